@@ -1,0 +1,55 @@
+"""Array conventions shared by all layers."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it)
+from threadpoolctl import ThreadpoolController
+
+Array: TypeAlias = np.ndarray[Any, Any]
+# Anything that may pass through a JAX transformation: a NumPy array, a JAX array or a tracer.
+Tensor: TypeAlias = Any
+
+T = TypeVar("T")
+STATIC = {"static": True}  # metadata of a `pytree` field that is part of the compiled program
+
+
+@dataclass_transform(frozen_default=True, eq_default=False)
+def pytree(cls: type[T]) -> type[T]:
+    """A frozen dataclass whose arrays reach `jax.jit` as arguments, never as captured constants."""
+    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
+
+
+@contextmanager
+def double_precision() -> Iterator[None]:
+    """Run JAX in 64 bits. The switch is local to the thread, so every entry point enters it."""
+    with jax.enable_x64(True):
+        yield
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Hold BLAS to one thread: its idle threads spin, and starve XLA's."""
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield
+
+
+def random_stream(seed: int, purpose: str, *indices: int) -> np.random.Generator:
+    """A generator that depends on nothing but its arguments, so that a restart repeats its draws."""
+    key = (int.from_bytes(purpose.encode(), "big"), *indices)
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+
+
+def rms(values: Array) -> float:
+    """Root mean square; NaN for no values."""
+    return float(np.sqrt(np.mean(np.square(values)))) if values.size else np.nan

@@ -1,0 +1,23 @@
+"""Square roots of background-error covariances."""
+
+from hybridvar.covariance.analytic import Statistics, analytic_covariance
+from hybridvar.covariance.base import Covariance, Sampler, draw, increment
+from hybridvar.covariance.ensemble import EnsembleCovariance, Localization, ensemble_covariance
+from hybridvar.covariance.hybrid import HybridCovariance
+from hybridvar.covariance.static import StaticCovariance
+from hybridvar.covariance.vertical import vertical_root
+
+__all__ = [
+    "Covariance",
+    "EnsembleCovariance",
+    "HybridCovariance",
+    "Localization",
+    "Sampler",
+    "StaticCovariance",
+    "Statistics",
+    "analytic_covariance",
+    "draw",
+    "ensemble_covariance",
+    "increment",
+    "vertical_root",
+]

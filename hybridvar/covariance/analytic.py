@@ -1,0 +1,80 @@
+"""A static covariance from a σ and a length for each variable, with geostrophic balance as an option."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+from scipy.linalg import block_diag
+
+from hybridvar.arrays import Array
+from hybridvar.covariance.balance import balanced_routes
+from hybridvar.covariance.static import Block, Route, StaticCovariance
+from hybridvar.covariance.vertical import vertical_root
+from hybridvar.errors import InputError, warn
+from hybridvar.geometry import Correlation, Space, SpectralRoot
+
+
+@dataclass(frozen=True)
+class Statistics:
+    sigma: Array  # the total standard deviation at each level
+    length: float  # of a Gaussian correlation
+
+
+def analytic_covariance(
+    space: Space, statistics: Mapping[str, Statistics], vertical_length: float, balanced: bool, discard: float
+) -> tuple[StaticCovariance, Array]:
+    """The covariance, and the mean variance of each field.
+
+    Each variable has σ(p) σ(p′) exp(−(ln p/p′)²/2ℓ²) exp(−r²/2L²). With balance, geopotential also moves wind and
+    temperature, whose own parts shrink so that σ stays the total.
+    """
+    lengths = dict.fromkeys(entry.length for entry in statistics.values())
+    roots = {length: space.grid.correlation_root(Correlation(length), discard) for length in lengths}
+    variance = np.zeros(space.shape[0])
+    own: dict[str, Route] = {}
+    for name, entry in statistics.items():
+        fields = np.arange(space.shape[0])[space.fields(name)]
+        vertical = vertical_root(space.log_pressure(space.pressure[fields]), Correlation(vertical_length), discard)
+        own[name] = Route(fields, entry.sigma[:, None] * vertical, roots[entry.length].basis, np.ones((1, 1, 1)))
+        variance[fields] = entry.sigma**2
+
+    blocks = []
+    if balanced:
+        lead = space.roles.get("z")
+        if lead is None or lead not in own:
+            raise InputError("balance needs a static entry for geopotential or height. Name it as the role z.")
+        root, routes = roots[statistics[lead].length], [own.pop(lead)]
+        for name, (tied, explained) in balanced_routes(space, root, routes[0].mixing).items():
+            if name in own:
+                keep, rest = _share_out(space, name, explained, statistics[name].sigma)
+                tied = [replace(route, scale=route.scale * keep) for route in tied]
+                own[name] = replace(own[name], scale=rest)
+            else:
+                variance[space.fields(name)] = np.sum(explained * space.grid.area, axis=(1, 2))
+            routes += tied
+        blocks.append(Block(root, tuple(routes)))
+    for length, root in roots.items():
+        if alike := [route for name, route in own.items() if statistics[name].length == length]:
+            blocks.append(_side_by_side(root, alike))
+    return jax.device_put(StaticCovariance(tuple(blocks), space.shape)), variance
+
+
+def _share_out(space: Space, name: str, explained: Array, sigma: Array) -> tuple[Array, Array]:
+    """Factors on a variable's balanced and own parts that make their variances sum to σ²."""
+    share = explained / np.maximum(sigma**2, 1e-100)[:, None, None]
+    if share.max() > 1 + 1e-6:
+        warn(
+            f"Balance alone would give '{name}' up to {np.sqrt(share.max()):.3g} times its σ, and exceeds it over "
+            f"{np.mean(np.sum((share > 1) * space.grid.area, axis=(1, 2))):.0%} of the domain, where the balance is "
+            f"weakened to fit. Raise that σ, or lower the σ or raise the length of '{space.roles['z']}'."
+        )
+    return 1 / np.sqrt(np.maximum(share, 1)), np.sqrt(np.maximum(1 - share, 0))
+
+
+def _side_by_side(root: SpectralRoot, routes: list[Route]) -> Block:
+    """Independent variables of one length as a single route, so that one transform serves them all."""
+    extent = np.broadcast_shapes(*(route.scale.shape[1:] for route in routes))
+    scale = np.concatenate([np.broadcast_to(route.scale, (len(route.fields), *extent)) for route in routes])
+    fields, mixing = np.concatenate([route.fields for route in routes]), block_diag(*(route.mixing for route in routes))
+    return Block(root, (Route(fields, mixing, root.basis, scale),))

@@ -1,0 +1,91 @@
+"""The localised ensemble covariance, through Lorenc's α control variables:  δx = Σ_k α_k ∘ x′_k."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from hybridvar.arrays import STATIC, Array, Tensor, pytree
+from hybridvar.covariance.base import Sampler, through_grid
+from hybridvar.covariance.winds import WindTransform, wind_transforms
+from hybridvar.geometry import Points, Space, SpectralRoot
+
+
+@dataclass(frozen=True)
+class Localization:
+    """What stays the same from one ensemble to the next."""
+
+    horizontal: SpectralRoot
+    vertical: Array  # (fields, modes): one column of ones if a single α serves all levels
+    winds: Literal["components", "potentials", "vorticity_divergence"] = "components"
+    normalization: Literal["K-1", "K"] = "K-1"
+
+
+@pytree
+class EnsembleCovariance:
+    root: SpectralRoot
+    vertical: Tensor  # (fields, modes), with α's standard deviation
+    perturbations: Tensor  # (K, fields, ny, nx); of a transformed wind, only what its scalars cannot carry
+    transforms: tuple[WindTransform, ...]
+    scalars: tuple[Tensor, ...]  # for each transform, (K, 2, levels, ny, nx)
+    members: int = field(metadata=STATIC)
+
+    @property
+    def size(self) -> int:
+        return self.vertical.shape[1] * self.members * self.root.size
+
+    def on_grid(self, control: Tensor) -> Tensor:
+        alpha = self.root.on_grid(control.reshape(-1, self.root.size))
+        alpha = alpha.reshape(-1, self.members, *alpha.shape[1:])
+        increment = _weighted_sum(alpha, self.vertical, self.perturbations)
+        for transform, scalars in zip(self.transforms, self.scalars, strict=True):
+            vertical = self.vertical[transform.fields[0]]
+            localised = jnp.stack([_weighted_sum(alpha, vertical, scalars[:, i]) for i in range(2)])
+            increment = increment.at[transform.fields].add(transform.wind(localised))
+        return increment
+
+    def at(self, points: Points) -> Sampler:
+        """The members are sampled here, once. α multiplies them before any interpolation."""
+        if self.transforms:
+            return through_grid(self, points)
+        members = self.perturbations[:, points.field, points.y, points.x].T
+        sampled = self.vertical[points.field][:, :, None] * members[:, None, :]
+        return Partial(_at_points, self.root, sampled.reshape(len(members), -1), points.y, points.x)
+
+
+def _weighted_sum(alpha: Tensor, vertical: Tensor, perturbations: Tensor) -> Tensor:
+    """Σ over modes and members of vertical[field, mode] α[mode, member] x′[member, field]."""
+
+    def add(total: Tensor, member: tuple[Tensor, Tensor]) -> tuple[Tensor, None]:
+        own, perturbation = member
+        weight = vertical[:, :, None] * own if len(own) == 1 else jnp.tensordot(vertical, own, axes=1)
+        return total + weight * perturbation, None
+
+    return jax.lax.scan(add, jnp.zeros(perturbations.shape[1:]), (alpha.swapaxes(0, 1), perturbations))[0]
+
+
+def _at_points(root: SpectralRoot, sampled: Tensor, y: Tensor, x: Tensor, control: Tensor) -> Tensor:
+    alpha = root.basis.all_at(root.coefficients(control.reshape(-1, root.size)), y, x)
+    return jnp.sum(alpha * sampled, axis=1)
+
+
+@jax.jit
+def _separate(transforms: tuple[WindTransform, ...], perturbations: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
+    """Each wind's scalars, and the rest. Together they return the member exactly when α is constant."""
+    scalars = []
+    for transform in transforms:
+        scalars.append(jax.vmap(transform.scalars)(perturbations[:, transform.fields]))
+        perturbations = perturbations.at[:, transform.fields].add(-jax.vmap(transform.wind)(scalars[-1]))
+    return perturbations, tuple(scalars)
+
+
+def ensemble_covariance(space: Space, perturbations: Array, localization: Localization) -> EnsembleCovariance:
+    """C ∘ P_ens from centred perturbations (K, fields, ny, nx); with a wind transform T, T⁻¹ (C ∘ T P_ens Tᵀ) T⁻ᵀ."""
+    members = len(perturbations)
+    vertical = localization.vertical / np.sqrt(members if localization.normalization == "K" else members - 1)
+    transforms = () if localization.winds == "components" else wind_transforms(space, localization.winds)
+    rest, scalars = _separate(transforms, perturbations) if transforms else (perturbations, ())
+    return EnsembleCovariance(localization.horizontal, vertical, rest, transforms, scalars, members)

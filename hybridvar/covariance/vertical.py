@@ -1,0 +1,26 @@
+"""Correlations and interpolation in ln p."""
+
+import numpy as np
+
+from hybridvar.arrays import Array
+from hybridvar.geometry import Correlation
+
+
+def vertical_root(log_pressure: Array, correlation: Correlation, discard: float) -> Array:
+    """The leading eigenvectors (levels, modes) of a correlation in ln p, renormalised to a unit diagonal.
+
+    A length of zero leaves the levels uncorrelated.
+    """
+    if correlation.length == 0:
+        return np.eye(len(log_pressure))
+    values, vectors = np.linalg.eigh(correlation(log_pressure[:, None] - log_pressure))
+    kept = values > discard  # so no level loses more variance than that
+    root = vectors[:, kept] * np.sqrt(values[kept])
+    return root / np.linalg.norm(root, axis=1, keepdims=True)
+
+
+def interpolation_matrix(source: Array, target: Array) -> Array:
+    """Linear interpolation in ln p between two sets of pressures, (target, source); zero beyond the source."""
+    order = np.argsort(source)
+    columns = [np.interp(np.log(target), np.log(source[order]), row[order], 0, 0) for row in np.eye(len(source))]
+    return np.stack(columns, axis=1)

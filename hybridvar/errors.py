@@ -1,0 +1,59 @@
+"""How the package tells its user that something is wrong."""
+
+import difflib
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+
+class InputError(ValueError):
+    """The configuration or a file cannot be used. The message names the cause and the mend."""
+
+
+class DivergenceError(RuntimeError):
+    """A forecast stopped being finite."""
+
+
+class HybridvarWarning(UserWarning):
+    """The result stands, but may not be what was meant."""
+
+
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
+def warn(message: str) -> None:
+    """Issue a warning; inside `collect_warnings`, each message only once."""
+    collected = _collected.get()
+    if collected is not None:
+        if message in collected:
+            return
+        collected.append(message)
+    warnings.warn(message, HybridvarWarning, stacklevel=2)
+
+
+@contextmanager
+def collect_warnings() -> Iterator[list[str]]:
+    """Keep the messages of a run, for its summary and report."""
+    collected: list[str] = []
+    token = _collected.set(collected)
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)
+
+
+@contextmanager
+def concerning(subject: object) -> Iterator[None]:
+    """Name the file or key that an `InputError` raised inside is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{subject}: {error}") from error.__cause__
+
+
+def suggest(name: object, choices: Iterable[object]) -> str:
+    """A sentence that offers the nearest right name, or all of them."""
+    names = {str(choice).lower(): str(choice) for choice in choices}
+    nearest = difflib.get_close_matches(str(name).lower(), names, n=1)
+    return f"Did you mean '{names[nearest[0]]}'?" if nearest else f"Choose from: {', '.join(names.values())}."

@@ -1,0 +1,1 @@
+"""Ensemble transforms and the rescaling of their perturbations."""

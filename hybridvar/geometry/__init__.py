@@ -1,0 +1,36 @@
+"""Grids, levels, spectral transforms and the position of a point."""
+
+from hybridvar.geometry.axis import Axis
+from hybridvar.geometry.calculus import Calculus
+from hybridvar.geometry.correlation import HALF_WIDTH, Correlation, Shape
+from hybridvar.geometry.earth import EARTH_RADIUS, Earth, Locator, rotate
+from hybridvar.geometry.fitting import grid_through
+from hybridvar.geometry.grid import Grid
+from hybridvar.geometry.latlon import latitude_longitude
+from hybridvar.geometry.plane import Plane, plane, ring
+from hybridvar.geometry.space import Points, Space, Variable, Wind
+from hybridvar.geometry.spectral import Basis, SpectralRoot
+
+__all__ = [
+    "EARTH_RADIUS",
+    "HALF_WIDTH",
+    "Axis",
+    "Basis",
+    "Calculus",
+    "Correlation",
+    "Earth",
+    "Grid",
+    "Locator",
+    "Plane",
+    "Points",
+    "Shape",
+    "Space",
+    "SpectralRoot",
+    "Variable",
+    "Wind",
+    "grid_through",
+    "latitude_longitude",
+    "plane",
+    "ring",
+    "rotate",
+]

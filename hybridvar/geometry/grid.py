@@ -1,0 +1,108 @@
+"""What every algorithm may ask of a horizontal grid."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import numpy as np
+
+from hybridvar.arrays import Array
+from hybridvar.errors import InputError
+from hybridvar.geometry.axis import Axis
+from hybridvar.geometry.calculus import Calculus, Modes, reciprocal
+from hybridvar.geometry.correlation import Correlation
+from hybridvar.geometry.earth import Earth, grid_angle
+from hybridvar.geometry.spectral import SpectralRoot
+
+
+@dataclass(frozen=True, eq=False)
+class Grid(ABC):
+    """A logically rectangular, right-handed grid. A position on it is a pair of fractional indices (y, x)."""
+
+    y: Axis
+    x: Axis
+    earth: Earth | None = None
+    coriolis: float | None = None  # s⁻¹, for a grid that has no latitudes
+    units: str = "m"  # of the axes' coordinates: m, degrees, or none where distances are in grid points
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.y.size, self.x.size
+
+    @property
+    @abstractmethod
+    def spacing(self) -> tuple[float, float]:
+        """The mean (dy, dx) in metres; dx where `row_scale` is 1."""
+
+    @property
+    @abstractmethod
+    def row_scale(self) -> Array:
+        """h(y), the relative spacing along each row."""
+
+    @abstractmethod
+    def correlation_root(self, correlation: Correlation, discard: float, zero_mean: bool = False) -> SpectralRoot:
+        """C^½ without the shortest waves, which hold the share `discard` of the variance. The diagonal is 1."""
+
+    @abstractmethod
+    def _modes_y(self) -> Modes:
+        """The eigenfunctions along y that invert the Laplacian."""
+
+    @cached_property
+    def calculus(self) -> Calculus:
+        (dy, dx), h = self.spacing, self.row_scale
+        d_dy, d_dx = self.y.derivative() * self.y.step / dy, self.x.derivative() * self.x.step / dx
+        return jax.device_put(
+            Calculus(d_dy, d_dx, h[:, None], reciprocal(h), self._modes_y(), Modes.fourier(self.x, dx))
+        )
+
+    @cached_property
+    def area(self) -> Array:
+        """The share of the domain that each point stands for, (ny, nx)."""
+        area = np.broadcast_to(self.row_scale[:, None], self.shape)
+        return area / area.sum()
+
+    @cached_property
+    def nodes(self) -> tuple[Array, Array]:
+        """The positions (y, x) of all grid points, flat."""
+        y, x = np.indices(self.shape, dtype=float).reshape(2, -1)
+        return y, x
+
+    @property
+    def is_turned(self) -> bool:
+        """Whether grid-relative winds differ from earth-relative ones."""
+        return self.earth is not None and not self.earth.aligned
+
+    def locate(self, latitude: Array, longitude: Array) -> tuple[Array, Array]:
+        """The position of each point; NaN outside the grid."""
+        if self.earth is None:
+            raise InputError("the grid has no latitudes and longitudes. Give positions as x and y.")
+        valid = (np.abs(latitude) <= 90) & np.isfinite(longitude)
+        y, x = np.full((2, len(latitude)), np.nan)
+        y[valid], x[valid] = self.earth.locate(latitude[valid], longitude[valid])
+        return self.y.confine(y), self.x.confine(x)
+
+    def stencil(self, y: Array, x: Array) -> tuple[Array, Array]:
+        """Flat indices and weights of bilinear interpolation, (points, 4) each."""
+        (rows, weight_y), (columns, weight_x) = self.y.stencil(y), self.x.stencil(x)
+        index = rows[:, :, None] * self.x.size + columns[:, None, :]
+        return index.reshape(-1, 4), (weight_y[:, :, None] * weight_x[:, None, :]).reshape(-1, 4)
+
+    def _interpolate(self, vectors: Array, y: Array, x: Array) -> Array:
+        index, weight = self.stencil(y, x)
+        return np.einsum("ps,psc->pc", weight, vectors.reshape(-1, 3)[index])
+
+    def angle(self, y: Array, x: Array) -> Array:
+        """The angle from north to the y axis at each position. Directions are interpolated, so a pole does no harm."""
+        if self.earth is None or self.earth.aligned:
+            return np.zeros(len(y))
+        return grid_angle(self._interpolate(self.earth.vectors, y, x), self._interpolate(self.earth.y_direction, y, x))
+
+    @abstractmethod
+    def cartesian(self, y: Array, x: Array) -> Array:
+        """Points (n, dimensions) between which Euclidean distance, wrapped by `box`, is the true distance."""
+
+    @property
+    def box(self) -> Array | None:
+        """The period of each Cartesian dimension, 0 where it has none."""
+        return None

@@ -1,0 +1,129 @@
+"""Latitude-longitude grids, global or regional, about any pole. Distances are chords."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from hybridvar.arrays import Array
+from hybridvar.errors import InputError
+from hybridvar.geometry.axis import Axis, difference_matrix
+from hybridvar.geometry.calculus import Modes
+from hybridvar.geometry.correlation import TAIL, Correlation
+from hybridvar.geometry.earth import EARTH_RADIUS, Earth, unit_vectors
+from hybridvar.geometry.grid import Grid
+from hybridvar.geometry.plane import require_variance
+from hybridvar.geometry.spectral import SpectralRoot, fold, fourier_modes
+
+_DEGREE = np.radians(1) * EARTH_RADIUS
+
+
+@dataclass(frozen=True, eq=False)
+class LatitudeLongitude(Grid):
+    """The axes are in degrees, about the grid's own pole. Latitudes may be uneven."""
+
+    units: str = "degrees"
+
+    @property
+    def spacing(self) -> tuple[float, float]:
+        return self.y.step * _DEGREE, self.x.step * _DEGREE
+
+    @property
+    def row_scale(self) -> Array:
+        return np.cos(np.radians(self.y.coordinates))
+
+    def cartesian(self, y: Array, x: Array) -> Array:
+        return EARTH_RADIUS * unit_vectors(self.y.coordinate(y), self.x.coordinate(x))
+
+    def _circle(self, correlation: Correlation, reach: float) -> tuple[int, float, Array]:
+        """Close the rows into circles: the number of samples, their step in radians, and the offsets within reach."""
+        step = np.radians(self.x.step)
+        sine = reach / (2 * EARTH_RADIUS * max(self.row_scale.min(), 1e-9))
+        if not self.x.periodic and sine < np.sqrt(0.5):
+            gap, within = (int(np.ceil(2 * np.arcsin(share * sine) / step)) for share in (1, TAIL))
+            samples = (self.x.size + gap) | 1
+            if samples * step < 2 * np.pi:
+                return samples, step, np.arange(-within, within + 1)
+        samples = round(2 * np.pi / step)
+        if not self.x.periodic and abs(samples * step - 2 * np.pi) > 1e-6 * step:
+            # The grid's columns miss the samples, which must then resolve the correlation by themselves.
+            length = max(correlation.length / EARTH_RADIUS, step / 8)
+            samples = max(samples, int(16 * np.pi / length)) | 1
+        return samples, 2 * np.pi / samples, np.arange(samples)
+
+    def correlation_root(self, correlation: Correlation, discard: float, zero_mean: bool = False) -> SpectralRoot:
+        """Transform along the rows, then take the eigenvectors of one matrix in latitude for each wavenumber.
+
+        On a global grid these span the same space as spherical harmonics, to whatever degree the length needs.
+        """
+        reach = correlation.reach(discard)
+        samples, step, offsets = self._circle(correlation, reach)
+        phi, h = np.radians(self.y.coordinates), self.row_scale
+        meridional = 2 * EARTH_RADIUS * np.abs(np.sin((phi[:, None] - phi) / 2))
+        zonal = (2 * EARTH_RADIUS * np.sin(offsets * step / 2)) ** 2
+
+        def spectra(first: Array, second: Array) -> Array:
+            chord = np.sqrt(meridional[first, second, None] ** 2 + (h[first] * h[second])[:, None] * zonal)
+            return np.fft.rfft(fold(correlation(chord), offsets, samples, axis=1)).real / samples
+
+        rows = np.arange(self.y.size)
+        tail = 2 * np.cumsum(spectra(rows, rows)[:, ::-1], axis=1)[:, ::-1].max(axis=0)
+        count = int(np.sum(tail > discard / 2))
+        blocks = np.zeros((count, len(rows), len(rows)))
+        for row in rows:
+            near = rows[(rows <= row) & (meridional[row] <= TAIL * reach)]
+            blocks[:, row, near] = blocks[:, near, row] = spectra(np.full_like(near, row), near)[:, :count].T
+        if zero_mean:
+            centre = np.eye(len(rows)) - self.area.sum(axis=1)
+            blocks[0] = centre @ blocks[0] @ centre.T
+            require_variance(np.einsum("myy->y", blocks).min())
+
+        roots = []
+        for block in blocks:
+            values, vectors = np.linalg.eigh(block)
+            kept = values > discard / (4 * count)
+            roots.append(vectors[:, kept] * np.sqrt(values[kept]))
+        width = max(root.shape[1] for root in roots)
+        phase = 2 * np.pi * np.arange(self.x.size) * np.radians(self.x.step) / (samples * step)
+        waves, wavenumber = fourier_modes(phase, count - 1, samples)
+        y = np.stack([np.pad(roots[m], [(0, 0), (0, width - roots[m].shape[1])]) for m in wavenumber])
+        y /= np.sqrt(np.einsum("myj,myj->y", y, y))[:, None]
+        return SpectralRoot.of(y, waves, 1.0 * y.any(axis=1).T)
+
+    def _modes_y(self) -> Modes:
+        """Eigenvectors of h ∂/∂y (h ∂/∂y) by finite volumes, on rows extended towards the poles."""
+        inner = self.y.coordinates
+        extension = self.y.step * np.arange(1, self.y.size // 4 + 2)
+        south, north = inner[0] - extension[::-1], inner[-1] + extension
+        south, north = south[south >= -90], north[north <= 90]
+        phi = np.radians(np.concatenate([south, inner, north]))
+        between = (phi[1:] + phi[:-1]) / 2
+        edges = np.clip([2 * phi[0] - between[0], *between, 2 * phi[-1] - between[-1]], -np.pi / 2, np.pi / 2)
+        width, h = np.diff(edges), np.cos((edges[1:] + edges[:-1]) / 2)
+        slope = difference_matrix(phi, between)
+        stiffness = slope.T @ ((np.cos(between) * np.diff(phi))[:, None] * slope)
+        values, vectors = scipy.linalg.eigh(stiffness, np.diag(width / h))
+        analysis, own = vectors * (width * h)[:, None], slice(len(south), len(south) + len(inner))
+        return Modes(vectors[own], analysis[own], values / EARTH_RADIUS**2, analysis.sum(axis=0))
+
+
+def angular_axes(latitude: Array, longitude: Array) -> tuple[Axis, Axis]:
+    """The axes of a latitude-longitude grid. Longitudes that close the circle are periodic."""
+    y, x = Axis(np.asarray(latitude, float)), Axis(np.asarray(longitude, float), cycle=360)
+    if min(y.size, x.size) < 2:
+        raise InputError("a latitude-longitude grid needs at least two points each way.")
+    if np.any(np.diff(y.coordinates) <= 0) or np.abs(y.coordinates).max() > 90 + 1e-4:
+        raise InputError("the latitudes must be distinct, ascending and within ±90.")
+    if not x.is_regular:
+        raise InputError("the longitudes are not ascending in even steps. Interpolate to a regular grid.")
+    if abs(x.size * x.step - 360) < 0.05 * x.step:
+        x = Axis(x.coordinates[0] + np.arange(x.size) * 360 / x.size, periodic=True)
+    return Axis(np.clip(y.coordinates, -90, 90)), x
+
+
+def latitude_longitude(latitude: Array, longitude: Array) -> Grid:
+    """The sphere or a part of it, from ascending coordinates in degrees."""
+    y, x = angular_axes(latitude, longitude)
+    latitudes, longitudes = np.meshgrid(y.coordinates, x.coordinates, indexing="ij")
+    earth = Earth(latitudes, longitudes, lambda lat, lon: (y.index(lat), x.index(lon)), aligned=True)
+    return LatitudeLongitude(y, x, earth)

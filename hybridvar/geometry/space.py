@@ -1,0 +1,101 @@
+"""The state: variables and their levels, stacked as one array (fields, ny, nx) on a grid."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from hybridvar.arrays import Array, Tensor, pytree
+from hybridvar.errors import InputError, suggest
+from hybridvar.geometry.grid import Grid
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str
+    units: str = ""
+    pressure: tuple[float, ...] = ()  # of its levels in Pa, in any order; none for a surface variable
+    minimum: float = -np.inf  # a physical bound
+
+    @property
+    def levels(self) -> int:
+        return max(len(self.pressure), 1)
+
+
+@dataclass(frozen=True)
+class Wind:
+    """Two variables that are the components of one vector."""
+
+    u: str
+    v: str
+    grid_relative: bool = True
+
+
+@pytree
+class Points:
+    """Elements of the state, as integer arrays of one length."""
+
+    field: Tensor
+    y: Tensor
+    x: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """A field is one level of one variable. `roles` names the variables that are t, z and ps."""
+
+    grid: Grid
+    variables: Sequence[Variable]
+    winds: Sequence[Wind] = ()
+    roles: Mapping[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name in self.roles.values():
+            self.variable(name)
+        for wind in self.winds:
+            if self.variable(wind.u).pressure != self.variable(wind.v).pressure:
+                raise InputError(f"the wind components '{wind.u}' and '{wind.v}' are on different levels.")
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [variable.name for variable in self.variables]
+
+    @cached_property
+    def _starts(self) -> list[int]:
+        return np.cumsum([0, *(variable.levels for variable in self.variables)]).tolist()
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self._starts[-1], *self.grid.shape
+
+    def index(self, name: str) -> int:
+        if name not in self.names:
+            raise InputError(f"'{name}' is not an analysed variable. {suggest(name, self.names)}")
+        return self.names.index(name)
+
+    def variable(self, name: str) -> Variable:
+        return self.variables[self.index(name)]
+
+    def fields(self, name: str) -> slice:
+        """Where a variable's levels are in the state."""
+        index = self.index(name)
+        return slice(self._starts[index], self._starts[index + 1])
+
+    @cached_property
+    def pressure(self) -> Array:
+        """Of each field, in Pa; infinite at the surface, which so lies below every level."""
+        return np.concatenate([variable.pressure or [np.inf] for variable in self.variables])
+
+    def log_pressure(self, pressure: Array) -> Array:
+        """ln p as a vertical position. The surface, and a missing pressure, count as the lowest level."""
+        lowest = self.pressure[np.isfinite(self.pressure)].max(initial=1)
+        return np.log(np.fmin(pressure, lowest))
+
+    def points(self, flat: Array) -> Points:
+        return Points(*(index.astype(np.int32) for index in np.unravel_index(flat.ravel(), self.shape)))
+
+    def turn_to_file(self, wind: Wind) -> Array | None:
+        """The angle (ny, nx) that takes a grid-relative vector to this wind's components; None if there is none."""
+        earth = self.grid.earth
+        return earth.angle if earth and not earth.aligned and not wind.grid_relative else None

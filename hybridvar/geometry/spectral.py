@@ -1,0 +1,103 @@
+"""Truncated spectral transforms, applied as two small matrix products.
+
+On every grid an isotropic correlation is diagonal in the wavenumber along x, so a field is
+
+    f[y, x] = Σ_m X[x, m] Σ_j Y[y, j] c[j, m]
+
+with Fourier modes X. On a plane Y holds Fourier modes too. On a latitude-longitude grid it differs with m.
+"""
+
+from dataclasses import field
+
+import jax.numpy as jnp
+import numpy as np
+
+from hybridvar.arrays import STATIC, Array, Tensor, pytree
+
+_GATHER_COST = 16  # of one gathered multiply-add, in multiply-adds inside a matrix product
+
+
+def fourier_modes(phase: Array, highest: int, samples: int) -> tuple[Array, Array]:
+    """Real modes 1, √2 cos mθ, √2 sin mθ up to m = `highest`, as (points, modes), and the m of each.
+
+    They have unit mean square over `samples` even points of the circle, on which the sine at Nyquist vanishes.
+    """
+    count = min(2 * highest + 1, samples)
+    mode = np.arange(count)
+    wavenumber = (mode + 1) // 2
+    angle = phase[:, None] * wavenumber
+    waves = np.where((mode % 2 == 1) | (mode == 0), np.cos(angle), np.sin(angle))
+    return waves * np.where((mode == 0) | (2 * wavenumber == samples), 1, np.sqrt(2)), wavenumber
+
+
+def fold(values: Array, offsets: Array, samples: int, axis: int) -> Array:
+    """Sum values at consecutive integer offsets over their periodic images, onto 0 … samples − 1."""
+    values = np.moveaxis(values, axis, -1)
+    before = offsets[0] % samples
+    padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(before, -(before + len(offsets)) % samples)])
+    return np.moveaxis(padded.reshape(*values.shape[:-1], -1, samples).sum(axis=-2), -1, axis)
+
+
+@pytree
+class Basis:
+    """Synthesis from coefficients (batch, J, M)."""
+
+    y: Tensor  # (ny, J), or (M, ny, J)
+    x: Tensor  # (nx, M)
+
+    def _rows(self, coefficients: Tensor) -> Tensor:
+        return jnp.einsum("yj,bjm->bym" if self.y.ndim == 2 else "myj,bjm->bym", self.y, coefficients)
+
+    def on_grid(self, coefficients: Tensor) -> Tensor:
+        """The fields, (batch, ny, nx)."""
+        return self._rows(coefficients) @ self.x.T
+
+    def _grid_is_cheaper(self, values_per_field: float) -> bool:
+        return _GATHER_COST * values_per_field > self.y.shape[-2] * self.x.shape[0]
+
+    def one_at(self, coefficients: Tensor, which: Tensor, y: Tensor, x: Tensor) -> Tensor:
+        """Field `which[i]` at grid point (y[i], x[i]), as (points,)."""
+        if self._grid_is_cheaper(len(y) / len(coefficients)):
+            return self.on_grid(coefficients)[which, y, x]
+        return jnp.sum(self._rows(coefficients)[which, y] * self.x[x], axis=-1)
+
+    def all_at(self, coefficients: Tensor, y: Tensor, x: Tensor) -> Tensor:
+        """Every field at each grid point (y[i], x[i]), as (points, batch)."""
+        rows = self._rows(coefficients)
+        if self._grid_is_cheaper(len(y)):
+            return jnp.einsum("xm,bym->xyb", self.x, rows)[x, y]
+        return jnp.sum(rows.transpose(1, 0, 2)[y] * self.x[x][:, None], axis=-1)
+
+    def variance(self, amplitude: Tensor) -> Array:
+        """The variance (ny, nx) of fields whose coefficients are independent, of standard deviation (J, M)."""
+        squared = Basis(np.square(self.y), np.square(self.x))
+        return np.asarray(squared.on_grid(np.square(amplitude)[None])[0])
+
+
+@pytree
+class SpectralRoot:
+    """C^½: from independent unit variables, one for each retained mode, to a field with correlation C."""
+
+    basis: Basis
+    amplitude: Tensor  # (J, M), zero for a discarded mode
+    slot: Tensor  # (J, M), where each mode sits in the control vector
+    size: int = field(metadata=STATIC)
+
+    @classmethod
+    def of(cls, y: Array, x: Array, amplitude: Array) -> "SpectralRoot":
+        kept = amplitude > 0
+        slot = np.maximum(np.cumsum(kept) - 1, 0).reshape(kept.shape).astype(np.int32)
+        return cls(Basis(jnp.asarray(y), jnp.asarray(x)), jnp.asarray(amplitude), jnp.asarray(slot), int(kept.sum()))
+
+    @classmethod
+    def constant(cls, shape: tuple[int, int]) -> "SpectralRoot":
+        """A correlation of 1 everywhere."""
+        return cls.of(np.ones((shape[0], 1)), np.ones((shape[1], 1)), np.ones((1, 1)))
+
+    def coefficients(self, control: Tensor) -> Tensor:
+        """(batch, size) to (batch, J, M)."""
+        return control[:, self.slot] * self.amplitude
+
+    def on_grid(self, control: Tensor) -> Tensor:
+        """(batch, size) to (batch, ny, nx)."""
+        return self.basis.on_grid(self.coefficients(control))

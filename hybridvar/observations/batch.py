@@ -1,0 +1,61 @@
+"""The observations of one analysis, as arrays."""
+
+from dataclasses import dataclass, fields
+from enum import IntEnum
+
+import numpy as np
+
+from hybridvar.arrays import Array
+
+
+class Status(IntEnum):
+    """What became of an observation. One that fails several checks keeps the first."""
+
+    USED = 0
+    WITHHELD = 1
+    UNKNOWN_VARIABLE = 2
+    MISSING_VALUE = 3
+    INVALID_ERROR = 4
+    INVALID_POSITION = 5
+    OUTSIDE_WINDOW = 6
+    OUTSIDE_DOMAIN = 7
+    INVALID_PRESSURE = 8
+    ABOVE_TOP = 9
+    BELOW_BOTTOM = 10
+    BELOW_GROUND = 11
+    MASKED = 12
+    BACKGROUND_CHECK = 13
+    DUPLICATE = 14
+
+
+def reject(status: Array, where: Array, reason: Status) -> None:
+    """Give a reason, in place, to those that have none yet."""
+    status[where & (status == Status.USED)] = reason
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Values and errors are in the units of the state; winds are earth-relative."""
+
+    variable: Array  # index in the space; −1 if it has no such variable
+    value: Array
+    error: Array  # standard deviation
+    y: Array  # position in fractional indices; NaN outside the grid
+    x: Array
+    pressure: Array  # Pa; NaN if not given
+    station: Array  # a code for each name; −1 if unnamed
+    time: Array  # a code for each time
+    withheld: Array
+    status: Array  # `Status`, as far as it is known before the state is
+
+    @classmethod
+    def of(cls, variable: Array, value: Array, error: Array, y: Array, x: Array, pressure: Array) -> "Observations":
+        """Unnamed and simultaneous, with none withheld."""
+        zeros = np.zeros(len(value), int)
+        return cls(variable, value, error, y, x, pressure, zeros - 1, zeros, zeros.astype(bool), zeros.copy())
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def __getitem__(self, rows: Array) -> "Observations":
+        return Observations(*(getattr(self, column.name)[rows] for column in fields(self)))

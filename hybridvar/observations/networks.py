@@ -1,0 +1,96 @@
+"""Synthetic observing networks. Positions and errors depend on the seed, the network's name and the cycle alone."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from hybridvar.arrays import Array, random_stream
+from hybridvar.geometry import Axis, Grid, Space
+from hybridvar.observations.batch import Observations
+from hybridvar.observations.operator import interpolation
+
+
+@dataclass(frozen=True)
+class Network:
+    name: str
+    errors: Mapping[str, float]  # the variables that it reports, each with its true standard deviation
+    placement: Literal["grid", "fixed", "moving", "tracks"] = "fixed"
+    count: int | None = None  # of sites
+    stride: int = 1  # between the sites of a grid
+    tracks: int = 1
+    x: tuple[float, float] = (0, 1)  # the part of the domain that it covers
+    y: tuple[float, float] = (0, 1)
+    pressure: Sequence[float] | None = None  # Pa; by default every level
+    every: int = 1  # cycles between reports
+    first: int = 1
+    last: int | None = None
+
+    def reports_in(self, cycle: int) -> bool:
+        return self.first <= cycle <= (self.last or cycle) and (cycle - self.first) % self.every == 0
+
+    def sites(self, grid: Grid, seed: int, cycle: int) -> tuple[Array, Array]:
+        """Positions (y, x). Only moving sites, and aircraft along their tracks, differ between cycles."""
+        if self.count is None:
+            y, x = (_every(axis, span, self.stride) for axis, span in ((grid.y, self.y), (grid.x, self.x)))
+            return np.repeat(y, len(x)), np.tile(x, len(y))
+        always, now = random_stream(seed, f"sites {self.name}"), random_stream(seed, f"sites {self.name}", cycle)
+        if self.placement == "tracks":  # from the region's western edge to its eastern
+            ends = always.random((2, self.tracks))[:, np.arange(self.count) % self.tracks]
+            east = now.random(self.count)
+            north = ends[0] + east * (ends[1] - ends[0])
+        else:
+            north, east = (now if self.placement == "moving" else always).random((2, self.count))
+        # Even in area, so that a sphere's poles are not crowded.
+        area = np.cumsum(np.concatenate([[0], grid.row_scale[1:] + grid.row_scale[:-1]]))
+        share = np.linspace(0, 1, len(area))
+        south, top = np.interp(self.y, share, area)
+        north = np.interp(south + north * (top - south), area, share)
+        return _index(grid.y, north), _index(grid.x, self.x[0] + east * (self.x[1] - self.x[0]))
+
+    def levels(self, space: Space, name: str) -> Sequence[float]:
+        own = space.variable(name).pressure
+        return (self.pressure or own) if own else [np.nan]
+
+
+def _index(axis: Axis, share: Array) -> Array:
+    return axis.confine(share * (axis.size - (not axis.periodic)))
+
+
+def _every(axis: Axis, span: tuple[float, float], stride: int) -> Array:
+    index = np.arange(0.0, axis.size, stride)
+    share = index / max(axis.size - (not axis.periodic), 1)
+    return index[(span[0] <= share) & (share <= span[1])]
+
+
+def groups(networks: Sequence[Network]) -> list[tuple[str, str]]:
+    """Every pair of a network and a variable that it reports."""
+    return [(network.name, name) for network in networks for name in network.errors]
+
+
+def schedule(networks: Sequence[Network], space: Space, seed: int, cycle: int) -> tuple[Observations, Array]:
+    """The reports of a cycle, whose values are as yet their errors alone, and the place of each in `groups`."""
+    columns: list[list[Array]] = [[np.zeros(0, int), *np.zeros((5, 0)), *np.zeros((2, 0), int)]]
+    order = groups(networks)
+    for number, network in enumerate(networks):
+        if not network.reports_in(cycle):
+            continue
+        y, x = network.sites(space.grid, seed, cycle)
+        for name, error in network.errors.items():
+            levels = network.levels(space, name)
+            size = len(y) * len(levels)
+            noise = error * random_stream(seed, f"errors {network.name} {name}", cycle).standard_normal(size)
+            site = np.tile(np.arange(len(y)), len(levels))
+            kinds = np.full(size, space.index(name)), noise, np.full(size, error)
+            codes = site * len(networks) + number, np.full(size, order.index((network.name, name)))
+            columns.append([*kinds, y[site], x[site], np.repeat(levels, len(y)), *codes])
+    *rows, station, group = map(np.concatenate, zip(*columns, strict=True))
+    return replace(Observations.of(*rows), station=station), group
+
+
+def scattered(space: Space, state: Array) -> Observations:
+    """Random observations of every variable, close to a state."""
+    errors = {name: float(state[space.fields(name)].std()) or 1.0 for name in space.names}
+    observations, _ = schedule([Network("scattered", errors, count=50)], space, 0, 1)
+    return replace(observations, value=observations.value + interpolation(space, observations)[0](state))

@@ -1,0 +1,69 @@
+"""Checks of the values, and withholding."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from hybridvar.arrays import Array
+from hybridvar.errors import warn
+from hybridvar.geometry import Space
+from hybridvar.observations.batch import Observations, Status, reject
+
+_SAME_STATION = 1000.0  # m: a position rounded to 0.01° moves less than this
+_SAME_PLACE = 0.01  # of a grid spacing, for reports without a name
+
+
+@dataclass(frozen=True)
+class QualityControl:
+    threshold: float | None = None  # of the background check, in standard deviations of the innovation
+    duplicates: bool = False
+
+
+def screen(
+    space: Space, observations: Observations, status: Array, innovation: Array, variance: Array, checks: QualityControl
+) -> Array:
+    """The final status of each row. `variance` is that of the background at each observation."""
+    status = status.copy()
+    reject(status, ~np.isfinite(observations.value), Status.MISSING_VALUE)
+    reject(status, ~(np.isfinite(observations.error) & (observations.error > 0)), Status.INVALID_ERROR)
+    size = np.abs(innovation) / np.sqrt(np.where(status == Status.USED, observations.error**2 + variance, np.inf))
+    for number, name in enumerate(space.names):
+        sizes = size[(observations.variable == number) & (status == Status.USED)]
+        if len(sizes) >= 3 and np.mean(sizes > 5) >= 0.8:
+            warn(
+                f"Nearly all observations of '{name}' are far from the background. Check their units (Celsius read "
+                "as kelvin would do this), and give them in a 'units' column."
+            )
+    if checks.threshold is not None:
+        reject(status, size > checks.threshold, Status.BACKGROUND_CHECK)
+    if checks.duplicates and (rows := np.flatnonzero(status == Status.USED)).size:
+        status[rows[_repeated(space, observations[rows])]] = Status.DUPLICATE
+    reject(status, observations.withheld, Status.WITHHELD)
+    return status
+
+
+def _repeated(space: Space, observations: Observations) -> Array:
+    """Which reports repeat another: same variable, level, time and place, and same station or, if unnamed, value.
+
+    The one kept is withheld if any is, and then the most precise, whatever the order of the rows.
+    """
+    named, grid = observations.station >= 0, space.grid
+    level = np.round(np.nan_to_num(observations.pressure))
+    keys = [observations.variable, level, observations.time, observations.station, observations.value * ~named]
+    order = np.lexsort(keys)
+    changes = np.any(np.diff(np.stack(keys)[:, order], axis=1) != 0, axis=0)
+    group = np.concatenate([[0], np.cumsum(changes)])[np.argsort(order)]
+
+    close = _SAME_PLACE * grid.spacing[1]
+    radius = np.where(named, _SAME_STATION if grid.units else close, min(close, _SAME_STATION))
+    places = np.column_stack([grid.cartesian(observations.y, observations.x) / radius[:, None], 2.0 * group])
+    first, second = KDTree(places).query_pairs(1, output_type="ndarray").T
+    _, cluster = connected_components(coo_array((np.ones(len(first)), (first, second)), (len(group),) * 2))
+
+    best = np.lexsort([observations.x, observations.y, observations.value, observations.error, ~observations.withheld])
+    repeated = np.ones(len(group), bool)
+    repeated[best[np.unique(cluster[best], return_index=True)[1]]] = False
+    return repeated

@@ -1,0 +1,82 @@
+"""SciPy's L-BFGS, stopped by a rule that bounds the error.
+
+The Hessian is at least I, so the distance to the minimum is at most ‖gradient‖. Stopping at
+‖gradient‖ ≤ tolerance · ‖control‖ therefore bounds the relative error of the control vector. A rule relative to the
+first gradient would not: one very precise observation makes that gradient huge.
+"""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.optimize
+
+from hybridvar.arrays import Array, one_blas_thread
+from hybridvar.variational.cost import CostFunction, value_and_gradient
+
+MEMORY = 5  # pairs of vectors; on a quadratic, more save few iterations and cost time in proportion
+
+
+@dataclass(frozen=True)
+class Minimum:
+    control: Array
+    terms: Array  # (iterations + 1, terms of J)
+    converged: bool
+    seconds: float  # without compilation
+
+    @property
+    def iterations(self) -> int:
+        return len(self.terms) - 1
+
+
+@dataclass(frozen=True)
+class _Point:
+    control: Array
+    terms: Array
+    gradient: Array
+
+
+class _Search:
+    def __init__(self, cost: CostFunction, tolerance: float) -> None:
+        self.cost, self.tolerance = cost, tolerance
+        self.latest = self.best = self._evaluate(np.zeros(sum(cost.sizes)))
+        self.history = [self.best.terms]
+
+    def _evaluate(self, control: Array) -> _Point:
+        terms, gradient = value_and_gradient(self.cost, control)
+        return _Point(control, np.asarray(terms), np.asarray(gradient))
+
+    @property
+    def converged(self) -> bool:
+        return bool(np.linalg.norm(self.best.gradient) <= self.tolerance * np.linalg.norm(self.best.control))
+
+    def descend(self, iterations: int) -> None:
+        """Run L-BFGS from the best point so far."""
+        start = self.best
+
+        def objective(step: Array) -> tuple[float, Array]:
+            # J(start + step) − J(start) by the trapezoidal rule, which is exact for a quadratic. Unlike J itself
+            # it keeps its digits near the minimum, so a line search that rounding has stalled can start again.
+            self.latest = self._evaluate(start.control + step) if step.any() else start
+            return (start.gradient @ step + self.latest.gradient @ step) / 2, self.latest.gradient
+
+        def accept(intermediate_result: object) -> None:
+            self.best = self.latest
+            self.history.append(self.best.terms)
+            if self.converged:
+                raise StopIteration
+
+        options = {"ftol": 0, "gtol": 0, "maxiter": iterations, "maxfun": 20 * iterations, "maxcor": MEMORY}
+        origin = np.zeros_like(start.control)
+        scipy.optimize.minimize(objective, origin, jac=True, method="L-BFGS-B", callback=accept, options=options)
+
+
+def minimise(cost: CostFunction, tolerance: float, max_iterations: int) -> Minimum:
+    search = _Search(cost, tolerance)
+    started = time.perf_counter()
+    with one_blas_thread():
+        while not search.converged and (done := len(search.history) - 1) < max_iterations:
+            search.descend(max_iterations - done)
+            if len(search.history) - 1 == done:
+                break
+    return Minimum(search.best.control, np.stack(search.history), search.converged, time.perf_counter() - started)
