@@ -6,6 +6,8 @@ from typing import Any
 
 from hybridvar.errors import InputError
 
+GRAVITY = 9.80665  # m s⁻²
+
 # Spellings that pint does not know, or would read as something else (C is its coulomb, kt its kilotonne).
 _SPELLINGS = {
     "degC": ["c", "°c", "degc", "deg_c", "deg c", "celsius", "degree_celsius", "degrees_celsius", "degrees_c"],

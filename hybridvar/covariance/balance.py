@@ -7,9 +7,8 @@ from hybridvar.covariance.static import Route
 from hybridvar.covariance.vertical import interpolation_matrix
 from hybridvar.errors import InputError, concerning
 from hybridvar.geometry import Basis, Grid, Space, SpectralRoot
-from hybridvar.units import conversion
+from hybridvar.units import GRAVITY, conversion
 
-GRAVITY = 9.80665  # m s⁻²
 DRY_AIR = 287.05  # J kg⁻¹ K⁻¹
 _TROPICS = 15.0  # degrees of latitude over which geostrophy fades in
 

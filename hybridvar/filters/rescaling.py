@@ -3,7 +3,6 @@
 import numpy as np
 
 from hybridvar.arrays import Array
-from hybridvar.geometry import Grid
 
 GROWTH_LIMIT = 1.5  # of a field's spread over its forecast spread, through inflation
 
@@ -39,16 +38,6 @@ def safe_inflation(factor: float, analysed: Array, forecast: Array, observed: Ar
 
 def centred(members: Array) -> Array:
     return members - members.mean(axis=0)
-
-
-def boundary_weight(grid: Grid, width: float) -> Array:
-    """1 on the lateral boundary, falling as cos² to 0 at `width` metres inside it; (ny, nx)."""
-    inside = []
-    for axis, spacing in zip((grid.y, grid.x), grid.spacing, strict=True):
-        steps = np.minimum(np.arange(axis.size), np.arange(axis.size)[::-1])
-        inside.append(np.full(axis.size, np.inf) if axis.periodic or axis.size == 1 else steps * spacing)
-    distance = np.minimum(inside[0][:, None], inside[1] * grid.row_scale[:, None])
-    return np.cos(np.pi / 2 * np.minimum(distance / width, 1)) ** 2 * (distance < width)
 
 
 def mix_with_host(analysed: Array, host: Array, weight: Array) -> Array:

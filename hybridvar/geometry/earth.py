@@ -52,7 +52,7 @@ class Earth:
 
     @cached_property
     def y_direction(self) -> Array:
-        return np.gradient(self.vectors, axis=0, edge_order=min(2, len(self.vectors) - 1))
+        return np.gradient(self.vectors, axis=0, edge_order=2 if len(self.vectors) > 2 else 1)
 
     @cached_property
     def angle(self) -> Array:

@@ -73,6 +73,15 @@ class Grid(ABC):
         """Whether grid-relative winds differ from earth-relative ones."""
         return self.earth is not None and not self.earth.aligned
 
+    def boundary_weight(self, width: float) -> Array:
+        """1 on the lateral boundary, falling as cos² to 0 at `width` metres inside it; (ny, nx)."""
+        inside = []
+        for axis, spacing in zip((self.y, self.x), self.spacing, strict=True):
+            steps = np.minimum(np.arange(axis.size), np.arange(axis.size)[::-1])
+            inside.append(np.full(axis.size, np.inf) if axis.periodic or axis.size == 1 else steps * spacing)
+        distance = np.minimum(inside[0][:, None], inside[1] * self.row_scale[:, None])
+        return np.cos(np.pi / 2 * np.minimum(distance / width, 1)) ** 2 * (distance < width)
+
     def locate(self, latitude: Array, longitude: Array) -> tuple[Array, Array]:
         """The position of each point; NaN outside the grid."""
         if self.earth is None:

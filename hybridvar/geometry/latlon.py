@@ -88,7 +88,7 @@ class LatitudeLongitude(Grid):
         waves, wavenumber = fourier_modes(phase, count - 1, samples)
         y = np.stack([np.pad(roots[m], [(0, 0), (0, width - roots[m].shape[1])]) for m in wavenumber])
         y /= np.sqrt(np.einsum("myj,myj->y", y, y))[:, None]
-        return SpectralRoot.of(y, waves, 1.0 * y.any(axis=1).T)
+        return SpectralRoot.of(y, waves, np.where(y.any(axis=1), 1.0, 0).T)
 
     def _modes_y(self) -> Modes:
         """Eigenvectors of h ∂/∂y (h ∂/∂y) by finite volumes, on rows extended towards the poles."""

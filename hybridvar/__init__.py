@@ -1,0 +1,62 @@
+"""Hybrid ensemble-variational data assimilation. `__all__` is the whole public interface."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from hybridvar.errors import DivergenceError, HybridvarWarning, InputError
+
+if TYPE_CHECKING:
+    from hybridvar.filters.etkf import etkf_transform
+    from hybridvar.geometry import Space, Variable, Wind, latitude_longitude, plane, ring
+    from hybridvar.models import Model
+    from hybridvar.workflows.analyse import analyse
+    from hybridvar.workflows.check import check
+    from hybridvar.workflows.compare import compare
+    from hybridvar.workflows.examples import example
+    from hybridvar.workflows.run import run
+    from hybridvar.workflows.single_obs import single_obs
+
+__all__ = [
+    "DivergenceError",
+    "HybridvarWarning",
+    "InputError",
+    "Model",
+    "Space",
+    "Variable",
+    "Wind",
+    "analyse",
+    "check",
+    "compare",
+    "etkf_transform",
+    "example",
+    "latitude_longitude",
+    "plane",
+    "ring",
+    "run",
+    "single_obs",
+]
+
+# Loaded on first use, because JAX and xarray take seconds to import.
+_HOMES = {
+    **dict.fromkeys(["Space", "Variable", "Wind", "latitude_longitude", "plane", "ring"], "geometry"),
+    "Model": "models",
+    "compare": "workflows.compare",
+    "run": "workflows.run",
+    "analyse": "workflows.analyse",
+    "check": "workflows.check",
+    "etkf_transform": "filters.etkf",
+    "example": "workflows.examples",
+    "single_obs": "workflows.single_obs",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version(__name__)
+    if name not in _HOMES:
+        raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

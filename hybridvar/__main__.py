@@ -1,0 +1,3 @@
+from hybridvar.cli import main
+
+main()

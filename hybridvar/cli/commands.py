@@ -1,0 +1,141 @@
+"""Each command passes its arguments to the Python function of the same name."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import hybridvar
+from hybridvar.cli.terminal import progress_bar, reporting, show
+
+app = typer.Typer(
+    help="Hybrid ensemble-variational data assimilation.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Config = Annotated[Path, typer.Argument(metavar="CONFIG", help="A YAML configuration.")]
+Output = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder for the results.")]
+Settings = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a key; null unsets.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace finished results.")]
+NoReport = Annotated[bool, typer.Option("--no-report", help="Leave out report.html.")]
+
+
+def _common(output: Any, settings: list[str] | None, overwrite: bool, no_report: bool) -> dict[str, Any]:
+    return {"output": output, "settings": settings or (), "overwrite": overwrite, "report": not no_report}
+
+
+def _or_default(output: Path | None, suffix: str = "") -> Any:
+    from hybridvar.workflows.output import DefaultFolder
+
+    return output or DefaultFolder(suffix)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(hybridvar.__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command("analyze", hidden=True)
+@app.command()
+def analyse(
+    config: Config,
+    output: Output = None,
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+    no_report: NoReport = False,
+) -> None:
+    """Analyse an ensemble with observations, and renew its members."""
+    with reporting():
+        result = hybridvar.analyse(config, **_common(_or_default(output), settings, overwrite, no_report))
+        show(result.summary, result.folder)
+
+
+@app.command()
+def single_obs(
+    config: Config,
+    variable: Annotated[str, typer.Option(help="The observed variable.")],
+    lat: Annotated[float | None, typer.Option(help="Degrees north.")] = None,
+    lon: Annotated[float | None, typer.Option(help="Degrees east.")] = None,
+    x: Annotated[float | None, typer.Option(help="In the grid's units, in place of --lon.")] = None,
+    y: Annotated[float | None, typer.Option(help="In the grid's units, in place of --lat.")] = None,
+    pressure: Annotated[str | None, typer.Option(help='With its unit, as in "850 hPa".')] = None,
+    innovation: Annotated[float, typer.Option(help="Observed minus background.")] = 1.0,
+    error: Annotated[float, typer.Option(help="The observation's standard deviation.")] = 1.0,
+    weights: Annotated[str | None, typer.Option(help="Static weights to compare, as in 1,1/2,1/11.")] = None,
+    output: Output = None,
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+    no_report: NoReport = False,
+) -> None:
+    """Show the increment from one observation."""
+    with reporting():
+        place: dict[str, Any] = {"lat": lat, "lon": lon, "x": x, "y": y, "pressure": pressure}
+        common = _common(_or_default(output, "-single-obs"), settings, overwrite, no_report)
+        result = hybridvar.single_obs(
+            config, variable=variable, innovation=innovation, error=error, weights=weights, **place, **common
+        )
+        show(result.summary, result.folder)
+
+
+@app.command()
+def run(
+    config: Config,
+    output: Output = None,
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+    no_report: NoReport = False,
+) -> None:
+    """Run a cycling experiment. Run it again, and it resumes."""
+    with reporting():
+        with progress_bar() as progress:
+            result = hybridvar.run(
+                config, progress=progress, **_common(_or_default(output), settings, overwrite, no_report)
+            )
+        show(result.summary, result.folder)
+
+
+@app.command()
+def report(
+    runs: Annotated[list[Path], typer.Argument(metavar="RUN...", help="Output folders; the first is the reference.")],
+    output: Annotated[Path, typer.Option(help="A folder, or an .html file.")] = Path("runs/comparison"),
+    overwrite: Overwrite = False,
+) -> None:
+    """Compare runs on one page."""
+    with reporting():
+        result = hybridvar.compare(runs, output=output, overwrite=overwrite)
+        show(result.summary, result.page)
+
+
+@app.command()
+def check(
+    config: Config,
+    output: Output = None,
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+    no_report: NoReport = False,
+) -> None:
+    """Run adjoint, gradient and impulse tests on your own set-up."""
+    with reporting():
+        result = hybridvar.check(config, **_common(output, settings, overwrite, no_report))
+        show(result.summary, result.folder)
+    raise typer.Exit(0 if result.passed else 1)
+
+
+@app.command()
+def example(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = None) -> None:
+    """List the packaged experiments, or print one."""
+    with reporting():
+        print(hybridvar.example(name), end="")

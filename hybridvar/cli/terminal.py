@@ -1,0 +1,65 @@
+"""What the user sees: results on standard output, everything else on standard error."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import typer
+
+from hybridvar.errors import DivergenceError, HybridvarWarning, InputError
+
+
+def _printable(text: object) -> str:
+    """Without the control characters by which a name in a file could steer the terminal."""
+    return "".join(letter if letter.isprintable() or letter == "\n" else "?" for letter in str(text))
+
+
+def tell(text: object) -> None:
+    print(_printable(text), file=sys.stderr)
+
+
+@contextmanager
+def reporting() -> Iterator[None]:
+    """Show warnings as plain lines, and end with a message in place of a traceback."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", HybridvarWarning)
+        warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
+        try:
+            yield
+        except (InputError, DivergenceError) as error:
+            tell(f"error: {error}")
+            raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[int, int], None]]:
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    console = Console(stderr=True)
+    with Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=console, transient=True) as bar:
+        task = bar.add_task("cycling", total=None)
+
+        def update(done: int, total: int) -> None:
+            bar.update(task, completed=done, total=total)
+            if not console.is_terminal and done % max(total // 5, 1) == 0:
+                tell(f"cycle {done} of {total}")
+
+        yield update
+
+
+def show(summary: Mapping[str, Any], written: Path | None) -> None:
+    from hybridvar.report.tables import summary_tables
+
+    for table in summary_tables(summary):
+        rows = [[_printable(cell) for cell in row] for row in (table.header, *table.cells)]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        print(table.title)
+        for first, *rest in rows:
+            print("  " + "  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]))
+        print()
+    if written is not None:
+        tell(f"Written to {written}")

@@ -1,0 +1,163 @@
+"""From a file or a mapping, with overrides, to a checked `Config`; and back to YAML."""
+
+import os
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+from pydantic import ValidationError
+
+from hybridvar.config.schema import Config, unknown_key
+from hybridvar.errors import InputError, concerning, suggest
+from hybridvar.io.text import read_text
+
+Source = str | os.PathLike[str] | Mapping[str, Any]
+
+_HEADER = "# The configuration of this run, with its defaults. Written by hybridvar.\n"
+_PATHS = ["output", "input.ensemble", "input.background", "observations.files", "static.file", "model.folder"]
+
+
+class _Loader(yaml.SafeLoader):
+    """YAML without the surprises of version 1.1: 01001 is no octal, NO no boolean, 6:30 no integer, 1e-3 no text."""
+
+    yaml_implicit_resolvers: dict[Any, Any] = {}
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode) and key.value in seen:
+                raise yaml.MarkedYAMLError(problem=f"'{key.value}' is given twice", problem_mark=key.start_mark)
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+
+class _Dumper(yaml.SafeDumper):
+    """Quotes any text that either kind of YAML reader would take for something else."""
+
+
+for _tag, _pattern in {
+    "null": r"~|null|Null|NULL|",
+    "bool": r"true|True|TRUE|false|False|FALSE",
+    "int": r"[-+]?(0|[1-9]\d*)",
+    "float": r"[-+]?((\d+\.\d*|\.\d+)([eE][-+]?\d+)?|\d+[eE][-+]?\d+)",
+    "merge": r"<<",
+}.items():
+    for _kind in _Loader, _Dumper:
+        _kind.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"({_pattern})$"), None)
+
+
+def _parse(text: str) -> Any:
+    try:
+        return yaml.load(text.replace("\xa0", " "), _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = f" on line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        advice = " Indent with spaces, not tabs." if "\\t" in str(error.problem) else ""
+        raise InputError(f"not valid YAML{line}: {error.problem}.{advice}") from None
+    except (yaml.YAMLError, ValueError) as error:
+        raise InputError(f"not valid YAML: {str(error).splitlines()[0]}.") from None
+
+
+def _without_nulls(tree: Any) -> Any:
+    """A copy in which nothing is shared, and a null leaves its key at the default."""
+    if isinstance(tree, Mapping):
+        return {key: _without_nulls(value) for key, value in tree.items() if value is not None}
+    return tree
+
+
+def _anchor(tree: dict[str, Any], folder: Path) -> None:
+    """Make the relative paths in a tree absolute, in place."""
+
+    def absolute(value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [absolute(entry) for entry in value]
+        return os.path.abspath(folder / os.path.expanduser(value)) if isinstance(value, str | os.PathLike) else value
+
+    for key in _PATHS:
+        section, _, name = key.rpartition(".")
+        holder = tree.get(section) if section else tree
+        if isinstance(holder, dict) and name in holder:
+            holder[name] = absolute(holder[name])
+
+
+def _override(tree: dict[str, Any], setting: str) -> None:
+    key, equals, text = setting.partition("=")
+    *sections, name = steps = key.strip().split(".")
+    if not equals or not all(steps):
+        raise InputError(f"--set '{setting}' must have the form key.path=value.")
+    with concerning(f"--set {key}"):
+        value = _parse(text)
+    for section in sections:
+        if not isinstance(tree.get(section), dict):
+            if value is None:
+                return
+            tree[section] = {"name": tree[section]} if section == "model" and section in tree else {}
+        tree = tree[section]
+    tree[name] = value
+
+
+def _explain(error: Any) -> str:
+    path = tuple(step for step in error["loc"] if step != "[key]")
+    key, kind = ".".join(map(str, path)), error["type"]
+    if kind == "extra_forbidden":
+        return f"unknown key '{key}'. {unknown_key(path)}"
+    if kind == "missing":
+        return f"{key} is missing, and has no default."
+    if kind == "value_error":
+        reason = str(error["ctx"]["error"])
+    elif kind == "literal_error":
+        choices = re.findall(r"'([^']*)'", error["ctx"]["expected"])
+        reason = f"'{error['input']}' is not available. {suggest(error['input'], choices)}"
+    elif kind in ("model_type", "dict_type"):
+        reason = f"expected keys and values, not '{error['input']}'."
+    else:
+        reason = f"{error['msg'].replace('Input', 'the value')}, not '{error['input']}'."
+    return f"{key}: {reason}" if key else reason
+
+
+def load(source: Source, settings: Iterable[str] = ()) -> Config:
+    """Paths in a file are relative to it; in a mapping or a `key.path=value` setting, to the working directory."""
+    with concerning("configuration" if isinstance(source, Mapping) else os.fspath(source)):
+        tree = source if isinstance(source, Mapping) else _parse(read_text(Path(source)))
+        if not isinstance(tree, Mapping):
+            raise InputError("expected keys and values. 'hybridvar example' lists configurations to start from.")
+        tree, folder = _without_nulls(tree), Path.cwd() if isinstance(source, Mapping) else Path(source).parent
+        _anchor(tree, folder)
+        for setting in settings:
+            _override(tree, setting)
+        tree = _without_nulls(tree)
+        _anchor(tree, Path.cwd())
+        try:
+            config = Config.model_validate(tree)
+        except ValidationError as error:
+            unknown_first = sorted(error.errors(), key=lambda entry: entry["type"] != "extra_forbidden")
+            raise InputError("\n".join(map(_explain, unknown_first[:4]))) from None
+    if config.model and ":" in config.model.name and config.model.folder is None:
+        config.model.folder = folder.absolute()
+    return config
+
+
+def dump(config: Config) -> str:
+    tree = config.model_dump(
+        mode="json", fallback=lambda value: value.tolist() if hasattr(value, "tolist") else str(value)
+    )
+    return _HEADER + yaml.dump(tree, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
+
+
+def differences(stored: str, config: Config) -> dict[str, tuple[Any, Any]]:
+    """Each key whose value in a dumped configuration differs from this one's, with both values."""
+
+    def flat(tree: Any, path: str) -> dict[str, Any]:
+        if not isinstance(tree, dict):
+            return {path[1:]: tree}
+        return {key: value for name, branch in tree.items() for key, value in flat(branch, f"{path}.{name}").items()}
+
+    # Through the schema, so that keys which came after the stored configuration take their defaults.
+    old, new = (flat(_parse(dump(each)), "") for each in (load(_parse(stored)), config))
+    return {key: (old.get(key), new.get(key)) for key in {**old, **new} if old.get(key) != new.get(key)}
+
+
+def is_generated(path: Path) -> bool:
+    """Whether `dump` wrote this file, so that replacing it loses nothing of the user's."""
+    return path.read_bytes().startswith(_HEADER.encode().rstrip())

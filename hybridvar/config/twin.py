@@ -1,0 +1,56 @@
+"""The keys that only a cycling experiment has."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from hybridvar.config.values import Count, Listed, Positive, Pressure, Section, Share, Whole
+from hybridvar.errors import InputError
+
+
+class ModelChoice(Section):
+    name: str
+    folder: Path | None = None
+    parameters: dict[str, Any] = {}
+    truth: dict[str, Any] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_alone(cls, value: Any) -> Any:
+        return {"name": value} if isinstance(value, str) else value
+
+
+class Cycling(Section):
+    cycles: Count
+    members: Count | None = None
+    seed: Whole = 0
+    spin_up: Whole = 0
+    initial_error: Positive = 0.3
+    background: Literal["control", "mean"] | None = None
+    forecast_cycles: Count = 1
+
+
+class Network(Section):
+    errors: Annotated[dict[str, Positive], Field(min_length=1)]
+    placement: Literal["grid", "fixed", "moving", "tracks"] = "fixed"
+    count: Count | None = None
+    stride: Count = 1
+    tracks: Count = 1
+    x: tuple[Share, Share] = (0.0, 1.0)
+    y: tuple[Share, Share] = (0.0, 1.0)
+    pressure: Annotated[list[Pressure], Listed] | None = None
+    every: Count = 1
+    first: Count = 1
+    last: Count | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.count is None) != (self.placement == "grid"):
+            raise InputError("give 'count', or else 'placement: grid', which takes a 'stride'.")
+        for key, placement in ("stride", "grid"), ("tracks", "tracks"):
+            if key in self.changed() and self.placement != placement:
+                raise InputError(f"'{key}' needs 'placement: {placement}'.")
+        if self.x[0] >= self.x[1] or self.y[0] >= self.y[1]:
+            raise InputError("x and y are [from, to], in ascending fractions of the domain.")
+        return self

@@ -1,0 +1,86 @@
+"""The scores of one cycle, against the truth and against observations. Each is keyed by name, with its dimensions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hybridvar.arrays import Array
+from hybridvar.geometry import Space
+
+Scores = dict[str, tuple[tuple[str, ...], Array | float]]
+SPREAD_BINS = 2 ** np.arange(-5.0, 2.5, 0.5)  # inner edges, of the spread over the observation error
+
+
+def _by_variable(space: Space, values: Array) -> Array:
+    """The mean over area and levels: (…, fields, ny, nx) to (…, variables)."""
+    by_field = values.reshape(*values.shape[:-2], -1) @ space.grid.area.ravel()
+    levels = np.array([variable.levels for variable in space.variables])
+    return np.add.reduceat(by_field, np.cumsum(levels) - levels, axis=-1) / levels
+
+
+def state_scores(space: Space, name: str, error: Array, dims: tuple[str, ...] = ()) -> Scores:
+    """From estimate minus truth, with any leading `dims`."""
+    return {
+        f"rmse_{name}": ((*dims, "variable"), np.sqrt(_by_variable(space, error**2))),
+        f"bias_{name}": ((*dims, "variable"), _by_variable(space, error)),
+    }
+
+
+def spread_scores(space: Space, name: str, members: Array) -> Scores:
+    return {f"spread_{name}": (("variable",), np.sqrt(_by_variable(space, members.var(axis=0, ddof=1))))}
+
+
+def rank_scores(space: Space, members: Array, truth: Array) -> Scores:
+    """How often the truth lies above 0, 1, … K members."""
+    rank = np.sum(members < truth, axis=0)
+    counts = [np.bincount(rank[space.fields(name)].ravel(), minlength=len(members) + 1) for name in space.names]
+    return {"rank_count": (("variable", "rank"), np.stack(counts))}
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Means of values, one for each observation, within groups; NaN for an empty group."""
+
+    member: Array
+    size: int
+
+    @property
+    def count(self) -> Array:
+        return np.bincount(self.member, minlength=self.size)
+
+    def mean(self, values: Array) -> Array:
+        if values.ndim > 1:
+            return np.stack([self.mean(row) for row in values])
+        count = self.count
+        return np.bincount(self.member, values, self.size) / np.where(count, count, np.nan)
+
+    def departures(self, name: str, values: Array, dims: tuple[str, ...] = ()) -> Scores:
+        return {
+            f"{name}_mean": ((*dims, "group"), self.mean(values)),
+            f"{name}_square": ((*dims, "group"), self.mean(values**2)),
+        }
+
+
+def observation_scores(
+    groups: Groups, innovation: Array, residual: Array, error: Array, spread: Array | None
+) -> Scores:
+    """With Desroziers et al. (2005): d_a d_b estimates R, and (d_b − d_a) d_b estimates HBHᵀ."""
+    scores: Scores = {
+        "obs_count": (("group",), groups.count),
+        **groups.departures("fg_depar", innovation),
+        **groups.departures("an_depar", residual),
+        "obs_variance": (("group",), groups.mean(error**2)),
+        "desroziers_obs_variance": (("group",), groups.mean(residual * innovation)),
+        "desroziers_background_variance": (("group",), groups.mean((innovation - residual) * innovation)),
+    }
+    if spread is not None:
+        bins = len(SPREAD_BINS) + 1
+        cells = Groups(groups.member * bins + np.searchsorted(SPREAD_BINS, spread / error), groups.size * bins)
+        scores["ensemble_variance"] = (("group",), groups.mean(spread**2))
+        for name, values in (
+            ("count", cells.count),
+            ("fg_depar_square", cells.mean(innovation**2)),
+            ("ensemble_variance", cells.mean(spread**2)),
+        ):
+            scores[f"binned_{name}"] = (("group", "spread_bin"), values.reshape(-1, bins))
+    return scores

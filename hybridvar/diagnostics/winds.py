@@ -1,0 +1,50 @@
+"""What localisation does to the wind."""
+
+import jax
+import numpy as np
+
+from hybridvar.arrays import Array, Tensor
+from hybridvar.covariance import Localization, ensemble_covariance, increment
+from hybridvar.covariance.balance import inverse_coriolis, to_geopotential
+from hybridvar.errors import InputError
+from hybridvar.geometry import Calculus, Space, rotate
+
+_DRAWS = 64
+_EXTRATROPICS = 25  # degrees of latitude
+
+
+@jax.jit
+def _gradient(calculus: Calculus, field: Tensor) -> tuple[Tensor, Tensor]:
+    return calculus.gradient(field)
+
+
+def imbalance(space: Space, state: Array) -> float:
+    """The RMS ageostrophic wind over the RMS wind, outside the tropics. NaN where it cannot be formed."""
+    grid, levels = space.grid, space.variable(space.roles["z"]).pressure if "z" in space.roles else None
+    wind = next((wind for wind in space.winds if space.variable(wind.u).pressure == levels), None)
+    if wind is None:
+        return np.nan
+    try:
+        over_f, geopotential = inverse_coriolis(grid), to_geopotential(space) * state[space.fields(space.roles["z"])]
+    except InputError:
+        return np.nan
+    d_dx, d_dy = map(np.asarray, _gradient(grid.calculus, geopotential))
+    geostrophic = -over_f * d_dy, over_f * d_dx
+    if (angle := space.turn_to_file(wind)) is not None:
+        geostrophic = rotate(*geostrophic, np.cos(angle), np.sin(angle))
+    weight = grid.area * (True if grid.earth is None else np.abs(grid.earth.latitude) > _EXTRATROPICS)
+    actual = np.stack([state[space.fields(name)] for name in (wind.u, wind.v)])
+    total = np.sum(weight * actual**2)
+    return float(np.sqrt(np.sum(weight * (actual - np.stack(geostrophic)) ** 2) / total)) if total else np.nan
+
+
+def wind_variance_ratio(space: Space, perturbations: Array, localization: Localization) -> float:
+    """The localised wind variance over the raw one, in the domain mean, estimated from random draws."""
+    covariance, rng = ensemble_covariance(space, perturbations, localization), np.random.default_rng(0)
+    is_wind = np.zeros(space.shape[0], bool)
+    for wind in space.winds:
+        is_wind[space.fields(wind.u)] = is_wind[space.fields(wind.v)] = True
+    draws = (increment(covariance, rng.standard_normal(covariance.size))[is_wind] for _ in range(_DRAWS))
+    localised = sum(np.sum(space.grid.area * each**2) for each in draws) / _DRAWS
+    raw = np.sum(space.grid.area * perturbations[:, is_wind].var(axis=0, ddof=int(localization.normalization == "K-1")))
+    return float(localised / raw) if raw else np.nan

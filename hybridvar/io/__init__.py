@@ -1,0 +1,1 @@
+"""Files to xarray to arrays, and back."""

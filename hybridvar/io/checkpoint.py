@@ -1,0 +1,71 @@
+"""The two files that let a cycling run resume. Each is replaced whole, so a kill at any moment leaves both valid.
+
+The history is written first. Cycles that it holds beyond the checkpoint are written again, with the same values.
+"""
+
+import shutil
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+import xarray as xr
+
+from hybridvar.arrays import Array
+from hybridvar.errors import InputError
+from hybridvar.io.results import FORMAT_VERSION, replacing, write_file
+
+HISTORY, CHECKPOINT = "history.nc", "checkpoint.nc"
+Record = Mapping[str, tuple[tuple[str, ...], Any]]
+
+
+def read_stored(path: Path) -> xr.Dataset:
+    """A NetCDF file of ours, in a format that this version knows."""
+    try:
+        dataset = xr.load_dataset(path, engine="netcdf4", decode_timedelta=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot be read ({getattr(error, 'strerror', None) or error}).") from None
+    version = dataset.attrs.get("hybridvar_format_version")
+    if version != FORMAT_VERSION:
+        cause = (
+            "was not written by hybridvar" if version is None else f"has format version {version}. Upgrade hybridvar"
+        )
+        raise InputError(f"{path}: {cause}.")
+    return dataset
+
+
+def append_history(folder: Path, done: int, records: Sequence[Record], coords: Mapping[str, Any]) -> None:
+    """Write the records of the cycles after the first `done`."""
+    columns = {
+        name: (("cycle", *dims), np.array([each[name][1] for each in records]))
+        for name, (dims, _) in records[0].items()
+    }
+    columns["cycle"] = (("cycle",), done + 1 + np.arange(len(records)))
+    with replacing(folder / HISTORY) as temporary:
+        if not done:
+            dataset = xr.Dataset(columns, coords, {"hybridvar_format_version": FORMAT_VERSION})
+            chunks = {name: {"chunksizes": (128, *values.shape[1:])} for name, (_, values) in columns.items()}
+            dataset.to_netcdf(temporary, engine="netcdf4", unlimited_dims=["cycle"], encoding=chunks)
+            return
+        shutil.copyfile(folder / HISTORY, temporary)
+        with netCDF4.Dataset(temporary, "a") as file:
+            for name, (_, values) in columns.items():
+                file[name][done : done + len(records)] = values
+
+
+def write_checkpoint(folder: Path, arrays: Mapping[str, Array | float | None], configuration: str) -> None:
+    variables = {
+        name: ([f"{name}_{axis}" for axis in range(np.ndim(values))], values)
+        for name, values in arrays.items()
+        if values is not None
+    }
+    write_file(folder / CHECKPOINT, xr.Dataset(variables, attrs={"configuration": configuration}))
+
+
+def read_checkpoint(folder: Path) -> tuple[dict[str, Array], str]:
+    """The arrays, and the configuration that made them."""
+    dataset = read_stored(folder / CHECKPOINT)
+    if read_stored(folder / HISTORY).sizes["cycle"] < dataset["cycle"]:
+        raise InputError(f"{folder / HISTORY}: is shorter than the checkpoint.")
+    return {str(name): array.values for name, array in dataset.variables.items()}, dataset.attrs["configuration"]

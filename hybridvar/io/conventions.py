@@ -1,0 +1,141 @@
+"""Recognising coordinates and variables by their CF attributes, or else by their usual names."""
+
+import re
+from collections.abc import Hashable, Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+
+from hybridvar.errors import InputError, warn
+from hybridvar.geometry import Wind
+from hybridvar.io.times import parse_time
+from hybridvar.units import conversion
+
+_MEMBER = {"member", "members", "number", "realization", "realisation", "ensemble", "ensemble_member", "ens", "mem"}
+_POSITION = {
+    "latitude": (r"degrees?_?n(orth)?", {"lat", "latitude", "lats", "xlat", "nav_lat"}),
+    "longitude": (r"degrees?_?e(ast)?", {"lon", "longitude", "lons", "long", "xlong", "nav_lon"}),
+}
+_AXES = {
+    "y": ({"projection_y_coordinate", "grid_latitude"}, {"y", "rlat", "south_north", "j", "ny", "yc", "grid_latitude"}),
+    "x": ({"projection_x_coordinate", "grid_longitude"}, {"x", "rlon", "west_east", "i", "nx", "xc", "grid_longitude"}),
+}
+_ROLES = {
+    "t": ({"air_temperature"}, {"t", "ta", "temp", "temperature", "air_temperature"}),
+    "z": ({"geopotential", "geopotential_height"}, {"z", "gh", "zg", "h", "hgt", "geopotential", "height"}),
+    "q": ({"specific_humidity", "humidity_mixing_ratio"}, {"q", "qv", "hus", "qvapor", "q2", "sh2", "q2m", "huss"}),
+    "ps": ({"surface_air_pressure"}, {"ps", "sp", "psfc", "surface_pressure"}),
+}
+_EARTH_WINDS = {"eastward_wind": "northward_wind"}
+_GRID_WINDS = {"x_wind": "y_wind", "grid_eastward_wind": "grid_northward_wind"}
+_U_NAME = re.compile(r"u(\d+m?|a|as|grd|wnd|_?wind|-component_of_wind.*)?|(x_|eastward_)wind.*", re.IGNORECASE)
+
+
+def attribute(array: xr.DataArray | xr.Variable, name: str) -> str:
+    return str(array.attrs.get(name, "")).strip()
+
+
+def member_name(dataset: xr.Dataset) -> Hashable | None:
+    """The member dimension, or the scalar coordinate that labels a single member."""
+    for name in [*dataset.dims, *(name for name, coord in dataset.coords.items() if coord.ndim == 0)]:
+        if str(name).lower() in _MEMBER or attribute(dataset[name], "standard_name") == "realization":
+            return name
+    return None
+
+
+def is_position(name: Hashable, array: xr.DataArray | xr.Variable, kind: str) -> bool:
+    """Whether this is a true latitude or longitude, as `kind` says."""
+    units, names = _POSITION[kind]
+    standard = attribute(array, "standard_name")
+    if standard.startswith("grid_") or str(name) in ("rlat", "rlon") or re.search("bnds|bounds", str(name)):
+        return False
+    return (
+        standard == kind or str(name).lower() in names or bool(re.fullmatch(units, attribute(array, "units").lower()))
+    )
+
+
+def axis_of(array: xr.DataArray, dimension: Hashable) -> str | None:
+    """'y' or 'x', if the dimension says which it is."""
+    coordinate = array[dimension]
+    for axis, (standard_names, names) in _AXES.items():
+        marked = (
+            attribute(coordinate, "axis").lower() == axis or attribute(coordinate, "standard_name") in standard_names
+        )
+        if marked or str(dimension).lower() in names:
+            return axis
+    return None
+
+
+def pressure_levels(coordinate: xr.DataArray) -> tuple[float, ...] | None:
+    """The values in Pa, if the coordinate's units are a pressure."""
+    if not (units := attribute(coordinate, "units")) or coordinate.dtype.kind not in "fiu":
+        return None
+    try:
+        scale = conversion(units, "Pa")[0]
+    except InputError:
+        return None
+    levels = np.atleast_1d(coordinate.values).astype(float) * scale
+    if not np.all(levels > 0) or len(set(levels)) < len(levels):
+        raise InputError(f"the pressures of '{coordinate.name}' must be positive and distinct.")
+    return tuple(levels.tolist())
+
+
+def valid_time(dataset: xr.Dataset) -> xr.DataArray | None:
+    """The coordinate that holds the valid times, as datetime64."""
+    named = [name for name, coord in dataset.coords.items() if attribute(coord, "standard_name") == "time"]
+    for name in ["valid_time", *named, "time", "Time", "XTIME"]:
+        if name in dataset.coords and (times := dataset.coords[name]).size:
+            if times.dtype.kind == "M":
+                return times
+            if hasattr(times.values.flat[0], "calendar"):
+                return times.copy(data=np.reshape([parse_time(time) for time in times.values.flat], times.shape))
+    return None
+
+
+def has_role(array: xr.DataArray, role: str) -> bool:
+    standard_names, names = _ROLES[role]
+    return attribute(array, "standard_name") in standard_names or str(array.name).lower() in names
+
+
+def find_roles(dataset: xr.Dataset, names: Sequence[str], given: Mapping[str, str]) -> dict[str, str]:
+    """The variables that are t, z, q and ps. Of several, the one with the most levels."""
+    deepest_first = sorted(names, key=lambda name: -dataset[name].size)
+    found = {role: next((name for name in deepest_first if has_role(dataset[name], role)), None) for role in _ROLES}
+    return {role: name for role, name in {**found, **given}.items() if role in _ROLES and name in names and name}
+
+
+def wind_pairs(dataset: xr.Dataset, given: Mapping[str, str]) -> dict[str, str]:
+    """Each u with its v."""
+    if ("u" in given) != ("v" in given):
+        raise InputError("input.roles must name both u and v, or neither.")
+    names = [str(name) for name in dataset.data_vars]
+    pairs = {given["u"]: given["v"]} if "u" in given else {}
+    for name in names:
+        standard = (_EARTH_WINDS | _GRID_WINDS).get(attribute(dataset[name], "standard_name"))
+        spelt = name.replace("eastward", "northward") if "eastward" in name else None
+        spelt = spelt or {"u": "v", "U": "V", "x": "y", "X": "Y"}.get(name[0], "") + name[1:]
+        marked = [other for other in names if standard and attribute(dataset[other], "standard_name") == standard]
+        partners = [spelt] if spelt in marked or (spelt in names and _U_NAME.fullmatch(name)) else marked
+        partners = [other for other in partners if set(dataset[other].dims) == set(dataset[name].dims)]
+        if len(partners) == 1 and name not in pairs and partners[0] not in pairs.values():
+            pairs[name] = partners[0]
+    return pairs
+
+
+def wind(dataset: xr.Dataset, u: str, v: str, relative_to: str | None, turned: bool) -> Wind:
+    """The pair, with the frame that the user or else the file gives it. `turned` is whether that matters."""
+    standard, flag = attribute(dataset[u], "standard_name"), attribute(dataset[u], "GRIB_uvRelativeToGrid")
+    if relative_to is not None:
+        return Wind(u, v, relative_to == "grid")
+    if flag:  # cfgrib calls a wind eastward whatever this flag says
+        return Wind(u, v, flag == "1")
+    if turned and standard not in _EARTH_WINDS | _GRID_WINDS:
+        warn(f"'{u}' and '{v}' are taken as relative to the grid. Say so with input.winds: grid, or else earth.")
+    return Wind(u, v, standard not in _EARTH_WINDS)
+
+
+def same_units(first: str, second: str) -> bool:
+    try:
+        return bool(np.allclose(conversion(first, second), (1, 0)))
+    except InputError:
+        return False

@@ -1,0 +1,185 @@
+"""Choose the variables to analyse, and read them into arrays."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import xarray as xr
+
+from hybridvar.arrays import Array
+from hybridvar.errors import InputError, suggest, warn
+from hybridvar.geometry import Space, Variable
+from hybridvar.io import conventions
+from hybridvar.io.datasets import Ensemble
+from hybridvar.io.frame import Frame, horizontal_dimensions, read_frame
+from hybridvar.io.layout import Layout, holding
+
+_FILL = 1e30  # NetCDF's and GRIB's default fill values are above this
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user said about the fields."""
+
+    variables: Sequence[str] | None = None
+    static: Sequence[str] = ()  # the variables that have a static entry
+    balanced: bool = False  # whether wind and temperature follow the geopotential
+    observed: Sequence[str] = ()
+    roles: Mapping[str, str] = field(default_factory=dict)
+    periodic: bool = False
+    coriolis: float | None = None
+    winds: str | None = None
+
+
+def _template(ensemble: Ensemble | None, background: xr.Dataset | None) -> xr.Dataset:
+    """The background, with the ensemble mean for whatever it lacks."""
+    if ensemble is None:
+        assert background is not None
+        return background
+    members, dim = ensemble.dataset, ensemble.dimension
+    template = members.isel({dim: 0}, drop=True).drop_vars(
+        [n for n, c in members.coords.items() if dim in c.dims], errors="ignore"
+    )
+    for name, array in members.data_vars.items():
+        if dim in array.dims and array.dtype.kind in "fiu" and (background is None or name not in background):
+            mean = array.variable.mean([dim], skipna=False, dtype=float)
+            if array.dtype.kind == "f" or not mean.equals(template[name].variable):
+                template[name] = holding(template[name], mean)
+    if background is None:
+        return template
+    missing = template[[name for name in template.data_vars if name not in background]]
+    missing = missing.drop_vars([name for name in missing.coords if name in background.variables])
+    return background.assign_coords(missing.coords).assign({n: a.variable for n, a in missing.data_vars.items()})
+
+
+def _varies(ensemble: Ensemble | None, name: str) -> bool:
+    if ensemble is None or name not in ensemble.dataset or ensemble.dimension not in ensemble.dataset[name].dims:
+        return False
+    first, *others = (
+        ensemble.dataset[name].variable.isel({ensemble.dimension: k}) for k in range(len(ensemble.labels))
+    )
+    return any(not other.equals(first) for other in others)
+
+
+def _levels(array: xr.DataArray, frame: Frame) -> tuple[Hashable | None, tuple[float, ...]]:
+    """The level dimension, if there are several levels, and their pressures."""
+    if not set(frame.dimensions) <= set(array.dims) or array.dtype.kind not in "fiu":
+        raise InputError(f"'{array.name}' is not a field on the grid {frame.dimensions} of the other variables.")
+    others = [dim for dim, size in array.sizes.items() if size > 1 and dim not in frame.dimensions]
+    if not others:
+        own = str(array.encoding.get("coordinates", " ".join(map(str, array.coords)))).split() + list(array.dims)
+        single = (conventions.pressure_levels(c) for name, c in array.coords.items() if c.size == 1 and name in own)
+        return None, next(filter(None, single), ())
+    along = (conventions.pressure_levels(coord) for coord in array.coords.values() if coord.dims == tuple(others))
+    if len(others) > 1 or (pressure := next(filter(None, along), None)) is None:
+        raise InputError(
+            f"'{array.name}' varies along {', '.join(map(repr, others))}, which is not a coordinate with units of "
+            "pressure. Only single levels and pressure levels can be analysed."
+        )
+    return others[0], pressure
+
+
+def _select(template: xr.Dataset, ensemble: Ensemble | None, request: Request) -> tuple[Frame, list[str]]:
+    names = [str(name) for name in template.data_vars]
+    asked = {
+        "input.variables": request.variables,
+        "static.variables": request.static,
+        "input.roles": request.roles.values(),
+    }
+    for key, entries in asked.items():
+        for name in entries or ():
+            if name not in names:
+                raise InputError(f"{key}: the fields have no variable '{name}'. {suggest(name, names)}")
+    observed = [name for name in names if name.lower() in {each.lower() for each in request.observed}]
+    gridded = sorted(names, key=lambda name: -len(horizontal_dimensions(template[name])))
+    if not (leading := [*(request.variables or ()), *observed, *request.static, *gridded]):
+        raise InputError("the fields hold no variable.")
+    frame = read_frame(template, leading[0], request.periodic, request.coriolis)
+    if request.variables is not None:
+        return frame, [name for name in names if name in request.variables]
+
+    wanted = {*request.static, *(name for name in observed if ensemble and name in ensemble.dataset)}
+    pairs = conventions.wind_pairs(template, request.roles)
+    if request.balanced:
+        wanted |= {*pairs, *pairs.values(), conventions.find_roles(template, names, request.roles).get("t", "")}
+    for name in names:
+        if name not in wanted and set(frame.dimensions) <= set(template[name].dims) and _varies(ensemble, name):
+            try:
+                _levels(template[name], frame)
+                wanted.add(name)
+            except InputError as error:
+                warn(f"{error} It passes through unchanged.")
+    wanted |= {name for pair in pairs.items() if wanted.intersection(pair) for name in pair}
+    if not wanted and ensemble:  # identical members
+        wanted = {leading[0]}
+    if not wanted:
+        raise InputError("there is nothing to analyse. Give static.variables, or an ensemble.")
+    return frame, [name for name in names if name in wanted]
+
+
+def _space(template: xr.Dataset, frame: Frame, names: list[str], request: Request) -> Space:
+    variables = []
+    for name in names:
+        array = template[name]
+        moist = name == request.roles.get("q") or conventions.has_role(array, "q")
+        units = conventions.attribute(array, "units")
+        variables.append(Variable(name, units, _levels(array, frame)[1], 0.0 if moist else -np.inf))
+    winds = []
+    for u, v in conventions.wind_pairs(template, request.roles).items():
+        if u in names or v in names:
+            wind = conventions.wind(template, u, v, request.winds, frame.grid.is_turned)
+            if u in names and v in names:
+                winds.append(wind)
+            elif wind.grid_relative and frame.grid.is_turned:
+                raise InputError(f"input.variables: '{u}' and '{v}' are relative to the grid, so list both or neither.")
+    return Space(frame.grid, variables, winds, conventions.find_roles(template, names, request.roles))
+
+
+def _values(array: xr.DataArray, frame: Frame, *leading: Hashable | None) -> Array:
+    """As (*leading, ny, nx), with an axis of length 1 for each leading dimension that the variable lacks."""
+    kept = [dim for dim in leading if dim in array.dims]
+    variable = array.variable.isel({dim: 0 for dim in array.dims if dim not in (*kept, *frame.dimensions)})
+    values = frame.to_grid(variable.compute().transpose(*kept, *frame.dimensions).values)
+    return np.expand_dims(values, [axis for axis, dim in enumerate(leading) if dim not in kept])
+
+
+def _missing(values: Array) -> Array:
+    return ~((values < _FILL) & (values > -_FILL))
+
+
+def read_fields(
+    ensemble: Ensemble | None, background: xr.Dataset | None, request: Request
+) -> tuple[Layout, Array, Array | None]:
+    """The layout, the background (fields, ny, nx), and the perturbations (K, fields, ny, nx). Masked values are 0."""
+    template = _template(ensemble, background)
+    frame, names = _select(template, ensemble, request)
+    space = _space(template, frame, names, request)
+    vertical = {name: dim for name in names if (dim := _levels(template[name], frame)[0]) is not None}
+
+    state, mask = np.empty(space.shape), np.zeros(space.shape, bool)
+    perturbations = np.zeros((len(ensemble.labels), *space.shape)) if ensemble else None
+    for name in names:
+        fields, level = space.fields(name), vertical.get(name)
+        state[fields] = _values(template[name], frame, level)
+        mask[fields] = _missing(state[fields])
+        if ensemble and perturbations is not None and name in ensemble.dataset:
+            members = perturbations[:, fields]
+            members[...] = _values(ensemble.dataset[name], frame, ensemble.dimension, level)
+            missing = _missing(members)
+            common = missing.all(axis=0)
+            if (extra := np.sum(missing & ~common, axis=(1, 2, 3))).any():
+                raise InputError(
+                    f"member {ensemble.labels[extra.argmax()]}: '{name}' is missing at {extra.max()} points where "
+                    "other members have values. Mend the member, or leave it out."
+                )
+            np.copyto(members, 0, where=common)
+            mean = members.mean(axis=0)
+            if background is None or name not in background:
+                state[fields], mask[fields] = mean, common
+            elif differing := np.sum(common != mask[fields]):
+                raise InputError(f"'{name}' is missing at {differing} points in only one of background and ensemble.")
+            members -= members[0].copy()  # first, so that identical members leave exact zeros
+            members -= members.mean(axis=0)
+    state[mask] = 0
+    dataset, member = (ensemble.dataset, ensemble.dimension) if ensemble else (None, "member")
+    return Layout(space, frame, vertical, template, dataset, member, mask if mask.any() else None), state, perturbations

@@ -1,0 +1,208 @@
+"""The grid of a file, and the reordering between the two."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hybridvar.arrays import Array
+from hybridvar.errors import InputError, concerning, warn
+from hybridvar.geometry import Axis, Grid, Locator, grid_through, latitude_longitude, plane, ring
+from hybridvar.geometry.earth import unit_vectors
+from hybridvar.io.conventions import attribute, axis_of, is_position, member_name
+from hybridvar.units import conversion
+
+
+@dataclass(frozen=True)
+class Direction:
+    """One horizontal dimension of a file."""
+
+    dimension: Hashable
+    axis: Axis  # its coordinates, ascending, in the file's units
+    units: str
+    order: Array  # the file's index of each grid index
+    back: Array  # the grid's index of each file index; a repeated first column maps to the first
+    mirrored: bool = False  # whether the grid runs against the coordinates
+
+    @classmethod
+    def of(cls, coordinate: xr.DataArray, angular: bool = False) -> "Direction":
+        if coordinate.dtype.kind not in "fiu" or not np.isfinite(values := coordinate.values.astype(float)).all():
+            raise InputError(f"the coordinate '{coordinate.name}' must hold finite numbers.")
+        if angular:  # start after the widest gap, so that a domain over Greenwich or the date line is in one piece
+            circle = np.sort(values % 360)
+            gaps = np.diff(circle, prepend=circle[-1] - 360)
+            start = circle[gaps.argmax()] if gaps.max() > 1.5 * np.median(gaps[gaps > 1e-6]) else values.min()
+            start -= 360 * np.round((start - values.min()) / 360)
+            values = start + (values - start + 1e-6) % 360 - 1e-6
+        _, order, back = np.unique(np.round(values, 4) if angular else values, return_index=True, return_inverse=True)
+        if len(order) < len(values) - angular:
+            raise InputError(f"the coordinate '{coordinate.name}' repeats a value.")
+        axis = Axis(values[order], cycle=360 if angular else None)
+        return cls(coordinate.dims[0], axis, attribute(coordinate, "units"), order, back)
+
+    def reversed(self) -> "Direction":
+        return replace(self, order=self.order[::-1], back=self.back.max() - self.back, mirrored=True)
+
+    def metres(self) -> float:
+        with concerning(f"the coordinate '{self.dimension}'"):
+            if not self.units:
+                raise InputError(
+                    "has no units, and the file has no latitudes and longitudes. Give it units, such as km."
+                )
+            return conversion(self.units, "m")[0]
+
+    def index(self, values: Array, axis: Axis) -> Array:
+        """Positions on the grid's axis, from coordinates in the file's units."""
+        own = Axis(self.axis.coordinates, axis.periodic, self.axis.cycle).index(values)
+        return axis.size - 1 - own if self.mirrored else own
+
+
+@dataclass(frozen=True)
+class Frame:
+    grid: Grid
+    directions: tuple[Direction, ...]  # (y, x), or (x,) for a line
+
+    @property
+    def dimensions(self) -> tuple[Hashable, ...]:
+        return tuple(direction.dimension for direction in self.directions)
+
+    def to_grid(self, values: Array) -> Array:
+        """From (…, *dimensions) in the file's order to (…, ny, nx)."""
+        values = _take(values, [direction.order for direction in self.directions])
+        return values if len(self.directions) == 2 else values[..., None, :]
+
+    def to_file(self, values: Array) -> Array:
+        values = values if len(self.directions) == 2 else values[..., 0, :]
+        return _take(values, [direction.back for direction in self.directions])
+
+    def locate(self, y: Array, x: Array) -> tuple[Array, Array]:
+        """Positions from coordinates in the file's units. A line has no y."""
+        rows = self.directions[0].index(y, self.grid.y) if len(self.directions) == 2 else np.zeros(len(x))
+        return rows, self.directions[-1].index(x, self.grid.x)
+
+
+def _take(values: Array, orders: list[Array]) -> Array:
+    for axis, order in enumerate(orders, start=-len(orders)):
+        if not np.array_equal(order, np.arange(values.shape[axis])):
+            values = values.take(order, axis=axis)
+    return values
+
+
+def _position(array: xr.DataArray, kind: str) -> xr.DataArray | None:
+    found = [coord for name, coord in array.coords.items() if coord.size > 1 and is_position(name, coord, kind)]
+    return found[0].squeeze() if found else None
+
+
+def horizontal_dimensions(array: xr.DataArray) -> tuple[Hashable, ...]:
+    """(y, x), (x,), or nothing if the variable is on no grid that can be recognised."""
+    latitude, longitude = _position(array, "latitude"), _position(array, "longitude")
+    if latitude is not None and longitude is not None:
+        dims = tuple(dict.fromkeys(latitude.dims + longitude.dims))
+        if latitude.ndim == 1 or len(dims) != 2:
+            return dims if len(dims) == 2 else ()
+        return dims[::-1] if axis_of(array, dims[0]) == "x" or axis_of(array, dims[1]) == "y" else dims
+    marked = {axis_of(array, dim): dim for dim in array.dims if array.sizes[dim] > 1}
+    if "x" in marked:
+        return tuple(marked[axis] for axis in "yx" if axis in marked)
+    member = member_name(array.to_dataset(name="array"))
+    rest = [dim for dim in array.dims if array.sizes[dim] > 1 and dim != member]
+    return tuple(rest) if len(rest) == 1 else ()
+
+
+def read_frame(dataset: xr.Dataset, name: str, periodic: bool, coriolis: float | None) -> Frame:
+    """The grid of one variable."""
+    array = dataset[name]
+    dims = horizontal_dimensions(array)
+    if not dims:
+        raise InputError(
+            f"'{name}' has the dimensions {array.dims}, in which no regular grid was found. It needs latitudes and "
+            "longitudes, or coordinates x and y. Interpolate a reduced Gaussian or unstructured grid to a regular one."
+        )
+    latitude, longitude = _position(array, "latitude"), _position(array, "longitude")
+    mapping = _grid_mapping(dataset, array)
+    if (latitude is None or longitude is None) and mapping is None:
+        return _plain(tuple(Direction.of(array[dim]) for dim in dims), periodic, coriolis)
+    if periodic or coriolis is not None:
+        key = "periodic" if periodic else "coriolis"
+        warn(f"input.{key} is ignored: it is for plain x, y grids, and this one has latitudes and longitudes.")
+    if latitude is not None and longitude is not None and latitude.ndim == 1:
+        y, x = Direction.of(latitude), Direction.of(longitude, angular=True)
+        return Frame(latitude_longitude(y.axis.coordinates, x.axis.coordinates), (y, x))
+
+    y = Direction.of(array[dims[0]])
+    x = Direction.of(array[dims[1]], angular=attribute(array[dims[1]], "units").startswith("degree"))
+    given = None
+    if latitude is not None and longitude is not None:
+        given = [_take(c.transpose(*dims).values.astype(float), [y.order, x.order]) for c in (latitude, longitude)]
+    if mapping is not None and all(dim in array.coords for dim in dims):
+        try:
+            projected, locate = _project(mapping, y, x)
+        except InputError:
+            if given is None:
+                raise
+        else:
+            if given is None or _agree(given, projected):
+                return Frame(grid_through(*projected, locate), (y, x))
+            warn(f"The grid mapping of '{name}' disagrees with its latitudes and longitudes, which were used instead.")
+    if given is None:
+        raise InputError(f"'{name}' has a grid mapping, but no values for its coordinates {dims}.")
+    return _right_handed(given[0], given[1], y, x)
+
+
+def _plain(directions: tuple[Direction, ...], periodic: bool, coriolis: float | None) -> Frame:
+    if len(directions) == 1 and directions[0].units in ("", "1"):
+        if not periodic:
+            raise InputError(f"'{directions[0].dimension}' has no units. For a ring, set input.periodic: true.")
+        return Frame(ring(directions[0].axis.size), directions)
+    *y, x = (direction.axis.coordinates * direction.metres() for direction in directions)
+    return Frame(plane(y[0] if y else np.zeros(1), x, periodic=periodic, coriolis=coriolis), directions)
+
+
+def _grid_mapping(dataset: xr.Dataset, array: xr.DataArray) -> dict[Hashable, Any] | None:
+    name = attribute(array, "grid_mapping") or array.encoding.get("grid_mapping")
+    if name not in dataset.variables or attribute(dataset[name], "grid_mapping_name") == "latitude_longitude":
+        return None
+    return dict(dataset[name].attrs)
+
+
+def _project(mapping: dict[Hashable, Any], y: Direction, x: Direction) -> tuple[tuple[Array, Array], Locator]:
+    """The latitudes and longitudes that a CF grid mapping gives, and the way back."""
+    import pyproj
+
+    try:
+        crs = pyproj.CRS.from_cf({str(key): value for key, value in mapping.items()})
+        transformer = pyproj.Transformer.from_crs(crs.source_crs or crs.geodetic_crs, crs, always_xy=True)
+    except (pyproj.exceptions.ProjError, KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"the grid mapping cannot be understood ({error}). Add 2-D latitudes and longitudes."
+        ) from None
+    scale_y, scale_x = (1.0, 1.0) if crs.is_geographic else (y.metres(), x.metres())
+    columns, rows = np.meshgrid(x.axis.coordinates * scale_x, y.axis.coordinates * scale_y)
+    longitude, latitude = transformer.transform(columns, rows, direction="INVERSE")
+    closed = x.axis.cycle is not None and abs(x.axis.size * x.axis.step - 360) < 0.05 * x.axis.step
+
+    def locate(latitude: Array, longitude: Array) -> tuple[Array, Array]:
+        east, north = (np.where(np.isfinite(v), v, np.nan) for v in transformer.transform(longitude, latitude))
+        return y.axis.index(north / scale_y), Axis(x.axis.coordinates, closed, x.axis.cycle).index(east / scale_x)
+
+    return (latitude, longitude), locate
+
+
+def _agree(given: list[Array], projected: tuple[Array, Array]) -> bool:
+    vectors = unit_vectors(*given)
+    cell = np.linalg.norm(np.diff(vectors, axis=0), axis=-1).mean()
+    return bool(np.linalg.norm(vectors - unit_vectors(*projected), axis=-1).max() < 0.02 * cell)
+
+
+def _right_handed(latitude: Array, longitude: Array, y: Direction, x: Direction) -> Frame:
+    """Of a mirrored grid, reverse the axis that runs south or else west."""
+    j, i = (size // 2 for size in latitude.shape)
+    here, below, left = (unit_vectors(latitude[at], longitude[at]) for at in ((j, i), (j - 1, i), (j, i - 1)))
+    if np.cross(here - left, here - below) @ here < 0:
+        if latitude[j, i] < latitude[j - 1, i]:
+            latitude, longitude, y = latitude[::-1], longitude[::-1], y.reversed()
+        else:
+            latitude, longitude, x = latitude[:, ::-1], longitude[:, ::-1], x.reversed()
+    return Frame(grid_through(latitude, longitude), (y, x))

@@ -1,0 +1,97 @@
+"""Between the state array (fields, ny, nx) and datasets that line up with the user's."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from hybridvar.arrays import Array
+from hybridvar.geometry import Space
+from hybridvar.io.frame import Direction, Frame
+
+# Attributes that describe the stored numbers, and would mask or misdescribe new ones.
+_RANGES = {"valid_range", "valid_min", "valid_max", "actual_range"}
+_REFERENCES = ("coordinates", "grid_mapping")
+
+
+def holding(template: xr.DataArray, values: xr.Variable) -> xr.Variable:
+    """New values with a variable's attributes, order of dimensions and precision, but never its packing."""
+    added = [dim for dim in values.dims if dim not in template.dims]
+    values = values.set_dims({**{dim: values.sizes[dim] for dim in added}, **template.sizes})
+    single = template.dtype == np.float32 and "scale_factor" not in template.encoding
+    attrs = {key: value for key, value in template.attrs.items() if key not in _RANGES}
+    encoding = {key: template.encoding[key] for key in _REFERENCES if key in template.encoding}
+    data = values.values.astype(np.float32 if single else np.float64, copy=False)
+    return xr.Variable(values.dims, data if data.flags.writeable else data.copy(), attrs, encoding)
+
+
+@dataclass(frozen=True)
+class Layout:
+    space: Space
+    frame: Frame
+    vertical: Mapping[str, Hashable]  # the level dimension of each variable that has several levels
+    background: xr.Dataset  # everything that an analysis holds, analysed or not
+    ensemble: xr.Dataset | None
+    member: Hashable = "member"
+    mask: Array | None = None  # (fields, ny, nx), true where the state has no value
+
+    def _filled(self, template: xr.Dataset, states: Array, leading: tuple[Hashable, ...]) -> xr.Dataset:
+        variables = {}
+        for name in self.space.names:
+            fields = self.space.fields(name)
+            values = states[..., fields, :, :]
+            if self.mask is not None and self.mask[fields].any():
+                values = np.where(self.mask[fields], np.nan, values)
+            levels = (self.vertical[name],) if name in self.vertical else ()
+            values = self.frame.to_file(values if levels else values[..., 0, :, :])
+            like = template[name] if name in template else self.background[name]
+            variables[name] = holding(like, xr.Variable((*leading, *levels, *self.frame.dimensions), values))
+        wanted = {dim for variable in variables.values() for dim in variable.dims} - set(template.dims)
+        return template.assign_coords(
+            {dim: self.background[dim] for dim in wanted & set(self.background.coords)}
+        ).assign(variables)
+
+    def state(self, state: Array) -> xr.Dataset:
+        """A state, with whatever was not analysed passed through."""
+        return self._filled(self.background, state, ())
+
+    def increment(self, increment: Array, leading: tuple[Hashable, ...] = ()) -> xr.Dataset:
+        """An increment, which is zero for the fields that were not analysed."""
+        zeros = {
+            name: holding(array, array.variable * 0)
+            for name, array in self.background.data_vars.items()
+            if name not in self.space.names
+            and array.dtype.kind in "fiu"
+            and set(self.frame.dimensions) <= set(array.dims)
+        }
+        return self._filled(self.background.assign(zeros), increment, leading)
+
+    def members(self, members: Array) -> xr.Dataset:
+        return self._filled(self.background if self.ensemble is None else self.ensemble, members, (self.member,))
+
+    @classmethod
+    def of_model(cls, space: Space) -> "Layout":
+        """CF names for a state that came from no file."""
+        grid = space.grid
+        if grid.units == "degrees":
+            axes = {"latitude": (grid.y, 1.0, "degrees_north"), "longitude": (grid.x, 1.0, "degrees_east")}
+        else:
+            scale, units = (1e-3, "km") if grid.units else (1.0, "")
+            axes = {name: (axis, scale, units) for name, axis in (("y", grid.y), ("x", grid.x)) if axis.size > 1}
+        dataset = xr.Dataset(
+            coords={
+                name: (name, axis.coordinates * scale, {"units": units} if units else {})
+                for name, (axis, scale, units) in axes.items()
+            }
+        )
+        vertical: dict[str, Hashable] = {}
+        names: dict[tuple[float, ...], str] = {}
+        for variable in space.variables:
+            if variable.levels > 1:
+                vertical[variable.name] = dim = names.setdefault(variable.pressure, f"pressure{len(names) or ''}")
+                dataset.coords[dim] = (dim, np.array(variable.pressure), {"units": "Pa"})
+            dims = (*([vertical[variable.name]] if variable.levels > 1 else []), *axes)
+            attrs = {"units": variable.units} if variable.units else {}
+            dataset[variable.name] = (dims, np.zeros([dataset.sizes[dim] for dim in dims]), attrs)
+        return cls(space, Frame(grid, tuple(Direction.of(dataset[name]) for name in axes)), vertical, dataset, None)

@@ -1,0 +1,192 @@
+"""From a table to the arrays that the analysis takes, and from its results to `feedback.nc`."""
+
+import re
+import zlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hybridvar.arrays import Array
+from hybridvar.errors import InputError, concerning, suggest, warn
+from hybridvar.geometry import Space
+from hybridvar.io.datasets import time_of
+from hybridvar.io.layout import Layout
+from hybridvar.observations import Observations, Status
+from hybridvar.observations.batch import reject
+from hybridvar.units import conversion
+
+_FILL_VALUES = [-999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -888888, -32767, -32768, 999999, 2147483647]
+_FAR_IN_TIME = 3 * 3600  # s
+
+
+@dataclass(frozen=True)
+class Usage:
+    """What the user said about the observations."""
+
+    errors: Mapping[str, float] = field(default_factory=dict)
+    error_factors: Mapping[str, float] = field(default_factory=dict)
+    withhold: Any = None  # a fraction of the stations, or a mapping from columns to values
+    window: float | None = None  # s either side of the valid time
+
+    def check(self, variables: Iterable[str], types: Iterable[str]) -> None:
+        """Warn of an entry that matches no observation."""
+        for key, entries, present in ("errors", self.errors, variables), ("error_factors", self.error_factors, types):
+            known = sorted(set(present) - {""})
+            for name in entries:
+                if name.lower() not in {each.lower() for each in known}:
+                    advice = suggest(name, known) if known else ""
+                    warn(f"observations.{key}: no observation matches '{name}'. {advice}".strip())
+
+
+def lookup(entries: Mapping[str, float], name: str, default: float) -> float:
+    """An entry by its exact name, or else in any letter case."""
+    return entries.get(name, {key.lower(): value for key, value in entries.items()}.get(name.lower(), default))
+
+
+def variable_index(space: Space, name: str) -> int:
+    """By the variable's name, then in any letter case, then by its role; −1 if none fits."""
+    roles = dict(space.roles)
+    for wind in reversed(space.winds):
+        roles |= {"u": wind.u, "v": wind.v}
+    # A role stands for the upper-air variable, so 't' must not be taken for a temperature at 2 m.
+    roles = {role: own for role, own in roles.items() if role != "t" or space.variable(own).pressure}
+    names = {role: space.index(own) for role, own in roles.items()} | {own: i for i, own in enumerate(space.names)}
+    return int(lookup(names, name, -1))
+
+
+def _column(table: pd.DataFrame, name: str) -> Array:
+    """Numbers, with NaN for fill values and for a column that is not there."""
+    if name not in table:
+        return np.full(len(table), np.nan)
+    values = table[name].to_numpy(float, copy=True)
+    if name in ("value", "error", "latitude", "longitude"):
+        values[np.isin(np.round(values, 3), _FILL_VALUES)] = np.nan
+    values[~(np.abs(values) < 1e19)] = np.nan
+    return values
+
+
+def _texts(table: pd.DataFrame, name: str) -> pd.Series:
+    return table[name] if name in table else pd.Series("", table.index, dtype=str)
+
+
+def _positions(table: pd.DataFrame, layout: Layout) -> tuple[Array, Array, Array]:
+    """y, x, and which rows have no valid position. Latitude and longitude go before x and y."""
+    frame = layout.frame
+    latitude, longitude, y, x = (_column(table, name) for name in ("latitude", "longitude", "y", "x"))
+    for name, values, direction in zip("xy", (x, y), reversed(frame.directions), strict=False):
+        for unit in set(_texts(table, f"{name}_units")) - {""}:
+            with concerning(f"the observations' column '{name}'"):
+                values[table[f"{name}_units"] == unit] *= conversion(unit, direction.units)[0]
+    valid = np.isfinite(x) & (np.isfinite(y) | (len(frame.directions) == 1))
+    y, x = frame.locate(y, x)
+    geographic = (np.abs(latitude) <= 90) & (np.abs(longitude) <= 720)
+    if geographic.any() and (frame.grid.earth or not valid.any()):
+        with concerning("observations"):
+            y[geographic], x[geographic] = frame.grid.locate(latitude[geographic], longitude[geographic])
+        valid |= geographic
+    return y, x, ~valid
+
+
+def in_fraction(keys: Iterable[str], fraction: float) -> Array:
+    """Which keys belong to a fixed fraction of all possible ones, whatever else is in the table."""
+    scrambled = (np.random.SeedSequence(zlib.crc32(key.encode())).generate_state(1)[0] for key in keys)
+    return np.fromiter(scrambled, float) < fraction * 2**32
+
+
+def _withheld(table: pd.DataFrame, rule: Any, y: Array, x: Array) -> Array:
+    if rule is None or table.empty:
+        return np.zeros(len(table), bool)
+    if isinstance(rule, Mapping):
+        chosen = np.ones(len(table), bool)
+        for name, wanted in rule.items():
+            columns = {str(column).lower(): column for column in table.columns}
+            if str(name).lower() not in columns:
+                raise InputError(f"observations.withhold: there is no column '{name}'. {suggest(name, table.columns)}")
+            column, values = table[columns[str(name).lower()]], pd.Series(np.atleast_1d(np.array(wanted, object)))
+            numeric = pd.api.types.is_numeric_dtype(column)
+            matches = column.isin(pd.to_numeric(values, errors="coerce").dropna()) if numeric else None
+            chosen &= (column.astype(str).isin(values.astype(str)) if matches is None else matches).to_numpy()
+    else:
+        stations = _texts(table, "station")
+        places = (
+            pd.Series(np.round(y, 3), table.index).astype(str)
+            + " "
+            + pd.Series(np.round(x, 3), table.index).astype(str)
+        )
+        codes, keys = pd.factorize(stations.where(stations != "", places.fillna("")))
+        chosen = in_fraction(keys, rule)[codes]
+    if rule and not chosen.any():
+        warn("observations.withhold matches no observation.")
+    return chosen
+
+
+def _outside_window(table: pd.DataFrame, layout: Layout, window: float | None) -> Array:
+    valid = time_of(layout.background)
+    if valid is None or "time" not in table:
+        if window is not None:
+            warn("observations.window is ignored: it needs a valid time in the fields and a 'time' column.")
+        return np.zeros(len(table), bool)
+    offset = np.abs((table["time"].to_numpy() - valid) / np.timedelta64(1, "s"))
+    if window is None and (far := np.sum(offset > _FAR_IN_TIME)):
+        warn(f"{far} observations are over 3 h from the fields' valid time. Set observations.window to reject them.")
+    return offset > (window or np.inf)
+
+
+def to_observations(table: pd.DataFrame, layout: Layout, usage: Usage) -> Observations:
+    space, count = layout.space, len(table)
+    variable, value, error = np.full(count, -1), _column(table, "value"), _column(table, "error")
+    kinds = pd.DataFrame({"variable": table["variable"], "units": _texts(table, "units")})
+    matched = set(table["variable"])
+    for (name, units), rows in kinds.groupby(["variable", "units"]).indices.items():
+        variable[rows] = index = variable_index(space, name)
+        if index < 0:
+            warn(f"Observations of '{name}' are not used: it is not an analysed variable. {suggest(name, space.names)}")
+            continue
+        target = space.variables[index]
+        matched.add(target.name)
+        if units and target.units:
+            with concerning(f"observations of '{name}'"):
+                scale, offset = conversion(units, target.units)
+            value[rows], error[rows] = scale * value[rows] + offset, scale * error[rows]
+        elif units:
+            warn(f"'{target.name}' has no units in the fields, and is taken to be in {units}, like its observations.")
+        if not np.isnan(override := lookup(usage.errors, name, lookup(usage.errors, target.name, np.nan))):
+            error[rows] = override
+        elif "error" not in table:
+            raise InputError(f"observations of '{name}' have no error. Add a column 'error', or observations.errors.")
+    codes, types = pd.factorize(_texts(table, "type"))
+    error *= np.array([lookup(usage.error_factors, name, 1.0) for name in types])[codes]
+    if count:
+        usage.check(matched, types)
+
+    y, x, nowhere = _positions(table, layout)
+    status = np.zeros(count, int)
+    reject(status, variable < 0, Status.UNKNOWN_VARIABLE)
+    reject(status, nowhere, Status.INVALID_POSITION)
+    reject(status, _outside_window(table, layout, usage.window), Status.OUTSIDE_WINDOW)
+    stations = _texts(table, "station")
+    station, time = pd.factorize(stations.mask(stations == ""))[0], pd.factorize(_texts(table, "time"))[0]
+    withheld = _withheld(table, usage.withhold, y, x)
+    return Observations(variable, value, error, y, x, _column(table, "pressure"), station, time, withheld, status)
+
+
+def feedback(table: pd.DataFrame, status: Array, results: Mapping[str, tuple[Array, str]]) -> xr.Dataset:
+    """The table's own columns, then each result with its description, then the status as text."""
+    dataset = xr.Dataset(attrs={"comment": "Departures and errors used are in the units of the analysed variable."})
+    for heading, column in table.items():
+        name = re.sub(r"^\W|[/\x00-\x1f]", "_", str(heading))
+        while name in (*results, "status", "obs", *dataset):
+            name = f"input_{name}"
+        values = column.to_numpy()
+        dataset[name] = ("obs", values if values.dtype.kind in "fiubM" else column.astype(str).to_numpy(str))
+    for name, units in ("pressure", "Pa"), ("latitude", "degrees_north"), ("longitude", "degrees_east"):
+        if name in dataset:
+            dataset[name].attrs["units"] = units
+    for name, (values, description) in results.items():
+        dataset[name] = ("obs", values, {"long_name": description})
+    dataset["status"] = ("obs", np.array([each.name.lower() for each in Status])[status])
+    return dataset

@@ -1,0 +1,127 @@
+"""The output folder. Nothing is ever half written, and `summary.json` comes last."""
+
+import json
+import math
+import os
+import shutil
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hybridvar.errors import InputError
+
+FORMAT_VERSION = 1
+SUMMARY = "summary.json"
+RESULTS = (SUMMARY, "analysis.nc", "increment.nc", "members.nc", "feedback.nc", "config.yaml", "report.html")
+CYCLING = ("history.nc", "checkpoint.nc")
+
+
+def _jsonable(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): _jsonable(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_jsonable(entry) for entry in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def plain(summary: Mapping[str, Any]) -> dict[str, Any]:
+    """A summary as strict JSON holds it: Python numbers, and None for what is not finite."""
+    return _jsonable(summary)
+
+
+def _write(path: Path, content: xr.Dataset | str | Mapping[str, Any]) -> None:
+    if isinstance(content, xr.Dataset):
+        dataset = content.assign_attrs(hybridvar_format_version=FORMAT_VERSION)
+        dataset.encoding = {}
+        for variable in dataset.variables.values():
+            variable.encoding = _writable(variable, dataset)
+        dataset.to_netcdf(path, engine="netcdf4")
+    else:
+        text = content if isinstance(content, str) else json.dumps(content, indent=2, allow_nan=False) + "\n"
+        path.write_text(text, encoding="utf-8")
+
+
+def _writable(variable: xr.Variable, dataset: xr.Dataset) -> dict[Any, Any]:
+    """The encoding without references to coordinates that are gone, or fill values that contradict each other."""
+    encoding = dict(variable.encoding)
+    if listed := encoding.pop("coordinates", None):
+        present = [name for name in listed.split() if name in dataset.coords and name not in dataset.dims]
+        encoding["coordinates"] = " ".join(present) or None
+    if "_FillValue" in encoding:
+        encoding.pop("missing_value", None)
+    return encoding
+
+
+@contextmanager
+def writing(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be written: {error.strerror or error}.") from error
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A temporary file that takes the place of `path` once it is whole and on the disk."""
+    temporary = path.with_name(f".{path.name}.partial")
+    with writing(path.parent):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield temporary
+            with temporary.open("r+b") as file:
+                os.fsync(file.fileno())
+            temporary.replace(path)
+        finally:
+            temporary.unlink(missing_ok=True)
+
+
+def write_file(path: Path, content: xr.Dataset | str) -> None:
+    with replacing(path) as temporary:
+        _write(temporary, content)
+
+
+def check_folder(folder: Path, overwrite: bool, inputs: Iterable[Path]) -> None:
+    """Refuse, before any work, a folder that cannot be written or in which something would be lost."""
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise InputError(f"{existing}: is not a folder that can be written. Choose another with --output.")
+    targets = {(folder / name).resolve() for name in RESULTS + CYCLING}
+    for path in inputs:
+        if path.resolve() in targets:
+            raise InputError(f"{path}: is an input, and the results would replace it. Choose another --output.")
+    if (folder / SUMMARY).exists() and not overwrite:
+        raise InputError(
+            f"{folder}: holds finished results. Replace them with --overwrite, or choose another --output."
+        )
+
+
+def remove(folder: Path, names: Iterable[str]) -> None:
+    with writing(folder):
+        for name in names:
+            (folder / name).unlink(missing_ok=True)
+
+
+def publish(
+    folder: Path, files: Mapping[str, xr.Dataset | str | None], summary: Mapping[str, Any], keep: Iterable[str] = ()
+) -> None:
+    """Write all files aside, and only then put them in the place of any earlier results."""
+    created, stage = not folder.exists(), folder / ".partial"
+    contents = {name: content for name, content in files.items() if content is not None}
+    with writing(folder):
+        try:
+            stage.mkdir(parents=True, exist_ok=True)
+            for name, content in contents.items():
+                _write(stage / name, content)
+            _write(stage / SUMMARY, summary)
+        except BaseException:
+            shutil.rmtree(folder if created else stage, ignore_errors=True)
+            raise
+        remove(folder, [name for name in RESULTS + CYCLING if name not in keep])
+        for name in [*contents, SUMMARY]:
+            (stage / name).replace(folder / name)
+        shutil.rmtree(stage)

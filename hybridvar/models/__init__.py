@@ -1,0 +1,10 @@
+"""Forecast models."""
+
+from hybridvar.models.base import Model, Nest, forecast, settled
+from hybridvar.models.lorenz96 import Lorenz96
+from hybridvar.models.shallow_water import LimitedArea, ShallowWater
+
+# Each holds a model's parameters, and builds it.
+BUILT_IN = {"lorenz96": Lorenz96, "shallow_water": ShallowWater, "limited_area": LimitedArea}
+
+__all__ = ["BUILT_IN", "Model", "Nest", "forecast", "settled"]

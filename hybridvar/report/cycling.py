@@ -1,0 +1,189 @@
+"""The pages of a cycling run and of a comparison. Both draw the same figures, with a line for each run."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hybridvar.arrays import Array
+from hybridvar.diagnostics.intervals import mean_interval
+from hybridvar.geometry import Space
+from hybridvar.io.history import after_spin_up, pooled
+from hybridvar.report.maps import Map, about_zero, colour_bar, field_name
+from hybridvar.report.page import COLOURS, Section, page, panels, style
+from hybridvar.report.tables import Summary, with_units
+
+Runs = Mapping[str, xr.Dataset]
+Draw = Callable[[Any, xr.Dataset, dict[str, str]], None]
+_POINTS = 400  # on a line; a longer series is averaged in blocks
+
+
+def _series(panel: Any, values: xr.DataArray, dashes: str = "-", **line: Any) -> None:
+    values = values.dropna("cycle")
+    if values.size:
+        blocks = values.coarsen(cycle=-(-values.size // _POINTS), boundary="trim").mean()
+        panel.plot(blocks["cycle"], blocks, dashes, linewidth=1, **line)
+    panel.set_xlabel("cycle")
+
+
+def _each(runs: Runs, along: str, draw: Draw, title: str, caption: str, columns: int = 3) -> Section:
+    """A panel for each variable or each group of observations, with every run drawn in it."""
+    first = next(iter(runs.values()))
+    figure, axes = panels(first.sizes[along], columns, height=2.7)
+    for panel, key in zip(axes, first[along].values, strict=True):
+        name = str(first["observed"].sel(group=key).values) if along == "group" else key
+        panel.set_title(with_units(str(key), str(first["units"].sel(variable=name).values)))
+        for number, (label, history) in enumerate(runs.items()):
+            if key in history[along].values:
+                draw(panel, history.sel({along: key}), {"color": COLOURS[number % len(COLOURS)], "label": f" {label}"})
+    if len(runs) > 1:
+        axes[0].legend()
+    return Section.of(title, figure, caption)
+
+
+def _errors(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
+    _series(panel, run["rmse_analysis"], **line)
+    _series(panel, run["bias_analysis"], ":", color=line["color"])
+    panel.axhline(0, color="0.6", linewidth=0.5)
+    panel.set_ylabel("RMSE and bias")
+
+
+def _by_lead(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
+    for score, dashes, extra in ("rmse", "o-", line), ("bias", ".:", {"color": line["color"]}):
+        values = [run[f"{score}_analysis"].mean(), *run[f"{score}_forecast"].mean("cycle")]
+        panel.plot([0, *run["lead"].values], values, dashes, markersize=3, **extra)
+    panel.set(xlabel="lead time (h)", ylabel="RMSE and bias")
+
+
+def _departures_by_lead(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
+    for moment, power, dashes, extra in ("square", 0.5, "o-", line), ("mean", 1, ".:", {"color": line["color"]}):
+        values = np.r_[pooled(run, f"an_depar_{moment}"), pooled(run, f"forecast_depar_{moment}")] ** power
+        panel.plot([0, *run["lead"].values], values, dashes, markersize=3, **extra)
+    panel.set(xlabel="lead time (h)", ylabel="observed − forecast")
+
+
+def _departures(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
+    _series(panel, run["fg_depar_square"] ** 0.5, **line)
+    _series(panel, run["fg_depar_mean"], ":", color=line["color"])
+    panel.set_ylabel("observed − background")
+
+
+def _spread(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
+    _series(panel, run["spread_background"] / run["rmse_background"], **line)
+    panel.axhline(1, color="0.4", linewidth=0.7)
+    panel.set_ylabel("spread / error (no unit)")
+
+
+def _ranks(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
+    counts = run["rank_count"].sum("cycle").values
+    panel.stairs(counts / counts.mean(), np.arange(len(counts) + 1) - 0.5, linewidth=1.5, **line)
+    panel.axhline(1, color="0.4", linewidth=0.7)
+    panel.set(xlabel="members below the truth", ylabel="frequency / expected")
+
+
+def _innovations(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
+    enough = (run["binned_count"].sum("cycle") >= 50).values
+    spread, total = (
+        pooled(run, f"binned_{name}", "binned_count")[enough] for name in ("ensemble_variance", "fg_depar_square")
+    )
+    panel.plot(spread, total, "o-", markersize=3, **line)
+    panel.plot(spread, spread + pooled(run, "obs_variance"), ":", color="0.3")
+    panel.set(xlabel="ensemble variance", ylabel="innovation variance")
+
+
+def _totals(runs: Runs) -> Section:
+    titles = {
+        "inflation": "inflation factor",
+        "iterations": "iterations",
+        "imbalance": "ageostrophic share of increment",
+    }
+    names = [name for name in titles if any(run[name].notnull().any() for run in runs.values())]
+    figure, axes = panels(len(names), height=2.7)
+    for panel, name in zip(axes, names, strict=True):
+        for label, run in runs.items():
+            _series(panel, run[name], label=f" {label}")
+        panel.set_ylabel(titles[name])
+    if len(runs) > 1:
+        axes[0].legend()
+    return Section.of("Inflation, minimisation and balance", figure, "Inflation multiplies the analysis perturbations.")
+
+
+def _figures(whole: Runs, kept: Runs) -> Iterator[Section]:
+    """`kept` leaves out the spin-up."""
+    scores = "Solid: RMS. Dotted: mean."
+    yield _each(whole, "variable", _errors, "Analysis error", f"Against the truth. {scores}")
+    yield _each(kept, "variable", _by_lead, "Forecast error", f"Against the truth, after the spin-up. {scores}")
+    if any("rank_count" in run for run in kept.values()):
+        yield _each(kept, "variable", _with_ensemble(_spread), "Spread against error", "Of the background. 1 is right.")
+        caption = "Of the truth among the background members. Flat is right; a U is too little spread."
+        yield _each(kept, "variable", _with_ensemble(_ranks), "Rank histograms", caption)
+        caption = (
+            "In bins of spread, in squared units. Dotted: ensemble variance plus R, which a right spread would give."
+        )
+        yield _each(kept, "group", _with_ensemble(_innovations), "Innovation variance against spread", caption, 4)
+    yield _each(whole, "group", _departures, "Departures by cycle", scores, 4)
+    yield _each(kept, "group", _departures_by_lead, "Departures by lead time", scores, 4)
+    yield _totals(whole)
+
+
+def _with_ensemble(draw: Draw) -> Draw:
+    return lambda panel, run, line: draw(panel, run, line) if "rank_count" in run else None
+
+
+def _last_cycle(space: Space, truth: Array, background: Array, analysis: Array, members: Array | None) -> Section:
+    chart, count = Map(space.grid), 3 if members is None else 4
+    figure, axes = panels(count * len(space.names), count, chart.height(count))
+    for row, variable in zip(np.reshape(np.array(axes, object), (-1, count)), space.variables, strict=True):
+        fields = space.fields(variable.name)
+        field = (fields.start + fields.stop) // 2
+        name, units = field_name(space, variable.name, field), variable.units
+        error, increment = (analysis - truth)[field], (analysis - background)[field]
+        shown = [("truth", truth[field], None), ("analysis error", error, about_zero(error, increment))]
+        shown.append(("increment", increment, shown[1][2]))
+        shown += [] if members is None else [("spread", members[:, field].std(axis=0, ddof=1), None)]
+        for panel, (title, values, norm) in zip(row, shown, strict=True):
+            colour_bar(chart.shade(panel, values, f"{name}: {title}", units, norm), panel, units)
+    return Section.of("The last cycle", figure, "The error and the increment share one scale.")
+
+
+def cycling_page(
+    history: xr.Dataset,
+    space: Space,
+    truth: Array,
+    background: Array,
+    analysis: Array,
+    members: Array | None,
+    summary: Summary,
+    configuration: str,
+) -> str:
+    with style():
+        sections = [_last_cycle(space, truth, background, analysis, members)]
+        sections += _figures({"": history}, {"": after_spin_up(history, summary["spin_up"])})
+    return page(f"Cycling: {summary['method']}", summary, sections, configuration)
+
+
+def _changes(runs: Runs) -> Section:
+    (label, reference), *_ = runs.items()
+
+    def draw(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
+        own, other = xr.align(run, reference.sel(variable=run["variable"]), join="inner", exclude=["group", "rank"])
+        mine, theirs = (np.column_stack([each["rmse_analysis"], each["rmse_forecast"]]) for each in (own, other))
+        means = np.array([mean_interval(column)[0] for column in theirs.T])
+        change, half = 100 * np.array([mean_interval(column) for column in (mine - theirs).T]).T / means
+        leads = [0, *own["lead"].values]
+        panel.plot(leads, change, "o-", markersize=3, **line)
+        panel.fill_between(leads, change - half, change + half, color=line["color"], alpha=0.2, linewidth=0)
+        panel.set(xlabel="lead time (h)", ylabel="change in RMSE (%)")
+
+    caption = (
+        f"From {label}, paired by cycle, with 95 % intervals that allow for correlation in time. Below 0 is better."
+    )
+    return _each(runs, "variable", draw, "Paired differences", caption)
+
+
+def comparison_page(runs: Runs, summary: Summary) -> str:
+    with style():
+        sections = [_changes(runs)] if len(runs) > 1 else []
+        sections += _figures(runs, runs) if runs else []
+    return page("Comparison", summary, sections)

@@ -1,0 +1,144 @@
+"""Fields drawn in the grid's own coordinates, at true aspect. A ring is drawn as a line."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import Normalize
+from matplotlib.ticker import MaxNLocator
+
+from hybridvar.arrays import Array
+from hybridvar.geometry import Grid, Space, rotate
+from hybridvar.report.tables import with_units
+
+DIVERGING = "RdBu_r"
+
+
+def about_zero(*fields: Array) -> Normalize:
+    """One scale, centred on zero, for all these fields."""
+    limit = max(float(np.abs(field[np.isfinite(field)]).max(initial=0)) for field in fields) or 1.0
+    return Normalize(-limit, limit)
+
+
+def field_name(space: Space, name: str, field: int) -> str:
+    pressure = space.pressure[field]
+    return f"{name} at {pressure / 100:g} hPa" if np.isfinite(pressure) else name
+
+
+def masked(state: Array, mask: Array | None) -> Array:
+    return state if mask is None else np.where(mask, np.nan, state)
+
+
+@dataclass(frozen=True)
+class Map:
+    grid: Grid
+
+    @property
+    def is_line(self) -> bool:
+        return self.grid.shape[0] == 1
+
+    @property
+    def _scale(self) -> float:
+        return 1e-3 if self.grid.units == "m" else 1.0
+
+    @property
+    def _aspect(self) -> float:
+        return 1.0 if self.grid.x.periodic else 1 / float(self.grid.row_scale.mean())
+
+    def height(self, columns: int) -> float:
+        """Of a row of panels, in inches."""
+        shape = self._aspect * self.grid.y.size * self.grid.y.step / (self.grid.x.size * self.grid.x.step)
+        return 2.8 if self.is_line else float(np.clip(min(11.5 / columns, 5) * 0.72 * shape + 0.85, 1.9, 5))
+
+    def position(self, y: Array, x: Array) -> tuple[Array, Array]:
+        """Where fractional indices are drawn, as (horizontal, vertical)."""
+        return self._scale * self.grid.x.coordinate(x), self._scale * self.grid.y.coordinate(y)
+
+    @property
+    def _axes(self) -> tuple[Array, Array]:
+        return self._scale * self.grid.x.coordinates, self._scale * self.grid.y.coordinates
+
+    @property
+    def labels(self) -> tuple[str, str]:
+        if self.grid.units == "degrees":
+            own = "rotated " if self.grid.is_turned else ""
+            return f"{own}longitude (°E)", f"{own}latitude (°N)"
+        return ("x (km)", "y (km)") if self.grid.units else ("grid point", "")
+
+    def frame(self, axes: Any, title: str) -> None:
+        axes.set(title=title, xlabel=self.labels[0], ylabel=self.labels[1])
+        if self.is_line:
+            return
+        (x, y), earth = self._axes, self.grid.earth
+        axes.set(xlim=x[[0, -1]], ylim=y[[0, -1]], aspect=self._aspect)
+        if earth is not None and not earth.aligned:
+            centre = earth.longitude[len(y) // 2, len(x) // 2]
+            east = (earth.longitude - centre + 180) % 360 - 180
+            for values, form in (
+                (earth.latitude, "{:g}°N".format),
+                (np.where(np.abs(east) < 170, east + centre, np.nan), lambda value: f"{(value + 180) % 360 - 180:g}°E"),
+            ):
+                levels = MaxNLocator(4).tick_values(np.nanmin(values), np.nanmax(values))
+                lines = axes.contour(x, y, values, levels, colors="0.35", linewidths=0.4, linestyles="dotted")
+                axes.clabel(lines, fmt=form, fontsize=6)
+
+    def shade(self, axes: Any, field: Array, title: str, units: str, norm: Normalize | None = None) -> Any:
+        """A field in colour; on a diverging scale if `norm` is given. Returns what a colour bar needs, if any."""
+        image = None
+        if self.is_line:
+            axes.plot(self._axes[0], field[0], marker=".")
+        else:
+            colours = DIVERGING if norm else "viridis"
+            image = axes.pcolormesh(*self._axes, field, cmap=colours, norm=norm, shading="nearest")
+            axes.set_facecolor("0.8")
+        self.frame(axes, title)
+        if self.is_line:
+            axes.set(
+                ylabel=units,
+                **({"ylim": (1.1 * norm.vmin, 1.1 * norm.vmax)} if norm and norm.vmin and norm.vmax else {}),
+            )
+        return image
+
+    def dots(self, axes: Any, y: Array, x: Array, values: Array, title: str, units: str) -> Any:
+        across, up = self.position(y, x)
+        size = float(np.clip(12000 / max(len(y), 1), 2, 25))
+        outline = {"edgecolors": "0.3", "linewidths": 0.3 * (size > 5)}
+        image = axes.scatter(
+            across, values if self.is_line else up, size, values, cmap=DIVERGING, norm=about_zero(values), **outline
+        )
+        self.frame(axes, title)
+        if self.is_line:
+            axes.set_ylabel(units)
+        return None if self.is_line else image
+
+    def flow(self, axes: Any, space: Space, background: Array, name: str, field: int) -> str:
+        """Draw the background's height and wind at the level nearest a field. Returns what was drawn, in words."""
+        if self.is_line:
+            return ""
+        heights = space.log_pressure(space.pressure)
+
+        def nearest(variable: str) -> int:
+            fields = space.fields(variable)
+            return fields.start + int(np.abs(heights[fields] - heights[field]).argmin())
+
+        (x, y), lead = self._axes, space.roles.get("z", name)
+        if np.nanmax(contoured := background[nearest(lead)]) > np.nanmin(contoured):
+            axes.contour(x, y, contoured, 9, colors="0.25", linewidths=0.5, linestyles="solid")
+        words = (
+            f"Contours: background {with_units(field_name(space, lead, nearest(lead)), space.variable(lead).units)}."
+        )
+        if space.winds:
+            wind = min(space.winds, key=lambda wind: abs(heights[nearest(wind.u)] - heights[field]))
+            u, v = background[nearest(wind.u)], background[nearest(wind.v)]
+            if (angle := space.turn_to_file(wind)) is not None:
+                u, v = rotate(u, v, np.cos(angle), -np.sin(angle))
+            every = slice(None, None, max(max(self.grid.shape) // 16, 1))
+            if np.any(np.hypot(u, v)[every, every] > 0):
+                axes.quiver(x[every], y[every], u[every, every], v[every, every], color="0.25", width=0.003)
+            words += " Arrows: background wind."
+        return words
+
+
+def colour_bar(image: Any, axes: Any, label: str) -> None:
+    if image is not None:
+        image.axes.figure.colorbar(image, ax=axes, label=label, shrink=0.8)

@@ -1,0 +1,88 @@
+"""The page of a single-observation test: the increments for each weight side by side."""
+
+from fractions import Fraction
+
+import numpy as np
+
+from hybridvar.arrays import Array
+from hybridvar.geometry import Space
+from hybridvar.observations import Observations
+from hybridvar.report.maps import DIVERGING, Map, about_zero, colour_bar, field_name, masked
+from hybridvar.report.page import Section, page, panels, style
+from hybridvar.report.tables import Summary, with_units
+
+_MOST_VARIABLES = 6
+_MARK = {"marker": "+", "color": "black", "markersize": 9, "linestyle": "none"}
+
+
+def _title(weight: float) -> str:
+    fraction = Fraction(weight).limit_denominator(20)
+    return f"1/β_3D = {fraction if abs(fraction - weight) < 1e-9 else round(weight, 3)}"
+
+
+def _reach(increments: Array, axis: int) -> Array:
+    """The first and last index along a horizontal axis where any increment is visible, with a margin."""
+    size = np.nan_to_num(np.abs(increments))
+    others = tuple(other for other in range(size.ndim) if other != size.ndim + axis)
+    visible = np.flatnonzero(size.max(axis=others) >= 0.01 * size.max())
+    margin = max(0.3 * np.ptp(visible), 4)
+    return np.clip([visible[0] - margin, visible[-1] + margin], 0, size.shape[axis] - 1)
+
+
+def _maps(
+    space: Space, background: Array, increments: Array, observation: Observations, name: str, titles: list[str]
+) -> Section:
+    chart, fields = Map(space.grid), space.fields(name)
+    offsets = space.log_pressure(space.pressure[fields]) - space.log_pressure(observation.pressure)
+    field = fields.start + int(np.abs(offsets).argmin())
+    label, norm = with_units(f"increment of {name}", space.variable(name).units), about_zero(increments[:, field])
+    across, up = chart.position(_reach(increments[:, field], -2), _reach(increments[:, field], -1))
+    figure, axes = panels(len(titles), height=max(chart.height(min(len(titles), 3)), 3.2))
+    for panel, increment, title in zip(axes, increments, titles, strict=True):
+        image = chart.shade(panel, increment[field], title, label, norm)
+        words = chart.flow(panel, space, background, name, field)
+        panel.plot(*chart.position(observation.y, observation.x), **_MARK)
+        if not chart.is_line:
+            panel.set(xlim=across, ylim=up)
+    colour_bar(image, axes, label)
+    return Section.of(field_name(space, name, field), figure, f"The cross marks the observation. {words}")
+
+
+def _cross_sections(
+    space: Space, increments: Array, observation: Observations, name: str, titles: list[str]
+) -> Section:
+    chart, fields = Map(space.grid), space.fields(name)
+    order = np.argsort(space.pressure[fields])
+    rows, weights = space.grid.y.stencil(observation.y)
+    cuts = np.einsum("wlrx,r->wlx", increments[:, fields][:, order][:, :, rows[0]], weights[0])
+    across = chart.position(np.zeros(1), np.arange(space.grid.x.size))[0]
+    levels, norm = space.pressure[fields][order] / 100, about_zero(cuts)
+    figure, axes = panels(len(titles))
+    for panel, cut, title in zip(axes, cuts, titles, strict=True):
+        image = panel.pcolormesh(across, levels, cut, cmap=DIVERGING, norm=norm, shading="nearest")
+        panel.plot(chart.position(observation.y, observation.x)[0], observation.pressure / 100, **_MARK)
+        panel.set(title=title, xlabel=chart.labels[0], ylabel="pressure (hPa)", ylim=levels[[-1, 0]])
+        panel.set_xlim(chart.position(np.zeros(1), _reach(cuts, -1))[0])
+    colour_bar(image, axes, with_units(f"increment of {name}", space.variable(name).units))
+    return Section.of(f"{name}, cross-section", figure, "Along the grid's x axis, through the observation.")
+
+
+def single_obs_page(
+    space: Space,
+    mask: Array | None,
+    background: Array,
+    increments: Array,
+    observation: Observations,
+    summary: Summary,
+    configuration: str,
+) -> str:
+    titles = [_title(row["static_weight"]) for row in summary["single_obs"]]
+    observed = space.names[observation.variable[0]]
+    moved = [name for name in space.names if name != observed and increments[:, space.fields(name)].any()]
+    background, increments, sections = masked(background, mask), masked(increments, mask), []
+    with style():
+        for name in [observed, *moved][:_MOST_VARIABLES]:
+            sections.append(_maps(space, background, increments, observation, name, titles))
+            if space.variable(name).levels > 1:
+                sections.append(_cross_sections(space, increments, observation, name, titles))
+    return page(f"One observation of {observed}", summary, sections, configuration)

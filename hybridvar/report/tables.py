@@ -1,0 +1,126 @@
+"""A summary as tables of text, which the terminal and the page both show."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+Summary = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+
+    @property
+    def cells(self) -> list[list[str]]:
+        return [[text(value) for value in row] for row in self.rows]
+
+
+def text(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return "–" if value != value else f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
+    return "–" if value is None else str(value)
+
+
+def with_units(name: str, units: str) -> str:
+    return f"{name} ({units})" if units else name
+
+
+def _analysis(summary: Summary) -> list[Table]:
+    cost, spread, units = summary["cost"], summary["spread"], summary["units"]
+    tables = [
+        Table(
+            "Cost function",
+            ["initial J", "final J", "static", "ensemble", "observations", "iterations", "converged"],
+            [
+                [
+                    *(cost[key] for key in ("initial", "final", "static", "ensemble", "observations")),
+                    summary["iterations"],
+                    summary["converged"],
+                ]
+            ],
+        ),
+        Table(
+            "Analysed variables",
+            ["variable", "largest increment", "spread before", "spread after"],
+            [
+                [with_units(name, units[name]), summary["largest_increment"][name]]
+                + [spread.get(when, {}).get(name) for when in ("background", "analysis")]
+                for name in summary["variables"]
+            ],
+        ),
+        Table(
+            "Observed minus model",
+            ["variable", "status", "count", "background mean", "background RMS", "analysis mean", "analysis RMS"],
+            [
+                [with_units(name, units[name]), status, found["count"]]
+                + [found[when][key] for when in ("background", "analysis") for key in ("mean", "rms")]
+                for status, variables in summary["departures"].items()
+                for name, found in variables.items()
+            ],
+        ),
+        Table("Observations", ["status", "count"], list(summary["observations"].items())),
+    ]
+    return [*tables, _winds(summary)]
+
+
+def _winds(summary: Summary) -> Table:
+    names = {"imbalance": "ageostrophic share of the increment", "wind_variance_ratio": "localised over raw variance"}
+    return Table("Winds", ["measure", "value"], [[name, summary[key]] for key, name in names.items() if key in summary])
+
+
+def _cycling(summary: Summary) -> list[Table]:
+    scores = [("rmse", "analysis"), ("rmse", "background"), ("spread", "background"), ("bias", "analysis")]
+    rows = [
+        [with_units(name, summary["units"][name]), *(summary[score].get(when, {}).get(name) for score, when in scores)]
+        for name in summary["variables"]
+    ]
+    title = f"Against the truth: means over cycles {summary['spin_up'] + 1} to {summary['cycles']}"
+    desroziers = [
+        [
+            group,
+            found["count"],
+            found["background_rms"],
+            found["analysis_rms"],
+            found["observation_error_ratio"],
+            found["spread_ratio"],
+        ]
+        for group, found in summary["departures"].items()
+    ]
+    header = ["network", "count", "background RMS", "analysis RMS", "σo diagnosed / assumed", "σb diagnosed / spread"]
+    return [
+        Table(title, ["variable", "analysis RMSE", "background RMSE", "background spread", "analysis bias"], rows),
+        Table("Against the observations", header, desroziers),
+        _winds(summary),
+    ]
+
+
+def _records(title: str, records: Sequence[Summary]) -> list[Table]:
+    return [
+        Table(
+            title, [key.replace("_", " ") for key in next(iter(records), ())], [list(row.values()) for row in records]
+        )
+    ]
+
+
+def summary_tables(summary: Summary) -> list[Table]:
+    match summary["kind"]:
+        case "analysis":
+            tables = _analysis(summary)
+        case "cycling":
+            tables = _cycling(summary)
+        case "single_obs":
+            tables = _records("Increment at the observation", summary["single_obs"])
+        case "comparison" if "fits" in summary:
+            tables = _records("Observed minus model", summary["fits"])
+        case "comparison":
+            tables = _records(
+                "Analysis RMSE, and its change from the first run with a 95 % interval", summary["scores"]
+            )
+        case _:
+            tables = _records("Checks", summary["checks"])
+    return [table for table in tables if table.rows]

@@ -1,0 +1,1 @@
+"""How a configuration becomes objects, and what is written where."""

@@ -1,0 +1,105 @@
+"""One analysis of the user's fields and observations."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hybridvar.config import Source, dump
+from hybridvar.errors import InputError
+from hybridvar.filters.inflation import Memory
+from hybridvar.filters.rescaling import variance
+from hybridvar.io.datasets import time_of
+from hybridvar.io.observations import feedback, to_observations
+from hybridvar.io.results import publish
+from hybridvar.workflows.findings import findings
+from hybridvar.workflows.inputs import Fields, Inputs, Table
+from hybridvar.workflows.output import Output, command, output_folder
+from hybridvar.workflows.renewal import Occasion
+from hybridvar.workflows.scheme import build_scheme
+from hybridvar.workflows.step import assimilate
+
+
+@dataclass(frozen=True)
+class AnalysisResult:
+    analysis: xr.Dataset
+    increment: xr.Dataset
+    members: xr.Dataset | None
+    feedback: xr.Dataset
+    summary: dict[str, Any]
+    folder: Path | None
+
+
+def analyse(
+    config: Source,
+    *,
+    ensemble: Fields | Sequence[Fields] | None = None,
+    background: Fields | None = None,
+    observations: Table | Sequence[Table] | None = None,
+    settings: Iterable[str] = (),
+    output: Output = None,
+    overwrite: bool = False,
+    report: bool = True,
+) -> AnalysisResult:
+    """Analyse an ensemble with observations, and renew its members.
+
+    `config` is a YAML file or a mapping, and `settings` are overrides of the form `key.path=value`. The data
+    arguments replace the configuration's files. Results are written only if `output`, or that key, names a folder.
+    """
+    with command() as record:
+        inputs = Inputs.gather(config, settings, ensemble=ensemble, background=background, observations=observations)
+        keys = inputs.config
+        if keys.model:
+            raise InputError("this configuration has a model, so it is a cycling experiment. Use 'hybridvar run'.")
+        folder = output_folder(inputs, output, overwrite, inputs.files())
+        table = inputs.table()
+        layout, forecast = inputs.forecast(table["variable"].unique().tolist())
+        scheme = build_scheme(keys, layout.space, forecast.perturbations is not None, forecast.mask)
+        reports = to_observations(table, layout, inputs.usage())
+
+        # Additive draws follow the valid time, so that a script which cycles analyses gets new ones each time.
+        valid = time_of(layout.background)
+        seed = 0 if valid is None else abs(int(valid.astype("datetime64[s]").astype(int)))
+        analysis = assimilate(scheme, forecast, reports, Occasion(Memory(keys.perturbations.adaptive.initial), seed))
+
+        departures = analysis.departures
+        columns = {
+            "error_used": (reports.error, "standard deviation of the observation error"),
+            "fg_depar": (departures.innovation, "observed minus background"),
+            "an_depar": (analysis.residual, "observed minus analysis"),
+            "spread": (departures.spread, "standard deviation of the scaled forecast ensemble"),
+        }
+        found = findings(scheme, forecast, reports, analysis)
+        seconds = analysis.minimum.seconds if analysis.minimum else 0.0
+        result = AnalysisResult(
+            layout.state(analysis.state),
+            layout.increment(analysis.state - forecast.background),
+            None if analysis.members is None else layout.members(analysis.members),
+            feedback(table, departures.status, columns),
+            record.summary("analysis", keys.method, seconds, found),
+            folder,
+        )
+        if folder is not None:
+            files: dict[str, xr.Dataset | str | None] = {"config.yaml": dump(keys)}
+            files |= {f"{name}.nc": getattr(result, name) for name in ("analysis", "increment", "members", "feedback")}
+            if report:
+                from hybridvar.report.analysis import AnalysisView, analysis_page
+
+                view = AnalysisView(
+                    layout.space,
+                    forecast.mask,
+                    forecast.background,
+                    None if forecast.perturbations is None else np.sqrt(variance(forecast.perturbations)),
+                    analysis.state - forecast.background,
+                    analysis.parts,
+                    reports,
+                    result.feedback,
+                    analysis.minimum.terms if analysis.minimum else None,
+                )
+                files["report.html"] = analysis_page(view, result.summary, dump(keys))
+            result.summary["timing"]["total"] = record.seconds
+            publish(folder, files, result.summary)
+        return result

@@ -1,0 +1,102 @@
+"""Adjoint, gradient and impulse tests on the user's own set-up."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hybridvar.config import Source, dump
+from hybridvar.diagnostics import checks
+from hybridvar.diagnostics.conformance import conformance
+from hybridvar.io.observations import to_observations
+from hybridvar.io.results import publish
+from hybridvar.observations import Observations, Status
+from hybridvar.observations.networks import scattered
+from hybridvar.variational import cost_function
+from hybridvar.workflows.inputs import Fields, Inputs, Table
+from hybridvar.workflows.output import Output, command, output_folder
+from hybridvar.workflows.scheme import Scheme, build_scheme
+from hybridvar.workflows.setting import forecast_of
+from hybridvar.workflows.step import Forecast, compare
+from hybridvar.workflows.twin import build_model
+
+
+@dataclass(frozen=True)
+class CheckResult:
+    table: pd.DataFrame  # name, error, tolerance and passed, for each test
+    passed: bool
+    summary: dict[str, Any]
+    folder: Path | None
+
+
+def _run(scheme: Scheme, forecast: Forecast, candidates: list[Observations]) -> list[checks.Check]:
+    space, rng = scheme.space, np.random.default_rng(0)
+    for observations in candidates:
+        departures = compare(scheme, forecast, observations)
+        if (used := np.flatnonzero(departures.status == Status.USED)).size:
+            break
+    operator = departures.operator[used]
+    covariance = scheme.covariance(forecast.perturbations)
+    found = [checks.operator_adjoint(space, operator, rng)]
+    for name, part in zip(covariance.names, covariance.parts, strict=True):
+        found += [
+            checks.adjoint(f"{name} covariance: adjoint", part.on_grid, part.size, rng),
+            checks.points_equal_grid(f"{name} covariance: at points and on the grid", space, part, operator, rng),
+        ]
+        if name == "static":
+            names = [name for name in scheme.config.static.variables if name in space.names]
+            expected = np.broadcast_to(scheme.static_variance[:, None, None], space.shape)
+        else:
+            assert forecast.perturbations is not None and scheme.localization is not None
+            transformed = scheme.localization.winds != "components"
+            names = [n for n in space.names if not (transformed and any(n in (w.u, w.v) for w in space.winds))]
+            expected = forecast.perturbations.var(axis=0, ddof=int(scheme.localization.normalization == "K-1"))
+        found += [checks.impulse(f"{name} covariance: variance of {n}", space, part, n, expected) for n in names]
+    cost = cost_function(space, covariance, operator, departures.innovation[used], observations.error[used])
+    return [*found, checks.gradient("cost function: gradient", cost, rng)]
+
+
+def check(
+    config: Source,
+    *,
+    ensemble: Fields | Sequence[Fields] | None = None,
+    background: Fields | None = None,
+    observations: Table | Sequence[Table] | None = None,
+    settings: Iterable[str] = (),
+    output: Output = None,
+    overwrite: bool = False,
+    report: bool = True,
+) -> CheckResult:
+    """Test the covariances, the observation operator and the cost function that this configuration builds."""
+    with command() as record:
+        inputs = Inputs.gather(config, settings, ensemble=ensemble, background=background, observations=observations)
+        folder = output_folder(inputs, output, overwrite, inputs.files())
+        table = inputs.table()
+        layout, forecast = forecast_of(inputs, table["variable"].unique().tolist())
+        keys = inputs.config
+        if keys.method not in ("hybrid", "3dvar"):  # a filter's covariance is the ensemble's
+            localization = keys.localization if keys.method == "letkf" else "none"
+            hybrid = keys.hybrid.model_copy(update={"static_weight": 0, "ensemble_weight": 1})
+            keys = keys.model_copy(update={"method": "hybrid", "hybrid": hybrid, "localization": localization})
+        scheme = build_scheme(keys, layout.space, forecast.perturbations is not None, forecast.mask, quiet=True)
+        # Without usable observations of the user's own, random ones exercise the operator.
+        candidates = [to_observations(table, layout, inputs.usage()), scattered(layout.space, forecast.background)]
+        found = _run(scheme, forecast, candidates)
+        if keys.model:
+            found += conformance(build_model(keys.model), np.random.default_rng(0))
+        rows = [{**asdict(each), "passed": each.passed} for each in found]
+        passed = all(row["passed"] for row in rows)
+        summary = record.summary("check", inputs.config.method, 0.0, {"checks": rows, "passed": passed})
+        if folder is not None:
+            from hybridvar.report.page import page
+
+            text = dump(inputs.config)
+            publish(
+                folder,
+                {"config.yaml": text, "report.html": page("Checks", summary, [], text) if report else None},
+                summary,
+            )
+        return CheckResult(pd.DataFrame(rows), passed, summary, folder)

@@ -1,0 +1,109 @@
+"""The figures that sum up one analysis, and the warnings that they call for."""
+
+from typing import Any
+
+import numpy as np
+
+from hybridvar.arrays import Array, rms
+from hybridvar.diagnostics.winds import imbalance, wind_variance_ratio
+from hybridvar.errors import warn
+from hybridvar.observations import Observations, Status
+from hybridvar.workflows.scheme import Scheme
+from hybridvar.workflows.step import Analysis, Forecast
+
+_COLLAPSE = 0.3  # of the forecast spread
+
+
+def _cost(scheme: Scheme, observations: Observations, analysis: Analysis) -> dict[str, float]:
+    if analysis.minimum is not None:
+        terms = analysis.minimum.terms
+        last = dict(zip([*scheme.weights, "observations"], terms[-1], strict=True))
+        return {"initial": terms[0].sum(), "final": terms[-1].sum(), "static": 0.0, "ensemble": 0.0, **last}
+    used = analysis.departures.status == Status.USED
+    before, after = (d[used] / observations.error[used] for d in (analysis.departures.innovation, analysis.residual))
+    # At the minimum of a quadratic J, J = ½ dᵀR⁻¹(d − Hδx). The LETKF minimises no single J.
+    final = before @ after / 2 if scheme.config.method == "etkf" else np.nan
+    fit = after @ after / 2
+    return {"initial": before @ before / 2, "final": final, "static": 0.0, "ensemble": final - fit, "observations": fit}
+
+
+def _spread(scheme: Scheme, members: Array, name: str, mask: Array | None) -> float:
+    fields = scheme.space.fields(name)
+    weight = np.broadcast_to(scheme.space.grid.area, members[0, fields].shape) * (1 if mask is None else ~mask[fields])
+    return float(np.sqrt(np.sum(members[:, fields].var(axis=0, ddof=1) * weight) / max(weight.sum(), 1e-300)))
+
+
+def clipping(scheme: Scheme, analysis: Analysis) -> dict[str, dict[str, float]]:
+    """For each variable that met its bounds: the values moved in the analysis and the members, and the largest move."""
+    found = {}
+    for name in scheme.space.names:
+        fields = scheme.space.fields(name)
+        counts = {where: int(count[fields].sum()) for where, (count, _) in analysis.clipped.items()}
+        if any(counts.values()):
+            found[name] = {**counts, "largest": max(move[fields].max() for _, move in analysis.clipped.values())}
+    return found
+
+
+def findings(scheme: Scheme, forecast: Forecast, observations: Observations, analysis: Analysis) -> dict[str, Any]:
+    space, status, minimum = scheme.space, analysis.departures.status, analysis.minimum
+    counts = np.bincount(status, minlength=len(Status))
+    found: dict[str, Any] = {
+        "variables": space.names,
+        "units": {variable.name: variable.units for variable in space.variables},
+        "observations": {each.name.lower(): counts[each] for each in Status if counts[each] or each <= Status.WITHHELD},
+        "cost": _cost(scheme, observations, analysis),
+        "iterations": minimum.iterations if minimum else 0,
+        "converged": minimum.converged if minimum else True,
+        "departures": {},
+        "largest_increment": {},
+        "spread": {},
+        "perturbations": scheme.generator,
+        "inflation": analysis.inflation.factor,
+        "clipped": clipping(scheme, analysis),
+    }
+    increment = analysis.state - forecast.background
+    for number, name in enumerate(space.names):
+        found["largest_increment"][name] = np.abs(increment[space.fields(name)]).max()
+        for kind in Status.USED, Status.WITHHELD:
+            if (rows := (observations.variable == number) & (status == kind)).any():
+                before, after = analysis.departures.innovation[rows], analysis.residual[rows]
+                found["departures"].setdefault(kind.name.lower(), {})[name] = {
+                    "count": rows.sum(),
+                    "background": {"mean": before.mean(), "rms": rms(before)},
+                    "analysis": {"mean": after.mean(), "rms": rms(after)},
+                }
+        for when, members in ("background", forecast.perturbations), ("analysis", analysis.members):
+            if members is not None:
+                found["spread"].setdefault(when, {})[name] = _spread(scheme, members, name, forecast.mask)
+    if np.isfinite(ageostrophic := imbalance(space, increment)):
+        found["imbalance"] = ageostrophic
+    if scheme.localization and forecast.perturbations is not None and scheme.localization.winds != "components":
+        found["wind_variance_ratio"] = wind_variance_ratio(space, forecast.perturbations, scheme.localization)
+    _warn(scheme, found, analysis)
+    return found
+
+
+def _warn(scheme: Scheme, found: dict[str, Any], analysis: Analysis) -> None:
+    if not found["observations"]["used"]:
+        warn("No observation was used, so the analysis equals the background.")
+    if not found["converged"]:
+        warn(
+            f"The minimisation stopped after {found['iterations']} iterations without converging. Raise "
+            "solver.max_iterations or solver.tolerance, and look for observation errors that are far too small."
+        )
+    for name, moved in found["clipped"].items():
+        warn(
+            f"'{name}' was clipped to its bounds at {moved['analysis']} points of the analysis and "
+            f"{moved.get('members', 0)} of the members, by at most {moved['largest']:.3g}."
+        )
+    for name, after in found["spread"].get("analysis", {}).items():
+        if after < _COLLAPSE * (before := found["spread"]["background"][name]):
+            local = "" if scheme.generator == "letkf" else "perturbations.method: letkf, "
+            warn(
+                f"The spread of '{name}' collapsed from {before:.3g} to {after:.3g}, probably to less than the error "
+                f"of the analysis. Consider {local}perturbations.inflation or perturbations.relaxation."
+            )
+    if analysis.inflation.at_limit:
+        warn(f"Adaptive inflation was held at its limit of {analysis.inflation.factor:g}.")
+    if analysis.members is not None and scheme.config.perturbations.transform == "one_sided":
+        warn("The one-sided transform spreads the members about the analysis, but their mean is not the analysis.")

@@ -1,0 +1,131 @@
+"""The configuration and the data that a command starts from, out of files or out of memory."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hybridvar.config import Config, Source, load
+from hybridvar.config.schema import Input
+from hybridvar.config.values import seconds
+from hybridvar.errors import InputError, concerning, warn
+from hybridvar.io.datasets import conform, expand, open_ensemble, open_fields, time_of
+from hybridvar.io.fields import Request, read_fields
+from hybridvar.io.layout import Layout
+from hybridvar.io.observations import Usage
+from hybridvar.io.tables import read_tables
+from hybridvar.workflows.step import Forecast
+
+PathLike = str | os.PathLike[str]
+Fields = PathLike | xr.Dataset | xr.DataArray
+Table = PathLike | pd.DataFrame | xr.Dataset
+
+_KEYS = {
+    "ensemble": ("input", "ensemble"),
+    "background": ("input", "background"),
+    "observations": ("observations", "files"),
+}
+
+
+def _listed(value: Any) -> list[Any]:
+    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _in_memory(value: Any) -> bool:
+    return any(isinstance(entry, xr.Dataset | xr.DataArray | pd.DataFrame) for entry in _listed(value))
+
+
+@dataclass(frozen=True)
+class Inputs:
+    config: Config
+    source: Path | None  # the configuration file
+    data: Mapping[str, Sequence[Any]]  # what was passed in memory, in place of files
+
+    @classmethod
+    def gather(cls, source: Source, settings: Iterable[str], **given: Any) -> "Inputs":
+        """Load the configuration. An argument replaces its key; objects may also stand in a mapping's keys."""
+        if isinstance(source, Mapping):
+            source = dict(source)
+            for name, (section, key) in _KEYS.items():
+                if isinstance(keys := source.get(section), Mapping) and _in_memory(keys.get(key)):
+                    given[name] = keys[key] if given.get(name) is None else given[name]
+                    source[section] = {**keys, key: None}
+        config, data = load(source, settings), {}
+        for name, value in given.items():
+            if value is None:
+                continue
+            if config.model:
+                raise InputError(f"{name} cannot be given for a cycling configuration, which makes its own.")
+            config.input = config.input or Input()
+            if _in_memory(value):
+                data[name] = _listed(value)
+            elif not all(isinstance(entry, str | os.PathLike) for entry in _listed(value)):
+                raise InputError(f"{name} must be paths, or xarray or pandas objects, not {type(value).__name__}.")
+            paths = None if name in data else [Path(entry).absolute() for entry in _listed(value)]
+            section, key = _KEYS[name]
+            setattr(getattr(config, section), key, paths[0] if paths and name == "background" else paths)
+        return cls(config, None if isinstance(source, Mapping) else Path(source), data)
+
+    def sources(self, name: str) -> list[Any]:
+        """The files or objects of one input."""
+        section, key = _KEYS[name]
+        entries = self.data.get(name) or _listed(getattr(getattr(self.config, section), key, None))
+        found: list[Any] = []
+        for entry in entries:
+            if isinstance(entry, xr.DataArray):
+                if entry.name is None:
+                    raise InputError(f"{name}: the DataArray needs a name.")
+                entry = entry.to_dataset()
+            if isinstance(entry, xr.Dataset) and name == "observations":
+                entry = entry.to_dataframe().reset_index(drop=True)
+            with concerning(f"{section}.{key}"):
+                found += expand([Path(entry)]) if isinstance(entry, str | os.PathLike) else [entry]
+        return found
+
+    def files(self, *names: str) -> list[Path]:
+        return [entry for name in names or _KEYS for entry in self.sources(name) if isinstance(entry, Path)]
+
+    def table(self) -> pd.DataFrame:
+        return read_tables(self.sources("observations"))
+
+    def usage(self) -> Usage:
+        keys = self.config.observations
+        return Usage(keys.errors, keys.error_factors, keys.withhold, keys.window and seconds(keys.window))
+
+    def forecast(self, observed: Sequence[str]) -> tuple[Layout, Forecast]:
+        """Read the fields. `observed` names the variables whose grid is the one to analyse on."""
+        config, members, backgrounds = self.config, self.sources("ensemble"), self.sources("background")
+        if config.input is None or not (members or backgrounds):
+            raise InputError("there are no fields. Give input.ensemble or input.background.")
+        if len(backgrounds) > 1:
+            raise InputError(f"input.background: matches {len(backgrounds)} files, where one is needed.")
+        keys = config.input
+        time = np.datetime64(keys.time) if keys.time else None
+        ensemble, background = open_ensemble(members, time) if members else None, None
+        if backgrounds:
+            with concerning(backgrounds[0] if isinstance(backgrounds[0], Path) else "background"):
+                background = open_fields(backgrounds[0], time_of(ensemble.dataset) if ensemble else time, single=True)
+                background = conform(background, ensemble.dataset, "the ensemble") if ensemble else background
+        request = Request(
+            keys.variables,
+            list(config.static.variables),
+            config.static.balance != "none",
+            observed,
+            {str(role): name for role, name in (keys.roles or {}).items()},
+            keys.periodic,
+            keys.coriolis,
+            keys.winds,
+        )
+        layout, state, perturbations = read_fields(ensemble, background, request)
+        if time is not None and time_of(layout.background) is None:
+            warn("input.time is ignored: the fields have no valid time.")
+        if perturbations is not None:
+            perturbations *= config.hybrid.ensemble_scale
+            if not perturbations.any():
+                warn("The members are identical, so the ensemble has no spread and adds nothing to the analysis.")
+        return layout, Forecast(state, perturbations, layout.mask)

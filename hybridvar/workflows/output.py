@@ -1,0 +1,64 @@
+"""Where results go, and what every summary says."""
+
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from hybridvar.arrays import double_precision
+from hybridvar.config import is_generated
+from hybridvar.errors import collect_warnings
+from hybridvar.io.results import FORMAT_VERSION, check_folder, plain
+from hybridvar.workflows.inputs import Inputs, PathLike
+
+
+@dataclass(frozen=True)
+class DefaultFolder:
+    """Asks for `runs/<name of the configuration file><suffix>`, unless the configuration names a folder."""
+
+    suffix: str = ""
+
+
+Output = PathLike | DefaultFolder | None
+
+
+def output_folder(inputs: Inputs, output: Output, overwrite: bool, files: Iterable[Path]) -> Path | None:
+    """The checked folder; None if nothing is to be written."""
+    folder = inputs.config.output
+    if isinstance(output, DefaultFolder):
+        folder = folder or Path("runs") / (inputs.source.stem if inputs.source else "run")
+        folder = folder.with_name(folder.name + output.suffix)
+    elif output is not None:
+        folder = Path(output)
+    if folder is not None:
+        own = [inputs.source] if inputs.source and not is_generated(inputs.source) else []
+        check_folder(folder, overwrite, [*files, *own])
+    return folder
+
+
+@dataclass(frozen=True)
+class Record:
+    """The time and the warnings of a command."""
+
+    started: float
+    warnings: list[str]
+
+    def summary(self, kind: str, method: str, minimisation: float, content: Mapping[str, Any]) -> dict[str, Any]:
+        packages = {name: version(name) for name in ("hybridvar", "jax", "numpy", "scipy", "xarray")}
+        head = {"format_version": FORMAT_VERSION, "kind": kind, "method": method}
+        tail = {"warnings": self.warnings, "timing": {"total": self.seconds, "minimisation": minimisation}}
+        return plain({**head, **content, **tail, "versions": packages})
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.started
+
+
+@contextmanager
+def command() -> Iterator[Record]:
+    """What every entry point runs inside."""
+    with double_precision(), collect_warnings() as warnings:
+        yield Record(time.perf_counter(), warnings)

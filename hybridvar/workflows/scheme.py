@@ -1,0 +1,197 @@
+"""From the configuration to the parts of an analysis that stay the same from one ensemble to the next."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from hybridvar.arrays import Array
+from hybridvar.config import Config
+from hybridvar.config.schema import Localization as LocalizationKeys
+from hybridvar.config.values import distance, profile
+from hybridvar.covariance import (
+    Covariance,
+    HybridCovariance,
+    Localization,
+    StaticCovariance,
+    Statistics,
+    analytic_covariance,
+    ensemble_covariance,
+    vertical_root,
+)
+from hybridvar.errors import InputError, concerning, warn
+from hybridvar.filters.letkf import Taper
+from hybridvar.geometry import HALF_WIDTH, Correlation, Space, SpectralRoot
+from hybridvar.observations import QualityControl
+
+VARIATIONAL = ("hybrid", "3dvar")
+
+
+@dataclass(frozen=True)
+class Scheme:
+    config: Config
+    space: Space
+    weights: Mapping[str, Array]  # by field, of each covariance that takes part; none for a filter
+    static: StaticCovariance | None
+    static_variance: Array  # by field
+    localization: Localization | None
+    generator: str | None  # of the new perturbations
+    taper: Taper | None  # of the LETKF
+    checks: QualityControl
+    bounds: tuple[Array, Array]  # by field
+
+    def covariance(self, perturbations: Array | None) -> HybridCovariance:
+        parts: dict[str, Covariance] = {}
+        if self.static is not None:
+            parts["static"] = self.static
+        if "ensemble" in self.weights and self.localization is not None and perturbations is not None:
+            parts["ensemble"] = ensemble_covariance(self.space, perturbations, self.localization)
+        return HybridCovariance.of({name: (parts[name], weight) for name, weight in self.weights.items()})
+
+
+def _discard(config: Config) -> float:
+    """The share of variance that truncation may drop: little enough that the solver's tolerance limits the error."""
+    return float(np.clip(config.solver.tolerance / 100, 1e-10, 1e-5))
+
+
+def _weights(config: Config, space: Space) -> dict[str, Array]:
+    if config.method != "hybrid":
+        return {"static": np.ones(space.shape[0])} if config.method == "3dvar" else {}
+    given = {"static": config.hybrid.static_weight, "ensemble": config.hybrid.ensemble_weight}
+    if any(isinstance(value, Mapping) for value in given.values()) and np.isinf(space.pressure).all():
+        raise InputError("hybrid: a weight varies by level, but no analysed variable is on pressure levels.")
+    weights = {name: profile(value, space.pressure) for name, value in given.items() if value is not None}
+    weights = {name: weights.get(name, 1 - next(iter(weights.values()))) for name in given}
+    if not any(weight.any() for weight in weights.values()):
+        raise InputError("hybrid: static_weight and ensemble_weight are both 0, so nothing could be analysed.")
+    return {name: weight for name, weight in weights.items() if weight.any()}
+
+
+def _static(config: Config, space: Space) -> tuple[StaticCovariance, Array]:
+    statistics = {}
+    for name, entry in config.static.variables.items():
+        with concerning(f"static.variables.{name}"):
+            if config.input and config.input.variables and name not in space.names:
+                warn(f"static.variables.{name} is ignored: input.variables leaves it out.")
+                continue
+            if isinstance(entry.sigma, Mapping) and not space.variable(name).pressure:
+                raise InputError("sigma varies by level, but the variable is not on pressure levels.")
+            sigma = profile(entry.sigma, space.pressure[space.fields(name)])
+            statistics[name] = Statistics(sigma, distance(entry.length, space.grid))
+    if not statistics:
+        raise InputError(
+            "static.variables: the static covariance is needed, so give a sigma and a length, as in "
+            f"{space.names[0]}: {{sigma: 1.0, length: 300 km}}."
+        )
+    with concerning("static"):
+        balanced = config.static.balance == "geostrophic"
+        return analytic_covariance(space, statistics, config.static.vertical_length, balanced, _discard(config))
+
+
+def _taper(keys: LocalizationKeys, space: Space) -> Taper:
+    sizes = {"length": 1.0, "half_width": HALF_WIDTH, "support": 2 * HALF_WIDTH}
+    key = next(key for key in sizes if getattr(keys, key) is not None)
+    with concerning(f"localization.{key}"):
+        horizontal = Correlation(distance(getattr(keys, key), space.grid) / sizes[key], keys.shape)
+    if keys.vertical_length is not None and len(np.unique(space.log_pressure(space.pressure))) == 1:
+        warn("localization.vertical_length is ignored: the analysed variables have only one level.")
+    return Taper(horizontal, None if keys.vertical_length is None else Correlation(keys.vertical_length, keys.shape))
+
+
+def _localization(config: Config, space: Space, taper: Taper | None, masked: Array | None) -> Localization:
+    keys, one_alpha = config.localization, np.ones((space.shape[0], 1))
+    if keys is None:
+        raise InputError("localization: give a length, as in {length: 500 km}, or write 'localization: none'.")
+    if taper is None:
+        return Localization(
+            SpectralRoot.constant(space.grid.shape), one_alpha, "components", config.hybrid.normalization
+        )
+    if keys.winds != "components":
+        if not space.winds:
+            warn("localization.winds is ignored: no wind is analysed. Name the components in input.roles.")
+        elif masked is not None and any(masked[space.fields(wind.u)].any() for wind in space.winds):
+            raise InputError(f"localization.winds: {keys.winds} needs winds without masked points. Use components.")
+    with concerning("localization"):
+        horizontal = space.grid.correlation_root(taper.horizontal, _discard(config), keys.zero_mean)
+    vertical = one_alpha
+    if taper.vertical is not None:
+        levels, level_of = np.unique(space.log_pressure(space.pressure), return_inverse=True)
+        vertical = vertical_root(levels, taper.vertical, 100 * _discard(config))[level_of]
+    return Localization(horizontal, vertical, keys.winds, config.hybrid.normalization)
+
+
+def _generator(config: Config, localised: bool) -> str | None:
+    keys = config.perturbations
+    if keys.method == "none":
+        return None
+    asked = config.method if config.method not in VARIATIONAL else keys.method
+    if keys.method not in (None, asked):
+        warn(f"perturbations.method is ignored: with method {config.method} the perturbations are the filter's own.")
+    only_global = "transform: one_sided" if keys.transform == "one_sided" else None
+    only_global = "non_leading: wang" if keys.non_leading == "wang" else only_global
+    if asked == "letkf" and not localised:
+        raise InputError("localization: the LETKF needs a length, as in {length: 500 km}. Without one, use etkf.")
+    if only_global and asked == "letkf":
+        raise InputError(f"perturbations.{only_global} needs the global ETKF, and cannot be used with the LETKF.")
+    if only_global and localised and asked is None:
+        warn(f"perturbations.{only_global} needs the global ETKF, which is used in place of the LETKF.")
+    return asked or ("letkf" if localised and not only_global else "etkf")
+
+
+def _bounds(config: Config, space: Space) -> tuple[Array, Array]:
+    lower = np.repeat([variable.minimum for variable in space.variables], [v.levels for v in space.variables])
+    upper = np.full(len(lower), np.inf)
+    for name, entry in config.bounds.items():
+        with concerning(f"bounds.{name}"):
+            fields = space.fields(name)
+            for limits, value in (lower, entry.minimum), (upper, entry.maximum):
+                limits[fields] = limits[fields] if value is None else value
+            if np.any(lower > upper):
+                raise InputError("the minimum is above the maximum.")
+    return lower, upper
+
+
+def _warn_of_unused(scheme: Scheme, has_ensemble: bool) -> None:
+    """Name every setting that was changed from its default, but that this scheme does not read."""
+    config, alpha = scheme.config, "ensemble" in scheme.weights
+    unused = [f"static.{key}" for key in config.static.changed() if scheme.static is None]
+    read = {"ensemble_scale"} if has_ensemble else set()
+    read |= {"static_weight", "ensemble_weight"} if config.method == "hybrid" else set()
+    unused += [f"hybrid.{key}" for key in config.hybrid.changed() if key not in read and not alpha]
+    if isinstance(config.localization, LocalizationKeys) and not alpha:
+        keys = set(config.localization.changed()) & {"winds", "zero_mean"}
+        unused += [f"localization.{key}" for key in sorted(keys)] if scheme.generator == "letkf" else ["localization"]
+    unused += [f"solver.{key}" for key in config.solver.changed() if not scheme.weights]
+    for key in config.perturbations.changed():
+        adapts = config.perturbations.inflation == "adaptive" or config.perturbations.non_leading == "wang"
+        if (key == "adaptive" and not adapts) or (
+            scheme.generator is None and getattr(config.perturbations, key) != "none"
+        ):
+            unused.append(f"perturbations.{key}")
+    if unused:
+        warn(f"With method {config.method} and these weights, some settings have no effect: {', '.join(unused)}.")
+
+
+def build_scheme(
+    config: Config, space: Space, has_ensemble: bool, masked: Array | None = None, quiet: bool = False
+) -> Scheme:
+    """`quiet` leaves out the warning about settings without effect, for commands that use only the covariance."""
+    weights = _weights(config, space)
+    if not has_ensemble and list(weights) != ["static"]:
+        key = "cycling.members, at least 2" if config.model else "input.ensemble"
+        raise InputError(f"method {config.method} needs an ensemble. Give {key}, or use method: 3dvar.")
+    taper = _taper(config.localization, space) if isinstance(config.localization, LocalizationKeys) else None
+    generator = _generator(config, taper is not None) if has_ensemble else None
+    static, variance = None, np.zeros(space.shape[0])
+    # With a static weight of 0 the static σ still informs the background check, which so does not depend on weights.
+    if "static" in weights or (generator and config.perturbations.additive) or (weights and config.static.variables):
+        static, variance = _static(config, space)
+    localization = _localization(config, space, taper, masked) if "ensemble" in weights else None
+    keys = config.observations.quality_control
+    checks = QualityControl(keys.threshold if keys.background else None, keys.duplicates)
+    scheme = Scheme(
+        config, space, weights, static, variance, localization, generator, taper, checks, _bounds(config, space)
+    )
+    if not quiet:
+        _warn_of_unused(scheme, has_ensemble)
+    return scheme
