@@ -1,0 +1,63 @@
+import pandas as pd
+import pytest
+
+from hybridvar import InputError
+from hybridvar.io.tables import read_tables
+
+CLEAN = """station,time,latitude,longitude,variable,value,error,pressure,wmo
+NA,2004-01-27T06:00,59.35,-18.1,t,271.5,1.5,85000,01001
+Umeå,2004-01-27T06:00,60.5,3.25,t,,1.5,50000,02287
+"""
+
+
+def read(tmp_path, content):
+    (path := tmp_path / "table.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_tables([path])
+
+
+def test_names_are_kept_as_typed(tmp_path):
+    table = read(tmp_path, CLEAN)
+    assert (table.station.tolist(), table.wmo.tolist()) == (["NA", "Umeå"], ["01001", "02287"])
+    assert (table.value[0], table.value.isna()[1], table.time[0]) == (271.5, True, pd.Timestamp("2004-01-27 06:00"))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace(",", ";").replace(".", ","),
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", ", "),
+        "Stations, winter 2004\n\n" + CLEAN.replace("\nU", "\n\n,,,,,,,,\nU"),
+        CLEAN.replace("latitude,longitude,variable", "Lat,LON,Variable"),
+        CLEAN.replace("pressure", "Pressure (hPa)").replace("000,", "0,"),
+        *(CLEAN.replace("2004-01-27T06:00", time) for time in ("2004012706", "27.01.2004 06:00", "1/27/2004 6:00 AM")),
+    ],
+)
+def test_however_it_was_saved_it_reads_the_same(tmp_path, content):
+    pd.testing.assert_frame_equal(read(tmp_path, content), read(tmp_path, CLEAN))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN.replace("271.5", "27l.5"), "line 2: '27l.5' in the column 'value'"),
+        (CLEAN.replace("271.5", "271,5"), "line 2: 10 cells"),
+        (CLEAN[:-20], "line 3: .* cells"),
+        (CLEAN.replace(",", ";").replace("85000", "85,000"), "both commas and points"),
+        (CLEAN.replace("2004-01-27", "01/02/2004"), "line 2: .* day or its month"),
+        (CLEAN.replace("wmo", "lat"), "two columns for 'latitude'"),
+        (CLEAN.replace("longitude", "east"), "positions need"),
+        (CLEAN.replace("value", "obs"), "no header"),
+        (b"\x89HDF\r\n\x1a\n\0\0\0", "not a text file"),
+    ],
+)
+def test_what_is_broken_or_ambiguous_is_named(tmp_path, content, message):
+    with pytest.raises(InputError, match=f"table.csv: .*{message}"):
+        read(tmp_path, content)
+
+
+@pytest.mark.parametrize("content", ["", "\n", CLEAN.splitlines()[0]])
+def test_an_empty_file_has_no_rows(tmp_path, content):
+    assert read(tmp_path, content).empty
