@@ -1,7 +1,7 @@
 # Lorenz-96, everything observed at every step: the hybrid with 5 members and the global ETKF.
 method: hybrid
 model: lorenz96
-cycling: {cycles: 10000, spin_up: 400, members: 5, seed: 1, initial_error: 0.1}
+cycling: {cycles: 10000, spin_up: 400, members: 5, seed: 1, initial_error: 0.01}
 observations:
   networks:
     everywhere: {placement: grid, errors: {state: 1.0}}
@@ -11,4 +11,4 @@ static:
     state: {sigma: 0.4, length: 0.5}
 hybrid: {static_weight: 0.4}
 localization: {length: 5}
-perturbations: {method: etkf, inflation: 1.15, additive: 0.1}
+perturbations: {method: etkf, inflation: 1.2, additive: 0.1}

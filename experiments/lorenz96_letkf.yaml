@@ -1,7 +1,7 @@
 # Lorenz-96, everything observed at every step: the LETKF with 7 members.
 method: letkf
 model: lorenz96
-cycling: {cycles: 10000, spin_up: 400, members: 7, seed: 1, initial_error: 0.1}
+cycling: {cycles: 10000, spin_up: 400, members: 7, seed: 1, initial_error: 0.01}
 observations:
   networks:
     everywhere: {placement: grid, errors: {state: 1.0}}

@@ -18,7 +18,7 @@ static:                   # tuned for 3D-Var by benchmarks/tune_static.py
 hybrid:
   static_weight: 1/11
 localization:
-  length: 1200 km
+  length: 1700 km
   winds: vorticity_divergence
 perturbations:
   method: etkf

@@ -10,8 +10,10 @@ if TYPE_CHECKING:
     from hybridvar.geometry import Space, Variable, Wind, latitude_longitude, plane, ring
     from hybridvar.models import Model
     from hybridvar.workflows.analyse import analyse
+    from hybridvar.workflows.calibrate import calibrate
     from hybridvar.workflows.check import check
     from hybridvar.workflows.compare import compare
+    from hybridvar.workflows.diagnose import diagnose
     from hybridvar.workflows.examples import example
     from hybridvar.workflows.run import run
     from hybridvar.workflows.single_obs import single_obs
@@ -25,8 +27,10 @@ __all__ = [
     "Variable",
     "Wind",
     "analyse",
+    "calibrate",
     "check",
     "compare",
+    "diagnose",
     "etkf_transform",
     "example",
     "latitude_longitude",
@@ -40,6 +44,8 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(["Space", "Variable", "Wind", "latitude_longitude", "plane", "ring"], "geometry"),
     "Model": "models",
+    "calibrate": "workflows.calibrate",
+    "diagnose": "workflows.diagnose",
     "compare": "workflows.compare",
     "run": "workflows.run",
     "analyse": "workflows.analyse",

@@ -41,6 +41,8 @@ def collect_warnings() -> Iterator[list[str]]:
         yield collected
     finally:
         _collected.reset(token)
+        if (outer := _collected.get()) is not None:
+            outer += [message for message in collected if message not in outer]
 
 
 @contextmanager

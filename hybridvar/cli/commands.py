@@ -108,6 +108,22 @@ def run(
 
 
 @app.command()
+def calibrate(
+    config: Config,
+    output: Output = None,
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+    no_report: NoReport = False,
+) -> None:
+    """Estimate a static covariance from samples."""
+    with reporting():
+        with progress_bar() as progress:
+            common = _common(_or_default(output, "-calibration"), settings, overwrite, no_report)
+            result = hybridvar.calibrate(config, progress=progress, **common)
+        show(result.summary, result.folder)
+
+
+@app.command()
 def report(
     runs: Annotated[list[Path], typer.Argument(metavar="RUN...", help="Output folders; the first is the reference.")],
     output: Annotated[Path, typer.Option(help="A folder, or an .html file.")] = Path("runs/comparison"),

@@ -17,6 +17,7 @@ Source = str | os.PathLike[str] | Mapping[str, Any]
 
 _HEADER = "# The configuration of this run, with its defaults. Written by hybridvar.\n"
 _PATHS = ["output", "input.ensemble", "input.background", "observations.files", "static.file", "model.folder"]
+_PATHS += ["calibration.forecasts", "perturbations.host.ensemble"]
 
 
 class _Loader(yaml.SafeLoader):
@@ -59,10 +60,11 @@ def _parse(text: str) -> Any:
         raise InputError(f"not valid YAML: {str(error).splitlines()[0]}.") from None
 
 
-def _without_nulls(tree: Any) -> Any:
-    """A copy in which nothing is shared, and a null leaves its key at the default."""
+def _without_nulls(tree: Any, path: tuple[Any, ...] = ()) -> Any:
+    """A copy in which a null leaves its key at the default. In a study's runs it stays, to unset that key later."""
     if isinstance(tree, Mapping):
-        return {key: _without_nulls(value) for key, value in tree.items() if value is not None}
+        kept = path[:2] == ("study", "runs") and len(path) == 3
+        return {key: _without_nulls(value, (*path, key)) for key, value in tree.items() if value is not None or kept}
     return tree
 
 
@@ -75,19 +77,24 @@ def _anchor(tree: dict[str, Any], folder: Path) -> None:
         return os.path.abspath(folder / os.path.expanduser(value)) if isinstance(value, str | os.PathLike) else value
 
     for key in _PATHS:
-        section, _, name = key.rpartition(".")
-        holder = tree.get(section) if section else tree
+        *sections, name = key.split(".")
+        holder: Any = tree
+        for section in sections:
+            holder = holder.get(section) if isinstance(holder, dict) else None
         if isinstance(holder, dict) and name in holder:
             holder[name] = absolute(holder[name])
 
 
 def _override(tree: dict[str, Any], setting: str) -> None:
     key, equals, text = setting.partition("=")
-    *sections, name = steps = key.strip().split(".")
-    if not equals or not all(steps):
+    if not equals or not all(key.strip().split(".")):
         raise InputError(f"--set '{setting}' must have the form key.path=value.")
     with concerning(f"--set {key}"):
-        value = _parse(text)
+        _assign(tree, key.strip(), _parse(text))
+
+
+def _assign(tree: dict[str, Any], key: str, value: Any) -> None:
+    *sections, name = key.split(".")
     for section in sections:
         if not isinstance(tree.get(section), dict):
             if value is None:
@@ -143,6 +150,14 @@ def dump(config: Config) -> str:
         mode="json", fallback=lambda value: value.tolist() if hasattr(value, "tolist") else str(value)
     )
     return _HEADER + yaml.dump(tree, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
+
+
+def variant(config: Config, settings: Mapping[str, Any]) -> Config:
+    """The configuration with some `key.path` entries replaced."""
+    tree = _without_nulls(_parse(dump(config)))
+    for key, value in settings.items():
+        _assign(tree, key, value)
+    return load(tree)
 
 
 def differences(stored: str, config: Config) -> dict[str, tuple[Any, Any]]:

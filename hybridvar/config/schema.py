@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
 
-from hybridvar.config.twin import Cycling, ModelChoice, Network
+from hybridvar.config.twin import Cycling, ModelChoice, Network, Study
 from hybridvar.config.values import (
     Count,
     Duration,
@@ -14,6 +14,7 @@ from hybridvar.config.values import (
     NonNegative,
     Number,
     Positive,
+    Pressure,
     Profile,
     Section,
     Share,
@@ -24,6 +25,9 @@ from hybridvar.config.values import (
 from hybridvar.errors import InputError, suggest
 
 Role = Literal["u", "v", "t", "z", "q", "ps"]
+_CYCLING_ONLY = {"observations.networks", "calibration.cycles", "calibration.leads", "study"}
+_FILES_ONLY = {f"observations.{key}" for key in ("files", "window", "withhold")}
+_FILES_ONLY |= {"calibration.times", "calibration.forecasts", "perturbations.host.ensemble"}
 
 
 class Input(Section):
@@ -78,11 +82,12 @@ class Static(Section):
     vertical_length: NonNegative = 0.3
     balance: Literal["none", "geostrophic"] = "none"
     file: Path | None = None
+    scale: Positive = 1.0
 
     @model_validator(mode="after")
-    def _analytic(self) -> Self:
-        if self.file is not None:
-            raise InputError("this version cannot read a calibrated covariance from 'file'. Give 'variables'.")
+    def _one_source(self) -> Self:
+        if self.file and (analytic := set(self.changed()) - {"file", "scale"}):
+            raise InputError(f"'file' replaces '{min(analytic)}'. Give one or the other.")
         return self
 
 
@@ -154,7 +159,18 @@ class Relaxation(Section):
 
 
 class Host(Section):
-    width: Length
+    width: Length | None = None
+    above: Pressure | None = None
+    depth: Positive = 0.7
+    ensemble: Annotated[list[Path], Listed] | None = None
+
+    @model_validator(mode="after")
+    def _somewhere(self) -> Self:
+        if self.width is None and self.above is None:
+            raise InputError(
+                "give the 'width' of the boundary zone, or the pressure 'above' which the host takes over."
+            )
+        return self
 
 
 class Perturbations(Section):
@@ -174,6 +190,13 @@ class Bounds(Section):
     maximum: Number | None = None
 
 
+class Calibration(Section):
+    times: Annotated[list[Time], Listed] | None = None
+    forecasts: tuple[Annotated[list[Path], Listed], Annotated[list[Path], Listed]] | None = None
+    cycles: Count | None = None
+    leads: tuple[Duration, Duration] | None = None
+
+
 class Config(Section):
     method: Literal["hybrid", "3dvar", "etkf", "letkf"] = "hybrid"
     output: Path | None = None
@@ -187,6 +210,9 @@ class Config(Section):
     solver: Solver = Solver()
     perturbations: Perturbations = Perturbations()
     bounds: dict[str, Bounds] = {}
+    diagnostics: bool = False
+    calibration: Calibration | None = None
+    study: Study | None = None
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -194,9 +220,13 @@ class Config(Section):
             raise InputError("give 'input' for an analysis of files, or 'model' for cycling, not both.")
         if bool(self.model) != bool(self.cycling):
             raise InputError("'model' and 'cycling' go together, as in cycling: {cycles: 100, members: 12}.")
-        foreign = {"files", "window", "withhold"} if self.model else {"networks"}
-        for key in foreign.intersection(self.observations.changed()):
-            raise InputError(f"observations.{key} cannot be used with{'' if self.model else 'out'} 'model'.")
+        given = {f"observations.{key}" for key in self.observations.changed()} | set(self.changed())
+        given |= {f"calibration.{key}" for key in (self.calibration.changed() if self.calibration else ())}
+        given |= (
+            {"perturbations.host.ensemble"} if self.perturbations.host and self.perturbations.host.ensemble else set()
+        )
+        for key in sorted(given & (_FILES_ONLY if self.model else _CYCLING_ONLY)):
+            raise InputError(f"{key} cannot be used with{'' if self.model else 'out'} 'model'.")
         return self
 
 

@@ -1,11 +1,12 @@
 """The keys that only a cycling experiment has."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from hybridvar.config.values import Count, Listed, Positive, Pressure, Section, Share, Whole
+from hybridvar.config.values import Count, Listed, Number, Positive, Pressure, Section, Share, Whole
 from hybridvar.errors import InputError
 
 
@@ -53,4 +54,29 @@ class Network(Section):
                 raise InputError(f"'{key}' needs 'placement: {placement}'.")
         if self.x[0] >= self.x[1] or self.y[0] >= self.y[1]:
             raise InputError("x and y are [from, to], in ascending fractions of the domain.")
+        return self
+
+
+class SingleObservation(Section):
+    variable: str
+    lat: Number | None = None
+    lon: Number | None = None
+    x: Number | None = None
+    y: Number | None = None
+    pressure: Pressure | None = None
+    innovation: Number = 1.0
+    error: Positive = 1.0
+    weights: Annotated[list[Share], Listed] | None = None
+
+
+class Study(Section):
+    runs: Annotated[dict[str, dict[str, Any]], Field(min_length=1)]
+    single_obs: dict[str, SingleObservation] = {}
+
+    @model_validator(mode="after")
+    def _folder_names(self) -> Self:
+        names = [name.lower() for name in ("calibration", *self.runs, *self.single_obs)]
+        for name in names:
+            if not re.fullmatch(r"\w[\w-]*", name) or names.count(name) > 1:
+                raise InputError(f"'{name}' names a folder, so it must be unique, and of letters, digits, _ and -.")
         return self

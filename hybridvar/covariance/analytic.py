@@ -34,7 +34,7 @@ def analytic_covariance(
     variance = np.zeros(space.shape[0])
     own: dict[str, Route] = {}
     for name, entry in statistics.items():
-        fields = np.arange(space.shape[0])[space.fields(name)]
+        fields = space.indices(name)
         vertical = vertical_root(space.log_pressure(space.pressure[fields]), Correlation(vertical_length), discard)
         own[name] = Route(fields, entry.sigma[:, None] * vertical, roots[entry.length].basis, np.ones((1, 1, 1)))
         variance[fields] = entry.sigma**2

@@ -53,7 +53,7 @@ def balanced_routes(space: Space, root: SpectralRoot, mixing: Array) -> dict[str
     found: dict[str, tuple[list[Route], Array]] = {}
 
     def tie(name: str, vertical: Array, terms: list[tuple[Basis, Array]]) -> None:
-        fields, mixed = np.arange(space.shape[0])[space.fields(name)], _between_levels(space, name) @ vertical
+        fields, mixed = space.indices(name), _between_levels(space, name) @ vertical
         if mixed.any():
             # The two derivatives of an isotropic field are uncorrelated at a point, so their variances add.
             horizontal = sum(scale**2 * basis.variance(root.amplitude) for basis, scale in terms)

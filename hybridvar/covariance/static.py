@@ -1,13 +1,14 @@
 """The form of every static covariance: independent spectral fields, routed to the fields of the state."""
 
 from dataclasses import field
+from typing import Protocol
 
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from hybridvar.arrays import STATIC, Tensor, pytree
 from hybridvar.covariance.base import Sampler, split
-from hybridvar.geometry import Basis, Points, SpectralRoot
+from hybridvar.geometry import Basis, Points
 
 
 @pytree
@@ -33,11 +34,20 @@ class Route:
         return jnp.where(place < 0, 0, scale) * self.basis.one_at(self._mix(coefficients), which, points.y, points.x)
 
 
+class Root(Protocol):
+    @property
+    def size(self) -> int:
+        """The number of control values of each control field."""
+
+    def coefficients(self, control: Tensor) -> Tensor:
+        """(control fields, size) to (control fields, J, M)."""
+
+
 @pytree
 class Block:
-    """Control fields that share one horizontal correlation."""
+    """Control fields that share one set of spectral modes."""
 
-    root: SpectralRoot
+    root: Root
     routes: tuple[Route, ...]
 
     @property

@@ -36,10 +36,9 @@ class WindTransform:
 
 
 def wind_transforms(space: Space, kind: Literal["potentials", "vorticity_divergence"]) -> tuple[WindTransform, ...]:
-    fields = np.arange(space.shape[0])
     return tuple(
         WindTransform(
-            np.stack([fields[space.fields(wind.u)], fields[space.fields(wind.v)]]),
+            np.stack([space.indices(wind.u), space.indices(wind.v)]),
             space.grid.calculus,
             space.turn_to_file(wind),
             kind == "potentials",

@@ -51,8 +51,9 @@ class Groups:
     def mean(self, values: Array) -> Array:
         if values.ndim > 1:
             return np.stack([self.mean(row) for row in values])
-        count = self.count
-        return np.bincount(self.member, values, self.size) / np.where(count, count, np.nan)
+        known = np.isfinite(values)
+        count = np.bincount(self.member, known, self.size)
+        return np.bincount(self.member, np.where(known, values, 0), self.size) / np.where(count, count, np.nan)
 
     def departures(self, name: str, values: Array, dims: tuple[str, ...] = ()) -> Scores:
         return {
@@ -84,3 +85,14 @@ def observation_scores(
         ):
             scores[f"binned_{name}"] = (("group", "spread_bin"), values.reshape(-1, bins))
     return scores
+
+
+def profile_scores(groups: Groups, pressure: Array, levels: Array, departures: Array) -> Scores:
+    """Observed minus forecast (leads, p) at each of the levels that the networks report at."""
+    aloft, shape = np.isfinite(pressure), (groups.size, len(levels))
+    cells = Groups(groups.member[aloft] * len(levels) + np.searchsorted(levels, pressure[aloft]), shape[0] * shape[1])
+    return {
+        "profile_count": (("group", "level"), cells.count.reshape(shape)),
+        "profile_mean": (("lead", "group", "level"), cells.mean(departures[:, aloft]).reshape(-1, *shape)),
+        "profile_square": (("lead", "group", "level"), cells.mean(departures[:, aloft] ** 2).reshape(-1, *shape)),
+    }

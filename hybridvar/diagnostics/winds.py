@@ -41,9 +41,7 @@ def imbalance(space: Space, state: Array) -> float:
 def wind_variance_ratio(space: Space, perturbations: Array, localization: Localization) -> float:
     """The localised wind variance over the raw one, in the domain mean, estimated from random draws."""
     covariance, rng = ensemble_covariance(space, perturbations, localization), np.random.default_rng(0)
-    is_wind = np.zeros(space.shape[0], bool)
-    for wind in space.winds:
-        is_wind[space.fields(wind.u)] = is_wind[space.fields(wind.v)] = True
+    is_wind = space.is_wind
     draws = (increment(covariance, rng.standard_normal(covariance.size))[is_wind] for _ in range(_DRAWS))
     localised = sum(np.sum(space.grid.area * each**2) for each in draws) / _DRAWS
     raw = np.sum(space.grid.area * perturbations[:, is_wind].var(axis=0, ddof=int(localization.normalization == "K-1")))

@@ -13,6 +13,7 @@ from hybridvar.geometry.axis import Axis
 from hybridvar.geometry.calculus import Calculus, Modes, reciprocal
 from hybridvar.geometry.correlation import Correlation
 from hybridvar.geometry.earth import Earth, grid_angle
+from hybridvar.geometry.harmonics import Harmonics, flat_harmonics
 from hybridvar.geometry.spectral import SpectralRoot
 
 
@@ -55,6 +56,11 @@ class Grid(ABC):
         return jax.device_put(
             Calculus(d_dy, d_dx, h[:, None], reciprocal(h), self._modes_y(), Modes.fourier(self.x, dx))
         )
+
+    @cached_property
+    def harmonics(self) -> Harmonics:
+        """Bi-Fourier modes at the mean spacing, unless the grid is the whole sphere."""
+        return flat_harmonics((self.y, self.x), (self.spacing[0], self.spacing[1] * self.row_scale.mean()))
 
     @cached_property
     def area(self) -> Array:

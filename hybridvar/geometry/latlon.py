@@ -1,17 +1,19 @@
 """Latitude-longitude grids, global or regional, about any pole. Distances are chords."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 
 from hybridvar.arrays import Array
-from hybridvar.errors import InputError
+from hybridvar.errors import InputError, warn
 from hybridvar.geometry.axis import Axis, difference_matrix
 from hybridvar.geometry.calculus import Modes
 from hybridvar.geometry.correlation import TAIL, Correlation
 from hybridvar.geometry.earth import EARTH_RADIUS, Earth, unit_vectors
 from hybridvar.geometry.grid import Grid
+from hybridvar.geometry.harmonics import Harmonics, spherical_harmonics
 from hybridvar.geometry.plane import require_variance
 from hybridvar.geometry.spectral import SpectralRoot, fold, fourier_modes
 
@@ -31,6 +33,14 @@ class LatitudeLongitude(Grid):
     @property
     def row_scale(self) -> Array:
         return np.cos(np.radians(self.y.coordinates))
+
+    @cached_property
+    def harmonics(self) -> Harmonics:
+        if self.x.periodic and np.abs(self.y.coordinates[[0, -1]]).min() > 90 - 1.01 * self.y.step:
+            return spherical_harmonics(self.y.coordinates, self.x)
+        if (stray := np.abs(self.row_scale / self.row_scale.mean() - 1).max()) > 0.05:
+            warn(f"Spectra take this grid as flat, though the spacing along its rows strays {stray:.0%} from the mean.")
+        return super().harmonics
 
     def cartesian(self, y: Array, x: Array) -> Array:
         return EARTH_RADIUS * unit_vectors(self.y.coordinate(y), self.x.coordinate(x))

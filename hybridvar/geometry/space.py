@@ -9,14 +9,20 @@ import numpy as np
 from hybridvar.arrays import Array, Tensor, pytree
 from hybridvar.errors import InputError, suggest
 from hybridvar.geometry.grid import Grid
+from hybridvar.units import conversion
+
+REFERENCE_PRESSURE = 1e5  # Pa: the surface pressure at which sigma and hybrid levels are labelled
 
 
 @dataclass(frozen=True)
 class Variable:
+    """On sigma or hybrid levels, p = pressure + sigma · (ps − `REFERENCE_PRESSURE`)."""
+
     name: str
     units: str = ""
     pressure: tuple[float, ...] = ()  # of its levels in Pa, in any order; none for a surface variable
     minimum: float = -np.inf  # a physical bound
+    sigma: tuple[float, ...] = ()  # ∂p/∂ps of each level; none for pressure levels
 
     @property
     def levels(self) -> int:
@@ -43,7 +49,7 @@ class Points:
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """A field is one level of one variable. `roles` names the variables that are t, z and ps."""
+    """A field is one level of one variable. `roles` names the variables that are t, z, q, and ps or its logarithm."""
 
     grid: Grid
     variables: Sequence[Variable]
@@ -53,6 +59,11 @@ class Space:
     def __post_init__(self) -> None:
         for name in self.roles.values():
             self.variable(name)
+        for variable in self.variables:
+            if variable.sigma and "ps" not in self.roles:
+                raise InputError(
+                    f"the levels of '{variable.name}' follow the surface pressure, so the role ps is needed."
+                )
         for wind in self.winds:
             if self.variable(wind.u).pressure != self.variable(wind.v).pressure:
                 raise InputError(f"the wind components '{wind.u}' and '{wind.v}' are on different levels.")
@@ -81,6 +92,25 @@ class Space:
         """Where a variable's levels are in the state."""
         index = self.index(name)
         return slice(self._starts[index], self._starts[index + 1])
+
+    def indices(self, name: str) -> Array:
+        return np.arange(self.shape[0])[self.fields(name)]
+
+    @cached_property
+    def is_wind(self) -> Array:
+        """Which fields are components of a wind."""
+        components = {name for wind in self.winds for name in (wind.u, wind.v)}
+        return np.concatenate([np.full(variable.levels, variable.name in components) for variable in self.variables])
+
+    def surface_pressure(self, state: Array) -> Array | None:
+        """In Pa, (ny, nx); None if the state has none, or its units are not known."""
+        if "ps" not in self.roles:
+            return None
+        variable = self.variable(self.roles["ps"])
+        values = state[self.fields(variable.name).start]
+        if variable.name.lower() in ("lnsp", "lnps"):
+            return np.exp(values)
+        return values * conversion(variable.units, "Pa")[0] if variable.units else None
 
     @cached_property
     def pressure(self) -> Array:

@@ -35,8 +35,8 @@ def read_stored(path: Path) -> xr.Dataset:
     return dataset
 
 
-def append_history(folder: Path, done: int, records: Sequence[Record], coords: Mapping[str, Any]) -> None:
-    """Write the records of the cycles after the first `done`."""
+def append_history(folder: Path, done: int, records: Sequence[Record], labels: xr.Dataset) -> None:
+    """Write the records of the cycles after the first `done`. `labels` has their coordinates and attributes."""
     columns = {
         name: (("cycle", *dims), np.array([each[name][1] for each in records]))
         for name, (dims, _) in records[0].items()
@@ -44,7 +44,7 @@ def append_history(folder: Path, done: int, records: Sequence[Record], coords: M
     columns["cycle"] = (("cycle",), done + 1 + np.arange(len(records)))
     with replacing(folder / HISTORY) as temporary:
         if not done:
-            dataset = xr.Dataset(columns, coords, {"hybridvar_format_version": FORMAT_VERSION})
+            dataset = labels.assign(columns).assign_attrs(hybridvar_format_version=FORMAT_VERSION)
             chunks = {name: {"chunksizes": (128, *values.shape[1:])} for name, (_, values) in columns.items()}
             dataset.to_netcdf(temporary, engine="netcdf4", unlimited_dims=["cycle"], encoding=chunks)
             return

@@ -24,7 +24,7 @@ _ROLES = {
     "t": ({"air_temperature"}, {"t", "ta", "temp", "temperature", "air_temperature"}),
     "z": ({"geopotential", "geopotential_height"}, {"z", "gh", "zg", "h", "hgt", "geopotential", "height"}),
     "q": ({"specific_humidity", "humidity_mixing_ratio"}, {"q", "qv", "hus", "qvapor", "q2", "sh2", "q2m", "huss"}),
-    "ps": ({"surface_air_pressure"}, {"ps", "sp", "psfc", "surface_pressure"}),
+    "ps": ({"surface_air_pressure"}, {"ps", "sp", "psfc", "surface_pressure", "surface_air_pressure", "lnsp", "lnps"}),
 }
 _EARTH_WINDS = {"eastward_wind": "northward_wind"}
 _GRID_WINDS = {"x_wind": "y_wind", "grid_eastward_wind": "grid_northward_wind"}

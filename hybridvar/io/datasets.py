@@ -6,6 +6,7 @@ import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -41,19 +42,38 @@ def _open_netcdf(path: Path) -> xr.Dataset:
         raise InputError(f"cannot be read as NetCDF or GRIB ({getattr(error, 'strerror', None) or error}).") from None
 
 
+def _open(source: FieldSource) -> tuple[list[xr.Dataset], bool]:
+    """The datasets in a source, and whether it is GRIB, which may hold several."""
+    if isinstance(source, xr.Dataset):
+        return [_with_positions(source)], False
+    start = read_bytes(source, 1024)
+    if b"GRIB" in start and not start.startswith((b"CDF", b"\x89HDF")):
+        return grib.open_hypercubes(source), True
+    return [_with_positions(_open_netcdf(source))], False
+
+
+def _times(cubes: list[xr.Dataset]) -> list[np.datetime64]:
+    stamps = (conventions.valid_time(cube) for cube in cubes)
+    return sorted({each for times in stamps if times is not None for each in times.values.flat})
+
+
+def by_valid_time(sources: Sequence[FieldSource]) -> dict[np.datetime64 | None, list[FieldSource]]:
+    """The sources that hold each valid time, in the order of time."""
+    found: dict[Any, list[FieldSource]] = {}
+    for source in sources:
+        with concerning(source if isinstance(source, Path) else "ensemble"):
+            times: list[Any] = _times(_open(source)[0])
+            for time in times or [None]:
+                found.setdefault(time, []).append(source)
+    if None in found and len(found) > 1:
+        raise InputError("some of the files have a valid time and others none, so they cannot be sorted by time.")
+    return dict(sorted(found.items()))
+
+
 def open_fields(source: FieldSource, time: np.datetime64 | None, single: bool = False) -> xr.Dataset:
     """The fields that are valid at one time, still on disk. `single` asks for one state, not an ensemble."""
-    is_grib = False
-    if isinstance(source, xr.Dataset):
-        cubes = [source]
-    else:
-        start = read_bytes(source, 1024)
-        is_grib = b"GRIB" in start and not start.startswith((b"CDF", b"\x89HDF"))
-        cubes = grib.open_hypercubes(source) if is_grib else [_open_netcdf(source)]
-    cubes = [_with_positions(cube) for cube in cubes]
-
-    stamps = [conventions.valid_time(cube) for cube in cubes]
-    held = sorted({each for times in stamps if times is not None for each in times.values.flat})
+    cubes, is_grib = _open(source)
+    stamps, held = [conventions.valid_time(cube) for cube in cubes], _times(cubes)
     shown = ", ".join(map(show_time, held[:8])) + (", …" if len(held) > 8 else "")
     if time is None and len(held) > 1:
         raise InputError(f"holds {len(held)} valid times. Choose one with input.time: {shown}.")
@@ -94,10 +114,10 @@ def time_of(dataset: xr.Dataset) -> np.datetime64 | None:
     return None if times is None else times.values.flat[0]
 
 
-def conform(dataset: xr.Dataset, reference: xr.Dataset, other: str) -> xr.Dataset:
+def conform(dataset: xr.Dataset, reference: xr.Dataset, other: str, any_time: bool = False) -> xr.Dataset:
     """The dataset in the reference's order. Refuses another grid, level, time or unit; `other` names the reference."""
     own, wanted = time_of(dataset), time_of(reference)
-    if own is not None and wanted is not None and own != wanted:
+    if own is not None and wanted is not None and own != wanted and not any_time:
         raise InputError(f"is valid at {show_time(own)}, but {other} at {show_time(wanted)}.")
     shared = [name for name in dataset.data_vars if name in reference]
     members = {conventions.member_name(dataset), conventions.member_name(reference)}
@@ -139,6 +159,11 @@ class Ensemble:
     dimension: Hashable
     labels: list[str]  # how a message names each member
 
+    def like(self, first: "Ensemble") -> "Ensemble":
+        """In the order of the ensemble of another time, whose grid it must share."""
+        with concerning(f"member {self.labels[0]}"):
+            return Ensemble(conform(self.dataset, first.dataset, "the first sample", True), self.dimension, self.labels)
+
 
 def open_ensemble(sources: Sequence[FieldSource], time: np.datetime64 | None) -> Ensemble:
     """One dataset with a member dimension, from one source that has it or from one for each member."""
@@ -175,3 +200,11 @@ def open_ensemble(sources: Sequence[FieldSource], time: np.datetime64 | None) ->
     if dimension not in dataset.indexes or not dataset.indexes[dimension].is_unique:
         dataset = dataset.assign_coords({dimension: np.arange(len(labels))})
     return Ensemble(dataset, dimension, labels)
+
+
+def pair(first: Sequence[FieldSource], second: Sequence[FieldSource], time: np.datetime64 | None) -> Ensemble:
+    """Two forecasts of one time, as an ensemble of two."""
+    if len(first) + len(second) > 2 or len((both := open_ensemble([*first, *second], time)).labels) > 2:
+        when = "with no valid time" if time is None else f"valid at {show_time(time)}"
+        raise InputError(f"calibration.forecasts: there must be one forecast of each range {when}, not several.")
+    return both

@@ -1,7 +1,7 @@
 """Choose the variables to analyse, and read them into arrays."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import xarray as xr
@@ -13,6 +13,7 @@ from hybridvar.io import conventions
 from hybridvar.io.datasets import Ensemble
 from hybridvar.io.frame import Frame, horizontal_dimensions, read_frame
 from hybridvar.io.layout import Layout, holding
+from hybridvar.io.levels import Levels, read_levels
 
 _FILL = 1e30  # NetCDF's and GRIB's default fill values are above this
 
@@ -61,24 +62,6 @@ def _varies(ensemble: Ensemble | None, name: str) -> bool:
     return any(not other.equals(first) for other in others)
 
 
-def _levels(array: xr.DataArray, frame: Frame) -> tuple[Hashable | None, tuple[float, ...]]:
-    """The level dimension, if there are several levels, and their pressures."""
-    if not set(frame.dimensions) <= set(array.dims) or array.dtype.kind not in "fiu":
-        raise InputError(f"'{array.name}' is not a field on the grid {frame.dimensions} of the other variables.")
-    others = [dim for dim, size in array.sizes.items() if size > 1 and dim not in frame.dimensions]
-    if not others:
-        own = str(array.encoding.get("coordinates", " ".join(map(str, array.coords)))).split() + list(array.dims)
-        single = (conventions.pressure_levels(c) for name, c in array.coords.items() if c.size == 1 and name in own)
-        return None, next(filter(None, single), ())
-    along = (conventions.pressure_levels(coord) for coord in array.coords.values() if coord.dims == tuple(others))
-    if len(others) > 1 or (pressure := next(filter(None, along), None)) is None:
-        raise InputError(
-            f"'{array.name}' varies along {', '.join(map(repr, others))}, which is not a coordinate with units of "
-            "pressure. Only single levels and pressure levels can be analysed."
-        )
-    return others[0], pressure
-
-
 def _select(template: xr.Dataset, ensemble: Ensemble | None, request: Request) -> tuple[Frame, list[str]]:
     names = [str(name) for name in template.data_vars]
     asked = {
@@ -105,7 +88,7 @@ def _select(template: xr.Dataset, ensemble: Ensemble | None, request: Request) -
     for name in names:
         if name not in wanted and set(frame.dimensions) <= set(template[name].dims) and _varies(ensemble, name):
             try:
-                _levels(template[name], frame)
+                read_levels(template, name, frame)
                 wanted.add(name)
             except InputError as error:
                 warn(f"{error} It passes through unchanged.")
@@ -117,13 +100,29 @@ def _select(template: xr.Dataset, ensemble: Ensemble | None, request: Request) -
     return frame, [name for name in names if name in wanted]
 
 
-def _space(template: xr.Dataset, frame: Frame, names: list[str], request: Request) -> Space:
-    variables = []
-    for name in names:
+def _with_ground(
+    template: xr.Dataset, frame: Frame, names: list[str], request: Request
+) -> tuple[dict[str, Levels], Request]:
+    """The levels of each variable. Those that follow the terrain bring the surface pressure into the analysis."""
+    levels = {name: read_levels(template, name, frame) for name in names}
+    if following := [name for name in names if levels[name].sigma]:
+        found = conventions.find_roles(template, list(map(str, template.data_vars)), {}).get("ps")
+        if not (ground := request.roles.get("ps") or levels[following[0]].ground or found):
+            raise InputError(
+                f"the levels of '{following[0]}' need the surface pressure. Name it in input.roles, as ps."
+            )
+        levels[ground] = Levels()
+        request = replace(request, roles={**request.roles, "ps": ground})
+    return levels, request
+
+
+def _space(template: xr.Dataset, frame: Frame, levels: Mapping[str, Levels], request: Request) -> Space:
+    variables, names = [], list(levels)
+    for name, own in levels.items():
         array = template[name]
         moist = name == request.roles.get("q") or conventions.has_role(array, "q")
         units = conventions.attribute(array, "units")
-        variables.append(Variable(name, units, _levels(array, frame)[1], 0.0 if moist else -np.inf))
+        variables.append(Variable(name, units, own.pressure, 0.0 if moist else -np.inf, own.sigma))
     winds = []
     for u, v in conventions.wind_pairs(template, request.roles).items():
         if u in names or v in names:
@@ -133,14 +132,6 @@ def _space(template: xr.Dataset, frame: Frame, names: list[str], request: Reques
             elif wind.grid_relative and frame.grid.is_turned:
                 raise InputError(f"input.variables: '{u}' and '{v}' are relative to the grid, so list both or neither.")
     return Space(frame.grid, variables, winds, conventions.find_roles(template, names, request.roles))
-
-
-def _values(array: xr.DataArray, frame: Frame, *leading: Hashable | None) -> Array:
-    """As (*leading, ny, nx), with an axis of length 1 for each leading dimension that the variable lacks."""
-    kept = [dim for dim in leading if dim in array.dims]
-    variable = array.variable.isel({dim: 0 for dim in array.dims if dim not in (*kept, *frame.dimensions)})
-    values = frame.to_grid(variable.compute().transpose(*kept, *frame.dimensions).values)
-    return np.expand_dims(values, [axis for axis, dim in enumerate(leading) if dim not in kept])
 
 
 def _missing(values: Array) -> Array:
@@ -153,18 +144,19 @@ def read_fields(
     """The layout, the background (fields, ny, nx), and the perturbations (K, fields, ny, nx). Masked values are 0."""
     template = _template(ensemble, background)
     frame, names = _select(template, ensemble, request)
-    space = _space(template, frame, names, request)
-    vertical = {name: dim for name in names if (dim := _levels(template[name], frame)[0]) is not None}
+    levels, request = _with_ground(template, frame, names, request)
+    space, names = _space(template, frame, levels, request), list(levels)
+    vertical = {name: own.dimension for name, own in levels.items() if own.dimension is not None}
 
     state, mask = np.empty(space.shape), np.zeros(space.shape, bool)
     perturbations = np.zeros((len(ensemble.labels), *space.shape)) if ensemble else None
     for name in names:
         fields, level = space.fields(name), vertical.get(name)
-        state[fields] = _values(template[name], frame, level)
+        state[fields] = frame.values(template[name], level)
         mask[fields] = _missing(state[fields])
         if ensemble and perturbations is not None and name in ensemble.dataset:
             members = perturbations[:, fields]
-            members[...] = _values(ensemble.dataset[name], frame, ensemble.dimension, level)
+            members[...] = frame.values(ensemble.dataset[name], ensemble.dimension, level)
             missing = _missing(members)
             common = missing.all(axis=0)
             if (extra := np.sum(missing & ~common, axis=(1, 2, 3))).any():
@@ -181,5 +173,7 @@ def read_fields(
             members -= members[0].copy()  # first, so that identical members leave exact zeros
             members -= members.mean(axis=0)
     state[mask] = 0
+    if any(own.sigma for own in levels.values()) and space.surface_pressure(state) is None:
+        raise InputError(f"the surface pressure '{space.roles['ps']}' has no units. Give it some, such as Pa.")
     dataset, member = (ensemble.dataset, ensemble.dimension) if ensemble else (None, "member")
     return Layout(space, frame, vertical, template, dataset, member, mask if mask.any() else None), state, perturbations

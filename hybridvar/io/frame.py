@@ -68,10 +68,14 @@ class Frame:
     def dimensions(self) -> tuple[Hashable, ...]:
         return tuple(direction.dimension for direction in self.directions)
 
-    def to_grid(self, values: Array) -> Array:
-        """From (…, *dimensions) in the file's order to (…, ny, nx)."""
+    def values(self, array: xr.DataArray, *leading: Hashable | None) -> Array:
+        """As (*leading, ny, nx), with an axis of length 1 for each leading dimension that the variable lacks."""
+        kept = [dim for dim in leading if dim in array.dims]
+        variable = array.variable.isel({dim: 0 for dim in array.dims if dim not in (*kept, *self.dimensions)})
+        values = variable.compute().transpose(*kept, *self.dimensions).values
         values = _take(values, [direction.order for direction in self.directions])
-        return values if len(self.directions) == 2 else values[..., None, :]
+        values = values if len(self.directions) == 2 else values[..., None, :]
+        return np.expand_dims(values, [axis for axis, dim in enumerate(leading) if dim not in kept])
 
     def to_file(self, values: Array) -> Array:
         values = values if len(self.directions) == 2 else values[..., 0, :]

@@ -19,7 +19,7 @@ def open_hypercubes(path: Path) -> list[xr.Dataset]:
     try:
         with warnings.catch_warnings(action="ignore", category=FutureWarning):
             # No index path, so that nothing is written beside the input.
-            options = {"indexpath": "", "errors": "raise"}
+            options = {"indexpath": "", "errors": "raise", "read_keys": ["pv"]}
             return list(cfgrib.open_datasets(str(path), backend_kwargs=options, decode_timedelta=True, cache=False))
     except Exception as error:  # ecCodes and cfgrib raise many unrelated types
         raise InputError(f"cannot be read as GRIB: {error}") from error

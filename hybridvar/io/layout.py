@@ -7,8 +7,11 @@ import numpy as np
 import xarray as xr
 
 from hybridvar.arrays import Array
-from hybridvar.geometry import Space
+from hybridvar.errors import InputError
+from hybridvar.geometry import REFERENCE_PRESSURE, Space
+from hybridvar.io.datasets import Ensemble, conform
 from hybridvar.io.frame import Direction, Frame
+from hybridvar.io.levels import HYBRID
 
 # Attributes that describe the stored numbers, and would mask or misdescribe new ones.
 _RANGES = {"valid_range", "valid_min", "valid_max", "actual_range"}
@@ -67,6 +70,21 @@ class Layout:
         }
         return self._filled(self.background.assign(zeros), increment, leading)
 
+    def read_members(self, ensemble: Ensemble) -> Array:
+        """Another ensemble of the analysed variables on this grid, as (K, fields, ny, nx)."""
+        if lacking := [name for name in self.space.names if name not in ensemble.dataset]:
+            raise InputError(f"has no variable '{lacking[0]}'.")
+        dataset = conform(ensemble.dataset, self.background, "the ensemble")
+        members = np.empty((len(ensemble.labels), *self.space.shape))
+        for name in self.space.names:
+            members[:, self.space.fields(name)] = self.frame.values(
+                dataset[name], ensemble.dimension, self.vertical.get(name)
+            )
+        np.copyto(members, 0, where=False if self.mask is None else self.mask)
+        if not np.isfinite(members).all():
+            raise InputError("has missing values where the ensemble has none.")
+        return members
+
     def members(self, members: Array) -> xr.Dataset:
         return self._filled(self.background if self.ensemble is None else self.ensemble, members, (self.member,))
 
@@ -91,6 +109,11 @@ class Layout:
             if variable.levels > 1:
                 vertical[variable.name] = dim = names.setdefault(variable.pressure, f"pressure{len(names) or ''}")
                 dataset.coords[dim] = (dim, np.array(variable.pressure), {"units": "Pa"})
+                if variable.sigma:
+                    terms = f"ap: {dim}_ap b: {dim}_b ps: {space.roles['ps']}"
+                    dataset[dim].attrs |= {"standard_name": HYBRID, "formula_terms": terms}
+                    ap = np.array(variable.pressure) - REFERENCE_PRESSURE * np.array(variable.sigma)
+                    dataset[f"{dim}_ap"], dataset[f"{dim}_b"] = (dim, ap, {"units": "Pa"}), (dim, list(variable.sigma))
             dims = (*([vertical[variable.name]] if variable.levels > 1 else []), *axes)
             attrs = {"units": variable.units} if variable.units else {}
             dataset[variable.name] = (dims, np.zeros([dataset.sizes[dim] for dim in dims]), attrs)

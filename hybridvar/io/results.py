@@ -16,7 +16,8 @@ from hybridvar.errors import InputError
 
 FORMAT_VERSION = 1
 SUMMARY = "summary.json"
-RESULTS = (SUMMARY, "analysis.nc", "increment.nc", "members.nc", "feedback.nc", "config.yaml", "report.html")
+RESULTS: tuple[str, ...] = (SUMMARY, "config.yaml", "report.html")
+RESULTS += tuple(f"{name}.nc" for name in ("analysis", "increment", "members", "feedback", "diagnostics", "static"))
 CYCLING = ("history.nc", "checkpoint.nc")
 
 

@@ -93,4 +93,4 @@ def scattered(space: Space, state: Array) -> Observations:
     """Random observations of every variable, close to a state."""
     errors = {name: float(state[space.fields(name)].std()) or 1.0 for name in space.names}
     observations, _ = schedule([Network("scattered", errors, count=50)], space, 0, 1)
-    return replace(observations, value=observations.value + interpolation(space, observations)[0](state))
+    return replace(observations, value=observations.value + interpolation(space, observations, state)[0](state))

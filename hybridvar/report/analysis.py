@@ -12,6 +12,7 @@ from hybridvar.geometry import Space
 from hybridvar.observations import Observations
 from hybridvar.report.maps import Map, about_zero, colour_bar, field_name, masked
 from hybridvar.report.page import Section, page, panels, style
+from hybridvar.report.structure import structure_sections
 from hybridvar.report.tables import Summary, with_units
 
 _MOST_VARIABLES = 8
@@ -85,7 +86,7 @@ def _cost(view: AnalysisView, terms: Array) -> Section:
     return Section.of("Minimisation", figure, "The terms of the cost function.")
 
 
-def analysis_page(view: AnalysisView, summary: Summary, configuration: str) -> str:
+def analysis_page(view: AnalysisView, structure: xr.Dataset | None, summary: Summary, configuration: str) -> str:
     names = sorted(view.space.names, key=lambda name: not view.used(name).any())[:_MOST_VARIABLES]
     with style():
         sections = [maps(view, name) for name in names]
@@ -93,6 +94,7 @@ def analysis_page(view: AnalysisView, summary: Summary, configuration: str) -> s
             sections.append(_histograms(view, observed))
         if view.terms is not None and len(view.terms) > 1:
             sections.append(_cost(view, view.terms))
+    sections += [] if structure is None else structure_sections(view.space, structure)
     some = (
         f" (maps of {len(names)} of {len(view.space.names)} variables)"
         if names and len(names) < len(view.space.names)

@@ -1,6 +1,6 @@
 """The pages of a cycling run and of a comparison. Both draw the same figures, with a line for each run."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,8 @@ from hybridvar.geometry import Space
 from hybridvar.io.history import after_spin_up, pooled
 from hybridvar.report.maps import Map, about_zero, colour_bar, field_name
 from hybridvar.report.page import COLOURS, Section, page, panels, style
+from hybridvar.report.soundings import sounding_sections
+from hybridvar.report.structure import structure_sections
 from hybridvar.report.tables import Summary, with_units
 
 Runs = Mapping[str, xr.Dataset]
@@ -124,6 +126,7 @@ def _figures(whole: Runs, kept: Runs) -> Iterator[Section]:
         yield _each(kept, "group", _with_ensemble(_innovations), "Innovation variance against spread", caption, 4)
     yield _each(whole, "group", _departures, "Departures by cycle", scores, 4)
     yield _each(kept, "group", _departures_by_lead, "Departures by lead time", scores, 4)
+    yield from sounding_sections(kept)
     yield _totals(whole)
 
 
@@ -154,12 +157,14 @@ def cycling_page(
     background: Array,
     analysis: Array,
     members: Array | None,
+    structure: xr.Dataset | None,
     summary: Summary,
     configuration: str,
 ) -> str:
     with style():
         sections = [_last_cycle(space, truth, background, analysis, members)]
         sections += _figures({"": history}, {"": after_spin_up(history, summary["spin_up"])})
+    sections += [] if structure is None else structure_sections(space, structure)
     return page(f"Cycling: {summary['method']}", summary, sections, configuration)
 
 
@@ -182,8 +187,9 @@ def _changes(runs: Runs) -> Section:
     return _each(runs, "variable", draw, "Paired differences", caption)
 
 
-def comparison_page(runs: Runs, summary: Summary) -> str:
+def comparison_page(runs: Runs, summary: Summary, folders: Sequence[str] = ()) -> str:
+    """`folders` are those beside the page that have a page of their own."""
     with style():
         sections = [_changes(runs)] if len(runs) > 1 else []
         sections += _figures(runs, runs) if runs else []
-    return page("Comparison", summary, sections)
+    return page("Comparison", summary, sections, folders=folders)

@@ -57,7 +57,11 @@ class Section:
         return cls(title, base64.b64encode(buffer.getvalue()).decode(), caption)
 
 
-def page(title: str, summary: Summary, sections: Sequence[Section], configuration: str = "") -> str:
+def page(
+    title: str, summary: Summary, sections: Sequence[Section], configuration: str = "", folders: Sequence[str] = ()
+) -> str:
     template = jinja2.Template(files("hybridvar.report").joinpath("page.html").read_text("utf-8"), autoescape=True)
     tables = summary_tables(summary)
-    return template.render(title=title, summary=summary, tables=tables, sections=sections, configuration=configuration)
+    return template.render(
+        title=title, summary=summary, tables=tables, sections=sections, configuration=configuration, folders=folders
+    )

@@ -121,6 +121,9 @@ def summary_tables(summary: Summary) -> list[Table]:
             tables = _records(
                 "Analysis RMSE, and its change from the first run with a 95 % interval", summary["scores"]
             )
+            tables += _records("Forecast RMSE, likewise", summary["forecast_scores"])
+        case "calibration":
+            tables = _records(f"From {summary['samples']:g} independent samples", summary["statistics"])
         case _:
             tables = _records("Checks", summary["checks"])
     return [table for table in tables if table.rows]

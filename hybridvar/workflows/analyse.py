@@ -15,6 +15,7 @@ from hybridvar.filters.rescaling import variance
 from hybridvar.io.datasets import time_of
 from hybridvar.io.observations import feedback, to_observations
 from hybridvar.io.results import publish
+from hybridvar.workflows.diagnose import diagnostics
 from hybridvar.workflows.findings import findings
 from hybridvar.workflows.inputs import Fields, Inputs, Table
 from hybridvar.workflows.output import Output, command, output_folder
@@ -29,6 +30,7 @@ class AnalysisResult:
     increment: xr.Dataset
     members: xr.Dataset | None
     feedback: xr.Dataset
+    diagnostics: xr.Dataset | None
     summary: dict[str, Any]
     folder: Path | None
 
@@ -63,7 +65,12 @@ def analyse(
         # Additive draws follow the valid time, so that a script which cycles analyses gets new ones each time.
         valid = time_of(layout.background)
         seed = 0 if valid is None else abs(int(valid.astype("datetime64[s]").astype(int)))
-        analysis = assimilate(scheme, forecast, reports, Occasion(Memory(keys.perturbations.adaptive.initial), seed))
+        host = inputs.host(layout, 0 if forecast.perturbations is None else len(forecast.perturbations))
+        occasion = Occasion(Memory(keys.perturbations.adaptive.initial), seed, host=host)
+        analysis = assimilate(scheme, forecast, reports, occasion)
+        structure = None
+        if keys.diagnostics and forecast.perturbations is not None:
+            structure = diagnostics(keys, layout.space, {0.0: forecast.perturbations}, forecast.mask)
 
         departures = analysis.departures
         columns = {
@@ -79,12 +86,16 @@ def analyse(
             layout.increment(analysis.state - forecast.background),
             None if analysis.members is None else layout.members(analysis.members),
             feedback(table, departures.status, columns),
+            structure,
             record.summary("analysis", keys.method, seconds, found),
             folder,
         )
         if folder is not None:
             files: dict[str, xr.Dataset | str | None] = {"config.yaml": dump(keys)}
-            files |= {f"{name}.nc": getattr(result, name) for name in ("analysis", "increment", "members", "feedback")}
+            files |= {
+                f"{name}.nc": getattr(result, name)
+                for name in ("analysis", "increment", "members", "feedback", "diagnostics")
+            }
             if report:
                 from hybridvar.report.analysis import AnalysisView, analysis_page
 
@@ -99,7 +110,7 @@ def analyse(
                     result.feedback,
                     analysis.minimum.terms if analysis.minimum else None,
                 )
-                files["report.html"] = analysis_page(view, result.summary, dump(keys))
+                files["report.html"] = analysis_page(view, structure, result.summary, dump(keys))
             result.summary["timing"]["total"] = record.seconds
             publish(folder, files, result.summary)
         return result

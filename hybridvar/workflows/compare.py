@@ -24,6 +24,7 @@ _TRUTH = ("model.name", "model.parameters", "model.truth", "cycling.seed", "obse
 @dataclass(frozen=True)
 class Comparison:
     table: pd.DataFrame
+    histories: dict[str, xr.Dataset]  # over the cycles compared
     summary: dict[str, Any]
     page: Path | None
 
@@ -48,17 +49,21 @@ def _common_cycles(runs: dict[str, StoredRun], folders: Sequence[Path]) -> dict[
     return {name: after_spin_up(history.isel(cycle=slice(last)), first) for name, history in histories.items()}
 
 
-def _scores(histories: dict[str, xr.Dataset]) -> list[dict[str, Any]]:
-    rows, reference = [], next(iter(histories.values()))
+def _scores(histories: dict[str, xr.Dataset], lead: float | None = None) -> list[dict[str, Any]]:
+    """Of the analyses, or of the forecasts at a lead time."""
+    errors = {
+        name: each["rmse_analysis"] if lead is None else each["rmse_forecast"].sel(lead=lead)
+        for name, each in histories.items()
+    }
+    rows, reference = [], next(iter(errors.values()))
     for variable in reference["variable"].values:
-        baseline = reference["rmse_analysis"].sel(variable=variable).values
-        for name, history in histories.items():
-            own = history["rmse_analysis"].sel(variable=variable).values
-            change, half = (100 * each / baseline.mean() for each in mean_interval(own - baseline))
-            if history is reference:
-                change = half = np.nan
-            interval = {"change_%": change, "from_%": change - half, "to_%": change + half}
-            rows.append({"variable": str(variable), "run": name, "analysis_RMSE": own.mean(), **interval})
+        baseline = reference.sel(variable=variable).values
+        for name, error in errors.items():
+            own = error.sel(variable=variable).values
+            change, half = (100 * each / mean_interval(baseline)[0] for each in mean_interval(own - baseline))
+            change, half = (np.nan, np.nan) if error is reference else (change, half)
+            row = {"variable": str(variable), "run": name, "lead_h": lead or 0, "RMSE": mean_interval(own)[0]}
+            rows.append(row | {"change_%": change, "from_%": change - half, "to_%": change + half})
     return rows
 
 
@@ -95,7 +100,10 @@ def compare(runs: Sequence[PathLike], *, output: PathLike | None = None, overwri
             )
 
         histories = _common_cycles(stored, folders) if kinds == {"cycling"} else {}
-        content = {"scores": _scores(histories)} if histories else {"fits": _fits(stored)}
+        content = {"fits": _fits(stored)} if not histories else {"scores": _scores(histories)}
+        if histories:
+            lead = max(set.intersection(*(set(each["lead"].values) for each in histories.values())), default=None)
+            content["forecast_scores"] = [] if lead is None else _scores(histories, float(lead))
         summary = record.summary(
             "comparison", ", ".join(run.summary["method"] for run in stored.values()), 0.0, content
         )
@@ -103,4 +111,4 @@ def compare(runs: Sequence[PathLike], *, output: PathLike | None = None, overwri
             from hybridvar.report.cycling import comparison_page
 
             write_file(path, comparison_page(histories, summary))
-        return Comparison(pd.DataFrame(*content.values()), summary, path)
+        return Comparison(pd.DataFrame(next(iter(content.values()))), histories, summary, path)

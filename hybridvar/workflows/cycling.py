@@ -1,10 +1,11 @@
 """A cycle maps one explicit state to the next: forecast, observe, analyse, score."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from hybridvar.arrays import Array
 from hybridvar.config import Config
@@ -14,12 +15,13 @@ from hybridvar.errors import DivergenceError, InputError, warn
 from hybridvar.filters.inflation import Memory
 from hybridvar.filters.rescaling import centred
 from hybridvar.models import forecast
-from hybridvar.observations import Observations, Status
+from hybridvar.observations import Observations, Status, interpolation
 from hybridvar.workflows.renewal import Occasion
 from hybridvar.workflows.scheme import VARIATIONAL, build_scheme
 from hybridvar.workflows.step import Analysis, Forecast, assimilate
 from hybridvar.workflows.twin import Twin
 
+Progress = Callable[[int, int], None]
 _HUGE = 1e30  # beyond this a forecast has blown up, though it is still finite
 
 
@@ -44,6 +46,17 @@ class State:
         return cls(
             int(arrays["cycle"]), arrays["truth"], arrays["states"], arrays.get("hosts"), arrays["background"], memory
         )
+
+
+@dataclass(frozen=True)
+class Step:
+    """What one cycle gave."""
+
+    state: State
+    scores: scores.Scores
+    prior: Forecast
+    forecasts: Array  # valid at this cycle, by lead time
+    seconds: float  # spent minimising
 
 
 class Experiment:
@@ -89,8 +102,7 @@ class Experiment:
         background = members.mean(axis=0) if self.from_mean else states[0]
         return truth[0], states, hosts, Forecast(background, self.config.hybrid.ensemble_scale * centred(members))
 
-    def advance(self, state: State) -> tuple[State, scores.Scores, float]:
-        """The next state, its scores, and the seconds spent minimising."""
+    def advance(self, state: State) -> Step:
         cycle, nest = state.cycle + 1, self.model.nest
         truth, states, hosts, prior = self._forecast(state)
         observations, group = self.twin.observe(truth, cycle)
@@ -100,30 +112,64 @@ class Experiment:
         driving = nest.cut(hosts[self._members]) if nest and hosts is not None else None
         analysis = assimilate(self.scheme, prior, observations, Occasion(state.memory, self.keys.seed, cycle, driving))
 
-        record = self._scores(cycle, truth, states[self._chain], prior, analysis, observations, group)
+        chain = states[self._chain]
+        record = self._scores(cycle, truth, chain, prior, analysis, observations, group)
         members = states[:0] if analysis.members is None else analysis.members
-        states = np.concatenate([analysis.state[None], members, states[self._chain[:-1]]])
+        states = np.concatenate([analysis.state[None], members, chain[:-1]])
         following = State(cycle, truth, states, hosts, prior.background, analysis.inflation.memory)
-        return following, record, analysis.minimum.seconds if analysis.minimum else 0.0
+        return Step(following, record, prior, chain, analysis.minimum.seconds if analysis.minimum else 0.0)
 
-    def spun_up(self) -> Forecast:
-        """The first forecast after the spin-up."""
+    def spin_up(self) -> State:
         state = self.start()
         while state.cycle < self.keys.spin_up:
-            state = self.advance(state)[0]
+            state = self.advance(state).state
+        return state
+
+    def next_forecast(self, state: State) -> Forecast:
         return self._forecast(state)[-1]
 
-    def coordinates(self) -> dict[str, Any]:
-        """Of the scores' dimensions."""
-        networks, observed = zip(*self.twin.groups, strict=True)
-        return {
-            "variable": self.model.space.names,
-            "units": ("variable", [variable.units for variable in self.model.space.variables]),
+    def growth(self, state: State) -> dict[float, Array]:
+        """The analysis perturbations, and what they become by 6, 12 and 24 h, or the nearest whole cycles."""
+        if not self.members:
+            raise InputError("perturbation diagnostics need an ensemble, and this experiment runs none.")
+        wanted, states, hosts = (
+            {max(round(hours / self.model.hours), 1) for hours in (6, 12, 24)},
+            state.states,
+            state.hosts,
+        )
+        found = {0.0: centred(states[self._members])}
+        for lead in range(1, max(wanted) + 1):
+            states, hosts = forecast(self.model, states, hosts)
+            if lead in wanted:
+                found[lead * self.model.hours] = centred(states[self._members])
+        return found
+
+    def labels(self) -> xr.Dataset:
+        """The coordinates of the scores."""
+        space, (networks, observed) = self.model.space, zip(*self.twin.groups, strict=True)
+        coords: dict[str, Any] = {
+            "variable": space.names,
+            "units": ("variable", [variable.units for variable in space.variables]),
             "lead": ("lead", self.leads * self.model.hours, {"units": "h"}),
             "group": [f"{network} {name}" for network, name in self.twin.groups],
             "network": ("group", list(networks)),
             "observed": ("group", list(observed)),
         }
+        coords |= {"level": ("level", self.twin.levels, {"units": "Pa"})} if len(self.twin.levels) else {}
+        return xr.Dataset(coords=coords, attrs={"temperature": space.roles.get("t", "")})
+
+    def _departures(self, chain: Array, reports: Observations, analysis: Analysis) -> Array:
+        """Observed minus each forecast, (leads, p). Sigma and hybrid levels lie where that forecast puts them."""
+        space = self.model.space
+        if not any(variable.sigma for variable in space.variables):
+            return reports.value - analysis.departures.operator(chain)
+        located = [interpolation(space, reports, state) for state in chain]
+        return np.stack(
+            [
+                np.where(status == Status.USED, reports.value - each(state), np.nan)
+                for (each, status), state in zip(located, chain, strict=True)
+            ]
+        )
 
     def _scores(
         self,
@@ -140,6 +186,7 @@ class Experiment:
         chain = np.where((self.leads <= cycle)[:, None, None, None], chain, np.nan)
         groups = scores.Groups(group[used], len(self.twin.groups))
         spread = departures.spread[used] if self.members else None
+        missed = self._departures(chain, reports, analysis)[:, used]
         numbers = {
             "inflation": analysis.inflation.factor,
             "inflation_at_limit": int(analysis.inflation.at_limit),
@@ -156,9 +203,11 @@ class Experiment:
             **scores.observation_scores(
                 groups, departures.innovation[used], analysis.residual[used], reports.error[used], spread
             ),
-            **groups.departures("forecast_depar", (reports.value - departures.operator(chain))[:, used], ("lead",)),
+            **groups.departures("forecast_depar", missed, ("lead",)),
             **{name: ((), value) for name, value in numbers.items()},
         }
+        if len(self.twin.levels):
+            record |= scores.profile_scores(groups, reports.pressure[used], self.twin.levels, missed)
         if prior.perturbations is not None and analysis.members is not None:
             record |= scores.spread_scores(space, "background", prior.perturbations)
             record |= scores.spread_scores(space, "analysis", analysis.members)

@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from hybridvar.arrays import Array
 from hybridvar.config import Config, Source, load
 from hybridvar.config.schema import Input
 from hybridvar.config.values import seconds
 from hybridvar.errors import InputError, concerning, warn
+from hybridvar.io.covariance import STATIC, calibrated_variables, open_covariance
 from hybridvar.io.datasets import conform, expand, open_ensemble, open_fields, time_of
 from hybridvar.io.fields import Request, read_fields
 from hybridvar.io.layout import Layout
@@ -88,7 +90,10 @@ class Inputs:
         return found
 
     def files(self, *names: str) -> list[Path]:
-        return [entry for name in names or _KEYS for entry in self.sources(name) if isinstance(entry, Path)]
+        """The files that the results must not replace."""
+        host, static = self.config.perturbations.host, self.config.static.file
+        others = [*expand(host.ensemble or [] if host else []), *([static, static / STATIC] if static else [])]
+        return [entry for name in names or _KEYS for entry in self.sources(name) if isinstance(entry, Path)] + others
 
     def table(self) -> pd.DataFrame:
         return read_tables(self.sources("observations"))
@@ -96,6 +101,38 @@ class Inputs:
     def usage(self) -> Usage:
         keys = self.config.observations
         return Usage(keys.errors, keys.error_factors, keys.withhold, keys.window and seconds(keys.window))
+
+    def request(self, observed: Sequence[str], static: bool = True) -> Request:
+        """`static` is whether the static covariance has a say in which variables are read."""
+        keys, covariance = self.config.input or Input(), self.config.static
+        names = (
+            calibrated_variables(open_covariance(covariance.file))
+            if static and covariance.file
+            else covariance.variables
+        )
+        roles = {str(role): name for role, name in (keys.roles or {}).items()}
+        balanced = static and covariance.balance != "none"
+        return Request(
+            keys.variables,
+            list(names) if static else [],
+            balanced,
+            observed,
+            roles,
+            keys.periodic,
+            keys.coriolis,
+            keys.winds,
+        )
+
+    def host(self, layout: Layout, members: int) -> Array | None:
+        """The host ensemble's files, if there are any."""
+        keys = self.config.perturbations.host
+        if not (keys and keys.ensemble and members):
+            return None
+        with concerning("perturbations.host.ensemble"):
+            host = layout.read_members(open_ensemble(expand(keys.ensemble), time_of(layout.background)))
+            if len(host) != members:
+                raise InputError(f"has {len(host)} members. It needs one for each of the {members} in the ensemble.")
+        return host
 
     def forecast(self, observed: Sequence[str]) -> tuple[Layout, Forecast]:
         """Read the fields. `observed` names the variables whose grid is the one to analyse on."""
@@ -111,17 +148,7 @@ class Inputs:
             with concerning(backgrounds[0] if isinstance(backgrounds[0], Path) else "background"):
                 background = open_fields(backgrounds[0], time_of(ensemble.dataset) if ensemble else time, single=True)
                 background = conform(background, ensemble.dataset, "the ensemble") if ensemble else background
-        request = Request(
-            keys.variables,
-            list(config.static.variables),
-            config.static.balance != "none",
-            observed,
-            {str(role): name for role, name in (keys.roles or {}).items()},
-            keys.periodic,
-            keys.coriolis,
-            keys.winds,
-        )
-        layout, state, perturbations = read_fields(ensemble, background, request)
+        layout, state, perturbations = read_fields(ensemble, background, self.request(observed))
         if time is not None and time_of(layout.background) is None:
             warn("input.time is ignored: the fields have no valid time.")
         if perturbations is not None:

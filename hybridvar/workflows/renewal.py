@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hybridvar.arrays import Array, one_blas_thread, random_stream
-from hybridvar.config.values import distance
 from hybridvar.covariance import draw
-from hybridvar.errors import InputError, concerning
+from hybridvar.errors import InputError
 from hybridvar.filters import rescaling
 from hybridvar.filters.etkf import Transform, etkf, random_rotation, scaled_perturbations
 from hybridvar.filters.inflation import Adaptation, Memory
@@ -100,10 +99,8 @@ def renew(
     if keys.additive and scheme.static is not None:
         draws = draw(scheme.static, (occasion.random("additive", member) for member in range(members)))
         analysed += keys.additive * rescaling.centred(draws)
-    if keys.host:
-        with concerning("perturbations.host"):
-            if occasion.host is None:
-                raise InputError("there is no host ensemble. It needs a limited-area model.")
-            weight = space.grid.boundary_weight(distance(keys.host.width, space.grid))
-        analysed = rescaling.mix_with_host(analysed, occasion.host, weight)
+    if scheme.host_weight is not None:
+        if occasion.host is None:
+            raise InputError("perturbations.host: there is no host ensemble. Give its files, or a model that has one.")
+        analysed = rescaling.mix_with_host(analysed, occasion.host, scheme.host_weight)
     return Renewal(increment, analysed, inflation)

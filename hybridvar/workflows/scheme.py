@@ -8,7 +8,7 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.config import Config
 from hybridvar.config.schema import Localization as LocalizationKeys
-from hybridvar.config.values import distance, profile
+from hybridvar.config.values import distance, pascals, profile
 from hybridvar.covariance import (
     Covariance,
     HybridCovariance,
@@ -19,9 +19,11 @@ from hybridvar.covariance import (
     ensemble_covariance,
     vertical_root,
 )
+from hybridvar.covariance.berre import berre_covariance
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.filters.letkf import Taper
 from hybridvar.geometry import HALF_WIDTH, Correlation, Space, SpectralRoot
+from hybridvar.io.covariance import read_covariance
 from hybridvar.observations import QualityControl
 
 VARIATIONAL = ("hybrid", "3dvar")
@@ -39,6 +41,7 @@ class Scheme:
     taper: Taper | None  # of the LETKF
     checks: QualityControl
     bounds: tuple[Array, Array]  # by field
+    host_weight: Array | None  # (fields, ny, nx): the share of the host's perturbations
 
     def covariance(self, perturbations: Array | None) -> HybridCovariance:
         parts: dict[str, Covariance] = {}
@@ -68,6 +71,9 @@ def _weights(config: Config, space: Space) -> dict[str, Array]:
 
 
 def _static(config: Config, space: Space) -> tuple[StaticCovariance, Array]:
+    if config.static.file:
+        with concerning("static.file"):
+            return berre_covariance(space, *read_covariance(config.static.file, space), config.static.scale)
     statistics = {}
     for name, entry in config.static.variables.items():
         with concerning(f"static.variables.{name}"):
@@ -77,7 +83,7 @@ def _static(config: Config, space: Space) -> tuple[StaticCovariance, Array]:
             if isinstance(entry.sigma, Mapping) and not space.variable(name).pressure:
                 raise InputError("sigma varies by level, but the variable is not on pressure levels.")
             sigma = profile(entry.sigma, space.pressure[space.fields(name)])
-            statistics[name] = Statistics(sigma, distance(entry.length, space.grid))
+            statistics[name] = Statistics(config.static.scale * sigma, distance(entry.length, space.grid))
     if not statistics:
         raise InputError(
             "static.variables: the static covariance is needed, so give a sigma and a length, as in "
@@ -88,7 +94,9 @@ def _static(config: Config, space: Space) -> tuple[StaticCovariance, Array]:
         return analytic_covariance(space, statistics, config.static.vertical_length, balanced, _discard(config))
 
 
-def _taper(keys: LocalizationKeys, space: Space) -> Taper:
+def configured_taper(config: Config, space: Space) -> Taper | None:
+    if not isinstance(keys := config.localization, LocalizationKeys):
+        return None
     sizes = {"length": 1.0, "half_width": HALF_WIDTH, "support": 2 * HALF_WIDTH}
     key = next(key for key in sizes if getattr(keys, key) is not None)
     with concerning(f"localization.{key}"):
@@ -151,6 +159,22 @@ def _bounds(config: Config, space: Space) -> tuple[Array, Array]:
     return lower, upper
 
 
+def _host_weight(config: Config, space: Space) -> Array | None:
+    """1 on the lateral boundary and above a pressure, fading as cos² to 0 inwards and downwards."""
+    if (keys := config.perturbations.host) is None:
+        return None
+    own = np.ones(space.shape)
+    if keys.width is not None:
+        with concerning("perturbations.host.width"):
+            own *= 1 - space.grid.boundary_weight(distance(keys.width, space.grid))
+    if keys.above is not None:
+        below = np.clip(np.log(space.pressure / pascals(keys.above)) / keys.depth, 0, 1)
+        own *= np.sin(np.pi / 2 * below)[:, None, None] ** 2
+    if own.min() == 1:
+        warn("perturbations.host has no effect: the grid has no lateral boundary, and no level is high enough.")
+    return 1 - own
+
+
 def _warn_of_unused(scheme: Scheme, has_ensemble: bool) -> None:
     """Name every setting that was changed from its default, but that this scheme does not read."""
     config, alpha = scheme.config, "ensemble" in scheme.weights
@@ -168,6 +192,7 @@ def _warn_of_unused(scheme: Scheme, has_ensemble: bool) -> None:
             scheme.generator is None and getattr(config.perturbations, key) != "none"
         ):
             unused.append(f"perturbations.{key}")
+    unused += ["diagnostics"] if config.diagnostics and not has_ensemble else []
     if unused:
         warn(f"With method {config.method} and these weights, some settings have no effect: {', '.join(unused)}.")
 
@@ -180,17 +205,27 @@ def build_scheme(
     if not has_ensemble and list(weights) != ["static"]:
         key = "cycling.members, at least 2" if config.model else "input.ensemble"
         raise InputError(f"method {config.method} needs an ensemble. Give {key}, or use method: 3dvar.")
-    taper = _taper(config.localization, space) if isinstance(config.localization, LocalizationKeys) else None
+    taper = configured_taper(config, space)
     generator = _generator(config, taper is not None) if has_ensemble else None
     static, variance = None, np.zeros(space.shape[0])
     # With a static weight of 0 the static σ still informs the background check, which so does not depend on weights.
-    if "static" in weights or (generator and config.perturbations.additive) or (weights and config.static.variables):
+    if "static" in weights or (generator and config.perturbations.additive) or (weights and config.static.changed()):
         static, variance = _static(config, space)
     localization = _localization(config, space, taper, masked) if "ensemble" in weights else None
     keys = config.observations.quality_control
     checks = QualityControl(keys.threshold if keys.background else None, keys.duplicates)
     scheme = Scheme(
-        config, space, weights, static, variance, localization, generator, taper, checks, _bounds(config, space)
+        config,
+        space,
+        weights,
+        static,
+        variance,
+        localization,
+        generator,
+        taper,
+        checks,
+        _bounds(config, space),
+        _host_weight(config, space),
     )
     if not quiet:
         _warn_of_unused(scheme, has_ensemble)

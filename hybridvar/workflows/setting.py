@@ -13,4 +13,4 @@ def forecast_of(inputs: Inputs, observed: Sequence[str]) -> tuple[Layout, Foreca
     if inputs.config.model is None:
         return inputs.forecast(observed)
     experiment = Experiment(inputs.config)
-    return Layout.of_model(experiment.model.space), experiment.spun_up()
+    return Layout.of_model(experiment.model.space), experiment.next_forecast(experiment.spin_up())

@@ -16,10 +16,10 @@ from hybridvar.errors import InputError, concerning, suggest, warn
 from hybridvar.io.layout import Layout
 from hybridvar.io.observations import Usage, to_observations, variable_index
 from hybridvar.io.results import publish
-from hybridvar.observations import Observations, Operator, Status, locate
+from hybridvar.observations import Observations, Operator, Status, interpolation
 from hybridvar.variational import cost_function, minimise, observed_variance
 from hybridvar.workflows.inputs import Fields, Inputs
-from hybridvar.workflows.output import Output, command, output_folder
+from hybridvar.workflows.output import Output, Record, command, output_folder
 from hybridvar.workflows.scheme import build_scheme
 from hybridvar.workflows.setting import forecast_of
 from hybridvar.workflows.step import Forecast
@@ -67,7 +67,7 @@ def _place(layout: Layout, forecast: Forecast, row: dict[str, Any]) -> tuple[Obs
             f"'{row['variable']}' is not an analysed variable. {suggest(row['variable'], layout.space.names)}"
         )
     observation = to_observations(pd.DataFrame([row]), layout, Usage())
-    operator, status = locate(layout.space, observation, forecast.background, forecast.mask)
+    operator, status = interpolation(layout.space, observation, forecast.background, forecast.mask)
     if status[0] != Status.USED:
         raise InputError(f"the observation {_ADVICE[Status(status[0])]}.")
     return observation, operator
@@ -92,6 +92,64 @@ def _respond(
         "obtained": operator(increment)[0],
         "seconds": minimum.seconds,
     }
+
+
+@dataclass(frozen=True)
+class Test:
+    """An observation and the configurations to try it in, checked before any forecast is read or run."""
+
+    config: Config
+    variants: list[Config]
+    row: dict[str, Any]  # as in an observation table
+    innovation: float
+
+    @classmethod
+    def of(
+        cls,
+        config: Config,
+        variable: str,
+        innovation: float,
+        error: float,
+        lat: float | None,
+        lon: float | None,
+        x: float | None,
+        y: float | None,
+        pressure: str | None,
+        weights: str | Sequence[float | str] | None,
+    ) -> "Test":
+        if not (np.isfinite(innovation) and 0 < error < np.inf):
+            raise InputError("the innovation must be finite, and the error greater than 0.")
+        if (lat is not None or lon is not None) and (x is not None or y is not None):
+            raise InputError("give the position as lat and lon or as x and y, not both.")
+        with concerning("pressure"):
+            place = {"latitude": lat, "longitude": lon, "x": x, "y": y, "pressure": pressure and pascals(pressure)}
+        row = {"variable": variable, "error": error} | {key: value for key, value in place.items() if value is not None}
+        return cls(config, _variants(config, weights), row, innovation)
+
+    def run(
+        self, layout: Layout, forecast: Forecast, record: Record, folder: Path | None, report: bool
+    ) -> SingleObsResult:
+        observation, operator = _place(layout, forecast, {**self.row, "value": 0.0})
+        responses = [
+            _respond(each, layout, forecast, operator, self.innovation, self.row["error"]) for each in self.variants
+        ]
+        increments, table = np.stack([each[0] for each in responses]), pd.DataFrame([each[1] for each in responses])
+        seconds = table.pop("seconds").sum()
+        content = {"observation": {**self.row, "innovation": self.innovation}, "single_obs": table.to_dict("records")}
+        summary = record.summary("single_obs", self.variants[0].method, seconds, content)
+        increment = layout.increment(increments, ("static_weight",)).assign_coords(
+            static_weight=table["static_weight"].values
+        )
+        if folder is not None:
+            files: dict[str, xr.Dataset | str] = {"increment.nc": increment, "config.yaml": dump(self.config)}
+            if report:
+                from hybridvar.report.single_obs import single_obs_page
+
+                fields = layout.space, forecast.mask, forecast.background, increments
+                files["report.html"] = single_obs_page(*fields, observation, summary, dump(self.config))
+            summary["timing"]["total"] = record.seconds
+            publish(folder, files, summary)
+        return SingleObsResult(increment, table, summary, folder)
 
 
 def single_obs(
@@ -119,38 +177,6 @@ def single_obs(
     """
     with command() as record:
         inputs = Inputs.gather(config, settings, ensemble=ensemble, background=background)
-        if not (np.isfinite(innovation) and 0 < error < np.inf):
-            raise InputError("the innovation must be finite, and the error greater than 0.")
-        if (lat is not None or lon is not None) and (x is not None or y is not None):
-            raise InputError("give the position as lat and lon or as x and y, not both.")
-        with concerning("pressure"):
-            place = {"latitude": lat, "longitude": lon, "x": x, "y": y, "pressure": pressure and pascals(pressure)}
-        place = {key: value for key, value in place.items() if value is not None}
-        variants = _variants(inputs.config, weights)
         folder = output_folder(inputs, output, overwrite, inputs.files("ensemble", "background"))
-        layout, forecast = forecast_of(inputs, [variable])
-        observation, operator = _place(layout, forecast, {"variable": variable, "value": 0.0, "error": error, **place})
-
-        responses = [_respond(variant, layout, forecast, operator, innovation, error) for variant in variants]
-        increments, table = np.stack([each[0] for each in responses]), pd.DataFrame([each[1] for each in responses])
-        seconds = table.pop("seconds").sum()
-        content = {
-            "observation": {"variable": variable, "innovation": innovation, "error": error, **place},
-            "single_obs": table.to_dict("records"),
-        }
-        result = SingleObsResult(
-            layout.increment(increments, ("static_weight",)).assign_coords(static_weight=table["static_weight"].values),
-            table,
-            record.summary("single_obs", variants[0].method, seconds, content),
-            folder,
-        )
-        if folder is not None:
-            files: dict[str, xr.Dataset | str] = {"increment.nc": result.increment, "config.yaml": dump(inputs.config)}
-            if report:
-                from hybridvar.report.single_obs import single_obs_page
-
-                fields = layout.space, forecast.mask, forecast.background, increments
-                files["report.html"] = single_obs_page(*fields, observation, result.summary, dump(inputs.config))
-            result.summary["timing"]["total"] = record.seconds
-            publish(folder, files, result.summary)
-        return result
+        test = Test.of(inputs.config, variable, innovation, error, lat, lon, x, y, pressure, weights)
+        return test.run(*forecast_of(inputs, [variable]), record, folder, report)

@@ -6,7 +6,7 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.filters.rescaling import clip
-from hybridvar.observations import Observations, Operator, Status, locate, screen
+from hybridvar.observations import Observations, Operator, Status, interpolation, screen
 from hybridvar.variational import Minimum, cost_function, minimise
 from hybridvar.workflows.renewal import Inflation, Occasion, renew
 from hybridvar.workflows.scheme import Scheme
@@ -50,7 +50,7 @@ class Analysis:
 def compare(scheme: Scheme, forecast: Forecast, observations: Observations) -> Departures:
     """d = y − H(x_b), and the status of every observation."""
     space = scheme.space
-    operator, status = locate(space, observations, forecast.background, forecast.mask)
+    operator, status = interpolation(space, observations, forecast.background, forecast.mask)
     innovation = np.where(status == Status.USED, observations.value - operator(forecast.background), np.nan)
     members = None if forecast.perturbations is None else operator(forecast.perturbations).T
 

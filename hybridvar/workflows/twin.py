@@ -21,7 +21,7 @@ from hybridvar.errors import InputError, concerning, suggest
 from hybridvar.geometry import Grid
 from hybridvar.io.observations import Usage, lookup
 from hybridvar.models import BUILT_IN, Model, settled
-from hybridvar.observations import Observations, interpolation
+from hybridvar.observations import Observations, Status, interpolation
 from hybridvar.observations.networks import Network, groups, schedule
 
 _APART = 5  # cycles between the climate states whose differences make the first errors
@@ -135,6 +135,8 @@ class Twin:
                 "observations.networks: give at least one, as in {all: {placement: grid, errors: {state: 1}}}."
             )
         self.groups = groups(self.networks)
+        reported = [network.levels(space, name) for network in self.networks for name in network.errors]
+        self.levels = np.unique([level for levels in reported for level in levels if np.isfinite(level)])
         Usage(keys.errors, keys.error_factors).check(space.names, keys.networks)
         # What the analysis is told, which need not be the true error.
         self._assumed = np.array(
@@ -174,8 +176,9 @@ class Twin:
         """The cycle's observations, taken on the truth's own grid, and the group of each."""
         reports, group = schedule(self.networks, self.model.space, self.seed, cycle)
         y, x = _positions_on(self.nature.space.grid, self.model.space.grid, reports.y, reports.x)
-        exact = interpolation(self.nature.space, replace(reports, y=y, x=x))[0](truth)
-        return replace(reports, value=exact + reports.value, error=self._assumed[group]), group
+        operator, status = interpolation(self.nature.space, replace(reports, y=y, x=x), truth)
+        made = status == Status.USED  # nothing is reported from under the ground or beyond the levels
+        return replace(reports, value=operator(truth) + reports.value, error=self._assumed[group])[made], group[made]
 
     def nudge(self, hosts: Array, truth: Array, cycle: int) -> Array:
         """The host's own assimilation, idealised: its control and members are drawn towards a noisy truth.

@@ -87,3 +87,11 @@ def test_a_rotation_is_orthogonal_and_keeps_the_mean():
     matrix = random_rotation(7, np.random.default_rng(0))
     np.testing.assert_allclose(matrix @ matrix.T, np.eye(7), atol=1e-14)
     np.testing.assert_allclose(matrix.sum(axis=0), 1)
+
+
+def test_a_host_given_as_a_file_takes_over_aloft(tmp_path):
+    case, host = Case(), Case(seed=1)
+    host.ensemble.isel(level=[2, 0, 1]).to_netcdf(tmp_path / "host.nc")
+    mixed = perturbations(case, host={"above": "300 hPa", "depth": 1.0, "ensemble": tmp_path / "host.nc"})
+    weight = np.repeat(np.cos(np.pi / 2 * np.minimum(np.log(case.pressure / 300), 1)) ** 2, 9 * 12)
+    assert misfit(mixed, (1 - weight) * perturbations(case) + weight * host.perturbations.T) < 1e-12

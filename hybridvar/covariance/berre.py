@@ -1,0 +1,133 @@
+"""The statistical-balance, non-separable static covariance of Berre (2000).
+
+In each band of total wavenumber, the variables are a sequence of vertical regressions on those before them:
+
+    div = M P_b + div_u      T = N P_b + P div_u + T_u      ps = … + ps_u      q = … + q_u
+
+P_b is the geopotential in linear balance with the vorticity. The unbalanced parts are independent of each other.
+The control fields are laid out like the state: the place of u holds k ψ, the vorticity over −k, and the place of
+v holds k χ, the divergence over −k.
+"""
+
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hybridvar.arrays import STATIC, Array, Tensor, pytree
+from hybridvar.covariance.static import Block, Route, StaticCovariance
+from hybridvar.geometry import Basis, Space, SpectralRoot
+from hybridvar.geometry.harmonics import Harmonics
+
+
+@dataclass(frozen=True)
+class BerreStatistics:
+    """With the coefficients c = (I + regression) c_u, where the leading vorticity acts through P_b."""
+
+    covariance: Array  # (bands, fields, fields) of one coefficient of c_u: a block for each variable
+    regression: Array  # (bands, fields, fields): of each field on the unbalanced fields before it
+    mean_wind: Array  # (fields, fields): the covariance of a periodic plane's mean winds, which ψ and χ cannot carry
+    variance: Array  # (fields,): the domain mean on the grid
+
+
+def leading_fields(space: Space) -> Array:
+    """Where the vorticity is that P_b comes from: that of the wind with the most levels."""
+    wind = max(space.winds, key=lambda wind: space.variable(wind.u).levels, default=None)
+    return space.indices(wind.u) if wind else np.zeros(0, int)
+
+
+def matrix_root(covariance: Array) -> Array:
+    """A square root of (…, n, n), accurate also where the fields differ by many orders of magnitude."""
+    sigma = np.sqrt(np.maximum(np.einsum("...ii->...i", covariance), 0))
+    scale = np.where(sigma > 0, sigma, 1)
+    values, vectors = np.linalg.eigh(covariance / scale[..., :, None] / scale[..., None, :])
+    return sigma[..., :, None] * (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.swapaxes(-1, -2)
+
+
+@pytree
+class BandedRoot:
+    """From a control vector to the coefficients (fields, J, M), with ψ and χ in the places of u and v."""
+
+    harmonics: Harmonics
+    root: Tensor  # (bands, fields, fields)
+    on_balance: Tensor  # (bands, fields, leading fields)
+    leading: Tensor
+    is_wind: Tensor  # (fields,)
+    table: Tensor  # (bands, most modes in a band): flat indices of the modes
+    place: Tensor  # (J, M): flat indices into the table
+    slot: Tensor  # (J, M): where each mode sits in the control vector
+    size: int = field(metadata=STATIC)
+
+    def _by_band(self, matrices: Tensor, coefficients: Tensor) -> Tensor:
+        gathered = coefficients.reshape(len(coefficients), -1).T[self.table]
+        mixed = jnp.einsum("bij,bnj->bni", matrices, gathered).reshape(-1, matrices.shape[1])
+        return jnp.moveaxis(mixed[self.place], -1, 0) * (self.harmonics.band >= 0)
+
+    def coefficients(self, control: Tensor) -> Tensor:
+        coefficients = self._by_band(self.root, control[:, self.slot])
+        if len(self.leading):
+            coefficients += self._by_band(self.on_balance, self.harmonics.balanced(coefficients[self.leading]))
+        return coefficients * jnp.where(self.is_wind[:, None, None], self.harmonics.per_wavenumber, 1)
+
+
+def _banded_root(space: Space, statistics: BerreStatistics, scale: float) -> BandedRoot:
+    harmonics, leading = space.grid.harmonics, leading_fields(space)
+    band, among = np.asarray(harmonics.band), statistics.regression.copy()
+    among[:, :, leading] = 0
+    root = scale * (np.eye(space.shape[0]) + among) @ matrix_root(statistics.covariance)
+    members = [np.flatnonzero(band == each) for each in range(harmonics.bands)]
+    table, place = np.zeros((len(members), max(map(len, members))), int), np.zeros(band.size, int)
+    for row, modes in enumerate(members):
+        table[row, : len(modes)], place[modes] = modes, row * table.shape[1] + np.arange(len(modes))
+    slot = np.maximum(np.cumsum(band >= 0) - 1, 0).reshape(band.shape)
+    on_balance = statistics.regression[:, :, leading]
+    return BandedRoot(
+        harmonics,
+        root,
+        on_balance,
+        leading,
+        space.is_wind,
+        table,
+        place.reshape(band.shape),
+        slot,
+        int(np.sum(band >= 0)),
+    )
+
+
+def berre_covariance(
+    space: Space, calibrated: Space, statistics: BerreStatistics, scale: float
+) -> tuple[StaticCovariance, Array]:
+    """The covariance with every σ times `scale`, and the variance of each field.
+
+    `calibrated` lays out the statistics. The state's `space` has the same grid, and at least those variables.
+    """
+    harmonics, identity, one = space.grid.harmonics, np.eye(calibrated.shape[0]), np.ones((1, 1, 1))
+    place = np.concatenate(
+        [
+            space.indices(v.name)[
+                np.argsort(space.variable(v.name).pressure or [0])[np.argsort(np.argsort(v.pressure or [0]))]
+            ]
+            for v in calibrated.variables
+        ]
+    )
+    routes = []
+    if not calibrated.is_wind.all():
+        routes.append(Route(place[~calibrated.is_wind], identity[~calibrated.is_wind], harmonics.scalar, one))
+    for wind in calibrated.winds:
+        both = np.concatenate([calibrated.indices(wind.u), calibrated.indices(wind.v)])
+        psi, chi = np.split(identity[both], 2)
+        angle = space.turn_to_file(next(own for own in space.winds if own.u == wind.u))
+        terms: list[tuple[Array, Array, Basis]] = [(chi, psi, harmonics.d_dx), (-psi, chi, harmonics.d_dy)]
+        for u, v, basis in terms:
+            routes.append(Route(place[both], np.vstack([u, v]), basis, one if angle is None else np.cos(angle)[None]))
+            if angle is not None:
+                routes.append(Route(place[both], np.vstack([-v, u]), basis, np.sin(angle)[None]))
+    blocks = [Block(_banded_root(calibrated, statistics, scale), tuple(routes))]
+    if statistics.mean_wind.any():
+        constant, winds = SpectralRoot.constant(space.grid.shape), calibrated.is_wind
+        mixing = scale * matrix_root(statistics.mean_wind[np.ix_(winds, winds)])
+        blocks.append(Block(constant, (Route(place[winds], mixing, constant.basis, one),)))
+    variance = np.zeros(space.shape[0])
+    variance[place] = scale**2 * statistics.variance
+    return jax.device_put(StaticCovariance(tuple(blocks), space.shape)), variance

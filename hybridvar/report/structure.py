@@ -1,0 +1,127 @@
+"""Figures of the structure of perturbations, or of the samples behind a calibration."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+from matplotlib.colors import Normalize
+
+from hybridvar.geometry import Space
+from hybridvar.report.maps import DIVERGING, Map, colour_bar, field_name
+from hybridvar.report.page import Section, panels, style
+from hybridvar.report.tables import with_units
+
+_MOST_VARIABLES = 6
+_CORRELATION = {"cmap": DIVERGING, "vmin": -1, "vmax": 1, "shading": "nearest"}
+
+
+def _spectra(space: Space, found: xr.Dataset) -> Section:
+    names, waves = space.names[:_MOST_VARIABLES], found.isel(band=np.isfinite(found["wavelength"].values))
+    figure, axes = panels(len(names))
+    for panel, name in zip(axes, names, strict=True):
+        own = waves["spectrum"].isel(field=space.fields(name))
+        for line in own.mean("field") if "lead" in own.dims else [own.mean("field")]:
+            shown = line.isel(band=(line > 1e-9 * line.max()).values)
+            panel.plot(
+                shown["wavelength"], shown, label=f"+{float(line['lead']):g} h" if "lead" in line.coords else None
+            )
+        units = space.variable(name).units
+        panel.set(xscale="log", yscale="log", title=str(own["control"].values[0]))
+        panel.set(
+            xlabel=f"wavelength ({found['wavelength'].units})", ylabel=with_units("variance", units and f"({units})²")
+        )
+        panel.invert_xaxis()
+        for axis in panel.xaxis, panel.yaxis:
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter("")
+    if "lead" in found.dims:
+        axes[0].legend()
+    return Section.of("Variance spectra", figure, "In each band of total wavenumber, averaged over the levels.")
+
+
+def _explained(space: Space, found: xr.Dataset) -> Iterator[Section]:
+    shares = {name: found["explained"].isel(field=space.fields(name)) for name in space.names}
+    if not (names := [name for name in space.names if (shares[name] > 0).any()][:_MOST_VARIABLES]):
+        return
+    figure, axes = panels(len(names))
+    for panel, name in zip(axes, names, strict=True):
+        share = shares[name].sortby("pressure")
+        heights = share["pressure"].fillna(0) / 100
+        for number, predictor in enumerate(share["predictor"].values):
+            if ((own := share.sel(predictor=predictor)) > 0).any():
+                panel.plot(100 * own, heights, "o-", markersize=4, color=f"C{number}", label=f" {predictor}")
+        panel.plot(100 * share.sum("predictor"), heights, "kx--", markersize=4, label="total")
+        panel.set(title=str(share["control"].values[0]), xlabel="variance explained (%)", xlim=(0, 100))
+        if space.variable(name).pressure:
+            panel.set_ylabel("pressure (hPa)")
+        else:
+            panel.set_yticks([0], ["surface"])
+        panel.invert_yaxis()
+        panel.legend(fontsize=7)
+    caption = "By each regression. The rotational wind acts through the geopotential that is in balance with it."
+    yield Section.of("Balance", figure, caption)
+
+
+def _vertical(found: xr.Dataset) -> Iterator[Section]:
+    names = [name for name in ("temperature", "temperature_pressure", "vorticity") if f"{name}_correlation" in found]
+    if not (names := [name for name in names if found[f"{name}_correlation"].size > 1]):
+        return
+    figure, axes = panels(len(names), height=3.3)
+    for panel, name in zip(axes, names, strict=True):
+        values = found[f"{name}_correlation"]
+        values = values.sortby([dim for dim in values.dims if dim != "band"])
+        levels, image = values[values.dims[-1]] / 100, None
+        if name == "temperature":
+            image = panel.pcolormesh(levels, levels, values, **_CORRELATION)
+            panel.set(title="unbalanced temperature", xlabel="pressure (hPa)")
+        elif name == "temperature_pressure":
+            panel.plot(values, levels, "o-", markersize=4)
+            panel.axvline(0, color="0.6", linewidth=0.5)
+            panel.set(title="unbalanced temperature with unbalanced ps", xlabel="correlation", xlim=(-1, 1))
+        else:
+            middle = len(levels) // 2
+            image = panel.pcolormesh(np.arange(1, values.sizes["band"]), levels, values[1:, middle].T, **_CORRELATION)
+            panel.set(title=f"vorticity with that at {float(levels[middle]):.0f} hPa", xlabel="total wavenumber")
+        panel.set_ylabel("pressure (hPa)")
+        panel.invert_yaxis()
+        colour_bar(image, panel, "correlation")
+    yield Section.of("Vertical correlations", figure, "Unbalanced: what the regressions on wind and height leave.")
+
+
+def _spread(space: Space, found: xr.Dataset, name: str) -> Section:
+    chart, fields = Map(space.grid), space.indices(name)
+    fields = fields[np.argsort(space.pressure[fields])][
+        np.unique(np.linspace(0, len(fields) - 1, 6).round().astype(int))
+    ]
+    label = with_units("spread", space.variable(name).units)
+    figure, axes = panels(len(fields), height=chart.height(min(len(fields), 3)))
+    for panel, field in zip(axes, fields, strict=True):
+        colour_bar(
+            chart.shade(panel, found["spread"].values[field], field_name(space, name, field), label), panel, label
+        )
+    return Section.of(f"Spread of {name}", figure, "Each level has its own scale.")
+
+
+def _sampled(space: Space, found: xr.Dataset) -> Section:
+    chart, field, sizes = Map(space.grid), found["correlation"].attrs["field"], found["size"].values
+    kinds = {
+        name: title for name, title in (("correlation", "raw"), ("localised_correlation", "localised")) if name in found
+    }
+    figure, axes = panels(len(kinds) * len(sizes), len(sizes), chart.height(len(sizes)))
+    for panel, (name, size) in zip(axes, ((name, size) for name in kinds for size in sizes), strict=True):
+        title = f"{size} members, {kinds[name]}"
+        image = chart.shade(panel, found[name].sel(size=size).values, title, "correlation", Normalize(-1, 1))
+    colour_bar(image, axes, "correlation")
+    shown = field_name(space, str(found["variable"].values[field]), field)
+    return Section.of("Sampling noise", figure, f"The correlation of {shown} with its point of largest spread.")
+
+
+def structure_sections(space: Space, found: xr.Dataset) -> list[Section]:
+    with style():
+        sections = [_spectra(space, found), *_explained(space, found), *_vertical(found)]
+        if "spread" in found:
+            sections += [
+                *(_spread(space, found, name) for name in space.names[:_MOST_VARIABLES]),
+                _sampled(space, found),
+            ]
+    return sections

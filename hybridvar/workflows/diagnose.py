@@ -1,0 +1,75 @@
+"""Perturbation diagnostics of any ensemble, as a dataset."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+
+from hybridvar.arrays import Array
+from hybridvar.config import Config, Source
+from hybridvar.covariance.berre import leading_fields
+from hybridvar.diagnostics.scores import Scores
+from hybridvar.diagnostics.structure import control_names, structure
+from hybridvar.errors import InputError, warn
+from hybridvar.filters.rescaling import centred
+from hybridvar.geometry import Space
+from hybridvar.io.covariance import field_coordinates
+from hybridvar.io.datasets import by_valid_time, open_ensemble
+from hybridvar.io.fields import read_fields
+from hybridvar.workflows.cycling import Experiment
+from hybridvar.workflows.inputs import Fields, Inputs
+from hybridvar.workflows.output import command
+from hybridvar.workflows.scheme import configured_taper
+
+
+def described(space: Space, found: Scores) -> xr.Dataset:
+    """Statistics with the coordinates of their dimensions."""
+    levels = {"wind_level": space.pressure[leading_fields(space)]}
+    levels |= {"t_level": space.pressure[space.fields(space.roles["t"])]} if "t" in space.roles else {}
+    coords: dict[str, tuple] = {"predictor": ("predictor", list(control_names(space).values()))}
+    coords |= {
+        name: (name, values, {"units": "Pa"}) for own, values in levels.items() for name in (own, f"other_{own}")
+    }
+    dataset = xr.Dataset(found, field_coordinates(space))
+    return dataset.assign_coords({name: coord for name, coord in coords.items() if name in dataset.dims})
+
+
+def diagnostics(config: Config, space: Space, by_lead: Mapping[float, Array], mask: Array | None = None) -> xr.Dataset:
+    """From centred perturbations at some lead times, in hours."""
+    if mask is not None:
+        warn("The perturbation diagnostics count masked points as zeros, which adds short waves to the spectra.")
+    taper = configured_taper(config, space)
+    found, sizes, field = structure(space, by_lead, taper.horizontal if taper else None)
+    dataset = described(space, found).assign_coords(lead=("lead", list(by_lead), {"units": "h"}), size=sizes)
+    dataset["correlation"].attrs["field"] = field
+    return dataset
+
+
+def diagnose(
+    config: Source, *, ensemble: Fields | Sequence[Fields] | None = None, settings: Iterable[str] = ()
+) -> xr.Dataset:
+    """Spectra, vertical correlations, balance, spread and sampled correlations of an ensemble.
+
+    Of files, every valid time gives a spectrum, unless `input.time` picks one. Of a cycling configuration, the
+    spun-up ensemble is followed for 24 h.
+    """
+    with command():
+        inputs = Inputs.gather(config, settings, ensemble=ensemble)
+        keys = inputs.config
+        if keys.model:
+            experiment = Experiment(keys)
+            return diagnostics(keys, experiment.model.space, experiment.growth(experiment.spin_up()))
+        sources = by_valid_time(inputs.sources("ensemble"))
+        if not sources:
+            raise InputError("there is no ensemble. Give input.ensemble.")
+        if keys.input and keys.input.time:
+            sources = {np.datetime64(keys.input.time): inputs.sources("ensemble")}
+        by_lead, start, first = {}, next(iter(sources)), None
+        for time, files in sources.items():
+            members = open_ensemble(files, time)
+            first = first or members
+            layout, _, perturbations = read_fields(members.like(first), None, inputs.request([], static=False))
+            assert perturbations is not None
+            hours = 0.0 if time is None or start is None else float((time - start) / np.timedelta64(1, "h"))
+            by_lead[hours] = keys.hybrid.ensemble_scale * centred(perturbations)
+        return diagnostics(keys, layout.space, by_lead, layout.mask)

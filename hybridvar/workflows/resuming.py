@@ -1,0 +1,133 @@
+"""A cycling experiment, with its checkpoints."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from hybridvar.arrays import one_blas_thread
+from hybridvar.config import Config, differences, dump
+from hybridvar.diagnostics.winds import wind_variance_ratio
+from hybridvar.errors import DivergenceError, InputError, warn
+from hybridvar.filters.rescaling import centred
+from hybridvar.io import results
+from hybridvar.io.checkpoint import CHECKPOINT, HISTORY, append_history, read_checkpoint, read_stored, write_checkpoint
+from hybridvar.io.layout import Layout
+from hybridvar.workflows.cycling import Experiment, Progress, State
+from hybridvar.workflows.diagnose import diagnostics
+from hybridvar.workflows.output import command
+from hybridvar.workflows.step import Forecast
+from hybridvar.workflows.time_means import time_means
+
+_ADVICE = "Start again with --overwrite, or choose another --output."
+_SECONDS, _CYCLES = 3.0, 1000  # at most, between checkpoints
+
+
+@dataclass(frozen=True)
+class RunResult:
+    history: xr.Dataset
+    analysis: xr.Dataset  # of the last cycle, like the increment and the members
+    increment: xr.Dataset
+    members: xr.Dataset | None
+    diagnostics: xr.Dataset | None
+    summary: dict[str, Any]
+    folder: Path | None
+
+
+def refuse_changes(folder: Path, stored: str, config: Config, done: int = 0) -> None:
+    """Work on disk is continued only under the configuration that began it, but for more cycles."""
+    changes = differences(stored, config)
+    for key in "output", "model.folder", "cycling.cycles", "diagnostics":
+        changes.pop(key, None)
+    if config.cycling and config.cycling.cycles < done:
+        changes["cycling.cycles"] = done, config.cycling.cycles
+    if changes:
+        listed = "; ".join(f"{key} was {old}, and is now {new}" for key, (old, new) in list(changes.items())[:3])
+        raise InputError(f"{folder}: cannot resume with a changed configuration: {listed}. {_ADVICE}")
+
+
+def _resume(folder: Path, config: Config) -> State | None:
+    if not (folder / CHECKPOINT).exists():
+        results.check_folder(folder, False, [])
+        return None
+    try:
+        arrays, stored = read_checkpoint(folder)
+    except InputError as error:
+        raise InputError(f"{error} {_ADVICE}") from None
+    state = State.of(arrays)
+    refuse_changes(folder, stored, config, state.cycle)
+    return state
+
+
+def _cycle(experiment: Experiment, state: State, folder: Path, progress: Progress | None) -> tuple[State, float]:
+    """Run to the last cycle. Whatever stops it, the cycles that were completed are on disk."""
+    records: list[Any] = []
+    saved, minimising, text = time.monotonic(), 0.0, dump(experiment.config)
+
+    def save(state: State) -> None:
+        done = state.cycle - len(records)
+        results.remove(folder, results.RESULTS + (() if done else (CHECKPOINT, HISTORY)))
+        results.write_file(folder / "config.yaml", text)
+        append_history(folder, done, records, experiment.labels())
+        write_checkpoint(folder, state.arrays(), text)
+        records.clear()
+
+    while state.cycle < experiment.keys.cycles:
+        try:
+            step = experiment.advance(state)
+        except (DivergenceError, KeyboardInterrupt):
+            if records:
+                save(state)
+            raise
+        state, minimising = step.state, minimising + step.seconds
+        records.append(step.scores)
+        if state.cycle == experiment.keys.cycles or len(records) == _CYCLES or time.monotonic() - saved > _SECONDS:
+            save(state)
+            saved = time.monotonic()
+        if progress:
+            progress(state.cycle, experiment.keys.cycles)
+    return state, minimising
+
+
+def run_experiment(
+    config: Config, folder: Path, overwrite: bool, report: bool, progress: Progress | None
+) -> tuple[RunResult, Callable[[], tuple[Layout, Forecast]]]:
+    """The result, and a function that gives the forecast from its last cycle."""
+    with command() as record, one_blas_thread():
+        experiment = Experiment(config)
+        resumed = None if overwrite else _resume(folder, config)
+        state, minimising = _cycle(experiment, resumed or experiment.start(), folder, progress)
+        history = read_stored(folder / HISTORY).isel(cycle=slice(state.cycle))
+
+        space, localization = experiment.model.space, experiment.scheme.localization
+        members = state.states[1 : 1 + experiment.members] if experiment.members else None
+        found = time_means(history, experiment.keys.spin_up)
+        if members is not None and localization and localization.winds != "components":
+            found["wind_variance_ratio"] = wind_variance_ratio(space, centred(members), localization)
+        structure = (
+            diagnostics(config, space, experiment.growth(state)) if config.diagnostics and members is not None else None
+        )
+        if finished := (folder / results.SUMMARY).exists():
+            warn(f"{folder} is already finished, and was left as it is. Raise cycling.cycles to go on.")
+        summary = record.summary("cycling", config.method, minimising, found)
+        layout, analysis = Layout.of_model(space), state.states[0]
+        fields = layout.state(analysis), layout.increment(analysis - state.background)
+        result = RunResult(
+            history, *fields, None if members is None else layout.members(members), structure, summary, folder
+        )
+        if not finished:
+            files: dict[str, xr.Dataset | str | None] = {"config.yaml": dump(config)}
+            files |= {
+                f"{name}.nc": getattr(result, name) for name in ("analysis", "increment", "members", "diagnostics")
+            }
+            if report:
+                from hybridvar.report.cycling import cycling_page
+
+                last = experiment.twin.on_grid(state.truth, space.grid), state.background, analysis, members
+                files["report.html"] = cycling_page(history, space, *last, structure, summary, dump(config))
+            summary["timing"]["total"] = record.seconds
+            results.publish(folder, files, summary, keep=results.CYCLING)
+        return result, lambda: (layout, experiment.next_forecast(state))
