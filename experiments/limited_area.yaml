@@ -23,5 +23,5 @@ localization:
 perturbations:
   method: etkf
   inflation: adaptive
-  additive: 0.1
+  additive: 0.05
   host: {width: 600 km}

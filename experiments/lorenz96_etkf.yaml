@@ -6,4 +6,4 @@ observations:
   networks:
     everywhere: {placement: grid, errors: {state: 1.0}}
   quality_control: false
-perturbations: {inflation: 1.02, rotate: true}
+perturbations: {inflation: 1.02}

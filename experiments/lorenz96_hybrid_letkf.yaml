@@ -1,7 +1,7 @@
 # Lorenz-96, everything observed at every step: the hybrid with 5 members and the LETKF.
 method: hybrid
 model: lorenz96
-cycling: {cycles: 10000, spin_up: 400, members: 5, seed: 1, initial_error: 0.01}
+cycling: {cycles: 10000, spin_up: 400, members: 5, seed: 1, initial_error: 0.01, background: mean}
 observations:
   networks:
     everywhere: {placement: grid, errors: {state: 1.0}}
@@ -10,5 +10,5 @@ static:
   variables:
     state: {sigma: 0.3, length: 0.5}
 hybrid: {static_weight: 0.1}
-localization: {length: 3}
+localization: {length: 4}
 perturbations: {method: letkf, inflation: 1.06}

@@ -23,4 +23,4 @@ localization:
 perturbations:
   method: etkf
   inflation: adaptive
-  additive: 0.1
+  additive: 0.05

@@ -32,6 +32,21 @@ def _layers(space: Space, observations: Observations, taper: Taper) -> list[tupl
     return [(np.flatnonzero(levels == level), taper.vertical(observed - level)) for level in np.unique(levels)]
 
 
+def _local_sums(taper: csr_array, scaled: Array, innovation: Array) -> tuple[Array, Array]:
+    """The lower triangle of VᵀV, and Vᵀd, at every point, as a sparse product with each observation's share of them."""
+    taper, members = csr_array(taper), scaled.shape[1]
+    row, column = np.tril_indices(members)
+    sums = np.zeros((taper.shape[0], len(row) + members))
+    nearby, size = np.flatnonzero(np.bincount(taper.indices)), max(_CHUNK // len(row), 1)
+    for block in (nearby[start : start + size] for start in range(0, len(nearby), size)):
+        own = scaled[block]
+        shares = np.hstack([own[:, row] * own[:, column], own * innovation[block, None]])
+        sums += (taper if len(block) == len(scaled) else taper[:, block]) @ shares
+    gram = np.zeros((len(sums), members, members))
+    gram[:, row, column] = sums[:, : len(row)]
+    return gram, sums[:, len(row) :]
+
+
 def letkf(
     space: Space,
     perturbations: Array,
@@ -49,9 +64,6 @@ def letkf(
     tree = KDTree(grid.cartesian(observations.y, observations.x), boxsize=grid.box)
     reach = taper.horizontal.reach(_NEGLIGIBLE)
 
-    # Each observation's share of the lower triangle of VᵀV and of Vᵀd, so that all local sums are one sparse product.
-    row, column = np.tril_indices(members)
-    shares = np.hstack([scaled[:, row] * scaled[:, column], scaled * innovation[:, None]])
     layers = _layers(space, observations, taper)
 
     crowd = tree.query_ball_point(nodes[:: len(nodes) // 16 + 1], reach, return_length=True).max()
@@ -61,10 +73,9 @@ def letkf(
         pairs = KDTree(nodes[chunk], boxsize=grid.box).sparse_distance_matrix(tree, reach, output_type="ndarray")
         near = csr_array((taper.horizontal(pairs["v"]), (pairs["i"], pairs["j"])), (len(nodes[chunk]), len(scaled)))
         for fields, vertical in layers:
-            sums = (near if taper.vertical is None else near * vertical) @ shares
-            gram = np.zeros((len(sums), members, members))
-            gram[:, row, column] = sums[:, : len(row)]
-            weights, matrix = transform.solve(gram, sums[:, len(row) :])
+            weights, matrix = transform.solve(
+                *_local_sums(near * vertical if taper.vertical else near, scaled, innovation)
+            )
             local = forecast[:, fields, chunk].T
             increment[fields, chunk] = (local @ weights[:, :, None])[..., 0].T
             analysed[:, fields, chunk] = (local @ matrix).T

@@ -140,5 +140,7 @@ class Map:
 
 
 def colour_bar(image: Any, axes: Any, label: str) -> None:
+    """Beside one panel, or beside the first row of a list of them."""
     if image is not None:
-        image.axes.figure.colorbar(image, ax=axes, label=label, shrink=0.8)
+        last = axes[min(len(axes), axes[0].get_gridspec().ncols) - 1] if isinstance(axes, list) else axes
+        last.figure.colorbar(image, cax=last.inset_axes([1.03, 0, 0.04, 1]), label=label)

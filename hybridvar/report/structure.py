@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 from matplotlib.colors import Normalize
+from matplotlib.ticker import LogLocator
 
 from hybridvar.geometry import Space
 from hybridvar.report.maps import DIVERGING, Map, colour_bar, field_name
@@ -12,6 +13,7 @@ from hybridvar.report.page import Section, panels, style
 from hybridvar.report.tables import with_units
 
 _MOST_VARIABLES = 6
+_NOISE = 1e-4  # of the largest band: weaker ones, as beyond a model's truncation, are not drawn
 _CORRELATION = {"cmap": DIVERGING, "vmin": -1, "vmax": 1, "shading": "nearest"}
 
 
@@ -21,16 +23,18 @@ def _spectra(space: Space, found: xr.Dataset) -> Section:
     for panel, name in zip(axes, names, strict=True):
         own = waves["spectrum"].isel(field=space.fields(name))
         for line in own.mean("field") if "lead" in own.dims else [own.mean("field")]:
-            shown = line.isel(band=(line > 1e-9 * line.max()).values)
+            shown = line.isel(band=(line > _NOISE * line.max()).values)
             panel.plot(
                 shown["wavelength"], shown, label=f"+{float(line['lead']):g} h" if "lead" in line.coords else None
             )
         units = space.variable(name).units
         panel.set(xscale="log", yscale="log", title=str(own["control"].values[0]))
         panel.set(
-            xlabel=f"wavelength ({found['wavelength'].units})", ylabel=with_units("variance", units and f"({units})²")
+            xlabel=f"wavelength ({found['wavelength'].units})",
+            ylabel=with_units("variance", units and (f"{units}²" if units.isalpha() else f"[{units}]²")),
         )
         panel.invert_xaxis()
+        panel.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
         for axis in panel.xaxis, panel.yaxis:
             axis.set_major_formatter("{x:g}")
             axis.set_minor_formatter("")
@@ -80,7 +84,10 @@ def _vertical(found: xr.Dataset) -> Iterator[Section]:
             panel.set(title="unbalanced temperature with unbalanced ps", xlabel="correlation", xlim=(-1, 1))
         else:
             middle = len(levels) // 2
-            image = panel.pcolormesh(np.arange(1, values.sizes["band"]), levels, values[1:, middle].T, **_CORRELATION)
+            power = found["spectrum"].isel(field=found["control"].str.startswith("rotational").values).sum("field")
+            power = power.isel(lead=-1) if "lead" in power.dims else power
+            shown = values.where(power > _NOISE * power.max())[1:, middle]
+            image = panel.pcolormesh(np.arange(1, values.sizes["band"]), levels, shown.T, **_CORRELATION)
             panel.set(title=f"vorticity with that at {float(levels[middle]):.0f} hPa", xlabel="total wavenumber")
         panel.set_ylabel("pressure (hPa)")
         panel.invert_yaxis()

@@ -14,10 +14,15 @@ from tests.cases import misfit
 pytestmark = pytest.mark.usefixtures("x64")
 
 
+SMALL = {"atmosphere": {"truncation": 10, "levels": 4}}
+
+
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_every_model_conforms(name):
     assert [
-        check for check in conformance(BUILT_IN[name]().build(), np.random.default_rng(0)) if not check.passed
+        check
+        for check in conformance(BUILT_IN[name](**SMALL.get(name, {})).build(), np.random.default_rng(0))
+        if not check.passed
     ] == []
 
 
@@ -74,3 +79,13 @@ def test_a_limited_area_follows_its_host():
     np.testing.assert_allclose(driven, forecast(model.outermost, host)[0], atol=1e-9)
     np.testing.assert_allclose(state[..., 0], model.nest.cut(driven)[..., 0], atol=1e-9)
     assert (state - model.nest.cut(driven))[0, :2].std() < 0.05 * (driven - host)[0, :2].std()
+
+
+def test_the_atmosphere_keeps_its_mass_and_grows_westerly_jets():
+    model = BUILT_IN["atmosphere"](**SMALL["atmosphere"]).build()
+    space, start = model.space, model.initial(np.random.default_rng(0))
+    state, latitude = settled(model, start), np.abs(space.grid.y.coordinates)
+    assert np.sum(state[-1] * space.grid.area) == pytest.approx(1e5, rel=2e-3)
+    assert state[space.fields("u")][1, (latitude > 25) & (latitude < 60)].mean() > 5
+    q = state[space.fields("q")]
+    assert q.min() >= 0 and q[-1, latitude < 20].mean() > 3 * q[-1, latitude > 60].mean() > 0

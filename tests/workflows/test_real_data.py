@@ -114,3 +114,15 @@ def test_one_observation_on_a_real_grid_has_its_place_and_width(data, key, file,
     # The polar stereographic grid's map factor strays by several per cent, and the length with it.
     allowed = 0.02 if "wrf" in file else 0.012
     assert abs(increment - 0.5 * np.exp(-(6371**2) * (1 - cosine) / length**2)).max() < allowed
+
+
+def test_a_covariance_calibrated_on_other_times_beats_the_analytic_one(data, tmp_path):
+    from benchmarks.era5 import errors
+
+    table = errors(config := prepare("era5", tmp_path))
+    assert (table.loc["3D-Var, calibrated"] < table.loc["3D-Var, the ensemble's σ, 300 km"]).all()
+    hybridvar.calibrate(config, output=tmp_path / "b", report=False)
+    settings, place = ["static=null", f"static.file={tmp_path / 'b'}"], {"lat": 45, "lon": 30, "pressure": "850 hPa"}
+    moved = hybridvar.single_obs(config, variable="t", error=0.3, weights=[1], settings=settings, **place).increment
+    column = moved.z.sel(latitude=45, longitude=30).squeeze()
+    assert column.sel(isobaricInhPa=500) - column.sel(isobaricInhPa=850) > 1  # a warmer layer is thicker

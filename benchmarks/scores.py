@@ -1,0 +1,65 @@
+"""The cycling scores that the manual quotes: python benchmarks/scores.py TABLE [FOLDER].
+
+TABLE is lorenz96, shallow_water or limited_area. The runs go to FOLDER, by default runs/scores, and resume there.
+Settings were tuned on seeds from 101 up. These scores use seeds from 1 up.
+"""
+
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import yaml
+
+import hybridvar
+
+COMMON = {"3dvar": ["method=3dvar"], "hybrid": [], "LETKF perturbations": ["perturbations.method=letkf"]}
+NO_INFLATION = "perturbations.inflation=1"
+VARIANTS = {
+    "limited_area": COMMON | {"no host mixing": ["perturbations.host=null"]},
+    "shallow_water": COMMON
+    | {
+        "components": ["localization.winds=components"],
+        "potentials": ["localization.winds=potentials"],
+        "no additive": ["perturbations.additive=null"],
+        "no inflation": [NO_INFLATION],
+        "fixed inflation 1.65": ["perturbations.inflation=1.65"],
+        "relaxation to spread 0.9": [NO_INFLATION, "perturbations.relaxation.spread=0.9"],
+        "relaxation to perturbations 0.8": [NO_INFLATION, "perturbations.relaxation.perturbations=0.8"],
+        "non-leading 0.8": ["perturbations.non_leading=0.8"],
+        "non-leading wang": ["perturbations.non_leading=wang"],
+    },
+}
+
+
+def run(example, settings, output):
+    return hybridvar.run(yaml.safe_load(hybridvar.example(example)), settings=settings, output=output, report=False)
+
+
+def lorenz96(folder):
+    for name in "3dvar", "etkf", "letkf", "hybrid", "hybrid_letkf":
+        runs = [run(f"lorenz96_{name}", [f"cycling.seed={seed}"], folder / f"{name}-{seed}") for seed in (1, 2, 3)]
+        print(name, *(f"{each.summary['rmse']['analysis']['state']:.3f}" for each in runs), flush=True)
+
+
+def variants(example, folder):
+    for name, settings in VARIANTS[example].items():
+        try:
+            summary = run(example, ["cycling.forecast_cycles=1", *settings], folder / name).summary
+        except hybridvar.DivergenceError as error:
+            print(f"{name}: {error}", flush=True)
+            continue
+        rmse, spread = summary["rmse"], summary["spread"].get("background", {})
+        print(f"{name}: RMSE", *(f"{key} {value:.3f}" for key, value in rmse["analysis"].items()), end="; ")
+        print("spread/error", *(f"{value / rmse['background'][key]:.2f}" for key, value in spread.items()), end="; ")
+        print(*(f"{key} {summary.get(key, np.nan):.2f}" for key in ("inflation", "imbalance", "wind_variance_ratio")))
+        if name != "3dvar":
+            rows = hybridvar.compare([folder / "3dvar", folder / name]).table.dropna().to_dict("records")
+            changes = (f"{row['change_%']:.0f} ({row['from_%']:.0f} to {row['to_%']:.0f})" for row in rows)
+            print("    % change from 3dvar:", *changes, flush=True)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", hybridvar.HybridvarWarning)
+    table, folder = sys.argv[1], Path(sys.argv[2] if len(sys.argv) > 2 else "runs/scores", sys.argv[1])
+    lorenz96(folder) if table == "lorenz96" else variants(table, folder)

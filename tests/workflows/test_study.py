@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+import xarray as xr
+import yaml
+
+import hybridvar
+
+TINY = ["model.parameters={truncation: 10, levels: 4}", "cycling.members=4", "cycling.spin_up=1"]
+
+
+def test_the_hirlam_study_in_miniature(command, tmp_path):
+    config = yaml.safe_load(hybridvar.example("hirlam_study"))
+    del config["study"]["runs"]["hybrid-1-2"]
+    (tmp_path / "study.yaml").write_text(yaml.safe_dump(config, sort_keys=False))
+    short = [*TINY, "cycling.cycles=5", "cycling.forecast_cycles=2", "calibration.cycles=4"]
+    result = command("run", "study.yaml", "--output", "out", *(word for each in short for word in ("--set", each)))
+    assert "hybrid-1-11" in result.stdout and "Forecast RMSE" in result.stdout
+
+    def page(name):
+        return (tmp_path / "out" / name / "report.html").read_text("utf-8")
+
+    assert all(title in page(".") for title in ("Profiles against radiosonde", "Temperature at 700 hPa", "wind/report"))
+    assert "Variance spectra" in page("hybrid-1-11") and "Balance" in page("calibration")
+    assert "cross-section" in page("temperature")
+    assert xr.load_dataset("out/hybrid-1-11/diagnostics.nc").lead.values.tolist() == [0, 6, 12, 24]
+    history = xr.load_dataset("out/3dvar/history.nc").sel(group="radiosonde t", cycle=5, lead=6)
+    assert history.profile_square.weighted(history.profile_count).mean() == pytest.approx(history.fg_depar_square)
+
+    # What a model writes can be analysed again, levels and all.
+    again = {"input": {"ensemble": "out/hybrid-1-11/members.nc"}, "static": {"file": "out/calibration"}}
+    place = {"variable": "t", "lat": 40, "lon": -30, "pressure": "700 hPa", "weights": [1]}
+    assert abs(hybridvar.single_obs(again, **place).increment.u).max() > 0
+
+
+def lorenz(tmp_path, *settings):
+    config = yaml.safe_load(hybridvar.example("lorenz96_hybrid"))
+    config["calibration"] = {"cycles": 40, "leads": ["24 h", "12 h"]}
+    config["cycling"] |= {"cycles": 30, "spin_up": 10, "forecast_cycles": 4}
+    config["study"] = {
+        "runs": {"plain": {"method": "3dvar", "static.scale": 2}, "mixed": {"perturbations.additive": None}}
+    }
+    return hybridvar.run(config, settings=settings, output=tmp_path, report=False)
+
+
+def test_a_study_resumes_and_each_run_is_what_its_configuration_gives(tmp_path):
+    lorenz(tmp_path)
+    study = lorenz(tmp_path, "cycling.cycles=35")
+    assert xr.load_dataset(tmp_path / "calibration" / "static.nc").samples == 30
+    assert "additive: null" in (tmp_path / "mixed" / "config.yaml").read_text("utf-8")
+    for name, run in study.runs.items():
+        xr.testing.assert_equal(hybridvar.run(tmp_path / name / "config.yaml").history, run.history)
+    with pytest.raises(hybridvar.InputError, match=r"calibration\.cycles was 40"):
+        lorenz(tmp_path, "calibration.cycles=50")
+
+
+def test_a_host_run_alongside_gives_the_perturbations_aloft():
+    config = yaml.safe_load(hybridvar.example("hirlam_study"))
+    settings = [*TINY, "study=null", "diagnostics=null", "cycling.cycles=1", "model.parameters.host=true"]
+    settings += ["perturbations.host.above=200 hPa", "localization.winds=components", "cycling.forecast_cycles=1"]
+    first, second = (
+        hybridvar.run(config, settings=[*settings, f"perturbations.inflation={factor}"]).members.t
+        for factor in (1, 1.3)
+    )
+    np.testing.assert_allclose(first[:, 0], second[:, 0], rtol=1e-12)
+    assert second[:, -1].std("member").mean() > 1.2 * first[:, -1].std("member").mean()
