@@ -16,12 +16,11 @@ static:                   # tuned for 3D-Var by benchmarks/tune_static.py
     u: {sigma: 1.7, length: 300 km}
     v: {sigma: 1.7, length: 300 km}
 hybrid:
-  static_weight: 1/11
+  static_weight: 1/25
 localization:
-  length: 1700 km
+  length: 1400 km
   winds: vorticity_divergence
 perturbations:
   method: etkf
   inflation: adaptive
-  additive: 0.05
   host: {width: 600 km}

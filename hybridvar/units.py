@@ -16,6 +16,7 @@ _SPELLINGS = {
     "knot": ["kt", "kts", "kn", "knots"],
     "hPa": ["hpa", "mb", "mbar", "millibar", "millibars"],
     "Pa": ["pa"],
+    "kPa": ["kpa"],
     "km": ["km"],
     "m": ["m", "gpm"],
     "m/s": ["m/s"],

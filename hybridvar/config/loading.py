@@ -9,7 +9,8 @@ from typing import Any
 import yaml
 from pydantic import ValidationError
 
-from hybridvar.config.schema import Config, unknown_key
+from hybridvar.config.keys import require_known, unknown_key
+from hybridvar.config.schema import Config
 from hybridvar.errors import InputError, concerning, suggest
 from hybridvar.io.text import read_text
 
@@ -83,6 +84,11 @@ def _anchor(tree: dict[str, Any], folder: Path) -> None:
             holder = holder.get(section) if isinstance(holder, dict) else None
         if isinstance(holder, dict) and name in holder:
             holder[name] = absolute(holder[name])
+    runs = tree["study"].get("runs") if isinstance(tree.get("study"), dict) else None
+    for overrides in runs.values() if isinstance(runs, dict) else ():
+        if isinstance(overrides, dict):
+            _anchor(overrides, folder)
+            overrides |= {key: absolute(overrides[key]) for key in _PATHS if key in overrides}
 
 
 def _override(tree: dict[str, Any], setting: str) -> None:
@@ -95,7 +101,11 @@ def _override(tree: dict[str, Any], setting: str) -> None:
 
 def _assign(tree: dict[str, Any], key: str, value: Any) -> None:
     *sections, name = key.split(".")
+    if value is None:
+        require_known(key.split("."))
     for section in sections:
+        if section == "quality_control" and tree.get(section) is False:
+            tree[section] = {"background": False, "duplicates": False}
         if not isinstance(tree.get(section), dict):
             if value is None:
                 return
@@ -108,7 +118,7 @@ def _explain(error: Any) -> str:
     path = tuple(step for step in error["loc"] if step != "[key]")
     key, kind = ".".join(map(str, path)), error["type"]
     if kind == "extra_forbidden":
-        return f"unknown key '{key}'. {unknown_key(path)}"
+        return unknown_key(path)
     if kind == "missing":
         return f"{key} is missing, and has no default."
     if kind == "value_error":

@@ -22,7 +22,7 @@ from hybridvar.config.values import (
     number,
     word_or,
 )
-from hybridvar.errors import InputError, suggest
+from hybridvar.errors import InputError
 
 Role = Literal["u", "v", "t", "z", "q", "ps"]
 _CYCLING_ONLY = {"observations.networks", "calibration.cycles", "calibration.leads", "study"}
@@ -228,24 +228,3 @@ class Config(Section):
         for key in sorted(given & (_FILES_ONLY if self.model else _CYCLING_ONLY)):
             raise InputError(f"{key} cannot be used with{'' if self.model else 'out'} 'model'.")
         return self
-
-
-def unknown_key(path: tuple[object, ...]) -> str:
-    """Advice for a key that the schema lacks: its nearest neighbour, or the section where it belongs."""
-    section: Any = Config
-    for step in path[:-1]:
-        if step == "localization":
-            section = Localization
-        elif field := section.model_fields.get(step):
-            section = _section_in(field.annotation) or section
-    for name, field in Config.model_fields.items():
-        other = Localization if name == "localization" else _section_in(field.annotation)
-        if other and path[-1] in other.model_fields and "Did you" not in suggest(path[-1], section.model_fields):
-            return f"It belongs under '{name}'."
-    return suggest(path[-1], section.model_fields)
-
-
-def _section_in(annotation: Any) -> type[Section] | None:
-    if isinstance(annotation, type) and issubclass(annotation, Section):
-        return annotation
-    return next(filter(None, map(_section_in, getattr(annotation, "__args__", ()))), None)

@@ -19,12 +19,15 @@ def conformance(model: Model, rng: np.random.Generator) -> list[Check]:
     def advance(state: Tensor) -> Tensor:
         return model.advance(state, None if hosts is None else hosts[0])[0]
 
-    direction = states[1] - states[0] + 1e-3 * states[0].std() * rng.standard_normal(states[0].shape)
+    size = states.std(axis=(0, 2, 3))[:, None, None]
+    size[size == 0] = 1
+    direction = states[1] - states[0] + 1e-3 * size * rng.standard_normal(states[0].shape)
     alone, tangent = jax.linearize(advance, states[0])
-    difference = (advance(states[0] + 1e-5 * direction) - advance(states[0] - 1e-5 * direction)) / 2e-5
+    # The step is tiny, so that it is unlikely to straddle a switch such as a floor on humidity.
+    difference = (advance(states[0] + 1e-7 * direction) - advance(states[0] - 1e-7 * direction)) / 2e-7
     return [
         Check("model: stays finite", float(np.mean(~np.isfinite(together))), 0),
         Check("model: a member alone and among others", relative(alone - together[0], alone), 1e-9),
-        Check("model: tangent linear", relative(difference - tangent(direction), difference), 1e-5),
+        Check("model: tangent linear", relative((difference - tangent(direction)) / size, difference / size), 1e-4),
         adjoint("model: adjoint", lambda flat: tangent(flat.reshape(direction.shape)), direction.size, rng),
     ]

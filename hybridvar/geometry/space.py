@@ -102,13 +102,18 @@ class Space:
         components = {name for wind in self.winds for name in (wind.u, wind.v)}
         return np.concatenate([np.full(variable.levels, variable.name in components) for variable in self.variables])
 
+    @staticmethod
+    def is_logarithmic(name: str) -> bool:
+        """Whether a surface pressure of this name is held as ln Pa."""
+        return name.lower() in ("lnsp", "lnps")
+
     def surface_pressure(self, state: Array) -> Array | None:
         """In Pa, (ny, nx); None if the state has none, or its units are not known."""
         if "ps" not in self.roles:
             return None
         variable = self.variable(self.roles["ps"])
         values = state[self.fields(variable.name).start]
-        if variable.name.lower() in ("lnsp", "lnps"):
+        if self.is_logarithmic(variable.name):
             return np.exp(values)
         return values * conversion(variable.units, "Pa")[0] if variable.units else None
 

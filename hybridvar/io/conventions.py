@@ -11,6 +11,8 @@ from hybridvar.geometry import Wind
 from hybridvar.io.times import parse_time
 from hybridvar.units import conversion
 
+TIME_NAMES = "valid_time", "time", "Time", "XTIME"
+REFERENCES = "coordinates", "grid_mapping"  # the part of an encoding that names other variables
 _MEMBER = {"member", "members", "number", "realization", "realisation", "ensemble", "ensemble_member", "ens", "mem"}
 _POSITION = {
     "latitude": (r"degrees?_?n(orth)?", {"lat", "latitude", "lats", "xlat", "nav_lat"}),
@@ -28,7 +30,7 @@ _ROLES = {
 }
 _EARTH_WINDS = {"eastward_wind": "northward_wind"}
 _GRID_WINDS = {"x_wind": "y_wind", "grid_eastward_wind": "grid_northward_wind"}
-_U_NAME = re.compile(r"u(\d+m?|a|as|grd|wnd|_?wind|-component_of_wind.*)?|(x_|eastward_)wind.*", re.IGNORECASE)
+_U_NAME = re.compile(r"u(\d+m?|a|as|grd|wnd|_?wind|[-_]component_of_wind)?(_\w+)?|(x_|eastward_)wind.*", re.IGNORECASE)
 
 
 def attribute(array: xr.DataArray | xr.Variable, name: str) -> str:
@@ -80,15 +82,23 @@ def pressure_levels(coordinate: xr.DataArray) -> tuple[float, ...] | None:
     return tuple(levels.tolist())
 
 
+def _in_our_calendar(time: object) -> np.datetime64:
+    """A date of a model's calendar; NaT for one such as 30 February, which cannot be chosen."""
+    try:
+        return parse_time(time)
+    except InputError:
+        return np.datetime64("NaT", "us")
+
+
 def valid_time(dataset: xr.Dataset) -> xr.DataArray | None:
     """The coordinate that holds the valid times, as datetime64."""
     named = [name for name, coord in dataset.coords.items() if attribute(coord, "standard_name") == "time"]
-    for name in ["valid_time", *named, "time", "Time", "XTIME"]:
+    for name in [TIME_NAMES[0], *named, *TIME_NAMES[1:]]:
         if name in dataset.coords and (times := dataset.coords[name]).size:
             if times.dtype.kind == "M":
                 return times
             if hasattr(times.values.flat[0], "calendar"):
-                return times.copy(data=np.reshape([parse_time(time) for time in times.values.flat], times.shape))
+                return times.copy(data=np.reshape(list(map(_in_our_calendar, times.values.flat)), times.shape))
     return None
 
 

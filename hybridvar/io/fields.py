@@ -10,10 +10,11 @@ from hybridvar.arrays import Array
 from hybridvar.errors import InputError, suggest, warn
 from hybridvar.geometry import Space, Variable
 from hybridvar.io import conventions
-from hybridvar.io.datasets import Ensemble
+from hybridvar.io.datasets import loaded
 from hybridvar.io.frame import Frame, horizontal_dimensions, read_frame
 from hybridvar.io.layout import Layout, holding
 from hybridvar.io.levels import Levels, read_levels
+from hybridvar.io.members import Ensemble
 
 _FILL = 1e30  # NetCDF's and GRIB's default fill values are above this
 
@@ -43,7 +44,7 @@ def _template(ensemble: Ensemble | None, background: xr.Dataset | None) -> xr.Da
     )
     for name, array in members.data_vars.items():
         if dim in array.dims and array.dtype.kind in "fiu" and (background is None or name not in background):
-            mean = array.variable.mean([dim], skipna=False, dtype=float)
+            mean = loaded(array.variable).mean([dim], skipna=False, dtype=float)
             if array.dtype.kind == "f" or not mean.equals(template[name].variable):
                 template[name] = holding(template[name], mean)
     if background is None:
@@ -131,6 +132,12 @@ def _space(template: xr.Dataset, frame: Frame, levels: Mapping[str, Levels], req
                 winds.append(wind)
             elif wind.grid_relative and frame.grid.is_turned:
                 raise InputError(f"input.variables: '{u}' and '{v}' are relative to the grid, so list both or neither.")
+    paired = {name for wind in winds for name in (wind.u, wind.v)}
+    speeds = [v.name for v in variables if v.name not in paired and v.units and conventions.same_units(v.units, "m/s")]
+    if request.winds and not winds:
+        warn("input.winds is ignored: no pair of wind components is analysed. Name them in input.roles.")
+    elif frame.grid.is_turned and len(speeds) > 1 and not winds:
+        warn(f"{', '.join(speeds)} are not turned to east and north. If two are a wind, name them in input.roles.")
     return Space(frame.grid, variables, winds, conventions.find_roles(template, names, request.roles))
 
 
@@ -147,6 +154,11 @@ def read_fields(
     levels, request = _with_ground(template, frame, names, request)
     space, names = _space(template, frame, levels, request), list(levels)
     vertical = {name: own.dimension for name, own in levels.items() if own.dimension is not None}
+
+    if background is not None and (lacking := [name for name in names if name not in background]):
+        if len(lacking) == len(names):
+            raise InputError(f"input.background has none of the analysed variables: {', '.join(names)}.")
+        warn(f"input.background lacks {', '.join(lacking)}, for which the ensemble mean is used.")
 
     state, mask = np.empty(space.shape), np.zeros(space.shape, bool)
     perturbations = np.zeros((len(ensemble.labels), *space.shape)) if ensemble else None

@@ -12,6 +12,7 @@ from hybridvar.errors import InputError, concerning, warn
 from hybridvar.geometry import Axis, Grid, Locator, grid_through, latitude_longitude, plane, ring
 from hybridvar.geometry.earth import unit_vectors
 from hybridvar.io.conventions import attribute, axis_of, is_position, member_name
+from hybridvar.io.datasets import loaded
 from hybridvar.units import conversion
 
 
@@ -72,7 +73,7 @@ class Frame:
         """As (*leading, ny, nx), with an axis of length 1 for each leading dimension that the variable lacks."""
         kept = [dim for dim in leading if dim in array.dims]
         variable = array.variable.isel({dim: 0 for dim in array.dims if dim not in (*kept, *self.dimensions)})
-        values = variable.compute().transpose(*kept, *self.dimensions).values
+        values = loaded(variable).transpose(*kept, *self.dimensions).values
         values = _take(values, [direction.order for direction in self.directions])
         values = values if len(self.directions) == 2 else values[..., None, :]
         return np.expand_dims(values, [axis for axis, dim in enumerate(leading) if dim not in kept])
@@ -135,6 +136,8 @@ def read_frame(dataset: xr.Dataset, name: str, periodic: bool, coriolis: float |
         y, x = Direction.of(latitude), Direction.of(longitude, angular=True)
         return Frame(latitude_longitude(y.axis.coordinates, x.axis.coordinates), (y, x))
 
+    if len(dims) < 2:
+        raise InputError(f"'{name}' is on a map projection, which needs at least two points each way.")
     y = Direction.of(array[dims[0]])
     x = Direction.of(array[dims[1]], angular=attribute(array[dims[1]], "units").startswith("degree"))
     given = None

@@ -9,13 +9,13 @@ import xarray as xr
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError
 from hybridvar.geometry import REFERENCE_PRESSURE, Space
-from hybridvar.io.datasets import Ensemble, conform
+from hybridvar.io.conventions import REFERENCES
 from hybridvar.io.frame import Direction, Frame
 from hybridvar.io.levels import HYBRID
+from hybridvar.io.members import Ensemble, conform
 
 # Attributes that describe the stored numbers, and would mask or misdescribe new ones.
 _RANGES = {"valid_range", "valid_min", "valid_max", "actual_range"}
-_REFERENCES = ("coordinates", "grid_mapping")
 
 
 def holding(template: xr.DataArray, values: xr.Variable) -> xr.Variable:
@@ -24,7 +24,7 @@ def holding(template: xr.DataArray, values: xr.Variable) -> xr.Variable:
     values = values.set_dims({**{dim: values.sizes[dim] for dim in added}, **template.sizes})
     single = template.dtype == np.float32 and "scale_factor" not in template.encoding
     attrs = {key: value for key, value in template.attrs.items() if key not in _RANGES}
-    encoding = {key: template.encoding[key] for key in _REFERENCES if key in template.encoding}
+    encoding = {key: template.encoding[key] for key in REFERENCES if key in template.encoding}
     data = values.values.astype(np.float32 if single else np.float64, copy=False)
     return xr.Variable(values.dims, data if data.flags.writeable else data.copy(), attrs, encoding)
 

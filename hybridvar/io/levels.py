@@ -70,8 +70,11 @@ def read_levels(dataset: xr.Dataset, name: str, frame: Frame) -> Levels:
         raise InputError(f"'{name}' is not a field on the grid {frame.dimensions} of the other variables.")
     others = [dim for dim, size in array.sizes.items() if size > 1 and dim not in frame.dimensions]
     if not others:
-        own = str(array.encoding.get("coordinates", " ".join(map(str, array.coords)))).split() + list(array.dims)
-        single = (pressure_levels(coord) for key, coord in array.coords.items() if coord.size == 1 and key in own)
+        # A scalar coordinate belongs to every variable, unless the file lists it for some and not for this one.
+        listed = {key: str(each.encoding.get("coordinates", "")).split() for key, each in dataset.data_vars.items()}
+        foreign = {key for keys in listed.values() for key in keys} - {*listed[name], *array.dims}
+        own = [coord for key, coord in array.coords.items() if coord.size == 1 and key not in foreign]
+        single = map(pressure_levels, own)
         return Levels(pressure=next(filter(None, single), ()))
     for coordinate in array.coords.values():
         if coordinate.dims == tuple(others) and len(others) == 1:

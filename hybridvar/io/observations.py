@@ -20,6 +20,7 @@ from hybridvar.observations.batch import reject
 from hybridvar.units import conversion
 
 _FILL_VALUES = [-999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -888888, -32767, -32768, 999999, 2147483647]
+_SURFACE = 5e4  # Pa: no station is higher
 _FAR_IN_TIME = 3 * 3600  # s
 
 
@@ -47,15 +48,18 @@ def lookup(entries: Mapping[str, float], name: str, default: float) -> float:
     return entries.get(name, {key.lower(): value for key, value in entries.items()}.get(name.lower(), default))
 
 
-def variable_index(space: Space, name: str) -> int:
-    """By the variable's name, then in any letter case, then by its role; −1 if none fits."""
-    roles = dict(space.roles)
-    for wind in reversed(space.winds):
-        roles |= {"u": wind.u, "v": wind.v}
-    # A role stands for the upper-air variable, so 't' must not be taken for a temperature at 2 m.
-    roles = {role: own for role, own in roles.items() if role != "t" or space.variable(own).pressure}
-    names = {role: space.index(own) for role, own in roles.items()} | {own: i for i, own in enumerate(space.names)}
-    return int(lookup(names, name, -1))
+def variable_index(space: Space, name: str, aloft: bool = False) -> int:
+    """By the variable's name, then in any letter case, then by its role; −1 if none fits.
+
+    A role is matched to a variable with levels if the report is `aloft`, with a pressure, and else to one without.
+    """
+    roles = [*space.roles.items(), *(pair for wind in space.winds for pair in (("u", wind.u), ("v", wind.v)))]
+    fitting = {
+        role: space.index(own)
+        for role, own in reversed(roles)
+        if (not space.is_logarithmic(own) if role == "ps" else bool(space.variable(own).pressure) == aloft)
+    }
+    return int(lookup(fitting | {own: i for i, own in enumerate(space.names)}, name, -1))
 
 
 def _column(table: pd.DataFrame, name: str) -> Array:
@@ -63,7 +67,7 @@ def _column(table: pd.DataFrame, name: str) -> Array:
     if name not in table:
         return np.full(len(table), np.nan)
     values = table[name].to_numpy(float, copy=True)
-    if name in ("value", "error", "latitude", "longitude"):
+    if name not in ("x", "y"):
         values[np.isin(np.round(values, 3), _FILL_VALUES)] = np.nan
     values[~(np.abs(values) < 1e19)] = np.nan
     return values
@@ -136,18 +140,29 @@ def _outside_window(table: pd.DataFrame, layout: Layout, window: float | None) -
     return offset > (window or np.inf)
 
 
+def _time_codes(table: pd.DataFrame, layout: Layout) -> Array:
+    """A report without a time is taken to be at the valid time, or else at the commonest time."""
+    if "time" not in table or table["time"].isna().all():
+        return np.zeros(len(table), int)
+    valid = time_of(layout.background)
+    return pd.factorize(table["time"].fillna(table["time"].mode()[0] if valid is None else valid))[0]
+
+
 def to_observations(table: pd.DataFrame, layout: Layout, usage: Usage) -> Observations:
     space, count = layout.space, len(table)
     variable, value, error = np.full(count, -1), _column(table, "value"), _column(table, "error")
-    kinds = pd.DataFrame({"variable": table["variable"], "units": _texts(table, "units")})
+    pressure = _column(table, "pressure")
+    kinds = pd.DataFrame({"variable": table["variable"], "units": _texts(table, "units"), "aloft": pressure > 0})
     matched = set(table["variable"])
-    for (name, units), rows in kinds.groupby(["variable", "units"]).indices.items():
-        variable[rows] = index = variable_index(space, name)
+    for (name, units, aloft), rows in kinds.groupby(list(kinds)).indices.items():
+        variable[rows] = index = variable_index(space, name, aloft)
         if index < 0:
             warn(f"Observations of '{name}' are not used: it is not an analysed variable. {suggest(name, space.names)}")
             continue
         target = space.variables[index]
         matched.add(target.name)
+        if aloft and not target.pressure and pressure[rows].min() < _SURFACE:
+            warn(f"'{target.name}' has no levels, so its reports from above 500 hPa count as surface reports.")
         if units and target.units:
             with concerning(f"observations of '{name}'"):
                 scale, offset = conversion(units, target.units)
@@ -169,9 +184,9 @@ def to_observations(table: pd.DataFrame, layout: Layout, usage: Usage) -> Observ
     reject(status, nowhere, Status.INVALID_POSITION)
     reject(status, _outside_window(table, layout, usage.window), Status.OUTSIDE_WINDOW)
     stations = _texts(table, "station")
-    station, time = pd.factorize(stations.mask(stations == ""))[0], pd.factorize(_texts(table, "time"))[0]
+    station, time = pd.factorize(stations.mask(stations == ""))[0], _time_codes(table, layout)
     withheld = _withheld(table, usage.withhold, y, x)
-    return Observations(variable, value, error, y, x, _column(table, "pressure"), station, time, withheld, status)
+    return Observations(variable, value, error, y, x, pressure, station, time, withheld, status)
 
 
 def feedback(table: pd.DataFrame, status: Array, results: Mapping[str, tuple[Array, str]]) -> xr.Dataset:

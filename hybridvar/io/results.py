@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import netCDF4
 import numpy as np
 import xarray as xr
 
@@ -95,10 +96,25 @@ def check_folder(folder: Path, overwrite: bool, inputs: Iterable[Path]) -> None:
     for path in inputs:
         if path.resolve() in targets:
             raise InputError(f"{path}: is an input, and the results would replace it. Choose another --output.")
+    advice = "Replace them with --overwrite, or choose another --output."
     if (folder / SUMMARY).exists() and not overwrite:
-        raise InputError(
-            f"{folder}: holds finished results. Replace them with --overwrite, or choose another --output."
-        )
+        raise InputError(f"{folder}: holds finished results. {advice}")
+    # What an interrupted command left may go, unless it can still be resumed.
+    for path in (folder / name for name in RESULTS + CYCLING):
+        if not overwrite and path.exists() and (path.name == "checkpoint.nc" or not _is_ours(path)):
+            raise InputError(f"{folder}: has files that the results would replace, such as {path.name}. {advice}")
+
+
+def _is_ours(path: Path) -> bool:
+    """Whether a file has the mark that hybridvar leaves on what it writes."""
+    try:
+        if path.suffix == ".nc":
+            with netCDF4.Dataset(path) as file:
+                return "hybridvar_format_version" in file.ncattrs()
+        with path.open("rb") as file:
+            return b"hybridvar" in file.read(400)
+    except OSError:
+        return False
 
 
 def remove(folder: Path, names: Iterable[str]) -> None:

@@ -17,7 +17,7 @@ from hybridvar.units import conversion
 NUMBERS = ("value", "error", "latitude", "longitude", "x", "y", "pressure")
 TEXTS = ("variable", "units", "station", "type")
 _ALIASES = {"lat": "latitude", "lon": "longitude", "long": "longitude", "unit": "units"}
-_HEADER = re.compile(r"([a-z]+)(?:\s*[(\[]\s*(.*?)\s*[)\]]|[_ ](hpa|pa))?", re.IGNORECASE)
+_HEADER = re.compile(r"([a-z]+)(?:\s*[(\[]\s*(.*?)\s*[)\]]|[_ ](hpa|pa|mb|mbar|kpa))?", re.IGNORECASE)
 _ABSENT = {"", "nan", "na", "n/a", "#n/a", "null", "none", "nat", "-", "--"}
 
 
@@ -56,7 +56,7 @@ def _cells(text: str, delimiter: str, skipped: int) -> pd.DataFrame:
         while not header[-1]:
             header.pop()
         for row in reader:
-            if row == first or not "".join(row).strip() or (row[0].startswith("#") and len(row) < len(header)):
+            if row == first or not "".join(row).strip() or re.match(r"#(?!N/A)", row[0]):
                 continue
             if len(row) < len(header) or "".join(row[len(header) :]).strip():
                 raise csv.Error(f"{len(row)} cells, where the header has {len(header)}")

@@ -1,7 +1,8 @@
 """A dry global atmosphere on sigma levels: dinosaur's primitive equations with the forcing of Held and Suarez (1994).
 
 Humidity is a tracer that does not heat. The lowest layer is moistened towards a share of saturation, and whatever
-exceeds saturation rains out.
+exceeds saturation rains out. A drag on the divergent wind takes out gravity waves, as initialisation does in a forecast
+system.
 """
 
 from dataclasses import dataclass, replace
@@ -30,9 +31,10 @@ def saturation(temperature: Tensor, pressure: Tensor) -> Tensor:
 class Atmosphere:
     truncation: Annotated[int, Ge(8)] = 21
     levels: Annotated[int, Ge(2)] = 8
-    steps: Annotated[int, Ge(1)] = 6  # in 6 h at T21; more in proportion to the truncation
-    contrast: float = 60.0  # K, of the forcing between equator and pole
-    diffusion_hours: Annotated[float, Gt(0)] = 12.0  # the e-folding time of the shortest wave
+    steps: Annotated[int, Ge(1)] = 7  # in 6 h at T21; more in proportion to the truncation
+    contrast: float = 90.0  # K, of the forcing between equator and pole
+    diffusion_hours: Annotated[float, Gt(0)] = 24.0  # the e-folding time of the shortest wave
+    damping_hours: Annotated[float, Gt(0)] = 6.0  # the e-folding time of the divergent wind
     surface_humidity: Annotated[float, Ge(0), Le(1)] = 0.8  # of saturation
     host: bool = False  # run a host ensemble alongside, for perturbations.host
     host_error: Annotated[float, Ge(0)] = 0.5  # K and m/s, in the data that the host is drawn towards
@@ -118,9 +120,14 @@ class Atmosphere:
                 tracers={"q": grid.clip_wavenumbers(grid.to_modal(jnp.maximum(q + source - sink, 0)) * smoothing)}
             )
 
+        def damp(_: Any, state: Any) -> Any:
+            return state.replace(divergence=state.divergence * np.exp(-seconds / (3600 * self.damping_hours)))
+
         whole = integration.compose_equations([dynamics, integration.ExplicitODE.from_functions(forced)])
         diffusion = integration.horizontal_diffusion_step_filter(grid, seconds, 3600 * self.diffusion_hours, order=4)
-        step = integration.step_with_filters(integration.imex_rk_sil3(whole, seconds * second), [moisten, diffusion])
+        step = integration.step_with_filters(
+            integration.imex_rk_sil3(whole, seconds * second), [moisten, damp, diffusion]
+        )
 
         def cycle(state: Tensor) -> Tensor:
             u, v, t, q, ps = jnp.split(state.swapaxes(1, 2), self.levels * np.arange(1, 5))

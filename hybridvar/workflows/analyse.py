@@ -56,7 +56,7 @@ def analyse(
         keys = inputs.config
         if keys.model:
             raise InputError("this configuration has a model, so it is a cycling experiment. Use 'hybridvar run'.")
-        folder = output_folder(inputs, output, overwrite, inputs.files())
+        folder = output_folder(inputs, output, overwrite)
         table = inputs.table()
         layout, forecast = inputs.forecast(table["variable"].unique().tolist())
         scheme = build_scheme(keys, layout.space, forecast.perturbations is not None, forecast.mask)

@@ -18,8 +18,9 @@ from hybridvar.errors import InputError, warn
 from hybridvar.filters.rescaling import centred
 from hybridvar.geometry import Space
 from hybridvar.io.covariance import STATIC, to_dataset
-from hybridvar.io.datasets import by_valid_time, expand, open_ensemble, pair
+from hybridvar.io.datasets import by_valid_time, expand
 from hybridvar.io.fields import read_fields
+from hybridvar.io.members import open_ensemble, pair
 from hybridvar.io.results import publish
 from hybridvar.io.times import show_time
 from hybridvar.workflows.cycling import Experiment, Progress
@@ -108,7 +109,7 @@ def calibrate(
     with command() as record, one_blas_thread():
         inputs = Inputs.gather(config, settings, ensemble=ensemble)
         keys = inputs.config.calibration or Calibration()
-        folder = output_folder(inputs, output, overwrite, inputs.files("ensemble"))
+        folder = output_folder(inputs, output, overwrite)
         batches = _from_cycling(inputs.config, keys, progress) if inputs.config.model else _from_files(inputs, keys)
         space, sums, count = None, None, 0
         for own, samples in batches:

@@ -73,7 +73,7 @@ def check(
     """Test the covariances, the observation operator and the cost function that this configuration builds."""
     with command() as record:
         inputs = Inputs.gather(config, settings, ensemble=ensemble, background=background, observations=observations)
-        folder = output_folder(inputs, output, overwrite, inputs.files())
+        folder = None if output is None else output_folder(inputs, output, overwrite)
         table = inputs.table()
         layout, forecast = forecast_of(inputs, table["variable"].unique().tolist())
         keys = inputs.config

@@ -14,7 +14,7 @@ from hybridvar.diagnostics.intervals import mean_interval
 from hybridvar.errors import InputError, warn
 from hybridvar.io.history import StoredRun, after_spin_up, read_run
 from hybridvar.io.results import SUMMARY, write_file
-from hybridvar.io.text import read_text
+from hybridvar.io.text import read_bytes, read_text
 from hybridvar.workflows.inputs import PathLike
 from hybridvar.workflows.output import command
 
@@ -77,6 +77,10 @@ def _fits(runs: dict[str, StoredRun]) -> list[dict[str, Any]]:
     ]
 
 
+def _is_comparison(page: Path) -> bool:
+    return not (page.parent / SUMMARY).exists() and b"<title>Comparison" in read_bytes(page, 400)
+
+
 def compare(runs: Sequence[PathLike], *, output: PathLike | None = None, overwrite: bool = False) -> Comparison:
     """Compare finished runs with the first. `output` is a folder or an .html file for the page."""
     with command() as record:
@@ -94,9 +98,9 @@ def compare(runs: Sequence[PathLike], *, output: PathLike | None = None, overwri
         path = None if output is None else Path(output)
         if path is not None and path.suffix != ".html":
             path /= "report.html"
-        if path is not None and path.exists() and (path.parent / SUMMARY).exists() and not overwrite:
+        if path is not None and path.exists() and not overwrite and not _is_comparison(path):
             raise InputError(
-                f"{path}: belongs to a finished run. Replace it with --overwrite, or choose another --output."
+                f"{path}: is not an earlier comparison. Replace it with --overwrite, or choose another --output."
             )
 
         histories = _common_cycles(stored, folders) if kinds == {"cycling"} else {}

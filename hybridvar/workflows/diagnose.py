@@ -14,8 +14,9 @@ from hybridvar.errors import InputError, warn
 from hybridvar.filters.rescaling import centred
 from hybridvar.geometry import Space
 from hybridvar.io.covariance import field_coordinates
-from hybridvar.io.datasets import by_valid_time, open_ensemble
+from hybridvar.io.datasets import by_valid_time
 from hybridvar.io.fields import read_fields
+from hybridvar.io.members import open_ensemble
 from hybridvar.workflows.cycling import Experiment
 from hybridvar.workflows.inputs import Fields, Inputs
 from hybridvar.workflows.output import command

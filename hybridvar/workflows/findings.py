@@ -86,6 +86,13 @@ def findings(scheme: Scheme, forecast: Forecast, observations: Observations, ana
 def _warn(scheme: Scheme, found: dict[str, Any], analysis: Analysis) -> None:
     if not found["observations"]["used"]:
         warn("No observation was used, so the analysis equals the background.")
+    for name in found["departures"].get("used", {}):
+        fields = scheme.space.fields(name)
+        static = scheme.weights.get("static", 0) * scheme.static_variance
+        if scheme.weights and not np.any((static + scheme.weights.get("ensemble", 0))[fields]):
+            warn(
+                f"The observations of '{name}' cannot move the analysis: it has no static entry and no ensemble weight."
+            )
     if not found["converged"]:
         warn(
             f"The minimisation stopped after {found['iterations']} iterations without converging. Raise "

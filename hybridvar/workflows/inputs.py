@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,14 +12,15 @@ import pandas as pd
 import xarray as xr
 
 from hybridvar.arrays import Array
-from hybridvar.config import Config, Source, load
+from hybridvar.config import Config, Source, is_generated, load
 from hybridvar.config.schema import Input
 from hybridvar.config.values import seconds
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.io.covariance import STATIC, calibrated_variables, open_covariance
-from hybridvar.io.datasets import conform, expand, open_ensemble, open_fields, time_of
+from hybridvar.io.datasets import expand, open_fields, time_of
 from hybridvar.io.fields import Request, read_fields
 from hybridvar.io.layout import Layout
+from hybridvar.io.members import conform, open_ensemble
 from hybridvar.io.observations import Usage
 from hybridvar.io.tables import read_tables
 from hybridvar.workflows.step import Forecast
@@ -85,15 +87,23 @@ class Inputs:
                 entry = entry.to_dataset()
             if isinstance(entry, xr.Dataset) and name == "observations":
                 entry = entry.to_dataframe().reset_index(drop=True)
+            if isinstance(entry, pd.DataFrame) and name != "observations":
+                raise InputError(f"{name} must be a path or an xarray Dataset, not a table.")
             with concerning(f"{section}.{key}"):
                 found += expand([Path(entry)]) if isinstance(entry, str | os.PathLike) else [entry]
         return found
 
-    def files(self, *names: str) -> list[Path]:
-        """The files that the results must not replace."""
-        host, static = self.config.perturbations.host, self.config.static.file
-        others = [*expand(host.ensemble or [] if host else []), *([static, static / STATIC] if static else [])]
-        return [entry for name in names or _KEYS for entry in self.sources(name) if isinstance(entry, Path)] + others
+    def files(self) -> list[Path]:
+        """Every file that the configuration names, and that results must therefore not replace."""
+        config, host, calibration = self.config, self.config.perturbations.host, self.config.calibration
+        named = [getattr(getattr(config, section), key, None) for section, key in _KEYS.values()]
+        named += [host and host.ensemble, *((calibration and calibration.forecasts) or ())]
+        named += [config.static.file, config.static.file and config.static.file / STATIC]
+        found = [self.source] if self.source and not is_generated(self.source) else []
+        for path in (path for entry in named for path in _listed(entry)):
+            with suppress(InputError):  # a missing file is reported by the command that needs it
+                found += expand([path])
+        return found
 
     def table(self) -> pd.DataFrame:
         return read_tables(self.sources("observations"))

@@ -1,7 +1,7 @@
 """Where results go, and what every summary says."""
 
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from hybridvar.arrays import double_precision
-from hybridvar.config import is_generated
 from hybridvar.errors import collect_warnings
 from hybridvar.io.results import FORMAT_VERSION, check_folder, plain
 from hybridvar.workflows.inputs import Inputs, PathLike
@@ -25,7 +24,7 @@ class DefaultFolder:
 Output = PathLike | DefaultFolder | None
 
 
-def output_folder(inputs: Inputs, output: Output, overwrite: bool, files: Iterable[Path]) -> Path | None:
+def output_folder(inputs: Inputs, output: Output, overwrite: bool) -> Path | None:
     """The checked folder; None if nothing is to be written."""
     folder = inputs.config.output
     if isinstance(output, DefaultFolder):
@@ -34,8 +33,7 @@ def output_folder(inputs: Inputs, output: Output, overwrite: bool, files: Iterab
     elif output is not None:
         folder = Path(output)
     if folder is not None:
-        own = [inputs.source] if inputs.source and not is_generated(inputs.source) else []
-        check_folder(folder, overwrite, [*files, *own])
+        check_folder(folder, overwrite, inputs.files())
     return folder
 
 

@@ -28,7 +28,7 @@ def run(
     """
     with command() as record, tempfile.TemporaryDirectory() as scratch:
         inputs = Inputs.gather(config, settings)
-        folder = output_folder(inputs, output, True, [])
+        folder = output_folder(inputs, output, True)
         place, report = folder or Path(scratch), report and folder is not None
         if inputs.config.study:
             study = run_study(inputs.config, place, record, overwrite, report, progress)

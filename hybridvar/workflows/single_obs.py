@@ -62,7 +62,7 @@ def _variants(config: Config, weights: str | Sequence[float | str] | None) -> li
 
 
 def _place(layout: Layout, forecast: Forecast, row: dict[str, Any]) -> tuple[Observations, Operator]:
-    if variable_index(layout.space, row["variable"]) < 0:
+    if variable_index(layout.space, row["variable"], "pressure" in row) < 0:
         raise InputError(
             f"'{row['variable']}' is not an analysed variable. {suggest(row['variable'], layout.space.names)}"
         )
@@ -177,6 +177,6 @@ def single_obs(
     """
     with command() as record:
         inputs = Inputs.gather(config, settings, ensemble=ensemble, background=background)
-        folder = output_folder(inputs, output, overwrite, inputs.files("ensemble", "background"))
+        folder = output_folder(inputs, output, overwrite)
         test = Test.of(inputs.config, variable, innovation, error, lat, lon, x, y, pressure, weights)
         return test.run(*forecast_of(inputs, [variable]), record, folder, report)

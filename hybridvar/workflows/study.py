@@ -7,7 +7,8 @@ from typing import Any
 from hybridvar.config import Config, dump, variant
 from hybridvar.errors import concerning
 from hybridvar.io.covariance import STATIC
-from hybridvar.io.results import SUMMARY, publish, remove
+from hybridvar.io.history import read_run
+from hybridvar.io.results import SUMMARY, check_folder, publish, remove
 from hybridvar.workflows.calibrate import calibrate
 from hybridvar.workflows.compare import compare
 from hybridvar.workflows.cycling import Progress
@@ -23,6 +24,11 @@ class StudyResult:
     folder: Path | None
 
 
+def _is_study(folder: Path, kind: str = "comparison") -> bool:
+    """Whether a folder holds the part of a finished study that is made afresh each time."""
+    return (folder / SUMMARY).exists() and read_run(folder).summary["kind"] == kind
+
+
 def _calibrated(config: Config, folder: Path, overwrite: bool, report: bool, progress: Progress | None) -> None:
     """The configuration as it stands makes the samples. A finished calibration is kept."""
     assert config.calibration is not None and config.cycling is not None
@@ -33,7 +39,7 @@ def _calibrated(config: Config, folder: Path, overwrite: bool, report: bool, pro
     if (folder / SUMMARY).exists() and not overwrite:
         refuse_changes(folder, (folder / "config.yaml").read_text("utf-8"), own)
     else:
-        calibrate(own.model_dump(), output=folder, overwrite=True, report=report, progress=progress)
+        calibrate(own.model_dump(), output=folder, overwrite=overwrite, report=report, progress=progress)
 
 
 def run_study(
@@ -41,6 +47,10 @@ def run_study(
 ) -> StudyResult:
     study = config.study
     assert study is not None
+    if not overwrite and not _is_study(folder):
+        check_folder(folder, False, [])
+    for name in study.single_obs:
+        check_folder(folder / name, overwrite or _is_study(folder / name, "single_obs"), [])
     common: dict[str, Any] = {"study": None, "calibration": None}
     if config.calibration:
         common["static"] = {"file": str(folder.absolute() / "calibration" / STATIC)}

@@ -108,3 +108,10 @@ def test_example_lists_and_prints(command):
 def test_help_imports_nothing_heavy():
     code = "import sys, hybridvar.cli; print({'jax', 'xarray', 'numpy'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "set()"
+
+
+def test_files_of_the_users_own_are_not_lost(command, config, tmp_path):
+    (tmp_path / "history.nc").write_text("mine")
+    assert "history.nc" in command("analyse", config, "--output", ".", code=2).stderr
+    command("check", config, "--set", "output=.")
+    assert {path.name for path in tmp_path.iterdir()} == {"inputs", "history.nc"}

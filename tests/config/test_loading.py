@@ -58,3 +58,16 @@ def test_what_is_dumped_loads_the_same(tmp_path, encoding):
     assert (config.hybrid.static_weight, config.input.time) == (None, "2020-01-01T05:00:00")
     path.write_text(dump(config), "utf-8")
     assert load(path).model_dump() == config.model_dump()
+
+
+def test_settings_change_only_what_they_name(tmp_path):
+    checks = load({"observations": {"quality_control": False}}, ["observations.quality_control.duplicates=true"])
+    assert (checks.observations.quality_control.background, checks.observations.quality_control.duplicates) == (
+        False,
+        True,
+    )
+    load({}, ["static.variables.anything.sigma=null"])
+    with pytest.raises(InputError, match="Did you mean 'length'"):
+        load({}, ["localization.lenght=null"])
+    (path := tmp_path / "a.yaml").write_text("model: m\ncycling: {cycles: 1}\nstudy: {runs: {a: {static.file: b}}}")
+    assert load(path).study.runs["a"] == {"static.file": str(tmp_path / "b")}

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from tests.cases import Case, misfit
+from hybridvar import InputError
+from tests.cases import LEVELS, Case, misfit
 
 
 @pytest.mark.parametrize("kind", ["limited", "sphere", "lambert", "positions"])
@@ -68,3 +69,56 @@ def test_a_packed_field_pushed_past_its_range_is_read_back_intact(tmp_path):
         xr.testing.assert_equal(stored, getattr(result, name))
         assert stored.sst.max() > 100
         assert (stored.sst.dims[0], stored.sst.attrs) == ("time", {"long_name": "sea"})
+
+
+def test_members_packed_each_in_its_own_way_pass_through_intact(tmp_path):
+    case = Case()
+    ensemble = case.ensemble.assign(rain=case.ensemble.sst + 100 * case.ensemble.member)
+    for k in range(5):
+        packing = {"dtype": "int16", "scale_factor": 1e-3, "add_offset": 100.0 * k, "_FillValue": -32768}
+        ensemble.isel(member=k).to_netcdf(tmp_path / f"m{k}.nc", encoding={"rain": packing})
+    config = case.config(input={"variables": list(case.names)})
+    case.analyse(config, ensemble=tmp_path / "m*.nc", output=tmp_path / "out", report=False)
+    np.testing.assert_allclose(xr.load_dataset(tmp_path / "out" / "members.nc").rain, ensemble.rain, atol=1e-3)
+
+
+def test_a_control_beside_the_members_and_a_background_in_other_pressure_units():
+    case = Case()
+    members = case.ensemble.isel(member=slice(1, None)).rename(member="number").assign_coords(number=range(1, 5))
+    background = case.ensemble.mean("member").assign_coords(level=("level", 100 * LEVELS, {"units": "Pa"}))
+    result = case.analyse(ensemble=[case.ensemble.isel(member=0), members], background=background)
+    assert misfit(case.flat(result.increment), case.flat(case.analyse().increment)) < 1e-5
+    with pytest.raises(InputError, match="has none of the analysed variables"):
+        case.analyse(background=background.rename(t="T", rh="RH", sst="SST"))
+
+
+@pytest.mark.parametrize("keys", [{"format": "NETCDF3_64BIT"}, {"encoding": {"t": {"zlib": True}}}])
+def test_a_damaged_file_is_refused(tmp_path, keys):
+    case = Case(ny=30, nx=30)
+    case.ensemble[["t"]].to_netcdf(path := tmp_path / "in.nc", **keys)
+    content = path.read_bytes()
+    path.write_bytes(content[:-3000] if "format" in keys else content[:50000] + bytes(3000) + content[53000:])
+    with pytest.raises(InputError, match=r"in\.nc: .*damaged"):
+        case.analyse(ensemble=path)
+
+
+def test_one_level_selected_from_a_file_is_still_that_level(tmp_path):
+    case = Case()
+    case.ensemble[["t"]].assign_coords(version=1).to_netcdf(tmp_path / "in.nc")
+    table = case.table[:3].assign(variable="t", pressure=[85000, 50000, 30000])
+    level = xr.load_dataset(tmp_path / "in.nc").sel(level=500)
+    result = case.analyse(
+        {"method": "etkf", "observations": {"quality_control": False}}, ensemble=level, observations=table
+    )
+    assert result.feedback.status.values.tolist() == ["below_bottom", "used", "above_top"]
+
+
+def test_a_role_finds_the_variable_at_the_reports_height():
+    case = Case()
+    winds = {"u10": case.ensemble.sst, "v10": case.ensemble.sst, "ua": case.ensemble.t, "va": case.ensemble.t}
+    table = case.table[case.table.variable != "rh"]
+    config = {"method": "etkf", "observations": {"quality_control": False}}
+    result = case.analyse(config, ensemble=xr.Dataset(winds), observations=table.assign(variable="u"))
+    np.testing.assert_allclose(result.feedback.fg_depar, case.innovation[table.index], atol=1e-12)
+    result = case.analyse(config, ensemble=xr.Dataset(winds)[["u10", "v10"]], observations=table.assign(variable="u"))
+    assert ((result.feedback.status == "unknown_variable").values == (table.variable == "t")).all()

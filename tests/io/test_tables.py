@@ -29,6 +29,7 @@ def test_names_are_kept_as_typed(tmp_path):
         CLEAN.replace(",", ";").replace(".", ","),
         CLEAN.replace(",", "\t"),
         CLEAN.replace(",", ", "),
+        CLEAN + "#" + CLEAN.splitlines()[1],
         "Stations, winter 2004\n\n" + CLEAN.replace("\nU", "\n\n,,,,,,,,\nU"),
         CLEAN.replace("latitude,longitude,variable", "Lat,LON,Variable"),
         CLEAN.replace("pressure", "Pressure (hPa)").replace("000,", "0,"),

@@ -40,7 +40,7 @@ def test_a_station_counts_once_but_two_at_one_place_both_count():
     ]
     expected = ["duplicate"] + ["used"] * 6
     assert statuses(rows) == statuses(rows[::-1])[::-1] == expected
-    assert statuses([{}, {}]) == ["used", "duplicate"]
+    assert statuses([{}, {"time": "2020-01-01T12:00"}]) == ["used", "duplicate"]
 
 
 def test_withheld_rows_are_scored_but_not_used():

@@ -1,8 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import hybridvar
+from hybridvar.io.conventions import wind_pairs
 from tests.cases import domain
 
 
@@ -48,6 +50,14 @@ def test_the_file_or_the_user_says_which_frame_the_wind_is_in():
         np.testing.assert_allclose(departures(grid, *wind, attrs, *CORNERS, **keys), 0, atol=2e-3)
     with pytest.warns(hybridvar.HybridvarWarning, match="taken as relative to the grid"):
         assert np.abs(departures(grid, *plain, [{}, {}], *CORNERS)).max() > 2
+
+
+@pytest.mark.parametrize(
+    "name", ["U10", "UGRD_10maboveground", "u_component_of_wind", "x_wind_ml", "eastward_wind", "ua"]
+)
+def test_the_usual_names_are_paired(name):
+    partner = name.replace("east", "north") if "east" in name else {"u": "v", "U": "V", "x": "y"}[name[0]] + name[1:]
+    assert wind_pairs(xr.Dataset(dict.fromkeys([name, partner, "uv", "vis"], ("x", [0]))), {}) == {name: partner}
 
 
 def test_a_wind_across_the_pole_keeps_its_speed():

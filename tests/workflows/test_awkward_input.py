@@ -137,6 +137,7 @@ def test_a_collapse_of_the_spread_is_reported():
     [
         ({"method": "3dvar", "hybrid": {"static_weight": 0.3}}, "hybrid.static_weight"),
         ({"method": "3dvar"}, "localization"),
+        ({"input": {"winds": "grid"}}, "input.winds"),
         ({"method": "etkf"}, "static.variables"),
         ({"method": "letkf"}, "perturbations.method"),
         ({"perturbations": {"method": "none", "inflation": 1.2}}, "perturbations.inflation"),
@@ -187,3 +188,8 @@ def test_the_callers_objects_and_precision_are_left_alone(case):
     pd.testing.assert_frame_equal(case.table, table)
     assert inside["input"]["ensemble"] is case.ensemble
     assert not jax.config.jax_enable_x64
+
+
+def test_observations_that_no_covariance_can_follow_are_named(case):
+    config = {"method": "3dvar", "static": {"variables": {"t": {"sigma": 1, "length": "9 km"}}}}
+    assert any("'rh' cannot move" in warning for warning in case.analyse(config).summary["warnings"])

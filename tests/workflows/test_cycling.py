@@ -77,7 +77,7 @@ def test_the_hybrid_beats_3dvar_in_shallow_water_and_the_report_says_by_how_much
     for name in "uvh":
         assert table["change_%"][name] == pytest.approx(100 * (hybrid[name] / plain[name] - 1))
         assert table["change_%"][name] < -10
-    assert "belongs to a finished run" in command("report", "plain", "--output", "hybrid", code=2).stderr
+    assert "not an earlier comparison" in command("report", "plain", "--output", "hybrid", code=2).stderr
     assert "not the output folder" in command("report", "plain", "both", code=2).stderr
 
 

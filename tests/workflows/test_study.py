@@ -58,8 +58,13 @@ def test_a_host_run_alongside_gives_the_perturbations_aloft():
     settings = [*TINY, "study=null", "diagnostics=null", "cycling.cycles=1", "model.parameters.host=true"]
     settings += ["perturbations.host.above=200 hPa", "localization.winds=components", "cycling.forecast_cycles=1"]
     first, second = (
-        hybridvar.run(config, settings=[*settings, f"perturbations.inflation={factor}"]).members.t
-        for factor in (1, 1.3)
+        hybridvar.run(config, settings=[*settings, f"perturbations.additive={factor}"]).members.t for factor in (0, 1)
     )
     np.testing.assert_allclose(first[:, 0], second[:, 0], rtol=1e-12)
     assert second[:, -1].std("member").mean() > 1.2 * first[:, -1].std("member").mean()
+
+
+def test_a_study_does_not_replace_a_finished_run(tmp_path):
+    lorenz(tmp_path, "study=null")
+    with pytest.raises(hybridvar.InputError, match="--overwrite"):
+        lorenz(tmp_path)
