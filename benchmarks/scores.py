@@ -16,7 +16,13 @@ import hybridvar
 COMMON = {"3dvar": ["method=3dvar"], "hybrid": [], "LETKF perturbations": ["perturbations.method=letkf"]}
 NO_INFLATION = "perturbations.inflation=1"
 VARIANTS = {
-    "limited_area": COMMON | {"no host mixing": ["perturbations.host=null"]},
+    "limited_area": COMMON
+    | {"no host mixing": ["perturbations.host=null"]}
+    | {
+        f"{name}, seed {seed}": [*COMMON[name], f"cycling.seed={seed}"]
+        for seed in (2, 3)
+        for name in ("3dvar", "hybrid")
+    },
     "shallow_water": COMMON
     | {
         "components": ["localization.winds=components"],
@@ -53,8 +59,10 @@ def variants(example, folder):
         print(f"{name}: RMSE", *(f"{key} {value:.3f}" for key, value in rmse["analysis"].items()), end="; ")
         print("spread/error", *(f"{value / rmse['background'][key]:.2f}" for key, value in spread.items()), end="; ")
         print(*(f"{key} {summary.get(key, np.nan):.2f}" for key in ("inflation", "imbalance", "wind_variance_ratio")))
-        if name != "3dvar":
-            rows = hybridvar.compare([folder / "3dvar", folder / name]).table.dropna().to_dict("records")
+        if name.startswith("3dvar"):
+            baseline = folder / name
+        else:
+            rows = hybridvar.compare([baseline, folder / name]).table.dropna().to_dict("records")
             changes = (f"{row['change_%']:.0f} ({row['from_%']:.0f} to {row['to_%']:.0f})" for row in rows)
             print("    % change from 3dvar:", *changes, flush=True)
 

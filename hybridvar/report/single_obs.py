@@ -1,5 +1,6 @@
 """The page of a single-observation test: the increments for each weight side by side."""
 
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -80,6 +81,16 @@ def single_obs_page(
     observed = space.names[observation.variable[0]]
     moved = [name for name in space.names if name != observed and increments[:, space.fields(name)].any()]
     background, increments, sections = masked(background, mask), masked(increments, mask), []
+    if space.grid.x.periodic and not space.grid.is_turned:  # move the seam to the far side of the observation
+        axis = space.grid.x
+        shift = axis.size // 2 - int(observation.x[0])
+        turns = round(float(axis.coordinate(observation.x)[0]) / 360) * 360 * (space.grid.units == "degrees")
+        moved_axis = replace(axis, coordinates=axis.coordinates - shift * axis.step - turns)
+        space, observation = (
+            replace(space, grid=replace(space.grid, x=moved_axis)),
+            replace(observation, x=observation.x + shift),
+        )
+        background, increments = np.roll(background, shift, axis=-1), np.roll(increments, shift, axis=-1)
     with style():
         for name in [observed, *moved][:_MOST_VARIABLES]:
             sections.append(_maps(space, background, increments, observation, name, titles))
