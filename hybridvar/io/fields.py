@@ -84,10 +84,10 @@ def _select(template: xr.Dataset, ensemble: Ensemble | None, request: Request) -
 
     wanted = {*request.static, *(name for name in observed if ensemble and name in ensemble.dataset)}
     pairs = conventions.wind_pairs(template, request.roles)
-    if request.balanced:
-        wanted |= {*pairs, *pairs.values(), conventions.find_roles(template, names, request.roles).get("t", "")}
+    following = {*pairs, conventions.find_roles(template, names, request.roles).get("t")} if request.balanced else ()
     for name in names:
-        if name not in wanted and set(frame.dimensions) <= set(template[name].dims) and _varies(ensemble, name):
+        on_grid = set(frame.dimensions) <= set(template[name].dims)
+        if name not in wanted and on_grid and (name in following or _varies(ensemble, name)):
             try:
                 read_levels(template, name, frame)
                 wanted.add(name)

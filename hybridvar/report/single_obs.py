@@ -25,7 +25,7 @@ def _reach(increments: Array, axis: int) -> Array:
     """The first and last index along a horizontal axis where any increment is visible, with a margin."""
     size = np.nan_to_num(np.abs(increments))
     others = tuple(other for other in range(size.ndim) if other != size.ndim + axis)
-    visible = np.flatnonzero(size.max(axis=others) >= 0.01 * size.max())
+    visible = np.flatnonzero(size.max(axis=others) >= 0.08 * size.max())
     margin = max(0.3 * np.ptp(visible), 4)
     return np.clip([visible[0] - margin, visible[-1] + margin], 0, size.shape[axis] - 1)
 
