@@ -7,13 +7,16 @@ On every grid an isotropic correlation is diagonal in the wavenumber along x, so
 with Fourier modes X. On a plane Y holds Fourier modes too. On a latitude-longitude grid it differs with m.
 """
 
+from collections.abc import Callable
 from dataclasses import field
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from hybridvar.arrays import STATIC, Array, Tensor, pytree
 
+_BATCH = 4096  # points
 _GATHER_COST = 16  # of one gathered multiply-add, in multiply-adds inside a matrix product
 
 
@@ -38,6 +41,11 @@ def fold(values: Array, offsets: Array, samples: int, axis: int) -> Array:
     return np.moveaxis(padded.reshape(*values.shape[:-1], -1, samples).sum(axis=-2), -1, axis)
 
 
+def _for_each_point(function: Callable[..., Tensor], *indices: Tensor) -> Tensor:
+    """In batches that the adjoint gathers again. Large temporaries would cost more in page faults than in sums."""
+    return jax.lax.map(jax.checkpoint(lambda point: function(*point)), indices, batch_size=_BATCH)
+
+
 @pytree
 class Basis:
     """Synthesis from coefficients (batch, J, M)."""
@@ -59,14 +67,16 @@ class Basis:
         """Field `which[i]` at grid point (y[i], x[i]), as (points,)."""
         if self._grid_is_cheaper(len(y) / len(coefficients)):
             return self.on_grid(coefficients)[which, y, x]
-        return jnp.sum(self._rows(coefficients)[which, y] * self.x[x], axis=-1)
+        rows = self._rows(coefficients)
+        return _for_each_point(lambda which, y, x: jnp.sum(rows[which, y] * self.x[x]), which, y, x)
 
     def all_at(self, coefficients: Tensor, y: Tensor, x: Tensor) -> Tensor:
         """Every field at each grid point (y[i], x[i]), as (points, batch)."""
         rows = self._rows(coefficients)
         if self._grid_is_cheaper(len(y)):
             return jnp.einsum("xm,bym->xyb", self.x, rows)[x, y]
-        return jnp.sum(rows.transpose(1, 0, 2)[y] * self.x[x][:, None], axis=-1)
+        by_row = rows.transpose(1, 0, 2)
+        return _for_each_point(lambda y, x: jnp.sum(by_row[y] * self.x[x], axis=-1), y, x)
 
     def variance(self, amplitude: Tensor) -> Array:
         """The variance (ny, nx) of fields whose coefficients are independent, of standard deviation (J, M)."""
