@@ -66,7 +66,7 @@ def _from_files(inputs: Inputs, keys: Calibration) -> Iterator[Batch]:
         layout, _, perturbations = read_fields(ensemble, None, inputs.request([], static=False))
         if layout.mask is not None:
             name = next(name for name in layout.space.names if layout.mask[layout.space.fields(name)].any())
-            raise InputError(f"'{name}' has masked points, which spectra cannot. Fill them, or set input.variables.")
+            raise InputError(f"'{name}' is masked, so it has no spectrum. Fill the gaps, or set input.variables.")
         assert perturbations is not None
         yield layout.space, perturbations
 

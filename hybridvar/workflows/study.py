@@ -69,9 +69,11 @@ def run_study(
     runs = {}
     for name, own in configs.items():
         runs[name], ending = run_experiment(own, folder / name, overwrite, report, progress)
-    for name, test in tests.items():
-        with concerning(f"study.single_obs.{name}"):
-            test.run(*ending(), record, folder / name, report)
+    if tests:
+        layout, forecast = ending()
+        for name, test in tests.items():
+            with concerning(f"study.single_obs.{name}"):
+                test.run(layout, forecast, record, folder / name, report)
 
     compared = compare([folder / name for name in runs])
     seconds = sum(result.summary["timing"]["minimisation"] for result in runs.values())
