@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from hybridvar.workflows.examples import example
     from hybridvar.workflows.run import run
     from hybridvar.workflows.single_obs import single_obs
+    from hybridvar.workflows.tune import tune
 
 __all__ = [
     "DivergenceError",
@@ -38,6 +39,7 @@ __all__ = [
     "ring",
     "run",
     "single_obs",
+    "tune",
 ]
 
 # Loaded on first use, because JAX and xarray take seconds to import.
@@ -53,6 +55,7 @@ _HOMES = {
     "etkf_transform": "filters.etkf",
     "example": "workflows.examples",
     "single_obs": "workflows.single_obs",
+    "tune": "workflows.tune",
 }
 
 

@@ -53,3 +53,13 @@ def random_stream(seed: int, purpose: str, *indices: int) -> np.random.Generator
 def rms(values: Array) -> float:
     """Root mean square; NaN for no values."""
     return float(np.sqrt(np.mean(np.square(values)))) if values.size else np.nan
+
+
+def padded_size(count: int, least: int = 16) -> int:
+    """The next of a few sizes, so that code compiles rarely: multiples of `least`, and four to an octave beyond."""
+    step = max(least, (1 << max(count - 1, 1).bit_length()) // 8)
+    return max(-(-count // step), 1) * step
+
+
+def pad_rows(values: Array, size: int) -> Array:
+    return np.concatenate([values, np.zeros((size - len(values), *values.shape[1:]), values.dtype)])

@@ -108,6 +108,22 @@ def run(
 
 
 @app.command()
+def tune(
+    config: Config,
+    output: Output = None,
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+    no_report: NoReport = False,
+) -> None:
+    """Choose weights, lengths and errors. A sweep resumes."""
+    with reporting():
+        with progress_bar() as progress:
+            common = _common(_or_default(output, "-tuning"), settings, overwrite, no_report)
+            result = hybridvar.tune(config, progress=progress, **common)
+        show(result.summary, result.folder)
+
+
+@app.command()
 def calibrate(
     config: Config,
     output: Output = None,

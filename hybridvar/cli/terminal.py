@@ -41,12 +41,12 @@ def progress_bar() -> Iterator[Callable[[int, int], None]]:
 
     console = Console(stderr=True)
     with Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=console, transient=True) as bar:
-        task = bar.add_task("cycling", total=None)
+        task = bar.add_task("running", total=None)
 
         def update(done: int, total: int) -> None:
             bar.update(task, completed=done, total=total)
             if not console.is_terminal and done % max(total // 5, 1) == 0:
-                tell(f"cycle {done} of {total}")
+                tell(f"{done} of {total} done")
 
         yield update
 

@@ -1,6 +1,6 @@
 """The YAML configuration: its keys, their meaning, and how it is read and written."""
 
-from hybridvar.config.loading import Source, differences, dump, is_generated, load, variant
+from hybridvar.config.loading import Source, differences, dump, is_generated, load, settings_of, variant
 from hybridvar.config.schema import Config
 
-__all__ = ["Config", "Source", "differences", "dump", "is_generated", "load", "variant"]
+__all__ = ["Config", "Source", "differences", "dump", "is_generated", "load", "settings_of", "variant"]

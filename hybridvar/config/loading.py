@@ -1,5 +1,6 @@
 """From a file or a mapping, with overrides, to a checked `Config`; and back to YAML."""
 
+import copy
 import os
 import re
 from collections.abc import Iterable, Mapping
@@ -85,7 +86,8 @@ def _anchor(tree: dict[str, Any], folder: Path) -> None:
         if isinstance(holder, dict) and name in holder:
             holder[name] = absolute(holder[name])
     runs = tree["study"].get("runs") if isinstance(tree.get("study"), dict) else None
-    for overrides in runs.values() if isinstance(runs, dict) else ():
+    swept = tree["tuning"].get("parameters") if isinstance(tree.get("tuning"), dict) else None
+    for overrides in [*(runs.values() if isinstance(runs, dict) else ()), swept]:
         if isinstance(overrides, dict):
             _anchor(overrides, folder)
             overrides |= {key: absolute(overrides[key]) for key in _PATHS if key in overrides}
@@ -155,18 +157,26 @@ def load(source: Source, settings: Iterable[str] = ()) -> Config:
     return config
 
 
-def dump(config: Config) -> str:
-    tree = config.model_dump(
+def _tree(config: Config) -> dict[str, Any]:
+    return config.model_dump(
         mode="json", fallback=lambda value: value.tolist() if hasattr(value, "tolist") else str(value)
     )
-    return _HEADER + yaml.dump(tree, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
+
+
+def settings_of(config: Config) -> dict[str, Any]:
+    """A plain mapping that `load` turns back into this configuration."""
+    return _without_nulls(_tree(config))
+
+
+def dump(config: Config) -> str:
+    return _HEADER + yaml.dump(_tree(config), Dumper=_Dumper, sort_keys=False, allow_unicode=True)
 
 
 def variant(config: Config, settings: Mapping[str, Any]) -> Config:
     """The configuration with some `key.path` entries replaced."""
-    tree = _without_nulls(_parse(dump(config)))
+    tree = settings_of(config)
     for key, value in settings.items():
-        _assign(tree, key, value)
+        _assign(tree, key, copy.deepcopy(value))
     return load(tree)
 
 

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
 
+from hybridvar.config.tuning import Parallel, Tuning
 from hybridvar.config.twin import Cycling, ModelChoice, Network, Study
 from hybridvar.config.values import (
     Count,
@@ -25,9 +26,9 @@ from hybridvar.config.values import (
 from hybridvar.errors import InputError
 
 Role = Literal["u", "v", "t", "z", "q", "ps"]
-_CYCLING_ONLY = {"observations.networks", "calibration.cycles", "calibration.leads", "study"}
+_CYCLING_ONLY = {"observations.networks", "calibration.cycles", "calibration.leads", "study", "tuning.seeds"}
 _FILES_ONLY = {f"observations.{key}" for key in ("files", "window", "withhold")}
-_FILES_ONLY |= {"calibration.times", "calibration.forecasts", "perturbations.host.ensemble"}
+_FILES_ONLY |= {"calibration.times", "calibration.forecasts", "perturbations.host.ensemble", "tuning.times"}
 
 
 class Input(Section):
@@ -91,17 +92,43 @@ class Static(Section):
         return self
 
 
+class AdaptiveWeight(Section):
+    initial: Share = 0.5
+    minimum: Share = 0.02
+    maximum: Share = 1.0
+    memory: Annotated[Number, Field(ge=1)] = 100.0
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.minimum > self.maximum:
+            raise InputError("minimum is above maximum.")
+        return self
+
+
 class Hybrid(Section):
-    static_weight: Profile | None = "1/2"
+    static_weight: Annotated[Any, word_or("adaptive", TypeAdapter(Profile).validate_python)] | None = "1/2"
     ensemble_weight: Profile | None = None
     ensemble_scale: Positive = 1.0
     normalization: Literal["K-1", "K"] = "K-1"
+    adaptive: AdaptiveWeight = AdaptiveWeight()
+
+    @property
+    def starting_weight(self) -> Any:
+        """The static weight; of an adaptive one, its first value."""
+        keys = self.adaptive
+        return (
+            min(max(keys.initial, keys.minimum), keys.maximum)
+            if self.static_weight == "adaptive"
+            else self.static_weight
+        )
 
     @model_validator(mode="after")
     def _sum_to_one(self) -> Self:
         if self.ensemble_weight is not None and "static_weight" not in self.model_fields_set:
             self.static_weight = None
-        given = [weight for weight in (self.static_weight, self.ensemble_weight) if weight is not None]
+        if self.static_weight == "adaptive" and self.ensemble_weight is not None:
+            raise InputError("with static_weight: adaptive the weights sum to 1, so leave ensemble_weight out.")
+        given = [weight for weight in (self.starting_weight, self.ensemble_weight) if weight is not None]
         if len(given) == 1 and max(map(number, given[0].values() if isinstance(given[0], dict) else given)) > 1:
             raise InputError(
                 "a weight above 1 leaves the other negative. static_weight is 1/β_3D, so write β = 2 as 1/2; "
@@ -213,6 +240,8 @@ class Config(Section):
     diagnostics: bool = False
     calibration: Calibration | None = None
     study: Study | None = None
+    tuning: Tuning | None = None
+    parallel: Parallel = Parallel()
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -220,11 +249,22 @@ class Config(Section):
             raise InputError("give 'input' for an analysis of files, or 'model' for cycling, not both.")
         if bool(self.model) != bool(self.cycling):
             raise InputError("'model' and 'cycling' go together, as in cycling: {cycles: 100, members: 12}.")
-        given = {f"observations.{key}" for key in self.observations.changed()} | set(self.changed())
-        given |= {f"calibration.{key}" for key in (self.calibration.changed() if self.calibration else ())}
+        if self.hybrid.static_weight == "adaptive" and not self.model:
+            raise InputError("hybrid.static_weight: adaptive needs cycling. For files, use 'hybridvar tune'.")
+        given = set(self.changed())
+        for name in given & {"observations", "calibration", "tuning"}:
+            given |= {f"{name}.{key}" for key in getattr(self, name).changed()}
         given |= (
             {"perturbations.host.ensemble"} if self.perturbations.host and self.perturbations.host.ensemble else set()
         )
         for key in sorted(given & (_FILES_ONLY if self.model else _CYCLING_ONLY)):
             raise InputError(f"{key} cannot be used with{'' if self.model else 'out'} 'model'.")
+        return self
+
+    @model_validator(mode="after")
+    def _swept_weight_stays_tied(self) -> Self:
+        """A sweep of the ensemble weight alone keeps the sum at 1, as setting that key alone does."""
+        swept = self.tuning and self.tuning.method == "sweep" and "hybrid.ensemble_weight" in self.tuning.parameters
+        if swept and not self.hybrid.model_fields_set & {"static_weight", "ensemble_weight"}:
+            self.hybrid = self.hybrid.model_copy(update={"static_weight": None, "ensemble_weight": "1/2"})
         return self

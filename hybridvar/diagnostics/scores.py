@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybridvar.arrays import Array
+from hybridvar.arrays import Array, Tensor
 from hybridvar.geometry import Space
 
-Scores = dict[str, tuple[tuple[str, ...], Array | float]]
+Scores = dict[str, tuple[tuple[str, ...], Tensor]]
 SPREAD_BINS = 2 ** np.arange(-5.0, 2.5, 0.5)  # inner edges, of the spread over the observation error
 
 

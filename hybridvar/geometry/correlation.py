@@ -1,15 +1,26 @@
 """Isotropic correlation functions, all measured by the Daley length."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
-from hybridvar.arrays import Array
+from hybridvar.arrays import Array, Tensor
 
 Shape = Literal["gaussian", "gaspari_cohn"]
 HALF_WIDTH = float(np.sqrt(10 / 3))  # of the Gaspari-Cohn function, in Daley lengths
 TAIL = 1.4  # of its reach, out to which a correlation is sampled: a cut at the reach would ring in the spectrum
+
+
+def correlation_of(square: Tensor, shape: Shape, library: Any = np) -> Tensor:
+    """At (r/L)², in NumPy or in `jax.numpy`."""
+    if shape == "gaussian":
+        return library.exp(-square / 2)
+    r = library.sqrt(square + 1e-300) / HALF_WIDTH  # so that the derivative at r = 0 is a number
+    near, far = library.minimum(r, 1), library.clip(r, 1, 2)
+    inner = 1 + near**2 * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
+    outer = (2 - far) ** 4 * (far**2 + 2 * far - 1 / 2) / (12 * far)
+    return library.where(r <= 1, inner, outer)
 
 
 @dataclass(frozen=True)
@@ -20,13 +31,7 @@ class Correlation:
     shape: Shape = "gaussian"
 
     def __call__(self, distance: Array) -> Array:
-        if self.shape == "gaussian":
-            return np.exp(-0.5 * (distance / self.length) ** 2)
-        r = np.abs(distance) / (HALF_WIDTH * self.length)
-        near, far = np.minimum(r, 1), np.clip(r, 1, 2)
-        inner = 1 + near**2 * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
-        outer = (2 - far) ** 4 * (far**2 + 2 * far - 1 / 2) / (12 * far)
-        return np.where(r <= 1, inner, outer)
+        return correlation_of((distance / self.length) ** 2, self.shape)
 
     def reach(self, negligible: float) -> float:
         """The distance beyond which the correlation is under `negligible`."""

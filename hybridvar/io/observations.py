@@ -101,6 +101,15 @@ def in_fraction(keys: Iterable[str], fraction: float) -> Array:
     return np.fromiter(scrambled, float) < fraction * 2**32
 
 
+def sites(observations: Observations) -> Array:
+    """A number for each station, or for each place where reports have no name. Near numbers are near in y."""
+    named = observations.station >= 0
+    y, x = (np.nan_to_num(np.round(each, 3), nan=-1) for each in (observations.y, observations.x))
+    keys = np.column_stack([observations.station, y * ~named, x * ~named])[order := np.lexsort([x, y])]
+    _, first, code = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[code.ravel()][np.argsort(order)]
+
+
 def _withheld(table: pd.DataFrame, rule: Any, y: Array, x: Array) -> Array:
     if rule is None or table.empty:
         return np.zeros(len(table), bool)

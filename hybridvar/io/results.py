@@ -17,7 +17,7 @@ from hybridvar.errors import InputError
 
 FORMAT_VERSION = 1
 SUMMARY = "summary.json"
-RESULTS: tuple[str, ...] = (SUMMARY, "config.yaml", "report.html")
+RESULTS: tuple[str, ...] = (SUMMARY, "config.yaml", "report.html", "tuned.yaml", "tuning.csv")
 RESULTS += tuple(f"{name}.nc" for name in ("analysis", "increment", "members", "feedback", "diagnostics", "static"))
 CYCLING = ("history.nc", "checkpoint.nc")
 

@@ -97,14 +97,16 @@ def _innovations(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
 def _totals(runs: Runs) -> Section:
     titles = {
         "inflation": "inflation factor",
+        "static_weight": "static weight",
         "iterations": "iterations",
         "imbalance": "ageostrophic share of increment",
     }
-    names = [name for name in titles if any(run[name].notnull().any() for run in runs.values())]
+    names = [name for name in titles if any(name in run and run[name].notnull().any() for run in runs.values())]
     figure, axes = panels(len(names), height=2.7)
     for panel, name in zip(axes, names, strict=True):
-        for label, run in runs.items():
-            _series(panel, run[name], label=f" {label}")
+        for number, (label, run) in enumerate(runs.items()):
+            if name in run:
+                _series(panel, run[name], color=COLOURS[number % len(COLOURS)], label=f" {label}")
         panel.set_ylabel(titles[name])
     if len(runs) > 1:
         axes[0].legend()

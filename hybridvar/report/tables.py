@@ -95,6 +95,7 @@ def _cycling(summary: Summary) -> list[Table]:
     return [
         Table(title, ["variable", "analysis RMSE", "background RMSE", "background spread", "analysis bias"], rows),
         Table("Against the observations", header, desroziers),
+        Table("Adaptive weight", ["mean static weight"], [[summary[key]] for key in summary if key == "static_weight"]),
         _winds(summary),
     ]
 
@@ -102,8 +103,26 @@ def _cycling(summary: Summary) -> list[Table]:
 def _records(title: str, records: Sequence[Summary]) -> list[Table]:
     return [
         Table(
-            title, [key.replace("_", " ") for key in next(iter(records), ())], [list(row.values()) for row in records]
+            title,
+            [key if "." in key else key.replace("_", " ") for key in next(iter(records), ())],
+            [list(row.values()) for row in records],
         )
+    ]
+
+
+def _tuning(summary: Summary) -> list[Table]:
+    if summary["tuning"] == "sweep":
+        best = [
+            [with_units(name, summary["units"][name]), value, summary["standard_error"][name]]
+            for name, value in summary["best"].items()
+        ]
+        points = _records("Points, with the 95 % interval of their difference from the best", summary["points"])
+        return [*points, Table("Best point", ["parameter", "value", "standard error"], best)]
+    withheld = [{"variable": name, **found} for name, found in summary.get("withheld", {}).items()]
+    return [
+        *_records("Rounds of cycling: the values run, and their analysis RMSE", summary.get("rounds", [])),
+        *_records(f"From {summary['observations']['used']} innovations, with 95 % intervals", summary["parameters"]),
+        *_records("Tuned analysis at the withheld observations", withheld),
     ]
 
 
@@ -122,6 +141,8 @@ def summary_tables(summary: Summary) -> list[Table]:
                 "Analysis RMSE, and its change from the first run with a 95 % interval", summary["scores"]
             )
             tables += _records("Forecast RMSE, likewise", summary["forecast_scores"])
+        case "tuning":
+            tables = _tuning(summary)
         case "calibration":
             tables = _records(f"From {summary['samples']:g} independent samples", summary["statistics"])
         case _:

@@ -4,9 +4,8 @@ from dataclasses import field
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from hybridvar.arrays import STATIC, Array, Tensor, pytree
+from hybridvar.arrays import STATIC, Array, Tensor, pad_rows, padded_size, pytree
 from hybridvar.covariance import HybridCovariance, Sampler
 from hybridvar.covariance.base import split
 from hybridvar.geometry import Space
@@ -31,17 +30,15 @@ class CostFunction:
 
 
 def _padded(count: int) -> int:
-    """The next of a few sizes, so that cycling compiles rarely: powers of two, and quarters between large ones."""
-    power = 1 << max(count - 1, 15).bit_length()
-    step = power if power <= 1024 else power // 8
-    return max(-(-count // step), 1) * step
+    """Powers of two while observations cost little, so that cycling compiles rarely."""
+    return padded_size(count, 1 << max(count - 1, 15).bit_length() if count <= 1024 else 1)
 
 
 def cost_function(
     space: Space, covariance: HybridCovariance, operator: Operator, innovation: Array, error: Array
 ) -> CostFunction:
     def pad(values: Array) -> Array:
-        return np.concatenate([values, np.zeros((_padded(len(values)) - len(values), *values.shape[1:]), values.dtype)])
+        return pad_rows(values, _padded(len(values)))
 
     sampler = covariance.at(space.points(pad(operator.index)))
     weight = pad(operator.weight / error[:, None])

@@ -1,7 +1,7 @@
 """A cycle maps one explicit state to the next: forecast, observe, analyse, score."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,11 @@ from hybridvar.filters.inflation import Memory
 from hybridvar.filters.rescaling import centred
 from hybridvar.models import forecast
 from hybridvar.observations import Observations, Status, interpolation
+from hybridvar.tuning.adaptive import Weight
 from hybridvar.workflows.renewal import Occasion
 from hybridvar.workflows.scheme import VARIATIONAL, build_scheme
-from hybridvar.workflows.step import Analysis, Forecast, assimilate
+from hybridvar.workflows.step import Analysis, Departures, Forecast, assimilate
+from hybridvar.workflows.tuning.online import Follower
 from hybridvar.workflows.twin import Twin
 
 Progress = Callable[[int, int], None]
@@ -35,17 +37,21 @@ class State:
     hosts: Array | None  # the host state that drives each of them
     background: Array  # of this cycle's analysis
     memory: Memory
+    weight: Weight | None = None  # if it is adaptive
 
     def arrays(self) -> dict[str, Any]:
-        own = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "memory"}
-        return own | {f"memory_{name}": value for name, value in asdict(self.memory).items()}
+        own = {field.name: getattr(self, field.name) for field in fields(self)}
+        for name in "memory", "weight":
+            if part := own.pop(name):
+                own |= {f"{name}_{key}": value for key, value in asdict(part).items()}
+        return own
 
     @classmethod
     def of(cls, arrays: Mapping[str, Array]) -> "State":
         memory = Memory(*(float(arrays[f"memory_{field.name}"]) for field in fields(Memory)))
-        return cls(
-            int(arrays["cycle"]), arrays["truth"], arrays["states"], arrays.get("hosts"), arrays["background"], memory
-        )
+        weight = [float(arrays[key]) for key in ("weight_value", "weight_information") if key in arrays]
+        states = arrays["truth"], arrays["states"], arrays.get("hosts"), arrays["background"]
+        return cls(int(arrays["cycle"]), *states, memory, Weight(*weight) if weight else None)
 
 
 @dataclass(frozen=True)
@@ -57,10 +63,13 @@ class Step:
     prior: Forecast
     forecasts: Array  # valid at this cycle, by lead time
     seconds: float  # spent minimising
+    observations: Observations
+    group: Array  # of each observation
+    departures: Departures
 
 
 class Experiment:
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, quiet: bool = False) -> None:
         if config.cycling is None:
             raise InputError("this configuration has no model, so it is a single analysis. Use 'hybridvar analyse'.")
         self.config, self.keys, self.twin = config, config.cycling, Twin(config)
@@ -68,9 +77,11 @@ class Experiment:
         self.members = self.keys.members if config.method != "3dvar" and (self.keys.members or 0) > 1 else 0
         if config.method == "3dvar" and (self.keys.members or 0) > 1:
             warn("cycling.members has no effect: with method 3dvar no ensemble is run.")
-        self.scheme = build_scheme(config, self.model.space, bool(self.members))
+        self.scheme = build_scheme(config, self.model.space, bool(self.members), quiet=quiet)
         if self.members and self.scheme.generator is None:
             raise InputError("perturbations.method: none leaves no members for the next cycle. Use etkf or letkf.")
+        adaptive = config.method == "hybrid" and config.hybrid.static_weight == "adaptive"
+        self.follower = Follower(config, self.model.space) if adaptive else None
         self.from_mean = (self.keys.background or ("control" if config.method in VARIATIONAL else "mean")) == "mean"
         self.leads = np.arange(1, self.keys.forecast_cycles + 1)
         self._members = slice(1, 1 + (self.members or 0))
@@ -83,7 +94,8 @@ class Experiment:
             raise DivergenceError("the model blew up before the first cycle. Check its parameters and time step.")
         states = np.concatenate([first, np.repeat(first[:1], len(self.leads) - 1, axis=0)])
         states, hosts = (states, None) if self.model.nest is None else (self.model.nest.cut(states), states)
-        return State(0, truth, states, hosts, states[0], Memory(self.config.perturbations.adaptive.initial))
+        weight = Weight(self.config.hybrid.starting_weight) if self.follower else None
+        return State(0, truth, states, hosts, states[0], Memory(self.config.perturbations.adaptive.initial), weight)
 
     def _forecast(self, state: State) -> tuple[Array, Array, Array | None, Forecast]:
         truth = forecast(self.twin.nature, state.truth[None])[0]
@@ -110,14 +122,22 @@ class Experiment:
             nudged = self.twin.nudge(hosts[: self._members.stop], truth, cycle)
             hosts = np.concatenate([nudged, hosts[self._chain[:-1]]])
         driving = nest.cut(hosts[self._members]) if nest and hosts is not None else None
-        analysis = assimilate(self.scheme, prior, observations, Occasion(state.memory, self.keys.seed, cycle, driving))
+        scheme, weight, occasion = self.scheme, state.weight, Occasion(state.memory, self.keys.seed, cycle, driving)
+        if weight:
+            static = np.full(scheme.space.shape[0], weight.value)
+            scheme = replace(scheme, weights={"static": static, "ensemble": 1 - static})
+        analysis = assimilate(scheme, prior, observations, occasion)
 
         chain = states[self._chain]
         record = self._scores(cycle, truth, chain, prior, analysis, observations, group)
+        if weight and self.follower:
+            record["static_weight"] = ((), weight.value)
+            weight = self.follower.update(weight, prior, observations, analysis.departures, occasion.random("blocks"))
         members = states[:0] if analysis.members is None else analysis.members
         states = np.concatenate([analysis.state[None], members, chain[:-1]])
-        following = State(cycle, truth, states, hosts, prior.background, analysis.inflation.memory)
-        return Step(following, record, prior, chain, analysis.minimum.seconds if analysis.minimum else 0.0)
+        following = State(cycle, truth, states, hosts, prior.background, analysis.inflation.memory, weight)
+        seconds = analysis.minimum.seconds if analysis.minimum else 0.0
+        return Step(following, record, prior, chain, seconds, observations, group, analysis.departures)
 
     def spin_up(self) -> State:
         state = self.start()

@@ -1,5 +1,6 @@
 """The configuration and the data that a command starts from, out of files or out of memory."""
 
+import hashlib
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -13,7 +14,7 @@ import xarray as xr
 
 from hybridvar.arrays import Array
 from hybridvar.config import Config, Source, is_generated, load
-from hybridvar.config.schema import Input
+from hybridvar.config.schema import Input, Observations
 from hybridvar.config.values import seconds
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.io.covariance import STATIC, calibrated_variables, open_covariance
@@ -23,6 +24,7 @@ from hybridvar.io.layout import Layout
 from hybridvar.io.members import conform, open_ensemble
 from hybridvar.io.observations import Usage
 from hybridvar.io.tables import read_tables
+from hybridvar.io.times import dated, is_dated
 from hybridvar.workflows.step import Forecast
 
 PathLike = str | os.PathLike[str]
@@ -42,6 +44,10 @@ def _listed(value: Any) -> list[Any]:
 
 def _in_memory(value: Any) -> bool:
     return any(isinstance(entry, xr.Dataset | xr.DataArray | pd.DataFrame) for entry in _listed(value))
+
+
+def usage_of(keys: Observations) -> Usage:
+    return Usage(keys.errors, keys.error_factors, keys.withhold, keys.window and seconds(keys.window))
 
 
 @dataclass(frozen=True)
@@ -90,10 +96,20 @@ class Inputs:
             if isinstance(entry, pd.DataFrame) and name != "observations":
                 raise InputError(f"{name} must be a path or an xarray Dataset, not a table.")
             with concerning(f"{section}.{key}"):
-                found += expand([Path(entry)]) if isinstance(entry, str | os.PathLike) else [entry]
+                is_path = isinstance(entry, str | os.PathLike)
+                found += expand([dated(Path(entry), self.time)]) if is_path else [entry]
         return found
 
-    def files(self) -> list[Path]:
+    @property
+    def time(self) -> str | None:
+        return self.config.input.time if self.config.input else None
+
+    def is_dated(self, name: str) -> bool:
+        """Whether an input's path has a date pattern."""
+        section, key = _KEYS[name]
+        return any(map(is_dated, _listed(getattr(getattr(self.config, section), key, None))))
+
+    def files(self, times: Sequence[str] | None = None) -> list[Path]:
         """Every file that the configuration names, and that results must therefore not replace."""
         config, host, calibration = self.config, self.config.perturbations.host, self.config.calibration
         named = [getattr(getattr(config, section), key, None) for section, key in _KEYS.values()]
@@ -101,16 +117,31 @@ class Inputs:
         named += [config.static.file, config.static.file and config.static.file / STATIC]
         found = [self.source] if self.source and not is_generated(self.source) else []
         for path in (path for entry in named for path in _listed(entry)):
-            with suppress(InputError):  # a missing file is reported by the command that needs it
-                found += expand([path])
+            for time in times if times and is_dated(path) else [self.time]:
+                with suppress(InputError):  # a missing file is reported by the command that needs it
+                    found += expand([dated(path, time)])
         return found
+
+    def stamps(self, times: Sequence[str] | None = None) -> list[tuple[int, int]]:
+        """The size and the age of every file that a result depends on, the user's model included."""
+        files, model = self.files(times), self.config.model
+        if model and model.folder:
+            files.append(model.folder / f"{model.name.partition(':')[0]}.py")
+        return [(path.stat().st_size, path.stat().st_mtime_ns) for path in files if path.is_file()]
+
+    def data_digest(self) -> str:
+        """Of the values that were passed in memory."""
+        digest = hashlib.sha256()
+        for each in (each for name in self.data for each in self.sources(name) if not isinstance(each, Path)):
+            for _, values in each.items() if isinstance(each, pd.DataFrame) else each.variables.items():
+                digest.update(pd.util.hash_array(np.ravel(values.to_numpy())).tobytes())
+        return digest.hexdigest()
 
     def table(self) -> pd.DataFrame:
         return read_tables(self.sources("observations"))
 
     def usage(self) -> Usage:
-        keys = self.config.observations
-        return Usage(keys.errors, keys.error_factors, keys.withhold, keys.window and seconds(keys.window))
+        return usage_of(self.config.observations)
 
     def request(self, observed: Sequence[str], static: bool = True) -> Request:
         """`static` is whether the static covariance has a say in which variables are read."""

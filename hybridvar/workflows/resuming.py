@@ -23,6 +23,7 @@ from hybridvar.workflows.step import Forecast
 from hybridvar.workflows.time_means import time_means
 
 _ADVICE = "Start again with --overwrite, or choose another --output."
+_FREE = ("output", "model.folder", "cycling.cycles", "diagnostics", "tuning", "parallel")  # to change on resuming
 _SECONDS, _CYCLES = 3.0, 1000  # at most, between checkpoints
 
 
@@ -39,9 +40,7 @@ class RunResult:
 
 def refuse_changes(folder: Path, stored: str, config: Config, done: int = 0) -> None:
     """Work on disk is continued only under the configuration that began it, but for more cycles."""
-    changes = differences(stored, config)
-    for key in "output", "model.folder", "cycling.cycles", "diagnostics":
-        changes.pop(key, None)
+    changes = {key: both for key, both in differences(stored, config).items() if not key.startswith(_FREE)}
     if config.cycling and config.cycling.cycles < done:
         changes["cycling.cycles"] = done, config.cycling.cycles
     if changes:

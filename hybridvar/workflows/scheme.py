@@ -57,23 +57,22 @@ def _discard(config: Config) -> float:
     return float(np.clip(config.solver.tolerance / 100, 1e-10, 1e-5))
 
 
-def _weights(config: Config, space: Space) -> dict[str, Array]:
+def weights_of(config: Config, space: Space) -> dict[str, Array]:
     if config.method != "hybrid":
         return {"static": np.ones(space.shape[0])} if config.method == "3dvar" else {}
-    given = {"static": config.hybrid.static_weight, "ensemble": config.hybrid.ensemble_weight}
+    given = {"static": config.hybrid.starting_weight, "ensemble": config.hybrid.ensemble_weight}
     if any(isinstance(value, Mapping) for value in given.values()) and np.isinf(space.pressure).all():
         raise InputError("hybrid: a weight varies by level, but no analysed variable is on pressure levels.")
     weights = {name: profile(value, space.pressure) for name, value in given.items() if value is not None}
     weights = {name: weights.get(name, 1 - next(iter(weights.values()))) for name in given}
     if not any(weight.any() for weight in weights.values()):
         raise InputError("hybrid: static_weight and ensemble_weight are both 0, so nothing could be analysed.")
-    return {name: weight for name, weight in weights.items() if weight.any()}
+    return {
+        name: weight for name, weight in weights.items() if weight.any() or config.hybrid.static_weight == "adaptive"
+    }
 
 
-def _static(config: Config, space: Space) -> tuple[StaticCovariance, Array]:
-    if config.static.file:
-        with concerning("static.file"):
-            return berre_covariance(space, *read_covariance(config.static.file, space), config.static.scale)
+def static_statistics(config: Config, space: Space) -> dict[str, Statistics]:
     statistics = {}
     for name, entry in config.static.variables.items():
         with concerning(f"static.variables.{name}"):
@@ -89,6 +88,14 @@ def _static(config: Config, space: Space) -> tuple[StaticCovariance, Array]:
             "static.variables: the static covariance is needed, so give a sigma and a length, as in "
             f"{space.names[0]}: {{sigma: 1.0, length: 300 km}}."
         )
+    return statistics
+
+
+def _static(config: Config, space: Space) -> tuple[StaticCovariance, Array]:
+    if config.static.file:
+        with concerning("static.file"):
+            return berre_covariance(space, *read_covariance(config.static.file, space), config.static.scale)
+    statistics = static_statistics(config, space)
     with concerning("static"):
         balanced = config.static.balance == "geostrophic"
         return analytic_covariance(space, statistics, config.static.vertical_length, balanced, _discard(config))
@@ -182,6 +189,8 @@ def _warn_of_unused(scheme: Scheme, has_ensemble: bool) -> None:
     read = {"ensemble_scale"} if has_ensemble else set()
     read |= {"static_weight", "ensemble_weight"} if config.method == "hybrid" else set()
     unused += [f"hybrid.{key}" for key in config.hybrid.changed() if key not in read and not alpha]
+    if alpha and "adaptive" in config.hybrid.changed() and config.hybrid.static_weight != "adaptive":
+        unused.append("hybrid.adaptive")
     if isinstance(config.localization, LocalizationKeys) and not alpha:
         keys = set(config.localization.changed()) & {"winds", "zero_mean"}
         unused += [f"localization.{key}" for key in sorted(keys)] if scheme.generator == "letkf" else ["localization"]
@@ -201,7 +210,7 @@ def build_scheme(
     config: Config, space: Space, has_ensemble: bool, masked: Array | None = None, quiet: bool = False
 ) -> Scheme:
     """`quiet` leaves out the warning about settings without effect, for commands that use only the covariance."""
-    weights = _weights(config, space)
+    weights = weights_of(config, space)
     if not has_ensemble and list(weights) != ["static"]:
         key = "cycling.members, at least 2" if config.model else "input.ensemble"
         raise InputError(f"method {config.method} needs an ensemble. Give {key}, or use method: 3dvar.")

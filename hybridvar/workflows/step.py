@@ -1,10 +1,11 @@
 """One analysis, from arrays to arrays. Files and cycling share it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hybridvar.arrays import Array
+from hybridvar.filters.inflation import Memory
 from hybridvar.filters.rescaling import clip
 from hybridvar.observations import Observations, Operator, Status, interpolation, screen
 from hybridvar.variational import Minimum, cost_function, minimise
@@ -93,3 +94,8 @@ def assimilate(scheme: Scheme, forecast: Forecast, observations: Observations, o
     residual = departures.innovation - departures.operator(state - forecast.background)
     inflation = renewal.inflation if renewal else Inflation(occasion.memory)
     return Analysis(state, members, departures, residual, parts, minimum, inflation, clipped)
+
+
+def analysis_alone(scheme: Scheme, forecast: Forecast, observations: Observations) -> Analysis:
+    """Without the cost of new members, where the method can do without them."""
+    return assimilate(replace(scheme, generator=None, host_weight=None), forecast, observations, Occasion(Memory()))

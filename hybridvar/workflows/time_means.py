@@ -45,7 +45,7 @@ def time_means(history: xr.Dataset, spin_up: int) -> dict[str, Any]:
                 "observation_error_ratio": _root_ratio(mean["desroziers_obs_variance"], mean["obs_variance"]),
                 "spread_ratio": _root_ratio(mean["desroziers_background_variance"], mean.get("ensemble_variance", 0)),
             }
-    found |= {name: float(kept[name].mean()) for name in ("inflation", "iterations")}
+    found |= {name: float(kept[name].mean()) for name in ("inflation", "iterations", "static_weight") if name in kept}
     found["converged"] = bool(history["converged"].all())
     if kept["imbalance"].notnull().any():
         found["imbalance"] = float(kept["imbalance"].mean())

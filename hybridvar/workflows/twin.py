@@ -6,6 +6,7 @@ import inspect
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from pydantic import ConfigDict, ValidationError, create_model
 
 from hybridvar.arrays import Array, random_stream
 from hybridvar.config import Config
+from hybridvar.config.schema import Observations as ObservationKeys
 from hybridvar.config.twin import ModelChoice
 from hybridvar.config.values import pascals
 from hybridvar.errors import InputError, concerning, suggest
@@ -71,6 +73,12 @@ def _arguments(factory: Callable[..., Any], given: Mapping[str, Any]) -> dict[st
         raise InputError(f"{first['loc'][0]}: {first['msg'].replace('Input', 'the value')}.") from None
 
 
+@lru_cache(maxsize=4)
+def _built(parameters: Any) -> Model:
+    """Kept, so that the runs of a sweep or a study compile their model once."""
+    return parameters.build()
+
+
 def build_model(choice: ModelChoice, truth: bool = False) -> Model:
     """The forecast model, or the one that makes the truth."""
     with concerning("model.name"):
@@ -83,7 +91,7 @@ def build_model(choice: ModelChoice, truth: bool = False) -> Model:
         arguments = _arguments(factory, choice.parameters | (choice.truth if truth else {}))
     with concerning(f"model '{choice.name}'"):
         if choice.name in BUILT_IN:
-            return factory(**arguments).build()
+            return _built(factory(**arguments))
         try:
             model = factory(**arguments)
             if not isinstance(model, Model):
@@ -105,6 +113,16 @@ def _positions_on(source: Grid, target: Grid, y: Array, x: Array) -> tuple[Array
     if source is target:
         return y, x
     return source.y.index(target.y.coordinate(y)), source.x.index(target.x.coordinate(x))
+
+
+def assumed_errors(keys: ObservationKeys, groups: list[tuple[str, str]]) -> Array:
+    """What the analysis is told of each network's variables, which need not be their true errors."""
+    return np.array(
+        [
+            lookup(keys.errors, name, keys.networks[network].errors[name]) * lookup(keys.error_factors, network, 1)
+            for network, name in groups
+        ]
+    )
 
 
 class Twin:
@@ -138,13 +156,7 @@ class Twin:
         reported = [network.levels(space, name) for network in self.networks for name in network.errors]
         self.levels = np.unique([level for levels in reported for level in levels if np.isfinite(level)])
         Usage(keys.errors, keys.error_factors).check(space.names, keys.networks)
-        # What the analysis is told, which need not be the true error.
-        self._assumed = np.array(
-            [
-                lookup(keys.errors, name, keys.networks[network].errors[name]) * lookup(keys.error_factors, network, 1)
-                for network, name in self.groups
-            ]
-        )
+        self._assumed = assumed_errors(keys, self.groups)
 
     def _stencil(self, grid: Grid) -> tuple[Array, Array]:
         y, x = _positions_on(self.nature.space.grid, grid, *grid.nodes)

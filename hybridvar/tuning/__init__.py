@@ -1,0 +1,1 @@
+"""Objectives in observation space, their minimisation, and the ranking of a sweep."""

@@ -1,0 +1,25 @@
+"""A score over one or two parameters, with the others at their best."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from hybridvar.arrays import Array
+
+
+@dataclass(frozen=True)
+class Span:
+    name: str
+    units: str
+    values: Sequence[Any]
+    best: Any
+    interval: tuple[float, float] | None = None  # of the estimate, 95 %
+
+
+@dataclass(frozen=True)
+class Landscape:
+    spans: tuple[Span, ...]
+    score: Array  # one dimension for each span; NaN where a run diverged
+    label: str
+    note: str
+    half_width: Array | None = None  # of each score's 95 % interval

@@ -1,0 +1,101 @@
+"""What is minimised, as a sum over blocks. Each objective f has the form c(x) + ½ dᵀ Q(x) d."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from hybridvar.arrays import Tensor
+from hybridvar.tuning.innovations import Block, Innovations
+
+
+class Objective(Protocol):
+    def value(self, covariance: Tensor, block: Block) -> tuple[Tensor, Tensor]:
+        """f, and ∂f/∂S."""
+
+    def moments(self, covariance: Tensor, slopes: Tensor, block: Block) -> tuple[Tensor, Tensor]:
+        """From S and ∂S/∂x (n, p, p): the mean Hessian and the covariance of the gradient, if d ~ N(0, S)."""
+
+
+def _inverse(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Of a positive definite matrix, with its Cholesky factor."""
+    lower = jnp.linalg.cholesky(matrix)
+    root = solve_triangular(lower, jnp.eye(len(matrix)), lower=True)
+    return root.T @ root, lower
+
+
+def _traces(first: Tensor, second: Tensor) -> Tensor:
+    return jnp.einsum("jab,kba->jk", first, second)
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """f = ½ log det S + ½ dᵀ S⁻¹ d (Dee 1995)."""
+
+    def value(self, covariance: Tensor, block: Block) -> tuple[Tensor, Tensor]:
+        precision, lower = _inverse(covariance)
+        weights = precision @ block.innovation
+        value = jnp.log(jnp.diag(lower)).sum() + block.innovation @ weights / 2
+        return value, (precision - jnp.outer(weights, weights)) / 2
+
+    def moments(self, covariance: Tensor, slopes: Tensor, block: Block) -> tuple[Tensor, Tensor]:
+        relative = _inverse(covariance)[0] @ slopes
+        information = _traces(relative, relative) / 2
+        return information, information
+
+
+@dataclass(frozen=True)
+class CrossValidation:
+    """f = ½ Σ (r / σ_o)², with r each observation's departure from the analysis of the other folds.
+
+    One inverse serves all folds: with P = S⁻¹, the departures of fold k are (P_kk)⁻¹ (P d)_k. σ_o is as configured.
+    """
+
+    def _departures(self, covariance: Tensor, block: Block, innovations: Tensor) -> Tensor:
+        precision = _inverse(covariance)[0]
+        within = jnp.linalg.cholesky(precision * (block.fold[:, None] == block.fold))
+        scale = jnp.where(block.variance > 0, jax.lax.rsqrt(block.variance), 0)
+        return scale[:, None] * cho_solve((within, True), precision @ innovations)
+
+    def value(self, covariance: Tensor, block: Block) -> tuple[Tensor, Tensor]:
+        def value(covariance: Tensor) -> Tensor:
+            return jnp.sum(self._departures(covariance, block, block.innovation[:, None]) ** 2) / 2
+
+        return jax.value_and_grad(value)(covariance)
+
+    def moments(self, covariance: Tensor, slopes: Tensor, block: Block) -> tuple[Tensor, Tensor]:
+        root = jnp.linalg.cholesky(covariance)
+        departures, tangent = jax.linearize(lambda matrix: self._departures(matrix, block, root), covariance)
+        changes = jax.lax.map(tangent, slopes)
+        halves = departures.T @ changes
+        forms = halves + halves.swapaxes(1, 2)
+        return _traces(changes.swapaxes(1, 2), changes), _traces(forms, forms) / 2
+
+
+OBJECTIVES: dict[str, Objective] = {"likelihood": Likelihood(), "cross_validation": CrossValidation()}
+
+
+@partial(jax.jit, static_argnums=0)
+def values_and_gradients(objective: Objective, innovations: Innovations, blocks: Block, x: Tensor) -> Tensor:
+    """Of each block: (blocks,) and (blocks, n)."""
+
+    def one(block: Block) -> Tensor:
+        covariance, pullback = jax.vjp(lambda x: innovations.covariance(x, block), x)
+        value, sensitivity = objective.value(covariance, block)
+        return value, pullback(sensitivity)[0]
+
+    return jax.lax.map(one, blocks)
+
+
+@partial(jax.jit, static_argnums=0)
+def moments(objective: Objective, innovations: Innovations, blocks: Block, x: Tensor) -> Tensor:
+    """Summed over the blocks: the mean Hessian and the covariance of the gradient, (n, n) each."""
+
+    def one(block: Block) -> Tensor:
+        covariance, tangent = jax.linearize(lambda x: innovations.covariance(x, block), x)
+        return objective.moments(covariance, jax.vmap(tangent)(jnp.eye(len(x))), block)
+
+    return tuple(each.sum(axis=0) for each in jax.lax.map(one, blocks))

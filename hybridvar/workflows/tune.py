@@ -1,0 +1,85 @@
+"""Choosing weights, lengths and errors."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from hybridvar.arrays import one_blas_thread
+from hybridvar.config import Config, Source, dump, settings_of, variant
+from hybridvar.config.tuning import Tuning
+from hybridvar.errors import InputError, warn
+from hybridvar.io.results import publish
+from hybridvar.workflows.cycling import Progress
+from hybridvar.workflows.inputs import Fields, Inputs, Table
+from hybridvar.workflows.output import Output, command, output_folder
+from hybridvar.workflows.tuning.estimate import estimate
+from hybridvar.workflows.tuning.sweep import sweep
+
+
+@dataclass(frozen=True)
+class TuningResult:
+    best: dict[str, Any]  # by full name, lengths in km
+    standard_error: dict[str, float | None]
+    tuned: dict[str, Any]  # the configuration with the best values, ready for `analyse` or `run`
+    table: pd.DataFrame  # a row for each point of a sweep, or else for each parameter
+    summary: dict[str, Any]
+    folder: Path | None
+
+
+def _warn_of_unused(config: Config, keys: Tuning) -> None:
+    swept, files = keys.method == "sweep", config.model is None
+    read = {
+        "folds": keys.method == "cross_validation" or (swept and files and not config.observations.withhold),
+        "rounds": not swept and not files,
+        "exact": not swept,
+    }
+    unused = [f"tuning.{key}" for key in keys.changed() if not read.get(key, True)]
+    unused += [f"parallel.{key}" for key in config.parallel.changed() if not swept]
+    if unused:
+        warn(f"With tuning.method {keys.method} on this configuration, these have no effect: {', '.join(unused)}.")
+
+
+def tune(
+    config: Source,
+    *,
+    ensemble: Fields | Sequence[Fields] | None = None,
+    background: Fields | None = None,
+    observations: Table | Sequence[Table] | None = None,
+    settings: Iterable[str] = (),
+    output: Output = None,
+    overwrite: bool = False,
+    report: bool = True,
+    progress: Progress | None = None,
+) -> TuningResult:
+    """Choose the values that `tuning.parameters` names, for an analysis of files or a cycling experiment.
+
+    With an output folder a sweep resumes from the runs stored there, unless `overwrite` is set.
+    """
+    with command() as record, one_blas_thread():
+        inputs = Inputs.gather(config, settings, ensemble=ensemble, background=background, observations=observations)
+        given, keys = inputs.config, inputs.config.tuning or Tuning()
+        if given.study:
+            raise InputError("a study cannot be tuned. Tune one of its runs, whose config.yaml is in its folder.")
+        _warn_of_unused(given, keys)
+        folder = output_folder(inputs, output, overwrite or keys.method == "sweep")
+        if keys.method == "sweep":
+            outcome = sweep(inputs, keys, folder, overwrite, progress)
+        else:
+            outcome = estimate(inputs, keys, report and folder is not None, progress)
+        tuned = variant(given, {**outcome.settings, "tuning": None, "output": None})
+        summary = record.summary("tuning", given.method, 0.0, {"tuning": keys.method, **outcome.summary})
+        if folder is not None:
+            files = {"config.yaml": dump(given), "tuned.yaml": dump(tuned)}
+            files["tuning.csv"] = outcome.table.to_csv(index=False)
+            if report:
+                from hybridvar.report.tuning import tuning_page
+
+                files["report.html"] = tuning_page(outcome.landscapes, summary, dump(tuned))
+            summary["timing"]["total"] = record.seconds
+            publish(folder, files, summary)
+        return TuningResult(
+            summary["best"], summary["standard_error"], settings_of(tuned), outcome.table, summary, folder
+        )

@@ -1,0 +1,1 @@
+"""From a tuning configuration to the best values."""

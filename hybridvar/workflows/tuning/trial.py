@@ -1,0 +1,76 @@
+"""One point of a sweep with one seed. It may run in another process, so it takes and returns plain data."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hybridvar.arrays import one_blas_thread
+from hybridvar.config.tuning import Tuning
+from hybridvar.errors import DivergenceError, HybridvarWarning, InputError, concerning
+from hybridvar.io.observations import sites
+from hybridvar.observations import Status
+from hybridvar.workflows.cycling import Experiment
+from hybridvar.workflows.inputs import Inputs
+from hybridvar.workflows.output import command
+from hybridvar.workflows.scheme import build_scheme
+from hybridvar.workflows.step import analysis_alone
+from hybridvar.workflows.tuning.dates import Date, dates, folds_of
+
+
+@dataclass(frozen=True)
+class Trial:
+    label: str
+    inputs: Inputs
+    keys: Tuning
+
+
+def _against_truth(inputs: Inputs) -> Iterator[pd.DataFrame]:
+    experiment = Experiment(inputs.config)
+    state, errors = experiment.spin_up(), []
+    cycles, names = np.arange(state.cycle, experiment.keys.cycles), experiment.model.space.names
+    for _ in cycles:
+        step = experiment.advance(state)
+        state = step.state
+        errors.append(step.scores["rmse_analysis"][1])
+    columns = {"unit": np.repeat(cycles, len(names)), "variable": np.tile(names, len(cycles)), "loss": np.ravel(errors)}
+    yield pd.DataFrame({"part": experiment.keys.seed, "row": 0, **columns})
+
+
+def withheld_departures(inputs: Inputs, date: Date, fold: np.ndarray | None = None) -> pd.DataFrame:
+    """Squared departures from the analysis: of the withheld rows, or of each fold in turn."""
+    scheme = build_scheme(inputs.config, date.space, date.forecast.perturbations is not None, date.forecast.mask)
+    given, loss = date.observations, np.full(len(date.observations), np.nan)
+    for withheld in [given.withheld] if fold is None else (fold == each for each in np.unique(fold)):
+        analysis = analysis_alone(scheme, date.forecast, replace(given, withheld=withheld))
+        scored = analysis.departures.status == Status.WITHHELD
+        loss[scored] = analysis.residual[scored] ** 2
+    columns = {"unit": sites(given), "row": np.arange(len(given)), "loss": loss}
+    return pd.DataFrame({**columns, "variable": np.array(date.space.names)[given.variable]}).dropna()
+
+
+def _against_withheld(inputs: Inputs, keys: Tuning) -> Iterator[pd.DataFrame]:
+    for number, date in enumerate(dates(inputs, keys.times)):
+        fold = None if inputs.config.observations.withhold else folds_of(date.observations, keys.folds, date.table)
+        yield withheld_departures(inputs, date, fold).assign(part=number)
+
+
+def run_trial(trial: Trial) -> xr.Dataset:
+    """The loss at each sample. One that diverged has no samples, and gives the cause."""
+    attributes = {"diverged": ""}
+    with command() as record, one_blas_thread(), warnings.catch_warnings(), concerning(trial.label):
+        warnings.simplefilter("ignore", HybridvarWarning)
+        inputs = trial.inputs
+        try:
+            table = pd.concat(_against_truth(inputs) if inputs.config.model else _against_withheld(inputs, trial.keys))
+            if table.empty:
+                raise InputError("no withheld observation passed the checks, so there is nothing to score.")
+            if not np.isfinite(table["loss"]).all():
+                raise DivergenceError("the analysis stopped being finite.")
+        except (DivergenceError, np.linalg.LinAlgError) as error:
+            table, attributes["diverged"] = pd.DataFrame(), str(error)
+    columns = {str(name): ("sample", np.array(column.tolist())) for name, column in table.items()}
+    return xr.Dataset(columns, attrs={**attributes, "warnings": "\n".join(record.warnings), "seconds": record.seconds})
