@@ -19,7 +19,7 @@ Source = str | os.PathLike[str] | Mapping[str, Any]
 
 _HEADER = "# The configuration of this run, with its defaults. Written by hybridvar.\n"
 _PATHS = ["output", "input.ensemble", "input.background", "observations.files", "static.file", "model.folder"]
-_PATHS += ["calibration.forecasts", "perturbations.host.ensemble"]
+_PATHS += ["calibration.forecasts", "perturbations.host.ensemble", "model_error.file"]
 
 
 class _Loader(yaml.SafeLoader):
@@ -85,6 +85,10 @@ def _anchor(tree: dict[str, Any], folder: Path) -> None:
             holder = holder.get(section) if isinstance(holder, dict) else None
         if isinstance(holder, dict) and name in holder:
             holder[name] = absolute(holder[name])
+    operators = tree["observations"].get("operators") if isinstance(tree.get("observations"), dict) else None
+    for keys in operators.values() if isinstance(operators, dict) else ():
+        if isinstance(keys, dict) and "folder" in keys:
+            keys["folder"] = absolute(keys["folder"])
     runs = tree["study"].get("runs") if isinstance(tree.get("study"), dict) else None
     swept = tree["tuning"].get("parameters") if isinstance(tree.get("tuning"), dict) else None
     for overrides in [*(runs.values() if isinstance(runs, dict) else ()), swept]:
@@ -154,6 +158,8 @@ def load(source: Source, settings: Iterable[str] = ()) -> Config:
             raise InputError("\n".join(map(_explain, unknown_first[:4]))) from None
     if config.model and ":" in config.model.name and config.model.folder is None:
         config.model.folder = folder.absolute()
+    for keys in config.observations.operators.values():
+        keys.folder = keys.folder or (folder.absolute() if ":" in keys.function else None)
     return config
 
 

@@ -3,10 +3,13 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
+from pydantic import AfterValidator, Field, TypeAdapter, model_validator
 
+from hybridvar.config.methods import METHODS, Method
+from hybridvar.config.observations import Observations
+from hybridvar.config.perturbations import Perturbations
 from hybridvar.config.tuning import Parallel, Tuning
-from hybridvar.config.twin import Cycling, ModelChoice, Network, Study
+from hybridvar.config.twin import Cycling, ModelChoice, Study
 from hybridvar.config.values import (
     Count,
     Duration,
@@ -15,7 +18,6 @@ from hybridvar.config.values import (
     NonNegative,
     Number,
     Positive,
-    Pressure,
     Profile,
     Section,
     Share,
@@ -23,10 +25,11 @@ from hybridvar.config.values import (
     number,
     word_or,
 )
-from hybridvar.errors import InputError
+from hybridvar.errors import InputError, suggest
 
 Role = Literal["u", "v", "t", "z", "q", "ps"]
 _CYCLING_ONLY = {"observations.networks", "calibration.cycles", "calibration.leads", "study", "tuning.seeds"}
+_CYCLING_ONLY |= {"static.climatology", "model_error", "kalman"}
 _FILES_ONLY = {f"observations.{key}" for key in ("files", "window", "withhold")}
 _FILES_ONLY |= {"calibration.times", "calibration.forecasts", "perturbations.host.ensemble", "tuning.times"}
 
@@ -37,40 +40,10 @@ class Input(Section):
     variables: Annotated[list[str], Listed, Field(min_length=1)] | None = None
     roles: dict[Role, str] | None = None
     time: Time | None = None
+    times: Annotated[Any, word_or("all", TypeAdapter(Annotated[list[Time], Listed]).validate_python)] | None = None
     periodic: bool = False
     winds: Literal["grid", "earth"] | None = None
     coriolis: Number | None = None
-
-
-class QualityControl(Section):
-    background: bool = True
-    threshold: Positive = 5.0
-    duplicates: bool = True
-
-
-def _switch(value: Any) -> Any:
-    if isinstance(value, dict | QualityControl):
-        return value
-    on = TypeAdapter(bool).validate_python(value)
-    return {"background": on, "duplicates": on}
-
-
-def _withhold(value: Any) -> Any:
-    if isinstance(value, dict) and value:
-        return value
-    if not 0 <= number(value) <= 1:
-        raise InputError("give a fraction of the stations from 0 to 1, or a column and value, as in {fold: 0}.")
-    return number(value)
-
-
-class Observations(Section):
-    files: Annotated[list[Path], Listed] | None = None
-    networks: dict[str, Network] = {}
-    errors: dict[str, Positive] = {}
-    error_factors: dict[str, Positive] = {}
-    quality_control: Annotated[QualityControl, BeforeValidator(_switch)] = QualityControl()
-    withhold: Annotated[Any, BeforeValidator(_withhold)] | None = None
-    window: Duration | None = None
 
 
 class StaticVariable(Section):
@@ -83,12 +56,14 @@ class Static(Section):
     vertical_length: NonNegative = 0.3
     balance: Literal["none", "geostrophic"] = "none"
     file: Path | None = None
+    climatology: bool = False
     scale: Positive = 1.0
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if self.file and (analytic := set(self.changed()) - {"file", "scale"}):
-            raise InputError(f"'file' replaces '{min(analytic)}'. Give one or the other.")
+        for key in "file", "climatology":
+            if getattr(self, key) and (others := set(self.changed()) - {key, "scale"}):
+                raise InputError(f"'{key}' replaces '{min(others)}'. Give one or the other.")
         return self
 
 
@@ -160,56 +135,10 @@ def _localization(value: Any) -> Any:
 
 
 class Solver(Section):
-    method: Literal["lbfgs"] = "lbfgs"
+    method: Literal["lbfgs", "cg"] = "lbfgs"
     tolerance: Annotated[Number, Field(gt=0, lt=1)] = 1e-3
     max_iterations: Count = 500
-
-
-class Adaptive(Section):
-    initial: Positive = 1.0
-    minimum: Positive = 1.0
-    maximum: Positive = 20.0
-    step: Annotated[Number, Field(gt=1)] = 1.2
-    rate: Annotated[Number, Field(gt=0, le=1)] = 0.2
-    smoothing: Annotated[Number, Field(ge=0, lt=1)] = 0.5
-
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if self.minimum > self.maximum:
-            raise InputError("minimum is above maximum.")
-        return self
-
-
-class Relaxation(Section):
-    spread: Annotated[Number, Field(ge=0, le=2)] = 0.0
-    perturbations: Share = 0.0
-
-
-class Host(Section):
-    width: Length | None = None
-    above: Pressure | None = None
-    depth: Positive = 0.7
-    ensemble: Annotated[list[Path], Listed] | None = None
-
-    @model_validator(mode="after")
-    def _somewhere(self) -> Self:
-        if self.width is None and self.above is None:
-            raise InputError(
-                "give the 'width' of the boundary zone, or the pressure 'above' which the host takes over."
-            )
-        return self
-
-
-class Perturbations(Section):
-    method: Literal["etkf", "letkf", "none"] | None = None
-    transform: Literal["symmetric", "one_sided"] = "symmetric"
-    rotate: bool = False
-    non_leading: Annotated[Any, word_or("wang", TypeAdapter(Share).validate_python)] | None = None
-    relaxation: Relaxation | None = None
-    inflation: Annotated[Any, word_or("adaptive", TypeAdapter(Positive).validate_python)] = 1.0
-    adaptive: Adaptive = Adaptive()
-    additive: NonNegative | None = None
-    host: Host | None = None
+    outer_loops: Count | None = None
 
 
 class Bounds(Section):
@@ -224,24 +153,41 @@ class Calibration(Section):
     leads: tuple[Duration, Duration] | None = None
 
 
+class Kalman(Section):
+    inflation: Positive = 1.0
+    rank: Count | None = None
+
+
+def _known_method(name: str) -> str:
+    if name not in METHODS:
+        raise InputError(f"'{name}' is not available. {suggest(name, METHODS)}")
+    return name
+
+
 class Config(Section):
-    method: Literal["hybrid", "3dvar", "etkf", "letkf"] = "hybrid"
+    method: Annotated[str, AfterValidator(_known_method)] = "hybrid"
     output: Path | None = None
     input: Input | None = None
     model: ModelChoice | None = None
     cycling: Cycling | None = None
     observations: Observations = Observations()
     static: Static = Static()
+    model_error: Static | None = None
     hybrid: Hybrid = Hybrid()
     localization: Annotated[Any, word_or("none", _localization)] | None = None
     solver: Solver = Solver()
     perturbations: Perturbations = Perturbations()
+    kalman: Kalman = Kalman()
     bounds: dict[str, Bounds] = {}
     diagnostics: bool = False
     calibration: Calibration | None = None
     study: Study | None = None
     tuning: Tuning | None = None
     parallel: Parallel = Parallel()
+
+    @property
+    def traits(self) -> Method:
+        return METHODS[self.method]
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -251,8 +197,15 @@ class Config(Section):
             raise InputError("'model' and 'cycling' go together, as in cycling: {cycles: 100, members: 12}.")
         if self.hybrid.static_weight == "adaptive" and not self.model:
             raise InputError("hybrid.static_weight: adaptive needs cycling. For files, use 'hybridvar tune'.")
+        if self.hybrid.static_weight == "adaptive" and self.traits.covariance == "hybrid" and self.method != "hybrid":
+            raise InputError(f"hybrid.static_weight: adaptive needs method hybrid. Tune {self.method} by a sweep.")
+        if not self.model and (self.traits.needs_model or self.perturbations.method == "singular_vectors"):
+            what = f"method {self.method}" if self.traits.needs_model else "perturbations.method: singular_vectors"
+            raise InputError(f"{what} needs a model, and so a cycling configuration. On files, use 4denvar or letkf.")
+        if self.observations.huber and (self.solver.method == "cg" or self.method == "oi"):
+            raise InputError("observations.huber makes J non-quadratic, so it needs solver.method: lbfgs, and not oi.")
         given = set(self.changed())
-        for name in given & {"observations", "calibration", "tuning"}:
+        for name in given & {"observations", "static", "calibration", "tuning"}:
             given |= {f"{name}.{key}" for key in getattr(self, name).changed()}
         given |= (
             {"perturbations.host.ensemble"} if self.perturbations.host and self.perturbations.host.ensemble else set()

@@ -4,9 +4,9 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, TypeAdapter, model_validator
 
-from hybridvar.config.values import Count, Listed, Number, Positive, Pressure, Section, Share, Whole
+from hybridvar.config.values import Count, Listed, Number, Positive, Pressure, Section, Share, Whole, word_or
 from hybridvar.errors import InputError
 
 
@@ -27,9 +27,22 @@ class Cycling(Section):
     members: Count | None = None
     seed: Whole = 0
     spin_up: Whole = 0
-    initial_error: Positive = 0.3
-    background: Literal["control", "mean"] | None = None
+    initial_error: Annotated[Any, word_or("static", TypeAdapter(Positive).validate_python)] = 0.3
+    background: Literal["control", "mean", "climatology"] | None = None
     forecast_cycles: Count = 1
+    slots: Count = 1
+    analysis_slot: Whole | None = None
+
+    @model_validator(mode="after")
+    def _inside_window(self) -> Self:
+        if (self.analysis_slot or 1) > self.slots:
+            raise InputError(f"analysis_slot is beyond the last of the {self.slots} slots.")
+        return self
+
+
+class GrossErrors(Section):
+    share: Share
+    size: Positive = 10.0
 
 
 class Network(Section):
@@ -44,6 +57,8 @@ class Network(Section):
     every: Count = 1
     first: Count = 1
     last: Count | None = None
+    when: Literal["spread", "all", "end"] = "spread"
+    gross: GrossErrors | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -1,6 +1,7 @@
 """Tests that any covariance, operator and cost function must pass."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import jax
@@ -10,6 +11,7 @@ from hybridvar.arrays import Array, Tensor
 from hybridvar.covariance import Covariance, increment
 from hybridvar.geometry import Space
 from hybridvar.observations import Operator
+from hybridvar.observations.observer import Part
 from hybridvar.variational import CostFunction, value_and_gradient
 
 
@@ -35,6 +37,28 @@ def adjoint(name: str, linear: Callable[[Tensor], Tensor], size: int, rng: np.ra
     y = image * rng.uniform(0.5, 1.5, image.shape)
     back = jax.vjp(linear, rng.standard_normal(size))[1](y)[0]
     return Check(name, relative(np.vdot(image, y) - np.vdot(x, back), np.vdot(image, y)), 1e-10)
+
+
+def taylor(name: str, function: Callable[[Array], Tensor], x: Array, direction: Array, slope: Tensor) -> Check:
+    """(f(x + εd) − f(x))/ε must tend to the slope f′d. The error is the least as ε falls to 1e-8."""
+    value = function(x)
+    errors = [
+        relative((function(x + step * direction) - value) / step - slope, slope) for step in 0.1 ** np.arange(1, 9)
+    ]
+    return Check(f"{name}: Taylor test", float(np.fmin.reduce(errors)), 1e-4)
+
+
+def derived_quantity(part: Part, state: Array, rng: np.random.Generator) -> list[Check]:
+    """The Taylor test of its function, and the dot-product test between its tangent and the adjoint in use."""
+    derived, values, name = part.derived, part.inputs(state), f"operator {part.derived.name}"
+    direction = rng.standard_normal(values.shape) * (values.std(axis=0) + 1e-2 * np.abs(values).mean(axis=0))
+    function = jax.jit(lambda values: jax.vmap(derived.at)(values, part.pressure))
+    slope = np.sum(derived.jacobian(values, part.pressure) * direction, axis=1)
+    found = [taylor(name, function, values, direction, slope)]
+    with suppress(TypeError):  # a function with only an adjoint of its own has no tangent, and needs none
+        tangent = np.asarray(jax.jvp(function, [values], [direction])[1])
+        found.append(Check(f"{name}: adjoint", relative(tangent @ tangent - tangent @ slope, tangent @ tangent), 1e-10))
+    return found
 
 
 def operator_adjoint(space: Space, operator: Operator, rng: np.random.Generator) -> Check:

@@ -4,8 +4,10 @@ import jax
 import numpy as np
 
 from hybridvar.arrays import Tensor
-from hybridvar.diagnostics.checks import Check, adjoint, relative
+from hybridvar.diagnostics.checks import Check, adjoint, relative, taylor
+from hybridvar.errors import InputError, concerning, warn
 from hybridvar.models import Model, forecast, settled
+from hybridvar.models.dynamics import require_derivatives
 
 
 def conformance(model: Model, rng: np.random.Generator) -> list[Check]:
@@ -22,12 +24,23 @@ def conformance(model: Model, rng: np.random.Generator) -> list[Check]:
     size = states.std(axis=(0, 2, 3))[:, None, None]
     size[size == 0] = 1
     direction = states[1] - states[0] + 1e-3 * size * rng.standard_normal(states[0].shape)
-    alone, tangent = jax.linearize(advance, states[0])
+    alone = advance(states[0])
+    found = [
+        Check("model: stays finite", float(np.mean(~np.isfinite(together))), 0),
+        Check("model: a member alone and among others", relative(alone - together[0], alone), 1e-9),
+    ]
+    try:
+        with concerning("4D-Var"):
+            require_derivatives(model)
+    except InputError as error:
+        warn(str(error))
+        return [*found, Check("model: tangent linear", np.nan, 1e-4)]
+    tangent = jax.linearize(advance, states[0])[1]
     # The step is tiny, so that it is unlikely to straddle a switch such as a floor on humidity.
     difference = (advance(states[0] + 1e-7 * direction) - advance(states[0] - 1e-7 * direction)) / 2e-7
     return [
-        Check("model: stays finite", float(np.mean(~np.isfinite(together))), 0),
-        Check("model: a member alone and among others", relative(alone - together[0], alone), 1e-9),
+        *found,
+        taylor("model", lambda state: advance(state) / size, states[0], direction, tangent(direction) / size),
         Check("model: tangent linear", relative((difference - tangent(direction)) / size, difference / size), 1e-4),
         adjoint("model: adjoint", lambda flat: tangent(flat.reshape(direction.shape)), direction.size, rng),
     ]

@@ -26,8 +26,8 @@ def state_scores(space: Space, name: str, error: Array, dims: tuple[str, ...] = 
     }
 
 
-def spread_scores(space: Space, name: str, members: Array) -> Scores:
-    return {f"spread_{name}": (("variable",), np.sqrt(_by_variable(space, members.var(axis=0, ddof=1))))}
+def spread_scores(space: Space, name: str, variance: Array) -> Scores:
+    return {f"spread_{name}": (("variable",), np.sqrt(_by_variable(space, variance)))}
 
 
 def rank_scores(space: Space, members: Array, truth: Array) -> Scores:

@@ -90,10 +90,8 @@ def sampled_correlation(space: Space, perturbations: Array, taper: Correlation |
         maps.append(centred[:, point] @ centred / np.where(norm * norm[point] > 0, norm * norm[point], np.nan))
     found: Scores = {"correlation": (("size", "y", "x"), np.reshape(maps, (-1, *space.grid.shape)))}
     if taper is not None:
-        places, box = space.grid.cartesian(*space.grid.nodes), space.grid.box
-        offsets = np.abs(places - places[point])
-        offsets = offsets if box is None else np.where(box > 0, np.minimum(offsets, box - offsets), offsets)
-        localised = np.array(maps) * taper(np.linalg.norm(offsets, axis=1))
+        places = space.grid.cartesian(*space.grid.nodes)
+        localised = np.array(maps) * taper(space.grid.distances(places[[point]], places))
         found["localised_correlation"] = (("size", "y", "x"), localised.reshape(-1, *space.grid.shape))
     return found, sizes, field
 

@@ -21,15 +21,19 @@ class Taper:
     vertical: Correlation | None = None  # in ln p
 
 
-def _layers(space: Space, observations: Observations, taper: Taper) -> list[tuple[Array | slice, Array]]:
+def heights(space: Space, observations: Observations) -> Array:
+    """ln p of each observation. A variable with one level is observed there, whatever pressure the report gives."""
+    only = [space.pressure[space.fields(v.name)][0] if v.levels == 1 else np.nan for v in space.variables]
+    pressure = np.take([*only, np.nan], observations.variable, mode="clip")
+    return space.log_pressure(np.where(np.isnan(pressure), observations.pressure, pressure))
+
+
+def layers(space: Space, observations: Observations, vertical: Correlation | None) -> list[tuple[Array | slice, Array]]:
     """Groups of fields that share their weights, each with its vertical taper on the observations."""
-    if taper.vertical is None:
+    if vertical is None:
         return [(slice(None), np.ones(len(observations)))]
-    # A variable with one level is observed there, whatever pressure the report gives.
-    only = np.array([space.pressure[space.fields(v.name)][0] if v.levels == 1 else np.nan for v in space.variables])
-    pressure = np.where(np.isnan(only[observations.variable]), observations.pressure, only[observations.variable])
-    levels, observed = space.log_pressure(space.pressure), space.log_pressure(pressure)
-    return [(np.flatnonzero(levels == level), taper.vertical(observed - level)) for level in np.unique(levels)]
+    levels, observed = space.log_pressure(space.pressure), heights(space, observations)
+    return [(np.flatnonzero(levels == level), vertical(observed - level)) for level in np.unique(levels)]
 
 
 def _local_sums(taper: csr_array, scaled: Array, innovation: Array) -> tuple[Array, Array]:
@@ -64,7 +68,7 @@ def letkf(
     tree = KDTree(grid.cartesian(observations.y, observations.x), boxsize=grid.box)
     reach = taper.horizontal.reach(_NEGLIGIBLE)
 
-    layers = _layers(space, observations, taper)
+    groups = layers(space, observations, taper.vertical)
 
     crowd = tree.query_ball_point(nodes[:: len(nodes) // 16 + 1], reach, return_length=True).max()
     size = max(_CHUNK // max(members * max(members, space.shape[0]), crowd), 1)
@@ -72,7 +76,7 @@ def letkf(
         chunk = slice(start, start + size)
         pairs = KDTree(nodes[chunk], boxsize=grid.box).sparse_distance_matrix(tree, reach, output_type="ndarray")
         near = csr_array((taper.horizontal(pairs["v"]), (pairs["i"], pairs["j"])), (len(nodes[chunk]), len(scaled)))
-        for fields, vertical in layers:
+        for fields, vertical in groups:
             weights, matrix = transform.solve(
                 *_local_sums(near * vertical if taper.vertical else near, scaled, innovation)
             )

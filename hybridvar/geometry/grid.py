@@ -117,6 +117,12 @@ class Grid(ABC):
     def cartesian(self, y: Array, x: Array) -> Array:
         """Points (n, dimensions) between which Euclidean distance, wrapped by `box`, is the true distance."""
 
+    def distances(self, first: Array, second: Array) -> Array:
+        """Between two sets of Cartesian points, the shortest way round."""
+        offsets, box = np.abs(first[:, None] - second), self.box
+        offsets = offsets if box is None else np.where(box > 0, np.minimum(offsets, box - offsets), offsets)
+        return np.linalg.norm(offsets, axis=-1)
+
     @property
     def box(self) -> Array | None:
         """The period of each Cartesian dimension, 0 where it has none."""

@@ -1,7 +1,7 @@
 """The state: variables and their levels, stacked as one array (fields, ny, nx) on a grid."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -126,6 +126,15 @@ class Space:
         """ln p as a vertical position. The surface, and a missing pressure, count as the lowest level."""
         lowest = self.pressure[np.isfinite(self.pressure)].max(initial=1)
         return np.log(np.fmin(pressure, lowest))
+
+    def repeated(self, times: int) -> "Space":
+        """Of a trajectory: the variables again for each further time."""
+        if times == 1:
+            return self
+        marks = ["", *(f"@{time}" for time in range(1, times))]
+        variables = [replace(own, name=own.name + mark) for mark in marks for own in self.variables]
+        winds = [replace(own, u=own.u + mark, v=own.v + mark) for mark in marks for own in self.winds]
+        return replace(self, variables=variables, winds=winds)
 
     def points(self, flat: Array) -> Points:
         return Points(*(index.astype(np.int32) for index in np.unravel_index(flat.ravel(), self.shape)))

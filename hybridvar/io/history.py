@@ -16,6 +16,14 @@ from hybridvar.io.results import FORMAT_VERSION, SUMMARY
 class StoredRun:
     summary: dict[str, Any]
     history: xr.Dataset | None  # none for a single analysis
+    diagnostics: xr.Dataset | None
+
+
+def read_history(folder: Path) -> xr.Dataset:
+    history = read_stored(folder / HISTORY)
+    if "observed_units" not in history.coords:  # such a file has observations of the state's variables alone
+        history.coords["observed_units"] = "group", history["units"].sel(variable=history["observed"].values).values
+    return history
 
 
 def read_run(folder: Path) -> StoredRun:
@@ -28,7 +36,8 @@ def read_run(folder: Path) -> StoredRun:
         ) from None
     if version != FORMAT_VERSION:
         raise InputError(f"{folder}: has format version {version}. Upgrade hybridvar.")
-    return StoredRun(summary, read_stored(folder / HISTORY) if kind == "cycling" else None)
+    structure = read_stored(folder / "diagnostics.nc") if (folder / "diagnostics.nc").exists() else None
+    return StoredRun(summary, read_history(folder) if kind == "cycling" else None, structure)
 
 
 def after_spin_up(history: xr.Dataset, spin_up: int) -> xr.Dataset:

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -38,6 +39,19 @@ class Layout:
     ensemble: xr.Dataset | None
     member: Hashable = "member"
     mask: Array | None = None  # (fields, ny, nx), true where the state has no value
+
+    @property
+    def members_named(self) -> list[Any]:
+        return [] if self.ensemble is None else self.ensemble[self.member].values.tolist()
+
+    def window(self, states: Array, hours: Array) -> xr.Dataset:
+        """The analysed variables at several times, each some hours from the time of the analysis."""
+        passing = [name for name in self.background.data_vars if name not in self.space.names]
+        passing = [name for name in passing if set(self.frame.dimensions) <= set(self.background[name].dims)]
+        attrs = {"units": "h", "long_name": "time after that of the analysis"}
+        return self._filled(self.background.drop_vars(passing), states, ("slot",)).assign_coords(
+            slot=("slot", hours, attrs)
+        )
 
     def _filled(self, template: xr.Dataset, states: Array, leading: tuple[Hashable, ...]) -> xr.Dataset:
         variables = {}

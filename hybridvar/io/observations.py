@@ -2,7 +2,7 @@
 
 import re
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +12,7 @@ import xarray as xr
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning, suggest, warn
-from hybridvar.geometry import Space
+from hybridvar.geometry import Space, Variable
 from hybridvar.io.datasets import time_of
 from hybridvar.io.layout import Layout
 from hybridvar.observations import Observations, Status
@@ -32,6 +32,8 @@ class Usage:
     error_factors: Mapping[str, float] = field(default_factory=dict)
     withhold: Any = None  # a fraction of the stations, or a mapping from columns to values
     window: float | None = None  # s either side of the valid time
+    derived: Sequence[Variable] = ()  # what has an operator
+    times: Sequence[np.datetime64] = ()  # of the fields, if they make a window
 
     def check(self, variables: Iterable[str], types: Iterable[str]) -> None:
         """Warn of an entry that matches no observation."""
@@ -48,7 +50,7 @@ def lookup(entries: Mapping[str, float], name: str, default: float) -> float:
     return entries.get(name, {key.lower(): value for key, value in entries.items()}.get(name.lower(), default))
 
 
-def variable_index(space: Space, name: str, aloft: bool = False) -> int:
+def variable_index(space: Space, name: str, aloft: bool = False, derived: Sequence[Variable] = ()) -> int:
     """By the variable's name, then in any letter case, then by its role; −1 if none fits.
 
     A role is matched to a variable with levels if the report is `aloft`, with a pressure, and else to one without.
@@ -59,6 +61,9 @@ def variable_index(space: Space, name: str, aloft: bool = False) -> int:
         for role, own in reversed(roles)
         if (not space.is_logarithmic(own) if role == "ps" else bool(space.variable(own).pressure) == aloft)
     }
+    for preferred in False, True:
+        numbered = reversed(list(enumerate(derived, len(space.names))))
+        fitting |= {own.name: i for i, own in numbered if not preferred or bool(own.pressure) == aloft}
     return int(lookup(fitting | {own: i for i, own in enumerate(space.names)}, name, -1))
 
 
@@ -149,6 +154,17 @@ def _outside_window(table: pd.DataFrame, layout: Layout, window: float | None) -
     return offset > (window or np.inf)
 
 
+def _slots(table: pd.DataFrame, layout: Layout, times: Sequence[np.datetime64]) -> tuple[Array, Array]:
+    """The nearest of the fields' times, and which rows lie more than half a step beyond the first or the last."""
+    valid = time_of(layout.background)
+    if len(table) and ("time" not in table or table["time"].isna().all()):
+        warn("The observations have no time, so all count as valid at the time of the analysis.")
+    stamps = table["time"].fillna(valid).to_numpy() if "time" in table else np.full(len(table), valid)
+    own, held = ((np.asarray(each, "datetime64[us]") - times[0]) / np.timedelta64(1, "s") for each in (stamps, times))
+    edges = np.convolve([2 * held[0] - held[1], *held, 2 * held[-1] - held[-2]], [0.5, 0.5], "valid")
+    return np.searchsorted(edges[1:-1], own), (own < edges[0]) | (own > edges[-1])
+
+
 def _time_codes(table: pd.DataFrame, layout: Layout) -> Array:
     """A report without a time is taken to be at the valid time, or else at the commonest time."""
     if "time" not in table or table["time"].isna().all():
@@ -164,13 +180,13 @@ def to_observations(table: pd.DataFrame, layout: Layout, usage: Usage) -> Observ
     kinds = pd.DataFrame({"variable": table["variable"], "units": _texts(table, "units"), "aloft": pressure > 0})
     matched = set(table["variable"])
     for (name, units, aloft), rows in kinds.groupby(list(kinds)).indices.items():
-        variable[rows] = index = variable_index(space, name, aloft)
+        variable[rows] = index = variable_index(space, name, aloft, usage.derived)
         if index < 0:
             warn(f"Observations of '{name}' are not used: it is not an analysed variable. {suggest(name, space.names)}")
             continue
-        target = space.variables[index]
+        target = [*space.variables, *usage.derived][index]
         matched.add(target.name)
-        if aloft and not target.pressure and pressure[rows].min() < _SURFACE:
+        if aloft and index < len(space.names) and not target.pressure and pressure[rows].min() < _SURFACE:
             warn(f"'{target.name}' has no levels, so its reports from above 500 hPa count as surface reports.")
         if units and target.units:
             with concerning(f"observations of '{name}'"):
@@ -191,11 +207,14 @@ def to_observations(table: pd.DataFrame, layout: Layout, usage: Usage) -> Observ
     status = np.zeros(count, int)
     reject(status, variable < 0, Status.UNKNOWN_VARIABLE)
     reject(status, nowhere, Status.INVALID_POSITION)
-    reject(status, _outside_window(table, layout, usage.window), Status.OUTSIDE_WINDOW)
+    slot, beyond = _slots(table, layout, usage.times) if usage.times else (np.zeros(count, int), np.zeros(count, bool))
+    if usage.window or not usage.times:
+        beyond |= _outside_window(table, layout, usage.window)
+    reject(status, beyond, Status.OUTSIDE_WINDOW)
     stations = _texts(table, "station")
     station, time = pd.factorize(stations.mask(stations == ""))[0], _time_codes(table, layout)
     withheld = _withheld(table, usage.withhold, y, x)
-    return Observations(variable, value, error, y, x, pressure, station, time, withheld, status)
+    return Observations(variable, value, error, y, x, pressure, station, time, withheld, status, slot)
 
 
 def feedback(table: pd.DataFrame, status: Array, results: Mapping[str, tuple[Array, str]]) -> xr.Dataset:

@@ -18,7 +18,9 @@ from hybridvar.errors import InputError
 FORMAT_VERSION = 1
 SUMMARY = "summary.json"
 RESULTS: tuple[str, ...] = (SUMMARY, "config.yaml", "report.html", "tuned.yaml", "tuning.csv")
-RESULTS += tuple(f"{name}.nc" for name in ("analysis", "increment", "members", "feedback", "diagnostics", "static"))
+RESULTS += tuple(
+    f"{name}.nc" for name in ("analysis", "increment", "members", "feedback", "diagnostics", "static", "window")
+)
 CYCLING = ("history.nc", "checkpoint.nc")
 
 

@@ -1,11 +1,18 @@
 """Forecast models."""
 
+from hybridvar.models.advection import Advection
 from hybridvar.models.atmosphere import Atmosphere
 from hybridvar.models.base import Model, Nest, forecast, settled
 from hybridvar.models.lorenz96 import Lorenz96
 from hybridvar.models.shallow_water import LimitedArea, ShallowWater
 
 # Each holds a model's parameters, and builds it.
-BUILT_IN = {"lorenz96": Lorenz96, "shallow_water": ShallowWater, "limited_area": LimitedArea, "atmosphere": Atmosphere}
+BUILT_IN = {
+    "advection": Advection,
+    "lorenz96": Lorenz96,
+    "shallow_water": ShallowWater,
+    "limited_area": LimitedArea,
+    "atmosphere": Atmosphere,
+}
 
 __all__ = ["BUILT_IN", "Model", "Nest", "forecast", "settled"]

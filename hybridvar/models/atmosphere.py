@@ -32,6 +32,7 @@ class Atmosphere:
     truncation: Annotated[int, Ge(8)] = 21
     levels: Annotated[int, Ge(2)] = 8
     steps: Annotated[int, Ge(1)] = 7  # in 6 h at T21; more in proportion to the truncation
+    parts: Annotated[int, Ge(1)] = 1  # of a cycle, after each of which the state is on the grid
     contrast: float = 90.0  # K, of the forcing between equator and pole
     diffusion_hours: Annotated[float, Gt(0)] = 24.0  # the e-folding time of the shortest wave
     damping_hours: Annotated[float, Gt(0)] = 6.0  # the e-folding time of the divergent wind
@@ -76,7 +77,7 @@ class Atmosphere:
             return state
 
         step = self._cycle(dinosaur, dinosaur.coordinate_systems.CoordinateSystem(grid, vertical))
-        model = Model(space, step, initial, settle=160)
+        model = Model(space, step, initial, self.parts, settle=160)
         if not self.host:
             return model
         whole = slice(None), slice(None)
@@ -86,7 +87,7 @@ class Atmosphere:
         )
 
     def _cycle(self, dinosaur: Any, coords: Any) -> Any:
-        """Six hours from grid to grid. In between, the state is spectral and has dinosaur's units."""
+        """One part of six hours, from grid to grid. In between, the state is spectral and has dinosaur's units."""
         equations, integration, harmonic = (
             dinosaur.primitive_equations,
             dinosaur.time_integration,
@@ -96,8 +97,8 @@ class Atmosphere:
         second, speed, pascal = (
             float(specs.nondimensionalize(1 * unit)) for unit in (units.s, units.m / units.s, units.pascal)
         )
-        steps = int(np.ceil(self.steps * self.truncation / 21))
-        seconds, reference = _CYCLE / steps, np.full(self.levels, _REFERENCE_TEMPERATURE)
+        steps = int(np.ceil(self.steps * self.truncation / 21 / self.parts))
+        seconds, reference = _CYCLE / self.parts / steps, np.full(self.levels, _REFERENCE_TEMPERATURE)
         dynamics = equations.PrimitiveEquationsSigma(reference, np.zeros(grid.modal_shape), coords, specs)
         forcing = dinosaur.held_suarez.HeldSuarezForcingSigma(coords, specs, reference, dTy=self.contrast * units.degK)
         sigma = coords.vertical.centers[:, None, None]

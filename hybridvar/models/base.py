@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -45,9 +45,12 @@ class Model:
         """The host of a limited area; any other model itself."""
         return self if self.nest is None else self.nest.host
 
-    def advance(self, state: Tensor, host: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
-        """One cycle of one state and, for a limited area, of the host state that drives its boundaries."""
+    def advance(
+        self, state: Tensor, host: Tensor | None = None, steps: int | None = None
+    ) -> tuple[Tensor, Tensor | None]:
+        """One cycle, or some steps, of one state and, for a limited area, of the host state that drives it."""
 
+        @partial(jax.checkpoint, prevent_cse=False)  # an adjoint keeps one state for each step, and recomputes the rest
         def step(_: Tensor, states: tuple[Tensor, Any]) -> tuple[Tensor, Any]:
             state, host = self.step(states[0]), states[1]
             if self.nest is not None:
@@ -55,16 +58,16 @@ class Model:
                 state += self.nest.weight * (self.nest.cut(host) - state)
             return state, host
 
-        return jax.lax.fori_loop(0, self.steps, step, (state, host))
+        return jax.lax.fori_loop(0, steps or self.steps, step, (state, host))
 
     @cached_property
     def _compiled(self) -> Any:
-        return jax.jit(jax.vmap(self.advance))
+        return jax.jit(jax.vmap(self.advance, (0, 0, None)), static_argnums=2)
 
 
-def forecast(model: Model, states: Array, hosts: Array | None = None) -> tuple[Array, Array | None]:
-    """One cycle of several states (n, fields, ny, nx), and of their hosts."""
-    states, hosts = model._compiled(states, hosts)
+def forecast(model: Model, states: Array, hosts: Array | None = None, slots: int = 1) -> tuple[Array, Array | None]:
+    """Several states (n, fields, ny, nx) and their hosts, one cycle later; or one of its `slots` later."""
+    states, hosts = model._compiled(states, hosts, model.steps // slots)
     return np.asarray(states), None if hosts is None else np.asarray(hosts)
 
 

@@ -1,7 +1,19 @@
 """Observations, their operator and their checks."""
 
 from hybridvar.observations.batch import Observations, Status
+from hybridvar.observations.derived import Observables
+from hybridvar.observations.observer import Observer, observer
 from hybridvar.observations.operator import Operator, interpolation
 from hybridvar.observations.quality import QualityControl, screen
 
-__all__ = ["Observations", "Operator", "QualityControl", "Status", "interpolation", "screen"]
+__all__ = [
+    "Observables",
+    "Observations",
+    "Observer",
+    "Operator",
+    "QualityControl",
+    "Status",
+    "interpolation",
+    "observer",
+    "screen",
+]

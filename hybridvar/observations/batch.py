@@ -26,6 +26,7 @@ class Status(IntEnum):
     MASKED = 12
     BACKGROUND_CHECK = 13
     DUPLICATE = 14
+    OPERATOR_FAILED = 15
 
 
 def reject(status: Array, where: Array, reason: Status) -> None:
@@ -37,7 +38,7 @@ def reject(status: Array, where: Array, reason: Status) -> None:
 class Observations:
     """Values and errors are in the units of the state; winds are earth-relative."""
 
-    variable: Array  # index in the space; −1 if it has no such variable
+    variable: Array  # index among the observables; −1 if it is none of them
     value: Array
     error: Array  # standard deviation
     y: Array  # position in fractional indices; NaN outside the grid
@@ -47,12 +48,13 @@ class Observations:
     time: Array  # a code for each time
     withheld: Array
     status: Array  # `Status`, as far as it is known before the state is
+    slot: Array  # which of a window's times it is nearest to
 
     @classmethod
     def of(cls, variable: Array, value: Array, error: Array, y: Array, x: Array, pressure: Array) -> "Observations":
         """Unnamed and simultaneous, with none withheld."""
         zeros = np.zeros(len(value), int)
-        return cls(variable, value, error, y, x, pressure, zeros - 1, zeros, zeros.astype(bool), zeros.copy())
+        return cls(variable, value, error, y, x, pressure, zeros - 1, zeros, zeros.astype(bool), zeros.copy(), zeros)
 
     def __len__(self) -> int:
         return len(self.value)

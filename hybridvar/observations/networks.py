@@ -7,9 +7,10 @@ from typing import Literal
 import numpy as np
 
 from hybridvar.arrays import Array, random_stream
-from hybridvar.geometry import Axis, Grid, Space
+from hybridvar.geometry import Axis, Grid
 from hybridvar.observations.batch import Observations
-from hybridvar.observations.operator import interpolation
+from hybridvar.observations.derived import Observables
+from hybridvar.observations.observer import observer
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,10 @@ class Network:
     every: int = 1  # cycles between reports
     first: int = 1
     last: int | None = None
+    when: Literal["spread", "all", "end"] = (
+        "spread"  # each site at one slot of the window, at every one, or at the last
+    )
+    gross: tuple[float, float] | None = None  # the share of the values with a gross error, and its size in σ
 
     def reports_in(self, cycle: int) -> bool:
         return self.first <= cycle <= (self.last or cycle) and (cycle - self.first) % self.every == 0
@@ -49,8 +54,23 @@ class Network:
         north = np.interp(south + north * (top - south), area, share)
         return _index(grid.y, north), _index(grid.x, self.x[0] + east * (self.x[1] - self.x[0]))
 
-    def levels(self, space: Space, name: str) -> Sequence[float]:
-        own = space.variable(name).pressure
+    def visits(self, sites: int, slots: int, seed: int, cycle: int) -> tuple[Array, Array]:
+        """The site and the slot of each report."""
+        if self.when == "all":
+            return np.tile(np.arange(sites), slots), np.repeat(np.arange(1, slots + 1), sites)
+        if self.when == "end" or slots == 1:
+            return np.arange(sites), np.full(sites, slots)
+        return np.arange(sites), 1 + random_stream(seed, f"slots {self.name}", cycle).integers(slots, size=sites)
+
+    def noise(self, name: str, size: int, seed: int, cycle: int) -> Array:
+        rng = random_stream(seed, f"errors {self.name} {name}", cycle)
+        noise = rng.standard_normal(size)
+        if self.gross:
+            noise += (rng.random(size) < self.gross[0]) * self.gross[1] * rng.standard_normal(size)
+        return self.errors[name] * noise
+
+    def levels(self, observables: Observables, name: str) -> Sequence[float]:
+        own = observables.variable(name).pressure
         return (self.pressure or own) if own else [np.nan]
 
 
@@ -69,28 +89,33 @@ def groups(networks: Sequence[Network]) -> list[tuple[str, str]]:
     return [(network.name, name) for network in networks for name in network.errors]
 
 
-def schedule(networks: Sequence[Network], space: Space, seed: int, cycle: int) -> tuple[Observations, Array]:
+def schedule(
+    networks: Sequence[Network], observables: Observables, seed: int, cycle: int, slots: int = 1
+) -> tuple[Observations, Array]:
     """The reports of a cycle, whose values are as yet their errors alone, and the place of each in `groups`."""
-    columns: list[list[Array]] = [[np.zeros(0, int), *np.zeros((5, 0)), *np.zeros((2, 0), int)]]
+    columns: list[list[Array]] = [[np.zeros(0, int), *np.zeros((5, 0)), *np.zeros((3, 0), int)]]
     order = groups(networks)
     for number, network in enumerate(networks):
         if not network.reports_in(cycle):
             continue
-        y, x = network.sites(space.grid, seed, cycle)
+        y, x = network.sites(observables.space.grid, seed, cycle)
+        visited, slot = network.visits(len(y), slots, seed, cycle)
         for name, error in network.errors.items():
-            levels = network.levels(space, name)
-            size = len(y) * len(levels)
-            noise = error * random_stream(seed, f"errors {network.name} {name}", cycle).standard_normal(size)
-            site = np.tile(np.arange(len(y)), len(levels))
-            kinds = np.full(size, space.index(name)), noise, np.full(size, error)
+            levels = network.levels(observables, name)
+            size = len(site := np.tile(visited, len(levels)))
+            kinds = np.full(size, observables.index(name)), network.noise(name, size, seed, cycle), np.full(size, error)
             codes = site * len(networks) + number, np.full(size, order.index((network.name, name)))
-            columns.append([*kinds, y[site], x[site], np.repeat(levels, len(y)), *codes])
-    *rows, station, group = map(np.concatenate, zip(*columns, strict=True))
-    return replace(Observations.of(*rows), station=station), group
+            columns.append([*kinds, y[site], x[site], np.repeat(levels, len(slot)), np.tile(slot, len(levels)), *codes])
+    *rows, slot, station, group = map(np.concatenate, zip(*columns, strict=True))
+    return replace(Observations.of(*rows), station=station, time=slot, slot=slot), group
 
 
-def scattered(space: Space, state: Array) -> Observations:
-    """Random observations of every variable, close to a state."""
-    errors = {name: float(state[space.fields(name)].std()) or 1.0 for name in space.names}
-    observations, _ = schedule([Network("scattered", errors, count=50)], space, 0, 1)
-    return replace(observations, value=observations.value + interpolation(space, observations, state)[0](state))
+def scattered(observables: Observables, state: Array) -> Observations:
+    """Random observations of everything that can be observed, close to a state, or to a stack of them."""
+    last = len(state) // observables.space.shape[0] - 1
+    network = Network("scattered", dict.fromkeys(observables.names, 1.0), count=50)
+    observations, _ = schedule([network], observables, 0, 1, max(last, 1))
+    values = observer(observables, observations, state)[0](state)
+    error = np.array([values[observations.variable == own].std() for own in range(len(observables.names))])
+    error = np.where(error > 0, error, 1)[observations.variable]
+    return replace(observations, value=values + error * observations.value, error=error)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from hybridvar.arrays import Array
 from hybridvar.geometry import REFERENCE_PRESSURE, Space
@@ -30,7 +31,34 @@ class Operator:
 
     def fields(self, space: Space) -> Array:
         """The field of each stencil element."""
-        return self.index // (space.shape[1] * space.shape[2])
+        return self.index // (space.shape[1] * space.shape[2]) % space.shape[0]
+
+    def matrix(self, size: int) -> csr_array:
+        """(p, size), on one flat state, whatever the times of the observations."""
+        rows = np.repeat(np.arange(len(self.index)), self.index.shape[1])
+        return csr_array((self.weight.ravel(), (rows, self.index.ravel() % size)), (len(self.index), size))
+
+
+def _slots(space: Space, observations: Observations, state: Array) -> Array:
+    """Against a single state, every observation counts as valid at its time."""
+    return observations.slot * (len(state) > space.shape[0])
+
+
+def _stencil(space: Space, observations: Observations) -> tuple[Array, Array, Array, Array]:
+    """The positions, with those outside the grid put in its corner, then their points and weights."""
+    y, x = (np.where(np.isnan(observations.y + observations.x), 0, each) for each in (observations.y, observations.x))
+    return y, x, *space.grid.stencil(y, x)
+
+
+def ground_pressure(space: Space, observations: Observations, state: Array, mask: Array | None) -> Array:
+    """Under each observation, in Pa; NaN where it is not known."""
+    surface = [space.surface_pressure(each) for each in state.reshape(-1, *space.shape)]
+    if surface[0] is None:
+        return np.full(len(observations), np.nan)
+    known = np.where(mask is not None and mask[space.fields(space.roles["ps"]).start], np.nan, np.array(surface))
+    points, horizontal = _stencil(space, observations)[2:]
+    around = known.reshape(len(surface), -1)[_slots(space, observations, state)[:, None], points]
+    return np.sum(np.where(horizontal > 0, around * horizontal, 0), axis=1)
 
 
 def _levels(space: Space, observations: Observations, ground: Array, status: Array) -> tuple[Array, Array]:
@@ -66,23 +94,21 @@ def _levels(space: Space, observations: Observations, ground: Array, status: Arr
 
 
 def interpolation(
-    space: Space, observations: Observations, state: Array, mask: Array | None = None
+    space: Space, observations: Observations, state: Array, mask: Array | None = None, level: Array | None = None
 ) -> tuple[Operator, Array]:
     """H for every row, and its status as far as position decides it.
 
-    The state's surface pressure places the ground, and sigma and hybrid levels, which H then holds fixed.
+    The state's surface pressure places the ground, and sigma and hybrid levels, which H then holds fixed. A state
+    that is stacked over several times gives an H on that stack. `level` names each row's field, in place of a pressure.
     """
     status, grid = observations.status.copy(), space.grid
     reject(status, observations.variable < 0, Status.UNKNOWN_VARIABLE)
-    outside = np.isnan(observations.y + observations.x)
-    reject(status, outside, Status.OUTSIDE_DOMAIN)
-    y, x = np.where(outside, 0, observations.y), np.where(outside, 0, observations.x)
-    points, horizontal = grid.stencil(y, x)
-    ground = np.full(len(y), np.nan)
-    if (surface := space.surface_pressure(state)) is not None:
-        surface = surface if mask is None else np.where(mask[space.fields(space.roles["ps"]).start], np.nan, surface)
-        ground = np.sum(np.where(horizontal > 0, surface.ravel()[points] * horizontal, 0), axis=1)
-    fields, vertical = _levels(space, observations, ground, status)
+    reject(status, np.isnan(observations.y + observations.x), Status.OUTSIDE_DOMAIN)
+    y, x, points, horizontal = _stencil(space, observations)
+    if level is None:
+        fields, vertical = _levels(space, observations, ground_pressure(space, observations, state, mask), status)
+    else:
+        fields, vertical = level[:, None], np.ones((len(y), 1))
 
     if grid.is_turned and (winds := [wind for wind in space.winds if wind.grid_relative]):
         angle, own, other, shift = grid.angle(y, x), np.ones(len(y)), np.zeros(len(y)), np.zeros(len(y), int)
@@ -99,4 +125,5 @@ def interpolation(
     weight = (vertical[:, :, None] * horizontal[:, None, :]).reshape(shape) * (status == Status.USED)[:, None]
     if mask is not None:
         reject(status, np.any(mask.ravel()[index] & (weight != 0), axis=1), Status.MASKED)
+    index += (_slots(space, observations, state) * np.prod(space.shape))[:, None]
     return Operator(index, weight)[np.arange(len(y))], status

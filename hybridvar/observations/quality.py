@@ -11,6 +11,7 @@ from hybridvar.arrays import Array
 from hybridvar.errors import warn
 from hybridvar.geometry import Space
 from hybridvar.observations.batch import Observations, Status, reject
+from hybridvar.observations.derived import Observables
 
 _SAME_STATION = 1000.0  # m: a position rounded to 0.01° moves less than this
 _SAME_PLACE = 0.01  # of a grid spacing, for reports without a name
@@ -23,14 +24,19 @@ class QualityControl:
 
 
 def screen(
-    space: Space, observations: Observations, status: Array, innovation: Array, variance: Array, checks: QualityControl
+    observables: Observables,
+    observations: Observations,
+    status: Array,
+    innovation: Array,
+    variance: Array,
+    checks: QualityControl,
 ) -> Array:
     """The final status of each row. `variance` is that of the background at each observation."""
     status = status.copy()
     reject(status, ~np.isfinite(observations.value), Status.MISSING_VALUE)
     reject(status, ~(np.isfinite(observations.error) & (observations.error > 0)), Status.INVALID_ERROR)
     size = np.abs(innovation) / np.sqrt(np.where(status == Status.USED, observations.error**2 + variance, np.inf))
-    for number, name in enumerate(space.names):
+    for number, name in enumerate(observables.names):
         sizes = size[(observations.variable == number) & (status == Status.USED)]
         if len(sizes) >= 3 and np.mean(sizes > 5) >= 0.8:
             warn(
@@ -40,7 +46,7 @@ def screen(
     if checks.threshold is not None:
         reject(status, size > checks.threshold, Status.BACKGROUND_CHECK)
     if checks.duplicates and (rows := np.flatnonzero(status == Status.USED)).size:
-        status[rows[_repeated(space, observations[rows])]] = Status.DUPLICATE
+        status[rows[_repeated(observables.space, observations[rows])]] = Status.DUPLICATE
     reject(status, observations.withheld, Status.WITHHELD)
     return status
 

@@ -13,7 +13,7 @@ from hybridvar.io.history import after_spin_up, pooled
 from hybridvar.report.maps import Map, about_zero, colour_bar, field_name
 from hybridvar.report.page import COLOURS, Section, page, panels, style
 from hybridvar.report.soundings import sounding_sections
-from hybridvar.report.structure import structure_sections
+from hybridvar.report.structure import spectra_side_by_side, structure_sections
 from hybridvar.report.tables import Summary, with_units
 
 Runs = Mapping[str, xr.Dataset]
@@ -34,8 +34,9 @@ def _each(runs: Runs, along: str, draw: Draw, title: str, caption: str, columns:
     first = next(iter(runs.values()))
     figure, axes = panels(first.sizes[along], columns, height=2.7)
     for panel, key in zip(axes, first[along].values, strict=True):
-        name = str(first["observed"].sel(group=key).values) if along == "group" else key
-        panel.set_title(with_units(str(key), str(first["units"].sel(variable=name).values)))
+        panel.set_title(
+            with_units(str(key), str(first["observed_units" if along == "group" else "units"].loc[key].item()))
+        )
         for number, (label, history) in enumerate(runs.items()):
             if key in history[along].values:
                 draw(panel, history.sel({along: key}), {"color": COLOURS[number % len(COLOURS)], "label": f" {label}"})
@@ -98,6 +99,7 @@ def _totals(runs: Runs) -> Section:
     titles = {
         "inflation": "inflation factor",
         "static_weight": "static weight",
+        "effective_size": "effective number of particles",
         "iterations": "iterations",
         "imbalance": "ageostrophic share of increment",
     }
@@ -189,9 +191,13 @@ def _changes(runs: Runs) -> Section:
     return _each(runs, "variable", draw, "Paired differences", caption)
 
 
-def comparison_page(runs: Runs, summary: Summary, folders: Sequence[str] = ()) -> str:
+def comparison_page(
+    runs: Runs, summary: Summary, folders: Sequence[str] = (), structures: Mapping[str, xr.Dataset | None] | None = None
+) -> str:
     """`folders` are those beside the page that have a page of their own."""
     with style():
         sections = [_changes(runs)] if len(runs) > 1 else []
         sections += _figures(runs, runs) if runs else []
+        if diagnosed := {name: each for name, each in (structures or {}).items() if each is not None}:
+            sections.append(spectra_side_by_side(diagnosed))
     return page("Comparison", summary, sections, folders=folders)

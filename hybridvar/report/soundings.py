@@ -26,7 +26,7 @@ def _profiles(runs: Runs, groups: list[str], leads: list[float], network: str) -
                 )
                 panel.plot(square**0.5, square["level"] / 100, "o-", label=f" {label}", **line)
                 panel.plot(mean, mean["level"] / 100, ".:", **line)
-            units = str(first["units"].sel(variable=name).values)
+            units = str(first["observed_units"].sel(group=group).values)
             panel.set(
                 title=f"{name} at +{lead:g} h", xlabel=with_units("observed − forecast", units), ylabel="pressure (hPa)"
             )

@@ -1,6 +1,7 @@
 """Figures of the structure of perturbations, or of the samples behind a calibration."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,30 +18,47 @@ _NOISE = 1e-4  # of the largest band: weaker ones, as beyond a model's truncatio
 _CORRELATION = {"cmap": DIVERGING, "vmin": -1, "vmax": 1, "shading": "nearest"}
 
 
+def _spectrum(panel: Any, found: xr.Dataset, name: str, units: str, **line: Any) -> None:
+    """Of one variable at one lead time."""
+    own = found["spectrum"].isel(band=np.isfinite(found["wavelength"].values), field=found["variable"].values == name)
+    power = own.mean("field")
+    shown = power.isel(band=(power > _NOISE * power.max()).values)
+    panel.plot(shown["wavelength"], shown, **line)
+    panel.set(xscale="log", yscale="log", title=str(own["control"].values[0]))
+    panel.set(
+        xlabel=f"wavelength ({found['wavelength'].units})",
+        ylabel=with_units("variance", units and (f"{units}²" if units.isalpha() else f"[{units}]²")),
+    )
+    panel.xaxis.set_inverted(True)
+    panel.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+    for axis in panel.xaxis, panel.yaxis:
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter("")
+
+
 def _spectra(space: Space, found: xr.Dataset) -> Section:
-    names, waves = space.names[:_MOST_VARIABLES], found.isel(band=np.isfinite(found["wavelength"].values))
-    figure, axes = panels(len(names))
+    figure, axes = panels(len(names := space.names[:_MOST_VARIABLES]))
+    leads = {f"+{lead:g} h": found.sel(lead=lead) for lead in found["lead"].values} if "lead" in found.dims else {}
     for panel, name in zip(axes, names, strict=True):
-        own = waves["spectrum"].isel(field=space.fields(name))
-        for line in own.mean("field") if "lead" in own.dims else [own.mean("field")]:
-            shown = line.isel(band=(line > _NOISE * line.max()).values)
-            panel.plot(
-                shown["wavelength"], shown, label=f"+{float(line['lead']):g} h" if "lead" in line.coords else None
-            )
-        units = space.variable(name).units
-        panel.set(xscale="log", yscale="log", title=str(own["control"].values[0]))
-        panel.set(
-            xlabel=f"wavelength ({found['wavelength'].units})",
-            ylabel=with_units("variance", units and (f"{units}²" if units.isalpha() else f"[{units}]²")),
-        )
-        panel.invert_xaxis()
-        panel.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
-        for axis in panel.xaxis, panel.yaxis:
-            axis.set_major_formatter("{x:g}")
-            axis.set_minor_formatter("")
-    if "lead" in found.dims:
+        for label, own in (leads or {"": found}).items():
+            _spectrum(panel, own, name, space.variable(name).units, label=label)
+    if leads:
         axes[0].legend()
     return Section.of("Variance spectra", figure, "In each band of total wavenumber, averaged over the levels.")
+
+
+def spectra_side_by_side(runs: Mapping[str, xr.Dataset]) -> Section:
+    first = next(iter(runs.values()))
+    units = dict(zip(first["variable"].values.tolist(), first["units"].values.tolist(), strict=True))
+    figure, axes = panels(len(names := list(units)[:_MOST_VARIABLES]))
+    for panel, name in zip(axes, names, strict=True):
+        for number, (label, found) in enumerate(runs.items()):
+            if name in found["variable"].values:
+                _spectrum(panel, found.isel(lead=0), name, units[name], color=f"C{number}", label=f" {label}")
+                _spectrum(panel, found.isel(lead=-1), name, units[name], color=f"C{number}", linestyle=":")
+    axes[0].legend()
+    caption = f"Solid: each run's last perturbations. Dotted: {float(first['lead'][-1]):g} h later."
+    return Section.of("Variance spectra of the perturbations", figure, caption)
 
 
 def _explained(space: Space, found: xr.Dataset) -> Iterator[Section]:

@@ -2,19 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from hybridvar.arrays import Array, Tensor, pad_rows, padded_size
-from hybridvar.covariance import Covariance, Sampler
+from hybridvar.arrays import Array, pad_rows, padded_size
+from hybridvar.covariance import Covariance
 from hybridvar.geometry import Space
 from hybridvar.observations import Observations, Operator
 from hybridvar.tuning.innovations import Block, Innovations, Kernel
-
-_HELD = 20_000_000  # values of a Jacobian held at a time
+from hybridvar.variational.cost import observed_covariance
 
 
 def neighbourhoods(points: Array, size: int) -> list[Array]:
@@ -37,23 +34,11 @@ def at_corners(space: Space, observations: Observations, operator: Operator) -> 
     return places.reshape(len(points), 4, -1), split
 
 
-@partial(jax.jit, static_argnames="size")
-def _projected(sampler: Sampler, weight: Tensor, size: int) -> Tensor:
-    def observe(control: Tensor) -> Tensor:
-        return jnp.sum(weight * sampler(control).reshape(weight.shape), axis=1)
-
-    adjoint, impulses = jax.vjp(observe, jnp.zeros(size))[1], jnp.eye(len(weight))
-    if len(weight) * size > _HELD:
-        return jax.lax.map(lambda impulse: observe(adjoint(impulse)[0]), impulses)
-    rows = jax.lax.map(lambda impulse: adjoint(impulse)[0], impulses, batch_size=8)
-    return rows @ rows.T
-
-
 def projected(space: Space, covariance: Covariance, operator: Operator) -> Array:
     """H B Hᵀ from the square root that the analysis uses, with one adjoint for each observation."""
     count = len(operator.index)
     index, weight = (pad_rows(each, padded_size(count, 64)) for each in (operator.index, operator.weight))
-    return np.asarray(_projected(covariance.at(space.points(index)), weight, covariance.size))[:count, :count]
+    return np.asarray(observed_covariance(covariance.at(space.points(index)), weight, covariance.size))[:count, :count]
 
 
 def stack(innovations: Innovations, blocks: Sequence[Block]) -> tuple[Innovations, Block]:

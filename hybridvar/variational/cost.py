@@ -1,15 +1,40 @@
-"""J(χ, ξ) = ½ χᵀχ + ½ ξᵀξ + ½ |R^−½ (H δx − d)|², with δx the hybrid square root applied to (χ, ξ)."""
+"""J(χ, ξ) = ½ χᵀχ + ½ ξᵀξ + ½ |R^−½ (H δx − d)|², with δx the hybrid square root applied to (χ, ξ).
 
-from dataclasses import field
+The variational methods differ only in that map from the control vector to δx at the observations.
+"""
+
+from dataclasses import field, replace
+from functools import partial
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 
 from hybridvar.arrays import STATIC, Array, Tensor, pad_rows, padded_size, pytree
-from hybridvar.covariance import HybridCovariance, Sampler
+from hybridvar.covariance import Sampler
 from hybridvar.covariance.base import split
-from hybridvar.geometry import Space
+from hybridvar.geometry import Points, Space
 from hybridvar.observations import Operator
+
+_HELD = 20_000_000  # values of a Jacobian held at a time
+
+
+class Control(Protocol):
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """Of the parts of the control vector, each of which has a term in J."""
+
+    def at(self, points: Points) -> Sampler:
+        """The linear map from the control vector to δx at these points."""
+
+
+def misfit(departures: Tensor, huber: float | None) -> Tensor:
+    """J_o from departures over their errors. Huber's norm grows only linearly beyond its threshold."""
+    square = departures @ departures
+    if huber is None:
+        return square / 2
+    excess = abs(departures) - huber
+    return (square - (excess * (excess > 0)) @ excess) / 2
 
 
 @pytree
@@ -18,15 +43,20 @@ class CostFunction:
     weight: Tensor  # R^−½ H, (p, stencil)
     innovation: Tensor  # R^−½ d, (p,)
     sizes: tuple[int, ...] = field(metadata=STATIC)  # of each covariance's part of the control vector
+    huber: float | None = field(default=None, metadata=STATIC)
 
     def observe(self, control: Tensor) -> Tensor:
         """R^−½ H δx."""
-        return jnp.sum(self.weight * self.sampler(control).reshape(self.weight.shape), axis=1)
+        return _observe(self.sampler, self.weight, control)
 
     def terms(self, control: Tensor) -> Tensor:
         """The term of each covariance, then J_o."""
-        residuals = [*split(control, self.sizes), self.observe(control) - self.innovation]
-        return jnp.stack([jnp.vdot(residual, residual) / 2 for residual in residuals])
+        background = [jnp.vdot(part, part) / 2 for part in split(control, self.sizes)]
+        return jnp.stack([*background, misfit(self.observe(control) - self.innovation, self.huber)])
+
+
+def _observe(sampler: Sampler, weight: Tensor, control: Tensor) -> Tensor:
+    return jnp.sum(weight * sampler(control).reshape(weight.shape), axis=1)
 
 
 def _padded(count: int) -> int:
@@ -35,14 +65,24 @@ def _padded(count: int) -> int:
 
 
 def cost_function(
-    space: Space, covariance: HybridCovariance, operator: Operator, innovation: Array, error: Array
+    space: Space, control: Control, operator: Operator, innovation: Array, error: Array, huber: float | None = None
 ) -> CostFunction:
     def pad(values: Array) -> Array:
         return pad_rows(values, _padded(len(values)))
 
-    sampler = covariance.at(space.points(pad(operator.index)))
+    sampler = control.at(space.points(pad(operator.index)))
     weight = pad(operator.weight / error[:, None])
-    return jax.device_put(CostFunction(sampler, weight, pad(innovation / error), covariance.sizes))
+    return jax.device_put(CostFunction(sampler, weight, pad(innovation / error), control.sizes, huber))
+
+
+@jax.jit
+def _observed(cost: CostFunction, control: Tensor) -> Tensor:
+    return cost.innovation + cost.observe(control)
+
+
+def about(cost: CostFunction, control: Array) -> CostFunction:
+    """From a cost whose departures and linearisation are those of `control`: the same, measured from the background."""
+    return replace(cost, innovation=_observed(cost, control))
 
 
 @jax.jit
@@ -56,3 +96,14 @@ def observed_variance(cost: CostFunction, row: int) -> float:
     """H B Hᵀ / R for one observation, as |Uᵀ Hᵀ R^−½|²."""
     column = jax.jit(jax.grad(lambda control, cost: cost.observe(control)[row]))(jnp.zeros(sum(cost.sizes)), cost)
     return float(jnp.vdot(column, column))
+
+
+@partial(jax.jit, static_argnames="size")
+def observed_covariance(sampler: Sampler, weight: Tensor, size: int) -> Tensor:
+    """H B Hᵀ, (p, p), with one adjoint for each observation."""
+    observe = partial(_observe, sampler, weight)
+    adjoint, impulses = jax.vjp(observe, jnp.zeros(size))[1], jnp.eye(len(weight))
+    if len(weight) * size > _HELD:
+        return jax.lax.map(lambda impulse: observe(adjoint(impulse)[0]), impulses)
+    rows = jax.lax.map(lambda impulse: adjoint(impulse)[0], impulses, batch_size=8)
+    return rows @ rows.T

@@ -37,9 +37,9 @@ class _Point:
 
 
 class _Search:
-    def __init__(self, cost: CostFunction, tolerance: float) -> None:
+    def __init__(self, cost: CostFunction, tolerance: float, start: Array) -> None:
         self.cost, self.tolerance = cost, tolerance
-        self.latest = self.best = self._evaluate(np.zeros(sum(cost.sizes)))
+        self.latest = self.best = self._evaluate(start)
         self.history = [self.best.terms]
 
     def _evaluate(self, control: Array) -> _Point:
@@ -58,7 +58,11 @@ class _Search:
             # J(start + step) − J(start) by the trapezoidal rule, which is exact for a quadratic. Unlike J itself
             # it keeps its digits near the minimum, so a line search that rounding has stalled can start again.
             self.latest = self._evaluate(start.control + step) if step.any() else start
-            return (start.gradient @ step + self.latest.gradient @ step) / 2, self.latest.gradient
+            change = (start.gradient @ step + self.latest.gradient @ step) / 2
+            plain = self.latest.terms.sum() - start.terms.sum()
+            if self.cost.huber is not None and abs(plain - change) > 1e-12 * start.terms.sum():
+                change = plain  # the step crossed a threshold of Huber's norm
+            return change, self.latest.gradient
 
         def accept(intermediate_result: object) -> None:
             self.best = self.latest
@@ -71,8 +75,8 @@ class _Search:
         scipy.optimize.minimize(objective, origin, jac=True, method="L-BFGS-B", callback=accept, options=options)
 
 
-def minimise(cost: CostFunction, tolerance: float, max_iterations: int) -> Minimum:
-    search = _Search(cost, tolerance)
+def minimise(cost: CostFunction, tolerance: float, max_iterations: int, start: Array | None = None) -> Minimum:
+    search = _Search(cost, tolerance, np.zeros(sum(cost.sizes)) if start is None else start)
     started = time.perf_counter()
     with one_blas_thread():
         while not search.converged and (done := len(search.history) - 1) < max_iterations:

@@ -13,12 +13,13 @@ from hybridvar.errors import InputError
 from hybridvar.filters.inflation import Memory
 from hybridvar.filters.rescaling import variance
 from hybridvar.io.datasets import time_of
-from hybridvar.io.observations import feedback, to_observations
+from hybridvar.io.observations import feedback
 from hybridvar.io.results import publish
 from hybridvar.workflows.diagnose import diagnostics
 from hybridvar.workflows.findings import findings
 from hybridvar.workflows.inputs import Fields, Inputs, Table
 from hybridvar.workflows.output import Output, command, output_folder
+from hybridvar.workflows.reading import read_date
 from hybridvar.workflows.renewal import Occasion
 from hybridvar.workflows.scheme import build_scheme
 from hybridvar.workflows.step import assimilate
@@ -33,6 +34,7 @@ class AnalysisResult:
     diagnostics: xr.Dataset | None
     summary: dict[str, Any]
     folder: Path | None
+    window: xr.Dataset | None = None  # the analysis at every time, for a method that takes several
 
 
 def analyse(
@@ -57,10 +59,10 @@ def analyse(
         if keys.model:
             raise InputError("this configuration has a model, so it is a cycling experiment. Use 'hybridvar run'.")
         folder = output_folder(inputs, output, overwrite)
-        table = inputs.table()
-        layout, forecast = inputs.forecast(table["variable"].unique().tolist())
+        date = read_date(inputs)
+        layout, forecast = date.layout, date.forecast
         scheme = build_scheme(keys, layout.space, forecast.perturbations is not None, forecast.mask)
-        reports = to_observations(table, layout, inputs.usage())
+        reports = date.observations(keys.observations)
 
         # Additive draws follow the valid time, so that a script which cycles analyses gets new ones each time.
         valid = time_of(layout.background)
@@ -81,20 +83,22 @@ def analyse(
         }
         found = findings(scheme, forecast, reports, analysis)
         seconds = analysis.minimum.seconds if analysis.minimum else 0.0
+        hours = np.array([(time - valid) / np.timedelta64(1, "h") for time in date.times if valid is not None])
         result = AnalysisResult(
             layout.state(analysis.state),
             layout.increment(analysis.state - forecast.background),
             None if analysis.members is None else layout.members(analysis.members),
-            feedback(table, departures.status, columns),
+            feedback(date.table, departures.status, columns),
             structure,
             record.summary("analysis", keys.method, seconds, found),
             folder,
+            None if analysis.window is None else layout.window(analysis.window, hours),
         )
         if folder is not None:
             files: dict[str, xr.Dataset | str | None] = {"config.yaml": dump(keys)}
             files |= {
                 f"{name}.nc": getattr(result, name)
-                for name in ("analysis", "increment", "members", "feedback", "diagnostics")
+                for name in ("analysis", "increment", "members", "feedback", "diagnostics", "window")
             }
             if report:
                 from hybridvar.report.analysis import AnalysisView, analysis_page

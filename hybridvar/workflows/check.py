@@ -1,27 +1,29 @@
 """Adjoint, gradient and impulse tests on the user's own set-up."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hybridvar.config import Source, dump
+from hybridvar.arrays import Array
+from hybridvar.config import Config, Source, dump
 from hybridvar.diagnostics import checks
 from hybridvar.diagnostics.conformance import conformance
-from hybridvar.io.observations import to_observations
 from hybridvar.io.results import publish
-from hybridvar.observations import Observations, Status
+from hybridvar.observations import Observations, Operator, Status
 from hybridvar.observations.networks import scattered
-from hybridvar.variational import cost_function
+from hybridvar.variational import value_and_gradient
+from hybridvar.workflows.forecast import Forecast, compare
+from hybridvar.workflows.incremental import Problem
 from hybridvar.workflows.inputs import Fields, Inputs, Table
+from hybridvar.workflows.models import build_model
 from hybridvar.workflows.output import Output, command, output_folder
+from hybridvar.workflows.reading import read_date
 from hybridvar.workflows.scheme import Scheme, build_scheme
 from hybridvar.workflows.setting import forecast_of
-from hybridvar.workflows.step import Forecast, compare
-from hybridvar.workflows.twin import build_model
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ def _run(scheme: Scheme, forecast: Forecast, candidates: list[Observations]) -> 
         if (used := np.flatnonzero(departures.status == Status.USED)).size:
             break
     operator = departures.operator[used]
+    operator = Operator(operator.index % forecast.background.size, operator.weight)
     covariance = scheme.covariance(forecast.perturbations)
     found = [checks.operator_adjoint(space, operator, rng)]
     for name, part in zip(covariance.names, covariance.parts, strict=True):
@@ -55,8 +58,32 @@ def _run(scheme: Scheme, forecast: Forecast, candidates: list[Observations]) -> 
             names = [n for n in space.names if not (transformed and any(n in (w.u, w.v) for w in space.winds))]
             expected = forecast.perturbations.var(axis=0, ddof=int(scheme.localization.normalization == "K-1"))
         found += [checks.impulse(f"{name} covariance: variance of {n}", space, part, n, expected) for n in names]
-    cost = cost_function(space, covariance, operator, departures.innovation[used], observations.error[used])
-    return [*found, checks.gradient("cost function: gradient", cost, rng)]
+    for each in compare(scheme, forecast, candidates[-1]).observer.parts:
+        found += checks.derived_quantity(each, forecast.whole.background, rng)
+    problem = Problem(scheme, forecast.whole, observations[used], departures.observer[used])
+    cost = replace(problem.linearised(problem.background), huber=None)
+    found.append(checks.gradient("cost function: gradient", cost, rng))
+    if scheme.config.traits.time == "adjoint" or problem.observer.parts:
+        # The gradient that the inner loop starts from, against J with the nonlinear model and operators.
+        gradient = np.asarray(value_and_gradient(replace(cost, huber=problem.huber), problem.background.control)[1])
+        direction, origin = gradient / np.linalg.norm(gradient), problem.background.control
+
+        def value(control: Array) -> float:
+            return problem.value(problem.guess(control))
+
+        found.append(checks.taylor("cost function", value, origin, direction, gradient @ direction))
+    return found
+
+
+def _variational(config: Config) -> Config:
+    """A filter's covariance is the ensemble's, and a Kalman filter's starts as the static one."""
+    if config.traits.covariance == "kalman":
+        return config.model_copy(update={"method": "4dvar"})
+    if config.traits.is_variational:
+        return config
+    localization = config.localization if config.method in ("letkf", "enkf") else None
+    hybrid = config.hybrid.model_copy(update={"static_weight": 0, "ensemble_weight": 1})
+    return config.model_copy(update={"method": "4denvar", "hybrid": hybrid, "localization": localization or "none"})
 
 
 def check(
@@ -74,16 +101,12 @@ def check(
     with command() as record:
         inputs = Inputs.gather(config, settings, ensemble=ensemble, background=background, observations=observations)
         folder = None if output is None else output_folder(inputs, output, overwrite)
-        table = inputs.table()
-        layout, forecast = forecast_of(inputs, table["variable"].unique().tolist())
-        keys = inputs.config
-        if keys.method not in ("hybrid", "3dvar"):  # a filter's covariance is the ensemble's
-            localization = keys.localization if keys.method == "letkf" else "none"
-            hybrid = keys.hybrid.model_copy(update={"static_weight": 0, "ensemble_weight": 1})
-            keys = keys.model_copy(update={"method": "hybrid", "hybrid": hybrid, "localization": localization})
+        keys, date = _variational(inputs.config), None if inputs.config.model else read_date(inputs)
+        layout, forecast = (date.layout, date.forecast) if date else forecast_of(inputs, [])
         scheme = build_scheme(keys, layout.space, forecast.perturbations is not None, forecast.mask, quiet=True)
-        # Without usable observations of the user's own, random ones exercise the operator.
-        candidates = [to_observations(table, layout, inputs.usage()), scattered(layout.space, forecast.background)]
+        # Without usable observations of the user's own, random ones exercise the operators.
+        candidates = [date.observations(keys.observations)] if date else []
+        candidates.append(scattered(scheme.observables, forecast.whole.background))
         found = _run(scheme, forecast, candidates)
         if keys.model:
             found += conformance(build_model(keys.model), np.random.default_rng(0))

@@ -18,7 +18,7 @@ from hybridvar.io.text import read_bytes, read_text
 from hybridvar.workflows.inputs import PathLike
 from hybridvar.workflows.output import command
 
-_TRUTH = ("model.name", "model.parameters", "model.truth", "cycling.seed", "observations.networks")
+_TRUTH = ("model.name", "model.parameters", "model.truth", "cycling.seed", "observations.networks", "cycling.slots")
 
 
 @dataclass(frozen=True)
@@ -114,5 +114,8 @@ def compare(runs: Sequence[PathLike], *, output: PathLike | None = None, overwri
         if path is not None:
             from hybridvar.report.cycling import comparison_page
 
-            write_file(path, comparison_page(histories, summary))
+            write_file(
+                path,
+                comparison_page(histories, summary, structures={name: run.diagnostics for name, run in stored.items()}),
+            )
         return Comparison(pd.DataFrame(next(iter(content.values()))), histories, summary, path)

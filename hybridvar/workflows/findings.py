@@ -8,10 +8,19 @@ from hybridvar.arrays import Array, rms
 from hybridvar.diagnostics.winds import imbalance, wind_variance_ratio
 from hybridvar.errors import warn
 from hybridvar.observations import Observations, Status
+from hybridvar.workflows.forecast import Forecast
 from hybridvar.workflows.scheme import Scheme
-from hybridvar.workflows.step import Analysis, Forecast
+from hybridvar.workflows.step import Analysis
 
 _COLLAPSE = 0.3  # of the forecast spread
+DEGENERATE = 3  # particles
+
+
+def degeneracy(effective_size: float) -> str:
+    return (
+        f"The particle filter is degenerate: its weight is on {effective_size:.2g} members. The number that it needs "
+        "grows exponentially with the observations. Use far more, or letkf."
+    )
 
 
 def _cost(scheme: Scheme, observations: Observations, analysis: Analysis) -> dict[str, float]:
@@ -62,19 +71,24 @@ def findings(scheme: Scheme, forecast: Forecast, observations: Observations, ana
         "clipped": clipping(scheme, analysis),
     }
     increment = analysis.state - forecast.background
-    for number, name in enumerate(space.names):
-        found["largest_increment"][name] = np.abs(increment[space.fields(name)]).max()
+    for number, variable in enumerate(scheme.observables.variables):
+        name = variable.name
         for kind in Status.USED, Status.WITHHELD:
             if (rows := (observations.variable == number) & (status == kind)).any():
                 before, after = analysis.departures.innovation[rows], analysis.residual[rows]
+                found["units"].setdefault(name, variable.units)
                 found["departures"].setdefault(kind.name.lower(), {})[name] = {
                     "count": rows.sum(),
                     "background": {"mean": before.mean(), "rms": rms(before)},
                     "analysis": {"mean": after.mean(), "rms": rms(after)},
                 }
+    for name in space.names:
+        found["largest_increment"][name] = np.abs(increment[space.fields(name)]).max()
         for when, members in ("background", forecast.perturbations), ("analysis", analysis.members):
             if members is not None:
                 found["spread"].setdefault(when, {})[name] = _spread(scheme, members, name, forecast.mask)
+    if analysis.effective_size is not None:
+        found["effective_size"] = analysis.effective_size
     if np.isfinite(ageostrophic := imbalance(space, increment)):
         found["imbalance"] = ageostrophic
     if scheme.localization and forecast.perturbations is not None and scheme.localization.winds != "components":
@@ -86,7 +100,9 @@ def findings(scheme: Scheme, forecast: Forecast, observations: Observations, ana
 def _warn(scheme: Scheme, found: dict[str, Any], analysis: Analysis) -> None:
     if not found["observations"]["used"]:
         warn("No observation was used, so the analysis equals the background.")
-    for name in found["departures"].get("used", {}):
+    if found.get("effective_size", np.inf) < DEGENERATE:
+        warn(degeneracy(found["effective_size"]))
+    for name in (name for name in found["departures"].get("used", {}) if name in scheme.space.names):
         fields = scheme.space.fields(name)
         static = scheme.weights.get("static", 0) * scheme.static_variance
         if scheme.weights and not np.any((static + scheme.weights.get("ensemble", 0))[fields]):
@@ -96,7 +112,7 @@ def _warn(scheme: Scheme, found: dict[str, Any], analysis: Analysis) -> None:
     if not found["converged"]:
         warn(
             f"The minimisation stopped after {found['iterations']} iterations without converging. Raise "
-            "solver.max_iterations or solver.tolerance, and look for observation errors that are far too small."
+            "solver.max_iterations, outer_loops or tolerance, and look for observation errors that are far too small."
         )
     for name, moved in found["clipped"].items():
         warn(

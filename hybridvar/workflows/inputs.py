@@ -14,7 +14,8 @@ import xarray as xr
 
 from hybridvar.arrays import Array
 from hybridvar.config import Config, Source, is_generated, load
-from hybridvar.config.schema import Input, Observations
+from hybridvar.config.observations import Observations
+from hybridvar.config.schema import Input
 from hybridvar.config.values import seconds
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.io.covariance import STATIC, calibrated_variables, open_covariance
@@ -25,7 +26,8 @@ from hybridvar.io.members import conform, open_ensemble
 from hybridvar.io.observations import Usage
 from hybridvar.io.tables import read_tables
 from hybridvar.io.times import dated, is_dated
-from hybridvar.workflows.step import Forecast
+from hybridvar.observations import Observables
+from hybridvar.workflows.forecast import Forecast
 
 PathLike = str | os.PathLike[str]
 Fields = PathLike | xr.Dataset | xr.DataArray
@@ -46,8 +48,9 @@ def _in_memory(value: Any) -> bool:
     return any(isinstance(entry, xr.Dataset | xr.DataArray | pd.DataFrame) for entry in _listed(value))
 
 
-def usage_of(keys: Observations) -> Usage:
-    return Usage(keys.errors, keys.error_factors, keys.withhold, keys.window and seconds(keys.window))
+def usage_of(keys: Observations, observables: Observables, times: Sequence[np.datetime64] = ()) -> Usage:
+    derived = observables.variables[len(observables.space.names) :]
+    return Usage(keys.errors, keys.error_factors, keys.withhold, keys.window and seconds(keys.window), derived, times)
 
 
 @dataclass(frozen=True)
@@ -115,6 +118,7 @@ class Inputs:
         named = [getattr(getattr(config, section), key, None) for section, key in _KEYS.values()]
         named += [host and host.ensemble, *((calibration and calibration.forecasts) or ())]
         named += [config.static.file, config.static.file and config.static.file / STATIC]
+        named += [config.model_error and config.model_error.file]
         found = [self.source] if self.source and not is_generated(self.source) else []
         for path in (path for entry in named for path in _listed(entry)):
             for time in times if times and is_dated(path) else [self.time]:
@@ -123,10 +127,11 @@ class Inputs:
         return found
 
     def stamps(self, times: Sequence[str] | None = None) -> list[tuple[int, int]]:
-        """The size and the age of every file that a result depends on, the user's model included."""
+        """The size and the age of every file that a result depends on, the user's code included."""
         files, model = self.files(times), self.config.model
-        if model and model.folder:
-            files.append(model.folder / f"{model.name.partition(':')[0]}.py")
+        code = [(each.folder, each.function) for each in self.config.observations.operators.values()]
+        code += [(model.folder, model.name)] if model else []
+        files += [folder / f"{name.partition(':')[0]}.py" for folder, name in code if folder]
         return [(path.stat().st_size, path.stat().st_mtime_ns) for path in files if path.is_file()]
 
     def data_digest(self) -> str:
@@ -139,9 +144,6 @@ class Inputs:
 
     def table(self) -> pd.DataFrame:
         return read_tables(self.sources("observations"))
-
-    def usage(self) -> Usage:
-        return usage_of(self.config.observations)
 
     def request(self, observed: Sequence[str], static: bool = True) -> Request:
         """`static` is whether the static covariance has a say in which variables are read."""

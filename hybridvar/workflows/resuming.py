@@ -1,11 +1,13 @@
 """A cycling experiment, with its checkpoints."""
 
+import re
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from hybridvar.arrays import one_blas_thread
@@ -14,16 +16,17 @@ from hybridvar.diagnostics.winds import wind_variance_ratio
 from hybridvar.errors import DivergenceError, InputError, warn
 from hybridvar.filters.rescaling import centred
 from hybridvar.io import results
-from hybridvar.io.checkpoint import CHECKPOINT, HISTORY, append_history, read_checkpoint, read_stored, write_checkpoint
+from hybridvar.io.checkpoint import CHECKPOINT, HISTORY, append_history, read_checkpoint, write_checkpoint
+from hybridvar.io.history import read_history
 from hybridvar.io.layout import Layout
 from hybridvar.workflows.cycling import Experiment, Progress, State
 from hybridvar.workflows.diagnose import diagnostics
+from hybridvar.workflows.forecast import Forecast
 from hybridvar.workflows.output import command
-from hybridvar.workflows.step import Forecast
 from hybridvar.workflows.time_means import time_means
 
 _ADVICE = "Start again with --overwrite, or choose another --output."
-_FREE = ("output", "model.folder", "cycling.cycles", "diagnostics", "tuning", "parallel")  # to change on resuming
+_FREE = re.compile(r"output|.*\.folder|cycling\.cycles|diagnostics|(tuning|parallel).*")  # to change on resuming
 _SECONDS, _CYCLES = 3.0, 1000  # at most, between checkpoints
 
 
@@ -36,11 +39,12 @@ class RunResult:
     diagnostics: xr.Dataset | None
     summary: dict[str, Any]
     folder: Path | None
+    window: xr.Dataset | None = None  # the last analysis at every slot, for a method that has one
 
 
 def refuse_changes(folder: Path, stored: str, config: Config, done: int = 0) -> None:
     """Work on disk is continued only under the configuration that began it, but for more cycles."""
-    changes = {key: both for key, both in differences(stored, config).items() if not key.startswith(_FREE)}
+    changes = {key: both for key, both in differences(stored, config).items() if not _FREE.fullmatch(key)}
     if config.cycling and config.cycling.cycles < done:
         changes["cycling.cycles"] = done, config.cycling.cycles
     if changes:
@@ -70,7 +74,7 @@ def _cycle(experiment: Experiment, state: State, folder: Path, progress: Progres
         done = state.cycle - len(records)
         results.remove(folder, results.RESULTS + (() if done else (CHECKPOINT, HISTORY)))
         results.write_file(folder / "config.yaml", text)
-        append_history(folder, done, records, experiment.labels())
+        append_history(folder, done, records, experiment.scoring.labels())
         write_checkpoint(folder, state.arrays(), text)
         records.clear()
 
@@ -99,7 +103,7 @@ def run_experiment(
         experiment = Experiment(config)
         resumed = None if overwrite else _resume(folder, config)
         state, minimising = _cycle(experiment, resumed or experiment.start(), folder, progress)
-        history = read_stored(folder / HISTORY).isel(cycle=slice(state.cycle))
+        history = read_history(folder).isel(cycle=slice(state.cycle))
 
         space, localization = experiment.model.space, experiment.scheme.localization
         members = state.states[1 : 1 + experiment.members] if experiment.members else None
@@ -114,13 +118,16 @@ def run_experiment(
         summary = record.summary("cycling", config.method, minimising, found)
         layout, analysis = Layout.of_model(space), state.states[0]
         fields = layout.state(analysis), layout.increment(analysis - state.background)
+        hours = experiment.model.hours * np.linspace(-1, 0, experiment.keys.slots + 1)
+        window = None if state.window is None else layout.window(state.window, hours)
         result = RunResult(
-            history, *fields, None if members is None else layout.members(members), structure, summary, folder
+            history, *fields, None if members is None else layout.members(members), structure, summary, folder, window
         )
         if not finished:
             files: dict[str, xr.Dataset | str | None] = {"config.yaml": dump(config)}
             files |= {
-                f"{name}.nc": getattr(result, name) for name in ("analysis", "increment", "members", "diagnostics")
+                f"{name}.nc": getattr(result, name)
+                for name in ("analysis", "increment", "members", "diagnostics", "window")
             }
             if report:
                 from hybridvar.report.cycling import cycling_page

@@ -7,26 +7,23 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.config import Config
+from hybridvar.config.perturbations import GROWING
 from hybridvar.config.schema import Localization as LocalizationKeys
 from hybridvar.config.values import distance, pascals, profile
 from hybridvar.covariance import (
     Covariance,
     HybridCovariance,
     Localization,
-    StaticCovariance,
-    Statistics,
-    analytic_covariance,
     ensemble_covariance,
     vertical_root,
 )
-from hybridvar.covariance.berre import berre_covariance
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.filters.letkf import Taper
 from hybridvar.geometry import HALF_WIDTH, Correlation, Space, SpectralRoot
-from hybridvar.io.covariance import read_covariance
-from hybridvar.observations import QualityControl
-
-VARIATIONAL = ("hybrid", "3dvar")
+from hybridvar.observations import Observables, QualityControl
+from hybridvar.workflows.operators import observables_of
+from hybridvar.workflows.static import discard, model_error, static_covariance
+from hybridvar.workflows.unused import warn_of_unused
 
 
 @dataclass(frozen=True)
@@ -34,14 +31,22 @@ class Scheme:
     config: Config
     space: Space
     weights: Mapping[str, Array]  # by field, of each covariance that takes part; none for a filter
-    static: StaticCovariance | None
+    observables: Observables
+    static: Covariance | None
     static_variance: Array  # by field
+    model_error: Covariance | None  # over one slot
     localization: Localization | None
     generator: str | None  # of the new perturbations
     taper: Taper | None  # of the LETKF
     checks: QualityControl
     bounds: tuple[Array, Array]  # by field
     host_weight: Array | None  # (fields, ny, nx): the share of the host's perturbations
+
+    @property
+    def unit(self) -> Array:
+        """The static σ of each value of the flat state, by which variables can be compared; 1 where there is none."""
+        sigma = np.sqrt(np.where(self.static_variance > 0, self.static_variance, 1))
+        return np.repeat(sigma, np.prod(self.space.grid.shape))
 
     def covariance(self, perturbations: Array | None) -> HybridCovariance:
         parts: dict[str, Covariance] = {}
@@ -52,14 +57,9 @@ class Scheme:
         return HybridCovariance.of({name: (parts[name], weight) for name, weight in self.weights.items()})
 
 
-def _discard(config: Config) -> float:
-    """The share of variance that truncation may drop: little enough that the solver's tolerance limits the error."""
-    return float(np.clip(config.solver.tolerance / 100, 1e-10, 1e-5))
-
-
 def weights_of(config: Config, space: Space) -> dict[str, Array]:
-    if config.method != "hybrid":
-        return {"static": np.ones(space.shape[0])} if config.method == "3dvar" else {}
+    if config.traits.covariance != "hybrid":
+        return {"static": np.ones(space.shape[0])} if config.traits.covariance == "static" else {}
     given = {"static": config.hybrid.starting_weight, "ensemble": config.hybrid.ensemble_weight}
     if any(isinstance(value, Mapping) for value in given.values()) and np.isinf(space.pressure).all():
         raise InputError("hybrid: a weight varies by level, but no analysed variable is on pressure levels.")
@@ -70,35 +70,6 @@ def weights_of(config: Config, space: Space) -> dict[str, Array]:
     return {
         name: weight for name, weight in weights.items() if weight.any() or config.hybrid.static_weight == "adaptive"
     }
-
-
-def static_statistics(config: Config, space: Space) -> dict[str, Statistics]:
-    statistics = {}
-    for name, entry in config.static.variables.items():
-        with concerning(f"static.variables.{name}"):
-            if config.input and config.input.variables and name not in space.names:
-                warn(f"static.variables.{name} is ignored: input.variables leaves it out.")
-                continue
-            if isinstance(entry.sigma, Mapping) and not space.variable(name).pressure:
-                raise InputError("sigma varies by level, but the variable is not on pressure levels.")
-            sigma = profile(entry.sigma, space.pressure[space.fields(name)])
-            statistics[name] = Statistics(config.static.scale * sigma, distance(entry.length, space.grid))
-    if not statistics:
-        raise InputError(
-            "static.variables: the static covariance is needed, so give a sigma and a length, as in "
-            f"{space.names[0]}: {{sigma: 1.0, length: 300 km}}."
-        )
-    return statistics
-
-
-def _static(config: Config, space: Space) -> tuple[StaticCovariance, Array]:
-    if config.static.file:
-        with concerning("static.file"):
-            return berre_covariance(space, *read_covariance(config.static.file, space), config.static.scale)
-    statistics = static_statistics(config, space)
-    with concerning("static"):
-        balanced = config.static.balance == "geostrophic"
-        return analytic_covariance(space, statistics, config.static.vertical_length, balanced, _discard(config))
 
 
 def configured_taper(config: Config, space: Space) -> Taper | None:
@@ -127,11 +98,11 @@ def _localization(config: Config, space: Space, taper: Taper | None, masked: Arr
         elif masked is not None and any(masked[space.fields(wind.u)].any() for wind in space.winds):
             raise InputError(f"localization.winds: {keys.winds} needs winds without masked points. Use components.")
     with concerning("localization"):
-        horizontal = space.grid.correlation_root(taper.horizontal, _discard(config), keys.zero_mean)
+        horizontal = space.grid.correlation_root(taper.horizontal, discard(config), keys.zero_mean)
     vertical = one_alpha
     if taper.vertical is not None:
         levels, level_of = np.unique(space.log_pressure(space.pressure), return_inverse=True)
-        vertical = vertical_root(levels, taper.vertical, 100 * _discard(config))[level_of]
+        vertical = vertical_root(levels, taper.vertical, 100 * discard(config))[level_of]
     return Localization(horizontal, vertical, keys.winds, config.hybrid.normalization)
 
 
@@ -139,15 +110,16 @@ def _generator(config: Config, localised: bool) -> str | None:
     keys = config.perturbations
     if keys.method == "none":
         return None
-    asked = config.method if config.method not in VARIATIONAL else keys.method
+    asked = config.method if config.traits.covariance == "ensemble" else keys.method
     if keys.method not in (None, asked):
         warn(f"perturbations.method is ignored: with method {config.method} the perturbations are the filter's own.")
     only_global = "transform: one_sided" if keys.transform == "one_sided" else None
     only_global = "non_leading: wang" if keys.non_leading == "wang" else only_global
     if asked == "letkf" and not localised:
         raise InputError("localization: the LETKF needs a length, as in {length: 500 km}. Without one, use etkf.")
-    if only_global and asked == "letkf":
-        raise InputError(f"perturbations.{only_global} needs the global ETKF, and cannot be used with the LETKF.")
+    if only_global and asked not in (None, "etkf"):
+        name = "the LETKF" if asked == "letkf" else asked
+        raise InputError(f"perturbations.{only_global} needs the global ETKF, and cannot be used with {name}.")
     if only_global and localised and asked is None:
         warn(f"perturbations.{only_global} needs the global ETKF, which is used in place of the LETKF.")
     return asked or ("letkf" if localised and not only_global else "etkf")
@@ -182,44 +154,24 @@ def _host_weight(config: Config, space: Space) -> Array | None:
     return 1 - own
 
 
-def _warn_of_unused(scheme: Scheme, has_ensemble: bool) -> None:
-    """Name every setting that was changed from its default, but that this scheme does not read."""
-    config, alpha = scheme.config, "ensemble" in scheme.weights
-    unused = [f"static.{key}" for key in config.static.changed() if scheme.static is None]
-    read = {"ensemble_scale"} if has_ensemble else set()
-    read |= {"static_weight", "ensemble_weight"} if config.method == "hybrid" else set()
-    unused += [f"hybrid.{key}" for key in config.hybrid.changed() if key not in read and not alpha]
-    if alpha and "adaptive" in config.hybrid.changed() and config.hybrid.static_weight != "adaptive":
-        unused.append("hybrid.adaptive")
-    if isinstance(config.localization, LocalizationKeys) and not alpha:
-        keys = set(config.localization.changed()) & {"winds", "zero_mean"}
-        unused += [f"localization.{key}" for key in sorted(keys)] if scheme.generator == "letkf" else ["localization"]
-    unused += [f"solver.{key}" for key in config.solver.changed() if not scheme.weights]
-    for key in config.perturbations.changed():
-        adapts = config.perturbations.inflation == "adaptive" or config.perturbations.non_leading == "wang"
-        if (key == "adaptive" and not adapts) or (
-            scheme.generator is None and getattr(config.perturbations, key) != "none"
-        ):
-            unused.append(f"perturbations.{key}")
-    unused += ["diagnostics"] if config.diagnostics and not has_ensemble else []
-    if unused:
-        warn(f"With method {config.method} and these weights, some settings have no effect: {', '.join(unused)}.")
-
-
 def build_scheme(
     config: Config, space: Space, has_ensemble: bool, masked: Array | None = None, quiet: bool = False
 ) -> Scheme:
     """`quiet` leaves out the warning about settings without effect, for commands that use only the covariance."""
     weights = weights_of(config, space)
-    if not has_ensemble and list(weights) != ["static"]:
+    kalman = config.traits.covariance == "kalman"
+    if not has_ensemble and list(weights) != ["static"] and not kalman:
         key = "cycling.members, at least 2" if config.model else "input.ensemble"
         raise InputError(f"method {config.method} needs an ensemble. Give {key}, or use method: 3dvar.")
     taper = configured_taper(config, space)
     generator = _generator(config, taper is not None) if has_ensemble else None
     static, variance = None, np.zeros(space.shape[0])
     # With a static weight of 0 the static σ still informs the background check, which so does not depend on weights.
-    if "static" in weights or (generator and config.perturbations.additive) or (weights and config.static.changed()):
-        static, variance = _static(config, space)
+    drawn = (generator and config.perturbations.additive) or (
+        config.cycling and config.cycling.initial_error == "static"
+    )
+    if "static" in weights or kalman or drawn or generator in GROWING or (weights and config.static.changed()):
+        static, variance = static_covariance(config, space)
     localization = _localization(config, space, taper, masked) if "ensemble" in weights else None
     keys = config.observations.quality_control
     checks = QualityControl(keys.threshold if keys.background else None, keys.duplicates)
@@ -227,8 +179,10 @@ def build_scheme(
         config,
         space,
         weights,
+        observables_of(config, space),
         static,
         variance,
+        model_error(config, space),
         localization,
         generator,
         taper,
@@ -237,5 +191,5 @@ def build_scheme(
         _host_weight(config, space),
     )
     if not quiet:
-        _warn_of_unused(scheme, has_ensemble)
+        warn_of_unused(config, weights, static is not None, generator, has_ensemble)
     return scheme

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from hybridvar.io.layout import Layout
 from hybridvar.workflows.cycling import Experiment
+from hybridvar.workflows.forecast import Forecast
 from hybridvar.workflows.inputs import Inputs
-from hybridvar.workflows.step import Forecast
 
 
 def forecast_of(inputs: Inputs, observed: Sequence[str]) -> tuple[Layout, Forecast]:

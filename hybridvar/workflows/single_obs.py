@@ -18,11 +18,11 @@ from hybridvar.io.observations import Usage, to_observations, variable_index
 from hybridvar.io.results import publish
 from hybridvar.observations import Observations, Operator, Status, interpolation
 from hybridvar.variational import cost_function, minimise, observed_variance
+from hybridvar.workflows.forecast import Forecast
 from hybridvar.workflows.inputs import Fields, Inputs
 from hybridvar.workflows.output import Output, Record, command, output_folder
 from hybridvar.workflows.scheme import build_scheme
 from hybridvar.workflows.setting import forecast_of
-from hybridvar.workflows.step import Forecast
 
 _ADVICE = {
     Status.INVALID_POSITION: "needs a position: --lat and --lon, or --x and --y in the grid's units",
@@ -45,8 +45,10 @@ class SingleObsResult:
 
 def _variants(config: Config, weights: str | Sequence[float | str] | None) -> list[Config]:
     """The configuration at each static weight."""
-    if config.method not in ("hybrid", "3dvar"):
+    if not config.traits.is_variational:
         raise InputError("a single-observation test shows a covariance, so it needs method hybrid or 3dvar.")
+    if config.traits.time != "ignored":
+        warn(f"The observation is at the time of the analysis, so the window of {config.method} plays no part.")
     if weights is None:
         return [config]
     with concerning("weights"):

@@ -7,33 +7,12 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.filters.inflation import Memory
 from hybridvar.filters.rescaling import clip
-from hybridvar.observations import Observations, Operator, Status, interpolation, screen
-from hybridvar.variational import Minimum, cost_function, minimise
-from hybridvar.workflows.renewal import Inflation, Occasion, renew
+from hybridvar.observations import Observations, Status
+from hybridvar.variational import Minimum
+from hybridvar.workflows.forecast import Departures, Forecast, compare
+from hybridvar.workflows.incremental import Problem
+from hybridvar.workflows.renewal import Evidence, Inflation, Occasion, renew
 from hybridvar.workflows.scheme import Scheme
-
-
-@dataclass(frozen=True)
-class Forecast:
-    background: Array  # (fields, ny, nx)
-    perturbations: Array | None  # (K, fields, ny, nx): centred, and already scaled
-    mask: Array | None = None
-
-
-@dataclass(frozen=True)
-class Departures:
-    """The forecast against every observation; NaN for those that cannot be compared with it."""
-
-    operator: Operator
-    status: Array
-    innovation: Array
-    members: Array | None  # H x′, (p, K)
-
-    @property
-    def spread(self) -> Array:
-        if self.members is None:
-            return np.full(len(self.status), np.nan)
-        return np.where(np.isnan(self.innovation), np.nan, self.members.std(axis=1, ddof=1))
 
 
 @dataclass(frozen=True)
@@ -46,54 +25,64 @@ class Analysis:
     minimum: Minimum | None
     inflation: Inflation
     clipped: dict[str, tuple[Array, Array]]  # count and largest move, by field
+    window: Array | None = None  # the analysis at every time, (times, fields, ny, nx)
+    effective_size: float | None = None  # of the particle filter's ensemble
 
 
-def compare(scheme: Scheme, forecast: Forecast, observations: Observations) -> Departures:
-    """d = y − H(x_b), and the status of every observation."""
-    space = scheme.space
-    operator, status = interpolation(space, observations, forecast.background, forecast.mask)
-    innovation = np.where(status == Status.USED, observations.value - operator(forecast.background), np.nan)
-    members = None if forecast.perturbations is None else operator(forecast.perturbations).T
-
-    # The larger of the two variances, so that the same observations pass whatever the weights.
-    share = operator.weight**2
-    variance = np.sum(share * scheme.static_variance[operator.fields(space)], axis=1) / np.fmax(share.sum(axis=1), 1e-9)
-    if members is not None:
-        variance = np.maximum(variance, members.var(axis=1, ddof=1))
-    status = screen(space, observations, status, innovation, variance, scheme.checks)
-    return Departures(operator, status, innovation, members)
+def _evidence(scheme: Scheme, observations: Observations, departures: Departures, states: Array | None) -> Evidence:
+    """What the ensemble is told. Under Huber's norm, an outlier has the larger error that it had in the analysis."""
+    assert departures.members is not None
+    used = np.flatnonzero(departures.status == Status.USED)
+    own, operator, innovation = observations[used], departures.operator[used], departures.innovation[used]
+    if (huber := scheme.config.observations.huber) and states is not None:
+        size = np.abs(observations.value - departures.observer(states))[used] / own.error
+        own = replace(own, error=own.error * np.sqrt(np.maximum(size / huber, 1)))
+    for part in departures.observer[used].parts if departures.observer.parts else ():
+        innovation[part.rows] -= departures.members[used[part.rows]].mean(axis=1)
+        if part.derived.column:  # localised where it is most sensitive
+            strongest = np.abs(operator.weight[part.rows]).argmax(axis=1)
+            own.pressure[part.rows] = scheme.space.pressure[operator.fields(scheme.space)[part.rows, strongest]]
+    return Evidence(own, operator, departures.members[used], innovation)
 
 
 def assimilate(scheme: Scheme, forecast: Forecast, observations: Observations, occasion: Occasion) -> Analysis:
-    departures = compare(scheme, forecast, observations)
-    used = np.flatnonzero(departures.status == Status.USED)
-    operator, innovation = departures.operator[used], departures.innovation[used]
+    departures, whole = compare(scheme, forecast, observations), forecast.whole
+    used, now = np.flatnonzero(departures.status == Status.USED), whole.fields()
 
-    parts: dict[str, Array] = {}
-    minimum = None
+    states, minimum, renewal = None, None, None
     if scheme.weights:
-        covariance = scheme.covariance(forecast.perturbations)
-        cost = cost_function(scheme.space, covariance, operator, innovation, observations.error[used])
-        minimum = minimise(cost, scheme.config.solver.tolerance, scheme.config.solver.max_iterations)
-        parts = covariance.increments(minimum.control)
-        del covariance, cost
+        guess, minimum = Problem(scheme, whole, observations[used], departures.observer[used]).solve()
+        states, parts = np.require(guess.states, requirements="W"), guess.parts
+    if forecast.perturbations is not None and (scheme.generator or states is None):
+        evidence = _evidence(scheme, observations, departures, states)
+        renewal = renew(scheme, forecast, evidence, occasion, None if states is None else states[now])
+        if states is None:
+            states, parts = whole.background + renewal.increment, {"ensemble": renewal.increment}
+    assert states is not None
 
-    renewal = None
-    if forecast.perturbations is not None and departures.members is not None and (scheme.generator or not parts):
-        observed = departures.members[used]
-        renewal = renew(scheme, forecast.perturbations, observations[used], operator, observed, innovation, occasion)
-        parts = parts or {"ensemble": renewal.increment}
-
-    state = forecast.background + sum(parts.values())
-    clipped = {"analysis": clip(state, *scheme.bounds, forecast.mask)}
-    members = None
+    by_time = states.reshape(whole.times, *scheme.space.shape)
+    moves = [clip(state, *scheme.bounds, forecast.mask) for state in by_time]
+    state, clipped, members = by_time[whole.slot], {"analysis": moves[whole.slot]}, None
     if renewal is not None and scheme.generator:
         members = renewal.perturbations
         members += state
         clipped["members"] = clip(members, *scheme.bounds, forecast.mask)
-    residual = departures.innovation - departures.operator(state - forecast.background)
-    inflation = renewal.inflation if renewal else Inflation(occasion.memory)
-    return Analysis(state, members, departures, residual, parts, minimum, inflation, clipped)
+    if departures.observer.parts:
+        residual = observations.value - departures.observer(by_time.reshape(states.shape))
+    else:  # from the increment, which keeps more digits
+        residual = departures.innovation - departures.operator(by_time.reshape(states.shape) - whole.background)
+    return Analysis(
+        state,
+        members,
+        departures,
+        np.where(np.isnan(departures.innovation), np.nan, residual),
+        {name: part[now] for name, part in parts.items()},
+        minimum,
+        renewal.inflation if renewal else Inflation(occasion.memory),
+        clipped,
+        by_time if forecast.window else None,
+        renewal.effective_size if renewal else None,
+    )
 
 
 def analysis_alone(scheme: Scheme, forecast: Forecast, observations: Observations) -> Analysis:

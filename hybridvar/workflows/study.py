@@ -84,6 +84,8 @@ def run_study(
         from hybridvar.report.cycling import comparison_page
 
         pages = [*(["calibration"] if config.calibration else []), *runs, *tests]
-        files["report.html"] = comparison_page(compared.histories, summary, pages)
+        files["report.html"] = comparison_page(
+            compared.histories, summary, pages, {name: run.diagnostics for name, run in runs.items()}
+        )
     publish(folder, files, summary)
     return StudyResult(runs, summary, folder)

@@ -7,6 +7,7 @@ import xarray as xr
 
 from hybridvar.errors import warn
 from hybridvar.io.history import after_spin_up, pooled
+from hybridvar.workflows.findings import DEGENERATE, degeneracy
 
 
 def _by_variable(values: xr.DataArray) -> dict[str, float]:
@@ -26,8 +27,12 @@ def time_means(history: xr.Dataset, spin_up: int) -> dict[str, Any]:
         "units": _by_variable(history["units"]),
     }
     for score in "rmse", "bias", "spread":
-        names = {when: f"{score}_{when}" for when in ("analysis", "background")}
-        found[score] = {when: _by_variable(kept[name].mean("cycle")) for when, name in names.items() if name in kept}
+        names = {when: f"{score}_{when}" for when in ("analysis", "background", "window")}
+        found[score] = {
+            when: _by_variable(kept[name].mean(set(kept[name].dims) - {"variable"}))
+            for when, name in names.items()
+            if name in kept
+        }
 
     found["departures"] = {}
     for group in history["group"].values:
@@ -45,7 +50,11 @@ def time_means(history: xr.Dataset, spin_up: int) -> dict[str, Any]:
                 "observation_error_ratio": _root_ratio(mean["desroziers_obs_variance"], mean["obs_variance"]),
                 "spread_ratio": _root_ratio(mean["desroziers_background_variance"], mean.get("ensemble_variance", 0)),
             }
-    found |= {name: float(kept[name].mean()) for name in ("inflation", "iterations", "static_weight") if name in kept}
+    found |= {
+        name: float(kept[name].mean())
+        for name in ("inflation", "iterations", "static_weight", "effective_size")
+        if name in kept
+    }
     found["converged"] = bool(history["converged"].all())
     if kept["imbalance"].notnull().any():
         found["imbalance"] = float(kept["imbalance"].mean())
@@ -67,6 +76,8 @@ def _warn(history: xr.Dataset, kept: xr.Dataset, found: dict[str, Any]) -> None:
             f"{limit:g}" for limit in np.unique(history["inflation"][history["inflation_at_limit"] > 0])
         )
         warn(f"Adaptive inflation was held at its limit of {limits} in {held} cycles. See perturbations.adaptive.")
+    if found.get("effective_size", np.inf) < DEGENERATE:
+        warn(degeneracy(found["effective_size"]))
     if clipped := int(history["clipped"].sum()):
         warn(f"{clipped} values of the analyses and members were clipped to their bounds.")
     if (rejected := int(kept["rejected"].sum())) > 0.05 * int(kept["obs_count"].sum()):

@@ -18,6 +18,8 @@ from hybridvar.workflows.output import Output, command, output_folder
 from hybridvar.workflows.tuning.estimate import estimate
 from hybridvar.workflows.tuning.sweep import sweep
 
+_WINDOW = "3 h"  # either side of each date in a series, unless the configuration gives another
+
 
 @dataclass(frozen=True)
 class TuningResult:
@@ -64,6 +66,8 @@ def tune(
         if given.study:
             raise InputError("a study cannot be tuned. Tune one of its runs, whose config.yaml is in its folder.")
         _warn_of_unused(given, keys)
+        if keys.times and not given.observations.window:
+            given.observations = given.observations.model_copy(update={"window": _WINDOW})
         folder = output_folder(inputs, output, overwrite or keys.method == "sweep")
         if keys.method == "sweep":
             outcome = sweep(inputs, keys, folder, overwrite, progress)

@@ -1,111 +1,26 @@
 """The given parts of a twin experiment: the models, the truth and its observations. None depends on the method."""
 
-import importlib
-import importlib.util
-import inspect
-import sys
-from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import lru_cache
-from pathlib import Path
-from typing import Any
 
-import jax
 import numpy as np
-from pydantic import ConfigDict, ValidationError, create_model
 
 from hybridvar.arrays import Array, random_stream
 from hybridvar.config import Config
-from hybridvar.config.schema import Observations as ObservationKeys
-from hybridvar.config.twin import ModelChoice
+from hybridvar.config.observations import Observations as ObservationKeys
 from hybridvar.config.values import pascals
-from hybridvar.errors import InputError, concerning, suggest
+from hybridvar.covariance import Covariance, draw
+from hybridvar.covariance.dense import leading_modes
+from hybridvar.errors import InputError, concerning
+from hybridvar.filters.rescaling import centred
 from hybridvar.geometry import Grid
 from hybridvar.io.observations import Usage, lookup
-from hybridvar.models import BUILT_IN, Model, settled
-from hybridvar.observations import Observations, Status, interpolation
+from hybridvar.models import settled
+from hybridvar.observations import Observations, Status, observer
 from hybridvar.observations.networks import Network, groups, schedule
+from hybridvar.workflows.models import build_model
+from hybridvar.workflows.operators import observables_of
 
 _APART = 5  # cycles between the climate states whose differences make the first errors
-
-
-def _user_function(name: str, folder: Path | None) -> Callable[..., Any]:
-    """`module:function`, from the configuration's folder or else from the installed packages."""
-    module_name, _, function = name.partition(":")
-    path = (folder or Path.cwd()) / f"{module_name}.py"
-    sys.path.insert(0, str(path.parent))
-    try:
-        if path.is_file() and (spec := importlib.util.spec_from_file_location(f"_hybridvar_{module_name}", path)):
-            module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-            exec(compile(path.read_bytes(), path, "exec"), module.__dict__)
-        else:
-            module = importlib.import_module(module_name)
-    except Exception as error:  # the user's code may raise anything
-        raise InputError(
-            f"cannot import '{module_name}' from {path.parent}: {type(error).__name__}: {error}"
-        ) from error
-    finally:
-        sys.path.remove(str(path.parent))
-    if not callable(found := getattr(module, function, None)):
-        offered = [key for key, value in vars(module).items() if inspect.isfunction(value)]
-        raise InputError(f"'{module_name}' has no function '{function}'. {suggest(function, offered)}")
-    return found
-
-
-def _arguments(factory: Callable[..., Any], given: Mapping[str, Any]) -> dict[str, Any]:
-    """Parameters checked against a function's signature, and its annotations where it has them."""
-    parameters = inspect.signature(factory, eval_str=True).parameters
-    if any(each.kind == each.VAR_KEYWORD for each in parameters.values()):
-        return dict(given)
-    if unknown := [name for name in given if name not in parameters]:
-        raise InputError(f"unknown parameter '{unknown[0]}'. {suggest(unknown[0], parameters)}")
-    fields: dict[str, Any] = {
-        name: (
-            Any if each.annotation is each.empty else each.annotation,
-            ... if each.default is each.empty else each.default,
-        )
-        for name, each in parameters.items()
-    }
-    try:
-        return dict(create_model("Parameters", __config__=ConfigDict(arbitrary_types_allowed=True), **fields)(**given))
-    except ValidationError as error:
-        first = error.errors()[0]
-        raise InputError(f"{first['loc'][0]}: {first['msg'].replace('Input', 'the value')}.") from None
-
-
-@lru_cache(maxsize=4)
-def _built(parameters: Any) -> Model:
-    """Kept, so that the runs of a sweep or a study compile their model once."""
-    return parameters.build()
-
-
-def build_model(choice: ModelChoice, truth: bool = False) -> Model:
-    """The forecast model, or the one that makes the truth."""
-    with concerning("model.name"):
-        if ":" not in choice.name and choice.name not in BUILT_IN:
-            raise InputError(
-                f"'{choice.name}' is neither built in nor module:function. {suggest(choice.name, BUILT_IN)}"
-            )
-        factory = BUILT_IN.get(choice.name) or _user_function(choice.name, choice.folder)
-    with concerning("model.truth" if truth else "model.parameters"):
-        arguments = _arguments(factory, choice.parameters | (choice.truth if truth else {}))
-    with concerning(f"model '{choice.name}'"):
-        if choice.name in BUILT_IN:
-            return _built(factory(**arguments))
-        try:
-            model = factory(**arguments)
-            if not isinstance(model, Model):
-                raise InputError(f"must return a hybridvar.Model, not {type(model).__name__}.")
-            state = np.asarray(model.initial(np.random.default_rng(0)), float)
-            shapes = state.shape, state.shape == model.space.shape and jax.eval_shape(model.step, state).shape
-        except InputError:
-            raise
-        except Exception as error:  # the user's code may raise anything
-            raise InputError(f"{type(error).__name__}: {str(error).splitlines()[0] if str(error) else ''}") from error
-        for name, shape in zip(("initial", "step"), shapes, strict=True):
-            if shape != model.space.shape:
-                raise InputError(f"{name} must return (fields, ny, nx) = {model.space.shape}, not {shape}.")
-        return model
 
 
 def _positions_on(source: Grid, target: Grid, y: Array, x: Array) -> tuple[Array, Array]:
@@ -141,21 +56,32 @@ class Twin:
             grids = {each.space.grid for each in (self.model, self.model.outermost)}
             self._stencils = {grid: self._stencil(grid) for grid in grids}
 
+        self.slots, self.observables = config.cycling.slots, observables_of(config, space)
+        for model in self.model, self.nature:
+            if model.steps % self.slots:
+                key = "parts" if config.model.name == "atmosphere" else "steps"
+                raise InputError(
+                    f"cycling.slots: {self.slots} does not divide the model's {model.steps} {key} in a cycle."
+                )
         self.networks = []
         for name, entry in keys.networks.items():
             with concerning(f"observations.networks.{name}"):
                 pressure = entry.pressure and [pascals(level) for level in entry.pressure]
-                if not [variable for variable in entry.errors if space.variable(variable).pressure] and pressure:
+                if (
+                    not [variable for variable in entry.errors if self.observables.variable(variable).pressure]
+                    and pressure
+                ):
                     raise InputError("gives pressures, but none of its variables has levels.")
-                self.networks.append(Network(name, **{**dict(entry), "pressure": pressure}))
+                gross = entry.gross and (entry.gross.share, entry.gross.size)
+                self.networks.append(Network(name, **{**dict(entry), "pressure": pressure, "gross": gross}))
         if not self.networks:
             raise InputError(
                 "observations.networks: give at least one, as in {all: {placement: grid, errors: {state: 1}}}."
             )
         self.groups = groups(self.networks)
-        reported = [network.levels(space, name) for network in self.networks for name in network.errors]
+        reported = [network.levels(self.observables, name) for network in self.networks for name in network.errors]
         self.levels = np.unique([level for levels in reported for level in levels if np.isfinite(level)])
-        Usage(keys.errors, keys.error_factors).check(space.names, keys.networks)
+        Usage(keys.errors, keys.error_factors).check(self.observables.names, keys.networks)
         self._assumed = assumed_errors(keys, self.groups)
 
     def _stencil(self, grid: Grid) -> tuple[Array, Array]:
@@ -184,11 +110,25 @@ class Twin:
         mean = sum(climate[2:]) / max(members, 1)
         return np.stack([control, *(control + size * (state - mean) for state in climate[2:])])
 
-    def observe(self, truth: Array, cycle: int) -> tuple[Observations, Array]:
-        """The cycle's observations, taken on the truth's own grid, and the group of each."""
-        reports, group = schedule(self.networks, self.model.space, self.seed, cycle)
+    def drawn_states(self, truth: Array, members: int, covariance: Covariance, unit: Array) -> Array:
+        """A control whose error is drawn from a covariance, and members that have exactly its leading modes."""
+        if self.model.nest is not None:
+            raise InputError("cycling.initial_error: static cannot perturb a host. Give a number.")
+        control = self.on_grid(truth, self.model.space.grid) + draw(covariance, [random_stream(self.seed, "start")])
+        if not members:
+            return control
+        modes = leading_modes(covariance, min(members - 1, control.size), unit)
+        mixing = np.linalg.qr(centred(random_stream(self.seed, "modes").standard_normal((members, modes.shape[1]))))[0]
+        return np.vstack([control, control + np.sqrt(members - 1) * (mixing @ modes.T).reshape(-1, *control.shape[1:])])
+
+    def observe(self, truths: list[Array], cycle: int) -> tuple[Observations, Array]:
+        """The cycle's observations of the truth at each slot, taken on the truth's own grid, and the group of each."""
+        reports, group = schedule(self.networks, self.observables, self.seed, cycle, self.slots)
         y, x = _positions_on(self.nature.space.grid, self.model.space.grid, reports.y, reports.x)
-        operator, status = interpolation(self.nature.space, replace(reports, y=y, x=x), truth)
+        truth = np.concatenate(truths) if self.slots > 1 else truths[-1]
+        operator, status = observer(
+            replace(self.observables, space=self.nature.space), replace(reports, y=y, x=x), truth
+        )
         made = status == Status.USED  # nothing is reported from under the ground or beyond the levels
         return replace(reports, value=operator(truth) + reports.value, error=self._assumed[group])[made], group[made]
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from hybridvar.geometry import Space, Variable, latitude_longitude, plane
+from hybridvar.observations import Observables
 from hybridvar.observations.networks import Network, schedule
 
 SPACE = Space(plane(np.arange(21.0), np.arange(41.0)), [Variable("t", pressure=(9e4, 5e4)), Variable("ps")])
@@ -21,11 +22,16 @@ def test_each_placement():
 
 def test_times_levels_and_errors_and_independence_from_other_networks():
     sonde, ship = Network("sonde", {"t": 2, "ps": 50}, count=500, every=2), Network("ship", {"ps": 9}, count=3, last=2)
-    assert [len(schedule([sonde, ship], SPACE, 0, cycle)[0]) for cycle in (1, 2, 3, 4)] == [1503, 3, 1500, 0]
-    reports, group = schedule([ship, sonde], SPACE, 0, 1)
+    assert [len(schedule([sonde, ship], Observables(SPACE), 0, cycle)[0]) for cycle in (1, 2, 3, 4)] == [
+        1503,
+        3,
+        1500,
+        0,
+    ]
+    reports, group = schedule([ship, sonde], Observables(SPACE), 0, 1)
     assert set(reports.pressure[group == 1]) == {9e4, 5e4}
     assert reports.value[group == 1].std() == pytest.approx(2, rel=0.07)
-    np.testing.assert_array_equal(reports.value[3:], schedule([sonde], SPACE, 0, 1)[0].value)
+    np.testing.assert_array_equal(reports.value[3:], schedule([sonde], Observables(SPACE), 0, 1)[0].value)
 
 
 def test_sites_on_a_sphere_are_even_in_area():

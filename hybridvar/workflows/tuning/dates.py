@@ -1,7 +1,7 @@
 """The user's fields and observations at each date that tuning uses."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,44 +9,23 @@ import pandas as pd
 from hybridvar.arrays import Array
 from hybridvar.config import variant
 from hybridvar.errors import InputError, concerning, suggest
-from hybridvar.geometry import Space
 from hybridvar.io.datasets import time_of
-from hybridvar.io.layout import Layout
-from hybridvar.io.observations import sites, to_observations
+from hybridvar.io.observations import sites
 from hybridvar.observations import Observations
 from hybridvar.workflows.inputs import Inputs
-from hybridvar.workflows.step import Forecast
-
-_WINDOW = "3 h"  # either side of each date in a series, unless the configuration gives another
-
-
-@dataclass(frozen=True)
-class Date:
-    layout: Layout
-    forecast: Forecast
-    observations: Observations
-    table: pd.DataFrame
-
-    @property
-    def space(self) -> Space:
-        return self.layout.space
+from hybridvar.workflows.reading import Date, read_date
 
 
 def dates(inputs: Inputs, times: list[str] | None, skip: int = 0) -> Iterator[Date]:
     """One at a time, so that a long series needs no more memory than a single date."""
-    window = inputs.config.observations.window or _WINDOW
     for time in (times or [""])[skip:]:
-        own = inputs
-        if time:
-            own = replace(inputs, config=variant(inputs.config, {"input.time": time, "observations.window": window}))
-        table = own.table()
-        if len(times or ()) > 1 and "time" not in table and not own.is_dated("observations"):
+        own = replace(inputs, config=variant(inputs.config, {"input.time": time})) if time else inputs
+        date, by_path = read_date(own), own.is_dated("ensemble") or own.is_dated("background")
+        if len(times or ()) > 1 and "time" not in date.table and not own.is_dated("observations"):
             raise InputError("tuning.times: the observations need a 'time' column, or a date pattern in their path.")
-        by_path = own.is_dated("ensemble") or own.is_dated("background")
-        layout, forecast = own.forecast(table["variable"].unique().tolist())
-        if len(times or ()) > 1 and time_of(layout.background) is None and not by_path:
+        if len(times or ()) > 1 and time_of(date.layout.background) is None and not by_path:
             raise InputError("tuning.times: the fields need a valid time, or a date pattern in their path.")
-        yield Date(layout, forecast, to_observations(table, layout, own.usage()), table)
+        yield date
 
 
 def folds_of(observations: Observations, folds: int | str, table: pd.DataFrame | None = None) -> Array:

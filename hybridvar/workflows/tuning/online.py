@@ -9,7 +9,7 @@ from hybridvar.tuning.adaptive import Weight
 from hybridvar.tuning.blocks import stack
 from hybridvar.tuning.fitting import Problem
 from hybridvar.tuning.objectives import Likelihood
-from hybridvar.workflows.step import Departures, Forecast
+from hybridvar.workflows.forecast import Departures, Forecast
 from hybridvar.workflows.tuning.parameters import STATIC_WEIGHT, parameters_of
 from hybridvar.workflows.tuning.terms import Sample, Terms
 

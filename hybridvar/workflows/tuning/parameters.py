@@ -120,8 +120,8 @@ def _parameter(config: Config, space: Space, name: str, tied: bool) -> Parameter
         given = getattr(config.static.variables[found[1]], found[2])
     elif section == "localization" and not isinstance(config.localization, Localization):
         raise InputError("there is no localisation. Give a length to start from, as in localization: {length: 500 km}.")
-    elif name == "static.vertical_length" and config.static.file:
-        raise InputError("a calibrated covariance has vertical correlations of its own.")
+    elif name == "static.vertical_length" and not config.static.variables:
+        raise InputError("this static covariance has vertical correlations of its own.")
     else:
         given = getattr(getattr(config, section), key)
     if given is None and name in SIZES:

@@ -8,16 +8,16 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.config import Config, variant
-from hybridvar.config.schema import Observations as ObservationKeys
+from hybridvar.config.observations import Observations as ObservationKeys
 from hybridvar.config.tuning import Tuning
 from hybridvar.errors import InputError
 from hybridvar.geometry import Space
-from hybridvar.io.observations import to_observations
 from hybridvar.workflows.cycling import Experiment, Progress
-from hybridvar.workflows.inputs import Inputs, usage_of
+from hybridvar.workflows.forecast import compare
+from hybridvar.workflows.inputs import Inputs
+from hybridvar.workflows.reading import Date
 from hybridvar.workflows.scheme import build_scheme
-from hybridvar.workflows.step import compare
-from hybridvar.workflows.tuning.dates import Date, dates, folds_of
+from hybridvar.workflows.tuning.dates import dates, folds_of
 from hybridvar.workflows.tuning.terms import Sample
 from hybridvar.workflows.twin import assumed_errors
 
@@ -45,15 +45,15 @@ def of_files(inputs: Inputs, keys: Tuning) -> Samples:
             yield date
 
     def errors(date: Date, own: ObservationKeys) -> Array:
-        return to_observations(date.table, date.layout, usage_of(own)).error
+        return date.observations(own).error
 
     def each() -> Iterator[Sample]:
         for date in every_date():
-            forecast = date.forecast
+            forecast, reports = date.forecast, date.observations(inputs.config.observations)
             scheme = build_scheme(inputs.config, space, forecast.perturbations is not None, forecast.mask, quiet=True)
-            fold = folds_of(date.observations, keys.folds, date.table) if keys.method == "cross_validation" else None
-            departures = compare(scheme, forecast, date.observations)
-            yield Sample(forecast, date.observations, departures, partial(errors, date), fold)
+            fold = folds_of(reports, keys.folds, date.table) if keys.method == "cross_validation" else None
+            departures = compare(scheme, forecast, reports)
+            yield Sample(forecast, reports, departures, partial(errors, date), fold)
 
     return Samples(space, each, every_date)
 

@@ -7,14 +7,15 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.config import Config, variant
-from hybridvar.config.schema import Observations as ObservationKeys
+from hybridvar.config.observations import Observations as ObservationKeys
 from hybridvar.covariance import Covariance, HybridCovariance, ensemble_covariance, vertical_root
 from hybridvar.geometry import Correlation, Space
 from hybridvar.observations import Observations, Operator, Status
 from hybridvar.tuning.blocks import at_corners, neighbourhoods, projected
 from hybridvar.tuning.innovations import Amplitude, Block, Innovations, Kernel, Matrix, Table
-from hybridvar.workflows.scheme import Scheme, build_scheme, static_statistics, weights_of
-from hybridvar.workflows.step import Departures, Forecast
+from hybridvar.workflows.forecast import Departures, Forecast
+from hybridvar.workflows.scheme import Scheme, build_scheme, weights_of
+from hybridvar.workflows.static import static_statistics
 from hybridvar.workflows.tuning import parameters as keys
 from hybridvar.workflows.tuning.parameters import Parameter
 
@@ -101,8 +102,8 @@ class Terms:
 
     def _add_static(self) -> None:
         static, space, upper = self.config.static, self.space, self.upper
-        analytic = not static.file and static.balance == "none" and "static.vertical_length" not in self.names
-        statistics = static_statistics(self.config, space) if analytic else {}
+        analytic = static.variables and static.balance == "none" and "static.vertical_length" not in self.names
+        statistics = static_statistics(self.config, space, static) if analytic else {}
         kernels = [
             self._kernel(Correlation(own.length), f"static.variables.{n}.length") for n, own in statistics.items()
         ]

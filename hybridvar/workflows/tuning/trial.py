@@ -16,9 +16,10 @@ from hybridvar.observations import Status
 from hybridvar.workflows.cycling import Experiment
 from hybridvar.workflows.inputs import Inputs
 from hybridvar.workflows.output import command
+from hybridvar.workflows.reading import Date
 from hybridvar.workflows.scheme import build_scheme
 from hybridvar.workflows.step import analysis_alone
-from hybridvar.workflows.tuning.dates import Date, dates, folds_of
+from hybridvar.workflows.tuning.dates import dates, folds_of
 
 
 @dataclass(frozen=True)
@@ -43,18 +44,19 @@ def _against_truth(inputs: Inputs) -> Iterator[pd.DataFrame]:
 def withheld_departures(inputs: Inputs, date: Date, fold: np.ndarray | None = None) -> pd.DataFrame:
     """Squared departures from the analysis: of the withheld rows, or of each fold in turn."""
     scheme = build_scheme(inputs.config, date.space, date.forecast.perturbations is not None, date.forecast.mask)
-    given, loss = date.observations, np.full(len(date.observations), np.nan)
+    given, loss = date.observations(inputs.config.observations), np.full(len(date.table), np.nan)
     for withheld in [given.withheld] if fold is None else (fold == each for each in np.unique(fold)):
         analysis = analysis_alone(scheme, date.forecast, replace(given, withheld=withheld))
         scored = analysis.departures.status == Status.WITHHELD
         loss[scored] = analysis.residual[scored] ** 2
     columns = {"unit": sites(given), "row": np.arange(len(given)), "loss": loss}
-    return pd.DataFrame({**columns, "variable": np.array(date.space.names)[given.variable]}).dropna()
+    return pd.DataFrame({**columns, "variable": np.array(date.observables.names)[given.variable]}).dropna()
 
 
 def _against_withheld(inputs: Inputs, keys: Tuning) -> Iterator[pd.DataFrame]:
     for number, date in enumerate(dates(inputs, keys.times)):
-        fold = None if inputs.config.observations.withhold else folds_of(date.observations, keys.folds, date.table)
+        own = inputs.config.observations
+        fold = None if own.withhold else folds_of(date.observations(own), keys.folds, date.table)
         yield withheld_departures(inputs, date, fold).assign(part=number)
 
 

@@ -1,0 +1,31 @@
+# Shallow water with reports spread over each 6 h: the three-dimensional hybrid against the four-dimensional ones.
+model: shallow_water
+cycling: {cycles: 140, spin_up: 20, slots: 6, members: 12, seed: 1, initial_error: 0.1}
+observations:
+  networks:               # each site reports at one of the six hours
+    radiosonde: {count: 40, x: [0.5, 1], every: 2, errors: {u: 2.0, v: 2.0, h: 8.0}}
+    pilot: {count: 20, x: [0.5, 1], errors: {u: 2.5, v: 2.5}}
+    station: {count: 50, x: [0.5, 1], errors: {h: 8.0}}
+    aircraft: {count: 48, placement: tracks, tracks: 8, errors: {u: 2.5, v: 2.5}}
+    ship: {count: 24, placement: moving, x: [0, 0.5], errors: {h: 10.0}}
+  quality_control: false
+static:
+  balance: geostrophic
+  variables:
+    h: {sigma: 9, length: 588 km}
+    u: {sigma: 2.17, length: 214 km}
+    v: {sigma: 2.17, length: 214 km}
+hybrid:
+  static_weight: 0.03
+localization:
+  length: 1700 km
+perturbations:
+  method: etkf
+  inflation: adaptive
+  additive: 0.05
+study:
+  runs:
+    hybrid: {method: hybrid}
+    hybrid_fgat: {method: hybrid_fgat}
+    4denvar: {method: 4denvar}
+    hybrid_4dvar: {method: hybrid_4dvar, solver.outer_loops: 1}

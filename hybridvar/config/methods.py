@@ -1,0 +1,48 @@
+"""What each word under `method` stands for."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class Method:
+    """`time` is how observations at other times than the analysis's are taken:
+
+    - `ignored`: as if they were valid at it;
+    - `background`: against the background at their own times, with an increment that is the same at all times;
+    - `members`: likewise, and the members' trajectories carry the increment;
+    - `adjoint`: the tangent-linear model carries it from the start of the window;
+    - `sequence`: one time after the other.
+    """
+
+    covariance: Literal["static", "hybrid", "ensemble", "kalman"]
+    time: Literal["ignored", "background", "members", "adjoint", "sequence"]
+    model_error: bool = False
+
+    @property
+    def is_variational(self) -> bool:
+        return self.covariance in ("static", "hybrid")
+
+    @property
+    def has_members(self) -> bool:
+        return self.covariance in ("hybrid", "ensemble")
+
+    @property
+    def needs_model(self) -> bool:
+        return self.time in ("adjoint", "sequence")
+
+
+METHODS = {
+    "hybrid": Method("hybrid", "ignored"),
+    "3dvar": Method("static", "ignored"),
+    "oi": Method("static", "ignored"),
+    "fgat": Method("static", "background"),
+    "hybrid_fgat": Method("hybrid", "background"),
+    "4denvar": Method("hybrid", "members"),
+    "4dvar": Method("static", "adjoint"),
+    "hybrid_4dvar": Method("hybrid", "adjoint"),
+    "weak_4dvar": Method("static", "adjoint", model_error=True),
+    "hybrid_weak_4dvar": Method("hybrid", "adjoint", model_error=True),
+    **dict.fromkeys(["etkf", "letkf", "enkf", "pf"], Method("ensemble", "members")),
+    **dict.fromkeys(["kf", "ekf", "rts", "rrkf"], Method("kalman", "sequence", model_error=True)),
+}

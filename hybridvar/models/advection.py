@@ -1,0 +1,33 @@
+"""A tracer carried round a ring:  ∂c/∂t = −U ∂c/∂x − c/τ.  It is linear, so the Kalman filter is exact for it."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+from annotated_types import Ge, Gt
+
+from hybridvar.geometry import Correlation, Space, Variable, ring
+from hybridvar.models.base import Model
+
+
+@dataclass(frozen=True)
+class Advection:
+    size: Annotated[int, Ge(4)] = 25
+    speed: float = 0.7  # grid points in a step
+    damping: Annotated[float, Ge(0)] = 0.0  # 1/τ, in a step
+    steps: Annotated[int, Ge(1)] = 4  # in a cycle
+    length: Annotated[float, Gt(0)] = 2.0  # of the first state's features, in grid points
+
+    def build(self) -> Model:
+        """Each Fourier mode is moved exactly."""
+        grid, wavenumber = ring(self.size), 2 * np.pi * np.fft.rfftfreq(self.size)
+        factor = np.exp(-1j * wavenumber * self.speed - self.damping)
+        matrix = np.fft.irfft(factor * np.fft.rfft(np.eye(self.size)), self.size)
+        root = grid.correlation_root(Correlation(self.length), 1e-10)
+        return Model(
+            Space(grid, [Variable("tracer")]),
+            lambda state: state @ matrix,
+            lambda rng: np.asarray(root.on_grid(rng.standard_normal((1, root.size)))),
+            self.steps,
+            settle=0,
+        )

@@ -1,0 +1,109 @@
+"""The whole of H: interpolation, then the function of each derived quantity."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hybridvar.arrays import Array
+from hybridvar.geometry import REFERENCE_PRESSURE, Space
+from hybridvar.observations.batch import Observations, Status
+from hybridvar.observations.derived import Derived, Observables
+from hybridvar.observations.operator import Operator, ground_pressure, interpolation
+
+
+@dataclass(frozen=True)
+class Part:
+    """The observations of one derived quantity."""
+
+    derived: Derived
+    rows: Array
+    index: Array  # (rows, inputs, stencil): the interpolation to each of its inputs
+    weight: Array
+    pressure: Array  # (rows,), or (rows, levels) for a column
+
+    def inputs(self, states: Array) -> Array:
+        flat = Operator(*(each.reshape(-1, each.shape[-1]) for each in (self.index, self.weight)))(states)
+        return flat.reshape(*flat.shape[:-1], *self.index.shape[:2])
+
+
+@dataclass(frozen=True)
+class Observer:
+    direct: Operator  # zero in the rows of derived quantities
+    parts: Sequence[Part] = ()
+
+    def __call__(self, states: Array) -> Array:
+        """H(x), from (…, fields, ny, nx) to (…, p)."""
+        values = self.direct(states)
+        for part in self.parts:
+            values[..., part.rows] = part.derived(part.inputs(states), part.pressure)
+        return values
+
+    def perturbed(self, background: Array, perturbations: Array) -> Array:
+        """H(x_b + x′) − H(x_b) for each member, (p, K)."""
+        values = self.direct(perturbations)
+        for part in self.parts:
+            own = part.inputs(background)
+            moved = part.derived(own + part.inputs(perturbations), part.pressure)
+            values[:, part.rows] = moved - part.derived(own, part.pressure)
+        return values.T
+
+    def linearised(self, state: Array) -> Operator:
+        if not self.parts:
+            return self.direct
+        width = max(self.direct.index.shape[1], *(part.index[0].size for part in self.parts))
+        extra = [(0, 0), (0, width - self.direct.index.shape[1])]
+        index, weight = np.pad(self.direct.index, extra), np.pad(self.direct.weight, extra)
+        for part in self.parts:
+            slopes = part.derived.jacobian(part.inputs(state), part.pressure)
+            own = part.rows, slice(part.index[0].size)
+            index[own] = part.index.reshape(len(part.rows), -1)
+            weight[own] = (slopes[:, :, None] * part.weight).reshape(len(part.rows), -1)
+        return Operator(index, weight)
+
+    def __getitem__(self, rows: Array) -> "Observer":
+        place = np.full(len(self.direct.index), -1)
+        place[rows] = np.arange(len(rows))
+        parts = [
+            Part(part.derived, place[part.rows][kept], part.index[kept], part.weight[kept], part.pressure[kept])
+            for part in self.parts
+            if (kept := place[part.rows] >= 0).any()
+        ]
+        return Observer(self.direct[rows], parts)
+
+
+def _part(
+    space: Space, derived: Derived, observations: Observations, state: Array, mask: Array | None
+) -> tuple[Array, Array, Array, Array]:
+    """Each input is interpolated like an observation of its own. A row takes the status of the first that fails."""
+    count, inputs = len(observations), sum(derived.widths)
+    names = [variable.name for variable in derived.inputs]
+    variable = np.tile(np.repeat([space.index(name) for name in names], derived.widths), count)
+    each = replace(observations[np.repeat(np.arange(count), inputs)], variable=variable)
+    fields = np.tile(np.concatenate([space.indices(name) for name in names]), count) if derived.column else None
+    operator, status = interpolation(space, each, state, mask, fields)
+    status, pressure, levels = status.reshape(count, inputs), observations.pressure, derived.deepest
+    if derived.column:
+        pressure = np.tile(levels.pressure, (count, 1))
+        if levels.sigma:
+            pressure += np.outer(ground_pressure(space, observations, state, mask) - REFERENCE_PRESSURE, levels.sigma)
+    first = status[np.arange(count), np.argmax(status != Status.USED, axis=1)]
+    return operator.index.reshape(count, inputs, -1), operator.weight.reshape(count, inputs, -1), pressure, first
+
+
+def observer(
+    observables: Observables, observations: Observations, state: Array, mask: Array | None = None
+) -> tuple[Observer, Array]:
+    """H for every row, and its status as far as position decides it."""
+    space, count = observables.space, len(observables.space.variables)
+    if not (indirect := observations.variable >= count).any():
+        direct, status = interpolation(space, observations, state, mask)
+        return Observer(direct), status
+    unknown = replace(observations, variable=np.where(indirect, -1, observations.variable))
+    (direct, status), parts = interpolation(space, unknown, state, mask), []
+    for number, derived in enumerate(observables.derived, count):
+        if (rows := np.flatnonzero(observations.variable == number)).size:
+            index, weight, pressure, status[rows] = _part(space, derived, observations[rows], state, mask)
+            if (kept := status[rows] == Status.USED).any():
+                parts.append(Part(derived, rows[kept], index[kept], weight[kept], pressure[kept]))
+    return Observer(direct, parts), status

@@ -1,0 +1,120 @@
+"""The variational methods: outer loops that linearise, around inner loops that minimise."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hybridvar.arrays import Array
+from hybridvar.covariance import Covariance, HybridCovariance, ensemble_covariance
+from hybridvar.covariance.window import Independent, Persistent
+from hybridvar.errors import DivergenceError
+from hybridvar.observations import Observations, Observer
+from hybridvar.variational import CostFunction, Minimum, cost_function, minimise
+from hybridvar.variational.cost import about, misfit
+from hybridvar.variational.linear import conjugate_gradients, direct
+from hybridvar.variational.propagated import Propagated, trajectory
+from hybridvar.workflows.forecast import Window
+from hybridvar.workflows.limits import require_few_observations
+from hybridvar.workflows.scheme import Scheme
+
+_OUTER_LOOPS = {"adjoint": 2, "operator": 20}  # unless configured; they end sooner once nothing changes
+_HALVINGS = 5
+
+
+@dataclass(frozen=True)
+class Guess:
+    control: Array
+    states: Array  # stacked like the window
+    parts: dict[str, Array]  # each covariance's share of the increment, where that is a sum
+
+
+def _control(scheme: Scheme, window: Window) -> HybridCovariance | Propagated:
+    """The map from the control vector to the increment at every time, which is all that sets the methods apart."""
+    space, time, members = scheme.space, scheme.config.traits.time, window.perturbations
+    if time == "adjoint":
+        assert window.dynamics is not None
+        first, noise = (
+            window.fields(0),
+            Independent(scheme.model_error, window.times - 1) if scheme.model_error else None,
+        )
+        covariance = scheme.covariance(None if members is None else members[:, first])
+        return Propagated(window.background[first], covariance, noise, window.dynamics)
+    if window.times == 1:
+        return scheme.covariance(members)
+    now = scheme.covariance(None if members is None else members[:, window.fields()])
+    parts: dict[str, Covariance] = {
+        name: Persistent(part, space.shape[0], window.times) for name, part in zip(now.names, now.parts, strict=True)
+    }
+    if time == "members" and scheme.localization and members is not None:
+        localization = replace(scheme.localization, vertical=np.tile(scheme.localization.vertical, (window.times, 1)))
+        parts["ensemble"] = ensemble_covariance(space.repeated(window.times), members, localization)
+    return HybridCovariance.of(
+        {name: (parts[name], np.tile(own, window.times)) for name, own in scheme.weights.items()}
+    )
+
+
+class Problem:
+    """One analysis with the observations that passed the checks."""
+
+    def __init__(self, scheme: Scheme, window: Window, observations: Observations, observer: Observer) -> None:
+        self.scheme, self.window, self.observations, self.observer = scheme, window, observations, observer
+        self.control, self.huber = _control(scheme, window), scheme.config.observations.huber
+        self.background = Guess(np.zeros(sum(self.control.sizes)), window.background, {})
+
+    def guess(self, control: Array) -> Guess:
+        if isinstance(self.control, Propagated):
+            return Guess(control, np.asarray(trajectory(self.control, control)), {})
+        parts = self.control.increments(control)
+        return Guess(control, self.window.background + sum(parts.values()), parts)
+
+    def _departures(self, guess: Guess) -> Array:
+        return self.observations.value - self.observer(guess.states)
+
+    def value(self, guess: Guess) -> float:
+        """J with the nonlinear model and operators."""
+        return guess.control @ guess.control / 2 + misfit(self._departures(guess) / self.observations.error, self.huber)
+
+    def linearised(self, guess: Guess) -> CostFunction:
+        control = replace(self.control, about=guess.control) if isinstance(self.control, Propagated) else self.control
+        space, operator = self.scheme.space.repeated(self.window.times), self.observer.linearised(guess.states)
+        cost = cost_function(space, control, operator, self._departures(guess), self.observations.error, self.huber)
+        return cost if guess is self.background else about(cost, guess.control)
+
+    def _towards(self, guess: Guess, control: Array) -> Guess:
+        """The inner loop's step, halved while the nonlinear J is the worse for it; in the end, no step."""
+        if not np.isfinite(control).all():
+            raise DivergenceError(
+                "the minimisation stopped being finite. Run 'hybridvar check', or shorten the window."
+            )
+        before = self.value(guess)
+        for halvings in range(_HALVINGS + 1):
+            if self.value(moved := self.guess(guess.control + (control - guess.control) / 2**halvings)) <= before:
+                return moved
+        return guess
+
+    def solve(self) -> tuple[Guess, Minimum]:
+        keys, adjoint = self.scheme.config.solver, isinstance(self.control, Propagated)
+        solver = {"lbfgs": minimise, "cg": conjugate_gradients}[keys.method]
+        if self.scheme.config.method == "oi":
+            solver = direct
+            require_few_observations("oi", len(self.observations), "3dvar, which gives the same analysis")
+        guess, inner = self.background, []
+        if not (adjoint or self.observer.parts):
+            minimum = solver(self.linearised(guess), keys.tolerance, keys.max_iterations, guess.control)
+            return self.guess(minimum.control), minimum
+
+        settled = adjoint or keys.outer_loops is not None  # a set number of loops is part of the method
+        for _ in range(keys.outer_loops or _OUTER_LOOPS["adjoint" if adjoint else "operator"]):
+            inner.append(solver(self.linearised(guess), keys.tolerance, keys.max_iterations, guess.control))
+            if not inner[-1].iterations:
+                settled = True
+                break
+            guess, last = self._towards(guess, inner[-1].control), guess
+            if guess is last:
+                break
+        terms = np.concatenate([inner[0].terms, *(each.terms[1:] for each in inner[1:])])
+        terms[-1, :-1] = [part @ part / 2 for part in np.split(guess.control, np.cumsum(self.control.sizes)[:-1])]
+        terms[-1, -1] = self.value(guess) - terms[-1, :-1].sum()
+        converged, seconds = settled and inner[-1].converged, sum(each.seconds for each in inner)
+        guess = self.guess(guess.control) if guess is self.background else guess
+        return guess, Minimum(guess.control, terms, converged, seconds)

@@ -1,0 +1,54 @@
+"""Settings that were changed from their defaults, but that the method does not read."""
+
+from collections.abc import Collection, Iterator
+
+from hybridvar.config import Config
+from hybridvar.config.perturbations import GROWING
+from hybridvar.config.schema import Localization
+from hybridvar.errors import warn
+
+
+def _of_covariances(config: Config, alpha: bool, generator: str | None, has_ensemble: bool) -> Iterator[str]:
+    read = {
+        "ensemble_scale": has_ensemble,
+        "normalization": alpha,
+        "adaptive": alpha and config.hybrid.static_weight == "adaptive",
+    }
+    yield from (
+        f"hybrid.{key}" for key in config.hybrid.changed() if not read.get(key, config.traits.covariance == "hybrid")
+    )
+    if isinstance(config.localization, Localization) and not alpha:
+        keys = sorted(set(config.localization.changed()) & {"winds", "zero_mean"})
+        yield from (f"localization.{key}" for key in keys) if generator in ("letkf", "enkf") else ["localization"]
+    if config.model_error and not config.traits.model_error:
+        yield "model_error"
+    read = {"inflation": config.traits.covariance == "kalman", "rank": config.method == "rrkf"}
+    yield from (f"kalman.{key}" for key in config.kalman.changed() if not read[key])
+
+
+def _of_perturbations(config: Config, generator: str | None) -> Iterator[str]:
+    keys = config.perturbations
+    read = {
+        "adaptive": keys.inflation == "adaptive" or keys.non_leading == "wang",
+        "amplitude": generator in GROWING,
+        "non_leading": generator in ("etkf", "letkf"),
+    }
+    for key in keys.changed():
+        if not read.get(key, True) or (generator is None and getattr(keys, key) != "none"):
+            yield f"perturbations.{key}"
+
+
+def warn_of_unused(
+    config: Config, parts: Collection[str], has_static: bool, generator: str | None, has_ensemble: bool
+) -> None:
+    """`parts` names the covariances in the cost function."""
+    unused = [f"static.{key}" for key in config.static.changed() if not has_static]
+    unused += _of_covariances(config, "ensemble" in parts, generator, has_ensemble)
+    direct = {"method", "max_iterations"} if config.method == "oi" else ()
+    unused += [f"solver.{key}" for key in config.solver.changed() if not parts or key in direct]
+    unused += _of_perturbations(config, generator)
+    unused += ["observations.huber"] if config.observations.huber and not parts else []
+    unused += ["input.times"] if config.input and config.input.times and config.traits.time == "ignored" else []
+    unused += ["diagnostics"] if config.diagnostics and not has_ensemble else []
+    if unused:
+        warn(f"With method {config.method} and these weights, some settings have no effect: {', '.join(unused)}.")
