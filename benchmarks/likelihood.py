@@ -1,4 +1,4 @@
-"""The likelihood on innovations drawn with known values: python benchmarks/likelihood.py coverage|size.
+"""The likelihood on innovations drawn with known values: python benchmarks/likelihood.py size|coverage [POINTS COUNT TRIALS].
 
 The errors are drawn here by FFT on a larger periodic grid, not by the package.
 """
@@ -49,8 +49,8 @@ def trial(seed, points, count, method="likelihood"):
     return result.table, time.perf_counter() - started
 
 
-def coverage(trials=300):
-    for name, own in pd.concat(trial(seed, 60, 500)[0] for seed in range(trials)).groupby("parameter"):
+def coverage(points=60, count=500, trials=300):
+    for name, own in pd.concat(trial(seed, points, count)[0] for seed in range(trials)).groupby("parameter"):
         covered = np.mean((own["from"] <= TRUTH[name]) & (TRUTH[name] <= own["to"]))
         mean = f"{own['best'].mean():.4g} ± {own['best'].sem():.2g}"
         print(f"{name}: true {TRUTH[name]}, mean {mean}, median {own['best'].median():.4g}, covered {covered:.1%}")
@@ -65,4 +65,4 @@ def size():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hybridvar.HybridvarWarning)
-    {"coverage": coverage, "size": size}[sys.argv[1]]()
+    {"coverage": coverage, "size": size}[sys.argv[1]](*map(int, sys.argv[2:]))

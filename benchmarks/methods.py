@@ -17,30 +17,29 @@ SCALE, WEIGHT, LENGTH, INFLATION = (
     "perturbations.inflation",
 )
 SLOT, FACTORS = "cycling.analysis_slot", "observations.error_factors"
-HYBRID = {WEIGHT: [0.03, 0.15], LENGTH: [4, 6.5], INFLATION: [1.05, 1.15, 1.3]}
 NETWORKS = "radiosonde", "pilot", "station", "aircraft", "ship"
 
 GRIDS = {
     "lorenz96_methods": {
-        "3dvar": {SCALE: [2, 4, 8], SLOT: [1, 2], "observations.networks.everywhere.when": ["all", "end"]},
-        "oi": {SCALE: [0.2, 0.3, 0.5, 1]},
-        "fgat": {SCALE: [1, 2, 4], SLOT: [1, 2]},
+        "3dvar": {SCALE: [2, 3, 4, 5, 8], SLOT: [1, 2], "observations.networks.everywhere.when": ["all", "end"]},
+        "oi": {SCALE: [0.3, 0.4, 0.5, 0.65, 1]},
+        "fgat": {SCALE: [2, 3, 4, 6, 9], SLOT: [1, 2]},
         "4dvar": {SCALE: [0.8, 1, 1.2], "static.variables.state.length": [0.3, 0.45, 0.6]},
         "weak_4dvar": {SCALE: [0.8, 1, 1.2], "model_error.scale": [0.03, 0.1, 0.3]},
-        "hybrid": {WEIGHT: [0.15, 0.5], LENGTH: [2.5, 4], INFLATION: [1.1, 1.3], SCALE: [1, 3]},
-        "4denvar": HYBRID | {SLOT: [0, 1]},
-        "hybrid_4dvar": HYBRID,
-        "etkf": {INFLATION: [1.1, 1.2, 1.3, 1.45], SLOT: [0, 1]},
-        "letkf": {LENGTH: [3, 4, 6], INFLATION: [1.15, 1.3, 1.45], SLOT: [0, 1]},
-        "enkf": {LENGTH: [4, 7, 12], INFLATION: [1.15, 1.3, 1.45], SLOT: [0, 1]},
+        "hybrid": {WEIGHT: [0.05, 0.15], LENGTH: [4, 6.5], INFLATION: [1.3, 1.5], SCALE: [1.5, 3]},
+        "4denvar": {WEIGHT: [0.03, 0.15], LENGTH: [4, 6.5], INFLATION: [1.2, 1.3, 1.45], SLOT: [0, 1]},
+        "hybrid_4dvar": {WEIGHT: [0.05, 0.15], LENGTH: [4, 6.5, 10], INFLATION: [1, 1.05, 1.15]},
+        "etkf": {INFLATION: [1.02, 1.05, 1.1, 1.2, 1.3], SLOT: [0, 1]},
+        "letkf": {LENGTH: [3, 4, 6], INFLATION: [1.08, 1.15, 1.3], SLOT: [0, 1]},
+        "enkf": {LENGTH: [7, 12, 20], INFLATION: [1.08, 1.15, 1.3], SLOT: [0, 1]},
         "pf": {"perturbations.additive": [0.5, 1, 2, 4], SLOT: [1, 2]},
         "ekf": {"kalman.inflation": [1, 1.3, 1.7], "model_error.scale": [0.1, 0.25, 0.5]},
         "rrkf": {"kalman.inflation": [1, 1.3, 1.7], "model_error.scale": [0.1, 0.25, 0.5]},
     },
     "shallow_water_4d": {
         "hybrid": {
-            FACTORS: [dict.fromkeys(NETWORKS, factor) for factor in (1.6, 2, 2.6)],
-            WEIGHT: [0.03, 0.15],
+            FACTORS: [dict.fromkeys(NETWORKS, factor) for factor in (1.25, 1.5, 1.8)],
+            WEIGHT: [0.15, 0.3, 0.5],
             SLOT: [3, 4],
         },
         "hybrid_fgat": {WEIGHT: [0.03, 0.1], SLOT: [3, 4]},

@@ -1,6 +1,7 @@
 """The cycling scores that the manual quotes: python benchmarks/scores.py TABLE [FOLDER].
 
-TABLE is lorenz96, shallow_water or limited_area. The runs go to FOLDER, by default runs/scores, and resume there.
+TABLE is lorenz96, baselines, huber, shallow_water or limited_area.
+The runs go to FOLDER, by default runs/scores, and resume there.
 Settings were tuned on seeds from 101 up. These scores use seeds from 1 up.
 """
 
@@ -48,6 +49,52 @@ def lorenz96(folder):
         print(name, *(f"{each.summary['rmse']['analysis']['state']:.3f}" for each in runs), flush=True)
 
 
+def mean_errors(example, settings, folder):
+    """For seeds 1 to 3: the geometric mean of the variables' analysis RMSE."""
+    runs = [run(example, [*settings, f"cycling.seed={seed}"], folder / str(seed)) for seed in (1, 2, 3)]
+    return np.exp([np.log(list(each.summary["rmse"]["analysis"].values())).mean() for each in runs])
+
+
+def baselines(folder):
+    climatology = "static={climatology: true}"
+    for name, (example, *settings) in {
+        "ekf": ["lorenz96_3dvar", "method=ekf", "kalman.inflation=1.12"],
+        "ekf, 1.08": ["lorenz96_3dvar", "method=ekf", "kalman.inflation=1.08"],
+        "oi": ["lorenz96_3dvar", "method=oi", climatology],
+        "oi, climatological background": ["lorenz96_3dvar", "method=oi", climatology, "cycling.background=climatology"],
+        "3dvar, 0.02 of the climatology": ["lorenz96_3dvar", climatology, "static.scale=0.1414"],
+        "4dvar": ["lorenz96_4dvar"],
+        "4denvar": ["lorenz96_4denvar"],
+        "hybrid_4dvar": [
+            *("lorenz96_4denvar", "method=hybrid_4dvar", "cycling.analysis_slot=null"),
+            *("localization.length=6.5", "perturbations.inflation=1.05"),
+        ],
+    }.items():
+        settings += ["cycling.cycles=3000"] if example == "lorenz96_3dvar" else []
+        print(name, mean_errors(example, settings, folder / name).round(3), flush=True)
+
+
+def huber(folder):
+    """5 % of the values have an added error of 10 σ, and there is no background check."""
+    for example, cycles in ("lorenz96_3dvar", 2000), ("lorenz96_hybrid_letkf", 2000), ("shallow_water", 160):
+        networks = yaml.safe_load(hybridvar.example(example))["observations"]["networks"]
+        common = [f"cycling.cycles={cycles}", "cycling.forecast_cycles=1"]
+        gross = [f"observations.networks.{name}.gross.share=0.05" for name in networks]
+        clean, plain, robust = (
+            mean_errors(example, [*common, *settings], folder / example / name)
+            for name, settings in {"clean": [], "plain": gross, "huber": [*gross, "observations.huber=true"]}.items()
+        )
+        print(
+            example,
+            "clean",
+            clean.round(3),
+            "over that:",
+            (plain / clean).round(2),
+            (robust / clean).round(3),
+            flush=True,
+        )
+
+
 def variants(example, folder):
     for name, settings in VARIANTS[example].items():
         try:
@@ -70,4 +117,5 @@ def variants(example, folder):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hybridvar.HybridvarWarning)
     table, folder = sys.argv[1], Path(sys.argv[2] if len(sys.argv) > 2 else "runs/scores", sys.argv[1])
-    lorenz96(folder) if table == "lorenz96" else variants(table, folder)
+    tables = {"lorenz96": lorenz96, "baselines": baselines, "huber": huber}
+    tables[table](folder) if table in tables else variants(table, folder)

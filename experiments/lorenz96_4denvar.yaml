@@ -8,7 +8,7 @@ observations:
   quality_control: false
 static:
   variables:
-    state: {sigma: 0.45, length: 0.5}
-hybrid: {static_weight: 0.2}
+    state: {sigma: 0.45, length: 0.45}
+hybrid: {static_weight: 0.15}
 localization: {length: 4}
-perturbations: {method: letkf, inflation: 1.2}
+perturbations: {method: letkf, inflation: 1.3}

@@ -8,4 +8,4 @@ observations:
   quality_control: false
 static:
   variables:
-    state: {sigma: 0.45, length: 0.45}
+    state: {sigma: 0.45, length: 0.3}

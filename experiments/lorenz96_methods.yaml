@@ -10,17 +10,49 @@ static:
     state: {sigma: 0.45, length: 0.45}
 study:
   runs:
-    4dvar: {method: 4dvar}
-    weak_4dvar: {method: weak_4dvar, model_error.scale: 0.1}
-    hybrid_4dvar: {method: hybrid_4dvar, cycling.members: 10, hybrid.static_weight: 0.15, localization.length: 4, perturbations.inflation: 1.15}
-    4denvar: {method: 4denvar, cycling.members: 10, hybrid.static_weight: 0.15, localization.length: 4, perturbations.inflation: 1.15}
-    hybrid: {method: hybrid, cycling.members: 10, localization.length: 4, observations.networks.everywhere.when: end}
-    fgat: {method: fgat}
-    3dvar: {method: 3dvar}
-    oi: {method: oi, static: {climatology: true}, observations.networks.everywhere.when: end}
-    letkf: {method: letkf, cycling.members: 10, localization.length: 4, static: null}
-    etkf: {method: etkf, cycling.members: 40, static: null}
-    enkf: {method: enkf, cycling.members: 40, localization.length: 4, static: null}
-    pf: {method: pf, cycling.members: 1000}
-    ekf: {method: ekf}
-    rrkf: {method: rrkf, kalman.rank: 25}
+    4dvar: {method: 4dvar, static.variables.state.length: 0.3}
+    weak_4dvar: {method: weak_4dvar, model_error.scale: 0.03}
+    hybrid_4dvar:
+      method: hybrid_4dvar
+      cycling.members: 10
+      hybrid.static_weight: 0.15
+      localization.length: 6.5
+      perturbations.inflation: 1.05
+    4denvar:
+      method: 4denvar
+      cycling.members: 10
+      cycling.analysis_slot: 1
+      hybrid.static_weight: 0.15
+      localization.length: 4
+      perturbations.inflation: 1.3
+    fgat: {method: fgat, static.scale: 9}
+    # The three-dimensional methods do better without the reports of the other time.
+    hybrid:
+      method: hybrid
+      cycling.members: 10
+      observations.networks.everywhere.when: end
+      static.scale: 3
+      hybrid.static_weight: 0.15
+      localization.length: 4
+      perturbations.inflation: 1.3
+    3dvar: {method: 3dvar, static.scale: 4, observations.networks.everywhere.when: end}
+    oi: {method: oi, static: {climatology: true, scale: 0.5}, observations.networks.everywhere.when: end}
+    letkf:
+      method: letkf
+      static: null
+      cycling.members: 10
+      cycling.analysis_slot: 0
+      localization.length: 4
+      perturbations.inflation: 1.15
+    etkf: {method: etkf, static: null, cycling.members: 40, cycling.analysis_slot: 0, perturbations.inflation: 1.02}
+    enkf:
+      method: enkf
+      static: null
+      cycling.members: 40
+      cycling.analysis_slot: 0
+      localization.length: 12
+      perturbations.inflation: 1.15
+    pf: {method: pf, cycling.members: 1000, cycling.analysis_slot: 1, perturbations.additive: 4}
+    ekf: {method: ekf, model_error.scale: 0.25}
+    rts: {method: rts, model_error.scale: 0.25}
+    rrkf: {method: rrkf, kalman.rank: 25, model_error.scale: 0.5}

@@ -23,9 +23,12 @@ perturbations:
   method: etkf
   inflation: adaptive
   additive: 0.05
-study:
+study:                    # each run was tuned by benchmarks/methods.py
   runs:
-    hybrid: {method: hybrid}
-    hybrid_fgat: {method: hybrid_fgat}
+    hybrid:               # larger errors make up for the reports' times, which it ignores
+      method: hybrid
+      hybrid.static_weight: 0.15
+      observations.error_factors: {radiosonde: 1.5, pilot: 1.5, station: 1.5, aircraft: 1.5, ship: 1.5}
+    hybrid_fgat: {method: hybrid_fgat, cycling.analysis_slot: 3}
     4denvar: {method: 4denvar}
     hybrid_4dvar: {method: hybrid_4dvar, solver.outer_loops: 1}

@@ -13,8 +13,10 @@ if TYPE_CHECKING:
     from hybridvar.workflows.calibrate import calibrate
     from hybridvar.workflows.check import check
     from hybridvar.workflows.compare import compare
+    from hybridvar.workflows.departures import read_departures
     from hybridvar.workflows.diagnose import diagnose
     from hybridvar.workflows.examples import example
+    from hybridvar.workflows.inspect import inspect
     from hybridvar.workflows.run import run
     from hybridvar.workflows.single_obs import single_obs
     from hybridvar.workflows.tune import tune
@@ -34,8 +36,10 @@ __all__ = [
     "diagnose",
     "etkf_transform",
     "example",
+    "inspect",
     "latitude_longitude",
     "plane",
+    "read_departures",
     "ring",
     "run",
     "single_obs",
@@ -55,6 +59,8 @@ _HOMES = {
     "etkf_transform": "filters.etkf",
     "example": "workflows.examples",
     "single_obs": "workflows.single_obs",
+    "inspect": "workflows.inspect",
+    "read_departures": "workflows.departures",
     "tune": "workflows.tune",
 }
 

@@ -33,15 +33,15 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def collect_warnings() -> Iterator[list[str]]:
-    """Keep the messages of a run, for its summary and report."""
+def collect_warnings(apart: bool = False) -> Iterator[list[str]]:
+    """Keep the messages of a run, for its summary and report. They also go to any run around it, unless `apart`."""
     collected: list[str] = []
     token = _collected.set(collected)
     try:
         yield collected
     finally:
         _collected.reset(token)
-        if (outer := _collected.get()) is not None:
+        if (outer := _collected.get()) is not None and not apart:
             outer += [message for message in collected if message not in outer]
 
 

@@ -20,7 +20,9 @@ _SPELLINGS = {
     "km": ["km"],
     "m": ["m", "gpm"],
     "m/s": ["m/s"],
-    "dimensionless": ["1"],
+    "dimensionless": ["1", "unitless"],
+    "percent": ["%"],
+    "degree": ["°", "deg", "degrees", "degree_true", "degrees_true"],
 }
 _CANONICAL = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings}
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\d\s.,].*?)\s*")

@@ -167,6 +167,22 @@ def check(
 
 
 @app.command()
+def inspect(
+    files: Annotated[
+        list[Path], typer.Argument(metavar="FILE...", help="Fields, one file for each member, or observations.")
+    ],
+    time: Annotated[str | None, typer.Option(help="The valid time to show, where there are several.")] = None,
+    config: Annotated[bool, typer.Option("--config", help="Print the configuration alone.")] = False,
+) -> None:
+    """Say what is understood of a file, and print a configuration to start from."""
+    with reporting():
+        result = hybridvar.inspect(files, time=time)
+        if not config:
+            show(result.summary, None)
+        print(result.configuration, end="")
+
+
+@app.command()
 def example(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = None) -> None:
     """List the packaged experiments, or print one."""
     with reporting():

@@ -32,6 +32,9 @@ def reporting() -> Iterator[None]:
         except (InputError, DivergenceError) as error:
             tell(f"error: {error}")
             raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+        except MemoryError:
+            tell("error: this needs more memory than the machine has. Use fewer members, variables or levels.")
+            raise typer.Exit(1) from None
 
 
 @contextmanager
@@ -55,7 +58,7 @@ def show(summary: Mapping[str, Any], written: Path | None) -> None:
     from hybridvar.report.tables import summary_tables
 
     for table in summary_tables(summary):
-        rows = [[_printable(cell) for cell in row] for row in (table.header, *table.cells)]
+        rows = [[_printable(cell) for cell in row] for row in (table.header, *table.cells) if any(row)]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         print(table.title)
         for first, *rest in rows:

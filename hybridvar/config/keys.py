@@ -40,3 +40,8 @@ def require_known(path: Sequence[str]) -> None:
     for depth, step in enumerate(path):
         if step not in (_keys(path[:depth]) or [step]):
             raise InputError(unknown_key(path[: depth + 1]))
+
+
+def spelt(path: Sequence[object], key: Any) -> Any:
+    """A key in any letter case, as the schema has it. The user's own names are left as they are."""
+    return key.lower() if isinstance(key, str) and key.lower() in (_keys(path) or ()) else key

@@ -10,64 +10,33 @@ from typing import Any
 import yaml
 from pydantic import ValidationError
 
-from hybridvar.config.keys import require_known, unknown_key
+from hybridvar.config.keys import require_known, spelt, unknown_key
 from hybridvar.config.schema import Config
+from hybridvar.config.syntax import DEEPEST, MOST_CHARACTERS, Dumper, parse
 from hybridvar.errors import InputError, concerning, suggest
-from hybridvar.io.text import read_text
+from hybridvar.io.text import read_bytes, read_text
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
 _HEADER = "# The configuration of this run, with its defaults. Written by hybridvar.\n"
 _PATHS = ["output", "input.ensemble", "input.background", "observations.files", "static.file", "model.folder"]
 _PATHS += ["calibration.forecasts", "perturbations.host.ensemble", "model_error.file"]
-
-
-class _Loader(yaml.SafeLoader):
-    """YAML without the surprises of version 1.1: 01001 is no octal, NO no boolean, 6:30 no integer, 1e-3 no text."""
-
-    yaml_implicit_resolvers: dict[Any, Any] = {}
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        seen = set()
-        for key, _ in node.value:
-            if isinstance(key, yaml.ScalarNode) and key.value in seen:
-                raise yaml.MarkedYAMLError(problem=f"'{key.value}' is given twice", problem_mark=key.start_mark)
-            seen.add(str(key.value))
-        return super().construct_mapping(node, deep)
-
-
-class _Dumper(yaml.SafeDumper):
-    """Quotes any text that either kind of YAML reader would take for something else."""
-
-
-for _tag, _pattern in {
-    "null": r"~|null|Null|NULL|",
-    "bool": r"true|True|TRUE|false|False|FALSE",
-    "int": r"[-+]?(0|[1-9]\d*)",
-    "float": r"[-+]?((\d+\.\d*|\.\d+)([eE][-+]?\d+)?|\d+[eE][-+]?\d+)",
-    "merge": r"<<",
-}.items():
-    for _kind in _Loader, _Dumper:
-        _kind.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"({_pattern})$"), None)
-
-
-def _parse(text: str) -> Any:
-    try:
-        return yaml.load(text.replace("\xa0", " "), _Loader)
-    except yaml.MarkedYAMLError as error:
-        line = f" on line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        advice = " Indent with spaces, not tabs." if "\\t" in str(error.problem) else ""
-        raise InputError(f"not valid YAML{line}: {error.problem}.{advice}") from None
-    except (yaml.YAMLError, ValueError) as error:
-        raise InputError(f"not valid YAML: {str(error).splitlines()[0]}.") from None
+_PATHS += ["perturbations.departures", "forecast.folder"]
 
 
 def _without_nulls(tree: Any, path: tuple[Any, ...] = ()) -> Any:
-    """A copy in which a null leaves its key at the default. In a study's runs it stays, to unset that key later."""
-    if isinstance(tree, Mapping):
-        kept = path[:2] == ("study", "runs") and len(path) == 3
-        return {key: _without_nulls(value, (*path, key)) for key, value in tree.items() if value is not None or kept}
-    return tree
+    """A copy with the schema's spelling, in which a null leaves its key at the default, except in a study's runs."""
+    if not isinstance(tree, Mapping):
+        return tree
+    if len(path) > DEEPEST:
+        raise InputError(f"is nested more than {DEEPEST} deep.")
+    kept, copied = path[:2] == ("study", "runs") and len(path) == 3, {}
+    for typed, value in tree.items():
+        if (key := spelt(path, typed)) in copied:
+            raise InputError(f"'{typed}' is given twice.")
+        if value is not None or kept:
+            copied[key] = _without_nulls(value, (*path, key))
+    return copied
 
 
 def _anchor(tree: dict[str, Any], folder: Path) -> None:
@@ -102,13 +71,16 @@ def _override(tree: dict[str, Any], setting: str) -> None:
     if not equals or not all(key.strip().split(".")):
         raise InputError(f"--set '{setting}' must have the form key.path=value.")
     with concerning(f"--set {key}"):
-        _assign(tree, key.strip(), _parse(text))
+        _assign(tree, key.strip(), parse(text))
 
 
 def _assign(tree: dict[str, Any], key: str, value: Any) -> None:
-    *sections, name = key.split(".")
+    path: list[str] = []
+    for step in key.split("."):
+        path.append(spelt(path, step))
+    *sections, name = path
     if value is None:
-        require_known(key.split("."))
+        require_known(path)
     for section in sections:
         if section == "quality_control" and tree.get(section) is False:
             tree[section] = {"background": False, "duplicates": False}
@@ -139,10 +111,16 @@ def _explain(error: Any) -> str:
     return f"{key}: {reason}" if key else reason
 
 
+def _read(path: Path) -> Any:
+    if len(read_bytes(path, 4 * MOST_CHARACTERS + 1)) > 4 * MOST_CHARACTERS:
+        raise InputError(f"is longer than {MOST_CHARACTERS:,} characters, which no configuration needs.")
+    return parse(read_text(path))
+
+
 def load(source: Source, settings: Iterable[str] = ()) -> Config:
     """Paths in a file are relative to it; in a mapping or a `key.path=value` setting, to the working directory."""
     with concerning("configuration" if isinstance(source, Mapping) else os.fspath(source)):
-        tree = source if isinstance(source, Mapping) else _parse(read_text(Path(source)))
+        tree = source if isinstance(source, Mapping) else _read(Path(source))
         if not isinstance(tree, Mapping):
             raise InputError("expected keys and values. 'hybridvar example' lists configurations to start from.")
         tree, folder = _without_nulls(tree), Path.cwd() if isinstance(source, Mapping) else Path(source).parent
@@ -158,6 +136,8 @@ def load(source: Source, settings: Iterable[str] = ()) -> Config:
             raise InputError("\n".join(map(_explain, unknown_first[:4]))) from None
     if config.model and ":" in config.model.name and config.model.folder is None:
         config.model.folder = folder.absolute()
+    if config.forecast and config.forecast.folder is None:
+        config.forecast.folder = folder.absolute()
     for keys in config.observations.operators.values():
         keys.folder = keys.folder or (folder.absolute() if ":" in keys.function else None)
     return config
@@ -175,7 +155,7 @@ def settings_of(config: Config) -> dict[str, Any]:
 
 
 def dump(config: Config) -> str:
-    return _HEADER + yaml.dump(_tree(config), Dumper=_Dumper, sort_keys=False, allow_unicode=True)
+    return _HEADER + yaml.dump(_tree(config), Dumper=Dumper, sort_keys=False, allow_unicode=True)
 
 
 def variant(config: Config, settings: Mapping[str, Any]) -> Config:
@@ -195,7 +175,7 @@ def differences(stored: str, config: Config) -> dict[str, tuple[Any, Any]]:
         return {key: value for name, branch in tree.items() for key, value in flat(branch, f"{path}.{name}").items()}
 
     # Through the schema, so that keys which came after the stored configuration take their defaults.
-    old, new = (flat(_parse(dump(each)), "") for each in (load(_parse(stored)), config))
+    old, new = (flat(parse(dump(each)), "") for each in (load(parse(stored)), config))
     return {key: (old.get(key), new.get(key)) for key in {**old, **new} if old.get(key) != new.get(key)}
 
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, model_validator
 
 from hybridvar.config.twin import Network
 from hybridvar.config.values import Duration, Listed, Positive, Section, number
@@ -47,6 +47,14 @@ class OperatorChoice(Section):
         return {"function": value} if isinstance(value, str) else value
 
 
+def _encoding(name: str) -> str:
+    try:
+        b"a".decode(name, errors="replace")
+    except (LookupError, ValueError):
+        raise InputError(f"'{name}' is not an encoding of text, such as cp1250 or shift_jis.") from None
+    return name
+
+
 def _threshold(value: Any) -> Any:
     return (_HUBER if value else None) if isinstance(value, bool) else value
 
@@ -59,5 +67,8 @@ class Observations(Section):
     quality_control: Annotated[QualityControl, BeforeValidator(_switch)] = QualityControl()
     withhold: Annotated[Any, BeforeValidator(_withhold)] | None = None
     window: Duration | None = None
+    names: dict[str, str] = {}
+    units: dict[str, str] = {}
+    encoding: Annotated[str, AfterValidator(_encoding)] | None = None
     operators: dict[str, OperatorChoice] = {}
     huber: Annotated[Positive | None, BeforeValidator(_threshold)] = None

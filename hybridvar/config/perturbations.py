@@ -57,3 +57,4 @@ class Perturbations(Section):
     adaptive: Adaptive = Adaptive()
     additive: NonNegative | None = None
     host: Host | None = None
+    departures: Annotated[list[Path], Listed] | None = None

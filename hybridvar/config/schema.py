@@ -7,6 +7,7 @@ from pydantic import AfterValidator, Field, TypeAdapter, model_validator
 
 from hybridvar.config.methods import METHODS, Method
 from hybridvar.config.observations import Observations
+from hybridvar.config.outside import OutsideModel
 from hybridvar.config.perturbations import Perturbations
 from hybridvar.config.tuning import Parallel, Tuning
 from hybridvar.config.twin import Cycling, ModelChoice, Study
@@ -30,7 +31,8 @@ from hybridvar.errors import InputError, suggest
 Role = Literal["u", "v", "t", "z", "q", "ps"]
 _CYCLING_ONLY = {"observations.networks", "calibration.cycles", "calibration.leads", "study", "tuning.seeds"}
 _CYCLING_ONLY |= {"static.climatology", "model_error", "kalman"}
-_FILES_ONLY = {f"observations.{key}" for key in ("files", "window", "withhold")}
+_FILES_ONLY = {f"observations.{key}" for key in ("files", "window", "withhold", "names", "units", "encoding")}
+_FILES_ONLY |= {"perturbations.departures", "grib_output", "forecast"}
 _FILES_ONLY |= {"calibration.times", "calibration.forecasts", "perturbations.host.ensemble", "tuning.times"}
 
 
@@ -44,6 +46,7 @@ class Input(Section):
     periodic: bool = False
     winds: Literal["grid", "earth"] | None = None
     coriolis: Number | None = None
+    orography: str | None = None
 
 
 class StaticVariable(Section):
@@ -159,7 +162,7 @@ class Kalman(Section):
 
 
 def _known_method(name: str) -> str:
-    if name not in METHODS:
+    if (name := name.lower()) not in METHODS:
         raise InputError(f"'{name}' is not available. {suggest(name, METHODS)}")
     return name
 
@@ -169,6 +172,7 @@ class Config(Section):
     output: Path | None = None
     input: Input | None = None
     model: ModelChoice | None = None
+    forecast: OutsideModel | None = None
     cycling: Cycling | None = None
     observations: Observations = Observations()
     static: Static = Static()
@@ -180,6 +184,7 @@ class Config(Section):
     kalman: Kalman = Kalman()
     bounds: dict[str, Bounds] = {}
     diagnostics: bool = False
+    grib_output: bool = False
     calibration: Calibration | None = None
     study: Study | None = None
     tuning: Tuning | None = None
@@ -193,8 +198,10 @@ class Config(Section):
     def _one_kind(self) -> Self:
         if self.model and self.input:
             raise InputError("give 'input' for an analysis of files, or 'model' for cycling, not both.")
-        if bool(self.model) != bool(self.cycling):
-            raise InputError("'model' and 'cycling' go together, as in cycling: {cycles: 100, members: 12}.")
+        if bool(self.model or self.forecast) != bool(self.cycling):
+            raise InputError(
+                "'model' and 'cycling' go together, or 'forecast' and 'cycling', as in cycling: {cycles: 100}."
+            )
         if self.hybrid.static_weight == "adaptive" and not self.model:
             raise InputError("hybrid.static_weight: adaptive needs cycling. For files, use 'hybridvar tune'.")
         if self.hybrid.static_weight == "adaptive" and self.traits.covariance == "hybrid" and self.method != "hybrid":
@@ -204,8 +211,10 @@ class Config(Section):
             raise InputError(f"{what} needs a model, and so a cycling configuration. On files, use 4denvar or letkf.")
         if self.observations.huber and (self.solver.method == "cg" or self.method == "oi"):
             raise InputError("observations.huber makes J non-quadratic, so it needs solver.method: lbfgs, and not oi.")
+        if self.forecast and self.cycling and (twin := set(self.cycling.changed()) - {"cycles", "spin_up"}):
+            raise InputError(f"cycling.{min(twin)} is for a twin experiment, and cannot be used with 'forecast'.")
         given = set(self.changed())
-        for name in given & {"observations", "static", "calibration", "tuning"}:
+        for name in given & {"observations", "static", "perturbations", "calibration", "tuning"}:
             given |= {f"{name}.{key}" for key in getattr(self, name).changed()}
         given |= (
             {"perturbations.host.ensemble"} if self.perturbations.host and self.perturbations.host.ensemble else set()

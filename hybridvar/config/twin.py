@@ -24,12 +24,12 @@ class ModelChoice(Section):
 
 class Cycling(Section):
     cycles: Count
-    members: Count | None = None
+    members: Annotated[Count, Field(le=1_000_000)] | None = None
     seed: Whole = 0
     spin_up: Whole = 0
     initial_error: Annotated[Any, word_or("static", TypeAdapter(Positive).validate_python)] = 0.3
     background: Literal["control", "mean", "climatology"] | None = None
-    forecast_cycles: Count = 1
+    forecast_cycles: Annotated[Count, Field(le=10_000)] = 1
     slots: Count = 1
     analysis_slot: Whole | None = None
 
@@ -48,7 +48,7 @@ class GrossErrors(Section):
 class Network(Section):
     errors: Annotated[dict[str, Positive], Field(min_length=1)]
     placement: Literal["grid", "fixed", "moving", "tracks"] = "fixed"
-    count: Count | None = None
+    count: Annotated[Count, Field(le=10_000_000)] | None = None
     stride: Count = 1
     tracks: Count = 1
     x: tuple[Share, Share] = (0.0, 1.0)

@@ -1,12 +1,13 @@
 """Values as people type them. Lengths and profiles are checked at once, but kept as typed for `config.yaml`."""
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from fractions import Fraction
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, get_args, get_origin
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError
@@ -15,8 +16,25 @@ from hybridvar.io.times import parse_time
 from hybridvar.units import quantity
 
 
+def _words(annotation: Any) -> dict[str, str]:
+    if get_origin(annotation) is Literal:
+        return {word.lower(): word for word in get_args(annotation)}
+    return {key: word for inner in get_args(annotation) for key, word in _words(inner).items()}
+
+
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _any_letter_case(cls, given: Any) -> Any:
+        """Of the words that a key chooses among."""
+        if not isinstance(given, dict):
+            return given
+        fields = {
+            name: field.annotation for name, field in cls.model_fields.items() if isinstance(given.get(name), str)
+        }
+        return given | {name: _words(kind).get(given[name].lower(), given[name]) for name, kind in fields.items()}
 
     def changed(self) -> list[str]:
         """The keys that are not at their defaults."""
@@ -28,6 +46,8 @@ def number(value: object) -> float:
     """A finite number, or a fraction such as 1/11."""
     try:
         top, _, bottom = str(value).partition("/")
+        if re.search(r"[eE][-+]?[\d_]{5}", str(value)):  # a fraction would write out every digit
+            raise OverflowError
         return float(Fraction(top.strip()) / Fraction(bottom.strip() or 1))
     except (ValueError, ArithmeticError):
         raise InputError(f"'{value}' is not a number or a fraction.") from None

@@ -14,7 +14,7 @@ import xarray as xr
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError
-from hybridvar.io.results import FORMAT_VERSION, replacing, write_file
+from hybridvar.io.results import CYCLING, FORMAT_VERSION, earlier_results, remove, replacing
 
 HISTORY, CHECKPOINT = "history.nc", "checkpoint.nc"
 Record = Mapping[str, tuple[tuple[str, ...], Any]]
@@ -35,32 +35,48 @@ def read_stored(path: Path) -> xr.Dataset:
     return dataset
 
 
-def append_history(folder: Path, done: int, records: Sequence[Record], labels: xr.Dataset) -> None:
+def _write_history(target: Path, folder: Path, done: int, records: Sequence[Record], labels: xr.Dataset) -> None:
     """Write the records of the cycles after the first `done`. `labels` has their coordinates and attributes."""
     columns = {
         name: (("cycle", *dims), np.array([each[name][1] for each in records]))
         for name, (dims, _) in records[0].items()
     }
     columns["cycle"] = (("cycle",), done + 1 + np.arange(len(records)))
-    with replacing(folder / HISTORY) as temporary:
-        if not done:
-            dataset = labels.assign(columns).assign_attrs(hybridvar_format_version=FORMAT_VERSION)
-            chunks = {name: {"chunksizes": (128, *values.shape[1:])} for name, (_, values) in columns.items()}
-            dataset.to_netcdf(temporary, engine="netcdf4", unlimited_dims=["cycle"], encoding=chunks)
-            return
-        shutil.copyfile(folder / HISTORY, temporary)
-        with netCDF4.Dataset(temporary, "a") as file:
-            for name, (_, values) in columns.items():
-                file[name][done : done + len(records)] = values
+    if not done:
+        dataset = labels.assign(columns).assign_attrs(hybridvar_format_version=FORMAT_VERSION)
+        chunks = {name: {"chunksizes": (128, *values.shape[1:])} for name, (_, values) in columns.items()}
+        dataset.to_netcdf(target, engine="netcdf4", unlimited_dims=["cycle"], encoding=chunks)
+        return
+    shutil.copyfile(folder / HISTORY, target)
+    with netCDF4.Dataset(target, "a") as file:
+        for name, (_, values) in columns.items():
+            file[name][done : done + len(records)] = values
 
 
-def write_checkpoint(folder: Path, arrays: Mapping[str, Array | float | None], configuration: str) -> None:
+def save_cycles(
+    folder: Path,
+    done: int,
+    records: Sequence[Record],
+    labels: xr.Dataset,
+    arrays: Mapping[str, Array | float | None],
+    configuration: str,
+) -> None:
+    """Both files are whole on the disk before anything that the folder held is touched."""
     variables = {
         name: ([f"{name}_{axis}" for axis in range(np.ndim(values))], values)
         for name, values in arrays.items()
         if values is not None
     }
-    write_file(folder / CHECKPOINT, xr.Dataset(variables, attrs={"configuration": configuration}))
+    attrs = {"configuration": configuration, "hybridvar_format_version": FORMAT_VERSION}
+    with (
+        replacing(folder / "config.yaml") as keys,
+        replacing(folder / CHECKPOINT) as checkpoint,
+        replacing(folder / HISTORY) as history,
+    ):
+        keys.write_text(configuration, "utf-8")
+        _write_history(history, folder, done, records, labels)
+        xr.Dataset(variables, attrs=attrs).to_netcdf(checkpoint, engine="netcdf4")
+        remove(folder, [name for name in earlier_results(folder) if not (done and name in CYCLING)])
 
 
 def read_checkpoint(folder: Path) -> tuple[dict[str, Array], str]:

@@ -137,6 +137,8 @@ def wind(dataset: xr.Dataset, u: str, v: str, relative_to: str | None, turned: b
     standard, flag = attribute(dataset[u], "standard_name"), attribute(dataset[u], "GRIB_uvRelativeToGrid")
     if relative_to is not None:
         return Wind(u, v, relative_to == "grid")
+    if "stagger" in dataset[u].attrs and not standard:  # WRF's own
+        return Wind(u, v, True)
     if flag:  # cfgrib calls a wind eastward whatever this flag says
         return Wind(u, v, flag == "1")
     if turned and standard not in _EARTH_WINDS | _GRID_WINDS:

@@ -1,8 +1,10 @@
 """Opening fields at one valid time."""
 
 import glob
+import importlib.util
 import os
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,11 +14,13 @@ import xarray as xr
 from scipy.io import netcdf_file
 
 from hybridvar.errors import InputError, concerning
-from hybridvar.io import conventions, grib
+from hybridvar.io import conventions, grib, wrf
+from hybridvar.io.formats import format_of
 from hybridvar.io.text import read_bytes
 from hybridvar.io.times import show_time
 
 FieldSource = Path | xr.Dataset
+_PORTABLE = {*conventions.REFERENCES, "units", "calendar", "dtype", "scale_factor", "add_offset", "_FillValue"}
 
 
 def expand(paths: Sequence[Path]) -> list[Path]:
@@ -47,14 +51,36 @@ def _open_netcdf(path: Path, classic: bool) -> xr.Dataset:
         raise InputError(f"cannot be read as NetCDF or GRIB ({getattr(error, 'strerror', None) or error}).") from None
 
 
+def _open_zarr(path: Path) -> xr.Dataset:
+    if not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
+        raise InputError("is a folder, but not a Zarr store. For the files in it, give a pattern such as members/*.nc.")
+    if importlib.util.find_spec("zarr") is None:
+        raise InputError("reading Zarr needs the 'zarr' extra: pip install 'hybridvar[zarr]'.")
+    if (unsafe := next((file for file in path.rglob(".zarray") if b"pickle" in file.read_bytes()), None)) is not None:
+        raise InputError(f"'{unsafe.parent.name}' is stored by pickle, which would run code when read.")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            dataset = xr.open_dataset(path, engine="zarr", consolidated=False, cache=False, decode_timedelta=False)
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"cannot be read as Zarr ({error}).") from None
+    for variable in dataset.variables.values():  # its chunks and codecs mean nothing to the NetCDF that is written
+        variable.encoding = {key: own for key, own in variable.encoding.items() if key in _PORTABLE}
+    return dataset
+
+
 def _open(source: FieldSource) -> tuple[list[xr.Dataset], bool]:
     """The datasets in a source, and whether it is GRIB, which may hold several."""
     if isinstance(source, xr.Dataset):
-        return [_with_positions(source)], False
-    start = read_bytes(source, 1024)
-    if b"GRIB" in start and not start.startswith((b"CDF", b"\x89HDF")):
+        dataset = source
+    elif (kind := format_of(source)) == "GRIB":
         return grib.open_hypercubes(source), True
-    return [_with_positions(_open_netcdf(source, start[:4] in (b"CDF\1", b"CDF\2")))], False
+    elif kind == "Zarr":
+        dataset = _open_zarr(source)
+    elif kind in ("NetCDF", "CSV"):
+        dataset = _open_netcdf(source, read_bytes(source, 4) in (b"CDF\1", b"CDF\2"))
+    else:
+        raise InputError(f"is {kind}, which holds observations. Give it under observations.files.")
+    return [_with_positions(wrf.with_times(dataset) if wrf.is_wrf(dataset) else dataset)], False
 
 
 def _times(cubes: list[xr.Dataset]) -> list[np.datetime64]:
@@ -100,7 +126,7 @@ def open_fields(source: FieldSource, time: np.datetime64 | None, single: bool = 
         raise InputError(
             f"holds {dataset.sizes[member]} members, where one state is needed. Give it as input.ensemble."
         )
-    return dataset
+    return wrf.as_state(dataset) if wrf.is_wrf(dataset) else dataset
 
 
 def _with_positions(dataset: xr.Dataset) -> xr.Dataset:

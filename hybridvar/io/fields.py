@@ -15,6 +15,8 @@ from hybridvar.io.frame import Frame, horizontal_dimensions, read_frame
 from hybridvar.io.layout import Layout, holding
 from hybridvar.io.levels import Levels, read_levels
 from hybridvar.io.members import Ensemble
+from hybridvar.io.names import quantity, quantity_of
+from hybridvar.io.wrf import NATIVE
 
 _FILL = 1e30  # NetCDF's and GRIB's default fill values are above this
 
@@ -75,8 +77,9 @@ def _select(template: xr.Dataset, ensemble: Ensemble | None, request: Request) -
             if name not in names:
                 raise InputError(f"{key}: the fields have no variable '{name}'. {suggest(name, names)}")
     observed = [name for name in names if name.lower() in {each.lower() for each in request.observed}]
-    gridded = sorted(names, key=lambda name: -len(horizontal_dimensions(template[name])))
-    if not (leading := [*(request.variables or ()), *observed, *request.static, *gridded]):
+    gridded = sorted(names, key=lambda name: (-len(horizontal_dimensions(template[name])), name.startswith(NATIVE)))
+    alike = [name for name in gridded if quantity_of(template[name]) in set(map(quantity, request.observed)) - {None}]
+    if not (leading := [*(request.variables or ()), *observed, *request.static, *alike, *gridded]):
         raise InputError("the fields hold no variable.")
     frame = read_frame(template, leading[0], request.periodic, request.coriolis)
     if request.variables is not None:

@@ -2,8 +2,11 @@
 
 import warnings
 from collections import defaultdict
+from functools import lru_cache
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
+import numpy as np
 import xarray as xr
 
 from hybridvar.errors import InputError
@@ -12,14 +15,20 @@ _SHARED = {"latitude", "longitude", "number"}
 
 
 def open_hypercubes(path: Path) -> list[xr.Dataset]:
+    """Still on disk. Scanning a file is slow, so what it found is kept until the file changes."""
+    return [cube.copy() for cube in _scanned(path.absolute(), path.stat().st_mtime_ns, path.stat().st_size)]
+
+
+@lru_cache(maxsize=32)
+def _scanned(path: Path, *stamp: int) -> list[xr.Dataset]:
     try:
         import cfgrib
     except (ImportError, RuntimeError):
         raise InputError("reading GRIB needs the 'grib' extra: pip install 'hybridvar[grib]'.") from None
     try:
-        with warnings.catch_warnings(action="ignore", category=FutureWarning):
-            # No index path, so that nothing is written beside the input.
-            options = {"indexpath": "", "errors": "raise", "read_keys": ["pv"]}
+        with warnings.catch_warnings(action="ignore", category=FutureWarning), TemporaryDirectory() as scratch:
+            # cfgrib would otherwise write its index beside the input, and trust one that it found there.
+            options = {"indexpath": f"{scratch}/{{short_hash}}.idx", "errors": "raise", "read_keys": ["pv"]}
             return list(cfgrib.open_datasets(str(path), backend_kwargs=options, decode_timedelta=True, cache=False))
     except Exception as error:  # ecCodes and cfgrib raise many unrelated types
         raise InputError(f"cannot be read as GRIB: {error}") from error
@@ -49,7 +58,7 @@ def _add(merged: xr.Dataset, array: xr.DataArray, name: str) -> None:
     """Add a variable, renaming any coordinate of its own that clashes with another's."""
     for coordinate in map(str, list(array.coords)):
         new, count = coordinate, 0
-        while new in merged.coords and not merged[new].variable.equals(array[coordinate].variable):
+        while new in merged.coords and not np.array_equal(merged[new].values, array[coordinate].values):
             if coordinate in _SHARED:
                 raise InputError(f"'{name}' has another {coordinate} than the other variables. Split the file.")
             count += 1

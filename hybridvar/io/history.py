@@ -9,7 +9,7 @@ import xarray as xr
 
 from hybridvar.errors import InputError
 from hybridvar.io.checkpoint import HISTORY, read_stored
-from hybridvar.io.results import FORMAT_VERSION, SUMMARY
+from hybridvar.io.results import FORMAT_VERSION, SUMMARY, finish_publishing
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ def read_history(folder: Path) -> xr.Dataset:
 
 
 def read_run(folder: Path) -> StoredRun:
+    finish_publishing(folder)
     try:
         summary = json.loads((folder / SUMMARY).read_text("utf-8"))
         version, kind = summary["format_version"], summary["kind"]

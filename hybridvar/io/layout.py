@@ -10,6 +10,7 @@ import xarray as xr
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError
 from hybridvar.geometry import REFERENCE_PRESSURE, Space
+from hybridvar.io import wrf
 from hybridvar.io.conventions import REFERENCES
 from hybridvar.io.frame import Direction, Frame
 from hybridvar.io.levels import HYBRID
@@ -71,7 +72,7 @@ class Layout:
 
     def state(self, state: Array) -> xr.Dataset:
         """A state, with whatever was not analysed passed through."""
-        return self._filled(self.background, state, ())
+        return wrf.as_output(self._filled(self.background, state, ()))
 
     def increment(self, increment: Array, leading: tuple[Hashable, ...] = ()) -> xr.Dataset:
         """An increment, which is zero for the fields that were not analysed."""
@@ -82,7 +83,7 @@ class Layout:
             and array.dtype.kind in "fiu"
             and set(self.frame.dimensions) <= set(array.dims)
         }
-        return self._filled(self.background.assign(zeros), increment, leading)
+        return wrf.increment_as_output(self.background, self._filled(self.background.assign(zeros), increment, leading))
 
     def read_members(self, ensemble: Ensemble) -> Array:
         """Another ensemble of the analysed variables on this grid, as (K, fields, ny, nx)."""
@@ -100,7 +101,8 @@ class Layout:
         return members
 
     def members(self, members: Array) -> xr.Dataset:
-        return self._filled(self.background if self.ensemble is None else self.ensemble, members, (self.member,))
+        template = self.background if self.ensemble is None else self.ensemble
+        return wrf.as_output(self._filled(template, members, (self.member,)))
 
     @classmethod
     def of_model(cls, space: Space) -> "Layout":

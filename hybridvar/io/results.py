@@ -4,7 +4,7 @@ import json
 import math
 import os
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -17,11 +17,14 @@ from hybridvar.errors import InputError
 
 FORMAT_VERSION = 1
 SUMMARY = "summary.json"
-RESULTS: tuple[str, ...] = (SUMMARY, "config.yaml", "report.html", "tuned.yaml", "tuning.csv")
-RESULTS += tuple(
-    f"{name}.nc" for name in ("analysis", "increment", "members", "feedback", "diagnostics", "static", "window")
-)
+RESULTS: tuple[str, ...] = (SUMMARY, "config.yaml", "report.html")
+RESULTS += tuple(f"{name}.nc" for name in ("analysis", "increment", "members", "feedback", "diagnostics", "static"))
 CYCLING = ("history.nc", "checkpoint.nc")
+# Only some runs write these, so a file of such a name counts as a result only if the summary beside it lists it.
+OPTIONAL = ("window.nc", "tuned.yaml", "tuning.csv", "analysis.grib", "members.grib")
+_STAGE, _READY = ".partial", ".complete"
+
+Content = xr.Dataset | str | Callable[[Path], None]  # or a function that writes the file
 
 
 def _jsonable(value: Any) -> Any:
@@ -38,8 +41,10 @@ def plain(summary: Mapping[str, Any]) -> dict[str, Any]:
     return _jsonable(summary)
 
 
-def _write(path: Path, content: xr.Dataset | str | Mapping[str, Any]) -> None:
-    if isinstance(content, xr.Dataset):
+def _write(path: Path, content: Content | Mapping[str, Any]) -> None:
+    if callable(content):
+        content(path)
+    elif isinstance(content, xr.Dataset):
         dataset = content.assign_attrs(hybridvar_format_version=FORMAT_VERSION)
         dataset.encoding = {}
         for variable in dataset.variables.values():
@@ -67,6 +72,15 @@ def writing(folder: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise InputError(f"{folder}: cannot be written: {error.strerror or error}.") from error
+    except RuntimeError as error:  # how the NetCDF library reports it
+        if "NetCDF" not in str(error):
+            raise
+        raise InputError(f"{folder}: cannot be written ({error}). Is the disk full?") from error
+
+
+def _flush(path: Path) -> None:
+    with path.open("r+b") as file:
+        os.fsync(file.fileno())
 
 
 @contextmanager
@@ -77,24 +91,25 @@ def replacing(path: Path) -> Iterator[Path]:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield temporary
-            with temporary.open("r+b") as file:
-                os.fsync(file.fileno())
+            _flush(temporary)
             temporary.replace(path)
         finally:
             temporary.unlink(missing_ok=True)
 
 
-def write_file(path: Path, content: xr.Dataset | str) -> None:
+def write_file(path: Path, content: Content) -> None:
     with replacing(path) as temporary:
         _write(temporary, content)
 
 
-def check_folder(folder: Path, overwrite: bool, inputs: Iterable[Path]) -> None:
+def check_folder(folder: Path, overwrite: bool, inputs: Iterable[Path], optional: Iterable[str] = ()) -> None:
     """Refuse, before any work, a folder that cannot be written or in which something would be lost."""
+    finish_publishing(folder)
+    names = (*earlier_results(folder), *optional)
     existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise InputError(f"{existing}: is not a folder that can be written. Choose another with --output.")
-    targets = {(folder / name).resolve() for name in RESULTS + CYCLING}
+    targets = {(folder / name).resolve() for name in names}
     for path in inputs:
         if path.resolve() in targets:
             raise InputError(f"{path}: is an input, and the results would replace it. Choose another --output.")
@@ -102,7 +117,7 @@ def check_folder(folder: Path, overwrite: bool, inputs: Iterable[Path]) -> None:
     if (folder / SUMMARY).exists() and not overwrite:
         raise InputError(f"{folder}: holds finished results. {advice}")
     # What an interrupted command left may go, unless it can still be resumed.
-    for path in (folder / name for name in RESULTS + CYCLING):
+    for path in (folder / name for name in names):
         if not overwrite and path.exists() and (path.name == "checkpoint.nc" or not _is_ours(path)):
             raise InputError(f"{folder}: has files that the results would replace, such as {path.name}. {advice}")
 
@@ -125,22 +140,49 @@ def remove(folder: Path, names: Iterable[str]) -> None:
             (folder / name).unlink(missing_ok=True)
 
 
+def _listed(summary: Path, key: str) -> list[str]:
+    try:
+        return [name for name in json.loads(summary.read_text("utf-8"))[key] if name in RESULTS + CYCLING + OPTIONAL]
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
+
+
+def earlier_results(folder: Path) -> list[str]:
+    """The names that new results in this folder replace. The summary comes first."""
+    return list(dict.fromkeys([*RESULTS, *CYCLING, *_listed(folder / SUMMARY, "files")]))
+
+
+def finish_publishing(folder: Path) -> None:
+    """Move whole results into place. If that was cut short, the next command on the folder goes on with it."""
+    if not (ready := folder / _READY).is_dir():
+        return
+    with writing(folder):
+        if (ready / SUMMARY).exists():
+            own = _listed(ready / SUMMARY, "files")
+            remove(folder, [name for name in earlier_results(folder) if name == SUMMARY or name not in own])
+            for name in [*(name for name in own if name != SUMMARY and (ready / name).exists()), SUMMARY]:
+                (ready / name).replace(folder / name)
+        shutil.rmtree(ready)
+
+
 def publish(
-    folder: Path, files: Mapping[str, xr.Dataset | str | None], summary: Mapping[str, Any], keep: Iterable[str] = ()
+    folder: Path, files: Mapping[str, Content | None], summary: dict[str, Any], keep: Iterable[str] = ()
 ) -> None:
-    """Write all files aside, and only then put them in the place of any earlier results."""
-    created, stage = not folder.exists(), folder / ".partial"
+    """Write all files aside, and only once they are on the disk put them in the place of any earlier results."""
+    created, stage = not folder.exists(), folder / _STAGE
     contents = {name: content for name, content in files.items() if content is not None}
+    summary["files"] = [*contents, *keep]
     with writing(folder):
         try:
             stage.mkdir(parents=True, exist_ok=True)
-            for name, content in contents.items():
+            for name, content in [*contents.items(), (SUMMARY, summary)]:
                 _write(stage / name, content)
-            _write(stage / SUMMARY, summary)
+                _flush(stage / name)
         except BaseException:
             shutil.rmtree(folder if created else stage, ignore_errors=True)
             raise
-        remove(folder, [name for name in RESULTS + CYCLING if name not in keep])
-        for name in [*contents, SUMMARY]:
-            (stage / name).replace(folder / name)
-        shutil.rmtree(stage)
+        for name in keep:  # a file of that name from a killed command is not part of these results
+            (stage / name).unlink(missing_ok=True)
+        finish_publishing(folder)
+        stage.rename(folder / _READY)
+    finish_publishing(folder)

@@ -1,144 +1,76 @@
-"""Observation tables, from CSV or pandas, with their known columns named and typed alike."""
+"""Observation tables of any format, with their known columns named and typed alike, and one row for each value."""
 
-import csv
-import io
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
+import xarray as xr
 
-from hybridvar.errors import InputError, concerning
+from hybridvar.errors import InputError, concerning, warn
+from hybridvar.io import cells
+from hybridvar.io.csv import read_cells
+from hybridvar.io.formats import READERS, format_of
+from hybridvar.io.names import lookup, quantity
 from hybridvar.io.text import read_text
-from hybridvar.io.times import parse_time
 from hybridvar.units import conversion
 
 NUMBERS = ("value", "error", "latitude", "longitude", "x", "y", "pressure")
 TEXTS = ("variable", "units", "station", "type")
+_STANDARD = (*NUMBERS, *TEXTS, "time", "elevation")
 _ALIASES = {"lat": "latitude", "lon": "longitude", "long": "longitude", "unit": "units"}
-_HEADER = re.compile(r"([a-z]+)(?:\s*[(\[]\s*(.*?)\s*[)\]]|[_ ](hpa|pa|mb|mbar|kpa))?", re.IGNORECASE)
-_ABSENT = {"", "nan", "na", "n/a", "#n/a", "null", "none", "nat", "-", "--"}
+_ALIASES |= dict.fromkeys(["elev", "station_elevation", "station_height"], "elevation")
+_HEADER = re.compile(
+    r"(.*?)(?:\s*[(\[]\s*([^()\[\]]*?)\s*[)\]]|(?<=pressure)[_ ](hpa|pa|mb|mbar|kpa))?", re.IGNORECASE | re.DOTALL
+)
+_ERROR_OF = re.compile(r"error[_ ](.+)|(.+)[_ ]error", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What the user said about the files."""
+
+    units: Mapping[str, str] = field(default_factory=dict)  # of columns or variables, where the file gives none
+    encoding: str | None = None
+
+
+def _split(text: object) -> tuple[str, str]:
+    """A column's name, and the unit in its header."""
+    match = _HEADER.fullmatch(str(text).strip())
+    assert match is not None
+    return match[1], match[2] or match[3] or ""
 
 
 def _heading(text: object) -> tuple[str, str]:
-    """A column's name, in its standard form if it has one, and the unit in its header."""
-    text = str(text).strip()
-    if match := _HEADER.fullmatch(text):
-        name = _ALIASES.get(match[1].lower(), match[1].lower())
-        if name in (*NUMBERS, *TEXTS, "time"):
-            return name, match[2] or match[3] or ""
-    return text, ""
+    """In its standard form, if it has one."""
+    name, unit = _split(text)
+    name = _ALIASES.get(name.lower().replace(" ", "_"), name.lower())
+    return (name, unit) if name in _STANDARD else (str(text).strip(), "")
 
 
-def _read_csv(path: Path) -> tuple[pd.DataFrame, bool]:
-    """The cells as text, indexed by line, and whether a comma may be a decimal mark."""
-    text = read_text(path)
-    if not text.strip():
-        return pd.DataFrame(columns=["variable", "value"]), False
-    lines = text.split("\n", 50)[:50]
-    for skipped, line in enumerate(lines):
-        for delimiter in ",;\t|":
-            if {"variable", "value"} <= {_heading(cell.strip(' "'))[0] for cell in line.split(delimiter)}:
-                return _cells(text.split("\n", skipped)[-1], delimiter, skipped), delimiter != ","
-    raise InputError(
-        "found no header with the columns 'variable' and 'value', separated by commas, semicolons or tabs. "
-        f"The file starts with {text.strip()[:60]!r}."
-    )
+def _has_positions(names: Sequence[str]) -> bool:
+    return {"latitude", "longitude"} <= set(names) or "x" in names
 
 
-def _cells(text: str, delimiter: str, skipped: int) -> pd.DataFrame:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
-    rows, lines = [], []
-    try:
-        first = next(reader)
-        header = [cell.strip() for cell in first]
-        while not header[-1]:
-            header.pop()
-        for row in reader:
-            if row == first or not "".join(row).strip() or re.match(r"#(?!N/A)", row[0]):
-                continue
-            if len(row) < len(header) or "".join(row[len(header) :]).strip():
-                raise csv.Error(f"{len(row)} cells, where the header has {len(header)}")
-            rows.append(row[: len(header)])
-            lines.append(skipped + reader.line_num)
-    except csv.Error as error:
-        raise InputError(f"line {skipped + reader.line_num}: {error}. Mend or remove that line.") from None
-    return pd.DataFrame(rows, index=pd.Index(lines, name="line"), columns=header, dtype=str)
+def _is_header(row: Sequence[str]) -> bool:
+    names = [_heading(cell[:200])[0] for cell in row]
+    return {"variable", "value"} <= set(names) or (len(names) > 1 and _has_positions(names))
 
 
-def _place(column: pd.Series, row: int) -> str:
-    return f"{column.index.name or 'row'} {column.index[row]}"
+def _one_decimal_mark(table: pd.DataFrame, names: Sequence[str]) -> None:
+    if all(any(mark in "".join(table[name].tolist()) for name in names) for mark in ",."):
+        raise InputError("the numbers have both commas and points. Use one decimal mark and no thousands separator.")
 
 
-def _text(column: pd.Series) -> pd.Series:
-    return column.astype(object).where(column.notna(), "").astype(str).str.strip()
-
-
-def _numbers(column: pd.Series, decimal_comma: bool) -> pd.Series:
-    if pd.api.types.is_numeric_dtype(column):
-        return column.astype(float)
-    text = _text(column)
-    plain = text.str.replace("\u2212", "-").str.replace(",", ".") if decimal_comma else text.str.replace("\u2212", "-")
-    plain = plain.mask(plain.str.lower().isin(_ABSENT), "nan")
-    try:
-        return pd.Series(plain.to_numpy(object).astype(float), column.index)
-    except ValueError:
-        row = (pd.to_numeric(plain, errors="coerce").isna() & (plain != "nan")).argmax()
-        raise InputError(
-            f"{_place(column, row)}: '{text.iloc[row]}' in the column '{column.name}' is not a number. "
-            "Write numbers with a decimal point and no thousands separator, or leave the cell empty."
-        ) from None
-
-
-def _times(column: pd.Series) -> pd.Series:
-    if pd.api.types.is_datetime64_any_dtype(column):
-        return pd.to_datetime(column, utc=True).dt.tz_localize(None).astype("datetime64[us]")
-    codes, texts = pd.factorize(_text(column))
-    times = np.full(len(texts), "NaT", "datetime64[us]")
-    for code, text in enumerate(texts):
-        try:
-            times[code] = times[code] if text.lower() in _ABSENT else parse_time(text)
-        except InputError as error:
-            raise InputError(f"{_place(column, (codes == code).argmax())}: {error}") from None
-    return pd.Series(times[codes], column.index)
-
-
-def _standardise(table: pd.DataFrame, decimal_comma: bool) -> pd.DataFrame:
-    headings = [_heading(name if str(name).strip() else f"column{i + 1}") for i, name in enumerate(table.columns)]
-    names, units = [name for name, _ in headings], dict(headings)
-    if twice := [name for name in names if names.count(name) > 1]:
-        raise InputError(f"there are two columns for '{twice[0]}'. Keep one.")
-    table = table.set_axis(names, axis="columns")
-    if lacking := {"variable", "value"} - set(names):
-        raise InputError(f"the column '{lacking.pop()}' is missing.")
-    if len(table) and not ({"latitude", "longitude"} <= set(names) or "x" in names):
-        raise InputError("positions need the columns 'latitude' and 'longitude', or 'x' and 'y'.")
-    numeric = [name for name in NUMBERS if name in names]
-    if decimal_comma:
-        marks = [mark for mark in ",." if any(table[name].str.contains(mark, regex=False).any() for name in numeric)]
-        if len(marks) == 2:
-            raise InputError(
-                "the numbers have both commas and points. Use one decimal mark and no thousands separator."
-            )
-
-    for name in names:
-        if name in NUMBERS:
-            table[name] = _numbers(table[name], decimal_comma)
-        elif name in TEXTS or table[name].dtype.kind not in "fiubM":
-            table[name] = _text(table[name])
-    if "time" in names:
-        table["time"] = _times(table["time"])
-    _apply_header_units(table, {name: unit for name, unit in units.items() if unit})
-    return table
-
-
-def _apply_header_units(table: pd.DataFrame, units: dict[str, str]) -> None:
+def _apply_header_units(table: pd.DataFrame, units: Mapping[str, str]) -> None:
     """Pressures become Pa and positions degrees. The units of x and y wait for the grid, in columns of their own."""
     for name, unit in units.items():
         with concerning(f"the column '{name} ({unit})'"):
-            if name == "pressure":
-                table[name] *= conversion(unit, "Pa")[0]
+            if name in ("pressure", "elevation"):
+                if pd.api.types.is_numeric_dtype(table[name]):
+                    table[name] *= conversion(unit, "Pa" if name == "pressure" else "m")[0]
             elif name in ("latitude", "longitude"):
                 if not re.fullmatch(r"(°|deg(rees?)?)[ _]?(n|north|e|east)?", unit.lower()):
                     table[name] *= conversion(unit, "degree")[0]
@@ -152,23 +84,133 @@ def _apply_header_units(table: pd.DataFrame, units: dict[str, str]) -> None:
                 raise InputError("this unit would be ignored. Give units in the header of 'value', or in one column.")
 
 
-def _typed(column: pd.Series) -> pd.Series:
-    """A user's own column as numbers, if that loses nothing: 01001 stays text."""
-    if pd.api.types.is_numeric_dtype(column) or pd.api.types.is_datetime64_any_dtype(column):
-        return column
-    text = _text(column)
-    if not text.ne("").any() or not text.str.fullmatch(r"(-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]\d+)?)?").all():
-        return text
-    return pd.to_numeric(text.mask(text == ""))
+@dataclass(frozen=True)
+class Table:
+    """One source. A wide one has a column for each variable, and which those are depends on the fields."""
+
+    label: str
+    rows: pd.DataFrame
+    decimal_comma: bool
+    units: Mapping[str, str]
+
+    @classmethod
+    def of(cls, label: str, table: pd.DataFrame, decimal_comma: bool, given: Mapping[str, str]) -> "Table":
+        headings = [_heading(name if str(name).strip() else f"column{i + 1}") for i, name in enumerate(table.columns)]
+        names = [name for name, _ in headings]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise InputError(f"there are two columns for '{twice[0]}'. Keep one.")
+        table = table.set_axis(names, axis="columns")
+        if len(lacking := {"variable", "value"} - set(names)) == 1:
+            raise InputError(f"there is no header for the column '{lacking.pop()}'.")
+        if len(table) and not _has_positions(names):
+            raise InputError("positions need the columns 'latitude' and 'longitude', or 'x' and 'y'.")
+        if decimal_comma:
+            _one_decimal_mark(table, [name for name in NUMBERS if name in names])
+        for name in names:
+            if name in NUMBERS:
+                table[name] = cells.numbers(table[name], decimal_comma)
+            elif name == "time":
+                table[name] = cells.times(table[name])
+            elif name == "elevation":
+                with suppress(InputError):  # then it is the user's own text
+                    table[name] = cells.numbers(table[name], decimal_comma)
+        units = {name: unit or (lookup(given, name, "") if name in _STANDARD else "") for name, unit in headings}
+        _apply_header_units(table, {name: unit for name, unit in units.items() if unit})
+        return cls(label, table, decimal_comma, given)
+
+    @property
+    def names(self) -> list[str]:
+        """Of what may have been observed."""
+        if "variable" in self.rows:
+            return cells.text(self.rows["variable"]).unique().tolist()
+        return [_split(name)[0] for name in self.rows.columns if name not in _STANDARD]
+
+    def _stacked(self, is_variable: Callable[[str], bool]) -> pd.DataFrame:
+        """Row by row, without the empty cells. A column such as t_error gives the errors of t."""
+        rows, split = self.rows, {name: _split(name) for name in self.rows.columns if name not in _STANDARD}
+        # Without a pressure, a height is the station's.
+        chosen = [
+            name
+            for name, (bare, _) in split.items()
+            if is_variable(bare) and ("pressure" in rows or bare.lower() not in ("height", "z"))
+        ]
+        if not chosen:
+            raise InputError(
+                f"has no header for the column 'variable', and none of {', '.join(self.names) or 'its columns'} "
+                "names a variable. Rename one, or map it under observations.names."
+            )
+        errors = {
+            (found[1] or found[2]).lower(): name for name in split if (found := _ERROR_OF.fullmatch(split[name][0]))
+        }
+        errors = {bare: name for bare, name in errors.items() if bare in {split[own][0].lower() for own in chosen}}
+        if self.decimal_comma:
+            _one_decimal_mark(rows, [*chosen, *errors.values()])
+        common, parts = rows.drop(columns=[*chosen, *errors.values()]).reset_index(drop=True), []
+        for name in chosen:
+            bare, unit = split[name]
+            part = common.assign(variable=bare, value=cells.numbers(rows[name], self.decimal_comma).to_numpy())
+            part["units"] = unit or common.get("units", "")
+            if error := errors.get(bare.lower()):
+                scale = conversion(split[error][1], unit or lookup(self.units, bare, ""))[0] if split[error][1] else 1
+                part["error"] = scale * cells.numbers(rows[error], self.decimal_comma).to_numpy()
+            parts.append(part[part["value"].notna()])
+        if bare_names := [
+            split[name][0]
+            for name in chosen
+            if not (split[name][1] or lookup(self.units, split[name][0], "") or "units" in rows)
+        ]:
+            warn(
+                f"{self.label}: {', '.join(bare_names)} have no units, and are taken to have the fields'. Give them "
+                "in the header, as in 't (degC)', or under observations.units."
+            )
+        return pd.concat(parts).sort_index(kind="stable")
+
+    def long(self, is_variable: Callable[[str], bool]) -> pd.DataFrame:
+        with concerning(self.label):
+            table = self.rows if "variable" in self.rows else self._stacked(is_variable)
+        given = {name: lookup(self.units, name, "") for name in self.names if name.lower() not in _STANDARD}
+        if any(given.values()):
+            own = cells.text(table["units"]) if "units" in table else pd.Series("", table.index)
+            table = table.assign(units=own.where(own != "", cells.text(table["variable"]).map(given).fillna("")))
+        return table
 
 
-def read_tables(sources: Sequence[Path | pd.DataFrame]) -> pd.DataFrame:
+def _from_netcdf(path: Path) -> pd.DataFrame:
+    try:
+        dataset = xr.load_dataset(path, engine="netcdf4", decode_timedelta=False) if path.stat().st_size < 2e9 else None
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot be read as NetCDF ({error}).") from None
+    if dataset is None or len(dataset.dims) != 1:
+        raise InputError("is NetCDF, but neither IODA nor a table along one dimension. Fields go under 'input'.")
+    units = {name: f"{name} ({own.attrs['units']})" for name, own in dataset.items() if "units" in own.attrs}
+    return dataset.to_dataframe().reset_index(drop=True).rename(columns=units)
+
+
+def open_table(source: Path | pd.DataFrame, reading: Reading) -> Table:
+    with concerning(label := str(source) if isinstance(source, Path) else "observations"):
+        if not isinstance(source, Path):
+            return Table.of(label, source, False, reading.units)
+        if (kind := format_of(source)) == "CSV":
+            return Table.of(label, *read_cells(read_text(source, reading.encoding), _is_header), reading.units)
+        if kind in ("GRIB", "Zarr"):
+            raise InputError(
+                "is a folder, not a table." if kind == "Zarr" else "is GRIB, which holds fields. Give it under 'input'."
+            )
+        own = reading.units if kind in ("Parquet", "NetCDF") else {}  # the other formats fix their units
+        return Table.of(label, READERS.get(kind, _from_netcdf)(source), False, own)
+
+
+def joined(
+    tables: Sequence[Table], is_variable: Callable[[str], bool] = lambda name: bool(quantity(name))
+) -> pd.DataFrame:
     """All rows in order. Pressures are in Pa and times in UTC."""
-    tables = []
-    for source in sources:
-        with concerning(source if isinstance(source, Path) else "observations"):
-            tables.append(_standardise(*(_read_csv(source) if isinstance(source, Path) else (source, False))))
-    table = pd.concat(tables or [_standardise(pd.DataFrame(columns=["variable", "value"]), False)], ignore_index=True)
+    empty = Table.of("", pd.DataFrame(columns=["variable", "value"]), False, {})
+    table = pd.concat([each.long(is_variable) for each in tables or [empty]], ignore_index=True)
     for name in table.columns:
-        table[name] = _text(table[name]) if name in TEXTS else _typed(table[name])
+        table[name] = cells.text(table[name]) if name in TEXTS else cells.typed(table[name])
     return table
+
+
+def read_tables(sources: Sequence[Path | pd.DataFrame], reading: Reading | None = None) -> pd.DataFrame:
+    """With no fields to go by: in a wide table, the variables are the columns that have a known name."""
+    return joined([open_table(source, reading or Reading()) for source in sources])

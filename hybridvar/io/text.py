@@ -23,8 +23,8 @@ def read_bytes(path: Path, count: int = -1) -> bytes:
         raise InputError(f"cannot be read: {error.strerror}.") from None
 
 
-def read_text(path: Path) -> str:
-    """UTF-8, or what a byte-order mark declares. Anything else is taken as Windows-1252, with a warning."""
+def read_text(path: Path, legacy: str | None = None) -> str:
+    """UTF-8, or what a byte-order mark declares. Anything else is `legacy` or, with a warning, Windows-1252."""
     data = read_bytes(path)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and len(data) > 3 and data[:4].count(0) == 2:  # two ASCII letters in unmarked UTF-16
@@ -32,9 +32,14 @@ def read_text(path: Path) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
-        if "\0" not in text:
-            warn(f"{path} is not UTF-8, and was read as Windows-1252. If names look wrong, save it as UTF-8.")
+        text = data.decode(legacy or "cp1252", errors="replace")
+        if "\0" not in text and not legacy:
+            warn(
+                f"{path} is not UTF-8, and was read as Windows-1252. If names look wrong, save it as UTF-8, or for a "
+                "table set observations.encoding."
+            )
     if "\0" in text:
-        raise InputError("not a text file.")
+        raise InputError(
+            "not a text file, and in no binary format that is known here. Save it as CSV, or fields as NetCDF."
+        )
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

@@ -2,35 +2,62 @@
 
 import re
 import warnings
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from hybridvar.arrays import Array
 from hybridvar.errors import InputError
 
+_PLAIN = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?Z?)?", re.ASCII)
 _COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
-def parse_time(value: object) -> np.datetime64:
-    """One time. A date whose day and month could be swapped is refused."""
-    text = str(value).strip()
+def _readings(value: object) -> dict[bool, pd.Timestamp]:
+    """By whether the day is taken to come first. An order that the text rules out is absent."""
+    text = re.sub(r"(?<=\d)_(?=\d\d:)", " ", str(value).strip())
     try:
         if text.isdigit():
-            readings = {pd.Timestamp(datetime.strptime(text, _COMPACT[len(text)]))}
-        elif re.match(r"\d{4}\D", text):
-            readings = {pd.Timestamp(text)}
-        elif re.search(r"(?<![\d.])\d{4}(?!\d)|\.\d\d?\.\d{4}", text):
-            with warnings.catch_warnings(action="ignore"):
-                readings = {pd.to_datetime(text, dayfirst=dayfirst) for dayfirst in (True, False)}
-        else:
+            return dict.fromkeys([True, False], pd.Timestamp(datetime.strptime(text, _COMPACT[len(text)])))
+        if re.match(r"\d{4}\D", text):
+            return dict.fromkeys([True, False], pd.Timestamp(text))
+        if not re.search(r"(?<![\d.])\d{4}(?!\d)|\.\d\d?\.\d{4}", text):
             raise ValueError(text)
+        with warnings.catch_warnings(action="ignore"):
+            readings = {first: pd.to_datetime(text, dayfirst=first) for first in (True, False)}
     except (ValueError, KeyError, OverflowError):
         raise InputError(f"'{text}' is not a time. Write it as 2004-01-27T06:00.") from None
-    if len(readings) > 1:
-        raise InputError(f"'{text}' could have its day or its month first. Write it as 2004-01-27T06:00.")
-    return readings.pop().to_datetime64().astype("datetime64[us]")
+    if numeric := re.match(r"(\d\d?)[./-](\d\d?)[./-]", text):
+        return {first: own for first, own in readings.items() if int(numeric[2 if first else 1]) <= 12}
+    return readings
+
+
+def parse_times(values: Sequence[object], place: Callable[[int], str] | None = None) -> Array:
+    """The times of one column. Day and month could be swapped only if none of them settles the order."""
+    if all(isinstance(value, str) and _PLAIN.fullmatch(value) for value in values):
+        with suppress(ValueError):
+            return np.array([str(value).removesuffix("Z") for value in values], "datetime64[us]")
+    readings, number = [], 0
+    try:
+        for number, value in enumerate(values):  # noqa: B007  (the message names it)
+            readings.append(_readings(value))
+        orders = [first for first in (True, False) if all(first in each for each in readings)]
+        for number, each in enumerate(readings):
+            if len({each[first] for first in orders or each}) != 1:
+                raise InputError(
+                    f"'{values[number]}' could have its day or its month first. Write it as 2004-01-27T06:00."
+                )
+    except InputError as error:
+        raise InputError(f"{place(number)}: {error}" if place else str(error)) from None
+    return np.array([each[(orders or list(each))[0]].to_datetime64() for each in readings], "datetime64[us]")
+
+
+def parse_time(value: object) -> np.datetime64:
+    return parse_times([value])[0]
 
 
 def show_time(time: np.datetime64) -> str:
@@ -44,8 +71,12 @@ def is_dated(path: Path) -> bool:
     return bool(_DATE.search(str(path)))
 
 
+def with_date(text: str, time: str | np.datetime64 | None) -> str:
+    return _DATE.sub(lambda found: pd.Timestamp(time).strftime(found[1]), text)
+
+
 def dated(path: Path, time: str | np.datetime64 | None) -> Path:
     """The path with each pattern such as {time:%Y%m%d%H} filled in."""
     if time is None and is_dated(path):
         raise InputError(f"{path}: has a date pattern, so input.time is needed.")
-    return Path(_DATE.sub(lambda found: pd.Timestamp(time).strftime(found[1]), str(path)))
+    return Path(with_date(str(path), time))

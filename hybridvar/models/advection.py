@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
-from annotated_types import Ge, Gt
+from annotated_types import Ge, Gt, Le
 
 from hybridvar.geometry import Correlation, Space, Variable, ring
 from hybridvar.models.base import Model
@@ -12,7 +12,7 @@ from hybridvar.models.base import Model
 
 @dataclass(frozen=True)
 class Advection:
-    size: Annotated[int, Ge(4)] = 25
+    size: Annotated[int, Ge(4), Le(10_000)] = 25
     speed: float = 0.7  # grid points in a step
     damping: Annotated[float, Ge(0)] = 0.0  # 1/τ, in a step
     steps: Annotated[int, Ge(1)] = 4  # in a cycle

@@ -29,8 +29,8 @@ def saturation(temperature: Tensor, pressure: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Atmosphere:
-    truncation: Annotated[int, Ge(8)] = 21
-    levels: Annotated[int, Ge(2)] = 8
+    truncation: Annotated[int, Ge(8), Le(700)] = 21
+    levels: Annotated[int, Ge(2), Le(200)] = 8
     steps: Annotated[int, Ge(1)] = 7  # in 6 h at T21; more in proportion to the truncation
     parts: Annotated[int, Ge(1)] = 1  # of a cycle, after each of which the state is on the grid
     contrast: float = 90.0  # K, of the forcing between equator and pole

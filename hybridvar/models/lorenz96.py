@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Annotated
 
 import jax.numpy as jnp
-from annotated_types import Ge, Gt
+from annotated_types import Ge, Gt, Le
 
 from hybridvar.arrays import Tensor
 from hybridvar.geometry import Space, Variable, ring
@@ -13,7 +13,7 @@ from hybridvar.models.base import Model, runge_kutta
 
 @dataclass(frozen=True)
 class Lorenz96:
-    size: Annotated[int, Ge(4)] = 40
+    size: Annotated[int, Ge(4), Le(10_000_000)] = 40
     forcing: float = 8.0
     time_step: Annotated[float, Gt(0)] = 0.05
     steps: Annotated[int, Ge(1)] = 1  # in a cycle

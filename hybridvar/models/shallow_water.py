@@ -24,7 +24,7 @@ from hybridvar.models.base import Model, Nest, runge_kutta
 from hybridvar.units import GRAVITY
 
 Positive = Annotated[float, Gt(0)]
-Points = Annotated[int, Ge(12)]
+Points = Annotated[int, Ge(12), Le(2048)]
 _CYCLE = 6 * 3600.0  # s
 
 
@@ -35,7 +35,7 @@ class ShallowWater:
     nx: Points = 48
     ny: Points = 32
     spacing_km: Positive = 200.0
-    refinement: Annotated[int, Ge(1)] = 1  # more points and steps on the same domain
+    refinement: Annotated[int, Ge(1), Le(8)] = 1  # more points and steps on the same domain
     steps: Annotated[int, Ge(1)] = 24  # in 6 h
     coriolis: float = 1e-4  # s⁻¹
     depth: Positive = 2000.0  # m

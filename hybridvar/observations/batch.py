@@ -27,6 +27,7 @@ class Status(IntEnum):
     BACKGROUND_CHECK = 13
     DUPLICATE = 14
     OPERATOR_FAILED = 15
+    FLAGGED = 16
 
 
 def reject(status: Array, where: Array, reason: Status) -> None:

@@ -141,6 +141,15 @@ def summary_tables(summary: Summary) -> list[Table]:
                 "Analysis RMSE, and its change from the first run with a 95 % interval", summary["scores"]
             )
             tables += _records("Forecast RMSE, likewise", summary["forecast_scores"])
+        case "outside":
+            tables = _records(
+                f"Observed minus model in cycles {summary['spin_up'] + 1} to {summary['cycles']}", summary["means"]
+            )
+        case "inspection":
+            tables = [
+                Table("File", ["", ""], list(summary["facts"].items())),
+                *_records("Variables", summary["variables"]),
+            ]
         case "tuning":
             tables = _tuning(summary)
         case "calibration":

@@ -1,24 +1,28 @@
 """One analysis of the user's fields and observations."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from hybridvar.config import Source, dump
+from hybridvar.config import Config, Source, dump
 from hybridvar.errors import InputError
 from hybridvar.filters.inflation import Memory
 from hybridvar.filters.rescaling import variance
 from hybridvar.io.datasets import time_of
-from hybridvar.io.observations import feedback
-from hybridvar.io.results import publish
+from hybridvar.io.feedback import feedback
+from hybridvar.io.formats import format_of
+from hybridvar.io.grib_output import write_grib
+from hybridvar.io.results import Content, publish
+from hybridvar.workflows.departures import given_evidence
 from hybridvar.workflows.diagnose import diagnostics
 from hybridvar.workflows.findings import findings
 from hybridvar.workflows.inputs import Fields, Inputs, Table
-from hybridvar.workflows.output import Output, command, output_folder
+from hybridvar.workflows.output import Output, Record, command, output_folder
 from hybridvar.workflows.reading import read_date
 from hybridvar.workflows.renewal import Occasion
 from hybridvar.workflows.scheme import build_scheme
@@ -35,6 +39,97 @@ class AnalysisResult:
     summary: dict[str, Any]
     folder: Path | None
     window: xr.Dataset | None = None  # the analysis at every time, for a method that takes several
+
+
+def optional_files(config: Config) -> list[str]:
+    return ["analysis.grib", "members.grib"] * config.grib_output + ["window.nc"] * (config.traits.time != "ignored")
+
+
+def _grib_sources(inputs: Inputs) -> dict[str, list[Path]]:
+    if not inputs.config.grib_output:
+        return {}
+    sources = {name: inputs.sources(name) for name in ("background", "ensemble")}
+    for source in (source for own in sources.values() for source in own):
+        if not isinstance(source, Path) or format_of(source) != "GRIB":
+            raise InputError("grib_output: needs GRIB files as the input, whose messages it gives new values.")
+    return sources
+
+
+def analyse_date(
+    inputs: Inputs, record: Record, folder: Path | None, report: bool, memory: Memory, cycle: int | None = None
+) -> AnalysisResult:
+    """`cycle` is its number, if it is one of a run."""
+    keys, sources = inputs.config, _grib_sources(inputs)
+    date = read_date(inputs)
+    layout, forecast = date.layout, date.forecast
+    scheme = build_scheme(keys, layout.space, forecast.perturbations is not None, forecast.mask)
+    reports, correction = date.corrected(keys.observations)
+
+    # Additive draws follow the valid time, so that a script which cycles analyses gets new ones each time.
+    valid = time_of(layout.background)
+    seed = 0 if valid is None else abs(int(valid.astype("datetime64[s]").astype(int)))
+    members = 0 if forecast.perturbations is None else len(forecast.perturbations)
+    occasion = Occasion(memory, seed, cycle, inputs.host(layout, members))
+    analysis = assimilate(scheme, forecast, reports, occasion, given_evidence(inputs, members))
+    structure = None
+    if keys.diagnostics and forecast.perturbations is not None:
+        structure = diagnostics(keys, layout.space, {0.0: forecast.perturbations}, forecast.mask)
+
+    departures = analysis.departures
+    columns = {
+        "error_used": (reports.error, "standard deviation of the observation error"),
+        "fg_depar": (departures.innovation, "observed minus background"),
+        "an_depar": (analysis.residual, "observed minus analysis"),
+        "spread": (departures.spread, "standard deviation of the scaled forecast ensemble"),
+    }
+    if correction.any():
+        columns["height_correction"] = correction, "added to the observation, for the height of its station"
+    found = findings(scheme, forecast, reports, analysis)
+    found |= {} if cycle is None else {"memory": asdict(analysis.inflation.memory)}
+    seconds = analysis.minimum.seconds if analysis.minimum else 0.0
+    hours = np.array([(time - valid) / np.timedelta64(1, "h") for time in date.times if valid is not None])
+    result = AnalysisResult(
+        layout.state(analysis.state),
+        layout.increment(analysis.state - forecast.background),
+        None if analysis.members is None else layout.members(analysis.members),
+        feedback(date.table, departures.status, columns),
+        structure,
+        record.summary("analysis", keys.method, seconds, found),
+        folder,
+        None if analysis.window is None else layout.window(analysis.window, hours),
+    )
+    if folder is not None:
+        files: dict[str, Content | None] = {"config.yaml": dump(keys)}
+        files |= {
+            f"{name}.nc": getattr(result, name)
+            for name in ("analysis", "increment", "members", "feedback", "diagnostics", "window")
+        }
+        if keys.grib_output:
+            files["analysis.grib"] = partial(
+                write_grib, sources=sources["background"] or sources["ensemble"], dataset=result.analysis
+            )
+            if result.members is not None:
+                files["members.grib"] = partial(
+                    write_grib, sources=sources["ensemble"], dataset=result.members, member=layout.member
+                )
+        if report:
+            from hybridvar.report.analysis import AnalysisView, analysis_page
+
+            view = AnalysisView(
+                layout.space,
+                forecast.mask,
+                forecast.background,
+                None if forecast.perturbations is None else np.sqrt(variance(forecast.perturbations)),
+                analysis.state - forecast.background,
+                analysis.parts,
+                reports,
+                result.feedback,
+                analysis.minimum.terms if analysis.minimum else None,
+            )
+            files["report.html"] = analysis_page(view, structure, result.summary, dump(keys))
+        result.summary["timing"]["total"] = record.seconds
+        publish(folder, files, result.summary)
+    return result
 
 
 def analyse(
@@ -58,63 +153,5 @@ def analyse(
         keys = inputs.config
         if keys.model:
             raise InputError("this configuration has a model, so it is a cycling experiment. Use 'hybridvar run'.")
-        folder = output_folder(inputs, output, overwrite)
-        date = read_date(inputs)
-        layout, forecast = date.layout, date.forecast
-        scheme = build_scheme(keys, layout.space, forecast.perturbations is not None, forecast.mask)
-        reports = date.observations(keys.observations)
-
-        # Additive draws follow the valid time, so that a script which cycles analyses gets new ones each time.
-        valid = time_of(layout.background)
-        seed = 0 if valid is None else abs(int(valid.astype("datetime64[s]").astype(int)))
-        host = inputs.host(layout, 0 if forecast.perturbations is None else len(forecast.perturbations))
-        occasion = Occasion(Memory(keys.perturbations.adaptive.initial), seed, host=host)
-        analysis = assimilate(scheme, forecast, reports, occasion)
-        structure = None
-        if keys.diagnostics and forecast.perturbations is not None:
-            structure = diagnostics(keys, layout.space, {0.0: forecast.perturbations}, forecast.mask)
-
-        departures = analysis.departures
-        columns = {
-            "error_used": (reports.error, "standard deviation of the observation error"),
-            "fg_depar": (departures.innovation, "observed minus background"),
-            "an_depar": (analysis.residual, "observed minus analysis"),
-            "spread": (departures.spread, "standard deviation of the scaled forecast ensemble"),
-        }
-        found = findings(scheme, forecast, reports, analysis)
-        seconds = analysis.minimum.seconds if analysis.minimum else 0.0
-        hours = np.array([(time - valid) / np.timedelta64(1, "h") for time in date.times if valid is not None])
-        result = AnalysisResult(
-            layout.state(analysis.state),
-            layout.increment(analysis.state - forecast.background),
-            None if analysis.members is None else layout.members(analysis.members),
-            feedback(date.table, departures.status, columns),
-            structure,
-            record.summary("analysis", keys.method, seconds, found),
-            folder,
-            None if analysis.window is None else layout.window(analysis.window, hours),
-        )
-        if folder is not None:
-            files: dict[str, xr.Dataset | str | None] = {"config.yaml": dump(keys)}
-            files |= {
-                f"{name}.nc": getattr(result, name)
-                for name in ("analysis", "increment", "members", "feedback", "diagnostics", "window")
-            }
-            if report:
-                from hybridvar.report.analysis import AnalysisView, analysis_page
-
-                view = AnalysisView(
-                    layout.space,
-                    forecast.mask,
-                    forecast.background,
-                    None if forecast.perturbations is None else np.sqrt(variance(forecast.perturbations)),
-                    analysis.state - forecast.background,
-                    analysis.parts,
-                    reports,
-                    result.feedback,
-                    analysis.minimum.terms if analysis.minimum else None,
-                )
-                files["report.html"] = analysis_page(view, structure, result.summary, dump(keys))
-            result.summary["timing"]["total"] = record.seconds
-            publish(folder, files, result.summary)
-        return result
+        folder = output_folder(inputs, output, overwrite, optional_files(keys))
+        return analyse_date(inputs, record, folder, report, Memory(keys.perturbations.adaptive.initial))

@@ -98,7 +98,7 @@ def findings(scheme: Scheme, forecast: Forecast, observations: Observations, ana
 
 
 def _warn(scheme: Scheme, found: dict[str, Any], analysis: Analysis) -> None:
-    if not found["observations"]["used"]:
+    if not found["observations"]["used"] and not (scheme.config.perturbations.departures and not scheme.weights):
         warn("No observation was used, so the analysis equals the background.")
     if found.get("effective_size", np.inf) < DEGENERATE:
         warn(degeneracy(found["effective_size"]))

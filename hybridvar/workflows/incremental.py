@@ -14,7 +14,7 @@ from hybridvar.variational.cost import about, misfit
 from hybridvar.variational.linear import conjugate_gradients, direct
 from hybridvar.variational.propagated import Propagated, trajectory
 from hybridvar.workflows.forecast import Window
-from hybridvar.workflows.limits import require_few_observations
+from hybridvar.workflows.limits import require_few_observations, require_small_control
 from hybridvar.workflows.scheme import Scheme
 
 _OUTER_LOOPS = {"adjoint": 2, "operator": 20}  # unless configured; they end sooner once nothing changes
@@ -59,6 +59,7 @@ class Problem:
     def __init__(self, scheme: Scheme, window: Window, observations: Observations, observer: Observer) -> None:
         self.scheme, self.window, self.observations, self.observer = scheme, window, observations, observer
         self.control, self.huber = _control(scheme, window), scheme.config.observations.huber
+        require_small_control(sum(self.control.sizes))
         self.background = Guess(np.zeros(sum(self.control.sizes)), window.background, {})
 
     def guess(self, control: Array) -> Guess:

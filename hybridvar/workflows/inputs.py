@@ -14,19 +14,15 @@ import xarray as xr
 
 from hybridvar.arrays import Array
 from hybridvar.config import Config, Source, is_generated, load
-from hybridvar.config.observations import Observations
 from hybridvar.config.schema import Input
-from hybridvar.config.values import seconds
 from hybridvar.errors import InputError, concerning, warn
+from hybridvar.io import tables
 from hybridvar.io.covariance import STATIC, calibrated_variables, open_covariance
 from hybridvar.io.datasets import expand, open_fields, time_of
 from hybridvar.io.fields import Request, read_fields
 from hybridvar.io.layout import Layout
 from hybridvar.io.members import conform, open_ensemble
-from hybridvar.io.observations import Usage
-from hybridvar.io.tables import read_tables
 from hybridvar.io.times import dated, is_dated
-from hybridvar.observations import Observables
 from hybridvar.workflows.forecast import Forecast
 
 PathLike = str | os.PathLike[str]
@@ -46,11 +42,6 @@ def _listed(value: Any) -> list[Any]:
 
 def _in_memory(value: Any) -> bool:
     return any(isinstance(entry, xr.Dataset | xr.DataArray | pd.DataFrame) for entry in _listed(value))
-
-
-def usage_of(keys: Observations, observables: Observables, times: Sequence[np.datetime64] = ()) -> Usage:
-    derived = observables.variables[len(observables.space.names) :]
-    return Usage(keys.errors, keys.error_factors, keys.withhold, keys.window and seconds(keys.window), derived, times)
 
 
 @dataclass(frozen=True)
@@ -118,7 +109,7 @@ class Inputs:
         named = [getattr(getattr(config, section), key, None) for section, key in _KEYS.values()]
         named += [host and host.ensemble, *((calibration and calibration.forecasts) or ())]
         named += [config.static.file, config.static.file and config.static.file / STATIC]
-        named += [config.model_error and config.model_error.file]
+        named += [config.perturbations.departures, config.model_error and config.model_error.file]
         found = [self.source] if self.source and not is_generated(self.source) else []
         for path in (path for entry in named for path in _listed(entry)):
             for time in times if times and is_dated(path) else [self.time]:
@@ -142,8 +133,9 @@ class Inputs:
                 digest.update(pd.util.hash_array(np.ravel(values.to_numpy())).tobytes())
         return digest.hexdigest()
 
-    def table(self) -> pd.DataFrame:
-        return read_tables(self.sources("observations"))
+    def tables(self) -> list[tables.Table]:
+        reading = tables.Reading(self.config.observations.units, self.config.observations.encoding)
+        return [tables.open_table(source, reading) for source in self.sources("observations")]
 
     def request(self, observed: Sequence[str], static: bool = True) -> Request:
         """`static` is whether the static covariance has a say in which variables are read."""
@@ -192,7 +184,7 @@ class Inputs:
                 background = open_fields(backgrounds[0], time_of(ensemble.dataset) if ensemble else time, single=True)
                 background = conform(background, ensemble.dataset, "the ensemble") if ensemble else background
         layout, state, perturbations = read_fields(ensemble, background, self.request(observed))
-        if time is not None and time_of(layout.background) is None:
+        if time is not None and time_of(layout.background) is None and not any(map(self.is_dated, _KEYS)):
             warn("input.time is ignored: the fields have no valid time.")
         if perturbations is not None:
             perturbations *= config.hybrid.ensemble_scale

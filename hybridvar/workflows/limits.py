@@ -7,6 +7,21 @@ from hybridvar.geometry import Space
 
 DENSE_STATE = 2_000  # values
 DENSE_OBSERVATIONS = 10_000
+CONTROL = 100_000_000  # values; L-BFGS holds about 20 such vectors, 16 GB
+ENSEMBLE = 4_000_000_000  # values that a twin experiment forecasts at once, 32 GB
+
+
+def require_small_control(size: int) -> None:
+    if size > CONTROL:
+        raise InputError(
+            f"the control vector would have {size:,} values, and the limit is {CONTROL:,}. Lengthen the static or "
+            "localisation lengths, or use fewer members or no vertical localisation."
+        )
+
+
+def require_small_ensemble(states: int, space: Space) -> None:
+    if (size := states * math.prod(space.shape)) > ENSEMBLE:
+        raise InputError(f"cycling: the forecasts would hold {size:,} values, and the limit is {ENSEMBLE:,}.")
 
 
 def require_small_state(what: str, space: Space, instead: str) -> None:

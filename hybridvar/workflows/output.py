@@ -1,7 +1,7 @@
 """Where results go, and what every summary says."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -24,7 +24,7 @@ class DefaultFolder:
 Output = PathLike | DefaultFolder | None
 
 
-def output_folder(inputs: Inputs, output: Output, overwrite: bool) -> Path | None:
+def output_folder(inputs: Inputs, output: Output, overwrite: bool, optional: Sequence[str] = ()) -> Path | None:
     """The checked folder; None if nothing is to be written."""
     folder = inputs.config.output
     if isinstance(output, DefaultFolder):
@@ -33,7 +33,7 @@ def output_folder(inputs: Inputs, output: Output, overwrite: bool) -> Path | Non
     elif output is not None:
         folder = Path(output)
     if folder is not None:
-        check_folder(folder, overwrite, inputs.files())
+        check_folder(folder, overwrite, inputs.files(), optional)
     return folder
 
 
@@ -56,7 +56,7 @@ class Record:
 
 
 @contextmanager
-def command() -> Iterator[Record]:
+def command(apart: bool = False) -> Iterator[Record]:
     """What every entry point runs inside."""
-    with double_precision(), collect_warnings() as warnings:
+    with double_precision(), collect_warnings(apart) as warnings:
         yield Record(time.perf_counter(), warnings)

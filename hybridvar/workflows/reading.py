@@ -6,18 +6,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from hybridvar.arrays import Array
 from hybridvar.config import variant
 from hybridvar.config.observations import Observations as ObservationKeys
-from hybridvar.errors import InputError, concerning, warn
+from hybridvar.config.values import seconds
+from hybridvar.errors import InputError, concerning, suggest, warn
 from hybridvar.geometry import Space
 from hybridvar.io.datasets import by_valid_time
 from hybridvar.io.layout import Layout
 from hybridvar.io.members import conform
-from hybridvar.io.observations import to_observations
+from hybridvar.io.names import DIRECTION, QUANTITIES, SPEED, Names, U, lookup, quantity
+from hybridvar.io.observations import Usage, to_observations
+from hybridvar.io.tables import Table, joined
+from hybridvar.io.terrain import read_orography
 from hybridvar.io.times import show_time
+from hybridvar.io.winds import as_components
 from hybridvar.observations import Observables, Observations
 from hybridvar.workflows.forecast import Forecast, Window
-from hybridvar.workflows.inputs import Inputs, usage_of
+from hybridvar.workflows.inputs import Inputs
 from hybridvar.workflows.operators import observables_of
 
 _FIELDS = "ensemble", "background"
@@ -32,13 +38,22 @@ class Date:
     table: pd.DataFrame
     observables: Observables
     times: Sequence[np.datetime64]  # of the window, if there is one
+    orography: Array | None
 
     @property
     def space(self) -> Space:
         return self.layout.space
 
     def observations(self, keys: ObservationKeys) -> Observations:
-        return to_observations(self.table, self.layout, usage_of(keys, self.observables, self.times))
+        return self.corrected(keys)[0]
+
+    def corrected(self, keys: ObservationKeys) -> tuple[Observations, Array]:
+        """With the correction that each has had for the height of its station."""
+        derived, window = self.observables.variables[len(self.space.names) :], keys.window and seconds(keys.window)
+        usage = Usage(
+            keys.errors, keys.error_factors, keys.withhold, window, derived, self.times, keys.names, self.orography
+        )
+        return to_observations(self.table, self.layout, usage)
 
 
 def _times(inputs: Inputs) -> list[np.datetime64]:
@@ -98,9 +113,32 @@ def _window(inputs: Inputs, times: list[np.datetime64], observed: list[str]) -> 
     return layout, replace(forecast, window=window)
 
 
+def _table(tables: Sequence[Table], names: Names) -> pd.DataFrame:
+    """In a wide table, a column is a variable if it is analysed, or if its name is a known quantity's."""
+
+    def meaning(name: str) -> str | None:
+        return quantity(lookup(names.own, name, name))
+
+    table = joined(
+        tables, lambda name: bool(meaning(name)) or max(names.index(name, aloft) for aloft in (True, False)) >= 0
+    )
+    analysed = {names.quantity_at(index) for index in range(len(names.space.names))}
+    return as_components(table, meaning) if U in analysed and not analysed & {SPEED, DIRECTION} else table
+
+
 def read_date(inputs: Inputs) -> Date:
-    table, times = inputs.table(), _times(inputs)
-    observed, times = table["variable"].unique().tolist(), times if len(times) > 1 else []
-    observed += [name for keys in inputs.config.observations.operators.values() for name in keys.variables or ()]
+    tables, times, keys = inputs.tables(), _times(inputs), inputs.config.observations
+    observed, times = (
+        [lookup(keys.names, name, name) for table in tables for name in table.names],
+        times if len(times) > 1 else [],
+    )
+    observed += [name for operator in keys.operators.values() for name in operator.variables or ()]
     layout, forecast = _window(inputs, times, observed) if times else inputs.forecast(observed)
-    return Date(layout, forecast, table, observables_of(inputs.config, layout.space), times)
+    observables = observables_of(inputs.config, layout.space)
+    names = Names(layout.space, layout.background, observables.variables[len(layout.space.names) :], keys.names)
+    for name, target in keys.names.items():
+        if not quantity(target) and max(names.index(name, aloft) for aloft in (True, False)) < 0:
+            advice = suggest(target, [*observables.names, *QUANTITIES])
+            raise InputError(f"observations.names.{name}: '{target}' is neither analysed nor a standard name. {advice}")
+    orography = read_orography(layout, inputs.config.input.orography if inputs.config.input else None)
+    return Date(layout, forecast, _table(tables, names), observables, times, orography)

@@ -132,7 +132,7 @@ def _rescaled(
         analysed = np.tensordot(random_rotation(members, occasion.random("rotation")), analysed, axes=1)
     if inflation.factor != 1:
         factor = np.full(space.shape[0], inflation.factor)
-        if occasion.cycle is not None:
+        if occasion.cycle is not None and len(operator.index):
             touched = np.isin(np.arange(len(factor)), operator.fields(space)[operator.weight != 0])
             factor = rescaling.safe_inflation(inflation.factor, analysed, forecast, touched)
         analysed *= factor[:, None, None]

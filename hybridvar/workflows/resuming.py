@@ -16,7 +16,7 @@ from hybridvar.diagnostics.winds import wind_variance_ratio
 from hybridvar.errors import DivergenceError, InputError, warn
 from hybridvar.filters.rescaling import centred
 from hybridvar.io import results
-from hybridvar.io.checkpoint import CHECKPOINT, HISTORY, append_history, read_checkpoint, write_checkpoint
+from hybridvar.io.checkpoint import CHECKPOINT, read_checkpoint, save_cycles
 from hybridvar.io.history import read_history
 from hybridvar.io.layout import Layout
 from hybridvar.workflows.cycling import Experiment, Progress, State
@@ -26,7 +26,9 @@ from hybridvar.workflows.output import command
 from hybridvar.workflows.time_means import time_means
 
 _ADVICE = "Start again with --overwrite, or choose another --output."
-_FREE = re.compile(r"output|.*\.folder|cycling\.cycles|diagnostics|(tuning|parallel).*")  # to change on resuming
+_FREE = re.compile(
+    r"output|.*\.folder|cycling\.cycles|diagnostics|(tuning|parallel|forecast\.(command|time_limit)).*"
+)  # to change on resuming
 _SECONDS, _CYCLES = 3.0, 1000  # at most, between checkpoints
 
 
@@ -71,11 +73,7 @@ def _cycle(experiment: Experiment, state: State, folder: Path, progress: Progres
     saved, minimising, text = time.monotonic(), 0.0, dump(experiment.config)
 
     def save(state: State) -> None:
-        done = state.cycle - len(records)
-        results.remove(folder, results.RESULTS + (() if done else (CHECKPOINT, HISTORY)))
-        results.write_file(folder / "config.yaml", text)
-        append_history(folder, done, records, experiment.scoring.labels())
-        write_checkpoint(folder, state.arrays(), text)
+        save_cycles(folder, state.cycle - len(records), records, experiment.scoring.labels(), state.arrays(), text)
         records.clear()
 
     while state.cycle < experiment.keys.cycles:

@@ -9,6 +9,7 @@ from hybridvar.config import Source
 from hybridvar.workflows.cycling import Progress
 from hybridvar.workflows.inputs import Inputs
 from hybridvar.workflows.output import Output, command, output_folder
+from hybridvar.workflows.outside import OutsideResult, run_outside
 from hybridvar.workflows.resuming import RunResult, run_experiment
 from hybridvar.workflows.study import StudyResult, run_study
 
@@ -21,8 +22,8 @@ def run(
     overwrite: bool = False,
     report: bool = True,
     progress: Progress | None = None,
-) -> RunResult | StudyResult:
-    """Run a twin experiment. With an output folder it resumes from the checkpoint there, unless `overwrite` is set.
+) -> RunResult | StudyResult | OutsideResult:
+    """Run a cycling experiment. With an output folder it resumes from what is there, unless `overwrite` is set.
 
     `progress` is called after each cycle with the number done and the total.
     """
@@ -30,6 +31,8 @@ def run(
         inputs = Inputs.gather(config, settings)
         folder = output_folder(inputs, output, True)
         place, report = folder or Path(scratch), report and folder is not None
+        if inputs.config.forecast:
+            return replace(run_outside(inputs, place, record, overwrite, report, progress), folder=folder)
         if inputs.config.study:
             study = run_study(inputs.config, place, record, overwrite, report, progress)
             runs = {name: replace(each, folder=folder and each.folder) for name, each in study.runs.items()}

@@ -21,6 +21,7 @@ from hybridvar.errors import InputError, concerning, warn
 from hybridvar.filters.letkf import Taper
 from hybridvar.geometry import HALF_WIDTH, Correlation, Space, SpectralRoot
 from hybridvar.observations import Observables, QualityControl
+from hybridvar.workflows.limits import require_small_control
 from hybridvar.workflows.operators import observables_of
 from hybridvar.workflows.static import discard, model_error, static_covariance
 from hybridvar.workflows.unused import warn_of_unused
@@ -54,6 +55,7 @@ class Scheme:
             parts["static"] = self.static
         if "ensemble" in self.weights and self.localization is not None and perturbations is not None:
             parts["ensemble"] = ensemble_covariance(self.space, perturbations, self.localization)
+        require_small_control(sum(parts[name].size for name in self.weights))
         return HybridCovariance.of({name: (parts[name], weight) for name, weight in self.weights.items()})
 
 
@@ -115,12 +117,13 @@ def _generator(config: Config, localised: bool) -> str | None:
         warn(f"perturbations.method is ignored: with method {config.method} the perturbations are the filter's own.")
     only_global = "transform: one_sided" if keys.transform == "one_sided" else None
     only_global = "non_leading: wang" if keys.non_leading == "wang" else only_global
+    only_global = "departures" if keys.departures else only_global
     if asked == "letkf" and not localised:
         raise InputError("localization: the LETKF needs a length, as in {length: 500 km}. Without one, use etkf.")
     if only_global and asked not in (None, "etkf"):
         name = "the LETKF" if asked == "letkf" else asked
         raise InputError(f"perturbations.{only_global} needs the global ETKF, and cannot be used with {name}.")
-    if only_global and localised and asked is None:
+    if only_global and localised and asked is None and not keys.departures:
         warn(f"perturbations.{only_global} needs the global ETKF, which is used in place of the LETKF.")
     return asked or ("letkf" if localised and not only_global else "etkf")
 

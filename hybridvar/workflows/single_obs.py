@@ -14,7 +14,8 @@ from hybridvar.config import Config, Source, dump
 from hybridvar.config.values import number, pascals
 from hybridvar.errors import InputError, concerning, suggest, warn
 from hybridvar.io.layout import Layout
-from hybridvar.io.observations import Usage, to_observations, variable_index
+from hybridvar.io.names import Names
+from hybridvar.io.observations import Usage, to_observations
 from hybridvar.io.results import publish
 from hybridvar.observations import Observations, Operator, Status, interpolation
 from hybridvar.variational import cost_function, minimise, observed_variance
@@ -64,11 +65,11 @@ def _variants(config: Config, weights: str | Sequence[float | str] | None) -> li
 
 
 def _place(layout: Layout, forecast: Forecast, row: dict[str, Any]) -> tuple[Observations, Operator]:
-    if variable_index(layout.space, row["variable"], "pressure" in row) < 0:
+    if Names(layout.space, layout.background).index(row["variable"], "pressure" in row) < 0:
         raise InputError(
             f"'{row['variable']}' is not an analysed variable. {suggest(row['variable'], layout.space.names)}"
         )
-    observation = to_observations(pd.DataFrame([row]), layout, Usage())
+    observation = to_observations(pd.DataFrame([row]), layout, Usage())[0]
     operator, status = interpolation(layout.space, observation, forecast.background, forecast.mask)
     if status[0] != Status.USED:
         raise InputError(f"the observation {_ADVICE[Status(status[0])]}.")

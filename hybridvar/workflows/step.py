@@ -45,7 +45,10 @@ def _evidence(scheme: Scheme, observations: Observations, departures: Departures
     return Evidence(own, operator, departures.members[used], innovation)
 
 
-def assimilate(scheme: Scheme, forecast: Forecast, observations: Observations, occasion: Occasion) -> Analysis:
+def assimilate(
+    scheme: Scheme, forecast: Forecast, observations: Observations, occasion: Occasion, evidence: Evidence | None = None
+) -> Analysis:
+    """`evidence` is what the ensemble is told, if not these observations."""
     departures, whole = compare(scheme, forecast, observations), forecast.whole
     used, now = np.flatnonzero(departures.status == Status.USED), whole.fields()
 
@@ -54,7 +57,7 @@ def assimilate(scheme: Scheme, forecast: Forecast, observations: Observations, o
         guess, minimum = Problem(scheme, whole, observations[used], departures.observer[used]).solve()
         states, parts = np.require(guess.states, requirements="W"), guess.parts
     if forecast.perturbations is not None and (scheme.generator or states is None):
-        evidence = _evidence(scheme, observations, departures, states)
+        evidence = evidence or _evidence(scheme, observations, departures, states)
         renewal = renew(scheme, forecast, evidence, occasion, None if states is None else states[now])
         if states is None:
             states, parts = whole.background + renewal.increment, {"ensemble": renewal.increment}

@@ -68,7 +68,7 @@ def tune(
         _warn_of_unused(given, keys)
         if keys.times and not given.observations.window:
             given.observations = given.observations.model_copy(update={"window": _WINDOW})
-        folder = output_folder(inputs, output, overwrite or keys.method == "sweep")
+        folder = output_folder(inputs, output, overwrite or keys.method == "sweep", ["tuned.yaml", "tuning.csv"])
         if keys.method == "sweep":
             outcome = sweep(inputs, keys, folder, overwrite, progress)
         else:

@@ -13,7 +13,8 @@ from hybridvar.covariance.dense import leading_modes
 from hybridvar.errors import InputError, concerning
 from hybridvar.filters.rescaling import centred
 from hybridvar.geometry import Grid
-from hybridvar.io.observations import Usage, lookup
+from hybridvar.io.names import lookup
+from hybridvar.io.observations import Usage
 from hybridvar.models import settled
 from hybridvar.observations import Observations, Status, observer
 from hybridvar.observations.networks import Network, groups, schedule

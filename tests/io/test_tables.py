@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 from hybridvar import InputError
-from hybridvar.io.tables import read_tables
+from hybridvar.io.tables import Reading, read_tables
 
 CLEAN = """station,time,latitude,longitude,variable,value,error,pressure,wmo
 NA,2004-01-27T06:00,59.35,-18.1,t,271.5,1.5,85000,01001
@@ -51,7 +51,7 @@ def test_however_it_was_saved_it_reads_the_same(tmp_path, content):
         (CLEAN.replace("wmo", "lat"), "two columns for 'latitude'"),
         (CLEAN.replace("longitude", "east"), "positions need"),
         (CLEAN.replace("value", "obs"), "no header"),
-        (b"\x89HDF\r\n\x1a\n\0\0\0", "not a text file"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0", "not a text file"),
     ],
 )
 def test_what_is_broken_or_ambiguous_is_named(tmp_path, content, message):
@@ -62,3 +62,35 @@ def test_what_is_broken_or_ambiguous_is_named(tmp_path, content, message):
 @pytest.mark.parametrize("content", ["", "\n", CLEAN.splitlines()[0]])
 def test_an_empty_file_has_no_rows(tmp_path, content):
     assert read(tmp_path, content).empty
+
+
+WIDE = """station,latitude,longitude,t2m (degC),t2m_error,note,rh2m (%)
+01001,59.5,18.5,-1.5,0.5,a,80
+Łódź,51.5,19.5,2.5,0.75,b,
+"""
+
+
+@pytest.mark.parametrize(
+    ("content", "reading"),
+    [
+        (WIDE, None),
+        ("Export\nsep=;\n" + WIDE.replace(",", ";").replace(".", ","), None),
+        (WIDE.encode("cp1250"), Reading(encoding="cp1250")),
+        (WIDE.replace(" (degC)", ""), Reading(units={"T2M": "degC"})),
+    ],
+)
+def test_a_wide_table_gives_a_row_for_each_value(tmp_path, content, reading):
+    (path := tmp_path / "wide.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    table = read_tables([path], reading).fillna({"error": 0})
+    assert table[["station", "variable", "value", "error", "units", "note"]].to_numpy().tolist() == [
+        ["01001", "t2m", -1.5, 0.5, "degC", "a"],
+        ["01001", "rh2m", 80, 0, "%", "a"],
+        ["Łódź", "t2m", 2.5, 0.75, "degC", "b"],
+    ]
+
+
+def test_one_date_in_a_column_settles_the_order_of_day_and_month_for_the_rest(tmp_path):
+    def times(first, second):
+        return read(tmp_path, CLEAN.replace("2004-01-27T", first, 1).replace("2004-01-27T", second))["time"].dt.day
+
+    assert times("02/01/2004 ", "27/01/2004 ").tolist() == times("01/02/2004 ", "01/27/2004 ").tolist() == [2, 27]

@@ -10,7 +10,7 @@ from hybridvar.arrays import Array
 from hybridvar.config import variant
 from hybridvar.errors import InputError, concerning, suggest
 from hybridvar.io.datasets import time_of
-from hybridvar.io.observations import sites
+from hybridvar.io.selection import sites
 from hybridvar.observations import Observations
 from hybridvar.workflows.inputs import Inputs
 from hybridvar.workflows.reading import Date, read_date

@@ -13,7 +13,7 @@ from hybridvar.config.schema import Localization
 from hybridvar.config.values import distance, number
 from hybridvar.errors import InputError, concerning, suggest
 from hybridvar.geometry import HALF_WIDTH, Space
-from hybridvar.io.observations import lookup
+from hybridvar.io.names import lookup
 
 STATIC_WEIGHT, ENSEMBLE_WEIGHT, ENSEMBLE_SCALE = (
     "hybrid.static_weight",

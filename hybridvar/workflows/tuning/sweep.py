@@ -68,7 +68,7 @@ def _prepare(folder: Path, inputs: Inputs, names: list[str], overwrite: bool) ->
     if overwrite:
         results.remove(folder / _FOLDER, stored)
     elif not stored:
-        results.check_folder(folder, False, [])
+        results.check_folder(folder, False, [], ["tuned.yaml", "tuning.csv"])
     elif stored - set(names):
         if (folder / _FOLDER / "config.yaml").exists():
             refuse_changes(folder, (folder / _FOLDER / "config.yaml").read_text("utf-8"), inputs.config)

@@ -11,7 +11,7 @@ import xarray as xr
 from hybridvar.arrays import one_blas_thread
 from hybridvar.config.tuning import Tuning
 from hybridvar.errors import DivergenceError, HybridvarWarning, InputError, concerning
-from hybridvar.io.observations import sites
+from hybridvar.io.selection import sites
 from hybridvar.observations import Status
 from hybridvar.workflows.cycling import Experiment
 from hybridvar.workflows.inputs import Inputs

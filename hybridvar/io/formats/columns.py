@@ -1,0 +1,16 @@
+"""What the readers have in common."""
+
+import numpy as np
+
+from hybridvar.arrays import Array
+
+# A column with the status that the file itself gives a row, if any.
+SOURCE_STATUS, FLAGGED, DUPLICATE = "source_status", "flagged", "duplicate"
+NO_PRESSURE = (
+    0.0  # of a report from above the ground that has only a height: it is then rejected, not put at the surface
+)
+WORST_GOOD_MARK = 3  # on NCEP's scale of quality, which DART and IODA both carry
+
+
+def flagged(where: Array) -> Array:
+    return np.where(where, FLAGGED, "")

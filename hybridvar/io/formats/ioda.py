@@ -1,0 +1,118 @@
+"""JEDI's IODA files, with names such as air_temperature or airTemperature. ObsError is a standard deviation."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+import pandas as pd
+
+from hybridvar.arrays import Array
+from hybridvar.errors import InputError
+from hybridvar.io.formats.columns import NO_PRESSURE, SOURCE_STATUS, WORST_GOOD_MARK, flagged
+from hybridvar.io.names import PRESSURE, QUANTITIES, names_the_screen, quantity
+from hybridvar.units import conversion
+
+_PRESSURE = "MetaData/pressure", "MetaData/air_pressure", "ObsValue/pressure", "ObsValue/air_pressure"
+_MAST = 10.5  # m: a report no higher than this above its station is a surface report
+
+
+def _variables(file: netCDF4.Dataset) -> dict[str, Any]:
+    """By Group/name. The oldest files write that as name@Group."""
+    found = {"/".join(name.split("@")[::-1]): variable for name, variable in file.variables.items()}
+    return found | {f"{group}/{name}": own for group in file.groups for name, own in file[group].variables.items()}
+
+
+def is_ioda(path: Path) -> bool:
+    try:
+        with netCDF4.Dataset(path) as file:
+            return any(name.startswith("ObsValue/") for name in _variables(file))
+    except OSError:
+        return False
+
+
+def _numbers(variable: Any, units: str | None = None) -> Array:
+    values = np.ma.filled(variable[:].astype(float), np.nan)
+    values[np.abs(values) > 1e30] = np.nan
+    return values * conversion(variable.units, units)[0] if units and getattr(variable, "units", "") else values
+
+
+def _texts(variable: Any) -> Array:
+    values = variable[:]
+    values = netCDF4.chartostring(values) if values.dtype.kind == "S" and values.ndim == 2 else values
+    return np.char.strip(np.ma.filled(np.ma.asarray(values).astype(str), ""))
+
+
+def _times(variable: Any) -> Any:
+    if getattr(variable.dtype, "kind", "U") not in "fiu":
+        return _texts(variable)
+    unit, _, origin = getattr(variable, "units", "seconds since 1970-01-01").partition(" since ")
+    seconds = pd.to_timedelta(_numbers(variable) * conversion(unit, "s")[0], "s")
+    return pd.to_datetime(origin, utc=True).tz_localize(None) + seconds
+
+
+def _places(held: Mapping[str, Any]) -> pd.DataFrame:
+    def first(*names: str) -> Any:
+        return next((held[name] for name in names if name in held), None)
+
+    if (latitude := first("MetaData/latitude")) is None or (longitude := first("MetaData/longitude")) is None:
+        raise InputError("has no MetaData/latitude and longitude.")
+    table = pd.DataFrame({"latitude": _numbers(latitude), "longitude": _numbers(longitude)})
+    if (time := first("MetaData/dateTime", "MetaData/datetime")) is not None:
+        table["time"] = _times(time)
+    if (station := first("MetaData/stationIdentification", "MetaData/station_id")) is not None:
+        table["station"] = _texts(station)
+    pressure, height = first(*_PRESSURE), first("MetaData/height")
+    elevation = first("MetaData/stationElevation", "MetaData/station_elevation")
+    table["elevation"] = np.nan if elevation is None else _numbers(elevation, "m")
+    if pressure is not None or (height is not None and elevation is not None):
+        table["pressure"] = (
+            NO_PRESSURE if pressure is None else np.nan_to_num(_numbers(pressure, "Pa").ravel(), nan=NO_PRESSURE)
+        )
+        if height is not None:
+            table["pressure"] = table["pressure"].mask(np.abs(_numbers(height, "m") - table["elevation"]) <= _MAST)
+    return table
+
+
+def _rows(held: Mapping[str, Any], name: str, places: pd.DataFrame) -> list[pd.DataFrame]:
+    """Of one variable. Each channel becomes a variable of its own, such as brightnessTemperature_5."""
+    source, standard = held[f"ObsValue/{name}"], quantity(name)
+
+    def group(*names: str) -> Array:
+        found = [_numbers(held[key]) for own in names if (key := f"{own}/{name}") in held]
+        return (found[0] if found else np.full(source.shape, np.nan)).reshape(len(places), -1)
+
+    values, errors, types = group("ObsValue"), group("ObsError"), group("ObsType")
+    bad = (group("PreQC", "QualityMarker") > WORST_GOOD_MARK) | (group("EffectiveQC") > 0)
+    units = getattr(source, "units", QUANTITIES[standard][0] if standard else "")
+    labels = [standard or name]
+    if values.shape[1] > 1:
+        channels = held.get(source.dimensions[1], 1 + np.arange(values.shape[1]))[:]
+        labels = [f"{name}_{channel:g}" for channel in channels]
+    tables = []
+    for column, label in enumerate(labels):
+        table = places.assign(variable=label, value=values[:, column], error=errors[:, column], units=units)
+        table["type"] = pd.Series(types[:, column]).map("{:.0f}".format).replace("nan", "")
+        table[SOURCE_STATUS] = flagged(bad[:, column])
+        if standard == PRESSURE or names_the_screen(name) or len(labels) > 1:
+            table["pressure"] = np.nan
+        tables.append(table[table["value"].notna()])
+    return tables
+
+
+def read_ioda(path: Path) -> pd.DataFrame:
+    try:
+        with netCDF4.Dataset(path) as file:
+            held = _variables(file)
+            places = _places(held)
+            names = [
+                key for key, own in held.items() if getattr(own.dtype, "kind", "U") in "fiu" and key not in _PRESSURE
+            ]
+            names = [key.removeprefix("ObsValue/") for key in names if key.startswith("ObsValue/")]
+            tables = [table for name in names if len(places) for table in _rows(held, name, places)]
+    except InputError:
+        raise
+    except (OSError, RuntimeError, ValueError, OverflowError) as error:
+        raise InputError(f"cannot be read as IODA ({error}).") from None
+    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=["variable", "value"])

@@ -1,0 +1,35 @@
+"""The page of a run with an outside model, which has no truth to be scored against."""
+
+from collections.abc import Sequence
+
+import xarray as xr
+from matplotlib.ticker import MaxNLocator
+
+from hybridvar.report.page import COLOURS, Section, page, panels, style
+from hybridvar.report.tables import Summary, with_units
+
+_LINES = {
+    "fg_depar_rms": ("observed − background, RMS", 0, "o-"),
+    "fg_depar_mean": ("observed − background, mean", 0, ":"),
+    "an_depar_rms": ("observed − analysis, RMS", 1, "o-"),
+    "withheld_an_depar_rms": ("withheld − analysis, RMS", 3, "s-"),
+    "spread_background": ("background spread", 2, "--"),
+}
+_MOST_VARIABLES = 12
+
+
+def outside_page(history: xr.Dataset, summary: Summary, configuration: str, folders: Sequence[str]) -> str:
+    shown = history.sortby(-history["obs_count"].sum("cycle")).isel(variable=slice(_MOST_VARIABLES))
+    with style():
+        figure, axes = panels(shown.sizes["variable"])
+        for number, panel in enumerate(axes):
+            own = shown.isel(variable=number)
+            for name, (label, colour, dashes) in _LINES.items():
+                if own[name].notnull().any():
+                    panel.plot(own["cycle"], own[name], dashes, color=COLOURS[colour], markersize=3, label=label)
+            panel.set(xlabel="cycle", ylabel=with_units(own["variable"].item(), own["units"].item()))
+            panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+        if axes[0].lines:
+            axes[0].legend(fontsize=7)
+        section = Section.of("Departures and spread", figure, "Each cycle has a page of its own, linked above.")
+    return page(f"Cycling: {summary['method']}", summary, [section], configuration, folders)

@@ -1,0 +1,233 @@
+"""Cycling on files: analyse, forecast each member with the user's program, and analyse again."""
+
+import os
+import shutil
+import warnings
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hybridvar.config import Config, dump, variant
+from hybridvar.config.values import seconds
+from hybridvar.errors import HybridvarWarning, InputError, concerning, warn
+from hybridvar.filters.inflation import Memory
+from hybridvar.io import results
+from hybridvar.io.conventions import member_name
+from hybridvar.io.datasets import by_valid_time, expand
+from hybridvar.io.history import read_run
+from hybridvar.io.times import dated, is_dated, show_time
+from hybridvar.workflows.analyse import analyse_date, optional_files
+from hybridvar.workflows.cycling import Progress
+from hybridvar.workflows.inputs import Inputs
+from hybridvar.workflows.output import Record, command
+from hybridvar.workflows.program import Forecasts, require_program
+from hybridvar.workflows.resuming import refuse_changes
+
+_CYCLES, _FORECASTS = "cycles", "forecasts"
+
+
+@dataclass(frozen=True)
+class OutsideResult:
+    history: xr.Dataset
+    analysis: xr.Dataset  # of the last cycle, like the increment and the members
+    increment: xr.Dataset
+    members: xr.Dataset | None
+    summary: dict[str, Any]
+    folder: Path | None
+
+
+def _times(inputs: Inputs) -> list[np.datetime64]:
+    config = inputs.config
+    assert config.forecast is not None and config.cycling is not None
+    if inputs.time is None:
+        held = list(by_valid_time(inputs.sources("ensemble") or inputs.sources("background")))
+        if len(held) != 1 or held[0] is None:
+            raise InputError("input.time: give the time of the first analysis.")
+    first = np.datetime64(str(inputs.time or held[0]), "s")
+    if (step := seconds(config.forecast.interval)) % 60:
+        raise InputError("forecast.interval: give a whole number of minutes.")
+    return [first + np.timedelta64(int(step), "s") * cycle for cycle in range(config.cycling.cycles)]
+
+
+def _place(folder: Path, time: np.datetime64) -> Path:
+    return folder / _CYCLES / pd.Timestamp(time).strftime("%Y%m%dT%H%M")
+
+
+def _reports(config: Config, time: np.datetime64) -> tuple[list[str], list[Path]]:
+    """The files that there are for this time, and the dated ones that are missing."""
+    found: list[str] = []
+    missing = []
+    for path in config.observations.files or ():
+        try:
+            found += map(str, expand([dated(path, time)]))
+        except InputError:
+            if not is_dated(path):
+                raise
+            missing.append(dated(path, time))
+    return found, missing
+
+
+def _forecast(config: Config, earlier: Path, start: np.datetime64, end: np.datetime64) -> dict[str, Any]:
+    """From the results of one cycle to the `input` of the next. The analysis runs too, if there is a background."""
+    assert config.forecast is not None and config.input is not None
+    states, members = {}, []
+    if (earlier / "members.nc").exists():
+        ensemble = xr.load_dataset(earlier / "members.nc", decode_timedelta=False)
+        dim: Any = member_name(ensemble)
+        states = {f"member{k:03d}": ensemble.isel({dim: k}) for k in range(ensemble.sizes[dim])}
+        members = list(states)
+    if config.input.background or not members:
+        states["control"] = xr.load_dataset(earlier / "analysis.nc", decode_timedelta=False)
+    forecasts = Forecasts(config.forecast, earlier / _FORECASTS, start, end)
+    forecasts.run(states, config.parallel.workers or os.cpu_count() or 1)
+    background = str(forecasts.path("control")) if "control" in states else None
+    return {"input.ensemble": [str(forecasts.path(name)) for name in members] or None, "input.background": background}
+
+
+def _prepare(config: Config, folder: Path, overwrite: bool) -> None:
+    stored = folder / _CYCLES / "config.yaml"
+    if stored.exists() and not overwrite:
+        done = len(list((folder / _CYCLES).glob(f"*/{results.SUMMARY}")))
+        refuse_changes(folder, stored.read_text("utf-8"), config, done)
+        return
+    results.check_folder(folder, overwrite, [])
+    earlier = list((folder / _CYCLES).glob(f"{'[0-9]' * 8}T{'[0-9]' * 4}"))
+    if earlier and not overwrite:
+        raise InputError(
+            f"{folder / _CYCLES}: holds other results. Replace them with --overwrite, or choose another --output."
+        )
+    with results.writing(folder):
+        results.remove(folder, results.earlier_results(folder))
+        for place in earlier:
+            shutil.rmtree(place)
+
+
+def _history(summaries: list[dict[str, Any]], times: list[np.datetime64]) -> xr.Dataset:
+    units = {name: own for summary in summaries for name, own in summary["units"].items()}
+
+    def column(*path: str) -> tuple[tuple[str, str], list[list[float]]]:
+        def one(node: Any, name: str) -> float:
+            for key in path:
+                node = (node or {}).get(key or name)
+            return np.nan if node is None else node
+
+        return ("cycle", "variable"), [[one(summary, name) for name in units] for summary in summaries]
+
+    columns = {"obs_count": column("departures", "used", "", "count")}
+    for short, when in ("fg", "background"), ("an", "analysis"):
+        columns |= {f"{short}_depar_{key}": column("departures", "used", "", when, key) for key in ("mean", "rms")}
+        columns[f"withheld_{short}_depar_rms"] = column("departures", "withheld", "", when, "rms")
+        columns[f"spread_{when}"] = column("spread", when, "")
+    totals = {
+        key: ("cycle", [float(summary[key]) for summary in summaries])
+        for key in ("inflation", "iterations", "converged")
+    }
+    coords = {"cycle": 1 + np.arange(len(times)), "time": ("cycle", np.array(times, "datetime64[ns]"))}
+    history = xr.Dataset(
+        {**columns, **totals}, {**coords, "variable": list(units), "units": ("variable", list(units.values()))}
+    )
+    return history.assign(obs_count=history["obs_count"].fillna(0).astype(int))
+
+
+def _means(history: xr.Dataset, spin_up: int) -> dict[str, Any]:
+    if spin_up >= history.sizes["cycle"]:
+        warn(f"The run ended within its spin-up of {spin_up} cycles, so the means are over all cycles.")
+        spin_up = 0
+    kept, rows = history.isel(cycle=slice(spin_up, None)), []
+    for name in history["variable"].values:
+        own = kept.sel(variable=name)
+        rms = {
+            key: float((own[f"{key}_depar_rms"] ** 2).weighted(own["obs_count"]).mean() ** 0.5) for key in ("fg", "an")
+        }
+        rows.append(
+            {"variable": str(name), "units": own["units"].item(), "count": own["obs_count"].sum().item()}
+            | {"background_RMS": rms["fg"], "analysis_RMS": rms["an"]}
+            | {"background_spread": own["spread_background"].mean().item()}
+        )
+    return {
+        "cycles": history.sizes["cycle"],
+        "spin_up": spin_up,
+        "means": rows,
+        "converged": bool(history["converged"].all()),
+    }
+
+
+def _analyse(own: Inputs, place: Path, cycle: int, memory: Memory, report: bool) -> None:
+    """Its warnings are kept in its summary, from which the run's are gathered."""
+    with warnings.catch_warnings(action="ignore", category=HybridvarWarning), command(apart=True) as record:
+        results.check_folder(place, True, own.files(), optional_files(own.config))
+        analyse_date(own, record, place, report, memory, cycle)
+
+
+def run_outside(
+    inputs: Inputs, folder: Path, record: Record, overwrite: bool, report: bool, progress: Progress | None
+) -> OutsideResult:
+    config, times = inputs.config, _times(inputs)
+    assert config.forecast is not None and config.cycling is not None
+    require_program(config.forecast)
+    if config.input and config.input.ensemble and config.perturbations.method == "none":
+        raise InputError("perturbations.method: none leaves no members for the next cycle. Use etkf or letkf.")
+    if (config.traits.is_variational and config.traits.time != "ignored") or (config.input and config.input.times):
+        raise InputError(f"an outside model gives one time in each cycle, so there is no window for {config.method}.")
+    if config.grib_output or config.parallel.scheduler:
+        raise InputError(
+            f"{'grib_output' if config.grib_output else 'parallel.scheduler'} cannot be used with 'forecast'."
+        )
+    with concerning("observations.files"):
+        if config.observations.files and not any(_reports(config, time)[0] for time in times):
+            raise InputError(f"no cycle has any. The first would be {_reports(config, times[0])[1][0]}.")
+    if any(folder.resolve() / _CYCLES in path.resolve().parents for path in inputs.files()):
+        raise InputError(f"{folder}: holds an input, and the results would replace it. Choose another --output.")
+    _prepare(config, folder, overwrite)
+
+    window = config.observations.window or f"{seconds(config.forecast.interval) / 2:g} s"
+    memory, summaries = Memory(config.perturbations.adaptive.initial), []
+    for cycle, time in enumerate(times):
+        place, (files, missing) = _place(folder, time), _reports(config, time)
+        if not (place / results.SUMMARY).exists():
+            settings: dict[str, Any] = {
+                "forecast": None,
+                "cycling": None,
+                "output": None,
+                "input.time": show_time(time),
+            }
+            settings |= {"observations.files": files or None}
+            settings |= {} if all(map(is_dated, config.observations.files or ())) else {"observations.window": window}
+            settings |= _forecast(config, _place(folder, times[cycle - 1]), times[cycle - 1], time) if cycle else {}
+            with concerning(f"in the cycle at {show_time(time)}"):
+                _analyse(
+                    replace(inputs, config=variant(config, settings), source=None), place, cycle + 1, memory, report
+                )
+            results.write_file(folder / _CYCLES / "config.yaml", dump(config))
+        summaries.append(read_run(place).summary)
+        memory = Memory(**summaries[-1].get("memory", asdict(memory)))
+        for message in [*(f"There is no {path}." for path in missing), *summaries[-1]["warnings"]]:
+            if not any(line.endswith(message) for line in record.warnings):
+                warn(f"From {show_time(time)}: {message}")
+        if cycle:  # the forecasts have been used, and only their logs are kept
+            with suppress(OSError):
+                for path in (_place(folder, times[cycle - 1]) / _FORECASTS).glob("*.nc"):
+                    path.unlink()
+        if progress:
+            progress(cycle + 1, len(times))
+
+    history = _history(summaries, times)
+    minimising = sum(summary["timing"]["minimisation"] for summary in summaries)
+    summary = record.summary("outside", config.method, minimising, _means(history, config.cycling.spin_up))
+    last: dict[str, Any] = {
+        name: xr.load_dataset(path, decode_timedelta=False) if (path := place / f"{name}.nc").exists() else None
+        for name in ("analysis", "increment", "members")
+    }
+    written = {"config.yaml": dump(config), "history.nc": history, **{f"{name}.nc": own for name, own in last.items()}}
+    if report:
+        from hybridvar.report.outside import outside_page
+
+        pages = [_place(Path(), time).as_posix() for time in times if (_place(folder, time) / "report.html").exists()]
+        written["report.html"] = outside_page(history, summary, dump(config), pages)
+    results.publish(folder, written, summary)
+    return OutsideResult(history, summary=summary, folder=folder, **last)

@@ -1,0 +1,131 @@
+"""Forecasts by a program of the user's: one process for each member, each reading one file and writing another."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import suppress
+from pathlib import Path
+from threading import Lock
+
+import numpy as np
+import xarray as xr
+
+from hybridvar.config.outside import OutsideModel
+from hybridvar.config.values import seconds
+from hybridvar.errors import DivergenceError, InputError
+from hybridvar.io import wrf
+from hybridvar.io.datasets import loaded, open_fields
+from hybridvar.io.members import conform
+from hybridvar.io.results import write_file, writing
+from hybridvar.io.times import with_date
+
+
+def require_program(keys: OutsideModel) -> None:
+    name, folder = keys.command[0], keys.folder or Path.cwd()
+    if not folder.is_dir():
+        raise InputError(f"forecast.folder: {folder} is not a folder.")
+    if "{" not in name and not shutil.which(str(folder / name) if os.path.dirname(name) else name):
+        raise InputError(
+            f"forecast.command: '{name}' is not a program that can be run. Write one in {folder} as "
+            f"./{Path(name).name}, and each argument as an entry of its own."
+        )
+
+
+class Forecasts:
+    """Of one cycle. A member's output gets its final name only once it is whole and sound, so a rerun skips it."""
+
+    def __init__(self, keys: OutsideModel, folder: Path, start: np.datetime64, end: np.datetime64) -> None:
+        self.keys, self.folder, self.start, self.end = keys, folder.absolute(), start, end
+        self._running: set[subprocess.Popen[bytes]] = set()
+        self._lock, self._stopped = Lock(), False
+
+    def path(self, member: str, suffix: str = "nc") -> Path:
+        return self.folder / f"{member}.{suffix}"
+
+    def _arguments(self, member: str) -> list[str]:
+        fills = {"{python}": sys.executable, "{member}": member, "{hours}": f"{seconds(self.keys.interval) / 3600:g}"}
+        fills |= {"{input}": str(self.path(member, "input.nc")), "{output}": str(self.path(member, "output.nc"))}
+        words = [with_date(word, self.start) for word in self.keys.command]
+        for name, value in fills.items():
+            words = [word.replace(name, value) for word in words]
+        return words
+
+    def _run(self, member: str) -> str | None:
+        """What went wrong, if anything."""
+        with self._lock, self.path(member, "log").open("wb") as log:
+            if self._stopped:
+                return "was not started"
+            try:
+                process = subprocess.Popen(
+                    self._arguments(member),
+                    cwd=self.keys.folder,
+                    stdin=subprocess.DEVNULL,
+                    stdout=log,
+                    stderr=subprocess.STDOUT,
+                    start_new_session=True,
+                )
+            except OSError as error:
+                return f"could not be started ({error.strerror})"
+            self._running.add(process)
+        try:
+            code = process.wait(seconds(self.keys.time_limit))
+        except subprocess.TimeoutExpired:
+            _kill(process)
+            return f"ran past forecast.time_limit, {self.keys.time_limit}"
+        finally:
+            with self._lock:
+                self._running.discard(process)
+        return f"ended with status {code}" if code else None
+
+    def _fault(self, member: str, given: xr.Dataset) -> str | None:
+        try:
+            with open_fields(self.path(member, "output.nc"), self.end, single=True) as output:
+                given = open_fields(given, None)
+                own = conform(output, given, "its input", any_time=True)
+                for name, array in given.data_vars.items():
+                    if array.ndim < 2 or array.dtype.kind != "f" or str(name).startswith(wrf.NATIVE):
+                        continue
+                    if (
+                        name in own
+                        and np.isfinite(loaded(own[name].variable)).sum() < np.isfinite(array.variable).sum()
+                    ):
+                        return f"blew up: '{name}' is not finite"
+                if not set(own.data_vars) & set(given.data_vars):
+                    return "wrote none of its input's variables"
+        except InputError as error:
+            return f"left an output that cannot be used: {str(error).rstrip('.')}"
+        return None
+
+    def run(self, states: Mapping[str, xr.Dataset], workers: int) -> None:
+        left = {member: state for member, state in states.items() if not self.path(member).exists()}
+        for member, state in left.items():
+            write_file(self.path(member, "input.nc"), state)
+            self.path(member, "output.nc").unlink(missing_ok=True)
+        with writing(self.folder), ThreadPoolExecutor(workers) as pool:
+            try:
+                futures = {pool.submit(self._run, member): member for member in left}
+                for future in as_completed(futures):
+                    member = futures[future]
+                    if fault := future.result() or self._fault(member, left[member]):
+                        raise DivergenceError(
+                            f"the forecast of {member} {fault}. Its log is {self.path(member, 'log')}. Mend the cause "
+                            "and run the same command, which resumes here."
+                        )
+                    self.path(member, "output.nc").replace(self.path(member))
+                    self.path(member, "input.nc").unlink(missing_ok=True)
+            finally:
+                with self._lock:
+                    self._stopped = True
+                    for process in self._running:
+                        _kill(process)
+
+
+def _kill(process: subprocess.Popen[bytes]) -> None:
+    """With whatever it started."""
+    with suppress(ProcessLookupError):
+        os.killpg(process.pid, signal.SIGKILL) if hasattr(os, "killpg") else process.kill()
+    process.wait()
