@@ -1,4 +1,4 @@
-"""The likelihood on innovations drawn with known values: python benchmarks/likelihood.py size|coverage [POINTS COUNT TRIALS].
+"""The likelihood against known values: python benchmarks/likelihood.py size|coverage [POINTS COUNT TRIALS].
 
 The errors are drawn here by FFT on a larger periodic grid, not by the package.
 """

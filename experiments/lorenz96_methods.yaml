@@ -51,7 +51,7 @@ study:
       cycling.members: 40
       cycling.analysis_slot: 0
       localization.length: 12
-      perturbations.inflation: 1.15
+      perturbations.inflation: 1.08
     pf: {method: pf, cycling.members: 1000, cycling.analysis_slot: 1, perturbations.additive: 4}
     ekf: {method: ekf, model_error.scale: 0.25}
     rts: {method: rts, model_error.scale: 0.25}

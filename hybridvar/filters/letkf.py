@@ -21,18 +21,11 @@ class Taper:
     vertical: Correlation | None = None  # in ln p
 
 
-def heights(space: Space, observations: Observations) -> Array:
-    """ln p of each observation. A variable with one level is observed there, whatever pressure the report gives."""
-    only = [space.pressure[space.fields(v.name)][0] if v.levels == 1 else np.nan for v in space.variables]
-    pressure = np.take([*only, np.nan], observations.variable, mode="clip")
-    return space.log_pressure(np.where(np.isnan(pressure), observations.pressure, pressure))
-
-
 def layers(space: Space, observations: Observations, vertical: Correlation | None) -> list[tuple[Array | slice, Array]]:
     """Groups of fields that share their weights, each with its vertical taper on the observations."""
     if vertical is None:
         return [(slice(None), np.ones(len(observations)))]
-    levels, observed = space.log_pressure(space.pressure), heights(space, observations)
+    levels, observed = space.log_pressure(space.pressure), space.log_pressure(observations.pressure)
     return [(np.flatnonzero(levels == level), vertical(observed - level)) for level in np.unique(levels)]
 
 

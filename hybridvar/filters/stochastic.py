@@ -5,7 +5,7 @@ import scipy.linalg
 from scipy.special import softmax
 
 from hybridvar.arrays import Array
-from hybridvar.filters.letkf import Taper, heights, layers
+from hybridvar.filters.letkf import Taper, layers
 from hybridvar.filters.rescaling import centred
 from hybridvar.geometry import Space
 from hybridvar.observations import Observations
@@ -34,7 +34,7 @@ def enkf(
 
     among = localization(places) * (scaled @ scaled.T)
     if taper and taper.vertical:
-        among *= taper.vertical(np.subtract.outer(*[heights(space, observations)] * 2))
+        among *= taper.vertical(np.subtract.outer(*[space.log_pressure(observations.pressure)] * 2))
     noise = centred(rng.standard_normal((members, len(innovation)))).T
     departures = innovation[:, None] + noise - np.sqrt(members - 1) * scaled
     weights = scipy.linalg.solve(among + np.eye(len(among)), departures, assume_a="sym")

@@ -12,14 +12,17 @@ from hybridvar.errors import InputError
 _TITLE_ROWS = 50
 
 
-def read_cells(text: str, is_header: Callable[[Sequence[str]], bool]) -> tuple[pd.DataFrame, bool]:
+def read_cells(text: str, as_header: Callable[[Sequence[str]], int]) -> tuple[pd.DataFrame, bool]:
     """The cells as text, indexed by line, and whether a comma may be a decimal mark."""
     if not text.strip():
         return pd.DataFrame(columns=["variable", "value"]), False
-    for skipped, line in enumerate(text.split("\n", _TITLE_ROWS)[:_TITLE_ROWS]):
-        for delimiter in ",;\t|":
-            if is_header([cell.strip(' "') for cell in line.split(delimiter)]):
-                return _cells(text.split("\n", skipped)[-1], delimiter, skipped), delimiter != ","
+    lines = enumerate(text.split("\n", _TITLE_ROWS)[:_TITLE_ROWS])
+    tried = [
+        (as_header([cell.strip(' "') for cell in line.split(mark)]), at, mark) for at, line in lines for mark in ",;\t|"
+    ]
+    fit, skipped, delimiter = max(tried, key=lambda each: each[0])
+    if fit:
+        return _cells(text.split("\n", skipped)[-1], delimiter, skipped), delimiter != ","
     raise InputError(
         "found no header with the columns 'variable' and 'value', or a position and one for each variable, "
         f"separated by commas, semicolons or tabs. The file starts with {text.strip()[:60]!r}."

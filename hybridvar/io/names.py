@@ -33,7 +33,7 @@ QUANTITIES = {
     "sea_surface_temperature": ("K", "sst"),
 }
 _LEVEL = re.compile(
-    r"_(isobaric\w*|height_?above_?\w*|hybrid|surface|msl|ml|pl|\d+m)$|(?<=[a-z])_?(2|10)m?$", re.IGNORECASE
+    r"_(isobaric\w*|height_?above_?\w*|hybrid|surface|msl|ml|pl)$|(?:at|(?<=[a-z]))_?(2|10)m?$", re.IGNORECASE
 )
 _SCREEN = re.compile(r"(?<!\d)(2|10)m?$|^(2[td]|10[uv]|tas|[uv]as|hu[sr]s)$", re.IGNORECASE)
 _AT_A_HEIGHT = {TEMPERATURE, DEW_POINT, "virtual_temperature", "specific_humidity", "relative_humidity", U, V, SPEED}

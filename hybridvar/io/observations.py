@@ -37,6 +37,7 @@ class Usage:
     times: Sequence[np.datetime64] = ()  # of the fields, if they make a window
     names: Mapping[str, str] = field(default_factory=dict)  # the user's own table
     orography: Array | None = None  # m, (ny, nx)
+    in_series: bool = False
 
     def check(self, variables: Iterable[str], types: Iterable[str]) -> None:
         """Warn of an entry that matches no observation."""
@@ -148,6 +149,7 @@ def _correction(table: pd.DataFrame, names: Names, orography: Array | None, repo
         warn("The column 'elevation' is not all numbers, so no report is corrected for the height of its station.")
         return correction
     station = column_of(table, "elevation")
+    station[(station < -500) | (station > 8900)] = np.nan  # no ground is there, so it stands for unknown
     for index, variable in enumerate(space.variables):
         if not variable.pressure and (rows := (reports.variable == index) & np.isfinite(reports.y + reports.x)).any():
             points, weights = space.grid.stencil(reports.y[rows], reports.x[rows])
@@ -165,7 +167,7 @@ def to_observations(table: pd.DataFrame, layout: Layout, usage: Usage) -> tuple[
     y, x, nowhere = _positions(table, layout)
     slot, beyond = slots(table, layout, usage.times) if usage.times else (np.zeros(count, int), np.zeros(count, bool))
     if usage.window or not usage.times:
-        beyond |= outside_window(table, layout, usage.window)
+        beyond |= outside_window(table, layout, usage.window, usage.in_series)
 
     status, marked = np.zeros(count, int), texts_of(table, SOURCE_STATUS)
     for where, reason in (

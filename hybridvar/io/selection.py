@@ -62,16 +62,17 @@ def withheld(table: pd.DataFrame, rule: Any, y: Array, x: Array) -> Array:
     return chosen
 
 
-def outside_window(table: pd.DataFrame, layout: Layout, window: float | None) -> Array:
+def outside_window(table: pd.DataFrame, layout: Layout, window: float | None, in_series: bool) -> Array:
+    """In a series, a report on the late edge is left to the next date, so that it is not used twice."""
     valid = time_of(layout.background)
     if valid is None or "time" not in table:
         if window is not None:
             warn("observations.window is ignored: it needs a valid time in the fields and a 'time' column.")
         return np.zeros(len(table), bool)
-    offset = np.abs((table["time"].to_numpy() - valid) / np.timedelta64(1, "s"))
+    offset = np.abs(late := (table["time"].to_numpy() - valid) / np.timedelta64(1, "s"))
     if window is None and (far := np.sum(offset > _FAR_IN_TIME)):
         warn(f"{far} observations are over 3 h from the fields' valid time. Set observations.window to reject them.")
-    return offset > (window or np.inf)
+    return (offset > (window or np.inf)) | (in_series & (late == window))
 
 
 def slots(table: pd.DataFrame, layout: Layout, times: Sequence[np.datetime64]) -> tuple[Array, Array]:

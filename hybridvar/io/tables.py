@@ -54,9 +54,12 @@ def _has_positions(names: Sequence[str]) -> bool:
     return {"latitude", "longitude"} <= set(names) or "x" in names
 
 
-def _is_header(row: Sequence[str]) -> bool:
+def _as_header(row: Sequence[str]) -> int:
+    """How well a line would do as the header: a long table's is surer than a wide one's, and that than a comment."""
     names = [_heading(cell[:200])[0] for cell in row]
-    return {"variable", "value"} <= set(names) or (len(names) > 1 and _has_positions(names))
+    if {"variable", "value"} <= set(names):
+        return 3
+    return (len(names) > 1 and _has_positions(names)) * (1 if row[0].startswith("#") else 2)
 
 
 def _one_decimal_mark(table: pd.DataFrame, names: Sequence[str]) -> None:
@@ -68,9 +71,13 @@ def _apply_header_units(table: pd.DataFrame, units: Mapping[str, str]) -> None:
     """Pressures become Pa and positions degrees. The units of x and y wait for the grid, in columns of their own."""
     for name, unit in units.items():
         with concerning(f"the column '{name} ({unit})'"):
-            if name in ("pressure", "elevation"):
-                if pd.api.types.is_numeric_dtype(table[name]):
-                    table[name] *= conversion(unit, "Pa" if name == "pressure" else "m")[0]
+            if name == "pressure":
+                table[name] *= conversion(unit, "Pa")[0]
+            elif name == "elevation":
+                try:
+                    table[name] *= conversion(re.sub(r"\s*(a\.?m?\.?s\.?l\.?|msl)$", "", unit.lower()), "m")[0]
+                except (InputError, TypeError):  # then it is the user's own text
+                    table[name] = cells.text(table[name]) + f" {unit}"
             elif name in ("latitude", "longitude"):
                 if not re.fullmatch(r"(°|deg(rees?)?)[ _]?(n|north|e|east)?", unit.lower()):
                     table[name] *= conversion(unit, "degree")[0]
@@ -182,8 +189,16 @@ def _from_netcdf(path: Path) -> pd.DataFrame:
         raise InputError(f"cannot be read as NetCDF ({error}).") from None
     if dataset is None or len(dataset.dims) != 1:
         raise InputError("is NetCDF, but neither IODA nor a table along one dimension. Fields go under 'input'.")
-    units = {name: f"{name} ({own.attrs['units']})" for name, own in dataset.items() if "units" in own.attrs}
-    return dataset.to_dataframe().reset_index(drop=True).rename(columns=units)
+    units = {name: f"{name} ({own.attrs['units']})" for name, own in dataset.variables.items() if "units" in own.attrs}
+    return dataset.to_dataframe().reset_index(drop=not dataset.indexes).rename(columns=units)
+
+
+def is_table(path: Path) -> bool:
+    """Whether a NetCDF file holds observations along one dimension, and not a field."""
+    with suppress(OSError, ValueError), xr.open_dataset(path, engine="netcdf4", decode_times=False) as dataset:
+        names = [_heading(name)[0] for name in dataset.variables]
+        return len(dataset.dims) == 1 and ({"latitude", "longitude"} <= set(names) or "value" in names)
+    return False
 
 
 def open_table(source: Path | pd.DataFrame, reading: Reading) -> Table:
@@ -191,7 +206,7 @@ def open_table(source: Path | pd.DataFrame, reading: Reading) -> Table:
         if not isinstance(source, Path):
             return Table.of(label, source, False, reading.units)
         if (kind := format_of(source)) == "CSV":
-            return Table.of(label, *read_cells(read_text(source, reading.encoding), _is_header), reading.units)
+            return Table.of(label, *read_cells(read_text(source, reading.encoding), _as_header), reading.units)
         if kind in ("GRIB", "Zarr"):
             raise InputError(
                 "is a folder, not a table." if kind == "Zarr" else "is GRIB, which holds fields. Give it under 'input'."

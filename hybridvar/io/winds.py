@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from hybridvar.errors import concerning
+from hybridvar.errors import InputError, concerning
 from hybridvar.io.formats.columns import DUPLICATE, FLAGGED, SOURCE_STATUS
 from hybridvar.io.names import DIRECTION, SPEED, U, V
 from hybridvar.io.observations import column_of
@@ -29,6 +29,10 @@ def as_components(table: pd.DataFrame, quantity_of: Callable[[str], str | None])
         {"report": report, "repeat": report.groupby([report, rows["kind"]]).cumcount(), "row": rows.index}
     )
     pairs = places[rows["kind"] == SPEED].merge(places[rows["kind"] == DIRECTION], on=["report", "repeat"])
+    for wanted in SPEED, DIRECTION:
+        named = table["variable"][rows.index[rows["kind"] == wanted]].str.lower()
+        if (named.groupby(report).nunique() > 1).any():
+            raise InputError(f"a report has its {wanted} as {' and as '.join(named.unique())}. Rename all but one.")
     given = pairs["report"].isin(report[(rows["kind"] == U) & np.isfinite(value[rows.index])]).to_numpy()
     speeds, directions = pairs["row_x"].to_numpy(), pairs["row_y"].to_numpy()
 

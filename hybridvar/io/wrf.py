@@ -1,7 +1,8 @@
 """Raw WRF output, seen as an unstaggered state with a true temperature, and turned back afterwards.
 
 U and V are averaged to the mass points, and only their increments are averaged back, so that the model's own winds
-are not smoothed. T, which WRF holds as potential temperature less 300 K, becomes temperature.
+are not smoothed. T, which WRF holds as potential temperature less 300 K, becomes temperature, and the mixing
+ratios of vapour become specific humidities.
 """
 
 import numpy as np
@@ -11,7 +12,8 @@ from hybridvar.errors import InputError
 
 NATIVE = "wrf_native_"  # begins the name of everything that is added here, and is dropped again
 _LEVELS, _STAGGERED = "bottom_top", {"U": "west_east", "V": "south_north"}
-_BASE, _KAPPA = 300.0, 2 / 7
+_BASE, _KAPPA, _VAPOUR = 300.0, 2 / 7, 461.6 / 287
+_MIXING_RATIOS = "QVAPOR", "Q2"
 
 
 def is_wrf(dataset: xr.Dataset) -> bool:
@@ -67,6 +69,8 @@ def as_state(dataset: xr.Dataset) -> xr.Dataset:
     if "T" in dataset:
         own = dataset["T"].variable
         more["T"] = own.copy(data=((own.astype(float) + _BASE) * (_pressure(dataset) / 1e5) ** _KAPPA).values)
+    for name, own in ((name, dataset[name].variable) for name in _MIXING_RATIOS if name in dataset):
+        more[name] = own.copy(data=own.values / (1 + own.values.astype(float)))
     more |= {f"{NATIVE}a": xr.Variable(_LEVELS, a, {"units": "Pa"}), f"{NATIVE}b": xr.Variable(_LEVELS, b)}
     terms = {
         "standard_name": "atmosphere_hybrid_sigma_pressure_coordinate",
@@ -87,6 +91,10 @@ def as_output(dataset: xr.Dataset) -> xr.Dataset:
             more[name] = _between(change, dim, f"{dim}_stag") + native
     if "T" in dataset:
         more["T"] = dataset["T"].variable / (_pressure(dataset) / 1e5) ** _KAPPA - _BASE
+    more |= {name: dataset[name].variable / (1 - dataset[name].variable) for name in _MIXING_RATIOS if name in dataset}
+    if "THM" in dataset and {"T", "QVAPOR"} <= set(more):  # what WRF 4 starts from
+        moist = _VAPOUR * more["QVAPOR"] * dataset.attrs.get("USE_THETA_M", 0)
+        more["THM"] = (more["T"] + _BASE) * (1 + moist) - _BASE
     more = {
         name: xr.Variable(own.dims, own.values.astype(dataset["PB"].dtype), dataset[name].attrs)
         for name, own in more.items()
@@ -97,7 +105,7 @@ def as_output(dataset: xr.Dataset) -> xr.Dataset:
 def increment_as_output(background: xr.Dataset, increment: xr.Dataset) -> xr.Dataset:
     if f"{NATIVE}a" not in background:
         return increment
-    moved = [name for name in ("T", "P", "PB", *_STAGGERED) if name in background]
+    moved = [name for name in ("T", "THM", "P", "PB", *_STAGGERED, *_MIXING_RATIOS) if name in background]
     after = as_output(background.assign({name: increment[name].variable + background[name].variable for name in moved}))
     before = as_output(background)
     changes = {

@@ -87,7 +87,7 @@ class Problem:
             raise DivergenceError(
                 "the minimisation stopped being finite. Run 'hybridvar check', or shorten the window."
             )
-        before = self.value(guess)
+        before = self.value(guess) * (1 + 1e-12)
         for halvings in range(_HALVINGS + 1):
             if self.value(moved := self.guess(guess.control + (control - guess.control) / 2**halvings)) <= before:
                 return moved
@@ -112,6 +112,7 @@ class Problem:
                 break
             guess, last = self._towards(guess, inner[-1].control), guess
             if guess is last:
+                settled = False
                 break
         terms = np.concatenate([inner[0].terms, *(each.terms[1:] for each in inner[1:])])
         terms[-1, :-1] = [part @ part / 2 for part in np.split(guess.control, np.cumsum(self.control.sizes)[:-1])]

@@ -49,6 +49,7 @@ class Inputs:
     config: Config
     source: Path | None  # the configuration file
     data: Mapping[str, Sequence[Any]]  # what was passed in memory, in place of files
+    in_series: bool = False  # whether a report on the late edge of the window belongs to the next date
 
     @classmethod
     def gather(cls, source: Source, settings: Iterable[str], **given: Any) -> "Inputs":
@@ -86,7 +87,7 @@ class Inputs:
                     raise InputError(f"{name}: the DataArray needs a name.")
                 entry = entry.to_dataset()
             if isinstance(entry, xr.Dataset) and name == "observations":
-                entry = entry.to_dataframe().reset_index(drop=True)
+                entry = entry.to_dataframe().reset_index(drop=not entry.indexes)
             if isinstance(entry, pd.DataFrame) and name != "observations":
                 raise InputError(f"{name} must be a path or an xarray Dataset, not a table.")
             with concerning(f"{section}.{key}"):

@@ -25,7 +25,7 @@ from hybridvar.io.members import open_ensemble
 from hybridvar.io.names import DEW_POINT, DIRECTION, PRESSURE, SPEED, TEMPERATURE, U, V, quantity, quantity_of
 from hybridvar.io.observations import column_of
 from hybridvar.io.selection import texts_of
-from hybridvar.io.tables import Reading, joined, open_table
+from hybridvar.io.tables import Reading, is_table, joined, open_table
 from hybridvar.io.terrain import find_orography
 from hybridvar.io.times import parse_time, show_time
 from hybridvar.workflows.inputs import PathLike
@@ -228,7 +228,8 @@ def inspect(files: PathLike | Sequence[PathLike], *, time: str | None = None) ->
         paths, kinds = expand(given), {}
         for path in paths:
             with concerning(path):
-                kinds[format_of(path)] = path
+                kind = format_of(path)
+                kinds[f"{kind} table" if kind == "NetCDF" and is_table(path) else kind] = path
         gridded = [kind for kind in kinds if kind in ("NetCDF", "GRIB", "Zarr")]
         if not kinds or 0 < len(gridded) < len(kinds):
             raise InputError("give files of fields, or files of observations, but not both at once.")

@@ -29,6 +29,7 @@ from hybridvar.workflows.program import Forecasts, require_program
 from hybridvar.workflows.resuming import refuse_changes
 
 _CYCLES, _FORECASTS = "cycles", "forecasts"
+_FIRST, _DATED = ".first", f"{'[0-9]' * 8}T{'[0-9]' * 4}"
 
 
 @dataclass(frozen=True)
@@ -89,22 +90,29 @@ def _forecast(config: Config, earlier: Path, start: np.datetime64, end: np.datet
     return {"input.ensemble": [str(forecasts.path(name)) for name in members] or None, "input.background": background}
 
 
-def _prepare(config: Config, folder: Path, overwrite: bool) -> None:
+def _prepare(config: Config, folder: Path, overwrite: bool) -> bool:
+    """Whether the run starts afresh."""
     stored = folder / _CYCLES / "config.yaml"
     if stored.exists() and not overwrite:
         done = len(list((folder / _CYCLES).glob(f"*/{results.SUMMARY}")))
         refuse_changes(folder, stored.read_text("utf-8"), config, done)
-        return
+        return False
     results.check_folder(folder, overwrite, [])
-    earlier = list((folder / _CYCLES).glob(f"{'[0-9]' * 8}T{'[0-9]' * 4}"))
-    if earlier and not overwrite:
+    if any((folder / _CYCLES).glob(_DATED)) and not overwrite:
         raise InputError(
             f"{folder / _CYCLES}: holds other results. Replace them with --overwrite, or choose another --output."
         )
+    return True
+
+
+def _begin(folder: Path, first: Path, config: Config) -> None:
+    """Earlier results go only once the first analysis is on the disk."""
     with results.writing(folder):
-        results.remove(folder, results.earlier_results(folder))
-        for place in earlier:
+        results.remove(folder, [*results.earlier_results(folder), f"{_CYCLES}/config.yaml"])
+        for place in (folder / _CYCLES).glob(_DATED):
             shutil.rmtree(place)
+        results.write_file(folder / _CYCLES / "config.yaml", dump(config))
+        (folder / _CYCLES / _FIRST).rename(first)
 
 
 def _history(summaries: list[dict[str, Any]], times: list[np.datetime64]) -> xr.Dataset:
@@ -183,13 +191,13 @@ def run_outside(
             raise InputError(f"no cycle has any. The first would be {_reports(config, times[0])[1][0]}.")
     if any(folder.resolve() / _CYCLES in path.resolve().parents for path in inputs.files()):
         raise InputError(f"{folder}: holds an input, and the results would replace it. Choose another --output.")
-    _prepare(config, folder, overwrite)
+    afresh = _prepare(config, folder, overwrite)
 
     window = config.observations.window or f"{seconds(config.forecast.interval) / 2:g} s"
     memory, summaries = Memory(config.perturbations.adaptive.initial), []
     for cycle, time in enumerate(times):
         place, (files, missing) = _place(folder, time), _reports(config, time)
-        if not (place / results.SUMMARY).exists():
+        if afresh or not (place / results.SUMMARY).exists():
             settings: dict[str, Any] = {
                 "forecast": None,
                 "cycling": None,
@@ -200,10 +208,11 @@ def run_outside(
             settings |= {} if all(map(is_dated, config.observations.files or ())) else {"observations.window": window}
             settings |= _forecast(config, _place(folder, times[cycle - 1]), times[cycle - 1], time) if cycle else {}
             with concerning(f"in the cycle at {show_time(time)}"):
-                _analyse(
-                    replace(inputs, config=variant(config, settings), source=None), place, cycle + 1, memory, report
-                )
-            results.write_file(folder / _CYCLES / "config.yaml", dump(config))
+                own = replace(inputs, config=variant(config, settings), source=None, in_series=True)
+                _analyse(own, place.with_name(_FIRST) if afresh else place, cycle + 1, memory, report)
+            if afresh:
+                _begin(folder, place, config)
+                afresh = False
         summaries.append(read_run(place).summary)
         memory = Memory(**summaries[-1].get("memory", asdict(memory)))
         for message in [*(f"There is no {path}." for path in missing), *summaries[-1]["warnings"]]:

@@ -5,11 +5,11 @@ import shutil
 import signal
 import subprocess
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from threading import Lock
+from threading import Lock, current_thread, main_thread
 
 import numpy as np
 import xarray as xr
@@ -105,7 +105,7 @@ class Forecasts:
         for member, state in left.items():
             write_file(self.path(member, "input.nc"), state)
             self.path(member, "output.nc").unlink(missing_ok=True)
-        with writing(self.folder), ThreadPoolExecutor(workers) as pool:
+        with writing(self.folder), _ending_in_order(), ThreadPoolExecutor(workers) as pool:
             try:
                 futures = {pool.submit(self._run, member): member for member in left}
                 for future in as_completed(futures):
@@ -122,6 +122,20 @@ class Forecasts:
                     self._stopped = True
                     for process in self._running:
                         _kill(process)
+
+
+@contextmanager
+def _ending_in_order() -> Iterator[None]:
+    """A request to end, or a closed terminal, raises an exception, so that the members are stopped too."""
+    wanted = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    taken = [each for each in wanted if current_thread() is main_thread() and signal.getsignal(each) == signal.SIG_DFL]
+    for each in taken:
+        signal.signal(each, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        for each in taken:
+            signal.signal(each, signal.SIG_DFL)
 
 
 def _kill(process: subprocess.Popen[bytes]) -> None:

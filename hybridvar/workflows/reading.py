@@ -39,6 +39,7 @@ class Date:
     observables: Observables
     times: Sequence[np.datetime64]  # of the window, if there is one
     orography: Array | None
+    in_series: bool
 
     @property
     def space(self) -> Space:
@@ -51,7 +52,15 @@ class Date:
         """With the correction that each has had for the height of its station."""
         derived, window = self.observables.variables[len(self.space.names) :], keys.window and seconds(keys.window)
         usage = Usage(
-            keys.errors, keys.error_factors, keys.withhold, window, derived, self.times, keys.names, self.orography
+            keys.errors,
+            keys.error_factors,
+            keys.withhold,
+            window,
+            derived,
+            self.times,
+            keys.names,
+            self.orography,
+            self.in_series,
         )
         return to_observations(self.table, self.layout, usage)
 
@@ -141,4 +150,4 @@ def read_date(inputs: Inputs) -> Date:
             advice = suggest(target, [*observables.names, *QUANTITIES])
             raise InputError(f"observations.names.{name}: '{target}' is neither analysed nor a standard name. {advice}")
     orography = read_orography(layout, inputs.config.input.orography if inputs.config.input else None)
-    return Date(layout, forecast, _table(tables, names), observables, times, orography)
+    return Date(layout, forecast, _table(tables, names), observables, times, orography, inputs.in_series)

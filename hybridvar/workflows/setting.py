@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from hybridvar.errors import warn
 from hybridvar.io.layout import Layout
 from hybridvar.workflows.cycling import Experiment
 from hybridvar.workflows.forecast import Forecast
@@ -13,4 +14,7 @@ def forecast_of(inputs: Inputs, observed: Sequence[str]) -> tuple[Layout, Foreca
     if inputs.config.model is None:
         return inputs.forecast(observed)
     experiment = Experiment(inputs.config)
-    return Layout.of_model(experiment.model.space), experiment.next_forecast(experiment.spin_up())
+    if (state := experiment.spin_up()).weight:
+        start = inputs.config.hybrid.starting_weight
+        warn(f"The adaptive static weight has come to {state.weight.value:.3g}, but stands for its first, {start:.3g}.")
+    return Layout.of_model(experiment.model.space), experiment.next_forecast(state)

@@ -37,6 +37,9 @@ def _evidence(scheme: Scheme, observations: Observations, departures: Departures
     if (huber := scheme.config.observations.huber) and states is not None:
         size = np.abs(observations.value - departures.observer(states))[used] / own.error
         own = replace(own, error=own.error * np.sqrt(np.maximum(size / huber, 1)))
+    for number, variable in enumerate(scheme.space.variables):
+        if variable.levels == 1:  # it is observed there, whatever pressure the report gives
+            own.pressure[own.variable == number] = scheme.space.pressure[scheme.space.fields(variable.name)]
     for part in departures.observer[used].parts if departures.observer.parts else ():
         innovation[part.rows] -= departures.members[used[part.rows]].mean(axis=1)
         if part.derived.column:  # localised where it is most sensitive

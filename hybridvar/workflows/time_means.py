@@ -70,7 +70,10 @@ def _warn(history: xr.Dataset, kept: xr.Dataset, found: dict[str, Any]) -> None:
     if not found["departures"]:
         warn("No observation was used after the spin-up.")
     if stopped := int((history["converged"] == 0).sum()):
-        warn(f"The minimisation did not converge in {stopped} cycles. Raise solver.max_iterations or solver.tolerance.")
+        warn(
+            f"The minimisation did not converge in {stopped} cycles. Raise solver.max_iterations, outer_loops or "
+            "tolerance, or shorten the window."
+        )
     if held := int(history["inflation_at_limit"].sum()):
         limits = " and ".join(
             f"{limit:g}" for limit in np.unique(history["inflation"][history["inflation_at_limit"] > 0])

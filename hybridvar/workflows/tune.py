@@ -65,6 +65,11 @@ def tune(
         given, keys = inputs.config, inputs.config.tuning or Tuning()
         if given.study:
             raise InputError("a study cannot be tuned. Tune one of its runs, whose config.yaml is in its folder.")
+        if given.forecast:
+            raise InputError(
+                "a run with an outside model cannot be tuned. Tune on its forecasts as files, with tuning.times, or on "
+                "its first date, with --set forecast=null --set cycling=null."
+            )
         _warn_of_unused(given, keys)
         if keys.times and not given.observations.window:
             given.observations = given.observations.model_copy(update={"window": _WINDOW})

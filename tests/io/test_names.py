@@ -7,6 +7,7 @@ import xarray as xr
 
 import hybridvar
 from hybridvar import InputError
+from hybridvar.io.tables import read_tables
 
 AXES = {"level": ("level", [900.0, 500], {"units": "hPa"}), "lat": [50.0, 51, 52], "lon": [0.0, 1, 2]}
 
@@ -78,3 +79,35 @@ def test_speed_and_direction_are_paired_by_report_whatever_the_order():
     assert found["fg_depar"].values[:5] == pytest.approx([10, -5, 0, 0, 4], abs=1e-9)
     assert found["error_used"].values[:4] == pytest.approx(1 / 3.6)
     assert found["status"].values[5:].tolist() == ["missing_value"] * 2
+
+
+def test_other_heights_rival_columns_and_unknown_elevations_are_not_taken_in():
+    fields = {"u10": field(0, "m/s"), "v10": field(0, "m/s"), "t2m": field(280, "K")}
+    rows = {"wind_speed_100m": [20], "wind_speed_10m": 5, "wind_direction_10m": 270, "temperature_80m": 270, "t2m": 281}
+    found = feedback(fields | {"orog": field(0, "m")}, rows | {"elevation (m asl)": 9999}, analysed=fields)
+    assert found["fg_depar"].values == pytest.approx([5, 0, 1], abs=1e-9)
+    with pytest.raises(InputError, match="as dd and as direction"):
+        feedback(fields, {"dd": [27], "speed": 10, "direction": 270})
+
+
+@pytest.mark.parametrize(
+    "given", [("pressure", "height", "stationElevation"), ("height", "stationElevation"), ("height",)]
+)
+def test_an_aircraft_in_ioda_is_no_surface_report(given, tmp_path):
+    place = {"latitude": 51, "longitude": 1, "pressure": 26400, "height": 1e4, "stationElevation": 1e4}
+    groups = {
+        "MetaData": {key: place[key] for key in ("latitude", "longitude", *given)},
+        "ObsValue": {"airTemperature": 223},
+    }
+    tree = {
+        group: xr.Dataset({key: ("Location", [value]) for key, value in own.items()}) for group, own in groups.items()
+    }
+    xr.DataTree.from_dict(tree).to_netcdf(tmp_path / "aircraft.nc")
+    assert read_tables([tmp_path / "aircraft.nc"])["pressure"].tolist() == [26400 if "pressure" in given else 0]
+
+
+def test_a_netcdf_table_keeps_its_coordinates(tmp_path):
+    coords = {"pressure": ("pressure", [850.0, 500], {"units": "hPa"}), "lat": 51.0, "lon": 1.0}
+    xr.Dataset({"t": ("pressure", [5.0, -20], {"units": "degC"})}, coords).to_netcdf(path := tmp_path / "sonde.nc")
+    assert read_tables([path])[["pressure", "units"]].to_numpy().tolist() == [[85000, "degC"], [50000, "degC"]]
+    assert hybridvar.inspect(path).table["levels"][0] == "500 to 850 hPa"

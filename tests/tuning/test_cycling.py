@@ -63,6 +63,11 @@ def test_without_fading_the_recursion_is_the_running_mean_of_a_quadratic():
     assert weight.value == pytest.approx(np.mean(targets))
 
 
+def test_a_weight_cannot_be_fitted_without_an_ensemble():
+    with pytest.raises(InputError, match="need an ensemble"):
+        hybridvar.tune(CONFIG, settings=[f"{WEIGHT}=1", "cycling={cycles: 3}"])
+
+
 def test_adaptive_is_refused_where_it_cannot_work():
     with pytest.raises(InputError, match="needs cycling"):
         Case().analyse(settings=ADAPTIVE[:1])

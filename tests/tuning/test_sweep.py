@@ -149,3 +149,11 @@ def test_uwme_gives_the_known_errors_at_withheld_stations(data):
     config["tuning"] = {"method": "sweep", "parameters": {WEIGHT: [1, "1/2", "1/11"]}, "folds": "fold"}
     result = hybridvar.tune(config, ensemble=data / "uwme/ensemble.nc", observations=data / "uwme/stations.csv")
     assert result.table["score"].tolist() == pytest.approx([2.108, 2.068, 2.159], abs=0.002)
+
+
+def test_a_key_that_cannot_change_the_score_is_named():
+    case, tuning = Case(), {"method": "sweep", "parameters": {"perturbations.inflation": [1.5, 1]}, "folds": 2}
+    config = case.config(method="etkf", tuning=tuning, parallel={"workers": 1})
+    result = hybridvar.tune(config, ensemble=case.ensemble, observations=case.table)
+    assert result.standard_error == {"perturbations.inflation": None}
+    assert any("makes no difference" in line for line in result.summary["warnings"])

@@ -1,6 +1,9 @@
 """Cycling with the packaged outside model."""
 
+import os
 import runpy
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -126,3 +129,28 @@ def test_what_cannot_work_is_refused_before_any_forecast(example, setting, messa
     with pytest.raises(InputError, match=message):
         hybridvar.run(example, settings=[setting], output=tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_earlier_results_outlast_a_start_that_fails(example, whole):
+    with pytest.raises(InputError, match="no such file"):
+        hybridvar.run(example, settings=["input.background=typo.nc"], output=whole.folder, overwrite=True)
+    xr.testing.assert_equal(
+        hybridvar.run(example, settings=SHORT, output=whole.folder, report=False).history, whole.history
+    )
+    with pytest.raises(InputError, match="outside model cannot be tuned"):
+        hybridvar.tune(example)
+
+
+def test_a_report_between_two_analyses_is_used_once(example, tmp_path):
+    (tmp_path / "all.csv").write_text("time,lat,lon,t2m (K),error\n2020-01-01T03:00,44,8,288,1\n")
+    result = hybridvar.run(example, settings=[*SHORT, "cycling.cycles=2", f"observations.files={tmp_path}/all.csv"])
+    assert result.history["obs_count"].values.ravel().tolist() == [0, 1]
+
+
+def test_a_request_to_end_stops_the_members(example, tmp_path):
+    script = "import os, time; print(os.getpid(), flush=True); os.kill(os.getppid(), 15); time.sleep(60)"
+    settings = [f'forecast.command=["{{python}}", -c, "{script}", "{{input}}", "{{output}}"]', "parallel.workers=1"]
+    arguments = ["run", example, "--output", tmp_path, "--no-report", *(f"--set={each}" for each in settings)]
+    assert subprocess.run([sys.executable, "-m", "hybridvar", *arguments], capture_output=True).returncode == 143
+    with pytest.raises(ProcessLookupError):
+        os.kill(int((tmp_path / "cycles/20200101T0000/forecasts/member000.log").read_text()), 0)

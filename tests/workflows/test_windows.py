@@ -93,3 +93,12 @@ def test_times_that_do_not_fit_together_are_refused(window):
         window.analyse("4dvar")
     with pytest.raises(InputError, match="not among the window's"):
         window.analyse("4denvar", "input.time=2020-01-01T10:00")
+
+
+@pytest.mark.parametrize("method", ["letkf", "enkf"])
+def test_a_derived_observation_is_localised_at_its_own_height_in_a_window(window, method):
+    table = window.table[:1].assign(variable="wind_speed", value=3.0, pressure=3e4)
+    config = {**window.case.config(method=method, input={"roles": {"u": "t", "v": "rh"}, "times": "all"}), "static": {}}
+    config["localization"]["vertical_length"] = 0.2
+    moved = hybridvar.analyse(config, ensemble=window.ensemble[["sst", "t", "rh"]], observations=table).increment
+    assert abs(moved["t"].sel(level=300)).max() > 1000 * abs(moved["t"].sel(level=850)).max()

@@ -16,6 +16,8 @@ from hybridvar.units import conversion
 
 _PRESSURE = "MetaData/pressure", "MetaData/air_pressure", "ObsValue/pressure", "ObsValue/air_pressure"
 _MAST = 10.5  # m: a report no higher than this above its station is a surface report
+_HIGHEST = 5500.0  # m: of any station
+_SURFACE_TYPES = [*range(180, 190), *range(192, 196), *range(280, 296)]  # NCEP's
 
 
 def _variables(file: netCDF4.Dataset) -> dict[str, Any]:
@@ -66,12 +68,13 @@ def _places(held: Mapping[str, Any]) -> pd.DataFrame:
     pressure, height = first(*_PRESSURE), first("MetaData/height")
     elevation = first("MetaData/stationElevation", "MetaData/station_elevation")
     table["elevation"] = np.nan if elevation is None else _numbers(elevation, "m")
-    if pressure is not None or (height is not None and elevation is not None):
-        table["pressure"] = (
-            NO_PRESSURE if pressure is None else np.nan_to_num(_numbers(pressure, "Pa").ravel(), nan=NO_PRESSURE)
-        )
-        if height is not None:
-            table["pressure"] = table["pressure"].mask(np.abs(_numbers(height, "m") - table["elevation"]) <= _MAST)
+    if pressure is not None:
+        table["pressure"] = np.nan_to_num(_numbers(pressure, "Pa").ravel(), nan=NO_PRESSURE)
+    elif height is not None:
+        # An aircraft's "station" is at its own altitude, so being at the station's height proves nothing for one.
+        own, ground = _numbers(height, "m"), table["elevation"].fillna(0)
+        airborne = any("aircraft" in name.lower() for name in held) or (ground > _HIGHEST).any()
+        table["pressure"] = np.where((np.abs(own - ground) <= _MAST) & (not airborne), np.nan, NO_PRESSURE)
     return table
 
 
@@ -97,6 +100,8 @@ def _rows(held: Mapping[str, Any], name: str, places: pd.DataFrame) -> list[pd.D
         table[SOURCE_STATUS] = flagged(bad[:, column])
         if standard == PRESSURE or names_the_screen(name) or len(labels) > 1:
             table["pressure"] = np.nan
+        elif "pressure" in table:
+            table["pressure"] = table["pressure"].mask(np.isin(types[:, column], _SURFACE_TYPES))
         tables.append(table[table["value"].notna()])
     return tables
 

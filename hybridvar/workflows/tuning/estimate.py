@@ -13,6 +13,7 @@ from hybridvar.errors import DivergenceError, InputError, concerning, warn
 from hybridvar.observations import Status
 from hybridvar.tuning.blocks import stack
 from hybridvar.tuning.fitting import Fit, Problem, confounded, fit, informed, standard_errors
+from hybridvar.tuning.innovations import Block
 from hybridvar.tuning.objectives import OBJECTIVES
 from hybridvar.workflows.cycling import Progress
 from hybridvar.workflows.inputs import Inputs
@@ -68,7 +69,11 @@ def _with_errors(config: Config, keys: Tuning, samples: Samples) -> Config:
 
 
 def _problem(terms: Terms, keys: Tuning, samples: Samples) -> Problem:
-    blocks = [block for each in samples.each() for block in terms.blocks(each, terms.groups(each, keys.exact))]
+    blocks: list[Block] = []
+    for each in samples.each():
+        if "ensemble" in terms.weights and each.forecast.perturbations is None:
+            raise InputError("tuning.parameters: the weights need an ensemble. Give input.ensemble or cycling.members.")
+        blocks += terms.blocks(each, terms.groups(each, keys.exact))
     if not blocks:
         raise InputError("no observation passed the checks, so there is nothing to tune on.")
     return Problem(OBJECTIVES[keys.method], *stack(terms.innovations, blocks))

@@ -154,12 +154,18 @@ def sweep(inputs: Inputs, keys: Tuning, folder: Path | None, overwrite: bool, pr
 
     best = sound[ranking.best]
     _warn(keys, runs, sound, best, points[best])
+    scores = table["score"].to_numpy().reshape([len(given) for given in keys.parameters.values()])
+    idle = [
+        name for axis, name in enumerate(keys.parameters) if scores.shape[axis] > 1 and not np.ptp(scores, axis).any()
+    ]
+    for name in idle:
+        warn(f"{name} makes no difference to this score, so its best value is only the first that was listed.")
     winners = table.loc[np.array(sound)[ranking.winners], list(keys.parameters)]
     spread = (winners.select_dtypes("number") - winners.select_dtypes("number").iloc[0]).std(ddof=0)
     label = "analysis RMSE" if inputs.config.model else "RMS at withheld observations"
     summary = {
         "best": values[best],
-        "standard_error": {name: spread.get(name) for name in keys.parameters},
+        "standard_error": {name: None if name in idle else spread.get(name) for name in keys.parameters},
         "units": {name: plain_value(value)[1] for name, value in points[best].items()},
         "score": ranking.score.min(),
         "run_seconds": sum(each.attrs["seconds"] for each in found),
