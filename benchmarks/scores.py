@@ -7,6 +7,7 @@ Settings were tuned on seeds from 101 up. These scores use seeds from 1 up.
 
 import sys
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -50,9 +51,13 @@ def lorenz96(folder):
 
 
 def mean_errors(example, settings, folder):
-    """For seeds 1 to 3: the geometric mean of the variables' analysis RMSE."""
-    runs = [run(example, [*settings, f"cycling.seed={seed}"], folder / str(seed)) for seed in (1, 2, 3)]
-    return np.exp([np.log(list(each.summary["rmse"]["analysis"].values())).mean() for each in runs])
+    """For seeds 1 to 3: the geometric mean of the variables' analysis RMSE; infinite if the run blew up."""
+    errors = np.full(3, np.inf)
+    for seed in 1, 2, 3:
+        with suppress(hybridvar.DivergenceError):
+            summary = run(example, [*settings, f"cycling.seed={seed}"], folder / str(seed)).summary
+            errors[seed - 1] = np.exp(np.log(list(summary["rmse"]["analysis"].values())).mean())
+    return errors
 
 
 def baselines(folder):

@@ -1,9 +1,12 @@
 import os
+import runpy
 from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import Phase, settings
+
+os.environ["HYBRIDVAR_CACHE"] = ""  # commands that tests start leave nothing in the home folder
 
 # No shrinking: every new shape costs a compilation.
 settings.register_profile(
@@ -41,3 +44,15 @@ def command(tmp_path, monkeypatch):
         return result
 
     return run
+
+
+@pytest.fixture(scope="session")
+def outside_example(tmp_path_factory):
+    """The packaged outside model, prepared."""
+    import hybridvar
+
+    folder = tmp_path_factory.mktemp("a folder; with spaces")
+    for name in "outside_model.yaml", "drift.py":
+        (folder / name).write_text(hybridvar.example(name), "utf-8")
+    runpy.run_path(str(folder / "drift.py"))["prepare"](members=3)
+    return folder / "outside_model.yaml"

@@ -5,7 +5,18 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, TypeAdapter, model_validator
 
-from hybridvar.config.values import Length, Listed, NonNegative, Number, Positive, Pressure, Section, Share, word_or
+from hybridvar.config.values import (
+    Count,
+    Length,
+    Listed,
+    NonNegative,
+    Number,
+    Positive,
+    Pressure,
+    Section,
+    Share,
+    word_or,
+)
 from hybridvar.errors import InputError
 
 GROWING = ("breeding", "singular_vectors")  # generators that take their size from the static covariance
@@ -49,6 +60,7 @@ class Host(Section):
 class Perturbations(Section):
     method: Literal["etkf", "letkf", "enkf", "breeding", "singular_vectors", "none"] | None = None
     amplitude: Positive = 1.0
+    stride: Count | None = None
     transform: Literal["symmetric", "one_sided"] = "symmetric"
     rotate: bool = False
     non_leading: Annotated[Any, word_or("wang", TypeAdapter(Share).validate_python)] | None = None

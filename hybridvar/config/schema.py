@@ -32,7 +32,7 @@ Role = Literal["u", "v", "t", "z", "q", "ps"]
 _CYCLING_ONLY = {"observations.networks", "calibration.cycles", "calibration.leads", "study", "tuning.seeds"}
 _CYCLING_ONLY |= {"static.climatology", "model_error", "kalman"}
 _FILES_ONLY = {f"observations.{key}" for key in ("files", "window", "withhold", "names", "units", "encoding")}
-_FILES_ONLY |= {"perturbations.departures", "grib_output", "forecast"}
+_FILES_ONLY |= {"perturbations.departures", "grib_output", "forecast", "streaming"}
 _FILES_ONLY |= {"calibration.times", "calibration.forecasts", "perturbations.host.ensemble", "tuning.times"}
 
 
@@ -142,6 +142,13 @@ class Solver(Section):
     tolerance: Annotated[Number, Field(gt=0, lt=1)] = 1e-3
     max_iterations: Count = 500
     outer_loops: Count | None = None
+    precision: Literal["double", "single"] = "double"
+
+    @model_validator(mode="after")
+    def _reachable(self) -> Self:
+        if self.precision == "single" and self.tolerance < 1e-4:
+            raise InputError("single precision cannot reach a tolerance under 1e-4.")
+        return self
 
 
 class Bounds(Section):
@@ -185,6 +192,7 @@ class Config(Section):
     bounds: dict[str, Bounds] = {}
     diagnostics: bool = False
     grib_output: bool = False
+    streaming: bool | None = None
     calibration: Calibration | None = None
     study: Study | None = None
     tuning: Tuning | None = None
@@ -209,6 +217,10 @@ class Config(Section):
         if not self.model and (self.traits.needs_model or self.perturbations.method == "singular_vectors"):
             what = f"method {self.method}" if self.traits.needs_model else "perturbations.method: singular_vectors"
             raise InputError(f"{what} needs a model, and so a cycling configuration. On files, use 4denvar or letkf.")
+        if self.solver.precision == "single" and (
+            self.traits.needs_model or self.method == "oi" or self.observations.huber
+        ):
+            raise InputError("solver.precision: single cannot be used with a model's adjoint, oi or Huber's norm.")
         if self.observations.huber and (self.solver.method == "cg" or self.method == "oi"):
             raise InputError("observations.huber makes J non-quadratic, so it needs solver.method: lbfgs, and not oi.")
         if self.forecast and self.cycling and (twin := set(self.cycling.changed()) - {"cycles", "spin_up"}):

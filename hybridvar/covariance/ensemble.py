@@ -23,6 +23,10 @@ class Localization:
     winds: Literal["components", "potentials", "vorticity_divergence"] = "components"
     normalization: Literal["K-1", "K"] = "K-1"
 
+    def per_member(self, members: int) -> Array:
+        """The vertical modes, with the standard deviation of α."""
+        return self.vertical / np.sqrt(members if self.normalization == "K" else members - 1)
+
 
 @pytree
 class EnsembleCovariance:
@@ -52,8 +56,13 @@ class EnsembleCovariance:
         if self.transforms:
             return through_grid(self, points)
         members = self.perturbations[:, points.field, points.y, points.x].T
-        sampled = self.vertical[points.field][:, :, None] * members[:, None, :]
-        return Partial(_at_points, self.root, sampled.reshape(len(members), -1), points.y, points.x)
+        return sampler_of(self.root, self.vertical, members, points)
+
+
+def sampler_of(root: SpectralRoot, vertical: Tensor, members: Tensor, points: Points) -> Sampler:
+    """From the perturbations at the points, (points, K)."""
+    sampled = vertical[points.field][:, :, None] * members[:, None, :]
+    return Partial(_at_points, root, sampled.reshape(len(members), -1), points.y, points.x)
 
 
 def _weighted_sum(alpha: Tensor, vertical: Tensor, perturbations: Tensor) -> Tensor:
@@ -85,7 +94,7 @@ def _separate(transforms: tuple[WindTransform, ...], perturbations: Tensor) -> t
 def ensemble_covariance(space: Space, perturbations: Array, localization: Localization) -> EnsembleCovariance:
     """C ∘ P_ens from centred perturbations (K, fields, ny, nx); with a wind transform T, T⁻¹ (C ∘ T P_ens Tᵀ) T⁻ᵀ."""
     members = len(perturbations)
-    vertical = localization.vertical / np.sqrt(members if localization.normalization == "K" else members - 1)
+    vertical = localization.per_member(members)
     transforms = () if localization.winds == "components" else wind_transforms(space, localization.winds)
     rest, scalars = _separate(transforms, perturbations) if transforms else (perturbations, ())
     return EnsembleCovariance(localization.horizontal, vertical, rest, transforms, scalars, members)

@@ -64,7 +64,7 @@ class StaticCovariance:
     def size(self) -> int:
         return sum(block.size for block in self.blocks)
 
-    def _routed(self, control: Tensor) -> list[tuple[Route, Tensor]]:
+    def routed(self, control: Tensor) -> list[tuple[Route, Tensor]]:
         routed = []
         for block, part in zip(self.blocks, split(control, [block.size for block in self.blocks]), strict=True):
             coefficients = block.root.coefficients(part.reshape(-1, block.root.size))
@@ -73,12 +73,12 @@ class StaticCovariance:
 
     def on_grid(self, control: Tensor) -> Tensor:
         increment = jnp.zeros(self.shape)
-        for route, coefficients in self._routed(control):
+        for route, coefficients in self.routed(control):
             increment = increment.at[route.fields].add(route.on_grid(coefficients))
         return increment
 
     def _at(self, points: Points, control: Tensor) -> Tensor:
-        return sum(route.at(coefficients, points, self.shape[0]) for route, coefficients in self._routed(control))
+        return sum(route.at(coefficients, points, self.shape[0]) for route, coefficients in self.routed(control))
 
     def at(self, points: Points) -> Sampler:
         return Partial(StaticCovariance._at, self, points)

@@ -4,7 +4,9 @@ With Z_f = [x′_1 … x′_K] / √(K − 1), V = R^−½ H Z_f and VᵀV = C �
 T = C (Γ + I)^−½ Cᵀ, and the mean moves by Z_f C (Γ + I)⁻¹ Cᵀ Vᵀ R^−½ d.
 """
 
+import math
 from dataclasses import dataclass
+from functools import cache
 from typing import Literal
 
 import numpy as np
@@ -14,6 +16,29 @@ from hybridvar.arrays import Array
 from hybridvar.errors import InputError
 
 Form = Literal["symmetric", "one_sided"]
+_MANY = 1_000  # values in a batch of matrices, beyond which matrix products are quicker than eigenvectors
+_WORST_CONDITION = 1e6
+
+
+def _inverse_root(gram: Array) -> Array | None:
+    """(I + G)^−½ for a batch, to rounding, by the coupled Newton-Schulz iteration; None if it is ill-conditioned.
+
+    The eigenvalues of (ZY)^½ lie between `low` and 1, and each step is scaled to lift `low` the most.
+    """
+    bound = 1 + np.sqrt(np.einsum("...ij,...ij->...", gram, gram))[..., None, None]
+    if gram.ndim < 3 or not bound.max() < _WORST_CONDITION:
+        return None
+    identity, low = np.eye(gram.shape[-1]), float(bound.max()) ** -0.5
+    y, z = (gram + identity) / bound, None
+    while True:
+        factor = math.sqrt(3 / (1 + low + low**2))
+        step = -(factor**3) / 2 * y if z is None else z @ y
+        step *= 1 if z is None else -(factor**3) / 2
+        step += 1.5 * factor * identity
+        z, low = step if z is None else step @ z, factor * low * (3 - (factor * low) ** 2) / 2
+        if 1 - low < 1e-14:
+            return z / np.sqrt(bound)
+        y = y @ step
 
 
 @dataclass(frozen=True)
@@ -26,6 +51,8 @@ class Transform:
 
     def solve(self, gram: Array, projection: Array) -> tuple[Array, Array]:
         """From VᵀV (…, K, K) and Vᵀ R^−½ d (…, K): the weights (…, K) of the x′ in the mean, and T (…, K, K)."""
+        if self == Transform() and gram.size > _MANY and (root := _inverse_root(gram)) is not None:
+            return (root @ (root @ projection[..., None]))[..., 0] / np.sqrt(gram.shape[-1] - 1), root
         gamma, vectors = np.linalg.eigh(gram)
         gamma, vectors = np.maximum(gamma[..., ::-1], 0), vectors[..., ::-1]
         inverse = (projection[..., None, :] @ vectors) / (1 + gamma[..., None, :])
@@ -57,9 +84,14 @@ def etkf(perturbations: Array, scaled: Array, innovation: Array, transform: Tran
     return np.tensordot(weights, perturbations, axes=1), np.tensordot(matrix.T, perturbations, axes=1)
 
 
+@cache
+def _centred_basis(members: int) -> Array:
+    return np.linalg.qr(np.eye(members)[:, :-1] - 1 / members)[0]
+
+
 def random_rotation(members: int, rng: np.random.Generator) -> Array:
     """A uniformly random orthogonal matrix that keeps the mean, and so the covariance."""
-    centred = np.linalg.qr(np.eye(members)[:, :-1] - 1 / members)[0]
+    centred = _centred_basis(members)
     q, r = np.linalg.qr(rng.standard_normal((members - 1, members - 1)))
     return centred @ (q * np.sign(np.diag(r))) @ centred.T + 1 / members
 

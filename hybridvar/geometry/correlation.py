@@ -19,7 +19,7 @@ def correlation_of(square: Tensor, shape: Shape, library: Any = np) -> Tensor:
     r = library.sqrt(square + 1e-300) / HALF_WIDTH  # so that the derivative at r = 0 is a number
     near, far = library.minimum(r, 1), library.clip(r, 1, 2)
     inner = 1 + near**2 * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
-    outer = (2 - far) ** 4 * (far**2 + 2 * far - 1 / 2) / (12 * far)
+    outer = ((2 - far) ** 2) ** 2 * (far**2 + 2 * far - 1 / 2) / (12 * far)
     return library.where(r <= 1, inner, outer)
 
 

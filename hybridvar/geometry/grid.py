@@ -119,9 +119,13 @@ class Grid(ABC):
 
     def distances(self, first: Array, second: Array) -> Array:
         """Between two sets of Cartesian points, the shortest way round."""
-        offsets, box = np.abs(first[:, None] - second), self.box
-        offsets = offsets if box is None else np.where(box > 0, np.minimum(offsets, box - offsets), offsets)
-        return np.linalg.norm(offsets, axis=-1)
+        square, box = np.zeros((len(first), len(second))), self.box
+        for axis in range(first.shape[1]):
+            offset = np.abs(first[:, axis, None] - second[:, axis])
+            if box is not None and 0 < box[axis] < 2 * offset.max(initial=0):
+                np.minimum(offset, box[axis] - offset, out=offset)
+            square += np.square(offset, out=offset)
+        return np.sqrt(square, out=square)
 
     @property
     def box(self) -> Array | None:

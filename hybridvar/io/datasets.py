@@ -6,6 +6,7 @@ import os
 import re
 import warnings
 from collections.abc import Sequence
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from hybridvar.io.text import read_bytes
 from hybridvar.io.times import show_time
 
 FieldSource = Path | xr.Dataset
+STREAMING = ContextVar("streaming", default=False)  # whether Dask arrays are left uncomputed
 _PORTABLE = {*conventions.REFERENCES, "units", "calendar", "dtype", "scale_factor", "add_offset", "_FillValue"}
 
 
@@ -101,8 +103,11 @@ def by_valid_time(sources: Sequence[FieldSource]) -> dict[np.datetime64 | None, 
     return dict(sorted(found.items()))
 
 
-def open_fields(source: FieldSource, time: np.datetime64 | None, single: bool = False) -> xr.Dataset:
-    """The fields that are valid at one time, still on disk. `single` asks for one state, not an ensemble."""
+def open_fields(source: FieldSource, time: np.datetime64 | None, single: bool = False, raw: bool = False) -> xr.Dataset:
+    """The fields that are valid at one time, still on disk. `single` asks for one state, not an ensemble.
+
+    `raw` leaves WRF output as it is.
+    """
     cubes, is_grib = _open(source)
     stamps, held = [conventions.valid_time(cube) for cube in cubes], _times(cubes)
     shown = ", ".join(map(show_time, held[:8])) + (", …" if len(held) > 8 else "")
@@ -126,7 +131,7 @@ def open_fields(source: FieldSource, time: np.datetime64 | None, single: bool = 
         raise InputError(
             f"holds {dataset.sizes[member]} members, where one state is needed. Give it as input.ensemble."
         )
-    return wrf.as_state(dataset) if wrf.is_wrf(dataset) else dataset
+    return wrf.as_state(dataset) if wrf.is_wrf(dataset) and not raw else dataset
 
 
 def _with_positions(dataset: xr.Dataset) -> xr.Dataset:
@@ -142,9 +147,9 @@ def _with_positions(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def loaded(variable: xr.Variable) -> xr.Variable:
-    """Read from its file, which may turn out to be damaged only now."""
+    """Read from its file, which may turn out to be damaged only now. One that is being streamed stays there."""
     try:
-        return variable.compute()
+        return variable if variable.chunks and STREAMING.get() else variable.compute()
     except (OSError, RuntimeError) as error:
         raise InputError(f"{variable.encoding.get('source', 'a file')}: is damaged ({error}).") from None
 

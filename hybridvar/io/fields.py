@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -62,7 +63,8 @@ def _varies(ensemble: Ensemble | None, name: str) -> bool:
     first, *others = (
         ensemble.dataset[name].variable.isel({ensemble.dimension: k}) for k in range(len(ensemble.labels))
     )
-    return any(not other.equals(first) for other in others)
+    last = dict.fromkeys(first.dims[:-2], -1)  # one level settles it for most, and spares reading the rest
+    return not others[0].isel(last).equals(first.isel(last)) or any(not other.equals(first) for other in others)
 
 
 def _select(template: xr.Dataset, ensemble: Ensemble | None, request: Request) -> tuple[Frame, list[str]]:
@@ -144,14 +146,31 @@ def _space(template: xr.Dataset, frame: Frame, levels: Mapping[str, Levels], req
     return Space(frame.grid, variables, winds, conventions.find_roles(template, names, request.roles))
 
 
-def _missing(values: Array) -> Array:
+def is_missing(values: Array) -> Array:
     return ~((values < _FILL) & (values > -_FILL))
 
 
-def read_fields(
-    ensemble: Ensemble | None, background: xr.Dataset | None, request: Request
-) -> tuple[Layout, Array, Array | None]:
-    """The layout, the background (fields, ny, nx), and the perturbations (K, fields, ny, nx). Masked values are 0."""
+def centre_members(members: Array, state: Array | None, name: str, labels: Sequence[str]) -> tuple[Array, Array]:
+    """Make perturbations of members (K, fields, ny, nx), in place. Gives the state or else their mean, and the mask."""
+    missing = is_missing(members)
+    common: Any = missing.all(axis=0)
+    if missing.any():
+        if (extra := np.sum(missing & ~common, axis=(1, 2, 3))).any():
+            raise InputError(
+                f"member {labels[extra.argmax()]}: '{name}' is missing at {extra.max()} points where "
+                "other members have values. Mend the member, or leave it out."
+            )
+        np.copyto(members, 0, where=common)
+    if state is not None and (differing := np.sum(common != is_missing(state))):
+        raise InputError(f"'{name}' is missing at {differing} points in only one of background and ensemble.")
+    state = members.mean(axis=0) if state is None else state
+    members -= members[0].copy()  # first, so that identical members leave exact zeros
+    members -= members.mean(axis=0)
+    return state, common
+
+
+def plan_fields(ensemble: Ensemble | None, background: xr.Dataset | None, request: Request) -> Layout:
+    """What is to be analysed, before its mask is known."""
     template = _template(ensemble, background)
     frame, names = _select(template, ensemble, request)
     levels, request = _with_ground(template, frame, names, request)
@@ -162,33 +181,28 @@ def read_fields(
         if len(lacking) == len(names):
             raise InputError(f"input.background has none of the analysed variables: {', '.join(names)}.")
         warn(f"input.background lacks {', '.join(lacking)}, for which the ensemble mean is used.")
+    dataset, member = (ensemble.dataset, ensemble.dimension) if ensemble else (None, "member")
+    return Layout(space, frame, vertical, template, dataset, member)
 
+
+def read_fields(
+    ensemble: Ensemble | None, background: xr.Dataset | None, request: Request
+) -> tuple[Layout, Array, Array | None]:
+    """The layout, the background (fields, ny, nx), and the perturbations (K, fields, ny, nx). Masked values are 0."""
+    layout = plan_fields(ensemble, background, request)
+    space, frame = layout.space, layout.frame
     state, mask = np.empty(space.shape), np.zeros(space.shape, bool)
     perturbations = np.zeros((len(ensemble.labels), *space.shape)) if ensemble else None
-    for name in names:
-        fields, level = space.fields(name), vertical.get(name)
-        state[fields] = frame.values(template[name], level)
-        mask[fields] = _missing(state[fields])
+    for name in space.names:
+        fields, level = space.fields(name), layout.vertical.get(name)
+        state[fields] = frame.values(layout.background[name], level)
+        mask[fields] = is_missing(state[fields])
         if ensemble and perturbations is not None and name in ensemble.dataset:
             members = perturbations[:, fields]
             members[...] = frame.values(ensemble.dataset[name], ensemble.dimension, level)
-            missing = _missing(members)
-            common = missing.all(axis=0)
-            if (extra := np.sum(missing & ~common, axis=(1, 2, 3))).any():
-                raise InputError(
-                    f"member {ensemble.labels[extra.argmax()]}: '{name}' is missing at {extra.max()} points where "
-                    "other members have values. Mend the member, or leave it out."
-                )
-            np.copyto(members, 0, where=common)
-            mean = members.mean(axis=0)
-            if background is None or name not in background:
-                state[fields], mask[fields] = mean, common
-            elif differing := np.sum(common != mask[fields]):
-                raise InputError(f"'{name}' is missing at {differing} points in only one of background and ensemble.")
-            members -= members[0].copy()  # first, so that identical members leave exact zeros
-            members -= members.mean(axis=0)
+            given = state[fields] if background is not None and name in background else None
+            state[fields], mask[fields] = centre_members(members, given, name, ensemble.labels)
     state[mask] = 0
-    if any(own.sigma for own in levels.values()) and space.surface_pressure(state) is None:
+    if any(own.sigma for own in space.variables) and space.surface_pressure(state) is None:
         raise InputError(f"the surface pressure '{space.roles['ps']}' has no units. Give it some, such as Pa.")
-    dataset, member = (ensemble.dataset, ensemble.dimension) if ensemble else (None, "member")
-    return Layout(space, frame, vertical, template, dataset, member, mask if mask.any() else None), state, perturbations
+    return replace(layout, mask=mask if mask.any() else None), state, perturbations

@@ -73,10 +73,10 @@ class Frame:
         """As (*leading, ny, nx), with an axis of length 1 for each leading dimension that the variable lacks."""
         kept = [dim for dim in leading if dim in array.dims]
         variable = array.variable.isel({dim: 0 for dim in array.dims if dim not in (*kept, *self.dimensions)})
-        values = loaded(variable).transpose(*kept, *self.dimensions).values
+        values = loaded(variable).transpose(*kept, *self.dimensions).data
         values = _take(values, [direction.order for direction in self.directions])
         values = values if len(self.directions) == 2 else values[..., None, :]
-        return np.expand_dims(values, [axis for axis, dim in enumerate(leading) if dim not in kept])
+        return values[tuple(slice(None) if dim in kept else None for dim in leading)]
 
     def to_file(self, values: Array) -> Array:
         values = values if len(self.directions) == 2 else values[..., 0, :]
@@ -91,7 +91,7 @@ class Frame:
 def _take(values: Array, orders: list[Array]) -> Array:
     for axis, order in enumerate(orders, start=-len(orders)):
         if not np.array_equal(order, np.arange(values.shape[axis])):
-            values = values.take(order, axis=axis)
+            values = np.take(values, order, axis=axis)
     return values
 
 

@@ -27,8 +27,8 @@ def holding(template: xr.DataArray, values: xr.Variable) -> xr.Variable:
     single = template.dtype == np.float32 and "scale_factor" not in template.encoding
     attrs = {key: value for key, value in template.attrs.items() if key not in _RANGES}
     encoding = {key: template.encoding[key] for key in REFERENCES if key in template.encoding}
-    data = values.values.astype(np.float32 if single else np.float64, copy=False)
-    return xr.Variable(values.dims, data if data.flags.writeable else data.copy(), attrs, encoding)
+    data = values.data.astype(np.float32 if single else np.float64, copy=False)
+    return xr.Variable(values.dims, data if values.chunks or data.flags.writeable else data.copy(), attrs, encoding)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Gathering members into one dataset, once they are known to match."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -69,7 +69,11 @@ class Ensemble:
             return Ensemble(conform(self.dataset, first.dataset, "the first sample", True), self.dimension, self.labels)
 
 
-def open_ensemble(sources: Sequence[FieldSource], time: np.datetime64 | None) -> Ensemble:
+def open_ensemble(
+    sources: Sequence[FieldSource],
+    time: np.datetime64 | None,
+    opener: Callable[[FieldSource, np.datetime64 | None], xr.Dataset] = open_fields,
+) -> Ensemble:
     """One dataset with a member dimension, from one source that has it or from one for each member."""
     names = [str(source) if isinstance(source, Path) else f"ensemble[{i}]" for i, source in enumerate(sources)]
     if twice := [name for name in names if names.count(name) > 1]:
@@ -77,7 +81,7 @@ def open_ensemble(sources: Sequence[FieldSource], time: np.datetime64 | None) ->
     parts: list[xr.Dataset] = []
     for name, source in zip(names, sources, strict=True):
         with concerning(name if len(sources) > 1 or isinstance(source, Path) else "ensemble"):
-            dataset = open_fields(source, time)
+            dataset = opener(source, time)
             if parts:
                 if differing := set(dataset.data_vars) ^ set(parts[0].data_vars):
                     raise InputError(f"'{differing.pop()}' is in only one of this member and {names[0]}.")

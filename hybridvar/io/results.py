@@ -41,15 +41,24 @@ def plain(summary: Mapping[str, Any]) -> dict[str, Any]:
     return _jsonable(summary)
 
 
+def _prepared(content: xr.Dataset) -> xr.Dataset:
+    dataset = content.assign_attrs(hybridvar_format_version=FORMAT_VERSION)
+    dataset.encoding = {}
+    for variable in dataset.variables.values():
+        variable.encoding = _writable(variable, dataset)
+    return dataset
+
+
+def start_writing(path: Path, content: xr.Dataset) -> Any:
+    """Lay out the file. Computing what is returned writes its Dask arrays."""
+    return _prepared(content).to_netcdf(path.absolute(), engine="netcdf4", compute=False)
+
+
 def _write(path: Path, content: Content | Mapping[str, Any]) -> None:
     if callable(content):
         content(path)
     elif isinstance(content, xr.Dataset):
-        dataset = content.assign_attrs(hybridvar_format_version=FORMAT_VERSION)
-        dataset.encoding = {}
-        for variable in dataset.variables.values():
-            variable.encoding = _writable(variable, dataset)
-        dataset.to_netcdf(path, engine="netcdf4")
+        _prepared(content).to_netcdf(path, engine="netcdf4")
     else:
         text = content if isinstance(content, str) else json.dumps(content, indent=2, allow_nan=False) + "\n"
         path.write_text(text, encoding="utf-8")
@@ -165,24 +174,38 @@ def finish_publishing(folder: Path) -> None:
         shutil.rmtree(ready)
 
 
-def publish(
-    folder: Path, files: Mapping[str, Content | None], summary: dict[str, Any], keep: Iterable[str] = ()
-) -> None:
-    """Write all files aside, and only once they are on the disk put them in the place of any earlier results."""
+@contextmanager
+def staging(folder: Path) -> Iterator[Path]:
+    """Where results are written aside. If anything fails, it goes, and the folder too if it is new."""
     created, stage = not folder.exists(), folder / _STAGE
-    contents = {name: content for name, content in files.items() if content is not None}
-    summary["files"] = [*contents, *keep]
     with writing(folder):
         try:
             stage.mkdir(parents=True, exist_ok=True)
-            for name, content in [*contents.items(), (SUMMARY, summary)]:
-                _write(stage / name, content)
-                _flush(stage / name)
+            yield stage
         except BaseException:
-            shutil.rmtree(folder if created else stage, ignore_errors=True)
+            shutil.rmtree(folder if created and not (folder / SUMMARY).exists() else stage, ignore_errors=True)
             raise
-        for name in keep:  # a file of that name from a killed command is not part of these results
-            (stage / name).unlink(missing_ok=True)
+
+
+def publish(
+    folder: Path,
+    files: Mapping[str, Content | None],
+    summary: dict[str, Any],
+    keep: Iterable[str] = (),
+    staged: Iterable[str] = (),
+) -> None:
+    """Write all files aside, and only once they are on the disk put them in the place of any earlier results.
+
+    `keep` names files in the folder that belong to these results, and `staged` those that are aside already.
+    """
+    contents = {name: content for name, content in files.items() if content is not None}
+    summary["files"] = [*contents, *staged, *keep]
+    with staging(folder) as stage:
+        for name, content in [*contents.items(), (SUMMARY, summary)]:
+            _write(stage / name, content)
+        for name in [*contents, *staged, SUMMARY]:
+            _flush(stage / name)
+        remove(stage, keep)  # a file of that name from a killed command is not part of these results
         finish_publishing(folder)
         stage.rename(folder / _READY)
     finish_publishing(folder)

@@ -86,14 +86,32 @@ def _cost(view: AnalysisView, terms: Array) -> Section:
     return Section.of("Minimisation", figure, "The terms of the cost function.")
 
 
+def _fit(view: AnalysisView, names: list[str]) -> list[Section]:
+    observed = [name for name in names if view.used(name).any()]
+    sections = [_histograms(view, observed)] if observed else []
+    return sections + ([_cost(view, view.terms)] if view.terms is not None and len(view.terms) > 1 else [])
+
+
+def page_without_maps(
+    space: Space,
+    observations: Observations,
+    feedback: xr.Dataset,
+    parts: Mapping[str, Array],
+    terms: Array | None,
+    summary: Summary,
+    configuration: str,
+) -> str:
+    """Of a streamed analysis, whose fields are never in memory together."""
+    view = AnalysisView(space, None, np.zeros(0), None, np.zeros(0), parts, observations, feedback, terms)
+    with style():
+        sections = _fit(view, space.names[:_MOST_VARIABLES])
+    return page(f"Analysis: {summary['method']}, streamed", summary, sections, configuration)
+
+
 def analysis_page(view: AnalysisView, structure: xr.Dataset | None, summary: Summary, configuration: str) -> str:
     names = sorted(view.space.names, key=lambda name: not view.used(name).any())[:_MOST_VARIABLES]
     with style():
-        sections = [maps(view, name) for name in names]
-        if observed := [name for name in names if view.used(name).any()]:
-            sections.append(_histograms(view, observed))
-        if view.terms is not None and len(view.terms) > 1:
-            sections.append(_cost(view, view.terms))
+        sections = [maps(view, name) for name in names] + _fit(view, names)
     sections += [] if structure is None else structure_sections(view.space, structure)
     some = (
         f" (maps of {len(names)} of {len(view.space.names)} variables)"

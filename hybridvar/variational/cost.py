@@ -9,6 +9,7 @@ from typing import Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from hybridvar.arrays import STATIC, Array, Tensor, pad_rows, padded_size, pytree
 from hybridvar.covariance import Sampler
@@ -17,6 +18,7 @@ from hybridvar.geometry import Points, Space
 from hybridvar.observations import Operator
 
 _HELD = 20_000_000  # values of a Jacobian held at a time
+_SMALL = 512
 
 
 class Control(Protocol):
@@ -65,14 +67,24 @@ def _padded(count: int) -> int:
 
 
 def cost_function(
-    space: Space, control: Control, operator: Operator, innovation: Array, error: Array, huber: float | None = None
+    space: Space,
+    control: Control,
+    operator: Operator,
+    innovation: Array,
+    error: Array,
+    huber: float | None = None,
+    single: bool = False,
 ) -> CostFunction:
     def pad(values: Array) -> Array:
         return pad_rows(values, _padded(len(values)))
 
     sampler = control.at(space.points(pad(operator.index)))
     weight = pad(operator.weight / error[:, None])
-    return jax.device_put(CostFunction(sampler, weight, pad(innovation / error), control.sizes, huber))
+    cost = CostFunction(sampler, weight, pad(innovation / error), control.sizes, huber)
+    if single:
+        cost = jax.tree.map(lambda leaf: leaf.astype(np.float32 if leaf.dtype.kind == "f" else np.int32), cost)
+    # Small arrays cost less to pass in every iteration than to move once.
+    return jax.device_put(cost) if weight.size > _SMALL or sum(control.sizes) > _SMALL else cost
 
 
 @jax.jit
@@ -82,7 +94,7 @@ def _observed(cost: CostFunction, control: Tensor) -> Tensor:
 
 def about(cost: CostFunction, control: Array) -> CostFunction:
     """From a cost whose departures and linearisation are those of `control`: the same, measured from the background."""
-    return replace(cost, innovation=_observed(cost, control))
+    return replace(cost, innovation=_observed(cost, control).astype(cost.weight.dtype))
 
 
 @jax.jit
@@ -90,6 +102,16 @@ def value_and_gradient(cost: CostFunction, control: Tensor) -> tuple[Tensor, Ten
     """The terms of J, and its gradient."""
     terms, pullback = jax.vjp(cost.terms, control)
     return terms, pullback(jnp.ones_like(terms))[0]
+
+
+def evaluate(cost: CostFunction, control: Array) -> tuple[Array, Array]:
+    """`value_and_gradient` in the precision of the cost's own arrays, as double-precision NumPy arrays."""
+    if cost.weight.dtype == np.float32:
+        with jax.enable_x64(False):
+            terms, gradient = value_and_gradient(cost, control.astype(np.float32))
+    else:
+        terms, gradient = value_and_gradient(cost, control)
+    return np.asarray(terms, float), np.asarray(gradient, float)
 
 
 def observed_variance(cost: CostFunction, row: int) -> float:

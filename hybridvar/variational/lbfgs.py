@@ -12,7 +12,7 @@ import numpy as np
 import scipy.optimize
 
 from hybridvar.arrays import Array, one_blas_thread
-from hybridvar.variational.cost import CostFunction, value_and_gradient
+from hybridvar.variational.cost import CostFunction, evaluate
 
 MEMORY = 5  # pairs of vectors; on a quadratic, more save few iterations and cost time in proportion
 
@@ -43,8 +43,7 @@ class _Search:
         self.history = [self.best.terms]
 
     def _evaluate(self, control: Array) -> _Point:
-        terms, gradient = value_and_gradient(self.cost, control)
-        return _Point(control, np.asarray(terms), np.asarray(gradient))
+        return _Point(control, *evaluate(self.cost, control))
 
     @property
     def converged(self) -> bool:

@@ -8,27 +8,22 @@ import numpy as np
 import scipy.linalg
 
 from hybridvar.arrays import Array, one_blas_thread
-from hybridvar.variational.cost import CostFunction, observed_covariance, value_and_gradient
+from hybridvar.variational.cost import CostFunction, evaluate, observed_covariance
 from hybridvar.variational.lbfgs import Minimum
-
-
-def _evaluate(cost: CostFunction, control: Array) -> tuple[Array, Array]:
-    terms, gradient = value_and_gradient(cost, control)
-    return np.asarray(terms), np.asarray(gradient)
 
 
 def conjugate_gradients(cost: CostFunction, tolerance: float, max_iterations: int, start: Array) -> Minimum:
     """With the stopping rule of L-BFGS, which SciPy's conjugate gradients cannot be given."""
-    terms, gradient = _evaluate(cost, control := start)
+    terms, gradient = evaluate(cost, control := start)
     started, history, direction, total = time.perf_counter(), [terms], -gradient, terms.sum()
-    hessian = replace(cost, innovation=jax.device_put(np.zeros(cost.innovation.shape)))
+    hessian = replace(cost, innovation=jax.device_put(np.zeros(cost.innovation.shape, cost.innovation.dtype)))
 
     def converged() -> bool:
         return bool(np.linalg.norm(gradient) <= tolerance * np.linalg.norm(control))
 
     with one_blas_thread():
         while not converged() and len(history) <= max_iterations and np.isfinite(total):
-            image, square = _evaluate(hessian, direction)[1], gradient @ gradient
+            image, square = evaluate(hessian, direction)[1], gradient @ gradient
             step = square / (direction @ image)
             control, gradient, total = control + step * direction, gradient + step * image, total - step * square / 2
             direction = (gradient @ gradient) / square * direction - gradient
@@ -39,11 +34,11 @@ def conjugate_gradients(cost: CostFunction, tolerance: float, max_iterations: in
 
 def direct(cost: CostFunction, tolerance: float, max_iterations: int, start: Array) -> Minimum:
     """Optimal interpolation: v = Gᵀ (G Gᵀ + I)⁻¹ d̃, by one dense solve among the observations."""
-    terms, gradient = _evaluate(cost, start)
+    terms, gradient = evaluate(cost, start)
     if np.linalg.norm(gradient) <= tolerance * np.linalg.norm(start):
         return Minimum(start, terms[None], True, 0.0)
     matrix = np.asarray(observed_covariance(cost.sampler, cost.weight, len(start)))
     started = time.perf_counter()
     weights = scipy.linalg.solve(matrix + np.eye(len(matrix)), np.asarray(cost.innovation), assume_a="pos")
-    control = -_evaluate(replace(cost, innovation=jax.device_put(weights)), 0 * start)[1]
-    return Minimum(control, np.stack([terms, _evaluate(cost, control)[0]]), True, time.perf_counter() - started)
+    control = -evaluate(replace(cost, innovation=jax.device_put(weights)), 0 * start)[1]
+    return Minimum(control, np.stack([terms, evaluate(cost, control)[0]]), True, time.perf_counter() - started)

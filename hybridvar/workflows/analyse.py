@@ -1,44 +1,32 @@
 """One analysis of the user's fields and observations."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from hybridvar.config import Config, Source, dump
 from hybridvar.errors import InputError
 from hybridvar.filters.inflation import Memory
 from hybridvar.filters.rescaling import variance
 from hybridvar.io.datasets import time_of
-from hybridvar.io.feedback import feedback
 from hybridvar.io.formats import format_of
 from hybridvar.io.grib_output import write_grib
 from hybridvar.io.results import Content, publish
+from hybridvar.workflows.analysed import AnalysisResult, feedback_of, seed_of
 from hybridvar.workflows.departures import given_evidence
 from hybridvar.workflows.diagnose import diagnostics
-from hybridvar.workflows.findings import findings
+from hybridvar.workflows.findings import field_totals, findings, of_winds
 from hybridvar.workflows.inputs import Fields, Inputs, Table
 from hybridvar.workflows.output import Output, Record, command, output_folder
 from hybridvar.workflows.reading import read_date
 from hybridvar.workflows.renewal import Occasion
 from hybridvar.workflows.scheme import build_scheme
 from hybridvar.workflows.step import assimilate
-
-
-@dataclass(frozen=True)
-class AnalysisResult:
-    analysis: xr.Dataset
-    increment: xr.Dataset
-    members: xr.Dataset | None
-    feedback: xr.Dataset
-    diagnostics: xr.Dataset | None
-    summary: dict[str, Any]
-    folder: Path | None
-    window: xr.Dataset | None = None  # the analysis at every time, for a method that takes several
+from hybridvar.workflows.streamed import analyse_streamed
+from hybridvar.workflows.streaming import should_stream
 
 
 def optional_files(config: Config) -> list[str]:
@@ -59,40 +47,33 @@ def analyse_date(
     inputs: Inputs, record: Record, folder: Path | None, report: bool, memory: Memory, cycle: int | None = None
 ) -> AnalysisResult:
     """`cycle` is its number, if it is one of a run."""
+    if should_stream(inputs):
+        return analyse_streamed(inputs, record, folder, report, memory, cycle)
     keys, sources = inputs.config, _grib_sources(inputs)
     date = read_date(inputs)
     layout, forecast = date.layout, date.forecast
     scheme = build_scheme(keys, layout.space, forecast.perturbations is not None, forecast.mask)
     reports, correction = date.corrected(keys.observations)
 
-    # Additive draws follow the valid time, so that a script which cycles analyses gets new ones each time.
     valid = time_of(layout.background)
-    seed = 0 if valid is None else abs(int(valid.astype("datetime64[s]").astype(int)))
     members = 0 if forecast.perturbations is None else len(forecast.perturbations)
-    occasion = Occasion(memory, seed, cycle, inputs.host(layout, members))
+    occasion = Occasion(memory, seed_of(layout), cycle, inputs.host(layout, members))
     analysis = assimilate(scheme, forecast, reports, occasion, given_evidence(inputs, members))
     structure = None
     if keys.diagnostics and forecast.perturbations is not None:
         structure = diagnostics(keys, layout.space, {0.0: forecast.perturbations}, forecast.mask)
 
-    departures = analysis.departures
-    columns = {
-        "error_used": (reports.error, "standard deviation of the observation error"),
-        "fg_depar": (departures.innovation, "observed minus background"),
-        "an_depar": (analysis.residual, "observed minus analysis"),
-        "spread": (departures.spread, "standard deviation of the scaled forecast ensemble"),
-    }
-    if correction.any():
-        columns["height_correction"] = correction, "added to the observation, for the height of its station"
-    found = findings(scheme, forecast, reports, analysis)
+    increment = analysis.state - forecast.background
+    totals = field_totals(layout.space.grid.area, forecast.mask, increment, forecast.perturbations, analysis.members)
+    found = findings(scheme, totals, reports, analysis) | of_winds(scheme, forecast, increment)
     found |= {} if cycle is None else {"memory": asdict(analysis.inflation.memory)}
     seconds = analysis.minimum.seconds if analysis.minimum else 0.0
     hours = np.array([(time - valid) / np.timedelta64(1, "h") for time in date.times if valid is not None])
     result = AnalysisResult(
         layout.state(analysis.state),
-        layout.increment(analysis.state - forecast.background),
+        layout.increment(increment),
         None if analysis.members is None else layout.members(analysis.members),
-        feedback(date.table, departures.status, columns),
+        feedback_of(date.table, reports, correction, analysis),
         structure,
         record.summary("analysis", keys.method, seconds, found),
         folder,
@@ -120,7 +101,7 @@ def analyse_date(
                 forecast.mask,
                 forecast.background,
                 None if forecast.perturbations is None else np.sqrt(variance(forecast.perturbations)),
-                analysis.state - forecast.background,
+                increment,
                 analysis.parts,
                 reports,
                 result.feedback,

@@ -77,6 +77,7 @@ def _run(scheme: Scheme, forecast: Forecast, candidates: list[Observations]) -> 
 
 def _variational(config: Config) -> Config:
     """A filter's covariance is the ensemble's, and a Kalman filter's starts as the static one."""
+    config = config.model_copy(update={"solver": config.solver.model_copy(update={"precision": "double"})})
     if config.traits.covariance == "kalman":
         return config.model_copy(update={"method": "4dvar"})
     if config.traits.is_variational:

@@ -7,6 +7,7 @@ import numpy as np
 from hybridvar.arrays import Array, rms
 from hybridvar.diagnostics.winds import imbalance, wind_variance_ratio
 from hybridvar.errors import warn
+from hybridvar.filters.rescaling import centred, variance
 from hybridvar.observations import Observations, Status
 from hybridvar.workflows.forecast import Forecast
 from hybridvar.workflows.scheme import Scheme
@@ -36,10 +37,26 @@ def _cost(scheme: Scheme, observations: Observations, analysis: Analysis) -> dic
     return {"initial": before @ before / 2, "final": final, "static": 0.0, "ensemble": final - fit, "observations": fit}
 
 
-def _spread(scheme: Scheme, members: Array, name: str, mask: Array | None) -> float:
-    fields = scheme.space.fields(name)
-    weight = np.broadcast_to(scheme.space.grid.area, members[0, fields].shape) * (1 if mask is None else ~mask[fields])
-    return float(np.sqrt(np.sum(members[:, fields].var(axis=0, ddof=1) * weight) / max(weight.sum(), 1e-300)))
+def field_totals(
+    area: Array, mask: Array | None, increment: Array, perturbations: Array | None, members: Array | None
+) -> Array:
+    """For each field: the largest increment, the unmasked area, and over that the variance before and after."""
+    totals = np.full((len(increment), 4), np.nan)
+    for field, own in enumerate(totals):
+        weight = np.broadcast_to(area, increment.shape[1:]) * (1 if mask is None else ~mask[field])
+        own[:2] = np.abs(increment[field]).max(), weight.sum()
+        for column, each in enumerate((perturbations, members), 2):
+            own[column] = np.nan if each is None else np.sum(variance(centred(each[:, field])) * weight)
+    return totals
+
+
+def of_winds(scheme: Scheme, forecast: Forecast, increment: Array) -> dict[str, float]:
+    found = {}
+    if np.isfinite(ageostrophic := imbalance(scheme.space, increment)):
+        found["imbalance"] = ageostrophic
+    if scheme.localization and forecast.perturbations is not None and scheme.localization.winds != "components":
+        found["wind_variance_ratio"] = wind_variance_ratio(scheme.space, forecast.perturbations, scheme.localization)
+    return found
 
 
 def clipping(scheme: Scheme, analysis: Analysis) -> dict[str, dict[str, float]]:
@@ -53,7 +70,7 @@ def clipping(scheme: Scheme, analysis: Analysis) -> dict[str, dict[str, float]]:
     return found
 
 
-def findings(scheme: Scheme, forecast: Forecast, observations: Observations, analysis: Analysis) -> dict[str, Any]:
+def findings(scheme: Scheme, totals: Array, observations: Observations, analysis: Analysis) -> dict[str, Any]:
     space, status, minimum = scheme.space, analysis.departures.status, analysis.minimum
     counts = np.bincount(status, minlength=len(Status))
     found: dict[str, Any] = {
@@ -70,7 +87,6 @@ def findings(scheme: Scheme, forecast: Forecast, observations: Observations, ana
         "inflation": analysis.inflation.factor,
         "clipped": clipping(scheme, analysis),
     }
-    increment = analysis.state - forecast.background
     for number, variable in enumerate(scheme.observables.variables):
         name = variable.name
         for kind in Status.USED, Status.WITHHELD:
@@ -83,16 +99,13 @@ def findings(scheme: Scheme, forecast: Forecast, observations: Observations, ana
                     "analysis": {"mean": after.mean(), "rms": rms(after)},
                 }
     for name in space.names:
-        found["largest_increment"][name] = np.abs(increment[space.fields(name)]).max()
-        for when, members in ("background", forecast.perturbations), ("analysis", analysis.members):
-            if members is not None:
-                found["spread"].setdefault(when, {})[name] = _spread(scheme, members, name, forecast.mask)
+        own = totals[space.fields(name)]
+        found["largest_increment"][name] = own[:, 0].max()
+        for when, total in zip(("background", "analysis"), own[:, 2:].sum(axis=0), strict=True):
+            if np.isfinite(total):
+                found["spread"].setdefault(when, {})[name] = np.sqrt(total / max(own[:, 1].sum(), 1e-300))
     if analysis.effective_size is not None:
         found["effective_size"] = analysis.effective_size
-    if np.isfinite(ageostrophic := imbalance(space, increment)):
-        found["imbalance"] = ageostrophic
-    if scheme.localization and forecast.perturbations is not None and scheme.localization.winds != "components":
-        found["wind_variance_ratio"] = wind_variance_ratio(space, forecast.perturbations, scheme.localization)
     _warn(scheme, found, analysis)
     return found
 
@@ -128,5 +141,5 @@ def _warn(scheme: Scheme, found: dict[str, Any], analysis: Analysis) -> None:
             )
     if analysis.inflation.at_limit:
         warn(f"Adaptive inflation was held at its limit of {analysis.inflation.factor:g}.")
-    if analysis.members is not None and scheme.config.perturbations.transform == "one_sided":
+    if scheme.generator and scheme.config.perturbations.transform == "one_sided":
         warn("The one-sided transform spreads the members about the analysis, but their mean is not the analysis.")

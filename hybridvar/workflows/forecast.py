@@ -58,13 +58,25 @@ class Departures:
 
 def compare(scheme: Scheme, forecast: Forecast, observations: Observations) -> Departures:
     """d = y − H(x_b), and the status of every observation."""
-    space, whole = scheme.space, forecast.whole
+    whole = forecast.whole
     observe, status = observer(scheme.observables, observations, whole.background, forecast.mask)
     modelled, operator = observe(whole.background), observe.linearised(whole.background)
     members = None if whole.perturbations is None else observe.perturbed(whole.background, whole.perturbations)
+    return checked(scheme, observations, observe, operator, status, modelled, members)
 
+
+def checked(
+    scheme: Scheme,
+    observations: Observations,
+    observe: Observer,
+    operator: Operator,
+    status: Array,
+    modelled: Array,
+    members: Array | None,
+) -> Departures:
+    """From H(x_b) and the members there."""
     # The larger of the two variances, so that the same observations pass whatever the weights.
-    share, static = operator.weight**2, scheme.static_variance[operator.fields(space)]
+    share, static = operator.weight**2, scheme.static_variance[operator.fields(scheme.space)]
     variance = np.sum(share * static, axis=1) / np.fmax(share.sum(axis=1), 1e-9)
     for rows in (part.rows for part in observe.parts):
         variance[rows] = np.sum(np.sqrt(share[rows] * static[rows]), axis=1) ** 2  # as if fully correlated

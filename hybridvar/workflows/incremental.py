@@ -1,10 +1,12 @@
 """The variational methods: outer loops that linearise, around inner loops that minimise."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hybridvar.arrays import Array
+from hybridvar.config import Config
 from hybridvar.covariance import Covariance, HybridCovariance, ensemble_covariance
 from hybridvar.covariance.window import Independent, Persistent
 from hybridvar.errors import DivergenceError
@@ -53,6 +55,10 @@ def _control(scheme: Scheme, window: Window) -> HybridCovariance | Propagated:
     )
 
 
+def solver_of(config: Config) -> Callable[[CostFunction, float, int, Array], Minimum]:
+    return direct if config.method == "oi" else minimise if config.solver.method == "lbfgs" else conjugate_gradients
+
+
 class Problem:
     """One analysis with the observations that passed the checks."""
 
@@ -78,7 +84,10 @@ class Problem:
     def linearised(self, guess: Guess) -> CostFunction:
         control = replace(self.control, about=guess.control) if isinstance(self.control, Propagated) else self.control
         space, operator = self.scheme.space.repeated(self.window.times), self.observer.linearised(guess.states)
-        cost = cost_function(space, control, operator, self._departures(guess), self.observations.error, self.huber)
+        single = self.scheme.config.solver.precision == "single"
+        cost = cost_function(
+            space, control, operator, self._departures(guess), self.observations.error, self.huber, single
+        )
         return cost if guess is self.background else about(cost, guess.control)
 
     def _towards(self, guess: Guess, control: Array) -> Guess:
@@ -95,9 +104,8 @@ class Problem:
 
     def solve(self) -> tuple[Guess, Minimum]:
         keys, adjoint = self.scheme.config.solver, isinstance(self.control, Propagated)
-        solver = {"lbfgs": minimise, "cg": conjugate_gradients}[keys.method]
+        solver = solver_of(self.scheme.config)
         if self.scheme.config.method == "oi":
-            solver = direct
             require_few_observations("oi", len(self.observations), "3dvar, which gives the same analysis")
         guess, inner = self.background, []
         if not (adjoint or self.observer.parts):

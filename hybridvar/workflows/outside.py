@@ -1,6 +1,5 @@
 """Cycling on files: analyse, forecast each member with the user's program, and analyse again."""
 
-import os
 import shutil
 import warnings
 from contextlib import suppress
@@ -85,7 +84,7 @@ def _forecast(config: Config, earlier: Path, start: np.datetime64, end: np.datet
     if config.input.background or not members:
         states["control"] = xr.load_dataset(earlier / "analysis.nc", decode_timedelta=False)
     forecasts = Forecasts(config.forecast, earlier / _FORECASTS, start, end)
-    forecasts.run(states, config.parallel.workers or os.cpu_count() or 1)
+    forecasts.run(states, config.parallel)
     background = str(forecasts.path("control")) if "control" in states else None
     return {"input.ensemble": [str(forecasts.path(name)) for name in members] or None, "input.background": background}
 
@@ -182,10 +181,8 @@ def run_outside(
         raise InputError("perturbations.method: none leaves no members for the next cycle. Use etkf or letkf.")
     if (config.traits.is_variational and config.traits.time != "ignored") or (config.input and config.input.times):
         raise InputError(f"an outside model gives one time in each cycle, so there is no window for {config.method}.")
-    if config.grib_output or config.parallel.scheduler:
-        raise InputError(
-            f"{'grib_output' if config.grib_output else 'parallel.scheduler'} cannot be used with 'forecast'."
-        )
+    if config.grib_output:
+        raise InputError("grib_output cannot be used with 'forecast'.")
     with concerning("observations.files"):
         if config.observations.files and not any(_reports(config, time)[0] for time in times):
             raise InputError(f"no cycle has any. The first would be {_reports(config, times[0])[1][0]}.")
@@ -200,6 +197,7 @@ def run_outside(
         if afresh or not (place / results.SUMMARY).exists():
             settings: dict[str, Any] = {
                 "forecast": None,
+                "parallel": config.parallel.model_dump() if config.streaming else None,
                 "cycling": None,
                 "output": None,
                 "input.time": show_time(time),

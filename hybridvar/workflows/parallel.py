@@ -1,6 +1,7 @@
 """Independent tasks, on local processes or on a Dask cluster."""
 
 from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from hybridvar.config.tuning import Parallel
@@ -8,6 +9,7 @@ from hybridvar.errors import InputError
 
 T = TypeVar("T")
 _CONNECT = 10  # s
+_MOST_THREADS = 8  # unless configured: each holds a field of every member, and all share one disk
 
 
 def completed(function: Callable[[Any], T], tasks: Sequence[Any], keys: Parallel) -> Generator[tuple[int, T]]:
@@ -33,17 +35,34 @@ def completed(function: Callable[[Any], T], tasks: Sequence[Any], keys: Parallel
             pool.shutdown(kill_workers=True)
 
 
-def _on_cluster(function: Callable[[Any], T], tasks: Sequence[Any], address: str) -> Iterator[tuple[int, T]]:
-    """Dask gives the tasks of a lost worker to another."""
+def _client(address: str, default: bool) -> Any:
     try:
         import distributed
     except ImportError:
         raise InputError("parallel.scheduler needs Dask: pip install 'hybridvar[dask]'.") from None
     try:
-        client = distributed.Client(address, timeout=_CONNECT, set_as_default=False)
+        return distributed.Client(address, timeout=_CONNECT, set_as_default=default)
     except (OSError, ValueError) as error:
         raise InputError(f"parallel.scheduler: no Dask scheduler answers at '{address}' ({error}).") from None
-    with client:
+
+
+@contextmanager
+def graphs_on(keys: Parallel, purpose: str) -> Iterator[Callable[..., Any]]:
+    """Inside, Dask's graphs run on the cluster, or else on local threads. Gives `dask.compute`."""
+    try:
+        import dask.system
+    except ImportError:
+        raise InputError(f"{purpose} needs Dask: pip install 'hybridvar[dask]'.") from None
+    local = {"scheduler": "threads", "num_workers": keys.workers or min(dask.system.CPU_COUNT, _MOST_THREADS)}
+    with _client(keys.scheduler, True) if keys.scheduler else dask.config.set(local):
+        yield dask.compute
+
+
+def _on_cluster(function: Callable[[Any], T], tasks: Sequence[Any], address: str) -> Iterator[tuple[int, T]]:
+    """Dask gives the tasks of a lost worker to another."""
+    with _client(address, False) as client:
+        import distributed
+
         numbers = {client.submit(function, task, pure=False): number for number, task in enumerate(tasks)}
         try:
             for future in distributed.as_completed(numbers, loop=client.loop):

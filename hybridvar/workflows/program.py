@@ -5,9 +5,10 @@ import shutil
 import signal
 import subprocess
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from threading import Lock, current_thread, main_thread
 
@@ -15,6 +16,7 @@ import numpy as np
 import xarray as xr
 
 from hybridvar.config.outside import OutsideModel
+from hybridvar.config.tuning import Parallel
 from hybridvar.config.values import seconds
 from hybridvar.errors import DivergenceError, InputError
 from hybridvar.io import wrf
@@ -22,6 +24,7 @@ from hybridvar.io.datasets import loaded, open_fields
 from hybridvar.io.members import conform
 from hybridvar.io.results import write_file, writing
 from hybridvar.io.times import with_date
+from hybridvar.workflows.parallel import completed
 
 
 def require_program(keys: OutsideModel) -> None:
@@ -100,28 +103,40 @@ class Forecasts:
             return f"left an output that cannot be used: {str(error).rstrip('.')}"
         return None
 
-    def run(self, states: Mapping[str, xr.Dataset], workers: int) -> None:
-        left = {member: state for member, state in states.items() if not self.path(member).exists()}
-        for member, state in left.items():
-            write_file(self.path(member, "input.nc"), state)
-            self.path(member, "output.nc").unlink(missing_ok=True)
-        with writing(self.folder), _ending_in_order(), ThreadPoolExecutor(workers) as pool:
+    def _locally(self, members: list[str], workers: int) -> Generator[tuple[int, str | None]]:
+        with _ending_in_order(), ThreadPoolExecutor(workers) as pool:
             try:
-                futures = {pool.submit(self._run, member): member for member in left}
-                for future in as_completed(futures):
-                    member = futures[future]
-                    if fault := future.result() or self._fault(member, left[member]):
-                        raise DivergenceError(
-                            f"the forecast of {member} {fault}. Its log is {self.path(member, 'log')}. Mend the cause "
-                            "and run the same command, which resumes here."
-                        )
-                    self.path(member, "output.nc").replace(self.path(member))
-                    self.path(member, "input.nc").unlink(missing_ok=True)
+                futures = {pool.submit(self._run, member): number for number, member in enumerate(members)}
+                yield from ((futures[future], future.result()) for future in as_completed(futures))
             finally:
                 with self._lock:
                     self._stopped = True
                     for process in self._running:
                         _kill(process)
+
+    def run(self, states: Mapping[str, xr.Dataset], parallel: Parallel) -> None:
+        left = [member for member in states if not self.path(member).exists()]
+        for member in left:
+            write_file(self.path(member, "input.nc"), states[member])
+            self.path(member, "output.nc").unlink(missing_ok=True)
+        if parallel.scheduler:
+            ended = completed(partial(_on_worker, self.keys, self.folder, self.start, self.end), left, parallel)
+        else:
+            ended = self._locally(left, parallel.workers or os.cpu_count() or 1)
+        with writing(self.folder), closing(ended):
+            for number, fault in ended:
+                member = left[number]
+                if fault := fault or self._fault(member, states[member]):
+                    raise DivergenceError(
+                        f"the forecast of {member} {fault}. Its log is {self.path(member, 'log')}. Mend the cause "
+                        "and run the same command, which resumes here."
+                    )
+                self.path(member, "output.nc").replace(self.path(member))
+                self.path(member, "input.nc").unlink(missing_ok=True)
+
+
+def _on_worker(keys: OutsideModel, folder: Path, start: np.datetime64, end: np.datetime64, member: str) -> str | None:
+    return Forecasts(keys, folder, start, end)._run(member)
 
 
 @contextmanager

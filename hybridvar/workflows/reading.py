@@ -135,14 +135,16 @@ def _table(tables: Sequence[Table], names: Names) -> pd.DataFrame:
     return as_components(table, meaning) if U in analysed and not analysed & {SPEED, DIRECTION} else table
 
 
-def read_date(inputs: Inputs) -> Date:
-    tables, times, keys = inputs.tables(), _times(inputs), inputs.config.observations
-    observed, times = (
-        [lookup(keys.names, name, name) for table in tables for name in table.names],
-        times if len(times) > 1 else [],
-    )
-    observed += [name for operator in keys.operators.values() for name in operator.variables or ()]
-    layout, forecast = _window(inputs, times, observed) if times else inputs.forecast(observed)
+def observed_names(inputs: Inputs, tables: Sequence[Table]) -> list[str]:
+    keys = inputs.config.observations
+    observed = [lookup(keys.names, name, name) for table in tables for name in table.names]
+    return observed + [name for operator in keys.operators.values() for name in operator.variables or ()]
+
+
+def date_of(
+    inputs: Inputs, tables: Sequence[Table], layout: Layout, forecast: Forecast, times: list[np.datetime64]
+) -> Date:
+    keys = inputs.config.observations
     observables = observables_of(inputs.config, layout.space)
     names = Names(layout.space, layout.background, observables.variables[len(layout.space.names) :], keys.names)
     for name, target in keys.names.items():
@@ -151,3 +153,10 @@ def read_date(inputs: Inputs) -> Date:
             raise InputError(f"observations.names.{name}: '{target}' is neither analysed nor a standard name. {advice}")
     orography = read_orography(layout, inputs.config.input.orography if inputs.config.input else None)
     return Date(layout, forecast, _table(tables, names), observables, times, orography, inputs.in_series)
+
+
+def read_date(inputs: Inputs) -> Date:
+    tables, times = inputs.tables(), _times(inputs)
+    observed, times = observed_names(inputs, tables), times if len(times) > 1 else []
+    layout, forecast = _window(inputs, times, observed) if times else inputs.forecast(observed)
+    return date_of(inputs, tables, layout, forecast, times)

@@ -67,7 +67,7 @@ class Renewal:
     effective_size: float | None  # of the particle filter's ensemble
 
 
-def _inflation(scheme: Scheme, memory: Memory, scaled: Array, innovation: Array) -> Inflation:
+def inflation_of(scheme: Scheme, memory: Memory, scaled: Array, innovation: Array) -> Inflation:
     keys = scheme.config.perturbations
     if not len(innovation):
         return Inflation(memory)
@@ -83,6 +83,13 @@ def _inflation(scheme: Scheme, memory: Memory, scaled: Array, innovation: Array)
     )
 
 
+def transform_of(scheme: Scheme, memory: Memory) -> Transform:
+    keys = scheme.config.perturbations
+    if keys.non_leading == "wang":
+        return Transform(keys.transform, subspace_share=memory.subspace_share)
+    return Transform(keys.transform, 1.0 if keys.non_leading is None else keys.non_leading)
+
+
 def _filtered(
     scheme: Scheme, space: Space, forecast: Array, evidence: Evidence, memory: Memory, occasion: Occasion
 ) -> tuple[Array, Array]:
@@ -93,10 +100,7 @@ def _filtered(
         evidence.observations,
     )
     scaled, innovation = evidence.scaled
-    if keys.non_leading == "wang":
-        transform = Transform(keys.transform, subspace_share=memory.subspace_share)
-    else:
-        transform = Transform(keys.transform, 1.0 if keys.non_leading is None else keys.non_leading)
+    transform = transform_of(scheme, memory)
     if not len(observations):
         return np.zeros(space.shape), forecast.copy()
     if kind == "pf":
@@ -106,7 +110,7 @@ def _filtered(
         return enkf(space, forecast, observations, scaled, innovation, scheme.taper, occasion.random("observations"))
     if kind == "letkf" and scheme.taper:
         with one_blas_thread():
-            return letkf(space, forecast, observations, scaled, innovation, scheme.taper, transform)
+            return letkf(space, forecast, observations, scaled, innovation, scheme.taper, transform, keys.stride or 1)
     return etkf(forecast, scaled, innovation, transform)
 
 
@@ -152,7 +156,7 @@ def renew(
     """`analysis` is the variational one. Without it the filter makes its own, at every time of the window."""
     own, whole, effective_size = forecast.perturbations, forecast.whole, None
     assert own is not None and whole.perturbations is not None
-    inflation = _inflation(scheme, occasion.memory, *evidence.scaled)
+    inflation = inflation_of(scheme, occasion.memory, *evidence.scaled)
     if analysis is None:
         space = scheme.space.repeated(whole.times)
         increment, analysed = _filtered(scheme, space, whole.perturbations, evidence, inflation.memory, occasion)

@@ -29,7 +29,7 @@ class Analysis:
     effective_size: float | None = None  # of the particle filter's ensemble
 
 
-def _evidence(scheme: Scheme, observations: Observations, departures: Departures, states: Array | None) -> Evidence:
+def evidence_of(scheme: Scheme, observations: Observations, departures: Departures, states: Array | None) -> Evidence:
     """What the ensemble is told. Under Huber's norm, an outlier has the larger error that it had in the analysis."""
     assert departures.members is not None
     used = np.flatnonzero(departures.status == Status.USED)
@@ -60,7 +60,7 @@ def assimilate(
         guess, minimum = Problem(scheme, whole, observations[used], departures.observer[used]).solve()
         states, parts = np.require(guess.states, requirements="W"), guess.parts
     if forecast.perturbations is not None and (scheme.generator or states is None):
-        evidence = evidence or _evidence(scheme, observations, departures, states)
+        evidence = evidence or evidence_of(scheme, observations, departures, states)
         renewal = renew(scheme, forecast, evidence, occasion, None if states is None else states[now])
         if states is None:
             states, parts = whole.background + renewal.increment, {"ensemble": renewal.increment}

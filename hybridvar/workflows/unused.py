@@ -31,6 +31,7 @@ def _of_perturbations(config: Config, generator: str | None) -> Iterator[str]:
     read = {
         "adaptive": keys.inflation == "adaptive" or keys.non_leading == "wang",
         "amplitude": generator in GROWING,
+        "stride": generator == "letkf",
         "non_leading": generator in ("etkf", "letkf"),
     }
     for key in keys.changed():

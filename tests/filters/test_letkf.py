@@ -4,6 +4,7 @@ import pytest
 import xarray as xr
 
 import hybridvar
+from hybridvar.filters.etkf import Transform
 from tests.cases import LEVELS, Case, gaspari_cohn, misfit
 
 
@@ -65,3 +66,38 @@ def test_the_periodic_case_matches_other_systems(size, count, rmse, spread):
     )
     assert np.sqrt(np.mean((result.analysis.to_dataarray().values - truth) ** 2)) == pytest.approx(rmse, abs=1e-7)
     assert np.sqrt(result.members.to_dataarray().var("member", ddof=1).mean()) == pytest.approx(spread, abs=1e-7)
+
+
+@pytest.mark.parametrize(("kind", "stride"), [("limited", 3), ("periodic", 4), ("sphere", 2), ("ring", 5)])
+def test_coarse_weights_are_the_exact_ones_interpolated(kind, stride):
+    """With as many fields as members, the weights at each point can be read off the exact filter's result."""
+    case = Case(kind, ny=13, nx=14)
+    config = case.config(localization=3, perturbations={"method": "letkf"}) | {"method": "letkf"}
+    shape, forecast = case.domain.shape, case.perturbations.reshape(7, -1, 5).swapaxes(0, 1)
+    exact, coarse = (
+        (
+            case.flat(case.analyse(config, settings=[f"perturbations.stride={each}"]).members, "member")
+            - case.members.mean(axis=0).ravel()
+        )
+        .reshape(5, 7, -1)
+        .T
+        for each in (1, stride)
+    )
+    weights = (np.linalg.pinv(forecast, 1e-10) @ exact).reshape(*shape, 5, 5)
+    for axis, (size, periodic) in enumerate(zip(shape, case.domain.periodic, strict=True)):
+        nodes = np.unique([*range(0, size, stride), size - (not periodic)])
+        hats = np.stack([np.interp(np.arange(size), nodes, row) for row in np.eye(len(nodes))], axis=1)
+        weights = np.moveaxis(np.tensordot(hats, weights.take(nodes % size, axis), (1, axis)), 0, axis)
+    assert misfit(coarse, forecast @ weights.reshape(-1, 5, 5)) < 1e-9
+
+
+@pytest.mark.parametrize("size", [1e-8, 1, 1e4, 1e9])
+def test_a_batch_of_transforms_equals_each_by_its_eigenvectors(size):
+    observed = (
+        np.sqrt(size) * np.random.default_rng(0).standard_normal((60, 4, 8)) * np.logspace(-3, 0, 60)[:, None, None]
+    )
+    gram, projection = observed.swapaxes(1, 2) @ observed, observed.sum(axis=1)
+    for found, expected in zip(
+        Transform().solve(gram, projection), zip(*map(Transform().solve, gram, projection), strict=True), strict=True
+    ):
+        assert misfit(found, expected) < 1e-10

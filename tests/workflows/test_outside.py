@@ -1,7 +1,6 @@
 """Cycling with the packaged outside model."""
 
 import os
-import runpy
 import subprocess
 import sys
 
@@ -36,13 +35,9 @@ if fault == "nan" and member == "member001" and "T0600" in rest[0]:
 
 
 @pytest.fixture(scope="module")
-def example(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("a folder; with spaces")
-    for name in "outside_model.yaml", "drift.py":
-        (folder / name).write_text(hybridvar.example(name), "utf-8")
-    (folder / "faulty.py").write_text(FAULTY)
-    runpy.run_path(str(folder / "drift.py"))["prepare"](members=3)
-    return folder / "outside_model.yaml"
+def example(outside_example):
+    (outside_example.parent / "faulty.py").write_text(FAULTY)
+    return outside_example
 
 
 @pytest.fixture(scope="module")

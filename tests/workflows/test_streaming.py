@@ -1,0 +1,116 @@
+"""A streamed analysis against the one in memory, which the dense tests hold."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import hybridvar
+from hybridvar import InputError
+from hybridvar.workflows import streaming
+from tests.cases import Case, misfit
+
+
+def assert_same(streamed, plain):
+    assert streamed.summary["streamed"]
+    for name in "analysis", "increment", "members", "feedback":
+        if (expected := getattr(plain, name)) is None:
+            assert getattr(streamed, name) is None
+        else:
+            xr.testing.assert_allclose(getattr(streamed, name), expected, atol=1e-5)
+    for key in "cost", "observations", "largest_increment":
+        expected = {name: value and pytest.approx(value, 1e-5) for name, value in plain.summary[key].items()}
+        assert streamed.summary[key] == expected
+    assert streamed.summary["spread"].keys() == plain.summary["spread"].keys()
+    for when, spread in plain.summary["spread"].items():
+        assert streamed.summary["spread"][when] == pytest.approx(spread, 1e-5)
+    assert streamed.summary["clipped"].keys() == plain.summary["clipped"].keys()
+
+
+@pytest.mark.parametrize(
+    ("kind", "settings"),
+    [
+        ("limited", ["perturbations={inflation: 1.1, rotate: true, relaxation: {spread: 0.5}}", "bounds.rh.minimum=0"]),
+        (
+            "sphere",
+            [
+                "localization.vertical_length=0.5",
+                "hybrid={static_weight: {300 hPa: 1, 850 hPa: 0.2}, ensemble_scale: 2}",
+            ],
+        ),
+        ("periodic", ["method=letkf", "perturbations={stride: 2}"]),
+        ("ring", ["method=etkf", "observations.withhold=0.3"]),
+        ("limited", ["method=3dvar", "perturbations.method=none"]),
+    ],
+)
+def test_streaming_changes_nothing(kind, settings, tmp_path):
+    case = Case(kind)
+    streamed = case.analyse(settings=[*settings, "streaming=true"], output=tmp_path, report=kind == "limited")
+    assert_same(streamed, case.analyse(settings=settings))
+
+
+def test_a_file_for_each_member_with_a_mask_a_background_and_fields_that_pass_through(tmp_path):
+    case = Case("regional")
+    ensemble = (
+        case.ensemble.isel(latitude=slice(None, None, -1)).transpose("member", "longitude", ...).astype(np.float32)
+    )
+    ensemble = ensemble.assign(sst=ensemble["sst"].where(ensemble["longitude"] > -5), other=ensemble["t"] * 2)
+    for member in range(5):
+        ensemble.isel(member=member).to_netcdf(tmp_path / f"member{member}.nc")
+    given = {"ensemble": tmp_path / "member*.nc", "background": ensemble[["t", "sst"]].isel(member=0) + 0.5}
+    settings = ["input.variables=[t, rh, sst]"]
+    plain = case.analyse(settings=settings, **given)
+    assert plain.summary["observations"]["masked"]
+    streamed = case.analyse(settings=[*settings, "streaming=true"], output=tmp_path / "out", report=False, **given)
+    assert_same(streamed, plain)
+    assert streamed.members["t"].dtype == np.float32
+
+    ensemble["rh"][3, 0, 0, 0] = np.nan
+    with pytest.raises(InputError, match=r"member 3 .*'rh' is missing"):
+        case.analyse(settings=["streaming=true"], ensemble=ensemble, output=tmp_path / "broken")
+    assert not (tmp_path / "broken").exists()
+
+
+def test_an_ensemble_too_large_for_memory_is_streamed_unasked(tmp_path, monkeypatch):
+    monkeypatch.setattr(streaming, "_SMALL", 0)
+    path = Case().write(tmp_path)
+    assert "streamed" not in hybridvar.analyse(path).summary
+    monkeypatch.setattr(streaming, "_COPIES", 1e12)
+    assert hybridvar.analyse(path, output=tmp_path / "out", report=False).summary["streamed"]
+    with pytest.raises(InputError, match=r"this large needs, cannot be used with perturbations\.additive"):
+        hybridvar.analyse(path, settings=["perturbations.additive=0.1"], output=tmp_path / "other")
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        (["localization.winds=potentials", "diagnostics=true"], "localization.winds: potentials, diagnostics"),
+        (["method=enkf"], "method enkf"),
+        (["method=letkf", "localization.vertical_length=0.3"], "LETKF and localization.vertical_length"),
+    ],
+)
+def test_what_cannot_stream_says_so(settings, message, tmp_path):
+    with pytest.raises(InputError, match=f"cannot be used with .*{message}"):
+        Case().analyse(settings=[*settings, "streaming=true"], output=tmp_path / "out")
+
+
+def test_two_workers_give_the_same_analysis_and_the_same_forecasts(tmp_path, outside_example):
+    distributed, case = pytest.importorskip("distributed"), Case()
+    path = case.write(tmp_path, perturbations={"method": "letkf"})
+    keys = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, local_directory=tmp_path, **keys) as cluster:
+        address = f"parallel.scheduler={cluster.scheduler_address}"
+        remote = hybridvar.analyse(path, settings=[address], output=tmp_path / "remote", report=False)
+        assert cluster.scheduler.n_tasks > 20
+        cycled = hybridvar.run(outside_example, settings=[address, "cycling={cycles: 2}"])
+    local = hybridvar.analyse(path, settings=["streaming=true"], output=tmp_path / "local", report=False)
+    for name in "analysis", "members":
+        xr.testing.assert_equal(getattr(remote, name), getattr(local, name))
+    xr.testing.assert_equal(cycled.members, hybridvar.run(outside_example, settings=["cycling={cycles: 2}"]).members)
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "cg"])
+def test_single_precision_stays_within_the_tolerance_of_the_dense_update(method):
+    case = Case()
+    result = case.analyse(settings=[f"solver={{precision: single, tolerance: 1e-4, method: {method}}}"])
+    assert result.summary["converged"]
+    assert 1e-8 < misfit(case.flat(result.increment), case.gain(case.hybrid_covariance()) @ case.innovation) < 1e-3
