@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint bench
+PYTHON312 ?= python3.12
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -22,6 +23,18 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+.peers/dapper/installed: REQUIREMENTS = dapper==1.8.1
+.peers/nedas/installed: REQUIREMENTS = NEDAS==1.3.2 numba
+.peers/%/installed:
+	$(PYTHON312) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet $(REQUIREMENTS)
+	touch $@
+
+bench: .venv/installed .peers/dapper/installed .peers/nedas/installed
+	$(BIN)/python benchmarks/against_peers.py .peers/dapper/bin/python .peers/nedas/bin/python
+	$(BIN)/python benchmarks/minimisation.py
+	$(BIN)/python benchmarks/scaling.py
 
 DEMO := $(BIN)/hybridvar run experiments/shallow_water.yaml --overwrite --set cycling.cycles=70 --set cycling.spin_up=20
 

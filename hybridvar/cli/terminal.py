@@ -47,8 +47,9 @@ def progress_bar() -> Iterator[Callable[[int, int], None]]:
         task = bar.add_task("running", total=None)
 
         def update(done: int, total: int) -> None:
+            before, step = int(bar.tasks[task].completed), max(total // 5, 1)
             bar.update(task, completed=done, total=total)
-            if not console.is_terminal and done % max(total // 5, 1) == 0:
+            if not console.is_terminal and done // step != before // step:
                 tell(f"{done} of {total} done")
 
         yield update

@@ -45,6 +45,11 @@ def _on_grid(covariance: Covariance, control: Tensor) -> Tensor:
     return covariance.on_grid(control)
 
 
+@jax.jit
+def _each_on_grid(covariance: Covariance, controls: Tensor) -> Tensor:
+    return jax.lax.map(covariance.on_grid, controls)
+
+
 def increment(covariance: Covariance, control: Array) -> Array:
     """`on_grid`, compiled."""
     return np.asarray(_on_grid(covariance, control))
@@ -52,4 +57,4 @@ def increment(covariance: Covariance, control: Array) -> Array:
 
 def draw(covariance: Covariance, generators: Iterable[np.random.Generator]) -> Array:
     """One random state with this covariance from each generator, (draws, fields, ny, nx)."""
-    return np.stack([increment(covariance, rng.standard_normal(covariance.size)) for rng in generators])
+    return np.asarray(_each_on_grid(covariance, np.stack([rng.standard_normal(covariance.size) for rng in generators])))

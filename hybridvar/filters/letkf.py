@@ -38,7 +38,7 @@ def layers(space: Space, observations: Observations, vertical: Correlation | Non
     return [(np.flatnonzero(levels == level), vertical(observed - level)) for level in np.unique(levels)]
 
 
-def _tapers(grid: Grid, nodes: Array, places: Array, correlation: Correlation) -> Array:
+def tapers_between(grid: Grid, nodes: Array, places: Array, correlation: Correlation) -> Array:
     distance = grid.distances(nodes, places)
     tapers, near = np.zeros_like(distance), distance < correlation.reach(_NEGLIGIBLE)
     tapers[near] = correlation(distance[near])
@@ -48,7 +48,7 @@ def _tapers(grid: Grid, nodes: Array, places: Array, correlation: Correlation) -
 @lru_cache(maxsize=2)
 def _of_small_grid(grid: Grid, correlation: Correlation, positions: bytes) -> Array:
     """Kept, for a network that is the same in every cycle."""
-    return _tapers(
+    return tapers_between(
         grid, grid.cartesian(*grid.nodes), grid.cartesian(*np.frombuffer(positions).reshape(2, -1)), correlation
     )
 
@@ -102,7 +102,7 @@ def _for_each_tile(
         near = np.array(
             tree.query_ball_point(centre[0], reach + grid.distances(centre, nodes).max(), return_sorted=True), int
         )
-        work(tile, near, _tapers(grid, nodes, places[near], taper.horizontal))
+        work(tile, near, tapers_between(grid, nodes, places[near], taper.horizontal))
 
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     with ThreadPoolExecutor(cores) as pool:

@@ -38,10 +38,10 @@ def read_stored(path: Path) -> xr.Dataset:
 def _write_history(target: Path, folder: Path, done: int, records: Sequence[Record], labels: xr.Dataset) -> None:
     """Write the records of the cycles after the first `done`. `labels` has their coordinates and attributes."""
     columns = {
-        name: (("cycle", *dims), np.array([each[name][1] for each in records]))
+        name: (("cycle", *dims), np.concatenate([each[name][1] for each in records]))
         for name, (dims, _) in records[0].items()
     }
-    columns["cycle"] = (("cycle",), done + 1 + np.arange(len(records)))
+    columns["cycle"] = (("cycle",), done + 1 + np.arange(len(next(iter(columns.values()))[1])))
     if not done:
         dataset = labels.assign(columns).assign_attrs(hybridvar_format_version=FORMAT_VERSION)
         chunks = {name: {"chunksizes": (128, *values.shape[1:])} for name, (_, values) in columns.items()}
@@ -50,7 +50,7 @@ def _write_history(target: Path, folder: Path, done: int, records: Sequence[Reco
     shutil.copyfile(folder / HISTORY, target)
     with netCDF4.Dataset(target, "a") as file:
         for name, (_, values) in columns.items():
-            file[name][done : done + len(records)] = values
+            file[name][done : done + len(values)] = values
 
 
 def save_cycles(

@@ -28,7 +28,7 @@ from hybridvar.workflows.tuning.online import Follower
 from hybridvar.workflows.twin import Twin
 
 Progress = Callable[[int, int], None]
-_HUGE = 1e30  # beyond this a forecast has blown up, though it is still finite
+HUGE = 1e30  # beyond this a forecast has blown up, though it is still finite
 
 
 @dataclass(frozen=True)
@@ -138,7 +138,7 @@ class Experiment:
         return Dynamics(None if hosts is None else hosts[0], self.model, self.keys.slots)
 
     def _require_sound(self, cycle: int, truth: Array, states: Array) -> None:
-        sound = np.concatenate([np.all(np.abs(each) < _HUGE, axis=(1, 2, 3)) for each in (truth[None], states)])
+        sound = np.concatenate([np.all(np.abs(each) < HUGE, axis=(1, 2, 3)) for each in (truth[None], states)])
         if not sound.all():
             names = ["the truth", "the control forecast", *(f"member {k}" for k in range(self.members))]
             names += [f"the {lead * self.model.hours:g} h forecast" for lead in self.leads[1:]]

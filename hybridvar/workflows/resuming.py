@@ -19,6 +19,7 @@ from hybridvar.io import results
 from hybridvar.io.checkpoint import CHECKPOINT, read_checkpoint, save_cycles
 from hybridvar.io.history import read_history
 from hybridvar.io.layout import Layout
+from hybridvar.workflows.blocks import blocks
 from hybridvar.workflows.cycling import Experiment, Progress, State
 from hybridvar.workflows.diagnose import diagnostics
 from hybridvar.workflows.forecast import Forecast
@@ -29,7 +30,7 @@ _ADVICE = "Start again with --overwrite, or choose another --output."
 _FREE = re.compile(
     r"output|.*\.folder|cycling\.cycles|diagnostics|(tuning|parallel|forecast\.(command|time_limit)).*"
 )  # to change on resuming
-_SECONDS, _CYCLES = 3.0, 1000  # at most, between checkpoints
+_SECONDS, _CYCLES = 3.0, 2000  # at most, between checkpoints
 
 
 @dataclass(frozen=True)
@@ -72,24 +73,24 @@ def _cycle(experiment: Experiment, state: State, folder: Path, progress: Progres
     records: list[Any] = []
     saved, minimising, text = time.monotonic(), 0.0, dump(experiment.config)
 
-    def save(state: State) -> None:
-        save_cycles(folder, state.cycle - len(records), records, experiment.scoring.labels(), state.arrays(), text)
+    def save(state: State, done: int) -> int:
+        save_cycles(folder, done, records, experiment.scoring.labels(), state.arrays(), text)
         records.clear()
+        return state.cycle
 
-    while state.cycle < experiment.keys.cycles:
-        try:
-            step = experiment.advance(state)
-        except (DivergenceError, KeyboardInterrupt):
-            if records:
-                save(state)
-            raise
-        state, minimising = step.state, minimising + step.seconds
-        records.append(step.scores)
-        if state.cycle == experiment.keys.cycles or len(records) == _CYCLES or time.monotonic() - saved > _SECONDS:
-            save(state)
-            saved = time.monotonic()
-        if progress:
-            progress(state.cycle, experiment.keys.cycles)
+    done, ahead = state.cycle, blocks(experiment, state)
+    try:
+        for state, scores, seconds in ahead:
+            records.append(scores)
+            minimising += seconds
+            if state.cycle == experiment.keys.cycles or len(records) == _CYCLES or time.monotonic() - saved > _SECONDS:
+                done, saved = save(state, done), time.monotonic()
+            if progress:
+                progress(state.cycle, experiment.keys.cycles)
+    except (DivergenceError, KeyboardInterrupt):
+        if records and done + sum(len(each["iterations"][1]) for each in records) == state.cycle:
+            save(state, done)
+        raise
     return state, minimising
 
 

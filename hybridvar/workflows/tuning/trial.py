@@ -13,6 +13,7 @@ from hybridvar.config.tuning import Tuning
 from hybridvar.errors import DivergenceError, HybridvarWarning, InputError, concerning
 from hybridvar.io.selection import sites
 from hybridvar.observations import Status
+from hybridvar.workflows.blocks import blocks
 from hybridvar.workflows.cycling import Experiment
 from hybridvar.workflows.inputs import Inputs
 from hybridvar.workflows.output import command
@@ -31,12 +32,9 @@ class Trial:
 
 def _against_truth(inputs: Inputs) -> Iterator[pd.DataFrame]:
     experiment = Experiment(inputs.config)
-    state, errors = experiment.spin_up(), []
-    cycles, names = np.arange(state.cycle, experiment.keys.cycles), experiment.model.space.names
-    for _ in cycles:
-        step = experiment.advance(state)
-        state = step.state
-        errors.append(step.scores["rmse_analysis"][1])
+    keys, names = experiment.keys, experiment.model.space.names
+    errors = np.concatenate([scores["rmse_analysis"][1] for _, scores, _ in blocks(experiment, experiment.start())])
+    cycles, errors = np.arange(keys.spin_up, keys.cycles), errors[keys.spin_up :]
     columns = {"unit": np.repeat(cycles, len(names)), "variable": np.tile(names, len(cycles)), "loss": np.ravel(errors)}
     yield pd.DataFrame({"part": experiment.keys.seed, "row": 0, **columns})
 
