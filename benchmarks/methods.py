@@ -1,6 +1,6 @@
 """Tunes the runs of the studies that compare methods: python benchmarks/methods.py STUDY [RUN ...].
 
-STUDY is lorenz96_methods or shallow_water_4d. Each run is swept over its own few keys, on seed 101.
+STUDY is lorenz96_methods or shallow_water_4d. Each run is swept over its own few keys, on seeds from 101 up.
 """
 
 import sys
@@ -29,12 +29,12 @@ GRIDS = {
         "hybrid": {WEIGHT: [0.05, 0.15], LENGTH: [4, 6.5], INFLATION: [1.3, 1.5], SCALE: [1.5, 3]},
         "4denvar": {WEIGHT: [0.03, 0.15], LENGTH: [4, 6.5], INFLATION: [1.2, 1.3, 1.45], SLOT: [0, 1]},
         "hybrid_4dvar": {WEIGHT: [0.05, 0.15], LENGTH: [4, 6.5, 10], INFLATION: [1, 1.05, 1.15]},
-        "etkf": {INFLATION: [1.02, 1.05, 1.1, 1.2, 1.3], SLOT: [0, 1]},
-        "letkf": {LENGTH: [3, 4, 6], INFLATION: [1.08, 1.15, 1.3], SLOT: [0, 1]},
-        "enkf": {LENGTH: [7, 12, 20], INFLATION: [1.08, 1.15, 1.3], SLOT: [0, 1]},
+        "etkf": {INFLATION: [1.05, 1.1, 1.15, 1.2, 1.3], SLOT: [0, 1]},
+        "letkf": {LENGTH: [3, 4], INFLATION: [1.15, 1.22, 1.3], SLOT: [0, 1]},
+        "enkf": {LENGTH: [7, 12], INFLATION: [1.1, 1.15, 1.25], SLOT: [0, 1]},
         "pf": {"perturbations.additive": [0.5, 1, 2, 4], SLOT: [1, 2]},
-        "ekf": {"kalman.inflation": [1, 1.3, 1.7], "model_error.scale": [0.1, 0.25, 0.5]},
-        "rrkf": {"kalman.inflation": [1, 1.3, 1.7], "model_error.scale": [0.1, 0.25, 0.5]},
+        "ekf": {"kalman.inflation": [1, 1.2], "model_error.scale": [0.25, 0.4, 0.55, 0.75]},
+        "rrkf": {"kalman.inflation": [1, 1.2], "model_error.scale": [0.4, 0.55, 0.75, 1]},
     },
     "shallow_water_4d": {
         "hybrid": {
@@ -47,6 +47,8 @@ GRIDS = {
         "hybrid_4dvar": {WEIGHT: [0.01, 0.03, 0.1]},
     },
 }
+# A filter can lose the truth for good, and a short run would choose settings at the edge of that.
+FRAGILE = "etkf", "letkf", "enkf", "ekf", "rrkf"
 CYCLES = {"lorenz96_methods": 350, "shallow_water_4d": 90}
 
 
@@ -55,8 +57,14 @@ def main(study, *names):
     runs = config.pop("study")["runs"]
     for name in names or GRIDS[study]:
         fixed = {key: [value] for key, value in runs[name].items()}
-        tuning = {"method": "sweep", "parameters": fixed | GRIDS[study][name], "seeds": [101]}
-        table = hybridvar.tune(config | {"tuning": tuning}, settings=[f"cycling.cycles={CYCLES[study]}"]).table
+        tuning = {
+            "method": "sweep",
+            "parameters": fixed | GRIDS[study][name],
+            "seeds": [101, 102] if name in FRAGILE else [101],
+        }
+        table = hybridvar.tune(
+            config | {"tuning": tuning}, settings=[f"cycling.cycles={1050 if name in FRAGILE else CYCLES[study]}"]
+        ).table
         print(
             name,
             table.sort_values("score")[[*GRIDS[study][name], "score"]].head(4).to_string(index=False),

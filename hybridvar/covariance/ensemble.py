@@ -13,6 +13,8 @@ from hybridvar.covariance.base import Sampler, through_grid
 from hybridvar.covariance.winds import WindTransform, wind_transforms
 from hybridvar.geometry import Points, Space, SpectralRoot
 
+_HELD = 700_000  # values of α on the grid at a time
+
 
 @dataclass(frozen=True)
 class Localization:
@@ -61,8 +63,13 @@ class EnsembleCovariance:
 
 def sampler_of(root: SpectralRoot, vertical: Tensor, members: Tensor, points: Points) -> Sampler:
     """From the perturbations at the points, (points, K)."""
-    sampled = vertical[points.field][:, :, None] * members[:, None, :]
-    return Partial(_at_points, root, sampled.reshape(len(members), -1), points.y, points.x)
+    sampled = (vertical[points.field][:, :, None] * members[:, None, :]).reshape(len(members), -1)
+    # A few fields of α at a time. Large temporaries would cost more in page faults than in sums.
+    count, most = sampled.shape[1], max(_HELD // (root.basis.y.shape[-2] * len(root.basis.x)), 4)
+    width = count if count <= most else max(range(most // 2 + 1, most + 1), key=lambda size: (-(-count % size), size))
+    if count % width:
+        sampled = (np if isinstance(sampled, np.ndarray) else jnp).pad(sampled, [(0, 0), (0, -count % width)])
+    return Partial(_at_points, root, sampled.reshape(len(members), -1, width).swapaxes(0, 1), points.y, points.x)
 
 
 def _weighted_sum(alpha: Tensor, vertical: Tensor, perturbations: Tensor) -> Tensor:
@@ -77,8 +84,12 @@ def _weighted_sum(alpha: Tensor, vertical: Tensor, perturbations: Tensor) -> Ten
 
 
 def _at_points(root: SpectralRoot, sampled: Tensor, y: Tensor, x: Tensor, control: Tensor) -> Tensor:
-    alpha = root.basis.all_at(root.coefficients(control.reshape(-1, root.size)), y, x)
-    return jnp.sum(alpha * sampled, axis=1)
+    def add(total: Tensor, batch: tuple[Tensor, Tensor]) -> tuple[Tensor, None]:
+        return total + jnp.sum(root.basis.all_at(root.coefficients(batch[0]), y, x) * batch[1], axis=1), None
+
+    batches, _, width = sampled.shape
+    controls = jnp.pad(control, (0, batches * width * root.size - len(control))).reshape(batches, width, -1)
+    return jax.lax.scan(add, jnp.zeros(len(y), control.dtype), (controls, sampled), unroll=batches == 1)[0]
 
 
 @jax.jit

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -47,14 +48,20 @@ class Groups:
     member: Array
     size: int
 
-    @property
+    @cached_property
     def count(self) -> Array:
         return np.bincount(self.member, minlength=self.size)
+
+    @cached_property
+    def _divisor(self) -> Array:
+        return np.where(self.count, self.count, np.nan)
 
     def mean(self, values: Array) -> Array:
         if values.ndim > 1:
             return np.stack([self.mean(row) for row in values])
         known = np.isfinite(values)
+        if known.all():
+            return np.bincount(self.member, values, self.size) / self._divisor
         count = np.bincount(self.member, known, self.size)
         return np.bincount(self.member, np.where(known, values, 0), self.size) / np.where(count, count, np.nan)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from hybridvar.geometry import REFERENCE_PRESSURE, Space
 from hybridvar.observations.batch import Observations, Status
 from hybridvar.observations.derived import Derived, Observables
 from hybridvar.observations.operator import Operator, ground_pressure, interpolation
+
+_FEW = 2000  # observations
+_PLACE = "variable", "y", "x", "pressure", "status", "slot"
 
 
 @dataclass(frozen=True)
@@ -95,6 +99,26 @@ def observer(
     observables: Observables, observations: Observations, state: Array, mask: Array | None = None
 ) -> tuple[Observer, Array]:
     """H for every row, and its status as far as position decides it."""
+    if len(observations) <= _FEW and mask is None and "ps" not in observables.space.roles:  # the state has no say
+        places = np.array([getattr(observations, name) for name in _PLACE], float).tobytes()
+        found, status = _remembered(observables.space, tuple(observables.derived), len(state), places)
+        return found, status.copy()
+    return _observer(observables, observations, state, mask)
+
+
+@lru_cache(maxsize=4)
+def _remembered(space: Space, derived: tuple[Derived, ...], fields: int, places: bytes) -> tuple[Observer, Array]:
+    """Kept, for a network that is the same in every cycle."""
+    variable, y, x, pressure, status, slot = np.frombuffer(places).reshape(len(_PLACE), -1)
+    own = replace(
+        Observations.of(variable.astype(int), y, y, y, x, pressure), status=status.astype(int), slot=slot.astype(int)
+    )
+    return _observer(Observables(space, derived), own, np.broadcast_to(0.0, (fields, *space.grid.shape)), None)
+
+
+def _observer(
+    observables: Observables, observations: Observations, state: Array, mask: Array | None
+) -> tuple[Observer, Array]:
     space, count = observables.space, len(observables.space.variables)
     if not (indirect := observations.variable >= count).any():
         direct, status = interpolation(space, observations, state, mask)

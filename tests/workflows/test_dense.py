@@ -136,3 +136,11 @@ def test_order_of_observations_and_members_does_not_matter():
     assert misfit(case.flat(second.increment), case.flat(first.increment)) < 1e-8
     assert misfit(case.flat(second.members, "member"), case.flat(first.members, "member")[[3, 1, 4, 0, 2]]) < 1e-8
     np.testing.assert_allclose(second.feedback.fg_depar, case.innovation[::-1], atol=1e-12)
+
+
+def test_alpha_in_uneven_batches_changes_nothing(monkeypatch):
+    from hybridvar.covariance import ensemble
+
+    monkeypatch.setattr(ensemble, "_HELD", 0)
+    case = Case(members=7)
+    assert misfit(case.flat(case.analyse().increment), case.gain(case.hybrid_covariance()) @ case.innovation) < 1e-3
