@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-long lint docs bench
 PYTHON312 ?= python3.12
 
 $(BIN)/python:
@@ -16,7 +16,14 @@ $(BIN)/python:
 	touch $@ .venv/installed
 
 test: .venv/installed-dev
-	$(BIN)/python -m pytest --numprocesses 2
+	$(BIN)/python -m pytest --numprocesses 2 -m "not long"
+
+test-long: .venv/installed-dev
+	$(BIN)/python -m pytest --numprocesses 2 -m long
+
+docs: .venv/installed
+	$(BIN)/python docs/reference.py
+	$(BIN)/python docs/picture.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

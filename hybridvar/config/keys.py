@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import Any, get_args, get_origin
 
-from hybridvar.config.schema import Config, Localization
+from hybridvar.config.covariances import Localization
+from hybridvar.config.schema import Config
 from hybridvar.config.values import Section
 from hybridvar.errors import InputError, suggest
 
@@ -15,8 +16,8 @@ def _container(annotation: Any) -> Any:
     return next(filter(None, map(_container, get_args(annotation))), None)
 
 
-def _keys(path: Sequence[object]) -> list[str] | None:
-    """The keys of the section at a path; None where the names are the user's own."""
+def section_of(path: Sequence[object]) -> Any:
+    """The section or the dict at a path; None for a value."""
     node: Any = Config
     for step in path:
         if get_origin(node) is dict:
@@ -25,6 +26,12 @@ def _keys(path: Sequence[object]) -> list[str] | None:
             node = Localization
         else:
             node = _container(node.model_fields[step].annotation) if node and step in node.model_fields else None
+    return node
+
+
+def _keys(path: Sequence[object]) -> list[str] | None:
+    """The keys of the section at a path; None where the names are the user's own."""
+    node = section_of(path)
     return None if node is None or get_origin(node) is dict else list(node.model_fields)
 
 

@@ -14,8 +14,11 @@ _HUBER = 1.5  # standard deviations
 
 class QualityControl(Section):
     background: bool = True
+    """Reject large innovations."""
     threshold: Positive = 5.0
+    """In standard deviations of the innovation."""
     duplicates: bool = True
+    """Keep one of each set of duplicates."""
 
 
 def _switch(value: Any) -> Any:
@@ -35,11 +38,17 @@ def _withhold(value: Any) -> Any:
 
 class OperatorChoice(Section):
     function: str
+    """`wind_speed`, `brightness_temperature`, or `module:function`."""
     variables: Annotated[list[str], Listed, Field(min_length=1)] | None = None
+    """Its arguments."""
     parameters: dict[str, Any] = {}
+    """Its keyword arguments."""
     units: str = ""
+    """Of its result."""
     column: bool = False
+    """Pass all levels of each variable."""
     folder: Path | None = None
+    """Where the module is. By default the configuration's folder."""
 
     @model_validator(mode="before")
     @classmethod
@@ -61,14 +70,26 @@ def _threshold(value: Any) -> Any:
 
 class Observations(Section):
     files: Annotated[list[Path], Listed] | None = None
+    """Files or patterns."""
     networks: dict[str, Network] = {}
+    """For cycling: the [synthetic reports](cycling.md#observing-networks)."""
     errors: dict[str, Positive] = {}
+    """Standard deviations by variable, in the units of the field. They override the files'."""
     error_factors: dict[str, Positive] = {}
+    """Multiply the errors of one `type`, or of one network."""
     quality_control: Annotated[QualityControl, BeforeValidator(_switch)] = QualityControl()
+    """`false` turns off both [checks](observations.md#statuses)."""
     withhold: Annotated[Any, BeforeValidator(_withhold)] | None = None
+    """Rows to score but not use: `{fold: 0}`, `{station: [A, B]}`, or a fraction of the stations."""
     window: Duration | None = None
+    """Reject reports further than this from the valid time. Without it, over 3 h gives a warning."""
     names: dict[str, str] = {}
+    """From the files' [names](observations.md#names) to variables or CF standard names."""
     units: dict[str, str] = {}
+    """By column or variable, where the files have none."""
     encoding: Annotated[str, AfterValidator(_encoding)] | None = None
+    """Of tables that are not Unicode."""
     operators: dict[str, OperatorChoice] = {}
+    """[Nonlinear operators](extending.md#observation-operators) by name."""
     huber: Annotated[Positive | None, BeforeValidator(_threshold)] = None
+    """The threshold of [Huber's norm](observations.md#gross-errors); `true` is 1.5."""

@@ -23,6 +23,10 @@ def _arguments(value: Any) -> Any:
 
 class OutsideModel(Section):
     command: Annotated[list[str], BeforeValidator(_arguments)]
+    """A list of arguments, never passed to a shell."""
     interval: Duration
+    """Between analyses, such as `6 h`."""
     time_limit: Duration = "1 h"
+    """For each member."""
     folder: Path | None = None
+    """Where the command runs. By default the configuration's folder."""

@@ -24,11 +24,17 @@ GROWING = ("breeding", "singular_vectors")  # generators that take their size fr
 
 class Adaptive(Section):
     initial: Positive = 1.0
+    """The first value of adaptive inflation."""
     minimum: Positive = 1.0
+    """Its lower limit."""
     maximum: Positive = 20.0
+    """Its upper limit."""
     step: Annotated[Number, Field(gt=1)] = 1.2
+    """The largest factor by which it changes in a cycle."""
     rate: Annotated[Number, Field(gt=0, le=1)] = 0.2
+    """How fast it follows the innovations."""
     smoothing: Annotated[Number, Field(ge=0, lt=1)] = 0.5
+    """The weight of the past in their running means."""
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -39,14 +45,20 @@ class Adaptive(Section):
 
 class Relaxation(Section):
     spread: Annotated[Number, Field(ge=0, le=2)] = 0.0
+    """The share of the forecast's spread to restore."""
     perturbations: Share = 0.0
+    """Likewise, of its perturbations."""
 
 
 class Host(Section):
     width: Length | None = None
+    """Of the lateral zone in which the host's perturbations take over."""
     above: Pressure | None = None
+    """The pressure above which they take over."""
     depth: Positive = 0.7
+    """In ln p, of the blend below that."""
     ensemble: Annotated[list[Path], Listed] | None = None
+    """The host's files, on the same grid and with the same members. In cycling the model has the host."""
 
     @model_validator(mode="after")
     def _somewhere(self) -> Self:
@@ -59,14 +71,28 @@ class Host(Section):
 
 class Perturbations(Section):
     method: Literal["etkf", "letkf", "enkf", "breeding", "singular_vectors", "none"] | None = None
+    """By default `letkf` with a localisation, else `etkf`. See also [the others](methods.md#other-perturbations)."""
     amplitude: Positive = 1.0
+    """Of bred and singular vectors, relative to the static σ."""
     stride: Count | None = None
+    """The LETKF takes its weights at every such point, and [interpolates them](performance.md#options)."""
     transform: Literal["symmetric", "one_sided"] = "symmetric"
+    """The second needs the global ETKF."""
     rotate: bool = False
+    """Mix the members by a random rotation that keeps their mean and covariance."""
     non_leading: Annotated[Any, word_or("wang", TypeAdapter(Share).validate_python)] | None = None
+    """The factor on the last eigenvector, or `wang` with the global ETKF."""
     relaxation: Relaxation | None = None
     inflation: Annotated[Any, word_or("adaptive", TypeAdapter(Positive).validate_python)] = 1.0
+    """A factor, or `adaptive`."""
     adaptive: Adaptive = Adaptive()
     additive: NonNegative | None = None
+    """The size of added draws from the static covariance, as a share of its σ."""
     host: Host | None = None
     departures: Annotated[list[Path], Listed] | None = None
+    """[ODB or DART files](observations.md#departures-from-another-system) for the global ETKF."""
+
+    @property
+    def relaxation_shares(self) -> tuple[float, float]:
+        """To the perturbations, and to the spread."""
+        return (self.relaxation.perturbations, self.relaxation.spread) if self.relaxation else (0.0, 0.0)

@@ -1,10 +1,11 @@
-"""Every configuration key, with its default. `docs/configuration.md` explains them."""
+"""The sections of a configuration, and which go together. `make docs` writes the reference from these docstrings."""
 
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, TypeAdapter, model_validator
 
+from hybridvar.config.covariances import Hybrid, Static, as_localization
 from hybridvar.config.methods import METHODS, Method
 from hybridvar.config.observations import Observations
 from hybridvar.config.outside import OutsideModel
@@ -14,16 +15,11 @@ from hybridvar.config.twin import Cycling, ModelChoice, Study
 from hybridvar.config.values import (
     Count,
     Duration,
-    Length,
     Listed,
-    NonNegative,
     Number,
     Positive,
-    Profile,
     Section,
-    Share,
     Time,
-    number,
     word_or,
 )
 from hybridvar.errors import InputError, suggest
@@ -38,111 +34,39 @@ _FILES_ONLY |= {"calibration.times", "calibration.forecasts", "perturbations.hos
 
 class Input(Section):
     ensemble: Annotated[list[Path], Listed] | None = None
+    """A file with a member dimension, a list of files, or a pattern. Optional for `3dvar`."""
     background: Path | None = None
+    """One state. By default the ensemble mean."""
     variables: Annotated[list[str], Listed, Field(min_length=1)] | None = None
+    """The variables to analyse. By default [those that vary across the members](files.md#fields)."""
     roles: dict[Role, str] | None = None
+    """Which variable is `u`, `v`, `t`, `z`, `q` and `ps`. By default from CF or usual names."""
     time: Time | None = None
+    """The valid time, where files hold several."""
     times: Annotated[Any, word_or("all", TypeAdapter(Annotated[list[Time], Listed]).validate_python)] | None = None
+    """The times of a [window](methods.md#windows-on-files), or `all`."""
     periodic: bool = False
+    """For a plain x, y grid or a ring."""
     winds: Literal["grid", "earth"] | None = None
+    """What the wind components are relative to. By default as the file says."""
     coriolis: Number | None = None
+    """f in s⁻¹, for balance on a grid without latitudes."""
     orography: str | None = None
-
-
-class StaticVariable(Section):
-    sigma: Profile
-    length: Length
-
-
-class Static(Section):
-    variables: dict[str, StaticVariable] = {}
-    vertical_length: NonNegative = 0.3
-    balance: Literal["none", "geostrophic"] = "none"
-    file: Path | None = None
-    climatology: bool = False
-    scale: Positive = 1.0
-
-    @model_validator(mode="after")
-    def _one_source(self) -> Self:
-        for key in "file", "climatology":
-            if getattr(self, key) and (others := set(self.changed()) - {key, "scale"}):
-                raise InputError(f"'{key}' replaces '{min(others)}'. Give one or the other.")
-        return self
-
-
-class AdaptiveWeight(Section):
-    initial: Share = 0.5
-    minimum: Share = 0.02
-    maximum: Share = 1.0
-    memory: Annotated[Number, Field(ge=1)] = 100.0
-
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if self.minimum > self.maximum:
-            raise InputError("minimum is above maximum.")
-        return self
-
-
-class Hybrid(Section):
-    static_weight: Annotated[Any, word_or("adaptive", TypeAdapter(Profile).validate_python)] | None = "1/2"
-    ensemble_weight: Profile | None = None
-    ensemble_scale: Positive = 1.0
-    normalization: Literal["K-1", "K"] = "K-1"
-    adaptive: AdaptiveWeight = AdaptiveWeight()
-
-    @property
-    def starting_weight(self) -> Any:
-        """The static weight; of an adaptive one, its first value."""
-        keys = self.adaptive
-        return (
-            min(max(keys.initial, keys.minimum), keys.maximum)
-            if self.static_weight == "adaptive"
-            else self.static_weight
-        )
-
-    @model_validator(mode="after")
-    def _sum_to_one(self) -> Self:
-        if self.ensemble_weight is not None and "static_weight" not in self.model_fields_set:
-            self.static_weight = None
-        if self.static_weight == "adaptive" and self.ensemble_weight is not None:
-            raise InputError("with static_weight: adaptive the weights sum to 1, so leave ensemble_weight out.")
-        given = [weight for weight in (self.starting_weight, self.ensemble_weight) if weight is not None]
-        if len(given) == 1 and max(map(number, given[0].values() if isinstance(given[0], dict) else given)) > 1:
-            raise InputError(
-                "a weight above 1 leaves the other negative. static_weight is 1/β_3D, so write β = 2 as 1/2; "
-                "or give both static_weight and ensemble_weight."
-            )
-        return self
-
-
-class Localization(Section):
-    length: Length | None = None
-    half_width: Length | None = None
-    support: Length | None = None
-    shape: Literal["gaussian", "gaspari_cohn"] = "gaussian"
-    vertical_length: Positive | None = None
-    winds: Literal["components", "potentials", "vorticity_divergence"] = "components"
-    zero_mean: bool = False
-
-    @model_validator(mode="after")
-    def _one_size(self) -> Self:
-        if sum(size is not None for size in (self.length, self.half_width, self.support)) != 1:
-            raise InputError("give exactly one of length, half_width and support, or write 'localization: none'.")
-        return self
-
-
-def _localization(value: Any) -> Any:
-    if not isinstance(value, dict):
-        raise InputError("give a mapping such as {length: 500 km}, or the word none.")
-    return Localization.model_validate(value)
+    """The field for the [station height](observations.md#station-height), or `none`. By default from CF or usual
+    names."""
 
 
 class Solver(Section):
     method: Literal["lbfgs", "cg"] = "lbfgs"
+    """SciPy's L-BFGS, or conjugate gradients."""
     tolerance: Annotated[Number, Field(gt=0, lt=1)] = 1e-3
+    """The gradient's norm over the control vector's. It also sets the truncation of the spectra."""
     max_iterations: Count = 500
+    """In each outer loop."""
     outer_loops: Count | None = None
+    """See [Outer loops](methods.md#outer-loops)."""
     precision: Literal["double", "single"] = "double"
+    """Of the cost function; see [Options](performance.md#options)."""
 
     @model_validator(mode="after")
     def _reachable(self) -> Self:
@@ -153,19 +77,27 @@ class Solver(Section):
 
 class Bounds(Section):
     minimum: Number | None = None
+    """By default 0 for humidity."""
     maximum: Number | None = None
+    """By default none."""
 
 
 class Calibration(Section):
     times: Annotated[list[Time], Listed] | None = None
+    """For files: the valid times to use."""
     forecasts: tuple[Annotated[list[Path], Listed], Annotated[list[Path], Listed]] | None = None
+    """For files: two lists or patterns, the longer forecasts first."""
     cycles: Count | None = None
+    """For cycling: how many to run, with the spin-up."""
     leads: tuple[Duration, Duration] | None = None
+    """For cycling: two forecast ranges, whose differences are the samples."""
 
 
 class Kalman(Section):
     inflation: Positive = 1.0
+    """Multiplies the forecast covariance in each slot."""
     rank: Count | None = None
+    """The modes that `rrkf` keeps."""
 
 
 def _known_method(name: str) -> str:
@@ -176,27 +108,50 @@ def _known_method(name: str) -> str:
 
 class Config(Section):
     method: Annotated[str, AfterValidator(_known_method)] = "hybrid"
+    """See [Choosing a method](methods.md)."""
     output: Path | None = None
+    """The folder for results, by default `runs/<name of the file>`. `single-obs`, `calibrate` and `tune` add
+    `-single-obs`, `-calibration` and `-tuning`."""
     input: Input | None = None
+    """The [fields](files.md#fields) of an analysis of files."""
     model: ModelChoice | None = None
+    """The [model](cycling.md#models) of a twin experiment; its name alone will do."""
     forecast: OutsideModel | None = None
+    """A [program](extending.md#an-outside-model) that forecasts the files of `input`."""
     cycling: Cycling | None = None
+    """See [Cycling experiments](cycling.md)."""
     observations: Observations = Observations()
+    """See [Observations](observations.md)."""
     static: Static = Static()
+    """The static covariance B."""
     model_error: Static | None = None
+    """The covariance Q of [one slot's error](methods.md#model-error-and-the-kalman-filters)."""
     hybrid: Hybrid = Hybrid()
-    localization: Annotated[Any, word_or("none", _localization)] | None = None
+    """How the covariances are [blended](method.md#the-hybrid-analysis)."""
+    localization: Annotated[Any, word_or("none", as_localization)] | None = None
+    """A mapping, or the word `none`. There is no default length."""
     solver: Solver = Solver()
+    """The minimisation."""
     perturbations: Perturbations = Perturbations()
+    """The new members. [The method](method.md#rescaling) gives the equations and the order of the steps."""
     kalman: Kalman = Kalman()
+    """For the [Kalman filters](methods.md#model-error-and-the-kalman-filters)."""
     bounds: dict[str, Bounds] = {}
+    """Limits by variable, applied to the analysis and the members."""
     diagnostics: bool = False
+    """Add the [perturbation diagnostics](calibration.md#perturbation-diagnostics) to the results."""
     grib_output: bool = False
+    """Also write the results as [GRIB](files.md#results)."""
     streaming: bool | None = None
+    """Take the fields [one at a time](performance.md#streaming). By default, if they do not fit in memory."""
     calibration: Calibration | None = None
+    """The [samples](calibration.md) for `calibrate`."""
     study: Study | None = None
+    """[Several runs](calibration.md#studies) of one experiment."""
     tuning: Tuning | None = None
+    """See [Tuning](tuning.md)."""
     parallel: Parallel = Parallel()
+    """Where sweeps, streaming and an outside model run."""
 
     @property
     def traits(self) -> Method:

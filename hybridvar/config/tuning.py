@@ -35,12 +35,19 @@ def _folds(value: Any) -> Any:
 
 class Tuning(Section):
     method: Literal["likelihood", "cross_validation", "sweep"] = "likelihood"
+    """What is minimised."""
     parameters: Annotated[Any, BeforeValidator(_parameters)] = ["hybrid.static_weight"]
+    """A list of keys; for a sweep, a mapping such as `{hybrid.static_weight: [1, 1/2, 1/11]}`."""
     seeds: Annotated[list[Whole], Listed, Field(min_length=1)] | None = None
+    """For cycling: the seeds to pool. By default `cycling.seed`."""
     times: Annotated[list[Time], Listed, Field(min_length=1)] | None = None
+    """For files: a series of dates. Each takes the reports within `observations.window`, by default 3 h."""
     folds: Annotated[Any, BeforeValidator(_folds)] = 5
+    """The number of folds of stations, or a column that holds each row's fold."""
     rounds: Count = 8
+    """For cycling: the most runs that a fit may take."""
     exact: Count = 3000
+    """The most observations of one date that are taken together."""
 
     @model_validator(mode="after")
     def _fits_method(self) -> Self:
@@ -60,7 +67,9 @@ class Tuning(Section):
 
 class Parallel(Section):
     workers: Count | None = None
+    """Local processes, or threads of streaming. By default one for each core."""
     scheduler: str | None = None
+    """In their place, the address of a Dask scheduler, whose workers have hybridvar and the same paths."""
 
     @model_validator(mode="after")
     def _one_place(self) -> Self:

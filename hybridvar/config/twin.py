@@ -12,9 +12,13 @@ from hybridvar.errors import InputError
 
 class ModelChoice(Section):
     name: str
+    """A built-in model, or [`module:function`](extending.md#a-model-in-jax)."""
     folder: Path | None = None
+    """Where the module is. By default the configuration's folder."""
     parameters: dict[str, Any] = {}
+    """The model's own."""
     truth: dict[str, Any] = {}
+    """The truth's parameters, where they differ."""
 
     @model_validator(mode="before")
     @classmethod
@@ -24,14 +28,24 @@ class ModelChoice(Section):
 
 class Cycling(Section):
     cycles: Count
+    """In all, with the spin-up."""
     members: Annotated[Count, Field(le=1_000_000)] | None = None
+    """Not used by a method without an ensemble."""
     seed: Whole = 0
+    """Of the truth, the observations and every random draw."""
     spin_up: Whole = 0
+    """Cycles left out of the means. `single-obs` and `check` use the forecast that follows them."""
     initial_error: Annotated[Any, word_or("static", TypeAdapter(Positive).validate_python)] = 0.3
+    """Of the first state and members, as a share of the model's own variability; or `static`, for errors with the
+    static covariance."""
     background: Literal["control", "mean", "climatology"] | None = None
+    """`control` is the forecast from the last analysis, and the default; for an ensemble filter that is `mean`."""
     forecast_cycles: Annotated[Count, Field(le=10_000)] = 1
+    """How far each analysis is forecast for verification."""
     slots: Count = 1
+    """The parts of the [window](methods.md#windows-in-cycling)."""
     analysis_slot: Whole | None = None
+    """By default the middle one."""
 
     @model_validator(mode="after")
     def _inside_window(self) -> Self:
@@ -42,22 +56,36 @@ class Cycling(Section):
 
 class GrossErrors(Section):
     share: Share
+    """Of the values, that get a gross error."""
     size: Positive = 10.0
+    """Its standard deviation, in σ."""
 
 
 class Network(Section):
     errors: Annotated[dict[str, Positive], Field(min_length=1)]
+    """The variables reported, each with its true standard deviation."""
     placement: Literal["grid", "fixed", "moving", "tracks"] = "fixed"
+    """Grid points; random sites; new sites in each cycle; straight routes."""
     count: Annotated[Count, Field(le=10_000_000)] | None = None
+    """Of sites."""
     stride: Count = 1
+    """The step between grid points."""
     tracks: Count = 1
+    """The number of routes."""
     x: tuple[Share, Share] = (0.0, 1.0)
+    """The part of the domain that is covered."""
     y: tuple[Share, Share] = (0.0, 1.0)
+    """Likewise."""
     pressure: Annotated[list[Pressure], Listed] | None = None
+    """The levels reported. By default all."""
     every: Count = 1
+    """Report in every such cycle."""
     first: Count = 1
+    """The first cycle with reports."""
     last: Count | None = None
+    """The last."""
     when: Literal["spread", "all", "end"] = "spread"
+    """With several slots: each site at one of them, at all, or at the last."""
     gross: GrossErrors | None = None
 
     @model_validator(mode="after")
@@ -74,18 +102,28 @@ class Network(Section):
 
 class SingleObservation(Section):
     variable: str
+    """As in [`single-obs`](interface.md#one-observation)."""
     lat: Number | None = None
+    """Degrees north."""
     lon: Number | None = None
+    """Degrees east."""
     x: Number | None = None
+    """In the grid's units."""
     y: Number | None = None
+    """Likewise."""
     pressure: Pressure | None = None
+    """With its unit."""
     innovation: Number = 1.0
+    """Observed minus background."""
     error: Positive = 1.0
+    """The observation's standard deviation."""
     weights: Annotated[list[Share], Listed] | None = None
+    """Static weights to compare."""
 
 
 class Study(Section):
     runs: Annotated[dict[str, dict[str, Any]], Field(min_length=1)]
+    """For each name, its overrides, written as in `--set`."""
     single_obs: dict[str, SingleObservation] = {}
 
     @model_validator(mode="after")

@@ -23,7 +23,7 @@ def _words(annotation: Any) -> dict[str, str]:
 
 
 class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True)
+    model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True, use_attribute_docstrings=True)
 
     @model_validator(mode="before")
     @classmethod

@@ -26,6 +26,11 @@ def relax_to_spread(analysed: Array, forecast: Array, share: float) -> Array:
     return analysed * (1 - share + share * _ratio(variance(forecast), variance(analysed)))
 
 
+def relax(analysed: Array, forecast: Array, to_perturbations: float, to_spread: float) -> Array:
+    analysed = relax_to_perturbations(analysed, forecast, to_perturbations) if to_perturbations else analysed
+    return relax_to_spread(analysed, forecast, to_spread) if to_spread else analysed
+
+
 def safe_inflation(factor: float, analysed: Array, forecast: Array, observed: Array) -> Array:
     """The factor for each field, held down where it would compound from cycle to cycle.
 

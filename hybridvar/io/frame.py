@@ -56,6 +56,12 @@ class Direction:
 
     def index(self, values: Array, axis: Axis) -> Array:
         """Positions on the grid's axis, from coordinates in the file's units."""
+        period = self.axis.size * self.axis.step
+        if axis.periodic and np.any(np.abs(values - self.axis.coordinates.mean()) > 1.5 * period):
+            warn(
+                f"Some positions lie more than a whole period outside '{self.dimension}', and are wrapped into it. "
+                f"They are taken to be in the grid's units{f', {self.units}' if self.units else ''}."
+            )
         own = Axis(self.axis.coordinates, axis.periodic, self.axis.cycle).index(values)
         return axis.size - 1 - own if self.mirrored else own
 

@@ -33,8 +33,8 @@ def values_in(sources: Sequence[FieldSource], time: np.datetime64 | None) -> int
         return len(sources) * sum(array.size for array in open_fields(sources[0], time, raw=True).data_vars.values())
 
 
-def chunked(source: FieldSource, time: np.datetime64 | None) -> xr.Dataset:
-    if wrf.is_wrf(dataset := open_fields(source, time, raw=True)):
+def chunked(source: FieldSource, time: np.datetime64 | None, single: bool = False) -> xr.Dataset:
+    if wrf.is_wrf(dataset := open_fields(source, time, single, raw=True)):
         raise InputError("raw WRF output cannot be streamed. Set streaming: false, with fewer input.variables.")
     fields = {}
     for name, array in dataset.data_vars.items():

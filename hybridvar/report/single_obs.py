@@ -38,7 +38,8 @@ def _maps(
     field = fields.start + int(np.abs(offsets).argmin())
     label, norm = with_units(f"increment of {name}", space.variable(name).units), about_zero(increments[:, field])
     across, up = chart.position(_reach(increments[:, field], -2), _reach(increments[:, field], -1))
-    figure, axes = panels(len(titles), height=max(chart.height(min(len(titles), 3)), 3.2))
+    figure, axes = panels(len(titles), height=max(chart.height(min(len(titles), 3)), 3.6))
+    figure.set_layout_engine("compressed")
     for panel, increment, title in zip(axes, increments, titles, strict=True):
         image = chart.shade(panel, increment[field], title, label, norm)
         words = chart.flow(panel, space, background, name, field)
@@ -81,16 +82,15 @@ def single_obs_page(
     observed = space.names[observation.variable[0]]
     moved = [name for name in space.names if name != observed and increments[:, space.fields(name)].any()]
     background, increments, sections = masked(background, mask), masked(increments, mask), []
-    if space.grid.x.periodic and not space.grid.is_turned:  # move the seam to the far side of the observation
-        axis = space.grid.x
-        shift = axis.size // 2 - int(observation.x[0])
-        turns = round(float(axis.coordinate(observation.x)[0]) / 360) * 360 * (space.grid.units == "degrees")
-        moved_axis = replace(axis, coordinates=axis.coordinates - shift * axis.step - turns)
-        space, observation = (
-            replace(space, grid=replace(space.grid, x=moved_axis)),
-            replace(observation, x=observation.x + shift),
-        )
-        background, increments = np.roll(background, shift, axis=-1), np.roll(increments, shift, axis=-1)
+    for name, number in ("y", -2), ("x", -1):
+        if (axis := getattr(space.grid, name)).periodic and not space.grid.is_turned:  # move the seam to the far side
+            place = getattr(observation, name)
+            shift = axis.size // 2 - int(place[0])
+            turns = round(float(axis.coordinate(place)[0]) / 360) * 360 * (space.grid.units == "degrees")
+            shifted = replace(axis, coordinates=axis.coordinates - shift * axis.step - turns)
+            space = replace(space, grid=replace(space.grid, **{name: shifted}))
+            observation = replace(observation, **{name: place + shift})
+            background, increments = np.roll(background, shift, number), np.roll(increments, shift, number)
     with style():
         for name in [observed, *moved][:_MOST_VARIABLES]:
             sections.append(_maps(space, background, increments, observation, name, titles))

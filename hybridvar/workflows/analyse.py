@@ -25,8 +25,8 @@ from hybridvar.workflows.reading import read_date
 from hybridvar.workflows.renewal import Occasion
 from hybridvar.workflows.scheme import build_scheme
 from hybridvar.workflows.step import assimilate
-from hybridvar.workflows.streamed import analyse_streamed
-from hybridvar.workflows.streaming import should_stream
+from hybridvar.workflows.streaming.choice import should_stream
+from hybridvar.workflows.streaming.command import analyse_streamed
 
 
 def optional_files(config: Config) -> list[str]:

@@ -19,7 +19,6 @@ from hybridvar.filters.rescaling import centred
 from hybridvar.geometry import Space
 from hybridvar.io.covariance import STATIC, to_dataset
 from hybridvar.io.datasets import by_valid_time, expand
-from hybridvar.io.fields import read_fields
 from hybridvar.io.members import open_ensemble, pair
 from hybridvar.io.results import publish
 from hybridvar.io.times import show_time
@@ -58,16 +57,10 @@ def _from_files(inputs: Inputs, keys: Calibration) -> Iterator[Batch]:
     else:
         sources = by_valid_time(inputs.sources("ensemble"))
         ensembles = (open_ensemble(sources[time], time) for time in _chosen(sources, inputs.config, keys))
-    first = None
-    for ensemble in ensembles:
-        if first is not None:
-            ensemble = ensemble.like(first)
-        first = first or ensemble
-        layout, _, perturbations = read_fields(ensemble, None, inputs.request([], static=False))
+    for layout, perturbations in inputs.samples(ensembles):
         if layout.mask is not None:
             name = next(name for name in layout.space.names if layout.mask[layout.space.fields(name)].any())
             raise InputError(f"'{name}' is masked, so it has no spectrum. Fill the gaps, or set input.variables.")
-        assert perturbations is not None
         yield layout.space, perturbations
 
 

@@ -15,7 +15,6 @@ from hybridvar.filters.rescaling import centred
 from hybridvar.geometry import Space
 from hybridvar.io.covariance import field_coordinates
 from hybridvar.io.datasets import by_valid_time
-from hybridvar.io.fields import read_fields
 from hybridvar.io.members import open_ensemble
 from hybridvar.workflows.cycling import Experiment
 from hybridvar.workflows.inputs import Fields, Inputs
@@ -65,12 +64,10 @@ def diagnose(
             raise InputError("there is no ensemble. Give input.ensemble.")
         if keys.input and keys.input.time:
             sources = {np.datetime64(keys.input.time): inputs.sources("ensemble")}
-        by_lead, start, first = {}, next(iter(sources)), None
-        for time, files in sources.items():
-            members = open_ensemble(files, time)
-            first = first or members
-            layout, _, perturbations = read_fields(members.like(first), None, inputs.request([], static=False))
-            assert perturbations is not None
+        samples = inputs.samples(open_ensemble(files, time) for time, files in sources.items())
+        by_lead, start = {}, next(iter(sources))
+        for time in sources:
+            layout, perturbations = next(samples)
             hours = 0.0 if time is None or start is None else float((time - start) / np.timedelta64(1, "h"))
             by_lead[hours] = keys.hybrid.ensemble_scale * centred(perturbations)
         return diagnostics(keys, layout.space, by_lead, layout.mask)

@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,7 +21,7 @@ from hybridvar.io.covariance import STATIC, calibrated_variables, open_covarianc
 from hybridvar.io.datasets import expand, open_fields, time_of
 from hybridvar.io.fields import Request, read_fields
 from hybridvar.io.layout import Layout
-from hybridvar.io.members import conform, open_ensemble
+from hybridvar.io.members import Ensemble, conform, open_ensemble
 from hybridvar.io.times import dated, is_dated
 from hybridvar.workflows.forecast import Forecast
 
@@ -170,25 +170,37 @@ class Inputs:
                 raise InputError(f"has {len(host)} members. It needs one for each of the {members} in the ensemble.")
         return host
 
-    def forecast(self, observed: Sequence[str]) -> tuple[Layout, Forecast]:
-        """Read the fields. `observed` names the variables whose grid is the one to analyse on."""
-        config, members, backgrounds = self.config, self.sources("ensemble"), self.sources("background")
-        if config.input is None or not (members or backgrounds):
+    def open(self, opener: Callable[..., xr.Dataset] = open_fields) -> tuple[Ensemble | None, xr.Dataset | None]:
+        """The ensemble and the background, still on disk."""
+        members, backgrounds = self.sources("ensemble"), self.sources("background")
+        if not (members or backgrounds):
             raise InputError("there are no fields. Give input.ensemble or input.background.")
         if len(backgrounds) > 1:
             raise InputError(f"input.background: matches {len(backgrounds)} files, where one is needed.")
-        keys = config.input
-        time = np.datetime64(keys.time) if keys.time else None
-        ensemble, background = open_ensemble(members, time) if members else None, None
-        if backgrounds:
-            with concerning(backgrounds[0] if isinstance(backgrounds[0], Path) else "background"):
-                background = open_fields(backgrounds[0], time_of(ensemble.dataset) if ensemble else time, single=True)
-                background = conform(background, ensemble.dataset, "the ensemble") if ensemble else background
-        layout, state, perturbations = read_fields(ensemble, background, self.request(observed))
-        if time is not None and time_of(layout.background) is None and not any(map(self.is_dated, _KEYS)):
+        time = np.datetime64(self.time) if self.time else None
+        ensemble = open_ensemble(members, time, opener) if members else None
+        if not backgrounds:
+            return ensemble, None
+        with concerning(backgrounds[0] if isinstance(backgrounds[0], Path) else "background"):
+            background = opener(backgrounds[0], time_of(ensemble.dataset) if ensemble else time, single=True)
+            return ensemble, conform(background, ensemble.dataset, "the ensemble") if ensemble else background
+
+    def samples(self, ensembles: Iterable[Ensemble]) -> Iterator[tuple[Layout, Array]]:
+        """The centred perturbations of each in turn, in the order of the first."""
+        first = None
+        for ensemble in ensembles:
+            first = first or ensemble
+            layout, _, perturbations = read_fields(ensemble.like(first), None, self.request([], static=False))
+            assert perturbations is not None
+            yield layout, perturbations
+
+    def forecast(self, observed: Sequence[str]) -> tuple[Layout, Forecast]:
+        """Read the fields. `observed` names the variables whose grid is the one to analyse on."""
+        layout, state, perturbations = read_fields(*self.open(), self.request(observed))
+        if self.time and time_of(layout.background) is None and not any(map(self.is_dated, _KEYS)):
             warn("input.time is ignored: the fields have no valid time.")
         if perturbations is not None:
-            perturbations *= config.hybrid.ensemble_scale
+            perturbations *= self.config.hybrid.ensemble_scale
             if not perturbations.any():
                 warn("The members are identical, so the ensemble has no spread and adds nothing to the analysis.")
         return layout, Forecast(state, perturbations, layout.mask)

@@ -128,10 +128,7 @@ def _rescaled(
     scheme: Scheme, analysed: Array, forecast: Array, operator: Operator, inflation: Inflation, occasion: Occasion
 ) -> Array:
     keys, space, members = scheme.config.perturbations, scheme.space, len(forecast)
-    if keys.relaxation and keys.relaxation.perturbations:
-        analysed = rescaling.relax_to_perturbations(analysed, forecast, keys.relaxation.perturbations)
-    if keys.relaxation and keys.relaxation.spread:
-        analysed = rescaling.relax_to_spread(analysed, forecast, keys.relaxation.spread)
+    analysed = rescaling.relax(analysed, forecast, *keys.relaxation_shares)
     if keys.rotate:
         analysed = np.tensordot(random_rotation(members, occasion.random("rotation")), analysed, axes=1)
     if inflation.factor != 1:

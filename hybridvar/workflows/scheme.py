@@ -7,8 +7,8 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.config import Config
+from hybridvar.config.covariances import Localization as LocalizationKeys
 from hybridvar.config.perturbations import GROWING
-from hybridvar.config.schema import Localization as LocalizationKeys
 from hybridvar.config.values import distance, pascals, profile
 from hybridvar.covariance import (
     Covariance,

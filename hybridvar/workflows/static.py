@@ -6,7 +6,7 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.config import Config
-from hybridvar.config.schema import Static
+from hybridvar.config.covariances import Static
 from hybridvar.config.values import distance, profile
 from hybridvar.covariance import Covariance, Statistics, analytic_covariance
 from hybridvar.covariance.berre import berre_covariance

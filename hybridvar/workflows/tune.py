@@ -70,6 +70,11 @@ def tune(
                 "a run with an outside model cannot be tuned. Tune on its forecasts as files, with tuning.times, or on "
                 "its first date, with --set forecast=null --set cycling=null."
             )
+        if given.streaming:
+            raise InputError(
+                "tuning cannot be used with streaming: it holds the ensemble in memory. Set streaming: null, and "
+                "tune on fewer input.variables or a part of the domain."
+            )
         _warn_of_unused(given, keys)
         if keys.times and not given.observations.window:
             given.observations = given.observations.model_copy(update={"window": _WINDOW})

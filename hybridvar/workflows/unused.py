@@ -3,8 +3,8 @@
 from collections.abc import Collection, Iterator
 
 from hybridvar.config import Config
+from hybridvar.config.covariances import Localization
 from hybridvar.config.perturbations import GROWING
-from hybridvar.config.schema import Localization
 from hybridvar.errors import warn
 
 

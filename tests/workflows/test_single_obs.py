@@ -79,3 +79,12 @@ def test_a_misplaced_observation_is_refused(arguments, message):
     with pytest.raises(hybridvar.InputError, match=message):
         good = {"variable": "t", "x": 30, "y": 30, "pressure": "500 hPa"}
         hybridvar.single_obs(case.config(), ensemble=case.ensemble, **good | arguments)
+
+
+def test_metres_given_for_kilometres_are_not_wrapped_round_a_periodic_grid_in_silence():
+    case = Case("periodic")
+    near, far = (
+        hybridvar.single_obs(case.config(), ensemble=case.ensemble, variable="sst", x=x, y=30) for x in (130, 30_010)
+    )
+    assert not near.summary["warnings"]
+    assert "grid's units, km" in far.summary["warnings"][0]

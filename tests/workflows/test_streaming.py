@@ -6,7 +6,7 @@ import xarray as xr
 
 import hybridvar
 from hybridvar import InputError
-from hybridvar.workflows import streaming
+from hybridvar.workflows.streaming import choice
 from tests.cases import Case, misfit
 
 
@@ -71,10 +71,10 @@ def test_a_file_for_each_member_with_a_mask_a_background_and_fields_that_pass_th
 
 
 def test_an_ensemble_too_large_for_memory_is_streamed_unasked(tmp_path, monkeypatch):
-    monkeypatch.setattr(streaming, "_SMALL", 0)
+    monkeypatch.setattr(choice, "_SMALL", 0)
     path = Case().write(tmp_path)
     assert "streamed" not in hybridvar.analyse(path).summary
-    monkeypatch.setattr(streaming, "_COPIES", 1e12)
+    monkeypatch.setattr(choice, "_COPIES", 1e12)
     assert hybridvar.analyse(path, output=tmp_path / "out", report=False).summary["streamed"]
     with pytest.raises(InputError, match=r"this large needs, cannot be used with perturbations\.additive"):
         hybridvar.analyse(path, settings=["perturbations.additive=0.1"], output=tmp_path / "other")

@@ -9,7 +9,7 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.config import Config
-from hybridvar.config.schema import Localization
+from hybridvar.config.covariances import Localization
 from hybridvar.config.values import distance, number
 from hybridvar.errors import InputError, concerning, suggest
 from hybridvar.geometry import HALF_WIDTH, Space

@@ -1,85 +1,28 @@
-"""An analysis of an ensemble that is larger than memory.
+"""The two passes over the members, and the minimisation and the transform between them."""
 
-One pass samples the members at the observations. The minimisation and the transform need no more than that. A second
-pass builds the increment and the new members one field at a time, and writes them. Each pass is a Dask graph.
-"""
-
-import os
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hybridvar.arrays import Array, one_blas_thread
-from hybridvar.config import Config
-from hybridvar.config.schema import Localization
 from hybridvar.covariance import Covariance, HybridCovariance, StaticCovariance
 from hybridvar.covariance.pieces import SampledEnsemble, alpha_pieces, static_pieces
 from hybridvar.errors import InputError, warn
 from hybridvar.filters.etkf import random_rotation
 from hybridvar.filters.letkf import CoarseWeights
-from hybridvar.io.lazy import LazyFields, values_in
+from hybridvar.io.lazy import LazyFields
 from hybridvar.observations import Observations, Observer, Operator, Status, interpolation
 from hybridvar.observations.batch import reject
 from hybridvar.variational import Minimum, cost_function
 from hybridvar.workflows.forecast import Departures, checked
 from hybridvar.workflows.incremental import solver_of
-from hybridvar.workflows.inputs import Inputs
 from hybridvar.workflows.limits import require_small_control
-from hybridvar.workflows.passes import Field, Global, Renewing, Update
 from hybridvar.workflows.renewal import Evidence, Inflation, Occasion, inflation_of, transform_of
 from hybridvar.workflows.scheme import Scheme
+from hybridvar.workflows.streaming.tasks import Field, Global, Renewing, Update
 
-_COPIES = 4  # of the ensemble in double precision, at the peak of an analysis in memory
-_SMALL = 50_000_000  # bytes of files, below which the question does not arise
 _MOST_WEIGHTS = 50_000_000  # values of the LETKF's weights
-
-
-def _obstacles(config: Config) -> Iterator[str]:
-    keys, localization = config.perturbations, config.localization
-    if config.method not in ("hybrid", "3dvar", "etkf", "letkf"):
-        yield f"method {config.method}"
-    if keys.method not in (None, "etkf", "letkf", "none"):
-        yield f"perturbations.method: {keys.method}"
-    yield from (f"perturbations.{key}" for key in ("additive", "host") if getattr(keys, key))
-    if isinstance(localization, Localization) and localization.winds != "components":
-        yield f"localization.winds: {localization.winds}"
-    yield from (key for key in ("diagnostics", "grib_output") if getattr(config, key))
-    yield from ["input.times"] * bool(config.input and config.input.times)
-    yield from ["observations.operators"] * bool(config.observations.operators)
-
-
-def should_stream(inputs: Inputs) -> bool:
-    """As configured, or else if the ensemble would not fit in this machine's memory."""
-    config, sources = inputs.config, inputs.sources("ensemble")
-    wanted, reason = config.streaming, "streaming"
-    if wanted is None and sources and hasattr(os, "sysconf"):
-        large = any(
-            isinstance(each, Path) and (each.is_dir() or len(sources) * each.stat().st_size > _SMALL)
-            for each in sources
-        )
-        if (
-            large
-            and config.traits.time != "background"
-            and config.method != "4denvar"
-            and not (config.input and config.input.times)
-        ):
-            values = values_in(sources, np.datetime64(inputs.time) if inputs.time else None)
-            wanted = 8 * _COPIES * values > os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-            wanted = wanted and not (config.input and config.input.variables and any(_obstacles(config)))
-        wanted = wanted or bool(config.parallel.scheduler)
-        reason = "streaming, which " + (
-            "a Dask cluster needs," if config.parallel.scheduler else "an ensemble this large needs,"
-        )
-    if wanted and not sources:
-        raise InputError("streaming: there is no ensemble to stream.")
-    if wanted and (obstacles := list(_obstacles(config))):
-        raise InputError(
-            f"{reason} cannot be used with {', '.join(obstacles)}. Leave that out, or set streaming: false."
-        )
-    return bool(wanted)
 
 
 @dataclass(frozen=True)
@@ -165,10 +108,6 @@ def renewing_of(scheme: Scheme, evidence: Evidence, occasion: Occasion) -> tuple
     if kind in ("etkf", "letkf") and not len(innovation):
         transform = Global(np.eye(members, members + 1))
     elif kind == "letkf" and scheme.taper:
-        if scheme.taper.vertical:
-            raise InputError(
-                "streaming cannot be used with the LETKF and localization.vertical_length. Use the global etkf."
-            )
         given = evidence.observations, scaled, innovation, scheme.taper, form, _stride(scheme, members)
         with one_blas_thread():
             transform = CoarseWeights.of(scheme.space.grid, *given)  # type: ignore[assignment]
@@ -178,8 +117,9 @@ def renewing_of(scheme: Scheme, evidence: Evidence, occasion: Occasion) -> tuple
     mixing = inflation.factor * (
         random_rotation(members, occasion.random("rotation")) if keys.rotate else np.eye(members)
     )
-    relax = (keys.relaxation.perturbations, keys.relaxation.spread) if keys.relaxation else (0.0, 0.0)
-    return Renewing(transform, not scheme.weights, *relax, mixing, scheme.space.grid.area[:, :1]), inflation
+    return Renewing(
+        transform, not scheme.weights, keys.relaxation_shares, mixing, scheme.space.grid.area[:, :1]
+    ), inflation
 
 
 def second_pass(

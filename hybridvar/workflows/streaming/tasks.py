@@ -47,8 +47,7 @@ class Renewing:
 
     transform: Callable[[Array], Array] | None  # x′ to the analysis perturbations and, after them, the mean's increment
     moves_mean: bool
-    relax_perturbations: float
-    relax_spread: float
+    relaxation: tuple[float, float]  # to the perturbations, and to the spread
     mixing: Array  # (K, K): the rotation, times the inflation
     area: Array  # of a row's points, (ny, 1)
 
@@ -81,11 +80,7 @@ class Update:
         if renewing.transform is not None:
             both = renewing.transform(forecast)
             state += renewing.moves_mean * both[-1]
-            renewed = both[:-1]
-            if renewing.relax_perturbations:
-                renewed = rescaling.relax_to_perturbations(renewed, forecast, renewing.relax_perturbations)
-            if renewing.relax_spread:
-                renewed = rescaling.relax_to_spread(renewed, forecast, renewing.relax_spread)
+            renewed = rescaling.relax(both[:-1], forecast, *renewing.relaxation)
             if not np.array_equal(renewing.mixing, np.eye(len(renewed))):
                 renewed = np.tensordot(renewing.mixing, renewed, axes=1)
         moves = [rescaling.clip(state, *self.bounds, mask), (np.zeros(1), np.zeros(1))]

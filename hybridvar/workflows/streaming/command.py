@@ -10,11 +10,9 @@ import xarray as xr
 
 from hybridvar.arrays import one_blas_thread
 from hybridvar.config import dump
-from hybridvar.errors import InputError, concerning
+from hybridvar.errors import InputError
 from hybridvar.filters.inflation import Memory
-from hybridvar.io.datasets import time_of
-from hybridvar.io.lazy import LazyFields, chunked, lazy_fields, leaving_on_disk
-from hybridvar.io.members import conform, open_ensemble
+from hybridvar.io.lazy import chunked, lazy_fields, leaving_on_disk
 from hybridvar.io.results import Content, publish, staging, start_writing
 from hybridvar.workflows.analysed import AnalysisResult, feedback_of, seed_of
 from hybridvar.workflows.departures import given_evidence
@@ -27,20 +25,8 @@ from hybridvar.workflows.reading import date_of, observed_names
 from hybridvar.workflows.renewal import Occasion
 from hybridvar.workflows.scheme import build_scheme
 from hybridvar.workflows.step import Analysis, evidence_of
-from hybridvar.workflows.streaming import first_pass, minimum_of, renewing_of, second_pass
-
-
-def _open(inputs: Inputs, observed: list[str]) -> LazyFields:
-    sources, backgrounds = inputs.sources("ensemble"), inputs.sources("background")
-    ensemble = open_ensemble(sources, np.datetime64(inputs.time) if inputs.time else None, chunked)
-    if len(backgrounds) > 1:
-        raise InputError(f"input.background: matches {len(backgrounds)} files, where one is needed.")
-    with concerning("input.background"):
-        background = chunked(backgrounds[0], time_of(ensemble.dataset)) if backgrounds else None
-        if background is not None and background.sizes.get(ensemble.dimension, 1) > 1:
-            raise InputError("holds several members, where one state is needed.")
-        background = background if background is None else conform(background, ensemble.dataset, "the ensemble")
-    return lazy_fields(ensemble, background, inputs.request(observed))
+from hybridvar.workflows.streaming.choice import require_streamable
+from hybridvar.workflows.streaming.passes import first_pass, minimum_of, renewing_of, second_pass
 
 
 def analyse_streamed(
@@ -49,20 +35,19 @@ def analyse_streamed(
     keys = inputs.config
     if folder is None:
         raise InputError("streaming writes its results as it makes them, so it needs an output folder.")
-    if cycle is not None and keys.perturbations.inflation != 1:
-        raise InputError("streaming cannot be used with perturbations.inflation in cycling. Use relaxation.")
     with graphs_on(keys.parallel, "streaming") as compute, staging(folder) as stage, one_blas_thread():
         tables = inputs.tables()
         with leaving_on_disk():
-            lazy = _open(inputs, observed_names(inputs, tables))
+            ensemble, background = inputs.open(chunked)
+            assert ensemble is not None
+            lazy = lazy_fields(ensemble, background, inputs.request(observed_names(inputs, tables)))
         layout, space = lazy.layout, lazy.layout.space
         date = date_of(inputs, tables, layout, Forecast(np.zeros(0), None), [])
         scheme, (reports, correction) = build_scheme(keys, space, True), date.corrected(keys.observations)
+        require_streamable(scheme, cycle is not None)
         started = time.perf_counter()
         sampled = first_pass(scheme, lazy, reports)
         timing, departures = {"sampling": time.perf_counter() - started}, sampled.departures
-        if keys.observations.huber and scheme.weights and scheme.generator:
-            raise InputError("streaming cannot be used with observations.huber, unless perturbations.method is none.")
         minimum, controls = minimum_of(scheme, sampled, reports) if scheme.weights else (None, {})
 
         started = time.perf_counter()

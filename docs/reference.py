@@ -1,0 +1,65 @@
+"""Writes the tables of configuration.md from the schema: make docs."""
+
+from pathlib import Path
+from typing import Literal, get_args, get_origin
+
+import yaml
+
+from hybridvar.config.keys import section_of
+from hybridvar.config.schema import Config
+
+PAGE = Path(__file__).with_name("configuration.md")
+MARK = "<!-- From here on, `make docs` writes this page from the schema. -->\n"
+HEADER = ["| key | default | meaning |", "|---|---|---|"]
+
+
+def choices(annotation):
+    if get_origin(annotation) is Literal:
+        return list(get_args(annotation))
+    return [] if get_origin(annotation) is dict else [word for inner in get_args(annotation) for word in choices(inner)]
+
+
+def meaning(field):
+    words = [f"`{word}`" for word in choices(field.annotation)]
+    listed = f"{', '.join(words[:-1])} or {words[-1]}. " if words else ""
+    return listed + " ".join(field.description.split())
+
+
+def default(field):
+    if field.is_required():
+        return "needed"
+    if field.default in (None, "", {}):
+        return ""
+    return "`" + yaml.safe_dump([field.default], default_flow_style=True).strip()[1:-1] + "`"
+
+
+def inside(path):
+    """The section at a path, with the step that stands for the user's own names, if it has them."""
+    return inside([*path, "<name>"]) if get_origin(section_of(path)) is dict else (section_of(path), path)
+
+
+def rows(path, shown):
+    """`shown` is where the keys start in a row."""
+    section, path = inside(path)
+    for name, field in section.model_fields.items():
+        nested = inside([*path, name])[0]
+        if field.description or not nested:
+            yield f"| `{'.'.join([*path[shown:], name])}` | {'' if nested else default(field)} | {meaning(field)} |"
+        if nested and path:
+            yield from rows([*path, name], shown)
+
+
+def page():
+    sections = {name: inside([name])[0] for name in Config.model_fields}
+    plain = [row for row, section in zip(rows([], 0), sections.values(), strict=True) if not section]
+    lines, seen = ["", "## Top level", "", *HEADER, *plain], {}
+    for name, section in sections.items():
+        if section:
+            first = seen.setdefault(section, name)
+            table = [*HEADER, *rows([name], 1)] if first == name else [f"It has the keys of [`{first}`](#{first})."]
+            lines += ["", f"## `{name}`", "", meaning(Config.model_fields[name]), "", *table]
+    return PAGE.read_text("utf-8").partition(MARK)[0] + MARK + "\n".join(lines) + "\n"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), "utf-8")

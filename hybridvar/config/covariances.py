@@ -1,0 +1,129 @@
+"""The keys under `static`, `hybrid` and `localization`."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, TypeAdapter, model_validator
+
+from hybridvar.config.values import (
+    Length,
+    NonNegative,
+    Number,
+    Positive,
+    Profile,
+    Section,
+    Share,
+    number,
+    word_or,
+)
+from hybridvar.errors import InputError
+
+
+class StaticVariable(Section):
+    sigma: Profile
+    """The total standard deviation; a profile."""
+    length: Length
+    """The Daley length of a Gaussian correlation."""
+
+
+class Static(Section):
+    variables: dict[str, StaticVariable] = {}
+    vertical_length: NonNegative = 0.3
+    """In ln p; 0 leaves the levels uncorrelated."""
+    balance: Literal["none", "geostrophic"] = "none"
+    """See [Balance](method.md#balance)."""
+    file: Path | None = None
+    """In place of the above: what `calibrate` wrote, as the file or its folder."""
+    climatology: bool = False
+    """In cycling, in place of the above: the covariance of the model's free runs."""
+    scale: Positive = 1.0
+    """Multiplies every σ."""
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        for key in "file", "climatology":
+            if getattr(self, key) and (others := set(self.changed()) - {key, "scale"}):
+                raise InputError(f"'{key}' replaces '{min(others)}'. Give one or the other.")
+        return self
+
+
+class AdaptiveWeight(Section):
+    initial: Share = 0.5
+    """The first value of an adaptive weight."""
+    minimum: Share = 0.02
+    """Its lower limit."""
+    maximum: Share = 1.0
+    """Its upper limit."""
+    memory: Annotated[Number, Field(ge=1)] = 100.0
+    """The cycles over which the past fades."""
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.minimum > self.maximum:
+            raise InputError("minimum is above maximum.")
+        return self
+
+
+class Hybrid(Section):
+    static_weight: Annotated[Any, word_or("adaptive", TypeAdapter(Profile).validate_python)] | None = "1/2"
+    """1/β_3D; a profile, or in cycling [`adaptive`](tuning.md#the-adaptive-weight)."""
+    ensemble_weight: Profile | None = None
+    """1/β_ens; a profile. The two sum to 1 unless both are given."""
+    ensemble_scale: Positive = 1.0
+    """Multiplies the forecast perturbations before any use."""
+    normalization: Literal["K-1", "K"] = "K-1"
+    """The variance of α is its inverse."""
+    adaptive: AdaptiveWeight = AdaptiveWeight()
+
+    @property
+    def starting_weight(self) -> Any:
+        """The static weight; of an adaptive one, its first value."""
+        keys = self.adaptive
+        return (
+            min(max(keys.initial, keys.minimum), keys.maximum)
+            if self.static_weight == "adaptive"
+            else self.static_weight
+        )
+
+    @model_validator(mode="after")
+    def _sum_to_one(self) -> Self:
+        if self.ensemble_weight is not None and "static_weight" not in self.model_fields_set:
+            self.static_weight = None
+        if self.static_weight == "adaptive" and self.ensemble_weight is not None:
+            raise InputError("with static_weight: adaptive the weights sum to 1, so leave ensemble_weight out.")
+        given = [weight for weight in (self.starting_weight, self.ensemble_weight) if weight is not None]
+        if len(given) == 1 and max(map(number, given[0].values() if isinstance(given[0], dict) else given)) > 1:
+            raise InputError(
+                "a weight above 1 leaves the other negative. static_weight is 1/β_3D, so write β = 2 as 1/2; "
+                "or give both static_weight and ensemble_weight."
+            )
+        return self
+
+
+class Localization(Section):
+    length: Length | None = None
+    """The Daley length L. Give this or one of the next two."""
+    half_width: Length | None = None
+    """1.826 L."""
+    support: Length | None = None
+    """3.651 L."""
+    shape: Literal["gaussian", "gaspari_cohn"] = "gaussian"
+    """Of the correlation."""
+    vertical_length: Positive | None = None
+    """In ln p; the LETKF uses it too. Without it, one α serves all levels."""
+    winds: Literal["components", "potentials", "vorticity_divergence"] = "components"
+    """See [Localising winds](method.md#localising-winds)."""
+    zero_mean: bool = False
+    """Drop wavenumber 0 from α."""
+
+    @model_validator(mode="after")
+    def _one_size(self) -> Self:
+        if sum(size is not None for size in (self.length, self.half_width, self.support)) != 1:
+            raise InputError("give exactly one of length, half_width and support, or write 'localization: none'.")
+        return self
+
+
+def as_localization(value: Any) -> Any:
+    if not isinstance(value, dict):
+        raise InputError("give a mapping such as {length: 500 km}, or the word none.")
+    return Localization.model_validate(value)

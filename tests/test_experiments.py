@@ -1,0 +1,60 @@
+"""Every packaged experiment, shortened."""
+
+import runpy
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+import yaml
+
+import hybridvar
+
+FOLDER = Path(__file__).parents[1] / "experiments"
+SCRIPTS = {"uwme": ["prepare_uwme.py"], "era5": ["prepare_era5.py"], "outside_model": ["drift.py", "prepare"]}
+SMALL_SEA = {"nx": 16, "ny": 16, "jet_pairs": 1, "jet_speed": 60}
+SMALLER = {
+    "atmosphere": {"truncation": 10, "levels": 4},
+    "shallow_water": SMALL_SEA,
+    "limited_area": SMALL_SEA | {"window_nx": 13, "window_ny": 12},
+}
+
+
+def shortened(config):
+    config["cycling"] |= {"cycles": 2, "spin_up": 0} | ({"forecast_cycles": 1} if "model" in config else {})
+    if parameters := SMALLER.get(str(config.get("model"))):
+        config["model"] = {"name": config["model"], "parameters": parameters}
+    if "calibration" in config:
+        config["calibration"]["cycles"] = 2
+    if "tuning" in config:
+        config["cycling"]["cycles"], config["tuning"]["rounds"] = 30, 1
+    return config
+
+
+def test_every_script_belongs_to_an_experiment():
+    assert {path.name for path in FOLDER.glob("*.py")} == {words[0] for words in SCRIPTS.values()}
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in FOLDER.glob("*.yaml")))
+def test_an_experiment_runs_and_draws_closer_to_its_observations(name, tmp_path, monkeypatch, request):
+    config, path = yaml.safe_load(hybridvar.example(name)), tmp_path / "experiment.yaml"
+    if words := SCRIPTS.get(name):
+        if "cycling" not in config:
+            request.getfixturevalue("data")
+        monkeypatch.setattr(sys, "argv", words)
+        runpy.run_path(shutil.copy(FOLDER / words[0], tmp_path), run_name="__main__")
+    path.write_text(yaml.safe_dump(shortened(config) if "cycling" in config else config, sort_keys=False))
+
+    if "tuning" in config:
+        assert 0 <= hybridvar.tune(path).best["hybrid.static_weight"] <= 1
+    elif "cycling" not in config:
+        cost = hybridvar.analyse(path, settings=["perturbations.method=etkf"]).summary["cost"]
+        assert cost["final"] < cost["initial"]
+    elif "forecast" in config:
+        history = hybridvar.run(path).history
+        assert (history["an_depar_rms"] < history["fg_depar_rms"]).all()
+    else:
+        result = hybridvar.run(path)
+        for label, run in (result.runs if "study" in config else {name: result}).items():
+            before, after = (run.history[f"{when}_depar_square"] / run.history["obs_variance"] for when in ("fg", "an"))
+            assert after.mean() < before.mean(), label
