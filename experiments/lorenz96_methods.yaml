@@ -41,18 +41,18 @@ study:
       method: letkf
       static: null
       cycling.members: 10
-      cycling.analysis_slot: 0
-      localization.length: 4
-      perturbations.inflation: 1.15
-    etkf: {method: etkf, static: null, cycling.members: 40, cycling.analysis_slot: 0, perturbations.inflation: 1.02}
+      cycling.analysis_slot: 1
+      localization.length: 3
+      perturbations.inflation: 1.22
+    etkf: {method: etkf, static: null, cycling.members: 40, cycling.analysis_slot: 0, perturbations.inflation: 1.15}
     enkf:
       method: enkf
       static: null
       cycling.members: 40
       cycling.analysis_slot: 0
       localization.length: 12
-      perturbations.inflation: 1.08
+      perturbations.inflation: 1.1
     pf: {method: pf, cycling.members: 1000, cycling.analysis_slot: 1, perturbations.additive: 4}
-    ekf: {method: ekf, model_error.scale: 0.25}
-    rts: {method: rts, model_error.scale: 0.25}
-    rrkf: {method: rrkf, kalman.rank: 25, model_error.scale: 0.5}
+    ekf: {method: ekf, model_error.scale: 0.4}
+    rts: {method: rts, model_error.scale: 0.4}
+    rrkf: {method: rrkf, kalman.rank: 25, model_error.scale: 0.55}

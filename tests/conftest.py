@@ -1,12 +1,19 @@
 import os
 import runpy
+import tempfile
 from pathlib import Path
 
-import jax
 import pytest
 from hypothesis import Phase, settings
 
 os.environ["HYBRIDVAR_CACHE"] = ""  # commands that tests start leave nothing in the home folder
+
+# Most of the tests' time is compilation. All their processes share what is compiled, and XLA does not polish it.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    COMPILED = tempfile.TemporaryDirectory()
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = COMPILED.name
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 # No shrinking: every new shape costs a compilation.
 settings.register_profile(
@@ -18,6 +25,8 @@ settings.load_profile("seeded")
 @pytest.fixture
 def x64():
     """For tests below the entry points, which otherwise switch to 64 bits themselves."""
+    import jax
+
     with jax.enable_x64(True):
         yield
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import json
 import shutil
 from pathlib import Path
 from typing import get_args, get_origin, get_type_hints
@@ -64,8 +65,10 @@ def stored(request, tmp_path):
 def test_a_stored_checkpoint_resumes(stored):
     settings, before = ["cycling.cycles=6"], xr.load_dataset(stored / "cycling" / "history.nc")
     resumed = hybridvar.run(CYCLING, settings=settings, output=stored / "cycling", report=False)
-    xr.testing.assert_equal(resumed.history.isel(cycle=slice(3)), before)
-    xr.testing.assert_allclose(resumed.members, hybridvar.run(CYCLING, settings=settings).members, atol=0.02)
+    for name, values in before.variables.items():
+        assert resumed.history.isel(cycle=slice(3))[name].variable.equals(values)
+    unbroken = json.loads((stored / "six-cycles.json").read_text())  # from the release that wrote the checkpoint
+    assert resumed.history["rmse_analysis"].values.ravel() == pytest.approx(unbroken, 1e-3)
 
 
 def test_stored_results_are_read_and_are_what_this_release_gives(stored, tmp_path):

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from hybridvar.arrays import Array, Tensor
 from hybridvar.covariance import Covariance, increment
+from hybridvar.covariance.base import Sampler
 from hybridvar.geometry import Space
 from hybridvar.observations import Operator
 from hybridvar.observations.observer import Part
@@ -30,12 +32,22 @@ def relative(difference: Tensor, size: Tensor) -> float:
     return float(np.max(np.abs(difference)) / np.max(np.abs(size))) if np.any(size) else np.nan
 
 
+@jax.jit
+def _there_and_back(linear: Sampler, x: Array, elsewhere: Array, factors: Array) -> tuple[Tensor, Tensor, Tensor]:
+    y = (image := linear(x)) * factors
+    return image, y, jax.vjp(linear, elsewhere)[1](y)[0]
+
+
+@jax.jit
+def _variances(sampler: Sampler, origin: Array) -> Tensor:
+    return (jax.jacrev(sampler)(origin) ** 2).sum(axis=1)
+
+
 def adjoint(name: str, linear: Callable[[Tensor], Tensor], size: int, rng: np.random.Generator) -> Check:
     """⟨Ax, y⟩ = ⟨x, Aᵀy⟩, with Aᵀ from JAX at another point than x, so that a nonlinear A fails."""
-    x = rng.standard_normal(size)
-    image = np.asarray(linear(x))
-    y = image * rng.uniform(0.5, 1.5, image.shape)
-    back = jax.vjp(linear, rng.standard_normal(size))[1](y)[0]
+    x, linear = rng.standard_normal(size), linear if isinstance(linear, Partial) else Partial(linear)
+    factors = rng.uniform(0.5, 1.5, jax.eval_shape(linear, x).shape)
+    image, y, back = _there_and_back(linear, x, rng.standard_normal(size), factors)
     return Check(name, relative(np.vdot(image, y) - np.vdot(x, back), np.vdot(image, y)), 1e-10)
 
 
@@ -87,8 +99,8 @@ def impulse(name: str, space: Space, covariance: Covariance, variable: str, vari
     level, y, x = np.unravel_index(variance[fields].argmax(), variance[fields].shape)
     places = [(fields.start, 0, 0), (fields.stop - 1, ny - 1, nx - 1), (fields.start, ny // 2, nx // 2)]
     index = np.ravel_multi_index(tuple(np.array([*places, (fields.start + level, y, x)]).T), space.shape)
-    rows = jax.jacrev(covariance.at(space.points(index)))(np.zeros(covariance.size))
-    obtained, expected = np.sum(np.square(rows), axis=1), variance.ravel()[index]
+    obtained = np.asarray(_variances(covariance.at(space.points(index)), np.zeros(covariance.size)))
+    expected = variance.ravel()[index]
     return Check(name, relative(obtained - expected, expected) if expected.any() else float(obtained.max()), 1e-8)
 
 

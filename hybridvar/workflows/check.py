@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jax.tree_util import Partial
 
 from hybridvar.arrays import Array
 from hybridvar.config import Config, Source, dump
@@ -46,7 +47,7 @@ def _run(scheme: Scheme, forecast: Forecast, candidates: list[Observations]) -> 
     found = [checks.operator_adjoint(space, operator, rng)]
     for name, part in zip(covariance.names, covariance.parts, strict=True):
         found += [
-            checks.adjoint(f"{name} covariance: adjoint", part.on_grid, part.size, rng),
+            checks.adjoint(f"{name} covariance: adjoint", Partial(type(part).on_grid, part), part.size, rng),
             checks.points_equal_grid(f"{name} covariance: at points and on the grid", space, part, operator, rng),
         ]
         if name == "static":

@@ -58,7 +58,7 @@ def test_finished_results_are_replaced_only_on_request_and_only_by_whole_ones(co
     [
         (["--set", "input.ensemble=nowhere.nc"], "nowhere.nc: no such file"),
         (["--set", "input.ensemble=inputs/reports.csv"], "cannot be read as NetCDF or GRIB"),
-        (["--set", "observations.files=inputs"], "cannot be read"),
+        (["--set", "observations.files=inputs"], "is a folder, not a table"),
         (["--set", "solver.tolerence=1"], "Did you mean 'tolerance'"),
         (["--set", "method"], "key.path=value"),
         (["--output", "inputs/reports.csv/out"], "not a folder"),

@@ -93,6 +93,7 @@ def sphere_samples(count):
     return xr.Dataset({name: (("member", *coords), each) for name, each in fields.items()}, coords)
 
 
+@pytest.mark.long
 def test_a_known_covariance_is_recovered_on_the_sphere(tmp_path):
     samples = sphere_samples(150)
     found = hybridvar.calibrate({}, ensemble=samples, output=tmp_path, report=False).diagnostics

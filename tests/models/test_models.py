@@ -17,7 +17,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 SMALL = {"atmosphere": {"truncation": 10, "levels": 4}}
 
 
-@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.long] * (name in SMALL)) for name in BUILT_IN])
 def test_every_model_conforms(name):
     assert [
         check
@@ -30,7 +30,8 @@ def test_a_model_with_a_wrong_derivative_does_not():
     model = Lorenz96().build()
     broken = replace(model, step=lambda x: 0.9 * model.step(x) + 0.1 * jax.lax.stop_gradient(model.step(x)))
     assert [check.name for check in conformance(broken, np.random.default_rng(0)) if not check.passed] == [
-        "model: tangent linear"
+        "model: Taylor test",
+        "model: tangent linear",
     ]
 
 

@@ -3,6 +3,7 @@
 Run it once for each new format version, with the release that brings it. Never write a stored folder again.
 """
 
+import json
 import sys
 from pathlib import Path
 
@@ -26,5 +27,7 @@ def case():
 if __name__ == "__main__":
     folder, files = Path(sys.argv[1]), case()
     hybridvar.run(CYCLING, output=folder / "cycling", report=False)
+    errors = hybridvar.run(CYCLING, settings=["cycling.cycles=6"]).history["rmse_analysis"]
+    (folder / "six-cycles.json").write_text(json.dumps(errors.values.ravel().tolist()))
     files.analyse(output=folder / "analysis", report=False)
     hybridvar.calibrate(files.config(), ensemble=files.ensemble, output=folder / "calibration", report=False)

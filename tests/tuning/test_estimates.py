@@ -103,6 +103,7 @@ def test_cross_validation_minimises_the_departures_of_each_fold_from_the_analysi
     assert_minimum(tune(case, config, STATIC, LENGTH, method="cross_validation", folds="fold"), withheld)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("method", "exact"), [("likelihood", 3000), ("likelihood", 80), ("cross_validation", 3000)])
 def test_estimates_are_unbiased_and_their_intervals_cover_the_truth(method, exact):
     case, truth = Case(count=300, members=3, ny=10, nx=14), {STATIC: 0.4, LENGTH: 20.0}

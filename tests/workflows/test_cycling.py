@@ -62,6 +62,7 @@ def test_lorenz96_is_near_its_published_score(name, settings, limit):
     assert summary["departures"]["everywhere state"]["observation_error_ratio"] == pytest.approx(1, abs=0.04)
 
 
+@pytest.mark.long
 def test_the_hybrid_beats_3dvar_in_shallow_water_and_the_report_says_by_how_much(command, tmp_path):
     (tmp_path / "sw.yaml").write_text(hybridvar.example("shallow_water"), "utf-8")
     short = "--set", "cycling.cycles=30", "--set", "cycling.spin_up=10", "--set", "cycling.forecast_cycles=2"

@@ -8,6 +8,7 @@ import hybridvar
 TINY = ["model.parameters={truncation: 10, levels: 4}", "cycling.members=4", "cycling.spin_up=1"]
 
 
+@pytest.mark.long
 def test_the_hirlam_study_in_miniature(command, tmp_path):
     config = yaml.safe_load(hybridvar.example("hirlam_study"))
     del config["study"]["runs"]["hybrid-1-2"]
@@ -53,6 +54,7 @@ def test_a_study_resumes_and_each_run_is_what_its_configuration_gives(tmp_path):
         lorenz(tmp_path, "calibration.cycles=50")
 
 
+@pytest.mark.long
 def test_a_host_run_alongside_gives_the_perturbations_aloft():
     config = yaml.safe_load(hybridvar.example("hirlam_study"))
     settings = [*TINY, "study=null", "diagnostics=null", "cycling.cycles=1", "model.parameters.host=true"]

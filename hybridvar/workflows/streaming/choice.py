@@ -8,6 +8,7 @@ import numpy as np
 
 from hybridvar.config import Config
 from hybridvar.config.covariances import Localization
+from hybridvar.config.schema import Input
 from hybridvar.errors import InputError
 from hybridvar.io.lazy import values_in
 from hybridvar.workflows.inputs import Inputs
@@ -32,12 +33,13 @@ def _obstacles(config: Config) -> Iterator[str]:
 
 
 def _is_too_large(inputs: Inputs) -> bool:
-    config, sources = inputs.config, inputs.sources("ensemble")
-    assert config.input is not None
-    if config.input.times or (config.traits.is_variational and config.traits.time != "ignored"):
+    config = inputs.config
+    keys = config.input or Input()
+    if keys.times or (config.traits.is_variational and config.traits.time != "ignored"):
         return False  # a window has no one time to measure
-    if config.input.variables and any(_obstacles(config)):
+    if keys.variables and any(_obstacles(config)):
         return False  # the chosen variables may fit
+    sources = inputs.sources("ensemble")
     files = [each for each in sources if isinstance(each, Path)]
     if not (hasattr(os, "sysconf") and any(f.is_dir() or len(sources) * f.stat().st_size > _SMALL for f in files)):
         return False
@@ -47,7 +49,8 @@ def _is_too_large(inputs: Inputs) -> bool:
 
 def should_stream(inputs: Inputs) -> bool:
     """As configured, or else on a cluster, or if the ensemble would not fit in this machine's memory."""
-    config, has_ensemble = inputs.config, bool(inputs.sources("ensemble"))
+    config = inputs.config
+    has_ensemble = bool(inputs.data.get("ensemble") or (config.input and config.input.ensemble))
     if config.streaming and not has_ensemble:
         raise InputError("streaming: there is no ensemble to stream.")
     if config.streaming is False or not has_ensemble:
