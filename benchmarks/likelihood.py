@@ -1,4 +1,4 @@
-"""The likelihood against known values: python benchmarks/likelihood.py size|coverage [POINTS COUNT TRIALS].
+"""Errors with a known covariance: python benchmarks/likelihood.py size|coverage|huber [POINTS COUNT TRIALS].
 
 The errors are drawn here by FFT on a larger periodic grid, not by the package.
 """
@@ -26,7 +26,8 @@ def fields(rng, count, points, length):
     return np.fft.ifft2(amplitude * np.fft.fft2(rng.standard_normal((count, size, size)))).real[:, :points, :points]
 
 
-def trial(seed, points, count, method="likelihood"):
+def case(seed, points, count):
+    """A configuration, an ensemble, observations, and the truth."""
     rng, (static, ensemble, localization) = np.random.default_rng(seed), TRUTH.values()
     members = fields(rng, MEMBERS, points, LENGTH)
     members -= members.mean(axis=0)
@@ -42,10 +43,14 @@ def trial(seed, points, count, method="likelihood"):
         "observations": {"quality_control": False},
         "static": {"variables": {"t": {"sigma": 1, "length": f"{LENGTH} km"}}},
         "localization": {"length": "150 km"},
-        "tuning": {"method": method, "parameters": list(TRUTH)},
     }
+    return config, xr.Dataset({"t": (("member", *"yx"), members)}, axes), table, truth
+
+
+def trial(seed, points, count):
+    config, ensemble, table, _ = case(seed, points, count)
     started = time.perf_counter()
-    result = hybridvar.tune(config, ensemble=xr.Dataset({"t": (("member", *"yx"), members)}, axes), observations=table)
+    result = hybridvar.tune(config | {"tuning": {"parameters": list(TRUTH)}}, ensemble=ensemble, observations=table)
     return result.table, time.perf_counter() - started
 
 
@@ -63,6 +68,22 @@ def size():
         print(f"{count} observations: {seconds:.0f} s, {peak:.2f} GB\n{table[['parameter', 'best', 'standard_error']]}")
 
 
+def huber(points=60, count=500, trials=40):
+    """Single analyses with the true covariance, where 5 % of the values have an added error of 10 σ."""
+    squares, known = [], ["hybrid={static_weight: 0.3, ensemble_weight: 0.8}", "localization.length=80 km"]
+    for seed in range(trials):
+        (config, ensemble, table, truth), rng = case(seed, points, count), np.random.default_rng([seed, 1])
+        gross = table.assign(
+            value=table["value"] + 10 * ERROR * rng.standard_normal(count) * (rng.random(count) < 0.05)
+        )
+        for reports, norm in (table, False), (gross, False), (gross, True):
+            settings = [*known, f"observations.huber={norm}", "perturbations.method=none"]
+            result = hybridvar.analyse(config, ensemble=ensemble, observations=reports, settings=settings)
+            squares.append(np.mean((result.analysis["t"].values - truth) ** 2))
+    clean, plain, robust = np.sqrt(np.reshape(squares, (-1, 3)).mean(axis=0))
+    print(f"clean {clean:.3f}; over that: plain {plain / clean:.2f}, Huber {robust / clean:.3f}")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hybridvar.HybridvarWarning)
-    {"coverage": coverage, "size": size}[sys.argv[1]](*map(int, sys.argv[2:]))
+    {"coverage": coverage, "size": size, "huber": huber}[sys.argv[1]](*map(int, sys.argv[2:]))

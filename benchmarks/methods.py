@@ -16,7 +16,7 @@ SCALE, WEIGHT, LENGTH, INFLATION = (
     "localization.length",
     "perturbations.inflation",
 )
-SLOT, FACTORS = "cycling.analysis_slot", "observations.error_factors"
+SLOT, FACTORS, ROTATE = "cycling.analysis_slot", "observations.error_factors", "perturbations.rotate"
 NETWORKS = "radiosonde", "pilot", "station", "aircraft", "ship"
 
 GRIDS = {
@@ -29,8 +29,8 @@ GRIDS = {
         "hybrid": {WEIGHT: [0.05, 0.15], LENGTH: [4, 6.5], INFLATION: [1.3, 1.5], SCALE: [1.5, 3]},
         "4denvar": {WEIGHT: [0.03, 0.15], LENGTH: [4, 6.5], INFLATION: [1.2, 1.3, 1.45], SLOT: [0, 1]},
         "hybrid_4dvar": {WEIGHT: [0.05, 0.15], LENGTH: [4, 6.5, 10], INFLATION: [1, 1.05, 1.15]},
-        "etkf": {INFLATION: [1.05, 1.1, 1.15, 1.2, 1.3], SLOT: [0, 1]},
-        "letkf": {LENGTH: [3, 4], INFLATION: [1.15, 1.22, 1.3], SLOT: [0, 1]},
+        "etkf": {INFLATION: [1.05, 1.1, 1.15, 1.2, 1.3], SLOT: [0, 1], ROTATE: [False, True]},
+        "letkf": {LENGTH: [3, 4], INFLATION: [1.15, 1.22, 1.3], SLOT: [0, 1], ROTATE: [False, True]},
         "enkf": {LENGTH: [7, 12], INFLATION: [1.1, 1.15, 1.25], SLOT: [0, 1]},
         "pf": {"perturbations.additive": [0.5, 1, 2, 4], SLOT: [1, 2]},
         "ekf": {"kalman.inflation": [1, 1.2], "model_error.scale": [0.25, 0.4, 0.55, 0.75]},

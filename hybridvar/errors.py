@@ -20,11 +20,12 @@ class HybridvarWarning(UserWarning):
 
 
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+_subject: ContextVar[str] = ContextVar("subject", default="")
 
 
 def warn(message: str) -> None:
     """Issue a warning; inside `collect_warnings`, each message only once."""
-    collected = _collected.get()
+    collected, message = _collected.get(), _subject.get() + message
     if collected is not None:
         if message in collected:
             return
@@ -43,6 +44,16 @@ def collect_warnings(apart: bool = False) -> Iterator[list[str]]:
         _collected.reset(token)
         if (outer := _collected.get()) is not None and not apart:
             outer += [message for message in collected if message not in outer]
+
+
+@contextmanager
+def warning_of(subject: str) -> Iterator[None]:
+    """Name the run that the warnings inside are about."""
+    token = _subject.set(f"{subject}: ")
+    try:
+        yield
+    finally:
+        _subject.reset(token)
 
 
 @contextmanager

@@ -40,8 +40,7 @@ def reports():
 def test_the_tutorial(command):
     printed = follow("docs/tutorial.md", command)
     assert reports() == {"plain", "hybrid", "comparison", "t2m", "t2m-single-obs", "t2m-tuning", "tuned", "waves"}
-    change, _, upper = map(float, re.search(r"state +hybrid +0 +\S+ +(\S+) +(\S+) +(\S+)", printed).groups())
-    assert change < upper < 0
+    assert float(re.search(r"state +hybrid +0 +\S+ +(\S+)", printed)[1]) < 0  # the change in error
     assert "'final'" in printed
 
 

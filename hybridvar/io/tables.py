@@ -25,6 +25,7 @@ _ALIASES |= dict.fromkeys(["elev", "station_elevation", "station_height"], "elev
 _HEADER = re.compile(
     r"(.*?)(?:\s*[(\[]\s*([^()\[\]]*?)\s*[)\]]|(?<=pressure)[_ ](hpa|pa|mb|mbar|kpa))?", re.IGNORECASE | re.DOTALL
 )
+_WIDE_BRACKETS = str.maketrans("（）［］", "()[]")
 _ERROR_OF = re.compile(r"error[_ ](.+)|(.+)[_ ]error", re.IGNORECASE)
 
 
@@ -38,7 +39,7 @@ class Reading:
 
 def _split(text: object) -> tuple[str, str]:
     """A column's name, and the unit in its header."""
-    match = _HEADER.fullmatch(str(text).strip())
+    match = _HEADER.fullmatch(str(text).strip().translate(_WIDE_BRACKETS))
     assert match is not None
     return match[1], match[2] or match[3] or ""
 

@@ -38,7 +38,7 @@ def maps(view: AnalysisView, name: str) -> Section:
     space, chart, fields = view.space, Map(view.space.grid), view.space.fields(name)
     field = fields.start + int(np.sum(view.increment[fields] ** 2, axis=(1, 2)).argmax())
     label, mask = with_units(name, space.variable(name).units), None if view.mask is None else view.mask[field]
-    figure, axes = panels(6, height=chart.height(3))
+    figure, axes = chart.panels(6)
     for panel, title, state in (axes[0], "background", view.background), (axes[1], "ensemble spread", view.spread):
         if state is None:
             panel.set_visible(False)

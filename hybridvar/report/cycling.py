@@ -1,6 +1,7 @@
 """The pages of a cycling run and of a comparison. Both draw the same figures, with a line for each run."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from hybridvar.diagnostics.intervals import mean_interval
 from hybridvar.geometry import Space
 from hybridvar.io.history import after_spin_up, pooled
 from hybridvar.report.maps import Map, about_zero, colour_bar, field_name
-from hybridvar.report.page import COLOURS, Section, page, panels, style
+from hybridvar.report.page import COLOURS, Section, legend_above, page, panels, style
 from hybridvar.report.soundings import sounding_sections
 from hybridvar.report.structure import spectra_side_by_side, structure_sections
 from hybridvar.report.tables import Summary, with_units
@@ -39,9 +40,9 @@ def _each(runs: Runs, along: str, draw: Draw, title: str, caption: str, columns:
         )
         for number, (label, history) in enumerate(runs.items()):
             if key in history[along].values:
-                draw(panel, history.sel({along: key}), {"color": COLOURS[number % len(COLOURS)], "label": f" {label}"})
+                draw(panel, history.sel({along: key}), {"color": COLOURS[number], "label": f" {label}"})
     if len(runs) > 1:
-        axes[0].legend()
+        legend_above(axes)
     return Section.of(title, figure, caption)
 
 
@@ -80,9 +81,9 @@ def _spread(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
 
 def _ranks(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
     counts = run["rank_count"].sum("cycle").values
-    panel.stairs(counts / counts.mean(), np.arange(len(counts) + 1) - 0.5, linewidth=1.5, **line)
+    panel.stairs(counts / counts.mean(), np.linspace(0, 1, len(counts) + 1), linewidth=1.5, **line)
     panel.axhline(1, color="0.4", linewidth=0.7)
-    panel.set(xlabel="members below the truth", ylabel="frequency / expected")
+    panel.set(xlabel="share of the members below the truth", ylabel="frequency / expected")
 
 
 def _innovations(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
@@ -108,10 +109,10 @@ def _totals(runs: Runs) -> Section:
     for panel, name in zip(axes, names, strict=True):
         for number, (label, run) in enumerate(runs.items()):
             if name in run:
-                _series(panel, run[name], color=COLOURS[number % len(COLOURS)], label=f" {label}")
+                _series(panel, run[name], color=COLOURS[number], label=f" {label}")
         panel.set_ylabel(titles[name])
     if len(runs) > 1:
-        axes[0].legend()
+        legend_above(axes)
     return Section.of("Inflation, minimisation and balance", figure, "Inflation multiplies the analysis perturbations.")
 
 
@@ -140,7 +141,7 @@ def _with_ensemble(draw: Draw) -> Draw:
 
 def _last_cycle(space: Space, truth: Array, background: Array, analysis: Array, members: Array | None) -> Section:
     chart, count = Map(space.grid), 3 if members is None else 4
-    figure, axes = panels(count * len(space.names), count, chart.height(count))
+    figure, axes = chart.panels(count * len(space.names), count)
     for row, variable in zip(np.reshape(np.array(axes, object), (-1, count)), space.variables, strict=True):
         fields = space.fields(variable.name)
         field = (fields.start + fields.stop) // 2
@@ -196,8 +197,12 @@ def comparison_page(
 ) -> str:
     """`folders` are those beside the page that have a page of their own."""
     with style():
-        sections = [_changes(runs)] if len(runs) > 1 else []
-        sections += _figures(runs, runs) if runs else []
+        sections, names, step = [], list(runs), len(COLOURS) - 1
+        for start in range(1, max(len(runs), 2) if runs else 0, step):  # in sets, so that no colour stands for two runs
+            some = {name: runs[name] for name in (names[0], *names[start : start + step])}
+            part = f", runs {start + 1} to {start + len(some) - 1}" if len(runs) > len(COLOURS) else ""
+            own = [*([_changes(some)] if len(some) > 1 else []), *_figures(some, some)]
+            sections += [replace(section, title=section.title + part) for section in own]
         if diagnosed := {name: each for name, each in (structures or {}).items() if each is not None}:
             sections.append(spectra_side_by_side(diagnosed))
     return page("Comparison", summary, sections, folders=folders)

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from hybridvar.arrays import Array
 from hybridvar.geometry import Grid, Space, rotate
+from hybridvar.report.page import panels
 from hybridvar.report.tables import with_units
 
 DIVERGING = "RdBu_r"
@@ -43,12 +45,26 @@ class Map:
 
     @property
     def _aspect(self) -> float:
-        return 1.0 if self.grid.x.periodic else 1 / float(self.grid.row_scale.mean())
+        """True in the middle of the domain; a globe is drawn with equal degrees."""
+        scale = self.grid.row_scale
+        return 1.0 if self.grid.x.periodic and scale.min() < 0.25 * scale.max() else 1 / float(scale.mean())
 
-    def height(self, columns: int) -> float:
-        """Of a row of panels, in inches."""
-        shape = self._aspect * self.grid.y.size * self.grid.y.step / (self.grid.x.size * self.grid.x.step)
-        return 2.8 if self.is_line else float(np.clip(min(11.5 / columns, 5) * 0.72 * shape + 0.85, 1.9, 5))
+    @property
+    def _shape(self) -> float:
+        """Height over width."""
+        return self._aspect * self.grid.y.size * self.grid.y.step / (self.grid.x.size * self.grid.x.step)
+
+    def panels(self, count: int, columns: int = 3, shape: float | None = None) -> tuple[Figure, list[Any]]:
+        """For maps of the whole grid, or of a part with this `shape`. Long strips go one under the other."""
+        columns, shape = min(count, columns), shape or self._shape
+        if self.is_line:
+            return panels(count, columns, 2.8)
+        if shape < 0.25:
+            return panels(count, 1, max(9 * shape + 0.8, 1.5), 11.5)
+        return panels(count, columns, float(np.clip(min(11.5 / columns, 5) * 0.75 * shape + 0.85, 1.9, 5)))
+
+    def shape_of(self, across: Array, up: Array) -> float:
+        return float(self._aspect * np.ptp(up) / np.ptp(across))
 
     def position(self, y: Array, x: Array) -> tuple[Array, Array]:
         """Where fractional indices are drawn, as (horizontal, vertical)."""
@@ -94,7 +110,7 @@ class Map:
         self.frame(axes, title)
         if self.is_line:
             axes.set(
-                ylabel=units,
+                ylabel=units or "value",
                 **({"ylim": (1.1 * norm.vmin, 1.1 * norm.vmax)} if norm and norm.vmin and norm.vmax else {}),
             )
         return image

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import xarray as xr
 from matplotlib.ticker import MaxNLocator
 
-from hybridvar.report.page import COLOURS, Section, page, panels, style
+from hybridvar.report.page import COLOURS, Section, legend_above, page, panels, style
 from hybridvar.report.tables import Summary, with_units
 
 _LINES = {
@@ -29,7 +29,6 @@ def outside_page(history: xr.Dataset, summary: Summary, configuration: str, fold
                     panel.plot(own["cycle"], own[name], dashes, color=COLOURS[colour], markersize=3, label=label)
             panel.set(xlabel="cycle", ylabel=with_units(own["variable"].item(), own["units"].item()))
             panel.xaxis.set_major_locator(MaxNLocator(integer=True))
-        if axes[0].lines:
-            axes[0].legend(fontsize=7)
+        legend_above(axes)
         section = Section.of("Departures and spread", figure, "Each cycle has a page of its own, linked above.")
     return page(f"Cycling: {summary['method']}", summary, [section], configuration, folders)

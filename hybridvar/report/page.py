@@ -33,15 +33,25 @@ def style() -> Iterator[None]:
         yield
 
 
-def panels(count: int, columns: int = 3, height: float = 3.0) -> tuple[Figure, list[Any]]:
+def panels(count: int, columns: int = 3, height: float = 3.0, width: float = 5.0) -> tuple[Figure, list[Any]]:
     """A figure with this many axes, in rows."""
     columns = min(columns, count)
     rows = -(-count // columns)
-    figure = Figure(figsize=(min(11.5, 5.0 * columns), height * rows), layout="constrained")
+    figure = Figure(figsize=(min(11.5, width * columns), height * rows), layout="constrained")
     axes = list(np.ravel(figure.subplots(rows, columns)))
     for spare in axes[count:]:
         spare.remove()
     return figure, axes[:count]
+
+
+def legend_above(axes: Sequence[Any]) -> None:
+    """One legend for all the panels, which covers none of their lines."""
+    entries = {label: line for panel in axes for line, label in zip(*panel.get_legend_handles_labels(), strict=True)}
+    if entries:
+        figure = axes[0].figure
+        columns = int(figure.get_figwidth() / (0.6 + 0.075 * max(map(len, entries)))) or 1
+        figure.set_figheight(figure.get_figheight() + 0.22 * -(-len(entries) // columns))
+        figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns)
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,7 @@ def _maps(
     field = fields.start + int(np.abs(offsets).argmin())
     label, norm = with_units(f"increment of {name}", space.variable(name).units), about_zero(increments[:, field])
     across, up = chart.position(_reach(increments[:, field], -2), _reach(increments[:, field], -1))
-    figure, axes = panels(len(titles), height=max(chart.height(min(len(titles), 3)), 3.6))
+    figure, axes = chart.panels(len(titles), shape=chart.shape_of(across, up))
     figure.set_layout_engine("compressed")
     for panel, increment, title in zip(axes, increments, titles, strict=True):
         image = chart.shade(panel, increment[field], title, label, norm)

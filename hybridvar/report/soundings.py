@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from hybridvar.io.history import pooled
-from hybridvar.report.page import Section, panels
+from hybridvar.report.page import Section, legend_above, panels
 from hybridvar.report.tables import with_units
 
 Runs = Mapping[str, xr.Dataset]
@@ -34,7 +34,7 @@ def _profiles(runs: Runs, groups: list[str], leads: list[float], network: str) -
             panel.locator_params(axis="x", nbins=4)
             panel.sharex(row[0])
     if len(runs) > 1:
-        axes[0].legend()
+        legend_above(axes)
     return Section.of(
         f"Profiles against {network}", figure, "Solid: RMS, which includes the observation error. Dotted: mean."
     )

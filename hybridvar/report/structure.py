@@ -10,7 +10,7 @@ from matplotlib.ticker import LogLocator
 
 from hybridvar.geometry import Space
 from hybridvar.report.maps import DIVERGING, Map, colour_bar, field_name
-from hybridvar.report.page import Section, panels, style
+from hybridvar.report.page import Section, legend_above, panels, style
 from hybridvar.report.tables import with_units
 
 _MOST_VARIABLES = 6
@@ -43,7 +43,7 @@ def _spectra(space: Space, found: xr.Dataset) -> Section:
         for label, own in (leads or {"": found}).items():
             _spectrum(panel, own, name, space.variable(name).units, label=label)
     if leads:
-        axes[0].legend()
+        legend_above(axes)
     return Section.of("Variance spectra", figure, "In each band of total wavenumber, averaged over the levels.")
 
 
@@ -56,7 +56,7 @@ def spectra_side_by_side(runs: Mapping[str, xr.Dataset]) -> Section:
             if name in found["variable"].values:
                 _spectrum(panel, found.isel(lead=0), name, units[name], color=f"C{number}", label=f" {label}")
                 _spectrum(panel, found.isel(lead=-1), name, units[name], color=f"C{number}", linestyle=":")
-    axes[0].legend()
+    legend_above(axes)
     caption = f"Solid: each run's last perturbations. Dotted: {float(first['lead'][-1]):g} h later."
     return Section.of("Variance spectra of the perturbations", figure, caption)
 
@@ -119,7 +119,7 @@ def _spread(space: Space, found: xr.Dataset, name: str) -> Section:
         np.unique(np.linspace(0, len(fields) - 1, 6).round().astype(int))
     ]
     label = with_units("spread", space.variable(name).units)
-    figure, axes = panels(len(fields), height=chart.height(min(len(fields), 3)))
+    figure, axes = chart.panels(len(fields))
     for panel, field in zip(axes, fields, strict=True):
         colour_bar(
             chart.shade(panel, found["spread"].values[field], field_name(space, name, field), label), panel, label
@@ -132,7 +132,7 @@ def _sampled(space: Space, found: xr.Dataset) -> Section:
     kinds = {
         name: title for name, title in (("correlation", "raw"), ("localised_correlation", "localised")) if name in found
     }
-    figure, axes = panels(len(kinds) * len(sizes), len(sizes), chart.height(len(sizes)))
+    figure, axes = chart.panels(len(kinds) * len(sizes), len(sizes))
     for panel, (name, size) in zip(axes, ((name, size) for name in kinds for size in sizes), strict=True):
         title = f"{size} members, {kinds[name]}"
         image = chart.shade(panel, found[name].sel(size=size).values, title, "correlation", Normalize(-1, 1))

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from hybridvar.config import Config, dump, variant
-from hybridvar.errors import concerning
+from hybridvar.errors import concerning, warning_of
 from hybridvar.io.covariance import STATIC
 from hybridvar.io.history import read_run
 from hybridvar.io.results import SUMMARY, check_folder, publish, remove
@@ -68,7 +68,8 @@ def run_study(
     remove(folder, [SUMMARY])
     runs = {}
     for name, own in configs.items():
-        runs[name], ending = run_experiment(own, folder / name, overwrite, report, progress)
+        with warning_of(name):
+            runs[name], ending = run_experiment(own, folder / name, overwrite, report, progress)
     if tests:
         layout, forecast = ending()
         for name, test in tests.items():

@@ -33,7 +33,7 @@ def test_names_are_kept_as_typed(tmp_path):
         "Stations, winter 2004\n\n" + CLEAN.replace("\nU", "\n\n,,,,,,,,\nU"),
         "# columns: station, latitude, longitude, reading\n" + CLEAN,
         CLEAN.replace("latitude,longitude,variable", "Lat,LON,Variable"),
-        CLEAN.replace("pressure", "Pressure (hPa)").replace("000,", "0,"),
+        *(CLEAN.replace("pressure", name).replace("000,", "0,") for name in ("Pressure (hPa)", "pressure（hPa）")),
         *(CLEAN.replace("2004-01-27T06:00", time) for time in ("2004012706", "27.01.2004 06:00", "1/27/2004 6:00 AM")),
     ],
 )

@@ -70,3 +70,13 @@ def test_a_study_does_not_replace_a_finished_run(tmp_path):
     lorenz(tmp_path, "study=null")
     with pytest.raises(hybridvar.InputError, match="--overwrite"):
         lorenz(tmp_path)
+
+
+def test_many_runs_are_drawn_in_sets_and_a_warning_names_its_run(tmp_path):
+    config = yaml.safe_load(hybridvar.example("lorenz96_3dvar")) | {"cycling": {"cycles": 3}}
+    runs = {f"scale{scale}": {"static.scale": scale} for scale in range(1, 8)} | {"odd": {"cycling.members": 3}}
+    hybridvar.run(config | {"study": {"runs": runs}}, output=tmp_path, report=False)
+    study = hybridvar.run(config | {"study": {"runs": runs}}, output=tmp_path)
+    assert any(each.startswith("odd: cycling.members has no effect") for each in study.summary["warnings"])
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "Analysis error, runs 2 to 7" in page and "Analysis error, runs 8 to 8" in page
