@@ -99,3 +99,12 @@ def standard_errors(hessian: Array, scatter: Array, gradients: Array) -> Array:
         variance = np.maximum(variance, _GROUPS * steps.var(axis=0, ddof=1))
     errors[known] = np.sqrt(np.abs(variance))
     return errors
+
+
+def next_trial(tried: list[Array], fitted: Array) -> Array:
+    """The fit, unless it leaps back to values that were run before, and would for ever: then half way there.
+
+    That happens when a good run asks for so little static weight that the next loses the truth.
+    """
+    leaps = np.abs(fitted - tried[-1]).max() > 0.2
+    return (fitted + tried[-1]) / 2 if leaps and np.abs(fitted - tried).max(axis=1).min() < 0.02 else fitted

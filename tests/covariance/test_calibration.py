@@ -127,7 +127,7 @@ def test_few_samples_do_not_invent_balance():
 def test_forecast_differences_are_paired_by_valid_time(command, tmp_path):
     samples = plane_samples(12).isel(y=slice(None, None, 4), x=slice(None, None, 4))
     for k in range(12):
-        day = np.datetime64("2020-01-01") + k // 2
+        day = np.datetime64("2020-01-01") + np.timedelta64(k // 2, "D")
         samples.isel(member=k).assign_coords(time=day).to_netcdf(
             tmp_path / f"{'long' if k % 2 else 'short'}{k if k % 2 else 20 - k}.nc"
         )

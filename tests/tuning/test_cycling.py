@@ -8,6 +8,7 @@ import yaml
 import hybridvar
 from hybridvar import InputError
 from hybridvar.tuning.adaptive import Weight
+from hybridvar.tuning.fitting import next_trial
 from tests.cases import Case
 
 WEIGHT = "hybrid.static_weight"
@@ -22,6 +23,17 @@ def test_fitting_between_runs_leads_from_3dvar_to_a_better_hybrid():
     assert rounds[0][WEIGHT] == 1
     assert 0.2 < result.best[WEIGHT] < 0.7
     assert rounds[-1]["score"] < 0.88 * rounds[0]["score"]
+
+
+def test_rounds_do_not_swing_between_two_weights_for_ever():
+    def fitted(weight):
+        """Too sure of the ensemble after a static run, and not at all after a run that lost the truth."""
+        return np.where(weight > 0.9, 0.08, np.where(weight < 0.1, 1.0, 0.4))
+
+    tried = [np.ones(1)]
+    for _ in range(4):
+        tried.append(next_trial(tried, fitted(tried[-1])))
+    assert np.ravel(tried) == pytest.approx([1, 0.08, 0.54, 0.4, 0.4])
 
 
 def test_a_wrong_observation_error_is_found_without_the_truth():

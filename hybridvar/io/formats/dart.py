@@ -76,7 +76,7 @@ def _table(values: Array, types: dict[int, str], value: Array, bad: Any) -> pd.D
     longitude, latitude, level, vertical, kind, seconds, days, variance = values[:, -8:].T
     if not np.all((seconds < 1e9) & (days < 3e6)):
         raise InputError("holds a time that is not in any calendar.")
-    kinds = pd.Series(kind).map(types).fillna("identity").astype(str)
+    kinds = pd.Series(kind).map(types).astype(object).fillna("identity").astype(str)
     variable = kinds.map(_variable)
     ground = (vertical == _SURFACE) | kinds.str.contains(_AT_THE_SURFACE).to_numpy(bool)
     since = (days * 86400 + seconds).astype("timedelta64[s]")

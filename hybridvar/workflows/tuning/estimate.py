@@ -12,7 +12,7 @@ from hybridvar.config.tuning import Tuning
 from hybridvar.errors import DivergenceError, InputError, concerning, warn
 from hybridvar.observations import Status
 from hybridvar.tuning.blocks import stack
-from hybridvar.tuning.fitting import Fit, Problem, confounded, fit, informed, standard_errors
+from hybridvar.tuning.fitting import Fit, Problem, confounded, fit, informed, next_trial, standard_errors
 from hybridvar.tuning.innovations import Block
 from hybridvar.tuning.objectives import OBJECTIVES
 from hybridvar.workflows.cycling import Progress
@@ -118,6 +118,7 @@ def _fit(config: Config, keys: Tuning, samples: Samples, polish: bool) -> Estima
 def _recycled(config: Config, keys: Tuning, progress: Progress | None) -> tuple[Estimate, dict[str, Any]]:
     """The values change the next backgrounds, so cycle with them and fit again, until the fit returns what was run."""
     rounds: list[dict[str, Any]] = []
+    tried: list[Array] = []
     for number in range(1, keys.rounds + 1):
         try:
             samples = of_cycling(config, keys, progress)
@@ -126,12 +127,13 @@ def _recycled(config: Config, keys: Tuning, progress: Progress | None) -> tuple[
         found = _fit(config, keys, samples, polish=False)
         parameters, x = found.terms.parameters, found.fit.x
         rounds.append({"round": number, **{each.name: each.value for each in parameters}, "score": samples.score})
-        moved = np.abs(x - [each.coordinate(each.value) for each in parameters])
+        tried.append(np.array([each.coordinate(each.value) for each in parameters]))
+        moved = np.abs(x - tried[-1])
         # A run that lost the truth has huge errors, which excuse no move. A flat objective does.
         flat = 1 / np.sqrt(np.maximum(np.diag(found.hessian), 1e-12))
         if settled := bool(np.all(moved <= np.maximum(np.clip(found.errors, *_SETTLED), flat))):
             break
-        config = variant(config, named.settings_at(config, parameters, x))
+        config = variant(config, named.settings_at(config, parameters, next_trial(tried, x)))
     else:
         warn(f"The values had not settled after {keys.rounds} rounds of cycling. Raise tuning.rounds.")
     return found, {"rounds": rounds, "settled": settled}
