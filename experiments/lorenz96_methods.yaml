@@ -1,6 +1,6 @@
 # Every method on one Lorenz-96 experiment, observed every 0.2, in one table. benchmarks/methods.py tuned each.
 model: {name: lorenz96, parameters: {steps: 8}}
-cycling: {cycles: 1050, spin_up: 50, slots: 2, seed: 1, initial_error: 0.1}
+cycling: {cycles: 1050, spin_up: 50, slots: 2, seed: 3, initial_error: 0.1}
 observations:
   networks:
     everywhere: {placement: grid, when: all, errors: {state: 1.0}}
@@ -43,8 +43,13 @@ study:
       cycling.members: 10
       cycling.analysis_slot: 1
       localization.length: 3
-      perturbations.inflation: 1.22
-    etkf: {method: etkf, static: null, cycling.members: 40, cycling.analysis_slot: 0, perturbations.inflation: 1.15}
+      perturbations: {inflation: 1.22, rotate: true}
+    etkf:
+      method: etkf
+      static: null
+      cycling.members: 40
+      cycling.analysis_slot: 0
+      perturbations: {inflation: 1.05, rotate: true}
     enkf:
       method: enkf
       static: null

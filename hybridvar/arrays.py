@@ -1,5 +1,6 @@
 """Array conventions shared by all layers."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -42,6 +43,11 @@ def one_blas_thread() -> Iterator[None]:
     """Hold BLAS to one thread: its idle threads spin, and starve XLA's."""
     with _thread_pools().limit(limits=1, user_api="blas"):
         yield
+
+
+def cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def random_stream(seed: int, purpose: str, *indices: int) -> np.random.Generator:

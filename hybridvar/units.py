@@ -7,6 +7,7 @@ from typing import Any
 from hybridvar.errors import InputError
 
 GRAVITY = 9.80665  # m s⁻²
+DRY_AIR = 287.05  # J kg⁻¹ K⁻¹
 
 # Spellings that pint does not know, or would read as something else (C is its coulomb, kt its kilotonne).
 _SPELLINGS = {
@@ -51,6 +52,14 @@ def conversion(source: str, target: str) -> tuple[float, float]:
     except Exception as error:  # pint's parser raises many unrelated types
         raise InputError(f"cannot convert '{source}' to '{target}'.") from error
     return float(one - zero), float(zero)
+
+
+def geopotential_scale(units: str) -> float:
+    """The factor that takes a geopotential, or its height, to m² s⁻²."""
+    try:
+        return conversion(units, "m2 s-2")[0]
+    except InputError:
+        return conversion(units, "m")[0] * GRAVITY
 
 
 def quantity(text: object, target: str, example: str) -> float:

@@ -74,7 +74,8 @@ class Observations(Section):
     networks: dict[str, Network] = {}
     """For cycling: the [synthetic reports](cycling.md#observing-networks)."""
     errors: dict[str, Positive] = {}
-    """Standard deviations by variable, in the units of the field. They override the files'."""
+    """Standard deviations by variable, in the units of the field. They override the files'. Under the names
+    `geopotential` and `geopotential_height` they are in m² s⁻² and m."""
     error_factors: dict[str, Positive] = {}
     """Multiply the errors of one `type`, or of one network."""
     quality_control: Annotated[QualityControl, BeforeValidator(_switch)] = QualityControl()

@@ -7,9 +7,8 @@ from hybridvar.covariance.static import Route
 from hybridvar.covariance.vertical import interpolation_matrix
 from hybridvar.errors import InputError, concerning
 from hybridvar.geometry import Basis, Grid, Space, SpectralRoot
-from hybridvar.units import GRAVITY, conversion
+from hybridvar.units import DRY_AIR, conversion, geopotential_scale
 
-DRY_AIR = 287.05  # J kg⁻¹ K⁻¹
 _TROPICS = 15.0  # degrees of latitude over which geostrophy fades in
 
 
@@ -28,11 +27,8 @@ def to_geopotential(space: Space) -> float:
     variable = space.variable(space.roles["z"])
     if not variable.units:
         raise InputError(f"balance needs the units of '{variable.name}', to tell geopotential from height.")
-    try:
-        return conversion(variable.units, "m2 s-2")[0]
-    except InputError:
-        with concerning(f"'{variable.name}' is neither a geopotential nor a height"):
-            return conversion(variable.units, "m")[0] * GRAVITY
+    with concerning(f"balance needs '{variable.name}' as a geopotential or a height"):
+        return geopotential_scale(variable.units)
 
 
 def _from_si(space: Space, name: str, units: str) -> float:

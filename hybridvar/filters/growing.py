@@ -9,9 +9,9 @@ from hybridvar.errors import InputError
 from hybridvar.filters.rescaling import centred
 from hybridvar.geometry import Space
 from hybridvar.models.dynamics import Dynamics
-from hybridvar.units import GRAVITY, conversion
+from hybridvar.units import DRY_AIR, conversion, geopotential_scale
 
-_HEAT_CAPACITY, _DRY_AIR, _REFERENCE = 1004.0, 287.05, 280.0  # J kg⁻¹ K⁻¹, the same, and K
+_HEAT_CAPACITY, _REFERENCE = 1004.0, 280.0  # J kg⁻¹ K⁻¹, and K
 _TOLERANCE = 1e-3  # of the squared singular values
 
 
@@ -35,14 +35,10 @@ def energy_weights(space: Space, state: Array) -> Array:
     if space.winds and "t" in space.roles:
         weigh(space.roles["t"], "K", _HEAT_CAPACITY / _REFERENCE)
         if name := space.roles.get("ps", ""):
-            weights[space.fields(name)] = _DRY_AIR * _REFERENCE / (1 if space.is_logarithmic(name) else mean("ps")) ** 2
+            weights[space.fields(name)] = DRY_AIR * _REFERENCE / (1 if space.is_logarithmic(name) else mean("ps")) ** 2
     elif space.winds and "z" in space.roles and mean("z") > 0:
         height = space.variable(space.roles["z"])
-        try:
-            geopotential = conversion(height.units, "m2 s-2")[0]
-        except InputError:
-            geopotential = GRAVITY * conversion(height.units or "m", "m")[0]
-        weights[space.fields(height.name)] = geopotential / mean("z") / height.levels
+        weights[space.fields(height.name)] = geopotential_scale(height.units or "m") / mean("z") / height.levels
     return weights[:, None, None] * space.grid.area
 
 

@@ -4,7 +4,6 @@ The points are taken in small tiles. Each tile's tapers are one dense matrix ove
 local matrices one product of that with each observation's share of them.
 """
 
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ from functools import cache, lru_cache
 import numpy as np
 from scipy.spatial import KDTree
 
-from hybridvar.arrays import Array
+from hybridvar.arrays import Array, cores
 from hybridvar.filters.etkf import Transform
 from hybridvar.geometry import Axis, Correlation, Grid, Space
 from hybridvar.observations import Observations
@@ -104,8 +103,7 @@ def _for_each_tile(
         )
         work(tile, near, tapers_between(grid, nodes, places[near], taper.horizontal))
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with ThreadPoolExecutor(cores) as pool:
+    with ThreadPoolExecutor(cores()) as pool:
         list(pool.map(one, tiles))
 
 

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hybridvar.arrays import Array
 from hybridvar.errors import InputError
 from hybridvar.io.times import parse_times
 
 _ABSENT = {"", "nan", "na", "n/a", "#n/a", "null", "none", "nat", "-", "--"}
+_FILL_VALUES = [-999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -888888, -32767, -32768, 999999, 2147483647]
 _NUMBER = re.compile(r"(-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]\d+)?)?")
 
 
@@ -85,3 +87,7 @@ def typed(column: pd.Series) -> pd.Series:
         return text(column)
     used = texts if (codes < 0).any() else texts[:-1]
     return pd.Series(pd.to_numeric(pd.Series([each or None for each in used])).to_numpy()[codes], column.index)
+
+
+def is_fill(values: Array) -> Array:
+    return np.isin(np.round(values, 3), _FILL_VALUES)

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from hybridvar.errors import InputError, warn
+from hybridvar.errors import InputError, concerning, warn
 from hybridvar.geometry import Wind
 from hybridvar.io.times import parse_time
 from hybridvar.units import conversion
@@ -14,6 +14,7 @@ from hybridvar.units import conversion
 TIME_NAMES = "valid_time", "time", "Time", "XTIME"
 REFERENCES = "coordinates", "grid_mapping"  # the part of an encoding that names other variables
 _MEMBER = {"member", "members", "number", "realization", "realisation", "ensemble", "ensemble_member", "ens", "mem"}
+_LEADS = "step", "leadtime", "lead_time", "forecast_period", "prediction_timedelta"
 _POSITION = {
     "latitude": (r"degrees?_?n(orth)?", {"lat", "latitude", "lats", "xlat", "nav_lat"}),
     "longitude": (r"degrees?_?e(ast)?", {"lon", "longitude", "lons", "long", "xlong", "nav_lon"}),
@@ -28,6 +29,8 @@ _ROLES = {
     "q": ({"specific_humidity", "humidity_mixing_ratio"}, {"q", "qv", "hus", "qvapor", "q2", "sh2", "q2m", "huss"}),
     "ps": ({"surface_air_pressure"}, {"ps", "sp", "psfc", "surface_pressure", "surface_air_pressure", "lnsp", "lnps"}),
 }
+# What a standard name must mention, if it is not to contradict a usual name.
+_KINDS = {"t": "temperature", "z": "geopotential|height|thickness|depth", "q": "humid|vapo", "ps": "pressure"}
 _EARTH_WINDS = {"eastward_wind": "northward_wind"}
 _GRID_WINDS = {"x_wind": "y_wind", "grid_eastward_wind": "grid_northward_wind"}
 _U_NAME = re.compile(r"u(\d+m?|a|as|grd|wnd|_?wind|[-_]component_of_wind)?(_\w+)?|(x_|eastward_)wind.*", re.IGNORECASE)
@@ -90,13 +93,28 @@ def _in_our_calendar(time: object) -> np.datetime64:
         return np.datetime64("NaT", "us")
 
 
+def _with_lead(dataset: xr.Dataset, times: xr.DataArray) -> xr.DataArray:
+    """The start of a forecast, plus its range."""
+    standard = attribute(times, "standard_name")
+    if standard != "forecast_reference_time" and (standard or "prediction_timedelta" not in dataset.coords):
+        return times
+    for name, lead in dataset.coords.items():
+        if name in _LEADS or attribute(lead, "standard_name") == "forecast_period":
+            if lead.dtype.kind != "m":
+                with concerning(f"the forecast range '{name}'"):
+                    seconds = lead * conversion(attribute(lead, "units") or "no unit", "s")[0]
+                lead = seconds.round().astype("timedelta64[s]")
+            return (times + lead).rename(times.name)
+    return times
+
+
 def valid_time(dataset: xr.Dataset) -> xr.DataArray | None:
     """The coordinate that holds the valid times, as datetime64."""
     named = [name for name, coord in dataset.coords.items() if attribute(coord, "standard_name") == "time"]
     for name in [TIME_NAMES[0], *named, *TIME_NAMES[1:]]:
         if name in dataset.coords and (times := dataset.coords[name]).size:
             if times.dtype.kind == "M":
-                return times
+                return _with_lead(dataset, times)
             if hasattr(times.values.flat[0], "calendar"):
                 return times.copy(data=np.reshape(list(map(_in_our_calendar, times.values.flat)), times.shape))
     return None
@@ -104,7 +122,9 @@ def valid_time(dataset: xr.Dataset) -> xr.DataArray | None:
 
 def has_role(array: xr.DataArray, role: str) -> bool:
     standard_names, names = _ROLES[role]
-    return attribute(array, "standard_name") in standard_names or str(array.name).lower() in names
+    standard = attribute(array, "standard_name")
+    plausible = standard in ("", "unknown") or re.search(_KINDS[role], standard, re.IGNORECASE)
+    return standard in standard_names or bool(plausible and str(array.name).lower() in names)
 
 
 def find_roles(dataset: xr.Dataset, names: Sequence[str], given: Mapping[str, str]) -> dict[str, str]:

@@ -34,6 +34,11 @@ def _signature(grid: Grid) -> list[float]:
     return [*grid.shape, *grid.harmonics.samples, grid.harmonics.bands, float(np.max(grid.harmonics.wavenumber))]
 
 
+def _coriolis(grid: Grid) -> float:
+    """The mean, which the balance of a limited area carries in its regressions."""
+    return float(np.mean(grid.earth.coriolis)) if grid.earth else grid.coriolis or 0.0
+
+
 def to_dataset(space: Space, statistics: BerreStatistics, samples: float) -> xr.Dataset:
     matrix, partners = ("field", "other_field"), {wind.u: wind.v for wind in space.winds}
     variables = {
@@ -42,7 +47,8 @@ def to_dataset(space: Space, statistics: BerreStatistics, samples: float) -> xr.
         "mean_wind": (matrix, statistics.mean_wind, {"long_name": "covariance of the domain-mean wind"}),
         "variance": ("field", statistics.variance, {"long_name": "domain-mean variance of the variable"}),
     }
-    dataset = xr.Dataset(variables, field_coordinates(space), {"grid": _signature(space.grid), "samples": samples})
+    attrs = {"grid": _signature(space.grid), "coriolis": _coriolis(space.grid), "samples": samples}
+    dataset = xr.Dataset(variables, field_coordinates(space), attrs)
     return dataset.assign_coords(partner=("field", [partners.get(name, "") for name in dataset["variable"].values]))
 
 
@@ -53,6 +59,13 @@ def read_covariance(path: Path, space: Space) -> tuple[Space, BerreStatistics]:
         if not np.allclose(dataset.attrs["grid"], _signature(space.grid), rtol=1e-3, atol=0):
             ny, nx = map(int, dataset.attrs["grid"][:2])
             raise InputError(f"was calibrated on another grid, of {ny} by {nx} points. Calibrate on this one.")
+        own_f = _coriolis(space.grid)
+        if any(dataset["partner"].values) and not np.isclose(
+            f := dataset.attrs.get("coriolis", own_f), own_f, 0.25, 5e-6
+        ):
+            raise InputError(
+                f"has the balance of f = {f:.2g} s⁻¹, and this grid has {own_f:.2g}. Calibrate on this one."
+            )
         variables, winds = [], []
         for name in calibrated_variables(dataset):
             stored, own = dataset.isel(field=dataset["variable"].values == name), space.variable(name)

@@ -11,16 +11,16 @@ import pandas as pd
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning, suggest, warn
 from hybridvar.geometry import Variable
+from hybridvar.io.cells import is_fill
 from hybridvar.io.formats.columns import DUPLICATE, FLAGGED, SOURCE_STATUS
 from hybridvar.io.layout import Layout
-from hybridvar.io.names import SPEED, Names, U, V, lookup, quantity
+from hybridvar.io.names import QUANTITIES, SPEED, Names, U, V, lookup, quantity
 from hybridvar.io.selection import outside_window, slots, texts_of, time_codes, withheld
 from hybridvar.io.terrain import height_correction
 from hybridvar.observations import Observations, Status
 from hybridvar.observations.batch import reject
-from hybridvar.units import GRAVITY, conversion
+from hybridvar.units import conversion, geopotential_scale
 
-_FILL_VALUES = [-999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -888888, -32767, -32768, 999999, 2147483647]
 _SURFACE = 5e4  # Pa: no station is higher
 _THIN_AIR = 1100.0  # Pa: the most that a pressure in hPa can be
 
@@ -55,7 +55,7 @@ def column_of(table: pd.DataFrame, name: str) -> Array:
         return np.full(len(table), np.nan)
     values = table[name].to_numpy(float, copy=True)
     if name not in ("x", "y"):
-        values[np.isin(np.round(values, 3), _FILL_VALUES)] = np.nan
+        values[is_fill(values)] = np.nan
     values[~(np.abs(values) < 1e19)] = np.nan
     return values
 
@@ -85,9 +85,8 @@ def _to_units(name: str, units: str, target: Variable) -> tuple[float, float]:
             warn(f"'{target.name}' has no units in the fields, and is taken to be in {units}, like its observations.")
         return 1.0, 0.0
     if (quantity(name) or "").startswith("geopotential"):
-        for first, second, factor in ("m", "m2 s-2", GRAVITY), ("m2 s-2", "m", 1 / GRAVITY):
-            with suppress(InputError):
-                return conversion(units, first)[0] * factor * conversion(second, target.units)[0], 0.0
+        with suppress(InputError):
+            return geopotential_scale(units) / geopotential_scale(target.units), 0.0
     with concerning(f"observations of '{name}'"):
         return conversion(units, target.units)
 
@@ -128,7 +127,8 @@ def _values(table: pd.DataFrame, names: Names, usage: Usage, pressure: Array) ->
         key, override = _given_error(usage, names, name, index, aloft)
         matched |= {target.name, key}
         if key:
-            error[rows] = override
+            named = key in ("geopotential", "geopotential_height") and key != target.name  # then in its own SI unit
+            error[rows] = override * (_to_units(key, QUANTITIES[key][0], target)[0] if named else 1)
         elif "error" not in table and not usage.errors:
             raise InputError(f"observations of '{name}' have no error. Add a column 'error', or observations.errors.")
         elif np.isnan(error[rows]).all():

@@ -72,6 +72,8 @@ def outside_window(table: pd.DataFrame, layout: Layout, window: float | None, in
     offset = np.abs(late := (table["time"].to_numpy() - valid) / np.timedelta64(1, "s"))
     if window is None and (far := np.sum(offset > _FAR_IN_TIME)):
         warn(f"{far} observations are over 3 h from the fields' valid time. Set observations.window to reject them.")
+    if window is not None and (undated := np.isnan(offset).sum()):
+        warn(f"{undated} observations have no time, so observations.window keeps them, at every date.")
     return (offset > (window or np.inf)) | (in_series & (late == window))
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from hybridvar.errors import InputError, concerning, warn
+from hybridvar.errors import InputError, concerning, suggest, warn
 from hybridvar.io import cells
 from hybridvar.io.csv import read_cells
 from hybridvar.io.formats import READERS, format_of
@@ -26,6 +26,7 @@ _HEADER = re.compile(
     r"(.*?)(?:\s*[(\[]\s*([^()\[\]]*?)\s*[)\]]|(?<=pressure)[_ ](hpa|pa|mb|mbar|kpa))?", re.IGNORECASE | re.DOTALL
 )
 _WIDE_BRACKETS = str.maketrans("（）［］", "()[]")
+_OF_TIME = re.compile(r"date|(date|valid|obs)[_ ]?time|timestamp|hour", re.IGNORECASE)
 _ERROR_OF = re.compile(r"error[_ ](.+)|(.+)[_ ]error", re.IGNORECASE)
 
 
@@ -72,6 +73,8 @@ def _apply_header_units(table: pd.DataFrame, units: Mapping[str, str]) -> None:
     """Pressures become Pa and positions degrees. The units of x and y wait for the grid, in columns of their own."""
     for name, unit in units.items():
         with concerning(f"the column '{name} ({unit})'"):
+            if name in ("pressure", "elevation", "latitude", "longitude", "error") and table[name].dtype.kind == "f":
+                table[name] = table[name].mask(cells.is_fill(table[name].to_numpy()))  # a conversion would hide them
             if name == "pressure":
                 table[name] *= conversion(unit, "Pa")[0]
             elif name == "elevation":
@@ -90,6 +93,16 @@ def _apply_header_units(table: pd.DataFrame, units: Mapping[str, str]) -> None:
                 table[name] *= conversion(unit, units["value"])[0]
             elif not (name == "time" and unit.upper() in ("UTC", "Z", "GMT")):
                 raise InputError("this unit would be ignored. Give units in the header of 'value', or in one column.")
+
+
+def _time_from_another_name(label: str, table: pd.DataFrame) -> None:
+    """A column such as `date` gives the time, if nothing else has a part of it."""
+    found = [name for name in table.columns if _OF_TIME.fullmatch(name)]
+    if len(found) == 1 and "hour" not in found[0].lower():
+        with suppress(InputError):
+            table["time"] = cells.times(table[found[0]])
+    if found and "time" not in table:
+        warn(f"{label}: the reports count as simultaneous. Give {' and '.join(found)} as one column, 'time'.")
 
 
 @dataclass(frozen=True)
@@ -122,6 +135,8 @@ class Table:
             elif name == "elevation":
                 with suppress(InputError):  # then it is the user's own text
                     table[name] = cells.numbers(table[name], decimal_comma)
+        if "time" not in names:
+            _time_from_another_name(label, table)
         units = {name: unit or (lookup(given, name, "") if name in _STANDARD else "") for name, unit in headings}
         _apply_header_units(table, {name: unit for name, unit in units.items() if unit})
         return cls(label, table, decimal_comma, given)
@@ -220,6 +235,10 @@ def joined(
     tables: Sequence[Table], is_variable: Callable[[str], bool] = lambda name: bool(quantity(name))
 ) -> pd.DataFrame:
     """All rows in order. Pressures are in Pa and times in UTC."""
+    known = {name.lower() for each in tables for name in (*each.names, *each.rows.columns)}
+    for key in dict.fromkeys(key for each in tables if len(each.rows) for key in each.units):
+        if key.lower() not in known:
+            warn(f"observations.units: no column or variable is called '{key}'. {suggest(key, sorted(known))}")
     empty = Table.of("", pd.DataFrame(columns=["variable", "value"]), False, {})
     table = pd.concat([each.long(is_variable) for each in tables or [empty]], ignore_index=True)
     for name in table.columns:

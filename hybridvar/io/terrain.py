@@ -4,13 +4,13 @@ import numpy as np
 import xarray as xr
 
 from hybridvar.arrays import Array
-from hybridvar.errors import InputError, concerning, suggest
+from hybridvar.errors import InputError, concerning, suggest, warn
 from hybridvar.io.conventions import attribute
 from hybridvar.io.layout import Layout
 from hybridvar.io.names import PRESSURE, TEMPERATURE
-from hybridvar.units import GRAVITY, conversion
+from hybridvar.units import DRY_AIR, GRAVITY, conversion, geopotential_scale
 
-_LAPSE_RATE, _SEA_LEVEL, _DRY_AIR = 0.0065, 288.15, 287.05  # of the standard atmosphere: K/m, K and J kg⁻¹ K⁻¹
+_LAPSE_RATE, _SEA_LEVEL = 0.0065, 288.15  # of the standard atmosphere: K/m and K
 _STANDARD_NAMES = {"surface_altitude", "surface_geopotential"}
 _NAMES = {"orog", "orography", "oro", "hsurf", "terrain", "topo", "topography", "hgt_m", "geopotential_height_surface"}
 
@@ -41,11 +41,10 @@ def read_orography(layout: Layout, name: str | None) -> Array | None:
         if not units or {dim for dim, size in array.sizes.items() if size > 1} != set(dims):
             if asked:
                 raise InputError(f"'{name}' must be one level on the analysed grid, with units.")
+            if not units:
+                warn(f"The orography '{name}' has no units, so no report is corrected for the height of its station.")
             return None
-        try:
-            scale = conversion(units, "m2 s-2")[0] / GRAVITY
-        except InputError:
-            scale = conversion(units, "m")[0]
+        scale = geopotential_scale(units) / GRAVITY
     values = scale * layout.frame.values(array).astype(float)
     return np.where(np.abs(values) < 1e5, values, np.nan)
 
@@ -56,5 +55,5 @@ def height_correction(quantity: str | None, units: str, value: Array, station: A
         return np.nan_to_num(_LAPSE_RATE * (station - ground) * conversion("K", units or "K")[0])
     if quantity == PRESSURE:
         own, other = (_SEA_LEVEL - _LAPSE_RATE * np.clip(height, -500, 9000) for height in (station, ground))
-        return np.nan_to_num(value * ((other / own) ** (GRAVITY / _DRY_AIR / _LAPSE_RATE) - 1))
+        return np.nan_to_num(value * ((other / own) ** (GRAVITY / DRY_AIR / _LAPSE_RATE) - 1))
     return np.zeros(len(value))

@@ -7,7 +7,7 @@ import pandas as pd
 
 from hybridvar.errors import InputError, concerning
 from hybridvar.io.formats.columns import DUPLICATE, FLAGGED, SOURCE_STATUS
-from hybridvar.io.names import DIRECTION, SPEED, U, V
+from hybridvar.io.names import DIRECTION, SPEED, U, V, names_the_screen
 from hybridvar.io.observations import column_of
 from hybridvar.units import conversion
 
@@ -51,6 +51,7 @@ def as_components(table: pd.DataFrame, quantity_of: Callable[[str], str | None])
     angle = np.radians(np.where(speed == 0, 0, np.where((degrees >= 0) & (degrees <= 360.001), degrees, np.nan)))
     for column in {"error", "units"} & set(table):
         table.loc[directions, column] = table[column].to_numpy()[speeds]
-    for own, name, values in (speeds, U, -speed * np.sin(angle)), (directions, V, -speed * np.cos(angle)):
-        table.loc[own, "variable"], table.loc[own, "value"] = name, values
+    low = table["variable"][speeds].map(names_the_screen).to_numpy(bool)  # a name such as ws10 keeps its height
+    for own, names, values in (speeds, ("10u", U), np.sin(angle)), (directions, ("10v", V), np.cos(angle)):
+        table.loc[own, "variable"], table.loc[own, "value"] = np.where(low, *names), -speed * values
     return table

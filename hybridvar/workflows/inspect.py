@@ -91,7 +91,8 @@ def _observations(paths: list[Path], given: list[str]) -> tuple[dict[str, Any], 
         )
         if group["error"].isna().all() and quantity(name) != DIRECTION:
             error = _ERRORS.get(quantity(name) or "", group["value"].std() / 10)
-            errors |= {name: float(f"{error:.1g}")} if error > 0 else {}
+            key = kind if (kind := quantity(name) or "").startswith("geopotential") else name  # converted if need be
+            errors |= {key: float(f"{error:.1g}")} if error > 0 else {}
     times: Any = np.unique(table["time"].dropna().to_numpy()) if "time" in table else []
     stations = texts_of(table, "station")
     facts = {"values": len(table), "stations": stations[stations != ""].nunique(), "times": _period(times)}

@@ -24,6 +24,7 @@ from hybridvar.workflows.analyse import analyse_date, optional_files
 from hybridvar.workflows.cycling import Progress
 from hybridvar.workflows.inputs import Inputs
 from hybridvar.workflows.output import Record, command
+from hybridvar.workflows.outside_scores import history_of, means_of
 from hybridvar.workflows.program import Forecasts, require_program
 from hybridvar.workflows.resuming import refuse_changes
 
@@ -114,56 +115,6 @@ def _begin(folder: Path, first: Path, config: Config) -> None:
         (folder / _CYCLES / _FIRST).rename(first)
 
 
-def _history(summaries: list[dict[str, Any]], times: list[np.datetime64]) -> xr.Dataset:
-    units = {name: own for summary in summaries for name, own in summary["units"].items()}
-
-    def column(*path: str) -> tuple[tuple[str, str], list[list[float]]]:
-        def one(node: Any, name: str) -> float:
-            for key in path:
-                node = (node or {}).get(key or name)
-            return np.nan if node is None else node
-
-        return ("cycle", "variable"), [[one(summary, name) for name in units] for summary in summaries]
-
-    columns = {"obs_count": column("departures", "used", "", "count")}
-    for short, when in ("fg", "background"), ("an", "analysis"):
-        columns |= {f"{short}_depar_{key}": column("departures", "used", "", when, key) for key in ("mean", "rms")}
-        columns[f"withheld_{short}_depar_rms"] = column("departures", "withheld", "", when, "rms")
-        columns[f"spread_{when}"] = column("spread", when, "")
-    totals = {
-        key: ("cycle", [float(summary[key]) for summary in summaries])
-        for key in ("inflation", "iterations", "converged")
-    }
-    coords = {"cycle": 1 + np.arange(len(times)), "time": ("cycle", np.array(times, "datetime64[ns]"))}
-    history = xr.Dataset(
-        {**columns, **totals}, {**coords, "variable": list(units), "units": ("variable", list(units.values()))}
-    )
-    return history.assign(obs_count=history["obs_count"].fillna(0).astype(int))
-
-
-def _means(history: xr.Dataset, spin_up: int) -> dict[str, Any]:
-    if spin_up >= history.sizes["cycle"]:
-        warn(f"The run ended within its spin-up of {spin_up} cycles, so the means are over all cycles.")
-        spin_up = 0
-    kept, rows = history.isel(cycle=slice(spin_up, None)), []
-    for name in history["variable"].values:
-        own = kept.sel(variable=name)
-        rms = {
-            key: float((own[f"{key}_depar_rms"] ** 2).weighted(own["obs_count"]).mean() ** 0.5) for key in ("fg", "an")
-        }
-        rows.append(
-            {"variable": str(name), "units": own["units"].item(), "count": own["obs_count"].sum().item()}
-            | {"background_RMS": rms["fg"], "analysis_RMS": rms["an"]}
-            | {"background_spread": own["spread_background"].mean().item()}
-        )
-    return {
-        "cycles": history.sizes["cycle"],
-        "spin_up": spin_up,
-        "means": rows,
-        "converged": bool(history["converged"].all()),
-    }
-
-
 def _analyse(own: Inputs, place: Path, cycle: int, memory: Memory, report: bool) -> None:
     """Its warnings are kept in its summary, from which the run's are gathered."""
     with warnings.catch_warnings(action="ignore", category=HybridvarWarning), command(apart=True) as record:
@@ -223,9 +174,9 @@ def run_outside(
         if progress:
             progress(cycle + 1, len(times))
 
-    history = _history(summaries, times)
+    history = history_of(summaries, times)
     minimising = sum(summary["timing"]["minimisation"] for summary in summaries)
-    summary = record.summary("outside", config.method, minimising, _means(history, config.cycling.spin_up))
+    summary = record.summary("outside", config.method, minimising, means_of(history, config.cycling.spin_up))
     last: dict[str, Any] = {
         name: xr.load_dataset(path, decode_timedelta=False) if (path := place / f"{name}.nc").exists() else None
         for name in ("analysis", "increment", "members")

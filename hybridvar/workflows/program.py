@@ -15,6 +15,7 @@ from threading import Lock, current_thread, main_thread
 import numpy as np
 import xarray as xr
 
+from hybridvar.arrays import cores
 from hybridvar.config.outside import OutsideModel
 from hybridvar.config.tuning import Parallel
 from hybridvar.config.values import seconds
@@ -122,7 +123,7 @@ class Forecasts:
         if parallel.scheduler:
             ended = completed(partial(_on_worker, self.keys, self.folder, self.start, self.end), left, parallel)
         else:
-            ended = self._locally(left, parallel.workers or os.cpu_count() or 1)
+            ended = self._locally(left, parallel.workers or cores())
         with writing(self.folder), closing(ended):
             for number, fault in ended:
                 member = left[number]

@@ -14,11 +14,15 @@ def _by_variable(values: xr.DataArray) -> dict[str, float]:
     return dict(zip(values["variable"].values.tolist(), values.values.tolist(), strict=True))
 
 
+def usable_spin_up(history: xr.Dataset, spin_up: int) -> int:
+    if spin_up < (cycles := history.sizes["cycle"]):
+        return spin_up
+    warn(f"The run ended within its spin-up of {spin_up} cycles, so the means are over all {cycles} cycles.")
+    return 0
+
+
 def time_means(history: xr.Dataset, spin_up: int) -> dict[str, Any]:
-    cycles = history.sizes["cycle"]
-    if spin_up >= cycles:
-        warn(f"The run ended within its spin-up of {spin_up} cycles, so the means are over all {cycles} cycles.")
-        spin_up = 0
+    cycles, spin_up = history.sizes["cycle"], usable_spin_up(history, spin_up)
     kept = after_spin_up(history, spin_up)
     found: dict[str, Any] = {
         "cycles": cycles,
