@@ -9,6 +9,6 @@ observations:
 static:
   variables:
     state: {sigma: 0.3, length: 0.5}
-hybrid: {static_weight: 0.1}
-localization: {length: 4}
+hybrid: {static_weight: 0.2}
+localization: {length: 3}
 perturbations: {method: letkf, inflation: 1.06}

@@ -59,9 +59,10 @@ class Map:
         columns, shape = min(count, columns), shape or self._shape
         if self.is_line:
             return panels(count, columns, 2.8)
-        if shape < 0.25:
+        columns = 2 if columns == 4 and shape < 0.6 else columns
+        if shape < 0.3:
             return panels(count, 1, max(9 * shape + 0.8, 1.5), 11.5)
-        return panels(count, columns, float(np.clip(min(11.5 / columns, 5) * 0.75 * shape + 0.85, 1.9, 5)))
+        return panels(count, columns, float(np.clip(min(11.5 / columns, 5.75) * 0.75 * shape + 0.85, 1.9, 5)), 5.75)
 
     def shape_of(self, across: Array, up: Array) -> float:
         return float(self._aspect * np.ptp(up) / np.ptp(across))
@@ -149,8 +150,9 @@ class Map:
             if (angle := space.turn_to_file(wind)) is not None:
                 u, v = rotate(u, v, np.cos(angle), -np.sin(angle))
             every = slice(None, None, max(max(self.grid.shape) // 16, 1))
-            if np.any(np.hypot(u, v)[every, every] > 0):
-                axes.quiver(x[every], y[every], u[every, every], v[every, every], color="0.25", width=0.003)
+            if (fastest := np.nan_to_num(np.hypot(u, v)[every, every]).max()) > 0:  # whose arrow reaches the next
+                style = {"scale": fastest / (every.step * (x[1] - x[0])), "scale_units": "x", "width": 0.002}
+                axes.quiver(x[every], y[every], u[every, every], v[every, every], color="0.25", **style)
             words += " Arrows: background wind."
         return words
 

@@ -31,6 +31,8 @@ def _spectrum(panel: Any, found: xr.Dataset, name: str, units: str, **line: Any)
     )
     panel.xaxis.set_inverted(True)
     panel.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+    low, high = panel.get_ylim()
+    panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
     for axis in panel.xaxis, panel.yaxis:
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter("")

@@ -45,6 +45,7 @@ class Evidence:
     operator: Operator
     members: Array  # (p, K)
     innovation: Array
+    sound: "Evidence | None" = None  # without the gross errors, where some are expected
 
     @cached_property
     def scaled(self) -> tuple[Array, Array]:
@@ -153,7 +154,7 @@ def renew(
     """`analysis` is the variational one. Without it the filter makes its own, at every time of the window."""
     own, whole, effective_size = forecast.perturbations, forecast.whole, None
     assert own is not None and whole.perturbations is not None
-    inflation = inflation_of(scheme, occasion.memory, *evidence.scaled)
+    inflation = inflation_of(scheme, occasion.memory, *(evidence.sound or evidence).scaled)
     if analysis is None:
         space = scheme.space.repeated(whole.times)
         increment, analysed = _filtered(scheme, space, whole.perturbations, evidence, inflation.memory, occasion)

@@ -14,6 +14,8 @@ from hybridvar.workflows.incremental import Problem
 from hybridvar.workflows.renewal import Evidence, Inflation, Occasion, renew
 from hybridvar.workflows.scheme import Scheme
 
+_GROSS = 3.0  # standard deviations from the analysis
+
 
 @dataclass(frozen=True)
 class Analysis:
@@ -30,13 +32,11 @@ class Analysis:
 
 
 def evidence_of(scheme: Scheme, observations: Observations, departures: Departures, states: Array | None) -> Evidence:
-    """What the ensemble is told. Under Huber's norm, an outlier has the larger error that it had in the analysis."""
+    """What the ensemble is told. Under Huber's norm, an outlier has the larger error that it had in the analysis,
+    and adaptive inflation sees no gross error, which it would take for a lack of spread."""
     assert departures.members is not None
     used = np.flatnonzero(departures.status == Status.USED)
     own, operator, innovation = observations[used], departures.operator[used], departures.innovation[used]
-    if (huber := scheme.config.observations.huber) and states is not None:
-        size = np.abs(observations.value - departures.observer(states))[used] / own.error
-        own = replace(own, error=own.error * np.sqrt(np.maximum(size / huber, 1)))
     for number, variable in enumerate(scheme.space.variables):
         if variable.levels == 1:  # it is observed there, whatever pressure the report gives
             own.pressure[own.variable == number] = scheme.space.pressure[scheme.space.fields(variable.name)]
@@ -45,7 +45,14 @@ def evidence_of(scheme: Scheme, observations: Observations, departures: Departur
         if part.derived.column:  # localised where it is most sensitive
             strongest = np.abs(operator.weight[part.rows]).argmax(axis=1)
             own.pressure[part.rows] = scheme.space.pressure[operator.fields(scheme.space)[part.rows, strongest]]
-    return Evidence(own, operator, departures.members[used], innovation)
+    members = departures.members[used]
+    if not (huber := scheme.config.observations.huber) or states is None:
+        return Evidence(own, operator, members, innovation)
+    size = np.abs(observations.value - departures.observer(states))[used] / own.error
+    rows = np.flatnonzero(size < _GROSS)
+    sound = Evidence(own[rows], operator[rows], members[rows], innovation[rows])
+    weakened = replace(own, error=own.error * np.sqrt(np.maximum(size / huber, 1)))
+    return Evidence(weakened, operator, members, innovation, sound)
 
 
 def assimilate(

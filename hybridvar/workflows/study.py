@@ -12,7 +12,7 @@ from hybridvar.io.results import SUMMARY, check_folder, publish, remove
 from hybridvar.workflows.calibrate import calibrate
 from hybridvar.workflows.compare import compare
 from hybridvar.workflows.cycling import Progress
-from hybridvar.workflows.output import Record
+from hybridvar.workflows.output import Record, command
 from hybridvar.workflows.resuming import RunResult, refuse_changes, run_experiment
 from hybridvar.workflows.single_obs import Test
 
@@ -73,8 +73,8 @@ def run_study(
     if tests:
         layout, forecast = ending()
         for name, test in tests.items():
-            with concerning(f"study.single_obs.{name}"):
-                test.run(layout, forecast, record, folder / name, report)
+            with concerning(f"study.single_obs.{name}"), command() as its_record:
+                test.run(layout, forecast, its_record, folder / name, report)
 
     compared = compare([folder / name for name in runs])
     seconds = sum(result.summary["timing"]["minimisation"] for result in runs.values())

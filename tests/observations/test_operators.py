@@ -1,6 +1,7 @@
 """Nonlinear operators and Huber's norm, against a general minimiser on the dense nonlinear cost."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.integrate
 import scipy.optimize
@@ -15,6 +16,7 @@ CODE = """
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 def product(t, sst, *, pressure, factor: float = 1.0):
     return factor * t * jnp.tanh(sst / 3) + pressure / 1e5
@@ -217,6 +219,16 @@ def test_hubers_norm_is_minimised_and_tames_an_outlier():
     assert misfit(case.flat(result.increment), increment) < 2e-3
     assert result.summary["cost"]["final"] == pytest.approx(cost, 1e-4)
     assert result.feedback["an_depar"][3] > 35
+
+
+def test_under_hubers_norm_a_gross_error_does_not_raise_the_inflation():
+    case, settings = (
+        Case(),
+        ["observations.huber=true", "perturbations={inflation: adaptive, adaptive: {minimum: 0.1}}"],
+    )
+    gross = pd.concat([case.table, case.table[:1].assign(value=100.0, error=2.0)])
+    clean, spoilt = (case.analyse(observations=each, settings=settings).summary for each in (case.table, gross))
+    assert spoilt["inflation"] == pytest.approx(clean["inflation"]) and 0.85 < clean["inflation"] < 1
 
 
 def test_with_gross_errors_the_huber_analysis_stays_near_the_clean_one():
