@@ -49,7 +49,7 @@ study:
       static: null
       cycling.members: 40
       cycling.analysis_slot: 0
-      perturbations: {inflation: 1.05, rotate: true}
+      perturbations: {inflation: 1.15, rotate: true}
     enkf:
       method: enkf
       static: null

@@ -20,7 +20,7 @@ hybrid:
 localization:
   length: 1700 km
 diagnostics: true
-study:
+study:                    # the amplitudes and weights are not tuned, so compare the spectra and not the scores
   runs:
     etkf: {perturbations: {method: etkf, inflation: adaptive}}
     breeding: {perturbations: {method: breeding, amplitude: 0.5}}

@@ -34,6 +34,7 @@ def masked(state: Array, mask: Array | None) -> Array:
 @dataclass(frozen=True)
 class Map:
     grid: Grid
+    row: int | None = None  # at which the aspect is true, for a close view
 
     @property
     def is_line(self) -> bool:
@@ -47,6 +48,8 @@ class Map:
     def _aspect(self) -> float:
         """True in the middle of the domain; a globe is drawn with equal degrees."""
         scale = self.grid.row_scale
+        if self.row is not None and self.grid.units == "degrees":
+            return 1 / max(float(scale[self.row]), 0.25)
         return 1.0 if self.grid.x.periodic and scale.min() < 0.25 * scale.max() else 1 / float(scale.mean())
 
     @property

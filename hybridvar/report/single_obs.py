@@ -13,7 +13,7 @@ from hybridvar.report.page import Section, page, panels, style
 from hybridvar.report.tables import Summary, with_units
 
 _MOST_VARIABLES = 6
-_MARK = {"marker": "+", "color": "black", "markersize": 9, "linestyle": "none"}
+_MARK = {"marker": "+", "color": "black", "markersize": 9, "linestyle": "none", "clip_on": False}
 
 
 def _title(weight: float) -> str:
@@ -33,7 +33,7 @@ def _reach(increments: Array, axis: int) -> Array:
 def _maps(
     space: Space, background: Array, increments: Array, observation: Observations, name: str, titles: list[str]
 ) -> Section:
-    chart, fields = Map(space.grid), space.fields(name)
+    chart, fields = Map(space.grid, int(observation.y[0])), space.fields(name)
     offsets = space.log_pressure(space.pressure[fields]) - space.log_pressure(observation.pressure)
     field = fields.start + int(np.abs(offsets).argmin())
     label, norm = with_units(f"increment of {name}", space.variable(name).units), about_zero(increments[:, field])
