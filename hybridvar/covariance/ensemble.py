@@ -13,7 +13,7 @@ from hybridvar.covariance.base import Sampler, through_grid
 from hybridvar.covariance.winds import WindTransform, wind_transforms
 from hybridvar.geometry import Points, Space, SpectralRoot
 
-_HELD = 700_000  # values of α on the grid at a time
+_HELD = 80_000  # values of α on the grid at a time
 
 
 @dataclass(frozen=True)

@@ -29,16 +29,17 @@ def _inverse_root(gram: Array) -> Array | None:
     if gram.ndim < 3 or not bound.max() < _WORST_CONDITION:
         return None
     identity, low = np.eye(gram.shape[-1]), float(bound.max()) ** -0.5
-    y, z = (gram + identity) / bound, None
+    y, z = np.divide(gram + identity, bound, order="C"), None
+    step, spare = y.copy(), np.empty_like(y)  # reused, so that all four stay in the cache
     while True:
         factor = math.sqrt(3 / (1 + low + low**2))
-        step = -(factor**3) / 2 * y if z is None else z @ y
-        step *= 1 if z is None else -(factor**3) / 2
+        step *= -(factor**3) / 2
         step += 1.5 * factor * identity
-        z, low = step if z is None else step @ z, factor * low * (3 - (factor * low) ** 2) / 2
-        if 1 - low < 1e-14:
+        z, spare = (step.copy(), spare) if z is None else (np.matmul(step, z, out=spare), z)
+        if 1 - (low := factor * low * (3 - (factor * low) ** 2) / 2) < 1e-14:
             return z / np.sqrt(bound)
-        y = y @ step
+        y, spare = np.matmul(y, step, out=spare), y
+        np.matmul(z, y, out=step)
 
 
 @dataclass(frozen=True)

@@ -68,7 +68,7 @@ def _local_weights(tapers: Array, scaled: Array, innovation: Array, transform: T
     for block in (slice(start, start + size) for start in range(0, len(scaled), size)):
         own = scaled[block].T.copy()
         sums += tapers[:, block] @ (own[row] * own[column]).T
-    weights, matrix = transform.solve(sums[:, place], tapers @ (scaled * innovation[:, None]))
+    weights, matrix = transform.solve(sums.take(place, axis=1), tapers @ (scaled * innovation[:, None]))
     return np.concatenate([matrix, weights[:, :, None]], axis=2)
 
 

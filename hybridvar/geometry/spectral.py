@@ -72,10 +72,9 @@ class Basis:
 
     def all_at(self, coefficients: Tensor, y: Tensor, x: Tensor) -> Tensor:
         """Every field at each grid point (y[i], x[i]), as (points, batch)."""
-        rows = self._rows(coefficients)
         if self._grid_is_cheaper(len(y)):
-            return jnp.einsum("xm,bym->xyb", self.x, rows)[x, y]
-        by_row = rows.transpose(1, 0, 2)
+            return self.on_grid(coefficients).reshape(len(coefficients), -1)[:, y * len(self.x) + x].T
+        by_row = self._rows(coefficients).transpose(1, 0, 2)
         return _for_each_point(lambda y, x: jnp.sum(by_row[y] * self.x[x], axis=-1), y, x)
 
     def variance(self, amplitude: Tensor) -> Array:

@@ -10,6 +10,7 @@ from typing import Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from hybridvar.arrays import STATIC, Array, Tensor, pad_rows, padded_size, pytree
 from hybridvar.covariance import Sampler
@@ -19,6 +20,7 @@ from hybridvar.observations import Operator
 
 _HELD = 20_000_000  # values of a Jacobian held at a time
 _SMALL = 512
+_MANY = 8192  # stencil points
 
 
 class Control(Protocol):
@@ -66,6 +68,21 @@ def _padded(count: int) -> int:
     return padded_size(count, 1 << max(count - 1, 15).bit_length() if count <= 1024 else 1)
 
 
+def _spread(sampler: Sampler, place: Tensor, control: Tensor) -> Tensor:
+    return sampler(control)[place]
+
+
+def _sampler(space: Space, control: Control, index: Array) -> Sampler:
+    """Among many stencil points, each is evaluated once, and row by row, so that memory is read in order."""
+    if index.size <= _MANY:
+        return control.at(space.points(index))
+    (fields, _, nx), points = space.shape, space.points(index)
+    key = (points.y.astype(np.int64) * fields + points.field) * nx + points.x
+    _, first, place = np.unique(key, return_index=True, return_inverse=True)
+    distinct = pad_rows(index.ravel()[first], padded_size(len(first)))
+    return Partial(_spread, control.at(space.points(distinct)), place.astype(np.int32))
+
+
 def cost_function(
     space: Space,
     control: Control,
@@ -78,7 +95,7 @@ def cost_function(
     def pad(values: Array) -> Array:
         return pad_rows(values, _padded(len(values)))
 
-    sampler = control.at(space.points(pad(operator.index)))
+    sampler = _sampler(space, control, pad(operator.index))
     weight = pad(operator.weight / error[:, None])
     cost = CostFunction(sampler, weight, pad(innovation / error), control.sizes, huber)
     if single:
