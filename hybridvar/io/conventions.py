@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
+from datetime import timedelta
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -93,6 +95,10 @@ def _in_our_calendar(time: object) -> np.datetime64:
         return np.datetime64("NaT", "us")
 
 
+def _later(start: Any, seconds: float) -> Any:
+    return start + timedelta(seconds=float(seconds)) if np.isfinite(seconds) else None
+
+
 def _with_lead(dataset: xr.Dataset, times: xr.DataArray) -> xr.DataArray:
     """The start of a forecast, plus its range."""
     standard = attribute(times, "standard_name")
@@ -104,6 +110,10 @@ def _with_lead(dataset: xr.Dataset, times: xr.DataArray) -> xr.DataArray:
                 with concerning(f"the forecast range '{name}'"):
                     seconds = lead * conversion(attribute(lead, "units") or "no unit", "s")[0]
                 lead = seconds.round().astype("timedelta64[s]")
+            if times.dtype.kind != "M":  # the range counts the days of the model's calendar
+                return xr.apply_ufunc(
+                    _later, times, lead / np.timedelta64(1, "s"), vectorize=True, output_dtypes=[object]
+                ).rename(times.name)
             return (times + lead).rename(times.name)
     return times
 
@@ -116,6 +126,7 @@ def valid_time(dataset: xr.Dataset) -> xr.DataArray | None:
             if times.dtype.kind == "M":
                 return _with_lead(dataset, times)
             if hasattr(times.values.flat[0], "calendar"):
+                times = _with_lead(dataset, times)
                 return times.copy(data=np.reshape(list(map(_in_our_calendar, times.values.flat)), times.shape))
     return None
 

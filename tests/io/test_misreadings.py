@@ -56,6 +56,20 @@ def test_a_forecast_is_valid_at_its_start_plus_its_range(marked, lead):
     assert result.feedback["status"].values.tolist() == ["outside_window", "used"]
 
 
+@pytest.mark.parametrize(("calendar", "valid"), [("noleap", "2020-03-03"), ("360_day", "2020-03-01")])
+@pytest.mark.parametrize("hours", [72, [48, 72]])
+def test_the_range_counts_the_days_of_the_models_calendar(calendar, valid, hours, tmp_path):
+    start = {"standard_name": "forecast_reference_time", "units": "days since 2020-02-28", "calendar": calendar}
+    ensemble = fields().assign_coords(time=((), 0, start))
+    ensemble = ensemble.expand_dims(step=hours) if np.ndim(hours) else ensemble.assign_coords(step=hours)
+    ensemble["step"].attrs["units"] = "hours"
+    ensemble.to_netcdf(tmp_path / "in.nc")
+    table = pd.DataFrame(TWO | {"latitude": 44.0, "longitude": 3.0, "time": ["2020-02-28", valid]})
+    config = {"method": "etkf", "observations": {"window": "3 h"}, "input": {"time": valid} if np.ndim(hours) else {}}
+    result = hybridvar.analyse(config, ensemble=tmp_path / "in.nc", observations=table)
+    assert result.feedback["status"].values.tolist() == ["outside_window", "used"]
+
+
 def test_units_for_a_name_that_is_not_there_are_not_dropped():
     columns = {"variable": ["wind_speed", "wind_from_direction"], "value": [4, 270], "error": 1}
     assert "called 'speed'. Did you mean 'wind_speed'?" in warned(analyse(columns, units={"speed": "knots"}))
