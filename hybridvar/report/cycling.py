@@ -192,17 +192,25 @@ def _changes(runs: Runs) -> Section:
     return _each(runs, "variable", draw, "Paired differences", caption)
 
 
+def _in_sets(runs: Runs) -> Iterator[tuple[Runs, str]]:
+    """So that no colour stands for two runs. Each set has the first run, and comes with words for its title."""
+    names, step = list(runs), len(COLOURS) - 1
+    for start in range(1, max(len(runs), 2) if runs else 0, step):
+        some = {name: runs[name] for name in (names[0], *names[start : start + step])}
+        yield some, f", runs {start + 1} to {start + len(some) - 1}" if len(runs) > len(COLOURS) else ""
+
+
 def comparison_page(
     runs: Runs, summary: Summary, folders: Sequence[str] = (), structures: Mapping[str, xr.Dataset | None] | None = None
 ) -> str:
     """`folders` are those beside the page that have a page of their own."""
     with style():
-        sections, names, step = [], list(runs), len(COLOURS) - 1
-        for start in range(1, max(len(runs), 2) if runs else 0, step):  # in sets, so that no colour stands for two runs
-            some = {name: runs[name] for name in (names[0], *names[start : start + step])}
-            part = f", runs {start + 1} to {start + len(some) - 1}" if len(runs) > len(COLOURS) else ""
+        sections = []
+        for some, part in _in_sets(runs):
             own = [*([_changes(some)] if len(some) > 1 else []), *_figures(some, some)]
             sections += [replace(section, title=section.title + part) for section in own]
-        if diagnosed := {name: each for name, each in (structures or {}).items() if each is not None}:
-            sections.append(spectra_side_by_side(diagnosed))
+        diagnosed = {name: each for name, each in (structures or {}).items() if each is not None}
+        for some, part in _in_sets(diagnosed):
+            section = spectra_side_by_side(some)
+            sections.append(replace(section, title=section.title + part))
     return page("Comparison", summary, sections, folders=folders)
