@@ -1,6 +1,5 @@
 """Array conventions shared by all layers."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -8,6 +7,7 @@ from functools import cache
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
+import loky
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it)
 from threadpoolctl import ThreadpoolController
@@ -45,9 +45,10 @@ def one_blas_thread() -> Iterator[None]:
         yield
 
 
+@cache
 def cores() -> int:
-    """Those that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Those that this process may use, within its affinity and its container's quota."""
+    return loky.cpu_count()
 
 
 def random_stream(seed: int, purpose: str, *indices: int) -> np.random.Generator:

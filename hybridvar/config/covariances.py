@@ -14,6 +14,7 @@ from hybridvar.config.values import (
     Section,
     Share,
     number,
+    within_limits,
     word_or,
 )
 from hybridvar.errors import InputError
@@ -57,11 +58,7 @@ class AdaptiveWeight(Section):
     memory: Annotated[Number, Field(ge=1)] = 100.0
     """The cycles over which the past fades."""
 
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if self.minimum > self.maximum:
-            raise InputError("minimum is above maximum.")
-        return self
+    _ordered = model_validator(mode="after")(within_limits)
 
 
 class Hybrid(Section):

@@ -15,6 +15,7 @@ from hybridvar.config.values import (
     Pressure,
     Section,
     Share,
+    within_limits,
     word_or,
 )
 from hybridvar.errors import InputError
@@ -36,11 +37,7 @@ class Adaptive(Section):
     smoothing: Annotated[Number, Field(ge=0, lt=1)] = 0.5
     """The weight of the past in their running means."""
 
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if self.minimum > self.maximum:
-            raise InputError("minimum is above maximum.")
-        return self
+    _ordered = model_validator(mode="after")(within_limits)
 
 
 class Relaxation(Section):

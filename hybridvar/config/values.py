@@ -42,6 +42,13 @@ class Section(BaseModel):
         return [name for name, field in fields if getattr(self, name) != field.get_default(call_default_factory=True)]
 
 
+def within_limits(section: Any) -> Any:
+    """The validator of a section that has a minimum and a maximum."""
+    if section.minimum > section.maximum:
+        raise InputError("minimum is above maximum.")
+    return section
+
+
 def number(value: object) -> float:
     """A finite number, or a fraction such as 1/11."""
     try:

@@ -14,25 +14,10 @@ import xarray as xr
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError
-from hybridvar.io.results import CYCLING, FORMAT_VERSION, earlier_results, remove, replacing
+from hybridvar.io.results import CYCLING, FORMAT_VERSION, earlier_results, read_stored, remove, replacing
 
 HISTORY, CHECKPOINT = "history.nc", "checkpoint.nc"
 Record = Mapping[str, tuple[tuple[str, ...], Any]]
-
-
-def read_stored(path: Path) -> xr.Dataset:
-    """A NetCDF file of ours, in a format that this version knows."""
-    try:
-        dataset = xr.load_dataset(path, engine="netcdf4", decode_timedelta=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path}: cannot be read ({getattr(error, 'strerror', None) or error}).") from None
-    version = dataset.attrs.get("hybridvar_format_version")
-    if version != FORMAT_VERSION:
-        cause = (
-            "was not written by hybridvar" if version is None else f"has format version {version}. Upgrade hybridvar"
-        )
-        raise InputError(f"{path}: {cause}.")
-    return dataset
 
 
 def _write_history(target: Path, folder: Path, done: int, records: Sequence[Record], labels: xr.Dataset) -> None:

@@ -10,8 +10,8 @@ from hybridvar.covariance.berre import BerreStatistics
 from hybridvar.diagnostics.structure import control_names, wavelengths
 from hybridvar.errors import InputError, concerning
 from hybridvar.geometry import Grid, Space, Variable, Wind
-from hybridvar.io.checkpoint import read_stored
 from hybridvar.io.conventions import same_units
+from hybridvar.io.results import read_stored
 
 STATIC = "static.nc"
 

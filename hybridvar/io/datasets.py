@@ -1,9 +1,6 @@
 """Opening fields at one valid time."""
 
-import glob
 import importlib.util
-import os
-import re
 import warnings
 from collections.abc import Sequence
 from contextvars import ContextVar
@@ -23,22 +20,6 @@ from hybridvar.io.times import show_time
 FieldSource = Path | xr.Dataset
 STREAMING = ContextVar("streaming", default=False)  # whether Dask arrays are left uncomputed
 _PORTABLE = {*conventions.REFERENCES, "units", "calendar", "dtype", "scale_factor", "add_offset", "_FillValue"}
-
-
-def expand(paths: Sequence[Path]) -> list[Path]:
-    """Files and patterns to files, with numbers in their natural order."""
-    found: list[Path] = []
-    for path in paths:
-        # The folders that exist are taken as they are, even with brackets in their names.
-        root = next(folder for folder in (path, *path.parents) if folder.exists() or folder == folder.parent)
-        matches = (
-            [str(path)] if root == path else glob.glob(os.path.join(glob.escape(str(root)), path.relative_to(root)))
-        )
-        matches = [match for match in matches if root == path or not match.endswith(".idx")]
-        if not matches:
-            raise InputError(f"{path}: no such file.")
-        found += map(Path, sorted(matches, key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)))
-    return found
 
 
 def _open_netcdf(path: Path, classic: bool) -> xr.Dataset:

@@ -8,8 +8,8 @@ from typing import Any
 import xarray as xr
 
 from hybridvar.errors import InputError
-from hybridvar.io.checkpoint import HISTORY, read_stored
-from hybridvar.io.results import FORMAT_VERSION, SUMMARY, finish_publishing
+from hybridvar.io.checkpoint import HISTORY
+from hybridvar.io.results import FORMAT_VERSION, SUMMARY, finish_publishing, read_stored
 
 
 @dataclass(frozen=True)

@@ -65,7 +65,7 @@ def _positions(table: pd.DataFrame, layout: Layout) -> tuple[Array, Array, Array
     frame = layout.frame
     latitude, longitude, y, x = (column_of(table, name) for name in ("latitude", "longitude", "y", "x"))
     for name, values, direction in zip("xy", (x, y), reversed(frame.directions), strict=False):
-        for unit in set(texts_of(table, f"{name}_units")) - {""}:
+        for unit in set(texts_of(table, f"{name}_units").unique()) - {""}:
             with concerning(f"the observations' column '{name}'"):
                 values[table[f"{name}_units"] == unit] *= conversion(unit, direction.units)[0]
     valid = np.isfinite(x) & (np.isfinite(y) | (len(frame.directions) == 1))

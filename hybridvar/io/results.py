@@ -41,6 +41,21 @@ def plain(summary: Mapping[str, Any]) -> dict[str, Any]:
     return _jsonable(summary)
 
 
+def read_stored(path: Path) -> xr.Dataset:
+    """A NetCDF file of ours, in a format that this version knows."""
+    try:
+        dataset = xr.load_dataset(path, engine="netcdf4", decode_timedelta=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot be read ({getattr(error, 'strerror', None) or error}).") from None
+    version = dataset.attrs.get("hybridvar_format_version")
+    if version != FORMAT_VERSION:
+        cause = (
+            "was not written by hybridvar" if version is None else f"has format version {version}. Upgrade hybridvar"
+        )
+        raise InputError(f"{path}: {cause}.")
+    return dataset
+
+
 def _prepared(content: xr.Dataset) -> xr.Dataset:
     dataset = content.assign_attrs(hybridvar_format_version=FORMAT_VERSION)
     dataset.encoding = {}

@@ -244,8 +244,3 @@ def joined(
     for name in table.columns:
         table[name] = cells.text(table[name]) if name in TEXTS else cells.typed(table[name])
     return table
-
-
-def read_tables(sources: Sequence[Path | pd.DataFrame], reading: Reading | None = None) -> pd.DataFrame:
-    """With no fields to go by: in a wide table, the variables are the columns that have a known name."""
-    return joined([open_table(source, reading or Reading()) for source in sources])

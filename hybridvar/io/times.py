@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import datetime
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -62,21 +61,3 @@ def parse_time(value: object) -> np.datetime64:
 
 def show_time(time: np.datetime64) -> str:
     return str(np.datetime_as_string(time, "s")).removesuffix(":00")
-
-
-_DATE = re.compile(r"\{time:([^{}]*)\}")
-
-
-def is_dated(path: Path) -> bool:
-    return bool(_DATE.search(str(path)))
-
-
-def with_date(text: str, time: str | np.datetime64 | None) -> str:
-    return _DATE.sub(lambda found: pd.Timestamp(time).strftime(found[1]), text)
-
-
-def dated(path: Path, time: str | np.datetime64 | None) -> Path:
-    """The path with each pattern such as {time:%Y%m%d%H} filled in."""
-    if time is None and is_dated(path):
-        raise InputError(f"{path}: has a date pattern, so input.time is needed.")
-    return Path(with_date(str(path), time))

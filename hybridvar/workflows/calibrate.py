@@ -18,8 +18,9 @@ from hybridvar.errors import InputError, warn
 from hybridvar.filters.rescaling import centred
 from hybridvar.geometry import Space
 from hybridvar.io.covariance import STATIC, to_dataset
-from hybridvar.io.datasets import by_valid_time, expand
+from hybridvar.io.datasets import by_valid_time
 from hybridvar.io.members import open_ensemble, pair
+from hybridvar.io.paths import expand
 from hybridvar.io.results import publish
 from hybridvar.io.times import show_time
 from hybridvar.workflows.cycling import Experiment, Progress

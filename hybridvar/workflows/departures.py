@@ -6,10 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from hybridvar.errors import InputError, concerning
-from hybridvar.io.datasets import expand
 from hybridvar.io.departures import MemberDepartures, member_departures
 from hybridvar.io.observations import Usage
-from hybridvar.io.times import dated
+from hybridvar.io.paths import dated, expand
 from hybridvar.observations import Observations, Operator
 from hybridvar.workflows.inputs import Inputs, PathLike
 from hybridvar.workflows.renewal import Evidence

@@ -18,11 +18,11 @@ from hybridvar.config.schema import Input
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.io import tables
 from hybridvar.io.covariance import STATIC, calibrated_variables, open_covariance
-from hybridvar.io.datasets import expand, open_fields, time_of
+from hybridvar.io.datasets import open_fields, time_of
 from hybridvar.io.fields import Request, read_fields
 from hybridvar.io.layout import Layout
 from hybridvar.io.members import Ensemble, conform, open_ensemble
-from hybridvar.io.times import dated, is_dated
+from hybridvar.io.paths import dated, expand, is_dated
 from hybridvar.workflows.forecast import Forecast
 
 PathLike = str | os.PathLike[str]
@@ -187,10 +187,10 @@ class Inputs:
 
     def samples(self, ensembles: Iterable[Ensemble]) -> Iterator[tuple[Layout, Array]]:
         """The centred perturbations of each in turn, in the order of the first."""
-        first = None
+        first, request = None, self.request([], static=False)
         for ensemble in ensembles:
+            layout, _, perturbations = read_fields(ensemble.like(first) if first else ensemble, None, request)
             first = first or ensemble
-            layout, _, perturbations = read_fields(ensemble.like(first), None, self.request([], static=False))
             assert perturbations is not None
             yield layout, perturbations
 

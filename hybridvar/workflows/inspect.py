@@ -15,7 +15,7 @@ from hybridvar.errors import InputError, concerning, warn
 from hybridvar.geometry import Plane, Space
 from hybridvar.io import conventions, wrf
 from hybridvar.io.cells import typed
-from hybridvar.io.datasets import by_valid_time, expand, open_fields
+from hybridvar.io.datasets import by_valid_time, open_fields
 from hybridvar.io.fields import Request, read_fields
 from hybridvar.io.formats import format_of
 from hybridvar.io.formats.columns import FLAGGED, SOURCE_STATUS
@@ -24,6 +24,7 @@ from hybridvar.io.levels import read_levels
 from hybridvar.io.members import open_ensemble
 from hybridvar.io.names import DEW_POINT, DIRECTION, PRESSURE, SPEED, TEMPERATURE, U, V, quantity, quantity_of
 from hybridvar.io.observations import column_of
+from hybridvar.io.paths import expand
 from hybridvar.io.selection import texts_of
 from hybridvar.io.tables import Reading, is_table, joined, open_table
 from hybridvar.io.terrain import find_orography

@@ -17,9 +17,10 @@ from hybridvar.errors import HybridvarWarning, InputError, concerning, warn
 from hybridvar.filters.inflation import Memory
 from hybridvar.io import results
 from hybridvar.io.conventions import member_name
-from hybridvar.io.datasets import by_valid_time, expand
+from hybridvar.io.datasets import by_valid_time
 from hybridvar.io.history import read_run
-from hybridvar.io.times import dated, is_dated, show_time
+from hybridvar.io.paths import dated, expand, is_dated
+from hybridvar.io.times import show_time
 from hybridvar.workflows.analyse import analyse_date, optional_files
 from hybridvar.workflows.cycling import Progress
 from hybridvar.workflows.inputs import Inputs

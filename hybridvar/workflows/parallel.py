@@ -4,6 +4,9 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import loky  # unlike multiprocessing, it does not run the user's script again in each process
+
+from hybridvar.arrays import cores
 from hybridvar.config.tuning import Parallel
 from hybridvar.errors import InputError
 
@@ -14,9 +17,7 @@ _MOST_THREADS = 8  # unless configured: each holds a field of every member, and 
 
 def completed(function: Callable[[Any], T], tasks: Sequence[Any], keys: Parallel) -> Generator[tuple[int, T]]:
     """The number and the result of each task, as it finishes. Closing the iterator drops the rest."""
-    import loky  # unlike multiprocessing, it does not run the user's script again in each process
-
-    workers = min(keys.workers or loky.cpu_count(), len(tasks))
+    workers = min(keys.workers or cores(), len(tasks))
     if keys.scheduler and tasks:
         yield from _on_cluster(function, tasks, keys.scheduler)
     elif workers <= 1:
@@ -50,10 +51,10 @@ def _client(address: str, default: bool) -> Any:
 def graphs_on(keys: Parallel, purpose: str) -> Iterator[Callable[..., Any]]:
     """Inside, Dask's graphs run on the cluster, or else on local threads. Gives `dask.compute`."""
     try:
-        import dask.system
+        import dask
     except ImportError:
         raise InputError(f"{purpose} needs Dask: pip install 'hybridvar[dask]'.") from None
-    local = {"scheduler": "threads", "num_workers": keys.workers or min(dask.system.CPU_COUNT, _MOST_THREADS)}
+    local = {"scheduler": "threads", "num_workers": keys.workers or min(cores(), _MOST_THREADS)}
     with _client(keys.scheduler, True) if keys.scheduler else dask.config.set(local):
         yield dask.compute
 

@@ -23,8 +23,8 @@ from hybridvar.errors import DivergenceError, InputError
 from hybridvar.io import wrf
 from hybridvar.io.datasets import loaded, open_fields
 from hybridvar.io.members import conform
+from hybridvar.io.paths import with_date
 from hybridvar.io.results import write_file, writing
-from hybridvar.io.times import with_date
 from hybridvar.workflows.parallel import completed
 
 

@@ -7,7 +7,7 @@ import xarray as xr
 
 import hybridvar
 from hybridvar import InputError
-from hybridvar.io.tables import read_tables
+from tests.io.tables import read_tables
 
 AXES = {"level": ("level", [900.0, 500], {"units": "hPa"}), "lat": [50.0, 51, 52], "lon": [0.0, 1, 2]}
 

@@ -8,8 +8,8 @@ import xarray as xr
 
 import hybridvar
 from hybridvar import InputError
-from hybridvar.io.tables import read_tables
 from tests.cases import misfit
+from tests.io.tables import read_tables
 
 
 @pytest.fixture

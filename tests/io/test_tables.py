@@ -2,7 +2,8 @@ import pandas as pd
 import pytest
 
 from hybridvar import InputError
-from hybridvar.io.tables import Reading, read_tables
+from hybridvar.io.tables import Reading
+from tests.io.tables import read_tables
 
 CLEAN = """station,time,latitude,longitude,variable,value,error,pressure,wmo
 NA,2004-01-27T06:00,59.35,-18.1,t,271.5,1.5,85000,01001

@@ -17,7 +17,7 @@ from hybridvar.config import dump, variant
 from hybridvar.config.tuning import Tuning
 from hybridvar.errors import DivergenceError, InputError, concerning, warn
 from hybridvar.io import results
-from hybridvar.io.checkpoint import read_stored
+from hybridvar.io.results import read_stored
 from hybridvar.tuning.landscape import Landscape, Span
 from hybridvar.tuning.ranking import Ranking, rank
 from hybridvar.workflows.cycling import Progress
