@@ -27,10 +27,10 @@ def _common(output: Any, settings: list[str] | None, overwrite: bool, no_report:
     return {"output": output, "settings": settings or (), "overwrite": overwrite, "report": not no_report}
 
 
-def _or_default(output: Path | None, suffix: str = "") -> Any:
+def _or_default(output: Path | None) -> Any:
     from hybridvar.workflows.output import DefaultFolder
 
-    return output or DefaultFolder(suffix)
+    return output or DefaultFolder()
 
 
 def _version(asked: bool) -> None:
@@ -83,7 +83,7 @@ def single_obs(
     """Show the increment from one observation."""
     with reporting():
         place: dict[str, Any] = {"lat": lat, "lon": lon, "x": x, "y": y, "pressure": pressure}
-        common = _common(_or_default(output, "-single-obs"), settings, overwrite, no_report)
+        common = _common(_or_default(output), settings, overwrite, no_report)
         result = hybridvar.single_obs(
             config, variable=variable, innovation=innovation, error=error, weights=weights, **place, **common
         )
@@ -118,7 +118,7 @@ def tune(
     """Choose weights, lengths and errors. A sweep resumes."""
     with reporting():
         with progress_bar() as progress:
-            common = _common(_or_default(output, "-tuning"), settings, overwrite, no_report)
+            common = _common(_or_default(output), settings, overwrite, no_report)
             result = hybridvar.tune(config, progress=progress, **common)
         show(result.summary, result.folder)
 
@@ -134,7 +134,7 @@ def calibrate(
     """Estimate a static covariance from samples."""
     with reporting():
         with progress_bar() as progress:
-            common = _common(_or_default(output, "-calibration"), settings, overwrite, no_report)
+            common = _common(_or_default(output), settings, overwrite, no_report)
             result = hybridvar.calibrate(config, progress=progress, **common)
         show(result.summary, result.folder)
 

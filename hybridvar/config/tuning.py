@@ -67,7 +67,7 @@ class Tuning(Section):
 
 class Parallel(Section):
     workers: Count | None = None
-    """Local processes, or threads of streaming. By default one for each core."""
+    """Local processes, or threads of streaming. By default one for each core, and at most 8 threads."""
     scheduler: str | None = None
     """In their place, the address of a Dask scheduler, whose workers have hybridvar and the same paths."""
 

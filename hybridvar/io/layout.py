@@ -20,14 +20,17 @@ from hybridvar.io.members import Ensemble, conform
 _RANGES = {"valid_range", "valid_min", "valid_max", "actual_range"}
 
 
+def _is_single(array: xr.DataArray) -> bool:
+    return array.dtype == np.float32 and "scale_factor" not in array.encoding
+
+
 def holding(template: xr.DataArray, values: xr.Variable) -> xr.Variable:
     """New values with a variable's attributes, order of dimensions and precision, but never its packing."""
     added = [dim for dim in values.dims if dim not in template.dims]
     values = values.set_dims({**{dim: values.sizes[dim] for dim in added}, **template.sizes})
-    single = template.dtype == np.float32 and "scale_factor" not in template.encoding
     attrs = {key: value for key, value in template.attrs.items() if key not in _RANGES}
     encoding = {key: template.encoding[key] for key in REFERENCES if key in template.encoding}
-    data = values.data.astype(np.float32 if single else np.float64, copy=False)
+    data = values.data.astype(np.float32 if _is_single(template) else np.float64, copy=False)
     return xr.Variable(values.dims, data if values.chunks or data.flags.writeable else data.copy(), attrs, encoding)
 
 
@@ -44,6 +47,12 @@ class Layout:
     @property
     def members_named(self) -> list[Any]:
         return [] if self.ensemble is None else self.ensemble[self.member].values.tolist()
+
+    @property
+    def is_single(self) -> bool:
+        """Whether every analysed value is written in single precision."""
+        datasets = [own for own in (self.background, self.ensemble) if own is not None]
+        return all(_is_single(own[name]) for own in datasets for name in self.space.names if name in own)
 
     def window(self, states: Array, hours: Array) -> xr.Dataset:
         """The analysed variables at several times, each some hours from the time of the analysis."""

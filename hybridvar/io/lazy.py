@@ -27,10 +27,11 @@ def leaving_on_disk() -> Iterator[None]:
         STREAMING.reset(token)
 
 
-def values_in(sources: Sequence[FieldSource], time: np.datetime64 | None) -> int:
-    """How many values the first source holds at this time, times the number of sources."""
+def values_in(sources: Sequence[FieldSource], time: np.datetime64 | None, names: Sequence[str] | None) -> int:
+    """How many values of these variables, or of all, the first source holds at this time, times the sources."""
     with concerning(sources[0] if isinstance(sources[0], Path) else "ensemble"):
-        return len(sources) * sum(array.size for array in open_fields(sources[0], time, raw=True).data_vars.values())
+        arrays = open_fields(sources[0], time, raw=True).data_vars
+    return len(sources) * sum(array.size for name, array in arrays.items() if names is None or name in names)
 
 
 def chunked(source: FieldSource, time: np.datetime64 | None, single: bool = False) -> xr.Dataset:
@@ -61,7 +62,8 @@ def lazy_fields(ensemble: Ensemble, background: xr.Dataset | None, request: Requ
         own = (
             layout.frame.values(ensemble.dataset[name], level, ensemble.dimension) if name in ensemble.dataset else None
         )
-        members += [None if own is None else own[index] for index in range(variable.levels)]
+        shape = len(ensemble.labels), *layout.space.grid.shape  # a variable may be shared by the members
+        members += [None if own is None else np.broadcast_to(own[index], shape) for index in range(variable.levels)]
         own = layout.frame.values(background[name], level) if background is not None and name in background else None
         states += [None if own is None else own[index] for index in range(variable.levels)]
     names = [variable.name for variable in layout.space.variables for _ in range(variable.levels)]

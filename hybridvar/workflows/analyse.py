@@ -27,6 +27,7 @@ from hybridvar.workflows.scheme import build_scheme
 from hybridvar.workflows.step import assimilate
 from hybridvar.workflows.streaming.choice import should_stream
 from hybridvar.workflows.streaming.command import analyse_streamed
+from hybridvar.workflows.unused import warn_of_no_parallel
 
 
 def optional_files(config: Config) -> list[str]:
@@ -50,6 +51,7 @@ def analyse_date(
     if should_stream(inputs):
         return analyse_streamed(inputs, record, folder, report, memory, cycle)
     keys, sources = inputs.config, _grib_sources(inputs)
+    warn_of_no_parallel(keys)
     date = read_date(inputs)
     layout, forecast = date.layout, date.forecast
     scheme = build_scheme(keys, layout.space, forecast.perturbations is not None, forecast.mask)

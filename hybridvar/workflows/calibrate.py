@@ -103,7 +103,7 @@ def calibrate(
     with command() as record, one_blas_thread():
         inputs = Inputs.gather(config, settings, ensemble=ensemble)
         keys = inputs.config.calibration or Calibration()
-        folder = output_folder(inputs, output, overwrite)
+        folder = output_folder(inputs, output, overwrite, suffix="-calibration")
         batches = _from_cycling(inputs.config, keys, progress) if inputs.config.model else _from_files(inputs, keys)
         space, sums, count = None, None, 0
         for own, samples in batches:

@@ -29,6 +29,7 @@ PathLike = str | os.PathLike[str]
 Fields = PathLike | xr.Dataset | xr.DataArray
 Table = PathLike | pd.DataFrame | xr.Dataset
 
+NO_SPREAD = "The members are identical, so the ensemble has no spread and adds nothing to the analysis."
 _KEYS = {
     "ensemble": ("input", "ensemble"),
     "background": ("input", "background"),
@@ -194,13 +195,16 @@ class Inputs:
             assert perturbations is not None
             yield layout, perturbations
 
+    def warn_of_no_time(self, layout: Layout) -> None:
+        if self.time and time_of(layout.background) is None and not any(map(self.is_dated, _KEYS)):
+            warn("input.time is ignored: the fields have no valid time.")
+
     def forecast(self, observed: Sequence[str]) -> tuple[Layout, Forecast]:
         """Read the fields. `observed` names the variables whose grid is the one to analyse on."""
         layout, state, perturbations = read_fields(*self.open(), self.request(observed))
-        if self.time and time_of(layout.background) is None and not any(map(self.is_dated, _KEYS)):
-            warn("input.time is ignored: the fields have no valid time.")
+        self.warn_of_no_time(layout)
         if perturbations is not None:
             perturbations *= self.config.hybrid.ensemble_scale
             if not perturbations.any():
-                warn("The members are identical, so the ensemble has no spread and adds nothing to the analysis.")
+                warn(NO_SPREAD)
         return layout, Forecast(state, perturbations, layout.mask)

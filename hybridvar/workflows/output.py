@@ -14,24 +14,24 @@ from hybridvar.io.results import FORMAT_VERSION, check_folder, plain
 from hybridvar.workflows.inputs import Inputs, PathLike
 
 
-@dataclass(frozen=True)
 class DefaultFolder:
-    """Asks for `runs/<name of the configuration file><suffix>`, unless the configuration names a folder."""
-
-    suffix: str = ""
+    """Asks for `runs/<name of the configuration file>`, unless the configuration names a folder."""
 
 
 Output = PathLike | DefaultFolder | None
 
 
-def output_folder(inputs: Inputs, output: Output, overwrite: bool, optional: Sequence[str] = ()) -> Path | None:
-    """The checked folder; None if nothing is to be written."""
+def output_folder(
+    inputs: Inputs, output: Output, overwrite: bool, optional: Sequence[str] = (), suffix: str = ""
+) -> Path | None:
+    """The checked folder; None if nothing is to be written. `suffix` keeps apart the commands of one configuration."""
     folder = inputs.config.output
     if isinstance(output, DefaultFolder):
         folder = folder or Path("runs") / (inputs.source.stem if inputs.source else "run")
-        folder = folder.with_name(folder.name + output.suffix)
-    elif output is not None:
+    if not (output is None or isinstance(output, DefaultFolder)):
         folder = Path(output)
+    elif folder is not None and suffix:
+        folder = folder.with_name(folder.name + suffix)
     if folder is not None:
         check_folder(folder, overwrite, inputs.files(), optional)
     return folder

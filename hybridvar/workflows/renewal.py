@@ -95,11 +95,7 @@ def _filtered(
     scheme: Scheme, space: Space, forecast: Array, evidence: Evidence, memory: Memory, occasion: Occasion
 ) -> tuple[Array, Array]:
     """The increment of the mean and the analysis perturbations."""
-    keys, kind, observations = (
-        scheme.config.perturbations,
-        scheme.generator or scheme.config.method,
-        evidence.observations,
-    )
+    keys, kind, observations = scheme.config.perturbations, scheme.filter, evidence.observations
     scaled, innovation = evidence.scaled
     transform = transform_of(scheme, memory)
     if not len(observations):

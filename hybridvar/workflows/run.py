@@ -12,6 +12,7 @@ from hybridvar.workflows.output import Output, command, output_folder
 from hybridvar.workflows.outside import OutsideResult, run_outside
 from hybridvar.workflows.resuming import RunResult, run_experiment
 from hybridvar.workflows.study import StudyResult, run_study
+from hybridvar.workflows.unused import warn_of_no_parallel
 
 
 def run(
@@ -33,6 +34,7 @@ def run(
         place, report = folder or Path(scratch), report and folder is not None
         if inputs.config.forecast:
             return replace(run_outside(inputs, place, record, overwrite, report, progress), folder=folder)
+        warn_of_no_parallel(inputs.config)
         if inputs.config.study:
             study = run_study(inputs.config, place, record, overwrite, report, progress)
             runs = {name: replace(each, folder=folder and each.folder) for name, each in study.runs.items()}

@@ -26,6 +26,8 @@ from hybridvar.workflows.operators import observables_of
 from hybridvar.workflows.static import discard, model_error, static_covariance
 from hybridvar.workflows.unused import warn_of_unused
 
+SIZES = {"length": 1.0, "half_width": HALF_WIDTH, "support": 2 * HALF_WIDTH}  # of a localisation, over its length
+
 
 @dataclass(frozen=True)
 class Scheme:
@@ -37,7 +39,8 @@ class Scheme:
     static_variance: Array  # by field
     model_error: Covariance | None  # over one slot
     localization: Localization | None
-    generator: str | None  # of the new perturbations
+    filter: str | None  # that makes the new perturbations, or the analysis itself
+    generator: str | None  # the same, if new perturbations are wanted
     taper: Taper | None  # of the LETKF
     checks: QualityControl
     bounds: tuple[Array, Array]  # by field
@@ -77,10 +80,9 @@ def weights_of(config: Config, space: Space) -> dict[str, Array]:
 def configured_taper(config: Config, space: Space) -> Taper | None:
     if not isinstance(keys := config.localization, LocalizationKeys):
         return None
-    sizes = {"length": 1.0, "half_width": HALF_WIDTH, "support": 2 * HALF_WIDTH}
-    key = next(key for key in sizes if getattr(keys, key) is not None)
+    key = next(key for key in SIZES if getattr(keys, key) is not None)
     with concerning(f"localization.{key}"):
-        horizontal = Correlation(distance(getattr(keys, key), space.grid) / sizes[key], keys.shape)
+        horizontal = Correlation(distance(getattr(keys, key), space.grid) / SIZES[key], keys.shape)
     if keys.vertical_length is not None and len(np.unique(space.log_pressure(space.pressure))) == 1:
         warn("localization.vertical_length is ignored: the analysed variables have only one level.")
     return Taper(horizontal, None if keys.vertical_length is None else Correlation(keys.vertical_length, keys.shape))
@@ -108,12 +110,12 @@ def _localization(config: Config, space: Space, taper: Taper | None, masked: Arr
     return Localization(horizontal, vertical, keys.winds, config.hybrid.normalization)
 
 
-def _generator(config: Config, localised: bool) -> str | None:
+def _filter(config: Config, localised: bool) -> str | None:
     keys = config.perturbations
-    if keys.method == "none":
-        return None
     asked = config.method if config.traits.covariance == "ensemble" else keys.method
-    if keys.method not in (None, asked):
+    if asked == "none":
+        return None
+    if keys.method not in (None, "none", asked):
         warn(f"perturbations.method is ignored: with method {config.method} the perturbations are the filter's own.")
     only_global = "transform: one_sided" if keys.transform == "one_sided" else None
     only_global = "non_leading: wang" if keys.non_leading == "wang" else only_global
@@ -167,7 +169,8 @@ def build_scheme(
         key = "cycling.members, at least 2" if config.model else "input.ensemble"
         raise InputError(f"method {config.method} needs an ensemble. Give {key}, or use method: 3dvar.")
     taper = configured_taper(config, space)
-    generator = _generator(config, taper is not None) if has_ensemble else None
+    kind = _filter(config, taper is not None) if has_ensemble else None
+    generator = None if config.perturbations.method == "none" else kind
     static, variance = None, np.zeros(space.shape[0])
     # With a static weight of 0 the static σ still informs the background check, which so does not depend on weights.
     drawn = (generator and config.perturbations.additive) or (
@@ -187,6 +190,7 @@ def build_scheme(
         variance,
         model_error(config, space),
         localization,
+        kind,
         generator,
         taper,
         checks,
@@ -194,5 +198,5 @@ def build_scheme(
         _host_weight(config, space),
     )
     if not quiet:
-        warn_of_unused(config, weights, static is not None, generator, has_ensemble)
+        warn_of_unused(config, weights, static is not None, kind, has_ensemble)
     return scheme

@@ -180,6 +180,6 @@ def single_obs(
     """
     with command() as record:
         inputs = Inputs.gather(config, settings, ensemble=ensemble, background=background)
-        folder = output_folder(inputs, output, overwrite)
+        folder = output_folder(inputs, output, overwrite, suffix="-single-obs")
         test = Test.of(inputs.config, variable, innovation, error, lat, lon, x, y, pressure, weights)
         return test.run(*forecast_of(inputs, [variable]), record, folder, report)

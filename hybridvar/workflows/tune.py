@@ -78,12 +78,14 @@ def tune(
         _warn_of_unused(given, keys)
         if keys.times and not given.observations.window:
             given.observations = given.observations.model_copy(update={"window": _WINDOW})
-        folder = output_folder(inputs, output, overwrite or keys.method == "sweep", ["tuned.yaml", "tuning.csv"])
+        folder = output_folder(
+            inputs, output, overwrite or keys.method == "sweep", ["tuned.yaml", "tuning.csv"], "-tuning"
+        )
         if keys.method == "sweep":
             outcome = sweep(inputs, keys, folder, overwrite, progress)
         else:
             outcome = estimate(inputs, keys, report and folder is not None, progress)
-        tuned = variant(given, {**outcome.settings, "tuning": None, "output": None})
+        tuned = variant(given, {**outcome.settings, "tuning": None, "parallel": None, "output": None})
         summary = record.summary("tuning", given.method, 0.0, {"tuning": keys.method, **outcome.summary})
         if folder is not None:
             files = {"config.yaml": dump(given), "tuned.yaml": dump(tuned)}

@@ -8,7 +8,7 @@ from hybridvar.config.perturbations import GROWING
 from hybridvar.errors import warn
 
 
-def _of_covariances(config: Config, alpha: bool, generator: str | None, has_ensemble: bool) -> Iterator[str]:
+def _of_covariances(config: Config, alpha: bool, kind: str | None, has_ensemble: bool) -> Iterator[str]:
     read = {
         "ensemble_scale": has_ensemble,
         "normalization": alpha,
@@ -19,37 +19,44 @@ def _of_covariances(config: Config, alpha: bool, generator: str | None, has_ense
     )
     if isinstance(config.localization, Localization) and not alpha:
         keys = sorted(set(config.localization.changed()) & {"winds", "zero_mean"})
-        yield from (f"localization.{key}" for key in keys) if generator in ("letkf", "enkf") else ["localization"]
+        yield from (f"localization.{key}" for key in keys) if kind in ("letkf", "enkf") else ["localization"]
     if config.model_error and not config.traits.model_error:
         yield "model_error"
     read = {"inflation": config.traits.covariance == "kalman", "rank": config.method == "rrkf"}
     yield from (f"kalman.{key}" for key in config.kalman.changed() if not read[key])
 
 
-def _of_perturbations(config: Config, generator: str | None) -> Iterator[str]:
+def _of_perturbations(config: Config, kind: str | None) -> Iterator[str]:
     keys = config.perturbations
     read = {
         "adaptive": keys.inflation == "adaptive" or keys.non_leading == "wang",
-        "amplitude": generator in GROWING,
-        "stride": generator == "letkf",
-        "non_leading": generator in ("etkf", "letkf"),
+        "amplitude": kind in GROWING,
+        "stride": kind == "letkf",
+        "non_leading": kind in ("etkf", "letkf"),
     }
+    renews = kind is not None and keys.method != "none"
     for key in keys.changed():
-        if not read.get(key, True) or (generator is None and getattr(keys, key) != "none"):
+        moves_mean = kind is not None and key in ("stride", "departures")
+        if not read.get(key, True) or not (renews or moves_mean or getattr(keys, key) == "none"):
             yield f"perturbations.{key}"
 
 
 def warn_of_unused(
-    config: Config, parts: Collection[str], has_static: bool, generator: str | None, has_ensemble: bool
+    config: Config, parts: Collection[str], has_static: bool, kind: str | None, has_ensemble: bool
 ) -> None:
-    """`parts` names the covariances in the cost function."""
+    """`parts` names the covariances in the cost function, and `kind` the ensemble filter."""
     unused = [f"static.{key}" for key in config.static.changed() if not has_static]
-    unused += _of_covariances(config, "ensemble" in parts, generator, has_ensemble)
+    unused += _of_covariances(config, "ensemble" in parts, kind, has_ensemble)
     direct = {"method", "max_iterations"} if config.method == "oi" else ()
     unused += [f"solver.{key}" for key in config.solver.changed() if not parts or key in direct]
-    unused += _of_perturbations(config, generator)
+    unused += _of_perturbations(config, kind)
     unused += ["observations.huber"] if config.observations.huber and not parts else []
     unused += ["input.times"] if config.input and config.input.times and config.traits.time == "ignored" else []
     unused += ["diagnostics"] if config.diagnostics and not has_ensemble else []
     if unused:
         warn(f"With method {config.method} and these weights, some settings have no effect: {', '.join(unused)}.")
+
+
+def warn_of_no_parallel(config: Config) -> None:
+    if config.parallel.changed():
+        warn("parallel has no effect here. It serves sweeps, streaming and the forecasts of an outside model.")

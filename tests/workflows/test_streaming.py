@@ -6,7 +6,8 @@ import xarray as xr
 
 import hybridvar
 from hybridvar import InputError
-from hybridvar.workflows.streaming import choice
+from hybridvar.io.lazy import values_in
+from hybridvar.workflows.streaming import choice, passes
 from tests.cases import Case, misfit
 
 
@@ -20,6 +21,7 @@ def assert_same(streamed, plain):
     for key in "cost", "observations", "largest_increment":
         expected = {name: value and pytest.approx(value, 1e-5) for name, value in plain.summary[key].items()}
         assert streamed.summary[key] == expected
+    assert streamed.summary["inflation"] == pytest.approx(plain.summary["inflation"])
     assert streamed.summary["spread"].keys() == plain.summary["spread"].keys()
     for when, spread in plain.summary["spread"].items():
         assert streamed.summary["spread"][when] == pytest.approx(spread, 1e-5)
@@ -39,7 +41,7 @@ def assert_same(streamed, plain):
         ),
         ("periodic", ["method=letkf", "perturbations={stride: 2}"]),
         ("ring", ["method=etkf", "observations.withhold=0.3"]),
-        ("limited", ["method=3dvar", "perturbations.method=none"]),
+        ("limited", ["method=3dvar", "perturbations={method: none, inflation: 1.3}"]),
     ],
 )
 def test_streaming_changes_nothing(kind, settings, tmp_path):
@@ -114,3 +116,51 @@ def test_single_precision_stays_within_the_tolerance_of_the_dense_update(method)
     result = case.analyse(settings=[f"solver={{precision: single, tolerance: 1e-4, method: {method}}}"])
     assert result.summary["converged"]
     assert 1e-8 < misfit(case.flat(result.increment), case.gain(case.hybrid_covariance()) @ case.innovation) < 1e-3
+
+
+@pytest.mark.parametrize("streaming", ["false", "true"])
+def test_a_filter_without_new_members_is_still_that_filter(streaming, tmp_path):
+    case, settings = Case(), ["method=letkf", "perturbations={method: none, stride: 2}", f"streaming={streaming}"]
+    alone = case.analyse(settings=settings, output=tmp_path / "out", report=False)
+    whole = case.analyse(settings=["method=letkf", "perturbations={stride: 2}"])
+    xr.testing.assert_allclose(alone.increment, whole.increment)
+    assert alone.members is None and alone.summary["warnings"] == whole.summary["warnings"]
+    with pytest.raises(InputError, match="the LETKF needs a length"):
+        case.analyse(settings=[*settings, "localization=none"], output=tmp_path / "other")
+
+
+def test_a_shared_variable_and_a_background_of_less_precision(tmp_path):
+    case = Case()
+    ensemble = (case.ensemble + 1e4).assign(sst=case.ensemble["sst"].isel(member=0, drop=True))
+    given = {"ensemble": ensemble, "background": ensemble.mean("member").astype(np.float32)}
+    settings = ["input.variables=[t, rh, sst]", "observations.quality_control=false", "method=etkf"]
+    given["observations"] = case.table.assign(value=case.table["value"] + 1e4 * (case.table["variable"] != "sst"))
+    streamed = case.analyse(settings=[*settings, "streaming=true"], output=tmp_path, report=False, **given)
+    xr.testing.assert_allclose(streamed.members, case.analyse(settings=settings, **given).members, 0, 1e-9)
+
+
+def test_the_warnings_are_those_of_an_analysis_in_memory(tmp_path):
+    case, settings = Case(), ["input.time=2020-01-01", "input.variables=[t, rh, sst]"]
+    streamed = case.analyse(
+        settings=[*settings, "streaming=true"], ensemble=case.ensemble * 0, output=tmp_path, report=False
+    ).summary["warnings"]
+    assert set(streamed) == set(case.analyse(settings=settings, ensemble=case.ensemble * 0).summary["warnings"])
+    assert "identical" in str(streamed) and "input.time is ignored" in str(streamed)
+
+
+def test_a_stride_that_was_chosen_for_the_user_is_stored(tmp_path, monkeypatch):
+    monkeypatch.setattr(passes, "_MOST_WEIGHTS", 0)
+    streamed = hybridvar.analyse(
+        Case().write(tmp_path), settings=["method=letkf", "streaming=true"], output=tmp_path / "out", report=False
+    )
+    assert "2 points apart" in str(streamed.summary["warnings"])
+    assert_same(streamed, hybridvar.analyse(tmp_path / "out" / "config.yaml", settings=["streaming=false", "output="]))
+
+
+def test_only_the_chosen_variables_count_towards_the_size():
+    ensemble = Case().ensemble
+    assert values_in([ensemble], None, ["sst"]) == 5 * 9 * 12 < values_in([ensemble], None, None)
+
+
+def test_workers_that_nothing_uses_are_named():
+    assert "parallel has no effect" in str(Case().analyse(settings=["parallel.workers=2"]).summary["warnings"])

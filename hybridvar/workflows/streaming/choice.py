@@ -37,13 +37,11 @@ def _is_too_large(inputs: Inputs) -> bool:
     keys = config.input or Input()
     if keys.times or (config.traits.is_variational and config.traits.time != "ignored"):
         return False  # a window has no one time to measure
-    if keys.variables and any(_obstacles(config)):
-        return False  # the chosen variables may fit
     sources = inputs.sources("ensemble")
     files = [each for each in sources if isinstance(each, Path)]
     if not (hasattr(os, "sysconf") and any(f.is_dir() or len(sources) * f.stat().st_size > _SMALL for f in files)):
         return False
-    values = values_in(sources, np.datetime64(inputs.time) if inputs.time else None)
+    values = values_in(sources, np.datetime64(inputs.time) if inputs.time else None, keys.variables)
     return 8 * _COPIES * values > os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
 
@@ -72,10 +70,11 @@ def require_streamable(scheme: Scheme, cycling: bool) -> None:
     """The obstacles that depend on what the configuration comes to."""
     config = scheme.config
     if cycling and config.perturbations.inflation != 1:
-        raise InputError("streaming cannot be used with perturbations.inflation in cycling. Use relaxation.")
-    if config.observations.huber and scheme.weights and scheme.generator:
-        raise InputError("streaming cannot be used with observations.huber, unless perturbations.method is none.")
-    if (scheme.generator or config.method) == "letkf" and scheme.taper and scheme.taper.vertical:
-        raise InputError(
-            "streaming cannot be used with the LETKF and localization.vertical_length. Use the global etkf."
-        )
+        obstacle = "perturbations.inflation in cycling. Use relaxation"
+    elif config.observations.huber and scheme.weights and scheme.generator:
+        obstacle = "observations.huber and new members. Set perturbations.method: none"
+    elif scheme.filter == "letkf" and scheme.taper and scheme.taper.vertical:
+        obstacle = "the LETKF and localization.vertical_length. Use the global etkf"
+    else:
+        return
+    raise InputError(f"streaming cannot be used with {obstacle}, or set streaming: false.")

@@ -10,7 +10,7 @@ import xarray as xr
 
 from hybridvar.arrays import one_blas_thread
 from hybridvar.config import dump
-from hybridvar.errors import InputError
+from hybridvar.errors import InputError, warn
 from hybridvar.filters.inflation import Memory
 from hybridvar.io.lazy import chunked, lazy_fields, leaving_on_disk
 from hybridvar.io.results import Content, publish, staging, start_writing
@@ -18,7 +18,7 @@ from hybridvar.workflows.analysed import AnalysisResult, feedback_of, seed_of
 from hybridvar.workflows.departures import given_evidence
 from hybridvar.workflows.findings import findings
 from hybridvar.workflows.forecast import Forecast
-from hybridvar.workflows.inputs import Inputs
+from hybridvar.workflows.inputs import NO_SPREAD, Inputs
 from hybridvar.workflows.output import Record
 from hybridvar.workflows.parallel import graphs_on
 from hybridvar.workflows.reading import date_of, observed_names
@@ -26,7 +26,7 @@ from hybridvar.workflows.renewal import Occasion
 from hybridvar.workflows.scheme import build_scheme
 from hybridvar.workflows.step import Analysis, evidence_of
 from hybridvar.workflows.streaming.choice import require_streamable
-from hybridvar.workflows.streaming.passes import first_pass, minimum_of, renewing_of, second_pass
+from hybridvar.workflows.streaming.passes import first_pass, minimum_of, renewing_of, second_pass, with_stride
 
 
 def analyse_streamed(
@@ -42,9 +42,11 @@ def analyse_streamed(
             assert ensemble is not None
             lazy = lazy_fields(ensemble, background, inputs.request(observed_names(inputs, tables)))
         layout, space = lazy.layout, lazy.layout.space
+        inputs.warn_of_no_time(layout)
         date = date_of(inputs, tables, layout, Forecast(np.zeros(0), None), [])
         scheme, (reports, correction) = build_scheme(keys, space, True), date.corrected(keys.observations)
         require_streamable(scheme, cycle is not None)
+        scheme = with_stride(scheme, len(lazy.labels))
         started = time.perf_counter()
         sampled = first_pass(scheme, lazy, reports)
         timing, departures = {"sampling": time.perf_counter() - started}, sampled.departures
@@ -59,6 +61,8 @@ def analyse_streamed(
         outputs |= {"members.nc": layout.members(stack[2:])} if scheme.generator else {}
         totals, moved, _ = compute(totals, moved, [start_writing(stage / name, own) for name, own in outputs.items()])
         timing["writing"], by_field = time.perf_counter() - started, np.array(totals)
+        if not by_field[:, 2].any():
+            warn(NO_SPREAD)
 
         residual = departures.innovation - sampled.compact(np.concatenate(moved)[:, None, None])
         clipped = {
@@ -72,12 +76,12 @@ def analyse_streamed(
         summary = record.summary("analysis", keys.method, minimum.seconds if minimum else 0.0, found)
         summary["timing"] |= timing
         feedback = feedback_of(date.table, reports, correction, analysis)
-        files: dict[str, Content | None] = {"config.yaml": dump(keys), "feedback.nc": feedback}
+        files: dict[str, Content | None] = {"config.yaml": dump(scheme.config), "feedback.nc": feedback}
         if report:
             from hybridvar.report.analysis import page_without_maps
 
             files["report.html"] = page_without_maps(
-                space, reports, feedback, controls, minimum.terms if minimum else None, summary, dump(keys)
+                space, reports, feedback, controls, minimum.terms if minimum else None, summary, dump(scheme.config)
             )
         publish(folder, files, summary, staged=list(outputs))
     opened = {name: xr.open_dataset(folder / name, decode_timedelta=False) for name in outputs}

@@ -87,31 +87,31 @@ def minimum_of(scheme: Scheme, sampled: Sampled, reports: Observations) -> tuple
     return minimum, dict(zip(covariance.names, controls, strict=True))
 
 
-def _stride(scheme: Scheme, members: int) -> int:
+def with_stride(scheme: Scheme, members: int) -> Scheme:
+    """The LETKF's weights are held in memory, so a large grid needs a stride. It goes into the configuration."""
+    config, grid = scheme.config, scheme.space.grid
+    if scheme.filter != "letkf" or config.perturbations.stride or np.prod(grid.shape) * members**2 <= _MOST_WEIGHTS:
+        return scheme
     assert scheme.taper is not None
-    grid, given = scheme.space.grid, scheme.config.perturbations.stride
-    if given is not None or np.prod(grid.shape) * members**2 <= _MOST_WEIGHTS:
-        return given or 1
     stride = max(int(scheme.taper.horizontal.length / max(grid.spacing) / 3), 2)
-    warn(f"The LETKF's weights are taken at every {stride}th point, and interpolated. perturbations.stride sets that.")
-    return stride
+    warn(f"The LETKF's weights are taken {stride} points apart, and interpolated. perturbations.stride sets that.")
+    keys = config.perturbations.model_copy(update={"stride": stride})
+    return replace(scheme, config=config.model_copy(update={"perturbations": keys}))
 
 
 def renewing_of(scheme: Scheme, evidence: Evidence, occasion: Occasion) -> tuple[Renewing, Inflation]:
-    keys, members, kind = (
-        scheme.config.perturbations,
-        evidence.members.shape[1],
-        scheme.generator or scheme.config.method,
+    keys, members, (scaled, innovation) = scheme.config.perturbations, evidence.members.shape[1], evidence.scaled
+    inflation = (
+        inflation_of(scheme, occasion.memory, scaled, innovation) if scheme.filter else Inflation(occasion.memory)
     )
-    inflation, (scaled, innovation) = inflation_of(scheme, occasion.memory, *evidence.scaled), evidence.scaled
     form, transform = transform_of(scheme, inflation.memory), None
-    if kind in ("etkf", "letkf") and not len(innovation):
+    if scheme.filter and not len(innovation):
         transform = Global(np.eye(members, members + 1))
-    elif kind == "letkf" and scheme.taper:
-        given = evidence.observations, scaled, innovation, scheme.taper, form, _stride(scheme, members)
+    elif scheme.filter == "letkf" and scheme.taper:
+        given = evidence.observations, scaled, innovation, scheme.taper, form, keys.stride or 1
         with one_blas_thread():
             transform = CoarseWeights.of(scheme.space.grid, *given)  # type: ignore[assignment]
-    elif kind == "etkf":
+    elif scheme.filter:
         weights, matrix = form.solve(scaled.T @ scaled, innovation @ scaled)
         transform = Global(np.column_stack([matrix, weights]))
     mixing = inflation.factor * (
@@ -137,8 +137,7 @@ def second_pass(
         static = static_pieces(scheme.static, controls["static"], amplitudes["static"])
     if "ensemble" in controls and scheme.localization:
         alpha = alpha_pieces(scheme.localization, members, controls["ensemble"], amplitudes["ensemble"])
-    single = all(lazy.layout.background[name].dtype == np.float32 for name in scheme.space.names)
-    precision, shared = np.float32 if single else np.float64, dask.delayed(renewing, traverse=False)
+    precision, shared = np.float32 if lazy.layout.is_single else np.float64, dask.delayed(renewing, traverse=False)
     shape = (2 + members * (renewing.transform is not None), 1, *scheme.space.grid.shape)
     results = []
     for number, field in enumerate(sampled.fields):

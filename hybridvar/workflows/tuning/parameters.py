@@ -12,15 +12,16 @@ from hybridvar.config import Config
 from hybridvar.config.covariances import Localization
 from hybridvar.config.values import distance, number
 from hybridvar.errors import InputError, concerning, suggest
-from hybridvar.geometry import HALF_WIDTH, Space
+from hybridvar.geometry import Space
 from hybridvar.io.names import lookup
+from hybridvar.workflows import scheme
 
 STATIC_WEIGHT, ENSEMBLE_WEIGHT, ENSEMBLE_SCALE = (
     "hybrid.static_weight",
     "hybrid.ensemble_weight",
     "hybrid.ensemble_scale",
 )
-SIZES = {"localization.length": 1.0, "localization.half_width": HALF_WIDTH, "localization.support": 2 * HALF_WIDTH}
+SIZES = {f"localization.{key}": size for key, size in scheme.SIZES.items()}
 _NAMED = (STATIC_WEIGHT, ENSEMBLE_WEIGHT, ENSEMBLE_SCALE, *SIZES, "localization.vertical_length")
 _NAMED += ("static.scale", "static.vertical_length")
 _STATIC = re.compile(r"static\.variables\.([^.]+)\.(length|sigma)")
