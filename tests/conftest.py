@@ -1,6 +1,7 @@
 import os
 import runpy
 import tempfile
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -13,7 +14,12 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
     COMPILED = tempfile.TemporaryDirectory()
     os.environ["JAX_COMPILATION_CACHE_DIR"] = COMPILED.name
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+    # The older emitters compile in half the time. XLA aborts on a flag that it has dropped, hence the version.
+    older = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
+    os.environ.setdefault(
+        "XLA_FLAGS", f"--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true{older}"
+    )
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the test processes already fill the cores
 
 # No shrinking: every new shape costs a compilation.
 settings.register_profile(

@@ -51,12 +51,12 @@ def test_the_readme(command, data):
 
 def test_the_demo_in_miniature(command):
     recipe = subprocess.run(["make", "--dry-run", "demo"], cwd=ROOT, check=True, capture_output=True, text=True).stdout
+    sea = "{name: shallow_water, parameters: {nx: 16, ny: 16, jet_pairs: 1, jet_speed: 60}}"
+    smaller = [f"--set=model={sea}", "--set=cycling.cycles=4", "--set=cycling.spin_up=0", "--no-report"]
     for line in recipe.replace("\\\n", "").splitlines():
         if line.startswith(".venv/bin/hybridvar"):
             words = [ROOT / word if word.startswith("experiments/") else word for word in shlex.split(line)[1:]]
-            command(
-                *words, *(["--set=cycling.cycles=4", "--set=cycling.spin_up=0", "--no-report"] * (words[0] == "run"))
-            )
+            command(*words, *(smaller if words[0] == "run" else ()))
     assert "Paired differences" in Path("runs/demo/report.html").read_text("utf-8")
 
 

@@ -14,7 +14,7 @@ FOLDER = Path(__file__).parents[1] / "experiments"
 SCRIPTS = {"uwme": ["prepare_uwme.py"], "era5": ["prepare_era5.py"], "outside_model": ["drift.py", "prepare"]}
 SMALL_SEA = {"nx": 16, "ny": 16, "jet_pairs": 1, "jet_speed": 60}
 SMALLER = {
-    "atmosphere": {"truncation": 10, "levels": 4},
+    "atmosphere": {"truncation": 8, "levels": 4},
     "shallow_water": SMALL_SEA,
     "limited_area": SMALL_SEA | {"window_nx": 13, "window_ny": 12},
 }
@@ -22,6 +22,8 @@ SMALLER = {
 
 def shortened(config):
     config["cycling"] |= {"cycles": 2, "spin_up": 0} | ({"forecast_cycles": 1} if "model" in config else {})
+    if config.get("model") == "atmosphere":  # each member has to be spun up
+        config["cycling"]["members"] = 4
     if parameters := SMALLER.get(str(config.get("model"))):
         config["model"] = {"name": config["model"], "parameters": parameters}
     if "calibration" in config:

@@ -63,6 +63,7 @@ def test_a_gravity_wave_has_its_frequency():
     assert misfit((after[2] - 2000) / 1e-3, expected * wave) < 1e-3
 
 
+@pytest.mark.long
 def test_the_jets_stay_active_and_unpredictable():
     model, rng = ShallowWater().build(), np.random.default_rng(0)
     state = settled(model, model.initial(rng), 500)

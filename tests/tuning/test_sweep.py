@@ -107,7 +107,9 @@ def test_local_processes_and_a_cluster_that_loses_a_worker_give_the_same_table(t
     distributed = pytest.importorskip("distributed")
     parameters, longer = {WEIGHT: [1, 0.7, 0.5, 0.3]}, "cycling.cycles=150"
     local = sweep(parameters, longer).table
-    pd.testing.assert_frame_equal(sweep(parameters, longer, "parallel.workers=2").table, local, check_exact=True)
+    shared = sweep(parameters, longer, "parallel.workers=2")
+    pd.testing.assert_frame_equal(shared.table, local, check_exact=True)
+    assert not shared.tuned.get("parallel", {}).get("workers")
 
     keys = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     with distributed.LocalCluster(n_workers=0, protocol="tcp://", **keys) as cluster:

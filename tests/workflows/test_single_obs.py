@@ -88,3 +88,10 @@ def test_metres_given_for_kilometres_are_not_wrapped_round_a_periodic_grid_in_si
     )
     assert not near.summary["warnings"]
     assert "grid's units, km" in far.summary["warnings"][0]
+
+
+def test_the_configured_folder_is_left_to_the_analysis(tmp_path):
+    case = Case()
+    config = case.config(output=tmp_path / "out")
+    result = hybridvar.single_obs(config, ensemble=case.ensemble, variable="sst", x=30, y=40, report=False)
+    assert [result.folder] == list(tmp_path.iterdir()) == [tmp_path / "out-single-obs"]
