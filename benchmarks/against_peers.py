@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -35,36 +36,36 @@ def timed(function):
     return {"rmse": function(), "seconds": time.perf_counter() - started}
 
 
-def compare(name, function, theirs, repeats):
-    """`theirs` gives the peer's result for each repeat."""
-    first, pairs = timed(function), [(theirs(repeat), timed(function)) for repeat in range(repeats)]
-    other, own = (pd.DataFrame(each).median() for each in zip(*pairs, strict=True))
-    ratios = [other["seconds"] / own["seconds"] for other, own in pairs]
-    print(
-        f"{name}: {np.median(ratios):.1f} times as fast ({min(ratios):.1f} to {max(ratios):.1f}); "
-        f"{own['seconds']:.2f} s against {other['seconds']:.2f} s; "
-        f"RMSE {own['rmse']:.6f} against {other['rmse']:.6f}; "
-        f"compilation {max(first['seconds'] - own['seconds'], 0):.1f} s",
-        flush=True,
-    )
+def compare(title, theirs, ours, repeats):
+    """`theirs` runs the peer, and `ours` holds functions by name."""
+    first = {name: timed(function) for name, function in ours.items()}
+    rounds = [(theirs(), {name: timed(function) for name, function in ours.items()}) for _ in range(repeats)]
+    other = pd.DataFrame([each for each, _ in rounds])
+    for name in ours:
+        own = pd.DataFrame([each[name] for _, each in rounds])
+        ratios, seconds = other["seconds"] / own["seconds"], own["seconds"].median()
+        print(
+            f"{name}, against {title}: {ratios.median():.1f} times as fast ({ratios.min():.1f} to {ratios.max():.1f}); "
+            f"{seconds:.2f} s against {other['seconds'].median():.2f} s; "
+            f"RMSE {own['rmse'].median():.6f} against {other['rmse'].median():.6f}; "
+            f"compilation {max(first[name]['seconds'] - seconds, 0):.1f} s",
+            flush=True,
+        )
 
 
 def lorenz96(python, repeats):
     """The whole of `run`, with its scores and checkpoints."""
-    for name, theirs in ("etkf", "etkf"), ("letkf", "letkf"), ("hybrid", "letkf"):
 
-        def run(name=name):
-            result = hybridvar.run(
-                HERE.parent / f"experiments/lorenz96_{name}.yaml", settings=[f"cycling.cycles={CYCLES}"]
-            )
-            return result.summary["rmse"]["analysis"]["state"]
+    def run(name, *settings):
+        path, settings = HERE.parent / f"experiments/lorenz96_{name}.yaml", [f"cycling.cycles={CYCLES}", *settings]
+        return lambda: hybridvar.run(path, settings=settings).summary["rmse"]["analysis"]["state"]
 
-        compare(
-            f"Lorenz-96 {name}, DAPPER's {theirs}",
-            run,
-            lambda _, own=theirs: peer(python, "dapper_cycles.py", own, CYCLES),
-            repeats,
-        )
+    # Chosen on seed 101, to have the LETKF's members and its error.
+    alike = "cycling.members=7", "hybrid.static_weight=0.05", "localization.length=4", "perturbations.inflation=1.04"
+    local = {"LETKF": run("letkf"), "hybrid, 5 members": run("hybrid"), "hybrid, 7": run("hybrid_letkf", *alike)}
+    for method, ours in ("etkf", {"ETKF": run("etkf")}), ("letkf", local):
+        theirs = partial(peer, python, "dapper_cycles.py", method, CYCLES)
+        compare(f"DAPPER's {method.upper()} on Lorenz-96", theirs, ours, repeats)
 
 
 def periodic_case(size=256, count=10_000):
@@ -102,20 +103,16 @@ def periodic(python, repeats):
     letkf = {"method": "letkf", "localization": {"shape": "gaspari_cohn", "support": "16 km"}}
     static = {"variables": {name: {"sigma": 1, "length": "5 km"} for name in "abc"}}
     hybrid = {"static": static, "localization": {"length": "10 km"}, "perturbations": {"method": "etkf"}}
+    cases = {"LETKF": letkf, "LETKF, stride 3": letkf | {"perturbations": {"stride": 3}}, "hybrid": hybrid}
+
+    def analyse(keys):
+        analysis = hybridvar.analyse(common | keys, ensemble=ensemble, observations=table).analysis
+        return np.sqrt(np.mean((analysis.to_array().values - case["truth"]) ** 2))
+
     with tempfile.TemporaryDirectory() as folder:
         np.savez(path := Path(folder) / "case.npz", **case)
-        theirs = [peer(python, "nedas_letkf.py", path) for _ in range(repeats)]
-    for name, keys in {
-        "LETKF": letkf,
-        "LETKF, stride 3": letkf | {"perturbations": {"stride": 3}},
-        "hybrid": hybrid,
-    }.items():
-
-        def analyse(keys=keys):
-            analysis = hybridvar.analyse(common | keys, ensemble=ensemble, observations=table).analysis
-            return np.sqrt(np.mean((analysis.to_array().values - case["truth"]) ** 2))
-
-        compare(f"periodic case {name}, NEDAS's LETKF", analyse, theirs.__getitem__, repeats)
+        ours = {name: partial(analyse, keys) for name, keys in cases.items()}
+        compare("NEDAS's LETKF on the periodic case", partial(peer, python, "nedas_letkf.py", path), ours, repeats)
 
 
 if __name__ == "__main__":
