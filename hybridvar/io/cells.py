@@ -10,10 +10,15 @@ import pandas as pd
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError
+from hybridvar.io.notation import HEMISPHERES, Notation, angle, decimal_marks
 from hybridvar.io.times import parse_times
 
-_ABSENT = {"", "nan", "na", "n/a", "#n/a", "null", "none", "nat", "-", "--"}
-_FILL_VALUES = [-999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -888888, -32767, -32768, 999999, 2147483647]
+_ABSENT = re.compile(
+    r"|nan|n\.?/?a\.?|#n/?[av]|#(value!|div/0!|num!|ref!)|<na>|null|\\n|none|nil|nat|mm?|miss(ing)?|[-–—/*?.]+",
+    re.IGNORECASE,
+)
+_FILL_VALUES = [-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -99999.9, -999999, -888888, -32767, -32768]
+_FILL_VALUES += [999999, 2147483647, -2147483647, -2147483648, 1e11, 99999997952]  # the last is 1e11 in 32 bits
 _NUMBER = re.compile(r"(-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]\d+)?)?")
 
 
@@ -48,22 +53,26 @@ def text(column: pd.Series) -> pd.Series:
     return pd.Series(pd.array(texts, dtype=str).take(codes), column.index)
 
 
-def numbers(column: pd.Series, decimal_comma: bool) -> pd.Series:
+def is_absent(cell: str) -> bool:
+    return bool(_ABSENT.fullmatch(cell))
+
+
+def numbers(column: pd.Series, notation: Notation) -> pd.Series:
     if pd.api.types.is_numeric_dtype(column):
         return column.astype(float)
-    with suppress(ValueError, TypeError):
-        return pd.Series(column.to_numpy(object).astype(float), column.index)
+    if "," not in notation.marks:
+        with suppress(ValueError, TypeError):
+            return pd.Series(column.to_numpy(object).astype(float), column.index)
+    own, name = decimal_marks(_distinct(column)[1]), str(column.name)
 
     def parse(cell: str) -> float:
+        if is_absent(cell):
+            return np.nan
         try:
-            return float(cell.replace("\u2212", "-").replace(",", "." if decimal_comma else ","))
-        except ValueError:
-            if cell.lower() in _ABSENT:
-                return np.nan
-            raise InputError(
-                f"'{cell}' in the column '{column.name}' is not a number. "
-                "Write numbers with a decimal point and no thousands separator, or leave the cell empty."
-            ) from None
+            return angle(cell, name) if name in HEMISPHERES else notation.number(cell, own)
+        except ValueError as error:
+            cause = error if isinstance(error, InputError) else "is not a number. Mend it, or leave the cell empty."
+            raise InputError(f"'{cell}' in the column '{name}' {cause}") from None
 
     return _parsed(column, parse, float)
 
@@ -72,7 +81,7 @@ def times(column: pd.Series) -> pd.Series:
     if pd.api.types.is_datetime64_any_dtype(column):
         return pd.to_datetime(column, utc=True).dt.tz_localize(None).astype("datetime64[us]")
     codes, texts = _distinct(column)
-    given = [code for code, cell in enumerate(texts) if cell.lower() not in _ABSENT]
+    given = [code for code, cell in enumerate(texts) if not is_absent(cell)]
     values = np.full(len(texts), "NaT", "datetime64[us]")
     values[given] = parse_times([texts[code] for code in given], lambda i: place(column, (codes == given[i]).argmax()))
     return pd.Series(values[codes], column.index)

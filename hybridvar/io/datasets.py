@@ -61,6 +61,8 @@ def _open(source: FieldSource) -> tuple[list[xr.Dataset], bool]:
         dataset = _open_zarr(source)
     elif kind in ("NetCDF", "CSV"):
         dataset = _open_netcdf(source, read_bytes(source, 4) in (b"CDF\1", b"CDF\2"))
+    elif kind == "compressed":
+        raise InputError("is compressed, which only a file of observations may be. Unpack it.")
     else:
         raise InputError(f"is {kind}, which holds observations. Give it under observations.files.")
     return [_with_positions(wrf.with_times(dataset) if wrf.is_wrf(dataset) else dataset)], False

@@ -17,18 +17,18 @@ TEMPERATURE, DEW_POINT, PRESSURE = "air_temperature", "dew_point_temperature", "
 
 # CF standard names, each with its SI unit and its other names, in lower case and without punctuation.
 QUANTITIES = {
-    TEMPERATURE: ("K", "t ta temp temperature tas 2t"),
+    TEMPERATURE: ("K", "t ta tt tmp temp temperature tair airtemp tas 2t"),
     DEW_POINT: ("K", "td d dewpoint dewpointtemperature 2d"),
     "virtual_temperature": ("K", "tv"),
-    "specific_humidity": ("kg kg-1", "q sh hus huss qv qvapor"),
-    "relative_humidity": ("1", "r rh hur hurs"),
+    "specific_humidity": ("kg kg-1", "q sh hus huss qv qvapor spfh sphum"),
+    "relative_humidity": ("1", "r rh relh hur hurs"),
     U: ("m s-1", "u ua uas uwind ugrd 10u xwind windeastward ucomponentofwind"),
     V: ("m s-1", "v va vas vwind vgrd 10v ywind windnorthward vcomponentofwind"),
     SPEED: ("m s-1", "speed ff ws wspd"),
     DIRECTION: ("degree", "direction dd wd wdir winddirection"),
     "geopotential": ("m2 s-2", "z"),
     "geopotential_height": ("m", "gh zg height"),
-    PRESSURE: ("Pa", "ps sp psfc surfacepressure stationpressure"),
+    PRESSURE: ("Pa", "ps sp psfc pressfc surfacepressure stationpressure"),
     "air_pressure_at_mean_sea_level": ("Pa", "msl mslp pmsl slp prmsl psl airpressureatsealevel pressurereducedtomsl"),
     "sea_surface_temperature": ("K", "sst"),
 }
@@ -36,7 +36,8 @@ _LEVEL = re.compile(
     r"_(isobaric\w*|height_?above_?\w*|hybrid|surface|msl|ml|pl)$|(?:at|(?<=[a-z]))_?(2|10)m?$", re.IGNORECASE
 )
 _SCREEN = re.compile(r"(?<!\d)(2|10)m?$|^(2[td]|10[uv]|tas|[uv]as|hu[sr]s)$", re.IGNORECASE)
-_AT_A_HEIGHT = {TEMPERATURE, DEW_POINT, "virtual_temperature", "specific_humidity", "relative_humidity", U, V, SPEED}
+AT_A_HEIGHT = {TEMPERATURE, DEW_POINT, "virtual_temperature", "specific_humidity", "relative_humidity"}
+AT_A_HEIGHT |= {U, V, SPEED, DIRECTION}
 
 
 def _bare(name: str) -> str:
@@ -68,12 +69,12 @@ def lookup(entries: Mapping[str, T], name: str, default: T) -> T:
 
 def _near_the_ground(array: xr.DataArray, wanted: str) -> int:
     """Of a variable without levels: 2 if it is where a station measures, 0 if it is elsewhere, 1 if it does not say."""
-    if wanted not in _AT_A_HEIGHT or names_the_screen(str(array.name)):
+    if wanted not in AT_A_HEIGHT or names_the_screen(str(array.name)):
         return 2
     listed = (*array.dims, *str(array.encoding.get("coordinates", "")).split())
     for name, coord in array.coords.items():
         if name in listed and coord.size == 1 and attribute(coord, "units") == "m" and attribute(coord, "positive"):
-            low, high = (5, 15) if wanted in (U, V, SPEED) else (1, 3)
+            low, high = (5, 15) if wanted in (U, V, SPEED, DIRECTION) else (1, 3)
             return 2 * (low <= coord.item() <= high)
     return int(not attribute(array, "GRIB_typeOfLevel"))
 
@@ -130,6 +131,19 @@ class Names:
                 f"observations.names: {{{name}: {rivals[0]}}}."
             )
         return best[0] if best else -1
+
+    def has_levels(self, index: int) -> bool:
+        return index >= 0 and bool([*self.space.variables, *self.derived][index].pressure)
+
+    def is_of_the_air(self, name: str) -> bool:
+        """Whether a report of this name without a pressure would be of a quantity that is measured in the air."""
+        return (index := self.index(name)) >= 0 and self.quantity_at(index) in AT_A_HEIGHT
+
+    def has_only_the_screen(self, name: str) -> bool:
+        """Whether a report of this name with a pressure would be of a variable that says it is at 2 or 10 m."""
+        if not 0 <= (index := self.index(name, True)) < len(self.space.names) or self.has_levels(index):
+            return False
+        return _near_the_ground(self.fields[self.space.names[index]], quantity(name) or "") == 2
 
     def index(self, name: str, aloft: bool = False) -> int:
         """−1 if nothing fits. A standard name goes by its quantity first, and any other name by its spelling."""

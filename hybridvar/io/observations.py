@@ -10,18 +10,20 @@ import pandas as pd
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning, suggest, warn
-from hybridvar.geometry import Variable
+from hybridvar.geometry import Space, Variable
 from hybridvar.io.cells import is_fill
-from hybridvar.io.formats.columns import DUPLICATE, FLAGGED, SOURCE_STATUS
+from hybridvar.io.formats.columns import DUPLICATE, FLAGGED, NO_PRESSURE, SOURCE_STATUS
 from hybridvar.io.layout import Layout
-from hybridvar.io.names import QUANTITIES, SPEED, Names, U, V, lookup, quantity
+from hybridvar.io.names import PRESSURE, QUANTITIES, SPEED, TEMPERATURE, Names, U, V, lookup, quantity
 from hybridvar.io.selection import outside_window, slots, texts_of, time_codes, withheld
 from hybridvar.io.terrain import height_correction
+from hybridvar.io.vertical import placed
 from hybridvar.observations import Observations, Status
 from hybridvar.observations.batch import reject
 from hybridvar.units import conversion, geopotential_scale
 
 _SURFACE = 5e4  # Pa: no station is higher
+_HIGH = 500.0  # m: a station above this is seldom near the model's ground
 _THIN_AIR = 1100.0  # Pa: the most that a pressure in hPa can be
 
 
@@ -140,31 +142,47 @@ def _values(table: pd.DataFrame, names: Names, usage: Usage, pressure: Array) ->
     return variable, value, error
 
 
-def _correction(table: pd.DataFrame, names: Names, orography: Array | None, reports: Observations) -> Array:
-    """For the height of the station, of the variables without levels."""
-    correction, space = np.zeros(len(table)), names.space
-    if orography is None or "elevation" not in table:
+def _ground(space: Space, orography: Array | None, y: Array, x: Array) -> Array:
+    """The height of the model's ground at each position; NaN where it is not known."""
+    ground, inside = np.full(len(y), np.nan), np.isfinite(y + x)
+    if orography is not None:
+        points, weights = space.grid.stencil(y[inside], x[inside])
+        ground[inside] = np.sum(np.where(weights > 0, orography.ravel()[points] * weights, 0), axis=1)
+    return ground
+
+
+def _correction(table: pd.DataFrame, names: Names, ground: Array | None, reports: Observations) -> Array:
+    """For the height of the station, of the variables without levels. `ground` is None without an orography."""
+    correction = np.zeros(len(table))
+    if "elevation" not in table:
         return correction
     if not pd.api.types.is_numeric_dtype(table["elevation"]):
-        warn("The column 'elevation' is not all numbers, so no report is corrected for the height of its station.")
+        if ground is not None:
+            warn("The column 'elevation' is not all numbers, so no report is corrected for the height of its station.")
         return correction
     station = column_of(table, "elevation")
     station[(station < -500) | (station > 8900)] = np.nan  # no ground is there, so it stands for unknown
-    for index, variable in enumerate(space.variables):
-        if not variable.pressure and (rows := (reports.variable == index) & np.isfinite(reports.y + reports.x)).any():
-            points, weights = space.grid.stencil(reports.y[rows], reports.x[rows])
-            ground = np.sum(np.where(weights > 0, orography.ravel()[points] * weights, 0), axis=1)
-            kind = names.quantity_at(index)
-            correction[rows] = height_correction(kind, variable.units, reports.value[rows], station[rows], ground)
+    for index, variable in enumerate(names.space.variables):
+        rows = (reports.variable == index) & np.isfinite(reports.y + reports.x) & (reports.pressure != NO_PRESSURE)
+        if variable.pressure or (kind := names.quantity_at(index)) not in (TEMPERATURE, PRESSURE):
+            continue
+        if ground is not None:
+            correction[rows] = height_correction(kind, variable.units, reports.value[rows], station[rows], ground[rows])
+        elif high := np.sum(station[rows] > _HIGH):
+            warn(
+                f"The fields have no orography, so {high} reports of '{variable.name}' from stations above {_HIGH:g} m "
+                "are not moved to the model's ground, and may be biased. Add one, or set input.orography: none."
+            )
     return correction
 
 
 def to_observations(table: pd.DataFrame, layout: Layout, usage: Usage) -> tuple[Observations, Array]:
     """With the correction for its station's height that each value has had."""
-    count, pressure = len(table), column_of(table, "pressure")
-    names = Names(layout.space, layout.background, usage.derived, usage.names)
-    variable, value, error = _values(table, names, usage, pressure)
+    count, names = len(table), Names(layout.space, layout.background, usage.derived, usage.names)
     y, x, nowhere = _positions(table, layout)
+    ground = _ground(layout.space, usage.orography, y, x)
+    pressure = placed(table, names, column_of(table, "pressure"), ground)
+    variable, value, error = _values(table, names, usage, pressure)
     slot, beyond = slots(table, layout, usage.times) if usage.times else (np.zeros(count, int), np.zeros(count, bool))
     if usage.window or not usage.times:
         beyond |= outside_window(table, layout, usage.window, usage.in_series)
@@ -182,5 +200,5 @@ def to_observations(table: pd.DataFrame, layout: Layout, usage: Usage) -> tuple[
     station, time = pd.factorize(stations.mask(stations == ""))[0], time_codes(table, layout)
     kept_out = withheld(table, usage.withhold, y, x)
     reports = Observations(variable, value, error, y, x, pressure, station, time, kept_out, status, slot)
-    correction = _correction(table, names, usage.orography, reports)
+    correction = _correction(table, names, None if usage.orography is None else ground, reports)
     return replace(reports, value=value + correction), correction

@@ -30,9 +30,11 @@ def find_orography(fields: xr.Dataset) -> str | None:
 
 
 def read_orography(layout: Layout, name: str | None) -> Array | None:
-    """In m, (ny, nx). `name` is the user's choice, or 'none'."""
+    """In m, (ny, nx). `name` is the user's choice; with 'none', no height of the ground is known."""
     fields, dims, asked = layout.background, layout.frame.dimensions, name is not None
-    if name == "none" or (name := name or find_orography(fields)) is None:
+    if name == "none":
+        return np.full(layout.space.grid.shape, np.nan)
+    if (name := name or find_orography(fields)) is None:
         return None
     with concerning("input.orography"):
         if name not in fields:

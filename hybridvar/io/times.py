@@ -19,6 +19,9 @@ _COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 def _readings(value: object) -> dict[bool, pd.Timestamp]:
     """By whether the day is taken to come first. An order that the text rules out is absent."""
     text = re.sub(r"(?<=\d)_(?=\d\d:)", " ", str(value).strip())
+    if (midnight := re.sub(r"(?<=[T ])24(?=:00(?!:0?[1-9]))", "00", text)) != text:
+        return {first: own + pd.Timedelta(days=1) for first, own in _readings(midnight).items()}
+    text = re.sub(r"^(\d{8,14})\.0$", r"\1", text)  # from a column of numbers with a gap
     try:
         if text.isdigit():
             return dict.fromkeys([True, False], pd.Timestamp(datetime.strptime(text, _COMPACT[len(text)])))

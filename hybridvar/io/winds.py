@@ -5,34 +5,63 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from hybridvar.errors import InputError, concerning
+from hybridvar.arrays import Array
+from hybridvar.errors import InputError, concerning, warn
 from hybridvar.io.formats.columns import DUPLICATE, FLAGGED, SOURCE_STATUS
 from hybridvar.io.names import DIRECTION, SPEED, U, V, names_the_screen
 from hybridvar.io.observations import column_of
-from hybridvar.units import conversion
+from hybridvar.io.selection import texts_of
+from hybridvar.units import conversion, measures
 
-_REPORT = "station", "type", "time", "latitude", "longitude", "x", "y", "pressure"
+_REPORT = "station", "type", "time", "latitude", "longitude", "x", "y", "pressure", "height", "depth"
+_ROUNDING = 1.0  # m/s, or a fifth of the speed: how far a report's components may be from its speed
 
 
-def as_components(table: pd.DataFrame, quantity_of: Callable[[str], str | None]) -> pd.DataFrame:
+def _contradicted(table: pd.DataFrame, places: pd.DataFrame, value: Array) -> Array:
+    """The rows of u and v that do not make up the speed of their own report, as when 0 stands for unknown."""
+    speed, u, v = (places[places["kind"] == kind].set_index(["report", "repeat"])["row"] for kind in (SPEED, U, V))
+    rows = pd.concat([speed, u, v], axis=1, join="inner").to_numpy(int)
+    units = texts_of(table, "units")
+    scale = units.map({unit: conversion(unit, "m/s")[0] if measures(unit, "m/s") else 1 for unit in units.unique()})
+    size, east, north = (value * scale.to_numpy(float))[rows].T
+    stated = (units != "").to_numpy()[rows]
+    wrong = np.abs(np.hypot(east, north) - size) > np.maximum(_ROUNDING, size / 5)
+    wrong = (wrong & (stated.all(axis=1) | ~stated.any(axis=1))) | ((east == 0) & (north == 0) & (size > 0.1))
+    if (wrong := wrong & (size > 0)).any():
+        warn(f"The wind components of {wrong.sum()} reports contradict the speed beside them, and are not used.")
+    return rows[wrong, 1:].ravel()
+
+
+def as_components(
+    table: pd.DataFrame, quantity_of: Callable[[str], str | None], is_analysed: Callable[[str, bool], bool]
+) -> pd.DataFrame:
     """In each pair the speed's row becomes u and the direction's v, both with the speed's error.
 
-    Where the report has its components already, the pair is marked as a duplicate. A speed alone stays a speed.
+    Where the report has its components already, the pair is marked as a duplicate. A speed stays a speed if it is
+    alone, or if it `is_analysed` itself, by its name and by whether it is aloft.
     """
     kind = table["variable"].map({name: quantity_of(name) or "" for name in table["variable"].unique()})
-    if not (kind == DIRECTION).any():
+    if not (kind == SPEED).any():
         return table
     table, value = table.copy(), column_of(table, "value")
-    rows = table[[key for key in _REPORT if key in table]].assign(kind=kind)[kind.isin([SPEED, DIRECTION, U])]
+    rows = table[[key for key in _REPORT if key in table]].assign(kind=kind)[kind.isin([SPEED, DIRECTION, U, V])]
     report = rows.groupby([key for key in _REPORT if key in table], dropna=False).ngroup()
-    places = pd.DataFrame(
-        {"report": report, "repeat": report.groupby([report, rows["kind"]]).cumcount(), "row": rows.index}
-    )
+    repeat = report.groupby([report, rows["kind"]]).cumcount()
+    places = pd.DataFrame({"report": report, "repeat": repeat, "row": rows.index, "kind": rows["kind"]})
+    if len(wrong := _contradicted(table, places, value)):
+        table[SOURCE_STATUS], value[wrong] = (
+            texts_of(table, SOURCE_STATUS).mask(table.index.isin(wrong), FLAGGED),
+            np.nan,
+        )
     pairs = places[rows["kind"] == SPEED].merge(places[rows["kind"] == DIRECTION], on=["report", "repeat"])
+    named = list(zip(table["variable"][pairs["row_x"]], column_of(table, "pressure")[pairs["row_x"]] >= 0, strict=True))
+    stays = {own: is_analysed(*own) for own in set(named)}
+    if (pairs := pairs.loc[[not stays[own] for own in named]]).empty:
+        return table
     for wanted in SPEED, DIRECTION:
-        named = table["variable"][rows.index[rows["kind"] == wanted]].str.lower()
-        if (named.groupby(report).nunique() > 1).any():
-            raise InputError(f"a report has its {wanted} as {' and as '.join(named.unique())}. Rename all but one.")
+        spelt = table["variable"][rows.index[rows["kind"] == wanted]].str.lower()
+        if (spelt.groupby(report).nunique() > 1).any():
+            raise InputError(f"a report has its {wanted} as {' and as '.join(spelt.unique())}. Rename all but one.")
     given = pairs["report"].isin(report[(rows["kind"] == U) & np.isfinite(value[rows.index])]).to_numpy()
     speeds, directions = pairs["row_x"].to_numpy(), pairs["row_y"].to_numpy()
 

@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from hybridvar.arrays import Array
@@ -52,7 +50,7 @@ def screen(
 
 
 def _repeated(space: Space, observations: Observations) -> Array:
-    """Which reports repeat another: same variable, level, time and place, and same station or, if unnamed, value.
+    """Which repeat a report that is kept: same variable, level, time and place, and same station or, if unnamed, value.
 
     The one kept is withheld if any is, and then the most precise, whatever the order of the rows.
     """
@@ -66,10 +64,9 @@ def _repeated(space: Space, observations: Observations) -> Array:
     close = _SAME_PLACE * grid.spacing[1]
     radius = np.where(named, _SAME_STATION if grid.units else close, min(close, _SAME_STATION))
     places = np.column_stack([grid.cartesian(observations.y, observations.x) / radius[:, None], 2.0 * group])
-    first, second = KDTree(places).query_pairs(1, output_type="ndarray").T
-    _, cluster = connected_components(coo_array((np.ones(len(first)), (first, second)), (len(group),) * 2))
-
     best = np.lexsort([observations.x, observations.y, observations.value, observations.error, ~observations.withheld])
-    repeated = np.ones(len(group), bool)
-    repeated[best[np.unique(cluster[best], return_index=True)[1]]] = False
-    return repeated
+    pairs = KDTree(places[best]).query_pairs(1, output_type="ndarray")
+    repeated = np.zeros(len(group), bool)
+    for better, worse in pairs[np.argsort(pairs[:, 0])].tolist():
+        repeated[worse] |= not repeated[better]
+    return repeated[np.argsort(best)]

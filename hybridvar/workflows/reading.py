@@ -15,7 +15,7 @@ from hybridvar.geometry import Space
 from hybridvar.io.datasets import by_valid_time
 from hybridvar.io.layout import Layout
 from hybridvar.io.members import conform
-from hybridvar.io.names import DIRECTION, QUANTITIES, SPEED, Names, U, lookup, quantity
+from hybridvar.io.names import QUANTITIES, Names, U, lookup, names_the_screen, quantity
 from hybridvar.io.observations import Usage, to_observations
 from hybridvar.io.tables import Table, joined
 from hybridvar.io.terrain import read_orography
@@ -122,6 +122,12 @@ def _window(inputs: Inputs, times: list[np.datetime64], observed: list[str]) -> 
     return layout, replace(forecast, window=window)
 
 
+def _is_analysed(names: Names, name: str, aloft: bool) -> bool:
+    """Whether the state has this variable itself, at that kind of level."""
+    index, aloft = names.index(name, aloft), aloft and not names_the_screen(lookup(names.own, name, name))
+    return 0 <= index < len(names.space.names) and names.has_levels(index) == aloft
+
+
 def _table(tables: Sequence[Table], names: Names) -> pd.DataFrame:
     """In a wide table, a column is a variable if it is analysed, or if its name is a known quantity's."""
 
@@ -131,8 +137,10 @@ def _table(tables: Sequence[Table], names: Names) -> pd.DataFrame:
     table = joined(
         tables, lambda name: bool(meaning(name)) or max(names.index(name, aloft) for aloft in (True, False)) >= 0
     )
-    analysed = {names.quantity_at(index) for index in range(len(names.space.names))}
-    return as_components(table, meaning) if U in analysed and not analysed & {SPEED, DIRECTION} else table
+    analysed = range(len(names.space.names))
+    if U not in map(names.quantity_at, analysed):
+        return table
+    return as_components(table, meaning, lambda name, aloft: _is_analysed(names, name, aloft))
 
 
 def observed_names(inputs: Inputs, tables: Sequence[Table]) -> list[str]:

@@ -11,6 +11,7 @@ from hybridvar.arrays import one_blas_thread
 from hybridvar.config import Config, Source, dump, settings_of, variant
 from hybridvar.config.tuning import Tuning
 from hybridvar.errors import InputError, warn
+from hybridvar.io.csv import as_csv
 from hybridvar.io.results import publish
 from hybridvar.workflows.cycling import Progress
 from hybridvar.workflows.inputs import Fields, Inputs, Table
@@ -89,7 +90,7 @@ def tune(
         summary = record.summary("tuning", given.method, 0.0, {"tuning": keys.method, **outcome.summary})
         if folder is not None:
             files = {"config.yaml": dump(given), "tuned.yaml": dump(tuned)}
-            files["tuning.csv"] = outcome.table.to_csv(index=False)
+            files["tuning.csv"] = as_csv(outcome.table)
             if report:
                 from hybridvar.report.tuning import tuning_page
 

@@ -9,14 +9,8 @@ from hybridvar.errors import InputError
 from hybridvar.io.formats.bufr import read_bufr
 from hybridvar.io.formats.dart import read_dart
 from hybridvar.io.formats.ioda import is_ioda, read_ioda
-from hybridvar.io.formats.odb import read_odb
+from hybridvar.io.formats.packed import packing
 from hybridvar.io.text import read_bytes
-
-_REFUSED = {
-    b"PK\3\4": "is a spreadsheet or a zip archive. Save the table as CSV.",
-    b"\xd0\xcf\x11\xe0": "is an Excel workbook. Save the table as CSV.",
-    b"\x1f\x8b": "is compressed. Unpack it with gunzip.",
-}
 
 
 def _read_parquet(path: Path) -> pd.DataFrame:
@@ -32,17 +26,18 @@ def _read_parquet(path: Path) -> pd.DataFrame:
 READERS: dict[str, Callable[[Path], pd.DataFrame]] = {
     "IODA": read_ioda,
     "DART": read_dart,
-    "ODB-2": read_odb,
     "BUFR": read_bufr,
     "Parquet": _read_parquet,
 }
 
 
 def format_of(path: Path) -> str:
-    """By its first bytes: one of `READERS`, CSV for any other text, or NetCDF or GRIB, which hold fields."""
+    """By its first bytes: a format of reports or of fields, 'Excel', 'compressed', or CSV for any other text."""
     if path.is_dir():
         return "Zarr"
     start = read_bytes(path, 1024)
+    if packed := packing(path, start):
+        return packed
     if start.startswith((b"CDF", b"\x89HDF")):
         return "IODA" if is_ioda(path) else "NetCDF"
     if start.startswith(b"\xff\xffODA"):
@@ -54,7 +49,6 @@ def format_of(path: Path) -> str:
     for name in "BUFR", "GRIB":  # a bulletin's heading may come first; the edition is in the eighth byte
         if (at := start.find(name.encode())) >= 0 and b"\0" < start[at + 7 : at + 8] <= b"\4":
             return name
-    for mark, reason in _REFUSED.items():
-        if start.startswith(mark):
-            raise InputError(reason)
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("is an Excel workbook of the old kind. Save the table as CSV or .xlsx.")
     return "CSV"

@@ -15,9 +15,11 @@ import pandas as pd
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, warn
 from hybridvar.io import names
-from hybridvar.io.formats.columns import NO_PRESSURE
+from hybridvar.io.formats.columns import NO_PRESSURE, SOURCE_STATUS, flagged
+from hybridvar.units import standard_pressure
 
 _TYPES = {0: "synop", 1: "ship", 2: "temp", 4: "aircraft"}  # by data category
+_NCEP, _TABLES, _PREPBUFR = 7, 11, range(240, 256)  # its files start with their tables, and have these categories
 _MEASURED = {"airTemperature": names.TEMPERATURE, "dewpointTemperature": names.DEW_POINT}
 _MEASURED |= {"windDirection": names.DIRECTION, "windSpeed": names.SPEED}
 _SURFACE = _MEASURED | {f"{key}At{'10' if 'wind' in key else '2'}M": name for key, name in _MEASURED.items()}
@@ -36,29 +38,45 @@ _ONCE = {  # for each report, the first of these counts
     **{key: key for key in (*_CLOCK, "latitude", "longitude", "blockNumber", "stationNumber", *_CALL_SIGNS)},
     **dict.fromkeys(["heightOfStation", "heightOfStationGroundAboveMeanSeaLevel"], "elevation"),
 }
-_LEVEL = {"pressure", "flightLevel", "height", "latitudeDisplacement", "longitudeDisplacement"}
-
-
-def standard_pressure(altitude: Array) -> Array:
-    """In Pa, at a pressure altitude in m, which is defined by the ICAO atmosphere."""
-    below = 101325 * (1 - 0.0065 * np.minimum(altitude, 11000) / 288.15) ** 5.25588
-    return below * np.exp(-np.maximum(altitude - 11000, 0) / 6341.62)
+_ONCE["heightOfBarometerAboveMeanSeaLevel"] = "barometer"
+_VERTICAL = {"pressure", "flightLevel", "height", "geopotential", "geopotentialHeight"}
+_LEVEL = {*_VERTICAL, "latitudeDisplacement", "longitudeDisplacement"}
+_FLIGHT = {*_CLOCK, "latitude", "longitude", "aircraftRollAngleQuality"}  # that an aircraft may give for each level
+_LEAST_CONFIDENCE = 50  # %
+_BAD = {  # each kind of mark, and whether its values say "do not use"
+    "percentConfidence": lambda mark: mark < _LEAST_CONFIDENCE,
+    "qualityInformation": lambda mark: mark == 1,  # code table 0 33 002: suspect
+    1: lambda mark: mark == 1,  # associated fields, by code table 0 31 021
+    2: lambda mark: mark >= 2,
+    7: lambda mark: mark < _LEAST_CONFIDENCE,
+    8: lambda mark: mark == 1,
+}
 
 
 def _elements(eccodes: Any, message: Any, wanted: set[str]) -> Iterator[tuple[str, Array]]:
+    """In order. A mark follows its element, as 'bad'."""
+
+    def numbers(key: str) -> Array:
+        values = eccodes.codes_get_double_array(message, key)
+        return np.where(values == eccodes.CODES_MISSING_DOUBLE, np.nan, values)
+
     eccodes.codes_set(message, "skipExtraKeyAttributes", 1)
     eccodes.codes_set(message, "unpack", 1)
     keys = eccodes.codes_bufr_keys_iterator_new(message)
     try:
         while eccodes.codes_bufr_keys_iterator_next(keys):
             key = eccodes.codes_bufr_keys_iterator_get_name(keys)
-            if (name := key.rpartition("#")[2]) == "subsetNumber":
+            name, _, mark = key.rpartition("#")[2].partition("->")
+            if name == "subsetNumber":
                 yield name, np.zeros(0)
+            elif mark:
+                if name in _SURFACE or name in _ALOFT:
+                    kind = numbers(f"{key}->associatedFieldSignificance")[0] if mark == "associatedField" else mark
+                    yield from [("bad", _BAD[kind](numbers(key)))] if kind in _BAD and name in wanted else ()
             elif name in _CALL_SIGNS:
                 yield name, np.array(eccodes.codes_get_string_array(message, key), object)
             elif name in wanted and key.startswith("#"):
-                values = eccodes.codes_get_double_array(message, key)
-                yield name, np.where(values == eccodes.CODES_MISSING_DOUBLE, np.nan, values)
+                yield name, numbers(key)
     finally:
         eccodes.codes_bufr_keys_iterator_delete(keys)
 
@@ -67,28 +85,40 @@ def _rows(eccodes: Any, message: Any, kind: str) -> Iterator[dict[str, Any]]:
     surface = kind in ("synop", "ship")
     measured, compressed = _SURFACE if surface else _ALOFT, eccodes.codes_get(message, "compressedData")
     reports = eccodes.codes_get(message, "numberOfSubsets") if compressed else 1
+    of_level = set() if surface else _LEVEL | _FLIGHT if kind == "aircraft" else _LEVEL
     scene: dict[str, Any] = {}
-    rows: list[tuple[dict[str, Any], dict[str, Any]]] = []
     level: dict[str, Any] = {}
-    for name, values in _elements(eccodes, message, {*measured, *_ONCE, *(() if surface else _LEVEL)}):
+    row: dict[str, Any] = {}
+    rows, seen = [], set()  # a level has each quantity once, and a surface report is one level
+    for name, values in _elements(eccodes, message, {*measured, *_ONCE, *of_level}):
         if name == "subsetNumber":
-            scene, level = {}, {}
-        elif name in _ONCE:
+            scene, level, seen = {}, {}, set()
+        elif name == "bad":
+            row["bad"] = values | row.get("bad", False)
+        elif name in measured:
+            row = {"variable": measured[name], "value": values, "type": kind}
+            rows += [] if name in seen else [(scene, level, row)]
+            seen.add(name)
+        if name in _ONCE:
             scene.setdefault(_ONCE[name], values)
-        elif name in _LEVEL:
-            level = {**level, name: values}
-        elif kind == "temp" or name not in scene:  # a surface or aircraft report has each quantity once
-            scene[name] = None
-            rows.append((scene, {**level, "variable": measured[name], "value": values, "type": kind}))
-    for scene, row in rows:
-        both = {**{key: values for key, values in scene.items() if values is not None}, **row}
+        if name in of_level:
+            if seen and (name in level or (name in _VERTICAL and _VERTICAL & set(level))):
+                level, seen = {key: own for key, own in level.items() if key in _FLIGHT}, set()
+            level[name] = values
+    for scene, level, row in rows:
         for report in range(reports):
             if not np.isnan(row["value"][report % len(row["value"])]):
-                yield {key: own if isinstance(own, str) else own[report % len(own)] for key, own in both.items()}
+                given = (
+                    (key, own if isinstance(own, str) else own[report % len(own)])
+                    for part in (scene, level, row)
+                    for key, own in part.items()
+                )
+                yield {key: own for key, own in given if own == own}
 
 
 def _table(found: list[dict[str, Any]]) -> pd.DataFrame:
-    held = pd.DataFrame(found).reindex(columns=["variable", "value", "type", *dict.fromkeys(_ONCE.values()), *_LEVEL])
+    columns = {"variable", "value", "type", "bad", *_ONCE.values(), *_LEVEL, *_FLIGHT}
+    held = pd.DataFrame(found).reindex(columns=sorted(columns))
     number = (1000 * held["blockNumber"] + held["stationNumber"]).map("{:05.0f}".format)
     station = number.where(held["stationNumber"].notna() & held["blockNumber"].notna(), "").astype(str)
     for key in _CALL_SIGNS:
@@ -97,6 +127,8 @@ def _table(found: list[dict[str, Any]]) -> pd.DataFrame:
     pressure = held["pressure"].astype(float).fillna(pd.Series(standard_pressure(altitude.to_numpy())))
     clock = held[list(_CLOCK)].astype(float).fillna({"minute": 0, "second": 0})
     direction = held["variable"] == names.DIRECTION
+    rolling = (direction | (held["variable"] == names.SPEED)) & (held["aircraftRollAngleQuality"] == 1)
+    barometer = held["barometer"].where(held["variable"] == names.PRESSURE)
     return pd.DataFrame(
         {
             "variable": held["variable"],
@@ -105,10 +137,11 @@ def _table(found: list[dict[str, Any]]) -> pd.DataFrame:
             "latitude": held["latitude"] + held["latitudeDisplacement"].fillna(0),
             "longitude": held["longitude"] + held["longitudeDisplacement"].fillna(0),
             "pressure": pressure.fillna(NO_PRESSURE).mask(held["type"].isin(["synop", "ship"])),
-            "elevation": held["elevation"],
+            "elevation": barometer.fillna(held["elevation"]),
             "time": pd.to_datetime(clock, errors="coerce"),
             "station": station,
             "type": held["type"],
+            SOURCE_STATUS: flagged((held["bad"] == 1) | rolling),
         }
     )
 
@@ -124,7 +157,14 @@ def read_bufr(path: Path) -> pd.DataFrame:
         try:
             while (message := eccodes.codes_bufr_new_from_file(file)) is not None:
                 try:
-                    category = eccodes.codes_get(message, "dataCategory")
+                    category, centre = (
+                        eccodes.codes_get(message, key, int) for key in ("dataCategory", "bufrHeaderCentre")
+                    )
+                    if category == _TABLES or (category in _PREPBUFR and centre == _NCEP):
+                        raise InputError(
+                            "is in NCEP's own BUFR, such as PrepBUFR, which carries its own tables and cannot be "
+                            "decoded here. Convert it to IODA, or to a DART sequence."
+                        )
                     found += _rows(eccodes, message, _TYPES[category]) if category in _TYPES else []
                     categories[category] += 1
                 finally:

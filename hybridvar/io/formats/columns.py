@@ -6,9 +6,9 @@ from hybridvar.arrays import Array
 
 # A column with the status that the file itself gives a row, if any.
 SOURCE_STATUS, FLAGGED, DUPLICATE = "source_status", "flagged", "duplicate"
-NO_PRESSURE = (
-    0.0  # of a report from above the ground that has only a height: it is then rejected, not put at the surface
-)
+NO_PRESSURE = 0.0  # of a report from off the ground that has none: it is then rejected, not put at the surface
+MAST = 10.5  # m: a report no higher than this above its station is a surface report
+HIGHEST_STATION = 5500.0  # m
 WORST_GOOD_MARK = 3  # on NCEP's scale of quality, which DART and IODA both carry
 
 

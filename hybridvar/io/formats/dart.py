@@ -18,24 +18,26 @@ from hybridvar.io.formats.columns import NO_PRESSURE, SOURCE_STATUS, WORST_GOOD_
 from hybridvar.io.text import read_bytes, read_text
 
 _MISSING = -888888.0
-_SURFACE, _PRESSURE = -1, 2  # kinds of vertical coordinate
+_SURFACE, _PRESSURE, _HEIGHT = -1, 2, 3  # kinds of vertical coordinate
 _LAST_GOOD = 3  # of DART's own quality control: assimilated or evaluated, with or without a posterior
-_ATMOSPHERIC = re.compile(
-    r"(RADIOSONDE|DROPSONDE|AIRCRAFT|ACARS|AMDAR|PROFILER|PILOT|SAT|AIRS|METAR|SYNOP|SHIP|BUOY|(?:LAND|MARINE)_SFC)_(.*)"
+_IN_THE_AIR = re.compile(  # platforms whose temperature and pressure are the air's, and not the sea's or the soil's
+    r"RADIOSONDE|DROPSONDE|AIRCRAFT|AIREP|ACARS|T?AMDAR|FLIGHT_LEVEL|PROFILER|PILOT|SAT(EM)?|AIRS|ATOV|BOGUS|MESONET"
+    r"|METAR|SYNOP|SHIP|BUOY|(LAND|MARINE)_SFC|"
 )
-_AT_THE_SURFACE = re.compile(r"METAR|SYNOP|SHIP|BUOY|_SFC|SURFACE")
-_QUANTITIES = {
-    "TEMPERATURE": names.TEMPERATURE,
-    "TEMPERATURE_2_METER": names.TEMPERATURE,
+_AT_THE_SURFACE = re.compile(r"METAR|SYNOP|SHIP|BUOY|MESONET|_SFC|SURFACE|_(?:2|10)_METER")
+_OF_THE_AIR = {
     "DEWPOINT": names.DEW_POINT,
     "SPECIFIC_HUMIDITY": "specific_humidity",
+    "VIRTUAL_TEMPERATURE": "virtual_temperature",
+    "GEOPOTENTIAL_HGT": "geopotential_height",
+    "GEOPOTENTIAL_HEIGHT": "geopotential_height",
     "U_WIND_COMPONENT": names.U,
     "V_WIND_COMPONENT": names.V,
     "U_10_METER_WIND": names.U,
     "V_10_METER_WIND": names.V,
-    "PRESSURE": names.PRESSURE,
     "SURFACE_PRESSURE": names.PRESSURE,
 }
+_TYPE = re.compile(rf"(?:(.*?)_)??({'|'.join(_OF_THE_AIR)}|TEMPERATURE|PRESSURE)(?:_2_METER)?")
 _HEADER = re.compile(
     r"\s*obs_sequence\s+obs_(?:type|kind)_definitions\s+\d+(?P<types>.*?)num_copies:\s*(?P<copies>\d{1,9})\s+num_qc:\s*(?P<qc>\d{1,9})\s+"
     r"num_obs:\s*(?P<count>\d{1,12})\s+max_num_obs:\s*\d+[^\n]*\n(?P<labels>.*?)[ \t]*first:",
@@ -52,7 +54,9 @@ class Sequence:
 
 def _record(text: str, numbers: int) -> list[float]:
     """Its copies and marks, then longitude, latitude, level, kind of level, type, seconds, days and variance."""
-    words = text.split()
+    if "*" in text:  # Fortran may write equal neighbours as 3*-1
+        text = re.sub(r"(?<![^\s,])(\d{1,4})\*([^\s,]{1,40})", lambda run: f"{run[2]} " * int(run[1]), text)
+    words = text.replace(",", " ").split()
     after = words[numbers + 3 :]  # past the three links to other records
     if after[:2] != ["obdef", "loc3d"]:
         if after[:1] == ["obdef"] and len(after) > 1 and after[1].startswith("loc"):
@@ -68,18 +72,24 @@ def _record(text: str, numbers: int) -> list[float]:
 
 
 def _variable(kind: str) -> str:
-    found = _ATMOSPHERIC.fullmatch(kind)
-    return _QUANTITIES.get(found[2], kind) if found else kind
+    """A type is a platform and a quantity. One that is not known keeps its name."""
+    if (found := _TYPE.fullmatch(kind)) is None:
+        return kind
+    platform, measured = found[1] or "", found[2]
+    if measured in _OF_THE_AIR or not _IN_THE_AIR.fullmatch(platform):
+        return _OF_THE_AIR.get(measured, kind)
+    if measured == "TEMPERATURE":
+        return names.TEMPERATURE if kind != measured else kind
+    return names.PRESSURE if _AT_THE_SURFACE.search(kind) else kind
 
 
 def _table(values: Array, types: dict[int, str], value: Array, bad: Any) -> pd.DataFrame:
     longitude, latitude, level, vertical, kind, seconds, days, variance = values[:, -8:].T
-    if not np.all((seconds < 1e9) & (days < 3e6)):
-        raise InputError("holds a time that is not in any calendar.")
+    dated = (seconds < 1e9) & (days < 3e6)
     kinds = pd.Series(kind).map(types).astype(object).fillna("identity").astype(str)
-    variable = kinds.map(_variable)
+    variable = kinds.map({name: _variable(name) for name in kinds.unique()})
     ground = (vertical == _SURFACE) | kinds.str.contains(_AT_THE_SURFACE).to_numpy(bool)
-    since = (days * 86400 + seconds).astype("timedelta64[s]")
+    since = np.where(dated, days * 86400 + seconds, np.nan).astype("timedelta64[s]")
     return pd.DataFrame(
         {
             "variable": variable,
@@ -88,11 +98,11 @@ def _table(values: Array, types: dict[int, str], value: Array, bad: Any) -> pd.D
             "units": variable.map({name: units for name, (units, _) in names.QUANTITIES.items()}).fillna(""),
             "latitude": np.degrees(latitude),
             "longitude": np.degrees(longitude),
-            "pressure": np.where(ground, np.nan, np.where(vertical == _PRESSURE, level, NO_PRESSURE)),
-            "elevation": np.where(vertical == _SURFACE, level, np.nan),
+            "pressure": np.where(ground, np.nan, np.where((vertical == _PRESSURE) & (level > 0), level, NO_PRESSURE)),
+            "elevation": np.where(ground & np.isin(vertical, [_SURFACE, _HEIGHT]), level, np.nan),
             "time": np.datetime64("1601-01-01", "us") + since,
             "type": kinds,
-            SOURCE_STATUS: flagged(bad),
+            SOURCE_STATUS: flagged(bad | ~dated),
         }
     )
 
@@ -103,10 +113,10 @@ def read_sequence(path: Path) -> Sequence:
             "is a binary DART sequence. Convert it to text with DART's obs_sequence_tool, with "
             "write_binary_obs_sequence = .false. in its namelist."
         )
-    head, *records = re.split(r"(?m)^[ \t]*OBS[ \t]+\d+[ \t]*$", read_text(path))
+    head, *records = re.split(r"(?m)^[ \t]*OBS[ \t,]+\d+[ \t]*$", read_text(path))
     if (header := _HEADER.match(head)) is None:
         raise InputError("the header of this DART sequence is damaged or cut short.")
-    types = {int(number): name for number, name in re.findall(r"(\d{1,9})[ \t]+(\S+)", header["types"])}
+    types = {int(number): name for number, name in re.findall(r"(\d{1,9})[ \t,]+(\S+)", header["types"])}
     labels, copies = [line.strip().lower() for line in header["labels"].splitlines()], int(header["copies"])
     if len(labels) != copies + int(header["qc"]):
         raise InputError(f"its header has {len(labels)} labels for {copies + int(header['qc'])} copies and marks.")
