@@ -11,6 +11,7 @@ import yaml
 from pydantic import ValidationError
 
 from hybridvar.config.keys import require_known, spelt, unknown_key
+from hybridvar.config.paths import anchor, moved_along
 from hybridvar.config.schema import Config
 from hybridvar.config.syntax import DEEPEST, MOST_CHARACTERS, Dumper, parse
 from hybridvar.errors import InputError, concerning, suggest
@@ -19,9 +20,6 @@ from hybridvar.io.text import read_bytes, read_text
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
 _HEADER = "# The configuration of this run, with its defaults. Written by hybridvar.\n"
-_PATHS = ["output", "input.ensemble", "input.background", "observations.files", "static.file", "model.folder"]
-_PATHS += ["calibration.forecasts", "perturbations.host.ensemble", "model_error.file"]
-_PATHS += ["perturbations.departures", "forecast.folder"]
 
 
 def _without_nulls(tree: Any, path: tuple[Any, ...] = ()) -> Any:
@@ -37,33 +35,6 @@ def _without_nulls(tree: Any, path: tuple[Any, ...] = ()) -> Any:
         if value is not None or kept:
             copied[key] = _without_nulls(value, (*path, key))
     return copied
-
-
-def _anchor(tree: dict[str, Any], folder: Path) -> None:
-    """Make the relative paths in a tree absolute, in place."""
-
-    def absolute(value: Any) -> Any:
-        if isinstance(value, list | tuple):
-            return [absolute(entry) for entry in value]
-        return os.path.abspath(folder / os.path.expanduser(value)) if isinstance(value, str | os.PathLike) else value
-
-    for key in _PATHS:
-        *sections, name = key.split(".")
-        holder: Any = tree
-        for section in sections:
-            holder = holder.get(section) if isinstance(holder, dict) else None
-        if isinstance(holder, dict) and name in holder:
-            holder[name] = absolute(holder[name])
-    operators = tree["observations"].get("operators") if isinstance(tree.get("observations"), dict) else None
-    for keys in operators.values() if isinstance(operators, dict) else ():
-        if isinstance(keys, dict) and "folder" in keys:
-            keys["folder"] = absolute(keys["folder"])
-    runs = tree["study"].get("runs") if isinstance(tree.get("study"), dict) else None
-    swept = tree["tuning"].get("parameters") if isinstance(tree.get("tuning"), dict) else None
-    for overrides in [*(runs.values() if isinstance(runs, dict) else ()), swept]:
-        if isinstance(overrides, dict):
-            _anchor(overrides, folder)
-            overrides |= {key: absolute(overrides[key]) for key in _PATHS if key in overrides}
 
 
 def _override(tree: dict[str, Any], setting: str) -> None:
@@ -114,7 +85,7 @@ def _explain(error: Any) -> str:
 def _read(path: Path) -> Any:
     if len(read_bytes(path, 4 * MOST_CHARACTERS + 1)) > 4 * MOST_CHARACTERS:
         raise InputError(f"is longer than {MOST_CHARACTERS:,} characters, which no configuration needs.")
-    return parse(read_text(path))
+    return moved_along(text := read_text(path), parse(text), path.parent)
 
 
 def load(source: Source, settings: Iterable[str] = ()) -> Config:
@@ -124,11 +95,11 @@ def load(source: Source, settings: Iterable[str] = ()) -> Config:
         if not isinstance(tree, Mapping):
             raise InputError("expected keys and values. 'hybridvar example' lists configurations to start from.")
         tree, folder = _without_nulls(tree), Path.cwd() if isinstance(source, Mapping) else Path(source).parent
-        _anchor(tree, folder)
+        anchor(tree, folder)
         for setting in settings:
             _override(tree, setting)
         tree = _without_nulls(tree)
-        _anchor(tree, Path.cwd())
+        anchor(tree, Path.cwd())
         try:
             config = Config.model_validate(tree)
         except ValidationError as error:
@@ -166,7 +137,7 @@ def variant(config: Config, settings: Mapping[str, Any]) -> Config:
     return load(tree)
 
 
-def differences(stored: str, config: Config) -> dict[str, tuple[Any, Any]]:
+def differences(stored: str, config: Config, folder: Path) -> dict[str, tuple[Any, Any]]:
     """Each key whose value in a dumped configuration differs from this one's, with both values."""
 
     def flat(tree: Any, path: str) -> dict[str, Any]:
@@ -175,7 +146,7 @@ def differences(stored: str, config: Config) -> dict[str, tuple[Any, Any]]:
         return {key: value for name, branch in tree.items() for key, value in flat(branch, f"{path}.{name}").items()}
 
     # Through the schema, so that keys which came after the stored configuration take their defaults.
-    old, new = (flat(parse(dump(each)), "") for each in (load(parse(stored)), config))
+    old, new = (flat(parse(dump(each)), "") for each in (load(moved_along(stored, parse(stored), folder)), config))
     return {key: (old.get(key), new.get(key)) for key in {**old, **new} if old.get(key) != new.get(key)}
 
 

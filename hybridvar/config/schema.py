@@ -45,6 +45,8 @@ class Input(Section):
     """The valid time, where files hold several."""
     times: Annotated[Any, word_or("all", TypeAdapter(Annotated[list[Time], Listed]).validate_python)] | None = None
     """The times of a [window](methods.md#windows-on-files), or `all`."""
+    select: dict[str, int | float | str] = {}
+    """One value of each further dimension, as in `{month: 1}`."""
     periodic: bool = False
     """For a plain x, y grid or a ring."""
     winds: Literal["grid", "earth"] | None = None
@@ -77,9 +79,9 @@ class Solver(Section):
 
 class Bounds(Section):
     minimum: Number | None = None
-    """By default 0 for humidity."""
+    """By default 0 for [amounts](files.md#bounds) such as humidity."""
     maximum: Number | None = None
-    """By default none."""
+    """By default 100 % for a fraction of an area."""
 
 
 class Calibration(Section):

@@ -10,9 +10,9 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from hybridvar.arrays import Array
-from hybridvar.errors import InputError
+from hybridvar.errors import InputError, warn
 from hybridvar.geometry import Grid
-from hybridvar.io.times import parse_time
+from hybridvar.io.times import model_time, show_time
 from hybridvar.units import quantity
 
 
@@ -91,6 +91,8 @@ def distance(value: object, grid: Grid) -> float:
     if not _is_number(value):
         if not grid.units:
             raise InputError(f"the grid's coordinate has no units, so give '{value}' as a bare number of grid points.")
+        if _length(value) < min(spacing := grid.spacing[1], grid.spacing[0] if grid.shape[0] > 1 else spacing) / 10:
+            warn(f"The length {value} is far below the grid's spacing of {spacing / 1e3:.3g} km. Is its unit right?")
         return _length(value)
     if grid.shape[0] > 1:
         raise InputError(f"the length {value} needs a unit, as in '{value} km'.")
@@ -138,7 +140,7 @@ Length = Annotated[Any, checked_by(_length)]
 Pressure = Annotated[Any, checked_by(pascals)]
 Duration = Annotated[Any, checked_by(seconds)]
 Profile = Annotated[Any, checked_by(lambda value: profile(value, np.ones(1)))]
-Time = Annotated[str, BeforeValidator(lambda value: str(np.datetime_as_string(parse_time(value), "s")))]
+Time = Annotated[str, BeforeValidator(lambda value: show_time(model_time(value), whole=True))]
 Listed = BeforeValidator(lambda value: list(value) if isinstance(value, list | tuple) else [value])
 
 

@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 
 from hybridvar.arrays import Array
 from hybridvar.covariance.balance import balanced_routes
+from hybridvar.covariance.polar import across_the_pole, polar_cap
 from hybridvar.covariance.static import Block, Route, StaticCovariance
 from hybridvar.covariance.vertical import vertical_root
 from hybridvar.errors import InputError, warn
@@ -54,6 +55,13 @@ def analytic_covariance(
                 variance[space.fields(name)] = np.sum(explained * space.grid.area, axis=(1, 2))
             routes += tied
         blocks.append(Block(root, tuple(routes)))
+    for wind in (wind for wind in space.winds if {wind.u, wind.v} <= set(own)):
+        length = max(statistics[wind.u].length, statistics[wind.v].length)
+        if polar := polar_cap(space, wind, length):
+            pair = own[wind.u], own[wind.v]
+            for name, routes in zip((wind.u, wind.v), across_the_pole(*pair, *polar), strict=True):
+                blocks.append(Block(roots[statistics[name].length], tuple(routes)))
+                own[name] = replace(own[name], scale=own[name].scale * np.sqrt(1 - polar[0] ** 2))
     for length, root in roots.items():
         if alike := [route for name, route in own.items() if statistics[name].length == length]:
             blocks.append(_side_by_side(root, alike))

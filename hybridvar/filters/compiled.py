@@ -36,12 +36,12 @@ class Cycles:
         both = jnp.concatenate([matrix, weights], axis=2)
         return jnp.tensordot(both[0].T, forecast, 1) if len(both) == 1 else jnp.einsum("nkj,kfn->jfn", both, forecast)
 
-    def _inflated(self, analysed: Tensor, forecast: Tensor, used: Tensor) -> Tensor:
+    def _inflation(self, analysed: Tensor, forecast: Tensor, used: Tensor) -> Tensor:
         """As `rescaling.safe_inflation`."""
         before, after = (jnp.sum(each**2, axis=(0, 2)) for each in (forecast, analysed))
         touched = used @ jnp.any(self.operator != 0, axis=2)
         limit = jnp.sqrt(jnp.where(after > 0, before / after, 1)) * jnp.where(touched, GROWTH_LIMIT, 1)
-        return analysed * jnp.where(used.any(), jnp.minimum(self.inflation, jnp.maximum(limit, 1)), 1)[:, None]
+        return jnp.where(used.any(), jnp.minimum(self.inflation, jnp.maximum(limit, 1)), 1)
 
     def one(self, truth: Tensor, states: Tensor, noise: Tensor, rotation: Tensor | None) -> dict[str, Tensor]:
         shape = states.shape[1:]
@@ -56,14 +56,15 @@ class Cycles:
             self.error**2 + jnp.maximum(variance, self.static_variance)
         )
         both = self._analyse(forecast, observed, innovation, used)
-        analysed = self._inflated(
-            both[:-1] if rotation is None else jnp.tensordot(rotation, both[:-1], 1), forecast, used
-        )
+        analysed = both[:-1] if rotation is None else jnp.tensordot(rotation, both[:-1], 1)
+        factor = self._inflation(analysed, forecast, used)
+        analysed *= factor[:, None]
         return {
             "truth": truth,
             "forecasts": states,
             "states": (background + both[-1] + jnp.concatenate([0 * both[-1:], analysed])).reshape(-1, *shape),
             "used": used,
+            "inflation": factor.mean(),
             "innovation": innovation,
             "residual": innovation - self._observe(both[-1]),
             "missed": values - self._observe(states[0].reshape(shape[0], -1)),

@@ -23,6 +23,7 @@ class Variable:
     pressure: tuple[float, ...] = ()  # of its levels in Pa, in any order; none for a surface variable
     minimum: float = -np.inf  # a physical bound
     sigma: tuple[float, ...] = ()  # ∂p/∂ps of each level; none for pressure levels
+    maximum: float = np.inf
 
     @property
     def levels(self) -> int:

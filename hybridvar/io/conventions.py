@@ -10,7 +10,7 @@ import xarray as xr
 
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.geometry import Wind
-from hybridvar.io.times import parse_time
+from hybridvar.io.times import model_time
 from hybridvar.units import conversion
 
 TIME_NAMES = "valid_time", "time", "Time", "XTIME"
@@ -26,20 +26,45 @@ _AXES = {
     "x": ({"projection_x_coordinate", "grid_longitude"}, {"x", "rlon", "west_east", "i", "nx", "xc", "grid_longitude"}),
 }
 _ROLES = {
-    "t": ({"air_temperature"}, {"t", "ta", "temp", "temperature", "air_temperature"}),
+    "t": ({"air_temperature"}, {"t", "ta", "tmp", "temp", "temperature", "air_temperature"}),
     "z": ({"geopotential", "geopotential_height"}, {"z", "gh", "zg", "h", "hgt", "geopotential", "height"}),
-    "q": ({"specific_humidity", "humidity_mixing_ratio"}, {"q", "qv", "hus", "qvapor", "q2", "sh2", "q2m", "huss"}),
-    "ps": ({"surface_air_pressure"}, {"ps", "sp", "psfc", "surface_pressure", "surface_air_pressure", "lnsp", "lnps"}),
+    "q": (
+        {"specific_humidity", "humidity_mixing_ratio"},
+        {"q", "qv", "hus", "qvapor", "spfh", "sphum", "q2", "sh2", "q2m", "huss"},
+    ),
+    "ps": (
+        {"surface_air_pressure"},
+        {"ps", "sp", "psfc", "pressfc", "aps", "surface_pressure", "surface_air_pressure", "lnsp", "lnps"},
+    ),
 }
 # What a standard name must mention, if it is not to contradict a usual name.
 _KINDS = {"t": "temperature", "z": "geopotential|height|thickness|depth", "q": "humid|vapo", "ps": "pressure"}
+_COEFFICIENTS = {"ak", "bk", "pk", "hyai", "hybi", "hyam", "hybm", "P0", "P_TOP", "ZNU", "ZNW", "C3H", "C4H"}
 _EARTH_WINDS = {"eastward_wind": "northward_wind"}
 _GRID_WINDS = {"x_wind": "y_wind", "grid_eastward_wind": "grid_northward_wind"}
 _U_NAME = re.compile(r"u(\d+m?|a|as|grd|wnd|_?wind|[-_]component_of_wind)?(_\w+)?|(x_|eastward_)wind.*", re.IGNORECASE)
 
 
 def attribute(array: xr.DataArray | xr.Variable, name: str) -> str:
-    return str(array.attrs.get(name, "")).strip()
+    """xarray moves those that name other variables into the encoding, if it is asked to decode them."""
+    moved = array.encoding if name in ("grid_mapping", "formula_terms", "bounds") else {}
+    return str(array.attrs.get(name, moved.get(name, ""))).strip()
+
+
+def has_formula(coordinate: xr.DataArray) -> bool:
+    """Whether it labels levels that follow the terrain."""
+    return bool(attribute(coordinate, "formula_terms")) or "sigma" in attribute(coordinate, "standard_name")
+
+
+def describing(dataset: xr.Dataset) -> set[str]:
+    """The variables that are no fields, but describe the grid, the levels or the times of others."""
+    keys = "bounds", "grid_mapping", "formula_terms", "climatology", "edges"
+    named = {
+        word.strip(":") for own in dataset.variables.values() for key in keys for word in attribute(own, key).split()
+    }
+    small = {str(name) for name, own in dataset.data_vars.items() if np.sum(np.array(own.shape) > 1) <= 1}
+    bounds = {str(name) for name in dataset.data_vars if re.search("bnds|bounds|vertices", str(name))}
+    return bounds | {attribute(own, "bounds") for own in dataset.variables.values()} | (small & (named | _COEFFICIENTS))
 
 
 def member_name(dataset: xr.Dataset) -> Hashable | None:
@@ -88,9 +113,8 @@ def pressure_levels(coordinate: xr.DataArray) -> tuple[float, ...] | None:
 
 
 def _in_our_calendar(time: object) -> np.datetime64:
-    """A date of a model's calendar; NaT for one such as 30 February, which cannot be chosen."""
     try:
-        return parse_time(time)
+        return model_time(time)
     except InputError:
         return np.datetime64("NaT", "us")
 
@@ -121,7 +145,9 @@ def _with_lead(dataset: xr.Dataset, times: xr.DataArray) -> xr.DataArray:
 def valid_time(dataset: xr.Dataset) -> xr.DataArray | None:
     """The coordinate that holds the valid times, as datetime64."""
     named = [name for name, coord in dataset.coords.items() if attribute(coord, "standard_name") == "time"]
-    for name in [TIME_NAMES[0], *named, *TIME_NAMES[1:]]:
+    axes = [name for name, coord in dataset.coords.items() if coord.ndim == 1 or attribute(coord, "axis") == "T"]
+    axes.sort(key=lambda name: (attribute(dataset[name], "standard_name") != "", name not in dataset.dims))
+    for name in [TIME_NAMES[0], *named, *TIME_NAMES[1:], *axes]:  # the last are known only by their units
         if name in dataset.coords and (times := dataset.coords[name]).size:
             if times.dtype.kind == "M":
                 return _with_lead(dataset, times)

@@ -2,20 +2,25 @@
 
 import importlib.util
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
 from scipy.io import netcdf_file
 
 from hybridvar.errors import InputError, concerning
-from hybridvar.io import conventions, grib, wrf
+from hybridvar.io import conventions, wrf
 from hybridvar.io.formats import format_of
+from hybridvar.io.grib import open_grib
+from hybridvar.io.grib_messages import messages_in
+from hybridvar.io.missing import with_gaps
+from hybridvar.io.slicing import selected
 from hybridvar.io.text import read_bytes
 from hybridvar.io.times import show_time
+from hybridvar.io.wrf_file import with_form
 
 FieldSource = Path | xr.Dataset
 STREAMING = ContextVar("streaming", default=False)  # whether Dask arrays are left uncomputed
@@ -51,26 +56,29 @@ def _open_zarr(path: Path) -> xr.Dataset:
     return dataset
 
 
-def _open(source: FieldSource) -> tuple[list[xr.Dataset], bool]:
-    """The datasets in a source, and whether it is GRIB, which may hold several."""
+def _open(source: FieldSource) -> xr.Dataset | None:
+    """None for GRIB, which is a dataset only at one time."""
     if isinstance(source, xr.Dataset):
         dataset = source
     elif (kind := format_of(source)) == "GRIB":
-        return grib.open_hypercubes(source), True
+        return None
     elif kind == "Zarr":
         dataset = _open_zarr(source)
     elif kind in ("NetCDF", "CSV"):
         dataset = _open_netcdf(source, read_bytes(source, 4) in (b"CDF\1", b"CDF\2"))
+        dataset = with_form(dataset, source) if wrf.is_wrf(dataset) else dataset
     elif kind == "compressed":
         raise InputError("is compressed, which only a file of observations may be. Unpack it.")
     else:
         raise InputError(f"is {kind}, which holds observations. Give it under observations.files.")
-    return [_with_positions(wrf.with_times(dataset) if wrf.is_wrf(dataset) else dataset)], False
+    return _with_positions(wrf.with_times(dataset)) if wrf.is_wrf(dataset) else with_gaps(_with_positions(dataset))
 
 
-def _times(cubes: list[xr.Dataset]) -> list[np.datetime64]:
-    stamps = (conventions.valid_time(cube) for cube in cubes)
-    return sorted({each for times in stamps if times is not None for each in times.values.flat if not np.isnat(each)})
+def _times(source: Any, dataset: xr.Dataset | None) -> list[np.datetime64]:
+    if dataset is None:
+        return sorted({message.valid for message in messages_in(source)})
+    times = conventions.valid_time(dataset)
+    return [] if times is None else sorted({each for each in times.values.flat if not np.isnat(each)})
 
 
 def by_valid_time(sources: Sequence[FieldSource]) -> dict[np.datetime64 | None, list[FieldSource]]:
@@ -78,7 +86,7 @@ def by_valid_time(sources: Sequence[FieldSource]) -> dict[np.datetime64 | None, 
     found: dict[Any, list[FieldSource]] = {}
     for source in sources:
         with concerning(source if isinstance(source, Path) else "ensemble"):
-            times: list[Any] = _times(_open(source)[0])
+            times: list[Any] = _times(source, _open(source))
             for time in times or [None]:
                 found.setdefault(time, []).append(source)
     if None in found and len(found) > 1:
@@ -86,30 +94,36 @@ def by_valid_time(sources: Sequence[FieldSource]) -> dict[np.datetime64 | None, 
     return dict(sorted(found.items()))
 
 
-def open_fields(source: FieldSource, time: np.datetime64 | None, single: bool = False, raw: bool = False) -> xr.Dataset:
+def _at(dataset: xr.Dataset, time: np.datetime64 | None) -> xr.Dataset:
+    if time is None or (times := conventions.valid_time(dataset)) is None:
+        return dataset
+    if len(places := np.argwhere(np.atleast_1d(times.values == time))) > 1:
+        raise InputError(f"holds {len(places)} forecasts valid at {show_time(time)}. Keep one in the file.")
+    chosen = {dim: at for place in places for dim, at in zip(times.dims, place, strict=False) if times.sizes[dim] > 1}
+    return dataset.isel({dim: [at] if wrf.is_wrf(dataset) else at for dim, at in chosen.items()})  # WRF needs its Time
+
+
+def open_fields(
+    source: FieldSource,
+    time: np.datetime64 | None,
+    single: bool = False,
+    raw: bool = False,
+    select: Mapping[str, Any] | None = None,
+) -> xr.Dataset:
     """The fields that are valid at one time, still on disk. `single` asks for one state, not an ensemble.
 
-    `raw` leaves WRF output as it is.
+    `raw` leaves WRF output as it is, and `select` is `input.select`.
     """
-    cubes, is_grib = _open(source)
-    stamps, held = [conventions.valid_time(cube) for cube in cubes], _times(cubes)
+    held, select = _times(source, whole := _open(source)), select or {}
     shown = ", ".join(map(show_time, held[:8])) + (", …" if len(held) > 8 else "")
     if time is None and len(held) > 1:
         raise InputError(f"holds {len(held)} valid times. Choose one with input.time: {shown}.")
     if time is not None and held and time not in held:
         raise InputError(f"has nothing valid at {show_time(time)}, the time of the analysis. It holds {shown}.")
-
-    chosen = []
-    for cube, times in zip(cubes, stamps, strict=True):
-        if times is not None and time is not None:
-            places = np.argwhere(np.atleast_1d(times.values == time))
-            if len(places) > 1:
-                raise InputError(f"holds {len(places)} forecasts valid at {show_time(time)}. Keep one in the file.")
-            if not len(places):
-                continue
-            cube = cube.isel({dim: at for dim, at in zip(times.dims, places[0], strict=False) if times.sizes[dim] > 1})
-        chosen.append(cube)
-    dataset = grib.merge_hypercubes(chosen) if is_grib else chosen[0]
+    if whole is None:
+        dataset = selected(open_grib(cast(Path, source), time, select), select)
+    else:
+        dataset = _at(selected(whole, select), time)
     if single and dataset.sizes.get(member := conventions.member_name(dataset), 1) > 1:
         raise InputError(
             f"holds {dataset.sizes[member]} members, where one state is needed. Give it as input.ensemble."
@@ -119,7 +133,9 @@ def open_fields(source: FieldSource, time: np.datetime64 | None, single: bool = 
 
 def _with_positions(dataset: xr.Dataset) -> xr.Dataset:
     """Latitudes, longitudes and valid times as coordinates, even where the file lists them as variables."""
-    return dataset.set_coords(
+    terms = " ".join(conventions.attribute(own, "formula_terms") for own in dataset.coords.values()).split()
+    fields = [name for name in terms if name in dataset.coords and dataset[name].ndim > 1]  # the surface pressure
+    return dataset.reset_coords(fields).set_coords(
         [
             name
             for name, array in dataset.data_vars.items()

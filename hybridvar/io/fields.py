@@ -10,16 +10,15 @@ import xarray as xr
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, suggest, warn
 from hybridvar.geometry import Space, Variable
-from hybridvar.io import conventions
+from hybridvar.io import conventions, wrf
 from hybridvar.io.datasets import loaded
 from hybridvar.io.frame import Frame, horizontal_dimensions, read_frame
 from hybridvar.io.layout import Layout, holding
 from hybridvar.io.levels import Levels, read_levels
 from hybridvar.io.members import Ensemble
+from hybridvar.io.missing import is_missing, warn_of_fills
 from hybridvar.io.names import quantity, quantity_of
-from hybridvar.io.wrf import NATIVE
-
-_FILL = 1e30  # NetCDF's and GRIB's default fill values are above this
+from hybridvar.io.quantities import cannot_be_averaged, physical_bounds, typical
 
 
 @dataclass(frozen=True)
@@ -47,7 +46,7 @@ def _template(ensemble: Ensemble | None, background: xr.Dataset | None) -> xr.Da
     )
     for name, array in members.data_vars.items():
         if dim in array.dims and array.dtype.kind in "fiu" and (background is None or name not in background):
-            mean = loaded(array.variable).mean([dim], skipna=False, dtype=float)
+            mean = typical(array, loaded(array.variable), str(dim))
             if array.dtype.kind == "f" or not mean.equals(template[name].variable):
                 template[name] = holding(template[name], mean)
     if background is None:
@@ -79,7 +78,7 @@ def _select(template: xr.Dataset, ensemble: Ensemble | None, request: Request) -
             if name not in names:
                 raise InputError(f"{key}: the fields have no variable '{name}'. {suggest(name, names)}")
     observed = [name for name in names if name.lower() in {each.lower() for each in request.observed}]
-    gridded = sorted(names, key=lambda name: (-len(horizontal_dimensions(template[name])), name.startswith(NATIVE)))
+    gridded = sorted(names, key=lambda name: (-len(horizontal_dimensions(template[name])), name.startswith(wrf.NATIVE)))
     alike = [name for name in gridded if quantity_of(template[name]) in set(map(quantity, request.observed)) - {None}]
     if not (leading := [*(request.variables or ()), *observed, *request.static, *alike, *gridded]):
         raise InputError("the fields hold no variable.")
@@ -87,12 +86,23 @@ def _select(template: xr.Dataset, ensemble: Ensemble | None, request: Request) -
     if request.variables is not None:
         return frame, [name for name in names if name in request.variables]
 
-    wanted = {*request.static, *(name for name in observed if ensemble and name in ensemble.dataset)}
+    wanted = {
+        *request.static,
+        *(
+            name
+            for name in observed
+            if ensemble and name in ensemble.dataset and not cannot_be_averaged(template[name])
+        ),
+    }
     pairs = conventions.wind_pairs(template, request.roles)
     following = {*pairs, conventions.find_roles(template, names, request.roles).get("t")} if request.balanced else ()
+    diagnosed = wrf.diagnosed(template)
     for name in names:
         on_grid = set(frame.dimensions) <= set(template[name].dims)
-        if name not in wanted and on_grid and (name in following or _varies(ensemble, name)):
+        if name not in wanted and on_grid and name not in diagnosed and (name in following or _varies(ensemble, name)):
+            if kind := cannot_be_averaged(template[name]):
+                warn(f"'{name}' is {kind}, which cannot be averaged. It passes through, and is not analysed.")
+                continue
             try:
                 read_levels(template, name, frame)
                 wanted.add(name)
@@ -126,9 +136,12 @@ def _space(template: xr.Dataset, frame: Frame, levels: Mapping[str, Levels], req
     variables, names = [], list(levels)
     for name, own in levels.items():
         array = template[name]
-        moist = name == request.roles.get("q") or conventions.has_role(array, "q")
-        units = conventions.attribute(array, "units")
-        variables.append(Variable(name, units, own.pressure, 0.0 if moist else -np.inf, own.sigma))
+        if kind := cannot_be_averaged(array):
+            raise InputError(f"'{name}' is {kind}, which cannot be averaged, and so cannot be analysed. Leave it out.")
+        lowest, highest = (0.0, np.inf) if name == request.roles.get("q") else physical_bounds(array)
+        variables.append(
+            Variable(name, conventions.attribute(array, "units"), own.pressure, lowest, own.sigma, highest)
+        )
     winds = []
     for u, v in conventions.wind_pairs(template, request.roles).items():
         if u in names or v in names:
@@ -144,10 +157,6 @@ def _space(template: xr.Dataset, frame: Frame, levels: Mapping[str, Levels], req
     elif frame.grid.is_turned and len(speeds) > 1 and not winds:
         warn(f"{', '.join(speeds)} are not turned to east and north. If two are a wind, name them in input.roles.")
     return Space(frame.grid, variables, winds, conventions.find_roles(template, names, request.roles))
-
-
-def is_missing(values: Array) -> Array:
-    return ~((values < _FILL) & (values > -_FILL))
 
 
 def centre_members(members: Array, state: Array | None, name: str, labels: Sequence[str]) -> tuple[Array, Array]:
@@ -202,6 +211,7 @@ def read_fields(
             members[...] = frame.values(ensemble.dataset[name], ensemble.dimension, level)
             given = state[fields] if background is not None and name in background else None
             state[fields], mask[fields] = centre_members(members, given, name, ensemble.labels)
+        warn_of_fills(space.variable(name), state[fields][~mask[fields]])
     state[mask] = 0
     if any(own.sigma for own in space.variables) and space.surface_pressure(state) is None:
         raise InputError(f"the surface pressure '{space.roles['ps']}' has no units. Give it some, such as Pa.")

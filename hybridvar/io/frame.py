@@ -9,11 +9,12 @@ import xarray as xr
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning, warn
-from hybridvar.geometry import Axis, Grid, Locator, grid_through, latitude_longitude, plane, ring
+from hybridvar.geometry import Axis, Grid, grid_through, latitude_longitude, plane, ring
 from hybridvar.geometry.earth import unit_vectors
 from hybridvar.io.conventions import attribute, axis_of, is_position, member_name
 from hybridvar.io.datasets import loaded
-from hybridvar.units import conversion
+from hybridvar.io.projection import blank_positions, filled_in, project
+from hybridvar.units import conversion, measures
 
 
 @dataclass(frozen=True)
@@ -109,6 +110,8 @@ def _position(array: xr.DataArray, kind: str) -> xr.DataArray | None:
 def horizontal_dimensions(array: xr.DataArray) -> tuple[Hashable, ...]:
     """(y, x), (x,), or nothing if the variable is on no grid that can be recognised."""
     latitude, longitude = _position(array, "latitude"), _position(array, "longitude")
+    if latitude is None and attribute(array, "GRIB_gridType"):  # spectral, or unstructured
+        return ()
     if latitude is not None and longitude is not None:
         dims = tuple(dict.fromkeys(latitude.dims + longitude.dims))
         if latitude.ndim == 1 or len(dims) != 2:
@@ -126,6 +129,8 @@ def read_frame(dataset: xr.Dataset, name: str, periodic: bool, coriolis: float |
     """The grid of one variable."""
     array = dataset[name]
     dims = horizontal_dimensions(array)
+    if not dims and (kind := attribute(array, "GRIB_gridType")).endswith(("sh", "bf", "fourier")):
+        raise InputError(f"'{name}' holds spectral coefficients ({kind}), and no grid. Transform it to a regular grid.")
     if not dims:
         raise InputError(
             f"'{name}' has the dimensions {array.dims}, in which no regular grid was found. It needs latitudes and "
@@ -149,9 +154,12 @@ def read_frame(dataset: xr.Dataset, name: str, periodic: bool, coriolis: float |
     given = None
     if latitude is not None and longitude is not None:
         given = [_take(c.transpose(*dims).values.astype(float), [y.order, x.order]) for c in (latitude, longitude)]
+        if (blank := blank_positions(*given)).any():
+            given = list(_under_the_mask(array, (y, x), given, blank))
     if mapping is not None and all(dim in array.coords for dim in dims):
         try:
-            projected, locate = _project(mapping, y, x)
+            lengths = measures(y.units, "m") and measures(x.units, "m")
+            projected, locate = project(mapping, y.axis, x.axis, (y.metres(), x.metres()) if lengths else None)
         except InputError:
             if given is None:
                 raise
@@ -164,6 +172,20 @@ def read_frame(dataset: xr.Dataset, name: str, periodic: bool, coriolis: float |
     return _right_handed(given[0], given[1], y, x)
 
 
+def _under_the_mask(
+    array: xr.DataArray, directions: tuple[Direction, ...], given: list[Array], blank: Array
+) -> tuple[Array, Array]:
+    """Positions for the points that have none, and so must have no values."""
+    dims = [own.dimension for own in directions]
+    first = loaded(array.variable.isel({dim: 0 for dim in array.dims if dim not in dims})).transpose(*dims).values
+    held = _take(first, [own.order for own in directions])[blank]
+    if min((~blank).any(axis=axis).sum() for axis in (0, 1)) < 2 or len(np.unique(held[np.isfinite(held)])) > 1:
+        raise InputError(
+            f"'{array.name}' has values at points that have no latitude and longitude. Add their positions."
+        )
+    return filled_in(given[0], given[1], blank)
+
+
 def _plain(directions: tuple[Direction, ...], periodic: bool, coriolis: float | None) -> Frame:
     if len(directions) == 1 and directions[0].units in ("", "1"):
         if not periodic:
@@ -174,33 +196,10 @@ def _plain(directions: tuple[Direction, ...], periodic: bool, coriolis: float | 
 
 
 def _grid_mapping(dataset: xr.Dataset, array: xr.DataArray) -> dict[Hashable, Any] | None:
-    name = attribute(array, "grid_mapping") or array.encoding.get("grid_mapping")
+    name = attribute(array, "grid_mapping").partition(":")[0]  # the long form lists the coordinates
     if name not in dataset.variables or attribute(dataset[name], "grid_mapping_name") == "latitude_longitude":
         return None
     return dict(dataset[name].attrs)
-
-
-def _project(mapping: dict[Hashable, Any], y: Direction, x: Direction) -> tuple[tuple[Array, Array], Locator]:
-    """The latitudes and longitudes that a CF grid mapping gives, and the way back."""
-    import pyproj
-
-    try:
-        crs = pyproj.CRS.from_cf({str(key): value for key, value in mapping.items()})
-        transformer = pyproj.Transformer.from_crs(crs.source_crs or crs.geodetic_crs, crs, always_xy=True)
-    except (pyproj.exceptions.ProjError, KeyError, TypeError, ValueError) as error:
-        raise InputError(
-            f"the grid mapping cannot be understood ({error}). Add 2-D latitudes and longitudes."
-        ) from None
-    scale_y, scale_x = (1.0, 1.0) if crs.is_geographic else (y.metres(), x.metres())
-    columns, rows = np.meshgrid(x.axis.coordinates * scale_x, y.axis.coordinates * scale_y)
-    longitude, latitude = transformer.transform(columns, rows, direction="INVERSE")
-    closed = x.axis.cycle is not None and abs(x.axis.size * x.axis.step - 360) < 0.05 * x.axis.step
-
-    def locate(latitude: Array, longitude: Array) -> tuple[Array, Array]:
-        east, north = (np.where(np.isfinite(v), v, np.nan) for v in transformer.transform(longitude, latitude))
-        return y.axis.index(north / scale_y), Axis(x.axis.coordinates, closed, x.axis.cycle).index(east / scale_x)
-
-    return (latitude, longitude), locate
 
 
 def _agree(given: list[Array], projected: tuple[Array, Array]) -> bool:

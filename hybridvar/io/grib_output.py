@@ -1,6 +1,6 @@
 """Results as GRIB: the input's own messages, with new values."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,87 +9,75 @@ import xarray as xr
 
 from hybridvar.errors import InputError
 from hybridvar.io.datasets import time_of
+from hybridvar.io.grib import stacks_in
+from hybridvar.io.grib_messages import Message, library, positions_of, scanning
 
-_KEYS = "paramId", "typeOfLevel", "stepType"  # that tell variables apart
 _LEAST_BITS = 16
 _MISSING = 9.999e20
 
 
-def _messages(eccodes: Any, path: Path, time: np.datetime64 | None) -> Iterator[Any]:
-    wanted = None if time is None else "".join(filter(str.isdigit, np.datetime_as_string(time, "m")))
-    with path.open("rb") as file:
-        while (message := eccodes.codes_grib_new_from_file(file)) is not None:
-            try:
-                date, clock = (eccodes.codes_get(message, key, int) for key in ("validityDate", "validityTime"))
-                if wanted in (None, f"{date:08d}{clock:04d}"):
-                    yield message
-            finally:
-                eccodes.codes_release(message)
+def _at_level(array: xr.DataArray, message: Message) -> xr.DataArray | None:
+    """None if input.select has left that level out."""
+    listed = [*array.dims, *str(array.encoding.get("coordinates", "")).split()]
+    levels = next(
+        (array[name] for name in listed if str(name).startswith(message.kind[0]) and name in array.coords), None
+    )
+    if levels is None:
+        return array
+    if not (found := np.flatnonzero(np.isclose(levels.values, message.level))).size:
+        return None
+    return array.isel({levels.dims[0]: found[0]}) if levels.ndim else array
 
 
-def _field(eccodes: Any, message: Any, dataset: xr.Dataset) -> xr.DataArray | None:
-    """The message's variable at its level."""
-    wanted, level = [str(eccodes.codes_get(message, key)) for key in _KEYS], eccodes.codes_get(message, "level", float)
-    for array in dataset.data_vars.values():
-        if [str(array.attrs.get(f"GRIB_{key}")) for key in _KEYS] == wanted:
-            listed = [*array.dims, *str(array.encoding.get("coordinates", "")).split()]
-            levels = next(
-                (array[name] for name in listed if str(name).startswith(wanted[1]) and name in array.coords), None
-            )
-            if levels is None:
-                return array
-            if (found := np.flatnonzero(np.isclose(levels.values, level))).size:
-                return array.isel({levels.dims[0]: found[0]}) if levels.ndim else array
-    return None
+def _as_scanned(field: xr.DataArray, positions: Any) -> np.ndarray:
+    """The members were put in one order, and this one's file may have had another."""
+    values = field.values
+    for axis, own in enumerate(positions if positions and positions[0].ndim == 1 and field.ndim == 2 else ()):
+        values = values.take(np.argsort(field[field.dims[axis]].values)[np.argsort(np.argsort(own))], axis)
+    return values
 
 
-def _fill(eccodes: Any, message: Any, values: np.ndarray) -> None:
-    for key in "jPointsAreConsecutive", "alternativeRowScanning":
-        if eccodes.codes_is_defined(message, key) and eccodes.codes_get(message, key):
-            raise InputError(f"grib_output: the input has {key} set, which cannot be written back.")
-    eccodes.codes_set(message, "missingValue", _MISSING)
-    values = np.where(np.isnan(values), _MISSING, values.astype(float)).ravel()
-    if np.array_equal(values.astype(np.float32), eccodes.codes_get_values(message).astype(np.float32)):
+def _fill(handle: Any, field: np.ndarray) -> None:
+    eccodes, values = library(), np.empty(field.size)
+    eccodes.codes_set(handle, "missingValue", _MISSING)
+    values[scanning(handle)] = np.where(np.isnan(field), _MISSING, field.astype(float))
+    if np.array_equal(values.astype(np.float32), eccodes.codes_get_values(handle).astype(np.float32)):
         return
     # A constant field has no bits at all, and a coarse packing would swallow small increments.
-    bits = max(eccodes.codes_get(message, "bitsPerValue"), _LEAST_BITS)
-    eccodes.codes_set(message, "decimalScaleFactor", 0)
-    eccodes.codes_set(message, "bitsPerValue", bits)
+    bits = max(eccodes.codes_get(handle, "bitsPerValue"), _LEAST_BITS)
+    eccodes.codes_set(handle, "decimalScaleFactor", 0)
+    eccodes.codes_set(handle, "bitsPerValue", bits)
     if (values == _MISSING).any():
-        eccodes.codes_set(message, "bitmapPresent", 1)
-    eccodes.codes_set_values(message, values)
+        eccodes.codes_set(handle, "bitmapPresent", 1)
+    eccodes.codes_set_values(handle, values)
 
 
-def write_grib(target: Path, sources: Sequence[Path], dataset: xr.Dataset, member: Any = None) -> None:
+def write_grib(
+    target: Path, sources: Sequence[Path], dataset: xr.Dataset, member: Any = None, selected: Collection[str] = ()
+) -> None:
     """One state in the messages of the sources' first member or, with a `member` dimension, each in its own."""
-    import eccodes
-
-    written: set[tuple[Any, ...]] = set()
+    before, grids = 0, {}  # the members of earlier files, and the positions of each grid
     with target.open("wb") as file:
-        for index, source in enumerate(sources if member else sources[:1]):
-            for message in _messages(eccodes, source, time_of(dataset)):
-                if (field := _field(eccodes, message, dataset)) is None:
+        for source in sources if member else sources[:1]:
+            stacks = stacks_in(source, time_of(dataset), selected)
+            if lacking := set(dataset.data_vars) - {stack.name for stack in stacks}:
+                raise InputError(f"grib_output: '{lacking.pop()}' has no message in {source} to be written into.")
+            fields = [
+                (message, dataset[stack.name].isel({member: before + number}, missing_dims="ignore"))
+                for stack in stacks
+                for number, levels in enumerate(stack.messages if member else stack.messages[:1])
+                for message in levels
+                if stack.name in dataset
+            ]
+            for message, array in sorted(fields, key=lambda pair: pair[0].place.spans[-1]):
+                if (field := _at_level(array, message)) is None:
                     continue
-                own = 0
-                if member in field.dims:
-                    numbered = len(sources) != dataset.sizes[member]
-                    own = (
-                        dataset[member].values.tolist().index(eccodes.codes_get(message, "number"))
-                        if numbered
-                        else index
-                    )
-                    field = field.isel({member: own})
-                if (key := (field.name, eccodes.codes_get(message, "level", float), own)) in written:
-                    continue
-                written.add(key)
-                try:
-                    _fill(eccodes, message, field.values)
-                except eccodes.CodesInternalError as error:
-                    raise InputError(f"grib_output: '{field.name}' cannot be encoded ({error}).") from None
-                file.write(eccodes.codes_get_message(message))
-    expected = sum(array.size for array in dataset.data_vars.values() if "GRIB_numberOfPoints" in array.attrs)
-    points = {name: array.attrs.get("GRIB_numberOfPoints", 0) for name, array in dataset.data_vars.items()}
-    if sum(points[name] for name, *_ in written) != expected:
-        raise InputError(
-            "grib_output: some fields have no message of their own in the input, so it cannot be written back."
-        )
+                if message.grid not in grids:
+                    grids[message.grid] = positions_of(message.place)[1]
+                with message.place.opened() as handle:
+                    try:
+                        _fill(handle, _as_scanned(field, grids[message.grid]))
+                    except library().CodesInternalError as error:
+                        raise InputError(f"grib_output: '{field.name}' cannot be encoded ({error}).") from None
+                    file.write(library().codes_get_message(handle))
+            before += max(len(stack.members) for stack in stacks)

@@ -11,7 +11,7 @@ from hybridvar.arrays import Array
 from hybridvar.errors import InputError
 from hybridvar.geometry import REFERENCE_PRESSURE, Space
 from hybridvar.io import wrf
-from hybridvar.io.conventions import REFERENCES
+from hybridvar.io.conventions import REFERENCES, describing
 from hybridvar.io.frame import Direction, Frame
 from hybridvar.io.levels import HYBRID
 from hybridvar.io.members import Ensemble, conform
@@ -81,18 +81,18 @@ class Layout:
 
     def state(self, state: Array) -> xr.Dataset:
         """A state, with whatever was not analysed passed through."""
-        return wrf.as_output(self._filled(self.background, state, ()))
+        return wrf.as_output(self._filled(self.background, state, ()), self.background)
 
     def increment(self, increment: Array, leading: tuple[Hashable, ...] = ()) -> xr.Dataset:
         """An increment, which is zero for the fields that were not analysed."""
+        kept = describing(self.background) | set(self.space.names)
         zeros = {
             name: holding(array, array.variable * 0)
             for name, array in self.background.data_vars.items()
-            if name not in self.space.names
-            and array.dtype.kind in "fiu"
-            and set(self.frame.dimensions) <= set(array.dims)
+            if name not in kept and array.dtype.kind in "fiu"
         }
-        return wrf.increment_as_output(self.background, self._filled(self.background.assign(zeros), increment, leading))
+        increments = self._filled(self.background.assign(zeros), increment, leading)
+        return wrf.increment_as_output(self.background, increments, self.space.names)
 
     def read_members(self, ensemble: Ensemble) -> Array:
         """Another ensemble of the analysed variables on this grid, as (K, fields, ny, nx)."""
@@ -111,7 +111,7 @@ class Layout:
 
     def members(self, members: Array) -> xr.Dataset:
         template = self.background if self.ensemble is None else self.ensemble
-        return wrf.as_output(self._filled(template, members, (self.member,)))
+        return wrf.as_output(self._filled(template, members, (self.member,)), template)
 
     @classmethod
     def of_model(cls, space: Space) -> "Layout":

@@ -15,7 +15,7 @@ from hybridvar.io.datasets import STREAMING, FieldSource, open_fields
 from hybridvar.io.fields import Request, plan_fields
 from hybridvar.io.frame import horizontal_dimensions
 from hybridvar.io.layout import Layout
-from hybridvar.io.members import Ensemble
+from hybridvar.io.members import Ensemble, Opener
 
 
 @contextmanager
@@ -27,15 +27,17 @@ def leaving_on_disk() -> Iterator[None]:
         STREAMING.reset(token)
 
 
-def values_in(sources: Sequence[FieldSource], time: np.datetime64 | None, names: Sequence[str] | None) -> int:
+def values_in(
+    sources: Sequence[FieldSource], time: np.datetime64 | None, names: Sequence[str] | None, opener: Opener
+) -> int:
     """How many values of these variables, or of all, the first source holds at this time, times the sources."""
     with concerning(sources[0] if isinstance(sources[0], Path) else "ensemble"):
-        arrays = open_fields(sources[0], time, raw=True).data_vars
+        arrays = opener(sources[0], time, raw=True).data_vars
     return len(sources) * sum(array.size for name, array in arrays.items() if names is None or name in names)
 
 
-def chunked(source: FieldSource, time: np.datetime64 | None, single: bool = False) -> xr.Dataset:
-    if wrf.is_wrf(dataset := open_fields(source, time, single, raw=True)):
+def chunked(source: FieldSource, time: np.datetime64 | None, single: bool = False, **keys: Any) -> xr.Dataset:
+    if wrf.is_wrf(dataset := open_fields(source, time, single, raw=True, **keys)):
         raise InputError("raw WRF output cannot be streamed. Set streaming: false, with fewer input.variables.")
     fields = {}
     for name, array in dataset.data_vars.items():

@@ -15,6 +15,7 @@ from hybridvar.io.frame import Frame
 from hybridvar.units import conversion
 
 SIGMA, HYBRID = "atmosphere_sigma_coordinate", "atmosphere_hybrid_sigma_pressure_coordinate"
+_HIGH_GROUND = 7e4  # Pa
 
 
 @dataclass(frozen=True)
@@ -30,28 +31,75 @@ def _pascals(term: xr.DataArray) -> Array:
         return term.values.astype(float) * conversion(attribute(term, "units"), "Pa")[0]
 
 
+def _of_grib(array: xr.DataArray, numbers: Array) -> tuple[Array, Array]:
+    """From the half levels in pv or, as HIRLAM writes it, from each message's own a and b."""
+    if "GRIB_levelAndPv" in array.attrs:
+        own = {level: both for level, *both in np.reshape(array.attrs["GRIB_levelAndPv"], (-1, 3))}
+        a, b = np.array([own[number] for number in numbers]).T
+        return a, b
+    pv = np.ravel(array.attrs.get("GRIB_pv", ()))
+    if len(pv) % 2 or numbers.min() < 1 or numbers.max() >= len(pv) // 2:
+        raise InputError(
+            f"'{array.name}' is on the hybrid levels {numbers.min()} to {numbers.max()}, but its {len(pv)} vertical "
+            "coefficients (pv) do not place them."
+        )
+    a, b = (pv.reshape(2, -1)[:, numbers] + pv.reshape(2, -1)[:, numbers - 1]) / 2
+    return a, b
+
+
+def _of_fv3(dataset: xr.Dataset, reference: Array) -> tuple[Array, Array] | None:
+    """FV3 labels its levels by a reference pressure. A level is at Δp / Δ ln p between the half levels ak + bk ps.
+
+    That is all but linear in ps, and is taken as the line through its values at 700 and 1000 hPa.
+    """
+    held = {**dataset.attrs, **{name: dataset[name] for name in ("ak", "pk", "bk") if name in dataset.variables}}
+    if "bk" not in held or (ak := held.get("ak", held.get("pk"))) is None:
+        return None
+    ak = _pascals(ak) if isinstance(ak, xr.DataArray) and attribute(ak, "units") else ak
+    half = np.ravel(ak) + np.outer([_HIGH_GROUND, REFERENCE_PRESSURE], np.ravel(held["bk"]))
+    low, full = np.diff(half) / np.where(half[:, 1:] * half[:, :-1] > 0, np.diff(np.log(np.maximum(half, 1e-9))), 2)
+    own = np.abs(np.log(reference[:, None] / full)).argmin(axis=1)
+    b = (full - low)[own] / (REFERENCE_PRESSURE - _HIGH_GROUND)
+    return full[own] - b * REFERENCE_PRESSURE, b
+
+
+def _on_levels(term: Array, coordinate: xr.DataArray) -> Array:
+    """CDO keeps the coefficients of all the model's levels, and numbers those that the file has from 1."""
+    numbers = coordinate.values
+    whole = np.all(numbers == np.round(numbers)) and numbers.min() >= 1 and numbers.max() <= term.size
+    return term[numbers.astype(int) - 1] if whole and term.ndim == 1 else term
+
+
+def _of_formula(dataset: xr.Dataset, coordinate: xr.DataArray, names: dict[str, str]) -> tuple[Array, Array]:
+    if lacking := [name for name in names.values() if name not in dataset.variables]:
+        raise InputError(f"the formula of '{coordinate.name}' needs '{lacking[0]}', which the file lacks.")
+    terms = {key: dataset[name].squeeze() for key, name in names.items()}
+    if attribute(coordinate, "standard_name") == SIGMA or "sigma" in terms:
+        b = terms.get("sigma", coordinate).values
+        return (1 - b) * (_pascals(terms["ptop"]) if "ptop" in terms else 0), b
+    if "b" not in terms or not ("ap" in terms or {"a", "p0"} <= set(terms)):
+        raise InputError(f"the hybrid coordinate '{coordinate.name}' needs formula_terms with ap and b.")
+    a, b = _pascals(terms["ap"]) if "ap" in terms else terms["a"].values * _pascals(terms["p0"]), terms["b"].values
+    return (a, b) if terms["b"].dims == coordinate.dims else (_on_levels(a, coordinate), _on_levels(b, coordinate))
+
+
 def _terrain_following(dataset: xr.Dataset, array: xr.DataArray, coordinate: xr.DataArray) -> Levels | None:
-    """p = a + b ps, from CF formula terms or GRIB's coefficients."""
-    kind, ground = attribute(coordinate, "standard_name"), None
-    if kind == HYBRID and "GRIB_pv" in array.attrs:
-        half = np.reshape(array.attrs["GRIB_pv"], (2, -1))
-        a, b = (half[:, coordinate.values.astype(int)] + half[:, coordinate.values.astype(int) - 1]) / 2
-    elif kind in (SIGMA, HYBRID):
-        names = dict(re.findall(r"(\w+):\s*(\S+)", attribute(coordinate, "formula_terms")))
-        ground = names.pop("ps", None)
-        if lacking := [name for name in names.values() if name not in dataset.variables]:
-            raise InputError(f"the formula of '{coordinate.name}' needs '{lacking[0]}', which the file lacks.")
-        terms = {key: dataset[name].squeeze() for key, name in names.items()}
-        if kind == SIGMA:
-            b = terms.get("sigma", coordinate).values
-            a = (1 - b) * (_pascals(terms["ptop"]) if "ptop" in terms else 0)
-        elif "b" in terms and ("ap" in terms or {"a", "p0"} <= set(terms)):
-            a, b = (
-                _pascals(terms["ap"]) if "ap" in terms else terms["a"].values * _pascals(terms["p0"]),
-                terms["b"].values,
-            )
-        else:
-            raise InputError(f"the hybrid coordinate '{coordinate.name}' needs formula_terms with ap and b.")
+    """p = a + b ps, from CF formula terms, or the coefficients of GRIB, FV3 or CAM."""
+    kind, names = attribute(coordinate, "standard_name"), {}
+    for key, name in re.findall(r"(\w+):\s*(\S+)", attribute(coordinate, "formula_terms")):
+        names[key.lower()] = name
+    if not names and "hybm" in dataset.variables and dataset["hybm"].dims == coordinate.dims:
+        names = {"b": "hybm"} | ({"a": "hyam", "p0": "P0"} if "P0" in dataset.variables else {"ap": "hyam"})
+    ground = names.pop("ps", None)
+    is_reference = coordinate.name == "pfull" or attribute(coordinate, "long_name").startswith("ref full")
+    if kind == HYBRID and not names and attribute(array, "GRIB_typeOfLevel"):
+        a, b = _of_grib(array, coordinate.values.astype(int))
+    elif kind in (SIGMA, HYBRID) or ((ground or "b" in names) and not kind.startswith("ocean") and "orog" not in names):
+        a, b = _of_formula(dataset, coordinate, names)
+    elif is_reference and (reference := pressure_levels(coordinate)):
+        if (found := _of_fv3(dataset, np.array(reference))) is None:
+            raise InputError(f"'{coordinate.name}' is only a reference pressure, and the file lacks ak and bk.")
+        a, b = found
     else:
         return None
     pressure = a + b * REFERENCE_PRESSURE
@@ -60,7 +108,7 @@ def _terrain_following(dataset: xr.Dataset, array: xr.DataArray, coordinate: xr.
             f"the formula of '{coordinate.name}' must give one positive, distinct pressure for each level."
         )
     return Levels(
-        coordinate.dims[0], tuple(pressure.tolist()), tuple(b.tolist()), ground if ground in dataset else None
+        coordinate.dims[0], tuple(pressure.tolist()), tuple(b.tolist()), ground if ground in dataset.data_vars else None
     )
 
 
@@ -76,13 +124,14 @@ def read_levels(dataset: xr.Dataset, name: str, frame: Frame) -> Levels:
         own = [coord for key, coord in array.coords.items() if coord.size == 1 and key not in foreign]
         single = map(pressure_levels, own)
         return Levels(pressure=next(filter(None, single), ()))
-    for coordinate in array.coords.values():
-        if coordinate.dims == tuple(others) and len(others) == 1:
-            if levels := _terrain_following(dataset, array, coordinate):
-                return levels
-            if pressure := pressure_levels(coordinate):
-                return Levels(others[0], pressure)
+    along = [own for own in array.coords.values() if own.dims == tuple(others) and len(others) == 1]
+    for coordinate in along:
+        if levels := _terrain_following(dataset, array, coordinate):
+            return levels
+    for coordinate in along:
+        if pressure := pressure_levels(coordinate):
+            return Levels(others[0], pressure)
     raise InputError(
         f"'{name}' varies along {', '.join(map(repr, others))}, which is not a coordinate with units of pressure, nor "
-        "a CF sigma or hybrid coordinate. Only those, and single levels, can be analysed."
+        "a CF sigma or hybrid coordinate. Only those, and single levels, can be analysed; input.select chooses one."
     )

@@ -7,10 +7,12 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from hybridvar.errors import InputError, concerning
+from hybridvar.errors import InputError, concerning, warn
 from hybridvar.io import conventions
 from hybridvar.io.datasets import FieldSource, loaded, open_fields, time_of
 from hybridvar.io.times import show_time
+
+Opener = Callable[..., xr.Dataset]  # like `open_fields`
 
 
 def conform(dataset: xr.Dataset, reference: xr.Dataset, other: str, any_time: bool = False) -> xr.Dataset:
@@ -35,6 +37,8 @@ def conform(dataset: xr.Dataset, reference: xr.Dataset, other: str, any_time: bo
         units = [conventions.attribute(array, "units") for array in (dataset[name], reference[name])]
         if all(units) and not conventions.same_units(*units):
             raise InputError(f"'{name}' is in {units[0]}, but in {units[1]} in {other}.")
+        if len({conventions.attribute(own[name], "GRIB_periodInMinutes") for own in (dataset, reference)} - {""}) > 1:
+            warn(f"'{name}' is accumulated or averaged over periods of different lengths in different files.")
     numeric = [
         name
         for name, coord in reference.coords.items()
@@ -72,7 +76,7 @@ class Ensemble:
 def open_ensemble(
     sources: Sequence[FieldSource],
     time: np.datetime64 | None,
-    opener: Callable[[FieldSource, np.datetime64 | None], xr.Dataset] = open_fields,
+    opener: Opener = open_fields,
 ) -> Ensemble:
     """One dataset with a member dimension, from one source that has it or from one for each member."""
     names = [str(source) if isinstance(source, Path) else f"ensemble[{i}]" for i, source in enumerate(sources)]
@@ -107,8 +111,8 @@ def open_ensemble(
     if len(parts) == 1:
         return Ensemble(parts[0], dimension, labels)
     first = parts[0]
-    bounds = {conventions.attribute(array, "bounds") for array in first.variables.values()}
-    fields = [name for name, array in first.data_vars.items() if array.size > 1 and name not in bounds]
+    fixed = conventions.describing(first)
+    fields = [name for name, array in first.data_vars.items() if array.size > 1 and name not in fixed]
     if not all(dimension in part.coords for part in parts):
         parts = [part.drop_vars([dimension], errors="ignore") for part in parts]
     parts = [part.assign({name: loaded(part[name].variable) for name in fields}) for part in parts]
@@ -120,9 +124,11 @@ def open_ensemble(
     return Ensemble(dataset, dimension, labels)
 
 
-def pair(first: Sequence[FieldSource], second: Sequence[FieldSource], time: np.datetime64 | None) -> Ensemble:
+def pair(
+    first: Sequence[FieldSource], second: Sequence[FieldSource], time: np.datetime64 | None, opener: Opener
+) -> Ensemble:
     """Two forecasts of one time, as an ensemble of two."""
-    if len(first) + len(second) > 2 or len((both := open_ensemble([*first, *second], time)).labels) > 2:
+    if len(first) + len(second) > 2 or len((both := open_ensemble([*first, *second], time, opener)).labels) > 2:
         when = "with no valid time" if time is None else f"valid at {show_time(time)}"
         raise InputError(f"calibration.forecasts: there must be one forecast of each range {when}, not several.")
     return both

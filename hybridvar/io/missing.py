@@ -1,15 +1,23 @@
-"""Every way in which NetCDF marks a value as missing, beyond the `_FillValue` and `missing_value` that xarray knows."""
+"""Every way in which a field marks a value as missing, beyond the two attributes that xarray knows."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import netCDF4
 import numpy as np
 import xarray as xr
-from xarray.coding.common import lazy_elemwise_func
+from xarray.backends import BackendArray
+from xarray.core import indexing
 
 from hybridvar.arrays import Array
+from hybridvar.errors import warn
+from hybridvar.geometry import Variable
+from hybridvar.units import measures
 
+_FILL = 1e30  # NetCDF's and GRIB's default fill values are above this
+_LARGE_FILLS = [own for fill in (1e20, 9.999e20) for own in (fill, float(np.float32(fill)))]  # CMIP's and wgrib's
+_SUSPECT = 0.0, -99.0, -999.0, -9999.0, -99999.0, -32767.0, -32768.0, 9999.0
 _SENTINELS = (-32768, -32767, 32767, -9999, -99999, -2147483648, -2147483647, 2147483647)  # of integers without a mark
 
 
@@ -61,6 +69,17 @@ def _blanked(values: Array, low: float, high: float, fills: list[float], dtype: 
     return np.where((values < low) | (values > high) | marked, np.nan, values).astype(dtype)
 
 
+class _WhenRead(BackendArray):
+    def __init__(self, variable: xr.Variable, change: Callable[[Array], Array], dtype: Any) -> None:
+        self.variable, self.change, self.shape, self.dtype = variable, change, variable.shape, dtype
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> Array:
+        support = indexing.IndexingSupport.OUTER
+        return indexing.explicit_indexing_adapter(
+            key, self.shape, support, lambda at: self.change(self.variable[at].values)
+        )
+
+
 def with_gaps(dataset: xr.Dataset) -> xr.Dataset:
     """With NaN for values outside their valid range, and for fill values. What is on the disk stays there."""
     changed = {}
@@ -78,5 +97,38 @@ def with_gaps(dataset: xr.Dataset) -> xr.Dataset:
         encoding = {key: own.encoding[key] for key in ("coordinates", "grid_mapping", "source") if key in own.encoding}
         if "scale_factor" in own.encoding or "add_offset" in own.encoding:
             attrs = {key: value for key, value in attrs.items() if not key.startswith("valid_")}
-        changed[name] = xr.Variable(own.dims, lazy_elemwise_func(own._data, blank, dtype), attrs, encoding)
+        data = (
+            own.data.map_blocks(blank, dtype=dtype)
+            if own.chunks
+            else indexing.LazilyIndexedArray(_WhenRead(own, blank, dtype))
+        )
+        changed[name] = xr.Variable(own.dims, data, attrs, encoding)
     return dataset.assign(changed)
+
+
+def is_missing(values: Array) -> Array:
+    missing = ~((values < 1e19) & (values > -1e19))
+    if missing.any():
+        missing[missing] = ~((size := np.abs(values[missing])) < _FILL) | np.isin(size, _LARGE_FILLS)
+    return missing
+
+
+def warn_of_fills(variable: Variable, values: Array) -> None:
+    """Of a patch that holds one round number in all members, as land does when it is stored without a mask."""
+    for fill in _SUSPECT if values.size and np.ptp(values) else ():
+        if not (count := int(np.count_nonzero(same := values == fill))):
+            continue
+        others = values[~same]
+        apart = np.abs(others - fill).min() > np.ptp(others) / 10
+        if apart if fill else _is_never_zero(variable, others, count):
+            warn(
+                f"'{variable.name}' is exactly {fill:g} at {count} points, as if that stood for land or for a gap. "
+                "They are analysed as values. To mask them, make them NaN or set _FillValue."
+            )
+
+
+def _is_never_zero(variable: Variable, others: Array, count: int) -> bool:
+    """A temperature or a salinity is not exactly 0 in earnest. Other values must all keep well clear of it."""
+    if measures(variable.units, "K") or variable.units.lower() in ("psu", "1e-3", "0.001"):
+        return count > len(others) / 100 and bool(np.any(others % 1) or np.abs(others).min() > 1)
+    return variable.minimum < 0 and np.abs(others).min() > np.ptp(others) / 2 > 0

@@ -139,11 +139,15 @@ class Names:
         """Whether a report of this name without a pressure would be of a quantity that is measured in the air."""
         return (index := self.index(name)) >= 0 and self.quantity_at(index) in AT_A_HEIGHT
 
+    def has_no_levels(self, name: str) -> bool:
+        """Whether a report of this name with a pressure would be of a variable that has none."""
+        return 0 <= (index := self.index(name, True)) < len(self.space.names) and not self.has_levels(index)
+
     def has_only_the_screen(self, name: str) -> bool:
         """Whether a report of this name with a pressure would be of a variable that says it is at 2 or 10 m."""
-        if not 0 <= (index := self.index(name, True)) < len(self.space.names) or self.has_levels(index):
+        if not self.has_no_levels(name):
             return False
-        return _near_the_ground(self.fields[self.space.names[index]], quantity(name) or "") == 2
+        return _near_the_ground(self.fields[self.space.names[self.index(name, True)]], quantity(name) or "") == 2
 
     def index(self, name: str, aloft: bool = False) -> int:
         """−1 if nothing fits. A standard name goes by its quantity first, and any other name by its spelling."""

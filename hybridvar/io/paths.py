@@ -6,10 +6,12 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+import cftime
 import numpy as np
 import pandas as pd
 
 from hybridvar.errors import InputError
+from hybridvar.io.times import show_time
 
 _DATE = re.compile(r"\{time:([^{}]*)\}")
 
@@ -19,7 +21,14 @@ def is_dated(path: Path) -> bool:
 
 
 def with_date(text: str, time: str | np.datetime64 | None) -> str:
-    return _DATE.sub(lambda found: pd.Timestamp(time).strftime(found[1]), text)
+    def filled(found: re.Match[str]) -> str:
+        shown = time if isinstance(time, str) else show_time(time, whole=True)  # type: ignore[arg-type]
+        try:
+            return pd.Timestamp(shown).strftime(found[1])
+        except ValueError:  # such as 30 February
+            return cftime.datetime.strptime(shown, "%Y-%m-%dT%H:%M:%S", "360_day").strftime(found[1])
+
+    return _DATE.sub(filled, text)
 
 
 def dated(path: Path, time: str | np.datetime64 | None) -> Path:

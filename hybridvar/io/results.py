@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -14,6 +15,7 @@ import numpy as np
 import xarray as xr
 
 from hybridvar.errors import InputError
+from hybridvar.io.wrf_file import form_of
 
 FORMAT_VERSION = 1
 SUMMARY = "summary.json"
@@ -22,6 +24,7 @@ RESULTS += tuple(f"{name}.nc" for name in ("analysis", "increment", "members", "
 CYCLING = ("history.nc", "checkpoint.nc")
 # Only some runs write these, so a file of such a name counts as a result only if the summary beside it lists it.
 OPTIONAL = ("window.nc", "tuned.yaml", "tuning.csv", "analysis.grib", "members.grib")
+ORIGIN = "# Written for the folder "
 _STAGE, _READY = ".partial", ".complete"
 
 Content = xr.Dataset | str | Callable[[Path], None]  # or a function that writes the file
@@ -73,7 +76,10 @@ def _write(path: Path, content: Content | Mapping[str, Any]) -> None:
     if callable(content):
         content(path)
     elif isinstance(content, xr.Dataset):
-        _prepared(content).to_netcdf(path, engine="netcdf4")
+        if form := form_of(content):
+            form.write(path, content.assign_attrs(hybridvar_format_version=np.int32(FORMAT_VERSION)))
+        else:
+            _prepared(content).to_netcdf(path, engine="netcdf4")
     else:
         text = content if isinstance(content, str) else json.dumps(content, indent=2, allow_nan=False) + "\n"
         path.write_text(text, encoding="utf-8")
@@ -119,6 +125,12 @@ def replacing(path: Path) -> Iterator[Path]:
             temporary.replace(path)
         finally:
             temporary.unlink(missing_ok=True)
+
+
+def located(configuration: str, folder: Path) -> str:
+    """With the folder that it is written for, by which its paths are found again if they move along with that."""
+    has_paths = re.search(r"(?m)(: |- )['\"]?(/|[A-Za-z]:\\)", configuration)
+    return f"{configuration}{ORIGIN}{json.dumps(os.path.abspath(folder))}\n" if has_paths else configuration
 
 
 def write_file(path: Path, content: Content) -> None:
@@ -214,6 +226,7 @@ def publish(
     `keep` names files in the folder that belong to these results, and `staged` those that are aside already.
     """
     contents = {name: content for name, content in files.items() if content is not None}
+    contents |= {name: located(str(own), folder) for name, own in contents.items() if name.endswith(".yaml")}
     summary["files"] = [*contents, *staged, *keep]
     with staging(folder) as stage:
         for name, content in [*contents.items(), (SUMMARY, summary)]:

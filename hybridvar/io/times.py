@@ -13,6 +13,7 @@ from hybridvar.arrays import Array
 from hybridvar.errors import InputError
 
 _PLAIN = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?Z?)?", re.ASCII)
+_LATE_FEBRUARY = re.compile(r"(\d{4})-02-(29|30)((?:[T ].*)?)")
 _COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
@@ -62,5 +63,24 @@ def parse_time(value: object) -> np.datetime64:
     return parse_times([value])[0]
 
 
-def show_time(time: np.datetime64) -> str:
-    return str(np.datetime_as_string(time, "s")).removesuffix(":00")
+def model_time(value: object) -> np.datetime64:
+    """A date of any calendar. One that ours lacks, such as 30 February, is held in the last second of February.
+
+    So it is distinct, keeps its order, and is shown again as it was given.
+    """
+    if (found := _LATE_FEBRUARY.fullmatch(str(value).strip())) is None:
+        return parse_time(value)
+    since = parse_time(f"2000-01-{found[2]}{found[3]}") - np.datetime64("2000-01-29")
+    start = np.datetime64(f"{found[1]}-02-28") + np.timedelta64(1, "D")
+    if start + since < (march := np.datetime64(f"{found[1]}-03-01", "us")):
+        return start + since
+    return march - np.timedelta64(1, "s") + np.timedelta64(1 + since // np.timedelta64(1, "s"), "us")
+
+
+def show_time(time: np.datetime64, whole: bool = False) -> str:
+    """Without its seconds if they are 0, unless `whole`."""
+    text = str(np.datetime_as_string(time, "us"))
+    march = str(np.datetime_as_string(time + np.timedelta64(1, "s"), "s")).endswith("-03-01T00:00:00")
+    if march and 0 < (code := int(text[-6:])) <= 2 * 86400:
+        text = text[:-18] + str(np.datetime64("2000-01-29T00:00:00") + np.timedelta64(code - 1, "s"))[8:]
+    return text.partition(".")[0] if whole else text.partition(".")[0].removesuffix(":00")

@@ -141,9 +141,11 @@ def placed(table: pd.DataFrame, names: Names, pressure: Array, ground: Array) ->
     lost = bare & unsaid & ((off & ~low) | (depth > MAST) | ((depth > 0) & by_name(names.is_of_the_air)))
 
     # A variable near the ground takes a report with a pressure only if that can be its station's.
-    if (given := anywhere & (pressure > 0) & by_name(names.has_only_the_screen)).any():
+    if (given := anywhere & (pressure > 0) & by_name(names.has_no_levels)).any():
+        lost |= given & ~low & _in_a_profile(table, pressure)
+        given &= by_name(names.has_only_the_screen)
         expected = standard_pressure(np.where(np.isnan(elevation), np.nan_to_num(ground), elevation))
-        lost |= given & ~low & (off | _in_a_profile(table, pressure) | (pressure < expected - _STATION_PRESSURE))
+        lost |= given & ~low & (off | (pressure < expected - _STATION_PRESSURE))
     pressure = np.where(lost, NO_PRESSURE, pressure)
     wanted = by_name(lambda name: max(names.index(name, True), names.index(name, False)) >= 0)
     if count := np.sum((pressure == NO_PRESSURE) & wanted):

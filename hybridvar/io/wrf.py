@@ -2,8 +2,10 @@
 
 U and V are averaged to the mass points, and only their increments are averaged back, so that the model's own winds
 are not smoothed. T, which WRF holds as potential temperature less 300 K, becomes temperature, and the mixing
-ratios of vapour become specific humidities.
+ratios of vapour become specific humidities. MU, P and PH follow the increments hydrostatically, as in WRFDA.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
@@ -14,10 +16,16 @@ NATIVE = "wrf_native_"  # begins the name of everything that is added here, and 
 _LEVELS, _STAGGERED = "bottom_top", {"U": "west_east", "V": "south_north"}
 _BASE, _KAPPA, _VAPOUR = 300.0, 2 / 7, 461.6 / 287
 _MIXING_RATIOS = "QVAPOR", "Q2"
+_DIAGNOSED = "MU", "P", "P_HYD", "PH", "THM"
 
 
 def is_wrf(dataset: xr.Dataset) -> bool:
     return "Times" in dataset.variables and {"south_north", "west_east"} <= set(dataset.dims)
+
+
+def diagnosed(dataset: xr.Dataset) -> tuple[str, ...]:
+    """The variables that follow from the analysed ones."""
+    return _DIAGNOSED if f"{NATIVE}a" in dataset else ()
 
 
 def with_times(dataset: xr.Dataset) -> xr.Dataset:
@@ -42,17 +50,20 @@ def _between(variable: xr.Variable, dim: str, new: str) -> xr.Variable:
 
 
 def _coefficients(dataset: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
-    """p = a + b ps, from the model's own coordinate, or else fitted to its pressure."""
-    if {"ZNU", "P_TOP"} <= set(dataset.variables):
-        hybrid = {"C3H", "C4H"} <= set(dataset.variables) and dataset.attrs.get("HYBRID_OPT", 0) > 0
-        b = dataset["C3H" if hybrid else "ZNU"].values.ravel().astype(float)
-        return (1 - b) * dataset["P_TOP"].values.item() + (dataset["C4H"].values.ravel() if hybrid else 0), b
+    """p = a + b ps, with the b of the model's own coordinate, or else a fitted one.
+
+    That coordinate is of the dry air's pressure, and ps is the moist air's. So a is always taken from the pressure.
+    """
     pressure, surface = _pressure(dataset).transpose(_LEVELS, ...).values, dataset["PSFC"].values.ravel().astype(float)
     pressure = pressure.reshape(len(pressure), -1)
-    if np.ptp(surface) < 0.02 * surface.mean():
-        return np.zeros(len(pressure)), pressure.mean(axis=1) / surface.mean()
-    b, a = np.polyfit(surface, pressure.T, 1)
-    return a, b
+    if "ZNU" in dataset.variables:
+        hybrid = "C3H" in dataset.variables and dataset.attrs.get("HYBRID_OPT", 0) > 0
+        b = dataset["C3H" if hybrid else "ZNU"].values.ravel().astype(float)
+    elif np.ptp(surface) < 0.02 * surface.mean():
+        b = pressure.mean(axis=1) / surface.mean()
+    else:
+        b = np.polyfit(surface, pressure.T, 1)[0]
+    return pressure.mean(axis=1) - b * surface.mean(), b
 
 
 def as_state(dataset: xr.Dataset) -> xr.Dataset:
@@ -79,44 +90,107 @@ def as_state(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.assign(more).assign_coords({_LEVELS: (_LEVELS, np.arange(len(a)), terms)})
 
 
-def as_output(dataset: xr.Dataset) -> xr.Dataset:
-    """The inverse of `as_state`, for any number of leading dimensions. Other datasets are left as they are."""
-    if f"{NATIVE}a" not in dataset:
-        return dataset
-    more = {}
+def _vapour(dataset: xr.Dataset) -> xr.Variable:
+    """The mixing ratio."""
+    humidity = dataset["QVAPOR"].variable.astype(float) if "QVAPOR" in dataset else 0 * _pressure(dataset)
+    return humidity / (1 - humidity)
+
+
+def _thickness(middle: xr.Variable, ground: xr.Variable | float) -> xr.Variable:
+    """Of each layer, in a quantity that falls upwards, from its value at the ground and in the middle of each."""
+    layers = []
+    for level in range(middle.sizes[_LEVELS]):
+        layers.append(2 * (ground - middle.isel({_LEVELS: level})))
+        ground = ground - layers[-1]
+    return xr.Variable.concat(layers, _LEVELS)
+
+
+def _layers(dataset: xr.Dataset) -> tuple[xr.Variable, xr.Variable]:
+    """The weight of the dry air in each layer, and its share of a change in MU."""
+    hybrid = {"C3F", "C4F"} <= set(dataset.variables) and dataset.attrs.get("HYBRID_OPT", 0) > 0
+    mass = dataset["PSFC"].variable.astype(float) - (dataset["P_TOP"].variable if "P_TOP" in dataset else 0)
+    mass = dataset["MU"].variable.astype(float) + dataset["MUB"].variable if {"MU", "MUB"} <= set(dataset) else mass
+
+    def across(name: str) -> xr.Variable:
+        own = dataset[name].variable
+        dims = [_LEVELS if dim == f"{_LEVELS}_stag" else dim for dim in own.dims]
+        return xr.Variable(dims, -np.diff(own.values.astype(float), axis=dims.index(_LEVELS)))
+
+    if hybrid:
+        return across("C3F") * mass + across("C4F"), across("C3F")
+    share = across("ZNW") if "ZNW" in dataset.variables else _thickness(dataset[f"{NATIVE}b"].variable, 1.0).clip(0)
+    return share * mass, share
+
+
+def _hydrostatic(after: xr.Dataset, before: xr.Dataset) -> dict[str, xr.Variable]:
+    """The changes of MU, P and PH that go with those of the surface pressure, the vapour and the temperature.
+
+    The surface pressure is the weight of the dry air and of the vapour, and so is the pressure of each level. Each
+    layer's thickness follows its dry mass and its specific volume. One that was analysed itself is left so.
+    """
+
+    def change(name: str) -> xr.Variable:
+        return after[name].variable.astype(float) - before[name].variable
+
+    own = {name: change(name) for name in ("MU", "P") if name in after and np.any(change(name).values)}
+    (weight, share), vapour = _layers(before), _vapour(after)
+    moistening = weight * (vapour - _vapour(before))
+    mass = own.get("MU", (change("PSFC") - moistening.sum(_LEVELS)) / (1 + (share * vapour).sum(_LEVELS)))
+    added = moistening + share * vapour * mass
+    above = added.sum(_LEVELS) - added.cumsum(_LEVELS) + added / 2
+    found = {"MU": mass, "P": own.get("P", after[f"{NATIVE}b"].variable * mass + above)}
+    found["P_HYD"] = found["P"]
+    if {"PH", "PHB", "T"} <= set(after):
+        warming = after["T"].variable / before["T"].variable.astype(float)
+        swelling = (
+            warming * (1 + _VAPOUR * vapour) / (1 + _VAPOUR * _vapour(before)) / (1 + found["P"] / _pressure(before))
+        )
+        growth = swelling * (1 + share * mass / weight.where(weight > 0, np.inf)) - 1
+        height = before["PH"].variable.astype(float) + before["PHB"].variable
+        dims = [_LEVELS if dim == f"{_LEVELS}_stag" else dim for dim in height.dims]
+        depth = xr.Variable(dims, np.diff(height.values, axis=dims.index(_LEVELS)))
+        rise = (depth * growth).cumsum(_LEVELS).pad({_LEVELS: (1, 0)}, constant_values=0)
+        found["PH"] = xr.Variable([f"{dim}_stag" if dim == _LEVELS else dim for dim in rise.dims], rise.values)
+    return {name: each for name, each in found.items() if name in after}
+
+
+def _native(after: xr.Dataset, before: xr.Dataset) -> dict[str, xr.Variable]:
+    """The variables that WRF holds in another form, or that follow the others, in double precision."""
+    more = {name: before[name].variable + own for name, own in _hydrostatic(after, before).items()}
     for name, dim in _STAGGERED.items():
-        if NATIVE + name in dataset:
-            native = dataset[NATIVE + name].variable
-            change = (dataset[name].variable - _between(native, f"{dim}_stag", dim)).pad({dim: (1, 1)}, "edge")
+        if NATIVE + name in after:
+            native = after[NATIVE + name].variable
+            change = (after[name].variable - _between(native, f"{dim}_stag", dim)).pad({dim: (1, 1)}, "edge")
             more[name] = _between(change, dim, f"{dim}_stag") + native
-    if "T" in dataset:
-        more["T"] = dataset["T"].variable / (_pressure(dataset) / 1e5) ** _KAPPA - _BASE
-    more |= {name: dataset[name].variable / (1 - dataset[name].variable) for name in _MIXING_RATIOS if name in dataset}
-    if "THM" in dataset and {"T", "QVAPOR"} <= set(more):  # what WRF 4 starts from
-        moist = _VAPOUR * more["QVAPOR"] * dataset.attrs.get("USE_THETA_M", 0)
+    if "T" in after:
+        more["T"] = after["T"].variable / ((more["P"] + after["PB"].variable) / 1e5) ** _KAPPA - _BASE
+    more |= {name: after[name].variable / (1 - after[name].variable) for name in _MIXING_RATIOS if name in after}
+    if "THM" in after and {"T", "QVAPOR"} <= set(more):  # what WRF 4 starts from
+        moist = _VAPOUR * more["QVAPOR"] * after.attrs.get("USE_THETA_M", 0)
         more["THM"] = (more["T"] + _BASE) * (1 + moist) - _BASE
-    more = {
-        name: xr.Variable(own.dims, own.values.astype(dataset["PB"].dtype), dataset[name].attrs)
-        for name, own in more.items()
-    }
-    return dataset.assign(more).drop_vars([_LEVELS, *(name for name in dataset if str(name).startswith(NATIVE))])
+    return more
 
 
-def increment_as_output(background: xr.Dataset, increment: xr.Dataset) -> xr.Dataset:
+def _restored(dataset: xr.Dataset, native: dict[str, xr.Variable], like: xr.Dataset) -> xr.Dataset:
+    variables = {}
+    for name, own in native.items():
+        template = like[NATIVE + name if NATIVE + name in like else name]
+        own = own.transpose(..., *template.dims)
+        encoding = {key: value for key, value in template.encoding.items() if key == "coordinates"}
+        variables[name] = xr.Variable(own.dims, own.values.astype(like["PB"].dtype), template.attrs, encoding)
+    return dataset.assign(variables).drop_vars([_LEVELS, *(name for name in dataset if str(name).startswith(NATIVE))])
+
+
+def as_output(after: xr.Dataset, before: xr.Dataset) -> xr.Dataset:
+    """The inverse of `as_state`, for any number of leading dimensions. Other datasets are left as they are."""
+    return _restored(after, _native(after, before), before) if f"{NATIVE}a" in after else after
+
+
+def increment_as_output(background: xr.Dataset, increment: xr.Dataset, analysed: Sequence[str]) -> xr.Dataset:
     if f"{NATIVE}a" not in background:
         return increment
-    moved = [name for name in ("T", "THM", "P", "PB", *_STAGGERED, *_MIXING_RATIOS) if name in background]
-    after = as_output(background.assign({name: increment[name].variable + background[name].variable for name in moved}))
-    before = as_output(background)
-    changes = {
-        name: after[name].variable.copy(data=(after[name].variable - before[name].variable).values)
-        for name in moved
-        if name[0] != "P"
-    }
-    staggered = [
-        name for name, own in before.items() if "stagger" in own.attrs and own.attrs["stagger"] and name not in moved
-    ]
-    zeros = {name: before[name].variable.copy(data=0 * before[name].values) for name in staggered}
-    return increment.drop_vars([_LEVELS, *(name for name in increment if str(name).startswith(NATIVE))]).assign(
-        zeros | changes
+    after = background.assign(
+        {name: increment[name].variable.astype(float) + background[name].variable for name in analysed}
     )
+    new, old = _native(after, background), _native(background, background)
+    return _restored(increment, {name: new[name] - old[name] for name in new}, background)

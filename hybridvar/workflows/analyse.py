@@ -20,6 +20,7 @@ from hybridvar.workflows.departures import given_evidence
 from hybridvar.workflows.diagnose import diagnostics
 from hybridvar.workflows.findings import field_totals, findings, of_winds
 from hybridvar.workflows.inputs import Fields, Inputs, Table
+from hybridvar.workflows.limits import require_few_members
 from hybridvar.workflows.output import Output, Record, command, output_folder
 from hybridvar.workflows.reading import read_date
 from hybridvar.workflows.renewal import Occasion
@@ -59,6 +60,7 @@ def analyse_date(
 
     valid = time_of(layout.background)
     members = 0 if forecast.perturbations is None else len(forecast.perturbations)
+    require_few_members(members * bool(scheme.filter), keys.method)
     occasion = Occasion(memory, seed_of(layout), cycle, inputs.host(layout, members))
     analysis = assimilate(scheme, forecast, reports, occasion, given_evidence(inputs, members))
     structure = None
@@ -88,12 +90,13 @@ def analyse_date(
             for name in ("analysis", "increment", "members", "feedback", "diagnostics", "window")
         }
         if keys.grib_output:
+            write = partial(write_grib, selected=inputs.select)
             files["analysis.grib"] = partial(
-                write_grib, sources=sources["background"] or sources["ensemble"], dataset=result.analysis
+                write, sources=sources["background"] or sources["ensemble"], dataset=result.analysis
             )
             if result.members is not None:
                 files["members.grib"] = partial(
-                    write_grib, sources=sources["ensemble"], dataset=result.members, member=layout.member
+                    write, sources=sources["ensemble"], dataset=result.members, member=layout.member
                 )
         if report:
             from hybridvar.report.analysis import AnalysisView, analysis_page

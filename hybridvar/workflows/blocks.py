@@ -100,7 +100,7 @@ class Compiled:
             **{name: (dims, own.reshape(count, size, *own.shape[1:])) for name, (dims, own) in by_group.items()},
             **{name: (dims, own.reshape(count, 1, size)) for name, (dims, own) in missed.items()},
             **{name: ((), np.full(count, value)) for name, value in whole.items()},
-            "inflation": ((), np.where(used.any(axis=1), config.perturbations.inflation, 1.0)),
+            "inflation": ((), found["inflation"]),
             "rejected": ((), np.sum(~used, axis=1)),
             **scores.spread_scores(space, "background", forecast.var(axis=1, ddof=1)),
             **scores.spread_scores(space, "analysis", members.var(axis=1, ddof=1)),

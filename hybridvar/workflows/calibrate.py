@@ -22,7 +22,7 @@ from hybridvar.io.datasets import by_valid_time
 from hybridvar.io.members import open_ensemble, pair
 from hybridvar.io.paths import expand
 from hybridvar.io.results import publish
-from hybridvar.io.times import show_time
+from hybridvar.io.times import model_time, show_time
 from hybridvar.workflows.cycling import Experiment, Progress
 from hybridvar.workflows.diagnose import described
 from hybridvar.workflows.inputs import Fields, Inputs
@@ -42,7 +42,7 @@ class CalibrationResult:
 def _chosen(held: Iterable[np.datetime64 | None], config: Config, keys: Calibration) -> list[np.datetime64 | None]:
     held = list(held)
     asked = keys.times or ([config.input.time] if config.input and config.input.time else None)
-    times = [np.datetime64(time) for time in asked or ()]
+    times = [model_time(time) for time in asked or ()]
     if lacking := [time for time in times if time not in held]:
         raise InputError(f"calibration: there is no sample valid at {show_time(lacking[0])}.")
     return [time for time in held if not asked or time in times]
@@ -54,10 +54,12 @@ def _from_files(inputs: Inputs, keys: Calibration) -> Iterator[Batch]:
         if unpaired := len(set(long) ^ set(short)):
             warn(f"calibration.forecasts: {unpaired} forecasts have no partner at their valid time, and are left out.")
         times = _chosen([time for time in long if time in short], inputs.config, keys)
-        ensembles = (pair(long[time], short[time], time) for time in times)
+        ensembles = (pair(long[time], short[time], time, inputs.opener) for time in times)
     else:
         sources = by_valid_time(inputs.sources("ensemble"))
-        ensembles = (open_ensemble(sources[time], time) for time in _chosen(sources, inputs.config, keys))
+        ensembles = (
+            open_ensemble(sources[time], time, inputs.opener) for time in _chosen(sources, inputs.config, keys)
+        )
     for layout, perturbations in inputs.samples(ensembles):
         if layout.mask is not None:
             name = next(name for name in layout.space.names if layout.mask[layout.space.fields(name)].any())

@@ -44,7 +44,9 @@ def _common_cycles(runs: dict[str, StoredRun], folders: Sequence[Path]) -> dict[
         raise InputError("the runs have different variables, and cannot be compared.")
     reference = read_text(folders[0] / "config.yaml")
     for folder in folders[1:]:
-        if keys := [key for key in differences(reference, load(folder / "config.yaml")) if key.startswith(_TRUTH)]:
+        if keys := [
+            key for key in differences(reference, load(folder / "config.yaml"), folders[0]) if key.startswith(_TRUTH)
+        ]:
             warn(f"{folder} differs from {folders[0]} in {keys[0]}, so their truth or observations may not be paired.")
     return {name: after_spin_up(history.isel(cycle=slice(last)), first) for name, history in histories.items()}
 

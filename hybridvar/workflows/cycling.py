@@ -17,7 +17,7 @@ from hybridvar.models.dynamics import Dynamics, require_derivatives
 from hybridvar.observations import Observations
 from hybridvar.tuning.adaptive import Weight
 from hybridvar.workflows.forecast import Departures, Forecast, Window
-from hybridvar.workflows.limits import require_small_ensemble
+from hybridvar.workflows.limits import require_few_members, require_small_ensemble
 from hybridvar.workflows.models import climate
 from hybridvar.workflows.renewal import Occasion
 from hybridvar.workflows.scheme import build_scheme
@@ -93,6 +93,7 @@ class Experiment:
         self.model, slots = self.twin.model, config.cycling.slots
         self.members = (self.keys.members or 0) if traits.has_members and (self.keys.members or 0) > 1 else 0
         require_small_ensemble((self.members + self.keys.forecast_cycles) * slots, self.model.space)
+        require_few_members(self.members, config.method)
         if not traits.has_members and (self.keys.members or 0) > 1:
             warn(f"cycling.members has no effect: with method {config.method} no ensemble is run.")
         if traits.needs_model and self.keys.analysis_slot is not None:

@@ -63,8 +63,8 @@ def diagnose(
         if not sources:
             raise InputError("there is no ensemble. Give input.ensemble.")
         if keys.input and keys.input.time:
-            sources = {np.datetime64(keys.input.time): inputs.sources("ensemble")}
-        samples = inputs.samples(open_ensemble(files, time) for time, files in sources.items())
+            sources = {inputs.valid: inputs.sources("ensemble")}
+        samples = inputs.samples(open_ensemble(files, time, inputs.opener) for time, files in sources.items())
         by_lead, start = {}, next(iter(sources))
         for time in sources:
             layout, perturbations = next(samples)

@@ -84,7 +84,7 @@ def findings(scheme: Scheme, totals: Array, observations: Observations, analysis
         "largest_increment": {},
         "spread": {},
         "perturbations": scheme.generator,
-        "inflation": analysis.inflation.factor,
+        "inflation": analysis.inflation.factor if scheme.generator else 1.0,
         "clipped": clipping(scheme, analysis),
     }
     for number, variable in enumerate(scheme.observables.variables):
@@ -140,6 +140,6 @@ def _warn(scheme: Scheme, found: dict[str, Any], analysis: Analysis) -> None:
                 f"of the analysis. Consider {local}perturbations.inflation or perturbations.relaxation."
             )
     if analysis.inflation.at_limit:
-        warn(f"Adaptive inflation was held at its limit of {analysis.inflation.factor:g}.")
+        warn(f"Adaptive inflation was held at its limit of {analysis.inflation.memory.factor:g}.")
     if scheme.generator and scheme.config.perturbations.transform == "one_sided":
         warn("The one-sided transform spreads the members about the analysis, but their mean is not the analysis.")

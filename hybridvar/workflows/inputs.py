@@ -2,9 +2,10 @@
 
 import hashlib
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +16,15 @@ import xarray as xr
 from hybridvar.arrays import Array
 from hybridvar.config import Config, Source, is_generated, load
 from hybridvar.config.schema import Input
-from hybridvar.errors import InputError, concerning, warn
+from hybridvar.errors import InputError, concerning, suggest, warn
 from hybridvar.io import tables
 from hybridvar.io.covariance import STATIC, calibrated_variables, open_covariance
 from hybridvar.io.datasets import open_fields, time_of
 from hybridvar.io.fields import Request, read_fields
 from hybridvar.io.layout import Layout
-from hybridvar.io.members import Ensemble, conform, open_ensemble
+from hybridvar.io.members import Ensemble, Opener, conform, open_ensemble
 from hybridvar.io.paths import dated, expand, is_dated
+from hybridvar.io.times import model_time
 from hybridvar.workflows.forecast import Forecast
 
 PathLike = str | os.PathLike[str]
@@ -100,6 +102,18 @@ class Inputs:
     def time(self) -> str | None:
         return self.config.input.time if self.config.input else None
 
+    @property
+    def valid(self) -> np.datetime64 | None:
+        return model_time(self.time) if self.time else None
+
+    @property
+    def select(self) -> Mapping[str, Any]:
+        return self.config.input.select if self.config.input else {}
+
+    @property
+    def opener(self) -> Opener:
+        return partial(open_fields, select=self.select)
+
     def is_dated(self, name: str) -> bool:
         """Whether an input's path has a date pattern."""
         section, key = _KEYS[name]
@@ -166,25 +180,31 @@ class Inputs:
         if not (keys and keys.ensemble and members):
             return None
         with concerning("perturbations.host.ensemble"):
-            host = layout.read_members(open_ensemble(expand(keys.ensemble), time_of(layout.background)))
+            host = layout.read_members(open_ensemble(expand(keys.ensemble), time_of(layout.background), self.opener))
             if len(host) != members:
                 raise InputError(f"has {len(host)} members. It needs one for each of the {members} in the ensemble.")
         return host
 
-    def open(self, opener: Callable[..., xr.Dataset] = open_fields) -> tuple[Ensemble | None, xr.Dataset | None]:
+    def open(self, opener: Opener = open_fields) -> tuple[Ensemble | None, xr.Dataset | None]:
         """The ensemble and the background, still on disk."""
         members, backgrounds = self.sources("ensemble"), self.sources("background")
         if not (members or backgrounds):
             raise InputError("there are no fields. Give input.ensemble or input.background.")
         if len(backgrounds) > 1:
             raise InputError(f"input.background: matches {len(backgrounds)} files, where one is needed.")
-        time = np.datetime64(self.time) if self.time else None
+        time, opener, background = self.valid, partial(opener, select=self.select), None
         ensemble = open_ensemble(members, time, opener) if members else None
-        if not backgrounds:
-            return ensemble, None
-        with concerning(backgrounds[0] if isinstance(backgrounds[0], Path) else "background"):
-            background = opener(backgrounds[0], time_of(ensemble.dataset) if ensemble else time, single=True)
-            return ensemble, conform(background, ensemble.dataset, "the ensemble") if ensemble else background
+        if backgrounds:
+            with concerning(backgrounds[0] if isinstance(backgrounds[0], Path) else "background"):
+                background = opener(backgrounds[0], time_of(ensemble.dataset) if ensemble else time, single=True)
+                background = conform(background, ensemble.dataset, "the ensemble") if ensemble else background
+        held = [own for own in (ensemble.dataset if ensemble else None, background) if own is not None]
+        names = sorted({str(name) for own in held for name in (*own.dims, *own.coords)})
+        if lacking := [key for key in self.select if key not in names]:
+            raise InputError(
+                f"input.select: the fields have no coordinate '{lacking[0]}'. {suggest(lacking[0], names)}"
+            )
+        return ensemble, background
 
     def samples(self, ensembles: Iterable[Ensemble]) -> Iterator[tuple[Layout, Array]]:
         """The centred perturbations of each in turn, in the order of the first."""

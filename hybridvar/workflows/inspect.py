@@ -1,7 +1,9 @@
 """What is understood of a file, and a configuration to start from."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,16 +27,19 @@ from hybridvar.io.members import open_ensemble
 from hybridvar.io.names import DEW_POINT, DIRECTION, PRESSURE, SPEED, TEMPERATURE, U, V, quantity, quantity_of
 from hybridvar.io.observations import column_of
 from hybridvar.io.paths import expand
+from hybridvar.io.quantities import cannot_be_averaged
 from hybridvar.io.selection import texts_of
+from hybridvar.io.slicing import own_meaning, selected
 from hybridvar.io.tables import Reading, is_table, joined, open_table
 from hybridvar.io.terrain import find_orography
-from hybridvar.io.times import parse_time, show_time
+from hybridvar.io.times import model_time, show_time
 from hybridvar.workflows.inputs import PathLike
 from hybridvar.workflows.output import command
 
 _GUESSES = "# To start from. Every sigma, length and error here is a first guess, which 'hybridvar tune' can fit.\n"
 _GUESSES += "# Errors are in the units of the fields, which are taken to be SI.\n"
 _STATIC, _LOCALIZATION = 5, 15  # grid spacings
+_LEVEL = re.compile(r"lev|depth|height|sigma|layer|^z", re.IGNORECASE)
 _MOST_VARIABLES = 8
 _ERRORS = {TEMPERATURE: 1, DEW_POINT: 2, "specific_humidity": 1e-3, "relative_humidity": 0.1, U: 2, V: 2, SPEED: 2}
 _ERRORS |= {"geopotential": 100, "geopotential_height": 10, PRESSURE: 100, "air_pressure_at_mean_sea_level": 100}
@@ -73,13 +78,15 @@ def _observations(paths: list[Path], given: list[str]) -> tuple[dict[str, Any], 
             tables, lambda name: all(name in own.rows and typed(own.rows[name]).dtype.kind in "fi" for own in tables)
         )
     own = pd.DataFrame({name: column_of(table, name) for name in ("value", "error", "pressure")})
+    own["height"] = column_of(table, "height") if "height" in table and table["height"].dtype.kind in "fi" else np.nan
     own["flagged"] = (texts_of(table, SOURCE_STATUS) == FLAGGED).to_numpy()
     rows = []
     errors: dict[str, float] = {}
     for (name, units), group in own.groupby([table["variable"], texts_of(table, "units")], sort=False):
         levels = [
             _span(group["pressure"][group["pressure"] > 0] / 100, "hPa"),
-            "surface" * bool(group["pressure"].isna().any()),
+            _span(group["height"][group["pressure"].isna()], "m"),
+            "surface" * bool(group[["pressure", "height"]].isna().all(axis=1).any()),
         ]
         rows.append(
             {"variable": name, "quantity": quantity(name) or "", "units": units, "count": len(group)}
@@ -137,11 +144,16 @@ def _candidates(dataset: xr.Dataset) -> tuple[dict[str, str], bool]:
     )
     dims = horizontal_dimensions(dataset[largest])
     ring = len(dims) == 1 and conventions.attribute(dataset[dims[0]], "units") in ("", "1")
+    if ring and not conventions.axis_of(dataset[largest], dims[0]):
+        raise InputError(
+            f"'{largest}' lies along '{dims[0]}', and no grid was found: there are no latitudes and longitudes, and no "
+            "x and y. Interpolate a mesh to a regular grid. For a ring, set input.periodic: true."
+        )
     frame, reasons = read_frame(dataset, largest, ring, None), {}
     for name in (name for name in fields if len(horizontal_dimensions(dataset[name])) == len(dims)):
         try:
             read_levels(dataset, name, frame)
-            reasons[name] = ""
+            reasons[name] = cannot_be_averaged(dataset[name]) or ""
         except InputError:
             reasons[name] = "on other levels" if set(dims) <= set(dataset[name].dims) else "on another grid"
     if all(reasons.values()):
@@ -149,16 +161,32 @@ def _candidates(dataset: xr.Dataset) -> tuple[dict[str, str], bool]:
     return reasons, ring
 
 
+def _further(dataset: xr.Dataset) -> dict[str, Any]:
+    """The first value along each dimension, such as a month, that all fields have and that is no level of theirs."""
+    fields = [own for own in dataset.data_vars.values() if len(horizontal_dimensions(own)) == 2]
+    select = {
+        str(dim): dataset[dim].values[0].item()
+        if dataset[dim].dtype.kind in "fiu"
+        else str(dataset[dim].values[:1].astype(str)[0])
+        for dim in (fields[0].dims if fields else ())
+        if dim in dataset.coords and dataset.sizes[dim] > 1 and all(dim in own.dims for own in fields)
+        if not (own_meaning(dataset, dim) or "positive" in dataset[dim].attrs or _LEVEL.search(str(dim)))
+    }
+    for dim, value in select.items():
+        warn(f"The fields vary along '{dim}', and are shown at {value}. input.select chooses another value.")
+    return select
+
+
 def _fields(
     paths: list[Path], given: list[str], time: str | None
 ) -> tuple[dict[str, Any], list[dict[str, Any]], dict[str, Any]]:
     held = by_valid_time(paths)
     times = [each for each in held if each is not None]
-    if time is not None and parse_time(time) not in times:
+    if time is not None and model_time(time) not in times:
         raise InputError(f"nothing is valid at {time}. The times are: {_period(times)}.")
     middle: Any = times[len(times) // 2] if times else None
     try:
-        return _at_one_time(paths, given, held, parse_time(time) if time else middle)
+        return _at_one_time(paths, given, held, model_time(time) if time else middle)
     except InputError as error:
         if time or len(times) < 2:
             raise
@@ -174,8 +202,9 @@ def _at_one_time(
     sources = next(own for valid, own in held.items() if valid is None or valid == now)
     with concerning(sources[0]):
         first = open_fields(sources[0], now)
+        first = selected(first, select := _further(first))
         single = len(sources) == 1 and first.sizes.get(conventions.member_name(first), 1) == 1
-    ensemble = None if single else open_ensemble(sources, now)
+    ensemble = None if single else open_ensemble(sources, now, partial(open_fields, select=select))
     with concerning(sources[0]):
         reasons, ring = _candidates(first.isel({ensemble.dimension: 0}, missing_dims="ignore") if ensemble else first)
         request = Request([name for name, reason in reasons.items() if not reason], periodic=ring)
@@ -217,6 +246,7 @@ def _at_one_time(
     files = given if len(held) == 1 or len(paths) == 1 else list(map(str, sources))
     keys: dict[str, Any] = {"background": files[0]} if single else {"ensemble": files}
     keys |= ({"time": show_time(now)} if now and len(times) > 1 else {}) | ({"periodic": True} if ring else {})
+    keys |= {"select": select} if select else {}
     chosen = (known or list(sigmas))[:_MOST_VARIABLES]
     config: dict[str, Any] = {"method": "3dvar" if single else "hybrid", "input": keys, "observations": {"files": []}}
     config["static"] = {"variables": {name: {"sigma": sigmas[name], "length": length(_STATIC)} for name in chosen}}

@@ -7,6 +7,7 @@ from hybridvar.geometry import Space
 
 DENSE_STATE = 2_000  # values
 DENSE_OBSERVATIONS = 10_000
+MEMBERS = 5_000  # of a method that holds a matrix of members by members, 200 MB
 CONTROL = 100_000_000  # values; L-BFGS holds about 20 such vectors, 16 GB
 ENSEMBLE = 4_000_000_000  # values that a twin experiment forecasts at once, 32 GB
 
@@ -22,6 +23,14 @@ def require_small_control(size: int) -> None:
 def require_small_ensemble(states: int, space: Space) -> None:
     if (size := states * math.prod(space.shape)) > ENSEMBLE:
         raise InputError(f"cycling: the forecasts would hold {size:,} values, and the limit is {ENSEMBLE:,}.")
+
+
+def require_few_members(members: int, method: str) -> None:
+    if members > MEMBERS and method not in ("pf", "enkf"):
+        raise InputError(
+            f"method {method} holds a matrix of members by members, so it takes at most {MEMBERS:,} members, and there "
+            f"are {members:,}. Use fewer, or enkf."
+        )
 
 
 def require_small_state(what: str, space: Space, instead: str) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 
 from hybridvar.arrays import double_precision
 from hybridvar.errors import collect_warnings
+from hybridvar.io.locks import claim, claiming
 from hybridvar.io.results import FORMAT_VERSION, check_folder, plain
 from hybridvar.workflows.inputs import Inputs, PathLike
 
@@ -33,6 +34,7 @@ def output_folder(
     elif folder is not None and suffix:
         folder = folder.with_name(folder.name + suffix)
     if folder is not None:
+        claim(folder)
         check_folder(folder, overwrite, inputs.files(), optional)
     return folder
 
@@ -58,5 +60,5 @@ class Record:
 @contextmanager
 def command(apart: bool = False) -> Iterator[Record]:
     """What every entry point runs inside."""
-    with double_precision(), collect_warnings(apart) as warnings:
+    with double_precision(), collect_warnings(apart) as warnings, claiming():
         yield Record(time.perf_counter(), warnings)

@@ -20,7 +20,7 @@ from hybridvar.io.conventions import member_name
 from hybridvar.io.datasets import by_valid_time
 from hybridvar.io.history import read_run
 from hybridvar.io.paths import dated, expand, is_dated
-from hybridvar.io.times import show_time
+from hybridvar.io.times import parse_time, show_time
 from hybridvar.workflows.analyse import analyse_date, optional_files
 from hybridvar.workflows.cycling import Progress
 from hybridvar.workflows.inputs import Inputs
@@ -50,7 +50,7 @@ def _times(inputs: Inputs) -> list[np.datetime64]:
         held = list(by_valid_time(inputs.sources("ensemble") or inputs.sources("background")))
         if len(held) != 1 or held[0] is None:
             raise InputError("input.time: give the time of the first analysis.")
-    first = np.datetime64(str(inputs.time or held[0]), "s")
+    first = parse_time(inputs.time or show_time(held[0])).astype("datetime64[s]")  # type: ignore[arg-type]
     if (step := seconds(config.forecast.interval)) % 60:
         raise InputError("forecast.interval: give a whole number of minutes.")
     return [first + np.timedelta64(int(step), "s") * cycle for cycle in range(config.cycling.cycles)]
@@ -112,7 +112,7 @@ def _begin(folder: Path, first: Path, config: Config) -> None:
         results.remove(folder, [*results.earlier_results(folder), f"{_CYCLES}/config.yaml"])
         for place in (folder / _CYCLES).glob(_DATED):
             shutil.rmtree(place)
-        results.write_file(folder / _CYCLES / "config.yaml", dump(config))
+        results.write_file(folder / _CYCLES / "config.yaml", results.located(dump(config), folder))
         (folder / _CYCLES / _FIRST).rename(first)
 
 

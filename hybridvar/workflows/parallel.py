@@ -1,7 +1,11 @@
 """Independent tasks, on local processes or on a Dask cluster."""
 
+import logging
+import threading
+import time
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import contextmanager
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import loky  # unlike multiprocessing, it does not run the user's script again in each process
@@ -11,7 +15,8 @@ from hybridvar.config.tuning import Parallel
 from hybridvar.errors import InputError
 
 T = TypeVar("T")
-_CONNECT = 10  # s
+_CONNECT, _NO_WORKERS = 10, 30  # s
+_AGAIN = "Earlier results are whole, so run the command again."
 _MOST_THREADS = 8  # unless configured: each holds a field of every member, and all share one disk
 
 
@@ -36,15 +41,47 @@ def completed(function: Callable[[Any], T], tasks: Sequence[Any], keys: Parallel
             pool.shutdown(kill_workers=True)
 
 
-def _client(address: str, default: bool) -> Any:
+def _watch(client: Any, done: threading.Event, lost: list[str]) -> None:
+    """Dask waits for ever for new workers, so a cluster that has lost them all is given up after a while."""
+    had, since = False, time.monotonic()
+    while not done.wait(_CONNECT / 20):
+        with suppress(Exception):  # a lost scheduler shows in the tasks themselves
+            if (present := bool(client.nthreads())) or not had:
+                had, since = present, time.monotonic()
+            elif time.monotonic() - since > _NO_WORKERS:
+                lost.append(f"all its Dask workers are lost, and none has joined for {_NO_WORKERS} s")
+                return client.close()
+
+
+@contextmanager
+def _cluster(address: str, default: bool) -> Iterator[Any]:
+    """A client. Dask gives the tasks of a lost worker to another; any loss beyond that ends in one message."""
     try:
         import distributed
     except ImportError:
         raise InputError("parallel.scheduler needs Dask: pip install 'hybridvar[dask]'.") from None
     try:
-        return distributed.Client(address, timeout=_CONNECT, set_as_default=default)
+        client = distributed.Client(address, timeout=_CONNECT, set_as_default=default)
     except (OSError, ValueError) as error:
         raise InputError(f"parallel.scheduler: no Dask scheduler answers at '{address}' ({error}).") from None
+    done, lost, log = threading.Event(), list[str](), logging.getLogger("distributed.client")
+    threading.Thread(target=_watch, args=(client, done, lost), daemon=True).start()
+    quiet, log.disabled = log.disabled, True  # it would print the same loss as a traceback
+    try:
+        yield client
+    except distributed.KilledWorker:
+        raise InputError(f"one task killed several Dask workers. Give them more memory. {_AGAIN}") from None
+    except Exception as error:
+        cut = isinstance(error.__cause__ or error, CancelledError | distributed.comm.CommClosedError)
+        if not (lost or cut or client.status != "running"):
+            raise
+        cause = lost[0] if lost else "the connection to its Dask scheduler is lost"
+        raise InputError(f"parallel.scheduler '{address}': {cause}. {_AGAIN}") from None
+    finally:
+        done.set()
+        with suppress(Exception):
+            client.close(_CONNECT)
+        log.disabled = quiet
 
 
 @contextmanager
@@ -55,18 +92,16 @@ def graphs_on(keys: Parallel, purpose: str) -> Iterator[Callable[..., Any]]:
     except ImportError:
         raise InputError(f"{purpose} needs Dask: pip install 'hybridvar[dask]'.") from None
     local = {"scheduler": "threads", "num_workers": keys.workers or min(cores(), _MOST_THREADS)}
-    with _client(keys.scheduler, True) if keys.scheduler else dask.config.set(local):
+    with _cluster(keys.scheduler, True) if keys.scheduler else dask.config.set(local):
         yield dask.compute
 
 
 def _on_cluster(function: Callable[[Any], T], tasks: Sequence[Any], address: str) -> Iterator[tuple[int, T]]:
-    """Dask gives the tasks of a lost worker to another."""
-    with _client(address, False) as client:
-        import distributed
-
-        numbers = {client.submit(function, task, pure=False): number for number, task in enumerate(tasks)}
-        try:
-            for future in distributed.as_completed(numbers, loop=client.loop):
-                yield numbers[future], future.result()
-        except distributed.KilledWorker:
-            raise InputError("one task killed several Dask workers. Give them more memory, and run it again.") from None
+    with _cluster(address, False) as client:
+        waiting = {client.submit(function, task, pure=False): number for number, task in enumerate(tasks)}
+        while waiting:  # as_completed would wait for ever once the client has closed
+            time.sleep(0.02)
+            if client.status == "closed":
+                raise CancelledError
+            for future in [future for future in waiting if future.done()]:
+                yield waiting.pop(future), future.result()

@@ -19,7 +19,7 @@ from hybridvar.io.names import QUANTITIES, Names, U, lookup, names_the_screen, q
 from hybridvar.io.observations import Usage, to_observations
 from hybridvar.io.tables import Table, joined
 from hybridvar.io.terrain import read_orography
-from hybridvar.io.times import show_time
+from hybridvar.io.times import model_time, show_time
 from hybridvar.io.winds import as_components
 from hybridvar.observations import Observables, Observations
 from hybridvar.workflows.forecast import Forecast, Window
@@ -72,7 +72,7 @@ def _times(inputs: Inputs) -> list[np.datetime64]:
     if not asked or traits.time == "ignored":
         return []
     if asked != "all":
-        times = sorted({np.datetime64(time) for time in asked})
+        times = sorted({model_time(time) for time in asked})
     elif any(map(inputs.is_dated, _FIELDS)):
         raise InputError("input.times: list the times of the window, which fill in the date pattern.")
     else:
@@ -97,7 +97,7 @@ def _at(inputs: Inputs, time: np.datetime64, **settings: object) -> Inputs:
 
 def _window(inputs: Inputs, times: list[np.datetime64], observed: list[str]) -> tuple[Layout, Forecast]:
     """The analysis is at `input.time`, by default the middle of the window."""
-    now = np.datetime64(inputs.time) if inputs.time else times[len(times) // 2]
+    now = model_time(inputs.time) if inputs.time else times[len(times) // 2]
     if now not in times:
         raise InputError(f"input.time: {show_time(now)} is not among the window's: {', '.join(map(show_time, times))}.")
     layout, forecast = _at(inputs, now).forecast(observed)

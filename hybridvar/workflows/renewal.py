@@ -1,6 +1,6 @@
 """The new perturbations: the transform, then each rescaling step in its order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -56,7 +56,7 @@ class Evidence:
 @dataclass(frozen=True)
 class Inflation:
     memory: Memory
-    factor: float = 1.0  # as applied, before any field's own limit
+    factor: float = 1.0  # as applied: where fields have limits of their own, the mean over the fields
     at_limit: bool = False  # whether the adaptive factor was held at its minimum or maximum
 
 
@@ -123,7 +123,7 @@ def _growing(scheme: Scheme, forecast: Array, analysis: Array, occasion: Occasio
 
 def _rescaled(
     scheme: Scheme, analysed: Array, forecast: Array, operator: Operator, inflation: Inflation, occasion: Occasion
-) -> Array:
+) -> tuple[Array, Inflation]:
     keys, space, members = scheme.config.perturbations, scheme.space, len(forecast)
     analysed = rescaling.relax(analysed, forecast, *keys.relaxation_shares)
     if keys.rotate:
@@ -134,6 +134,7 @@ def _rescaled(
             touched = np.isin(np.arange(len(factor)), operator.fields(space)[operator.weight != 0])
             factor = rescaling.safe_inflation(inflation.factor, analysed, forecast, touched)
         analysed *= factor[:, None, None]
+        inflation = inflation if np.all(factor == inflation.factor) else replace(inflation, factor=float(factor.mean()))
     if keys.additive and scheme.static is not None:
         draws = draw(scheme.static, (occasion.random("additive", member) for member in range(members)))
         analysed += keys.additive * rescaling.centred(draws)
@@ -141,7 +142,7 @@ def _rescaled(
         if occasion.host is None:
             raise InputError("perturbations.host: there is no host ensemble. Give its files, or a model that has one.")
         analysed = rescaling.mix_with_host(analysed, occasion.host, scheme.host_weight)
-    return analysed
+    return analysed, inflation
 
 
 def renew(
@@ -161,5 +162,5 @@ def renew(
         increment, analysed = _filtered(scheme, scheme.space, own, evidence, inflation.memory, occasion)
     if scheme.config.method == "pf":
         effective_size = 1 / np.sum(importance(*evidence.scaled) ** 2)
-    analysed = _rescaled(scheme, analysed, own, evidence.operator, inflation, occasion)
+    analysed, inflation = _rescaled(scheme, analysed, own, evidence.operator, inflation, occasion)
     return Renewal(increment, analysed, inflation, effective_size)

@@ -19,6 +19,7 @@ from hybridvar.io import results
 from hybridvar.io.checkpoint import CHECKPOINT, read_checkpoint, save_cycles
 from hybridvar.io.history import read_history
 from hybridvar.io.layout import Layout
+from hybridvar.io.locks import claim
 from hybridvar.workflows.blocks import blocks
 from hybridvar.workflows.cycling import Experiment, Progress, State
 from hybridvar.workflows.diagnose import diagnostics
@@ -47,7 +48,7 @@ class RunResult:
 
 def refuse_changes(folder: Path, stored: str, config: Config, done: int = 0) -> None:
     """Work on disk is continued only under the configuration that began it, but for more cycles."""
-    changes = {key: both for key, both in differences(stored, config).items() if not _FREE.fullmatch(key)}
+    changes = {key: both for key, both in differences(stored, config, folder).items() if not _FREE.fullmatch(key)}
     if config.cycling and config.cycling.cycles < done:
         changes["cycling.cycles"] = done, config.cycling.cycles
     if changes:
@@ -71,7 +72,7 @@ def _resume(folder: Path, config: Config) -> State | None:
 def _cycle(experiment: Experiment, state: State, folder: Path, progress: Progress | None) -> tuple[State, float]:
     """Run to the last cycle. Whatever stops it, the cycles that were completed are on disk."""
     records: list[Any] = []
-    saved, minimising, text = time.monotonic(), 0.0, dump(experiment.config)
+    saved, minimising, text = time.monotonic(), 0.0, results.located(dump(experiment.config), folder)
 
     def save(state: State, done: int) -> int:
         save_cycles(folder, done, records, experiment.scoring.labels(), state.arrays(), text)
@@ -100,6 +101,7 @@ def run_experiment(
     """The result, and a function that gives the forecast from its last cycle."""
     with command() as record, one_blas_thread():
         experiment = Experiment(config)
+        claim(folder)
         resumed = None if overwrite else _resume(folder, config)
         state, minimising = _cycle(experiment, resumed or experiment.start(), folder, progress)
         history = read_history(folder).isel(cycle=slice(state.cycle))

@@ -132,7 +132,7 @@ def _filter(config: Config, localised: bool) -> str | None:
 
 def _bounds(config: Config, space: Space) -> tuple[Array, Array]:
     lower = np.repeat([variable.minimum for variable in space.variables], [v.levels for v in space.variables])
-    upper = np.full(len(lower), np.inf)
+    upper = np.repeat([variable.maximum for variable in space.variables], [v.levels for v in space.variables])
     for name, entry in config.bounds.items():
         with concerning(f"bounds.{name}"):
             fields = space.fields(name)

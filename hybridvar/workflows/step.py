@@ -7,7 +7,8 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.filters.inflation import Memory
 from hybridvar.filters.rescaling import clip
-from hybridvar.observations import Observations, Status
+from hybridvar.geometry import Space
+from hybridvar.observations import Observations, Operator, Status
 from hybridvar.variational import Minimum
 from hybridvar.workflows.forecast import Departures, Forecast, compare
 from hybridvar.workflows.incremental import Problem
@@ -31,12 +32,24 @@ class Analysis:
     effective_size: float | None = None  # of the particle filter's ensemble
 
 
+def _as_levels_are_labelled(space: Space, operator: Operator, pressure: Array) -> Array:
+    """Levels that follow the terrain are localised by their labels, so a report takes the label of where H puts it."""
+    follows = np.concatenate([np.full(own.levels, bool(own.sigma)) for own in space.variables])
+    fields = operator.fields(space)
+    weight = np.abs(operator.weight) * follows[fields]
+    total = weight.sum(axis=1)
+    label = np.sum(weight * space.log_pressure(space.pressure)[fields], axis=1) / np.where(total > 0, total, 1)
+    return np.where(total > 0, np.exp(label), pressure)
+
+
 def evidence_of(scheme: Scheme, observations: Observations, departures: Departures, states: Array | None) -> Evidence:
     """What the ensemble is told. Under Huber's norm, an outlier has the larger error that it had in the analysis,
     and adaptive inflation sees no gross error, which it would take for a lack of spread."""
     assert departures.members is not None
     used = np.flatnonzero(departures.status == Status.USED)
     own, operator, innovation = observations[used], departures.operator[used], departures.innovation[used]
+    if any(variable.sigma for variable in scheme.space.variables):
+        own = replace(own, pressure=_as_levels_are_labelled(scheme.space, operator, own.pressure))
     for number, variable in enumerate(scheme.space.variables):
         if variable.levels == 1:  # it is observed there, whatever pressure the report gives
             own.pressure[own.variable == number] = scheme.space.pressure[scheme.space.fields(variable.name)]

@@ -36,10 +36,12 @@ def warned(result):
 TWO = {"variable": "t2m", "value": [281, 279], "error": 1, "station": "A"}
 
 
-def test_a_column_called_date_is_the_time_unless_it_is_only_a_part_of_it():
+def test_a_column_called_date_is_the_time_or_a_part_of_it():
     result = analyse(TWO | {"Date": ["2020-01-01", "2020-01-05"]}, window="3 h")
     assert result.feedback["status"].values.tolist() == ["used", "outside_window"]
-    assert "date and hour as one column" in warned(analyse(TWO | {"date": "2020-01-01", "hour": [0, 12]}))
+    result = analyse(TWO | {"date": "2020-01-01", "hour": [0, 12]}, window="3 h")
+    assert result.feedback["status"].values.tolist() == ["used", "outside_window"]
+    assert "Give hour as one column" in warned(analyse(TWO | {"hour": [0, 12]}))
     assert "1 observations have no time" in warned(analyse(TWO | {"time": ["2020-01-01", ""]}, window="3 h"))
 
 

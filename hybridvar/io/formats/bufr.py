@@ -43,13 +43,14 @@ _VERTICAL = {"pressure", "flightLevel", "height", "geopotential", "geopotentialH
 _LEVEL = {*_VERTICAL, "latitudeDisplacement", "longitudeDisplacement"}
 _FLIGHT = {*_CLOCK, "latitude", "longitude", "aircraftRollAngleQuality"}  # that an aircraft may give for each level
 _LEAST_CONFIDENCE = 50  # %
-_BAD = {  # each kind of mark, and whether its values say "do not use"
-    "percentConfidence": lambda mark: mark < _LEAST_CONFIDENCE,
-    "qualityInformation": lambda mark: mark == 1,  # code table 0 33 002: suspect
-    1: lambda mark: mark == 1,  # associated fields, by code table 0 31 021
-    2: lambda mark: mark >= 2,
-    7: lambda mark: mark < _LEAST_CONFIDENCE,
-    8: lambda mark: mark == 1,
+_SUSPECT, _BAD = 1, 2
+_MARKS = {  # each kind of mark, and how much its values condemn
+    "percentConfidence": lambda mark: _BAD * (mark < _LEAST_CONFIDENCE),
+    "qualityInformation": lambda mark: _SUSPECT * (mark == 1),  # code table 0 33 002
+    1: lambda mark: _BAD * (mark == 1),  # associated fields, by code table 0 31 021
+    2: lambda mark: _BAD * (mark >= 2),
+    7: lambda mark: _BAD * (mark < _LEAST_CONFIDENCE),
+    8: lambda mark: _SUSPECT * (mark == 1),
 }
 
 
@@ -72,7 +73,7 @@ def _elements(eccodes: Any, message: Any, wanted: set[str]) -> Iterator[tuple[st
             elif mark:
                 if name in _SURFACE or name in _ALOFT:
                     kind = numbers(f"{key}->associatedFieldSignificance")[0] if mark == "associatedField" else mark
-                    yield from [("bad", _BAD[kind](numbers(key)))] if kind in _BAD and name in wanted else ()
+                    yield from [("bad", _MARKS[kind](numbers(key)))] if kind in _MARKS and name in wanted else ()
             elif name in _CALL_SIGNS:
                 yield name, np.array(eccodes.codes_get_string_array(message, key), object)
             elif name in wanted and key.startswith("#"):
@@ -89,12 +90,13 @@ def _rows(eccodes: Any, message: Any, kind: str) -> Iterator[dict[str, Any]]:
     scene: dict[str, Any] = {}
     level: dict[str, Any] = {}
     row: dict[str, Any] = {}
-    rows, seen = [], set()  # a level has each quantity once, and a surface report is one level
+    rows = []
+    seen: set[str] = set()  # a level has each quantity once, and a surface report is one level
     for name, values in _elements(eccodes, message, {*measured, *_ONCE, *of_level}):
         if name == "subsetNumber":
             scene, level, seen = {}, {}, set()
         elif name == "bad":
-            row["bad"] = values | row.get("bad", False)
+            row["bad"] = np.maximum(values, row.get("bad", 0))
         elif name in measured:
             row = {"variable": measured[name], "value": values, "type": kind}
             rows += [] if name in seen else [(scene, level, row)]
@@ -114,6 +116,14 @@ def _rows(eccodes: Any, message: Any, kind: str) -> Iterator[dict[str, Any]]:
                     for key, own in part.items()
                 )
                 yield {key: own for key, own in given if own == own}
+
+
+def _least_mark(marks: pd.Series) -> int:
+    """A suspicion that falls on nearly all of a large file is of its kind of report, and singles out none."""
+    if len(marks) < 100 or (marks == _SUSPECT).mean() < 0.9:
+        return _SUSPECT
+    warn("Nearly all values of a BUFR file are marked as suspect. They are used all the same, so check their errors.")
+    return _BAD
 
 
 def _table(found: list[dict[str, Any]]) -> pd.DataFrame:
@@ -141,7 +151,7 @@ def _table(found: list[dict[str, Any]]) -> pd.DataFrame:
             "time": pd.to_datetime(clock, errors="coerce"),
             "station": station,
             "type": held["type"],
-            SOURCE_STATUS: flagged((held["bad"] == 1) | rolling),
+            SOURCE_STATUS: flagged((held["bad"] >= _least_mark(held["bad"])) | rolling),
         }
     )
 

@@ -41,7 +41,7 @@ def _columns(path: Path) -> pd.DataFrame:
 
 
 def _units(variable: pd.Series, value: pd.Series, pressure: pd.Series, given: Mapping[str, str]) -> pd.Series:
-    """ODB holds no units, and the Met Office has varno 1 in m and varno 29 in %. The values settle that, if they can."""
+    """ODB holds no units, and the Met Office has varno 1 in m and varno 29 in %. The values settle that."""
     units = {name: units for name, (units, _) in names.QUANTITIES.items()}
     said = {_ALOFT.get(_NUMBERED.get(key.lower(), 0)) or names.quantity(key): unit for key, unit in given.items()}
     high = (variable == "geopotential") & pressure.between(100, 9e4)

@@ -4,8 +4,6 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
-
 from hybridvar.config import Config
 from hybridvar.config.covariances import Localization
 from hybridvar.config.schema import Input
@@ -41,7 +39,7 @@ def _is_too_large(inputs: Inputs) -> bool:
     files = [each for each in sources if isinstance(each, Path)]
     if not (hasattr(os, "sysconf") and any(f.is_dir() or len(sources) * f.stat().st_size > _SMALL for f in files)):
         return False
-    values = values_in(sources, np.datetime64(inputs.time) if inputs.time else None, keys.variables)
+    values = values_in(sources, inputs.valid, keys.variables, inputs.opener)
     return 8 * _COPIES * values > os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
 

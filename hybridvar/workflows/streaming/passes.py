@@ -12,6 +12,7 @@ from hybridvar.errors import InputError, warn
 from hybridvar.filters.etkf import random_rotation
 from hybridvar.filters.letkf import CoarseWeights
 from hybridvar.io.lazy import LazyFields
+from hybridvar.io.missing import warn_of_fills
 from hybridvar.observations import Observations, Observer, Operator, Status, interpolation
 from hybridvar.observations.batch import reject
 from hybridvar.variational import Minimum, cost_function
@@ -60,6 +61,9 @@ def first_pass(scheme: Scheme, lazy: LazyFields, reports: Observations) -> Sampl
     fields = [replace(field, points=points) for field, points in zip(fields, parts, strict=True)]
     tasks = zip(fields, lazy.members, lazy.background, strict=True)
     samples = np.hstack(dask.compute(*(dask.delayed(own.sample)(*arrays) for own, *arrays in tasks if len(own.points))))
+    for variable in space.variables:
+        own = samples[-1][np.isin(index // area, space.indices(variable.name))]
+        warn_of_fills(variable, own[np.isfinite(own)])
     compact = Operator(np.searchsorted(index, operator.index * (operator.weight != 0)), operator.weight)
     reject(status, np.any(np.isnan(samples[-1])[compact.index] & (compact.weight != 0), axis=1), Status.MASKED)
     observed = compact(np.nan_to_num(samples)[:, :, None, None])

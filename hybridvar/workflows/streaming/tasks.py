@@ -8,7 +8,8 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.covariance.pieces import Piece
 from hybridvar.filters import rescaling
-from hybridvar.io.fields import centre_members, is_missing
+from hybridvar.io.fields import centre_members
+from hybridvar.io.missing import is_missing
 from hybridvar.workflows.findings import field_totals
 
 

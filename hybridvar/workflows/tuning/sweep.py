@@ -76,7 +76,7 @@ def _prepare(folder: Path, inputs: Inputs, names: list[str], overwrite: bool) ->
             f"{folder}: holds a sweep over other values, seeds or input files. Start again with --overwrite, or "
             "choose another --output."
         )
-    results.write_file(folder / _FOLDER / "config.yaml", dump(inputs.config))
+    results.write_file(folder / _FOLDER / "config.yaml", results.located(dump(inputs.config), folder))
 
 
 def _run(
