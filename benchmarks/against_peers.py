@@ -1,7 +1,7 @@
 """hybridvar beside DAPPER and NEDAS: python benchmarks/against_peers.py DAPPER_PYTHON NEDAS_PYTHON [REPEATS].
 
 Each repeat runs a peer and then hybridvar, on the same cores, and gives one ratio. Compilation is timed apart, as what
-a first call takes beyond a second.
+a first call takes beyond a second, and a second ratio includes it. NEDAS uses one core, and hybridvar all there are.
 """
 
 import json
@@ -48,7 +48,8 @@ def compare(title, theirs, ours, repeats):
             f"{name}, against {title}: {ratios.median():.1f} times as fast ({ratios.min():.1f} to {ratios.max():.1f}); "
             f"{seconds:.2f} s against {other['seconds'].median():.2f} s; "
             f"RMSE {own['rmse'].median():.6f} against {other['rmse'].median():.6f}; "
-            f"compilation {max(first[name]['seconds'] - seconds, 0):.1f} s",
+            f"compilation {max(first[name]['seconds'] - seconds, 0):.1f} s, "
+            f"with which {other['seconds'].median() / max(first[name]['seconds'], seconds):.1f} times as fast",
             flush=True,
         )
 
@@ -102,8 +103,18 @@ def periodic(python, repeats):
     common = {"input": {"periodic": True}, "observations": {"quality_control": False}}
     letkf = {"method": "letkf", "localization": {"shape": "gaspari_cohn", "support": "16 km"}}
     static = {"variables": {name: {"sigma": 1, "length": "5 km"} for name in "abc"}}
+    # That σ and length are the ones that the truth was drawn with, which the LETKF is not told.
     hybrid = {"static": static, "localization": {"length": "10 km"}, "perturbations": {"method": "etkf"}}
-    cases = {"LETKF": letkf, "LETKF, stride 3": letkf | {"perturbations": {"stride": 3}}, "hybrid": hybrid}
+    cases = {
+        "LETKF": letkf,
+        "LETKF, stride 3": letkf | {"perturbations": {"stride": 3}},
+        "hybrid, given the true covariance": hybrid,
+    }
+    cases["3D-Var, given the true covariance"] = {
+        "method": "3dvar",
+        "static": static,
+        "perturbations": {"method": "none"},
+    }
 
     def analyse(keys):
         analysis = hybridvar.analyse(common | keys, ensemble=ensemble, observations=table).analysis

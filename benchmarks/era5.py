@@ -3,6 +3,8 @@
 import sys
 import tempfile
 import warnings
+from collections.abc import Sequence
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +14,11 @@ import xarray as xr
 import hybridvar
 
 
-def errors(config: Path) -> pd.DataFrame:
-    """The area-weighted RMSE of t and z, over both levels, for the background and for each analysis."""
+def errors(config: Path, letkf: Sequence[tuple[int, float]] = ()) -> pd.DataFrame:
+    """The area-weighted RMSE of t and z, over both levels, for the background and for each analysis.
+
+    `letkf` holds the lengths in km and the scales of the ensemble at which to try the LETKF.
+    """
     truth = xr.load_dataset(config.parent / "data" / "era5" / "truth.nc")
     members = xr.load_dataset(config.parent / "data" / "era5" / "members.grib", engine="cfgrib", indexpath="")
     members, area = members.sel(time=truth.time.values), np.cos(np.radians(truth.latitude))
@@ -32,6 +37,9 @@ def errors(config: Path) -> pd.DataFrame:
             "3D-Var, calibrated": [*calibrated, "method=3dvar"],
             "hybrid, calibrated": calibrated,
         }
+        for length, scale in letkf:
+            settings = ["method=letkf", f"localization.length={length} km", f"hybrid.ensemble_scale={scale}"]
+            cases[f"LETKF, {length} km, scale {scale}"] = settings
         states = {"background": members.mean("number")}
         for name, settings in cases.items():
             states[name] = hybridvar.analyse(config, settings=[*settings, "perturbations.method=none"]).analysis
@@ -41,4 +49,5 @@ def errors(config: Path) -> pd.DataFrame:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hybridvar.HybridvarWarning)
-    print(errors(Path(sys.argv[1] if len(sys.argv) > 1 else "experiments/era5.yaml")).round(4).to_string())
+    tried = list(product((200, 300, 450, 600), (0.7, 1, 1.4)))
+    print(errors(Path(sys.argv[1] if len(sys.argv) > 1 else "experiments/era5.yaml"), tried).round(4).to_string())

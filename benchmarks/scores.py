@@ -17,16 +17,27 @@ import hybridvar
 
 COMMON = {"3dvar": ["method=3dvar"], "hybrid": [], "LETKF perturbations": ["perturbations.method=letkf"]}
 NO_INFLATION = "perturbations.inflation=1"
+# The plain LETKF with the hybrid's members, at the best point of tune_baselines.py.
+LETKF = ["method=letkf", "static=null", "hybrid=null"]
+TUNED = {
+    "lorenz96_hybrid": ["localization.length=3", "perturbations={inflation: 1.06}"],
+    "shallow_water": ["localization={length: 1200 km}", "perturbations={relaxation: {spread: 0.4}}"],
+    "limited_area": [
+        "localization={length: 800 km}",
+        "perturbations={relaxation: {spread: 0.4}, host: {width: 600 km}}",
+    ],
+}
 VARIANTS = {
     "limited_area": COMMON
-    | {"no host mixing": ["perturbations.host=null"]}
+    | {"letkf": LETKF + TUNED["limited_area"], "no host mixing": ["perturbations.host=null"]}
     | {
-        f"{name}, seed {seed}": [*COMMON[name], f"cycling.seed={seed}"]
+        f"{name}, seed {seed}": [*settings, f"cycling.seed={seed}"]
         for seed in (2, 3)
-        for name in ("3dvar", "hybrid")
+        for name, settings in {"3dvar": COMMON["3dvar"], "hybrid": [], "letkf": LETKF + TUNED["limited_area"]}.items()
     },
     "shallow_water": COMMON
     | {
+        "letkf": LETKF + TUNED["shallow_water"],
         "components": ["localization.winds=components"],
         "potentials": ["localization.winds=potentials"],
         "no additive": ["perturbations.additive=null"],
@@ -45,8 +56,10 @@ def run(example, settings, output):
 
 
 def lorenz96(folder):
-    for name in "3dvar", "etkf", "letkf", "hybrid", "hybrid_letkf":
-        runs = [run(f"lorenz96_{name}", [f"cycling.seed={seed}"], folder / f"{name}-{seed}") for seed in (1, 2, 3)]
+    cases = {name: (f"lorenz96_{name}", []) for name in ("3dvar", "etkf", "letkf", "hybrid", "hybrid_letkf")}
+    cases["letkf, 5 members"] = "lorenz96_hybrid", LETKF + TUNED["lorenz96_hybrid"]
+    for name, (example, settings) in cases.items():
+        runs = [run(example, [*settings, f"cycling.seed={seed}"], folder / f"{name}-{seed}") for seed in (1, 2, 3)]
         print(name, *(f"{each.summary['rmse']['analysis']['state']:.3f}" for each in runs), flush=True)
 
 

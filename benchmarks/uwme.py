@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -20,16 +21,38 @@ def withheld(results):
     return np.sqrt(np.mean(np.concatenate(departures) ** 2))
 
 
+BASELINES = {
+    "3dvar": [
+        [f"static.variables.t2m={{sigma: {sigma}, length: {length} km}}"]
+        for length, sigma in product((30, 45, 60, 80, 110), (1.5, 2, 2.6, 3.4))
+    ],
+    "letkf": [
+        [f"localization.length={length} km", f"hybrid.ensemble_scale={scale}"]
+        for length, scale in product((20, 35, 60, 100, 150), (2, 3, 5, 8))
+    ],
+}
+
+
+def row(config, settings):
+    summary = hybridvar.analyse(config, settings=[*settings, "perturbations.method=none"]).summary
+    print(
+        f"{settings}: J {summary['cost']['final'] or np.nan:.2f},",
+        f"departure {summary['departures']['used']['t2m']['analysis']['rms']:.3f},",
+        f"increment {summary['largest_increment']['t2m']:.2f}, withheld {score(config, settings):.3f}",
+    )
+
+
+def score(config, settings):
+    return withheld(
+        hybridvar.analyse(config, settings=[*settings, "perturbations.method=none", fold]) for fold in FOLDS
+    )
+
+
 def main(config):
     for weight in "1", "1/2", "1/11", "0":
-        settings = [f"hybrid.static_weight={weight}", "perturbations.method=none"]
-        summary = hybridvar.analyse(config, settings=settings).summary
-        print(
-            f"{weight}: J {summary['cost']['final']:.2f},",
-            f"departure {summary['departures']['used']['t2m']['analysis']['rms']:.3f},",
-            f"increment {summary['largest_increment']['t2m']:.2f},",
-            f"withheld {withheld(hybridvar.analyse(config, settings=[*settings, fold]) for fold in FOLDS):.3f}",
-        )
+        row(config, [f"hybrid.static_weight={weight}"])
+    for method, points in BASELINES.items():  # chosen on the withheld stations themselves, which favours them
+        row(config, min(([f"method={method}", *point] for point in points), key=lambda own: score(config, own)))
     start = ["observations.errors.t2m=2", "perturbations.method=none", f"tuning.parameters={FITTED}"]
     fits = [hybridvar.tune(config, settings=[*start, fold]) for fold in FOLDS]
     for fit in fits:

@@ -194,11 +194,14 @@ def _as_scanned(handle: Any, latitude: Array, longitude: Array) -> tuple[Array, 
     """On some projections ecCodes runs east and north from the first point, whichever way the message is scanned."""
     keys = keys_of(handle, ["iScansNegatively", "jScansPositively"], int)
     wanted = -1 if keys.get("iScansNegatively") else 1, 1 if keys.get("jScansPositively", 1) else -1
-    if wanted == (1, 1) or "projString" not in (named := keys_of(handle, ["projString"], str)):
+    text = keys_of(handle, ["projString"], str).get("projString")
+    if len(cone := keys_of(handle, ["Latin1InDegrees", "Latin2InDegrees", "LoVInDegrees"], float)) == 3:
+        text = text or "+proj=lcc +lat_1={} +lat_2={} +lon_0={} +R=1".format(*cone.values())
+    if wanted == (1, 1) or not text:
         return latitude, longitude
     import pyproj
 
-    if (projection := pyproj.Proj(named["projString"])).crs.is_geographic:
+    if (projection := pyproj.Proj(text)).crs.is_geographic:
         return latitude, longitude
     x, y = projection(longitude, latitude)
     found = np.sign(x[0, -1] - x[0, 0]), np.sign(y[-1, 0] - y[0, 0])

@@ -28,7 +28,10 @@ def leaving_on_disk() -> Iterator[None]:
 
 
 def values_in(
-    sources: Sequence[FieldSource], time: np.datetime64 | None, names: Sequence[str] | None, opener: Opener
+    sources: Sequence[FieldSource],
+    time: np.datetime64 | None,
+    names: Sequence[str] | None,
+    opener: Opener = open_fields,
 ) -> int:
     """How many values of these variables, or of all, the first source holds at this time, times the sources."""
     with concerning(sources[0] if isinstance(sources[0], Path) else "ensemble"):

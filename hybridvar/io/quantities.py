@@ -5,7 +5,10 @@ import re
 import numpy as np
 import xarray as xr
 
+from hybridvar.io.cells import is_fill
 from hybridvar.io.conventions import attribute, has_role
+from hybridvar.io.datasets import loaded
+from hybridvar.io.missing import is_missing
 from hybridvar.io.names import DIRECTION, SPEED, quantity_of
 from hybridvar.units import conversion, measures
 
@@ -38,18 +41,29 @@ def _said(array: xr.DataArray) -> tuple[str, str]:
     return re.sub(r"[ -]+", "_", described.lower()), "" if standard else name.lower()
 
 
+def _is_signed(array: xr.DataArray) -> bool:
+    """Whether three of its levels go so far below 0 that it must be an anomaly, whatever its name."""
+    some = {dim: sorted({0, size // 2, size - 1}) for dim, size in list(array.sizes.items())[:-2]}
+    values = np.asarray(loaded(array.variable.isel(some)).values, float)
+    values = values[~is_missing(values) & ~is_fill(values)]
+    return bool(values.size and values.min() < -0.2 * np.abs(values).max())
+
+
 def physical_bounds(array: xr.DataArray) -> tuple[float, float]:
     """Amounts, speeds and the like are never negative, and a fraction of an area is at most all of it."""
     (described, name), units = _said(array), attribute(array, "units")
+    if has_role(array, "q"):
+        return 0.0, np.inf
     if _SIGNED.search(described.replace("_", " ")) or re.search(r"(east|north|up|down)ward|\bnet_", described):
         return -np.inf, np.inf
     if measures(units, "K") or units.lower().startswith(("db", "log", "ln")):
         return -np.inf, np.inf
-    if (_FRACTION.search(described) or _FRACTIONS.fullmatch(name)) and (not units or measures(units, "1")):
-        is_percent = measures(units, "1") and conversion(units, "1")[0] == 0.01
-        return 0.0, 100.0 if is_percent else np.inf  # with the unit 1, files hold fractions and percentages alike
-    known = quantity_of(array) in (SPEED, "relative_humidity", "specific_humidity") or has_role(array, "q")
-    return 0.0 if known or _AMOUNT.search(described) or _AMOUNTS.fullmatch(name) else -np.inf, np.inf
+    fraction = (_FRACTION.search(described) or _FRACTIONS.fullmatch(name)) and (not units or measures(units, "1"))
+    amount = quantity_of(array) in (SPEED, "relative_humidity") or _AMOUNT.search(described) or _AMOUNTS.fullmatch(name)
+    if not (fraction or amount) or _is_signed(array):
+        return -np.inf, np.inf
+    # With the unit 1, files hold fractions and percentages alike.
+    return 0.0, 100.0 if fraction and units and conversion(units, "1")[0] == 0.01 else np.inf
 
 
 def is_direction(array: xr.DataArray) -> bool:

@@ -1,8 +1,18 @@
+import bz2
+import gzip
+import io
+import lzma
+import zipfile
+from datetime import datetime
+
+import openpyxl
 import pandas as pd
 import pytest
 
 from hybridvar import InputError
+from hybridvar.io.csv import as_csv
 from hybridvar.io.tables import Reading
+from hybridvar.units import conversion
 from tests.io.tables import read_tables
 
 CLEAN = """station,time,latitude,longitude,variable,value,error,pressure,wmo
@@ -96,3 +106,87 @@ def test_one_date_in_a_column_settles_the_order_of_day_and_month_for_the_rest(tm
         return read(tmp_path, CLEAN.replace("2004-01-27T", first, 1).replace("2004-01-27T", second))["time"].dt.day
 
     assert times("02/01/2004 ", "27/01/2004 ").tolist() == times("01/02/2004 ", "01/27/2004 ").tolist() == [2, 27]
+
+
+HEAD, ROW = "station,latitude,longitude,time,t2m (degC)\n", "Great Bay,-47.5,-8.25,2024-03-05T06:30,4.5\n"
+
+
+def with_time(header, cells):
+    return HEAD.replace("time", header) + ROW.replace("2024-03-05T06:30", cells)
+
+
+def workbook():
+    book = openpyxl.Workbook()
+    book.active.append(["About these data"])
+    sheet = book.create_sheet()
+    for row in ["Export"], [], HEAD.strip().split(","), ["Great Bay", -47.5, -8.25, datetime(2024, 3, 5, 6, 30), 4.5]:
+        sheet.append(row)
+    book.save(content := io.BytesIO())
+    return content.getvalue()
+
+
+def zipped():
+    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
+        archive.writestr("a.csv", HEAD + ROW)
+    return content.getvalue()
+
+
+KEPT_AS = {
+    **{own.__name__: own.compress((HEAD + ROW).encode()) for own in (gzip, bz2, lzma)},
+    "zip": zipped(),
+    "workbook": workbook(),
+    "aligned": "station      lat    lon  time              t2m (degC)\n" + "-" * 50 + "\n"
+    "Great Bay  -47.5  -8.25  2024-03-05 06:30         4.5\nHill       -47.0  -8.00  2024-03-05 06:30\n",
+    "spaces": 'station lat lon time t2m(degC)\n"Great Bay" -47.5 -8.25 2024-03-05T06:30 4.5\n',
+    "remark": "# " + HEAD + ROW,
+    "minutes": HEAD + ROW.replace("-47.5,-8.25", "47°30'S,8°15′00″ W"),
+    "letters": HEAD + ROW.replace("-47.5,-8.25", "S 47.5,00815W"),
+    "west": HEAD.replace("longitude", "longitude (°W)") + ROW.replace("-8.25", "8.25"),
+    "quoted commas": HEAD + ROW.replace("-47.5,-8.25", '"-47,5","-8,25"').replace("4.5", '"4,500"'),
+    "units row": HEAD.replace(" (degC)", "") + "-,degrees_north,degrees_east,UTC,°C\n" + ROW,
+    "missing": HEAD + ROW + "".join(ROW.replace("4.5", mark) for mark in ("M", "///", "missing", "—", "?")),
+    "date and time": with_time("Date,Time (UTC)", "05 Mar 2024,06:30"),
+    "hhmm": with_time("date,time", "20240305,630"),
+    "hour": with_time("date,hour,minute", "2024-03-05,6,30"),
+    "parts": with_time("year,month,day,hour,minute", "2024,3,5,6,30"),
+    "offset": with_time("time (UTC-6:30)", "2024-03-04T24:00"),
+    "since": with_time("time (minutes since 2024-03-05)", "390"),
+}
+
+
+@pytest.mark.parametrize("way", KEPT_AS)
+def test_a_station_table_as_services_keep_it(tmp_path, way):
+    (row,) = read(tmp_path, KEPT_AS[way]).to_dict("records")
+    found = [row[name] for name in ("station", "latitude", "longitude", "time", "value")]
+    assert found == ["Great Bay", -47.5, -8.25, pd.Timestamp("2024-03-05 06:30"), 4.5]
+    assert conversion(row["units"], "K") == (1, 273.15)
+
+
+@pytest.mark.parametrize(
+    ("cells", "values"),
+    [(['"1,013.2"', '"1,013"'], [1013.2, 1013]), (['"1,013"'], [1013]), (["1 013.5", "1'013"], [1013.5, 1013])],
+)
+def test_thousands_are_read_where_the_table_shows_its_decimal_mark(tmp_path, cells, values):
+    assert read(tmp_path, HEAD + "".join(ROW.replace("4.5", cell) for cell in cells))["value"].tolist() == values
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (HEAD + 'A,47,8,,"1,013"\n', "decimals or thousands"),
+        (HEAD + ROW.replace("-47.5", "47.5E"), "is not a number"),
+        (HEAD + ROW.replace("-47.5", "47°75'N"), "is not a latitude"),
+        (with_time("time (local)", "2024-03-05T06:30"), "Give times in UTC"),
+        (KEPT_AS["gzip"][:-12], "cut short"),
+        (KEPT_AS["workbook"][:-50], "cut short"),
+    ],
+    ids=range(6),
+)
+def test_what_cannot_be_settled_is_refused(tmp_path, content, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, content)
+
+
+def test_a_formula_is_written_as_text():
+    table = pd.DataFrame({"=name": ["=1+1", "@x", "-a", "-1.5", "plain"], "score": -2.0})
+    assert as_csv(table).split() == ["'=name,score", "'=1+1,-2.0", "'@x,-2.0", "'-a,-2.0", "-1.5,-2.0", "plain,-2.0"]

@@ -91,7 +91,7 @@ def _rows(eccodes: Any, message: Any, kind: str) -> Iterator[dict[str, Any]]:
     level: dict[str, Any] = {}
     row: dict[str, Any] = {}
     rows = []
-    seen: set[str] = set()  # a level has each quantity once, and a surface report is one level
+    seen: set[str] = set()  # a level has each element once, and a surface report is one level
     for name, values in _elements(eccodes, message, {*measured, *_ONCE, *of_level}):
         if name == "subsetNumber":
             scene, level, seen = {}, {}, set()
@@ -104,9 +104,10 @@ def _rows(eccodes: Any, message: Any, kind: str) -> Iterator[dict[str, Any]]:
         if name in _ONCE:
             scene.setdefault(_ONCE[name], values)
         if name in of_level:
-            if seen and (name in level or (name in _VERTICAL and _VERTICAL & set(level))):
-                level, seen = {key: own for key, own in level.items() if key in _FLIGHT}, set()
+            if seen & set(measured) and (name in seen or (name in _VERTICAL and _VERTICAL & seen)):
+                level, seen = {key: own for key, own in level.items() if key in _FLIGHT & set(_ONCE)}, set()
             level[name] = values
+            seen.add(name)
     for scene, level, row in rows:
         for report in range(reports):
             if not np.isnan(row["value"][report % len(row["value"])]):
