@@ -23,7 +23,7 @@ perturbations:
   method: etkf
   inflation: adaptive
   additive: 0.05
-study:                    # each run was tuned by benchmarks/methods.py
+study:                    # each run was tuned by benchmarks/methods.py or tune_baselines.py
   runs:
     hybrid:               # larger errors make up for the reports' times, which it ignores
       method: hybrid
@@ -32,3 +32,5 @@ study:                    # each run was tuned by benchmarks/methods.py
     hybrid_fgat: {method: hybrid_fgat, cycling.analysis_slot: 3}
     4denvar: {method: 4denvar}
     hybrid_4dvar: {method: hybrid_4dvar, solver.outer_loops: 1}
+    letkf: {method: letkf, static: null, hybrid: null, localization.length: 800 km, perturbations: {inflation: adaptive}}
+    3dvar: {method: 3dvar, cycling.members: null, hybrid: null, localization: null, perturbations: null}

@@ -9,12 +9,12 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from hybridvar.errors import InputError
+from hybridvar.errors import InputError, warn
 from hybridvar.io.notation import Notation, decimal_marks
 
 _TITLE_ROWS = 200
 _WORD = re.compile(r"\"[^\"]*\"|[^\s(\[]+(?: ?[(\[][^()\[\]]*[)\]])?|\S+")  # a heading keeps its unit
-_RULE = re.compile(r"[-=+|:_ \t]*(---|===|___)[-=+|:_ \t]*")
+_RULE = re.compile(r"[-=+|:_ \t]*(---|===|___)[-=+|:_ \t]*|```")
 Header = Callable[[Sequence[str]], int]  # how well some cells would do as the header; 0 for not at all
 
 
@@ -47,6 +47,9 @@ def read_cells(text: str, as_header: Header) -> tuple[pd.DataFrame, Notation]:
     text = text.split("\n", skipped)[-1]
     text = re.sub(r"^[#%] *", lambda mark: " " * len(mark[0]) * (delimiter == " "), text)
     table = _cells(_separated(text), "\t", skipped) if delimiter == " " else _cells(text, delimiter, skipped)
+    if len(table) and re.fullmatch(r"(grand )?totals?:?|sum|average|mean", table.iloc[-1, 0].strip(), re.IGNORECASE):
+        warn(f"The last line of a table starts with '{table.iloc[-1, 0]}', and is not taken for a report.")
+        table = table.iloc[:-1].copy()
     marks: frozenset[str] = frozenset()
     if (delimiter != "," or '"' in text) and re.search(r"\d,\d", text):
         columns = [table.iloc[:, at].unique() for at in range(table.shape[1])]

@@ -20,6 +20,7 @@ _ANGLE = re.compile(rf"([-+]?) ?{_PART}(?:[°ºo˚d: ]+(?:{_PART}(?:['′’m: ]
 
 def _plain(cell: str) -> str:
     cell = unicodedata.normalize("NFKC", cell.replace("˚", "°")).replace("\u2212", "-").replace("\u2013", "-").strip()
+    cell = re.sub(r"^\((\d[\d., ]*)\)$|^(\d[\d., ]*)-$", r"-\1\2", cell)  # as accounts write negatives
     return re.sub(r"[ '’]", "", cell) if _SPACED.fullmatch(cell) else cell
 
 
@@ -47,10 +48,10 @@ class Notation:
         """`column` holds the decimal marks of the cell's own column, which count first."""
         if not (either := _EITHER.fullmatch(cell := _plain(cell))):
             mark = _decimal_mark(cell)
-        elif len(marks := column or self.marks) == 1 and (column or either[1] in marks):
+        elif (len(marks := column or self.marks) == 1 and (column or either[1] in marks)) or marks == {
+            "." if self.separated_by_commas else ","
+        }:
             (mark,) = marks
-        elif marks == {"."} and self.separated_by_commas:
-            mark = "."
         elif not marks and (either[1] == "." or not self.separated_by_commas):
             mark = either[1]
         else:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hybridvar.arrays import Array
-from hybridvar.errors import InputError
+from hybridvar.errors import InputError, warn
 
 _PLAIN = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?Z?)?", re.ASCII)
 _LATE_FEBRUARY = re.compile(r"(\d{4})-02-(29|30)((?:[T ].*)?)")
@@ -23,6 +23,10 @@ def _readings(value: object) -> dict[bool, pd.Timestamp]:
     if (midnight := re.sub(r"(?<=[T ])24(?=:00(?!:0?[1-9]))", "00", text)) != text:
         return {first: own + pd.Timedelta(days=1) for first, own in _readings(midnight).items()}
     text = re.sub(r"^(\d{8,14})\.0$", r"\1", text)  # from a column of numbers with a gap
+    if re.fullmatch(r"[2-4]\d{4}([.,]\d+)?", text):
+        warn("Times such as 45356.25 are taken as a spreadsheet counts them, in days since 30 December 1899.")
+        since = pd.Timedelta(seconds=round(86400 * float(text.replace(",", "."))))
+        return dict.fromkeys([True, False], pd.Timestamp("1899-12-30") + since)
     try:
         if text.isdigit():
             return dict.fromkeys([True, False], pd.Timestamp(datetime.strptime(text, _COMPACT[len(text)])))

@@ -150,6 +150,8 @@ KEPT_AS = {
     "hour": with_time("date,hour,minute", "2024-03-05,6,30"),
     "parts": with_time("year,month,day,hour,minute", "2024,3,5,6,30"),
     "offset": with_time("time (UTC-6:30)", "2024-03-04T24:00"),
+    "serial": with_time("time", "45356.2708333"),
+    "total": "```\n" + HEAD + ROW.replace("-47.5,-8.25", "(47.5),8.25-") + "Total,-47.5,-8.25,,4.5\n```\n",
     "since": with_time("time (minutes since 2024-03-05)", "390"),
 }
 
