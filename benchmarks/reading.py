@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hybridvar.workflows.forecast import compare
-from hybridvar.workflows.inputs import Inputs
-from hybridvar.workflows.output import command
-from hybridvar.workflows.reading import read_date
-from hybridvar.workflows.scheme import build_scheme
+from hybridvar.assimilation.departures import departures_of
+from hybridvar.commands.common.inputs import Inputs
+from hybridvar.commands.common.output import command
+from hybridvar.commands.common.reading import read_date
+from hybridvar.factories.scheme import build_scheme
 
 
 def seconds(rows, folder):
@@ -39,7 +39,7 @@ def seconds(rows, folder):
         date = read_date(inputs)
         reports, elapsed = date.observations(inputs.config.observations), time.perf_counter() - started
         scheme, started = build_scheme(inputs.config, date.space, False), time.perf_counter()
-        used = np.sum(compare(scheme, date.forecast, reports).status == 0)
+        used = np.sum(departures_of(scheme, date.forecast, reports).status == 0)
         assert used > 0.99 * rows
         return elapsed + time.perf_counter() - started
 

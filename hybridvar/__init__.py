@@ -6,20 +6,24 @@ from typing import TYPE_CHECKING, Any
 from hybridvar.errors import DivergenceError, HybridvarWarning, InputError
 
 if TYPE_CHECKING:
-    from hybridvar.filters.etkf import etkf_transform
+    from hybridvar.blocks.analysis import enkf, etkf, inflate, letkf, perturb, recentre, relax, rotate, solve
+    from hybridvar.blocks.covariances import ensemble_covariance, square_root, static_covariance
+    from hybridvar.blocks.data import from_dataset, locate, to_dataset
+    from hybridvar.commands.analyse import analyse
+    from hybridvar.commands.calibrate import calibrate
+    from hybridvar.commands.check import check
+    from hybridvar.commands.compare import compare
+    from hybridvar.commands.departures import read_departures
+    from hybridvar.commands.diagnose import diagnose
+    from hybridvar.commands.examples import example
+    from hybridvar.commands.inspect import inspect
+    from hybridvar.commands.run import run
+    from hybridvar.commands.single_obs import single_obs
+    from hybridvar.commands.tune import tune
+    from hybridvar.factories.models import built_in_model
+    from hybridvar.filters.transform import etkf_transform
     from hybridvar.geometry import Space, Variable, Wind, latitude_longitude, plane, ring
     from hybridvar.models import Model
-    from hybridvar.workflows.analyse import analyse
-    from hybridvar.workflows.calibrate import calibrate
-    from hybridvar.workflows.check import check
-    from hybridvar.workflows.compare import compare
-    from hybridvar.workflows.departures import read_departures
-    from hybridvar.workflows.diagnose import diagnose
-    from hybridvar.workflows.examples import example
-    from hybridvar.workflows.inspect import inspect
-    from hybridvar.workflows.run import run
-    from hybridvar.workflows.single_obs import single_obs
-    from hybridvar.workflows.tune import tune
 
 __all__ = [
     "DivergenceError",
@@ -30,39 +34,60 @@ __all__ = [
     "Variable",
     "Wind",
     "analyse",
+    "built_in_model",
     "calibrate",
     "check",
     "compare",
     "diagnose",
+    "enkf",
+    "ensemble_covariance",
+    "etkf",
     "etkf_transform",
     "example",
+    "from_dataset",
+    "inflate",
     "inspect",
     "latitude_longitude",
+    "letkf",
+    "locate",
+    "perturb",
     "plane",
     "read_departures",
+    "recentre",
+    "relax",
     "ring",
+    "rotate",
     "run",
     "single_obs",
+    "solve",
+    "square_root",
+    "static_covariance",
+    "to_dataset",
     "tune",
 ]
 
 # Loaded on first use, because JAX and xarray take seconds to import.
-_HOMES = {
-    **dict.fromkeys(["Space", "Variable", "Wind", "latitude_longitude", "plane", "ring"], "geometry"),
-    "Model": "models",
-    "calibrate": "workflows.calibrate",
-    "diagnose": "workflows.diagnose",
-    "compare": "workflows.compare",
-    "run": "workflows.run",
-    "analyse": "workflows.analyse",
-    "check": "workflows.check",
-    "etkf_transform": "filters.etkf",
-    "example": "workflows.examples",
-    "single_obs": "workflows.single_obs",
-    "inspect": "workflows.inspect",
-    "read_departures": "workflows.departures",
-    "tune": "workflows.tune",
+_MODULES = {
+    "geometry": "Space Variable Wind latitude_longitude plane ring",
+    "models": "Model",
+    "filters.transform": "etkf_transform",
+    "factories.models": "built_in_model",
+    "blocks.analysis": "enkf etkf inflate letkf perturb recentre relax rotate solve",
+    "blocks.covariances": "ensemble_covariance square_root static_covariance",
+    "blocks.data": "from_dataset locate to_dataset",
+    "commands.analyse": "analyse",
+    "commands.calibrate": "calibrate",
+    "commands.check": "check",
+    "commands.compare": "compare",
+    "commands.diagnose": "diagnose",
+    "commands.inspect": "inspect",
+    "commands.run": "run",
+    "commands.single_obs": "single_obs",
+    "commands.tune": "tune",
+    "commands.departures": "read_departures",
+    "commands.examples": "example",
 }
+_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 
 
 def __getattr__(name: str) -> Any:

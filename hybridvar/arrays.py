@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 import loky
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it)
@@ -24,6 +25,37 @@ STATIC = {"static": True}  # metadata of a `pytree` field that is part of the co
 def pytree(cls: type[T]) -> type[T]:
     """A frozen dataclass whose arrays reach `jax.jit` as arguments, never as captured constants."""
     return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
+
+
+def is_traced(*values: Any) -> bool:
+    return any(isinstance(own, jax.core.Tracer) for own in values)
+
+
+def namespace(*values: Any) -> Any:
+    """`jax.numpy` if any value is JAX's, and else NumPy, so that one function serves both."""
+    return jnp if any(isinstance(own, jax.Array) for own in values) else np
+
+
+def _eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    values, vectors = jnp.linalg.eigh(matrix, symmetrize_input=False)
+    return jnp.sqrt(jnp.maximum(values, 1e-30 + jnp.finfo(values.dtype).eps * values[..., -1:])), vectors
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def symmetric_root(matrix: Tensor, power: int = 1) -> Tensor:
+    """M^½, or with a power of −1 its inverse. Unlike that of `eigh`, its derivative holds at equal eigenvalues."""
+    roots, vectors = _eigen(matrix)
+    return (vectors * roots[..., None, :] ** power) @ vectors.mT
+
+
+@symmetric_root.defjvp
+def _root_tangent(power: int, primals: tuple[Tensor], tangents: tuple[Tensor]) -> tuple[Tensor, Tensor]:
+    roots, vectors = _eigen(primals[0])
+    row, column = roots[..., :, None], roots[..., None, :]
+    slopes = (1 if power == 1 else -1 / (row * column)) / (row + column)
+    return (vectors * column**power) @ vectors.mT, vectors @ (
+        slopes * (vectors.mT @ tangents[0] @ vectors)
+    ) @ vectors.mT
 
 
 @contextmanager

@@ -20,7 +20,7 @@ def follow(page, command):
     for block in BLOCK.finditer((ROOT / page).read_text("utf-8")):
         if block["file"]:
             Path(block["file"]).write_text(block["text"], "utf-8")
-        for line in block["text"].splitlines() if block["language"] == "sh" else ():
+        for line in block["text"].splitlines() if block["language"] == "sh" and command else ():
             line, _, target = line.partition(" > ")
             program, *arguments = shlex.split(line, comments=True)
             assert program in ("hybridvar", "python", "pip", "make")
@@ -42,6 +42,10 @@ def test_the_tutorial(command):
     assert reports() == {"plain", "hybrid", "comparison", "t2m", "t2m-single-obs", "t2m-tuning", "tuned", "waves"}
     assert float(re.search(r"state +hybrid +0 +\S+ +(\S+)", printed)[1]) < 0  # the change in error
     assert "'final'" in printed
+
+
+def test_the_example_of_the_building_blocks(command):
+    assert len(re.findall(r"Array\(-?0\.\d+", follow("docs/blocks.md", command))) == 2
 
 
 def test_the_readme(command, data):

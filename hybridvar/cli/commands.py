@@ -28,7 +28,7 @@ def _common(output: Any, settings: list[str] | None, overwrite: bool, no_report:
 
 
 def _or_default(output: Path | None) -> Any:
-    from hybridvar.workflows.output import DefaultFolder
+    from hybridvar.commands.common.output import DefaultFolder
 
     return output or DefaultFolder()
 

@@ -37,13 +37,21 @@ class Static(Section):
     """In place of the above: what `calibrate` wrote, as the file or its folder."""
     climatology: bool = False
     """In cycling, in place of the above: the covariance of the model's free runs."""
+    function: str | None = None
+    """In place of the above: [`module:function`](extending.md#a-covariance), which builds a covariance."""
+    parameters: dict[str, Any] = {}
+    """Its keyword arguments."""
+    folder: Path | None = None
+    """Where the module is. By default the configuration's folder."""
     scale: Positive = 1.0
     """Multiplies every σ."""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        for key in "file", "climatology":
-            if getattr(self, key) and (others := set(self.changed()) - {key, "scale"}):
+        if not self.function and (idle := set(self.changed()) & {"parameters", "folder"}):
+            raise InputError(f"'{min(idle)}' needs a 'function'.")
+        for key in "file", "climatology", "function":
+            if getattr(self, key) and (others := set(self.changed()) - {key, "scale", "parameters", "folder"}):
                 raise InputError(f"'{key}' replaces '{min(others)}'. Give one or the other.")
         return self
 
@@ -97,7 +105,7 @@ class Hybrid(Section):
         return self
 
 
-class Localization(Section):
+class LocalizationKeys(Section):
     length: Length | None = None
     """The Daley length L. Give this or one of the next two."""
     half_width: Length | None = None
@@ -123,4 +131,4 @@ class Localization(Section):
 def as_localization(value: Any) -> Any:
     if not isinstance(value, dict):
         raise InputError("give a mapping such as {length: 500 km}, or the word none.")
-    return Localization.model_validate(value)
+    return LocalizationKeys.model_validate(value)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, get_args, get_origin
 
-from hybridvar.config.covariances import Localization
+from hybridvar.config.covariances import LocalizationKeys
 from hybridvar.config.schema import Config
 from hybridvar.config.values import Section
 from hybridvar.errors import InputError, suggest
@@ -23,7 +23,7 @@ def section_of(path: Sequence[object]) -> Any:
         if get_origin(node) is dict:
             node = _container(get_args(node)[1])
         elif node is Config and step == "localization":
-            node = Localization
+            node = LocalizationKeys
         else:
             node = _container(node.model_fields[step].annotation) if node and step in node.model_fields else None
     return node

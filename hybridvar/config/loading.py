@@ -105,12 +105,10 @@ def load(source: Source, settings: Iterable[str] = ()) -> Config:
         except ValidationError as error:
             unknown_first = sorted(error.errors(), key=lambda entry: entry["type"] != "extra_forbidden")
             raise InputError("\n".join(map(_explain, unknown_first[:4]))) from None
-    if config.model and ":" in config.model.name and config.model.folder is None:
-        config.model.folder = folder.absolute()
+    for section, _ in config.own_code():
+        section.folder = section.folder or folder.absolute()
     if config.forecast and config.forecast.folder is None:
         config.forecast.folder = folder.absolute()
-    for keys in config.observations.operators.values():
-        keys.folder = keys.folder or (folder.absolute() if ":" in keys.function else None)
     return config
 
 

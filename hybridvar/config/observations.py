@@ -71,6 +71,10 @@ def _threshold(value: Any) -> Any:
 class Observations(Section):
     files: Annotated[list[Path], Listed] | None = None
     """Files or patterns."""
+    reader: str | None = None
+    """[`module:function`](extending.md#a-format-of-observations), which turns each of the files into a table."""
+    folder: Path | None = None
+    """Where that module is. By default the configuration's folder."""
     networks: dict[str, Network] = {}
     """For cycling: the [synthetic reports](cycling.md#observing-networks)."""
     errors: dict[str, Positive] = {}

@@ -8,11 +8,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from hybridvar.io.results import ORIGIN
+from hybridvar.io.store.results import ORIGIN
 
 _PATHS = ["output", "input.ensemble", "input.background", "observations.files", "static.file", "model.folder"]
 _PATHS += ["calibration.forecasts", "perturbations.host.ensemble", "model_error.file"]
 _PATHS += ["perturbations.departures", "forecast.folder"]
+_PATHS += [f"{section}.folder" for section in ("static", "model_error", "perturbations", "observations")]
 
 
 def _change(tree: dict[str, Any], change: Callable[[str, Any], str]) -> None:

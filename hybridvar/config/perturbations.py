@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, TypeAdapter, model_validator
+from pydantic import AfterValidator, Field, TypeAdapter, model_validator
 
 from hybridvar.config.values import (
     Count,
@@ -19,8 +19,6 @@ from hybridvar.config.values import (
     word_or,
 )
 from hybridvar.errors import InputError
-
-GROWING = ("breeding", "singular_vectors")  # generators that take their size from the static covariance
 
 
 class Adaptive(Section):
@@ -66,9 +64,16 @@ class Host(Section):
         return self
 
 
+def _word_or_function(name: str) -> str:
+    return name if ":" in name else name.lower()
+
+
 class Perturbations(Section):
-    method: Literal["etkf", "letkf", "enkf", "breeding", "singular_vectors", "none"] | None = None
-    """By default `letkf` with a localisation, else `etkf`. See also [the others](methods.md#other-perturbations)."""
+    method: Annotated[str, AfterValidator(_word_or_function)] | None = None
+    """`etkf`, `letkf`, [`enkf`, `breeding`, `singular_vectors`](methods.md#other-perturbations), `none`, or
+    [`module:function`](extending.md#a-filter). By default `letkf` with a localisation, else `etkf`."""
+    parameters: dict[str, Any] = {}
+    """The keyword arguments of your own filter."""
     amplitude: Positive = 1.0
     """Of bred and singular vectors, relative to the static σ."""
     stride: Count | None = None
@@ -88,8 +93,7 @@ class Perturbations(Section):
     host: Host | None = None
     departures: Annotated[list[Path], Listed] | None = None
     """[ODB or DART files](observations.md#departures-from-another-system) for the global ETKF."""
-
-    @property
-    def relaxation_shares(self) -> tuple[float, float]:
-        """To the perturbations, and to the spread."""
-        return (self.relaxation.perturbations, self.relaxation.spread) if self.relaxation else (0.0, 0.0)
+    steps: dict[str, dict[str, Any]] = {}
+    """[Further rescaling steps](extending.md#a-rescaling-step), in order, each with its parameters."""
+    folder: Path | None = None
+    """Where your own modules are. By default the configuration's folder."""

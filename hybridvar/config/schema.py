@@ -27,7 +27,7 @@ from hybridvar.errors import InputError, suggest
 Role = Literal["u", "v", "t", "z", "q", "ps"]
 _CYCLING_ONLY = {"observations.networks", "calibration.cycles", "calibration.leads", "study", "tuning.seeds"}
 _CYCLING_ONLY |= {"static.climatology", "model_error", "kalman"}
-_FILES_ONLY = {f"observations.{key}" for key in ("files", "window", "withhold", "names", "units", "encoding")}
+_FILES_ONLY = {f"observations.{key}" for key in ("files", "window", "withhold", "names", "units", "encoding", "reader")}
 _FILES_ONLY |= {"perturbations.departures", "grib_output", "forecast", "streaming"}
 _FILES_ONLY |= {"calibration.times", "calibration.forecasts", "perturbations.host.ensemble", "tuning.times"}
 
@@ -158,6 +158,15 @@ class Config(Section):
     @property
     def traits(self) -> Method:
         return METHODS[self.method]
+
+    def own_code(self) -> list[tuple[Any, str]]:
+        """Each `module:function` that is named, with the section that has its `folder`."""
+        observations, perturbations = self.observations, self.perturbations
+        named: list[tuple[Any, str | None]] = [(own, own.function) for own in observations.operators.values()]
+        named += [(own, own.function) for own in (self.static, self.model_error) if own]
+        named += [(perturbations, name) for name in (perturbations.method, *perturbations.steps)]
+        named += [(observations, observations.reader), (self.model, self.model.name if self.model else None)]
+        return [(section, name) for section, name in named if name and ":" in name]
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:

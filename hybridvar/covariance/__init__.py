@@ -1,9 +1,8 @@
 """Square roots of background-error covariances."""
 
 from hybridvar.covariance.analytic import Statistics, analytic_covariance
-from hybridvar.covariance.base import Covariance, Sampler, draw, increment
+from hybridvar.covariance.base import Covariance, HybridCovariance, Sampler, draw, increment
 from hybridvar.covariance.ensemble import EnsembleCovariance, Localization, ensemble_covariance
-from hybridvar.covariance.hybrid import HybridCovariance
 from hybridvar.covariance.static import StaticCovariance
 from hybridvar.covariance.vertical import vertical_root
 

@@ -5,21 +5,22 @@ from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
-from scipy.linalg import block_diag
+import scipy.linalg
 
-from hybridvar.arrays import Array
+from hybridvar.arrays import Array, Tensor, is_traced, namespace
 from hybridvar.covariance.balance import balanced_routes
 from hybridvar.covariance.polar import across_the_pole, polar_cap
 from hybridvar.covariance.static import Block, Route, StaticCovariance
 from hybridvar.covariance.vertical import vertical_root
 from hybridvar.errors import InputError, warn
 from hybridvar.geometry import Correlation, Space, SpectralRoot
+from hybridvar.geometry.traced import horizontal_root
 
 
 @dataclass(frozen=True)
 class Statistics:
-    sigma: Array  # the total standard deviation at each level
-    length: float  # of a Gaussian correlation
+    sigma: Tensor  # the total standard deviation at each level
+    length: Tensor  # of a Gaussian correlation
 
 
 def analytic_covariance(
@@ -30,22 +31,24 @@ def analytic_covariance(
     Each variable has σ(p) σ(p′) exp(−(ln p/p′)²/2ℓ²) exp(−r²/2L²). With balance, geopotential also moves wind and
     temperature, whose own parts shrink so that σ stays the total.
     """
-    lengths = dict.fromkeys(entry.length for entry in statistics.values())
-    roots = {length: space.grid.correlation_root(Correlation(length), discard) for length in lengths}
+    # Variables of one length share a root. A traced length is known only by its identity.
+    keys = {name: id(own.length) if is_traced(own.length) else own.length for name, own in statistics.items()}
+    lengths = {keys[name]: own.length for name, own in statistics.items()}
+    roots = {key: horizontal_root(space.grid, Correlation(length), discard) for key, length in lengths.items()}
     variance = np.zeros(space.shape[0])
     own: dict[str, Route] = {}
     for name, entry in statistics.items():
         fields = space.indices(name)
-        vertical = vertical_root(space.log_pressure(space.pressure[fields]), Correlation(vertical_length), discard)
-        own[name] = Route(fields, entry.sigma[:, None] * vertical, roots[entry.length].basis, np.ones((1, 1, 1)))
-        variance[fields] = entry.sigma**2
+        vertical = vertical_root(space.vertical.positions[fields], Correlation(vertical_length), discard)
+        own[name] = Route(fields, entry.sigma[:, None] * vertical, roots[keys[name]].basis, np.ones((1, 1, 1)))
+        variance[fields] = np.nan if is_traced(entry.sigma) else entry.sigma**2
 
     blocks = []
     if balanced:
         lead = space.roles.get("z")
         if lead is None or lead not in own:
             raise InputError("balance needs a static entry for geopotential or height. Name it as the role z.")
-        root, routes = roots[statistics[lead].length], [own.pop(lead)]
+        root, routes = roots[keys[lead]], [own.pop(lead)]
         for name, (tied, explained) in balanced_routes(space, root, routes[0].mixing).items():
             if name in own:
                 keep, rest = _share_out(space, name, explained, statistics[name].sigma)
@@ -56,14 +59,13 @@ def analytic_covariance(
             routes += tied
         blocks.append(Block(root, tuple(routes)))
     for wind in (wind for wind in space.winds if {wind.u, wind.v} <= set(own)):
-        length = max(statistics[wind.u].length, statistics[wind.v].length)
-        if polar := polar_cap(space, wind, length):
+        if polar := polar_cap(space, wind, (statistics[wind.u].length + statistics[wind.v].length) / 2):
             pair = own[wind.u], own[wind.v]
-            for name, routes in zip((wind.u, wind.v), across_the_pole(*pair, *polar), strict=True):
-                blocks.append(Block(roots[statistics[name].length], tuple(routes)))
-                own[name] = replace(own[name], scale=own[name].scale * np.sqrt(1 - polar[0] ** 2))
-    for length, root in roots.items():
-        if alike := [route for name, route in own.items() if statistics[name].length == length]:
+            for name, routes in zip((wind.u, wind.v), across_the_pole(*pair, *polar[:2]), strict=True):
+                blocks.append(Block(roots[keys[name]], tuple(routes)))
+                own[name] = replace(own[name], scale=own[name].scale * polar[2])
+    for key, root in roots.items():
+        if alike := [route for name, route in own.items() if keys[name] == key]:
             blocks.append(_side_by_side(root, alike))
     return jax.device_put(StaticCovariance(tuple(blocks), space.shape)), variance
 
@@ -83,6 +85,8 @@ def _share_out(space: Space, name: str, explained: Array, sigma: Array) -> tuple
 def _side_by_side(root: SpectralRoot, routes: list[Route]) -> Block:
     """Independent variables of one length as a single route, so that one transform serves them all."""
     extent = np.broadcast_shapes(*(route.scale.shape[1:] for route in routes))
-    scale = np.concatenate([np.broadcast_to(route.scale, (len(route.fields), *extent)) for route in routes])
-    fields, mixing = np.concatenate([route.fields for route in routes]), block_diag(*(route.mixing for route in routes))
+    library = namespace(*(own for route in routes for own in (route.scale, route.mixing)))
+    scale = library.concatenate([library.broadcast_to(route.scale, (len(route.fields), *extent)) for route in routes])
+    mixing = (scipy if library is np else jax.scipy).linalg.block_diag(*(route.mixing for route in routes))
+    fields = np.concatenate([route.fields for route in routes])
     return Block(root, (Route(fields, mixing, root.basis, scale),))

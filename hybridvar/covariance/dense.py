@@ -7,14 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from hybridvar.arrays import STATIC, Array, Tensor, pytree
-from hybridvar.covariance.base import Covariance, Sampler, through_grid
-from hybridvar.geometry import Points
+from hybridvar.covariance.base import Covariance
 
 _POWER_STEPS = 6
 
 
 @pytree
-class DenseCovariance:
+class DenseCovariance(Covariance):
     root: Tensor  # (n, modes)
     shape: tuple[int, int, int] = field(metadata=STATIC)
 
@@ -30,9 +29,6 @@ class DenseCovariance:
 
     def on_grid(self, control: Tensor) -> Tensor:
         return (self.root @ control).reshape(self.shape)
-
-    def at(self, points: Points) -> Sampler:
-        return through_grid(self, points)
 
 
 @jax.jit

@@ -1,7 +1,7 @@
 """The localised ensemble covariance, through Lorenc's α control variables:  δx = Σ_k α_k ∘ x′_k."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,11 @@ import numpy as np
 from jax.tree_util import Partial
 
 from hybridvar.arrays import STATIC, Array, Tensor, pytree
-from hybridvar.covariance.base import Sampler, through_grid
+from hybridvar.covariance.base import Covariance, Sampler
+from hybridvar.covariance.vertical import vertical_root
 from hybridvar.covariance.winds import WindTransform, wind_transforms
-from hybridvar.geometry import Points, Space, SpectralRoot
+from hybridvar.geometry import Correlation, Points, Space, SpectralRoot
+from hybridvar.geometry.traced import horizontal_root
 
 _HELD = 80_000  # values of α on the grid at a time
 
@@ -25,13 +27,33 @@ class Localization:
     winds: Literal["components", "potentials", "vorticity_divergence"] = "components"
     normalization: Literal["K-1", "K"] = "K-1"
 
+    @classmethod
+    def of(
+        cls,
+        space: Space,
+        horizontal: Correlation | None,
+        vertical: Correlation | None,
+        discard: float,
+        zero_mean: bool = False,
+        **choices: Any,
+    ) -> "Localization":
+        """Without a horizontal correlation, α is one number for each member."""
+        grid, modes = space.grid, np.ones((space.shape[0], 1))
+        if vertical is not None:
+            levels, level_of = np.unique(space.vertical.positions, return_inverse=True)
+            modes = vertical_root(levels, vertical, 100 * discard)[level_of]
+        root = (
+            horizontal_root(grid, horizontal, discard, zero_mean) if horizontal else SpectralRoot.constant(grid.shape)
+        )
+        return cls(root, modes, **choices)
+
     def per_member(self, members: int) -> Array:
         """The vertical modes, with the standard deviation of α."""
         return self.vertical / np.sqrt(members if self.normalization == "K" else members - 1)
 
 
 @pytree
-class EnsembleCovariance:
+class EnsembleCovariance(Covariance):
     root: SpectralRoot
     vertical: Tensor  # (fields, modes), with α's standard deviation
     perturbations: Tensor  # (K, fields, ny, nx); of a transformed wind, only what its scalars cannot carry
@@ -56,7 +78,7 @@ class EnsembleCovariance:
     def at(self, points: Points) -> Sampler:
         """The members are sampled here, once. α multiplies them before any interpolation."""
         if self.transforms:
-            return through_grid(self, points)
+            return super().at(points)
         members = self.perturbations[:, points.field, points.y, points.x].T
         return sampler_of(self.root, self.vertical, members, points)
 

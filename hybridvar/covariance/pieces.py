@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from hybridvar.arrays import Array, Tensor
-from hybridvar.covariance.base import Sampler
+from hybridvar.covariance.base import Covariance, Sampler
 from hybridvar.covariance.ensemble import Localization, sampler_of
 from hybridvar.covariance.static import StaticCovariance
 from hybridvar.geometry import Basis, Points
 
 
 @dataclass(frozen=True)
-class SampledEnsemble:
+class SampledEnsemble(Covariance):
     localization: Localization
     index: Array  # the elements of the flat state that were sampled, ascending
     perturbations: Array  # (K, elements)

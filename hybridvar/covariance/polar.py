@@ -8,15 +8,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from hybridvar.arrays import Array
+from hybridvar.arrays import Array, Tensor, is_traced, namespace
 from hybridvar.covariance.static import Route
 from hybridvar.geometry import EARTH_RADIUS, Space, Wind
 
 _LENGTHS, _WIDEST = 8, 40.0  # the cap's radius: in correlation lengths, and at most in degrees
 
 
-def polar_cap(space: Space, wind: Wind, length: float) -> tuple[Array, Array] | None:
-    """The amplitude of the fixed components, and the angle from their axes to the wind's; None far from any pole."""
+def polar_cap(space: Space, wind: Wind, length: Tensor) -> tuple[Tensor, Array, Tensor] | None:
+    """The amplitude of the fixed components, the angle from their axes to the wind's, and the amplitude of the rest.
+
+    None for a grid that is far from both poles.
+    """
     grid = space.grid
     if grid.earth is not None and not wind.grid_relative:
         latitude, longitude = grid.earth.latitude, grid.earth.longitude
@@ -24,11 +27,13 @@ def polar_cap(space: Space, wind: Wind, length: float) -> tuple[Array, Array] | 
         latitude, longitude = np.meshgrid(grid.y.coordinates, grid.x.coordinates, indexing="ij")
     else:
         return None
-    distance, reach = 90 - np.abs(latitude), np.degrees(max(length, grid.spacing[0]) / EARTH_RADIUS)
-    if distance.min() > min(reach, _WIDEST / 4):
+    distance, library = 90 - np.abs(latitude), namespace(length)
+    reach = library.degrees(library.maximum(length, grid.spacing[0]) / EARTH_RADIUS)
+    near = distance.min() <= library.minimum(reach, _WIDEST / 4)
+    if distance.min() > _WIDEST / 4 or not (is_traced(near) or near):
         return None
-    amplitude = np.sin(np.pi / 2 * np.maximum(1 - distance / min(_LENGTHS * reach, _WIDEST), 0))
-    return amplitude, np.sign(latitude) * np.radians(longitude)
+    phase = near * np.pi / 2 * library.maximum(1 - distance / library.minimum(_LENGTHS * reach, _WIDEST), 0)
+    return library.sin(phase), np.sign(latitude) * np.radians(longitude), library.cos(phase)
 
 
 def across_the_pole(u: Route, v: Route, amplitude: Array, angle: Array) -> tuple[list[Route], list[Route]]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from hybridvar.arrays import STATIC, Tensor, pytree
-from hybridvar.covariance.base import Sampler, split
+from hybridvar.covariance.base import Covariance, Sampler, split
 from hybridvar.geometry import Basis, Points
 
 
@@ -56,7 +56,7 @@ class Block:
 
 
 @pytree
-class StaticCovariance:
+class StaticCovariance(Covariance):
     blocks: tuple[Block, ...]
     shape: tuple[int, int, int] = field(metadata=STATIC)
 

@@ -11,7 +11,7 @@ from hybridvar.geometry import Points
 
 
 @pytree
-class Persistent:
+class Persistent(Covariance):
     """The same increment at every time."""
 
     covariance: Covariance

@@ -1,119 +1,43 @@
-"""The ensemble transform Kalman filter (Bishop et al. 2001).
+"""The global ETKF: one transform for the whole state."""
 
-With Z_f = [x′_1 … x′_K] / √(K − 1), V = R^−½ H Z_f and VᵀV = C Γ Cᵀ, the analysis perturbations are Z_f T, where
-T = C (Γ + I)^−½ Cᵀ, and the mean moves by Z_f C (Γ + I)⁻¹ Cᵀ Vᵀ R^−½ d.
-"""
-
-import math
-from dataclasses import dataclass
-from functools import cache
-from typing import Literal
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from hybridvar.arrays import Array
-from hybridvar.errors import InputError
-
-Form = Literal["symmetric", "one_sided"]
-_MANY = 1_000  # values in a batch of matrices, beyond which matrix products are quicker than eigenvectors
-_WORST_CONDITION = 1e6
-
-
-def _inverse_root(gram: Array) -> Array | None:
-    """(I + G)^−½ for a batch, to rounding, by the coupled Newton-Schulz iteration; None if it is ill-conditioned.
-
-    The eigenvalues of (ZY)^½ lie between `low` and 1, and each step is scaled to lift `low` the most.
-    """
-    bound = 1 + np.sqrt(np.einsum("...ij,...ij->...", gram, gram))[..., None, None]
-    if gram.ndim < 3 or not bound.max() < _WORST_CONDITION:
-        return None
-    identity, low = np.eye(gram.shape[-1]), float(bound.max()) ** -0.5
-    y, z = np.divide(gram + identity, bound, order="C"), None
-    step, spare = y.copy(), np.empty_like(y)  # reused, so that all four stay in the cache
-    while True:
-        factor = math.sqrt(3 / (1 + low + low**2))
-        step *= -(factor**3) / 2
-        step += 1.5 * factor * identity
-        z, spare = (step.copy(), spare) if z is None else (np.matmul(step, z, out=spare), z)
-        if 1 - (low := factor * low * (3 - (factor * low) ** 2) / 2) < 1e-14:
-            return z / np.sqrt(bound)
-        y, spare = np.matmul(y, step, out=spare), y
-        np.matmul(z, y, out=step)
+from hybridvar.arrays import Tensor, namespace
+from hybridvar.filters.base import FieldUpdate, Filter, Prior
+from hybridvar.filters.transform import Transform
+from hybridvar.geometry import Space
+from hybridvar.observations import Observations
 
 
 @dataclass(frozen=True)
-class Transform:
-    """How T follows from the eigenvalues."""
+class GlobalWeights:
+    matrix: Tensor  # (K, K + 1): T, with the mean's weights as one more column
 
-    form: Form = "symmetric"
-    last_factor: float = 1.0  # on the last eigenvector; the factor is linear in rank, from 1 on the leading one
-    subspace_share: float = 1.0  # ρ of Wang et al. (2007), in (ρΓ + I)^−½
-
-    def solve(self, gram: Array, projection: Array) -> tuple[Array, Array]:
-        """From VᵀV (…, K, K) and Vᵀ R^−½ d (…, K): the weights (…, K) of the x′ in the mean, and T (…, K, K)."""
-        if self == Transform() and gram.size > _MANY and (root := _inverse_root(gram)) is not None:
-            return (root @ (root @ projection[..., None]))[..., 0] / np.sqrt(gram.shape[-1] - 1), root
-        gamma, vectors = np.linalg.eigh(gram)
-        gamma, vectors = np.maximum(gamma[..., ::-1], 0), vectors[..., ::-1]
-        inverse = (projection[..., None, :] @ vectors) / (1 + gamma[..., None, :])
-        weights = np.sum(vectors * inverse, axis=-1) / np.sqrt(gram.shape[-1] - 1)
-        factors = self._by_rank(gamma) / np.sqrt(1 + self.subspace_share * gamma)
-        if self.form == "symmetric":
-            return weights, (vectors * factors[..., None, :]) @ vectors.swapaxes(-1, -2)
-        # An eigenvector's sign is arbitrary. Fix it, so that the members do not depend on the linear algebra library.
-        largest = np.take_along_axis(vectors, np.abs(vectors).argmax(axis=-2, keepdims=True), axis=-2)
-        return weights, vectors * np.sign(largest) * factors[..., None, :]
-
-    def _by_rank(self, gamma: Array) -> Array | float:
-        """Tied eigenvalues share their best rank, so that their arbitrary basis does not matter."""
-        if self.last_factor == 1:
-            return 1.0
-        tie = 1e-9 * gamma[..., :1, None]
-        rank = np.sum(gamma[..., None, :] > gamma[..., :, None] + tie, axis=-1)
-        return 1 - (1 - self.last_factor) * np.minimum(rank / max(gamma.shape[-1] - 2, 1), 1)
+    def __call__(self, perturbations: Tensor) -> Tensor:
+        return namespace(self.matrix, perturbations).tensordot(self.matrix.T, perturbations, axes=1)
 
 
-def scaled_perturbations(observed: Array, error: Array) -> Array:
-    """V (p, K), from the members' values at the observations (p, K)."""
-    return (observed - observed.mean(axis=1, keepdims=True)) / (error[:, None] * np.sqrt(observed.shape[1] - 1))
+@dataclass(frozen=True)
+class ETKF(Filter):
+    transform: Transform = field(default_factory=Transform)
+    wang: bool = False  # whether ρ follows the innovations
 
+    name = "etkf"
 
-def etkf(perturbations: Array, scaled: Array, innovation: Array, transform: Transform) -> tuple[Array, Array]:
-    """The increment of the mean and the analysis perturbations, from x′ (K, …), V and R^−½ d."""
-    weights, matrix = transform.solve(scaled.T @ scaled, innovation @ scaled)
-    return np.tensordot(weights, perturbations, axes=1), np.tensordot(matrix.T, perturbations, axes=1)
+    def _weights(self, prior: Prior) -> GlobalWeights:
+        (scaled, innovation), share = prior.scaled, prior.context.inflation.subspace_share
+        transform = replace(self.transform, subspace_share=share) if self.wang else self.transform
+        return GlobalWeights(transform.weights(scaled.T @ scaled, innovation @ scaled))
 
+    def __call__(self, prior: Prior) -> tuple[Tensor, Tensor]:
+        both = self._weights(prior)(prior.perturbations)
+        return both[-1].copy(), both[:-1]
 
-@cache
-def _centred_basis(members: int) -> Array:
-    return np.linalg.qr(np.eye(members)[:, :-1] - 1 / members)[0]
+    def by_field(self) -> Callable[[Prior], FieldUpdate]:
+        return self._weights
 
-
-def random_rotation(members: int, rng: np.random.Generator) -> Array:
-    """A uniformly random orthogonal matrix that keeps the mean, and so the covariance."""
-    centred = _centred_basis(members)
-    q, r = np.linalg.qr(rng.standard_normal((members - 1, members - 1)))
-    return centred @ (q * np.sign(np.diag(r))) @ centred.T + 1 / members
-
-
-def etkf_transform(departures: ArrayLike, errors: ArrayLike, transform: Form = "symmetric") -> Array:
-    """The ETKF's matrix T (K, K) from first-guess departures alone.
-
-    `departures` is (observations, members): observed minus each member. `errors` holds the observations' standard
-    deviations. New perturbation j is Σ_k T[k, j] x′_k.
-    """
-    values, sigma = np.asarray(departures, float), np.asarray(errors, float)
-    if transform not in ("symmetric", "one_sided"):
-        raise InputError(f"transform must be 'symmetric' or 'one_sided', not '{transform}'.")
-    if values.ndim != 2 or values.shape[1] < 2 or sigma.shape not in ((), values.shape[:1]):
-        raise InputError(
-            "departures must be (observations, members) with two members or more, and errors one for each "
-            f"observation; the shapes are {values.shape} and {sigma.shape}."
-        )
-    sigma = np.broadcast_to(sigma, len(values))
-    bad = ~(np.isfinite(values).all(axis=1) & np.isfinite(sigma) & (sigma > 0))
-    if bad.any():
-        raise InputError(f"observation {bad.argmax()} has a missing departure, or an error that is not positive.")
-    scaled = scaled_perturbations(-values, sigma)
-    return Transform(transform).solve(scaled.T @ scaled, np.zeros(values.shape[1]))[1]
+    def tapers(self, space: Space, observations: Observations) -> Tensor | None:
+        return np.ones((1, len(observations))) if self == ETKF() else None

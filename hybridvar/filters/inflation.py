@@ -8,7 +8,7 @@ from hybridvar.arrays import Array
 
 
 @dataclass(frozen=True)
-class Memory:
+class InflationState:
     """Running means over the cycles that had observations, with d̃ = R^−½ d."""
 
     factor: float = 1.0  # Π
@@ -36,16 +36,29 @@ class Adaptation:
     minimum: float = 1.0
     maximum: float = 20.0
 
-    def update(self, memory: Memory, scaled: Array, innovation: Array) -> tuple[Memory, bool]:
-        """The memory after a cycle with V and d̃, and whether Π was held at one of its overall limits."""
+    def update(self, state: InflationState, scaled: Array, innovation: Array) -> tuple[InflationState, bool]:
+        """The state after a cycle with V and d̃, and whether Π was held at one of its overall limits."""
         gamma, vectors = np.linalg.eigh(scaled.T @ scaled)
         spanned = gamma > 1e-12 * gamma[-1]
         inside = np.sum((innovation @ scaled @ vectors[:, spanned]) ** 2 / gamma[spanned]) - spanned.sum()
         now = np.array([innovation @ innovation - len(innovation), gamma.sum(), inside])
-        past = np.array([memory.excess, memory.trace, memory.inside])
+        past = np.array([state.excess, state.trace, state.inside])
         excess, trace, inside = self.smoothing * past + (1 - self.smoothing) * now
         # Linear in the noisy numerator, so that the noise averages out and negative values need no floor.
         change = self.rate * (excess - trace) / (2 * trace) if trace > 0 else 0.0
-        wanted = memory.factor * np.exp(np.clip(change, -np.log(self.step), np.log(self.step)))
+        wanted = state.factor * np.exp(np.clip(change, -np.log(self.step), np.log(self.step)))
         factor = float(np.clip(wanted, self.minimum, self.maximum))
-        return Memory(factor, float(excess), float(trace), float(inside)), factor != wanted
+        return InflationState(factor, float(excess), float(trace), float(inside)), factor != wanted
+
+
+@dataclass(frozen=True)
+class InflationRule:
+    factor: float | None = 1.0  # None if it is adaptive
+    adaptation: Adaptation | None = None  # which Wang's ρ needs too
+
+    def __call__(self, state: InflationState, scaled: Array, innovation: Array) -> tuple[InflationState, float, bool]:
+        """The next state, the factor, and whether that is held at a limit. Without observations there is none."""
+        if not len(innovation):
+            return state, 1.0, False
+        state, at_limit = self.adaptation.update(state, scaled, innovation) if self.adaptation else (state, False)
+        return (state, state.factor, at_limit) if self.factor is None else (state, self.factor, False)

@@ -10,7 +10,7 @@ import scipy.linalg
 from hybridvar.arrays import Array
 
 
-class Filter(Protocol):
+class KalmanForm(Protocol):
     """What is done with the array that stands for the covariance."""
 
     def columns(self, covariance: Array) -> Array:

@@ -6,14 +6,17 @@ local matrices one product of that with each observation's share of them.
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, lru_cache
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from scipy.spatial import KDTree
 
-from hybridvar.arrays import Array, cores
-from hybridvar.filters.etkf import Transform
+from hybridvar.arrays import Array, Tensor, cores, is_traced, one_blas_thread
+from hybridvar.filters.base import FieldUpdate, Filter, Prior
+from hybridvar.filters.transform import Transform
 from hybridvar.geometry import Axis, Correlation, Grid, Space
 from hybridvar.observations import Observations
 
@@ -33,12 +36,14 @@ def layers(space: Space, observations: Observations, vertical: Correlation | Non
     """Groups of fields that share their weights, each with its vertical taper on the observations."""
     if vertical is None:
         return [(slice(None), np.ones(len(observations)))]
-    levels, observed = space.log_pressure(space.pressure), space.log_pressure(observations.pressure)
+    levels, observed = space.vertical.positions, space.vertical.position_of(observations.pressure)
     return [(np.flatnonzero(levels == level), vertical(observed - level)) for level in np.unique(levels)]
 
 
 def tapers_between(grid: Grid, nodes: Array, places: Array, correlation: Correlation) -> Array:
     distance = grid.distances(nodes, places)
+    if is_traced(correlation.length):
+        return correlation(distance)
     tapers, near = np.zeros_like(distance), distance < correlation.reach(_NEGLIGIBLE)
     tapers[near] = correlation(distance[near])
     return tapers
@@ -61,15 +66,24 @@ def _triangle(members: int) -> tuple[Array, Array, Array]:
     return row, column, place
 
 
-def _local_weights(tapers: Array, scaled: Array, innovation: Array, transform: Transform) -> Array:
+def _local_weights(tapers: Tensor, scaled: Array, innovation: Array, transform: Transform) -> Array:
     """At each point, T with the mean's weights as one more column: (points, K, K + 1)."""
     row, column, place = _triangle(scaled.shape[1])
-    sums, size = np.zeros((len(tapers), len(row))), max(_CHUNK // len(row), 1)
-    for block in (slice(start, start + size) for start in range(0, len(scaled), size)):
+    size = max(_CHUNK // len(row), 1)
+    sums: Tensor = 0.0
+    for block in (slice(start, start + size) for start in range(0, len(scaled) or 1, size)):
         own = scaled[block].T.copy()
-        sums += tapers[:, block] @ (own[row] * own[column]).T
-    weights, matrix = transform.solve(sums.take(place, axis=1), tapers @ (scaled * innovation[:, None]))
-    return np.concatenate([matrix, weights[:, :, None]], axis=2)
+        sums = sums + tapers[:, block] @ (own[row] * own[column]).T
+    return transform.weights(sums.take(place, axis=1), tapers @ (scaled * innovation[:, None]))
+
+
+def local_update(perturbations: Tensor, tapers: Tensor, scaled: Tensor, innovation: Tensor) -> tuple[Tensor, Tensor]:
+    """The LETKF in JAX, at all points at once. `tapers` is (points, p), or one row for all points."""
+    weights = _local_weights(jnp.asarray(tapers), scaled, innovation, Transform())
+    flat = perturbations.reshape(*perturbations.shape[:2], -1)
+    both = jnp.tensordot(weights[0].T, flat, 1) if len(weights) == 1 else jnp.einsum("nkj,kfn->jfn", weights, flat)
+    both = both.reshape(-1, *perturbations.shape[1:])
+    return both[-1], both[:-1]
 
 
 def _for_each_tile(
@@ -103,7 +117,7 @@ def _for_each_tile(
         )
         work(tile, near, tapers_between(grid, nodes, places[near], taper.horizontal))
 
-    with ThreadPoolExecutor(cores()) as pool:
+    with one_blas_thread(), ThreadPoolExecutor(cores()) as pool:
         list(pool.map(one, tiles))
 
 
@@ -172,34 +186,61 @@ class CoarseWeights:
         return found
 
 
-def letkf(
-    space: Space,
-    perturbations: Array,
-    observations: Observations,
-    scaled: Array,
-    innovation: Array,
-    taper: Taper,
-    transform: Transform,
-    stride: int = 1,
-) -> tuple[Array, Array]:
-    """The increment of the mean and the analysis perturbations, from x′ (K, fields, ny, nx), V and R^−½ d."""
-    grid, members = space.grid, len(perturbations)
-    found = np.empty((members + 1, *space.shape))
-    groups = [(fields, np.sqrt(np.maximum(own, 0))) for fields, own in layers(space, observations, taper.vertical)]
+@dataclass(frozen=True)
+class LETKF(Filter):
+    taper: Taper
+    transform: Transform = field(default_factory=Transform)
+    stride: int = 1
 
-    def work(tile: Tile, near: Array | slice, tapers: Array) -> None:
-        for fields, root in groups:
-            weights = _local_weights(tapers, scaled[near] * root[near, None], innovation[near] * root[near], transform)
-            own = perturbations[:, fields, *tile]
-            local = np.ascontiguousarray(own.reshape(*own.shape[:2], -1).T)
-            found[:, fields, *tile] = (local @ weights).T.reshape(-1, *own.shape[1:])
+    name, is_localised = "letkf", True
 
-    if stride == 1:
-        _for_each_tile(grid, np.arange(grid.y.size), np.arange(grid.x.size), observations, taper, members, work)
-    else:
+    def _coarse_weights(self, prior: Prior, root: Array | float = 1.0) -> CoarseWeights:
+        """`root` is that of the vertical taper."""
+        scaled, innovation = prior.scaled
+        given = (scaled.T * root).T, innovation * root, self.taper, self.transform, self.stride
+        return CoarseWeights.of(prior.space.grid, prior.observations, *given)
+
+    def _in_jax(self, prior: Prior, groups: list[tuple[Any, Array]]) -> tuple[Tensor, Tensor]:
+        tapers, analysed = self._horizontal(prior.space.grid, prior.observations), jnp.asarray(prior.perturbations)
+        increment = 0 * analysed[0]
         for fields, root in groups:
-            coarse = CoarseWeights.of(
-                grid, observations, scaled * root[:, None], innovation * root, taper, transform, stride
-            )
-            found[:, fields] = coarse(perturbations[:, fields])
-    return found[-1], found[:-1]
+            moved, own = local_update(analysed[:, fields], tapers * root**2, *prior.scaled)
+            increment, analysed = increment.at[fields].set(moved), analysed.at[:, fields].set(own)
+        return increment, analysed
+
+    def __call__(self, prior: Prior) -> tuple[Tensor, Tensor]:
+        space, perturbations, (scaled, innovation) = prior.space, prior.perturbations, prior.scaled
+        vertical = layers(space, prior.observations, self.taper.vertical)
+        groups = [(fields, np.sqrt(np.maximum(own, 0))) for fields, own in vertical]
+        if is_traced(perturbations, scaled, innovation, self.taper.horizontal.length):
+            return self._in_jax(prior, groups)
+        perturbations, scaled, innovation = (np.asarray(own, float) for own in (perturbations, scaled, innovation))
+        found = np.empty((len(perturbations) + 1, *space.shape))
+
+        def work(tile: Tile, near: Array | slice, tapers: Array) -> None:
+            for fields, root in groups:
+                weights = _local_weights(
+                    tapers, scaled[near] * root[near, None], innovation[near] * root[near], self.transform
+                )
+                own = perturbations[:, fields, *tile]
+                local = np.ascontiguousarray(own.reshape(*own.shape[:2], -1).T)
+                found[:, fields, *tile] = (local @ weights).T.reshape(-1, *own.shape[1:])
+
+        if self.stride == 1:
+            rows, columns = map(np.arange, space.grid.shape)
+            _for_each_tile(space.grid, rows, columns, prior.observations, self.taper, len(perturbations), work)
+        else:
+            for fields, root in groups:
+                found[:, fields] = self._coarse_weights(prior, root)(perturbations[:, fields])
+        return found[-1], found[:-1]
+
+    def by_field(self) -> Callable[[Prior], FieldUpdate] | None:
+        return None if self.taper.vertical else self._coarse_weights
+
+    def _horizontal(self, grid: Grid, observations: Observations) -> Tensor:
+        places = grid.cartesian(observations.y, observations.x)
+        return tapers_between(grid, grid.cartesian(*grid.nodes), places, self.taper.horizontal)
+
+    def tapers(self, space: Space, observations: Observations) -> Tensor | None:
+        plain = self == LETKF(Taper(self.taper.horizontal))
+        return self._horizontal(space.grid, observations) if plain else None

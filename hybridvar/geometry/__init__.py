@@ -8,8 +8,9 @@ from hybridvar.geometry.fitting import grid_through
 from hybridvar.geometry.grid import Grid
 from hybridvar.geometry.latlon import latitude_longitude
 from hybridvar.geometry.plane import Plane, plane, ring
-from hybridvar.geometry.space import REFERENCE_PRESSURE, Points, Space, Variable, Wind
+from hybridvar.geometry.space import Points, Space, Variable, Wind
 from hybridvar.geometry.spectral import Basis, SpectralRoot
+from hybridvar.geometry.vertical import REFERENCE_PRESSURE
 
 __all__ = [
     "EARTH_RADIUS",

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from hybridvar.arrays import Array, Tensor
+from hybridvar.arrays import Array, Tensor, namespace
 
 Shape = Literal["gaussian", "gaspari_cohn"]
 HALF_WIDTH = float(np.sqrt(10 / 3))  # of the Gaspari-Cohn function, in Daley lengths
@@ -31,7 +31,7 @@ class Correlation:
     shape: Shape = "gaussian"
 
     def __call__(self, distance: Array) -> Array:
-        return correlation_of((distance / self.length) ** 2, self.shape)
+        return correlation_of((distance / self.length) ** 2, self.shape, namespace(self.length))
 
     def reach(self, negligible: float) -> float:
         """The distance beyond which the correlation is under `negligible`."""

@@ -9,9 +9,8 @@ import numpy as np
 from hybridvar.arrays import Array, Tensor, pytree
 from hybridvar.errors import InputError, suggest
 from hybridvar.geometry.grid import Grid
+from hybridvar.geometry.vertical import Vertical
 from hybridvar.units import conversion
-
-REFERENCE_PRESSURE = 1e5  # Pa: the surface pressure at which sigma and hybrid levels are labelled
 
 
 @dataclass(frozen=True)
@@ -119,14 +118,14 @@ class Space:
         return values * conversion(variable.units, "Pa")[0] if variable.units else None
 
     @cached_property
-    def pressure(self) -> Array:
-        """Of each field, in Pa; infinite at the surface, which so lies below every level."""
-        return np.concatenate([variable.pressure or [np.inf] for variable in self.variables])
+    def vertical(self) -> Vertical:
+        labels = np.concatenate([own.pressure or [np.inf] for own in self.variables])
+        return Vertical(labels, np.concatenate([own.sigma or np.full(own.levels, np.nan) for own in self.variables]))
 
-    def log_pressure(self, pressure: Array) -> Array:
-        """ln p as a vertical position. The surface, and a missing pressure, count as the lowest level."""
-        lowest = self.pressure[np.isfinite(self.pressure)].max(initial=1)
-        return np.log(np.fmin(pressure, lowest))
+    @property
+    def pressure(self) -> Array:
+        """The label of each field, in Pa."""
+        return self.vertical.labels
 
     def repeated(self, times: int) -> "Space":
         """Of a trajectory: the variables again for each further time."""

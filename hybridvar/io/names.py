@@ -9,7 +9,7 @@ import xarray as xr
 
 from hybridvar.errors import InputError
 from hybridvar.geometry import Space, Variable
-from hybridvar.io.conventions import attribute
+from hybridvar.io.fields.conventions import attribute
 
 T = TypeVar("T")
 U, V, SPEED, DIRECTION = "eastward_wind", "northward_wind", "wind_speed", "wind_from_direction"

@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from hybridvar.arrays import Array
-from hybridvar.geometry import REFERENCE_PRESSURE, Space
+from hybridvar.geometry import Space
 from hybridvar.observations.batch import Observations, Status
 from hybridvar.observations.derived import Derived, Observables
 from hybridvar.observations.operator import Operator, ground_pressure, interpolation
@@ -88,9 +88,8 @@ def _part(
     operator, status = interpolation(space, each, state, mask, fields)
     status, pressure, levels = status.reshape(count, inputs), observations.pressure, derived.deepest
     if derived.column:
-        pressure = np.tile(levels.pressure, (count, 1))
-        if levels.sigma:
-            pressure += np.outer(ground_pressure(space, observations, state, mask) - REFERENCE_PRESSURE, levels.sigma)
+        ground = ground_pressure(space, observations, state, mask)
+        pressure = space.vertical.pressure(space.indices(levels.name)[: len(levels.pressure)], ground)
     first = status[np.arange(count), np.argmax(status != Status.USED, axis=1)]
     return operator.index.reshape(count, inputs, -1), operator.weight.reshape(count, inputs, -1), pressure, first
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from hybridvar.arrays import Array
-from hybridvar.geometry import REFERENCE_PRESSURE, Space
+from hybridvar.arrays import Array, namespace
+from hybridvar.geometry import Space
 from hybridvar.observations.batch import Observations, Status, reject
 
 _SAME_LEVEL = 1e-6  # in ln p: more than single precision moves a pressure
@@ -21,7 +21,9 @@ class Operator:
 
     def __call__(self, state: Array) -> Array:
         """(…, fields, ny, nx) to (…, p)."""
-        return np.einsum("...ps,ps->...p", state.reshape(*state.shape[:-3], -1)[..., self.index], self.weight)
+        return namespace(state).einsum(
+            "...ps,ps->...p", state.reshape(*state.shape[:-3], -1)[..., self.index], self.weight
+        )
 
     def __getitem__(self, rows: Array) -> "Operator":
         """Some observations, without the stencil columns that none of them uses."""
@@ -73,10 +75,8 @@ def _levels(space: Space, observations: Observations, ground: Array, status: Arr
         if not variable.pressure:
             continue
         rows, order = np.flatnonzero(mine & (observations.pressure > 0)), np.argsort(variable.pressure)
-        levels = np.array(variable.pressure)[order] * np.ones((len(rows), 1))
-        if variable.sigma:
-            reject(status, mine & np.isnan(ground), Status.MASKED)
-            levels += np.array(variable.sigma)[order] * np.nan_to_num(ground[rows, None] - REFERENCE_PRESSURE)
+        reject(status, mine & np.isnan(ground) & space.vertical.follows_terrain[start], Status.MASKED)
+        levels = space.vertical.pressure(start + order, ground[rows])
         offset = np.log(observations.pressure[rows, None] / levels)  # positive under a level
         offset[np.abs(offset) < _SAME_LEVEL] = 0
         for beyond, reason in (

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from hybridvar.arrays import Array
+from hybridvar.arrays import Array, Tensor, namespace
 from hybridvar.errors import warn
 from hybridvar.geometry import Space
 from hybridvar.observations.batch import Observations, Status, reject
@@ -21,19 +21,24 @@ class QualityControl:
     duplicates: bool = False
 
 
-def screen(
-    observables: Observables,
-    observations: Observations,
-    status: Array,
-    innovation: Array,
-    variance: Array,
-    checks: QualityControl,
-) -> Array:
-    """The final status of each row. `variance` is that of the background at each observation."""
-    status = status.copy()
+def reject_unusable(status: Array, observations: Observations) -> None:
     reject(status, ~np.isfinite(observations.value), Status.MISSING_VALUE)
     reject(status, ~(np.isfinite(observations.error) & (observations.error > 0)), Status.INVALID_ERROR)
-    size = np.abs(innovation) / np.sqrt(np.where(status == Status.USED, observations.error**2 + variance, np.inf))
+
+
+def standardised(innovation: Tensor, error: Tensor, static_variance: Tensor, members: Tensor | None) -> Tensor:
+    """|d| / √(σo² + σb²). σb is the larger of the static σ and the spread, so the weights do not change it."""
+    library = namespace(innovation)
+    variance = static_variance if members is None else library.maximum(static_variance, members.var(axis=1, ddof=1))
+    return abs(innovation) / library.sqrt(error**2 + variance)
+
+
+def screen(
+    observables: Observables, observations: Observations, status: Array, size: Array, checks: QualityControl
+) -> Array:
+    """The final status of each row. `size` is its `standardised` innovation."""
+    status = status.copy()
+    reject_unusable(status, observations)
     for number, name in enumerate(observables.names):
         sizes = size[(observations.variable == number) & (status == Status.USED)]
         if len(sizes) >= 3 and np.mean(sizes > 5) >= 0.8:

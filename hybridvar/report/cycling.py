@@ -10,7 +10,7 @@ import xarray as xr
 from hybridvar.arrays import Array
 from hybridvar.diagnostics.intervals import mean_interval
 from hybridvar.geometry import Space
-from hybridvar.io.history import after_spin_up, pooled
+from hybridvar.io.store.history import after_spin_up, pooled
 from hybridvar.report.maps import Map, about_zero, colour_bar, field_name
 from hybridvar.report.page import COLOURS, Section, legend_above, page, panels, style
 from hybridvar.report.soundings import sounding_sections

@@ -135,7 +135,7 @@ class Map:
         """Draw the background's height and wind at the level nearest a field. Returns what was drawn, in words."""
         if self.is_line:
             return ""
-        heights = space.log_pressure(space.pressure)
+        heights = space.vertical.positions
 
         def nearest(variable: str) -> int:
             fields = space.fields(variable)

@@ -34,7 +34,7 @@ def _maps(
     space: Space, background: Array, increments: Array, observation: Observations, name: str, titles: list[str]
 ) -> Section:
     chart, fields = Map(space.grid, int(observation.y[0])), space.fields(name)
-    offsets = space.log_pressure(space.pressure[fields]) - space.log_pressure(observation.pressure)
+    offsets = space.vertical.positions[fields] - space.vertical.position_of(observation.pressure)
     field = fields.start + int(np.abs(offsets).argmin())
     label, norm = with_units(f"increment of {name}", space.variable(name).units), about_zero(increments[:, field])
     across, up = chart.position(_reach(increments[:, field], -2), _reach(increments[:, field], -1))

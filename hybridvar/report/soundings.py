@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import xarray as xr
 
-from hybridvar.io.history import pooled
+from hybridvar.io.store.history import pooled
 from hybridvar.report.page import Section, legend_above, panels
 from hybridvar.report.tables import with_units
 

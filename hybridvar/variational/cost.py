@@ -51,7 +51,7 @@ class CostFunction:
 
     def observe(self, control: Tensor) -> Tensor:
         """R^−½ H δx."""
-        return _observe(self.sampler, self.weight, control)
+        return observe(self.sampler, self.weight, control)
 
     def terms(self, control: Tensor) -> Tensor:
         """The term of each covariance, then J_o."""
@@ -59,7 +59,7 @@ class CostFunction:
         return jnp.stack([*background, misfit(self.observe(control) - self.innovation, self.huber)])
 
 
-def _observe(sampler: Sampler, weight: Tensor, control: Tensor) -> Tensor:
+def observe(sampler: Sampler, weight: Tensor, control: Tensor) -> Tensor:
     return jnp.sum(weight * sampler(control).reshape(weight.shape), axis=1)
 
 
@@ -140,9 +140,9 @@ def observed_variance(cost: CostFunction, row: int) -> float:
 @partial(jax.jit, static_argnames="size")
 def observed_covariance(sampler: Sampler, weight: Tensor, size: int) -> Tensor:
     """H B Hᵀ, (p, p), with one adjoint for each observation."""
-    observe = partial(_observe, sampler, weight)
-    adjoint, impulses = jax.vjp(observe, jnp.zeros(size))[1], jnp.eye(len(weight))
+    forward = partial(observe, sampler, weight)
+    adjoint, impulses = jax.vjp(forward, jnp.zeros(size))[1], jnp.eye(len(weight))
     if len(weight) * size > _HELD:
-        return jax.lax.map(lambda impulse: observe(adjoint(impulse)[0]), impulses)
+        return jax.lax.map(lambda impulse: forward(adjoint(impulse)[0]), impulses)
     rows = jax.lax.map(lambda impulse: adjoint(impulse)[0], impulses, batch_size=8)
     return rows @ rows.T

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from hybridvar.arrays import Array, one_blas_thread
+from hybridvar.limits import require_few_observations
 from hybridvar.variational.cost import CostFunction, evaluate, observed_covariance
 from hybridvar.variational.lbfgs import Minimum
 
@@ -34,6 +35,9 @@ def conjugate_gradients(cost: CostFunction, tolerance: float, max_iterations: in
 
 def direct(cost: CostFunction, tolerance: float, max_iterations: int, start: Array) -> Minimum:
     """Optimal interpolation: v = Gᵀ (G Gᵀ + I)⁻¹ d̃, by one dense solve among the observations."""
+    require_few_observations(
+        "oi", int(np.any(np.asarray(cost.weight), axis=1).sum()), "3dvar, which gives the same analysis"
+    )
     terms, gradient = evaluate(cost, start)
     if np.linalg.norm(gradient) <= tolerance * np.linalg.norm(start):
         return Minimum(start, terms[None], True, 0.0)

@@ -1,9 +1,8 @@
 import pytest
 
 import hybridvar
-from hybridvar import InputError
+from hybridvar import InputError, limits
 from hybridvar.config import load
-from hybridvar.workflows import limits
 from tests.cases import Case
 
 LAUGHS = "a0: &a0 [x, x]\n" + "".join(f"a{n}: &a{n} [{', '.join([f'*a{n - 1}'] * 9)}]\n" for n in range(1, 12))

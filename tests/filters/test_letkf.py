@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import hybridvar
-from hybridvar.filters.etkf import Transform
+from hybridvar.filters.transform import Transform
 from tests.cases import LEVELS, Case, gaspari_cohn, misfit
 
 

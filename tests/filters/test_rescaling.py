@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 
-from hybridvar.filters.etkf import Transform, random_rotation
-from hybridvar.filters.inflation import Adaptation, Memory
-from hybridvar.filters.rescaling import mix_with_host, safe_inflation
+from hybridvar.filters.base import CycleContext, Prior
+from hybridvar.filters.inflation import Adaptation, InflationState
+from hybridvar.filters.rescaling import safe_inflation
+from hybridvar.filters.steps import HostMixing
+from hybridvar.filters.transform import Transform, random_rotation
 from hybridvar.geometry import plane
 from tests.cases import Case, misfit
 
@@ -47,7 +49,7 @@ def test_non_leading_eigenvectors_shrink_by_rank_and_ties_alike():
 
 
 def test_the_subspace_share_is_estimated_from_the_innovations():
-    rng, memory = np.random.default_rng(0), Memory()
+    rng, memory = np.random.default_rng(0), InflationState()
     basis = np.linalg.qr(rng.standard_normal((60, 60)))[0]
     deviation = np.sqrt(np.r_[np.full(5, 8.0), np.full(55, 60 / 55)])  # 40 inside and 60 outside
     for _ in range(3000):
@@ -59,7 +61,7 @@ def test_the_subspace_share_is_estimated_from_the_innovations():
 @pytest.mark.parametrize("count", [20, 100])
 def test_adaptive_inflation_finds_the_right_spread_through_the_noise(count):
     """The error variance is 0.2 R, and the uninflated spread a third of what it should be."""
-    rng, memory, factors = np.random.default_rng(count), Memory(), []
+    rng, memory, factors = np.random.default_rng(count), InflationState(), []
     for _ in range(3000):
         scaled = np.full((count, 2), [1, -1]) * np.sqrt(0.1) / 3 * memory.factor
         memory = Adaptation().update(memory, scaled, np.sqrt(1.2) * rng.standard_normal(count))[0]
@@ -78,7 +80,7 @@ def test_each_member_takes_its_own_hosts_perturbation_at_the_boundary():
     own, host = np.random.default_rng(0).standard_normal((2, 4, 1, 11, 13))
     weight = plane(np.arange(11.0), np.arange(13.0)).boundary_weight(4)
     np.testing.assert_allclose(weight[5, :6], np.r_[np.cos(np.pi / 8 * np.arange(4)) ** 2, 0, 0])
-    mixed = mix_with_host(own, host, weight)
+    mixed = HostMixing(weight)(own, Prior(None, own, context=CycleContext(host=host)))
     np.testing.assert_allclose(mixed[..., -1], (host - host.mean(axis=0))[..., -1])
     np.testing.assert_array_equal(mixed[..., 4:-4, 4:-4], own[..., 4:-4, 4:-4])
 

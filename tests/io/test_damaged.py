@@ -10,7 +10,7 @@ import hybridvar
 from hybridvar import InputError
 from hybridvar.config import load
 from hybridvar.io.times import parse_time
-from tests.io.tables import read_tables
+from tests.io.observations.tables import read_tables
 
 LONG = "station,time,lat,lon,variable,value,error,pressure (hPa),elevation,own\n"
 LONG += "A,2004-01-27T06:00,59.3,18.1,t,271.5,1.5,850,3,1\nB,27.01.2004,60,3,u,,1,500,,2\n"

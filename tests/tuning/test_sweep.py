@@ -11,8 +11,8 @@ import yaml
 
 import hybridvar
 from hybridvar import DivergenceError, InputError
+from hybridvar.commands.fitting import sweep as module
 from hybridvar.tuning.ranking import rank
-from hybridvar.workflows.tuning import sweep as module
 from tests.cases import Case
 
 WEIGHT = "hybrid.static_weight"

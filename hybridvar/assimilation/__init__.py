@@ -1,0 +1,1 @@
+"""One analysis, from arrays to arrays: departures, checks, the solve and the new members."""

@@ -1,0 +1,125 @@
+"""One analysis, from arrays to arrays. Files and cycling share it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hybridvar.arrays import Array
+from hybridvar.assimilation.departures import Departures, Forecast, departures_of
+from hybridvar.assimilation.ensemble import EnsembleOutcome, update_ensemble
+from hybridvar.assimilation.incremental import Problem
+from hybridvar.assimilation.scheme import Scheme
+from hybridvar.filters.base import CycleContext, EnsembleDepartures
+from hybridvar.filters.rescaling import centred, clip, variance
+from hybridvar.observations import Observations, Status
+from hybridvar.variational import Minimum
+
+_GROSS = 3.0  # standard deviations from the analysis
+
+
+@dataclass(frozen=True)
+class Analysis:
+    state: Array
+    members: Array | None
+    departures: Departures
+    residual: Array  # observed minus analysis
+    parts: dict[str, Array]  # the static and the ensemble share of the increment
+    minimum: Minimum | None
+    ensemble: EnsembleOutcome
+    clipped: dict[str, tuple[Array, Array]]  # count and largest move, by field
+    window: Array | None = None  # the analysis at every time, (times, fields, ny, nx)
+
+
+def ensemble_departures(
+    scheme: Scheme, observations: Observations, departures: Departures, states: Array | None
+) -> EnsembleDepartures:
+    """What the ensemble is told. Under Huber's norm, an outlier has the larger error that it had in the analysis,
+    and adaptive inflation sees no gross error, which it would take for a lack of spread."""
+    assert departures.members is not None
+    used = np.flatnonzero(departures.status == Status.USED)
+    own, operator, innovation = observations[used], departures.operator[used], departures.innovation[used]
+    if scheme.space.vertical.follows_terrain.any():
+        own = replace(
+            own, pressure=scheme.space.vertical.label_of(own.pressure, operator.fields(scheme.space), operator.weight)
+        )
+    for number, variable in enumerate(scheme.space.variables):
+        if variable.levels == 1:  # it is observed there, whatever pressure the report gives
+            own.pressure[own.variable == number] = scheme.space.pressure[scheme.space.fields(variable.name)]
+    for part in departures.observer[used].parts if departures.observer.parts else ():
+        innovation[part.rows] -= departures.members[used[part.rows]].mean(axis=1)
+        if part.derived.column:  # localised where it is most sensitive
+            strongest = np.abs(operator.weight[part.rows]).argmax(axis=1)
+            own.pressure[part.rows] = scheme.space.pressure[operator.fields(scheme.space)[part.rows, strongest]]
+    members = departures.members[used]
+    if not (huber := scheme.variational and scheme.variational.huber) or states is None:
+        return EnsembleDepartures(own, operator, members, innovation)
+    size = np.abs(observations.value - departures.observer(states))[used] / own.error
+    rows = np.flatnonzero(size < _GROSS)
+    sound = EnsembleDepartures(own[rows], operator[rows], members[rows], innovation[rows])
+    weakened = replace(own, error=own.error * np.sqrt(np.maximum(size / huber, 1)))
+    return EnsembleDepartures(weakened, operator, members, innovation, sound)
+
+
+def assimilate(
+    scheme: Scheme,
+    forecast: Forecast,
+    observations: Observations,
+    context: CycleContext,
+    given: EnsembleDepartures | None = None,
+) -> Analysis:
+    """`given` is what the ensemble is told, if not these observations."""
+    departures, whole = departures_of(scheme, forecast, observations), forecast.whole
+    used, now = np.flatnonzero(departures.status == Status.USED), whole.fields()
+
+    states, minimum, members, outcome = None, None, None, EnsembleOutcome(context.inflation)
+    if scheme.variational:
+        guess, minimum = Problem(scheme, whole, observations[used], departures.observer[used]).solve()
+        states, parts = np.require(guess.states, requirements="W"), guess.parts
+    if forecast.perturbations is not None and (scheme.makes_members or states is None):
+        given = given or ensemble_departures(scheme, observations, departures, states)
+        increment, members, outcome = update_ensemble(
+            scheme, forecast, given, context, None if states is None else states[now]
+        )
+        if states is None:
+            states, parts = whole.background + increment, {"ensemble": increment}
+    assert states is not None
+
+    by_time = states.reshape(whole.times, *scheme.space.shape)
+    moves = [clip(state, *scheme.bounds, forecast.mask) for state in by_time]
+    state, clipped = by_time[whole.slot], {"analysis": moves[whole.slot]}
+    if (members := members if scheme.makes_members else None) is not None:
+        members += state
+        clipped["members"] = clip(members, *scheme.bounds, forecast.mask)
+    if departures.observer.parts:
+        residual = observations.value - departures.observer(by_time.reshape(states.shape))
+    else:  # from the increment, which keeps more digits
+        residual = departures.innovation - departures.operator(by_time.reshape(states.shape) - whole.background)
+    return Analysis(
+        state,
+        members,
+        departures,
+        np.where(np.isnan(departures.innovation), np.nan, residual),
+        {name: part[now] for name, part in parts.items()},
+        minimum,
+        outcome,
+        clipped,
+        by_time if forecast.window else None,
+    )
+
+
+def analysis_alone(scheme: Scheme, forecast: Forecast, observations: Observations) -> Analysis:
+    """Without the cost of new members, where the method can do without them."""
+    return assimilate(replace(scheme, makes_members=False, steps=()), forecast, observations, CycleContext())
+
+
+def field_totals(
+    area: Array, mask: Array | None, increment: Array, perturbations: Array | None, members: Array | None
+) -> Array:
+    """For each field: the largest increment, the unmasked area, and over that the variance before and after."""
+    totals = np.full((len(increment), 4), np.nan)
+    for field, own in enumerate(totals):
+        weight = np.broadcast_to(area, increment.shape[1:]) * (1 if mask is None else ~mask[field])
+        own[:2] = np.abs(increment[field]).max(), weight.sum()
+        for column, each in enumerate((perturbations, members), 2):
+            own[column] = np.nan if each is None else np.sum(variance(centred(each[:, field])) * weight)
+    return totals

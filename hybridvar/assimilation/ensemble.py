@@ -1,0 +1,63 @@
+"""The new perturbations: the filter, and then each rescaling step in its order."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hybridvar.arrays import Array, Tensor
+from hybridvar.assimilation.departures import Forecast
+from hybridvar.assimilation.scheme import Scheme
+from hybridvar.filters.base import CycleContext, EnsembleDepartures, Prior, Step
+from hybridvar.filters.inflation import InflationState
+
+
+@dataclass(frozen=True)
+class EnsembleOutcome:
+    """What the update of the ensemble leaves for the next cycle and for the summary."""
+
+    state: InflationState
+    at_limit: bool = False  # whether the adaptive factor was held at its minimum or maximum
+    inflation: float = 1.0  # as applied: where fields have limits of their own, the mean over the fields
+    effective_size: float | None = None  # of a particle filter's ensemble
+
+
+def prior_of(
+    scheme: Scheme, perturbations: Array, departures: EnsembleDepartures, context: CycleContext
+) -> tuple[Prior, bool]:
+    """With the inflation that the innovations call for, and whether that is at a limit."""
+    state, factor, at_limit = scheme.inflation(context.inflation, *(departures.sound or departures).scaled)
+    operator, observed = departures.operator, None
+    if context.cycle is not None and len(operator.index):
+        observed = np.isin(np.arange(scheme.space.shape[0]), operator.fields(scheme.space)[operator.weight != 0])
+    context = replace(context, inflation=state)
+    return Prior(scheme.space, perturbations, departures, context, None, factor, observed), at_limit
+
+
+def rescaled(steps: Iterable[Step], perturbations: Tensor, prior: Prior) -> Tensor:
+    for step in steps:
+        perturbations = step(perturbations, prior)
+    return perturbations
+
+
+def update_ensemble(
+    scheme: Scheme, forecast: Forecast, departures: EnsembleDepartures, context: CycleContext, analysis: Array | None
+) -> tuple[Array, Array, EnsembleOutcome]:
+    """The increment of the filter's mean, and the new perturbations.
+
+    `analysis` is the variational one. Without it the filter makes its own, at every time of the window.
+    """
+    assert forecast.perturbations is not None and scheme.filter is not None
+    prior, at_limit = prior_of(scheme, forecast.perturbations, departures, context)
+    prior = filtered = replace(prior, analysis=analysis)
+    fields, whole = slice(None), forecast.whole
+    if analysis is None:
+        filtered = replace(prior, space=scheme.space.repeated(whole.times), perturbations=whole.perturbations)
+        fields = whole.fields()
+    if len(departures.innovation) or not scheme.filter.needs_observations:
+        increment, analysed = scheme.filter(filtered)
+    else:
+        increment, analysed = np.zeros(filtered.space.shape), filtered.perturbations.copy()
+    analysed = np.require(rescaled(scheme.steps, analysed[:, fields], prior), requirements="W")
+    applied, size = float(prior.reported.get("inflation", 1)), prior.reported.get("effective_size")
+    return increment, analysed, EnsembleOutcome(prior.context.inflation, at_limit, applied, size)

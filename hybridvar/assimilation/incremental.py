@@ -1,0 +1,128 @@
+"""The variational methods: outer loops that linearise, around inner loops that minimise."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hybridvar.arrays import Array
+from hybridvar.assimilation.departures import Window
+from hybridvar.assimilation.scheme import Scheme
+from hybridvar.covariance import HybridCovariance, ensemble_covariance
+from hybridvar.covariance.window import Independent, Persistent
+from hybridvar.errors import DivergenceError
+from hybridvar.limits import require_small_control
+from hybridvar.observations import Observations, Observer
+from hybridvar.variational import CostFunction, Minimum, cost_function
+from hybridvar.variational.cost import about, misfit
+from hybridvar.variational.propagated import Propagated, trajectory
+
+_OUTER_LOOPS = {"adjoint": 2, "operator": 20}  # unless configured; they end sooner once nothing changes
+_HALVINGS = 5
+
+
+@dataclass(frozen=True)
+class Guess:
+    control: Array
+    states: Array  # stacked like the window
+    parts: dict[str, Array]  # each covariance's share of the increment, where that is a sum
+
+
+# The map from the control vector to the increment at every time is all that sets the variational methods apart.
+
+
+def persistent(scheme: Scheme, window: Window) -> HybridCovariance:
+    """The increment is the same at every time."""
+    now = scheme.covariance(None if window.perturbations is None else window.perturbations[:, window.fields()])
+    if window.times == 1:
+        return now
+    parts = tuple(Persistent(part, scheme.space.shape[0], window.times) for part in now.parts)
+    return replace(now, parts=parts, amplitudes=tuple(np.tile(own, window.times) for own in now.amplitudes))
+
+
+def carried_by_members(scheme: Scheme, window: Window) -> HybridCovariance:
+    """α is the same at every time, and multiplies the members of that time."""
+    whole = persistent(scheme, window)
+    if window.times == 1 or scheme.localization is None or window.perturbations is None:
+        return whole
+    localization = replace(scheme.localization, vertical=np.tile(scheme.localization.vertical, (window.times, 1)))
+    ensemble = ensemble_covariance(scheme.space.repeated(window.times), window.perturbations, localization)
+    return replace(whole, parts=(*whole.parts[:-1], ensemble))
+
+
+def carried_by_model(scheme: Scheme, window: Window) -> Propagated:
+    """The tangent linear carries the increment from the start of the window."""
+    assert window.dynamics is not None
+    first, members = window.fields(0), window.perturbations
+    noise = Independent(scheme.model_error, window.times - 1) if scheme.model_error else None
+    covariance = scheme.covariance(None if members is None else members[:, first])
+    return Propagated(window.background[first], covariance, noise, window.dynamics)
+
+
+class Problem:
+    """One analysis with the observations that passed the checks."""
+
+    def __init__(self, scheme: Scheme, window: Window, observations: Observations, observer: Observer) -> None:
+        self.scheme, self.window, self.observations, self.observer = scheme, window, observations, observer
+        assert scheme.variational is not None
+        self.method = scheme.variational
+        self.control, self.huber = self.method.carry(scheme, window), self.method.huber
+        require_small_control(sum(self.control.sizes))
+        self.background = Guess(np.zeros(sum(self.control.sizes)), window.background, {})
+
+    def guess(self, control: Array) -> Guess:
+        if isinstance(self.control, Propagated):
+            return Guess(control, np.asarray(trajectory(self.control, control)), {})
+        parts = self.control.increments(control)
+        return Guess(control, self.window.background + sum(parts.values()), parts)
+
+    def _departures(self, guess: Guess) -> Array:
+        return self.observations.value - self.observer(guess.states)
+
+    def value(self, guess: Guess) -> float:
+        """J with the nonlinear model and operators."""
+        return guess.control @ guess.control / 2 + misfit(self._departures(guess) / self.observations.error, self.huber)
+
+    def linearised(self, guess: Guess) -> CostFunction:
+        control = replace(self.control, about=guess.control) if isinstance(self.control, Propagated) else self.control
+        space, operator = self.scheme.space.repeated(self.window.times), self.observer.linearised(guess.states)
+        single = self.method.single_precision
+        cost = cost_function(
+            space, control, operator, self._departures(guess), self.observations.error, self.huber, single
+        )
+        return cost if guess is self.background else about(cost, guess.control)
+
+    def _towards(self, guess: Guess, control: Array) -> Guess:
+        """The inner loop's step, halved while the nonlinear J is the worse for it; in the end, no step."""
+        if not np.isfinite(control).all():
+            raise DivergenceError(
+                "the minimisation stopped being finite. Run 'hybridvar check', or shorten the window."
+            )
+        before = self.value(guess) * (1 + 1e-12)
+        for halvings in range(_HALVINGS + 1):
+            if self.value(moved := self.guess(guess.control + (control - guess.control) / 2**halvings)) <= before:
+                return moved
+        return guess
+
+    def solve(self) -> tuple[Guess, Minimum]:
+        method, adjoint = self.method, isinstance(self.control, Propagated)
+        guess, inner = self.background, []
+        if not (adjoint or self.observer.parts):
+            minimum = method.minimise(self.linearised(guess), guess.control)
+            return self.guess(minimum.control), minimum
+
+        settled = adjoint or method.outer_loops is not None  # a set number of loops is part of the method
+        for _ in range(method.outer_loops or _OUTER_LOOPS["adjoint" if adjoint else "operator"]):
+            inner.append(method.minimise(self.linearised(guess), guess.control))
+            if not inner[-1].iterations:
+                settled = True
+                break
+            guess, last = self._towards(guess, inner[-1].control), guess
+            if guess is last:
+                settled = False
+                break
+        terms = np.concatenate([inner[0].terms, *(each.terms[1:] for each in inner[1:])])
+        terms[-1, :-1] = [part @ part / 2 for part in np.split(guess.control, np.cumsum(self.control.sizes)[:-1])]
+        terms[-1, -1] = self.value(guess) - terms[-1, :-1].sum()
+        converged, seconds = settled and inner[-1].converged, sum(each.seconds for each in inner)
+        guess = self.guess(guess.control) if guess is self.background else guess
+        return guess, Minimum(guess.control, terms, converged, seconds)

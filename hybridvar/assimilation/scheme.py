@@ -1,0 +1,71 @@
+"""The parts of an analysis that stay the same from one ensemble to the next."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hybridvar.arrays import Array
+from hybridvar.covariance import Covariance, HybridCovariance, Localization, ensemble_covariance
+from hybridvar.filters.base import Filter, Step
+from hybridvar.filters.inflation import InflationRule
+from hybridvar.filters.letkf import Taper
+from hybridvar.geometry import Space
+from hybridvar.limits import require_small_control
+from hybridvar.observations import Observables, QualityControl
+from hybridvar.variational import CostFunction, Minimum
+
+
+@dataclass(frozen=True)
+class Variational:
+    """How J is set up and minimised."""
+
+    carry: Callable[["Scheme", Any], Any]  # from a window to the map from the control vector to δx at its times
+    minimiser: Callable[[CostFunction, float, int, Array], Minimum]
+    tolerance: float
+    max_iterations: int
+    outer_loops: int | None = None
+    single_precision: bool = False
+    huber: float | None = None
+
+    def minimise(self, cost: CostFunction, start: Array) -> Minimum:
+        return self.minimiser(cost, self.tolerance, self.max_iterations, start)
+
+
+@dataclass(frozen=True)
+class Scheme:
+    space: Space
+    observables: Observables
+    checks: QualityControl
+    bounds: tuple[Array, Array]  # by field
+    weights: Mapping[str, Array]  # by field, of each covariance in J; none for a filter
+    static: Covariance | None
+    static_variance: Array  # by field
+    model_error: Covariance | None  # over one slot
+    localization: Localization | None  # of α
+    taper: Taper | None  # the same, as a function of distance
+    variational: Variational | None  # None if the filter makes the analysis
+    filter: Filter | None
+    makes_members: bool
+    inflation: InflationRule
+    steps: tuple[Step, ...]  # of rescaling, in their order
+
+    @property
+    def unit(self) -> Array:
+        """The static σ of each value of the flat state, by which variables can be compared; 1 where there is none."""
+        sigma = np.sqrt(np.where(self.static_variance > 0, self.static_variance, 1))
+        return np.repeat(sigma, np.prod(self.space.grid.shape))
+
+    def weighted(self, ensemble: Covariance | None) -> HybridCovariance:
+        parts = {"static": self.static, "ensemble": ensemble}
+        covariance = HybridCovariance.of(
+            {name: (own, self.weights[name]) for name, own in parts.items() if own and name in self.weights}
+        )
+        require_small_control(covariance.size)
+        return covariance
+
+    def covariance(self, perturbations: Array | None) -> HybridCovariance:
+        if "ensemble" not in self.weights or self.localization is None or perturbations is None:
+            return self.weighted(None)
+        return self.weighted(ensemble_covariance(self.space, perturbations, self.localization))

@@ -1,0 +1,148 @@
+"""One analysis of the user's fields and observations."""
+
+from collections.abc import Iterable, Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from hybridvar.assimilation.analysis import assimilate, field_totals
+from hybridvar.commands.common.analysed import AnalysisResult, feedback_of, seed_of
+from hybridvar.commands.common.inputs import Fields, Inputs, Table
+from hybridvar.commands.common.output import Output, Record, command, output_folder
+from hybridvar.commands.common.reading import read_date
+from hybridvar.commands.common.streaming import why_stream
+from hybridvar.commands.departures import given_departures
+from hybridvar.commands.diagnose import diagnostics
+from hybridvar.commands.streamed import analyse_streamed
+from hybridvar.commands.summaries.analysis import of_winds, summary_of
+from hybridvar.config import Config, Source, dump
+from hybridvar.errors import InputError
+from hybridvar.factories.scheme import build_scheme
+from hybridvar.factories.unused import warn_of_no_parallel
+from hybridvar.filters.base import CycleContext
+from hybridvar.filters.inflation import InflationState
+from hybridvar.filters.rescaling import variance
+from hybridvar.io.fields.datasets import time_of
+from hybridvar.io.fields.grib_output import write_grib
+from hybridvar.io.observations.formats import format_of
+from hybridvar.io.store.checkpoint import stored_inflation
+from hybridvar.io.store.results import Content, publish
+from hybridvar.limits import require_few_members
+
+
+def optional_files(config: Config) -> list[str]:
+    return ["analysis.grib", "members.grib"] * config.grib_output + ["window.nc"] * (config.traits.time != "ignored")
+
+
+def _grib_sources(inputs: Inputs) -> dict[str, list[Path]]:
+    if not inputs.config.grib_output:
+        return {}
+    sources = {name: inputs.sources(name) for name in ("background", "ensemble")}
+    for source in (source for own in sources.values() for source in own):
+        if not isinstance(source, Path) or format_of(source) != "GRIB":
+            raise InputError("grib_output: needs GRIB files as the input, whose messages it gives new values.")
+    return sources
+
+
+def analyse_date(
+    inputs: Inputs,
+    record: Record,
+    folder: Path | None,
+    report: bool,
+    inflation: InflationState,
+    cycle: int | None = None,
+) -> AnalysisResult:
+    """`cycle` is its number, if it is one of a run."""
+    if reason := why_stream(inputs):
+        return analyse_streamed(inputs, reason, record, folder, report, inflation, cycle)
+    keys, sources = inputs.config, _grib_sources(inputs)
+    warn_of_no_parallel(keys)
+    date = read_date(inputs)
+    layout, forecast = date.layout, date.forecast
+    scheme = build_scheme(keys, layout.space, forecast.perturbations is not None, forecast.mask)
+    reports, correction = date.corrected(keys.observations)
+
+    valid = time_of(layout.background)
+    members = 0 if forecast.perturbations is None else len(forecast.perturbations)
+    require_few_members(members * bool(scheme.filter), keys.method)
+    context = CycleContext(inflation, seed_of(layout), cycle, inputs.host(layout, members))
+    analysis = assimilate(scheme, forecast, reports, context, given_departures(inputs, members))
+    structure = None
+    if keys.diagnostics and forecast.perturbations is not None:
+        structure = diagnostics(keys, layout.space, {0.0: forecast.perturbations}, forecast.mask)
+
+    increment = analysis.state - forecast.background
+    totals = field_totals(layout.space.grid.area, forecast.mask, increment, forecast.perturbations, analysis.members)
+    found = summary_of(keys, scheme, totals, reports, analysis) | of_winds(scheme, forecast, increment)
+    found |= {} if cycle is None else {"memory": stored_inflation(analysis.ensemble.state)}
+    seconds = analysis.minimum.seconds if analysis.minimum else 0.0
+    hours = np.array([(time - valid) / np.timedelta64(1, "h") for time in date.times if valid is not None])
+    result = AnalysisResult(
+        layout.state(analysis.state),
+        layout.increment(increment),
+        None if analysis.members is None else layout.members(analysis.members),
+        feedback_of(date.table, reports, correction, analysis),
+        structure,
+        record.summary("analysis", keys.method, seconds, found),
+        folder,
+        None if analysis.window is None else layout.window(analysis.window, hours),
+    )
+    if folder is not None:
+        files: dict[str, Content | None] = {"config.yaml": dump(keys)}
+        files |= {
+            f"{name}.nc": getattr(result, name)
+            for name in ("analysis", "increment", "members", "feedback", "diagnostics", "window")
+        }
+        if keys.grib_output:
+            write = partial(write_grib, selected=inputs.select)
+            files["analysis.grib"] = partial(
+                write, sources=sources["background"] or sources["ensemble"], dataset=result.analysis
+            )
+            if result.members is not None:
+                files["members.grib"] = partial(
+                    write, sources=sources["ensemble"], dataset=result.members, member=layout.member
+                )
+        if report:
+            from hybridvar.report.analysis import AnalysisView, analysis_page
+
+            view = AnalysisView(
+                layout.space,
+                forecast.mask,
+                forecast.background,
+                None if forecast.perturbations is None else np.sqrt(variance(forecast.perturbations)),
+                increment,
+                analysis.parts,
+                reports,
+                result.feedback,
+                analysis.minimum.terms if analysis.minimum else None,
+            )
+            files["report.html"] = analysis_page(view, structure, result.summary, dump(keys))
+        result.summary["timing"]["total"] = record.seconds
+        publish(folder, files, result.summary)
+    return result
+
+
+def analyse(
+    config: Source,
+    *,
+    ensemble: Fields | Sequence[Fields] | None = None,
+    background: Fields | None = None,
+    observations: Table | Sequence[Table] | None = None,
+    settings: Iterable[str] = (),
+    output: Output = None,
+    overwrite: bool = False,
+    report: bool = True,
+) -> AnalysisResult:
+    """Analyse an ensemble with observations, and renew its members.
+
+    `config` is a YAML file or a mapping, and `settings` are overrides of the form `key.path=value`. The data
+    arguments replace the configuration's files. Results are written only if `output`, or that key, names a folder.
+    """
+    with command() as record:
+        inputs = Inputs.gather(config, settings, ensemble=ensemble, background=background, observations=observations)
+        keys = inputs.config
+        if keys.model:
+            raise InputError("this configuration has a model, so it is a cycling experiment. Use 'hybridvar run'.")
+        folder = output_folder(inputs, output, overwrite, optional_files(keys))
+        return analyse_date(inputs, record, folder, report, InflationState(keys.perturbations.adaptive.initial))

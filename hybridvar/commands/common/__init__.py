@@ -1,0 +1,1 @@
+"""What several commands share: their inputs, their output folder and their workers."""

@@ -1,0 +1,234 @@
+"""The configuration and the data that a command starts from, out of files or out of memory."""
+
+import hashlib
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hybridvar.arrays import Array
+from hybridvar.assimilation.departures import Forecast
+from hybridvar.config import Config, Source, is_generated, load
+from hybridvar.config.schema import Input
+from hybridvar.errors import InputError, concerning, suggest, warn
+from hybridvar.factories.user_code import called, chosen
+from hybridvar.io.fields.datasets import open_fields, time_of
+from hybridvar.io.fields.layout import Layout
+from hybridvar.io.fields.members import Ensemble, Opener, conform, open_ensemble
+from hybridvar.io.fields.state import Request, read_fields
+from hybridvar.io.observations import tables
+from hybridvar.io.paths import dated, expand, is_dated
+from hybridvar.io.store.covariance import STATIC, calibrated_variables, open_covariance
+from hybridvar.io.times import model_time
+
+PathLike = str | os.PathLike[str]
+Fields = PathLike | xr.Dataset | xr.DataArray
+Table = PathLike | pd.DataFrame | xr.Dataset
+
+NO_SPREAD = "The members are identical, so the ensemble has no spread and adds nothing to the analysis."
+_KEYS = {
+    "ensemble": ("input", "ensemble"),
+    "background": ("input", "background"),
+    "observations": ("observations", "files"),
+}
+
+
+def _listed(value: Any) -> list[Any]:
+    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _in_memory(value: Any) -> bool:
+    return any(isinstance(entry, xr.Dataset | xr.DataArray | pd.DataFrame) for entry in _listed(value))
+
+
+@dataclass(frozen=True)
+class Inputs:
+    config: Config
+    source: Path | None  # the configuration file
+    data: Mapping[str, Sequence[Any]]  # what was passed in memory, in place of files
+    in_series: bool = False  # whether a report on the late edge of the window belongs to the next date
+
+    @classmethod
+    def gather(cls, source: Source, settings: Iterable[str], **given: Any) -> "Inputs":
+        """Load the configuration. An argument replaces its key; objects may also stand in a mapping's keys."""
+        if isinstance(source, Mapping):
+            source = dict(source)
+            for name, (section, key) in _KEYS.items():
+                if isinstance(keys := source.get(section), Mapping) and _in_memory(keys.get(key)):
+                    given[name] = keys[key] if given.get(name) is None else given[name]
+                    source[section] = {**keys, key: None}
+        config, data = load(source, settings), {}
+        for name, value in given.items():
+            if value is None:
+                continue
+            if config.model:
+                raise InputError(f"{name} cannot be given for a cycling configuration, which makes its own.")
+            config.input = config.input or Input()
+            if _in_memory(value):
+                data[name] = _listed(value)
+            elif not all(isinstance(entry, str | os.PathLike) for entry in _listed(value)):
+                raise InputError(f"{name} must be paths, or xarray or pandas objects, not {type(value).__name__}.")
+            paths = None if name in data else [Path(entry).absolute() for entry in _listed(value)]
+            section, key = _KEYS[name]
+            setattr(getattr(config, section), key, paths[0] if paths and name == "background" else paths)
+        return cls(config, None if isinstance(source, Mapping) else Path(source), data)
+
+    def sources(self, name: str) -> list[Any]:
+        """The files or objects of one input."""
+        section, key = _KEYS[name]
+        entries = self.data.get(name) or _listed(getattr(getattr(self.config, section), key, None))
+        found: list[Any] = []
+        for entry in entries:
+            if isinstance(entry, xr.DataArray):
+                if entry.name is None:
+                    raise InputError(f"{name}: the DataArray needs a name.")
+                entry = entry.to_dataset()
+            if isinstance(entry, xr.Dataset) and name == "observations":
+                entry = entry.to_dataframe().reset_index(drop=not entry.indexes)
+            if isinstance(entry, pd.DataFrame) and name != "observations":
+                raise InputError(f"{name} must be a path or an xarray Dataset, not a table.")
+            with concerning(f"{section}.{key}"):
+                is_path = isinstance(entry, str | os.PathLike)
+                found += expand([dated(Path(entry), self.time)]) if is_path else [entry]
+        return found
+
+    @property
+    def time(self) -> str | None:
+        return self.config.input.time if self.config.input else None
+
+    @property
+    def valid(self) -> np.datetime64 | None:
+        return model_time(self.time) if self.time else None
+
+    @property
+    def select(self) -> Mapping[str, Any]:
+        return self.config.input.select if self.config.input else {}
+
+    @property
+    def opener(self) -> Opener:
+        return partial(open_fields, select=self.select)
+
+    def is_dated(self, name: str) -> bool:
+        """Whether an input's path has a date pattern."""
+        section, key = _KEYS[name]
+        return any(map(is_dated, _listed(getattr(getattr(self.config, section), key, None))))
+
+    def files(self, times: Sequence[str] | None = None) -> list[Path]:
+        """Every file that the configuration names, and that results must therefore not replace."""
+        config, host, calibration = self.config, self.config.perturbations.host, self.config.calibration
+        named = [getattr(getattr(config, section), key, None) for section, key in _KEYS.values()]
+        named += [host and host.ensemble, *((calibration and calibration.forecasts) or ())]
+        named += [config.static.file, config.static.file and config.static.file / STATIC]
+        named += [config.perturbations.departures, config.model_error and config.model_error.file]
+        found = [self.source] if self.source and not is_generated(self.source) else []
+        for path in (path for entry in named for path in _listed(entry)):
+            for time in times if times and is_dated(path) else [self.time]:
+                with suppress(InputError):  # a missing file is reported by the command that needs it
+                    found += expand([dated(path, time)])
+        return found
+
+    def stamps(self, times: Sequence[str] | None = None) -> list[tuple[int, int]]:
+        """The size and the age of every file that a result depends on, the user's code included."""
+        files = self.files(times) + [
+            own.folder / f"{name.partition(':')[0]}.py" for own, name in self.config.own_code()
+        ]
+        return [(path.stat().st_size, path.stat().st_mtime_ns) for path in files if path.is_file()]
+
+    def data_digest(self) -> str:
+        """Of the values that were passed in memory."""
+        digest = hashlib.sha256()
+        for each in (each for name in self.data for each in self.sources(name) if not isinstance(each, Path)):
+            for _, values in each.items() if isinstance(each, pd.DataFrame) else each.variables.items():
+                digest.update(pd.util.hash_array(np.ravel(values.to_numpy())).tobytes())
+        return digest.hexdigest()
+
+    def tables(self) -> list[tables.Table]:
+        keys = self.config.observations
+        with concerning("observations.reader"):
+            reader = partial(called, chosen(keys.reader, {}, keys.folder)) if keys.reader else None
+        reading = tables.Reading(keys.units, keys.encoding, reader)
+        return [tables.open_table(source, reading) for source in self.sources("observations")]
+
+    def request(self, observed: Sequence[str], static: bool = True) -> Request:
+        """`static` is whether the static covariance has a say in which variables are read."""
+        keys, covariance = self.config.input or Input(), self.config.static
+        names = (
+            calibrated_variables(open_covariance(covariance.file))
+            if static and covariance.file
+            else covariance.variables
+        )
+        roles = {str(role): name for role, name in (keys.roles or {}).items()}
+        balanced = static and covariance.balance != "none"
+        return Request(
+            keys.variables,
+            list(names) if static else [],
+            balanced,
+            observed,
+            roles,
+            keys.periodic,
+            keys.coriolis,
+            keys.winds,
+            everything=static and bool(covariance.function),
+        )
+
+    def host(self, layout: Layout, members: int) -> Array | None:
+        """The host ensemble's files, if there are any."""
+        keys = self.config.perturbations.host
+        if not (keys and keys.ensemble and members):
+            return None
+        with concerning("perturbations.host.ensemble"):
+            host = layout.read_members(open_ensemble(expand(keys.ensemble), time_of(layout.background), self.opener))
+            if len(host) != members:
+                raise InputError(f"has {len(host)} members. It needs one for each of the {members} in the ensemble.")
+        return host
+
+    def open(self, opener: Opener = open_fields) -> tuple[Ensemble | None, xr.Dataset | None]:
+        """The ensemble and the background, still on disk."""
+        members, backgrounds = self.sources("ensemble"), self.sources("background")
+        if not (members or backgrounds):
+            raise InputError("there are no fields. Give input.ensemble or input.background.")
+        if len(backgrounds) > 1:
+            raise InputError(f"input.background: matches {len(backgrounds)} files, where one is needed.")
+        time, opener, background = self.valid, partial(opener, select=self.select), None
+        ensemble = open_ensemble(members, time, opener) if members else None
+        if backgrounds:
+            with concerning(backgrounds[0] if isinstance(backgrounds[0], Path) else "background"):
+                background = opener(backgrounds[0], time_of(ensemble.dataset) if ensemble else time, single=True)
+                background = conform(background, ensemble.dataset, "the ensemble") if ensemble else background
+        held = [own for own in (ensemble.dataset if ensemble else None, background) if own is not None]
+        names = sorted({str(name) for own in held for name in (*own.dims, *own.coords)})
+        if lacking := [key for key in self.select if key not in names]:
+            raise InputError(
+                f"input.select: the fields have no coordinate '{lacking[0]}'. {suggest(lacking[0], names)}"
+            )
+        return ensemble, background
+
+    def samples(self, ensembles: Iterable[Ensemble]) -> Iterator[tuple[Layout, Array]]:
+        """The centred perturbations of each in turn, in the order of the first."""
+        first, request = None, self.request([], static=False)
+        for ensemble in ensembles:
+            layout, _, perturbations = read_fields(ensemble.like(first) if first else ensemble, None, request)
+            first = first or ensemble
+            assert perturbations is not None
+            yield layout, perturbations
+
+    def warn_of_no_time(self, layout: Layout) -> None:
+        if self.time and time_of(layout.background) is None and not any(map(self.is_dated, _KEYS)):
+            warn("input.time is ignored: the fields have no valid time.")
+
+    def forecast(self, observed: Sequence[str]) -> tuple[Layout, Forecast]:
+        """Read the fields. `observed` names the variables whose grid is the one to analyse on."""
+        layout, state, perturbations = read_fields(*self.open(), self.request(observed))
+        self.warn_of_no_time(layout)
+        if perturbations is not None:
+            perturbations *= self.config.hybrid.ensemble_scale
+            if not perturbations.any():
+                warn(NO_SPREAD)
+        return layout, Forecast(state, perturbations, layout.mask)

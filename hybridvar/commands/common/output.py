@@ -1,0 +1,64 @@
+"""Where results go, and what every summary says."""
+
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from hybridvar.arrays import double_precision
+from hybridvar.commands.common.inputs import Inputs, PathLike
+from hybridvar.errors import collect_warnings
+from hybridvar.io.store.locks import claim, claiming
+from hybridvar.io.store.results import FORMAT_VERSION, check_folder, plain
+
+
+class DefaultFolder:
+    """Asks for `runs/<name of the configuration file>`, unless the configuration names a folder."""
+
+
+Output = PathLike | DefaultFolder | None
+
+
+def output_folder(
+    inputs: Inputs, output: Output, overwrite: bool, optional: Sequence[str] = (), suffix: str = ""
+) -> Path | None:
+    """The checked folder; None if nothing is to be written. `suffix` keeps apart the commands of one configuration."""
+    folder = inputs.config.output
+    if isinstance(output, DefaultFolder):
+        folder = folder or Path("runs") / (inputs.source.stem if inputs.source else "run")
+    if not (output is None or isinstance(output, DefaultFolder)):
+        folder = Path(output)
+    elif folder is not None and suffix:
+        folder = folder.with_name(folder.name + suffix)
+    if folder is not None:
+        claim(folder)
+        check_folder(folder, overwrite, inputs.files(), optional)
+    return folder
+
+
+@dataclass(frozen=True)
+class Record:
+    """The time and the warnings of a command."""
+
+    started: float
+    warnings: list[str]
+
+    def summary(self, kind: str, method: str, minimisation: float, content: Mapping[str, Any]) -> dict[str, Any]:
+        packages = {name: version(name) for name in ("hybridvar", "jax", "numpy", "scipy", "xarray")}
+        head = {"format_version": FORMAT_VERSION, "kind": kind, "method": method}
+        tail = {"warnings": self.warnings, "timing": {"total": self.seconds, "minimisation": minimisation}}
+        return plain({**head, **content, **tail, "versions": packages})
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.started
+
+
+@contextmanager
+def command(apart: bool = False) -> Iterator[Record]:
+    """What every entry point runs inside."""
+    with double_precision(), collect_warnings(apart) as warnings, claiming():
+        yield Record(time.perf_counter(), warnings)

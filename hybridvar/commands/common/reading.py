@@ -1,0 +1,149 @@
+"""The user's fields, at one time or through a window, with the observations that go with them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from hybridvar.arrays import Array
+from hybridvar.assimilation.departures import Forecast, Window
+from hybridvar.commands.common.inputs import Inputs
+from hybridvar.config import variant
+from hybridvar.config.observations import Observations as ObservationKeys
+from hybridvar.config.values import seconds
+from hybridvar.errors import InputError, concerning, suggest, warn
+from hybridvar.factories.operators import observables_of
+from hybridvar.geometry import Space
+from hybridvar.io.fields.datasets import by_valid_time
+from hybridvar.io.fields.layout import Layout
+from hybridvar.io.fields.members import conform
+from hybridvar.io.names import QUANTITIES, Names, lookup, quantity
+from hybridvar.io.observations.locating import Usage, to_observations
+from hybridvar.io.observations.tables import Table
+from hybridvar.io.observations.terrain import read_orography
+from hybridvar.io.observations.winds import against_fields
+from hybridvar.io.times import model_time, show_time
+from hybridvar.observations import Observables, Observations
+
+_FIELDS = "ensemble", "background"
+
+
+@dataclass(frozen=True)
+class Date:
+    """Everything that one analysis of files reads."""
+
+    layout: Layout
+    forecast: Forecast
+    table: pd.DataFrame
+    observables: Observables
+    times: Sequence[np.datetime64]  # of the window, if there is one
+    orography: Array | None
+    in_series: bool
+
+    @property
+    def space(self) -> Space:
+        return self.layout.space
+
+    def observations(self, keys: ObservationKeys) -> Observations:
+        return self.corrected(keys)[0]
+
+    def corrected(self, keys: ObservationKeys) -> tuple[Observations, Array]:
+        """With the correction that each has had for the height of its station."""
+        derived, window = self.observables.variables[len(self.space.names) :], keys.window and seconds(keys.window)
+        usage = Usage(
+            keys.errors,
+            keys.error_factors,
+            keys.withhold,
+            window,
+            derived,
+            self.times,
+            keys.names,
+            self.orography,
+            self.in_series,
+        )
+        return to_observations(self.table, self.layout, usage)
+
+
+def _times(inputs: Inputs) -> list[np.datetime64]:
+    """The methods made for a window take every time in the files. The filters take those of `input.times`."""
+    keys, traits = inputs.config.input, inputs.config.traits
+    asked = keys and (keys.times or ("all" if traits.is_variational else None))
+    if not asked or traits.time == "ignored":
+        return []
+    if asked != "all":
+        times = sorted({model_time(time) for time in asked})
+    elif any(map(inputs.is_dated, _FIELDS)):
+        raise InputError("input.times: list the times of the window, which fill in the date pattern.")
+    else:
+        held = by_valid_time(inputs.sources("ensemble") or inputs.sources("background"))
+        times = [time for time in held if time is not None]
+    if len(times) < 2:
+        warn(f"The fields have one time, so {inputs.config.method} takes every observation as valid at it.")
+    return times
+
+
+def _at(inputs: Inputs, time: np.datetime64, **settings: object) -> Inputs:
+    """With only the files that hold this time."""
+    own = replace(inputs, config=variant(inputs.config, {"input.time": show_time(time), **settings}))
+    data = dict(own.data)
+    for name in (name for name in _FIELDS if own.sources(name)):
+        held = by_valid_time(own.sources(name))
+        if not (found := [sources for valid, sources in held.items() if valid == time]):
+            raise InputError(f"input.{name}: has nothing valid at {show_time(time)}, which is a time of the window.")
+        data[name] = found[0]
+    return replace(own, data=data)
+
+
+def _window(inputs: Inputs, times: list[np.datetime64], observed: list[str]) -> tuple[Layout, Forecast]:
+    """The analysis is at `input.time`, by default the middle of the window."""
+    now = model_time(inputs.time) if inputs.time else times[len(times) // 2]
+    if now not in times:
+        raise InputError(f"input.time: {show_time(now)} is not among the window's: {', '.join(map(show_time, times))}.")
+    layout, forecast = _at(inputs, now).forecast(observed)
+    window = Window(np.tile(forecast.background, (len(times), 1, 1)), None, len(times), times.index(now))
+    if forecast.perturbations is not None:
+        window = replace(window, perturbations=np.tile(forecast.perturbations, (1, len(times), 1, 1)))
+    for slot, time in enumerate(times):
+        if time == now:
+            continue
+        with concerning(f"at {show_time(time)}"):
+            other, own = _at(inputs, time, **{"input.variables": layout.space.names}).forecast(observed)
+            conform(other.background, layout.background, "the analysis", any_time=True)
+            if other.space.variables != layout.space.variables or not np.array_equal(own.mask, forecast.mask):  # type: ignore[arg-type]
+                raise InputError(
+                    "the variables, their levels or their masks are not those at the time of the analysis."
+                )
+            if other.members_named != layout.members_named:
+                raise InputError("the members are not those at the time of the analysis, in number or in order.")
+        window.background[window.fields(slot)] = own.background
+        if window.perturbations is not None:
+            window.perturbations[:, window.fields(slot)] = own.perturbations
+    return layout, replace(forecast, window=window)
+
+
+def observed_names(inputs: Inputs, tables: Sequence[Table]) -> list[str]:
+    keys = inputs.config.observations
+    observed = [lookup(keys.names, name, name) for table in tables for name in table.names]
+    return observed + [name for operator in keys.operators.values() for name in operator.variables or ()]
+
+
+def date_of(
+    inputs: Inputs, tables: Sequence[Table], layout: Layout, forecast: Forecast, times: list[np.datetime64]
+) -> Date:
+    keys = inputs.config.observations
+    observables = observables_of(inputs.config, layout.space)
+    names = Names(layout.space, layout.background, observables.variables[len(layout.space.names) :], keys.names)
+    for name, target in keys.names.items():
+        if not quantity(target) and max(names.index(name, aloft) for aloft in (True, False)) < 0:
+            advice = suggest(target, [*observables.names, *QUANTITIES])
+            raise InputError(f"observations.names.{name}: '{target}' is neither analysed nor a standard name. {advice}")
+    orography = read_orography(layout, inputs.config.input.orography if inputs.config.input else None)
+    return Date(layout, forecast, against_fields(tables, names), observables, times, orography, inputs.in_series)
+
+
+def read_date(inputs: Inputs) -> Date:
+    tables, times = inputs.tables(), _times(inputs)
+    observed, times = observed_names(inputs, tables), times if len(times) > 1 else []
+    layout, forecast = _window(inputs, times, observed) if times else inputs.forecast(observed)
+    return date_of(inputs, tables, layout, forecast, times)

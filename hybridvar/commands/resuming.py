@@ -1,0 +1,147 @@
+"""A cycling experiment, with its checkpoints."""
+
+import re
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hybridvar.arrays import one_blas_thread
+from hybridvar.assimilation.departures import Forecast
+from hybridvar.commands.common.output import command
+from hybridvar.commands.diagnose import diagnostics
+from hybridvar.commands.summaries.twin import time_means
+from hybridvar.config import Config, differences, dump
+from hybridvar.cycling.blocks import blocks
+from hybridvar.cycling.experiment import Experiment, State
+from hybridvar.cycling.loop import Progress
+from hybridvar.diagnostics.winds import wind_variance_ratio
+from hybridvar.errors import DivergenceError, InputError, warn
+from hybridvar.factories.experiment import build_experiment
+from hybridvar.filters.rescaling import centred
+from hybridvar.io.fields.layout import Layout
+from hybridvar.io.store import results
+from hybridvar.io.store.checkpoint import CHECKPOINT, read_checkpoint, save_cycles
+from hybridvar.io.store.history import read_history
+from hybridvar.io.store.locks import claim
+
+_ADVICE = "Start again with --overwrite, or choose another --output."
+_FREE = re.compile(
+    r"output|.*\.folder|cycling\.cycles|diagnostics|(tuning|parallel|forecast\.(command|time_limit)).*"
+)  # to change on resuming
+_SECONDS, _CYCLES = 3.0, 2000  # at most, between checkpoints
+
+
+@dataclass(frozen=True)
+class RunResult:
+    history: xr.Dataset
+    analysis: xr.Dataset  # of the last cycle, like the increment and the members
+    increment: xr.Dataset
+    members: xr.Dataset | None
+    diagnostics: xr.Dataset | None
+    summary: dict[str, Any]
+    folder: Path | None
+    window: xr.Dataset | None = None  # the last analysis at every slot, for a method that has one
+
+
+def refuse_changes(folder: Path, stored: str, config: Config, done: int = 0) -> None:
+    """Work on disk is continued only under the configuration that began it, but for more cycles."""
+    changes = {key: both for key, both in differences(stored, config, folder).items() if not _FREE.fullmatch(key)}
+    if config.cycling and config.cycling.cycles < done:
+        changes["cycling.cycles"] = done, config.cycling.cycles
+    if changes:
+        listed = "; ".join(f"{key} was {old}, and is now {new}" for key, (old, new) in list(changes.items())[:3])
+        raise InputError(f"{folder}: cannot resume with a changed configuration: {listed}. {_ADVICE}")
+
+
+def _resume(folder: Path, config: Config) -> State | None:
+    if not (folder / CHECKPOINT).exists():
+        results.check_folder(folder, False, [])
+        return None
+    try:
+        state, stored = read_checkpoint(folder)
+    except InputError as error:
+        raise InputError(f"{error} {_ADVICE}") from None
+    refuse_changes(folder, stored, config, state.cycle)
+    return state
+
+
+def _cycle(
+    config: Config, experiment: Experiment, state: State, folder: Path, progress: Progress | None
+) -> tuple[State, float]:
+    """Run to the last cycle. Whatever stops it, the cycles that were completed are on disk."""
+    records: list[Any] = []
+    saved, minimising, text = time.monotonic(), 0.0, results.located(dump(config), folder)
+
+    def save(state: State, done: int) -> int:
+        save_cycles(folder, done, records, experiment.scoring.labels(), state, text)
+        records.clear()
+        return state.cycle
+
+    done, ahead = state.cycle, blocks(experiment, state)
+    try:
+        for state, scores, seconds in ahead:
+            records.append(scores)
+            minimising += seconds
+            if (
+                state.cycle == experiment.schedule.cycles
+                or len(records) == _CYCLES
+                or time.monotonic() - saved > _SECONDS
+            ):
+                done, saved = save(state, done), time.monotonic()
+            if progress:
+                progress(state.cycle, experiment.schedule.cycles)
+    except (DivergenceError, KeyboardInterrupt):
+        if records and done + sum(len(each["iterations"][1]) for each in records) == state.cycle:
+            save(state, done)
+        raise
+    return state, minimising
+
+
+def run_experiment(
+    config: Config, folder: Path, overwrite: bool, report: bool, progress: Progress | None
+) -> tuple[RunResult, Callable[[], tuple[Layout, Forecast]]]:
+    """The result, and a function that gives the forecast from its last cycle."""
+    with command() as record, one_blas_thread():
+        experiment = build_experiment(config)
+        claim(folder)
+        resumed = None if overwrite else _resume(folder, config)
+        state, minimising = _cycle(config, experiment, resumed or experiment.start(), folder, progress)
+        history = read_history(folder).isel(cycle=slice(state.cycle))
+
+        space, localization = experiment.model.space, experiment.scheme.localization
+        members = state.states[1 : 1 + experiment.members] if experiment.members else None
+        found = time_means(history, experiment.schedule.spin_up)
+        if members is not None and localization and localization.winds != "components":
+            found["wind_variance_ratio"] = wind_variance_ratio(space, centred(members), localization)
+        structure = (
+            diagnostics(config, space, experiment.growth(state)) if config.diagnostics and members is not None else None
+        )
+        if finished := (folder / results.SUMMARY).exists():
+            warn(f"{folder} is already finished, and was left as it is. Raise cycling.cycles to go on.")
+        summary = record.summary("cycling", config.method, minimising, found)
+        layout, analysis = Layout.of_model(space), state.states[0]
+        fields = layout.state(analysis), layout.increment(analysis - state.background)
+        hours = experiment.model.hours * np.linspace(-1, 0, experiment.twin.slots + 1)
+        window = None if state.window is None else layout.window(state.window, hours)
+        result = RunResult(
+            history, *fields, None if members is None else layout.members(members), structure, summary, folder, window
+        )
+        if not finished:
+            files: dict[str, xr.Dataset | str | None] = {"config.yaml": dump(config)}
+            files |= {
+                f"{name}.nc": getattr(result, name)
+                for name in ("analysis", "increment", "members", "diagnostics", "window")
+            }
+            if report:
+                from hybridvar.report.cycling import cycling_page
+
+                last = experiment.twin.on_grid(state.truth, space.grid), state.background, analysis, members
+                files["report.html"] = cycling_page(history, space, *last, structure, summary, dump(config))
+            summary["timing"]["total"] = record.seconds
+            results.publish(folder, files, summary, keep=results.CYCLING)
+        return result, lambda: (layout, experiment.next_forecast(state))

@@ -1,0 +1,185 @@
+"""The increment from one observation, which is one column of the covariance, for several weights."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hybridvar.arrays import Array
+from hybridvar.assimilation.departures import Forecast
+from hybridvar.commands.common.forecasts import forecast_of
+from hybridvar.commands.common.inputs import Fields, Inputs
+from hybridvar.commands.common.output import Output, Record, command, output_folder
+from hybridvar.config import Config, Source, dump
+from hybridvar.config.values import number, pascals
+from hybridvar.errors import InputError, concerning, suggest, warn
+from hybridvar.factories.scheme import build_scheme
+from hybridvar.io.fields.layout import Layout
+from hybridvar.io.names import Names
+from hybridvar.io.observations.locating import Usage, to_observations
+from hybridvar.io.store.results import publish
+from hybridvar.observations import Observations, Operator, Status, interpolation
+from hybridvar.variational import cost_function, minimise, observed_variance
+
+_ADVICE = {
+    Status.INVALID_POSITION: "needs a position: --lat and --lon, or --x and --y in the grid's units",
+    Status.INVALID_PRESSURE: 'needs a pressure, as in --pressure "850 hPa"',
+    Status.OUTSIDE_DOMAIN: "is outside the grid",
+    Status.ABOVE_TOP: "is above the variable's top level",
+    Status.BELOW_BOTTOM: "is below the variable's lowest level",
+    Status.BELOW_GROUND: "is below the ground",
+    Status.MASKED: "is at a masked point",
+}
+
+
+@dataclass(frozen=True)
+class SingleObsResult:
+    increment: xr.Dataset  # with a leading static_weight dimension
+    table: pd.DataFrame  # for each weight: both errors, the gain, and the expected and obtained increment
+    summary: dict[str, Any]
+    folder: Path | None
+
+
+def _variants(config: Config, weights: str | Sequence[float | str] | None) -> list[Config]:
+    """The configuration at each static weight."""
+    if not config.traits.is_variational:
+        raise InputError("a single-observation test shows a covariance, so it needs method hybrid or 3dvar.")
+    if config.traits.time != "ignored":
+        warn(f"The observation is at the time of the analysis, so the window of {config.method} plays no part.")
+    if weights is None:
+        return [config]
+    with concerning("weights"):
+        values = [
+            number(entry) for entry in (weights.split(",") if isinstance(weights, str) else np.atleast_1d(weights))
+        ]
+        if not values or not all(0 <= value <= 1 for value in values) or len(set(values)) < len(values):
+            raise InputError("give distinct static weights, 1/β_3D, from 0 to 1, as in 1,1/2,1/11.")
+    if config.hybrid.ensemble_weight is not None:
+        warn("hybrid.ensemble_weight is ignored: each of the weights given is paired with 1 less itself.")
+    hybrids = [config.hybrid.model_copy(update={"static_weight": value, "ensemble_weight": None}) for value in values]
+    return [config.model_copy(update={"method": "hybrid", "hybrid": hybrid}) for hybrid in hybrids]
+
+
+def _place(layout: Layout, forecast: Forecast, row: dict[str, Any]) -> tuple[Observations, Operator]:
+    if Names(layout.space, layout.background).index(row["variable"], "pressure" in row) < 0:
+        raise InputError(
+            f"'{row['variable']}' is not an analysed variable. {suggest(row['variable'], layout.space.names)}"
+        )
+    observation = to_observations(pd.DataFrame([row]), layout, Usage())[0]
+    operator, status = interpolation(layout.space, observation, forecast.background, forecast.mask)
+    if status[0] != Status.USED:
+        raise InputError(f"the observation {_ADVICE[Status(status[0])]}.")
+    return observation, operator
+
+
+def _respond(
+    config: Config, layout: Layout, forecast: Forecast, operator: Operator, innovation: float, error: float
+) -> tuple[Array, dict[str, Any]]:
+    scheme = build_scheme(config, layout.space, forecast.perturbations is not None, forecast.mask, quiet=True)
+    covariance = scheme.covariance(forecast.perturbations)
+    cost = cost_function(layout.space, covariance, operator, np.array([innovation]), np.array([error]))
+    minimum = minimise(cost, config.solver.tolerance, config.solver.max_iterations)
+    increment = np.sum(list(covariance.increments(minimum.control).values()), axis=0)
+    ratio = observed_variance(cost, 0)
+    static = scheme.weights.get("static", np.zeros(layout.space.shape[0]))[operator.fields(layout.space)[0]]
+    return increment, {
+        "static_weight": static[0] if np.ptp(static) == 0 else np.average(static, weights=np.abs(operator.weight[0])),
+        "background_error": error * np.sqrt(ratio),
+        "observation_error": error,
+        "gain": ratio / (ratio + 1),
+        "expected": innovation * ratio / (ratio + 1),
+        "obtained": operator(increment)[0],
+        "seconds": minimum.seconds,
+    }
+
+
+@dataclass(frozen=True)
+class Test:
+    """An observation and the configurations to try it in, checked before any forecast is read or run."""
+
+    config: Config
+    variants: list[Config]
+    row: dict[str, Any]  # as in an observation table
+    innovation: float
+
+    @classmethod
+    def of(
+        cls,
+        config: Config,
+        variable: str,
+        innovation: float,
+        error: float,
+        lat: float | None,
+        lon: float | None,
+        x: float | None,
+        y: float | None,
+        pressure: str | None,
+        weights: str | Sequence[float | str] | None,
+    ) -> "Test":
+        if not (np.isfinite(innovation) and 0 < error < np.inf):
+            raise InputError("the innovation must be finite, and the error greater than 0.")
+        if (lat is not None or lon is not None) and (x is not None or y is not None):
+            raise InputError("give the position as lat and lon or as x and y, not both.")
+        with concerning("pressure"):
+            place = {"latitude": lat, "longitude": lon, "x": x, "y": y, "pressure": pressure and pascals(pressure)}
+        row = {"variable": variable, "error": error} | {key: value for key, value in place.items() if value is not None}
+        return cls(config, _variants(config, weights), row, innovation)
+
+    def run(
+        self, layout: Layout, forecast: Forecast, record: Record, folder: Path | None, report: bool
+    ) -> SingleObsResult:
+        observation, operator = _place(layout, forecast, {**self.row, "value": 0.0})
+        responses = [
+            _respond(each, layout, forecast, operator, self.innovation, self.row["error"]) for each in self.variants
+        ]
+        increments, table = np.stack([each[0] for each in responses]), pd.DataFrame([each[1] for each in responses])
+        seconds = table.pop("seconds").sum()
+        content = {"observation": {**self.row, "innovation": self.innovation}, "single_obs": table.to_dict("records")}
+        summary = record.summary("single_obs", self.variants[0].method, seconds, content)
+        increment = layout.increment(increments, ("static_weight",)).assign_coords(
+            static_weight=table["static_weight"].values
+        )
+        if folder is not None:
+            files: dict[str, xr.Dataset | str] = {"increment.nc": increment, "config.yaml": dump(self.config)}
+            if report:
+                from hybridvar.report.single_obs import single_obs_page
+
+                fields = layout.space, forecast.mask, forecast.background, increments
+                files["report.html"] = single_obs_page(*fields, observation, summary, dump(self.config))
+            summary["timing"]["total"] = record.seconds
+            publish(folder, files, summary)
+        return SingleObsResult(increment, table, summary, folder)
+
+
+def single_obs(
+    config: Source,
+    *,
+    variable: str,
+    innovation: float = 1.0,
+    error: float = 1.0,
+    lat: float | None = None,
+    lon: float | None = None,
+    x: float | None = None,
+    y: float | None = None,
+    pressure: str | None = None,
+    weights: str | Sequence[float | str] | None = None,
+    ensemble: Fields | Sequence[Fields] | None = None,
+    background: Fields | None = None,
+    settings: Iterable[str] = (),
+    output: Output = None,
+    overwrite: bool = False,
+    report: bool = True,
+) -> SingleObsResult:
+    """The increment from one observation that is `innovation` above the background, in the variable's units.
+
+    `weights` are static weights to compare, the configuration's by default. No check or bound is applied.
+    """
+    with command() as record:
+        inputs = Inputs.gather(config, settings, ensemble=ensemble, background=background)
+        folder = output_folder(inputs, output, overwrite, suffix="-single-obs")
+        test = Test.of(inputs.config, variable, innovation, error, lat, lon, x, y, pressure, weights)
+        return test.run(*forecast_of(inputs, [variable]), record, folder, report)

@@ -1,0 +1,1 @@
+"""The figures and warnings that sum up each kind of result."""

@@ -1,0 +1,102 @@
+"""Choosing weights, lengths and errors."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from hybridvar.arrays import one_blas_thread
+from hybridvar.commands.common.inputs import Fields, Inputs, Table
+from hybridvar.commands.common.output import Output, command, output_folder
+from hybridvar.commands.fitting.estimate import estimate
+from hybridvar.commands.fitting.sweep import sweep
+from hybridvar.config import Config, Source, dump, settings_of, variant
+from hybridvar.config.tuning import Tuning
+from hybridvar.cycling.loop import Progress
+from hybridvar.errors import InputError, warn
+from hybridvar.io.observations.csv import as_csv
+from hybridvar.io.store.results import publish
+
+_WINDOW = "3 h"  # either side of each date in a series, unless the configuration gives another
+
+
+@dataclass(frozen=True)
+class TuningResult:
+    best: dict[str, Any]  # by full name, lengths in km
+    standard_error: dict[str, float | None]
+    tuned: dict[str, Any]  # the configuration with the best values, ready for `analyse` or `run`
+    table: pd.DataFrame  # a row for each point of a sweep, or else for each parameter
+    summary: dict[str, Any]
+    folder: Path | None
+
+
+def _warn_of_unused(config: Config, keys: Tuning) -> None:
+    swept, files = keys.method == "sweep", config.model is None
+    read = {
+        "folds": keys.method == "cross_validation" or (swept and files and not config.observations.withhold),
+        "rounds": not swept and not files,
+        "exact": not swept,
+    }
+    unused = [f"tuning.{key}" for key in keys.changed() if not read.get(key, True)]
+    unused += [f"parallel.{key}" for key in config.parallel.changed() if not swept]
+    if unused:
+        warn(f"With tuning.method {keys.method} on this configuration, these have no effect: {', '.join(unused)}.")
+
+
+def tune(
+    config: Source,
+    *,
+    ensemble: Fields | Sequence[Fields] | None = None,
+    background: Fields | None = None,
+    observations: Table | Sequence[Table] | None = None,
+    settings: Iterable[str] = (),
+    output: Output = None,
+    overwrite: bool = False,
+    report: bool = True,
+    progress: Progress | None = None,
+) -> TuningResult:
+    """Choose the values that `tuning.parameters` names, for an analysis of files or a cycling experiment.
+
+    With an output folder a sweep resumes from the runs stored there, unless `overwrite` is set.
+    """
+    with command() as record, one_blas_thread():
+        inputs = Inputs.gather(config, settings, ensemble=ensemble, background=background, observations=observations)
+        given, keys = inputs.config, inputs.config.tuning or Tuning()
+        if given.study:
+            raise InputError("a study cannot be tuned. Tune one of its runs, whose config.yaml is in its folder.")
+        if given.forecast:
+            raise InputError(
+                "a run with an outside model cannot be tuned. Tune on its forecasts as files, with tuning.times, or on "
+                "its first date, with --set forecast=null --set cycling=null."
+            )
+        if given.streaming:
+            raise InputError(
+                "tuning cannot be used with streaming: it holds the ensemble in memory. Set streaming: null, and "
+                "tune on fewer input.variables or a part of the domain."
+            )
+        _warn_of_unused(given, keys)
+        if keys.times and not given.observations.window:
+            given.observations = given.observations.model_copy(update={"window": _WINDOW})
+        folder = output_folder(
+            inputs, output, overwrite or keys.method == "sweep", ["tuned.yaml", "tuning.csv"], "-tuning"
+        )
+        if keys.method == "sweep":
+            outcome = sweep(inputs, keys, folder, overwrite, progress)
+        else:
+            outcome = estimate(inputs, keys, report and folder is not None, progress)
+        tuned = variant(given, {**outcome.settings, "tuning": None, "parallel": None, "output": None})
+        summary = record.summary("tuning", given.method, 0.0, {"tuning": keys.method, **outcome.summary})
+        if folder is not None:
+            files = {"config.yaml": dump(given), "tuned.yaml": dump(tuned)}
+            files["tuning.csv"] = as_csv(outcome.table)
+            if report:
+                from hybridvar.report.tuning import tuning_page
+
+                files["report.html"] = tuning_page(outcome.landscapes, summary, dump(tuned))
+            summary["timing"]["total"] = record.seconds
+            publish(folder, files, summary)
+        return TuningResult(
+            summary["best"], summary["standard_error"], settings_of(tuned), outcome.table, summary, folder
+        )

@@ -1,0 +1,148 @@
+"""A run as blocks of cycles. On a small state a cycle is nearly all Python, so a filter's are compiled together."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from hybridvar.arrays import Array, pad_rows
+from hybridvar.cycling.compiled import CompiledTwin, run_cycles
+from hybridvar.cycling.experiment import HUGE, Experiment, State
+from hybridvar.cycling.loop import cycle
+from hybridvar.diagnostics import scores
+from hybridvar.filters.base import CycleContext, Filter
+from hybridvar.filters.steps import Rotation
+from hybridvar.observations import Status, interpolation
+from hybridvar.observations.networks import schedule
+
+_BLOCK = 200  # cycles, always, so that the compiled loop and its rounding do not depend on where a run stops
+_MOST_VALUES, _MOST_MEMBERS = 400, 100
+Block = tuple[
+    State, scores.Scores, float
+]  # the last state, the scores with a leading axis of cycles, and the seconds minimising
+
+
+def _is_small_and_steady(experiment: Experiment) -> bool:
+    """Whether every cycle is the same few steps on small arrays."""
+    scheme, space, twin, schedule = experiment.scheme, experiment.model.space, experiment.twin, experiment.schedule
+    steady = all(
+        own.placement in ("grid", "fixed")
+        and (own.every, own.first, own.last) == (1, 1, None)
+        and set(own.errors) <= set(space.names)
+        for own in twin.networks
+    )
+    return bool(
+        steady
+        and not (scheme.variational or scheme.inflation.adaptation)
+        and all(step.by_field for step in scheme.steps)
+        and (twin.slots, schedule.slot, schedule.forecast_cycles, schedule.from_mean) == (1, 1, 1, True)
+        and np.prod(space.shape) <= _MOST_VALUES
+        and experiment.members <= _MOST_MEMBERS
+        and not (space.winds or space.roles or experiment.model.nest or any(own.pressure for own in space.variables))
+        and twin.nature.space.shape == space.shape
+        and (twin.nature is twin.model or not space.grid.units)
+        and not np.isfinite(scheme.bounds).any()
+    )
+
+
+class Blocks:
+    def __init__(self, experiment: Experiment, filter: Filter) -> None:
+        self.experiment, twin, scheme, space = experiment, experiment.twin, experiment.scheme, experiment.model.space
+        self.reports, self.group = twin.observe([np.zeros(space.shape)] * 2, 1)
+        operator, status = interpolation(space, self.reports, np.zeros(space.shape))
+        count, tapers = (
+            len(schedule(twin.networks, twin.observables, twin.seed, 1)[0]),
+            filter.tapers(space, self.reports),
+        )
+        self.usable = tapers is not None and 0 < np.sum(status == Status.USED) == count <= 10 * _MOST_VALUES
+        self.cycles = CompiledTwin(
+            operator.matrix(int(np.prod(space.shape))).toarray().reshape(len(status), *space.shape),
+            self.reports.error,
+            tapers,
+            scheme.checks.threshold or np.inf,
+            scheme.static_variance[operator.fields(space)[:, 0]],
+            experiment.schedule.ensemble_scale,
+            scheme.inflation.factor,
+            scheme.steps,
+            experiment.model,
+            twin.nature,
+        )
+
+    def _drawn(self, cycles: range) -> tuple[Array, Array | None]:
+        """The same random numbers as cycle by cycle."""
+        twin, members, counts = self.experiment.twin, self.experiment.members, np.bincount(self.group)
+        groups = [(network, name) for network in twin.networks for name in network.errors]
+        noise = [
+            np.concatenate(
+                [own.noise(name, count, twin.seed, cycle) for (own, name), count in zip(groups, counts, strict=False)]
+            )
+            for cycle in cycles
+        ]
+        if Rotation() not in self.cycles.steps:
+            return pad_rows(np.array(noise), _BLOCK), None
+        rotations = [CycleContext(seed=twin.seed, cycle=cycle).rotation(members) for cycle in cycles]
+        return pad_rows(np.array(noise), _BLOCK), pad_rows(np.array(rotations), _BLOCK)
+
+    def _scores(self, found: dict[str, Array], background: Array) -> scores.Scores:
+        space, size = self.experiment.model.space, len(self.experiment.twin.groups)
+        truth, used, members, count = found["truth"], found["used"], found["states"][:, 1:], len(background)
+        forecast = self.cycles.scale * (found["forecasts"][:, 1:] - background[:, None])
+        groups = scores.Groups((size * np.arange(count)[:, None] + self.group)[used], size * count)
+        error = np.broadcast_to(self.reports.error, used.shape)[used]
+        by_group = scores.observation_scores(
+            groups, found["innovation"][used], found["residual"][used], error, found["spread"][used]
+        )
+        missed = groups.departures("forecast_depar", found["missed"][used], ("lead",))
+        whole = {"inflation_at_limit": 0, "iterations": 0, "converged": 1, "clipped": 0, "imbalance": np.nan}
+        return {
+            **scores.state_scores(space, "analysis", found["states"][:, 0] - truth),
+            **scores.state_scores(space, "background", background - truth),
+            **scores.state_scores(space, "forecast", found["forecasts"][:, :1] - truth[:, None], ("lead",)),
+            **{name: (dims, own.reshape(count, size, *own.shape[1:])) for name, (dims, own) in by_group.items()},
+            **{name: (dims, own.reshape(count, 1, size)) for name, (dims, own) in missed.items()},
+            **{name: ((), np.full(count, value)) for name, value in whole.items()},
+            "inflation": ((), found["inflation"]),
+            "rejected": ((), np.sum(~used, axis=1)),
+            **scores.spread_scores(space, "background", forecast.var(axis=1, ddof=1)),
+            **scores.spread_scores(space, "analysis", members.var(axis=1, ddof=1)),
+            **scores.rank_scores(space, background[:, None] + forecast, truth),
+        }
+
+    def advance(self, state: State, count: int) -> Block | None:
+        """Up to `count` cycles, stopping before any that blows up; None if the first does."""
+        drawn = self._drawn(range(state.cycle + 1, state.cycle + 1 + count))
+        found = {
+            key: np.asarray(own) for key, own in run_cycles(self.cycles, state.truth, state.states, *drawn).items()
+        }
+        sound = [
+            np.all(np.abs(found[key][:count].reshape(count, -1)) < HUGE, axis=1)
+            for key in ("truth", "forecasts", "states")
+        ]
+        if not (count := int(np.append(np.all(sound, axis=0), False).argmin())):
+            return None
+        found = {key: own[:count] for key, own in found.items()}
+        background = found["forecasts"][:, 1:].mean(axis=1)
+        last = replace(
+            state,
+            cycle=state.cycle + count,
+            truth=found["truth"][-1],
+            states=found["states"][-1],
+            background=background[-1],
+        )
+        return last, self._scores(found, background), 0.0
+
+
+def blocks(experiment: Experiment, state: State) -> Iterator[Block]:
+    """From this state to the last cycle."""
+    filter = experiment.scheme.filter
+    compiled = Blocks(experiment, filter) if filter and _is_small_and_steady(experiment) else None
+    while (left := experiment.schedule.cycles - state.cycle) > 0:
+        if (block := compiled.advance(state, min(left, _BLOCK)) if compiled and compiled.usable else None) is None:
+            state, record = cycle(experiment, state)
+            block = (
+                state,
+                {name: (dims, np.asarray(own)[None]) for name, (dims, own) in record.scores.items()},
+                record.seconds,
+            )
+        yield block
+        state = block[0]

@@ -1,0 +1,248 @@
+"""A cycle maps one explicit state to the next: forecast through the window, observe, analyse, score at its end."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from hybridvar.arrays import Array
+from hybridvar.assimilation.analysis import Analysis, assimilate
+from hybridvar.assimilation.departures import Departures, Forecast, Window
+from hybridvar.assimilation.scheme import Scheme
+from hybridvar.assimilation.sequential import Sequential
+from hybridvar.cycling.loop import cycles
+from hybridvar.cycling.scoring import Scoring
+from hybridvar.cycling.twin import Twin
+from hybridvar.diagnostics import scores
+from hybridvar.errors import DivergenceError, InputError
+from hybridvar.filters.base import CycleContext
+from hybridvar.filters.inflation import InflationState
+from hybridvar.filters.rescaling import centred
+from hybridvar.models import forecast
+from hybridvar.models.dynamics import Dynamics
+from hybridvar.observations import Observations
+from hybridvar.tuning.adaptive import Weight
+
+HUGE = 1e30  # beyond this a forecast has blown up, though it is still finite
+
+
+@dataclass(frozen=True)
+class State:
+    """Everything that the next cycle needs."""
+
+    cycle: int
+    truth: Array
+    states: Array  # the analysis, the K members, then the forecasts from earlier analyses, youngest first
+    hosts: Array | None  # the host state that drives each of them
+    background: Array  # of this cycle's analysis
+    inflation: InflationState
+    weight: Weight | None = None  # if it is adaptive
+    covariance: Array | None = None  # of a Kalman filter
+    window: Array | None = None  # this cycle's analysis at every slot
+
+
+@dataclass(frozen=True)
+class CycleRecord:
+    """What one cycle gave."""
+
+    scores: scores.Scores
+    prior: Forecast
+    forecasts: Array  # valid at this cycle, by lead time
+    seconds: float  # spent minimising
+    observations: Observations
+    group: Array  # of each observation
+    departures: Departures
+
+
+@dataclass(frozen=True)
+class _Run:
+    """The truth, the states and their hosts at each slot of a window, from its start."""
+
+    truths: list[Array]
+    states: list[Array]
+    hosts: list[Any]
+
+
+@dataclass(frozen=True)
+class Schedule:
+    cycles: int
+    spin_up: int
+    members: int  # 0 without an ensemble
+    forecast_cycles: int
+    slot: int  # of the analysis
+    has_window: bool  # whether the method takes the forecast at every slot
+    from_mean: bool  # whether the background is the members' mean, and not the control
+    initial_error: float | None  # as a share of the climate's variability; None for draws from the static covariance
+    ensemble_scale: float
+    first_inflation: float
+
+
+class WeightFollower(Protocol):
+    """Moves the static weight with the innovations."""
+
+    first: Weight
+
+    def update(
+        self, weight: Weight, prior: Forecast, reports: Observations, departures: Departures, rng: np.random.Generator
+    ) -> Weight: ...
+
+
+class Experiment:
+    def __init__(
+        self,
+        scheme: Scheme,
+        twin: Twin,
+        schedule: Schedule,
+        follower: WeightFollower | None = None,
+        sequential: Sequential | None = None,
+        climate: Array | None = None,
+    ) -> None:
+        """`sequential` is a Kalman filter that makes the analyses, and `climate` a state that is every background."""
+        self.scheme, self.twin, self.schedule, self.model, self.members = (
+            scheme,
+            twin,
+            schedule,
+            twin.model,
+            schedule.members,
+        )
+        self.follower, self.sequential, self._climate, self.slot = follower, sequential, climate, schedule.slot
+        self.leads = np.arange(1, schedule.forecast_cycles + 1)
+        self.scoring = Scoring(twin, self.leads)
+        self._members = slice(1, 1 + self.members)
+        self._chain = np.r_[0, self._members.stop + np.arange(len(self.leads) - 1)]  # the forecasts, by lead time
+
+    def start(self) -> State:
+        truth = self.twin.first_truth()
+        if self.schedule.initial_error is None:
+            assert self.scheme.static is not None
+            first = self.twin.drawn_states(truth, self.members, self.scheme.static, self.scheme.unit)
+        else:
+            first = self.twin.first_states(truth, self.members, self.schedule.initial_error)
+        if not (np.isfinite(truth).all() and np.isfinite(first).all()):
+            raise DivergenceError("the model blew up before the first cycle. Check its parameters and time step.")
+        states = np.concatenate([first, np.repeat(first[:1], len(self.leads) - 1, axis=0)])
+        states, hosts = (states, None) if self.model.nest is None else (self.model.nest.cut(states), states)
+        weight = self.follower.first if self.follower else None
+        covariance = self.sequential.first_covariance(self._dynamics(hosts), states[0]) if self.sequential else None
+        return State(
+            0, truth, states, hosts, states[0], InflationState(self.schedule.first_inflation), weight, covariance
+        )
+
+    def _dynamics(self, hosts: Array | None) -> Dynamics:
+        return Dynamics(None if hosts is None else hosts[0], self.model, self.twin.slots)
+
+    def _require_sound(self, cycle: int, truth: Array, states: Array) -> None:
+        sound = np.concatenate([np.all(np.abs(each) < HUGE, axis=(1, 2, 3)) for each in (truth[None], states)])
+        if not sound.all():
+            names = ["the truth", "the control forecast", *(f"member {k}" for k in range(self.members))]
+            names += [f"the {lead * self.model.hours:g} h forecast" for lead in self.leads[1:]]
+            raise DivergenceError(
+                f"{names[sound.argmin()]} blew up in cycle {cycle}. Try less inflation, or a shorter time step."
+            )
+
+    def forecast(self, state: State) -> _Run:
+        run, slots = _Run([state.truth], [state.states], [state.hosts]), self.twin.slots
+        for _ in range(slots):
+            run.truths.append(forecast(self.twin.nature, run.truths[-1][None], None, slots)[0][0])
+            states, hosts = forecast(self.model, run.states[-1], run.hosts[-1], slots)
+            run.states.append(states)
+            run.hosts.append(hosts)
+        self._require_sound(state.cycle + 1, run.truths[-1], run.states[-1])
+        return run
+
+    def _forecast(self, states: Array) -> Forecast:
+        """From the states at one time, or stacked over several."""
+        members, background = states[self._members], states[0]
+        if self._climate is not None:
+            background = np.tile(self._climate, (len(background) // len(self._climate), 1, 1))
+        elif self.members and self.schedule.from_mean:
+            background = members.mean(axis=0)
+        return Forecast(background, self.schedule.ensemble_scale * centred(members) if self.members else None)
+
+    def _prior(self, run: _Run) -> Forecast:
+        now = self._forecast(run.states[self.slot])
+        if not self.schedule.has_window:
+            return now
+        whole = self._forecast(np.concatenate([states[: self._members.stop] for states in run.states], axis=1))
+        dynamics = self._dynamics(run.hosts[0])
+        return replace(now, window=Window(whole.background, whole.perturbations, len(run.states), self.slot, dynamics))
+
+    def _to_the_end(self, cycle: int, analysis: Analysis, run: _Run) -> Analysis:
+        """An analysis from inside the window, and its members, forecast to the end of it."""
+        states = analysis.state[None] if analysis.members is None else np.vstack([[analysis.state], analysis.members])
+        hosts = None if self.model.nest is None else run.hosts[self.slot][: len(states)]
+        for _ in range(self.slot, self.twin.slots):
+            states, hosts = forecast(self.model, states, hosts, self.twin.slots)
+        self._require_sound(cycle, run.truths[-1], states)
+        state = states[1:].mean(axis=0) if self.members and self.schedule.from_mean else states[0]
+        return replace(analysis, state=state, members=states[1:] if self.members else None)
+
+    def observe(self, state: State, run: _Run) -> tuple[Observations, Array]:
+        return self.twin.observe(run.truths, state.cycle + 1)
+
+    def analyse(self, state: State, run: _Run, reports: tuple[Observations, Array]) -> tuple[State, CycleRecord]:
+        cycle, nest, (observations, group) = state.cycle + 1, self.model.nest, reports
+        prior, hosts, inside = self._prior(run), run.hosts[-1], self.slot < self.twin.slots
+        if hosts is not None:
+            nudged = self.twin.nudge(hosts[: self._members.stop], run.truths[-1], cycle)
+            hosts = np.concatenate([nudged, hosts[self._chain[:-1]]])
+        driving = run.hosts[self.slot] if inside else hosts
+        host = nest.cut(driving[self._members]) if nest else None
+        context = CycleContext(state.inflation, self.twin.seed, cycle, host, self._dynamics(driving))
+
+        scheme, weight, covariance = self.scheme, state.weight, state.covariance
+        more: scores.Scores = {}
+        if weight:
+            static = np.full(scheme.space.shape[0], weight.value)
+            scheme = replace(scheme, weights={"static": static, "ensemble": 1 - static})
+        if self.sequential and covariance is not None:
+            filtered = self.sequential.assimilate(prior, observations, covariance)
+            analysis, covariance, last = filtered.analysis, filtered.covariance, Forecast(filtered.background, None)
+            for when, variance in filtered.variances.items():
+                more |= scores.spread_scores(scheme.space, when, variance)
+        else:
+            analysis, last = assimilate(scheme, prior, observations, context), prior
+        if weight and self.follower:
+            more["static_weight"] = ((), weight.value)
+            weight = self.follower.update(weight, prior, observations, analysis.departures, context.random("blocks"))
+        if inside:
+            analysis, last = self._to_the_end(cycle, analysis, run), self._forecast(run.states[-1])
+
+        chain = run.states[-1][self._chain]
+        record = self.scoring(cycle, run.truths, chain, last, analysis, observations, group) | more
+        members = chain[:0] if analysis.members is None else analysis.members
+        states = np.concatenate([analysis.state[None], members, chain[:-1]])
+        following = State(
+            cycle,
+            run.truths[-1],
+            states,
+            hosts,
+            last.background,
+            analysis.ensemble.state,
+            weight,
+            covariance,
+            analysis.window,
+        )
+        seconds = analysis.minimum.seconds if analysis.minimum else 0.0
+        return following, CycleRecord(record, prior, chain, seconds, observations, group, analysis.departures)
+
+    def spin_up(self) -> State:
+        state = self.start()
+        for following, _ in cycles(self, state, self.schedule.spin_up):
+            state = following
+        return state
+
+    def next_forecast(self, state: State) -> Forecast:
+        return self._prior(self.forecast(state))
+
+    def growth(self, state: State) -> dict[float, Array]:
+        """The analysis perturbations, and what they become by 6, 12 and 24 h, or the nearest whole cycles."""
+        if not self.members:
+            raise InputError("perturbation diagnostics need an ensemble, and this experiment runs none.")
+        wanted = {max(round(hours / self.model.hours), 1) for hours in (6, 12, 24)}
+        states, hosts, found = state.states, state.hosts, {0.0: centred(state.states[self._members])}
+        for lead in range(1, max(wanted) + 1):
+            states, hosts = forecast(self.model, states, hosts)
+            if lead in wanted:
+                found[lead * self.model.hours] = centred(states[self._members])
+        return found

@@ -1,0 +1,106 @@
+"""The given parts of a twin experiment: the models, the truth and its observations. None depends on the method."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hybridvar.arrays import Array, random_stream
+from hybridvar.covariance import Covariance, draw
+from hybridvar.covariance.dense import leading_modes
+from hybridvar.errors import InputError
+from hybridvar.filters.rescaling import centred
+from hybridvar.geometry import Grid
+from hybridvar.models import Model, settled
+from hybridvar.observations import Observables, Observations, Status, observer
+from hybridvar.observations.networks import Network, groups, schedule
+
+_APART = 5  # cycles between the climate states whose differences make the first errors
+
+
+def _positions_on(source: Grid, target: Grid, y: Array, x: Array) -> tuple[Array, Array]:
+    """Positions on the target, as positions on the source."""
+    if source is target:
+        return y, x
+    return source.y.index(target.y.coordinate(y)), source.x.index(target.x.coordinate(x))
+
+
+class Twin:
+    def __init__(
+        self,
+        model: Model,
+        nature: Model,
+        observables: Observables,
+        networks: list[Network],
+        assumed_errors: Array,
+        seed: int,
+        slots: int,
+    ) -> None:
+        """`nature` makes the truth. `assumed_errors` are what the analysis is told of each network's variables."""
+        if list(nature.space.variables) != list(model.space.variables) or not np.isclose(nature.hours, model.hours):
+            raise InputError("the truth needs the same variables and the same length of cycle as the forecasts.")
+        if not model.space.grid.units and nature.space.shape != model.space.shape:
+            raise InputError("on a ring the truth needs the same number of points as the forecasts.")
+        self.model, self.nature, self.observables, self.networks = model, nature, observables, networks
+        self._assumed, self.seed, self.slots, self.groups = assumed_errors, seed, slots, groups(networks)
+        self._stencils = {grid: self._stencil(grid) for grid in {own.space.grid for own in (model, model.outermost)}}
+        reported = [network.levels(observables, name) for network in networks for name in network.errors]
+        self.levels = np.unique([level for levels in reported for level in levels if np.isfinite(level)])
+
+    def _stencil(self, grid: Grid) -> tuple[Array, Array]:
+        y, x = _positions_on(self.nature.space.grid, grid, *grid.nodes)
+        if np.isnan(y + x).any():
+            raise InputError("the truth's grid does not cover the forecasts'.")
+        return self.nature.space.grid.stencil(y, x)
+
+    def on_grid(self, truth: Array, grid: Grid) -> Array:
+        """The truth at the points of the model's grid or its host's."""
+        if grid is self.nature.space.grid:
+            return truth
+        index, weight = self._stencils[grid]
+        return np.sum(truth.reshape(len(truth), -1)[:, index] * weight, axis=-1).reshape(-1, *grid.shape)
+
+    def first_truth(self) -> Array:
+        return settled(self.nature, np.asarray(self.nature.initial(random_stream(self.seed, "truth")), float))
+
+    def first_states(self, truth: Array, members: int, size: float) -> Array:
+        """A control and members on the outermost grid, whose errors are `size` times the climate's variability."""
+        model = self.model.outermost
+        climate = [settled(model, np.asarray(model.initial(random_stream(self.seed, "climate")), float))]
+        while len(climate) < members + 2:
+            climate.append(settled(model, climate[-1], _APART * (4 if len(climate) == 1 else 1)))
+        control = self.on_grid(truth, model.space.grid) + size * (climate[1] - climate[0]) / np.sqrt(2)
+        mean = sum(climate[2:]) / max(members, 1)
+        return np.stack([control, *(control + size * (state - mean) for state in climate[2:])])
+
+    def drawn_states(self, truth: Array, members: int, covariance: Covariance, unit: Array) -> Array:
+        """A control whose error is drawn from a covariance, and members that have exactly its leading modes."""
+        if self.model.nest is not None:
+            raise InputError("cycling.initial_error: static cannot perturb a host. Give a number.")
+        control = self.on_grid(truth, self.model.space.grid) + draw(covariance, [random_stream(self.seed, "start")])
+        if not members:
+            return control
+        modes = leading_modes(covariance, min(members - 1, control.size), unit)
+        mixing = np.linalg.qr(centred(random_stream(self.seed, "modes").standard_normal((members, modes.shape[1]))))[0]
+        return np.vstack([control, control + np.sqrt(members - 1) * (mixing @ modes.T).reshape(-1, *control.shape[1:])])
+
+    def observe(self, truths: list[Array], cycle: int) -> tuple[Observations, Array]:
+        """The cycle's observations of the truth at each slot, taken on the truth's own grid, and the group of each."""
+        reports, group = schedule(self.networks, self.observables, self.seed, cycle, self.slots)
+        y, x = _positions_on(self.nature.space.grid, self.model.space.grid, reports.y, reports.x)
+        truth = np.concatenate(truths) if self.slots > 1 else truths[-1]
+        operator, status = observer(
+            replace(self.observables, space=self.nature.space), replace(reports, y=y, x=x), truth
+        )
+        made = status == Status.USED  # nothing is reported from under the ground or beyond the levels
+        return replace(reports, value=operator(truth) + reports.value, error=self._assumed[group])[made], group[made]
+
+    def nudge(self, hosts: Array, truth: Array, cycle: int) -> Array:
+        """The host's own assimilation, idealised: its control and members are drawn towards a noisy truth.
+
+        Each member adds its own centred draw of that noise, so the host's spread matches its error.
+        """
+        nest = self.model.nest
+        assert nest is not None
+        noise = np.stack([nest.error(random_stream(self.seed, "host", cycle, k)) for k in range(len(hosts))])
+        noise[1:] += noise[0] - noise[1:].sum(axis=0) / max(len(hosts) - 1, 1)
+        return hosts + nest.gain * (self.on_grid(truth, nest.host.space.grid) + noise - hosts)

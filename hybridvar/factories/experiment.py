@@ -1,0 +1,116 @@
+"""From a cycling configuration to a twin experiment."""
+
+import numpy as np
+
+from hybridvar.arrays import Array
+from hybridvar.assimilation.scheme import Scheme
+from hybridvar.assimilation.sequential import Sequential
+from hybridvar.config import Config
+from hybridvar.config.observations import Observations as ObservationKeys
+from hybridvar.config.values import pascals
+from hybridvar.cycling.experiment import Experiment, Schedule
+from hybridvar.cycling.twin import Twin
+from hybridvar.errors import InputError, concerning, warn
+from hybridvar.factories.adaptive import Follower
+from hybridvar.factories.models import build_model, climate
+from hybridvar.factories.operators import observables_of
+from hybridvar.factories.scheme import build_scheme
+from hybridvar.io.names import lookup
+from hybridvar.io.observations.locating import Usage
+from hybridvar.limits import require_few_members, require_small_ensemble
+from hybridvar.models.dynamics import require_derivatives
+from hybridvar.observations.networks import Network, groups
+
+
+def assumed_errors(keys: ObservationKeys, groups: list[tuple[str, str]]) -> Array:
+    """What the analysis is told of each network's variables, which need not be their true errors."""
+    return np.array(
+        [
+            lookup(keys.errors, name, keys.networks[network].errors[name]) * lookup(keys.error_factors, network, 1)
+            for network, name in groups
+        ]
+    )
+
+
+def _twin(config: Config) -> Twin:
+    assert config.model is not None and config.cycling is not None
+    model, keys, slots = build_model(config.model), config.observations, config.cycling.slots
+    nature = (build_model(config.model, truth=True) if config.model.truth else model).outermost
+    for own in model, nature:
+        if own.steps % slots:
+            key = "parts" if config.model.name == "atmosphere" else "steps"
+            raise InputError(f"cycling.slots: {slots} does not divide the model's {own.steps} {key} in a cycle.")
+    observables, networks = observables_of(config, model.space), []
+    for name, entry in keys.networks.items():
+        with concerning(f"observations.networks.{name}"):
+            pressure = entry.pressure and [pascals(level) for level in entry.pressure]
+            if not [variable for variable in entry.errors if observables.variable(variable).pressure] and pressure:
+                raise InputError("gives pressures, but none of its variables has levels.")
+            gross = entry.gross and (entry.gross.share, entry.gross.size)
+            networks.append(Network(name, **{**dict(entry), "pressure": pressure, "gross": gross}))
+    if not networks:
+        raise InputError(
+            "observations.networks: give at least one, as in {all: {placement: grid, errors: {state: 1}}}."
+        )
+    Usage(keys.errors, keys.error_factors).check(observables.names, keys.networks)
+    with concerning("model.truth"):
+        return Twin(
+            model, nature, observables, networks, assumed_errors(keys, groups(networks)), config.cycling.seed, slots
+        )
+
+
+def _schedule(config: Config) -> Schedule:
+    keys, traits = config.cycling, config.traits
+    assert keys is not None
+    if not traits.has_members and (keys.members or 0) > 1:
+        warn(f"cycling.members has no effect: with method {config.method} no ensemble is run.")
+    if traits.needs_model and keys.analysis_slot is not None:
+        warn(f"cycling.analysis_slot has no effect: {config.method} analyses the whole window.")
+    if traits.needs_model and keys.background not in (None, "control"):
+        raise InputError(f"cycling.background: {config.method} needs a trajectory of the model, so only 'control'.")
+    slot = (
+        keys.slots if traits.needs_model else keys.slots // 2 + 1 if keys.analysis_slot is None else keys.analysis_slot
+    )
+    return Schedule(
+        keys.cycles,
+        keys.spin_up,
+        (keys.members or 0) if traits.has_members and (keys.members or 0) > 1 else 0,
+        keys.forecast_cycles,
+        slot,
+        has_window=traits.needs_model or (traits.time != "ignored" and (keys.slots > 1 or slot == 0)),
+        from_mean=(keys.background or ("mean" if traits.covariance == "ensemble" else "control")) == "mean",
+        initial_error=None if keys.initial_error == "static" else keys.initial_error,
+        ensemble_scale=config.hybrid.ensemble_scale,
+        first_inflation=config.perturbations.adaptive.initial,
+    )
+
+
+def _sequential(config: Config, scheme: Scheme) -> Sequential:
+    name, keys = config.method, config.kalman
+    if name == "rrkf" and keys.rank is None:
+        raise InputError("kalman.rank: rrkf needs the number of modes to keep, as in kalman: {rank: 20}.")
+    rank = keys.rank if name == "rrkf" else None
+    return Sequential(scheme, name, keys.inflation, rank, is_linear=name == "kf", smooths=name == "rts")
+
+
+def build_experiment(config: Config, quiet: bool = False) -> Experiment:
+    if config.cycling is None:
+        raise InputError("this configuration has no model, so it is a single analysis. Use 'hybridvar analyse'.")
+    twin, schedule, traits = _twin(config), _schedule(config), config.traits
+    space = twin.model.space
+    require_small_ensemble((schedule.members + schedule.forecast_cycles) * twin.slots, space)
+    require_few_members(schedule.members, config.method)
+    if traits.needs_model or config.perturbations.method == "singular_vectors":
+        with concerning(f"method {config.method}" if traits.needs_model else "singular_vectors"):
+            require_derivatives(twin.model)
+    scheme = build_scheme(config, space, bool(schedule.members), quiet=quiet)
+    if schedule.members and not scheme.makes_members:
+        raise InputError("perturbations.method: none leaves no members for the next cycle. Use etkf or letkf.")
+    return Experiment(
+        scheme,
+        twin,
+        schedule,
+        Follower(config, space) if config.method == "hybrid" and config.hybrid.static_weight == "adaptive" else None,
+        _sequential(config, scheme) if traits.covariance == "kalman" else None,
+        climate(twin.model).mean(axis=0) if config.cycling.background == "climatology" else None,
+    )

@@ -1,0 +1,134 @@
+"""From the configuration to the parts of an analysis that stay the same from one ensemble to the next."""
+
+from collections.abc import Callable, Mapping
+from functools import cache
+
+import numpy as np
+
+from hybridvar.arrays import Array
+from hybridvar.assimilation.incremental import carried_by_members, carried_by_model, persistent
+from hybridvar.assimilation.scheme import Scheme, Variational
+from hybridvar.config import Config
+from hybridvar.config.covariances import LocalizationKeys
+from hybridvar.config.values import distance, profile
+from hybridvar.covariance import (
+    Localization,
+)
+from hybridvar.errors import InputError, concerning, warn
+from hybridvar.factories.filters import filter_of, inflation_of, steps_of
+from hybridvar.factories.operators import observables_of
+from hybridvar.factories.static import discard, model_error, static_covariance
+from hybridvar.factories.unused import warn_of_unused
+from hybridvar.filters.letkf import Taper
+from hybridvar.geometry import HALF_WIDTH, Correlation, Space
+from hybridvar.observations import QualityControl
+from hybridvar.variational import Minimum, minimise
+from hybridvar.variational.linear import conjugate_gradients, direct
+
+SIZES = {"length": 1.0, "half_width": HALF_WIDTH, "support": 2 * HALF_WIDTH}  # of a localisation, over its length
+# By a method's `time`, and by `solver.method` or else the method's own name.
+CARRIERS = {"ignored": persistent, "background": persistent, "members": carried_by_members, "adjoint": carried_by_model}
+MINIMISERS: dict[str, Callable[..., Minimum]] = {"lbfgs": minimise, "cg": conjugate_gradients, "oi": direct}
+
+
+def weights_of(config: Config, space: Space) -> dict[str, Array]:
+    if config.traits.covariance != "hybrid":
+        return {"static": np.ones(space.shape[0])} if config.traits.covariance == "static" else {}
+    given = {"static": config.hybrid.starting_weight, "ensemble": config.hybrid.ensemble_weight}
+    if any(isinstance(value, Mapping) for value in given.values()) and np.isinf(space.pressure).all():
+        raise InputError("hybrid: a weight varies by level, but no analysed variable is on pressure levels.")
+    weights = {name: profile(value, space.pressure) for name, value in given.items() if value is not None}
+    weights = {name: weights.get(name, 1 - next(iter(weights.values()))) for name in given}
+    if not any(weight.any() for weight in weights.values()):
+        raise InputError("hybrid: static_weight and ensemble_weight are both 0, so nothing could be analysed.")
+    return {
+        name: weight for name, weight in weights.items() if weight.any() or config.hybrid.static_weight == "adaptive"
+    }
+
+
+def configured_taper(config: Config, space: Space) -> Taper | None:
+    if not isinstance(keys := config.localization, LocalizationKeys):
+        return None
+    key = next(key for key in SIZES if getattr(keys, key) is not None)
+    with concerning(f"localization.{key}"):
+        horizontal = Correlation(distance(getattr(keys, key), space.grid) / SIZES[key], keys.shape)
+    if keys.vertical_length is not None and len(np.unique(space.vertical.positions)) == 1:
+        warn("localization.vertical_length is ignored: the analysed variables have only one level.")
+    return Taper(horizontal, None if keys.vertical_length is None else Correlation(keys.vertical_length, keys.shape))
+
+
+def _localization(config: Config, space: Space, taper: Taper | None, masked: Array | None) -> Localization:
+    keys, normalization = config.localization, config.hybrid.normalization
+    if keys is None:
+        raise InputError("localization: give a length, as in {length: 500 km}, or write 'localization: none'.")
+    if taper is None:
+        return Localization.of(space, None, None, 0.0, normalization=normalization)
+    if keys.winds != "components":
+        if not space.winds:
+            warn("localization.winds is ignored: no wind is analysed. Name the components in input.roles.")
+        elif masked is not None and any(masked[space.fields(wind.u)].any() for wind in space.winds):
+            raise InputError(f"localization.winds: {keys.winds} needs winds without masked points. Use components.")
+    with concerning("localization"):
+        given = taper.horizontal, taper.vertical, discard(config), keys.zero_mean
+        return Localization.of(space, *given, winds=keys.winds, normalization=normalization)
+
+
+def _variational(config: Config) -> Variational:
+    keys = config.solver
+    minimiser, single = MINIMISERS.get(config.method) or MINIMISERS[keys.method], keys.precision == "single"
+    limits = keys.tolerance, keys.max_iterations, keys.outer_loops
+    return Variational(CARRIERS[config.traits.time], minimiser, *limits, single, config.observations.huber)
+
+
+def _bounds(config: Config, space: Space) -> tuple[Array, Array]:
+    lower = np.repeat([variable.minimum for variable in space.variables], [v.levels for v in space.variables])
+    upper = np.repeat([variable.maximum for variable in space.variables], [v.levels for v in space.variables])
+    for name, entry in config.bounds.items():
+        with concerning(f"bounds.{name}"):
+            fields = space.fields(name)
+            for limits, value in (lower, entry.minimum), (upper, entry.maximum):
+                limits[fields] = limits[fields] if value is None else value
+            if np.any(lower > upper):
+                raise InputError("the minimum is above the maximum.")
+    return lower, upper
+
+
+def build_scheme(
+    config: Config, space: Space, has_ensemble: bool, masked: Array | None = None, quiet: bool = False
+) -> Scheme:
+    """`quiet` leaves out the warning about settings without effect, for commands that use only the covariance."""
+    weights = weights_of(config, space)
+    kalman = config.traits.covariance == "kalman"
+    if not has_ensemble and list(weights) != ["static"] and not kalman:
+        key = "cycling.members, at least 2" if config.model else "input.ensemble"
+        raise InputError(f"method {config.method} needs an ensemble. Give {key}, or use method: 3dvar.")
+    taper = configured_taper(config, space)
+    built = cache(lambda: static_covariance(config, space))
+    filter = filter_of(config, taper, built) if has_ensemble else None
+    makes_members = filter is not None and config.perturbations.method != "none"
+    steps = tuple(steps_of(config.perturbations, space, built)) if makes_members else ()
+    # With a static weight of 0 the static σ still informs the background check, which so does not depend on weights.
+    drawn = built.cache_info().currsize or (config.cycling and config.cycling.initial_error == "static")
+    wanted = "static" in weights or kalman or drawn or (weights and config.static.changed())
+    static, variance = built() if wanted else (None, np.zeros(space.shape[0]))
+    keys = config.observations.quality_control
+    scheme = Scheme(
+        space,
+        observables_of(config, space),
+        QualityControl(keys.threshold if keys.background else None, keys.duplicates),
+        _bounds(config, space),
+        weights,
+        static,
+        variance,
+        model_error(config, space),
+        _localization(config, space, taper, masked) if "ensemble" in weights else None,
+        taper,
+        _variational(config) if weights else None,
+        filter,
+        makes_members,
+        inflation_of(config.perturbations),
+        steps,
+    )
+    if not quiet:
+        warn_of_unused(config, weights, static is not None, filter, has_ensemble)
+    return scheme

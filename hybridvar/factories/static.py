@@ -1,0 +1,93 @@
+"""From the configuration to the static covariance, and to that of the model's error, which has the same keys."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from hybridvar.arrays import Array, random_stream
+from hybridvar.blocks import covariances
+from hybridvar.config import Config
+from hybridvar.config.covariances import Static
+from hybridvar.config.values import distance, profile
+from hybridvar.covariance import Covariance, Statistics, analytic_covariance, draw
+from hybridvar.covariance.berre import berre_covariance
+from hybridvar.covariance.dense import DenseCovariance
+from hybridvar.covariance.function import require_root
+from hybridvar.errors import InputError, concerning, warn
+from hybridvar.factories.models import build_model, climate
+from hybridvar.factories.user_code import called, checked_arguments, chosen
+from hybridvar.geometry import Space
+from hybridvar.io.store.covariance import read_covariance
+
+# The words of `static.function`. Each takes the space and `static.parameters`.
+COVARIANCES: dict[str, Callable[..., Covariance]] = {"gaussian": covariances.static_covariance}
+_DRAWS = 64
+
+
+def discard(config: Config) -> float:
+    """The share of variance that truncation may drop: little enough that the solver's tolerance limits the error."""
+    return float(np.clip(config.solver.tolerance / 100, 1e-10, 1e-5))
+
+
+def static_statistics(config: Config, space: Space, keys: Static, section: str = "static") -> dict[str, Statistics]:
+    statistics = {}
+    for name, entry in keys.variables.items():
+        with concerning(f"{section}.variables.{name}"):
+            if config.input and config.input.variables and name not in space.names:
+                warn(f"static.variables.{name} is ignored: input.variables leaves it out.")
+                continue
+            if isinstance(entry.sigma, Mapping) and not space.variable(name).pressure:
+                raise InputError("sigma varies by level, but the variable is not on pressure levels.")
+            sigma = profile(entry.sigma, space.pressure[space.fields(name)])
+            statistics[name] = Statistics(keys.scale * sigma, distance(entry.length, space.grid))
+    if not statistics:
+        raise InputError(
+            f"{section}.variables: the static covariance is needed, so give a sigma and a length, as in "
+            f"{space.names[0]}: {{sigma: 1.0, length: 300 km}}."
+        )
+    return statistics
+
+
+def _of_function(space: Space, keys: Static) -> tuple[Covariance, Array]:
+    """Its variances, which only the background check and the size of perturbations need, come from random draws."""
+    build = chosen(keys.function or "", COVARIANCES, keys.folder)
+    covariance = require_root(called(build, space, **checked_arguments(build, keys.parameters, 1)), space.shape)
+    covariance = keys.scale**2 * covariance
+    draws = (draw(covariance, [random_stream(0, "variance", number)])[0] for number in range(_DRAWS))
+    if not np.isfinite(variance := sum(np.sum(own**2 * space.grid.area, axis=(1, 2)) for own in draws) / _DRAWS).all():
+        raise InputError("the square root gives values that are not finite.")
+    return covariance, np.asarray(variance)
+
+
+def _covariance(config: Config, space: Space, keys: Static, section: str) -> tuple[Covariance, Array]:
+    if keys.function:
+        with concerning(f"{section}.function"):
+            return _of_function(space, keys)
+    if keys.file:
+        with concerning(f"{section}.file"):
+            return berre_covariance(space, *read_covariance(keys.file, space), keys.scale)
+    if keys.climatology and config.model:
+        with concerning(f"{section}.climatology"):
+            samples = keys.scale * climate(build_model(config.model))
+        return DenseCovariance.of_samples(samples), np.sum(samples.var(axis=0, ddof=1) * space.grid.area, axis=(1, 2))
+    statistics = static_statistics(config, space, keys, section)
+    with concerning(section):
+        balanced = keys.balance == "geostrophic"
+        return analytic_covariance(space, statistics, keys.vertical_length, balanced, discard(config))
+
+
+def static_covariance(config: Config, space: Space) -> tuple[Covariance, Array]:
+    """With the mean variance of each field."""
+    return _covariance(config, space, config.static, "static")
+
+
+def model_error(config: Config, space: Space) -> Covariance | None:
+    """Q, if the method takes one. With only a scale, it is that multiple of the static covariance."""
+    keys = config.model_error
+    if keys is None and config.traits.model_error and config.traits.is_variational:
+        raise InputError(f"method {config.method} needs the model's error, as in model_error: {{scale: 0.1}}.")
+    if keys is None or not config.traits.model_error:
+        return None
+    if set(keys.changed()) <= {"scale"}:
+        keys = config.static.model_copy(update={"scale": config.static.scale * keys.scale})
+    return _covariance(config, space, keys, "model_error")[0]

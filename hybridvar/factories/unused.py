@@ -1,0 +1,64 @@
+"""Settings that were changed from their defaults, but that the method does not read."""
+
+from collections.abc import Collection, Iterator
+
+from hybridvar.config import Config
+from hybridvar.config.covariances import LocalizationKeys
+from hybridvar.errors import warn
+from hybridvar.filters.base import Filter
+from hybridvar.filters.growing import Breeding
+
+
+def _of_covariances(config: Config, alpha: bool, filter: Filter | None, has_ensemble: bool) -> Iterator[str]:
+    read = {
+        "ensemble_scale": has_ensemble,
+        "normalization": alpha,
+        "adaptive": alpha and config.hybrid.static_weight == "adaptive",
+    }
+    yield from (
+        f"hybrid.{key}" for key in config.hybrid.changed() if not read.get(key, config.traits.covariance == "hybrid")
+    )
+    if isinstance(config.localization, LocalizationKeys) and not alpha:
+        keys = sorted(set(config.localization.changed()) & {"winds", "zero_mean"})
+        yield from (f"localization.{key}" for key in keys) if filter and filter.is_localised else ["localization"]
+    if config.model_error and not config.traits.model_error:
+        yield "model_error"
+    read = {"inflation": config.traits.covariance == "kalman", "rank": config.method == "rrkf"}
+    yield from (f"kalman.{key}" for key in config.kalman.changed() if not read[key])
+
+
+def _of_perturbations(config: Config, filter: Filter | None) -> Iterator[str]:
+    keys, kind = config.perturbations, filter.name if filter else ""
+    read = {
+        "adaptive": keys.inflation == "adaptive" or keys.non_leading == "wang",
+        "amplitude": isinstance(filter, Breeding),
+        "parameters": kind not in ("etkf", "letkf", "enkf", "pf", "breeding", "singular_vectors"),
+        "stride": kind == "letkf",
+        "non_leading": kind in ("etkf", "letkf"),
+    }
+    renews = filter is not None and keys.method != "none"
+    for key in keys.changed():
+        moves_mean = filter is not None and key in ("stride", "departures")
+        if not read.get(key, True) or not (renews or moves_mean or getattr(keys, key) == "none"):
+            yield f"perturbations.{key}"
+
+
+def warn_of_unused(
+    config: Config, parts: Collection[str], has_static: bool, filter: Filter | None, has_ensemble: bool
+) -> None:
+    """`parts` names the covariances in the cost function."""
+    unused = [f"static.{key}" for key in config.static.changed() if not has_static]
+    unused += _of_covariances(config, "ensemble" in parts, filter, has_ensemble)
+    direct = {"method", "max_iterations"} if config.method == "oi" else ()
+    unused += [f"solver.{key}" for key in config.solver.changed() if not parts or key in direct]
+    unused += _of_perturbations(config, filter)
+    unused += ["observations.huber"] if config.observations.huber and not parts else []
+    unused += ["input.times"] if config.input and config.input.times and config.traits.time == "ignored" else []
+    unused += ["diagnostics"] if config.diagnostics and not has_ensemble else []
+    if unused:
+        warn(f"With method {config.method} and these weights, some settings have no effect: {', '.join(unused)}.")
+
+
+def warn_of_no_parallel(config: Config) -> None:
+    if config.parallel.changed():
+        warn("parallel has no effect here. It serves sweeps, streaming and the forecasts of an outside model.")

@@ -1,0 +1,106 @@
+"""What a filter and a rescaling step are given, and what each may offer to a fast path."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from hybridvar.arrays import Array, Tensor, random_stream
+from hybridvar.filters.inflation import InflationState
+from hybridvar.filters.transform import random_rotation, scaled_perturbations
+from hybridvar.geometry import Space
+from hybridvar.models.dynamics import Dynamics
+from hybridvar.observations import Observations, Operator
+
+# From the x′ (K, 1, ny, nx) of one field to its analysis perturbations and, after them, the increment of its mean.
+FieldUpdate = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class CycleContext:
+    """What an analysis inherits from its cycle. Random draws depend on the seed, the cycle and the member alone."""
+
+    inflation: InflationState = field(default_factory=InflationState)
+    seed: int = 0
+    cycle: int | None = None  # None outside cycling
+    host: Array | None = None  # the host ensemble on the analysis grid
+    dynamics: Dynamics | None = None  # from the time of the analysis
+    drawn_rotation: Tensor | None = None  # for a compiled loop, which cannot draw its own
+
+    def random(self, purpose: str, member: int = 0) -> np.random.Generator:
+        return random_stream(self.seed, purpose, self.cycle or 0, member)
+
+    def rotation(self, members: int) -> Tensor:
+        return random_rotation(members, self.random("rotation")) if self.drawn_rotation is None else self.drawn_rotation
+
+
+@dataclass(frozen=True)
+class EnsembleDepartures:
+    """The observations that were used, each against the members at its own time."""
+
+    observations: Observations
+    operator: Operator
+    members: Tensor  # H(x_b + x′) − H(x_b), (p, K)
+    innovation: Tensor
+    sound: "EnsembleDepartures | None" = None  # without the gross errors, where some are expected
+
+    @cached_property
+    def scaled(self) -> tuple[Tensor, Tensor]:
+        """V = R^−½ H x′ / √(K − 1), (p, K), and R^−½ d."""
+        return scaled_perturbations(self.members, self.observations.error), self.innovation / self.observations.error
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The forecast ensemble, with all that a filter or a rescaling step may need to know."""
+
+    space: Space
+    perturbations: Tensor  # x′, (K, fields, ny, nx)
+    departures: EnsembleDepartures | None = None  # None for a step in a fast path
+    context: CycleContext = field(default_factory=CycleContext)
+    analysis: Array | None = None  # the variational one, if the method makes it
+    inflation: Tensor = 1.0  # the factor that is wanted
+    observed_fields: Tensor | None = None  # in cycling: whether any observation touched each field
+    reported: dict[str, Tensor] = field(default_factory=dict)  # figures for the summary, such as effective_size
+
+    @property
+    def scaled(self) -> tuple[Tensor, Tensor]:
+        assert self.departures is not None
+        return self.departures.scaled
+
+    @property
+    def observations(self) -> Observations:
+        assert self.departures is not None
+        return self.departures.observations
+
+
+class Filter:
+    """A filter needs only `__call__`. A fast path refuses one by name if it does not offer the rest."""
+
+    name: str
+    needs_observations: ClassVar[bool] = True  # without any, the perturbations stay as they are
+    is_localised: ClassVar[bool] = False
+
+    def __call__(self, prior: Prior) -> tuple[Tensor, Tensor]:
+        """The increment of the mean (fields, ny, nx), and the analysis perturbations."""
+        raise NotImplementedError
+
+    def by_field(self) -> Callable[[Prior], FieldUpdate] | None:
+        """For streaming: how to get one update that serves every field, from the departures alone."""
+        return None
+
+    def tapers(self, space: Space, observations: Observations) -> Tensor | None:
+        """For compiled cycles: the factors on R⁻¹, (points or 1, p), if the filter is `local_update` with them."""
+        return None
+
+
+class Step:
+    """A rescaling step. One that is `by_field` treats each field alone, in NumPy or JAX, so fast paths can run it."""
+
+    name: str
+    by_field: ClassVar[bool] = False
+
+    def __call__(self, perturbations: Tensor, prior: Prior) -> Tensor:
+        raise NotImplementedError

@@ -1,0 +1,77 @@
+"""The rescaling steps, which turn a filter's perturbations (K, fields, ny, nx) into those of the next ensemble."""
+
+from dataclasses import dataclass
+
+from hybridvar.arrays import Array, Tensor, namespace
+from hybridvar.covariance import Covariance, draw
+from hybridvar.errors import InputError
+from hybridvar.filters.base import Prior, Step
+from hybridvar.filters.rescaling import centred, safe_inflation, spread_ratio
+
+
+@dataclass(frozen=True)
+class Relaxation(Step):
+    """To the forecast's perturbations (Zhang et al. 2004), and then to its spread (Whitaker and Hamill 2012)."""
+
+    perturbations: Tensor = 0.0
+    spread: Tensor = 0.0  # σ_a becomes (1 − spread) σ_a + spread σ_f at every point
+
+    name, by_field = "relaxation", True
+
+    def __call__(self, perturbations: Tensor, prior: Prior) -> Tensor:
+        relaxed = (1 - self.perturbations) * perturbations + self.perturbations * prior.perturbations
+        return relaxed * (1 - self.spread + self.spread * spread_ratio(prior.perturbations, relaxed))
+
+
+@dataclass(frozen=True)
+class Rotation(Step):
+    """A random mixing of the members that keeps their mean and covariance."""
+
+    name, by_field = "rotate", True
+
+    def __call__(self, perturbations: Tensor, prior: Prior) -> Tensor:
+        matrix = prior.context.rotation(len(perturbations))
+        return namespace(matrix, perturbations).tensordot(matrix, perturbations, axes=1)
+
+
+@dataclass(frozen=True)
+class Inflation(Step):
+    """By the prior's factor. In cycling each field's is held down, so that it cannot compound."""
+
+    name, by_field = "inflation", True
+
+    def __call__(self, perturbations: Tensor, prior: Prior) -> Tensor:
+        if prior.observed_fields is None:
+            prior.reported["inflation"] = prior.inflation
+            return perturbations * prior.inflation
+        factor = safe_inflation(prior.inflation, perturbations, prior.perturbations, prior.observed_fields)
+        prior.reported["inflation"] = factor[0] + (factor - factor[0]).mean()  # exact, if all are alike
+        return perturbations * factor[:, None, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Additive(Step):
+    """Centred draws from a covariance."""
+
+    covariance: Covariance
+    size: Tensor = 1.0
+
+    name = "additive"
+
+    def __call__(self, perturbations: Tensor, prior: Prior) -> Tensor:
+        generators = (prior.context.random("additive", member) for member in range(len(perturbations)))
+        return perturbations + self.size * centred(draw(self.covariance, generators))
+
+
+@dataclass(frozen=True, eq=False)
+class HostMixing(Step):
+    """Blend each member's perturbation towards that of the host member which drives its boundaries."""
+
+    weight: Array  # (fields, ny, nx): the share of the host's
+
+    name = "host"
+
+    def __call__(self, perturbations: Tensor, prior: Prior) -> Tensor:
+        if prior.context.host is None:
+            raise InputError("perturbations.host: there is no host ensemble. Give its files, or a model that has one.")
+        return (1 - self.weight) * perturbations + self.weight * centred(prior.context.host)

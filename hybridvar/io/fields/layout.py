@@ -1,0 +1,146 @@
+"""Between the state array (fields, ny, nx) and datasets that line up with the user's."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hybridvar.arrays import Array
+from hybridvar.errors import InputError
+from hybridvar.geometry import REFERENCE_PRESSURE, Space
+from hybridvar.io.fields import wrf
+from hybridvar.io.fields.conventions import REFERENCES, describing
+from hybridvar.io.fields.frame import Direction, Frame
+from hybridvar.io.fields.levels import HYBRID
+from hybridvar.io.fields.members import Ensemble, conform
+
+# Attributes that describe the stored numbers, and would mask or misdescribe new ones.
+_RANGES = {"valid_range", "valid_min", "valid_max", "actual_range"}
+
+
+def _is_single(array: xr.DataArray) -> bool:
+    return array.dtype == np.float32 and "scale_factor" not in array.encoding
+
+
+def holding(template: xr.DataArray, values: xr.Variable) -> xr.Variable:
+    """New values with a variable's attributes, order of dimensions and precision, but never its packing."""
+    added = [dim for dim in values.dims if dim not in template.dims]
+    values = values.set_dims({**{dim: values.sizes[dim] for dim in added}, **template.sizes})
+    attrs = {key: value for key, value in template.attrs.items() if key not in _RANGES}
+    encoding = {key: template.encoding[key] for key in REFERENCES if key in template.encoding}
+    data = values.data.astype(np.float32 if _is_single(template) else np.float64, copy=False)
+    return xr.Variable(values.dims, data if values.chunks or data.flags.writeable else data.copy(), attrs, encoding)
+
+
+@dataclass(frozen=True)
+class Layout:
+    space: Space
+    frame: Frame
+    vertical: Mapping[str, Hashable]  # the level dimension of each variable that has several levels
+    background: xr.Dataset  # everything that an analysis holds, analysed or not
+    ensemble: xr.Dataset | None
+    member: Hashable = "member"
+    mask: Array | None = None  # (fields, ny, nx), true where the state has no value
+
+    @property
+    def members_named(self) -> list[Any]:
+        return [] if self.ensemble is None else self.ensemble[self.member].values.tolist()
+
+    @property
+    def is_single(self) -> bool:
+        """Whether every analysed value is written in single precision."""
+        datasets = [own for own in (self.background, self.ensemble) if own is not None]
+        return all(_is_single(own[name]) for own in datasets for name in self.space.names if name in own)
+
+    def window(self, states: Array, hours: Array) -> xr.Dataset:
+        """The analysed variables at several times, each some hours from the time of the analysis."""
+        passing = [name for name in self.background.data_vars if name not in self.space.names]
+        passing = [name for name in passing if set(self.frame.dimensions) <= set(self.background[name].dims)]
+        attrs = {"units": "h", "long_name": "time after that of the analysis"}
+        return self._filled(self.background.drop_vars(passing), states, ("slot",)).assign_coords(
+            slot=("slot", hours, attrs)
+        )
+
+    def _filled(self, template: xr.Dataset, states: Array, leading: tuple[Hashable, ...]) -> xr.Dataset:
+        variables = {}
+        for name in self.space.names:
+            fields = self.space.fields(name)
+            values = states[..., fields, :, :]
+            if self.mask is not None and self.mask[fields].any():
+                values = np.where(self.mask[fields], np.nan, values)
+            levels = (self.vertical[name],) if name in self.vertical else ()
+            values = self.frame.to_file(values if levels else values[..., 0, :, :])
+            like = template[name] if name in template else self.background[name]
+            variables[name] = holding(like, xr.Variable((*leading, *levels, *self.frame.dimensions), values))
+        wanted = {dim for variable in variables.values() for dim in variable.dims} - set(template.dims)
+        return template.assign_coords(
+            {dim: self.background[dim] for dim in wanted & set(self.background.coords)}
+        ).assign(variables)
+
+    def state(self, state: Array) -> xr.Dataset:
+        """A state, with whatever was not analysed passed through."""
+        return wrf.as_output(self._filled(self.background, state, ()), self.background)
+
+    def increment(self, increment: Array, leading: tuple[Hashable, ...] = ()) -> xr.Dataset:
+        """An increment, which is zero for the fields that were not analysed."""
+        kept = describing(self.background) | set(self.space.names)
+        zeros = {
+            name: holding(array, array.variable * 0)
+            for name, array in self.background.data_vars.items()
+            if name not in kept and array.dtype.kind in "fiu"
+        }
+        increments = self._filled(self.background.assign(zeros), increment, leading)
+        return wrf.increment_as_output(self.background, increments, self.space.names)
+
+    def read_members(self, ensemble: Ensemble) -> Array:
+        """Another ensemble of the analysed variables on this grid, as (K, fields, ny, nx)."""
+        if lacking := [name for name in self.space.names if name not in ensemble.dataset]:
+            raise InputError(f"has no variable '{lacking[0]}'.")
+        dataset = conform(ensemble.dataset, self.background, "the ensemble")
+        members = np.empty((len(ensemble.labels), *self.space.shape))
+        for name in self.space.names:
+            members[:, self.space.fields(name)] = self.frame.values(
+                dataset[name], ensemble.dimension, self.vertical.get(name)
+            )
+        np.copyto(members, 0, where=False if self.mask is None else self.mask)
+        if not np.isfinite(members).all():
+            raise InputError("has missing values where the ensemble has none.")
+        return members
+
+    def members(self, members: Array) -> xr.Dataset:
+        template = self.background if self.ensemble is None else self.ensemble
+        return wrf.as_output(self._filled(template, members, (self.member,)), template)
+
+    @classmethod
+    def of_model(cls, space: Space) -> "Layout":
+        """CF names for a state that came from no file."""
+        grid = space.grid
+        if grid.units == "degrees":
+            axes = {"latitude": (grid.y, 1.0, "degrees_north"), "longitude": (grid.x, 1.0, "degrees_east")}
+        else:
+            scale, units = (1e-3, "km") if grid.units else (1.0, "")
+            axes = {name: (axis, scale, units) for name, axis in (("y", grid.y), ("x", grid.x)) if axis.size > 1}
+        axes = {name + "_axis" * (name in space.names): own for name, own in axes.items()}  # a variable may be called x
+        dataset = xr.Dataset(
+            coords={
+                name: (name, axis.coordinates * scale, {"units": units} if units else {})
+                for name, (axis, scale, units) in axes.items()
+            }
+        )
+        vertical: dict[str, Hashable] = {}
+        names: dict[tuple[float, ...], str] = {}
+        for variable in space.variables:
+            if variable.levels > 1:
+                vertical[variable.name] = dim = names.setdefault(variable.pressure, f"pressure{len(names) or ''}")
+                dataset.coords[dim] = (dim, np.array(variable.pressure), {"units": "Pa"})
+                if variable.sigma:
+                    terms = f"ap: {dim}_ap b: {dim}_b ps: {space.roles['ps']}"
+                    dataset[dim].attrs |= {"standard_name": HYBRID, "formula_terms": terms}
+                    ap = np.array(variable.pressure) - REFERENCE_PRESSURE * np.array(variable.sigma)
+                    dataset[f"{dim}_ap"], dataset[f"{dim}_b"] = (dim, ap, {"units": "Pa"}), (dim, list(variable.sigma))
+            dims = (*([vertical[variable.name]] if variable.levels > 1 else []), *axes)
+            attrs = {"units": variable.units} if variable.units else {}
+            dataset[variable.name] = (dims, np.zeros([dataset.sizes[dim] for dim in dims]), attrs)
+        return cls(space, Frame(grid, tuple(Direction.of(dataset[name]) for name in axes)), vertical, dataset, None)

@@ -1,0 +1,157 @@
+"""The vertical position of reports. One that has any counts as a surface report only on evidence."""
+
+import re
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from hybridvar.arrays import Array
+from hybridvar.errors import InputError, concerning, warn
+from hybridvar.io.names import AT_A_HEIGHT, Names, lookup, names_the_screen, quantity
+from hybridvar.io.observations import cells
+from hybridvar.io.observations.formats.columns import HIGHEST_STATION, MAST, NO_PRESSURE
+from hybridvar.io.observations.headings import STANDARD, key_of, split
+from hybridvar.io.observations.notation import Notation
+from hybridvar.io.observations.selection import texts_of
+from hybridvar.units import conversion, measures, standard_pressure
+
+_LEVEL = r"(vertical_?|model_?)?(level|lev|lvl)|vertical(_coord(inate)?)?|vertco\w*|z"  # its unit tells its kind
+_COLUMNS = {
+    "pressure": r"p|pp+|prs|pres+|pressure|p_?lev(el)?|(pres+(ure)?|isobaric)_?lev(el)?|air_pressure|isobaric\w*",
+    "height": r"(geopotential_|gps_|gnss_|pressure_|obs_|sensor_)?(height|hght|hgt|alt|altitude)"
+    r"(_(above_\w+|agl|asl|amsl|msl))?|flight_?level|fl|gph|agl",
+    "depth": r"(water_|sea_|soil_|obs_)?(depth|deph|dep)(_below_\w+)?",
+}
+_AIRBORNE = re.compile(
+    r"air(craft|ep)|amdar|acars|tamdar|mode.?s|(radio|drop|rawin)?.?sonde|sounding|raob|temp|pilot|(wind.?)?profiler"
+    r"|upper.?air|amv|satob|balloon|drone",
+    re.IGNORECASE,
+)
+_TOWER = 300.0  # m: no mast is taller, and a station seldom further from the model's ground
+_STATION_PRESSURE = 5e3  # Pa: how far weather takes it from the standard atmosphere's
+
+
+def _kind(heading: str, given: Mapping[str, str]) -> tuple[str | None, str]:
+    """Which vertical coordinate a column is, and its unit."""
+    name, unit = split(heading)
+    key, unit = key_of(heading), unit or lookup(given, name, "")
+    if not unit and (suffixed := re.fullmatch(r"(.+)_(hpa|pa|kpa|mb|mbar|m|km|ft)", key)):
+        key, unit = suffixed.groups()
+    if re.fullmatch(_LEVEL, key):
+        return "pressure" if measures(unit, "Pa") else "height", unit
+    kind = next((kind for kind, spelt in _COLUMNS.items() if re.fullmatch(spelt, key)), None)
+    if kind == "pressure":
+        unit = unit or lookup(given, "pressure", "")
+        return kind if not unit or measures(unit, "Pa") else None, unit
+    return kind, unit or ("100 ft" if re.fullmatch(r"flight_?level|fl", key) else "")
+
+
+def kind_of(heading: str) -> str | None:
+    return _kind(heading, {})[0]
+
+
+def _in_si(column: pd.Series, unit: str, target: str, notation: Notation) -> pd.Series:
+    """A cell may have a unit of its own, as in 850 hPa. A level that is a word, such as 'surface', is no number."""
+    with suppress(InputError):
+        values = cells.numbers(column, notation)
+        return values.mask(cells.is_fill(values.to_numpy())) * (
+            conversion(unit, target)[0] if measures(unit, target) else 1
+        )
+    parts = cells.text(column).str.extract(r"^(FL)? ?([-+]?[\d.,]*\d) ?(.*)$").fillna("")
+    units = parts[2].mask(parts[0] != "", "100 ft").replace("", unit or target)
+    scales = {own: conversion(own, target)[0] if measures(own, target) else np.nan for own in units.unique()}
+    return cells.numbers(parts[1].rename(column.name), notation) * units.map(scales).astype(float)
+
+
+def with_vertical(
+    rows: pd.DataFrame, is_variable: Callable[[str], bool], given: Mapping[str, str], notation: Notation
+) -> pd.DataFrame:
+    """The columns 'pressure' in Pa, and 'height' and 'depth' in m, under whatever heading the table has them.
+
+    In a wide table, a heading such as PRES may be the name of a variable, and is then left to be one.
+    """
+    found: dict[str, pd.Series] = {"pressure": rows["pressure"]} if "pressure" in rows else {}
+    for heading in (name for name in rows.columns if name not in STANDARD):
+        kind, unit = _kind(heading, given)
+        name = split(heading)[0]
+        observed = "variable" not in rows and is_variable(name) and "geopotential" not in (quantity(name) or "")
+        if kind is None or observed or (kind == "pressure" and "pressure" in rows):
+            continue
+        column, kinds = rows[heading], [kind]
+        if re.fullmatch(_LEVEL, key_of(heading)) and not unit and not pd.api.types.is_numeric_dtype(column):
+            kinds += ["pressure"] * bool(cells.text(column).str.contains(r"(?i)\d ?(?:h?pa|mb)").any())
+        for own in kinds:
+            with concerning(f"the column '{heading}'"):
+                values = _in_si(column, unit if own == kind else "m", "Pa" if own == "pressure" else "m", notation)
+            found[own] = found[own].fillna(values) if own in found else values
+    return rows.assign(**found)
+
+
+def _numbers(table: pd.DataFrame, name: str) -> Array:
+    if name not in table or not pd.api.types.is_numeric_dtype(table[name]):
+        return np.full(len(table), np.nan)
+    values = table[name].to_numpy(float)
+    return np.where(cells.is_fill(values) | ~(np.abs(values) < 1e9), np.nan, values)
+
+
+def _in_a_profile(table: pd.DataFrame, levels: Array) -> Array:
+    """Whether a report has its variable at more than one level."""
+    named = texts_of(table, "station") != ""
+    keys = [table[name] for name in ("variable", "station", "type", "time") if name in table]
+    keys += [table[name].mask(named) for name in ("latitude", "longitude", "x", "y") if name in table]
+    return pd.Series(levels, table.index).groupby(keys, dropna=False).transform("nunique").to_numpy() > 1
+
+
+def placed(table: pd.DataFrame, names: Names, pressure: Array, ground: Array) -> Array:
+    """The pressures, with `NO_PRESSURE` for each report that is off the ground and that nothing here can place.
+
+    `ground` is the height of the model's ground under each report, or NaN.
+    """
+    height, depth, elevation = (_numbers(table, name) for name in ("height", "depth", "elevation"))
+    codes, spelt = pd.factorize(table["variable"])
+    meant = [lookup(names.own, name, name) for name in spelt]
+
+    def by_name(test: Callable[[str], object]) -> Array:
+        return np.array([bool(test(name)) for name in meant], bool)[codes]
+
+    # A name such as t2m or sst says where it is. One such as 'temperature' does not, and any other may.
+    anywhere = by_name(lambda name: quantity(name) in AT_A_HEIGHT and not names_the_screen(name))
+    unsaid = anywhere | by_name(lambda name: not (quantity(name) or names_the_screen(name)))
+    types, kinds = pd.factorize(texts_of(table, "type"))
+    airborne = np.array([bool(_AIRBORNE.fullmatch(kind)) for kind in kinds], bool)[types]
+    above, bare = np.abs(height - elevation), np.isnan(pressure)
+    low = (np.abs(height) <= MAST) | (above <= MAST)
+    off = airborne | (height > HIGHEST_STATION) | (above > np.where(anywhere, MAST, _TOWER))
+    for levels in height, depth:
+        off |= _in_a_profile(table, levels) & ~(levels <= MAST) if np.isfinite(levels).any() else False
+    if "pressure" in table and (filled := bare & table["pressure"].notna().to_numpy()).any():
+        off |= filled & _in_a_profile(table, np.nan_to_num(pressure))
+
+    # A lone height may be the station's own. It is if the model's ground is there, or if nothing has levels.
+    lone = bare & anywhere & ~low & ~off & np.isfinite(height) & np.isnan(elevation)
+    has_levels = by_name(lambda name: names.has_levels(names.index(name, True)))
+    off |= lone & np.where(np.isnan(ground), has_levels, np.abs(height - ground) > _TOWER * np.where(has_levels, 1, 5))
+    if (lone & ~off).any():
+        warn(
+            f"{np.sum(lone & ~off)} reports have a height or altitude, and are taken to be from stations at that "
+            "height. If they are, call the column 'elevation'. If they are from above the ground, give their pressure."
+        )
+    lost = bare & unsaid & ((off & ~low) | (depth > MAST) | ((depth > 0) & by_name(names.is_of_the_air)))
+
+    # A variable near the ground takes a report with a pressure only if that can be its station's.
+    if (given := anywhere & (pressure > 0) & by_name(names.has_no_levels)).any():
+        lost |= given & ~low & _in_a_profile(table, pressure)
+        given &= by_name(names.has_only_the_screen)
+        expected = standard_pressure(np.where(np.isnan(elevation), np.nan_to_num(ground), elevation))
+        lost |= given & ~low & (off | (pressure < expected - _STATION_PRESSURE))
+    pressure = np.where(lost, NO_PRESSURE, pressure)
+    wanted = by_name(lambda name: max(names.index(name, True), names.index(name, False)) >= 0)
+    if count := np.sum((pressure == NO_PRESSURE) & wanted):
+        warn(
+            f"{count} reports are not used: they are from above or below the surface, and have no pressure on analysed "
+            "levels. A height, altitude, depth or level cannot place a report. If it is the station's own height, call "
+            "its column 'elevation'."
+        )
+    return pressure

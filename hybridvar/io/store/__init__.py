@@ -1,0 +1,1 @@
+"""What hybridvar writes and reads again. Every stored key is spelt out here."""

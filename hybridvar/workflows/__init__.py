@@ -1,1 +1,0 @@
-"""How a configuration becomes objects, and what is written where."""

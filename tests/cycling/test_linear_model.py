@@ -1,0 +1,200 @@
+"""On a linear model the methods coincide. The oracle is one dense least-squares problem over all times."""
+
+from functools import cache
+
+import jax
+import numpy as np
+import pytest
+import xarray as xr
+
+import hybridvar
+from hybridvar import InputError
+from hybridvar.config import load
+from hybridvar.cycling import loop
+from hybridvar.factories.experiment import build_experiment
+from tests.cases import misfit
+
+SIZE, SLOTS, SPEED, DAMPING = 15, 3, 0.7, 0.02
+CONFIG = {
+    "model": {
+        "name": "advection",
+        "parameters": {"size": SIZE, "speed": SPEED, "damping": DAMPING, "steps": 2 * SLOTS},
+    },
+    "cycling": {"cycles": 1, "slots": SLOTS, "seed": 3, "initial_error": "static"},
+    "observations": {
+        "networks": {
+            "buoys": {"count": 4, "when": "all", "errors": {"tracer": 0.5}},
+            "ships": {"count": 5, "placement": "moving", "errors": {"tracer": 0.8}},
+        },
+        "quality_control": False,
+    },
+    "static": {"variables": {"tracer": {"sigma": 1.3, "length": 1.0}}},
+    "solver": {"tolerance": 1e-10},
+}
+ERROR = "model_error={variables: {tracer: {sigma: 0.3, length: 0.7}}}"
+FULL = f"cycling.members={SIZE + 1}"
+UNLOCALISED = [FULL, "hybrid.static_weight=0", "localization=none"]
+
+
+def run(method, *settings, **arguments):
+    return hybridvar.run(CONFIG, settings=[f"method={method}", *settings], **arguments)
+
+
+def correlation(length):
+    gaps = np.subtract.outer(*[np.arange(SIZE)] * 2)[..., None] + SIZE * np.arange(-3, 4)
+    total = np.exp(-(gaps**2) / (2 * length**2)).sum(axis=-1)
+    return total / total[0, 0]
+
+
+def shift(slots):
+    """The band-limited solution, as a sum of cosines."""
+    gaps = np.subtract.outer(*[np.arange(SIZE)] * 2)[..., None] - 2 * SPEED * slots
+    return np.exp(-2 * DAMPING * slots) * np.cos(2 * np.pi * gaps * np.arange(-7, 8) / SIZE).mean(axis=-1)
+
+
+@cache
+def given(cycles):
+    """The first state, and H, y and R over all the times of these cycles."""
+    with jax.enable_x64(True):
+        experiment = build_experiment(load(CONFIG, ["method=3dvar"]))
+        first = state = experiment.start()
+        rows, values, errors = [], [], []
+        for cycle in range(cycles):
+            state, record = loop.cycle(experiment, state)
+            reports = record.observations
+            for x, slot in zip(reports.x, reports.slot, strict=True):
+                rows.append(np.zeros((cycles * SLOTS + 1, SIZE)))
+                rows[-1][cycle * SLOTS + slot, [int(x), (int(x) + 1) % SIZE]] = 1 - x % 1, x % 1
+            values += list(reports.value)
+            errors += list(reports.error)
+    return first.states[0].ravel(), np.reshape(rows, (len(rows), -1)), np.array(values), np.diag(errors) ** 2
+
+
+def posterior(cycles=1, model_error=False, covariance=None):
+    """The mean at every time given all observations, and the variance at the last."""
+    first, operator, values, errors = given(cycles)
+    times = range(cycles * SLOTS + 1)
+    carried = np.block([[shift(late - early) * (late >= early) for early in times] for late in times])
+    sources = np.kron(np.diag([0] + [model_error] * (len(times) - 1)), 0.3**2 * correlation(0.7))
+    sources[:SIZE, :SIZE] = 1.3**2 * correlation(1.0)
+    prior, total = carried[:, :SIZE] @ first, carried @ sources @ carried.T if covariance is None else covariance
+    gain = total @ operator.T @ np.linalg.inv(operator @ total @ operator.T + errors)
+    mean = prior + gain @ (values - operator @ prior)
+    return mean.reshape(-1, SIZE), np.diag(total - gain @ operator @ total)[-SIZE:]
+
+
+@pytest.mark.parametrize(
+    ("method", "settings", "cycles"),
+    [
+        ("kf", [], 3),
+        ("ekf", [], 3),
+        ("rrkf", [f"kalman.rank={SIZE}"], 3),
+        ("etkf", [FULL], 3),
+        ("etkf", [FULL, "cycling.analysis_slot=3"], 3),
+        ("4denvar", UNLOCALISED, 3),
+        ("4denvar", [*UNLOCALISED, "solver.method=cg", "cycling.analysis_slot=1"], 3),
+        ("hybrid_4dvar", UNLOCALISED, 3),
+        ("hybrid_4dvar", [FULL, "localization=none"], 1),
+        ("4dvar", [], 1),
+        ("4dvar", ["solver.method=cg", "solver.outer_loops=3"], 1),
+    ],
+)
+def test_each_equals_the_kalman_filter_at_the_end_of_the_window(method, settings, cycles):
+    result, (mean, variance) = run(method, f"cycling.cycles={cycles}", *settings), posterior(cycles)
+    assert misfit(result.analysis["tracer"], mean[-1]) < 1e-6
+    if method != "4dvar":
+        assert result.history["spread_analysis"][-1].item() == pytest.approx(np.sqrt(variance.mean()), 1e-6)
+    if method not in ("kf", "ekf", "rrkf"):
+        assert misfit(result.window["tracer"], mean[-SLOTS - 1 :]) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("method", "settings", "cycles"),
+    [
+        ("rts", [], 2),
+        ("weak_4dvar", [], 1),
+        ("weak_4dvar", ["solver.method=cg"], 1),
+        ("hybrid_weak_4dvar", UNLOCALISED, 1),
+    ],
+)
+def test_the_weak_constraint_and_the_smoother_give_the_best_estimate_at_every_time(method, settings, cycles):
+    window = run(method, ERROR, f"cycling.cycles={cycles}", *settings).window
+    assert misfit(window["tracer"], posterior(cycles, True)[0][-SLOTS - 1 :]) < 1e-6
+    assert window["slot"].values.tolist() == pytest.approx([-6, -4, -2, 0])
+
+
+def test_the_reduced_rank_filter_takes_model_error_and_nears_the_full_one_with_rank():
+    full = posterior(3, True)[0][-1]
+    errors = [
+        misfit(run("rrkf", ERROR, "cycling.cycles=3", f"kalman.rank={rank}").analysis["tracer"], full)
+        for rank in (3, 9, 99)
+    ]
+    assert errors[0] > errors[1] > 1e-6 > errors[2]
+
+
+def test_fgat_keeps_one_increment_and_3dvar_also_ignores_the_times():
+    first, operator, values, errors = given(1)
+    static = 1.3**2 * correlation(1.0)
+    persistent = posterior(covariance=np.kron(np.ones((SLOTS + 1, SLOTS + 1)), static))[0]
+    assert misfit(run("fgat").analysis["tracer"], shift(1) @ persistent[2]) < 1e-6
+
+    folded, background = operator.reshape(len(operator), -1, SIZE).sum(axis=1), shift(2) @ first
+    weights = np.linalg.solve(folded @ static @ folded.T + errors, values - folded @ background)
+    for method in "3dvar", "oi":
+        assert misfit(run(method).analysis["tracer"], shift(1) @ (background + static @ folded.T @ weights)) < 1e-6
+
+
+def test_the_stochastic_filters_near_the_kalman_filter_with_many_members():
+    mean, variance = posterior()
+    result = run("enkf", "cycling.members=2000")
+    assert misfit(result.analysis["tracer"], mean[-1]) < 1e-6  # the members have exactly B, and the noise is centred
+    assert result.history["spread_analysis"].item() == pytest.approx(np.sqrt(variance.mean()), 0.03)
+
+    vague = "observations.error_factors={buoys: 4, ships: 4}"
+    exact, particles = run("kf", vague), run("pf", vague, "cycling.members=20000")
+    spread = exact.history["spread_analysis"].item()
+    assert np.abs(particles.analysis["tracer"] - exact.analysis["tracer"]).max() < 0.1 * spread
+    assert particles.history["spread_analysis"].item() == pytest.approx(spread, 0.03)
+    assert any("degenerate" in line for line in run("pf", "cycling.members=5").summary["warnings"])
+
+
+@pytest.mark.parametrize(
+    ("method", "settings"),
+    [
+        ("rts", [ERROR]),
+        ("rrkf", ["kalman.rank=4"]),
+        ("enkf", [FULL]),
+        ("hybrid_4dvar", [FULL, "localization.length=3"]),
+    ],
+)
+def test_a_restart_changes_nothing(method, settings, tmp_path):
+    run(method, *settings, "cycling.cycles=2", output=tmp_path, report=False)
+    resumed = run(method, *settings, "cycling.cycles=4", output=tmp_path, report=method == "rts")
+    whole = run(method, *settings, "cycling.cycles=4")
+    xr.testing.assert_equal(resumed.history, whole.history)
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / "window.nc"), whole.window)
+
+
+@pytest.mark.parametrize(
+    ("method", "settings", "message"),
+    [
+        ("kf", ["model.parameters.size=2001"], "at most 2,000 values.*Use rrkf"),
+        ("rts", ["model.parameters.size=2001"], "at most 2,000 values"),
+        ("oi", ["observations.networks.buoys.count=4000"], "at most 10,000 observations.*Use 3dvar"),
+        ("enkf", [FULL, "observations.networks.buoys.count=4000"], "at most 10,000 observations.*Use letkf"),
+        ("3dvar", ["model.parameters.size=2001", "static={climatology: true}"], "climatology.*at most 2,000"),
+        ("rrkf", [], "kalman.rank"),
+        ("weak_4dvar", [], "model_error"),
+        ("4dvar", ["cycling.slots=4"], "4 does not divide the model's 6 steps"),
+        ("4dvar", ["observations.huber=true", "solver.method=cg"], "non-quadratic"),
+        ("4d-var", [], "Did you mean '4dvar'"),
+    ],
+)
+def test_refusals_say_what_to_do(method, settings, message):
+    with pytest.raises(InputError, match=message):
+        run(method, *settings)
+
+
+def test_settings_of_another_method_are_named():
+    (warning,) = run("4dvar", ERROR, "kalman.rank=3").summary["warnings"]
+    assert "model_error, kalman.rank" in warning

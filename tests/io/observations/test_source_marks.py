@@ -1,0 +1,130 @@
+"""What the formats of other systems say of a report: where it is, and whether to use it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from hybridvar import HybridvarWarning, InputError
+from hybridvar.io.observations.tables import Reading
+from tests.io.observations.tables import read_tables
+from tests.io.observations.test_observation_files import first_messages
+from tests.small import saved
+
+eccodes = pytest.importorskip("eccodes")
+
+
+def bufr(sequence, category, replications=(), **values):
+    handle = eccodes.codes_bufr_new_from_samples("BUFR4")
+    eccodes.codes_set(handle, "dataCategory", category)
+    eccodes.codes_set(handle, "compressedData", 0)
+    if replications:
+        eccodes.codes_set_array(handle, "inputDelayedDescriptorReplicationFactor", list(replications))
+    eccodes.codes_set_array(handle, "unexpandedDescriptors", sequence)
+    for key, own in values.items():
+        for rank, value in enumerate(np.atleast_1d(own).tolist(), 1):
+            eccodes.codes_set(handle, f"#{rank}#{key.replace('__', '->')}", value)
+    eccodes.codes_set(handle, "pack", 1)
+    return eccodes.codes_get_message(handle)
+
+
+def test_an_aircraft_profile_keeps_each_level_at_its_own_place(tmp_path):
+    levels = {"flightLevel": [0, 1457, 3012], "airTemperature": [288.0, 279, 269], "windSpeed": [3.0, 4, 5]}
+    places = {"latitude": [50.0, 50, 50.1, 50.2], "longitude": [8.0] * 4, "aircraftRollAngleQuality": [0, 1, 0]}
+    table = read_tables([saved(tmp_path / "a", bufr([311009], 4, [3], **levels, **places))])
+    temperatures, speeds = (table[table["variable"] == name] for name in ("air_temperature", "wind_speed"))
+    np.testing.assert_allclose(temperatures[["pressure", "latitude"]], [[101325, 50], [85e3, 50.1], [7e4, 50.2]], 1e-4)
+    assert speeds["source_status"].tolist() == ["", "flagged", ""] and not temperatures["source_status"].any()
+
+
+def test_a_station_pressure_is_at_the_height_of_its_barometer(tmp_path):
+    heights = {"heightOfStationGroundAboveMeanSeaLevel": 100.0, "heightOfBarometerAboveMeanSeaLevel": 130.0}
+    content = bufr([307080], 0, [1, 1], **heights, nonCoordinatePressure=99000.0, airTemperature=280.0)
+    assert read_tables([saved(tmp_path / "a", content)])["elevation"].tolist() == [130, 100]
+
+
+@pytest.mark.parametrize(("mark", "status"), [(0, ""), (1, "flagged")])
+def test_an_associated_field_flags_its_value(tmp_path, mark, status):
+    given = {"airTemperature": 250.0, "airTemperature__associatedField": mark, "pressure": 5e4}
+    given["airTemperature__associatedField__associatedFieldSignificance"] = 8
+    content = bufr([5001, 6001, 7004, 204002, 31021, 12101, 204000], 4, **given)
+    assert read_tables([saved(tmp_path / "a", content)])["source_status"].tolist() == [status]
+
+
+def test_low_confidence_flags_what_the_library_shows(data, tmp_path):
+    table, low = read_tables([path := first_messages(data / "observations" / "temp.bufr", 60, tmp_path / "part")]), 0
+    with path.open("rb") as file:
+        while (handle := eccodes.codes_bufr_new_from_file(file)) is not None:
+            eccodes.codes_set(handle, "unpack", 1)
+            for rank, value in enumerate(eccodes.codes_get_array(handle, "airTemperature"), 1):
+                if eccodes.codes_is_defined(handle, key := f"#{rank}#airTemperature->percentConfidence"):
+                    low += value > 0 and eccodes.codes_get(handle, key) < 50
+            eccodes.codes_release(handle)
+    assert (table[table["variable"] == "air_temperature"]["source_status"] == "flagged").sum() == low > 0
+
+
+def test_a_suspicion_of_a_whole_file_is_a_warning(data):
+    with pytest.warns(HybridvarWarning, match="marked as suspect"):
+        assert not read_tables([data / "observations" / "aircraft_mrar_compressed.bufr"])["source_status"].any()
+
+
+def test_prepbufr_gets_the_advice_to_convert_it(tmp_path):
+    with pytest.raises(InputError, match=r"PrepBUFR.*Convert it to IODA"):
+        read_tables([saved(tmp_path / "a", b"\0\0\x10\0", bufr([1001], 11))])
+
+
+def ioda(path, **groups):
+    groups["MetaData"] = {"latitude": [60.0, 61], "longitude": [20.0, 21]} | groups.get("MetaData", {})
+    xr.Dataset().to_netcdf(path)
+    for group, variables in groups.items():
+        xr.Dataset({name: ("Location", own) for name, own in variables.items()}).to_netcdf(path, "a", group=group)
+    return read_tables([path])
+
+
+@pytest.mark.parametrize(
+    ("group", "name"),
+    [("EffectiveQC1", "airTemperature"), ("QualityMarker", "airTemperature"), ("QualityMarker", "pressure")],
+)
+def test_any_ioda_mark_flags_its_report(tmp_path, group, name):
+    marks = {"PreQC": {"airTemperature": [2, 2]}, group: {name: [0, 14]}}
+    table = ioda(tmp_path / "a.nc", ObsValue={"airTemperature": [250.0, 251], "pressure": [5e4, 5e4]}, **marks)
+    assert table["source_status"].tolist() == ["", "flagged"]
+
+
+def test_an_ioda_station_may_give_the_height_of_its_barometer(tmp_path):
+    place = {"height": [130.0, 130], "stationElevation": [100.0, 100], "dateTime": [1709596800, -(2**63) + 2]}
+    values = {"airTemperature": [280.0, 281], "stationPressure": [99000, np.nan]}
+    table = ioda(tmp_path / "a.nc", MetaData=place, ObsValue=values)
+    np.testing.assert_array_equal(table[["pressure", "elevation"]], [[np.nan, 100], [0, 100], [np.nan, 130]])
+    assert table["time"].tolist()[:2] == [pd.Timestamp("2024-03-05"), pd.NaT]
+
+
+@pytest.mark.parametrize(
+    ("kind", "vertical", "variable", "pressure"),
+    [
+        ("AIREP_TEMPERATURE", "70000 2", "air_temperature", 7e4),
+        ("VADWND_V_WIND_COMPONENT", "900 3", "northward_wind", 0),
+        ("MESONET_TEMPERATURE", "99000 2", "air_temperature", np.nan),
+        ("METAR_DEWPOINT_2_METER", "120 -1", "dew_point_temperature", np.nan),
+        ("LAND_SFC_PRESSURE", "120 3", "surface_air_pressure", np.nan),
+        ("AMDAR_PRESSURE", "9000 3", "AMDAR_PRESSURE", 0),
+        ("FLOAT_TEMPERATURE", "500 3", "FLOAT_TEMPERATURE", 0),
+        ("SOIL_TEMPERATURE", "0 -1", "SOIL_TEMPERATURE", np.nan),
+    ],
+)
+def test_dart_types_and_repeat_counts(tmp_path, kind, vertical, variable, pressure):
+    head = f"obs_sequence\nobs_type_definitions\n1\n7 {kind}\nnum_copies: 1 num_qc: 1\nnum_obs: 1 max_num_obs: 1\n"
+    body = f"observation\nData QC\nfirst: 1 last: 1\nOBS 1\n275.\n0.\n3*-1\nobdef\nloc3d\n2*0.5, {vertical}\nkind\n7\n"
+    (row,) = read_tables([saved(tmp_path / "a", f"{head}{body}0, 153470\n4.\n".encode())]).to_dict("records")
+    assert (row["variable"], row["error"], row["latitude"]) == (variable, 2, np.degrees(0.5))
+    np.testing.assert_equal(row["pressure"], pressure)
+
+
+@pytest.mark.parametrize(
+    ("values", "given", "units"),
+    [([5500, 55], {}, ["m", "%"]), ([54000, 0.5], {}, ["m2 s-2", "1"]), ([5500, 1], {"rh": "%"}, ["m", "%"])],
+)
+def test_odb_heights_and_humidities_in_either_centres_units(tmp_path, values, given, units):
+    held = {"varno": [1, 29], "obsvalue": values, "lat": 60.0, "lon": 20.0, "vertco_type": 1, "vertco_reference_1": 5e4}
+    pytest.importorskip("pyodc").encode_odb(pd.DataFrame(held), str(tmp_path / "a"))
+    assert read_tables([tmp_path / "a"], Reading(given))["units"].tolist() == units
