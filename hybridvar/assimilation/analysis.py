@@ -9,9 +9,12 @@ from hybridvar.assimilation.departures import Departures, Forecast, departures_o
 from hybridvar.assimilation.ensemble import EnsembleOutcome, update_ensemble
 from hybridvar.assimilation.incremental import Problem
 from hybridvar.assimilation.scheme import Scheme
+from hybridvar.errors import warn
 from hybridvar.filters.base import CycleContext, EnsembleDepartures
 from hybridvar.filters.rescaling import centred, clip, variance
+from hybridvar.geometry import REFERENCE_PRESSURE
 from hybridvar.observations import Observations, Status
+from hybridvar.observations.bias import BiasControl, Biases
 from hybridvar.variational import Minimum
 
 _GROSS = 3.0  # standard deviations from the analysis
@@ -28,15 +31,14 @@ class Analysis:
     ensemble: EnsembleOutcome
     clipped: dict[str, tuple[Array, Array]]  # count and largest move, by field
     window: Array | None = None  # the analysis at every time, (times, fields, ny, nx)
+    biases: Biases | None = None
 
 
-def ensemble_departures(
-    scheme: Scheme, observations: Observations, departures: Departures, states: Array | None
-) -> EnsembleDepartures:
+def ensemble_departures(scheme: Scheme, departures: Departures, states: Array | None) -> EnsembleDepartures:
     """What the ensemble is told. Under Huber's norm, an outlier has the larger error that it had in the analysis,
     and adaptive inflation sees no gross error, which it would take for a lack of spread."""
     assert departures.members is not None
-    used = np.flatnonzero(departures.status == Status.USED)
+    observations, used = departures.observations, np.flatnonzero(departures.status == Status.USED)
     own, operator, innovation = observations[used], departures.operator[used], departures.innovation[used]
     if scheme.space.vertical.follows_terrain.any():
         own = replace(
@@ -47,7 +49,10 @@ def ensemble_departures(
             own.pressure[own.variable == number] = scheme.space.pressure[scheme.space.fields(variable.name)]
     for part in departures.observer[used].parts if departures.observer.parts else ():
         innovation[part.rows] -= departures.members[used[part.rows]].mean(axis=1)
-        if part.derived.column:  # localised where it is most sensitive
+        if part.derived.placed:
+            scale = REFERENCE_PRESSURE / part.site.surface if part.derived.deepest.sigma else 1
+            own.pressure[part.rows] = part.site.pressure * scale
+        elif part.derived.column:  # localised where it is most sensitive
             strongest = np.abs(operator.weight[part.rows]).argmax(axis=1)
             own.pressure[part.rows] = scheme.space.pressure[operator.fields(scheme.space)[part.rows, strongest]]
     members = departures.members[used]
@@ -60,6 +65,17 @@ def ensemble_departures(
     return EnsembleDepartures(weakened, operator, members, innovation, sound)
 
 
+def _bias_control(scheme: Scheme, forecast: Forecast, used: Observations) -> BiasControl | None:
+    if scheme.bias is None or used.bias_group is None:
+        return None
+    if len(used) and np.all(used.bias_group != "") and not (forecast.biases and len(forecast.biases.groups)):
+        warn(
+            "Every report is corrected for bias, so the biases can drift with the model. Name the types or stations "
+            "that are to stay uncorrected in observations.bias.anchors."
+        )
+    return BiasControl(scheme.bias, forecast.biases or Biases.unknown(1 + len(scheme.bias.predictors)), used)
+
+
 def assimilate(
     scheme: Scheme,
     forecast: Forecast,
@@ -70,13 +86,16 @@ def assimilate(
     """`given` is what the ensemble is told, if not these observations."""
     departures, whole = departures_of(scheme, forecast, observations), forecast.whole
     used, now = np.flatnonzero(departures.status == Status.USED), whole.fields()
+    observations = departures.observations
+    bias = _bias_control(scheme, forecast, observations[used])
 
     states, minimum, members, outcome = None, None, None, EnsembleOutcome(context.inflation)
     if scheme.variational:
-        guess, minimum = Problem(scheme, whole, observations[used], departures.observer[used]).solve()
+        problem = Problem(scheme, whole, observations[used], departures.observer[used], bias)
+        guess, minimum = problem.solve()
         states, parts = np.require(guess.states, requirements="W"), guess.parts
     if forecast.perturbations is not None and (scheme.makes_members or states is None):
-        given = given or ensemble_departures(scheme, observations, departures, states)
+        given = given or ensemble_departures(scheme, departures, states)
         increment, members, outcome = update_ensemble(
             scheme, forecast, given, context, None if states is None else states[now]
         )
@@ -94,6 +113,10 @@ def assimilate(
         residual = observations.value - departures.observer(by_time.reshape(states.shape))
     else:  # from the increment, which keeps more digits
         residual = departures.innovation - departures.operator(by_time.reshape(states.shape) - whole.background)
+    biases = None
+    if bias:  # a filter has no control vector, so there the biases are fitted to what its analysis leaves
+        biases = bias.analysed(guess.control[problem.of_bias] if scheme.variational else bias.fitted(residual[used]))
+        residual -= biases.of(observations) - bias.prior.of(observations)
     return Analysis(
         state,
         members,
@@ -104,6 +127,7 @@ def assimilate(
         outcome,
         clipped,
         by_time if forecast.window else None,
+        biases,
     )
 
 

@@ -1,15 +1,18 @@
 """What an analysis starts from, and how far that is from the observations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hybridvar.arrays import Array
+from hybridvar.assimilation.buddies import buddy_check
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.models.dynamics import Dynamics
 from hybridvar.observations import Observations, Observer, Operator, Status, observer, screen
 from hybridvar.observations.batch import reject
+from hybridvar.observations.bias import Biases
 from hybridvar.observations.quality import standardised
+from hybridvar.observations.thinning import averaged, leaders
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class Forecast:
     perturbations: Array | None  # (K, fields, ny, nx): centred, and already scaled
     mask: Array | None = None
     window: Window | None = None  # without one, every observation counts as valid now
+    biases: Biases | None = None  # of the observations, if they are corrected and an earlier analysis has some
 
     @property
     def whole(self) -> Window:
@@ -49,6 +53,9 @@ class Departures:
     status: Array
     innovation: Array
     members: Array | None  # H(x_b + x′) − H(x_b), (p, K)
+    observations: Observations  # as they are assimilated: less their biases, and with the value and error of an average
+    shift: Array  # what averaging has added to each value
+    sharpening: Array  # and its factor on each error
 
     @property
     def spread(self) -> Array:
@@ -60,10 +67,12 @@ class Departures:
 def departures_of(scheme: Scheme, forecast: Forecast, observations: Observations) -> Departures:
     """d = y − H(x_b), and the status of every observation."""
     whole = forecast.whole
-    observe, status = observer(scheme.observables, observations, whole.background, forecast.mask)
+    if forecast.biases and observations.bias_group is not None:
+        observations = replace(observations, value=observations.value - forecast.biases.of(observations))
+    observe, status = observer(scheme.observables, observations.with_passive(), whole.background, forecast.mask)
     modelled, operator = observe(whole.background), observe.linearised(whole.background)
     members = None if whole.perturbations is None else observe.perturbed(whole.background, whole.perturbations)
-    return checked(scheme, observations, observe, operator, status, modelled, members)
+    return checked(scheme, observations, observe, operator, status, modelled, members, whole.times > 1)
 
 
 def checked(
@@ -74,8 +83,9 @@ def checked(
     status: Array,
     modelled: Array,
     members: Array | None,
+    has_window: bool = False,
 ) -> Departures:
-    """From H(x_b) and the members there."""
+    """From H(x_b) and the members there. `status` is what H made of the observations with the passive ones."""
     share, static = operator.weight**2, scheme.static_variance[operator.fields(scheme.space)]
     variance = np.sum(share * static, axis=1) / np.fmax(share.sum(axis=1), 1e-9)
     for rows in (part.rows for part in observe.parts):
@@ -88,5 +98,23 @@ def checked(
         )
     innovation = np.where(status == Status.USED, observations.value - modelled, np.nan)
     size = standardised(innovation, np.where(observations.error > 0, observations.error, np.nan), variance, members)
-    status = screen(scheme.observables, observations, status, size, scheme.checks)
-    return Departures(observe, operator, status, innovation, members)
+    status = np.where(observations.status == Status.USED, status, observations.status)
+    checks, shift, sharpening = scheme.checks, np.zeros(len(status)), np.ones(len(status))
+    status = screen(scheme.observables, observations, status, size, checks)
+    if checks.thinning and len(rows := np.flatnonzero(status == Status.USED)):
+        leader = leaders(scheme.observables, observations[rows], checks.thinning, has_window)
+        kept = leader == np.arange(len(rows))
+        status[rows[~kept]] = Status.AVERAGED if checks.thinning.averages else Status.THINNED
+        if checks.thinning.averages:
+            mean, error = averaged(leader, innovation[rows], observations.error[rows])
+            shift[rows[kept]] = (mean - innovation[rows])[kept]
+            sharpening[rows[kept]] = (error / observations.error[rows])[kept]
+            observations = replace(
+                observations, value=observations.value + shift, error=observations.error * sharpening
+            )
+            innovation += shift
+    if checks.buddy and len(rows := np.flatnonzero(status == Status.USED)):
+        own = replace(observations[rows], slot=observations.slot[rows] * has_window)
+        given = own, operator[rows], innovation[rows], None if members is None else members[rows]
+        status[rows[buddy_check(scheme, *given, checks.buddy)]] = Status.BUDDY_CHECK
+    return Departures(observe, operator, status, innovation, members, observations, shift, sharpening)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hybridvar.arrays import Array
+from hybridvar.arrays import Array, padded_size
 from hybridvar.assimilation.departures import Window
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.covariance import HybridCovariance, ensemble_covariance
@@ -12,8 +12,9 @@ from hybridvar.covariance.window import Independent, Persistent
 from hybridvar.errors import DivergenceError
 from hybridvar.limits import require_small_control
 from hybridvar.observations import Observations, Observer
+from hybridvar.observations.bias import BiasControl
 from hybridvar.variational import CostFunction, Minimum, cost_function
-from hybridvar.variational.cost import about, misfit
+from hybridvar.variational.cost import about, misfit, with_parameters
 from hybridvar.variational.propagated import Propagated, trajectory
 
 _OUTER_LOOPS = {"adjoint": 2, "operator": 20}  # unless configured; they end sooner once nothing changes
@@ -61,34 +62,51 @@ def carried_by_model(scheme: Scheme, window: Window) -> Propagated:
 class Problem:
     """One analysis with the observations that passed the checks."""
 
-    def __init__(self, scheme: Scheme, window: Window, observations: Observations, observer: Observer) -> None:
+    def __init__(
+        self,
+        scheme: Scheme,
+        window: Window,
+        observations: Observations,
+        observer: Observer,
+        bias: BiasControl | None = None,
+    ) -> None:
+        """With a `bias`, its control values follow those of the state."""
         self.scheme, self.window, self.observations, self.observer = scheme, window, observations, observer
         assert scheme.variational is not None
-        self.method = scheme.variational
+        self.method, self.bias = scheme.variational, bias
         self.control, self.huber = self.method.carry(scheme, window), self.method.huber
-        require_small_control(sum(self.control.sizes))
-        self.background = Guess(np.zeros(sum(self.control.sizes)), window.background, {})
+        require_small_control(size := sum(self.control.sizes))
+        self.of_state, self.of_bias, self._more = (
+            slice(size),
+            slice(size, None),
+            padded_size(bias.size, 64) if bias else 0,
+        )
+        self.background = Guess(np.zeros(size + self._more), window.background, {})
 
     def guess(self, control: Array) -> Guess:
         if isinstance(self.control, Propagated):
-            return Guess(control, np.asarray(trajectory(self.control, control)), {})
-        parts = self.control.increments(control)
+            return Guess(control, np.asarray(trajectory(self.control, control[self.of_state])), {})
+        parts = self.control.increments(control[self.of_state])
         return Guess(control, self.window.background + sum(parts.values()), parts)
 
     def _departures(self, guess: Guess) -> Array:
-        return self.observations.value - self.observer(guess.states)
+        departures = self.observations.value - self.observer(guess.states)
+        return departures - self.bias(guess.control[self.of_bias]) if self.bias else departures
 
     def value(self, guess: Guess) -> float:
         """J with the nonlinear model and operators."""
         return guess.control @ guess.control / 2 + misfit(self._departures(guess) / self.observations.error, self.huber)
 
     def linearised(self, guess: Guess) -> CostFunction:
-        control = replace(self.control, about=guess.control) if isinstance(self.control, Propagated) else self.control
+        control = self.control
+        control = replace(control, about=guess.control[self.of_state]) if isinstance(control, Propagated) else control
         space, operator = self.scheme.space.repeated(self.window.times), self.observer.linearised(guess.states)
         single = self.method.single_precision
         cost = cost_function(
             space, control, operator, self._departures(guess), self.observations.error, self.huber, single
         )
+        if self.bias:
+            cost = with_parameters(cost, self.bias.index, self.bias.weight / self.bias.error[:, None], self._more)
         return cost if guess is self.background else about(cost, guess.control)
 
     def _towards(self, guess: Guess, control: Array) -> Guess:
@@ -103,16 +121,21 @@ class Problem:
                 return moved
         return guess
 
+    def _minimised(self, guess: Guess) -> Minimum:
+        """The term of the biases counts as a part of J_o."""
+        minimum, parts = self.method.minimise(self.linearised(guess), guess.control), len(self.control.sizes)
+        return replace(minimum, terms=np.column_stack([minimum.terms[:, :parts], minimum.terms[:, parts:].sum(axis=1)]))
+
     def solve(self) -> tuple[Guess, Minimum]:
         method, adjoint = self.method, isinstance(self.control, Propagated)
         guess, inner = self.background, []
         if not (adjoint or self.observer.parts):
-            minimum = method.minimise(self.linearised(guess), guess.control)
+            minimum = self._minimised(guess)
             return self.guess(minimum.control), minimum
 
         settled = adjoint or method.outer_loops is not None  # a set number of loops is part of the method
         for _ in range(method.outer_loops or _OUTER_LOOPS["adjoint" if adjoint else "operator"]):
-            inner.append(method.minimise(self.linearised(guess), guess.control))
+            inner.append(self._minimised(guess))
             if not inner[-1].iterations:
                 settled = True
                 break
@@ -121,7 +144,7 @@ class Problem:
                 settled = False
                 break
         terms = np.concatenate([inner[0].terms, *(each.terms[1:] for each in inner[1:])])
-        terms[-1, :-1] = [part @ part / 2 for part in np.split(guess.control, np.cumsum(self.control.sizes)[:-1])]
+        terms[-1, :-1] = [part @ part / 2 for part in np.split(guess.control, np.cumsum(self.control.sizes))[:-1]]
         terms[-1, -1] = self.value(guess) - terms[-1, :-1].sum()
         converged, seconds = settled and inner[-1].converged, sum(each.seconds for each in inner)
         guess = self.guess(guess.control) if guess is self.background else guess

@@ -1,6 +1,6 @@
 """The parts of an analysis that stay the same from one ensemble to the next."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +11,10 @@ from hybridvar.covariance import Covariance, HybridCovariance, Localization, ens
 from hybridvar.filters.base import Filter, Step
 from hybridvar.filters.inflation import InflationRule
 from hybridvar.filters.letkf import Taper
-from hybridvar.geometry import Space
+from hybridvar.geometry import Correlation, Space
 from hybridvar.limits import require_small_control
 from hybridvar.observations import Observables, QualityControl
+from hybridvar.observations.bias import BiasModel
 from hybridvar.variational import CostFunction, Minimum
 
 
@@ -50,6 +51,8 @@ class Scheme:
     makes_members: bool
     inflation: InflationRule
     steps: tuple[Step, ...]  # of rescaling, in their order
+    bias: BiasModel | None = None
+    static_kernels: Sequence[tuple[Correlation, Array]] | None = None  # for the buddy check, if `static` is their sum
 
     @property
     def unit(self) -> Array:

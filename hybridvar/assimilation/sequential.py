@@ -55,7 +55,8 @@ class Sequential:
     def assimilate(self, forecast: Forecast, observations: Observations, covariance: Array) -> Filtered:
         """The observations are checked against the forecast from the start of the window, as for every method."""
         scheme, window, departures = self.scheme, forecast.whole, departures_of(self.scheme, forecast, observations)
-        if self.is_linear and departures.observer.parts:
+        observations, used = departures.observations, np.flatnonzero(departures.status == Status.USED)
+        if self.is_linear and departures.observer[used].parts:
             raise InputError("method kf needs observations of the state's own variables. Use ekf.")
         states, dynamics = window.background.reshape(window.times, *scheme.space.shape).copy(), window.dynamics
         assert dynamics is not None

@@ -13,15 +13,17 @@ from hybridvar.arrays import STATIC, Array, Tensor, pytree
 from hybridvar.blocks.values import states_of
 from hybridvar.errors import InputError, warn
 from hybridvar.geometry import Space
+from hybridvar.io.fields.atmosphere import Atmosphere
 from hybridvar.io.fields.conventions import member_name
 from hybridvar.io.fields.datasets import open_fields
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.members import open_ensemble
 from hybridvar.io.fields.state import Request, read_fields
 from hybridvar.io.names import Names
-from hybridvar.io.observations.locating import Usage, to_observations
+from hybridvar.io.observations.locating import to_observations
 from hybridvar.io.observations.tables import Reading, open_table
 from hybridvar.io.observations.terrain import read_orography
+from hybridvar.io.observations.usage import Usage
 from hybridvar.io.observations.winds import against_fields
 from hybridvar.observations import Observations, Operator, Status, interpolation
 from hybridvar.observations.quality import reject_unusable
@@ -111,8 +113,9 @@ def locate(
     if background is None and own.vertical.follows_terrain.any():
         raise InputError("the levels follow the terrain, so locate needs a background.")
     rows = against_fields([open_table(table, Reading())], Names(own, layout.background))
-    reports = to_observations(rows, layout, Usage(errors or {}, orography=read_orography(layout, None)))[0]
     state = np.full(own.shape, np.nan) if background is None else np.asarray(states_of(own, background, "background"))
+    known = layout if isinstance(space, Fields) else replace(layout, background=layout.state(state))
+    reports = to_observations(rows, Atmosphere(known, read_orography(layout, None)), Usage(errors or {}))[0]
     operator, status = interpolation(own, reports, state, layout.mask)
     reject_unusable(status, reports)
     if len(left := status[status != Status.USED]):

@@ -72,6 +72,7 @@ def single_obs(
     x: Annotated[float | None, typer.Option(help="In the grid's units, in place of --lon.")] = None,
     y: Annotated[float | None, typer.Option(help="In the grid's units, in place of --lat.")] = None,
     pressure: Annotated[str | None, typer.Option(help='With its unit, as in "850 hPa".')] = None,
+    height: Annotated[str | None, typer.Option(help='Above sea level, in place of --pressure, as in "1500 m".')] = None,
     innovation: Annotated[float, typer.Option(help="Observed minus background.")] = 1.0,
     error: Annotated[float, typer.Option(help="The observation's standard deviation.")] = 1.0,
     weights: Annotated[str | None, typer.Option(help="Static weights to compare, as in 1,1/2,1/11.")] = None,
@@ -82,7 +83,7 @@ def single_obs(
 ) -> None:
     """Show the increment from one observation."""
     with reporting():
-        place: dict[str, Any] = {"lat": lat, "lon": lon, "x": x, "y": y, "pressure": pressure}
+        place: dict[str, Any] = {"lat": lat, "lon": lon, "x": x, "y": y, "pressure": pressure, "height": height}
         common = _common(_or_default(output), settings, overwrite, no_report)
         result = hybridvar.single_obs(
             config, variable=variable, innovation=innovation, error=error, weights=weights, **place, **common
@@ -169,12 +170,12 @@ def check(
 @app.command()
 def inspect(
     files: Annotated[
-        list[Path], typer.Argument(metavar="FILE...", help="Fields, one file for each member, or observations.")
+        list[Path], typer.Argument(metavar="FILE...", help="Fields, one file for each member; observations; or both.")
     ],
     time: Annotated[str | None, typer.Option(help="The valid time to show, where there are several.")] = None,
     config: Annotated[bool, typer.Option("--config", help="Print the configuration alone.")] = False,
 ) -> None:
-    """Say what is understood of a file, and print a configuration to start from."""
+    """Say what is understood of files, and print a configuration to start from."""
     with reporting():
         result = hybridvar.inspect(files, time=time)
         if not config:

@@ -26,13 +26,15 @@ from hybridvar.filters.rescaling import variance
 from hybridvar.io.fields.datasets import time_of
 from hybridvar.io.fields.grib_output import write_grib
 from hybridvar.io.observations.formats import format_of
+from hybridvar.io.store.biases import BIASES, stored_biases
 from hybridvar.io.store.checkpoint import stored_inflation
 from hybridvar.io.store.results import Content, publish
 from hybridvar.limits import require_few_members
 
 
 def optional_files(config: Config) -> list[str]:
-    return ["analysis.grib", "members.grib"] * config.grib_output + ["window.nc"] * (config.traits.time != "ignored")
+    files = ["analysis.grib", "members.grib"] * config.grib_output + ["window.nc"] * (config.traits.time != "ignored")
+    return files + [BIASES] * bool(config.observations.bias)
 
 
 def _grib_sources(inputs: Inputs) -> dict[str, list[Path]]:
@@ -74,7 +76,7 @@ def analyse_date(
 
     increment = analysis.state - forecast.background
     totals = field_totals(layout.space.grid.area, forecast.mask, increment, forecast.perturbations, analysis.members)
-    found = summary_of(keys, scheme, totals, reports, analysis) | of_winds(scheme, forecast, increment)
+    found = summary_of(keys, scheme, totals, analysis) | of_winds(scheme, forecast, increment)
     found |= {} if cycle is None else {"memory": stored_inflation(analysis.ensemble.state)}
     seconds = analysis.minimum.seconds if analysis.minimum else 0.0
     hours = np.array([(time - valid) / np.timedelta64(1, "h") for time in date.times if valid is not None])
@@ -82,7 +84,7 @@ def analyse_date(
         layout.state(analysis.state),
         layout.increment(increment),
         None if analysis.members is None else layout.members(analysis.members),
-        feedback_of(date.table, reports, correction, analysis),
+        feedback_of(date, reports, correction, analysis),
         structure,
         record.summary("analysis", keys.method, seconds, found),
         folder,
@@ -94,6 +96,8 @@ def analyse_date(
             f"{name}.nc": getattr(result, name)
             for name in ("analysis", "increment", "members", "feedback", "diagnostics", "window")
         }
+        if analysis.biases and scheme.bias:
+            files[BIASES] = stored_biases(analysis.biases, scheme.bias)
         if keys.grib_output:
             write = partial(write_grib, selected=inputs.select)
             files["analysis.grib"] = partial(

@@ -42,11 +42,11 @@ class CheckResult:
 
 def _run(config: Config, scheme: Scheme, forecast: Forecast, candidates: list[Observations]) -> list[checks.Check]:
     space, rng = scheme.space, np.random.default_rng(0)
-    for observations in candidates:
-        departures = departures_of(scheme, forecast, observations)
+    for candidate in candidates:
+        departures = departures_of(scheme, forecast, candidate)
         if (used := np.flatnonzero(departures.status == Status.USED)).size:
             break
-    operator = departures.operator[used]
+    observations, operator = departures.observations, departures.operator[used]
     operator = Operator(operator.index % forecast.background.size, operator.weight)
     covariance = scheme.covariance(forecast.perturbations)
     found = [checks.operator_adjoint(space, operator, rng)]
@@ -64,7 +64,7 @@ def _run(config: Config, scheme: Scheme, forecast: Forecast, candidates: list[Ob
             names = [n for n in space.names if not (transformed and any(n in (w.u, w.v) for w in space.winds))]
             expected = forecast.perturbations.var(axis=0, ddof=int(scheme.localization.normalization == "K-1"))
         found += [checks.impulse(f"{name} covariance: variance of {n}", space, part, n, expected) for n in names]
-    for each in departures_of(scheme, forecast, candidates[-1]).observer.parts:
+    for each in departures_of(replace(scheme, checks=QualityControl()), forecast, candidates[-1]).observer.parts:
         found += checks.derived_quantity(each, forecast.whole.background, rng)
     problem = Problem(scheme, forecast.whole, observations[used], departures.observer[used])
     cost = replace(problem.linearised(problem.background), huber=None)

@@ -9,7 +9,7 @@ from hybridvar.commands.common.inputs import Inputs, PathLike
 from hybridvar.errors import InputError, concerning
 from hybridvar.filters.base import EnsembleDepartures
 from hybridvar.io.observations.departures import MemberDepartures, member_departures
-from hybridvar.io.observations.locating import Usage
+from hybridvar.io.observations.usage import Usage
 from hybridvar.io.paths import dated, expand
 from hybridvar.observations import Observations, Operator
 

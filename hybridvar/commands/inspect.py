@@ -1,274 +1,67 @@
-"""What is understood of a file, and a configuration to start from."""
+"""What is understood of files, and a configuration to start from."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
-import xarray as xr
 import yaml
 
 from hybridvar.commands.common.inputs import PathLike
 from hybridvar.commands.common.output import command
+from hybridvar.commands.inspecting.fields import of_fields
+from hybridvar.commands.inspecting.reports import of_reports
+from hybridvar.commands.inspecting.together import together
 from hybridvar.config.syntax import Dumper
-from hybridvar.errors import InputError, concerning, warn
-from hybridvar.geometry import Plane, Space
-from hybridvar.io.fields import conventions, wrf
-from hybridvar.io.fields.datasets import by_valid_time, open_fields
-from hybridvar.io.fields.frame import horizontal_dimensions, read_frame
-from hybridvar.io.fields.levels import read_levels
-from hybridvar.io.fields.members import open_ensemble
-from hybridvar.io.fields.quantities import cannot_be_averaged
-from hybridvar.io.fields.slicing import own_meaning, selected
-from hybridvar.io.fields.state import Request, read_fields
-from hybridvar.io.names import DEW_POINT, DIRECTION, PRESSURE, SPEED, TEMPERATURE, U, V, quantity, quantity_of
-from hybridvar.io.observations.cells import typed
+from hybridvar.errors import InputError, concerning
 from hybridvar.io.observations.formats import format_of
-from hybridvar.io.observations.formats.columns import FLAGGED, SOURCE_STATUS
-from hybridvar.io.observations.locating import column_of
-from hybridvar.io.observations.selection import texts_of
-from hybridvar.io.observations.tables import Reading, is_table, joined, open_table
-from hybridvar.io.observations.terrain import find_orography
+from hybridvar.io.observations.tables import is_table
 from hybridvar.io.paths import expand
-from hybridvar.io.times import model_time, show_time
 
 _GUESSES = "# To start from. Every sigma, length and error here is a first guess, which 'hybridvar tune' can fit.\n"
-_GUESSES += "# Errors are in the units of the fields, which are taken to be SI.\n"
-_STATIC, _LOCALIZATION = 5, 15  # grid spacings
-_LEVEL = re.compile(r"lev|depth|height|sigma|layer|^z", re.IGNORECASE)
-_MOST_VARIABLES = 8
-_ERRORS = {TEMPERATURE: 1, DEW_POINT: 2, "specific_humidity": 1e-3, "relative_humidity": 0.1, U: 2, V: 2, SPEED: 2}
-_ERRORS |= {"geopotential": 100, "geopotential_height": 10, PRESSURE: 100, "air_pressure_at_mean_sea_level": 100}
+_GRIDDED = "NetCDF", "GRIB", "Zarr"
 
 
 @dataclass(frozen=True)
 class Inspection:
-    table: pd.DataFrame  # a row for each variable
+    table: pd.DataFrame  # a row for each variable; with both fields and observations, for each kind of report
     configuration: str  # YAML
     summary: dict[str, Any]
 
 
-def _span(values: Any, unit: str = "") -> str:
-    values = np.asarray(values, float)[np.isfinite(np.asarray(values, float))]
-    ends = dict.fromkeys(f"{end:.6g}" for end in ((values.min(), values.max()) if values.size else ()))
-    return f"{' to '.join(ends)} {unit}".strip() if ends else ""
+def _kind(path: Path) -> str:
+    with concerning(path):
+        kind = format_of(path)
+        return f"{kind} table" if kind == "NetCDF" and is_table(path) else kind
 
 
-def _period(times: Sequence[Any]) -> str:
-    return (
-        "none"
-        if not len(times)
-        else show_time(times[0])
-        if len(times) == 1
-        else f"{len(times)}, from {show_time(times[0])} to {show_time(times[-1])}"
-    )
-
-
-def _observations(paths: list[Path], given: list[str]) -> tuple[dict[str, Any], list[dict[str, Any]], dict[str, Any]]:
-    tables = [open_table(path, Reading()) for path in paths]
-    if any("variable" in each.rows or any(map(quantity, each.names)) for each in tables):
-        table = joined(tables)
-    else:
-        warn("No column has the name of a known quantity, so all that hold numbers are shown. See observations.names.")
-        table = joined(
-            tables, lambda name: all(name in own.rows and typed(own.rows[name]).dtype.kind in "fi" for own in tables)
-        )
-    own = pd.DataFrame({name: column_of(table, name) for name in ("value", "error", "pressure")})
-    own["height"] = column_of(table, "height") if "height" in table and table["height"].dtype.kind in "fi" else np.nan
-    own["flagged"] = (texts_of(table, SOURCE_STATUS) == FLAGGED).to_numpy()
-    rows = []
-    errors: dict[str, float] = {}
-    for (name, units), group in own.groupby([table["variable"], texts_of(table, "units")], sort=False):
-        levels = [
-            _span(group["pressure"][group["pressure"] > 0] / 100, "hPa"),
-            _span(group["height"][group["pressure"].isna()], "m"),
-            "surface" * bool(group[["pressure", "height"]].isna().all(axis=1).any()),
-        ]
-        rows.append(
-            {"variable": name, "quantity": quantity(name) or "", "units": units, "count": len(group)}
-            | {"missing": group["value"].isna().sum(), "flagged": group["flagged"].sum()}
-            | {
-                "values": _span(group["value"]),
-                "errors": _span(group["error"]),
-                "levels": ", ".join(filter(None, levels)),
-            }
-        )
-        if group["error"].isna().all() and quantity(name) != DIRECTION:
-            error = _ERRORS.get(quantity(name) or "", group["value"].std() / 10)
-            key = kind if (kind := quantity(name) or "").startswith("geopotential") else name  # converted if need be
-            errors |= {key: float(f"{error:.1g}")} if error > 0 else {}
-    times: Any = np.unique(table["time"].dropna().to_numpy()) if "time" in table else []
-    stations = texts_of(table, "station")
-    facts = {"values": len(table), "stations": stations[stations != ""].nunique(), "times": _period(times)}
-    facts |= {name: _span(column_of(table, name)) for name in ("latitude", "longitude", "x", "y") if name in table}
-    keys = {"files": given} | ({"errors": errors} if errors else {})
-    return facts, rows, {"observations": keys}
-
-
-def _grid(space: Space) -> dict[str, str]:
-    grid, (ny, nx) = space.grid, space.grid.shape
-    kind = (
-        "plain"
-        if grid.earth is None
-        else "projected, taken as flat"
-        if isinstance(grid, Plane)
-        else "latitude-longitude"
-    )
-    kind += ", rotated" * (grid.is_turned and not isinstance(grid, Plane)) + ", periodic in x" * grid.x.periodic
-    facts = {"grid": f"{nx} by {ny} points, {kind}"}
-    if grid.units:
-        facts["spacing"] = f"{grid.spacing[1] * grid.row_scale.mean() / 1e3:.4g} by {grid.spacing[0] / 1e3:.4g} km"
-    if grid.earth:
-        facts |= {"latitude": _span(grid.earth.latitude), "longitude": _span(grid.earth.longitude)}
-    return facts
-
-
-def _candidates(dataset: xr.Dataset) -> tuple[dict[str, str], bool]:
-    """Why each field cannot be analysed with the largest, if it cannot; and whether the grid is a ring."""
-    fields = [
-        str(name) for name in dataset.data_vars if not str(name).startswith(wrf.NATIVE) and dataset[name].size > 2
-    ]
-    if not fields:
-        raise InputError("holds no field.")
-    largest = max(
-        fields,
-        key=lambda name: (
-            len(horizontal_dimensions(dataset[name])),
-            bool(quantity_of(dataset[name])),
-            dataset[name].size,
-        ),
-    )
-    dims = horizontal_dimensions(dataset[largest])
-    ring = len(dims) == 1 and conventions.attribute(dataset[dims[0]], "units") in ("", "1")
-    if ring and not conventions.axis_of(dataset[largest], dims[0]):
-        raise InputError(
-            f"'{largest}' lies along '{dims[0]}', and no grid was found: there are no latitudes and longitudes, and no "
-            "x and y. Interpolate a mesh to a regular grid. For a ring, set input.periodic: true."
-        )
-    frame, reasons = read_frame(dataset, largest, ring, None), {}
-    for name in (name for name in fields if len(horizontal_dimensions(dataset[name])) == len(dims)):
-        try:
-            read_levels(dataset, name, frame)
-            reasons[name] = cannot_be_averaged(dataset[name]) or ""
-        except InputError:
-            reasons[name] = "on other levels" if set(dims) <= set(dataset[name].dims) else "on another grid"
-    if all(reasons.values()):
-        read_levels(dataset, largest, frame)
-    return reasons, ring
-
-
-def _further(dataset: xr.Dataset) -> dict[str, Any]:
-    """The first value along each dimension, such as a month, that all fields have and that is no level of theirs."""
-    fields = [own for own in dataset.data_vars.values() if len(horizontal_dimensions(own)) == 2]
-    select = {
-        str(dim): dataset[dim].values[0].item()
-        if dataset[dim].dtype.kind in "fiu"
-        else str(dataset[dim].values[:1].astype(str)[0])
-        for dim in (fields[0].dims if fields else ())
-        if dim in dataset.coords and dataset.sizes[dim] > 1 and all(dim in own.dims for own in fields)
-        if not (own_meaning(dataset, dim) or "positive" in dataset[dim].attrs or _LEVEL.search(str(dim)))
-    }
-    for dim, value in select.items():
-        warn(f"The fields vary along '{dim}', and are shown at {value}. input.select chooses another value.")
-    return select
-
-
-def _fields(
-    paths: list[Path], given: list[str], time: str | None
-) -> tuple[dict[str, Any], list[dict[str, Any]], dict[str, Any]]:
-    held = by_valid_time(paths)
-    times = [each for each in held if each is not None]
-    if time is not None and model_time(time) not in times:
-        raise InputError(f"nothing is valid at {time}. The times are: {_period(times)}.")
-    middle: Any = times[len(times) // 2] if times else None
-    try:
-        return _at_one_time(paths, given, held, model_time(time) if time else middle)
-    except InputError as error:
-        if time or len(times) < 2:
-            raise
-        found = _at_one_time(paths, given, held, times[0])
-        warn(f"{show_time(middle)} cannot be analysed: {error}")
-        return found
-
-
-def _at_one_time(
-    paths: list[Path], given: list[str], held: dict[Any, list[Any]], now: np.datetime64 | None
-) -> tuple[dict[str, Any], list[dict[str, Any]], dict[str, Any]]:
-    times = [each for each in held if each is not None]
-    sources = next(own for valid, own in held.items() if valid is None or valid == now)
-    with concerning(sources[0]):
-        first = open_fields(sources[0], now)
-        first = selected(first, select := _further(first))
-        single = len(sources) == 1 and first.sizes.get(conventions.member_name(first), 1) == 1
-    ensemble = None if single else open_ensemble(sources, now, partial(open_fields, select=select))
-    with concerning(sources[0]):
-        reasons, ring = _candidates(first.isel({ensemble.dimension: 0}, missing_dims="ignore") if ensemble else first)
-        request = Request([name for name, reason in reasons.items() if not reason], periodic=ring)
-        layout, state, perturbations = read_fields(ensemble, first if single else None, request)
-    space, rows, sigmas = layout.space, [], {}
-    for name, reason in reasons.items():
-        array = layout.background[name]
-        row = {"variable": name, "quantity": quantity_of(array) or "", "units": conventions.attribute(array, "units")}
-        if reason:
-            rows.append(row | {"levels": f"passes through: {reason}", "values": "", "masked_%": None, "spread": None})
-            continue
-        own, fields = space.variable(name), space.fields(name)
-        values = np.ma.masked_array(state[fields], layout.mask is not None and layout.mask[fields])
-        spread = (
-            None
-            if perturbations is None
-            else float(np.sqrt(np.ma.masked_array(perturbations[:, fields].var(axis=0, ddof=1), values.mask).mean()))
-        )
-        kind = "hybrid or sigma" if own.sigma else "of pressure"
-        levels = f"{own.levels} {kind}, {_span(np.array(own.pressure) / 100, 'hPa')}"
-        row |= {"levels": levels if own.pressure else "single", "values": _span(values.compressed())}
-        rows.append(row | {"masked_%": 100 * np.ma.getmaskarray(values).mean(), "spread": spread})
-        if (sigma := float(np.ma.filled(values.std(axis=(1, 2)).mean() / 5, 0)) if spread is None else spread) > 0:
-            sigmas[name] = float(f"{sigma:.2g}")
-
-    facts = {"times": _period(times), **({"shown": show_time(now)} if now and len(times) > 1 else {})}
-    facts |= {"members": str(len(ensemble.labels) if ensemble else 1), **_grid(space)}
-    winds = [
-        f"{wind.u} and {wind.v}" + ", along the grid" * (wind.grid_relative and space.grid.is_turned)
-        for wind in space.winds
-    ]
-    facts |= {"winds": "; ".join(winds) or "none", "orography": find_orography(layout.background) or "none"}
-    known = [name for name in sigmas if quantity_of(layout.background[name]) and name != facts["orography"]]
-
-    def length(cells: int) -> Any:
-        cells = min(cells, max(space.grid.shape) // 3 + 1)
-        return f"{float(f'{cells * max(space.grid.spacing) / 1e3:.2g}'):g} km" if space.grid.units else cells
-
-    files = given if len(held) == 1 or len(paths) == 1 else list(map(str, sources))
-    keys: dict[str, Any] = {"background": files[0]} if single else {"ensemble": files}
-    keys |= ({"time": show_time(now)} if now and len(times) > 1 else {}) | ({"periodic": True} if ring else {})
-    keys |= {"select": select} if select else {}
-    chosen = (known or list(sigmas))[:_MOST_VARIABLES]
-    config: dict[str, Any] = {"method": "3dvar" if single else "hybrid", "input": keys, "observations": {"files": []}}
-    config["static"] = {"variables": {name: {"sigma": sigmas[name], "length": length(_STATIC)} for name in chosen}}
-    return facts, rows, config | ({} if single else {"localization": {"length": length(_LOCALIZATION)}})
+def _sorted_out(given: list[Path], kinds: dict[Path, str], gridded: bool) -> tuple[list[Path], list[str]]:
+    """The files of fields or of observations, and their names. A pattern stays one, unless it matches both."""
+    paths, names = [], []
+    for entry in given:
+        own = [path for path in expand([entry]) if (kinds[path] in _GRIDDED) == gridded]
+        paths += own
+        names += [str(entry)] if own == expand([entry]) else map(str, own)
+    return list(dict.fromkeys(paths)), names
 
 
 def inspect(files: PathLike | Sequence[PathLike], *, time: str | None = None) -> Inspection:
-    """Describe a file of fields or observations, or several that are the members of one ensemble."""
+    """Describe fields, in one file or in one for each member; or observations; or how the two go together."""
     with command() as record:
         given = [Path(each).absolute() for each in (files if isinstance(files, list | tuple) else [files])]  # type: ignore[arg-type]
-        paths, kinds = expand(given), {}
-        for path in paths:
-            with concerning(path):
-                kind = format_of(path)
-                kinds[f"{kind} table" if kind == "NetCDF" and is_table(path) else kind] = path
-        gridded = [kind for kind in kinds if kind in ("NetCDF", "GRIB", "Zarr")]
-        if not kinds or 0 < len(gridded) < len(kinds):
-            raise InputError("give files of fields, or files of observations, but not both at once.")
-        names = list(map(str, given))
-        facts, rows, config = _fields(paths, names, time) if gridded else _observations(paths, names)
+        if not (kinds := {path: _kind(path) for path in expand(given)}):
+            raise InputError("give files of fields, of observations, or of both.")
+        gridded, tables = (_sorted_out(given, kinds, own) for own in (True, False))
+        reports = of_reports(*tables) if tables[0] else None
+        fields = of_fields(*gridded, time, reports.time if reports else None) if gridded[0] else None
+        found = together(fields, reports) if fields and reports else fields or reports
+        assert found is not None
         text = _GUESSES + yaml.dump(
-            config, Dumper=Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None, width=110
+            found.config, Dumper=Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None, width=110
         )
-        content = {"facts": {"format": ", ".join(kinds), **facts}, "variables": rows}
-        return Inspection(pd.DataFrame(rows), text, record.summary("inspection", "", 0.0, content))
+        content: dict[str, Any] = {"facts": {"format": ", ".join(dict.fromkeys(kinds.values())), **found.facts}}
+        content |= (
+            {"variables": fields.rows, "reports": found.rows} if fields and reports else {"variables": found.rows}
+        )
+        return Inspection(pd.DataFrame(found.rows), text, record.summary("inspection", "", 0.0, content))

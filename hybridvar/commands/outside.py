@@ -26,6 +26,7 @@ from hybridvar.io.fields.conventions import member_name
 from hybridvar.io.fields.datasets import by_valid_time
 from hybridvar.io.paths import dated, expand, is_dated
 from hybridvar.io.store import results
+from hybridvar.io.store.biases import BIASES
 from hybridvar.io.store.checkpoint import inflation_from
 from hybridvar.io.store.history import read_run
 from hybridvar.io.times import parse_time, show_time
@@ -160,6 +161,8 @@ class _Cycling:
                 settings["observations.window"] = (
                     config.observations.window or f"{seconds(config.forecast.interval) / 2:g} s"
                 )
+            if config.observations.bias and state.cycle:
+                settings["observations.bias.file"] = str(_place(self.folder, self.times[state.cycle - 1]) / BIASES)
             target = place.with_name(_FIRST) if self.afresh else place
             with (
                 concerning(f"in the cycle at {show_time(time)}"),
@@ -215,6 +218,8 @@ def run_outside(
         for name in ("analysis", "increment", "members")
     }
     written = {"config.yaml": dump(config), "history.nc": history, **{f"{name}.nc": own for name, own in last.items()}}
+    if config.observations.bias:
+        written[BIASES] = (place / BIASES).read_text("utf-8")
     if report:
         from hybridvar.report.outside import outside_page
 

@@ -25,6 +25,7 @@ from hybridvar.factories.experiment import build_experiment
 from hybridvar.filters.rescaling import centred
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.store import results
+from hybridvar.io.store.biases import BIASES, stored_biases
 from hybridvar.io.store.checkpoint import CHECKPOINT, read_checkpoint, save_cycles
 from hybridvar.io.store.history import read_history
 from hybridvar.io.store.locks import claim
@@ -78,7 +79,7 @@ def _cycle(
     saved, minimising, text = time.monotonic(), 0.0, results.located(dump(config), folder)
 
     def save(state: State, done: int) -> int:
-        save_cycles(folder, done, records, experiment.scoring.labels(), state, text)
+        save_cycles(folder, done, records, experiment.scoring.labels(), state, text, experiment.scheme.bias)
         records.clear()
         return state.cycle
 
@@ -137,6 +138,8 @@ def run_experiment(
                 f"{name}.nc": getattr(result, name)
                 for name in ("analysis", "increment", "members", "diagnostics", "window")
             }
+            if state.biases and experiment.scheme.bias:
+                files[BIASES] = stored_biases(state.biases, experiment.scheme.bias)
             if report:
                 from hybridvar.report.cycling import cycling_page
 

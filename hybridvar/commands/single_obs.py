@@ -1,7 +1,7 @@
 """The increment from one observation, which is one column of the covariance, for several weights."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,19 +15,26 @@ from hybridvar.commands.common.forecasts import forecast_of
 from hybridvar.commands.common.inputs import Fields, Inputs
 from hybridvar.commands.common.output import Output, Record, command, output_folder
 from hybridvar.config import Config, Source, dump
-from hybridvar.config.values import number, pascals
+from hybridvar.config.values import metres, number, pascals
 from hybridvar.errors import InputError, concerning, suggest, warn
+from hybridvar.factories.operators import observables_of
 from hybridvar.factories.scheme import build_scheme
+from hybridvar.io.fields.atmosphere import Atmosphere
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.names import Names
-from hybridvar.io.observations.locating import Usage, to_observations
+from hybridvar.io.observations.formats.columns import ALTITUDE
+from hybridvar.io.observations.locating import to_observations
+from hybridvar.io.observations.terrain import read_orography
+from hybridvar.io.observations.usage import Usage
 from hybridvar.io.store.results import publish
-from hybridvar.observations import Observations, Operator, Status, interpolation
+from hybridvar.observations import Observations, Operator, Status, observer
 from hybridvar.variational import cost_function, minimise, observed_variance
 
 _ADVICE = {
     Status.INVALID_POSITION: "needs a position: --lat and --lon, or --x and --y in the grid's units",
-    Status.INVALID_PRESSURE: 'needs a pressure, as in --pressure "850 hPa"',
+    Status.INVALID_PRESSURE: 'needs a pressure, as in --pressure "850 hPa", or a --height that the fields can place',
+    Status.UNKNOWN_VARIABLE: "is of a variable that is analysed only at other heights. Add or leave out --pressure",
+    Status.OPERATOR_FAILED: "has an operator that gives no number there",
     Status.OUTSIDE_DOMAIN: "is outside the grid",
     Status.ABOVE_TOP: "is above the variable's top level",
     Status.BELOW_BOTTOM: "is below the variable's lowest level",
@@ -64,16 +71,35 @@ def _variants(config: Config, weights: str | Sequence[float | str] | None) -> li
     return [config.model_copy(update={"method": "hybrid", "hybrid": hybrid}) for hybrid in hybrids]
 
 
-def _place(layout: Layout, forecast: Forecast, row: dict[str, Any]) -> tuple[Observations, Operator]:
-    if Names(layout.space, layout.background).index(row["variable"], "pressure" in row) < 0:
-        raise InputError(
-            f"'{row['variable']}' is not an analysed variable. {suggest(row['variable'], layout.space.names)}"
+def _place(
+    config: Config, layout: Layout, forecast: Forecast, row: dict[str, Any]
+) -> tuple[Observations, Operator, str]:
+    """With H linearised about the background, and the analysed variable that it is mainly of."""
+    space, observables = layout.space, observables_of(config, layout.space)
+    names = Names(space, layout.background, observables.variables[len(space.names) :], config.observations.names)
+    if max(names.index(row["variable"], aloft) for aloft in (True, False)) < 0:
+        advice = suggest(row["variable"], observables.names)
+        raise InputError(f"'{row['variable']}' is not an analysed variable, and has no operator. {advice}")
+    if config.model:
+        atmosphere = Atmosphere(
+            replace(layout, background=layout.state(forecast.background)), np.zeros(space.grid.shape)
         )
-    observation = to_observations(pd.DataFrame([row]), layout, Usage())[0]
-    operator, status = interpolation(layout.space, observation, forecast.background, forecast.mask)
+    else:
+        atmosphere = Atmosphere(layout, read_orography(layout, config.input.orography if config.input else None))
+    table = pd.DataFrame([row]).rename(columns={"height": ALTITUDE})
+    observation = to_observations(table, atmosphere, Usage(derived=names.derived, names=names.own))[0]
+    observe, status = observer(observables, observation, forecast.background, forecast.mask)
+    operator = observe.linearised(forecast.background)
+    if status[0] == Status.USED and not np.isfinite(observe(forecast.background) + operator.weight.sum()):
+        status[0] = Status.OPERATOR_FAILED
     if status[0] != Status.USED:
         raise InputError(f"the observation {_ADVICE[Status(status[0])]}.")
-    return observation, operator
+    index = observation.variable[0]
+    return (
+        observation,
+        operator,
+        space.names[index] if index < len(space.names) else observe.parts[0].derived.inputs[0].name,
+    )
 
 
 def _respond(
@@ -119,6 +145,7 @@ class Test:
         y: float | None,
         pressure: str | None,
         weights: str | Sequence[float | str] | None,
+        height: str | None = None,
     ) -> "Test":
         if not (np.isfinite(innovation) and 0 < error < np.inf):
             raise InputError("the innovation must be finite, and the error greater than 0.")
@@ -126,13 +153,17 @@ class Test:
             raise InputError("give the position as lat and lon or as x and y, not both.")
         with concerning("pressure"):
             place = {"latitude": lat, "longitude": lon, "x": x, "y": y, "pressure": pressure and pascals(pressure)}
+        if pressure and height:
+            raise InputError("give a pressure or a height, not both.")
+        with concerning("height"):
+            place["height"] = height and metres(height)
         row = {"variable": variable, "error": error} | {key: value for key, value in place.items() if value is not None}
         return cls(config, _variants(config, weights), row, innovation)
 
     def run(
         self, layout: Layout, forecast: Forecast, record: Record, folder: Path | None, report: bool
     ) -> SingleObsResult:
-        observation, operator = _place(layout, forecast, {**self.row, "value": 0.0})
+        observation, operator, shown = _place(self.config, layout, forecast, {**self.row, "value": 0.0})
         responses = [
             _respond(each, layout, forecast, operator, self.innovation, self.row["error"]) for each in self.variants
         ]
@@ -149,7 +180,7 @@ class Test:
                 from hybridvar.report.single_obs import single_obs_page
 
                 fields = layout.space, forecast.mask, forecast.background, increments
-                files["report.html"] = single_obs_page(*fields, observation, summary, dump(self.config))
+                files["report.html"] = single_obs_page(*fields, observation, shown, summary, dump(self.config))
             summary["timing"]["total"] = record.seconds
             publish(folder, files, summary)
         return SingleObsResult(increment, table, summary, folder)
@@ -166,6 +197,7 @@ def single_obs(
     x: float | None = None,
     y: float | None = None,
     pressure: str | None = None,
+    height: str | None = None,
     weights: str | Sequence[float | str] | None = None,
     ensemble: Fields | Sequence[Fields] | None = None,
     background: Fields | None = None,
@@ -181,5 +213,5 @@ def single_obs(
     with command() as record:
         inputs = Inputs.gather(config, settings, ensemble=ensemble, background=background)
         folder = output_folder(inputs, output, overwrite, suffix="-single-obs")
-        test = Test.of(inputs.config, variable, innovation, error, lat, lon, x, y, pressure, weights)
+        test = Test.of(inputs.config, variable, innovation, error, lat, lon, x, y, pressure, weights, height)
         return test.run(*forecast_of(inputs, [variable]), record, folder, report)

@@ -58,10 +58,10 @@ def analyse_streamed(
         started = time.perf_counter()
         sampled = first_pass(scheme, lazy, reports, keys.hybrid.ensemble_scale)
         timing, departures = {"sampling": time.perf_counter() - started}, sampled.departures
-        minimum, controls = minimum_of(scheme, sampled, reports) if scheme.weights else (None, {})
+        minimum, controls = minimum_of(scheme, sampled) if scheme.weights else (None, {})
 
         started = time.perf_counter()
-        given = given_departures(inputs, len(lazy.labels)) or ensemble_departures(scheme, reports, departures, None)
+        given = given_departures(inputs, len(lazy.labels)) or ensemble_departures(scheme, departures, None)
         prior, at_limit = prior_of(scheme, np.zeros(0), given, CycleContext(inflation, seed_of(layout), cycle))
         shared = shared_of(scheme, prior, len(lazy.labels))
         timing["transform"], started = time.perf_counter() - started, time.perf_counter()
@@ -82,11 +82,11 @@ def analyse_streamed(
         outcome = EnsembleOutcome(prior.context.inflation, at_limit and scheme.makes_members, applied)
         analysis = Analysis(np.zeros(0), None, departures, residual, controls, minimum, outcome, clipped)
         by_field[:, 3] = by_field[:, 3] if scheme.makes_members else np.nan
-        found: dict[str, Any] = summary_of(keys, scheme, by_field[:, :4], reports, analysis) | {"streamed": True}
+        found: dict[str, Any] = summary_of(keys, scheme, by_field[:, :4], analysis) | {"streamed": True}
         found |= {} if cycle is None else {"memory": stored_inflation(outcome.state)}
         summary = record.summary("analysis", keys.method, minimum.seconds if minimum else 0.0, found)
         summary["timing"] |= timing
-        feedback = feedback_of(date.table, reports, correction, analysis)
+        feedback = feedback_of(date, reports, correction, analysis)
         files: dict[str, Content | None] = {"config.yaml": dump(keys), "feedback.nc": feedback}
         if report:
             from hybridvar.report.analysis import page_without_maps

@@ -1,15 +1,24 @@
 """The keys under `observations`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, model_validator
 
 from hybridvar.config.twin import Network
-from hybridvar.config.values import Duration, Listed, Positive, Section, number
+from hybridvar.config.values import Duration, Height, Length, Listed, Positive, Section, number
 from hybridvar.errors import InputError
 
-_HUBER = 1.5  # standard deviations
+
+def _true_is(default: float) -> BeforeValidator:
+    return BeforeValidator(lambda value: (default if value else None) if isinstance(value, bool) else value)
+
+
+def _texts(value: Any) -> Any:
+    """A station's name may be a number."""
+    return [
+        str(own) if isinstance(own, int) else own for own in (value if isinstance(value, list | tuple) else [value])
+    ]
 
 
 class QualityControl(Section):
@@ -19,13 +28,45 @@ class QualityControl(Section):
     """In standard deviations of the innovation."""
     duplicates: bool = True
     """Keep one of each set of duplicates."""
+    buddy: Annotated[Positive | None, _true_is(4.0)] = None
+    """The threshold of the [buddy check](observations.md#the-buddy-check), in standard deviations; `true` is 4."""
+    height_difference: Height | None = "500 m"
+    """Reject a pressure that would have to be [moved](observations.md#station-height) further than this."""
+
+
+class Thinning(Section):
+    length: Length
+    """No two reports of one variable and level stay closer than this."""
+    method: Literal["nearest", "average"] = "nearest"
+    """Keep the report that is nearest in time, or give it the mean departure of those around it."""
+    vertical_length: Positive = 0.05
+    """In ln p. Reports further apart than this are on different levels."""
+
+
+class Bias(Section):
+    by: Literal["station", "type"]
+    """Each of these has a bias of its own for each variable."""
+    predictors: Annotated[list[str], Listed] = []
+    """Besides a constant: `log_pressure`, or columns of the table."""
+    anchors: Annotated[list[str], BeforeValidator(_texts)] | None = None
+    """The types, networks and stations that are not corrected. By default the sondes."""
+    memory: Annotated[Positive, Field(ge=1)] | None = None
+    """The most reports that a bias rests on. By default 100 by station, and 10,000 by type."""
+    file: Path | None = None
+    """The `bias.json` of an earlier analysis, to start from."""
+
+    @model_validator(mode="after")
+    def _each_once(self) -> "Bias":
+        if len(set(self.predictors)) < len(self.predictors):
+            raise InputError("predictors: one is listed twice.")
+        return self
 
 
 def _switch(value: Any) -> Any:
     if isinstance(value, dict | QualityControl):
         return value
     on = TypeAdapter(bool).validate_python(value)
-    return {"background": on, "duplicates": on}
+    return {"background": on, "duplicates": on} | ({} if on else {"height_difference": None})
 
 
 def _withhold(value: Any) -> Any:
@@ -34,6 +75,13 @@ def _withhold(value: Any) -> Any:
     if not 0 <= number(value) <= 1:
         raise InputError("give a fraction of the stations from 0 to 1, or a column and value, as in {fold: 0}.")
     return number(value)
+
+
+def _exclude(value: Any) -> Any:
+    rule = value if isinstance(value, dict) else {"station": value}
+    if not all(isinstance(own, str | int | float) for values in rule.values() for own in _texts(values)):
+        raise InputError("give a list of stations, or a column and its values, as in {type: [ship]}.")
+    return value
 
 
 class OperatorChoice(Section):
@@ -64,10 +112,6 @@ def _encoding(name: str) -> str:
     return name
 
 
-def _threshold(value: Any) -> Any:
-    return (_HUBER if value else None) if isinstance(value, bool) else value
-
-
 class Observations(Section):
     files: Annotated[list[Path], Listed] | None = None
     """Files or patterns."""
@@ -78,12 +122,21 @@ class Observations(Section):
     networks: dict[str, Network] = {}
     """For cycling: the [synthetic reports](cycling.md#observing-networks)."""
     errors: dict[str, Positive] = {}
-    """Standard deviations by variable, in the units of the field. They override the files'. Under the names
+    """Standard deviations by variable, in the units of the field. They override the files', and the
+    [defaults](observations.md#default-errors). Under the names
     `geopotential` and `geopotential_height` they are in m² s⁻² and m."""
     error_factors: dict[str, Positive] = {}
     """Multiply the errors of one `type`, or of one network."""
     quality_control: Annotated[QualityControl, BeforeValidator(_switch)] = QualityControl()
-    """`false` turns off both [checks](observations.md#statuses)."""
+    """`false` turns off all of these [checks](observations.md#statuses)."""
+    thinning: Thinning | None = None
+    """[Thin or average](observations.md#thinning-and-averaging) crowded reports."""
+    bias: Bias | None = None
+    """[Variational bias correction](observations.md#bias-correction)."""
+    exclude: Annotated[Any, BeforeValidator(_exclude)] | None = None
+    """Rows not to use: a list of stations, or columns and values as in `{variable: geopotential}`."""
+    lowest_level: bool = False
+    """Compare surface reports with the [lowest level](observations.md#operators), where no field is at 2 or 10 m."""
     withhold: Annotated[Any, BeforeValidator(_withhold)] | None = None
     """Rows to score but not use: `{fold: 0}`, `{station: [A, B]}`, or a fraction of the stations."""
     window: Duration | None = None
@@ -96,5 +149,5 @@ class Observations(Section):
     """Of tables that are not Unicode."""
     operators: dict[str, OperatorChoice] = {}
     """[Nonlinear operators](extending.md#observation-operators) by name."""
-    huber: Annotated[Positive | None, BeforeValidator(_threshold)] = None
+    huber: Annotated[Positive | None, _true_is(1.5)] = None
     """The threshold of [Huber's norm](observations.md#gross-errors); `true` is 1.5."""

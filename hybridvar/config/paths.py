@@ -12,7 +12,7 @@ from hybridvar.io.store.results import ORIGIN
 
 _PATHS = ["output", "input.ensemble", "input.background", "observations.files", "static.file", "model.folder"]
 _PATHS += ["calibration.forecasts", "perturbations.host.ensemble", "model_error.file"]
-_PATHS += ["perturbations.departures", "forecast.folder"]
+_PATHS += ["perturbations.departures", "forecast.folder", "observations.bias.file"]
 _PATHS += [f"{section}.folder" for section in ("static", "model_error", "perturbations", "observations")]
 
 

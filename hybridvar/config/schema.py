@@ -28,7 +28,7 @@ Role = Literal["u", "v", "t", "z", "q", "ps"]
 _CYCLING_ONLY = {"observations.networks", "calibration.cycles", "calibration.leads", "study", "tuning.seeds"}
 _CYCLING_ONLY |= {"static.climatology", "model_error", "kalman"}
 _FILES_ONLY = {f"observations.{key}" for key in ("files", "window", "withhold", "names", "units", "encoding", "reader")}
-_FILES_ONLY |= {"perturbations.departures", "grib_output", "forecast", "streaming"}
+_FILES_ONLY |= {"observations.exclude", "perturbations.departures", "grib_output", "forecast", "streaming"}
 _FILES_ONLY |= {"calibration.times", "calibration.forecasts", "perturbations.host.ensemble", "tuning.times"}
 
 
@@ -189,6 +189,9 @@ class Config(Section):
             raise InputError("solver.precision: single cannot be used with a model's adjoint, oi or Huber's norm.")
         if self.observations.huber and (self.solver.method == "cg" or self.method == "oi"):
             raise InputError("observations.huber makes J non-quadratic, so it needs solver.method: lbfgs, and not oi.")
+        if self.traits.covariance == "kalman" and (self.observations.bias or self.observations.quality_control.buddy):
+            key = "bias" if self.observations.bias else "quality_control.buddy"
+            raise InputError(f"observations.{key} cannot be used with method {self.method}.")
         if self.forecast and self.cycling and (twin := set(self.cycling.changed()) - {"cycles", "spin_up"}):
             raise InputError(f"cycling.{min(twin)} is for a twin experiment, and cannot be used with 'forecast'.")
         given = set(self.changed())

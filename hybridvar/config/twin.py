@@ -87,6 +87,10 @@ class Network(Section):
     when: Literal["spread", "all", "end"] = "spread"
     """With several slots: each site at one of them, at all, or at the last."""
     gross: GrossErrors | None = None
+    bias: dict[str, Number] = {}
+    """By variable: added to every report."""
+    site_bias: dict[str, Positive] = {}
+    """By variable: the standard deviation of a further bias, which each site draws once."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -95,6 +99,8 @@ class Network(Section):
         for key, placement in ("stride", "grid"), ("tracks", "tracks"):
             if key in self.changed() and self.placement != placement:
                 raise InputError(f"'{key}' needs 'placement: {placement}'.")
+        if others := {*self.bias, *self.site_bias} - set(self.errors):
+            raise InputError(f"'{min(others)}' has a bias, but is not among the variables under 'errors'.")
         if self.x[0] >= self.x[1] or self.y[0] >= self.y[1]:
             raise InputError("x and y are [from, to], in ascending fractions of the domain.")
         return self

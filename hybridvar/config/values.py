@@ -86,6 +86,10 @@ def _length(value: object) -> float:
     return _positive(number(value) if _is_number(value) else quantity(value, "m", "300 km"), value)
 
 
+def metres(value: object) -> float:
+    return quantity(value, "m", "500 m")
+
+
 def distance(value: object, grid: Grid) -> float:
     """A length in the grid's measure. Only on a ring may it be a bare number, of grid points."""
     if not _is_number(value):
@@ -137,6 +141,7 @@ Share = Annotated[Number, Field(ge=0, le=1)]
 Whole = Annotated[int, BeforeValidator(_whole), Field(ge=0)]
 Count = Annotated[int, BeforeValidator(_whole), Field(ge=1)]
 Length = Annotated[Any, checked_by(_length)]
+Height = Annotated[Any, checked_by(metres)]
 Pressure = Annotated[Any, checked_by(pascals)]
 Duration = Annotated[Any, checked_by(seconds)]
 Profile = Annotated[Any, checked_by(lambda value: profile(value, np.ones(1)))]

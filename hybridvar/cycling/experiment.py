@@ -21,6 +21,7 @@ from hybridvar.filters.rescaling import centred
 from hybridvar.models import forecast
 from hybridvar.models.dynamics import Dynamics
 from hybridvar.observations import Observations
+from hybridvar.observations.bias import Biases
 from hybridvar.tuning.adaptive import Weight
 
 HUGE = 1e30  # beyond this a forecast has blown up, though it is still finite
@@ -39,6 +40,7 @@ class State:
     weight: Weight | None = None  # if it is adaptive
     covariance: Array | None = None  # of a Kalman filter
     window: Array | None = None  # this cycle's analysis at every slot
+    biases: Biases | None = None
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,7 @@ class Experiment:
         follower: WeightFollower | None = None,
         sequential: Sequential | None = None,
         climate: Array | None = None,
+        biases: Biases | None = None,
     ) -> None:
         """`sequential` is a Kalman filter that makes the analyses, and `climate` a state that is every background."""
         self.scheme, self.twin, self.schedule, self.model, self.members = (
@@ -106,6 +109,7 @@ class Experiment:
             schedule.members,
         )
         self.follower, self.sequential, self._climate, self.slot = follower, sequential, climate, schedule.slot
+        self._biases = biases
         self.leads = np.arange(1, schedule.forecast_cycles + 1)
         self.scoring = Scoring(twin, self.leads)
         self._members = slice(1, 1 + self.members)
@@ -124,9 +128,8 @@ class Experiment:
         states, hosts = (states, None) if self.model.nest is None else (self.model.nest.cut(states), states)
         weight = self.follower.first if self.follower else None
         covariance = self.sequential.first_covariance(self._dynamics(hosts), states[0]) if self.sequential else None
-        return State(
-            0, truth, states, hosts, states[0], InflationState(self.schedule.first_inflation), weight, covariance
-        )
+        inflation = InflationState(self.schedule.first_inflation)
+        return State(0, truth, states, hosts, states[0], inflation, weight, covariance, None, self._biases)
 
     def _dynamics(self, hosts: Array | None) -> Dynamics:
         return Dynamics(None if hosts is None else hosts[0], self.model, self.twin.slots)
@@ -182,7 +185,11 @@ class Experiment:
 
     def analyse(self, state: State, run: _Run, reports: tuple[Observations, Array]) -> tuple[State, CycleRecord]:
         cycle, nest, (observations, group) = state.cycle + 1, self.model.nest, reports
-        prior, hosts, inside = self._prior(run), run.hosts[-1], self.slot < self.twin.slots
+        prior, hosts, inside = (
+            replace(self._prior(run), biases=state.biases),
+            run.hosts[-1],
+            self.slot < self.twin.slots,
+        )
         if hosts is not None:
             nudged = self.twin.nudge(hosts[: self._members.stop], run.truths[-1], cycle)
             hosts = np.concatenate([nudged, hosts[self._chain[:-1]]])
@@ -209,7 +216,7 @@ class Experiment:
             analysis, last = self._to_the_end(cycle, analysis, run), self._forecast(run.states[-1])
 
         chain = run.states[-1][self._chain]
-        record = self.scoring(cycle, run.truths, chain, last, analysis, observations, group) | more
+        record = self.scoring(cycle, run.truths, chain, last, analysis, analysis.departures.observations, group) | more
         members = chain[:0] if analysis.members is None else analysis.members
         states = np.concatenate([analysis.state[None], members, chain[:-1]])
         following = State(
@@ -222,6 +229,7 @@ class Experiment:
             weight,
             covariance,
             analysis.window,
+            analysis.biases,
         )
         seconds = analysis.minimum.seconds if analysis.minimum else 0.0
         return following, CycleRecord(record, prior, chain, seconds, observations, group, analysis.departures)

@@ -12,6 +12,7 @@ from hybridvar.filters.rescaling import centred
 from hybridvar.geometry import Grid
 from hybridvar.models import Model, settled
 from hybridvar.observations import Observables, Observations, Status, observer
+from hybridvar.observations.bias import BiasModel
 from hybridvar.observations.networks import Network, groups, schedule
 
 _APART = 5  # cycles between the climate states whose differences make the first errors
@@ -34,6 +35,7 @@ class Twin:
         assumed_errors: Array,
         seed: int,
         slots: int,
+        bias: BiasModel | None = None,
     ) -> None:
         """`nature` makes the truth. `assumed_errors` are what the analysis is told of each network's variables."""
         if list(nature.space.variables) != list(model.space.variables) or not np.isclose(nature.hours, model.hours):
@@ -42,6 +44,7 @@ class Twin:
             raise InputError("on a ring the truth needs the same number of points as the forecasts.")
         self.model, self.nature, self.observables, self.networks = model, nature, observables, networks
         self._assumed, self.seed, self.slots, self.groups = assumed_errors, seed, slots, groups(networks)
+        self._bias = bias
         self._stencils = {grid: self._stencil(grid) for grid in {own.space.grid for own in (model, model.outermost)}}
         reported = [network.levels(observables, name) for network in networks for name in network.errors]
         self.levels = np.unique([level for levels in reported for level in levels if np.isfinite(level)])
@@ -92,7 +95,13 @@ class Twin:
             replace(self.observables, space=self.nature.space), replace(reports, y=y, x=x), truth
         )
         made = status == Status.USED  # nothing is reported from under the ground or beyond the levels
-        return replace(reports, value=operator(truth) + reports.value, error=self._assumed[group])[made], group[made]
+        reports = replace(reports, value=operator(truth) + reports.value, error=self._assumed[group])
+        if self._bias:
+            types, variables = np.array(self.groups, object)[group].T
+            stations = types + " " + (reports.station // len(self.networks)).astype(str).astype(object)
+            labels, predictors = self._bias.groups(stations, types, variables), self._bias.values(reports.pressure, {})
+            reports = replace(reports, bias_group=labels, predictors=predictors)
+        return reports[made], group[made]
 
     def nudge(self, hosts: Array, truth: Array, cycle: int) -> Array:
         """The host's own assimilation, idealised: its control and members are drawn towards a noisy truth.

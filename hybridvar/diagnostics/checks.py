@@ -64,8 +64,8 @@ def derived_quantity(part: Part, state: Array, rng: np.random.Generator) -> list
     """The Taylor test of its function, and the dot-product test between its tangent and the adjoint in use."""
     derived, values, name = part.derived, part.inputs(state), f"operator {part.derived.name}"
     direction = rng.standard_normal(values.shape) * (values.std(axis=0) + 1e-2 * np.abs(values).mean(axis=0))
-    function = jax.jit(lambda values: jax.vmap(derived.at)(values, part.pressure))
-    slope = np.sum(derived.jacobian(values, part.pressure) * direction, axis=1)
+    function = jax.jit(lambda values: jax.vmap(derived.at)(values, part.site))
+    slope = np.sum(derived.jacobian(values, part.site) * direction, axis=1)
     found = [taylor(name, function, values, direction, slope)]
     with suppress(TypeError):  # a function with only an adjoint of its own has no tangent, and needs none
         tangent = np.asarray(jax.jvp(function, [values], [direction])[1])

@@ -15,10 +15,12 @@ from hybridvar.factories.adaptive import Follower
 from hybridvar.factories.models import build_model, climate
 from hybridvar.factories.operators import observables_of
 from hybridvar.factories.scheme import build_scheme
+from hybridvar.factories.screening import bias_model, first_biases
 from hybridvar.io.names import lookup
-from hybridvar.io.observations.locating import Usage
+from hybridvar.io.observations.usage import Usage
 from hybridvar.limits import require_few_members, require_small_ensemble
 from hybridvar.models.dynamics import require_derivatives
+from hybridvar.observations.bias import LOG_PRESSURE
 from hybridvar.observations.networks import Network, groups
 
 
@@ -53,10 +55,11 @@ def _twin(config: Config) -> Twin:
             "observations.networks: give at least one, as in {all: {placement: grid, errors: {state: 1}}}."
         )
     Usage(keys.errors, keys.error_factors).check(observables.names, keys.networks)
+    if keys.bias and set(keys.bias.predictors) - {LOG_PRESSURE}:
+        raise InputError(f"observations.bias.predictors: synthetic reports have no columns, so only {LOG_PRESSURE}.")
     with concerning("model.truth"):
-        return Twin(
-            model, nature, observables, networks, assumed_errors(keys, groups(networks)), config.cycling.seed, slots
-        )
+        errors = assumed_errors(keys, groups(networks))
+        return Twin(model, nature, observables, networks, errors, config.cycling.seed, slots, bias_model(keys))
 
 
 def _schedule(config: Config) -> Schedule:
@@ -113,4 +116,5 @@ def build_experiment(config: Config, quiet: bool = False) -> Experiment:
         Follower(config, space) if config.method == "hybrid" and config.hybrid.static_weight == "adaptive" else None,
         _sequential(config, scheme) if traits.covariance == "kalman" else None,
         climate(twin.model).mean(axis=0) if config.cycling.background == "climatology" else None,
+        first_biases(config.observations),
     )

@@ -15,7 +15,9 @@ from hybridvar.config.values import pascals
 from hybridvar.errors import InputError, concerning, suggest
 from hybridvar.factories.user_code import checked_arguments, user_function
 from hybridvar.geometry import Space, Variable
-from hybridvar.observations.derived import Derived, Observables, brightness_temperature, wind_speed
+from hybridvar.io.names import held_quantities, quantity
+from hybridvar.observations.derived import Derived, Observables, Site, brightness_temperature, wind_speed
+from hybridvar.observations.weather import weather_operators
 from hybridvar.units import conversion
 
 
@@ -40,8 +42,8 @@ def _brightness_temperature(name: str, space: Space, keys: OperatorChoice) -> De
         arguments = checked_arguments(brightness_temperature, given, ("t", "pressure"))
     scale, offset = conversion(t.units or "K", "K")
 
-    def function(values: Sequence[Tensor], pressure: Tensor) -> Tensor:
-        return brightness_temperature(scale * values[0] + offset, pressure=pressure, **arguments)
+    def function(values: Sequence[Tensor], site: Site) -> Tensor:
+        return brightness_temperature(scale * values[0] + offset, pressure=site.levels, **arguments)
 
     return Derived(name, "K", [t], function, column=True)
 
@@ -55,13 +57,14 @@ def _own(name: str, space: Space, keys: OperatorChoice) -> Derived:
     with concerning("parameters"):
         arguments = checked_arguments(given, keys.parameters, [*names[: len(keys.variables)], "pressure"])
 
-    def function(values: Sequence[Tensor], pressure: Tensor) -> Any:
+    def function(values: Sequence[Tensor], site: Site) -> Any:
+        pressure = site.levels if keys.column else site.pressure
         return given(*values, **arguments, **({"pressure": pressure} if wants_pressure else {}))
 
     derived = Derived(name, keys.units, [space.variable(each) for each in keys.variables], function, keys.column)
-    pressure = np.ones(len(derived.deepest.pressure) if keys.column else ())
+    site = Site(1.0, np.ones(len(derived.deepest.pressure)), 1.0, 0.0, 0.0)
     try:
-        jax.eval_shape(jax.grad(derived.at), np.ones(sum(derived.widths)), pressure)
+        jax.eval_shape(jax.grad(derived.at), np.ones(sum(derived.widths)), site)
     except Exception as error:  # the user's code may raise anything
         cause = f"{type(error).__name__}: {error}".splitlines()[0]
         raise InputError(f"must be a JAX function that gives one number: {cause}") from error
@@ -71,8 +74,17 @@ def _own(name: str, space: Space, keys: OperatorChoice) -> Derived:
 _BUILT_IN = {"wind_speed": _wind_speed, "brightness_temperature": _brightness_temperature}
 
 
+@lru_cache(maxsize=8)
+def _of_the_weather(aloft: tuple[Any, ...], surface: tuple[Any, ...], lowest_level: bool) -> list[Derived]:
+    """Kept, so that each operator is compiled once."""
+    return weather_operators(dict(aloft), dict(surface), lowest_level)
+
+
 def observables_of(config: Config, space: Space) -> Observables:
-    """The speed of each wind needs no entry. Among several, a report with a pressure is of one with levels."""
+    """The user's own, then the built-in ones that they leave room for.
+
+    Among several winds, a report of a speed with a pressure is of one with levels.
+    """
     derived, entries = [], config.observations.operators
     for name, keys in entries.items():
         with concerning(f"observations.operators.{name}"):
@@ -86,4 +98,9 @@ def observables_of(config: Config, space: Space) -> Observables:
             derived.append(_BUILT_IN.get(keys.function, _own)(name, space, keys))
     if "wind_speed" not in (*entries, *space.names):
         derived += [_speed("wind_speed", space.variable(wind.u), space.variable(wind.v)) for wind in space.winds]
+    taken = {(quantity(own.name), own.has_levels) for own in derived}
+    held = (tuple(held_quantities(space, aloft).items()) for aloft in (True, False))
+    for own in _of_the_weather(*held, config.observations.lowest_level):
+        if own.name not in (*entries, *space.names) and (own.quantity, own.has_levels) not in taken:
+            derived.append(own)
     return Observables(space, derived)

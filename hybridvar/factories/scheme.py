@@ -17,11 +17,11 @@ from hybridvar.covariance import (
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.factories.filters import filter_of, inflation_of, steps_of
 from hybridvar.factories.operators import observables_of
-from hybridvar.factories.static import discard, model_error, static_covariance
+from hybridvar.factories.screening import bias_model, checks_of
+from hybridvar.factories.static import discard, model_error, static_covariance, static_kernels
 from hybridvar.factories.unused import warn_of_unused
 from hybridvar.filters.letkf import Taper
 from hybridvar.geometry import HALF_WIDTH, Correlation, Space
-from hybridvar.observations import QualityControl
 from hybridvar.variational import Minimum, minimise
 from hybridvar.variational.linear import conjugate_gradients, direct
 
@@ -111,11 +111,12 @@ def build_scheme(
     drawn = built.cache_info().currsize or (config.cycling and config.cycling.initial_error == "static")
     wanted = "static" in weights or kalman or drawn or (weights and config.static.changed())
     static, variance = built() if wanted else (None, np.zeros(space.shape[0]))
-    keys = config.observations.quality_control
+    checks = checks_of(config.observations, space.grid)
+    kernels = static_kernels(config, space) if checks.buddy and static else None
     scheme = Scheme(
         space,
         observables_of(config, space),
-        QualityControl(keys.threshold if keys.background else None, keys.duplicates),
+        checks,
         _bounds(config, space),
         weights,
         static,
@@ -128,6 +129,8 @@ def build_scheme(
         makes_members,
         inflation_of(config.perturbations),
         steps,
+        bias_model(config.observations),
+        list(kernels.values()) if kernels else None,
     )
     if not quiet:
         warn_of_unused(config, weights, static is not None, filter, has_ensemble)

@@ -9,14 +9,14 @@ from hybridvar.blocks import covariances
 from hybridvar.config import Config
 from hybridvar.config.covariances import Static
 from hybridvar.config.values import distance, profile
-from hybridvar.covariance import Covariance, Statistics, analytic_covariance, draw
+from hybridvar.covariance import Covariance, Statistics, analytic_covariance, draw, vertical_root
 from hybridvar.covariance.berre import berre_covariance
 from hybridvar.covariance.dense import DenseCovariance
 from hybridvar.covariance.function import require_root
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.factories.models import build_model, climate
 from hybridvar.factories.user_code import called, checked_arguments, chosen
-from hybridvar.geometry import Space
+from hybridvar.geometry import Correlation, Space
 from hybridvar.io.store.covariance import read_covariance
 
 # The words of `static.function`. Each takes the space and `static.parameters`.
@@ -46,6 +46,20 @@ def static_statistics(config: Config, space: Space, keys: Static, section: str =
             f"{space.names[0]}: {{sigma: 1.0, length: 300 km}}."
         )
     return statistics
+
+
+def static_kernels(config: Config, space: Space) -> dict[str, tuple[Correlation, Array]] | None:
+    """The static covariance as c(r) f·f′ for each variable, with its modes f (fields, modes); None if it is not so."""
+    keys, kernels = config.static, {}
+    if not keys.variables or keys.balance != "none":
+        return None
+    for name, own in static_statistics(config, space, keys).items():
+        fields = space.indices(name)
+        root = vertical_root(space.vertical.positions[fields], Correlation(keys.vertical_length), 1e-7)
+        modes = np.zeros((space.shape[0], root.shape[1]))
+        modes[fields] = own.sigma[:, None] * root
+        kernels[name] = Correlation(own.length), modes
+    return kernels
 
 
 def _of_function(space: Space, keys: Static) -> tuple[Covariance, Array]:

@@ -10,15 +10,17 @@ from hybridvar.assimilation.departures import Departures, Forecast
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.config import Config, variant
 from hybridvar.config.observations import Observations as ObservationKeys
-from hybridvar.covariance import Covariance, HybridCovariance, ensemble_covariance, vertical_root
+from hybridvar.covariance import Covariance, HybridCovariance, ensemble_covariance
 from hybridvar.factories import parameters as keys
 from hybridvar.factories.parameters import Parameter
 from hybridvar.factories.scheme import build_scheme, weights_of
-from hybridvar.factories.static import static_statistics
+from hybridvar.factories.static import static_kernels
 from hybridvar.geometry import Correlation, Space
 from hybridvar.observations import Observations, Operator, Status
-from hybridvar.tuning.blocks import at_corners, neighbourhoods, projected
+from hybridvar.observations.neighbours import neighbourhoods
+from hybridvar.tuning.blocks import at_corners
 from hybridvar.tuning.innovations import Amplitude, Block, Innovations, Kernel, Matrix, Table
+from hybridvar.variational.cost import projected
 
 LOCAL = 256  # observations in a block, where there are too many to take at once
 _IMAGES = 1e-4  # the correlation half way round a periodic domain, up to which its images are left out
@@ -102,20 +104,14 @@ class Terms:
         return Kernel(correlation.length, stretch, box, correlation.shape)
 
     def _add_static(self) -> None:
-        static, space, upper = self.config.static, self.space, self.upper
-        analytic = static.variables and static.balance == "none" and "static.vertical_length" not in self.names
-        statistics = static_statistics(self.config, space, static) if analytic else {}
-        kernels = [
-            self._kernel(Correlation(own.length), f"static.variables.{n}.length") for n, own in statistics.items()
-        ]
-        if not analytic or None in kernels:
+        space, upper = self.space, self.upper
+        parts = None if "static.vertical_length" in self.names else static_kernels(self.config, space)
+        kernels = [self._kernel(own, f"static.variables.{name}.length") for name, (own, _) in (parts or {}).items()]
+        if not parts or None in kernels:
             self.upper = upper
             return self._add_table("static", "static.", "static.scale")
-        for (name, own), kernel in zip(statistics.items(), filter(None, kernels), strict=True):
-            fields = space.indices(name)
-            root = vertical_root(space.vertical.positions[fields], Correlation(static.vertical_length), 1e-7)
-            modes = np.zeros((space.shape[0], root.shape[1]))
-            modes[fields] = (own.sigma * np.sqrt(self.weights["static"][fields]))[:, None] * root
+        for (name, (_, modes)), kernel in zip(parts.items(), filter(None, kernels), strict=True):
+            modes = np.sqrt(self.weights["static"])[:, None] * modes
 
             def features(rows: _Rows, modes: Array = modes) -> Array:
                 return rows.split @ modes[rows.operator.fields(space)]
@@ -179,6 +175,7 @@ class Terms:
         power = np.zeros((len(error), len(self.names)))
         for name, doubled in self._doubled.items():
             power[:, self.names.index(name)] = sample.errors(doubled) > error
+        error = error * sample.departures.sharpening
         for rows in groups:
             operator = sample.departures.operator[rows]
             corners, split = at_corners(self.space, sample.observations[rows], operator)

@@ -23,6 +23,7 @@ class Variable:
     minimum: float = -np.inf  # a physical bound
     sigma: tuple[float, ...] = ()  # ∂p/∂ps of each level; none for pressure levels
     maximum: float = np.inf
+    quantity: str | None = field(default=None, compare=False)  # its CF standard name; None to go by its name or role
 
     @property
     def levels(self) -> int:

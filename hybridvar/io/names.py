@@ -5,46 +5,66 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
 
+import numpy as np
 import xarray as xr
 
+from hybridvar.arrays import Array
 from hybridvar.errors import InputError
 from hybridvar.geometry import Space, Variable
 from hybridvar.io.fields.conventions import attribute
+from hybridvar.quantities import (
+    DEW_POINT,
+    DIRECTION,
+    GEOPOTENTIAL,
+    HEIGHT,
+    HUMIDITIES,
+    MIXING_RATIO,
+    PRESSURE,
+    RELATIVE,
+    SEA_LEVEL,
+    SI,
+    SPECIFIC,
+    SPEED,
+    TEMPERATURE,
+    VIRTUAL,
+    U,
+    V,
+)
+from hybridvar.units import measures
 
 T = TypeVar("T")
-U, V, SPEED, DIRECTION = "eastward_wind", "northward_wind", "wind_speed", "wind_from_direction"
-TEMPERATURE, DEW_POINT, PRESSURE = "air_temperature", "dew_point_temperature", "surface_air_pressure"
-
-# CF standard names, each with its SI unit and its other names, in lower case and without punctuation.
-QUANTITIES = {
-    TEMPERATURE: ("K", "t ta tt tmp temp temperature tair airtemp tas 2t"),
-    DEW_POINT: ("K", "td d dewpoint dewpointtemperature 2d"),
-    "virtual_temperature": ("K", "tv"),
-    "specific_humidity": ("kg kg-1", "q sh hus huss qv qvapor spfh sphum"),
-    "relative_humidity": ("1", "r rh relh hur hurs"),
-    U: ("m s-1", "u ua uas uwind ugrd 10u xwind windeastward ucomponentofwind"),
-    V: ("m s-1", "v va vas vwind vgrd 10v ywind windnorthward vcomponentofwind"),
-    SPEED: ("m s-1", "speed ff ws wspd"),
-    DIRECTION: ("degree", "direction dd wd wdir winddirection"),
-    "geopotential": ("m2 s-2", "z"),
-    "geopotential_height": ("m", "gh zg height"),
-    PRESSURE: ("Pa", "ps sp psfc pressfc surfacepressure stationpressure"),
-    "air_pressure_at_mean_sea_level": ("Pa", "msl mslp pmsl slp prmsl psl airpressureatsealevel pressurereducedtomsl"),
-    "sea_surface_temperature": ("K", "sst"),
+# The other names of each quantity, in lower case and without punctuation.
+_ALIASES = {
+    TEMPERATURE: "t ta tt tmp temp temperature tair airtemp tas 2t",
+    DEW_POINT: "td d dewpoint dewpointtemperature 2d dpt",
+    VIRTUAL: "tv",
+    SPECIFIC: "q sh hus huss qv qvapor spfh sphum 2sh",
+    MIXING_RATIO: "mixingratio mixr",
+    RELATIVE: "r rh relh hur hurs 2r",
+    U: "u ua uas uwind ugrd 10u xwind windeastward ucomponentofwind",
+    V: "v va vas vwind vgrd 10v ywind windnorthward vcomponentofwind",
+    SPEED: "speed ff ws wspd",
+    DIRECTION: "direction dd wd wdir winddirection",
+    GEOPOTENTIAL: "z",
+    HEIGHT: "gh zg height",
+    PRESSURE: "ps sp psfc pressfc surfacepressure stationpressure",
+    SEA_LEVEL: "msl mslp pmsl slp prmsl psl airpressureatsealevel pressurereducedtomsl"
+    " sealevelpressure meansealevelpressure",
+    "sea_surface_temperature": "sst",
 }
+QUANTITIES = {name: SI.get(name, "K") for name in _ALIASES}  # each CF standard name, with its SI unit
 _LEVEL = re.compile(
     r"_(isobaric\w*|height_?above_?\w*|hybrid|surface|msl|ml|pl)$|(?:at|(?<=[a-z]))_?(2|10)m?$", re.IGNORECASE
 )
-_SCREEN = re.compile(r"(?<!\d)(2|10)m?$|^(2[td]|10[uv]|tas|[uv]as|hu[sr]s)$", re.IGNORECASE)
-AT_A_HEIGHT = {TEMPERATURE, DEW_POINT, "virtual_temperature", "specific_humidity", "relative_humidity"}
-AT_A_HEIGHT |= {U, V, SPEED, DIRECTION}
+_SCREEN = re.compile(r"(?<!\d)(2|10)m?$|^(2([tdr]|sh)|10[uv]|tas|[uv]as|hu[sr]s)$", re.IGNORECASE)
+AT_A_HEIGHT = {TEMPERATURE, VIRTUAL, *HUMIDITIES, U, V, SPEED, DIRECTION}
 
 
 def _bare(name: str) -> str:
     return re.sub(r"[^a-z0-9]", "", name.lower())
 
 
-_KNOWN = {_bare(alias): name for name, (_, others) in QUANTITIES.items() for alias in (name, *others.split())}
+_KNOWN = {_bare(alias): name for name, others in _ALIASES.items() for alias in (name, *others.split())}
 
 
 def quantity(name: str) -> str | None:
@@ -79,6 +99,32 @@ def _near_the_ground(array: xr.DataArray, wanted: str) -> int:
     return int(not attribute(array, "GRIB_typeOfLevel"))
 
 
+def observed_as(array: xr.DataArray, has_levels: bool) -> str:
+    """The quantity of a field, unless it has one level that is not where a station measures."""
+    found = quantity_of(array) or ""
+    return found if has_levels or _near_the_ground(array, found) else ""
+
+
+def _by_role(space: Space) -> dict[str, str]:
+    roles = {name: _KNOWN[role] for role, name in space.roles.items() if role in ("t", "ps")}
+    return roles | {name: own for wind in space.winds for name, own in ((wind.u, U), (wind.v, V))}
+
+
+def held_quantities(space: Space, aloft: bool) -> dict[str, Variable]:
+    """The variables with levels, or those without, whose quantity is known and whose units fit it."""
+    roles, held = _by_role(space), {}
+    for own in sorted(space.variables, key=lambda own: (own.levels, names_the_screen(own.name))):
+        kind = quantity(own.name) if own.quantity is None else own.quantity
+        if aloft or own.quantity != "" or own.name == space.roles.get("ps"):
+            kind = roles.get(own.name) or kind or (SPECIFIC if own.name == space.roles.get("q") else None)
+        if kind not in SI or kind is None or bool(own.pressure) != aloft:
+            continue
+        plain = space.is_logarithmic(own.name) or (not own.units and SI[kind] == "kg kg-1")
+        if plain or measures(own.units, SI[kind]) or kind in (GEOPOTENTIAL, HEIGHT):
+            held[kind] = own
+    return held
+
+
 @dataclass(frozen=True)
 class Names:
     """From an observation's name to an index among the state's variables, and then the derived ones."""
@@ -99,25 +145,26 @@ class Names:
         }
         for preferred in False, True:
             numbered = reversed(list(enumerate(self.derived, len(space.names))))
-            fitting |= {own.name: i for i, own in numbered if not preferred or bool(own.pressure) == aloft}
+            fitting |= {
+                own.name: i for i, own in numbered if bool(own.pressure) == aloft or not (preferred or own.quantity)
+            }
         return lookup(fitting | {own: i for i, own in enumerate(space.names)}, name, -1)
 
     def quantity_at(self, index: int) -> str | None:
         """A variable's role says more than its attributes."""
         space = self.space
         if index >= len(space.names):
-            return quantity(self.derived[index - len(space.names)].name)
-        roles = {name: quantity(role) for role, name in space.roles.items() if role in ("t", "ps")}
-        roles |= {name: own for wind in space.winds for name, own in ((wind.u, U), (wind.v, V))}
+            own = self.derived[index - len(space.names)]
+            return own.quantity or quantity(own.name)
         name = space.names[index]
-        return None if space.is_logarithmic(name) else roles.get(name) or quantity_of(self.fields[name])
+        return None if space.is_logarithmic(name) else _by_role(space).get(name) or quantity_of(self.fields[name])
 
     def _by_quantity(self, name: str, aloft: bool) -> int:
         if (wanted := quantity(name)) is None:
             return -1
-        aloft &= wanted not in (PRESSURE, "air_pressure_at_mean_sea_level") and not names_the_screen(name)
+        aloft &= wanted not in (PRESSURE, SEA_LEVEL) and not names_the_screen(name)
         fits = {}
-        for index, own in enumerate([*self.space.variables, *self.derived]):
+        for index, own in enumerate(self.targets):
             found, derived = self.quantity_at(index) or "", index >= len(self.space.names)
             same = found == wanted or (aloft and found.startswith("geopotential") and wanted.startswith("geopotential"))
             if same and bool(own.pressure) == aloft and (aloft or not wanted.startswith("geopotential")):
@@ -132,8 +179,22 @@ class Names:
             )
         return best[0] if best else -1
 
+    def is_built_in(self, index: int) -> bool:
+        return index >= len(self.space.names) and bool(self.derived[index - len(self.space.names)].quantity)
+
+    @property
+    def targets(self) -> list[Variable]:
+        return [*self.space.variables, *self.derived]
+
+    def quantities(self, indices: Array) -> Array:
+        """Of each; empty if it is not known."""
+        return np.array([*(self.quantity_at(index) or "" for index in range(len(self.targets))), ""], object)[indices]
+
+    def are_built_in(self, indices: Array) -> Array:
+        return np.array([*map(self.is_built_in, range(len(self.targets))), False])[indices]
+
     def has_levels(self, index: int) -> bool:
-        return index >= 0 and bool([*self.space.variables, *self.derived][index].pressure)
+        return index >= 0 and bool(self.targets[index].pressure)
 
     def is_of_the_air(self, name: str) -> bool:
         """Whether a report of this name without a pressure would be of a quantity that is measured in the air."""
@@ -153,7 +214,7 @@ class Names:
         """−1 if nothing fits. A standard name goes by its quantity first, and any other name by its spelling."""
         name = lookup(self.own, name, name)
         named = self._by_name(name, aloft)
-        if named >= 0 and name not in QUANTITIES:
+        if named >= 0 and name not in QUANTITIES and not self.is_built_in(named):
             return named
         if 0 <= named < len(self.space.names) and bool(self.space.variables[named].pressure) == aloft:
             return named

@@ -1,6 +1,6 @@
 """The observations of one analysis, as arrays."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 
 import numpy as np
@@ -28,6 +28,16 @@ class Status(IntEnum):
     DUPLICATE = 14
     OPERATOR_FAILED = 15
     FLAGGED = 16
+    THINNED = 17
+    AVERAGED = 18
+    BUDDY_CHECK = 19
+    EXCLUDED = 20
+    FAR_FROM_GROUND = 21
+    NOT_STREAMED = 22
+
+
+# A row with one of these is not used, but is still compared with the state.
+PASSIVE = Status.OUTSIDE_WINDOW, Status.DUPLICATE, Status.FLAGGED, Status.EXCLUDED, Status.FAR_FROM_GROUND
 
 
 def reject(status: Array, where: Array, reason: Status) -> None:
@@ -50,6 +60,10 @@ class Observations:
     withheld: Array
     status: Array  # `Status`, as far as it is known before the state is
     slot: Array  # which of a window's times it is nearest to
+    late: Array | None = None  # s after the time of its slot; by default 0
+    site: Array | None = None  # (p, 3): the last three of `Site`. By default the ground is at sea level.
+    bias_group: Array | None = None  # a text, shared by the rows with one bias; empty for a row that is not corrected
+    predictors: Array | None = None  # (p, m), of that bias
 
     @classmethod
     def of(cls, variable: Array, value: Array, error: Array, y: Array, x: Array, pressure: Array) -> "Observations":
@@ -61,4 +75,9 @@ class Observations:
         return len(self.value)
 
     def __getitem__(self, rows: Array) -> "Observations":
-        return Observations(*(getattr(self, column.name)[rows] for column in fields(self)))
+        columns = (getattr(self, column.name) for column in fields(self))
+        return Observations(*(own if own is None else own[rows] for own in columns))  # type: ignore[arg-type]
+
+    def with_passive(self) -> "Observations":
+        """As H takes them."""
+        return replace(self, status=np.where(np.isin(self.status, PASSIVE), Status.USED, self.status))

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,18 +41,38 @@ def brightness_temperature(
     return energy / jnp.log1p(1 / (weights @ (1 / jnp.expm1(energy / t))))
 
 
+class Site(NamedTuple):
+    """What an operator may know of the place of each observation. NaN stands for unknown."""
+
+    pressure: Tensor  # Pa, at which its inputs are taken
+    levels: Tensor  # Pa, of the deepest input of a column
+    surface: Tensor  # Pa, at the model's ground
+    ground: Tensor  # m, the height of the model's ground
+    elevation: Tensor  # m, of the station
+
+    def rows(self, chosen: Array) -> "Site":
+        return Site(*(own[chosen] for own in self))
+
+
 @dataclass(frozen=True, eq=False)
 class Derived:
-    """`function` takes one argument for each input, at the observation's place, and the pressure there.
+    """`function` takes a value for each input, at the observation's place, and the `Site` there.
 
-    Each is a number, at the observation's pressure, or with `column` all of that variable's levels.
+    Each value is a number, at the observation's pressure, or with `column` all of that variable's levels.
     """
 
     name: str
     units: str
     inputs: Sequence[Variable]
-    function: Callable[[Sequence[Tensor], Tensor], Tensor]
+    function: Callable[[Sequence[Tensor], Site], Tensor]
     column: bool = False
+    placed: bool = False  # whether the reports of a column have a pressure of their own
+    lowest: bool = False  # whether the inputs are taken on the lowest level above the ground
+    quantity: str | None = None  # its CF standard name, if it is built in
+
+    @property
+    def has_levels(self) -> bool:
+        return bool(self.deepest.pressure) and not self.lowest and (self.placed or not self.column)
 
     @property
     def widths(self) -> list[int]:
@@ -63,29 +83,28 @@ class Derived:
         """The input whose levels give the pressure."""
         return max(self.inputs, key=lambda variable: len(variable.pressure))
 
-    def at(self, values: Tensor, pressure: Tensor) -> Tensor:
+    def at(self, values: Tensor, site: Site) -> Tensor:
         """For one observation, from its inputs in one vector."""
         pieces = jnp.split(values, np.cumsum(self.widths)[:-1].tolist())
         shaped = [
             piece if self.column and own.pressure else piece[0] for piece, own in zip(pieces, self.inputs, strict=True)
         ]
-        return jnp.reshape(self.function(shaped, pressure), ()).astype(values.dtype)
+        return jnp.reshape(self.function(shaped, site), ()).astype(values.dtype)
 
     @cached_property
     def _compiled(self) -> tuple[Any, Any]:
         return jax.jit(jax.vmap(self.at)), jax.jit(jax.vmap(jax.grad(self.at)))
 
-    def _each(self, which: int, values: Array, pressure: Array) -> Array:
+    def _each(self, which: int, values: Array, site: Site) -> Array:
         rows = np.arange(padded_size(len(values), 64)) % len(values)
-        return np.asarray(self._compiled[which](values[rows], pressure[rows]))[: len(values)]
+        return np.asarray(self._compiled[which](values[rows], site.rows(rows % len(site.pressure))))[: len(values)]
 
-    def __call__(self, values: Array, pressure: Array) -> Array:
+    def __call__(self, values: Array, site: Site) -> Array:
         """(…, p, inputs) to (…, p)."""
-        flat = values.reshape(-1, values.shape[-1])
-        return self._each(0, flat, pressure[np.arange(len(flat)) % len(pressure)]).reshape(values.shape[:-1])
+        return self._each(0, values.reshape(-1, values.shape[-1]), site).reshape(values.shape[:-1])
 
-    def jacobian(self, values: Array, pressure: Array) -> Array:
-        return self._each(1, values, pressure)
+    def jacobian(self, values: Array, site: Site) -> Array:
+        return self._each(1, values, site)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +116,10 @@ class Observables:
 
     @cached_property
     def variables(self) -> list[Variable]:
-        more = [Variable(own.name, own.units, () if own.column else own.deepest.pressure) for own in self.derived]
+        more = [
+            Variable(own.name, own.units, own.deepest.pressure * own.has_levels, quantity=own.quantity)
+            for own in self.derived
+        ]
         return [*self.space.variables, *more]
 
     @cached_property

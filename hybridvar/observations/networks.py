@@ -1,7 +1,7 @@
 """Synthetic observing networks. Positions and errors depend on the seed, the network's name and the cycle alone."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -31,6 +31,8 @@ class Network:
         "spread"  # each site at one slot of the window, at every one, or at the last
     )
     gross: tuple[float, float] | None = None  # the share of the values with a gross error, and its size in σ
+    bias: Mapping[str, float] = field(default_factory=dict)
+    site_bias: Mapping[str, float] = field(default_factory=dict)  # the standard deviation of each site's own
 
     def reports_in(self, cycle: int) -> bool:
         return self.first <= cycle <= (self.last or cycle) and (cycle - self.first) % self.every == 0
@@ -69,6 +71,13 @@ class Network:
             noise += (rng.random(size) < self.gross[0]) * self.gross[1] * rng.standard_normal(size)
         return self.errors[name] * noise
 
+    def biases(self, name: str, sites: int, seed: int) -> Array:
+        """Of each site."""
+        if name not in self.site_bias:
+            return np.full(sites, self.bias.get(name, 0.0))
+        own = random_stream(seed, f"biases {self.name} {name}").standard_normal(sites)
+        return self.bias.get(name, 0.0) + self.site_bias[name] * own
+
     def levels(self, observables: Observables, name: str) -> Sequence[float]:
         own = observables.variable(name).pressure
         return (self.pressure or own) if own else [np.nan]
@@ -103,7 +112,8 @@ def schedule(
         for name, error in network.errors.items():
             levels = network.levels(observables, name)
             size = len(site := np.tile(visited, len(levels)))
-            kinds = np.full(size, observables.index(name)), network.noise(name, size, seed, cycle), np.full(size, error)
+            noise = network.noise(name, size, seed, cycle) + network.biases(name, len(y), seed)[site]
+            kinds = np.full(size, observables.index(name)), noise, np.full(size, error)
             codes = site * len(networks) + number, np.full(size, order.index((network.name, name)))
             columns.append([*kinds, y[site], x[site], np.repeat(levels, len(slot)), np.tile(slot, len(levels)), *codes])
     *rows, slot, station, group = map(np.concatenate, zip(*columns, strict=True))

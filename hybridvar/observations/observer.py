@@ -8,10 +8,11 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.geometry import Space
-from hybridvar.observations.batch import Observations, Status
-from hybridvar.observations.derived import Derived, Observables
+from hybridvar.observations.batch import Observations, Status, reject
+from hybridvar.observations.derived import Derived, Observables, Site
 from hybridvar.observations.operator import Operator, ground_pressure, interpolation
 
+_STANDARD = 101325.0  # Pa
 _FEW = 2000  # observations
 _PLACE = "variable", "y", "x", "pressure", "status", "slot"
 
@@ -24,7 +25,7 @@ class Part:
     rows: Array
     index: Array  # (rows, inputs, stencil): the interpolation to each of its inputs
     weight: Array
-    pressure: Array  # (rows,), or (rows, levels) for a column
+    site: Site
 
     def inputs(self, states: Array) -> Array:
         flat = Operator(*(each.reshape(-1, each.shape[-1]) for each in (self.index, self.weight)))(states)
@@ -40,7 +41,7 @@ class Observer:
         """H(x), from (…, fields, ny, nx) to (…, p)."""
         values = self.direct(states)
         for part in self.parts:
-            values[..., part.rows] = part.derived(part.inputs(states), part.pressure)
+            values[..., part.rows] = part.derived(part.inputs(states), part.site)
         return values
 
     def perturbed(self, background: Array, perturbations: Array) -> Array:
@@ -48,8 +49,8 @@ class Observer:
         values = self.direct(perturbations)
         for part in self.parts:
             own = part.inputs(background)
-            moved = part.derived(own + part.inputs(perturbations), part.pressure)
-            values[:, part.rows] = moved - part.derived(own, part.pressure)
+            moved = part.derived(own + part.inputs(perturbations), part.site)
+            values[:, part.rows] = moved - part.derived(own, part.site)
         return values.T
 
     def linearised(self, state: Array) -> Operator:
@@ -59,7 +60,7 @@ class Observer:
         extra = [(0, 0), (0, width - self.direct.index.shape[1])]
         index, weight = np.pad(self.direct.index, extra), np.pad(self.direct.weight, extra)
         for part in self.parts:
-            slopes = part.derived.jacobian(part.inputs(state), part.pressure)
+            slopes = part.derived.jacobian(part.inputs(state), part.site)
             own = part.rows, slice(part.index[0].size)
             index[own] = part.index.reshape(len(part.rows), -1)
             weight[own] = (slopes[:, :, None] * part.weight).reshape(len(part.rows), -1)
@@ -69,36 +70,53 @@ class Observer:
         place = np.full(len(self.direct.index), -1)
         place[rows] = np.arange(len(rows))
         parts = [
-            Part(part.derived, place[part.rows][kept], part.index[kept], part.weight[kept], part.pressure[kept])
+            Part(part.derived, place[part.rows][kept], part.index[kept], part.weight[kept], part.site.rows(kept))
             for part in self.parts
             if (kept := place[part.rows] >= 0).any()
         ]
         return Observer(self.direct[rows], parts)
 
 
+def _site(space: Space, derived: Derived, observations: Observations, state: Array, mask: Array | None) -> Site:
+    count, given = len(observations), observations.site
+    surface, ground, elevation = np.tile([_STANDARD, 0, 0], (count, 1)).T if given is None else given.T
+    analysed, pressure = ground_pressure(space, observations, state, mask), observations.pressure
+    surface, levels = np.where(np.isnan(analysed), surface, analysed), np.zeros((count, 0))
+    if derived.column or derived.lowest:
+        levels = space.vertical.pressure(space.indices(derived.deepest.name)[: len(derived.deepest.pressure)], analysed)
+    if derived.lowest:
+        above = np.where(levels <= surface[:, None], levels, 0).max(axis=1)
+        pressure, levels = np.where(pressure <= 0, pressure, above), levels[:, :0]
+    return Site(pressure, levels, surface, ground, elevation)
+
+
 def _part(
     space: Space, derived: Derived, observations: Observations, state: Array, mask: Array | None
-) -> tuple[Array, Array, Array, Array]:
+) -> tuple[Array, Array, Site, Array]:
     """Each input is interpolated like an observation of its own. A row takes the status of the first that fails."""
-    count, inputs = len(observations), sum(derived.widths)
+    count, inputs, site = len(observations), sum(derived.widths), _site(space, derived, observations, state, mask)
+    own = replace(observations, pressure=site.pressure, status=observations.status.copy(), bias_group=None)
+    if derived.placed:
+        reject(own.status, np.isnan(own.y + own.x), Status.OUTSIDE_DOMAIN)
+        reject(own.status, ~(site.pressure > 0), Status.INVALID_PRESSURE)
+        reject(own.status, site.pressure < site.levels.min(axis=1) * (1 - 1e-6), Status.ABOVE_TOP)
+        reject(own.status, (site.pressure > site.surface) & ("ps" in space.roles), Status.BELOW_GROUND)
     names = [variable.name for variable in derived.inputs]
     variable = np.tile(np.repeat([space.index(name) for name in names], derived.widths), count)
-    each = replace(observations[np.repeat(np.arange(count), inputs)], variable=variable)
+    each = replace(own[np.repeat(np.arange(count), inputs)], variable=variable)
     fields = np.tile(np.concatenate([space.indices(name) for name in names]), count) if derived.column else None
     operator, status = interpolation(space, each, state, mask, fields)
-    status, pressure, levels = status.reshape(count, inputs), observations.pressure, derived.deepest
-    if derived.column:
-        ground = ground_pressure(space, observations, state, mask)
-        pressure = space.vertical.pressure(space.indices(levels.name)[: len(levels.pressure)], ground)
+    status = status.reshape(count, inputs)
     first = status[np.arange(count), np.argmax(status != Status.USED, axis=1)]
-    return operator.index.reshape(count, inputs, -1), operator.weight.reshape(count, inputs, -1), pressure, first
+    return operator.index.reshape(count, inputs, -1), operator.weight.reshape(count, inputs, -1), site, first
 
 
 def observer(
     observables: Observables, observations: Observations, state: Array, mask: Array | None = None
 ) -> tuple[Observer, Array]:
     """H for every row, and its status as far as position decides it."""
-    if len(observations) <= _FEW and mask is None and "ps" not in observables.space.roles:  # the state has no say
+    sited = observations.site is not None and np.any(observations.variable >= len(observables.space.variables))
+    if len(observations) <= _FEW and mask is None and not sited and "ps" not in observables.space.roles:
         places = np.array([getattr(observations, name) for name in _PLACE], float).tobytes()
         found, status = _remembered(observables.space, tuple(observables.derived), len(state), places)
         return found, status.copy()
@@ -107,7 +125,7 @@ def observer(
 
 @lru_cache(maxsize=4)
 def _remembered(space: Space, derived: tuple[Derived, ...], fields: int, places: bytes) -> tuple[Observer, Array]:
-    """Kept, for a network that is the same in every cycle."""
+    """Kept, for a network that is the same in every cycle, and on which the state has no say."""
     variable, y, x, pressure, status, slot = np.frombuffer(places).reshape(len(_PLACE), -1)
     own = replace(
         Observations.of(variable.astype(int), y, y, y, x, pressure), status=status.astype(int), slot=slot.astype(int)
@@ -126,7 +144,7 @@ def _observer(
     (direct, status), parts = interpolation(space, unknown, state, mask), []
     for number, derived in enumerate(observables.derived, count):
         if (rows := np.flatnonzero(observations.variable == number)).size:
-            index, weight, pressure, status[rows] = _part(space, derived, observations[rows], state, mask)
+            index, weight, site, status[rows] = _part(space, derived, observations[rows], state, mask)
             if (kept := status[rows] == Status.USED).any():
-                parts.append(Part(derived, rows[kept], index[kept], weight[kept], pressure[kept]))
+                parts.append(Part(derived, rows[kept], index[kept], weight[kept], site.rows(kept)))
     return Observer(direct, parts), status

@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from hybridvar.arrays import Array, Tensor, namespace
 from hybridvar.errors import warn
 from hybridvar.geometry import Space
 from hybridvar.observations.batch import Observations, Status, reject
 from hybridvar.observations.derived import Observables
+from hybridvar.observations.neighbours import in_units_of, spaced
+from hybridvar.observations.thinning import Thinning
 
 _SAME_STATION = 1000.0  # m: a position rounded to 0.01° moves less than this
 _SAME_PLACE = 0.01  # of a grid spacing, for reports without a name
@@ -19,6 +20,10 @@ _SAME_PLACE = 0.01  # of a grid spacing, for reports without a name
 class QualityControl:
     threshold: float | None = None  # of the background check, in standard deviations of the innovation
     duplicates: bool = False
+    thinning: Thinning | None = None
+    buddy: float | None = (
+        None  # the threshold of the buddy check, in standard deviations of the leave-one-out departure
+    )
 
 
 def reject_unusable(status: Array, observations: Observations) -> None:
@@ -36,7 +41,7 @@ def standardised(innovation: Tensor, error: Tensor, static_variance: Tensor, mem
 def screen(
     observables: Observables, observations: Observations, status: Array, size: Array, checks: QualityControl
 ) -> Array:
-    """The final status of each row. `size` is its `standardised` innovation."""
+    """The status of each row after the checks that take it alone. `size` is its `standardised` innovation."""
     status = status.copy()
     reject_unusable(status, observations)
     for number, name in enumerate(observables.names):
@@ -68,10 +73,11 @@ def _repeated(space: Space, observations: Observations) -> Array:
 
     close = _SAME_PLACE * grid.spacing[1]
     radius = np.where(named, _SAME_STATION if grid.units else close, min(close, _SAME_STATION))
-    places = np.column_stack([grid.cartesian(observations.y, observations.x) / radius[:, None], 2.0 * group])
+    places = in_units_of(grid, observations.y, observations.x, radius, 2.0 * group)[0]
     best = np.lexsort([observations.x, observations.y, observations.value, observations.error, ~observations.withheld])
-    pairs = KDTree(places[best]).query_pairs(1, output_type="ndarray")
+    best = best[np.bincount(group)[group[best]] > 1]
     repeated = np.zeros(len(group), bool)
-    for better, worse in pairs[np.argsort(pairs[:, 0])].tolist():
-        repeated[worse] |= not repeated[better]
-    return repeated[np.argsort(best)]
+    if len(best):
+        repeated[best] = True
+        repeated[best[spaced(places[best], None)]] = False
+    return repeated

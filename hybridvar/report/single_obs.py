@@ -75,11 +75,11 @@ def single_obs_page(
     background: Array,
     increments: Array,
     observation: Observations,
+    observed: str,
     summary: Summary,
     configuration: str,
 ) -> str:
     titles = [_title(row["static_weight"]) for row in summary["single_obs"]]
-    observed = space.names[observation.variable[0]]
     moved = [name for name in space.names if name != observed and increments[:, space.fields(name)].any()]
     background, increments, sections = masked(background, mask), masked(increments, mask), []
     for name, number in ("y", -2), ("x", -1):
@@ -96,4 +96,4 @@ def single_obs_page(
             sections.append(_maps(space, background, increments, observation, name, titles))
             if space.variable(name).levels > 1:
                 sections.append(_cross_sections(space, increments, observation, name, titles))
-    return page(f"One observation of {observed}", summary, sections, configuration)
+    return page(f"One observation of {summary['observation']['variable']}", summary, sections, configuration)

@@ -149,6 +149,7 @@ def summary_tables(summary: Summary) -> list[Table]:
             tables = [
                 Table("File", ["", ""], list(summary["facts"].items())),
                 *_records("Variables", summary["variables"]),
+                *_records("Reports", summary.get("reports", [])),
             ]
         case "tuning":
             tables = _tuning(summary)

@@ -10,7 +10,7 @@ from hybridvar.assimilation.departures import Departures, checked
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.covariance import StaticCovariance
 from hybridvar.covariance.pieces import SampledEnsemble, alpha_pieces, static_pieces
-from hybridvar.errors import InputError
+from hybridvar.errors import InputError, warn
 from hybridvar.filters.base import Prior
 from hybridvar.filters.etkf import GlobalWeights
 from hybridvar.io.fields.lazy import LazyFields
@@ -36,8 +36,12 @@ def first_pass(scheme: Scheme, lazy: LazyFields, reports: Observations, scale: f
     import dask
 
     space, area = scheme.space, np.prod(scheme.space.grid.shape)
-    if np.any(reports.variable >= len(space.variables)):
-        raise InputError("streaming cannot be used with observations of wind speed. Give its components.")
+    if (derived := reports.variable >= len(space.variables)).any():
+        status = reports.status.copy()
+        reject(status, derived, Status.NOT_STREAMED)
+        reports = replace(reports, status=status, variable=np.where(derived, -1, reports.variable))
+        if left := np.sum(status == Status.NOT_STREAMED):
+            warn(f"Streaming cannot apply an operator, so {left} reports that need one are not used.")
     fields = [Field(name, lazy.labels, scale, np.zeros(0, int)) for name in lazy.names]
     ground = np.zeros(space.grid.shape)
     if "ps" in space.roles:  # which places the levels, and is all that H needs of the state
@@ -49,7 +53,7 @@ def first_pass(scheme: Scheme, lazy: LazyFields, reports: Observations, scale: f
             and space.surface_pressure(np.broadcast_to(ground, space.shape)) is None
         ):
             raise InputError(f"the surface pressure '{space.roles['ps']}' has no units. Give it some, such as Pa.")
-    operator, status = interpolation(space, reports, np.broadcast_to(ground, space.shape))
+    operator, status = interpolation(space, reports.with_passive(), np.broadcast_to(ground, space.shape))
 
     index = np.unique(np.append(operator.index[operator.weight != 0], 0))
     parts = np.split(index % area, np.searchsorted(index, area * np.arange(1, len(fields))))
@@ -66,14 +70,14 @@ def first_pass(scheme: Scheme, lazy: LazyFields, reports: Observations, scale: f
     return Sampled(fields, index, samples[:-1], compact, departures)
 
 
-def minimum_of(scheme: Scheme, sampled: Sampled, reports: Observations) -> tuple[Minimum, dict[str, Array]]:
+def minimum_of(scheme: Scheme, sampled: Sampled) -> tuple[Minimum, dict[str, Array]]:
     """With each covariance's part of the control vector."""
     method, localization, departures = scheme.variational, scheme.localization, sampled.departures
     assert method is not None
     ensemble = sampled.index, sampled.perturbations, scheme.space.shape
     covariance = scheme.weighted(SampledEnsemble(localization, *ensemble) if localization else None)
     used = np.flatnonzero(departures.status == Status.USED)
-    given = departures.operator[used], departures.innovation[used], reports.error[used]
+    given = departures.operator[used], departures.innovation[used], departures.observations.error[used]
     cost = cost_function(scheme.space, covariance, *given, method.huber, method.single_precision)
     minimum = method.minimise(cost, np.zeros(covariance.size))
     controls = np.split(minimum.control, np.cumsum(covariance.sizes)[:-1])
@@ -88,6 +92,8 @@ def require_streamable(scheme: Scheme, reason: str) -> None:
         obstacles.append(f"the {scheme.filter.name.upper()}{vertical}. Use the global etkf")
     if "static" in scheme.weights and not isinstance(scheme.static, StaticCovariance):
         obstacles.append("a static covariance that needs the whole state, as static.function does")
+    if scheme.bias:
+        obstacles.append("observations.bias")
     if scheme.variational and scheme.variational.huber and scheme.makes_members:
         obstacles.append("observations.huber and new members. Set perturbations.method: none")
     if obstacles:

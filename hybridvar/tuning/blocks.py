@@ -7,21 +7,9 @@ import jax
 import numpy as np
 
 from hybridvar.arrays import Array, pad_rows, padded_size
-from hybridvar.covariance import Covariance
 from hybridvar.geometry import Space
 from hybridvar.observations import Observations, Operator
 from hybridvar.tuning.innovations import Block, Innovations, Kernel
-from hybridvar.variational.cost import observed_covariance
-
-
-def neighbourhoods(points: Array, size: int) -> list[Array]:
-    """The rows, cut across their widest direction into compact groups of at most `size`. Neighbours stay in order."""
-    groups = -(-len(points) // size)
-    if groups <= 1:
-        return [np.arange(len(points))]
-    order = np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")
-    halves = np.split(order, [len(points) * (groups // 2) // groups])
-    return [half[rows] for half in halves for rows in neighbourhoods(points[half], size)]
 
 
 def at_corners(space: Space, observations: Observations, operator: Operator) -> tuple[Array, Array]:
@@ -32,13 +20,6 @@ def at_corners(space: Space, observations: Observations, operator: Operator) -> 
     places = grid.cartesian(*(each.astype(float) for each in np.unravel_index(points.ravel(), grid.shape)))
     split = operator.weight[:, None, :] * (corner[:, None, :] == np.arange(4)[:, None])
     return places.reshape(len(points), 4, -1), split
-
-
-def projected(space: Space, covariance: Covariance, operator: Operator) -> Array:
-    """H B Hᵀ from the square root that the analysis uses, with one adjoint for each observation."""
-    count = len(operator.index)
-    index, weight = (pad_rows(each, padded_size(count, 64)) for each in (operator.index, operator.weight))
-    return np.asarray(observed_covariance(covariance.at(space.points(index)), weight, covariance.size))[:count, :count]
 
 
 def stack(innovations: Innovations, blocks: Sequence[Block]) -> tuple[Innovations, Block]:

@@ -13,7 +13,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from hybridvar.arrays import STATIC, Array, Tensor, pad_rows, padded_size, pytree
-from hybridvar.covariance import Sampler
+from hybridvar.covariance import Covariance, Sampler
 from hybridvar.covariance.base import split
 from hybridvar.geometry import Points, Space
 from hybridvar.observations import Operator
@@ -146,3 +146,28 @@ def observed_covariance(sampler: Sampler, weight: Tensor, size: int) -> Tensor:
         return jax.lax.map(lambda impulse: forward(adjoint(impulse)[0]), impulses)
     rows = jax.lax.map(lambda impulse: adjoint(impulse)[0], impulses, batch_size=8)
     return rows @ rows.T
+
+
+def projected(space: Space, covariance: Covariance, operator: Operator) -> Array:
+    """H B Hᵀ from the square root that the analysis uses, with one adjoint for each observation."""
+    count = len(operator.index)
+    index, weight = (pad_rows(each, padded_size(count, 64)) for each in (operator.index, operator.weight))
+    return np.asarray(observed_covariance(covariance.at(space.points(index)), weight, covariance.size))[:count, :count]
+
+
+@pytree
+class _Extended:
+    sampler: Sampler
+    index: Tensor
+    first: int = field(metadata=STATIC)
+
+    def __call__(self, control: Tensor) -> Tensor:
+        state = self.sampler(control[: self.first]).reshape(len(self.index), -1)
+        return jnp.hstack([state, control[self.first :][self.index]]).ravel()
+
+
+def with_parameters(cost: CostFunction, index: Array, weight: Array, size: int) -> CostFunction:
+    """With `size` more control values, which R^−½ H takes directly: `weight` times those at `index`, both (p, m)."""
+    index, weight = (pad_rows(own, len(cost.weight)) for own in (index, weight.astype(cost.weight.dtype)))
+    sampler = _Extended(cost.sampler, jnp.asarray(index), sum(cost.sizes))
+    return replace(cost, sampler=sampler, weight=jnp.hstack([cost.weight, weight]), sizes=(*cost.sizes, size))

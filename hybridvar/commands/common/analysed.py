@@ -4,15 +4,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.analysis import Analysis
+from hybridvar.commands.common.reading import Date
+from hybridvar.io.fields.atmosphere import sampled
 from hybridvar.io.fields.datasets import time_of
 from hybridvar.io.fields.layout import Layout
+from hybridvar.io.names import lookup, quantity
 from hybridvar.io.observations.feedback import feedback
-from hybridvar.observations import Observations
+from hybridvar.io.observations.formats.columns import SOURCE
+from hybridvar.observations import Observations, Status
 
 
 @dataclass(frozen=True)
@@ -33,14 +38,39 @@ def seed_of(layout: Layout) -> int:
     return 0 if valid is None else abs(int(valid.astype("datetime64[s]").astype(int)))
 
 
-def feedback_of(table: pd.DataFrame, reports: Observations, correction: Array, analysis: Analysis) -> xr.Dataset:
-    departures = analysis.departures
+def _what_and_where(date: Date, reports: Observations) -> pd.DataFrame:
+    """The table, with the pressure, position and time of every row, whatever its format gave."""
+    table, earth = date.table.drop(columns=SOURCE), date.space.grid.earth
+    found: dict[str, Any] = {"pressure": np.where(reports.pressure > 0, reports.pressure, np.nan)}
+    found["latitude"], found["longitude"] = np.full((2, len(table)), np.nan)
+    if earth and "x" in table:
+        east, north, up = sampled(date.space.grid, np.moveaxis(earth.vectors, -1, 0), reports.y, reports.x).T
+        found["latitude"], found["longitude"] = np.degrees(
+            [np.arctan2(up, np.hypot(east, north)), np.arctan2(north, east)]
+        )
+    for name, values in found.items():
+        given = table[name].to_numpy(float) if name in table else np.full(len(table), np.nan)
+        table[name] = np.where(np.isfinite(values) & ((name == "pressure") | np.isnan(given)), values, given)
+    valid = time_of(date.layout.background)
+    return table if "time" in table else table.assign(time=np.datetime64("NaT", "us") if valid is None else valid)
+
+
+def feedback_of(date: Date, reports: Observations, correction: Array, analysis: Analysis) -> xr.Dataset:
+    """Each row has its own departures, also where it stands for an average."""
+    departures, table = analysis.departures, _what_and_where(date, reports)
+    kinds, spelt = date.names.quantities(reports.variable), table["variable"]
+    named = spelt.map({name: quantity(lookup(date.names.own, name, name)) or "" for name in spelt.unique()})
     columns = {
-        "error_used": (reports.error, "standard deviation of the observation error"),
-        "fg_depar": (departures.innovation, "observed minus background"),
-        "an_depar": (analysis.residual, "observed minus analysis"),
+        "quantity": (np.where(reports.variable < 0, named, kinds).astype(str), "CF standard name of what was compared"),
+        "error_used": (departures.observations.error, "standard deviation of the observation error"),
+        "fg_depar": (departures.innovation - departures.shift, "observed minus background"),
+        "an_depar": (analysis.residual - departures.shift, "observed minus analysis"),
         "spread": (departures.spread, "standard deviation of the scaled forecast ensemble"),
     }
     if correction.any():
         columns["height_correction"] = correction, "added to the observation, for the height of its station"
+    if np.any(departures.status == Status.AVERAGED):
+        columns["averaging"] = departures.shift, "added to the observation, so that it stands for an average"
+    if analysis.biases:
+        columns["bias"] = analysis.biases.of(reports), "as analysed, and taken from the observation in an_depar"
     return feedback(table, departures.status, columns)

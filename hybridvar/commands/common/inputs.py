@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,7 @@ from hybridvar.io.times import model_time
 
 PathLike = str | os.PathLike[str]
 Fields = PathLike | xr.Dataset | xr.DataArray
-Table = PathLike | pd.DataFrame | xr.Dataset
+Table: TypeAlias = PathLike | pd.DataFrame | xr.Dataset
 
 NO_SPREAD = "The members are identical, so the ensemble has no spread and adds nothing to the analysis."
 _KEYS = {
@@ -127,6 +127,7 @@ class Inputs:
         named += [host and host.ensemble, *((calibration and calibration.forecasts) or ())]
         named += [config.static.file, config.static.file and config.static.file / STATIC]
         named += [config.perturbations.departures, config.model_error and config.model_error.file]
+        named += [config.observations.bias and config.observations.bias.file]
         found = [self.source] if self.source and not is_generated(self.source) else []
         for path in (path for entry in named for path in _listed(entry)):
             for time in times if times and is_dated(path) else [self.time]:

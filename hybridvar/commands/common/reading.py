@@ -11,17 +11,20 @@ from hybridvar.assimilation.departures import Forecast, Window
 from hybridvar.commands.common.inputs import Inputs
 from hybridvar.config import variant
 from hybridvar.config.observations import Observations as ObservationKeys
-from hybridvar.config.values import seconds
+from hybridvar.config.values import metres, seconds
 from hybridvar.errors import InputError, concerning, suggest, warn
 from hybridvar.factories.operators import observables_of
+from hybridvar.factories.screening import bias_model, first_biases
 from hybridvar.geometry import Space
+from hybridvar.io.fields.atmosphere import Atmosphere
 from hybridvar.io.fields.datasets import by_valid_time
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.members import conform
 from hybridvar.io.names import QUANTITIES, Names, lookup, quantity
-from hybridvar.io.observations.locating import Usage, to_observations
+from hybridvar.io.observations.locating import to_observations
 from hybridvar.io.observations.tables import Table
 from hybridvar.io.observations.terrain import read_orography
+from hybridvar.io.observations.usage import Usage
 from hybridvar.io.observations.winds import against_fields
 from hybridvar.io.times import model_time, show_time
 from hybridvar.observations import Observables, Observations
@@ -37,8 +40,9 @@ class Date:
     forecast: Forecast
     table: pd.DataFrame
     observables: Observables
+    names: Names
     times: Sequence[np.datetime64]  # of the window, if there is one
-    orography: Array | None
+    atmosphere: Atmosphere
     in_series: bool
 
     @property
@@ -50,19 +54,21 @@ class Date:
 
     def corrected(self, keys: ObservationKeys) -> tuple[Observations, Array]:
         """With the correction that each has had for the height of its station."""
-        derived, window = self.observables.variables[len(self.space.names) :], keys.window and seconds(keys.window)
+        limit = keys.quality_control.height_difference
         usage = Usage(
             keys.errors,
             keys.error_factors,
             keys.withhold,
-            window,
-            derived,
+            seconds(keys.window) if keys.window else None,
+            self.names.derived,
             self.times,
             keys.names,
-            self.orography,
             self.in_series,
+            {"station": keys.exclude} if keys.exclude and not isinstance(keys.exclude, dict) else keys.exclude,
+            None if limit is None else metres(limit),
+            bias_model(keys),
         )
-        return to_observations(self.table, self.layout, usage)
+        return to_observations(self.table, self.atmosphere, usage)
 
 
 def _times(inputs: Inputs) -> list[np.datetime64]:
@@ -139,7 +145,8 @@ def date_of(
             advice = suggest(target, [*observables.names, *QUANTITIES])
             raise InputError(f"observations.names.{name}: '{target}' is neither analysed nor a standard name. {advice}")
     orography = read_orography(layout, inputs.config.input.orography if inputs.config.input else None)
-    return Date(layout, forecast, against_fields(tables, names), observables, times, orography, inputs.in_series)
+    forecast, table = replace(forecast, biases=first_biases(keys)), against_fields(tables, names)
+    return Date(layout, forecast, table, observables, names, times, Atmosphere(layout, orography), inputs.in_series)
 
 
 def read_date(inputs: Inputs) -> Date:

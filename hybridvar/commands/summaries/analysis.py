@@ -57,9 +57,8 @@ def clipping(scheme: Scheme, analysis: Analysis) -> dict[str, dict[str, float]]:
     return found
 
 
-def summary_of(
-    config: Config, scheme: Scheme, totals: Array, observations: Observations, analysis: Analysis
-) -> dict[str, Any]:
+def summary_of(config: Config, scheme: Scheme, totals: Array, analysis: Analysis) -> dict[str, Any]:
+    observations = analysis.departures.observations
     space, status, minimum = scheme.space, analysis.departures.status, analysis.minimum
     counts = np.bincount(status, minlength=len(Status))
     found: dict[str, Any] = {

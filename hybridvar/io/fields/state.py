@@ -18,7 +18,7 @@ from hybridvar.io.fields.levels import Levels, read_levels
 from hybridvar.io.fields.members import Ensemble
 from hybridvar.io.fields.missing import is_missing, warn_of_fills
 from hybridvar.io.fields.quantities import cannot_be_averaged, physical_bounds, typical
-from hybridvar.io.names import quantity, quantity_of
+from hybridvar.io.names import observed_as, quantity, quantity_of
 
 
 @dataclass(frozen=True)
@@ -145,9 +145,8 @@ def _space(template: xr.Dataset, frame: Frame, levels: Mapping[str, Levels], req
         if kind := cannot_be_averaged(array):
             raise InputError(f"'{name}' is {kind}, which cannot be averaged, and so cannot be analysed. Leave it out.")
         lowest, highest = (0.0, np.inf) if name == request.roles.get("q") else physical_bounds(array)
-        variables.append(
-            Variable(name, conventions.attribute(array, "units"), own.pressure, lowest, own.sigma, highest)
-        )
+        units, kind = conventions.attribute(array, "units"), observed_as(array, bool(own.pressure))
+        variables.append(Variable(name, units, own.pressure, lowest, own.sigma, highest, kind))
     winds = []
     for u, v in conventions.wind_pairs(template, request.roles).items():
         if u in names or v in names:

@@ -100,3 +100,14 @@ def typed(column: pd.Series) -> pd.Series:
 
 def is_fill(values: Array) -> Array:
     return np.isin(np.round(values, 3), _FILL_VALUES)
+
+
+def column_of(table: pd.DataFrame, name: str) -> Array:
+    """Numbers, with NaN for fill values and for a column that is not there."""
+    if name not in table:
+        return np.full(len(table), np.nan)
+    values = table[name].to_numpy(float, copy=True)
+    if name not in ("x", "y"):
+        values[is_fill(values)] = np.nan
+    values[~(np.abs(values) < 1e19)] = np.nan
+    return values

@@ -14,7 +14,7 @@ from hybridvar.io.observations.formats import format_of
 from hybridvar.io.observations.formats.columns import SOURCE_STATUS
 from hybridvar.io.observations.formats.dart import read_sequence
 from hybridvar.io.observations.formats.odb import read_odb
-from hybridvar.io.observations.locating import Usage
+from hybridvar.io.observations.usage import Usage
 
 _IDENTITY = ["variable", "station", "type", "time", "latitude", "longitude", "level", "value"]
 

@@ -11,6 +11,7 @@ from hybridvar.arrays import Array
 from hybridvar.errors import InputError, suggest, warn
 from hybridvar.io.fields.datasets import time_of
 from hybridvar.io.fields.layout import Layout
+from hybridvar.io.observations.formats.columns import SOURCE
 from hybridvar.observations import Observations
 
 _FAR_IN_TIME = 3 * 3600  # s
@@ -35,29 +36,40 @@ def sites(observations: Observations) -> Array:
     return np.argsort(np.argsort(first))[code.ravel()][np.argsort(order)]
 
 
-def withheld(table: pd.DataFrame, rule: Any, y: Array, x: Array) -> Array:
-    if rule is None or table.empty:
+def _bare(texts: pd.Series) -> pd.Series:
+    """The station 01001 may be given as the number 1001."""
+    codes, own = pd.factorize(texts.astype(str))
+    return pd.Series(own.str.replace(r"^0+(?=\d+$)", "", regex=True).take(codes))
+
+
+def matching(table: pd.DataFrame, rule: Mapping[str, Any] | None, key: str) -> Array:
+    """The rows that have one of the listed values in each of the listed columns."""
+    if not rule or table.empty:
         return np.zeros(len(table), bool)
-    if isinstance(rule, Mapping):
-        chosen = np.ones(len(table), bool)
-        for name, wanted in rule.items():
-            columns = {str(column).lower(): column for column in table.columns}
-            if str(name).lower() not in columns:
-                raise InputError(f"observations.withhold: there is no column '{name}'. {suggest(name, table.columns)}")
-            column, values = table[columns[str(name).lower()]], pd.Series(np.atleast_1d(np.array(wanted, object)))
-            numeric = pd.api.types.is_numeric_dtype(column)
-            matches = column.isin(pd.to_numeric(values, errors="coerce").dropna()) if numeric else None
-            chosen &= (column.astype(str).isin(values.astype(str)) if matches is None else matches).to_numpy()
-    else:
-        stations = texts_of(table, "station")
-        places = (
-            pd.Series(np.round(y, 3), table.index).astype(str)
-            + " "
-            + pd.Series(np.round(x, 3), table.index).astype(str)
-        )
-        codes, keys = pd.factorize(stations.where(stations != "", places.fillna("")))
-        chosen = in_fraction(keys, rule)[codes]
-    if rule and not chosen.any():
+    chosen, columns = np.ones(len(table), bool), {str(column).lower(): column for column in table.columns}
+    for name, wanted in rule.items():
+        if str(name).lower() not in columns:
+            shown = [own for own in table.columns if own != SOURCE]
+            raise InputError(f"observations.{key}: there is no column '{name}'. {suggest(name, shown)}")
+        column, values = table[columns[str(name).lower()]], pd.Series(np.atleast_1d(np.array(wanted, object)))
+        if pd.api.types.is_numeric_dtype(column):
+            chosen &= column.isin(pd.to_numeric(values, errors="coerce").dropna()).to_numpy()
+        else:
+            chosen &= _bare(column).isin(_bare(values)).to_numpy()
+    if not chosen.any():
+        warn(f"observations.{key} matches no observation.")
+    return chosen
+
+
+def withheld(table: pd.DataFrame, rule: Any, y: Array, x: Array) -> Array:
+    if not rule or table.empty or isinstance(rule, Mapping):
+        return matching(table, rule or None, "withhold")
+    stations = texts_of(table, "station")
+    places = (
+        pd.Series(np.round(y, 3), table.index).astype(str) + " " + pd.Series(np.round(x, 3), table.index).astype(str)
+    )
+    codes, keys = pd.factorize(stations.where(stations != "", places.fillna("")))
+    if not (chosen := in_fraction(keys, rule)[codes]).any():
         warn("observations.withhold matches no observation.")
     return chosen
 
@@ -86,6 +98,15 @@ def slots(table: pd.DataFrame, layout: Layout, times: Sequence[np.datetime64]) -
     own, held = ((np.asarray(each, "datetime64[us]") - times[0]) / np.timedelta64(1, "s") for each in (stamps, times))
     edges = np.convolve([2 * held[0] - held[1], *held, 2 * held[-1] - held[-2]], [0.5, 0.5], "valid")
     return np.searchsorted(edges[1:-1], own), (own < edges[0]) | (own > edges[-1])
+
+
+def lateness(table: pd.DataFrame, layout: Layout, times: Sequence[np.datetime64], slot: Array) -> Array:
+    """In s after the time of each row's slot. If the fields have no time, the reports' median stands in."""
+    if "time" not in table or table["time"].isna().all():
+        return np.zeros(len(table))
+    valid = np.array(times)[slot] if times else time_of(layout.background)
+    late = table["time"].to_numpy() - (table["time"].median().to_datetime64() if valid is None else valid)
+    return np.nan_to_num(late / np.timedelta64(1, "s"))
 
 
 def time_codes(table: pd.DataFrame, layout: Layout) -> Array:

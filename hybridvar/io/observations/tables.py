@@ -16,6 +16,7 @@ from hybridvar.io.observations import cells
 from hybridvar.io.observations.clock import with_time
 from hybridvar.io.observations.csv import read_cells
 from hybridvar.io.observations.formats import FORMATS, format_of
+from hybridvar.io.observations.formats.columns import SOURCE
 from hybridvar.io.observations.formats.packed import sheet_as_text, unpacked
 from hybridvar.io.observations.headings import (
     NUMBERS,
@@ -209,7 +210,10 @@ def joined(
         if key.lower() not in known:
             warn(f"observations.units: no column or variable is called '{key}'. {suggest(key, sorted(known))}")
     empty = Table.of("", pd.DataFrame(columns=["variable", "value"]), Notation(), {})
-    table = pd.concat([each.long(is_variable) for each in tables or [empty]], ignore_index=True)
+    table = pd.concat(
+        [each.long(is_variable).assign(**{SOURCE: number}) for number, each in enumerate(tables or [empty])],
+        ignore_index=True,
+    )
     for name in table.columns:
         table[name] = cells.text(table[name]) if name in TEXTS else cells.typed(table[name])
     return table

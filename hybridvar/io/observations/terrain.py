@@ -1,16 +1,22 @@
-"""Surface reports, moved from the height of their station to that of the model's ground."""
+"""The model's ground, and how far from it the stations are."""
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning, suggest, warn
+from hybridvar.io.fields.atmosphere import Atmosphere
 from hybridvar.io.fields.conventions import attribute
 from hybridvar.io.fields.layout import Layout
-from hybridvar.io.names import PRESSURE, TEMPERATURE
-from hybridvar.units import DRY_AIR, GRAVITY, conversion, geopotential_scale
+from hybridvar.io.names import Names
+from hybridvar.io.observations.cells import column_of
+from hybridvar.io.observations.formats.columns import NO_PRESSURE
+from hybridvar.observations import Observations, air
+from hybridvar.quantities import HEIGHT, PRESSURE, SEA_LEVEL, TEMPERATURE
+from hybridvar.units import GRAVITY, conversion, geopotential_scale, standard_pressure
 
-_LAPSE_RATE, _SEA_LEVEL = 0.0065, 288.15  # of the standard atmosphere: K/m and K
+_HIGH = 500.0  # m: a station above this is seldom near the model's ground
 _STANDARD_NAMES = {"surface_altitude", "surface_geopotential"}
 _NAMES = {"orog", "orography", "oro", "hsurf", "terrain", "topo", "topography", "hgt_m", "geopotential_height_surface"}
 
@@ -51,11 +57,78 @@ def read_orography(layout: Layout, name: str | None) -> Array | None:
     return np.where(np.abs(values) < 1e5, values, np.nan)
 
 
-def height_correction(quantity: str | None, units: str, value: Array, station: Array, ground: Array) -> Array:
-    """What to add to values in these units, in the standard atmosphere; 0 where a height is not known."""
-    if quantity == TEMPERATURE:
-        return np.nan_to_num(_LAPSE_RATE * (station - ground) * conversion("K", units or "K")[0])
-    if quantity == PRESSURE:
-        own, other = (_SEA_LEVEL - _LAPSE_RATE * np.clip(height, -500, 9000) for height in (station, ground))
-        return np.nan_to_num(value * ((other / own) ** (GRAVITY / DRY_AIR / _LAPSE_RATE) - 1))
-    return np.zeros(len(value))
+def elevation_of(table: pd.DataFrame, has_orography: bool) -> Array:
+    if "elevation" in table and not pd.api.types.is_numeric_dtype(table["elevation"]):
+        if has_orography:
+            warn("The column 'elevation' is not all numbers, so no report is corrected for the height of its station.")
+        return np.full(len(table), np.nan)
+    station = column_of(table, "elevation")
+    return np.where(
+        (station < -500) | (station > 8900), np.nan, station
+    )  # no ground is there, so it stands for unknown
+
+
+def needed_ground(atmosphere: Atmosphere, ground: Array, what: str) -> Array:
+    """The height of the model's ground for reports that cannot do without it, which are `what`."""
+    if not len(ground) or np.isfinite(ground).any() or atmosphere.has_orography:
+        return ground
+    if atmosphere.seems_flat:
+        warn(
+            f"The fields have no orography, so for {what} the ground is taken to be at sea level. Add one if it is not."
+        )
+        return np.zeros(len(ground))
+    warn(f"The fields have no orography, so {what} are not used. Add one, or name it as input.orography.")
+    return ground
+
+
+def _counts_from_the_ground(names: Names) -> bool:
+    """Whether the built-in operators start from the pressure at the ground, and not from that at sea level."""
+    return "ps" in names.space.roles
+
+
+def sites(names: Names, atmosphere: Atmosphere, reports: Observations, elevation: Array) -> Array:
+    """`Observations.site`. Without a surface pressure in the fields, that of the standard atmosphere stands in."""
+    kinds, built_in = names.quantities(reports.variable), names.are_built_in(reports.variable)
+    ground, surface = atmosphere.ground(reports.y, reports.x), np.full(len(reports), np.nan)
+    if _counts_from_the_ground(names):
+        rows = built_in & np.isin(kinds, [SEA_LEVEL, HEIGHT]) & np.isfinite(reports.y + reports.x)
+        ground[rows] = needed_ground(atmosphere, ground[rows], "sea-level pressures and geopotential heights")
+    rows = built_in | (kinds == PRESSURE)
+    surface[rows] = atmosphere.surface_pressure(reports.y[rows], reports.x[rows])
+    standard = standard_pressure(np.where(np.isnan(ground), np.nan_to_num(elevation), ground))
+    return np.column_stack([np.where(np.isnan(surface), standard, surface), ground, elevation])
+
+
+def distance_moved(names: Names, reports: Observations) -> Array:
+    """Between the height of each reported pressure and that of the analysed one, in m; else 0 or NaN."""
+    assert reports.site is not None
+    _, ground, elevation = reports.site.T
+    kinds, built_in = names.quantities(reports.variable), names.are_built_in(reports.variable)
+    start = np.where(built_in & (not _counts_from_the_ground(names)), 0, ground)
+    moved = np.where(kinds == PRESSURE, elevation - start, np.where(built_in & (kinds == SEA_LEVEL), start, 0))
+    return np.abs(moved) * np.isfinite(reports.y + reports.x)
+
+
+def height_correction(names: Names, atmosphere: Atmosphere, reports: Observations) -> Array:
+    """What to add to each temperature and pressure of a variable without levels; 0 where a height is not known."""
+    assert reports.site is not None
+    correction, (surface, ground, station) = np.zeros(len(reports)), reports.site.T
+    for index, variable in enumerate(names.space.variables):
+        rows = (reports.variable == index) & np.isfinite(reports.y + reports.x) & (reports.pressure != NO_PRESSURE)
+        if variable.pressure or (kind := names.quantity_at(index)) not in (TEMPERATURE, PRESSURE):
+            continue
+        if atmosphere.orography is None and (high := np.sum(station[rows] > _HIGH)):
+            warn(
+                f"The fields have no orography, so {high} reports of '{variable.name}' from stations above {_HIGH:g} m "
+                "are not moved to the model's ground, and may be biased. Add one, or set input.orography: none."
+            )
+        if not (rows := rows & np.isfinite(station - ground)).any():
+            continue
+        rise = (station - ground)[rows]
+        if kind == TEMPERATURE:
+            correction[rows] = air.LAPSE_RATE * rise * conversion("K", variable.units or "K")[0]
+        else:
+            warmth = atmosphere.ground_temperature(reports.y[rows], reports.x[rows], surface[rows])
+            warmth = np.where(warmth > 100, warmth, air.standard_temperature(ground[rows]))
+            correction[rows] = np.nan_to_num(reports.value[rows] * (1 / air.pressure_above(1.0, warmth, rise) - 1))
+    return correction

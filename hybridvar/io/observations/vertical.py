@@ -9,12 +9,14 @@ import pandas as pd
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning, warn
+from hybridvar.io.fields.atmosphere import Atmosphere
 from hybridvar.io.names import AT_A_HEIGHT, Names, lookup, names_the_screen, quantity
 from hybridvar.io.observations import cells
-from hybridvar.io.observations.formats.columns import HIGHEST_STATION, MAST, NO_PRESSURE
+from hybridvar.io.observations.formats.columns import ALTITUDE, HIGHEST_STATION, MAST, NO_PRESSURE
 from hybridvar.io.observations.headings import STANDARD, key_of, split
 from hybridvar.io.observations.notation import Notation
 from hybridvar.io.observations.selection import texts_of
+from hybridvar.io.observations.terrain import needed_ground
 from hybridvar.units import conversion, measures, standard_pressure
 
 _LEVEL = r"(vertical_?|model_?)?(level|lev|lvl)|vertical(_coord(inate)?)?|vertco\w*|z"  # its unit tells its kind
@@ -24,6 +26,10 @@ _COLUMNS = {
     r"(_(above_\w+|agl|asl|amsl|msl))?|flight_?level|fl|gph|agl",
     "depth": r"(water_|sea_|soil_|obs_)?(depth|deph|dep)(_below_\w+)?",
 }
+# A height that is not from sea level, and so may not be taken for one that is.
+_FROM_THE_GROUND = re.compile(r"agl|above_(the_)?(ground|surface|station)|sensor")
+_BY_PRESSURE = re.compile(r"^pressure_|^flight|^fl$")
+ABOVE_GROUND, PRESSURE_ALTITUDE = "height_above_ground_level", "height_in_standard_atmosphere"
 _AIRBORNE = re.compile(
     r"air(craft|ep)|amdar|acars|tamdar|mode.?s|(radio|drop|rawin)?.?sonde|sounding|raob|temp|pilot|(wind.?)?profiler"
     r"|upper.?air|amv|satob|balloon|drone",
@@ -65,11 +71,24 @@ def _in_si(column: pd.Series, unit: str, target: str, notation: Notation) -> pd.
     return cells.numbers(parts[1].rename(column.name), notation) * units.map(scales).astype(float)
 
 
+def _datum(heading: str, unit: str, column: pd.Series) -> pd.Series:
+    """For each cell of a column of heights, the standard column that says what it counts from; or nothing."""
+    key, texts = key_of(heading), pd.Series("", column.index)
+    texts = texts if pd.api.types.is_numeric_dtype(column) else cells.text(column)
+    if _FROM_THE_GROUND.search(f"{key} {unit.lower().replace('.', '')}"):
+        return pd.Series(ABOVE_GROUND, column.index)
+    is_number = re.fullmatch(_LEVEL, key) and not measures(unit, "m")  # of a model's level, for all that is known
+    datum = pd.Series(PRESSURE_ALTITUDE if _BY_PRESSURE.search(key) else "" if is_number else ALTITUDE, column.index)
+    datum = datum.mask(texts.str.contains(r"(?i)a\.?g\.?l"), ABOVE_GROUND)
+    return datum.mask(texts.str.startswith("FL"), PRESSURE_ALTITUDE)
+
+
 def with_vertical(
     rows: pd.DataFrame, is_variable: Callable[[str], bool], given: Mapping[str, str], notation: Notation
 ) -> pd.DataFrame:
     """The columns 'pressure' in Pa, and 'height' and 'depth' in m, under whatever heading the table has them.
 
+    A height is also in a column that names its datum, if that is known.
     In a wide table, a heading such as PRES may be the name of a variable, and is then left to be one.
     """
     found: dict[str, pd.Series] = {"pressure": rows["pressure"]} if "pressure" in rows else {}
@@ -85,7 +104,11 @@ def with_vertical(
         for own in kinds:
             with concerning(f"the column '{heading}'"):
                 values = _in_si(column, unit if own == kind else "m", "Pa" if own == "pressure" else "m", notation)
-            found[own] = found[own].fillna(values) if own in found else values
+            parts = {own: values}
+            if own == "height":
+                datum = _datum(heading, unit, column)
+                parts |= {key: values.where(datum == key) for key in datum.unique() if key}
+            found |= {key: found[key].fillna(part) if key in found else part for key, part in parts.items()}
     return rows.assign(**found)
 
 
@@ -104,11 +127,24 @@ def _in_a_profile(table: pd.DataFrame, levels: Array) -> Array:
     return pd.Series(levels, table.index).groupby(keys, dropna=False).transform("nunique").to_numpy() > 1
 
 
-def placed(table: pd.DataFrame, names: Names, pressure: Array, ground: Array) -> Array:
-    """The pressures, with `NO_PRESSURE` for each report that is off the ground and that nothing here can place.
+def _by_height(table: pd.DataFrame, atmosphere: Atmosphere, y: Array, x: Array, rows: Array) -> Array:
+    """The pressure of these rows, from whichever height they have."""
+    y, x, (altitude, above, standard, elevation) = (
+        y[rows],
+        x[rows],
+        (_numbers(table, name)[rows] for name in (ALTITUDE, ABOVE_GROUND, PRESSURE_ALTITUDE, "elevation")),
+    )
+    pressure, ground = standard_pressure(np.clip(standard, -1e3, 2e5)), atmosphere.ground(y, x)
+    altitude = np.where(np.isnan(altitude), above + np.where(np.isnan(elevation), ground, elevation), altitude)
+    if (own := np.isnan(pressure) & np.isfinite(altitude + y + x)).any():
+        base = needed_ground(atmosphere, ground[own], "reports by height") if atmosphere.needs_ground else ground[own]
+        pressure[own] = atmosphere.pressure_at(y[own], x[own], altitude[own], base)
+    return pressure
 
-    `ground` is the height of the model's ground under each report, or NaN.
-    """
+
+def placed(table: pd.DataFrame, names: Names, atmosphere: Atmosphere, y: Array, x: Array) -> Array:
+    """The pressures, with `NO_PRESSURE` for each report that is off the ground and that nothing can place."""
+    pressure, ground = cells.column_of(table, "pressure"), atmosphere.ground(y, x)
     height, depth, elevation = (_numbers(table, name) for name in ("height", "depth", "elevation"))
     codes, spelt = pd.factorize(table["variable"])
     meant = [lookup(names.own, name, name) for name in spelt]
@@ -133,11 +169,6 @@ def placed(table: pd.DataFrame, names: Names, pressure: Array, ground: Array) ->
     lone = bare & anywhere & ~low & ~off & np.isfinite(height) & np.isnan(elevation)
     has_levels = by_name(lambda name: names.has_levels(names.index(name, True)))
     off |= lone & np.where(np.isnan(ground), has_levels, np.abs(height - ground) > _TOWER * np.where(has_levels, 1, 5))
-    if (lone & ~off).any():
-        warn(
-            f"{np.sum(lone & ~off)} reports have a height or altitude, and are taken to be from stations at that "
-            "height. If they are, call the column 'elevation'. If they are from above the ground, give their pressure."
-        )
     lost = bare & unsaid & ((off & ~low) | (depth > MAST) | ((depth > 0) & by_name(names.is_of_the_air)))
 
     # A variable near the ground takes a report with a pressure only if that can be its station's.
@@ -147,11 +178,23 @@ def placed(table: pd.DataFrame, names: Names, pressure: Array, ground: Array) ->
         expected = standard_pressure(np.where(np.isnan(elevation), np.nan_to_num(ground), elevation))
         lost |= given & ~low & (off | (pressure < expected - _STATION_PRESSURE))
     pressure = np.where(lost, NO_PRESSURE, pressure)
-    wanted = by_name(lambda name: max(names.index(name, True), names.index(name, False)) >= 0)
-    if count := np.sum((pressure == NO_PRESSURE) & wanted):
+    only_levels = by_name(lambda name: (index := names.index(name)) < 0 or names.has_levels(index))
+    aloft = (pressure == NO_PRESSURE) | (np.isnan(pressure) & only_levels & unsaid & ~low)
+    aloft &= has_levels & ~(depth > 0) & by_name(lambda name: "geopotential" not in (quantity(name) or ""))
+    if len(rows := np.flatnonzero(aloft)):
+        pressure[rows] = np.where(
+            np.isfinite(found := _by_height(table, atmosphere, y, x, rows)), found, pressure[rows]
+        )
+    if count := np.sum(lone & np.isnan(pressure)):
         warn(
-            f"{count} reports are not used: they are from above or below the surface, and have no pressure on analysed "
-            "levels. A height, altitude, depth or level cannot place a report. If it is the station's own height, call "
-            "its column 'elevation'."
+            f"{count} reports have a height or altitude, and are taken to be from stations at that "
+            "height. If they are, call the column 'elevation'. If they are from above the ground, give their pressure."
+        )
+    wanted = by_name(lambda name: max(names.index(name, True), names.index(name, False)) >= 0)
+    if count := np.sum((pressure == NO_PRESSURE) & wanted & np.isfinite(y + x)):
+        warn(
+            f"{count} reports are not used: they are from above or below the surface, and cannot be placed on analysed "
+            "levels. That takes a pressure, or a height and a background with geopotential, or with temperature and "
+            "surface pressure. If a height is the station's own, call its column 'elevation'."
         )
     return pressure

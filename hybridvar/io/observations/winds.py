@@ -8,8 +8,8 @@ import pandas as pd
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.io.names import DIRECTION, SPEED, Names, U, V, lookup, names_the_screen, quantity
+from hybridvar.io.observations.cells import column_of
 from hybridvar.io.observations.formats.columns import DUPLICATE, FLAGGED, SOURCE_STATUS
-from hybridvar.io.observations.locating import column_of
 from hybridvar.io.observations.selection import texts_of
 from hybridvar.io.observations.tables import Table, joined
 from hybridvar.units import conversion, measures

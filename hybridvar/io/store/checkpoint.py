@@ -15,7 +15,9 @@ import xarray as xr
 from hybridvar.cycling.experiment import State
 from hybridvar.errors import InputError
 from hybridvar.filters.inflation import InflationState
+from hybridvar.io.store.biases import biases_from, stored_biases
 from hybridvar.io.store.results import CYCLING, FORMAT_VERSION, earlier_results, read_stored, remove, replacing
+from hybridvar.observations.bias import BiasModel
 from hybridvar.tuning.adaptive import Weight
 
 HISTORY, CHECKPOINT = "history.nc", "checkpoint.nc"
@@ -72,6 +74,7 @@ def save_cycles(
     labels: Labels,
     state: State,
     configuration: str,
+    bias: BiasModel | None = None,
 ) -> None:
     """Both files are whole on the disk before anything that the folder held is touched."""
     variables = {
@@ -80,6 +83,7 @@ def save_cycles(
         if values is not None
     }
     attrs = {"configuration": configuration, "hybridvar_format_version": FORMAT_VERSION}
+    attrs |= {"biases": stored_biases(state.biases, bias)} if state.biases and bias else {}
     with (
         replacing(folder / "config.yaml") as keys,
         replacing(folder / CHECKPOINT) as checkpoint,
@@ -99,4 +103,6 @@ def read_checkpoint(folder: Path) -> tuple[State, str]:
     own = {str(name): array.values for name, array in dataset.variables.items()}
     weight = Weight(float(own["weight_value"]), float(own["weight_information"])) if "weight_value" in own else None
     arrays = own["truth"], own["states"], own.get("hosts"), own["background"], inflation_from(own, "memory_"), weight
-    return State(int(own["cycle"]), *arrays, own.get("covariance"), own.get("window")), dataset.attrs["configuration"]
+    biases = biases_from(dataset.attrs["biases"]) if "biases" in dataset.attrs else None
+    state = State(int(own["cycle"]), *arrays, own.get("covariance"), own.get("window"), biases)
+    return state, dataset.attrs["configuration"]

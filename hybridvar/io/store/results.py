@@ -23,7 +23,7 @@ RESULTS: tuple[str, ...] = (SUMMARY, "config.yaml", "report.html")
 RESULTS += tuple(f"{name}.nc" for name in ("analysis", "increment", "members", "feedback", "diagnostics", "static"))
 CYCLING = ("history.nc", "checkpoint.nc")
 # Only some runs write these, so a file of such a name counts as a result only if the summary beside it lists it.
-OPTIONAL = ("window.nc", "tuned.yaml", "tuning.csv", "analysis.grib", "members.grib")
+OPTIONAL = ("window.nc", "tuned.yaml", "tuning.csv", "analysis.grib", "members.grib", "bias.json")
 ORIGIN = "# Written for the folder "
 _STAGE, _READY = ".partial", ".complete"
 

@@ -14,6 +14,7 @@ from hybridvar.io.observations.formats.dart import read_dart
 from hybridvar.io.observations.formats.ioda import is_ioda, read_ioda
 from hybridvar.io.observations.formats.odb import read_odb
 from hybridvar.io.observations.formats.packed import packing
+from hybridvar.io.observations.formats.vobs import is_vobs, read_vobs
 from hybridvar.io.text import read_bytes
 
 
@@ -59,6 +60,7 @@ FORMATS = {
     "DART": Format(
         lambda _, start: start.lstrip(_PADDING).startswith(b"obs_sequence"), lambda path, _: read_dart(path)
     ),
+    "vobs": Format(lambda _, start: is_vobs(start), lambda path, _: read_vobs(path)),
     "BUFR": Format(lambda _, start: _is_wmo(start, b"BUFR"), lambda path, _: read_bufr(path)),
 }
 

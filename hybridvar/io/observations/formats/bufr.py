@@ -15,8 +15,8 @@ import pandas as pd
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, warn
 from hybridvar.io import names
-from hybridvar.io.observations.formats.columns import NO_PRESSURE, SOURCE_STATUS, flagged
-from hybridvar.units import standard_pressure
+from hybridvar.io.observations.formats.columns import ALTITUDE, NO_PRESSURE, SOURCE_STATUS, flagged
+from hybridvar.units import GRAVITY, standard_pressure
 
 _TYPES = {0: "synop", 1: "ship", 2: "temp", 4: "aircraft"}  # by data category
 _NCEP, _TABLES, _PREPBUFR = 7, 11, range(240, 256)  # its files start with their tables, and have these categories
@@ -139,16 +139,18 @@ def _table(found: list[dict[str, Any]]) -> pd.DataFrame:
     clock = held[list(_CLOCK)].astype(float).fillna({"minute": 0, "second": 0})
     direction = held["variable"] == names.DIRECTION
     rolling = (direction | (held["variable"] == names.SPEED)) & (held["aircraftRollAngleQuality"] == 1)
+    height = held["geopotentialHeight"].fillna(held["geopotential"] / GRAVITY).fillna(held["height"]).astype(float)
     barometer = held["barometer"].where(held["variable"] == names.PRESSURE)
     return pd.DataFrame(
         {
             "variable": held["variable"],
             "value": held["value"].mask(direction & (held["value"] == 0)),  # calm, or variable; north is 360
-            "units": held["variable"].map({name: units for name, (units, _) in names.QUANTITIES.items()}),
+            "units": held["variable"].map(names.QUANTITIES),
             "latitude": held["latitude"] + held["latitudeDisplacement"].fillna(0),
             "longitude": held["longitude"] + held["longitudeDisplacement"].fillna(0),
             "pressure": pressure.fillna(NO_PRESSURE).mask(held["type"].isin(["synop", "ship"])),
             "elevation": barometer.fillna(held["elevation"]),
+            ALTITUDE: height.where(pressure.isna()),
             "time": pd.to_datetime(clock, errors="coerce"),
             "station": station,
             "type": held["type"],

@@ -6,6 +6,8 @@ from hybridvar.arrays import Array
 
 # A column with the status that the file itself gives a row, if any.
 SOURCE_STATUS, FLAGGED, DUPLICATE = "source_status", "flagged", "duplicate"
+ALTITUDE = "height_above_sea_level"  # a column, in m, that places a report which has no pressure
+SOURCE = "_source"  # a column with the number of the table that a row came from
 NO_PRESSURE = 0.0  # of a report from off the ground that has none: it is then rejected, not put at the surface
 MAST = 10.5  # m: a report no higher than this above its station is a surface report
 HIGHEST_STATION = 5500.0  # m

@@ -14,7 +14,7 @@ import pandas as pd
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError
 from hybridvar.io import names
-from hybridvar.io.observations.formats.columns import NO_PRESSURE, SOURCE_STATUS, WORST_GOOD_MARK, flagged
+from hybridvar.io.observations.formats.columns import ALTITUDE, NO_PRESSURE, SOURCE_STATUS, WORST_GOOD_MARK, flagged
 from hybridvar.io.text import read_bytes, read_text
 
 _MISSING = -888888.0
@@ -95,11 +95,12 @@ def _table(values: Array, types: dict[int, str], value: Array, bad: Any) -> pd.D
             "variable": variable,
             "value": value,
             "error": np.sqrt(np.where(variance > 0, variance, np.nan)),
-            "units": variable.map({name: units for name, (units, _) in names.QUANTITIES.items()}).fillna(""),
+            "units": variable.map(names.QUANTITIES).fillna(""),
             "latitude": np.degrees(latitude),
             "longitude": np.degrees(longitude),
             "pressure": np.where(ground, np.nan, np.where((vertical == _PRESSURE) & (level > 0), level, NO_PRESSURE)),
             "elevation": np.where(ground & np.isin(vertical, [_SURFACE, _HEIGHT]), level, np.nan),
+            ALTITUDE: np.where(~ground & (vertical == _HEIGHT), level, np.nan),
             "time": np.datetime64("1601-01-01", "us") + since,
             "type": kinds,
             SOURCE_STATUS: flagged(bad | ~dated),

@@ -14,6 +14,7 @@ from hybridvar.errors import InputError
 from hybridvar.io.names import DIRECTION, PRESSURE, QUANTITIES, SPEED, U, V, names_the_screen, quantity
 from hybridvar.io.observations.cells import is_fill
 from hybridvar.io.observations.formats.columns import (
+    ALTITUDE,
     HIGHEST_STATION,
     MAST,
     NO_PRESSURE,
@@ -94,6 +95,8 @@ def _places(held: Mapping[str, Any]) -> pd.DataFrame:
         airborne = any("aircraft" in name.lower() for name in held) or (ground > HIGHEST_STATION).any()
         low = (np.abs(own - ground) <= MAST) | np.isfinite(table["barometer"])
         table["pressure"] = np.where(low & (not airborne), np.nan, NO_PRESSURE)
+    if "pressure" in table:
+        table[ALTITUDE] = np.where(table["pressure"] == NO_PRESSURE, own, np.nan)
     if (depth := first(*_DEPTHS)) is not None:
         table["depth"] = _numbers(depth, "m").ravel()
     return table
@@ -129,7 +132,7 @@ def _rows(held: Mapping[str, Any], name: str, places: pd.DataFrame) -> list[pd.D
     barometer, places = places["barometer"], places.drop(columns="barometer")
     if standard == PRESSURE:
         places["elevation"] = barometer.fillna(places["elevation"])
-    units = getattr(source, "units", QUANTITIES[standard][0] if standard else "")
+    units = getattr(source, "units", QUANTITIES[standard] if standard else "")
     labels = [standard or name]
     if values.shape[1] > 1:
         channels = held.get(source.dimensions[1], 1 + np.arange(values.shape[1]))[:]

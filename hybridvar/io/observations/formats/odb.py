@@ -8,7 +8,7 @@ import pandas as pd
 
 from hybridvar.errors import InputError, warn
 from hybridvar.io import names
-from hybridvar.io.observations.formats.columns import NO_PRESSURE, SOURCE_STATUS, flagged
+from hybridvar.io.observations.formats.columns import ALTITUDE, NO_PRESSURE, SOURCE_STATUS, flagged
 from hybridvar.units import GRAVITY
 
 _ALOFT = {1: "geopotential", 2: names.TEMPERATURE, 3: names.U, 4: names.V, 7: "specific_humidity"}
@@ -42,7 +42,7 @@ def _columns(path: Path) -> pd.DataFrame:
 
 def _units(variable: pd.Series, value: pd.Series, pressure: pd.Series, given: Mapping[str, str]) -> pd.Series:
     """ODB holds no units, and the Met Office has varno 1 in m and varno 29 in %. The values settle that."""
-    units = {name: units for name, (units, _) in names.QUANTITIES.items()}
+    units = dict(names.QUANTITIES)
     said = {_ALOFT.get(_NUMBERED.get(key.lower(), 0)) or names.quantity(key): unit for key, unit in given.items()}
     high = (variable == "geopotential") & pressure.between(100, 9e4)
     height = (value[high] / (_SCALE_HEIGHT * np.log(101325 / pressure[high]))).median()  # 1 in m, and else 9.8
@@ -93,6 +93,7 @@ def read_odb(path: Path, units: Mapping[str, str] | None = None) -> pd.DataFrame
             "longitude": numbers("lon"),
             "pressure": pressure.mask(ground),
             "elevation": elevation,
+            ALTITUDE: (level / GRAVITY).where((vertical == _GEOPOTENTIAL) & ~ground),
             "time": day + pd.to_timedelta(seconds, "s"),
             "station": held.get("statid", ""),
             "type": numbers("reportype").fillna(numbers("obstype")).map("{:.0f}".format).replace("nan", ""),

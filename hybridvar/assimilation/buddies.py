@@ -1,0 +1,141 @@
+"""The buddy check: each report against the analysis of the others, under the covariance of the analysis itself.
+
+With S = HBHᵀ + R and z = S⁻¹d, a report is |z_i| / √(S⁻¹)_ii standard deviations from that analysis.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+import scipy.linalg
+from scipy.sparse import csr_array
+
+from hybridvar.arrays import Array, one_blas_thread, random_stream
+from hybridvar.assimilation.scheme import Scheme
+from hybridvar.covariance import Covariance, HybridCovariance, vertical_root
+from hybridvar.covariance.berre import matrix_root
+from hybridvar.geometry import Correlation, Grid
+from hybridvar.observations import Observations, Operator
+from hybridvar.observations.neighbours import in_units_of, neighbourhoods, tree_of
+from hybridvar.observations.thinning import log_pressure
+from hybridvar.variational.cost import projected
+
+_TOGETHER = 1024  # reports that are taken in one block; also the number of random draws for more
+_CORE, _BUDDIES = 64, 12  # a block of a larger set, and the nearest neighbours of each report that join it
+_DEPTH = 0.3  # in ln p: counts as one length in the search for neighbours
+_BATCH = 16
+
+
+@dataclass(frozen=True)
+class Term:
+    """c(r) f·f′ between two reports, with features f such as members or vertical modes."""
+
+    correlation: Correlation | None
+    features: Array  # (p, features)
+    interpolated: bool = False  # whether c is that between grid points, which H then smooths
+
+    def among(self, grid: Grid, reports: Observations, rows: Array) -> Array:
+        features = self.features[rows].astype(float)
+        product, y, x = features @ features.T, reports.y[rows], reports.x[rows]
+        if self.correlation is None or not product.any():
+            return product
+        if not self.interpolated:
+            places = grid.cartesian(y, x)
+            return product * self.correlation(grid.distances(places, places))
+        points, weights = grid.stencil(y, x)
+        nodes, column = np.unique(points, return_inverse=True)
+        places = grid.cartesian(*(own.astype(float) for own in np.unravel_index(nodes, grid.shape)))
+        spread = csr_array((weights.ravel(), column.ravel(), 4 * np.arange(len(rows) + 1)), (len(rows), len(nodes)))
+        return product * (spread @ (spread @ self.correlation(grid.distances(places, places))).T)
+
+
+@jax.jit
+def _observed(covariance: Covariance, operator: tuple[Array, Array], controls: Array) -> Array:
+    return jax.lax.map(lambda control: Operator(*operator)(covariance.on_grid(control)), controls)
+
+
+def _any_covariance(scheme: Scheme, covariance: Covariance, operator: Operator) -> Term:
+    """From its square root: exactly for a few reports, and else by random draws."""
+    operator = Operator(operator.index % np.prod(scheme.space.shape), operator.weight)
+    if len(operator.index) <= _TOGETHER:
+        return Term(None, matrix_root(projected(scheme.space, covariance, operator)))
+    rng, given = random_stream(0, "buddies"), jax.device_put((covariance, (operator.index, operator.weight)))
+    features = np.empty((len(operator.index), _TOGETHER), np.float32)
+    for first in range(0, _TOGETHER, _BATCH):
+        features[:, first : first + _BATCH] = _observed(*given, rng.standard_normal((_BATCH, covariance.size))).T
+    features /= np.sqrt(_TOGETHER)
+    return Term(None, features)
+
+
+def _terms(scheme: Scheme, operator: Operator, members: Array | None) -> Iterator[Term]:
+    """A filter's covariance is that of its members, under its taper."""
+    space, fields, count = scheme.space, operator.fields(scheme.space), len(operator.index)
+    rows = np.repeat(np.arange(count), fields.shape[1])
+    by_field = csr_array((operator.weight.ravel(), (rows, fields.ravel())), (count, space.shape[0]))
+    if "static" in scheme.weights and scheme.static is not None:
+        weight = scheme.weights["static"]
+        for correlation, modes in scheme.static_kernels or ():
+            coarse = correlation.length < 6 * max(space.grid.spacing)
+            yield Term(correlation, by_field @ (np.sqrt(weight)[:, None] * modes), coarse)
+        if scheme.static_kernels is None:
+            yield _any_covariance(scheme, HybridCovariance.of({"": (scheme.static, weight)}), operator)
+    if members is not None and ("ensemble" in scheme.weights or not scheme.weights):
+        taper = scheme.taper if scheme.weights or (scheme.filter and scheme.filter.is_localised) else None
+        modes = np.sqrt(scheme.weights.get("ensemble", np.ones(space.shape[0])))[:, None]
+        if taper and taper.vertical:
+            levels, level_of = np.unique(space.vertical.positions, return_inverse=True)
+            modes = modes * vertical_root(levels, taper.vertical, 1e-3)[level_of]
+        scale = np.sqrt(scheme.static_variance + (scheme.static_variance == 0))
+        share = abs(by_field) * scale
+        modes = share @ modes / np.maximum(share.sum(axis=1), 1e-300)[:, None]
+        centred = (members - members.mean(axis=1, keepdims=True)) / np.sqrt(members.shape[1] - 1)
+        yield Term(taper.horizontal if taper else None, (modes[:, :, None] * centred[:, None, :]).reshape(count, -1))
+
+
+def _blocks(scheme: Scheme, reports: Observations, terms: Sequence[Term]) -> Iterator[tuple[Array, int]]:
+    """The rows of each, and how many of those, from the first, it decides on."""
+    if len(reports) <= _TOGETHER:
+        yield np.arange(len(reports)), len(reports)
+        return
+    grid, level = scheme.space.grid, log_pressure(scheme.observables, reports)
+    length = min((own.correlation.length for own in terms if own.correlation), default=5 * max(grid.spacing))
+    points, box = in_units_of(grid, reports.y, reports.x, length, level / _DEPTH)
+    order = np.lexsort([reports.error, reports.value, level, reports.x, reports.y])
+    groups = (reports.variable + len(scheme.observables.names) * reports.slot)[order]
+    for rows in (order[groups == group] for group in np.unique(groups)):
+        buddies = tree_of(points[rows], box).query(points[rows], list(range(1, 2 + min(_BUDDIES, len(rows) - 1))))[1]
+        for core in neighbourhoods(points[rows], _CORE):
+            yield rows[np.concatenate([core, np.setdiff1d(buddies[core], core)])], len(core)
+
+
+def _outliers(covariance: Array, innovation: Array, threshold: float) -> Array:
+    """The worst goes first, and the rest are then judged without it, so that it takes no neighbour with it."""
+    inverse = scipy.linalg.inv(covariance, check_finite=False)
+    weights, rejected = inverse @ innovation, np.zeros(len(innovation), bool)
+    while True:
+        size = np.abs(weights) / np.sqrt(np.where(rejected, np.inf, np.maximum(inverse.diagonal(), 1e-300)))
+        if not size[worst := size.argmax()] > threshold:
+            return rejected
+        column, rejected[worst] = inverse[worst] / inverse[worst, worst], True
+        weights = weights - column * weights[worst]
+        inverse -= np.outer(column, inverse[worst])
+
+
+def buddy_check(
+    scheme: Scheme,
+    reports: Observations,
+    operator: Operator,
+    innovation: Array,
+    members: Array | None,
+    threshold: float,
+) -> Array:
+    """Which reports fail. Those of different slots of a window are no buddies of each other."""
+    terms, rejected = list(_terms(scheme, operator, members)), np.zeros(len(reports), bool)
+    with one_blas_thread():
+        for rows, decided in _blocks(scheme, reports, terms):
+            error, slot = reports.error[rows], reports.slot[rows]
+            background = sum(term.among(scheme.space.grid, reports, rows) for term in terms) * (slot[:, None] == slot)
+            covariance = background / np.outer(error, error) + np.eye(len(rows))
+            rejected[rows[:decided]] = _outliers(covariance, innovation[rows] / error, threshold)[:decided]
+    return rejected

@@ -1,0 +1,1 @@
+"""The parts of `inspect`: fields, reports, and the two together."""

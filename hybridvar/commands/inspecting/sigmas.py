@@ -1,0 +1,73 @@
+"""The σ that `inspect` suggests: from the fields alone, and then scaled to fit the innovations."""
+
+from typing import Any
+
+import numpy as np
+
+from hybridvar.arrays import Array
+from hybridvar.assimilation.departures import Departures
+from hybridvar.geometry import Space, Variable
+from hybridvar.observations import Status
+from hybridvar.quantities import DEW_POINT, PRESSURE, SEA_LEVEL, SI, TEMPERATURE, U, V
+from hybridvar.units import conversion, measures
+
+_LEAST = {TEMPERATURE: 1.0, DEW_POINT: 1.5, U: 1.5, V: 1.5, PRESSURE: 80.0, SEA_LEVEL: 80.0}  # of a short forecast
+_ENOUGH = 5  # reports
+_KEPT = 0.25  # of the innovations' variance: the least that is put down to the background
+_MEDIAN = 0.4549  # of the square of a standard normal number
+
+
+def first_guess(variable: Variable, values: Array, perturbations: Array | None) -> Array:
+    """By level: the spread, or else a fifth of the variability, kept within what short forecasts usually have."""
+    if perturbations is not None:
+        spread = np.ma.masked_array(perturbations.var(axis=0, ddof=1), np.ma.getmaskarray(values)).mean(axis=(1, 2))
+        return np.sqrt(np.ma.filled(spread, 0))
+    sigma, kind = np.ma.filled(values.std(axis=(1, 2)) / 5, 0), variable.quantity or ""
+    if kind in _LEAST and measures(variable.units, SI[kind]):
+        least = _LEAST[kind] * conversion(SI[kind], variable.units)[0]
+        return np.clip(sigma, least, 2 * least)
+    if variable.minimum == 0:  # as of humidity, whose error grows with it
+        return np.maximum(sigma, np.ma.filled(values.mean(axis=(1, 2)), 0) / 10)
+    return sigma
+
+
+def written(variable: Variable, sigma: Array) -> Any:
+    """One number, or a few levels if it varies much."""
+    sigma = np.maximum(sigma, 1e-4 * sigma.max())
+    if sigma.max() < 3 * sigma.min():
+        return float(f"{np.sqrt(np.mean(sigma**2)):.2g}")
+    order = np.argsort(variable.pressure)[np.unique(np.linspace(0, len(sigma) - 1, 8).round().astype(int))]
+    return {f"{variable.pressure[at] / 100:.4g} hPa": float(f"{sigma[at]:.2g}") for at in order}
+
+
+def fitted(space: Space, sigma: Array, departures: Departures) -> dict[str, Array]:
+    """The σ by level of each variable that enough reports are mainly of: `sigma` times one factor.
+
+    The factor makes the median of d² / (σo² + σb²) what it should be, so that gross errors have little say.
+    """
+    rows = np.flatnonzero(np.isin(departures.status, [Status.USED, Status.BACKGROUND_CHECK]))
+    operator, square, error = (
+        departures.operator[rows],
+        departures.innovation[rows] ** 2,
+        departures.observations.error[rows],
+    )
+    fields = operator.fields(space)
+    owner = np.repeat(np.arange(len(space.names)), [own.levels for own in space.variables])[fields]
+    parts = np.stack(
+        [np.sum(np.abs(operator.weight) * sigma[fields] * (owner == own), axis=1) for own in range(len(space.names))]
+    )
+    direct, found, factors = (
+        departures.observations.variable[rows] < len(space.names),
+        {},
+        np.geomspace(1 / 30, 300, 120),
+    )
+    variance = np.sum(parts**2, axis=0)
+    for number, name in enumerate(space.names):
+        own = direct & (departures.observations.variable[rows] == number) & (variance > 0)
+        own = own if own.sum() >= _ENOUGH else (parts.argmax(axis=0) == number) & (variance > 0)
+        if own.sum() >= _ENOUGH:
+            size = np.array([np.median(square[own] / (error[own] ** 2 + each**2 * variance[own])) for each in factors])
+            least = np.sqrt(_KEPT * np.median(square[own] / variance[own]) / _MEDIAN)
+            factor = max(factors[np.abs(size - _MEDIAN).argmin()] if size[0] > _MEDIAN else 0, least)
+            found |= {name: factor * sigma[space.fields(name)]} if factor > 0 else {}
+    return found

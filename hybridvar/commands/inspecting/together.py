@@ -1,0 +1,71 @@
+"""Fields and observations together: which reports can be used, and a configuration that fits them."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hybridvar.assimilation.departures import Departures, departures_of
+from hybridvar.assimilation.scheme import Scheme
+from hybridvar.commands.common.inputs import Inputs
+from hybridvar.commands.common.reading import Date, read_date
+from hybridvar.commands.inspecting.described import Described
+from hybridvar.commands.inspecting.sigmas import fitted, written
+from hybridvar.errors import HybridvarWarning, collect_warnings, warn
+from hybridvar.factories.scheme import build_scheme
+from hybridvar.io.observations.selection import texts_of
+from hybridvar.observations import Status
+
+_WINDOW = 3 * 3600  # s
+
+
+def _compared(config: dict[str, Any]) -> tuple[Date, Scheme, Departures]:
+    inputs = Inputs.gather(config, ())
+    date = read_date(inputs)
+    scheme = build_scheme(
+        inputs.config, date.space, date.forecast.perturbations is not None, date.forecast.mask, quiet=True
+    )
+    return date, scheme, departures_of(scheme, date.forecast, date.observations(inputs.config.observations))
+
+
+def _counts(date: Date, departures: Departures) -> list[dict[str, Any]]:
+    """For each type and variable."""
+    names = np.array([each.name.lower() for each in Status])[departures.status]
+    rows = pd.DataFrame({"type": texts_of(date.table, "type"), "variable": date.table["variable"], "status": names})
+    rows["against"] = np.array([*date.observables.names, ""])[departures.observations.variable]
+    rows["departure"] = np.where(departures.status == Status.USED, departures.innovation, np.nan)
+    found = []
+    for (kind, name, against), own in rows.groupby(["type", "variable", "against"], sort=False):
+        counts = own["status"].value_counts()
+        reasons = ", ".join(f"{count} {status}" for status, count in counts.items() if status != "used")
+        found.append(
+            {"type": kind, "variable": name, "against": against, "count": len(own), "usable": counts.get("used", 0)}
+            | {"departure_RMS": (own["departure"] ** 2).mean() ** 0.5, "not_usable": reasons}
+        )
+    return found
+
+
+def together(fields: Described, reports: Described) -> Described:
+    """Its rows are those of the reports."""
+    config = fields.config | reports.config
+    keys, static = config["observations"], config["static"]["variables"]
+    with warnings.catch_warnings(action="ignore", category=HybridvarWarning), collect_warnings(apart=True):
+        date, scheme, departures = _compared(config)
+        late = np.abs(departures.observations.late if departures.observations.late is not None else 0)
+        keys |= {"window": "3 h"} if np.any(late <= _WINDOW) and np.any(late > _WINDOW) else {}
+        lacking = departures.status == Status.UNKNOWN_VARIABLE
+        if lacking.any() and (date.space.vertical.follows_terrain.any() or np.isnan(departures.innovation).all()):
+            lowered = _compared(config | {"observations": keys | {"lowest_level": True}})[2]
+            keys |= {"lowest_level": True} if np.any(lowered.status[lacking] == Status.USED) else {}
+        if keys.keys() & {"window", "lowest_level"}:
+            date, scheme, departures = _compared(config)
+        sigmas = fitted(date.space, np.sqrt(scheme.static_variance), departures)
+    for name in static.keys() & sigmas.keys():
+        static[name]["sigma"] = written(date.space.variable(name), sigmas[name])
+    date, _, departures = _compared(config)
+    if not np.any(departures.status == Status.USED):
+        warn("No report can be used with these fields. The table says why.")
+    facts = fields.facts | {f"reports' {key}": own for key, own in reports.facts.items() if key in ("values", "times")}
+    facts["σ from innovations"] = ", ".join(name for name in static if name in sigmas) or "none"
+    return Described(facts, _counts(date, departures), config)
