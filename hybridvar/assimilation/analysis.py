@@ -110,7 +110,7 @@ def assimilate(
         members += state
         clipped["members"] = clip(members, *scheme.bounds, forecast.mask)
     if departures.observer.parts:
-        residual = observations.value - departures.observer(by_time.reshape(states.shape))
+        residual = observations.value - departures.exact(by_time.reshape(states.shape))
     else:  # from the increment, which keeps more digits
         residual = departures.innovation - departures.operator(by_time.reshape(states.shape) - whole.background)
     biases = None

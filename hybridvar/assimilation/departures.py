@@ -48,7 +48,7 @@ class Forecast:
 class Departures:
     """The forecast against every observation; NaN for those that cannot be compared with it."""
 
-    observer: Observer
+    observer: Observer  # as the analysis takes it
     operator: Operator  # its linearisation about the background
     status: Array
     innovation: Array
@@ -56,6 +56,11 @@ class Departures:
     observations: Observations  # as they are assimilated: less their biases, and with the value and error of an average
     shift: Array  # what averaging has added to each value
     sharpening: Array  # and its factor on each error
+
+    @property
+    def exact(self) -> Observer:
+        """H itself, without chords."""
+        return replace(self.observer, parts=[replace(part, chord=None) for part in self.observer.parts])
 
     @property
     def spread(self) -> Array:
@@ -70,6 +75,7 @@ def departures_of(scheme: Scheme, forecast: Forecast, observations: Observations
     if forecast.biases and observations.bias_group is not None:
         observations = replace(observations, value=observations.value - forecast.biases.of(observations))
     observe, status = observer(scheme.observables, observations.with_passive(), whole.background, forecast.mask)
+    observe = observe.along_chords(whole.background, observations.value)
     modelled, operator = observe(whole.background), observe.linearised(whole.background)
     members = None if whole.perturbations is None else observe.perturbed(whole.background, whole.perturbations)
     return checked(scheme, observations, observe, operator, status, modelled, members, whole.times > 1)

@@ -143,6 +143,8 @@ class Problem:
             if guess is last:
                 settled = False
                 break
+            if not settled and sum(not each.converged for each in inner) > 1:  # more loops would only take as long
+                break
         terms = np.concatenate([inner[0].terms, *(each.terms[1:] for each in inner[1:])])
         terms[-1, :-1] = [part @ part / 2 for part in np.split(guess.control, np.cumsum(self.control.sizes))[:-1]]
         terms[-1, -1] = self.value(guess) - terms[-1, :-1].sum()

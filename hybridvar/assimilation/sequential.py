@@ -81,7 +81,7 @@ class Sequential:
             states[:] = np.reshape(smooth(list(states.reshape(window.times, -1)), links), states.shape)
             clip(states, *scheme.bounds, None)
 
-        residual = np.where(np.isnan(departures.innovation), np.nan, observations.value - departures.observer(stack))
+        residual = np.where(np.isnan(departures.innovation), np.nan, observations.value - departures.exact(stack))
         clipped = {"analysis": moves[-1]}
         analysis = Analysis(
             states[-1], None, departures, residual, {}, None, EnsembleOutcome(InflationState()), clipped, states

@@ -16,7 +16,7 @@ from hybridvar.commands.inspecting.together import together
 from hybridvar.config.syntax import Dumper
 from hybridvar.errors import InputError, concerning
 from hybridvar.io.observations.formats import format_of
-from hybridvar.io.observations.tables import is_table
+from hybridvar.io.observations.tables import Reading, is_table, open_table
 from hybridvar.io.paths import expand
 
 _GUESSES = "# To start from. Every sigma, length and error here is a first guess, which 'hybridvar tune' can fit.\n"
@@ -38,7 +38,8 @@ def _kind(path: Path) -> str:
 
 def _sorted_out(given: list[Path], kinds: dict[Path, str], gridded: bool) -> tuple[list[Path], list[str]]:
     """The files of fields or of observations, and their names. A pattern stays one, unless it matches both."""
-    paths, names = [], []
+    paths: list[Path] = []
+    names: list[str] = []
     for entry in given:
         own = [path for path in expand([entry]) if (kinds[path] in _GRIDDED) == gridded]
         paths += own
@@ -52,10 +53,11 @@ def inspect(files: PathLike | Sequence[PathLike], *, time: str | None = None) ->
         given = [Path(each).absolute() for each in (files if isinstance(files, list | tuple) else [files])]  # type: ignore[arg-type]
         if not (kinds := {path: _kind(path) for path in expand(given)}):
             raise InputError("give files of fields, of observations, or of both.")
-        gridded, tables = (_sorted_out(given, kinds, own) for own in (True, False))
-        reports = of_reports(*tables) if tables[0] else None
+        gridded, (paths, names) = (_sorted_out(given, kinds, own) for own in (True, False))
+        tables = [open_table(path, Reading()) for path in paths]
+        reports = of_reports(tables, names) if tables else None
         fields = of_fields(*gridded, time, reports.time if reports else None) if gridded[0] else None
-        found = together(fields, reports) if fields and reports else fields or reports
+        found = together(fields, reports, tables) if fields and reports else fields or reports
         assert found is not None
         text = _GUESSES + yaml.dump(
             found.config, Dumper=Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None, width=110

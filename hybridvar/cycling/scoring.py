@@ -39,7 +39,7 @@ class Scoring:
         """Observed minus each forecast, (leads, p), of the reports that are valid at the end of the cycle."""
         observables = self.twin.observables
         if analysis.window is None and not observables.space.vertical.follows_terrain.any():
-            modelled = analysis.departures.observer(chain)
+            modelled = analysis.departures.exact(chain)
         else:  # sigma and hybrid levels lie where each forecast puts them
             located = ((*observer(observables, reports, state), state) for state in chain)
             modelled = np.stack([np.where(status == Status.USED, own(state), np.nan) for own, status, state in located])

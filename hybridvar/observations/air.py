@@ -22,8 +22,7 @@ def saturation(temperature: Tensor) -> Tensor:
 def dew_point(vapour: Tensor) -> Tensor:
     """In air drier than any on Earth the logarithm goes on as a straight line, so that q ≤ 0 gives a number."""
     library = namespace(vapour)
-    moist = library.maximum(vapour, _DRIEST)
-    log = library.log(moist / 611.2) + (vapour - moist) / _DRIEST
+    log = library.log(library.maximum(vapour, _DRIEST) / 611.2) + library.minimum(vapour / _DRIEST - 1, 0)
     return 273.15 + 243.5 * log / (17.67 - log)
 
 

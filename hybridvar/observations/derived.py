@@ -69,6 +69,8 @@ class Derived:
     placed: bool = False  # whether the reports of a column have a pressure of their own
     lowest: bool = False  # whether the inputs are taken on the lowest level above the ground
     quantity: str | None = None  # its CF standard name, if it is built in
+    # A monotonic function of it that is nearly linear in the state: as an operator, and from its own values.
+    straight: tuple["Derived", Callable[[Array], Array]] | None = None
 
     @property
     def has_levels(self) -> bool:

@@ -126,6 +126,7 @@ def scattered(observables: Observables, state: Array) -> Observations:
     network = Network("scattered", dict.fromkeys(observables.names, 1.0), count=50)
     observations, _ = schedule([network], observables, 0, 1, max(last, 1))
     values = observer(observables, observations, state)[0](state)
-    error = np.array([values[observations.variable == own].std() for own in range(len(observables.names))])
+    each = (values[observations.variable == own] for own in range(len(observables.names)))
+    error = np.array([max(own.std(), 1e-3 * abs(own.mean())) for own in each])
     error = np.where(error > 0, error, 1)[observations.variable]
     return replace(observations, value=values + error * observations.value, error=error)

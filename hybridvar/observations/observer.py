@@ -26,6 +26,31 @@ class Part:
     index: Array  # (rows, inputs, stencil): the interpolation to each of its inputs
     weight: Array
     site: Site
+    chord: Array | None = None  # (rows, 2): the offset and the slope on its `straight` operator, if that is used
+
+    def __call__(self, inputs: Array) -> Array:
+        if self.chord is None or self.derived.straight is None:
+            return self.derived(inputs, self.site)
+        return self.chord[:, 0] + self.chord[:, 1] * self.derived.straight[0](inputs, self.site)
+
+    def jacobian(self, inputs: Array) -> Array:
+        if self.chord is None or self.derived.straight is None:
+            return self.derived.jacobian(inputs, self.site)
+        return self.chord[:, 1:] * self.derived.straight[0].jacobian(inputs, self.site)
+
+    def along_chords(self, state: Array, observed: Array) -> "Part":
+        if self.derived.straight is None:
+            return self
+        (operator, of_values), inputs = self.derived.straight, self.inputs(state)
+        start, base = self(inputs), operator(inputs, self.site)
+        end = np.where(np.abs(observed - start) > 1e-4, observed, start + 1e-4)
+        slope = (end - start) / np.where((rise := of_values(end) - base) == 0, np.inf, rise)
+        return replace(self, chord=np.column_stack([start - slope * base, slope]))
+
+    def kept(self, rows: Array, chosen: Array) -> "Part":
+        """Some of its observations, which are then at `rows`."""
+        chord = None if self.chord is None else self.chord[chosen]
+        return Part(self.derived, rows[chosen], self.index[chosen], self.weight[chosen], self.site.rows(chosen), chord)
 
     def inputs(self, states: Array) -> Array:
         flat = Operator(*(each.reshape(-1, each.shape[-1]) for each in (self.index, self.weight)))(states)
@@ -41,7 +66,7 @@ class Observer:
         """H(x), from (…, fields, ny, nx) to (…, p)."""
         values = self.direct(states)
         for part in self.parts:
-            values[..., part.rows] = part.derived(part.inputs(states), part.site)
+            values[..., part.rows] = part(part.inputs(states))
         return values
 
     def perturbed(self, background: Array, perturbations: Array) -> Array:
@@ -49,9 +74,15 @@ class Observer:
         values = self.direct(perturbations)
         for part in self.parts:
             own = part.inputs(background)
-            moved = part.derived(own + part.inputs(perturbations), part.site)
-            values[:, part.rows] = moved - part.derived(own, part.site)
+            values[:, part.rows] = part(own + part.inputs(perturbations)) - part(own)
         return values.T
+
+    def along_chords(self, state: Array, observed: Array) -> "Observer":
+        """With each strongly curved operator replaced by its chord from this state to the observed value.
+
+        That is exact at both ends. The dew point's own tangent would send a dry q below 0, and stall the outer loops.
+        """
+        return replace(self, parts=[part.along_chords(state, observed[part.rows]) for part in self.parts])
 
     def linearised(self, state: Array) -> Operator:
         if not self.parts:
@@ -60,7 +91,7 @@ class Observer:
         extra = [(0, 0), (0, width - self.direct.index.shape[1])]
         index, weight = np.pad(self.direct.index, extra), np.pad(self.direct.weight, extra)
         for part in self.parts:
-            slopes = part.derived.jacobian(part.inputs(state), part.site)
+            slopes = part.jacobian(part.inputs(state))
             own = part.rows, slice(part.index[0].size)
             index[own] = part.index.reshape(len(part.rows), -1)
             weight[own] = (slopes[:, :, None] * part.weight).reshape(len(part.rows), -1)
@@ -69,11 +100,7 @@ class Observer:
     def __getitem__(self, rows: Array) -> "Observer":
         place = np.full(len(self.direct.index), -1)
         place[rows] = np.arange(len(rows))
-        parts = [
-            Part(part.derived, place[part.rows][kept], part.index[kept], part.weight[kept], part.site.rows(kept))
-            for part in self.parts
-            if (kept := place[part.rows] >= 0).any()
-        ]
+        parts = [part.kept(place[part.rows], kept) for part in self.parts if (kept := place[part.rows] >= 0).any()]
         return Observer(self.direct[rows], parts)
 
 
@@ -146,5 +173,5 @@ def _observer(
         if (rows := np.flatnonzero(observations.variable == number)).size:
             index, weight, site, status[rows] = _part(space, derived, observations[rows], state, mask)
             if (kept := status[rows] == Status.USED).any():
-                parts.append(Part(derived, rows[kept], index[kept], weight[kept], site.rows(kept)))
+                parts.append(Part(derived, rows, index, weight, site).kept(rows, kept))
     return Observer(direct, parts), status

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -50,7 +52,7 @@ def _in_si(variable: Variable, quantity: str, value: Tensor) -> Tensor:
 
 
 def _operator(
-    quantity: str, suffix: str, inputs: Held, function: Callable[[Values, Site], Tensor], **where: bool
+    quantity: str, suffix: str, inputs: Held, function: Callable[[Values, Site], Tensor], **where: Any
 ) -> Derived:
     def of_inputs(values: Sequence[Tensor], site: Site) -> Tensor:
         given = zip(inputs.items(), values, strict=True)
@@ -100,14 +102,19 @@ class _Layer:
     def humidity(self, form: str) -> Derived | None:
         """The lowest level's q holds down to the ground."""
 
-        def function(values: Values, site: Site) -> Tensor:
+        def function(values: Values, site: Site, of: Any = _FORMS[form]) -> Tensor:
             pressure = site.surface if self.at_the_ground else site.pressure
             temperature = self.ground_temperature(values, site) if TEMPERATURE in values else np.nan
             temperature -= air.LAPSE_RATE * _rise(site) if self.at_the_ground and form == VIRTUAL else 0
-            return _FORMS[form](_specific(values, site.pressure if self.lowest else pressure), temperature, pressure)
+            return of(_specific(values, site.pressure if self.lowest else pressure), temperature, pressure)
 
-        inputs = _moisture(self.held, form in (RELATIVE, VIRTUAL))
-        return _operator(form, "_2m" * self.at_the_ground, inputs, function, lowest=self.lowest) if inputs else None
+        if not (inputs := _moisture(self.held, form in (RELATIVE, VIRTUAL))):
+            return None
+        derived = _operator(form, "_2m" * self.at_the_ground, inputs, function, lowest=self.lowest)
+        if form != DEW_POINT:
+            return derived
+        vapour = _operator(form, "", inputs, partial(function, of=lambda q, t, p: air.vapour_pressure(q, p)))
+        return replace(derived, straight=(vapour, lambda values: air.saturation(np.clip(values, 150, 350))))
 
     def temperature_and_wind(self) -> Iterator[Derived]:
         def temperature(values: Values, site: Site) -> Tensor:
@@ -162,7 +169,13 @@ def _in_units_like(derived: Derived, variables: Sequence[Variable | None]) -> De
     else:
         return derived
     scale, offset = conversion(derived.units, units)
-    return replace(derived, units=units, function=lambda values, site: scale * derived.function(values, site) + offset)
+    own = derived.straight
+    return replace(
+        derived,
+        units=units,
+        function=lambda values, site: scale * derived.function(values, site) + offset,
+        straight=(own[0], lambda values: own[1]((values - offset) / scale)) if own else None,
+    )
 
 
 def weather_operators(aloft: Held, surface: Held, lowest_level: bool) -> list[Derived]:

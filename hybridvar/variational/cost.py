@@ -20,6 +20,7 @@ from hybridvar.observations import Operator
 
 _HELD = 20_000_000  # values of a Jacobian held at a time
 _SMALL = 512
+_WIDE = 16  # points in one stencil
 _MANY = 8192  # stencil points
 
 
@@ -83,6 +84,28 @@ def _sampler(space: Space, control: Control, index: Array) -> Sampler:
     return Partial(_spread, control.at(space.points(distinct)), place.astype(np.int32))
 
 
+@pytree
+class _Ragged:
+    """The whole of H, as a sum over the stencil points that have a weight."""
+
+    sampler: Sampler
+    weight: Tensor
+    row: Tensor
+    count: int = field(metadata=STATIC)
+
+    def __call__(self, control: Tensor) -> Tensor:
+        return jax.ops.segment_sum(self.weight * self.sampler(control), self.row, self.count)
+
+
+def _ragged(space: Space, control: Control, operator: Operator) -> Sampler:
+    """Where a few reports take whole columns, the others are spared their width."""
+    row, column = np.nonzero(operator.weight)
+    index, weight, row = (
+        pad_rows(own, padded_size(len(row))) for own in (operator.index[row, column], operator.weight[row, column], row)
+    )
+    return _Ragged(_sampler(space, control, index), weight, row.astype(np.int32), _padded(len(operator.index)))
+
+
 def cost_function(
     space: Space,
     control: Control,
@@ -95,8 +118,10 @@ def cost_function(
     def pad(values: Array) -> Array:
         return pad_rows(values, _padded(len(values)))
 
-    sampler = _sampler(space, control, pad(operator.index))
-    weight = pad(operator.weight / error[:, None])
+    if operator.index.shape[1] > _WIDE and 0 < np.count_nonzero(operator.weight) < operator.weight.size / 2:
+        sampler, weight = _ragged(space, control, operator), pad(1 / error[:, None])
+    else:
+        sampler, weight = _sampler(space, control, pad(operator.index)), pad(operator.weight / error[:, None])
     cost = CostFunction(sampler, weight, pad(innovation / error), control.sizes, huber)
     if single:
         cost = jax.tree.map(lambda leaf: leaf.astype(np.float32 if leaf.dtype.kind == "f" else np.int32), cost)

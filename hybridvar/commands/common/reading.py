@@ -149,8 +149,9 @@ def date_of(
     return Date(layout, forecast, table, observables, names, times, Atmosphere(layout, orography), inputs.in_series)
 
 
-def read_date(inputs: Inputs) -> Date:
-    tables, times = inputs.tables(), _times(inputs)
+def read_date(inputs: Inputs, tables: Sequence[Table] | None = None) -> Date:
+    """`tables` are the observations, if they have been read already."""
+    tables, times = inputs.tables() if tables is None else tables, _times(inputs)
     observed, times = observed_names(inputs, tables), times if len(times) > 1 else []
     layout, forecast = _window(inputs, times, observed) if times else inputs.forecast(observed)
     return date_of(inputs, tables, layout, forecast, times)

@@ -27,6 +27,7 @@ from hybridvar.io.observations.terrain import find_orography
 from hybridvar.io.times import model_time, show_time
 
 _STATIC, _LOCALIZATION = 5, 15  # grid spacings
+_SYNOPTIC = 1e5  # m: a coarser spacing than this does not lengthen the errors of the weather
 _LEVEL = re.compile(r"lev|depth|height|sigma|layer|^z", re.IGNORECASE)
 _MOST_VARIABLES = 12
 
@@ -165,7 +166,9 @@ def _at_one_time(
     known = [name for name in known if name != facts["orography"]]
     known.sort(key=lambda name: name not in space.roles.values())
 
-    def length(cells: int) -> Any:
+    def length(cells: float) -> Any:
+        if space.grid.earth:
+            cells = min(cells, max(cells * _SYNOPTIC / max(space.grid.spacing), cells / _STATIC))
         cells = min(cells, max(space.grid.shape) // 3 + 1)
         return f"{float(f'{cells * max(space.grid.spacing) / 1e3:.2g}'):g} km" if space.grid.units else cells
 

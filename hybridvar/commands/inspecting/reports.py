@@ -1,6 +1,5 @@
 """What is understood of files of observations."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,11 +12,10 @@ from hybridvar.io.observations.cells import column_of, typed
 from hybridvar.io.observations.defaults import has_default
 from hybridvar.io.observations.formats.columns import FLAGGED, SOURCE_STATUS
 from hybridvar.io.observations.selection import texts_of
-from hybridvar.io.observations.tables import Reading, joined, open_table
+from hybridvar.io.observations.tables import Table, joined
 
 
-def of_reports(paths: list[Path], given: list[str]) -> Described:
-    tables = [open_table(path, Reading()) for path in paths]
+def of_reports(tables: list[Table], given: list[str]) -> Described:
     if any("variable" in each.rows or any(map(quantity, each.names)) for each in tables):
         table = joined(tables)
     else:

@@ -56,9 +56,9 @@ def fitted(space: Space, sigma: Array, departures: Departures) -> dict[str, Arra
     parts = np.stack(
         [np.sum(np.abs(operator.weight) * sigma[fields] * (owner == own), axis=1) for own in range(len(space.names))]
     )
-    direct, found, factors = (
+    found: dict[str, Array] = {}
+    direct, factors = (
         departures.observations.variable[rows] < len(space.names),
-        {},
         np.geomspace(1 / 30, 300, 120),
     )
     variance = np.sum(parts**2, axis=0)

@@ -15,14 +15,17 @@ from hybridvar.commands.inspecting.sigmas import fitted, written
 from hybridvar.errors import HybridvarWarning, collect_warnings, warn
 from hybridvar.factories.scheme import build_scheme
 from hybridvar.io.observations.selection import texts_of
+from hybridvar.io.observations.tables import Table
 from hybridvar.observations import Status
+from hybridvar.observations.thinning import Thinning, leaders
 
+_MANY = 1000  # reports
 _WINDOW = 3 * 3600  # s
 
 
-def _compared(config: dict[str, Any]) -> tuple[Date, Scheme, Departures]:
+def _compared(config: dict[str, Any], tables: list[Table]) -> tuple[Date, Scheme, Departures]:
     inputs = Inputs.gather(config, ())
-    date = read_date(inputs)
+    date = read_date(inputs, tables)
     scheme = build_scheme(
         inputs.config, date.space, date.forecast.perturbations is not None, date.forecast.mask, quiet=True
     )
@@ -46,24 +49,37 @@ def _counts(date: Date, departures: Departures) -> list[dict[str, Any]]:
     return found
 
 
-def together(fields: Described, reports: Described) -> Described:
+def _thinning(date: Date, departures: Departures) -> dict[str, Any]:
+    """Many reports to a grid cell add little, and slow the minimisation."""
+    grid, used = date.space.grid, departures.observations[departures.status == Status.USED]
+    if not grid.units or len(used) < _MANY:
+        return {}
+    kilometres = float(f"{min(grid.spacing) / 2e3:.2g}")
+    leader = leaders(date.observables, used, Thinning(1e3 * kilometres, 0.05, False), False)
+    counts, kept = np.bincount(used.variable), np.bincount(used.variable, leader >= 0)
+    crowded = np.any((counts > _MANY) & (kept < counts / 3))
+    return {"thinning": {"length": f"{kilometres:g} km", "method": "average"}} if crowded else {}
+
+
+def together(fields: Described, reports: Described, tables: list[Table]) -> Described:
     """Its rows are those of the reports."""
     config = fields.config | reports.config
     keys, static = config["observations"], config["static"]["variables"]
     with warnings.catch_warnings(action="ignore", category=HybridvarWarning), collect_warnings(apart=True):
-        date, scheme, departures = _compared(config)
+        date, scheme, departures = _compared(config, tables)
         late = np.abs(departures.observations.late if departures.observations.late is not None else 0)
         keys |= {"window": "3 h"} if np.any(late <= _WINDOW) and np.any(late > _WINDOW) else {}
         lacking = departures.status == Status.UNKNOWN_VARIABLE
         if lacking.any() and (date.space.vertical.follows_terrain.any() or np.isnan(departures.innovation).all()):
-            lowered = _compared(config | {"observations": keys | {"lowest_level": True}})[2]
+            lowered = _compared(config | {"observations": keys | {"lowest_level": True}}, tables)[2]
             keys |= {"lowest_level": True} if np.any(lowered.status[lacking] == Status.USED) else {}
         if keys.keys() & {"window", "lowest_level"}:
-            date, scheme, departures = _compared(config)
+            date, scheme, departures = _compared(config, tables)
         sigmas = fitted(date.space, np.sqrt(scheme.static_variance), departures)
+        keys |= _thinning(date, departures)
     for name in static.keys() & sigmas.keys():
         static[name]["sigma"] = written(date.space.variable(name), sigmas[name])
-    date, _, departures = _compared(config)
+    date, _, departures = _compared(config, tables)
     if not np.any(departures.status == Status.USED):
         warn("No report can be used with these fields. The table says why.")
     facts = fields.facts | {f"reports' {key}": own for key, own in reports.facts.items() if key in ("values", "times")}

@@ -130,7 +130,7 @@ class Atmosphere:
     @property
     def needs_ground(self) -> bool:
         """To place a height."""
-        return (HEIGHT, True) not in self._held and (SEA_LEVEL, False) not in self._held
+        return self._held.keys() & {(HEIGHT, True), (SEA_LEVEL, False), (PRESSURE, False)} == {(PRESSURE, False)}
 
     def pressure_at(self, y: Array, x: Array, height: Array, ground: Array) -> Array:
         """By the background's geopotential, or else hydrostatically from its virtual temperature."""

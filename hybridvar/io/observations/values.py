@@ -15,7 +15,7 @@ from hybridvar.io.observations.defaults import default_errors
 from hybridvar.io.observations.formats.columns import SOURCE
 from hybridvar.io.observations.selection import texts_of
 from hybridvar.io.observations.usage import Usage
-from hybridvar.quantities import RELATIVE, SI, SPEED, U, V
+from hybridvar.quantities import DIRECTION, RELATIVE, SI, SPEED, U, V
 from hybridvar.units import conversion, geopotential_scale
 
 _SURFACE = 5e4  # Pa: no station is higher
@@ -53,6 +53,10 @@ def _warn_of_unknown(names: Names, name: str, aloft: bool) -> None:
         and names.index(kind or "", True) >= 0
     ):
         advice = "observations.lowest_level: true compares them with the lowest level."
+    if quantity(lookup(names.own, name, name)) == DIRECTION:
+        return warn(
+            f"Observations of '{name}' are not used where they have no speed beside them, or no wind is analysed."
+        )
     warn(f"Observations of '{name}' are not used: it is not an analysed variable{where}. {advice}")
 
 

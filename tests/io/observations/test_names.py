@@ -61,8 +61,9 @@ def test_surface_reports_are_moved_to_the_height_of_the_models_ground(ground):
     rows = {"variable": ["t2m", "t2m", "sp", "t"], "value": [280, 280, 89875, 280], "pressure": [np.nan] * 3 + [9e4]}
     rows["Elevation (km)"] = [1.0, np.nan, 1.0, 1.0]
     found = feedback(fields | ground, rows, analysed=fields)
-    # In the standard atmosphere 1,000 m is at 898.75 hPa, and 200 m at 989.45.
-    assert found["fg_depar"].values == pytest.approx([5.2, 0, 98945 - 1e5, 0], rel=1e-3, abs=1e-6)
+    # The 800 m under the station have a mean temperature of 277.4 K, by the model's 280 K at its ground.
+    moved = 89875 * np.exp(9.80665 * 800 / (287.05 * 277.4))
+    assert found["fg_depar"].values == pytest.approx([5.2, 0, moved - 1e5, 0], rel=1e-3, abs=1e-6)
     assert found["height_correction"][0] == pytest.approx(5.2)
     assert "height_correction" not in feedback(fields | ground, rows, "input.orography=none", analysed=fields)
 

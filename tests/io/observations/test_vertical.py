@@ -28,15 +28,14 @@ def test_a_pressure_places_a_report_under_any_heading(column, wide):
         {"height": 1500},
         {"height (km)": 1.5, "elevation": 20, "pressure": np.nan},
         {"altitude (ft)": 5000, "pressure": -999},
-        {"flight_level": 50},
         {"level": 850},
         {"depth": 5},
         {"type": "AMDAR"},
     ],
 )
-def test_a_report_from_off_the_ground_without_a_pressure_is_rejected_by_name(columns):
+def test_a_report_from_off_the_ground_that_nothing_can_place_is_rejected_by_name(columns):
     result = analyse(BOTH, rows("air_temperature", 278, **columns))
-    assert statuses(result) == ["invalid_pressure"] and "height, altitude, depth" in said(result)
+    assert statuses(result) == ["invalid_pressure"] and "cannot be placed" in said(result)
 
 
 @pytest.mark.parametrize(
@@ -63,7 +62,7 @@ def test_a_lone_height_is_the_stations_if_the_ground_is_there_or_nothing_has_lev
 def test_a_wide_sounding_keeps_its_height_as_a_value_and_as_a_position():
     table = pd.DataFrame({"pressure (hPa)": [850, None], "height (m)": [1500, 2000], "t (K)": [278, 274], **PLACE})
     found = analyse(BOTH.assign(gh=field([100, 1499, 3000], "m", "level")), table).feedback.to_dataframe()
-    assert found["status"].tolist() == ["used", "used", "unknown_variable", "invalid_pressure"]
+    assert found["status"].tolist() == ["used", "used", "unknown_variable", "used"]
 
 
 def test_a_variable_without_levels_takes_no_sounding():

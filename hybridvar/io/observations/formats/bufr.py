@@ -6,6 +6,7 @@ measured element makes a row there. In a compressed message each element is an a
 
 from collections import Counter
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +43,16 @@ _ONCE["heightOfBarometerAboveMeanSeaLevel"] = "barometer"
 _VERTICAL = {"pressure", "flightLevel", "height", "geopotential", "geopotentialHeight"}
 _LEVEL = {*_VERTICAL, "latitudeDisplacement", "longitudeDisplacement"}
 _FLIGHT = {*_CLOCK, "latitude", "longitude", "aircraftRollAngleQuality"}  # that an aircraft may give for each level
+_LAYOUT: tuple[str, ...] = (
+    "dataCategory",
+    "bufrHeaderCentre",
+    "masterTablesVersionNumber",
+    "localTablesVersionNumber",
+    "compressedData",
+)
+_LAYOUT += ("numberOfSubsets", "unexpandedDescriptors", "dataPresentIndicator", "delayedDescriptorReplicationFactor")
+_LAYOUT += ("shortDelayedDescriptorReplicationFactor", "extendedDelayedDescriptorReplicationFactor")
+_MOST_LAYOUTS = 1000
 _LEAST_CONFIDENCE = 50  # %
 _SUSPECT, _BAD = 1, 2
 _MARKS = {  # each kind of mark, and how much its values condemn
@@ -54,35 +65,55 @@ _MARKS = {  # each kind of mark, and how much its values condemn
 }
 
 
-def _elements(eccodes: Any, message: Any, wanted: set[str]) -> Iterator[tuple[str, Array]]:
-    """In order. A mark follows its element, as 'bad'."""
+def _layout(eccodes: Any, message: Any) -> tuple[Any, ...]:
+    """What settles the keys of a message. Most messages of a file share theirs, and listing keys is slow."""
+    held = (key for key in _LAYOUT if eccodes.codes_is_defined(message, key))
+    return tuple((key, eccodes.codes_get_long_array(message, key).tobytes()) for key in held)
 
+
+def _keys(eccodes: Any, message: Any, wanted: set[str]) -> Iterator[tuple[str, str, str]]:
+    """Each with its element's name, and the name of the mark if it is one."""
+    keys = eccodes.codes_bufr_keys_iterator_new(message)
+    try:
+        while eccodes.codes_bufr_keys_iterator_next(keys):
+            key = eccodes.codes_bufr_keys_iterator_get_name(keys)
+            name, _, mark = key.rpartition("#")[2].partition("->")
+            marks = mark in (*_MARKS, "associatedField") and (name in _SURFACE or name in _ALOFT)
+            if name == "subsetNumber" or (name in wanted and key.startswith("#") and (marks or not mark)):
+                yield key, name, mark
+    finally:
+        eccodes.codes_bufr_keys_iterator_delete(keys)
+
+
+def _elements(eccodes: Any, message: Any, wanted: set[str], known: dict[Any, Any]) -> Iterator[tuple[str, Array]]:
+    """In order. A mark follows its element, as 'bad'. `known` keeps the keys of each layout."""
+
+    @cache
     def numbers(key: str) -> Array:
         values = eccodes.codes_get_double_array(message, key)
         return np.where(values == eccodes.CODES_MISSING_DOUBLE, np.nan, values)
 
     eccodes.codes_set(message, "skipExtraKeyAttributes", 1)
     eccodes.codes_set(message, "unpack", 1)
-    keys = eccodes.codes_bufr_keys_iterator_new(message)
-    try:
-        while eccodes.codes_bufr_keys_iterator_next(keys):
-            key = eccodes.codes_bufr_keys_iterator_get_name(keys)
-            name, _, mark = key.rpartition("#")[2].partition("->")
-            if name == "subsetNumber":
-                yield name, np.zeros(0)
-            elif mark:
-                if name in _SURFACE or name in _ALOFT:
-                    kind = numbers(f"{key}->associatedFieldSignificance")[0] if mark == "associatedField" else mark
-                    yield from [("bad", _MARKS[kind](numbers(key)))] if kind in _MARKS and name in wanted else ()
-            elif name in _CALL_SIGNS:
-                yield name, np.array(eccodes.codes_get_string_array(message, key), object)
-            elif name in wanted and key.startswith("#"):
-                yield name, numbers(key)
-    finally:
-        eccodes.codes_bufr_keys_iterator_delete(keys)
+    if (layout := _layout(eccodes, message)) not in known:
+        if len(known) > _MOST_LAYOUTS:
+            known.clear()
+        known[layout] = list(_keys(eccodes, message, wanted))
+    compressed = eccodes.codes_get(message, "compressedData")
+    for key, name, mark in known[layout]:
+        if name == "subsetNumber":
+            yield name, np.zeros(0)
+        elif mark:
+            kind = numbers(f"{key}->associatedFieldSignificance")[0] if mark == "associatedField" else mark
+            yield from [("bad", _MARKS[kind](numbers(key)))] if kind in _MARKS else ()
+        elif name in _CALL_SIGNS:
+            yield name, np.array(eccodes.codes_get_string_array(message, key), object)
+        else:  # one call fetches every occurrence of an element
+            rank = int(key.split("#")[1])
+            yield name, numbers(key) if compressed else numbers(name)[rank - 1 : rank]
 
 
-def _rows(eccodes: Any, message: Any, kind: str) -> Iterator[dict[str, Any]]:
+def _rows(eccodes: Any, message: Any, kind: str, known: dict[Any, Any]) -> Iterator[dict[str, Any]]:
     surface = kind in ("synop", "ship")
     measured, compressed = _SURFACE if surface else _ALOFT, eccodes.codes_get(message, "compressedData")
     reports = eccodes.codes_get(message, "numberOfSubsets") if compressed else 1
@@ -92,7 +123,7 @@ def _rows(eccodes: Any, message: Any, kind: str) -> Iterator[dict[str, Any]]:
     row: dict[str, Any] = {}
     rows = []
     seen: set[str] = set()  # a level has each element once, and a surface report is one level
-    for name, values in _elements(eccodes, message, {*measured, *_ONCE, *of_level}):
+    for name, values in _elements(eccodes, message, {*measured, *_ONCE, *of_level}, known):
         if name == "subsetNumber":
             scene, level, seen = {}, {}, set()
         elif name == "bad":
@@ -165,6 +196,7 @@ def read_bufr(path: Path) -> pd.DataFrame:
     except (ImportError, RuntimeError):
         raise InputError("reading BUFR needs the 'bufr' extra: pip install 'hybridvar[bufr]'.") from None
     found: list[dict[str, Any]] = []
+    known: dict[Any, Any] = {}
     categories: Counter[int] = Counter()
     with path.open("rb") as file:
         try:
@@ -178,7 +210,7 @@ def read_bufr(path: Path) -> pd.DataFrame:
                             "is in NCEP's own BUFR, such as PrepBUFR, which carries its own tables and cannot be "
                             "decoded here. Convert it to IODA, or to a DART sequence."
                         )
-                    found += _rows(eccodes, message, _TYPES[category]) if category in _TYPES else []
+                    found += _rows(eccodes, message, _TYPES[category], known) if category in _TYPES else []
                     categories[category] += 1
                 finally:
                     eccodes.codes_release(message)

@@ -65,8 +65,9 @@ class _Lines:
         name, *rest = self.words("a station")
         return name.lstrip("0").zfill(5) if name.isdecimal() else name, self.numbers(rest, 3 + values, "a station")
 
-    def require_end(self) -> None:
-        if line := next(self._lines, None):
+    def require_end(self, beyond: int = 0) -> None:
+        """Only lines of so many words may follow, as the heading of a block without soundings has."""
+        if line := next((own for own in self._lines if len(own[1].split()) > beyond), None):
             raise InputError(f"line {line[0]}: is beyond the reports that line 1 counts. Is it two files in one?")
 
 
@@ -122,4 +123,6 @@ def read_vobs(path: Path) -> pd.DataFrame:
         lines.require_end()
         rows = np.array([row for _, row in stations]).reshape(-1, 3 + len(names))
         tables.append(_long([name for name, _ in stations], rows, names, "temp"))
+    else:
+        lines.require_end(beyond=2)
     return pd.concat(tables, ignore_index=True).assign(time=_time(path))

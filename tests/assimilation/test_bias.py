@@ -1,0 +1,105 @@
+"""Variational bias correction, against the dense update of the state and the biases together, and in cycling."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.linalg
+import xarray as xr
+import yaml
+
+import hybridvar
+from tests.cases import Case, misfit
+from tests.small import analyse, field, fields, rows, said
+
+
+def stored(folder):
+    return {
+        (own["name"], own["variable"]): own["coefficients"]
+        for own in json.loads((folder / "bias.json").read_text())["biases"]
+    }
+
+
+def test_the_biases_and_the_state_are_the_dense_update_of_both(tmp_path):
+    case, rng = Case(count=60), np.random.default_rng(0)
+    table = case.table.assign(type=rng.choice(["a", "b", "sonde"], 60), speed=rng.uniform(-30, 30, 60))
+    columns, variances, groups = [], [], table[table["type"] != "sonde"].groupby(["type", "variable"]).groups
+    for own in groups.values():
+        for predictor in np.ones(60), table["speed"].to_numpy():
+            columns.append(predictor * table.index.isin(own))
+            variances.append(1 / np.mean((predictor / case.error)[own] ** 2))
+    operator = np.column_stack([case.H, *columns])
+    crossed = scipy.linalg.block_diag(case.hybrid_covariance(), np.diag(variances)) @ operator.T
+    expected = crossed @ np.linalg.solve(operator @ crossed + np.diag(case.error**2), case.innovation)
+    config = case.config(observations={"bias": {"by": "type", "predictors": ["speed"]}})
+    result, size = case.analyse(config, observations=table, output=tmp_path), case.H.shape[1]
+    assert misfit(case.flat(result.increment), expected[:size]) < 1e-3
+    assert misfit(result.feedback["bias"], np.column_stack(columns) @ expected[size:]) < 1e-3
+    assert misfit(result.feedback["an_depar"], case.innovation - operator @ expected) < 1e-3
+    assert misfit(np.ravel([stored(tmp_path)[key] for key in groups]), expected[size:]) < 1e-3
+
+
+def test_an_analysis_starts_from_the_biases_of_another(tmp_path):
+    state, table = fields(t2m=field(280, "K")), rows("t2m", 284, station="A")
+    first = analyse(state, table, {"bias": {"by": "station"}}, tmp_path)
+    assert first.feedback["bias"].item() == pytest.approx(1) and "drift" in said(
+        first
+    )  # half of what the filter leaves
+    carried = {"by": "station", "file": tmp_path / "bias.json"}
+    assert analyse(state, table, {"bias": carried}).feedback["fg_depar"].item() == pytest.approx(3)
+    with pytest.raises(hybridvar.InputError, match="has biases by station"):
+        analyse(state, table.assign(type="synop"), {"bias": carried | {"by": "type"}})
+    with pytest.raises(hybridvar.InputError, match="no column 'station'"):
+        analyse(state, table.drop(columns="station"), {"bias": {"by": "station"}})
+    (tmp_path / "bias.json").write_text((tmp_path / "bias.json").read_text()[:-9])
+    with pytest.raises(hybridvar.InputError, match=r"is not a bias\.json"):
+        analyse(state, table, {"bias": carried})
+
+
+def twin(cycles, biased=True, corrected=True):
+    config = yaml.safe_load(hybridvar.example("lorenz96_hybrid_letkf"))
+    station = {"count": 40, "errors": {"state": 1}} | (
+        {"bias": {"state": 1}, "site_bias": {"state": 1}} if biased else {}
+    )
+    networks = {"station": station, "sonde": {"placement": "grid", "stride": 4, "errors": {"state": 1}}}
+    config["observations"] = {"networks": networks, "bias": {"by": "station"} if corrected else None}
+    config["cycling"] |= {"cycles": cycles, "spin_up": 0, "seed": 1}
+    return config
+
+
+def test_a_restart_carries_the_biases(tmp_path):
+    whole = hybridvar.run(twin(6), output=tmp_path / "whole", report=False)
+    hybridvar.run(twin(3), output=tmp_path / "parts", report=False)
+    xr.testing.assert_equal(hybridvar.run(twin(6), output=tmp_path / "parts", report=False).analysis, whole.analysis)
+    assert stored(tmp_path / "parts") == stored(tmp_path / "whole") and len(stored(tmp_path / "whole")) == 40
+
+
+@pytest.mark.long
+def test_cycling_recovers_planted_biases(tmp_path):
+    from hybridvar.observations.networks import Network
+
+    runs = twin(1500), twin(1500, False, False), twin(1500, True, False)
+    corrected, clean, ignored = (
+        hybridvar.run(own, output=tmp_path / str(number), report=False).history["rmse_analysis"][750:].mean()
+        for number, own in enumerate(runs)
+    )
+    planted = Network("station", {"state": 1}, bias={"state": 1}, site_bias={"state": 1}).biases("state", 40, 1)
+    found = np.array([stored(tmp_path / "0")[f"station {site}", "state"][0] for site in range(40)])
+    assert np.linalg.norm(found - planted) < 0.2 * np.linalg.norm(planted)
+    print(np.linalg.norm(found - planted) / np.linalg.norm(planted), corrected.item(), clean.item(), ignored.item())
+    assert corrected < 1.05 * clean < ignored / 2
+
+
+def test_a_run_with_an_outside_model_carries_the_biases(outside_example, tmp_path):
+    for path in outside_example.parent.glob("**/stations_*.csv"):
+        table = pd.read_csv(path)
+        table.assign(station=table.index).to_csv(tmp_path / path.name, index=False)
+    settings = [
+        "cycling.cycles=2",
+        "observations.bias.by=station",
+        f"observations.files={tmp_path}/stations_{{time:%Y%m%d%H}}.csv",
+    ]
+    hybridvar.run(outside_example, settings=settings, output=(tmp_path := tmp_path / "run"), report=False)
+    first, last = (json.loads(own.read_text())["biases"][0] for own in sorted(tmp_path.glob("cycles/*/bias.json")))
+    assert (first["reports"], last["reports"]) == (1.25, 1.5) and (tmp_path / "bias.json").exists()

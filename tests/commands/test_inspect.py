@@ -1,0 +1,64 @@
+"""`inspect` on fields and observations together."""
+
+import numpy as np
+import pytest
+import xarray as xr
+import yaml
+
+import hybridvar
+from tests.observations.test_weather import standard
+from tests.small import rows
+
+
+def test_it_counts_the_reports_and_takes_sigma_from_the_innovations(tmp_path, command):
+    rng = np.random.default_rng(0)
+    standard(q=0.005).mean("member", keep_attrs=True).to_netcdf(tmp_path / "state.nc")
+    spots = {"latitude": np.r_[rng.uniform(58, 61, 399), 0], "longitude": rng.uniform(20, 24, 400)}
+    table = rows("temperature", rng.normal(278.7, np.hypot(3, 1), 400), pressure=85000, **spots)
+    table.to_csv(tmp_path / "t.csv", index=False)
+    table.assign(variable="dew_point", value=rng.normal(274.68, 1, 400), error=0.3).to_csv(
+        tmp_path / "td.csv", index=False
+    )
+    assert "1 outside_domain" in command("inspect", "state.nc", "t.csv", "td.csv").stdout
+    text = command("inspect", "state.nc", "t.csv", "td.csv", "--config").stdout
+    static = yaml.safe_load(text)["static"]["variables"]
+    assert static["t"]["sigma"] == pytest.approx(3, rel=0.15)
+    assert static["q"]["sigma"] == pytest.approx(0.95 * 0.0717 * 0.005, rel=0.15)
+    assert hybridvar.analyse(yaml.safe_load(text)).summary["observations"]["used"] > 790
+
+
+def test_a_lone_wrf_file_gets_a_usual_sigma_and_keeps_its_humidity(data):
+    config = yaml.safe_load(hybridvar.inspect(data / "grids" / "wrf_mercator_sample.nc").configuration)
+    assert config["static"]["variables"]["T2"]["sigma"] >= 1 and "QVAPOR" in config["static"]["variables"]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "february_2019/vobs2019021800",
+        "observations/obs_3day.bufr",
+        pytest.param("observations/temp.bufr", marks=pytest.mark.long),
+    ],
+)
+def test_every_real_report_has_an_operator_and_an_error(data, name):
+    era = xr.load_dataset(data / "february_2019" / "era5_tl31_19590102T00.nc").drop_vars("time")
+    era = era.sel(level=[1000, 850, 500, 250, 100, 10]).assign_coords(
+        level=lambda own: own.level.assign_attrs(units="hPa")
+    )
+    names = {"u": "u_component_of_wind", "v": "v_component_of_wind", "t": "temperature", "q": "specific_humidity"}
+    units = {"u": "m/s", "v": "m/s", "t": "K", "q": "kg/kg"}
+    state = xr.Dataset({own: era[names[own]].drop_attrs(deep=False).assign_attrs(units=units[own]) for own in names})
+    state["ps"] = xr.full_like(era["sea_ice_cover"], 101300).drop_attrs(deep=False).assign_attrs(units="Pa")
+    sigmas = {"u": 10, "v": 10, "t": 5, "q": 1e-3, "ps": 1500}
+    config = {
+        "method": "3dvar",
+        "observations": {"lowest_level": True},
+        "solver": {"max_iterations": 3, "outer_loops": 1},
+    }
+    config["static"] = {"variables": {own: {"sigma": sigma, "length": "2000 km"} for own, sigma in sigmas.items()}}
+    found = hybridvar.analyse(config, background=state, observations=data / name).feedback.to_dataframe()
+    found = found[found["variable"] != "wind_from_direction"]  # without a speed
+    assert not found["status"].isin(["unknown_variable", "invalid_error", "operator_failed"]).any()
+    assert (found["fg_depar"].notna().groupby(found["quantity"]).mean() > 0.85).all()
+    humid = found[(found["status"] == "used") & found["quantity"].str.contains("humidity|dew")]
+    assert len(humid) > 1000 and not humid.duplicated(["station", "latitude", "longitude", "time", "pressure"]).any()
