@@ -69,7 +69,7 @@ CASES = {
     "hirlam_study": (
         "hirlam_study",
         LETKF | {"diagnostics": None, "calibration": None, "localization.winds": None},
-        {LENGTH: ["1400 km", "2000 km", "2800 km"], PERTURBATIONS: spread(0.7, 0.9)},
+        {LENGTH: ["1400 km", "2000 km", "2800 km"], PERTURBATIONS: spread(0.5, 0.6, 0.7, 0.9)},
         80,
         [101],
     ),

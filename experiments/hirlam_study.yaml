@@ -50,6 +50,13 @@ study:
       localization: null
       perturbations: null
       diagnostics: null
+    letkf:                # tuned by benchmarks/tune_baselines.py
+      method: letkf
+      static: null
+      hybrid: null
+      localization: {length: 2000 km}
+      perturbations: {relaxation: {spread: 0.6}}
+      diagnostics: null
     hybrid-1-2: {hybrid.static_weight: 1/2}
     hybrid-1-11: {hybrid.static_weight: 1/11}
   single_obs:

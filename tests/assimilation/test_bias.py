@@ -1,6 +1,8 @@
 """Variational bias correction, against the dense update of the state and the biases together, and in cycling."""
 
 import json
+import runpy
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -57,13 +59,11 @@ def test_an_analysis_starts_from_the_biases_of_another(tmp_path):
         analyse(state, table, {"bias": carried})
 
 
-def twin(cycles, biased=True, corrected=True):
+def twin(cycles):
     config = yaml.safe_load(hybridvar.example("lorenz96_hybrid_letkf"))
-    station = {"count": 40, "errors": {"state": 1}} | (
-        {"bias": {"state": 1}, "site_bias": {"state": 1}} if biased else {}
-    )
+    station = {"count": 40, "errors": {"state": 1}, "site_bias": {"state": 1}}
     networks = {"station": station, "sonde": {"placement": "grid", "stride": 4, "errors": {"state": 1}}}
-    config["observations"] = {"networks": networks, "bias": {"by": "station"} if corrected else None}
+    config["observations"] = {"networks": networks, "bias": {"by": "station"}}
     config["cycling"] |= {"cycles": cycles, "spin_up": 0, "seed": 1}
     return config
 
@@ -76,19 +76,10 @@ def test_a_restart_carries_the_biases(tmp_path):
 
 
 @pytest.mark.long
-def test_cycling_recovers_planted_biases(tmp_path):
-    from hybridvar.observations.networks import Network
-
-    runs = twin(1500), twin(1500, False, False), twin(1500, True, False)
-    corrected, clean, ignored = (
-        hybridvar.run(own, output=tmp_path / str(number), report=False).history["rmse_analysis"][750:].mean()
-        for number, own in enumerate(runs)
-    )
-    planted = Network("station", {"state": 1}, bias={"state": 1}, site_bias={"state": 1}).biases("state", 40, 1)
-    found = np.array([stored(tmp_path / "0")[f"station {site}", "state"][0] for site in range(40)])
-    assert np.linalg.norm(found - planted) < 0.2 * np.linalg.norm(planted)
-    print(np.linalg.norm(found - planted) / np.linalg.norm(planted), corrected.item(), clean.item(), ignored.item())
-    assert corrected < 1.05 * clean < ignored / 2
+def test_cycling_recovers_planted_biases():
+    cycled = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "screening.py"))["cycled"]
+    (clean, _), (ignored, _), (corrected, missed) = (cycled(1, *own) for own in ((0, 0), (1, 0), (1, 1)))
+    assert missed < 0.2 and corrected < 1.05 * clean < ignored / 2
 
 
 def test_a_run_with_an_outside_model_carries_the_biases(outside_example, tmp_path):
