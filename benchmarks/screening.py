@@ -13,7 +13,7 @@ import yaml
 import hybridvar
 from hybridvar.observations.networks import Network
 
-SEEDS, CYCLES = (1, 2, 3), 1500
+SEEDS, CYCLES = (1, 2, 3), 4000
 
 
 def buddies(seed, count=4000):

@@ -51,7 +51,7 @@ class Bias(Section):
     anchors: Annotated[list[str], BeforeValidator(_texts)] | None = None
     """The types, networks and stations that are not corrected. By default the sondes."""
     memory: Annotated[Positive, Field(ge=1)] | None = None
-    """The most reports that a bias rests on. By default 100 by station, and 10,000 by type."""
+    """The most reports that a bias rests on. By default 400 by station, and 10,000 by type."""
     file: Path | None = None
     """The `bias.json` of an earlier analysis, to start from."""
 

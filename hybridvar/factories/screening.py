@@ -10,7 +10,7 @@ from hybridvar.observations import QualityControl
 from hybridvar.observations.bias import Biases, BiasModel
 from hybridvar.observations.thinning import Thinning
 
-_MEMORY = {"station": 100, "type": 10_000}  # reports
+_MEMORY = {"station": 400, "type": 10_000}  # reports
 
 
 def checks_of(keys: Observations, grid: Grid) -> QualityControl:
