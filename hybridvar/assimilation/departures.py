@@ -105,22 +105,49 @@ def checked(
     innovation = np.where(status == Status.USED, observations.value - modelled, np.nan)
     size = standardised(innovation, np.where(observations.error > 0, observations.error, np.nan), variance, members)
     status = np.where(observations.status == Status.USED, status, observations.status)
-    checks, shift, sharpening = scheme.checks, np.zeros(len(status)), np.ones(len(status))
-    status = screen(scheme.observables, observations, status, size, checks)
-    if checks.thinning and len(rows := np.flatnonzero(status == Status.USED)):
-        leader = leaders(scheme.observables, observations[rows], checks.thinning, has_window)
-        kept = leader == np.arange(len(rows))
-        status[rows[~kept]] = Status.AVERAGED if checks.thinning.averages else Status.THINNED
-        if checks.thinning.averages:
-            mean, error = averaged(leader, innovation[rows], observations.error[rows])
-            shift[rows[kept]] = (mean - innovation[rows])[kept]
-            sharpening[rows[kept]] = (error / observations.error[rows])[kept]
-            observations = replace(
-                observations, value=observations.value + shift, error=observations.error * sharpening
-            )
-            innovation += shift
-    if checks.buddy and len(rows := np.flatnonzero(status == Status.USED)):
-        own = replace(observations[rows], slot=observations.slot[rows] * has_window)
-        given = own, operator[rows], innovation[rows], None if members is None else members[rows]
-        status[rows[buddy_check(scheme, *given, checks.buddy)]] = Status.BUDDY_CHECK
-    return Departures(observe, operator, status, innovation, members, observations, shift, sharpening)
+    status, thinning = screen(scheme.observables, observations, status, size, scheme.checks), scheme.checks.thinning
+    found = Departures(
+        observe, operator, status, innovation, members, observations, np.zeros(len(status)), np.ones(len(status))
+    )
+    if thinning and thinning.averages:  # an average would hide a gross error from the buddy check
+        return _thinned(scheme, _without_outliers(scheme, found, has_window), has_window)
+    return _without_outliers(scheme, _thinned(scheme, found, has_window), has_window)
+
+
+def _thinned(scheme: Scheme, found: Departures, has_window: bool) -> Departures:
+    if not (thinning := scheme.checks.thinning) or not len(rows := np.flatnonzero(found.status == Status.USED)):
+        return found
+    reports, status = found.observations, found.status.copy()
+    leader = leaders(scheme.observables, reports[rows], thinning, has_window)
+    kept = leader == np.arange(len(rows))
+    status[rows[~kept]] = Status.AVERAGED if thinning.averages else Status.THINNED
+    if not thinning.averages:
+        return replace(found, status=status)
+    shift, sharpening = found.shift.copy(), found.sharpening.copy()
+    mean, error = averaged(leader, found.innovation[rows], reports.error[rows])
+    shift[rows[kept]], sharpening[rows[kept]] = (
+        (mean - found.innovation[rows])[kept],
+        (error / reports.error[rows])[kept],
+    )
+    reports = replace(reports, value=reports.value + shift, error=reports.error * sharpening)
+    return replace(
+        found,
+        status=status,
+        innovation=found.innovation + shift,
+        observations=reports,
+        shift=shift,
+        sharpening=sharpening,
+    )
+
+
+def _without_outliers(scheme: Scheme, found: Departures, has_window: bool) -> Departures:
+    if not (threshold := scheme.checks.buddy) or not len(rows := np.flatnonzero(found.status == Status.USED)):
+        return found
+    reports, status = (
+        replace(found.observations[rows], slot=found.observations.slot[rows] * has_window),
+        found.status.copy(),
+    )
+    members = None if found.members is None else found.members[rows]
+    failed = buddy_check(scheme, reports, found.operator[rows], found.innovation[rows], members, threshold)
+    status[rows[failed]] = Status.BUDDY_CHECK
+    return replace(found, status=status)

@@ -22,6 +22,7 @@ from hybridvar.limits import require_few_members, require_small_ensemble
 from hybridvar.models.dynamics import require_derivatives
 from hybridvar.observations.bias import LOG_PRESSURE
 from hybridvar.observations.networks import Network, groups
+from hybridvar.quantities import RELATIVE
 
 
 def assumed_errors(keys: ObservationKeys, groups: list[tuple[str, str]]) -> Array:
@@ -48,6 +49,10 @@ def _twin(config: Config) -> Twin:
             pressure = entry.pressure and [pascals(level) for level in entry.pressure]
             if not [variable for variable in entry.errors if observables.variable(variable).pressure] and pressure:
                 raise InputError("gives pressures, but none of its variables has levels.")
+            for variable in map(observables.variable, entry.errors):
+                largest = max(entry.errors[variable.name], lookup(keys.errors, variable.name, 0))
+                if variable.quantity == RELATIVE and variable.units == "1" and largest > 1:
+                    raise InputError(f"{variable.name} is a fraction here, so give its error as 0.1, and not as 10.")
             gross = entry.gross and (entry.gross.share, entry.gross.size)
             networks.append(Network(name, **{**dict(entry), "pressure": pressure, "gross": gross}))
     if not networks:
@@ -59,7 +64,9 @@ def _twin(config: Config) -> Twin:
         raise InputError(f"observations.bias.predictors: synthetic reports have no columns, so only {LOG_PRESSURE}.")
     with concerning("model.truth"):
         errors = assumed_errors(keys, groups(networks))
-        return Twin(model, nature, observables, networks, errors, config.cycling.seed, slots, bias_model(keys))
+        return Twin(
+            model, nature, observables, networks, errors, config.cycling.seed, slots, bias_model(keys, observables)
+        )
 
 
 def _schedule(config: Config) -> Schedule:
@@ -116,5 +123,5 @@ def build_experiment(config: Config, quiet: bool = False) -> Experiment:
         Follower(config, space) if config.method == "hybrid" and config.hybrid.static_weight == "adaptive" else None,
         _sequential(config, scheme) if traits.covariance == "kalman" else None,
         climate(twin.model).mean(axis=0) if config.cycling.background == "climatology" else None,
-        first_biases(config.observations),
+        first_biases(config.observations, twin.observables),
     )

@@ -13,8 +13,11 @@ from hybridvar.config.covariances import LocalizationKeys
 from hybridvar.config.values import distance, number
 from hybridvar.errors import InputError, concerning, suggest
 from hybridvar.factories import scheme
+from hybridvar.factories.operators import observables_of
 from hybridvar.geometry import Space
-from hybridvar.io.names import lookup
+from hybridvar.io.names import lookup, quantity
+from hybridvar.quantities import HEIGHT, MIXING_RATIO, PRESSURE, RELATIVE, SEA_LEVEL, SI, SPECIFIC
+from hybridvar.units import conversion, measures
 
 STATIC_WEIGHT, ENSEMBLE_WEIGHT, ENSEMBLE_SCALE = (
     "hybrid.static_weight",
@@ -28,6 +31,7 @@ _STATIC = re.compile(r"static\.variables\.([^.]+)\.(length|sigma)")
 _ERROR = re.compile(r"observations\.(errors|error_factors)\.([^.]+)")
 _RANGE = 30.0  # the factor, either way, within which a value other than a length is sought
 _HEAVIEST = 1000.0
+_USUAL = {RELATIVE: 0.2, SPECIFIC: 1e-3, MIXING_RATIO: 1e-3, PRESSURE: 100.0, SEA_LEVEL: 100.0, HEIGHT: 20.0}  # in SI
 
 
 @dataclass(frozen=True)
@@ -111,12 +115,26 @@ def _length(name: str, given: Any, space: Space) -> Parameter:
     return Parameter(name, value / unit, min(lowest, value) / unit, max(highest, value) / unit, "km" * bool(grid.units))
 
 
+def _usual_error(config: Config, space: Space, name: str) -> float:
+    """To start from, for a quantity whose errors are far from 1 in its units."""
+    kind, variables = quantity(name) or "", observables_of(config, space).variables
+    for own in sorted(variables, key=lambda own: own.name != name):
+        if kind in _USUAL and kind == (own.quantity or quantity(own.name)) and measures(own.units, SI[kind]):
+            return _USUAL[kind] * conversion(SI[kind], own.units)[0]
+    return 1.0
+
+
 def _parameter(config: Config, space: Space, name: str, tied: bool) -> Parameter:
     section, _, key = name.partition(".")
     if name in (STATIC_WEIGHT, ENSEMBLE_WEIGHT):
         return Parameter(name, _one_number(weight_of(config, name)), 0, 1 if tied else _HEAVIEST)
     if found := _ERROR.fullmatch(name):
-        given = lookup(getattr(config.observations, found[1]), found[2], 1.0)
+        start = _usual_error(config, space, found[2]) if found[1] == "errors" else 1.0
+        given = lookup(getattr(config.observations, found[1]), found[2], start)
+        if found[1] == "errors" and quantity(found[2]) == RELATIVE and start < 1:  # above 1 it is read as per cent
+            return Parameter(
+                name, given, *((given / _RANGE, max(given, 0.5)) if given <= 1 else (min(given, 1.01), 100))
+            )
     elif found := _STATIC.fullmatch(name):
         given = getattr(config.static.variables[found[1]], found[2])
     elif section == "localization" and not isinstance(config.localization, LocalizationKeys):

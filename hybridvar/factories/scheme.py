@@ -111,11 +111,11 @@ def build_scheme(
     drawn = built.cache_info().currsize or (config.cycling and config.cycling.initial_error == "static")
     wanted = "static" in weights or kalman or drawn or (weights and config.static.changed())
     static, variance = built() if wanted else (None, np.zeros(space.shape[0]))
-    checks = checks_of(config.observations, space.grid)
+    observables, checks = observables_of(config, space), checks_of(config.observations, space.grid)
     kernels = static_kernels(config, space) if checks.buddy and static else None
     scheme = Scheme(
         space,
-        observables_of(config, space),
+        observables,
         checks,
         _bounds(config, space),
         weights,
@@ -129,7 +129,7 @@ def build_scheme(
         makes_members,
         inflation_of(config.perturbations),
         steps,
-        bias_model(config.observations),
+        bias_model(config.observations, observables),
         list(kernels.values()) if kernels else None,
     )
     if not quiet:

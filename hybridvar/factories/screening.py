@@ -6,7 +6,7 @@ from hybridvar.errors import concerning
 from hybridvar.geometry import Grid
 from hybridvar.io.store.biases import biases_from
 from hybridvar.io.text import read_text
-from hybridvar.observations import QualityControl
+from hybridvar.observations import Observables, QualityControl
 from hybridvar.observations.bias import Biases, BiasModel
 from hybridvar.observations.thinning import Thinning
 
@@ -21,14 +21,14 @@ def checks_of(keys: Observations, grid: Grid) -> QualityControl:
     return QualityControl(checks.threshold if checks.background else None, checks.duplicates, thinning, checks.buddy)
 
 
-def bias_model(keys: Observations) -> BiasModel | None:
-    own = keys.bias
-    return BiasModel(own.by, own.predictors, own.memory or _MEMORY[own.by], own.anchors) if own else None
+def bias_model(keys: Observations, observables: Observables) -> BiasModel | None:
+    own, units = keys.bias, {variable.name: variable.units for variable in observables.variables}
+    return BiasModel(own.by, own.predictors, own.memory or _MEMORY[own.by], own.anchors, units) if own else None
 
 
-def first_biases(keys: Observations) -> Biases | None:
+def first_biases(keys: Observations, observables: Observables) -> Biases | None:
     """Those that an earlier analysis left, if the configuration names them."""
     if not (keys.bias and keys.bias.file):
         return None
     with concerning(f"observations.bias.file: {keys.bias.file}"):
-        return biases_from(read_text(keys.bias.file), bias_model(keys))
+        return biases_from(read_text(keys.bias.file), bias_model(keys, observables))

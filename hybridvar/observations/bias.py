@@ -5,7 +5,7 @@ The first predictor p is 1. A β that rests on N reports has the prior variance 
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -60,6 +60,7 @@ class BiasModel:
     predictors: Sequence[str]  # besides the constant
     memory: float  # the largest N
     anchors: Sequence[str] | None = None  # the types and stations that are not corrected; by default the sondes
+    units: Mapping[str, str] = field(default_factory=dict)  # of each variable, and so of its biases
 
     def _are_anchors(self, names: Array, by_default: bool) -> Array:
         listed = {name.lower().lstrip("0") for name in self.anchors or ()}

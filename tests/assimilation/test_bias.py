@@ -52,6 +52,8 @@ def test_an_analysis_starts_from_the_biases_of_another(tmp_path):
     assert analyse(state, table, {"bias": carried}).feedback["fg_depar"].item() == pytest.approx(3)
     with pytest.raises(hybridvar.InputError, match="has biases by station"):
         analyse(state, table.assign(type="synop"), {"bias": carried | {"by": "type"}})
+    with pytest.raises(hybridvar.InputError, match="in K, but the fields now have it in degF"):
+        analyse(fields(t2m=field(44, "degF")), table, {"bias": carried})
     with pytest.raises(hybridvar.InputError, match="no column 'station'"):
         analyse(state, table.drop(columns="station"), {"bias": {"by": "station"}})
     (tmp_path / "bias.json").write_text((tmp_path / "bias.json").read_text()[:-9])

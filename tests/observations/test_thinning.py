@@ -61,6 +61,14 @@ def test_an_average_has_the_mean_departure_and_keeps_the_shared_half_of_the_vari
     np.testing.assert_allclose(result.feedback["an_depar"], table["value"] - 280 - step)
 
 
+def test_an_average_hides_no_gross_error_from_the_buddy_check():
+    table = rows("t2m", [280.0] * 9 + [283], longitude=22 + np.arange(10) / 100, error=0.3)
+    result = analyse(
+        STATE, table, {"thinning": {"length": "50 km", "method": "average"}, "quality_control": {"buddy": True}}
+    )
+    assert statuses(result)[-1] == "buddy_check" and abs(result.increment["t2m"]).max() < 1e-9
+
+
 def test_excluded_stations_are_compared_but_not_used():
     table = rows("t2m", [281, 282, 283], station=["01001", "A", "02974"], type=["synop", "ship", "synop"])
     result = analyse(STATE, table, {"exclude": [1001, "A"]})

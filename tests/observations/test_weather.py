@@ -105,6 +105,11 @@ def test_heights_and_sea_level_pressure_are_those_of_the_standard_atmosphere():
     assert statuses(analyse(standard(), beyond)) == ["below_ground", "above_top"]
 
 
+def test_the_name_of_a_geopotential_without_units_says_which_it_is():
+    result = analyse(standard(), rows("geopotential", 9.80665 * height(50000), pressure=50000, error=100))
+    assert abs(result.feedback["fg_depar"]) < 3 and "m2 s-2" in said(result)
+
+
 def test_without_an_orography_only_low_ground_is_taken_for_sea_level():
     table = rows("sea_level_pressure", 101000, error=100)
     low, high = (analyse(standard(ground).drop_vars("orog"), table) for ground in (101000.0, 85000.0))
@@ -193,13 +198,10 @@ def test_single_obs_check_and_tune_take_the_operators():
     assert checked.table["name"].str.contains("geopotential_height: Taylor").any()
     rng = np.random.default_rng(0)
     spots = {"latitude": rng.uniform(58, 61, 200), "longitude": rng.uniform(20, 24, 200)}
-    table = rows("dew_point", rng.normal(274.68, 0.5, 200), pressure=85000, **spots)
-    config |= {
-        "observations": {"errors": {"dew_point": 2}},
-        "tuning": {"parameters": ["observations.errors.dew_point"]},
-    }
+    table = rows("relative_humidity", rng.normal(0.753, 0.05, 200), pressure=85000, **spots)
+    config |= {"tuning": {"parameters": ["observations.errors.relative_humidity"]}}
     tuned = hybridvar.tune(config, ensemble=state, observations=table).table
-    assert tuned["estimate"].item() == pytest.approx(0.5, rel=0.15)
+    assert tuned["estimate"].item() == pytest.approx(0.05, rel=0.15)
 
 
 def test_streaming_gives_a_status_to_what_needs_an_operator(tmp_path):

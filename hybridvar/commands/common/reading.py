@@ -66,7 +66,7 @@ class Date:
             self.in_series,
             {"station": keys.exclude} if keys.exclude and not isinstance(keys.exclude, dict) else keys.exclude,
             None if limit is None else metres(limit),
-            bias_model(keys),
+            bias_model(keys, self.observables),
         )
         return to_observations(self.table, self.atmosphere, usage)
 
@@ -145,7 +145,7 @@ def date_of(
             advice = suggest(target, [*observables.names, *QUANTITIES])
             raise InputError(f"observations.names.{name}: '{target}' is neither analysed nor a standard name. {advice}")
     orography = read_orography(layout, inputs.config.input.orography if inputs.config.input else None)
-    forecast, table = replace(forecast, biases=first_biases(keys)), against_fields(tables, names)
+    forecast, table = replace(forecast, biases=first_biases(keys, observables)), against_fields(tables, names)
     return Date(layout, forecast, table, observables, names, times, Atmosphere(layout, orography), inputs.in_series)
 
 

@@ -73,12 +73,16 @@ def _candidates(dataset: xr.Dataset) -> tuple[dict[str, str], bool]:
             "x and y. Interpolate a mesh to a regular grid. For a ring, set input.periodic: true."
         )
     frame, reasons = read_frame(dataset, largest, ring, None), {}
+    explained = False
     for name in (name for name in fields if len(horizontal_dimensions(dataset[name])) == len(dims)):
         try:
             read_levels(dataset, name, frame)
             reasons[name] = cannot_be_averaged(dataset[name]) or ""
-        except InputError:
+        except InputError as error:
             reasons[name] = "on other levels" if set(dims) <= set(dataset[name].dims) else "on another grid"
+            if quantity_of(dataset[name]) and "on other levels" in reasons[name] and not explained:
+                warn(str(error))
+                explained = True
     if all(reasons.values()):
         read_levels(dataset, largest, frame)
     return reasons, ring

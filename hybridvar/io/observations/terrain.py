@@ -93,6 +93,8 @@ def sites(names: Names, atmosphere: Atmosphere, reports: Observations, elevation
     if _counts_from_the_ground(names):
         rows = built_in & np.isin(kinds, [SEA_LEVEL, HEIGHT]) & np.isfinite(reports.y + reports.x)
         ground[rows] = needed_ground(atmosphere, ground[rows], "sea-level pressures and geopotential heights")
+    elif count := np.sum(built_in & (kinds == PRESSURE) & np.isnan(elevation)):
+        warn(f"{count} station pressures have no elevation, so they cannot be compared with the pressure at sea level.")
     rows = built_in | (kinds == PRESSURE)
     surface[rows] = atmosphere.surface_pressure(reports.y[rows], reports.x[rows])
     standard = standard_pressure(np.where(np.isnan(ground), np.nan_to_num(elevation), ground))

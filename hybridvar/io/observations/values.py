@@ -15,8 +15,8 @@ from hybridvar.io.observations.defaults import default_errors
 from hybridvar.io.observations.formats.columns import SOURCE
 from hybridvar.io.observations.selection import texts_of
 from hybridvar.io.observations.usage import Usage
-from hybridvar.quantities import DIRECTION, RELATIVE, SI, SPEED, U, V
-from hybridvar.units import conversion, geopotential_scale
+from hybridvar.quantities import DIRECTION, GEOPOTENTIAL, HEIGHT, RELATIVE, SI, SPEED, U, V
+from hybridvar.units import conversion, geopotential_scale, measures
 
 _SURFACE = 5e4  # Pa: no station is higher
 _THIN_AIR = 1100.0  # Pa: the most that a pressure in hPa can be
@@ -63,7 +63,8 @@ def _warn_of_unknown(names: Names, name: str, aloft: bool) -> None:
 def _warn_of_pressures(name: str, target: Variable, is_analysed: bool, pressure: Array) -> None:
     if is_analysed and not target.pressure and 0 < pressure.min() < _SURFACE:
         warn(f"'{target.name}' has no levels, so its reports from above 500 hPa count as surface reports.")
-    if 0 < pressure.max() <= _THIN_AIR < min(target.pressure, default=0) / 2:
+    top, bottom = min(target.pressure, default=0), max(target.pressure, default=0)
+    if 0 < pressure.max() <= _THIN_AIR and (top > 2 * _THIN_AIR or (pressure.max() >= 100 and bottom > _SURFACE)):
         warn(f"The pressures of '{name}' are read as Pa. If they are hPa, set observations.units: {{pressure: hPa}}.")
 
 
@@ -97,7 +98,12 @@ def values_of(
         if is_fraction and not units and np.mean(value[rows] > 2) > 0.5:
             warn(f"Observations of '{name}' have no units, and are taken to be in %.")
             units = "%"
-        scale, offset = _to_units(lookup(usage.names, name, name), units, target)
+        meant = lookup(usage.names, name, name)
+        if not units and quantity(meant) in (GEOPOTENTIAL, HEIGHT) and meant.lower() not in ("z", target.name.lower()):
+            if target.units and not measures(target.units, own := QUANTITIES[quantity(meant) or ""]):
+                warn(f"Observations of '{name}' have no units, and by their name are taken to be in {own}.")
+                units = own
+        scale, offset = _to_units(meant, units, target)
         value[rows], error[rows] = scale * value[rows] + offset, scale * error[rows]
         key, override = _given_error(usage, names, name, index, aloft)
         matched |= {target.name, key}
@@ -105,6 +111,13 @@ def values_of(
             named = key in ("geopotential", "geopotential_height") and key != target.name  # then in its own SI unit
             override *= _to_units(key, QUANTITIES[key], target)[0] if named else 1
             error[rows] = override / 100 if is_fraction and override > 1 else override
+            if (
+                kind == RELATIVE
+                and override < 1
+                and measures(target.units, "1")
+                and conversion(target.units, "1")[0] < 1
+            ):
+                warn(f"observations.errors.{key} is in {target.units}, like '{target.name}'. Is {override:g} meant?")
         elif len(bare := _without_errors(table, rows, error)):
             given = target.units or units, bool(target.pressure), types, codes[bare], atmosphere, place[bare]
             if (found := default_errors(kind, *given)) is not None:

@@ -5,6 +5,7 @@ import json
 import numpy as np
 
 from hybridvar.errors import InputError
+from hybridvar.io.fields.conventions import same_units
 from hybridvar.io.store.results import FORMAT_VERSION
 from hybridvar.observations.bias import SEPARATOR, Biases, BiasModel
 
@@ -12,12 +13,13 @@ BIASES = "bias.json"
 
 
 def stored_biases(biases: Biases, model: BiasModel) -> str:
-    """One line for each group. Its coefficients are in the units of the analysed variable."""
+    """One line for each group."""
     head = {"hybridvar_format_version": FORMAT_VERSION, "by": model.by, "predictors": ["constant", *model.predictors]}
     rows = []
     for label, coefficients, reports in zip(biases.groups, biases.coefficients, biases.reports, strict=True):
         name, _, variable = label.rpartition(SEPARATOR)
-        rows.append({"name": name, "variable": variable, "coefficients": coefficients.tolist(), "reports": reports})
+        row = {"name": name, "variable": variable, "units": model.units.get(variable)}
+        rows.append(row | {"coefficients": coefficients.tolist(), "reports": reports})
     return json.dumps(head)[:-1] + ', "biases": [\n' + ",\n".join(map(json.dumps, rows)) + "\n]}\n"
 
 
@@ -40,4 +42,8 @@ def biases_from(text: str, model: BiasModel | None = None) -> Biases:
         raise InputError(f"has format version {version}. Upgrade hybridvar.")
     if model and (by, predictors[1:]) != (model.by, list(model.predictors)):
         raise InputError(f"has biases by {by} with the predictors {predictors[1:]}. Set those, or leave the file out.")
+    for row in rows.values() if model else ():
+        own, now = row.get("units"), model and model.units.get(str(row["variable"]))
+        if own and now and not same_units(str(own), now):
+            raise InputError(f"has the biases of '{row['variable']}' in {own}, but the fields now have it in {now}.")
     return Biases(np.array(labels, object), coefficients, reports)

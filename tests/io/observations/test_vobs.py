@@ -58,3 +58,8 @@ def test_a_real_file_has_the_counts_that_its_source_gives(data):
     counts = read_tables([data / "february_2019" / "vobs2019021800"]).groupby(["type", "variable"]).size()
     assert counts["synop", "air_temperature"] == 5180 and counts["temp", "air_temperature"] == 2638
     assert counts["synop", "surface_air_pressure"] == 4495
+
+
+def test_a_file_without_reports_is_an_empty_table(tmp_path):
+    (path := tmp_path / "vobs2019021806").write_text("   0   0   4\n")
+    assert read_tables([path]).empty

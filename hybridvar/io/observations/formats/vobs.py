@@ -23,7 +23,7 @@ _MEASURED = {
 }
 _SURFACE = _MEASURED | {"PSS": (quantities.PRESSURE, "hPa"), "PS": (quantities.SEA_LEVEL, "hPa")}
 _ALOFT = _MEASURED | {"FI": (quantities.HEIGHT, "m")}
-_START = re.compile(r"\s*\d+[ \t]+\d+[ \t]+\d[ \t]*[\r\n]\s*\d+[ \t]*([\r\n]|$)")
+_START = re.compile(r"\s*\d+[ \t]+\d+[ \t]+\d[ \t]*([\r\n]\s*\d+[ \t]*([\r\n]|$)|\s*$)")
 
 
 def is_vobs(start: bytes) -> bool:
@@ -107,6 +107,9 @@ def read_vobs(path: Path) -> pd.DataFrame:
     surface, soundings, version = map(int, lines.words("the counts"))
     if version < 4:
         raise InputError(f"is a vobs file of version {version}, which does not name its columns. Only 4 and later do.")
+    if not (surface or soundings):
+        lines.require_end(beyond=2)
+        return pd.DataFrame(columns=["variable", "value"])
     names = lines.names()
     stations = [lines.station(len(names)) for _ in range(surface)]
     rows = np.array([row for _, row in stations]).reshape(-1, 3 + len(names))
