@@ -44,6 +44,17 @@ def _given_error(usage: Usage, names: Names, name: str, index: int, aloft: bool)
     return (keys[0], usage.errors[keys[0]]) if keys else ("", np.nan)
 
 
+def _units_by_name(name: str, target: Variable) -> str:
+    """A geopotential without units is not taken for a height, nor a height for a geopotential."""
+    kind = quantity(name) or ""
+    if kind not in (GEOPOTENTIAL, HEIGHT) or name.lower() in ("z", target.name.lower()):
+        return ""
+    if not target.units or measures(target.units, SI[kind]):
+        return ""
+    warn(f"Observations of '{name}' have no units, and by their name are taken to be in {SI[kind]}.")
+    return SI[kind]
+
+
 def _warn_of_unknown(names: Names, name: str, aloft: bool) -> None:
     where = " at that height" * (names.index(name, not aloft) >= 0)
     advice = f"{suggest(name, names.space.names)} observations.names can map it."
@@ -99,10 +110,7 @@ def values_of(
             warn(f"Observations of '{name}' have no units, and are taken to be in %.")
             units = "%"
         meant = lookup(usage.names, name, name)
-        if not units and quantity(meant) in (GEOPOTENTIAL, HEIGHT) and meant.lower() not in ("z", target.name.lower()):
-            if target.units and not measures(target.units, own := QUANTITIES[quantity(meant) or ""]):
-                warn(f"Observations of '{name}' have no units, and by their name are taken to be in {own}.")
-                units = own
+        units = units or _units_by_name(meant, target)
         scale, offset = _to_units(meant, units, target)
         value[rows], error[rows] = scale * value[rows] + offset, scale * error[rows]
         key, override = _given_error(usage, names, name, index, aloft)
