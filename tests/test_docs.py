@@ -37,6 +37,7 @@ def reports():
     return {path.parent.name for path in Path("runs").glob("*/report.html")}
 
 
+@pytest.mark.long
 def test_the_tutorial(command):
     printed = follow("docs/tutorial.md", command)
     assert reports() == {"plain", "hybrid", "comparison", "t2m", "t2m-single-obs", "t2m-tuning", "tuned", "waves"}
@@ -53,6 +54,7 @@ def test_the_readme(command, data):
     assert reports() == {"uwme", "uwme-single-obs"}
 
 
+@pytest.mark.long
 def test_the_demo_in_miniature(command):
     recipe = subprocess.run(["make", "--dry-run", "demo"], cwd=ROOT, check=True, capture_output=True, text=True).stdout
     sea = "{name: shallow_water, parameters: {nx: 16, ny: 16, jet_pairs: 1, jet_speed: 60}}"

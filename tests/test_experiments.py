@@ -12,6 +12,7 @@ import hybridvar
 
 FOLDER = Path(__file__).parents[1] / "experiments"
 SCRIPTS = {"uwme": ["prepare_uwme.py"], "era5": ["prepare_era5.py"], "outside_model": ["drift.py", "prepare"]}
+LONG = "hirlam_study", "lorenz96_methods", "shallow_water_4d", "perturbation_generators"
 SMALL_SEA = {"nx": 16, "ny": 16, "jet_pairs": 1, "jet_speed": 60}
 SMALLER = {
     "atmosphere": {"truncation": 8, "levels": 4},
@@ -37,7 +38,10 @@ def test_every_script_belongs_to_an_experiment():
     assert {path.name for path in FOLDER.glob("*.py")} == {words[0] for words in SCRIPTS.values()}
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in FOLDER.glob("*.yaml")))
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(path.stem, marks=[pytest.mark.long] * (path.stem in LONG)) for path in sorted(FOLDER.glob("*.yaml"))],
+)
 def test_an_experiment_runs_and_draws_closer_to_its_observations(name, tmp_path, monkeypatch, request):
     config, path = yaml.safe_load(hybridvar.example(name)), tmp_path / "experiment.yaml"
     if words := SCRIPTS.get(name):
@@ -60,3 +64,12 @@ def test_an_experiment_runs_and_draws_closer_to_its_observations(name, tmp_path,
         for label, run in (result.runs if "study" in config else {name: result}).items():
             before, after = (run.history[f"{when}_depar_square"] / run.history["obs_variance"] for when in ("fg", "an"))
             assert after.mean() < before.mean(), label
+
+
+def test_the_hybrid_beats_the_tuned_3dvar_on_lorenz96():
+    short = ["cycling.cycles=400", "cycling.spin_up=100"]
+    hybrid, static = (
+        hybridvar.run(yaml.safe_load(hybridvar.example(name)), settings=short).summary["rmse"]["analysis"]["state"]
+        for name in ("lorenz96_hybrid", "lorenz96_3dvar")
+    )
+    assert hybrid < 0.92 * static

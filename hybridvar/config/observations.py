@@ -30,8 +30,8 @@ class QualityControl(Section):
     """Keep one of each set of duplicates."""
     buddy: Annotated[Positive | None, _true_is(4.0)] = None
     """The threshold of the [buddy check](observations.md#the-buddy-check), in standard deviations; `true` is 4."""
-    height_difference: Height | None = "500 m"
-    """Reject a pressure that would have to be [moved](observations.md#station-height) further than this."""
+    height_difference: Height = "500 m"
+    """With the background check: reject a pressure that would be [moved](observations.md#station-height) further."""
 
 
 class Thinning(Section):
@@ -66,7 +66,7 @@ def _switch(value: Any) -> Any:
     if isinstance(value, dict | QualityControl):
         return value
     on = TypeAdapter(bool).validate_python(value)
-    return {"background": on, "duplicates": on} | ({} if on else {"height_difference": None})
+    return {"background": on, "duplicates": on}
 
 
 def _withhold(value: Any) -> Any:

@@ -64,6 +64,7 @@ def test_fgat_and_the_etkf_take_departures_at_their_own_times(window):
     assert misfit(middle.flat(window.analyse("etkf", "input.times=all").increment), expected[1]) < 1e-9
 
 
+@pytest.mark.long
 def test_a_file_for_each_time_gives_the_same_and_late_reports_are_rejected(window, tmp_path):
     for time in TIMES:
         window.ensemble.sel(time=[time]).to_netcdf(tmp_path / f"at{time:%H}.nc")

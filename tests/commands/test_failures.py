@@ -64,6 +64,7 @@ def test_stored_results_find_inputs_that_moved_with_them_or_stayed(tmp_path):
 @pytest.mark.parametrize(
     ("victim", "message"), [("scheduler", "connection .* is lost"), ("worker", "workers are lost")]
 )
+@pytest.mark.long
 def test_a_lost_cluster_ends_in_one_message(tmp_path, monkeypatch, work, victim, message):
     dask = pytest.importorskip("dask")
     monkeypatch.setattr(parallel, "_CONNECT", 3)

@@ -59,6 +59,7 @@ def test_each_cycle_analyses_the_forecast_of_the_last_with_that_dates_reports(ex
     assert {path.suffix for path in (first / "forecasts").iterdir()} == {".log"}
 
 
+@pytest.mark.long
 def test_a_failed_member_stops_the_run_with_its_log_named_and_the_run_resumes(example, whole, tmp_path, command):
     def settings(fault, limit="5 min"):
         words = f'["{{python}}", faulty.py, {fault}, "{{member}}", "{{input}}", "{{output}}", 6, "$HOME; {{time:%H}}"]'
@@ -142,6 +143,7 @@ def test_a_report_between_two_analyses_is_used_once(example, tmp_path):
     assert result.history["obs_count"].values.ravel().tolist() == [0, 1]
 
 
+@pytest.mark.long
 def test_a_request_to_end_stops_the_members(example, tmp_path):
     script = "import os, time; print(os.getpid(), flush=True); os.kill(os.getppid(), 15); time.sleep(60)"
     settings = [f'forecast.command=["{{python}}", -c, "{script}", "{{input}}", "{{output}}"]', "parallel.workers=1"]

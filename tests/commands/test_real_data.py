@@ -55,6 +55,7 @@ def test_uwme_departures_match_those_of_the_datas_authors(uwme, data):
     assert abs(feedback.fg_depar - expected.to_numpy()).max() < 1e-3
 
 
+@pytest.mark.long
 def test_era5_analysis_is_closer_to_the_withheld_member(data, command, tmp_path):
     command("analyse", prepare("era5", tmp_path), "--output", "out")
     inputs = tmp_path / "data" / "era5"
@@ -116,6 +117,7 @@ def test_one_observation_on_a_real_grid_has_its_place_and_width(data, key, file,
     assert abs(increment - 0.5 * np.exp(-(6371**2) * (1 - cosine) / length**2)).max() < allowed
 
 
+@pytest.mark.long
 def test_a_covariance_calibrated_on_other_times_beats_the_analytic_one(data, tmp_path):
     from benchmarks.era5 import errors
 

@@ -72,6 +72,7 @@ def test_a_study_does_not_replace_a_finished_run(tmp_path):
         lorenz(tmp_path)
 
 
+@pytest.mark.long
 def test_many_runs_are_drawn_in_sets_and_a_warning_names_its_run(tmp_path):
     config = yaml.safe_load(hybridvar.example("lorenz96_3dvar")) | {"cycling": {"cycles": 3}}
     runs = {f"scale{scale}": {"static.scale": scale} for scale in range(1, 8)} | {"odd": {"cycling.members": 3}}

@@ -50,6 +50,7 @@ def column(samples, folder, variable, keys=None, **place):
 
 
 @pytest.mark.parametrize("crop", [None, 44])
+@pytest.mark.long
 def test_a_known_covariance_is_recovered_on_the_plane(crop, tmp_path):
     samples, keys = plane_samples(120, crop), {"periodic": not crop}
     result = hybridvar.calibrate({"input": keys}, ensemble=samples, output=tmp_path, report=False)
@@ -140,6 +141,7 @@ def test_forecast_differences_are_paired_by_valid_time(command, tmp_path):
     assert (tmp_path / "out" / "report.html").read_text("utf-8").count("<img") == 3
 
 
+@pytest.mark.long
 def test_a_stored_covariance_is_used_only_where_it_fits(tmp_path):
     samples, keys = plane_samples(8).isel(y=slice(None, None, 4), x=slice(None, None, 4)), {"periodic": True}
     samples.t.attrs["units"] = "K"

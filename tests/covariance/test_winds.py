@@ -119,6 +119,7 @@ def test_increments_are_geostrophic_and_hydrostatic(latitude):
     assert np.sign(found.u.sel(level=500, lon=0, lat=latitude + 4)) == np.sign(latitude)
 
 
+@pytest.mark.long
 def test_sigma_is_the_total_and_the_equator_is_calm():
     background = atmosphere(np.arange(-90, 91, 3.0), np.arange(0, 360, 4.0))
     winds = {name: {"sigma": 2.5, "length": "400 km"} for name in "uv"}

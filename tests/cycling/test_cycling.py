@@ -82,6 +82,7 @@ def test_the_hybrid_beats_3dvar_in_shallow_water_and_the_report_says_by_how_much
     assert "not the output folder" in command("report", "plain", "both", code=2).stderr
 
 
+@pytest.mark.long
 def test_truth_and_observations_do_not_depend_on_the_method():
     settings = SMALL_AREA, "cycling.forecast_cycles=2"
     plain = experiment("limited_area", 3, *settings, "method=3dvar")
@@ -106,6 +107,7 @@ def test_forecast_scores_are_those_of_a_run_whose_observations_stop():
     ("name", "settings", "truth"),
     [("lorenz96_3dvar", [], "forcing=10"), ("limited_area", [SMALL_AREA, "method=3dvar"], "refinement=2")],
 )
+@pytest.mark.long
 def test_the_truth_may_come_from_another_model(name, settings, truth):
     perfect, wrong = (experiment(name, 30, *settings, *extra).summary for extra in ([], [f"model.truth.{truth}"]))
     for variable, error in perfect["rmse"]["background"].items():
@@ -143,6 +145,7 @@ def test_a_kill_between_any_two_file_operations_changes_nothing(tmp_path, monkey
         assert_same(experiment("lorenz96_hybrid", 4, *NOISY, output=tmp_path / str(moment)), whole)
 
 
+@pytest.mark.long
 def test_a_killed_process_resumes_to_the_same_bits(tmp_path):
     (config := tmp_path / "l96.yaml").write_text(hybridvar.example("lorenz96_hybrid"), "utf-8")
     arguments = [sys.executable, "-m", "hybridvar", "run", config, "--output", tmp_path / "out", "--set", NOISY[0]]

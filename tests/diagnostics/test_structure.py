@@ -38,6 +38,7 @@ def test_the_diagnostics_of_an_ensemble_with_two_times():
 
 
 @pytest.mark.parametrize("kind", ["ring", "regional"])
+@pytest.mark.long
 def test_they_join_the_report_on_request(kind, tmp_path):
     case = Case(kind)
     case.analyse(case.config(diagnostics=True), output=tmp_path)

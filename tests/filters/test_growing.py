@@ -36,6 +36,7 @@ def test_breeding_rescales_each_member_and_ignores_the_observations():
     assert misfit(found.T, expected - expected.mean(axis=1, keepdims=True)) < 1e-9
 
 
+@pytest.mark.long
 def test_the_generators_differ_in_growth_and_one_page_shows_their_spectra(tmp_path):
     config = yaml.safe_load(hybridvar.example("lorenz96_hybrid"))
     config |= {"diagnostics": True, "perturbations": {}, "cycling": {"cycles": 30, "members": 6, "initial_error": 0.1}}

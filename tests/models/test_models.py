@@ -18,6 +18,7 @@ SMALL = {"atmosphere": {"truncation": 10, "levels": 4}}
 
 
 @pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.long] * (name in SMALL)) for name in BUILT_IN])
+@pytest.mark.long
 def test_every_model_conforms(name):
     assert [
         check
@@ -83,6 +84,7 @@ def test_a_limited_area_follows_its_host():
     assert (state - model.nest.cut(driven))[0, :2].std() < 0.05 * (driven - host)[0, :2].std()
 
 
+@pytest.mark.long
 def test_the_atmosphere_keeps_its_mass_and_grows_westerly_jets():
     model = BUILT_IN["atmosphere"](**SMALL["atmosphere"]).build()
     space, start = model.space, model.initial(np.random.default_rng(0))

@@ -96,6 +96,7 @@ def assert_minimum(case, name, observe, keys, **arguments):
     return config, table, result
 
 
+@pytest.mark.long
 def test_wind_speed_is_relinearised_to_the_nonlinear_minimum(tmp_path):
     case = small()
     case.members[:, :3] += 2.5
@@ -197,6 +198,7 @@ def test_a_bad_operator_is_refused_by_name(code, keys, message):
         case.analyse(case.config(observations={"operators": {"mine": keys}}))
 
 
+@pytest.mark.long
 def test_check_fails_on_a_wrong_derivative_of_an_operator_or_a_model(code):
     case = Case()
     config = case.config(observations={"operators": {"square": {"function": "mine:broken", "variables": "sst"}}})
@@ -247,6 +249,7 @@ def test_with_gross_errors_the_huber_analysis_stays_near_the_clean_one():
     assert huber < 1.15 * clean < plain
 
 
+@pytest.mark.long
 def test_in_cycling_hubers_norm_takes_away_most_of_the_harm_of_gross_errors():
     config = yaml.safe_load(hybridvar.example("lorenz96_3dvar"))
     gross = "observations.networks.everywhere.gross={share: 0.05}"

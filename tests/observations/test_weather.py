@@ -154,7 +154,7 @@ def test_one_measurement_counts_once_in_its_best_form():
         ["sea_level_pressure", "station_pressure"] * 2, [101325, 95000] * 2, station=list("BBCC"), error=100
     )
     table = pd.concat([aloft, aloft[:2].assign(station="D"), pressures.assign(elevation=[540, 540, 1200, 1200])])
-    result = analyse(standard(q=0.005), table, {"quality_control": {"height_difference": "600 m", "background": False}})
+    result = analyse(standard(q=0.005), table, {"quality_control": {"height_difference": "600 m"}})
     expected = "duplicate duplicate used duplicate used duplicate used duplicate used used far_from_ground"
     assert statuses(result) == expected.split() and np.isfinite(result.feedback["an_depar"]).all()
 
@@ -200,8 +200,8 @@ def test_single_obs_check_and_tune_take_the_operators():
     spots = {"latitude": rng.uniform(58, 61, 200), "longitude": rng.uniform(20, 24, 200)}
     table = rows("relative_humidity", rng.normal(0.753, 0.05, 200), pressure=85000, **spots)
     config |= {"tuning": {"parameters": ["observations.errors.relative_humidity"]}}
-    tuned = hybridvar.tune(config, ensemble=state, observations=table).table
-    assert tuned["estimate"].item() == pytest.approx(0.05, rel=0.15)
+    best = hybridvar.tune(config, ensemble=state, observations=table).best
+    assert best["observations.errors.relative_humidity"] == pytest.approx(0.05, rel=0.15)
 
 
 def test_streaming_gives_a_status_to_what_needs_an_operator(tmp_path):

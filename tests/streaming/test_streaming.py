@@ -95,6 +95,7 @@ def test_what_cannot_stream_says_so(settings, message, tmp_path):
         Case().analyse(settings=[*settings, "streaming=true"], output=tmp_path / "out")
 
 
+@pytest.mark.long
 def test_two_workers_give_the_same_analysis_and_the_same_forecasts(tmp_path, outside_example):
     distributed, case = pytest.importorskip("distributed"), Case()
     path = case.write(tmp_path, perturbations={"method": "letkf"})

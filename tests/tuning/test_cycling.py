@@ -16,6 +16,7 @@ CONFIG = yaml.safe_load(hybridvar.example("tune_weights"))
 ADAPTIVE = [f"{WEIGHT}=adaptive", "cycling.spin_up=0"]
 
 
+@pytest.mark.long
 def test_fitting_between_runs_leads_from_3dvar_to_a_better_hybrid():
     result = hybridvar.tune(CONFIG, settings=["cycling.cycles=500", f"{WEIGHT}=1", f"tuning.parameters=[{WEIGHT}]"])
     rounds = result.summary["rounds"]
@@ -36,12 +37,14 @@ def test_rounds_do_not_swing_between_two_weights_for_ever():
     assert np.ravel(tried) == pytest.approx([1, 0.08, 0.54, 0.4, 0.4])
 
 
+@pytest.mark.long
 def test_a_wrong_observation_error_is_found_without_the_truth():
     settings = ["cycling.cycles=300", "observations.error_factors.everywhere=0.6", "tuning.rounds=3"]
     result = hybridvar.tune(CONFIG, settings=[*settings, "tuning.parameters=[observations.error_factors.everywhere]"])
     assert result.best["observations.error_factors.everywhere"] == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.long
 def test_the_adaptive_weight_forgets_its_start_and_keeps_its_bounds():
     def weights(*settings):
         run = hybridvar.run(CONFIG, settings=[*ADAPTIVE, "cycling.cycles=500", *settings])

@@ -192,6 +192,7 @@ def test_the_command_writes_a_configuration_that_runs(command, tmp_path):
     assert "finished results" in command("tune", path, code=2).stderr
 
 
+@pytest.mark.long
 def test_uwme_matches_the_dense_fit_and_does_not_determine_the_localisation(data):
     config = yaml.safe_load(hybridvar.example("uwme"))
     config["tuning"] = {

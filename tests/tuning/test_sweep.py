@@ -103,6 +103,7 @@ def test_intervals_are_paired_and_cover_the_true_difference():
     assert 0.9 < np.mean(covered) < 0.99
 
 
+@pytest.mark.long
 def test_local_processes_and_a_cluster_that_loses_a_worker_give_the_same_table(tmp_path):
     distributed = pytest.importorskip("distributed")
     parameters, longer = {WEIGHT: [1, 0.7, 0.5, 0.3]}, "cycling.cycles=150"

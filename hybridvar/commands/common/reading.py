@@ -54,7 +54,7 @@ class Date:
 
     def corrected(self, keys: ObservationKeys) -> tuple[Observations, Array]:
         """With the correction that each has had for the height of its station."""
-        limit = keys.quality_control.height_difference
+        checks = keys.quality_control
         usage = Usage(
             keys.errors,
             keys.error_factors,
@@ -65,7 +65,7 @@ class Date:
             keys.names,
             self.in_series,
             {"station": keys.exclude} if keys.exclude and not isinstance(keys.exclude, dict) else keys.exclude,
-            None if limit is None else metres(limit),
+            metres(checks.height_difference) if checks.background else None,
             bias_model(keys, self.observables),
         )
         return to_observations(self.table, self.atmosphere, usage)

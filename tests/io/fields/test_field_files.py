@@ -85,6 +85,7 @@ def listing(data):
 @pytest.mark.parametrize(
     ("name", "time", "variable", "level", "length", "where"), FILES, ids=[each[0] for each in FILES]
 )
+@pytest.mark.long
 def test_values_places_and_the_width_of_one_observation(data, name, time, variable, level, length, where):
     before = listing(data)
     expected = from_grib(data, name, where) if isinstance(where, dict) else from_netcdf(data, name, variable, where)
@@ -127,6 +128,7 @@ def test_a_reduced_grid_is_refused_with_advice(data, command):
 @pytest.mark.parametrize(
     "name", ["ensembles/testdata_vertical_ensemble_in.nc", "grids/forecast_ml.grib", "grids/wrf_mercator_sample.nc"]
 )
+@pytest.mark.long
 def test_inspect_prints_a_configuration_that_runs(data, command, tmp_path, name):
     shown = command("inspect", data / name).stdout
     assert "hybrid or sigma" in shown
@@ -139,7 +141,8 @@ def test_inspect_prints_a_configuration_that_runs(data, command, tmp_path, name)
 def test_inspect_describes_observations(data, command):
     table = hybridvar.inspect(data / "observations/obs_seq.final.1000").table
     assert (table["count"].sum(), table["flagged"].sum()) == (1000, 271)
-    assert "wind_speed: 2.0" in command("inspect", data / "observations/aircraft_mrar_compressed.bufr").stdout
+    shown = command("inspect", data / "observations/aircraft_mrar_compressed.bufr").stdout
+    assert "wind_speed" in shown and "errors:" not in shown  # the defaults serve
 
 
 def test_wrf_is_analysed_as_wind_and_temperature_and_written_back_in_its_own_terms(data, tmp_path):
@@ -196,6 +199,7 @@ def test_wrf_is_analysed_as_wind_and_temperature_and_written_back_in_its_own_ter
         ),
     ],
 )
+@pytest.mark.long
 def test_grib_is_written_back_with_new_values(data, tmp_path, name, keys, variable, place):
     config = yaml.safe_load(hybridvar.inspect(data / name).configuration) | {"grib_output": True}
     config["static"]["variables"] = {variable: config["static"]["variables"][variable]}

@@ -21,6 +21,7 @@ def means(path):
 @pytest.mark.parametrize(
     "name", ["ensembles/ens_storm.grib", "grids/forecast_ml.grib", "grids/rotated_ll.grib1", "grids/data_fc.grib"]
 )
+@pytest.mark.long
 def test_real_files_read_as_cfgrib_reads_them(data, name):
     time, compared = next(iter(by_valid_time([data / name]))), 0
     ours = open_fields(data / name, time)

@@ -177,6 +177,7 @@ def first_messages(path, count, target):
         ("obs_3day.bufr", 200, "airTemperatureAt2M", 1471),
     ],
 )
+@pytest.mark.long
 def test_bufr_gives_what_pdbufr_reads(folder, tmp_path, name, messages, key, total):
     pdbufr, path = pytest.importorskip("pdbufr"), first_messages(folder / name, messages, tmp_path / "part")
     columns = [key, "latitude", "longitude", "data_datetime", "pressure", "flightLevel", "WMO_station_id"]
