@@ -87,11 +87,12 @@ def assimilate(
     departures, whole = departures_of(scheme, forecast, observations), forecast.whole
     used, now = np.flatnonzero(departures.status == Status.USED), whole.fields()
     observations = departures.observations
-    bias = _bias_control(scheme, forecast, observations[used])
+    reports = observations[used]
+    bias = _bias_control(scheme, forecast, reports)
 
     states, minimum, members, outcome = None, None, None, EnsembleOutcome(context.inflation)
     if scheme.variational:
-        problem = Problem(scheme, whole, observations[used], departures.observer[used], bias)
+        problem = Problem(scheme, whole, reports, departures.observer[used], bias)
         guess, minimum = problem.solve()
         states, parts = np.require(guess.states, requirements="W"), guess.parts
     if forecast.perturbations is not None and (scheme.makes_members or states is None):

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 import scipy.linalg
-from scipy.sparse import csr_array
 
 from hybridvar.arrays import Array, one_blas_thread, random_stream
 from hybridvar.assimilation.scheme import Scheme
@@ -18,7 +17,7 @@ from hybridvar.covariance.berre import matrix_root
 from hybridvar.geometry import Correlation, Grid
 from hybridvar.observations import Observations, Operator
 from hybridvar.observations.neighbours import in_units_of, neighbourhoods, tree_of
-from hybridvar.observations.thinning import log_pressure
+from hybridvar.observations.thinning import by_variable, log_pressure
 from hybridvar.variational.cost import projected
 
 _TOGETHER = 1024  # reports that are taken in one block; also the number of random draws for more
@@ -46,7 +45,7 @@ class Term:
         points, weights = grid.stencil(y, x)
         nodes, column = np.unique(points, return_inverse=True)
         places = grid.cartesian(*(own.astype(float) for own in np.unravel_index(nodes, grid.shape)))
-        spread = csr_array((weights.ravel(), column.ravel(), 4 * np.arange(len(rows) + 1)), (len(rows), len(nodes)))
+        spread = Operator(column.reshape(points.shape), weights).matrix(len(nodes))
         return product * (spread @ (spread @ self.correlation(grid.distances(places, places))).T)
 
 
@@ -70,9 +69,8 @@ def _any_covariance(scheme: Scheme, covariance: Covariance, operator: Operator) 
 
 def _terms(scheme: Scheme, operator: Operator, members: Array | None) -> Iterator[Term]:
     """A filter's covariance is that of its members, under its taper."""
-    space, fields, count = scheme.space, operator.fields(scheme.space), len(operator.index)
-    rows = np.repeat(np.arange(count), fields.shape[1])
-    by_field = csr_array((operator.weight.ravel(), (rows, fields.ravel())), (count, space.shape[0]))
+    space, count = scheme.space, len(operator.index)
+    by_field = Operator(operator.fields(space), operator.weight).matrix(space.shape[0])
     if "static" in scheme.weights and scheme.static is not None:
         weight = scheme.weights["static"]
         for correlation, modes in scheme.static_kernels or ():
@@ -102,8 +100,7 @@ def _blocks(scheme: Scheme, reports: Observations, terms: Sequence[Term]) -> Ite
     length = min((own.correlation.length for own in terms if own.correlation), default=5 * max(grid.spacing))
     points, box = in_units_of(grid, reports.y, reports.x, length, level / _DEPTH)
     order = np.lexsort([reports.error, reports.value, level, reports.x, reports.y])
-    groups = (reports.variable + len(scheme.observables.names) * reports.slot)[order]
-    for rows in (order[groups == group] for group in np.unique(groups)):
+    for rows in by_variable(reports, order):
         buddies = tree_of(points[rows], box).query(points[rows], list(range(1, 2 + min(_BUDDIES, len(rows) - 1))))[1]
         for core in neighbourhoods(points[rows], _CORE):
             yield rows[np.concatenate([core, np.setdiff1d(buddies[core], core)])], len(core)

@@ -114,11 +114,17 @@ def checked(
     return _without_outliers(scheme, _thinned(scheme, found, has_window), has_window)
 
 
+def _among(found: Departures, rows: Array, has_window: bool) -> Observations:
+    """Without a window, all of these reports count as of one slot."""
+    reports = found.observations[rows]
+    return replace(reports, slot=reports.slot * has_window)
+
+
 def _thinned(scheme: Scheme, found: Departures, has_window: bool) -> Departures:
     if not (thinning := scheme.checks.thinning) or not len(rows := np.flatnonzero(found.status == Status.USED)):
         return found
     reports, status = found.observations, found.status.copy()
-    leader = leaders(scheme.observables, reports[rows], thinning, has_window)
+    leader = leaders(scheme.observables, _among(found, rows, has_window), thinning)
     kept = leader == np.arange(len(rows))
     status[rows[~kept]] = Status.AVERAGED if thinning.averages else Status.THINNED
     if not thinning.averages:
@@ -143,10 +149,7 @@ def _thinned(scheme: Scheme, found: Departures, has_window: bool) -> Departures:
 def _without_outliers(scheme: Scheme, found: Departures, has_window: bool) -> Departures:
     if not (threshold := scheme.checks.buddy) or not len(rows := np.flatnonzero(found.status == Status.USED)):
         return found
-    reports, status = (
-        replace(found.observations[rows], slot=found.observations.slot[rows] * has_window),
-        found.status.copy(),
-    )
+    reports, status = _among(found, rows, has_window), found.status.copy()
     members = None if found.members is None else found.members[rows]
     failed = buddy_check(scheme, reports, found.operator[rows], found.innovation[rows], members, threshold)
     status[rows[failed]] = Status.BUDDY_CHECK

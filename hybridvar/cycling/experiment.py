@@ -216,7 +216,7 @@ class Experiment:
             analysis, last = self._to_the_end(cycle, analysis, run), self._forecast(run.states[-1])
 
         chain = run.states[-1][self._chain]
-        record = self.scoring(cycle, run.truths, chain, last, analysis, analysis.departures.observations, group) | more
+        record = self.scoring(cycle, run.truths, chain, last, analysis, group) | more
         members = chain[:0] if analysis.members is None else analysis.members
         states = np.concatenate([analysis.state[None], members, chain[:-1]])
         following = State(

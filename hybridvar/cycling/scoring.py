@@ -52,12 +52,11 @@ class Scoring:
         chain: Array,
         prior: Forecast,
         analysis: Analysis,
-        reports: Observations,
         group: Array,
     ) -> scores.Scores:
         """`truths` has every slot. The forecasts by lead time, the prior and the analysis are valid at the last."""
         twin, departures, minimum = self.twin, analysis.departures, analysis.minimum
-        space, used = twin.model.space, departures.status == Status.USED
+        space, reports, used = twin.model.space, departures.observations, departures.status == Status.USED
         truth = twin.on_grid(truths[-1], space.grid)
         chain = np.where((self.leads <= cycle)[:, None, None, None], chain, np.nan)
         groups = scores.Groups(group[used], len(twin.groups))

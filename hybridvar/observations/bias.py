@@ -9,11 +9,12 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
-from scipy.sparse import csr_array, eye_array
+from scipy.sparse import eye_array
 from scipy.sparse.linalg import spsolve
 
 from hybridvar.arrays import Array
 from hybridvar.observations.batch import Observations
+from hybridvar.observations.operator import Operator
 
 LOG_PRESSURE = "log_pressure"
 SEPARATOR = "\n"  # in a group's label, between its station or type and its variable
@@ -104,9 +105,7 @@ class BiasControl:
 
     def fitted(self, residual: Array) -> Array:
         """The η that minimises J for a given analysis, from the departures from that analysis."""
-        rows = np.repeat(np.arange(len(self.index)), self.index.shape[1])
-        scaled = (self.weight / self.error[:, None]).ravel()
-        matrix = csr_array((scaled, (rows, self.index.ravel())), (len(self.index), self.size))
+        matrix = Operator(self.index, self.weight / self.error[:, None]).matrix(self.size)
         return np.atleast_1d(
             spsolve((eye_array(self.size) + matrix.T @ matrix).tocsc(), matrix.T @ (residual / self.error))
         )

@@ -1,5 +1,6 @@
 """Thinning and averaging, in true distance, for each variable and level apart."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,10 +35,16 @@ def log_pressure(observables: Observables, reports: Observations) -> Array:
     return np.log(np.where(has_levels & (reports.pressure > 0), reports.pressure, 1))
 
 
-def leaders(observables: Observables, reports: Observations, thinning: Thinning, slots: bool) -> Array:
+def by_variable(reports: Observations, order: Array) -> Iterator[Array]:
+    """The rows of each variable in each slot, in this order."""
+    groups = (reports.variable + (reports.variable.max() + 1) * reports.slot)[order]
+    return (order[groups == group] for group in np.unique(groups))
+
+
+def leaders(observables: Observables, reports: Observations, thinning: Thinning) -> Array:
     """For each report, the one that is kept in its place; −1 if it is dropped.
 
-    With `slots`, each time of a window is thinned apart.
+    Each slot is thinned apart.
     The nearest in time wins, and then the most precise. The rest is settled by place and value, not by order.
     """
     late, level = np.zeros(len(reports)) if reports.late is None else reports.late, log_pressure(observables, reports)
@@ -48,8 +55,8 @@ def leaders(observables: Observables, reports: Observations, thinning: Thinning,
     points, box = in_units_of(
         observables.space.grid, reports.y, reports.x, thinning.length, level / thinning.vertical_length
     )
-    groups, leader = (reports.variable + len(observables.names) * reports.slot * slots)[order], np.arange(len(reports))
-    for rows in (order[groups == group] for group in np.unique(groups)):
+    leader = np.arange(len(reports))
+    for rows in by_variable(reports, order):
         kept = rows[spaced(points[rows], box)]
         if thinning.averages:
             leader[rows] = np.where((found := nearest(tree_of(points[kept], box), points[rows])) < 0, rows, kept[found])

@@ -11,7 +11,7 @@ import numpy as np
 from hybridvar.arrays import Tensor
 from hybridvar.geometry import REFERENCE_PRESSURE, Space, Variable
 from hybridvar.observations import air
-from hybridvar.observations.derived import Derived, Site
+from hybridvar.observations.derived import Derived, Site, wind_speed
 from hybridvar.quantities import (
     DEW_POINT,
     GEOPOTENTIAL,
@@ -124,7 +124,7 @@ class _Layer:
             (TEMPERATURE, "_2m", [TEMPERATURE], temperature),
             (U, "_10m", [U], lambda values, _: values[U]),
             (V, "_10m", [V], lambda values, _: values[V]),
-            (SPEED, "_10m", [U, V], lambda values, _: jnp.sqrt(values[U] ** 2 + values[V] ** 2 + 1e-24)),
+            (SPEED, "_10m", [U, V], lambda values, _: wind_speed(values[U], values[V])),
         ):
             if set(needed) <= set(self.held):
                 yield _operator(quantity, suffix, {kind: self.held[kind] for kind in needed}, function, lowest=True)

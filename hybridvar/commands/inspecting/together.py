@@ -55,7 +55,7 @@ def _thinning(date: Date, departures: Departures) -> dict[str, Any]:
     if not grid.units or len(used) < _MANY:
         return {}
     kilometres = float(f"{min(grid.spacing) / 2e3:.2g}")
-    leader = leaders(date.observables, used, Thinning(1e3 * kilometres, 0.05, False), False)
+    leader = leaders(date.observables, used, Thinning(1e3 * kilometres, 0.05, False))
     counts, kept = np.bincount(used.variable), np.bincount(used.variable, leader >= 0)
     crowded = np.any((counts > _MANY) & (kept < counts / 3))
     return {"thinning": {"length": f"{kilometres:g} km", "method": "average"}} if crowded else {}

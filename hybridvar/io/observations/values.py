@@ -56,18 +56,14 @@ def _units_by_name(name: str, target: Variable) -> str:
 
 
 def _warn_of_unknown(names: Names, name: str, aloft: bool) -> None:
+    kind = quantity(lookup(names.own, name, name)) or ""
+    if kind == DIRECTION:
+        warn(f"Observations of '{name}' are not used where they have no speed beside them, or no wind is analysed.")
+        return
     where = " at that height" * (names.index(name, not aloft) >= 0)
     advice = f"{suggest(name, names.space.names)} observations.names can map it."
-    if (
-        not aloft
-        and (kind := quantity(lookup(names.own, name, name))) in AT_A_HEIGHT
-        and names.index(kind or "", True) >= 0
-    ):
+    if not aloft and kind in AT_A_HEIGHT and names.index(kind, True) >= 0:
         advice = "observations.lowest_level: true compares them with the lowest level."
-    if quantity(lookup(names.own, name, name)) == DIRECTION:
-        return warn(
-            f"Observations of '{name}' are not used where they have no speed beside them, or no wind is analysed."
-        )
     warn(f"Observations of '{name}' are not used: it is not an analysed variable{where}. {advice}")
 
 
