@@ -26,7 +26,8 @@ def prior_of(
     scheme: Scheme, perturbations: Array, departures: EnsembleDepartures, context: CycleContext
 ) -> tuple[Prior, bool]:
     """With the inflation that the innovations call for, and whether that is at a limit."""
-    state, factor, at_limit = scheme.inflation(context.inflation, *(departures.sound or departures).scaled)
+    sound = departures.sound or departures
+    state, factor, at_limit = scheme.inflation(context.inflation, scheme.space, sound.observations, *sound.scaled)
     operator, observed = departures.operator, None
     if context.cycle is not None and len(operator.index):
         observed = np.isin(np.arange(scheme.space.shape[0]), operator.fields(scheme.space)[operator.weight != 0])

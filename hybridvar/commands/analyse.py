@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 
 from hybridvar.assimilation.analysis import assimilate, field_totals
 from hybridvar.commands.common.analysed import AnalysisResult, feedback_of, seed_of
@@ -27,7 +28,7 @@ from hybridvar.io.fields.datasets import time_of
 from hybridvar.io.fields.grib_output import write_grib
 from hybridvar.io.observations.formats import format_of
 from hybridvar.io.store.biases import BIASES, stored_biases
-from hybridvar.io.store.checkpoint import stored_inflation
+from hybridvar.io.store.checkpoint import LOCAL_INFLATION, stored_inflation
 from hybridvar.io.store.results import Content, publish
 from hybridvar.limits import require_few_members
 
@@ -98,6 +99,8 @@ def analyse_date(
         }
         if analysis.biases and scheme.bias:
             files[BIASES] = stored_biases(analysis.biases, scheme.bias)
+        if cycle and (local := analysis.ensemble.state.local) is not None:
+            files[LOCAL_INFLATION] = xr.Dataset({"local": (("layer", "y", "x"), local)})
         if keys.grib_output:
             write = partial(write_grib, selected=inputs.select)
             files["analysis.grib"] = partial(

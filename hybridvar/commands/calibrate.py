@@ -11,6 +11,7 @@ import xarray as xr
 from hybridvar.arrays import Array, one_blas_thread
 from hybridvar.commands.common.inputs import Fields, Inputs
 from hybridvar.commands.common.output import Output, command, output_folder
+from hybridvar.commands.common.real import experiment_of
 from hybridvar.commands.diagnose import described
 from hybridvar.config import Config, Source, dump
 from hybridvar.config.schema import Calibration
@@ -19,7 +20,6 @@ from hybridvar.covariance.calibration import estimate, moments
 from hybridvar.cycling.loop import Progress, cycles
 from hybridvar.diagnostics.structure import balance, spectrum
 from hybridvar.errors import InputError, warn
-from hybridvar.factories.experiment import build_experiment
 from hybridvar.filters.rescaling import centred
 from hybridvar.geometry import Space
 from hybridvar.io.fields.datasets import by_valid_time
@@ -69,7 +69,7 @@ def _from_files(inputs: Inputs, keys: Calibration) -> Iterator[Batch]:
 
 
 def _from_cycling(config: Config, keys: Calibration, progress: Progress | None) -> Iterator[Batch]:
-    experiment = build_experiment(config)
+    experiment = experiment_of(config)
     hours, last = experiment.model.hours, keys.cycles or experiment.schedule.cycles
     leads = [seconds(lead) / 3600 / hours for lead in keys.leads or ()]
     if any(lead not in experiment.leads for lead in leads) or len(set(leads)) < len(leads):

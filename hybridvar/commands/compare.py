@@ -14,11 +14,12 @@ from hybridvar.commands.common.output import command
 from hybridvar.config import differences, load
 from hybridvar.diagnostics.intervals import mean_interval
 from hybridvar.errors import InputError, warn
-from hybridvar.io.store.history import StoredRun, after_spin_up, read_run
+from hybridvar.io.store.history import StoredRun, after_spin_up, change_of, errors_of, has_truth, read_run
 from hybridvar.io.store.results import SUMMARY, write_file
 from hybridvar.io.text import read_bytes, read_text
 
 _TRUTH = ("model.name", "model.parameters", "model.truth", "cycling.seed", "observations.networks", "cycling.slots")
+_REPORTS = ("observations.files", "observations.withhold", "observations.exclude")
 
 
 @dataclass(frozen=True)
@@ -40,31 +41,43 @@ def _common_cycles(runs: dict[str, StoredRun], folders: Sequence[Path]) -> dict[
         raise InputError(
             f"the runs share no cycle after their spin-ups: one ends at {last}, another spins up for {first}."
         )
-    if len({tuple(run.summary["variables"]) for run in runs.values()}) > 1:
+    if len(histories) < len(runs):
+        raise InputError(f"{min(set(runs) - set(histories))} has no scores against reports, so it cannot be compared.")
+    if len(twins := set(map(has_truth, histories.values()))) > 1:
+        raise InputError("a twin experiment cannot be compared with a run on real reports.")
+    if twins == {False} and len({tuple(own["time"].values[:last]) for own in histories.values()}) > 1:
+        raise InputError("the runs have their cycles at different times, and cannot be compared.")
+    if twins == {True} and len({tuple(run.summary["variables"]) for run in runs.values()}) > 1:
         raise InputError("the runs have different variables, and cannot be compared.")
     reference = read_text(folders[0] / "config.yaml")
     for folder in folders[1:]:
         if keys := [
-            key for key in differences(reference, load(folder / "config.yaml"), folders[0]) if key.startswith(_TRUTH)
+            key
+            for key in differences(reference, load(folder / "config.yaml"), folders[0])
+            if key.startswith(_TRUTH if twins == {True} else _REPORTS)
         ]:
             warn(f"{folder} differs from {folders[0]} in {keys[0]}, so their truth or observations may not be paired.")
     return {name: after_spin_up(history.isel(cycle=slice(last)), first) for name, history in histories.items()}
 
 
-def _scores(histories: dict[str, xr.Dataset], lead: float | None = None) -> list[dict[str, Any]]:
-    """Of the analyses, or of the forecasts at a lead time."""
-    errors = {
-        name: each["rmse_analysis"] if lead is None else each["rmse_forecast"].sel(lead=lead)
-        for name, each in histories.items()
-    }
-    rows, reference = [], next(iter(errors.values()))
-    for variable in reference["variable"].values:
-        baseline = reference.sel(variable=variable).values
-        for name, error in errors.items():
-            own = error.sel(variable=variable).values
-            change, half = (100 * each / mean_interval(baseline)[0] for each in mean_interval(own - baseline))
-            change, half = (np.nan, np.nan) if error is reference else (change, half)
-            row = {"variable": str(variable), "run": name, "lead_h": lead or 0, "RMSE": mean_interval(own)[0]}
+def _scores(histories: dict[str, xr.Dataset], when: str | float) -> list[dict[str, Any]]:
+    """For each variable, or for each group of real reports."""
+    rows, reference = [], next(iter(histories.values()))
+    along = "variable" if has_truth(reference) else "group"
+    lead = {"analysis": 0, "background": float(reference["lead"][0])}.get(str(when), when)
+    for key in reference[along].values:
+        for name, history in histories.items():
+            if key not in history[along].values or errors_of(own := history.sel({along: key}), when).isnull().all():
+                continue
+            change, half = (
+                (np.nan, np.nan) if history is reference else change_of(own, reference.sel({along: key}), when)
+            )
+            row = {
+                "variable": str(key),
+                "run": name,
+                "lead_h": lead,
+                "RMSE": mean_interval(errors_of(own, when).values)[0],
+            }
             rows.append(row | {"change_%": change, "from_%": change - half, "to_%": change + half})
     return rows
 
@@ -92,7 +105,7 @@ def compare(runs: Sequence[PathLike], *, output: PathLike | None = None, overwri
         short = [folder.resolve().name for folder in folders]
         names = short if len(set(short)) == len(short) else list(map(str, folders))
         stored = {name: read_run(folder) for name, folder in zip(names, folders, strict=True)}
-        kinds = {run.summary["kind"] for run in stored.values()}
+        kinds = {run.summary["kind"].replace("outside", "cycling") for run in stored.values()}
         if kinds not in ({"cycling"}, {"analysis"}):
             raise InputError(
                 f"the runs must all be cycling experiments or all analyses, not {' and '.join(sorted(kinds))}."
@@ -106,8 +119,11 @@ def compare(runs: Sequence[PathLike], *, output: PathLike | None = None, overwri
             )
 
         histories = _common_cycles(stored, folders) if kinds == {"cycling"} else {}
-        content = {"fits": _fits(stored)} if not histories else {"scores": _scores(histories)}
+        content = {} if histories else {"fits": _fits(stored)}
         if histories:
+            if not has_truth(next(iter(histories.values()))):
+                content["background_scores"] = _scores(histories, "background")
+            content["scores"] = _scores(histories, "analysis")
             lead = max(set.intersection(*(set(each["lead"].values) for each in histories.values())), default=None)
             content["forecast_scores"] = [] if lead is None else _scores(histories, float(lead))
         summary = record.summary(

@@ -8,12 +8,12 @@ import xarray as xr
 from hybridvar.arrays import Array
 from hybridvar.commands.common.inputs import Fields, Inputs
 from hybridvar.commands.common.output import command
+from hybridvar.commands.common.real import experiment_of
 from hybridvar.config import Config, Source
 from hybridvar.covariance.berre import leading_fields
 from hybridvar.diagnostics.scores import Scores
 from hybridvar.diagnostics.structure import control_names, structure
 from hybridvar.errors import InputError, warn
-from hybridvar.factories.experiment import build_experiment
 from hybridvar.factories.scheme import configured_taper
 from hybridvar.filters.rescaling import centred
 from hybridvar.geometry import Space
@@ -57,7 +57,7 @@ def diagnose(
         inputs = Inputs.gather(config, settings, ensemble=ensemble)
         keys = inputs.config
         if keys.model:
-            experiment = build_experiment(keys)
+            experiment = experiment_of(keys)
             return diagnostics(keys, experiment.model.space, experiment.growth(experiment.spin_up()))
         sources = by_valid_time(inputs.sources("ensemble"))
         if not sources:

@@ -1,22 +1,24 @@
 """Cycling on files: analyse, forecast each member with the user's program, and analyse again."""
 
-import shutil
+import itertools
 import warnings
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from hybridvar.commands.analyse import analyse_date, optional_files
+from hybridvar.commands.common.cycles import CYCLES, clear, files_at, place_of, refuse_to_replace, require_reports
 from hybridvar.commands.common.inputs import Inputs
 from hybridvar.commands.common.output import Record, command
 from hybridvar.commands.common.program import Forecasts, require_program
 from hybridvar.commands.resuming import refuse_changes
 from hybridvar.commands.summaries.outside import history_of, means_of
+from hybridvar.commands.summaries.verification import verification_means, verification_of
 from hybridvar.config import Config, dump, variant
 from hybridvar.config.values import seconds
 from hybridvar.cycling.loop import Progress, cycles
@@ -24,15 +26,14 @@ from hybridvar.errors import HybridvarWarning, InputError, concerning, warn
 from hybridvar.filters.inflation import InflationState
 from hybridvar.io.fields.conventions import member_name
 from hybridvar.io.fields.datasets import by_valid_time
-from hybridvar.io.paths import dated, expand, is_dated
+from hybridvar.io.paths import is_dated
 from hybridvar.io.store import results
 from hybridvar.io.store.biases import BIASES
-from hybridvar.io.store.checkpoint import inflation_from
-from hybridvar.io.store.history import read_run
+from hybridvar.io.store.checkpoint import LOCAL_INFLATION, inflation_from
+from hybridvar.io.store.history import VERIFICATION, read_run
 from hybridvar.io.times import parse_time, show_time
 
-_CYCLES, _FORECASTS = "cycles", "forecasts"
-_FIRST, _DATED = ".first", f"{'[0-9]' * 8}T{'[0-9]' * 4}"
+_FORECASTS, _FIRST = "forecasts", ".first"
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class OutsideResult:
     members: xr.Dataset | None
     summary: dict[str, Any]
     folder: Path | None
+    verification: xr.Dataset | None = None  # the scores against the reports
 
 
 def _times(inputs: Inputs) -> list[np.datetime64]:
@@ -58,64 +60,68 @@ def _times(inputs: Inputs) -> list[np.datetime64]:
     return [first + np.timedelta64(int(step), "s") * cycle for cycle in range(config.cycling.cycles)]
 
 
-def _place(folder: Path, time: np.datetime64) -> Path:
-    return folder / _CYCLES / pd.Timestamp(time).strftime("%Y%m%dT%H%M")
+def _leads(config: Config) -> dict[float, str]:
+    """In hours, each with the name of the forecast that ends there."""
+    assert config.forecast is not None and config.cycling is not None
+    hours, count = seconds(config.forecast.interval) / 3600, config.cycling.forecast_cycles
+    return {lead * hours: f"lead{lead:03d}" if lead > 1 else "control" for lead in range(1, count + 1)}
 
 
-def _reports(config: Config, time: np.datetime64) -> tuple[list[str], list[Path]]:
-    """The files that there are for this time, and the dated ones that are missing."""
-    found: list[str] = []
-    missing = []
-    for path in config.observations.files or ():
-        try:
-            found += map(str, expand([dated(path, time)]))
-        except InputError:
-            if not is_dated(path):
-                raise
-            missing.append(dated(path, time))
-    return found, missing
+@dataclass(frozen=True)
+class _Forecast:
+    settings: dict[str, Any]  # the `input` of the analysis
+    verified: dict[float, Path | None]  # by lead time, if there are several
 
 
-def _forecast(config: Config, earlier: Path, start: np.datetime64, end: np.datetime64) -> dict[str, Any]:
-    """From the results of one cycle to the `input` of the next. The analysis runs too, if there is a background."""
+def _forecast(config: Config, folder: Path, times: list[np.datetime64]) -> _Forecast:
+    """Up to the last of these times. The forecast from each earlier analysis goes one cycle further."""
     assert config.forecast is not None and config.input is not None
-    states, members = {}, []
+    earlier, leads, states, members = place_of(folder, times[-2]), _leads(config), {}, []
     if (earlier / "members.nc").exists():
         ensemble = xr.load_dataset(earlier / "members.nc", decode_timedelta=False)
         dim: Any = member_name(ensemble)
         states = {f"member{k:03d}": ensemble.isel({dim: k}) for k in range(ensemble.sizes[dim])}
         members = list(states)
-    if config.input.background or not members:
+    has_background, names = config.input.background or not members, list(leads.values())[: len(times) - 1]
+    if has_background or len(leads) > 1:
         states["control"] = xr.load_dataset(earlier / "analysis.nc", decode_timedelta=False)
-    forecasts = Forecasts(config.forecast, earlier / _FORECASTS, start, end)
+    for younger, name in itertools.pairwise(names):
+        states[name] = xr.load_dataset(
+            place_of(folder, times[-3]) / _FORECASTS / f"{younger}.nc", decode_timedelta=False
+        )
+    forecasts = Forecasts(config.forecast, earlier / _FORECASTS, *times[-2:])
     forecasts.run(states, config.parallel)
-    background = str(forecasts.path("control")) if "control" in states else None
-    return {"input.ensemble": [str(forecasts.path(name)) for name in members] or None, "input.background": background}
+    settings: dict[str, Any] = {"input.ensemble": [str(forecasts.path(name)) for name in members] or None}
+    settings["input.background"] = str(forecasts.path("control")) if has_background else None
+    verified = {lead: forecasts.path(name) if name in names else None for lead, name in leads.items()}
+    return _Forecast(settings, verified if len(leads) > 1 else {})
 
 
-def _prepare(config: Config, folder: Path, overwrite: bool) -> bool:
+def _prepare(inputs: Inputs, folder: Path, overwrite: bool) -> bool:
     """Whether the run starts afresh."""
-    stored = folder / _CYCLES / "config.yaml"
+    stored = folder / CYCLES / "config.yaml"
     if stored.exists() and not overwrite:
-        done = len(list((folder / _CYCLES).glob(f"*/{results.SUMMARY}")))
-        refuse_changes(folder, stored.read_text("utf-8"), config, done)
+        done = len(list((folder / CYCLES).glob(f"*/{results.SUMMARY}")))
+        refuse_changes(folder, stored.read_text("utf-8"), inputs.config, done)
         return False
     results.check_folder(folder, overwrite, [])
-    if any((folder / _CYCLES).glob(_DATED)) and not overwrite:
-        raise InputError(
-            f"{folder / _CYCLES}: holds other results. Replace them with --overwrite, or choose another --output."
-        )
+    refuse_to_replace(folder, overwrite, inputs.files())
     return True
 
 
 def _begin(folder: Path, first: Path, config: Config) -> None:
     """Earlier results go only once the first analysis is on the disk."""
+    clear(folder)
     with results.writing(folder):
-        results.remove(folder, [*results.earlier_results(folder), f"{_CYCLES}/config.yaml"])
-        for place in (folder / _CYCLES).glob(_DATED):
-            shutil.rmtree(place)
-        results.write_file(folder / _CYCLES / "config.yaml", results.located(dump(config), folder))
-        (folder / _CYCLES / _FIRST).rename(first)
+        results.write_file(folder / CYCLES / "config.yaml", results.located(dump(config), folder))
+        (folder / CYCLES / _FIRST).rename(first)
+
+
+@dataclass(frozen=True)
+class Cycle:
+    place: Path  # of its results
+    inputs: Inputs | None  # of its analysis, if that was made now. The forecasts among them go with the next cycle.
+    summary: dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -135,61 +141,69 @@ class _Cycling:
     afresh: bool
 
     def _is_done(self, state: _State) -> bool:
-        return not self.afresh and (_place(self.folder, self.times[state.cycle]) / results.SUMMARY).exists()
+        return not self.afresh and (place_of(self.folder, self.times[state.cycle]) / results.SUMMARY).exists()
 
-    def forecast(self, state: _State) -> dict[str, Any]:
-        if not state.cycle or self._is_done(state):
-            return {}
-        start, end = self.times[state.cycle - 1 : state.cycle + 1]
-        return _forecast(self.inputs.config, _place(self.folder, start), start, end)
+    def forecast(self, state: _State) -> _Forecast:
+        if state.cycle and not self._is_done(state):
+            return _forecast(self.inputs.config, self.folder, self.times[: state.cycle + 1])
+        return _Forecast({}, dict.fromkeys(leads) if len(leads := _leads(self.inputs.config)) > 1 else {})
 
-    def observe(self, state: _State, forecast: dict[str, Any]) -> tuple[list[str], list[Path]]:
-        return _reports(self.inputs.config, self.times[state.cycle])
+    def observe(self, state: _State, forecast: _Forecast) -> tuple[list[Path], list[Path]]:
+        return files_at(self.inputs.config.observations.files or (), self.times[state.cycle])
 
-    def analyse(
-        self, state: _State, forecast: dict[str, Any], reports: Any
-    ) -> tuple[_State, tuple[dict[str, Any], list[str]]]:
-        """The record is the summary of the analysis, with its warnings and those of missing files."""
-        config, time = self.inputs.config, self.times[state.cycle]
-        place, (files, missing) = _place(self.folder, time), reports
+    def _inputs(self, state: _State, forecast: _Forecast, files: list[Path]) -> Inputs:
+        config, time = self.inputs.config, show_time(self.times[state.cycle])
         assert config.forecast is not None
+        settings: dict[str, Any] = dict.fromkeys(["forecast", "cycling", "output"])
+        settings |= {"parallel": config.parallel.model_dump() if config.streaming else None}
+        settings |= {"input.time": time, "observations.files": list(map(str, files)) or None, **forecast.settings}
+        if not all(map(is_dated, config.observations.files or ())):
+            settings["observations.window"] = (
+                config.observations.window or f"{seconds(config.forecast.interval) / 2:g} s"
+            )
+        if config.observations.bias and state.cycle:
+            settings["observations.bias.file"] = str(place_of(self.folder, self.times[state.cycle - 1]) / BIASES)
+        return Inputs(variant(config, settings), None, self.inputs.data, True, forecast.verified)
+
+    def analyse(self, state: _State, forecast: _Forecast, reports: Any) -> tuple[_State, tuple[Cycle, list[str]]]:
+        """The record comes with the warnings of the analysis, and those of missing files."""
+        time, own = self.times[state.cycle], None
+        place, (files, missing) = place_of(self.folder, time), reports
         if not self._is_done(state):
-            settings: dict[str, Any] = dict.fromkeys(["forecast", "cycling", "output"])
-            settings |= {"parallel": config.parallel.model_dump() if config.streaming else None}
-            settings |= {"input.time": show_time(time), "observations.files": files or None, **forecast}
-            if not all(map(is_dated, config.observations.files or ())):
-                settings["observations.window"] = (
-                    config.observations.window or f"{seconds(config.forecast.interval) / 2:g} s"
-                )
-            if config.observations.bias and state.cycle:
-                settings["observations.bias.file"] = str(_place(self.folder, self.times[state.cycle - 1]) / BIASES)
             target = place.with_name(_FIRST) if self.afresh else place
             with (
                 concerning(f"in the cycle at {show_time(time)}"),
                 warnings.catch_warnings(action="ignore", category=HybridvarWarning),
                 command(apart=True) as record,
             ):
-                own = replace(self.inputs, config=variant(config, settings), source=None, in_series=True)
+                own = self._inputs(state, forecast, files)
                 results.check_folder(target, True, own.files(), optional_files(own.config))
                 analyse_date(own, record, target, self.report, state.inflation, state.cycle + 1)
             if self.afresh:
-                _begin(self.folder, place, config)
+                _begin(self.folder, place, self.inputs.config)
                 self.afresh = False
-        if state.cycle:  # the forecasts have been used, and only their logs are kept
-            with suppress(OSError):
-                for path in (_place(self.folder, self.times[state.cycle - 1]) / _FORECASTS).glob("*.nc"):
-                    path.unlink()
         summary = read_run(place).summary
         inflation = inflation_from(summary["memory"]) if "memory" in summary else state.inflation
+        if LOCAL_INFLATION in summary["files"]:
+            inflation = replace(inflation, local=results.read_stored(place / LOCAL_INFLATION)["local"].values)
         said = [*(f"There is no {path}." for path in missing), *summary["warnings"]]
-        return _State(state.cycle + 1, inflation), (summary, said)
+        return _State(state.cycle + 1, inflation), (Cycle(place, own, summary), said)
+
+    def tidy(self, done: int) -> None:
+        """Of the forecasts that have been used, only the logs stay, and those that the next cycle takes further."""
+        further = list(_leads(self.inputs.config).values())[:-1]
+        for cycle, kept in (done - 2, further), (done - 3, []):
+            paths = (place_of(self.folder, self.times[cycle]) / _FORECASTS).glob("*.nc") if cycle >= 0 else ()
+            with suppress(OSError):
+                for path in (path for path in paths if path.stem not in kept):
+                    path.unlink()
 
 
-def run_outside(
-    inputs: Inputs, folder: Path, record: Record, overwrite: bool, report: bool, progress: Progress | None
-) -> OutsideResult:
+def outside_cycles(
+    inputs: Inputs, folder: Path, overwrite: bool = False, report: bool = False, progress: Progress | None = None
+) -> Iterator[Cycle]:
     config, times = inputs.config, _times(inputs)
-    assert config.forecast is not None and config.cycling is not None
+    assert config.forecast is not None
     require_program(config.forecast)
     if config.input and config.input.ensemble and config.perturbations.method == "none":
         raise InputError("perturbations.method: none leaves no members for the next cycle. Use etkf or letkf.")
@@ -197,33 +211,45 @@ def run_outside(
         raise InputError(f"an outside model gives one time in each cycle, so there is no window for {config.method}.")
     if config.grib_output:
         raise InputError("grib_output cannot be used with 'forecast'.")
-    with concerning("observations.files"):
-        if config.observations.files and not any(_reports(config, time)[0] for time in times):
-            raise InputError(f"no cycle has any. The first would be {_reports(config, times[0])[1][0]}.")
-    if any(folder.resolve() / _CYCLES in path.resolve().parents for path in inputs.files()):
-        raise InputError(f"{folder}: holds an input, and the results would replace it. Choose another --output.")
-    system, summaries = _Cycling(inputs, times, folder, report, _prepare(config, folder, overwrite)), []
-    first, place = _State(0, InflationState(config.perturbations.adaptive.initial)), _place(folder, times[-1])
+    require_reports(config, times)
+    system, seen = _Cycling(inputs, times, folder, report, _prepare(inputs, folder, overwrite)), set()
+    first = _State(0, InflationState(config.perturbations.adaptive.initial))
     for state, (own, said) in cycles(system, first, len(times), progress):
-        summaries.append(own)
-        for message in said:
-            if not any(line.endswith(message) for line in record.warnings):
-                warn(f"From {show_time(times[state.cycle - 1])}: {message}")
+        for message in (message for message in said if message not in seen):
+            seen.add(message)
+            warn(f"From {show_time(times[state.cycle - 1])}: {message}")
+        yield own
+        system.tidy(state.cycle)
 
-    history = history_of(summaries, times)
+
+def run_outside(
+    inputs: Inputs, folder: Path, record: Record, overwrite: bool, report: bool, progress: Progress | None
+) -> OutsideResult:
+    config, times = inputs.config, _times(inputs)
+    assert config.cycling is not None
+    summaries = [own.summary for own in outside_cycles(inputs, folder, overwrite, report, progress)]
+    history, place = history_of(summaries, times), place_of(folder, times[-1])
+    units = dict(zip(history["variable"].values, history["units"].values, strict=True))
+    verified = verification_of(folder, times, np.array(list(_leads(config))), units)
     minimising = sum(summary["timing"]["minimisation"] for summary in summaries)
-    summary = record.summary("outside", config.method, minimising, means_of(history, config.cycling.spin_up))
+    means = means_of(history, config.cycling.spin_up)
+    summary = record.summary(
+        "outside", config.method, minimising, means | verification_means(verified, means["spin_up"])
+    )
     last: dict[str, Any] = {
         name: xr.load_dataset(path, decode_timedelta=False) if (path := place / f"{name}.nc").exists() else None
         for name in ("analysis", "increment", "members")
     }
-    written = {"config.yaml": dump(config), "history.nc": history, **{f"{name}.nc": own for name, own in last.items()}}
+    written = {"config.yaml": dump(config), "history.nc": history, VERIFICATION: verified}
+    written |= {f"{name}.nc": own for name, own in last.items()}
     if config.observations.bias:
         written[BIASES] = (place / BIASES).read_text("utf-8")
     if report:
         from hybridvar.report.outside import outside_page
 
-        pages = [_place(Path(), time).as_posix() for time in times if (_place(folder, time) / "report.html").exists()]
-        written["report.html"] = outside_page(history, summary, dump(config), pages)
+        pages = [
+            place_of(Path(), time).as_posix() for time in times if (place_of(folder, time) / "report.html").exists()
+        ]
+        written["report.html"] = outside_page(history, verified, summary, dump(config), pages)
     results.publish(folder, written, summary)
-    return OutsideResult(history, summary=summary, folder=folder, **last)
+    return OutsideResult(history, summary=summary, folder=folder, verification=verified, **last)

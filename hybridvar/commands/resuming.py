@@ -12,22 +12,25 @@ import xarray as xr
 
 from hybridvar.arrays import one_blas_thread
 from hybridvar.assimilation.departures import Forecast
+from hybridvar.commands.common.cycles import FEEDBACK, clear, place_of, refuse_to_replace
+from hybridvar.commands.common.inputs import Inputs
 from hybridvar.commands.common.output import command
+from hybridvar.commands.common.real import RealReports, experiment_of
 from hybridvar.commands.diagnose import diagnostics
 from hybridvar.commands.summaries.twin import time_means
+from hybridvar.commands.summaries.verification import verification_means, verification_of
 from hybridvar.config import Config, differences, dump
 from hybridvar.cycling.blocks import blocks
 from hybridvar.cycling.experiment import Experiment, State
 from hybridvar.cycling.loop import Progress
 from hybridvar.diagnostics.winds import wind_variance_ratio
 from hybridvar.errors import DivergenceError, InputError, warn
-from hybridvar.factories.experiment import build_experiment
 from hybridvar.filters.rescaling import centred
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.store import results
 from hybridvar.io.store.biases import BIASES, stored_biases
 from hybridvar.io.store.checkpoint import CHECKPOINT, read_checkpoint, save_cycles
-from hybridvar.io.store.history import read_history
+from hybridvar.io.store.history import VERIFICATION, read_history, with_verification
 from hybridvar.io.store.locks import claim
 
 _ADVICE = "Start again with --overwrite, or choose another --output."
@@ -47,6 +50,7 @@ class RunResult:
     summary: dict[str, Any]
     folder: Path | None
     window: xr.Dataset | None = None  # the last analysis at every slot, for a method that has one
+    verification: xr.Dataset | None = None  # the scores against real reports
 
 
 def refuse_changes(folder: Path, stored: str, config: Config, done: int = 0) -> None:
@@ -76,16 +80,23 @@ def _cycle(
 ) -> tuple[State, float]:
     """Run to the last cycle. Whatever stops it, the cycles that were completed are on disk."""
     records: list[Any] = []
+    feedbacks: dict[Path, xr.Dataset] = {}
     saved, minimising, text = time.monotonic(), 0.0, results.located(dump(config), folder)
 
     def save(state: State, done: int) -> int:
-        save_cycles(folder, done, records, experiment.scoring.labels(), state, text, experiment.scheme.bias)
+        if feedbacks and not done:
+            clear(folder)
+        while feedbacks:  # before the checkpoint, which says that they are there
+            results.write_file(*feedbacks.popitem())
+        save_cycles(folder, done, records, experiment.labels(), state, text, experiment.scheme.bias)
         records.clear()
         return state.cycle
 
     done, ahead = state.cycle, blocks(experiment, state)
     try:
-        for state, scores, seconds in ahead:
+        for state, scores, seconds, feedback in ahead:
+            if isinstance(source := experiment.source, RealReports):
+                feedbacks[place_of(folder, source.time(state.cycle)) / FEEDBACK] = feedback
             records.append(scores)
             minimising += seconds
             if (
@@ -108,15 +119,24 @@ def run_experiment(
 ) -> tuple[RunResult, Callable[[], tuple[Layout, Forecast]]]:
     """The result, and a function that gives the forecast from its last cycle."""
     with command() as record, one_blas_thread():
-        experiment = build_experiment(config)
+        experiment = experiment_of(config)
         claim(folder)
         resumed = None if overwrite else _resume(folder, config)
+        real = experiment.source if isinstance(experiment.source, RealReports) else None
+        if real and not resumed:
+            refuse_to_replace(folder, overwrite, Inputs(config, None, {}).files())
         state, minimising = _cycle(config, experiment, resumed or experiment.start(), folder, progress)
         history = read_history(folder).isel(cycle=slice(state.cycle))
 
         space, localization = experiment.model.space, experiment.scheme.localization
         members = state.states[1 : 1 + experiment.members] if experiment.members else None
-        found = time_means(history, experiment.schedule.spin_up)
+        layout, analysis, verified = Layout.of_model(space, experiment.model.orography), state.states[0], None
+        if real:
+            times, units = [real.time(cycle) for cycle in history["cycle"].values], real.observables.variables
+            verified = verification_of(folder, times, real.leads, {own.name: own.units for own in units})
+            layout = layout.at(times[-1], analysis)
+        found = time_means(scores := with_verification(history, verified), experiment.schedule.spin_up)
+        found |= verification_means(verified, found["spin_up"]) if real else {}
         if members is not None and localization and localization.winds != "components":
             found["wind_variance_ratio"] = wind_variance_ratio(space, centred(members), localization)
         structure = (
@@ -125,15 +145,21 @@ def run_experiment(
         if finished := (folder / results.SUMMARY).exists():
             warn(f"{folder} is already finished, and was left as it is. Raise cycling.cycles to go on.")
         summary = record.summary("cycling", config.method, minimising, found)
-        layout, analysis = Layout.of_model(space), state.states[0]
         fields = layout.state(analysis), layout.increment(analysis - state.background)
-        hours = experiment.model.hours * np.linspace(-1, 0, experiment.twin.slots + 1)
+        hours = experiment.model.hours * np.linspace(-1, 0, experiment.slots + 1)
         window = None if state.window is None else layout.window(state.window, hours)
         result = RunResult(
-            history, *fields, None if members is None else layout.members(members), structure, summary, folder, window
+            history,
+            *fields,
+            None if members is None else layout.members(members),
+            structure,
+            summary,
+            folder,
+            window,
+            verified,
         )
         if not finished:
-            files: dict[str, xr.Dataset | str | None] = {"config.yaml": dump(config)}
+            files: dict[str, xr.Dataset | str | None] = {"config.yaml": dump(config), VERIFICATION: verified}
             files |= {
                 f"{name}.nc": getattr(result, name)
                 for name in ("analysis", "increment", "members", "diagnostics", "window")
@@ -142,9 +168,15 @@ def run_experiment(
                 files[BIASES] = stored_biases(state.biases, experiment.scheme.bias)
             if report:
                 from hybridvar.report.cycling import cycling_page
+                from hybridvar.report.last_cycle import height_map, last_cycle
 
-                last = experiment.twin.on_grid(state.truth, space.grid), state.background, analysis, members
-                files["report.html"] = cycling_page(history, space, *last, structure, summary, dump(config))
+                twin = experiment.twin
+                truth = twin.on_grid(state.truth, space.grid) if twin and state.truth is not None else None
+                maps = [last_cycle(space, truth, state.background, analysis, members)]
+                if real:
+                    feedback = results.read_stored(place_of(folder, times[-1]) / FEEDBACK)
+                    maps[:0] = height_map(real.observables, experiment.model.orography, analysis, feedback, times[-1])
+                files["report.html"] = cycling_page(scores, space, maps, structure, summary, dump(config))
             summary["timing"]["total"] = record.seconds
             results.publish(folder, files, summary, keep=results.CYCLING)
         return result, lambda: (layout, experiment.next_forecast(state))

@@ -78,7 +78,7 @@ def run_study(
 
     compared = compare([folder / name for name in runs])
     seconds = sum(result.summary["timing"]["minimisation"] for result in runs.values())
-    content = {"scores": compared.summary["scores"], "forecast_scores": compared.summary["forecast_scores"]}
+    content = {key: own for key, own in compared.summary.items() if key.endswith("scores")}
     summary = record.summary("comparison", config.method, seconds, content)
     files = {"config.yaml": dump(config)}
     if report:

@@ -33,7 +33,7 @@ class TuningResult:
 
 
 def _warn_of_unused(config: Config, keys: Tuning) -> None:
-    swept, files = keys.method == "sweep", config.model is None
+    swept, files = keys.method == "sweep", config.cycling is None
     read = {
         "folds": keys.method == "cross_validation" or (swept and files and not config.observations.withhold),
         "rounds": not swept and not files,
@@ -66,11 +66,8 @@ def tune(
         given, keys = inputs.config, inputs.config.tuning or Tuning()
         if given.study:
             raise InputError("a study cannot be tuned. Tune one of its runs, whose config.yaml is in its folder.")
-        if given.forecast:
-            raise InputError(
-                "a run with an outside model cannot be tuned. Tune on its forecasts as files, with tuning.times, or on "
-                "its first date, with --set forecast=null --set cycling=null."
-            )
+        if given.forecast and keys.times:
+            raise InputError("tuning.times cannot be used with 'forecast', whose cycles give the dates.")
         if given.streaming:
             raise InputError(
                 "tuning cannot be used with streaming: it holds the ensemble in memory. Set streaming: null, and "

@@ -34,6 +34,10 @@ class Adaptive(Section):
     """How fast it follows the innovations."""
     smoothing: Annotated[Number, Field(ge=0, lt=1)] = 0.5
     """The weight of the past in their running means."""
+    uncertainty: Positive = 0.5
+    """For local inflation, in place of `rate` and `smoothing`: the standard deviation of its factor on the variance."""
+    decay: Share = 0.02
+    """For local inflation: the share by which it returns to rest in a cycle."""
 
     _ordered = model_validator(mode="after")(within_limits)
 
@@ -85,8 +89,8 @@ class Perturbations(Section):
     non_leading: Annotated[Any, word_or("wang", TypeAdapter(Share).validate_python)] | None = None
     """The factor on the last eigenvector, or `wang` with the global ETKF."""
     relaxation: Relaxation | None = None
-    inflation: Annotated[Any, word_or("adaptive", TypeAdapter(Positive).validate_python)] = 1.0
-    """A factor, or `adaptive`."""
+    inflation: Annotated[Any, word_or(("adaptive", "local"), TypeAdapter(Positive).validate_python)] = 1.0
+    """A factor; `adaptive`; or `local`, which is adaptive and [varies in space](method.md#local-inflation)."""
     adaptive: Adaptive = Adaptive()
     additive: NonNegative | None = None
     """The size of added draws from the static covariance, as a share of its σ."""

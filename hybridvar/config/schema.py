@@ -27,9 +27,12 @@ from hybridvar.errors import InputError, suggest
 Role = Literal["u", "v", "t", "z", "q", "ps"]
 _CYCLING_ONLY = {"observations.networks", "calibration.cycles", "calibration.leads", "study", "tuning.seeds"}
 _CYCLING_ONLY |= {"static.climatology", "model_error", "kalman"}
-_FILES_ONLY = {f"observations.{key}" for key in ("files", "window", "withhold", "names", "units", "encoding", "reader")}
-_FILES_ONLY |= {"observations.exclude", "perturbations.departures", "grib_output", "forecast", "streaming"}
+_FILES_ONLY = {"perturbations.departures", "grib_output", "forecast", "streaming"}
 _FILES_ONLY |= {"calibration.times", "calibration.forecasts", "perturbations.host.ensemble", "tuning.times"}
+_FILES_ONLY |= {f"input.{key}" for key in ("variables", "roles", "times", "periodic", "coriolis", "orography")}
+_REPORTS_ONLY = {
+    f"observations.{key}" for key in ("window", "withhold", "names", "units", "encoding", "reader", "exclude")
+}
 
 
 class Input(Section):
@@ -115,9 +118,9 @@ class Config(Section):
     """The folder for results, by default `runs/<name of the file>`. `single-obs`, `calibrate` and `tune` add
     `-single-obs`, `-calibration` and `-tuning`."""
     input: Input | None = None
-    """The [fields](files.md#fields) of an analysis of files."""
+    """The [fields](files.md#fields) of an analysis of files, or the first state of a run on real reports."""
     model: ModelChoice | None = None
-    """The [model](cycling.md#models) of a twin experiment; its name alone will do."""
+    """The [model](cycling.md#models) of a twin experiment or a run on real reports; its name alone will do."""
     forecast: OutsideModel | None = None
     """A [program](extending.md#an-outside-model) that forecasts the files of `input`."""
     cycling: Cycling | None = None
@@ -170,8 +173,11 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
-        if self.model and self.input:
-            raise InputError("give 'input' for an analysis of files, or 'model' for cycling, not both.")
+        if self.model and self.input and not self.observations.files:
+            raise InputError(
+                "give 'input' for an analysis of files, or 'model' for a twin experiment, not both. To cycle a model "
+                "from a first state, give observations.files too."
+            )
         if bool(self.model or self.forecast) != bool(self.cycling):
             raise InputError(
                 "'model' and 'cycling' go together, or 'forecast' and 'cycling', as in cycling: {cycles: 100}."
@@ -192,16 +198,24 @@ class Config(Section):
         if self.traits.covariance == "kalman" and (self.observations.bias or self.observations.quality_control.buddy):
             key = "bias" if self.observations.bias else "quality_control.buddy"
             raise InputError(f"observations.{key} cannot be used with method {self.method}.")
-        if self.forecast and self.cycling and (twin := set(self.cycling.changed()) - {"cycles", "spin_up"}):
-            raise InputError(f"cycling.{min(twin)} is for a twin experiment, and cannot be used with 'forecast'.")
+        outside = {"cycles", "spin_up", "forecast_cycles"}
+        if self.forecast and self.cycling and (others := set(self.cycling.changed()) - outside):
+            raise InputError(f"cycling.{min(others)} is for a 'model', and cannot be used with 'forecast'.")
         given = set(self.changed())
-        for name in given & {"observations", "static", "perturbations", "calibration", "tuning"}:
+        for name in given & {"observations", "static", "perturbations", "calibration", "tuning", "input", "model"}:
             given |= {f"{name}.{key}" for key in getattr(self, name).changed()}
         given |= (
             {"perturbations.host.ensemble"} if self.perturbations.host and self.perturbations.host.ensemble else set()
         )
         for key in sorted(given & (_FILES_ONLY if self.model else _CYCLING_ONLY)):
             raise InputError(f"{key} cannot be used with{'' if self.model else 'out'} 'model'.")
+        if self.model and self.cycling and self.observations.files:
+            for key in sorted(given & {"observations.networks", "model.truth"}):
+                raise InputError(f"{key} is for a twin experiment, and cannot be used with observations.files.")
+            if self.cycling.start is None:
+                raise InputError("cycling.start: a 'model' with observations.files needs the date of its first state.")
+        elif self.model and (keys := given & _REPORTS_ONLY):
+            raise InputError(f"{min(keys)} cannot be used with 'model', unless observations.files are given.")
         return self
 
     @model_validator(mode="after")

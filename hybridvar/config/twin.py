@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, TypeAdapter, model_validator
 
-from hybridvar.config.values import Count, Listed, Number, Positive, Pressure, Section, Share, Whole, word_or
+from hybridvar.config.values import Count, Listed, Number, Positive, Pressure, Section, Share, Time, Whole, word_or
 from hybridvar.errors import InputError
 
 
@@ -29,8 +29,11 @@ class ModelChoice(Section):
 class Cycling(Section):
     cycles: Count
     """In all, with the spin-up."""
+    start: Time | None = None
+    """The date of the first state, for [real reports](real-weather.md) or a model that knows the date. The first
+    analysis is one cycle later."""
     members: Annotated[Count, Field(le=1_000_000)] | None = None
-    """Not used by a method without an ensemble."""
+    """Not used by a method without an ensemble. By default all of `input.ensemble`."""
     seed: Whole = 0
     """Of the truth, the observations and every random draw."""
     spin_up: Whole = 0

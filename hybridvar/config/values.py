@@ -149,6 +149,7 @@ Time = Annotated[str, BeforeValidator(lambda value: show_time(model_time(value),
 Listed = BeforeValidator(lambda value: list(value) if isinstance(value, list | tuple) else [value])
 
 
-def word_or(word: str, validate: Callable[[Any], Any]) -> BeforeValidator:
-    """A key that takes one special word, or else something that `validate` accepts."""
-    return BeforeValidator(lambda value: word if isinstance(value, str) and value.lower() == word else validate(value))
+def word_or(words: str | tuple[str, ...], validate: Callable[[Any], Any]) -> BeforeValidator:
+    """A key that takes a special word, or else something that `validate` accepts."""
+    words = (words,) if isinstance(words, str) else words
+    return BeforeValidator(lambda own: own.lower() if isinstance(own, str) and own.lower() in words else validate(own))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from hybridvar.arrays import Array, pad_rows
 from hybridvar.cycling.compiled import CompiledTwin, run_cycles
 from hybridvar.cycling.experiment import HUGE, Experiment, State
 from hybridvar.cycling.loop import cycle
+from hybridvar.cycling.twin import Twin
 from hybridvar.diagnostics import scores
 from hybridvar.filters.base import CycleContext, Filter
 from hybridvar.filters.steps import Rotation
@@ -17,14 +19,18 @@ from hybridvar.observations.networks import schedule
 
 _BLOCK = 200  # cycles, always, so that the compiled loop and its rounding do not depend on where a run stops
 _MOST_VALUES, _MOST_MEMBERS = 400, 100
-Block = tuple[
-    State, scores.Scores, float
-]  # the last state, the scores with a leading axis of cycles, and the seconds minimising
 
 
-def _is_small_and_steady(experiment: Experiment) -> bool:
+class Block(NamedTuple):
+    state: State  # the last
+    scores: scores.Scores  # with a leading axis of cycles
+    seconds: float = 0.0  # spent minimising
+    feedback: Any = None  # of real reports, whose blocks have one cycle
+
+
+def _is_small_and_steady(experiment: Experiment, twin: Twin) -> bool:
     """Whether every cycle is the same few steps on small arrays."""
-    scheme, space, twin, schedule = experiment.scheme, experiment.model.space, experiment.twin, experiment.schedule
+    scheme, space, schedule = experiment.scheme, experiment.model.space, experiment.schedule
     steady = all(
         own.placement in ("grid", "fixed")
         and (own.every, own.first, own.last) == (1, 1, None)
@@ -40,6 +46,7 @@ def _is_small_and_steady(experiment: Experiment) -> bool:
         and np.prod(space.shape) <= _MOST_VALUES
         and experiment.members <= _MOST_MEMBERS
         and not (space.winds or space.roles or experiment.model.nest or any(own.pressure for own in space.variables))
+        and not (twin.model.dated or twin.nature.dated)
         and twin.nature.space.shape == space.shape
         and (twin.nature is twin.model or not space.grid.units)
         and not np.isfinite(scheme.bounds).any()
@@ -47,9 +54,10 @@ def _is_small_and_steady(experiment: Experiment) -> bool:
 
 
 class Blocks:
-    def __init__(self, experiment: Experiment, filter: Filter) -> None:
-        self.experiment, twin, scheme, space = experiment, experiment.twin, experiment.scheme, experiment.model.space
-        self.reports, self.group = twin.observe([np.zeros(space.shape)] * 2, 1)
+    def __init__(self, experiment: Experiment, twin: Twin, filter: Filter) -> None:
+        self.experiment, self.twin, scheme, space = experiment, twin, experiment.scheme, experiment.model.space
+        reports = twin.observe(1, [np.zeros(space.shape)] * 2)
+        self.reports, self.group = reports.observations, reports.origin
         operator, status = interpolation(space, self.reports, np.zeros(space.shape))
         count, tapers = (
             len(schedule(twin.networks, twin.observables, twin.seed, 1)[0]),
@@ -71,7 +79,7 @@ class Blocks:
 
     def _drawn(self, cycles: range) -> tuple[Array, Array | None]:
         """The same random numbers as cycle by cycle."""
-        twin, members, counts = self.experiment.twin, self.experiment.members, np.bincount(self.group)
+        twin, members, counts = self.twin, self.experiment.members, np.bincount(self.group)
         groups = [(network, name) for network in twin.networks for name in network.errors]
         noise = [
             np.concatenate(
@@ -85,7 +93,7 @@ class Blocks:
         return pad_rows(np.array(noise), _BLOCK), pad_rows(np.array(rotations), _BLOCK)
 
     def _scores(self, found: dict[str, Array], background: Array) -> scores.Scores:
-        space, size = self.experiment.model.space, len(self.experiment.twin.groups)
+        space, size = self.experiment.model.space, len(self.twin.groups)
         truth, used, members, count = found["truth"], found["used"], found["states"][:, 1:], len(background)
         forecast = self.cycles.scale * (found["forecasts"][:, 1:] - background[:, None])
         groups = scores.Groups((size * np.arange(count)[:, None] + self.group)[used], size * count)
@@ -130,20 +138,17 @@ class Blocks:
             states=found["states"][-1],
             background=background[-1],
         )
-        return last, self._scores(found, background), 0.0
+        return Block(last, self._scores(found, background))
 
 
 def blocks(experiment: Experiment, state: State) -> Iterator[Block]:
     """From this state to the last cycle."""
-    filter = experiment.scheme.filter
-    compiled = Blocks(experiment, filter) if filter and _is_small_and_steady(experiment) else None
+    filter, twin = experiment.scheme.filter, experiment.twin
+    compiled = Blocks(experiment, twin, filter) if filter and twin and _is_small_and_steady(experiment, twin) else None
     while (left := experiment.schedule.cycles - state.cycle) > 0:
         if (block := compiled.advance(state, min(left, _BLOCK)) if compiled and compiled.usable else None) is None:
             state, record = cycle(experiment, state)
-            block = (
-                state,
-                {name: (dims, np.asarray(own)[None]) for name, (dims, own) in record.scores.items()},
-                record.seconds,
-            )
+            own = {name: (dims, np.asarray(values)[None]) for name, (dims, values) in record.scores.items()}
+            block = Block(state, own, record.seconds, record.feedback)
         yield block
-        state = block[0]
+        state = block.state

@@ -11,7 +11,8 @@ from hybridvar.assimilation.departures import Departures, Forecast, Window
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.assimilation.sequential import Sequential
 from hybridvar.cycling.loop import cycles
-from hybridvar.cycling.scoring import Scoring
+from hybridvar.cycling.scoring import cycle_labels, cycle_scores
+from hybridvar.cycling.source import Reports, Scorer, Source
 from hybridvar.cycling.twin import Twin
 from hybridvar.diagnostics import scores
 from hybridvar.errors import DivergenceError, InputError
@@ -32,7 +33,7 @@ class State:
     """Everything that the next cycle needs."""
 
     cycle: int
-    truth: Array
+    truth: Array | None  # of a twin experiment
     states: Array  # the analysis, the K members, then the forecasts from earlier analyses, youngest first
     hosts: Array | None  # the host state that drives each of them
     background: Array  # of this cycle's analysis
@@ -51,14 +52,14 @@ class CycleRecord:
     prior: Forecast
     forecasts: Array  # valid at this cycle, by lead time
     seconds: float  # spent minimising
-    observations: Observations
-    group: Array  # of each observation
+    reports: Reports
     departures: Departures
+    feedback: Any  # of real reports
 
 
 @dataclass(frozen=True)
 class _Run:
-    """The truth, the states and their hosts at each slot of a window, from its start."""
+    """The truth, if there is one, the states and their hosts at each slot of a window, from its start."""
 
     truths: list[Array]
     states: list[Array]
@@ -93,7 +94,8 @@ class Experiment:
     def __init__(
         self,
         scheme: Scheme,
-        twin: Twin,
+        source: Source,
+        scoring: Scorer,
         schedule: Schedule,
         follower: WeightFollower | None = None,
         sequential: Sequential | None = None,
@@ -101,42 +103,40 @@ class Experiment:
         biases: Biases | None = None,
     ) -> None:
         """`sequential` is a Kalman filter that makes the analyses, and `climate` a state that is every background."""
-        self.scheme, self.twin, self.schedule, self.model, self.members = (
-            scheme,
-            twin,
-            schedule,
-            twin.model,
-            schedule.members,
-        )
-        self.follower, self.sequential, self._climate, self.slot = follower, sequential, climate, schedule.slot
-        self._biases = biases
+        self.scheme, self.source, self.scoring, self.schedule = scheme, source, scoring, schedule
+        self.model, self.members, self.slots, self.slot = source.model, schedule.members, source.slots, schedule.slot
+        self.follower, self.sequential, self._climate, self._biases = follower, sequential, climate, biases
+        self.twin = source if isinstance(source, Twin) else None
         self.leads = np.arange(1, schedule.forecast_cycles + 1)
-        self.scoring = Scoring(twin, self.leads)
         self._members = slice(1, 1 + self.members)
         self._chain = np.r_[0, self._members.stop + np.arange(len(self.leads) - 1)]  # the forecasts, by lead time
 
+    def labels(self) -> tuple[dict[str, Any], dict[str, str]]:
+        """The coordinates of the scores, and their attributes."""
+        coords, attrs = self.scoring.labels()
+        return cycle_labels(self.model.space) | coords, attrs
+
+    def _time(self, done: int, slot: int = 0) -> float:
+        """At a slot of the window that follows this many cycles."""
+        return self.source.start + (done + slot / self.slots) * self.model.seconds
+
     def start(self) -> State:
-        truth = self.twin.first_truth()
-        if self.schedule.initial_error is None:
-            assert self.scheme.static is not None
-            first = self.twin.drawn_states(truth, self.members, self.scheme.static, self.scheme.unit)
-        else:
-            first = self.twin.first_states(truth, self.members, self.schedule.initial_error)
-        if not (np.isfinite(truth).all() and np.isfinite(first).all()):
+        truth, first = self.source.first(self.scheme, self.members, self.schedule.initial_error)
+        if not all(np.isfinite(own).all() for own in (truth, first) if own is not None):
             raise DivergenceError("the model blew up before the first cycle. Check its parameters and time step.")
         states = np.concatenate([first, np.repeat(first[:1], len(self.leads) - 1, axis=0)])
         states, hosts = (states, None) if self.model.nest is None else (self.model.nest.cut(states), states)
-        weight = self.follower.first if self.follower else None
-        covariance = self.sequential.first_covariance(self._dynamics(hosts), states[0]) if self.sequential else None
+        weight, dynamics = self.follower.first if self.follower else None, self._dynamics(hosts, self._time(0))
+        covariance = self.sequential.first_covariance(dynamics, states[0]) if self.sequential else None
         inflation = InflationState(self.schedule.first_inflation)
         return State(0, truth, states, hosts, states[0], inflation, weight, covariance, None, self._biases)
 
-    def _dynamics(self, hosts: Array | None) -> Dynamics:
-        return Dynamics(None if hosts is None else hosts[0], self.model, self.twin.slots)
+    def _dynamics(self, hosts: Array | None, time: float) -> Dynamics:
+        return Dynamics(None if hosts is None else hosts[0], self.model, self.slots, time)
 
-    def _require_sound(self, cycle: int, truth: Array, states: Array) -> None:
-        sound = np.concatenate([np.all(np.abs(each) < HUGE, axis=(1, 2, 3)) for each in (truth[None], states)])
-        if not sound.all():
+    def _require_sound(self, cycle: int, truths: list[Array], states: Array) -> None:
+        truth_is_sound = not truths or np.all(np.abs(truths[-1]) < HUGE)
+        if not (sound := np.r_[truth_is_sound, np.all(np.abs(states) < HUGE, axis=(1, 2, 3))]).all():
             names = ["the truth", "the control forecast", *(f"member {k}" for k in range(self.members))]
             names += [f"the {lead * self.model.hours:g} h forecast" for lead in self.leads[1:]]
             raise DivergenceError(
@@ -144,13 +144,13 @@ class Experiment:
             )
 
     def forecast(self, state: State) -> _Run:
-        run, slots = _Run([state.truth], [state.states], [state.hosts]), self.twin.slots
-        for _ in range(slots):
-            run.truths.append(forecast(self.twin.nature, run.truths[-1][None], None, slots)[0][0])
-            states, hosts = forecast(self.model, run.states[-1], run.hosts[-1], slots)
+        times = [self._time(state.cycle, slot) for slot in range(self.slots)]
+        run = _Run(self.source.truths(state.truth, times), [state.states], [state.hosts])
+        for time in times:
+            states, hosts = forecast(self.model, run.states[-1], run.hosts[-1], self.slots, time)
             run.states.append(states)
             run.hosts.append(hosts)
-        self._require_sound(state.cycle + 1, run.truths[-1], run.states[-1])
+        self._require_sound(state.cycle + 1, run.truths, run.states[-1])
         return run
 
     def _forecast(self, states: Array) -> Forecast:
@@ -162,40 +162,38 @@ class Experiment:
             background = members.mean(axis=0)
         return Forecast(background, self.schedule.ensemble_scale * centred(members) if self.members else None)
 
-    def _prior(self, run: _Run) -> Forecast:
+    def _prior(self, state: State, run: _Run) -> Forecast:
         now = self._forecast(run.states[self.slot])
         if not self.schedule.has_window:
             return now
         whole = self._forecast(np.concatenate([states[: self._members.stop] for states in run.states], axis=1))
-        dynamics = self._dynamics(run.hosts[0])
+        dynamics = self._dynamics(run.hosts[0], self._time(state.cycle))
         return replace(now, window=Window(whole.background, whole.perturbations, len(run.states), self.slot, dynamics))
 
     def _to_the_end(self, cycle: int, analysis: Analysis, run: _Run) -> Analysis:
         """An analysis from inside the window, and its members, forecast to the end of it."""
         states = analysis.state[None] if analysis.members is None else np.vstack([[analysis.state], analysis.members])
         hosts = None if self.model.nest is None else run.hosts[self.slot][: len(states)]
-        for _ in range(self.slot, self.twin.slots):
-            states, hosts = forecast(self.model, states, hosts, self.twin.slots)
-        self._require_sound(cycle, run.truths[-1], states)
+        for slot in range(self.slot, self.slots):
+            states, hosts = forecast(self.model, states, hosts, self.slots, self._time(cycle - 1, slot))
+        self._require_sound(cycle, run.truths, states)
         state = states[1:].mean(axis=0) if self.members and self.schedule.from_mean else states[0]
         return replace(analysis, state=state, members=states[1:] if self.members else None)
 
-    def observe(self, state: State, run: _Run) -> tuple[Observations, Array]:
-        return self.twin.observe(run.truths, state.cycle + 1)
+    def observe(self, state: State, run: _Run) -> Reports:
+        return self.source.observe(state.cycle + 1, run.truths, self._forecast(run.states[self.slot]), self.slot)
 
-    def analyse(self, state: State, run: _Run, reports: tuple[Observations, Array]) -> tuple[State, CycleRecord]:
-        cycle, nest, (observations, group) = state.cycle + 1, self.model.nest, reports
-        prior, hosts, inside = (
-            replace(self._prior(run), biases=state.biases),
-            run.hosts[-1],
-            self.slot < self.twin.slots,
-        )
-        if hosts is not None:
+    def analyse(self, state: State, run: _Run, reports: Reports) -> tuple[State, CycleRecord]:
+        cycle, nest, observations = state.cycle + 1, self.model.nest, reports.observations
+        prior = replace(self._prior(state, run), biases=state.biases)
+        hosts, inside = run.hosts[-1], self.slot < self.slots
+        if hosts is not None and self.twin:
             nudged = self.twin.nudge(hosts[: self._members.stop], run.truths[-1], cycle)
             hosts = np.concatenate([nudged, hosts[self._chain[:-1]]])
         driving = run.hosts[self.slot] if inside else hosts
         host = nest.cut(driving[self._members]) if nest else None
-        context = CycleContext(state.inflation, self.twin.seed, cycle, host, self._dynamics(driving))
+        dynamics = self._dynamics(driving, self._time(state.cycle, self.slot))
+        context = CycleContext(state.inflation, self.source.seed, cycle, host, dynamics)
 
         scheme, weight, covariance = self.scheme, state.weight, state.covariance
         more: scores.Scores = {}
@@ -216,12 +214,14 @@ class Experiment:
             analysis, last = self._to_the_end(cycle, analysis, run), self._forecast(run.states[-1])
 
         chain = run.states[-1][self._chain]
-        record = self.scoring(cycle, run.truths, chain, last, analysis, group) | more
+        begun = np.where((self.leads <= cycle)[:, None, None, None], chain, np.nan)
+        record, feedback = self.scoring(cycle, run.truths, begun, last, analysis, reports)
+        record |= cycle_scores(scheme.space, last, analysis) | more
         members = chain[:0] if analysis.members is None else analysis.members
         states = np.concatenate([analysis.state[None], members, chain[:-1]])
         following = State(
             cycle,
-            run.truths[-1],
+            run.truths[-1] if run.truths else None,
             states,
             hosts,
             last.background,
@@ -232,7 +232,7 @@ class Experiment:
             analysis.biases,
         )
         seconds = analysis.minimum.seconds if analysis.minimum else 0.0
-        return following, CycleRecord(record, prior, chain, seconds, observations, group, analysis.departures)
+        return following, CycleRecord(record, prior, chain, seconds, reports, analysis.departures, feedback)
 
     def spin_up(self) -> State:
         state = self.start()
@@ -241,7 +241,7 @@ class Experiment:
         return state
 
     def next_forecast(self, state: State) -> Forecast:
-        return self._prior(self.forecast(state))
+        return self._prior(state, self.forecast(state))
 
     def growth(self, state: State) -> dict[float, Array]:
         """The analysis perturbations, and what they become by 6, 12 and 24 h, or the nearest whole cycles."""
@@ -250,7 +250,7 @@ class Experiment:
         wanted = {max(round(hours / self.model.hours), 1) for hours in (6, 12, 24)}
         states, hosts, found = state.states, state.hosts, {0.0: centred(state.states[self._members])}
         for lead in range(1, max(wanted) + 1):
-            states, hosts = forecast(self.model, states, hosts)
+            states, hosts = forecast(self.model, states, hosts, time=self._time(state.cycle + lead - 1))
             if lead in wanted:
                 found[lead * self.model.hours] = centred(states[self._members])
         return found

@@ -1,4 +1,4 @@
-"""The scores of each cycle of a twin experiment, as `history.nc` holds them."""
+"""The scores of each cycle, as `history.nc` holds them."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,24 +8,54 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.assimilation.analysis import Analysis
 from hybridvar.assimilation.departures import Forecast
+from hybridvar.cycling.source import Reports
 from hybridvar.cycling.twin import Twin
 from hybridvar.diagnostics import scores
 from hybridvar.diagnostics.winds import imbalance
-from hybridvar.observations import Observations, Status, observer
+from hybridvar.geometry import Space
+from hybridvar.observations import Observables, Observations, Status, observer
+
+
+def cycle_labels(space: Space) -> dict[str, Any]:
+    return {"variable": space.names, "units": ("variable", [variable.units for variable in space.variables])}
+
+
+def cycle_scores(space: Space, prior: Forecast, analysis: Analysis) -> scores.Scores:
+    """Those that need neither a truth nor reports."""
+    minimum = analysis.minimum
+    numbers = {
+        "inflation": analysis.ensemble.inflation,
+        "inflation_at_limit": int(analysis.ensemble.at_limit),
+        "iterations": minimum.iterations if minimum else 0,
+        "converged": int(minimum.converged if minimum else True),
+        "clipped": sum(count.sum() for count, _ in analysis.clipped.values()),
+        "imbalance": imbalance(space, analysis.state - prior.background),
+    }
+    numbers |= {} if (size := analysis.ensemble.effective_size) is None else {"effective_size": size}
+    record: scores.Scores = {name: ((), value) for name, value in numbers.items()}
+    if prior.perturbations is not None and analysis.members is not None:
+        record |= scores.spread_scores(space, "background", prior.perturbations.var(axis=0, ddof=1))
+        record |= scores.spread_scores(space, "analysis", analysis.members.var(axis=0, ddof=1))
+    return record
+
+
+def departures_from(observables: Observables, reports: Observations, state: Array, mask: Array | None = None) -> Array:
+    """Observed minus a state, whose sigma and hybrid levels lie where it puts them; NaN where H cannot reach."""
+    observe, status = observer(observables, reports.with_passive(), state, mask)
+    return np.where(status == Status.USED, reports.value - observe(state), np.nan)
 
 
 @dataclass(frozen=True)
 class Scoring:
+    """Against the truth of a twin experiment, and against its networks."""
+
     twin: Twin
     leads: Array  # of the forecasts, in cycles
 
     def labels(self) -> tuple[dict[str, Any], dict[str, str]]:
-        """The coordinates of the scores, and their attributes."""
         twin = self.twin
         space, (networks, observed) = twin.model.space, zip(*twin.groups, strict=True)
         coords: dict[str, Any] = {
-            "variable": space.names,
-            "units": ("variable", [variable.units for variable in space.variables]),
             "lead": ("lead", self.leads * twin.model.hours, {"units": "h"}),
             "group": [f"{network} {name}" for network, name in twin.groups],
             "network": ("group", list(networks)),
@@ -39,39 +69,20 @@ class Scoring:
         """Observed minus each forecast, (leads, p), of the reports that are valid at the end of the cycle."""
         observables = self.twin.observables
         if analysis.window is None and not observables.space.vertical.follows_terrain.any():
-            modelled = analysis.departures.exact(chain)
-        else:  # sigma and hybrid levels lie where each forecast puts them
-            located = ((*observer(observables, reports, state), state) for state in chain)
-            modelled = np.stack([np.where(status == Status.USED, own(state), np.nan) for own, status, state in located])
-        return np.where(reports.slot == self.twin.slots, reports.value - modelled, np.nan)
+            missed = reports.value - analysis.departures.exact(chain)
+        else:
+            missed = np.stack([departures_from(observables, reports, state) for state in chain])
+        return np.where(reports.slot == self.twin.slots, missed, np.nan)
 
     def __call__(
-        self,
-        cycle: int,
-        truths: list[Array],
-        chain: Array,
-        prior: Forecast,
-        analysis: Analysis,
-        group: Array,
-    ) -> scores.Scores:
-        """`truths` has every slot. The forecasts by lead time, the prior and the analysis are valid at the last."""
-        twin, departures, minimum = self.twin, analysis.departures, analysis.minimum
+        self, cycle: int, truths: list[Array], chain: Array, prior: Forecast, analysis: Analysis, given: Reports
+    ) -> tuple[scores.Scores, None]:
+        twin, departures, group = self.twin, analysis.departures, given.origin
         space, reports, used = twin.model.space, departures.observations, departures.status == Status.USED
         truth = twin.on_grid(truths[-1], space.grid)
-        chain = np.where((self.leads <= cycle)[:, None, None, None], chain, np.nan)
         groups = scores.Groups(group[used], len(twin.groups))
         spread = None if departures.members is None else departures.spread[used]
         missed = self._departures(chain, reports, analysis)[:, used]
-        numbers = {
-            "inflation": analysis.ensemble.inflation,
-            "inflation_at_limit": int(analysis.ensemble.at_limit),
-            "iterations": minimum.iterations if minimum else 0,
-            "converged": int(minimum.converged if minimum else True),
-            "rejected": len(used) - used.sum(),
-            "clipped": sum(count.sum() for count, _ in analysis.clipped.values()),
-            "imbalance": imbalance(space, analysis.state - prior.background),
-        }
-        numbers |= {} if (size := analysis.ensemble.effective_size) is None else {"effective_size": size}
         record = {
             **scores.state_scores(space, "analysis", analysis.state - truth),
             **scores.state_scores(space, "background", prior.background - truth),
@@ -80,7 +91,7 @@ class Scoring:
                 groups, departures.innovation[used], analysis.residual[used], reports.error[used], spread
             ),
             **groups.departures("forecast_depar", missed, ("lead",)),
-            **{name: ((), value) for name, value in numbers.items()},
+            "rejected": ((), len(used) - used.sum()),
         }
         if analysis.window is not None:
             errors = analysis.window - np.stack([twin.on_grid(each, space.grid) for each in truths])
@@ -88,7 +99,5 @@ class Scoring:
         if len(twin.levels):
             record |= scores.profile_scores(groups, reports.pressure[used], twin.levels, missed)
         if prior.perturbations is not None and analysis.members is not None:
-            record |= scores.spread_scores(space, "background", prior.perturbations.var(axis=0, ddof=1))
-            record |= scores.spread_scores(space, "analysis", analysis.members.var(axis=0, ddof=1))
             record |= scores.rank_scores(space, prior.background + prior.perturbations, truth)
-        return record
+        return record, None

@@ -1,21 +1,23 @@
 """The given parts of a twin experiment: the models, the truth and its observations. None depends on the method."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from hybridvar.arrays import Array, random_stream
+from hybridvar.assimilation.departures import Forecast
+from hybridvar.assimilation.scheme import Scheme
 from hybridvar.covariance import Covariance, draw
 from hybridvar.covariance.dense import leading_modes
+from hybridvar.cycling.source import Reports, climate_states
 from hybridvar.errors import InputError
 from hybridvar.filters.rescaling import centred
 from hybridvar.geometry import Grid
-from hybridvar.models import Model, settled
-from hybridvar.observations import Observables, Observations, Status, observer
+from hybridvar.models import Model, forecast, settled
+from hybridvar.observations import Observables, Status, observer
 from hybridvar.observations.bias import BiasModel
 from hybridvar.observations.networks import Network, groups, schedule
-
-_APART = 5  # cycles between the climate states whose differences make the first errors
 
 
 def _positions_on(source: Grid, target: Grid, y: Array, x: Array) -> tuple[Array, Array]:
@@ -36,6 +38,7 @@ class Twin:
         seed: int,
         slots: int,
         bias: BiasModel | None = None,
+        start: float = 0.0,
     ) -> None:
         """`nature` makes the truth. `assumed_errors` are what the analysis is told of each network's variables."""
         if list(nature.space.variables) != list(model.space.variables) or not np.isclose(nature.hours, model.hours):
@@ -44,7 +47,7 @@ class Twin:
             raise InputError("on a ring the truth needs the same number of points as the forecasts.")
         self.model, self.nature, self.observables, self.networks = model, nature, observables, networks
         self._assumed, self.seed, self.slots, self.groups = assumed_errors, seed, slots, groups(networks)
-        self._bias = bias
+        self._bias, self.start = bias, start
         self._stencils = {grid: self._stencil(grid) for grid in {own.space.grid for own in (model, model.outermost)}}
         reported = [network.levels(observables, name) for network in networks for name in network.errors]
         self.levels = np.unique([level for levels in reported for level in levels if np.isfinite(level)])
@@ -62,15 +65,20 @@ class Twin:
         index, weight = self._stencils[grid]
         return np.sum(truth.reshape(len(truth), -1)[:, index] * weight, axis=-1).reshape(-1, *grid.shape)
 
+    def first(self, scheme: Scheme, members: int, error: float | None) -> tuple[Array, Array]:
+        truth = self.first_truth()
+        if error is not None:
+            return truth, self.first_states(truth, members, error)
+        assert scheme.static is not None
+        return truth, self.drawn_states(truth, members, scheme.static, scheme.unit)
+
     def first_truth(self) -> Array:
-        return settled(self.nature, np.asarray(self.nature.initial(random_stream(self.seed, "truth")), float))
+        initial = np.asarray(self.nature.initial(random_stream(self.seed, "truth")), float)
+        return settled(self.nature, initial, time=self.start)
 
     def first_states(self, truth: Array, members: int, size: float) -> Array:
-        """A control and members on the outermost grid, whose errors are `size` times the climate's variability."""
         model = self.model.outermost
-        climate = [settled(model, np.asarray(model.initial(random_stream(self.seed, "climate")), float))]
-        while len(climate) < members + 2:
-            climate.append(settled(model, climate[-1], _APART * (4 if len(climate) == 1 else 1)))
+        climate = climate_states(model, members + 2, self.seed, self.start)
         control = self.on_grid(truth, model.space.grid) + size * (climate[1] - climate[0]) / np.sqrt(2)
         mean = sum(climate[2:]) / max(members, 1)
         return np.stack([control, *(control + size * (state - mean) for state in climate[2:])])
@@ -86,8 +94,15 @@ class Twin:
         mixing = np.linalg.qr(centred(random_stream(self.seed, "modes").standard_normal((members, modes.shape[1]))))[0]
         return np.vstack([control, control + np.sqrt(members - 1) * (mixing @ modes.T).reshape(-1, *control.shape[1:])])
 
-    def observe(self, truths: list[Array], cycle: int) -> tuple[Observations, Array]:
-        """The cycle's observations of the truth at each slot, taken on the truth's own grid, and the group of each."""
+    def truths(self, truth: Array | None, times: Sequence[float]) -> list[Array]:
+        assert truth is not None
+        truths = [truth]
+        for time in times:
+            truths.append(forecast(self.nature, truths[-1][None], None, self.slots, time)[0][0])
+        return truths
+
+    def observe(self, cycle: int, truths: list[Array], prior: Forecast | None = None, slot: int = 0) -> Reports:
+        """Of the truth at each slot, on the truth's own grid. Their origin is the group of each."""
         reports, group = schedule(self.networks, self.observables, self.seed, cycle, self.slots)
         y, x = _positions_on(self.nature.space.grid, self.model.space.grid, reports.y, reports.x)
         truth = np.concatenate(truths) if self.slots > 1 else truths[-1]
@@ -101,7 +116,7 @@ class Twin:
             stations = types + " " + (reports.station // len(self.networks)).astype(str).astype(object)
             labels, predictors = self._bias.groups(stations, types, variables), self._bias.values(reports.pressure, {})
             reports = replace(reports, bias_group=labels, predictors=predictors)
-        return reports[made], group[made]
+        return Reports(reports[made], group[made])
 
     def nudge(self, hosts: Array, truth: Array, cycle: int) -> Array:
         """The host's own assimilation, idealised: its control and members are drawn towards a noisy truth.

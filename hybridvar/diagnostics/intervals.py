@@ -6,8 +6,8 @@ from scipy.special import stdtrit
 from hybridvar.arrays import Array
 
 
-def mean_interval(series: Array, confidence: float = 0.95) -> tuple[float, float]:
-    """The mean and the half-width of its interval; NaN for the latter with under 8 values.
+def mean_interval(series: Array, confidence: float = 0.95, least: int = 8) -> tuple[float, float]:
+    """The mean and the half-width of its interval; NaN for the latter with fewer values than `least`.
 
     The long-run variance is the mean power of the slowest cosines, which are nearly independent, so Student's t
     holds with their number as degrees of freedom (Lazarus et al. 2018). Only waves much longer than the series'
@@ -15,7 +15,7 @@ def mean_interval(series: Array, confidence: float = 0.95) -> tuple[float, float
     """
     series = series[np.isfinite(series)]
     count = len(series)
-    if count < 8:
+    if count < least:
         return (float(series.mean()) if count else np.nan), np.nan
     anomaly = series - series.mean()
     if not anomaly.any():
@@ -27,3 +27,9 @@ def mean_interval(series: Array, confidence: float = 0.95) -> tuple[float, float
     cosines = np.cos(np.pi * np.arange(1, freedom + 1)[:, None] * (np.arange(count) + 0.5) / count)
     variance = 2 * np.mean((cosines @ anomaly) ** 2) / count**2
     return float(series.mean()), float(stdtrit(freedom, (1 + confidence) / 2) * np.sqrt(variance))
+
+
+def relative_change(own: Array, reference: Array, least: int = 8) -> tuple[float, float]:
+    """In % of the reference's mean, with the half-width of its 95 % interval. The two series are paired."""
+    change, half = mean_interval(own - reference, least=least)
+    return 100 * change / mean_interval(reference)[0], 100 * half / mean_interval(reference)[0]

@@ -1,4 +1,4 @@
-"""From a cycling configuration to a twin experiment."""
+"""From a cycling configuration to an experiment."""
 
 import numpy as np
 
@@ -9,10 +9,12 @@ from hybridvar.config import Config
 from hybridvar.config.observations import Observations as ObservationKeys
 from hybridvar.config.values import pascals
 from hybridvar.cycling.experiment import Experiment, Schedule
+from hybridvar.cycling.scoring import Scoring
+from hybridvar.cycling.source import Scorer, Source
 from hybridvar.cycling.twin import Twin
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.factories.adaptive import Follower
-from hybridvar.factories.models import build_model, climate
+from hybridvar.factories.models import climate, cycled_model, start_of
 from hybridvar.factories.operators import observables_of
 from hybridvar.factories.scheme import build_scheme
 from hybridvar.factories.screening import bias_model, first_biases
@@ -37,12 +39,8 @@ def assumed_errors(keys: ObservationKeys, groups: list[tuple[str, str]]) -> Arra
 
 def _twin(config: Config) -> Twin:
     assert config.model is not None and config.cycling is not None
-    model, keys, slots = build_model(config.model), config.observations, config.cycling.slots
-    nature = (build_model(config.model, truth=True) if config.model.truth else model).outermost
-    for own in model, nature:
-        if own.steps % slots:
-            key = "parts" if config.model.name == "atmosphere" else "steps"
-            raise InputError(f"cycling.slots: {slots} does not divide the model's {own.steps} {key} in a cycle.")
+    model, keys, slots = cycled_model(config), config.observations, config.cycling.slots
+    nature = (cycled_model(config, truth=True) if config.model.truth else model).outermost
     observables, networks = observables_of(config, model.space), []
     for name, entry in keys.networks.items():
         with concerning(f"observations.networks.{name}"):
@@ -65,7 +63,15 @@ def _twin(config: Config) -> Twin:
     with concerning("model.truth"):
         errors = assumed_errors(keys, groups(networks))
         return Twin(
-            model, nature, observables, networks, errors, config.cycling.seed, slots, bias_model(keys, observables)
+            model,
+            nature,
+            observables,
+            networks,
+            errors,
+            config.cycling.seed,
+            slots,
+            bias_model(keys, observables),
+            start_of(config),
         )
 
 
@@ -103,25 +109,27 @@ def _sequential(config: Config, scheme: Scheme) -> Sequential:
     return Sequential(scheme, name, keys.inflation, rank, is_linear=name == "kf", smooths=name == "rts")
 
 
-def build_experiment(config: Config, quiet: bool = False) -> Experiment:
+def build_experiment(config: Config, quiet: bool = False, real: tuple[Source, Scorer] | None = None) -> Experiment:
+    """A twin experiment, unless the `real` reports and their scoring are given."""
     if config.cycling is None:
         raise InputError("this configuration has no model, so it is a single analysis. Use 'hybridvar analyse'.")
-    twin, schedule, traits = _twin(config), _schedule(config), config.traits
-    space = twin.model.space
-    require_small_ensemble((schedule.members + schedule.forecast_cycles) * twin.slots, space)
+    source, scoring = real or (twin := _twin(config), Scoring(twin, 1 + np.arange(config.cycling.forecast_cycles)))
+    schedule, traits, model, space = _schedule(config), config.traits, source.model, source.model.space
+    require_small_ensemble((schedule.members + schedule.forecast_cycles) * source.slots, space)
     require_few_members(schedule.members, config.method)
     if traits.needs_model or config.perturbations.method == "singular_vectors":
         with concerning(f"method {config.method}" if traits.needs_model else "singular_vectors"):
-            require_derivatives(twin.model)
+            require_derivatives(model)
     scheme = build_scheme(config, space, bool(schedule.members), quiet=quiet)
     if schedule.members and not scheme.makes_members:
         raise InputError("perturbations.method: none leaves no members for the next cycle. Use etkf or letkf.")
     return Experiment(
         scheme,
-        twin,
+        source,
+        scoring,
         schedule,
         Follower(config, space) if config.method == "hybrid" and config.hybrid.static_weight == "adaptive" else None,
         _sequential(config, scheme) if traits.covariance == "kalman" else None,
-        climate(twin.model).mean(axis=0) if config.cycling.background == "climatology" else None,
-        first_biases(config.observations, twin.observables),
+        climate(model, source.start).mean(axis=0) if config.cycling.background == "climatology" else None,
+        first_biases(config.observations, source.observables),
     )

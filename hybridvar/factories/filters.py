@@ -19,6 +19,7 @@ from hybridvar.filters.etkf import ETKF
 from hybridvar.filters.growing import Breeding, SingularVectors
 from hybridvar.filters.inflation import Adaptation, InflationRule
 from hybridvar.filters.letkf import LETKF, Taper
+from hybridvar.filters.local_inflation import LocalInflation, LocalRule
 from hybridvar.filters.steps import Additive, HostMixing, Inflation, Relaxation, Rotation
 from hybridvar.filters.stochastic import EnKF, ParticleFilter
 from hybridvar.filters.transform import Transform
@@ -93,11 +94,21 @@ def filter_of(config: Config, taper: Taper | None, static: Static) -> Filter | N
         return _OwnFilter(name, partial(function, **checked_arguments(function, keys.parameters, 1)))
 
 
-def inflation_of(keys: Perturbations) -> InflationRule:
-    adaptive = keys.inflation == "adaptive"
-    adaptation = Adaptation(**keys.adaptive.model_dump(exclude={"initial"}))
-    return InflationRule(
-        None if adaptive else keys.inflation, adaptation if adaptive or keys.non_leading == "wang" else None
+def inflation_of(keys: Perturbations, taper: Taper | None, filter: Filter | None) -> InflationRule:
+    own, adaptive = keys.adaptive, keys.inflation == "adaptive"
+    limits = Adaptation(own.smoothing, own.rate, own.step, own.minimum, own.maximum)
+    adaptation = limits if adaptive or keys.non_leading == "wang" else None
+    if keys.inflation != "local" or filter is None:
+        return InflationRule(None if isinstance(keys.inflation, str) else keys.inflation, adaptation)
+    if taper is None:
+        raise InputError("perturbations.inflation: local needs a localization, as in {length: 500 km}.")
+    return LocalRule(
+        adaptation=adaptation,
+        taper=taper,
+        uncertainty=own.uncertainty,
+        decay=own.decay,
+        rests_at_one=filter.is_localised,
+        limits=limits,
     )
 
 
@@ -122,7 +133,7 @@ def steps_of(keys: Perturbations, space: Space, static: Static) -> Iterator[Step
     if keys.rotate:
         yield Rotation()
     if keys.inflation != 1:
-        yield Inflation()
+        yield LocalInflation() if keys.inflation == "local" else Inflation()
     if keys.additive:
         yield Additive(static()[0], keys.additive)
     if keys.host:

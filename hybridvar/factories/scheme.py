@@ -127,7 +127,7 @@ def build_scheme(
         _variational(config) if weights else None,
         filter,
         makes_members,
-        inflation_of(config.perturbations),
+        inflation_of(config.perturbations, taper, filter),
         steps,
         bias_model(config.observations, observables),
         list(kernels.values()) if kernels else None,

@@ -14,7 +14,7 @@ from hybridvar.covariance.berre import berre_covariance
 from hybridvar.covariance.dense import DenseCovariance
 from hybridvar.covariance.function import require_root
 from hybridvar.errors import InputError, concerning, warn
-from hybridvar.factories.models import build_model, climate
+from hybridvar.factories.models import build_model, climate, start_of
 from hybridvar.factories.user_code import called, checked_arguments, chosen
 from hybridvar.geometry import Correlation, Space
 from hybridvar.io.store.covariance import read_covariance
@@ -82,7 +82,7 @@ def _covariance(config: Config, space: Space, keys: Static, section: str) -> tup
             return berre_covariance(space, *read_covariance(keys.file, space), keys.scale)
     if keys.climatology and config.model:
         with concerning(f"{section}.climatology"):
-            samples = keys.scale * climate(build_model(config.model))
+            samples = keys.scale * climate(build_model(config.model), start_of(config))
         return DenseCovariance.of_samples(samples), np.sum(samples.var(axis=0, ddof=1) * space.grid.area, axis=(1, 2))
     statistics = static_statistics(config, space, keys, section)
     with concerning(section):

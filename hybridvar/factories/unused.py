@@ -19,8 +19,9 @@ def _of_covariances(config: Config, alpha: bool, filter: Filter | None, has_ense
         f"hybrid.{key}" for key in config.hybrid.changed() if not read.get(key, config.traits.covariance == "hybrid")
     )
     if isinstance(config.localization, LocalizationKeys) and not alpha:
+        tapered = filter and (filter.is_localised or config.perturbations.inflation == "local")
         keys = sorted(set(config.localization.changed()) & {"winds", "zero_mean"})
-        yield from (f"localization.{key}" for key in keys) if filter and filter.is_localised else ["localization"]
+        yield from (f"localization.{key}" for key in keys) if tapered else ["localization"]
     if config.model_error and not config.traits.model_error:
         yield "model_error"
     read = {"inflation": config.traits.covariance == "kalman", "rank": config.method == "rrkf"}
@@ -30,7 +31,7 @@ def _of_covariances(config: Config, alpha: bool, filter: Filter | None, has_ense
 def _of_perturbations(config: Config, filter: Filter | None) -> Iterator[str]:
     keys, kind = config.perturbations, filter.name if filter else ""
     read = {
-        "adaptive": keys.inflation == "adaptive" or keys.non_leading == "wang",
+        "adaptive": keys.inflation in ("adaptive", "local") or keys.non_leading == "wang",
         "amplitude": isinstance(filter, Breeding),
         "parameters": kind not in ("etkf", "letkf", "enkf", "pf", "breeding", "singular_vectors"),
         "stride": kind == "letkf",

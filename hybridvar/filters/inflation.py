@@ -1,10 +1,12 @@
 """What the innovations say about the size of the ensemble, remembered from cycle to cycle."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hybridvar.arrays import Array
+from hybridvar.arrays import Array, Tensor
+from hybridvar.geometry import Space
+from hybridvar.observations import Observations
 
 
 @dataclass(frozen=True)
@@ -15,6 +17,7 @@ class InflationState:
     excess: float = 0.0  # d̃ᵀd̃ − p: the background error variance that the innovations show
     trace: float = 0.0  # trace Γ: the variance that the ensemble claims
     inside: float = 0.0  # |Eᵀd̃|² − rank: the part of the excess in the ensemble's subspace
+    local: Array | None = None  # (layers, ny, nx): the factors of local inflation, which start from Π
 
     @property
     def subspace_share(self) -> float:
@@ -48,7 +51,9 @@ class Adaptation:
         change = self.rate * (excess - trace) / (2 * trace) if trace > 0 else 0.0
         wanted = state.factor * np.exp(np.clip(change, -np.log(self.step), np.log(self.step)))
         factor = float(np.clip(wanted, self.minimum, self.maximum))
-        return InflationState(factor, float(excess), float(trace), float(inside)), factor != wanted
+        return replace(
+            state, factor=factor, excess=float(excess), trace=float(trace), inside=float(inside)
+        ), factor != wanted
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,9 @@ class InflationRule:
     factor: float | None = 1.0  # None if it is adaptive
     adaptation: Adaptation | None = None  # which Wang's ρ needs too
 
-    def __call__(self, state: InflationState, scaled: Array, innovation: Array) -> tuple[InflationState, float, bool]:
+    def __call__(
+        self, state: InflationState, space: Space, observations: Observations, scaled: Array, innovation: Array
+    ) -> tuple[InflationState, Tensor, bool]:
         """The next state, the factor, and whether that is held at a limit. Without observations there is none."""
         if not len(innovation):
             return state, 1.0, False

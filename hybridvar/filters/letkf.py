@@ -121,6 +121,17 @@ def _for_each_tile(
         list(pool.map(one, tiles))
 
 
+def tapered_sums(grid: Grid, observations: Observations, taper: Taper, values: Array) -> Array:
+    """At each point, the sum over the observations of their values times their tapers: (…, p) to (…, ny, nx)."""
+    sums = np.empty((*values.shape[:-1], *grid.shape))
+
+    def work(tile: Tile, near: Array | slice, tapers: Array) -> None:
+        sums[..., *tile] = (values[..., near] @ tapers.T).reshape(sums[..., *tile].shape)
+
+    _for_each_tile(grid, np.arange(grid.shape[0]), np.arange(grid.shape[1]), observations, taper, 1, work)
+    return sums
+
+
 def _coarse(axis: Axis, stride: int) -> Array:
     """Every `stride`-th point, and the last, unless the axis closes on the first."""
     return np.unique([*range(0, axis.size, stride), *([] if axis.periodic else [axis.size - 1])])

@@ -38,6 +38,15 @@ def dated(path: Path, time: str | np.datetime64 | None) -> Path:
     return Path(with_date(str(path), time))
 
 
+def any_date(path: Path) -> Path:
+    """With wildcards in the place of each date pattern."""
+
+    def wildcard(code: re.Match[str]) -> str:
+        return "[0-9]" * len(own) if (own := pd.Timestamp(0).strftime(code[0])).isdigit() else "*"
+
+    return Path(_DATE.sub(lambda found: re.sub("%.", wildcard, found[1]), str(path)))
+
+
 def expand(paths: Sequence[Path]) -> list[Path]:
     """Files and patterns to files, with numbers in their natural order."""
     found: list[Path] = []

@@ -16,11 +16,12 @@ class Dynamics:
     host: Tensor | None  # at the start of the window; it drives the boundaries, and is not analysed
     model: Model = field(metadata=STATIC)
     slots: int = field(metadata=STATIC)  # in a cycle
+    time: Tensor = 0.0  # at the start of the window
 
     def slot(self, state: Tensor) -> tuple[Tensor, "Dynamics"]:
         """The state one slot later, and the dynamics from there."""
-        state, host = self.model.advance(state, self.host, self.model.steps // self.slots)
-        return state, replace(self, host=host)
+        state, host = self.model.advance(state, self.host, self.model.steps // self.slots, self.time)
+        return state, replace(self, host=host, time=self.time + self.model.seconds / self.slots)
 
     def trajectory(self, start: Tensor, forcing: Tensor | None = None) -> Tensor:
         """The start and every slot after it, (slots + 1, fields, ny, nx). `forcing` is added at the end of each."""
@@ -50,7 +51,7 @@ def require_derivatives(model: Model) -> None:
     """Refuse, before any work, a step that JAX cannot differentiate both ways."""
 
     def both_ways(state: Tensor) -> Tensor:
-        return jax.vjp(lambda change: jax.jvp(model.step, [state], [change])[1], state)[1](state)
+        return jax.vjp(lambda change: jax.jvp(model.stepped, [state], [change])[1], state)[1](state)
 
     try:
         jax.eval_shape(both_ways, np.zeros(model.space.shape))

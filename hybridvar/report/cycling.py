@@ -7,11 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hybridvar.arrays import Array
-from hybridvar.diagnostics.intervals import mean_interval
 from hybridvar.geometry import Space
-from hybridvar.io.store.history import after_spin_up, pooled
-from hybridvar.report.maps import Map, about_zero, colour_bar, field_name
+from hybridvar.io.store.history import after_spin_up, change_of, has_truth, pooled
 from hybridvar.report.page import COLOURS, Section, legend_above, page, panels, style
 from hybridvar.report.soundings import sounding_sections
 from hybridvar.report.structure import spectra_side_by_side, structure_sections
@@ -20,6 +17,7 @@ from hybridvar.report.tables import Summary, with_units
 Runs = Mapping[str, xr.Dataset]
 Draw = Callable[[Any, xr.Dataset, dict[str, str]], None]
 _POINTS = 400  # on a line; a longer series is averaged in blocks
+_GROUPS = 12
 
 
 def _series(panel: Any, values: xr.DataArray, dashes: str = "-", **line: Any) -> None:
@@ -62,8 +60,11 @@ def _by_lead(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
 
 def _departures_by_lead(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
     for moment, power, dashes, extra in ("square", 0.5, "o-", line), ("mean", 1, ".:", {"color": line["color"]}):
-        values = np.r_[pooled(run, f"an_depar_{moment}"), pooled(run, f"forecast_depar_{moment}")] ** power
+        forecasts = pooled(run, f"forecast_depar_{moment}", "obs_count" if has_truth(run) else "verifying_count")
+        values = np.r_[pooled(run, f"an_depar_{moment}") if has_truth(run) else np.nan, forecasts] ** power
         panel.plot([0, *run["lead"].values], values, dashes, markersize=3, **extra)
+    if not has_truth(run):
+        panel.plot(run["lead"], pooled(run, "persistence_depar_square", "verifying_count") ** 0.5, "--", color="0.5")
     panel.set(xlabel="lead time (h)", ylabel="observed − forecast")
 
 
@@ -118,78 +119,77 @@ def _totals(runs: Runs) -> Section:
 
 def _figures(whole: Runs, kept: Runs) -> Iterator[Section]:
     """`kept` leaves out the spin-up."""
-    scores = "Solid: RMS. Dotted: mean."
-    yield _each(whole, "variable", _errors, "Analysis error", f"Against the truth. {scores}")
-    yield _each(kept, "variable", _by_lead, "Forecast error", f"Against the truth, after the spin-up. {scores}")
+    scores, first = "Solid: RMS. Dotted: mean.", next(iter(kept.values()))
+    if has_truth(first):
+        yield _each(whole, "variable", _errors, "Analysis error", f"Against the truth. {scores}")
+        yield _each(kept, "variable", _by_lead, "Forecast error", f"Against the truth, after the spin-up. {scores}")
     if any("rank_count" in run for run in kept.values()):
         yield _each(kept, "variable", _with_ensemble(_spread), "Spread against error", "Of the background. 1 is right.")
         caption = "Of the truth among the background members. Flat is right; a U is too little spread."
         yield _each(kept, "variable", _with_ensemble(_ranks), "Rank histograms", caption)
+    if any("binned_count" in run for run in kept.values()):
         caption = (
             "In bins of spread, in squared units. Dotted: ensemble variance plus R, which a right spread would give."
         )
         yield _each(kept, "group", _with_ensemble(_innovations), "Innovation variance against spread", caption, 4)
-    yield _each(whole, "group", _departures, "Departures by cycle", scores, 4)
-    yield _each(kept, "group", _departures_by_lead, "Departures by lead time", scores, 4)
+    if "group" in first.dims:
+        yield _each(whole, "group", _departures, "Departures by cycle", scores, 4)
+        scores += (
+            "" if has_truth(first) else " Grey: persistence, the station's own last report before the forecast began."
+        )
+        yield _each(kept, "group", _departures_by_lead, "Departures by lead time", scores, 4)
     yield from sounding_sections(kept)
     yield _totals(whole)
 
 
 def _with_ensemble(draw: Draw) -> Draw:
-    return lambda panel, run, line: draw(panel, run, line) if "rank_count" in run else None
+    return lambda panel, run, line: draw(panel, run, line) if {"rank_count", "binned_count"} & set(run) else None
 
 
-def _last_cycle(space: Space, truth: Array, background: Array, analysis: Array, members: Array | None) -> Section:
-    chart, count = Map(space.grid), 3 if members is None else 4
-    figure, axes = chart.panels(count * len(space.names), count)
-    for row, variable in zip(np.reshape(np.array(axes, object), (-1, count)), space.variables, strict=True):
-        fields = space.fields(variable.name)
-        field = (fields.start + fields.stop) // 2
-        name, units = field_name(space, variable.name, field), variable.units
-        error, increment = (analysis - truth)[field], (analysis - background)[field]
-        shown = [("truth", truth[field], None), ("analysis error", error, about_zero(error, increment))]
-        shown.append(("increment", increment, shown[1][2]))
-        shown += [] if members is None else [("spread", members[:, field].std(axis=0, ddof=1), None)]
-        for panel, (title, values, norm) in zip(row, shown, strict=True):
-            colour_bar(chart.shade(panel, values, f"{name}: {title}", units, norm), panel, units)
-    return Section.of("The last cycle", figure, "The error and the increment share one scale.")
+def _busiest(history: xr.Dataset) -> xr.Dataset:
+    """Real reports can come in more groups than a page can show."""
+    if "verifying_count" not in history:
+        return history
+    return history.isel(group=np.sort(np.argsort(-history["verifying_count"].sum("cycle").values)[:_GROUPS]))
+
+
+def run_sections(history: xr.Dataset, spin_up: int) -> list[Section]:
+    with style():
+        return list(_figures({"": _busiest(history)}, {"": after_spin_up(_busiest(history), spin_up)}))
 
 
 def cycling_page(
     history: xr.Dataset,
     space: Space,
-    truth: Array,
-    background: Array,
-    analysis: Array,
-    members: Array | None,
+    maps: Sequence[Section],
     structure: xr.Dataset | None,
     summary: Summary,
     configuration: str,
 ) -> str:
-    with style():
-        sections = [_last_cycle(space, truth, background, analysis, members)]
-        sections += _figures({"": history}, {"": after_spin_up(history, summary["spin_up"])})
+    sections = [*maps, *run_sections(history, summary["spin_up"])]
     sections += [] if structure is None else structure_sections(space, structure)
     return page(f"Cycling: {summary['method']}", summary, sections, configuration)
 
 
 def _changes(runs: Runs) -> Section:
     (label, reference), *_ = runs.items()
+    along = "variable" if has_truth(reference) else "group"
 
     def draw(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
-        own, other = xr.align(run, reference.sel(variable=run["variable"]), join="inner", exclude=["group", "rank"])
-        mine, theirs = (np.column_stack([each["rmse_analysis"], each["rmse_forecast"]]) for each in (own, other))
-        means = np.array([mean_interval(column)[0] for column in theirs.T])
-        change, half = 100 * np.array([mean_interval(column) for column in (mine - theirs).T]).T / means
-        leads = [0, *own["lead"].values]
-        panel.plot(leads, change, "o-", markersize=3, **line)
-        panel.fill_between(leads, change - half, change + half, color=line["color"], alpha=0.2, linewidth=0)
+        leads, other = np.intersect1d(run["lead"], reference["lead"]), reference.sel({along: run[along].item()})
+        change, half = np.array([change_of(run, other, when) for when in ("analysis", *leads)]).T
+        panel.plot([0, *leads], change, "o-", markersize=3, **line)
+        panel.fill_between([0, *leads], change - half, change + half, color=line["color"], alpha=0.2, linewidth=0)
         panel.set(xlabel="lead time (h)", ylabel="change in RMSE (%)")
 
     caption = (
         f"From {label}, paired by cycle, with 95 % intervals that allow for correlation in time. Below 0 is better."
     )
-    return _each(runs, "variable", draw, "Paired differences", caption)
+    if along == "group":
+        caption += (
+            " At 0 h it is the analysis at withheld reports. Over a few days the intervals are only a rough guide."
+        )
+    return _each(runs, along, draw, "Paired differences", caption)
 
 
 def _in_sets(runs: Runs) -> Iterator[tuple[Runs, str]]:
@@ -206,7 +206,7 @@ def comparison_page(
     """`folders` are those beside the page that have a page of their own."""
     with style():
         sections = []
-        for some, part in _in_sets(runs):
+        for some, part in _in_sets({name: _busiest(run) for name, run in runs.items()}):
             own = [*([_changes(some)] if len(some) > 1 else []), *_figures(some, some)]
             sections += [replace(section, title=section.title + part) for section in own]
         diagnosed = {name: each for name, each in (structures or {}).items() if each is not None}

@@ -53,13 +53,13 @@ class Map:
         return 1.0 if self.grid.x.periodic and scale.min() < 0.25 * scale.max() else 1 / float(scale.mean())
 
     @property
-    def _shape(self) -> float:
+    def shape(self) -> float:
         """Height over width."""
         return self._aspect * self.grid.y.size * self.grid.y.step / (self.grid.x.size * self.grid.x.step)
 
     def panels(self, count: int, columns: int = 3, shape: float | None = None) -> tuple[Figure, list[Any]]:
         """For maps of the whole grid, or of a part with this `shape`. Long strips go one under the other."""
-        columns, shape = min(count, columns), shape or self._shape
+        columns, shape = min(count, columns), shape or self.shape
         if self.is_line:
             return panels(count, columns, 2.8)
         columns = 2 if columns == 4 and shape < 0.6 else columns
@@ -75,7 +75,7 @@ class Map:
         return self._scale * self.grid.x.coordinate(x), self._scale * self.grid.y.coordinate(y)
 
     @property
-    def _axes(self) -> tuple[Array, Array]:
+    def axes(self) -> tuple[Array, Array]:
         return self._scale * self.grid.x.coordinates, self._scale * self.grid.y.coordinates
 
     @property
@@ -89,7 +89,7 @@ class Map:
         axes.set(title=title, xlabel=self.labels[0], ylabel=self.labels[1])
         if self.is_line:
             return
-        (x, y), earth = self._axes, self.grid.earth
+        (x, y), earth = self.axes, self.grid.earth
         axes.set(xlim=x[[0, -1]], ylim=y[[0, -1]], aspect=self._aspect)
         if earth is not None and not earth.aligned:
             centre = earth.longitude[len(y) // 2, len(x) // 2]
@@ -106,10 +106,10 @@ class Map:
         """A field in colour; on a diverging scale if `norm` is given. Returns what a colour bar needs, if any."""
         image = None
         if self.is_line:
-            axes.plot(self._axes[0], field[0], marker=".")
+            axes.plot(self.axes[0], field[0], marker=".")
         else:
             colours = DIVERGING if norm else "viridis"
-            image = axes.pcolormesh(*self._axes, field, cmap=colours, norm=norm, shading="nearest")
+            image = axes.pcolormesh(*self.axes, field, cmap=colours, norm=norm, shading="nearest")
             axes.set_facecolor("0.8")
         self.frame(axes, title)
         if self.is_line:
@@ -141,7 +141,7 @@ class Map:
             fields = space.fields(variable)
             return fields.start + int(np.abs(heights[fields] - heights[field]).argmin())
 
-        (x, y), lead = self._axes, space.roles.get("z", name)
+        (x, y), lead = self.axes, space.roles.get("z", name)
         if np.nanmax(contoured := background[nearest(lead)]) > np.nanmin(contoured):
             axes.contour(x, y, contoured, 9, colors="0.25", linewidths=0.5, linestyles="solid")
         words = (

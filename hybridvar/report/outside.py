@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import xarray as xr
 from matplotlib.ticker import MaxNLocator
 
+from hybridvar.io.store.history import with_verification
+from hybridvar.report.cycling import run_sections
 from hybridvar.report.page import COLOURS, Section, legend_above, page, panels, style
 from hybridvar.report.tables import Summary, with_units
 
@@ -18,7 +20,9 @@ _LINES = {
 _MOST_VARIABLES = 12
 
 
-def outside_page(history: xr.Dataset, summary: Summary, configuration: str, folders: Sequence[str]) -> str:
+def outside_page(
+    history: xr.Dataset, verified: xr.Dataset | None, summary: Summary, configuration: str, folders: Sequence[str]
+) -> str:
     shown = history.sortby(-history["obs_count"].sum("cycle")).isel(variable=slice(_MOST_VARIABLES))
     with style():
         figure, axes = panels(shown.sizes["variable"])
@@ -31,4 +35,5 @@ def outside_page(history: xr.Dataset, summary: Summary, configuration: str, fold
             panel.xaxis.set_major_locator(MaxNLocator(integer=True))
         legend_above(axes)
         section = Section.of("Departures and spread", figure, "Each cycle has a page of its own, linked above.")
-    return page(f"Cycling: {summary['method']}", summary, [section], configuration, folders)
+    more = [] if verified is None else run_sections(with_verification(history, verified), summary["spin_up"])
+    return page(f"Cycling: {summary['method']}", summary, [section, *more], configuration, folders)

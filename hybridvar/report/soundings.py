@@ -50,7 +50,7 @@ def _temperature(runs: Runs, group: str, lead: float) -> Section:
             by_lead.plot(own["lead"], pooled(own, f"profile_{moment}", "profile_count") ** power, dashes, **line)
             series = own[f"profile_{moment}"].sel(lead=lead).values ** power
             by_date.plot(days[np.isfinite(series)], series[np.isfinite(series)], dashes, **line)
-    label = with_units("observed − forecast", str(own["units"].sel(variable=own["observed"]).values))
+    label = with_units("observed − forecast", str(own["observed_units"].values))
     by_lead.set(xlabel="lead time (h)", ylabel=label)
     by_date.set(xlabel="day of the run", ylabel=label, title=f"at +{lead:g} h")
     if len(runs) > 1:

@@ -73,11 +73,40 @@ def _winds(summary: Summary) -> Table:
     return Table("Winds", ["measure", "value"], [[name, summary[key]] for key, name in names.items() if key in summary])
 
 
+def _verification(summary: Summary) -> list[Table]:
+    groups = {with_units(name, own["units"]): own for name, own in summary.get("verification", {}).items()}
+    lead = f"+{next(iter(groups.values()))['lead_h'][-1]:g} h" if groups else ""
+    forecasts = [
+        [name, own["count"], own["background"]["mean"], own["background"]["rms"], own["persistence"]["rms"][0]]
+        + [own[which]["rms"][-1] for which in ("forecast", "persistence")]
+        for name, own in groups.items()
+    ]
+    withheld = [
+        [name, own["withheld"]["count"], *(own["withheld"][when]["rms"] for when in ("background", "analysis"))]
+        for name, own in groups.items()
+        if own["withheld"]["count"]
+    ]
+    header = [
+        "reports",
+        "count",
+        "background mean",
+        "background RMS",
+        "last report RMS",
+        f"{lead} RMS",
+        f"{lead} persistence",
+    ]
+    return [
+        Table(f"Observed minus forecast in cycles {summary['spin_up'] + 1} to {summary['cycles']}", header, forecasts),
+        Table("At withheld reports", ["reports", "count", "background RMS", "analysis RMS"], withheld),
+    ]
+
+
 def _cycling(summary: Summary) -> list[Table]:
     scores = [("rmse", "analysis"), ("rmse", "background"), ("spread", "background"), ("bias", "analysis")]
     rows = [
         [with_units(name, summary["units"][name]), *(summary[score].get(when, {}).get(name) for score, when in scores)]
         for name in summary["variables"]
+        if summary["rmse"]
     ]
     title = f"Against the truth: means over cycles {summary['spin_up'] + 1} to {summary['cycles']}"
     desroziers = [
@@ -94,6 +123,7 @@ def _cycling(summary: Summary) -> list[Table]:
     header = ["network", "count", "background RMS", "analysis RMS", "σo diagnosed / assumed", "σb diagnosed / spread"]
     return [
         Table(title, ["variable", "analysis RMSE", "background RMSE", "background spread", "analysis bias"], rows),
+        *_verification(summary),
         Table("Against the observations", header, desroziers),
         Table("Adaptive weight", ["mean static weight"], [[summary[key]] for key in summary if key == "static_weight"]),
         _winds(summary),
@@ -120,7 +150,7 @@ def _tuning(summary: Summary) -> list[Table]:
         return [*points, Table("Best point", ["parameter", "value", "standard error"], best)]
     withheld = [{"variable": name, **found} for name, found in summary.get("withheld", {}).items()]
     return [
-        *_records("Rounds of cycling: the values run, and their analysis RMSE", summary.get("rounds", [])),
+        *_records("Rounds of cycling: the values run, and their score", summary.get("rounds", [])),
         *_records(f"From {summary['observations']['used']} innovations, with 95 % intervals", summary["parameters"]),
         *_records("Tuned analysis at the withheld observations", withheld),
     ]
@@ -136,6 +166,11 @@ def summary_tables(summary: Summary) -> list[Table]:
             tables = _records("Increment at the observation", summary["single_obs"])
         case "comparison" if "fits" in summary:
             tables = _records("Observed minus model", summary["fits"])
+        case "comparison" if "background_scores" in summary:
+            title = "RMS departure from the background, and its change from the first run with a 95 % interval"
+            tables = _records(title, summary["background_scores"])
+            tables += _records("From the analysis at withheld reports, likewise", summary["scores"])
+            tables += _records("From the longest forecast, likewise", summary["forecast_scores"])
         case "comparison":
             tables = _records(
                 "Analysis RMSE, and its change from the first run with a 95 % interval", summary["scores"]
@@ -145,6 +180,7 @@ def summary_tables(summary: Summary) -> list[Table]:
             tables = _records(
                 f"Observed minus model in cycles {summary['spin_up'] + 1} to {summary['cycles']}", summary["means"]
             )
+            tables += _verification(summary)
         case "inspection":
             tables = [
                 Table("File", ["", ""], list(summary["facts"].items())),

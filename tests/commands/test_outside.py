@@ -133,8 +133,8 @@ def test_earlier_results_outlast_a_start_that_fails(example, whole):
     xr.testing.assert_equal(
         hybridvar.run(example, settings=SHORT, output=whole.folder, report=False).history, whole.history
     )
-    with pytest.raises(InputError, match="outside model cannot be tuned"):
-        hybridvar.tune(example)
+    with pytest.raises(InputError, match=r"tuning.times cannot be used with 'forecast'"):
+        hybridvar.tune(example, settings=["tuning.times=[2020-01-01]"])
 
 
 def test_a_report_between_two_analyses_is_used_once(example, tmp_path):

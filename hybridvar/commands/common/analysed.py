@@ -1,6 +1,6 @@
 """What an analysis of files gives, whether it is made in memory or streamed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ import xarray as xr
 from hybridvar.arrays import Array
 from hybridvar.assimilation.analysis import Analysis
 from hybridvar.commands.common.reading import Date
+from hybridvar.cycling.scoring import departures_from
 from hybridvar.io.fields.atmosphere import sampled
 from hybridvar.io.fields.datasets import time_of
 from hybridvar.io.fields.layout import Layout
@@ -55,6 +56,20 @@ def _what_and_where(date: Date, reports: Observations) -> pd.DataFrame:
     return table if "time" in table else table.assign(time=np.datetime64("NaT", "us") if valid is None else valid)
 
 
+def _with_forecasts(dataset: xr.Dataset, date: Date, reports: Observations) -> xr.Dataset:
+    """The forecasts are valid at the last time of any window."""
+    if not date.forecasts:
+        return dataset
+    rows = np.flatnonzero(np.isfinite(dataset["fg_depar"].values) & (reports.slot >= len(date.times)))
+    missed = np.full((len(date.forecasts), len(reports)), np.nan, np.float32)
+    for own, state in zip(missed, date.forecasts.values(), strict=True):
+        if state is not None and len(rows):
+            own[rows] = departures_from(date.observables, reports[rows], state, date.forecast.mask)
+    dataset = dataset.rename({name: f"input_{name}" for name in ("lead", "forecast_depar") if name in dataset})
+    dataset["forecast_depar"] = ("lead", "obs"), missed, {"long_name": "observed minus the forecast of each length"}
+    return dataset.assign_coords(lead=("lead", list(date.forecasts), {"units": "h"}))
+
+
 def feedback_of(date: Date, reports: Observations, correction: Array, analysis: Analysis) -> xr.Dataset:
     """Each row has its own departures, also where it stands for an average."""
     departures, table = analysis.departures, _what_and_where(date, reports)
@@ -73,4 +88,9 @@ def feedback_of(date: Date, reports: Observations, correction: Array, analysis: 
         columns["averaging"] = departures.shift, "added to the observation, so that it stands for an average"
     if analysis.biases:
         columns["bias"] = analysis.biases.of(reports), "as analysed, and taken from the observation in an_depar"
-    return feedback(table, departures.status, columns)
+    if date.forecasts is None:
+        return feedback(table, departures.status, columns)
+    own = replace(departures.observations, value=departures.observations.value - departures.shift)
+    columns["observable"] = np.array([*date.observables.names, ""])[own.variable], "the variable or operator"
+    columns["value_used"] = own.value, "the observation after its corrections, from which the departures are taken"
+    return _with_forecasts(feedback(table, departures.status, columns), date, own)

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from hybridvar.assimilation.departures import Forecast
 from hybridvar.commands.common.inputs import Inputs
+from hybridvar.commands.common.real import experiment_of
 from hybridvar.errors import warn
-from hybridvar.factories.experiment import build_experiment
 from hybridvar.io.fields.layout import Layout
 
 
@@ -13,8 +13,8 @@ def forecast_of(inputs: Inputs, observed: Sequence[str]) -> tuple[Layout, Foreca
     """The user's fields or, for a cycling configuration, the first forecast after the spin-up."""
     if inputs.config.model is None:
         return inputs.forecast(observed)
-    experiment = build_experiment(inputs.config)
+    experiment = experiment_of(inputs.config)
     if (state := experiment.spin_up()).weight:
         start = inputs.config.hybrid.starting_weight
         warn(f"The adaptive static weight has come to {state.weight.value:.3g}, but stands for its first, {start:.3g}.")
-    return Layout.of_model(experiment.model.space), experiment.next_forecast(state)
+    return Layout.of_model(experiment.model.space, experiment.model.orography), experiment.next_forecast(state)

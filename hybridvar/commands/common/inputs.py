@@ -24,7 +24,7 @@ from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.members import Ensemble, Opener, conform, open_ensemble
 from hybridvar.io.fields.state import Request, read_fields
 from hybridvar.io.observations import tables
-from hybridvar.io.paths import dated, expand, is_dated
+from hybridvar.io.paths import any_date, dated, expand, is_dated
 from hybridvar.io.store.covariance import STATIC, calibrated_variables, open_covariance
 from hybridvar.io.times import model_time
 
@@ -54,6 +54,7 @@ class Inputs:
     source: Path | None  # the configuration file
     data: Mapping[str, Sequence[Any]]  # what was passed in memory, in place of files
     in_series: bool = False  # whether a report on the late edge of the window belongs to the next date
+    forecasts: Mapping[float, Path | None] | None = None  # in a run: earlier ones that are valid now, by lead time in h
 
     @classmethod
     def gather(cls, source: Source, settings: Iterable[str], **given: Any) -> "Inputs":
@@ -132,7 +133,8 @@ class Inputs:
         for path in (path for entry in named for path in _listed(entry)):
             for time in times if times and is_dated(path) else [self.time]:
                 with suppress(InputError):  # a missing file is reported by the command that needs it
-                    found += expand([dated(path, time)])
+                    is_series = config.cycling and path in (config.observations.files or ())
+                    found += expand([any_date(path) if is_series else dated(path, time)])
         return found
 
     def stamps(self, times: Sequence[str] | None = None) -> list[tuple[int, int]]:

@@ -1,7 +1,8 @@
 """The user's fields, at one time or through a window, with the observations that go with them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pandas as pd
 from hybridvar.arrays import Array
 from hybridvar.assimilation.departures import Forecast, Window
 from hybridvar.commands.common.inputs import Inputs
+from hybridvar.commands.common.states import read_onto
 from hybridvar.config import variant
 from hybridvar.config.observations import Observations as ObservationKeys
 from hybridvar.config.values import metres, seconds
@@ -44,6 +46,7 @@ class Date:
     times: Sequence[np.datetime64]  # of the window, if there is one
     atmosphere: Atmosphere
     in_series: bool
+    forecasts: Mapping[float, Array | None] | None  # in a run: earlier ones that are valid now, by lead time in h
 
     @property
     def space(self) -> Space:
@@ -134,6 +137,12 @@ def observed_names(inputs: Inputs, tables: Sequence[Table]) -> list[str]:
     return observed + [name for operator in keys.operators.values() for name in operator.variables or ()]
 
 
+def _earlier(inputs: Inputs, space: Space, path: Path) -> Array:
+    config = variant(inputs.config, {"input.ensemble": None, "input.background": str(path)})
+    with concerning(path):
+        return read_onto(space, Inputs(config, None, {}))[1]
+
+
 def date_of(
     inputs: Inputs, tables: Sequence[Table], layout: Layout, forecast: Forecast, times: list[np.datetime64]
 ) -> Date:
@@ -146,7 +155,11 @@ def date_of(
             raise InputError(f"observations.names.{name}: '{target}' is neither analysed nor a standard name. {advice}")
     orography = read_orography(layout, inputs.config.input.orography if inputs.config.input else None)
     forecast, table = replace(forecast, biases=first_biases(keys, observables)), against_fields(tables, names)
-    return Date(layout, forecast, table, observables, names, times, Atmosphere(layout, orography), inputs.in_series)
+    earlier = {
+        lead: _earlier(inputs, layout.space, path) if path else None for lead, path in (inputs.forecasts or {}).items()
+    }
+    atmosphere, forecasts = Atmosphere(layout, orography), None if inputs.forecasts is None else earlier
+    return Date(layout, forecast, table, observables, names, times, atmosphere, inputs.in_series, forecasts)
 
 
 def read_date(inputs: Inputs, tables: Sequence[Table] | None = None) -> Date:

@@ -115,13 +115,14 @@ def _fit(config: Config, keys: Tuning, samples: Samples, polish: bool) -> Estima
     return Estimate(terms, problem, found, hessian, standard_errors(hessian, scatter, found.gradients))
 
 
-def _recycled(config: Config, keys: Tuning, progress: Progress | None) -> tuple[Estimate, dict[str, Any]]:
+def _recycled(inputs: Inputs, keys: Tuning, progress: Progress | None) -> tuple[Estimate, dict[str, Any]]:
     """The values change the next backgrounds, so cycle with them and fit again, until the fit returns what was run."""
     rounds: list[dict[str, Any]] = []
     tried: list[Array] = []
+    config = inputs.config
     for number in range(1, keys.rounds + 1):
         try:
-            samples = of_cycling(config, keys, progress)
+            samples = of_cycling(replace(inputs, config=config), keys, progress)
         except DivergenceError as error:
             raise DivergenceError(f"in round {number} of the tuning, {error}") from None
         found = _fit(config, keys, samples, polish=False)
@@ -155,13 +156,13 @@ def estimate(inputs: Inputs, keys: Tuning, figures: bool, progress: Progress | N
         raise InputError("tuning.parameters: the static weight is adaptive. List it too, or give it a value.")
     if named.is_tied(keys.parameters) and None not in (config.hybrid.static_weight, config.hybrid.ensemble_weight):
         warn("hybrid.ensemble_weight is replaced by 1 less the static weight. To fit the two apart, list both.")
-    if config.model:
-        found, more = _recycled(config, keys, progress)
+    if config.cycling:
+        found, more = _recycled(inputs, keys, progress)
     else:
         found, more = _fit(config, keys, samples := of_files(inputs, keys), polish=True), {}
 
     settings, rows = named.settings_at(config, found.terms.parameters, found.fit.x), found.rows()
-    if config.observations.withhold:
+    if config.observations.withhold and not config.cycling:
         more["withheld"] = _withheld(replace(inputs, config=variant(config, settings)), samples)
     for row, first in zip(rows, more.get("rounds", [])[:1] * len(rows), strict=False):
         row["start"] = first[row["parameter"]]

@@ -18,7 +18,7 @@ from hybridvar.commands.common.parallel import completed
 from hybridvar.commands.fitting.outcome import Outcome, plain_value
 from hybridvar.commands.fitting.trial import Trial, run_trial
 from hybridvar.commands.resuming import refuse_changes
-from hybridvar.config import dump, variant
+from hybridvar.config import Config, dump, variant
 from hybridvar.config.tuning import Tuning
 from hybridvar.cycling.loop import Progress
 from hybridvar.errors import DivergenceError, InputError, concerning, warn
@@ -97,7 +97,7 @@ def _run(
     return [done[name] for name in names]
 
 
-def _ranking(runs: Sequence[Sequence[xr.Dataset]], cycling: bool) -> tuple[Ranking, list[str]]:
+def _ranking(runs: Sequence[Sequence[xr.Dataset]], config: Config) -> tuple[Ranking, list[str]]:
     """Over the samples that all points have."""
     losses = [pd.concat(each.to_dataframe() for each in seeds).set_index(_SAMPLE)["loss"] for seeds in runs]
     common = pd.concat(losses, axis=1, join="inner")
@@ -105,7 +105,7 @@ def _ranking(runs: Sequence[Sequence[xr.Dataset]], cycling: bool) -> tuple[Ranki
         raise InputError("tuning.parameters: the points share no cycle or observation to be scored on.")
     variable, names = pd.factorize(common.index.get_level_values("variable"))
     unit = common.groupby(["part", "unit"]).ngroup().to_numpy()
-    return rank(common.to_numpy().T, variable, unit, 1 if cycling else 1 / 2), list(names)
+    return rank(common.to_numpy().T, variable, unit, 1 if config.observations.networks else 1 / 2), list(names)
 
 
 def _landscapes(keys: Tuning, table: pd.DataFrame, best: int, label: str) -> list[Landscape]:
@@ -145,7 +145,7 @@ def sweep(inputs: Inputs, keys: Tuning, folder: Path | None, overwrite: bool, pr
     if not (sound := [number for number, cause in enumerate(causes) if not cause]):
         raise DivergenceError(f"every point of the sweep diverged. In the first, {causes[0]}")
 
-    ranking, variables = _ranking([runs[number] for number in sound], inputs.config.model is not None)
+    ranking, variables = _ranking([runs[number] for number in sound], inputs.config)
     columns = {"score": ranking.score, "interval": ranking.half_width}
     columns |= {f"rmse.{name}": errors for name, errors in zip(variables, ranking.errors.T, strict=True)}
     values = [{name: plain_value(value)[0] for name, value in point.items()} for point in points]
@@ -162,7 +162,8 @@ def sweep(inputs: Inputs, keys: Tuning, folder: Path | None, overwrite: bool, pr
         warn(f"{name} makes no difference to this score, so its best value is only the first that was listed.")
     winners = table.loc[np.array(sound)[ranking.winners], list(keys.parameters)]
     spread = (winners.select_dtypes("number") - winners.select_dtypes("number").iloc[0]).std(ddof=0)
-    label = "analysis RMSE" if inputs.config.model else "RMS at withheld observations"
+    label = "RMS departure from the background" if inputs.config.cycling else "RMS at withheld observations"
+    label = "analysis RMSE" if inputs.config.observations.networks else label
     summary = {
         "best": values[best],
         "standard_error": {name: None if name in idle else spread.get(name) for name in keys.parameters},

@@ -1,8 +1,11 @@
 """One point of a sweep with one seed. It may run in another process, so it takes and returns plain data."""
 
+import tempfile
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,16 +13,21 @@ import xarray as xr
 
 from hybridvar.arrays import one_blas_thread
 from hybridvar.assimilation.analysis import analysis_alone
+from hybridvar.commands.common.cycles import FEEDBACK
 from hybridvar.commands.common.inputs import Inputs
 from hybridvar.commands.common.output import command
 from hybridvar.commands.common.reading import Date
+from hybridvar.commands.common.real import experiment_of
 from hybridvar.commands.fitting.dates import dates, folds_of
+from hybridvar.commands.outside import outside_cycles
+from hybridvar.commands.summaries.verification import verifying
+from hybridvar.config import variant
 from hybridvar.config.tuning import Tuning
 from hybridvar.cycling.blocks import blocks
 from hybridvar.errors import DivergenceError, HybridvarWarning, InputError, concerning
-from hybridvar.factories.experiment import build_experiment
 from hybridvar.factories.scheme import build_scheme
 from hybridvar.io.observations.selection import sites
+from hybridvar.io.store.results import read_stored
 from hybridvar.observations import Status
 
 
@@ -31,12 +39,34 @@ class Trial:
 
 
 def _against_truth(inputs: Inputs) -> Iterator[pd.DataFrame]:
-    experiment = build_experiment(inputs.config)
+    experiment = experiment_of(inputs.config)
     keys, names = experiment.schedule, experiment.model.space.names
-    errors = np.concatenate([scores["rmse_analysis"][1] for _, scores, _ in blocks(experiment, experiment.start())])
+    errors = np.concatenate([scores["rmse_analysis"][1] for _, scores, *_ in blocks(experiment, experiment.start())])
     cycles, errors = np.arange(keys.spin_up, keys.cycles), errors[keys.spin_up :]
     columns = {"unit": np.repeat(cycles, len(names)), "variable": np.tile(names, len(cycles)), "loss": np.ravel(errors)}
-    yield pd.DataFrame({"part": experiment.twin.seed, "row": 0, **columns})
+    yield pd.DataFrame({"part": experiment.source.seed, "row": 0, **columns})
+
+
+def _feedbacks(inputs: Inputs) -> Iterator[xr.Dataset]:
+    if inputs.config.model:
+        experiment = experiment_of(variant(inputs.config, {"cycling.forecast_cycles": 1}))
+        yield from (block.feedback for block in blocks(experiment, experiment.start()))
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        alone = variant(inputs.config, {"cycling.forecast_cycles": 1, "parallel.workers": 1})
+        yield from (
+            read_stored(own.place / FEEDBACK) for own in outside_cycles(replace(inputs, config=alone), Path(scratch))
+        )
+
+
+def _against_reports(inputs: Inputs) -> Iterator[pd.DataFrame]:
+    """A background has not seen the reports of its time, so all of them can score it."""
+    keys = inputs.config.cycling
+    assert keys is not None
+    for cycle, feedback in islice(enumerate(_feedbacks(inputs)), keys.spin_up, None):
+        table = verifying(feedback)
+        columns = {"row": table.index, "variable": table["observable"], "loss": table["fg_depar"] ** 2}
+        yield pd.DataFrame({"part": keys.seed, "unit": cycle, **columns})
 
 
 def withheld_departures(inputs: Inputs, date: Date, fold: np.ndarray | None = None) -> pd.DataFrame:
@@ -65,9 +95,14 @@ def run_trial(trial: Trial) -> xr.Dataset:
         warnings.simplefilter("ignore", HybridvarWarning)
         inputs = trial.inputs
         try:
-            table = pd.concat(_against_truth(inputs) if inputs.config.model else _against_withheld(inputs, trial.keys))
+            if not inputs.config.cycling:
+                table = pd.concat(_against_withheld(inputs, trial.keys))
+            else:
+                is_twin = inputs.config.model and not inputs.config.observations.files
+                table = pd.concat(_against_truth(inputs) if is_twin else _against_reports(inputs))
             if table.empty:
-                raise InputError("no withheld observation passed the checks, so there is nothing to score.")
+                which = "observation" if inputs.config.cycling else "withheld observation"
+                raise InputError(f"no {which} passed the checks, so there is nothing to score.")
             if not np.isfinite(table["loss"]).all():
                 raise DivergenceError("the analysis stopped being finite.")
         except (DivergenceError, np.linalg.LinAlgError) as error:

@@ -39,7 +39,7 @@ def time_means(history: xr.Dataset, spin_up: int) -> dict[str, Any]:
         }
 
     found["departures"] = {}
-    for group in history["group"].values:
+    for group in history["group"].values if "group" in history.dims else ():
         own = kept.sel(group=group)
         if count := int(own["obs_count"].sum()):
             mean = {
@@ -86,10 +86,10 @@ def _warn(history: xr.Dataset, kept: xr.Dataset, found: dict[str, Any]) -> None:
         warn(degeneracy(found["effective_size"]))
     if clipped := int(history["clipped"].sum()):
         warn(f"{clipped} values of the analyses and members were clipped to their bounds.")
-    if (rejected := int(kept["rejected"].sum())) > 0.05 * int(kept["obs_count"].sum()):
+    if (rejected := int(kept["rejected"].sum())) > 0.05 * np.sum(kept.get("verifying_count", kept.get("obs_count", 0))):
         warn(f"{rejected} observations were rejected after the spin-up. The run may have lost track of the truth.")
     for name, spread in found["spread"].get("background", {}).items():
-        if spread < 0.5 * (error := found["rmse"]["background"][name]):
+        if spread < 0.5 * (error := found["rmse"].get("background", {}).get(name, 0)):
             warn(
                 f"The spread of '{name}' collapsed: it is {spread:.3g}, and the error {error:.3g}. Raise the inflation."
             )

@@ -1,7 +1,7 @@
 """Between the state array (fields, ny, nx) and datasets that line up with the user's."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -83,6 +83,10 @@ class Layout:
         """A state, with whatever was not analysed passed through."""
         return wrf.as_output(self._filled(self.background, state, ()), self.background)
 
+    def at(self, time: np.datetime64, state: Array) -> "Layout":
+        """With this state as its background."""
+        return replace(self, background=self.state(state).assign_coords(time=time.astype("datetime64[ns]")))
+
     def increment(self, increment: Array, leading: tuple[Hashable, ...] = ()) -> xr.Dataset:
         """An increment, which is zero for the fields that were not analysed."""
         kept = describing(self.background) | set(self.space.names)
@@ -114,7 +118,7 @@ class Layout:
         return wrf.as_output(self._filled(template, members, (self.member,)), template)
 
     @classmethod
-    def of_model(cls, space: Space) -> "Layout":
+    def of_model(cls, space: Space, orography: Array | None = None) -> "Layout":
         """CF names for a state that came from no file."""
         grid = space.grid
         if grid.units == "degrees":
@@ -143,4 +147,8 @@ class Layout:
             dims = (*([vertical[variable.name]] if variable.levels > 1 else []), *axes)
             attrs = {"units": variable.units} if variable.units else {}
             dataset[variable.name] = (dims, np.zeros([dataset.sizes[dim] for dim in dims]), attrs)
+        if orography is not None:
+            ground = np.asarray(orography, float).reshape([dataset.sizes[dim] for dim in axes])
+            name = "model_" * ("orography" in dataset) + "orography"
+            dataset[name] = (tuple(axes), ground, {"standard_name": "surface_altitude", "units": "m"})
         return cls(space, Frame(grid, tuple(Direction.of(dataset[name]) for name in axes)), vertical, dataset, None)

@@ -21,6 +21,7 @@ from hybridvar.observations.bias import BiasModel
 from hybridvar.tuning.adaptive import Weight
 
 HISTORY, CHECKPOINT = "history.nc", "checkpoint.nc"
+LOCAL_INFLATION = "inflation.nc"  # in each cycle of an outside model
 Record = Mapping[str, tuple[tuple[str, ...], Any]]
 Labels = tuple[Mapping[str, Any], Mapping[str, str]]
 _INFLATION = "factor", "excess", "trace", "inside"
@@ -33,13 +34,14 @@ def stored_inflation(state: InflationState) -> dict[str, float]:
 
 def inflation_from(stored: Mapping[str, Any], prefix: str = "") -> InflationState:
     factor, excess, trace, inside = (float(stored[prefix + key]) for key in _INFLATION)
-    return InflationState(factor=factor, excess=excess, trace=trace, inside=inside)
+    return InflationState(factor=factor, excess=excess, trace=trace, inside=inside, local=stored.get(f"{prefix}local"))
 
 
 def _stored(state: State) -> dict[str, Any]:
     arrays: dict[str, Any] = {"cycle": state.cycle, "truth": state.truth, "states": state.states, "hosts": state.hosts}
     arrays |= {"background": state.background, "covariance": state.covariance, "window": state.window}
     arrays |= {f"memory_{key}": own for key, own in stored_inflation(state.inflation).items()}
+    arrays["memory_local"] = state.inflation.local
     if state.weight:
         arrays |= {"weight_value": state.weight.value, "weight_information": state.weight.information}
     return arrays
@@ -102,7 +104,14 @@ def read_checkpoint(folder: Path) -> tuple[State, str]:
         raise InputError(f"{folder / HISTORY}: is shorter than the checkpoint.")
     own = {str(name): array.values for name, array in dataset.variables.items()}
     weight = Weight(float(own["weight_value"]), float(own["weight_information"])) if "weight_value" in own else None
-    arrays = own["truth"], own["states"], own.get("hosts"), own["background"], inflation_from(own, "memory_"), weight
+    arrays = (
+        own.get("truth"),
+        own["states"],
+        own.get("hosts"),
+        own["background"],
+        inflation_from(own, "memory_"),
+        weight,
+    )
     biases = biases_from(dataset.attrs["biases"]) if "biases" in dataset.attrs else None
     state = State(int(own["cycle"]), *arrays, own.get("covariance"), own.get("window"), biases)
     return state, dataset.attrs["configuration"]

@@ -23,7 +23,8 @@ RESULTS: tuple[str, ...] = (SUMMARY, "config.yaml", "report.html")
 RESULTS += tuple(f"{name}.nc" for name in ("analysis", "increment", "members", "feedback", "diagnostics", "static"))
 CYCLING = ("history.nc", "checkpoint.nc")
 # Only some runs write these, so a file of such a name counts as a result only if the summary beside it lists it.
-OPTIONAL = ("window.nc", "tuned.yaml", "tuning.csv", "analysis.grib", "members.grib", "bias.json")
+OPTIONAL: tuple[str, ...] = ("window.nc", "tuned.yaml", "tuning.csv", "analysis.grib", "members.grib", "bias.json")
+OPTIONAL += ("verification.nc", "inflation.nc")
 ORIGIN = "# Written for the folder "
 _STAGE, _READY = ".partial", ".complete"
 
@@ -154,11 +155,11 @@ def check_folder(folder: Path, overwrite: bool, inputs: Iterable[Path], optional
         raise InputError(f"{folder}: holds finished results. {advice}")
     # What an interrupted command left may go, unless it can still be resumed.
     for path in (folder / name for name in names):
-        if not overwrite and path.exists() and (path.name == "checkpoint.nc" or not _is_ours(path)):
+        if not overwrite and path.exists() and (path.name == "checkpoint.nc" or not is_ours(path)):
             raise InputError(f"{folder}: has files that the results would replace, such as {path.name}. {advice}")
 
 
-def _is_ours(path: Path) -> bool:
+def is_ours(path: Path) -> bool:
     """Whether a file has the mark that hybridvar leaves on what it writes."""
     try:
         if path.suffix == ".nc":
