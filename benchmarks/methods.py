@@ -27,7 +27,12 @@ GRIDS = {
         "4dvar": {SCALE: [0.8, 1, 1.2], "static.variables.state.length": [0.3, 0.45, 0.6]},
         "weak_4dvar": {SCALE: [0.8, 1, 1.2], "model_error.scale": [0.03, 0.1, 0.3]},
         "hybrid": {WEIGHT: [0.05, 0.15], LENGTH: [4, 6.5], INFLATION: [1.3, 1.5], SCALE: [1.5, 3]},
-        "4denvar": {WEIGHT: [0.03, 0.15], LENGTH: [4, 6.5], INFLATION: [1.2, 1.3, 1.45], SLOT: [0, 1]},
+        "4denvar": {
+            WEIGHT: [0.03, 0.1, 0.3],
+            LENGTH: [4, 5.2, 7],
+            INFLATION: [1.2, 1.33],
+            "cycling.background": ["control", "mean"],
+        },
         "hybrid_4dvar": {WEIGHT: [0.05, 0.15], LENGTH: [4, 6.5, 10], INFLATION: [1, 1.05, 1.15]},
         "etkf": {INFLATION: [1.05, 1.1, 1.15, 1.2, 1.3], SLOT: [0, 1], ROTATE: [False, True]},
         "letkf": {LENGTH: [3, 4], INFLATION: [1.15, 1.22, 1.3], SLOT: [0, 1], ROTATE: [False, True]},

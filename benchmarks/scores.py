@@ -85,7 +85,8 @@ def baselines(folder):
         "4denvar": ["lorenz96_4denvar"],
         "hybrid_4dvar": [
             *("lorenz96_4denvar", "method=hybrid_4dvar", "cycling.analysis_slot=null"),
-            *("localization.length=6.5", "perturbations.inflation=1.05"),
+            *("localization.length=6.5", "perturbations={inflation: 1.05}"),
+            *("cycling.background=null", "hybrid.static_weight=0.15"),
         ],
     }.items():
         settings += ["cycling.cycles=3000"] if example == "lorenz96_3dvar" else []

@@ -68,9 +68,9 @@ CASES = {
     ),
     "hirlam_study": (
         "hirlam_study",
-        LETKF | {"diagnostics": None, "calibration": None, "localization.winds": None},
-        {LENGTH: ["1400 km", "2000 km", "2800 km"], PERTURBATIONS: spread(0.5, 0.6, 0.7, 0.9)},
-        80,
+        LETKF | {"diagnostics": None, "calibration": None, "perturbations.method": None},
+        {LENGTH: ["1400 km", "1700 km", "2000 km"], "perturbations.relaxation.spread": [0.5, 0.6, 0.7]},
+        120,
         [101],
     ),
 }

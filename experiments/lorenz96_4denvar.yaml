@@ -1,7 +1,7 @@
 # Lorenz-96, everything observed every 0.2: hybrid 4DEnVar with 10 members over windows of two intervals.
 method: 4denvar
 model: {name: lorenz96, parameters: {steps: 8}}
-cycling: {cycles: 1250, spin_up: 50, slots: 2, analysis_slot: 1, members: 10, seed: 1, initial_error: 0.1}
+cycling: {cycles: 1250, spin_up: 50, slots: 2, analysis_slot: 1, members: 10, seed: 1, initial_error: 0.1, background: mean}
 observations:
   networks:
     everywhere: {placement: grid, when: all, errors: {state: 1.0}}
@@ -9,6 +9,6 @@ observations:
 static:
   variables:
     state: {sigma: 0.45, length: 0.45}
-hybrid: {static_weight: 0.15}
-localization: {length: 4}
-perturbations: {method: letkf, inflation: 1.3}
+hybrid: {static_weight: 0.1}
+localization: {length: 5.2}
+perturbations: {method: letkf, inflation: 1.33, rotate: true}

@@ -22,9 +22,10 @@ study:
       method: 4denvar
       cycling.members: 10
       cycling.analysis_slot: 1
-      hybrid.static_weight: 0.15
-      localization.length: 4
-      perturbations.inflation: 1.3
+      cycling.background: mean
+      hybrid.static_weight: 0.1
+      localization.length: 5.2
+      perturbations: {inflation: 1.33, rotate: true}
     fgat: {method: fgat, static.scale: 9}
     # The three-dimensional methods do better without the reports of the other time.
     hybrid:

@@ -12,7 +12,10 @@ import hybridvar
 
 FOLDER = Path(__file__).parents[1] / "experiments"
 SCRIPTS = {"uwme": ["prepare_uwme.py"], "era5": ["prepare_era5.py"], "outside_model": ["drift.py", "prepare"]}
-LONG = "hirlam_study", "lorenz96_methods", "shallow_water_4d", "perturbation_generators"
+SCRIPTS |= {name: ["prepare_february_2019.py"] for name in ("february_2019", "february_2019_study")}
+SCRIPTS |= {"fesom": ["prepare_fesom.py"]}
+LONG = "hirlam_study", "lorenz96_methods", "shallow_water_4d", "perturbation_generators", "fesom"
+LONG += "february_2019", "february_2019_study"
 SMALL_SEA = {"nx": 16, "ny": 16, "jet_pairs": 1, "jet_speed": 60}
 SMALLER = {
     "atmosphere": {"truncation": 8, "levels": 4},
@@ -35,7 +38,7 @@ def shortened(config):
 
 
 def test_every_script_belongs_to_an_experiment():
-    assert {path.name for path in FOLDER.glob("*.py")} == {words[0] for words in SCRIPTS.values()}
+    assert {path.name for path in FOLDER.glob("*.py")} == {"speedy.py", *(words[0] for words in SCRIPTS.values())}
 
 
 @pytest.mark.parametrize(
@@ -45,7 +48,10 @@ def test_every_script_belongs_to_an_experiment():
 def test_an_experiment_runs_and_draws_closer_to_its_observations(name, tmp_path, monkeypatch, request):
     config, path = yaml.safe_load(hybridvar.example(name)), tmp_path / "experiment.yaml"
     if words := SCRIPTS.get(name):
-        if "cycling" not in config:
+        if name.startswith("february"):
+            pytest.importorskip("jcm")
+            monkeypatch.syspath_prepend(tmp_path)
+        if "forecast" not in config:
             request.getfixturevalue("data")
         monkeypatch.setattr(sys, "argv", words)
         runpy.run_path(shutil.copy(FOLDER / words[0], tmp_path), run_name="__main__")
@@ -54,7 +60,9 @@ def test_an_experiment_runs_and_draws_closer_to_its_observations(name, tmp_path,
     if "tuning" in config:
         assert 0 <= hybridvar.tune(path).best["hybrid.static_weight"] <= 1
     elif "cycling" not in config:
-        cost = hybridvar.analyse(path, settings=["perturbations.method=etkf"]).summary["cost"]
+        cost = hybridvar.analyse(
+            path, settings=["perturbations.method=etkf"] * ("ensemble" in config["input"])
+        ).summary["cost"]
         assert cost["final"] < cost["initial"]
     elif "forecast" in config:
         history = hybridvar.run(path).history

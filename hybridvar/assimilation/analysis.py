@@ -105,11 +105,13 @@ def assimilate(
     assert states is not None
 
     by_time = states.reshape(whole.times, *scheme.space.shape)
-    moves = [clip(state, *scheme.bounds, forecast.mask) for state in by_time]
+    masks = [forecast.mask] * whole.times if whole.mask is None else whole.mask.reshape(by_time.shape)
+    moves = [clip(state, *scheme.bounds, mask) for state, mask in zip(by_time, masks, strict=True)]
     state, clipped = by_time[whole.slot], {"analysis": moves[whole.slot]}
     if (members := members if scheme.makes_members else None) is not None:
-        members += state
-        clipped["members"] = clip(members, *scheme.bounds, forecast.mask)
+        coarse = scheme.space.coarse
+        members += coarse.centre(state) if coarse else state
+        clipped["members"] = clip(members, *scheme.bounds, coarse.mask if coarse else forecast.mask)
     if departures.observer.parts:
         residual = observations.value - departures.exact(by_time.reshape(states.shape))
     else:  # from the increment, which keeps more digits
@@ -140,10 +142,10 @@ def analysis_alone(scheme: Scheme, forecast: Forecast, observations: Observation
 def field_totals(
     area: Array, mask: Array | None, increment: Array, perturbations: Array | None, members: Array | None
 ) -> Array:
-    """For each field: the largest increment, the unmasked area, and over that the variance before and after."""
+    """For each field: the largest increment, the members' unmasked area, and their variance before and after."""
     totals = np.full((len(increment), 4), np.nan)
     for field, own in enumerate(totals):
-        weight = np.broadcast_to(area, increment.shape[1:]) * (1 if mask is None else ~mask[field])
+        weight = area * (1 if mask is None else ~mask[field])
         own[:2] = np.abs(increment[field]).max(), weight.sum()
         for column, each in enumerate((perturbations, members), 2):
             own[column] = np.nan if each is None else np.sum(variance(centred(each[:, field])) * weight)

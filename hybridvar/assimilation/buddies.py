@@ -14,9 +14,11 @@ from hybridvar.arrays import Array, one_blas_thread, random_stream
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.covariance import Covariance, HybridCovariance, vertical_root
 from hybridvar.covariance.berre import matrix_root
+from hybridvar.filters.tapering import at_observations
 from hybridvar.geometry import Correlation, Grid
 from hybridvar.observations import Observations, Operator
 from hybridvar.observations.neighbours import in_units_of, neighbourhoods, tree_of
+from hybridvar.observations.operator import among_members
 from hybridvar.observations.thinning import by_variable, log_pressure
 from hybridvar.variational.cost import projected
 
@@ -33,18 +35,21 @@ class Term:
     correlation: Correlation | None
     features: Array  # (p, features)
     interpolated: bool = False  # whether c is that between grid points, which H then smooths
+    alike: Sequence[tuple[Correlation, Array]] = ()  # further factors, each with its coordinate at the reports
 
     def among(self, grid: Grid, reports: Observations, rows: Array) -> Array:
         features = self.features[rows].astype(float)
         product, y, x = features @ features.T, reports.y[rows], reports.x[rows]
         if self.correlation is None or not product.any():
             return product
+        for correlation, values in self.alike:
+            product *= correlation(values[rows, None] - values[rows])
         if not self.interpolated:
             places = grid.cartesian(y, x)
             return product * self.correlation(grid.distances(places, places))
         points, weights = grid.stencil(y, x)
         nodes, column = np.unique(points, return_inverse=True)
-        places = grid.cartesian(*(own.astype(float) for own in np.unravel_index(nodes, grid.shape)))
+        places = grid.places_of(nodes)
         spread = Operator(column.reshape(points.shape), weights).matrix(len(nodes))
         return product * (spread @ (spread @ self.correlation(grid.distances(places, places))).T)
 
@@ -67,7 +72,7 @@ def _any_covariance(scheme: Scheme, covariance: Covariance, operator: Operator) 
     return Term(None, features)
 
 
-def _terms(scheme: Scheme, operator: Operator, members: Array | None) -> Iterator[Term]:
+def _terms(scheme: Scheme, reports: Observations, operator: Operator, members: Array | None) -> Iterator[Term]:
     """A filter's covariance is that of its members, under its taper."""
     space, count = scheme.space, len(operator.index)
     by_field = Operator(operator.fields(space), operator.weight).matrix(space.shape[0])
@@ -88,7 +93,11 @@ def _terms(scheme: Scheme, operator: Operator, members: Array | None) -> Iterato
         share = abs(by_field) * scale
         modes = share @ modes / np.maximum(share.sum(axis=1), 1e-300)[:, None]
         centred = (members - members.mean(axis=1, keepdims=True)) / np.sqrt(members.shape[1] - 1)
-        yield Term(taper.horizontal if taper else None, (modes[:, :, None] * centred[:, None, :]).reshape(count, -1))
+        features, placed = (modes[:, :, None] * centred[:, None, :]).reshape(count, -1), among_members(space, reports)
+        alike = [
+            (own.correlation, at_observations(space.of_members, own, placed)) for own in (taper.alike if taper else ())
+        ]
+        yield Term(taper.horizontal if taper else None, features, alike=alike)
 
 
 def _blocks(scheme: Scheme, reports: Observations, terms: Sequence[Term]) -> Iterator[tuple[Array, int]]:
@@ -128,7 +137,7 @@ def buddy_check(
     threshold: float,
 ) -> Array:
     """Which reports fail. Those of different slots of a window are no buddies of each other."""
-    terms, rejected = list(_terms(scheme, operator, members)), np.zeros(len(reports), bool)
+    terms, rejected = list(_terms(scheme, reports, operator, members)), np.zeros(len(reports), bool)
     with one_blas_thread():
         for rows, decided in _blocks(scheme, reports, terms):
             error, slot = reports.error[rows], reports.slot[rows]

@@ -24,6 +24,7 @@ class Window:
     times: int
     slot: int  # at which the analysis and its members are wanted
     dynamics: Dynamics | None = None  # from the first time
+    mask: Array | None = None  # stacked likewise, if it is not the same at all times
 
     def fields(self, slot: int | None = None) -> slice:
         """Where one time is in the stack; by default the analysis's."""
@@ -34,7 +35,7 @@ class Window:
 @dataclass(frozen=True)
 class Forecast:
     background: Array  # (fields, ny, nx)
-    perturbations: Array | None  # (K, fields, ny, nx): centred, and already scaled
+    perturbations: Array | None  # (K, fields, ny, nx): centred, already scaled, and on the ensemble's grid
     mask: Array | None = None
     window: Window | None = None  # without one, every observation counts as valid now
     biases: Biases | None = None  # of the observations, if they are corrected and an earlier analysis has some
@@ -72,12 +73,15 @@ class Departures:
 def departures_of(scheme: Scheme, forecast: Forecast, observations: Observations) -> Departures:
     """d = y − H(x_b), and the status of every observation."""
     whole = forecast.whole
+    mask = forecast.mask if whole.mask is None else whole.mask
     if forecast.biases and observations.bias_group is not None:
         observations = replace(observations, value=observations.value - forecast.biases.of(observations))
-    observe, status = observer(scheme.observables, observations.with_passive(), whole.background, forecast.mask)
+    observe, status = observer(scheme.observables, observations.with_passive(), whole.background, mask)
     observe = observe.along_chords(whole.background, observations.value)
     modelled, operator = observe(whole.background), observe.linearised(whole.background)
-    members = None if whole.perturbations is None else observe.perturbed(whole.background, whole.perturbations)
+    members = (
+        None if whole.perturbations is None else observe.perturbed(scheme.space, whole.background, whole.perturbations)
+    )
     return checked(scheme, observations, observe, operator, status, modelled, members, whole.times > 1)
 
 

@@ -10,6 +10,7 @@ from hybridvar.assimilation.departures import Forecast
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.filters.base import CycleContext, EnsembleDepartures, Prior, Step
 from hybridvar.filters.inflation import InflationState
+from hybridvar.observations.operator import among_members
 
 
 @dataclass(frozen=True)
@@ -26,13 +27,17 @@ def prior_of(
     scheme: Scheme, perturbations: Array, departures: EnsembleDepartures, context: CycleContext
 ) -> tuple[Prior, bool]:
     """With the inflation that the innovations call for, and whether that is at a limit."""
-    sound = departures.sound or departures
-    state, factor, at_limit = scheme.inflation(context.inflation, scheme.space, sound.observations, *sound.scaled)
+    sound, space = departures.sound or departures, scheme.space.of_members
+    placed = among_members(scheme.space, sound.observations)
+    state, factor, at_limit = scheme.inflation(context.inflation, space, placed, *sound.scaled)
     operator, observed = departures.operator, None
+    if scheme.space.coarse and len(operator.index):
+        placed = among_members(scheme.space, departures.observations)
+        departures = replace(departures, observations=placed, operator=operator.on_members(scheme.space))
     if context.cycle is not None and len(operator.index):
         observed = np.isin(np.arange(scheme.space.shape[0]), operator.fields(scheme.space)[operator.weight != 0])
     context = replace(context, inflation=state)
-    return Prior(scheme.space, perturbations, departures, context, None, factor, observed), at_limit
+    return Prior(space, perturbations, departures, context, None, factor, observed), at_limit
 
 
 def rescaled(steps: Iterable[Step], perturbations: Tensor, prior: Prior) -> Tensor:
@@ -50,10 +55,13 @@ def update_ensemble(
     """
     assert forecast.perturbations is not None and scheme.filter is not None
     prior, at_limit = prior_of(scheme, forecast.perturbations, departures, context)
-    prior = filtered = replace(prior, analysis=analysis)
+    coarse = scheme.space.coarse
+    prior = filtered = replace(
+        prior, analysis=coarse.from_fine(analysis) if coarse and analysis is not None else analysis
+    )
     fields, whole = slice(None), forecast.whole
     if analysis is None:
-        filtered = replace(prior, space=scheme.space.repeated(whole.times), perturbations=whole.perturbations)
+        filtered = replace(prior, space=prior.space.repeated(whole.times), perturbations=whole.perturbations)
         fields = whole.fields()
     if len(departures.innovation) or not scheme.filter.needs_observations:
         increment, analysed = scheme.filter(filtered)
@@ -61,4 +69,8 @@ def update_ensemble(
         increment, analysed = np.zeros(filtered.space.shape), filtered.perturbations.copy()
     analysed = np.require(rescaled(scheme.steps, analysed[:, fields], prior), requirements="W")
     applied, size = float(prior.reported.get("inflation", 1)), prior.reported.get("effective_size")
-    return increment, analysed, EnsembleOutcome(prior.context.inflation, at_limit, applied, size)
+    return (
+        scheme.space.from_members(increment),
+        analysed,
+        EnsembleOutcome(prior.context.inflation, at_limit, applied, size),
+    )

@@ -10,8 +10,7 @@ from hybridvar.arrays import Array
 from hybridvar.covariance import Covariance, HybridCovariance, Localization, ensemble_covariance
 from hybridvar.filters.base import Filter, Step
 from hybridvar.filters.inflation import InflationRule
-from hybridvar.filters.letkf import Taper
-from hybridvar.geometry import Correlation, Space
+from hybridvar.geometry import Correlation, Space, Taper
 from hybridvar.limits import require_small_control
 from hybridvar.observations import Observables, QualityControl
 from hybridvar.observations.bias import BiasModel

@@ -79,7 +79,7 @@ def etkf(members: Tensor, observations: Located) -> Tensor:
     return _filtered(ETKF(), members, observations)
 
 
-def letkf(members: Tensor, observations: Located, length: Any, *, vertical_length: float | None = None) -> Tensor:
+def letkf(members: Tensor, observations: Located, length: Any, *, vertical_length: Any = None) -> Tensor:
     """The analysis members of the LETKF, whose R⁻¹ is tapered by a Gaussian of this length."""
     if (taper := taper_of(_space(observations), length, vertical_length)) is None:
         raise InputError("letkf needs a length. Without one, use etkf.")

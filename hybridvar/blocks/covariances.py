@@ -9,26 +9,28 @@ from jax.tree_util import Partial
 
 from hybridvar import covariance
 from hybridvar.arrays import Tensor, is_traced, namespace
-from hybridvar.blocks.values import length_of, states_of
+from hybridvar.blocks.values import length_of, states_of, vertical_length_of
 from hybridvar.covariance import Covariance, Localization, Statistics, analytic_covariance
 from hybridvar.covariance.function import FunctionCovariance
 from hybridvar.errors import InputError
-from hybridvar.filters.letkf import Taper
 from hybridvar.filters.rescaling import centred
-from hybridvar.geometry import Correlation, Space
+from hybridvar.geometry import Correlation, Space, Taper
 
 _DISCARD = 1e-10  # the share of the variance that a truncation drops
 
 
 def static_covariance(
-    space: Space, sigma: Any, length: Any, *, vertical_length: float = 0.3, balance: bool = False
+    space: Space, sigma: Any, length: Any, *, vertical_length: Any = 0.3, balance: bool = False
 ) -> Covariance:
     """σ(p) σ(p′) exp(−(ln p/p′)²/2ℓ²) exp(−r²/2L²) within each variable.
 
     `sigma` and `length` are a number, or a mapping by variable. A σ may have one value for each level, and a variable
     that the mapping leaves out has none. With `balance`, geopotential also moves wind and temperature.
     """
-    statistics = {}
+    statistics, vertical_length = (
+        {},
+        vertical_length if is_traced(vertical_length) else vertical_length_of(space, vertical_length),
+    )
     for name, own in (sigma if isinstance(sigma, Mapping) else dict.fromkeys(space.names, sigma)).items():
         if isinstance(length, Mapping) and name not in length:
             raise InputError(f"length has no entry for '{name}'.")
@@ -36,21 +38,23 @@ def static_covariance(
         if own.shape not in ((), (levels,)) or not (is_traced(own) or np.all(np.asarray(own) >= 0)):
             raise InputError(f"the sigma of '{name}' must be one number or one for each level, and not negative.")
         size = length_of(space, length[name] if isinstance(length, Mapping) else length)
-        statistics[name] = Statistics((own if is_traced(own) else np.asarray(own, float)) * np.ones(levels), size)
+        statistics[name] = Statistics(
+            (own if is_traced(own) else np.asarray(own, float)) * np.ones(levels), size, vertical_length
+        )
     if not statistics:
         raise InputError("sigma names no variable.")
     traced = is_traced(*(part for own in statistics.values() for part in (own.sigma, own.length)))
     if is_traced(vertical_length) or (balance and traced):
         raise InputError("vertical_length cannot be traced, and with balance neither can sigma and length.")
     with jax.ensure_compile_time_eval():
-        return analytic_covariance(space, statistics, vertical_length, balance, _DISCARD)[0]
+        return analytic_covariance(space, statistics, balance, _DISCARD)[0]
 
 
-def taper_of(space: Space, length: Any, vertical_length: float | None) -> Taper | None:
+def taper_of(space: Space, length: Any, vertical_length: Any) -> Taper | None:
     if is_traced(vertical_length) or (length is None and vertical_length is not None):
         raise InputError("vertical_length cannot be traced, and needs a horizontal length.")
-    vertical = None if vertical_length is None else Correlation(float(vertical_length))
-    return None if length is None else Taper(Correlation(length_of(space, length)), vertical)
+    vertical = None if vertical_length is None else Correlation(vertical_length_of(space, vertical_length))
+    return None if length is None else Taper.on(space, Correlation(length_of(space, length)), vertical)
 
 
 def ensemble_covariance(
@@ -58,7 +62,7 @@ def ensemble_covariance(
     members: Tensor,
     length: Any = None,
     *,
-    vertical_length: float | None = None,
+    vertical_length: Any = None,
     winds: Literal["components", "potentials", "vorticity_divergence"] = "components",
 ) -> Covariance:
     """The covariance of members (K, fields, ny, nx), localised by a Gaussian of this length, or else not at all."""
@@ -66,9 +70,8 @@ def ensemble_covariance(
         raise InputError(f"winds must be components, potentials or vorticity_divergence, not '{winds}'.")
     perturbations = centred(states_of(space, members, "members", has_members=True))
     taper = taper_of(space, length, vertical_length)
-    horizontal, vertical = (taper.horizontal, taper.vertical) if taper else (None, None)
     with jax.ensure_compile_time_eval():
-        localization = Localization.of(space, horizontal, vertical, _DISCARD, winds=winds)
+        localization = Localization.of(space, taper, _DISCARD, winds=winds)
         return covariance.ensemble_covariance(space, perturbations, localization)
 
 

@@ -30,3 +30,12 @@ def states_of(space: Space, values: Any, name: str, has_members: bool = False) -
     if not (is_traced(states) or np.isfinite(states).all()):
         raise InputError(f"{name} has values that are not finite.")
     return states * 1.0
+
+
+def vertical_length_of(space: Space, length: Any) -> float:
+    """A number is in ln p. On heights and depths it may be a text, such as '200 m'."""
+    if not isinstance(length, str):
+        return float(length)
+    if len(scales := {own.coordinate.scale for own in space.variables if own.levels > 1}) != 1 or None in scales:
+        raise InputError(f"a vertical_length of '{length}' needs all levels to be heights, or all to be depths.")
+    return quantity(length, "m", "200 m") / abs(scales.pop() or 1)

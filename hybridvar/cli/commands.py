@@ -73,6 +73,7 @@ def single_obs(
     y: Annotated[float | None, typer.Option(help="In the grid's units, in place of --lat.")] = None,
     pressure: Annotated[str | None, typer.Option(help='With its unit, as in "850 hPa".')] = None,
     height: Annotated[str | None, typer.Option(help='Above sea level, in place of --pressure, as in "1500 m".')] = None,
+    depth: Annotated[str | None, typer.Option(help="On levels of depth, as in '100 m'.")] = None,
     innovation: Annotated[float, typer.Option(help="Observed minus background.")] = 1.0,
     error: Annotated[float, typer.Option(help="The observation's standard deviation.")] = 1.0,
     weights: Annotated[str | None, typer.Option(help="Static weights to compare, as in 1,1/2,1/11.")] = None,
@@ -83,7 +84,15 @@ def single_obs(
 ) -> None:
     """Show the increment from one observation."""
     with reporting():
-        place: dict[str, Any] = {"lat": lat, "lon": lon, "x": x, "y": y, "pressure": pressure, "height": height}
+        place: dict[str, Any] = {
+            "lat": lat,
+            "lon": lon,
+            "x": x,
+            "y": y,
+            "pressure": pressure,
+            "height": height,
+            "depth": depth,
+        }
         common = _common(_or_default(output), settings, overwrite, no_report)
         result = hybridvar.single_obs(
             config, variable=variable, innovation=innovation, error=error, weights=weights, **place, **common

@@ -23,7 +23,6 @@ from hybridvar.factories.scheme import build_scheme
 from hybridvar.factories.unused import warn_of_no_parallel
 from hybridvar.filters.base import CycleContext
 from hybridvar.filters.inflation import InflationState
-from hybridvar.filters.rescaling import variance
 from hybridvar.io.fields.datasets import time_of
 from hybridvar.io.fields.grib_output import write_grib
 from hybridvar.io.observations.formats import format_of
@@ -63,6 +62,10 @@ def analyse_date(
     warn_of_no_parallel(keys)
     date = read_date(inputs)
     layout, forecast = date.layout, date.forecast
+    space = layout.space
+    its_mask = space.coarse.mask if space.coarse else forecast.mask  # the ensemble's
+    if keys.diagnostics and forecast.perturbations is not None:
+        space.of_members.require_plain("diagnostics")
     scheme = build_scheme(keys, layout.space, forecast.perturbations is not None, forecast.mask)
     reports, correction = date.corrected(keys.observations)
 
@@ -73,10 +76,10 @@ def analyse_date(
     analysis = assimilate(scheme, forecast, reports, context, given_departures(inputs, members))
     structure = None
     if keys.diagnostics and forecast.perturbations is not None:
-        structure = diagnostics(keys, layout.space, {0.0: forecast.perturbations}, forecast.mask)
+        structure = diagnostics(keys, space.of_members, {0.0: forecast.perturbations}, its_mask)
 
     increment = analysis.state - forecast.background
-    totals = field_totals(layout.space.grid.area, forecast.mask, increment, forecast.perturbations, analysis.members)
+    totals = field_totals(space.of_members.grid.area, its_mask, increment, forecast.perturbations, analysis.members)
     found = summary_of(keys, scheme, totals, analysis) | of_winds(scheme, forecast, increment)
     found |= {} if cycle is None else {"memory": stored_inflation(analysis.ensemble.state)}
     seconds = analysis.minimum.seconds if analysis.minimum else 0.0
@@ -89,7 +92,7 @@ def analyse_date(
         structure,
         record.summary("analysis", keys.method, seconds, found),
         folder,
-        None if analysis.window is None else layout.window(analysis.window, hours),
+        None if analysis.window is None else layout.window(analysis.window, hours, forecast.whole.mask),
     )
     if folder is not None:
         files: dict[str, Content | None] = {"config.yaml": dump(keys)}
@@ -117,7 +120,7 @@ def analyse_date(
                 layout.space,
                 forecast.mask,
                 forecast.background,
-                None if forecast.perturbations is None else np.sqrt(variance(forecast.perturbations)),
+                None if forecast.perturbations is None else space.spread_of(forecast.perturbations),
                 increment,
                 analysis.parts,
                 reports,

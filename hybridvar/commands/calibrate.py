@@ -62,6 +62,7 @@ def _from_files(inputs: Inputs, keys: Calibration) -> Iterator[Batch]:
             open_ensemble(sources[time], time, inputs.opener) for time in _chosen(sources, inputs.config, keys)
         )
     for layout, perturbations in inputs.samples(ensembles):
+        layout.space.require_plain("calibrate")
         if layout.mask is not None:
             name = next(name for name in layout.space.names if layout.mask[layout.space.fields(name)].any())
             raise InputError(f"'{name}' is masked, so it has no spectrum. Fill the gaps, or set input.variables.")

@@ -19,6 +19,7 @@ from hybridvar.commands.common.inputs import Fields, Inputs, Table
 from hybridvar.commands.common.output import Output, command, output_folder
 from hybridvar.commands.common.reading import read_date
 from hybridvar.config import Config, Source, dump
+from hybridvar.covariance.modulated import Interpolated
 from hybridvar.diagnostics import checks
 from hybridvar.diagnostics.conformance import conformance
 from hybridvar.factories.models import build_model
@@ -63,7 +64,8 @@ def _run(config: Config, scheme: Scheme, forecast: Forecast, candidates: list[Ob
             transformed = scheme.localization.winds != "components"
             names = [n for n in space.names if not (transformed and any(n in (w.u, w.v) for w in space.winds))]
             expected = forecast.perturbations.var(axis=0, ddof=int(scheme.localization.normalization == "K-1"))
-        found += [checks.impulse(f"{name} covariance: variance of {n}", space, part, n, expected) for n in names]
+        own = (space.of_members, part.covariance) if isinstance(part, Interpolated) else (space, part)
+        found += [checks.impulse(f"{name} covariance: variance of {n}", *own, n, expected) for n in names]
     for each in departures_of(replace(scheme, checks=QualityControl()), forecast, candidates[-1]).observer.parts:
         found += checks.derived_quantity(each, forecast.whole.background, rng)
     problem = Problem(scheme, forecast.whole, observations[used], departures.observer[used])
@@ -91,7 +93,7 @@ def _of_the_filter(config: Config, space: Space, forecast: Forecast, observation
     scheme = replace(scheme, steps=steps, bounds=(-free, free), checks=QualityControl())
     if (analysis := assimilate(scheme, forecast, observations, CycleContext())).members is None:
         return []
-    perturbations = analysis.members - analysis.state
+    perturbations = analysis.members - (space.coarse.centre(analysis.state) if space.coarse else analysis.state)
     return [
         checks.Check(
             "new perturbations: mean of zero", checks.relative(perturbations.mean(axis=0), perturbations), 1e-8

@@ -36,6 +36,7 @@ def described(space: Space, found: Scores) -> xr.Dataset:
 
 def diagnostics(config: Config, space: Space, by_lead: Mapping[float, Array], mask: Array | None = None) -> xr.Dataset:
     """From centred perturbations at some lead times, in hours."""
+    space.require_plain("diagnostics")
     if mask is not None:
         warn("The perturbation diagnostics count masked points as zeros, which adds short waves to the spectra.")
     taper = configured_taper(config, space)

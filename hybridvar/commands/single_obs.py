@@ -32,7 +32,7 @@ from hybridvar.variational import cost_function, minimise, observed_variance
 
 _ADVICE = {
     Status.INVALID_POSITION: "needs a position: --lat and --lon, or --x and --y in the grid's units",
-    Status.INVALID_PRESSURE: 'needs a pressure, as in --pressure "850 hPa", or a --height that the fields can place',
+    Status.INVALID_PRESSURE: 'needs a pressure, as in --pressure "850 hPa", or a --height or --depth on its levels',
     Status.UNKNOWN_VARIABLE: "is of a variable that is analysed only at other heights. Add or leave out --pressure",
     Status.OPERATOR_FAILED: "has an operator that gives no number there",
     Status.OUTSIDE_DOMAIN: "is outside the grid",
@@ -146,6 +146,7 @@ class Test:
         pressure: str | None,
         weights: str | Sequence[float | str] | None,
         height: str | None = None,
+        depth: str | None = None,
     ) -> "Test":
         if not (np.isfinite(innovation) and 0 < error < np.inf):
             raise InputError("the innovation must be finite, and the error greater than 0.")
@@ -153,10 +154,11 @@ class Test:
             raise InputError("give the position as lat and lon or as x and y, not both.")
         with concerning("pressure"):
             place = {"latitude": lat, "longitude": lon, "x": x, "y": y, "pressure": pressure and pascals(pressure)}
-        if pressure and height:
-            raise InputError("give a pressure or a height, not both.")
-        with concerning("height"):
-            place["height"] = height and metres(height)
+        if sum(map(bool, (pressure, height, depth))) > 1:
+            raise InputError("give a pressure or a height or a depth, not both.")
+        for name, given in ("height", height), ("depth", depth):
+            with concerning(name):
+                place[name] = given and metres(given)
         row = {"variable": variable, "error": error} | {key: value for key, value in place.items() if value is not None}
         return cls(config, _variants(config, weights), row, innovation)
 
@@ -198,6 +200,7 @@ def single_obs(
     y: float | None = None,
     pressure: str | None = None,
     height: str | None = None,
+    depth: str | None = None,
     weights: str | Sequence[float | str] | None = None,
     ensemble: Fields | Sequence[Fields] | None = None,
     background: Fields | None = None,
@@ -213,5 +216,5 @@ def single_obs(
     with command() as record:
         inputs = Inputs.gather(config, settings, ensemble=ensemble, background=background)
         folder = output_folder(inputs, output, overwrite, suffix="-single-obs")
-        test = Test.of(inputs.config, variable, innovation, error, lat, lon, x, y, pressure, weights, height)
+        test = Test.of(inputs.config, variable, innovation, error, lat, lon, x, y, pressure, weights, height, depth)
         return test.run(*forecast_of(inputs, [variable]), record, folder, report)

@@ -45,10 +45,11 @@ def analyse_streamed(
     with graphs_on(keys.parallel, "streaming") as compute, staging(folder) as stage, one_blas_thread():
         tables = inputs.tables()
         with leaving_on_disk():
-            ensemble, background = inputs.open(chunked)
+            ensemble, background = inputs.open(chunked, reason)
             assert ensemble is not None
             lazy = lazy_fields(ensemble, background, inputs.request(observed_names(inputs, tables)))
         layout, space = lazy.layout, lazy.layout.space
+        space.require_plain(reason)
         inputs.warn_of_no_time(layout)
         date = date_of(inputs, tables, layout, Forecast(np.zeros(0), None), [])
         scheme, (reports, correction) = build_scheme(keys, space, True), date.corrected(keys.observations)

@@ -6,13 +6,15 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, TypeAdapter, model_validator
 
 from hybridvar.config.values import (
+    Differences,
     Length,
-    NonNegative,
     Number,
     Positive,
+    PositiveVerticalLength,
     Profile,
     Section,
     Share,
+    VerticalLength,
     number,
     within_limits,
     word_or,
@@ -25,12 +27,14 @@ class StaticVariable(Section):
     """The total standard deviation; a profile."""
     length: Length
     """The Daley length of a Gaussian correlation."""
+    similarity: Differences = {}
+    """A further [correlation in each of these fields](grids.md#similarity), as in `{orography: 350 m}`."""
 
 
 class Static(Section):
     variables: dict[str, StaticVariable] = {}
-    vertical_length: NonNegative = 0.3
-    """In ln p; 0 leaves the levels uncorrelated."""
+    vertical_length: VerticalLength = 0.3
+    """In ln p, or on [heights and depths](grids.md#heights-and-depths) with a unit. 0 leaves levels uncorrelated."""
     balance: Literal["none", "geostrophic"] = "none"
     """See [Balance](method.md#balance)."""
     file: Path | None = None
@@ -114,8 +118,10 @@ class LocalizationKeys(Section):
     """3.651 L."""
     shape: Literal["gaussian", "gaspari_cohn"] = "gaussian"
     """Of the correlation."""
-    vertical_length: Positive | None = None
-    """In ln p; the LETKF uses it too. Without it, one α serves all levels."""
+    vertical_length: PositiveVerticalLength | None = None
+    """In ln p, or on heights and depths with a unit; the LETKF uses it too. Without it, one α serves all levels."""
+    similarity: Differences = {}
+    """A further [correlation in each of these fields](grids.md#similarity), which the filters use too."""
     winds: Literal["components", "potentials", "vorticity_divergence"] = "components"
     """See [Localising winds](method.md#localising-winds)."""
     zero_mean: bool = False

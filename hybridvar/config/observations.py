@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, model_validator
 
 from hybridvar.config.twin import Network
-from hybridvar.config.values import Duration, Height, Length, Listed, Positive, Section, number
+from hybridvar.config.values import Duration, Height, Length, Listed, Positive, PositiveVerticalLength, Section, number
 from hybridvar.errors import InputError
 
 
@@ -39,8 +39,8 @@ class Thinning(Section):
     """No two reports of one variable and level stay closer than this."""
     method: Literal["nearest", "average"] = "nearest"
     """Keep the report that is nearest in time, or give it the mean departure of those around it."""
-    vertical_length: Positive = 0.05
-    """In ln p. Reports further apart than this are on different levels."""
+    vertical_length: PositiveVerticalLength = 0.05
+    """In ln p, or on heights and depths with a unit. Reports further apart than this are on different levels."""
 
 
 class Bias(Section):

@@ -10,7 +10,15 @@ from typing import Any
 
 from hybridvar.io.store.results import ORIGIN
 
-_PATHS = ["output", "input.ensemble", "input.background", "observations.files", "static.file", "model.folder"]
+_PATHS = [
+    "output",
+    "input.ensemble",
+    "input.background",
+    "input.mesh",
+    "observations.files",
+    "static.file",
+    "model.folder",
+]
 _PATHS += ["calibration.forecasts", "perturbations.host.ensemble", "model_error.file"]
 _PATHS += ["perturbations.departures", "forecast.folder", "observations.bias.file"]
 _PATHS += [f"{section}.folder" for section in ("static", "model_error", "perturbations", "observations")]

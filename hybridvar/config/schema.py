@@ -29,7 +29,7 @@ _CYCLING_ONLY = {"observations.networks", "calibration.cycles", "calibration.lea
 _CYCLING_ONLY |= {"static.climatology", "model_error", "kalman"}
 _FILES_ONLY = {"perturbations.departures", "grib_output", "forecast", "streaming"}
 _FILES_ONLY |= {"calibration.times", "calibration.forecasts", "perturbations.host.ensemble", "tuning.times"}
-_FILES_ONLY |= {f"input.{key}" for key in ("variables", "roles", "times", "periodic", "coriolis", "orography")}
+_FILES_ONLY |= {f"input.{key}" for key in ("variables", "roles", "times", "periodic", "coriolis", "orography", "mesh")}
 _REPORTS_ONLY = {
     f"observations.{key}" for key in ("window", "withhold", "names", "units", "encoding", "reader", "exclude")
 }
@@ -39,7 +39,9 @@ class Input(Section):
     ensemble: Annotated[list[Path], Listed] | None = None
     """A file with a member dimension, a list of files, or a pattern. Optional for `3dvar`."""
     background: Path | None = None
-    """One state. By default the ensemble mean."""
+    """One state. By default the ensemble mean. With it, the ensemble may be on a [coarser grid](grids.md)."""
+    mesh: Path | None = None
+    """The file with the positions, where the fields' own has none."""
     variables: Annotated[list[str], Listed, Field(min_length=1)] | None = None
     """The variables to analyse. By default [those that vary across the members](files.md#fields)."""
     roles: dict[Role, str] | None = None
@@ -161,6 +163,11 @@ class Config(Section):
     @property
     def traits(self) -> Method:
         return METHODS[self.method]
+
+    def similar_in(self) -> list[str]:
+        """The fields that a `similarity` names."""
+        sections = [*self.static.variables.values(), self.localization]
+        return list(dict.fromkeys(name for own in sections for name in getattr(own, "similarity", ())))
 
     def own_code(self) -> list[tuple[Any, str]]:
         """Each `module:function` that is named, with the section that has its `folder`."""

@@ -2,18 +2,19 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from fractions import Fraction
 from typing import Annotated, Any, Literal, get_args, get_origin
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, warn
-from hybridvar.geometry import Grid
+from hybridvar.geometry import Grid, Space
+from hybridvar.geometry.vertical import DEPTH, HEIGHT, PRESSURE, Coordinate
 from hybridvar.io.times import model_time, show_time
-from hybridvar.units import quantity
+from hybridvar.units import measures, quantity
 
 
 def _words(annotation: Any) -> dict[str, str]:
@@ -98,21 +99,84 @@ def distance(value: object, grid: Grid) -> float:
         if _length(value) < min(spacing := grid.spacing[1], grid.spacing[0] if grid.shape[0] > 1 else spacing) / 10:
             warn(f"The length {value} is far below the grid's spacing of {spacing / 1e3:.3g} km. Is its unit right?")
         return _length(value)
-    if grid.shape[0] > 1:
+    if not grid.is_line:
         raise InputError(f"the length {value} needs a unit, as in '{value} km'.")
     return _length(value) * grid.spacing[1]
 
 
-def profile(value: object, pressure: Array) -> Array:
-    """A constant, or a mapping from pressures to values interpolated in ln p and held beyond its ends."""
+def _vertical(value: object) -> float:
+    if (size := number(value) if _is_number(value) else metres(value)) < 0:
+        raise InputError(f"'{value}' must not be negative.")
+    return size
+
+
+def vertical_distance(value: object, coordinates: Iterable[Coordinate], default: object = None) -> float:
+    """In the logarithm of the labels of levels with these coordinates. On depths only the default may lack a unit."""
+    coordinates = set(coordinates)
+    scales = {abs(own.scale or HEIGHT.scale or 0) for own in coordinates}
+    if _is_number(value):
+        if DEPTH in coordinates and value not in (0, default):
+            raise InputError(f"the levels are depths, so {value} needs a unit, as in '100 m'.")
+        return number(value)
+    if coordinates == {PRESSURE}:
+        raise InputError(f"the levels are of pressure, so give '{value}' as a bare number, in ln p.")
+    if len(scales) > 1:
+        raise InputError("one length cannot serve both depths and levels in the air.")
+    return metres(value) / max(scales, default=1)
+
+
+def _points_of(value: object) -> tuple[dict[float, float], bool]:
+    """Of a profile, and whether its levels are in metres."""
     if not isinstance(value, Mapping):
-        levels = {1.0: number(value)}
-    elif not (levels := {pascals(level): number(entry) for level, entry in value.items()}) or len(levels) < len(value):
-        raise InputError("a profile needs one value for each of its pressures, as in {100 hPa: 1, 300 hPa: 1/2}.")
+        levels, in_metres = {1.0: number(value)}, False
+    else:
+        in_metres = any(measures(re.sub(r"^[-+.\d\s]+", "", str(level)), "m") for level in value)
+        levels = {(metres if in_metres else pascals)(level): number(entry) for level, entry in value.items()}
+        if not levels or len(levels) < len(value):
+            raise InputError("a profile needs one value for each of its pressures, as in {100 hPa: 1, 300 hPa: 1/2}.")
     if min(levels.values()) < 0:
         raise InputError(f"{min(levels.values()):g} must not be negative.")
-    nodes, values = zip(*sorted(levels.items()), strict=True)
-    return np.interp(np.log(pressure), np.log(nodes), values)
+    return levels, in_metres
+
+
+def profile(value: object, space: Space) -> Array:
+    """For each field: a constant, or a mapping from levels to values, interpolated and held beyond its ends."""
+    (levels, in_metres), found = _points_of(value), []
+    usual = next((own.coordinate for own in space.variables if own.pressure), PRESSURE)
+    for variable in space.variables:
+        coordinate = variable.coordinate if variable.pressure else usual
+        if isinstance(value, Mapping) and in_metres == (coordinate == PRESSURE):
+            raise InputError(f"the levels are of {coordinate.name}, so give those of a profile in {coordinate.units}.")
+        nodes = np.log(coordinate.label(np.array(list(levels))))
+        wanted = np.log(variable.pressure) if variable.pressure else [-np.inf if usual == DEPTH else np.inf]
+        found.append(np.interp(wanted, np.sort(nodes), np.array(list(levels.values()))[np.argsort(nodes)]))
+    return np.concatenate(found)
+
+
+def in_units(value: object, units: str) -> float:
+    """A difference, of which a bare number is in these units already."""
+    if _is_number(value):
+        return number(value)
+    if not units:
+        raise InputError(f"the field has no units, so give '{value}' as a bare number.")
+    return quantity(value, units, "350 m") - quantity(
+        re.sub(r"^\s*[-+.\d]+([eE][-+]?\d+)?", "0", str(value)), units, ""
+    )
+
+
+def _difference(value: object) -> None:
+    size = re.match(r"\s*[-+]?[.\d]+", str(value))
+    if not (size and _is_number(size[0]) and number(size[0]) > 0):
+        raise InputError(f"'{value}' must be a size greater than 0, as in '350 m' or 0.3.")
+
+
+def _vertical_length(value: object) -> object:
+    size = _vertical(value)
+    return size if _is_number(value) else value
+
+
+def _above_zero(value: object) -> object:
+    return _positive(_vertical(value), value) and value
 
 
 def _plain(value: Any) -> Any:
@@ -144,7 +208,10 @@ Length = Annotated[Any, checked_by(_length)]
 Height = Annotated[Any, checked_by(metres)]
 Pressure = Annotated[Any, checked_by(pascals)]
 Duration = Annotated[Any, checked_by(seconds)]
-Profile = Annotated[Any, checked_by(lambda value: profile(value, np.ones(1)))]
+Profile = Annotated[Any, checked_by(_points_of)]
+VerticalLength = Annotated[Any, BeforeValidator(_vertical_length)]
+PositiveVerticalLength = Annotated[VerticalLength, AfterValidator(_above_zero)]
+Differences = dict[str, Annotated[Any, checked_by(_difference)]]
 Time = Annotated[str, BeforeValidator(lambda value: show_time(model_time(value), whole=True))]
 Listed = BeforeValidator(lambda value: list(value) if isinstance(value, list | tuple) else [value])
 

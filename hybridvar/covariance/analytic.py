@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cache, partial, reduce
+from operator import add
 
 import jax
 import numpy as np
@@ -9,11 +11,13 @@ import scipy.linalg
 
 from hybridvar.arrays import Array, Tensor, is_traced, namespace
 from hybridvar.covariance.balance import balanced_routes
+from hybridvar.covariance.base import Covariance
+from hybridvar.covariance.modulated import modulated
 from hybridvar.covariance.polar import across_the_pole, polar_cap
 from hybridvar.covariance.static import Block, Route, StaticCovariance
 from hybridvar.covariance.vertical import vertical_root
 from hybridvar.errors import InputError, warn
-from hybridvar.geometry import Correlation, Space, SpectralRoot
+from hybridvar.geometry import Correlation, Similarity, Space, SpectralRoot
 from hybridvar.geometry.traced import horizontal_root
 
 
@@ -21,14 +25,32 @@ from hybridvar.geometry.traced import horizontal_root
 class Statistics:
     sigma: Tensor  # the total standard deviation at each level
     length: Tensor  # of a Gaussian correlation
+    vertical_length: float  # in ln(label)
+    alike: tuple[Similarity, ...] = ()
 
 
 def analytic_covariance(
-    space: Space, statistics: Mapping[str, Statistics], vertical_length: float, balanced: bool, discard: float
-) -> tuple[StaticCovariance, Array]:
-    """The covariance, and the mean variance of each field.
+    space: Space, statistics: Mapping[str, Statistics], balanced: bool, discard: float
+) -> tuple[Covariance, Array]:
+    """The covariance, and the mean variance of each field. Variables with the same similarities share their modes."""
+    groups: dict[tuple[Similarity, ...], dict[str, Statistics]] = {}
+    heights = cache(partial(Similarity.in_the_vertical, space))
+    for name, own in statistics.items():
+        if name in space.own_levels and own.vertical_length:
+            own = replace(own, vertical_length=np.inf, alike=(*own.alike, heights(Correlation(own.vertical_length))))
+        groups.setdefault(own.alike, {})[name] = own
+    if balanced:
+        space.require_plain("balance")
+        if any(groups):
+            raise InputError("balance cannot be used with similarity.")
+    parts, variances = zip(*(_separable(space, own, balanced, discard) for own in groups.values()), strict=True)
+    return reduce(add, map(modulated, parts, groups)), np.sum(variances, axis=0)
 
-    Each variable has σ(p) σ(p′) exp(−(ln p/p′)²/2ℓ²) exp(−r²/2L²). With balance, geopotential also moves wind and
+
+def _separable(
+    space: Space, statistics: Mapping[str, Statistics], balanced: bool, discard: float
+) -> tuple[StaticCovariance, Array]:
+    """Each variable has σ(p) σ(p′) exp(−(ln p/p′)²/2ℓ²) exp(−r²/2L²). With balance, geopotential also moves wind and
     temperature, whose own parts shrink so that σ stays the total.
     """
     # Variables of one length share a root. A traced length is known only by its identity.
@@ -39,7 +61,7 @@ def analytic_covariance(
     own: dict[str, Route] = {}
     for name, entry in statistics.items():
         fields = space.indices(name)
-        vertical = vertical_root(space.vertical.positions[fields], Correlation(vertical_length), discard)
+        vertical = vertical_root(space.vertical.positions[fields], Correlation(entry.vertical_length), discard)
         own[name] = Route(fields, entry.sigma[:, None] * vertical, roots[keys[name]].basis, np.ones((1, 1, 1)))
         variance[fields] = np.nan if is_traced(entry.sigma) else entry.sigma**2
 

@@ -10,9 +10,10 @@ from jax.tree_util import Partial
 
 from hybridvar.arrays import STATIC, Array, Tensor, pytree
 from hybridvar.covariance.base import Covariance, Sampler
+from hybridvar.covariance.modulated import Interpolated, modulated
 from hybridvar.covariance.vertical import vertical_root
 from hybridvar.covariance.winds import WindTransform, wind_transforms
-from hybridvar.geometry import Correlation, Points, Space, SpectralRoot
+from hybridvar.geometry import Points, Similarity, Space, SpectralRoot, Taper
 from hybridvar.geometry.traced import horizontal_root
 
 _HELD = 80_000  # values of α on the grid at a time
@@ -26,26 +27,26 @@ class Localization:
     vertical: Array  # (fields, modes): one column of ones if a single α serves all levels
     winds: Literal["components", "potentials", "vorticity_divergence"] = "components"
     normalization: Literal["K-1", "K"] = "K-1"
+    alike: tuple[Similarity, ...] = ()
 
     @classmethod
     def of(
         cls,
         space: Space,
-        horizontal: Correlation | None,
-        vertical: Correlation | None,
+        taper: Taper | None,
         discard: float,
         zero_mean: bool = False,
         **choices: Any,
     ) -> "Localization":
-        """Without a horizontal correlation, α is one number for each member."""
-        grid, modes = space.grid, np.ones((space.shape[0], 1))
-        if vertical is not None:
+        """Without a taper, α is one number for each member."""
+        grid, modes = (space := space.of_members).grid, np.ones((space.shape[0], 1))
+        if taper and taper.vertical:
             levels, level_of = np.unique(space.vertical.positions, return_inverse=True)
-            modes = vertical_root(levels, vertical, 100 * discard)[level_of]
+            modes = vertical_root(levels, taper.vertical, 100 * discard)[level_of]
         root = (
-            horizontal_root(grid, horizontal, discard, zero_mean) if horizontal else SpectralRoot.constant(grid.shape)
+            horizontal_root(grid, taper.horizontal, discard, zero_mean) if taper else SpectralRoot.constant(grid.shape)
         )
-        return cls(root, modes, **choices)
+        return cls(root, modes, alike=taper.alike if taper else (), **choices)
 
     def per_member(self, members: int) -> Array:
         """The vertical modes, with the standard deviation of α."""
@@ -87,7 +88,7 @@ def sampler_of(root: SpectralRoot, vertical: Tensor, members: Tensor, points: Po
     """From the perturbations at the points, (points, K)."""
     sampled = (vertical[points.field][:, :, None] * members[:, None, :]).reshape(len(members), -1)
     # A few fields of α at a time. Large temporaries would cost more in page faults than in sums.
-    count, most = sampled.shape[1], max(_HELD // (root.basis.y.shape[-2] * len(root.basis.x)), 4)
+    count, most = sampled.shape[1], max(_HELD // root.basis.held, 4)
     width = count if count <= most else max(range(most // 2 + 1, most + 1), key=lambda size: (-(-count % size), size))
     if count % width:
         sampled = (np if isinstance(sampled, np.ndarray) else jnp).pad(sampled, [(0, 0), (0, -count % width)])
@@ -124,10 +125,15 @@ def _separate(transforms: tuple[WindTransform, ...], perturbations: Tensor) -> t
     return perturbations, tuple(scalars)
 
 
-def ensemble_covariance(space: Space, perturbations: Array, localization: Localization) -> EnsembleCovariance:
-    """C ∘ P_ens from centred perturbations (K, fields, ny, nx); with a wind transform T, T⁻¹ (C ∘ T P_ens Tᵀ) T⁻ᵀ."""
-    members = len(perturbations)
+def ensemble_covariance(space: Space, perturbations: Array, localization: Localization) -> Covariance:
+    """C ∘ P_ens from centred perturbations (K, fields, ny, nx); with a wind transform T, T⁻¹ (C ∘ T P_ens Tᵀ) T⁻ᵀ.
+
+    A coarse ensemble is localised on its own grid, and the result is interpolated.
+    """
+    members, own = len(perturbations), space.of_members
     vertical = localization.per_member(members)
-    transforms = () if localization.winds == "components" else wind_transforms(space, localization.winds)
+    transforms = () if localization.winds == "components" else wind_transforms(own, localization.winds)
     rest, scalars = _separate(transforms, perturbations) if transforms else (perturbations, ())
-    return EnsembleCovariance(localization.horizontal, vertical, rest, transforms, scalars, members)
+    plain = EnsembleCovariance(localization.horizontal, vertical, rest, transforms, scalars, members)
+    covariance = modulated(plain, localization.alike)
+    return Interpolated(covariance, space.coarse.to_fine, own.grid.x.size) if space.coarse else covariance

@@ -21,7 +21,7 @@ def polar_cap(space: Space, wind: Wind, length: Tensor) -> tuple[Tensor, Array, 
     None for a grid that is far from both poles.
     """
     grid = space.grid
-    if grid.earth is not None and not wind.grid_relative:
+    if grid.earth is not None and (grid.earth.aligned or not wind.grid_relative):
         latitude, longitude = grid.earth.latitude, grid.earth.longitude
     elif grid.units == "degrees":
         latitude, longitude = np.meshgrid(grid.y.coordinates, grid.x.coordinates, indexing="ij")

@@ -36,6 +36,8 @@ class WindTransform:
 
 
 def wind_transforms(space: Space, kind: Literal["potentials", "vorticity_divergence"]) -> tuple[WindTransform, ...]:
+    if space.winds:
+        space.grid.require_regular(f"localization.winds: {kind}")
     return tuple(
         WindTransform(
             np.stack([space.indices(wind.u), space.indices(wind.v)]),

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Protocol
 
 import numpy as np
@@ -53,9 +54,10 @@ class Scorer(Protocol):
         """With any feedback to keep. The forecasts by lead time, the prior and the analysis are valid at the end."""
 
 
-def climate_states(model: Model, count: int, seed: int, time: float) -> list[Array]:
+@lru_cache(maxsize=4)  # for the runs of a study or a sweep
+def climate_states(model: Model, count: int, seed: int, time: float, purpose: str = "climate") -> list[Array]:
     """From one free run. The first two lie furthest apart."""
-    states = [settled(model, np.asarray(model.initial(random_stream(seed, "climate")), float), time=time)]
+    states = [settled(model, np.asarray(model.initial(random_stream(seed, purpose)), float), time=time)]
     while len(states) < count:
         states.append(settled(model, states[-1], _APART * (4 if len(states) == 1 else 1), time))
     return states

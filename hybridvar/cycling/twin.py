@@ -14,7 +14,7 @@ from hybridvar.cycling.source import Reports, climate_states
 from hybridvar.errors import InputError
 from hybridvar.filters.rescaling import centred
 from hybridvar.geometry import Grid
-from hybridvar.models import Model, forecast, settled
+from hybridvar.models import Model, forecast
 from hybridvar.observations import Observables, Status, observer
 from hybridvar.observations.bias import BiasModel
 from hybridvar.observations.networks import Network, groups, schedule
@@ -73,8 +73,7 @@ class Twin:
         return truth, self.drawn_states(truth, members, scheme.static, scheme.unit)
 
     def first_truth(self) -> Array:
-        initial = np.asarray(self.nature.initial(random_stream(self.seed, "truth")), float)
-        return settled(self.nature, initial, time=self.start)
+        return climate_states(self.nature, 1, self.seed, self.start, "truth")[0].copy()
 
     def first_states(self, truth: Array, members: int, size: float) -> Array:
         model = self.model.outermost

@@ -26,9 +26,10 @@ def imbalance(space: Space, state: Array) -> float:
         return np.nan
     try:
         over_f, geopotential = inverse_coriolis(grid), to_geopotential(space) * state[space.fields(space.roles["z"])]
+        calculus = grid.calculus
     except InputError:
         return np.nan
-    d_dx, d_dy = map(np.asarray, _gradient(grid.calculus, geopotential))
+    d_dx, d_dy = map(np.asarray, _gradient(calculus, geopotential))
     geostrophic = -over_f * d_dy, over_f * d_dx
     if (angle := space.turn_to_file(wind)) is not None:
         geostrophic = rotate(*geostrophic, np.cos(angle), np.sin(angle))
@@ -44,5 +45,8 @@ def wind_variance_ratio(space: Space, perturbations: Array, localization: Locali
     is_wind = space.is_wind
     draws = (increment(covariance, rng.standard_normal(covariance.size))[is_wind] for _ in range(_DRAWS))
     localised = sum(np.sum(space.grid.area * each**2) for each in draws) / _DRAWS
-    raw = np.sum(space.grid.area * perturbations[:, is_wind].var(axis=0, ddof=int(localization.normalization == "K-1")))
+    raw = np.sum(
+        space.of_members.grid.area
+        * perturbations[:, is_wind].var(axis=0, ddof=int(localization.normalization == "K-1"))
+    )
     return float(localised / raw) if raw else np.nan

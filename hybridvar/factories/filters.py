@@ -12,18 +12,19 @@ from hybridvar.config import Config
 from hybridvar.config.perturbations import Host, Perturbations
 from hybridvar.config.values import distance, pascals
 from hybridvar.covariance import Covariance
+from hybridvar.covariance.modulated import Interpolated
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.factories.user_code import checked_arguments, chosen, returned_array
 from hybridvar.filters.base import Filter, Prior, Step
 from hybridvar.filters.etkf import ETKF
 from hybridvar.filters.growing import Breeding, SingularVectors
 from hybridvar.filters.inflation import Adaptation, InflationRule
-from hybridvar.filters.letkf import LETKF, Taper
+from hybridvar.filters.letkf import LETKF
 from hybridvar.filters.local_inflation import LocalInflation, LocalRule
 from hybridvar.filters.steps import Additive, HostMixing, Inflation, Relaxation, Rotation
 from hybridvar.filters.stochastic import EnKF, ParticleFilter
 from hybridvar.filters.transform import Transform
-from hybridvar.geometry import Space
+from hybridvar.geometry import Space, Taper
 
 Static = Callable[[], tuple[Covariance, Array]]  # builds the static covariance and its variances, if they are wanted
 
@@ -135,9 +136,12 @@ def steps_of(keys: Perturbations, space: Space, static: Static) -> Iterator[Step
     if keys.inflation != 1:
         yield LocalInflation() if keys.inflation == "local" else Inflation()
     if keys.additive:
-        yield Additive(static()[0], keys.additive)
+        covariance, coarse = static()[0], space.coarse
+        yield Additive(
+            Interpolated(covariance, coarse.from_fine, space.grid.x.size) if coarse else covariance, keys.additive
+        )
     if keys.host:
-        yield HostMixing(_host_weight(keys.host, space))
+        yield HostMixing(_host_weight(keys.host, space.of_members))
     for name, parameters in keys.steps.items():
         with concerning(f"perturbations.steps.{name}"):
             own = chosen(name, STEPS, keys.folder)

@@ -1,5 +1,6 @@
 """From the configuration to a model, and that model's climate."""
 
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -11,6 +12,7 @@ from hybridvar.config import Config
 from hybridvar.config.twin import ModelChoice
 from hybridvar.errors import DivergenceError, InputError, concerning
 from hybridvar.factories.user_code import called, checked_arguments, chosen
+from hybridvar.geometry import Feature
 from hybridvar.io.times import parse_time
 from hybridvar.limits import require_small_state
 from hybridvar.models import BUILT_IN, Model, forecast
@@ -42,7 +44,11 @@ def build_model(choice: ModelChoice, truth: bool = False) -> Model:
                 raise InputError(f"{name} must return (fields, ny, nx) = {model.space.shape}, not {shape}.")
         if model.orography is not None and np.shape(model.orography) != model.space.grid.shape:
             raise InputError(f"orography must be (ny, nx) = {model.space.grid.shape}, not {np.shape(model.orography)}.")
-        return model
+        model.space.require_plain("a model in JAX")
+        if model.orography is None:
+            return model
+        features = {"orography": Feature(np.asarray(model.orography, float), "m")}
+        return replace(model, space=replace(model.space, features=features))
 
 
 def cycled_model(config: Config, truth: bool = False) -> Model:

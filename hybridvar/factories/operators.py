@@ -15,6 +15,7 @@ from hybridvar.config.values import pascals
 from hybridvar.errors import InputError, concerning, suggest
 from hybridvar.factories.user_code import checked_arguments, user_function
 from hybridvar.geometry import Space, Variable
+from hybridvar.geometry.vertical import PRESSURE
 from hybridvar.io.names import held_quantities, quantity
 from hybridvar.observations.derived import Derived, Observables, Site, brightness_temperature, wind_speed
 from hybridvar.observations.weather import weather_operators
@@ -33,6 +34,11 @@ def _wind_speed(name: str, space: Space, keys: OperatorChoice) -> Derived:
     return _speed(name, *map(space.variable, names))
 
 
+def _require_pressures(inputs: Sequence[Variable]) -> None:
+    if any(own.coordinate != PRESSURE for own in inputs):
+        raise InputError("takes pressures, and cannot be used with levels of height or depth.")
+
+
 def _brightness_temperature(name: str, space: Space, keys: OperatorChoice) -> Derived:
     names = keys.variables or [space.roles[role] for role in space.roles if role == "t"]
     if len(names) != 1 or (t := space.variable(names[0])).levels < 2:
@@ -40,6 +46,7 @@ def _brightness_temperature(name: str, space: Space, keys: OperatorChoice) -> De
     with concerning("parameters"):
         given = {key: pascals(value) if key == "peak" else value for key, value in keys.parameters.items()}
         arguments = checked_arguments(brightness_temperature, given, ("t", "pressure"))
+    _require_pressures([t])
     scale, offset = conversion(t.units or "K", "K")
 
     def function(values: Sequence[Tensor], site: Site) -> Tensor:
@@ -62,6 +69,7 @@ def _own(name: str, space: Space, keys: OperatorChoice) -> Derived:
         return given(*values, **arguments, **({"pressure": pressure} if wants_pressure else {}))
 
     derived = Derived(name, keys.units, [space.variable(each) for each in keys.variables], function, keys.column)
+    _require_pressures(derived.inputs if wants_pressure else ())
     site = Site(1.0, np.ones(len(derived.deepest.pressure)), 1.0, 0.0, 0.0)
     try:
         jax.eval_shape(jax.grad(derived.at), np.ones(sum(derived.widths)), site)

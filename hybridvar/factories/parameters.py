@@ -10,7 +10,7 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.config import Config
 from hybridvar.config.covariances import LocalizationKeys
-from hybridvar.config.values import distance, number
+from hybridvar.config.values import distance, metres, number
 from hybridvar.errors import InputError, concerning, suggest
 from hybridvar.factories import scheme
 from hybridvar.factories.operators import observables_of
@@ -109,9 +109,9 @@ def weight_of(config: Config, name: str) -> Any:
 def _length(name: str, given: Any, space: Space) -> Parameter:
     """Sought from a quarter of a grid spacing, below which nothing changes, to four times the domain."""
     grid, size = space.grid, SIZES.get(name, 1.0)
-    axes = [(count, step) for count, step in zip(grid.shape, grid.spacing, strict=True) if count > 1]
+    finest = min(step for count, step in zip(grid.shape, grid.spacing, strict=True) if count > 1)
     unit, value = 1e3 if grid.units else 1.0, distance(given, grid)
-    lowest, highest = size * min(step for _, step in axes) / 4, size * 4 * max(count * step for count, step in axes)
+    lowest, highest = size * finest / 4, size * 4 * grid.extent
     return Parameter(name, value / unit, min(lowest, value) / unit, max(highest, value) / unit, "km" * bool(grid.units))
 
 
@@ -148,6 +148,8 @@ def _parameter(config: Config, space: Space, name: str, tied: bool) -> Parameter
         raise InputError(f"the configuration gives {own}. List that key.")
     if name in SIZES or (name.endswith(".length") and section == "static"):
         return _length(name, given, space)
+    if name.endswith("vertical_length") and isinstance(given, str):
+        return Parameter(name, value := metres(given) / 1e3, value / _RANGE, value * _RANGE, "km")
     if not (value := _one_number(given or 0)):
         raise InputError("give it a value above 0 to start from.")
     return Parameter(name, value, value / _RANGE, value * _RANGE)

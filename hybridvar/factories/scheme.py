@@ -18,10 +18,11 @@ from hybridvar.errors import InputError, concerning, warn
 from hybridvar.factories.filters import filter_of, inflation_of, steps_of
 from hybridvar.factories.operators import observables_of
 from hybridvar.factories.screening import bias_model, checks_of
+from hybridvar.factories.similarity import similarities, vertical_length
 from hybridvar.factories.static import discard, model_error, static_covariance, static_kernels
 from hybridvar.factories.unused import warn_of_unused
-from hybridvar.filters.letkf import Taper
-from hybridvar.geometry import HALF_WIDTH, Correlation, Space
+from hybridvar.filters.letkf import LETKF
+from hybridvar.geometry import HALF_WIDTH, Correlation, Space, Taper
 from hybridvar.variational import Minimum, minimise
 from hybridvar.variational.linear import conjugate_gradients, direct
 
@@ -37,7 +38,8 @@ def weights_of(config: Config, space: Space) -> dict[str, Array]:
     given = {"static": config.hybrid.starting_weight, "ensemble": config.hybrid.ensemble_weight}
     if any(isinstance(value, Mapping) for value in given.values()) and np.isinf(space.pressure).all():
         raise InputError("hybrid: a weight varies by level, but no analysed variable is on pressure levels.")
-    weights = {name: profile(value, space.pressure) for name, value in given.items() if value is not None}
+    with concerning("hybrid"):
+        weights = {name: profile(value, space) for name, value in given.items() if value is not None}
     weights = {name: weights.get(name, 1 - next(iter(weights.values()))) for name in given}
     if not any(weight.any() for weight in weights.values()):
         raise InputError("hybrid: static_weight and ensemble_weight are both 0, so nothing could be analysed.")
@@ -49,12 +51,14 @@ def weights_of(config: Config, space: Space) -> dict[str, Array]:
 def configured_taper(config: Config, space: Space) -> Taper | None:
     if not isinstance(keys := config.localization, LocalizationKeys):
         return None
-    key = next(key for key in SIZES if getattr(keys, key) is not None)
+    key, space = next(key for key in SIZES if getattr(keys, key) is not None), space.of_members
     with concerning(f"localization.{key}"):
         horizontal = Correlation(distance(getattr(keys, key), space.grid) / SIZES[key], keys.shape)
     if keys.vertical_length is not None and len(np.unique(space.vertical.positions)) == 1:
         warn("localization.vertical_length is ignored: the analysed variables have only one level.")
-    return Taper(horizontal, None if keys.vertical_length is None else Correlation(keys.vertical_length, keys.shape))
+    with concerning("localization"):
+        vertical = keys.vertical_length and Correlation(vertical_length(space, keys.vertical_length), keys.shape)
+        return Taper.on(space, horizontal, vertical, similarities(space, keys.similarity, keys.shape))
 
 
 def _localization(config: Config, space: Space, taper: Taper | None, masked: Array | None) -> Localization:
@@ -62,14 +66,16 @@ def _localization(config: Config, space: Space, taper: Taper | None, masked: Arr
     if keys is None:
         raise InputError("localization: give a length, as in {length: 500 km}, or write 'localization: none'.")
     if taper is None:
-        return Localization.of(space, None, None, 0.0, normalization=normalization)
+        return Localization.of(space, None, 0.0, normalization=normalization)
     if keys.winds != "components":
         if not space.winds:
             warn("localization.winds is ignored: no wind is analysed. Name the components in input.roles.")
         elif masked is not None and any(masked[space.fields(wind.u)].any() for wind in space.winds):
             raise InputError(f"localization.winds: {keys.winds} needs winds without masked points. Use components.")
+        else:
+            space.of_members.grid.require_regular(f"localization.winds: {keys.winds}")
     with concerning("localization"):
-        given = taper.horizontal, taper.vertical, discard(config), keys.zero_mean
+        given = taper, discard(config), keys.zero_mean
         return Localization.of(space, *given, winds=keys.winds, normalization=normalization)
 
 
@@ -105,13 +111,17 @@ def build_scheme(
     taper = configured_taper(config, space)
     built = cache(lambda: static_covariance(config, space))
     filter = filter_of(config, taper, built) if has_ensemble else None
+    if isinstance(filter, LETKF) and filter.stride > 1:
+        space.of_members.grid.require_regular("perturbations.stride")
+        if filter.taper.alike:
+            raise InputError("perturbations.stride cannot be used with a localisation by similarity or by true height.")
     makes_members = filter is not None and config.perturbations.method != "none"
     steps = tuple(steps_of(config.perturbations, space, built)) if makes_members else ()
     # With a static weight of 0 the static σ still informs the background check, which so does not depend on weights.
     drawn = built.cache_info().currsize or (config.cycling and config.cycling.initial_error == "static")
     wanted = "static" in weights or kalman or drawn or (weights and config.static.changed())
     static, variance = built() if wanted else (None, np.zeros(space.shape[0]))
-    observables, checks = observables_of(config, space), checks_of(config.observations, space.grid)
+    observables, checks = observables_of(config, space), checks_of(config.observations, space)
     kernels = static_kernels(config, space) if checks.buddy and static else None
     scheme = Scheme(
         space,

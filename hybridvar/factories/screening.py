@@ -3,7 +3,8 @@
 from hybridvar.config.observations import Observations
 from hybridvar.config.values import distance
 from hybridvar.errors import concerning
-from hybridvar.geometry import Grid
+from hybridvar.factories.similarity import vertical_length
+from hybridvar.geometry import Space
 from hybridvar.io.store.biases import biases_from
 from hybridvar.io.text import read_text
 from hybridvar.observations import Observables, QualityControl
@@ -13,11 +14,14 @@ from hybridvar.observations.thinning import Thinning
 _MEMORY = {"station": 400, "type": 10_000}  # reports
 
 
-def checks_of(keys: Observations, grid: Grid) -> QualityControl:
+def checks_of(keys: Observations, space: Space) -> QualityControl:
     checks, thinning = keys.quality_control, None
     if own := keys.thinning:
         with concerning("observations.thinning.length"):
-            thinning = Thinning(distance(own.length, grid), own.vertical_length, own.method == "average")
+            length = distance(own.length, space.grid)
+        with concerning("observations.thinning"):
+            depth = vertical_length(space, own.vertical_length, type(own).model_fields["vertical_length"].default)
+        thinning = Thinning(length, depth, own.method == "average")
     return QualityControl(checks.threshold if checks.background else None, checks.duplicates, thinning, checks.buddy)
 
 

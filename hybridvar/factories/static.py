@@ -1,6 +1,7 @@
 """From the configuration to the static covariance, and to that of the model's error, which has the same keys."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,8 +16,10 @@ from hybridvar.covariance.dense import DenseCovariance
 from hybridvar.covariance.function import require_root
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.factories.models import build_model, climate, start_of
+from hybridvar.factories.similarity import similarities, vertical_length
 from hybridvar.factories.user_code import called, checked_arguments, chosen
 from hybridvar.geometry import Correlation, Space
+from hybridvar.geometry.vertical import PRESSURE
 from hybridvar.io.store.covariance import read_covariance
 
 # The words of `static.function`. Each takes the space and `static.parameters`.
@@ -37,9 +40,16 @@ def static_statistics(config: Config, space: Space, keys: Static, section: str =
                 warn(f"static.variables.{name} is ignored: input.variables leaves it out.")
                 continue
             if isinstance(entry.sigma, Mapping) and not space.variable(name).pressure:
-                raise InputError("sigma varies by level, but the variable is not on pressure levels.")
-            sigma = profile(entry.sigma, space.pressure[space.fields(name)])
-            statistics[name] = Statistics(keys.scale * sigma, distance(entry.length, space.grid))
+                raise InputError(
+                    "sigma varies by level, but the variable is not on pressure levels, heights or depths."
+                )
+            own = Space(space.grid, [replace(space.variable(name), sigma=())])
+            sigma, length = keys.scale * profile(entry.sigma, own), distance(entry.length, space.grid)
+            alike = similarities(space, entry.similarity)
+        with concerning(section):
+            is_usual = own.variables[0].coordinate == PRESSURE and isinstance(keys.vertical_length, str)
+            depth = vertical_length(space if is_usual else own, keys.vertical_length, Static().vertical_length)
+        statistics[name] = Statistics(sigma, length, depth, alike)
     if not statistics:
         raise InputError(
             f"{section}.variables: the static covariance is needed, so give a sigma and a length, as in "
@@ -51,11 +61,13 @@ def static_statistics(config: Config, space: Space, keys: Static, section: str =
 def static_kernels(config: Config, space: Space) -> dict[str, tuple[Correlation, Array]] | None:
     """The static covariance as c(r) f·f′ for each variable, with its modes f (fields, modes); None if it is not so."""
     keys, kernels = config.static, {}
-    if not keys.variables or keys.balance != "none":
+    if not keys.variables or keys.balance != "none" or space.own_levels:
         return None
     for name, own in static_statistics(config, space, keys).items():
+        if own.alike:
+            return None
         fields = space.indices(name)
-        root = vertical_root(space.vertical.positions[fields], Correlation(keys.vertical_length), 1e-7)
+        root = vertical_root(space.vertical.positions[fields], Correlation(own.vertical_length), 1e-7)
         modes = np.zeros((space.shape[0], root.shape[1]))
         modes[fields] = own.sigma[:, None] * root
         kernels[name] = Correlation(own.length), modes
@@ -79,6 +91,7 @@ def _covariance(config: Config, space: Space, keys: Static, section: str) -> tup
             return _of_function(space, keys)
     if keys.file:
         with concerning(f"{section}.file"):
+            space.require_plain("a calibrated covariance")
             return berre_covariance(space, *read_covariance(keys.file, space), keys.scale)
     if keys.climatology and config.model:
         with concerning(f"{section}.climatology"):
@@ -87,7 +100,7 @@ def _covariance(config: Config, space: Space, keys: Static, section: str) -> tup
     statistics = static_statistics(config, space, keys, section)
     with concerning(section):
         balanced = keys.balance == "geostrophic"
-        return analytic_covariance(space, statistics, keys.vertical_length, balanced, discard(config))
+        return analytic_covariance(space, statistics, balanced, discard(config))
 
 
 def static_covariance(config: Config, space: Space) -> tuple[Covariance, Array]:

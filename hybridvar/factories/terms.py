@@ -124,7 +124,7 @@ class Terms:
         assert localization is not None
         pointwise = localization.winds == "components" or not self.space.winds
         pointwise &= not (taper and self.config.localization.zero_mean)  # type: ignore[union-attr]
-        pointwise &= "localization.vertical_length" not in self.names
+        pointwise &= "localization.vertical_length" not in self.names and not (localization.alike or self.space.coarse)
         if not (kernel := pointwise and self._kernel(taper.horizontal if taper else Correlation(np.inf), *keys.SIZES)):
             return self._add_table("ensemble", "localization.", keys.ENSEMBLE_SCALE)
         modes = np.sqrt(self.weights["ensemble"])[:, None] * localization.vertical

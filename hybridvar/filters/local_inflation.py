@@ -7,8 +7,8 @@ import numpy as np
 from hybridvar.arrays import Array, Tensor
 from hybridvar.filters.base import Prior, Step
 from hybridvar.filters.inflation import Adaptation, InflationRule, InflationState
-from hybridvar.filters.letkf import Taper, layers, tapered_sums
-from hybridvar.geometry import Space
+from hybridvar.filters.tapering import layers, tapered_sums
+from hybridvar.geometry import Space, Taper
 from hybridvar.observations import Observations
 
 
@@ -37,10 +37,9 @@ class LocalRule(InflationRule):
     ) -> tuple[InflationState, Tensor, bool]:
         if not len(innovation):
             return state, 1.0, False
-        groups = layers(space, observations, self.taper.vertical)
+        groups = layers(space, observations, self.taper)
         terms = np.stack([innovation**2, np.sum(scaled**2, axis=1), np.ones(len(innovation))])
-        weighted = np.stack([terms * np.maximum(own, 0) for _, own in groups], axis=1)
-        a, b, c = tapered_sums(space.grid, observations, self.taper, weighted)
+        a, b, c = tapered_sums(space.grid, observations, self.taper, groups, terms)
         before = np.full(c.shape, state.factor) if state.local is None else state.local
         rho, seen = before**2, np.minimum(c, 1) * space.grid.area
         # The forecast ensemble grew from perturbations that the last cycle inflated.
@@ -49,8 +48,8 @@ class LocalRule(InflationRule):
         wanted, limits = np.sqrt(np.maximum(rho + self.decay * (rest - rho), 0)), self.limits
         local = np.clip(np.clip(wanted, before / limits.step, before * limits.step), limits.minimum, limits.maximum)
         layer = np.zeros(space.shape[0], int)
-        for number, (fields, _) in enumerate(groups):
-            layer[fields] = number
+        for number, own in enumerate(groups):
+            layer[own.fields] = number
         state = super().__call__(state, space, observations, scaled, innovation)[0]
         return replace(state, local=local), local[layer], bool(local.max() == limits.maximum)
 

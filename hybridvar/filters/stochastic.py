@@ -1,5 +1,6 @@
 """Ensemble filters that draw random numbers."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,11 +9,10 @@ from scipy.special import softmax
 
 from hybridvar.arrays import Array
 from hybridvar.filters.base import Filter, Prior
-from hybridvar.filters.letkf import Taper, layers
 from hybridvar.filters.rescaling import centred
+from hybridvar.filters.tapering import CHUNK, at_observations, layers
+from hybridvar.geometry import Taper
 from hybridvar.limits import require_few_observations
-
-_CHUNK = 4_000_000  # values held at a time
 
 
 @dataclass(frozen=True)
@@ -39,19 +39,22 @@ class EnKF(Filter):
         among = localization(places) * (scaled @ scaled.T)
         if taper and taper.vertical:
             among *= taper.vertical(np.subtract.outer(*[space.vertical.position_of(observations.pressure)] * 2))
+        for own in taper.alike if taper else ():
+            among *= own.correlation(np.subtract.outer(*[at_observations(space, own, observations)] * 2))
         noise = centred(rng.standard_normal((members, len(innovation)))).T
         departures = innovation[:, None] + noise - np.sqrt(members - 1) * scaled
         weights = scipy.linalg.solve(among + np.eye(len(among)), departures, assume_a="sym")
 
-        forecast = perturbations.reshape(members, space.shape[0], -1)
-        moves, size = np.empty_like(forecast), max(_CHUNK // len(places), 1)
-        for chunk in (slice(start, start + size) for start in range(0, len(nodes), size)):
-            horizontal = localization(nodes[chunk])
-            for fields, vertical in layers(space, observations, taper.vertical if taper else None):
-                for field in np.arange(space.shape[0])[fields]:
-                    crossed = horizontal * vertical * (forecast[:, field, chunk].T @ scaled.T) / np.sqrt(members - 1)
-                    moves[:, field, chunk] = (crossed @ weights).T
-        moves = moves.reshape(perturbations.shape)
+        moves, groups = np.empty_like(perturbations), layers(space, observations, taper)
+        nodes, width = nodes.reshape(*grid.shape, -1), max(CHUNK // len(places), 1)
+        for row, start in itertools.product(range(grid.y.size), range(0, grid.x.size, width)):
+            tile = np.s_[row : row + 1, start : start + width]
+            horizontal = localization(nodes[tile][0])
+            for layer in groups:
+                tapers = layer.tapered(horizontal, tile)
+                for field in np.arange(space.shape[0])[layer.fields]:
+                    crossed = tapers * (perturbations[:, field, row, tile[1]].T @ scaled.T) / np.sqrt(members - 1)
+                    moves[:, field, row, tile[1]] = (crossed @ weights).T
         return moves.mean(axis=0), perturbations + centred(moves)
 
 

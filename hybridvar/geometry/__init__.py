@@ -7,8 +7,11 @@ from hybridvar.geometry.earth import EARTH_RADIUS, Earth, Locator, rotate
 from hybridvar.geometry.fitting import grid_through
 from hybridvar.geometry.grid import Grid
 from hybridvar.geometry.latlon import latitude_longitude
+from hybridvar.geometry.mesh import Mesh, mesh
 from hybridvar.geometry.plane import Plane, plane, ring
-from hybridvar.geometry.space import Points, Space, Variable, Wind
+from hybridvar.geometry.regridding import Regridding
+from hybridvar.geometry.similarity import Similarity, Taper
+from hybridvar.geometry.space import Coarse, Feature, Points, Space, Variable, Wind
 from hybridvar.geometry.spectral import Basis, SpectralRoot
 from hybridvar.geometry.vertical import REFERENCE_PRESSURE
 
@@ -19,19 +22,26 @@ __all__ = [
     "Axis",
     "Basis",
     "Calculus",
+    "Coarse",
     "Correlation",
     "Earth",
+    "Feature",
     "Grid",
     "Locator",
+    "Mesh",
     "Plane",
     "Points",
+    "Regridding",
     "Shape",
+    "Similarity",
     "Space",
     "SpectralRoot",
+    "Taper",
     "Variable",
     "Wind",
     "grid_through",
     "latitude_longitude",
+    "mesh",
     "plane",
     "ring",
     "rotate",

@@ -12,14 +12,14 @@ from hybridvar.errors import InputError
 from hybridvar.geometry.axis import Axis
 from hybridvar.geometry.calculus import Calculus, Modes, reciprocal
 from hybridvar.geometry.correlation import Correlation
-from hybridvar.geometry.earth import Earth, grid_angle
+from hybridvar.geometry.earth import Earth, degrees, grid_angle
 from hybridvar.geometry.harmonics import Harmonics, flat_harmonics
 from hybridvar.geometry.spectral import SpectralRoot
 
 
 @dataclass(frozen=True, eq=False)
 class Grid(ABC):
-    """A logically rectangular, right-handed grid. A position on it is a pair of fractional indices (y, x)."""
+    """A position on it is a pair (y, x): on a logically rectangular, right-handed grid, of fractional indices."""
 
     y: Axis
     x: Axis
@@ -35,6 +35,18 @@ class Grid(ABC):
     @abstractmethod
     def spacing(self) -> tuple[float, float]:
         """The mean (dy, dx) in metres; dx where `row_scale` is 1."""
+
+    @property
+    def is_line(self) -> bool:
+        return self.y.size == 1 and self.earth is None
+
+    @property
+    def extent(self) -> float:
+        """The length of the domain's longest side."""
+        return max(count * step for count, step in zip(self.shape, self.spacing, strict=True) if count > 1)
+
+    def require_regular(self, what: str) -> None:  # noqa: B027
+        """Refuses by name what needs rows and columns, if the grid has none."""
 
     @property
     @abstractmethod
@@ -102,6 +114,19 @@ class Grid(ABC):
         (rows, weight_y), (columns, weight_x) = self.y.stencil(y), self.x.stencil(x)
         index = rows[:, :, None] * self.x.size + columns[:, None, :]
         return index.reshape(-1, 4), (weight_y[:, :, None] * weight_x[:, None, :]).reshape(-1, 4)
+
+    def places_of(self, index: Array) -> Array:
+        """`cartesian` of grid points, by their flat indices."""
+        return self.cartesian(*(own[index] for own in self.nodes))
+
+    def geographic(self, y: Array, x: Array) -> tuple[Array, Array]:
+        """The latitude and longitude of each position."""
+        assert self.earth is not None
+        return degrees(self._interpolate(self.earth.vectors, y, x))
+
+    def turning(self, y: Array, x: Array, index: Array) -> Array | None:
+        """The angle from the axes at the points `index` (p, stencil) to east and north at (y, x), if there is one."""
+        return self.angle(y, x)[:, None] if self.is_turned else None
 
     def _interpolate(self, vectors: Array, y: Array, x: Array) -> Array:
         index, weight = self.stencil(y, x)

@@ -45,6 +45,9 @@ class LatitudeLongitude(Grid):
     def cartesian(self, y: Array, x: Array) -> Array:
         return EARTH_RADIUS * unit_vectors(self.y.coordinate(y), self.x.coordinate(x))
 
+    def geographic(self, y: Array, x: Array) -> tuple[Array, Array]:
+        return super().geographic(y, x) if self.is_turned else (self.y.coordinate(y), self.x.coordinate(x))
+
     def _circle(self, correlation: Correlation, reach: float) -> tuple[int, float, Array]:
         """Close the rows into circles: the number of samples, their step in radians, and the offsets within reach."""
         step = np.radians(self.x.step)

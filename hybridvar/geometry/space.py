@@ -9,7 +9,8 @@ import numpy as np
 from hybridvar.arrays import Array, Tensor, pytree
 from hybridvar.errors import InputError, suggest
 from hybridvar.geometry.grid import Grid
-from hybridvar.geometry.vertical import Vertical
+from hybridvar.geometry.regridding import Regridding
+from hybridvar.geometry.vertical import DEPTH, PRESSURE, Coordinate, Vertical
 from hybridvar.units import conversion
 
 
@@ -24,6 +25,7 @@ class Variable:
     sigma: tuple[float, ...] = ()  # ∂p/∂ps of each level; none for pressure levels
     maximum: float = np.inf
     quantity: str | None = field(default=None, compare=False)  # its CF standard name; None to go by its name or role
+    coordinate: Coordinate = PRESSURE  # of its levels. For a height or a depth, `pressure` holds their labels.
 
     @property
     def levels(self) -> int:
@@ -48,6 +50,30 @@ class Points:
     x: Tensor
 
 
+@dataclass(frozen=True)
+class Feature:
+    """A field that stays as it is, such as the orography, by which points can be more or less alike."""
+
+    values: Array  # (ny, nx)
+    units: str
+
+
+@dataclass(frozen=True, eq=False)
+class Coarse:
+    """An ensemble that has a coarser grid than the state."""
+
+    space: "Space"
+    to_fine: Regridding
+    from_fine: Regridding
+    mask: Array | None
+    mean: Array  # of the forecast members
+
+    def centre(self, state: Array) -> Array:
+        """For the new members: the state at their points, and their own mean where the state does not reach."""
+        reached = (self.from_fine.missed == 0) & (self.from_fine.scale > 0)
+        return np.where(reached, self.from_fine(state), self.mean)
+
+
 @dataclass(frozen=True, eq=False)
 class Space:
     """A field is one level of one variable. `roles` names the variables that are t, z, q, and ps or its logarithm."""
@@ -56,6 +82,10 @@ class Space:
     variables: Sequence[Variable]
     winds: Sequence[Wind] = ()
     roles: Mapping[str, str] = field(default_factory=dict)
+    # By variable, where its heights or depths differ from point to point: their labels, (levels, ny, nx).
+    own_levels: Mapping[str, Array] = field(default_factory=dict)
+    features: Mapping[str, Feature] = field(default_factory=dict)
+    coarse: Coarse | None = None
 
     def __post_init__(self) -> None:
         for name in self.roles.values():
@@ -121,11 +151,43 @@ class Space:
     @cached_property
     def vertical(self) -> Vertical:
         labels = np.concatenate([own.pressure or [np.inf] for own in self.variables])
-        return Vertical(labels, np.concatenate([own.sigma or np.full(own.levels, np.nan) for own in self.variables]))
+        slopes = np.concatenate([own.sigma or np.full(own.levels, np.nan) for own in self.variables])
+        is_depth = np.concatenate([np.full(own.levels, own.coordinate == DEPTH) for own in self.variables])
+        above = np.where(np.isfinite(labels) & ~is_depth, labels, 0)
+        nearest = above.argmax() if above.any() else labels.argmin()
+        vertical = Vertical(labels, slopes, labels[nearest] if np.isfinite(labels[nearest]) else 1.0)
+        if not self.own_levels:
+            return vertical
+        own = np.tile(vertical.positions[:, None, None], (1, *self.grid.shape))
+        for name, values in self.own_levels.items():
+            own[self.fields(name)] = np.log(values)
+        own[np.isinf(labels)] = own[nearest]
+        return replace(vertical, own=own)
+
+    def coordinate_of(self, field: int) -> Coordinate:
+        return self.variables[int(np.searchsorted(self._starts, field, "right")) - 1].coordinate
+
+    def require_plain(self, what: str) -> None:
+        """Refuses by name what needs a regular grid and levels of pressure."""
+        self.grid.require_regular(what)
+        if any(own.coordinate != PRESSURE for own in self.variables):
+            raise InputError(f"{what} cannot be used with levels of height or depth.")
+
+    @property
+    def of_members(self) -> "Space":
+        return self.coarse.space if self.coarse else self
+
+    def spread_of(self, perturbations: Array) -> Array:
+        """On the state's grid."""
+        return np.sqrt(sum(self.from_members(own) ** 2 for own in perturbations) / (len(perturbations) - 1))
+
+    def from_members(self, states: Tensor) -> Tensor:
+        """Perturbations or increments (…, fields, ny, nx), from the ensemble's grid to the state's."""
+        return self.coarse.to_fine(states) if self.coarse else states
 
     @property
     def pressure(self) -> Array:
-        """The label of each field, in Pa."""
+        """The label of each field: on pressure levels, in Pa."""
         return self.vertical.labels
 
     def repeated(self, times: int) -> "Space":
@@ -135,10 +197,16 @@ class Space:
         marks = ["", *(f"@{time}" for time in range(1, times))]
         variables = [replace(own, name=own.name + mark) for mark in marks for own in self.variables]
         winds = [replace(own, u=own.u + mark, v=own.v + mark) for mark in marks for own in self.winds]
-        return replace(self, variables=variables, winds=winds)
+        own_levels = {name + mark: own for mark in marks for name, own in self.own_levels.items()}
+        coarse = self.coarse and replace(self.coarse, space=self.coarse.space.repeated(times))
+        return replace(self, variables=variables, winds=winds, own_levels=own_levels, coarse=coarse)
 
     def points(self, flat: Array) -> Points:
         return Points(*(index.astype(np.int32) for index in np.unravel_index(flat.ravel(), self.shape)))
+
+    def turning(self, wind: Wind, y: Array, x: Array, index: Array) -> Array | None:
+        """The angle that takes this wind at the points `index` (p, stencil) to east and north at (y, x), if any."""
+        return self.grid.turning(y, x, index) if wind.grid_relative or not self.grid.is_turned else None
 
     def turn_to_file(self, wind: Wind) -> Array | None:
         """The angle (ny, nx) that takes a grid-relative vector to this wind's components; None if there is none."""

@@ -9,6 +9,7 @@ with Fourier modes X. On a plane Y holds Fourier modes too. On a latitude-longit
 
 from collections.abc import Callable
 from dataclasses import field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -53,6 +54,11 @@ class Basis:
     y: Tensor  # (ny, J), or (M, ny, J)
     x: Tensor  # (nx, M)
 
+    @property
+    def held(self) -> int:
+        """The number of values in one field."""
+        return self.y.shape[-2] * len(self.x)
+
     def _rows(self, coefficients: Tensor) -> Tensor:
         return jnp.einsum("yj,bjm->bym" if self.y.ndim == 2 else "myj,bjm->bym", self.y, coefficients)
 
@@ -61,7 +67,7 @@ class Basis:
         return self._rows(coefficients) @ self.x.T
 
     def _grid_is_cheaper(self, values_per_field: float) -> bool:
-        return _GATHER_COST * values_per_field > self.y.shape[-2] * self.x.shape[0]
+        return _GATHER_COST * values_per_field > self.held
 
     def one_at(self, coefficients: Tensor, which: Tensor, y: Tensor, x: Tensor) -> Tensor:
         """Field `which[i]` at grid point (y[i], x[i]), as (points,)."""
@@ -87,7 +93,7 @@ class Basis:
 class SpectralRoot:
     """C^½: from independent unit variables, one for each retained mode, to a field with correlation C."""
 
-    basis: Basis
+    basis: Any  # a `Basis`, or on a mesh a `PointBasis`
     amplitude: Tensor  # (J, M), zero for a discarded mode
     slot: Tensor  # (J, M), where each mode sits in the control vector
     size: int = field(metadata=STATIC)

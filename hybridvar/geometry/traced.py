@@ -44,6 +44,7 @@ def horizontal_root(grid: Grid, correlation: Correlation, discard: float, zero_m
     """The grid's own truncated root, unless the length is traced."""
     if not is_traced(length := correlation.length):
         return grid.correlation_root(correlation, discard, zero_mean)
+    grid.require_regular("a length that JAX traces")
     basis = (
         _on_the_sphere(grid, length)
         if grid.units == "degrees"

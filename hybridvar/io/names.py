@@ -10,7 +10,7 @@ import xarray as xr
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError
-from hybridvar.geometry import Space, Variable
+from hybridvar.geometry import Space, Variable, vertical
 from hybridvar.io.fields.conventions import attribute
 from hybridvar.quantities import (
     DEW_POINT,
@@ -117,7 +117,7 @@ def held_quantities(space: Space, aloft: bool) -> dict[str, Variable]:
         kind = quantity(own.name) if own.quantity is None else own.quantity
         if aloft or own.quantity != "" or own.name == space.roles.get("ps"):
             kind = roles.get(own.name) or kind or (SPECIFIC if own.name == space.roles.get("q") else None)
-        if kind not in SI or kind is None or bool(own.pressure) != aloft:
+        if kind not in SI or kind is None or bool(own.pressure) != aloft or own.coordinate != vertical.PRESSURE:
             continue
         plain = space.is_logarithmic(own.name) or (not own.units and SI[kind] == "kg kg-1")
         if plain or measures(own.units, SI[kind]) or kind in (GEOPOTENTIAL, HEIGHT):
@@ -188,7 +188,14 @@ class Names:
 
     def quantities(self, indices: Array) -> Array:
         """Of each; empty if it is not known."""
-        return np.array([*(self.quantity_at(index) or "" for index in range(len(self.targets))), ""], object)[indices]
+        known = [self.quantity_at(index) or "" for index in range(len(self.targets))]
+        for index, own in enumerate(self.space.variables):
+            if own.coordinate == vertical.DEPTH:  # a name such as temp is not of the air there
+                known[index] = attribute(self.fields[own.name], "standard_name")
+        return np.array([*known, ""], object)[indices]
+
+    def coordinate_of(self, index: int) -> vertical.Coordinate:
+        return vertical.PRESSURE if index < 0 else self.targets[index].coordinate
 
     def are_built_in(self, indices: Array) -> Array:
         return np.array([*map(self.is_built_in, range(len(self.targets))), False])[indices]

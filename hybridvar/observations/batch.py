@@ -52,9 +52,9 @@ class Observations:
     variable: Array  # index among the observables; −1 if it is none of them
     value: Array
     error: Array  # standard deviation
-    y: Array  # position in fractional indices; NaN outside the grid
+    y: Array  # position on the grid; NaN outside it
     x: Array
-    pressure: Array  # Pa; NaN if not given
+    pressure: Array  # Pa, or the label of its height or depth if its variable has those; NaN if not given
     station: Array  # a code for each name; −1 if unnamed
     time: Array  # a code for each time
     withheld: Array

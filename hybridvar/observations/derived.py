@@ -119,7 +119,13 @@ class Observables:
     @cached_property
     def variables(self) -> list[Variable]:
         more = [
-            Variable(own.name, own.units, own.deepest.pressure * own.has_levels, quantity=own.quantity)
+            Variable(
+                own.name,
+                own.units,
+                own.deepest.pressure * own.has_levels,
+                quantity=own.quantity,
+                coordinate=own.deepest.coordinate,
+            )
             for own in self.derived
         ]
         return [*self.space.variables, *more]

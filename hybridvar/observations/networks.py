@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from hybridvar.arrays import Array, random_stream
-from hybridvar.geometry import Axis, Grid
+from hybridvar.geometry import Axis, Grid, Mesh
 from hybridvar.observations.batch import Observations
 from hybridvar.observations.derived import Observables
 from hybridvar.observations.observer import observer
@@ -43,6 +43,9 @@ class Network:
             y, x = (_every(axis, span, self.stride) for axis, span in ((grid.y, self.y), (grid.x, self.x)))
             return np.repeat(y, len(x)), np.tile(x, len(y))
         always, now = random_stream(seed, f"sites {self.name}"), random_stream(seed, f"sites {self.name}", cycle)
+        if isinstance(grid, Mesh):
+            chosen = always.integers(grid.x.size, size=self.count)
+            return grid.nodes[0][chosen], grid.nodes[1][chosen]
         if self.placement == "tracks":  # from the region's western edge to its eastern
             ends = always.random((2, self.tracks))[:, np.arange(self.count) % self.tracks]
             east = now.random(self.count)

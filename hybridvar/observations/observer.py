@@ -52,8 +52,10 @@ class Part:
         chord = None if self.chord is None else self.chord[chosen]
         return Part(self.derived, rows[chosen], self.index[chosen], self.weight[chosen], self.site.rows(chosen), chord)
 
-    def inputs(self, states: Array) -> Array:
-        flat = Operator(*(each.reshape(-1, each.shape[-1]) for each in (self.index, self.weight)))(states)
+    def inputs(self, states: Array, space: Space | None = None) -> Array:
+        """With a `space`, the states are perturbations on its ensemble's grid."""
+        operator = Operator(*(each.reshape(-1, each.shape[-1]) for each in (self.index, self.weight)))
+        flat = (operator.on_members(space) if space else operator)(states)
         return flat.reshape(*flat.shape[:-1], *self.index.shape[:2])
 
 
@@ -69,12 +71,12 @@ class Observer:
             values[..., part.rows] = part(part.inputs(states))
         return values
 
-    def perturbed(self, background: Array, perturbations: Array) -> Array:
+    def perturbed(self, space: Space, background: Array, perturbations: Array) -> Array:
         """H(x_b + x′) − H(x_b) for each member, (p, K)."""
-        values = self.direct(perturbations)
+        values = self.direct.on_members(space)(perturbations)
         for part in self.parts:
             own = part.inputs(background)
-            values[:, part.rows] = part(own + part.inputs(perturbations)) - part(own)
+            values[:, part.rows] = part(own + part.inputs(perturbations, space)) - part(own)
         return values.T
 
     def along_chords(self, state: Array, observed: Array) -> "Observer":

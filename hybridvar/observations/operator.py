@@ -1,12 +1,14 @@
-"""H: bilinear interpolation, linear in ln p, with grid-relative winds turned to east and north."""
+"""H: bilinear or barycentric, and linear in ln p, height or depth, with winds turned to east and north."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from hybridvar.arrays import Array, namespace
 from hybridvar.geometry import Space
+from hybridvar.geometry.regridding import carried_over
+from hybridvar.geometry.vertical import PRESSURE
 from hybridvar.observations.batch import Observations, Status, reject
 
 _SAME_LEVEL = 1e-6  # in ln p: more than single precision moves a pressure
@@ -35,10 +37,29 @@ class Operator:
         """The field of each stencil element."""
         return self.index // (space.shape[1] * space.shape[2]) % space.shape[0]
 
+    def on_members(self, space: Space) -> "Operator":
+        """H I, which takes perturbations on the ensemble's grid."""
+        if space.coarse is None:
+            return self
+        field, y, x = np.unravel_index(self.index, (self.index.max(initial=0) + 1, *space.grid.shape))
+        fields, index, weight = space.coarse.to_fine.stencil(field, y, x)
+        index = fields * np.prod(space.coarse.space.grid.shape) + index
+        return Operator(
+            *(own.reshape(len(own), np.prod(own.shape[1:])) for own in (index, weight * self.weight[..., None]))
+        )
+
     def matrix(self, size: int) -> csr_array:
         """(p, size), on one flat state, whatever the times of the observations."""
         rows = np.repeat(np.arange(len(self.index)), self.index.shape[1])
         return csr_array((self.weight.ravel(), (rows, self.index.ravel() % size)), (len(self.index), size))
+
+
+def among_members(space: Space, observations: Observations) -> Observations:
+    """With their positions on the ensemble's grid."""
+    if space.coarse is None:
+        return observations
+    y, x, _ = carried_over(space.grid, space.coarse.space.grid, observations.y, observations.x)
+    return replace(observations, y=y, x=x)
 
 
 def _slots(space: Space, observations: Observations, state: Array) -> Array:
@@ -57,13 +78,17 @@ def ground_pressure(space: Space, observations: Observations, state: Array, mask
     surface = [space.surface_pressure(each) for each in state.reshape(-1, *space.shape)]
     if surface[0] is None:
         return np.full(len(observations), np.nan)
-    known = np.where(mask is not None and mask[space.fields(space.roles["ps"]).start], np.nan, np.array(surface))
+    known = np.where(
+        mask is not None and mask[space.fields(space.roles["ps"]).start :: space.shape[0]], np.nan, np.array(surface)
+    )
     points, horizontal = _stencil(space, observations)[2:]
     around = known.reshape(len(surface), -1)[_slots(space, observations, state)[:, None], points]
     return np.sum(np.where(horizontal > 0, around * horizontal, 0), axis=1)
 
 
-def _levels(space: Space, observations: Observations, ground: Array, status: Array) -> tuple[Array, Array]:
+def _levels(
+    space: Space, observations: Observations, stencil: tuple[Array, Array], ground: Array, status: Array
+) -> tuple[Array, Array]:
     """The two fields around each observation and their weights. Rejects what lies beyond the levels."""
     fields, weight = np.zeros((len(status), 2), int), np.zeros((len(status), 2))
     reject(status, observations.pressure <= 0, Status.INVALID_PRESSURE)
@@ -77,11 +102,14 @@ def _levels(space: Space, observations: Observations, ground: Array, status: Arr
         rows, order = np.flatnonzero(mine & (observations.pressure > 0)), np.argsort(variable.pressure)
         reject(status, mine & np.isnan(ground) & space.vertical.follows_terrain[start], Status.MASKED)
         levels = space.vertical.pressure(start + order, ground[rows])
+        if variable.name in space.own_levels and space.vertical.own is not None:
+            around = space.vertical.own.reshape(space.shape[0], -1)[start + order[:, None, None], stencil[0][rows]]
+            levels = np.exp(np.sum(around * stencil[1][rows], axis=-1)).T
         offset = np.log(observations.pressure[rows, None] / levels)  # positive under a level
         offset[np.abs(offset) < _SAME_LEVEL] = 0
         for beyond, reason in (
             (offset[:, 0] < 0, Status.ABOVE_TOP),
-            (observations.pressure[rows] > ground[rows], Status.BELOW_GROUND),
+            ((observations.pressure[rows] > ground[rows]) & (variable.coordinate == PRESSURE), Status.BELOW_GROUND),
             (offset[:, -1] > 0, Status.BELOW_BOTTOM),
         ):
             status[rows[beyond & (status[rows] == Status.USED)]] = reason
@@ -99,31 +127,34 @@ def interpolation(
     """H for every row, and its status as far as position decides it.
 
     The state's surface pressure places the ground, and sigma and hybrid levels, which H then holds fixed. A state
-    that is stacked over several times gives an H on that stack. `level` names each row's field, in place of a pressure.
+    that is stacked over several times gives an H on that stack, and may have a mask for each.
+    `level` names each row's field, in place of a pressure.
     """
     status, grid = observations.status.copy(), space.grid
     reject(status, observations.variable < 0, Status.UNKNOWN_VARIABLE)
     reject(status, np.isnan(observations.y + observations.x), Status.OUTSIDE_DOMAIN)
     y, x, points, horizontal = _stencil(space, observations)
     if level is None:
-        fields, vertical = _levels(space, observations, ground_pressure(space, observations, state, mask), status)
+        ground = ground_pressure(space, observations, state, mask)
+        fields, vertical = _levels(space, observations, (points, horizontal), ground, status)
     else:
         fields, vertical = level[:, None], np.ones((len(y), 1))
 
-    if grid.is_turned and (winds := [wind for wind in space.winds if wind.grid_relative]):
-        angle, own, other, shift = grid.angle(y, x), np.ones(len(y)), np.zeros(len(y)), np.zeros(len(y), int)
-        for wind in winds:
+    weight = vertical[:, :, None] * horizontal[:, None, :]
+    angle, shift = np.zeros(points.shape), np.zeros(len(y), int)
+    for wind in space.winds:
+        if (turning := space.turning(wind, y, x, points)) is not None:
             for name, partner, sense in (wind.u, wind.v, -1), (wind.v, wind.u, 1):
                 mine = observations.variable == space.index(name)
-                own[mine], other[mine] = np.cos(angle[mine]), sense * np.sin(angle[mine])
-                shift[mine] = space.fields(partner).start - space.fields(name).start
+                angle[mine], shift[mine] = sense * turning[mine], space.fields(partner).start - space.fields(name).start
+    if shift.any():
         fields = np.hstack([fields, fields + shift[:, None]])
-        vertical = np.hstack([vertical * own[:, None], vertical * other[:, None]])
+        weight = np.hstack([weight * np.cos(angle)[:, None], weight * np.sin(angle)[:, None]])
 
-    shape = len(y), 4 * fields.shape[1]
+    shape = len(y), points.shape[1] * fields.shape[1]
     index = (fields[:, :, None] * grid.y.size * grid.x.size + points[:, None, :]).reshape(shape)
-    weight = (vertical[:, :, None] * horizontal[:, None, :]).reshape(shape) * (status == Status.USED)[:, None]
-    if mask is not None:
-        reject(status, np.any(mask.ravel()[index] & (weight != 0), axis=1), Status.MASKED)
     index += (_slots(space, observations, state) * np.prod(space.shape))[:, None]
+    weight = weight.reshape(shape) * (status == Status.USED)[:, None]
+    if mask is not None:
+        reject(status, np.any(mask.ravel()[index % mask.size] & (weight != 0), axis=1), Status.MASKED)
     return Operator(index, weight)[np.arange(len(y))], status

@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from hybridvar.arrays import Array
 from hybridvar.geometry import Space
 from hybridvar.observations import Observations
+from hybridvar.report.canvas import Canvas
 from hybridvar.report.maps import Map, about_zero, colour_bar, field_name, masked
 from hybridvar.report.page import Section, page, panels, style
 from hybridvar.report.structure import structure_sections
@@ -34,29 +35,30 @@ class AnalysisView:
         return (self.observations.variable == self.space.index(name)) & (self.feedback["status"].values == "used")
 
 
-def maps(view: AnalysisView, name: str) -> Section:
-    space, chart, fields = view.space, Map(view.space.grid), view.space.fields(name)
-    field = fields.start + int(np.sum(view.increment[fields] ** 2, axis=(1, 2)).argmax())
+def maps(view: AnalysisView, canvas: Canvas, name: str) -> Section:
+    space, chart, fields = view.space, Map(canvas.space.grid), view.space.fields(name)
+    size = view.increment[fields] ** 2 * (1 if view.mask is None else ~view.mask[fields])
+    field, reports = fields.start + int(np.sum(size, axis=(1, 2)).argmax()), canvas.reports(view.observations)
     label, mask = with_units(name, space.variable(name).units), None if view.mask is None else view.mask[field]
     figure, axes = chart.panels(6)
     for panel, title, state in (axes[0], "background", view.background), (axes[1], "ensemble spread", view.spread):
         if state is None:
             panel.set_visible(False)
         else:
-            colour_bar(chart.shade(panel, masked(state[field], mask), title, label), panel, label)
+            colour_bar(chart.shade(panel, canvas.fields(masked(state[field], mask)), title, label), panel, label)
 
     rows = view.used(name)
     if space.variable(name).levels > 1:
         offsets = np.log(space.pressure[fields]) - np.log(np.where(rows, view.observations.pressure, 1))[:, None]
         rows &= np.abs(offsets).argmin(axis=1) == field - fields.start
-    places, innovation = (view.observations.y[rows], view.observations.x[rows]), view.feedback["fg_depar"].values[rows]
+    places, innovation = (reports.y[rows], reports.x[rows]), view.feedback["fg_depar"].values[rows]
     colour_bar(chart.dots(axes[2], *places, innovation, f"observed − background ({rows.sum()})", label), axes[2], label)
 
     shown = {"increment": view.increment[field]}
     shown |= {f"{part} part": view.parts.get(part, 0 * view.increment)[field] for part in ("static", "ensemble")}
     norm = about_zero(*shown.values())
     for panel, (title, values) in zip(axes[3:], shown.items(), strict=True):
-        colour_bar(chart.shade(panel, masked(values, mask), title, label, norm), panel, label)
+        colour_bar(chart.shade(panel, canvas.fields(masked(values, mask)), title, label, norm), panel, label)
     level = " This is the level with the largest increment." if space.variable(name).levels > 1 else ""
     return Section.of(field_name(space, name, field), figure, f"The increment and its parts share one scale.{level}")
 
@@ -110,8 +112,9 @@ def page_without_maps(
 
 def analysis_page(view: AnalysisView, structure: xr.Dataset | None, summary: Summary, configuration: str) -> str:
     names = sorted(view.space.names, key=lambda name: not view.used(name).any())[:_MOST_VARIABLES]
+    canvas = Canvas.of(view.space)
     with style():
-        sections = [maps(view, name) for name in names] + _fit(view, names)
+        sections = [maps(view, canvas, name) for name in names] + _fit(view, names)
     sections += [] if structure is None else structure_sections(view.space, structure)
     some = (
         f" (maps of {len(names)} of {len(view.space.names)} variables)"

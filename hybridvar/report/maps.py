@@ -23,8 +23,8 @@ def about_zero(*fields: Array) -> Normalize:
 
 
 def field_name(space: Space, name: str, field: int) -> str:
-    pressure = space.pressure[field]
-    return f"{name} at {pressure / 100:g} hPa" if np.isfinite(pressure) else name
+    label, coordinate = space.pressure[field], space.coordinate_of(field)
+    return f"{name} at {coordinate.shown(label):g} {coordinate.units}" if np.isfinite(label) else name
 
 
 def masked(state: Array, mask: Array | None) -> Array:

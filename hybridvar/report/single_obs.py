@@ -8,6 +8,7 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.geometry import Space
 from hybridvar.observations import Observations
+from hybridvar.report.canvas import Canvas
 from hybridvar.report.maps import DIVERGING, Map, about_zero, colour_bar, field_name, masked
 from hybridvar.report.page import Section, page, panels, style
 from hybridvar.report.tables import Summary, with_units
@@ -58,12 +59,15 @@ def _cross_sections(
     rows, weights = space.grid.y.stencil(observation.y)
     cuts = np.einsum("wlrx,r->wlx", increments[:, fields][:, order][:, :, rows[0]], weights[0])
     across = chart.position(np.zeros(1), np.arange(space.grid.x.size))[0]
-    levels, norm = space.pressure[fields][order] / 100, about_zero(cuts)
+    coordinate = space.variable(name).coordinate
+    levels, norm = coordinate.shown(space.pressure[fields][order]), about_zero(cuts)
     figure, axes = panels(len(titles))
     for panel, cut, title in zip(axes, cuts, titles, strict=True):
         image = panel.pcolormesh(across, levels, cut, cmap=DIVERGING, norm=norm, shading="nearest")
-        panel.plot(chart.position(observation.y, observation.x)[0], observation.pressure / 100, **_MARK)
-        panel.set(title=title, xlabel=chart.labels[0], ylabel="pressure (hPa)", ylim=levels[[-1, 0]])
+        panel.plot(chart.position(observation.y, observation.x)[0], coordinate.shown(observation.pressure), **_MARK)
+        panel.set(
+            title=title, xlabel=chart.labels[0], ylabel=f"{coordinate.name} ({coordinate.units})", ylim=levels[[-1, 0]]
+        )
         panel.set_xlim(chart.position(np.zeros(1), _reach(cuts, -1))[0])
     colour_bar(image, axes, with_units(f"increment of {name}", space.variable(name).units))
     return Section.of(f"{name}, cross-section", figure, "Along the grid's x axis, through the observation.")
@@ -82,6 +86,10 @@ def single_obs_page(
     titles = [_title(row["static_weight"]) for row in summary["single_obs"]]
     moved = [name for name in space.names if name != observed and increments[:, space.fields(name)].any()]
     background, increments, sections = masked(background, mask), masked(increments, mask), []
+    size = np.nan_to_num(np.abs(increments)).max(axis=(0, 1)).ravel()
+    canvas = Canvas.of(space, size >= 0.005 * size.max())
+    space, observation = canvas.space, canvas.reports(observation)
+    background, increments = canvas.fields(background), canvas.fields(increments)
     for name, number in ("y", -2), ("x", -1):
         if (axis := getattr(space.grid, name)).periodic and not space.grid.is_turned:  # move the seam to the far side
             place = getattr(observation, name)

@@ -13,13 +13,13 @@ from hybridvar.tuning.innovations import Block, Innovations, Kernel
 
 
 def at_corners(space: Space, observations: Observations, operator: Operator) -> tuple[Array, Array]:
-    """Where each observation's four grid points are, (p, 4, dimensions), and H split among them, (p, 4, stencil)."""
+    """Each observation's grid points, (p, corners, dimensions), and H split among them, (p, corners, stencil)."""
     grid = space.grid
     points = grid.stencil(observations.y, observations.x)[0]
     corner = np.argmax(operator.index[:, None, :] % np.prod(grid.shape) == points[:, :, None], axis=1)
-    places = grid.cartesian(*(each.astype(float) for each in np.unravel_index(points.ravel(), grid.shape)))
-    split = operator.weight[:, None, :] * (corner[:, None, :] == np.arange(4)[:, None])
-    return places.reshape(len(points), 4, -1), split
+    places = grid.places_of(points.ravel())
+    split = operator.weight[:, None, :] * (corner[:, None, :] == np.arange(points.shape[1])[:, None])
+    return places.reshape(*points.shape, -1), split
 
 
 def stack(innovations: Innovations, blocks: Sequence[Block]) -> tuple[Innovations, Block]:
@@ -27,7 +27,7 @@ def stack(innovations: Innovations, blocks: Sequence[Block]) -> tuple[Innovation
     size = padded_size(max(len(block.innovation) for block in blocks), 16)
     terms = [term for term in range(len(innovations.matrices)) if any(block.data[term].any() for block in blocks)]
     kernels = [term for term in terms if isinstance(innovations.matrices[term], Kernel)]
-    used = np.arange(4) == 0
+    used = np.arange(blocks[0].corners.shape[1]) == 0
     for features in (block.data[term] for term in kernels for block in blocks):
         used |= features.any(axis=(0, 2))
 

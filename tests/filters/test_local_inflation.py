@@ -6,9 +6,8 @@ import pytest
 import hybridvar
 from hybridvar import InputError, Space, Variable
 from hybridvar.filters.inflation import Adaptation, InflationState
-from hybridvar.filters.letkf import Taper
 from hybridvar.filters.local_inflation import LocalRule, estimated
-from hybridvar.geometry import Correlation
+from hybridvar.geometry import Correlation, Taper
 from hybridvar.observations import Observations
 
 SPACE = Space(hybridvar.ring(200), [Variable("a", pressure=(3e4, 9e4))])

@@ -12,6 +12,7 @@ from hybridvar.arrays import Array
 from hybridvar.assimilation.analysis import Analysis
 from hybridvar.commands.common.reading import Date
 from hybridvar.cycling.scoring import departures_from
+from hybridvar.geometry.vertical import PRESSURE
 from hybridvar.io.fields.atmosphere import sampled
 from hybridvar.io.fields.datasets import time_of
 from hybridvar.io.fields.layout import Layout
@@ -42,7 +43,10 @@ def seed_of(layout: Layout) -> int:
 def _what_and_where(date: Date, reports: Observations) -> pd.DataFrame:
     """The table, with the pressure, position and time of every row, whatever its format gave."""
     table, earth = date.table.drop(columns=SOURCE), date.space.grid.earth
-    found: dict[str, Any] = {"pressure": np.where(reports.pressure > 0, reports.pressure, np.nan)}
+    is_pressure = np.array([*(own.coordinate == PRESSURE for own in date.observables.variables), True])
+    found: dict[str, Any] = {
+        "pressure": np.where((reports.pressure > 0) & is_pressure[reports.variable], reports.pressure, np.nan)
+    }
     found["latitude"], found["longitude"] = np.full((2, len(table)), np.nan)
     if earth and "x" in table:
         east, north, up = sampled(date.space.grid, np.moveaxis(earth.vectors, -1, 0), reports.y, reports.x).T

@@ -4,7 +4,7 @@ import hashlib
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -20,10 +20,13 @@ from hybridvar.config.schema import Input
 from hybridvar.errors import InputError, concerning, suggest, warn
 from hybridvar.factories.user_code import called, chosen
 from hybridvar.io.fields.datasets import open_fields, time_of
+from hybridvar.io.fields.features import read_feature
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.members import Ensemble, Opener, conform, open_ensemble
+from hybridvar.io.fields.other_grids import on_other_grids, read_coarse, read_host, with_features
 from hybridvar.io.fields.state import Request, read_fields
 from hybridvar.io.observations import tables
+from hybridvar.io.observations.terrain import read_orography
 from hybridvar.io.paths import any_date, dated, expand, is_dated
 from hybridvar.io.store.covariance import STATIC, calibrated_variables, open_covariance
 from hybridvar.io.times import model_time
@@ -113,8 +116,12 @@ class Inputs:
         return self.config.input.select if self.config.input else {}
 
     @property
+    def mesh(self) -> Path | None:
+        return self.config.input.mesh if self.config.input else None
+
+    @property
     def opener(self) -> Opener:
-        return partial(open_fields, select=self.select)
+        return partial(open_fields, select=self.select, mesh=self.mesh)
 
     def is_dated(self, name: str) -> bool:
         """Whether an input's path has a date pattern."""
@@ -126,7 +133,7 @@ class Inputs:
         config, host, calibration = self.config, self.config.perturbations.host, self.config.calibration
         named = [getattr(getattr(config, section), key, None) for section, key in _KEYS.values()]
         named += [host and host.ensemble, *((calibration and calibration.forecasts) or ())]
-        named += [config.static.file, config.static.file and config.static.file / STATIC]
+        named += [self.mesh, config.static.file, config.static.file and config.static.file / STATIC]
         named += [config.perturbations.departures, config.model_error and config.model_error.file]
         named += [config.observations.bias and config.observations.bias.file]
         found = [self.source] if self.source and not is_generated(self.source) else []
@@ -186,25 +193,33 @@ class Inputs:
         keys = self.config.perturbations.host
         if not (keys and keys.ensemble and members):
             return None
+        opener = partial(self.opener, strict=False)
         with concerning("perturbations.host.ensemble"):
-            host = layout.read_members(open_ensemble(expand(keys.ensemble), time_of(layout.background), self.opener))
+            host = read_host(
+                layout, open_ensemble(expand(keys.ensemble), time_of(layout.background), opener), self.request([])
+            )
             if len(host) != members:
                 raise InputError(f"has {len(host)} members. It needs one for each of the {members} in the ensemble.")
         return host
 
-    def open(self, opener: Opener = open_fields) -> tuple[Ensemble | None, xr.Dataset | None]:
-        """The ensemble and the background, still on disk."""
+    def open(
+        self, opener: Opener = open_fields, refusal: str | None = None
+    ) -> tuple[Ensemble | None, xr.Dataset | None]:
+        """The ensemble and the background, still on disk. `refusal` names what needs them on one grid, if anything."""
         members, backgrounds = self.sources("ensemble"), self.sources("background")
         if not (members or backgrounds):
             raise InputError("there are no fields. Give input.ensemble or input.background.")
         if len(backgrounds) > 1:
             raise InputError(f"input.background: matches {len(backgrounds)} files, where one is needed.")
-        time, opener, background = self.valid, partial(opener, select=self.select), None
-        ensemble = open_ensemble(members, time, opener) if members else None
+        time, opener, background = self.valid, partial(opener, select=self.select, mesh=self.mesh), None
+        ensemble = open_ensemble(members, time, partial(opener, strict=not backgrounds)) if members else None
         if backgrounds:
             with concerning(backgrounds[0] if isinstance(backgrounds[0], Path) else "background"):
                 background = opener(backgrounds[0], time_of(ensemble.dataset) if ensemble else time, single=True)
-                background = conform(background, ensemble.dataset, "the ensemble") if ensemble else background
+                if ensemble and not on_other_grids(ensemble.dataset, background):
+                    background = conform(background, ensemble.dataset, "the ensemble")
+                elif ensemble and refusal:
+                    raise InputError(f"is on another grid than the ensemble, which {refusal} cannot take.")
         held = [own for own in (ensemble.dataset if ensemble else None, background) if own is not None]
         names = sorted({str(name) for own in held for name in (*own.dims, *own.coords)})
         if lacking := [key for key in self.select if key not in names]:
@@ -226,10 +241,24 @@ class Inputs:
         if self.time and time_of(layout.background) is None and not any(map(self.is_dated, _KEYS)):
             warn("input.time is ignored: the fields have no valid time.")
 
+    def with_features(self, layout: Layout) -> Layout:
+        """Those that a `similarity` names."""
+        if not (names := self.config.similar_in()):
+            return layout
+        orography = read_orography(layout, (self.config.input or Input()).orography) if "orography" in names else None
+        features = {name: read_feature(layout, name, orography) for name in names}
+        return replace(layout, space=with_features(layout.space, features))
+
     def forecast(self, observed: Sequence[str]) -> tuple[Layout, Forecast]:
         """Read the fields. `observed` names the variables whose grid is the one to analyse on."""
-        layout, state, perturbations = read_fields(*self.open(), self.request(observed))
+        (ensemble, background), request = self.open(), self.request(observed)
+        perturbations: Array | None
+        if ensemble and background is not None and on_other_grids(ensemble.dataset, background):
+            layout, state, perturbations = read_coarse(ensemble, background, request)
+        else:
+            layout, state, perturbations = read_fields(ensemble, background, request)
         self.warn_of_no_time(layout)
+        layout = self.with_features(layout)
         if perturbations is not None:
             perturbations *= self.config.hybrid.ensemble_scale
             if not perturbations.any():

@@ -113,21 +113,26 @@ def _window(inputs: Inputs, times: list[np.datetime64], observed: list[str]) -> 
     window = Window(np.tile(forecast.background, (len(times), 1, 1)), None, len(times), times.index(now))
     if forecast.perturbations is not None:
         window = replace(window, perturbations=np.tile(forecast.perturbations, (1, len(times), 1, 1)))
+    masks = [forecast.mask] * len(times)
     for slot, time in enumerate(times):
         if time == now:
             continue
         with concerning(f"at {show_time(time)}"):
             other, own = _at(inputs, time, **{"input.variables": layout.space.names}).forecast(observed)
             conform(other.background, layout.background, "the analysis", any_time=True)
-            if other.space.variables != layout.space.variables or not np.array_equal(own.mask, forecast.mask):  # type: ignore[arg-type]
-                raise InputError(
-                    "the variables, their levels or their masks are not those at the time of the analysis."
-                )
+            if other.space.variables != layout.space.variables:
+                raise InputError("the variables or their levels are not those at the time of the analysis.")
+            masks[slot] = own.mask
+            if layout.coarse and not (other.coarse and np.array_equal(other.coarse[0].mask, layout.coarse[0].mask)):  # type: ignore[arg-type]
+                raise InputError("a coarser ensemble must have one grid and one mask throughout a window.")
             if other.members_named != layout.members_named:
                 raise InputError("the members are not those at the time of the analysis, in number or in order.")
         window.background[window.fields(slot)] = own.background
         if window.perturbations is not None:
             window.perturbations[:, window.fields(slot)] = own.perturbations
+    if not all(np.array_equal(own, forecast.mask) for own in masks):  # type: ignore[arg-type]
+        nothing = np.zeros(layout.space.shape, bool)
+        window = replace(window, mask=np.concatenate([nothing if own is None else own for own in masks]))
     return layout, replace(forecast, window=window)
 
 

@@ -11,11 +11,11 @@ import xarray as xr
 from hybridvar.commands.inspecting.described import Described, period, span
 from hybridvar.commands.inspecting.sigmas import first_guess, written
 from hybridvar.errors import InputError, concerning, warn
-from hybridvar.geometry import Plane, Space
+from hybridvar.geometry import Mesh, Plane, Space, vertical
 from hybridvar.io.fields import conventions, wrf
 from hybridvar.io.fields.datasets import by_valid_time, open_fields
-from hybridvar.io.fields.frame import horizontal_dimensions, read_frame
-from hybridvar.io.fields.levels import read_levels
+from hybridvar.io.fields.frame import horizontal_dimensions, is_placed, read_frame
+from hybridvar.io.fields.levels import beside_pressure_levels, read_levels
 from hybridvar.io.fields.members import open_ensemble
 from hybridvar.io.fields.quantities import cannot_be_averaged
 from hybridvar.io.fields.slicing import own_meaning, selected
@@ -34,6 +34,11 @@ _MOST_VARIABLES = 12
 
 def _grid(space: Space) -> dict[str, str]:
     grid, (ny, nx) = space.grid, space.grid.shape
+    if isinstance(grid, Mesh):
+        kind = "Delaunay's" if grid.corners is None else "the file's"
+        facts = {"grid": f"{nx} points, with {len(grid.triangles.corners)} triangles, {kind}"}
+        facts["spacing"] = f"about {grid.spacing[0] / 1e3:.3g} km"
+        return facts | {"latitude": span(grid.nodes[0]), "longitude": span(grid.nodes[1])}
     kind = (
         "plain"
         if grid.earth is None
@@ -55,6 +60,7 @@ def _candidates(dataset: xr.Dataset) -> tuple[dict[str, str], bool]:
     fields = [
         str(name) for name in dataset.data_vars if not str(name).startswith(wrf.NATIVE) and dataset[name].size > 2
     ]
+    fields = [name for name in fields if "cf_role" not in dataset[name].attrs]
     if not fields:
         raise InputError("holds no field.")
     largest = max(
@@ -66,23 +72,28 @@ def _candidates(dataset: xr.Dataset) -> tuple[dict[str, str], bool]:
         ),
     )
     dims = horizontal_dimensions(dataset[largest])
-    ring = len(dims) == 1 and conventions.attribute(dataset[dims[0]], "units") in ("", "1")
+    ring = (
+        len(dims) == 1
+        and not is_placed(dataset[largest])
+        and conventions.attribute(dataset[dims[0]], "units") in ("", "1")
+    )
     if ring and not conventions.axis_of(dataset[largest], dims[0]):
         raise InputError(
             f"'{largest}' lies along '{dims[0]}', and no grid was found: there are no latitudes and longitudes, and no "
-            "x and y. Interpolate a mesh to a regular grid. For a ring, set input.periodic: true."
+            "x and y. Add the file that has the mesh. For a ring, set input.periodic: true."
         )
     frame, reasons = read_frame(dataset, largest, ring, None), {}
-    explained = False
+    explained, levels = False, {}
     for name in (name for name in fields if len(horizontal_dimensions(dataset[name])) == len(dims)):
         try:
-            read_levels(dataset, name, frame)
+            levels[name] = read_levels(dataset, name, frame)
             reasons[name] = cannot_be_averaged(dataset[name]) or ""
         except InputError as error:
             reasons[name] = "on other levels" if set(dims) <= set(dataset[name].dims) else "on another grid"
             if quantity_of(dataset[name]) and "on other levels" in reasons[name] and not explained:
                 warn(str(error))
                 explained = True
+    reasons |= dict.fromkeys(beside_pressure_levels(levels), "on other levels")
     if all(reasons.values()):
         read_levels(dataset, largest, frame)
     return reasons, ring
@@ -90,7 +101,7 @@ def _candidates(dataset: xr.Dataset) -> tuple[dict[str, str], bool]:
 
 def _further(dataset: xr.Dataset) -> dict[str, Any]:
     """The first value along each dimension, such as a month, that all fields have and that is no level of theirs."""
-    fields = [own for own in dataset.data_vars.values() if len(horizontal_dimensions(own)) == 2]
+    fields = [own for own in dataset.data_vars.values() if len(horizontal_dimensions(own)) == 2 or is_placed(own)]
     select = {
         str(dim): dataset[dim].values[0].item()
         if dataset[dim].dtype.kind in "fiu"
@@ -104,8 +115,24 @@ def _further(dataset: xr.Dataset) -> dict[str, Any]:
     return select
 
 
+def _mesh_among(paths: list[Path]) -> Path | None:
+    """The one file that has positions, if the others have none."""
+
+    def has_positions(path: Path) -> bool:
+        time = next(iter(by_valid_time([path])))
+        with concerning(path):
+            dataset = open_fields(path, time, raw=True)
+        return any(conventions.is_position(name, own, "latitude") for name, own in dataset.coords.items())
+
+    if len(paths) < 2 or (has_positions(paths[0]) and has_positions(paths[1])):
+        return None
+    return placed[0] if len(placed := list(filter(has_positions, paths))) == 1 else None
+
+
 def of_fields(paths: list[Path], given: list[str], time: str | None, near: np.datetime64 | None = None) -> Described:
     """At `time`; or else at the time that is nearest to `near`, or in the middle."""
+    mesh = _mesh_among(paths)
+    paths, given = [own for own in paths if own != mesh], [own for own in given if own != str(mesh)]
     held = by_valid_time(paths)
     times = [each for each in held if each is not None]
     if time is not None and model_time(time) not in times:
@@ -114,25 +141,25 @@ def of_fields(paths: list[Path], given: list[str], time: str | None, near: np.da
     if times and near is not None and isinstance(middle, np.datetime64):
         middle = min(times, key=lambda own: abs(own - near))
     try:
-        return _at_one_time(paths, given, held, model_time(time) if time else middle)
+        return _at_one_time(paths, given, held, model_time(time) if time else middle, mesh)
     except InputError as error:
         if time or len(times) < 2:
             raise
-        found = _at_one_time(paths, given, held, times[0])
+        found = _at_one_time(paths, given, held, times[0], mesh)
         warn(f"{show_time(middle)} cannot be analysed: {error}")
         return found
 
 
 def _at_one_time(
-    paths: list[Path], given: list[str], held: dict[Any, list[Any]], now: np.datetime64 | None
+    paths: list[Path], given: list[str], held: dict[Any, list[Any]], now: np.datetime64 | None, mesh: Path | None
 ) -> Described:
     times = [each for each in held if each is not None]
     sources = next(own for valid, own in held.items() if valid is None or valid == now)
     with concerning(sources[0]):
-        first = open_fields(sources[0], now)
+        first = open_fields(sources[0], now, mesh=mesh)
         first = selected(first, select := _further(first))
         single = len(sources) == 1 and first.sizes.get(conventions.member_name(first), 1) == 1
-    ensemble = None if single else open_ensemble(sources, now, partial(open_fields, select=select))
+    ensemble = None if single else open_ensemble(sources, now, partial(open_fields, select=select, mesh=mesh))
     with concerning(sources[0]):
         reasons, ring = _candidates(first.isel({ensemble.dimension: 0}, missing_dims="ignore") if ensemble else first)
         request = Request([name for name, reason in reasons.items() if not reason], periodic=ring)
@@ -151,8 +178,9 @@ def _at_one_time(
             if perturbations is None
             else float(np.sqrt(np.ma.masked_array(perturbations[:, fields].var(axis=0, ddof=1), values.mask).mean()))
         )
-        kind = "hybrid or sigma" if own.sigma else "of pressure"
-        levels = f"{own.levels} {kind}, {span(np.array(own.pressure) / 100, 'hPa')}"
+        kind = "hybrid or sigma" if own.sigma else f"of {own.coordinate.name}"
+        kind += " that follow the terrain" * (name in space.own_levels)
+        levels = f"{own.levels} {kind}, {span(own.coordinate.shown(np.array(own.pressure)), own.coordinate.units)}"
         row |= {"levels": levels if own.pressure else "single", "values": span(values.compressed())}
         rows.append(row | {"masked_%": 100 * np.ma.getmaskarray(values).mean(), "spread": spread})
         own_members = None if perturbations is None else perturbations[:, fields]
@@ -173,14 +201,19 @@ def _at_one_time(
     def length(cells: float) -> Any:
         if space.grid.earth:
             cells = min(cells, max(cells * _SYNOPTIC / max(space.grid.spacing), cells / _STATIC))
-        cells = min(cells, max(space.grid.shape) // 3 + 1)
+        across = (
+            round(space.grid.extent / space.grid.spacing[0]) if isinstance(space.grid, Mesh) else max(space.grid.shape)
+        )
+        cells = min(cells, across // 3 + 1)
         return f"{float(f'{cells * max(space.grid.spacing) / 1e3:.2g}'):g} km" if space.grid.units else cells
 
     files = given if len(held) == 1 or len(paths) == 1 else list(map(str, sources))
     keys: dict[str, Any] = {"background": files[0]} if single else {"ensemble": files}
     keys |= ({"time": show_time(now)} if now and len(times) > 1 else {}) | ({"periodic": True} if ring else {})
-    keys |= {"select": select} if select else {}
+    keys |= ({"select": select} if select else {}) | ({"mesh": str(mesh)} if mesh else {})
     chosen = (known or list(sigmas))[:_MOST_VARIABLES]
     config: dict[str, Any] = {"method": "3dvar" if single else "hybrid", "input": keys, "observations": {"files": []}}
     config["static"] = {"variables": {name: {"sigma": sigmas[name], "length": length(_STATIC)} for name in chosen}}
+    if coordinates := {space.variable(name).coordinate for name in chosen} - {vertical.PRESSURE}:
+        config["static"]["vertical_length"] = "100 m" if vertical.DEPTH in coordinates else "1000 m"
     return Described(facts, rows, config | ({} if single else {"localization": {"length": length(_LOCALIZATION)}}))

@@ -37,7 +37,8 @@ def written(variable: Variable, sigma: Array) -> Any:
     if sigma.max() < 3 * sigma.min():
         return float(f"{np.sqrt(np.mean(sigma**2)):.2g}")
     order = np.argsort(variable.pressure)[np.unique(np.linspace(0, len(sigma) - 1, 8).round().astype(int))]
-    return {f"{variable.pressure[at] / 100:.4g} hPa": float(f"{sigma[at]:.2g}") for at in order}
+    levels, units = variable.coordinate.shown(np.array(variable.pressure)), variable.coordinate.units
+    return {f"{levels[at]:.{4 if units == 'hPa' else 5}g} {units}": float(f"{sigma[at]:.2g}") for at in order}
 
 
 def fitted(space: Space, sigma: Array, departures: Departures) -> dict[str, Array]:

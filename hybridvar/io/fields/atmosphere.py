@@ -7,7 +7,7 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError
-from hybridvar.geometry import REFERENCE_PRESSURE, Grid, Space
+from hybridvar.geometry import REFERENCE_PRESSURE, Grid, Space, vertical
 from hybridvar.io.fields import wrf
 from hybridvar.io.fields.conventions import attribute
 from hybridvar.io.fields.layout import Layout
@@ -58,6 +58,8 @@ class Atmosphere:
                 with suppress(InputError):  # it is on another grid, on other levels, or in other units
                     levels = read_levels(fields, name, frame)
                     self._conversion(name, kind)
+                    if levels.coordinate != vertical.PRESSURE:
+                        continue
                     if len(levels.pressure) > 1 or (
                         not levels.pressure and (kind == PRESSURE or observed_as(fields[name], False))
                     ):
@@ -126,6 +128,22 @@ class Atmosphere:
         )
         lowered = air.temperature_below(values[lowest], levels[lowest], surface)
         return lowered if self._held[TEMPERATURE, True][1].sigma else np.where(np.isnan(screen), lowered, screen)
+
+    def label_at(self, y: Array, x: Array, pressure: Array, coordinate: vertical.Coordinate) -> Array:
+        """Of pressures on levels of height, if the fields have the air's pressure on such levels."""
+        fields, labels = self.layout.background, np.full(len(y), np.nan)
+        rows = np.flatnonzero((pressure > 0) & np.isfinite(y + x))
+        for name, array in fields.data_vars.items() if len(rows) else ():
+            if attribute(array, "standard_name") == "air_pressure" or str(name).lower() in ("p", "pres", "pressure"):
+                with suppress(InputError):
+                    levels = read_levels(fields, str(name), self.layout.frame)
+                    if levels.coordinate == coordinate:
+                        order, scale = np.argsort(levels.pressure), conversion(attribute(array, "units"), "Pa")[0]
+                        values = self.layout.frame.values(array, levels.dimension).astype(float) * scale
+                        own = np.reshape(levels.pressure, (-1, 1, 1)) + 0 * values if levels.own is None else levels.own
+                        both = (sampled(self.grid, np.log(each[order]), y[rows], x[rows]) for each in (values, own))
+                        labels[rows] = np.exp(_between(np.log(pressure[rows]), *both))
+        return labels
 
     @property
     def needs_ground(self) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.geometry import Wind
 from hybridvar.io.times import model_time
@@ -17,9 +18,16 @@ TIME_NAMES = "valid_time", "time", "Time", "XTIME"
 REFERENCES = "coordinates", "grid_mapping"  # the part of an encoding that names other variables
 _MEMBER = {"member", "members", "number", "realization", "realisation", "ensemble", "ensemble_member", "ens", "mem"}
 _LEADS = "step", "leadtime", "lead_time", "forecast_period", "prediction_timedelta"
+_MPAS = [kind + place for kind in ("lat", "lon") for place in ("cell", "edge", "vertex")]  # always in radians
 _POSITION = {
-    "latitude": (r"degrees?_?n(orth)?", {"lat", "latitude", "lats", "xlat", "nav_lat"}),
-    "longitude": (r"degrees?_?e(ast)?", {"lon", "longitude", "lons", "long", "xlong", "nav_lon"}),
+    "latitude": (
+        r"degrees?_?n(orth)?",
+        {"lat", "latitude", "lats", "xlat", "nav_lat", *(f"{own}lat" for own in "ce"), *_MPAS[:3]},
+    ),
+    "longitude": (
+        r"degrees?_?e(ast)?",
+        {"lon", "longitude", "lons", "long", "xlong", "nav_lon", *(f"{own}lon" for own in "ce"), *_MPAS[3:]},
+    ),
 }
 _AXES = {
     "y": ({"projection_y_coordinate", "grid_latitude"}, {"y", "rlat", "south_north", "j", "ny", "yc", "grid_latitude"}),
@@ -62,8 +70,18 @@ def describing(dataset: xr.Dataset) -> set[str]:
     named = {
         word.strip(":") for own in dataset.variables.values() for key in keys for word in attribute(own, key).split()
     }
-    small = {str(name) for name, own in dataset.data_vars.items() if np.sum(np.array(own.shape) > 1) <= 1}
-    bounds = {str(name) for name in dataset.data_vars if re.search("bnds|bounds|vertices", str(name))}
+    placed = {own.dims for name, own in dataset.coords.items() if is_position(name, own, "latitude")}
+    placed &= {own.dims for name, own in dataset.coords.items() if is_position(name, own, "longitude")}
+    small = {
+        str(name)
+        for name, own in dataset.data_vars.items()
+        if len(dims := tuple(dim for dim, size in own.sizes.items() if size > 1)) <= 1 and not (dims and dims in placed)
+    }
+    bounds = {
+        str(name)
+        for name, own in dataset.data_vars.items()
+        if re.search("bnds|bounds|vertices|^(cells|edges)On[A-Z]", str(name)) or "cf_role" in own.attrs
+    }
     return bounds | {attribute(own, "bounds") for own in dataset.variables.values()} | (small & (named | _COEFFICIENTS))
 
 
@@ -84,6 +102,11 @@ def is_position(name: Hashable, array: xr.DataArray | xr.Variable, kind: str) ->
     return (
         standard == kind or str(name).lower() in names or bool(re.fullmatch(units, attribute(array, "units").lower()))
     )
+
+
+def in_degrees(name: Hashable, position: xr.DataArray | xr.Variable) -> Array:
+    units, values = attribute(position, "units").lower(), position.values.astype(float)
+    return np.degrees(values) if units.startswith("rad") or (not units and str(name).lower() in _MPAS) else values
 
 
 def axis_of(array: xr.DataArray, dimension: Hashable) -> str | None:

@@ -15,6 +15,7 @@ from hybridvar.errors import InputError, concerning
 from hybridvar.io.fields import conventions, wrf
 from hybridvar.io.fields.grib import open_grib
 from hybridvar.io.fields.grib_messages import messages_in
+from hybridvar.io.fields.meshes import on_its_mesh
 from hybridvar.io.fields.missing import with_gaps
 from hybridvar.io.fields.slicing import selected
 from hybridvar.io.fields.wrf_file import with_form
@@ -74,6 +75,13 @@ def _open(source: FieldSource) -> xr.Dataset | None:
     return _with_positions(wrf.with_times(dataset)) if wrf.is_wrf(dataset) else with_gaps(_with_positions(dataset))
 
 
+def open_mesh(path: Path) -> xr.Dataset:
+    with concerning(f"input.mesh: {path}"):
+        if (dataset := _open(path)) is None:
+            raise InputError("is GRIB. Give the mesh as NetCDF.")
+        return dataset
+
+
 def _times(source: Any, dataset: xr.Dataset | None) -> list[np.datetime64]:
     if dataset is None:
         return sorted({message.valid for message in messages_in(source)})
@@ -109,10 +117,13 @@ def open_fields(
     single: bool = False,
     raw: bool = False,
     select: Mapping[str, Any] | None = None,
+    mesh: Path | None = None,
+    strict: bool = True,
 ) -> xr.Dataset:
     """The fields that are valid at one time, still on disk. `single` asks for one state, not an ensemble.
 
-    `raw` leaves WRF output as it is, and `select` is `input.select`.
+    `raw` leaves WRF output as it is, and `select` and `mesh` are those keys of `input`. Unless `strict`, the fields
+    may be on another grid than that mesh.
     """
     held, select = _times(source, whole := _open(source)), select or {}
     shown = ", ".join(map(show_time, held[:8])) + (", …" if len(held) > 8 else "")
@@ -124,6 +135,7 @@ def open_fields(
         dataset = selected(open_grib(cast(Path, source), time, select), select)
     else:
         dataset = _at(selected(whole, select), time)
+    dataset = on_its_mesh(dataset, open_mesh(mesh) if mesh else None, strict)
     if single and dataset.sizes.get(member := conventions.member_name(dataset), 1) > 1:
         raise InputError(
             f"holds {dataset.sizes[member]} members, where one state is needed. Give it as input.ensemble."
@@ -134,7 +146,9 @@ def open_fields(
 def _with_positions(dataset: xr.Dataset) -> xr.Dataset:
     """Latitudes, longitudes and valid times as coordinates, even where the file lists them as variables."""
     terms = " ".join(conventions.attribute(own, "formula_terms") for own in dataset.coords.values()).split()
-    fields = [name for name in terms if name in dataset.coords and dataset[name].ndim > 1]  # the surface pressure
+    levels = {dim for own in dataset.coords.values() if conventions.has_formula(own) for dim in own.dims}
+    fields = [name for name in terms if name in dataset.coords and set(dataset[name].dims) - levels]
+    fields = [name for name in fields if name not in dataset.dims]  # such as the surface pressure
     return dataset.reset_coords(fields).set_coords(
         [
             name

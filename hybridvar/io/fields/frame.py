@@ -1,6 +1,6 @@
 """The grid of a file, and the reordering between the two."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,10 +9,12 @@ import xarray as xr
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning, warn
-from hybridvar.geometry import Axis, Grid, grid_through, latitude_longitude, plane, ring
+from hybridvar.geometry import Axis, Grid, grid_through, latitude_longitude, mesh, plane, ring
 from hybridvar.geometry.earth import unit_vectors
-from hybridvar.io.fields.conventions import attribute, axis_of, is_position, member_name
+from hybridvar.geometry.mesh import compact_order
+from hybridvar.io.fields.conventions import attribute, axis_of, in_degrees, is_position, member_name
 from hybridvar.io.fields.datasets import loaded
+from hybridvar.io.fields.meshes import TRIANGLES
 from hybridvar.io.fields.projection import blank_positions, filled_in, project
 from hybridvar.units import conversion, measures
 
@@ -80,10 +82,12 @@ class Frame:
         """As (*leading, ny, nx), with an axis of length 1 for each leading dimension that the variable lacks."""
         kept = [dim for dim in leading if dim in array.dims]
         variable = array.variable.isel({dim: 0 for dim in array.dims if dim not in (*kept, *self.dimensions)})
-        values = loaded(variable).transpose(*kept, *self.dimensions).data
-        values = _take(values, [direction.order for direction in self.directions])
-        values = values if len(self.directions) == 2 else values[..., None, :]
+        values = self._to_grid(loaded(variable).transpose(*kept, *self.dimensions).data)
         return values[tuple(slice(None) if dim in kept else None for dim in leading)]
+
+    def _to_grid(self, values: Array) -> Array:
+        values = _take(values, [direction.order for direction in self.directions])
+        return values if len(self.directions) == 2 else values[..., None, :]
 
     def to_file(self, values: Array) -> Array:
         values = values if len(self.directions) == 2 else values[..., 0, :]
@@ -93,6 +97,40 @@ class Frame:
         """Positions from coordinates in the file's units. A line has no y."""
         rows = self.directions[0].index(y, self.grid.y) if len(self.directions) == 2 else np.zeros(len(x))
         return rows, self.directions[-1].index(x, self.grid.x)
+
+
+@dataclass(frozen=True)
+class Scattered(Frame):
+    """Points of any kind, along any number of the file's dimensions. The state has them in one row."""
+
+    sizes: Mapping[Hashable, int]
+    order: Array  # the file's flat index of each point
+
+    @classmethod
+    def of(cls, latitude: xr.DataArray, longitude: xr.DataArray) -> "Scattered":
+        triangles, both = (
+            latitude.encoding.get(TRIANGLES),
+            xr.broadcast(latitude.reset_coords(drop=True), longitude.reset_coords(drop=True)),
+        )
+        north, east = (own.values.ravel() for own in both)
+        if count := np.sum(~((np.abs(north) <= 90 + 1e-4) & (np.abs(east) <= 720))):
+            raise InputError(f"{count} points have no valid '{latitude.name}' and '{longitude.name}'. Leave them out.")
+        order = compact_order(north, east)
+        corners = None if triangles is None else np.argsort(order).astype(np.int32)[triangles]
+        return cls(mesh(north[order], east[order], corners), (), dict(both[0].sizes), order)
+
+    @property
+    def dimensions(self) -> tuple[Hashable, ...]:
+        return tuple(self.sizes)
+
+    def _to_grid(self, values: Array) -> Array:
+        return _take(values.reshape(*values.shape[: -len(self.sizes)], 1, -1), [self.order])
+
+    def to_file(self, values: Array) -> Array:
+        return _take(values, [np.argsort(self.order)]).reshape(*values.shape[:-2], *self.sizes.values())
+
+    def locate(self, y: Array, x: Array) -> tuple[Array, Array]:
+        return np.full(len(x), np.nan), np.full(len(x), np.nan)
 
 
 def _take(values: Array, orders: list[Array]) -> Array:
@@ -107,15 +145,31 @@ def _position(array: xr.DataArray, kind: str) -> xr.DataArray | None:
     return found[0].squeeze() if found else None
 
 
+def _positions(array: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray] | None:
+    """The latitudes and longitudes, in degrees."""
+    latitude, longitude = _position(array, "latitude"), _position(array, "longitude")
+    if latitude is None or longitude is None:
+        return None
+    north, east = (own.copy(deep=False, data=in_degrees(own.name, own)) for own in (latitude, longitude))
+    if not attribute(latitude, "units") and 0.1 < np.abs(north).max() <= np.pi / 2 < np.ptp(east.values) <= 2 * np.pi:
+        warn(f"'{latitude.name}' has no units, and is taken to be in degrees. If it is in radians, give it that unit.")
+    return north, east
+
+
+def is_placed(array: xr.DataArray) -> bool:
+    """Whether it has latitudes and longitudes."""
+    return all(_position(array, kind) is not None for kind in ("latitude", "longitude"))
+
+
 def horizontal_dimensions(array: xr.DataArray) -> tuple[Hashable, ...]:
-    """(y, x), (x,), or nothing if the variable is on no grid that can be recognised."""
+    """(y, x), (x,), those of a list of points, or nothing if the variable is on no grid that can be recognised."""
     latitude, longitude = _position(array, "latitude"), _position(array, "longitude")
     if latitude is None and attribute(array, "GRIB_gridType"):  # spectral, or unstructured
         return ()
     if latitude is not None and longitude is not None:
         dims = tuple(dict.fromkeys(latitude.dims + longitude.dims))
         if latitude.ndim == 1 or len(dims) != 2:
-            return dims if len(dims) == 2 else ()
+            return dims
         return dims[::-1] if axis_of(array, dims[0]) == "x" or axis_of(array, dims[1]) == "y" else dims
     marked = {axis_of(array, dim): dim for dim in array.dims if array.sizes[dim] > 1}
     if "x" in marked:
@@ -133,18 +187,22 @@ def read_frame(dataset: xr.Dataset, name: str, periodic: bool, coriolis: float |
         raise InputError(f"'{name}' holds spectral coefficients ({kind}), and no grid. Transform it to a regular grid.")
     if not dims:
         raise InputError(
-            f"'{name}' has the dimensions {array.dims}, in which no regular grid was found. It needs latitudes and "
-            "longitudes, or coordinates x and y. Interpolate a reduced Gaussian or unstructured grid to a regular one."
+            f"'{name}' has the dimensions {array.dims}, in which no grid was found. It needs latitudes and "
+            "longitudes, or coordinates x and y. If another file has its positions, name that as input.mesh."
         )
-    latitude, longitude = _position(array, "latitude"), _position(array, "longitude")
+    latitude, longitude = _positions(array) or (None, None)
     mapping = _grid_mapping(dataset, array)
     if (latitude is None or longitude is None) and mapping is None:
         return _plain(tuple(Direction.of(array[dim]) for dim in dims), periodic, coriolis)
     if periodic or coriolis is not None:
         key = "periodic" if periodic else "coriolis"
         warn(f"input.{key} is ignored: it is for plain x, y grids, and this one has latitudes and longitudes.")
+    if latitude is not None and longitude is not None and len(dims) != 2:
+        return Scattered.of(latitude, longitude)
     if latitude is not None and longitude is not None and latitude.ndim == 1:
         y, x = Direction.of(latitude), Direction.of(longitude, angular=True)
+        if not x.axis.is_regular:
+            return Scattered.of(latitude, longitude)
         return Frame(latitude_longitude(y.axis.coordinates, x.axis.coordinates), (y, x))
 
     if len(dims) < 2:

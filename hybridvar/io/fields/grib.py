@@ -87,7 +87,7 @@ def _stack(name: str, messages: Sequence[Message]) -> Stack:
 
 
 def _screen_apart(messages: list[Message], whole: Collection[str]) -> Iterator[tuple[str, list[Message]]]:
-    """A stack of heights cannot be analysed, so its level at 2 or 10 m becomes a variable such as t2m."""
+    """Stations measure at 2 or 10 m, so that level of a stack of heights becomes a variable such as t2m."""
     name, levels = messages[0].name, {message.level for message in messages}
     screen = 10 if name in _WINDS else 2
     if messages[0].kind[0] == _HEIGHTS and _HEIGHTS not in whole and screen in levels and len(levels) > 1:
@@ -186,6 +186,8 @@ def _coordinates(stack: Stack, plane: tuple[str, ...], positions: Any, ensemble:
         attrs = dict(
             COORD_ATTRS.get(name, {"long_name": f"original GRIB coordinate for key: level({name})", "units": "1"})
         )
+        if name in ("heightAboveSea", "depthBelowSea"):
+            attrs |= {"units": "m", "positive": "up" if name.startswith("height") else "down"}
         for key in ("units", "calendar", "dtype") if name in ("time", "step", "valid_time") else ():
             attrs.pop(key, None)
         variables[name] = xr.Variable(dims, np.asarray(values), attrs)

@@ -8,16 +8,20 @@ import numpy as np
 import xarray as xr
 
 from hybridvar.arrays import Array
-from hybridvar.errors import InputError
-from hybridvar.geometry import REFERENCE_PRESSURE, Space
+from hybridvar.geometry import REFERENCE_PRESSURE, Mesh, Space
+from hybridvar.geometry.vertical import ABOVE_GROUND, DEPTH, HEIGHT, PRESSURE
 from hybridvar.io.fields import wrf
 from hybridvar.io.fields.conventions import REFERENCES, describing
-from hybridvar.io.fields.frame import Direction, Frame
+from hybridvar.io.fields.frame import Direction, Frame, Scattered
 from hybridvar.io.fields.levels import HYBRID
-from hybridvar.io.fields.members import Ensemble, conform
 
 # Attributes that describe the stored numbers, and would mask or misdescribe new ones.
 _RANGES = {"valid_range", "valid_min", "valid_max", "actual_range"}
+_LEVELS = {PRESSURE: {"units": "Pa"}, DEPTH: {"units": "m", "positive": "down", "standard_name": "depth"}}
+_LEVELS |= {
+    own: {"units": "m", "positive": "up", "standard_name": name}
+    for own, name in ((HEIGHT, "altitude"), (ABOVE_GROUND, "height"))
+}
 
 
 def _is_single(array: xr.DataArray) -> bool:
@@ -43,6 +47,8 @@ class Layout:
     ensemble: xr.Dataset | None
     member: Hashable = "member"
     mask: Array | None = None  # (fields, ny, nx), true where the state has no value
+    zeros: Array | None = None  # those masked values that the file has as 0
+    coarse: "tuple[Layout, Array] | None" = None  # of a coarser ensemble, with the state's field for each of its own
 
     @property
     def members_named(self) -> list[Any]:
@@ -54,8 +60,11 @@ class Layout:
         datasets = [own for own in (self.background, self.ensemble) if own is not None]
         return all(_is_single(own[name]) for own in datasets for name in self.space.names if name in own)
 
-    def window(self, states: Array, hours: Array) -> xr.Dataset:
+    def window(self, states: Array, hours: Array, mask: Array | None = None) -> xr.Dataset:
         """The analysed variables at several times, each some hours from the time of the analysis."""
+        if mask is not None:  # each time has its own
+            states = np.where(mask.reshape(states.shape), np.nan, states)
+            return replace(self, mask=self.zeros).window(states, hours)
         passing = [name for name in self.background.data_vars if name not in self.space.names]
         passing = [name for name in passing if set(self.frame.dimensions) <= set(self.background[name].dims)]
         attrs = {"units": "h", "long_name": "time after that of the analysis"}
@@ -69,7 +78,8 @@ class Layout:
             fields = self.space.fields(name)
             values = states[..., fields, :, :]
             if self.mask is not None and self.mask[fields].any():
-                values = np.where(self.mask[fields], np.nan, values)
+                gap = np.nan if self.zeros is None else np.where(self.zeros[fields], 0, np.nan)
+                values = np.where(self.mask[fields], gap, values)
             levels = (self.vertical[name],) if name in self.vertical else ()
             values = self.frame.to_file(values if levels else values[..., 0, :, :])
             like = template[name] if name in template else self.background[name]
@@ -98,47 +108,26 @@ class Layout:
         increments = self._filled(self.background.assign(zeros), increment, leading)
         return wrf.increment_as_output(self.background, increments, self.space.names)
 
-    def read_members(self, ensemble: Ensemble) -> Array:
-        """Another ensemble of the analysed variables on this grid, as (K, fields, ny, nx)."""
-        if lacking := [name for name in self.space.names if name not in ensemble.dataset]:
-            raise InputError(f"has no variable '{lacking[0]}'.")
-        dataset = conform(ensemble.dataset, self.background, "the ensemble")
-        members = np.empty((len(ensemble.labels), *self.space.shape))
-        for name in self.space.names:
-            members[:, self.space.fields(name)] = self.frame.values(
-                dataset[name], ensemble.dimension, self.vertical.get(name)
-            )
-        np.copyto(members, 0, where=False if self.mask is None else self.mask)
-        if not np.isfinite(members).all():
-            raise InputError("has missing values where the ensemble has none.")
-        return members
-
     def members(self, members: Array) -> xr.Dataset:
+        if self.coarse:
+            return self.coarse[0].members(members[:, self.coarse[1]])
         template = self.background if self.ensemble is None else self.ensemble
         return wrf.as_output(self._filled(template, members, (self.member,)), template)
 
     @classmethod
     def of_model(cls, space: Space, orography: Array | None = None) -> "Layout":
         """CF names for a state that came from no file."""
-        grid = space.grid
-        if grid.units == "degrees":
-            axes = {"latitude": (grid.y, 1.0, "degrees_north"), "longitude": (grid.x, 1.0, "degrees_east")}
-        else:
-            scale, units = (1e-3, "km") if grid.units else (1.0, "")
-            axes = {name: (axis, scale, units) for name, axis in (("y", grid.y), ("x", grid.x)) if axis.size > 1}
-        axes = {name + "_axis" * (name in space.names): own for name, own in axes.items()}  # a variable may be called x
-        dataset = xr.Dataset(
-            coords={
-                name: (name, axis.coordinates * scale, {"units": units} if units else {})
-                for name, (axis, scale, units) in axes.items()
-            }
-        )
+        dataset, frame = _grid_of(space)
+        axes = frame.dimensions
         vertical: dict[str, Hashable] = {}
         names: dict[tuple[float, ...], str] = {}
         for variable in space.variables:
             if variable.levels > 1:
-                vertical[variable.name] = dim = names.setdefault(variable.pressure, f"pressure{len(names) or ''}")
-                dataset.coords[dim] = (dim, np.array(variable.pressure), {"units": "Pa"})
+                vertical[variable.name] = dim = names.setdefault(
+                    variable.pressure, f"{variable.coordinate.name.split()[0]}{len(names) or ''}"
+                )
+                levels = variable.coordinate.value(np.array(variable.pressure))
+                dataset.coords[dim] = (dim, levels, _LEVELS[variable.coordinate])
                 if variable.sigma:
                     terms = f"ap: {dim}_ap b: {dim}_b ps: {space.roles['ps']}"
                     dataset[dim].attrs |= {"standard_name": HYBRID, "formula_terms": terms}
@@ -148,7 +137,22 @@ class Layout:
             attrs = {"units": variable.units} if variable.units else {}
             dataset[variable.name] = (dims, np.zeros([dataset.sizes[dim] for dim in dims]), attrs)
         if orography is not None:
-            ground = np.asarray(orography, float).reshape([dataset.sizes[dim] for dim in axes])
+            ground = frame.to_file(np.asarray(orography, float))
             name = "model_" * ("orography" in dataset) + "orography"
             dataset[name] = (tuple(axes), ground, {"standard_name": "surface_altitude", "units": "m"})
-        return cls(space, Frame(grid, tuple(Direction.of(dataset[name]) for name in axes)), vertical, dataset, None)
+        return cls(space, frame, vertical, dataset, None)
+
+
+def _grid_of(space: Space) -> tuple[xr.Dataset, Frame]:
+    grid, (north, east) = space.grid, ({"units": f"degrees_{way}"} for way in ("north", "east"))
+    if isinstance(grid, Mesh):
+        positions = {"latitude": ("point", grid.nodes[0], north), "longitude": ("point", grid.nodes[1], east)}
+        return xr.Dataset(coords=positions), Scattered(grid, (), {"point": grid.x.size}, np.arange(grid.x.size))
+    if grid.units == "degrees":
+        axes = {"latitude": (grid.y.coordinates, north), "longitude": (grid.x.coordinates, east)}
+    else:
+        scale, attrs = (1e-3, {"units": "km"}) if grid.units else (1.0, {})
+        axes = {name: (own.coordinates * scale, attrs) for name, own in (("y", grid.y), ("x", grid.x)) if own.size > 1}
+    axes = {name + "_axis" * (name in space.names): own for name, own in axes.items()}  # a variable may be called x
+    dataset = xr.Dataset(coords={name: (name, *own) for name, own in axes.items()})
+    return dataset, Frame(grid, tuple(Direction.of(dataset[name]) for name in axes))

@@ -1,7 +1,7 @@
-"""The vertical coordinate of a variable: none, pressure, sigma or hybrid."""
+"""The vertical coordinate of a variable: none, pressure, sigma, hybrid, height or depth."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,8 +10,10 @@ import xarray as xr
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning
 from hybridvar.geometry import REFERENCE_PRESSURE
+from hybridvar.geometry.vertical import PRESSURE, Coordinate
 from hybridvar.io.fields.conventions import attribute, pressure_levels
 from hybridvar.io.fields.frame import Frame
+from hybridvar.io.fields.heights import gives_heights, heights_of
 from hybridvar.units import conversion
 
 SIGMA, HYBRID = "atmosphere_sigma_coordinate", "atmosphere_hybrid_sigma_pressure_coordinate"
@@ -24,6 +26,8 @@ class Levels:
     pressure: tuple[float, ...] = ()  # as in `Variable`
     sigma: tuple[float, ...] = ()
     ground: str | None = None  # the surface pressure, if the file names it
+    coordinate: Coordinate = PRESSURE
+    own: Array | None = None  # as in `Space.own_levels`
 
 
 def _pascals(term: xr.DataArray) -> Array:
@@ -131,7 +135,22 @@ def read_levels(dataset: xr.Dataset, name: str, frame: Frame) -> Levels:
     for coordinate in along:
         if pressure := pressure_levels(coordinate):
             return Levels(others[0], pressure)
+    if len(others) == 1 and (found := heights_of(dataset, array, others[0], frame)):
+        kind, usual, heights = found
+        if gives_heights(array) and heights is not None:
+            raise InputError(f"'{name}' gives the {kind.name} of the levels, and so cannot be analysed.")
+        if not np.isfinite(usual).all() or len(set(usual)) < len(usual):
+            raise InputError(f"the levels of '{name}' must each have a {kind.name} of their own.")
+        labels = None if heights is None else kind.label(heights)
+        return Levels(others[0], tuple(kind.label(usual).tolist()), coordinate=kind, own=labels)
     raise InputError(
         f"'{name}' varies along {', '.join(map(repr, others))}, which is not a coordinate with units of pressure, nor "
-        "a CF sigma or hybrid coordinate. Only those, and single levels, can be analysed; input.select chooses one."
+        "a height or depth that says which way it counts, nor a CF sigma or hybrid coordinate. Only those, and single "
+        "levels, can be analysed; input.select chooses one."
     )
+
+
+def beside_pressure_levels(levels: Mapping[str, Levels]) -> list[str]:
+    """The variables on heights or depths, if others are on pressure levels. They are analysed only on request."""
+    others = [name for name, own in levels.items() if own.coordinate != PRESSURE]
+    return others if any(own.dimension and own.coordinate == PRESSURE for own in levels.values()) else []

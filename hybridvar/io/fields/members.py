@@ -15,11 +15,16 @@ from hybridvar.io.times import show_time
 Opener = Callable[..., xr.Dataset]  # like `open_fields`
 
 
+def require_one_time(dataset: xr.Dataset, reference: xr.Dataset, other: str) -> None:
+    own, wanted = time_of(dataset), time_of(reference)
+    if own is not None and wanted is not None and own != wanted:
+        raise InputError(f"is valid at {show_time(own)}, but {other} at {show_time(wanted)}.")
+
+
 def conform(dataset: xr.Dataset, reference: xr.Dataset, other: str, any_time: bool = False) -> xr.Dataset:
     """The dataset in the reference's order. Refuses another grid, level, time or unit; `other` names the reference."""
-    own, wanted = time_of(dataset), time_of(reference)
-    if own is not None and wanted is not None and own != wanted and not any_time:
-        raise InputError(f"is valid at {show_time(own)}, but {other} at {show_time(wanted)}.")
+    if not any_time:
+        require_one_time(dataset, reference, other)
     shared = [name for name in dataset.data_vars if name in reference]
     members = {conventions.member_name(dataset), conventions.member_name(reference)}
 

@@ -12,7 +12,8 @@ from xarray.core import indexing
 
 from hybridvar.arrays import Array
 from hybridvar.errors import warn
-from hybridvar.geometry import Variable
+from hybridvar.geometry import Space, Variable
+from hybridvar.geometry.vertical import DEPTH
 from hybridvar.units import measures
 
 _FILL = 1e30  # NetCDF's and GRIB's default fill values are above this
@@ -127,8 +128,32 @@ def warn_of_fills(variable: Variable, values: Array) -> None:
             )
 
 
+def _is_of_the_water(variable: Variable) -> bool:
+    return measures(variable.units, "K") or variable.units.lower() in ("psu", "1e-3", "0.001")
+
+
+def sea_floor(space: Space, state: Array, mask: Array) -> Array | None:
+    """Where a temperature or a salinity is exactly 0 from some depth to the last level, if it is anywhere.
+
+    Another variable on those levels has that floor too, if it is 0 there.
+    """
+    floor, floors = np.zeros_like(mask), {}
+    for own in sorted((own for own in space.variables if own.coordinate == DEPTH), key=_is_of_the_water, reverse=True):
+        upwards = space.indices(own.name)[np.argsort(own.pressure)[::-1]]
+        zero = np.logical_and.accumulate((state[upwards] == 0) | mask[upwards]) & ~mask[upwards]
+        if _is_of_the_water(own) and zero.any() and not zero.all():
+            floor[upwards] = floors[own.pressure] = zero
+            warn(
+                f"'{own.name}' is exactly 0 from some depth downwards, at {zero.sum()} points. They are taken for land "
+                "or the sea floor: they are masked, and stay 0."
+            )
+        elif own.pressure in floors and zero[floors[own.pressure]].all():
+            floor[upwards] = floors[own.pressure]
+    return floor if floor.any() else None
+
+
 def _is_never_zero(variable: Variable, others: Array, count: int) -> bool:
     """A temperature or a salinity is not exactly 0 in earnest. Other values must all keep well clear of it."""
-    if measures(variable.units, "K") or variable.units.lower() in ("psu", "1e-3", "0.001"):
+    if _is_of_the_water(variable):
         return count > len(others) / 100 and bool(np.any(others % 1) or np.abs(others).min() > 1)
     return variable.minimum < 0 and np.abs(others).min() > np.ptp(others) / 2 > 0

@@ -10,13 +10,14 @@ import xarray as xr
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, suggest, warn
 from hybridvar.geometry import Space, Variable
+from hybridvar.geometry.vertical import PRESSURE
 from hybridvar.io.fields import conventions, wrf
 from hybridvar.io.fields.datasets import loaded
 from hybridvar.io.fields.frame import Frame, horizontal_dimensions, read_frame
 from hybridvar.io.fields.layout import Layout, holding
-from hybridvar.io.fields.levels import Levels, read_levels
+from hybridvar.io.fields.levels import Levels, beside_pressure_levels, read_levels
 from hybridvar.io.fields.members import Ensemble
-from hybridvar.io.fields.missing import is_missing, warn_of_fills
+from hybridvar.io.fields.missing import is_missing, sea_floor, warn_of_fills
 from hybridvar.io.fields.quantities import cannot_be_averaged, physical_bounds, typical
 from hybridvar.io.names import observed_as, quantity, quantity_of
 
@@ -97,23 +98,28 @@ def _select(template: xr.Dataset, ensemble: Ensemble | None, request: Request) -
     }
     pairs = conventions.wind_pairs(template, request.roles)
     following = {*pairs, conventions.find_roles(template, names, request.roles).get("t")} if request.balanced else ()
-    diagnosed = wrf.diagnosed(template)
+    diagnosed, found = wrf.diagnosed(template), {}
+    fixed = conventions.describing(template)
     for name in names:
         on_grid = set(frame.dimensions) <= set(template[name].dims) and not name.startswith(wrf.NATIVE)
         if (
             name not in wanted
             and on_grid
-            and name not in diagnosed
+            and name not in (*diagnosed, *fixed)
             and (name in following or (_varies(ensemble, name) if ensemble else request.everything))
         ):
             if kind := cannot_be_averaged(template[name]):
                 warn(f"'{name}' is {kind}, which cannot be averaged. It passes through, and is not analysed.")
                 continue
             try:
-                read_levels(template, name, frame)
-                wanted.add(name)
+                found[name] = read_levels(template, name, frame)
             except InputError as error:
                 warn(f"{error} It passes through unchanged.")
+    if any(own.coordinate != PRESSURE for own in found.values()):
+        for name in beside_pressure_levels(found | {name: read_levels(template, name, frame) for name in wanted}):
+            if found.pop(name, None):
+                warn(f"'{name}' is not on pressure levels, as others are. It passes through, unless it is asked for.")
+    wanted |= set(found)
     wanted |= {name for pair in pairs.items() if wanted.intersection(pair) for name in pair}
     if not wanted and ensemble:  # identical members
         wanted = {leading[0]}
@@ -146,7 +152,7 @@ def _space(template: xr.Dataset, frame: Frame, levels: Mapping[str, Levels], req
             raise InputError(f"'{name}' is {kind}, which cannot be averaged, and so cannot be analysed. Leave it out.")
         lowest, highest = (0.0, np.inf) if name == request.roles.get("q") else physical_bounds(array)
         units, kind = conventions.attribute(array, "units"), observed_as(array, bool(own.pressure))
-        variables.append(Variable(name, units, own.pressure, lowest, own.sigma, highest, kind))
+        variables.append(Variable(name, units, own.pressure, lowest, own.sigma, highest, kind, own.coordinate))
     winds = []
     for u, v in conventions.wind_pairs(template, request.roles).items():
         if u in names or v in names:
@@ -161,7 +167,8 @@ def _space(template: xr.Dataset, frame: Frame, levels: Mapping[str, Levels], req
         warn("input.winds is ignored: no pair of wind components is analysed. Name them in input.roles.")
     elif frame.grid.is_turned and len(speeds) > 1 and not winds:
         warn(f"{', '.join(speeds)} are not turned to east and north. If two are a wind, name them in input.roles.")
-    return Space(frame.grid, variables, winds, conventions.find_roles(template, names, request.roles))
+    own_levels = {name: own.own for name, own in levels.items() if own.own is not None}
+    return Space(frame.grid, variables, winds, conventions.find_roles(template, names, request.roles), own_levels)
 
 
 def centre_members(members: Array, state: Array | None, name: str, labels: Sequence[str]) -> tuple[Array, Array]:
@@ -216,8 +223,13 @@ def read_fields(
             members[...] = frame.values(ensemble.dataset[name], ensemble.dimension, level)
             given = state[fields] if background is not None and name in background else None
             state[fields], mask[fields] = centre_members(members, given, name, ensemble.labels)
-        warn_of_fills(space.variable(name), state[fields][~mask[fields]])
+    if (floor := sea_floor(space, state, mask)) is not None:
+        mask |= floor
+        if perturbations is not None:
+            perturbations[:, floor] = 0
+    for variable in space.variables:
+        warn_of_fills(variable, state[fields := space.fields(variable.name)][~mask[fields]])
     state[mask] = 0
     if space.vertical.follows_terrain.any() and space.surface_pressure(state) is None:
         raise InputError(f"the surface pressure '{space.roles['ps']}' has no units. Give it some, such as Pa.")
-    return replace(layout, mask=mask if mask.any() else None), state, perturbations
+    return replace(layout, mask=mask if mask.any() else None, zeros=floor), state, perturbations

@@ -32,7 +32,7 @@ def _positions(table: pd.DataFrame, layout: Layout) -> tuple[Array, Array, Array
         for unit in set(texts_of(table, f"{name}_units").unique()) - {""}:
             with concerning(f"the observations' column '{name}'"):
                 values[table[f"{name}_units"] == unit] *= conversion(unit, direction.units)[0]
-    valid = np.isfinite(x) & (np.isfinite(y) | (len(frame.directions) == 1))
+    valid = np.isfinite(x) & (np.isfinite(y) | (len(frame.directions) == 1)) & bool(frame.directions)
     y, x = frame.locate(y, x)
     geographic = (np.abs(latitude) <= 90) & (np.abs(longitude) <= 720)
     if geographic.any() and (frame.grid.earth or not valid.any()):

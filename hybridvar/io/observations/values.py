@@ -7,7 +7,7 @@ import pandas as pd
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning, suggest, warn
-from hybridvar.geometry import Variable
+from hybridvar.geometry import Variable, vertical
 from hybridvar.io.fields.atmosphere import Atmosphere
 from hybridvar.io.names import AT_A_HEIGHT, QUANTITIES, Names, lookup, quantity
 from hybridvar.io.observations.cells import column_of
@@ -99,7 +99,7 @@ def values_of(
             _warn_of_unknown(names, name, aloft)
             continue
         target, kind = names.targets[index], names.quantity_at(index)
-        if aloft:
+        if aloft and target.coordinate == vertical.PRESSURE:
             _warn_of_pressures(name, target, index < len(names.space.names), pressure[rows])
         is_fraction = kind == RELATIVE and names.is_built_in(index)  # no field has units for it to go by
         if is_fraction and not units and np.mean(value[rows] > 2) > 0.5:
@@ -124,7 +124,7 @@ def values_of(
                 warn(f"observations.errors.{key} is in {target.units}, like '{target.name}'. Is {override:g} meant?")
         elif len(bare := _without_errors(table, rows, error)):
             given = target.units or units, bool(target.pressure), types, codes[bare], atmosphere, place[bare]
-            if (found := default_errors(kind, *given)) is not None:
+            if (found := default_errors(kind if target.coordinate != vertical.DEPTH else None, *given)) is not None:
                 error[bare] = found
                 defaulted.add(target.name)
             elif "error" not in table and not usage.errors and not (target.units and kind in SI):

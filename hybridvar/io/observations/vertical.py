@@ -9,6 +9,7 @@ import pandas as pd
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning, warn
+from hybridvar.geometry.vertical import DEPTH, HEIGHT, PRESSURE, Coordinate
 from hybridvar.io.fields.atmosphere import Atmosphere
 from hybridvar.io.names import AT_A_HEIGHT, Names, lookup, names_the_screen, quantity
 from hybridvar.io.observations import cells
@@ -142,8 +143,24 @@ def _by_height(table: pd.DataFrame, atmosphere: Atmosphere, y: Array, x: Array, 
     return pressure
 
 
+def _labels(table: pd.DataFrame, atmosphere: Atmosphere, y: Array, x: Array, coordinate: Coordinate) -> Array:
+    """Of every row, on levels of height or depth; NaN where it has nothing that places it on them."""
+    altitude, above, depth, elevation = (
+        _numbers(table, name) for name in (ALTITUDE, ABOVE_GROUND, "depth", "elevation")
+    )
+    if coordinate == DEPTH:
+        return coordinate.label(np.where(np.isnan(depth) & (altitude <= 0), -altitude, depth))
+    ground = np.where(np.isnan(elevation), atmosphere.ground(y, x), elevation)
+    by_pressure = atmosphere.label_at(y, x, cells.column_of(table, "pressure"), coordinate)
+    if coordinate == HEIGHT:
+        height = np.where(np.isnan(altitude), above + ground, altitude)
+    else:
+        height = np.where(np.isnan(above), altitude - np.nan_to_num(ground), above)
+    return np.where(np.isnan(height), by_pressure, coordinate.label(height))
+
+
 def placed(table: pd.DataFrame, names: Names, atmosphere: Atmosphere, y: Array, x: Array) -> Array:
-    """The pressures, with `NO_PRESSURE` for each report that is off the ground and that nothing can place."""
+    """The pressures or labels, with `NO_PRESSURE` for each report that is off the ground and that nothing can place."""
     pressure, ground = cells.column_of(table, "pressure"), atmosphere.ground(y, x)
     height, depth, elevation = (_numbers(table, name) for name in ("height", "depth", "elevation"))
     codes, spelt = pd.factorize(table["variable"])
@@ -181,6 +198,12 @@ def placed(table: pd.DataFrame, names: Names, atmosphere: Atmosphere, y: Array, 
     only_levels = by_name(lambda name: (index := names.index(name)) < 0 or names.has_levels(index))
     aloft = (pressure == NO_PRESSURE) | (np.isnan(pressure) & only_levels & unsaid & ~low)
     aloft &= has_levels & ~(depth > 0) & by_name(lambda name: "geopotential" not in (quantity(name) or ""))
+    # A variable on heights or depths takes every report of its name that is not for one at the surface.
+    for coordinate in {own.coordinate for own in names.space.variables} - {PRESSURE}:
+        own = by_name(lambda name, wanted=coordinate: names.coordinate_of(names.index(name, True)) == wanted)  # type: ignore[misc]
+        labels, aloft, lone = _labels(table, atmosphere, y, x, coordinate), aloft & ~own, lone & ~(own & only_levels)
+        own &= ~np.isnan(pressure) | (only_levels & np.isfinite(labels))
+        pressure[own] = np.where(np.isnan(labels), NO_PRESSURE, labels)[own]
     if len(rows := np.flatnonzero(aloft)):
         pressure[rows] = np.where(
             np.isfinite(found := _by_height(table, atmosphere, y, x, rows)), found, pressure[rows]
@@ -195,6 +218,7 @@ def placed(table: pd.DataFrame, names: Names, atmosphere: Atmosphere, y: Array, 
         warn(
             f"{count} reports are not used: they are from above or below the surface, and cannot be placed on analysed "
             "levels. That takes a pressure, or a height and a background with geopotential, or with temperature and "
-            "surface pressure. If a height is the station's own, call its column 'elevation'."
+            "surface pressure. Levels of height or depth take a column of that name. "
+            "If a height is the station's own, call its column 'elevation'."
         )
     return pressure

@@ -1,0 +1,127 @@
+"""The taper between the grid's points and the observations, in small tiles.
+
+Each tile's tapers are one dense matrix over the observations near it.
+"""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from hybridvar.arrays import Array, Tensor, cores, is_traced, one_blas_thread
+from hybridvar.geometry import Correlation, Grid, Similarity, Space, Taper
+from hybridvar.observations import Observations
+
+_NEGLIGIBLE = 1e-8  # where a Gaussian taper is cut
+CHUNK = 4_000_000  # values held at a time
+_TILE = 144  # points, whose matrices fit in the processor's cache
+Tile = tuple[slice, slice]
+WHOLE: Tile = slice(None), slice(None)
+
+
+def at_observations(space: Space, similarity: Similarity, observations: Observations) -> Array:
+    """Its coordinate at each. An observation of a surface variable is at that variable's position."""
+    index, weight = space.grid.stencil(observations.y, observations.x)
+    field = np.isinf(space.pressure).argmax() if similarity.is_vertical else 0
+    interpolated = np.sum(similarity.values[field].ravel()[index] * weight, axis=1)
+    aloft = similarity.is_vertical & np.isfinite(observations.pressure)
+    return np.where(aloft, np.log(np.where(aloft, observations.pressure, 1)), interpolated)
+
+
+@dataclass(frozen=True)
+class Layer:
+    """Fields that share their tapers."""
+
+    fields: Array | slice
+    vertical: Array  # the taper of each observation, as far as it is the same at all points
+    alike: tuple[tuple[Correlation, Array, Array], ...]  # each with its coordinate at the points and the observations
+
+    def tapered(self, horizontal: Tensor, tile: Tile = WHOLE, near: Array | slice = slice(None)) -> Tensor:
+        """From the horizontal tapers (points, observations) of a tile and the observations near it."""
+        for correlation, at_points, observed in self.alike:
+            horizontal = horizontal * correlation(at_points[tile].reshape(-1, 1) - observed[near])
+        return horizontal if isinstance(self.fields, slice) else horizontal * self.vertical[near]
+
+
+def layers(space: Space, observations: Observations, taper: Taper | None) -> list[Layer]:
+    alike, vertical = (taper.alike, taper.vertical) if taper else ((), None)
+    observed, groups = [at_observations(space, own, observations) for own in alike], list[Array | slice]([slice(None)])
+    levels, reported = space.vertical.positions, space.vertical.position_of(observations.pressure)
+    if vertical or any(own.is_vertical for own in alike):
+        groups = [np.flatnonzero(levels == level) for level in np.unique(levels)]
+    found = []
+    for fields in groups:
+        first = np.arange(len(levels))[fields][0]
+        own = [(own.correlation, own.values[first % len(own.values)]) for own in alike]
+        shared = np.maximum(vertical(reported - levels[first]), 0) if vertical else np.ones(len(observations))
+        found.append(Layer(fields, shared, tuple((*pair, at) for pair, at in zip(own, observed, strict=True))))
+    return found
+
+
+def tapers_between(grid: Grid, nodes: Array, places: Array, correlation: Correlation) -> Array:
+    distance = grid.distances(nodes, places)
+    if is_traced(correlation.length):
+        return correlation(distance)
+    tapers, near = np.zeros_like(distance), distance < correlation.reach(_NEGLIGIBLE)
+    tapers[near] = correlation(distance[near])
+    return tapers
+
+
+@lru_cache(maxsize=2)
+def _of_small_grid(grid: Grid, correlation: Correlation, positions: bytes) -> Array:
+    """Kept, for a network that is the same in every cycle."""
+    return tapers_between(
+        grid, grid.cartesian(*grid.nodes), grid.cartesian(*np.frombuffer(positions).reshape(2, -1)), correlation
+    )
+
+
+def for_each_tile(
+    grid: Grid,
+    observations: Observations,
+    correlation: Correlation,
+    members: int,
+    work: Callable[[Tile, Array | slice, Array], None],
+    chosen: tuple[Array, Array] | None = None,
+) -> None:
+    """`work` gets a tile of the `chosen` rows and columns, the observations near it, and their horizontal tapers."""
+    most, (rows, columns) = int(np.clip(CHUNK // members**2, 1, _TILE)), chosen or map(np.arange, grid.shape)
+    if len(rows) * len(columns) == np.prod(grid.shape) <= most and most * len(observations) <= CHUNK:
+        positions = np.array([observations.y, observations.x], float).tobytes()
+        return work(WHOLE, slice(None), _of_small_grid(grid, correlation, positions))
+    places = grid.cartesian(observations.y, observations.x)
+    tree, reach = KDTree(places, boxsize=grid.box), correlation.reach(_NEGLIGIBLE)
+    height = min(int(np.sqrt(most)), len(rows))
+    width = most // height
+    tiles = [
+        np.s_[j : j + height, i : i + width] for j in range(0, len(rows), height) for i in range(0, len(columns), width)
+    ]
+
+    def one(tile: Tile) -> None:
+        index = rows[tile[0], None] * grid.x.size + columns[tile[1]]
+        nodes = grid.places_of(index.ravel())
+        centre = nodes[[np.ravel_multi_index(tuple(size // 2 for size in index.shape), index.shape)]]
+        radius = grid.distances(centre, nodes).max()
+        if radius < reach:
+            near = np.array(tree.query_ball_point(centre[0], reach + radius, return_sorted=True), int)
+        else:  # its points lie far apart, as those of a mesh may
+            near = np.unique(np.concatenate(tree.query_ball_point(nodes, reach))).astype(int)
+        work(tile, near, tapers_between(grid, nodes, places[near], correlation))
+
+    with one_blas_thread(), ThreadPoolExecutor(cores()) as pool:
+        list(pool.map(one, tiles))
+
+
+def tapered_sums(grid: Grid, observations: Observations, taper: Taper, groups: list[Layer], values: Array) -> Array:
+    """The sum over the observations of their values times their tapers: (values, p) to (values, layers, ny, nx)."""
+    sums = np.empty((len(values), len(groups), *grid.shape))
+
+    def work(tile: Tile, near: Array | slice, tapers: Array) -> None:
+        for number, layer in enumerate(groups):
+            own = sums[:, number, *tile]
+            own[...] = (values[:, near] @ layer.tapered(tapers, tile, near).T).reshape(own.shape)
+
+    for_each_tile(grid, observations, taper.horizontal, 1, work)
+    return sums
