@@ -1,7 +1,7 @@
 """The state: variables and their levels, stacked as one array (fields, ny, nx) on a grid."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,6 +25,7 @@ class Variable:
     sigma: tuple[float, ...] = ()  # ∂p/∂ps of each level; none for pressure levels
     maximum: float = np.inf
     quantity: str | None = field(default=None, compare=False)  # its CF standard name; None to go by its name or role
+    _: KW_ONLY
     coordinate: Coordinate = PRESSURE  # of its levels. For a height or a depth, `pressure` holds their labels.
 
     @property
@@ -82,6 +83,7 @@ class Space:
     variables: Sequence[Variable]
     winds: Sequence[Wind] = ()
     roles: Mapping[str, str] = field(default_factory=dict)
+    _: KW_ONLY
     # By variable, where its heights or depths differ from point to point: their labels, (levels, ny, nx).
     own_levels: Mapping[str, Array] = field(default_factory=dict)
     features: Mapping[str, Feature] = field(default_factory=dict)

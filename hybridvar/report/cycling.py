@@ -92,6 +92,7 @@ def _innovations(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
     spread, total = (
         pooled(run, f"binned_{name}", "binned_count")[enough] for name in ("ensemble_variance", "fg_depar_square")
     )
+    spread, total = (own[np.argsort(spread.values)] for own in (spread, total))  # the bins are of spread over error
     panel.plot(spread, total, "o-", markersize=3, **line)
     panel.plot(spread, spread + pooled(run, "obs_variance"), ":", color="0.3")
     panel.set(xlabel="ensemble variance", ylabel="innovation variance")

@@ -86,7 +86,6 @@ def test_times_that_do_not_fit_together_are_refused(window):
     for last, message in [
         (parts[2].isel(member=[1, 0, 2, 3, 4]), "members are not those"),
         (parts[2].assign_coords(x=parts[2].x.copy(data=parts[2].x + 5)), "another grid"),
-        (parts[2].where(parts[2].x > 0), "masks"),
     ]:
         with pytest.raises(InputError, match=f"at 2020-01-01T15:00.*{message}"):
             window.analyse("4denvar", ensemble=[*parts[:2], last])

@@ -117,7 +117,7 @@ def test_3dvar_forecasts_its_analysis_and_a_date_without_reports_is_named(exampl
         ("forecast.command=[model, {input}]", "quotes"),
         ('forecast.command=["./absent", "{input}", "{output}"]', "not a program"),
         ("observations.files='nowhere/{time:%H}.csv'", "no cycle has any"),
-        ("cycling.members=5", "twin experiment"),
+        ("cycling.members=5", "is for a 'model'"),
         ("method=4denvar", "no window"),
     ],
 )

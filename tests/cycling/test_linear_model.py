@@ -61,7 +61,7 @@ def given(cycles):
         rows, values, errors = [], [], []
         for cycle in range(cycles):
             state, record = loop.cycle(experiment, state)
-            reports = record.observations
+            reports = record.reports.observations
             for x, slot in zip(reports.x, reports.slot, strict=True):
                 rows.append(np.zeros((cycles * SLOTS + 1, SIZE)))
                 rows[-1][cycle * SLOTS + slot, [int(x), (int(x) + 1) % SIZE]] = 1 - x % 1, x % 1

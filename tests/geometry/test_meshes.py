@@ -61,7 +61,7 @@ def test_the_increment_is_the_dense_update(points, places, lengths, shape):
     np.testing.assert_array_equal(result.analysis["lon"], ensemble["lon"])
 
 
-@pytest.mark.parametrize("kind", ["sphere", "regional"])
+@pytest.mark.parametrize("kind", ["sphere", pytest.param("regional", marks=pytest.mark.long)])
 def test_a_regular_grid_as_a_shuffled_list_gets_its_usual_analysis(kind):
     own = Case(kind)
     y, x = np.random.default_rng(0).integers([[1], [0]], [[8], [12]], (2, len(own.table)))
@@ -252,6 +252,7 @@ def test_what_needs_a_regular_grid_is_refused_by_name(setting, named, tmp_path):
         )
 
 
+@pytest.mark.long
 def test_every_command_runs_on_a_mesh(tmp_path, command):
     ensemble, table, *_ = case(s.patch(), inside(60))
     ensemble.to_netcdf("members.nc"), table.to_csv("reports.csv", index=False)
@@ -338,3 +339,38 @@ def test_a_reduced_gaussian_grid_runs_from_inspect_and_comes_back_as_grib(data, 
     written = xr.load_dataset(tmp_path / "out/analysis.grib", engine="cfgrib", indexpath="")
     assert written["t2m"].attrs["GRIB_gridType"] == "reduced_gg"
     np.testing.assert_allclose(written["t2m"], result.analysis["t2m"], atol=2e-3)
+
+
+@pytest.mark.parametrize("fault", ["no reports", "identical members", "bad rows", "dry", "precise", "twice"])
+def test_awkward_input_has_its_usual_outcome_on_a_mesh(fault):
+    ensemble, table, nodes, operator, innovation = case(s.patch(), inside())
+    config = s.hybrid(perturbations={}, observations={})
+    if fault == "identical members":
+        ensemble["t2m"][:] = ensemble["t2m"].mean("member")
+    elif fault == "dry":
+        config["bounds"], table["value"] = {"t2m": {"minimum": 279.9}}, 277.0
+    elif fault == "bad rows":
+        table.loc[0, "value"], table.loc[1, "error"], table.loc[2, "latitude"] = np.nan, 0, 95
+    elif fault == "precise":
+        table.loc[0, "error"] = 0.7 / 200
+    elif fault == "twice":
+        table["station"] = table.index.astype(str)
+        table = pd.concat([table, table[:1].assign(latitude=table["latitude"][0] + 0.0012)])
+    result = hv.analyse(config, ensemble=ensemble, observations=table[: 0 if fault == "no reports" else None])
+    counts = result.summary["observations"]
+    assert np.isfinite(result.members["t2m"]).all()
+    if fault == "no reports":
+        assert not result.increment["t2m"].any()
+    elif fault == "identical members":
+        assert (
+            s.misfit(result.increment["t2m"], s.update(s.blended(nodes, ensemble["t2m"].values), operator, innovation))
+            < 4e-3
+        )
+    elif fault == "dry":
+        assert result.members["t2m"].min() == result.analysis["t2m"].min() == 279.9
+    elif fault == "bad rows":
+        assert [counts[own] for own in ("missing_value", "invalid_error", "invalid_position")] == [1, 1, 1]
+    elif fault == "precise":
+        assert result.summary["converged"] and abs(result.feedback["an_depar"][0]) < 1e-3
+    else:
+        assert counts["duplicate"] == 1

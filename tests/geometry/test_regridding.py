@@ -67,6 +67,7 @@ def test_the_covariance_is_interpolated_and_the_members_stay_coarse(coarse_mesh,
     assert s.misfit(alone.increment["t2m"], to_fine @ increment) < 1e-5
 
 
+@pytest.mark.long
 def test_the_other_commands_and_steps_take_a_coarse_ensemble():
     given = case()[0]
     given["background"]["orog"] = (100 * given["background"]["t2m"] - 27500).assign_attrs(units="m")

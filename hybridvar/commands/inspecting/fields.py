@@ -172,6 +172,8 @@ def _at_one_time(
             rows.append(row | {"levels": f"passes through: {reason}", "values": "", "masked_%": None, "spread": None})
             continue
         own, fields = space.variable(name), space.fields(name)
+        if own.coordinate == vertical.DEPTH:  # a name such as temp is not of the air there
+            row["quantity"] = conventions.attribute(array, "standard_name")
         values = np.ma.masked_array(state[fields], layout.mask is not None and layout.mask[fields])
         spread = (
             None

@@ -30,7 +30,9 @@ def verifying(feedback: xr.Dataset) -> pd.DataFrame:
     table = pd.DataFrame({name: feedback[name].values for name in names}).reindex(columns=[*_COLUMNS, *_PLACE])
     near = table["status"].isin(_REJECTED) & (table["fg_depar"].abs() < _GROSS * table["error_used"])
     table = table[(table["status"].isin(_SOUND) | near) & table["observable"].notna() & table["fg_depar"].notna()]
-    return table.assign(**{name: table[name].fillna("").astype(str) for name in ("type", "station", "observable")})
+    return table.assign(
+        **{name: table[name].astype(object).fillna("").astype(str) for name in ("type", "station", "observable")}
+    )
 
 
 def _identity(table: pd.DataFrame) -> pd.Index:

@@ -152,7 +152,9 @@ def _space(template: xr.Dataset, frame: Frame, levels: Mapping[str, Levels], req
             raise InputError(f"'{name}' is {kind}, which cannot be averaged, and so cannot be analysed. Leave it out.")
         lowest, highest = (0.0, np.inf) if name == request.roles.get("q") else physical_bounds(array)
         units, kind = conventions.attribute(array, "units"), observed_as(array, bool(own.pressure))
-        variables.append(Variable(name, units, own.pressure, lowest, own.sigma, highest, kind, own.coordinate))
+        variables.append(
+            Variable(name, units, own.pressure, lowest, own.sigma, highest, kind, coordinate=own.coordinate)
+        )
     winds = []
     for u, v in conventions.wind_pairs(template, request.roles).items():
         if u in names or v in names:
@@ -168,7 +170,9 @@ def _space(template: xr.Dataset, frame: Frame, levels: Mapping[str, Levels], req
     elif frame.grid.is_turned and len(speeds) > 1 and not winds:
         warn(f"{', '.join(speeds)} are not turned to east and north. If two are a wind, name them in input.roles.")
     own_levels = {name: own.own for name, own in levels.items() if own.own is not None}
-    return Space(frame.grid, variables, winds, conventions.find_roles(template, names, request.roles), own_levels)
+    return Space(
+        frame.grid, variables, winds, conventions.find_roles(template, names, request.roles), own_levels=own_levels
+    )
 
 
 def centre_members(members: Array, state: Array | None, name: str, labels: Sequence[str]) -> tuple[Array, Array]:

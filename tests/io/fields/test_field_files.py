@@ -121,10 +121,6 @@ def test_values_places_and_the_width_of_one_observation(data, name, time, variab
     assert listing(data) == before
 
 
-def test_a_reduced_grid_is_refused_with_advice(data, command):
-    assert "Interpolate a reduced Gaussian" in command("inspect", data / "grids/t2m_grib.grib", code=2).stderr
-
-
 @pytest.mark.parametrize(
     "name", ["ensembles/testdata_vertical_ensemble_in.nc", "grids/forecast_ml.grib", "grids/wrf_mercator_sample.nc"]
 )
