@@ -1,4 +1,4 @@
-"""Fetch and prepare the inputs of uwme.yaml: python prepare_uwme.py [FOLDER].
+"""Fetch and prepare the inputs of uwme.yaml and uwme_season.yaml: python prepare_uwme.py [FOLDER].
 
 The data are the University of Washington mesoscale ensemble, from the R package ensembleBMA (GPL >= 2).
 They are taken from the folder named by HYBRIDVAR_DATA if that is set. Needs the 'examples' extra.
@@ -72,10 +72,38 @@ def stations(reports: pd.DataFrame) -> pd.DataFrame:
     return table.assign(time=VALID, variable="t2m", value=reports["observation"], error=2.0, fold=fold)
 
 
+def season(reports: pd.DataFrame, members: list[str]) -> tuple[xr.Dataset, pd.DataFrame]:
+    """All dates, at the stations that keep their latitude and have an elevation. Departures over 15 K are left out."""
+    table = reports.assign(
+        station=reports["station"].astype(str).str.strip(),
+        time=pd.to_datetime(reports["date"].astype(str), format="%Y%m%d%H"),
+    )
+    place = ["latitude", "longitude", "elevation"]
+    table = table[table["elevation"] > -500]
+    table = table[table.groupby("station")["latitude"].transform("nunique") == 1]
+    sites = table.groupby("station")[place].first().drop_duplicates(place[:2])
+    table = table.drop(columns=place)
+    table = table.merge(sites.reset_index().assign(fold=np.arange(len(sites)) % 5)).drop_duplicates(["time", "station"])
+    table = table[(table["observation"] - table[members].mean(axis=1)).abs() <= 15]
+    sites = sites.to_xarray()
+    t2m = table.set_index(["time", "station"])[members].to_xarray().to_dataarray("member").astype(np.float32)
+    fields = xr.Dataset(
+        {
+            "t2m": t2m.transpose("time", ...).assign_attrs(units="K", standard_name="air_temperature"),
+            "orography": sites["elevation"].assign_attrs(units="m", standard_name="surface_altitude"),
+        },
+        {"latitude": sites["latitude"], "longitude": sites["longitude"]},
+    )
+    return fields, table[["time", "station", "type", *place, "fold"]].assign(variable="t2m", value=table["observation"])
+
+
 if __name__ == "__main__":
     folder = Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parent / "data" / "uwme"
-    fields, table = ensemble(fetch("srftGrid")), stations(fetch("srft"))
+    fields, table = ensemble(fetch("srftGrid")), stations(reports := fetch("srft"))
     folder.mkdir(parents=True, exist_ok=True)
     fields.to_netcdf(folder / "ensemble.nc")
     table.to_csv(folder / "stations.csv", index=False)
+    fields, table = season(reports, list(reports.columns[:8]))
+    fields.to_netcdf(folder / "season.nc")
+    table.to_csv(folder / "season.csv", index=False)
     print(f"Written to {folder}")

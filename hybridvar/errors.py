@@ -70,3 +70,10 @@ def suggest(name: object, choices: Iterable[object]) -> str:
     names = {str(choice).lower(): str(choice) for choice in choices}
     nearest = difflib.get_close_matches(str(name).lower(), names, n=1)
     return f"Did you mean '{names[nearest[0]]}'?" if nearest else f"Choose from: {', '.join(names.values())}."
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """For a trial whose warnings the real work will give again, if they still hold."""
+    with warnings.catch_warnings(action="ignore", category=HybridvarWarning), collect_warnings(apart=True):
+        yield

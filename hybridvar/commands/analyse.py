@@ -15,6 +15,7 @@ from hybridvar.commands.common.reading import read_date
 from hybridvar.commands.common.streaming import why_stream
 from hybridvar.commands.departures import given_departures
 from hybridvar.commands.diagnose import diagnostics
+from hybridvar.commands.fitting.auto import fit_auto
 from hybridvar.commands.streamed import analyse_streamed
 from hybridvar.commands.summaries.analysis import of_winds, summary_of
 from hybridvar.config import Config, Source, dump
@@ -62,6 +63,7 @@ def analyse_date(
     warn_of_no_parallel(keys)
     date = read_date(inputs)
     layout, forecast = date.layout, date.forecast
+    keys, learned = fit_auto(keys, [date]) if keys.has_auto else (keys, {})
     space = layout.space
     its_mask = space.coarse.mask if space.coarse else forecast.mask  # the ensemble's
     if keys.diagnostics and forecast.perturbations is not None:
@@ -80,7 +82,7 @@ def analyse_date(
 
     increment = analysis.state - forecast.background
     totals = field_totals(space.of_members.grid.area, its_mask, increment, forecast.perturbations, analysis.members)
-    found = summary_of(keys, scheme, totals, analysis) | of_winds(scheme, forecast, increment)
+    found = summary_of(keys, scheme, totals, analysis) | of_winds(scheme, forecast, increment) | learned
     found |= {} if cycle is None else {"memory": stored_inflation(analysis.ensemble.state)}
     seconds = analysis.minimum.seconds if analysis.minimum else 0.0
     hours = np.array([(time - valid) / np.timedelta64(1, "h") for time in date.times if valid is not None])

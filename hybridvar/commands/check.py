@@ -18,6 +18,7 @@ from hybridvar.commands.common.forecasts import forecast_of
 from hybridvar.commands.common.inputs import Fields, Inputs, Table
 from hybridvar.commands.common.output import Output, command, output_folder
 from hybridvar.commands.common.reading import read_date
+from hybridvar.commands.fitting.auto import fit_auto
 from hybridvar.config import Config, Source, dump
 from hybridvar.covariance.modulated import Interpolated
 from hybridvar.diagnostics import checks
@@ -128,7 +129,11 @@ def check(
     with command() as record:
         inputs = Inputs.gather(config, settings, ensemble=ensemble, background=background, observations=observations)
         folder = None if output is None else output_folder(inputs, output, overwrite)
-        keys, date = _variational(inputs.config), None if inputs.config.model else read_date(inputs)
+        date = None if inputs.config.model else read_date(inputs)
+        inputs = (
+            replace(inputs, config=fit_auto(inputs.config, [date])[0]) if date and inputs.config.has_auto else inputs
+        )
+        keys = _variational(inputs.config)
         layout, forecast = (date.layout, date.forecast) if date else forecast_of(inputs, [])
         scheme = build_scheme(keys, layout.space, forecast.perturbations is not None, forecast.mask, quiet=True)
         # Without usable observations of the user's own, random ones exercise the operators.

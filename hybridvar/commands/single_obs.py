@@ -14,7 +14,9 @@ from hybridvar.assimilation.departures import Forecast
 from hybridvar.commands.common.forecasts import forecast_of
 from hybridvar.commands.common.inputs import Fields, Inputs
 from hybridvar.commands.common.output import Output, Record, command, output_folder
-from hybridvar.config import Config, Source, dump
+from hybridvar.commands.common.reading import read_date
+from hybridvar.commands.fitting.auto import fit_auto
+from hybridvar.config import Config, Source, dump, variant
 from hybridvar.config.values import metres, number, pascals
 from hybridvar.errors import InputError, concerning, suggest, warn
 from hybridvar.factories.operators import observables_of
@@ -216,5 +218,8 @@ def single_obs(
     with command() as record:
         inputs = Inputs.gather(config, settings, ensemble=ensemble, background=background)
         folder = output_folder(inputs, output, overwrite, suffix="-single-obs")
+        if inputs.config.has_auto:
+            fitted = fit_auto(inputs.config, [read_date(inputs)])[0]
+            inputs = replace(inputs, config=variant(fitted, {"hybrid.ensemble_weight": None} if weights else {}))
         test = Test.of(inputs.config, variable, innovation, error, lat, lon, x, y, pressure, weights, height, depth)
         return test.run(*forecast_of(inputs, [variable]), record, folder, report)

@@ -10,7 +10,7 @@ import pandas as pd
 from hybridvar.arrays import one_blas_thread
 from hybridvar.commands.common.inputs import Fields, Inputs, Table
 from hybridvar.commands.common.output import Output, command, output_folder
-from hybridvar.commands.fitting.estimate import estimate
+from hybridvar.commands.fitting.estimate import estimate, estimate_auto
 from hybridvar.commands.fitting.sweep import sweep
 from hybridvar.config import Config, Source, dump, settings_of, variant
 from hybridvar.config.tuning import Tuning
@@ -79,7 +79,9 @@ def tune(
         folder = output_folder(
             inputs, output, overwrite or keys.method == "sweep", ["tuned.yaml", "tuning.csv"], "-tuning"
         )
-        if keys.method == "sweep":
+        if given.has_auto:
+            outcome = estimate_auto(inputs, keys)
+        elif keys.method == "sweep":
             outcome = sweep(inputs, keys, folder, overwrite, progress)
         else:
             outcome = estimate(inputs, keys, report and folder is not None, progress)

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, TypeAdapter, model_validator
+from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
 
 from hybridvar.config.values import (
     Differences,
@@ -31,8 +31,17 @@ class StaticVariable(Section):
     """A further [correlation in each of these fields](grids.md#similarity), as in `{orography: 350 m}`."""
 
 
+def _one_or_several(value: Any) -> Any:
+    """A list is a sum of terms."""
+    if not isinstance(value, list | tuple):
+        return StaticVariable.model_validate(value)
+    if not value:
+        raise InputError("give at least one term.")
+    return TypeAdapter(list[StaticVariable]).validate_python(value)
+
+
 class Static(Section):
-    variables: dict[str, StaticVariable] = {}
+    variables: dict[str, Annotated[StaticVariable | list[StaticVariable], BeforeValidator(_one_or_several)]] = {}
     vertical_length: VerticalLength = 0.3
     """In ln p, or on [heights and depths](grids.md#heights-and-depths) with a unit. 0 leaves levels uncorrelated."""
     balance: Literal["none", "geostrophic"] = "none"
@@ -49,9 +58,25 @@ class Static(Section):
     """Where the module is. By default the configuration's folder."""
     scale: Positive = 1.0
     """Multiplies every σ."""
+    auto: bool = False
+    """In place of all the above: [fit it to the innovations](tuning.md#auto). Written as `static: auto`."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _the_word(cls, given: Any) -> Any:
+        return {"auto": True} if isinstance(given, str) and given.lower() == "auto" else given
+
+    @property
+    def terms(self) -> list[dict[str, StaticVariable]]:
+        """The first term of each variable, then the second of those that have one, and so on."""
+        listed = {name: own if isinstance(own, list) else [own] for name, own in self.variables.items()}
+        ranks = range(max(map(len, listed.values()), default=1))
+        return [{name: own[rank] for name, own in listed.items() if rank < len(own)} for rank in ranks]
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
+        if self.auto and (others := set(self.changed()) - {"auto"}):
+            raise InputError(f"'auto' replaces '{min(others)}'. Give one or the other.")
         if not self.function and (idle := set(self.changed()) & {"parameters", "folder"}):
             raise InputError(f"'{min(idle)}' needs a 'function'.")
         for key in "file", "climatology", "function":
@@ -136,5 +161,5 @@ class LocalizationKeys(Section):
 
 def as_localization(value: Any) -> Any:
     if not isinstance(value, dict):
-        raise InputError("give a mapping such as {length: 500 km}, or the word none.")
+        raise InputError("give a mapping such as {length: 500 km}, or the word auto or none.")
     return LocalizationKeys.model_validate(value)

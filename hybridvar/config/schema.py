@@ -135,8 +135,8 @@ class Config(Section):
     """The covariance Q of [one slot's error](methods.md#model-error-and-the-kalman-filters)."""
     hybrid: Hybrid = Hybrid()
     """How the covariances are [blended](method.md#the-hybrid-analysis)."""
-    localization: Annotated[Any, word_or("none", as_localization)] | None = None
-    """A mapping, or the word `none`. There is no default length."""
+    localization: Annotated[Any, word_or(("none", "auto"), as_localization)] | None = None
+    """A mapping, or the word [`auto`](tuning.md#auto) or `none`. There is no default length."""
     solver: Solver = Solver()
     """The minimisation."""
     perturbations: Perturbations = Perturbations()
@@ -164,9 +164,13 @@ class Config(Section):
     def traits(self) -> Method:
         return METHODS[self.method]
 
+    @property
+    def has_auto(self) -> bool:
+        return self.static.auto or self.localization == "auto"
+
     def similar_in(self) -> list[str]:
         """The fields that a `similarity` names."""
-        sections = [*self.static.variables.values(), self.localization]
+        sections = [*(own for term in self.static.terms for own in term.values()), self.localization]
         return list(dict.fromkeys(name for own in sections for name in getattr(own, "similarity", ())))
 
     def own_code(self) -> list[tuple[Any, str]]:
@@ -188,6 +192,14 @@ class Config(Section):
         if bool(self.model or self.forecast) != bool(self.cycling):
             raise InputError(
                 "'model' and 'cycling' go together, or 'forecast' and 'cycling', as in cycling: {cycles: 100}."
+            )
+        if (self.model and self.has_auto) or (self.model_error and self.model_error.auto):
+            raise InputError(
+                "auto is for files, and cannot be used with 'model'. Fit its numbers with 'hybridvar tune'."
+            )
+        if self.static.auto and not self.traits.is_variational:
+            raise InputError(
+                f"static: auto cannot be used with method {self.method}, whose analysis has no static part."
             )
         if self.hybrid.static_weight == "adaptive" and not self.model:
             raise InputError("hybrid.static_weight: adaptive needs cycling. For files, use 'hybridvar tune'.")

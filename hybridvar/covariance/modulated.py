@@ -13,6 +13,8 @@ from hybridvar.covariance.base import Covariance, Sampler
 from hybridvar.geometry import Points, Regridding, Similarity
 from hybridvar.geometry.similarity import Modes
 
+_SMALL = 100_000  # values, up to which all modes are taken at once
+
 
 @pytree
 class Modulated(Covariance):
@@ -42,6 +44,9 @@ class Modulated(Covariance):
 
 
 def _modulated(sampler: Sampler, modes: Tensor, control: Tensor) -> Tensor:
+    if modes.size + control.size <= _SMALL:
+        return jnp.sum(jax.vmap(sampler)(control.reshape(len(modes), -1)) * modes, axis=0)
+
     def add(total: Tensor, mode: tuple[Tensor, Tensor]) -> tuple[Tensor, None]:
         return total + sampler(mode[0]) * mode[1], None
 

@@ -74,7 +74,8 @@ def is_tied(names: Sequence[str]) -> bool:
 
 def check_names(config: Config, names: Sequence[str]) -> None:
     """Refuse a key that cannot be fitted, and a pair of which only the product matters."""
-    static = [f"static.variables.{name}.{key}" for name in config.static.variables for key in ("length", "sigma")]
+    single = [name for name, own in config.static.variables.items() if not isinstance(own, list)]
+    static = [f"static.variables.{name}.{key}" for name in single for key in ("length", "sigma")]
     for name in names:
         if name not in (*_NAMED, *static) and not is_error(name):
             choices = [*_NAMED, *static, "observations.errors.VARIABLE", "observations.error_factors.TYPE"]
@@ -82,7 +83,11 @@ def check_names(config: Config, names: Sequence[str]) -> None:
         if config.method == "3dvar" and name.startswith(("hybrid.", "localization.")):
             raise InputError(f"'{name}' has no effect with method 3dvar. Use method: hybrid, or list other keys.")
     sigmas = [name for name in static if name.endswith(".sigma")]
-    every_sigma = [", ".join(sigmas)] if sigmas and set(sigmas) <= set(names) else []
+    every_sigma = (
+        [", ".join(sigmas)]
+        if len(single) == len(config.static.variables) and sigmas and set(sigmas) <= set(names)
+        else []
+    )
     for group, part in ([STATIC_WEIGHT, "static.scale"], "static"), ([ENSEMBLE_WEIGHT, ENSEMBLE_SCALE], "ensemble"):
         if len(listed := [name for name in group if name in names] + (every_sigma if part == "static" else [])) > 1:
             raise InputError(

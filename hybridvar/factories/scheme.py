@@ -140,7 +140,7 @@ def build_scheme(
         inflation_of(config.perturbations, taper, filter),
         steps,
         bias_model(config.observations, observables),
-        list(kernels.values()) if kernels else None,
+        [own[1:] for own in kernels] if kernels else None,
     )
     if not quiet:
         warn_of_unused(config, weights, static is not None, filter, has_ensemble)

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import reduce
+from operator import add
 
 import numpy as np
 
 from hybridvar.arrays import Array, random_stream
 from hybridvar.blocks import covariances
 from hybridvar.config import Config
-from hybridvar.config.covariances import Static
+from hybridvar.config.covariances import Static, StaticVariable
 from hybridvar.config.values import distance, profile
 from hybridvar.covariance import Covariance, Statistics, analytic_covariance, draw, vertical_root
 from hybridvar.covariance.berre import berre_covariance
@@ -32,45 +34,51 @@ def discard(config: Config) -> float:
     return float(np.clip(config.solver.tolerance / 100, 1e-10, 1e-5))
 
 
-def static_statistics(config: Config, space: Space, keys: Static, section: str = "static") -> dict[str, Statistics]:
-    statistics = {}
-    for name, entry in keys.variables.items():
-        with concerning(f"{section}.variables.{name}"):
-            if config.input and config.input.variables and name not in space.names:
-                warn(f"static.variables.{name} is ignored: input.variables leaves it out.")
-                continue
-            if isinstance(entry.sigma, Mapping) and not space.variable(name).pressure:
-                raise InputError(
-                    "sigma varies by level, but the variable is not on pressure levels, heights or depths."
-                )
-            own = Space(space.grid, [replace(space.variable(name), sigma=())])
-            sigma, length = keys.scale * profile(entry.sigma, own), distance(entry.length, space.grid)
-            alike = similarities(space, entry.similarity)
-        with concerning(section):
-            is_usual = own.variables[0].coordinate == PRESSURE and isinstance(keys.vertical_length, str)
-            depth = vertical_length(space if is_usual else own, keys.vertical_length, Static().vertical_length)
-        statistics[name] = Statistics(sigma, length, depth, alike)
-    if not statistics:
+def _statistics(space: Space, keys: Static, name: str, entry: StaticVariable, section: str) -> Statistics:
+    with concerning(f"{section}.variables.{name}"):
+        if isinstance(entry.sigma, Mapping) and not space.variable(name).pressure:
+            raise InputError("sigma varies by level, but the variable is not on pressure levels, heights or depths.")
+        own = Space(space.grid, [replace(space.variable(name), sigma=())])
+        sigma, length = keys.scale * profile(entry.sigma, own), distance(entry.length, space.grid)
+        alike = similarities(space, entry.similarity)
+    with concerning(section):
+        is_borrowed = own.variables[0].coordinate == PRESSURE and isinstance(keys.vertical_length, str)
+        depth = vertical_length(space if is_borrowed else own, keys.vertical_length, Static().vertical_length)
+    return Statistics(sigma, length, depth, alike)
+
+
+def static_statistics(
+    config: Config, space: Space, keys: Static, section: str = "static"
+) -> list[dict[str, Statistics]]:
+    """For each term of the sum."""
+    unread = {name for name in keys.variables if config.input and config.input.variables and name not in space.names}
+    for name in sorted(unread):
+        warn(f"static.variables.{name} is ignored: input.variables leaves it out.")
+    terms = [
+        {name: _statistics(space, keys, name, entry, section) for name, entry in term.items() if name not in unread}
+        for term in keys.terms
+    ]
+    if not terms[0]:
         raise InputError(
             f"{section}.variables: the static covariance is needed, so give a sigma and a length, as in "
-            f"{space.names[0]}: {{sigma: 1.0, length: 300 km}}."
+            f"{space.names[0]}: {{sigma: 1.0, length: 300 km}}." + " Or write 'static: auto'." * (not config.model)
         )
-    return statistics
+    return list(filter(None, terms))
 
 
-def static_kernels(config: Config, space: Space) -> dict[str, tuple[Correlation, Array]] | None:
-    """The static covariance as c(r) f·f′ for each variable, with its modes f (fields, modes); None if it is not so."""
-    keys, kernels = config.static, {}
+def static_kernels(config: Config, space: Space) -> list[tuple[str, Correlation, Array]] | None:
+    """The static covariance as a sum of c(r) f·f′, each with its variable and modes f (fields, modes); or else None."""
+    keys, kernels = config.static, []
     if not keys.variables or keys.balance != "none" or space.own_levels:
         return None
-    for name, own in static_statistics(config, space, keys).items():
+    for name, own in (pair for term in static_statistics(config, space, keys) for pair in term.items()):
         if own.alike:
             return None
         fields = space.indices(name)
         root = vertical_root(space.vertical.positions[fields], Correlation(own.vertical_length), 1e-7)
         modes = np.zeros((space.shape[0], root.shape[1]))
         modes[fields] = own.sigma[:, None] * root
-        kernels[name] = Correlation(own.length), modes
+        kernels.append((name, Correlation(own.length), modes))
     return kernels
 
 
@@ -100,7 +108,8 @@ def _covariance(config: Config, space: Space, keys: Static, section: str) -> tup
     statistics = static_statistics(config, space, keys, section)
     with concerning(section):
         balanced = keys.balance == "geostrophic"
-        return analytic_covariance(space, statistics, balanced, discard(config))
+        parts = [analytic_covariance(space, term, balanced, discard(config)) for term in statistics]
+    return reduce(add, (own for own, _ in parts)), np.sum([variance for _, variance in parts], axis=0)
 
 
 def static_covariance(config: Config, space: Space) -> tuple[Covariance, Array]:

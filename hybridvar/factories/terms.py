@@ -106,11 +106,11 @@ class Terms:
     def _add_static(self) -> None:
         space, upper = self.space, self.upper
         parts = None if "static.vertical_length" in self.names else static_kernels(self.config, space)
-        kernels = [self._kernel(own, f"static.variables.{name}.length") for name, (own, _) in (parts or {}).items()]
+        kernels = [self._kernel(own, f"static.variables.{name}.length") for name, own, _ in parts or ()]
         if not parts or None in kernels:
             self.upper = upper
             return self._add_table("static", "static.", "static.scale")
-        for (name, (_, modes)), kernel in zip(parts.items(), filter(None, kernels), strict=True):
+        for (name, _, modes), kernel in zip(parts, filter(None, kernels), strict=True):
             modes = np.sqrt(self.weights["static"])[:, None] * modes
 
             def features(rows: _Rows, modes: Array = modes) -> Array:

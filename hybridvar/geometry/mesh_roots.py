@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from hybridvar.arrays import Array, Tensor, pytree
 from hybridvar.errors import InputError
@@ -20,6 +21,7 @@ _COARSEST = 7.5  # degrees
 _MOST_VALUES = 130_000_000  # rows² · columns of a spectral grid
 _LATTICE, _WIDTH = 0.75, 7  # in lengths, between the centres of Gaussians; and how many each way reach a point
 _POLAR = 16  # rings, within which the nearest centres are sought one by one
+_FEW = 2000  # points
 _CHUNK = 20_000
 
 
@@ -144,12 +146,23 @@ def _convolved(latitude: Array, longitude: Array, length: float) -> SpectralRoot
     return SpectralRoot(basis, np.ones((1, len(used))), np.arange(len(used), dtype=np.int32)[None], len(used))
 
 
+def _dense(vectors: Array, correlation: Correlation, discard: float) -> SpectralRoot:
+    """The leading eigenvectors of the whole matrix."""
+    values, modes = np.linalg.eigh(correlation(EARTH_RADIUS * cdist(vectors, vectors)))
+    root = modes[:, values > discard] * np.sqrt(values[values > discard])
+    return SpectralRoot.of(
+        np.ones((1, 1)), root / np.linalg.norm(root, axis=1, keepdims=True), np.ones((1, root.shape[1]))
+    )
+
+
 def root_at(vectors: Array, correlation: Correlation, discard: float) -> SpectralRoot:
     """The exact root of a latitude-longitude grid that covers the points, interpolated to them.
 
     A length of less than about a 130th of the domain would make that grid's matrices too large. The root is then a
-    convolution, whose cost depends only on the number of points.
+    convolution, whose cost depends only on the number of points. A few points are their own control grid.
     """
+    if len(vectors) <= _FEW:
+        return _dense(vectors, correlation, discard)
     step, centre = min(np.degrees(correlation.length / EARTH_RADIUS) / _FINE, _COARSEST), centre_of(vectors)
     places = degrees(vectors if centre is None else vectors @ frame_about(centre))
     if centre is None:

@@ -140,6 +140,12 @@ def _records(title: str, records: Sequence[Summary]) -> list[Table]:
     ]
 
 
+def _auto(summary: Summary) -> list[Table]:
+    if "auto" not in summary:
+        return []
+    return _records(f"Fitted by auto to {summary['fitted_on']} innovations, with 95 % intervals", summary["auto"])
+
+
 def _tuning(summary: Summary) -> list[Table]:
     if summary["tuning"] == "sweep":
         best = [
@@ -151,7 +157,12 @@ def _tuning(summary: Summary) -> list[Table]:
     withheld = [{"variable": name, **found} for name, found in summary.get("withheld", {}).items()]
     return [
         *_records("Rounds of cycling: the values run, and their score", summary.get("rounds", [])),
-        *_records(f"From {summary['observations']['used']} innovations, with 95 % intervals", summary["parameters"]),
+        *(
+            _auto(summary)
+            or _records(
+                f"From {summary['observations']['used']} innovations, with 95 % intervals", summary["parameters"]
+            )
+        ),
         *_records("Tuned analysis at the withheld observations", withheld),
     ]
 
@@ -159,7 +170,7 @@ def _tuning(summary: Summary) -> list[Table]:
 def summary_tables(summary: Summary) -> list[Table]:
     match summary["kind"]:
         case "analysis":
-            tables = _analysis(summary)
+            tables = _analysis(summary) + _auto(summary)
         case "cycling":
             tables = _cycling(summary)
         case "single_obs":

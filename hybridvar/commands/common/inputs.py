@@ -186,6 +186,7 @@ class Inputs:
             keys.coriolis,
             keys.winds,
             everything=static and bool(covariance.function),
+            reported=static and covariance.auto,
         )
 
     def host(self, layout: Layout, members: int) -> Array | None:
@@ -242,12 +243,15 @@ class Inputs:
             warn("input.time is ignored: the fields have no valid time.")
 
     def with_features(self, layout: Layout) -> Layout:
-        """Those that a `similarity` names."""
-        if not (names := self.config.similar_in()):
-            return layout
-        orography = read_orography(layout, (self.config.input or Input()).orography) if "orography" in names else None
+        """Those that a `similarity` names, and for `auto` the orography, if it is whole."""
+        names, orography = self.config.similar_in(), None
+        if "orography" in names or self.config.has_auto:
+            orography = read_orography(layout, (self.config.input or Input()).orography)
+        if self.config.has_auto and orography is not None:
+            known = np.isfinite(orography) | (layout.mask is not None and layout.mask.all(axis=0))
+            names += ["orography"] * bool(known.all())
         features = {name: read_feature(layout, name, orography) for name in names}
-        return replace(layout, space=with_features(layout.space, features))
+        return replace(layout, space=with_features(layout.space, features)) if features else layout
 
     def forecast(self, observed: Sequence[str]) -> tuple[Layout, Forecast]:
         """Read the fields. `observed` names the variables whose grid is the one to analyse on."""

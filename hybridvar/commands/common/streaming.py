@@ -27,6 +27,7 @@ def _obstacles(config: Config) -> Iterator[str]:
     if isinstance(localization, LocalizationKeys) and localization.winds != "components":
         yield f"localization.winds: {localization.winds}"
     yield from (key for key in ("diagnostics", "grib_output") if getattr(config, key))
+    yield from ["auto"] * config.has_auto
     yield from ["similarity"] * bool(config.similar_in())
     yield from ["input.times"] * bool(config.input and config.input.times)
     yield from ["perturbations.inflation: local"] * (config.perturbations.inflation == "local")

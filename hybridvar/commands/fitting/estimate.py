@@ -8,14 +8,16 @@ import pandas as pd
 
 from hybridvar.arrays import Array
 from hybridvar.commands.common.inputs import Inputs
+from hybridvar.commands.fitting.auto import fit_auto
+from hybridvar.commands.fitting.dates import dates
 from hybridvar.commands.fitting.outcome import Outcome
 from hybridvar.commands.fitting.samples import Samples, of_cycling, of_files
 from hybridvar.commands.fitting.surfaces import landscapes
 from hybridvar.commands.fitting.trial import withheld_departures
-from hybridvar.config import Config, variant
+from hybridvar.config import Config, settings_of, variant
 from hybridvar.config.tuning import Tuning
 from hybridvar.cycling.loop import Progress
-from hybridvar.errors import DivergenceError, InputError, concerning, warn
+from hybridvar.errors import DivergenceError, InputError, concerning, quietly, warn
 from hybridvar.factories import parameters as named
 from hybridvar.factories.terms import Terms
 from hybridvar.observations import Status
@@ -144,6 +146,23 @@ def _withheld(inputs: Inputs, samples: Samples) -> dict[str, Any]:
     """The tuned analysis against the observations that the fit did not see."""
     losses = pd.concat(withheld_departures(inputs, date) for date in samples.dates()).groupby("variable")["loss"]
     return {str(name): {"count": len(own), "rms": np.sqrt(own.mean())} for name, own in losses}
+
+
+def estimate_auto(inputs: Inputs, keys: Tuning) -> Outcome:
+    if others := {"method", "parameters", "folds", "exact"} & set(keys.changed()) or inputs.config.cycling:
+        named = f"tuning.{min(others)}" if isinstance(others, set) else "'forecast', each of whose cycles fits its own"
+        raise InputError(f"auto chooses what to fit and how, and cannot be tuned with {named}.")
+    config, found = fit_auto(inputs.config, dates(inputs, keys.times), is_series=True)
+    summary = {
+        key: {row["parameter"]: row[key] for row in found["auto"]} for key in ("best", "standard_error", "units")
+    }
+    if config.observations.withhold:
+        with quietly():
+            own = replace(inputs, config=config)
+            summary["withheld"] = _withheld(own, of_files(own, keys))
+    tree = settings_of(config)
+    settings = {key: tree.get(key) for key in ("static", "hybrid", "localization", "observations")}
+    return Outcome(settings, summary | found | {"tuning": "auto"}, pd.DataFrame(found["auto"]))
 
 
 def estimate(inputs: Inputs, keys: Tuning, figures: bool, progress: Progress | None) -> Outcome:

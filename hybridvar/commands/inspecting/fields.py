@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hybridvar.commands.common.guesses import first_guess, guessed_length, written
 from hybridvar.commands.inspecting.described import Described, period, span
-from hybridvar.commands.inspecting.sigmas import first_guess, written
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.geometry import Mesh, Plane, Space, vertical
 from hybridvar.io.fields import conventions, wrf
@@ -26,8 +26,6 @@ from hybridvar.io.names import (
 from hybridvar.io.observations.terrain import find_orography
 from hybridvar.io.times import model_time, show_time
 
-_STATIC, _LOCALIZATION = 5, 15  # grid spacings
-_SYNOPTIC = 1e5  # m: a coarser spacing than this does not lengthen the errors of the weather
 _LEVEL = re.compile(r"lev|depth|height|sigma|layer|^z", re.IGNORECASE)
 _MOST_VARIABLES = 12
 
@@ -200,22 +198,19 @@ def _at_one_time(
     known = [name for name in known if name != facts["orography"]]
     known.sort(key=lambda name: name not in space.roles.values())
 
-    def length(cells: float) -> Any:
-        if space.grid.earth:
-            cells = min(cells, max(cells * _SYNOPTIC / max(space.grid.spacing), cells / _STATIC))
-        across = (
-            round(space.grid.extent / space.grid.spacing[0]) if isinstance(space.grid, Mesh) else max(space.grid.shape)
-        )
-        cells = min(cells, across // 3 + 1)
-        return f"{float(f'{cells * max(space.grid.spacing) / 1e3:.2g}'):g} km" if space.grid.units else cells
-
     files = given if len(held) == 1 or len(paths) == 1 else list(map(str, sources))
     keys: dict[str, Any] = {"background": files[0]} if single else {"ensemble": files}
     keys |= ({"time": show_time(now)} if now and len(times) > 1 else {}) | ({"periodic": True} if ring else {})
     keys |= ({"select": select} if select else {}) | ({"mesh": str(mesh)} if mesh else {})
     chosen = (known or list(sigmas))[:_MOST_VARIABLES]
     config: dict[str, Any] = {"method": "3dvar" if single else "hybrid", "input": keys, "observations": {"files": []}}
-    config["static"] = {"variables": {name: {"sigma": sigmas[name], "length": length(_STATIC)} for name in chosen}}
+    config["static"] = {
+        "variables": {name: {"sigma": sigmas[name], "length": guessed_length(space.grid)} for name in chosen}
+    }
     if coordinates := {space.variable(name).coordinate for name in chosen} - {vertical.PRESSURE}:
         config["static"]["vertical_length"] = "100 m" if vertical.DEPTH in coordinates else "1000 m"
-    return Described(facts, rows, config | ({} if single else {"localization": {"length": length(_LOCALIZATION)}}))
+    return Described(
+        facts,
+        rows,
+        config | ({} if single else {"localization": {"length": guessed_length(space.grid, localization=True)}}),
+    )

@@ -1,6 +1,5 @@
 """Fields and observations together: which reports can be used, and a configuration that fits them."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,11 +7,11 @@ import pandas as pd
 
 from hybridvar.assimilation.departures import Departures, departures_of
 from hybridvar.assimilation.scheme import Scheme
+from hybridvar.commands.common.guesses import fitted, written
 from hybridvar.commands.common.inputs import Inputs
 from hybridvar.commands.common.reading import Date, read_date
 from hybridvar.commands.inspecting.described import Described
-from hybridvar.commands.inspecting.sigmas import fitted, written
-from hybridvar.errors import HybridvarWarning, collect_warnings, warn
+from hybridvar.errors import quietly, warn
 from hybridvar.factories.scheme import build_scheme
 from hybridvar.io.observations.selection import texts_of
 from hybridvar.io.observations.tables import Table
@@ -65,7 +64,7 @@ def together(fields: Described, reports: Described, tables: list[Table]) -> Desc
     """Its rows are those of the reports."""
     config = fields.config | reports.config
     keys, static = config["observations"], config["static"]["variables"]
-    with warnings.catch_warnings(action="ignore", category=HybridvarWarning), collect_warnings(apart=True):
+    with quietly():
         date, scheme, departures = _compared(config, tables)
         late = np.abs(departures.observations.late if departures.observations.late is not None else 0)
         keys |= {"window": "3 h"} if np.any(late <= _WINDOW) and np.any(late > _WINDOW) else {}

@@ -35,6 +35,7 @@ class Request:
     coriolis: float | None = None
     winds: str | None = None
     everything: bool = False  # without an ensemble: whether to take all that is on the grid
+    reported: bool = False  # whether to take all that is of an observed quantity
 
 
 def _template(ensemble: Ensemble | None, background: xr.Dataset | None) -> xr.Dataset:
@@ -106,7 +107,11 @@ def _select(template: xr.Dataset, ensemble: Ensemble | None, request: Request) -
             name not in wanted
             and on_grid
             and name not in (*diagnosed, *fixed)
-            and (name in following or (_varies(ensemble, name) if ensemble else request.everything))
+            and (
+                name in following
+                or (request.reported and name in (*observed, *alike))
+                or (_varies(ensemble, name) if ensemble else request.everything)
+            )
         ):
             if kind := cannot_be_averaged(template[name]):
                 warn(f"'{name}' is {kind}, which cannot be averaged. It passes through, and is not analysed.")

@@ -1,4 +1,4 @@
-"""The σ that `inspect` suggests: from the fields alone, and then scaled to fit the innovations."""
+"""First guesses: lengths from the grid, and σ from the fields alone and then scaled to fit the innovations."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.departures import Departures
-from hybridvar.geometry import Space, Variable
+from hybridvar.geometry import Grid, Mesh, Space, Variable
 from hybridvar.observations import Status
 from hybridvar.quantities import DEW_POINT, PRESSURE, SEA_LEVEL, SI, TEMPERATURE, U, V
 from hybridvar.units import conversion, measures
@@ -15,6 +15,16 @@ _LEAST = {TEMPERATURE: 1.0, DEW_POINT: 1.5, U: 1.5, V: 1.5, PRESSURE: 80.0, SEA_
 _ENOUGH = 5  # reports
 _KEPT = 0.25  # of the innovations' variance: the least that is put down to the background
 _MEDIAN = 0.4549  # of the square of a standard normal number
+_STATIC, _LOCALIZATION = 5, 15  # grid spacings
+_SYNOPTIC = 1e5  # m: a coarser spacing than this does not lengthen the errors of the weather
+
+
+def guessed_length(grid: Grid, localization: bool = False) -> Any:
+    cells, spacing = float(_LOCALIZATION if localization else _STATIC), max(grid.spacing)
+    if grid.earth:
+        cells = min(cells, max(cells * _SYNOPTIC / spacing, cells / _STATIC))
+    cells = min(cells, (round(grid.extent / spacing) if isinstance(grid, Mesh) else max(grid.shape)) // 3 + 1)
+    return f"{float(f'{cells * spacing / 1e3:.2g}'):g} km" if grid.units else int(cells)
 
 
 def first_guess(variable: Variable, values: Array, perturbations: Array | None) -> Array:

@@ -1,0 +1,127 @@
+"""Sums of static terms, and `auto`, against covariances that are known."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+
+import hybridvar as hv
+from tests import scattered as s
+from tests.cases import Case
+
+pytestmark = pytest.mark.filterwarnings("ignore::hybridvar.HybridvarWarning")
+AUTO = {"static": "auto", "localization": "auto", "perturbations": {"method": "none"}}
+POINTS = s.patch(256, 45, 0, 10)
+NODES, GROUND = s.vectors(*POINTS), np.random.default_rng(3).uniform(0, 1500, 256)
+SUM = [{"sigma": 1.5, "length": "90 km", "similarity": {"orography": "400 m"}}, {"sigma": 2, "length": "400 km"}]
+B = 2.25 * s.correlation(NODES, NODES, 90) * np.exp(-((np.subtract.outer(GROUND, GROUND) / 400) ** 2) / 2)
+B += 4 * s.correlation(NODES, NODES, 400)
+
+
+def season(dates, members=0, ensemble_weight=0.0):
+    """Errors with the covariance B, plus a localised ensemble's; a type of report with 0.3 K, and one with 1 K."""
+    rng, times = np.random.default_rng(0), np.datetime64("2020-01-01", "ns") + np.arange(dates) * np.timedelta64(1, "D")
+    fields = s.ensemble_at(*POINTS, members or 1).expand_dims(time=times).copy(deep=True)
+    fields["orog"], tables, good = ("cell", GROUND, {"units": "m"}), [], np.arange(256) % 2 == 0
+    for number, time in enumerate(times):
+        own = rng.standard_normal((members or 1, 256))
+        own -= own.mean(axis=0)
+        fields["t2m"][number] = 280 + own
+        covariance = B + ensemble_weight * s.correlation(NODES, NODES, 200) * (own.T @ own) / max(members - 1, 1)
+        value = rng.multivariate_normal(np.full(256, 280), covariance) + np.where(good, 0.3, 1) * rng.standard_normal(
+            256
+        )
+        tables.append(s.reports(*POINTS, value, time=time, type=np.where(good, "good", "poor")).drop(columns="error"))
+    return fields if members else fields.isel(member=0), pd.concat(tables), [str(own)[:10] for own in times]
+
+
+def test_a_list_is_a_sum_of_terms():
+    fields, table, _ = season(1)
+    config = s.EXACT | {"method": "3dvar", "perturbations": None, "static": {"variables": {"t2m": SUM}}}
+    table = table[::4].assign(error=0.7)
+    result = hv.analyse(config, background=fields, observations=table)
+    expected = s.update(lambda used: B[:, used], np.eye(256)[::4], table["value"].to_numpy() - 280)
+    assert s.misfit(result.increment["t2m"], expected) < 1e-3
+    assert hv.check(config, background=fields, observations=table).passed
+    with pytest.raises(hv.InputError, match=r"static\.variables\.t2m\.1\.length is missing"):
+        hv.analyse(config, background=fields, settings=["static.variables.t2m=[{sigma: 1, length: 9 km}, {sigma: 1}]"])
+
+
+@pytest.mark.long
+def test_a_series_gives_back_the_terms_and_the_errors_in_spite_of_gross_ones(tmp_path):
+    fields, table, times = season(12, 6, 0.5)
+    table.iloc[::50, table.columns.get_loc("value")] += 40
+    config = AUTO | {"tuning": {"times": times}}
+    found = hv.tune(config, ensemble=fields, observations=table, output=tmp_path)
+    tuned = yaml.safe_load((tmp_path / "tuned.yaml").read_text())
+    assert len(tuned["static"]["variables"]["t2m"]) == 2
+    for key, truth in {"0.sigma": 1.5, "0.length": 90, "0.similarity.orography": 400}.items():
+        assert found.best[f"static.variables.t2m.{key}"] == pytest.approx(truth, rel=0.25)
+        assert 0 < found.standard_error[f"static.variables.t2m.{key}"] < 0.25 * truth
+    assert found.best["hybrid.ensemble_weight"] == pytest.approx(0.5, rel=0.3)
+    errors = [
+        tuned["observations"]["errors"]["t2m"] * tuned["observations"]["error_factors"][own] for own in ("good", "poor")
+    ]
+    assert errors == pytest.approx([0.3, 1], abs=0.15)
+
+
+def test_one_analysis_fits_without_its_withheld_reports_and_writes_what_it_found(tmp_path):
+    fields, table, _ = season(1, 6)
+    table["fold"] = np.arange(256) % 5
+    config = AUTO | {"observations": {"withhold": {"fold": 0}, "errors": {"t2m": 0.7}}}
+    result = hv.analyse(config, ensemble=fields, observations=table, output=tmp_path, report=False)
+    out, inside = table["fold"].to_numpy() == 0, table["fold"].to_numpy() > 0
+    innovation = table["value"].to_numpy() - 280
+    best = innovation[out] - s.update(lambda used: B[:, used], np.eye(256)[inside], innovation[inside])[out]
+    assert result.summary["departures"]["withheld"]["t2m"]["analysis"]["rms"] < 1.1 * np.sqrt(np.mean(best**2))
+    assert (result.feedback["error_used"] == 0.7).all()
+    stored = yaml.safe_load((tmp_path / "config.yaml").read_text()) | {"output": None}
+    assert stored["hybrid"]["ensemble_weight"] == 0  # these members know nothing of the errors
+    np.testing.assert_array_equal(
+        hv.analyse(stored, ensemble=fields, observations=table).increment["t2m"], result.increment["t2m"]
+    )
+    spoilt = table.assign(value=table["value"] + 3 * out)
+    assert hv.analyse(config, ensemble=fields, observations=spoilt).summary["auto"] == result.summary["auto"]
+
+
+def test_too_few_reports_get_the_defaults_and_a_warning():
+    fields, table, _ = season(1)
+    with pytest.warns(hv.HybridvarWarning, match="t2m have fewer than 30 reports"):
+        result = hv.analyse({"method": "3dvar", "static": "Auto"}, background=fields, observations=table[:8])
+    assert result.summary["variables"] == ["t2m"]
+    assert result.summary["auto"] == [] and result.summary["cost"]["final"] < result.summary["cost"]["initial"]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"static": "auto", "localization": "auto"},
+        {"static": "auto", "hybrid": {"static_weight": 0.3}},
+        {"localization": "auto"},
+        {"method": "letkf", "localization": "auto", "static": None, "solver": None, "perturbations": None},
+    ],
+)
+def test_auto_goes_with_levels_and_with_what_is_configured(keys, tmp_path):
+    case = Case(count=200)
+    result = hv.analyse(case.config() | keys, ensemble=case.ensemble, observations=case.table, output=tmp_path)
+    stored = yaml.safe_load((tmp_path / "config.yaml").read_text())
+    assert result.summary["auto"] and "auto" not in (stored["static"], stored["localization"])
+    assert (result.feedback["an_depar"] ** 2).mean() < (result.feedback["fg_depar"] ** 2).mean()
+    for key in {"static", "localization", "hybrid"} - {name for name, own in keys.items() if own in ("auto", None)}:
+        for name, own in (case.config() | keys).get(key, {}).items():
+            assert name == "variables" or stored[key][name] == own
+
+
+@pytest.mark.parametrize(
+    ("config", "message"),
+    [
+        ({"model": "lorenz96", "cycling": {"cycles": 2}, "static": "auto"}, "auto is for files"),
+        ({"method": "letkf", "static": "auto"}, "no static part"),
+        ({"static": {"auto": True, "scale": 2}}, "'auto' replaces 'scale'"),
+        (AUTO | {"tuning": {"parameters": ["static.scale"]}}, "cannot be tuned with tuning.parameters"),
+    ],
+)
+def test_what_auto_cannot_do_is_refused(config, message):
+    with pytest.raises(hv.InputError, match=message):
+        hv.tune(config)
