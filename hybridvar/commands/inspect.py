@@ -20,6 +20,7 @@ from hybridvar.io.observations.tables import Reading, is_table, open_table
 from hybridvar.io.paths import expand
 
 _GUESSES = "# To start from. Every sigma, length and error here is a first guess, which 'hybridvar tune' can fit.\n"
+_AUTO = "# To fit them to these reports in every analysis, write 'static: auto'{}.\n"
 _GRIDDED = "NetCDF", "GRIB", "Zarr"
 
 
@@ -59,8 +60,13 @@ def inspect(files: PathLike | Sequence[PathLike], *, time: str | None = None) ->
         fields = of_fields(*gridded, time, reports.time if reports else None) if gridded[0] else None
         found = together(fields, reports, tables) if fields and reports else fields or reports
         assert found is not None
-        text = _GUESSES + yaml.dump(
-            found.config, Dumper=Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None, width=110
+        advice = _AUTO.format(" and 'localization: auto'" * ("localization" in found.config)) * bool(fields and reports)
+        text = (
+            _GUESSES
+            + advice
+            + yaml.dump(
+                found.config, Dumper=Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None, width=110
+            )
         )
         content: dict[str, Any] = {"facts": {"format": ", ".join(dict.fromkeys(kinds.values())), **found.facts}}
         content |= (

@@ -6,6 +6,7 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.geometry import EARTH_RADIUS, Mesh, Space, latitude_longitude
+from hybridvar.geometry.regridding import carried_over
 from hybridvar.observations import Observations
 
 _PIXELS, _MARGIN = 360, 0.03
@@ -25,6 +26,7 @@ class Canvas:
     space: Space  # to draw on
     nearest: Array | None = None  # (ny, nx): the point that each pixel shows
     outside: Array | bool = False
+    mesh: Mesh | None = None
 
     @classmethod
     def of(cls, space: Space, shown: Array | slice = slice(None)) -> "Canvas":
@@ -42,13 +44,15 @@ class Canvas:
         distance, nearest = mesh.nearest(*places)
         outside = np.isnan(mesh.locate(*places)[0]) & (distance > _DOT * grid.spacing[0])
         drawn = Space(grid, space.variables, space.winds, space.roles)
-        return cls(drawn, nearest.reshape(grid.shape), np.reshape(outside, grid.shape))
+        return cls(drawn, nearest.reshape(grid.shape), np.reshape(outside, grid.shape), mesh)
 
     def fields(self, values: Array) -> Array:
         return values if self.nearest is None else np.where(self.outside, np.nan, values[..., 0, self.nearest])
 
     def reports(self, observations: Observations) -> Observations:
-        if self.nearest is None:
+        if self.mesh is None:
             return observations
-        y, x = self.space.grid.locate(observations.y, observations.x)
+        y, x = observations.y.copy(), observations.x.copy()
+        placed = np.isfinite(y + x)
+        y[placed], x[placed], _ = carried_over(self.mesh, self.space.grid, y[placed], x[placed])
         return replace(observations, y=y, x=x)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import yaml
 
 import hybridvar as hv
 from hybridvar.geometry import mesh_roots
@@ -377,3 +378,13 @@ def test_awkward_input_has_its_usual_outcome_on_a_mesh(fault):
         assert result.summary["converged"] and abs(result.feedback["an_depar"][0]) < 1e-3
     else:
         assert counts["duplicate"] == 1
+
+
+def test_inspect_tells_a_field_on_a_mesh_from_a_table_and_from_its_mesh(tmp_path):
+    field = s.ensemble_at(*s.patch(49)).isel(member=0)
+    field.to_netcdf(tmp_path / "whole.nc")
+    field.drop_vars(["lat", "lon"]).to_netcdf(tmp_path / "bare.nc")
+    field.drop_vars("t2m").rename(cell="n").to_netcdf(tmp_path / "mesh.nc")
+    assert hv.inspect(tmp_path / "whole.nc").summary["facts"]["grid"].startswith("49 points")
+    keys = yaml.safe_load(hv.inspect([tmp_path / "mesh.nc", tmp_path / "bare.nc"]).configuration)["input"]
+    assert keys == {"background": str(tmp_path / "bare.nc"), "mesh": str(tmp_path / "mesh.nc")}

@@ -170,11 +170,17 @@ class Table:
         return table
 
 
+_OF_A_MESH = re.compile(r"n?_?(col|cell|gridcell|node?2?|face|elem|vert(ex|ices))s?|values", re.IGNORECASE)
+
+
 def is_table(path: Path) -> bool:
     """Whether a NetCDF file holds observations along one dimension, and not a field."""
     with suppress(OSError, ValueError), xr.open_dataset(path, engine="netcdf4", decode_times=False) as dataset:
         names = [name for name, _ in headings(list(dataset.variables))]
-        return len(dataset.dims) == 1 and ({"latitude", "longitude"} <= set(names) or "value" in names)
+        is_mesh = any(_OF_A_MESH.fullmatch(str(dim)) for dim in dataset.dims) or len(names) <= 2
+        return len(dataset.dims) == 1 and (
+            "value" in names or ({"latitude", "longitude"} <= set(names) and not is_mesh)
+        )
     return False
 
 
