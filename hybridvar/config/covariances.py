@@ -161,5 +161,5 @@ class LocalizationKeys(Section):
 
 def as_localization(value: Any) -> Any:
     if not isinstance(value, dict):
-        raise InputError("give a mapping such as {length: 500 km}, or the word auto or none.")
+        raise InputError("give a mapping such as {length: 500 km}, or the word none or auto.")
     return LocalizationKeys.model_validate(value)

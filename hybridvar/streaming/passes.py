@@ -91,7 +91,7 @@ def require_streamable(scheme: Scheme, reason: str) -> None:
         vertical = " and localization.vertical_length" * bool(scheme.taper and scheme.taper.vertical)
         obstacles.append(f"the {scheme.filter.name.upper()}{vertical}. Use the global etkf")
     if "static" in scheme.weights and not isinstance(scheme.static, StaticCovariance):
-        obstacles.append("a static covariance that needs the whole state, as a function or a sum of terms does")
+        obstacles.append("a static covariance that needs the whole state, as static.function and a sum of terms do")
     if scheme.bias:
         obstacles.append("observations.bias")
     if scheme.variational and scheme.variational.huber and scheme.makes_members:
