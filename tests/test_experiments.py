@@ -73,7 +73,8 @@ def test_an_experiment_runs_and_draws_closer_to_its_observations(name, tmp_path,
     else:
         result = hybridvar.run(path)
         for label, run in (result.runs if "study" in config else {name: result}).items():
-            before, after = (run.history[f"{when}_depar_square"] / run.history["obs_variance"] for when in ("fg", "an"))
+            scores = run.history if run.verification is None else run.verification
+            before, after = (scores[f"{when}_depar_square"] / scores["obs_variance"] for when in ("fg", "an"))
             assert after.mean() < before.mean(), label
 
 
