@@ -93,12 +93,15 @@ class Grid(ABC):
 
     def boundary_weight(self, width: float) -> Array:
         """1 on the lateral boundary, falling as cos² to 0 at `width` metres inside it; (ny, nx)."""
+        distance = self._from_the_boundary()
+        return np.cos(np.pi / 2 * np.minimum(distance / width, 1)) ** 2 * (distance < width)
+
+    def _from_the_boundary(self) -> Array:
         inside = []
         for axis, spacing in zip((self.y, self.x), self.spacing, strict=True):
             steps = np.minimum(np.arange(axis.size), np.arange(axis.size)[::-1])
             inside.append(np.full(axis.size, np.inf) if axis.periodic or axis.size == 1 else steps * spacing)
-        distance = np.minimum(inside[0][:, None], inside[1] * self.row_scale[:, None])
-        return np.cos(np.pi / 2 * np.minimum(distance / width, 1)) ** 2 * (distance < width)
+        return np.minimum(inside[0][:, None], inside[1] * self.row_scale[:, None])
 
     def locate(self, latitude: Array, longitude: Array) -> tuple[Array, Array]:
         """The position of each point; NaN outside the grid."""

@@ -82,14 +82,13 @@ class Mesh(Grid):
             self.require_regular("zero_mean")
         return root_at(self.vectors, correlation, discard)
 
-    def boundary_weight(self, width: float) -> Array:
+    def _from_the_boundary(self) -> Array:
         """The boundary is made of the edges that only one triangle has."""
         corners = self.triangles.corners.astype(np.int64)
         edges = np.sort(np.stack([corners, corners[:, [1, 2, 0]]], axis=-1).reshape(-1, 2)) @ [self.x.size, 1]
         edges, counts = np.unique(edges, return_counts=True)
         outer = np.unique(np.divmod(edges[counts == 1], self.x.size))
-        distance = EARTH_RADIUS * KDTree(self.vectors[outer]).query(self.vectors)[0][None]
-        return np.cos(np.pi / 2 * np.minimum(distance / width, 1)) ** 2 * (distance < width)
+        return EARTH_RADIUS * KDTree(self.vectors[outer]).query(self.vectors)[0][None]
 
     def nearest(self, y: Array, x: Array) -> tuple[Array, Array]:
         """The distance in metres from each position to the nearest point, and that point."""

@@ -149,9 +149,11 @@ def _withheld(inputs: Inputs, samples: Samples) -> dict[str, Any]:
 
 
 def estimate_auto(inputs: Inputs, keys: Tuning) -> Outcome:
-    if others := {"method", "parameters", "folds", "exact"} & set(keys.changed()) or inputs.config.cycling:
-        named = f"tuning.{min(others)}" if isinstance(others, set) else "'forecast', each of whose cycles fits its own"
-        raise InputError(f"auto chooses what to fit and how, and cannot be tuned with {named}.")
+    refusal = "auto chooses what to fit and how, and cannot be tuned with"
+    if others := {"method", "parameters", "folds", "exact"} & set(keys.changed()):
+        raise InputError(f"{refusal} tuning.{min(others)}.")
+    if inputs.config.cycling:
+        raise InputError(f"{refusal} 'forecast', each of whose cycles fits its own.")
     config, found = fit_auto(inputs.config, dates(inputs, keys.times), is_series=True)
     summary = {
         key: {row["parameter"]: row[key] for row in found["auto"]} for key in ("best", "standard_error", "units")
