@@ -1,7 +1,7 @@
 """hybridvar beside DAPPER and NEDAS: python benchmarks/against_peers.py DAPPER_PYTHON NEDAS_PYTHON [REPEATS].
 
-Each repeat runs a peer and then hybridvar, on the same cores, and gives one ratio. Compilation is timed apart, as what
-a first call takes beyond a second, and a second ratio includes it. NEDAS uses one core, and hybridvar all there are.
+Each repeat runs a peer and then hybridvar, on the same cores. That gives two ratios: of a first call, which compiles,
+and of a second. NEDAS uses one core, and hybridvar all there are.
 """
 
 import json
@@ -37,22 +37,25 @@ def timed(function):
     return {"rmse": function(), "seconds": time.perf_counter() - started}
 
 
+def cold_and_warm(function):
+    jax.clear_caches()
+    return {"cold": timed(function)["seconds"], **timed(function)}
+
+
 def compare(title, theirs, ours, repeats):
     """`theirs` runs the peer, and `ours` holds functions by name."""
-    first = {name: jax.clear_caches() or timed(function) for name, function in ours.items()}
-    for function in list(ours.values())[:-1]:
-        function()
-    rounds = [(theirs(), {name: timed(function) for name, function in ours.items()}) for _ in range(repeats)]
+    rounds = [(theirs(), {name: cold_and_warm(function) for name, function in ours.items()}) for _ in range(repeats)]
     other = pd.DataFrame([each for each, _ in rounds])
     for name in ours:
         own = pd.DataFrame([each[name] for _, each in rounds])
-        ratios, seconds = other["seconds"] / own["seconds"], own["seconds"].median()
+        warm, cold = (
+            "{:.1f} ({:.1f} to {:.1f})".format(*(other["seconds"] / own[when]).quantile([0.5, 0, 1]))
+            for when in ("seconds", "cold")
+        )
         print(
-            f"{name}, against {title}: {ratios.median():.1f} times as fast ({ratios.min():.1f} to {ratios.max():.1f}); "
-            f"{seconds:.2f} s against {other['seconds'].median():.2f} s; "
-            f"RMSE {own['rmse'].median():.6f} against {other['rmse'].median():.6f}; "
-            f"compilation {max(first[name]['seconds'] - seconds, 0):.1f} s, "
-            f"with which {other['seconds'].median() / max(first[name]['seconds'], seconds):.1f} times as fast",
+            f"{name}, against {title}: {warm} times as fast, and {cold} with compilation; "
+            f"{own['seconds'].median():.2f} s against {other['seconds'].median():.2f} s; "
+            f"RMSE {own['rmse'].median():.6f} against {other['rmse'].median():.6f}",
             flush=True,
         )
 

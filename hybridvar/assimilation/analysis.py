@@ -170,14 +170,20 @@ def analysis_alone(scheme: Scheme, forecast: Forecast, observations: Observation
     return assimilate(replace(scheme, makes_members=False, steps=()), forecast, observations, CycleContext())
 
 
+# The largest increment, the members' unmasked area, and their variance over it before and after.
+TOTALS = np.dtype([(name, float) for name in ("largest", "area", "background", "analysis")])
+
+
 def field_totals(
     area: Array, mask: Array | None, increment: Array, perturbations: Array | None, members: Array | None
 ) -> Array:
-    """For each field: the largest increment, the members' unmasked area, and their variance before and after."""
-    totals = np.full((len(increment), 4), np.nan)
+    """A row of `TOTALS` for each field."""
+    totals = np.full(len(increment), np.nan, TOTALS)
     for field, own in enumerate(totals):
         weight = area * (1 if mask is None else ~mask[field])
-        own[:2] = np.abs(increment[field]).max(), weight.sum()
-        own[2] = np.nan if perturbations is None else np.sum(variance(perturbations[:, field]) * weight)
-        own[3] = np.nan if members is None else np.sum(variance(centred(members[:, field])) * weight)
+        own["largest"], own["area"] = np.abs(increment[field]).max(), weight.sum()
+        if perturbations is not None:
+            own["background"] = np.sum(variance(perturbations[:, field]) * weight)
+        if members is not None:
+            own["analysis"] = np.sum(variance(centred(members[:, field])) * weight)
     return totals

@@ -125,7 +125,7 @@ def analyse_date(
             from hybridvar.report.fields import AnalysisView
 
             fields = mask, spread, keys.hybrid.ensemble_scale, analysis.parts, error.error if error else None
-            view = AnalysisView(space, analysis.state, increment, totals[:, 0], reports, feedback, *fields)
+            view = AnalysisView(space, analysis.state, increment, totals["largest"], reports, feedback, *fields)
             terms = analysis.minimum.terms if analysis.minimum else None
             files["report.html"] = analysis_page(
                 view, list(scheme.weights), terms, structure, result.summary, dump(keys)

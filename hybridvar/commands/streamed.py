@@ -124,23 +124,20 @@ def analyse_streamed(
         ) as writes:
             totals, moved, _ = compute(results.totals, results.moved, writes)
         timing["writing"], by_field = time.perf_counter() - started, np.array(totals)
-        if not by_field[:, 2].any():
+        if not by_field["background"].any():
             warn(NO_SPREAD)
 
         states = sampled.background + np.concatenate(moved, axis=1)[:, None]
         residual, biases = left_over(departures, states, sampled.background, bias, of_bias)
-        clipped = {"analysis": tuple(by_field[:, 4:6].T)} | (
-            {"members": tuple(by_field[:, 6:8].T)} if scheme.makes_members else {}
-        )
-        applied = by_field[0, 8] + np.mean(by_field[:, 8] - by_field[0, 8])
+        kinds, factors = ("analysis", "members")[: 1 + scheme.makes_members], by_field["inflation"]
+        clipped = {own: (by_field["clipped"][:, n], by_field["moved"][:, n]) for n, own in enumerate(kinds)}
+        applied = factors[0] + np.mean(factors - factors[0])  # exact if all are equal
         outcome = EnsembleOutcome(
             prior.context.inflation if prior else inflation, at_limit and scheme.makes_members, applied
         )
         outcome = replace(outcome, stride=prior.reported.get("stride") if prior else None)
         analysis = Analysis(np.zeros(0), None, departures, residual, controls, minimum, outcome, clipped, biases=biases)
-        found = (
-            summary_of(keys, scheme, by_field[:, :4], analysis) | facts_of(keys, layout, members) | {"streamed": True}
-        )
+        found = summary_of(keys, scheme, by_field, analysis) | facts_of(keys, layout, members) | {"streamed": True}
         found |= {} if cycle is None else {"memory": stored_inflation(outcome.state)}
         summary = record.summary("analysis", keys.method, minimum.seconds if minimum else 0.0, found)
         feedback = feedback_of(date, reports, correction, analysis)
@@ -156,7 +153,7 @@ def analyse_streamed(
                 write_file(stage / name, write)
             if report:
                 rest = list(controls), minimum.terms if minimum else None, None, summary, dump(keys)
-                files["report.html"] = _page(source, written, by_field[:, 0], reports, feedback, *rest)
+                files["report.html"] = _page(source, written, by_field["largest"], reports, feedback, *rest)
         summary["timing"] |= timing | {"total": record.seconds}
         publish(folder, files, summary, staged=[*outputs, *as_grib])
     kept = {name: xr.open_dataset(folder / name, decode_timedelta=False) for name in outputs}

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hybridvar.arrays import Array
-from hybridvar.assimilation.analysis import field_totals
+from hybridvar.assimilation.analysis import TOTALS, field_totals
 from hybridvar.assimilation.ensemble import rescaled
 from hybridvar.covariance.empirical import Pairs, pair_sums
 from hybridvar.covariance.localization import Bands
@@ -21,6 +21,9 @@ from hybridvar.io.fields.state import centre_members
 # Of one field at one time, as they are stored: its members (K, ny, nx) and its background (ny, nx). Either may be None.
 Stored = Sequence[Array | None]
 _CACHED = 250_000  # values of the members that are worked on at a time, so that they stay in the processor's cache
+# A task also gives the number of values clipped and the largest move, of the analysis and of the members.
+_RECORD = np.dtype([*TOTALS.descr, ("clipped", float, 2), ("moved", float, 2), ("inflation", float)])
+_GREATEST = "largest", "moved", "inflation"  # over a field's rows; the others add up
 
 
 @dataclass(frozen=True)
@@ -150,8 +153,10 @@ class Update:
                     :, points[inside] - start * nx
                 ]
             totals.append(found)
-        largest, summed = np.max(totals, axis=0), np.sum(totals, axis=0)
-        return states, renewed, np.where(np.isin(np.arange(9), [0, 5, 7, 8]), largest, summed), moved
+        parts, whole = np.stack(totals), np.empty(count, _RECORD)
+        for name in _RECORD.names or ():
+            whole[name] = (np.max if name in _GREATEST else np.sum)(parts[name], axis=0)
+        return states, renewed, whole, moved
 
     def _localised(self, shared: Shared, rows: slice, perturbations: Array) -> Array:
         """Σ α x′, on the ensemble's grid."""
@@ -226,10 +231,13 @@ class Update:
         for own, gaps in zip([renewed, *states], [mask, *[masks[shared.slot]] * 2, *masks], strict=False):
             if gaps.any():
                 np.copyto(own, np.nan, where=gaps)
-        totals = field_totals(shared.area[rows], mask, increments[shared.slot], forecast, analysed)
-        return increments, np.column_stack(
-            [totals, *clipped[0], *clipped[1], np.full(len(mask), prior.reported.get("inflation", 1))]
+        totals = np.empty(len(mask), _RECORD)
+        totals[list(TOTALS.names or ())] = field_totals(
+            shared.area[rows], mask, increments[shared.slot], forecast, analysed
         )
+        totals["clipped"], totals["moved"] = np.stack(clipped, axis=-1)
+        totals["inflation"] = prior.reported.get("inflation", 1)
+        return increments, totals
 
 
 def _joined(fields: list[Array]) -> Array:

@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -39,6 +40,11 @@ def output_folder(
     return folder
 
 
+@cache
+def _versions() -> dict[str, str]:
+    return {name: version(name) for name in ("hybridvar", "jax", "numpy", "scipy", "xarray")}
+
+
 @dataclass(frozen=True)
 class Record:
     """The time and the warnings of a command."""
@@ -47,10 +53,9 @@ class Record:
     warnings: list[str]
 
     def summary(self, kind: str, method: str, minimisation: float, content: Mapping[str, Any]) -> dict[str, Any]:
-        packages = {name: version(name) for name in ("hybridvar", "jax", "numpy", "scipy", "xarray")}
         head = {"format_version": FORMAT_VERSION, "kind": kind, "method": method}
         tail = {"warnings": self.warnings, "timing": {"total": self.seconds, "minimisation": minimisation}}
-        return plain({**head, **content, **tail, "versions": packages})
+        return plain({**head, **content, **tail, "versions": _versions()})
 
     @property
     def seconds(self) -> float:

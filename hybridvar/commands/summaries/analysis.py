@@ -90,15 +90,15 @@ def summary_of(config: Config, scheme: Scheme, totals: Array, analysis: Analysis
                 }
     for name in space.names:
         own = totals[space.fields(name)]
-        found["largest_increment"][name] = own[:, 0].max()
-        for when, total in zip(("background", "analysis"), own[:, 2:].sum(axis=0), strict=True):
-            if np.isfinite(total):
-                found["spread"].setdefault(when, {})[name] = np.sqrt(total / max(own[:, 1].sum(), 1e-300))
+        found["largest_increment"][name] = own["largest"].max()
+        for when in "background", "analysis":
+            if np.isfinite(total := own[when].sum()):
+                found["spread"].setdefault(when, {})[name] = np.sqrt(total / max(own["area"].sum(), 1e-300))
     if analysis.ensemble.stride:
         found["stride"] = analysis.ensemble.stride
     if analysis.ensemble.effective_size is not None:
         found["effective_size"] = analysis.ensemble.effective_size
-    if (taper := scheme.analysis_taper or scheme.taper) and is_empirical(config) and totals[:, 2].any():
+    if (taper := scheme.analysis_taper or scheme.taper) and is_empirical(config) and totals["background"].any():
         found["localization_length"] = taper.horizontal.simple.length / (1e3 if space.grid.units else 1)
     _warn(config, scheme, found, analysis)
     return found
