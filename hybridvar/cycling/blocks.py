@@ -9,7 +9,7 @@ import numpy as np
 from hybridvar.arrays import Array, pad_rows
 from hybridvar.cycling.assessing import Assessing
 from hybridvar.cycling.compiled import CompiledHybrid, CompiledTwin, run_cycles
-from hybridvar.cycling.experiment import HUGE, Experiment, State
+from hybridvar.cycling.experiment import Experiment, State
 from hybridvar.cycling.loop import cycle
 from hybridvar.cycling.twin import Twin
 from hybridvar.diagnostics import scores
@@ -152,11 +152,7 @@ class Blocks:
             key: np.asarray(own)
             for key, own in run_cycles(self.cycles, state.truth, state.states, count, *drawn).items()
         }
-        sound = [
-            np.all(np.abs(found[key][:count].reshape(count, -1)) < HUGE, axis=1)
-            for key in ("truth", "forecasts", "states")
-        ]
-        if not (count := int(np.append(np.all(sound, axis=0), False).argmin())):
+        if not (count := int(found["sound"].sum())):
             return None
         found = {key: own[:count] for key, own in found.items()}
         background = found["background"]

@@ -12,6 +12,7 @@ from hybridvar.arrays import STATIC, Array, Tensor, pytree
 from hybridvar.assimilation.ensemble import rescaled
 from hybridvar.covariance import Covariance
 from hybridvar.covariance.ensemble import EnsembleCovariance
+from hybridvar.cycling.experiment import HUGE
 from hybridvar.cycling.loop import cycle
 from hybridvar.filters.base import CycleContext, Prior, Step
 from hybridvar.filters.letkf import local_update
@@ -135,11 +136,16 @@ class CompiledTwin:
 def run_cycles(
     twin: CompiledTwin, truth: Tensor, states: Tensor, count: Tensor, noise: Tensor, *drawn: Tensor | None
 ) -> dict[str, Tensor]:
-    """The record of a cycle for each row of `noise`. Those after `count` use no report, and so cost little."""
+    """The record of a cycle for each row of `noise`, and whether it is `sound`: within `count`, with no blow-up so far.
 
-    def one(carried: tuple[Tensor, Tensor], given: tuple[Tensor, ...]) -> tuple[tuple[Tensor, Tensor], dict]:
-        state, record = cycle(replace(twin, threshold=given[0]), (*carried, *given[1:]))
-        return state[:2], record
+    The others use no report, and so cost little.
+    """
 
-    thresholds = jnp.where(jnp.arange(len(noise)) < count, twin.threshold, -1)
-    return jax.lax.scan(one, (truth, states), (thresholds, noise, *drawn))[1]
+    def one(carried: tuple[Tensor, ...], given: tuple[Tensor, ...]) -> tuple[tuple[Tensor, ...], dict]:
+        sound = carried[2] & (given[0] < count)
+        state, record = cycle(replace(twin, threshold=jnp.where(sound, twin.threshold, -1)), (*carried[:2], *given[1:]))
+        for key in "truth", "forecasts", "states":
+            sound &= jnp.all(jnp.abs(record[key]) < HUGE)
+        return (*state[:2], sound), record | {"sound": sound}
+
+    return jax.lax.scan(one, (truth, states, jnp.array(True)), (jnp.arange(len(noise)), noise, *drawn))[1]

@@ -78,9 +78,9 @@ def minimise(
     cost: CostFunction | DenseCost, tolerance: float, max_iterations: int, start: Array | None = None
 ) -> Minimum:
     search = _Search(cost, tolerance, np.zeros(sum(cost.sizes)) if start is None else start)
-    started = time.perf_counter()
+    started, is_finite = time.perf_counter(), np.isfinite(search.best.gradient).all()
     with one_blas_thread():
-        while not search.converged and (done := len(search.history) - 1) < max_iterations:
+        while is_finite and not search.converged and (done := len(search.history) - 1) < max_iterations:
             search.descend(max_iterations - done)
             if len(search.history) - 1 == done:
                 break
