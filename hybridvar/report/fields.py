@@ -80,7 +80,6 @@ def figure_of(view: AnalysisView, canvas: Canvas, names: Sequence[str], level: i
         if view.feedback is not None and len((found := _departures(view, canvas, name, level))[0])
     }
     figure, axes = chart.panels(count := len(shaded) + len(dots), 2 if count == 4 else 3)
-    figure.set_layout_engine("constrained" if chart.is_line else "compressed")
     norm = about_zero(*(own[0] for own in changes.values()))
     for panel, (title, own) in zip(axes[:2] + axes[2 + len(dots) :], shaded.items(), strict=True):
         values, diverging = np.hypot(*own) if is_wind else own[0], norm if title in changes and not is_wind else None
@@ -90,6 +89,7 @@ def figure_of(view: AnalysisView, canvas: Canvas, names: Sequence[str], level: i
     for panel, (name, found) in zip(axes[2:], dots.items(), strict=False):
         units = with_units(name, space.variable(name).units)
         colour_bar(chart.dots(panel, *found, f"observed − background ({len(found[0])} used)", units), panel, units)
+    chart.pack(figure, axes)
     return figure
 
 

@@ -69,6 +69,24 @@ class Map:
             return panels(count, 1, max(9 * shape + 0.8, 1.5), 11.5)
         return panels(count, columns, float(np.clip(min(11.5 / columns, 5.75) * 0.75 * shape + 0.85, 1.9, 5)), 5.75)
 
+    def pack(self, figure: Figure, axes: list[Any]) -> None:
+        """Lays out maps that each have a colour bar, in half the time that matplotlib's own layout takes."""
+        if self.is_line:
+            return
+        rows, columns = axes[0].get_gridspec().get_geometry()
+        left, right, below, above = 0.8, 1.25, 0.5, 0.3  # inches
+        width = min((11.5 - left) / columns - right, 4.2 / self.shape)
+        height, cell = width * self.shape, max(width + right, 2.8)
+        size = np.array([left + columns * cell + 0.2, rows * (below + height + above)])
+        figure.set(layout_engine="none", size_inches=size)
+        for number, panel in enumerate(axes):
+            row, column = divmod(number, columns)
+            corner = left + column * cell, below + (rows - 1 - row) * (below + height + above)
+            panel.set_position([*(corner / size), *((width, height) / size)])
+            if column:
+                panel.set_ylabel("")
+                panel.tick_params(labelleft=False)
+
     def shape_of(self, across: Array, up: Array) -> float:
         return float(self._aspect * np.ptp(up) / np.ptp(across))
 

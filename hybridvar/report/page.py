@@ -12,7 +12,9 @@ import jinja2
 import matplotlib
 import numpy as np
 import yaml
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.image import imsave
 
 from hybridvar.report.tables import Summary, Table, summary_tables
 from hybridvar.report.verdict import verdict
@@ -22,6 +24,7 @@ COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 _STYLE: Any = {
     "font.size": 9,
     "axes.titlesize": 10,
+    "axes.titley": 1.0,  # matplotlib's search for a title's place is slow
     "axes.prop_cycle": f"cycler(color={COLOURS})",
     "axes.formatter.useoffset": False,
     "legend.frameon": False,
@@ -57,8 +60,15 @@ def legend_above(axes: Sequence[Any]) -> None:
 
 
 def encoded(figure: Figure) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=100)
+    """As a PNG, without the white margins that maps of a fixed shape leave."""
+    figure.set_dpi(100)
+    (canvas := FigureCanvasAgg(figure)).draw()
+    pixels, buffer = np.asarray(canvas.buffer_rgba()), io.BytesIO()
+    drawn = (pixels.view(np.uint32) != 0xFFFFFFFF)[..., 0]
+    rows, columns = (
+        slice(max(own[0] - 4, 0), own[-1] + 5) for own in map(np.flatnonzero, (drawn.any(1), drawn.any(0)))
+    )
+    imsave(buffer, pixels[rows, columns].copy(), format="png", pil_kwargs={"compress_level": 3})
     return base64.b64encode(buffer.getvalue()).decode()
 
 
@@ -99,6 +109,8 @@ def _facts(summary: Summary, configuration: str) -> dict[str, str]:
         "Members": summary.get("members") or cycling.get("members"),
         "Reports": named(observations.get("files")) or ", ".join(observations.get("networks") or ()),
     }
+    if summary["kind"] in ("single_obs", "calibration"):  # which use none
+        del facts["Reports"]
     return {name: str(own) for name, own in facts.items() if own}
 
 

@@ -100,10 +100,9 @@ def _comparison(summary: Summary) -> Iterator[str]:
         )
         return
     best = min(others, key=lambda row: row["change_%"])
-    yield (
-        f"In {first['variable']}, {best['run']} does best against {first['run']}: it changes the error by"
-        f" {best['change_%']:+.0f} %."
-    )
+    change = f"{abs(best['change_%']):.0f} % {'less' if best['change_%'] < 0 else 'more'}"
+    which = f"The best of the other runs is {best['run']}, whose" if len(others) > 1 else f"For {best['run']}, the"
+    yield f"{which} error in {first['variable']} is {change} than for {first['run']}."
     if None in (best["from_%"], best["to_%"]) or best["from_%"] < 0 < best["to_%"]:
         yield "That may be chance, since the 95 % interval does not rule out zero. Run more cycles, or other seeds."
     else:
@@ -115,13 +114,14 @@ def _comparison(summary: Summary) -> Iterator[str]:
 
 def _tuning(summary: Summary) -> Iterator[str]:
     best = [
-        f"{name} {_sized(own, summary['units'].get(name, '')) if isinstance(own, float) else own}"
+        f"{name} = {_sized(own, summary['units'].get(name, '')) if isinstance(own, float) else own}"
         for name, own in summary["best"].items()
     ]
     more = f", and {len(best) - 3} more in the table" * (len(best) > 3)
-    yield f"The best values are {', '.join(best[:3])}{more}." if best else "There were too few reports to fit anything."
+    yield f"Tuning found {', '.join(best[:3])}{more}." if best else "There were too few reports to fit anything."
     if vague := summary.get("poorly_determined"):
-        yield f"The reports say little about {len(vague)} of them. Use more dates, or leave those fixed."
+        which = "it" if len(best) == 1 else f"{len(vague)} of them"
+        yield f"The reports say little about {which}. Use more dates, or tune fewer parameters."
     yield "tuned.yaml is ready to run. Score it on dates or seeds that were not used here."
 
 
@@ -137,7 +137,8 @@ def _single_obs(summary: Summary) -> Iterator[str]:
 
 
 def _calibration(summary: Summary) -> Iterator[str]:
-    yield f"The covariance comes from {summary['samples']:g} independent samples at {summary['times']} times."
+    times = "one time" if summary["times"] == 1 else f"{summary['times']} times"
+    yield f"The covariance comes from {summary['samples']:g} independent samples at {times}."
     yield "Name this folder as static.file. Samples seldom have the size of the true error, so then tune static.scale."
 
 

@@ -16,6 +16,7 @@ import yaml
 
 import hybridvar as hv
 from hybridvar.report.coast import coastlines
+from hybridvar.report.verdict import verdict
 from tests.cases import Case
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
@@ -88,3 +89,13 @@ def test_every_kind_of_page_opens_without_an_error_or_a_request(tmp_path, outsid
             assert page == "broken.html" or (asked == [f"/{page}"] and re.search('class="verdict">\\w', shown.stdout))
         server.shutdown()
     assert len(pages) == 10
+
+
+@pytest.mark.parametrize(
+    ("changes", "said"),
+    [([46], "For run 0, the error in t is 46 % more"), ([5, -20], "run 1, whose error in t is 20 % less")],
+)
+def test_a_comparison_says_which_way_the_error_went(changes, said):
+    rows = [{"run": f"run {n}", "change_%": own, "from_%": own - 1, "to_%": own + 1} for n, own in enumerate(changes)]
+    rows = [own | {"variable": "t"} for own in ({"run": "first"}, *rows)]
+    assert f"{said} than for first." in verdict({"kind": "comparison", "scores": rows})
