@@ -15,7 +15,7 @@ SCRIPTS = {"uwme": ["prepare_uwme.py"], "era5": ["prepare_era5.py"], "outside_mo
 SCRIPTS |= {name: ["prepare_february_2019.py"] for name in ("february_2019", "february_2019_study")}
 SCRIPTS |= {"fesom": ["prepare_fesom.py"], "uwme_season": ["prepare_uwme.py"]}
 LONG = "hirlam_study", "lorenz96_methods", "shallow_water_4d", "perturbation_generators", "fesom"
-LONG += "february_2019", "february_2019_study", "uwme_season"
+LONG += "february_2019", "february_2019_study", "uwme_season", "limited_area", "tune_weights"
 SMALL_SEA = {"nx": 16, "ny": 16, "jet_pairs": 1, "jet_speed": 60}
 SMALLER = {
     "atmosphere": {"truncation": 8, "levels": 4},

@@ -35,7 +35,7 @@ def test_the_biases_and_the_state_are_the_dense_update_of_both(tmp_path):
     crossed = scipy.linalg.block_diag(case.hybrid_covariance(), np.diag(variances)) @ operator.T
     expected = crossed @ np.linalg.solve(operator @ crossed + np.diag(case.error**2), case.innovation)
     config = case.config(observations={"bias": {"by": "type", "predictors": ["speed"]}})
-    result, size = case.analyse(config, observations=table, output=tmp_path), case.H.shape[1]
+    result, size = case.analyse(config, observations=table, output=tmp_path, report=False), case.H.shape[1]
     assert misfit(case.flat(result.increment), expected[:size]) < 1e-3
     assert misfit(result.feedback["bias"], np.column_stack(columns) @ expected[size:]) < 1e-3
     assert misfit(result.feedback["an_depar"], case.innovation - operator @ expected) < 1e-3
@@ -84,6 +84,7 @@ def test_cycling_recovers_planted_biases():
     assert missed < 0.2 and corrected < 1.05 * clean < ignored / 2
 
 
+@pytest.mark.long
 def test_a_run_with_an_outside_model_carries_the_biases(outside_example, tmp_path):
     for path in outside_example.parent.glob("**/stations_*.csv"):
         table = pd.read_csv(path)

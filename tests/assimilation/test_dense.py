@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.cases import KINDS, LEVELS, Case, gaspari_cohn, misfit
+from tests.marks import long
 
 FLAT_ON_EARTH = {"lambert", "stereographic", "positions"}
 
@@ -14,7 +15,10 @@ def tolerance(kind):
     return 5e-3 if kind in FLAT_ON_EARTH else 1e-3
 
 
-@pytest.mark.parametrize("kind", KINDS)
+RARER = "polar_cap", "stereographic", "mercator", "rotated_positions"
+
+
+@pytest.mark.parametrize("kind", [*(own for own in KINDS if own not in RARER), *long(*RARER)])
 @settings(max_examples=3)
 @given(
     ny=st.integers(5, 10),

@@ -13,6 +13,7 @@ from hybridvar import InputError
 from hybridvar.assimilation import uncertainty
 from hybridvar.filters.base import CycleContext
 from tests.cases import Case, misfit
+from tests.marks import long
 
 ASSESS = {"analysis_error": True, "impact": True}
 EXPERIMENTS = Path(__file__).parents[2] / "experiments"
@@ -50,7 +51,7 @@ def withholding(case):
     return (case.table["fold"] == 0).to_numpy()
 
 
-@pytest.mark.parametrize("kind", ["ring", pytest.param("sphere", marks=pytest.mark.long)])
+@pytest.mark.parametrize("kind", ["ring", *long("sphere")])
 def test_every_measure_equals_dense_algebra(kind, tmp_path):
     withheld = withholding(case := Case(kind, count=40))
     result = case.analyse(case.config(observations={"withhold": {"fold": 0}}, **ASSESS), output=tmp_path)
@@ -150,10 +151,7 @@ def linear(method, **sections):
     "method",
     [
         "hybrid",
-        *(
-            pytest.param(own, marks=pytest.mark.long)
-            for own in ("3dvar", "fgat", "4denvar", "hybrid_4dvar", "weak_4dvar")
-        ),
+        *long("3dvar", "fgat", "4denvar", "hybrid_4dvar", "weak_4dvar"),
     ],
 )
 def test_with_a_linear_model_the_impacts_sum_to_the_change_in_the_forecasts_error(method):

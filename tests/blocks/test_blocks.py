@@ -8,6 +8,7 @@ import pytest
 
 import hybridvar as hv
 from tests.cases import Case, misfit
+from tests.marks import long
 
 pytestmark = pytest.mark.usefixtures("x64")
 RNG, SPACE = np.random.default_rng(0), hv.Space(hv.ring(40), [hv.Variable("x")])
@@ -68,7 +69,7 @@ def located(case):
     return fields, hv.locate(fields, case.table), 1e3 * case.domain.spacing
 
 
-@pytest.mark.parametrize("kind", ["limited", "periodic", "sphere", "regional"])
+@pytest.mark.parametrize("kind", ["limited", "sphere", *long("periodic", "regional")])
 def test_a_hybrid_from_a_dataset_is_the_kalman_update_whether_or_not_its_lengths_are_traced(kind):
     case = Case(kind)
     fields, observations, cell = located(case)

@@ -56,7 +56,7 @@ def test_every_row_gets_its_status_and_only_good_ones_count(case):
 def test_without_usable_observations_nothing_moves(case, table, method, tmp_path):
     with pytest.warns(HybridvarWarning) as caught:
         result = case.analyse(
-            case.config(method=method), observations=table, output=tmp_path, report=method == "hybrid"
+            case.config(method=method), observations=table, output=tmp_path, report=method == "hybrid" and table is None
         )
     assert any("No observation was used" in str(warning.message) for warning in caught)
     xr.testing.assert_allclose(result.analysis, case.ensemble.mean("member"))

@@ -6,6 +6,7 @@ import xarray as xr
 import yaml
 
 import hybridvar
+from tests.marks import long
 from tests.observations.test_weather import standard
 from tests.small import rows
 
@@ -36,8 +37,7 @@ def test_a_lone_wrf_file_gets_a_usual_sigma_and_keeps_its_humidity(data):
     "name",
     [
         "february_2019/vobs2019021800",
-        "observations/obs_3day.bufr",
-        pytest.param("observations/temp.bufr", marks=pytest.mark.long),
+        *long("observations/obs_3day.bufr", "observations/temp.bufr"),
     ],
 )
 def test_every_real_report_has_an_operator_and_an_error(data, name):

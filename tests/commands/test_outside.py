@@ -95,6 +95,7 @@ def test_a_failed_member_stops_the_run_with_its_log_named_and_the_run_resumes(ex
     )
 
 
+@pytest.mark.long
 def test_3dvar_forecasts_its_analysis_and_a_date_without_reports_is_named(example, tmp_path):
     (tmp_path / "00.csv").write_bytes((example.parent / "data/drift/stations_2020010100.csv").read_bytes())
     settings = ["method=3dvar", "cycling={cycles: 2}", "localization=null", "perturbations=null"]

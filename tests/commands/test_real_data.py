@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 
 import hybridvar
+from tests.marks import long
 
 
 def prepare(name, folder):
@@ -30,10 +31,9 @@ def uwme(data, tmp_path_factory):
 @pytest.mark.parametrize(
     ("weight", "expected"),
     [
-        ("1", [287.69, 1.767, 7.17, 2.108]),
         ("1/2", [284.55, 1.729, 8.42, 2.068]),
-        ("1/11", [337.48, 1.867, 10.53, 2.159]),
-        ("0", [402.32, 2.119, 12.79, 2.348]),
+        *long(("1", [287.69, 1.767, 7.17, 2.108]), ("1/11", [337.48, 1.867, 10.53, 2.159])),
+        *long(("0", [402.32, 2.119, 12.79, 2.348])),
     ],
 )
 def test_uwme_matches_the_dense_solution(uwme, weight, expected):

@@ -125,6 +125,7 @@ def test_few_samples_do_not_invent_balance():
     np.testing.assert_allclose(result.covariance.variance[:12], samples.z.var("member", ddof=1).mean(["y", "x"]))
 
 
+@pytest.mark.long
 def test_forecast_differences_are_paired_by_valid_time(command, tmp_path):
     samples = plane_samples(12).isel(y=slice(None, None, 4), x=slice(None, None, 4))
     for k in range(12):

@@ -18,6 +18,7 @@ from hybridvar.factories.experiment import build_experiment
 from hybridvar.factories.scheme import build_scheme
 from hybridvar.geometry import Correlation, Taper, mesh
 from tests.cases import KINDS, Case, misfit
+from tests.marks import long
 
 ENSEMBLE = {"static_weight": 0}
 
@@ -131,6 +132,7 @@ def test_a_boundary_is_a_mirror_and_a_mask_stays_out_of_every_band():
     assert misfit(sum(parts), members) < 1e-12 and not np.any(np.array(parts)[..., :10])
 
 
+@pytest.mark.long
 def test_jax_differentiates_the_lengths_of_bands_and_variables():
     case = Case("ring")
     space, members = hv.Space(hv.ring(24), [hv.Variable(str(k)) for k in range(7)]), case.members
@@ -185,7 +187,7 @@ def test_the_empirical_curve_is_the_best_weight_of_a_sampled_covariance():
     assert missed[distance < 12].max() < 0.02 and missed.mean() < 0.03  # far out, the formula is noisy
 
 
-@pytest.mark.parametrize(("members", "lengths"), [(10, [2.5]), pytest.param(30, [1.5, 5.0], marks=pytest.mark.long)])
+@pytest.mark.parametrize(("members", "lengths"), [(10, [2.5]), *long((30, [1.5, 5.0]))])
 def test_the_empirical_localisation_is_as_good_as_the_best_gaussian(members, lengths):
     rng, axis = np.random.default_rng(1), np.arange(40.0)
     places = np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(-1, 2)
@@ -292,7 +294,8 @@ def stretched(shape, count, seed=0):
     return np.stack([np.fft.ifft2(noise * own).real[..., x] for x, own in enumerate(responses)], axis=-1), length
 
 
-@pytest.mark.parametrize("periodic", [True, pytest.param(False, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("periodic", [True, False])
 def test_wavelets_recover_a_length_that_varies_threefold_and_the_variance(periodic, tmp_path):
     samples, length = stretched((48, 128), 40)
     sigma = 1 + 0.5 * np.sin(2 * np.pi * np.arange(128) / 128)
@@ -318,7 +321,7 @@ def test_wavelets_recover_a_length_that_varies_threefold_and_the_variance(period
         )
 
 
-@pytest.mark.parametrize("kind", ["periodic", "sphere"])
+@pytest.mark.parametrize("kind", ["periodic", *long("sphere")])
 def test_wavelets_are_the_spectral_form_with_each_octave_scaled_point_by_point(kind):
     grid = hv.plane(*[1e5 * np.arange(14)] * 2, periodic=True)
     grid = hv.latitude_longitude(np.linspace(-82.5, 82.5, 12), np.arange(0, 360, 15)) if kind == "sphere" else grid

@@ -13,6 +13,7 @@ import yaml
 import hybridvar
 from hybridvar import DivergenceError, InputError
 from hybridvar.commands import resuming
+from tests.marks import long
 
 SMALL_AREA = "model.parameters={nx: 16, ny: 16, jet_pairs: 1, jet_speed: 60, window_nx: 13, window_ny: 12}"
 NOISY = ["perturbations.inflation=adaptive", "perturbations.rotate=true"]
@@ -115,7 +116,7 @@ def test_the_truth_may_come_from_another_model(name, settings, truth):
 
 
 @pytest.mark.parametrize(
-    ("name", "settings"), [("lorenz96_hybrid", NOISY), ("limited_area", [SMALL_AREA, "cycling.members=4"])]
+    ("name", "settings"), [("lorenz96_hybrid", NOISY), *long(("limited_area", [SMALL_AREA, "cycling.members=4"]))]
 )
 def test_three_cycles_and_three_more_equal_six(name, settings, tmp_path):
     whole = experiment(name, 6, *settings)
@@ -244,6 +245,7 @@ def test_a_faulty_experiment_is_refused_before_anything_is_written(tmp_path, set
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.long
 def test_single_obs_and_check_use_the_spun_up_ensemble():
     config, settings = yaml.safe_load(hybridvar.example("lorenz96_hybrid")), ["cycling.spin_up=20"]
     errors = [

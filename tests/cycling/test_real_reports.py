@@ -11,6 +11,7 @@ import yaml
 
 import hybridvar
 from hybridvar import InputError
+from tests.marks import long
 
 SIZE, CYCLES, ERROR, START = 12, 8, 0.5, pd.Timestamp("2021-03-04T03")
 MODEL = """
@@ -149,7 +150,7 @@ def test_dated_files_give_the_same_run_and_a_missing_one_is_named(config, whole)
     assert result.verification["obs_count"].values.ravel().tolist() == [6] * 8 + [0]
 
 
-@pytest.mark.parametrize("method", ["4dvar", pytest.param("kf", marks=pytest.mark.long)])
+@pytest.mark.parametrize("method", ["4dvar", *long("kf")])
 def test_a_window_takes_each_report_at_its_nearest_slot(config, tmp_path, method):
     """A report on the edge between two cycles belongs to the later one."""
     rows = TABLE[:4].assign(time=START + pd.to_timedelta([1.5, 4, 7, 7.5], "h"), station="A")

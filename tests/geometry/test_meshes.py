@@ -10,6 +10,7 @@ import hybridvar as hv
 from hybridvar.geometry import mesh_roots
 from tests import scattered as s
 from tests.cases import Case
+from tests.marks import long
 
 pytestmark = pytest.mark.filterwarnings("ignore::hybridvar.HybridvarWarning")
 POLAR = np.array([90, -90, 88.5, -87, 10, -20, 45, 60]), np.array([0, 30, 200, 10, 180, -179.9, 359.9, 0.1])
@@ -64,7 +65,7 @@ def test_the_increment_is_the_dense_update(points, places, lengths, shape, monke
     np.testing.assert_array_equal(result.analysis["lon"], ensemble["lon"])
 
 
-@pytest.mark.parametrize("kind", ["sphere", pytest.param("regional", marks=pytest.mark.long)])
+@pytest.mark.parametrize("kind", ["sphere", *long("regional")])
 def test_a_regular_grid_as_a_shuffled_list_gets_its_usual_analysis(kind):
     own = Case(kind)
     y, x = np.random.default_rng(0).integers([[1], [0]], [[8], [12]], (2, len(own.table)))
@@ -301,8 +302,8 @@ def test_the_mask_may_differ_through_a_window():
     ("file", "name", "lengths"),
     [
         ("uwme/season.nc", "t2m", (50, 150)),
-        pytest.param("grids/t2m_grib.grib", "t2m", (300, 600), marks=pytest.mark.long),
-        pytest.param("meshes/camse_unstructured_grid.nc", "T850", (400, 800), marks=pytest.mark.long),
+        *long(("grids/t2m_grib.grib", "t2m", (300, 600))),
+        *long(("meshes/camse_unstructured_grid.nc", "T850", (400, 800))),
     ],
 )
 def test_real_files_give_the_dense_update(data, file, name, lengths):

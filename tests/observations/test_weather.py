@@ -188,6 +188,7 @@ def test_a_far_drier_dew_point_is_met_and_does_not_stall_the_rest():
     assert result.summary["converged"] and result.feedback["an_depar"].values == pytest.approx([0, 1], abs=0.02)
 
 
+@pytest.mark.long
 def test_single_obs_check_and_tune_take_the_operators():
     state, config = standard(q=0.005), {"method": "hybrid", **HYBRID, "observations": {"lowest_level": True}}
     place = {"lat": 60, "lon": 22, "ensemble": state}

@@ -16,6 +16,7 @@ from hybridvar.streaming import tasks
 from tests import scattered, small
 from tests.cases import Case, misfit
 from tests.covariance.test_scales import at_three_times, bands
+from tests.marks import long
 from tests.streaming.test_streaming import assert_same
 
 
@@ -207,7 +208,7 @@ def test_so_does_a_cluster_that_loses_a_worker_in_each_analysis(tmp_path):
             assert killed.is_set()
 
 
-@pytest.mark.parametrize(("count", "error"), [(40, 1.0), pytest.param(400, 0.1, marks=pytest.mark.long)])
+@pytest.mark.parametrize(("count", "error"), [(40, 1.0), *long((400, 0.1))])
 def test_the_stride_that_is_chosen_stays_within_a_hundredth(count, error):
     rng, k = np.random.default_rng(0), 2 * np.pi * np.fft.fftfreq(200)
     fields = np.fft.ifft2(

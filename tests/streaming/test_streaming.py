@@ -46,7 +46,7 @@ def assert_same(streamed, plain):
 )
 def test_streaming_changes_nothing(kind, settings, tmp_path):
     case = Case(kind)
-    streamed = case.analyse(settings=[*settings, "streaming=true"], output=tmp_path, report=kind == "limited")
+    streamed = case.analyse(settings=[*settings, "streaming=true"], output=tmp_path, report="method=3dvar" in settings)
     assert_same(streamed, case.analyse(settings=settings))
 
 

@@ -60,6 +60,7 @@ def test_the_adaptive_weight_forgets_its_start_and_keeps_its_bounds():
     assert bounded.max() <= 0.8
 
 
+@pytest.mark.long
 def test_the_adaptive_weight_survives_a_restart_and_cycles_without_observations(tmp_path):
     def run(cycles, **arguments):
         settings = [*ADAPTIVE, f"cycling.cycles={cycles}", "observations.networks.everywhere.last=8"]

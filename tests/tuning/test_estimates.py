@@ -12,6 +12,7 @@ import yaml
 import hybridvar
 from hybridvar import InputError
 from tests.cases import LEVELS, Case
+from tests.marks import long
 
 STATIC, ENSEMBLE, LENGTH = "hybrid.static_weight", "hybrid.ensemble_weight", "localization.length"
 
@@ -45,7 +46,7 @@ def assert_minimum(result, objective):
     assert search.fun > objective(*best) - 0.01
 
 
-@pytest.mark.parametrize("kind", ["limited", "sphere", "periodic", "ring"])
+@pytest.mark.parametrize("kind", ["limited", "ring", *long("sphere", "periodic")])
 def test_the_fit_is_the_maximum_of_the_dense_likelihood(kind):
     """On the periodic grids the images matter."""
     case = Case(kind, count=250, ny=7, nx=9)
@@ -59,6 +60,7 @@ def test_the_fit_is_the_maximum_of_the_dense_likelihood(kind):
     assert "ensemble_weight" not in result.tuned["hybrid"]
 
 
+@pytest.mark.long
 def test_scales_errors_and_shapes_reach_the_likelihood():
     case = Case(count=300, ny=7, nx=9)
     ship, sst = np.arange(300) % 3 == 0, (case.table.variable == "sst").to_numpy()

@@ -11,6 +11,7 @@ from tests.covariance.test_scales import banded, with_bands
 from tests.tuning.test_estimates import ENSEMBLE, assert_minimum, draw, minus_log_likelihood, tune
 
 
+@pytest.mark.long
 def test_the_lengths_of_bands_and_variables_are_fitted_exactly():
     case = Case("periodic", count=300, ny=7, nx=10)
     draw(case, banded(case, [5], [1.4, 3.0], 2.0))

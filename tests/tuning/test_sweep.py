@@ -25,6 +25,7 @@ def sweep(parameters, *settings, seeds=(1, 2), **arguments):
     return hybridvar.tune(config, settings=[*SHORT, "parallel.workers=1", *settings], **{"report": False} | arguments)
 
 
+@pytest.mark.long
 def test_each_point_scores_what_its_own_runs_do_and_one_that_diverges_stops_nothing(tmp_path):
     result = sweep({WEIGHT: [1, "1/2"], "perturbations.additive": [0.1, 1e4]}, output=tmp_path, report=True)
     assert result.table["status"].tolist() == ["ok", "diverged"] * 2

@@ -91,7 +91,11 @@ def test_the_analysis_error_is_that_of_the_analysed_temperature_and_wind(tmp_pat
     config = {"method": "3dvar", "input": {"time": "2024-03-05T06:00"}, "static": {"variables": static}}
     table = rows("T", t[3] + 1, pressure=pressure[3], latitude=0.5, longitude=30.75)
     result = hybridvar.analyse(
-        config | {"analysis_error": True}, background=tmp_path / "in", observations=table, output=tmp_path / "out"
+        config | {"analysis_error": True},
+        background=tmp_path / "in",
+        observations=table,
+        output=tmp_path / "out",
+        report=False,
     )
     with netCDF4.Dataset(result.folder / "analysis_error.nc") as file:
         assert file["T"][:].squeeze()[3, 2, 3] == pytest.approx(0.8**0.5, rel=1e-2) and "PH" not in file.variables
