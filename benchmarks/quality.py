@@ -44,7 +44,7 @@ def cost():
         inputs = Inputs.gather(Path(folder, "config.yaml"), ["observations.withhold=0.05"])
         date = read_date(inputs)
         scheme, reports = build_scheme(inputs.config, date.space, True), date.observations(inputs.config.observations)
-        scheme = replace(scheme, static_kernels=[own[1:] for own in static_kernels(inputs.config, date.space)])
+        scheme = replace(scheme, static_kernels=static_kernels(inputs.config, date.space))
         runs = [analysis_alone(scheme, date.forecast, reports) for _ in range(3)]
         unit = np.median([own.minimum.seconds for own in runs])
         times = {

@@ -18,6 +18,7 @@ Array: TypeAlias = np.ndarray[Any, Any]
 Tensor: TypeAlias = Any
 
 T = TypeVar("T")
+HUGE = 1e30  # beyond this a forecast has blown up, though it is still finite
 STATIC = {"static": True}  # metadata of a `pytree` field that is part of the compiled program
 
 
@@ -56,6 +57,20 @@ def _root_tangent(power: int, primals: tuple[Tensor], tangents: tuple[Tensor]) -
     return (vectors * column**power) @ vectors.mT, vectors @ (
         slopes * (vectors.mT @ tangents[0] @ vectors)
     ) @ vectors.mT
+
+
+def standardised(covariance: Array) -> tuple[Array, Array]:
+    """The correlations of (…, n, n), which are 0 where there is no variance; and the standard deviations."""
+    sigma = np.sqrt(np.maximum(np.einsum("...ii->...i", covariance), 0))
+    scale = np.where(sigma > 0, sigma, 1)
+    return covariance / scale[..., :, None] / scale[..., None, :], sigma
+
+
+def matrix_root(covariance: Array) -> Array:
+    """A square root of (…, n, n), accurate also where the fields differ by many orders of magnitude."""
+    correlation, sigma = standardised(covariance)
+    values, vectors = np.linalg.eigh(correlation)
+    return sigma[..., :, None] * (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.swapaxes(-1, -2)
 
 
 @contextmanager

@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from hybridvar.arrays import Array, one_blas_thread, random_stream
+from hybridvar.arrays import Array, matrix_root, one_blas_thread, random_stream
 from hybridvar.assimilation.scheme import Scheme
-from hybridvar.covariance import Covariance, HybridCovariance, vertical_root
-from hybridvar.covariance.berre import matrix_root
+from hybridvar.covariance import Covariance, HybridCovariance, Localization
 from hybridvar.filters.tapering import at_observations
 from hybridvar.geometry import Correlation, Grid
 from hybridvar.observations import Observations, Operator
@@ -82,9 +81,7 @@ def _terms(scheme: Scheme, reports: Observations, operator: Operator, members: A
     if members is not None and ("ensemble" in scheme.weights or not scheme.weights):
         taper = scheme.analysis_taper
         modes = np.sqrt(scheme.weights.get("ensemble", np.ones(space.shape[0])))[:, None]
-        if taper and taper.vertical:
-            levels, level_of = np.unique(space.vertical.positions, return_inverse=True)
-            modes = modes * vertical_root(levels, taper.vertical, 1e-3)[level_of]
+        modes = modes * Localization.modes_of(space, taper, 1e-5)
         scale = np.sqrt(scheme.static_variance + (scheme.static_variance == 0))
         share = abs(by_field) * scale
         modes = share @ modes / np.maximum(share.sum(axis=1), 1e-300)[:, None]

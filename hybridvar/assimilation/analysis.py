@@ -13,6 +13,7 @@ from hybridvar.assimilation.scheme import Scheme
 from hybridvar.errors import warn
 from hybridvar.filters.base import CycleContext, EnsembleDepartures
 from hybridvar.filters.rescaling import centred, clip, variance
+from hybridvar.filters.tapering import on_levels
 from hybridvar.geometry import REFERENCE_PRESSURE
 from hybridvar.observations import Observations, Status
 from hybridvar.observations.bias import BiasControl, Biases
@@ -33,6 +34,10 @@ class Uncertainty:
 class Impact:
     shares: Array  # of every report; NaN if it was not used. Negative is good.
     actual: float  # the true change in the measure of error
+
+    @classmethod
+    def unknown(cls, reports: int) -> "Impact":
+        return cls(np.full(reports, np.nan), np.nan)
 
 
 @dataclass(frozen=True)
@@ -58,13 +63,7 @@ def ensemble_departures(scheme: Scheme, departures: Departures, states: Array | 
     assert departures.members is not None
     observations, used = departures.observations, np.flatnonzero(departures.status == Status.USED)
     own, operator, innovation = observations[used], departures.operator[used], departures.innovation[used]
-    if scheme.space.vertical.follows_terrain.any():
-        own = replace(
-            own, pressure=scheme.space.vertical.label_of(own.pressure, operator.fields(scheme.space), operator.weight)
-        )
-    for number, variable in enumerate(scheme.space.variables):
-        if variable.levels == 1:  # it is observed there, whatever pressure the report gives
-            own.pressure[own.variable == number] = scheme.space.pressure[scheme.space.fields(variable.name)]
+    own = on_levels(scheme.space, own, operator)
     for part in departures.observer[used].parts if departures.observer.parts else ():
         innovation[part.rows] -= departures.members[used[part.rows]].mean(axis=1)
         if part.derived.placed:

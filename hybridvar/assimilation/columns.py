@@ -10,13 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hybridvar.arrays import Array, Tensor
+from hybridvar.arrays import Array, Tensor, matrix_root
 from hybridvar.assimilation.analysis import Analysis
 from hybridvar.assimilation.departures import Forecast, departures_of
 from hybridvar.assimilation.ensemble import EnsembleOutcome
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.assimilation.sequential import Filtered
-from hybridvar.covariance.berre import matrix_root
 from hybridvar.errors import DivergenceError, InputError, warn
 from hybridvar.filters.inflation import InflationState
 from hybridvar.filters.rescaling import clip

@@ -36,8 +36,8 @@ def impact_of(analysis: Analysis, gradient: Array, actual: float) -> Impact:
 
 
 def on_withheld(forecast: Forecast, analysis: Analysis) -> Impact | None:
-    """None if no report is withheld."""
-    if not len(rows := np.flatnonzero(analysis.departures.status == Status.WITHHELD)):
+    """None unless some reports are used, and some withheld."""
+    if analysis.gain is None or not len(rows := np.flatnonzero(analysis.departures.status == Status.WITHHELD)):
         return None
     measure, background = against_reports(analysis.departures, rows), forecast.whole.background
     analysed = analysis.state if analysis.window is None else analysis.window.reshape(background.shape)

@@ -52,7 +52,8 @@ class Scheme:
     inflation: InflationRule
     steps: tuple[Step, ...]  # of rescaling, in their order
     bias: BiasModel | None = None
-    static_kernels: Sequence[tuple[Correlation, Array]] | None = None  # for the buddy check, if `static` is their sum
+    # If `static` is their sum: for the buddy check, the influences and the simplified EKF.
+    static_kernels: Sequence[tuple[Correlation, Array]] | None = None
     static_is_uniform: bool = False  # whether `static_variance` holds at every point, and not just in the mean
     # If the localisation follows the ensemble: from its sums and its independent members, to the new parts.
     adapt: Callable[[Summed, int], Mapping[str, Any]] | None = None
@@ -71,8 +72,8 @@ class Scheme:
         if not (self.taper and self.localization):
             return None
         first, *others = found = [own.correlation for own in self.localization.scales if own.correlation]
-        mean = float(np.exp(np.mean(np.log([own.length for own in found]))))
-        return replace(self.taper, horizontal=replace(first, length=mean) if others else first)
+        mean = float(np.exp(np.mean(np.log([own.simple.length for own in found]))))
+        return replace(self.taper, horizontal=replace(first.simple, length=mean) if others else first)
 
     def weighted(self, ensemble: Covariance | None) -> HybridCovariance:
         parts = {"static": self.static, "ensemble": ensemble}

@@ -76,6 +76,11 @@ def drawn(gain: Gain, draws: int, seed: int) -> tuple[Array, Array]:
     return variance / draws, observed / draws
 
 
+def sampling_error(draws: int) -> float:
+    """Of a standard deviation from so many draws, as a share of it. An exact one has no draws."""
+    return (2 * draws) ** -0.5 if draws else 0.0
+
+
 def _among_neighbours(gain: Gain, analysis: Analysis, observed: Array) -> Array:
     """R_ii (S⁻¹)_ii from each report's neighbours. Their sum over a variable is then made to agree with the draws."""
     departures, window = analysis.departures, gain.problem.window

@@ -8,7 +8,7 @@ import numpy as np
 from hybridvar.arrays import Tensor, is_traced, namespace, pytree
 from hybridvar.blocks.covariances import taper_of
 from hybridvar.blocks.data import Located
-from hybridvar.blocks.values import states_of
+from hybridvar.blocks.values import states_of, vertical_length_of
 from hybridvar.covariance import Covariance, HybridCovariance
 from hybridvar.covariance.function import require_root
 from hybridvar.errors import InputError, warn
@@ -18,6 +18,7 @@ from hybridvar.filters.letkf import LETKF
 from hybridvar.filters.rescaling import centred
 from hybridvar.filters.steps import Additive, Inflation, Relaxation, Rotation
 from hybridvar.filters.stochastic import EnKF
+from hybridvar.filters.tapering import on_levels
 from hybridvar.geometry import Space
 from hybridvar.variational.implicit import implicit_minimum
 
@@ -69,7 +70,9 @@ def _filtered(filter: Filter, members: Tensor, observations: Located, seed: int 
     if not len(reports):
         return members
     mean, perturbations = members.mean(axis=0), centred(members)
-    departures = EnsembleDepartures(reports, operator, operator(perturbations).T, reports.value - operator(mean))
+    departures = EnsembleDepartures(
+        on_levels(space, reports, operator), operator, operator(perturbations).T, reports.value - operator(mean)
+    )
     increment, analysed = filter(Prior(space, perturbations, departures, CycleContext(seed=seed)))
     return mean + increment + analysed
 
@@ -83,6 +86,8 @@ def letkf(members: Tensor, observations: Located, length: Any, *, vertical_lengt
     """The analysis members of the LETKF, whose R⁻¹ is tapered by a Gaussian of this length."""
     if (taper := taper_of(_space(observations), length, vertical_length)) is None:
         raise InputError("letkf needs a length. Without one, use etkf.")
+    if vertical_length is not None and not vertical_length_of(_space(observations), vertical_length):
+        raise InputError("letkf needs a vertical_length greater than 0, or none.")
     return _filtered(LETKF(taper), members, observations)
 
 

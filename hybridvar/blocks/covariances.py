@@ -88,8 +88,7 @@ def ensemble_covariance(
     if isinstance(length, Mapping):
         if not split and (lacking := [name for name in space.names if name not in length]):
             raise InputError(f"length has no entry for '{lacking[0]}'.")
-        distinct = {id(own): Correlation(length_of(space, own)) for own in length.values()}
-        variables = {name: distinct[id(own)] for name, own in length.items()}
+        variables = {name: Correlation(length_of(space, own)) for name, own in length.items()}
         length = next(iter(length.values()), None)
     elif split and length is not None:
         raise InputError("bands take the place of length. Give one or the other.")

@@ -35,6 +35,8 @@ def states_of(space: Space, values: Any, name: str, has_members: bool = False) -
 def vertical_length_of(space: Space, length: Any) -> float:
     """A number is in ln p. On heights and depths it may be a text, such as '200 m'."""
     if not isinstance(length, str):
+        if not float(length) >= 0:
+            raise InputError(f"vertical_length must be 0 or more, not {length}.")
         return float(length)
     if len(scales := {own.coordinate.scale for own in space.variables if own.levels > 1}) != 1 or None in scales:
         raise InputError(f"a vertical_length of '{length}' needs all levels to be heights, or all to be depths.")

@@ -1,4 +1,4 @@
-"""Each command passes its arguments to the Python function of the same name."""
+"""Each command passes its arguments to the Python function of the same name, and `report` to `compare`."""
 
 from pathlib import Path
 from typing import Annotated, Any

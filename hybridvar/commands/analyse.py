@@ -53,7 +53,8 @@ def analyse_date(
     if reason := why_stream(inputs):
         return analyse_streamed(inputs, reason, record, folder, report, inflation, cycle)
     keys, sources = inputs.config, grib_sources(inputs)
-    warn_of_no_parallel(keys)
+    if cycle is None:
+        warn_of_no_parallel(keys)
     date = read_date(inputs)
     layout, forecast = date.layout, date.forecast
     keys, learned = fit_auto(keys, [date]) if keys.has_auto else (keys, {})
@@ -75,9 +76,7 @@ def analyse_date(
             analysis, uncertainty=uncertainty(scheme, forecast, analysis, keys.error_draws, context.seed)
         )
     if keys.impact:
-        analysis = replace(
-            analysis, impact=on_withheld(forecast, analysis) or Impact(np.full(len(reports), np.nan), np.nan)
-        )
+        analysis = replace(analysis, impact=on_withheld(forecast, analysis) or Impact.unknown(len(reports)))
     structure = None
     if keys.diagnostics and forecast.perturbations is not None:
         structure = diagnostics(keys, space.of_members, {0.0: forecast.perturbations}, its_mask)

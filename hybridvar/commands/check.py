@@ -108,7 +108,7 @@ def _variational(config: Config) -> Config:
     """A filter's covariance is the ensemble's, and a Kalman filter's starts as the static one."""
     config = config.model_copy(update={"solver": config.solver.model_copy(update={"precision": "double"})})
     if config.traits.covariance == "kalman":
-        return config.model_copy(update={"method": "4dvar"})
+        return config.model_copy(update={"method": "fgat" if config.is_perturbed else "4dvar"})
     if config.traits.is_variational:
         return config
     localization = config.localization if config.method in ("letkf", "enkf") else None

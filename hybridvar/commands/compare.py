@@ -122,7 +122,8 @@ def compare(runs: Sequence[PathLike], *, output: PathLike | None = None, overwri
         histories = _common_cycles(stored, folders) if kinds == {"cycling"} else {}
         content = {} if histories else {"fits": _fits(stored)}
         if histories:
-            if not has_truth(next(iter(histories.values()))):
+            if not has_truth(first := next(iter(histories.values()))):
+                content["commonest"] = first["verifying_count"].isel(lead=0).sum("cycle").idxmax().item()
                 content["background_scores"] = _scores(histories, "background")
             content["scores"] = _scores(histories, "analysis")
             lead = max(set.intersection(*(set(each["lead"].values) for each in histories.values())), default=None)

@@ -25,8 +25,8 @@ from hybridvar.commands.common.cycles import (
 from hybridvar.commands.common.inputs import Inputs
 from hybridvar.commands.common.output import Record, command
 from hybridvar.commands.common.program import Forecasts, require_program
+from hybridvar.commands.common.resuming import refuse_changes
 from hybridvar.commands.common.shown import Shown
-from hybridvar.commands.resuming import refuse_changes
 from hybridvar.commands.summaries.assessment import assessment, mean_sums
 from hybridvar.commands.summaries.outside import history_of, means_of
 from hybridvar.commands.summaries.verification import verification_means, verification_of
@@ -167,7 +167,7 @@ class _Cycling:
         config, time = self.inputs.config, show_time(self.times[state.cycle])
         assert config.forecast is not None
         settings: dict[str, Any] = dict.fromkeys(["forecast", "cycling", "output"])
-        settings |= {"parallel": config.parallel.model_dump() if config.streaming else None}
+        settings |= {"parallel": config.parallel.model_dump(include=None if config.streaming else {"workers"})}
         settings |= {"input.time": time, "observations.files": list(map(str, files)) or None, **forecast.settings}
         if not all(map(is_dated, config.observations.files or ())):
             settings["observations.window"] = (

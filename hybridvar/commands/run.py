@@ -7,8 +7,8 @@ from pathlib import Path
 
 from hybridvar.commands.common.inputs import Inputs
 from hybridvar.commands.common.output import Output, command, output_folder
+from hybridvar.commands.cycled import RunResult, run_experiment
 from hybridvar.commands.outside import OutsideResult, run_outside
-from hybridvar.commands.resuming import RunResult, run_experiment
 from hybridvar.commands.study import StudyResult, run_study
 from hybridvar.config import Source
 from hybridvar.cycling.loop import Progress

@@ -223,4 +223,6 @@ def single_obs(
             fitted = fit_auto(inputs.config, [read_date(inputs)])[0]
             inputs = replace(inputs, config=variant(fitted, {"hybrid.ensemble_weight": None} if weights else {}))
         test = Test.of(inputs.config, variable, innovation, error, lat, lon, x, y, pressure, weights, height, depth)
+        if not inputs.config.model:  # the weights may make a hybrid of it, which reads the shifted members too
+            inputs = replace(inputs, config=inputs.config.model_copy(update={"method": test.variants[0].method}))
         return test.run(*forecast_of(inputs, [variable]), record, folder, report)

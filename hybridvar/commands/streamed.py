@@ -33,7 +33,7 @@ from hybridvar.io.store.biases import BIASES, stored_biases
 from hybridvar.io.store.checkpoint import stored_inflation
 from hybridvar.io.store.results import Content, publish, staging, write_file, writing_lazily
 from hybridvar.observations import Observations, Status
-from hybridvar.streaming.sampling import Source, first_pass, problem_of
+from hybridvar.streaming.sampling import StoredFields, first_pass, problem_of
 from hybridvar.streaming.writing import Results, require_streamable, second_pass
 
 
@@ -48,7 +48,7 @@ def _datasets(layout: Layout, results: Results, times: list[np.datetime64], slot
 
 
 def _page(
-    source: Source,
+    source: StoredFields,
     written: dict[str, xr.Dataset],
     largest: Array,
     reports: Observations,

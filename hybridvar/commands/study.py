@@ -6,9 +6,10 @@ from typing import Any
 
 from hybridvar.commands.calibrate import calibrate
 from hybridvar.commands.common.output import Record, command
+from hybridvar.commands.common.resuming import refuse_changes
 from hybridvar.commands.common.shown import Shown
 from hybridvar.commands.compare import compare
-from hybridvar.commands.resuming import RunResult, refuse_changes, run_experiment
+from hybridvar.commands.cycled import RunResult, run_experiment
 from hybridvar.commands.single_obs import Test
 from hybridvar.config import Config, dump, variant
 from hybridvar.cycling.loop import Progress

@@ -151,3 +151,8 @@ class Observations(Section):
     """[Nonlinear operators](extending.md#observation-operators) by name."""
     huber: Annotated[Positive | None, _true_is(1.5)] = None
     """The threshold of [Huber's norm](observations.md#gross-errors); `true` is 1.5."""
+
+    @property
+    def excluded(self) -> dict[str, Any]:
+        """`exclude`, by column."""
+        return self.exclude if isinstance(self.exclude, dict) else {"station": self.exclude} if self.exclude else {}

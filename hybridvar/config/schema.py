@@ -178,6 +178,11 @@ class Config(Section):
         return self.static.auto or self.localization == "auto"
 
     @property
+    def is_perturbed(self) -> bool:
+        """Whether the method takes the model's Jacobian from perturbed runs, and so needs no derivative."""
+        return self.method == "sekf" and bool(self.kalman.perturbation)
+
+    @property
     def time_shift(self) -> float | None:
         """In seconds, if the method takes one."""
         return (

@@ -41,7 +41,8 @@ class Tuning(Section):
     by_level: bool = False
     """Fit each listed weight and σ at [every level](tuning.md#profiles), and not as one number."""
     roughness: Positive = 0.5
-    """How much a fitted weight, or the logarithm of a σ, is expected to vary over a unit of ln p."""
+    """How much a fitted weight, or the logarithm of a σ, is expected to vary over a unit of ln p. It also
+    ties the lengths of neighbouring bands together."""
     seeds: Annotated[list[Whole], Listed, Field(min_length=1)] | None = None
     """For cycling: the seeds to pool. By default `cycling.seed`."""
     times: Annotated[list[Time], Listed, Field(min_length=1)] | None = None

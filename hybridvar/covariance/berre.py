@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hybridvar.arrays import STATIC, Array, Tensor, pytree
+from hybridvar.arrays import STATIC, Array, Tensor, matrix_root, pytree
 from hybridvar.covariance.static import Block, Route, StaticCovariance
 from hybridvar.covariance.wavelets import octaves, truncated
 from hybridvar.geometry import Basis, Space, SpectralRoot
@@ -37,14 +37,6 @@ def leading_fields(space: Space) -> Array:
     """Where the vorticity is that P_b comes from: that of the wind with the most levels."""
     wind = max(space.winds, key=lambda wind: space.variable(wind.u).levels, default=None)
     return space.indices(wind.u) if wind else np.zeros(0, int)
-
-
-def matrix_root(covariance: Array) -> Array:
-    """A square root of (…, n, n), accurate also where the fields differ by many orders of magnitude."""
-    sigma = np.sqrt(np.maximum(np.einsum("...ii->...i", covariance), 0))
-    scale = np.where(sigma > 0, sigma, 1)
-    values, vectors = np.linalg.eigh(covariance / scale[..., :, None] / scale[..., None, :])
-    return sigma[..., :, None] * (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.swapaxes(-1, -2)
 
 
 @pytree

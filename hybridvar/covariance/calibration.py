@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybridvar.arrays import Array
+from hybridvar.arrays import Array, standardised
 from hybridvar.covariance.berre import BerreStatistics, leading_fields
 from hybridvar.covariance.wavelets import local_squares, local_variance
 from hybridvar.geometry import Space, rotate
@@ -68,9 +68,9 @@ def _correlations(covariance: Array, samples: Array) -> Array:
     A band with few is pooled with its nearest neighbours. Then the correlations shrink towards zero by the share of
     their square that sampling noise explains (after Schäfer and Strimmer 2005), which vanishes as samples grow.
     """
-    sigma = np.sqrt(np.einsum("bii->bi", covariance))
+    own, sigma = standardised(covariance)
     pairs = sigma[:, :, None] * sigma[:, None, :]
-    own, counts = covariance / np.where(pairs > 0, pairs, 1), samples[:, None, None] * (pairs > 0)
+    counts = samples[:, None, None] * (pairs > 0)
     size, found = covariance.shape[1], []
     for band in range(len(covariance)):
         distance = np.abs(np.arange(len(covariance)) - band)

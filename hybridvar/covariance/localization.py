@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from hybridvar.arrays import Array, Tensor, namespace
+from hybridvar.arrays import Array, Tensor, is_traced, namespace
 from hybridvar.covariance.vertical import vertical_root
 from hybridvar.errors import InputError
 from hybridvar.geometry import Correlation, Similarity, Space, SpectralRoot, Taper
@@ -72,8 +72,10 @@ class Localization:
         rest = ~np.isin(named, [space.variable(name).name for name in variables or ()])
         parts: list[tuple[Correlation, Array, int | None]] = [(own, rest, band) for band, (_, own) in enumerate(bands)]
         parts = parts if len(parts) > 1 else [(bands[0][1] if bands else taper.horizontal, rest, None)]
-        for own in {id(own): own for own in (variables or {}).values()}.values():
-            parts.append((own, np.isin(named, [name for name, its in (variables or {}).items() if its is own]), None))
+        groups: dict[object, tuple[Correlation, list[str]]] = {}  # variables of equal length stay correlated
+        for name, own in (variables or {}).items():
+            groups.setdefault(id(own.length) if is_traced(own.length) else own, (own, []))[1].append(name)
+        parts += [(own, np.isin(named, names), None) for own, names in groups.values()]
         parts = [own for own in parts if own[1].any()]
         for wind in space.winds if choices.get("winds", "components") != "components" else ():
             if any(fields[space.fields(wind.u)][0] != fields[space.fields(wind.v)][0] for _, fields, _ in parts):

@@ -17,7 +17,7 @@ from hybridvar.observations import Observations, Status
 
 @dataclass(frozen=True)
 class Assessing:
-    """What is wanted."""
+    """Which of the two a run computes."""
 
     draws: int = 0  # of the analysis error, where it cannot be exact; 0 for none of it
     impact: Literal["adjoint", "ensemble"] | None = None
@@ -26,7 +26,7 @@ class Assessing:
 def _measure(
     scheme: Scheme, source: Source, cycle: int, lead: int, truth: Array | None, prior: Forecast
 ) -> Measure | None:
-    """So many cycles after this one. Real reports are checked against `prior`."""
+    """For a forecast that ends `lead` cycles after this one. Real reports are checked against `prior`."""
     if not isinstance(reports := source.verifying(cycle, lead, truth, prior), Observations):
         return against_truth(scheme.space, reports)
     departures = departures_of(scheme, prior, reports)
@@ -44,7 +44,12 @@ def forecast_impact(
     prior: Forecast,
     analysis: Analysis,
 ) -> Impact | None:
-    """`when` is the cycle, and the cycles from its end to the forecast's. None if no report is there to verify it."""
+    """`when` is the cycle, and the cycles from its end to the forecast's.
+
+    On real reports it is None unless some were used, and some are there to verify the forecast.
+    """
+    if truth is None and analysis.gain is None:
+        return None
     starts = np.stack([prior.background, analysis.state])
     ends = forecasts(starts, [0, 0])
     if (measure := _measure(scheme, source, *when, truth, Forecast(ends[0], None, biases=analysis.biases))) is None:

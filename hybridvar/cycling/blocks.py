@@ -57,7 +57,7 @@ def _is_small_and_steady(experiment: Experiment, twin: Twin) -> bool:
         and (scheme.variational is None or _is_plain_hybrid(experiment))
         and not (scheme.inflation.adaptation or scheme.adapt)
         and not (scheme.bias or scheme.checks.thinning or scheme.checks.buddy)
-        and all(step.by_field or isinstance(step, Additive) for step in scheme.steps)
+        and all(step.is_fieldwise or isinstance(step, Additive) for step in scheme.steps)
         and (twin.slots, schedule.slot, schedule.forecast_cycles) == (1, 1, 1)
         and (schedule.from_mean or (scheme.variational and experiment.climate is None))
         and np.prod(space.shape) <= _MOST_VALUES

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from hybridvar.arrays import STATIC, Array, Tensor, pytree
+from hybridvar.arrays import HUGE, STATIC, Array, Tensor, pytree
 from hybridvar.assimilation.ensemble import rescaled
 from hybridvar.covariance import Covariance
 from hybridvar.covariance.ensemble import EnsembleCovariance
-from hybridvar.cycling.experiment import HUGE
 from hybridvar.cycling.loop import cycle
 from hybridvar.filters.base import CycleContext, Prior, Step
 from hybridvar.filters.letkf import local_update
@@ -138,7 +137,7 @@ def run_cycles(
 ) -> dict[str, Tensor]:
     """The record of a cycle for each row of `noise`, and whether it is `sound`: within `count`, with no blow-up so far.
 
-    The others use no report, and so cost little.
+    A cycle that is not sound uses no report, and so costs little.
     """
 
     def one(carried: tuple[Tensor, ...], given: tuple[Tensor, ...]) -> tuple[tuple[Tensor, ...], dict]:

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from hybridvar.arrays import Array
+from hybridvar.arrays import HUGE, Array
 from hybridvar.assimilation.analysis import Analysis, Impact, assimilate
 from hybridvar.assimilation.columns import Columns
 from hybridvar.assimilation.departures import Departures, Forecast, Window
@@ -28,8 +28,6 @@ from hybridvar.models.dynamics import Dynamics
 from hybridvar.observations import Observations
 from hybridvar.observations.bias import Biases
 from hybridvar.tuning.adaptive import Weight
-
-HUGE = 1e30  # beyond this a forecast has blown up, though it is still finite
 
 
 @dataclass(frozen=True)
@@ -242,7 +240,7 @@ class Experiment:
             steps = round((len(self.leads) + 1 - self.slot / self.slots) * self.model.steps)
             ahead, truth = Forecasts(self.model, driving, dynamics.time, steps), run.truths[-1] if run.truths else None
             impact = forecast_impact(how, scheme, self.source, ahead, (cycle, len(self.leads)), truth, prior, analysis)
-            analysis = replace(analysis, impact=impact or Impact(np.full(len(observations), np.nan), np.nan))
+            analysis = replace(analysis, impact=impact or Impact.unknown(len(observations)))
         if inside:
             analysis, last = self._to_the_end(cycle, analysis, run), self._forecast(run.states[-1])
 

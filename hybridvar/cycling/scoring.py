@@ -13,7 +13,8 @@ from hybridvar.cycling.twin import Twin
 from hybridvar.diagnostics import scores
 from hybridvar.diagnostics.winds import imbalance
 from hybridvar.geometry import Space
-from hybridvar.observations import Observables, Observations, Status, observer
+from hybridvar.observations import Observations, Status
+from hybridvar.observations.observer import departures_from
 
 
 def cycle_labels(space: Space) -> dict[str, Any]:
@@ -44,12 +45,6 @@ def cycle_scores(space: Space, prior: Forecast, analysis: Analysis) -> scores.Sc
         record |= scores.spread_scores(space, "background", prior.perturbations.var(axis=0, ddof=1))
         record |= scores.spread_scores(space, "analysis", analysis.members.var(axis=0, ddof=1))
     return record
-
-
-def departures_from(observables: Observables, reports: Observations, state: Array, mask: Array | None = None) -> Array:
-    """Observed minus a state, whose sigma and hybrid levels lie where it puts them; NaN where H cannot reach."""
-    observe, status = observer(observables, reports.with_passive(), state, mask)
-    return np.where(status == Status.USED, reports.value - observe(state), np.nan)
 
 
 @dataclass(frozen=True)

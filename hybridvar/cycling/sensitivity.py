@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from hybridvar.arrays import Array, Tensor
+from hybridvar.arrays import HUGE, Array, Tensor
 from hybridvar.assimilation.gain import pulled_back
 from hybridvar.assimilation.impact import Measure
 from hybridvar.assimilation.scheme import Scheme
@@ -15,39 +15,18 @@ from hybridvar.covariance import HybridCovariance, ensemble_covariance
 from hybridvar.errors import DivergenceError
 from hybridvar.filters.rescaling import centred
 from hybridvar.geometry import Space
+from hybridvar.geometry.energy import energy_weights
 from hybridvar.models import Model, forecast
-from hybridvar.units import GRAVITY, conversion, measures
 from hybridvar.variational import CostFunction
 from hybridvar.variational.inverse import sensitivity
 
-_HEAT, _GAS, _WARM, _GROUND = 1004.0, 287.0, 280.0, 1e5  # c_p and R of dry air, and the reference T and ps; in SI
 _UNEXPLAINED = 0.3  # the share of each field's spread by which an increment may miss the localised ensemble
 _TOLERANCE, _ITERATIONS = 0.02, 200
 
 
-def energy_weights(space: Space, state: Array) -> Array:
-    """(fields, ny, nx): the dry energy of an error is the sum of its squares times these.
-
-    Without a wind there is no such energy, and every field has the same weight.
-    """
-    weights = np.zeros(space.shape[0]) if space.winds else np.full(space.shape[0], 1 / space.shape[0])
-    factors = dict.fromkeys((name for wind in space.winds for name in (wind.u, wind.v)), 0.5)
-    if space.winds and (name := space.roles.get("t")):
-        factors[name] = _HEAT / (2 * _WARM)
-    elif space.winds and (name := space.roles.get("z")):  # in shallow water it is the depth, or g times that
-        factors[name] = (GRAVITY if measures(space.variable(name).units, "m") else 1) / (
-            2 * np.abs(state[space.fields(name)]).mean()
-        )
-    if space.winds and (name := space.roles.get("ps")):
-        unit = 1 if space.is_logarithmic(name) else conversion(space.variable(name).units or "Pa", "Pa")[0] / _GROUND
-        factors[name] = _GAS * _WARM / 2 * unit**2
-    for name, factor in factors.items():
-        weights[space.fields(name)] = factor / space.variable(name).levels
-    return weights[:, None, None] * space.grid.area
-
-
 def against_truth(space: Space, truth: Array) -> Measure:
-    weights = energy_weights(space, truth)
+    """The energy of the error or, for a state without a wind, its mean square."""
+    weights = energy_weights(space, truth) / (2 if space.winds else space.shape[0])
     return lambda state: (float(np.sum(weights * (state - truth) ** 2)), 2 * weights * (state - truth))
 
 
@@ -62,7 +41,7 @@ def _flat(covariance: HybridCovariance, control: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Forecasts:
-    """From one time to one later."""
+    """Forecasts that all start at `time`, and run for the same number of time steps."""
 
     model: Model
     hosts: Array | None  # of the control and the members
@@ -73,7 +52,7 @@ class Forecasts:
         found = forecast(
             self.model, states, None if self.hosts is None else self.hosts[hosts], 1, self.time, self.steps
         )[0]
-        if not np.isfinite(found).all():
+        if not np.all(np.abs(found) < HUGE):
             raise DivergenceError("a forecast for the impact blew up. Try a shorter time step.")
         return found
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from hybridvar.arrays import Array
+from hybridvar.arrays import Array, standardised
 from hybridvar.covariance.berre import leading_fields
 from hybridvar.covariance.calibration import Moments, estimate, modes_by_band, moments
 from hybridvar.diagnostics.scores import Scores
@@ -28,9 +28,8 @@ def wavelengths(space: Space) -> Array:
 
 
 def _correlation(covariance: Array) -> Array:
-    sigma = np.sqrt(np.einsum("...ii->...i", covariance))
-    pairs = sigma[..., :, None] * sigma[..., None, :]
-    return covariance / np.where(pairs > 0, pairs, np.nan)
+    correlation, sigma = standardised(covariance)
+    return np.where(sigma[..., :, None] * sigma[..., None, :] > 0, correlation, np.nan)
 
 
 def spectrum(space: Space, sums: Moments) -> Array:

@@ -65,8 +65,7 @@ def _twin(config: Config) -> Twin:
         raise InputError(f"observations.bias.predictors: synthetic reports have no columns, so only {LOG_PRESSURE}.")
     with concerning("model.truth"):
         errors = assumed_errors(keys, groups(networks))
-        excluded = keys.exclude if isinstance(keys.exclude, dict) else {"station": keys.exclude} if keys.exclude else {}
-        excluded = {column: [str(own) for own in np.atleast_1d(values)] for column, values in excluded.items()}
+        excluded = {column: [str(own) for own in np.atleast_1d(values)] for column, values in keys.excluded.items()}
         given = errors, config.cycling.seed, slots, bias_model(keys, observables), start_of(config), excluded
         twin = Twin(model, nature, observables, networks, *given)
     for column, values in excluded.items():
@@ -152,8 +151,7 @@ def build_experiment(config: Config, quiet: bool = False, real: tuple[Source, Sc
     schedule, traits, model, space = _schedule(config, source.model), config.traits, source.model, source.model.space
     require_small_ensemble((schedule.members + schedule.forecast_cycles) * source.slots, space)
     require_few_members(schedule.members, config.method)
-    is_perturbed = config.method == "sekf" and config.kalman.perturbation
-    if (traits.needs_model and not is_perturbed) or config.perturbations.method == "singular_vectors":
+    if (traits.needs_model and not config.is_perturbed) or config.perturbations.method == "singular_vectors":
         with concerning(f"method {config.method}" if traits.needs_model else "singular_vectors"):
             require_derivatives(model)
     scheme = build_scheme(config, space, bool(schedule.members), quiet=quiet)

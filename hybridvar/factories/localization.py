@@ -83,7 +83,6 @@ def localization_of(
     variables = {
         name: _correlation(keys, space, f"variables.{name}", own.length) for name, own in keys.variables.items()
     }
-    variables = {name: next(its for its in variables.values() if its == own) for name, own in variables.items()}
     taper = replace(taper, horizontal=found or _horizontal(keys, space, None))
     choices = {"winds": keys.winds, "normalization": normalization}
     with concerning("localization"):

@@ -17,7 +17,7 @@ from hybridvar.factories.filters import filter_of, inflation_of, steps_of
 from hybridvar.factories.localization import configured_taper, is_empirical, localization_of
 from hybridvar.factories.operators import observables_of
 from hybridvar.factories.screening import bias_model, checks_of
-from hybridvar.factories.static import model_error, static_covariance, static_kernels
+from hybridvar.factories.static import is_uniform, model_error, static_covariance, static_kernels
 from hybridvar.factories.unused import warn_of_unused
 from hybridvar.filters.letkf import LETKF
 from hybridvar.geometry import Space
@@ -104,7 +104,6 @@ def build_scheme(
         if (checks.buddy or config.analysis_error or config.method == "sekf") and static
         else None
     )
-    whole = config.static.balance == "none" or all(set(space.names) <= set(term) for term in config.static.terms)
     scheme = Scheme(
         space,
         observables,
@@ -118,8 +117,8 @@ def build_scheme(
         makes_members=makes_members,
         steps=steps,
         bias=bias_model(config.observations, observables),
-        static_kernels=[own[1:] for own in kernels] if kernels else None,
-        static_is_uniform=bool(config.static.variables) and whole,
+        static_kernels=kernels,
+        static_is_uniform=is_uniform(config, space),
         adapt=adapt if is_empirical(config) and has_ensemble else None,
         **parts,
     )

@@ -16,11 +16,12 @@ from hybridvar.covariance import Covariance, Statistics, analytic_covariance, dr
 from hybridvar.covariance.berre import berre_covariance
 from hybridvar.covariance.dense import DenseCovariance
 from hybridvar.covariance.function import require_root
+from hybridvar.covariance.polar import polar_cap
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.factories.models import build_model, climate, start_of
 from hybridvar.factories.similarity import similarities, vertical_length
 from hybridvar.factories.user_code import called, checked_arguments, chosen
-from hybridvar.geometry import Correlation, Space
+from hybridvar.geometry import EARTH_RADIUS, Correlation, Space
 from hybridvar.geometry.vertical import PRESSURE
 from hybridvar.io.store.covariance import read_covariance
 
@@ -69,10 +70,30 @@ def static_statistics(
     return list(filter(None, terms))
 
 
-def static_kernels(config: Config, space: Space) -> list[tuple[str, Correlation, Array]] | None:
-    """The static covariance as a sum of c(r) f·f′, each with its variable and modes f (fields, modes); or else None."""
+def is_separable(config: Config, space: Space) -> bool:
+    """Whether each term of the static covariance is a vertical matrix times a horizontal correlation."""
+    return bool(config.static.variables) and config.static.balance == "none" and not space.own_levels
+
+
+def is_uniform(config: Config, space: Space) -> bool:
+    """Whether the static variance of each field is the same at every point."""
+    terms = config.static.terms
+    if config.static.balance != "none" and not all(set(space.names) <= set(term) for term in terms):
+        return False
+    unequal = [
+        wind
+        for wind in space.winds
+        for term in terms
+        if {wind.u, wind.v} <= set(term) and term[wind.u].sigma != term[wind.v].sigma
+    ]
+    # Near a pole, u and v share their variances.
+    return bool(config.static.variables) and not any(polar_cap(space, wind, EARTH_RADIUS) for wind in unequal)
+
+
+def static_kernels(config: Config, space: Space) -> list[tuple[Correlation, Array]] | None:
+    """The static covariance as a sum of c(r) f·f′, each with its modes f (fields, modes); or else None."""
     keys, kernels = config.static, []
-    if not keys.variables or keys.balance != "none" or space.own_levels:
+    if not is_separable(config, space):
         return None
     for name, own in (pair for term in static_statistics(config, space, keys) for pair in term.items()):
         if own.alike:
@@ -81,7 +102,7 @@ def static_kernels(config: Config, space: Space) -> list[tuple[str, Correlation,
         root = vertical_root(space.vertical.positions[fields], Correlation(own.vertical_length), 1e-7)
         modes = np.zeros((space.shape[0], root.shape[1]))
         modes[fields] = own.sigma[:, None] * root
-        kernels.append((name, Correlation(own.length), modes))
+        kernels.append((Correlation(own.length), modes))
     return kernels
 
 

@@ -16,7 +16,7 @@ from hybridvar.errors import InputError
 from hybridvar.factories import parameters as keys
 from hybridvar.factories.parameters import Parameter
 from hybridvar.factories.scheme import build_scheme, weights_of
-from hybridvar.factories.static import static_statistics
+from hybridvar.factories.static import is_separable, static_statistics
 from hybridvar.geometry import Correlation, Similarity, Space
 from hybridvar.observations import Observations, Operator, Status
 from hybridvar.observations.neighbours import neighbourhoods
@@ -146,7 +146,7 @@ class Terms:
 
     def _add_static(self) -> None:
         config, space, key = self.config, self.space, "static.vertical_length"
-        if not config.static.variables or config.static.balance != "none" or space.own_levels:
+        if not is_separable(config, space):
             sigmas = list(dict.fromkeys(each.key for each in self.parameters if each.level and not each.is_weight))
             if sigmas and (config.static.balance != "none" or len(config.static.terms) > 1):
                 raise InputError(

@@ -103,17 +103,17 @@ class Filter:
 
 
 class Step:
-    """A rescaling step. One that is `by_field` treats each field alone, in NumPy or JAX, so fast paths can run it."""
+    """A rescaling step. One that `is_fieldwise` treats each field alone, in NumPy or JAX, so fast paths can run it."""
 
     name: str
-    by_field: ClassVar[bool] = False
+    is_fieldwise: ClassVar[bool] = False
 
     def __call__(self, perturbations: Tensor, prior: Prior) -> Tensor:
         raise NotImplementedError
 
     @property
     def streams(self) -> bool:
-        return self.by_field
+        return self.is_fieldwise
 
     def in_parts(self, prior: Prior, members: int, share: Callable[[Any], Any]) -> Callable[[Array], "Step"]:
         """For streaming: from some fields to the step for them. `share` marks an array that many of those will hold."""

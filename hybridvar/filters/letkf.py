@@ -60,9 +60,8 @@ class LETKF(Filter):
         trial = min(min(round(self.taper.horizontal.length / step / _TRIAL), count // 6) for count, step in sides)
         if trial < 3:
             return 1
-        error = interpolation_error(
-            self._problems(prior, trial).solve(Layer(slice(None), np.ones(len(prior.observations)), ()))
-        )
+        problems, groups = self._problems(prior, trial), layers(prior.space, prior.observations, self.taper)
+        error = max(interpolation_error(problems.solve(layer)) for layer in groups)
         prior.reported["stride"] = stride = int(np.clip(trial * np.sqrt(_ERROR / max(error, 1e-30)), 1, trial))
         return stride
 

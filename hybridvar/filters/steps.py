@@ -21,7 +21,7 @@ class Relaxation(Step):
     perturbations: Tensor = 0.0
     spread: Tensor = 0.0  # σ_a becomes (1 − spread) σ_a + spread σ_f at every point
 
-    name, by_field = "relaxation", True
+    name, is_fieldwise = "relaxation", True
 
     def __call__(self, perturbations: Tensor, prior: Prior) -> Tensor:
         relaxed = (1 - self.perturbations) * perturbations + self.perturbations * prior.perturbations
@@ -32,7 +32,7 @@ class Relaxation(Step):
 class Rotation(Step):
     """A random mixing of the members that keeps their mean and covariance."""
 
-    name, by_field = "rotate", True
+    name, is_fieldwise = "rotate", True
 
     def __call__(self, perturbations: Tensor, prior: Prior) -> Tensor:
         matrix = prior.context.rotation(len(perturbations))
@@ -43,7 +43,7 @@ class Rotation(Step):
 class Inflation(Step):
     """By the prior's factor. In cycling each field's is held down, so that it cannot compound."""
 
-    name, by_field = "inflation", True
+    name, is_fieldwise = "inflation", True
 
     def __call__(self, perturbations: Tensor, prior: Prior) -> Tensor:
         if prior.observed_fields is None:

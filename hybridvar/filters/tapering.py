@@ -5,7 +5,7 @@ Each tile's tapers are one dense matrix over the observations near it.
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from hybridvar.arrays import Array, Tensor, cores, is_traced, one_blas_thread
 from hybridvar.geometry import Correlation, Grid, Similarity, Space, Taper
 from hybridvar.geometry.correlation import correlation_of
 from hybridvar.geometry.grid import squared_distances
-from hybridvar.observations import Observations
+from hybridvar.observations import Observations, Operator
 
 _NEGLIGIBLE = 1e-8  # where a Gaussian taper is cut
 CHUNK = 4_000_000  # values held at a time
@@ -24,6 +24,17 @@ _TILE = 144  # points, whose matrices fit in the processor's cache
 Tile = tuple[slice, slice]
 WHOLE: Tile = slice(None), slice(None)
 Work = Callable[[Tile, Array | slice, Array], None]
+
+
+def on_levels(space: Space, observations: Observations, operator: Operator) -> Observations:
+    """With each pressure as the label of the levels that H reads, which is where a filter localises it."""
+    pressure = observations.pressure.copy()
+    if space.vertical.follows_terrain.any():
+        pressure = space.vertical.label_of(pressure, operator.fields(space), operator.weight)
+    for number, variable in enumerate(space.variables):
+        if variable.levels == 1:  # it is observed there, whatever pressure the report gives
+            pressure[observations.variable == number] = space.pressure[space.fields(variable.name)]
+    return replace(observations, pressure=pressure)
 
 
 def at_observations(space: Space, similarity: Similarity, observations: Observations) -> Array:

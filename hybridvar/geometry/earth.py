@@ -63,6 +63,15 @@ class Earth:
     def coriolis(self) -> Array:
         return 2 * EARTH_ROTATION * np.sin(np.radians(self.latitude))
 
+    def rolled(self, shift: int) -> "Earth":
+        """For a grid that closes round the globe, after each column has moved by `shift`."""
+
+        def locate(latitude: Array, longitude: Array) -> tuple[Array, Array]:
+            y, x = self.locate(latitude, longitude)
+            return y, (x + shift) % self.latitude.shape[1]
+
+        return Earth(np.roll(self.latitude, shift, 1), np.roll(self.longitude, shift, 1), locate, self.aligned)
+
 
 def search_locator(vectors: Array) -> Locator:
     """Locate points in a grid known only by its unit vectors (ny, nx, 3), by inverting bilinear interpolation."""

@@ -192,3 +192,9 @@ def _observer(
             if (kept := status[rows] == Status.USED).any():
                 parts.append(Part(derived, rows, index, weight, site).kept(rows, kept))
     return Observer(direct, parts), status
+
+
+def departures_from(observables: Observables, reports: Observations, state: Array, mask: Array | None = None) -> Array:
+    """Observed minus a state, whose sigma and hybrid levels lie where it puts them; NaN where H cannot reach."""
+    observe, status = observer(observables, reports.with_passive(), state, mask)
+    return np.where(status == Status.USED, reports.value - observe(state), np.nan)

@@ -11,11 +11,10 @@ from hybridvar.geometry import Space
 from hybridvar.io.store.history import after_spin_up, change_of, has_truth, pooled
 from hybridvar.report.impact import impact_sections
 from hybridvar.report.page import COLOURS, Section, legend_above, page, panels, style
-from hybridvar.report.soundings import sounding_sections
+from hybridvar.report.soundings import Runs, sounding_sections
 from hybridvar.report.structure import spectra_side_by_side, structure_sections
 from hybridvar.report.tables import Summary, with_units
 
-Runs = Mapping[str, xr.Dataset]
 Draw = Callable[[Any, xr.Dataset, dict[str, str]], None]
 _POINTS = 400  # on a line; a longer series is averaged in blocks
 _GROUPS = 12

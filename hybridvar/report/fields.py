@@ -71,7 +71,7 @@ def figure_of(view: AnalysisView, canvas: Canvas, names: Sequence[str], level: i
         f"{name} part of the increment": drawn(own) for name, own in parts.items()
     }
     scaled = f", times {view.ensemble_scale:g}" * (view.ensemble_scale != 1)
-    sizes = {f"forecast spread{scaled}": view.spread, "analysis error": view.error}
+    sizes = {f"forecast spread{scaled}": view.spread, "stated error": view.error}
     shaded = ({} if view.analysis is None else {"analysis": drawn(view.analysis)}) | {"increment": changes["increment"]}
     shaded |= {title: drawn(own) for title, own in sizes.items() if own is not None} | changes
     dots = {
@@ -83,7 +83,8 @@ def figure_of(view: AnalysisView, canvas: Canvas, names: Sequence[str], level: i
     norm = about_zero(*(own[0] for own in changes.values()))
     for panel, (title, own) in zip(axes[:2] + axes[2 + len(dots) :], shaded.items(), strict=True):
         values, diverging = np.hypot(*own) if is_wind else own[0], norm if title in changes and not is_wind else None
-        colour_bar(chart.shade(panel, values, title, label, diverging, is_wind or title in sizes), panel, label)
+        units = label.replace("speed", "size of the vector", 1) if is_wind and title != "analysis" else label
+        colour_bar(chart.shade(panel, values, title, units, diverging, is_wind or title in sizes), panel, units)
         if is_wind and title not in sizes:
             chart.arrows(panel, canvas.space, next(wind for wind in space.winds if wind.u == names[0]), *own)
     for panel, (name, found) in zip(axes[2:], dots.items(), strict=False):
@@ -103,7 +104,8 @@ def map_sections(view: AnalysisView, canvas: Canvas, names: Sequence[str]) -> It
     space, groups = view.space, groups_of(view.space, names)
     for group in groups:
         fields = space.fields(group[0])
-        order, main = np.argsort(-space.pressure[fields]), int(np.nan_to_num(view.largest[fields]).argmax())
+        largest = np.nan_to_num([view.largest[space.fields(name)] for name in group]).max(axis=0)
+        order, main = np.argsort(-space.pressure[fields]), int(largest.argmax())
         count = min(max(_FIGURES // len(groups), 1), _LEVELS, len(order))
         chosen = np.linspace(0, len(order) - 1, count).round().astype(int)
         place = int(np.flatnonzero(order == main)[0])

@@ -9,10 +9,10 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from hybridvar.arrays import Array
-from hybridvar.cycling.scoring import departures_from
 from hybridvar.geometry import Space
 from hybridvar.io.times import show_time
 from hybridvar.observations import Observables, Observations
+from hybridvar.observations.observer import departures_from
 from hybridvar.quantities import HEIGHT
 from hybridvar.report.maps import Map, about_zero, colour_bar, field_name
 from hybridvar.report.page import Section, style
@@ -22,8 +22,15 @@ _LEVEL, _CONTOURS = 5e4, 80  # Pa and m
 
 @style()
 def last_cycle(
-    space: Space, truth: Array | None, background: Array, analysis: Array, members: Array | None, stated: Array | None
+    space: Space,
+    truth: Array | None,
+    background: Array,
+    analysis: Array,
+    members: Array | None,
+    stated: Array | None,
+    earlier: float = 0,
 ) -> Section:
+    """`stated` is the error that the analysis gave itself, `earlier` hours before the end of the cycle."""
     chart, count = Map(space.grid), 2 + (truth is not None) + (members is not None) + (stated is not None)
     figure, axes = chart.panels(count * len(space.names), count)
     for row, variable in zip(np.reshape(np.array(axes, object), (-1, count)), space.variables, strict=True):
@@ -44,6 +51,8 @@ def last_cycle(
                 units,
             )
     caption = "At the middle level." if truth is None else "The error and the increment share one scale."
+    if stated is not None and earlier:
+        caption += f" The stated error is that of the analysis itself, {earlier:g} h before the other maps."
     return Section.of("The last cycle", figure, caption)
 
 

@@ -160,7 +160,7 @@ class Map:
         return None if self.is_line else image
 
     def arrows(self, axes: Any, space: Space, wind: Wind, u: Array, v: Array) -> None:
-        """The fastest reaches to the next."""
+        """The arrows are scaled so that the longest about reaches its neighbour."""
         if (angle := space.turn_to_file(wind)) is not None:
             u, v = rotate(u, v, np.cos(angle), -np.sin(angle))
         every, (x, y) = slice(None, None, max(max(self.grid.shape) // 20, 1)), self.axes

@@ -106,7 +106,7 @@ def _facts(summary: Summary, configuration: str) -> dict[str, str]:
         "Model": (keys.get("model") or {}).get("name"),
         "Background": named(fields.get("background")),
         "Ensemble": named(fields.get("ensemble")),
-        "Members": summary.get("members") or cycling.get("members"),
+        "Members": summary.get("members"),
         "Reports": named(observations.get("files")) or ", ".join(observations.get("networks") or ()),
     }
     if summary["kind"] in ("single_obs", "calibration"):  # which use none

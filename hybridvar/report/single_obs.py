@@ -96,7 +96,8 @@ def single_obs_page(
             shift = axis.size // 2 - int(place[0])
             turns = round(float(axis.coordinate(place)[0]) / 360) * 360 * (space.grid.units == "degrees")
             shifted = replace(axis, coordinates=axis.coordinates - shift * axis.step - turns)
-            space = replace(space, grid=replace(space.grid, **{name: shifted}))
+            earth = space.grid.earth and space.grid.earth.rolled(shift)
+            space = replace(space, grid=replace(space.grid, earth=earth, **{name: shifted}))
             observation = replace(observation, **{name: place + shift})
             background, increments = np.roll(background, shift, number), np.roll(increments, shift, number)
     with style():

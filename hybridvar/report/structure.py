@@ -124,7 +124,9 @@ def _spread(space: Space, found: xr.Dataset, name: str) -> Section:
     figure, axes = chart.panels(len(fields))
     for panel, field in zip(axes, fields, strict=True):
         colour_bar(
-            chart.shade(panel, found["spread"].values[field], field_name(space, name, field), label), panel, label
+            chart.shade(panel, found["spread"].values[field], field_name(space, name, field), label, is_size=True),
+            panel,
+            label,
         )
     return Section.of(f"Spread of {name}", figure, "Each level has its own scale.")
 

@@ -16,7 +16,8 @@ def _analysis(summary: Summary) -> Iterator[str]:
     used, rejected = counts["used"], counts.get("background_check", 0) + counts.get("buddy_check", 0)
     yield f"The analysis used {used:,} of {sum(counts.values()):,} reports, and its checks rejected {rejected:,}."
     if not used:
-        yield "So it equals the background. The table of observations says what became of them."
+        yield from ["So it equals the background."] * (not any(summary["largest_increment"].values()))
+        yield "The table of observations says what became of them."
         return
     for status, where in ("used", "that were used"), ("withheld", "that were withheld, which is the fair test"):
         if found := departures.get(status):
@@ -92,7 +93,8 @@ def _comparison(summary: Summary) -> Iterator[str]:
     if not (rows := summary.get("background_scores") or summary.get("scores")):
         yield "These analyses are compared by their fit to the reports. Only withheld reports can tell which is better."
         return
-    first, *others = (row for row in rows if row["variable"] == rows[0]["variable"])
+    judged = next((row for row in rows if row["variable"] == summary.get("commonest")), rows[0])["variable"]
+    first, *others = (row for row in rows if row["variable"] == judged)
     if not (others := [row for row in others if row["change_%"] is not None]):
         yield (
             f"The error of {first['run']} in {first['variable']} is {_sized(first['RMSE'])}. Give more runs to compare"
@@ -103,7 +105,7 @@ def _comparison(summary: Summary) -> Iterator[str]:
     change = f"{abs(best['change_%']):.0f} % {'less' if best['change_%'] < 0 else 'more'}"
     which = f"The best of the other runs is {best['run']}, whose" if len(others) > 1 else f"For {best['run']}, the"
     yield f"{which} error in {first['variable']} is {change} than for {first['run']}."
-    if None in (best["from_%"], best["to_%"]) or best["from_%"] < 0 < best["to_%"]:
+    if None in (best["from_%"], best["to_%"]) or best["from_%"] <= 0 <= best["to_%"]:
         yield "That may be chance, since the 95 % interval does not rule out zero. Run more cycles, or other seeds."
     else:
         yield (

@@ -25,7 +25,7 @@ from hybridvar.streaming.tasks import Field
 
 
 @dataclass(frozen=True)
-class Source:
+class StoredFields:
     """The fields on the disk."""
 
     times: list[LazyFields]
@@ -78,8 +78,8 @@ class Sampled:
     departures: Departures
 
 
-def _ground(space: Space, source: Source) -> Array:
-    """A window that has only its surface pressure, which places the levels, and is all that H needs of the state."""
+def _ground(space: Space, source: StoredFields) -> Array:
+    """Each time's surface pressure, broadcast to the shape of a state, so that H can place the levels."""
     import dask
 
     ground = np.zeros((len(source.times), *space.grid.shape))
@@ -96,7 +96,7 @@ def _ground(space: Space, source: Source) -> Array:
     return np.broadcast_to(ground[:, None], (len(ground), *space.shape))
 
 
-def first_pass(scheme: Scheme, source: Source, reports: Observations) -> Sampled:
+def first_pass(scheme: Scheme, source: StoredFields, reports: Observations) -> Sampled:
     import dask
 
     space, size, count = scheme.space, int(np.prod(scheme.space.shape)), len(source.times)

@@ -33,21 +33,21 @@ class Field:
     scale: float  # of the perturbations
     coarse: tuple[int, int] | None = None  # the shape of the members' grid, if it is not the background's
 
-    def forecast(self, members: Array | None, background: Array | None) -> tuple[Array, Array, Array]:
-        """The background, the scaled perturbations and the mask, each with an axis of one field.
+    def forecast(self, members: Array | None, background: Array | None) -> tuple[Array, Array, Array, Array]:
+        """The background, the scaled perturbations, their mask and their centre, each with an axis of one field.
 
-        With a coarser ensemble, the members' mean takes the place of the mask.
+        The centre is the background, unless the ensemble is coarser: then it is the members' mean.
         """
         state = None if background is None else np.array(background, float)[None]
         if self.coarse:
             assert state is not None
             coarse = np.zeros((len(self.labels), *self.coarse)) if members is None else members
-            mean, perturbations, mask = replace(self, coarse=None).forecast(coarse, None)
+            mean, perturbations, mask, _ = replace(self, coarse=None).forecast(coarse, None)
             if mask.any() or is_missing(state).any():
                 raise InputError(
                     f"'{self.name}' is masked, so a coarser ensemble cannot be streamed. Set streaming: false."
                 )
-            return state, perturbations, mean
+            return state, perturbations, mask, mean
         if members is None:
             assert state is not None
             perturbations, mask = np.zeros((len(self.labels), *state.shape)), is_missing(state)
@@ -56,7 +56,7 @@ class Field:
             state, mask = centre_members(perturbations, state, self.name, self.labels)
         if self.scale != 1:
             perturbations *= self.scale
-        return np.where(mask, 0, state), perturbations, mask
+        return (state := np.where(mask, 0, state)), perturbations, mask, state
 
     def perturbations(self, members: Array | None, shape: tuple[int, ...], like: Array | None = None) -> Array:
         """(K, *shape). They are 0 also where `like`, a member at the time of the analysis, is missing."""
@@ -67,7 +67,7 @@ class Field:
 
     def background_at(self, points: Array, members: Array | None, background: Array | None) -> Array:
         """NaN where it is masked."""
-        state, _, mask = replace(self, coarse=None).forecast(
+        state, _, mask, _ = replace(self, coarse=None).forecast(
             None if self.coarse else _at(members, points), _at(background, points)
         )
         return np.where(mask, np.nan, state).ravel()
@@ -173,9 +173,9 @@ class Update:
         """Fills in `states` and `renewed`. Gives the increment at each time, and each field's totals."""
         read = [[field.forecast(*own) for field, own in zip(self.fields, time, strict=True)] for time in stored]
         before, forecasts, masks = ([_joined([own[part] for own in time]) for time in read] for part in range(3))
-        forecast, coarse, mean = forecasts[shared.slot], self.regriddings, masks[shared.slot]
+        forecast, coarse, mask = forecasts[shared.slot], self.regriddings, masks[shared.slot]
+        mean = _joined([own[3] for own in read[shared.slot]])
         masks = [np.zeros(before[0].shape, bool)] * len(masks) if coarse else masks
-        mask = np.zeros(mean.shape, bool) if coarse else mean
         more = [
             np.stack([f.perturbations(own, mask.shape[1:]) for f, own in zip(self.fields, time, strict=True)], 1)
             * ~mask

@@ -12,7 +12,7 @@ from hybridvar.covariance.pieces import Share, alpha_pieces, pieces_of
 from hybridvar.errors import InputError
 from hybridvar.filters.base import Prior
 from hybridvar.filters.etkf import GlobalWeights
-from hybridvar.streaming.sampling import Sampled, Source, by_field, is_carried
+from hybridvar.streaming.sampling import Sampled, StoredFields, by_field, is_carried
 from hybridvar.streaming.tasks import Shared, Update
 
 
@@ -58,7 +58,7 @@ class Results:
 
 
 def second_pass(
-    scheme: Scheme, source: Source, sampled: Sampled, controls: dict[str, Array], prior: Prior | None
+    scheme: Scheme, source: StoredFields, sampled: Sampled, controls: dict[str, Array], prior: Prior | None
 ) -> Results:
     """`controls` are each covariance's part of the control vector, and `prior` is for the filter, if there is one."""
     import dask

@@ -36,7 +36,9 @@ def solved(cost: CostFunction, right: Tensor, tolerance: Tensor, max_iterations:
 
 
 @jax.jit
-def sensitivity(cost: CostFunction, gradient: Tensor, tolerance: Tensor, max_iterations: Tensor) -> Tensor:
+def sensitivity(
+    cost: CostFunction, gradient: Tensor, tolerance: Tensor, max_iterations: Tensor
+) -> tuple[Tensor, Tensor]:
     """G (I + GᵀG)⁻¹ `gradient`, which is the adjoint of the minimum as a function of R^−½ d; and if it converged."""
     control, converged, _ = solved(cost, gradient, tolerance, max_iterations)
     return cost.observe(control), converged
@@ -45,10 +47,10 @@ def sensitivity(cost: CostFunction, gradient: Tensor, tolerance: Tensor, max_ite
 @partial(jax.jit, static_argnames="relative")
 def minima(
     cost: CostFunction, innovations: Tensor, starts: Tensor, tolerance: Tensor, max_iterations: Tensor, relative: bool
-) -> Tensor:
+) -> tuple[Tensor, ...]:
     """For each row of R^−½ d, with a background control if `relative`: the minimum, G of it, and if it converged."""
 
-    def one(given: tuple[Tensor, Tensor]) -> Tensor:
+    def one(given: tuple[Tensor, Tensor]) -> tuple[Tensor, ...]:
         innovation, start = given
         left = innovation - cost.observe(start) if relative else innovation
         control, converged, _ = solved(cost, adjoint(cost, left), tolerance, max_iterations)

@@ -270,3 +270,39 @@ def test_a_twin_excludes_the_reports_that_match_in_every_column():
     settings += ["observations.exclude={type: b, variable: state}", "observations.quality_control=false"]
     history = hv.run(yaml.safe_load(hv.example("lorenz96_3dvar")), settings=settings).history
     assert history["obs_count"].values.ravel().tolist() == [5, 0]
+
+
+def test_at_the_pole_the_wind_components_share_their_unequal_variances():
+    north, east = np.arange(-90.0, 91, 30), np.arange(0.0, 360, 45)
+    calm = xr.Dataset(
+        {own: (("lat", "lon"), np.zeros((7, 8)), {"units": "m/s"}) for own in "uv"}, {"lat": north, "lon": east}
+    )
+    static = {name: {"sigma": sigma, "length": "1500 km"} for name, sigma in {"u": 1, "v": 3}.items()}
+    far = pd.DataFrame({"variable": ["u"], "latitude": -30, "longitude": 0, "value": 1, "error": 1})
+    result = hv.analyse(
+        {"method": "3dvar", "static": {"variables": static}, "analysis_error": True}, background=calm, observations=far
+    )
+    expected = np.cos(np.radians(east)) ** 2 + 9 * np.sin(np.radians(east)) ** 2
+    assert misfit(result.analysis_error["u"].sel(lat=90) ** 2, expected) < 5e-3
+
+
+def test_check_takes_the_simplified_ekf_with_a_model_that_has_no_derivative(tmp_path):
+    (tmp_path / "opaque.py").write_text(
+        "import hybridvar as hv, jax\n"
+        "def build():\n"
+        "    space = hv.Space(hv.ring(4), [hv.Variable('c')])\n"
+        "    step = lambda state: jax.pure_callback(lambda own: 0.9 * own, state, state, vmap_method='sequential')\n"
+        "    return hv.Model(space, step, lambda rng: rng.standard_normal(space.shape))\n"
+    )
+    config = {
+        "method": "sekf",
+        "model": "opaque:build",
+        "kalman": {"perturbation": 0.01},
+        "cycling": {"cycles": 2, "spin_up": 0},
+    }
+    config |= {
+        "static": {"variables": {"c": {"sigma": 1}}},
+        "observations": {"networks": {"all": {"errors": {"c": 1}}}},
+    }
+    (tmp_path / "own.yaml").write_text(yaml.safe_dump(config))
+    assert len(hv.check(tmp_path / "own.yaml").table)

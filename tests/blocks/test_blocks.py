@@ -168,9 +168,18 @@ def test_a_row_that_cannot_be_used_keeps_its_place_and_has_no_effect():
         (lambda own: hv.solve(hv.static_covariance(SPACE, 1, 2), BACKGROUND, TABLE), "come from locate"),
         (lambda own: hv.solve(hv.square_root(lambda z: z, 40), BACKGROUND, own), r"states of \(40,\)"),
         (lambda own: hv.solve(hv.square_root(lambda z: z[None, None] ** 2, 40), BACKGROUND, own), "linear"),
+        (lambda own: hv.letkf(np.array(MEMBERS), own, 3, vertical_length=0), "greater than 0"),
+        (lambda own: hv.static_covariance(SPACE, 1, 2, vertical_length=-1), "0 or more"),
         (lambda own: own.replace(value=np.zeros(3)), "each of the 16"),
     ],
 )
 def test_a_wrong_argument_is_named(call, message):
     with pytest.raises(hv.InputError, match=message):
         call(hv.locate(SPACE, TABLE))
+
+
+def test_variables_of_equal_length_stay_correlated():
+    space, members = hv.Space(hv.ring(40), [hv.Variable("x"), hv.Variable("y")]), np.repeat(MEMBERS, 2, axis=1)
+    covariance = hv.ensemble_covariance(space, members, {"x": float("3"), "y": float("3")})
+    observed, other = hv.solve(covariance, members[0], hv.locate(space, TABLE)).increment
+    assert misfit(other, observed) < 1e-9

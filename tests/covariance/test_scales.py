@@ -348,3 +348,11 @@ def test_wavelets_are_the_spectral_form_with_each_octave_scaled_point_by_point(k
             )
             expected += np.sqrt(np.outer(local, local)) * dense(own)
         assert misfit(dense(found), expected) < 1e-8 and np.ptp(found.local) > 0.3
+
+
+def test_the_empirical_length_is_reported_whatever_length_a_variable_has():
+    case, found = Case(), []
+    for more in {}, {"variables": {"rh": {"length": case.domain.length(5)}}}:
+        config = case.config() | {"localization": {"length": "empirical", **more}}
+        found.append(case.analyse(config, observations=case.table[:0]).summary["localization_length"])
+    assert found[0] == pytest.approx(found[1])

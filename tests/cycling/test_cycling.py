@@ -12,7 +12,7 @@ import yaml
 
 import hybridvar
 from hybridvar import DivergenceError, InputError
-from hybridvar.commands import resuming
+from hybridvar.commands import cycled
 from tests.marks import long
 
 SMALL_AREA = "model.parameters={nx: 16, ny: 16, jet_pairs: 1, jet_speed: 60, window_nx: 13, window_ny: 12}"
@@ -129,7 +129,7 @@ def test_three_cycles_and_three_more_equal_six(name, settings, tmp_path):
 
 def test_a_kill_between_any_two_file_operations_changes_nothing(tmp_path, monkeypatch):
     whole = experiment("lorenz96_hybrid", 4, *NOISY)
-    monkeypatch.setattr(resuming, "_CYCLES", 2)
+    monkeypatch.setattr(cycled, "_CYCLES", 2)
     original = os.replace
     for moment in range(12):
         remaining = iter(range(moment))

@@ -216,9 +216,9 @@ def test_a_run_that_is_stopped_and_resumed_gives_the_same_bits(config, tmp_path)
 def test_a_killed_run_resumes_to_the_same_bits(config, tmp_path):
     settings = within(config, [*HYBRID, "perturbations.inflation=local"])
     killer = f"""
-import os, hybridvar, hybridvar.commands.resuming as resuming
-resuming._SECONDS, save = 0, resuming.save_cycles
-resuming.save_cycles = lambda folder, done, *rest: os._exit(9) if done == 3 else save(folder, done, *rest)
+import os, hybridvar, hybridvar.commands.cycled as cycled
+cycled._SECONDS, save = 0, cycled.save_cycles
+cycled.save_cycles = lambda folder, done, *rest: os._exit(9) if done == 3 else save(folder, done, *rest)
 hybridvar.run({str(config)!r}, settings={settings!r}, output={str(tmp_path)!r})
 """
     assert subprocess.run([sys.executable, "-c", killer], capture_output=True).returncode == 9
@@ -321,3 +321,16 @@ def test_a_folder_of_other_cycles_is_not_cleared(config, tmp_path):
     (tmp_path / "cycles/20210304T0900/notes.txt").write_text("mine")
     with pytest.raises(InputError, match="holds other results"):
         run(config, output=tmp_path)
+
+
+def test_a_cycle_without_reports_is_left_out_of_both_the_impact_and_the_true_change(config, tmp_path):
+    TABLE[TABLE["time"] != START + pd.Timedelta(hours=12)].to_csv(tmp_path / "gap.csv", index=False)
+    settings = f"observations.files=['{tmp_path}/gap.csv']", "impact=true", "cycling.cycles=4", "cycling.spin_up=0"
+    impact = run(config, *settings).summary["impact"]
+    assert impact["estimated"] == pytest.approx(impact["actual"], rel=1e-3) != 0
+
+
+def test_the_error_of_an_analysis_inside_the_window_has_its_own_time(config):
+    result = run(config, "analysis_error=true", "cycling={slots: 2, analysis_slot: 1, cycles: 1, spin_up: 0}")
+    assert result.analysis["time"] - result.analysis_error["time"] == np.timedelta64(3, "h")
+    assert result.analysis_error.attrs["hours_earlier"] == 3

@@ -4,7 +4,8 @@ import pytest
 import yaml
 
 import hybridvar
-from hybridvar.filters.growing import energy_weights, singular_vectors
+from hybridvar.filters.growing import singular_vectors
+from hybridvar.geometry.energy import energy_weights
 from hybridvar.models import BUILT_IN, forecast, settled
 from hybridvar.models.dynamics import Dynamics
 from tests.cases import Case, misfit

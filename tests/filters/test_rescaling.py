@@ -97,3 +97,14 @@ def test_a_host_given_as_a_file_takes_over_aloft(tmp_path):
     mixed = perturbations(case, host={"above": "300 hPa", "depth": 1.0, "ensemble": tmp_path / "host.nc"})
     weight = np.repeat(np.cos(np.pi / 2 * np.minimum(np.log(case.pressure / 300), 1)) ** 2, 9 * 12)
     assert misfit(mixed, (1 - weight) * perturbations(case) + weight * host.perturbations.T) < 1e-12
+
+
+def test_the_hosts_path_may_hold_a_date(tmp_path):
+    case, host = Case(), Case(seed=1)
+    host.ensemble.to_netcdf(tmp_path / "host06.nc")
+    case.ensemble = case.ensemble.assign_coords(time=np.datetime64("2024-03-05T06", "ns"))
+    by_date, by_name = (
+        perturbations(case, host={"above": "300 hPa", "ensemble": tmp_path / name})
+        for name in ("host{time:%H}.nc", "host06.nc")
+    )
+    assert misfit(by_date, by_name) == 0

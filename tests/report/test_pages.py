@@ -12,11 +12,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 import yaml
 
 import hybridvar as hv
 from hybridvar.report.coast import coastlines
+from hybridvar.report.page import encoded
 from hybridvar.report.verdict import verdict
+from tests import small
 from tests.cases import Case
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
@@ -99,3 +102,39 @@ def test_a_comparison_says_which_way_the_error_went(changes, said):
     rows = [{"run": f"run {n}", "change_%": own, "from_%": own - 1, "to_%": own + 1} for n, own in enumerate(changes)]
     rows = [own | {"variable": "t"} for own in ({"run": "first"}, *rows)]
     assert f"{said} than for first." in verdict({"kind": "comparison", "scores": rows})
+
+
+def test_a_comparison_judges_by_the_commonest_reports_and_equal_runs_may_differ_by_chance():
+    same = {"run": "second", "change_%": 0.0, "from_%": 0.0, "to_%": 0.0}
+    rows = [own | {"variable": name} for name in ("ship t", "temp t") for own in ({"run": "first"}, same)]
+    said = verdict({"kind": "comparison", "background_scores": rows, "commonest": "temp t"})
+    assert "error in temp t" in said and "may be chance" in said
+
+
+def drawn(monkeypatch):
+    """Collects the first panel of every figure that a page holds."""
+    panels = []
+    monkeypatch.setattr(
+        "hybridvar.report.page.encoded", lambda figure: panels.append(figure.axes[0]) or encoded(figure)
+    )
+    return panels
+
+
+def test_the_coast_moves_with_the_seam_of_a_global_map(tmp_path, monkeypatch):
+    globe = xr.Dataset(
+        {"h": (("lat", "lon"), np.zeros((19, 36)))}, {"lat": np.arange(-90, 91, 10), "lon": np.arange(0, 360, 10)}
+    )
+    config, panels = (
+        {"method": "3dvar", "static": {"variables": {"h": {"sigma": 1, "length": "1500 km"}}}},
+        drawn(monkeypatch),
+    )
+    hv.single_obs(config, background=globe, variable="h", lat=40, lon=10, output=tmp_path)
+    east, north = panels[0].lines[0].get_data()
+    assert np.nanmin(np.hypot(north - 37.02, east + 8.99)) < 0.1  # Cape St Vincent
+
+
+def test_a_notebook_leaves_masked_points_blank(monkeypatch):
+    sea = small.field(280, "K")
+    sea[:, 0, 0], panels = np.nan, drawn(monkeypatch)
+    small.analyse(small.fields(sst=sea), small.rows("sst", 281))._repr_html_()
+    assert (shown := panels[0].collections[0].get_array()).min() >= 280 and shown.mask.sum() == 1

@@ -231,3 +231,24 @@ def test_the_stride_that_is_chosen_stays_within_a_hundredth(count, error):
     assert (
         misfit(chosen.increment["h"], exact.increment["h"]) < 0.01 and np.abs(spreads[0] / spreads[1] - 1).max() < 0.01
     )
+
+
+def test_the_stride_suits_the_level_that_needs_the_shortest():
+    """Many vague reports near the ground would hide a few precise ones aloft."""
+    rng, k = np.random.default_rng(0), 2 * np.pi * np.fft.fftfreq(120)
+    fields = np.fft.ifft2(
+        np.fft.fft2(rng.standard_normal((9, 2, 120, 120))) * np.exp(-100 * np.add.outer(k**2, k**2))
+    ).real
+    fields, (y, x), level = fields / fields.std(), rng.integers(120, size=(2, 2004)), np.arange(2004) // 2000
+    coords = {name: (name, np.arange(120.0), {"units": "km"}) for name in "yx"} | {
+        "level": ("level", [1000, 200], {"units": "hPa"})
+    }
+    ensemble = xr.Dataset({"h": (("member", "level", "y", "x"), fields[1:])}, coords)
+    table = pd.DataFrame({"variable": "h", "y": y, "x": x, "pressure": np.take([1e5, 2e4], level)})
+    table = table.assign(value=fields[0, level, y, x], error=np.take([1, 0.2], level))
+    config = {"method": "letkf", "localization": {"length": "20 km", "vertical_length": 0.2}}
+    chosen, exact = (
+        hv.analyse(config | {"perturbations": own}, ensemble=ensemble, observations=table).members["h"].std("member")
+        for own in ({}, {"stride": 1})
+    )
+    assert np.abs(chosen / exact - 1).max() < 0.01

@@ -11,6 +11,7 @@ import yaml
 
 import hybridvar
 from hybridvar import DivergenceError, InputError
+from hybridvar.commands.common.inputs import Inputs
 from hybridvar.commands.fitting import sweep as module
 from hybridvar.tuning.ranking import rank
 from tests.cases import Case
@@ -161,3 +162,11 @@ def test_a_key_that_cannot_change_the_score_is_named():
     result = hybridvar.tune(config, ensemble=case.ensemble, observations=case.table)
     assert result.standard_error == {"perturbations.inflation": None}
     assert any("makes no difference" in line for line in result.summary["warnings"])
+
+
+def test_the_files_of_shifted_members_count_among_the_inputs(tmp_path):
+    for hour in 3, 6, 9:
+        (tmp_path / f"m{hour:02}.nc").touch()
+    config = {"input": {"ensemble": str(tmp_path / "m{time:%H}.nc"), "time": "2024-03-05T06"}}
+    assert len(Inputs.gather(config, []).stamps()) == 1
+    assert len(Inputs.gather(config, ["hybrid.time_shift=3 h"]).stamps()) == 3

@@ -10,10 +10,10 @@ import xarray as xr
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.analysis import Analysis
+from hybridvar.assimilation.uncertainty import sampling_error
 from hybridvar.commands.common.reading import Date
 from hybridvar.commands.common.shown import Shown
 from hybridvar.config import Config
-from hybridvar.cycling.scoring import departures_from
 from hybridvar.geometry.vertical import PRESSURE
 from hybridvar.io.fields.atmosphere import sampled
 from hybridvar.io.fields.datasets import time_of
@@ -23,6 +23,7 @@ from hybridvar.io.observations.feedback import feedback
 from hybridvar.io.observations.formats.columns import SOURCE
 from hybridvar.io.times import show_time
 from hybridvar.observations import Observations, Status
+from hybridvar.observations.observer import departures_from
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ def error_dataset(layout: Layout, error: Array, draws: int) -> xr.Dataset:
     dataset = layout.analysed(error)
     for own in (dataset[name] for name in layout.space.names if "standard_name" in dataset[name].attrs):
         own.attrs["standard_name"] += " standard_error"
-    return dataset.assign_attrs(draws=draws, sampling_error=(2 * draws) ** -0.5 if draws else 0.0)
+    return dataset.assign_attrs(draws=draws, sampling_error=sampling_error(draws))
 
 
 def _what_and_where(date: Date, reports: Observations) -> pd.DataFrame:

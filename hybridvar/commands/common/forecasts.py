@@ -1,4 +1,4 @@
-"""A forecast and its scheme, from either kind of configuration, for the commands that need no observations."""
+"""A forecast and its layout, from either kind of configuration, for the commands that need no observations."""
 
 from collections.abc import Sequence
 

@@ -137,10 +137,11 @@ class Inputs:
         named += [config.perturbations.departures, config.model_error and config.model_error.file]
         named += [config.observations.bias and config.observations.bias.file]
         found = [self.source] if self.source and not is_generated(self.source) else []
+        has_other_times = bool(config.time_shift or (config.input and config.input.times))
         for path in (path for entry in named for path in _listed(entry)):
             for time in times if times and is_dated(path) else [self.time]:
                 with suppress(InputError):  # a missing file is reported by the command that needs it
-                    is_series = config.cycling and path in (config.observations.files or ())
+                    is_series = has_other_times or (config.cycling and path in (config.observations.files or ()))
                     found += expand([any_date(path) if is_series else dated(path, time)])
         return found
 
@@ -191,16 +192,20 @@ class Inputs:
 
     def host(self, layout: Layout, members: int) -> Array | None:
         """The host ensemble's files, if there are any."""
-        keys = self.config.perturbations.host
-        if not (keys and keys.ensemble and members):
+        if not (members and (host := self.open_host(layout, members))):
             return None
-        opener = partial(self.opener, strict=False)
         with concerning("perturbations.host.ensemble"):
-            host = read_host(
-                layout, open_ensemble(expand(keys.ensemble), time_of(layout.background), opener), self.request([])
-            )
-            if len(host) != members:
-                raise InputError(f"has {len(host)} members. It needs one for each of the {members} in the ensemble.")
+            return read_host(layout, host, self.request([]))
+
+    def open_host(self, layout: Layout, members: int, opener: Opener | None = None) -> Ensemble | None:
+        keys, valid = self.config.perturbations.host, time_of(layout.background)
+        if not (keys and keys.ensemble):
+            return None
+        with concerning("perturbations.host.ensemble"):
+            files = expand([dated(own, self.time or valid) for own in keys.ensemble])
+            host = open_ensemble(files, valid, partial(opener or self.opener, strict=False))
+            if (count := len(host.labels)) != members:
+                raise InputError(f"has {count} members. It needs one for each of the {members} in the ensemble.")
         return host
 
     def open(self, opener: Opener = open_fields) -> tuple[Ensemble | None, xr.Dataset | None]:

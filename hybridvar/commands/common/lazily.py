@@ -20,11 +20,10 @@ from hybridvar.errors import InputError, concerning
 from hybridvar.io.fields.datasets import time_of
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.lazy import LazyFields, chunked, lazy_fields, leaving_on_disk, members_of
-from hybridvar.io.fields.members import Opener, conform, open_ensemble
+from hybridvar.io.fields.members import Opener, conform
 from hybridvar.io.fields.other_grids import on_other_grids
-from hybridvar.io.paths import expand
 from hybridvar.io.times import show_time
-from hybridvar.streaming.sampling import Source
+from hybridvar.streaming.sampling import StoredFields
 
 
 def _opened(inputs: Inputs, observed: Sequence[str]) -> LazyFields:
@@ -34,24 +33,18 @@ def _opened(inputs: Inputs, observed: Sequence[str]) -> LazyFields:
 
 
 def _host(inputs: Inputs, now: LazyFields, opener: Opener) -> list[Any]:
-    keys, layout = inputs.config.perturbations.host, now.layout
-    if not (keys and keys.ensemble):
+    if not (host := inputs.open_host(layout := now.layout, len(now.labels), opener)):
         return []
     own: Layout = layout.coarse[0] if layout.coarse else layout
     with concerning("perturbations.host.ensemble"):
-        host = open_ensemble(expand(keys.ensemble), time_of(layout.background), partial(opener, strict=False))
         if lacking := [name for name in layout.space.names if name not in host.dataset or name not in own.space.names]:
             raise InputError(f"has no variable '{lacking[0]}', or the ensemble has none.")
         if on_other_grids(host.dataset, own.background):
             raise InputError("is on another grid than the ensemble, which streaming cannot take. Interpolate it first.")
-        if len(host.labels) != len(now.labels):
-            raise InputError(
-                f"has {len(host.labels)} members. It needs one for each of the {len(now.labels)} in the ensemble."
-            )
         return members_of(layout, replace(host, dataset=conform(host.dataset, own.background, "the ensemble")))
 
 
-def open_source(inputs: Inputs, observed: Sequence[str]) -> tuple[Source, list[np.datetime64]]:
+def open_source(inputs: Inputs, observed: Sequence[str]) -> tuple[StoredFields, list[np.datetime64]]:
     """With the times of the window, if there is one."""
     times, opener = times_of(inputs), partial(chunked, select=inputs.select, mesh=inputs.mesh)
     times = times if len(times) > 1 else []
@@ -71,4 +64,4 @@ def open_source(inputs: Inputs, observed: Sequence[str]) -> tuple[Source, list[n
             for own in shifted_ensembles(inputs, valid, now.layout, opener)
         ]
         slot, scale = times.index(central.valid) if times else 0, inputs.config.hybrid.ensemble_scale  # type: ignore[arg-type]
-        return Source(window or [now], slot, shifted, _host(inputs, now, opener), scale), times
+        return StoredFields(window or [now], slot, shifted, _host(inputs, now, opener), scale), times

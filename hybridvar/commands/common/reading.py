@@ -63,7 +63,7 @@ class Date:
             self.times,
             keys.names,
             self.in_series,
-            {"station": keys.exclude} if keys.exclude and not isinstance(keys.exclude, dict) else keys.exclude,
+            keys.excluded or None,
             metres(checks.height_difference) if checks.background else None,
             bias_model(keys, self.observables),
         )

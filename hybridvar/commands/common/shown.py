@@ -34,7 +34,9 @@ def _main_map(result: Any) -> str | None:
                 from_dataset(result.analysis, [name], periodic=True).background if hasattr(result, "analysis") else None
             )
             level = int((largest := np.abs(change).max(axis=(1, 2))).argmax())
-            figure = figure_of(AnalysisView(space, state, change, largest), Canvas.of(space), [name], level)
+            figure = figure_of(
+                AnalysisView(space, state, change, largest, mask=read._layout.mask), Canvas.of(space), [name], level
+            )
             figure.suptitle(field_name(space, name, level))
             return encoded(figure)
     except InputError:  # the fields need something that only their configuration has, such as a mesh

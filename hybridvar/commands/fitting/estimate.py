@@ -99,6 +99,10 @@ def _fit(
     A σ's profile and the bands keep near the shape that they were configured with, in the `first` round.
     """
     parameters = named.parameters_of(_with_errors(config, keys, samples), samples.space, keys.parameters, keys.by_level)
+    has_levels = any(own.level for own in parameters)
+    read = {"by_level": has_levels, "roughness": has_levels or sum(".bands." in own.name for own in parameters) > 1}
+    if idle := [f"tuning.{key}" for key in keys.changed() if not read.get(key, True)]:
+        warn(f"No profile is fitted, so these have no effect: {', '.join(idle)}.")
     mean = [
         0 if own.is_weight else own.coordinate(was.value)
         for own, was in zip(parameters, first or parameters, strict=True)

@@ -15,9 +15,9 @@ import xarray as xr
 
 from hybridvar.commands.common.inputs import Inputs
 from hybridvar.commands.common.parallel import completed
+from hybridvar.commands.common.resuming import refuse_changes
 from hybridvar.commands.fitting.outcome import Outcome, plain_value
 from hybridvar.commands.fitting.trial import Trial, run_trial
-from hybridvar.commands.resuming import refuse_changes
 from hybridvar.config import Config, dump, variant
 from hybridvar.config.tuning import Tuning
 from hybridvar.cycling.loop import Progress

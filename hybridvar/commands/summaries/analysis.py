@@ -98,8 +98,11 @@ def summary_of(config: Config, scheme: Scheme, totals: Array, analysis: Analysis
         found["stride"] = analysis.ensemble.stride
     if analysis.ensemble.effective_size is not None:
         found["effective_size"] = analysis.ensemble.effective_size
-    if (taper := scheme.analysis_taper or scheme.taper) and is_empirical(config) and totals["background"].any():
-        found["localization_length"] = taper.horizontal.simple.length / (1e3 if space.grid.units else 1)
+    if scheme.taper and is_empirical(config) and totals["background"].any():
+        first = scheme.localization.scales[0].correlation if scheme.localization else None
+        found["localization_length"] = (first or scheme.taper.horizontal).simple.length / (
+            1e3 if space.grid.units else 1
+        )
     _warn(config, scheme, found, analysis)
     return found
 

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from hybridvar.assimilation.uncertainty import sampling_error
+from hybridvar.commands.summaries.verification import standard_level
 from hybridvar.errors import warn
 
 _WORST = 10  # stations
-_LEVELS = np.array([10, 20, 30, 50, 70, 100, 150, 200, 250, 300, 400, 500, 700, 850, 925, 1000])  # hPa
 _ASTRAY = 0.3  # the share of the true change by which the estimate may miss it without a warning
 
 
@@ -33,7 +34,7 @@ def sums_of(feedback: xr.Dataset) -> dict[str, pd.Series]:
         found["dfs_by_type"] = _sums(own["influence"], kind)
     if "impact" in own and own["impact"].notnull().any():
         shares, pressure = own["impact"].values, own["pressure"].values
-        nearest = _LEVELS[np.abs(np.log(np.fmax(pressure, 1)[:, None] / 100 / _LEVELS)).argmin(axis=1)]
+        nearest = standard_level(pressure) / 100
         found |= {
             "by_type": _sums(shares, kind),
             "by_variable": _sums(shares, variable),
@@ -89,13 +90,13 @@ def assessment(
         found["analysis_error"] = {
             "rms": errors,
             "draws": draws,
-            "sampling_error": (2 * draws) ** -0.5 if draws else 0.0,
+            "sampling_error": sampling_error(draws),
         }
         found |= {"dfs": float(dfs.sum()), "dfs_by_type": dfs.to_dict()}
     if actual is None:
         return found
     if not np.isfinite(actual):
-        warn("There is no impact, because no report was there to measure it against.")
+        warn("There is no impact, because no report was used, or none was there to measure it against.")
         return found
     tables = {
         name: sums.get(name, pd.Series(dtype=float))

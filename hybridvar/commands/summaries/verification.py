@@ -58,7 +58,7 @@ def _of_cycle(table: pd.DataFrame, missed: Array, persisted: Array) -> xr.Datase
     )
     used, withheld = ((table["status"] == status).to_numpy() for status in ("used", "withheld"))
     every, of_used, of_withheld = (scores.Groups(group[rows], len(labels)) for rows in (slice(None), used, withheld))
-    nearest = _LEVELS[np.abs(np.log(np.fmax(pressure, 1)[:, None] / _LEVELS)).argmin(axis=1)]
+    nearest = standard_level(pressure)
     spread_used = spread[used] if np.isfinite(spread).any() else None
     record = {
         **scores.observation_scores(of_used, before[used], after[used], error[used], spread_used),
@@ -139,3 +139,8 @@ def verification_means(found: xr.Dataset | None, spin_up: int) -> dict[str, Any]
                 },
             }
     return {"verification": means}
+
+
+def standard_level(pressure: Array) -> Array:
+    """The nearest to each, in Pa."""
+    return _LEVELS[np.abs(np.log(np.fmax(pressure, 1)[:, None] / _LEVELS)).argmin(axis=1)]

@@ -54,19 +54,19 @@ def _write_history(target: Path, folder: Path, done: int, records: Sequence[Reco
         for name, (dims, _) in records[0].items()
     }
     columns["cycle"] = (("cycle",), done + 1 + np.arange(len(next(iter(columns.values()))[1])))
-    if not done:
-        dataset = (
-            xr.Dataset(coords=labels[0], attrs=labels[1])
-            .assign(columns)
-            .assign_attrs(hybridvar_format_version=FORMAT_VERSION)
-        )
-        chunks = {name: {"chunksizes": (128, *values.shape[1:])} for name, (_, values) in columns.items()}
-        dataset.to_netcdf(target, engine="netcdf4", unlimited_dims=["cycle"], encoding=chunks)
-        return
-    shutil.copyfile(folder / HISTORY, target)
-    with netCDF4.Dataset(target, "a") as file:
-        for name, (_, values) in columns.items():
-            file[name][done : done + len(values)] = values
+    if done:
+        shutil.copyfile(folder / HISTORY, target)
+        with netCDF4.Dataset(target, "a") as file:
+            if all(np.can_cast(values.dtype, file[name].dtype, "same_kind") for name, (_, values) in columns.items()):
+                for name, (_, values) in columns.items():
+                    file[name][done : done + len(values)] = values
+                return
+        # A score that began as whole numbers has fractions now, which appending would cut off.
+        earlier = read_stored(folder / HISTORY).isel(cycle=slice(done))
+        columns = {name: (dims, np.concatenate([earlier[name], own])) for name, (dims, own) in columns.items()}
+    dataset = xr.Dataset(coords=labels[0], attrs={**labels[1], "hybridvar_format_version": FORMAT_VERSION})
+    chunks = {name: {"chunksizes": (128, *values.shape[1:])} for name, (_, values) in columns.items()}
+    dataset.assign(columns).to_netcdf(target, engine="netcdf4", unlimited_dims=["cycle"], encoding=chunks)
 
 
 def save_cycles(

@@ -5,14 +5,18 @@ import resource
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import numpy as np
 import pytest
 import xarray as xr
 import yaml
 
 import hybridvar
 from hybridvar import InputError
+from hybridvar.cycling.experiment import State
+from hybridvar.filters.inflation import InflationState
 from hybridvar.io.store import results
-from hybridvar.io.store.history import read_run
+from hybridvar.io.store.checkpoint import save_cycles
+from hybridvar.io.store.history import read_history, read_run
 from tests.cases import Case
 
 
@@ -80,3 +84,11 @@ def test_a_file_that_only_other_commands_write_is_not_taken_for_a_result(tmp_pat
     for _ in range(2):
         Case().analyse(output=tmp_path, report=False, overwrite=True)
     assert (tmp_path / "analysis.grib").read_text() == "mine"
+
+
+def test_a_score_that_begins_as_whole_numbers_keeps_its_later_fractions(tmp_path):
+    states = np.zeros((1, 1, 1, 3))
+    state = State(1, None, states, None, states[0], InflationState())
+    for done, score in enumerate([0, -0.4, 2]):
+        save_cycles(tmp_path, done, [{"impact": ((), np.array([score]))}], ({}, {}), state, "")
+    assert read_history(tmp_path)["impact"].to_series().to_dict() == {1: 0, 2: -0.4, 3: 2}

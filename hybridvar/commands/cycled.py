@@ -1,6 +1,5 @@
 """A cycling experiment, with its checkpoints."""
 
-import re
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,30 +16,27 @@ from hybridvar.commands.common.cycles import FEEDBACK, clear, place_of, refuse_t
 from hybridvar.commands.common.inputs import Inputs
 from hybridvar.commands.common.output import command
 from hybridvar.commands.common.real import RealReports, experiment_of
+from hybridvar.commands.common.resuming import resumed_state
 from hybridvar.commands.common.shown import Shown
 from hybridvar.commands.diagnose import diagnostics
 from hybridvar.commands.summaries.assessment import assessment, mean_sums, sums_in_history
 from hybridvar.commands.summaries.twin import time_means
 from hybridvar.commands.summaries.verification import verification_means, verification_of
-from hybridvar.config import Config, differences, dump
+from hybridvar.config import Config, dump
 from hybridvar.cycling.blocks import blocks
 from hybridvar.cycling.experiment import Experiment, State
 from hybridvar.cycling.loop import Progress
 from hybridvar.diagnostics.winds import wind_variance_ratio
-from hybridvar.errors import DivergenceError, InputError, warn
+from hybridvar.errors import DivergenceError, warn
 from hybridvar.factories.experiment import assessing_of
 from hybridvar.filters.rescaling import centred
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.store import results
 from hybridvar.io.store.biases import BIASES, stored_biases
-from hybridvar.io.store.checkpoint import CHECKPOINT, read_checkpoint, save_cycles
+from hybridvar.io.store.checkpoint import save_cycles
 from hybridvar.io.store.history import VERIFICATION, read_history, with_verification
 from hybridvar.io.store.locks import claim
 
-_ADVICE = "Start again with --overwrite, or choose another --output."
-_FREE = re.compile(
-    r"output|.*\.folder|cycling\.cycles|diagnostics|(tuning|parallel|forecast\.(command|time_limit)).*"
-)  # to change on resuming
 _SECONDS, _CYCLES = 3.0, 2000  # at most, between checkpoints
 
 
@@ -56,28 +52,6 @@ class RunResult(Shown):
     window: xr.Dataset | None = None  # the last analysis at every slot, for a method that has one
     verification: xr.Dataset | None = None  # the scores against real reports
     analysis_error: xr.Dataset | None = None  # the standard deviation of the last analysis's
-
-
-def refuse_changes(folder: Path, stored: str, config: Config, done: int = 0) -> None:
-    """Work on disk is continued only under the configuration that began it, but for more cycles."""
-    changes = {key: both for key, both in differences(stored, config, folder).items() if not _FREE.fullmatch(key)}
-    if config.cycling and config.cycling.cycles < done:
-        changes["cycling.cycles"] = done, config.cycling.cycles
-    if changes:
-        listed = "; ".join(f"{key} was {old}, and is now {new}" for key, (old, new) in list(changes.items())[:3])
-        raise InputError(f"{folder}: cannot resume with a changed configuration: {listed}. {_ADVICE}")
-
-
-def _resume(folder: Path, config: Config) -> State | None:
-    if not (folder / CHECKPOINT).exists():
-        results.check_folder(folder, False, [])
-        return None
-    try:
-        state, stored = read_checkpoint(folder)
-    except InputError as error:
-        raise InputError(f"{error} {_ADVICE}") from None
-    refuse_changes(folder, stored, config, state.cycle)
-    return state
 
 
 def _cycle(
@@ -141,7 +115,7 @@ def run_experiment(
         experiment = experiment_of(config)
         experiment.assessing = assessing_of(config, experiment)
         claim(folder)
-        resumed = None if overwrite else _resume(folder, config)
+        resumed = None if overwrite else resumed_state(folder, config)
         real = experiment.source if isinstance(experiment.source, RealReports) else None
         if real and not resumed:
             refuse_to_replace(folder, overwrite, Inputs(config, None, {}).files())
@@ -158,6 +132,7 @@ def run_experiment(
             layout = layout.at(times[-1], analysis)
         found = time_means(scores := with_verification(history, verified), experiment.schedule.spin_up)
         found |= verification_means(verified, found["spin_up"]) if real else {}
+        found |= {"members": experiment.members} if experiment.members else {}
         found |= _assessed(experiment, history.isel(cycle=slice(found["spin_up"], None)), folder)
         if members is not None and localization and localization.winds != "components":
             found["wind_variance_ratio"] = wind_variance_ratio(space, centred(members), localization)
@@ -170,6 +145,12 @@ def run_experiment(
         fields = layout.state(analysis), layout.increment(analysis - state.background)
         hours = experiment.model.hours * np.linspace(-1, 0, experiment.slots + 1)
         window = None if state.window is None else layout.window(state.window, hours)
+        earlier, error = experiment.model.hours * (1 - experiment.slot / experiment.slots), None
+        if state.error is not None:
+            then = layout.at(times[-1] - np.timedelta64(round(3600 * earlier), "s"), analysis) if real else layout
+            error = error_dataset(then, state.error, int(history["error_draws"][-1])).assign_attrs(
+                hours_earlier=earlier
+            )
         result = RunResult(
             history,
             *fields,
@@ -179,7 +160,7 @@ def run_experiment(
             folder,
             window,
             verified,
-            None if state.error is None else error_dataset(layout, state.error, int(history["error_draws"][-1])),
+            error,
         )
         if not finished:
             files: dict[str, xr.Dataset | str | None] = {"config.yaml": dump(config), VERIFICATION: verified}
@@ -195,7 +176,7 @@ def run_experiment(
 
                 twin = experiment.twin
                 truth = twin.on_grid(state.truth, space.grid) if twin and state.truth is not None else None
-                maps = [last_cycle(space, truth, state.background, analysis, members, state.error)]
+                maps = [last_cycle(space, truth, state.background, analysis, members, state.error, earlier)]
                 if real:
                     feedback = results.read_stored(place_of(folder, times[-1]) / FEEDBACK)
                     maps[:0] = height_map(real.observables, experiment.model.orography, analysis, feedback, times[-1])
