@@ -1,4 +1,3 @@
-import gc
 import os
 import runpy
 import tempfile
@@ -21,8 +20,6 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
         "XLA_FLAGS", f"--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true{older}"
     )
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the test processes already fill the cores
-
-gc.set_threshold(100_000, 20, 50)  # JAX keeps millions of objects, and by default Python walks them again and again
 
 # No shrinking: every new shape costs a compilation.
 settings.register_profile(
