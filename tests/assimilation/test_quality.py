@@ -302,7 +302,7 @@ def test_check_takes_the_simplified_ekf_with_a_model_that_has_no_derivative(tmp_
     }
     config |= {
         "static": {"variables": {"c": {"sigma": 1}}},
-        "observations": {"networks": {"all": {"errors": {"c": 1}}}},
+        "observations": {"networks": {"all": {"count": 2, "errors": {"c": 1}}}},
     }
     (tmp_path / "own.yaml").write_text(yaml.safe_dump(config))
     assert len(hv.check(tmp_path / "own.yaml").table)

@@ -331,6 +331,7 @@ def test_a_cycle_without_reports_is_left_out_of_both_the_impact_and_the_true_cha
 
 
 def test_the_error_of_an_analysis_inside_the_window_has_its_own_time(config):
-    result = run(config, "analysis_error=true", "cycling={slots: 2, analysis_slot: 1, cycles: 1, spin_up: 0}")
+    window = [f"cycling.{own}" for own in ("slots=2", "analysis_slot=1", "cycles=1", "spin_up=0")]
+    result = run(config, "analysis_error=true", *window)
     assert result.analysis["time"] - result.analysis_error["time"] == np.timedelta64(3, "h")
     assert result.analysis_error.attrs["hours_earlier"] == 3
