@@ -123,8 +123,8 @@ def compare(runs: Sequence[PathLike], *, output: PathLike | None = None, overwri
         content = {} if histories else {"fits": _fits(stored)}
         if histories:
             if not has_truth(first := next(iter(histories.values()))):
-                content["commonest"] = first["verifying_count"].isel(lead=0).sum("cycle").idxmax().item()
                 content["background_scores"] = _scores(histories, "background")
+                content["commonest"] = first["verifying_count"].sum("cycle").idxmax().item()
             content["scores"] = _scores(histories, "analysis")
             lead = max(set.intersection(*(set(each["lead"].values) for each in histories.values())), default=None)
             content["forecast_scores"] = [] if lead is None else _scores(histories, float(lead))

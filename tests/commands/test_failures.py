@@ -44,7 +44,8 @@ def test_a_folder_in_use_is_refused_and_is_free_afterwards(tmp_path):
     command, others = [sys.executable, "-m", "hybridvar", "run", "run.yaml", "--output", "out", "--overwrite"], []
 
     def meanwhile(*_):
-        others.append(subprocess.run(command, cwd=tmp_path, capture_output=True, text=True))
+        if not others:
+            others.append(subprocess.run(command, cwd=tmp_path, capture_output=True, text=True))
 
     first = hybridvar.run(TWIN, output=tmp_path / "out", report=False, progress=meanwhile)
     assert others[0].returncode == 2 and "in use by another command" in others[0].stderr

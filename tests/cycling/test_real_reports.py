@@ -238,6 +238,7 @@ def test_runs_are_compared_against_the_reports(config, whole, tmp_path):
     run(config, "cycling.forecast_cycles=2", "static.scale=0.01", output=tmp_path / "deaf")
     found = hybridvar.compare([whole.folder, tmp_path / "deaf"], output=tmp_path)
     first, second = found.summary["background_scores"]
+    assert found.summary["commonest"] == first["variable"] == found.table["variable"][0]
     assert first["RMSE"] == pytest.approx(rms(dense()[1][1][21:]), rel=1e-4)
     assert second["change_%"] == pytest.approx(100 * (second["RMSE"] / first["RMSE"] - 1))
     assert second["from_%"] < second["change_%"] < second["to_%"]
