@@ -5,6 +5,9 @@ BIN := .venv/bin
 PYTHON312 ?= python3.12
 SCRATCH ?= runs
 
+# pip leaves the packages uncompiled, which halves the set-up. So Python must keep the bytecode of those that it imports.
+unexport PYTHONDONTWRITEBYTECODE
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
