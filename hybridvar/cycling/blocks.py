@@ -81,6 +81,7 @@ class Blocks:
             filter.tapers(space, self.reports),
         )
         self.usable = tapers is not None and 0 < np.sum(status == Status.USED) == count <= 10 * _MOST_VALUES
+        self.ahead: dict[range, list[Array | None]] = {}
         hybrid = None
         if method := scheme.variational:
             covariance = scheme.covariance(np.zeros((experiment.members, *space.shape)))
@@ -145,13 +146,17 @@ class Blocks:
             **scores.rank_scores(space, background[:, None] + forecast, truth),
         }
 
-    def advance(self, state: State, count: int) -> Block | None:
-        """Up to `count` cycles, stopping before any that blows up; None if the first does."""
-        drawn = self._drawn(range(state.cycle + 1, state.cycle + 1 + count))
-        found = {
-            key: np.asarray(own)
-            for key, own in run_cycles(self.cycles, state.truth, state.states, count, *drawn).items()
-        }
+    def _after(self, cycle: int) -> range:
+        return range(cycle + 1, min(cycle + _BLOCK, self.experiment.schedule.cycles) + 1)
+
+    def advance(self, state: State) -> Block | None:
+        """The next cycles, stopping before any that blows up; None if the first does."""
+        cycles = self._after(state.cycle)
+        drawn = self.ahead.get(cycles) or self._drawn(cycles)
+        running = run_cycles(self.cycles, state.truth, state.states, len(cycles), *drawn)
+        if following := self._after(cycles[-1]):  # JAX returns at once, so these are drawn while it works
+            self.ahead = {following: self._drawn(following)}
+        found = {key: np.asarray(own) for key, own in running.items()}
         if not (count := int(found["sound"].sum())):
             return None
         found = {key: own[:count] for key, own in found.items()}
@@ -170,8 +175,8 @@ def blocks(experiment: Experiment, state: State) -> Iterator[Block]:
     """From this state to the last cycle."""
     filter, twin = experiment.scheme.filter, experiment.twin
     compiled = Blocks(experiment, twin, filter) if filter and twin and _is_small_and_steady(experiment, twin) else None
-    while (left := experiment.schedule.cycles - state.cycle) > 0:
-        if (block := compiled.advance(state, min(left, _BLOCK)) if compiled and compiled.usable else None) is None:
+    while state.cycle < experiment.schedule.cycles:
+        if (block := compiled.advance(state) if compiled and compiled.usable else None) is None:
             state, record = cycle(experiment, state)
             own = {name: (dims, np.asarray(values)[None]) for name, (dims, values) in record.scores.items()}
             block = Block(state, own, record.seconds, record.feedback)
