@@ -61,7 +61,7 @@ def _temperature(runs: Runs, group: str, lead: float) -> Section:
 
 
 def sounding_sections(runs: Runs) -> Iterator[Section]:
-    """For the network that reports the most variables at the most levels, where all runs have it."""
+    """For the network that all runs have with the most variables and levels, and among equals the most reports."""
     if not all("profile_count" in run for run in runs.values()):
         return
     runs = dict(zip(runs, xr.align(*runs.values(), join="inner", exclude=["rank"]), strict=True))
@@ -69,7 +69,10 @@ def sounding_sections(runs: Runs) -> Iterator[Section]:
     depth = (first["profile_count"].sum("cycle") > 0).sum("level")
     if not (depth > 1).any():
         return
-    network = str(depth.groupby("network").sum().idxmax().values)
+    levels, reports = (
+        each.groupby("network").sum() for each in (depth, first["profile_count"].sum(["cycle", "level"]))
+    )
+    network = str(reports.where(levels == levels.max()).idxmax().values)
     groups = first["group"].values[((first["network"] == network) & (depth > 1)).values].tolist()
     leads = [lead for lead in first["lead"].values if lead in _LEADS] or [float(first["lead"][-1])]
     yield _profiles(runs, groups, leads, network)
