@@ -21,6 +21,7 @@ from hybridvar.observations import Observations, Operator
 _NEGLIGIBLE = 1e-8  # where a Gaussian taper is cut
 CHUNK = 4_000_000  # values held at a time
 _TILE = 144  # points, whose matrices fit in the processor's cache
+_COMPACT = 3  # reaches in a tile's radius, within which one search from its centre is quicker than one from each point
 Tile = tuple[slice, slice]
 WHOLE: Tile = slice(None), slice(None)
 Work = Callable[[Tile, Array | slice, Array], None]
@@ -121,7 +122,7 @@ class Nodes:
             own = self.points[tile]
             nodes, centre = own.reshape(-1, own.shape[-1]), own[len(own) // 2, own.shape[1] // 2]
             radius = np.sqrt(squared_distances(centre[None], nodes, self.box).max())
-            if radius < reach:
+            if radius < _COMPACT * reach:
                 near = np.array(tree.query_ball_point(centre, reach + radius, return_sorted=True), int)
             else:  # its points lie far apart, as those of a mesh may
                 near = np.unique(np.concatenate(tree.query_ball_point(nodes, reach))).astype(int)

@@ -16,10 +16,10 @@ def repeated_in_another_form(names: Names, reports: Observations) -> Array:
 
     Two temperatures or two pressures that are both analysed both count.
     """
-    repeated, kinds = np.zeros(len(reports), bool), names.quantities(reports.variable)
+    repeated, kinds = np.zeros(len(reports), bool), names.quantities(np.arange(len(names.targets)))
     usable = (reports.status == Status.USED) & np.isfinite(reports.value + reports.y + reports.x) & (reports.error > 0)
     for forms in _FORMS:
-        rank = pd.Series(kinds).map({form: rank for rank, form in enumerate(forms)}).to_numpy(float)
+        rank = np.array([*(forms.index(kind) if kind in forms else -1 for kind in kinds), -1])[reports.variable]
         if len(np.unique(rank[rows := np.flatnonzero(usable & (rank >= 0))])) < 2:
             continue
         own, has_levels = reports[rows], np.array([bool(target.pressure) for target in names.targets])
