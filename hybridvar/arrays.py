@@ -18,7 +18,7 @@ Array: TypeAlias = np.ndarray[Any, Any]
 Tensor: TypeAlias = Any
 
 T = TypeVar("T")
-HUGE = 1e30  # beyond this a forecast has blown up, though it is still finite
+_HUGE = 1e30  # beyond this a forecast has blown up, though it is still finite
 STATIC = {"static": True}  # metadata of a `pytree` field that is part of the compiled program
 
 
@@ -57,6 +57,11 @@ def _root_tangent(power: int, primals: tuple[Tensor], tangents: tuple[Tensor]) -
     return (vectors * column**power) @ vectors.mT, vectors @ (
         slopes * (vectors.mT @ tangents[0] @ vectors)
     ) @ vectors.mT
+
+
+def is_sound(values: Tensor, axis: tuple[int, ...] | None = None) -> Tensor:
+    """Whether none has blown up or is NaN, in NumPy or JAX."""
+    return (abs(values) < _HUGE).all(axis)
 
 
 def standardised(covariance: Array) -> tuple[Array, Array]:

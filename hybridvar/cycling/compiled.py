@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from hybridvar.arrays import HUGE, STATIC, Array, Tensor, pytree
+from hybridvar.arrays import STATIC, Array, Tensor, is_sound, pytree
 from hybridvar.assimilation.ensemble import rescaled
 from hybridvar.covariance import Covariance
 from hybridvar.covariance.ensemble import EnsembleCovariance
@@ -144,7 +144,7 @@ def run_cycles(
         sound = carried[2] & (given[0] < count)
         state, record = cycle(replace(twin, threshold=jnp.where(sound, twin.threshold, -1)), (*carried[:2], *given[1:]))
         for key in "truth", "forecasts", "states":
-            sound &= jnp.all(jnp.abs(record[key]) < HUGE)
+            sound &= is_sound(record[key])
         return (*state[:2], sound), record | {"sound": sound}
 
     return jax.lax.scan(one, (truth, states, jnp.array(True)), (jnp.arange(len(noise)), noise, *drawn))[1]

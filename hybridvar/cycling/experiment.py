@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from hybridvar.arrays import HUGE, Array
+from hybridvar.arrays import Array, is_sound
 from hybridvar.assimilation.analysis import Analysis, Impact, assimilate
 from hybridvar.assimilation.columns import Columns
 from hybridvar.assimilation.departures import Departures, Forecast, Window
@@ -142,8 +142,8 @@ class Experiment:
         return Dynamics(None if hosts is None else hosts[0], self.model, self.slots, time)
 
     def _require_sound(self, cycle: int, truths: list[Array], states: Array) -> None:
-        truth_is_sound = not truths or np.all(np.abs(truths[-1]) < HUGE)
-        if not (sound := np.r_[truth_is_sound, np.all(np.abs(states) < HUGE, axis=(1, 2, 3))]).all():
+        truth_is_sound = not truths or is_sound(truths[-1])
+        if not (sound := np.r_[truth_is_sound, is_sound(states, (1, 2, 3))]).all():
             names = ["the truth", "the control forecast", *(f"member {k}" for k in range(self.members))]
             names += [f"the {lead * self.model.hours:g} h forecast" for lead in self.leads[1:]]
             raise DivergenceError(
@@ -175,7 +175,7 @@ class Experiment:
         members, hosts = run.states[slot][self._members], run.hosts[slot][self._members] if self.model.nest else None
         if left := step - slot * length:
             members = forecast(self.model, members, hosts, time=self._time(state.cycle, slot), steps=left)[0]
-        if not np.all(np.abs(members) < HUGE):
+        if not is_sound(members):
             raise DivergenceError(f"a member blew up after cycle {state.cycle + 1}. Try a shorter time step.")
         return self.schedule.ensemble_scale * centred(members)
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from hybridvar.arrays import HUGE, Array, Tensor
+from hybridvar.arrays import Array, Tensor, is_sound
 from hybridvar.assimilation.gain import pulled_back
 from hybridvar.assimilation.impact import Measure
 from hybridvar.assimilation.scheme import Scheme
@@ -52,7 +52,7 @@ class Forecasts:
         found = forecast(
             self.model, states, None if self.hosts is None else self.hosts[hosts], 1, self.time, self.steps
         )[0]
-        if not np.all(np.abs(found) < HUGE):
+        if not is_sound(found):
             raise DivergenceError("a forecast for the impact blew up. Try a shorter time step.")
         return found
 

@@ -16,7 +16,8 @@ def _analysis(summary: Summary) -> Iterator[str]:
     used, rejected = counts["used"], counts.get("background_check", 0) + counts.get("buddy_check", 0)
     yield f"The analysis used {used:,} of {sum(counts.values()):,} reports, and its checks rejected {rejected:,}."
     if not used:
-        yield from ["So it equals the background."] * (not any(summary["largest_increment"].values()))
+        if not any(summary["largest_increment"].values()):
+            yield "So it equals the background."
         yield "The table of observations says what became of them."
         return
     for status, where in ("used", "that were used"), ("withheld", "that were withheld, which is the fair test"):

@@ -174,7 +174,6 @@ class Update:
         read = [[field.forecast(*own) for field, own in zip(self.fields, time, strict=True)] for time in stored]
         before, forecasts, masks = ([_joined([own[part] for own in time]) for time in read] for part in range(3))
         forecast, coarse, mask = forecasts[shared.slot], self.regriddings, masks[shared.slot]
-        mean = _joined([own[3] for own in read[shared.slot]])
         masks = [np.zeros(before[0].shape, bool)] * len(masks) if coarse else masks
         more = [
             np.stack([f.perturbations(own, mask.shape[1:]) for f, own in zip(self.fields, time, strict=True)], 1)
@@ -222,7 +221,10 @@ class Update:
         )
         if analysed is not None and shared.has_members:
             analysed = rescaled(self.steps, analysed, prior)
-            analysed += np.where(coarse[2], coarse[1](state), mean) if coarse else state
+            if coarse:
+                analysed += np.where(coarse[2], coarse[1](state), _joined([own[3] for own in read[shared.slot]]))
+            else:
+                analysed += state
             clipped.append(rescaling.clip(analysed, *self.bounds, mask))
             renewed[...] = analysed
         else:
