@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import loky
 import numpy as np
-import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it)
+import scipy
+import scipy.linalg
 from threadpoolctl import ThreadpoolController
 
 Array: TypeAlias = np.ndarray[Any, Any]
@@ -78,6 +79,19 @@ def matrix_root(covariance: Array) -> Array:
     return sigma[..., :, None] * (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.swapaxes(-1, -2)
 
 
+def leading_root(matrix: Array, discard: float, unit_diagonal: bool = False) -> Array:
+    """A root (n, modes), from the eigenvalues above `discard`. So no element loses more variance than that."""
+    values, vectors = np.linalg.eigh(matrix)
+    root = vectors[:, values > discard] * np.sqrt(values[values > discard])
+    return root / np.linalg.norm(root, axis=1, keepdims=True) if unit_diagonal else root
+
+
+def whitening(matrix: Tensor) -> Tensor:
+    """W with WᵀW = M⁻¹, in NumPy or JAX: the inverse of the Cholesky factor."""
+    solve = (jax.scipy if isinstance(matrix, jax.Array) else scipy).linalg.solve_triangular
+    return solve(namespace(matrix).linalg.cholesky(matrix), np.eye(len(matrix)), lower=True)
+
+
 @contextmanager
 def double_precision() -> Iterator[None]:
     """Run JAX in 64 bits. The switch is local to the thread, so every entry point enters it."""
@@ -112,6 +126,16 @@ def random_stream(seed: int, purpose: str, *indices: int) -> np.random.Generator
 def rms(values: Array) -> float:
     """Root mean square; NaN for no values."""
     return float(np.sqrt(np.mean(np.square(values)))) if values.size else np.nan
+
+
+def spread_out(size: int, most: int) -> Array:
+    """Indices at even steps, with the first and the last."""
+    return np.linspace(0, size - 1, min(most, size)).round().astype(int)
+
+
+def ordered_like(values: Any, wanted: Any) -> Array:
+    """The indices that give `values` the order in which `wanted` has them."""
+    return np.argsort(values)[np.argsort(np.argsort(wanted))]
 
 
 def padded_size(count: int, least: int = 16) -> int:

@@ -18,6 +18,7 @@ from hybridvar.geometry import REFERENCE_PRESSURE
 from hybridvar.observations import Observations, Status
 from hybridvar.observations.bias import BiasControl, Biases
 from hybridvar.variational import Minimum
+from hybridvar.variational.cost import weakening
 
 _GROSS = 3.0  # standard deviations from the analysis
 
@@ -78,7 +79,7 @@ def ensemble_departures(scheme: Scheme, departures: Departures, states: Array | 
     size = np.abs(observations.value - departures.observer(states))[used] / own.error
     rows = np.flatnonzero(size < _GROSS)
     sound = EnsembleDepartures(own[rows], operator[rows], members[rows], innovation[rows])
-    weakened = replace(own, error=own.error * np.sqrt(np.maximum(size / huber, 1)))
+    weakened = replace(own, error=own.error * weakening(size, huber))
     return EnsembleDepartures(weakened, operator, members, innovation, sound)
 
 

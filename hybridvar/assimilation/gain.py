@@ -13,13 +13,12 @@ from hybridvar.arrays import Array, Tensor, pad_rows, random_stream
 from hybridvar.assimilation.incremental import Guess, Problem
 from hybridvar.errors import warn
 from hybridvar.variational import CostFunction
-from hybridvar.variational.cost import in_single_precision
+from hybridvar.variational.cost import in_single_precision, observed, weakening
 from hybridvar.variational.inverse import minima, sensitivity
 from hybridvar.variational.propagated import Propagated
 
 _HELD = 10_000_000  # values of controls and states at a time
 _MOST_TRACE = 3e5
-_observed = jax.jit(CostFunction.observe)
 
 
 @partial(jax.jit, static_argnames=("first", "last"))
@@ -43,11 +42,10 @@ class Gain:
     @cached_property
     def weakening(self) -> Array:
         """The factor on each error."""
-        if not (huber := self.problem.huber):
+        problem = self.problem
+        if not problem.huber:
             return np.ones(self.count)
-        return np.sqrt(
-            np.maximum(np.abs(self.problem.departures(self._guess)) / self.problem.observations.error / huber, 1)
-        )
+        return weakening(problem.departures(self._guess) / problem.observations.error, problem.huber)
 
     @property
     def error(self) -> Array:
@@ -66,7 +64,7 @@ class Gain:
     def _rough(self) -> CostFunction:
         """In single precision, if the Hessian's trace shows that this is enough for a loose tolerance."""
         probe = random_stream(0, "trace").standard_normal(self.size)
-        if isinstance(self.root, Propagated) or np.sum(np.square(_observed(self.cost, probe))) > _MOST_TRACE:
+        if isinstance(self.root, Propagated) or np.sum(np.square(observed(self.cost, probe))) > _MOST_TRACE:
             return self.cost
         return in_single_precision(self.cost)
 
@@ -95,11 +93,11 @@ class Gain:
         given = np.zeros((len(padded), 1)) if starts is None else starts, tolerance or method.tolerance
         for cost in dict.fromkeys([self._rough if tolerance else self.cost, self.cost]):
             with jax.enable_x64(cost is self.cost):
-                controls, observed, converged = minima(cost, padded, *given, method.max_iterations, starts is not None)
+                controls, there, converged = minima(cost, padded, *given, method.max_iterations, starts is not None)
             if np.all(converged):
                 break
         self._checked(converged)
-        return self.states(np.asarray(controls, float)), np.asarray(observed)[:, : self.count]
+        return self.states(np.asarray(controls, float)), np.asarray(there)[:, : self.count]
 
     def __call__(self, innovations: Array) -> Array:
         """K d for each row d."""

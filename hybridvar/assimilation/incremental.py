@@ -15,7 +15,7 @@ from hybridvar.limits import require_small_control
 from hybridvar.observations import Observations, Observer
 from hybridvar.observations.bias import BiasControl
 from hybridvar.variational import CostFunction, Minimum, cost_function
-from hybridvar.variational.cost import about, misfit, with_parameters
+from hybridvar.variational.cost import about, misfit, terms_of, with_parameters
 from hybridvar.variational.propagated import Propagated, trajectory
 
 _OUTER_LOOPS = {"adjoint": 2, "operator": 20}  # unless configured; they end sooner once nothing changes
@@ -154,8 +154,7 @@ class Problem:
             if not settled and sum(not each.converged for each in inner) > 1:  # more loops would only take as long
                 break
         terms = np.concatenate([inner[0].terms, *(each.terms[1:] for each in inner[1:])])
-        terms[-1, :-1] = [part @ part / 2 for part in np.split(guess.control, np.cumsum(self.control.sizes))[:-1]]
-        terms[-1, -1] = self.value(guess) - terms[-1, :-1].sum()
+        terms[-1] = terms_of(guess.control, self.control.sizes, self.value(guess))
         converged, seconds = settled and inner[-1].converged, sum(each.seconds for each in inner)
         guess = self.guess(guess.control) if guess is self.background else guess
         return guess, Minimum(guess.control, terms, converged, seconds)

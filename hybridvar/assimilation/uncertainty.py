@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from hybridvar.arrays import Array, Tensor, one_blas_thread, random_stream
+from hybridvar.arrays import Array, Tensor, one_blas_thread, random_stream, whitening
 from hybridvar.assimilation.among_reports import local_covariances
 from hybridvar.assimilation.analysis import Analysis, Uncertainty
 from hybridvar.assimilation.departures import Forecast
@@ -123,11 +123,8 @@ def uncertainty(scheme: Scheme, forecast: Forecast, analysis: Analysis, draws: i
             kept = _among_neighbours(gain, analysis, observed)
             influence[used], left_out[used] = 1 - kept, analysis.residual[used] / kept
         elif gain.count:
-            covariance = np.asarray(observed_covariance(cost.sampler, cost.weight, gain.size))[
-                : gain.count, : gain.count
-            ]
-            lower = np.linalg.cholesky(covariance + np.eye(gain.count))
-            root = scipy.linalg.solve_triangular(lower, np.eye(gain.count), lower=True)
+            covariance = np.asarray(observed_covariance(cost.sampler, cost.weight, gain.size))
+            root = whitening(covariance[: gain.count, : gain.count] + np.eye(gain.count))
             kept, weights = np.sum(root**2, axis=0), root.T @ (root @ np.asarray(cost.innovation)[: gain.count])
             influence[used], left_out[used] = 1 - kept, gain.error * weights / kept
             rows = np.pad(root, [(0, -gain.count % 16), (0, len(cost.weight) - gain.count)])

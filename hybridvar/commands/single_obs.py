@@ -31,7 +31,8 @@ from hybridvar.io.observations.terrain import read_orography
 from hybridvar.io.observations.usage import Usage
 from hybridvar.io.store.results import publish
 from hybridvar.observations import Observations, Operator, Status, observer
-from hybridvar.variational import cost_function, minimise, observed_variance
+from hybridvar.variational import cost_function, minimise
+from hybridvar.variational.inverse import adjoint
 
 _ADVICE = {
     Status.INVALID_POSITION: "needs a position: --lat and --lon, or --x and --y in the grid's units",
@@ -113,7 +114,7 @@ def _respond(
     cost = cost_function(layout.space, covariance, operator, np.array([innovation]), np.array([error]))
     minimum = minimise(cost, config.solver.tolerance, config.solver.max_iterations)
     increment = np.sum(list(covariance.increments(minimum.control).values()), axis=0)
-    ratio = observed_variance(cost, 0)
+    ratio = float(np.sum(adjoint(cost, np.eye(len(cost.weight))[0]) ** 2))  # H B Hᵀ / R
     static = scheme.weights.get("static", np.zeros(layout.space.shape[0]))[operator.fields(layout.space)[0]]
     return increment, {
         "static_weight": static[0] if np.ptp(static) == 0 else np.average(static, weights=np.abs(operator.weight[0])),

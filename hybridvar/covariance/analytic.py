@@ -77,7 +77,7 @@ def _separable(
                 tied = [replace(route, scale=route.scale * keep) for route in tied]
                 own[name] = replace(own[name], scale=rest)
             else:
-                variance[space.fields(name)] = np.sum(explained * space.grid.area, axis=(1, 2))
+                variance[space.fields(name)] = space.grid.mean(explained)
             routes += tied
         blocks.append(Block(root, tuple(routes)))
     for wind in (wind for wind in space.winds if {wind.u, wind.v} <= set(own)):
@@ -98,7 +98,7 @@ def _share_out(space: Space, name: str, explained: Array, sigma: Array) -> tuple
     if share.max() > 1 + 1e-6:
         warn(
             f"Balance alone would give '{name}' up to {np.sqrt(share.max()):.3g} times its σ, and exceeds it over "
-            f"{np.mean(np.sum((share > 1) * space.grid.area, axis=(1, 2))):.0%} of the domain, where the balance is "
+            f"{space.grid.mean(share > 1).mean():.0%} of the domain, where the balance is "
             f"weakened to fit. Raise that σ, or lower the σ or raise the length of '{space.roles['z']}'."
         )
     return 1 / np.sqrt(np.maximum(share, 1)), np.sqrt(np.maximum(1 - share, 0))

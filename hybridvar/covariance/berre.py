@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hybridvar.arrays import STATIC, Array, Tensor, matrix_root, pytree
+from hybridvar.arrays import STATIC, Array, Tensor, matrix_root, ordered_like, pytree
 from hybridvar.covariance.static import Block, Route, StaticCovariance
 from hybridvar.covariance.wavelets import octaves, truncated
 from hybridvar.geometry import Basis, Space, SpectralRoot
@@ -76,18 +76,8 @@ def _banded_root(space: Space, harmonics: Harmonics, statistics: BerreStatistics
     for row, modes in enumerate(members):
         table[row, : len(modes)], place[modes] = modes, row * table.shape[1] + np.arange(len(modes))
     slot = np.maximum(np.cumsum(band >= 0) - 1, 0).reshape(band.shape)
-    on_balance = statistics.regression[:count, :, leading]
-    return BandedRoot(
-        harmonics,
-        root,
-        on_balance,
-        leading,
-        space.is_wind,
-        table,
-        place.reshape(band.shape),
-        slot,
-        int(np.sum(band >= 0)),
-    )
+    balance, size = statistics.regression[:count, :, leading], int(np.sum(band >= 0))
+    return BandedRoot(harmonics, root, balance, leading, space.is_wind, table, place.reshape(band.shape), slot, size)
 
 
 def _routes(space: Space, calibrated: Space, place: Array, harmonics: Harmonics, local: Array) -> tuple[Route, ...]:
@@ -120,19 +110,13 @@ def berre_covariance(
     `calibrated` lays out the statistics. The state's `space` has the same grid, and at least those variables.
     """
     harmonics, blocks = space.grid.harmonics, []
-    place = np.concatenate(
-        [
-            space.indices(v.name)[
-                np.argsort(space.variable(v.name).pressure or [0])[np.argsort(np.argsort(v.pressure or [0]))]
-            ]
-            for v in calibrated.variables
-        ]
-    )
-    is_spectral = statistics.local is None
+    place = np.zeros(calibrated.shape[0], int)
+    for each in calibrated.variables:
+        order = ordered_like(space.variable(each.name).pressure or [0], each.pressure or [0])
+        place[calibrated.fields(each.name)] = space.indices(each.name)[order]
+    shares = np.ones((1, harmonics.bands)) if statistics.local is None else octaves(harmonics)
     variances = np.ones((1, 1, 1, 1)) if statistics.local is None else statistics.local.astype(float)
-    for share, local in zip(
-        np.ones((1, harmonics.bands)) if is_spectral else octaves(harmonics), variances, strict=True
-    ):
+    for share, local in zip(shares, variances, strict=True):
         # The balance on the sphere reaches the next band.
         own = harmonics if share[-2:].any() else truncated(harmonics, np.r_[0, share[:-1]])
         root = _banded_root(calibrated, own, statistics, scale * np.sqrt(share))

@@ -7,7 +7,7 @@ import numpy as np
 from hybridvar.arrays import Array, standardised
 from hybridvar.covariance.berre import BerreStatistics, leading_fields
 from hybridvar.covariance.wavelets import local_squares, local_variance
-from hybridvar.geometry import Space, rotate
+from hybridvar.geometry import Space
 from hybridvar.geometry.transform import is_closed, scalar_coefficients, wind_coefficients
 
 _SAMPLES_PER_FIELD = 10  # fewer than this in a band, and its neighbours share in its correlations
@@ -33,11 +33,9 @@ def moments(space: Space, samples: Array, freedom: float, wavelets: bool = False
     coefficients = np.zeros((*samples.shape[:2], *harmonics.band.shape))
     if scalars.any():
         coefficients[:, scalars] = scalar_coefficients(grid, samples[:, scalars])
-    for wind in space.winds:
-        u, v = samples[:, space.fields(wind.u)], samples[:, space.fields(wind.v)]
-        if (angle := space.turn_to_file(wind)) is not None:
-            u, v = rotate(u, v, np.cos(angle), -np.sin(angle))
-        coefficients[:, space.fields(wind.u)], coefficients[:, space.fields(wind.v)] = wind_coefficients(grid, u, v)
+    for wind, u, v in space.wind_fields:
+        along_grid = space.turned(wind, samples[:, u], samples[:, v], -1)
+        coefficients[:, u], coefficients[:, v] = wind_coefficients(grid, *along_grid)
     balanced = np.asarray(harmonics.balanced(coefficients[:, leading_fields(space)]))
     joint, band = np.concatenate([coefficients, balanced], axis=1).swapaxes(0, 1), np.asarray(harmonics.band)
     columns = (joint[:, :, band == each].reshape(len(joint), -1) for each in range(harmonics.bands))
@@ -85,15 +83,9 @@ def _correlations(covariance: Array, samples: Array) -> Array:
 
 def _regress(covariance: Array, predictors: Array) -> Array:
     """The regression (bands, n, predictors) of every field on some of them."""
-    sigma = np.sqrt(np.maximum(covariance[:, predictors, predictors], 0))
-    scale = np.where(sigma > 0, sigma, np.inf)
-    correlation = covariance[:, predictors[:, None], predictors] / scale[:, :, None] / scale[:, None, :]
-    return (
-        covariance[:, :, predictors]
-        / scale[:, None, :]
-        @ np.linalg.pinv(correlation, 1e-6, hermitian=True)
-        / scale[:, None, :]
-    )
+    correlation, sigma = standardised(covariance[:, predictors[:, None], predictors])
+    scale = np.where(sigma > 0, sigma, np.inf)[:, None, :]
+    return covariance[:, :, predictors] / scale @ np.linalg.pinv(correlation, 1e-6, hermitian=True) / scale
 
 
 def estimate(space: Space, sums: Moments) -> BerreStatistics:
@@ -104,8 +96,7 @@ def estimate(space: Space, sums: Moments) -> BerreStatistics:
     # Waves too short for the harmonics hold some variance. Scale the others, so that each σ is the samples' own.
     variance = sums.square / sums.freedom
     wanted, carried = variance - np.diag(sums.mean_wind) / sums.freedom, (modes @ np.einsum("bii->bi", rest))[:fields]
-    for wind in space.winds:
-        u, v = space.fields(wind.u), space.fields(wind.v)
+    for _, u, v in space.wind_fields:
         for each in wanted, carried:
             each[u] = each[v] = each[u] + each[v]
     factor = np.sqrt(np.maximum(wanted, 0) / np.where(carried > 0, carried, np.inf))

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 from scipy.spatial import KDTree
 
-from hybridvar.arrays import Array, random_stream
+from hybridvar.arrays import Array, random_stream, spread_out
 from hybridvar.errors import InputError
 from hybridvar.geometry import Correlation, Grid, Space
 
@@ -87,7 +87,7 @@ def sums_in(perturbations: Array) -> Summed:
 def sampled_localization(space: Space, summed: Summed, members: int) -> tuple[Array, Array, Array]:
     """Distances, C there over C(0), and the number of pairs."""
     pairs, distance, counts = _binned(space.grid)
-    products, squares = summed(pairs, np.unique(np.linspace(0, space.shape[0] - 1, _MOST_FIELDS).round().astype(int)))
+    products, squares = summed(pairs, spread_out(space.shape[0], _MOST_FIELDS))
     known = squares > 0
     return distance[known], (members - 1 - products[known] / squares[known]) / (members - 2), counts[known]
 

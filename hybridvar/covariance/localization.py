@@ -68,7 +68,7 @@ class Localization:
         grid, modes = (space := space.of_members).grid, cls.modes_of(space, taper, discard)
         if taper is None:
             return cls([Scale(None, SpectralRoot.constant(grid.shape), modes[:, 0] > 0)], modes, **choices)
-        named = np.repeat(space.names, [own.levels for own in space.variables])
+        named = space.by_field(space.names)
         rest = ~np.isin(named, [space.variable(name).name for name in variables or ()])
         parts: list[tuple[Correlation, Array, int | None]] = [(own, rest, band) for band, (_, own) in enumerate(bands)]
         parts = parts if len(parts) > 1 else [(bands[0][1] if bands else taper.horizontal, rest, None)]

@@ -13,7 +13,7 @@ from hybridvar.covariance.base import Covariance, HybridCovariance, increment
 from hybridvar.covariance.localization import Localization, Scale
 from hybridvar.covariance.modulated import Interpolated, Modulated
 from hybridvar.covariance.static import StaticCovariance
-from hybridvar.geometry import Basis, Regridding
+from hybridvar.geometry import Regridding
 from hybridvar.geometry.similarity import Modes
 
 Piece = Callable[[slice], Array]  # from some rows to a batch of fields there, (batch, rows, nx)
@@ -25,10 +25,6 @@ def total(pieces: Sequence[Piece], rows: slice) -> Array:
     return sum((own(rows) for own in pieces[1:]), pieces[0](rows)) if pieces else np.zeros((1, 1, 1))
 
 
-def _of_rows(values: Array, rows: slice) -> Array:
-    return values[..., rows, :] if values.shape[-2] > 1 else values
-
-
 @dataclass(frozen=True)
 class _Spectral:
     basis: Any
@@ -36,17 +32,8 @@ class _Spectral:
     scale: Array | None = None  # (ny or 1, nx or 1)
 
     def __call__(self, rows: slice) -> Array:
-        basis = self.basis if isinstance(self.basis, Basis) else self.basis.own
-        fields, own = self.coefficients, rows if basis is self.basis else slice(None)
-        if basis is not None:
-            y = basis.onto_rows(basis.y, own) if own != slice(None) else basis.y
-            lines = y @ fields if y.ndim == 2 else (y @ np.ascontiguousarray(fields.T)).T
-            lines = basis.onto_rows(lines) if own == slice(None) else lines
-            fields = (lines.reshape(-1, lines.shape[-1]) @ basis.x.T).reshape(*lines.shape[:2], -1)
-        if basis is not self.basis:  # on a mesh
-            index, weight, flat = self.basis.index, self.basis.weight, fields.reshape(len(fields), 1, -1)
-            fields = self.basis.scale * sum(flat[..., index[:, s]] * weight[:, s] for s in range(index.shape[1]))
-        return fields if self.scale is None else fields * _of_rows(self.scale, rows)
+        fields = self.basis.on_rows(self.coefficients, rows)
+        return fields if self.scale is None else fields * self.scale[rows if len(self.scale) > 1 else 0]
 
 
 @dataclass(frozen=True)
@@ -66,8 +53,7 @@ class _Weighted:
     mode: int
 
     def __call__(self, rows: slice) -> Array:
-        (below, first, second), table = self.modes.between(self.modes.place[0, rows]), self.modes.table[:, self.mode]
-        return total(self.pieces, rows) * (first * table[below] + second * table[below + 1])
+        return total(self.pieces, rows) * self.modes.of(self.modes.place[0, rows], self.mode)
 
 
 @dataclass(frozen=True)
@@ -97,18 +83,16 @@ def _of_static(covariance: StaticCovariance, controls: Array, share: Share) -> l
         mixed = np.stack([np.tensordot(route.mixing, np.asarray(own), axes=1) for _, own in batch], axis=1)
         for row, field in enumerate(route.fields):
             scale = route.scale[row % len(route.scale)]
-            found[field].append(
-                _Spectral(basis, scale.item() * mixed[row]) if scale.size == 1 else _Spectral(basis, mixed[row], scale)
-            )
+            scaled = (scale.item() * mixed[row], None) if scale.size == 1 else (mixed[row], scale)
+            found[field].append(_Spectral(basis, *scaled))
     return found
 
 
 @pieces_of.register
 def _of_sum(covariance: HybridCovariance, controls: Array, share: Share) -> list[list[Piece]]:
     """Of terms whose weight is the same for all fields."""
-    parts = zip(
-        covariance.parts, covariance.roots, np.split(controls, np.cumsum(covariance.sizes)[:-1], axis=1), strict=True
-    )
+    split = np.split(controls, np.cumsum(covariance.sizes)[:-1], axis=1)
+    parts = zip(covariance.parts, covariance.roots, split, strict=True)
     each = [pieces_of(part, np.asarray(root).item() * own, share) for part, root, own in parts]
     return [[piece for own in pieces for piece in own] for pieces in zip(*each, strict=True)]
 
@@ -152,9 +136,7 @@ def alpha_pieces(localization: Localization, members: int, control: Array, share
             coefficients, mixed = coefficients.reshape(-1, members, *coefficients.shape[1:]), {}
             for modes in np.unique(vertical[scale.fields], axis=0):
                 mixed[modes.tobytes()] = _Spectral(basis, share(np.tensordot(modes, coefficients, axes=1)))
-            return [
-                [mixed[modes.tobytes()]] if inside else [] for modes, inside in zip(vertical, scale.fields, strict=True)
-            ]
+            return [[mixed[modes.tobytes()]] if scale.fields[field] else [] for field, modes in enumerate(vertical)]
 
         build: Callable[[Array], list[list[Piece]]] = plain
         for own in localization.alike:

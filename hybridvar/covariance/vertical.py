@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hybridvar.arrays import Array
+from hybridvar.arrays import Array, leading_root
 from hybridvar.geometry import Correlation
 
 
@@ -13,10 +13,7 @@ def vertical_root(log_pressure: Array, correlation: Correlation, discard: float)
     """
     if correlation.length == 0:
         return np.eye(len(log_pressure))
-    values, vectors = np.linalg.eigh(correlation(log_pressure[:, None] - log_pressure))
-    kept = values > discard  # so no level loses more variance than that
-    root = vectors[:, kept] * np.sqrt(values[kept])
-    return root / np.linalg.norm(root, axis=1, keepdims=True)
+    return leading_root(correlation(log_pressure[:, None] - log_pressure), discard, unit_diagonal=True)
 
 
 def interpolation_matrix(source: Array, target: Array) -> Array:

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from hybridvar.arrays import Array
-from hybridvar.geometry import Basis, Correlation, Space, rotate
+from hybridvar.geometry import Basis, Correlation, Space
 from hybridvar.geometry.harmonics import Harmonics
 from hybridvar.geometry.waves import ramp
 
@@ -63,10 +63,8 @@ def local_squares(space: Space, coefficients: Array) -> Array:
         response, total = np.sqrt(share)[np.asarray(harmonics.band)], np.zeros(space.shape)
         for sample in coefficients:
             fields = np.array(_on_grid(harmonics, sample * response, winds))
-            for wind in space.winds:
-                if (angle := space.turn_to_file(wind)) is not None:
-                    u, v = space.fields(wind.u), space.fields(wind.v)
-                    fields[u], fields[v] = rotate(fields[u], fields[v], np.cos(angle), np.sin(angle))
+            for wind, u, v in space.wind_fields:
+                fields[u], fields[v] = space.turned(wind, fields[u], fields[v])
             total += fields**2
         found.append(total)
     return np.stack(found)
@@ -76,8 +74,7 @@ def local_variance(space: Space, squares: Array, samples: float) -> Array:
     """T_j², smoothed over more of an octave's wavelengths the fewer the samples are. A wind's components share one."""
     grid, harmonics, found = space.grid, space.grid.harmonics, []
     band, wavenumber = np.asarray(harmonics.band), np.asarray(harmonics.wavenumber)
-    for wind in space.winds:
-        u, v = space.fields(wind.u), space.fields(wind.v)
+    for _, u, v in space.wind_fields:
         squares[:, u] = squares[:, v] = squares[:, u] + squares[:, v]
     for number, own in enumerate(squares):
         wavelength = 2 * np.pi / wavenumber[band == 1].min() / 2 ** (number + 1)
@@ -87,6 +84,6 @@ def local_variance(space: Space, squares: Array, samples: float) -> Array:
         adjoint = jax.linear_transpose(root.on_grid, np.zeros((len(fields), root.size)))
         sums = np.asarray(root.on_grid(*adjoint(fields)))
         smooth = np.maximum(sums[:-1] / sums[-1], 0)
-        mean = np.sum(smooth * grid.area, axis=(1, 2), keepdims=True)
+        mean = grid.mean(smooth)[:, None, None]
         found.append(np.divide(smooth, mean, out=np.ones_like(smooth), where=mean > 0))
     return np.stack(found)

@@ -73,10 +73,9 @@ class Forecasts:
             HybridCovariance.holding(ensemble_covariance(space, own, localization))
             for own in (perturbations, centred(self(members, slice(1, 1 + len(members)))))
         )
-        spread = np.sqrt(np.sum(perturbations.var(axis=0, ddof=1) * space.grid.area, axis=(1, 2), keepdims=True))
-        weight = (
-            np.sqrt(space.grid.area * space.grid.area.size) / np.where(spread > 0, _UNEXPLAINED * spread, np.inf)
-        ).reshape(-1, 1)
+        spread = np.sqrt(space.grid.mean(perturbations.var(axis=0, ddof=1)))[:, None]
+        relative = np.sqrt(space.grid.area * space.grid.area.size).ravel()
+        weight = (relative / np.where(spread > 0, _UNEXPLAINED * spread, np.inf)).reshape(-1, 1)
         fit = CostFunction(Partial(_flat, now), weight, np.zeros(1), now.sizes)
         found = sensitivity(fit, pulled_back(later, gradient), _TOLERANCE, _ITERATIONS)[0]
         return (np.asarray(found) * weight[:, 0]).reshape(space.shape)

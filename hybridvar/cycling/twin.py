@@ -50,22 +50,18 @@ class Twin:
         self.model, self.nature, self.observables, self.networks = model, nature, observables, networks
         self._assumed, self.seed, self.slots, self.groups = assumed_errors, seed, slots, groups(networks)
         self._bias, self.start, self._excluded = bias, start, excluded or {}
-        self._stencils = {grid: self._stencil(grid) for grid in {own.space.grid for own in (model, model.outermost)}}
+        grids = model.space.grid, model.outermost.space.grid
+        self._nodes = {grid: _positions_on(nature.space.grid, grid, *grid.nodes) for grid in grids}
+        if any(np.isnan(own).any() for own in self._nodes.values()):
+            raise InputError("the truth's grid does not cover the forecasts'.")
         reported = [network.levels(observables, name) for network in networks for name in network.errors]
         self.levels = np.unique([level for levels in reported for level in levels if np.isfinite(level)])
-
-    def _stencil(self, grid: Grid) -> tuple[Array, Array]:
-        y, x = _positions_on(self.nature.space.grid, grid, *grid.nodes)
-        if np.isnan(y + x).any():
-            raise InputError("the truth's grid does not cover the forecasts'.")
-        return self.nature.space.grid.stencil(y, x)
 
     def on_grid(self, truth: Array, grid: Grid) -> Array:
         """The truth at the points of the model's grid or its host's."""
         if grid is self.nature.space.grid:
             return truth
-        index, weight = self._stencils[grid]
-        return np.sum(truth.reshape(len(truth), -1)[:, index] * weight, axis=-1).reshape(-1, *grid.shape)
+        return self.nature.space.grid.sampled(truth, *self._nodes[grid]).T.reshape(-1, *grid.shape)
 
     def first(self, scheme: Scheme, members: int, error: float | None) -> tuple[Array, Array]:
         truth = self.first_truth()

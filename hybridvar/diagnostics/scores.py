@@ -15,9 +15,7 @@ SPREAD_BINS = 2 ** np.arange(-5.0, 2.5, 0.5)  # inner edges, of the spread over 
 
 def _by_variable(space: Space, values: Array) -> Array:
     """The mean over area and levels: (…, fields, ny, nx) to (…, variables)."""
-    by_field = np.sum(values.reshape(*values.shape[:-2], -1) * space.grid.area.ravel(), axis=-1)
-    levels = np.array([variable.levels for variable in space.variables])
-    return np.add.reduceat(by_field, np.cumsum(levels) - levels, axis=-1) / levels
+    return np.add.reduceat(space.grid.mean(values), space.starts[:-1], axis=-1) / np.diff(space.starts)
 
 
 def rms_by_variable(space: Space, values: Array, mask: Array | None = None) -> dict[str, float]:
@@ -41,7 +39,7 @@ def spread_scores(space: Space, name: str, variance: Array) -> Scores:
 def rank_scores(space: Space, members: Array, truth: Array) -> Scores:
     """How often the truth lies above 0, 1, … K members."""
     rank, ranks = np.sum(members < truth[..., None, :, :, :], axis=-4), members.shape[-4] + 1
-    levels, leading = [variable.levels for variable in space.variables], rank.shape[:-3]
+    levels, leading = np.diff(space.starts), rank.shape[:-3]
     first = np.arange(math.prod(leading) * len(levels)).reshape(*leading, -1).repeat(levels, axis=-1) * ranks
     counts = np.bincount((rank + first[..., None, None]).ravel(), minlength=first.max() + ranks)
     return {"rank_count": (("variable", "rank"), counts.reshape(*leading, len(levels), ranks))}

@@ -3,19 +3,17 @@
 import jax
 import numpy as np
 
-from hybridvar.arrays import Array, Tensor
+from hybridvar.arrays import Array
 from hybridvar.covariance import Localization, ensemble_covariance, increment
 from hybridvar.covariance.balance import inverse_coriolis, to_geopotential
 from hybridvar.errors import InputError
-from hybridvar.geometry import Calculus, Space, rotate
+from hybridvar.geometry import Calculus, Space
 
 _DRAWS = 64
 _EXTRATROPICS = 25  # degrees of latitude
 
 
-@jax.jit
-def _gradient(calculus: Calculus, field: Tensor) -> tuple[Tensor, Tensor]:
-    return calculus.gradient(field)
+_gradient = jax.jit(Calculus.gradient)
 
 
 def imbalance(space: Space, state: Array) -> float:
@@ -30,9 +28,7 @@ def imbalance(space: Space, state: Array) -> float:
     except InputError:
         return np.nan
     d_dx, d_dy = map(np.asarray, _gradient(calculus, geopotential))
-    geostrophic = -over_f * d_dy, over_f * d_dx
-    if (angle := space.turn_to_file(wind)) is not None:
-        geostrophic = rotate(*geostrophic, np.cos(angle), np.sin(angle))
+    geostrophic = space.turned(wind, -over_f * d_dy, over_f * d_dx)
     weight = grid.area * (True if grid.earth is None else np.abs(grid.earth.latitude) > _EXTRATROPICS)
     actual = np.stack([state[space.fields(name)] for name in (wind.u, wind.v)])
     total = np.sum(weight * actual**2)

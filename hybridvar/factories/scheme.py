@@ -53,8 +53,8 @@ def _variational(config: Config) -> Variational:
 
 
 def _bounds(config: Config, space: Space) -> tuple[Array, Array]:
-    lower = np.repeat([variable.minimum for variable in space.variables], [v.levels for v in space.variables])
-    upper = np.repeat([variable.maximum for variable in space.variables], [v.levels for v in space.variables])
+    lower = space.by_field(own.minimum for own in space.variables)
+    upper = space.by_field(own.maximum for own in space.variables)
     for name, entry in config.bounds.items():
         with concerning(f"bounds.{name}"):
             fields = space.fields(name)

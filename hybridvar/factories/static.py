@@ -112,7 +112,7 @@ def _of_function(space: Space, keys: Static) -> tuple[Covariance, Array]:
     covariance = require_root(called(build, space, **checked_arguments(build, keys.parameters, 1)), space.shape)
     covariance = keys.scale**2 * covariance
     draws = (draw(covariance, [random_stream(0, "variance", number)])[0] for number in range(_DRAWS))
-    if not np.isfinite(variance := sum(np.sum(own**2 * space.grid.area, axis=(1, 2)) for own in draws) / _DRAWS).all():
+    if not np.isfinite(variance := sum(space.grid.mean(own**2) for own in draws) / _DRAWS).all():
         raise InputError("the square root gives values that are not finite.")
     return covariance, np.asarray(variance)
 
@@ -128,7 +128,7 @@ def _covariance(config: Config, space: Space, keys: Static, section: str) -> tup
     if keys.climatology and config.model:
         with concerning(f"{section}.climatology"):
             samples = keys.scale * climate(build_model(config.model), start_of(config))
-        return DenseCovariance.of_samples(samples), np.sum(samples.var(axis=0, ddof=1) * space.grid.area, axis=(1, 2))
+        return DenseCovariance.of_samples(samples), space.grid.mean(samples.var(axis=0, ddof=1))
     statistics = static_statistics(config, space, keys, section)
     with concerning(section):
         balanced = keys.balance == "geostrophic"

@@ -178,7 +178,7 @@ class Terms:
         localization, space = self._base.localization, self.space
         assert localization is not None
         variables, found = getattr(self.config.localization, "variables", {}), list[tuple[Named, int, Array]]()
-        named = np.repeat(space.names, [own.levels for own in space.variables])
+        named = space.by_field(space.names)
         for place, scale in enumerate(localization.scales):
             own = {
                 f"localization.variables.{name}.length": named == name

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from hybridvar.arrays import Array
+from hybridvar.filters.transform import Transform
 
 
 class KalmanForm(Protocol):
@@ -69,10 +70,8 @@ class Reduced:
 
     def update(self, covariance: Array, operator: Array, innovation: Array) -> tuple[Array, Array]:
         observed = operator @ covariance
-        gamma, vectors = np.linalg.eigh(observed.T @ observed)
-        factor = vectors / np.sqrt(1 + np.maximum(gamma, 0))
-        analysed = covariance @ factor
-        return analysed @ (innovation @ observed @ factor), analysed
+        weights, transform = Transform().solve(observed.T @ observed, innovation @ observed)
+        return covariance @ weights, covariance @ transform
 
     def variance(self, covariance: Array) -> Array:
         return np.sum(covariance**2, axis=1)
@@ -92,8 +91,7 @@ def smooth(filtered: Sequence[Array], links: Sequence[Link]) -> list[Array]:
     smoothed = [filtered[-1]]
     for state, link in zip(filtered[-2::-1], links[::-1], strict=True):
         unit = np.sqrt(np.maximum(np.diag(link.covariance), 1e-300))  # P_f may be singular, and has mixed units
-        solved = scipy.linalg.lstsq(
-            link.covariance / unit / unit[:, None], (smoothed[-1] - link.forecast) / unit, 1e-13
-        )
+        correlation, missed = link.covariance / unit / unit[:, None], (smoothed[-1] - link.forecast) / unit
+        solved = scipy.linalg.lstsq(correlation, missed, 1e-13)
         smoothed.append(state + link.crossed @ (solved[0] / unit))
     return smoothed[::-1]

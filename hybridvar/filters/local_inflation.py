@@ -62,5 +62,5 @@ class LocalInflation(Step):
 
     def __call__(self, perturbations: Tensor, prior: Prior) -> Tensor:
         factor = np.broadcast_to(prior.inflation, prior.space.shape)
-        prior.reported["inflation"] = np.sum(factor.mean(axis=0) * prior.space.grid.area)
+        prior.reported["inflation"] = prior.space.grid.mean(factor.mean(axis=0))
         return perturbations * factor

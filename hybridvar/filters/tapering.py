@@ -40,9 +40,8 @@ def on_levels(space: Space, observations: Observations, operator: Operator) -> O
 
 def at_observations(space: Space, similarity: Similarity, observations: Observations) -> Array:
     """Its coordinate at each. An observation of a surface variable is at that variable's position."""
-    index, weight = space.grid.stencil(observations.y, observations.x)
     field = np.isinf(space.pressure).argmax() if similarity.is_vertical else 0
-    interpolated = np.sum(similarity.values[field].ravel()[index] * weight, axis=1)
+    interpolated = space.grid.sampled(similarity.values[field], observations.y, observations.x)
     aloft = similarity.is_vertical & np.isfinite(observations.pressure)
     return np.where(aloft, np.log(np.where(aloft, observations.pressure, 1)), interpolated)
 

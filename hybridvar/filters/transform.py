@@ -51,18 +51,18 @@ class Transform:
     subspace_share: float = 1.0  # ρ of Wang et al. (2007), in (ρΓ + I)^−½
 
     def solve(self, gram: Array, projection: Array) -> tuple[Array, Array]:
-        """From VᵀV (…, K, K) and Vᵀ R^−½ d (…, K): the weights (…, K) of the x′ in the mean, and T (…, K, K)."""
+        """From VᵀV (…, K, K) and Vᵀ R^−½ d (…, K): the weights (…, K) of Z_f in the mean, and T (…, K, K)."""
         root = None
         if not isinstance(gram, np.ndarray):  # JAX, for which only the plain transform is asked
             root = symmetric_root(gram + np.eye(gram.shape[-1]), -1)
         elif self == Transform() and gram.size > _MANY:
             root = _inverse_root(gram)
         if root is not None:
-            return (root @ (root @ projection[..., None]))[..., 0] / np.sqrt(gram.shape[-1] - 1), root
+            return (root @ (root @ projection[..., None]))[..., 0], root
         gamma, vectors = np.linalg.eigh(gram)
         gamma, vectors = np.maximum(gamma[..., ::-1], 0), vectors[..., ::-1]
         inverse = (projection[..., None, :] @ vectors) / (1 + gamma[..., None, :])
-        weights = np.sum(vectors * inverse, axis=-1) / np.sqrt(gram.shape[-1] - 1)
+        weights = np.sum(vectors * inverse, axis=-1)
         factors = self._by_rank(gamma) / np.sqrt(1 + self.subspace_share * gamma)
         if self.form == "symmetric":
             return weights, (vectors * factors[..., None, :]) @ vectors.swapaxes(-1, -2)
@@ -71,9 +71,9 @@ class Transform:
         return weights, vectors * np.sign(largest) * factors[..., None, :]
 
     def weights(self, gram: Tensor, projection: Tensor) -> Tensor:
-        """T, with the mean's weights as one more column: (…, K, K + 1)."""
+        """T, with the weights of the x′ in the mean as one more column: (…, K, K + 1)."""
         weights, matrix = self.solve(gram, projection)
-        return namespace(weights).concatenate([matrix, weights[..., None]], axis=-1)
+        return namespace(weights).concatenate([matrix, weights[..., None] / np.sqrt(gram.shape[-1] - 1)], axis=-1)
 
     def _by_rank(self, gamma: Array) -> Array | float:
         """Tied eigenvalues share their best rank, so that their arbitrary basis does not matter."""

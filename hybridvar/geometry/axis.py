@@ -71,6 +71,12 @@ class Axis:
         return np.fft.ifft(1j * wavenumber[:, None] * np.fft.fft(np.eye(self.size), axis=0), axis=0).real
 
 
+def lagrange(position: Array, count: int) -> Array:
+    """The weights (points, count) of the polynomial through 0, 1, … count − 1."""
+    others = {node: np.delete(np.arange(count), node) for node in range(count)}
+    return np.stack([np.prod((position[:, None] - own) / (node - own), axis=1) for node, own in others.items()], 1)
+
+
 def difference_matrix(nodes: Array, targets: Array) -> Array:
     """First derivatives at the targets, from up to three nodes on either side of each."""
     matrix = np.zeros((len(targets), len(nodes)))

@@ -106,6 +106,10 @@ class Grid(ABC):
         area = np.broadcast_to(self.row_scale[:, None], self.shape)
         return area / area.sum()
 
+    def mean(self, fields: Array) -> Array:
+        """Over the area of each of (…, ny, nx)."""
+        return np.sum(fields * self.area, axis=(-2, -1))
+
     @cached_property
     def nodes(self) -> tuple[Array, Array]:
         """The positions (y, x) of all grid points, flat."""
@@ -143,6 +147,14 @@ class Grid(ABC):
         (rows, weight_y), (columns, weight_x) = self.y.stencil(y), self.x.stencil(x)
         index = rows[:, :, None] * self.x.size + columns[:, None, :]
         return index.reshape(-1, 4), (weight_y[:, :, None] * weight_x[:, None, :]).reshape(-1, 4)
+
+    def sampled(self, fields: Array, y: Array, x: Array) -> Array:
+        """From (…, ny, nx) to (positions, …); NaN outside the grid, and next to a missing value."""
+        values, inside = np.full((len(y), *fields.shape[:-2]), np.nan), np.isfinite(y + x)
+        flat, (points, weights) = fields.reshape(*fields.shape[:-2], -1), self.stencil(y[inside], x[inside])
+        corners = (np.where(own > 0, flat[..., at] * own, 0) for at, own in zip(points.T, weights.T, strict=True))
+        values[inside] = np.moveaxis(np.asarray(sum(corners)), -1, 0)
+        return values
 
     def places_of(self, index: Array) -> Array:
         """`cartesian` of grid points, by their flat indices."""

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from hybridvar.arrays import Array
+from hybridvar.arrays import Array, leading_root
 from hybridvar.errors import InputError, warn
-from hybridvar.geometry.axis import Axis, difference_matrix
+from hybridvar.geometry.axis import Axis, difference_matrix, lagrange
 from hybridvar.geometry.calculus import Modes
 from hybridvar.geometry.correlation import TAIL, Correlation
 from hybridvar.geometry.earth import EARTH_RADIUS, Earth, unit_vectors
@@ -118,20 +118,12 @@ class LatitudeLongitude(Grid):
         count = int(np.ptp(phi) / step) + _POINTS
         if correlation.shape != "gaussian" or 1.5 * count > len(phi) or len(phi) < _MANY_ROWS:
             return phi, None
-        place, nodes = (phi - phi[0]) / step, np.arange(_POINTS) - (_POINTS // 2 - 1)
-        gaps = (place % 1)[:, None] - nodes
-        weights = [
-            np.prod(np.delete(gaps, own, 1) / np.delete(node - nodes, own), axis=1) for own, node in enumerate(nodes)
-        ]
-        return phi[0] + step * (nodes[0] + np.arange(count)), (place.astype(np.int32), np.stack(weights, axis=1))
+        place, before = (phi - phi[0]) / step, _POINTS // 2 - 1
+        weights = lagrange(place % 1 + before, _POINTS)
+        return phi[0] + step * (np.arange(count) - before), (place.astype(np.int32), weights)
 
     def _in_latitude(
-        self,
-        correlation: Correlation,
-        own: Rows,
-        circle: tuple[int, float, Array],
-        discard: float,
-        zero_mean: bool,
+        self, correlation: Correlation, own: Rows, circle: tuple[int, float, Array], discard: float, zero_mean: bool
     ) -> list[Array]:
         """The root (rows, modes) of each wavenumber."""
         reach, (samples, step, offsets), (phi, between) = correlation.reach(discard), circle, own
@@ -156,12 +148,7 @@ class LatitudeLongitude(Grid):
             blocks[0] = centre @ blocks[0] @ centre.T
             require_variance(np.einsum("myy->y", blocks).min())
 
-        roots = []
-        for block in blocks:
-            values, vectors = np.linalg.eigh(block)
-            kept = values > discard / (4 * count)
-            roots.append(vectors[:, kept] * np.sqrt(values[kept]))
-        return roots
+        return [leading_root(block, discard / (4 * count)) for block in blocks]
 
     def _modes_y(self) -> Modes:
         """Eigenvectors of h ∂/∂y (h ∂/∂y) by finite volumes, on rows extended towards the poles."""

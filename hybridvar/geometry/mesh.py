@@ -12,7 +12,7 @@ from hybridvar.arrays import Array, cores
 from hybridvar.errors import InputError
 from hybridvar.geometry.axis import EDGE, Axis
 from hybridvar.geometry.correlation import Correlation
-from hybridvar.geometry.earth import EARTH_RADIUS, Earth, unit_vectors
+from hybridvar.geometry.earth import EARTH_RADIUS, Earth, grid_angle, unit_vectors
 from hybridvar.geometry.grid import Grid
 from hybridvar.geometry.mesh_roots import roots_at
 from hybridvar.geometry.spectral import SpectralRoot
@@ -125,9 +125,7 @@ class Mesh(Grid):
         if not (rows := np.flatnonzero(np.abs(y) > _POLAR)).size:
             return None
         angle, (latitude, longitude) = np.zeros(index.shape), (own[index[rows]] for own in self.nodes)
-        here, north = unit_vectors(y[rows], x[rows])[:, None], unit_vectors(latitude + 90, longitude)
-        east = unit_vectors(np.zeros(1), x[rows] + 90)[:, None]
-        angle[rows] = np.arctan2(-np.sum(north * east, axis=-1), np.sum(north * np.cross(here, east), axis=-1))
+        angle[rows] = grid_angle(unit_vectors(y[rows], x[rows])[:, None], unit_vectors(latitude + 90, longitude))
         return angle
 
     def geographic(self, y: Array, x: Array) -> tuple[Array, Array]:

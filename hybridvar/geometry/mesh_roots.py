@@ -9,8 +9,9 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from hybridvar.arrays import Array, Tensor, pytree
+from hybridvar.arrays import Array, Tensor, leading_root, pytree
 from hybridvar.errors import InputError
+from hybridvar.geometry.axis import lagrange
 from hybridvar.geometry.correlation import Correlation
 from hybridvar.geometry.earth import EARTH_RADIUS, degrees, unit_vectors
 from hybridvar.geometry.latlon import latitude_longitude
@@ -55,6 +56,9 @@ class PointBasis:
 
         return jax.lax.map(one, self._values(coefficients))[:, None]
 
+    def on_rows(self, coefficients: Array, rows: slice) -> Array:
+        return self.all_at(coefficients, 0, slice(None)).T[:, None]
+
 
 def _chunks(count: int) -> list[slice]:
     return [slice(start, start + _CHUNK) for start in range(0, count, _CHUNK)]
@@ -64,9 +68,7 @@ def _cubic(position: Array, size: int, periodic: bool) -> tuple[Array, Array]:
     """The four indices around each fractional one, and Lagrange's weights."""
     first = np.floor(position).astype(int) - 1
     first = first if periodic else np.clip(first, 0, size - 4)
-    a, b, c, d = (position - first - own for own in range(4))
-    weights = np.stack([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6], axis=1)
-    return (first[:, None] + np.arange(4)) % size, weights
+    return (first[:, None] + np.arange(4)) % size, lagrange(position - first, 4)
 
 
 def _among_neighbours(root: SpectralRoot) -> Array:
@@ -147,13 +149,6 @@ def _convolved(latitude: Array, longitude: Array, length: float) -> SpectralRoot
     return SpectralRoot(basis, np.ones((1, len(used))), np.arange(len(used), dtype=np.int32)[None], len(used))
 
 
-def _dense(vectors: Array, correlation: Correlation, discard: float) -> Array:
-    """The leading eigenvectors of the whole matrix."""
-    values, modes = np.linalg.eigh(correlation(EARTH_RADIUS * cdist(vectors, vectors)))
-    root = modes[:, values > discard] * np.sqrt(values[values > discard])
-    return root / np.linalg.norm(root, axis=1, keepdims=True)
-
-
 def roots_at(
     vectors: Array, correlations: Sequence[Correlation], discard: float, area: Callable[[], Array]
 ) -> list[SpectralRoot]:
@@ -163,7 +158,8 @@ def roots_at(
     convolution, whose cost depends only on the number of points. A few points are their own control grid.
     """
     if len(vectors) <= _FEW:
-        dense = [_dense(vectors, own, discard) for own in correlations]
+        distances = EARTH_RADIUS * cdist(vectors, vectors)
+        dense = [leading_root(own(distances), discard, unit_diagonal=True) for own in correlations]
         dense = list(map(np.matmul, dense, turns(dense, area()))) if len(dense) > 1 else dense
         return SpectralRoot.sharing([(Basis(np.ones((1, 1)), own), np.ones((1, own.shape[1]))) for own in dense])
     correlation = min(correlations, key=lambda own: own.length)

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hybridvar.arrays import Array, Tensor, namespace, pytree
+from hybridvar.arrays import Array, Tensor, leading_root, namespace, pytree
 from hybridvar.errors import InputError
 from hybridvar.geometry.correlation import Correlation
 from hybridvar.geometry.space import Space
@@ -36,10 +36,14 @@ class Modes:
         size = library.sqrt(1 - 2 * share * (1 - share) * (1 - overlap))
         return below, (1 - share) / size, share / size
 
+    def of(self, place: Tensor, mode: Tensor) -> Tensor:
+        """φ of these modes at these places, which broadcast against each other."""
+        below, first, second = self.between(place)
+        return first * self.table[below, mode] + second * self.table[below + 1, mode]
+
     def at(self, field: Tensor, y: Tensor, x: Tensor) -> Tensor:
         """(…, modes)."""
-        below, first, second = self.between(self.place[field % len(self.place), y, x])
-        return first[..., None] * self.table[below] + second[..., None] * self.table[below + 1]
+        return self.of(self.place[field % len(self.place), y, x][..., None], np.arange(self.count))
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +72,7 @@ class Similarity:
         # Only the values that occur count, so that a land mask of 0 and 1 has two modes.
         below = np.flatnonzero(np.bincount(place.astype(int).ravel()))
         held = np.union1d(below, below + 1)
-        values, vectors = np.linalg.eigh(self.correlation(samples[held, None] - samples[held]))
-        root = vectors * np.sqrt(np.maximum(values, 0))
+        root = leading_root(self.correlation(samples[held, None] - samples[held]), 0)
         root = root[:, np.cumsum(root**2, axis=1).max(axis=0) > _DISCARD]
         table = np.zeros((len(samples), root.shape[1]))
         table[held] = root / np.linalg.norm(root, axis=1, keepdims=True)

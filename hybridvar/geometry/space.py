@@ -1,13 +1,15 @@
 """The state: variables and their levels, stacked as one array (fields, ny, nx) on a grid."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from hybridvar.arrays import Array, Tensor, pytree
 from hybridvar.errors import InputError, suggest
+from hybridvar.geometry.earth import rotate
 from hybridvar.geometry.grid import Grid
 from hybridvar.geometry.regridding import Regridding
 from hybridvar.geometry.vertical import DEPTH, PRESSURE, Coordinate, Vertical
@@ -106,12 +108,16 @@ class Space:
         return [variable.name for variable in self.variables]
 
     @cached_property
-    def _starts(self) -> list[int]:
+    def starts(self) -> list[int]:
         return np.cumsum([0, *(variable.levels for variable in self.variables)]).tolist()
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return self._starts[-1], *self.grid.shape
+        return self.starts[-1], *self.grid.shape
+
+    def by_field(self, values: Iterable[Any]) -> Array:
+        """From one value for each variable."""
+        return np.repeat(list(values), np.diff(self.starts))
 
     def index(self, name: str) -> int:
         if name not in self.names:
@@ -124,7 +130,7 @@ class Space:
     def fields(self, name: str) -> slice:
         """Where a variable's levels are in the state."""
         index = self.index(name)
-        return slice(self._starts[index], self._starts[index + 1])
+        return slice(self.starts[index], self.starts[index + 1])
 
     def indices(self, name: str) -> Array:
         return np.arange(self.shape[0])[self.fields(name)]
@@ -133,7 +139,7 @@ class Space:
     def is_wind(self) -> Array:
         """Which fields are components of a wind."""
         components = {name for wind in self.winds for name in (wind.u, wind.v)}
-        return np.concatenate([np.full(variable.levels, variable.name in components) for variable in self.variables])
+        return self.by_field(name in components for name in self.names)
 
     @staticmethod
     def is_logarithmic(name: str) -> bool:
@@ -154,7 +160,7 @@ class Space:
     def vertical(self) -> Vertical:
         labels = np.concatenate([own.pressure or [np.inf] for own in self.variables])
         slopes = np.concatenate([own.sigma or np.full(own.levels, np.nan) for own in self.variables])
-        is_depth = np.concatenate([np.full(own.levels, own.coordinate == DEPTH) for own in self.variables])
+        is_depth = self.by_field(own.coordinate == DEPTH for own in self.variables)
         above = np.where(np.isfinite(labels) & ~is_depth, labels, 0)
         nearest = above.argmax() if above.any() else labels.argmin()
         vertical = Vertical(labels, slopes, labels[nearest] if np.isfinite(labels[nearest]) else 1.0)
@@ -167,7 +173,7 @@ class Space:
         return replace(vertical, own=own)
 
     def name_of(self, field: int) -> str:
-        return self.names[int(np.searchsorted(self._starts, field, "right")) - 1]
+        return str(self.by_field(self.names)[field])
 
     def coordinate_of(self, field: int) -> Coordinate:
         return self.variable(self.name_of(field)).coordinate
@@ -220,3 +226,13 @@ class Space:
         """The angle (ny, nx) that takes a grid-relative vector to this wind's components; None if there is none."""
         earth = self.grid.earth
         return earth.angle if earth and not earth.aligned and not wind.grid_relative else None
+
+    def turned(self, wind: Wind, u: Array, v: Array, sense: int = 1) -> tuple[Array, Array]:
+        """A grid-relative vector in this wind's components; with a `sense` of −1, the other way."""
+        angle = self.turn_to_file(wind)
+        return (u, v) if angle is None else rotate(u, v, np.cos(angle), sense * np.sin(angle))
+
+    @cached_property
+    def wind_fields(self) -> list[tuple[Wind, slice, slice]]:
+        """Each wind, with where its u and its v are."""
+        return [(wind, self.fields(wind.u), self.fields(wind.v)) for wind in self.winds]

@@ -83,18 +83,24 @@ class Basis:
         first, weight = (own[rows] for own in self.between)
         return sum(values[..., first + step, :] * weight[:, step, None] for step in range(weight.shape[1]))
 
-    def expanded(self) -> "Basis":
-        """With `y` on the grid's rows."""
-        return self if self.between is None else Basis(jax.device_get(self).onto_rows(np.asarray(self.y)), self.x)
+    def expanded(self, rows: slice = slice(None)) -> "Basis":
+        """With `y` on the grid's rows, or on some of them."""
+        own = self if self.between is None else jax.device_get(self)
+        return Basis(own.onto_rows(own.y, rows), self.x)
 
     def _rows(self, coefficients: Tensor) -> Tensor:
         if self.y.ndim == 2:
-            return jnp.einsum("yj,bjm->bym", self.y, coefficients)
-        return jnp.matmul(self.y, coefficients.T).T  # in this order XLA does not transpose y, and is five times as fast
+            return self.y @ coefficients
+        return (self.y @ coefficients.T.copy()).T  # in this order XLA does not transpose y, and is five times as fast
 
     def on_grid(self, coefficients: Tensor) -> Tensor:
         """The fields, (batch, ny, nx)."""
         return self.onto_rows(self._rows(coefficients) @ self.x.T)
+
+    def on_rows(self, coefficients: Array, rows: slice) -> Array:
+        """`on_grid` for some rows, in NumPy."""
+        own = self if rows == slice(None) else self.expanded(rows)
+        return np.tensordot(own.onto_rows(own._rows(coefficients)), self.x, (2, 1))
 
     def _grid_is_cheaper(self, values_per_field: float) -> bool:
         return _GATHER_COST * values_per_field > self.held

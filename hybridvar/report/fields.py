@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from hybridvar.arrays import Array
+from hybridvar.arrays import Array, spread_out
 from hybridvar.geometry import Space, Wind
 from hybridvar.observations import Observations
 from hybridvar.report.canvas import Canvas
@@ -107,7 +107,7 @@ def map_sections(view: AnalysisView, canvas: Canvas, names: Sequence[str]) -> It
         largest = np.nan_to_num([view.largest[space.fields(name)] for name in group]).max(axis=0)
         order, main = np.argsort(-space.pressure[fields]), int(largest.argmax())
         count = min(max(_FIGURES // len(groups), 1), _LEVELS, len(order))
-        chosen = np.linspace(0, len(order) - 1, count).round().astype(int)
+        chosen = spread_out(len(order), count)
         place = int(np.flatnonzero(order == main)[0])
         chosen[np.abs(chosen - place).argmin()] = place
         title = f"Wind ({', '.join(group)})" if len(group) > 1 else group[0]

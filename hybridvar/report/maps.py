@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from hybridvar.arrays import Array
-from hybridvar.geometry import Grid, Space, Wind, rotate
+from hybridvar.geometry import Grid, Space, Wind
 from hybridvar.report.coast import coastlines
 from hybridvar.report.page import panels
 from hybridvar.report.tables import with_units
@@ -161,8 +161,7 @@ class Map:
 
     def arrows(self, axes: Any, space: Space, wind: Wind, u: Array, v: Array) -> None:
         """The arrows are scaled so that the longest about reaches its neighbour."""
-        if (angle := space.turn_to_file(wind)) is not None:
-            u, v = rotate(u, v, np.cos(angle), -np.sin(angle))
+        u, v = space.turned(wind, u, v, -1)
         every, (x, y) = slice(None, None, max(max(self.grid.shape) // 20, 1)), self.axes
         if not self.is_line and (fastest := np.nan_to_num(np.hypot(u, v)[every, every]).max()) > 0:
             style = {"scale": fastest / (1.3 * every.step * (x[1] - x[0])), "scale_units": "x", "width": 0.003}

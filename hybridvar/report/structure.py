@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.colors import Normalize
 from matplotlib.ticker import LogLocator
 
+from hybridvar.arrays import spread_out
 from hybridvar.geometry import Space
 from hybridvar.report.maps import DIVERGING, Map, colour_bar, field_name
 from hybridvar.report.page import Section, legend_above, panels, style
@@ -117,9 +118,7 @@ def _vertical(found: xr.Dataset) -> Iterator[Section]:
 
 def _spread(space: Space, found: xr.Dataset, name: str) -> Section:
     chart, fields = Map(space.grid), space.indices(name)
-    fields = fields[np.argsort(space.pressure[fields])][
-        np.unique(np.linspace(0, len(fields) - 1, 6).round().astype(int))
-    ]
+    fields = fields[np.argsort(space.pressure[fields])][spread_out(len(fields), 6)]
     label = with_units("spread", space.variable(name).units)
     figure, axes = chart.panels(len(fields))
     for panel, field in zip(axes, fields, strict=True):

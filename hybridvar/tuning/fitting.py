@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.optimize
 
-from hybridvar.arrays import Array
+from hybridvar.arrays import Array, whitening
 from hybridvar.tuning.innovations import Block, Innovations
 from hybridvar.tuning.objectives import Objective, moments, values_and_gradients
 
@@ -62,7 +62,7 @@ def confounded(hessian: Array) -> Array:
 
 def fit(problem: Problem, start: Array, hessian: Array, lower: Array, upper: Array) -> Fit:
     """Quasi-Newton steps, the first with the expected Hessian: SLSQP, in the coordinates in which that is I."""
-    basis = np.linalg.inv(np.linalg.cholesky(hessian + 4 * np.eye(len(start)))).T  # the 4 shortens blind steps
+    basis = whitening(hessian + 4 * np.eye(len(start))).T  # the 4 shortens blind steps
     seen: list[Fit] = []
 
     def objective(z: Array) -> tuple[float, Array]:

@@ -17,9 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 from jax.flatten_util import ravel_pytree
-from jax.scipy.linalg import solve_triangular
 
-from hybridvar.arrays import Array, Tensor, pad_rows, padded_size, pytree
+from hybridvar.arrays import Array, Tensor, pad_rows, padded_size, pytree, whitening
 from hybridvar.tuning.fitting import standard_errors
 
 TERMS, KNOTS = 3, 8
@@ -79,8 +78,7 @@ def covariance(values: Values, on: Values, own: Reports) -> Tensor:
 
 def _loss(matrix: Tensor, own: Reports) -> tuple[Tensor, Tensor]:
     """With ∂/∂S. For Q = S⁻¹ and z = Q d, a report is z_i/Q_ii from the others' analysis, with the variance 1/Q_ii."""
-    root = solve_triangular(jnp.linalg.cholesky(matrix), jnp.eye(len(matrix)), lower=True)
-    precision = root.T @ root
+    precision = (root := whitening(matrix)).T @ root
 
     def loss(z: Tensor, diagonal: Tensor) -> Tensor:
         each = (_FREEDOM + 1) * jnp.log1p(z**2 / diagonal / (_FREEDOM - 2)) - jnp.log(diagonal)

@@ -7,9 +7,9 @@ from typing import Protocol
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import cho_solve
 
-from hybridvar.arrays import Tensor
+from hybridvar.arrays import Tensor, whitening
 from hybridvar.tuning.innovations import Block, Innovations
 
 _FEW, _PROBES = 12, 16  # parameters, beyond which the moments are estimated from this many random vectors
@@ -25,13 +25,6 @@ class Objective(Protocol):
         """The mean Hessian and the covariance of the gradient, if d ~ N(0, S). `probes` Ω have a mean ΩΩᵀ of I."""
 
 
-def _inverse(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Of a positive definite matrix, with its Cholesky factor."""
-    lower = jnp.linalg.cholesky(matrix)
-    root = solve_triangular(lower, jnp.eye(len(matrix)), lower=True)
-    return root.T @ root, lower
-
-
 def _products(matrices: Tensor) -> Tensor:
     return jnp.einsum("jab,kab->jk", matrices, matrices)
 
@@ -41,13 +34,13 @@ class Likelihood:
     """f = ½ log det S + ½ dᵀ S⁻¹ d (Dee 1995)."""
 
     def value(self, covariance: Tensor, block: Block) -> tuple[Tensor, Tensor]:
-        precision, lower = _inverse(covariance)
+        precision = (root := whitening(covariance)).T @ root
         weights = precision @ block.innovation
-        value = jnp.log(jnp.diag(lower)).sum() + block.innovation @ weights / 2
+        value = block.innovation @ weights / 2 - jnp.log(jnp.diag(root)).sum()
         return value, (precision - jnp.outer(weights, weights)) / 2
 
     def moments(self, covariance: Tensor, slopes: Slopes, block: Block, probes: Tensor) -> tuple[Tensor, Tensor]:
-        root = solve_triangular(jnp.linalg.cholesky(covariance), jnp.eye(len(covariance)), lower=True)
+        root = whitening(covariance)
         whitened = root.T @ probes
         information = _products(slopes(lambda slope: root @ (slope @ whitened))) / 2
         return information, information
@@ -61,7 +54,7 @@ class CrossValidation:
     """
 
     def _departures(self, covariance: Tensor, block: Block, innovations: Tensor) -> Tensor:
-        precision = _inverse(covariance)[0]
+        precision = (root := whitening(covariance)).T @ root
         within = jnp.linalg.cholesky(precision * (block.fold[:, None] == block.fold))
         scale = jnp.where(block.variance > 0, jax.lax.rsqrt(block.variance), 0)
         return scale[:, None] * cho_solve((within, True), precision @ innovations)

@@ -1,6 +1,6 @@
 """The cost function and its minimisation."""
 
-from hybridvar.variational.cost import CostFunction, cost_function, observed_variance, value_and_gradient
+from hybridvar.variational.cost import CostFunction, cost_function, value_and_gradient
 from hybridvar.variational.lbfgs import Minimum, minimise
 
 __all__ = ["CostFunction", "Minimum", "cost_function", "minimise", "observed_variance", "value_and_gradient"]

@@ -42,6 +42,11 @@ def misfit(departures: Tensor, huber: float | None) -> Tensor:
     return (square - (excess * (excess > 0)) @ excess) / 2
 
 
+def weakening(departures: Array, huber: float | None) -> Array:
+    """The factor on each error with which the square has the slope of Huber's norm."""
+    return np.sqrt(np.maximum(np.abs(departures) / (huber or np.inf), 1))
+
+
 @pytree
 class CostFunction:
     sampler: Sampler  # from the control vector to δx at every stencil point
@@ -148,14 +153,12 @@ def cost_function(
     return jax.device_put(cost) if weight.size > _SMALL or sum(control.sizes) > _SMALL else cost
 
 
-@jax.jit
-def _observed(cost: CostFunction, control: Tensor) -> Tensor:
-    return cost.innovation + cost.observe(control)
+observed = jax.jit(CostFunction.observe)
 
 
 def about(cost: CostFunction, control: Array) -> CostFunction:
     """From a cost whose departures and linearisation are those of `control`: the same, measured from the background."""
-    return replace(cost, innovation=_observed(cost, control).astype(cost.weight.dtype))
+    return replace(cost, innovation=(cost.innovation + observed(cost, control)).astype(cost.weight.dtype))
 
 
 @jax.jit
@@ -178,10 +181,10 @@ def evaluate(cost: CostFunction | DenseCost, control: Array) -> tuple[Array, Arr
     return np.asarray(terms, float), np.asarray(gradient, float)
 
 
-def observed_variance(cost: CostFunction, row: int) -> float:
-    """H B Hᵀ / R for one observation, as |Uᵀ Hᵀ R^−½|²."""
-    column = jax.jit(jax.grad(lambda control, cost: cost.observe(control)[row]))(jnp.zeros(sum(cost.sizes)), cost)
-    return float(jnp.vdot(column, column))
+def terms_of(control: Array, sizes: tuple[int, ...], total: float) -> Array:
+    """Of a J whose value is known. All that lies beyond these parts of the control vector counts as J_o."""
+    background = [part @ part / 2 for part in np.split(control, np.cumsum(sizes))[:-1]]
+    return np.array([*background, total - sum(background)])
 
 
 @partial(jax.jit, static_argnames="size")

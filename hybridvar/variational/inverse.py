@@ -1,6 +1,7 @@
 """The inverse of the Hessian I + GᵀG, applied by compiled conjugate gradients."""
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,28 +12,45 @@ from hybridvar.variational.cost import CostFunction
 _TOGETHER = 200_000  # values of control vectors that are solved for at once
 
 
+@jax.jit
 def adjoint(cost: CostFunction, observed: Tensor) -> Tensor:
     """Gᵀ."""
     return jax.vjp(cost.observe, jnp.zeros(sum(cost.sizes), observed.dtype))[1](observed)[0]
 
 
+class Iterate(NamedTuple):
+    """Of conjugate gradients, in NumPy or JAX."""
+
+    control: Tensor
+    residual: Tensor  # the gradient of J, negated
+    direction: Tensor
+    square: Tensor  # of the residual
+    fall: Tensor = 0.0  # of J so far
+    count: Tensor = 0
+
+    def following(self, image: Tensor) -> "Iterate":
+        """From the Hessian's image of the direction."""
+        size = self.square / (self.direction @ image)
+        control, residual = self.control + size * self.direction, self.residual - size * image
+        square, fall = residual @ residual, self.fall + size * self.square / 2
+        return Iterate(
+            control, residual, residual + square / self.square * self.direction, square, fall, self.count + 1
+        )
+
+    def is_met(self, tolerance: Tensor) -> Tensor:
+        """The stopping rule of `lbfgs`."""
+        return self.square <= tolerance**2 * (self.control @ self.control)
+
+
 def solved(cost: CostFunction, right: Tensor, tolerance: Tensor, max_iterations: Tensor) -> tuple[Tensor, ...]:
     """(I + GᵀG)⁻¹ `right`, whether it met the stopping rule of the minimisation, and the iterations."""
 
-    def is_met(state: tuple[Tensor, ...]) -> Tensor:
-        return state[3] <= tolerance**2 * state[0] @ state[0]
-
-    def step(state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-        control, residual, direction, square, count = state
-        image = direction + adjoint(cost, cost.observe(direction))
-        size = square / (direction @ image)
-        residual = residual - size * image
-        following = residual @ residual
-        return control + size * direction, residual, residual + following / square * direction, following, count + 1
-
-    start = 0 * right, right, right, right @ right, 0
-    last = jax.lax.while_loop(lambda state: ~is_met(state) & (state[4] < max_iterations), step, start)
-    return last[0], is_met(last), last[4]
+    last = jax.lax.while_loop(
+        lambda own: ~own.is_met(tolerance) & (own.count < max_iterations),
+        lambda own: own.following(own.direction + adjoint(cost, cost.observe(own.direction))),
+        Iterate(0 * right, right, right, right @ right),
+    )
+    return last.control, last.is_met(tolerance), last.count
 
 
 @jax.jit

@@ -9,35 +9,27 @@ import scipy.linalg
 
 from hybridvar.arrays import Array, one_blas_thread
 from hybridvar.limits import require_few_observations
-from hybridvar.variational.cost import CostFunction, evaluate, observed_covariance
+from hybridvar.variational.cost import CostFunction, evaluate, observed_covariance, terms_of
+from hybridvar.variational.inverse import Iterate
 from hybridvar.variational.lbfgs import Minimum
 
 
 def conjugate_gradients(cost: CostFunction, tolerance: float, max_iterations: int, start: Array) -> Minimum:
     """With the stopping rule of L-BFGS, which SciPy's conjugate gradients cannot be given."""
-    terms, gradient = evaluate(cost, control := start)
-    started, history, direction, total = time.perf_counter(), [terms], -gradient, terms.sum()
+    terms, gradient = evaluate(cost, start)
+    started, history, own = time.perf_counter(), [terms], Iterate(start, -gradient, -gradient, gradient @ gradient)
     hessian = replace(cost, innovation=jax.device_put(np.zeros(cost.innovation.shape, cost.innovation.dtype)))
-
-    def converged() -> bool:
-        return bool(np.linalg.norm(gradient) <= tolerance * np.linalg.norm(control))
-
     with one_blas_thread():
-        while not converged() and len(history) <= max_iterations and np.isfinite(total):
-            image, square = evaluate(hessian, direction)[1], gradient @ gradient
-            step = square / (direction @ image)
-            control, gradient, total = control + step * direction, gradient + step * image, total - step * square / 2
-            direction = (gradient @ gradient) / square * direction - gradient
-            background = [part @ part / 2 for part in np.split(control, np.cumsum(cost.sizes)[:-1])]
-            history.append(np.array([*background, total - sum(background)]))
-    return Minimum(control, np.stack(history), converged(), time.perf_counter() - started)
+        while not own.is_met(tolerance) and own.count < max_iterations and np.isfinite(history[-1]).all():
+            own = own.following(evaluate(hessian, own.direction)[1])
+            history.append(terms_of(own.control, cost.sizes, terms.sum() - own.fall))
+    return Minimum(own.control, np.stack(history), bool(own.is_met(tolerance)), time.perf_counter() - started)
 
 
 def direct(cost: CostFunction, tolerance: float, max_iterations: int, start: Array) -> Minimum:
     """Optimal interpolation: v = Gᵀ (G Gᵀ + I)⁻¹ d̃, by one dense solve among the observations."""
-    require_few_observations(
-        "oi", int(np.any(np.asarray(cost.weight), axis=1).sum()), "3dvar, which gives the same analysis"
-    )
+    count = int(np.any(np.asarray(cost.weight), axis=1).sum())
+    require_few_observations("oi", count, "3dvar, which gives the same analysis")
     terms, gradient = evaluate(cost, start)
     if np.linalg.norm(gradient) <= tolerance * np.linalg.norm(start):
         return Minimum(start, terms[None], True, 0.0)

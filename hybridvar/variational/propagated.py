@@ -6,7 +6,6 @@ The strong constraint has no η. An inner loop uses the tangent linear about the
 """
 
 import jax
-import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from hybridvar.arrays import Tensor, pytree
@@ -22,7 +21,7 @@ class Propagated:
     covariance: HybridCovariance
     model_error: Independent | None
     dynamics: Dynamics
-    about: Tensor | None = None  # the control vector of the linearisation; 0 if none
+    about: Tensor | None = None  # the control vector of the linearisation, which `on_grid` and `at` need
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -35,21 +34,22 @@ class Propagated:
     def _trajectory(self, increment: Tensor, forcing: Tensor | None) -> Tensor:
         return self.dynamics.trajectory(self.background + increment, forcing).reshape(-1, *increment.shape[1:])
 
+    def _tangent(self, about: tuple[Tensor, Tensor | None], control: Tensor) -> Tensor:
+        return jax.jvp(self._trajectory, about, self._sources(control))[1]
+
     def on_grid(self, control: Tensor) -> Tensor:
         """The increment at every time, by the tangent linear."""
-        about = jnp.zeros(sum(self.sizes)) if self.about is None else self.about
-        return jax.jvp(self._trajectory, self._sources(about), self._sources(control))[1]
+        return self._tangent(self._sources(self.about), control)
 
     def at(self, points: Points) -> Sampler:
-        about = jnp.zeros(sum(self.sizes)) if self.about is None else self.about
-        return Partial(_tangent, self, _sources(self, about), points)
+        return Partial(_gathered, self, _sources(self, self.about), points)
 
 
 _sources = jax.jit(Propagated._sources)
 
 
-def _tangent(own: Propagated, about: tuple[Tensor, Tensor | None], points: Points, control: Tensor) -> Tensor:
-    return jax.jvp(own._trajectory, about, own._sources(control))[1][points.field, points.y, points.x]
+def _gathered(own: Propagated, about: tuple[Tensor, Tensor | None], points: Points, control: Tensor) -> Tensor:
+    return own._tangent(about, control)[points.field, points.y, points.x]
 
 
 @jax.jit

@@ -14,8 +14,8 @@ from hybridvar.assimilation.uncertainty import sampling_error
 from hybridvar.commands.common.reading import Date
 from hybridvar.commands.common.shown import Shown
 from hybridvar.config import Config
+from hybridvar.geometry.earth import degrees
 from hybridvar.geometry.vertical import PRESSURE
-from hybridvar.io.fields.atmosphere import sampled
 from hybridvar.io.fields.datasets import time_of
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.names import lookup, quantity
@@ -68,10 +68,8 @@ def _what_and_where(date: Date, reports: Observations) -> pd.DataFrame:
     }
     found["latitude"], found["longitude"] = np.full((2, len(table)), np.nan)
     if earth and "x" in table:
-        east, north, up = sampled(date.space.grid, np.moveaxis(earth.vectors, -1, 0), reports.y, reports.x).T
-        found["latitude"], found["longitude"] = np.degrees(
-            [np.arctan2(up, np.hypot(east, north)), np.arctan2(north, east)]
-        )
+        vectors = date.space.grid.sampled(np.moveaxis(earth.vectors, -1, 0), reports.y, reports.x)
+        found["latitude"], found["longitude"] = degrees(vectors)
     for name, values in found.items():
         given = table[name].to_numpy(float) if name in table else np.full(len(table), np.nan)
         table[name] = np.where(np.isfinite(values) & ((name == "pressure") | np.isnan(given)), values, given)

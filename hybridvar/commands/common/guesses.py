@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from hybridvar.arrays import Array
+from hybridvar.arrays import Array, spread_out
 from hybridvar.assimilation.departures import Departures
 from hybridvar.geometry import Grid, Mesh, Space, Variable
 from hybridvar.observations import Status
@@ -46,7 +46,7 @@ def written(variable: Variable, sigma: Array) -> Any:
     sigma = np.maximum(sigma, 1e-4 * sigma.max())
     if sigma.max() < 3 * sigma.min():
         return float(f"{np.sqrt(np.mean(sigma**2)):.2g}")
-    order = np.argsort(variable.pressure)[np.unique(np.linspace(0, len(sigma) - 1, 8).round().astype(int))]
+    order = np.argsort(variable.pressure)[spread_out(len(sigma), 8)]
     levels, units = variable.coordinate.shown(np.array(variable.pressure)), variable.coordinate.units
     return {f"{levels[at]:.{4 if units == 'hPa' else 5}g} {units}": float(f"{sigma[at]:.2g}") for at in order}
 
@@ -63,7 +63,7 @@ def fitted(space: Space, sigma: Array, departures: Departures) -> dict[str, Arra
         departures.observations.error[rows],
     )
     fields = operator.fields(space)
-    owner = np.repeat(np.arange(len(space.names)), [own.levels for own in space.variables])[fields]
+    owner = space.by_field(range(len(space.names)))[fields]
     parts = np.stack(
         [np.sum(np.abs(operator.weight) * sigma[fields] * (owner == own), axis=1) for own in range(len(space.names))]
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from hybridvar.arrays import Array
+from hybridvar.arrays import Array, spread_out
 from hybridvar.assimilation.departures import Departures
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.commands.common.reading import Date
@@ -41,7 +41,7 @@ class Gathered:
     def knots(self, name: str) -> Array:
         """The positions between which a variable's σ is linear."""
         levels = np.unique(np.log(self.space.variable(name).pressure or [1]))
-        return levels[np.unique(np.linspace(0, len(levels) - 1, KNOTS).round().astype(int))]
+        return levels[spread_out(len(levels), KNOTS)]
 
     def add(self, config: Config, date: Date, scheme: Scheme, departures: Departures) -> None:
         space, reports = date.space, departures.observations
@@ -62,10 +62,10 @@ class Gathered:
         self, config: Config, date: Date, scheme: Scheme, found: Departures, name: str, rows: Array, kinds: Array
     ) -> Reports:
         space, own, grid = date.space, found.observations[rows], date.space.grid
-        (index, weight), places = grid.stencil(own.y, own.x), grid.cartesian(own.y, own.x)
+        weight, places = grid.stencil(own.y, own.x)[1], grid.cartesian(own.y, own.x)
         self.between += list(weight.max(axis=1) < 0.99)
         ground, level, knots = space.features.get("orography"), log_pressure(date.observables, own), self.knots(name)
-        height = np.sum(ground.values.ravel()[index] * weight, axis=1) if ground else np.zeros(len(rows))
+        height = grid.sampled(ground.values, own.y, own.x) if ground else np.zeros(len(rows))
         hats = np.stack([np.interp(level, knots, hat[: len(knots)]) for hat in np.eye(KNOTS)], axis=1)
         members, given = np.zeros((len(rows), 1)), np.zeros((1, 1))
         if found.members is not None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError
-from hybridvar.geometry import REFERENCE_PRESSURE, Grid, Space, vertical
+from hybridvar.geometry import REFERENCE_PRESSURE, Space, vertical
 from hybridvar.io.fields import wrf
 from hybridvar.io.fields.conventions import attribute
 from hybridvar.io.fields.layout import Layout
@@ -20,14 +20,6 @@ from hybridvar.units import GRAVITY, conversion, geopotential_scale
 
 _BY_ROLE = {"t": TEMPERATURE, "q": SPECIFIC, "ps": PRESSURE, "z": HEIGHT}
 _LOWLAND = 94000.0  # Pa: weather alone seldom takes the pressure at sea level below this
-
-
-def sampled(grid: Grid, fields: Array, y: Array, x: Array) -> Array:
-    """From (levels, ny, nx) to (places, levels); NaN outside the grid, and next to a missing value."""
-    values, inside = np.full((len(y), len(fields)), np.nan), np.isfinite(y + x)
-    flat, (points, weights) = fields.reshape(len(fields), -1), grid.stencil(y[inside], x[inside])
-    values[inside] = sum(np.where(own > 0, flat[:, at] * own, 0) for at, own in zip(points.T, weights.T, strict=True)).T  # type: ignore[union-attr]
-    return values
 
 
 def _between(wanted: Array, along: Array, values: Array) -> Array:
@@ -85,7 +77,7 @@ class Atmosphere:
     def _at_the_surface(self, kind: str, y: Array, x: Array) -> Array:
         if (kind, False) not in self._held or not len(y):
             return np.full(len(y), np.nan)
-        return sampled(self.grid, self._field(kind, False), y, x)[:, 0]
+        return self.grid.sampled(self._field(kind, False), y, x)[:, 0]
 
     def _column(self, kind: str, y: Array, x: Array) -> tuple[Array, Array]:
         """The values, and the pressures of their levels."""
@@ -94,16 +86,14 @@ class Atmosphere:
         pressure = np.tile(np.array(levels.pressure)[order], (len(y), 1))
         if levels.sigma:
             pressure += np.outer(self.surface_pressure(y, x) - REFERENCE_PRESSURE, np.array(levels.sigma)[order])
-        return sampled(self.grid, self._field(kind, True), y, x), pressure
+        return self.grid.sampled(self._field(kind, True), y, x), pressure
 
     def surface_pressure(self, y: Array, x: Array) -> Array:
         return self._at_the_surface(PRESSURE, y, x)
 
     def ground(self, y: Array, x: Array) -> Array:
         """The height of the model's ground, by its orography."""
-        return (
-            np.full(len(y), np.nan) if self.orography is None else sampled(self.grid, self.orography[None], y, x)[:, 0]
-        )
+        return np.full(len(y), np.nan) if self.orography is None else self.grid.sampled(self.orography, y, x)
 
     @cached_property
     def seems_flat(self) -> bool:
@@ -141,7 +131,7 @@ class Atmosphere:
                         order, scale = np.argsort(levels.pressure), conversion(attribute(array, "units"), "Pa")[0]
                         values = self.layout.frame.values(array, levels.dimension).astype(float) * scale
                         own = np.reshape(levels.pressure, (-1, 1, 1)) + 0 * values if levels.own is None else levels.own
-                        both = (sampled(self.grid, np.log(each[order]), y[rows], x[rows]) for each in (values, own))
+                        both = (self.grid.sampled(np.log(each[order]), y[rows], x[rows]) for each in (values, own))
                         labels[rows] = np.exp(_between(np.log(pressure[rows]), *both))
         return labels
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hybridvar.arrays import ordered_like
 from hybridvar.errors import InputError
 from hybridvar.io.fields.datasets import time_of
 from hybridvar.io.fields.grib import stacks_in
@@ -33,7 +34,7 @@ def _as_scanned(field: xr.DataArray, positions: Any) -> np.ndarray:
     """The members were put in one order, and this one's file may have had another."""
     values = field.values
     for axis, own in enumerate(positions if positions and positions[0].ndim == 1 and field.ndim == 2 else ()):
-        values = values.take(np.argsort(field[field.dims[axis]].values)[np.argsort(np.argsort(own))], axis)
+        values = values.take(ordered_like(field[field.dims[axis]].values, own), axis)
     return values
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from hybridvar.arrays import ordered_like
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.io.fields import conventions
 from hybridvar.io.fields.datasets import FieldSource, loaded, open_fields, time_of
@@ -57,7 +58,7 @@ def conform(dataset: xr.Dataset, reference: xr.Dataset, other: str, any_time: bo
             in_its_units = np.reshape(found, dataset[name].shape) * (reference[name].values.flat[0] / levels[0])
             dataset = dataset.assign_coords({name: (dataset[name].dims, in_its_units, reference[name].attrs)})
         if name in dataset.dims and name in reference.dims and dataset.sizes[name] == reference.sizes[name]:
-            order = np.argsort(dataset[name].values)[np.argsort(np.argsort(reference[name].values))]
+            order = ordered_like(dataset[name].values, reference[name].values)
             dataset = dataset.isel({name: order}) if np.any(np.diff(order) != 1) else dataset
     for name in numeric:
         mine, theirs = dataset[name].variable.squeeze(), reference[name].variable.squeeze()

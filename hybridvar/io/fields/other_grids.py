@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hybridvar.arrays import Array
+from hybridvar.arrays import Array, ordered_like
 from hybridvar.errors import InputError, concerning
 from hybridvar.geometry import Coarse, Feature, Grid, Mesh, Regridding, Space, Variable
 from hybridvar.io.fields.conventions import same_units
@@ -41,17 +41,11 @@ def fields_in(own: Space, wanted: Variable, other: str) -> Array:
         raise InputError(f"'{wanted.name}' is in {found.units}, and {other}'s is in {wanted.units}.")
     if found.levels == wanted.levels == 1:
         return own.indices(wanted.name)
-    order = np.argsort(found.pressure)
-    alike = found.levels == wanted.levels and (bool(found.sigma), found.coordinate) == (
-        bool(wanted.sigma),
-        wanted.coordinate,
-    )
-    if not alike or not (  # the mean height of a level that follows the terrain depends on the grid
-        wanted.name in own.own_levels
-        or np.allclose(np.array(found.pressure)[order], np.sort(wanted.pressure), rtol=1e-5)
-    ):
+    kinds = [(each.levels, bool(each.sigma), each.coordinate) for each in (found, wanted)]
+    follows = wanted.name in own.own_levels  # the mean height of a level that follows the terrain depends on the grid
+    if kinds[0] != kinds[1] or not (follows or np.allclose(sorted(found.pressure), sorted(wanted.pressure), rtol=1e-5)):
         raise InputError(f"'{wanted.name}' is not on {other}'s {wanted.levels} levels.")
-    return own.indices(wanted.name)[order[np.argsort(np.argsort(wanted.pressure))]]
+    return own.indices(wanted.name)[ordered_like(found.pressure, wanted.pressure)]
 
 
 def _like(space: Space, own: Space, other: str) -> tuple[Space, Array]:

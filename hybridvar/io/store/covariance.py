@@ -17,12 +17,11 @@ STATIC = "static.nc"
 
 def field_coordinates(space: Space) -> dict[str, tuple]:
     """What describes the dimensions `field` and `band`."""
-    levels, controls = [variable.levels for variable in space.variables], control_names(space)
     scale, units = (1e-3, "km") if space.grid.units else (1, "grid points")
     return {
-        "variable": ("field", np.repeat(space.names, levels)),
-        "units": ("field", np.repeat([variable.units for variable in space.variables], levels)),
-        "control": ("field", np.repeat([controls[name] for name in space.names], levels)),
+        "variable": ("field", space.by_field(space.names)),
+        "units": ("field", space.by_field(own.units for own in space.variables)),
+        "control": ("field", space.by_field(control_names(space).values())),
         "pressure": ("field", np.where(np.isfinite(space.pressure), space.pressure, np.nan), {"units": "Pa"}),
         "wavelength": ("band", scale * wavelengths(space), {"units": units}),
     }
