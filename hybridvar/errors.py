@@ -73,7 +73,7 @@ def suggest(name: object, choices: Iterable[object]) -> str:
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
-    """For a trial whose warnings the real work will give again, if they still hold."""
-    with warnings.catch_warnings(action="ignore", category=HybridvarWarning), collect_warnings(apart=True):
-        yield
+def quietly() -> Iterator[list[str]]:
+    """Keep the messages inside to themselves, as for a trial whose warnings the real work will give again."""
+    with warnings.catch_warnings(action="ignore", category=HybridvarWarning), collect_warnings(apart=True) as said:
+        yield said

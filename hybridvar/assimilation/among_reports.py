@@ -10,6 +10,7 @@ from hybridvar.arrays import Array, matrix_root, one_blas_thread, random_stream
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.covariance import Covariance, HybridCovariance, Localization
 from hybridvar.filters.tapering import at_observations
+from hybridvar.filters.transform import scaled_perturbations
 from hybridvar.geometry import Correlation, Grid
 from hybridvar.observations import Observations, Operator
 from hybridvar.observations.neighbours import in_units_of, neighbourhoods, tree_of
@@ -56,7 +57,7 @@ def _observed(covariance: Covariance, operator: tuple[Array, Array], controls: A
 
 def _any_covariance(scheme: Scheme, covariance: Covariance, operator: Operator) -> Term:
     """From its square root: exactly for a few reports, and else by random draws."""
-    operator = Operator(operator.index % np.prod(scheme.space.shape), operator.weight)
+    operator = operator.at_one_time(scheme.space)
     if len(operator.index) <= _TOGETHER:
         return Term(None, matrix_root(projected(scheme.space, covariance, operator)))
     rng, given = random_stream(0, "buddies"), jax.device_put((covariance, (operator.index, operator.weight)))
@@ -85,11 +86,11 @@ def _terms(scheme: Scheme, reports: Observations, operator: Operator, members: A
         scale = np.sqrt(scheme.static_variance + (scheme.static_variance == 0))
         share = abs(by_field) * scale
         modes = share @ modes / np.maximum(share.sum(axis=1), 1e-300)[:, None]
-        centred = (members - members.mean(axis=1, keepdims=True)) / np.sqrt(members.shape[1] - 1)
+        centred = scaled_perturbations(members, np.ones(count))
         features, placed = (modes[:, :, None] * centred[:, None, :]).reshape(count, -1), among_members(space, reports)
-        alike = [
-            (own.correlation, at_observations(space.of_members, own, placed)) for own in (taper.alike if taper else ())
-        ]
+        alike = (
+            [(own.correlation, at_observations(space.of_members, own, placed)) for own in taper.alike] if taper else []
+        )
         yield Term(taper.horizontal if taper else None, features, alike=alike)
 
 

@@ -1,6 +1,7 @@
 """One analysis, from arrays to arrays. Files and cycling share it."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,10 +16,11 @@ from hybridvar.filters.base import CycleContext, EnsembleDepartures
 from hybridvar.filters.rescaling import centred, clip, variance
 from hybridvar.filters.tapering import on_levels
 from hybridvar.geometry import REFERENCE_PRESSURE
-from hybridvar.observations import Observations, Status
+from hybridvar.observations import Observations
 from hybridvar.observations.bias import BiasControl, Biases
 from hybridvar.variational import Minimum
 from hybridvar.variational.cost import weakening
+from hybridvar.variational.lbfgs import NO_MINIMUM
 
 _GROSS = 3.0  # standard deviations from the analysis
 
@@ -47,10 +49,10 @@ class Analysis:
     members: Array | None
     departures: Departures
     residual: Array  # observed minus analysis
-    parts: dict[str, Array]  # the static and the ensemble share of the increment
-    minimum: Minimum | None
-    ensemble: EnsembleOutcome
     clipped: dict[str, tuple[Array, Array]]  # count and largest move, by field
+    parts: Mapping[str, Array] = field(default_factory=dict)  # the static and the ensemble share of the increment
+    minimum: Minimum = NO_MINIMUM
+    ensemble: EnsembleOutcome = field(default_factory=EnsembleOutcome)
     window: Array | None = None  # the analysis at every time, (times, fields, ny, nx)
     biases: Biases | None = None
     gain: Gain | None = None  # of a variational method that used some report
@@ -62,7 +64,7 @@ def ensemble_departures(scheme: Scheme, departures: Departures, states: Array | 
     """What the ensemble is told. Under Huber's norm, an outlier has the larger error that it had in the analysis,
     and adaptive inflation sees no gross error, which it would take for a lack of spread."""
     assert departures.members is not None
-    observations, used = departures.observations, np.flatnonzero(departures.status == Status.USED)
+    observations, used = departures.observations, departures.used
     own, operator, innovation = observations[used], departures.operator[used], departures.innovation[used]
     own = on_levels(scheme.space, own, operator)
     for part in departures.observer[used].parts if departures.observer.parts else ():
@@ -83,8 +85,8 @@ def ensemble_departures(scheme: Scheme, departures: Departures, states: Array | 
     return EnsembleDepartures(weakened, operator, members, innovation, sound)
 
 
-def bias_control(scheme: Scheme, forecast: Forecast, used: Observations) -> BiasControl | None:
-    if scheme.bias is None or used.bias_group is None:
+def bias_control(scheme: Scheme, forecast: Forecast, departures: Departures) -> BiasControl | None:
+    if scheme.bias is None or (used := departures.observations[departures.used]).bias_group is None:
         return None
     if len(used) and np.all(used.bias_group != "") and not (forecast.biases and len(forecast.biases.groups)):
         warn(
@@ -100,13 +102,13 @@ def left_over(
     """Observed minus the analysis, and the analysed biases. `control` is theirs, if the method has one."""
     observations, biases = departures.observations, None
     if departures.observer.parts:
-        residual = observations.value - departures.exact(states)
+        residual = departures.residual(states)
     else:  # from the increment, which keeps more digits
         residual = departures.innovation - departures.observer.direct(states - background)
     if bias:  # a filter has no control vector, so there the biases are fitted to what its analysis leaves
-        biases = bias.analysed(bias.fitted(residual[departures.status == Status.USED]) if control is None else control)
+        biases = bias.analysed(bias.fitted(residual[departures.used]) if control is None else control)
         residual -= biases.of(observations) - bias.prior.of(observations)
-    return np.where(np.isnan(departures.innovation), np.nan, residual), biases
+    return residual, biases
 
 
 def assimilate(
@@ -119,23 +121,20 @@ def assimilate(
     """`given` is what the ensemble is told, if not these observations."""
     scheme = scheme.adapted(forecast.perturbations, forecast.shifted)
     departures, whole = departures_of(scheme, forecast, observations), forecast.whole
-    used, now = np.flatnonzero(departures.status == Status.USED), whole.fields()
-    observations = departures.observations
-    reports = observations[used]
-    bias = bias_control(scheme, forecast, reports)
+    now, bias = whole.fields(), bias_control(scheme, forecast, departures)
 
-    states, minimum, members, gain, outcome = None, None, None, None, EnsembleOutcome(context.inflation)
+    states = members = gain = control = None
+    minimum, outcome = NO_MINIMUM, EnsembleOutcome(context.inflation)
     if scheme.variational:
-        problem = Problem(scheme, whole, reports, departures.observer[used], bias)
+        problem = Problem(scheme, whole, departures, bias)
         guess, minimum = problem.solve()
-        states, parts = np.require(guess.states, requirements="W"), guess.parts
+        states, parts, control = np.require(guess.states, requirements="W"), guess.parts, guess.control[problem.of_bias]
         gain = Gain(problem, guess if problem.is_linear and not problem.huber else replace(guess, states=states.copy()))
-        gain = gain if len(used) else None
+        gain = gain if gain.count else None
     if forecast.perturbations is not None and (scheme.makes_members or states is None):
         given = given or ensemble_departures(scheme, departures, states)
-        increment, members, outcome = update_ensemble(
-            scheme, forecast, given, context, None if states is None else states[now], gain
-        )
+        variational = None if states is None else states[now]
+        increment, members, outcome = update_ensemble(scheme, forecast, given, context, variational, gain)
         if states is None:
             states, parts = whole.background + increment, {"ensemble": increment}
     assert states is not None
@@ -145,24 +144,11 @@ def assimilate(
     moves = [clip(state, *scheme.bounds, mask) for state, mask in zip(by_time, masks, strict=True)]
     state, clipped = by_time[whole.slot], {"analysis": moves[whole.slot]}
     if (members := members if scheme.makes_members else None) is not None:
-        coarse = scheme.space.coarse
-        members += coarse.centre(state) if coarse else state
-        clipped["members"] = clip(members, *scheme.bounds, coarse.mask if coarse else forecast.mask)
-    control = guess.control[problem.of_bias] if scheme.variational else None
+        members += scheme.space.centre_of_members(state)
+        clipped["members"] = clip(members, *scheme.bounds, scheme.space.mask_of_members(forecast.mask))
     residual, biases = left_over(departures, by_time.reshape(states.shape), whole.background, bias, control)
-    return Analysis(
-        state,
-        members,
-        departures,
-        residual,
-        {name: part[now] for name, part in parts.items()},
-        minimum,
-        outcome,
-        clipped,
-        by_time if forecast.window else None,
-        biases,
-        gain,
-    )
+    parts, window = {name: part[now] for name, part in parts.items()}, by_time if forecast.window else None
+    return Analysis(state, members, departures, residual, clipped, parts, minimum, outcome, window, biases, gain)
 
 
 def analysis_alone(scheme: Scheme, forecast: Forecast, observations: Observations) -> Analysis:
@@ -179,11 +165,11 @@ def field_totals(
 ) -> Array:
     """A row of `TOTALS` for each field."""
     totals = np.full(len(increment), np.nan, TOTALS)
-    for field, own in enumerate(totals):
-        weight = area * (1 if mask is None else ~mask[field])
-        own["largest"], own["area"] = np.abs(increment[field]).max(), weight.sum()
+    for number, own in enumerate(totals):
+        weight = area * (1 if mask is None else ~mask[number])
+        own["largest"], own["area"] = np.abs(increment[number]).max(), weight.sum()
         if perturbations is not None:
-            own["background"] = np.sum(variance(perturbations[:, field]) * weight)
+            own["background"] = np.sum(variance(perturbations[:, number]) * weight)
         if members is not None:
-            own["analysis"] = np.sum(variance(centred(members[:, field])) * weight)
+            own["analysis"] = np.sum(variance(centred(members[:, number])) * weight)
     return totals

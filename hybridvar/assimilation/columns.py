@@ -11,16 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from hybridvar.arrays import Array, Tensor, matrix_root
-from hybridvar.assimilation.analysis import Analysis
 from hybridvar.assimilation.departures import Forecast, departures_of
-from hybridvar.assimilation.ensemble import EnsembleOutcome
 from hybridvar.assimilation.scheme import Scheme
-from hybridvar.assimilation.sequential import Filtered
+from hybridvar.assimilation.sequential import Filtered, through_the_window
 from hybridvar.errors import DivergenceError, InputError, warn
-from hybridvar.filters.inflation import InflationState
 from hybridvar.filters.rescaling import clip
 from hybridvar.models.dynamics import Dynamics
-from hybridvar.observations import Observations, Status
+from hybridvar.observations import Observations
 
 
 @jax.jit
@@ -55,7 +52,7 @@ class Columns:
     def assimilate(self, forecast: Forecast, observations: Observations, covariance: Array) -> Filtered:
         """The increment is at the start of the window, and the Jacobians carry it to the end."""
         scheme, window, departures = self.scheme, forecast.whole, departures_of(self.scheme, forecast, observations)
-        reports, used = departures.observations, np.flatnonzero(departures.status == Status.USED)
+        reports, used = departures.observations, departures.used
         space, sigma = scheme.space, np.sqrt(covariance.diagonal())
         controls, states = np.flatnonzero(sigma), window.background.reshape(window.times, *space.shape)
         steps = (self.perturbation or 1) * sigma[controls]
@@ -77,13 +74,5 @@ class Columns:
         analysed = states + np.einsum("ctfyx,yxcd,yxd->tfyx", columns, inverse, right.reshape(inverse.shape[:3]))
 
         moves, last = [clip(own, *scheme.bounds, None) for own in analysed], columns[:, -1]
-        missed = reports.value - departures.exact(analysed.reshape(window.background.shape))
-        residual, outcome = np.where(np.isnan(departures.innovation), np.nan, missed), EnsembleOutcome(InflationState())
-        analysis = Analysis(
-            analysed[-1], None, departures, residual, {}, None, outcome, {"analysis": moves[-1]}, analysed
-        )
-        variances = {
-            "background": np.sum(last**2, axis=0),
-            "analysis": np.einsum("cfyx,yxcd,dfyx->fyx", last, inverse, last),
-        }
-        return Filtered(analysis, covariance, states[-1], variances)
+        variances = np.stack([np.sum(last**2, axis=0), np.einsum("cfyx,yxcd,dfyx->fyx", last, inverse, last)])
+        return Filtered(through_the_window(departures, analysed, moves[-1]), covariance, states[-1], variances)

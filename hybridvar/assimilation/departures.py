@@ -6,7 +6,7 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.buddies import buddy_check
-from hybridvar.assimilation.scheme import Scheme
+from hybridvar.assimilation.scheme import Scheme, pooled
 from hybridvar.models.dynamics import Dynamics
 from hybridvar.observations import Observations, Observer, Operator, Status, observer, screen
 from hybridvar.observations.batch import reject
@@ -43,6 +43,16 @@ class Forecast:
     shifted: Array | None = None  # (2K, fields, ny, nx): the perturbations of the times before and after, for α alone
 
     @property
+    def members(self) -> int:
+        return 0 if self.perturbations is None else len(self.perturbations)
+
+    @property
+    def pooled(self) -> Array:
+        """The perturbations that α multiplies."""
+        assert self.perturbations is not None
+        return pooled(self.perturbations, self.shifted)
+
+    @property
     def whole(self) -> Window:
         return replace(self.window or Window(self.background, self.perturbations, 1, 0), shifted=self.shifted)
 
@@ -66,6 +76,15 @@ class Departures:
         return replace(self.observer, parts=[replace(part, chord=None) for part in self.observer.parts])
 
     @property
+    def used(self) -> Array:
+        """The rows that passed every check."""
+        return np.flatnonzero(self.status == Status.USED)
+
+    def residual(self, states: Array) -> Array:
+        """Observed minus these states, by H itself."""
+        return np.where(np.isnan(self.innovation), np.nan, self.observations.value - self.exact(states))
+
+    @property
     def spread(self) -> Array:
         if self.members is None:
             return np.full(len(self.status), np.nan)
@@ -86,9 +105,8 @@ def departures_of(scheme: Scheme, forecast: Forecast, observations: Observations
     observe, status = observer(scheme.observables, observations.with_passive(), whole.background, mask)
     observe = observe.along_chords(whole.background, observations.value)
     modelled, operator = observe(whole.background), observe.linearised(whole.background)
-    members = (
-        None if whole.perturbations is None else observe.perturbed(scheme.space, whole.background, whole.perturbations)
-    )
+    members = whole.perturbations
+    members = None if members is None else observe.perturbed(scheme.space, whole.background, members)
     return checked(scheme, observations, observe, operator, status, modelled, members, whole.times > 1)
 
 
@@ -108,18 +126,14 @@ def checked(
     for rows in (part.rows for part in observe.parts):
         variance[rows] = np.sum(np.sqrt(share[rows] * static[rows]), axis=1) ** 2  # as if fully correlated
     if observe.parts:
-        reject(
-            status,
-            ~np.isfinite(modelled + variance + (0 if members is None else members.sum(axis=1))),
-            Status.OPERATOR_FAILED,
-        )
+        total = modelled + variance + (0 if members is None else members.sum(axis=1))
+        reject(status, ~np.isfinite(total), Status.OPERATOR_FAILED)
     innovation = np.where(status == Status.USED, observations.value - modelled, np.nan)
     size = standardised(innovation, np.where(observations.error > 0, observations.error, np.nan), variance, members)
     status = np.where(observations.status == Status.USED, status, observations.status)
     status, thinning = screen(scheme.observables, observations, status, size, scheme.checks), scheme.checks.thinning
-    found = Departures(
-        observe, operator, status, innovation, members, observations, np.zeros(len(status)), np.ones(len(status))
-    )
+    shift = np.zeros(len(status))
+    found = Departures(observe, operator, status, innovation, members, observations, shift, 1 + shift)
     if thinning and thinning.averages:  # an average would hide a gross error from the buddy check
         return _thinned(scheme, _without_outliers(scheme, found, has_window), has_window)
     return _without_outliers(scheme, _thinned(scheme, found, has_window), has_window)
@@ -132,7 +146,7 @@ def _among(found: Departures, rows: Array, has_window: bool) -> Observations:
 
 
 def _thinned(scheme: Scheme, found: Departures, has_window: bool) -> Departures:
-    if not (thinning := scheme.checks.thinning) or not len(rows := np.flatnonzero(found.status == Status.USED)):
+    if not (thinning := scheme.checks.thinning) or not len(rows := found.used):
         return found
     reports, status = found.observations, found.status.copy()
     leader = leaders(scheme.observables, _among(found, rows, has_window), thinning)
@@ -140,25 +154,16 @@ def _thinned(scheme: Scheme, found: Departures, has_window: bool) -> Departures:
     status[rows[~kept]] = Status.AVERAGED if thinning.averages else Status.THINNED
     if not thinning.averages:
         return replace(found, status=status)
-    shift, sharpening = found.shift.copy(), found.sharpening.copy()
-    mean, error = averaged(leader, found.innovation[rows], reports.error[rows])
-    shift[rows[kept]], sharpening[rows[kept]] = (
-        (mean - found.innovation[rows])[kept],
-        (error / reports.error[rows])[kept],
-    )
+    shift, sharpening, before = found.shift.copy(), found.sharpening.copy(), found.innovation[rows]
+    mean, error = averaged(leader, before, reports.error[rows])
+    shift[rows[kept]], sharpening[rows[kept]] = (mean - before)[kept], (error / reports.error[rows])[kept]
     reports = replace(reports, value=reports.value + shift, error=reports.error * sharpening)
-    return replace(
-        found,
-        status=status,
-        innovation=found.innovation + shift,
-        observations=reports,
-        shift=shift,
-        sharpening=sharpening,
-    )
+    found = replace(found, status=status, innovation=found.innovation + shift, observations=reports)
+    return replace(found, shift=shift, sharpening=sharpening)
 
 
 def _without_outliers(scheme: Scheme, found: Departures, has_window: bool) -> Departures:
-    if not (threshold := scheme.checks.buddy) or not len(rows := np.flatnonzero(found.status == Status.USED)):
+    if not (threshold := scheme.checks.buddy) or not len(rows := found.used):
         return found
     reports, status = _among(found, rows, has_window), found.status.copy()
     members = None if found.members is None else found.members[rows]

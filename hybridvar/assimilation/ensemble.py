@@ -1,7 +1,7 @@
 """The new perturbations: the filter, and then each rescaling step in its order."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -17,11 +17,17 @@ from hybridvar.observations.operator import among_members
 class EnsembleOutcome:
     """What the update of the ensemble leaves for the next cycle and for the summary."""
 
-    state: InflationState
+    state: InflationState = field(default_factory=InflationState)
     at_limit: bool = False  # whether the adaptive factor was held at its minimum or maximum
     inflation: float = 1.0  # as applied: where fields have limits of their own, the mean over the fields
     effective_size: float | None = None  # of a particle filter's ensemble
     stride: int | None = None  # of the LETKF, if it chose one
+
+    @classmethod
+    def of(cls, prior: Prior, at_limit: bool) -> "EnsembleOutcome":
+        """From what the filter and the steps have reported."""
+        said, state = prior.reported, prior.context.inflation
+        return cls(state, at_limit, float(said.get("inflation", 1)), said.get("effective_size"), said.get("stride"))
 
 
 def prior_of(
@@ -61,14 +67,10 @@ def update_ensemble(
     """
     assert forecast.perturbations is not None and scheme.filter is not None
     prior, at_limit = prior_of(scheme, forecast.perturbations, departures, context)
-    coarse = scheme.space.coarse
-    prior = filtered = replace(
-        prior, analysis=coarse.from_fine(analysis) if coarse and analysis is not None else analysis
-    )
-    if gain:
-        prior = filtered = replace(
-            prior, gain=(lambda innovations: coarse.from_fine(gain(innovations))) if coarse else gain
-        )
+    if coarse := scheme.space.coarse:
+        analysis, fine = None if analysis is None else coarse.from_fine(analysis), gain
+        gain = fine and (lambda innovations: coarse.from_fine(fine(innovations)))
+    prior = filtered = replace(prior, analysis=analysis, gain=gain)
     fields, whole = slice(None), forecast.whole
     if analysis is None:
         filtered = replace(prior, space=prior.space.repeated(whole.times), perturbations=whole.perturbations)
@@ -78,9 +80,4 @@ def update_ensemble(
     else:
         increment, analysed = np.zeros(filtered.space.shape), filtered.perturbations.copy()
     analysed = np.require(rescaled(scheme.steps, analysed[:, fields], prior), requirements="W")
-    applied, size = float(prior.reported.get("inflation", 1)), prior.reported.get("effective_size")
-    return (
-        scheme.space.from_members(increment),
-        analysed,
-        EnsembleOutcome(prior.context.inflation, at_limit, applied, size, prior.reported.get("stride")),
-    )
+    return scheme.space.from_members(increment), analysed, EnsembleOutcome.of(prior, at_limit)

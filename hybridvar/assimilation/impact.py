@@ -31,7 +31,7 @@ def impact_of(analysis: Analysis, gradient: Array, actual: float) -> Impact:
     """`gradient` is g, stacked like the window."""
     shares = np.full(len(analysis.residual), np.nan)
     if analysis.gain:
-        shares[analysis.departures.status == Status.USED] = analysis.gain.shares(gradient)
+        shares[analysis.departures.used] = analysis.gain.shares(gradient)
     return Impact(shares, actual)
 
 

@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 
 from hybridvar.arrays import Array, padded_size
-from hybridvar.assimilation.departures import Window
+from hybridvar.assimilation.departures import Departures, Window
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.covariance import HybridCovariance, ensemble_covariance
 from hybridvar.covariance.window import Independent, Persistent
 from hybridvar.errors import DivergenceError
 from hybridvar.limits import require_small_control
-from hybridvar.observations import Observations, Observer
 from hybridvar.observations.bias import BiasControl
 from hybridvar.variational import CostFunction, Minimum, cost_function
 from hybridvar.variational.cost import about, misfit, terms_of, with_parameters
@@ -64,25 +63,16 @@ def carried_by_model(scheme: Scheme, window: Window) -> Propagated:
 class Problem:
     """One analysis with the observations that passed the checks."""
 
-    def __init__(
-        self,
-        scheme: Scheme,
-        window: Window,
-        observations: Observations,
-        observer: Observer,
-        bias: BiasControl | None = None,
-    ) -> None:
+    def __init__(self, scheme: Scheme, window: Window, departures: Departures, bias: BiasControl | None = None) -> None:
         """With a `bias`, its control values follow those of the state."""
-        self.scheme, self.window, self.observations, self.observer = scheme, window, observations, observer
+        self.scheme, self.window, used = scheme, window, departures.used
+        self.observations, self.observer = departures.observations[used], departures.observer[used]
         assert scheme.variational is not None
         self.method, self.bias = scheme.variational, bias
         self.control, self.huber = self.method.carry(scheme, window), self.method.huber
         require_small_control(size := sum(self.control.sizes))
-        self.of_state, self.of_bias, self._more = (
-            slice(size),
-            slice(size, None),
-            padded_size(bias.size, 64) if bias else 0,
-        )
+        self.of_state, self.of_bias = slice(size), slice(size, None)
+        self._more = padded_size(bias.size, 64) if bias else 0
         self.background = Guess(np.zeros(size + self._more), window.background, {})
 
     def guess(self, control: Array) -> Guess:

@@ -6,12 +6,10 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.analysis import Analysis
-from hybridvar.assimilation.departures import Forecast, departures_of
-from hybridvar.assimilation.ensemble import EnsembleOutcome
+from hybridvar.assimilation.departures import Departures, Forecast, departures_of
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.covariance.dense import leading_modes, times
 from hybridvar.errors import DivergenceError, InputError
-from hybridvar.filters.inflation import InflationState
 from hybridvar.filters.kalman import Full, KalmanForm, Link, Reduced, smooth
 from hybridvar.filters.rescaling import clip
 from hybridvar.limits import require_few_observations, require_small_state
@@ -24,7 +22,13 @@ class Filtered:
     analysis: Analysis
     covariance: Array  # at the end of the window
     background: Array  # there, before the last update
-    variances: dict[str, Array]  # of that background and of the analysis
+    variances: Array  # of that background and of the analysis, stacked
+
+
+def through_the_window(departures: Departures, states: Array, clipped: tuple[Array, Array]) -> Analysis:
+    """From the analysis at every time, and what was clipped at the last."""
+    residual = departures.residual(np.concatenate(states))
+    return Analysis(states[-1], None, departures, residual, {"analysis": clipped}, window=states)
 
 
 class Sequential:
@@ -55,7 +59,7 @@ class Sequential:
     def assimilate(self, forecast: Forecast, observations: Observations, covariance: Array) -> Filtered:
         """The observations are checked against the forecast from the start of the window, as for every method."""
         scheme, window, departures = self.scheme, forecast.whole, departures_of(self.scheme, forecast, observations)
-        observations, used = departures.observations, np.flatnonzero(departures.status == Status.USED)
+        observations, used = departures.observations, departures.used
         if self.is_linear and departures.observer[used].parts:
             raise InputError("method kf needs observations of the state's own variables. Use ekf.")
         states, dynamics = window.background.reshape(window.times, *scheme.space.shape).copy(), window.dynamics
@@ -81,12 +85,5 @@ class Sequential:
             states[:] = np.reshape(smooth(list(states.reshape(window.times, -1)), links), states.shape)
             clip(states, *scheme.bounds, None)
 
-        residual = np.where(np.isnan(departures.innovation), np.nan, observations.value - departures.exact(stack))
-        clipped = {"analysis": moves[-1]}
-        analysis = Analysis(
-            states[-1], None, departures, residual, {}, None, EnsembleOutcome(InflationState()), clipped, states
-        )
-        variances = {"background": prior, "analysis": self.filter.variance(covariance)}
-        return Filtered(
-            analysis, covariance, background, {k: v.reshape(background.shape) for k, v in variances.items()}
-        )
+        variances = np.reshape([prior, self.filter.variance(covariance)], (2, *background.shape))
+        return Filtered(through_the_window(departures, states, moves[-1]), covariance, background, variances)

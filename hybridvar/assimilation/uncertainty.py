@@ -17,7 +17,6 @@ from hybridvar.assimilation.departures import Forecast
 from hybridvar.assimilation.gain import Gain
 from hybridvar.assimilation.incremental import Problem
 from hybridvar.assimilation.scheme import Scheme, pooled
-from hybridvar.observations import Status
 from hybridvar.variational import CostFunction
 from hybridvar.variational.cost import observed_covariance
 from hybridvar.variational.inverse import adjoint
@@ -37,19 +36,16 @@ def _adjoints(cost: CostFunction, rows: Tensor) -> Tensor:
 def _work(gain: Gain) -> float:
     """For one increment on the grid."""
     window, localization = gain.problem.window, gain.problem.scheme.localization
-    members = 0 if localization is None or window.perturbations is None else len(window.perturbations)
-    return window.background.size * (
-        4 + (members * localization.times * len(localization.scales) if localization else 0)
-    )
+    if localization is None or window.perturbations is None:
+        return 4 * window.background.size
+    return window.background.size * (4 + len(window.perturbations) * localization.times * len(localization.scales))
 
 
 def _prior_variance(gain: Gain) -> Array | None:
     """The diagonal of B at the time of the analysis: in closed form, or column by column if that is affordable."""
     problem = gain.problem
     scheme, window, localization = problem.scheme, problem.window, problem.scheme.localization
-    plain = localization is None or not (
-        (localization.winds != "components" and scheme.space.winds) or scheme.space.coarse
-    )
+    plain = not (localization and ((localization.winds != "components" and scheme.space.winds) or scheme.space.coarse))
     if plain and not isinstance(gain.root, Propagated) and ("static" not in scheme.weights or scheme.static_is_uniform):
         total = np.zeros(scheme.space.shape) + (scheme.weights.get("static", 0) * scheme.static_variance)[:, None, None]
         if localization and window.perturbations is not None:
@@ -67,10 +63,8 @@ def drawn(gain: Gain, draws: int, seed: int) -> tuple[Array, Array]:
     variance, observed = np.zeros(gain.problem.scheme.space.shape), np.zeros(gain.count)
     for own in gain.batches(draws):
         generators = (random_stream(seed, "analysis error", number) for number in range(own.start, own.stop))
-        noise, starts = np.split(
-            np.stack([rng.standard_normal(gain.count + gain.size) for rng in generators]), [gain.count], 1
-        )
-        states, there = gain.analysed(noise, starts, _TOLERANCE)
+        noise = np.stack([rng.standard_normal(gain.count + gain.size) for rng in generators])
+        states, there = gain.analysed(noise[:, : gain.count], noise[:, gain.count :], _TOLERANCE)
         variance += np.einsum("n...,n...->...", states, states)
         observed += np.sum(there**2, axis=0)
     return variance / draws, observed / draws
@@ -83,13 +77,11 @@ def sampling_error(draws: int) -> float:
 
 def _among_neighbours(gain: Gain, analysis: Analysis, observed: Array) -> Array:
     """R_ii (S⁻¹)_ii from each report's neighbours. Their sum over a variable is then made to agree with the draws."""
-    departures, window = analysis.departures, gain.problem.window
-    used, found = np.flatnonzero(departures.status == Status.USED), np.empty(gain.count)
+    departures, scheme, window = analysis.departures, gain.problem.scheme, gain.problem.window
+    used, found = departures.used, np.empty(gain.count)
     reports = replace(gain.problem.observations, error=gain.error, slot=np.zeros(gain.count, int))
     members = None if window.perturbations is None or departures.members is None else departures.members[used]
-    for rows, own, covariance in local_covariances(
-        gain.problem.scheme, reports, departures.operator[used], members, _NEAREST
-    ):
+    for rows, own, covariance in local_covariances(scheme, reports, departures.operator[used], members, _NEAREST):
         found[rows[:own]] = scipy.linalg.inv(covariance, check_finite=False).diagonal()[:own]
     odds = np.maximum(1 / found - 1, 0)
     for rows in (np.flatnonzero(reports.variable == own) for own in np.unique(reports.variable)):
@@ -105,13 +97,10 @@ def _among_neighbours(gain: Gain, analysis: Analysis, observed: Array) -> Array:
 def uncertainty(scheme: Scheme, forecast: Forecast, analysis: Analysis, draws: int, seed: int = 0) -> Uncertainty:
     """Exact for a few thousand reports on a state of moderate size, and else from random draws."""
     departures = analysis.departures
-    used, (influence, left_out) = (
-        np.flatnonzero(departures.status == Status.USED),
-        np.full((2, len(departures.status)), np.nan),
-    )
+    used, (influence, left_out) = departures.used, np.full((2, len(departures.status)), np.nan)
     if (gain := analysis.gain) is None:  # no report was used, so the error is the background's
         scheme = scheme.adapted(forecast.perturbations, forecast.shifted)
-        problem = Problem(scheme, forecast.whole, departures.observations[used], departures.observer[used])
+        problem = Problem(scheme, forecast.whole, departures)
         gain = Gain(problem, problem.background)
     is_few, cost = gain.count <= MOST_EXACT, gain.cost
     variance = _prior_variance(gain) if is_few and gain.count * _work(gain) <= _AFFORDABLE else None

@@ -114,7 +114,7 @@ def locate(
         raise InputError("the levels follow the terrain, so locate needs a background.")
     rows = against_fields([open_table(table, Reading())], Names(own, layout.background))
     state = np.full(own.shape, np.nan) if background is None else np.asarray(states_of(own, background, "background"))
-    known = layout if isinstance(space, Fields) else replace(layout, background=layout.state(state))
+    known = layout if isinstance(space, Fields) else layout.at(None, state)
     reports = to_observations(rows, Atmosphere(known, read_orography(layout, None)), Usage(errors or {}))[0]
     operator, status = interpolation(own, reports, state, layout.mask)
     reject_unusable(status, reports)

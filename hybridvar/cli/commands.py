@@ -1,5 +1,7 @@
 """Each command passes its arguments to the Python function of the same name, and `report` to `compare`."""
 
+from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -23,16 +25,6 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace finished r
 NoReport = Annotated[bool, typer.Option("--no-report", help="Leave out report.html.")]
 
 
-def _common(output: Any, settings: list[str] | None, overwrite: bool, no_report: bool) -> dict[str, Any]:
-    return {"output": output, "settings": settings or (), "overwrite": overwrite, "report": not no_report}
-
-
-def _or_default(output: Path | None) -> Any:
-    from hybridvar.commands.common.output import DefaultFolder
-
-    return output or DefaultFolder()
-
-
 def _version(asked: bool) -> None:
     if asked:
         print(hybridvar.__version__)
@@ -48,19 +40,42 @@ def _options(
     pass
 
 
-@app.command("analyze", hidden=True)
-@app.command()
-def analyse(
-    config: Config,
-    output: Output = None,
-    settings: Settings = None,
-    overwrite: Overwrite = False,
-    no_report: NoReport = False,
-) -> None:
-    """Analyse an ensemble with observations, and renew its members."""
+def _call(name: str, config: Path, output: Any, settings: Any, overwrite: bool, no_report: bool, **more: Any) -> None:
+    from hybridvar.commands.common.output import DefaultFolder
+
+    output = output or (None if name == "check" else DefaultFolder())
+    more |= {"output": output, "settings": settings or (), "overwrite": overwrite, "report": not no_report}
     with reporting():
-        result = hybridvar.analyse(config, **_common(_or_default(output), settings, overwrite, no_report))
+        with progress_bar() if name in ("run", "tune", "calibrate") else nullcontext() as progress:
+            result = getattr(hybridvar, name)(config, **more, **({"progress": progress} if progress else {}))
         show(result.summary, result.folder)
+    raise typer.Exit(0 if getattr(result, "passed", True) else 1)
+
+
+def _configured(name: str) -> Callable[..., None]:
+    """A command that takes nothing but a configuration and the common options."""
+
+    def command(
+        config: Config,
+        output: Output = None,
+        settings: Settings = None,
+        overwrite: Overwrite = False,
+        no_report: NoReport = False,
+    ) -> None:
+        _call(name, config, output, settings, overwrite, no_report)
+
+    return command
+
+
+for _name, _help in {
+    "analyse": "Analyse an ensemble with observations, and renew its members.",
+    "run": "Run a cycling experiment. Run it again, and it resumes.",
+    "tune": "Choose weights, lengths and errors. A sweep resumes.",
+    "calibrate": "Estimate a static covariance from samples.",
+    "check": "Run adjoint, gradient and impulse tests on your own set-up.",
+}.items():
+    app.command(_name, help=_help)(_configured(_name))
+app.command("analyze", hidden=True)(_configured("analyse"))
 
 
 @app.command()
@@ -83,70 +98,7 @@ def single_obs(
     no_report: NoReport = False,
 ) -> None:
     """Show the increment from one observation."""
-    with reporting():
-        place: dict[str, Any] = {
-            "lat": lat,
-            "lon": lon,
-            "x": x,
-            "y": y,
-            "pressure": pressure,
-            "height": height,
-            "depth": depth,
-        }
-        common = _common(_or_default(output), settings, overwrite, no_report)
-        result = hybridvar.single_obs(
-            config, variable=variable, innovation=innovation, error=error, weights=weights, **place, **common
-        )
-        show(result.summary, result.folder)
-
-
-@app.command()
-def run(
-    config: Config,
-    output: Output = None,
-    settings: Settings = None,
-    overwrite: Overwrite = False,
-    no_report: NoReport = False,
-) -> None:
-    """Run a cycling experiment. Run it again, and it resumes."""
-    with reporting():
-        with progress_bar() as progress:
-            result = hybridvar.run(
-                config, progress=progress, **_common(_or_default(output), settings, overwrite, no_report)
-            )
-        show(result.summary, result.folder)
-
-
-@app.command()
-def tune(
-    config: Config,
-    output: Output = None,
-    settings: Settings = None,
-    overwrite: Overwrite = False,
-    no_report: NoReport = False,
-) -> None:
-    """Choose weights, lengths and errors. A sweep resumes."""
-    with reporting():
-        with progress_bar() as progress:
-            common = _common(_or_default(output), settings, overwrite, no_report)
-            result = hybridvar.tune(config, progress=progress, **common)
-        show(result.summary, result.folder)
-
-
-@app.command()
-def calibrate(
-    config: Config,
-    output: Output = None,
-    settings: Settings = None,
-    overwrite: Overwrite = False,
-    no_report: NoReport = False,
-) -> None:
-    """Estimate a static covariance from samples."""
-    with reporting():
-        with progress_bar() as progress:
-            common = _common(_or_default(output), settings, overwrite, no_report)
-            result = hybridvar.calibrate(config, progress=progress, **common)
-        show(result.summary, result.folder)
+    _call("single_obs", **locals())
 
 
 @app.command()
@@ -159,21 +111,6 @@ def report(
     with reporting():
         result = hybridvar.compare(runs, output=output, overwrite=overwrite)
         show(result.summary, result.page)
-
-
-@app.command()
-def check(
-    config: Config,
-    output: Output = None,
-    settings: Settings = None,
-    overwrite: Overwrite = False,
-    no_report: NoReport = False,
-) -> None:
-    """Run adjoint, gradient and impulse tests on your own set-up."""
-    with reporting():
-        result = hybridvar.check(config, **_common(output, settings, overwrite, no_report))
-        show(result.summary, result.folder)
-    raise typer.Exit(0 if result.passed else 1)
 
 
 @app.command()

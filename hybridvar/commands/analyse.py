@@ -4,18 +4,18 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import xarray as xr
 
 from hybridvar.assimilation.analysis import Impact, assimilate, field_totals
 from hybridvar.assimilation.impact import on_withheld
 from hybridvar.assimilation.uncertainty import uncertainty
-from hybridvar.commands.common.analysed import AnalysisResult, error_dataset, facts_of, feedback_of, seed_of
+from hybridvar.commands.common.analysed import AnalysisResult, error_dataset, facts_of, feedback_of, seeded
 from hybridvar.commands.common.grib import grib_files, grib_sources
 from hybridvar.commands.common.inputs import Fields, Inputs, Table
-from hybridvar.commands.common.output import Output, Record, command, output_folder
+from hybridvar.commands.common.output import Output, Record, command, datasets_of, output_folder
 from hybridvar.commands.common.reading import read_date
 from hybridvar.commands.common.streaming import why_stream
+from hybridvar.commands.common.times import hours_after
 from hybridvar.commands.departures import given_departures
 from hybridvar.commands.diagnose import diagnostics
 from hybridvar.commands.fitting.auto import fit_auto
@@ -25,14 +25,12 @@ from hybridvar.commands.summaries.assessment import assessment, sums_of
 from hybridvar.config import Config, Source, dump
 from hybridvar.diagnostics.scores import rms_by_variable
 from hybridvar.errors import InputError
-from hybridvar.factories.scheme import build_scheme
+from hybridvar.factories.scheme import scheme_for
 from hybridvar.factories.unused import warn_of_no_parallel
 from hybridvar.filters.base import CycleContext
 from hybridvar.filters.inflation import InflationState
-from hybridvar.io.fields.datasets import time_of
 from hybridvar.io.store.biases import BIASES, stored_biases
-from hybridvar.io.store.checkpoint import LOCAL_INFLATION, stored_inflation
-from hybridvar.io.store.results import Content, publish
+from hybridvar.io.store.checkpoint import LOCAL_INFLATION
 from hybridvar.limits import require_few_members
 
 
@@ -42,39 +40,28 @@ def optional_files(config: Config) -> list[str]:
 
 
 def analyse_date(
-    inputs: Inputs,
-    record: Record,
-    folder: Path | None,
-    report: bool,
-    inflation: InflationState,
-    cycle: int | None = None,
+    inputs: Inputs, record: Record, folder: Path | None, report: bool, context: CycleContext
 ) -> AnalysisResult:
-    """`cycle` is its number, if it is one of a run."""
     if reason := why_stream(inputs):
-        return analyse_streamed(inputs, reason, record, folder, report, inflation, cycle)
-    keys, sources = inputs.config, grib_sources(inputs)
+        return analyse_streamed(inputs, reason, record, folder, report, context)
+    keys, sources, cycle = inputs.config, grib_sources(inputs), context.cycle
     if cycle is None:
         warn_of_no_parallel(keys)
     date = read_date(inputs)
-    layout, forecast = date.layout, date.forecast
+    layout, space, forecast, members = date.layout, date.space, date.forecast, date.forecast.members
     keys, learned = fit_auto(keys, [date]) if keys.has_auto else (keys, {})
-    space = layout.space
-    its_mask = space.coarse.mask if space.coarse else forecast.mask  # the ensemble's
+    its_mask = space.mask_of_members(forecast.mask)
     if keys.diagnostics and forecast.perturbations is not None:
         space.of_members.require_plain("diagnostics")
-    scheme = build_scheme(keys, layout.space, forecast.perturbations is not None, forecast.mask)
-    scheme = scheme.adapted(forecast.perturbations, forecast.shifted)
+    scheme = scheme_for(keys, space, forecast, quiet=False)
     reports, correction = date.corrected(keys.observations)
 
-    valid = time_of(layout.background)
-    members = 0 if forecast.perturbations is None else len(forecast.perturbations)
     require_few_members(members * bool(scheme.filter), keys.method)
-    context = CycleContext(inflation, seed_of(layout), cycle, inputs.host(layout, members))
+    context = replace(seeded(context, layout), host=inputs.host(layout, members))
     analysis = assimilate(scheme, forecast, reports, context, given_departures(inputs, members))
     if keys.analysis_error:
-        analysis = replace(
-            analysis, uncertainty=uncertainty(scheme, forecast, analysis, keys.error_draws, context.seed)
-        )
+        stated = uncertainty(scheme, forecast, analysis, keys.error_draws, context.seed)
+        analysis = replace(analysis, uncertainty=stated)
     if keys.impact:
         analysis = replace(analysis, impact=on_withheld(forecast, analysis) or Impact.unknown(len(reports)))
     structure = None
@@ -84,15 +71,13 @@ def analyse_date(
     increment = analysis.state - forecast.background
     totals = field_totals(space.of_members.grid.area, its_mask, increment, forecast.perturbations, analysis.members)
     found = summary_of(keys, scheme, totals, analysis) | of_winds(scheme, forecast, increment) | learned
-    found |= facts_of(keys, layout, members)
-    found |= {} if cycle is None else {"memory": stored_inflation(analysis.ensemble.state)}
+    found |= facts_of(keys, layout, members, analysis, cycle)
     feedback, error = feedback_of(date, reports, correction, analysis), analysis.uncertainty
     if error or analysis.impact:
         sizes = rms_by_variable(space, error.error, forecast.mask) if error else None
         actual = analysis.impact.actual if analysis.impact else None
         found |= assessment(sums_of(feedback), sizes, error.draws if error else 0, actual, "withheld")
-    seconds = analysis.minimum.seconds if analysis.minimum else 0.0
-    hours = np.array([(time - valid) / np.timedelta64(1, "h") for time in date.times if valid is not None])
+    hours = hours_after(date.times, forecast.whole.slot)
     mask, masks, has_spread = forecast.mask, forecast.whole.mask, report and folder is not None
     spread = space.spread_of(forecast.perturbations) if has_spread and forecast.perturbations is not None else None
     analysis = replace(analysis, gain=None)
@@ -103,17 +88,13 @@ def analyse_date(
         None if analysis.members is None else layout.members(analysis.members),
         feedback,
         structure,
-        record.summary("analysis", keys.method, seconds, found),
+        record.summary("analysis", keys.method, analysis.minimum.seconds, found),
         folder,
         None if analysis.window is None else layout.window(analysis.window, hours, masks),
         error_dataset(layout, error.error, error.draws) if error else None,
     )
     if folder is not None:
-        files: dict[str, Content | None] = {"config.yaml": dump(keys)}
-        files |= {
-            f"{name}.nc": getattr(result, name)
-            for name in ("analysis", "increment", "members", "feedback", "diagnostics", "window", "analysis_error")
-        }
+        files = datasets_of(result)
         if analysis.biases and scheme.bias:
             files[BIASES] = stored_biases(analysis.biases, scheme.bias)
         if cycle and (local := analysis.ensemble.state.local) is not None:
@@ -125,12 +106,9 @@ def analyse_date(
 
             fields = mask, spread, keys.hybrid.ensemble_scale, analysis.parts, error.error if error else None
             view = AnalysisView(space, analysis.state, increment, totals["largest"], reports, feedback, *fields)
-            terms = analysis.minimum.terms if analysis.minimum else None
-            files["report.html"] = analysis_page(
-                view, list(scheme.weights), terms, structure, result.summary, dump(keys)
-            )
-        result.summary["timing"]["total"] = record.seconds
-        publish(folder, files, result.summary)
+            page = list(scheme.weights), analysis.minimum.terms, structure, result.summary, dump(keys)
+            files["report.html"] = analysis_page(view, *page)
+        record.publish(folder, keys, result.summary, files)
     return result
 
 
@@ -156,4 +134,5 @@ def analyse(
         if keys.model:
             raise InputError("this configuration has a model, so it is a cycling experiment. Use 'hybridvar run'.")
         folder = output_folder(inputs, output, overwrite, optional_files(keys))
-        return analyse_date(inputs, record, folder, report, InflationState(keys.perturbations.adaptive.initial))
+        context = CycleContext(InflationState(keys.perturbations.adaptive.initial))
+        return analyse_date(inputs, record, folder, report, context)

@@ -10,7 +10,7 @@ import xarray as xr
 
 from hybridvar.arrays import Array, one_blas_thread
 from hybridvar.commands.common.inputs import Fields, Inputs
-from hybridvar.commands.common.output import Output, command, output_folder
+from hybridvar.commands.common.output import Files, Output, command, output_folder
 from hybridvar.commands.common.real import experiment_of
 from hybridvar.commands.common.shown import Shown
 from hybridvar.commands.diagnose import described
@@ -19,7 +19,7 @@ from hybridvar.config.schema import Calibration
 from hybridvar.config.values import seconds
 from hybridvar.covariance.calibration import estimate, moments
 from hybridvar.cycling.loop import Progress, cycles
-from hybridvar.diagnostics.structure import balance, spectrum
+from hybridvar.diagnostics.structure import balance, control_names, spectrum
 from hybridvar.errors import InputError, warn
 from hybridvar.filters.rescaling import centred
 from hybridvar.geometry import Space
@@ -27,7 +27,6 @@ from hybridvar.io.fields.datasets import by_valid_time
 from hybridvar.io.fields.members import open_ensemble, pair
 from hybridvar.io.paths import expand
 from hybridvar.io.store.covariance import STATIC, to_dataset
-from hybridvar.io.store.results import publish
 from hybridvar.io.times import model_time, show_time
 
 Batch = tuple[Space, Array]  # centred perturbations of one time; a pair of forecasts counts as two members
@@ -59,9 +58,8 @@ def _from_files(inputs: Inputs, keys: Calibration) -> Iterator[Batch]:
         ensembles = (pair(long[time], short[time], time, inputs.opener) for time in times)
     else:
         sources = by_valid_time(inputs.sources("ensemble"))
-        ensembles = (
-            open_ensemble(sources[time], time, inputs.opener) for time in _chosen(sources, inputs.config, keys)
-        )
+        times = _chosen(sources, inputs.config, keys)
+        ensembles = (open_ensemble(sources[time], time, inputs.opener) for time in times)
     for layout, perturbations in inputs.samples(ensembles):
         layout.space.require_plain("calibrate")
         if layout.mask is not None:
@@ -127,30 +125,21 @@ def calibrate(
         diagnostics = described(space, {"spectrum": (("band", "field"), spectrum(space, sums)), **balance(space, sums)})
         explained = diagnostics["explained"].sum("predictor").values
         table = [
-            {"variable": name, "units": space.variable(name).units}
-            | {
-                "sigma": np.sqrt(statistics.variance[fields].mean()),
-                "control": str(diagnostics["control"].values[fields.start]),
-            }
-            | {"explained_by_balance": explained[fields].mean()}
-            for name in space.names
-            for fields in [space.fields(name)]
+            {"variable": name, "units": space.variable(name).units, "sigma": np.sqrt(statistics.variance[own].mean())}
+            | {"control": control, "explained_by_balance": explained[own].mean()}
+            for name, control in control_names(space).items()
+            for own in [space.fields(name)]
         ]
-        summary = record.summary(
-            "calibration", inputs.config.method, 0.0, {"times": count, "samples": sums.freedom, "statistics": table}
-        )
+        content = {"times": count, "samples": sums.freedom, "statistics": table}
+        summary = record.summary("calibration", inputs.config.method, 0.0, content)
         result = CalibrationResult(to_dataset(space, statistics, sums.freedom), diagnostics, summary, folder)
         if folder is not None:
-            text = dump(inputs.config)
-            files: dict[str, xr.Dataset | str] = {
-                STATIC: result.covariance,
-                "diagnostics.nc": diagnostics,
-                "config.yaml": text,
-            }
+            files: Files = {STATIC: result.covariance, "diagnostics.nc": diagnostics}
             if report:
                 from hybridvar.report.page import page
                 from hybridvar.report.structure import structure_sections
 
-                files["report.html"] = page("Calibration", summary, structure_sections(space, diagnostics), text)
-            publish(folder, files, summary)
+                sections = structure_sections(space, diagnostics)
+                files["report.html"] = page("Calibration", summary, sections, dump(inputs.config))
+            record.publish(folder, inputs.config, summary, files)
         return result

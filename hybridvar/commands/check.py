@@ -13,7 +13,7 @@ from hybridvar.arrays import Array
 from hybridvar.assimilation.analysis import assimilate
 from hybridvar.assimilation.departures import Forecast, departures_of
 from hybridvar.assimilation.incremental import Problem
-from hybridvar.assimilation.scheme import Scheme, pooled
+from hybridvar.assimilation.scheme import Scheme
 from hybridvar.commands.common.forecasts import forecast_of
 from hybridvar.commands.common.inputs import Fields, Inputs, Table
 from hybridvar.commands.common.output import Output, command, output_folder
@@ -25,12 +25,11 @@ from hybridvar.covariance.modulated import Interpolated
 from hybridvar.diagnostics import checks
 from hybridvar.diagnostics.conformance import conformance
 from hybridvar.factories.models import build_model
-from hybridvar.factories.scheme import build_scheme
+from hybridvar.factories.scheme import scheme_for
 from hybridvar.filters.base import CycleContext
 from hybridvar.filters.steps import HostMixing
 from hybridvar.geometry import Space
-from hybridvar.io.store.results import publish
-from hybridvar.observations import Observations, Operator, QualityControl, Status
+from hybridvar.observations import Observations, QualityControl
 from hybridvar.observations.networks import scattered
 from hybridvar.variational import value_and_gradient
 
@@ -45,13 +44,10 @@ class CheckResult(Shown):
 
 def _run(config: Config, scheme: Scheme, forecast: Forecast, candidates: list[Observations]) -> list[checks.Check]:
     space, rng = scheme.space, np.random.default_rng(0)
-    scheme = scheme.adapted(forecast.perturbations, forecast.shifted)
     for candidate in candidates:
-        departures = departures_of(scheme, forecast, candidate)
-        if (used := np.flatnonzero(departures.status == Status.USED)).size:
+        if len((departures := departures_of(scheme, forecast, candidate)).used):
             break
-    observations, operator = departures.observations, departures.operator[used]
-    operator = Operator(operator.index % forecast.background.size, operator.weight)
+    operator = departures.operator[departures.used].at_one_time(space)
     covariance = scheme.covariance(forecast.perturbations, forecast.shifted)
     found = [checks.operator_adjoint(space, operator, rng)]
     for name, part in zip(covariance.names, covariance.parts, strict=True):
@@ -66,12 +62,12 @@ def _run(config: Config, scheme: Scheme, forecast: Forecast, candidates: list[Ob
             assert forecast.perturbations is not None and scheme.localization is not None
             transformed = scheme.localization.winds != "components"
             names = [n for n in space.names if not (transformed and any(n in (w.u, w.v) for w in space.winds))]
-            expected = scheme.localization.variance(pooled(forecast.perturbations, forecast.shifted))
+            expected = scheme.localization.variance(forecast.pooled)
         own = (space.of_members, part.covariance) if isinstance(part, Interpolated) else (space, part)
         found += [checks.impulse(f"{name} covariance: variance of {n}", *own, n, expected) for n in names]
     for each in departures_of(replace(scheme, checks=QualityControl()), forecast, candidates[-1]).observer.parts:
         found += checks.derived_quantity(each, forecast.whole.background, rng)
-    problem = Problem(scheme, forecast.whole, observations[used], departures.observer[used])
+    problem = Problem(scheme, forecast.whole, departures)
     cost = replace(problem.linearised(problem.background), huber=None)
     found.append(checks.gradient("cost function: gradient", cost, rng))
     if config.traits.time == "adjoint" or problem.observer.parts:
@@ -90,18 +86,15 @@ def _of_the_filter(config: Config, space: Space, forecast: Forecast, observation
     """The user's own filter and steps must keep the members centred on the analysis."""
     if not any(section is config.perturbations for section, _ in config.own_code()):
         return []
-    scheme = build_scheme(config, space, True, forecast.mask, quiet=True)
+    scheme = scheme_for(config, space, forecast)
     steps = tuple(step for step in scheme.steps if not isinstance(step, HostMixing))  # which needs a host
     free = np.full(space.shape[0], np.inf)
     scheme = replace(scheme, steps=steps, bounds=(-free, free), checks=QualityControl())
     if (analysis := assimilate(scheme, forecast, observations, CycleContext())).members is None:
         return []
-    perturbations = analysis.members - (space.coarse.centre(analysis.state) if space.coarse else analysis.state)
-    return [
-        checks.Check(
-            "new perturbations: mean of zero", checks.relative(perturbations.mean(axis=0), perturbations), 1e-8
-        )
-    ]
+    perturbations = analysis.members - space.centre_of_members(analysis.state)
+    error = checks.relative(perturbations.mean(axis=0), perturbations)
+    return [checks.Check("new perturbations: mean of zero", error, 1e-8)]
 
 
 def _variational(config: Config) -> Config:
@@ -132,12 +125,11 @@ def check(
         inputs = Inputs.gather(config, settings, ensemble=ensemble, background=background, observations=observations)
         folder = None if output is None else output_folder(inputs, output, overwrite)
         date = None if inputs.config.model else read_date(inputs)
-        inputs = (
-            replace(inputs, config=fit_auto(inputs.config, [date])[0]) if date and inputs.config.has_auto else inputs
-        )
+        if date and inputs.config.has_auto:
+            inputs = replace(inputs, config=fit_auto(inputs.config, [date])[0])
         keys = _variational(inputs.config)
         layout, forecast = (date.layout, date.forecast) if date else forecast_of(inputs, [])
-        scheme = build_scheme(keys, layout.space, forecast.perturbations is not None, forecast.mask, quiet=True)
+        scheme = scheme_for(keys, layout.space, forecast)
         # Without usable observations of the user's own, random ones exercise the operators.
         candidates = [date.observations(keys.observations)] if date else []
         candidates.append(scattered(scheme.observables, forecast.whole.background))
@@ -146,19 +138,12 @@ def check(
             found += _of_the_filter(inputs.config, layout.space, forecast, candidates[-1])
         if keys.model:
             found += conformance(build_model(keys.model), np.random.default_rng(0))
-        rows = [
-            {"name": each.name, "error": each.error, "tolerance": each.tolerance, "passed": each.passed}
-            for each in found
-        ]
+        rows = [vars(each) | {"passed": each.passed} for each in found]
         passed = all(row["passed"] for row in rows)
         summary = record.summary("check", inputs.config.method, 0.0, {"checks": rows, "passed": passed})
         if folder is not None:
             from hybridvar.report.page import page
 
-            text = dump(inputs.config)
-            publish(
-                folder,
-                {"config.yaml": text, "report.html": page("Checks", summary, [], text) if report else None},
-                summary,
-            )
+            text = page("Checks", summary, [], dump(inputs.config)) if report else None
+            record.publish(folder, inputs.config, summary, {"report.html": text})
         return CheckResult(pd.DataFrame(rows), passed, summary, folder)

@@ -12,9 +12,9 @@ import xarray as xr
 from hybridvar.arrays import one_blas_thread
 from hybridvar.assimilation.departures import Forecast
 from hybridvar.commands.common.analysed import error_dataset
-from hybridvar.commands.common.cycles import FEEDBACK, clear, place_of, refuse_to_replace
+from hybridvar.commands.common.cycles import FEEDBACK, clear, feedbacks_of, place_of, refuse_to_replace
 from hybridvar.commands.common.inputs import Inputs
-from hybridvar.commands.common.output import command
+from hybridvar.commands.common.output import command, datasets_of
 from hybridvar.commands.common.real import RealReports, experiment_of
 from hybridvar.commands.common.resuming import resumed_state
 from hybridvar.commands.common.shown import Shown
@@ -34,7 +34,7 @@ from hybridvar.io.fields.layout import Layout
 from hybridvar.io.store import results
 from hybridvar.io.store.biases import BIASES, stored_biases
 from hybridvar.io.store.checkpoint import save_cycles
-from hybridvar.io.store.history import VERIFICATION, read_history, with_verification
+from hybridvar.io.store.history import read_history, with_verification
 from hybridvar.io.store.locks import claim
 
 _SECONDS, _CYCLES = 3.0, 2000  # at most, between checkpoints
@@ -71,21 +71,17 @@ def _cycle(
         records.clear()
         return state.cycle
 
-    done, ahead = state.cycle, blocks(experiment, state)
+    done, last, ahead = state.cycle, experiment.schedule.cycles, blocks(experiment, state)
     try:
         for state, scores, seconds, feedback in ahead:
             if isinstance(source := experiment.source, RealReports):
                 feedbacks[place_of(folder, source.time(state.cycle)) / FEEDBACK] = feedback
             records.append(scores)
             minimising += seconds
-            if (
-                state.cycle == experiment.schedule.cycles
-                or len(records) == _CYCLES
-                or time.monotonic() - saved > _SECONDS
-            ):
+            if state.cycle == last or len(records) == _CYCLES or time.monotonic() - saved > _SECONDS:
                 done, saved = save(state, done), time.monotonic()
             if progress:
-                progress(state.cycle, experiment.schedule.cycles)
+                progress(state.cycle, last)
     except (DivergenceError, KeyboardInterrupt):
         if records and done + sum(len(each["iterations"][1]) for each in records) == state.cycle:
             save(state, done)
@@ -97,9 +93,7 @@ def _assessed(experiment: Experiment, kept: xr.Dataset, folder: Path) -> dict[st
     """From the history after the spin-up."""
     draws, how = experiment.assessing.draws, experiment.assessing.impact
     if (draws or how) and isinstance(source := experiment.source, RealReports):
-        sums = mean_sums(
-            results.read_stored(place_of(folder, source.time(own)) / FEEDBACK) for own in kept["cycle"].values
-        )
+        sums = mean_sums(feedbacks_of(folder, map(source.time, kept["cycle"].values)))
     else:
         sums = sums_in_history(kept)
     errors = kept["analysis_error"].mean("cycle").to_series().to_dict() if draws else None
@@ -136,9 +130,8 @@ def run_experiment(
         found |= _assessed(experiment, history.isel(cycle=slice(found["spin_up"], None)), folder)
         if members is not None and localization and localization.winds != "components":
             found["wind_variance_ratio"] = wind_variance_ratio(space, centred(members), localization)
-        structure = (
-            diagnostics(config, space, experiment.growth(state)) if config.diagnostics and members is not None else None
-        )
+        has_structure = config.diagnostics and experiment.members
+        structure = diagnostics(config, space, experiment.growth(state)) if has_structure else None
         if finished := (folder / results.SUMMARY).exists():
             warn(f"{folder} is already finished, and was left as it is. Raise cycling.cycles to go on.")
         summary = record.summary("cycling", config.method, minimising, found)
@@ -148,26 +141,12 @@ def run_experiment(
         earlier, error = experiment.model.hours * (1 - experiment.slot / experiment.slots), None
         if state.error is not None:
             then = layout.at(times[-1] - np.timedelta64(round(3600 * earlier), "s"), analysis) if real else layout
-            error = error_dataset(then, state.error, int(history["error_draws"][-1])).assign_attrs(
-                hours_earlier=earlier
-            )
-        result = RunResult(
-            history,
-            *fields,
-            None if members is None else layout.members(members),
-            structure,
-            summary,
-            folder,
-            window,
-            verified,
-            error,
-        )
+            error = error_dataset(then, state.error, int(history["error_draws"][-1]))
+            error.attrs["hours_earlier"] = earlier
+        renewed = None if members is None else layout.members(members)
+        result = RunResult(history, *fields, renewed, structure, summary, folder, window, verified, error)
         if not finished:
-            files: dict[str, xr.Dataset | str | None] = {"config.yaml": dump(config), VERIFICATION: verified}
-            files |= {
-                f"{name}.nc": getattr(result, name)
-                for name in ("analysis", "increment", "members", "diagnostics", "window", "analysis_error")
-            }
+            files = datasets_of(result) | {"history.nc": None}  # which is there already
             if state.biases and experiment.scheme.bias:
                 files[BIASES] = stored_biases(state.biases, experiment.scheme.bias)
             if report:
@@ -178,9 +157,8 @@ def run_experiment(
                 truth = twin.on_grid(state.truth, space.grid) if twin and state.truth is not None else None
                 maps = [last_cycle(space, truth, state.background, analysis, members, state.error, earlier)]
                 if real:
-                    feedback = results.read_stored(place_of(folder, times[-1]) / FEEDBACK)
+                    (feedback,) = feedbacks_of(folder, times[-1:])
                     maps[:0] = height_map(real.observables, experiment.model.orography, analysis, feedback, times[-1])
                 files["report.html"] = cycling_page(scores, space, maps, structure, summary, dump(config))
-            summary["timing"]["total"] = record.seconds
-            results.publish(folder, files, summary, keep=results.CYCLING)
+            record.publish(folder, config, summary, files, keep=results.CYCLING)
         return result, lambda: (layout, experiment.next_forecast(state))

@@ -1,10 +1,10 @@
 """Cycling on files: analyse, forecast each member with the user's program, and analyse again."""
 
 import itertools
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,15 +15,15 @@ import xarray as xr
 from hybridvar.commands.analyse import analyse_date, optional_files
 from hybridvar.commands.common.cycles import (
     CYCLES,
-    FEEDBACK,
     clear,
+    feedbacks_of,
     files_at,
     place_of,
     refuse_to_replace,
     require_reports,
 )
 from hybridvar.commands.common.inputs import Inputs
-from hybridvar.commands.common.output import Record, command
+from hybridvar.commands.common.output import Record, command, datasets_of
 from hybridvar.commands.common.program import Forecasts, require_program
 from hybridvar.commands.common.resuming import refuse_changes
 from hybridvar.commands.common.shown import Shown
@@ -33,7 +33,8 @@ from hybridvar.commands.summaries.verification import verification_means, verifi
 from hybridvar.config import Config, dump, variant
 from hybridvar.config.values import seconds
 from hybridvar.cycling.loop import Progress, cycles
-from hybridvar.errors import HybridvarWarning, InputError, concerning, warn
+from hybridvar.errors import InputError, concerning, quietly, warn
+from hybridvar.filters.base import CycleContext
 from hybridvar.filters.inflation import InflationState
 from hybridvar.io.fields.conventions import member_name
 from hybridvar.io.fields.datasets import by_valid_time
@@ -41,10 +42,11 @@ from hybridvar.io.paths import is_dated
 from hybridvar.io.store import results
 from hybridvar.io.store.biases import BIASES
 from hybridvar.io.store.checkpoint import LOCAL_INFLATION, inflation_from
-from hybridvar.io.store.history import VERIFICATION, read_run
+from hybridvar.io.store.history import read_run
 from hybridvar.io.times import parse_time, show_time
 
 _FORECASTS, _FIRST = "forecasts", ".first"
+_load = partial(xr.load_dataset, decode_timedelta=False)
 
 
 @dataclass(frozen=True)
@@ -90,17 +92,15 @@ def _forecast(config: Config, folder: Path, times: list[np.datetime64]) -> _Fore
     assert config.forecast is not None and config.input is not None
     earlier, leads, states, members = place_of(folder, times[-2]), _leads(config), {}, []
     if (earlier / "members.nc").exists():
-        ensemble = xr.load_dataset(earlier / "members.nc", decode_timedelta=False)
+        ensemble = _load(earlier / "members.nc")
         dim: Any = member_name(ensemble)
         states = {f"member{k:03d}": ensemble.isel({dim: k}) for k in range(ensemble.sizes[dim])}
         members = list(states)
     has_background, names = config.input.background or not members, list(leads.values())[: len(times) - 1]
     if has_background or len(leads) > 1:
-        states["control"] = xr.load_dataset(earlier / "analysis.nc", decode_timedelta=False)
+        states["control"] = _load(earlier / "analysis.nc")
     for younger, name in itertools.pairwise(names):
-        states[name] = xr.load_dataset(
-            place_of(folder, times[-3]) / _FORECASTS / f"{younger}.nc", decode_timedelta=False
-        )
+        states[name] = _load(place_of(folder, times[-3]) / _FORECASTS / f"{younger}.nc")
     forecasts = Forecasts(config.forecast, earlier / _FORECASTS, *times[-2:])
     forecasts.run(states, config.parallel)
     settings: dict[str, Any] = {"input.ensemble": [str(forecasts.path(name)) for name in members] or None}
@@ -170,9 +170,8 @@ class _Cycling:
         settings |= {"parallel": config.parallel.model_dump(include=None if config.streaming else {"workers"})}
         settings |= {"input.time": time, "observations.files": list(map(str, files)) or None, **forecast.settings}
         if not all(map(is_dated, config.observations.files or ())):
-            settings["observations.window"] = (
-                config.observations.window or f"{seconds(config.forecast.interval) / 2:g} s"
-            )
+            half = seconds(config.forecast.interval) / 2
+            settings["observations.window"] = config.observations.window or f"{half:g} s"
         if config.observations.bias and state.cycle:
             settings["observations.bias.file"] = str(place_of(self.folder, self.times[state.cycle - 1]) / BIASES)
         return Inputs(variant(config, settings), None, self.inputs.data, True, forecast.verified)
@@ -183,14 +182,10 @@ class _Cycling:
         place, (files, missing) = place_of(self.folder, time), reports
         if not self._is_done(state):
             target = place.with_name(_FIRST) if self.afresh else place
-            with (
-                concerning(f"in the cycle at {show_time(time)}"),
-                warnings.catch_warnings(action="ignore", category=HybridvarWarning),
-                command(apart=True) as record,
-            ):
+            with concerning(f"in the cycle at {show_time(time)}"), quietly(), command() as record:
                 own = self._inputs(state, forecast, files)
                 results.check_folder(target, True, own.files(), optional_files(own.config))
-                analyse_date(own, record, target, self.report, state.inflation, state.cycle + 1)
+                analyse_date(own, record, target, self.report, CycleContext(state.inflation, cycle=state.cycle + 1))
             if self.afresh:
                 _begin(self.folder, place, self.inputs.config)
                 self.afresh = False
@@ -247,29 +242,27 @@ def run_outside(
     means = means_of(history, config.cycling.spin_up)
     if config.analysis_error or config.impact:
         kept, errors = summaries[means["spin_up"] :], None
-        sums = mean_sums(results.read_stored(place_of(folder, own) / FEEDBACK) for own in times[means["spin_up"] :])
+        sums = mean_sums(feedbacks_of(folder, times[means["spin_up"] :]))
         if config.analysis_error:
             errors = pd.DataFrame([own["analysis_error"]["rms"] for own in kept]).mean().to_dict()
         actual = pd.Series([own["impact"]["actual"] for own in kept if "impact" in own], dtype=float).mean()
         draws = max(own.get("analysis_error", {}).get("draws", 0) for own in kept)
         means |= assessment(sums, errors, draws, actual if config.impact else None, "withheld")
-    summary = record.summary(
-        "outside", config.method, minimising, means | verification_means(verified, means["spin_up"])
-    )
+    means |= verification_means(verified, means["spin_up"])
+    summary = record.summary("outside", config.method, minimising, means)
     last: dict[str, Any] = {
-        name: xr.load_dataset(path, decode_timedelta=False) if (path := place / f"{name}.nc").exists() else None
+        name: _load(path) if (path := place / f"{name}.nc").exists() else None
         for name in ("analysis", "increment", "members", "analysis_error")
     }
-    written = {"config.yaml": dump(config), "history.nc": history, VERIFICATION: verified}
-    written |= {f"{name}.nc": own for name, own in last.items()}
+    result = OutsideResult(history, summary=summary, folder=folder, verification=verified, **last)
+    written = datasets_of(result)
     if config.observations.bias:
         written[BIASES] = (place / BIASES).read_text("utf-8")
     if report:
         from hybridvar.report.outside import outside_page
 
-        pages = [
-            place_of(Path(), time).as_posix() for time in times if (place_of(folder, time) / "report.html").exists()
-        ]
+        places = (place_of(Path(), time) for time in times)
+        pages = [own.as_posix() for own in places if (folder / own / "report.html").exists()]
         written["report.html"] = outside_page(history, verified, summary, dump(config), pages)
-    results.publish(folder, written, summary)
-    return OutsideResult(history, summary=summary, folder=folder, verification=verified, **last)
+    record.publish(folder, config, summary, written)
+    return result

@@ -13,7 +13,7 @@ from hybridvar.arrays import Array
 from hybridvar.assimilation.departures import Forecast
 from hybridvar.commands.common.forecasts import forecast_of
 from hybridvar.commands.common.inputs import Fields, Inputs
-from hybridvar.commands.common.output import Output, Record, command, output_folder
+from hybridvar.commands.common.output import Files, Output, Record, command, output_folder
 from hybridvar.commands.common.reading import read_date
 from hybridvar.commands.common.shown import Shown
 from hybridvar.commands.fitting.auto import fit_auto
@@ -21,7 +21,7 @@ from hybridvar.config import Config, Source, dump, variant
 from hybridvar.config.values import metres, number, pascals
 from hybridvar.errors import InputError, concerning, suggest, warn
 from hybridvar.factories.operators import observables_of
-from hybridvar.factories.scheme import build_scheme
+from hybridvar.factories.scheme import scheme_for
 from hybridvar.io.fields.atmosphere import Atmosphere
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.names import Names
@@ -29,11 +29,12 @@ from hybridvar.io.observations.formats.columns import ALTITUDE
 from hybridvar.io.observations.locating import to_observations
 from hybridvar.io.observations.terrain import read_orography
 from hybridvar.io.observations.usage import Usage
-from hybridvar.io.store.results import publish
 from hybridvar.observations import Observations, Operator, Status, observer
 from hybridvar.variational import cost_function, minimise
 from hybridvar.variational.inverse import adjoint
 
+Weights = str | Sequence[float | str] | None
+_COLUMNS, _LEVELS = {"lat": "latitude", "lon": "longitude"}, {"pressure": pascals, "height": metres, "depth": metres}
 _ADVICE = {
     Status.INVALID_POSITION: "needs a position: --lat and --lon, or --x and --y in the grid's units",
     Status.INVALID_PRESSURE: 'needs a pressure, as in --pressure "850 hPa", or a --height or --depth on its levels',
@@ -55,7 +56,7 @@ class SingleObsResult(Shown):
     folder: Path | None
 
 
-def _variants(config: Config, weights: str | Sequence[float | str] | None) -> list[Config]:
+def _variants(config: Config, weights: Weights) -> list[Config]:
     """The configuration at each static weight."""
     if not config.traits.is_variational:
         raise InputError("a single-observation test shows a covariance, so it needs method hybrid or 3dvar.")
@@ -64,9 +65,7 @@ def _variants(config: Config, weights: str | Sequence[float | str] | None) -> li
     if weights is None:
         return [config]
     with concerning("weights"):
-        values = [
-            number(entry) for entry in (weights.split(",") if isinstance(weights, str) else np.atleast_1d(weights))
-        ]
+        values = list(map(number, weights.split(",") if isinstance(weights, str) else np.atleast_1d(weights)))
         if not values or not all(0 <= value <= 1 for value in values) or len(set(values)) < len(values):
             raise InputError("give distinct static weights, 1/β_3D, from 0 to 1, as in 1,1/2,1/11.")
     if config.hybrid.ensemble_weight is not None:
@@ -85,9 +84,7 @@ def _place(
         advice = suggest(row["variable"], observables.names)
         raise InputError(f"'{row['variable']}' is not an analysed variable, and has no operator. {advice}")
     if config.model:
-        atmosphere = Atmosphere(
-            replace(layout, background=layout.state(forecast.background)), np.zeros(space.grid.shape)
-        )
+        atmosphere = Atmosphere(layout.at(None, forecast.background), np.zeros(space.grid.shape))
     else:
         atmosphere = Atmosphere(layout, read_orography(layout, config.input.orography if config.input else None))
     table = pd.DataFrame([row]).rename(columns={"height": ALTITUDE})
@@ -98,18 +95,14 @@ def _place(
         status[0] = Status.OPERATOR_FAILED
     if status[0] != Status.USED:
         raise InputError(f"the observation {_ADVICE[Status(status[0])]}.")
-    index = observation.variable[0]
-    return (
-        observation,
-        operator,
-        space.names[index] if index < len(space.names) else observe.parts[0].derived.inputs[0].name,
-    )
+    main = observe.parts[0].derived.inputs[0] if observe.parts else space.variables[observation.variable[0]]
+    return observation, operator, main.name
 
 
 def _respond(
     config: Config, layout: Layout, forecast: Forecast, operator: Operator, innovation: float, error: float
 ) -> tuple[Array, dict[str, Any]]:
-    scheme = build_scheme(config, layout.space, forecast.perturbations is not None, forecast.mask, quiet=True)
+    scheme = scheme_for(config, layout.space, forecast)
     covariance = scheme.covariance(forecast.perturbations, forecast.shifted)
     cost = cost_function(layout.space, covariance, operator, np.array([innovation]), np.array([error]))
     minimum = minimise(cost, config.solver.tolerance, config.solver.max_iterations)
@@ -138,57 +131,42 @@ class Test:
 
     @classmethod
     def of(
-        cls,
-        config: Config,
-        variable: str,
-        innovation: float,
-        error: float,
-        lat: float | None,
-        lon: float | None,
-        x: float | None,
-        y: float | None,
-        pressure: str | None,
-        weights: str | Sequence[float | str] | None,
-        height: str | None = None,
-        depth: str | None = None,
+        cls, config: Config, variable: str, innovation: float, error: float, weights: Weights, **place: Any
     ) -> "Test":
+        """`place` has the arguments of `single_obs` that say where it is."""
         if not (np.isfinite(innovation) and 0 < error < np.inf):
             raise InputError("the innovation must be finite, and the error greater than 0.")
-        if (lat is not None or lon is not None) and (x is not None or y is not None):
+        given = {key: own for key, own in place.items() if own not in (None, "")}
+        if given.keys() & {"lat", "lon"} and given.keys() & {"x", "y"}:
             raise InputError("give the position as lat and lon or as x and y, not both.")
-        with concerning("pressure"):
-            place = {"latitude": lat, "longitude": lon, "x": x, "y": y, "pressure": pressure and pascals(pressure)}
-        if sum(map(bool, (pressure, height, depth))) > 1:
+        if len(given.keys() & _LEVELS) > 1:
             raise InputError("give a pressure or a height or a depth, not both.")
-        for name, given in ("height", height), ("depth", depth):
-            with concerning(name):
-                place[name] = given and metres(given)
-        row = {"variable": variable, "error": error} | {key: value for key, value in place.items() if value is not None}
+        row = {"variable": variable, "error": error}
+        for key, own in given.items():
+            with concerning(key):
+                row[_COLUMNS.get(key, key)] = _LEVELS[key](own) if key in _LEVELS else own
         return cls(config, _variants(config, weights), row, innovation)
 
     def run(
         self, layout: Layout, forecast: Forecast, record: Record, folder: Path | None, report: bool
     ) -> SingleObsResult:
         observation, operator, shown = _place(self.config, layout, forecast, {**self.row, "value": 0.0})
-        responses = [
-            _respond(each, layout, forecast, operator, self.innovation, self.row["error"]) for each in self.variants
-        ]
+        given = layout, forecast, operator, self.innovation, self.row["error"]
+        responses = [_respond(each, *given) for each in self.variants]
         increments, table = np.stack([each[0] for each in responses]), pd.DataFrame([each[1] for each in responses])
         seconds = table.pop("seconds").sum()
         content = {"observation": {**self.row, "innovation": self.innovation}, "single_obs": table.to_dict("records")}
         summary = record.summary("single_obs", self.variants[0].method, seconds, content)
-        increment = layout.increment(increments, ("static_weight",)).assign_coords(
-            static_weight=table["static_weight"].values
-        )
+        increment = layout.increment(increments, ("static_weight",))
+        increment = increment.assign_coords(static_weight=table["static_weight"].values)
         if folder is not None:
-            files: dict[str, xr.Dataset | str] = {"increment.nc": increment, "config.yaml": dump(self.config)}
+            files: Files = {"increment.nc": increment}
             if report:
                 from hybridvar.report.single_obs import single_obs_page
 
                 fields = layout.space, forecast.mask, forecast.background, increments
                 files["report.html"] = single_obs_page(*fields, observation, shown, summary, dump(self.config))
-            summary["timing"]["total"] = record.seconds
-            publish(folder, files, summary)
+            record.publish(folder, self.config, summary, files)
         return SingleObsResult(increment, table, summary, folder)
 
 
@@ -223,7 +201,8 @@ def single_obs(
         if inputs.config.has_auto:
             fitted = fit_auto(inputs.config, [read_date(inputs)])[0]
             inputs = replace(inputs, config=variant(fitted, {"hybrid.ensemble_weight": None} if weights else {}))
-        test = Test.of(inputs.config, variable, innovation, error, lat, lon, x, y, pressure, weights, height, depth)
+        place = {"lat": lat, "lon": lon, "x": x, "y": y, "pressure": pressure, "height": height, "depth": depth}
+        test = Test.of(inputs.config, variable, innovation, error, weights, **place)
         if not inputs.config.model:  # the weights may make a hybrid of it, which reads the shifted members too
             inputs = replace(inputs, config=inputs.config.model_copy(update={"method": test.variants[0].method}))
         return test.run(*forecast_of(inputs, [variable]), record, folder, report)

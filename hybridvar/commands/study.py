@@ -5,18 +5,18 @@ from pathlib import Path
 from typing import Any
 
 from hybridvar.commands.calibrate import calibrate
-from hybridvar.commands.common.output import Record, command
+from hybridvar.commands.common.output import Files, Record, command
 from hybridvar.commands.common.resuming import refuse_changes
 from hybridvar.commands.common.shown import Shown
 from hybridvar.commands.compare import compare
 from hybridvar.commands.cycled import RunResult, run_experiment
 from hybridvar.commands.single_obs import Test
-from hybridvar.config import Config, dump, variant
+from hybridvar.config import Config, variant
 from hybridvar.cycling.loop import Progress
 from hybridvar.errors import concerning, warning_of
 from hybridvar.io.store.covariance import STATIC
 from hybridvar.io.store.history import read_run
-from hybridvar.io.store.results import SUMMARY, check_folder, publish, remove
+from hybridvar.io.store.results import SUMMARY, check_folder, remove
 
 
 @dataclass(frozen=True)
@@ -82,13 +82,12 @@ def run_study(
     seconds = sum(result.summary["timing"]["minimisation"] for result in runs.values())
     content = {key: own for key, own in compared.summary.items() if key.endswith("scores")}
     summary = record.summary("comparison", config.method, seconds, content)
-    files = {"config.yaml": dump(config)}
+    files: Files = {}
     if report:
         from hybridvar.report.cycling import comparison_page
 
         pages = [*(["calibration"] if config.calibration else []), *runs, *tests]
-        files["report.html"] = comparison_page(
-            compared.histories, summary, pages, {name: run.diagnostics for name, run in runs.items()}
-        )
-    publish(folder, files, summary)
+        structures = {name: run.diagnostics for name, run in runs.items()}
+        files["report.html"] = comparison_page(compared.histories, summary, pages, structures)
+    record.publish(folder, config, summary, files)
     return StudyResult(runs, summary, folder)

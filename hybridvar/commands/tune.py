@@ -9,16 +9,16 @@ import pandas as pd
 
 from hybridvar.arrays import one_blas_thread
 from hybridvar.commands.common.inputs import Fields, Inputs, Table
-from hybridvar.commands.common.output import Output, command, output_folder
+from hybridvar.commands.common.output import Files, Output, command, output_folder
 from hybridvar.commands.common.shown import Shown
 from hybridvar.commands.fitting.estimate import estimate, estimate_auto
+from hybridvar.commands.fitting.outcome import FILES
 from hybridvar.commands.fitting.sweep import sweep
 from hybridvar.config import Config, Source, dump, settings_of, variant
 from hybridvar.config.tuning import Tuning
 from hybridvar.cycling.loop import Progress
 from hybridvar.errors import InputError, warn
 from hybridvar.io.observations.csv import as_csv
-from hybridvar.io.store.results import publish
 
 _WINDOW = "3 h"  # either side of each date in a series, unless the configuration gives another
 
@@ -77,9 +77,7 @@ def tune(
         _warn_of_unused(given, keys)
         if keys.times and not given.observations.window:
             given.observations = given.observations.model_copy(update={"window": _WINDOW})
-        folder = output_folder(
-            inputs, output, overwrite or keys.method == "sweep", ["tuned.yaml", "tuning.csv"], "-tuning"
-        )
+        folder = output_folder(inputs, output, overwrite or keys.method == "sweep", FILES, "-tuning")
         if given.has_auto:
             outcome = estimate_auto(inputs, keys)
         elif keys.method == "sweep":
@@ -89,14 +87,11 @@ def tune(
         tuned = variant(given, {**outcome.settings, "tuning": None, "parallel": None, "output": None})
         summary = record.summary("tuning", given.method, 0.0, {"tuning": keys.method, **outcome.summary})
         if folder is not None:
-            files = {"config.yaml": dump(given), "tuned.yaml": dump(tuned)}
-            files["tuning.csv"] = as_csv(outcome.table)
+            files: Files = {"tuned.yaml": dump(tuned), "tuning.csv": as_csv(outcome.table)}
             if report:
                 from hybridvar.report.tuning import tuning_page
 
                 files["report.html"] = tuning_page(outcome.landscapes, summary, dump(tuned))
-            summary["timing"]["total"] = record.seconds
-            publish(folder, files, summary)
-        return TuningResult(
-            summary["best"], summary["standard_error"], settings_of(tuned), outcome.table, summary, folder
-        )
+            record.publish(folder, given, summary, files)
+        best = summary["best"], summary["standard_error"]
+        return TuningResult(*best, settings_of(tuned), outcome.table, summary, folder)

@@ -14,6 +14,7 @@ from hybridvar.cycling.loop import cycle
 from hybridvar.cycling.twin import Twin
 from hybridvar.diagnostics import scores
 from hybridvar.filters.base import CycleContext, Filter
+from hybridvar.filters.rescaling import centred
 from hybridvar.filters.steps import Additive, Rotation
 from hybridvar.observations import Status, interpolation
 from hybridvar.observations.networks import schedule
@@ -104,45 +105,37 @@ class Blocks:
     def _drawn(self, cycles: range) -> list[Array | None]:
         """The same random numbers as cycle by cycle."""
         twin, members, counts = self.twin, self.experiment.members, np.bincount(self.group)
-        groups = [(network, name) for network in twin.networks for name in network.errors]
+        networks = [(network, name) for network in twin.networks for name in network.errors]
         noise = np.hstack(
             [
-                [own.noise(name, count, twin.seed, cycle) for cycle in cycles]
-                for (own, name), count in zip(groups, counts, strict=False)
+                own.biases(name, count, twin.seed) + np.array([own.noise(name, count, twin.seed, at) for at in cycles])
+                for (own, name), count in zip(networks, counts, strict=False)
             ]
         )
-        biases = [own.biases(name, count, twin.seed) for (own, name), count in zip(groups, counts, strict=False)]
-        noise += np.concatenate(biases)
         contexts, rotations, added = [CycleContext(seed=twin.seed, cycle=cycle) for cycle in cycles], None, None
         for step in self.experiment.scheme.steps:
             rotations = [own.rotation(members) for own in contexts] if step == Rotation() else rotations
             added = step.drawn(contexts, members).swapaxes(0, 1) if isinstance(step, Additive) else added
         return [None if own is None else pad_rows(np.array(own), _BLOCK) for own in (noise, rotations, added)]
 
-    def _scores(self, found: dict[str, Array], background: Array) -> scores.Scores:
-        space, size = self.experiment.model.space, len(self.twin.groups)
+    def _scores(self, found: dict[str, Array]) -> scores.Scores:
+        space, size, background = self.experiment.model.space, len(self.twin.groups), found["background"]
         truth, used, members, count = found["truth"], found["used"], found["states"][:, 1:], len(background)
-        forecast = self.cycles.scale * (
-            found["forecasts"][:, 1:] - found["forecasts"][:, 1:].mean(axis=1, keepdims=True)
-        )
+        forecast = self.cycles.scale * centred(found["forecasts"][:, 1:], axis=1)
         groups = scores.Groups((size * np.arange(count)[:, None] + self.group)[used], size * count)
         error = np.broadcast_to(self.reports.error, used.shape)[used]
-        by_group = scores.observation_scores(
-            groups, found["innovation"][used], found["residual"][used], error, found["spread"][used]
-        )
+        innovation, residual, spread = (found[key][used] for key in ("innovation", "residual", "spread"))
+        by_group = scores.observation_scores(groups, innovation, residual, error, spread)
         missed = groups.departures("forecast_depar", found["missed"][used], ("lead",))
         whole = {"inflation_at_limit": 0, "clipped": 0, "imbalance": np.nan}
         return {
-            **scores.state_scores(space, "analysis", found["states"][:, 0] - truth),
-            **scores.state_scores(space, "background", background - truth),
-            **scores.state_scores(space, "forecast", found["forecasts"][:, :1] - truth[:, None], ("lead",)),
+            **scores.truth_scores(space, truth, found["states"][:, 0], background, found["forecasts"][:, :1]),
             **{name: (dims, own.reshape(count, size, *own.shape[1:])) for name, (dims, own) in by_group.items()},
             **{name: (dims, own.reshape(count, 1, size)) for name, (dims, own) in missed.items()},
             **{name: ((), np.full(count, value)) for name, value in whole.items()},
             **{name: ((), found[name]) for name in ("inflation", "iterations", "converged")},
             "rejected": ((), np.sum(~used, axis=1)),
-            **scores.spread_scores(space, "background", forecast.var(axis=1, ddof=1)),
-            **scores.spread_scores(space, "analysis", members.var(axis=1, ddof=1)),
+            **scores.spread_scores(space, forecast.var(axis=1, ddof=1), members.var(axis=1, ddof=1)),
             **scores.rank_scores(space, background[:, None] + forecast, truth),
         }
 
@@ -160,15 +153,8 @@ class Blocks:
         if not (count := int(found["sound"].sum())):
             return None
         found = {key: own[:count] for key, own in found.items()}
-        background = found["background"]
-        last = replace(
-            state,
-            cycle=state.cycle + count,
-            truth=found["truth"][-1],
-            states=found["states"][-1],
-            background=background[-1],
-        )
-        return Block(last, self._scores(found, background))
+        last = {key: found[key][-1] for key in ("truth", "states", "background")}
+        return Block(replace(state, cycle=state.cycle + count, **last), self._scores(found))
 
 
 def blocks(experiment: Experiment, state: State) -> Iterator[Block]:

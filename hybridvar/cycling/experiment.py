@@ -182,9 +182,8 @@ class Experiment:
     def _prior(self, state: State, run: _Run) -> Forecast:
         now, step = self._forecast(run.states[self.slot]), self.slot * self.model.steps // self.slots
         if self.members and (shift := self.schedule.shift) and "ensemble" in self.scheme.weights:
-            now = replace(
-                now, shifted=np.vstack([self._perturbations_at(state, run, step + own) for own in (-shift, shift)])
-            )
+            shifted = [self._perturbations_at(state, run, step + own) for own in (-shift, shift)]
+            now = replace(now, shifted=np.vstack(shifted))
         if not self.schedule.has_window:
             return now
         whole = self._forecast(np.concatenate([states[: self._members.stop] for states in run.states], axis=1))
@@ -224,21 +223,19 @@ class Experiment:
         if self.sequential and covariance is not None:
             filtered = self.sequential.assimilate(prior, observations, covariance)
             analysis, covariance, last = filtered.analysis, filtered.covariance, Forecast(filtered.background, None)
-            for when, variance in filtered.variances.items():
-                more |= scores.spread_scores(scheme.space, when, variance)
+            more |= scores.spread_scores(scheme.space, *filtered.variances)
         else:
             analysis, last = assimilate(scheme, prior, observations, context), prior
         if weight and self.follower:
             more["static_weight"] = ((), weight.value)
             weight = self.follower.update(weight, prior, observations, analysis.departures, context.random("blocks"))
         if self.assessing.draws:
-            found = uncertainty(
-                scheme, prior, analysis, self.assessing.draws, int(context.random("draws").integers(2**31))
-            )
-            analysis = replace(analysis, uncertainty=found)
+            seed = int(context.random("draws").integers(2**31))
+            analysis = replace(analysis, uncertainty=uncertainty(scheme, prior, analysis, self.assessing.draws, seed))
+        truth = run.truths[-1] if run.truths else None
         if how := self.assessing.impact:
             steps = round((len(self.leads) + 1 - self.slot / self.slots) * self.model.steps)
-            ahead, truth = Forecasts(self.model, driving, dynamics.time, steps), run.truths[-1] if run.truths else None
+            ahead = Forecasts(self.model, driving, dynamics.time, steps)
             impact = forecast_impact(how, scheme, self.source, ahead, (cycle, len(self.leads)), truth, prior, analysis)
             analysis = replace(analysis, impact=impact or Impact.unknown(len(observations)))
         if inside:
@@ -250,20 +247,10 @@ class Experiment:
         record |= cycle_scores(scheme.space, last, analysis) | more
         members = chain[:0] if analysis.members is None else analysis.members
         states = np.concatenate([analysis.state[None], members, chain[:-1]])
-        following = State(
-            cycle,
-            run.truths[-1] if run.truths else None,
-            states,
-            hosts,
-            last.background,
-            analysis.ensemble.state,
-            weight,
-            covariance,
-            analysis.window,
-            analysis.biases,
-            analysis.uncertainty.error if analysis.uncertainty else None,
-        )
-        seconds = analysis.minimum.seconds if analysis.minimum else 0.0
+        error = analysis.uncertainty.error if analysis.uncertainty else None
+        carried = analysis.ensemble.state, weight, covariance, analysis.window, analysis.biases, error
+        following = State(cycle, truth, states, hosts, last.background, *carried)
+        seconds = analysis.minimum.seconds
         return following, CycleRecord(record, prior, chain, seconds, reports, analysis.departures, feedback)
 
     def spin_up(self) -> State:

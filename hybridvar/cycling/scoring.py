@@ -23,12 +23,11 @@ def cycle_labels(space: Space) -> dict[str, Any]:
 
 def cycle_scores(space: Space, prior: Forecast, analysis: Analysis) -> scores.Scores:
     """Those that need neither a truth nor reports."""
-    minimum = analysis.minimum
     numbers = {
         "inflation": analysis.ensemble.inflation,
         "inflation_at_limit": int(analysis.ensemble.at_limit),
-        "iterations": minimum.iterations if minimum else 0,
-        "converged": int(minimum.converged if minimum else True),
+        "iterations": analysis.minimum.iterations,
+        "converged": int(analysis.minimum.converged),
         "clipped": sum(count.sum() for count, _ in analysis.clipped.values()),
         "imbalance": imbalance(space, analysis.state - prior.background),
     }
@@ -40,10 +39,11 @@ def cycle_scores(space: Space, prior: Forecast, analysis: Analysis) -> scores.Sc
         numbers |= {"dfs": np.nansum(analysis.uncertainty.influence), "error_draws": analysis.uncertainty.draws}
     record: scores.Scores = {name: ((), value) for name, value in numbers.items()}
     if analysis.uncertainty:
-        record["analysis_error"] = scores.spread_scores(space, "", analysis.uncertainty.error**2)["spread_"]
+        record["analysis_error"] = scores.root_mean(space, analysis.uncertainty.error**2)
     if prior.perturbations is not None and analysis.members is not None:
-        record |= scores.spread_scores(space, "background", prior.perturbations.var(axis=0, ddof=1))
-        record |= scores.spread_scores(space, "analysis", analysis.members.var(axis=0, ddof=1))
+        record |= scores.spread_scores(
+            space, *(own.var(axis=0, ddof=1) for own in (prior.perturbations, analysis.members))
+        )
     return record
 
 
@@ -79,23 +79,15 @@ class Scoring:
     def _assessed(self, analysis: Analysis, group: Array) -> scores.Scores:
         twin, reports, record = self.twin, analysis.departures.observations, scores.Scores()
         if analysis.uncertainty:
-            record["dfs_by_group"] = (
-                ("group",),
-                np.bincount(group, np.nan_to_num(analysis.uncertainty.influence), len(twin.groups)),
-            )
+            influence = np.nan_to_num(analysis.uncertainty.influence)
+            record["dfs_by_group"] = ("group",), np.bincount(group, influence, len(twin.groups))
         if analysis.impact:
             shares = np.nan_to_num(analysis.impact.shares)
             record["impact_by_group"] = ("group",), np.bincount(group, shares, len(twin.groups))
-            for name, labels, own in (
-                ("station", twin.stations, reports.station),
-                ("level", twin.levels, reports.pressure),
-            ):
-                if len(labels):
-                    rows = np.isin(own, labels)
-                    record[f"impact_by_{name}"] = (
-                        (name,),
-                        np.bincount(np.searchsorted(labels, own[rows]), shares[rows], len(labels)),
-                    )
+            kinds = ("station", twin.stations, reports.station), ("level", twin.levels, reports.pressure)
+            for name, labels, own in (kind for kind in kinds if len(kind[1])):
+                place = np.searchsorted(labels, own[rows := np.isin(own, labels)])
+                record[f"impact_by_{name}"] = (name,), np.bincount(place, shares[rows], len(labels))
         return record
 
     def __call__(
@@ -107,17 +99,10 @@ class Scoring:
         groups = scores.Groups(group[used], len(twin.groups))
         spread = None if departures.members is None else departures.spread[used]
         missed = self._departures(chain, reports, analysis)[:, used]
-        record = {
-            **scores.state_scores(space, "analysis", analysis.state - truth),
-            **scores.state_scores(space, "background", prior.background - truth),
-            **scores.state_scores(space, "forecast", chain - truth, ("lead",)),
-            **scores.observation_scores(
-                groups, departures.innovation[used], analysis.residual[used], reports.error[used], spread
-            ),
-            **groups.departures("forecast_depar", missed, ("lead",)),
-            "rejected": ((), len(used) - used.sum()),
-        }
-        record |= self._assessed(analysis, group)
+        fit = departures.innovation[used], analysis.residual[used], reports.error[used], spread
+        record = scores.truth_scores(space, truth, analysis.state, prior.background, chain)
+        record |= scores.observation_scores(groups, *fit) | groups.departures("forecast_depar", missed, ("lead",))
+        record |= {"rejected": ((), len(used) - used.sum())} | self._assessed(analysis, group)
         if analysis.window is not None:
             errors = analysis.window - np.stack([twin.on_grid(each, space.grid) for each in truths])
             record |= scores.state_scores(space, "window", errors, ("slot",))

@@ -24,16 +24,25 @@ def rms_by_variable(space: Space, values: Array, mask: Array | None = None) -> d
     return dict(zip(space.names, np.sqrt(means).tolist(), strict=True))
 
 
+def root_mean(space: Space, square: Array, dims: tuple[str, ...] = ()) -> tuple[tuple[str, ...], Array]:
+    return (*dims, "variable"), np.sqrt(_by_variable(space, square))
+
+
 def state_scores(space: Space, name: str, error: Array, dims: tuple[str, ...] = ()) -> Scores:
     """From estimate minus truth, with any leading `dims`."""
-    return {
-        f"rmse_{name}": ((*dims, "variable"), np.sqrt(_by_variable(space, error**2))),
-        f"bias_{name}": ((*dims, "variable"), _by_variable(space, error)),
-    }
+    bias = (*dims, "variable"), _by_variable(space, error)
+    return {f"rmse_{name}": root_mean(space, error**2, dims), f"bias_{name}": bias}
 
 
-def spread_scores(space: Space, name: str, variance: Array) -> Scores:
-    return {f"spread_{name}": (("variable",), np.sqrt(_by_variable(space, variance)))}
+def spread_scores(space: Space, background: Array, analysis: Array) -> Scores:
+    """From their variances."""
+    return {"spread_background": root_mean(space, background), "spread_analysis": root_mean(space, analysis)}
+
+
+def truth_scores(space: Space, truth: Array, analysis: Array, background: Array, forecasts: Array) -> Scores:
+    """`forecasts` are by lead time. All may have an axis of cycles in front."""
+    errors = state_scores(space, "analysis", analysis - truth) | state_scores(space, "background", background - truth)
+    return errors | state_scores(space, "forecast", forecasts - np.expand_dims(truth, -4), ("lead",))
 
 
 def rank_scores(space: Space, members: Array, truth: Array) -> Scores:
@@ -92,11 +101,8 @@ def observation_scores(
         bins = len(SPREAD_BINS) + 1
         cells = Groups(groups.member * bins + np.searchsorted(SPREAD_BINS, spread / error), groups.size * bins)
         scores["ensemble_variance"] = (("group",), groups.mean(spread**2))
-        for name, values in (
-            ("count", cells.count),
-            ("fg_depar_square", cells.mean(innovation**2)),
-            ("ensemble_variance", cells.mean(spread**2)),
-        ):
+        binned = {"count": cells.count, "fg_depar_square": cells.mean(innovation**2)}
+        for name, values in (binned | {"ensemble_variance": cells.mean(spread**2)}).items():
             scores[f"binned_{name}"] = (("group", "spread_bin"), values.reshape(-1, bins))
     return scores
 

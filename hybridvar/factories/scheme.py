@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hybridvar.arrays import Array
+from hybridvar.assimilation.departures import Forecast
 from hybridvar.assimilation.incremental import carried_by_members, carried_by_model, persistent
 from hybridvar.assimilation.scheme import Scheme, Variational
 from hybridvar.config import Config
@@ -40,9 +41,8 @@ def weights_of(config: Config, space: Space) -> dict[str, Array]:
     weights = {name: weights.get(name, 1 - next(iter(weights.values()))) for name in given}
     if not any(weight.any() for weight in weights.values()):
         raise InputError("hybrid: static_weight and ensemble_weight are both 0, so nothing could be analysed.")
-    return {
-        name: weight for name, weight in weights.items() if weight.any() or config.hybrid.static_weight == "adaptive"
-    }
+    moves = config.hybrid.static_weight == "adaptive"
+    return {name: weight for name, weight in weights.items() if weight.any() or moves}
 
 
 def _variational(config: Config) -> Variational:
@@ -99,11 +99,7 @@ def build_scheme(
     wanted = "static" in weights or kalman or drawn or (weights and config.static.changed())
     static, variance = built() if wanted else (None, np.zeros(space.shape[0]))
     observables, checks = observables_of(config, space), checks_of(config.observations, space)
-    kernels = (
-        static_kernels(config, space)
-        if (checks.buddy or config.analysis_error or config.method == "sekf") and static
-        else None
-    )
+    has_kernels = static and (checks.buddy or config.analysis_error or config.method == "sekf")
     scheme = Scheme(
         space,
         observables,
@@ -117,7 +113,7 @@ def build_scheme(
         makes_members=makes_members,
         steps=steps,
         bias=bias_model(config.observations, observables),
-        static_kernels=kernels,
+        static_kernels=static_kernels(config, space) if has_kernels else None,
         static_is_uniform=is_uniform(config, space),
         adapt=adapt if is_empirical(config) and has_ensemble else None,
         **parts,
@@ -125,3 +121,9 @@ def build_scheme(
     if not quiet:
         warn_of_unused(config, weights, static is not None, filter, has_ensemble)
     return scheme
+
+
+def scheme_for(config: Config, space: Space, forecast: Forecast, quiet: bool = True) -> Scheme:
+    """With the localisation that its members call for."""
+    scheme = build_scheme(config, space, bool(forecast.members), forecast.mask, quiet)
+    return scheme.adapted(forecast.perturbations, forecast.shifted)

@@ -8,7 +8,7 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.departures import Departures, Forecast
-from hybridvar.assimilation.scheme import Scheme, pooled
+from hybridvar.assimilation.scheme import Scheme
 from hybridvar.config import Config, variant
 from hybridvar.config.observations import Observations as ObservationKeys
 from hybridvar.covariance import HybridCovariance, vertical_root
@@ -18,7 +18,7 @@ from hybridvar.factories.parameters import Parameter
 from hybridvar.factories.scheme import build_scheme, weights_of
 from hybridvar.factories.static import is_separable, static_statistics
 from hybridvar.geometry import Correlation, Similarity, Space
-from hybridvar.observations import Observations, Operator, Status
+from hybridvar.observations import Observations, Operator
 from hybridvar.observations.neighbours import neighbourhoods
 from hybridvar.tuning.blocks import at_corners
 from hybridvar.tuning.innovations import Amplitude, Block, Innovations, Matrix, Profile, Table
@@ -222,7 +222,7 @@ class Terms:
                 members = np.moveaxis(parts[place].reshape(len(parts[place]), -1)[:, index], 0, -1)
                 both = (own[:, None] * modes)[fields][..., None] * members[:, :, None, :]
                 found.append(rows.split @ both.reshape(*index.shape, -1))
-            count, times = len(parts[0]), len(parts[0]) // len(rows.forecast.perturbations)  # type: ignore[arg-type]
+            count, times = len(parts[0]), len(parts[0]) // rows.forecast.members
             return np.stack(found, axis=2) / np.sqrt(count - times * (localization.normalization == "K-1"))
 
         self._terms.append((self._amplitude("ensemble", keys.ENSEMBLE_SCALE), kernel, features))
@@ -255,7 +255,7 @@ class Terms:
 
     def groups(self, sample: Sample, exact: int) -> list[Array]:
         """The observations that were used: all together if there are at most `exact`, and else in local blocks."""
-        used = np.flatnonzero(sample.departures.status == Status.USED)
+        used = sample.departures.used
         if len(used) <= exact:
             return [used] if len(used) else []
         places = self.space.grid.cartesian(sample.observations.y[used], sample.observations.x[used])
@@ -268,7 +268,7 @@ class Terms:
             power[:, self.names.index(name)] = sample.errors(doubled) > error
         error = error * sample.departures.sharpening
         forecast, localization, size = sample.forecast, self._base.localization, self.space.shape[0]
-        parts = cache(lambda: localization.parts(pooled(forecast.perturbations, forecast.shifted)))  # type: ignore[union-attr, arg-type]
+        parts = cache(lambda: localization.parts(forecast.pooled))  # type: ignore[union-attr]
         sigma = np.sqrt(np.where(self._base.static_variance > 0, self._base.static_variance, 1))
         for rows in groups:
             operator = sample.departures.operator[rows]

@@ -31,8 +31,8 @@ def safe_inflation(factor: float, analysed: Array, forecast: Array, observed: Ar
     return library.minimum(factor, library.maximum(taken * library.where(observed, GROWTH_LIMIT, 1), 1))
 
 
-def centred(members: Array) -> Array:
-    return members - members.mean(axis=0)
+def centred(members: Array, axis: int = 0) -> Array:
+    return members - members.mean(axis=axis, keepdims=True)
 
 
 def clip(states: Array, lower: Array, upper: Array, mask: Array | None) -> tuple[Array, Array]:

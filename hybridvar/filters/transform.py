@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from hybridvar.arrays import Array, Tensor, namespace, symmetric_root
 from hybridvar.errors import InputError
+from hybridvar.filters.rescaling import centred
 
 Form = Literal["symmetric", "one_sided"]
 _MANY = 1_000  # values in a batch of matrices, beyond which matrix products are quicker than eigenvectors
@@ -86,7 +87,7 @@ class Transform:
 
 def scaled_perturbations(observed: Array, error: Array) -> Array:
     """V (p, K), from the members' values at the observations (p, K)."""
-    return (observed - observed.mean(axis=1, keepdims=True)) / (error[:, None] * np.sqrt(observed.shape[1] - 1))
+    return centred(observed, axis=1) / (error[:, None] * np.sqrt(observed.shape[1] - 1))
 
 
 @cache

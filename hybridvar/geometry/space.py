@@ -71,11 +71,6 @@ class Coarse:
     mask: Array | None
     mean: Array  # of the forecast members
 
-    def centre(self, state: Array) -> Array:
-        """For the new members: the state at their points, and their own mean where the state does not reach."""
-        reached = (self.from_fine.missed == 0) & (self.from_fine.scale > 0)
-        return np.where(reached, self.from_fine(state), self.mean)
-
 
 @dataclass(frozen=True, eq=False)
 class Space:
@@ -190,6 +185,17 @@ class Space:
     @property
     def of_members(self) -> "Space":
         return self.coarse.space if self.coarse else self
+
+    def mask_of_members(self, mask: Array | None) -> Array | None:
+        """From that of the state."""
+        return self.coarse.mask if self.coarse else mask
+
+    def centre_of_members(self, state: Array) -> Array:
+        """For the new members: the state at their points, and their own mean where the state does not reach."""
+        if not self.coarse:
+            return state
+        regridding = self.coarse.from_fine
+        return np.where((regridding.missed == 0) & (regridding.scale > 0), regridding(state), self.coarse.mean)
 
     def spread_of(self, perturbations: Array) -> Array:
         """On the state's grid."""

@@ -37,6 +37,10 @@ class Operator:
         """The field of each stencil element."""
         return self.index // (space.shape[1] * space.shape[2]) % space.shape[0]
 
+    def at_one_time(self, space: Space) -> "Operator":
+        """On a single state, whatever the times of the observations."""
+        return Operator(self.index % np.prod(space.shape), self.weight)
+
     def on_members(self, space: Space) -> "Operator":
         """H I, which takes perturbations on the ensemble's grid."""
         if space.coarse is None:

@@ -98,7 +98,7 @@ def _cost(parts: Sequence[str], terms: Array) -> Section:
 def analysis_page(
     view: AnalysisView,
     parts: Sequence[str],
-    terms: Array | None,
+    terms: Array,
     structure: xr.Dataset | None,
     summary: Summary,
     configuration: str,
@@ -114,7 +114,7 @@ def analysis_page(
             *impact_sections(summary),
         ]
         sections += [_histograms(view, view.feedback, observed)] if observed else []
-        sections += [_cost(parts, terms)] if terms is not None and len(terms) > 1 else []
+        sections += [_cost(parts, terms)] if len(terms) > 1 else []
     sections += [] if structure is None else structure_sections(view.space, structure)
     some = f" (maps of {len(names)} of {len(view.space.names)} variables)" * (len(names) < len(view.space.names))
     return page(

@@ -220,19 +220,10 @@ def _ensemble(scheme: Scheme, sampled: Sampled, slot: int) -> Covariance:
 def problem_of(scheme: Scheme, sampled: Sampled, slot: int, bias: BiasControl | None) -> Problem:
     """The variational problem, as it is in memory, but for the sampled elements."""
     assert scheme.variational is not None
-    count, fields, departures = len(sampled.background), scheme.space.shape[0], sampled.departures
+    count, fields = len(sampled.background), scheme.space.shape[0]
     static = replace(scheme, static=scheme.static and Persistent(scheme.static, fields, count))
     covariance = static.weighted(_ensemble(scheme, sampled, slot) if scheme.localization else None)
     index = np.add.outer(np.prod(scheme.space.shape) * np.arange(count), sampled.index)[:, None]
     method = replace(scheme.variational, carry=lambda *_: _AtElements(covariance, scheme.space.repeated(count), index))
-    own, used = (
-        replace(scheme, space=elements(len(sampled.index)), variational=method),
-        np.flatnonzero(departures.status == Status.USED),
-    )
-    return Problem(
-        own,
-        Window(sampled.background, None, count, slot),
-        departures.observations[used],
-        departures.observer[used],
-        bias,
-    )
+    own = replace(scheme, space=elements(len(sampled.index)), variational=method)
+    return Problem(own, Window(sampled.background, None, count, slot), sampled.departures, bias)

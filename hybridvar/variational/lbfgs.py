@@ -29,6 +29,9 @@ class Minimum:
         return len(self.terms) - 1
 
 
+NO_MINIMUM = Minimum(np.zeros(0), np.zeros((1, 0)), True, 0.0)  # of a filter
+
+
 @dataclass(frozen=True)
 class _Point:
     control: Array

@@ -14,6 +14,7 @@ from hybridvar.assimilation.uncertainty import sampling_error
 from hybridvar.commands.common.reading import Date
 from hybridvar.commands.common.shown import Shown
 from hybridvar.config import Config
+from hybridvar.filters.base import CycleContext
 from hybridvar.geometry.earth import degrees
 from hybridvar.geometry.vertical import PRESSURE
 from hybridvar.io.fields.datasets import time_of
@@ -21,6 +22,7 @@ from hybridvar.io.fields.layout import Layout
 from hybridvar.io.names import lookup, quantity
 from hybridvar.io.observations.feedback import feedback
 from hybridvar.io.observations.formats.columns import SOURCE
+from hybridvar.io.store.checkpoint import stored_inflation
 from hybridvar.io.times import show_time
 from hybridvar.observations import Observations, Status
 from hybridvar.observations.observer import departures_from
@@ -39,16 +41,17 @@ class AnalysisResult(Shown):
     analysis_error: xr.Dataset | None = None  # its standard deviation
 
 
-def seed_of(layout: Layout) -> int:
+def seeded(context: CycleContext, layout: Layout) -> CycleContext:
     """Random draws follow the valid time, so that a script which cycles analyses gets new ones each time."""
     valid = time_of(layout.background)
-    return 0 if valid is None else abs(int(valid.astype("datetime64[s]").astype(int)))
+    return context if valid is None else replace(context, seed=abs(int(valid.astype("datetime64[s]").astype(int))))
 
 
-def facts_of(config: Config, layout: Layout, members: int) -> dict[str, Any]:
+def facts_of(config: Config, layout: Layout, members: int, analysis: Analysis, cycle: int | None) -> dict[str, Any]:
     valid = time_of(layout.background)
-    when = {} if valid is None else {"valid_time": show_time(valid)}
-    return when | ({"members": members, "ensemble_scale": config.hybrid.ensemble_scale} if members else {})
+    facts: dict[str, Any] = {} if valid is None else {"valid_time": show_time(valid)}
+    facts |= {"members": members, "ensemble_scale": config.hybrid.ensemble_scale} if members else {}
+    return facts | ({"memory": stored_inflation(analysis.ensemble.state)} if cycle else {})
 
 
 def error_dataset(layout: Layout, error: Array, draws: int) -> xr.Dataset:

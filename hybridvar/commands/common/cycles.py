@@ -1,14 +1,15 @@
 """What the two kinds of run on real reports share: their dated files, and the folder of each cycle."""
 
 import shutil
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from hybridvar.config import Config
-from hybridvar.errors import InputError
+from hybridvar.errors import InputError, concerning
 from hybridvar.io.paths import dated, expand, is_dated
 from hybridvar.io.store import results
 
@@ -18,6 +19,10 @@ _DATED = f"{'[0-9]' * 8}T{'[0-9]' * 4}"
 
 def place_of(folder: Path, time: np.datetime64) -> Path:
     return folder / CYCLES / pd.Timestamp(time).strftime("%Y%m%dT%H%M")
+
+
+def feedbacks_of(folder: Path, times: Iterable[np.datetime64]) -> Iterator[xr.Dataset]:
+    return (results.read_stored(place_of(folder, time) / FEEDBACK) for time in times)
 
 
 def files_at(paths: Iterable[Path], time: np.datetime64) -> tuple[list[Path], list[Path]]:
@@ -35,11 +40,9 @@ def files_at(paths: Iterable[Path], time: np.datetime64) -> tuple[list[Path], li
 
 def require_reports(config: Config, times: Sequence[np.datetime64]) -> None:
     paths = config.observations.files or ()
-    try:
+    with concerning("observations.files"):
         if paths and not any(files_at(paths, time)[0] for time in times):
             raise InputError(f"no cycle has any. The first would be {files_at(paths, times[0])[1][0]}.")
-    except InputError as error:
-        raise InputError(f"observations.files: {error}") from None
 
 
 def refuse_to_replace(folder: Path, overwrite: bool, inputs: Iterable[Path]) -> None:

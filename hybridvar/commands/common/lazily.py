@@ -35,7 +35,7 @@ def _opened(inputs: Inputs, observed: Sequence[str]) -> LazyFields:
 def _host(inputs: Inputs, now: LazyFields, opener: Opener) -> list[Any]:
     if not (host := inputs.open_host(layout := now.layout, len(now.labels), opener)):
         return []
-    own: Layout = layout.coarse[0] if layout.coarse else layout
+    own: Layout = layout.of_members
     with concerning("perturbations.host.ensemble"):
         if lacking := [name for name in layout.space.names if name not in host.dataset or name not in own.space.names]:
             raise InputError(f"has no variable '{lacking[0]}', or the ensemble has none.")

@@ -9,11 +9,15 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import xarray as xr
+
 from hybridvar.arrays import double_precision
 from hybridvar.commands.common.inputs import Inputs, PathLike
+from hybridvar.config import Config, dump
 from hybridvar.errors import collect_warnings
+from hybridvar.io.store import results
 from hybridvar.io.store.locks import claim, claiming
-from hybridvar.io.store.results import FORMAT_VERSION, check_folder, plain
+from hybridvar.io.store.results import FORMAT_VERSION, Content, check_folder, plain
 
 
 class DefaultFolder:
@@ -21,6 +25,7 @@ class DefaultFolder:
 
 
 Output = PathLike | DefaultFolder | None
+Files = dict[str, Content | None]
 
 
 def output_folder(
@@ -40,6 +45,11 @@ def output_folder(
     return folder
 
 
+def datasets_of(result: object) -> Files:
+    """Each goes to a file of its own name."""
+    return {f"{name}.nc": own for name, own in vars(result).items() if isinstance(own, xr.Dataset)}
+
+
 @cache
 def _versions() -> dict[str, str]:
     return {name: version(name) for name in ("hybridvar", "jax", "numpy", "scipy", "xarray")}
@@ -57,13 +67,18 @@ class Record:
         tail = {"warnings": self.warnings, "timing": {"total": self.seconds, "minimisation": minimisation}}
         return plain({**head, **content, **tail, "versions": _versions()})
 
+    def publish(self, folder: Path, config: Config, summary: dict[str, Any], files: Files, **more: Any) -> None:
+        """With the configuration, and the time that it all took. `more` is for `results.publish`."""
+        summary["timing"]["total"] = self.seconds
+        results.publish(folder, {"config.yaml": dump(config), **files}, summary, **more)
+
     @property
     def seconds(self) -> float:
         return time.perf_counter() - self.started
 
 
 @contextmanager
-def command(apart: bool = False) -> Iterator[Record]:
+def command() -> Iterator[Record]:
     """What every entry point runs inside."""
-    with double_precision(), collect_warnings(apart) as warnings, claiming():
+    with double_precision(), collect_warnings() as warnings, claiming():
         yield Record(time.perf_counter(), warnings)

@@ -1,7 +1,6 @@
 """Real reports for a model in JAX: the files of each cycle, placed on its forecast, and what became of them."""
 
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -26,7 +25,7 @@ from hybridvar.covariance import draw
 from hybridvar.cycling.experiment import Experiment
 from hybridvar.cycling.source import Reports, climate_states
 from hybridvar.diagnostics.scores import Scores
-from hybridvar.errors import HybridvarWarning, InputError, collect_warnings, concerning, quietly, warn
+from hybridvar.errors import InputError, concerning, quietly, warn
 from hybridvar.factories.experiment import build_experiment
 from hybridvar.factories.models import cycled_model, start_of
 from hybridvar.factories.operators import observables_of
@@ -103,11 +102,7 @@ class RealReports:
     @contextmanager
     def _in_the_cycle(self, time: np.datetime64) -> Iterator[None]:
         """A warning is given in the first cycle that calls for it, and not again with other counts."""
-        with (
-            concerning(f"in the cycle at {show_time(time)}"),
-            warnings.catch_warnings(action="ignore", category=HybridvarWarning),
-            collect_warnings(apart=True) as said,
-        ):
+        with concerning(f"in the cycle at {show_time(time)}"), quietly() as said:
             yield
         for message in said:
             if (kind := re.sub(r"\d+", "", message)) not in self._said:
@@ -173,10 +168,7 @@ class RealReports:
         self, cycle: int, truths: list[Array], chain: Array, prior: Forecast, analysis: Analysis, given: Reports
     ) -> tuple[Scores, xr.Dataset]:
         (date, correction), status = given.origin, analysis.departures.status
-        forecasts = {
-            lead: state if number < cycle else None
-            for number, (lead, state) in enumerate(zip(self.leads, chain, strict=True))
-        }
+        forecasts = {lead: chain[number] if number < cycle else None for number, lead in enumerate(self.leads)}
         feedback = feedback_of(replace(date, forecasts=forecasts), given.observations, correction, analysis)
         for column in feedback.data_vars.values():  # which takes a tenth of the space
             column.encoding |= {"zlib": True, "complevel": 1} | ({"dtype": "S1"} if column.dtype.kind in "UO" else {})

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hybridvar.arrays import Array
 from hybridvar.assimilation.departures import Forecast, Window
 from hybridvar.commands.common.inputs import Inputs
 from hybridvar.config import variant
@@ -57,6 +58,10 @@ def analysis_time(inputs: Inputs, times: list[np.datetime64]) -> np.datetime64:
     return now
 
 
+def hours_after(times: Sequence[np.datetime64], slot: int) -> Array:
+    return np.array([(time - times[slot]) / np.timedelta64(1, "h") for time in times])
+
+
 def require_alike(other: Layout, layout: Layout) -> None:
     """Of another time of the window."""
     conform(other.background, layout.background, "the analysis", any_time=True)
@@ -103,10 +108,7 @@ def at_the_middle(inputs: Inputs) -> Inputs:
 
 def shifted_ensembles(inputs: Inputs, now: np.datetime64 | None, layout: Layout, opener: Opener) -> Iterator[Ensemble]:
     """Those before and after the analysis, still on the disk, and in the order of its own ensemble."""
-    if (
-        not (shift := inputs.config.time_shift)
-        or (own := layout.coarse[0] if layout.coarse else layout).ensemble is None
-    ):
+    if not (shift := inputs.config.time_shift) or (own := layout.of_members).ensemble is None:
         return
     with concerning("hybrid.time_shift"):
         if now is None:
@@ -125,7 +127,7 @@ def shifted_ensembles(inputs: Inputs, now: np.datetime64 | None, layout: Layout,
 
 
 def _with_shifted(inputs: Inputs, now: np.datetime64 | None, layout: Layout, forecast: Forecast) -> Forecast:
-    mask, shifted = layout.space.coarse.mask if layout.space.coarse else layout.mask, []
+    mask, shifted = layout.space.mask_of_members(layout.mask), []
     for ensemble in shifted_ensembles(inputs, now, layout, inputs.opener):
         shifted.append(found := np.zeros_like(forecast.perturbations))
         for field, members in enumerate(members_of(layout, ensemble)):

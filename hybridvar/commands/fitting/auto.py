@@ -1,6 +1,7 @@
 """`static: auto` and `localization: auto`: from the dates' innovations to a configuration with numbers."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from hybridvar.commands.fitting.gathering import ENOUGH, Gathered, chosen
 from hybridvar.commands.fitting.search import search_of
 from hybridvar.config import Config, variant
 from hybridvar.errors import InputError, quietly, warn
-from hybridvar.factories.scheme import build_scheme
+from hybridvar.factories.scheme import scheme_for
 from hybridvar.geometry.vertical import DEPTH
 from hybridvar.io.observations.defaults import has_default
 from hybridvar.tuning.learning import learn, padded
@@ -52,10 +53,7 @@ def _with_guesses(config: Config, date: Date) -> tuple[Config, Scheme, Departure
 def _compared(config: Config, date: Date) -> tuple[Config, Scheme, Departures]:
     """Without the checks that need a covariance, and with the thinning."""
     unchecked = variant(config, {f"observations.quality_control.{key}": False for key in ("background", "buddy")})
-    scheme = build_scheme(
-        unchecked, date.space, date.forecast.perturbations is not None, date.forecast.mask, quiet=True
-    )
-    scheme = scheme.adapted(date.forecast.perturbations)
+    scheme = scheme_for(unchecked, date.space, replace(date.forecast, shifted=None))
     return config, scheme, departures_of(scheme, date.forecast, date.observations(config.observations))
 
 

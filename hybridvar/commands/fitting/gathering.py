@@ -1,6 +1,6 @@
 """The innovations that `auto` learns from, as blocks of neighbouring reports of one variable."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -71,8 +71,7 @@ class Gathered:
         if found.members is not None:
             members = found.members[rows] / np.sqrt(found.members.shape[1] - 1)
         if not config.static.auto and scheme.static is not None and "static" in scheme.weights:
-            operator = found.operator[rows]
-            given = projected(space, scheme.static, replace(operator, index=operator.index % np.prod(space.shape)))
+            given = projected(space, scheme.static, found.operator[rows].at_one_time(space))
         height *= not space.variable(name).pressure
         square = grid.distances(places, places) ** 2
         return Reports(

@@ -10,6 +10,8 @@ from hybridvar.errors import InputError
 from hybridvar.tuning.landscape import Landscape
 from hybridvar.units import quantity
 
+FILES = "tuned.yaml", "tuning.csv"
+
 
 @dataclass(frozen=True)
 class Outcome:

@@ -11,7 +11,6 @@ import pandas as pd
 
 from hybridvar.arrays import Array, rms
 from hybridvar.assimilation.departures import Departures, Forecast, departures_of
-from hybridvar.assimilation.scheme import pooled
 from hybridvar.commands.common.inputs import Inputs
 from hybridvar.commands.common.reading import Date, read_date
 from hybridvar.commands.common.real import experiment_of
@@ -23,7 +22,7 @@ from hybridvar.config.tuning import Tuning
 from hybridvar.cycling.loop import Progress, cycles
 from hybridvar.errors import InputError
 from hybridvar.factories.experiment import assumed_errors
-from hybridvar.factories.scheme import build_scheme
+from hybridvar.factories.scheme import scheme_for
 from hybridvar.factories.terms import Sample
 from hybridvar.geometry import Space
 from hybridvar.observations import Observations, Status
@@ -46,8 +45,7 @@ def _real(keys: Tuning, date: Date, forecast: Forecast, reports: Observations, d
 
 def _of_date(config: Config, keys: Tuning, date: Date) -> Sample:
     forecast, reports = date.forecast, date.observations(config.observations)
-    scheme = build_scheme(config, date.space, forecast.perturbations is not None, forecast.mask, quiet=True)
-    scheme = scheme.adapted(forecast.perturbations, forecast.shifted)
+    scheme = scheme_for(config, date.space, forecast)
     return _real(keys, date, forecast, reports, departures_of(scheme, forecast, reports))
 
 
@@ -117,10 +115,8 @@ def of_cycling(inputs: Inputs, keys: Tuning, progress: Progress | None) -> Sampl
             if cycle <= cycling.spin_up:
                 continue
             scores.append(errors)
-            prior, used = sample.forecast, np.sum(sample.departures.status == Status.USED)
-            values = prior.background.size * (
-                1 if prior.perturbations is None else 1 + len(pooled(prior.perturbations, prior.shifted))
-            )
+            prior, used = sample.forecast, len(sample.departures.used)
+            values = prior.background.size * (1 + (prior.members and len(prior.pooled)))
             sizes = np.maximum(sizes, [len(sample.observations) if config.observations.networks else used, values])
             share = min(1, *(np.array([_MOST_OBSERVATIONS, _MOST_VALUES]) / np.maximum(sizes, 1) / total))
             if (draw := draws[number, cycle]) < max(share, 1 / total) or not kept:

@@ -16,7 +16,7 @@ import xarray as xr
 from hybridvar.commands.common.inputs import Inputs
 from hybridvar.commands.common.parallel import completed
 from hybridvar.commands.common.resuming import refuse_changes
-from hybridvar.commands.fitting.outcome import Outcome, plain_value
+from hybridvar.commands.fitting.outcome import FILES, Outcome, plain_value
 from hybridvar.commands.fitting.trial import Trial, run_trial
 from hybridvar.config import Config, dump, variant
 from hybridvar.config.tuning import Tuning
@@ -68,7 +68,7 @@ def _prepare(folder: Path, inputs: Inputs, names: list[str], overwrite: bool) ->
     if overwrite:
         results.remove(folder / _FOLDER, stored)
     elif not stored:
-        results.check_folder(folder, False, [], ["tuned.yaml", "tuning.csv"])
+        results.check_folder(folder, False, [], FILES)
     elif stored - set(names):
         if (folder / _FOLDER / "config.yaml").exists():
             refuse_changes(folder, (folder / _FOLDER / "config.yaml").read_text("utf-8"), inputs.config)

@@ -1,7 +1,6 @@
 """One point of a sweep with one seed. It may run in another process, so it takes and returns plain data."""
 
 import tempfile
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -24,8 +23,8 @@ from hybridvar.commands.summaries.verification import verifying
 from hybridvar.config import variant
 from hybridvar.config.tuning import Tuning
 from hybridvar.cycling.blocks import blocks
-from hybridvar.errors import DivergenceError, HybridvarWarning, InputError, concerning
-from hybridvar.factories.scheme import build_scheme
+from hybridvar.errors import DivergenceError, InputError, concerning, quietly
+from hybridvar.factories.scheme import scheme_for
 from hybridvar.io.observations.selection import sites
 from hybridvar.io.store.results import read_stored
 from hybridvar.observations import Status
@@ -54,9 +53,8 @@ def _feedbacks(inputs: Inputs) -> Iterator[xr.Dataset]:
         return
     with tempfile.TemporaryDirectory() as scratch:
         alone = variant(inputs.config, {"cycling.forecast_cycles": 1, "parallel.workers": 1})
-        yield from (
-            read_stored(own.place / FEEDBACK) for own in outside_cycles(replace(inputs, config=alone), Path(scratch))
-        )
+        for own in outside_cycles(replace(inputs, config=alone), Path(scratch)):
+            yield read_stored(own.place / FEEDBACK)
 
 
 def _against_reports(inputs: Inputs) -> Iterator[pd.DataFrame]:
@@ -71,7 +69,7 @@ def _against_reports(inputs: Inputs) -> Iterator[pd.DataFrame]:
 
 def withheld_departures(inputs: Inputs, date: Date, fold: np.ndarray | None = None) -> pd.DataFrame:
     """Squared departures from the analysis: of the withheld rows, or of each fold in turn."""
-    scheme = build_scheme(inputs.config, date.space, date.forecast.perturbations is not None, date.forecast.mask)
+    scheme = scheme_for(inputs.config, date.space, date.forecast, quiet=False)
     given, loss = date.observations(inputs.config.observations), np.full(len(date.table), np.nan)
     for withheld in [given.withheld] if fold is None else (fold == each for each in np.unique(fold)):
         analysis = analysis_alone(scheme, date.forecast, replace(given, withheld=withheld))
@@ -91,8 +89,7 @@ def _against_withheld(inputs: Inputs, keys: Tuning) -> Iterator[pd.DataFrame]:
 def run_trial(trial: Trial) -> xr.Dataset:
     """The loss at each sample. One that diverged has no samples, and gives the cause."""
     attributes = {"diverged": ""}
-    with command() as record, one_blas_thread(), warnings.catch_warnings(), concerning(trial.label):
-        warnings.simplefilter("ignore", HybridvarWarning)
+    with quietly(), command() as record, one_blas_thread(), concerning(trial.label):
         inputs = trial.inputs
         try:
             if not inputs.config.cycling:

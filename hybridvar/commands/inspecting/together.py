@@ -12,7 +12,7 @@ from hybridvar.commands.common.inputs import Inputs
 from hybridvar.commands.common.reading import Date, read_date
 from hybridvar.commands.inspecting.described import Described
 from hybridvar.errors import quietly, warn
-from hybridvar.factories.scheme import build_scheme
+from hybridvar.factories.scheme import scheme_for
 from hybridvar.io.observations.selection import texts_of
 from hybridvar.io.observations.tables import Table
 from hybridvar.observations import Status
@@ -25,9 +25,7 @@ _WINDOW = 3 * 3600  # s
 def _compared(config: dict[str, Any], tables: list[Table]) -> tuple[Date, Scheme, Departures]:
     inputs = Inputs.gather(config, ())
     date = read_date(inputs, tables)
-    scheme = build_scheme(
-        inputs.config, date.space, date.forecast.perturbations is not None, date.forecast.mask, quiet=True
-    )
+    scheme = scheme_for(inputs.config, date.space, date.forecast)
     return date, scheme, departures_of(scheme, date.forecast, date.observations(inputs.config.observations))
 
 
@@ -50,7 +48,7 @@ def _counts(date: Date, departures: Departures) -> list[dict[str, Any]]:
 
 def _thinning(date: Date, departures: Departures) -> dict[str, Any]:
     """Many reports to a grid cell add little, and slow the minimisation."""
-    grid, used = date.space.grid, departures.observations[departures.status == Status.USED]
+    grid, used = date.space.grid, departures.observations[departures.used]
     if not grid.units or len(used) < _MANY:
         return {}
     kilometres = float(f"{min(grid.spacing) / 2e3:.2g}")
@@ -79,7 +77,7 @@ def together(fields: Described, reports: Described, tables: list[Table]) -> Desc
     for name in static.keys() & sigmas.keys():
         static[name]["sigma"] = written(date.space.variable(name), sigmas[name])
     date, _, departures = _compared(config, tables)
-    if not np.any(departures.status == Status.USED):
+    if not len(departures.used):
         warn("No report can be used with these fields. The table says why.")
     facts = fields.facts | {f"reports' {key}": own for key, own in reports.facts.items() if key in ("values", "times")}
     facts["σ from innovations"] = ", ".join(name for name in static if name in sigmas) or "none"

@@ -7,7 +7,7 @@ import numpy as np
 from hybridvar.arrays import Array, rms
 from hybridvar.assimilation.analysis import Analysis
 from hybridvar.assimilation.departures import Forecast
-from hybridvar.assimilation.scheme import Scheme, pooled
+from hybridvar.assimilation.scheme import Scheme
 from hybridvar.config import Config
 from hybridvar.diagnostics.winds import imbalance, wind_variance_ratio
 from hybridvar.errors import warn
@@ -25,12 +25,12 @@ def degeneracy(effective_size: float) -> str:
     )
 
 
-def _cost(config: Config, scheme: Scheme, observations: Observations, analysis: Analysis) -> dict[str, float]:
-    if analysis.minimum is not None:
+def _cost(config: Config, scheme: Scheme, observations: Observations, analysis: Analysis) -> dict[str, Any]:
+    if scheme.variational:
         terms = analysis.minimum.terms
         last = dict(zip([*scheme.weights, "observations"], terms[-1], strict=True))
         return {"initial": terms[0].sum(), "final": terms[-1].sum(), "static": 0.0, "ensemble": 0.0, **last}
-    used = analysis.departures.status == Status.USED
+    used = analysis.departures.used
     before, after = (d[used] / observations.error[used] for d in (analysis.departures.innovation, analysis.residual))
     # At the minimum of a quadratic J, J = ½ dᵀR⁻¹(d − Hδx). The LETKF minimises no single J.
     final = before @ after / 2 if config.method == "etkf" else np.nan
@@ -43,7 +43,7 @@ def of_winds(scheme: Scheme, forecast: Forecast, increment: Array) -> dict[str, 
     if np.isfinite(ageostrophic := imbalance(scheme.space, increment)):
         found["imbalance"] = ageostrophic
     if scheme.localization and forecast.perturbations is not None and scheme.localization.winds != "components":
-        members = pooled(forecast.perturbations, forecast.shifted)
+        members = forecast.pooled
         found["wind_variance_ratio"] = wind_variance_ratio(scheme.space, members, scheme.localization)
     return found
 
@@ -68,8 +68,8 @@ def summary_of(config: Config, scheme: Scheme, totals: Array, analysis: Analysis
         "units": {variable.name: variable.units for variable in space.variables},
         "observations": {each.name.lower(): counts[each] for each in Status if counts[each] or each <= Status.WITHHELD},
         "cost": _cost(config, scheme, observations, analysis),
-        "iterations": minimum.iterations if minimum else 0,
-        "converged": minimum.converged if minimum else True,
+        "iterations": minimum.iterations,
+        "converged": minimum.converged,
         "departures": {},
         "largest_increment": {},
         "spread": {},
@@ -100,9 +100,8 @@ def summary_of(config: Config, scheme: Scheme, totals: Array, analysis: Analysis
         found["effective_size"] = analysis.ensemble.effective_size
     if scheme.taper and is_empirical(config) and totals["background"].any():
         first = scheme.localization.scales[0].correlation if scheme.localization else None
-        found["localization_length"] = (first or scheme.taper.horizontal).simple.length / (
-            1e3 if space.grid.units else 1
-        )
+        length = (first or scheme.taper.horizontal).simple.length
+        found["localization_length"] = length / (1e3 if space.grid.units else 1)
     _warn(config, scheme, found, analysis)
     return found
 

@@ -9,10 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from hybridvar.arrays import Array
-from hybridvar.commands.common.cycles import FEEDBACK, place_of
+from hybridvar.commands.common.cycles import feedbacks_of
 from hybridvar.diagnostics import scores
 from hybridvar.io.store.history import pooled
-from hybridvar.io.store.results import read_stored
 from hybridvar.quantities import TEMPERATURE
 
 _SOUND = ["used", "withheld", "thinned", "averaged"]
@@ -111,7 +110,7 @@ def verification(feedbacks: Iterable[xr.Dataset], leads: Array, units: Mapping[s
 def verification_of(
     folder: Path, times: Sequence[np.datetime64], leads: Array, units: Mapping[str, str]
 ) -> xr.Dataset | None:
-    found = verification((read_stored(place_of(folder, time) / FEEDBACK) for time in times), leads, units)
+    found = verification(feedbacks_of(folder, times), leads, units)
     return None if found is None else found.assign_coords(time=("cycle", np.array(times, "datetime64[ns]")))
 
 

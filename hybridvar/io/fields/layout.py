@@ -51,6 +51,10 @@ class Layout:
     coarse: "tuple[Layout, Array] | None" = None  # of a coarser ensemble, with the state's field for each of its own
 
     @property
+    def of_members(self) -> "Layout":
+        return self.coarse[0] if self.coarse else self
+
+    @property
     def members_named(self) -> list[Any]:
         return [] if self.ensemble is None else self.ensemble[self.member].values.tolist()
 
@@ -87,17 +91,17 @@ class Layout:
             like = template[name] if name in template else self.background[name]
             variables[name] = holding(like, xr.Variable((*leading, *levels, *self.frame.dimensions), values))
         wanted = {dim for variable in variables.values() for dim in variable.dims} - set(template.dims)
-        return template.assign_coords(
-            {dim: self.background[dim] for dim in wanted & set(self.background.coords)}
-        ).assign(variables)
+        coords = {dim: self.background[dim] for dim in wanted & set(self.background.coords)}
+        return template.assign_coords(coords).assign(variables)
 
     def state(self, state: Array) -> xr.Dataset:
         """A state, with whatever was not analysed passed through."""
         return wrf.as_output(self._filled(self.background, state, ()), self.background)
 
-    def at(self, time: np.datetime64, state: Array) -> "Layout":
+    def at(self, time: np.datetime64 | None, state: Array) -> "Layout":
         """With this state as its background."""
-        return replace(self, background=self.state(state).assign_coords(time=time.astype("datetime64[ns]")))
+        when = {} if time is None else {"time": time.astype("datetime64[ns]")}
+        return replace(self, background=self.state(state).assign_coords(when))
 
     def increment(self, increment: Array, leading: tuple[Hashable, ...] = ()) -> xr.Dataset:
         """An increment, which is zero for the fields that were not analysed."""
@@ -125,9 +129,8 @@ class Layout:
         names: dict[tuple[float, ...], str] = {}
         for variable in space.variables:
             if variable.levels > 1:
-                vertical[variable.name] = dim = names.setdefault(
-                    variable.pressure, f"{variable.coordinate.name.split()[0]}{len(names) or ''}"
-                )
+                new = f"{variable.coordinate.name.split()[0]}{len(names) or ''}"
+                vertical[variable.name] = dim = names.setdefault(variable.pressure, new)
                 levels = variable.coordinate.value(np.array(variable.pressure))
                 dataset.coords[dim] = (dim, levels, _LEVELS[variable.coordinate])
                 if variable.sigma:

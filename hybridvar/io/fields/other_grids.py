@@ -124,10 +124,10 @@ def with_features(space: Space, features: dict[str, Feature]) -> Space:
 
 def read_host(layout: Layout, host: Ensemble, request: Request) -> Array:
     """Another ensemble of the analysed variables, on the grid of the layout's own, as (K, fields, ny, nx)."""
-    space, own = layout.space.of_members, layout.coarse[0] if layout.coarse else layout
+    space, own = layout.space.of_members, layout.of_members
     if lacking := [name for name in space.names if name not in host.dataset]:
         raise InputError(f"has no variable '{lacking[0]}'.")
-    mask = layout.space.coarse.mask if layout.space.coarse else layout.mask
+    mask = layout.space.mask_of_members(layout.mask)
     if layout.coarse or on_other_grids(host.dataset, own.background):
         asked = Request(space.names, roles=request.roles, periodic=request.periodic)
         found, _, perturbations = read_fields(host, None, asked)
