@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from importlib import import_module
+from typing import Any
 
 
 class InputError(ValueError):
@@ -63,6 +65,25 @@ def concerning(subject: object) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{subject}: {error}") from error.__cause__
+
+
+@contextmanager
+def users_code(before: str = "", after: str = "") -> Iterator[None]:
+    """It may raise anything, which becomes an `InputError` between these words."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(before + f"{type(error).__name__}: {error}".splitlines()[0] + after) from error
+
+
+def optional(module: str, extra: str, purpose: str) -> Any:
+    """A module that comes with one of the package's extras."""
+    try:
+        return import_module(module)
+    except (ImportError, RuntimeError):  # ecCodes raises the second if its library is missing
+        raise InputError(f"{purpose} needs the '{extra}' extra: pip install 'hybridvar[{extra}]'.") from None
 
 
 def suggest(name: object, choices: Iterable[object]) -> str:

@@ -1,7 +1,5 @@
 """Sizes beyond which a method would exhaust the machine. Each is refused before the memory is taken."""
 
-import math
-
 from hybridvar.errors import InputError
 from hybridvar.geometry import Space
 
@@ -21,7 +19,7 @@ def require_small_control(size: int) -> None:
 
 
 def require_small_ensemble(states: int, space: Space) -> None:
-    if (size := states * math.prod(space.shape)) > ENSEMBLE:
+    if (size := states * space.size) > ENSEMBLE:
         raise InputError(f"cycling: the forecasts would hold {size:,} values, and the limit is {ENSEMBLE:,}.")
 
 
@@ -34,7 +32,7 @@ def require_few_members(members: int, method: str) -> None:
 
 
 def require_small_state(what: str, space: Space, instead: str) -> None:
-    if (size := math.prod(space.shape)) > DENSE_STATE:
+    if (size := space.size) > DENSE_STATE:
         raise InputError(
             f"{what} holds the state's whole covariance, so it takes at most {DENSE_STATE:,} values, and this state "
             f"has {size:,}. Use {instead}."

@@ -88,6 +88,11 @@ def measures(units: str, like: str) -> bool:
         return False
 
 
+def scale_of(units: str, target: str, otherwise: float = 1.0) -> float:
+    """The factor to the target, for units that may be of another kind."""
+    return conversion(units, target)[0] if measures(units, target) else otherwise
+
+
 def standard_pressure(altitude: Any) -> Any:
     """In Pa, at a pressure altitude in m, which is defined by the ICAO atmosphere."""
     below = 101325 * (1 - 0.0065 * np.minimum(altitude, 11000) / 288.15) ** 5.25588

@@ -66,7 +66,7 @@ class Columns:
         scaled = departures.operator[used](columns.reshape(len(columns), *window.background.shape)).T / error
         points, weights = space.grid.stencil(reports.y[used], reports.x[used])
         nearest = points[np.arange(len(used)), weights.argmax(axis=1)]
-        hessian = np.tile(np.eye(len(controls)), (space.grid.area.size, 1, 1))
+        hessian = np.tile(np.eye(len(controls)), (space.grid.size, 1, 1))
         right = np.zeros((len(hessian), len(controls)))
         np.add.at(hessian, nearest, scaled[:, :, None] * scaled[:, None])
         np.add.at(right, nearest, scaled * departures.innovation[used, None] / error)

@@ -62,7 +62,7 @@ class Scheme:
     def unit(self) -> Array:
         """The static σ of each value of the flat state, by which variables can be compared; 1 where there is none."""
         sigma = np.sqrt(np.where(self.static_variance > 0, self.static_variance, 1))
-        return np.repeat(sigma, np.prod(self.space.grid.shape))
+        return np.repeat(sigma, self.space.grid.size)
 
     @property
     def analysis_taper(self) -> Taper | None:

@@ -10,7 +10,7 @@ from hybridvar.assimilation.departures import Departures, Forecast, departures_o
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.covariance.dense import leading_modes, times
 from hybridvar.errors import DivergenceError, InputError
-from hybridvar.filters.kalman import Full, KalmanForm, Link, Reduced, smooth
+from hybridvar.filters.kalman import Full, Link, Reduced, smooth
 from hybridvar.filters.rescaling import clip
 from hybridvar.limits import require_few_observations, require_small_state
 from hybridvar.models.dynamics import Dynamics, propagate
@@ -37,7 +37,7 @@ class Sequential:
         self.scheme, self.name, self.is_linear, self.smooths = scheme, name, is_linear, smooths
         self.unit, noise = scheme.unit, scheme.model_error
         self.rank = rank and min(rank, len(self.unit))
-        self.filter: KalmanForm
+        self.filter: Full | Reduced
         if self.rank:
             self.filter = Reduced(leading_modes(noise, self.rank, self.unit) if noise else None, inflation, self.unit)
         else:

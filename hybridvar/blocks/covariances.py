@@ -27,10 +27,8 @@ def static_covariance(
     `sigma` and `length` are a number, or a mapping by variable. A σ may have one value for each level, and a variable
     that the mapping leaves out has none. With `balance`, geopotential also moves wind and temperature.
     """
-    statistics, vertical_length = (
-        {},
-        vertical_length if is_traced(vertical_length) else vertical_length_of(space, vertical_length),
-    )
+    statistics = {}
+    vertical_length = vertical_length if is_traced(vertical_length) else vertical_length_of(space, vertical_length)
     for name, own in (sigma if isinstance(sigma, Mapping) else dict.fromkeys(space.names, sigma)).items():
         if isinstance(length, Mapping) and name not in length:
             raise InputError(f"length has no entry for '{name}'.")

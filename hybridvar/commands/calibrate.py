@@ -40,9 +40,9 @@ class CalibrationResult(Shown):
     folder: Path | None
 
 
-def _chosen(held: Iterable[np.datetime64 | None], config: Config, keys: Calibration) -> list[np.datetime64 | None]:
+def _chosen(held: Iterable[np.datetime64 | None], inputs: Inputs, keys: Calibration) -> list[np.datetime64 | None]:
     held = list(held)
-    asked = keys.times or ([config.input.time] if config.input and config.input.time else None)
+    asked = keys.times or ([inputs.time] if inputs.time else None)
     times = [model_time(time) for time in asked or ()]
     if lacking := [time for time in times if time not in held]:
         raise InputError(f"calibration: there is no sample valid at {show_time(lacking[0])}.")
@@ -54,11 +54,11 @@ def _from_files(inputs: Inputs, keys: Calibration) -> Iterator[Batch]:
         long, short = (by_valid_time(expand(paths)) for paths in keys.forecasts)
         if unpaired := len(set(long) ^ set(short)):
             warn(f"calibration.forecasts: {unpaired} forecasts have no partner at their valid time, and are left out.")
-        times = _chosen([time for time in long if time in short], inputs.config, keys)
+        times = _chosen([time for time in long if time in short], inputs, keys)
         ensembles = (pair(long[time], short[time], time, inputs.opener) for time in times)
     else:
         sources = by_valid_time(inputs.sources("ensemble"))
-        times = _chosen(sources, inputs.config, keys)
+        times = _chosen(sources, inputs, keys)
         ensembles = (open_ensemble(sources[time], time, inputs.opener) for time in times)
     for layout, perturbations in inputs.samples(ensembles):
         layout.space.require_plain("calibrate")

@@ -34,10 +34,8 @@ class Comparison(Shown):
 def _common_cycles(runs: dict[str, StoredRun], folders: Sequence[Path]) -> dict[str, xr.Dataset]:
     """The histories over the cycles that are past the spin-up in all of them."""
     histories = {name: run.history for name, run in runs.items() if run.history is not None}
-    first, last = (
-        max(run.summary["spin_up"] for run in runs.values()),
-        min(run.summary["cycles"] for run in runs.values()),
-    )
+    first = max(run.summary["spin_up"] for run in runs.values())
+    last = min(run.summary["cycles"] for run in runs.values())
     if first >= last:
         raise InputError(
             f"the runs share no cycle after their spin-ups: one ends at {last}, another spins up for {first}."

@@ -112,7 +112,7 @@ def run_experiment(
         resumed = None if overwrite else resumed_state(folder, config)
         real = experiment.source if isinstance(experiment.source, RealReports) else None
         if real and not resumed:
-            refuse_to_replace(folder, overwrite, Inputs(config, None, {}).files())
+            refuse_to_replace(folder, overwrite, Inputs(config).files())
         state, minimising = _cycle(config, experiment, resumed or experiment.start(), folder, progress)
         history = read_history(folder).isel(cycle=slice(state.cycle))
 

@@ -28,9 +28,8 @@ def described(space: Space, found: Scores) -> xr.Dataset:
     levels = {"wind_level": space.pressure[leading_fields(space)]}
     levels |= {"t_level": space.pressure[space.fields(space.roles["t"])]} if "t" in space.roles else {}
     coords: dict[str, tuple] = {"predictor": ("predictor", list(control_names(space).values()))}
-    coords |= {
-        name: (name, values, {"units": "Pa"}) for own, values in levels.items() for name in (own, f"other_{own}")
-    }
+    for own, values in levels.items():
+        coords |= {name: (name, values, {"units": "Pa"}) for name in (own, f"other_{own}")}
     dataset = xr.Dataset(found, field_coordinates(space))
     return dataset.assign_coords({name: coord for name, coord in coords.items() if name in dataset.dims})
 
@@ -66,7 +65,7 @@ def diagnose(
         sources = by_valid_time(inputs.sources("ensemble"))
         if not sources:
             raise InputError("there is no ensemble. Give input.ensemble.")
-        if keys.input and keys.input.time:
+        if inputs.time:
             sources = {inputs.valid: inputs.sources("ensemble")}
         samples = inputs.samples(open_ensemble(files, time, inputs.opener) for time, files in sources.items())
         by_lead, start = {}, next(iter(sources))

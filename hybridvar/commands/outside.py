@@ -212,9 +212,9 @@ def outside_cycles(
     config, times = inputs.config, _times(inputs)
     assert config.forecast is not None
     require_program(config.forecast)
-    if config.input and config.input.ensemble and config.perturbations.method == "none":
+    if inputs.keys.ensemble and config.perturbations.method == "none":
         raise InputError("perturbations.method: none leaves no members for the next cycle. Use etkf or letkf.")
-    if (config.traits.is_variational and config.traits.time != "ignored") or (config.input and config.input.times):
+    if (config.traits.is_variational and config.traits.time != "ignored") or inputs.keys.times:
         raise InputError(f"an outside model gives one time in each cycle, so there is no window for {config.method}.")
     if config.grib_output:
         raise InputError("grib_output cannot be used with 'forecast'.")

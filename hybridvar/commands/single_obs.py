@@ -80,7 +80,7 @@ def _place(
     """With H linearised about the background, and the analysed variable that it is mainly of."""
     space, observables = layout.space, observables_of(config, layout.space)
     names = Names(space, layout.background, observables.variables[len(space.names) :], config.observations.names)
-    if max(names.index(row["variable"], aloft) for aloft in (True, False)) < 0:
+    if not names.knows(row["variable"]):
         advice = suggest(row["variable"], observables.names)
         raise InputError(f"'{row['variable']}' is not an analysed variable, and has no operator. {advice}")
     if config.model:

@@ -27,7 +27,7 @@ from hybridvar.errors import InputError, warn
 from hybridvar.factories.scheme import build_scheme
 from hybridvar.filters.base import CycleContext
 from hybridvar.io.fields.layout import Layout
-from hybridvar.io.fields.lazy import OnDisk, leaving_on_disk, state_of
+from hybridvar.io.fields.lazy import OnDisk, leaving_on_disk
 from hybridvar.io.store.biases import BIASES, stored_biases
 from hybridvar.io.store.results import staging, write_file, writing_lazily
 from hybridvar.observations import Observations
@@ -60,7 +60,7 @@ def _page(
     layout, members = source.now.layout, source.now.members
     with leaving_on_disk():
         levels = dict.fromkeys(layout.vertical.values(), 1)
-        states = [state_of(layout, written[name].chunk(levels)) for name in ("analysis.nc", "increment.nc")]
+        states = [layout.by_level(written[name].chunk(levels)) for name in ("analysis.nc", "increment.nc")]
     spread = [
         np.zeros(layout.space.grid.shape) if own is None else source.scale * own.std(axis=0, ddof=1) for own in members
     ]
@@ -79,10 +79,8 @@ def analyse_streamed(
         source, times = open_source(inputs, observed_names(inputs, tables := inputs.tables()))
         layout, members = source.now.layout, len(source.now.labels)
         layout.space.require_pressure(reason)
-        date, scheme = (
-            date_of(inputs, tables, layout, Forecast(np.zeros(0), None), times),
-            build_scheme(keys, layout.space, True),
-        )
+        date = date_of(inputs, tables, layout, Forecast(np.zeros(0), None), times)
+        scheme = build_scheme(keys, layout.space, True)
         require_streamable(scheme, reason)
         (reports, correction), started = date.corrected(keys.observations), time.perf_counter()
         scheme = scheme.for_members(source.pair_sums, members, 1 + len(source.shifted))

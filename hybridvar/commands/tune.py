@@ -40,9 +40,7 @@ def _warn_of_unused(config: Config, keys: Tuning) -> None:
         "rounds": not swept and not files,
         **dict.fromkeys(["exact", "by_level", "roughness"], not swept),
     }
-    unused = [f"tuning.{key}" for key in keys.changed() if not read.get(key, True)]
-    unused += [f"parallel.{key}" for key in config.parallel.changed() if not swept]
-    if unused:
+    if unused := keys.unread("tuning", read) + config.parallel.unread("parallel", {}, swept):
         warn(f"With tuning.method {keys.method} on this configuration, these have no effect: {', '.join(unused)}.")
 
 

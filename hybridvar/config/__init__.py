@@ -2,5 +2,3 @@
 
 from hybridvar.config.loading import Source, differences, dump, is_generated, load, settings_of, variant
 from hybridvar.config.schema import Config
-
-__all__ = ["Config", "Source", "differences", "dump", "is_generated", "load", "settings_of", "variant"]

@@ -42,6 +42,10 @@ class Section(BaseModel):
         fields = type(self).model_fields.items()
         return [name for name, field in fields if getattr(self, name) != field.get_default(call_default_factory=True)]
 
+    def unread(self, section: str, read: Mapping[str, object], others: object = True) -> list[str]:
+        """The full names of the changed keys that are not read. `others` says whether those are that `read` lacks."""
+        return [f"{section}.{key}" for key in self.changed() if not read.get(key, others)]
+
 
 def within_limits(section: Any) -> Any:
     """The validator of a section that has a minimum and a maximum."""

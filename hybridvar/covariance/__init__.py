@@ -6,18 +6,3 @@ from hybridvar.covariance.ensemble import EnsembleCovariance, ensemble_covarianc
 from hybridvar.covariance.localization import Localization
 from hybridvar.covariance.static import StaticCovariance
 from hybridvar.covariance.vertical import vertical_root
-
-__all__ = [
-    "Covariance",
-    "EnsembleCovariance",
-    "HybridCovariance",
-    "Localization",
-    "Sampler",
-    "StaticCovariance",
-    "Statistics",
-    "analytic_covariance",
-    "draw",
-    "ensemble_covariance",
-    "increment",
-    "vertical_root",
-]

@@ -51,7 +51,7 @@ class Mixture(Correlation):
 def _pairs(grid: Grid) -> tuple[Array, Array, Array]:
     """Flat indices and distances. Neighbours in ever thinner samples of the points give pairs at all distances."""
     rng, found = random_stream(0, "pairs"), []
-    points = rng.permutation(int(np.prod(grid.shape)))
+    points = rng.permutation(grid.size)
     places, count = grid.places_of(points), len(points)
     while count > 1:
         nearest, samples = min(_NEAREST, count - 1), min(len(points) // count, _SAMPLES)
@@ -96,7 +96,7 @@ def empirical_correlation(space: Space, summed: Summed, members: int) -> Mixture
     """For centred perturbations with `members` − 1 degrees of freedom; None if they have no spread."""
     if members < FEWEST:
         raise InputError(f"localization.length: empirical needs at least {FEWEST} members.")
-    if np.prod(space.grid.shape) < 2:
+    if space.grid.size < 2:
         return None
     distance, curve, counts = sampled_localization(space, summed, members)
     if not len(distance):

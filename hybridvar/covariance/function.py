@@ -7,7 +7,7 @@ import jax
 
 from hybridvar.arrays import STATIC, Tensor, pytree
 from hybridvar.covariance.base import Covariance
-from hybridvar.errors import InputError
+from hybridvar.errors import InputError, users_code
 
 
 @pytree
@@ -28,10 +28,8 @@ def require_root(covariance: object, shape: tuple[int, int, int]) -> Covariance:
     if not isinstance(covariance, Covariance):
         raise InputError(f"a covariance is needed, such as square_root gives, and not {type(covariance).__name__}.")
     control = jax.ShapeDtypeStruct((covariance.size,), jax.numpy.zeros(()).dtype)
-    try:
+    with users_code("the square root fails: "):
         found = jax.eval_shape(covariance.on_grid, control)
-    except Exception as error:  # the user's code may raise anything
-        raise InputError(f"the square root fails: {type(error).__name__}: {error}".splitlines()[0]) from error
     if found.shape != shape:
         raise InputError(f"the covariance gives states of {found.shape}, and not (fields, ny, nx) = {shape}.")
     for part in getattr(covariance, "parts", [covariance]):

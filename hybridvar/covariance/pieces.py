@@ -129,10 +129,8 @@ def alpha_pieces(localization: Localization, members: int, control: Array, share
     for scale in localization.scales:
 
         def plain(own: Array, scale: Scale = scale) -> list[list[Piece]]:
-            coefficients, basis = (
-                np.asarray(scale.root.coefficients(own.reshape(-1, scale.root.size))),
-                share(scale.root.basis),
-            )
+            coefficients = np.asarray(scale.root.coefficients(own.reshape(-1, scale.root.size)))
+            basis = share(scale.root.basis)
             coefficients, mixed = coefficients.reshape(-1, members, *coefficients.shape[1:]), {}
             for modes in np.unique(vertical[scale.fields], axis=0):
                 mixed[modes.tobytes()] = _Spectral(basis, share(np.tensordot(modes, coefficients, axes=1)))

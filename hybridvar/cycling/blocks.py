@@ -40,7 +40,7 @@ def _is_plain_hybrid(experiment: Experiment) -> bool:
         and not (method.huber or method.single_precision or experiment.follower or experiment.schedule.shift)
         and not (experiment.schedule.has_window or experiment.assessing != Assessing() or scheme.space.features)
         and not (scheme.localization and scheme.localization.bands)
-        and experiment.members * np.prod(scheme.space.shape) <= _MOST_CONTROLS
+        and experiment.members * scheme.space.size <= _MOST_CONTROLS
     )
 
 
@@ -61,7 +61,7 @@ def _is_small_and_steady(experiment: Experiment, twin: Twin) -> bool:
         and all(step.is_fieldwise or isinstance(step, Additive) for step in scheme.steps)
         and (twin.slots, schedule.slot, schedule.forecast_cycles) == (1, 1, 1)
         and (schedule.from_mean or (scheme.variational and experiment.climate is None))
-        and np.prod(space.shape) <= _MOST_VALUES
+        and space.size <= _MOST_VALUES
         and experiment.members <= _MOST_MEMBERS
         and not (space.winds or space.roles or experiment.model.nest or any(own.pressure for own in space.variables))
         and not (twin.model.dated or twin.nature.dated)
@@ -77,10 +77,8 @@ class Blocks:
         reports = twin.observe(1, [np.zeros(space.shape)] * 2)
         self.reports, self.group = reports.observations, reports.origin
         operator, status = interpolation(space, self.reports, np.zeros(space.shape))
-        count, tapers = (
-            len(schedule(twin.networks, twin.observables, twin.seed, 1)[0]),
-            filter.tapers(space, self.reports),
-        )
+        count = len(schedule(twin.networks, twin.observables, twin.seed, 1)[0])
+        tapers = filter.tapers(space, self.reports)
         self.usable = tapers is not None and 0 < np.sum(status == Status.USED) == count <= 10 * _MOST_VALUES
         self.ahead: dict[range, list[Array | None]] = {}
         hybrid = None
@@ -88,7 +86,7 @@ class Blocks:
             covariance = scheme.covariance(np.zeros((experiment.members, *space.shape)))
             hybrid = CompiledHybrid(covariance, (method.tolerance, method.max_iterations), method.minimiser is minimise)
         self.cycles = CompiledTwin(
-            operator.matrix(int(np.prod(space.shape))).toarray().reshape(len(status), *space.shape),
+            operator.matrix(space.size).toarray().reshape(len(status), *space.shape),
             self.reports.error,
             tapers,
             scheme.checks.threshold or np.inf,

@@ -49,18 +49,16 @@ class Forecasts:
     steps: int
 
     def __call__(self, states: Array, hosts: slice | list[int]) -> Array:
-        found = forecast(
-            self.model, states, None if self.hosts is None else self.hosts[hosts], 1, self.time, self.steps
-        )[0]
+        driving = None if self.hosts is None else self.hosts[hosts]
+        found = forecast(self.model, states, driving, 1, self.time, self.steps)[0]
         if not is_sound(found):
             raise DivergenceError("a forecast for the impact blew up. Try a shorter time step.")
         return found
 
     def by_adjoint(self, state: Array, gradient: Array) -> Array:
         host = None if self.hosts is None else self.hosts[0]
-        if not np.isfinite(
-            found := np.asarray(_adjoint(self.model, state, host, self.steps, self.time, gradient))
-        ).all():
+        found = np.asarray(_adjoint(self.model, state, host, self.steps, self.time, gradient))
+        if not np.isfinite(found).all():
             raise DivergenceError("the model's adjoint is not finite. Use impact: ensemble.")
         return found
 
@@ -74,7 +72,7 @@ class Forecasts:
             for own in (perturbations, centred(self(members, slice(1, 1 + len(members)))))
         )
         spread = np.sqrt(space.grid.mean(perturbations.var(axis=0, ddof=1)))[:, None]
-        relative = np.sqrt(space.grid.area * space.grid.area.size).ravel()
+        relative = np.sqrt(space.grid.area * space.grid.size).ravel()
         weight = (relative / np.where(spread > 0, _UNEXPLAINED * spread, np.inf)).reshape(-1, 1)
         fit = CostFunction(Partial(_flat, now), weight, np.zeros(1), now.sizes)
         found = sensitivity(fit, pulled_back(later, gradient), _TOLERANCE, _ITERATIONS)[0]

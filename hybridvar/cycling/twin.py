@@ -114,10 +114,8 @@ class Twin:
                 columns = {"station": stations, "type": types, "variable": variables}
                 made &= ~np.all([np.isin(columns[name], own) for name, own in self._excluded.items()], axis=0)
             if self._bias:
-                labels, predictors = (
-                    self._bias.groups(stations, types, variables),
-                    self._bias.values(reports.pressure, {}),
-                )
+                labels = self._bias.groups(stations, types, variables)
+                predictors = self._bias.values(reports.pressure, {})
                 reports = replace(reports, bias_group=labels, predictors=predictors)
         return Reports(reports[made], group[made])
 

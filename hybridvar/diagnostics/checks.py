@@ -54,9 +54,8 @@ def adjoint(name: str, linear: Callable[[Tensor], Tensor], size: int, rng: np.ra
 def taylor(name: str, function: Callable[[Array], Tensor], x: Array, direction: Array, slope: Tensor) -> Check:
     """(f(x + εd) − f(x))/ε must tend to the slope f′d. The error is the least as ε falls to 1e-8."""
     value = function(x)
-    errors = [
-        relative((function(x + step * direction) - value) / step - slope, slope) for step in 0.1 ** np.arange(1, 9)
-    ]
+    steps = 0.1 ** np.arange(1, 9)
+    errors = [relative((function(x + step * direction) - value) / step - slope, slope) for step in steps]
     return Check(f"{name}: Taylor test", float(np.fmin.reduce(errors)), 1e-4)
 
 
@@ -86,7 +85,7 @@ def points_equal_grid(
     name: str, space: Space, covariance: Covariance, operator: Operator, rng: np.random.Generator
 ) -> Check:
     """At the operator's stencil, and at one random point of every field."""
-    area = space.shape[1] * space.shape[2]
+    area = space.grid.size
     index = np.concatenate([operator.index.ravel(), np.arange(space.shape[0]) * area + rng.integers(area)])
     control = rng.standard_normal(covariance.size)
     whole = increment(covariance, control)

@@ -12,7 +12,7 @@ from hybridvar.arrays import Tensor
 from hybridvar.config import Config
 from hybridvar.config.observations import OperatorChoice
 from hybridvar.config.values import pascals
-from hybridvar.errors import InputError, concerning, suggest
+from hybridvar.errors import InputError, concerning, suggest, users_code
 from hybridvar.factories.user_code import checked_arguments, user_function
 from hybridvar.geometry import Space, Variable
 from hybridvar.geometry.vertical import PRESSURE
@@ -71,11 +71,8 @@ def _own(name: str, space: Space, keys: OperatorChoice) -> Derived:
     derived = Derived(name, keys.units, [space.variable(each) for each in keys.variables], function, keys.column)
     _require_pressures(derived.inputs if wants_pressure else ())
     site = Site(1.0, np.ones(len(derived.deepest.pressure)), 1.0, 0.0, 0.0)
-    try:
+    with users_code("must be a JAX function that gives one number: "):
         jax.eval_shape(jax.grad(derived.at), np.ones(sum(derived.widths)), site)
-    except Exception as error:  # the user's code may raise anything
-        cause = f"{type(error).__name__}: {error}".splitlines()[0]
-        raise InputError(f"must be a JAX function that gives one number: {cause}") from error
     return derived
 
 

@@ -20,11 +20,9 @@ from hybridvar.io.names import lookup, quantity
 from hybridvar.quantities import HEIGHT, MIXING_RATIO, PRESSURE, RELATIVE, SEA_LEVEL, SI, SPECIFIC
 from hybridvar.units import conversion, measures
 
-STATIC_WEIGHT, ENSEMBLE_WEIGHT, ENSEMBLE_SCALE = (
-    "hybrid.static_weight",
-    "hybrid.ensemble_weight",
-    "hybrid.ensemble_scale",
-)
+STATIC_WEIGHT = "hybrid.static_weight"
+ENSEMBLE_WEIGHT = "hybrid.ensemble_weight"
+ENSEMBLE_SCALE = "hybrid.ensemble_scale"
 SIZES = {f"localization.{key}": size for key, size in localization.SIZES.items()}
 _NAMED = (STATIC_WEIGHT, ENSEMBLE_WEIGHT, ENSEMBLE_SCALE, *SIZES, "localization.vertical_length")
 _NAMED += ("static.scale", "static.vertical_length")

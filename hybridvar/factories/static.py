@@ -40,10 +40,8 @@ def _statistics(space: Space, keys: Static, name: str, entry: StaticVariable, se
         if isinstance(entry.sigma, Mapping) and not space.variable(name).pressure:
             raise InputError("sigma varies by level, but the variable is not on pressure levels, heights or depths.")
         own = Space(space.grid, [replace(space.variable(name), sigma=())])
-        sigma, length = (
-            keys.scale * profile(entry.sigma, own),
-            distance(entry.length, space.grid) if entry.length else min(space.grid.spacing) / 10,
-        )
+        sigma = keys.scale * profile(entry.sigma, own)
+        length = distance(entry.length, space.grid) if entry.length else min(space.grid.spacing) / 10
         alike = similarities(space, entry.similarity)
     with concerning(section):
         is_borrowed = own.variables[0].coordinate == PRESSURE and isinstance(keys.vertical_length, str)

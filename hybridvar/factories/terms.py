@@ -155,11 +155,9 @@ class Terms:
             return self._add_table("static", "static.", "static.scale", *sigmas)
         for rank, term in enumerate(static_statistics(config, space, config.static)):
             for name, own in term.items():
-                prefix, fields, depth = (
-                    keys.static_prefix(config, name, rank),
-                    space.indices(name),
-                    Correlation(own.vertical_length),
-                )
+                prefix = keys.static_prefix(config, name, rank)
+                fields = space.indices(name)
+                depth = Correlation(own.vertical_length)
                 root, levels = self._levels(space.vertical.positions[fields], depth, key)
                 modes = np.zeros((space.shape[0], root.shape[1]))
                 modes[fields] = (np.sqrt(self.weights["static"][fields]) * own.sigma)[:, None] * root
@@ -192,12 +190,10 @@ class Terms:
         return found
 
     def _add_ensemble(self) -> None:
-        localization, taper, space, key = (
-            self._base.localization,
-            self._base.taper,
-            self.space,
-            "localization.vertical_length",
-        )
+        localization = self._base.localization
+        taper = self._base.taper
+        space = self.space
+        key = "localization.vertical_length"
         assert localization is not None
         pointwise = (localization.winds == "components" or not space.winds) and not (space.coarse or self._base.adapt)
         pointwise &= not (
@@ -274,10 +270,8 @@ class Terms:
             operator = sample.departures.operator[rows]
             corners, split = at_corners(self.space, sample.observations[rows], operator, self._alike)
             data = tuple(each(_Rows(forecast, parts, operator, split)) for each in self._data)
-            fold, fields = (
-                np.zeros(len(rows), int) if sample.fold is None else sample.fold[rows],
-                np.zeros((len(rows), 0)),
-            )
+            fold = np.zeros(len(rows), int) if sample.fold is None else sample.fold[rows]
+            fields = np.zeros((len(rows), 0))
             if any(each.level for each in self.parameters):
                 fields = Operator(operator.fields(self.space), np.abs(operator.weight)).matrix(size).toarray() * sigma
             yield Block(sample.departures.innovation[rows], error[rows] ** 2, power[rows], fold, corners, fields, data)

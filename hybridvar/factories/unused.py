@@ -16,9 +16,7 @@ def _of_covariances(config: Config, alpha: bool, filter: Filter | None, has_ense
         "time_shift": alpha,
         "adaptive": alpha and config.hybrid.static_weight == "adaptive",
     }
-    yield from (
-        f"hybrid.{key}" for key in config.hybrid.changed() if not read.get(key, config.traits.covariance == "hybrid")
-    )
+    yield from config.hybrid.unread("hybrid", read, config.traits.covariance == "hybrid")
     tapered = filter and (filter.is_localised or config.perturbations.inflation == "local")
     if isinstance(config.localization, LocalizationKeys) and not alpha:
         keys = sorted(set(config.localization.changed()) & {"winds", "zero_mean", "variables"})
@@ -27,17 +25,13 @@ def _of_covariances(config: Config, alpha: bool, filter: Filter | None, has_ense
         yield "localization.filter_length"
     if config.model_error and not config.traits.model_error:
         yield "model_error"
-    read = {
-        "inflation": config.traits.model_error and config.traits.covariance == "kalman",
-        "rank": config.method == "rrkf",
-    }
-    read["perturbation"] = config.method == "sekf"
+    read = {"inflation": config.traits.model_error and config.traits.covariance == "kalman"}
+    read |= {"rank": config.method == "rrkf", "perturbation": config.method == "sekf"}
     yield from ["error_draws"] * ("error_draws" in config.changed() and not config.analysis_error)
-    lengths = [
-        name for term in config.static.terms for name, own in term.items() if own.length and config.method == "sekf"
-    ]
+    terms = config.static.terms if config.method == "sekf" else []
+    lengths = [name for term in terms for name, own in term.items() if own.length]
     yield from (f"static.variables.{name}.length" for name in dict.fromkeys(lengths))
-    yield from (f"kalman.{key}" for key in config.kalman.changed() if not read[key])
+    yield from config.kalman.unread("kalman", read)
 
 
 def _of_perturbations(config: Config, filter: Filter | None) -> Iterator[str]:
@@ -60,10 +54,10 @@ def warn_of_unused(
     config: Config, parts: Collection[str], has_static: bool, filter: Filter | None, has_ensemble: bool
 ) -> None:
     """`parts` names the covariances in the cost function."""
-    unused = [f"static.{key}" for key in config.static.changed() if not has_static]
+    unused = config.static.unread("static", {}, has_static)
     unused += _of_covariances(config, "ensemble" in parts, filter, has_ensemble)
-    direct = {"method", "max_iterations"} if config.method == "oi" else ()
-    unused += [f"solver.{key}" for key in config.solver.changed() if not parts or key in direct]
+    direct = dict.fromkeys(["method", "max_iterations"] * (config.method == "oi"), False)
+    unused += config.solver.unread("solver", direct, parts)
     unused += _of_perturbations(config, filter)
     unused += ["observations.huber"] if config.observations.huber and not parts else []
     unused += ["input.times"] if config.input and config.input.times and config.traits.time == "ignored" else []

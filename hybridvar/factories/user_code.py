@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import ConfigDict, ValidationError, create_model
 
 from hybridvar.arrays import Array
-from hybridvar.errors import InputError, suggest
+from hybridvar.errors import InputError, suggest, users_code
 
 
 def user_function(name: str, folder: Path | None) -> Callable[..., Any]:
@@ -46,12 +46,8 @@ def chosen(name: str, table: Mapping[str, Any], folder: Path | None) -> Any:
 
 
 def called(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
-    try:
+    with users_code():
         return function(*arguments, **keywords)
-    except InputError:
-        raise
-    except Exception as error:  # the user's code may raise anything
-        raise InputError(f"{type(error).__name__}: {error}".splitlines()[0]) from error
 
 
 def returned_array(shape: tuple[int, ...], function: Callable[..., Any], *arguments: Any) -> Array:
@@ -75,13 +71,10 @@ def checked_arguments(
         return dict(given)
     if unknown := [name for name in given if name not in parameters]:
         raise InputError(f"unknown parameter '{unknown[0]}'. {suggest(unknown[0], parameters)}")
-    fields: dict[str, Any] = {
-        name: (
-            Any if each.annotation is each.empty else each.annotation,
-            ... if each.default is each.empty else each.default,
-        )
-        for name, each in parameters.items()
-    }
+    fields: dict[str, Any] = {}
+    for name, own in parameters.items():
+        kind = Any if own.annotation is own.empty else own.annotation
+        fields[name] = kind, ... if own.default is own.empty else own.default
     try:
         return dict(create_model("Parameters", __config__=ConfigDict(arbitrary_types_allowed=True), **fields)(**given))
     except ValidationError as error:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 import scipy.linalg
@@ -11,35 +10,25 @@ from hybridvar.arrays import Array
 from hybridvar.filters.transform import Transform
 
 
-class KalmanForm(Protocol):
-    """What is done with the array that stands for the covariance."""
-
-    def columns(self, covariance: Array) -> Array:
-        """What the tangent linear must be applied to."""
-
-    def forecast(self, covariance: Array, moved: Array) -> Array:
-        """ρ M P Mᵀ + Q."""
-
-    def update(self, covariance: Array, operator: Array, innovation: Array) -> tuple[Array, Array]:
-        """The increment and the analysis covariance, from R^−½ H (p, n) and R^−½ d."""
-
-    def variance(self, covariance: Array) -> Array:
-        """The diagonal of P."""
-
-
 @dataclass(frozen=True)
 class Full:
+    """What is done with the array that stands for the covariance, if that is the whole matrix."""
+
     model_error: Array | float  # Q
     inflation: float  # ρ
 
     def columns(self, covariance: Array) -> Array:
+        """What the tangent linear must be applied to."""
         return np.eye(len(covariance))
 
     def forecast(self, covariance: Array, moved: Array) -> Array:
         return self.inflation * moved @ covariance @ moved.T + self.model_error
 
     def update(self, covariance: Array, operator: Array, innovation: Array) -> tuple[Array, Array]:
-        """Joseph's form, (I − KH) P (I − KH)ᵀ + K R Kᵀ, which rounding cannot make indefinite."""
+        """The increment and the analysis covariance, from R^−½ H (p, n) and R^−½ d.
+
+        That is in Joseph's form, (I − KH) P (I − KH)ᵀ + K R Kᵀ, which rounding cannot make indefinite.
+        """
         crossed = operator @ covariance
         gain = scipy.linalg.solve(operator @ crossed.T + np.eye(len(innovation)), crossed, assume_a="sym").T
         kept = np.eye(len(covariance)) - gain @ operator

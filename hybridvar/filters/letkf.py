@@ -54,7 +54,7 @@ class LETKF(Filter):
     def _stride(self, prior: Prior) -> int:
         """The error of interpolation grows as the stride squared, so one coarse trial tells how long it may be."""
         grid, members = prior.space.grid, prior.scaled[0].shape[1]
-        if self.stride or isinstance(grid, Mesh) or self.taper.alike or np.prod(grid.shape) * members**2 < _MANY:
+        if self.stride or isinstance(grid, Mesh) or self.taper.alike or grid.size * members**2 < _MANY:
             return self.stride or 1
         sides = [(count, step) for count, step in zip(grid.shape, grid.spacing, strict=True) if count > 1]
         trial = min(min(round(self.taper.horizontal.length / step / _TRIAL), count // 6) for count, step in sides)

@@ -14,10 +14,8 @@ def variance(perturbations: Array) -> Array:
 
 def spread_ratio(forecast: Tensor, analysed: Tensor, axes: tuple[int, ...] = ()) -> Tensor:
     """σ_f / σ_a at each element, or pooled along some axes; 1 where there is no spread."""
-    library, (before, after) = (
-        namespace(forecast, analysed),
-        (variance(own).sum(axis=axes) for own in (forecast, analysed)),
-    )
+    library = namespace(forecast, analysed)
+    before, after = (variance(own).sum(axis=axes) for own in (forecast, analysed))
     return library.sqrt(library.where(after > 0, before / library.where(after > 0, after, 1), 1))
 
 

@@ -138,7 +138,7 @@ def _tile_size(members: int) -> int:
 
 def for_each_tile(grid: Grid, observations: Observations, correlation: Correlation, members: int, work: Work) -> None:
     """Of the whole grid."""
-    if np.prod(grid.shape) <= (most := _tile_size(members)) and most * len(observations) <= CHUNK:
+    if grid.size <= (most := _tile_size(members)) and most * len(observations) <= CHUNK:
         positions = np.array([observations.y, observations.x], float).tobytes()
         return work(WHOLE, slice(None), _of_small_grid(grid, correlation, positions))
     Nodes.of(grid, observations, *map(np.arange, grid.shape)).for_each_tile(correlation, members, work)

@@ -71,11 +71,9 @@ class LocalProblems:
         """(rows, columns, K, K + 1)."""
         rows, members = np.flatnonzero(layer.vertical > _FAINT), self.scaled.shape[1]
         values, root = np.empty((*self.nodes.points.shape[:2], members, members + 1)), np.sqrt(layer.vertical[rows])
-        scaled, innovation, level = (
-            self.scaled[rows] * root[:, None],
-            self.innovation[rows] * root,
-            replace(layer, fields=slice(None)),
-        )
+        scaled = self.scaled[rows] * root[:, None]
+        innovation = self.innovation[rows] * root
+        level = replace(layer, fields=slice(None))
 
         def work(tile: Tile, near: Array | slice, tapers: Array) -> None:
             found = local_weights(

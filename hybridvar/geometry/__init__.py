@@ -14,35 +14,3 @@ from hybridvar.geometry.similarity import Similarity, Taper
 from hybridvar.geometry.space import Coarse, Feature, Points, Space, Variable, Wind
 from hybridvar.geometry.spectral import Basis, SpectralRoot
 from hybridvar.geometry.vertical import REFERENCE_PRESSURE
-
-__all__ = [
-    "EARTH_RADIUS",
-    "HALF_WIDTH",
-    "REFERENCE_PRESSURE",
-    "Axis",
-    "Basis",
-    "Calculus",
-    "Coarse",
-    "Correlation",
-    "Earth",
-    "Feature",
-    "Grid",
-    "Locator",
-    "Mesh",
-    "Plane",
-    "Points",
-    "Regridding",
-    "Shape",
-    "Similarity",
-    "Space",
-    "SpectralRoot",
-    "Taper",
-    "Variable",
-    "Wind",
-    "grid_through",
-    "latitude_longitude",
-    "mesh",
-    "plane",
-    "ring",
-    "rotate",
-]

@@ -27,6 +27,12 @@ def degrees(vectors: Array) -> tuple[Array, Array]:
     return np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))
 
 
+def after_the_widest_gap(longitude: Array) -> tuple[float, Array]:
+    """The one from which the others take the least of the circle, eastwards; and all the gaps."""
+    gaps = np.diff(circle := np.sort(longitude % 360), prepend=circle[-1] - 360)
+    return circle[gaps.argmax()], gaps
+
+
 def rotate(u: Tensor, v: Tensor, cos: Tensor, sin: Tensor) -> tuple[Tensor, Tensor]:
     """Turn a vector anticlockwise. By the grid's angle, this takes grid-relative winds to earth-relative."""
     return cos * u - sin * v, sin * u + cos * v

@@ -48,6 +48,11 @@ class Grid(ABC):
         return self.y.size, self.x.size
 
     @property
+    def size(self) -> int:
+        """As a 64-bit integer, so that no product with an index overflows."""
+        return np.prod(self.shape)  # type: ignore[return-value]
+
+    @property
     @abstractmethod
     def spacing(self) -> tuple[float, float]:
         """The mean (dy, dx) in metres; dx where `row_scale` is 1."""

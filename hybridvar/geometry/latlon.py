@@ -81,10 +81,8 @@ class LatitudeLongitude(Grid):
 
         On a global grid these span the same space as spherical harmonics, to whatever degree the length needs.
         """
-        shortest, rows = (
-            min(correlations, key=lambda own: own.length),
-            [self._rows(own, discard) for own in correlations],
-        )
+        shortest = min(correlations, key=lambda own: own.length)
+        rows = [self._rows(own, discard) for own in correlations]
         narrowest = min(np.cos(phi).min() for phi, _ in rows)
         samples, step, _ = circle = self._circle(shortest, max(own.reach(discard) for own in correlations), narrowest)
         found = [
@@ -111,10 +109,8 @@ class LatitudeLongitude(Grid):
 
         They go on beyond the grid's edges, and over the poles, so that Lagrange's polynomials are centred everywhere.
         """
-        phi, step = (
-            np.radians(self.y.coordinates),
-            correlation.length / EARTH_RADIUS / 3 * min(discard / 1e-5, 1) ** (1 / _POINTS),
-        )
+        phi = np.radians(self.y.coordinates)
+        step = correlation.length / EARTH_RADIUS / 3 * min(discard / 1e-5, 1) ** (1 / _POINTS)
         count = int(np.ptp(phi) / step) + _POINTS
         if correlation.shape != "gaussian" or 1.5 * count > len(phi) or len(phi) < _MANY_ROWS:
             return phi, None

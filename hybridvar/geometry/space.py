@@ -110,6 +110,10 @@ class Space:
     def shape(self) -> tuple[int, int, int]:
         return self.starts[-1], *self.grid.shape
 
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.grid.size
+
     def by_field(self, values: Iterable[Any]) -> Array:
         """From one value for each variable."""
         return np.repeat(list(values), np.diff(self.starts))
@@ -150,6 +154,10 @@ class Space:
         if self.is_logarithmic(variable.name):
             return np.exp(values)
         return values * conversion(variable.units, "Pa")[0] if variable.units else None
+
+    def require_ground(self, state: Array) -> None:
+        if self.vertical.follows_terrain.any() and self.surface_pressure(state) is None:
+            raise InputError(f"the surface pressure '{self.roles['ps']}' has no units. Give it some, such as Pa.")
 
     @cached_property
     def vertical(self) -> Vertical:

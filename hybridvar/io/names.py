@@ -11,7 +11,7 @@ import xarray as xr
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError
 from hybridvar.geometry import Space, Variable, vertical
-from hybridvar.io.fields.conventions import attribute
+from hybridvar.io.fields.conventions import attribute, own_coordinates
 from hybridvar.quantities import (
     DEW_POINT,
     DIRECTION,
@@ -91,7 +91,7 @@ def _near_the_ground(array: xr.DataArray, wanted: str) -> int:
     """Of a variable without levels: 2 if it is where a station measures, 0 if it is elsewhere, 1 if it does not say."""
     if wanted not in AT_A_HEIGHT or names_the_screen(str(array.name)):
         return 2
-    listed = (*array.dims, *str(array.encoding.get("coordinates", "")).split())
+    listed = own_coordinates(array)
     for name, coord in array.coords.items():
         if name in listed and coord.size == 1 and attribute(coord, "units") == "m" and attribute(coord, "positive"):
             low, high = (5, 15) if wanted in (U, V, SPEED, DIRECTION) else (1, 3)
@@ -227,3 +227,11 @@ class Names:
             return named
         found = self._by_quantity(name, aloft)
         return named if found < 0 else found
+
+    def knows(self, name: str) -> bool:
+        """Whether anything fits it, at any height."""
+        return max(self.index(name, True), self.index(name, False)) >= 0
+
+    def meaning(self, name: str) -> str:
+        """Its standard name, by way of the user's table; empty if there is none."""
+        return quantity(lookup(self.own, name, name)) or ""

@@ -1,6 +1,8 @@
 """Text files, however they were saved."""
 
 import codecs
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from hybridvar.errors import InputError, warn
@@ -21,6 +23,19 @@ def read_bytes(path: Path, count: int = -1) -> bytes:
         raise InputError("no such file.") from None
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror}.") from None
+
+
+@contextmanager
+def reading_as(kind: str, *others: type[Exception]) -> Iterator[None]:
+    """For a library that reads a file. `others` are what else it raises if it cannot."""
+    caught: tuple[type[Exception], ...] = OSError, ValueError, *others
+    try:
+        yield
+    except InputError:
+        raise
+    except caught as error:
+        cause = str(getattr(error, "strerror", None) or error).partition("\n")[0]
+        raise InputError(f"cannot be read as {kind} ({cause}).") from None
 
 
 def read_text(path: Path, legacy: str | None = None) -> str:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, warn
+from hybridvar.units import conversion
 
 _PLAIN = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?Z?)?", re.ASCII)
 _LATE_FEBRUARY = re.compile(r"(\d{4})-02-(29|30)((?:[T ].*)?)")
@@ -65,6 +66,14 @@ def parse_times(values: Sequence[object], place: Callable[[int], str] | None = N
 
 def parse_time(value: object) -> np.datetime64:
     return parse_times([value])[0]
+
+
+def counted(values: Array, unit: str) -> Array:
+    """As CF writes times, such as hours since 2024-03-05."""
+    step, _, origin = unit.partition(" since ")
+    seconds = values * conversion(step, "s")[0]
+    since = pd.to_timedelta(np.where(np.abs(seconds) < 9e9, seconds, np.nan), "s")
+    return (parse_time(origin) + since).to_numpy("datetime64[us]")
 
 
 def model_time(value: object) -> np.datetime64:

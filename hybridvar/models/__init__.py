@@ -14,5 +14,3 @@ BUILT_IN = {
     "limited_area": LimitedArea,
     "atmosphere": Atmosphere,
 }
-
-__all__ = ["BUILT_IN", "Model", "Nest", "forecast", "settled"]

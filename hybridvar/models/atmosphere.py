@@ -14,7 +14,7 @@ import numpy as np
 from annotated_types import Ge, Gt, Le
 
 from hybridvar.arrays import Array, Tensor
-from hybridvar.errors import InputError
+from hybridvar.errors import optional
 from hybridvar.geometry import REFERENCE_PRESSURE, Correlation, Space, Variable, Wind, latitude_longitude
 from hybridvar.models.base import Model, Nest
 
@@ -42,10 +42,7 @@ class Atmosphere:
     host_gain: Annotated[float, Gt(0), Le(1)] = 0.3
 
     def build(self) -> Model:
-        try:
-            import dinosaur
-        except ImportError:
-            raise InputError("needs the 'atmosphere' extra: pip install 'hybridvar[atmosphere]'.") from None
+        dinosaur = optional("dinosaur", "atmosphere", "this")
         rows = -(-(3 * self.truncation + 1) // 4)  # in a hemisphere, so that products do not alias
         grid = dinosaur.spherical_harmonic.Grid.construct(self.truncation, rows)
         vertical = dinosaur.sigma_coordinates.SigmaCoordinates.equidistant(self.levels)
@@ -88,11 +85,9 @@ class Atmosphere:
 
     def _cycle(self, dinosaur: Any, coords: Any) -> Any:
         """One part of six hours, from grid to grid. In between, the state is spectral and has dinosaur's units."""
-        equations, integration, harmonic = (
-            dinosaur.primitive_equations,
-            dinosaur.time_integration,
-            dinosaur.spherical_harmonic,
-        )
+        equations = dinosaur.primitive_equations
+        integration = dinosaur.time_integration
+        harmonic = dinosaur.spherical_harmonic
         units, specs, grid = dinosaur.scales.units, dinosaur.units.SimUnits.from_si(), coords.horizontal
         second, speed, pascal = (
             float(specs.nondimensionalize(1 * unit)) for unit in (units.s, units.m / units.s, units.pascal)
@@ -110,10 +105,8 @@ class Atmosphere:
             return forcing.explicit_terms(state).replace(tracers={"q": jnp.zeros_like(state.tracers["q"])})
 
         def moisten(_: Any, state: Any) -> Any:
-            q, temperature = (
-                grid.to_nodal(state.tracers["q"]),
-                _REFERENCE_TEMPERATURE + grid.to_nodal(state.temperature_variation),
-            )
+            q = grid.to_nodal(state.tracers["q"])
+            temperature = _REFERENCE_TEMPERATURE + grid.to_nodal(state.temperature_variation)
             most = saturation(temperature, sigma * jnp.exp(grid.to_nodal(state.log_surface_pressure)) / pascal)
             source = (sigma == sigma.max()) * (self.surface_humidity * most - q) * seconds / 86400
             sink = 0.02 * most * jax.nn.softplus((q - most) / (0.02 * most)) * -np.expm1(-seconds / _CYCLE)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hybridvar.arrays import STATIC, Array, Tensor, pytree
-from hybridvar.errors import InputError
+from hybridvar.errors import users_code
 from hybridvar.models.base import Model
 
 
@@ -53,10 +53,6 @@ def require_derivatives(model: Model) -> None:
     def both_ways(state: Tensor) -> Tensor:
         return jax.vjp(lambda change: jax.jvp(model.stepped, [state], [change])[1], state)[1](state)
 
-    try:
+    needs = "needs the model's tangent linear and adjoint, which JAX cannot give ("
+    with users_code(needs, "). 4denvar and the ensemble filters need neither."):
         jax.eval_shape(both_ways, np.zeros(model.space.shape))
-    except Exception as error:  # the user's code may raise anything
-        raise InputError(
-            f"needs the model's tangent linear and adjoint, which JAX cannot give ({str(error).splitlines()[0]}). "
-            "4denvar and the ensemble filters need neither."
-        ) from error

@@ -5,15 +5,3 @@ from hybridvar.observations.derived import Observables
 from hybridvar.observations.observer import Observer, observer
 from hybridvar.observations.operator import Operator, interpolation
 from hybridvar.observations.quality import QualityControl, screen
-
-__all__ = [
-    "Observables",
-    "Observations",
-    "Observer",
-    "Operator",
-    "QualityControl",
-    "Status",
-    "interpolation",
-    "observer",
-    "screen",
-]

@@ -161,7 +161,7 @@ def observer(
     if len(observations) <= _FEW and mask is None and not sited and "ps" not in observables.space.roles:
         places = np.array([getattr(observations, name) for name in _PLACE], float).tobytes()
         found, status = _remembered(
-            observables.space, tuple(observables.derived), state.size // np.prod(observables.space.grid.shape), places
+            observables.space, tuple(observables.derived), state.size // observables.space.grid.size, places
         )
         return found, status.copy()
     return _observer(observables, observations, state, mask)

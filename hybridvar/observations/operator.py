@@ -23,9 +23,8 @@ class Operator:
 
     def __call__(self, state: Array) -> Array:
         """(…, fields, ny, nx) to (…, p)."""
-        return namespace(state).einsum(
-            "...ps,ps->...p", state.reshape(*state.shape[:-3], -1)[..., self.index], self.weight
-        )
+        values = state.reshape(*state.shape[:-3], -1)[..., self.index]
+        return namespace(state).einsum("...ps,ps->...p", values, self.weight)
 
     def __getitem__(self, rows: Array) -> "Operator":
         """Some observations, without the stencil columns that none of them uses."""
@@ -35,11 +34,11 @@ class Operator:
 
     def fields(self, space: Space) -> Array:
         """The field of each stencil element."""
-        return self.index // (space.shape[1] * space.shape[2]) % space.shape[0]
+        return self.index // space.grid.size % space.shape[0]
 
     def at_one_time(self, space: Space) -> "Operator":
         """On a single state, whatever the times of the observations."""
-        return Operator(self.index % np.prod(space.shape), self.weight)
+        return Operator(self.index % space.size, self.weight)
 
     def on_members(self, space: Space) -> "Operator":
         """H I, which takes perturbations on the ensemble's grid."""
@@ -47,10 +46,9 @@ class Operator:
             return self
         field, y, x = np.unravel_index(self.index, (self.index.max(initial=0) + 1, *space.grid.shape))
         fields, index, weight = space.coarse.to_fine.stencil(field, y, x)
-        index = fields * np.prod(space.coarse.space.grid.shape) + index
-        return Operator(
-            *(own.reshape(len(own), np.prod(own.shape[1:])) for own in (index, weight * self.weight[..., None]))
-        )
+        index = fields * space.coarse.space.grid.size + index
+        shape = len(index), np.prod(index.shape[1:])
+        return Operator(index.reshape(shape), (weight * self.weight[..., None]).reshape(shape))
 
     def matrix(self, size: int) -> csr_array:
         """(p, size), on one flat state, whatever the times of the observations."""
@@ -68,7 +66,7 @@ def among_members(space: Space, observations: Observations) -> Observations:
 
 def _slots(space: Space, observations: Observations, state: Array) -> Array:
     """Against a single state, every observation counts as valid at its time."""
-    return observations.slot * (state.size > np.prod(space.shape))
+    return observations.slot * (state.size > space.size)
 
 
 def _stencil(space: Space, observations: Observations) -> tuple[Array, Array, Array, Array]:
@@ -82,9 +80,8 @@ def ground_pressure(space: Space, observations: Observations, state: Array, mask
     surface = [space.surface_pressure(each) for each in state.reshape(-1, *space.shape)]
     if surface[0] is None:
         return np.full(len(observations), np.nan)
-    known = np.where(
-        mask is not None and mask[space.fields(space.roles["ps"]).start :: space.shape[0]], np.nan, np.array(surface)
-    )
+    masked = mask is not None and mask[space.fields(space.roles["ps"]).start :: space.shape[0]]
+    known = np.where(masked, np.nan, np.array(surface))
     points, horizontal = _stencil(space, observations)[2:]
     around = known.reshape(len(surface), -1)[_slots(space, observations, state)[:, None], points]
     return np.sum(np.where(horizontal > 0, around * horizontal, 0), axis=1)
@@ -156,8 +153,8 @@ def interpolation(
         weight = np.hstack([weight * np.cos(angle)[:, None], weight * np.sin(angle)[:, None]])
 
     shape = len(y), points.shape[1] * fields.shape[1]
-    index = (fields[:, :, None] * grid.y.size * grid.x.size + points[:, None, :]).reshape(shape)
-    index += (_slots(space, observations, state) * np.prod(space.shape))[:, None]
+    index = (fields[:, :, None] * grid.size + points[:, None, :]).reshape(shape)
+    index += (_slots(space, observations, state) * space.size)[:, None]
     weight = weight.reshape(shape) * (status == Status.USED)[:, None]
     if mask is not None:
         reject(status, np.any(mask.ravel()[index % mask.size] & (weight != 0), axis=1), Status.MASKED)

@@ -6,6 +6,7 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.geometry import EARTH_RADIUS, Mesh, Space, latitude_longitude
+from hybridvar.geometry.earth import after_the_widest_gap
 from hybridvar.geometry.regridding import carried_over
 from hybridvar.observations import Observations
 
@@ -15,9 +16,8 @@ _DOT = 1.5  # pixels: the radius of a point that has no triangle
 
 def _longitudes(east: Array) -> tuple[float, float]:
     """The shortest span that holds them all."""
-    circle = np.sort(east % 360)
-    gaps = np.diff(circle, prepend=circle[-1] - 360)
-    first = (circle[gaps.argmax()] + 180) % 360 - 180
+    start, gaps = after_the_widest_gap(east)
+    first = (start + 180) % 360 - 180
     return (first, first + 360 - gaps.max()) if gaps.max() > 40 else (-180.0, 180.0)
 
 

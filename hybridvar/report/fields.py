@@ -58,10 +58,8 @@ def _departures(view: AnalysisView, canvas: Canvas, name: str, level: int) -> tu
 def figure_of(view: AnalysisView, canvas: Canvas, names: Sequence[str], level: int) -> Figure:
     """`names` are one variable, or the components of a wind, which is drawn as its speed with arrows."""
     space, chart, is_wind = view.space, Map(canvas.space.grid), len(names) > 1
-    fields, label = (
-        [space.fields(name).start + level for name in names],
-        with_units("speed" if is_wind else names[0], space.variable(names[0]).units),
-    )
+    fields = [space.fields(name).start + level for name in names]
+    label = with_units("speed" if is_wind else names[0], space.variable(names[0]).units)
 
     def drawn(state: Fields) -> list[Array]:
         return [canvas.fields(np.where(view.mask is not None and view.mask[own], np.nan, state[own])) for own in fields]

@@ -33,10 +33,8 @@ def with_units(name: str, units: str) -> str:
 
 def _analysis(summary: Summary) -> list[Table]:
     cost, spread, units = summary["cost"], summary["spread"], summary["units"]
-    terms, scale = (
-        [cost[key] for key in ("initial", "final", "static", "ensemble", "observations")],
-        summary.get("ensemble_scale", 1),
-    )
+    terms = [cost[key] for key in ("initial", "final", "static", "ensemble", "observations")]
+    scale = summary.get("ensemble_scale", 1)
     return [
         Table(
             "Observed minus model",

@@ -14,7 +14,6 @@ from hybridvar.covariance import Covariance, HybridCovariance, Sampler
 from hybridvar.covariance.empirical import Pairs
 from hybridvar.covariance.ensemble import combined, sampler_of
 from hybridvar.covariance.window import Persistent
-from hybridvar.errors import InputError
 from hybridvar.geometry import Points, Space, SpectralRoot, Variable, ring
 from hybridvar.io.fields.lazy import LazyFields
 from hybridvar.io.fields.missing import warn_of_fills
@@ -40,30 +39,22 @@ class StoredFields:
 
     @property
     def fields(self) -> list[Field]:
-        coarse = self.now.layout.space.coarse
-        return [
-            Field(name, self.now.labels, self.scale, coarse.space.grid.shape if coarse else None)
-            for name in self.now.names
-        ]
+        space = self.now.layout.space
+        shape = space.of_members.grid.shape if space.coarse else None
+        return [Field(str(name), self.now.labels, self.scale, shape) for name in space.by_field(space.names)]
 
     def pair_sums(self, pairs: Pairs, chosen: Array) -> Array:
         import dask
 
-        fields, shape, sent = (
-            self.fields,
-            self.now.layout.space.of_members.grid.shape,
-            dask.delayed(pairs, traverse=False),
-        )
-        tasks = (
-            dask.delayed(fields[own].pair_sums)(sent, shape, [time.members[own] for time in (self.now, *self.shifted)])
-            for own in chosen
-        )
+        fields, shape = self.fields, self.now.layout.space.of_members.grid.shape
+        sent, times = dask.delayed(pairs, traverse=False), (self.now, *self.shifted)
+        tasks = (dask.delayed(fields[n].pair_sums)(sent, shape, [time.members[n] for time in times]) for n in chosen)
         return np.sum(dask.compute(*tasks), axis=0)
 
 
 def by_field(index: Array, space: Space) -> list[Array]:
     """From ascending elements of the flat state to the flat points of each field."""
-    area = np.prod(space.grid.shape)
+    area = space.grid.size
     return np.split(index % area, np.searchsorted(index, area * np.arange(1, space.shape[0])))
 
 
@@ -88,28 +79,22 @@ def _ground(space: Space, source: StoredFields) -> Array:
         for own, time in zip(ground, source.times, strict=True):
             stored = dask.compute(time.members[at], time.background[at])
             own[...] = source.fields[at].background_at(np.arange(own.size), *stored).reshape(own.shape)
-        if (
-            space.vertical.follows_terrain.any()
-            and space.surface_pressure(np.broadcast_to(ground[0], space.shape)) is None
-        ):
-            raise InputError(f"the surface pressure '{space.roles['ps']}' has no units. Give it some, such as Pa.")
+        space.require_ground(np.broadcast_to(ground[0], space.shape))
     return np.broadcast_to(ground[:, None], (len(ground), *space.shape))
 
 
 def first_pass(scheme: Scheme, source: StoredFields, reports: Observations) -> Sampled:
     import dask
 
-    space, size, count = scheme.space, int(np.prod(scheme.space.shape)), len(source.times)
+    space, size, count = scheme.space, scheme.space.size, len(source.times)
     observe, status = observer(scheme.observables, reports.with_passive(), _ground(space, source))
     index = np.unique(np.concatenate([[0], *(own.index[own.weight != 0] % size for _, own in observe.stencils())]))
     to_state = Operator(index[:, None], np.ones((len(index), 1))).on_members(space)
     needed, place = np.unique(to_state.index, return_inverse=True)
 
     fields, bands = source.fields, dask.delayed(scheme.localization and scheme.localization.bands, traverse=False)
-    of_state, of_members = (
-        [(n, own) for n, own in enumerate(by_field(*each)) if len(own)]
-        for each in ((index, space), (needed, space.of_members))
-    )
+    of_state = [(n, own) for n, own in enumerate(by_field(index, space)) if len(own)]
+    of_members = [(n, own) for n, own in enumerate(by_field(needed, space.of_members)) if len(own)]
     states = [
         [dask.delayed(fields[n].background_at)(own, time.members[n], time.background[n]) for n, own in of_state]
         for time in source.times
@@ -120,11 +105,10 @@ def first_pass(scheme: Scheme, source: StoredFields, reports: Observations) -> S
         for times, like in ((source.times, [None] * len(fields)), (source.shifted, central))
         for time in times
     ]
-    background, perturbations = (
-        np.stack([np.concatenate(time, axis=-1) for time in own]) for own in dask.compute(states, members)
-    )
+    read = dask.compute(states, members)
+    background, perturbations = (np.stack([np.concatenate(time, axis=-1) for time in own]) for own in read)
     for variable in space.variables:
-        own = background[source.slot, np.isin(index // np.prod(space.grid.shape), space.indices(variable.name))]
+        own = background[source.slot, np.isin(index // space.grid.size, space.indices(variable.name))]
         warn_of_fills(variable, own[np.isfinite(own)])
 
     observe = observe.renumbered(lambda own: own // size * len(index) + np.searchsorted(index, own % size))
@@ -135,9 +119,7 @@ def first_pass(scheme: Scheme, source: StoredFields, reports: Observations) -> S
     kept = [own.kept(own.rows, chosen) for own in observe.parts if (chosen := status[own.rows] == Status.USED).any()]
     background = np.nan_to_num(background)[:, None]
     observe = replace(observe, parts=kept).along_chords(background, reports.value)
-    at_elements = Operator(place.reshape(to_state.index.shape), to_state.weight)(
-        perturbations[:count, 0, :, None, None]
-    )
+    at_elements = replace(to_state, index=place.reshape(to_state.index.shape))(perturbations[:count, 0, :, None, None])
     observed = observe.perturbed(elements(background.size), background, at_elements.swapaxes(0, 1)[:, :, None])
     linear = observe.linearised(background)
     operator = Operator(linear.index // len(index) * size + index[linear.index % len(index)], linear.weight)
@@ -200,19 +182,13 @@ def _ensemble(scheme: Scheme, sampled: Sampled, slot: int) -> Covariance:
     count = len(sampled.background)
     times, now = count if is_carried(scheme) else 1, [slot, *range(count, len(sampled.perturbations))]
     space, localization = scheme.space.repeated(times), scheme.localization.repeated(times)
-    members = (
-        np.concatenate(sampled.perturbations, axis=-1)
-        if times > 1
-        else np.concatenate(sampled.perturbations[now], axis=1)
-    )
-    index = np.add.outer(np.prod(scheme.space.of_members.shape) * np.arange(times), sampled.members_index).ravel()
+    members = np.concatenate(sampled.perturbations if times > 1 else sampled.perturbations[now], -1 if times > 1 else 1)
+    index = np.add.outer(scheme.space.of_members.size * np.arange(times), sampled.members_index).ravel()
     vertical, shape = localization.per_member(members.shape[1]), space.of_members.shape
-    parts = [
-        _SampledEnsemble(
-            own.root, vertical * own.fields[:, None], index, members[0 if own.band is None else 1 + own.band], shape
-        )
-        for own in localization.scales
-    ]
+    parts = []
+    for own in localization.scales:
+        band = members[0 if own.band is None else 1 + own.band]
+        parts.append(_SampledEnsemble(own.root, vertical * own.fields[:, None], index, band, shape))
     covariance = combined(space, localization, parts)
     return covariance if times == count else Persistent(covariance, scheme.space.shape[0], count)
 
@@ -223,7 +199,7 @@ def problem_of(scheme: Scheme, sampled: Sampled, slot: int, bias: BiasControl | 
     count, fields = len(sampled.background), scheme.space.shape[0]
     static = replace(scheme, static=scheme.static and Persistent(scheme.static, fields, count))
     covariance = static.weighted(_ensemble(scheme, sampled, slot) if scheme.localization else None)
-    index = np.add.outer(np.prod(scheme.space.shape) * np.arange(count), sampled.index)[:, None]
+    index = np.add.outer(scheme.space.size * np.arange(count), sampled.index)[:, None]
     method = replace(scheme.variational, carry=lambda *_: _AtElements(covariance, scheme.space.repeated(count), index))
     own = replace(scheme, space=elements(len(sampled.index)), variational=method)
     return Problem(own, Window(sampled.background, None, count, slot), sampled.departures, bias)

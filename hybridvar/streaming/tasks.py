@@ -193,10 +193,8 @@ class Update:
                         for number, filter in enumerate(self.filters)
                     ]
                 )
-                moves[slot], analysed = (
-                    both[-1] if shared.moves_mean else moves[slot],
-                    both[:-1] if slot == shared.slot else analysed,
-                )
+                moves[slot] = both[-1] if shared.moves_mean else moves[slot]
+                analysed = both[:-1] if slot == shared.slot else analysed
         static = np.stack(
             [
                 np.broadcast_to(size * total(own, rows)[0], before[0].shape[1:])

@@ -113,10 +113,8 @@ def second_pass(
             else None,
         )
         stored = [[[time.members[n], time.background[n]] for n in own] for time in source.times]
-        shifted, host = (
-            [[time.members[n] for n in own] for time in source.shifted],
-            [source.host[n] for n in own if source.host],
-        )
+        shifted = [[time.members[n] for n in own] for time in source.shifted]
+        host = [source.host[n] for n in own if source.host]
         states, renewed, totals, moved = dask.delayed(Update.__call__, nout=4)(update, shared, stored, shifted, host)
         states = dask.array.from_delayed(states, (2 + times * (times > 1), len(own), *space.grid.shape), precision)
         renewed = dask.array.from_delayed(renewed, (members, len(own), *space.of_members.grid.shape), precision)

@@ -22,7 +22,7 @@ def at_corners(
     """
     grid = space.grid
     points = grid.stencil(observations.y, observations.x)[0]
-    corner = np.argmax(operator.index[:, None, :] % np.prod(grid.shape) == points[:, :, None], axis=1)
+    corner = np.argmax(operator.index[:, None, :] % grid.size == points[:, :, None], axis=1)
     places = np.column_stack([grid.places_of(points.ravel()), *(own.ravel()[points.ravel()] for own in more)])
     split = operator.weight[:, None, :] * (corner[:, None, :] == np.arange(points.shape[1])[:, None])
     return places.reshape(*points.shape, -1), split

@@ -37,10 +37,8 @@ class Profile:
     power: Tensor  # 1 for a σ, and ½ for a weight
 
     def __call__(self, x: Tensor, fields: Tensor) -> Tensor:
-        values, reference = (
-            fields @ (self.constant + self.slope @ x + self.growth @ jnp.exp(x)),
-            fields @ self.reference,
-        )
+        values = fields @ (self.constant + self.slope @ x + self.growth @ jnp.exp(x))
+        reference = fields @ self.reference
         return jnp.where(reference > 0, values / jnp.where(reference > 0, reference, 1), 1) ** self.power
 
 

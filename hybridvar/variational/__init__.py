@@ -2,5 +2,3 @@
 
 from hybridvar.variational.cost import CostFunction, cost_function, value_and_gradient
 from hybridvar.variational.lbfgs import Minimum, minimise
-
-__all__ = ["CostFunction", "Minimum", "cost_function", "minimise", "observed_variance", "value_and_gradient"]

@@ -19,7 +19,6 @@ from hybridvar.geometry.earth import degrees
 from hybridvar.geometry.vertical import PRESSURE
 from hybridvar.io.fields.datasets import time_of
 from hybridvar.io.fields.layout import Layout
-from hybridvar.io.names import lookup, quantity
 from hybridvar.io.observations.feedback import feedback
 from hybridvar.io.observations.formats.columns import SOURCE
 from hybridvar.io.store.checkpoint import stored_inflation
@@ -66,9 +65,8 @@ def _what_and_where(date: Date, reports: Observations) -> pd.DataFrame:
     """The table, with the pressure, position and time of every row, whatever its format gave."""
     table, earth = date.table.drop(columns=SOURCE), date.space.grid.earth
     is_pressure = np.array([*(own.coordinate == PRESSURE for own in date.observables.variables), True])
-    found: dict[str, Any] = {
-        "pressure": np.where((reports.pressure > 0) & is_pressure[reports.variable], reports.pressure, np.nan)
-    }
+    has_pressure = (reports.pressure > 0) & is_pressure[reports.variable]
+    found: dict[str, Any] = {"pressure": np.where(has_pressure, reports.pressure, np.nan)}
     found["latitude"], found["longitude"] = np.full((2, len(table)), np.nan)
     if earth and "x" in table:
         vectors = date.space.grid.sampled(np.moveaxis(earth.vectors, -1, 0), reports.y, reports.x)
@@ -98,7 +96,7 @@ def feedback_of(date: Date, reports: Observations, correction: Array, analysis: 
     """Each row has its own departures, also where it stands for an average."""
     departures, table = analysis.departures, _what_and_where(date, reports)
     kinds, spelt = date.names.quantities(reports.variable), table["variable"]
-    named = spelt.map({name: quantity(lookup(date.names.own, name, name)) or "" for name in spelt.unique()})
+    named = spelt.map({name: date.names.meaning(name) for name in spelt.unique()})
     columns = {
         "quantity": (np.where(reports.variable < 0, named, kinds).astype(str), "CF standard name of what was compared"),
         "error_used": (departures.observations.error, "standard deviation of the observation error"),
@@ -114,10 +112,8 @@ def feedback_of(date: Date, reports: Observations, correction: Array, analysis: 
         columns["bias"] = analysis.biases.of(reports), "as analysed, and taken from the observation in an_depar"
     if analysis.uncertainty:
         columns["influence"] = analysis.uncertainty.influence, "diagonal of HK"
-        columns["loo_depar"] = (
-            analysis.uncertainty.left_out - departures.shift,
-            "observed minus the analysis of the others",
-        )
+        left_out = analysis.uncertainty.left_out - departures.shift
+        columns["loo_depar"] = left_out, "observed minus the analysis of the others"
     if analysis.impact:
         columns["impact"] = analysis.impact.shares, "share of the change in the measure of error; negative is good"
     if date.forecasts is None:

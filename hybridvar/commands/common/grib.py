@@ -28,10 +28,9 @@ def grib_files(
 ) -> dict[str, Content]:
     if not sources:
         return {}
-    write = partial(write_grib, selected=inputs.select)
-    files: dict[str, Content] = {
-        "analysis.grib": partial(write, sources=sources["background"] or sources["ensemble"], dataset=analysis)
-    }
+    write = partial(write_grib, selected=inputs.keys.select)
+    first = sources["background"] or sources["ensemble"]
+    files: dict[str, Content] = {"analysis.grib": partial(write, sources=first, dataset=analysis)}
     if members is not None:
         files["members.grib"] = partial(write, sources=sources["ensemble"], dataset=members, member=layout.member)
     return files

@@ -57,21 +57,17 @@ def fitted(space: Space, sigma: Array, departures: Departures) -> dict[str, Arra
     The factor makes the median of d² / (σo² + σb²) what it should be, so that gross errors have little say.
     """
     rows = np.flatnonzero(np.isin(departures.status, [Status.USED, Status.BACKGROUND_CHECK]))
-    operator, square, error = (
-        departures.operator[rows],
-        departures.innovation[rows] ** 2,
-        departures.observations.error[rows],
-    )
+    operator = departures.operator[rows]
+    square = departures.innovation[rows] ** 2
+    error = departures.observations.error[rows]
     fields = operator.fields(space)
     owner = space.by_field(range(len(space.names)))[fields]
     parts = np.stack(
         [np.sum(np.abs(operator.weight) * sigma[fields] * (owner == own), axis=1) for own in range(len(space.names))]
     )
     found: dict[str, Array] = {}
-    direct, factors = (
-        departures.observations.variable[rows] < len(space.names),
-        np.geomspace(1 / 30, 300, 120),
-    )
+    direct = departures.observations.variable[rows] < len(space.names)
+    factors = np.geomspace(1 / 30, 300, 120)
     variance = np.sum(parts**2, axis=0)
     for number, name in enumerate(space.names):
         own = direct & (departures.observations.variable[rows] == number) & (variance > 0)

@@ -4,7 +4,7 @@ import hashlib
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -15,7 +15,8 @@ import xarray as xr
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.departures import Forecast
-from hybridvar.config import Config, Source, is_generated, load
+from hybridvar.config import Config, Source, is_generated, load, variant
+from hybridvar.config.covariances import Static
 from hybridvar.config.schema import Input
 from hybridvar.errors import InputError, concerning, suggest, warn
 from hybridvar.factories.user_code import called, chosen
@@ -54,8 +55,8 @@ def _in_memory(value: Any) -> bool:
 @dataclass(frozen=True)
 class Inputs:
     config: Config
-    source: Path | None  # the configuration file
-    data: Mapping[str, Sequence[Any]]  # what was passed in memory, in place of files
+    source: Path | None = None  # the configuration file
+    data: Mapping[str, Sequence[Any]] = field(default_factory=dict)  # what was passed in memory, in place of files
     in_series: bool = False  # whether a report on the late edge of the window belongs to the next date
     forecasts: Mapping[float, Path | None] | None = None  # in a run: earlier ones that are valid now, by lead time in h
 
@@ -84,12 +85,21 @@ class Inputs:
             setattr(getattr(config, section), key, paths[0] if paths and name == "background" else paths)
         return cls(config, None if isinstance(source, Mapping) else Path(source), data)
 
+    def _configured(self, name: str) -> list[Any]:
+        section, key = _KEYS[name]
+        return _listed(getattr(getattr(self.config, section), key, None))
+
+    def varied(self, settings: Mapping[str, Any]) -> "Inputs":
+        return replace(self, config=variant(self.config, settings))
+
+    @property
+    def keys(self) -> Input:
+        return self.config.input or Input()
+
     def sources(self, name: str) -> list[Any]:
         """The files or objects of one input."""
-        section, key = _KEYS[name]
-        entries = self.data.get(name) or _listed(getattr(getattr(self.config, section), key, None))
         found: list[Any] = []
-        for entry in entries:
+        for entry in self.data.get(name) or self._configured(name):
             if isinstance(entry, xr.DataArray):
                 if entry.name is None:
                     raise InputError(f"{name}: the DataArray needs a name.")
@@ -98,46 +108,37 @@ class Inputs:
                 entry = entry.to_dataframe().reset_index(drop=not entry.indexes)
             if isinstance(entry, pd.DataFrame) and name != "observations":
                 raise InputError(f"{name} must be a path or an xarray Dataset, not a table.")
-            with concerning(f"{section}.{key}"):
+            with concerning(".".join(_KEYS[name])):
                 is_path = isinstance(entry, str | os.PathLike)
                 found += expand([dated(Path(entry), self.time)]) if is_path else [entry]
         return found
 
     @property
     def time(self) -> str | None:
-        return self.config.input.time if self.config.input else None
+        return self.keys.time
 
     @property
     def valid(self) -> np.datetime64 | None:
         return model_time(self.time) if self.time else None
 
     @property
-    def select(self) -> Mapping[str, Any]:
-        return self.config.input.select if self.config.input else {}
-
-    @property
-    def mesh(self) -> Path | None:
-        return self.config.input.mesh if self.config.input else None
-
-    @property
     def opener(self) -> Opener:
-        return partial(open_fields, select=self.select, mesh=self.mesh)
+        return partial(open_fields, select=self.keys.select, mesh=self.keys.mesh)
 
     def is_dated(self, name: str) -> bool:
         """Whether an input's path has a date pattern."""
-        section, key = _KEYS[name]
-        return any(map(is_dated, _listed(getattr(getattr(self.config, section), key, None))))
+        return any(map(is_dated, self._configured(name)))
 
     def files(self, times: Sequence[str] | None = None) -> list[Path]:
         """Every file that the configuration names, and that results must therefore not replace."""
         config, host, calibration = self.config, self.config.perturbations.host, self.config.calibration
-        named = [getattr(getattr(config, section), key, None) for section, key in _KEYS.values()]
+        named: list[Any] = list(map(self._configured, _KEYS))
         named += [host and host.ensemble, *((calibration and calibration.forecasts) or ())]
-        named += [self.mesh, config.static.file, config.static.file and config.static.file / STATIC]
+        named += [self.keys.mesh, config.static.file, config.static.file and config.static.file / STATIC]
         named += [config.perturbations.departures, config.model_error and config.model_error.file]
         named += [config.observations.bias and config.observations.bias.file]
         found = [self.source] if self.source and not is_generated(self.source) else []
-        has_other_times = bool(config.time_shift or (config.input and config.input.times))
+        has_other_times = bool(config.time_shift or self.keys.times)
         for path in (path for entry in named for path in _listed(entry)):
             for time in times if times and is_dated(path) else [self.time]:
                 with suppress(InputError):  # a missing file is reported by the command that needs it
@@ -147,10 +148,8 @@ class Inputs:
 
     def stamps(self, times: Sequence[str] | None = None) -> list[tuple[int, int]]:
         """The size and the age of every file that a result depends on, the user's code included."""
-        files = self.files(times) + [
-            own.folder / f"{name.partition(':')[0]}.py" for own, name in self.config.own_code()
-        ]
-        return [(path.stat().st_size, path.stat().st_mtime_ns) for path in files if path.is_file()]
+        code = [own.folder / f"{name.partition(':')[0]}.py" for own, name in self.config.own_code()]
+        return [(path.stat().st_size, path.stat().st_mtime_ns) for path in self.files(times) + code if path.is_file()]
 
     def data_digest(self) -> str:
         """Of the values that were passed in memory."""
@@ -169,25 +168,12 @@ class Inputs:
 
     def request(self, observed: Sequence[str], static: bool = True) -> Request:
         """`static` is whether the static covariance has a say in which variables are read."""
-        keys, covariance = self.config.input or Input(), self.config.static
-        names = (
-            calibrated_variables(open_covariance(covariance.file))
-            if static and covariance.file
-            else covariance.variables
-        )
+        keys, own = self.keys, self.config.static if static else Static()
+        names = calibrated_variables(open_covariance(own.file)) if own.file else list(own.variables)
         roles = {str(role): name for role, name in (keys.roles or {}).items()}
-        balanced = static and covariance.balance != "none"
+        of_grid = keys.periodic, keys.coriolis, keys.winds
         return Request(
-            keys.variables,
-            list(names) if static else [],
-            balanced,
-            observed,
-            roles,
-            keys.periodic,
-            keys.coriolis,
-            keys.winds,
-            everything=static and bool(covariance.function),
-            reported=static and covariance.auto,
+            keys.variables, names, own.balance != "none", observed, roles, *of_grid, bool(own.function), own.auto
         )
 
     def host(self, layout: Layout, members: int) -> Array | None:
@@ -208,14 +194,14 @@ class Inputs:
                 raise InputError(f"has {count} members. It needs one for each of the {members} in the ensemble.")
         return host
 
-    def open(self, opener: Opener = open_fields) -> tuple[Ensemble | None, xr.Dataset | None]:
+    def open(self, opener: Opener | None = None) -> tuple[Ensemble | None, xr.Dataset | None]:
         """The ensemble and the background, still on disk."""
         members, backgrounds = self.sources("ensemble"), self.sources("background")
         if not (members or backgrounds):
             raise InputError("there are no fields. Give input.ensemble or input.background.")
         if len(backgrounds) > 1:
             raise InputError(f"input.background: matches {len(backgrounds)} files, where one is needed.")
-        time, opener, background = self.valid, partial(opener, select=self.select, mesh=self.mesh), None
+        time, opener, background = self.valid, opener or self.opener, None
         ensemble = open_ensemble(members, time, partial(opener, strict=not backgrounds)) if members else None
         if backgrounds:
             with concerning(backgrounds[0] if isinstance(backgrounds[0], Path) else "background"):
@@ -224,7 +210,7 @@ class Inputs:
                     background = conform(background, ensemble.dataset, "the ensemble")
         held = [own for own in (ensemble.dataset if ensemble else None, background) if own is not None]
         names = sorted({str(name) for own in held for name in (*own.dims, *own.coords)})
-        if lacking := [key for key in self.select if key not in names]:
+        if lacking := [key for key in self.keys.select if key not in names]:
             raise InputError(
                 f"input.select: the fields have no coordinate '{lacking[0]}'. {suggest(lacking[0], names)}"
             )
@@ -247,7 +233,7 @@ class Inputs:
         """Those that a `similarity` names, and for `auto` the orography, if it is whole."""
         names, orography = self.config.similar_in(), None
         if "orography" in names or self.config.has_auto:
-            orography = read_orography(layout, (self.config.input or Input()).orography)
+            orography = read_orography(layout, self.keys.orography)
         if self.config.has_auto and orography is not None:
             known = np.isfinite(orography) | (layout.mask is not None and layout.mask.all(axis=0))
             names += ["orography"] * bool(known.all())

@@ -19,15 +19,19 @@ from hybridvar.commands.common.times import (
 from hybridvar.errors import InputError, concerning
 from hybridvar.io.fields.datasets import time_of
 from hybridvar.io.fields.layout import Layout
-from hybridvar.io.fields.lazy import LazyFields, chunked, lazy_fields, leaving_on_disk, members_of
+from hybridvar.io.fields.lazy import LazyFields, chunked, lazy_fields, leaving_on_disk
 from hybridvar.io.fields.members import Opener, conform
 from hybridvar.io.fields.other_grids import on_other_grids
 from hybridvar.io.times import show_time
 from hybridvar.streaming.sampling import StoredFields
 
 
+def _opener(inputs: Inputs) -> Opener:
+    return partial(chunked, select=inputs.keys.select, mesh=inputs.keys.mesh)
+
+
 def _opened(inputs: Inputs, observed: Sequence[str]) -> LazyFields:
-    ensemble, background = inputs.open(chunked)
+    ensemble, background = inputs.open(_opener(inputs))
     assert ensemble is not None
     return lazy_fields(ensemble, background, inputs.request(observed))
 
@@ -41,12 +45,12 @@ def _host(inputs: Inputs, now: LazyFields, opener: Opener) -> list[Any]:
             raise InputError(f"has no variable '{lacking[0]}', or the ensemble has none.")
         if on_other_grids(host.dataset, own.background):
             raise InputError("is on another grid than the ensemble, which streaming cannot take. Interpolate it first.")
-        return members_of(layout, replace(host, dataset=conform(host.dataset, own.background, "the ensemble")))
+        return layout.members_of(replace(host, dataset=conform(host.dataset, own.background, "the ensemble")))
 
 
 def open_source(inputs: Inputs, observed: Sequence[str]) -> tuple[StoredFields, list[np.datetime64]]:
     """With the times of the window, if there is one."""
-    times, opener = times_of(inputs), partial(chunked, select=inputs.select, mesh=inputs.mesh)
+    times, opener = times_of(inputs), _opener(inputs)
     times = times if len(times) > 1 else []
     central = at_time(inputs, analysis_time(inputs, times)) if times else at_the_middle(inputs)
     with leaving_on_disk():
@@ -59,9 +63,7 @@ def open_source(inputs: Inputs, observed: Sequence[str]) -> tuple[StoredFields, 
                 window.append(now if time == central.valid else _opened(at_time(inputs, time, **names), observed))
                 require_alike(window[-1].layout, now.layout)
         valid = central.valid if central.time else time_of(now.layout.background)
-        shifted = [
-            replace(now, members=members_of(now.layout, own))
-            for own in shifted_ensembles(inputs, valid, now.layout, opener)
-        ]
+        others = shifted_ensembles(inputs, valid, now.layout, opener)
+        shifted = [replace(now, members=now.layout.members_of(own)) for own in others]
         slot, scale = times.index(central.valid) if times else 0, inputs.config.hybrid.ensemble_scale  # type: ignore[arg-type]
         return StoredFields(window or [now], slot, shifted, _host(inputs, now, opener), scale), times

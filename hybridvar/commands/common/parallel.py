@@ -12,7 +12,7 @@ import loky  # unlike multiprocessing, it does not run the user's script again i
 
 from hybridvar.arrays import cores
 from hybridvar.config.tuning import Parallel
-from hybridvar.errors import InputError
+from hybridvar.errors import InputError, optional
 
 T = TypeVar("T")
 _CONNECT, _NO_WORKERS = 10, 30  # s
@@ -56,10 +56,7 @@ def _watch(client: Any, done: threading.Event, lost: list[str]) -> None:
 @contextmanager
 def _cluster(address: str, default: bool) -> Iterator[Any]:
     """A client. Dask gives the tasks of a lost worker to another; any loss beyond that ends in one message."""
-    try:
-        import distributed
-    except ImportError:
-        raise InputError("parallel.scheduler needs Dask: pip install 'hybridvar[dask]'.") from None
+    distributed = optional("distributed", "dask", "parallel.scheduler")
     try:
         client = distributed.Client(address, timeout=_CONNECT, set_as_default=default)
     except (OSError, ValueError) as error:
@@ -87,14 +84,9 @@ def _cluster(address: str, default: bool) -> Iterator[Any]:
 @contextmanager
 def graphs_on(keys: Parallel, purpose: str) -> Iterator[Callable[..., Any]]:
     """Inside, Dask's graphs run on the cluster, or else on local threads. Gives `dask.compute`."""
-    try:
-        import dask
-    except ImportError:
-        raise InputError(f"{purpose} needs Dask: pip install 'hybridvar[dask]'.") from None
+    dask = optional("dask", "dask", purpose)
     local = {"scheduler": "threads", "num_workers": keys.workers or min(cores(), _MOST_THREADS)}
-    once = dask.config.set(
-        {"optimization.fuse.active": False}
-    )  # fusing would repeat a task for each file that it feeds
+    once = dask.config.set({"optimization.fuse.active": False})  # fusing would repeat a task for each of its files
     with once, _cluster(keys.scheduler, True) if keys.scheduler else dask.config.set(local):
         yield dask.compute
 

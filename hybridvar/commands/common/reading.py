@@ -79,7 +79,7 @@ def observed_names(inputs: Inputs, tables: Sequence[Table]) -> list[str]:
 def _earlier(inputs: Inputs, space: Space, path: Path) -> Array:
     config = variant(inputs.config, {"input.ensemble": None, "input.background": str(path)})
     with concerning(path):
-        return read_onto(space, Inputs(config, None, {}))[1]
+        return read_onto(space, Inputs(config))[1]
 
 
 def date_of(
@@ -89,10 +89,10 @@ def date_of(
     observables = observables_of(inputs.config, layout.space)
     names = Names(layout.space, layout.background, observables.variables[len(layout.space.names) :], keys.names)
     for name, target in keys.names.items():
-        if not quantity(target) and max(names.index(name, aloft) for aloft in (True, False)) < 0:
+        if not quantity(target) and not names.knows(name):
             advice = suggest(target, [*observables.names, *QUANTITIES])
             raise InputError(f"observations.names.{name}: '{target}' is neither analysed nor a standard name. {advice}")
-    orography = read_orography(layout, inputs.config.input.orography if inputs.config.input else None)
+    orography = read_orography(layout, inputs.keys.orography)
     forecast, table = replace(forecast, biases=first_biases(keys, observables)), against_fields(tables, names)
     earlier = {
         lead: _earlier(inputs, layout.space, path) if path else None for lead, path in (inputs.forecasts or {}).items()

@@ -32,6 +32,7 @@ from hybridvar.factories.operators import observables_of
 from hybridvar.filters.rescaling import centred, clip
 from hybridvar.io.fields.datasets import time_of
 from hybridvar.io.fields.layout import Layout
+from hybridvar.io.observations.selection import has_times
 from hybridvar.io.observations.tables import Table
 from hybridvar.io.paths import is_dated
 from hybridvar.io.times import show_time
@@ -69,7 +70,7 @@ class RealReports:
         if not self.config.input:
             return None, None
         with concerning("input"):
-            layout, state, perturbations = read_onto(self.model.space, Inputs(self.config, None, {}))
+            layout, state, perturbations = read_onto(self.model.space, Inputs(self.config))
             if layout.mask is not None:
                 raise InputError("has missing values, and a model needs a whole state.")
         if (valid := time_of(layout.background)) is not None and valid != self.time(0):
@@ -117,7 +118,7 @@ class RealReports:
         """They are read once, for all cycles."""
         tables = self._read([path for path in self.config.observations.files or () if not is_dated(path)])
         for table in tables:
-            if len(table.rows) and ("time" not in table.rows or table.rows["time"].isna().all()):
+            if len(table.rows) and not has_times(table.rows):
                 raise InputError(f"{table.label}: needs a 'time' column, or a date pattern in its path.")
             if len(table.rows) and (count := table.rows["time"].isna().sum()):
                 warn(f"{table.label}: {count} rows have no time, and are left out.")
@@ -145,7 +146,7 @@ class RealReports:
         now, times, keys = self.time(cycle - 1 + slot / self.slots), self._times(cycle), self.config.observations
         with self._in_the_cycle(times[-1]):
             tables = [table for table in self._tables(cycle) if len(table.rows)]
-            layout, inputs = self.layout.at(now, prior.background), Inputs(self.config, None, {}, in_series=True)
+            layout, inputs = self.layout.at(now, prior.background), Inputs(self.config, in_series=True)
             date = date_of(inputs, tables, layout, prior, times if self.slots > 1 else [])
             keys = keys.model_copy(update={"window": keys.window or (f"{self.model.seconds} s" if tables else None)})
             reports, correction = date.corrected(keys)

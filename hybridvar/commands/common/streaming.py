@@ -7,7 +7,6 @@ from pathlib import Path
 from hybridvar.commands.common.inputs import Inputs
 from hybridvar.commands.common.times import analysis_time, at_the_middle, at_time, times_of
 from hybridvar.config import Config
-from hybridvar.config.schema import Input
 from hybridvar.errors import InputError, quietly
 from hybridvar.io.fields.lazy import values_in
 
@@ -27,7 +26,6 @@ def _obstacles(config: Config) -> Iterator[str]:
 
 def _is_too_large(inputs: Inputs) -> bool:
     config = inputs.config
-    keys = config.input or Input()
     with quietly():
         times = times_of(inputs)
     inputs = at_time(inputs, analysis_time(inputs, times)) if len(times) > 1 else at_the_middle(inputs)
@@ -35,16 +33,15 @@ def _is_too_large(inputs: Inputs) -> bool:
     files = [each for each in sources if isinstance(each, Path)]
     if not (hasattr(os, "sysconf") and any(f.is_dir() or len(sources) * f.stat().st_size > _SMALL for f in files)):
         return False
-    values = values_in(sources, inputs.valid, keys.variables, inputs.opener)
-    return 8 * (_COPIES + max(len(times) - 1, 0) + 5 * bool(config.time_shift)) * values > os.sysconf(
-        "SC_PAGE_SIZE"
-    ) * os.sysconf("SC_PHYS_PAGES")
+    values = values_in(sources, inputs.valid, inputs.keys.variables, inputs.opener)
+    copies = _COPIES + max(len(times) - 1, 0) + 5 * bool(config.time_shift)
+    return 8 * copies * values > os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
 
 def why_stream(inputs: Inputs) -> str | None:
     """As configured, or else on a cluster, or if the ensemble would not fit in this machine's memory; else None."""
     config = inputs.config
-    has_ensemble = bool(inputs.data.get("ensemble") or (config.input and config.input.ensemble))
+    has_ensemble = bool(inputs.data.get("ensemble") or inputs.keys.ensemble)
     if config.streaming and not has_ensemble:
         raise InputError("streaming: there is no ensemble to stream.")
     if config.streaming is False or not has_ensemble:

@@ -8,11 +8,9 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.assimilation.departures import Forecast, Window
 from hybridvar.commands.common.inputs import Inputs
-from hybridvar.config import variant
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.io.fields.datasets import by_valid_time, time_of
 from hybridvar.io.fields.layout import Layout
-from hybridvar.io.fields.lazy import members_of
 from hybridvar.io.fields.members import Ensemble, Opener, conform, open_ensemble
 from hybridvar.io.fields.state import centre_members
 from hybridvar.io.times import model_time, show_time
@@ -22,8 +20,8 @@ _FIELDS = "ensemble", "background"
 
 def times_of(inputs: Inputs) -> list[np.datetime64]:
     """The methods made for a window take every time in the files. The filters take those of `input.times`."""
-    keys, traits = inputs.config.input, inputs.config.traits
-    asked = keys and (keys.times or ("all" if traits.is_variational else None))
+    traits = inputs.config.traits
+    asked = inputs.keys.times or ("all" if traits.is_variational and inputs.config.input else None)
     if not asked or traits.time == "ignored":
         return []
     if asked != "all":
@@ -40,7 +38,7 @@ def times_of(inputs: Inputs) -> list[np.datetime64]:
 
 def at_time(inputs: Inputs, time: np.datetime64, **settings: object) -> Inputs:
     """With only the files that hold this time."""
-    own = replace(inputs, config=variant(inputs.config, {"input.time": show_time(time), **settings}))
+    own = inputs.varied({"input.time": show_time(time), **settings})
     data = dict(own.data)
     for name in (name for name in _FIELDS if own.sources(name)):
         held = by_valid_time(own.sources(name))
@@ -102,7 +100,7 @@ def at_the_middle(inputs: Inputs) -> Inputs:
     if inputs.config.time_shift and not inputs.time:
         for name in reversed(_FIELDS):
             if held := [own for own in by_valid_time(inputs.sources(name)) if own is not None]:
-                return replace(inputs, config=variant(inputs.config, {"input.time": show_time(held[len(held) // 2])}))
+                return inputs.varied({"input.time": show_time(held[len(held) // 2])})
     return inputs
 
 
@@ -114,9 +112,7 @@ def shifted_ensembles(inputs: Inputs, now: np.datetime64 | None, layout: Layout,
         if now is None:
             raise InputError("the ensemble has no valid time. Give it one, or a date pattern and input.time.")
         for time in (now + sign * np.timedelta64(round(shift), "s") for sign in (-1, 1)):
-            sources = (then := replace(inputs, config=variant(inputs.config, {"input.time": show_time(time)}))).sources(
-                "ensemble"
-            )
+            sources = (then := inputs.varied({"input.time": show_time(time)})).sources("ensemble")
             if not (found := sources if then.is_dated("ensemble") else by_valid_time(sources).get(time)):
                 raise InputError(f"the ensemble has nothing valid at {show_time(time)}.")
             ensemble = open_ensemble(found, time, opener)
@@ -130,7 +126,7 @@ def _with_shifted(inputs: Inputs, now: np.datetime64 | None, layout: Layout, for
     mask, shifted = layout.space.mask_of_members(layout.mask), []
     for ensemble in shifted_ensembles(inputs, now, layout, inputs.opener):
         shifted.append(found := np.zeros_like(forecast.perturbations))
-        for field, members in enumerate(members_of(layout, ensemble)):
+        for field, members in enumerate(layout.members_of(ensemble)):
             if members is not None:
                 found[:, field] = members
                 centre_members(found[:, field : field + 1], None, layout.space.name_of(field), ensemble.labels)

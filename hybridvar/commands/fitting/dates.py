@@ -9,7 +9,6 @@ import pandas as pd
 from hybridvar.arrays import Array
 from hybridvar.commands.common.inputs import Inputs
 from hybridvar.commands.common.reading import Date, read_date
-from hybridvar.config import variant
 from hybridvar.errors import InputError, concerning, suggest
 from hybridvar.io.fields.datasets import time_of
 from hybridvar.io.observations.selection import sites
@@ -19,7 +18,7 @@ from hybridvar.observations import Observations
 def dates(inputs: Inputs, times: list[str] | None, skip: int = 0) -> Iterator[Date]:
     """One at a time, so that a long series needs no more memory than a single date."""
     for time in (times or [""])[skip:]:
-        own = replace(inputs, config=variant(inputs.config, {"input.time": time}), in_series=True) if time else inputs
+        own = replace(inputs.varied({"input.time": time}), in_series=True) if time else inputs
         date, by_path = read_date(own), own.is_dated("ensemble") or own.is_dated("background")
         if len(times or ()) > 1 and "time" not in date.table and not own.is_dated("observations"):
             raise InputError("tuning.times: the observations need a 'time' column, or a date pattern in their path.")

@@ -101,12 +101,10 @@ def _fit(
     parameters = named.parameters_of(_with_errors(config, keys, samples), samples.space, keys.parameters, keys.by_level)
     has_levels = any(own.level for own in parameters)
     read = {"by_level": has_levels, "roughness": has_levels or sum(".bands." in own.name for own in parameters) > 1}
-    if idle := [f"tuning.{key}" for key in keys.changed() if not read.get(key, True)]:
+    if idle := keys.unread("tuning", read):
         warn(f"No profile is fitted, so these have no effect: {', '.join(idle)}.")
-    mean = [
-        0 if own.is_weight else own.coordinate(was.value)
-        for own, was in zip(parameters, first or parameters, strict=True)
-    ]
+    pairs = zip(parameters, first or parameters, strict=True)
+    mean = [0 if own.is_weight else own.coordinate(was.value) for own, was in pairs]
     prior = np.array(mean), named.smoothness(samples.space, parameters, keys.roughness)
     # Away from a weight of 0, at which the lengths of that part have no gradient.
     x = np.array([np.clip(each.value, 0.05, 0.95 * each.highest) if each.is_weight else 0.0 for each in parameters])
@@ -164,6 +162,10 @@ def _withheld(inputs: Inputs, samples: Samples) -> dict[str, Any]:
     return {str(name): {"count": len(own), "rms": np.sqrt(own.mean())} for name, own in losses}
 
 
+def _by_parameter(rows: list[dict[str, Any]]) -> dict[str, Any]:
+    return {key: {row["parameter"]: row[key] for row in rows} for key in ("best", "standard_error", "units")}
+
+
 def estimate_auto(inputs: Inputs, keys: Tuning) -> Outcome:
     refusal = "auto chooses what to fit and how, and cannot be tuned with"
     if others := {"method", "parameters", "folds", "exact", "by_level", "roughness"} & set(keys.changed()):
@@ -171,9 +173,7 @@ def estimate_auto(inputs: Inputs, keys: Tuning) -> Outcome:
     if inputs.config.cycling:
         raise InputError(f"{refusal} 'forecast', each of whose cycles fits its own.")
     config, found = fit_auto(inputs.config, dates(inputs, keys.times), is_series=True)
-    summary = {
-        key: {row["parameter"]: row[key] for row in found["auto"]} for key in ("best", "standard_error", "units")
-    }
+    summary = _by_parameter(found["auto"])
     if config.observations.withhold:
         with quietly():
             own = replace(inputs, config=config)
@@ -200,7 +200,7 @@ def estimate(inputs: Inputs, keys: Tuning, figures: bool, progress: Progress | N
 
     settings, rows = named.settings_at(config, found.terms.parameters, found.fit.x), found.rows()
     if config.observations.withhold and not config.cycling:
-        more["withheld"] = _withheld(replace(inputs, config=variant(config, settings)), samples)
+        more["withheld"] = _withheld(inputs.varied(settings), samples)
     for row, first in zip(rows, more.get("rounds", [])[:1] * len(rows), strict=False):
         row["start"] = first[row["parameter"]]
     if not found.fit.converged:
@@ -211,7 +211,7 @@ def estimate(inputs: Inputs, keys: Tuning, figures: bool, progress: Progress | N
         value = f"{row['best']:.4g} ± {row['standard_error']:.3g} {row['units']}".strip()
         warn(f"{row['parameter']} is poorly determined by these observations: {value}. Use more, or leave it fixed.")
     summary = {
-        **{key: {row["parameter"]: row[key] for row in rows} for key in ("best", "standard_error", "units")},
+        **_by_parameter(rows),
         "poorly_determined": [row["parameter"] for row in rows if not row["determined"]],
         "parameters": rows,
         "objective": found.fit.value,

@@ -58,12 +58,10 @@ class Findings:
         self, learned: Learned, knots: Mapping[str, Array], given: Mapping[int, float], types: Sequence[str]
     ) -> None:
         """`given` has each fitted variable's first error."""
-        config, (values, on), errors, settings = (
-            self.config,
-            (learned.values, learned.on),
-            learned.errors,
-            self.settings,
-        )
+        config = self.config
+        values, on = (learned.values, learned.on)
+        errors = learned.errors
+        settings = self.settings
         assert errors is not None
         weight = 1.0
         if has_given_weights(config):

@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -16,7 +16,7 @@ from hybridvar.commands.common.reading import Date, read_date
 from hybridvar.commands.common.real import experiment_of
 from hybridvar.commands.fitting.dates import dates, folds_of
 from hybridvar.commands.outside import outside_cycles
-from hybridvar.config import Config, variant
+from hybridvar.config import Config
 from hybridvar.config.observations import Observations as ObservationKeys
 from hybridvar.config.tuning import Tuning
 from hybridvar.cycling.loop import Progress, cycles
@@ -88,9 +88,8 @@ def _cycled(inputs: Inputs, keys: Tuning) -> Iterator[tuple[Space, Sample, dict[
         reports, origin, space = step.reports.observations, step.reports.origin, experiment.model.space
         if experiment.twin:
             fold = folds_of(reports, keys.folds) if keys.method == "cross_validation" else None
-            sample = Sample(
-                step.prior, reports, step.departures, partial(_errors_of, experiment.twin.groups, origin), fold
-            )
+            errors = partial(_errors_of, experiment.twin.groups, origin)
+            sample = Sample(step.prior, reports, step.departures, errors, fold)
             yield space, sample, dict(enumerate(step.scores["rmse_analysis"][1]))
         else:
             sample = _real(keys, origin[0], step.prior, reports, step.departures)
@@ -108,8 +107,8 @@ def of_cycling(inputs: Inputs, keys: Tuning, progress: Progress | None) -> Sampl
     draws = np.random.default_rng(0).random((len(seeds), cycling.cycles + 1))
     total, share, sizes = len(seeds) * (cycling.cycles - cycling.spin_up), 1.0, np.zeros(2)
     for number, seed in enumerate(seeds):
-        own = variant(config, {"cycling.seed": seed, "cycling.forecast_cycles": 1, "tuning": None})
-        for cycle, (space, sample, errors) in enumerate(_cycled(replace(inputs, config=own), keys), 1):  # noqa: B007
+        own = inputs.varied({"cycling.seed": seed, "cycling.forecast_cycles": 1, "tuning": None})
+        for cycle, (space, sample, errors) in enumerate(_cycled(own, keys), 1):  # noqa: B007
             if progress:
                 progress(number * cycling.cycles + cycle, len(seeds) * cycling.cycles)
             if cycle <= cycling.spin_up:

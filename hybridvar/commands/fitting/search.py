@@ -60,10 +60,8 @@ class _Plan:
         if relief := _joined(blocks, "height").std():
             self.put("alike", relief, (relief / 4, 30 * relief), number)
         if len(knots := self.gathered.knots(variable.name)) > 1:
-            order, own = (
-                np.argsort(variable.pressure),
-                np.sqrt(self.scheme.static_variance[space.fields(variable.name)]),
-            )
+            order = np.argsort(variable.pressure)
+            own = np.sqrt(self.scheme.static_variance[space.fields(variable.name)])
             shape = np.interp(knots, np.log(variable.pressure)[order], own[order])
             shape /= np.median(_joined(blocks, "knots")[:, : len(knots)] @ shape)
             self.table["profile"][:, number, : len(knots)] = shape, shape / 30, shape * 30, np.ones(len(knots))

@@ -52,8 +52,8 @@ def _feedbacks(inputs: Inputs) -> Iterator[xr.Dataset]:
         yield from (block.feedback for block in blocks(experiment, experiment.start()))
         return
     with tempfile.TemporaryDirectory() as scratch:
-        alone = variant(inputs.config, {"cycling.forecast_cycles": 1, "parallel.workers": 1})
-        for own in outside_cycles(replace(inputs, config=alone), Path(scratch)):
+        alone = inputs.varied({"cycling.forecast_cycles": 1, "parallel.workers": 1})
+        for own in outside_cycles(alone, Path(scratch)):
             yield read_stored(own.place / FEEDBACK)
 
 

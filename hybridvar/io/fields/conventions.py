@@ -59,6 +59,26 @@ def attribute(array: xr.DataArray | xr.Variable, name: str) -> str:
     return str(array.attrs.get(name, moved.get(name, ""))).strip()
 
 
+def long_dimensions(array: xr.DataArray) -> list[Hashable]:
+    """Those with more than one element."""
+    return [dim for dim, size in array.sizes.items() if size > 1]
+
+
+def own_coordinates(array: xr.DataArray) -> list[Hashable]:
+    """Its dimensions, and those coordinates that its file lists for it. xarray also gives it those of others."""
+    return [*array.dims, *str(array.encoding.get("coordinates", "")).split()]
+
+
+def grib_levels(array: xr.DataArray, kind: str) -> list[xr.DataArray]:
+    """Its coordinate of this type of level, if it has one."""
+    return [array[name] for name in own_coordinates(array) if str(name).startswith(kind) and name in array.coords]
+
+
+def formula_terms(coordinate: xr.DataArray) -> dict[str, str]:
+    """The variable of each term."""
+    return {key.lower(): name for key, name in re.findall(r"(\w+):\s*(\S+)", attribute(coordinate, "formula_terms"))}
+
+
 def has_formula(coordinate: xr.DataArray) -> bool:
     """Whether it labels levels that follow the terrain."""
     return bool(attribute(coordinate, "formula_terms")) or "sigma" in attribute(coordinate, "standard_name")
@@ -75,7 +95,7 @@ def describing(dataset: xr.Dataset) -> set[str]:
     small = {
         str(name)
         for name, own in dataset.data_vars.items()
-        if len(dims := tuple(dim for dim, size in own.sizes.items() if size > 1)) <= 1 and not (dims and dims in placed)
+        if len(dims := tuple(long_dimensions(own))) <= 1 and not (dims and dims in placed)
     }
     bounds = {
         str(name)
@@ -99,9 +119,8 @@ def is_position(name: Hashable, array: xr.DataArray | xr.Variable, kind: str) ->
     standard = attribute(array, "standard_name")
     if standard.startswith("grid_") or str(name) in ("rlat", "rlon") or re.search("bnds|bounds", str(name)):
         return False
-    return (
-        standard == kind or str(name).lower() in names or bool(re.fullmatch(units, attribute(array, "units").lower()))
-    )
+    spelt = str(name).lower() in names or re.fullmatch(units, attribute(array, "units").lower())
+    return standard == kind or bool(spelt)
 
 
 def in_degrees(name: Hashable, position: xr.DataArray | xr.Variable) -> Array:
@@ -113,10 +132,8 @@ def axis_of(array: xr.DataArray, dimension: Hashable) -> str | None:
     """'y' or 'x', if the dimension says which it is."""
     coordinate = array[dimension]
     for axis, (standard_names, names) in _AXES.items():
-        marked = (
-            attribute(coordinate, "axis").lower() == axis or attribute(coordinate, "standard_name") in standard_names
-        )
-        if marked or str(dimension).lower() in names:
+        marked = attribute(coordinate, "axis").lower() == axis or str(dimension).lower() in names
+        if marked or attribute(coordinate, "standard_name") in standard_names:
             return axis
     return None
 
@@ -158,9 +175,8 @@ def _with_lead(dataset: xr.Dataset, times: xr.DataArray) -> xr.DataArray:
                     seconds = lead * conversion(attribute(lead, "units") or "no unit", "s")[0]
                 lead = seconds.round().astype("timedelta64[s]")
             if times.dtype.kind != "M":  # the range counts the days of the model's calendar
-                return xr.apply_ufunc(
-                    _later, times, lead / np.timedelta64(1, "s"), vectorize=True, output_dtypes=[object]
-                ).rename(times.name)
+                seconds = lead / np.timedelta64(1, "s")
+                return xr.apply_ufunc(_later, times, seconds, vectorize=True, output_dtypes=[object]).rename(times.name)
             return (times + lead).rename(times.name)
     return times
 

@@ -1,6 +1,5 @@
 """Opening fields at one valid time."""
 
-import importlib.util
 import warnings
 from collections.abc import Mapping, Sequence
 from contextvars import ContextVar
@@ -11,7 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy.io import netcdf_file
 
-from hybridvar.errors import InputError, concerning
+from hybridvar.errors import InputError, concerning, optional
 from hybridvar.io.fields import conventions, wrf
 from hybridvar.io.fields.grib import open_grib
 from hybridvar.io.fields.grib_messages import messages_in
@@ -20,7 +19,7 @@ from hybridvar.io.fields.missing import with_gaps
 from hybridvar.io.fields.slicing import selected
 from hybridvar.io.fields.wrf_file import with_form
 from hybridvar.io.observations.formats import format_of
-from hybridvar.io.text import read_bytes
+from hybridvar.io.text import read_bytes, reading_as
 from hybridvar.io.times import show_time
 
 FieldSource = Path | xr.Dataset
@@ -29,29 +28,23 @@ _PORTABLE = {*conventions.REFERENCES, "units", "calendar", "dtype", "scale_facto
 
 
 def _open_netcdf(path: Path, classic: bool) -> xr.Dataset:
-    try:
+    with reading_as("NetCDF or GRIB"):
         if classic:  # the NetCDF library reads zeros past the end of a cut file of this format; SciPy refuses it
             try:
                 netcdf_file(path, mmap=True).close()
             except (ValueError, TypeError, IndexError):
                 raise OSError("it is cut short or damaged") from None
         return xr.open_dataset(path, engine="netcdf4", cache=False, decode_timedelta=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot be read as NetCDF or GRIB ({getattr(error, 'strerror', None) or error}).") from None
 
 
 def _open_zarr(path: Path) -> xr.Dataset:
     if not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
         raise InputError("is a folder, but not a Zarr store. For the files in it, give a pattern such as members/*.nc.")
-    if importlib.util.find_spec("zarr") is None:
-        raise InputError("reading Zarr needs the 'zarr' extra: pip install 'hybridvar[zarr]'.")
+    optional("zarr", "zarr", "reading Zarr")
     if (unsafe := next((file for file in path.rglob(".zarray") if b"pickle" in file.read_bytes()), None)) is not None:
         raise InputError(f"'{unsafe.parent.name}' is stored by pickle, which would run code when read.")
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            dataset = xr.open_dataset(path, engine="zarr", consolidated=False, cache=False, decode_timedelta=False)
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(f"cannot be read as Zarr ({error}).") from None
+    with reading_as("Zarr", KeyError, TypeError), warnings.catch_warnings(action="ignore"):
+        dataset = xr.open_dataset(path, engine="zarr", consolidated=False, cache=False, decode_timedelta=False)
     for variable in dataset.variables.values():  # its chunks and codecs mean nothing to the NetCDF that is written
         variable.encoding = {key: own for key, own in variable.encoding.items() if key in _PORTABLE}
     return dataset
@@ -145,18 +138,17 @@ def open_fields(
 
 def _with_positions(dataset: xr.Dataset) -> xr.Dataset:
     """Latitudes, longitudes and valid times as coordinates, even where the file lists them as variables."""
-    terms = " ".join(conventions.attribute(own, "formula_terms") for own in dataset.coords.values()).split()
+    terms = [name for own in dataset.coords.values() for name in conventions.formula_terms(own).values()]
     levels = {dim for own in dataset.coords.values() if conventions.has_formula(own) for dim in own.dims}
     fields = [name for name in terms if name in dataset.coords and set(dataset[name].dims) - levels]
     fields = [name for name in fields if name not in dataset.dims]  # such as the surface pressure
-    return dataset.reset_coords(fields).set_coords(
-        [
-            name
-            for name, array in dataset.data_vars.items()
-            if any(conventions.is_position(name, array, kind) for kind in ("latitude", "longitude"))
-            or (name in conventions.TIME_NAMES and array.dtype.kind == "M")
-        ]
-    )
+    positions = [
+        name
+        for name, array in dataset.data_vars.items()
+        if any(conventions.is_position(name, array, kind) for kind in ("latitude", "longitude"))
+        or (name in conventions.TIME_NAMES and array.dtype.kind == "M")
+    ]
+    return dataset.reset_coords(fields).set_coords(positions)
 
 
 def loaded(variable: xr.Variable) -> xr.Variable:

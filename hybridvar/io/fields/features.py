@@ -5,7 +5,7 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning, suggest
 from hybridvar.geometry import Feature
-from hybridvar.io.fields.conventions import attribute
+from hybridvar.io.fields.conventions import attribute, long_dimensions
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.missing import is_missing
 
@@ -21,7 +21,7 @@ def read_feature(layout: Layout, name: str, orography: Array | None) -> Feature:
             raise InputError(f"the fields have no '{name}'. {advice}")
         else:
             array, dims = fields[name], set(layout.frame.dimensions)
-            if array.dtype.kind not in "fiub" or {dim for dim, size in array.sizes.items() if size > 1} != dims:
+            if array.dtype.kind not in "fiub" or set(long_dimensions(array)) != dims:
                 raise InputError("must be one level of numbers on the analysed grid.")
             values, units = layout.frame.values(array).astype(float), attribute(array, "units")
         missing = is_missing(values)

@@ -10,9 +10,9 @@ import xarray as xr
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.geometry import Axis, Grid, grid_through, latitude_longitude, mesh, plane, ring
-from hybridvar.geometry.earth import unit_vectors
+from hybridvar.geometry.earth import after_the_widest_gap, unit_vectors
 from hybridvar.geometry.mesh import compact_order
-from hybridvar.io.fields.conventions import attribute, axis_of, in_degrees, is_position, member_name
+from hybridvar.io.fields.conventions import attribute, axis_of, in_degrees, is_position, long_dimensions, member_name
 from hybridvar.io.fields.datasets import loaded
 from hybridvar.io.fields.meshes import TRIANGLES
 from hybridvar.io.fields.projection import blank_positions, filled_in, project
@@ -35,9 +35,8 @@ class Direction:
         if coordinate.dtype.kind not in "fiu" or not np.isfinite(values := coordinate.values.astype(float)).all():
             raise InputError(f"the coordinate '{coordinate.name}' must hold finite numbers.")
         if angular:  # start after the widest gap, so that a domain over Greenwich or the date line is in one piece
-            circle = np.sort(values % 360)
-            gaps = np.diff(circle, prepend=circle[-1] - 360)
-            start = circle[gaps.argmax()] if gaps.max() > 1.5 * np.median(gaps[gaps > 1e-6]) else values.min()
+            start, gaps = after_the_widest_gap(values)
+            start = start if gaps.max() > 1.5 * np.median(gaps[gaps > 1e-6]) else values.min()
             start -= 360 * np.round((start - values.min()) / 360)
             values = start + (values - start + 1e-6) % 360 - 1e-6
         _, order, back = np.unique(np.round(values, 4) if angular else values, return_index=True, return_inverse=True)
@@ -108,10 +107,8 @@ class Scattered(Frame):
 
     @classmethod
     def of(cls, latitude: xr.DataArray, longitude: xr.DataArray) -> "Scattered":
-        triangles, both = (
-            latitude.encoding.get(TRIANGLES),
-            xr.broadcast(latitude.reset_coords(drop=True), longitude.reset_coords(drop=True)),
-        )
+        triangles = latitude.encoding.get(TRIANGLES)
+        both = xr.broadcast(latitude.reset_coords(drop=True), longitude.reset_coords(drop=True))
         north, east = (own.values.ravel() for own in both)
         if count := np.sum(~((np.abs(north) <= 90 + 1e-4) & (np.abs(east) <= 720))):
             raise InputError(f"{count} points have no valid '{latitude.name}' and '{longitude.name}'. Leave them out.")
@@ -171,11 +168,11 @@ def horizontal_dimensions(array: xr.DataArray) -> tuple[Hashable, ...]:
         if latitude.ndim == 1 or len(dims) != 2:
             return dims
         return dims[::-1] if axis_of(array, dims[0]) == "x" or axis_of(array, dims[1]) == "y" else dims
-    marked = {axis_of(array, dim): dim for dim in array.dims if array.sizes[dim] > 1}
+    marked = {axis_of(array, dim): dim for dim in long_dimensions(array)}
     if "x" in marked:
         return tuple(marked[axis] for axis in "yx" if axis in marked)
     member = member_name(array.to_dataset(name="array"))
-    rest = [dim for dim in array.dims if array.sizes[dim] > 1 and dim != member]
+    rest = [dim for dim in long_dimensions(array) if dim != member]
     return tuple(rest) if len(rest) == 1 else ()
 
 
@@ -190,28 +187,26 @@ def read_frame(dataset: xr.Dataset, name: str, periodic: bool, coriolis: float |
             f"'{name}' has the dimensions {array.dims}, in which no grid was found. It needs latitudes and "
             "longitudes, or coordinates x and y. If another file has its positions, name that as input.mesh."
         )
-    latitude, longitude = _positions(array) or (None, None)
-    mapping = _grid_mapping(dataset, array)
-    if (latitude is None or longitude is None) and mapping is None:
+    positions, mapping = _positions(array), _grid_mapping(dataset, array)
+    if not positions and mapping is None:
         return _plain(tuple(Direction.of(array[dim]) for dim in dims), periodic, coriolis)
     if periodic or coriolis is not None:
         key = "periodic" if periodic else "coriolis"
         warn(f"input.{key} is ignored: it is for plain x, y grids, and this one has latitudes and longitudes.")
-    if latitude is not None and longitude is not None and len(dims) != 2:
-        return Scattered.of(latitude, longitude)
-    if latitude is not None and longitude is not None and latitude.ndim == 1:
-        y, x = Direction.of(latitude), Direction.of(longitude, angular=True)
+    if positions and len(dims) != 2:
+        return Scattered.of(*positions)
+    if positions and positions[0].ndim == 1:
+        y, x = Direction.of(positions[0]), Direction.of(positions[1], angular=True)
         if not x.axis.is_regular:
-            return Scattered.of(latitude, longitude)
+            return Scattered.of(*positions)
         return Frame(latitude_longitude(y.axis.coordinates, x.axis.coordinates), (y, x))
-
     if len(dims) < 2:
         raise InputError(f"'{name}' is on a map projection, which needs at least two points each way.")
     y = Direction.of(array[dims[0]])
     x = Direction.of(array[dims[1]], angular=attribute(array[dims[1]], "units").startswith("degree"))
     given = None
-    if latitude is not None and longitude is not None:
-        given = [_take(c.transpose(*dims).values.astype(float), [y.order, x.order]) for c in (latitude, longitude)]
+    if positions:
+        given = [_take(own.transpose(*dims).values.astype(float), [y.order, x.order]) for own in positions]
         if (blank := blank_positions(*given)).any():
             given = list(_under_the_mask(array, (y, x), given, blank))
     if mapping is not None and all(dim in array.coords for dim in dims):

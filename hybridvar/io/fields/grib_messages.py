@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hybridvar.arrays import Array
-from hybridvar.errors import InputError
+from hybridvar.errors import InputError, optional
 
 MISSING = float(np.finfo(np.float32).max)
 _NAMING = "paramId", "cfVarName", "shortName", "typeOfLevel", "stepType", "dataType"
@@ -23,11 +23,7 @@ _VARIANT += ["frequencyNumber", "scaledValueOfCentralWaveNumber", "scaledValueOf
 
 
 def library() -> Any:
-    try:
-        import eccodes
-    except (ImportError, RuntimeError):
-        raise InputError("reading GRIB needs the 'grib' extra: pip install 'hybridvar[grib]'.") from None
-    return eccodes
+    return optional("eccodes", "grib", "reading GRIB")
 
 
 def keys_of(handle: Any, names: Sequence[str], kind: type | None = None) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from hybridvar.arrays import ordered_like
 from hybridvar.errors import InputError
+from hybridvar.io.fields.conventions import grib_levels
 from hybridvar.io.fields.datasets import time_of
 from hybridvar.io.fields.grib import stacks_in
 from hybridvar.io.fields.grib_messages import Message, library, positions_of, scanning
@@ -19,11 +20,7 @@ _MISSING = 9.999e20
 
 def _at_level(array: xr.DataArray, message: Message) -> xr.DataArray | None:
     """None if input.select has left that level out."""
-    listed = [*array.dims, *str(array.encoding.get("coordinates", "")).split()]
-    levels = next(
-        (array[name] for name in listed if str(name).startswith(message.kind[0]) and name in array.coords), None
-    )
-    if levels is None:
+    if (levels := next(iter(grib_levels(array, message.kind[0])), None)) is None:
         return array
     if not (found := np.flatnonzero(np.isclose(levels.values, message.level))).size:
         return None

@@ -9,10 +9,10 @@ import xarray as xr
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError
 from hybridvar.geometry.vertical import ABOVE_GROUND, DEPTH, HEIGHT, Coordinate
-from hybridvar.io.fields.conventions import attribute
+from hybridvar.io.fields.conventions import attribute, formula_terms, long_dimensions
 from hybridvar.io.fields.frame import Frame
 from hybridvar.io.fields.missing import is_missing
-from hybridvar.units import conversion, measures
+from hybridvar.units import measures, scale_of
 
 Terms = Mapping[str, Array]
 
@@ -44,8 +44,7 @@ _MEANINGS = re.compile(
 
 
 def _metres(array: xr.DataArray, values: Array) -> Array:
-    units = attribute(array, "units")
-    return values.astype(float) * (conversion(units, "m")[0] if measures(units, "m") else 1)
+    return values.astype(float) * scale_of(attribute(array, "units"), "m")
 
 
 def _counted(array: xr.DataArray, values: Array, is_field: bool = False) -> tuple[Coordinate, Array] | None:
@@ -64,12 +63,12 @@ def _counted(array: xr.DataArray, values: Array, is_field: bool = False) -> tupl
 
 def _by_formula(dataset: xr.Dataset, coordinate: xr.DataArray, frame: Frame) -> tuple[Coordinate, Array, Array]:
     dim, kind, terms = coordinate.dims[0], attribute(coordinate, "standard_name"), {"eta": np.zeros(1)}
-    for key, name in re.findall(r"(\w+):\s*(\S+)", attribute(coordinate, "formula_terms")):
+    for key, name in formula_terms(coordinate).items():
         if name in dataset.variables:
             own = dataset[name]
             on_grid = set(frame.dimensions) <= set(own.dims)
             values = _metres(own, frame.values(own, dim) if on_grid else own.values.reshape(-1, 1, 1))
-            terms[key.lower()] = np.where(is_missing(values), 0 if key == "eta" else np.nan, values)
+            terms[key] = np.where(is_missing(values), 0 if key == "eta" else np.nan, values)
         elif key != "eta":
             raise InputError(f"the formula of '{coordinate.name}' needs '{name}', which the file lacks.")
     try:
@@ -90,7 +89,7 @@ def _by_field(dataset: xr.Dataset, dim: Hashable, frame: Frame) -> tuple[Coordin
     """On these levels, or else on the half levels around them."""
     fields = [dataset[name] for name, own in dataset.variables.items() if set(frame.dimensions) < set(own.dims)]
     for array in sorted(filter(gives_heights, fields), key=lambda own: dim not in own.dims):
-        others = [own for own, size in array.sizes.items() if size > 1 and own not in frame.dimensions]
+        others = [own for own in long_dimensions(array) if own not in frame.dimensions]
         if len(others) == 1 and (others == [dim] or array.sizes[others[0]] == dataset.sizes[dim] + 1):
             values = _metres(array, frame.values(array, others[0]))
             values = np.where(is_missing(values), np.nan, values)
@@ -103,9 +102,7 @@ def heights_of(
 ) -> tuple[Coordinate, Array, Array | None] | None:
     """The coordinate, the mean of each level in m, and each point's own (levels, ny, nx) if they differ."""
     along = [own for own in array.coords.values() if own.dims == (dim,) and own.dtype.kind in "fiu"]
-    formulas = [
-        own for own in along if attribute(own, "standard_name") in _FORMULAS and attribute(own, "formula_terms")
-    ]
+    formulas = [own for own in along if attribute(own, "standard_name") in _FORMULAS and formula_terms(own)]
     if formulas:
         coordinate, own, usual = _by_formula(dataset, formulas[0], frame)
     elif found := _by_field(dataset, dim, frame):

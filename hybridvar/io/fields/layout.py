@@ -14,6 +14,7 @@ from hybridvar.io.fields import wrf
 from hybridvar.io.fields.conventions import REFERENCES, describing
 from hybridvar.io.fields.frame import Direction, Frame, Scattered
 from hybridvar.io.fields.levels import HYBRID
+from hybridvar.io.fields.members import Ensemble
 
 # Attributes that describe the stored numbers, and would mask or misdescribe new ones.
 _RANGES = {"valid_range", "valid_min", "valid_max", "actual_range"}
@@ -63,6 +64,22 @@ class Layout:
         """Whether every analysed value is written in single precision."""
         datasets = [own for own in (self.background, self.ensemble) if own is not None]
         return all(_is_single(own[name]) for own in datasets for name in self.space.names if name in own)
+
+    def by_level(self, dataset: xr.Dataset | None, *member: Hashable) -> list[Any]:
+        """Each field (ny, nx), or with the name of a member dimension (K, ny, nx); None if the dataset lacks it."""
+        found: list[Any] = [None] * self.space.shape[0]
+        for name in self.space.names:
+            if dataset is not None and name in dataset:
+                shape = *(dataset.sizes[dim] for dim in member), *self.space.grid.shape  # members may share a variable
+                own = self.frame.values(dataset[name], self.vertical.get(name), *member)
+                found[self.space.fields(name)] = [np.broadcast_to(level, shape) for level in own]
+        return found
+
+    def members_of(self, ensemble: Ensemble) -> list[Any]:
+        """For each field of the state, on the ensemble's own grid."""
+        found = self.of_members.by_level(ensemble.dataset, ensemble.dimension)
+        own = dict(zip(self.coarse[1] if self.coarse else range(len(found)), found, strict=True))
+        return [own.get(number) for number in range(self.space.shape[0])]
 
     def window(self, states: Array, hours: Array, mask: Array | None = None) -> xr.Dataset:
         """The analysed variables at several times, each some hours from the time of the analysis."""

@@ -57,35 +57,6 @@ class LazyFields:
     labels: list[str]  # of the members
     members: list[Any]  # for each field (K, ny, nx), or None if the ensemble lacks it
     background: list[Any]  # for each field (ny, nx), or None where it is the ensemble mean
-    names: list[str]  # of each field's variable
-
-
-def by_level(layout: Layout, ensemble: Ensemble) -> list[Any]:
-    """For each of a layout's fields, the members (K, ny, nx); None if the ensemble lacks it."""
-    found, shape = [], (len(ensemble.labels), *layout.space.grid.shape)  # a variable may be shared by the members
-    for variable in layout.space.variables:
-        array, level = ensemble.dataset.get(variable.name), layout.vertical.get(variable.name)
-        own = None if array is None else layout.frame.values(array, level, ensemble.dimension)
-        found += [None if own is None else np.broadcast_to(own[index], shape) for index in range(variable.levels)]
-    return found
-
-
-def members_of(layout: Layout, ensemble: Ensemble) -> list[Any]:
-    """For each field of the state, on the ensemble's own grid."""
-    if not layout.coarse:
-        return by_level(layout, ensemble)
-    own = dict(zip(layout.coarse[1].tolist(), by_level(layout.coarse[0], ensemble), strict=True))
-    return [own.get(field) for field in range(layout.space.shape[0])]
-
-
-def state_of(layout: Layout, dataset: xr.Dataset | None) -> list[Any]:
-    """For each field (ny, nx); None if the dataset lacks it."""
-    found = []
-    for variable in layout.space.variables:
-        array = None if dataset is None else dataset.get(variable.name)
-        own = None if array is None else layout.frame.values(array, layout.vertical.get(variable.name))
-        found += [None if own is None else own[index] for index in range(variable.levels)]
-    return found
 
 
 def _planned(ensemble: Ensemble | None, background: xr.Dataset | None, request: Request) -> tuple[Layout, Array, Array]:
@@ -99,8 +70,7 @@ def lazy_fields(ensemble: Ensemble, background: xr.Dataset | None, request: Requ
         layout = read_coarse(ensemble, background, request, _planned)[0]
     else:
         layout = plan_fields(ensemble, background, request)
-    names = [variable.name for variable in layout.space.variables for _ in range(variable.levels)]
-    return LazyFields(layout, ensemble.labels, members_of(layout, ensemble), state_of(layout, background), names)
+    return LazyFields(layout, ensemble.labels, layout.members_of(ensemble), layout.by_level(background))
 
 
 @dataclass(frozen=True)

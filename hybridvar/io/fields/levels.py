@@ -1,6 +1,5 @@
 """The vertical coordinate of a variable: none, pressure, sigma, hybrid, height or depth."""
 
-import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 
@@ -11,7 +10,7 @@ from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning
 from hybridvar.geometry import REFERENCE_PRESSURE
 from hybridvar.geometry.vertical import PRESSURE, Coordinate
-from hybridvar.io.fields.conventions import attribute, pressure_levels
+from hybridvar.io.fields.conventions import attribute, formula_terms, long_dimensions, own_coordinates, pressure_levels
 from hybridvar.io.fields.frame import Frame
 from hybridvar.io.fields.heights import gives_heights, heights_of
 from hybridvar.units import conversion
@@ -89,9 +88,7 @@ def _of_formula(dataset: xr.Dataset, coordinate: xr.DataArray, names: dict[str, 
 
 def _terrain_following(dataset: xr.Dataset, array: xr.DataArray, coordinate: xr.DataArray) -> Levels | None:
     """p = a + b ps, from CF formula terms, or the coefficients of GRIB, FV3 or CAM."""
-    kind, names = attribute(coordinate, "standard_name"), {}
-    for key, name in re.findall(r"(\w+):\s*(\S+)", attribute(coordinate, "formula_terms")):
-        names[key.lower()] = name
+    kind, names = attribute(coordinate, "standard_name"), formula_terms(coordinate)
     if not names and "hybm" in dataset.variables and dataset["hybm"].dims == coordinate.dims:
         names = {"b": "hybm"} | ({"a": "hyam", "p0": "P0"} if "P0" in dataset.variables else {"ap": "hyam"})
     ground = names.pop("ps", None)
@@ -111,20 +108,19 @@ def _terrain_following(dataset: xr.Dataset, array: xr.DataArray, coordinate: xr.
         raise InputError(
             f"the formula of '{coordinate.name}' must give one positive, distinct pressure for each level."
         )
-    return Levels(
-        coordinate.dims[0], tuple(pressure.tolist()), tuple(b.tolist()), ground if ground in dataset.data_vars else None
-    )
+    ground = ground if ground in dataset.data_vars else None
+    return Levels(coordinate.dims[0], tuple(pressure.tolist()), tuple(b.tolist()), ground)
 
 
 def read_levels(dataset: xr.Dataset, name: str, frame: Frame) -> Levels:
     array = dataset[name]
     if not set(frame.dimensions) <= set(array.dims) or array.dtype.kind not in "fiu":
         raise InputError(f"'{name}' is not a field on the grid {frame.dimensions} of the other variables.")
-    others = [dim for dim, size in array.sizes.items() if size > 1 and dim not in frame.dimensions]
+    others = [dim for dim in long_dimensions(array) if dim not in frame.dimensions]
     if not others:
         # A scalar coordinate belongs to every variable, unless the file lists it for some and not for this one.
-        listed = {key: str(each.encoding.get("coordinates", "")).split() for key, each in dataset.data_vars.items()}
-        foreign = {key for keys in listed.values() for key in keys} - {*listed[name], *array.dims}
+        listed = {key for each in dataset.data_vars.values() for key in own_coordinates(each)}
+        foreign = listed - set(own_coordinates(array))
         own = [coord for key, coord in array.coords.items() if coord.size == 1 and key not in foreign]
         single = map(pressure_levels, own)
         return Levels(pressure=next(filter(None, single), ()))

@@ -16,6 +16,7 @@ from hybridvar.geometry import Space, Variable
 from hybridvar.geometry.vertical import DEPTH
 from hybridvar.units import measures
 
+_MARKS = "_FillValue", "missing_value"
 _FILL = 1e30  # NetCDF's and GRIB's default fill values are above this
 _LARGE_FILLS = [own for fill in (1e20, 9.999e20) for own in (fill, float(np.float32(fill)))]  # CMIP's and wgrib's
 _SUSPECT = 0.0, -99.0, -999.0, -9999.0, -99999.0, -32767.0, -32768.0, 9999.0
@@ -34,9 +35,8 @@ def _limits(variable: xr.Variable) -> tuple[float, float]:
     attrs, encoding = variable.attrs, variable.encoding
     given = {key: attrs[key] for key in ("valid_range", "valid_min", "valid_max") if key in attrs}
     low, high = both if len(both := _numbers(given.get("valid_range", ()))) == 2 else (-np.inf, np.inf)
-    low, high = (
-        next(iter(_numbers(given.get(key, ()))), own) for key, own in (("valid_min", low), ("valid_max", high))
-    )
+    low = next(iter(_numbers(given.get("valid_min", ()))), low)
+    high = next(iter(_numbers(given.get("valid_max", ()))), high)
     stored = np.dtype(encoding.get("dtype", variable.dtype))
     if not low < high:
         return -np.inf, np.inf
@@ -51,14 +51,9 @@ def _limits(variable: xr.Variable) -> tuple[float, float]:
 def _fills(variable: xr.Variable) -> list[float]:
     """Those of its attributes that were never applied, or else the library's own and the usual ones for integers."""
     encoding = variable.encoding
-    fills = [own for key in ("_FillValue", "missing_value") for own in _numbers(variable.attrs.get(key, ()))]
+    fills = [own for key in _MARKS for own in _numbers(variable.attrs.get(key, ()))]
     stored = np.dtype(encoding.get("dtype", variable.dtype))
-    if (
-        stored.kind in "iu"
-        and stored.itemsize > 1
-        and not fills
-        and not {"_FillValue", "missing_value"} & set(encoding)
-    ):
+    if stored.kind in "iu" and stored.itemsize > 1 and not (fills or encoding.keys() & _MARKS):
         packed = {"scale_factor", "add_offset"} & set(encoding)  # packing uses the whole range of its type
         fills = [] if packed else [netCDF4.default_fillvals[stored.str[1:]], *_SENTINELS]
     return fills
@@ -94,15 +89,12 @@ def with_gaps(dataset: xr.Dataset) -> xr.Dataset:
         blank = partial(_blanked, low=low, high=high, fills=fills, dtype=dtype)
         if own.dtype.kind != "f" and not np.isnan(blank(own.values)).any():
             continue  # whole numbers stay so
-        attrs = {key: value for key, value in own.attrs.items() if key not in ("_FillValue", "missing_value")}
+        attrs = {key: value for key, value in own.attrs.items() if key not in _MARKS}
         encoding = {key: own.encoding[key] for key in ("coordinates", "grid_mapping", "source") if key in own.encoding}
         if "scale_factor" in own.encoding or "add_offset" in own.encoding:
             attrs = {key: value for key, value in attrs.items() if not key.startswith("valid_")}
-        data = (
-            own.data.map_blocks(blank, dtype=dtype)
-            if own.chunks
-            else indexing.LazilyIndexedArray(_WhenRead(own, blank, dtype))
-        )
+        when_read = indexing.LazilyIndexedArray(_WhenRead(own, blank, dtype))
+        data = own.data.map_blocks(blank, dtype=dtype) if own.chunks else when_read
         changed[name] = xr.Variable(own.dims, data, attrs, encoding)
     return dataset.assign(changed)
 

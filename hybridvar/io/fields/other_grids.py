@@ -28,9 +28,8 @@ def on_other_grids(first: xr.Dataset, second: xr.Dataset) -> bool:
 
     for name in (name for name in first.data_vars if name in second and horizontal_dimensions(first[name])):
         (sizes, extents), (others, reaches) = outline(first[name]), outline(second[name])
-        return bool(others) and (
-            sizes != others or (len(extents) == len(reaches) and not np.allclose(extents, reaches, 1e-3))
-        )
+        is_moved = len(extents) == len(reaches) and not np.allclose(extents, reaches, 1e-3)
+        return bool(others) and (sizes != others or is_moved)
     return False
 
 
@@ -116,10 +115,8 @@ def with_features(space: Space, features: dict[str, Feature]) -> Space:
     if space.coarse is None or not features:
         return replace(space, features=features)
     plain = _scalars(space, members := space.coarse.space)
-    members = replace(
-        members, features={name: replace(own, values=plain(own.values[None])[0]) for name, own in features.items()}
-    )
-    return replace(space, features=features, coarse=replace(space.coarse, space=members))
+    theirs = {name: replace(own, values=plain(own.values[None])[0]) for name, own in features.items()}
+    return replace(space, features=features, coarse=replace(space.coarse, space=replace(members, features=theirs)))
 
 
 def read_host(layout: Layout, host: Ensemble, request: Request) -> Array:

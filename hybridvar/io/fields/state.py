@@ -44,9 +44,8 @@ def _template(ensemble: Ensemble | None, background: xr.Dataset | None) -> xr.Da
         assert background is not None
         return background
     members, dim = ensemble.dataset, ensemble.dimension
-    template = members.isel({dim: 0}, drop=True).drop_vars(
-        [n for n, c in members.coords.items() if dim in c.dims], errors="ignore"
-    )
+    along = [name for name, own in members.coords.items() if dim in own.dims]
+    template = members.isel({dim: 0}, drop=True).drop_vars(along, errors="ignore")
     for name, array in members.data_vars.items():
         if dim in array.dims and array.dtype.kind in "fiu" and (background is None or name not in background):
             mean = typical(array, loaded(array.variable), str(dim))
@@ -62,9 +61,8 @@ def _template(ensemble: Ensemble | None, background: xr.Dataset | None) -> xr.Da
 def _varies(ensemble: Ensemble | None, name: str) -> bool:
     if ensemble is None or name not in ensemble.dataset or ensemble.dimension not in ensemble.dataset[name].dims:
         return False
-    first, *others = (
-        ensemble.dataset[name].variable.isel({ensemble.dimension: k}) for k in range(len(ensemble.labels))
-    )
+    variable = ensemble.dataset[name].variable
+    first, *others = (variable.isel({ensemble.dimension: k}) for k in range(len(ensemble.labels)))
     last = dict.fromkeys(first.dims[:-2], -1)  # one level settles it for most, and spares reading the rest
     return not others[0].isel(last).equals(first.isel(last)) or any(not other.equals(first) for other in others)
 
@@ -89,30 +87,15 @@ def _select(template: xr.Dataset, ensemble: Ensemble | None, request: Request) -
     if request.variables is not None:
         return frame, [name for name in names if name in request.variables]
 
-    wanted = {
-        *request.static,
-        *(
-            name
-            for name in observed
-            if ensemble and name in ensemble.dataset and not cannot_be_averaged(template[name])
-        ),
-    }
+    wanted = {name for name in observed if ensemble and name in ensemble.dataset}
+    wanted = {name for name in wanted if not cannot_be_averaged(template[name])} | set(request.static)
     pairs = conventions.wind_pairs(template, request.roles)
     following = {*pairs, conventions.find_roles(template, names, request.roles).get("t")} if request.balanced else ()
-    diagnosed, found = wrf.diagnosed(template), {}
-    fixed = conventions.describing(template)
-    for name in names:
+    passed, found = {*wanted, *wrf.diagnosed(template), *conventions.describing(template)}, {}
+    taken = {*following, *((*observed, *alike) if request.reported else ())}
+    for name in (name for name in names if name not in passed):
         on_grid = set(frame.dimensions) <= set(template[name].dims) and not name.startswith(wrf.NATIVE)
-        if (
-            name not in wanted
-            and on_grid
-            and name not in (*diagnosed, *fixed)
-            and (
-                name in following
-                or (request.reported and name in (*observed, *alike))
-                or (_varies(ensemble, name) if ensemble else request.everything)
-            )
-        ):
+        if on_grid and (name in taken or (_varies(ensemble, name) if ensemble else request.everything)):
             if kind := cannot_be_averaged(template[name]):
                 warn(f"'{name}' is {kind}, which cannot be averaged. It passes through, and is not analysed.")
                 continue
@@ -157,9 +140,8 @@ def _space(template: xr.Dataset, frame: Frame, levels: Mapping[str, Levels], req
             raise InputError(f"'{name}' is {kind}, which cannot be averaged, and so cannot be analysed. Leave it out.")
         lowest, highest = (0.0, np.inf) if name == request.roles.get("q") else physical_bounds(array)
         units, kind = conventions.attribute(array, "units"), observed_as(array, bool(own.pressure))
-        variables.append(
-            Variable(name, units, own.pressure, lowest, own.sigma, highest, kind, coordinate=own.coordinate)
-        )
+        variable = Variable(name, units, own.pressure, lowest, own.sigma, highest, kind, coordinate=own.coordinate)
+        variables.append(variable)
     winds = []
     for u, v in conventions.wind_pairs(template, request.roles).items():
         if u in names or v in names:
@@ -175,9 +157,8 @@ def _space(template: xr.Dataset, frame: Frame, levels: Mapping[str, Levels], req
     elif frame.grid.is_turned and len(speeds) > 1 and not winds:
         warn(f"{', '.join(speeds)} are not turned to east and north. If two are a wind, name them in input.roles.")
     own_levels = {name: own.own for name, own in levels.items() if own.own is not None}
-    return Space(
-        frame.grid, variables, winds, conventions.find_roles(template, names, request.roles), own_levels=own_levels
-    )
+    roles = conventions.find_roles(template, names, request.roles)
+    return Space(frame.grid, variables, winds, roles, own_levels=own_levels)
 
 
 def centre_members(members: Array, state: Array | None, name: str, labels: Sequence[str]) -> tuple[Array, Array]:
@@ -239,6 +220,5 @@ def read_fields(
     for variable in space.variables:
         warn_of_fills(variable, state[fields := space.fields(variable.name)][~mask[fields]])
     state[mask] = 0
-    if space.vertical.follows_terrain.any() and space.surface_pressure(state) is None:
-        raise InputError(f"the surface pressure '{space.roles['ps']}' has no units. Give it some, such as Pa.")
+    space.require_ground(state)
     return replace(layout, mask=mask if mask.any() else None, zeros=floor), state, perturbations

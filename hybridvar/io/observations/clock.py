@@ -11,8 +11,7 @@ from hybridvar.errors import InputError, warn
 from hybridvar.io.observations import cells
 from hybridvar.io.observations.headings import key_of, split
 from hybridvar.io.observations.notation import Notation
-from hybridvar.io.times import parse_time
-from hybridvar.units import conversion
+from hybridvar.io.times import counted
 
 _PARTS = {
     "time": "time",
@@ -68,26 +67,18 @@ def _in_utc(times: pd.Series, heading: str, unit: str) -> pd.Series:
     return times - pd.Timedelta(hours=int(zone[2] or 0), minutes=int(zone[3] or 0)) * (-1 if zone[1] == "-" else 1)
 
 
-def _counted(column: pd.Series, unit: str) -> pd.Series:
-    """As CF writes times, such as hours since 2024-03-05."""
-    step, _, origin = unit.partition(" since ")
-    seconds = cells.numbers(column, Notation()) * conversion(step, "s")[0]
-    return (parse_time(origin) + pd.to_timedelta(seconds.where(seconds.abs() < 9e9), "s")).astype("datetime64[us]")
-
-
 def _assembled(table: pd.DataFrame, columns: Mapping[str, list[str]], unit: str) -> pd.Series | None:
     def zoned(times: pd.Series, name: str) -> pd.Series:
         return _in_utc(times, name, unit if name == "time" else split(name)[1])
 
     own = columns.get("time", [None])[0]
     if own and " since " in unit:
-        return _counted(table[own], unit)
+        return pd.Series(counted(cells.numbers(table[own], Notation()).to_numpy(), unit), table.index)
     if own and not (_is_time_of_day(table[own]) and {"date", "day"} & set(columns)):
         return zoned(cells.times(table[own]), own)
     if not own and "whole" in columns:
-        return (
-            zoned(cells.times(table[columns["whole"][0]]), columns["whole"][0]) if len(columns["whole"]) == 1 else None
-        )
+        first, *others = columns["whole"]
+        return None if others else zoned(cells.times(table[first]), first)
     if len(columns.get("date", ())) > 1 or (days := _days(table, columns)) is None:
         return cells.times(table[own]) if own else None
     clock = own or columns.get("hour", [None])[0]

@@ -45,10 +45,8 @@ def _positions(table: pd.DataFrame, layout: Layout) -> tuple[Array, Array, Array
 def to_observations(table: pd.DataFrame, atmosphere: Atmosphere, usage: Usage) -> tuple[Observations, Array]:
     """With the correction for its station's height that each value has had."""
     count, layout = len(table), atmosphere.layout
-    names, (y, x, nowhere) = (
-        Names(layout.space, layout.background, usage.derived, usage.names),
-        _positions(table, layout),
-    )
+    names = Names(layout.space, layout.background, usage.derived, usage.names)
+    y, x, nowhere = _positions(table, layout)
     pressure = placed(table, names, atmosphere, y, x)
     variable, value, error = values_of(table, names, usage, atmosphere, np.column_stack([y, x, pressure]))
     slot, beyond = np.zeros(count, int), np.zeros(count, bool)

@@ -21,6 +21,10 @@ def texts_of(table: pd.DataFrame, name: str) -> pd.Series:
     return table[name] if name in table else pd.Series("", table.index, dtype=str)
 
 
+def has_times(table: pd.DataFrame) -> bool:
+    return "time" in table and bool(table["time"].notna().any())
+
+
 def in_fraction(keys: Iterable[str], fraction: float) -> Array:
     """Which keys belong to a fixed fraction of all possible ones, whatever else is in the table."""
     scrambled = (np.random.SeedSequence(zlib.crc32(key.encode())).generate_state(1)[0] for key in keys)
@@ -65,10 +69,8 @@ def withheld(table: pd.DataFrame, rule: Any, y: Array, x: Array) -> Array:
     if not rule or table.empty or isinstance(rule, Mapping):
         return matching(table, rule or None, "withhold")
     stations = texts_of(table, "station")
-    places = (
-        pd.Series(np.round(y, 3), table.index).astype(str) + " " + pd.Series(np.round(x, 3), table.index).astype(str)
-    )
-    codes, keys = pd.factorize(stations.where(stations != "", places.fillna("")))
+    north, east = (pd.Series(np.round(own, 3), table.index).astype(str) for own in (y, x))
+    codes, keys = pd.factorize(stations.where(stations != "", (north + " " + east).fillna("")))
     if not (chosen := in_fraction(keys, rule)[codes]).any():
         warn("observations.withhold matches no observation.")
     return chosen
@@ -92,7 +94,7 @@ def outside_window(table: pd.DataFrame, layout: Layout, window: float | None, in
 def slots(table: pd.DataFrame, layout: Layout, times: Sequence[np.datetime64]) -> tuple[Array, Array]:
     """The nearest of the fields' times, and which rows lie more than half a step beyond the first or the last."""
     valid = time_of(layout.background)
-    if len(table) and ("time" not in table or table["time"].isna().all()):
+    if len(table) and not has_times(table):
         warn("The observations have no time, so all count as valid at the time of the analysis.")
     stamps = table["time"].fillna(valid).to_numpy() if "time" in table else np.full(len(table), valid)
     own, held = ((np.asarray(each, "datetime64[us]") - times[0]) / np.timedelta64(1, "s") for each in (stamps, times))
@@ -102,7 +104,7 @@ def slots(table: pd.DataFrame, layout: Layout, times: Sequence[np.datetime64]) -
 
 def lateness(table: pd.DataFrame, layout: Layout, times: Sequence[np.datetime64], slot: Array) -> Array:
     """In s after the time of each row's slot. If the fields have no time, the reports' median stands in."""
-    if "time" not in table or table["time"].isna().all():
+    if not has_times(table):
         return np.zeros(len(table))
     valid = np.array(times)[slot] if times else time_of(layout.background)
     late = table["time"].to_numpy() - (table["time"].median().to_datetime64() if valid is None else valid)
@@ -111,7 +113,7 @@ def lateness(table: pd.DataFrame, layout: Layout, times: Sequence[np.datetime64]
 
 def time_codes(table: pd.DataFrame, layout: Layout) -> Array:
     """A report without a time is taken to be at the valid time, or else at the commonest time."""
-    if "time" not in table or table["time"].isna().all():
+    if not has_times(table):
         return np.zeros(len(table), int)
     valid = time_of(layout.background)
     return pd.factorize(table["time"].fillna(table["time"].mode()[0] if valid is None else valid))[0]

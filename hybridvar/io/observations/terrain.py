@@ -7,7 +7,7 @@ import xarray as xr
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning, suggest, warn
 from hybridvar.io.fields.atmosphere import Atmosphere
-from hybridvar.io.fields.conventions import attribute
+from hybridvar.io.fields.conventions import attribute, grib_levels, long_dimensions
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.names import Names
 from hybridvar.io.observations.cells import column_of
@@ -25,8 +25,8 @@ def _is_orography(array: xr.DataArray) -> bool:
     if attribute(array, "standard_name") in _STANDARD_NAMES or str(array.name).lower() in _NAMES:
         return True
     if attribute(array, "GRIB_shortName") == "z":  # the IFS puts it on model level 1, and HARMONIE at 0 m
-        kind, listed = attribute(array, "GRIB_typeOfLevel"), str(array.encoding.get("coordinates", "")).split()
-        levels = [array[name].values.tolist() for name in listed if name.startswith(kind) and name in array.coords]
+        kind = attribute(array, "GRIB_typeOfLevel")
+        levels = [own.values.tolist() for own in grib_levels(array, kind)]
         return kind == "surface" or (kind, levels) in (("hybrid", [1]), ("heightAboveGround", [0]))
     return array.name == "HGT" and "stagger" in array.attrs
 
@@ -46,7 +46,7 @@ def read_orography(layout: Layout, name: str | None) -> Array | None:
         if name not in fields:
             raise InputError(f"the fields have no variable '{name}'. {suggest(name, fields.data_vars)}")
         array, units = fields[name], attribute(fields[name], "units")
-        if not units or {dim for dim, size in array.sizes.items() if size > 1} != set(dims):
+        if not units or set(long_dimensions(array)) != set(dims):
             if asked:
                 raise InputError(f"'{name}' must be one level on the analysed grid, with units.")
             if not units:
@@ -63,9 +63,7 @@ def elevation_of(table: pd.DataFrame, has_orography: bool) -> Array:
             warn("The column 'elevation' is not all numbers, so no report is corrected for the height of its station.")
         return np.full(len(table), np.nan)
     station = column_of(table, "elevation")
-    return np.where(
-        (station < -500) | (station > 8900), np.nan, station
-    )  # no ground is there, so it stands for unknown
+    return np.where((station < -500) | (station > 8900), np.nan, station)  # no ground is there, so it means unknown
 
 
 def needed_ground(atmosphere: Atmosphere, ground: Array, what: str) -> Array:

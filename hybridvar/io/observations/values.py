@@ -16,7 +16,7 @@ from hybridvar.io.observations.formats.columns import SOURCE
 from hybridvar.io.observations.selection import texts_of
 from hybridvar.io.observations.usage import Usage
 from hybridvar.quantities import DIRECTION, GEOPOTENTIAL, HEIGHT, RELATIVE, SI, SPEED, U, V
-from hybridvar.units import conversion, geopotential_scale, measures
+from hybridvar.units import conversion, geopotential_scale, measures, scale_of
 
 _SURFACE = 5e4  # Pa: no station is higher
 _THIN_AIR = 1100.0  # Pa: the most that a pressure in hPa can be
@@ -56,7 +56,7 @@ def _units_by_name(name: str, target: Variable) -> str:
 
 
 def _warn_of_unknown(names: Names, name: str, aloft: bool) -> None:
-    kind = quantity(lookup(names.own, name, name)) or ""
+    kind = names.meaning(name)
     if kind == DIRECTION:
         warn(f"Observations of '{name}' are not used where they have no speed beside them, or no wind is analysed.")
         return
@@ -89,9 +89,7 @@ def values_of(
     """`place` has the y, x and pressure of each row."""
     variable, value, error = np.full(len(table), -1), column_of(table, "value"), column_of(table, "error")
     pressure, (codes, types) = place[:, 2], pd.factorize(texts_of(table, "type"))
-    kinds = pd.DataFrame(
-        {"variable": table["variable"], "units": texts_of(table, "units"), "aloft": pressure == pressure}
-    )
+    kinds = table[["variable"]].assign(units=texts_of(table, "units"), aloft=~np.isnan(pressure))
     matched, defaulted = set(table["variable"].unique()), set()
     for (name, units, aloft), rows in kinds.groupby(list(kinds)).indices.items():
         variable[rows] = index = names.index(name, aloft)
@@ -115,12 +113,7 @@ def values_of(
             named = key in ("geopotential", "geopotential_height") and key != target.name  # then in its own SI unit
             override *= _to_units(key, QUANTITIES[key], target)[0] if named else 1
             error[rows] = override / 100 if is_fraction and override > 1 else override
-            if (
-                kind == RELATIVE
-                and override < 1
-                and measures(target.units, "1")
-                and conversion(target.units, "1")[0] < 1
-            ):
+            if kind == RELATIVE and override < 1 and scale_of(target.units, "1") < 1:
                 warn(f"observations.errors.{key} is in {target.units}, like '{target.name}'. Is {override:g} meant?")
         elif len(bare := _without_errors(table, rows, error)):
             given = target.units or units, bool(target.pressure), types, codes[bare], atmosphere, place[bare]

@@ -18,7 +18,7 @@ from hybridvar.io.observations.headings import STANDARD, key_of, split
 from hybridvar.io.observations.notation import Notation
 from hybridvar.io.observations.selection import texts_of
 from hybridvar.io.observations.terrain import needed_ground
-from hybridvar.units import conversion, measures, standard_pressure
+from hybridvar.units import measures, scale_of, standard_pressure
 
 _LEVEL = r"(vertical_?|model_?)?(level|lev|lvl)|vertical(_coord(inate)?)?|vertco\w*|z"  # its unit tells its kind
 _COLUMNS = {
@@ -63,12 +63,10 @@ def _in_si(column: pd.Series, unit: str, target: str, notation: Notation) -> pd.
     """A cell may have a unit of its own, as in 850 hPa. A level that is a word, such as 'surface', is no number."""
     with suppress(InputError):
         values = cells.numbers(column, notation)
-        return values.mask(cells.is_fill(values.to_numpy())) * (
-            conversion(unit, target)[0] if measures(unit, target) else 1
-        )
+        return values.mask(cells.is_fill(values.to_numpy())) * scale_of(unit, target)
     parts = cells.text(column).str.extract(r"^(FL)? ?([-+]?[\d.,]*\d) ?(.*)$").fillna("")
     units = parts[2].mask(parts[0] != "", "100 ft").replace("", unit or target)
-    scales = {own: conversion(own, target)[0] if measures(own, target) else np.nan for own in units.unique()}
+    scales = {own: scale_of(own, target, np.nan) for own in units.unique()}
     return cells.numbers(parts[1].rename(column.name), notation) * units.map(scales).astype(float)
 
 
@@ -130,10 +128,10 @@ def _in_a_profile(table: pd.DataFrame, levels: Array) -> Array:
 
 def _by_height(table: pd.DataFrame, atmosphere: Atmosphere, y: Array, x: Array, rows: Array) -> Array:
     """The pressure of these rows, from whichever height they have."""
-    y, x, (altitude, above, standard, elevation) = (
-        y[rows],
-        x[rows],
-        (_numbers(table, name)[rows] for name in (ALTITUDE, ABOVE_GROUND, PRESSURE_ALTITUDE, "elevation")),
+    y = y[rows]
+    x = x[rows]
+    altitude, above, standard, elevation = (
+        _numbers(table, name)[rows] for name in (ALTITUDE, ABOVE_GROUND, PRESSURE_ALTITUDE, "elevation")
     )
     pressure, ground = standard_pressure(np.clip(standard, -1e3, 2e5)), atmosphere.ground(y, x)
     altitude = np.where(np.isnan(altitude), above + np.where(np.isnan(elevation), ground, elevation), altitude)
@@ -205,15 +203,14 @@ def placed(table: pd.DataFrame, names: Names, atmosphere: Atmosphere, y: Array, 
         own &= ~np.isnan(pressure) | (only_levels & np.isfinite(labels))
         pressure[own] = np.where(np.isnan(labels), NO_PRESSURE, labels)[own]
     if len(rows := np.flatnonzero(aloft)):
-        pressure[rows] = np.where(
-            np.isfinite(found := _by_height(table, atmosphere, y, x, rows)), found, pressure[rows]
-        )
+        found = _by_height(table, atmosphere, y, x, rows)
+        pressure[rows] = np.where(np.isfinite(found), found, pressure[rows])
     if count := np.sum(lone & np.isnan(pressure)):
         warn(
             f"{count} reports have a height or altitude, and are taken to be from stations at that "
             "height. If they are, call the column 'elevation'. If they are from above the ground, give their pressure."
         )
-    wanted = by_name(lambda name: max(names.index(name, True), names.index(name, False)) >= 0)
+    wanted = by_name(names.knows)
     if count := np.sum((pressure == NO_PRESSURE) & wanted & np.isfinite(y + x)):
         warn(
             f"{count} reports are not used: they are from above or below the surface, and cannot be placed on analysed "

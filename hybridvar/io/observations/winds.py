@@ -1,18 +1,18 @@
 """Winds that were reported as a speed and a direction."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning, warn
-from hybridvar.io.names import DIRECTION, SPEED, Names, U, V, lookup, names_the_screen, quantity
+from hybridvar.io.names import DIRECTION, SPEED, Names, U, V, lookup, names_the_screen
 from hybridvar.io.observations.cells import column_of
 from hybridvar.io.observations.formats.columns import DUPLICATE, FLAGGED, SOURCE_STATUS
 from hybridvar.io.observations.selection import texts_of
 from hybridvar.io.observations.tables import Table, joined
-from hybridvar.units import conversion, measures
+from hybridvar.units import conversion, scale_of
 
 _REPORT = "station", "type", "time", "latitude", "longitude", "x", "y", "pressure", "height", "depth"
 _ROUNDING = 1.0  # m/s, or a fifth of the speed: how far a report's components may be from its speed
@@ -23,7 +23,7 @@ def _contradicted(table: pd.DataFrame, places: pd.DataFrame, value: Array) -> Ar
     speed, u, v = (places[places["kind"] == kind].set_index(["report", "repeat"])["row"] for kind in (SPEED, U, V))
     rows = pd.concat([speed, u, v], axis=1, join="inner").to_numpy(int)
     units = texts_of(table, "units")
-    scale = units.map({unit: conversion(unit, "m/s")[0] if measures(unit, "m/s") else 1 for unit in units.unique()})
+    scale = units.map({unit: scale_of(unit, "m/s") for unit in units.unique()})
     size, east, north = (value * scale.to_numpy(float))[rows].T
     stated = (units != "").to_numpy()[rows]
     wrong = np.abs(np.hypot(east, north) - size) > np.maximum(_ROUNDING, size / 5)
@@ -33,15 +33,13 @@ def _contradicted(table: pd.DataFrame, places: pd.DataFrame, value: Array) -> Ar
     return rows[wrong, 1:].ravel()
 
 
-def as_components(
-    table: pd.DataFrame, quantity_of: Callable[[str], str | None], is_analysed: Callable[[str, bool], bool]
-) -> pd.DataFrame:
+def as_components(table: pd.DataFrame, names: Names) -> pd.DataFrame:
     """In each pair the speed's row becomes u and the direction's v, both with the speed's error.
 
     Where the report has its components already, the pair is marked as a duplicate. A speed stays a speed if it is
-    alone, or if it `is_analysed` itself, by its name and by whether it is aloft.
+    alone, or if it is analysed itself.
     """
-    kind = table["variable"].map({name: quantity_of(name) or "" for name in table["variable"].unique()})
+    kind = table["variable"].map({name: names.meaning(name) for name in table["variable"].unique()})
     if not (kind == SPEED).any():
         return table
     table, value = table.copy(), column_of(table, "value")
@@ -50,13 +48,11 @@ def as_components(
     repeat = report.groupby([report, rows["kind"]]).cumcount()
     places = pd.DataFrame({"report": report, "repeat": repeat, "row": rows.index, "kind": rows["kind"]})
     if len(wrong := _contradicted(table, places, value)):
-        table[SOURCE_STATUS], value[wrong] = (
-            texts_of(table, SOURCE_STATUS).mask(table.index.isin(wrong), FLAGGED),
-            np.nan,
-        )
+        table[SOURCE_STATUS] = texts_of(table, SOURCE_STATUS).mask(table.index.isin(wrong), FLAGGED)
+        value[wrong] = np.nan
     pairs = places[rows["kind"] == SPEED].merge(places[rows["kind"] == DIRECTION], on=["report", "repeat"])
     named = list(zip(table["variable"][pairs["row_x"]], column_of(table, "pressure")[pairs["row_x"]] >= 0, strict=True))
-    stays = {own: is_analysed(*own) for own in set(named)}
+    stays = {own: _is_analysed(names, *own) for own in set(named)}
     if (pairs := pairs.loc[[not stays[own] for own in named]]).empty:
         return table
     for wanted in SPEED, DIRECTION:
@@ -82,8 +78,8 @@ def as_components(
     for column in {"error", "units"} & set(table):
         table.loc[directions, column] = table[column].to_numpy()[speeds]
     low = table["variable"][speeds].map(names_the_screen).to_numpy(bool)  # a name such as ws10 keeps its height
-    for own, names, values in (speeds, ("10u", U), np.sin(angle)), (directions, ("10v", V), np.cos(angle)):
-        table.loc[own, "variable"], table.loc[own, "value"] = np.where(low, *names), -speed * values
+    for own, spellings, values in (speeds, ("10u", U), np.sin(angle)), (directions, ("10v", V), np.cos(angle)):
+        table.loc[own, "variable"], table.loc[own, "value"] = np.where(low, *spellings), -speed * values
     return table
 
 
@@ -96,13 +92,8 @@ def _is_analysed(names: Names, name: str, aloft: bool) -> bool:
 def against_fields(tables: Sequence[Table], names: Names) -> pd.DataFrame:
     """In a wide table, a column is a variable if it is analysed, or if its name is a known quantity's."""
 
-    def meaning(name: str) -> str | None:
-        return quantity(lookup(names.own, name, name))
-
-    table = joined(
-        tables, lambda name: bool(meaning(name)) or max(names.index(name, aloft) for aloft in (True, False)) >= 0
-    )
+    table = joined(tables, lambda name: bool(names.meaning(name)) or names.knows(name))
     analysed = range(len(names.space.names))
     if U not in map(names.quantity_at, analysed):
         return table
-    return as_components(table, meaning, lambda name, aloft: _is_analysed(names, name, aloft))
+    return as_components(table, names)

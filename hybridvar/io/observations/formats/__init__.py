@@ -15,7 +15,7 @@ from hybridvar.io.observations.formats.ioda import is_ioda, read_ioda
 from hybridvar.io.observations.formats.odb import read_odb
 from hybridvar.io.observations.formats.packed import packing
 from hybridvar.io.observations.formats.vobs import is_vobs, read_vobs
-from hybridvar.io.text import read_bytes
+from hybridvar.io.text import read_bytes, reading_as
 
 
 def _read_parquet(path: Path) -> pd.DataFrame:
@@ -29,10 +29,8 @@ def _read_parquet(path: Path) -> pd.DataFrame:
 
 
 def _from_netcdf(path: Path) -> pd.DataFrame:
-    try:
+    with reading_as("NetCDF"):
         dataset = xr.load_dataset(path, engine="netcdf4", decode_timedelta=False) if path.stat().st_size < 2e9 else None
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot be read as NetCDF ({error}).") from None
     if dataset is None or len(dataset.dims) != 1:
         raise InputError("is NetCDF, but neither IODA nor a table along one dimension. Fields go under 'input'.")
     units = {name: f"{name} ({own.attrs['units']})" for name, own in dataset.variables.items() if "units" in own.attrs}

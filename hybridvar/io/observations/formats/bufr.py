@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from hybridvar.arrays import Array
-from hybridvar.errors import InputError, warn
+from hybridvar.errors import InputError, optional, warn
 from hybridvar.io import names
 from hybridvar.io.observations.formats.columns import ALTITUDE, NO_PRESSURE, SOURCE_STATUS, flagged
 from hybridvar.units import GRAVITY, standard_pressure
@@ -191,10 +191,7 @@ def _table(found: list[dict[str, Any]]) -> pd.DataFrame:
 
 
 def read_bufr(path: Path) -> pd.DataFrame:
-    try:
-        import eccodes
-    except (ImportError, RuntimeError):
-        raise InputError("reading BUFR needs the 'bufr' extra: pip install 'hybridvar[bufr]'.") from None
+    eccodes = optional("eccodes", "bufr", "reading BUFR")
     found: list[dict[str, Any]] = []
     known: dict[Any, Any] = {}
     categories: Counter[int] = Counter()

@@ -22,12 +22,15 @@ from hybridvar.io.observations.formats.columns import (
     WORST_GOOD_MARK,
     flagged,
 )
+from hybridvar.io.text import reading_as
+from hybridvar.io.times import counted
 from hybridvar.units import conversion
 
 _PRESSURE = "MetaData/pressure", "MetaData/air_pressure", "ObsValue/pressure", "ObsValue/air_pressure"
 _HEIGHTS = [f"MetaData/{name}" for name in ("height", "altitude", "geopotentialHeight", "geopotential_height")]
 _HEIGHTS += ["ObsValue/geopotentialHeight", "ObsValue/height"]
 _DEPTHS = [f"{group}/{name}" for group in ("MetaData", "ObsValue") for name in ("depth", "depthBelowWaterSurface")]
+_EPOCH = "seconds since 1970-01-01"
 _BAROMETER = 100.0  # m: the furthest that one is from its station's ground
 _WINDS = {U, V, SPEED, DIRECTION}
 _SURFACE_TYPES = [*range(180, 190), *range(192, 196), *range(280, 296)]  # NCEP's
@@ -62,10 +65,7 @@ def _texts(variable: Any) -> Array:
 def _times(variable: Any) -> Any:
     if getattr(variable.dtype, "kind", "U") not in "fiu":
         return _texts(variable)
-    unit, _, origin = getattr(variable, "units", "seconds since 1970-01-01").partition(" since ")
-    seconds = np.ma.filled(variable[:].astype(float), np.nan) * conversion(unit, "s")[0]
-    since = pd.to_timedelta(np.where(np.abs(seconds) < 9e9, seconds, np.nan), "s")
-    return pd.to_datetime(origin, utc=True).tz_localize(None) + since
+    return counted(np.ma.filled(variable[:].astype(float), np.nan), getattr(variable, "units", _EPOCH))
 
 
 def _places(held: Mapping[str, Any]) -> pd.DataFrame:
@@ -111,10 +111,8 @@ def _is_bad(held: Mapping[str, Any], name: str, shape: tuple[int, int]) -> Array
         if not (worst or re.fullmatch(r"EffectiveQC\d*", group)):
             continue
         # EffectiveQC also marks what JEDI only carried along, which says nothing of other variables.
-        related = f"MetaData/{own}" in _PRESSURE or (
-            windy and quantity(own) in _WINDS and f"{group}/{name}" not in held
-        )
-        if own == name or (worst and related):
+        partner = windy and quantity(own) in _WINDS and f"{group}/{name}" not in held
+        if own == name or (worst and (partner or f"MetaData/{own}" in _PRESSURE)):
             bad |= (_numbers(marks) > worst).reshape(shape[0], -1)
     return bad
 
@@ -151,17 +149,9 @@ def _rows(held: Mapping[str, Any], name: str, places: pd.DataFrame) -> list[pd.D
 
 
 def read_ioda(path: Path) -> pd.DataFrame:
-    try:
-        with netCDF4.Dataset(path) as file:
-            held = _variables(file)
-            places = _places(held)
-            names = [
-                key for key, own in held.items() if getattr(own.dtype, "kind", "U") in "fiu" and key not in _PRESSURE
-            ]
-            names = [key.removeprefix("ObsValue/") for key in names if key.startswith("ObsValue/")]
-            tables = [table for name in names if len(places) for table in _rows(held, name, places)]
-    except InputError:
-        raise
-    except (OSError, RuntimeError, ValueError, OverflowError) as error:
-        raise InputError(f"cannot be read as IODA ({error}).") from None
+    with reading_as("IODA", RuntimeError, OverflowError), netCDF4.Dataset(path) as file:
+        places = _places(held := _variables(file))
+        names = [key for key, own in held.items() if getattr(own.dtype, "kind", "U") in "fiu" and key not in _PRESSURE]
+        names = [key.removeprefix("ObsValue/") for key in names if key.startswith("ObsValue/")]
+        tables = [table for name in names if len(places) for table in _rows(held, name, places)]
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=["variable", "value"])

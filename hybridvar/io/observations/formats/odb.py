@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from hybridvar.errors import InputError, warn
+from hybridvar.errors import InputError, optional, warn
 from hybridvar.io import names
 from hybridvar.io.observations.formats.columns import ALTITUDE, NO_PRESSURE, SOURCE_STATUS, flagged
 from hybridvar.units import GRAVITY
@@ -24,10 +24,7 @@ _NOT_ACTIVE = 0b1110  # of a status: passive, rejected or blacklisted
 
 def _columns(path: Path) -> pd.DataFrame:
     """Without the name of their table, and with NaN for every kind of missing value."""
-    try:
-        import pyodc
-    except ImportError:
-        raise InputError("reading ODB needs the 'odb' extra: pip install 'hybridvar[odb]'.") from None
+    pyodc = optional("pyodc", "odb", "reading ODB")
     try:
         with path.open("rb") as file:
             table = pd.concat(pyodc.read_odb(file), ignore_index=True)
