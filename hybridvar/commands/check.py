@@ -61,7 +61,7 @@ def _run(config: Config, scheme: Scheme, forecast: Forecast, candidates: list[Ob
         else:
             assert forecast.perturbations is not None and scheme.localization is not None
             transformed = scheme.localization.winds != "components"
-            names = [n for n in space.names if not (transformed and any(n in (w.u, w.v) for w in space.winds))]
+            names = [n for n in space.names if not (transformed and n in space.components)]
             expected = scheme.localization.variance(forecast.pooled)
         own = (space.of_members, part.covariance) if isinstance(part, Interpolated) else (space, part)
         found += [checks.impulse(f"{name} covariance: variance of {n}", *own, n, expected) for n in names]

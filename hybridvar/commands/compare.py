@@ -50,11 +50,8 @@ def _common_cycles(runs: dict[str, StoredRun], folders: Sequence[Path]) -> dict[
         raise InputError("the runs have different variables, and cannot be compared.")
     reference = read_text(folders[0] / "config.yaml")
     for folder in folders[1:]:
-        if keys := [
-            key
-            for key in differences(reference, load(folder / "config.yaml"), folders[0])
-            if key.startswith(_TRUTH if twins == {True} else _REPORTS)
-        ]:
+        changed = differences(reference, load(folder / "config.yaml"), folders[0])
+        if keys := [key for key in changed if key.startswith(_TRUTH if twins == {True} else _REPORTS)]:
             warn(f"{folder} differs from {folders[0]} in {keys[0]}, so their truth or observations may not be paired.")
     return {name: after_spin_up(history.isel(cycle=slice(last)), first) for name, history in histories.items()}
 
@@ -68,15 +65,10 @@ def _scores(histories: dict[str, xr.Dataset], when: str | float) -> list[dict[st
         for name, history in histories.items():
             if key not in history[along].values or errors_of(own := history.sel({along: key}), when).isnull().all():
                 continue
-            change, half = (
-                (np.nan, np.nan) if history is reference else change_of(own, reference.sel({along: key}), when)
-            )
-            row = {
-                "variable": str(key),
-                "run": name,
-                "lead_h": lead,
-                "RMSE": mean_interval(errors_of(own, when).values)[0],
-            }
+            other = reference.sel({along: key})
+            change, half = (np.nan, np.nan) if history is reference else change_of(own, other, when)
+            error = mean_interval(errors_of(own, when).values)[0]
+            row = {"variable": str(key), "run": name, "lead_h": lead, "RMSE": error}
             rows.append(row | {"change_%": change, "from_%": change - half, "to_%": change + half})
     return rows
 
@@ -126,14 +118,11 @@ def compare(runs: Sequence[PathLike], *, output: PathLike | None = None, overwri
             content["scores"] = _scores(histories, "analysis")
             lead = max(set.intersection(*(set(each["lead"].values) for each in histories.values())), default=None)
             content["forecast_scores"] = [] if lead is None else _scores(histories, float(lead))
-        summary = record.summary(
-            "comparison", ", ".join(run.summary["method"] for run in stored.values()), 0.0, content
-        )
+        methods = ", ".join(run.summary["method"] for run in stored.values())
+        summary = record.summary("comparison", methods, 0.0, content)
         if path is not None:
             from hybridvar.report.cycling import comparison_page
 
-            write_file(
-                path,
-                comparison_page(histories, summary, structures={name: run.diagnostics for name, run in stored.items()}),
-            )
+            structures = {name: run.diagnostics for name, run in stored.items()}
+            write_file(path, comparison_page(histories, summary, structures=structures))
         return Comparison(pd.DataFrame(next(iter(content.values()))), histories, summary, path)

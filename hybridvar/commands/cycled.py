@@ -34,7 +34,7 @@ from hybridvar.io.fields.layout import Layout
 from hybridvar.io.store import results
 from hybridvar.io.store.biases import BIASES, stored_biases
 from hybridvar.io.store.checkpoint import save_cycles
-from hybridvar.io.store.history import read_history, with_verification
+from hybridvar.io.store.history import after_spin_up, read_history, with_verification
 from hybridvar.io.store.locks import claim
 
 _SECONDS, _CYCLES = 3.0, 2000  # at most, between checkpoints
@@ -127,7 +127,7 @@ def run_experiment(
         found = time_means(scores := with_verification(history, verified), experiment.schedule.spin_up)
         found |= verification_means(verified, found["spin_up"]) if real else {}
         found |= {"members": experiment.members} if experiment.members else {}
-        found |= _assessed(experiment, history.isel(cycle=slice(found["spin_up"], None)), folder)
+        found |= _assessed(experiment, after_spin_up(history, found["spin_up"]), folder)
         if members is not None and localization and localization.winds != "components":
             found["wind_variance_ratio"] = wind_variance_ratio(space, centred(members), localization)
         has_structure = config.diagnostics and experiment.members

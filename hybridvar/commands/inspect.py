@@ -61,15 +61,8 @@ def inspect(files: PathLike | Sequence[PathLike], *, time: str | None = None) ->
         found = together(fields, reports, tables) if fields and reports else fields or reports
         assert found is not None
         advice = _AUTO.format(" and 'localization: auto'" * ("localization" in found.config)) * bool(fields and reports)
-        text = (
-            _GUESSES
-            + advice
-            + yaml.dump(
-                found.config, Dumper=Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None, width=110
-            )
-        )
+        style: dict[str, Any] = {"sort_keys": False, "allow_unicode": True, "default_flow_style": None, "width": 110}
+        text = _GUESSES + advice + yaml.dump(found.config, Dumper=Dumper, **style)
         content: dict[str, Any] = {"facts": {"format": ", ".join(dict.fromkeys(kinds.values())), **found.facts}}
-        content |= (
-            {"variables": fields.rows, "reports": found.rows} if fields and reports else {"variables": found.rows}
-        )
+        content |= {"variables": (fields or found).rows} | ({"reports": found.rows} if fields and reports else {})
         return Inspection(pd.DataFrame(found.rows), text, record.summary("inspection", "", 0.0, content))

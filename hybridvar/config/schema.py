@@ -185,9 +185,8 @@ class Config(Section):
     @property
     def time_shift(self) -> float | None:
         """In seconds, if the method takes one."""
-        return (
-            seconds(self.hybrid.time_shift) if self.hybrid.time_shift and self.traits.covariance == "hybrid" else None
-        )
+        shift = self.hybrid.time_shift
+        return seconds(shift) if shift and self.traits.covariance == "hybrid" else None
 
     def similar_in(self) -> list[str]:
         """The fields that a `similarity` names."""
@@ -229,7 +228,7 @@ class Config(Section):
         if not self.model and (self.traits.needs_model or self.perturbations.method == "singular_vectors"):
             what = f"method {self.method}" if self.traits.needs_model else "perturbations.method: singular_vectors"
             raise InputError(f"{what} needs a model, and so a cycling configuration. On files, use 4denvar or letkf.")
-        if self.hybrid.time_shift and self.traits.covariance == "hybrid":
+        if self.time_shift:
             if self.method not in ("hybrid", "hybrid_fgat"):
                 raise InputError(f"hybrid.time_shift needs method hybrid or hybrid_fgat, and not {self.method}.")
             if self.forecast or self.has_auto:
@@ -249,9 +248,8 @@ class Config(Section):
         given = set(self.changed())
         for name in given & {"observations", "static", "perturbations", "calibration", "tuning", "input", "model"}:
             given |= {f"{name}.{key}" for key in getattr(self, name).changed()}
-        given |= (
-            {"perturbations.host.ensemble"} if self.perturbations.host and self.perturbations.host.ensemble else set()
-        )
+        if self.perturbations.host and self.perturbations.host.ensemble:
+            given.add("perturbations.host.ensemble")
         for key in sorted(given & (_FILES_ONLY if self.model else _CYCLING_ONLY)):
             raise InputError(f"{key} cannot be used with{'' if self.model else 'out'} 'model'.")
         if self.model and self.cycling and self.observations.files:
@@ -266,16 +264,13 @@ class Config(Section):
     @model_validator(mode="after")
     def _has_what_it_needs(self) -> Self:
         for section, keys in ("static", self.static), ("model_error", self.model_error or Static()):
-            for name, rank in (
-                (name, rank) for rank, term in enumerate(keys.terms) for name in term if term[name].length is None
-            ):
-                if self.method != "sekf":
+            for rank, term in enumerate(keys.terms if self.method != "sekf" else ()):
+                for name in (name for name in term if term[name].length is None):
                     name += f".{rank}" * isinstance(keys.variables[name], list)
                     raise InputError(f"{section}.variables.{name}.length is missing, and has no default.")
-        for key in (
-            key for key in ("analysis_error", "impact") if getattr(self, key) and not self.traits.is_variational
-        ):
-            raise InputError(f"{key} needs a variational method, and cannot be used with method {self.method}.")
+        for key in "analysis_error", "impact":
+            if getattr(self, key) and not self.traits.is_variational:
+                raise InputError(f"{key} needs a variational method, and cannot be used with method {self.method}.")
         if self.impact and not self.model and not self.observations.withhold:
             raise InputError(
                 "impact on files is measured at withheld reports. Give observations.withhold, such as 0.2."

@@ -92,11 +92,10 @@ def _routes(space: Space, calibrated: Space, place: Array, harmonics: Harmonics,
         both = np.concatenate([calibrated.indices(wind.u), calibrated.indices(wind.v)])
         psi, chi = np.split(identity[both], 2)
         angle = space.turn_to_file(next(own for own in space.winds if own.u == wind.u))
+        cos = 1.0 if angle is None else np.cos(angle)
         terms: list[tuple[Array, Array, Basis]] = [(chi, psi, harmonics.d_dx), (-psi, chi, harmonics.d_dy)]
         for u, v, basis in terms:
-            routes.append(
-                Route(place[both], np.vstack([u, v]), basis, of(both) * np.cos(0 if angle is None else angle))
-            )
+            routes.append(Route(place[both], np.vstack([u, v]), basis, of(both) * cos))
             if angle is not None:
                 routes.append(Route(place[both], np.vstack([-v, u]), basis, of(both) * np.sin(angle)))
     return tuple(routes)

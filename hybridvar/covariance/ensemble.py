@@ -122,9 +122,8 @@ def ensemble_covariance(space: Space, perturbations: Array, localization: Locali
     parts = []
     for scale, band in zip(localization.scales, localization.parts(perturbations), strict=True):
         rest, scalars = _separate(transforms, band) if transforms else (band, ())
-        parts.append(
-            EnsembleCovariance(scale.root, vertical * scale.fields[:, None], rest, transforms, scalars, members)
-        )
+        modes = vertical * scale.fields[:, None]
+        parts.append(EnsembleCovariance(scale.root, modes, rest, transforms, scalars, members))
     return combined(space, localization, parts)
 
 

@@ -93,9 +93,13 @@ class Localization:
         levels, level_of = np.unique(space.vertical.positions, return_inverse=True)
         return vertical_root(levels, taper.vertical, 100 * discard)[level_of]
 
+    def divisor(self, members: int) -> int:
+        """Of the sum of the members' squares."""
+        return members if self.normalization == "K" else members - self.times
+
     def per_member(self, members: int) -> Array:
         """The vertical modes, with the standard deviation of α."""
-        return self.vertical / np.sqrt(members if self.normalization == "K" else members - self.times)
+        return self.vertical / np.sqrt(self.divisor(members))
 
     def parts(self, perturbations: Tensor) -> list[Tensor]:
         """The perturbations of each scale's band."""

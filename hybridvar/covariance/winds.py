@@ -38,12 +38,6 @@ class WindTransform:
 def wind_transforms(space: Space, kind: Literal["potentials", "vorticity_divergence"]) -> tuple[WindTransform, ...]:
     if space.winds:
         space.grid.require_regular(f"localization.winds: {kind}")
-    return tuple(
-        WindTransform(
-            np.stack([space.indices(wind.u), space.indices(wind.v)]),
-            space.grid.calculus,
-            space.turn_to_file(wind),
-            kind == "potentials",
-        )
-        for wind in space.winds
-    )
+    fields = ((wind, np.r_[u, v].reshape(2, -1)) for wind, u, v in space.wind_fields)
+    potentials = kind == "potentials"
+    return tuple(WindTransform(own, space.grid.calculus, space.turn_to_file(wind), potentials) for wind, own in fields)

@@ -115,9 +115,8 @@ def _schedule(config: Config, model: Model) -> Schedule:
         warn(f"cycling.analysis_slot has no effect: {config.method} analyses the whole window.")
     if traits.needs_model and keys.background not in (None, "control"):
         raise InputError(f"cycling.background: {config.method} needs a trajectory of the model, so only 'control'.")
-    slot = (
-        keys.slots if traits.needs_model else keys.slots // 2 + 1 if keys.analysis_slot is None else keys.analysis_slot
-    )
+    slot = keys.slots // 2 + 1 if keys.analysis_slot is None else keys.analysis_slot
+    slot = keys.slots if traits.needs_model else slot
     return Schedule(
         keys.cycles,
         keys.spin_up,

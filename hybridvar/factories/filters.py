@@ -137,9 +137,8 @@ def steps_of(keys: Perturbations, space: Space, static: Static) -> Iterator[Step
         yield LocalInflation() if keys.inflation == "local" else Inflation()
     if keys.additive:
         covariance, coarse = static()[0], space.coarse
-        yield Additive(
-            Interpolated(covariance, coarse.from_fine, space.grid.x.size) if coarse else covariance, keys.additive
-        )
+        covariance = Interpolated(covariance, coarse.from_fine, space.grid.x.size) if coarse else covariance
+        yield Additive(covariance, keys.additive)
     if keys.host:
         yield _host_mixing(keys.host, space.of_members)
     for name, parameters in keys.steps.items():

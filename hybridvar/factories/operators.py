@@ -28,7 +28,7 @@ def _speed(name: str, u: Variable, v: Variable) -> Derived:
 
 
 def _wind_speed(name: str, space: Space, keys: OperatorChoice) -> Derived:
-    names = keys.variables or [name for wind in space.winds[:1] for name in (wind.u, wind.v)]
+    names = keys.variables or space.components[:2]
     if len(names) != 2 or keys.parameters:
         raise InputError("wind_speed takes the two components of a wind as its 'variables', and no parameters.")
     return _speed(name, *map(space.variable, names))

@@ -149,19 +149,15 @@ def _usual_error(config: Config, space: Space, name: str) -> float:
 
 def _levelled(space: Space, key: str) -> Space:
     """On which a profile is read: a σ's variable alone or, for a weight, the variable that has the most levels."""
-    own = (
-        space.variable(key.split(".")[2])
-        if key.endswith(".sigma")
-        else max(space.variables, key=lambda own: own.levels)
-    )
+    deepest = max(space.variables, key=lambda own: own.levels)
+    own = space.variable(key.split(".")[2]) if key.endswith(".sigma") else deepest
     return Space(space.grid, [replace(own, sigma=())])
 
 
 def _by_level(space: Space, name: str, given: Any, tied: bool, every_level: bool) -> Iterator[Parameter]:
     """A weight or a σ: one number, or one for each level of its profile."""
     if every_level and (variable := (own := _levelled(space, name)).variables[0]).levels > 1:
-        levels, units = variable.coordinate.shown(np.array(variable.pressure)), variable.coordinate.units
-        given = {f"{level:.6g} {units}": value for level, value in zip(levels, profile(given, own), strict=True)}
+        given = dict(zip(variable.coordinate.written(variable.pressure), profile(given, own), strict=True))
     for level, text in given.items() if isinstance(given, dict) else [(None, given)]:
         value, label = number(text), name if level is None else f"{name}[{level}]"
         if name in (STATIC_WEIGHT, ENSEMBLE_WEIGHT):
@@ -179,9 +175,8 @@ def _parameter(config: Config, space: Space, name: str) -> Parameter:
         start = _usual_error(config, space, found[2]) if found[1] == "errors" else 1.0
         given = lookup(getattr(config.observations, found[1]), found[2], start)
         if found[1] == "errors" and quantity(found[2]) == RELATIVE and start < 1:  # above 1 it is read as per cent
-            return Parameter(
-                name, given, *((given / _RANGE, max(given, 0.5)) if given <= 1 else (min(given, 1.01), 100))
-            )
+            limits = (given / _RANGE, max(given, 0.5)) if given <= 1 else (min(given, 1.01), 100)
+            return Parameter(name, given, *limits)
     elif name in (entries := _of_entries(config)):
         if name.rsplit(".", 2)[1] != "similarity":
             return _length(name, entries[name], space)
@@ -212,9 +207,8 @@ def parameters_of(config: Config, space: Space, names: Sequence[str], by_level: 
     found: list[Parameter] = []
     for name in names:
         with concerning(f"tuning.parameters: {name}"):
-            if (is_weight := name in (STATIC_WEIGHT, ENSEMBLE_WEIGHT)) or (
-                name.endswith(".sigma") and not is_error(name)
-            ):
+            is_weight = name in (STATIC_WEIGHT, ENSEMBLE_WEIGHT)
+            if is_weight or (name.endswith(".sigma") and not is_error(name)):
                 given = weight_of(config, name) if is_weight else _of_entries(config)[name]
                 found += _by_level(space, name, given, is_tied(names), by_level)
             else:
@@ -225,9 +219,9 @@ def parameters_of(config: Config, space: Space, names: Sequence[str], by_level: 
 def hats(space: Space, parameters: Sequence[Parameter], key: str) -> Array:
     """(fields, n): the share that each level of this key's profile has in each field."""
     levels, found = [own.level for own in parameters if own.key == key], np.zeros((space.shape[0], len(parameters)))
-    fields, own = (
-        (space.fields(key.split(".")[2]), _levelled(space, key)) if key.endswith(".sigma") else (slice(None), space)
-    )
+    fields, own = slice(None), space
+    if key.endswith(".sigma"):
+        fields, own = space.fields(key.split(".")[2]), _levelled(space, key)
     for index, each in enumerate(parameters):
         if each.key == key:
             found[fields, index] = profile({level: int(level == each.level) for level in levels}, own)
@@ -240,9 +234,7 @@ def smoothness(space: Space, parameters: Sequence[Parameter], roughness: float) 
     for key in dict.fromkeys(own.key for own in parameters if own.level):
         places = sorted((_position(space, own), index) for index, own in enumerate(parameters) if own.key == key)
         steps += [(one, other, roughness**2 * (above - below)) for (below, one), (above, other) in pairwise(places)]
-    bands = sorted(
-        (int(own.name.split(".")[2]), index) for index, own in enumerate(parameters) if ".bands." in own.name
-    )
+    bands = sorted((int(own.name.split(".")[2]), at) for at, own in enumerate(parameters) if ".bands." in own.name)
     steps += [(one, other, (2 * roughness) ** 2 * (last - first)) for (first, one), (last, other) in pairwise(bands)]
     for one, other, variance in steps:
         precision[np.ix_([one, other], [one, other])] += np.array([[1, -1], [-1, 1]]) / variance
@@ -252,22 +244,16 @@ def smoothness(space: Space, parameters: Sequence[Parameter], roughness: float) 
 def _position(space: Space, parameter: Parameter) -> float:
     """Of a level, in ln p or what stands for it."""
     coordinate = _levelled(space, parameter.key).variables[0].coordinate
-    return float(
-        np.log(
-            pascals(parameter.level)
-            if coordinate.scale is None
-            else coordinate.label(np.array(metres(parameter.level)))
-        )
-    )
+    read = pascals if coordinate.scale is None else metres
+    return float(np.log(coordinate.label(np.array(read(parameter.level)))))
 
 
 def settings_at(config: Config, parameters: Sequence[Parameter], x: Array) -> dict[str, Any]:
     """What to set so that the configuration has these values. A weight that is not fitted or tied stays as it is."""
     settings: dict[str, Any] = {}
     for each, own in zip(parameters, x, strict=True):
-        settings[each.key] = (
-            settings.get(each.key, {}) | {each.level: each.setting(own)} if each.level else each.setting(own)
-        )
+        value = each.setting(own)
+        settings[each.key] = settings.get(each.key, {}) | {each.level: value} if each.level else value
     if STATIC_WEIGHT in settings:
         settings = {ENSEMBLE_WEIGHT: None, "hybrid.adaptive": None, **settings}
     elif ENSEMBLE_WEIGHT in settings:

@@ -1,7 +1,7 @@
 """From a configuration to the terms of the innovations' covariance, and from a sample to their data."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -123,11 +123,8 @@ class Terms:
         """None for a shape other than the Gaussian, where periodic images matter or there are several scales."""
         grid, shape = self.space.grid, scales[0][0].shape
         periodic = [False] * 3 if grid.box is None else [axis.periodic and axis.size > 1 for axis in (grid.y, grid.x)]
-        axes = tuple(
-            (axis.size, axis.step) if on else (0, 1.0)
-            for axis, on in zip((grid.y, grid.x, grid.x), periodic, strict=False)
-        )
-        axes = axes[: grid.places_of(np.zeros(1, int)).shape[1]]
+        sides = zip((grid.y, grid.x, grid.x), periodic, strict=False)
+        axes = tuple((axis.size, axis.step) if on else (0, 1.0) for axis, on in sides)
         if shape != "gaussian" and len(scales) > 1:
             return None
         if shape != "gaussian" and any(periodic):
@@ -161,9 +158,8 @@ class Terms:
                 root, levels = self._levels(space.vertical.positions[fields], depth, key)
                 modes = np.zeros((space.shape[0], root.shape[1]))
                 modes[fields] = (np.sqrt(self.weights["static"][fields]) * own.sigma)[:, None] * root
-                kernel = self._kernel(
-                    [(Correlation(own.length), [f"{prefix}.length"])], own.alike, prefix, ((depth, [key]), levels)
-                )
+                scale = Correlation(own.length), [f"{prefix}.length"]
+                kernel = self._kernel([scale], own.alike, prefix, ((depth, [key]), levels))
                 assert kernel is not None
 
                 def features(rows: _Rows, modes: Array = modes) -> Array:
@@ -178,15 +174,11 @@ class Terms:
         variables, found = getattr(self.config.localization, "variables", {}), list[tuple[Named, int, Array]]()
         named = space.by_field(space.names)
         for place, scale in enumerate(localization.scales):
-            own = {
-                f"localization.variables.{name}.length": named == name
-                for name in variables
-                if scale.fields[named == name].any()
-            }
+            names = [name for name in variables if scale.fields[named == name].any()]
+            own = {f"localization.variables.{name}.length": named == name for name in names}
+            correlation, shared = scale.correlation or Correlation(np.inf), () if own else keys.SIZES
             for key, fields in own.items() or [(f"localization.bands.{scale.band or 0}.length", scale.fields)]:
-                found.append(
-                    ((scale.correlation or Correlation(np.inf), [key, *(() if own else keys.SIZES)]), place, fields)
-                )
+                found.append(((correlation, [key, *shared]), place, fields))
         return found
 
     def _add_ensemble(self) -> None:
@@ -196,19 +188,15 @@ class Terms:
         key = "localization.vertical_length"
         assert localization is not None
         pointwise = (localization.winds == "components" or not space.winds) and not (space.coarse or self._base.adapt)
-        pointwise &= not (
-            getattr(self.config.localization, "zero_mean", False) or any(own.is_vertical for own in localization.alike)
-        )
+        pointwise &= not getattr(self.config.localization, "zero_mean", False)
+        pointwise &= not any(own.is_vertical for own in localization.alike)
         scales, depth = self._scales(), (taper and taper.vertical) or Correlation(np.inf)
-        modes, levels = (
-            self._levels(space.vertical.positions, depth, key)
-            if pointwise and key in self.names
-            else (localization.vertical, None)
-        )
+        modes, levels = localization.vertical, None
+        if pointwise and key in self.names:
+            modes, levels = self._levels(space.vertical.positions, depth, key)
         named = [own for own, *_ in scales]
-        if not (
-            kernel := pointwise and self._kernel(named, localization.alike, "localization", ((depth, [key]), levels))
-        ):
+        kernel = pointwise and self._kernel(named, localization.alike, "localization", ((depth, [key]), levels))
+        if not kernel:
             return self._add_table("ensemble", "localization.", keys.ENSEMBLE_SCALE)
         modes = np.sqrt(self.weights["ensemble"])[:, None] * modes
 
@@ -218,17 +206,13 @@ class Terms:
                 members = np.moveaxis(parts[place].reshape(len(parts[place]), -1)[:, index], 0, -1)
                 both = (own[:, None] * modes)[fields][..., None] * members[:, :, None, :]
                 found.append(rows.split @ both.reshape(*index.shape, -1))
-            count, times = len(parts[0]), len(parts[0]) // rows.forecast.members
-            return np.stack(found, axis=2) / np.sqrt(count - times * (localization.normalization == "K-1"))
+            pooled = replace(localization, times=len(parts[0]) // rows.forecast.members)
+            return np.stack(found, axis=2) / np.sqrt(pooled.divisor(len(parts[0])))
 
         self._terms.append((self._amplitude("ensemble", keys.ENSEMBLE_SCALE), kernel, features))
 
     def _add_table(self, part: str, prefix: str, *scales: str) -> None:
-        own = [
-            index
-            for index, each in enumerate(self.parameters)
-            if each.name.startswith(prefix) and each.key not in scales
-        ]
+        own = [at for at, each in enumerate(self.parameters) if each.name.startswith(prefix) and each.key not in scales]
         self.tabulated[own] = True
         self.lower[own] = np.maximum(self.lower, self.centre - self.step)[own]
         self.upper[own] = np.minimum(self.upper, self.centre + self.step)[own]
@@ -241,9 +225,8 @@ class Terms:
             for scheme in schemes:
                 root = scheme.static if part == "static" else scheme.covariance(*members).parts[-1]
                 assert root is not None
-                found.append(
-                    projected(self.space, HybridCovariance.of({part: (root, self.weights[part])}), rows.operator)
-                )
+                weighted = HybridCovariance.of({part: (root, self.weights[part])})
+                found.append(projected(self.space, weighted, rows.operator))
             return np.stack(found)
 
         table = Table(np.eye(len(self.names))[own] / self.step, self.centre)

@@ -24,7 +24,7 @@ def energy_weights(space: Space, state: Array) -> Array:
     def mean(role: str) -> float:
         return float(state[space.fields(space.roles[role])].mean())
 
-    for name in (name for wind in space.winds for name in (wind.u, wind.v)):
+    for name in space.components:
         weigh(name, "m/s", 1)
     if space.winds and "t" in space.roles:
         weigh(space.roles["t"], "K", _HEAT_CAPACITY / _REFERENCE)

@@ -34,6 +34,10 @@ class Variable:
     def levels(self) -> int:
         return max(len(self.pressure), 1)
 
+    def is_on(self, levels: Sequence[float] | Array) -> bool:
+        """Whether it has these levels, in any order."""
+        return len(levels) == len(self.pressure) and np.allclose(sorted(levels), sorted(self.pressure), rtol=1e-5)
+
 
 @dataclass(frozen=True)
 class Wind:
@@ -135,10 +139,14 @@ class Space:
         return np.arange(self.shape[0])[self.fields(name)]
 
     @cached_property
+    def components(self) -> list[str]:
+        """The names of every u and v."""
+        return [name for wind in self.winds for name in (wind.u, wind.v)]
+
+    @cached_property
     def is_wind(self) -> Array:
         """Which fields are components of a wind."""
-        components = {name for wind in self.winds for name in (wind.u, wind.v)}
-        return self.by_field(name in components for name in self.names)
+        return self.by_field(name in self.components for name in self.names)
 
     @staticmethod
     def is_logarithmic(name: str) -> bool:

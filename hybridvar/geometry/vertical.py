@@ -4,6 +4,7 @@ Every level and every report has a label, which grows downwards, and in whose lo
 On pressure levels the label is the pressure. A height or a depth has a label whose logarithm is linear in metres.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -33,6 +34,10 @@ class Coordinate:
 
     def shown(self, label: Array) -> Array:
         return label / 100 if self.scale is None else self.value(label)
+
+    def written(self, labels: Sequence[float] | Array, digits: int = 6) -> list[str]:
+        """As a profile has its levels, such as '850 hPa'."""
+        return [f"{level:.{digits}g} {self.units}" for level in self.shown(np.array(labels))]
 
 
 # The scale of height is the air's, so that a label is near the pressure there. That of depth suits the upper ocean.

@@ -106,14 +106,12 @@ class BiasControl:
     def fitted(self, residual: Array) -> Array:
         """The η that minimises J for a given analysis, from the departures from that analysis."""
         matrix = Operator(self.index, self.weight / self.error[:, None]).matrix(self.size)
-        return np.atleast_1d(
-            spsolve((eye_array(self.size) + matrix.T @ matrix).tocsc(), matrix.T @ (residual / self.error))
-        )
+        hessian = (eye_array(self.size) + matrix.T @ matrix).tocsc()
+        return np.atleast_1d(spsolve(hessian, matrix.T @ (residual / self.error)))
 
     def analysed(self, control: Array) -> Biases:
         coefficients, reports = self.prior.coefficients.copy(), self.prior.reports.copy()
-        coefficients[self._active] += (self._sigma * control[: self.size].reshape(self._sigma.shape))[
-            : len(self._active)
-        ]
+        change = self._sigma * control[: self.size].reshape(self._sigma.shape)
+        coefficients[self._active] += change[: len(self._active)]
         reports[self._active] += _WORTH * self._count
         return Biases(self.prior.groups, coefficients, np.minimum(reports, self.model.memory))

@@ -77,6 +77,11 @@ class Derived:
         return bool(self.deepest.pressure) and not self.lowest and (self.placed or not self.column)
 
     @property
+    def variable(self) -> Variable:
+        levels, coordinate = self.deepest.pressure * self.has_levels, self.deepest.coordinate
+        return Variable(self.name, self.units, levels, quantity=self.quantity, coordinate=coordinate)
+
+    @property
     def widths(self) -> list[int]:
         return [variable.levels if self.column else 1 for variable in self.inputs]
 
@@ -118,17 +123,7 @@ class Observables:
 
     @cached_property
     def variables(self) -> list[Variable]:
-        more = [
-            Variable(
-                own.name,
-                own.units,
-                own.deepest.pressure * own.has_levels,
-                quantity=own.quantity,
-                coordinate=own.deepest.coordinate,
-            )
-            for own in self.derived
-        ]
-        return [*self.space.variables, *more]
+        return [*self.space.variables, *(own.variable for own in self.derived)]
 
     @cached_property
     def names(self) -> list[str]:

@@ -27,9 +27,7 @@ class Network:
     every: int = 1  # cycles between reports
     first: int = 1
     last: int | None = None
-    when: Literal["spread", "all", "end"] = (
-        "spread"  # each site at one slot of the window, at every one, or at the last
-    )
+    when: Literal["spread", "all", "end"] = "spread"  # each site at one slot of the window, at all, or at the last
     gross: tuple[float, float] | None = None  # the share of the values with a gross error, and its size in σ
     bias: Mapping[str, float] = field(default_factory=dict)
     site_bias: Mapping[str, float] = field(default_factory=dict)  # the standard deviation of each site's own

@@ -160,9 +160,8 @@ def observer(
     sited = observations.site is not None and np.any(observations.variable >= len(observables.space.variables))
     if len(observations) <= _FEW and mask is None and not sited and "ps" not in observables.space.roles:
         places = np.array([getattr(observations, name) for name in _PLACE], float).tobytes()
-        found, status = _remembered(
-            observables.space, tuple(observables.derived), state.size // observables.space.grid.size, places
-        )
+        space = observables.space
+        found, status = _remembered(space, tuple(observables.derived), state.size // space.grid.size, places)
         return found, status.copy()
     return _observer(observables, observations, state, mask)
 
@@ -171,9 +170,8 @@ def observer(
 def _remembered(space: Space, derived: tuple[Derived, ...], fields: int, places: bytes) -> tuple[Observer, Array]:
     """Kept, for a network that is the same in every cycle, and on which the state has no say."""
     variable, y, x, pressure, status, slot = np.frombuffer(places).reshape(len(_PLACE), -1)
-    own = replace(
-        Observations.of(variable.astype(int), y, y, y, x, pressure), status=status.astype(int), slot=slot.astype(int)
-    )
+    own = Observations.of(variable.astype(int), y, y, y, x, pressure)
+    own = replace(own, status=status.astype(int), slot=slot.astype(int))
     return _observer(Observables(space, derived), own, np.broadcast_to(0.0, (fields, *space.grid.shape)), None)
 
 

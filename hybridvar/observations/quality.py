@@ -21,9 +21,7 @@ class QualityControl:
     threshold: float | None = None  # of the background check, in standard deviations of the innovation
     duplicates: bool = False
     thinning: Thinning | None = None
-    buddy: float | None = (
-        None  # the threshold of the buddy check, in standard deviations of the leave-one-out departure
-    )
+    buddy: float | None = None  # likewise of the buddy check, in standard deviations of the leave-one-out departure
 
 
 def reject_unusable(status: Array, observations: Observations) -> None:

@@ -12,7 +12,7 @@ from hybridvar.report.canvas import Canvas
 from hybridvar.report.fields import AnalysisView, map_sections
 from hybridvar.report.impact import impact_sections
 from hybridvar.report.maps import Map
-from hybridvar.report.page import COLOURS, Section, page, panels, style
+from hybridvar.report.page import COLOURS, Section, page, panel_for_each, panels, style
 from hybridvar.report.structure import structure_sections
 from hybridvar.report.tables import Summary, Table, with_units
 
@@ -24,9 +24,7 @@ _REJECTED = {"background_check": "far from the background", "buddy_check": "far 
 def _doubtful(view: AnalysisView, feedback: xr.Dataset, canvas: Canvas) -> list[Section]:
     assert view.observations is not None
     status, reports = feedback["status"].values, canvas.reports(view.observations)
-    size = np.abs(feedback["an_depar"].values) / np.where(
-        feedback["error_used"].values > 0, feedback["error_used"].values, np.nan
-    )
+    size = (abs(feedback["an_depar"]) / feedback["error_used"].where(feedback["error_used"] > 0)).values
     rejected, suspect = np.isin(status, list(_REJECTED)), (status == "used") & (size > _SUSPECT)
     if not (rejected | suspect).any():
         return []
@@ -39,31 +37,21 @@ def _doubtful(view: AnalysisView, feedback: xr.Dataset, canvas: Canvas) -> list[
     }
     for label, (rows, marker, colour, area) in kinds.items():
         across, up = chart.position(reports.y[rows], reports.x[rows])
-        panel.scatter(
-            across,
-            size[rows] if chart.is_line else up,
-            area,
-            colour,
-            marker=marker,
-            label=f"{label} ({rows.sum()})",
-            zorder=2,
-        )
+        up = size[rows] if chart.is_line else up
+        panel.scatter(across, up, area, colour, marker=marker, label=f"{label} ({rows.sum()})", zorder=2)
     chart.frame(panel, "")
     figure.legend(loc="outside upper center", ncols=3)
     rows = np.flatnonzero(rejected | suspect)
     worst = feedback.isel(obs=rows[np.argsort(-size[rows])[:_MOST_ROWS]])
     place = ["latitude", "longitude"] if worst["latitude"].notnull().any() else ["x", "y"]
-    columns = {name: name for name in ("station", "variable", *place) if name in worst}
-    table = pd.DataFrame({name: worst[name].values for name in columns})
+    table = pd.DataFrame({name: worst[name].values for name in ("station", "variable", *place) if name in worst})
     if worst["pressure"].notnull().any():
         table["hPa"] = worst["pressure"].values / 100
-    table["o − b"], table["o − a"], table["error"] = (
-        worst[name].values for name in ("fg_depar", "an_depar", "error_used")
-    )
+    for heading, name in {"o − b": "fg_depar", "o − a": "an_depar", "error": "error_used"}.items():
+        table[heading] = worst[name].values
     table["verdict"] = [_REJECTED.get(own, "used, but suspect") for own in worst["status"].values]
-    listed = Table(
-        f"The {len(table)} furthest from the analysis", list(table), table.astype(object).to_numpy().tolist()
-    )
+    cells = table.astype(object).to_numpy().tolist()
+    listed = Table(f"The {len(table)} furthest from the analysis", list(table), cells)
     caption = (
         f"A suspect report was used, but lies over {_SUSPECT:g} times its error from the analysis. o − b and o − a are "
         "its departures from the background and the analysis. feedback.nc has every report."
@@ -72,8 +60,8 @@ def _doubtful(view: AnalysisView, feedback: xr.Dataset, canvas: Canvas) -> list[
 
 
 def _histograms(view: AnalysisView, feedback: xr.Dataset, names: list[str]) -> Section:
-    figure, axes = panels(len(names))
-    for panel, name in zip(axes, names, strict=True):
+    figure, axes = panel_for_each(names)
+    for panel, name in axes:
         before, after = (feedback[own].values[view.used(name)] for own in ("fg_depar", "an_depar"))
         limit = np.abs([before, after]).max() or 1
         bins = np.linspace(-limit, limit, int(np.clip(1.5 * np.sqrt(len(before)), 6, 60)))
@@ -108,15 +96,11 @@ def analysis_page(
     canvas, observed = Canvas.of(view.space), [name for name in names if view.used(name).any()]
     assert view.feedback is not None
     with style():
-        sections = [
-            *map_sections(view, canvas, names),
-            *_doubtful(view, view.feedback, canvas),
-            *impact_sections(summary),
-        ]
+        sections = [*map_sections(view, canvas, names), *_doubtful(view, view.feedback, canvas)]
+        sections += impact_sections(summary)
         sections += [_histograms(view, view.feedback, observed)] if observed else []
         sections += [_cost(parts, terms)] if len(terms) > 1 else []
     sections += [] if structure is None else structure_sections(view.space, structure)
     some = f" (maps of {len(names)} of {len(view.space.names)} variables)" * (len(names) < len(view.space.names))
-    return page(
-        f"Analysis: {summary['method']}{', streamed' * ('streamed' in summary)}{some}", summary, sections, configuration
-    )
+    title = f"Analysis: {summary['method']}{', streamed' * ('streamed' in summary)}{some}"
+    return page(title, summary, sections, configuration)

@@ -10,8 +10,8 @@ import xarray as xr
 from hybridvar.geometry import Space
 from hybridvar.io.store.history import after_spin_up, change_of, has_truth, pooled
 from hybridvar.report.impact import impact_sections
-from hybridvar.report.page import COLOURS, Section, legend_above, page, panels, style
-from hybridvar.report.soundings import Runs, sounding_sections
+from hybridvar.report.page import COLOURS, Section, legend_above, lines_of, page, panel_for_each, style
+from hybridvar.report.soundings import Runs, moments_of, sounding_sections
 from hybridvar.report.structure import spectra_side_by_side, structure_sections
 from hybridvar.report.tables import Summary, with_units
 
@@ -31,16 +31,14 @@ def _series(panel: Any, values: xr.DataArray, dashes: str = "-", **line: Any) ->
 def _each(runs: Runs, along: str, draw: Draw, title: str, caption: str, columns: int = 3) -> Section:
     """A panel for each variable or each group of observations, with every run drawn in it."""
     first = next(iter(runs.values()))
-    figure, axes = panels(first.sizes[along], columns, height=2.7)
-    for panel, key in zip(axes, first[along].values, strict=True):
-        panel.set_title(
-            with_units(str(key), str(first["observed_units" if along == "group" else "units"].loc[key].item()))
-        )
-        for number, (label, history) in enumerate(runs.items()):
-            if key in history[along].values:
-                draw(panel, history.sel({along: key}), {"color": COLOURS[number], "label": f" {label}"})
-    if len(runs) > 1:
-        legend_above(axes)
+    figure, axes = panel_for_each(first[along].values, columns, height=2.7)
+    units = first["observed_units" if along == "group" else "units"]
+    for panel, key in axes:
+        panel.set_title(with_units(str(key), str(units.loc[key].item())))
+        for run, line in lines_of(runs):
+            if key in run[along].values:
+                draw(panel, run.sel({along: key}), line)
+    legend_above(figure)
     return Section.of(title, figure, caption)
 
 
@@ -52,17 +50,17 @@ def _errors(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
 
 
 def _by_lead(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
-    for score, dashes, extra in ("rmse", "o-", line), ("bias", ".:", {"color": line["color"]}):
+    for score, (*_, dashes, extra) in zip(("rmse", "bias"), moments_of(line), strict=True):
         values = [run[f"{score}_analysis"].mean(), *run[f"{score}_forecast"].mean("cycle")]
-        panel.plot([0, *run["lead"].values], values, dashes, markersize=3, **extra)
+        panel.plot([0, *run["lead"].values], values, dashes, **extra)
     panel.set(xlabel="lead time (h)", ylabel="RMSE and bias")
 
 
 def _departures_by_lead(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
-    for moment, power, dashes, extra in ("square", 0.5, "o-", line), ("mean", 1, ".:", {"color": line["color"]}):
+    for moment, power, dashes, extra in moments_of(line):
         forecasts = pooled(run, f"forecast_depar_{moment}", "obs_count" if has_truth(run) else "verifying_count")
         values = np.r_[pooled(run, f"an_depar_{moment}") if has_truth(run) else np.nan, forecasts] ** power
-        panel.plot([0, *run["lead"].values], values, dashes, markersize=3, **extra)
+        panel.plot([0, *run["lead"].values], values, dashes, **extra)
     if not has_truth(run):
         panel.plot(run["lead"], pooled(run, "persistence_depar_square", "verifying_count") ** 0.5, "--", color="0.5")
     panel.set(xlabel="lead time (h)", ylabel="observed − forecast")
@@ -107,14 +105,13 @@ def _totals(runs: Runs) -> Section:
         "imbalance": "ageostrophic / whole wind increment",
     }
     names = [name for name in titles if any(name in run and run[name].notnull().any() for run in runs.values())]
-    figure, axes = panels(len(names), height=2.7)
-    for panel, name in zip(axes, names, strict=True):
-        for number, (label, run) in enumerate(runs.items()):
+    figure, axes = panel_for_each(names, height=2.7)
+    for panel, name in axes:
+        for run, line in lines_of(runs):
             if name in run:
-                _series(panel, run[name], color=COLOURS[number], label=f" {label}")
+                _series(panel, run[name], **line)
         panel.set_ylabel(titles[name])
-    if len(runs) > 1:
-        legend_above(axes)
+    legend_above(figure)
     return Section.of("Inflation, minimisation and balance", figure, "Inflation multiplies the analysis perturbations.")
 
 
@@ -135,9 +132,8 @@ def _figures(whole: Runs, kept: Runs) -> Iterator[Section]:
         yield _each(kept, "group", _with_ensemble(_innovations), "Innovation variance against spread", caption, 4)
     if "group" in first.dims:
         yield _each(whole, "group", _departures, "Departures by cycle", scores, 4)
-        scores += (
-            "" if has_truth(first) else " Grey: persistence, the station's own last report before the forecast began."
-        )
+        if not has_truth(first):
+            scores += " Grey: persistence, the station's own last report before the forecast began."
         yield _each(kept, "group", _departures_by_lead, "Departures by lead time", scores, 4)
     yield from sounding_sections(kept)
     yield _totals(whole)
@@ -154,9 +150,10 @@ def _busiest(history: xr.Dataset) -> xr.Dataset:
     return history.isel(group=np.sort(np.argsort(-history["verifying_count"].sum("cycle").values)[:_GROUPS]))
 
 
+@style()
 def run_sections(history: xr.Dataset, spin_up: int) -> list[Section]:
-    with style():
-        return list(_figures({"": _busiest(history)}, {"": after_spin_up(_busiest(history), spin_up)}))
+    history = _busiest(history)
+    return list(_figures({"": history}, {"": after_spin_up(history, spin_up)}))
 
 
 def cycling_page(

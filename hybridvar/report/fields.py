@@ -9,10 +9,10 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from hybridvar.arrays import Array, spread_out
-from hybridvar.geometry import Space, Wind
+from hybridvar.geometry import Space
 from hybridvar.observations import Observations
 from hybridvar.report.canvas import Canvas
-from hybridvar.report.maps import Map, about_zero, colour_bar, field_name
+from hybridvar.report.maps import Map, about_zero, field_name
 from hybridvar.report.page import Section
 from hybridvar.report.tables import with_units
 
@@ -65,37 +65,33 @@ def figure_of(view: AnalysisView, canvas: Canvas, names: Sequence[str], level: i
         return [canvas.fields(np.where(view.mask is not None and view.mask[own], np.nan, state[own])) for own in fields]
 
     parts = view.parts if view.parts and len(view.parts) > 1 else {}
-    changes = {"increment": drawn(view.increment)} | {
-        f"{name} part of the increment": drawn(own) for name, own in parts.items()
-    }
+    changes = {"increment": drawn(view.increment)}
+    changes |= {f"{name} part of the increment": drawn(own) for name, own in parts.items()}
     scaled = f", times {view.ensemble_scale:g}" * (view.ensemble_scale != 1)
     sizes = {f"forecast spread{scaled}": view.spread, "stated error": view.error}
     shaded = ({} if view.analysis is None else {"analysis": drawn(view.analysis)}) | {"increment": changes["increment"]}
     shaded |= {title: drawn(own) for title, own in sizes.items() if own is not None} | changes
-    dots = {
-        name: found
-        for name in names
-        if view.feedback is not None and len((found := _departures(view, canvas, name, level))[0])
-    }
+    dots = {} if view.feedback is None else {name: _departures(view, canvas, name, level) for name in names}
+    dots = {name: found for name, found in dots.items() if len(found[0])}
     figure, axes = chart.panels(count := len(shaded) + len(dots), 2 if count == 4 else 3)
     norm = about_zero(*(own[0] for own in changes.values()))
     for panel, (title, own) in zip(axes[:2] + axes[2 + len(dots) :], shaded.items(), strict=True):
         values, diverging = np.hypot(*own) if is_wind else own[0], norm if title in changes and not is_wind else None
         units = label.replace("speed", "size of the vector", 1) if is_wind and title != "analysis" else label
-        colour_bar(chart.shade(panel, values, title, units, diverging, is_wind or title in sizes), panel, units)
+        chart.draw(panel, values, title, units, diverging, is_wind or title in sizes)
         if is_wind and title not in sizes:
             chart.arrows(panel, canvas.space, next(wind for wind in space.winds if wind.u == names[0]), *own)
     for panel, (name, found) in zip(axes[2:], dots.items(), strict=False):
         units = with_units(name, space.variable(name).units)
-        colour_bar(chart.dots(panel, *found, f"observed − background ({len(found[0])} used)", units), panel, units)
+        chart.dots(panel, *found, f"observed − background ({len(found[0])} used)", units)
     chart.pack(figure, axes)
     return figure
 
 
 def groups_of(space: Space, names: Sequence[str]) -> list[tuple[str, ...]]:
     """Each variable, with the two components of a wind together."""
-    winds: dict[str, Wind] = {name: wind for wind in space.winds for name in (wind.u, wind.v) if not space.grid.is_line}
-    return list(dict.fromkeys((winds[name].u, winds[name].v) if name in winds else (name,) for name in names))
+    pairs = {name: (wind.u, wind.v) for wind in space.winds for name in (wind.u, wind.v) if not space.grid.is_line}
+    return list(dict.fromkeys(pairs.get(name, (name,)) for name in names))
 
 
 def map_sections(view: AnalysisView, canvas: Canvas, names: Sequence[str]) -> Iterator[Section]:
@@ -110,16 +106,10 @@ def map_sections(view: AnalysisView, canvas: Canvas, names: Sequence[str]) -> It
         chosen[np.abs(chosen - place).argmin()] = place
         title = f"Wind ({', '.join(group)})" if len(group) > 1 else group[0]
         labels = [field_name(space, "", fields.start + own).removeprefix(" at ") for own in order[chosen]]
-        figures = {
-            label: figure_of(view, canvas, group, int(own)) for label, own in zip(labels, order[chosen], strict=True)
-        }
+        figures = {label: figure_of(view, canvas, group, int(order[chosen[n]])) for n, label in enumerate(labels)}
         caption = "The increment is the analysis minus the background."
         caption += " Its parts have the same scale." * bool(view.parts and len(view.parts) > 1 and len(group) == 1)
         caption += " Arrows are scaled within each panel." * (len(group) > 1)
         caption += " The page opens at the level with the largest increment." * (count > 1)
-        yield Section.with_choice(
-            field_name(space, title, fields.start + main) if count == 1 else title,
-            figures,
-            labels[list(chosen).index(place)],
-            caption,
-        )
+        title = field_name(space, title, fields.start + main) if count == 1 else title
+        yield Section.with_choice(title, figures, labels[list(chosen).index(place)], caption)

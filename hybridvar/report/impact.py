@@ -1,6 +1,6 @@
 """The reports' impact, as bars."""
 
-from hybridvar.report.page import COLOURS, Section, panels, style
+from hybridvar.report.page import COLOURS, Section, panel_for_each, style
 from hybridvar.report.tables import Summary
 
 _MOST_BARS = 16
@@ -11,8 +11,8 @@ def impact_sections(summary: Summary) -> list[Section]:
     titles = {"by_type": "by type", "by_level": "by level", "most_harmful": "the most harmful stations"}
     if not (shown := {title: own for key, title in titles.items() if (own := summary.get("impact", {}).get(key))}):
         return []
-    figure, axes = panels(len(shown), height=3.4)
-    for panel, (title, own) in zip(axes, shown.items(), strict=True):
+    figure, axes = panel_for_each(shown.items(), height=3.4)
+    for panel, (title, own) in axes:
         largest = sorted(own, key=lambda name: -abs(own[name]))[:_MOST_BARS]
         names = [name for name in own if name in largest]
         values = [own[name] for name in names]

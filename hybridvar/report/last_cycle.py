@@ -45,11 +45,7 @@ def last_cycle(
         shown += [] if members is None else [("spread", members[:, field].std(axis=0, ddof=1), None)]
         shown += [] if stated is None else [("stated error", stated[field], None)]
         for panel, (title, values, norm) in zip(row, shown, strict=True):
-            colour_bar(
-                chart.shade(panel, values, f"{name}: {title}", units, norm, title in ("spread", "stated error")),
-                panel,
-                units,
-            )
+            chart.draw(panel, values, f"{name}: {title}", units, norm, title in ("spread", "stated error"))
     caption = "At the middle level." if truth is None else "The error and the increment share one scale."
     if stated is not None and earlier:
         caption += f" The stated error is that of the analysis itself, {earlier:g} h before the other maps."
@@ -74,10 +70,8 @@ def height_map(
     """The 500 hPa height with the radiosondes on it, if the model's variables give that height."""
     grid, first = observables.space.grid, len(observables.space.names)
     numbers = [n for n, own in enumerate(observables.derived, first) if own.quantity == HEIGHT]
-    if (
-        not (numbers and grid.earth)
-        or not np.isfinite(height := _height(observables, numbers[0], orography, analysis)).any()
-    ):
+    height = _height(observables, numbers[0], orography, analysis) if numbers and grid.earth else np.zeros(0)
+    if not np.isfinite(height).any():
         return []
     chart, name = Map(grid), observables.names[numbers[0]]
     figure = Figure(figsize=(11.5, float(np.clip(10 * chart.shape + 0.8, 3, 8))), layout="constrained")

@@ -131,33 +131,34 @@ class Map:
 
         `is_size` is for a spread, an error or a speed, whose scale runs from light to dark.
         """
-        image = None
         if self.is_line:
             axes.plot(self.axes[0], field[0], marker=".")
-        else:
-            every, (x, y) = slice(None, None, -(-max(field.shape) // _PIXELS)), self.axes
-            colours = {"cmap": DIVERGING if norm else "YlGnBu" if is_size else "Spectral_r"}
-            image = axes.pcolormesh(x[every], y[every], field[every, every], norm=norm, shading="nearest", **colours)
-            axes.set_facecolor("0.8")
+            self.frame(axes, title)
+            axes.set_ylabel(units or "value")
+            if norm and norm.vmin and norm.vmax:
+                axes.set_ylim(1.1 * norm.vmin, 1.1 * norm.vmax)
+            return None
+        every, (x, y) = slice(None, None, -(-max(field.shape) // _PIXELS)), self.axes
+        colours = DIVERGING if norm else "YlGnBu" if is_size else "Spectral_r"
+        image = axes.pcolormesh(x[every], y[every], field[every, every], norm=norm, shading="nearest", cmap=colours)
+        axes.set_facecolor("0.8")
         self.frame(axes, title)
-        if self.is_line:
-            axes.set(
-                ylabel=units or "value",
-                **({"ylim": (1.1 * norm.vmin, 1.1 * norm.vmax)} if norm and norm.vmin and norm.vmax else {}),
-            )
         return image
 
-    def dots(self, axes: Any, y: Array, x: Array, values: Array, title: str, units: str) -> Any:
+    def draw(self, axes: Any, field: Array, title: str, units: str, norm: Any = None, is_size: bool = False) -> None:
+        """`shade`, with a colour bar of its own."""
+        colour_bar(self.shade(axes, field, title, units, norm, is_size), axes, units)
+
+    def dots(self, axes: Any, y: Array, x: Array, values: Array, title: str, units: str) -> None:
         across, up = self.position(y, x)
         size = float(np.clip(12000 / max(len(y), 1), 2, 25))
-        outline = {"edgecolors": "0.3", "linewidths": 0.3 * (size > 5)}
-        image = axes.scatter(
-            across, values if self.is_line else up, size, values, cmap=DIVERGING, norm=about_zero(values), **outline
-        )
+        style = {"cmap": DIVERGING, "norm": about_zero(values), "edgecolors": "0.3", "linewidths": 0.3 * (size > 5)}
+        image = axes.scatter(across, values if self.is_line else up, size, values, **style)
         self.frame(axes, title)
         if self.is_line:
             axes.set_ylabel(units)
-        return None if self.is_line else image
+        else:
+            colour_bar(image, axes, units)
 
     def arrows(self, axes: Any, space: Space, wind: Wind, u: Array, v: Array) -> None:
         """The arrows are scaled so that the longest about reaches its neighbour."""
@@ -165,9 +166,8 @@ class Map:
         every, (x, y) = slice(None, None, max(max(self.grid.shape) // 20, 1)), self.axes
         if not self.is_line and (fastest := np.nan_to_num(np.hypot(u, v)[every, every]).max()) > 0:
             style = {"scale": fastest / (1.3 * every.step * (x[1] - x[0])), "scale_units": "x", "width": 0.003}
-            axes.quiver(
-                x[every], y[every], u[every, every], v[every, every], color="0.2", pivot="middle", minlength=0, **style
-            )
+            style |= {"color": "0.2", "pivot": "middle", "minlength": 0}
+            axes.quiver(x[every], y[every], u[every, every], v[every, every], **style)
 
     def flow(self, axes: Any, space: Space, background: Array, name: str, field: int) -> str:
         """Draw the background's height and wind at the level nearest a field. Returns what was drawn, in words."""
@@ -182,9 +182,8 @@ class Map:
         (x, y), lead = self.axes, space.roles.get("z", name)
         if np.nanmax(contoured := background[nearest(lead)]) > np.nanmin(contoured):
             axes.contour(x, y, contoured, 9, colors="0.25", linewidths=0.5, linestyles="solid")
-        words = (
-            f"Contours: background {with_units(field_name(space, lead, nearest(lead)), space.variable(lead).units)}."
-        )
+        shown = with_units(field_name(space, lead, nearest(lead)), space.variable(lead).units)
+        words = f"Contours: background {shown}."
         if space.winds:
             wind = min(space.winds, key=lambda wind: abs(heights[nearest(wind.u)] - heights[field]))
             self.arrows(axes, space, wind, background[nearest(wind.u)], background[nearest(wind.v)])

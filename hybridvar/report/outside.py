@@ -34,9 +34,8 @@ def outside_page(
                     panel.plot(own["cycle"], own[name], dashes, color=COLOURS[colour], markersize=3, label=label)
             panel.set(xlabel="cycle", ylabel=with_units(own["variable"].item(), own["units"].item()))
             panel.xaxis.set_major_locator(MaxNLocator(integer=True))
-        legend_above(axes)
+        legend_above(figure)
         section = Section.of("Departures and spread", figure, "Each cycle has a page of its own, linked above.")
     more = [] if verified is None else run_sections(with_verification(history, verified), summary["spin_up"])
-    return page(
-        f"Cycling: {summary['method']}", summary, [section, *impact_sections(summary), *more], configuration, folders
-    )
+    sections = [section, *impact_sections(summary), *more]
+    return page(f"Cycling: {summary['method']}", summary, sections, configuration, folders)

@@ -2,11 +2,11 @@
 
 import base64
 import io
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import PurePath
-from typing import Any
+from typing import Any, TypeVar
 
 import jinja2
 import matplotlib
@@ -19,6 +19,7 @@ from matplotlib.image import imsave
 from hybridvar.report.tables import Summary, Table, summary_tables
 from hybridvar.report.verdict import verdict
 
+T = TypeVar("T")
 # Okabe and Ito's colours, which the colour-blind can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 _STYLE: Any = {
@@ -49,11 +50,20 @@ def panels(count: int, columns: int = 3, height: float = 3.0, width: float = 5.0
     return figure, axes[:count]
 
 
-def legend_above(axes: Sequence[Any]) -> None:
+def panel_for_each(items: Collection[T], columns: int = 3, height: float = 3.0) -> tuple[Figure, list[tuple[Any, T]]]:
+    figure, axes = panels(len(items), columns, height)
+    return figure, list(zip(axes, items, strict=True))
+
+
+def lines_of(runs: Mapping[str, T]) -> Iterator[tuple[T, dict[str, Any]]]:
+    """Each run with its colour and label. The space keeps matplotlib from hiding a name that starts with _."""
+    return ((run, {"color": f"C{n}", "label": name and f" {name}"}) for n, (name, run) in enumerate(runs.items()))
+
+
+def legend_above(figure: Figure) -> None:
     """One legend for all the panels, which covers none of their lines."""
-    entries = {label: line for panel in axes for line, label in zip(*panel.get_legend_handles_labels(), strict=True)}
-    if entries:
-        figure = axes[0].figure
+    found = (zip(*panel.get_legend_handles_labels(), strict=True) for panel in figure.axes)
+    if entries := {label: line for own in found for line, label in own}:
         columns = int(figure.get_figwidth() / (0.6 + 0.075 * max(map(len, entries)))) or 1
         figure.set_figheight(figure.get_figheight() + 0.22 * -(-len(entries) // columns))
         figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns)
@@ -65,9 +75,8 @@ def encoded(figure: Figure) -> str:
     (canvas := FigureCanvasAgg(figure)).draw()
     pixels, buffer = np.asarray(canvas.buffer_rgba()), io.BytesIO()
     drawn = (pixels.view(np.uint32) != 0xFFFFFFFF)[..., 0]
-    rows, columns = (
-        slice(max(own[0] - 4, 0), own[-1] + 5) for own in map(np.flatnonzero, (drawn.any(1), drawn.any(0)))
-    )
+    held = np.flatnonzero(drawn.any(1)), np.flatnonzero(drawn.any(0))
+    rows, columns = (slice(max(own[0] - 4, 0), own[-1] + 5) for own in held)
     imsave(buffer, pixels[rows, columns].copy(), format="png", pil_kwargs={"compress_level": 3})
     return base64.b64encode(buffer.getvalue()).decode()
 
@@ -116,18 +125,15 @@ def _facts(summary: Summary, configuration: str) -> dict[str, str]:
 
 def _rendered(name: str, summary: Summary, **content: Any) -> str:
     templates = jinja2.Environment(loader=jinja2.PackageLoader("hybridvar.report", "."), autoescape=True)
-    return templates.get_template(name).render(
-        summary=summary, verdict=verdict(summary), tables=summary_tables(summary), **content
-    )
+    content |= {"verdict": verdict(summary), "tables": summary_tables(summary)}
+    return templates.get_template(name).render(summary=summary, **content)
 
 
 def page(
     title: str, summary: Summary, sections: Sequence[Section], configuration: str = "", folders: Sequence[str] = ()
 ) -> str:
-    facts = _facts(summary, configuration)
-    return _rendered(
-        "page.html", summary, title=title, facts=facts, sections=sections, configuration=configuration, folders=folders
-    )
+    content = {"title": title, "sections": sections, "configuration": configuration, "folders": folders}
+    return _rendered("page.html", summary, facts=_facts(summary, configuration), **content)
 
 
 def cell(summary: Summary, image: str | None) -> str:

@@ -65,10 +65,8 @@ def _cross_sections(
     for panel, cut, title in zip(axes, cuts, titles, strict=True):
         image = panel.pcolormesh(across, levels, cut, cmap=DIVERGING, norm=norm, shading="nearest")
         panel.plot(chart.position(observation.y, observation.x)[0], coordinate.shown(observation.pressure), **_MARK)
-        panel.set(
-            title=title, xlabel=chart.labels[0], ylabel=f"{coordinate.name} ({coordinate.units})", ylim=levels[[-1, 0]]
-        )
-        panel.set_xlim(chart.position(np.zeros(1), _reach(cuts, -1))[0])
+        panel.set(title=title, xlabel=chart.labels[0], ylabel=with_units(coordinate.name, coordinate.units))
+        panel.set(xlim=chart.position(np.zeros(1), _reach(cuts, -1))[0], ylim=levels[[-1, 0]])
     colour_bar(image, axes, with_units(f"increment of {name}", space.variable(name).units))
     return Section.of(f"{name}, cross-section", figure, "Along the grid's x axis, through the observation.")
 

@@ -11,7 +11,7 @@ from matplotlib.ticker import LogLocator
 from hybridvar.arrays import spread_out
 from hybridvar.geometry import Space
 from hybridvar.report.maps import DIVERGING, Map, colour_bar, field_name
-from hybridvar.report.page import Section, legend_above, panels, style
+from hybridvar.report.page import Section, legend_above, lines_of, panel_for_each, style
 from hybridvar.report.tables import with_units
 
 _MOST_VARIABLES = 6
@@ -26,10 +26,8 @@ def _spectrum(panel: Any, found: xr.Dataset, name: str, units: str, **line: Any)
     shown = power.isel(band=(power > _NOISE * power.max()).values)
     panel.plot(shown["wavelength"], shown, **line)
     panel.set(xscale="log", yscale="log", title=str(own["control"].values[0]))
-    panel.set(
-        xlabel=f"wavelength ({found['wavelength'].units})",
-        ylabel=with_units("variance", units and (f"{units}²" if units.isalpha() else f"[{units}]²")),
-    )
+    squared = units and (f"{units}²" if units.isalpha() else f"[{units}]²")
+    panel.set(xlabel=f"wavelength ({found['wavelength'].units})", ylabel=with_units("variance", squared))
     panel.xaxis.set_inverted(True)
     panel.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
     low, high = panel.get_ylim()
@@ -40,26 +38,25 @@ def _spectrum(panel: Any, found: xr.Dataset, name: str, units: str, **line: Any)
 
 
 def _spectra(space: Space, found: xr.Dataset) -> Section:
-    figure, axes = panels(len(names := space.names[:_MOST_VARIABLES]))
+    figure, axes = panel_for_each(space.names[:_MOST_VARIABLES])
     leads = {f"+{lead:g} h": found.sel(lead=lead) for lead in found["lead"].values} if "lead" in found.dims else {}
-    for panel, name in zip(axes, names, strict=True):
+    for panel, name in axes:
         for label, own in (leads or {"": found}).items():
             _spectrum(panel, own, name, space.variable(name).units, label=label)
-    if leads:
-        legend_above(axes)
+    legend_above(figure)
     return Section.of("Variance spectra", figure, "In each band of total wavenumber, averaged over the levels.")
 
 
 def spectra_side_by_side(runs: Mapping[str, xr.Dataset]) -> Section:
     first = next(iter(runs.values()))
     units = dict(zip(first["variable"].values.tolist(), first["units"].values.tolist(), strict=True))
-    figure, axes = panels(len(names := list(units)[:_MOST_VARIABLES]))
-    for panel, name in zip(axes, names, strict=True):
-        for number, (label, found) in enumerate(runs.items()):
+    figure, axes = panel_for_each(list(units)[:_MOST_VARIABLES])
+    for panel, name in axes:
+        for found, line in lines_of(runs):
             if name in found["variable"].values:
-                _spectrum(panel, found.isel(lead=0), name, units[name], color=f"C{number}", label=f" {label}")
-                _spectrum(panel, found.isel(lead=-1), name, units[name], color=f"C{number}", linestyle=":")
-    legend_above(axes)
+                _spectrum(panel, found.isel(lead=0), name, units[name], **line)
+                _spectrum(panel, found.isel(lead=-1), name, units[name], color=line["color"], linestyle=":")
+    legend_above(figure)
     caption = f"Solid: each run's last perturbations. Dotted: {float(first['lead'][-1]):g} h later."
     return Section.of("Variance spectra of the perturbations", figure, caption)
 
@@ -68,8 +65,8 @@ def _explained(space: Space, found: xr.Dataset) -> Iterator[Section]:
     shares = {name: found["explained"].isel(field=space.fields(name)) for name in space.names}
     if not (names := [name for name in space.names if (shares[name] > 0).any()][:_MOST_VARIABLES]):
         return
-    figure, axes = panels(len(names))
-    for panel, name in zip(axes, names, strict=True):
+    figure, axes = panel_for_each(names)
+    for panel, name in axes:
         share = shares[name].sortby("pressure")
         heights = share["pressure"].fillna(0) / 100
         for number, predictor in enumerate(share["predictor"].values):
@@ -91,8 +88,8 @@ def _vertical(found: xr.Dataset) -> Iterator[Section]:
     names = [name for name in ("temperature", "temperature_pressure", "vorticity") if f"{name}_correlation" in found]
     if not (names := [name for name in names if found[f"{name}_correlation"].size > 1]):
         return
-    figure, axes = panels(len(names), height=3.3)
-    for panel, name in zip(axes, names, strict=True):
+    figure, axes = panel_for_each(names, height=3.3)
+    for panel, name in axes:
         values = found[f"{name}_correlation"]
         values = values.sortby([dim for dim in values.dims if dim != "band"])
         levels, image = values[values.dims[-1]] / 100, None
@@ -122,19 +119,15 @@ def _spread(space: Space, found: xr.Dataset, name: str) -> Section:
     label = with_units("spread", space.variable(name).units)
     figure, axes = chart.panels(len(fields))
     for panel, field in zip(axes, fields, strict=True):
-        colour_bar(
-            chart.shade(panel, found["spread"].values[field], field_name(space, name, field), label, is_size=True),
-            panel,
-            label,
-        )
+        chart.draw(panel, found["spread"].values[field], field_name(space, name, field), label, is_size=True)
     return Section.of(f"Spread of {name}", figure, "Each level has its own scale.")
 
 
 def _sampled(space: Space, found: xr.Dataset) -> Section:
     chart, field, sizes = Map(space.grid), found["correlation"].attrs["field"], found["size"].values
-    kinds = {
-        name: title for name, title in (("correlation", "raw"), ("localised_correlation", "localised")) if name in found
-    }
+    kinds = {"correlation": "raw"} | (
+        {"localised_correlation": "localised"} if "localised_correlation" in found else {}
+    )
     figure, axes = chart.panels(len(kinds) * len(sizes), len(sizes))
     for panel, (name, size) in zip(axes, ((name, size) for name in kinds for size in sizes), strict=True):
         title = f"{size} members, {kinds[name]}"
@@ -144,12 +137,9 @@ def _sampled(space: Space, found: xr.Dataset) -> Section:
     return Section.of("Sampling noise", figure, f"The correlation of {shown} with its point of largest spread.")
 
 
+@style()
 def structure_sections(space: Space, found: xr.Dataset) -> list[Section]:
-    with style():
-        sections = [_spectra(space, found), *_explained(space, found), *_vertical(found)]
-        if "spread" in found:
-            sections += [
-                *(_spread(space, found, name) for name in space.names[:_MOST_VARIABLES]),
-                _sampled(space, found),
-            ]
+    sections = [_spectra(space, found), *_explained(space, found), *_vertical(found)]
+    if "spread" in found:
+        sections += [*(_spread(space, found, name) for name in space.names[:_MOST_VARIABLES]), _sampled(space, found)]
     return sections

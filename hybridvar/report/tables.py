@@ -31,6 +31,10 @@ def with_units(name: str, units: str) -> str:
     return f"{name} ({units})" if units else name
 
 
+def scored_cycles(summary: Summary) -> str:
+    return f"cycles {summary['spin_up'] + 1} to {summary['cycles']}"
+
+
 def _analysis(summary: Summary) -> list[Table]:
     cost, spread, units = summary["cost"], summary["spread"], summary["units"]
     terms = [cost[key] for key in ("initial", "final", "static", "ensemble", "observations")]
@@ -100,18 +104,11 @@ def _verification(summary: Summary) -> list[Table]:
         for name, own in groups.items()
         if own["withheld"]["count"]
     ]
-    header = [
-        "reports",
-        "count",
-        "background mean",
-        "background RMS",
-        "last report RMS",
-        f"{lead} RMS",
-        f"{lead} persistence",
-    ]
+    header = ["reports", "count", "background mean", "background RMS", "last report RMS"]
+    header += [f"{lead} RMS", f"{lead} persistence"]
     return [
         Table(
-            f"Observed minus forecast in cycles {summary['spin_up'] + 1} to {summary['cycles']}",
+            f"Observed minus forecast in {scored_cycles(summary)}",
             header,
             forecasts,
             "Persistence takes a station's own last report as its forecast.",
@@ -127,18 +124,9 @@ def _cycling(summary: Summary) -> list[Table]:
         for name in summary["variables"]
         if summary["rmse"]
     ]
-    title = f"Against the truth: means over cycles {summary['spin_up'] + 1} to {summary['cycles']}"
-    desroziers = [
-        [
-            group,
-            found["count"],
-            found["background_rms"],
-            found["analysis_rms"],
-            found["observation_error_ratio"],
-            found["spread_ratio"],
-        ]
-        for group, found in summary["departures"].items()
-    ]
+    title = f"Against the truth: means over {scored_cycles(summary)}"
+    keys = "count", "background_rms", "analysis_rms", "observation_error_ratio", "spread_ratio"
+    desroziers = [[group, *(found[key] for key in keys)] for group, found in summary["departures"].items()]
     header = ["network", "count", "background RMS", "analysis RMS", "σo diagnosed / assumed", "σb diagnosed / spread"]
     return [
         Table(title, ["variable", "analysis RMSE", "background RMSE", "background spread", "analysis bias"], rows),
@@ -158,53 +146,27 @@ def _cycling(summary: Summary) -> list[Table]:
 def _assessment(summary: Summary) -> list[Table]:
     tables, each = [], ", mean of a cycle" * (summary["kind"] != "analysis")
     if error := summary.get("analysis_error"):
-        how = (
-            f"from {error['draws']} draws, within {error['sampling_error']:.0%} at a point"
-            if error["draws"]
-            else "exact"
-        )
+        how = f"from {error['draws']} draws, within {error['sampling_error']:.0%} at a point"
+        how = how if error["draws"] else "exact"
         rows = [[with_units(name, summary.get("units", {}).get(name, "")), own] for name, own in error["rms"].items()]
         tables.append(Table(f"Stated analysis error, {how}", ["variable", "RMS"], rows))
         rows = [*map(list, summary["dfs_by_type"].items()), ["all", summary["dfs"]]]
-        tables.append(
-            Table(
-                f"Degrees of freedom for signal{each}",
-                ["reports", "DFS"],
-                rows,
-                "How many independent values the analysis took from the reports.",
-            )
-        )
+        note = "How many independent values the analysis took from the reports."
+        tables.append(Table(f"Degrees of freedom for signal{each}", ["reports", "DFS"], rows, note))
     if impact := summary.get("impact"):
-        target = (
-            "the withheld reports"
-            if impact["sensitivity"] == "withheld"
-            else f"the forecast, by the {impact['sensitivity']}"
-        )
-        rows = [
-            [name, impact["count"][name], own, own / (impact["count"][name] or 1)]
-            for name, own in impact["by_type"].items()
-        ]
+        how, counts = impact["sensitivity"], impact["count"]
+        target = "the withheld reports" if how == "withheld" else f"the forecast, by the {how}"
+        rows = [[name, counts[name], own, own / (counts[name] or 1)] for name, own in impact["by_type"].items()]
         rows += [["sum", None, impact["estimated"], None], ["true change", None, impact["actual"], None]]
-        tables.append(
-            Table(
-                f"Impact on {target}{each}; negative is good",
-                ["reports", "count", "impact", "per report"],
-                rows,
-                "The shares should sum to the true change.",
-            )
-        )
+        header, note = ["reports", "count", "impact", "per report"], "The shares should sum to the true change."
+        tables.append(Table(f"Impact on {target}{each}; negative is good", header, rows, note))
         tables.append(Table("Most harmful stations", ["station", "impact"], list(impact["most_harmful"].items())))
     return tables
 
 
 def _records(title: str, records: Sequence[Summary]) -> list[Table]:
-    return [
-        Table(
-            title,
-            [key if "." in key else key.replace("_", " ") for key in next(iter(records), ())],
-            [list(row.values()) for row in records],
-        )
-    ]
+    header = [key if "." in key else key.replace("_", " ") for key in next(iter(records), ())]
+    return [Table(title, header, [list(row.values()) for row in records])]
 
 
 def _auto(summary: Summary) -> list[Table]:
@@ -222,16 +184,11 @@ def _tuning(summary: Summary) -> list[Table]:
         points = _records("Points, with the 95 % interval of their difference from the best", summary["points"])
         return [*points, Table("Best point", ["parameter", "value", "standard error"], best)]
     withheld = [{"variable": name, **found} for name, found in summary.get("withheld", {}).items()]
-    return [
-        *_records("Rounds of cycling: the values run, and their score", summary.get("rounds", [])),
-        *(
-            _auto(summary)
-            or _records(
-                f"From {summary['observations']['used']} innovations, with 95 % intervals", summary["parameters"]
-            )
-        ),
-        *_records("Tuned analysis at the withheld observations", withheld),
-    ]
+    tables = _records("Rounds of cycling: the values run, and their score", summary.get("rounds", []))
+    if "auto" not in summary:
+        title = f"From {summary['observations']['used']} innovations, with 95 % intervals"
+        tables += _records(title, summary["parameters"])
+    return tables + _auto(summary) + _records("Tuned analysis at the withheld observations", withheld)
 
 
 def summary_tables(summary: Summary) -> list[Table]:
@@ -250,21 +207,15 @@ def summary_tables(summary: Summary) -> list[Table]:
             tables += _records("From the analysis at withheld reports, likewise", summary["scores"])
             tables += _records("From the longest forecast, likewise", summary["forecast_scores"])
         case "comparison":
-            tables = _records(
-                "Analysis RMSE, and its change from the first run with a 95 % interval", summary["scores"]
-            )
+            title = "Analysis RMSE, and its change from the first run with a 95 % interval"
+            tables = _records(title, summary["scores"])
             tables += _records("Forecast RMSE, likewise", summary["forecast_scores"])
         case "outside":
-            tables = _records(
-                f"Observed minus model in cycles {summary['spin_up'] + 1} to {summary['cycles']}", summary["means"]
-            )
+            tables = _records(f"Observed minus model in {scored_cycles(summary)}", summary["means"])
             tables += _verification(summary)
         case "inspection":
-            tables = [
-                Table("File", ["", ""], list(summary["facts"].items())),
-                *_records("Variables", summary["variables"]),
-                *_records("Reports", summary.get("reports", [])),
-            ]
+            tables = [Table("File", ["", ""], list(summary["facts"].items()))]
+            tables += _records("Variables", summary["variables"]) + _records("Reports", summary.get("reports", []))
         case "tuning":
             tables = _tuning(summary)
         case "calibration":

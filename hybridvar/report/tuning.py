@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import PowerNorm
 
-from hybridvar.report.page import COLOURS, Section, page, panels, style
+from hybridvar.report.page import COLOURS, Section, page, panel_for_each, style
 from hybridvar.report.tables import Summary, text, with_units
 from hybridvar.tuning.landscape import Landscape, Span
 
@@ -54,8 +54,8 @@ def tuning_page(views: Sequence[Landscape], summary: Summary, configuration: str
     with style():
         for rank, draw, title in (1, _line, "Score against each parameter"), (2, _surface, "Score over two parameters"):
             if own := [view for view in views if len(view.spans) == rank]:
-                figure, axes = panels(len(own), 2, height=3.6)
-                for panel, view in zip(axes, own, strict=True):
+                figure, axes = panel_for_each(own, 2, height=3.6)
+                for panel, view in axes:
                     draw(panel, view)
                 caption = "Lower is better, and the star is the best. Any other parameters are at their best."
                 sections.append(Section.of(title, figure, f"{caption} {own[0].note}" if rank == 1 else caption))

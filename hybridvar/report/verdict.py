@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hybridvar.report.tables import Summary
+from hybridvar.report.tables import Summary, scored_cycles
 
 
 def _sized(value: float | None, units: str = "") -> str:
@@ -51,7 +51,7 @@ def _analysis(summary: Summary) -> Iterator[str]:
 
 
 def _cycling(summary: Summary) -> Iterator[str]:
-    yield f"The means are over cycles {summary['spin_up'] + 1} to {summary['cycles']}."
+    yield f"The means are over {scored_cycles(summary)}."
     if errors := summary.get("rmse"):
         name = summary["variables"][0]
         units, before, after = summary["units"][name], errors["background"][name], errors["analysis"][name]

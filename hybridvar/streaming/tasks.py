@@ -67,9 +67,8 @@ class Field:
 
     def background_at(self, points: Array, members: Array | None, background: Array | None) -> Array:
         """NaN where it is masked."""
-        state, _, mask, _ = replace(self, coarse=None).forecast(
-            None if self.coarse else _at(members, points), _at(background, points)
-        )
+        given = None if self.coarse else _at(members, points), _at(background, points)
+        state, _, mask, _ = replace(self, coarse=None).forecast(*given)
         return np.where(mask, np.nan, state).ravel()
 
     def members_at(self, points: Array, bands: Bands | None, members: Array | None, like: Array | None) -> Array:
@@ -149,9 +148,8 @@ class Update:
             increments, found = self._rows(shared, rows, *given, states[..., rows, :], renewed[..., rows, :])
             for number, points in enumerate(self.points):
                 inside = slice(*np.searchsorted(points, [start * nx, (start + step) * nx]))
-                moved[number][:, inside] = increments[:, number].reshape(len(stored), -1)[
-                    :, points[inside] - start * nx
-                ]
+                flat = increments[:, number].reshape(len(stored), -1)
+                moved[number][:, inside] = flat[:, points[inside] - start * nx]
             totals.append(found)
         parts, whole = np.stack(totals), np.empty(count, _RECORD)
         for name in _RECORD.names or ():
@@ -187,36 +185,22 @@ class Update:
             moves = [self._localised(shared, rows, own) for own in members] * (len(read) // len(members))
         for slot, own in enumerate(forecasts if self.filters else ()):
             if shared.moves_mean or slot == shared.slot:
-                both = _joined(
-                    [
-                        filter(own[:, [number]] if len(self.fields) > 1 else own, rows)
-                        for number, filter in enumerate(self.filters)
-                    ]
-                )
+                both = _joined([filter(own[:, n : n + 1], rows) for n, filter in enumerate(self.filters)])
                 moves[slot] = both[-1] if shared.moves_mean else moves[slot]
                 analysed = both[:-1] if slot == shared.slot else analysed
-        static = np.stack(
-            [
-                np.broadcast_to(size * total(own, rows)[0], before[0].shape[1:])
-                for size, own in zip(self.amplitudes[0], self.static, strict=True)
-            ]
-        )
-        after = np.stack(
-            [state + static + (coarse[0](own) if coarse else own) for state, own in zip(before, moves, strict=True)]
-        )
-        clipped = [
-            [rescaling.clip(own, *self.bounds, gaps) for own, gaps in zip(after, masks, strict=True)][shared.slot]
-        ]
+        shares = zip(self.amplitudes[0], self.static, strict=True)
+        static = np.stack([np.broadcast_to(size * total(own, rows)[0], before[0].shape[1:]) for size, own in shares])
+        moves = [coarse[0](own) for own in moves] if coarse else moves
+        after = np.stack([state + static + own for state, own in zip(before, moves, strict=True)])
+        by_time = [rescaling.clip(own, *self.bounds, gaps) for own, gaps in zip(after, masks, strict=True)]
+        clipped = [by_time[shared.slot]]
         increments, state = after - before, after[shared.slot]
 
-        context = replace(
-            shared.prior.context, host=np.where(mask, 0, np.stack(host, axis=1, dtype=float)) if host else None
-        )
-        if context.host is not None and not np.isfinite(context.host).all():
+        hosts = np.where(mask, 0, np.stack(host, axis=1, dtype=float)) if host else None
+        if hosts is not None and not np.isfinite(hosts).all():
             raise InputError("perturbations.host.ensemble: has missing values where the ensemble has none.")
-        prior = replace(
-            shared.prior, perturbations=forecast, observed_fields=self.observed, reported={}, rows=rows, context=context
-        )
+        prior = replace(shared.prior, context=replace(shared.prior.context, host=hosts), reported={})
+        prior = replace(prior, perturbations=forecast, observed_fields=self.observed, rows=rows)
         if analysed is not None and shared.has_members:
             analysed = rescaled(self.steps, analysed, prior)
             if coarse:
@@ -232,9 +216,8 @@ class Update:
             if gaps.any():
                 np.copyto(own, np.nan, where=gaps)
         totals = np.empty(len(mask), _RECORD)
-        totals[list(TOTALS.names or ())] = field_totals(
-            shared.area[rows], mask, increments[shared.slot], forecast, analysed
-        )
+        sums = field_totals(shared.area[rows], mask, increments[shared.slot], forecast, analysed)
+        totals[list(TOTALS.names or ())] = sums
         totals["clipped"], totals["moved"] = np.stack(clipped, axis=-1)
         totals["inflation"] = prior.reported.get("inflation", 1)
         return increments, totals

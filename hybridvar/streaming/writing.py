@@ -42,9 +42,8 @@ def _sharing() -> Share:
 def _later(function: Any, *arguments: Any) -> Any:
     import dask
 
-    return dask.delayed(function)(
-        *(own if dask.is_dask_collection(own) else dask.delayed(own, traverse=False) for own in arguments)
-    )
+    nodes = (own if dask.is_dask_collection(own) else dask.delayed(own, traverse=False) for own in arguments)
+    return dask.delayed(function)(*nodes)
 
 
 @dataclass(frozen=True)
@@ -66,38 +65,29 @@ def second_pass(
 
     space, localization, share, fields = scheme.space, scheme.localization, _sharing(), source.fields
     count, members, coarse = len(fields), len(source.now.labels), space.coarse
-    static = (
-        pieces_of(scheme.static, controls["static"][None], share)
-        if scheme.static and "static" in controls
-        else [[]] * count
-    )
-    alpha = (
-        alpha_pieces(localization, members * localization.times, controls["ensemble"], share) if localization else []
-    )
+    static, alpha = list[Any]([[]] * count), []
+    if scheme.static and "static" in controls:
+        static = pieces_of(scheme.static, controls["static"][None], share)
+    if localization:
+        alpha = alpha_pieces(localization, members * localization.times, controls["ensemble"], share)
     amplitudes = np.sqrt([scheme.weights.get(name, np.zeros(count)) for name in ("static", "ensemble")])
     filters, steps = list[Any](), []
     if scheme.filter and prior:
-        filters = (
-            scheme.filter.by_field(prior, _later)
-            if len(prior.observations)
-            else [GlobalWeights(np.eye(members, members + 1))] * count
-        )
+        unchanged = [GlobalWeights(np.eye(members, members + 1))] * count
+        filters = scheme.filter.by_field(prior, _later) if len(prior.observations) else unchanged
         steps = [step.in_parts(prior, members, share) for step in scheme.steps]
     light = replace(prior, space=None, departures=None) if prior else Prior(None, None)  # type: ignore[arg-type]  # a grid cannot be sent
     precision, times = np.float32 if source.now.layout.is_single else np.float64, len(source.times)
     bands = (localization.bands, [own.band for own in localization.scales]) if localization else (None, [])
     flags = source.slot, not scheme.variational, scheme.makes_members, is_carried(scheme)
-    shared = dask.delayed(
-        Shared(light, space.of_members.grid.area, *flags, *bands, precision, times > 1), traverse=False
-    )
+    common = Shared(light, space.of_members.grid.area, *flags, *bands, precision, times > 1)
+    shared = dask.delayed(common, traverse=False)
 
     points, found = by_field(sampled.index, space), list[Any]([None] * count)
     reached = coarse and (coarse.from_fine.missed == 0)
-    for group in dict.fromkeys(
-        tuple(sorted({*coarse.to_fine.together(own), *coarse.from_fine.together(own)})) if coarse else (own,)
-        for own in range(count)
-    ):
-        own = list(group)
+    ways = [coarse.to_fine, coarse.from_fine] if coarse else []
+    groups = (tuple(sorted({n, *(other for way in ways for other in way.together(n))})) for n in range(count))
+    for own in map(list, dict.fromkeys(groups)):
         update = Update(
             [fields[n] for n in own],
             [points[n] for n in own],
@@ -108,9 +98,7 @@ def second_pass(
             [step(np.array(own)) for step in steps],
             (scheme.bounds[0][own], scheme.bounds[1][own]),
             None if light.observed_fields is None else light.observed_fields[own],
-            (coarse.to_fine.of_fields(own, share), coarse.from_fine.of_fields(own, share), share(reached))
-            if coarse
-            else None,
+            (ways[0].of_fields(own, share), ways[1].of_fields(own, share), share(reached)) if ways else None,
         )
         stored = [[[time.members[n], time.background[n]] for n in own] for time in source.times]
         shifted = [[time.members[n] for n in own] for time in source.shifted]
@@ -121,9 +109,5 @@ def second_pass(
         for place, number in enumerate(own):
             found[number] = states[:, place : place + 1], renewed[:, place : place + 1], totals[place], moved[place]
     states, renewed, totals, moved = map(list, zip(*found, strict=True))
-    return Results(
-        dask.array.concatenate(states, 1),
-        dask.array.concatenate(renewed, 1) if scheme.makes_members else None,
-        totals,
-        moved,
-    )
+    renewed = dask.array.concatenate(renewed, 1) if scheme.makes_members else None
+    return Results(dask.array.concatenate(states, 1), renewed, totals, moved)

@@ -45,12 +45,9 @@ def stack(innovations: Innovations, blocks: Sequence[Block]) -> tuple[Innovation
             else np.pad(block.data[term], [(0, 0), extra, extra])
             for term in terms
         ]
-        rows = jax.tree.map(
-            lambda values: pad_rows(values, size), replace(block, corners=block.corners[:, used], data=())
-        )
-        return replace(rows, data=tuple(data))
+        rows = replace(block, corners=block.corners[:, used], data=())
+        return replace(jax.tree.map(lambda values: pad_rows(values, size), rows), data=tuple(data))
 
-    kept = Innovations(
-        tuple(innovations.amplitudes[term] for term in terms), tuple(innovations.matrices[term] for term in terms)
-    )
+    amplitudes = tuple(innovations.amplitudes[term] for term in terms)
+    kept = Innovations(amplitudes, tuple(innovations.matrices[term] for term in terms))
     return jax.device_put((kept, jax.tree.map(lambda *each: np.stack(each), *map(padded, blocks))))

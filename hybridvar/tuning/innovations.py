@@ -19,9 +19,7 @@ class Block:
     variance: Tensor  # (p,) of the observation errors at x = 0; 0 in a row that is only padding
     error_power: Tensor  # (p, n): each error is proportional to exp(error_power · x)
     fold: Tensor  # (p,)
-    corners: (
-        Tensor  # (p, corners, dimensions): where the grid points around each observation are, and their similarities
-    )
+    corners: Tensor  # (p, corners, dimensions): the places and similarities of the grid points around each observation
     fields: Tensor  # (p, fields): each observation's share in each field; (p, 0) where no profile is fitted
     data: tuple[Tensor, ...]  # for each term
 

@@ -66,9 +66,8 @@ def covariance(values: Values, on: Values, own: Reports) -> Tensor:
     at, profile, static = own.variable, own.knots @ values.profile[own.variable], 0.0
     for term in range(TERMS):
         exponent = own.square / values.length[at, term] ** 2 + on.alike[at, term] * rise / values.alike[at, term] ** 2
-        static += (
-            on.sigma[at, term] * values.sigma[at, term] ** 2 * jnp.exp(-(exponent + depth / values.vertical**2) / 2)
-        )
+        exponent += depth / values.vertical**2
+        static += on.sigma[at, term] * values.sigma[at, term] ** 2 * jnp.exp(-exponent / 2)
     exponent = own.square / values.localization**2 + on.localization_alike * rise / values.localization_alike**2
     exponent += on.localization_vertical * depth / values.localization_vertical**2
     ensemble = on.ensemble_weight * values.ensemble_weight * jnp.exp(-exponent / 2) * (own.members @ own.members.T)
@@ -102,7 +101,7 @@ def padded(blocks: Sequence[Reports]) -> list[Reports]:
 
     def pad(own: Reports) -> Reports:
         square, given = (
-            np.pad(each, (0, size - len(each))) if len(each) > 1 else each for each in (own.square, own.given)
+            np.pad(each, (0, size - len(each)) if len(each) > 1 else 0) for each in (own.square, own.given)
         )
         rows = jax.tree.map(lambda each: pad_rows(each, size), replace(own, variable=None, square=None, given=None))
         return replace(rows, variable=own.variable, square=square, given=given)
@@ -156,6 +155,9 @@ class _Objective:
         self.search, self.blocks, self.on = search, blocks, on
         self.free, self.centre, self.prior = search.free(on), np.log(_flat(search.start)), search.prior()
 
+    def at(self, values: Values) -> float:
+        return self.by_block(np.log(_flat(values)))[0]
+
     def by_block(self, x: Array) -> tuple[float, Array]:
         """The whole objective, and the gradient of each block with its share of the prior."""
         found = [_of_block(self.search.shaped(x), self.on, own) for own in self.blocks]
@@ -163,8 +165,9 @@ class _Objective:
         gradients = np.array([own[1] for own in found]) + pull / len(found)
         return sum(float(own[0]) for own in found) + offset @ pull / 2, gradients[:, self.free]
 
-    def hessian(self, x: Array) -> Array:
+    def hessian(self, at: Values) -> Array:
         """By differences of the gradient, and no flatter in any direction than the widest prior."""
+        x = np.log(_flat(at))
         base, steps = self.by_block(x)[1].sum(axis=0), 1e-4 * np.eye(len(x))[self.free]
         rows = np.array([self.by_block(x + step)[1].sum(axis=0) - base for step in steps]) / 1e-4
         values, vectors = np.linalg.eigh((rows + rows.T) / 2)
@@ -172,6 +175,8 @@ class _Objective:
 
     def minimum(self, start: Values, scale: Array, steps: int) -> Learned:
         """`scale` is about each parameter's standard error."""
+        if not self.free.any():
+            return Learned(start, self.on, self.at(start))
         x, scale = np.log(_flat(start)), scale[self.free]
         limits = np.log([_flat(self.search.lowest), _flat(self.search.highest)])[:, self.free]
 
@@ -202,28 +207,20 @@ def _simpler(search: Search, found: Learned) -> Iterator[Values]:
                 yield on._replace(**{key: switches.reshape(np.shape(getattr(on, key)))})
 
 
-def _scales(objective: _Objective, values: Values) -> Array:
-    scale = np.ones(len(objective.free))
-    scale[objective.free] = np.diag(objective.hessian(np.log(_flat(values)))) ** -0.5
-    return scale
-
-
 def learn(search: Search, on: Values, blocks: Sequence[Reports]) -> Learned:
     """Fit every part that is `on`, and then drop, from the least useful, those that do not pay for their parameters."""
     few = evenly(blocks, _CHOOSING)
     whole, share = _Objective(search, few, on), _count(few) / _count(blocks)
     if not whole.free.any():
         return Learned(search.start, on, np.nan, search.shaped(np.full(len(whole.free), np.nan)))
-    found = whole.minimum(search.start, scale := _scales(whole, search.start), 40)
+    scale = np.ones(len(whole.free))
+    scale[whole.free] = np.diag(whole.hessian(search.start)) ** -0.5
+    found = whole.minimum(search.start, scale, 40)
     while True:
         trials = [_Objective(search, few, own) for own in _simpler(search, found)]
-        trials.sort(key=lambda own: own.by_block(np.log(_flat(found.values)))[0])
+        trials.sort(key=lambda own: own.at(found.values))
         for trial in trials[:2]:
-            simpler = (
-                trial.minimum(found.values, scale, 12)
-                if trial.free.any()
-                else Learned(found.values, trial.on, trial.by_block(np.log(_flat(found.values)))[0])
-            )
+            simpler = trial.minimum(found.values, scale, 12)
             if simpler.objective - found.objective < _PRICE * (search.free(found.on).sum() - trial.free.sum()):
                 found = simpler
                 break
@@ -231,7 +228,7 @@ def learn(search: Search, on: Values, blocks: Sequence[Reports]) -> Learned:
             break
     errors, final = np.full(len(scale), np.nan), _Objective(search, blocks, found.on)
     if final.free.any():
-        hessian = _Objective(search, few, found.on).hessian(np.log(_flat(found.values))) / share
+        hessian = _Objective(search, few, found.on).hessian(found.values) / share
         scale[final.free] = np.diag(hessian) ** -0.5
         found = final.minimum(found.values, scale, 25)
         # Each pair of reports enters the objective twice, so its gradient has about twice a likelihood's variance.

@@ -6,7 +6,7 @@ import numpy as np
 
 from hybridvar.arrays import Array, spread_out
 from hybridvar.assimilation.departures import Departures
-from hybridvar.geometry import Grid, Mesh, Space, Variable
+from hybridvar.geometry import Grid, Mesh, Space, Variable, vertical
 from hybridvar.observations import Status
 from hybridvar.quantities import DEW_POINT, PRESSURE, SEA_LEVEL, SI, TEMPERATURE, U, V
 from hybridvar.units import conversion, measures
@@ -47,8 +47,8 @@ def written(variable: Variable, sigma: Array) -> Any:
     if sigma.max() < 3 * sigma.min():
         return float(f"{np.sqrt(np.mean(sigma**2)):.2g}")
     order = np.argsort(variable.pressure)[spread_out(len(sigma), 8)]
-    levels, units = variable.coordinate.shown(np.array(variable.pressure)), variable.coordinate.units
-    return {f"{levels[at]:.{4 if units == 'hPa' else 5}g} {units}": float(f"{sigma[at]:.2g}") for at in order}
+    levels = variable.coordinate.written(variable.pressure, 4 if variable.coordinate == vertical.PRESSURE else 5)
+    return {levels[at]: float(f"{sigma[at]:.2g}") for at in order}
 
 
 def fitted(space: Space, sigma: Array, departures: Departures) -> dict[str, Array]:
@@ -62,15 +62,13 @@ def fitted(space: Space, sigma: Array, departures: Departures) -> dict[str, Arra
     error = departures.observations.error[rows]
     fields = operator.fields(space)
     owner = space.by_field(range(len(space.names)))[fields]
-    parts = np.stack(
-        [np.sum(np.abs(operator.weight) * sigma[fields] * (owner == own), axis=1) for own in range(len(space.names))]
-    )
+    moved = np.abs(operator.weight) * sigma[fields]
+    parts = np.stack([np.sum(moved * (owner == own), axis=1) for own in range(len(space.names))])
     found: dict[str, Array] = {}
-    direct = departures.observations.variable[rows] < len(space.names)
     factors = np.geomspace(1 / 30, 300, 120)
     variance = np.sum(parts**2, axis=0)
     for number, name in enumerate(space.names):
-        own = direct & (departures.observations.variable[rows] == number) & (variance > 0)
+        own = (departures.observations.variable[rows] == number) & (variance > 0)
         own = own if own.sum() >= _ENOUGH else (parts.argmax(axis=0) == number) & (variance > 0)
         if own.sum() >= _ENOUGH:
             size = np.array([np.median(square[own] / (error[own] ** 2 + each**2 * variance[own])) for each in factors])

@@ -81,14 +81,11 @@ def fit_auto(config: Config, dates: Iterable[Date], is_series: bool = False) -> 
             knots = {name: gathered.knots(name) for name in space.names}
             errors = {own.variable: float(own.error[0]) for own in blocks}
             findings.take(learned, knots, errors, list(gathered.types))
-    if guesses := [
-        name for number, name in enumerate(space.names) if number not in known and (config.static.auto or not blocks)
-    ]:
+    guesses = [name for number, name in enumerate(space.names) if number not in known]
+    if guesses and (config.static.auto or not blocks):
         warn(
             f"auto: {', '.join(guesses)} have fewer than {ENOUGH} reports of their own, too few for a fit. They take "
             "the defaults in config.yaml: a σ that suits the innovations or the fields, and lengths of a few spacings."
         )
-    return variant(guessed, findings.settings), {
-        "auto": findings.rows,
-        "fitted_on": sum(len(own.error) for own in blocks),
-    }
+    count = sum(len(own.error) for own in blocks)
+    return variant(guessed, findings.settings), {"auto": findings.rows, "fitted_on": count}

@@ -44,9 +44,8 @@ class Findings:
             key, own = f"static.variables.{variable.name}.{len(terms)}", (at, term)
             entry = {"sigma": self._found(f"{key}.sigma", values.sigma[own] / np.sqrt(weight), errors.sigma[own])}
             if len(knots) > 1:
-                levels, units = variable.coordinate.shown(np.exp(knots)), variable.coordinate.units
-                profile = zip(levels, values.profile[at], strict=False)
-                entry["sigma"] = {f"{level:.6g} {units}": _rounded(entry["sigma"] * size) for level, size in profile}
+                profile = zip(variable.coordinate.written(np.exp(knots)), values.profile[at], strict=False)
+                entry["sigma"] = {level: _rounded(entry["sigma"] * size) for level, size in profile}
             entry["length"] = self._length(f"{key}.length", values.length[own], errors.length[own])
             if learned.on.alike[own]:
                 size = self._found(f"{key}.similarity.orography", values.alike[own], errors.alike[own], "m")
@@ -63,15 +62,18 @@ class Findings:
         errors = learned.errors
         settings = self.settings
         assert errors is not None
+
+        def fitted(key: str) -> tuple[float, float]:
+            return getattr(values, key), getattr(errors, key)
+
         weight = 1.0
         if has_given_weights(config):
             weight = float(values.static_weight)
         elif config.traits.covariance == "hybrid":
             for key in "static_weight", "ensemble_weight":
                 error, absent = getattr(errors, key), float(key == "static_weight")
-                settings[f"hybrid.{key}"] = (
-                    self._found(f"hybrid.{key}", getattr(values, key), error) if np.isfinite(error) else absent
-                )
+                name = f"hybrid.{key}"
+                settings[name] = self._found(name, getattr(values, key), error) if np.isfinite(error) else absent
         for at in given if config.static.auto else ():
             name = self.space.names[at]
             settings["static"]["variables"][name] = self._terms(learned, errors, at, knots[name], max(weight, 1e-6))
@@ -79,9 +81,7 @@ class Findings:
                 key = f"observations.errors.{name}"
                 settings[key] = self._found(key, given[at] * values.error[at], errors.error[at])
         if np.isfinite(errors.vertical):
-            settings["static"]["vertical_length"] = self._vertical(
-                "static.vertical_length", values.vertical, errors.vertical
-            )
+            settings["static"]["vertical_length"] = self._vertical("static.vertical_length", *fitted("vertical"))
         if factors := {
             name: self._found(f"observations.error_factors.{name}", values.factor[at], errors.factor[at])
             for at, name in enumerate(types)
@@ -89,15 +89,10 @@ class Findings:
         }:
             settings["observations.error_factors"] = config.observations.error_factors | factors
         if np.isfinite(errors.localization):
-            keys = settings["localization"] = {
-                "length": self._length("localization.length", values.localization, errors.localization)
-            }
+            keys = settings["localization"] = {"length": self._length("localization.length", *fitted("localization"))}
             if on.localization_alike:
-                size = self._found(
-                    "localization.similarity.orography", values.localization_alike, errors.localization_alike, "m"
-                )
+                size = self._found("localization.similarity.orography", *fitted("localization_alike"), "m")
                 keys["similarity"] = {"orography": size}
             if on.localization_vertical:
-                keys["vertical_length"] = self._vertical(
-                    "localization.vertical_length", values.localization_vertical, errors.localization_vertical
-                )
+                depth = self._vertical("localization.vertical_length", *fitted("localization_vertical"))
+                keys["vertical_length"] = depth

@@ -15,9 +15,8 @@ _WIDTHS = {"sigma": 1.0, "profile": 1.0, "vertical": 1.0, "localization_vertical
 
 
 def has_given_weights(config: Config) -> bool:
-    return config.traits.covariance == "hybrid" and bool(
-        {"static_weight", "ensemble_weight"} & set(config.hybrid.changed())
-    )
+    given = {"static_weight", "ensemble_weight"} & set(config.hybrid.changed())
+    return config.traits.covariance == "hybrid" and bool(given)
 
 
 def _joined(blocks: list[Reports], key: str) -> Array:
@@ -32,9 +31,8 @@ class _Plan:
         count, self.grid = len(gathered.space.names), gathered.space.grid
         shapes = dict.fromkeys(("sigma", "length", "alike"), (count, TERMS))
         shapes |= {"profile": (count, KNOTS), "error": (count,), "factor": (len(gathered.types),)}  # type: ignore[dict-item]
-        self.table = {
-            key: np.moveaxis(np.tile([1.0, 1, 1, 0], (*shapes.get(key, ()), 1)), -1, 0) for key in Values._fields
-        }
+        unset = (np.moveaxis(np.tile([1.0, 1, 1, 0], (*shapes.get(key, ()), 1)), -1, 0) for key in Values._fields)
+        self.table = dict(zip(Values._fields, unset, strict=True))
         # H smooths what is shorter than a spacing, unless the reports are on the grid's points.
         spacing = self.grid.spacing[1] if self.grid.is_line else max(self.grid.spacing)
         self.finest = spacing * (1 if np.mean(gathered.between) > 0.5 else 0.25)
@@ -67,12 +65,8 @@ class _Plan:
             self.table["profile"][:, number, : len(knots)] = shape, shape / 30, shape * 30, np.ones(len(knots))
         keys = self.config.observations
         if variable.name not in keys.errors and not (np.ptp(errors) or keys.error_factors):
-            self.put(
-                "error",
-                np.clip(1, *(size / errors[0] * np.array([0.1, 1]))),
-                (size / errors[0] / 20, 2 * size / errors[0]),
-                number,
-            )
+            ratio = size / errors[0]
+            self.put("error", np.clip(1, 0.1 * ratio, ratio), (ratio / 20, 2 * ratio), number)
 
     def types(self) -> None:
         """One that has a factor, or reports of a variable whose error is configured, stays as it is."""

@@ -24,10 +24,6 @@ def span(values: Any, unit: str = "") -> str:
 
 
 def period(times: Sequence[Any]) -> str:
-    return (
-        "none"
-        if not len(times)
-        else show_time(times[0])
-        if len(times) == 1
-        else f"{len(times)}, from {show_time(times[0])} to {show_time(times[-1])}"
-    )
+    if len(times) < 2:
+        return show_time(times[0]) if len(times) else "none"
+    return f"{len(times)}, from {show_time(times[0])} to {show_time(times[-1])}"

@@ -37,13 +37,8 @@ def _grid(space: Space) -> dict[str, str]:
         facts = {"grid": f"{nx} points, with {len(grid.triangles.corners)} triangles, {kind}"}
         facts["spacing"] = f"about {grid.spacing[0] / 1e3:.3g} km"
         return facts | {"latitude": span(grid.nodes[0]), "longitude": span(grid.nodes[1])}
-    kind = (
-        "plain"
-        if grid.earth is None
-        else "projected, taken as flat"
-        if isinstance(grid, Plane)
-        else "latitude-longitude"
-    )
+    kind = "projected, taken as flat" if isinstance(grid, Plane) else "latitude-longitude"
+    kind = kind if grid.earth else "plain"
     kind += ", rotated" * (grid.is_turned and not isinstance(grid, Plane)) + ", periodic in x" * grid.x.periodic
     facts = {"grid": f"{nx} by {ny} points, {kind}"}
     if grid.units:
@@ -55,26 +50,14 @@ def _grid(space: Space) -> dict[str, str]:
 
 def _candidates(dataset: xr.Dataset) -> tuple[dict[str, str], bool]:
     """Why each field cannot be analysed with the largest, if it cannot; and whether the grid is a ring."""
-    fields = [
-        str(name) for name in dataset.data_vars if not str(name).startswith(wrf.NATIVE) and dataset[name].size > 2
-    ]
-    fields = [name for name in fields if "cf_role" not in dataset[name].attrs]
+    fields = [str(name) for name, own in dataset.data_vars.items() if own.size > 2 and "cf_role" not in own.attrs]
+    fields = [name for name in fields if not name.startswith(wrf.NATIVE)]
     if not fields:
         raise InputError("holds no field.")
-    largest = max(
-        fields,
-        key=lambda name: (
-            len(horizontal_dimensions(dataset[name])),
-            bool(quantity_of(dataset[name])),
-            dataset[name].size,
-        ),
-    )
-    dims = horizontal_dimensions(dataset[largest])
-    ring = (
-        len(dims) == 1
-        and not is_placed(dataset[largest])
-        and conventions.attribute(dataset[dims[0]], "units") in ("", "1")
-    )
+    planes = {name: horizontal_dimensions(dataset[name]) for name in fields}
+    largest = max(fields, key=lambda name: (len(planes[name]), bool(quantity_of(dataset[name])), dataset[name].size))
+    ring = len(dims := planes[largest]) == 1 and not is_placed(dataset[largest])
+    ring = ring and conventions.attribute(dataset[dims[0]], "units") in ("", "1")
     if ring and not conventions.axis_of(dataset[largest], dims[0]):
         raise InputError(
             f"'{largest}' lies along '{dims[0]}', and no grid was found: there are no latitudes and longitudes, and no "
@@ -82,7 +65,7 @@ def _candidates(dataset: xr.Dataset) -> tuple[dict[str, str], bool]:
         )
     frame, reasons = read_frame(dataset, largest, ring, None), {}
     explained, levels = False, {}
-    for name in (name for name in fields if len(horizontal_dimensions(dataset[name])) == len(dims)):
+    for name in (name for name in fields if len(planes[name]) == len(dims)):
         try:
             levels[name] = read_levels(dataset, name, frame)
             reasons[name] = cannot_be_averaged(dataset[name]) or ""
@@ -173,21 +156,19 @@ def _at_one_time(
         if own.coordinate == vertical.DEPTH:  # a name such as temp is not of the air there
             row["quantity"] = conventions.attribute(array, "standard_name")
         values = np.ma.masked_array(state[fields], layout.mask is not None and layout.mask[fields])
-        spread = (
-            None
-            if perturbations is None
-            else float(np.sqrt(np.ma.masked_array(perturbations[:, fields].var(axis=0, ddof=1), values.mask).mean()))
-        )
+        members, spread = None if perturbations is None else perturbations[:, fields], None
+        if members is not None:
+            spread = float(np.sqrt(np.ma.masked_array(members.var(axis=0, ddof=1), values.mask).mean()))
         kind = "hybrid or sigma" if own.sigma else f"of {own.coordinate.name}"
         kind += " that follow the terrain" * (name in space.own_levels)
         levels = f"{own.levels} {kind}, {span(own.coordinate.shown(np.array(own.pressure)), own.coordinate.units)}"
         row |= {"levels": levels if own.pressure else "single", "values": span(values.compressed())}
         rows.append(row | {"masked_%": 100 * np.ma.getmaskarray(values).mean(), "spread": spread})
-        own_members = None if perturbations is None else perturbations[:, fields]
-        if (sigma := first_guess(own, values, own_members)).any():
+        if (sigma := first_guess(own, values, members)).any():
             sigmas[name] = written(own, sigma)
 
-    facts = {"times": period(times), **({"shown": show_time(now)} if now and len(times) > 1 else {})}
+    shown = show_time(now) if now and len(times) > 1 else None
+    facts = {"times": period(times), **({"shown": shown} if shown else {})}
     facts |= {"members": str(len(ensemble.labels) if ensemble else 1), **_grid(space)}
     winds = [
         f"{wind.u} and {wind.v}" + ", along the grid" * (wind.grid_relative and space.grid.is_turned)
@@ -200,17 +181,13 @@ def _at_one_time(
 
     files = given if len(held) == 1 or len(paths) == 1 else list(map(str, sources))
     keys: dict[str, Any] = {"background": files[0]} if single else {"ensemble": files}
-    keys |= ({"time": show_time(now)} if now and len(times) > 1 else {}) | ({"periodic": True} if ring else {})
-    keys |= ({"select": select} if select else {}) | ({"mesh": str(mesh)} if mesh else {})
+    given_too = {"time": shown, "periodic": ring, "select": select, "mesh": mesh and str(mesh)}
+    keys |= {key: own for key, own in given_too.items() if own}
     chosen = (known or list(sigmas))[:_MOST_VARIABLES]
     config: dict[str, Any] = {"method": "3dvar" if single else "hybrid", "input": keys, "observations": {"files": []}}
-    config["static"] = {
-        "variables": {name: {"sigma": sigmas[name], "length": guessed_length(space.grid)} for name in chosen}
-    }
+    length = guessed_length(space.grid)
+    config["static"] = {"variables": {name: {"sigma": sigmas[name], "length": length} for name in chosen}}
     if coordinates := {space.variable(name).coordinate for name in chosen} - {vertical.PRESSURE}:
         config["static"]["vertical_length"] = "100 m" if vertical.DEPTH in coordinates else "1000 m"
-    return Described(
-        facts,
-        rows,
-        config | ({} if single else {"localization": {"length": guessed_length(space.grid, localization=True)}}),
-    )
+    config |= {} if single else {"localization": {"length": guessed_length(space.grid, localization=True)}}
+    return Described(facts, rows, config)

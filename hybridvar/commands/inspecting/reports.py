@@ -37,11 +37,8 @@ def of_reports(tables: list[Table], given: list[str]) -> Described:
         rows.append(
             {"variable": name, "quantity": quantity(name) or "", "units": units, "count": len(group)}
             | {"missing": group["value"].isna().sum(), "flagged": group["flagged"].sum()}
-            | {
-                "values": span(group["value"]),
-                "errors": span(group["error"]),
-                "levels": ", ".join(filter(None, levels)),
-            }
+            | {"values": span(group["value"]), "errors": span(group["error"])}
+            | {"levels": ", ".join(filter(None, levels))}
         )
         if group["error"].isna().all() and quantity(name) != DIRECTION and not has_default(quantity(name)):
             errors |= {name: float(f"{error:.1g}")} if (error := group["value"].std() / 10) > 0 else {}
@@ -50,6 +47,5 @@ def of_reports(tables: list[Table], given: list[str]) -> Described:
     facts = {"values": len(table), "stations": stations[stations != ""].nunique(), "times": period(times)}
     facts |= {name: span(column_of(table, name)) for name in ("latitude", "longitude", "x", "y") if name in table}
     keys = {"files": given} | ({"errors": errors} if errors else {})
-    return Described(
-        facts, rows, {"observations": keys}, table["time"].median().to_datetime64() if len(times) else None
-    )
+    middle = table["time"].median().to_datetime64() if len(times) else None
+    return Described(facts, rows, {"observations": keys}, middle)

@@ -15,14 +15,15 @@ from hybridvar.factories.localization import is_empirical
 from hybridvar.observations import Observations, Status
 
 _COLLAPSE = 0.3  # of the forecast spread
-DEGENERATE = 3  # particles
+_DEGENERATE = 3  # particles
 
 
-def degeneracy(effective_size: float) -> str:
-    return (
-        f"The particle filter is degenerate: its weight is on {effective_size:.2g} members. The number that it needs "
-        "grows exponentially with the observations. Use far more, or letkf."
-    )
+def warn_of_degeneracy(found: dict[str, Any]) -> None:
+    if (size := found.get("effective_size", np.inf)) < _DEGENERATE:
+        warn(
+            f"The particle filter is degenerate: its weight is on {size:.2g} members. The number that it needs "
+            "grows exponentially with the observations. Use far more, or letkf."
+        )
 
 
 def _cost(config: Config, scheme: Scheme, observations: Observations, analysis: Analysis) -> dict[str, Any]:
@@ -109,8 +110,7 @@ def summary_of(config: Config, scheme: Scheme, totals: Array, analysis: Analysis
 def _warn(config: Config, scheme: Scheme, found: dict[str, Any], analysis: Analysis) -> None:
     if not found["observations"]["used"] and not (config.perturbations.departures and not scheme.weights):
         warn("No observation was used, so the analysis equals the background.")
-    if found.get("effective_size", np.inf) < DEGENERATE:
-        warn(degeneracy(found["effective_size"]))
+    warn_of_degeneracy(found)
     for name in (name for name in found["departures"].get("used", {}) if name in scheme.space.names):
         fields = scheme.space.fields(name)
         static = scheme.weights.get("static", 0) * scheme.static_variance

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from hybridvar.commands.summaries.twin import usable_spin_up
+from hybridvar.io.store.history import after_spin_up
 
 
 def history_of(summaries: list[dict[str, Any]], times: list[np.datetime64]) -> xr.Dataset:
@@ -24,20 +25,17 @@ def history_of(summaries: list[dict[str, Any]], times: list[np.datetime64]) -> x
         columns |= {f"{short}_depar_{key}": column("departures", "used", "", when, key) for key in ("mean", "rms")}
         columns[f"withheld_{short}_depar_rms"] = column("departures", "withheld", "", when, "rms")
         columns[f"spread_{when}"] = column("spread", when, "")
-    totals = {
-        key: ("cycle", [float(summary[key]) for summary in summaries])
-        for key in ("inflation", "iterations", "converged")
-    }
+    keys = "inflation", "iterations", "converged"
+    totals = {key: ("cycle", [float(summary[key]) for summary in summaries]) for key in keys}
     coords = {"cycle": 1 + np.arange(len(times)), "time": ("cycle", np.array(times, "datetime64[ns]"))}
-    history = xr.Dataset(
-        {**columns, **totals}, {**coords, "variable": list(units), "units": ("variable", list(units.values()))}
-    )
+    coords |= {"variable": list(units), "units": ("variable", list(units.values()))}
+    history = xr.Dataset({**columns, **totals}, coords)
     return history.assign(obs_count=history["obs_count"].fillna(0).astype(int))
 
 
 def means_of(history: xr.Dataset, spin_up: int) -> dict[str, Any]:
     spin_up = usable_spin_up(history, spin_up)
-    kept, rows = history.isel(cycle=slice(spin_up, None)), []
+    kept, rows = after_spin_up(history, spin_up), []
     for name in history["variable"].values:
         own = kept.sel(variable=name)
         rms = {
@@ -48,9 +46,5 @@ def means_of(history: xr.Dataset, spin_up: int) -> dict[str, Any]:
             | {"background_RMS": rms["fg"], "analysis_RMS": rms["an"]}
             | {"background_spread": own["spread_background"].mean().item()}
         )
-    return {
-        "cycles": history.sizes["cycle"],
-        "spin_up": spin_up,
-        "means": rows,
-        "converged": bool(history["converged"].all()),
-    }
+    converged = bool(history["converged"].all())
+    return {"cycles": history.sizes["cycle"], "spin_up": spin_up, "means": rows, "converged": converged}

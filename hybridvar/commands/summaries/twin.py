@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hybridvar.commands.summaries.analysis import DEGENERATE, degeneracy
+from hybridvar.commands.summaries.analysis import warn_of_degeneracy
 from hybridvar.errors import warn
 from hybridvar.io.store.history import after_spin_up, pooled
 
@@ -42,11 +42,8 @@ def time_means(history: xr.Dataset, spin_up: int) -> dict[str, Any]:
     for group in history["group"].values if "group" in history.dims else ():
         own = kept.sel(group=group)
         if count := int(own["obs_count"].sum()):
-            mean = {
-                name: float(pooled(own, str(name)))
-                for name, array in own.items()
-                if "group" in history[name].dims and array.ndim == 1
-            }
+            scores = [str(name) for name in own if "group" in history[name].dims and own[name].ndim == 1]
+            mean = {name: float(pooled(own, name)) for name in scores}
             found["departures"][str(group)] = {
                 "count": count,
                 "background_rms": np.sqrt(mean["fg_depar_square"]),
@@ -54,11 +51,8 @@ def time_means(history: xr.Dataset, spin_up: int) -> dict[str, Any]:
                 "observation_error_ratio": _root_ratio(mean["desroziers_obs_variance"], mean["obs_variance"]),
                 "spread_ratio": _root_ratio(mean["desroziers_background_variance"], mean.get("ensemble_variance", 0)),
             }
-    found |= {
-        name: float(kept[name].mean())
-        for name in ("inflation", "iterations", "static_weight", "effective_size")
-        if name in kept
-    }
+    means = "inflation", "iterations", "static_weight", "effective_size"
+    found |= {name: float(kept[name].mean()) for name in means if name in kept}
     found["converged"] = bool(history["converged"].all())
     if kept["imbalance"].notnull().any():
         found["imbalance"] = float(kept["imbalance"].mean())
@@ -82,8 +76,7 @@ def _warn(history: xr.Dataset, kept: xr.Dataset, found: dict[str, Any]) -> None:
         applied = history["inflation"][history["inflation_at_limit"] > 0].values
         limits = " and ".join(dict.fromkeys(f"{limit:.3g}" for limit in (applied.min(), applied.max())))
         warn(f"Adaptive inflation was held at its limit of {limits} in {held} cycles. See perturbations.adaptive.")
-    if found.get("effective_size", np.inf) < DEGENERATE:
-        warn(degeneracy(found["effective_size"]))
+    warn_of_degeneracy(found)
     if clipped := int(history["clipped"].sum()):
         warn(f"{clipped} values of the analyses and members were clipped to their bounds.")
     if (rejected := int(kept["rejected"].sum())) > 0.05 * np.sum(kept.get("verifying_count", kept.get("obs_count", 0))):

@@ -11,7 +11,7 @@ import xarray as xr
 from hybridvar.arrays import Array
 from hybridvar.commands.common.cycles import feedbacks_of
 from hybridvar.diagnostics import scores
-from hybridvar.io.store.history import pooled
+from hybridvar.io.store.history import after_spin_up, pooled
 from hybridvar.quantities import TEMPERATURE
 
 _SOUND = ["used", "withheld", "thinned", "averaged"]
@@ -29,9 +29,8 @@ def verifying(feedback: xr.Dataset) -> pd.DataFrame:
     table = pd.DataFrame({name: feedback[name].values for name in names}).reindex(columns=[*_COLUMNS, *_PLACE])
     near = table["status"].isin(_REJECTED) & (table["fg_depar"].abs() < _GROSS * table["error_used"])
     table = table[(table["status"].isin(_SOUND) | near) & table["observable"].notna() & table["fg_depar"].notna()]
-    return table.assign(
-        **{name: table[name].astype(object).fillna("").astype(str) for name in ("type", "station", "observable")}
-    )
+    texts = ["type", "station", "observable"]
+    return table.assign(**table[texts].astype(object).fillna("").astype(str))
 
 
 def _identity(table: pd.DataFrame) -> pd.Index:
@@ -89,9 +88,7 @@ def verification(feedbacks: Iterable[xr.Dataset], leads: Array, units: Mapping[s
         return None
     whole = xr.concat(found.values(), pd.Index(list(found), name="cycle"), join="outer", data_vars="all")
     whole = whole.reindex(cycle=1 + np.arange(count))
-    whole = whole.assign(
-        {name: own.fillna(0).astype(int) for name, own in whole.items() if str(name).endswith("count")}
-    )
+    whole.update({name: own.fillna(0).astype(int) for name, own in whole.items() if str(name).endswith("count")})
     kind = pd.concat(kinds).drop_duplicates(["type", "observable"])
     kind = kind.set_index((kind["type"] + " " + kind["observable"]).str.strip()).loc[whole["group"].values]
     whole = whole.assign_coords(
@@ -119,7 +116,7 @@ def verification_means(found: xr.Dataset | None, spin_up: int) -> dict[str, Any]
     means: dict[str, Any] = {}
     for group in () if found is None else found["group"].values:
         assert found is not None
-        own = found.sel(group=group).isel(cycle=slice(spin_up, None))
+        own = after_spin_up(found.sel(group=group), spin_up)
 
         def moments(name: str, counts: str, own: xr.Dataset = own) -> dict[str, Any]:
             mean, square = (pooled(own, f"{name}_depar_{moment}", counts).values for moment in ("mean", "square"))
@@ -131,8 +128,8 @@ def verification_means(found: xr.Dataset | None, spin_up: int) -> dict[str, Any]
                 "count": count,
                 "lead_h": own["lead"].values,
                 **{name: moments(name, "verifying_count") for name in ("background", "forecast", "persistence")},
-                "withheld": {"count": int(own["withheld_count"].sum())}
-                | {
+                "withheld": {
+                    "count": int(own["withheld_count"].sum()),
                     "background": moments("withheld_fg", "withheld_count"),
                     "analysis": moments("withheld_an", "withheld_count"),
                 },

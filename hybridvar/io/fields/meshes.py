@@ -42,9 +42,8 @@ def _cells(mesh: xr.Dataset, name: str, count: int, first: int, along: str = "")
     if table.ndim != 2:
         raise InputError(f"the mesh's '{name}' must have two dimensions.")
     table = table.transpose(along, ...) if along in table.dims else table
-    cells = np.nan_to_num(table.values.astype(float), nan=-1).astype(np.int64) - int(
-        table.attrs.get("start_index", first)
-    )
+    first = int(table.attrs.get("start_index", first))
+    cells = np.nan_to_num(table.values.astype(float), nan=-1).astype(np.int64) - first
     if cells.max() >= count:
         raise InputError(f"the mesh's '{name}' names a point beyond its {count}. Is its start_index right?")
     return table.dims[0], np.maximum(cells, -1)
@@ -53,14 +52,9 @@ def _cells(mesh: xr.Dataset, name: str, count: int, first: int, along: str = "")
 def _centres(nodes: _Points, dim: Hashable, cells: Array) -> _Points:
     vectors = unit_vectors(*(in_degrees(name, own) for name, own in nodes.positions.items()))
     centres = degrees(np.sum(vectors[cells] * (cells >= 0)[..., None], axis=1))
-    attrs = [
-        {"standard_name": kind, "units": f"degrees_{way}"} for kind, way in zip(_KINDS, ("north", "east"), strict=True)
-    ]
+    parts = zip(_KINDS, ("degrees_north", "degrees_east"), centres, strict=True)
     return _Points(
-        {
-            f"{dim}_{own['standard_name']}": xr.Variable([dim], values, own)
-            for values, own in zip(centres, attrs, strict=True)
-        }
+        {f"{dim}_{kind}": xr.Variable([dim], own, {"standard_name": kind, "units": unit}) for kind, unit, own in parts}
     )
 
 

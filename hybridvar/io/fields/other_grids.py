@@ -42,7 +42,7 @@ def fields_in(own: Space, wanted: Variable, other: str) -> Array:
         return own.indices(wanted.name)
     kinds = [(each.levels, bool(each.sigma), each.coordinate) for each in (found, wanted)]
     follows = wanted.name in own.own_levels  # the mean height of a level that follows the terrain depends on the grid
-    if kinds[0] != kinds[1] or not (follows or np.allclose(sorted(found.pressure), sorted(wanted.pressure), rtol=1e-5)):
+    if kinds[0] != kinds[1] or not (follows or wanted.is_on(found.pressure)):
         raise InputError(f"'{wanted.name}' is not on {other}'s {wanted.levels} levels.")
     return own.indices(wanted.name)[ordered_like(found.pressure, wanted.pressure)]
 

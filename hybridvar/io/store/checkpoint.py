@@ -104,16 +104,7 @@ def read_checkpoint(folder: Path) -> tuple[State, str]:
         raise InputError(f"{folder / HISTORY}: is shorter than the checkpoint.")
     own = {str(name): array.values for name, array in dataset.variables.items()}
     weight = Weight(float(own["weight_value"]), float(own["weight_information"])) if "weight_value" in own else None
-    arrays = (
-        own.get("truth"),
-        own["states"],
-        own.get("hosts"),
-        own["background"],
-        inflation_from(own, "memory_"),
-        weight,
-    )
     biases = biases_from(dataset.attrs["biases"]) if "biases" in dataset.attrs else None
-    state = State(
-        int(own["cycle"]), *arrays, own.get("covariance"), own.get("window"), biases, own.get("analysis_error")
-    )
-    return state, dataset.attrs["configuration"]
+    arrays = own.get("truth"), own["states"], own.get("hosts"), own["background"], inflation_from(own, "memory_")
+    more = weight, own.get("covariance"), own.get("window"), biases, own.get("analysis_error")
+    return State(int(own["cycle"]), *arrays, *more), dataset.attrs["configuration"]

@@ -74,10 +74,8 @@ def read_covariance(path: Path, space: Space) -> tuple[Space, BerreStatistics]:
                 raise InputError(
                     "varies in space, and was calibrated on a grid in another place. Calibrate on this one."
                 )
-        own_f = _coriolis(space.grid)
-        if any(dataset["partner"].values) and not np.isclose(
-            f := dataset.attrs.get("coriolis", own_f), own_f, 0.25, 5e-6
-        ):
+        f = dataset.attrs.get("coriolis", own_f := _coriolis(space.grid))
+        if any(dataset["partner"].values) and not np.isclose(f, own_f, 0.25, 5e-6):
             raise InputError(
                 f"has the balance of f = {f:.2g} s⁻¹, and this grid has {own_f:.2g}. Calibrate on this one."
             )
@@ -85,9 +83,7 @@ def read_covariance(path: Path, space: Space) -> tuple[Space, BerreStatistics]:
         for name in calibrated_variables(dataset):
             stored, own = dataset.isel(field=dataset["variable"].values == name), space.variable(name)
             pressure, units = stored["pressure"].dropna("field").values, str(stored["units"].values[0])
-            if len(pressure) != len(own.pressure) or not np.allclose(
-                np.sort(pressure), np.sort(own.pressure), rtol=1e-5
-            ):
+            if not own.is_on(pressure):
                 raise InputError(f"has '{name}' on other levels than the fields. Calibrate on these.")
             if units != own.units and not same_units(units, own.units):
                 raise InputError(f"has '{name}' in '{units}', but the fields have it in '{own.units}'.")
@@ -96,14 +92,8 @@ def read_covariance(path: Path, space: Space) -> tuple[Space, BerreStatistics]:
                 if (name, partner) not in [(wind.u, wind.v) for wind in space.winds]:
                     raise InputError(f"has '{name}' and '{partner}' as a wind. Name them in input.roles.")
                 winds.append(Wind(name, partner))
-    statistics = BerreStatistics(
-        *(
-            dataset[key].values
-            for key in ("covariance", "regression", "mean_wind", "variance", "local_variance")
-            if key in dataset
-        )
-    )
-    return Space(space.grid, variables, winds), statistics
+    keys = [key for key in ("covariance", "regression", "mean_wind", "variance", "local_variance") if key in dataset]
+    return Space(space.grid, variables, winds), BerreStatistics(*(dataset[key].values for key in keys))
 
 
 def open_covariance(path: Path) -> xr.Dataset:

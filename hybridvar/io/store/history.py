@@ -24,9 +24,7 @@ class StoredRun:
 
 def read_history(folder: Path) -> xr.Dataset:
     history = read_stored(folder / HISTORY)
-    if (
-        "group" in history.dims and "observed_units" not in history.coords
-    ):  # such a file has observations of the state's variables alone
+    if "group" in history.dims and "observed_units" not in history.coords:  # then it observed only the state itself
         history.coords["observed_units"] = "group", history["units"].sel(variable=history["observed"].values).values
     return history
 
