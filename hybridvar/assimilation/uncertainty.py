@@ -17,6 +17,7 @@ from hybridvar.assimilation.departures import Forecast
 from hybridvar.assimilation.gain import Gain
 from hybridvar.assimilation.incremental import Problem
 from hybridvar.assimilation.scheme import Scheme, pooled
+from hybridvar.observations.thinning import by_variable
 from hybridvar.variational import CostFunction
 from hybridvar.variational.cost import observed_covariance
 from hybridvar.variational.inverse import adjoint
@@ -84,7 +85,7 @@ def _among_neighbours(gain: Gain, analysis: Analysis, observed: Array) -> Array:
     for rows, own, covariance in local_covariances(scheme, reports, departures.operator[used], members, _NEAREST):
         found[rows[:own]] = scipy.linalg.inv(covariance, check_finite=False).diagonal()[:own]
     odds = np.maximum(1 / found - 1, 0)
-    for rows in (np.flatnonzero(reports.variable == own) for own in np.unique(reports.variable)):
+    for rows in by_variable(reports, np.arange(gain.count)):
 
         def excess(log: float, rows: Array = rows) -> float:
             return np.sum(1 - 1 / (1 + odds[rows] * np.exp(log)) - observed[rows])

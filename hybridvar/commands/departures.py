@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from hybridvar.commands.common.inputs import Inputs, PathLike
+from hybridvar.config.values import as_list
 from hybridvar.errors import InputError, concerning
 from hybridvar.filters.base import EnsembleDepartures
 from hybridvar.io.observations.departures import MemberDepartures, member_departures
@@ -22,8 +23,7 @@ def read_departures(
     `files` is one DART sequence with its prior members, or one ODB-2 file for each member, as a list or a pattern.
     `errors` gives standard deviations by variable, in place of the files'.
     """
-    listed = files if isinstance(files, list | tuple) else [files]
-    return member_departures(expand([Path(each) for each in listed]), Usage(errors or {}))  # type: ignore[arg-type]
+    return member_departures(expand([Path(each) for each in as_list(files)]), Usage(errors or {}))
 
 
 def given_departures(inputs: Inputs, members: int) -> EnsembleDepartures | None:

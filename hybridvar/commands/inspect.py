@@ -14,6 +14,7 @@ from hybridvar.commands.inspecting.fields import of_fields
 from hybridvar.commands.inspecting.reports import of_reports
 from hybridvar.commands.inspecting.together import together
 from hybridvar.config.syntax import Dumper
+from hybridvar.config.values import as_list
 from hybridvar.errors import InputError, concerning
 from hybridvar.io.observations.formats import format_of
 from hybridvar.io.observations.tables import Reading, is_table, open_table
@@ -51,7 +52,7 @@ def _sorted_out(given: list[Path], kinds: dict[Path, str], gridded: bool) -> tup
 def inspect(files: PathLike | Sequence[PathLike], *, time: str | None = None) -> Inspection:
     """Describe fields, in one file or in one for each member; or observations; or how the two go together."""
     with command() as record:
-        given = [Path(each).absolute() for each in (files if isinstance(files, list | tuple) else [files])]  # type: ignore[arg-type]
+        given = [Path(each).absolute() for each in as_list(files)]
         if not (kinds := {path: _kind(path) for path in expand(given)}):
             raise InputError("give files of fields, of observations, or of both.")
         gridded, (paths, names) = (_sorted_out(given, kinds, own) for own in (True, False))

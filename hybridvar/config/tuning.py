@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from hybridvar.config.values import Count, Listed, Positive, Section, Time, Whole
+from hybridvar.config.values import Count, Listed, Positive, Section, Time, Whole, as_list
 from hybridvar.errors import InputError
 
 MOST_TRIALS = 10_000  # points of a sweep times seeds
@@ -19,7 +19,7 @@ def _parameters(value: Any) -> Any:
             if not isinstance(values, list) or not values:
                 raise InputError(f"'{key}' needs a list of values, as in hybrid.static_weight: [1, 1/2, 1/11].")
     else:
-        value = list(value) if isinstance(value, list | tuple) else [value]
+        value = as_list(value)
         if not all(isinstance(name, str) for name in value) or len(set(value)) < len(value):
             raise InputError("give each key once, by its full name, as in [hybrid.static_weight, localization.length].")
     if not value:

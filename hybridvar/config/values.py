@@ -198,6 +198,10 @@ def checked_by(check: Callable[[Any], object]) -> BeforeValidator:
     return BeforeValidator(validate)
 
 
+def as_list(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
 def _whole(value: object) -> object:
     return number(value) if not isinstance(value, int) or isinstance(value, bool) else value
 
@@ -217,7 +221,7 @@ VerticalLength = Annotated[Any, BeforeValidator(_vertical_length)]
 PositiveVerticalLength = Annotated[VerticalLength, AfterValidator(_above_zero)]
 Differences = dict[str, Annotated[Any, checked_by(_difference)]]
 Time = Annotated[str, BeforeValidator(lambda value: show_time(model_time(value), whole=True))]
-Listed = BeforeValidator(lambda value: list(value) if isinstance(value, list | tuple) else [value])
+Listed = BeforeValidator(as_list)
 
 
 def word_or(words: str | tuple[str, ...], validate: Callable[[Any], Any]) -> BeforeValidator:

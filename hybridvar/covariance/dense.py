@@ -33,11 +33,8 @@ class DenseCovariance(Covariance):
 
 @jax.jit
 def _times(covariance: Covariance, columns: Tensor) -> Tensor:
-    def root(control: Tensor) -> Tensor:
-        return covariance.on_grid(control).ravel()
-
-    adjoint = jax.vjp(root, jnp.zeros(covariance.size))[1]
-    return jax.lax.map(lambda column: root(adjoint(column)[0]), columns.T).T
+    image, adjoint = jax.vjp(covariance.on_grid, jnp.zeros(covariance.size))
+    return jax.lax.map(lambda own: covariance.on_grid(*adjoint(own.reshape(image.shape))).ravel(), columns.T).T
 
 
 def times(covariance: Covariance, columns: Array) -> Array:

@@ -89,7 +89,7 @@ def sampled_correlation(space: Space, perturbations: Array, taper: Correlation |
         maps.append(centred[:, point] @ centred / np.where(norm * norm[point] > 0, norm * norm[point], np.nan))
     found: Scores = {"correlation": (("size", "y", "x"), np.reshape(maps, (-1, *space.grid.shape)))}
     if taper is not None:
-        places = space.grid.cartesian(*space.grid.nodes)
+        places = space.grid.places_of()
         localised = np.array(maps) * taper(space.grid.distances(places[[point]], places))
         found["localised_correlation"] = (("size", "y", "x"), localised.reshape(-1, *space.grid.shape))
     return found, sizes, field

@@ -132,7 +132,7 @@ def weight_of(config: Config, name: str) -> Any:
 def _length(name: str, given: Any, space: Space) -> Parameter:
     """Sought from a quarter of a grid spacing, below which nothing changes, to four times the domain."""
     grid, size = space.grid, SIZES.get(name, 1.0)
-    finest = min(step for count, step in zip(grid.shape, grid.spacing, strict=True) if count > 1)
+    finest = min(step for _, step in grid.sides)
     unit, value = 1e3 if grid.units else 1.0, distance(given, grid)
     lowest, highest = size * finest / 4, size * 4 * grid.extent
     return Parameter(name, value / unit, min(lowest, value) / unit, max(highest, value) / unit, "km" * bool(grid.units))

@@ -56,8 +56,7 @@ class LETKF(Filter):
         grid, members = prior.space.grid, prior.scaled[0].shape[1]
         if self.stride or isinstance(grid, Mesh) or self.taper.alike or grid.size * members**2 < _MANY:
             return self.stride or 1
-        sides = [(count, step) for count, step in zip(grid.shape, grid.spacing, strict=True) if count > 1]
-        trial = min(min(round(self.taper.horizontal.length / step / _TRIAL), count // 6) for count, step in sides)
+        trial = min(min(round(self.taper.horizontal.length / step / _TRIAL), count // 6) for count, step in grid.sides)
         if trial < 3:
             return 1
         problems, groups = self._problems(prior, trial), layers(prior.space, prior.observations, self.taper)
@@ -121,7 +120,7 @@ class LETKF(Filter):
 
     def _horizontal(self, grid: Grid, observations: Observations) -> Tensor:
         places = grid.cartesian(observations.y, observations.x)
-        return tapers_between(grid.box, grid.cartesian(*grid.nodes), places, self.taper.horizontal)
+        return tapers_between(grid.box, grid.places_of(), places, self.taper.horizontal)
 
     def tapers(self, space: Space, observations: Observations) -> Tensor | None:
         plain = self in [LETKF(Taper(self.taper.horizontal), stride=own) for own in (1, None)]

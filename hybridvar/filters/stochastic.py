@@ -31,7 +31,7 @@ class EnKF(Filter):
         (scaled, innovation), rng = map(np.asarray, prior.scaled), prior.context.random("observations")
         require_few_observations("enkf", len(observations), "letkf")
         grid, members = space.grid, len(perturbations)
-        places, nodes = grid.cartesian(observations.y, observations.x), grid.cartesian(*grid.nodes)
+        places, nodes = grid.cartesian(observations.y, observations.x), grid.places_of()
 
         def localization(points: Array) -> Array | float:
             return taper.horizontal(grid.distances(points, places)) if taper else 1.0

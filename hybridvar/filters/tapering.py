@@ -94,7 +94,7 @@ def tapers_between(box: Array | None, nodes: Array, places: Array, correlation: 
 def _of_small_grid(grid: Grid, correlation: Correlation, positions: bytes) -> Array:
     """Kept, for a network that is the same in every cycle."""
     return tapers_between(
-        grid.box, grid.cartesian(*grid.nodes), grid.cartesian(*np.frombuffer(positions).reshape(2, -1)), correlation
+        grid.box, grid.places_of(), grid.cartesian(*np.frombuffer(positions).reshape(2, -1)), correlation
     )
 
 

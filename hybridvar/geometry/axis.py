@@ -31,6 +31,11 @@ class Axis:
         even = self.coordinates[0] + self.step * np.arange(self.size)
         return self.step > 0 and bool(np.abs(self.coordinates - even).max() < 0.02 * self.step)
 
+    @property
+    def closes(self) -> bool:
+        """Whether it goes once round its cycle."""
+        return self.cycle is not None and abs(self.size * self.step - self.cycle) < 0.05 * self.step
+
     def _nodes(self) -> tuple[Array, Array]:
         """Indices and coordinates, with one more of each beyond both ends."""
         ends = self.coordinates[0] - self.step, self.coordinates[-1] + self.step

@@ -62,9 +62,14 @@ class Grid(ABC):
         return self.y.size == 1 and self.earth is None
 
     @property
+    def sides(self) -> list[tuple[int, float]]:
+        """The number of points and the spacing, of each axis that has several."""
+        return [(count, step) for count, step in zip(self.shape, self.spacing, strict=True) if count > 1]
+
+    @property
     def extent(self) -> float:
         """The length of the domain's longest side."""
-        return max(count * step for count, step in zip(self.shape, self.spacing, strict=True) if count > 1)
+        return max(count * step for count, step in self.sides)
 
     def require_regular(self, what: str) -> None:  # noqa: B027
         """Refuses by name what needs rows and columns, if the grid has none."""
@@ -161,8 +166,8 @@ class Grid(ABC):
         values[inside] = np.moveaxis(np.asarray(sum(corners)), -1, 0)
         return values
 
-    def places_of(self, index: Array) -> Array:
-        """`cartesian` of grid points, by their flat indices."""
+    def places_of(self, index: Array | slice = slice(None)) -> Array:
+        """`cartesian` of grid points, by their flat indices; by default of all."""
         return self.cartesian(*(own[index] for own in self.nodes))
 
     def geographic(self, y: Array, x: Array) -> tuple[Array, Array]:

@@ -172,7 +172,7 @@ def angular_axes(latitude: Array, longitude: Array) -> tuple[Axis, Axis]:
         raise InputError("the latitudes must be distinct, ascending and within ±90.")
     if not x.is_regular:
         raise InputError("the longitudes are not ascending in even steps. Interpolate to a regular grid.")
-    if abs(x.size * x.step - 360) < 0.05 * x.step:
+    if x.closes:
         x = Axis(x.coordinates[0] + np.arange(x.size) * 360 / x.size, periodic=True)
     return Axis(np.clip(y.coordinates, -90, 90)), x
 

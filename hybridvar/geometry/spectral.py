@@ -191,3 +191,7 @@ class SpectralRoot:
     def on_grid(self, control: Tensor) -> Tensor:
         """(batch, size) to (batch, ny, nx)."""
         return self.basis.on_grid(self.coefficients(control))
+
+    def drawn(self, rng: np.random.Generator, count: int = 1) -> Array:
+        """Random fields with this correlation."""
+        return np.asarray(self.on_grid(rng.standard_normal((count, self.size))))

@@ -24,10 +24,4 @@ class Advection:
         factor = np.exp(-1j * wavenumber * self.speed - self.damping)
         matrix = np.fft.irfft(factor * np.fft.rfft(np.eye(self.size)), self.size)
         root = grid.correlation_root(Correlation(self.length), 1e-10)
-        return Model(
-            Space(grid, [Variable("tracer")]),
-            lambda state: state @ matrix,
-            lambda rng: np.asarray(root.on_grid(rng.standard_normal((1, root.size)))),
-            self.steps,
-            settle=0,
-        )
+        return Model(Space(grid, [Variable("tracer")]), lambda state: state @ matrix, root.drawn, self.steps, settle=0)

@@ -42,28 +42,22 @@ class Atmosphere:
     host_gain: Annotated[float, Gt(0), Le(1)] = 0.3
 
     def build(self) -> Model:
-        dinosaur = optional("dinosaur", "atmosphere", "this")
+        dinosaur = optional("dinosaur", "atmosphere", "running it")
         rows = -(-(3 * self.truncation + 1) // 4)  # in a hemisphere, so that products do not alias
         grid = dinosaur.spherical_harmonic.Grid.construct(self.truncation, rows)
         vertical = dinosaur.sigma_coordinates.SigmaCoordinates.equidistant(self.levels)
         sigma = tuple(vertical.centers.tolist())
         aloft = {"u": "m s-1", "v": "m s-1", "t": "K", "q": "kg kg-1"}
-        variables = [
-            Variable(
-                name, units, tuple(REFERENCE_PRESSURE * each for each in sigma), 0 if name == "q" else -np.inf, sigma
-            )
-            for name, units in aloft.items()
-        ]
+        labels = tuple(REFERENCE_PRESSURE * each for each in sigma)
+        variables = [Variable(name, unit, labels, 0 if name == "q" else -np.inf, sigma) for name, unit in aloft.items()]
         sphere = latitude_longitude(np.degrees(np.arcsin(grid.nodal_axes[1])), np.degrees(grid.nodal_axes[0]))
-        space = Space(
-            sphere, [*variables, Variable("ps", "Pa")], [Wind("u", "v")], {name: name for name in ("t", "q", "ps")}
-        )
+        space = Space(sphere, [*variables, Variable("ps", "Pa")], [Wind("u", "v")], {"t": "t", "q": "q", "ps": "ps"})
         root = sphere.correlation_root(Correlation(1000e3), 1e-5)
 
         def noise(rng: np.random.Generator) -> Array:
             """Smooth errors of standard deviation 1 in wind and temperature."""
             fields = np.zeros(space.shape)
-            fields[: 3 * self.levels] = root.on_grid(rng.standard_normal((3 * self.levels, root.size)))
+            fields[: 3 * self.levels] = root.drawn(rng, 3 * self.levels)
             return fields
 
         def initial(rng: np.random.Generator) -> Array:

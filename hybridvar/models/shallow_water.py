@@ -11,6 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Annotated
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
@@ -114,12 +115,11 @@ def _filter(axis: Axis, damping: float) -> Array:
 
 def balanced_noise(grid: Grid, length: float) -> Callable[[np.random.Generator], Array]:
     """Random heights of standard deviation 1 m, with their geostrophic winds."""
-    root, calculus = grid.correlation_root(Correlation(length), 1e-5), grid.calculus
+    root, calculus = grid.correlation_root(Correlation(length), 1e-5), jax.device_get(grid.calculus)
     per_slope = GRAVITY / grid.coriolis if grid.coriolis else 0.0
 
     def draw(rng: np.random.Generator) -> Array:
-        h = np.asarray(root.on_grid(rng.standard_normal((1, root.size))))[0]
-        d_dy, d_dx = np.asarray(calculus.d_dy) @ h, h @ np.asarray(calculus.d_dx).T
+        d_dx, d_dy = calculus.gradient(h := root.drawn(rng)[0])
         return np.stack([-per_slope * d_dy, per_slope * d_dx, h])
 
     return draw

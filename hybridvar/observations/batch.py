@@ -1,5 +1,6 @@
 """The observations of one analysis, as arrays."""
 
+import re
 from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 
@@ -42,6 +43,15 @@ PASSIVE = Status.OUTSIDE_WINDOW, Status.DUPLICATE, Status.FLAGGED, Status.EXCLUD
 def reject(status: Array, where: Array, reason: Status) -> None:
     """Give a reason, in place, to those that have none yet."""
     status[where & (status == Status.USED)] = reason
+
+
+def status_names(status: Array) -> Array:
+    return np.array([own.name.lower() for own in Status])[status]
+
+
+def bare_station(name: str) -> str:
+    """The station 01001 may be given as the number 1001."""
+    return re.sub(r"^0+(?=\d+$)", "", name)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from scipy.sparse import eye_array
 from scipy.sparse.linalg import spsolve
 
 from hybridvar.arrays import Array
-from hybridvar.observations.batch import Observations
+from hybridvar.observations.batch import Observations, bare_station
 from hybridvar.observations.operator import Operator
 
 LOG_PRESSURE = "log_pressure"
@@ -64,9 +64,9 @@ class BiasModel:
     units: Mapping[str, str] = field(default_factory=dict)  # of each variable, and so of its biases
 
     def _are_anchors(self, names: Array, by_default: bool) -> Array:
-        listed = {name.lower().lstrip("0") for name in self.anchors or ()}
-        chosen = {own for own in set(names) if own.lower().lstrip("0") in listed and own}
-        chosen |= {own for own in set(names) if by_default and self.anchors is None and _SONDES.search(own)}
+        listed = {bare_station(name.lower()) for name in self.anchors or ()} - {""}
+        sondes = by_default and self.anchors is None
+        chosen = {own for own in set(names) if bare_station(own.lower()) in listed or (sondes and _SONDES.search(own))}
         return np.array([name in chosen for name in names], bool)
 
     def groups(self, stations: Array, types: Array, variables: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from hybridvar.geometry import Space
-from hybridvar.io.store.history import after_spin_up, change_of, has_truth, pooled
+from hybridvar.io.store.history import after_spin_up, change_of, has_truth, mean_of
 from hybridvar.report.impact import impact_sections
 from hybridvar.report.page import COLOURS, Section, legend_above, lines_of, page, panel_for_each, style
 from hybridvar.report.soundings import Runs, moments_of, sounding_sections
@@ -58,11 +58,11 @@ def _by_lead(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
 
 def _departures_by_lead(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
     for moment, power, dashes, extra in moments_of(line):
-        forecasts = pooled(run, f"forecast_depar_{moment}", "obs_count" if has_truth(run) else "verifying_count")
-        values = np.r_[pooled(run, f"an_depar_{moment}") if has_truth(run) else np.nan, forecasts] ** power
+        forecasts = mean_of(run, f"forecast_depar_{moment}", "obs_count" if has_truth(run) else "verifying_count")
+        values = np.r_[mean_of(run, f"an_depar_{moment}") if has_truth(run) else np.nan, forecasts] ** power
         panel.plot([0, *run["lead"].values], values, dashes, **extra)
     if not has_truth(run):
-        panel.plot(run["lead"], pooled(run, "persistence_depar_square", "verifying_count") ** 0.5, "--", color="0.5")
+        panel.plot(run["lead"], mean_of(run, "persistence_depar_square", "verifying_count") ** 0.5, "--", color="0.5")
     panel.set(xlabel="lead time (h)", ylabel="observed − forecast")
 
 
@@ -88,11 +88,11 @@ def _ranks(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
 def _innovations(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
     enough = (run["binned_count"].sum("cycle") >= 50).values
     spread, total = (
-        pooled(run, f"binned_{name}", "binned_count")[enough] for name in ("ensemble_variance", "fg_depar_square")
+        mean_of(run, f"binned_{name}", "binned_count")[enough] for name in ("ensemble_variance", "fg_depar_square")
     )
     spread, total = (own[np.argsort(spread.values)] for own in (spread, total))  # the bins are of spread over error
     panel.plot(spread, total, "o-", markersize=3, **line)
-    panel.plot(spread, spread + pooled(run, "obs_variance"), ":", color="0.3")
+    panel.plot(spread, spread + mean_of(run, "obs_variance"), ":", color="0.3")
     panel.set(xlabel="ensemble variance", ylabel="innovation variance")
 
 

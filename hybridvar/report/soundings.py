@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hybridvar.io.store.history import pooled
+from hybridvar.io.store.history import mean_of
 from hybridvar.report.page import Section, legend_above, lines_of, panels
 from hybridvar.report.tables import with_units
 
@@ -29,7 +29,7 @@ def _profiles(runs: Runs, groups: list[str], leads: list[float], network: str) -
         for panel, lead in zip(row, leads, strict=True):
             for run, line in lines_of(runs):
                 for moment, power, dashes, own in moments_of(line):
-                    values = pooled(run.sel(group=group, lead=lead), f"profile_{moment}", "profile_count").dropna(
+                    values = mean_of(run.sel(group=group, lead=lead), f"profile_{moment}", "profile_count").dropna(
                         "level"
                     )
                     panel.plot(values**power, values["level"] / 100, dashes, **own)
@@ -48,7 +48,7 @@ def _temperature(runs: Runs, group: str, lead: float) -> Section:
         own = run.sel(group=group).sel(level=7e4, method="nearest")
         days = (own["cycle"] * float(own["lead"][0]) / 24).values
         for moment, power, dashes, line in moments_of(own_line):
-            by_lead.plot(own["lead"], pooled(own, f"profile_{moment}", "profile_count") ** power, dashes, **line)
+            by_lead.plot(own["lead"], mean_of(own, f"profile_{moment}", "profile_count") ** power, dashes, **line)
             series = own[f"profile_{moment}"].sel(lead=lead).values ** power
             by_date.plot(days[np.isfinite(series)], series[np.isfinite(series)], dashes, **line)
     label = with_units("observed − forecast", str(own["observed_units"].values))

@@ -18,6 +18,7 @@ from hybridvar.assimilation.departures import Forecast
 from hybridvar.config import Config, Source, is_generated, load, variant
 from hybridvar.config.covariances import Static
 from hybridvar.config.schema import Input
+from hybridvar.config.values import as_list
 from hybridvar.errors import InputError, concerning, suggest, warn
 from hybridvar.factories.user_code import called, chosen
 from hybridvar.io.fields.datasets import open_fields, time_of
@@ -45,7 +46,7 @@ _KEYS = {
 
 
 def _listed(value: Any) -> list[Any]:
-    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+    return [] if value is None else as_list(value)
 
 
 def _in_memory(value: Any) -> bool:

@@ -11,8 +11,8 @@ from hybridvar.assimilation.departures import Departures, departures_of
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.commands.common.guesses import first_guess, fitted, guessed_length, written
 from hybridvar.commands.common.reading import Date
-from hybridvar.commands.fitting.findings import Findings
 from hybridvar.commands.fitting.gathering import ENOUGH, Gathered, chosen
+from hybridvar.commands.fitting.learned import LearnedSettings
 from hybridvar.commands.fitting.search import search_of
 from hybridvar.config import Config, variant
 from hybridvar.errors import InputError, quietly, warn
@@ -74,13 +74,13 @@ def fit_auto(config: Config, dates: Iterable[Date], is_series: bool = False) -> 
         assert gathered is not None
         blocks = chosen(gathered.blocks, _MOST[is_series])
         space, known = gathered.space, {own.variable for own in blocks}
-        findings = Findings(config, guessed, space)
+        numbers = LearnedSettings(config, guessed, space)
         if blocks:
             search, on = search_of(config, scheme, gathered, blocks)
             learned = learn(search, on, padded(blocks))
             knots = {name: gathered.knots(name) for name in space.names}
             errors = {own.variable: float(own.error[0]) for own in blocks}
-            findings.take(learned, knots, errors, list(gathered.types))
+            numbers.take(learned, knots, errors, list(gathered.types))
     guesses = [name for number, name in enumerate(space.names) if number not in known]
     if guesses and (config.static.auto or not blocks):
         warn(
@@ -88,4 +88,4 @@ def fit_auto(config: Config, dates: Iterable[Date], is_series: bool = False) -> 
             "the defaults in config.yaml: a σ that suits the innovations or the fields, and lengths of a few spacings."
         )
     count = sum(len(own.error) for own in blocks)
-    return variant(guessed, findings.settings), {"auto": findings.rows, "fitted_on": count}
+    return variant(guessed, numbers.settings), {"auto": numbers.rows, "fitted_on": count}

@@ -11,15 +11,17 @@ from hybridvar.commands.common.guesses import fitted, written
 from hybridvar.commands.common.inputs import Inputs
 from hybridvar.commands.common.reading import Date, read_date
 from hybridvar.commands.inspecting.described import Described
+from hybridvar.config.observations import Thinning as ThinningKeys
+from hybridvar.config.values import metres
 from hybridvar.errors import quietly, warn
 from hybridvar.factories.scheme import scheme_for
-from hybridvar.io.observations.selection import texts_of
+from hybridvar.io.observations.selection import FAR_IN_TIME, texts_of
 from hybridvar.io.observations.tables import Table
 from hybridvar.observations import Status
+from hybridvar.observations.batch import status_names
 from hybridvar.observations.thinning import Thinning, leaders
 
 _MANY = 1000  # reports
-_WINDOW = 3 * 3600  # s
 
 
 def _compared(config: dict[str, Any], tables: list[Table]) -> tuple[Date, Scheme, Departures]:
@@ -31,7 +33,7 @@ def _compared(config: dict[str, Any], tables: list[Table]) -> tuple[Date, Scheme
 
 def _counts(date: Date, departures: Departures) -> list[dict[str, Any]]:
     """For each type and variable."""
-    names = np.array([each.name.lower() for each in Status])[departures.status]
+    names = status_names(departures.status)
     rows = pd.DataFrame({"type": texts_of(date.table, "type"), "variable": date.table["variable"], "status": names})
     rows["against"] = np.array([*date.observables.names, ""])[departures.observations.variable]
     rows["departure"] = np.where(departures.status == Status.USED, departures.innovation, np.nan)
@@ -51,11 +53,11 @@ def _thinning(date: Date, departures: Departures) -> dict[str, Any]:
     grid, used = date.space.grid, departures.observations[departures.used]
     if not grid.units or len(used) < _MANY:
         return {}
-    kilometres = float(f"{min(grid.spacing) / 2e3:.2g}")
-    leader = leaders(date.observables, used, Thinning(1e3 * kilometres, 0.05, False))
+    keys = ThinningKeys(length=f"{float(f'{min(grid.spacing) / 2e3:.2g}'):g} km")
+    leader = leaders(date.observables, used, Thinning(metres(keys.length), keys.vertical_length, False))
     counts, kept = np.bincount(used.variable), np.bincount(used.variable, leader >= 0)
     crowded = np.any((counts > _MANY) & (kept < counts / 3))
-    return {"thinning": {"length": f"{kilometres:g} km", "method": "average"}} if crowded else {}
+    return {"thinning": {"length": keys.length, "method": "average"}} if crowded else {}
 
 
 def together(fields: Described, reports: Described, tables: list[Table]) -> Described:
@@ -65,7 +67,9 @@ def together(fields: Described, reports: Described, tables: list[Table]) -> Desc
     with quietly():
         date, scheme, departures = _compared(config, tables)
         late = np.abs(departures.observations.late if departures.observations.late is not None else 0)
-        keys |= {"window": "3 h"} if np.any(late <= _WINDOW) and np.any(late > _WINDOW) else {}
+        keys |= (
+            {"window": f"{FAR_IN_TIME // 3600} h"} if np.any(late <= FAR_IN_TIME) and np.any(late > FAR_IN_TIME) else {}
+        )
         lacking = departures.status == Status.UNKNOWN_VARIABLE
         if lacking.any() and (date.space.vertical.follows_terrain.any() or np.isnan(departures.innovation).all()):
             lowered = _compared(config | {"observations": keys | {"lowest_level": True}}, tables)[2]

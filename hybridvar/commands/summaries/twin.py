@@ -7,7 +7,7 @@ import xarray as xr
 
 from hybridvar.commands.summaries.analysis import warn_of_degeneracy
 from hybridvar.errors import warn
-from hybridvar.io.store.history import after_spin_up, pooled
+from hybridvar.io.store.history import after_spin_up, mean_of
 
 
 def _by_variable(values: xr.DataArray) -> dict[str, float]:
@@ -43,7 +43,7 @@ def time_means(history: xr.Dataset, spin_up: int) -> dict[str, Any]:
         own = kept.sel(group=group)
         if count := int(own["obs_count"].sum()):
             scores = [str(name) for name in own if "group" in history[name].dims and own[name].ndim == 1]
-            mean = {name: float(pooled(own, name)) for name in scores}
+            mean = {name: float(mean_of(own, name)) for name in scores}
             found["departures"][str(group)] = {
                 "count": count,
                 "background_rms": np.sqrt(mean["fg_depar_square"]),

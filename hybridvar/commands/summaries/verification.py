@@ -11,7 +11,7 @@ import xarray as xr
 from hybridvar.arrays import Array
 from hybridvar.commands.common.cycles import feedbacks_of
 from hybridvar.diagnostics import scores
-from hybridvar.io.store.history import after_spin_up, pooled
+from hybridvar.io.store.history import after_spin_up, mean_of
 from hybridvar.quantities import TEMPERATURE
 
 _SOUND = ["used", "withheld", "thinned", "averaged"]
@@ -119,7 +119,7 @@ def verification_means(found: xr.Dataset | None, spin_up: int) -> dict[str, Any]
         own = after_spin_up(found.sel(group=group), spin_up)
 
         def moments(name: str, counts: str, own: xr.Dataset = own) -> dict[str, Any]:
-            mean, square = (pooled(own, f"{name}_depar_{moment}", counts).values for moment in ("mean", "square"))
+            mean, square = (mean_of(own, f"{name}_depar_{moment}", counts).values for moment in ("mean", "square"))
             return {"mean": mean.tolist(), "rms": np.sqrt(square).tolist()}
 
         if count := int(own["verifying_count"].sum()):

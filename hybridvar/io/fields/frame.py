@@ -1,6 +1,6 @@
 """The grid of a file, and the reordering between the two."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -80,8 +80,7 @@ class Frame:
     def values(self, array: xr.DataArray, *leading: Hashable | None) -> Array:
         """As (*leading, ny, nx), with an axis of length 1 for each leading dimension that the variable lacks."""
         kept = [dim for dim in leading if dim in array.dims]
-        variable = array.variable.isel({dim: 0 for dim in array.dims if dim not in (*kept, *self.dimensions)})
-        values = self._to_grid(loaded(variable).transpose(*kept, *self.dimensions).data)
+        values = self._to_grid(_along(array, (*kept, *self.dimensions)).data)
         return values[tuple(slice(None) if dim in kept else None for dim in leading)]
 
     def _to_grid(self, values: Array) -> Array:
@@ -128,6 +127,11 @@ class Scattered(Frame):
 
     def locate(self, y: Array, x: Array) -> tuple[Array, Array]:
         return np.full(len(x), np.nan), np.full(len(x), np.nan)
+
+
+def _along(array: xr.DataArray, dims: Sequence[Hashable]) -> xr.Variable:
+    """In this order, and at the start of any other dimension."""
+    return loaded(array.variable.isel({dim: 0 for dim in array.dims if dim not in dims})).transpose(*dims)
 
 
 def _take(values: Array, orders: list[Array]) -> Array:
@@ -229,8 +233,7 @@ def _under_the_mask(
     array: xr.DataArray, directions: tuple[Direction, ...], given: list[Array], blank: Array
 ) -> tuple[Array, Array]:
     """Positions for the points that have none, and so must have no values."""
-    dims = [own.dimension for own in directions]
-    first = loaded(array.variable.isel({dim: 0 for dim in array.dims if dim not in dims})).transpose(*dims).values
+    first = _along(array, [own.dimension for own in directions]).values
     held = _take(first, [own.order for own in directions])[blank]
     if min((~blank).any(axis=axis).sum() for axis in (0, 1)) < 2 or len(np.unique(held[np.isfinite(held)])) > 1:
         raise InputError(

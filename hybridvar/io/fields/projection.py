@@ -1,6 +1,7 @@
 """The positions of a grid's points, where a file gives them by a CF grid mapping, or leaves some blank."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -44,11 +45,10 @@ def project(
     scale_y, scale_x = (1.0, 1.0) if crs.is_geographic else np.array(metres) / crs.axis_info[0].unit_conversion_factor
     columns, rows = np.meshgrid(x.coordinates * scale_x, y.coordinates * scale_y)
     longitude, latitude = transformer.transform(columns, rows, direction="INVERSE")
-    closed = x.cycle is not None and abs(x.size * x.step - 360) < 0.05 * x.step
 
     def locate(latitude: Array, longitude: Array) -> tuple[Array, Array]:
         east, north = (np.where(np.isfinite(v), v, np.nan) for v in transformer.transform(longitude, latitude))
-        return y.index(north / scale_y), Axis(x.coordinates, closed, x.cycle).index(east / scale_x)
+        return y.index(north / scale_y), replace(x, periodic=x.closes).index(east / scale_x)
 
     return (latitude, longitude), locate
 

@@ -49,6 +49,12 @@ def _between(variable: xr.Variable, dim: str, new: str) -> xr.Variable:
     return xr.Variable(dims, np.moveaxis((values[1:] + values[:-1]) / 2, 0, axis), variable.attrs)
 
 
+def _rise(variable: xr.Variable) -> xr.Variable:
+    """Across each layer, from its values between the layers."""
+    dims = [_LEVELS if dim == f"{_LEVELS}_stag" else dim for dim in variable.dims]
+    return xr.Variable(dims, np.diff(variable.values.astype(float), axis=dims.index(_LEVELS)))
+
+
 def _coefficients(dataset: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     """p = a + b ps, with the b of the model's own coordinate, or else a fitted one.
 
@@ -111,14 +117,11 @@ def _layers(dataset: xr.Dataset) -> tuple[xr.Variable, xr.Variable]:
     mass = dataset["PSFC"].variable.astype(float) - (dataset["P_TOP"].variable if "P_TOP" in dataset else 0)
     mass = dataset["MU"].variable.astype(float) + dataset["MUB"].variable if {"MU", "MUB"} <= set(dataset) else mass
 
-    def across(name: str) -> xr.Variable:
-        own = dataset[name].variable
-        dims = [_LEVELS if dim == f"{_LEVELS}_stag" else dim for dim in own.dims]
-        return xr.Variable(dims, -np.diff(own.values.astype(float), axis=dims.index(_LEVELS)))
-
     if hybrid:
-        return across("C3F") * mass + across("C4F"), across("C3F")
-    share = across("ZNW") if "ZNW" in dataset.variables else _thickness(dataset[f"{NATIVE}b"].variable, 1.0).clip(0)
+        share, rest = (-_rise(dataset[name].variable) for name in ("C3F", "C4F"))
+        return share * mass + rest, share
+    has_edges = "ZNW" in dataset.variables
+    share = -_rise(dataset["ZNW"].variable) if has_edges else _thickness(dataset[f"{NATIVE}b"].variable, 1.0).clip(0)
     return share * mass, share
 
 
@@ -146,9 +149,7 @@ def _hydrostatic(after: xr.Dataset, before: xr.Dataset) -> dict[str, xr.Variable
             warming * (1 + _VAPOUR * vapour) / (1 + _VAPOUR * _vapour(before)) / (1 + found["P"] / _pressure(before))
         )
         growth = swelling * (1 + share * mass / weight.where(weight > 0, np.inf)) - 1
-        height = before["PH"].variable.astype(float) + before["PHB"].variable
-        dims = [_LEVELS if dim == f"{_LEVELS}_stag" else dim for dim in height.dims]
-        depth = xr.Variable(dims, np.diff(height.values, axis=dims.index(_LEVELS)))
+        depth = _rise(before["PH"].variable.astype(float) + before["PHB"].variable)
         rise = (depth * growth).cumsum(_LEVELS).pad({_LEVELS: (1, 0)}, constant_values=0)
         found["PH"] = xr.Variable([f"{dim}_stag" if dim == _LEVELS else dim for dim in rise.dims], rise.values)
     return {name: each for name, each in found.items() if name in after}

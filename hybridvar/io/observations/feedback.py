@@ -3,12 +3,11 @@
 import re
 from collections.abc import Mapping
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from hybridvar.arrays import Array
-from hybridvar.observations import Status
+from hybridvar.observations.batch import status_names
 
 
 def feedback(table: pd.DataFrame, status: Array, results: Mapping[str, tuple[Array, str]]) -> xr.Dataset:
@@ -25,5 +24,5 @@ def feedback(table: pd.DataFrame, status: Array, results: Mapping[str, tuple[Arr
             dataset[name].attrs["units"] = units
     for name, (values, description) in results.items():
         dataset[name] = ("obs", values, {"long_name": description})
-    dataset["status"] = ("obs", np.array([each.name.lower() for each in Status])[status])
+    dataset["status"] = ("obs", status_names(status))
     return dataset

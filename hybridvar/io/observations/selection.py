@@ -13,8 +13,9 @@ from hybridvar.io.fields.datasets import time_of
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.observations.formats.columns import SOURCE
 from hybridvar.observations import Observations
+from hybridvar.observations.batch import bare_station
 
-_FAR_IN_TIME = 3 * 3600  # s
+FAR_IN_TIME = 3 * 3600  # s
 
 
 def texts_of(table: pd.DataFrame, name: str) -> pd.Series:
@@ -41,9 +42,8 @@ def sites(observations: Observations) -> Array:
 
 
 def _bare(texts: pd.Series) -> pd.Series:
-    """The station 01001 may be given as the number 1001."""
     codes, own = pd.factorize(texts.astype(str))
-    return pd.Series(own.str.replace(r"^0+(?=\d+$)", "", regex=True).take(codes))
+    return pd.Series(own.map(bare_station).take(codes))
 
 
 def matching(table: pd.DataFrame, rule: Mapping[str, Any] | None, key: str) -> Array:
@@ -84,7 +84,7 @@ def outside_window(table: pd.DataFrame, layout: Layout, window: float | None, in
             warn("observations.window is ignored: it needs a valid time in the fields and a 'time' column.")
         return np.zeros(len(table), bool)
     offset = np.abs(late := (table["time"].to_numpy() - valid) / np.timedelta64(1, "s"))
-    if window is None and (far := np.sum(offset > _FAR_IN_TIME)):
+    if window is None and (far := np.sum(offset > FAR_IN_TIME)):
         warn(f"{far} observations are over 3 h from the fields' valid time. Set observations.window to reject them.")
     if window is not None and (undated := np.isnan(offset).sum()):
         warn(f"{undated} observations have no time, so observations.window keeps them, at every date.")

@@ -60,7 +60,7 @@ def after_spin_up(history: xr.Dataset, spin_up: int) -> xr.Dataset:
     return history.isel(cycle=slice(spin_up, None))
 
 
-def pooled(history: xr.Dataset, name: str, counts: str = "obs_count") -> xr.DataArray:
+def mean_of(history: xr.Dataset, name: str, counts: str = "obs_count") -> xr.DataArray:
     """The mean over all the observations of all cycles, from the mean in each cycle."""
     return history[name].weighted(history[counts]).mean("cycle")
 
@@ -81,7 +81,7 @@ def errors_of(history: xr.Dataset, when: str | float) -> xr.DataArray:
         return own[f"rmse_{name}"]
     name, counts = ("withheld_an", "withheld_count") if name == "analysis" else (name, "verifying_count")
     square = own[f"{name}_depar_square"]
-    count, mean = own[counts].where(square.notnull()), pooled(own, str(square.name), counts)
+    count, mean = own[counts].where(square.notnull()), mean_of(own, str(square.name), counts)
     return (count / count.mean("cycle") * (square / mean - 1) / 2 + 1) * mean**0.5
 
 

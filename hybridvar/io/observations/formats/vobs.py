@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from hybridvar import quantities
-from hybridvar.arrays import Array
 from hybridvar.errors import InputError, warn
 from hybridvar.io.text import read_text
+from hybridvar.observations.batch import bare_station
 
 _MISSING = -99
 _MEASURED = {
@@ -63,7 +63,7 @@ class _Lines:
     def station(self, values: int) -> tuple[str, list[float]]:
         """Its number has as many zeros before it as its source gave it, so it is brought to WMO's five digits."""
         name, *rest = self.words("a station")
-        return name.lstrip("0").zfill(5) if name.isdecimal() else name, self.numbers(rest, 3 + values, "a station")
+        return bare_station(name).zfill(5) if name.isdecimal() else name, self.numbers(rest, 3 + values, "a station")
 
     def require_end(self, beyond: int = 0) -> None:
         """Only lines of so many words may follow, as the heading of a block without soundings has."""
@@ -71,9 +71,10 @@ class _Lines:
             raise InputError(f"line {line[0]}: is beyond the reports that line 1 counts. Is it two files in one?")
 
 
-def _long(stations: list[str], rows: Array, names: list[str], kind: str) -> pd.DataFrame:
+def _long(stations: list[tuple[str, list[float]]], names: list[str], kind: str) -> pd.DataFrame:
     """Each row starts with a latitude, a longitude and a height. A longitude of −99 is in America."""
-    values = np.where(rows[:, 3:] == _MISSING, np.nan, rows[:, 3:])
+    rows = np.array([row for _, row in stations]).reshape(-1, 3 + len(names))
+    values = (known := np.where(rows == _MISSING, np.nan, rows))[:, 3:]
     measured = _SURFACE if kind == "synop" else _ALOFT
     kept = [names.index(name) for name in measured if name in names]
     row, column = np.nonzero(np.isfinite(values[:, kept]))
@@ -84,11 +85,11 @@ def _long(stations: list[str], rows: Array, names: list[str], kind: str) -> pd.D
             "variable": variable,
             "value": np.where((variable == quantities.DIRECTION) & (value == 0), np.nan, value),  # north is 360
             "units": units,
-            "latitude": np.where(rows[row, 0] == _MISSING, np.nan, rows[row, 0]),
+            "latitude": known[row, 0],
             "longitude": rows[row, 1],
             "pressure": np.nan if kind == "synop" else np.nan_to_num(100 * values[row, names.index("PP")]),
-            "elevation": np.where(rows[row, 2] == _MISSING, np.nan, rows[row, 2]),
-            "station": np.array(stations, object)[row],
+            "elevation": known[row, 2],
+            "station": np.array([name for name, _ in stations], object)[row],
             "type": kind,
         }
     )
@@ -111,9 +112,7 @@ def read_vobs(path: Path) -> pd.DataFrame:
         lines.require_end(beyond=2)
         return pd.DataFrame(columns=["variable", "value"])
     names = lines.names()
-    stations = [lines.station(len(names)) for _ in range(surface)]
-    rows = np.array([row for _, row in stations]).reshape(-1, 3 + len(names))
-    tables = [_long([name for name, _ in stations], rows, names, "synop")]
+    tables = [_long([lines.station(len(names)) for _ in range(surface)], names, "synop")]
     if soundings:
         levels, names, stations = lines.count("the number of levels"), lines.names(), []
         if "PP" not in names:
@@ -124,8 +123,7 @@ def read_vobs(path: Path) -> pd.DataFrame:
                 (name, place + lines.numbers(lines.words("a level"), len(names), "a level")) for _ in range(levels)
             ]
         lines.require_end()
-        rows = np.array([row for _, row in stations]).reshape(-1, 3 + len(names))
-        tables.append(_long([name for name, _ in stations], rows, names, "temp"))
+        tables.append(_long(stations, names, "temp"))
     else:
         lines.require_end(beyond=2)
     return pd.concat(tables, ignore_index=True).assign(time=_time(path))

@@ -16,7 +16,7 @@ def _rounded(value: float) -> float:
     return float(f"{value:.4g}")
 
 
-class Findings:
+class LearnedSettings:
     def __init__(self, config: Config, guessed: Config, space: Space) -> None:
         self.config, self.space = config, space
         self.settings: dict[str, Any] = {"static": settings_of(guessed)["static"]} if config.static.auto else {}
