@@ -4,6 +4,7 @@ import pytest
 import xarray as xr
 
 import hybridvar
+from hybridvar.observations.bias import BiasModel
 
 
 def analyse(rows, **keys):
@@ -77,3 +78,9 @@ def test_units_are_converted_and_errors_as_differences():
 
 def test_celsius_read_as_kelvin_is_pointed_out():
     assert "Celsius" in analyse([{"value": 5.0 + i} for i in range(5)]).summary["warnings"][0]
+
+
+def test_an_anchor_may_lack_the_leading_zeros_of_a_number_but_not_those_of_a_name():
+    stations, same = np.array(["01001", "0AB", "ab"], object), np.full(3, "t", object)
+    groups = BiasModel("station", (), 400, anchors=["1001", "AB"]).groups(stations, same, same)
+    assert [own == "" for own in groups] == [True, False, True]

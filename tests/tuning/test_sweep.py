@@ -162,6 +162,7 @@ def test_a_key_that_cannot_change_the_score_is_named():
     result = hybridvar.tune(config, ensemble=case.ensemble, observations=case.table)
     assert result.standard_error == {"perturbations.inflation": None}
     assert any("makes no difference" in line for line in result.summary["warnings"])
+    assert sum("have no effect" in line for line in result.summary["warnings"]) == 1  # as with several workers
 
 
 def test_the_files_of_shifted_members_count_among_the_inputs(tmp_path):

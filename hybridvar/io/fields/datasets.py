@@ -47,7 +47,7 @@ def _open_zarr(path: Path) -> xr.Dataset:
         dataset = xr.open_dataset(path, engine="zarr", consolidated=False, cache=False, decode_timedelta=False)
     for variable in dataset.variables.values():  # its chunks and codecs mean nothing to the NetCDF that is written
         variable.encoding = {key: own for key, own in variable.encoding.items() if key in _PORTABLE}
-    return dataset
+    return dataset[sorted(map(str, dataset.variables))]  # Zarr lists them in another order each time
 
 
 def _open(source: FieldSource) -> xr.Dataset | None:

@@ -228,3 +228,12 @@ def test_zarr_and_parquet_give_the_same_analysis(tmp_path):
         case.analyse(ensemble=tmp_path / "out")
     with pytest.raises(InputError, match="holds observations"):
         case.analyse(ensemble=tmp_path / "reports")
+
+
+def test_the_variables_of_a_zarr_store_have_one_order_so_that_random_draws_repeat(tmp_path):
+    case = Case("lambert")
+    case.ensemble.to_zarr(tmp_path / "members.zarr", consolidated=False)
+    given = {"ensemble": tmp_path / "members.zarr", "settings": ["perturbations.additive=0.5"]}
+    first, second = case.analyse(**given), case.analyse(**given)
+    assert first.summary["variables"] == sorted(first.summary["variables"])
+    xr.testing.assert_equal(first.members, second.members)
