@@ -72,10 +72,9 @@ def users_code(before: str = "", after: str = "") -> Iterator[None]:
     """It may raise anything, which becomes an `InputError` between these words."""
     try:
         yield
-    except InputError:
-        raise
     except Exception as error:
-        raise InputError(before + f"{type(error).__name__}: {error}".splitlines()[0] + after) from error
+        cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}".splitlines()[0]
+        raise InputError(before + cause + after) from error
 
 
 def optional(module: str, extra: str, purpose: str) -> Any:

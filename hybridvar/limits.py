@@ -19,7 +19,7 @@ def require_small_control(size: int) -> None:
 
 
 def require_small_ensemble(states: int, space: Space) -> None:
-    if (size := states * space.size) > ENSEMBLE:
+    if (size := states * int(space.size)) > ENSEMBLE:
         raise InputError(f"cycling: the forecasts would hold {size:,} values, and the limit is {ENSEMBLE:,}.")
 
 

@@ -67,10 +67,9 @@ def update_ensemble(
     """
     assert forecast.perturbations is not None and scheme.filter is not None
     prior, at_limit = prior_of(scheme, forecast.perturbations, departures, context)
-    if coarse := scheme.space.coarse:
-        analysis, fine = None if analysis is None else coarse.from_fine(analysis), gain
-        gain = fine and (lambda innovations: coarse.from_fine(fine(innovations)))
-    prior = filtered = replace(prior, analysis=analysis, gain=gain)
+    onto = scheme.space.coarse.from_fine if scheme.space.coarse else lambda states: states
+    prior = replace(prior, analysis=None if analysis is None else onto(analysis))
+    prior = filtered = replace(prior, gain=(lambda innovations: onto(gain(innovations))) if gain else None)
     fields, whole = slice(None), forecast.whole
     if analysis is None:
         filtered = replace(prior, space=prior.space.repeated(whole.times), perturbations=whole.perturbations)

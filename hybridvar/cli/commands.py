@@ -40,20 +40,15 @@ def _options(
     pass
 
 
-def _call(name: str, config: Path, output: Any, settings: Any, overwrite: bool, no_report: bool, **more: Any) -> None:
+def _common(output: Path | None, settings: list[str] | None, overwrite: bool, no_report: bool) -> dict[str, Any]:
     from hybridvar.commands.common.output import DefaultFolder
 
-    output = output or (None if name == "check" else DefaultFolder())
-    more |= {"output": output, "settings": settings or (), "overwrite": overwrite, "report": not no_report}
-    with reporting():
-        with progress_bar() if name in ("run", "tune", "calibrate") else nullcontext() as progress:
-            result = getattr(hybridvar, name)(config, **more, **({"progress": progress} if progress else {}))
-        show(result.summary, result.folder)
-    raise typer.Exit(0 if getattr(result, "passed", True) else 1)
+    folder = output or DefaultFolder()
+    return {"output": folder, "settings": settings or (), "overwrite": overwrite, "report": not no_report}
 
 
-def _configured(name: str) -> Callable[..., None]:
-    """A command that takes nothing but a configuration and the common options."""
+def _configured(name: str, help: str, has_progress: bool = True) -> Callable[..., None]:
+    """Adds a command that takes nothing but a configuration and the common options."""
 
     def command(
         config: Config,
@@ -62,20 +57,18 @@ def _configured(name: str) -> Callable[..., None]:
         overwrite: Overwrite = False,
         no_report: NoReport = False,
     ) -> None:
-        _call(name, config, output, settings, overwrite, no_report)
+        with reporting():
+            with progress_bar() if has_progress else nullcontext() as progress:
+                given = _common(output, settings, overwrite, no_report) | ({"progress": progress} if progress else {})
+                result = getattr(hybridvar, name)(config, **given)
+            show(result.summary, result.folder)
 
-    return command
+    command.__doc__ = help
+    return app.command(name)(command)
 
 
-for _name, _help in {
-    "analyse": "Analyse an ensemble with observations, and renew its members.",
-    "run": "Run a cycling experiment. Run it again, and it resumes.",
-    "tune": "Choose weights, lengths and errors. A sweep resumes.",
-    "calibrate": "Estimate a static covariance from samples.",
-    "check": "Run adjoint, gradient and impulse tests on your own set-up.",
-}.items():
-    app.command(_name, help=_help)(_configured(_name))
-app.command("analyze", hidden=True)(_configured("analyse"))
+_analyse = _configured("analyse", "Analyse an ensemble with observations, and renew its members.", has_progress=False)
+app.command("analyze", hidden=True)(_analyse)
 
 
 @app.command()
@@ -98,7 +91,17 @@ def single_obs(
     no_report: NoReport = False,
 ) -> None:
     """Show the increment from one observation."""
-    _call("single_obs", **locals())
+    with reporting():
+        given = _common(output, settings, overwrite, no_report)
+        given |= {"lat": lat, "lon": lon, "x": x, "y": y, "pressure": pressure, "height": height, "depth": depth}
+        given.update(innovation=innovation, error=error)
+        result = hybridvar.single_obs(config, variable=variable, weights=weights, **given)
+        show(result.summary, result.folder)
+
+
+_configured("run", "Run a cycling experiment. Run it again, and it resumes.")
+_configured("tune", "Choose weights, lengths and errors. A sweep resumes.")
+_configured("calibrate", "Estimate a static covariance from samples.")
 
 
 @app.command()
@@ -111,6 +114,23 @@ def report(
     with reporting():
         result = hybridvar.compare(runs, output=output, overwrite=overwrite)
         show(result.summary, result.page)
+
+
+@app.command()
+def check(
+    config: Config,
+    output: Output = None,
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+    no_report: NoReport = False,
+) -> None:
+    """Run adjoint, gradient and impulse tests on your own set-up."""
+    with reporting():
+        given = _common(output, settings, overwrite, no_report)
+        given["output"] = output  # it writes nothing unless it is asked to
+        result = hybridvar.check(config, **given)
+        show(result.summary, result.folder)
+    raise typer.Exit(0 if result.passed else 1)
 
 
 @app.command()

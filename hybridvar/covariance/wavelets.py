@@ -56,7 +56,7 @@ def _on_grid(harmonics: Harmonics, coefficients: Array, winds: Array) -> Array:
 def local_squares(space: Space, coefficients: Array) -> Array:
     """From the samples' coefficients to the sum of their squares in each octave, (octaves, fields, ny, nx)."""
     harmonics, found = space.grid.harmonics, []
-    winds = np.array([[at for name in space.components[own::2] for at in space.indices(name)] for own in (0, 1)], int)
+    winds = np.array([[at for own in space.winds for at in space.indices(getattr(own, key))] for key in "uv"], int)
     for share in octaves(harmonics):
         response, total = np.sqrt(share)[np.asarray(harmonics.band)], np.zeros(space.shape)
         for sample in coefficients:

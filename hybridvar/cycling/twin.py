@@ -16,7 +16,7 @@ from hybridvar.errors import InputError
 from hybridvar.filters.rescaling import centred
 from hybridvar.geometry import Grid
 from hybridvar.models import Model, forecast
-from hybridvar.observations import Observables, Status, observer
+from hybridvar.observations import Observables, Operator, Status, observer
 from hybridvar.observations.bias import BiasModel
 from hybridvar.observations.networks import Network, groups, schedule
 
@@ -51,9 +51,10 @@ class Twin:
         self._assumed, self.seed, self.slots, self.groups = assumed_errors, seed, slots, groups(networks)
         self._bias, self.start, self._excluded = bias, start, excluded or {}
         grids = model.space.grid, model.outermost.space.grid
-        self._nodes = {grid: _positions_on(nature.space.grid, grid, *grid.nodes) for grid in grids}
-        if any(np.isnan(own).any() for own in self._nodes.values()):
+        nodes = {grid: _positions_on(nature.space.grid, grid, *grid.nodes) for grid in grids}
+        if any(np.isnan(own).any() for own in nodes.values()):
             raise InputError("the truth's grid does not cover the forecasts'.")
+        self._onto = {grid: Operator(*nature.space.grid.stencil(*own)) for grid, own in nodes.items()}
         reported = [network.levels(observables, name) for network in networks for name in network.errors]
         self.levels = np.unique([level for levels in reported for level in levels if np.isfinite(level)])
 
@@ -61,7 +62,7 @@ class Twin:
         """The truth at the points of the model's grid or its host's."""
         if grid is self.nature.space.grid:
             return truth
-        return self.nature.space.grid.sampled(truth, *self._nodes[grid]).T.reshape(-1, *grid.shape)
+        return self._onto[grid](truth[:, None]).reshape(-1, *grid.shape)
 
     def first(self, scheme: Scheme, members: int, error: float | None) -> tuple[Array, Array]:
         truth = self.first_truth()

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import datetime
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -68,12 +69,12 @@ def parse_time(value: object) -> np.datetime64:
     return parse_times([value])[0]
 
 
-def counted(values: Array, unit: str) -> Array:
+def counted(values: Array, unit: str, parse: Callable[[str], Any] = parse_time) -> Array:
     """As CF writes times, such as hours since 2024-03-05."""
     step, _, origin = unit.partition(" since ")
     seconds = values * conversion(step, "s")[0]
     since = pd.to_timedelta(np.where(np.abs(seconds) < 9e9, seconds, np.nan), "s")
-    return (parse_time(origin) + since).to_numpy("datetime64[us]")
+    return (parse(origin) + since).to_numpy("datetime64[us]")
 
 
 def model_time(value: object) -> np.datetime64:

@@ -50,9 +50,9 @@ def _errors(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
 
 
 def _by_lead(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
-    for score, (*_, dashes, extra) in zip(("rmse", "bias"), moments_of(line), strict=True):
+    for score, dashes, extra in ("rmse", "o-", line), ("bias", ".:", {"color": line["color"]}):
         values = [run[f"{score}_analysis"].mean(), *run[f"{score}_forecast"].mean("cycle")]
-        panel.plot([0, *run["lead"].values], values, dashes, **extra)
+        panel.plot([0, *run["lead"].values], values, dashes, markersize=3, **extra)
     panel.set(xlabel="lead time (h)", ylabel="RMSE and bias")
 
 

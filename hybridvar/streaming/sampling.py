@@ -182,7 +182,7 @@ def _ensemble(scheme: Scheme, sampled: Sampled, slot: int) -> Covariance:
     count = len(sampled.background)
     times, now = count if is_carried(scheme) else 1, [slot, *range(count, len(sampled.perturbations))]
     space, localization = scheme.space.repeated(times), scheme.localization.repeated(times)
-    members = np.concatenate(sampled.perturbations if times > 1 else sampled.perturbations[now], -1 if times > 1 else 1)
+    members = np.concatenate(sampled.perturbations, -1) if times > 1 else np.concatenate(sampled.perturbations[now], 1)
     index = np.add.outer(scheme.space.of_members.size * np.arange(times), sampled.members_index).ravel()
     vertical, shape = localization.per_member(members.shape[1]), space.of_members.shape
     parts = []

@@ -172,10 +172,8 @@ class Inputs:
         keys, own = self.keys, self.config.static if static else Static()
         names = calibrated_variables(open_covariance(own.file)) if own.file else list(own.variables)
         roles = {str(role): name for role, name in (keys.roles or {}).items()}
-        of_grid = keys.periodic, keys.coriolis, keys.winds
-        return Request(
-            keys.variables, names, own.balance != "none", observed, roles, *of_grid, bool(own.function), own.auto
-        )
+        request = Request(keys.variables, names, own.balance != "none", observed, roles, keys.periodic, keys.coriolis)
+        return replace(request, winds=keys.winds, everything=bool(own.function), reported=own.auto)
 
     def host(self, layout: Layout, members: int) -> Array | None:
         """The host ensemble's files, if there are any."""

@@ -57,10 +57,8 @@ class LearnedSettings:
         self, learned: Learned, knots: Mapping[str, Array], given: Mapping[int, float], types: Sequence[str]
     ) -> None:
         """`given` has each fitted variable's first error."""
-        config = self.config
-        values, on = (learned.values, learned.on)
-        errors = learned.errors
-        settings = self.settings
+        config, settings = self.config, self.settings
+        values, on, errors = learned.values, learned.on, learned.errors
         assert errors is not None
 
         def fitted(key: str) -> tuple[float, float]:

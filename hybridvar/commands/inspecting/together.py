@@ -12,7 +12,6 @@ from hybridvar.commands.common.inputs import Inputs
 from hybridvar.commands.common.reading import Date, read_date
 from hybridvar.commands.inspecting.described import Described
 from hybridvar.config.observations import Thinning as ThinningKeys
-from hybridvar.config.values import metres
 from hybridvar.errors import quietly, warn
 from hybridvar.factories.scheme import scheme_for
 from hybridvar.io.observations.selection import FAR_IN_TIME, texts_of
@@ -53,8 +52,9 @@ def _thinning(date: Date, departures: Departures) -> dict[str, Any]:
     grid, used = date.space.grid, departures.observations[departures.used]
     if not grid.units or len(used) < _MANY:
         return {}
-    keys = ThinningKeys(length=f"{float(f'{min(grid.spacing) / 2e3:.2g}'):g} km")
-    leader = leaders(date.observables, used, Thinning(metres(keys.length), keys.vertical_length, False))
+    kilometres = float(f"{min(grid.spacing) / 2e3:.2g}")
+    keys = ThinningKeys(length=f"{kilometres:g} km")
+    leader = leaders(date.observables, used, Thinning(1e3 * kilometres, keys.vertical_length, False))
     counts, kept = np.bincount(used.variable), np.bincount(used.variable, leader >= 0)
     crowded = np.any((counts > _MANY) & (kept < counts / 3))
     return {"thinning": {"length": keys.length, "method": "average"}} if crowded else {}

@@ -99,6 +99,14 @@ def test_an_ioda_station_may_give_the_height_of_its_barometer(tmp_path):
     assert table["time"].tolist()[:2] == [pd.Timestamp("2024-03-05"), pd.NaT]
 
 
+@pytest.mark.parametrize("origin", ["2024-03-05", "20240305T000000Z", "2024-03-05T02:00+02:00"])
+def test_ioda_times_count_from_an_origin_in_any_iso_form(tmp_path, origin):
+    hours = xr.DataArray([0, 6], dims="Location", attrs={"units": f"hours since {origin}"})
+    ioda(path := tmp_path / "a.nc", ObsValue={"airTemperature": [280.0, 281]})
+    hours.to_dataset(name="dateTime").to_netcdf(path, "a", group="MetaData")
+    assert read_tables([path])["time"].tolist() == [pd.Timestamp("2024-03-05"), pd.Timestamp("2024-03-05T06")]
+
+
 @pytest.mark.parametrize(
     ("kind", "vertical", "variable", "pressure"),
     [

@@ -30,7 +30,6 @@ _PRESSURE = "MetaData/pressure", "MetaData/air_pressure", "ObsValue/pressure", "
 _HEIGHTS = [f"MetaData/{name}" for name in ("height", "altitude", "geopotentialHeight", "geopotential_height")]
 _HEIGHTS += ["ObsValue/geopotentialHeight", "ObsValue/height"]
 _DEPTHS = [f"{group}/{name}" for group in ("MetaData", "ObsValue") for name in ("depth", "depthBelowWaterSurface")]
-_EPOCH = "seconds since 1970-01-01"
 _BAROMETER = 100.0  # m: the furthest that one is from its station's ground
 _WINDS = {U, V, SPEED, DIRECTION}
 _SURFACE_TYPES = [*range(180, 190), *range(192, 196), *range(280, 296)]  # NCEP's
@@ -65,7 +64,9 @@ def _texts(variable: Any) -> Array:
 def _times(variable: Any) -> Any:
     if getattr(variable.dtype, "kind", "U") not in "fiu":
         return _texts(variable)
-    return counted(np.ma.filled(variable[:].astype(float), np.nan), getattr(variable, "units", _EPOCH))
+    values = np.ma.filled(variable[:].astype(float), np.nan)
+    unit = getattr(variable, "units", "seconds since 1970-01-01")
+    return counted(values, unit, lambda origin: pd.to_datetime(origin, utc=True).tz_localize(None))
 
 
 def _places(held: Mapping[str, Any]) -> pd.DataFrame:
