@@ -71,10 +71,10 @@ def parse_time(value: object) -> np.datetime64:
 
 def counted(values: Array, unit: str, parse: Callable[[str], Any] = parse_time) -> Array:
     """As CF writes times, such as hours since 2024-03-05."""
-    step, _, origin = unit.partition(" since ")
+    step, _, origin = unit.lower().partition(" since ")
     seconds = values * conversion(step, "s")[0]
     since = pd.to_timedelta(np.where(np.abs(seconds) < 9e9, seconds, np.nan), "s")
-    return (parse(origin) + since).to_numpy("datetime64[us]")
+    return (parse(origin.upper()) + since).to_numpy("datetime64[us]")
 
 
 def model_time(value: object) -> np.datetime64:

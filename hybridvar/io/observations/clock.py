@@ -72,7 +72,7 @@ def _assembled(table: pd.DataFrame, columns: Mapping[str, list[str]], unit: str)
         return _in_utc(times, name, unit if name == "time" else split(name)[1])
 
     own = columns.get("time", [None])[0]
-    if own and " since " in unit:
+    if own and " since " in unit.lower():
         return pd.Series(counted(cells.numbers(table[own], Notation()).to_numpy(), unit), table.index)
     if own and not (_is_time_of_day(table[own]) and {"date", "day"} & set(columns)):
         return zoned(cells.times(table[own]), own)

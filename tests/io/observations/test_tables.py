@@ -153,6 +153,7 @@ KEPT_AS = {
     "serial": with_time("time", "45356.2708333"),
     "total": "```\n" + HEAD + ROW.replace("-47.5,-8.25", "(47.5),8.25-") + "Total,-47.5,-8.25,,4.5\n```\n",
     "since": with_time("time (minutes since 2024-03-05)", "390"),
+    "since in capitals": with_time("TIME (MINUTES SINCE 2024-03-05T06:00Z)", "30"),
 }
 
 
