@@ -88,9 +88,8 @@ def _terms(scheme: Scheme, reports: Observations, operator: Operator, members: A
         modes = share @ modes / np.maximum(share.sum(axis=1), 1e-300)[:, None]
         centred = scaled_perturbations(members, np.ones(count))
         features, placed = (modes[:, :, None] * centred[:, None, :]).reshape(count, -1), among_members(space, reports)
-        alike = (
-            [(own.correlation, at_observations(space.of_members, own, placed)) for own in taper.alike] if taper else []
-        )
+        similarities = taper.alike if taper else ()
+        alike = [(own.correlation, at_observations(space.of_members, own, placed)) for own in similarities]
         yield Term(taper.horizontal if taper else None, features, alike=alike)
 
 

@@ -132,8 +132,8 @@ def checked(
     size = standardised(innovation, np.where(observations.error > 0, observations.error, np.nan), variance, members)
     status = np.where(observations.status == Status.USED, status, observations.status)
     status, thinning = screen(scheme.observables, observations, status, size, scheme.checks), scheme.checks.thinning
-    shift = np.zeros(len(status))
-    found = Departures(observe, operator, status, innovation, members, observations, shift, 1 + shift)
+    shift, sharpening = np.zeros(len(status)), np.ones(len(status))
+    found = Departures(observe, operator, status, innovation, members, observations, shift, sharpening)
     if thinning and thinning.averages:  # an average would hide a gross error from the buddy check
         return _thinned(scheme, _without_outliers(scheme, found, has_window), has_window)
     return _without_outliers(scheme, _thinned(scheme, found, has_window), has_window)
@@ -158,8 +158,10 @@ def _thinned(scheme: Scheme, found: Departures, has_window: bool) -> Departures:
     mean, error = averaged(leader, before, reports.error[rows])
     shift[rows[kept]], sharpening[rows[kept]] = (mean - before)[kept], (error / reports.error[rows])[kept]
     reports = replace(reports, value=reports.value + shift, error=reports.error * sharpening)
-    found = replace(found, status=status, innovation=found.innovation + shift, observations=reports)
-    return replace(found, shift=shift, sharpening=sharpening)
+    innovation = found.innovation + shift
+    return replace(
+        found, status=status, innovation=innovation, observations=reports, shift=shift, sharpening=sharpening
+    )
 
 
 def _without_outliers(scheme: Scheme, found: Departures, has_window: bool) -> Departures:

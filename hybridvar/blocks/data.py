@@ -26,6 +26,7 @@ from hybridvar.io.observations.terrain import read_orography
 from hybridvar.io.observations.usage import Usage
 from hybridvar.io.observations.winds import against_fields
 from hybridvar.observations import Observations, Operator, Status, interpolation
+from hybridvar.observations.batch import status_names
 from hybridvar.observations.quality import reject_unusable
 
 
@@ -80,7 +81,7 @@ class Located:
 
     @property
     def status(self) -> list[str]:
-        return [Status(own).name.lower() for own in self._sites.status]
+        return list(map(str, status_names(self._sites.status)))
 
     def replace(self, *, value: Tensor | None = None, error: Tensor | None = None) -> "Located":
         """The same places, with other values or errors."""
@@ -119,6 +120,6 @@ def locate(
     operator, status = interpolation(own, reports, state, layout.mask)
     reject_unusable(status, reports)
     if len(left := status[status != Status.USED]):
-        reasons = ", ".join(Status(each).name.lower() for each in np.unique(left))
+        reasons = ", ".join(status_names(np.unique(left)))
         warn(f"{len(left)} observations are not used: {reasons}.")
     return Located(reports.value, reports.error, Sites(own, reports, operator, status))

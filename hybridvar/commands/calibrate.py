@@ -55,11 +55,11 @@ def _from_files(inputs: Inputs, keys: Calibration) -> Iterator[Batch]:
         if unpaired := len(set(long) ^ set(short)):
             warn(f"calibration.forecasts: {unpaired} forecasts have no partner at their valid time, and are left out.")
         times = _chosen([time for time in long if time in short], inputs, keys)
-        ensembles = (pair(long[time], short[time], time, inputs.opener) for time in times)
+        ensembles = (pair(long[time], short[time], time, inputs.opener()) for time in times)
     else:
         sources = by_valid_time(inputs.sources("ensemble"))
         times = _chosen(sources, inputs, keys)
-        ensembles = (open_ensemble(sources[time], time, inputs.opener) for time in times)
+        ensembles = (open_ensemble(sources[time], time, inputs.opener()) for time in times)
     for layout, perturbations in inputs.samples(ensembles):
         layout.space.require_plain("calibrate")
         if layout.mask is not None:

@@ -67,7 +67,7 @@ def diagnose(
             raise InputError("there is no ensemble. Give input.ensemble.")
         if inputs.time:
             sources = {inputs.valid: inputs.sources("ensemble")}
-        samples = inputs.samples(open_ensemble(files, time, inputs.opener) for time, files in sources.items())
+        samples = inputs.samples(open_ensemble(files, time, inputs.opener()) for time, files in sources.items())
         by_lead, start = {}, next(iter(sources))
         for time in sources:
             layout, perturbations = next(samples)

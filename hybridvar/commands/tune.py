@@ -91,5 +91,5 @@ def tune(
 
                 files["report.html"] = tuning_page(outcome.landscapes, summary, dump(tuned))
             record.publish(folder, given, summary, files)
-        best = summary["best"], summary["standard_error"]
-        return TuningResult(*best, settings_of(tuned), outcome.table, summary, folder)
+        best, error = summary["best"], summary["standard_error"]
+        return TuningResult(best, error, settings_of(tuned), outcome.table, summary, folder)

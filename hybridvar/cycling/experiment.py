@@ -247,9 +247,19 @@ class Experiment:
         record |= cycle_scores(scheme.space, last, analysis) | more
         members = chain[:0] if analysis.members is None else analysis.members
         states = np.concatenate([analysis.state[None], members, chain[:-1]])
-        error = analysis.uncertainty.error if analysis.uncertainty else None
-        carried = analysis.ensemble.state, weight, covariance, analysis.window, analysis.biases, error
-        following = State(cycle, truth, states, hosts, last.background, *carried)
+        following = State(
+            cycle=cycle,
+            truth=truth,
+            states=states,
+            hosts=hosts,
+            background=last.background,
+            inflation=analysis.ensemble.state,
+            weight=weight,
+            covariance=covariance,
+            window=analysis.window,
+            biases=analysis.biases,
+            error=analysis.uncertainty.error if analysis.uncertainty else None,
+        )
         seconds = analysis.minimum.seconds
         return following, CycleRecord(record, prior, chain, seconds, reports, analysis.departures, feedback)
 

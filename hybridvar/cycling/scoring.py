@@ -41,9 +41,8 @@ def cycle_scores(space: Space, prior: Forecast, analysis: Analysis) -> scores.Sc
     if analysis.uncertainty:
         record["analysis_error"] = scores.root_mean(space, analysis.uncertainty.error**2)
     if prior.perturbations is not None and analysis.members is not None:
-        record |= scores.spread_scores(
-            space, *(own.var(axis=0, ddof=1) for own in (prior.perturbations, analysis.members))
-        )
+        before, after = prior.perturbations.var(axis=0, ddof=1), analysis.members.var(axis=0, ddof=1)
+        record |= scores.spread_scores(space, before, after)
     return record
 
 

@@ -182,9 +182,7 @@ class Terms:
         return found
 
     def _add_ensemble(self) -> None:
-        localization = self._base.localization
-        taper = self._base.taper
-        space = self.space
+        localization, taper, space = self._base.localization, self._base.taper, self.space
         key = "localization.vertical_length"
         assert localization is not None
         pointwise = (localization.winds == "components" or not space.winds) and not (space.coarse or self._base.adapt)

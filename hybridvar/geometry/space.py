@@ -184,7 +184,7 @@ class Space:
         return replace(vertical, own=own)
 
     def name_of(self, field: int) -> str:
-        return str(self.by_field(self.names)[field])
+        return self.names[int(np.searchsorted(self.starts, field, "right")) - 1]
 
     def coordinate_of(self, field: int) -> Coordinate:
         return self.variable(self.name_of(field)).coordinate

@@ -29,9 +29,8 @@ def _profiles(runs: Runs, groups: list[str], leads: list[float], network: str) -
         for panel, lead in zip(row, leads, strict=True):
             for run, line in lines_of(runs):
                 for moment, power, dashes, own in moments_of(line):
-                    values = mean_of(run.sel(group=group, lead=lead), f"profile_{moment}", "profile_count").dropna(
-                        "level"
-                    )
+                    profile = run.sel(group=group, lead=lead)
+                    values = mean_of(profile, f"profile_{moment}", "profile_count").dropna("level")
                     panel.plot(values**power, values["level"] / 100, dashes, **own)
             panel.set(title=f"{name} at +{lead:g} h", xlabel=across, ylabel="pressure (hPa)")
             panel.invert_yaxis()

@@ -125,9 +125,8 @@ def _spread(space: Space, found: xr.Dataset, name: str) -> Section:
 
 def _sampled(space: Space, found: xr.Dataset) -> Section:
     chart, field, sizes = Map(space.grid), found["correlation"].attrs["field"], found["size"].values
-    kinds = {"correlation": "raw"} | (
-        {"localised_correlation": "localised"} if "localised_correlation" in found else {}
-    )
+    titles = {"correlation": "raw", "localised_correlation": "localised"}
+    kinds = {name: title for name, title in titles.items() if name in found}
     figure, axes = chart.panels(len(kinds) * len(sizes), len(sizes))
     for panel, (name, size) in zip(axes, ((name, size) for name in kinds for size in sizes), strict=True):
         title = f"{size} members, {kinds[name]}"

@@ -42,9 +42,9 @@ def misfit(departures: Tensor, huber: float | None) -> Tensor:
     return (square - (excess * (excess > 0)) @ excess) / 2
 
 
-def weakening(departures: Array, huber: float | None) -> Array:
+def weakening(departures: Array, huber: float) -> Array:
     """The factor on each error with which the square has the slope of Huber's norm."""
-    return np.sqrt(np.maximum(np.abs(departures) / (huber or np.inf), 1))
+    return np.sqrt(np.maximum(np.abs(departures) / huber, 1))
 
 
 @pytree

@@ -26,16 +26,15 @@ class Iterate(NamedTuple):
     direction: Tensor
     square: Tensor  # of the residual
     fall: Tensor = 0.0  # of J so far
-    count: Tensor = 0
+    iterations: Tensor = 0
 
     def following(self, image: Tensor) -> "Iterate":
         """From the Hessian's image of the direction."""
         size = self.square / (self.direction @ image)
         control, residual = self.control + size * self.direction, self.residual - size * image
         square, fall = residual @ residual, self.fall + size * self.square / 2
-        return Iterate(
-            control, residual, residual + square / self.square * self.direction, square, fall, self.count + 1
-        )
+        direction = residual + square / self.square * self.direction
+        return Iterate(control, residual, direction, square, fall, self.iterations + 1)
 
     def is_met(self, tolerance: Tensor) -> Tensor:
         """The stopping rule of `lbfgs`."""
@@ -44,13 +43,12 @@ class Iterate(NamedTuple):
 
 def solved(cost: CostFunction, right: Tensor, tolerance: Tensor, max_iterations: Tensor) -> tuple[Tensor, ...]:
     """(I + GᵀG)⁻¹ `right`, whether it met the stopping rule of the minimisation, and the iterations."""
-
     last = jax.lax.while_loop(
-        lambda own: ~own.is_met(tolerance) & (own.count < max_iterations),
+        lambda own: ~own.is_met(tolerance) & (own.iterations < max_iterations),
         lambda own: own.following(own.direction + adjoint(cost, cost.observe(own.direction))),
         Iterate(0 * right, right, right, right @ right),
     )
-    return last.control, last.is_met(tolerance), last.count
+    return last.control, last.is_met(tolerance), last.iterations
 
 
 @jax.jit

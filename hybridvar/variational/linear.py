@@ -20,7 +20,7 @@ def conjugate_gradients(cost: CostFunction, tolerance: float, max_iterations: in
     started, history, own = time.perf_counter(), [terms], Iterate(start, -gradient, -gradient, gradient @ gradient)
     hessian = replace(cost, innovation=jax.device_put(np.zeros(cost.innovation.shape, cost.innovation.dtype)))
     with one_blas_thread():
-        while not own.is_met(tolerance) and own.count < max_iterations and np.isfinite(history[-1]).all():
+        while not own.is_met(tolerance) and own.iterations < max_iterations and np.isfinite(history[-1]).all():
             own = own.following(evaluate(hessian, own.direction)[1])
             history.append(terms_of(own.control, cost.sizes, terms.sum() - own.fall))
     return Minimum(own.control, np.stack(history), bool(own.is_met(tolerance)), time.perf_counter() - started)

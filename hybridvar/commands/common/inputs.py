@@ -122,9 +122,9 @@ class Inputs:
     def valid(self) -> np.datetime64 | None:
         return model_time(self.time) if self.time else None
 
-    @property
-    def opener(self) -> Opener:
-        return partial(open_fields, select=self.keys.select, mesh=self.keys.mesh)
+    def opener(self, plain: Opener = open_fields) -> Opener:
+        """With the selection and the mesh of the configuration."""
+        return partial(plain, select=self.keys.select, mesh=self.keys.mesh)
 
     def is_dated(self, name: str) -> bool:
         """Whether an input's path has a date pattern."""
@@ -172,8 +172,18 @@ class Inputs:
         keys, own = self.keys, self.config.static if static else Static()
         names = calibrated_variables(open_covariance(own.file)) if own.file else list(own.variables)
         roles = {str(role): name for role, name in (keys.roles or {}).items()}
-        request = Request(keys.variables, names, own.balance != "none", observed, roles, keys.periodic, keys.coriolis)
-        return replace(request, winds=keys.winds, everything=bool(own.function), reported=own.auto)
+        return Request(
+            variables=keys.variables,
+            static=names,
+            balanced=own.balance != "none",
+            observed=observed,
+            roles=roles,
+            periodic=keys.periodic,
+            coriolis=keys.coriolis,
+            winds=keys.winds,
+            everything=bool(own.function),
+            reported=own.auto,
+        )
 
     def host(self, layout: Layout, members: int) -> Array | None:
         """The host ensemble's files, if there are any."""
@@ -182,25 +192,25 @@ class Inputs:
         with concerning("perturbations.host.ensemble"):
             return read_host(layout, host, self.request([]))
 
-    def open_host(self, layout: Layout, members: int, opener: Opener | None = None) -> Ensemble | None:
+    def open_host(self, layout: Layout, members: int, opener: Opener = open_fields) -> Ensemble | None:
         keys, valid = self.config.perturbations.host, time_of(layout.background)
         if not (keys and keys.ensemble):
             return None
         with concerning("perturbations.host.ensemble"):
             files = expand([dated(own, self.time or valid) for own in keys.ensemble])
-            host = open_ensemble(files, valid, partial(opener or self.opener, strict=False))
+            host = open_ensemble(files, valid, partial(self.opener(opener), strict=False))
             if (count := len(host.labels)) != members:
                 raise InputError(f"has {count} members. It needs one for each of the {members} in the ensemble.")
         return host
 
-    def open(self, opener: Opener | None = None) -> tuple[Ensemble | None, xr.Dataset | None]:
+    def open(self, opener: Opener = open_fields) -> tuple[Ensemble | None, xr.Dataset | None]:
         """The ensemble and the background, still on disk."""
         members, backgrounds = self.sources("ensemble"), self.sources("background")
         if not (members or backgrounds):
             raise InputError("there are no fields. Give input.ensemble or input.background.")
         if len(backgrounds) > 1:
             raise InputError(f"input.background: matches {len(backgrounds)} files, where one is needed.")
-        time, opener, background = self.valid, opener or self.opener, None
+        time, opener, background = self.valid, self.opener(opener), None
         ensemble = open_ensemble(members, time, partial(opener, strict=not backgrounds)) if members else None
         if backgrounds:
             with concerning(backgrounds[0] if isinstance(backgrounds[0], Path) else "background"):

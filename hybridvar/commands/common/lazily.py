@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,28 +17,23 @@ from hybridvar.commands.common.times import (
 )
 from hybridvar.errors import InputError, concerning
 from hybridvar.io.fields.datasets import time_of
-from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.lazy import LazyFields, chunked, lazy_fields, leaving_on_disk
-from hybridvar.io.fields.members import Opener, conform
+from hybridvar.io.fields.members import conform
 from hybridvar.io.fields.other_grids import on_other_grids
 from hybridvar.io.times import show_time
 from hybridvar.streaming.sampling import StoredFields
 
 
-def _opener(inputs: Inputs) -> Opener:
-    return partial(chunked, select=inputs.keys.select, mesh=inputs.keys.mesh)
-
-
 def _opened(inputs: Inputs, observed: Sequence[str]) -> LazyFields:
-    ensemble, background = inputs.open(_opener(inputs))
+    ensemble, background = inputs.open(chunked)
     assert ensemble is not None
     return lazy_fields(ensemble, background, inputs.request(observed))
 
 
-def _host(inputs: Inputs, now: LazyFields, opener: Opener) -> list[Any]:
-    if not (host := inputs.open_host(layout := now.layout, len(now.labels), opener)):
+def _host(inputs: Inputs, now: LazyFields) -> list[Any]:
+    if not (host := inputs.open_host(layout := now.layout, len(now.labels), chunked)):
         return []
-    own: Layout = layout.of_members
+    own = layout.of_members
     with concerning("perturbations.host.ensemble"):
         if lacking := [name for name in layout.space.names if name not in host.dataset or name not in own.space.names]:
             raise InputError(f"has no variable '{lacking[0]}', or the ensemble has none.")
@@ -50,7 +44,7 @@ def _host(inputs: Inputs, now: LazyFields, opener: Opener) -> list[Any]:
 
 def open_source(inputs: Inputs, observed: Sequence[str]) -> tuple[StoredFields, list[np.datetime64]]:
     """With the times of the window, if there is one."""
-    times, opener = times_of(inputs), _opener(inputs)
+    times, opener = times_of(inputs), inputs.opener(chunked)
     times = times if len(times) > 1 else []
     central = at_time(inputs, analysis_time(inputs, times)) if times else at_the_middle(inputs)
     with leaving_on_disk():
@@ -66,4 +60,4 @@ def open_source(inputs: Inputs, observed: Sequence[str]) -> tuple[StoredFields, 
         others = shifted_ensembles(inputs, valid, now.layout, opener)
         shifted = [replace(now, members=now.layout.members_of(own)) for own in others]
         slot, scale = times.index(central.valid) if times else 0, inputs.config.hybrid.ensemble_scale  # type: ignore[arg-type]
-        return StoredFields(window or [now], slot, shifted, _host(inputs, now, opener), scale), times
+        return StoredFields(window or [now], slot, shifted, _host(inputs, now), scale), times

@@ -33,7 +33,7 @@ def _is_too_large(inputs: Inputs) -> bool:
     files = [each for each in sources if isinstance(each, Path)]
     if not (hasattr(os, "sysconf") and any(f.is_dir() or len(sources) * f.stat().st_size > _SMALL for f in files)):
         return False
-    values = values_in(sources, inputs.valid, inputs.keys.variables, inputs.opener)
+    values = values_in(sources, inputs.valid, inputs.keys.variables, inputs.opener())
     copies = _COPIES + max(len(times) - 1, 0) + 5 * bool(config.time_shift)
     return 8 * copies * values > os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 

@@ -124,7 +124,7 @@ def shifted_ensembles(inputs: Inputs, now: np.datetime64 | None, layout: Layout,
 
 def _with_shifted(inputs: Inputs, now: np.datetime64 | None, layout: Layout, forecast: Forecast) -> Forecast:
     mask, shifted = layout.space.mask_of_members(layout.mask), []
-    for ensemble in shifted_ensembles(inputs, now, layout, inputs.opener):
+    for ensemble in shifted_ensembles(inputs, now, layout, inputs.opener()):
         shifted.append(found := np.zeros_like(forecast.perturbations))
         for field, members in enumerate(layout.members_of(ensemble)):
             if members is not None:

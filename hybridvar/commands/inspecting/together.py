@@ -67,9 +67,8 @@ def together(fields: Described, reports: Described, tables: list[Table]) -> Desc
     with quietly():
         date, scheme, departures = _compared(config, tables)
         late = np.abs(departures.observations.late if departures.observations.late is not None else 0)
-        keys |= (
-            {"window": f"{FAR_IN_TIME // 3600} h"} if np.any(late <= FAR_IN_TIME) and np.any(late > FAR_IN_TIME) else {}
-        )
+        if np.any(late <= FAR_IN_TIME) and np.any(late > FAR_IN_TIME):
+            keys["window"] = f"{FAR_IN_TIME // 3600} h"
         lacking = departures.status == Status.UNKNOWN_VARIABLE
         if lacking.any() and (date.space.vertical.follows_terrain.any() or np.isnan(departures.innovation).all()):
             lowered = _compared(config | {"observations": keys | {"lowest_level": True}}, tables)[2]

@@ -44,8 +44,7 @@ def of_winds(scheme: Scheme, forecast: Forecast, increment: Array) -> dict[str, 
     if np.isfinite(ageostrophic := imbalance(scheme.space, increment)):
         found["imbalance"] = ageostrophic
     if scheme.localization and forecast.perturbations is not None and scheme.localization.winds != "components":
-        members = forecast.pooled
-        found["wind_variance_ratio"] = wind_variance_ratio(scheme.space, members, scheme.localization)
+        found["wind_variance_ratio"] = wind_variance_ratio(scheme.space, forecast.pooled, scheme.localization)
     return found
 
 

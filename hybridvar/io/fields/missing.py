@@ -93,8 +93,10 @@ def with_gaps(dataset: xr.Dataset) -> xr.Dataset:
         encoding = {key: own.encoding[key] for key in ("coordinates", "grid_mapping", "source") if key in own.encoding}
         if "scale_factor" in own.encoding or "add_offset" in own.encoding:
             attrs = {key: value for key, value in attrs.items() if not key.startswith("valid_")}
-        when_read = indexing.LazilyIndexedArray(_WhenRead(own, blank, dtype))
-        data = own.data.map_blocks(blank, dtype=dtype) if own.chunks else when_read
+        if own.chunks:
+            data = own.data.map_blocks(blank, dtype=dtype)
+        else:
+            data = indexing.LazilyIndexedArray(_WhenRead(own, blank, dtype))
         changed[name] = xr.Variable(own.dims, data, attrs, encoding)
     return dataset.assign(changed)
 

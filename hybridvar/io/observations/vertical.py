@@ -128,8 +128,7 @@ def _in_a_profile(table: pd.DataFrame, levels: Array) -> Array:
 
 def _by_height(table: pd.DataFrame, atmosphere: Atmosphere, y: Array, x: Array, rows: Array) -> Array:
     """The pressure of these rows, from whichever height they have."""
-    y = y[rows]
-    x = x[rows]
+    y, x = y[rows], x[rows]
     altitude, above, standard, elevation = (
         _numbers(table, name)[rows] for name in (ALTITUDE, ABOVE_GROUND, PRESSURE_ALTITUDE, "elevation")
     )

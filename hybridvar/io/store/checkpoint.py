@@ -105,6 +105,17 @@ def read_checkpoint(folder: Path) -> tuple[State, str]:
     own = {str(name): array.values for name, array in dataset.variables.items()}
     weight = Weight(float(own["weight_value"]), float(own["weight_information"])) if "weight_value" in own else None
     biases = biases_from(dataset.attrs["biases"]) if "biases" in dataset.attrs else None
-    arrays = own.get("truth"), own["states"], own.get("hosts"), own["background"], inflation_from(own, "memory_")
-    more = weight, own.get("covariance"), own.get("window"), biases, own.get("analysis_error")
-    return State(int(own["cycle"]), *arrays, *more), dataset.attrs["configuration"]
+    state = State(
+        cycle=int(own["cycle"]),
+        truth=own.get("truth"),
+        states=own["states"],
+        hosts=own.get("hosts"),
+        background=own["background"],
+        inflation=inflation_from(own, "memory_"),
+        weight=weight,
+        covariance=own.get("covariance"),
+        window=own.get("window"),
+        biases=biases,
+        error=own.get("analysis_error"),
+    )
+    return state, dataset.attrs["configuration"]
