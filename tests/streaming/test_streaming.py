@@ -8,6 +8,7 @@ import hybridvar
 from hybridvar import InputError
 from hybridvar.commands.common import streaming as choice
 from hybridvar.io.fields.lazy import values_in
+from tests import small
 from tests.cases import Case, misfit
 
 
@@ -156,3 +157,37 @@ def test_only_the_chosen_variables_count_towards_the_size():
 
 def test_workers_that_nothing_uses_are_named():
     assert "parallel has no effect" in str(Case().analyse(settings=["parallel.workers=2"]).summary["warnings"])
+
+
+ALIKE = {"similarity": {"orography": "400 m", "land": 0.7}}
+
+
+def with_ground():
+    """Two temperatures on a regular grid, with an orography and a land mask."""
+    ground = 30.0 * np.arange(20).reshape(4, 5)
+    return small.fields(
+        t2m=small.field(280, "K"),
+        skt=small.field(281, "K"),
+        orog=(("lat", "lon"), ground, {"units": "m", "standard_name": "surface_altitude"}),
+        land=(("lat", "lon"), (ground > 200).astype(int)),
+    )
+
+
+@pytest.mark.parametrize(
+    ("method", "static", "localization"), [("hybrid", ALIKE, {}), ("hybrid", {}, ALIKE), ("letkf", {}, ALIKE)]
+)
+def test_a_similarity_on_a_regular_grid_is_streamed(method, static, localization, tmp_path):
+    given = with_ground(), small.rows("t2m", 281.0)
+    config = {"method": method, "localization": {"length": "300 km", **localization}}
+    config["static"] = {"variables": {"t2m": {"sigma": 1, "length": "150 km", **static}}}
+    assert_same(small.analyse(*given, output=tmp_path, streaming=True, **config), small.analyse(*given, **config))
+
+
+def test_a_similarity_may_have_gaps_only_where_nothing_is_analysed(tmp_path):
+    ensemble, report = with_ground(), small.rows("t2m", 281.0)
+    masked = ensemble.where(ensemble["lon"] > 20)
+    config = {"method": "letkf", "localization": {"length": "300 km", **ALIKE}}
+    streamed = small.analyse(masked, report, output=tmp_path / "out", streaming=True, **config)
+    assert_same(streamed, small.analyse(masked, report, **config))
+    with pytest.raises(InputError, match=r"similarity\.orography: is missing at 4 points that are analysed"):
+        small.analyse(masked.assign(skt=ensemble["skt"]), report, output=tmp_path / "other", streaming=True, **config)

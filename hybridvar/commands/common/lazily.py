@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from hybridvar.arrays import Array
 from hybridvar.commands.common.inputs import Inputs
 from hybridvar.commands.common.times import (
     analysis_time,
@@ -19,6 +20,7 @@ from hybridvar.errors import InputError, concerning
 from hybridvar.io.fields.datasets import time_of
 from hybridvar.io.fields.lazy import LazyFields, chunked, lazy_fields, leaving_on_disk
 from hybridvar.io.fields.members import conform
+from hybridvar.io.fields.missing import is_missing
 from hybridvar.io.fields.other_grids import on_other_grids
 from hybridvar.io.times import show_time
 from hybridvar.streaming.sampling import StoredFields
@@ -42,6 +44,26 @@ def _host(inputs: Inputs, now: LazyFields) -> list[Any]:
         return layout.members_of(replace(host, dataset=conform(host.dataset, own.background, "the ensemble")))
 
 
+def _masked_in_every_field(fields: LazyFields) -> Array:
+    """Return the points (ny, nx) at which no field has a value. Without a mask, only the first field is read."""
+    masked = np.ones(fields.layout.space.grid.shape, bool)
+    for background, members in zip(fields.background, fields.members, strict=True):
+        values = members[0] if background is None else background
+        masked &= is_missing(np.asarray(values, float))
+        if not masked.any():
+            break
+    return masked
+
+
+def _with_features(inputs: Inputs, fields: LazyFields) -> LazyFields:
+    """Read the fields that a `similarity` names into memory. They may have gaps where nothing is analysed."""
+    if not inputs.config.similar_in():
+        return fields
+    with_mask = replace(fields.layout, mask=_masked_in_every_field(fields)[None])
+    space = inputs.with_features(with_mask).space
+    return replace(fields, layout=replace(fields.layout, space=space))
+
+
 def open_source(inputs: Inputs, observed: Sequence[str]) -> tuple[StoredFields, list[np.datetime64]]:
     """With the times of the window, if there is one."""
     times, opener = times_of(inputs), inputs.opener(chunked)
@@ -49,8 +71,9 @@ def open_source(inputs: Inputs, observed: Sequence[str]) -> tuple[StoredFields, 
     central = at_time(inputs, analysis_time(inputs, times)) if times else at_the_middle(inputs)
     with leaving_on_disk():
         now, window = _opened(central, observed), []
-        central.warn_of_no_time(now.layout)
-        now = replace(now, layout=central.with_features(now.layout))
+    central.warn_of_no_time(now.layout)
+    now = _with_features(central, now)
+    with leaving_on_disk():
         for time in times:
             with concerning(f"at {show_time(time)}"):
                 names = {"input.variables": now.layout.space.names}
