@@ -6,6 +6,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+from hybridvar.cli.cache import remove_damaged_entries
 from hybridvar.cli.commands import app
 
 
@@ -18,6 +19,7 @@ def _keep_compiled_code() -> None:
             if os.access(folder, os.W_OK):
                 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder)
                 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+                remove_damaged_entries(Path(folder))
 
 
 def main() -> None:
