@@ -100,6 +100,14 @@ class Blocks:
             experiment.schedule.from_mean,
         )
 
+    def _added(self, step: Additive, cycles: range) -> Array:
+        """Return the additive step's draws. Those of the whole block are made, since their rounding depends on it."""
+        skipped = (cycles.start - 1) % _BLOCK
+        first = cycles.start - skipped
+        contexts = [CycleContext(seed=self.twin.seed, cycle=number) for number in range(first, first + _BLOCK)]
+        draws = step.drawn(contexts, self.experiment.members).swapaxes(0, 1)
+        return draws[skipped : skipped + len(cycles)]
+
     def _drawn(self, cycles: range) -> list[Array | None]:
         """The same random numbers as cycle by cycle."""
         twin, members, counts = self.twin, self.experiment.members, np.bincount(self.group)
@@ -113,7 +121,7 @@ class Blocks:
         contexts, rotations, added = [CycleContext(seed=twin.seed, cycle=cycle) for cycle in cycles], None, None
         for step in self.experiment.scheme.steps:
             rotations = [own.rotation(members) for own in contexts] if step == Rotation() else rotations
-            added = step.drawn(contexts, members).swapaxes(0, 1) if isinstance(step, Additive) else added
+            added = self._added(step, cycles) if isinstance(step, Additive) else added
         return [None if own is None else pad_rows(np.array(own), _BLOCK) for own in (noise, rotations, added)]
 
     def _scores(self, found: dict[str, Array]) -> scores.Scores:
@@ -138,20 +146,20 @@ class Blocks:
         }
 
     def _after(self, cycle: int) -> range:
-        return range(cycle + 1, min(cycle + _BLOCK, self.experiment.schedule.cycles) + 1)
+        return range(cycle + 1, min((cycle // _BLOCK + 1) * _BLOCK, self.experiment.schedule.cycles) + 1)
 
     def advance(self, state: State) -> Block | None:
         """The next cycles, stopping before any that blows up; None if the first does."""
         cycles = self._after(state.cycle)
         drawn = self.ahead.get(cycles) or self._drawn(cycles)
-        running = run_cycles(self.cycles, state.truth, state.states, len(cycles), *drawn)
+        (truth, states), running = run_cycles(self.cycles, state.truth, state.states, len(cycles), *drawn)
         if following := self._after(cycles[-1]):  # JAX returns at once, so these are drawn while it works
             self.ahead = {following: self._drawn(following)}
         found = {key: np.asarray(own) for key, own in running.items()}
         if not (count := int(found["sound"].sum())):
             return None
         found = {key: own[:count] for key, own in found.items()}
-        last = {key: found[key][-1] for key in ("truth", "states", "background")}
+        last = {"truth": np.asarray(truth), "states": np.asarray(states), "background": found["background"][-1]}
         return Block(replace(state, cycle=state.cycle + count, **last), self._scores(found))
 
 

@@ -134,9 +134,11 @@ class CompiledTwin:
 @jax.jit
 def run_cycles(
     twin: CompiledTwin, truth: Tensor, states: Tensor, count: Tensor, noise: Tensor, *drawn: Tensor | None
-) -> dict[str, Tensor]:
-    """The record of a cycle for each row of `noise`, and whether it is `sound`: within `count`, with no blow-up so far.
+) -> tuple[tuple[Tensor, ...], dict[str, Tensor]]:
+    """The last sound truth and states; and the record of a cycle for each row of `noise`.
 
+    A cycle is `sound` if it is within `count`, with no blow-up so far. XLA may round the states that it records
+    otherwise than those that it carries to the next cycle, so a run must go on from the carried ones.
     A cycle that is not sound uses no report, and so costs little.
     """
 
@@ -145,6 +147,8 @@ def run_cycles(
         state, record = cycle(replace(twin, threshold=jnp.where(sound, twin.threshold, -1)), (*carried[:2], *given[1:]))
         for key in "truth", "forecasts", "states":
             sound &= is_sound(record[key])
-        return (*state[:2], sound), record | {"sound": sound}
+        kept = (jnp.where(sound, new, old) for new, old in zip(state[:2], carried[:2], strict=True))
+        return (*kept, sound), record | {"sound": sound}
 
-    return jax.lax.scan(one, (truth, states, jnp.array(True)), (jnp.arange(len(noise)), noise, *drawn))[1]
+    last, records = jax.lax.scan(one, (truth, states, jnp.array(True)), (jnp.arange(len(noise)), noise, *drawn))
+    return last[:2], records

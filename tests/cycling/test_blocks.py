@@ -47,6 +47,18 @@ def test_a_restart_inside_a_block_changes_no_bit(tmp_path):
     xr.testing.assert_equal(run("lorenz96_letkf", 260, output=tmp_path).history, run("lorenz96_letkf", 260).history)
 
 
+@pytest.mark.parametrize(
+    ("name", "settings"), [("lorenz96_etkf", ["perturbations={inflation: 1.1}"]), ("lorenz96_hybrid", [])]
+)
+def test_a_run_goes_on_from_the_bits_that_the_compiled_loop_carries(name, settings, tmp_path):
+    settings = [SPARSE, "cycling.members=6", *settings]
+    for cycles in 1, 7, 12:
+        resumed = run(name, cycles, *settings, output=tmp_path)
+    whole = run(name, 12, *settings)
+    for part in "history", "analysis", "increment", "members":
+        xr.testing.assert_equal(getattr(resumed, part), getattr(whole, part))
+
+
 def test_a_blow_up_inside_a_block_is_named_and_the_cycles_before_it_are_kept(tmp_path):
     with pytest.raises(hybridvar.DivergenceError, match=r"blew up in cycle (\d+)") as error:
         run("lorenz96_etkf", 100, "hybrid.ensemble_scale=2", "observations.errors.state=1e6", output=tmp_path)
