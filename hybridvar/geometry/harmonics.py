@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import sph_legendre_p_all
 
 from hybridvar.arrays import STATIC, Array, Tensor, pytree
+from hybridvar.errors import InputError
 from hybridvar.geometry.axis import Axis
 from hybridvar.geometry.earth import EARTH_RADIUS
 from hybridvar.geometry.spectral import Basis, fourier_modes
@@ -62,6 +63,11 @@ def flat_harmonics(axes: tuple[Axis, Axis], spacing: tuple[float, float]) -> Har
         slopes.append(np.where(cosine, -k, k) * modes[:, np.maximum(np.where(cosine, index + 1, index - 1), 0)])
         wavenumbers.append(k)
     k = np.hypot(wavenumbers[0][:, None], wavenumbers[1])
+    if not k.any():
+        raise InputError(
+            "the grid has too few points to hold a wave, so it has no spectrum for diagnostics, a calibration or a "
+            "balance. Leave those out."
+        )
     band = np.round(k / k[k > 0].min()).astype(int)
     bases = Basis(waves[0], waves[1]), Basis(waves[0], slopes[1]), Basis(slopes[0], waves[1])
     return jax.device_put(Harmonics(*bases, k, band, None, (samples[0], samples[1])))

@@ -174,7 +174,8 @@ def _grid_of(space: Space) -> tuple[xr.Dataset, Frame]:
         axes = {"latitude": (grid.y.coordinates, north), "longitude": (grid.x.coordinates, east)}
     else:
         scale, attrs = (1e-3, {"units": "km"}) if grid.units else (1.0, {})
-        axes = {name: (own.coordinates * scale, attrs) for name, own in (("y", grid.y), ("x", grid.x)) if own.size > 1}
+        sides = {"y": grid.y, "x": grid.x} if grid.y.size > 1 else {"x": grid.x}
+        axes = {name: (axis.coordinates * scale, attrs) for name, axis in sides.items()}
     axes = {name + "_axis" * (name in space.names): own for name, own in axes.items()}  # a variable may be called x
     dataset = xr.Dataset(coords={name: (name, *own) for name, own in axes.items()})
     return dataset, Frame(grid, tuple(Direction.of(dataset[name]) for name in axes))
