@@ -12,13 +12,15 @@ from hybridvar.assimilation.scheme import Scheme
 from hybridvar.covariance import Covariance, draw
 from hybridvar.covariance.dense import leading_modes
 from hybridvar.cycling.source import Reports, climate_states
-from hybridvar.errors import InputError
+from hybridvar.errors import InputError, warn
 from hybridvar.filters.rescaling import centred
-from hybridvar.geometry import Grid
-from hybridvar.models import Model, forecast
+from hybridvar.geometry import Grid, Space
+from hybridvar.models import Model, forecast, settled
 from hybridvar.observations import Observables, Operator, Status, observer
 from hybridvar.observations.bias import BiasModel
 from hybridvar.observations.networks import Network, groups, schedule
+
+_ROUNDING = 1e-9  # relative to a field's largest value
 
 
 def _positions_on(source: Grid, target: Grid, y: Array, x: Array) -> tuple[Array, Array]:
@@ -26,6 +28,17 @@ def _positions_on(source: Grid, target: Grid, y: Array, x: Array) -> tuple[Array
     if source is target:
         return y, x
     return source.y.index(target.y.coordinate(y)), source.x.index(target.x.coordinate(x))
+
+
+def _agree(first: Array, second: Array) -> Array:
+    """Return, for each field of two states, whether they are equal but for rounding."""
+    size = np.maximum(np.abs(first), np.abs(second)).max(axis=(1, 2))
+    return np.abs(first - second).max(axis=(1, 2)) <= _ROUNDING * size
+
+
+def _variables_with(space: Space, fields: Array) -> list[str]:
+    """Return the names of the variables that have any of the marked fields."""
+    return [name for name in space.names if fields[space.fields(name)].any()]
 
 
 class Twin:
@@ -67,9 +80,50 @@ class Twin:
     def first(self, scheme: Scheme, members: int, error: float | None) -> tuple[Array, Array]:
         truth = self.first_truth()
         if error is not None:
-            return truth, self.first_states(truth, members, error)
-        assert scheme.static is not None
-        return truth, self.drawn_states(truth, members, scheme.static, scheme.unit)
+            states = self.first_states(truth, members, error)
+        else:
+            assert scheme.static is not None
+            states = self.drawn_states(truth, members, scheme.static, scheme.unit)
+        return truth, self._without_the_truths_values(states, truth)
+
+    def _without_the_truths_values(self, states: Array, truth: Array) -> Array:
+        """Return the first states, with the model's values in any steady field that would start at the truth's.
+
+        First errors are sized by how much a free run varies, so a field that never varies, such as a parameter, gets
+        none. If the model starts that field elsewhere than the truth does, the control takes the model's value, and
+        the members spread as the model's random first states do. A warning names a variable that then has no
+        spread to be corrected with, and one that the static covariance leaves at the truth.
+        """
+        model = self.model.outermost
+        truth = self.on_grid(truth, model.space.grid)
+        at_truth = _agree(states[0], truth)
+        if not at_truth.any():
+            return states
+        earlier, later = climate_states(model, 2, self.seed, self.start)
+        given_away = at_truth & ~_agree(earlier, truth)
+        steady = _agree(earlier, later) | _agree(earlier - truth, later - truth)
+        for name in _variables_with(model.space, given_away & ~steady):
+            warn(
+                f"'{name}' starts exactly at the truth, with no spread, since it has no static covariance. Give it "
+                "one, or give cycling.initial_error a number."
+            )
+        restarted = given_away & steady
+        if not restarted.any():
+            return states
+        states = states.copy()
+        states[:, restarted] = earlier[restarted]
+        if members := len(states) - 1:
+            generators = (random_stream(self.seed, "first state", member) for member in range(members))
+            draws = np.stack(
+                [settled(model, np.asarray(model.initial(rng), float), time=self.start) for rng in generators]
+            )
+            states[1:, restarted] += centred(draws)[:, restarted]
+            for name in _variables_with(model.space, restarted & _agree(draws.min(axis=0), draws.max(axis=0))):
+                warn(
+                    f"'{name}' never varies in the model, and differs from the truth's. It starts at the model's "
+                    "value with no spread, so the members cannot correct it. Let 'initial' draw it at random."
+                )
+        return states
 
     def first_truth(self) -> Array:
         return climate_states(self.nature, 1, self.seed, self.start, "truth")[0].copy()
