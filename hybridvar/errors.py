@@ -17,8 +17,20 @@ class DivergenceError(RuntimeError):
     """A forecast stopped being finite."""
 
 
+class DoubtfulResult(RuntimeError):
+    """A strict command has doubts about its result, which it has written all the same and holds as `result`."""
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
 class HybridvarWarning(UserWarning):
     """The result stands, but may not be what was meant."""
+
+
+class Doubt(str):
+    """A Doubt is the message of a warning which says that a result is probably wrong."""
 
 
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
@@ -26,13 +38,19 @@ _subject: ContextVar[str] = ContextVar("subject", default="")
 
 
 def warn(message: str) -> None:
-    """Issue a warning; inside `collect_warnings`, each message only once."""
-    collected, message = _collected.get(), _subject.get() + message
+    """Issue a warning. Inside `collect_warnings`, each message is issued only once."""
+    text = _subject.get() + message
+    collected = _collected.get()
     if collected is not None:
-        if message in collected:
+        if text in collected:
             return
-        collected.append(message)
-    warnings.warn(message, HybridvarWarning, stacklevel=2)
+        collected.append(Doubt(text) if isinstance(message, Doubt) else text)
+    warnings.warn(text, HybridvarWarning, stacklevel=2)
+
+
+def doubt(message: str) -> None:
+    """Warn that the result is probably wrong. The command's summary lists the message among its doubts."""
+    warn(Doubt(message))
 
 
 @contextmanager
@@ -44,8 +62,16 @@ def collect_warnings(apart: bool = False) -> Iterator[list[str]]:
         yield collected
     finally:
         _collected.reset(token)
-        if (outer := _collected.get()) is not None and not apart:
+        outer = _collected.get()
+        if outer is not None and not apart:
             outer += [message for message in collected if message not in outer]
+
+
+@contextmanager
+def quietly() -> Iterator[list[str]]:
+    """Collect the warnings inside without issuing them, as for a trial whose warnings the real work will give again."""
+    with warnings.catch_warnings(action="ignore", category=HybridvarWarning), collect_warnings(apart=True) as messages:
+        yield messages
 
 
 @contextmanager
@@ -69,7 +95,7 @@ def concerning(subject: object) -> Iterator[None]:
 
 @contextmanager
 def users_code(before: str = "", after: str = "") -> Iterator[None]:
-    """It may raise anything, which becomes an `InputError` between these words."""
+    """Turn whatever the user's code raises inside into an `InputError`, with its cause between these words."""
     try:
         yield
     except Exception as error:
@@ -78,7 +104,7 @@ def users_code(before: str = "", after: str = "") -> Iterator[None]:
 
 
 def optional(module: str, extra: str, purpose: str) -> Any:
-    """A module that comes with one of the package's extras."""
+    """Import a module that comes with one of the package's extras, or say which extra to install."""
     try:
         return import_module(module)
     except (ImportError, RuntimeError):  # ecCodes raises the second if its library is missing
@@ -86,14 +112,7 @@ def optional(module: str, extra: str, purpose: str) -> Any:
 
 
 def suggest(name: object, choices: Iterable[object]) -> str:
-    """A sentence that offers the nearest right name, or all of them."""
+    """Return a sentence that offers the nearest right name, or else all of them."""
     names = {str(choice).lower(): str(choice) for choice in choices}
     nearest = difflib.get_close_matches(str(name).lower(), names, n=1)
     return f"Did you mean '{names[nearest[0]]}'?" if nearest else f"Choose from: {', '.join(names.values())}."
-
-
-@contextmanager
-def quietly() -> Iterator[list[str]]:
-    """Keep the messages inside to themselves, as for a trial whose warnings the real work will give again."""
-    with warnings.catch_warnings(action="ignore", category=HybridvarWarning), collect_warnings(apart=True) as said:
-        yield said

@@ -14,7 +14,8 @@ import xarray as xr
 from hybridvar.arrays import double_precision
 from hybridvar.commands.common.inputs import Inputs, PathLike
 from hybridvar.config import Config, dump
-from hybridvar.errors import collect_warnings
+from hybridvar.errors import Doubt, collect_warnings
+from hybridvar.io.fields.handles import closing_files
 from hybridvar.io.store import results
 from hybridvar.io.store.locks import claim, claiming
 from hybridvar.io.store.results import FORMAT_VERSION, Content, check_folder, plain
@@ -64,7 +65,11 @@ class Record:
 
     def summary(self, kind: str, method: str, minimisation: float, content: Mapping[str, Any]) -> dict[str, Any]:
         head = {"format_version": FORMAT_VERSION, "kind": kind, "method": method}
-        tail = {"warnings": self.warnings, "timing": {"total": self.seconds, "minimisation": minimisation}}
+        tail = {
+            "doubts": [str(message) for message in self.warnings if isinstance(message, Doubt)],
+            "warnings": [str(message) for message in self.warnings],
+            "timing": {"total": self.seconds, "minimisation": minimisation},
+        }
         return plain({**head, **content, **tail, "versions": _versions()})
 
     def publish(self, folder: Path, config: Config, summary: dict[str, Any], files: Files, **more: Any) -> None:
@@ -80,5 +85,5 @@ class Record:
 @contextmanager
 def command() -> Iterator[Record]:
     """What every entry point runs inside."""
-    with double_precision(), collect_warnings() as warnings, claiming():
+    with double_precision(), collect_warnings() as warnings, claiming(), closing_files():
         yield Record(time.perf_counter(), warnings)

@@ -14,6 +14,7 @@ from hybridvar.errors import InputError, concerning, optional
 from hybridvar.io.fields import conventions, wrf
 from hybridvar.io.fields.grib import open_grib
 from hybridvar.io.fields.grib_messages import messages_in
+from hybridvar.io.fields.handles import opened_once
 from hybridvar.io.fields.meshes import on_its_mesh
 from hybridvar.io.fields.missing import with_gaps
 from hybridvar.io.fields.slicing import selected
@@ -59,7 +60,8 @@ def _open(source: FieldSource) -> xr.Dataset | None:
     elif kind == "Zarr":
         dataset = _open_zarr(source)
     elif kind in ("NetCDF", "CSV"):
-        dataset = _open_netcdf(source, read_bytes(source, 4) in (b"CDF\1", b"CDF\2"))
+        is_classic = read_bytes(source, 4) in (b"CDF\1", b"CDF\2")
+        dataset = opened_once(source, lambda: _open_netcdf(source, is_classic))
         dataset = with_form(dataset, source) if wrf.is_wrf(dataset) else dataset
     elif kind == "compressed":
         raise InputError("is compressed, which only a file of observations may be. Unpack it.")
