@@ -1,6 +1,6 @@
 """Which keys exist, and advice about those that do not."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, get_args, get_origin
 
 from hybridvar.config.covariances import LocalizationKeys
@@ -49,6 +49,45 @@ def require_known(path: Sequence[str]) -> None:
     for depth, step in enumerate(path):
         if step not in (_keys(path[:depth]) or [step]):
             raise InputError(unknown_key(path[: depth + 1]))
+
+
+def _steps_of_name(path: Sequence[str], steps: Sequence[str], present: Any) -> int:
+    """Return how many of the next steps make up one of the user's own names, which may hold dots, as PM2.5 does.
+
+    A name that is `present` in the configuration counts first. A new one runs up to the first key that its entry can
+    have, or else to the end.
+    """
+    names = present if isinstance(present, Mapping) else {}
+    for count in range(len(steps), 0, -1):
+        if ".".join(steps[:count]) in names:
+            entry = names[".".join(steps[:count])]
+            if count == len(steps) or isinstance(entry, Mapping | list):
+                return count
+    entry_type = get_args(section_of(path))[1]
+    if entry_type is Any or get_origin(entry_type) is dict:  # free mappings, in which a dot goes one level deeper
+        return 1
+    entry_keys = _keys([*path, "name"])
+    if entry_keys is None:
+        return len(steps)
+    starts_entry = [count for count in range(1, len(steps)) if steps[count].lower() in entry_keys]
+    # A last step that is a word is taken for a misspelt key, so that the message can offer the right one.
+    return min(starts_entry, default=len(steps) - 1 if len(steps) > 1 and steps[-1][:1].isalpha() else len(steps))
+
+
+def path_of(key: str, tree: Mapping[str, Any]) -> list[str]:
+    """Split a `key.path` into the keys that lead through a configuration's tree, in the schema's spelling."""
+    steps = key.split(".")
+    path: list[str] = []
+    branch: Any = tree
+    while steps:
+        holds_names = get_origin(section_of(path)) is dict
+        count = _steps_of_name(path, steps, branch) if holds_names else 1
+        path.append(spelt(path, ".".join(steps[:count])))
+        steps = steps[count:]
+        if isinstance(branch, list):
+            branch = {str(rank): entry for rank, entry in enumerate(branch)}
+        branch = branch.get(path[-1]) if isinstance(branch, Mapping) else None
+    return path
 
 
 def spelt(path: Sequence[object], key: Any) -> Any:

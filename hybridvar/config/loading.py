@@ -10,7 +10,7 @@ from typing import Any
 import yaml
 from pydantic import ValidationError
 
-from hybridvar.config.keys import require_known, section_of, spelt, unknown_key
+from hybridvar.config.keys import path_of, require_known, section_of, spelt, unknown_key
 from hybridvar.config.paths import anchor, moved_along
 from hybridvar.config.schema import Config
 from hybridvar.config.syntax import DEEPEST, MOST_CHARACTERS, Dumper, parse
@@ -48,9 +48,7 @@ def _override(tree: dict[str, Any], setting: str) -> None:
 
 
 def _assign(tree: dict[str, Any], key: str, value: Any) -> None:
-    path: list[str] = []
-    for step in key.split("."):
-        path.append(spelt(path, step))
+    path = path_of(key, tree)
     *sections, name = path
     if value is None:
         require_known(path)
