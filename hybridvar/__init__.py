@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from hybridvar.errors import DivergenceError, HybridvarWarning, InputError
+from hybridvar.errors import DivergenceError, DoubtfulResult, HybridvarWarning, InputError
 
 if TYPE_CHECKING:
     from hybridvar.blocks.analysis import enkf, etkf, inflate, letkf, perturb, recentre, relax, rotate, solve
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "DivergenceError",
+    "DoubtfulResult",
     "HybridvarWarning",
     "InputError",
     "Model",

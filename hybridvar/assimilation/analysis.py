@@ -18,6 +18,7 @@ from hybridvar.filters.tapering import on_levels
 from hybridvar.geometry import REFERENCE_PRESSURE
 from hybridvar.observations import Observations
 from hybridvar.observations.bias import BiasControl, Biases
+from hybridvar.observations.relocation import Fields, has_moving_levels, relocated_departures
 from hybridvar.variational import Minimum
 from hybridvar.variational.cost import weakening
 from hybridvar.variational.lbfgs import NO_MINIMUM
@@ -97,9 +98,17 @@ def bias_control(scheme: Scheme, forecast: Forecast, departures: Departures) -> 
 
 
 def left_over(
-    departures: Departures, states: Array, background: Array, bias: BiasControl | None, control: Array | None
+    departures: Departures,
+    states: Array,
+    background: Array,
+    bias: BiasControl | None,
+    control: Array | None,
+    relocated: Array | None = None,
 ) -> tuple[Array, Biases | None]:
-    """Observed minus the analysis, and the analysed biases. `control` is theirs, if the method has one."""
+    """Return observed minus the analysis, and the analysed biases. `control` is theirs, if the method has one.
+
+    The departures of `on_analysed_levels` are `relocated`. A report that those levels no longer reach keeps its place.
+    """
     observations, biases = departures.observations, None
     if departures.observer.parts:
         residual = departures.residual(states)
@@ -107,8 +116,18 @@ def left_over(
         residual = departures.innovation - departures.observer.direct(states - background)
     if bias:  # a filter has no control vector, so there the biases are fitted to what its analysis leaves
         biases = bias.analysed(bias.fitted(residual[departures.used]) if control is None else control)
+    if relocated is not None:
+        residual = np.where(np.isfinite(relocated + residual), relocated, residual)
+    if bias and biases:
         residual -= biases.of(observations) - bias.prior.of(observations)
     return residual, biases
+
+
+def on_analysed_levels(scheme: Scheme, departures: Departures, states: Fields, times: int) -> Array | None:
+    """Return observed minus the analysis on the levels that its own surface pressure gives, if those have moved."""
+    if not has_moving_levels(scheme.space):
+        return None
+    return relocated_departures(scheme.observables, departures.observations, states, times)
 
 
 def assimilate(
@@ -146,7 +165,9 @@ def assimilate(
     if (members := members if scheme.makes_members else None) is not None:
         members += scheme.space.centre_of_members(state)
         clipped["members"] = clip(members, *scheme.bounds, scheme.space.mask_of_members(forecast.mask))
-    residual, biases = left_over(departures, by_time.reshape(states.shape), whole.background, bias, control)
+    states = by_time.reshape(states.shape)
+    relocated = on_analysed_levels(scheme, departures, states, whole.times)
+    residual, biases = left_over(departures, states, whole.background, bias, control, relocated)
     parts, window = {name: part[now] for name, part in parts.items()}, by_time if forecast.window else None
     return Analysis(state, members, departures, residual, clipped, parts, minimum, outcome, window, biases, gain)
 

@@ -11,7 +11,7 @@ from hybridvar.models.dynamics import Dynamics
 from hybridvar.observations import Observations, Observer, Operator, Status, observer, screen
 from hybridvar.observations.batch import reject
 from hybridvar.observations.bias import Biases
-from hybridvar.observations.quality import standardised
+from hybridvar.observations.quality import scoring, standardised
 from hybridvar.observations.thinning import averaged, leaders
 
 
@@ -69,6 +69,8 @@ class Departures:
     observations: Observations  # as they are assimilated: less their biases, and with the value and error of an average
     shift: Array  # what averaging has added to each value
     sharpening: Array  # and its factor on each error
+    size: Array  # |d| / √(σo² + σb²), by which the background check goes
+    screening: Array  # like `status`, but a withheld report that a check would reject has that reason
 
     @property
     def exact(self) -> Observer:
@@ -133,10 +135,13 @@ def checked(
     status = np.where(observations.status == Status.USED, status, observations.status)
     status, thinning = screen(scheme.observables, observations, status, size, scheme.checks), scheme.checks.thinning
     shift, sharpening = np.zeros(len(status)), np.ones(len(status))
-    found = Departures(observe, operator, status, innovation, members, observations, shift, sharpening)
+    found = Departures(observe, operator, status, innovation, members, observations, shift, sharpening, size, status)
     if thinning and thinning.averages:  # an average would hide a gross error from the buddy check
-        return _thinned(scheme, _without_outliers(scheme, found, has_window), has_window)
-    return _without_outliers(scheme, _thinned(scheme, found, has_window), has_window)
+        found = _thinned(scheme, _without_outliers(scheme, found, has_window), has_window)
+    else:
+        found = _without_outliers(scheme, _thinned(scheme, found, has_window), has_window)
+    uncensored = np.where(scoring(observations, innovation), Status.WITHHELD, found.status)
+    return replace(found, status=uncensored, screening=found.status)
 
 
 def _among(found: Departures, rows: Array, has_window: bool) -> Observations:
@@ -165,10 +170,16 @@ def _thinned(scheme: Scheme, found: Departures, has_window: bool) -> Departures:
 
 
 def _without_outliers(scheme: Scheme, found: Departures, has_window: bool) -> Departures:
-    if not (threshold := scheme.checks.buddy) or not len(rows := found.used):
+    """Make the buddy check. Withheld reports are judged in a second round, so that they have no say in the first."""
+    threshold = scheme.checks.buddy
+    if not threshold or not len(found.used):
         return found
-    reports, status = _among(found, rows, has_window), found.status.copy()
-    members = None if found.members is None else found.members[rows]
-    failed = buddy_check(scheme, reports, found.operator[rows], found.innovation[rows], members, threshold)
-    status[rows[failed]] = Status.BUDDY_CHECK
+    status = found.status.copy()
+    for judged in Status.USED, Status.WITHHELD:
+        if np.any(status == judged):
+            rows = np.flatnonzero(np.isin(status, [Status.USED, judged]))
+            reports = _among(found, rows, has_window)
+            members = None if found.members is None else found.members[rows]
+            failed = buddy_check(scheme, reports, found.operator[rows], found.innovation[rows], members, threshold)
+            status[rows[failed & (status[rows] == judged)]] = Status.BUDDY_CHECK
     return replace(found, status=status)

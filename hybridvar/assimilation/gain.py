@@ -105,9 +105,10 @@ class Gain:
             [self.analysed(innovations[own] / self.error)[0] for own in self.batches(len(innovations))]
         )
 
-    def shares(self, gradient: Array) -> Array:
-        """d_i (Kᵀg)_i, which sum to g·δx. `gradient` is stacked like the window."""
-        right, method = pad_rows(np.asarray(pulled_back(self.root, gradient)), self.size), self.problem.method
+    def shares(self, gradient: Array, by_bias: Array | None = None) -> Array:
+        """d_i (Kᵀg)_i, which sum to g·δx. `gradient` is stacked like the window, and `by_bias` is its part in η."""
+        by_control = np.append(pulled_back(self.root, gradient), [] if by_bias is None else by_bias)
+        right, method = pad_rows(by_control, self.size), self.problem.method
         weights, converged = sensitivity(self.cost, right, method.tolerance, method.max_iterations)
         self._checked(converged)
         return (np.asarray(weights) * np.asarray(self.cost.innovation))[: self.count]

@@ -16,30 +16,48 @@ Measure = Callable[[Array], tuple[float, Array]]  # from a state to the error's 
 
 
 def against_reports(departures: Departures, rows: Array) -> Measure:
-    """Σ (departure / error)² over these rows."""
-    observer, reports = departures.exact[rows], departures.observations[rows]
+    """Return the measure Σ (departure / error)² over these rows."""
+    observer = departures.exact[rows]
+    reports = departures.observations[rows]
 
     def measure(state: Array) -> tuple[float, Array]:
-        missed = (reports.value - observer(state)) / reports.error
-        gradient = observer.linearised(state).matrix(state.size).T @ (-2 * missed / reports.error)
-        return float(missed @ missed), gradient.reshape(state.shape)
+        misfit = (reports.value - observer(state)) / reports.error
+        gradient = observer.linearised(state).matrix(state.size).T @ (-2 * misfit / reports.error)
+        return float(misfit @ misfit), gradient.reshape(state.shape)
 
     return measure
 
 
-def impact_of(analysis: Analysis, gradient: Array, actual: float) -> Impact:
-    """`gradient` is g, stacked like the window."""
+def impact_of(analysis: Analysis, gradient: Array, actual: float, by_bias: Array | None = None) -> Impact:
+    """Share out a change among the reports.
+
+    `gradient` is g, stacked like the window, and `by_bias` is its part in the biases' control values, if it has one.
+    """
     shares = np.full(len(analysis.residual), np.nan)
     if analysis.gain:
-        shares[analysis.departures.used] = analysis.gain.shares(gradient)
+        shares[analysis.departures.used] = analysis.gain.shares(gradient, by_bias)
     return Impact(shares, actual)
 
 
 def on_withheld(forecast: Forecast, analysis: Analysis) -> Impact | None:
-    """None unless some reports are used, and some withheld."""
-    if analysis.gain is None or not len(rows := np.flatnonzero(analysis.departures.status == Status.WITHHELD)):
+    """Return the impact on Σ (departure / error)² at the withheld reports, or None if none is used or withheld.
+
+    The departures are those of the feedback, so the change in the reports' biases counts with that in the state.
+    """
+    departures = analysis.departures
+    error = departures.observations.error
+    rows = np.flatnonzero((departures.status == Status.WITHHELD) & np.isfinite(error) & (error > 0))
+    if analysis.gain is None or not len(rows):
         return None
-    measure, background = against_reports(analysis.departures, rows), forecast.whole.background
+    reports = departures.observations[rows]
+    before = departures.innovation[rows] / reports.error
+    after = analysis.residual[rows] / reports.error
+    by_modelled = -(before + after) / reports.error  # the mean of the measure's two gradients in H(x)
+
+    background = forecast.whole.background
     analysed = analysis.state if analysis.window is None else analysis.window.reshape(background.shape)
-    (before, first), (after, second) = measure(background), measure(analysed)
-    return impact_of(analysis, (first + second) / 2, after - before)
+    first, last = (departures.exact[rows].linearised(state).matrix(state.size) for state in (background, analysed))
+    gradient = (first + last).T @ by_modelled / 2
+    bias = analysis.gain.problem.bias
+    by_bias = bias.adjoint(reports, by_modelled) if bias else None
+    return impact_of(analysis, gradient.reshape(background.shape), float(after @ after - before @ before), by_bias)

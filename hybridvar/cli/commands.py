@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 import hybridvar
-from hybridvar.cli.terminal import progress_bar, reporting, show
+from hybridvar.cli.terminal import progress_bar, reporting, show, tell
 
 app = typer.Typer(
     help="Hybrid ensemble-variational data assimilation.",
@@ -23,6 +23,9 @@ Output = Annotated[Path | None, typer.Option(metavar="DIR", help="The folder for
 Settings = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a key; null unsets.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace finished results.")]
 NoReport = Annotated[bool, typer.Option("--no-report", help="Leave out report.html.")]
+Strict = Annotated[bool, typer.Option("--strict", help="Write the results, then exit with 3 if there is a doubt.")]
+
+_DOUBTFUL = 3  # the exit status of a strict command that has a doubt
 
 
 def _version(asked: bool) -> None:
@@ -56,12 +59,16 @@ def _configured(name: str, help: str, has_progress: bool = True) -> Callable[...
         settings: Settings = None,
         overwrite: Overwrite = False,
         no_report: NoReport = False,
+        strict: Strict = False,
     ) -> None:
         with reporting():
             with progress_bar() if has_progress else nullcontext() as progress:
                 given = _common(output, settings, overwrite, no_report) | ({"progress": progress} if progress else {})
                 result = getattr(hybridvar, name)(config, **given)
             show(result.summary, result.folder)
+        if strict and result.summary["doubts"]:
+            tell("error: the result is in doubt, for the reasons in the warnings above.")
+            raise typer.Exit(_DOUBTFUL)
 
     command.__doc__ = help
     return app.command(name)(command)

@@ -8,6 +8,7 @@ import xarray as xr
 
 from hybridvar.assimilation.analysis import Impact, assimilate, field_totals
 from hybridvar.assimilation.impact import on_withheld
+from hybridvar.assimilation.soundness import Evidence, doubts_about
 from hybridvar.assimilation.uncertainty import uncertainty
 from hybridvar.commands.common.analysed import AnalysisResult, error_dataset, facts_of, feedback_of, seeded
 from hybridvar.commands.common.grib import grib_files, grib_sources
@@ -22,9 +23,10 @@ from hybridvar.commands.fitting.auto import fit_auto
 from hybridvar.commands.streamed import analyse_streamed
 from hybridvar.commands.summaries.analysis import of_winds, summary_of
 from hybridvar.commands.summaries.assessment import assessment, sums_of
+from hybridvar.commands.summaries.doubts import unless_doubtful
 from hybridvar.config import Config, Source, dump
 from hybridvar.diagnostics.scores import rms_by_variable
-from hybridvar.errors import InputError
+from hybridvar.errors import InputError, doubt
 from hybridvar.factories.scheme import scheme_for
 from hybridvar.factories.unused import warn_of_no_parallel
 from hybridvar.filters.base import CycleContext
@@ -70,6 +72,8 @@ def analyse_date(
 
     increment = analysis.state - forecast.background
     totals = field_totals(space.of_members.grid.area, its_mask, increment, forecast.perturbations, analysis.members)
+    for message in doubts_about(Evidence(scheme, analysis, analysis.state, increment, forecast.mask)):
+        doubt(message)
     found = summary_of(keys, scheme, totals, analysis) | of_winds(scheme, forecast, increment) | learned
     found |= facts_of(keys, layout, members, analysis, cycle)
     feedback, error = feedback_of(date, reports, correction, analysis), analysis.uncertainty
@@ -122,11 +126,13 @@ def analyse(
     output: Output = None,
     overwrite: bool = False,
     report: bool = True,
+    strict: bool = False,
 ) -> AnalysisResult:
     """Analyse an ensemble with observations, and renew its members.
 
     `config` is a YAML file or a mapping, and `settings` are overrides of the form `key.path=value`. The data
     arguments replace the configuration's files. Results are written only if `output`, or that key, names a folder.
+    With `strict`, a doubt about the analysis raises `DoubtfulResult` once they are written.
     """
     with command() as record:
         inputs = Inputs.gather(config, settings, ensemble=ensemble, background=background, observations=observations)
@@ -135,4 +141,4 @@ def analyse(
             raise InputError("this configuration has a model, so it is a cycling experiment. Use 'hybridvar run'.")
         folder = output_folder(inputs, output, overwrite, optional_files(keys))
         context = CycleContext(InflationState(keys.perturbations.adaptive.initial))
-        return analyse_date(inputs, record, folder, report, context)
+        return unless_doubtful(analyse_date(inputs, record, folder, report, context), strict)

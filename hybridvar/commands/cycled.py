@@ -20,6 +20,7 @@ from hybridvar.commands.common.resuming import resumed_state
 from hybridvar.commands.common.shown import Shown
 from hybridvar.commands.diagnose import diagnostics
 from hybridvar.commands.summaries.assessment import assessment, mean_sums, sums_in_history
+from hybridvar.commands.summaries.doubts import doubt_cycles, doubts_in
 from hybridvar.commands.summaries.twin import time_means
 from hybridvar.commands.summaries.verification import verification_means, verification_of
 from hybridvar.config import Config, dump
@@ -126,6 +127,9 @@ def run_experiment(
             layout = layout.at(times[-1], analysis)
         found = time_means(scores := with_verification(history, verified), experiment.schedule.spin_up)
         found |= verification_means(verified, found["spin_up"]) if real else {}
+        if real:
+            scored = times[found["spin_up"] :]
+            doubt_cycles(scored, map(doubts_in, feedbacks_of(folder, scored)))
         found |= {"members": experiment.members} if experiment.members else {}
         found |= _assessed(experiment, after_spin_up(history, found["spin_up"]), folder)
         if members is not None and localization and localization.winds != "components":

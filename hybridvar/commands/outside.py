@@ -28,6 +28,7 @@ from hybridvar.commands.common.program import Forecasts, require_program
 from hybridvar.commands.common.resuming import refuse_changes
 from hybridvar.commands.common.shown import Shown
 from hybridvar.commands.summaries.assessment import assessment, mean_sums
+from hybridvar.commands.summaries.doubts import doubt_cycles
 from hybridvar.commands.summaries.outside import history_of, means_of
 from hybridvar.commands.summaries.verification import verification_means, verification_of
 from hybridvar.config import Config, dump, variant
@@ -193,7 +194,8 @@ class _Cycling:
         inflation = inflation_from(summary["memory"]) if "memory" in summary else state.inflation
         if LOCAL_INFLATION in summary["files"]:
             inflation = replace(inflation, local=results.read_stored(place / LOCAL_INFLATION)["local"].values)
-        said = [*(f"There is no {path}." for path in missing), *summary["warnings"]]
+        said = [f"There is no {path}." for path in missing]
+        said += [message for message in summary["warnings"] if message not in summary.get("doubts", ())]
         return _State(state.cycle + 1, inflation), (Cycle(place, own, summary), said)
 
     def tidy(self, done: int) -> None:
@@ -240,6 +242,7 @@ def run_outside(
     verified = verification_of(folder, times, np.array(list(_leads(config))), units)
     minimising = sum(summary["timing"]["minimisation"] for summary in summaries)
     means = means_of(history, config.cycling.spin_up)
+    doubt_cycles(times[means["spin_up"] :], [summary.get("doubts", ()) for summary in summaries[means["spin_up"] :]])
     if config.analysis_error or config.impact:
         kept, errors = summaries[means["spin_up"] :], None
         sums = mean_sums(feedbacks_of(folder, times[means["spin_up"] :]))

@@ -9,9 +9,10 @@ import numpy as np
 import xarray as xr
 
 from hybridvar.arrays import Array, one_blas_thread
-from hybridvar.assimilation.analysis import Analysis, bias_control, ensemble_departures, left_over
+from hybridvar.assimilation.analysis import Analysis, bias_control, ensemble_departures, left_over, on_analysed_levels
 from hybridvar.assimilation.departures import Forecast, less_biases
 from hybridvar.assimilation.ensemble import EnsembleOutcome, prior_of
+from hybridvar.assimilation.soundness import Evidence, doubts_about
 from hybridvar.commands.common.analysed import AnalysisResult, facts_of, feedback_of, seeded
 from hybridvar.commands.common.grib import grib_files, grib_sources
 from hybridvar.commands.common.inputs import NO_SPREAD, Inputs
@@ -23,7 +24,7 @@ from hybridvar.commands.common.times import hours_after
 from hybridvar.commands.departures import given_departures
 from hybridvar.commands.summaries.analysis import summary_of
 from hybridvar.config import dump
-from hybridvar.errors import InputError, warn
+from hybridvar.errors import InputError, doubt, warn
 from hybridvar.factories.scheme import build_scheme
 from hybridvar.filters.base import CycleContext
 from hybridvar.io.fields.layout import Layout
@@ -45,9 +46,21 @@ def _datasets(layout: Layout, results: Results, times: list[np.datetime64], slot
     return found
 
 
+def _reopened(path: Path) -> xr.Dataset:
+    return xr.open_dataset(path, decode_timedelta=False, cache=False)
+
+
+def _on_disk(layout: Layout, states: list[xr.Dataset]) -> OnDisk:
+    """Return the fields of states that have been written, stacked, and each read when it is asked for."""
+    levels = dict.fromkeys(layout.vertical.values(), 1)
+    with leaving_on_disk():
+        return OnDisk([field for state in states for field in layout.by_level(state.chunk(levels))])
+
+
 def _page(
     source: StoredFields,
-    written: dict[str, xr.Dataset],
+    analysis: OnDisk,
+    increment: OnDisk,
     largest: Array,
     reports: Observations,
     feedback: xr.Dataset,
@@ -58,13 +71,10 @@ def _page(
     from hybridvar.report.fields import AnalysisView
 
     layout, members = source.now.layout, source.now.members
-    with leaving_on_disk():
-        levels = dict.fromkeys(layout.vertical.values(), 1)
-        states = [layout.by_level(written[name].chunk(levels)) for name in ("analysis.nc", "increment.nc")]
     spread = [
         np.zeros(layout.space.grid.shape) if own is None else source.scale * own.std(axis=0, ddof=1) for own in members
     ]
-    (analysis, increment), spreads = map(OnDisk, states), None if layout.coarse else OnDisk(spread)
+    spreads = None if layout.coarse else OnDisk(spread)
     view = AnalysisView(layout.space, analysis, increment, largest, reports, feedback, None, spreads, source.scale)
     return analysis_page(view, *rest)
 
@@ -75,7 +85,12 @@ def analyse_streamed(
     keys, messages = inputs.config, grib_sources(inputs)
     if folder is None:
         raise InputError("streaming writes its results as it makes them, so it needs an output folder.")
-    with graphs_on(keys.parallel, "streaming") as compute, staging(folder) as stage, one_blas_thread():
+    with (
+        graphs_on(keys.parallel, "streaming") as compute,
+        staging(folder) as stage,
+        one_blas_thread(),
+        ExitStack() as stack,
+    ):
         source, times = open_source(inputs, observed_names(inputs, tables := inputs.tables()))
         layout, members = source.now.layout, len(source.now.labels)
         layout.space.require_pressure(reason)
@@ -107,33 +122,37 @@ def analyse_streamed(
         if not by_field["background"].any():
             warn(NO_SPREAD)
 
+        written = {name: stack.enter_context(_reopened(stage / name)) for name in outputs}
+        state, increment = (_on_disk(layout, [written[name]]) for name in ("analysis.nc", "increment.nc"))
+        slots = [written["window.nc"].isel(slot=slot) for slot in range(len(times))]
+        relocated = on_analysed_levels(scheme, departures, _on_disk(layout, slots) if times else state, len(slots) or 1)
         states = sampled.background + np.concatenate(moved, axis=1)[:, None]
-        residual, biases = left_over(departures, states, sampled.background, bias, of_bias)
+        residual, biases = left_over(departures, states, sampled.background, bias, of_bias, relocated)
         kinds, factors = ("analysis", "members")[: 1 + scheme.makes_members], by_field["inflation"]
         clipped = {own: (by_field["clipped"][:, n], by_field["moved"][:, n]) for n, own in enumerate(kinds)}
         if prior:
             prior.reported["inflation"] = factors[0] + np.mean(factors - factors[0])  # exact if all are equal
             outcome = EnsembleOutcome.of(prior, at_limit and scheme.makes_members)
         analysis = Analysis(np.zeros(0), None, departures, residual, clipped, {}, minimum, outcome, biases=biases)
+        for message in doubts_about(Evidence(scheme, analysis, state, increment)):
+            doubt(message)
         found = summary_of(keys, scheme, by_field, analysis) | {"streamed": True}
         found |= facts_of(keys, layout, members, analysis, context.cycle)
         summary = record.summary("analysis", keys.method, minimum.seconds, found)
         feedback = feedback_of(date, reports, correction, analysis)
         files: Files = {"feedback.nc": feedback}
         files[BIASES] = stored_biases(biases, scheme.bias) if biases and scheme.bias else None
-        with ExitStack() as opened:
-            written = {
-                name: opened.enter_context(xr.open_dataset(stage / name, decode_timedelta=False, cache=False))
-                for name in outputs
-            }
-            as_grib = grib_files(inputs, messages, layout, written["analysis.nc"], written.get("members.nc"))
-            for name, write in as_grib.items():
-                write_file(stage / name, write)
-            if report:
-                rest = list(controls), minimum.terms, None, summary, dump(keys)
-                files["report.html"] = _page(source, written, by_field["largest"], reports, feedback, *rest)
+        as_grib = grib_files(inputs, messages, layout, written["analysis.nc"], written.get("members.nc"))
+        for name, write in as_grib.items():
+            write_file(stage / name, write)
+        if report:
+            rest = list(controls), minimum.terms, None, summary, dump(keys)
+            files["report.html"] = _page(source, state, increment, by_field["largest"], reports, feedback, *rest)
+        stack.close()
         summary["timing"] |= timing
         record.publish(folder, keys, summary, files, staged=[*outputs, *as_grib])
     kept = {name: xr.open_dataset(folder / name, decode_timedelta=False) for name in outputs}
+    for dataset in kept.values():
+        dataset.close()  # it opens its file again when it is read
     fields = kept["analysis.nc"], kept["increment.nc"], kept.get("members.nc")
     return AnalysisResult(*fields, feedback, None, summary, folder, kept.get("window.nc"))

@@ -14,6 +14,7 @@ from hybridvar.commands.common.shown import Shown
 from hybridvar.commands.fitting.estimate import estimate, estimate_auto
 from hybridvar.commands.fitting.outcome import FILES
 from hybridvar.commands.fitting.sweep import sweep
+from hybridvar.commands.summaries.doubts import unless_doubtful
 from hybridvar.config import Config, Source, dump, settings_of, variant
 from hybridvar.config.tuning import Tuning
 from hybridvar.cycling.loop import Progress
@@ -55,10 +56,12 @@ def tune(
     overwrite: bool = False,
     report: bool = True,
     progress: Progress | None = None,
+    strict: bool = False,
 ) -> TuningResult:
     """Choose the values that `tuning.parameters` names, for an analysis of files or a cycling experiment.
 
-    With an output folder a sweep resumes from the runs stored there, unless `overwrite` is set.
+    With an output folder a sweep resumes from the runs stored there, unless `overwrite` is set. With `strict`, a
+    doubt about the fit raises `DoubtfulResult` once the results are written.
     """
     with command() as record, one_blas_thread():
         inputs = Inputs.gather(config, settings, ensemble=ensemble, background=background, observations=observations)
@@ -92,4 +95,4 @@ def tune(
                 files["report.html"] = tuning_page(outcome.landscapes, summary, dump(tuned))
             record.publish(folder, given, summary, files)
         best, error = summary["best"], summary["standard_error"]
-        return TuningResult(best, error, settings_of(tuned), outcome.table, summary, folder)
+        return unless_doubtful(TuningResult(best, error, settings_of(tuned), outcome.table, summary, folder), strict)

@@ -30,7 +30,7 @@ def _measure(
     if not isinstance(reports := source.verifying(cycle, lead, truth, prior), Observations):
         return against_truth(scheme.space, reports)
     departures = departures_of(scheme, prior, reports)
-    rows = np.flatnonzero(np.isin(departures.status, [Status.USED, Status.WITHHELD]))
+    rows = np.flatnonzero(np.isin(departures.screening, [Status.USED, Status.WITHHELD]))
     return against_reports(departures, rows) if len(rows) else None
 
 

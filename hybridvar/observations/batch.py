@@ -10,7 +10,7 @@ from hybridvar.arrays import Array
 
 
 class Status(IntEnum):
-    """What became of an observation. One that fails several checks keeps the first."""
+    """A Status says what became of an observation. One that fails several checks keeps the first reason."""
 
     USED = 0
     WITHHELD = 1
@@ -38,25 +38,29 @@ class Status(IntEnum):
 
 # A row with one of these is not used, but is still compared with the state.
 PASSIVE = Status.OUTSIDE_WINDOW, Status.DUPLICATE, Status.FLAGGED, Status.EXCLUDED, Status.FAR_FROM_GROUND
+# A row with one of these was rejected for its value.
+REJECTED = Status.BACKGROUND_CHECK, Status.BUDDY_CHECK
 
 
 def reject(status: Array, where: Array, reason: Status) -> None:
-    """Give a reason, in place, to those that have none yet."""
+    """Give a reason, in place, to those of the chosen rows that have none yet."""
     status[where & (status == Status.USED)] = reason
 
 
 def status_names(status: Array) -> Array:
-    return np.array([own.name.lower() for own in Status])[status]
+    """Return each status as the text that feedback.nc holds."""
+    return np.array([reason.name.lower() for reason in Status])[status]
 
 
 def bare_station(name: str) -> str:
-    """The station 01001 may be given as the number 1001."""
+    """Strip the leading zeros from a numeric name, since the station 01001 may be given as the number 1001."""
     return re.sub(r"^0+(?=\d+$)", "", name)
 
 
 @dataclass(frozen=True)
 class Observations:
-    """Values and errors are in the units of the state; winds are earth-relative."""
+    """Observations hold one row for each report. Values and errors are in the units of the state, and winds are
+    relative to the earth."""
 
     variable: Array  # index among the observables; −1 if it is none of them
     value: Array
@@ -64,7 +68,7 @@ class Observations:
     y: Array  # position on the grid; NaN outside it
     x: Array
     pressure: Array  # Pa, or the label of its height or depth if its variable has those; NaN if not given
-    station: Array  # a code for each name; −1 if unnamed
+    station: Array  # the rank of each name in the alphabet; −1 if unnamed
     time: Array  # a code for each time
     withheld: Array
     status: Array  # `Status`, as far as it is known before the state is
@@ -76,17 +80,30 @@ class Observations:
 
     @classmethod
     def of(cls, variable: Array, value: Array, error: Array, y: Array, x: Array, pressure: Array) -> "Observations":
-        """Unnamed and simultaneous, with none withheld."""
-        zeros = np.zeros(len(value), int)
-        return cls(variable, value, error, y, x, pressure, zeros - 1, zeros, zeros.astype(bool), zeros.copy(), zeros)
+        """Make reports that are unnamed and simultaneous, and of which none is withheld."""
+        count = len(value)
+        return cls(
+            variable=variable,
+            value=value,
+            error=error,
+            y=y,
+            x=x,
+            pressure=pressure,
+            station=np.full(count, -1),
+            time=np.zeros(count, int),
+            withheld=np.zeros(count, bool),
+            status=np.zeros(count, int),
+            slot=np.zeros(count, int),
+        )
 
     def __len__(self) -> int:
         return len(self.value)
 
     def __getitem__(self, rows: Array) -> "Observations":
-        columns = (getattr(self, column.name) for column in fields(self))
-        return Observations(*(own if own is None else own[rows] for own in columns))  # type: ignore[arg-type]
+        """Return the reports in these rows."""
+        columns = {column.name: getattr(self, column.name) for column in fields(self)}
+        return replace(self, **{name: values[rows] for name, values in columns.items() if values is not None})
 
     def with_passive(self) -> "Observations":
-        """As H takes them."""
+        """Mark the passive reports as used, so that H compares them with the state too."""
         return replace(self, status=np.where(np.isin(self.status, PASSIVE), Status.USED, self.status))

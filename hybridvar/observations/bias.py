@@ -103,6 +103,16 @@ class BiasControl:
         """The change in the bias of each report."""
         return np.sum(self.weight * control[self.index], axis=1)
 
+    def adjoint(self, reports: Observations, gradient: Array) -> Array:
+        """Take a gradient in the biases of any reports, used or not, to the gradient in η."""
+        assert reports.bias_group is not None and reports.predictors is not None
+        place = self.prior.places(reports.bias_group)
+        is_active = np.isin(place, self._active)
+        by_coefficient = np.zeros(self._sigma.shape)
+        group = np.searchsorted(self._active, place[is_active])
+        np.add.at(by_coefficient, group, (gradient[:, None] * reports.predictors)[is_active])
+        return np.ravel(self._sigma * by_coefficient)
+
     def fitted(self, residual: Array) -> Array:
         """The η that minimises J for a given analysis, from the departures from that analysis."""
         matrix = Operator(self.index, self.weight / self.error[:, None]).matrix(self.size)

@@ -15,61 +15,83 @@ SHARED = 0.5  # of the error variance of reports that are averaged: that of repr
 
 @dataclass(frozen=True)
 class Thinning:
+    """A Thinning says how far apart the reports that are kept must be, and whether they stand for averages."""
+
     length: float  # no two reports that are kept are closer
     vertical_length: float  # likewise, in ln p
     averages: bool
 
 
 def _scrambled(*columns: Array) -> Array:
-    """A number that depends on nothing but these values, and favours no direction."""
+    """Hash each row to a number that depends on nothing but these values, and favours no direction."""
     mixed = np.zeros(len(columns[0]), np.uint64)
     for column in columns:
-        mixed = (mixed ^ np.round(column * 1e6).astype(np.int64).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+        digits = np.round(column * 1e6).astype(np.int64).view(np.uint64)
+        mixed = (mixed ^ digits) * np.uint64(0x9E3779B97F4A7C15)
         mixed ^= mixed >> np.uint64(29)
     return mixed
 
 
+def lots(reports: Observations) -> list[Array]:
+    """Return keys for `np.lexsort` that settle a tie between reports as if by lot, whatever the order of the rows.
+
+    The station's name decides. Only between reports that nothing else tells apart does the value's hash, which
+    favours neither low values nor high ones.
+    """
+    place = _scrambled(reports.y, reports.x)
+    value_bits = (reports.value.astype(float) + 0.0).view(np.uint64)  # adding 0 turns −0 into 0
+    by_value = place ^ value_bits
+    for _ in range(3):  # enough rounds for every bit of the value to reach the leading bits
+        by_value = (by_value ^ (by_value >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
+    return [by_value, _scrambled(reports.y, reports.x, reports.station)]
+
+
 def log_pressure(observables: Observables, reports: Observations) -> Array:
-    """0 for a variable without levels."""
-    has_levels = np.array([len(own.pressure) > 0 for own in observables.variables])[reports.variable]
-    return np.log(np.where(has_levels & (reports.pressure > 0), reports.pressure, 1))
+    """Return ln p of each report, or 0 if its variable has no levels."""
+    has_levels = np.array([len(variable.pressure) > 0 for variable in observables.variables])
+    is_aloft = has_levels[reports.variable] & (reports.pressure > 0)
+    return np.log(np.where(is_aloft, reports.pressure, 1))
 
 
 def by_variable(reports: Observations, order: Array) -> Iterator[Array]:
-    """The rows of each variable in each slot, in this order."""
+    """Yield the rows of each variable in each slot, in the given order."""
     groups = (reports.variable + (reports.variable.max() + 1) * reports.slot)[order]
     return (order[groups == group] for group in np.unique(groups))
 
 
 def leaders(observables: Observables, reports: Observations, thinning: Thinning) -> Array:
-    """For each report, the one that is kept in its place; −1 if it is dropped.
+    """Return, for each report, the row of the report that is kept in its place, or −1 if it is dropped.
 
-    Each slot is thinned apart.
-    The nearest in time wins, and then the most precise. The rest is settled by place and value, not by order.
+    Each slot is thinned apart. The nearest in time wins, and then the most precise. The rest is settled by lot.
     """
-    late, level = np.zeros(len(reports)) if reports.late is None else reports.late, log_pressure(observables, reports)
-    precision = np.round(np.log(reports.error), 1)
-    order = np.lexsort(
-        [reports.error, reports.value, late, _scrambled(reports.y, reports.x, level), precision, np.abs(late)]
-    )
-    points, box = in_units_of(
-        observables.space.grid, reports.y, reports.x, thinning.length, level / thinning.vertical_length
-    )
+    late = np.zeros(len(reports)) if reports.late is None else reports.late
+    level = log_pressure(observables, reports)
+    rounded_error = np.round(np.log(reports.error), 1)
+    place = _scrambled(reports.y, reports.x, level)
+    best_first = np.lexsort([*lots(reports), reports.error, late, place, rounded_error, np.abs(late)])
+
+    grid = observables.space.grid
+    points, box = in_units_of(grid, reports.y, reports.x, thinning.length, level / thinning.vertical_length)
     leader = np.arange(len(reports))
-    for rows in by_variable(reports, order):
+    for rows in by_variable(reports, best_first):
         kept = rows[spaced(points[rows], box)]
         if thinning.averages:
-            leader[rows] = np.where((found := nearest(tree_of(points[kept], box), points[rows])) < 0, rows, kept[found])
+            nearest_kept = nearest(tree_of(points[kept], box), points[rows])
+            leader[rows] = np.where(nearest_kept < 0, rows, kept[nearest_kept])
         else:
-            leader[rows], leader[kept] = -1, kept
+            leader[rows] = -1
+            leader[kept] = kept
     return leader
 
 
 def averaged(leader: Array, innovation: Array, error: Array) -> tuple[Array, Array]:
-    """The mean innovation of each report's group, weighted by precision, and its error.
+    """Return the mean innovation of each report's group, weighted by precision, and the error of that mean.
 
     For n reports with the error σ, that is σ √(s + (1 − s)/n), where they share the part s of their variance.
     """
     weight = error**-2 / np.bincount(leader, error**-2)[leader]
-    common, own = np.bincount(leader, weight * error) ** 2, np.bincount(leader, (weight * error) ** 2)
-    return np.bincount(leader, weight * innovation)[leader], np.sqrt(SHARED * common + (1 - SHARED) * own)[leader]
+    mean = np.bincount(leader, weight * innovation)
+    variance_if_shared = np.bincount(leader, weight * error) ** 2
+    variance_if_independent = np.bincount(leader, (weight * error) ** 2)
+    variance = SHARED * variance_if_shared + (1 - SHARED) * variance_if_independent
+    return mean[leader], np.sqrt(variance)[leader]

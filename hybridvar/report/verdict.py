@@ -6,6 +6,9 @@ import numpy as np
 
 from hybridvar.report.tables import Summary, scored_cycles
 
+# If B and R are right, 2J/p has the standard deviation √(2/p). Within so many of those, or this close, it counts as 1.
+_DEVIATIONS, _CLOSE = 2.5, 0.1
+
 
 def _sized(value: float | None, units: str = "") -> str:
     return "not known" if value is None else f"{value:.3g} {units}".strip() if units != "1" else f"{value:.3g}"
@@ -34,7 +37,7 @@ def _analysis(summary: Summary) -> Iterator[str]:
         yield "The minimisation did not converge, so raise solver.max_iterations before anything else."
     if (final := summary["cost"]["final"]) is not None and used >= 30:
         ratio, advice = 2 * final / used, "" if "auto" in summary else " Try static: auto, or hybridvar tune."
-        if 0.7 < ratio < 1.4:
+        if abs(ratio - 1) < max(_CLOSE, _DEVIATIONS * np.sqrt(2 / used)):
             yield (
                 f"The departures are about as large as the assumed errors predict: 2J/p is {ratio:.2f}, where 1 is"
                 " right."
@@ -42,7 +45,7 @@ def _analysis(summary: Summary) -> Iterator[str]:
         else:
             yield (
                 f"The assumed errors are too {'small' if ratio > 1 else 'large'} for these departures: 2J/p is"
-                f" {ratio:.2g}, where 1 is right.{advice}"
+                f" {ratio:.3g}, where 1 is right.{advice}"
             )
     if rejected > 0.1 * used:
         yield "That many rejections point to a wrong unit or time, or to a σ that is too small."

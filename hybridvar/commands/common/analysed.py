@@ -24,6 +24,7 @@ from hybridvar.io.observations.formats.columns import SOURCE
 from hybridvar.io.store.checkpoint import stored_inflation
 from hybridvar.io.times import show_time
 from hybridvar.observations import Observations, Status
+from hybridvar.observations.batch import status_names
 from hybridvar.observations.observer import departures_from
 
 
@@ -104,6 +105,8 @@ def feedback_of(date: Date, reports: Observations, correction: Array, analysis: 
         "an_depar": (analysis.residual - departures.shift, "observed minus analysis"),
         "spread": (departures.spread, "standard deviation of the scaled forecast ensemble"),
     }
+    if np.any(departures.screening != departures.status):
+        columns["screening"] = status_names(departures.screening), "the status, or why a withheld report would fail"
     if correction.any():
         columns["height_correction"] = correction, "added to the observation, for the height of its station"
     if np.any(departures.status == Status.AVERAGED):

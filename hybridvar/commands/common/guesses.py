@@ -8,10 +8,8 @@ from hybridvar.arrays import Array, spread_out
 from hybridvar.assimilation.departures import Departures
 from hybridvar.geometry import Grid, Mesh, Space, Variable, vertical
 from hybridvar.observations import Status
-from hybridvar.quantities import DEW_POINT, PRESSURE, SEA_LEVEL, SI, TEMPERATURE, U, V
-from hybridvar.units import conversion, measures
+from hybridvar.observations.plausibility import in_another_unit, informative, usual_error
 
-_LEAST = {TEMPERATURE: 1.0, DEW_POINT: 1.5, U: 1.5, V: 1.5, PRESSURE: 80.0, SEA_LEVEL: 80.0}  # of a short forecast
 _ENOUGH = 5  # reports
 _KEPT = 0.25  # of the innovations' variance: the least that is put down to the background
 _MEDIAN = 0.4549  # of the square of a standard normal number
@@ -32,9 +30,8 @@ def first_guess(variable: Variable, values: Array, perturbations: Array | None) 
     if perturbations is not None:
         spread = np.ma.masked_array(perturbations.var(axis=0, ddof=1), np.ma.getmaskarray(values)).mean(axis=(1, 2))
         return np.sqrt(np.ma.filled(spread, 0))
-    sigma, kind = np.ma.filled(values.std(axis=(1, 2)) / 5, 0), variable.quantity or ""
-    if kind in _LEAST and measures(variable.units, SI[kind]):
-        least = _LEAST[kind] * conversion(SI[kind], variable.units)[0]
+    sigma = np.ma.filled(values.std(axis=(1, 2)) / 5, 0)
+    if least := usual_error(variable):
         return np.clip(sigma, least, 2 * least)
     if variable.minimum == 0:  # as of humidity, whose error grows with it
         return np.maximum(sigma, np.ma.filled(values.mean(axis=(1, 2)), 0) / 10)
@@ -54,9 +51,16 @@ def written(variable: Variable, sigma: Array) -> Any:
 def fitted(space: Space, sigma: Array, departures: Departures) -> dict[str, Array]:
     """The σ by level of each variable that enough reports are mainly of: `sigma` times one factor.
 
-    The factor makes the median of d² / (σo² + σb²) what it should be, so that gross errors have little say.
+    The factor makes the median of d² / (σo² + σb²) what it should be, so that gross errors have little say. Reports
+    in another unit have none, and nor have those that are as dry as the background.
     """
-    rows = np.flatnonzero(np.isin(departures.status, [Status.USED, Status.BACKGROUND_CHECK]))
+    is_offered = np.isin(departures.status, [Status.USED, Status.BACKGROUND_CHECK])
+    for number, variable in enumerate(space.variables):
+        of_variable = is_offered & (departures.observations.variable == number)
+        observed = departures.observations.value[of_variable]
+        modelled = observed - departures.innovation[of_variable]
+        is_offered[of_variable] = informative(observed, modelled) & ~in_another_unit(variable, observed, modelled)
+    rows = np.flatnonzero(is_offered)
     operator = departures.operator[rows]
     square = departures.innovation[rows] ** 2
     error = departures.observations.error[rows]

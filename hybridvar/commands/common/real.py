@@ -15,11 +15,13 @@ from hybridvar.arrays import Array, random_stream
 from hybridvar.assimilation.analysis import Analysis
 from hybridvar.assimilation.departures import Forecast
 from hybridvar.assimilation.scheme import Scheme
+from hybridvar.assimilation.soundness import Evidence, doubts_about
 from hybridvar.commands.common.analysed import feedback_of
 from hybridvar.commands.common.cycles import files_at, require_reports
 from hybridvar.commands.common.inputs import Inputs
 from hybridvar.commands.common.reading import date_of
 from hybridvar.commands.common.states import read_onto
+from hybridvar.commands.summaries.doubts import with_doubts
 from hybridvar.config import Config, variant
 from hybridvar.covariance import draw
 from hybridvar.cycling.experiment import Experiment
@@ -36,11 +38,14 @@ from hybridvar.io.observations.selection import has_times
 from hybridvar.io.observations.tables import Table
 from hybridvar.io.paths import is_dated
 from hybridvar.io.times import show_time
-from hybridvar.observations import Observations, Status
+from hybridvar.observations import Observations
+from hybridvar.observations.batch import REJECTED
 
 
 class RealReports:
     """It is both the `Source` and the `Scorer` of its experiment."""
+
+    scheme: Scheme  # of that experiment, by which each cycle is judged
 
     def __init__(self, config: Config) -> None:
         assert config.cycling is not None
@@ -173,7 +178,8 @@ class RealReports:
         feedback = feedback_of(replace(date, forecasts=forecasts), given.observations, correction, analysis)
         for column in feedback.data_vars.values():  # which takes a tenth of the space
             column.encoding |= {"zlib": True, "complevel": 1} | ({"dtype": "S1"} if column.dtype.kind in "UO" else {})
-        return {"rejected": ((), np.isin(status, [Status.BACKGROUND_CHECK, Status.BUDDY_CHECK]).sum())}, feedback
+        evidence = Evidence(self.scheme, analysis, analysis.state, analysis.state - prior.background)
+        return {"rejected": ((), np.isin(status, REJECTED).sum())}, with_doubts(feedback, doubts_about(evidence))
 
 
 def experiment_of(config: Config, quiet: bool = False) -> Experiment:
@@ -186,4 +192,6 @@ def experiment_of(config: Config, quiet: bool = False) -> Experiment:
         warn("cycling.initial_error has no effect: on real reports it only sizes the members around input.background.")
     if perturbations is not None and keys.members is None and config.traits.has_members:
         config = variant(config, {"cycling.members": len(perturbations)})
-    return build_experiment(config, quiet, (source, source))
+    experiment = build_experiment(config, quiet, (source, source))
+    source.scheme = experiment.scheme
+    return experiment

@@ -15,13 +15,14 @@ from hybridvar.commands.fitting.gathering import ENOUGH, Gathered, chosen
 from hybridvar.commands.fitting.learned import LearnedSettings
 from hybridvar.commands.fitting.search import search_of
 from hybridvar.config import Config, variant
-from hybridvar.errors import InputError, quietly, warn
+from hybridvar.errors import InputError, doubt, quietly, warn
 from hybridvar.factories.scheme import scheme_for
 from hybridvar.geometry.vertical import DEPTH
 from hybridvar.io.observations.defaults import has_default
 from hybridvar.tuning.learning import learn, padded
 
 _MOST = {True: 20_000, False: 6000}  # reports: of a series, and of one analysis
+_ABSURD = 0.05  # the share of reports in another unit from which a fit is in doubt
 
 
 def _with_guesses(config: Config, date: Date) -> tuple[Config, Scheme, Departures]:
@@ -67,7 +68,7 @@ def fit_auto(config: Config, dates: Iterable[Date], is_series: bool = False) -> 
             with quietly():
                 if gathered is None:
                     guessed, scheme, departures = _with_guesses(config, date)
-                    gathered = Gathered(date.space)
+                    gathered = Gathered(date.space, date.forecast.mask)
                 else:
                     _, scheme, departures = _compared(guessed, date)
             gathered.add(config, date, scheme, departures)
@@ -79,8 +80,15 @@ def fit_auto(config: Config, dates: Iterable[Date], is_series: bool = False) -> 
             search, on = search_of(config, scheme, gathered, blocks)
             learned = learn(search, on, padded(blocks))
             knots = {name: gathered.knots(name) for name in space.names}
-            errors = {own.variable: float(own.error[0]) for own in blocks}
+            errors = {own.variable: float(gathered.single_errors[own.variable][0]) for own in blocks}
             numbers.take(learned, knots, errors, list(gathered.types))
+    for number, name in enumerate(space.names):
+        absurd, offered = gathered.absurd[number], gathered.offered[number]
+        if absurd >= max(3, _ABSURD * offered) and is_series:  # a single analysis doubts them itself
+            doubt(
+                f"auto: {absurd} of {offered} observations of '{name}' are too far from the background to be its "
+                "error, and were left out of the fit. Check their units, and give them in a 'units' column."
+            )
     guesses = [name for number, name in enumerate(space.names) if number not in known]
     if guesses and (config.static.auto or not blocks):
         warn(

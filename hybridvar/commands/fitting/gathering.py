@@ -1,9 +1,10 @@
 """The innovations that `auto` learns from, as blocks of neighbouring reports of one variable."""
 
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
 import numpy as np
-import pandas as pd
+from scipy.spatial import KDTree
 
 from hybridvar.arrays import Array, spread_out
 from hybridvar.assimilation.departures import Departures
@@ -14,7 +15,9 @@ from hybridvar.errors import InputError
 from hybridvar.geometry import Space
 from hybridvar.io.observations.selection import texts_of
 from hybridvar.observations import Status
+from hybridvar.observations.coverage import coverage_of
 from hybridvar.observations.neighbours import neighbourhoods
+from hybridvar.observations.plausibility import in_another_unit, informative
 from hybridvar.observations.thinning import log_pressure
 from hybridvar.tuning.learning import KNOTS, Reports, evenly
 from hybridvar.variational.cost import projected
@@ -22,64 +25,132 @@ from hybridvar.variational.cost import projected
 ENOUGH = 30  # reports of a variable, for a fit
 _BLOCK = 384  # reports that are taken together
 _GROSS = 8  # robust standard deviations from the median innovation
+_FADED = 3.2  # lengths, over which a Gaussian correlation falls to under 1 %
 
 
-def _sound(innovation: Array) -> Array:
+def _without_gross_errors(innovation: Array) -> Array:
+    """Return which innovations lie within some robust standard deviations of their median."""
     offset = np.abs(innovation - np.median(innovation))
-    return offset <= _GROSS * max(1.48 * np.median(offset), 0.1 * np.quantile(offset, 0.9))
+    deviation = max(1.48 * np.median(offset), 0.1 * np.quantile(offset, 0.9))
+    return offset <= _GROSS * deviation
+
+
+def _with_dry_neighbours(is_wet: Array, places: Array) -> Array:
+    """Return the wet reports and as many dry ones, those nearest to them, which show where the rain ends.
+
+    All of the dry ones would persuade the fit that neither the forecast nor a gauge has any error.
+    """
+    if not is_wet.any():
+        return is_wet
+    distance = np.where(is_wet, -1, KDTree(places[is_wet]).query(places)[0])
+    return np.argsort(np.argsort(distance, kind="stable")) < 2 * is_wet.sum()
 
 
 @dataclass
 class Gathered:
-    """The blocks of all dates, with what the search needs to know of them."""
+    """Gathered holds the blocks of all dates, with what the search needs to know of them. Variables go by number."""
 
     space: Space
+    mask: Array | None = None
     blocks: list[Reports] = field(default_factory=list)
     types: dict[str, int] = field(default_factory=dict)
     between: list[bool] = field(default_factory=list)  # of each report: whether it lies between grid points
+    positions: dict[int, list[Array]] = field(default_factory=lambda: defaultdict(list))  # y and x, of each date
+    single_errors: dict[int, list[float]] = field(default_factory=lambda: defaultdict(list))  # before any averaging
+    offered: Counter[int] = field(default_factory=Counter)  # the count of reports
+    absurd: Counter[int] = field(default_factory=Counter)  # and of those that seem to be in another unit
 
     def knots(self, name: str) -> Array:
-        """The positions between which a variable's σ is linear."""
+        """Return the levels, in ln p, between which a variable's σ is linear."""
         levels = np.unique(np.log(self.space.variable(name).pressure or [1]))
         return levels[spread_out(len(levels), KNOTS)]
 
+    def longest(self, numbers: list[int]) -> float:
+        """Return the longest length that may be fitted to the reports of these variables.
+
+        Leaving out one report at a time never tests what a term does far from all of them. So if the grid has such
+        places, a term must have faded before it gets there.
+        """
+        grid = self.space.grid
+        y, x = np.concatenate([places for number in numbers for places in self.positions[number]], axis=1)
+        fields = np.concatenate([self.space.indices(self.space.names[number]) for number in numbers])
+        coverage = coverage_of(grid, y, x, None if self.mask is None else self.mask[fields].all(axis=0))
+        return coverage.distance / _FADED if len(coverage.beyond) else 2 * grid.extent
+
     def add(self, config: Config, date: Date, scheme: Scheme, departures: Departures) -> None:
+        """Add the blocks of one date."""
         space, reports = date.space, departures.observations
         if space.shape != self.space.shape or space.names != self.space.names:
             raise InputError("tuning.times: the dates differ in their grid, levels or variables.")
         types = texts_of(date.table, "type").to_numpy(object)
         for number, name in enumerate(space.names):
-            rows = np.flatnonzero((departures.status == Status.USED) & (reports.variable == number))
+            rows = self._trusted_rows(departures, number)
             if len(rows) < 2:
                 continue
-            rows = rows[_sound(departures.innovation[rows])]
-            rows = rows[np.lexsort([reports.value[rows], reports.x[rows], reports.y[rows]])]
+            self.single_errors[number] += list(reports.error[rows] / departures.sharpening[rows])
             for group in neighbourhoods(space.grid.cartesian(reports.y[rows], reports.x[rows]), _BLOCK):
-                kinds = [self.types.setdefault(own, len(self.types)) for own in types[rows[group]]]
+                kinds = [self.types.setdefault(label, len(self.types)) for label in types[rows[group]]]
                 self.blocks.append(self._block(config, date, scheme, departures, name, rows[group], np.array(kinds)))
 
+    def _trusted_rows(self, departures: Departures, number: int) -> Array:
+        """Choose the reports of one variable that the fit may learn from, in an order that the file's does not sway."""
+        reports = departures.observations
+        rows = np.flatnonzero((departures.status == Status.USED) & (reports.variable == number))
+        rows = rows[np.lexsort([reports.value[rows], reports.x[rows], reports.y[rows]])]
+        modelled = reports.value - departures.innovation
+        is_absurd = in_another_unit(self.space.variables[number], reports.value[rows], modelled[rows])
+        self.offered[number] += len(rows)
+        self.absurd[number] += int(is_absurd.sum())
+        rows = rows[~is_absurd]
+        if len(rows) < 2:
+            return rows
+        self.positions[number].append(np.stack([reports.y[rows], reports.x[rows]]))
+        is_informative = informative(reports.value[rows], modelled[rows])
+        if is_informative.all():
+            return rows[_without_gross_errors(departures.innovation[rows])]
+        # The heaviest rain is far from the rest, and yet no error. Student's distribution limits what one value can do.
+        return rows[_with_dry_neighbours(is_informative, self.space.grid.cartesian(reports.y[rows], reports.x[rows]))]
+
     def _block(
-        self, config: Config, date: Date, scheme: Scheme, found: Departures, name: str, rows: Array, kinds: Array
+        self, config: Config, date: Date, scheme: Scheme, departures: Departures, name: str, rows: Array, kinds: Array
     ) -> Reports:
-        space, own, grid = date.space, found.observations[rows], date.space.grid
-        weight, places = grid.stencil(own.y, own.x)[1], grid.cartesian(own.y, own.x)
-        self.between += list(weight.max(axis=1) < 0.99)
-        ground, level, knots = space.features.get("orography"), log_pressure(date.observables, own), self.knots(name)
-        height = grid.sampled(ground.values, own.y, own.x) if ground else np.zeros(len(rows))
-        hats = np.stack([np.interp(level, knots, hat[: len(knots)]) for hat in np.eye(KNOTS)], axis=1)
-        members, given = np.zeros((len(rows), 1)), np.zeros((1, 1))
-        if found.members is not None:
-            members = found.members[rows] / np.sqrt(found.members.shape[1] - 1)
+        """Collect all that the objective needs of one group of neighbouring reports."""
+        space, grid = date.space, date.space.grid
+        reports = departures.observations[rows]
+        corner_weights = grid.stencil(reports.y, reports.x)[1]
+        self.between += list(corner_weights.max(axis=1) < 0.99)
+
+        orography = space.features.get("orography")
+        at_the_ground = orography and not space.variable(name).pressure
+        height = grid.sampled(orography.values, reports.y, reports.x) if orography else np.zeros(len(rows))
+        level = log_pressure(date.observables, reports)
+        knots = self.knots(name)
+        knot_weights = np.stack([np.interp(level, knots, hat[: len(knots)]) for hat in np.eye(KNOTS)], axis=1)
+
+        members = np.zeros((len(rows), 1))
+        if departures.members is not None:
+            members = departures.members[rows] / np.sqrt(departures.members.shape[1] - 1)
+        given = np.zeros((1, 1))
         if not config.static.auto and scheme.static is not None and "static" in scheme.weights:
-            given = projected(space, scheme.static, found.operator[rows].at_one_time(space))
-        height *= not space.variable(name).pressure
-        square = grid.distances(places, places) ** 2
+            given = projected(space, scheme.static, departures.operator[rows].at_one_time(space))
+        places = grid.cartesian(reports.y, reports.x)
         return Reports(
-            space.index(name), found.innovation[rows], own.error, kinds, height, level, hats, members, square, given
+            variable=space.index(name),
+            innovation=departures.innovation[rows],
+            error=reports.error,
+            kind=kinds,
+            height=height * bool(at_the_ground),
+            level=level,
+            knots=knot_weights,
+            members=members,
+            square=grid.distances(places, places) ** 2,
+            given=given,
         )
 
 
 def chosen(blocks: list[Reports], most: int) -> list[Reports]:
-    """Those of the variables that have enough reports; of too many, an even share of each variable's."""
-    counts = pd.Series([len(own.error) for own in blocks], dtype=int).groupby([own.variable for own in blocks]).sum()
-    return evenly([own for own in blocks if counts[own.variable] >= ENOUGH], most)
+    """Return the blocks of the variables that have enough reports, or an even share of each if there are too many."""
+    counts: Counter[int] = Counter()
+    for block in blocks:
+        counts[int(block.variable)] += len(block.error)
+    return evenly([block for block in blocks if counts[int(block.variable)] >= ENOUGH], most)

@@ -42,11 +42,12 @@ class _Plan:
         for row, value in enumerate((np.clip(start, lowest, highest), lowest, highest, 1)):
             self.table[key][row, at] = value
 
-    def lengths(self, blocks: list[Reports]) -> Array:
+    def lengths(self, blocks: list[Reports], longest: float) -> Array:
         """From a little over the distance between reports, up to many times that."""
         gaps = np.concatenate([np.sqrt(np.where(own.square > 0, own.square, np.inf).min(axis=1)) for own in blocks])
         near = max(min(np.median(gaps), self.grid.extent / 4), self.finest)
-        return near * np.geomspace(1.5, np.clip(self.grid.extent / near / 3, 3, 24), TERMS)
+        last = min(near * np.clip(self.grid.extent / near / 3, 3, 24), longest)
+        return np.geomspace(min(1.5 * near, last / 2), last, TERMS)
 
     def static(self, number: int) -> None:
         """No term is much larger than the innovations, which the reports alone could hardly tell of a long one."""
@@ -54,7 +55,8 @@ class _Plan:
         variable, errors = space.variables[number], _joined(blocks, "error")
         size = max(rms(_joined(blocks, "innovation")), 1e-3 * np.median(errors))
         self.put("sigma", size / 2, (size / 1e3, 1.25 * size), number)
-        self.put("length", self.lengths(blocks), (self.finest, 2 * self.grid.extent), number)
+        longest = max(self.gathered.longest([number]), self.finest)
+        self.put("length", self.lengths(blocks, longest), (self.finest, longest), number)
         if relief := _joined(blocks, "height").std():
             self.put("alike", relief, (relief / 4, 30 * relief), number)
         if len(knots := self.gathered.knots(variable.name)) > 1:
@@ -64,8 +66,9 @@ class _Plan:
             shape /= np.median(_joined(blocks, "knots")[:, : len(knots)] @ shape)
             self.table["profile"][:, number, : len(knots)] = shape, shape / 30, shape * 30, np.ones(len(knots))
         keys = self.config.observations
-        if variable.name not in keys.errors and not (np.ptp(errors) or keys.error_factors):
-            ratio = size / errors[0]
+        single = self.gathered.single_errors[number]
+        if variable.name not in keys.errors and np.allclose(single, single[0], 1e-9, 0) and not keys.error_factors:
+            ratio = size / np.median(errors)
             self.put("error", np.clip(1, 0.1 * ratio, ratio), (ratio / 20, 2 * ratio), number)
 
     def types(self) -> None:
@@ -91,7 +94,8 @@ class _Plan:
     def localization(self) -> None:
         taper, has_levels = self.scheme.analysis_taper, any(np.ptp(own.level) for own in self.blocks)
         if self.config.localization == "auto":
-            self.put("localization", 2 * self.lengths(self.blocks)[1], (self.finest, 2 * self.grid.extent))
+            longest = max(self.gathered.longest(sorted({int(block.variable) for block in self.blocks})), self.finest)
+            self.put("localization", 2 * self.lengths(self.blocks, longest)[1], (self.finest, longest))
             if relief := _joined(self.blocks, "height").std():
                 self.put("localization_alike", 2 * relief, (relief / 4, 30 * relief))
             if has_levels:

@@ -77,13 +77,18 @@ def summary_of(config: Config, scheme: Scheme, totals: Array, analysis: Analysis
         "inflation": analysis.ensemble.inflation,
         "clipped": clipping(scheme, analysis),
     }
+    scored = {
+        "used": status == Status.USED,
+        "withheld": status == Status.WITHHELD,
+        "withheld_screened": analysis.departures.screening == Status.WITHHELD,
+    }
     for number, variable in enumerate(scheme.observables.variables):
         name = variable.name
-        for kind in Status.USED, Status.WITHHELD:
-            if (rows := (observations.variable == number) & (status == kind)).any():
+        for kind, chosen in scored.items():
+            if (rows := (observations.variable == number) & chosen).any():
                 before, after = analysis.departures.innovation[rows], analysis.residual[rows]
                 found["units"].setdefault(name, variable.units)
-                found["departures"].setdefault(kind.name.lower(), {})[name] = {
+                found["departures"].setdefault(kind, {})[name] = {
                     "count": rows.sum(),
                     "background": {"mean": before.mean(), "rms": rms(before)},
                     "analysis": {"mean": after.mean(), "rms": rms(after)},
@@ -117,11 +122,6 @@ def _warn(config: Config, scheme: Scheme, found: dict[str, Any], analysis: Analy
             warn(
                 f"The observations of '{name}' cannot move the analysis: it has no static entry and no ensemble weight."
             )
-    if not found["converged"]:
-        warn(
-            f"The minimisation stopped after {found['iterations']} iterations without converging. Raise "
-            "solver.max_iterations, outer_loops or tolerance, and look for observation errors that are far too small."
-        )
     for name, moved in found["clipped"].items():
         warn(
             f"'{name}' was clipped to its bounds at {moved['analysis']} points of the analysis and "

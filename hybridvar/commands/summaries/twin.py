@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from hybridvar.commands.summaries.analysis import warn_of_degeneracy
-from hybridvar.errors import warn
+from hybridvar.errors import doubt, warn
 from hybridvar.io.store.history import after_spin_up, mean_of
 
 
@@ -68,7 +68,9 @@ def _warn(history: xr.Dataset, kept: xr.Dataset, found: dict[str, Any]) -> None:
     if not found["departures"]:
         warn("No observation was used after the spin-up.")
     if stopped := int((history["converged"] == 0).sum()):
-        warn(
+        # On real reports each cycle has judged itself already.
+        is_doubtful = "rmse_analysis" in history and not kept["converged"].all()
+        (doubt if is_doubtful else warn)(
             f"The minimisation did not converge in {stopped} cycles. Raise solver.max_iterations, outer_loops or "
             "tolerance, or shorten the window."
         )

@@ -18,19 +18,28 @@ _SOUND = ["used", "withheld", "thinned", "averaged"]
 _REJECTED, _GROSS = ["background_check", "buddy_check"], 10  # errors of the report
 _LEVELS = 100.0 * np.array([10, 20, 30, 50, 70, 100, 150, 200, 250, 300, 400, 500, 700, 850, 925, 1000])
 _OLDER = 12.0  # h: by how much a report that persists may be older than the forecast's start
-_COLUMNS = ["observable", "quantity", "status", "type", "station", "pressure", "spread"]
+_COLUMNS = ["observable", "quantity", "status", "screening", "type", "station", "pressure", "spread"]
 _COLUMNS += ["error_used", "value_used", "fg_depar", "an_depar"]
 _PLACE = ["latitude", "longitude", "x", "y"]
 
 
-def verifying(feedback: xr.Dataset) -> pd.DataFrame:
-    """The rows that forecasts are scored on. A run gains nothing by rejecting a report, unless that is far off."""
+def _scored(feedback: xr.Dataset) -> pd.DataFrame:
+    """Return the rows that score a cycle: every withheld one, and those marked `verifies`, which score forecasts."""
     names = [name for name in (*_COLUMNS, *_PLACE) if name in feedback]
     table = pd.DataFrame({name: feedback[name].values for name in names}).reindex(columns=[*_COLUMNS, *_PLACE])
-    near = table["status"].isin(_REJECTED) & (table["fg_depar"].abs() < _GROSS * table["error_used"])
-    table = table[(table["status"].isin(_SOUND) | near) & table["observable"].notna() & table["fg_depar"].notna()]
+    screening = table["screening" if "screening" in feedback else "status"]
+    is_near = screening.isin(_REJECTED) & (table["fg_depar"].abs() < _GROSS * table["error_used"])
+    table["verifies"] = screening.isin(_SOUND) | is_near
+    is_compared = table["observable"].notna() & table["fg_depar"].notna()
+    table = table[(table["verifies"] | (table["status"] == "withheld")) & is_compared]
     texts = ["type", "station", "observable"]
     return table.assign(**table[texts].astype(object).fillna("").astype(str))
+
+
+def verifying(feedback: xr.Dataset) -> pd.DataFrame:
+    """Return the rows that forecasts are scored on. A run gains nothing by rejecting one, unless it is far off."""
+    table = _scored(feedback)
+    return table[table["verifies"]]
 
 
 def _identity(table: pd.DataFrame) -> pd.Index:
@@ -55,7 +64,9 @@ def _of_cycle(table: pd.DataFrame, missed: Array, persisted: Array) -> xr.Datase
         table[name].to_numpy(float) for name in ("fg_depar", "an_depar", "error_used", "spread", "pressure")
     )
     used, withheld = ((table["status"] == status).to_numpy() for status in ("used", "withheld"))
-    every, of_used, of_withheld = (scores.Groups(group[rows], len(labels)) for rows in (slice(None), used, withheld))
+    verifies = table["verifies"].to_numpy()
+    every, of_used, of_withheld = (scores.Groups(group[rows], len(labels)) for rows in (verifies, used, withheld))
+    missed, persisted = missed[:, verifies], persisted[:, verifies]
     nearest = standard_level(pressure)
     spread_used = spread[used] if np.isfinite(spread).any() else None
     record = {
@@ -64,10 +75,10 @@ def _of_cycle(table: pd.DataFrame, missed: Array, persisted: Array) -> xr.Datase
         **of_withheld.departures("withheld_fg_depar", before[withheld]),
         **of_withheld.departures("withheld_an_depar", after[withheld]),
         "verifying_count": (("group",), every.count),
-        **every.departures("background_depar", before),
+        **every.departures("background_depar", before[verifies]),
         **every.departures("forecast_depar", missed, ("lead",)),
         **every.departures("persistence_depar", persisted, ("lead",)),
-        **scores.profile_scores(every, np.where(pressure > 0, nearest, np.nan), _LEVELS, missed),
+        **scores.profile_scores(every, np.where(pressure > 0, nearest, np.nan)[verifies], _LEVELS, missed),
     }
     return xr.Dataset(record, {"group": labels.to_numpy(str)})
 
@@ -77,11 +88,12 @@ def verification(feedbacks: Iterable[xr.Dataset], leads: Array, units: Mapping[s
     past: list[pd.Series] = []
     found, kinds, count = {}, [], 0
     for count, feedback in enumerate(feedbacks, 1):
-        table = verifying(feedback)
+        table = _scored(feedback)
         if len(table):
             missed = feedback.get("forecast_depar", feedback["fg_depar"].expand_dims("lead")).values[:, table.index]
             found[count] = _of_cycle(table, missed.astype(float), _persistence(table, past, leads))
             kinds.append(table.drop_duplicates(["type", "observable"]))
+        table = table[table["verifies"]]
         values = pd.Series(table["value_used"].to_numpy(), _identity(table))
         past = [values[~values.index.duplicated()], *past][: int((leads[-1] + _OLDER) / leads[0] + 1e-6)]
     if not found:

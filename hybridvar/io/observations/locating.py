@@ -56,7 +56,7 @@ def to_observations(table: pd.DataFrame, atmosphere: Atmosphere, usage: Usage) -
         beyond |= selection.outside_window(table, layout, usage.window, usage.in_series)
 
     stations = texts_of(table, "station")
-    station, time = pd.factorize(stations.mask(stations == ""))[0], selection.time_codes(table, layout)
+    station, time = pd.factorize(stations.mask(stations == ""), sort=True)[0], selection.time_codes(table, layout)
     withheld, status = selection.withheld(table, usage.withhold, y, x), np.zeros(count, int)
     late = selection.lateness(table, layout, usage.times, slot)
     reports = Observations(variable, value, error, y, x, pressure, station, time, withheld, status, slot, late)

@@ -1,0 +1,45 @@
+"""Departures from an analysis whose surface pressure has moved its sigma or hybrid levels."""
+
+from typing import Protocol
+
+import numpy as np
+
+from hybridvar.arrays import Array
+from hybridvar.geometry import Space
+from hybridvar.observations.batch import Observations, Status
+from hybridvar.observations.derived import Observables
+from hybridvar.observations.observer import observer
+
+
+class Fields(Protocol):
+    """Fields give one field (ny, nx) at a time, from memory or from the disk."""
+
+    def __getitem__(self, field: int) -> Array: ...
+
+
+def has_moving_levels(space: Space) -> bool:
+    """Return whether some levels of this space lie where its own surface pressure puts them."""
+    return "ps" in space.roles and bool(np.any(space.vertical.follows_terrain))
+
+
+def relocated_departures(observables: Observables, reports: Observations, states: Fields, times: int) -> Array:
+    """Return observed minus the states, with the levels where their own surface pressure puts them.
+
+    `states` are stacked over `times`, and only the fields that H touches are read. A row is NaN if H cannot reach it.
+    """
+    space = observables.space
+    field_count, area = space.shape[0], space.grid.size
+    ground_field = space.fields(space.roles["ps"]).start
+    ground = np.stack([states[time * field_count + ground_field] for time in range(times)])
+    placeholder = np.broadcast_to(ground[:, None], (times, *space.shape))  # H reads nothing but its surface pressure
+    observe, status = observer(observables, reports.with_passive(), placeholder)
+
+    touched = [stencil.index[stencil.weight != 0] for _, stencil in observe.stencils()]
+    elements = np.unique(np.concatenate([[0], *touched]))
+    values = np.empty(len(elements))
+    for field in np.unique(elements // area):
+        in_field = elements // area == field
+        values[in_field] = np.ravel(states[field])[elements[in_field] % area]
+    on_elements = observe.renumbered(lambda index: np.searchsorted(elements, index))
+    modelled = on_elements(np.nan_to_num(values)[None, None])
+    return np.where(status == Status.USED, reports.value - modelled, np.nan)
