@@ -1,1 +1,1 @@
-"""Fields in NetCDF, GRIB and Zarr, to and from the arrays of a state."""
+"""Read fields in NetCDF, GRIB and Zarr into the arrays of a state, and write them back."""

@@ -1,4 +1,4 @@
-"""Recognising coordinates and variables by their CF attributes, or else by their usual names."""
+"""Recognise coordinates and variables by their CF attributes, or else by their usual names."""
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
@@ -14,21 +14,30 @@ from hybridvar.geometry import Wind
 from hybridvar.io.times import model_time
 from hybridvar.units import conversion
 
-TIME_NAMES = "valid_time", "time", "Time", "XTIME"
-REFERENCES = "coordinates", "grid_mapping"  # the part of an encoding that names other variables
-_MEMBER = {"member", "members", "number", "realization", "realisation", "ensemble", "ensemble_member", "ens", "mem"}
-_LEADS = "step", "leadtime", "lead_time", "forecast_period", "prediction_timedelta"
-_MPAS = [kind + place for kind in ("lat", "lon") for place in ("cell", "edge", "vertex")]  # always in radians
-_POSITION = {
-    "latitude": (
-        r"degrees?_?n(orth)?",
-        {"lat", "latitude", "lats", "xlat", "nav_lat", *(f"{own}lat" for own in "ce"), *_MPAS[:3]},
-    ),
-    "longitude": (
-        r"degrees?_?e(ast)?",
-        {"lon", "longitude", "lons", "long", "xlong", "nav_lon", *(f"{own}lon" for own in "ce"), *_MPAS[3:]},
-    ),
+TIME_NAMES = ("valid_time", "time", "Time", "XTIME")
+REFERENCES = ("coordinates", "grid_mapping")  # the part of an encoding that names other variables
+_MEMBER_NAMES = {
+    "member",
+    "members",
+    "number",
+    "realization",
+    "realisation",
+    "ensemble",
+    "ensemble_member",
+    "ens",
+    "mem",
 }
+_LEAD_TIME_NAMES = ("step", "leadtime", "lead_time", "forecast_period", "prediction_timedelta")
+
+_MPAS_LATITUDES = ("latcell", "latedge", "latvertex")  # MPAS's positions are always in radians
+_MPAS_LONGITUDES = ("loncell", "lonedge", "lonvertex")
+_POSITION_UNITS = {"latitude": r"degrees?_?n(orth)?", "longitude": r"degrees?_?e(ast)?"}
+_POSITION_NAMES = {
+    "latitude": {"lat", "latitude", "lats", "xlat", "nav_lat", "clat", "elat", *_MPAS_LATITUDES},
+    "longitude": {"lon", "longitude", "lons", "long", "xlong", "nav_lon", "clon", "elon", *_MPAS_LONGITUDES},
+}
+
+# The standard names and the usual names of each axis, and of each role.
 _AXES = {
     "y": ({"projection_y_coordinate", "grid_latitude"}, {"y", "rlat", "south_north", "j", "ny", "yc", "grid_latitude"}),
     "x": ({"projection_x_coordinate", "grid_longitude"}, {"x", "rlon", "west_east", "i", "nx", "xc", "grid_longitude"}),
@@ -45,114 +54,155 @@ _ROLES = {
         {"ps", "sp", "psfc", "pressfc", "aps", "surface_pressure", "surface_air_pressure", "lnsp", "lnps"},
     ),
 }
-# What a standard name must mention, if it is not to contradict a usual name.
-_KINDS = {"t": "temperature", "z": "geopotential|height|thickness|depth", "q": "humid|vapo", "ps": "pressure"}
-_COEFFICIENTS = {"ak", "bk", "pk", "hyai", "hybi", "hyam", "hybm", "P0", "P_TOP", "ZNU", "ZNW", "C3H", "C4H"}
+# A standard name must mention one of these words, or else it contradicts a usual name of that role.
+_ROLE_WORDS = {"t": "temperature", "z": "geopotential|height|thickness|depth", "q": "humid|vapo", "ps": "pressure"}
+
+_REFERRING_ATTRIBUTES = ("bounds", "grid_mapping", "formula_terms", "climatology", "edges")
+_VERTICAL_COEFFICIENTS = {"ak", "bk", "pk", "hyai", "hybi", "hyam", "hybm", "P0", "P_TOP", "ZNU", "ZNW", "C3H", "C4H"}
+_CELL_GEOMETRY_NAME = re.compile("bnds|bounds|vertices|^(cells|edges)On[A-Z]")
+
+# The standard name of v, by that of u.
 _EARTH_WINDS = {"eastward_wind": "northward_wind"}
 _GRID_WINDS = {"x_wind": "y_wind", "grid_eastward_wind": "grid_northward_wind"}
+_WINDS = _EARTH_WINDS | _GRID_WINDS
 _U_NAME = re.compile(r"u(\d+m?|a|as|grd|wnd|_?wind|[-_]component_of_wind)?(_\w+)?|(x_|eastward_)wind.*", re.IGNORECASE)
+_V_INITIAL = {"u": "v", "U": "V", "x": "y", "X": "Y"}
 
 
 def attribute(array: xr.DataArray | xr.Variable, name: str) -> str:
-    """xarray moves those that name other variables into the encoding, if it is asked to decode them."""
+    """Return an attribute as text, or '' if it is absent.
+
+    xarray moves those that name other variables into the encoding, if it is asked to decode them. They are found there.
+    """
     moved = array.encoding if name in ("grid_mapping", "formula_terms", "bounds") else {}
     return str(array.attrs.get(name, moved.get(name, ""))).strip()
 
 
 def long_dimensions(array: xr.DataArray) -> list[Hashable]:
-    """Those with more than one element."""
+    """Return the dimensions that have more than one element."""
     return [dim for dim, size in array.sizes.items() if size > 1]
 
 
 def own_coordinates(array: xr.DataArray) -> list[Hashable]:
-    """Its dimensions, and those coordinates that its file lists for it. xarray also gives it those of others."""
-    return [*array.dims, *str(array.encoding.get("coordinates", "")).split()]
+    """Return the names of a variable's dimensions, and of the coordinates that its file lists for it.
+
+    `array.coords` will not do for this, because xarray also gives a variable the coordinates of others.
+    """
+    listed = str(array.encoding.get("coordinates", "")).split()
+    return [*array.dims, *listed]
 
 
 def grib_levels(array: xr.DataArray, kind: str) -> list[xr.DataArray]:
-    """Its coordinate of this type of level, if it has one."""
+    """Return a list that holds the variable's coordinate of this GRIB type of level, or is empty if it has none."""
     return [array[name] for name in own_coordinates(array) if str(name).startswith(kind) and name in array.coords]
 
 
 def formula_terms(coordinate: xr.DataArray) -> dict[str, str]:
-    """The variable of each term."""
-    return {key.lower(): name for key, name in re.findall(r"(\w+):\s*(\S+)", attribute(coordinate, "formula_terms"))}
+    """Return the name of the variable for each term, in lower case, of a CF vertical coordinate's formula."""
+    terms = re.findall(r"(\w+):\s*(\S+)", attribute(coordinate, "formula_terms"))
+    return {term.lower(): name for term, name in terms}
 
 
 def has_formula(coordinate: xr.DataArray) -> bool:
-    """Whether it labels levels that follow the terrain."""
+    """Return whether a coordinate labels levels that follow the terrain."""
     return bool(attribute(coordinate, "formula_terms")) or "sigma" in attribute(coordinate, "standard_name")
 
 
+def _named_by_attributes(dataset: xr.Dataset) -> set[str]:
+    """Return the words in those attributes by which one variable refers to another."""
+    names: set[str] = set()
+    for variable in dataset.variables.values():
+        for key in _REFERRING_ATTRIBUTES:
+            names.update(word.strip(":") for word in attribute(variable, key).split())
+    return names
+
+
+def _too_small_for_fields(dataset: xr.Dataset) -> set[str]:
+    """Return the variables that are scalars, or lie along one dimension that has no latitudes and longitudes."""
+    latitude_dims = {coord.dims for name, coord in dataset.coords.items() if is_position(name, coord, "latitude")}
+    longitude_dims = {coord.dims for name, coord in dataset.coords.items() if is_position(name, coord, "longitude")}
+    point_dims = latitude_dims & longitude_dims
+    names = set()
+    for name, array in dataset.data_vars.items():
+        dims = tuple(long_dimensions(array))
+        if not dims or (len(dims) == 1 and dims not in point_dims):
+            names.add(str(name))
+    return names
+
+
 def describing(dataset: xr.Dataset) -> set[str]:
-    """The variables that are no fields, but describe the grid, the levels or the times of others."""
-    keys = "bounds", "grid_mapping", "formula_terms", "climatology", "edges"
-    named = {
-        word.strip(":") for own in dataset.variables.values() for key in keys for word in attribute(own, key).split()
-    }
-    placed = {own.dims for name, own in dataset.coords.items() if is_position(name, own, "latitude")}
-    placed &= {own.dims for name, own in dataset.coords.items() if is_position(name, own, "longitude")}
-    small = {
+    """Return the variables that are no fields, but describe the grid, the levels or the times of others."""
+    cell_geometry = {
         str(name)
-        for name, own in dataset.data_vars.items()
-        if len(dims := tuple(long_dimensions(own))) <= 1 and not (dims and dims in placed)
+        for name, array in dataset.data_vars.items()
+        if _CELL_GEOMETRY_NAME.search(str(name)) or "cf_role" in array.attrs
     }
-    bounds = {
-        str(name)
-        for name, own in dataset.data_vars.items()
-        if re.search("bnds|bounds|vertices|^(cells|edges)On[A-Z]", str(name)) or "cf_role" in own.attrs
-    }
-    return bounds | {attribute(own, "bounds") for own in dataset.variables.values()} | (small & (named | _COEFFICIENTS))
+    bounds = {attribute(variable, "bounds") for variable in dataset.variables.values()}
+    parameters = _too_small_for_fields(dataset) & (_named_by_attributes(dataset) | _VERTICAL_COEFFICIENTS)
+    return cell_geometry | bounds | parameters
 
 
 def member_name(dataset: xr.Dataset) -> Hashable | None:
-    """The member dimension, or the scalar coordinate that labels a single member."""
-    for name in [*dataset.dims, *(name for name, coord in dataset.coords.items() if coord.ndim == 0)]:
-        if str(name).lower() in _MEMBER or attribute(dataset[name], "standard_name") == "realization":
+    """Return the member dimension, or the scalar coordinate that labels a single member, or None."""
+    scalars = [name for name, coord in dataset.coords.items() if coord.ndim == 0]
+    for name in [*dataset.dims, *scalars]:
+        if str(name).lower() in _MEMBER_NAMES or attribute(dataset[name], "standard_name") == "realization":
             return name
     return None
 
 
 def is_position(name: Hashable, array: xr.DataArray | xr.Variable, kind: str) -> bool:
-    """Whether this is a true latitude or longitude, as `kind` says."""
-    units, names = _POSITION[kind]
-    standard = attribute(array, "standard_name")
-    if standard.startswith("grid_") or str(name) in ("rlat", "rlon") or re.search("bnds|bounds", str(name)):
+    """Return whether a variable is a true 'latitude' or 'longitude', as `kind` asks: no rotated one, and no bounds."""
+    standard_name = attribute(array, "standard_name")
+    is_rotated = standard_name.startswith("grid_") or str(name) in ("rlat", "rlon")
+    if is_rotated or re.search("bnds|bounds", str(name)):
         return False
-    spelt = str(name).lower() in names or re.fullmatch(units, attribute(array, "units").lower())
-    return standard == kind or bool(spelt)
+    if standard_name == kind or str(name).lower() in _POSITION_NAMES[kind]:
+        return True
+    return bool(re.fullmatch(_POSITION_UNITS[kind], attribute(array, "units").lower()))
+
+
+def is_latitude_or_longitude(name: Hashable, array: xr.DataArray | xr.Variable) -> bool:
+    """Return whether a variable is a true latitude or a true longitude."""
+    return is_position(name, array, "latitude") or is_position(name, array, "longitude")
 
 
 def in_degrees(name: Hashable, position: xr.DataArray | xr.Variable) -> Array:
-    units, values = attribute(position, "units").lower(), position.values.astype(float)
-    return np.degrees(values) if units.startswith("rad") or (not units and str(name).lower() in _MPAS) else values
+    """Return latitudes or longitudes in degrees. They are in radians if their units say so, or if they are MPAS's."""
+    units = attribute(position, "units").lower()
+    values = position.values.astype(float)
+    is_of_mpas = not units and str(name).lower() in (*_MPAS_LATITUDES, *_MPAS_LONGITUDES)
+    return np.degrees(values) if units.startswith("rad") or is_of_mpas else values
 
 
 def axis_of(array: xr.DataArray, dimension: Hashable) -> str | None:
-    """'y' or 'x', if the dimension says which it is."""
+    """Return 'y' or 'x' if a dimension of the array says which it is, by its name or its attributes, and else None."""
     coordinate = array[dimension]
-    for axis, (standard_names, names) in _AXES.items():
-        marked = attribute(coordinate, "axis").lower() == axis or str(dimension).lower() in names
-        if marked or attribute(coordinate, "standard_name") in standard_names:
+    for axis, (standard_names, usual_names) in _AXES.items():
+        if attribute(coordinate, "axis").lower() == axis or str(dimension).lower() in usual_names:
+            return axis
+        if attribute(coordinate, "standard_name") in standard_names:
             return axis
     return None
 
 
 def pressure_levels(coordinate: xr.DataArray) -> tuple[float, ...] | None:
-    """The values in Pa, if the coordinate's units are a pressure."""
-    if not (units := attribute(coordinate, "units")) or coordinate.dtype.kind not in "fiu":
+    """Return a coordinate's values in Pa, or None if its units are no pressure."""
+    units = attribute(coordinate, "units")
+    if not units or coordinate.dtype.kind not in "fiu":
         return None
     try:
-        scale = conversion(units, "Pa")[0]
+        to_pascals = conversion(units, "Pa")[0]
     except InputError:
         return None
-    levels = np.atleast_1d(coordinate.values).astype(float) * scale
+    levels = np.atleast_1d(coordinate.values).astype(float) * to_pascals
     if not np.all(levels > 0) or len(set(levels)) < len(levels):
         raise InputError(f"the pressures of '{coordinate.name}' must be positive and distinct.")
     return tuple(levels.tolist())
 
 
 def _in_our_calendar(time: object) -> np.datetime64:
+    """Return a date of a model's calendar as datetime64, or NaT if it is no date."""
     try:
         return model_time(time)
     except InputError:
@@ -160,90 +210,136 @@ def _in_our_calendar(time: object) -> np.datetime64:
 
 
 def _later(start: Any, seconds: float) -> Any:
+    """Return the date some seconds after `start` in its own calendar, or None if the seconds are missing."""
     return start + timedelta(seconds=float(seconds)) if np.isfinite(seconds) else None
 
 
-def _with_lead(dataset: xr.Dataset, times: xr.DataArray) -> xr.DataArray:
-    """The start of a forecast, plus its range."""
-    standard = attribute(times, "standard_name")
-    if standard != "forecast_reference_time" and (standard or "prediction_timedelta" not in dataset.coords):
-        return times
+def _lead_time(dataset: xr.Dataset) -> xr.DataArray | None:
+    """Return the coordinate of forecast ranges as timedelta64, or None if there is none."""
     for name, lead in dataset.coords.items():
-        if name in _LEADS or attribute(lead, "standard_name") == "forecast_period":
-            if lead.dtype.kind != "m":
-                with concerning(f"the forecast range '{name}'"):
-                    seconds = lead * conversion(attribute(lead, "units") or "no unit", "s")[0]
-                lead = seconds.round().astype("timedelta64[s]")
-            if times.dtype.kind != "M":  # the range counts the days of the model's calendar
-                seconds = lead / np.timedelta64(1, "s")
-                return xr.apply_ufunc(_later, times, seconds, vectorize=True, output_dtypes=[object]).rename(times.name)
-            return (times + lead).rename(times.name)
-    return times
+        if name in _LEAD_TIME_NAMES or attribute(lead, "standard_name") == "forecast_period":
+            if lead.dtype.kind == "m":
+                return lead
+            with concerning(f"the forecast range '{name}'"):
+                seconds = lead * conversion(attribute(lead, "units") or "no unit", "s")[0]
+            return seconds.round().astype("timedelta64[s]")
+    return None
+
+
+def _plus_lead_time(dataset: xr.Dataset, times: xr.DataArray) -> xr.DataArray:
+    """Add the forecast range to times that are the starts of forecasts. Other times are returned as they are."""
+    standard_name = attribute(times, "standard_name")
+    if standard_name:
+        are_starts = standard_name == "forecast_reference_time"
+    else:
+        are_starts = "prediction_timedelta" in dataset.coords
+    lead = _lead_time(dataset) if are_starts else None
+    if lead is None:
+        return times
+    if times.dtype.kind == "M":
+        return (times + lead).rename(times.name)
+    seconds = lead / np.timedelta64(1, "s")  # the range counts the days of the model's calendar
+    return xr.apply_ufunc(_later, times, seconds, vectorize=True, output_dtypes=[object]).rename(times.name)
+
+
+def _time_candidates(dataset: xr.Dataset) -> list[Hashable]:
+    """Return the names under which a dataset may hold its times, the likeliest first."""
+    by_standard_name = [name for name, coord in dataset.coords.items() if attribute(coord, "standard_name") == "time"]
+    # Any other axis may be known for a time by its units alone. Dimensions without a standard name come first.
+    axes = [name for name, coord in dataset.coords.items() if coord.ndim == 1 or attribute(coord, "axis") == "T"]
+    axes.sort(key=lambda name: (attribute(dataset[name], "standard_name") != "", name not in dataset.dims))
+    return [TIME_NAMES[0], *by_standard_name, *TIME_NAMES[1:], *axes]
 
 
 def valid_time(dataset: xr.Dataset) -> xr.DataArray | None:
-    """The coordinate that holds the valid times, as datetime64."""
-    named = [name for name, coord in dataset.coords.items() if attribute(coord, "standard_name") == "time"]
-    axes = [name for name, coord in dataset.coords.items() if coord.ndim == 1 or attribute(coord, "axis") == "T"]
-    axes.sort(key=lambda name: (attribute(dataset[name], "standard_name") != "", name not in dataset.dims))
-    for name in [TIME_NAMES[0], *named, *TIME_NAMES[1:], *axes]:  # the last are known only by their units
-        if name in dataset.coords and (times := dataset.coords[name]).size:
-            if times.dtype.kind == "M":
-                return _with_lead(dataset, times)
-            if hasattr(times.values.flat[0], "calendar"):
-                times = _with_lead(dataset, times)
-                return times.copy(data=np.reshape(list(map(_in_our_calendar, times.values.flat)), times.shape))
+    """Return the coordinate that holds the valid times, as datetime64, or None if there is none."""
+    for name in _time_candidates(dataset):
+        if name not in dataset.coords:
+            continue
+        times = dataset.coords[name]
+        if not times.size:
+            continue
+        if times.dtype.kind == "M":
+            return _plus_lead_time(dataset, times)
+        if hasattr(times.values.flat[0], "calendar"):
+            times = _plus_lead_time(dataset, times)
+            converted = [_in_our_calendar(time) for time in times.values.flat]
+            return times.copy(data=np.reshape(converted, times.shape))
     return None
 
 
 def has_role(array: xr.DataArray, role: str) -> bool:
-    standard_names, names = _ROLES[role]
-    standard = attribute(array, "standard_name")
-    plausible = standard in ("", "unknown") or re.search(_KINDS[role], standard, re.IGNORECASE)
-    return standard in standard_names or bool(plausible and str(array.name).lower() in names)
+    """Return whether a variable is t, z, q or ps: by its standard name, or by a usual name that this allows."""
+    standard_names, usual_names = _ROLES[role]
+    standard_name = attribute(array, "standard_name")
+    if standard_name in standard_names:
+        return True
+    is_plausible = standard_name in ("", "unknown") or re.search(_ROLE_WORDS[role], standard_name, re.IGNORECASE)
+    return bool(is_plausible) and str(array.name).lower() in usual_names
 
 
 def find_roles(dataset: xr.Dataset, names: Sequence[str], given: Mapping[str, str]) -> dict[str, str]:
-    """The variables that are t, z, q and ps. Of several, the one with the most levels."""
+    """Return which of the variables `names` are t, z, q and ps.
+
+    The roles that the user has `given` overrule the rest. Of several candidates, the one with the most levels is taken.
+    """
     deepest_first = sorted(names, key=lambda name: -dataset[name].size)
-    found = {role: next((name for name in deepest_first if has_role(dataset[name], role)), None) for role in _ROLES}
-    return {role: name for role, name in {**found, **given}.items() if role in _ROLES and name in names and name}
+    roles = {}
+    for role in _ROLES:
+        recognised = next((name for name in deepest_first if has_role(dataset[name], role)), None)
+        name = given.get(role, recognised)
+        if name and name in names:
+            roles[role] = name
+    return roles
+
+
+def _v_candidates(dataset: xr.Dataset, u: str, names: list[str]) -> list[str]:
+    """Return those of `names` that could be the v of the variable `u`, by their spelling or their standard name."""
+    spelt_as_v = u.replace("eastward", "northward") if "eastward" in u else _V_INITIAL.get(u[0], "") + u[1:]
+    v_standard_name = _WINDS.get(attribute(dataset[u], "standard_name"))
+    candidates = []
+    if v_standard_name:
+        candidates = [name for name in names if attribute(dataset[name], "standard_name") == v_standard_name]
+    if spelt_as_v in candidates or (spelt_as_v in names and _U_NAME.fullmatch(u)):
+        candidates = [spelt_as_v]
+    return [name for name in candidates if set(dataset[name].dims) == set(dataset[u].dims)]
 
 
 def wind_pairs(dataset: xr.Dataset, given: Mapping[str, str]) -> dict[str, str]:
-    """Each u with its v."""
+    """Return the name of v by the name of u, for each wind. The pair in the roles that are `given` comes first."""
     if ("u" in given) != ("v" in given):
         raise InputError("input.roles must name both u and v, or neither.")
     names = [str(name) for name in dataset.data_vars]
     pairs = {given["u"]: given["v"]} if "u" in given else {}
     for name in names:
-        standard = (_EARTH_WINDS | _GRID_WINDS).get(attribute(dataset[name], "standard_name"))
-        spelt = name.replace("eastward", "northward") if "eastward" in name else None
-        spelt = spelt or {"u": "v", "U": "V", "x": "y", "X": "Y"}.get(name[0], "") + name[1:]
-        marked = [other for other in names if standard and attribute(dataset[other], "standard_name") == standard]
-        partners = [spelt] if spelt in marked or (spelt in names and _U_NAME.fullmatch(name)) else marked
-        partners = [other for other in partners if set(dataset[other].dims) == set(dataset[name].dims)]
+        partners = _v_candidates(dataset, name, names)
         if len(partners) == 1 and name not in pairs and partners[0] not in pairs.values():
             pairs[name] = partners[0]
     return pairs
 
 
 def wind(dataset: xr.Dataset, u: str, v: str, relative_to: str | None, turned: bool) -> Wind:
-    """The pair, with the frame that the user or else the file gives it. `turned` is whether that matters."""
-    standard, flag = attribute(dataset[u], "standard_name"), attribute(dataset[u], "GRIB_uvRelativeToGrid")
+    """Return the wind of two components, relative to the grid or the earth as the user or else the file says.
+
+    `relative_to` is the user's word. If neither says, the wind is relative to the grid. That gives a warning where it
+    matters, which is where the grid is `turned` from east and north.
+    """
     if relative_to is not None:
-        return Wind(u, v, relative_to == "grid")
-    if "stagger" in dataset[u].attrs and not standard:  # WRF's own
-        return Wind(u, v, True)
-    if flag:  # cfgrib calls a wind eastward whatever this flag says
-        return Wind(u, v, flag == "1")
-    if turned and standard not in _EARTH_WINDS | _GRID_WINDS:
+        return Wind(u, v, grid_relative=relative_to == "grid")
+    standard_name = attribute(dataset[u], "standard_name")
+    if "stagger" in dataset[u].attrs and not standard_name:  # WRF's own
+        return Wind(u, v, grid_relative=True)
+    if grib_flag := attribute(dataset[u], "GRIB_uvRelativeToGrid"):  # cfgrib calls a wind eastward whatever this says
+        return Wind(u, v, grid_relative=grib_flag == "1")
+    if turned and standard_name not in _WINDS:
         warn(f"'{u}' and '{v}' are taken as relative to the grid. Say so with input.winds: grid, or else earth.")
-    return Wind(u, v, standard not in _EARTH_WINDS)
+    return Wind(u, v, grid_relative=standard_name not in _EARTH_WINDS)
 
 
 def same_units(first: str, second: str) -> bool:
+    """Return whether two spellings are of one unit, so that values need no conversion between them."""
     try:
-        return bool(np.allclose(conversion(first, second), (1, 0)))
+        scale_and_offset = conversion(first, second)
     except InputError:
         return False
+    return bool(np.allclose(scale_and_offset, (1, 0)))

@@ -1,4 +1,4 @@
-"""The grid of a file, and the reordering between the two."""
+"""Find the grid of a file, and reorder values between the file's order and the grid's."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -18,10 +18,31 @@ from hybridvar.io.fields.meshes import TRIANGLES
 from hybridvar.io.fields.projection import blank_positions, filled_in, project
 from hybridvar.units import conversion, measures
 
+_LONGITUDE_TOLERANCE = 1e-6  # degrees
+_LONGITUDE_DECIMALS = 4  # longitudes that agree to this many decimals are one
+_WIDE_GAP = 1.5  # a gap of this many usual steps between longitudes is the outside of a limited domain
+_GREATEST_LATITUDE = 90 + 1e-4
+_GREATEST_LONGITUDE = 720
+_GREATEST_MISPLACEMENT = 0.02  # in cells, between a point's given position and that of the grid mapping
+
+
+def _in_one_piece(longitudes: Array) -> Array:
+    """Shift longitudes by whole turns, so that a domain over Greenwich or the date line is in one piece.
+
+    A limited domain then starts after its widest gap, and a global one at its least longitude.
+    """
+    start, gaps = after_the_widest_gap(longitudes)
+    usual_gap = np.median(gaps[gaps > _LONGITUDE_TOLERANCE])
+    is_limited = gaps.max() > _WIDE_GAP * usual_gap
+    if not is_limited:
+        start = longitudes.min()
+    start -= 360 * np.round((start - longitudes.min()) / 360)
+    return start + (longitudes - start + _LONGITUDE_TOLERANCE) % 360 - _LONGITUDE_TOLERANCE
+
 
 @dataclass(frozen=True)
 class Direction:
-    """One horizontal dimension of a file."""
+    """A Direction is one horizontal dimension of a file, with the reordering that makes it an axis of the grid."""
 
     dimension: Hashable
     axis: Axis  # its coordinates, ascending, in the file's units
@@ -32,23 +53,26 @@ class Direction:
 
     @classmethod
     def of(cls, coordinate: xr.DataArray, angular: bool = False) -> "Direction":
-        if coordinate.dtype.kind not in "fiu" or not np.isfinite(values := coordinate.values.astype(float)).all():
+        """Return the direction along a coordinate. An `angular` one is a longitude, and may repeat one column."""
+        if coordinate.dtype.kind not in "fiu" or not np.isfinite(coordinate.values).all():
             raise InputError(f"the coordinate '{coordinate.name}' must hold finite numbers.")
-        if angular:  # start after the widest gap, so that a domain over Greenwich or the date line is in one piece
-            start, gaps = after_the_widest_gap(values)
-            start = start if gaps.max() > 1.5 * np.median(gaps[gaps > 1e-6]) else values.min()
-            start -= 360 * np.round((start - values.min()) / 360)
-            values = start + (values - start + 1e-6) % 360 - 1e-6
-        _, order, back = np.unique(np.round(values, 4) if angular else values, return_index=True, return_inverse=True)
-        if len(order) < len(values) - angular:
+        values = coordinate.values.astype(float)
+        if angular:
+            values = _in_one_piece(values)
+        compared = np.round(values, _LONGITUDE_DECIMALS) if angular else values
+        _, order, back = np.unique(compared, return_index=True, return_inverse=True)
+        allowed_repeats = 1 if angular else 0
+        if len(values) - len(order) > allowed_repeats:
             raise InputError(f"the coordinate '{coordinate.name}' repeats a value.")
         axis = Axis(values[order], cycle=360 if angular else None)
-        return cls(coordinate.dims[0], axis, attribute(coordinate, "units"), order, back)
+        return cls(coordinate.dims[0], axis, units=attribute(coordinate, "units"), order=order, back=back)
 
     def reversed(self) -> "Direction":
+        """Return this direction for a grid that runs against the coordinates."""
         return replace(self, order=self.order[::-1], back=self.back.max() - self.back, mirrored=True)
 
     def metres(self) -> float:
+        """Return the metres in one unit of the coordinate, which must be a length."""
         with concerning(f"the coordinate '{self.dimension}'"):
             if not self.units:
                 raise InputError(
@@ -57,84 +81,110 @@ class Direction:
             return conversion(self.units, "m")[0]
 
     def index(self, values: Array, axis: Axis) -> Array:
-        """Positions on the grid's axis, from coordinates in the file's units."""
+        """Return the fractional indices on the grid's `axis` of coordinates that are in the file's units."""
         period = self.axis.size * self.axis.step
         if axis.periodic and np.any(np.abs(values - self.axis.coordinates.mean()) > 1.5 * period):
+            named_units = f", {self.units}" if self.units else ""
             warn(
                 f"Some positions lie more than a whole period outside '{self.dimension}', and are wrapped into it. "
-                f"They are taken to be in the grid's units{f', {self.units}' if self.units else ''}."
+                f"They are taken to be in the grid's units{named_units}."
             )
-        own = Axis(self.axis.coordinates, axis.periodic, self.axis.cycle).index(values)
-        return axis.size - 1 - own if self.mirrored else own
+        indices = Axis(self.axis.coordinates, axis.periodic, self.axis.cycle).index(values)
+        return axis.size - 1 - indices if self.mirrored else indices
 
 
 @dataclass(frozen=True)
 class Frame:
+    """A Frame holds a grid, and how a file's horizontal dimensions are reordered to lie on it."""
+
     grid: Grid
     directions: tuple[Direction, ...]  # (y, x), or (x,) for a line
 
     @property
     def dimensions(self) -> tuple[Hashable, ...]:
+        """The file's horizontal dimensions."""
         return tuple(direction.dimension for direction in self.directions)
 
     def values(self, array: xr.DataArray, *leading: Hashable | None) -> Array:
-        """As (*leading, ny, nx), with an axis of length 1 for each leading dimension that the variable lacks."""
-        kept = [dim for dim in leading if dim in array.dims]
-        values = self._to_grid(_along(array, (*kept, *self.dimensions)).data)
-        return values[tuple(slice(None) if dim in kept else None for dim in leading)]
+        """Read a variable as (*leading, ny, nx) in the grid's order.
+
+        A leading dimension that the variable lacks gets an axis of length 1. Any other dimension is taken at its start.
+        """
+        present = [dim for dim in leading if dim in array.dims]
+        values = self._to_grid(_read_along(array, (*present, *self.dimensions)).data)
+        with_new_axes = tuple(slice(None) if dim in present else np.newaxis for dim in leading)
+        return values[with_new_axes]
 
     def _to_grid(self, values: Array) -> Array:
-        values = _take(values, [direction.order for direction in self.directions])
+        """Reorder values (…, *dimensions) of the file to the grid's (…, ny, nx). A line becomes one row."""
+        values = _reordered(values, [direction.order for direction in self.directions])
         return values if len(self.directions) == 2 else values[..., None, :]
 
     def to_file(self, values: Array) -> Array:
-        values = values if len(self.directions) == 2 else values[..., 0, :]
-        return _take(values, [direction.back for direction in self.directions])
+        """Reorder values (…, ny, nx) of the grid to the file's (…, *dimensions)."""
+        if len(self.directions) != 2:
+            values = values[..., 0, :]
+        return _reordered(values, [direction.back for direction in self.directions])
 
     def locate(self, y: Array, x: Array) -> tuple[Array, Array]:
-        """Positions from coordinates in the file's units. A line has no y."""
+        """Return the fractional rows and columns of coordinates that are in the file's units. A line ignores y."""
         rows = self.directions[0].index(y, self.grid.y) if len(self.directions) == 2 else np.zeros(len(x))
-        return rows, self.directions[-1].index(x, self.grid.x)
+        columns = self.directions[-1].index(x, self.grid.x)
+        return rows, columns
 
 
 @dataclass(frozen=True)
 class Scattered(Frame):
-    """Points of any kind, along any number of the file's dimensions. The state has them in one row."""
+    """A Scattered frame holds any points, along any number of the file's dimensions. The state has them in one row."""
 
     sizes: Mapping[Hashable, int]
     order: Array  # the file's flat index of each point
 
     @classmethod
     def of(cls, latitude: xr.DataArray, longitude: xr.DataArray) -> "Scattered":
+        """Return the frame of a mesh through positions in degrees, with the triangles that the latitudes carry."""
         triangles = latitude.encoding.get(TRIANGLES)
-        both = xr.broadcast(latitude.reset_coords(drop=True), longitude.reset_coords(drop=True))
-        north, east = (own.values.ravel() for own in both)
-        if count := np.sum(~((np.abs(north) <= 90 + 1e-4) & (np.abs(east) <= 720))):
+        broadcast = xr.broadcast(latitude.reset_coords(drop=True), longitude.reset_coords(drop=True))
+        latitudes = broadcast[0].values.ravel()
+        longitudes = broadcast[1].values.ravel()
+        is_valid = (np.abs(latitudes) <= _GREATEST_LATITUDE) & (np.abs(longitudes) <= _GREATEST_LONGITUDE)
+        if count := np.sum(~is_valid):
             raise InputError(f"{count} points have no valid '{latitude.name}' and '{longitude.name}'. Leave them out.")
-        order = compact_order(north, east)
-        corners = None if triangles is None else np.argsort(order).astype(np.int32)[triangles]
-        return cls(mesh(north[order], east[order], corners), (), dict(both[0].sizes), order)
+        order = compact_order(latitudes, longitudes)
+        if triangles is not None:
+            new_numbers = np.argsort(order).astype(np.int32)
+            triangles = new_numbers[triangles]
+        grid = mesh(latitudes[order], longitudes[order], triangles)
+        return cls(grid, directions=(), sizes=dict(broadcast[0].sizes), order=order)
 
     @property
     def dimensions(self) -> tuple[Hashable, ...]:
+        """The file's dimensions along which the points lie."""
         return tuple(self.sizes)
 
     def _to_grid(self, values: Array) -> Array:
-        return _take(values.reshape(*values.shape[: -len(self.sizes)], 1, -1), [self.order])
+        """Reorder values (…, *dimensions) of the file to the mesh's (…, 1, points)."""
+        leading_shape = values.shape[: -len(self.sizes)]
+        return _reordered(values.reshape(*leading_shape, 1, -1), [self.order])
 
     def to_file(self, values: Array) -> Array:
-        return _take(values, [np.argsort(self.order)]).reshape(*values.shape[:-2], *self.sizes.values())
+        """Reorder values (…, 1, points) of the mesh to the file's (…, *dimensions)."""
+        in_file_order = _reordered(values, [np.argsort(self.order)])
+        return in_file_order.reshape(*values.shape[:-2], *self.sizes.values())
 
     def locate(self, y: Array, x: Array) -> tuple[Array, Array]:
+        """Return NaN for every position, because scattered points have no coordinates x and y."""
         return np.full(len(x), np.nan), np.full(len(x), np.nan)
 
 
-def _along(array: xr.DataArray, dims: Sequence[Hashable]) -> xr.Variable:
-    """In this order, and at the start of any other dimension."""
-    return loaded(array.variable.isel({dim: 0 for dim in array.dims if dim not in dims})).transpose(*dims)
+def _read_along(array: xr.DataArray, dims: Sequence[Hashable]) -> xr.Variable:
+    """Read a variable with these dimensions in this order, and at the start of any other dimension."""
+    starts = {dim: 0 for dim in array.dims if dim not in dims}
+    return loaded(array.variable.isel(starts)).transpose(*dims)
 
 
-def _take(values: Array, orders: list[Array]) -> Array:
+def _reordered(values: Array, orders: list[Array]) -> Array:
+    """Index the last axes of the values by one order each. An axis that is in order already costs no copy."""
     for axis, order in enumerate(orders, start=-len(orders)):
         if not np.array_equal(order, np.arange(values.shape[axis])):
             values = np.take(values, order, axis=axis)
@@ -142,135 +192,209 @@ def _take(values: Array, orders: list[Array]) -> Array:
 
 
 def _position(array: xr.DataArray, kind: str) -> xr.DataArray | None:
-    found = [coord for name, coord in array.coords.items() if coord.size > 1 and is_position(name, coord, kind)]
-    return found[0].squeeze() if found else None
+    """Return a variable's first coordinate of several values that is its 'latitude' or 'longitude', as `kind` asks."""
+    for name, coord in array.coords.items():
+        if coord.size > 1 and is_position(name, coord, kind):
+            return coord.squeeze()
+    return None
 
 
 def _positions(array: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray] | None:
-    """The latitudes and longitudes, in degrees."""
-    latitude, longitude = _position(array, "latitude"), _position(array, "longitude")
+    """Return a variable's latitudes and longitudes in degrees, or None if it lacks either."""
+    latitude = _position(array, "latitude")
+    longitude = _position(array, "longitude")
     if latitude is None or longitude is None:
         return None
-    north, east = (own.copy(deep=False, data=in_degrees(own.name, own)) for own in (latitude, longitude))
-    if not attribute(latitude, "units") and 0.1 < np.abs(north).max() <= np.pi / 2 < np.ptp(east.values) <= 2 * np.pi:
-        warn(f"'{latitude.name}' has no units, and is taken to be in degrees. If it is in radians, give it that unit.")
-    return north, east
+    latitude = latitude.copy(deep=False, data=in_degrees(latitude.name, latitude))
+    longitude = longitude.copy(deep=False, data=in_degrees(longitude.name, longitude))
+    if not attribute(latitude, "units"):
+        looks_like_radians = 0.1 < np.abs(latitude).max() <= np.pi / 2 < np.ptp(longitude.values) <= 2 * np.pi
+        if looks_like_radians:
+            warn(
+                f"'{latitude.name}' has no units, and is taken to be in degrees. "
+                "If it is in radians, give it that unit."
+            )
+    return latitude, longitude
 
 
 def is_placed(array: xr.DataArray) -> bool:
-    """Whether it has latitudes and longitudes."""
+    """Return whether a variable has latitudes and longitudes."""
     return all(_position(array, kind) is not None for kind in ("latitude", "longitude"))
 
 
 def horizontal_dimensions(array: xr.DataArray) -> tuple[Hashable, ...]:
-    """(y, x), (x,), those of a list of points, or nothing if the variable is on no grid that can be recognised."""
-    latitude, longitude = _position(array, "latitude"), _position(array, "longitude")
+    """Return a variable's dimensions (y, x), or (x,), or those of a list of points; () if no grid is recognised."""
+    latitude = _position(array, "latitude")
+    longitude = _position(array, "longitude")
     if latitude is None and attribute(array, "GRIB_gridType"):  # spectral, or unstructured
         return ()
+
     if latitude is not None and longitude is not None:
         dims = tuple(dict.fromkeys(latitude.dims + longitude.dims))
         if latitude.ndim == 1 or len(dims) != 2:
             return dims
-        return dims[::-1] if axis_of(array, dims[0]) == "x" or axis_of(array, dims[1]) == "y" else dims
-    marked = {axis_of(array, dim): dim for dim in long_dimensions(array)}
-    if "x" in marked:
-        return tuple(marked[axis] for axis in "yx" if axis in marked)
-    member = member_name(array.to_dataset(name="array"))
-    rest = [dim for dim in long_dimensions(array) if dim != member]
-    return tuple(rest) if len(rest) == 1 else ()
+        is_transposed = axis_of(array, dims[0]) == "x" or axis_of(array, dims[1]) == "y"
+        return dims[::-1] if is_transposed else dims
+
+    dim_of_axis = {axis_of(array, dim): dim for dim in long_dimensions(array)}
+    if "x" in dim_of_axis:
+        return tuple(dim_of_axis[axis] for axis in ("y", "x") if axis in dim_of_axis)
+
+    # A single dimension besides the members is a line, whatever its name.
+    member_dim = member_name(array.to_dataset(name="array"))
+    other_dims = [dim for dim in long_dimensions(array) if dim != member_dim]
+    return tuple(other_dims) if len(other_dims) == 1 else ()
 
 
 def read_frame(dataset: xr.Dataset, name: str, periodic: bool, coriolis: float | None) -> Frame:
-    """The grid of one variable."""
+    """Return the frame of one variable: a ring, a plane, a latitude–longitude grid, a projected grid or a mesh.
+
+    `periodic` and `coriolis` are those keys of `input`, and apply only to a grid that is not placed on the earth.
+    """
     array = dataset[name]
     dims = horizontal_dimensions(array)
-    if not dims and (kind := attribute(array, "GRIB_gridType")).endswith(("sh", "bf", "fourier")):
-        raise InputError(f"'{name}' holds spectral coefficients ({kind}), and no grid. Transform it to a regular grid.")
     if not dims:
-        raise InputError(
-            f"'{name}' has the dimensions {array.dims}, in which no grid was found. It needs latitudes and "
-            "longitudes, or coordinates x and y. If another file has its positions, name that as input.mesh."
-        )
-    positions, mapping = _positions(array), _grid_mapping(dataset, array)
+        raise _no_grid_error(array)
+    positions = _positions(array)
+    mapping = _grid_mapping(dataset, array)
     if not positions and mapping is None:
-        return _plain(tuple(Direction.of(array[dim]) for dim in dims), periodic, coriolis)
+        directions = tuple(Direction.of(array[dim]) for dim in dims)
+        return _plain_frame(directions, periodic, coriolis)
+
     if periodic or coriolis is not None:
         key = "periodic" if periodic else "coriolis"
         warn(f"input.{key} is ignored: it is for plain x, y grids, and this one has latitudes and longitudes.")
     if positions and len(dims) != 2:
         return Scattered.of(*positions)
     if positions and positions[0].ndim == 1:
-        y, x = Direction.of(positions[0]), Direction.of(positions[1], angular=True)
-        if not x.axis.is_regular:
-            return Scattered.of(*positions)
-        return Frame(latitude_longitude(y.axis.coordinates, x.axis.coordinates), (y, x))
+        return _latitude_longitude_frame(*positions)
     if len(dims) < 2:
         raise InputError(f"'{name}' is on a map projection, which needs at least two points each way.")
-    y = Direction.of(array[dims[0]])
-    x = Direction.of(array[dims[1]], angular=attribute(array[dims[1]], "units").startswith("degree"))
-    given = None
-    if positions:
-        given = [_take(own.transpose(*dims).values.astype(float), [y.order, x.order]) for own in positions]
-        if (blank := blank_positions(*given)).any():
-            given = list(_under_the_mask(array, (y, x), given, blank))
-    if mapping is not None and all(dim in array.coords for dim in dims):
-        try:
-            lengths = measures(y.units, "m") and measures(x.units, "m")
-            projected, locate = project(mapping, y.axis, x.axis, (y.metres(), x.metres()) if lengths else None)
-        except InputError:
-            if given is None:
-                raise
-        else:
-            if given is None or _agree(given, projected):
-                return Frame(grid_through(*projected, locate), (y, x))
-            warn(f"The grid mapping of '{name}' disagrees with its latitudes and longitudes, which were used instead.")
-    if given is None:
-        raise InputError(f"'{name}' has a grid mapping, but no values for its coordinates {dims}.")
-    return _right_handed(given[0], given[1], y, x)
+    return _curvilinear_frame(array, dims, positions, mapping)
 
 
-def _under_the_mask(
-    array: xr.DataArray, directions: tuple[Direction, ...], given: list[Array], blank: Array
-) -> tuple[Array, Array]:
-    """Positions for the points that have none, and so must have no values."""
-    first = _along(array, [own.dimension for own in directions]).values
-    held = _take(first, [own.order for own in directions])[blank]
-    if min((~blank).any(axis=axis).sum() for axis in (0, 1)) < 2 or len(np.unique(held[np.isfinite(held)])) > 1:
-        raise InputError(
-            f"'{array.name}' has values at points that have no latitude and longitude. Add their positions."
+def _no_grid_error(array: xr.DataArray) -> InputError:
+    """Return the error for a variable that has no horizontal dimensions."""
+    grid_type = attribute(array, "GRIB_gridType")
+    if grid_type.endswith(("sh", "bf", "fourier")):
+        return InputError(
+            f"'{array.name}' holds spectral coefficients ({grid_type}), and no grid. Transform it to a regular grid."
         )
-    return filled_in(given[0], given[1], blank)
+    return InputError(
+        f"'{array.name}' has the dimensions {array.dims}, in which no grid was found. It needs latitudes and "
+        "longitudes, or coordinates x and y. If another file has its positions, name that as input.mesh."
+    )
 
 
-def _plain(directions: tuple[Direction, ...], periodic: bool, coriolis: float | None) -> Frame:
+def _plain_frame(directions: tuple[Direction, ...], periodic: bool, coriolis: float | None) -> Frame:
+    """Return the frame of a grid that is not on the earth: a ring if it is a line without units, and else a plane."""
     if len(directions) == 1 and directions[0].units in ("", "1"):
         if not periodic:
             raise InputError(f"'{directions[0].dimension}' has no units. For a ring, set input.periodic: true.")
         return Frame(ring(directions[0].axis.size), directions)
-    *y, x = (direction.axis.coordinates * direction.metres() for direction in directions)
-    return Frame(plane(y[0] if y else np.zeros(1), x, periodic=periodic, coriolis=coriolis), directions)
+    in_metres = [direction.axis.coordinates * direction.metres() for direction in directions]
+    y = in_metres[0] if len(directions) > 1 else np.zeros(1)
+    x = in_metres[-1]
+    return Frame(plane(y, x, periodic=periodic, coriolis=coriolis), directions)
+
+
+def _latitude_longitude_frame(latitude: xr.DataArray, longitude: xr.DataArray) -> Frame:
+    """Return the frame of rows of latitude and columns of longitude. Unevenly spaced columns make it a mesh."""
+    y = Direction.of(latitude)
+    x = Direction.of(longitude, angular=True)
+    if not x.axis.is_regular:
+        return Scattered.of(latitude, longitude)
+    return Frame(latitude_longitude(y.axis.coordinates, x.axis.coordinates), (y, x))
+
+
+def _curvilinear_frame(
+    array: xr.DataArray,
+    dims: tuple[Hashable, ...],
+    positions: tuple[xr.DataArray, xr.DataArray] | None,
+    mapping: Mapping[Hashable, Any] | None,
+) -> Frame:
+    """Return the frame of a grid (y, x) that has a CF grid mapping, or 2-D latitudes and longitudes, or both.
+
+    The mapping is preferred. The positions are used if it cannot be understood, or if it disagrees with them.
+    """
+    y = Direction.of(array[dims[0]])
+    x = Direction.of(array[dims[1]], angular=attribute(array[dims[1]], "units").startswith("degree"))
+    given = _positions_on_grid(array, positions, y, x) if positions else None
+    if mapping is not None and all(dim in array.coords for dim in dims):
+        try:
+            are_lengths = measures(y.units, "m") and measures(x.units, "m")
+            metres = (y.metres(), x.metres()) if are_lengths else None
+            projected, locate = project(mapping, y.axis, x.axis, metres)
+        except InputError:
+            if given is None:
+                raise
+        else:
+            if given is None or _positions_agree(given, projected):
+                return Frame(grid_through(*projected, locate), (y, x))
+            warn(
+                f"The grid mapping of '{array.name}' disagrees with its latitudes and longitudes, "
+                "which were used instead."
+            )
+    if given is None:
+        raise InputError(f"'{array.name}' has a grid mapping, but no values for its coordinates {dims}.")
+    return _right_handed_frame(*given, y, x)
+
+
+def _positions_on_grid(
+    array: xr.DataArray, positions: tuple[xr.DataArray, xr.DataArray], y: Direction, x: Direction
+) -> tuple[Array, Array]:
+    """Return 2-D latitudes and longitudes in the grid's order, with made-up ones where the file leaves them blank.
+
+    The variable `array` must have no values at such points, or only one that stands for none.
+    """
+    dims = (y.dimension, x.dimension)
+    orders = [y.order, x.order]
+    latitude = _reordered(positions[0].transpose(*dims).values.astype(float), orders)
+    longitude = _reordered(positions[1].transpose(*dims).values.astype(float), orders)
+    blank = blank_positions(latitude, longitude)
+    if not blank.any():
+        return latitude, longitude
+
+    first_field = _reordered(_read_along(array, dims).values, orders)
+    at_blanks = first_field[blank]
+    has_values_there = len(np.unique(at_blanks[np.isfinite(at_blanks)])) > 1
+    placed_lines = min((~blank).any(axis=axis).sum() for axis in (0, 1))
+    if placed_lines < 2 or has_values_there:
+        raise InputError(
+            f"'{array.name}' has values at points that have no latitude and longitude. Add their positions."
+        )
+    return filled_in(latitude, longitude, blank)
 
 
 def _grid_mapping(dataset: xr.Dataset, array: xr.DataArray) -> dict[Hashable, Any] | None:
+    """Return the attributes of a variable's CF grid mapping, or None if it has none or only latitude_longitude."""
     name = attribute(array, "grid_mapping").partition(":")[0]  # the long form lists the coordinates
     if name not in dataset.variables or attribute(dataset[name], "grid_mapping_name") == "latitude_longitude":
         return None
     return dict(dataset[name].attrs)
 
 
-def _agree(given: list[Array], projected: tuple[Array, Array]) -> bool:
+def _positions_agree(given: tuple[Array, Array], projected: tuple[Array, Array]) -> bool:
+    """Return whether two pairs of latitudes and longitudes (ny, nx) agree everywhere to a small part of a cell."""
     vectors = unit_vectors(*given)
-    cell = np.linalg.norm(np.diff(vectors, axis=0), axis=-1).mean()
-    return bool(np.linalg.norm(vectors - unit_vectors(*projected), axis=-1).max() < 0.02 * cell)
+    cell_length = np.linalg.norm(np.diff(vectors, axis=0), axis=-1).mean()
+    misplacement = np.linalg.norm(vectors - unit_vectors(*projected), axis=-1).max()
+    return bool(misplacement < _GREATEST_MISPLACEMENT * cell_length)
 
 
-def _right_handed(latitude: Array, longitude: Array, y: Direction, x: Direction) -> Frame:
-    """Of a mirrored grid, reverse the axis that runs south or else west."""
-    j, i = (size // 2 for size in latitude.shape)
-    here, below, left = (unit_vectors(latitude[at], longitude[at]) for at in ((j, i), (j - 1, i), (j, i - 1)))
-    if np.cross(here - left, here - below) @ here < 0:
-        if latitude[j, i] < latitude[j - 1, i]:
-            latitude, longitude, y = latitude[::-1], longitude[::-1], y.reversed()
-        else:
-            latitude, longitude, x = latitude[:, ::-1], longitude[:, ::-1], x.reversed()
-    return Frame(grid_through(latitude, longitude), (y, x))
+def _right_handed_frame(latitude: Array, longitude: Array, y: Direction, x: Direction) -> Frame:
+    """Return the frame of a grid through these positions (ny, nx), in which x, y and up are right-handed.
+
+    If the file's grid is mirrored, y is reversed if it runs south in the middle of the domain, and else x.
+    """
+    row = latitude.shape[0] // 2
+    column = latitude.shape[1] // 2
+    middle = unit_vectors(latitude[row, column], longitude[row, column])
+    step_in_y = middle - unit_vectors(latitude[row - 1, column], longitude[row - 1, column])
+    step_in_x = middle - unit_vectors(latitude[row, column - 1], longitude[row, column - 1])
+    is_mirrored = np.cross(step_in_x, step_in_y) @ middle < 0
+    if not is_mirrored:
+        return Frame(grid_through(latitude, longitude), (y, x))
+    if latitude[row, column] < latitude[row - 1, column]:
+        return Frame(grid_through(latitude[::-1], longitude[::-1]), (y.reversed(), x))
+    return Frame(grid_through(latitude[:, ::-1], longitude[:, ::-1]), (y, x.reversed()))

@@ -1,4 +1,4 @@
-"""The positions of a grid's points, where a file gives them by a CF grid mapping, or leaves some blank."""
+"""Find the positions of a grid's points, where a file gives them by a CF grid mapping or leaves some blank."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
@@ -12,62 +12,101 @@ from hybridvar.errors import InputError
 from hybridvar.geometry import Axis, Locator
 from hybridvar.geometry.earth import degrees, unit_vectors
 
+_CONIC_MAPPINGS = ("lambert_conformal_conic", "albers_conical_equal_area")
+_HIGHEST_DEGREE = 4  # of the polynomials that continue a grid through its blanks
 
-def _for_proj(mapping: Mapping[Hashable, Any], metres: tuple[float, float]) -> dict[str, Any]:
-    """CF has a false origin in the units of its coordinate, and lets a lone standard parallel miss the origin."""
-    own = {str(key): value for key, value in mapping.items()}
-    for key, scale in zip(("false_northing", "false_easting"), metres, strict=True):
-        if key in own:
-            own[key] = float(own[key]) * scale
-    if 6000 < float(own.get("earth_radius", 0)) < 7000:  # in km, as older files from THREDDS have it
-        own["earth_radius"] *= 1e3
-    conic = own.get("grid_mapping_name") in ("lambert_conformal_conic", "albers_conical_equal_area")
-    if conic and np.size(own.get("standard_parallel", ())) == 1 and "latitude_of_projection_origin" in own:
-        own["standard_parallel"] = np.repeat(own["standard_parallel"], 2).tolist()
-    return own
+
+def _mapping_for_pyproj(mapping: Mapping[Hashable, Any], metres: tuple[float, float]) -> dict[str, Any]:
+    """Return a CF grid mapping with the parameters that pyproj would misread put right.
+
+    CF has a false origin in the units of its coordinate, which are `metres` long along (y, x). It also lets a lone
+    standard parallel miss the origin.
+    """
+    parameters = {str(key): value for key, value in mapping.items()}
+    for key, metres_per_unit in zip(("false_northing", "false_easting"), metres, strict=True):
+        if key in parameters:
+            parameters[key] = float(parameters[key]) * metres_per_unit
+    if 6000 < float(parameters.get("earth_radius", 0)) < 7000:  # in km, as older files from THREDDS have it
+        parameters["earth_radius"] *= 1e3
+    is_conic = parameters.get("grid_mapping_name") in _CONIC_MAPPINGS
+    has_lone_parallel = np.size(parameters.get("standard_parallel", ())) == 1
+    if is_conic and has_lone_parallel and "latitude_of_projection_origin" in parameters:
+        parameters["standard_parallel"] = np.repeat(parameters["standard_parallel"], 2).tolist()
+    return parameters
 
 
 def project(
     mapping: Mapping[Hashable, Any], y: Axis, x: Axis, metres: tuple[float, float] | None
 ) -> tuple[tuple[Array, Array], Locator]:
-    """The latitudes and longitudes that a grid mapping gives, and the way back. `metres` are the axes' units."""
+    """Return the latitudes and longitudes (ny, nx) that a grid mapping gives, and a function for the way back.
+
+    That function takes latitudes and longitudes to fractional rows and columns. `metres` holds the length of one unit
+    of y and of x, or is None if their units are no lengths.
+    """
     import pyproj
 
     try:
-        crs = pyproj.CRS.from_cf(_for_proj(mapping, metres or (1.0, 1.0)))
+        crs = pyproj.CRS.from_cf(_mapping_for_pyproj(mapping, metres or (1.0, 1.0)))
         transformer = pyproj.Transformer.from_crs(crs.source_crs or crs.geodetic_crs, crs, always_xy=True)
     except (pyproj.exceptions.ProjError, KeyError, TypeError, ValueError) as error:
         raise InputError(
             f"the grid mapping cannot be understood ({error}). Add 2-D latitudes and longitudes."
         ) from None
-    if not crs.is_geographic and metres is None:
+
+    # The scales take the file's units to the projection's.
+    if crs.is_geographic:
+        scale_y = scale_x = 1.0
+    elif metres is None:
         raise InputError("the grid is on a map projection, so its coordinates need units of length, such as km.")
-    scale_y, scale_x = (1.0, 1.0) if crs.is_geographic else np.array(metres) / crs.axis_info[0].unit_conversion_factor
-    columns, rows = np.meshgrid(x.coordinates * scale_x, y.coordinates * scale_y)
-    longitude, latitude = transformer.transform(columns, rows, direction="INVERSE")
+    else:
+        scale_y, scale_x = np.array(metres) / crs.axis_info[0].unit_conversion_factor
+    eastings, northings = np.meshgrid(x.coordinates * scale_x, y.coordinates * scale_y)
+    longitude, latitude = transformer.transform(eastings, northings, direction="INVERSE")
 
     def locate(latitude: Array, longitude: Array) -> tuple[Array, Array]:
-        east, north = (np.where(np.isfinite(v), v, np.nan) for v in transformer.transform(longitude, latitude))
-        return y.index(north / scale_y), replace(x, periodic=x.closes).index(east / scale_x)
+        """Return the fractional rows and columns of positions, with NaN where the projection does not reach."""
+        easting, northing = transformer.transform(longitude, latitude)
+        easting = np.where(np.isfinite(easting), easting, np.nan)
+        northing = np.where(np.isfinite(northing), northing, np.nan)
+        rows = y.index(northing / scale_y)
+        columns = replace(x, periodic=x.closes).index(easting / scale_x)
+        return rows, columns
 
     return (latitude, longitude), locate
 
 
 def blank_positions(latitude: Array, longitude: Array) -> Array:
-    """Where both are 0 or −1, as NEMO leaves the land that it did not compute, or hold a fill value."""
-    blank = ~((np.abs(latitude) < 90.001) & (np.abs(longitude) <= 720))
-    for mark in 0, -1:
-        if (both := (latitude == mark) & (longitude == mark)).sum() > 1:
-            blank |= both
+    """Return where a grid's points have no position.
+
+    They hold a fill value there, or else several have both numbers 0, or both −1, as NEMO leaves the land that it did
+    not compute.
+    """
+    is_on_earth = (np.abs(latitude) < 90.001) & (np.abs(longitude) <= 720)
+    blank = ~is_on_earth
+    for mark in (0, -1):
+        is_marked = (latitude == mark) & (longitude == mark)
+        if is_marked.sum() > 1:
+            blank |= is_marked
     return blank
 
 
 def filled_in(latitude: Array, longitude: Array, blank: Array) -> tuple[Array, Array]:
-    """The grid's lines continued through the blanks: a smooth fit, shifted to meet the nearest known point."""
-    j, i = (2 * index / (size - 1) - 1 for index, size in zip(np.indices(blank.shape), blank.shape, strict=True))
-    orders = [min(4, (~blank).any(axis=axis).sum() - 1) for axis in (1, 0)]
-    basis, vectors = np.polynomial.chebyshev.chebvander2d(j, i, orders), unit_vectors(latitude, longitude)
-    smooth = basis @ np.linalg.lstsq(basis[~blank], vectors[~blank], rcond=None)[0]
-    nearest = tuple(distance_transform_edt(blank, return_distances=False, return_indices=True))
-    north, east = degrees(smooth + (vectors - smooth)[nearest])
-    return np.where(blank, north, latitude), np.where(blank, east, longitude)
+    """Return latitudes and longitudes (ny, nx) in which the grid's lines are continued through the blank points.
+
+    A polynomial in row and column is fitted to the known unit vectors. At each blank point, it is shifted to meet the
+    nearest known one.
+    """
+    known = ~blank
+    rows, columns = np.indices(blank.shape)
+    scaled_rows = 2 * rows / (blank.shape[0] - 1) - 1  # from −1 to 1
+    scaled_columns = 2 * columns / (blank.shape[1] - 1) - 1
+    row_degree = min(_HIGHEST_DEGREE, known.any(axis=1).sum() - 1)
+    column_degree = min(_HIGHEST_DEGREE, known.any(axis=0).sum() - 1)
+    basis = np.polynomial.chebyshev.chebvander2d(scaled_rows, scaled_columns, [row_degree, column_degree])
+
+    vectors = unit_vectors(latitude, longitude)
+    coefficients = np.linalg.lstsq(basis[known], vectors[known], rcond=None)[0]
+    fit = basis @ coefficients
+    nearest_known = tuple(distance_transform_edt(blank, return_distances=False, return_indices=True))
+    fitted_latitude, fitted_longitude = degrees(fit + (vectors - fit)[nearest_known])
+    return np.where(blank, fitted_latitude, latitude), np.where(blank, fitted_longitude, longitude)
