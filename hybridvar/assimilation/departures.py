@@ -7,6 +7,7 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.assimilation.buddies import buddy_check
 from hybridvar.assimilation.scheme import Scheme, pooled
+from hybridvar.filters.precise import floored_errors
 from hybridvar.models.dynamics import Dynamics
 from hybridvar.observations import Observations, Observer, Operator, Status, observer, screen
 from hybridvar.observations.batch import reject
@@ -71,6 +72,7 @@ class Departures:
     sharpening: Array  # and its factor on each error
     size: Array  # |d| / √(σo² + σb²), by which the background check goes
     screening: Array  # like `status`, but a withheld report that a check would reject has that reason
+    least_error: float = np.inf  # the smallest error of a report that is used, as a share of the background's σ
 
     @property
     def exact(self) -> Observer:
@@ -136,12 +138,32 @@ def checked(
     status, thinning = screen(scheme.observables, observations, status, size, scheme.checks), scheme.checks.thinning
     shift, sharpening = np.zeros(len(status)), np.ones(len(status))
     found = Departures(observe, operator, status, innovation, members, observations, shift, sharpening, size, status)
+    found = _with_floored_errors(scheme, found, variance)
     if thinning and thinning.averages:  # an average would hide a gross error from the buddy check
         found = _thinned(scheme, _without_outliers(scheme, found, has_window), has_window)
     else:
         found = _without_outliers(scheme, _thinned(scheme, found, has_window), has_window)
     uncensored = np.where(scoring(observations, innovation), Status.WITHHELD, found.status)
     return replace(found, status=uncensored, screening=found.status)
+
+
+def _with_floored_errors(scheme: Scheme, departures: Departures, static_variance: Array) -> Departures:
+    """Raise the errors that are too small beside the background's σ to compute with, and warn of them."""
+    reports = departures.observations
+    used = departures.used
+    is_filter = scheme.filter is not None and scheme.variational is None
+    variance = np.zeros(len(used)) if is_filter else static_variance[used]
+    if departures.members is not None:
+        variance = np.maximum(variance, departures.members[used].var(axis=1, ddof=1))
+    error = reports.error.astype(float)
+    for variable in np.unique(reports.variable[used]):
+        is_of_variable = reports.variable[used] == variable
+        rows = used[is_of_variable]
+        subject = f"reports of '{scheme.observables.names[variable]}'"
+        error[rows] = floored_errors(error[rows], variance[is_of_variable].astype(float), subject)
+    has_variance = variance > 0
+    least_error = np.min(error[used][has_variance] / np.sqrt(variance[has_variance]), initial=np.inf)
+    return replace(departures, observations=replace(reports, error=error), least_error=float(least_error))
 
 
 def _among(found: Departures, rows: Array, has_window: bool) -> Observations:

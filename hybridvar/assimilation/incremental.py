@@ -68,7 +68,7 @@ class Problem:
         self.scheme, self.window, used = scheme, window, departures.used
         self.observations, self.observer = departures.observations[used], departures.observer[used]
         assert scheme.variational is not None
-        self.method, self.bias = scheme.variational, bias
+        self.method, self.bias = scheme.variational.for_errors(departures.least_error), bias
         self.control, self.huber = self.method.carry(scheme, window), self.method.huber
         require_small_control(size := sum(self.control.sizes))
         self.of_state, self.of_bias = slice(size), slice(size, None)

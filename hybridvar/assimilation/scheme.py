@@ -11,11 +11,15 @@ from hybridvar.covariance import Covariance, HybridCovariance, Localization, ens
 from hybridvar.covariance.empirical import Summed, sums_in
 from hybridvar.filters.base import Filter, Step
 from hybridvar.filters.inflation import InflationRule
+from hybridvar.filters.precise import SMALL_ERROR_IN_SINGLE
 from hybridvar.geometry import Correlation, Space, Taper
 from hybridvar.limits import require_small_control
 from hybridvar.observations import Observables, QualityControl
 from hybridvar.observations.bias import BiasModel
-from hybridvar.variational import CostFunction, Minimum
+from hybridvar.variational import CostFunction, Minimum, minimise
+from hybridvar.variational.linear import conjugate_gradients
+
+_NEARLY_EXACT = 1e-3  # an error, as a share of the background's σ
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,18 @@ class Variational:
     outer_loops: int | None = None
     single_precision: bool = False
     huber: float | None = None
+
+    def for_errors(self, least_error: float) -> "Variational":
+        """Return a method that can cope with the smallest error, which is a share of the background's σ.
+
+        Single precision would round the other reports away, and L-BFGS stalls on several nearly exact ones.
+        """
+        method = self
+        if least_error < SMALL_ERROR_IN_SINGLE:
+            method = replace(method, single_precision=False)
+        if least_error < _NEARLY_EXACT and self.minimiser is minimise and self.huber is None:
+            method = replace(method, minimiser=conjugate_gradients)
+        return method
 
     def minimise(self, cost: CostFunction, start: Array) -> Minimum:
         return self.minimiser(cost, self.tolerance, self.max_iterations, start)

@@ -9,6 +9,7 @@ import numpy as np
 
 from hybridvar.arrays import Array, Tensor, random_stream
 from hybridvar.filters.inflation import InflationState
+from hybridvar.filters.precise import floored_errors
 from hybridvar.filters.transform import random_rotation, scaled_perturbations
 from hybridvar.geometry import Space
 from hybridvar.models.dynamics import Dynamics
@@ -49,7 +50,8 @@ class EnsembleDepartures:
     @cached_property
     def scaled(self) -> tuple[Tensor, Tensor]:
         """V = R^−½ H x′ / √(K − 1), (p, K), and R^−½ d."""
-        return scaled_perturbations(self.members, self.observations.error), self.innovation / self.observations.error
+        error = floored_errors(self.observations.error, self.members.var(axis=1, ddof=1))
+        return scaled_perturbations(self.members, error), self.innovation / error
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 from hybridvar.arrays import Tensor, namespace
 from hybridvar.filters.base import Filter, Prior
 from hybridvar.filters.transform import Transform
+from hybridvar.filters.weights import weights_in_jax
 from hybridvar.geometry import Space
 from hybridvar.observations import Observations
 
@@ -30,6 +31,8 @@ class ETKF(Filter):
 
     def _weights(self, prior: Prior) -> GlobalWeights:
         (scaled, innovation), share = prior.scaled, prior.context.inflation.subspace_share
+        if namespace(scaled, innovation) is not np:  # JAX is asked only for the plain transform
+            return GlobalWeights(weights_in_jax(None, scaled, innovation)[0])
         transform = replace(self.transform, subspace_share=share) if self.wang else self.transform
         return GlobalWeights(transform.weights(scaled.T @ scaled, innovation @ scaled))
 

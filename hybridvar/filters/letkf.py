@@ -17,7 +17,14 @@ from hybridvar.arrays import Array, Tensor, cores, is_traced, one_blas_thread
 from hybridvar.filters.base import Filter, Prior
 from hybridvar.filters.tapering import Layer, Nodes, Tile, for_each_tile, layers, tapers_between
 from hybridvar.filters.transform import Transform
-from hybridvar.filters.weights import CoarseWeights, LocalProblems, every, interpolation_error, local_weights
+from hybridvar.filters.weights import (
+    CoarseWeights,
+    LocalProblems,
+    every,
+    interpolation_error,
+    local_weights,
+    weights_in_jax,
+)
 from hybridvar.geometry import Grid, Mesh, Space, Taper
 from hybridvar.observations import Observations
 
@@ -29,7 +36,7 @@ _PART = 2_000_000  # values of the weights that make one task
 
 def local_update(perturbations: Tensor, tapers: Tensor, scaled: Tensor, innovation: Tensor) -> tuple[Tensor, Tensor]:
     """The LETKF in JAX, at all points at once. `tapers` is (points, p), or one row for all points."""
-    weights = local_weights(jnp.asarray(tapers), scaled, innovation, Transform())
+    weights = weights_in_jax(tapers, scaled, innovation)
     flat = perturbations.reshape(*perturbations.shape[:2], -1)
     both = jnp.tensordot(weights[0].T, flat, 1) if len(weights) == 1 else jnp.einsum("nkj,kfn->jfn", weights, flat)
     both = both.reshape(-1, *perturbations.shape[1:])

@@ -12,8 +12,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hybridvar.arrays import Array, Tensor, namespace, symmetric_root
+from hybridvar.arrays import Array, Tensor, is_sound, namespace, symmetric_root
 from hybridvar.errors import InputError
+from hybridvar.filters.precise import floored_errors
 from hybridvar.filters.rescaling import centred
 
 Form = Literal["symmetric", "one_sided"]
@@ -108,7 +109,11 @@ def etkf_transform(departures: ArrayLike, errors: ArrayLike, transform: Form = "
     `departures` is (observations, members): observed minus each member. `errors` holds the observations' standard
     deviations. New perturbation j is Σ_k T[k, j] x′_k.
     """
-    values, sigma = np.asarray(departures, float), np.asarray(errors, float)
+    try:
+        values: Array = np.ma.filled(np.ma.asarray(departures, float), np.nan)
+        sigma: Array = np.ma.filled(np.ma.asarray(errors, float), np.nan)
+    except (TypeError, ValueError):
+        raise InputError("departures and errors must be arrays of numbers, which JAX is not tracing.") from None
     if transform not in ("symmetric", "one_sided"):
         raise InputError(f"transform must be 'symmetric' or 'one_sided', not '{transform}'.")
     if values.ndim != 2 or values.shape[1] < 2 or sigma.shape not in ((), values.shape[:1]):
@@ -117,8 +122,8 @@ def etkf_transform(departures: ArrayLike, errors: ArrayLike, transform: Form = "
             f"observation; the shapes are {values.shape} and {sigma.shape}."
         )
     sigma = np.broadcast_to(sigma, len(values))
-    bad = ~(np.isfinite(values).all(axis=1) & np.isfinite(sigma) & (sigma > 0))
+    bad = ~(is_sound(values, (1,)) & np.isfinite(sigma) & (sigma > 0))
     if bad.any():
         raise InputError(f"observation {bad.argmax()} has a missing departure, or an error that is not positive.")
-    scaled = scaled_perturbations(-values, sigma)
+    scaled = scaled_perturbations(-values, floored_errors(sigma, values.var(axis=1, ddof=1)))
     return Transform(transform).solve(scaled.T @ scaled, np.zeros(values.shape[1]))[1]

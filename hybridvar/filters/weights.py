@@ -4,9 +4,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from hybridvar.arrays import Array, Tensor
+from hybridvar.filters.precise import floored_rows, has_precise_report, weights_by_svd
 from hybridvar.filters.tapering import CHUNK, Layer, Nodes, Tile
 from hybridvar.filters.transform import Transform
 from hybridvar.geometry import Axis, Correlation
@@ -20,7 +23,8 @@ def _triangle(members: int) -> tuple[Array, Array, Array]:
     row, column = np.tril_indices(members)
     place = np.zeros((members, members), int)
     place[row, column] = place[column, row] = np.arange(len(row))
-    return row, column, place
+    # JAX remembers how it converted an array. Only 32 bits suit both of its precisions.
+    return row.astype(np.int32), column.astype(np.int32), place.astype(np.int32)
 
 
 def local_weights(tapers: Tensor, scaled: Array, innovation: Array, transform: Transform) -> Array:
@@ -32,6 +36,29 @@ def local_weights(tapers: Tensor, scaled: Array, innovation: Array, transform: T
         own = scaled[block].T.copy()
         sums = sums + tapers[:, block] @ (own[row] * own[column]).T
     return transform.weights(sums.take(place, axis=1), tapers @ (scaled * innovation[:, None]))
+
+
+def weights_in_jax(tapers: Tensor | None, scaled: Tensor, innovation: Tensor) -> Tensor:
+    """Return the `local_weights` of the plain transform in JAX, however precise the reports are.
+
+    Without tapers there is one point, which takes all reports in full.
+    """
+    scaled, innovation = floored_rows(jnp.asarray(scaled), innovation)
+    solve = _weights_in_single if scaled.dtype == np.float32 else _weights_by_gram
+    return solve(tapers, scaled, innovation)
+
+
+def _weights_by_gram(tapers: Tensor | None, scaled: Tensor, innovation: Tensor) -> Tensor:
+    """Return the weights of the plain transform from VᵀV, which is the quick way."""
+    if tapers is None:
+        return Transform().weights(scaled.T @ scaled, innovation @ scaled)[None]
+    return local_weights(jnp.asarray(tapers), scaled, innovation, Transform())
+
+
+@jax.jit
+def _weights_in_single(tapers: Tensor | None, scaled: Tensor, innovation: Tensor) -> Tensor:
+    """Return the weights in single precision, by the slower SVD only if a precise report needs it."""
+    return jax.lax.cond(has_precise_report(scaled), weights_by_svd, _weights_by_gram, tapers, scaled, innovation)
 
 
 def every(axis: Axis, stride: int) -> Array:
