@@ -5,10 +5,19 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from hybridvar.arrays import Tensor, is_traced, namespace, pytree
+from hybridvar.arrays import Tensor, is_sound, is_traced, pytree
 from hybridvar.blocks.covariances import taper_of
 from hybridvar.blocks.data import Located
-from hybridvar.blocks.values import states_of, vertical_length_of
+from hybridvar.blocks.values import (
+    factor_of,
+    members_of,
+    numbers_of,
+    require_finite,
+    state_of,
+    vertical_length_of,
+    visible,
+    whole_number_of,
+)
 from hybridvar.covariance import Covariance, HybridCovariance
 from hybridvar.covariance.function import require_root
 from hybridvar.errors import InputError, warn
@@ -22,19 +31,36 @@ from hybridvar.filters.tapering import on_levels
 from hybridvar.geometry import Space
 from hybridvar.variational.implicit import implicit_minimum
 
+_TOLERANCE = 1e-10
+_TOLERANCE_IN_SINGLE = 1e-5
+_DRIFT = 100  # tolerances by which the true residual may exceed the one that the iterations keep
+
 
 @pytree
 class Solution:
+    """A Solution holds the result of `solve`."""
+
     analysis: Tensor
     increment: Tensor
     cost: Tensor  # J at the minimum
     converged: Tensor
 
 
-def _space(observations: object) -> Space:
+def _space_of(observations: object) -> Space:
+    """Return the space in which the observations were located."""
     if not isinstance(observations, Located):
         raise InputError(f"the observations must come from locate, and not be a {type(observations).__name__}.")
     return observations._sites.space
+
+
+def _tolerance_of(tolerance: Any, precision: Any) -> Tensor:
+    """Return the tolerance of `solve`. None and 0 stand for the default of this precision."""
+    number = numbers_of(0 if tolerance is None else tolerance, "tolerance")
+    if is_traced(number):
+        raise InputError("tolerance cannot be traced.")
+    if number.shape or not 0 <= float(number) < 1:
+        raise InputError(f"tolerance must be one number between 0 and 1, not {tolerance}.")
+    return float(number) or (_TOLERANCE if precision == np.float64 else _TOLERANCE_IN_SINGLE)
 
 
 def solve(
@@ -45,92 +71,132 @@ def solve(
     tolerance: float | None = None,
     max_iterations: int = 1000,
 ) -> Solution:
-    """The Kalman update of a background (fields, ny, nx) with this covariance, by conjugate gradients.
+    """Return the Kalman update of a background (fields, ny, nx) with this covariance, by conjugate gradients.
 
     `tolerance` bounds the residual, relative to the innovations. By default it is 1e-10, or 1e-5 in single precision.
     """
-    space = _space(observations)
-    background = jnp.asarray(states_of(space, background, "background"))
-    terms, (reports, operator) = HybridCovariance.holding(require_root(covariance, space.shape)), observations.used()
+    space = _space_of(observations)
+    precision = jnp.zeros(()).dtype
+    tolerance = _tolerance_of(tolerance, precision)
+    max_iterations = whole_number_of(max_iterations, "max_iterations", least=1)
+    background = jnp.asarray(state_of(background, "background", space.shape))
+    hybrid = HybridCovariance.holding(require_root(covariance, space.shape))
+    reports, operator = observations.used()
     if not len(reports):
         return Solution(background, 0 * background, jnp.zeros(()), jnp.array(True))
-    innovation = ((reports.value - operator(background)) / reports.error).astype(jnp.zeros(()).dtype)
-    tolerance = tolerance or (1e-10 if innovation.dtype == np.float64 else 1e-5)
-    given = space.points(operator.index), operator.weight / reports.error[:, None], innovation
-    increment, cost, residual = implicit_minimum(terms, *given, tolerance, max_iterations)
-    converged = residual <= 100 * tolerance  # the iterations' own residual drifts from the true one
-    if not (is_traced(converged) or converged):
-        warn(f"solve stopped at a residual of {residual:.2g}. Raise max_iterations, or check the errors.")
+
+    increment, cost, residual = implicit_minimum(
+        hybrid,
+        space.points(operator.index),
+        stencil=operator.weight,
+        innovation=(reports.value - operator(background)).astype(precision),
+        error=reports.error,
+        tolerance=tolerance,
+        max_iterations=max_iterations,
+    )
+    converged = (residual <= _DRIFT * tolerance) & is_sound(increment)
+    seen_increment = visible(increment)
+    if seen_increment is not None and not is_sound(seen_increment):
+        raise InputError("solve has no finite result: the covariance is not finite, or some errors are too small.")
+    seen_residual = visible(residual)
+    if seen_residual is not None and not seen_residual <= _DRIFT * tolerance:
+        warn(
+            f"solve stopped at a residual of {seen_residual:.2g}. Raise max_iterations, or check whether some errors "
+            "are too small for reports that disagree."
+        )
     return Solution(background + increment, increment, cost, converged)
 
 
 def _filtered(filter: Filter, members: Tensor, observations: Located, seed: int = 0) -> Tensor:
-    space, (reports, operator) = _space(observations), observations.used()
-    members = states_of(space, members, "members", has_members=True)
+    """Return the analysis members that a filter makes of these members and observations."""
+    space = _space_of(observations)
+    reports, operator = observations.used()
+    members = members_of(members, "members", space.shape)
     if not len(reports):
         return members
-    mean, perturbations = members.mean(axis=0), centred(members)
+    mean = members.mean(axis=0)
+    perturbations = centred(members)
     departures = EnsembleDepartures(
-        on_levels(space, reports, operator), operator, operator(perturbations).T, reports.value - operator(mean)
+        observations=on_levels(space, reports, operator),
+        operator=operator,
+        members=operator(perturbations).T,
+        innovation=reports.value - operator(mean),
     )
     increment, analysed = filter(Prior(space, perturbations, departures, CycleContext(seed=seed)))
     return mean + increment + analysed
 
 
 def etkf(members: Tensor, observations: Located) -> Tensor:
-    """The analysis members of the global ETKF."""
+    """Return the analysis members of the global ETKF."""
     return _filtered(ETKF(), members, observations)
 
 
 def letkf(members: Tensor, observations: Located, length: Any, *, vertical_length: Any = None) -> Tensor:
-    """The analysis members of the LETKF, whose R⁻¹ is tapered by a Gaussian of this length."""
-    if (taper := taper_of(_space(observations), length, vertical_length)) is None:
+    """Return the analysis members of the LETKF, whose R⁻¹ is tapered by a Gaussian of this length."""
+    space = _space_of(observations)
+    taper = taper_of(space, length, vertical_length)
+    if taper is None:
         raise InputError("letkf needs a length. Without one, use etkf.")
-    if vertical_length is not None and not vertical_length_of(_space(observations), vertical_length):
+    if vertical_length is not None and not vertical_length_of(space, vertical_length):
         raise InputError("letkf needs a vertical_length greater than 0, or none.")
     return _filtered(LETKF(taper), members, observations)
 
 
 def enkf(members: Tensor, observations: Located, length: Any = None, *, seed: int = 0) -> Tensor:
-    """The analysis members of the filter with perturbed observations. It runs in NumPy, so JAX cannot trace it."""
+    """Return the analysis members of the filter with perturbed observations. JAX cannot trace it: it runs in NumPy."""
+    space = _space_of(observations)
+    members = numbers_of(members, "members")
     if is_traced(members, observations.value, observations.error, length):
         raise InputError("enkf cannot run under jit, grad or vmap. Use etkf or letkf.")
-    return _filtered(EnKF(taper_of(_space(observations), length, None)), np.asarray(members), observations, seed)
+    filter = EnKF(taper_of(space, length, None))
+    return _filtered(filter, np.asarray(members), observations, whole_number_of(seed, "seed", least=0))
 
 
-def _members(values: Any) -> Tensor:
-    members = namespace(values).asarray(values)
-    if members.ndim != 4 or len(members) < 2:
-        raise InputError(f"members must be (K, fields, ny, nx) with K of 2 or more, not {members.shape}.")
-    return members
-
-
-def _stepped(step: Step, members: Tensor, forecast: Tensor = None, seed: int = 0, inflation: Tensor = 1.0) -> Tensor:
-    members, space = _members(members), None  # none of these steps asks for the space
-    prior = Prior(space, forecast, context=CycleContext(seed=seed), inflation=inflation)  # type: ignore[arg-type]
+def _rescaled(step: Step, members: Tensor, forecast: Tensor = None, seed: int = 0, inflation: Tensor = 1.0) -> Tensor:
+    """Apply a rescaling step to the members' perturbations. `forecast` holds those of the forecast members."""
+    context = CycleContext(seed=whole_number_of(seed, "seed", least=0))
+    space: Any = None  # none of these steps asks for it
+    prior = Prior(space, forecast, context=context, inflation=inflation)
     return members.mean(axis=0) + step(centred(members), prior)
 
 
 def inflate(members: Tensor, factor: Tensor) -> Tensor:
-    """The members, with their perturbations times a factor."""
-    return _stepped(Inflation(), members, inflation=factor)
+    """Return the members, with their perturbations times a factor."""
+    members = members_of(members, "members")
+    return _rescaled(Inflation(), members, inflation=factor_of(factor, "factor", members.shape))
 
 
 def relax(members: Tensor, forecast: Tensor, *, perturbations: Tensor = 0.0, spread: Tensor = 0.0) -> Tensor:
-    """The analysis members, with these shares of the forecast members' perturbations and spread restored."""
-    return _stepped(Relaxation(perturbations, spread), members, centred(_members(forecast)))
+    """Return the analysis members, with these shares of the forecast members' perturbations and spread restored."""
+    members = members_of(members, "members")
+    forecast = members_of(forecast, "forecast")
+    if forecast.shape != members.shape:
+        raise InputError(f"forecast must have the shape of the members, {members.shape}, not {forecast.shape}.")
+    step = Relaxation(
+        perturbations=factor_of(perturbations, "perturbations", members.shape),
+        spread=factor_of(spread, "spread", members.shape),
+    )
+    return _rescaled(step, members, centred(forecast))
 
 
 def rotate(members: Tensor, *, seed: int = 0) -> Tensor:
-    """The members, mixed at random so that their mean and covariance stay."""
-    return _stepped(Rotation(), members, seed=seed)
+    """Return the members, mixed at random so that their mean and covariance stay."""
+    return _rescaled(Rotation(), members_of(members, "members"), seed=seed)
 
 
 def perturb(members: Tensor, covariance: Covariance, *, seed: int = 0) -> Tensor:
-    """The members with centred draws from a covariance, which is additive inflation."""
-    return _stepped(Additive(require_root(covariance, _members(members).shape[1:])), members, seed=seed)
+    """Return the members with centred draws from a covariance added, which is additive inflation."""
+    members = members_of(members, "members")
+    perturbed = _rescaled(Additive(require_root(covariance, members.shape[1:])), members, seed=seed)
+    require_finite(perturbed, "the covariance")
+    return perturbed
 
 
 def recentre(members: Tensor, analysis: Tensor) -> Tensor:
-    """The members' perturbations, about another state."""
-    return analysis + centred(_members(members))
+    """Return the members' perturbations about another state, or about one number."""
+    members = members_of(members, "members")
+    centre = numbers_of(analysis, "analysis")
+    if centre.shape not in ((), members.shape[1:], (1, *members.shape[1:])):
+        raise InputError(f"analysis must be (fields, ny, nx) = {members.shape[1:]}, not {centre.shape}.")
+    require_finite(centre, "analysis")
+    return centre + centred(members)

@@ -43,8 +43,8 @@ class Covariance:
         )
 
     def __mul__(self, weight: Tensor) -> "HybridCovariance":
-        if isinstance(weight, Covariance | str) or np.shape(weight) or not (is_traced(weight) or weight >= 0):
-            raise InputError("the weight of a covariance must be one number, and not negative.")
+        if not _is_weight(weight):
+            raise InputError("the weight of a covariance must be one number, finite and not negative.")
         own = HybridCovariance.holding(self)
         return replace(own, factors=tuple(factor * weight for factor in own.factors))
 
@@ -114,6 +114,16 @@ class _Sum:
     def __call__(self, control: Tensor) -> Tensor:
         pieces = zip(self.samplers, self.amplitudes, split(control, self.sizes), strict=True)
         return sum(amplitude * sampler(own) for sampler, amplitude, own in pieces)
+
+
+def _is_weight(weight: object) -> bool:
+    """Return whether this is one real number, finite and not negative. Of a traced one only the shape is known."""
+    if is_traced(weight):
+        return not jnp.shape(weight)  # type: ignore[arg-type]
+    if isinstance(weight, Covariance | Sequence):
+        return False
+    number = np.asarray(weight)
+    return number.ndim == 0 and number.dtype.kind in "biuf" and bool(0 <= number < np.inf)
 
 
 def _gathered(covariance: Covariance, points: Points, control: Tensor) -> Tensor:

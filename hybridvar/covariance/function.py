@@ -4,9 +4,10 @@ from collections.abc import Callable
 from dataclasses import field
 
 import jax
+import numpy as np
 
 from hybridvar.arrays import STATIC, Tensor, pytree
-from hybridvar.covariance.base import Covariance
+from hybridvar.covariance.base import Covariance, HybridCovariance
 from hybridvar.errors import InputError, users_code
 
 
@@ -30,10 +31,12 @@ def require_root(covariance: object, shape: tuple[int, int, int]) -> Covariance:
     control = jax.ShapeDtypeStruct((covariance.size,), jax.numpy.zeros(()).dtype)
     with users_code("the square root fails: "):
         found = jax.eval_shape(covariance.on_grid, control)
-    if found.shape != shape:
-        raise InputError(f"the covariance gives states of {found.shape}, and not (fields, ny, nx) = {shape}.")
+    if getattr(found, "shape", None) != shape:
+        raise InputError(f"the covariance gives states of {np.shape(found)}, and not (fields, ny, nx) = {shape}.")
     for part in getattr(covariance, "parts", [covariance]):
-        if isinstance(part, FunctionCovariance):
+        if isinstance(covariance, HybridCovariance):  # or a term with fewer fields would be broadcast
+            require_root(part, shape)
+        elif isinstance(part, FunctionCovariance):
             try:
                 jax.eval_shape(jax.linear_transpose(part.function, control.update(shape=(part.size,))), found)
             except Exception as error:

@@ -6,38 +6,92 @@ With B = Σ w_i U_i U_iᵀ and G_i = R^−½ H U_i, the minimum is
 
 That equation is differentiated, and never the iterations, so a gradient costs one more solve. Among the observations
 the weights enter linearly, so a weight of 0 has a derivative, which √w would not give.
+
+The row of a very precise report would swamp the others. So it is divided by a share of the background's σ there, and
+not by its error, and its element of I shrinks to match. That leaves the solution as it is.
 """
 
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from hybridvar.arrays import Tensor
-from hybridvar.covariance import HybridCovariance
+from hybridvar.covariance import Covariance, HybridCovariance
 from hybridvar.geometry import Points
 from hybridvar.variational.cost import observe
+
+_PRECISE = 0.03  # the share of the background's σ below which an error no longer scales its row
+_PROBES = 4  # random draws that estimate that σ, which need only be of the right size
+_OUTLYING = 100.0  # times the usual scaled innovation: the most that one report adds to the stopping rule's norm
+
+
+class _Term(NamedTuple):
+    """A _Term holds one term of B, with its G and Gᵀ."""
+
+    weight: Tensor
+    covariance: Covariance
+    forward: Callable[[Tensor], Tensor]
+    adjoint: Callable[[Tensor], tuple[Tensor]]
+
+
+def _background_sigma(covariance: HybridCovariance, points: Points, stencil: Tensor) -> Tensor:
+    """Estimate the background's standard deviation at each report, (p,), from a few random draws."""
+    sampler = covariance.at(points)
+
+    def squared_draw(key: Tensor) -> Tensor:
+        control = 3**0.5 * jax.random.uniform(key, (covariance.size,), minval=-1)  # of variance 1
+        return observe(sampler, stencil, control) ** 2
+
+    keys = jax.random.split(jax.random.key(0, impl="unsafe_rbg"), _PROBES)  # the generator that compiles soonest
+    return jnp.sqrt(jax.lax.map(squared_draw, keys).mean(axis=0))
+
+
+def _excess(innovation: Tensor) -> Tensor:
+    """Return the factor by which each scaled innovation exceeds what it may add to a norm, or else 1."""
+    size = jnp.abs(innovation)
+    return jnp.maximum(size / (_OUTLYING * jnp.maximum(jnp.median(size), 1)), 1)
 
 
 @partial(jax.jit, static_argnames="max_iterations")
 def implicit_minimum(
     covariance: HybridCovariance,
     points: Points,
-    weight: Tensor,
+    stencil: Tensor,
     innovation: Tensor,
+    error: Tensor,
     tolerance: Tensor,
     max_iterations: int,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """δx, J there, and the residual over |R^−½ d|. `weight` is R^−½ H at the points, and `innovation` R^−½ d."""
+    """Return δx, J there, and the residual as a share of the scaled innovations.
+
+    `stencil` (p, stencil) holds the weights of H at the points. The innovations and errors (p,) are not yet scaled.
+    """
+    least_scale = _PRECISE * _background_sigma(jax.lax.stop_gradient(covariance), points, stencil)
+    is_precise = error < least_scale
+    scale = jnp.where(is_precise, least_scale, error).astype(innovation.dtype)
+    diagonal = (jnp.where(is_precise, error, 1) / jnp.where(is_precise, least_scale, 1)) ** 2
+    scaled_innovation = innovation / scale
+
     terms = []
-    for factor, part in covariance.terms():
-        forward = partial(observe, part.at(points), weight)
-        terms.append((factor, part, forward, jax.vjp(forward, jnp.zeros(part.size))[1]))
+    for weight, part in covariance.terms():
+        forward = partial(observe, part.at(points), stencil / scale[:, None])
+        adjoint = jax.vjp(forward, jnp.zeros(part.size))[1]
+        terms.append(_Term(weight, part, forward, adjoint))
 
     def times(z: Tensor) -> Tensor:
-        return z + sum(factor * forward(adjoint(z)[0]) for factor, _, forward, adjoint in terms)
+        return diagonal * z + sum(term.weight * term.forward(term.adjoint(z)[0]) for term in terms)
 
-    z = jax.scipy.sparse.linalg.cg(times, innovation, tol=tolerance, maxiter=max_iterations)[0]
-    increment = sum(factor * part.on_grid(adjoint(z)[0]) for factor, part, _, adjoint in terms)
-    missed, whole = (jnp.linalg.norm(jax.lax.stop_gradient(own)) for own in (times(z) - innovation, innovation))
-    return increment, innovation @ z / 2, missed / jnp.where(whole > 0, whole, 1)
+    # A precise report where B has no variance keeps a huge scaled innovation, which must not end the iterations.
+    constant_innovation = jax.lax.stop_gradient(scaled_innovation)
+    excess = _excess(constant_innovation)
+    whole_norm = jnp.linalg.norm(constant_innovation)
+    capped_norm = jnp.linalg.norm(constant_innovation / excess)
+    tolerance = tolerance * jnp.where(whole_norm > 0, capped_norm / whole_norm, 1)
+
+    z = jax.scipy.sparse.linalg.cg(times, scaled_innovation, tol=tolerance, maxiter=max_iterations)[0]
+    increment = sum(term.weight * term.covariance.on_grid(term.adjoint(z)[0]) for term in terms)
+    residual = jnp.linalg.norm(jax.lax.stop_gradient(times(z) - scaled_innovation) / excess)
+    return increment, scaled_innovation @ z / 2, residual / jnp.where(capped_norm > 0, capped_norm, 1)
