@@ -1,4 +1,4 @@
-"""Observations, their operator and their checks."""
+"""This package holds the observations of an analysis, their operator H and their checks."""
 
 from hybridvar.observations.batch import Observations, Status
 from hybridvar.observations.derived import Observables

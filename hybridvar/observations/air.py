@@ -1,4 +1,4 @@
-"""Moist air in hydrostatic balance, in SI units. Each function serves NumPy and JAX arrays alike.
+"""Compute the properties of moist air in hydrostatic balance, in SI units, for NumPy and JAX arrays alike.
 
 Saturation is over water, below freezing too, as it is in reports. Its formula is that of Bolton (1980).
 """
@@ -9,63 +9,85 @@ from hybridvar.arrays import Tensor, namespace
 from hybridvar.units import DRY_AIR, GRAVITY
 
 LAPSE_RATE = 0.0065  # K/m, of the standard atmosphere
+_SEA_LEVEL_TEMPERATURE = 288.15  # K, of the standard atmosphere
+_LOWEST_GROUND = -500  # m
+_TROPOPAUSE = 11000  # m, of the standard atmosphere
 _EXPONENT = DRY_AIR * LAPSE_RATE / GRAVITY  # at that lapse rate, T is proportional to this power of p
-_RATIO = 0.622  # of the molar masses of water and dry air
+_MASS_RATIO = 0.622  # of the molar masses of water and dry air
 _DRIEST = 1e-3  # Pa of vapour
+_FREEZING = 273.15  # K
+_SATURATION_AT_FREEZING = 611.2  # Pa
 
 
 def saturation(temperature: Tensor) -> Tensor:
-    """The vapour pressure at saturation, which is that of air with this dew point."""
-    return 611.2 * namespace(temperature).exp(17.67 * (temperature - 273.15) / (temperature - 29.65))
+    """Return the vapour pressure at saturation, which is also that of air with this dew point."""
+    exponent = 17.67 * (temperature - _FREEZING) / (temperature - 29.65)
+    return _SATURATION_AT_FREEZING * namespace(temperature).exp(exponent)
 
 
 def dew_point(vapour: Tensor) -> Tensor:
-    """In air drier than any on Earth the logarithm goes on as a straight line, so that q ≤ 0 gives a number."""
+    """Return the dew point of air with this vapour pressure. This is the inverse of `saturation`.
+
+    In air drier than any on Earth the logarithm goes on as a straight line, so that q ≤ 0 gives a number.
+    """
     library = namespace(vapour)
-    log = library.log(library.maximum(vapour, _DRIEST) / 611.2) + library.minimum(vapour / _DRIEST - 1, 0)
-    return 273.15 + 243.5 * log / (17.67 - log)
+    log_ratio = library.log(library.maximum(vapour, _DRIEST) / _SATURATION_AT_FREEZING)
+    log_ratio = log_ratio + library.minimum(vapour / _DRIEST - 1, 0)
+    return _FREEZING + 243.5 * log_ratio / (17.67 - log_ratio)
 
 
 def vapour_pressure(specific: Tensor, pressure: Tensor) -> Tensor:
-    return specific * pressure / (_RATIO + (1 - _RATIO) * specific)
+    """Return the vapour pressure of air with this specific humidity and this total pressure."""
+    return specific * pressure / (_MASS_RATIO + (1 - _MASS_RATIO) * specific)
 
 
 def specific_humidity(vapour: Tensor, pressure: Tensor) -> Tensor:
-    return _RATIO * vapour / (pressure - (1 - _RATIO) * vapour)
+    """Return the specific humidity of air with this vapour pressure and this total pressure."""
+    return _MASS_RATIO * vapour / (pressure - (1 - _MASS_RATIO) * vapour)
 
 
 def virtual_temperature(temperature: Tensor, specific: Tensor) -> Tensor:
-    return temperature * (1 + (1 / _RATIO - 1) * specific)
+    """Return the virtual temperature of air with this temperature and this specific humidity."""
+    return temperature * (1 + (1 / _MASS_RATIO - 1) * specific)
 
 
 def standard_temperature(height: Tensor) -> Tensor:
-    return 288.15 - LAPSE_RATE * namespace(height).clip(height, -500, 11000)
+    """Return the standard atmosphere's temperature at a height, which is constant below −500 m and above 11 km."""
+    return _SEA_LEVEL_TEMPERATURE - LAPSE_RATE * namespace(height).clip(height, _LOWEST_GROUND, _TROPOPAUSE)
 
 
 def temperature_below(temperature: Tensor, pressure: Tensor, lower: Tensor) -> Tensor:
-    """At the pressure `lower`, by the standard lapse rate."""
+    """Return the temperature at the pressure `lower`, from that at `pressure`, by the standard lapse rate."""
     return temperature * (lower / pressure) ** _EXPONENT
 
 
 def pressure_above(pressure: Tensor, temperature: Tensor, rise: Tensor) -> Tensor:
-    """`rise` metres above air of this pressure and temperature, by the standard lapse rate."""
+    """Return the pressure `rise` metres above air of this pressure and temperature, by the standard lapse rate."""
     return pressure * (1 - LAPSE_RATE * rise / temperature) ** (1 / _EXPONENT)
 
 
 def thickness(virtual: Tensor, levels: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    """From one pressure up to another, in geopotential metres: R/g ∫ T_v d ln p.
+    """Return the height from the pressure `lower` up to `upper`, in geopotential metres: R/g ∫ T_v d ln p.
 
-    `virtual` and `levels` are (…, levels), from the top down. T_v is linear in ln p between the levels, and has the
-    standard lapse rate under the lowest.
+    The virtual temperatures `virtual` and their pressures `levels` are (…, levels), from the top down. T_v is linear
+    in ln p between the levels, and has the standard lapse rate under the lowest.
     """
     library = namespace(virtual, levels, lower, upper)
-    log = library.log(levels)
-    depth, warming = library.diff(log), library.diff(virtual)
+    log_levels = library.log(levels)
+    layer_depth = library.diff(log_levels)
+    layer_warming = library.diff(virtual)
 
-    def from_the_top(pressure: Tensor) -> Tensor:
-        share = library.clip((library.log(pressure)[..., np.newaxis] - log[..., :-1]) / depth, 0, 1)
-        inside = library.sum(depth * share * (virtual[..., :-1] + warming * share / 2), axis=-1)
-        lowest, bottom = virtual[..., -1], levels[..., -1]
-        return inside + (temperature_below(lowest, bottom, library.maximum(pressure, bottom)) - lowest) / _EXPONENT
+    def integral_from_top(pressure: Tensor) -> Tensor:
+        """Return ∫ T_v d ln p from the top level down to a pressure."""
+        below_layer_top = library.log(pressure)[..., np.newaxis] - log_levels[..., :-1]
+        share = library.clip(below_layer_top / layer_depth, 0, 1)  # of each layer that is above the pressure
+        mean_temperature = virtual[..., :-1] + layer_warming * share / 2
+        within_levels = library.sum(layer_depth * share * mean_temperature, axis=-1)
 
-    return DRY_AIR / GRAVITY * (from_the_top(lower) - from_the_top(upper))
+        bottom_temperature = virtual[..., -1]
+        bottom = levels[..., -1]
+        extrapolated = temperature_below(bottom_temperature, bottom, library.maximum(pressure, bottom))
+        under_levels = (extrapolated - bottom_temperature) / _EXPONENT
+        return within_levels + under_levels
+
+    return DRY_AIR / GRAVITY * (integral_from_top(lower) - integral_from_top(upper))

@@ -1,6 +1,7 @@
-"""Variational bias correction (Dee 2005):  y = H(x) + Σ_j β_j p_j,  with one set of β for each group of reports.
+"""Correct the biases of reports variationally (Dee 2005):  y = H(x) + Σ_j β_j p_j.
 
-The first predictor p is 1. A β that rests on N reports has the prior variance σo² / (N mean p²).
+Each group of reports has one set of coefficients β. The first predictor p is 1. A β that rests on N reports has the
+prior variance σo² / (N mean p²).
 """
 
 import re
@@ -19,88 +20,127 @@ from hybridvar.observations.operator import Operator
 LOG_PRESSURE = "log_pressure"
 SEPARATOR = "\n"  # in a group's label, between its station or type and its variable
 _SONDES = re.compile(r"sonde|sounding|raob|pilot|^temp$|^[12]2[01]$", re.IGNORECASE)
+_MID_PRESSURE = 5e4  # Pa, at which the predictor `LOG_PRESSURE` is 0
 # A report adds less than 1 to N, since the analysis takes up a part of its bias, which would then be learnt too slowly.
-_WORTH = 0.25
+_WORTH_OF_A_REPORT = 0.25
 
 
 @dataclass(frozen=True)
 class Biases:
-    """What is known of the biases, and is carried from one cycle to the next."""
+    """Biases hold the coefficients of each group of reports, which are carried from one cycle to the next."""
 
     groups: Array  # (n,) labels, sorted
-    coefficients: Array  # (n, predictors)
-    reports: Array  # (n,): N
+    coefficients: Array  # (n, predictors): β
+    reports: Array  # (n,): N, the number of reports on which they rest
 
     @classmethod
     def unknown(cls, predictors: int) -> "Biases":
-        return cls(np.zeros(0, object), np.zeros((0, predictors)), np.zeros(0))
+        """Return Biases that have no group yet, for this many predictors."""
+        return cls(groups=np.zeros(0, object), coefficients=np.zeros((0, predictors)), reports=np.zeros(0))
 
     def including(self, groups: Array) -> "Biases":
-        """A new group has no bias, with the weight of one report."""
-        every = np.array(sorted({*self.groups, *groups} - {""}), object)
-        coefficients, reports = np.zeros((len(every), self.coefficients.shape[1])), np.ones(len(every))
-        known = np.searchsorted(every, self.groups)
-        coefficients[known], reports[known] = self.coefficients, self.reports
-        return Biases(every, coefficients, reports)
+        """Return these Biases with any new ones of `groups` added. A new group has no bias, and one report's weight."""
+        labels = np.array(sorted({*self.groups, *groups} - {""}), object)
+        known = np.searchsorted(labels, self.groups)
+        coefficients = np.zeros((len(labels), self.coefficients.shape[1]))
+        coefficients[known] = self.coefficients
+        reports = np.ones(len(labels))
+        reports[known] = self.reports
+        return Biases(labels, coefficients, reports)
 
     def places(self, groups: Array) -> Array:
-        """−1 for a group that is not among these."""
-        place = {label: number for number, label in enumerate(self.groups)}
-        return np.array([place.get(label, -1) for label in groups], int)
+        """Return the index of each of these labels in `self.groups`, or −1 if it is not there."""
+        index_of = {label: index for index, label in enumerate(self.groups)}
+        return np.array([index_of.get(label, -1) for label in groups], int)
 
     def of(self, observations: Observations) -> Array:
-        """The bias of each report."""
+        """Return the bias Σ_j β_j p_j of each report, which is 0 if its group is not known."""
         assert observations.bias_group is not None
-        padded = np.vstack([self.coefficients, np.zeros(self.coefficients.shape[1])])
-        return np.sum(padded[self.places(observations.bias_group)] * observations.predictors, axis=1)
+        with_zero_row = np.vstack([self.coefficients, np.zeros(self.coefficients.shape[1])])  # for the index −1
+        coefficients = with_zero_row[self.places(observations.bias_group)]
+        return np.sum(coefficients * observations.predictors, axis=1)
 
 
 @dataclass(frozen=True)
 class BiasModel:
+    """A BiasModel says which reports share a bias, what it depends on, and which reports are taken to have none."""
+
     by: Literal["station", "type"]
     predictors: Sequence[str]  # besides the constant
     memory: float  # the largest N
     anchors: Sequence[str] | None = None  # the types and stations that are not corrected; by default the sondes
     units: Mapping[str, str] = field(default_factory=dict)  # of each variable, and so of its biases
 
-    def _are_anchors(self, names: Array, by_default: bool) -> Array:
-        listed = {bare_station(name.lower()) for name in self.anchors or ()} - {""}
-        sondes = by_default and self.anchors is None
-        chosen = {own for own in set(names) if bare_station(own.lower()) in listed or (sondes and _SONDES.search(own))}
-        return np.array([name in chosen for name in names], bool)
+    def _are_anchors(self, names: Array, *, sondes_by_default: bool) -> Array:
+        """Tell which of these types or stations are listed in `anchors`.
+
+        With `sondes_by_default`, the names of sondes count if there is no such list.
+        """
+        distinct = set(names)
+        if self.anchors is None and sondes_by_default:
+            anchors = {name for name in distinct if _SONDES.search(name)}
+        else:
+            listed = {bare_station(name.lower()) for name in self.anchors or ()} - {""}
+            anchors = {name for name in distinct if bare_station(name.lower()) in listed}
+        return np.array([name in anchors for name in names], bool)
 
     def groups(self, stations: Array, types: Array, variables: Array) -> Array:
-        """From texts. A report without a name is not corrected."""
+        """Return the label of each report's group, from the texts of its station, its type and its variable.
+
+        The label is empty for a report that is not corrected: an anchor, or one without a name.
+        """
         owners = stations if self.by == "station" else types
-        anchored = self._are_anchors(types, True) | self._are_anchors(stations, False)
-        return np.where(anchored | (owners == "") | (variables == ""), "", owners + SEPARATOR + variables)
+        is_anchor = self._are_anchors(types, sondes_by_default=True)
+        is_anchor |= self._are_anchors(stations, sondes_by_default=False)
+        is_unnamed = (owners == "") | (variables == "")
+        return np.where(is_anchor | is_unnamed, "", owners + SEPARATOR + variables)
 
     def values(self, pressure: Array, columns: Mapping[str, Array]) -> Array:
-        """Of the predictors, (p, 1 + predictors). One that is missing is 0."""
-        given = {LOG_PRESSURE: np.log(np.where(pressure > 0, pressure, 5e4) / 5e4), **columns}
-        return np.nan_to_num(np.column_stack([np.ones(len(pressure)), *(given[name] for name in self.predictors)]))
+        """Return the predictors of each report, (p, 1 + predictors), with the constant first. A missing one is 0.
+
+        The predictor `LOG_PRESSURE` is ln(p / 500 hPa). The others are taken from `columns`.
+        """
+        log_pressure = np.log(np.where(pressure > 0, pressure, _MID_PRESSURE) / _MID_PRESSURE)
+        available = {LOG_PRESSURE: log_pressure, **columns}
+        chosen = [available[name] for name in self.predictors]
+        return np.nan_to_num(np.column_stack([np.ones(len(pressure)), *chosen]))
 
 
 class BiasControl:
-    """The part η of the control vector that moves the biases of the reports in one analysis:  δβ = σ_β η."""
+    """A BiasControl is the part η of the control vector that moves the biases in one analysis:  δβ = σ_β η.
+
+    η has one element for each predictor of each active group, which is a group with a report in this analysis.
+    """
 
     def __init__(self, model: BiasModel, prior: Biases, used: Observations) -> None:
+        """Work out σ_β for the groups of the `used` reports, and the stencil that takes η to each report's bias."""
         assert used.bias_group is not None and used.predictors is not None
-        self.model, self.prior, self.error = model, prior.including(used.bias_group), used.error
-        place, width = self.prior.places(used.bias_group), used.predictors.shape[1]
-        self._active = np.unique(place[place >= 0])
-        group, predictors = np.searchsorted(self._active, place), used.predictors * (place >= 0)[:, None]
-        self._count = np.bincount(group[place >= 0], minlength=len(self._active))
-        information = np.zeros((max(len(self._active), 1), width))
+        self.model = model
+        self.prior = prior.including(used.bias_group)
+        self.error = used.error
+
+        prior_group = self.prior.places(used.bias_group)
+        is_corrected = prior_group >= 0
+        self._active_groups = np.unique(prior_group[is_corrected])
+        active_count = len(self._active_groups)
+        # A report that is not corrected falls in the first active group, but with predictors of 0.
+        group = np.searchsorted(self._active_groups, prior_group)
+        predictors = used.predictors * is_corrected[:, None]
+        self._report_counts = np.bincount(group[is_corrected], minlength=active_count)
+
+        # The prior information is 1/σ_β² = N mean (p/σo)². Where there is none, σ_β is 0 and β stays as it is.
+        width = predictors.shape[1]
+        information = np.zeros((max(active_count, 1), width))
         np.add.at(information, group, (predictors / used.error[:, None]) ** 2)
-        information[: len(self._active)] *= (self.prior.reports[self._active] / self._count)[:, None]
+        information[:active_count] *= (self.prior.reports[self._active_groups] / self._report_counts)[:, None]
         self._sigma = np.where(information > 0, information, np.inf) ** -0.5
+
         self.index = group[:, None] * width + np.arange(width)  # (p, predictors), into η
         self.weight = predictors * self._sigma[group]
         self.size = self._sigma.size
 
     def __call__(self, control: Array) -> Array:
-        """The change in the bias of each report."""
+        """Return the change that the control vector η makes in the bias of each report."""
         return np.sum(self.weight * control[self.index], axis=1)
 
     def adjoint(self, reports: Observations, gradient: Array) -> Array:
@@ -114,14 +154,19 @@ class BiasControl:
         return np.ravel(self._sigma * by_coefficient)
 
     def fitted(self, residual: Array) -> Array:
-        """The η that minimises J for a given analysis, from the departures from that analysis."""
+        """Return the η that minimises J for a given analysis, from the reports' departures from that analysis.
+
+        It solves (I + AᵀA) η = Aᵀ residual / σo, where A takes η to the change in each bias over σo.
+        """
         matrix = Operator(self.index, self.weight / self.error[:, None]).matrix(self.size)
         hessian = (eye_array(self.size) + matrix.T @ matrix).tocsc()
         return np.atleast_1d(spsolve(hessian, matrix.T @ (residual / self.error)))
 
     def analysed(self, control: Array) -> Biases:
-        coefficients, reports = self.prior.coefficients.copy(), self.prior.reports.copy()
+        """Return the biases after the analysis: each β moves by σ_β η, and N grows, up to the model's memory."""
         change = self._sigma * control[: self.size].reshape(self._sigma.shape)
-        coefficients[self._active] += change[: len(self._active)]
-        reports[self._active] += _WORTH * self._count
+        coefficients = self.prior.coefficients.copy()
+        coefficients[self._active_groups] += change[: len(self._active_groups)]
+        reports = self.prior.reports.copy()
+        reports[self._active_groups] += _WORTH_OF_A_REPORT * self._report_counts
         return Biases(self.prior.groups, coefficients, np.minimum(reports, self.model.memory))

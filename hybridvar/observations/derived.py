@@ -1,9 +1,9 @@
-"""Quantities that are observed but are not in the state: local functions of it, which may be nonlinear."""
+"""Describe quantities that are observed but are not in the state. They are local functions of it, linear or not."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,11 @@ from hybridvar.errors import InputError, suggest
 from hybridvar.geometry import Space, Variable
 
 _SECOND_RADIATION_CONSTANT = 1.438776877  # cm K
+_SMALLEST_BATCH = 64  # of observations, in a compiled function
 
 
 def wind_speed(u: Tensor, v: Tensor) -> Tensor:
+    """Return the speed of the wind with the components u and v, in their units."""
     return jnp.sqrt(u**2 + v**2 + 1e-24)  # so that a calm has a derivative, of 0
 
 
@@ -29,20 +31,25 @@ def brightness_temperature(
     wavenumber: Annotated[float, Gt(0)] = 700.0,
     sharpness: Annotated[float, Gt(0)] = 2.0,
 ) -> Tensor:
-    """An idealised channel, with no clouds, no humidity and a black surface at the lowest level's temperature.
+    """Return the brightness temperature that an idealised channel sees above the profile `t`, both in K.
 
+    There are no clouds and no humidity, and the surface is black, at the lowest level's temperature.
     The transmittance to space is exp(−(p/peak)^sharpness), whose weighting function in ln p is largest at `peak`.
-    Each layer emits by Planck's law at `wavenumber`, in cm⁻¹.
+    Each layer emits by Planck's law at `wavenumber`, in cm⁻¹. The levels of `pressure` may be in any order.
     """
-    order = jnp.argsort(pressure)
-    t, pressure, energy = t[order], pressure[order], _SECOND_RADIATION_CONSTANT * wavenumber
-    between = jnp.exp(-((jnp.sqrt(pressure[1:] * pressure[:-1]) / peak) ** sharpness))
-    weights = -jnp.diff(between, prepend=1.0, append=0.0)
-    return energy / jnp.log1p(1 / (weights @ (1 / jnp.expm1(energy / t))))
+    top_down = jnp.argsort(pressure)
+    t = t[top_down]
+    pressure = pressure[top_down]
+    interfaces = jnp.sqrt(pressure[1:] * pressure[:-1])
+    transmittance = jnp.exp(-((interfaces / peak) ** sharpness))
+    weights = -jnp.diff(transmittance, prepend=1.0, append=0.0)
+    photon_energy = _SECOND_RADIATION_CONSTANT * wavenumber  # in K
+    radiance = weights @ (1 / jnp.expm1(photon_energy / t))  # without the constant factor of Planck's law
+    return photon_energy / jnp.log1p(1 / radiance)
 
 
 class Site(NamedTuple):
-    """What an operator may know of the place of each observation. NaN stands for unknown."""
+    """A Site holds what an operator may know of the place of each observation. NaN stands for unknown."""
 
     pressure: Tensor  # Pa, at which its inputs are taken
     levels: Tensor  # Pa, of the deepest input of a column
@@ -51,14 +58,16 @@ class Site(NamedTuple):
     elevation: Tensor  # m, of the station
 
     def rows(self, chosen: Array) -> "Site":
-        return Site(*(own[chosen] for own in self))
+        """Return the sites of the chosen observations."""
+        return Site(*(values[chosen] for values in self))
 
 
 @dataclass(frozen=True, eq=False)
 class Derived:
-    """`function` takes a value for each input, at the observation's place, and the `Site` there.
+    """A Derived is an observed quantity that is computed from the state's variables at the observation's place.
 
-    Each value is a number, at the observation's pressure, or with `column` all of that variable's levels.
+    `function` takes a value for each of `inputs`, and the `Site` there. Each value is a number, at the observation's
+    pressure, or with `column` all of that variable's levels.
     """
 
     name: str
@@ -74,65 +83,91 @@ class Derived:
 
     @property
     def has_levels(self) -> bool:
-        return bool(self.deepest.pressure) and not self.lowest and (self.placed or not self.column)
+        """Tell whether the reports of this quantity have a vertical position."""
+        if self.lowest or not self.deepest.pressure:
+            return False
+        return self.placed or not self.column
 
     @property
     def variable(self) -> Variable:
-        levels, coordinate = self.deepest.pressure * self.has_levels, self.deepest.coordinate
-        return Variable(self.name, self.units, levels, quantity=self.quantity, coordinate=coordinate)
+        """Describe this quantity as a variable, which has the levels of its deepest input if it has any."""
+        deepest = self.deepest
+        levels = deepest.pressure if self.has_levels else deepest.pressure[:0]
+        return Variable(self.name, self.units, levels, quantity=self.quantity, coordinate=deepest.coordinate)
 
     @property
     def widths(self) -> list[int]:
+        """Return how many numbers each input gives to one observation."""
         return [variable.levels if self.column else 1 for variable in self.inputs]
 
     @property
     def deepest(self) -> Variable:
-        """The input whose levels give the pressure."""
+        """Return the input with the most levels, which give the pressure."""
         return max(self.inputs, key=lambda variable: len(variable.pressure))
 
     def at(self, values: Tensor, site: Site) -> Tensor:
-        """For one observation, from its inputs in one vector."""
+        """Evaluate the quantity for one observation, whose inputs lie end to end in the vector `values`."""
         pieces = jnp.split(values, np.cumsum(self.widths)[:-1].tolist())
-        shaped = [
-            piece if self.column and own.pressure else piece[0] for piece, own in zip(pieces, self.inputs, strict=True)
-        ]
-        return jnp.reshape(self.function(shaped, site), ()).astype(values.dtype)
+        arguments = []
+        for piece, variable in zip(pieces, self.inputs, strict=True):
+            is_profile = self.column and variable.pressure
+            arguments.append(piece if is_profile else piece[0])
+        return jnp.reshape(self.function(arguments, site), ()).astype(values.dtype)
 
     @cached_property
-    def _compiled(self) -> tuple[Any, Any]:
-        return jax.jit(jax.vmap(self.at)), jax.jit(jax.vmap(jax.grad(self.at)))
+    def _compiled_values(self) -> Callable[[Array, Site], Tensor]:
+        """Return `at`, compiled for many observations."""
+        return jax.jit(jax.vmap(self.at))
 
-    def _each(self, which: int, values: Array, site: Site) -> Array:
-        rows = np.arange(padded_size(len(values), 64)) % len(values)
-        return np.asarray(self._compiled[which](values[rows], site.rows(rows % len(site.pressure))))[: len(values)]
+    @cached_property
+    def _compiled_gradients(self) -> Callable[[Array, Site], Tensor]:
+        """Return the gradient of `at`, compiled for many observations."""
+        return jax.jit(jax.vmap(jax.grad(self.at)))
 
     def __call__(self, values: Array, site: Site) -> Array:
-        """(…, p, inputs) to (…, p)."""
-        return self._each(0, values.reshape(-1, values.shape[-1]), site).reshape(values.shape[:-1])
+        """Evaluate the quantity for p observations, from inputs (…, p, inputs) to values (…, p)."""
+        rows = values.reshape(-1, values.shape[-1])
+        return _call_padded(self._compiled_values, rows, site).reshape(values.shape[:-1])
 
     def jacobian(self, values: Array, site: Site) -> Array:
-        return self._each(1, values, site)
+        """Return the derivative of each observation by each of its inputs. It is (p, inputs), like `values`."""
+        return _call_padded(self._compiled_gradients, values, site)
+
+
+def _call_padded(compiled: Callable[[Array, Site], Tensor], values: Array, site: Site) -> Array:
+    """Apply a compiled function to each row of `values`, with rows repeated up to one of a few sizes.
+
+    So it seldom compiles again. If there are more rows than sites, as for several members, the sites repeat in turn.
+    """
+    count = len(values)
+    rows = np.arange(padded_size(count, _SMALLEST_BATCH)) % count
+    padded_sites = site.rows(rows % len(site.pressure))
+    return np.asarray(compiled(values[rows], padded_sites))[:count]
 
 
 @dataclass(frozen=True, eq=False)
 class Observables:
-    """What can be observed: the state's variables, then what is derived from them."""
+    """Observables list what can be observed: the state's variables, then what is derived from them."""
 
     space: Space
     derived: Sequence[Derived] = ()
 
     @cached_property
     def variables(self) -> list[Variable]:
-        return [*self.space.variables, *(own.variable for own in self.derived)]
+        """Return the state's variables, followed by one for each derived quantity."""
+        return [*self.space.variables, *(derived.variable for derived in self.derived)]
 
     @cached_property
     def names(self) -> list[str]:
+        """Return the name of each of `variables`."""
         return [variable.name for variable in self.variables]
 
     def index(self, name: str) -> int:
+        """Return the place of a name among `variables`, or raise an InputError if it cannot be observed."""
         if name not in self.names:
             raise InputError(f"'{name}' is not an analysed variable, and has no operator. {suggest(name, self.names)}")
         return self.names.index(name)
 
     def variable(self, name: str) -> Variable:
+        """Return the variable with this name, whether it is analysed or derived."""
         return self.variables[self.index(name)]

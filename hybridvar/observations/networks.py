@@ -1,8 +1,8 @@
-"""Synthetic observing networks. Positions and errors depend on the seed, the network's name and the cycle alone."""
+"""Simulate observing networks. Positions and errors depend on the seed, the network's name and the cycle alone."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -12,9 +12,14 @@ from hybridvar.observations.batch import Observations
 from hybridvar.observations.derived import Observables
 from hybridvar.observations.observer import observer
 
+_SCATTERED_SITES = 50
+_LEAST_RELATIVE_ERROR = 1e-3  # of a scattered observation, as a fraction of its variable's mean
+
 
 @dataclass(frozen=True)
 class Network:
+    """A Network describes synthetic observations: where and when they are made, of what, and with which errors."""
+
     name: str
     errors: Mapping[str, float]  # the variables that it reports, each with its true standard deviation
     placement: Literal["grid", "fixed", "moving", "tracks"] = "fixed"
@@ -33,78 +38,136 @@ class Network:
     site_bias: Mapping[str, float] = field(default_factory=dict)  # the standard deviation of each site's own
 
     def reports_in(self, cycle: int) -> bool:
-        return self.first <= cycle <= (self.last or cycle) and (cycle - self.first) % self.every == 0
+        """Tell whether the network reports in this cycle."""
+        is_running = self.first <= cycle <= (self.last or cycle)
+        return is_running and (cycle - self.first) % self.every == 0
 
     def sites(self, grid: Grid, seed: int, cycle: int) -> tuple[Array, Array]:
-        """Positions (y, x). Only moving sites, and aircraft along their tracks, differ between cycles."""
+        """Return the positions (y, x) of the sites on the grid: regular ones without a `count`, and else random ones.
+
+        Only moving sites, and aircraft along their tracks, differ between cycles.
+        """
         if self.count is None:
-            y, x = (_every(axis, span, self.stride) for axis, span in ((grid.y, self.y), (grid.x, self.x)))
+            y = _strided_positions(grid.y, self.y, self.stride)
+            x = _strided_positions(grid.x, self.x, self.stride)
             return np.repeat(y, len(x)), np.tile(x, len(y))
-        always, now = random_stream(seed, f"sites {self.name}"), random_stream(seed, f"sites {self.name}", cycle)
+
+        fixed_rng = random_stream(seed, f"sites {self.name}")
+        cycle_rng = random_stream(seed, f"sites {self.name}", cycle)
         if isinstance(grid, Mesh):
-            chosen = always.integers(grid.x.size, size=self.count)
-            return grid.nodes[0][chosen], grid.nodes[1][chosen]
+            nodes = fixed_rng.integers(grid.x.size, size=self.count)
+            return grid.nodes[0][nodes], grid.nodes[1][nodes]
+
+        # `north` and `east` run from 0 to 1 across the network's region.
         if self.placement == "tracks":  # from the region's western edge to its eastern
-            ends = always.random((2, self.tracks))[:, np.arange(self.count) % self.tracks]
-            east = now.random(self.count)
-            north = ends[0] + east * (ends[1] - ends[0])
+            track = np.arange(self.count) % self.tracks
+            western_end, eastern_end = fixed_rng.random((2, self.tracks))[:, track]
+            east = cycle_rng.random(self.count)
+            north = western_end + east * (eastern_end - western_end)
         else:
-            north, east = (now if self.placement == "moving" else always).random((2, self.count))
-        # Even in area, so that a sphere's poles are not crowded.
-        area = np.cumsum(np.concatenate([[0], grid.row_scale[1:] + grid.row_scale[:-1]]))
-        share = np.linspace(0, 1, len(area))
-        south, top = np.interp(self.y, share, area)
-        north = np.interp(south + north * (top - south), area, share)
-        return _index(grid.y, north), _index(grid.x, self.x[0] + east * (self.x[1] - self.x[0]))
+            rng = cycle_rng if self.placement == "moving" else fixed_rng
+            north, east = rng.random((2, self.count))
+        y_share = _even_in_area(grid, self.y, north)
+        x_share = self.x[0] + east * (self.x[1] - self.x[0])
+        return _position(grid.y, y_share), _position(grid.x, x_share)
 
     def visits(self, sites: int, slots: int, seed: int, cycle: int) -> tuple[Array, Array]:
-        """The site and the slot of each report."""
+        """Return the site and the slot of each report, given how many there are of both. Slots count from 1."""
+        every_site = np.arange(sites)
         if self.when == "all":
-            return np.tile(np.arange(sites), slots), np.repeat(np.arange(1, slots + 1), sites)
+            return np.tile(every_site, slots), np.repeat(np.arange(1, slots + 1), sites)
         if self.when == "end" or slots == 1:
-            return np.arange(sites), np.full(sites, slots)
-        return np.arange(sites), 1 + random_stream(seed, f"slots {self.name}", cycle).integers(slots, size=sites)
+            return every_site, np.full(sites, slots)
+        rng = random_stream(seed, f"slots {self.name}", cycle)
+        return every_site, 1 + rng.integers(slots, size=sites)
 
     def noise(self, name: str, size: int, seed: int, cycle: int) -> Array:
+        """Draw the random errors of `size` reports of the variable `name`: Gaussian ones, and any gross ones on top."""
         rng = random_stream(seed, f"errors {self.name} {name}", cycle)
         noise = rng.standard_normal(size)
         if self.gross:
-            noise += (rng.random(size) < self.gross[0]) * self.gross[1] * rng.standard_normal(size)
+            gross_share, gross_size = self.gross
+            is_gross = rng.random(size) < gross_share
+            noise += is_gross * gross_size * rng.standard_normal(size)
         return self.errors[name] * noise
 
     def biases(self, name: str, sites: int, seed: int) -> Array:
-        """Of each site."""
+        """Return each site's bias in the variable `name`: the network's, plus a random one that never changes."""
+        common = self.bias.get(name, 0.0)
         if name not in self.site_bias:
-            return np.full(sites, self.bias.get(name, 0.0))
-        own = random_stream(seed, f"biases {self.name} {name}").standard_normal(sites)
-        return self.bias.get(name, 0.0) + self.site_bias[name] * own
+            return np.full(sites, common)
+        draws = random_stream(seed, f"biases {self.name} {name}").standard_normal(sites)
+        return common + self.site_bias[name] * draws
 
     def levels(self, observables: Observables, name: str) -> Sequence[float]:
-        own = observables.variable(name).pressure
-        return (self.pressure or own) if own else [np.nan]
+        """Return the pressures at which the variable `name` is reported, or one NaN if it has no levels."""
+        model_levels = observables.variable(name).pressure
+        if not model_levels:
+            return [np.nan]
+        return self.pressure or model_levels
 
 
-def _index(axis: Axis, share: Array) -> Array:
-    return axis.confine(share * (axis.size - (not axis.periodic)))
+def _length(axis: Axis) -> int:
+    """Return the length of an axis in grid steps. A periodic one has a further step, back to its start."""
+    return axis.size if axis.periodic else axis.size - 1
 
 
-def _every(axis: Axis, span: tuple[float, float], stride: int) -> Array:
+def _position(axis: Axis, share: Array) -> Array:
+    """Return the fractional indices that lie these shares of the way along an axis."""
+    return axis.confine(share * _length(axis))
+
+
+def _strided_positions(axis: Axis, span: tuple[float, float], stride: int) -> Array:
+    """Return every `stride`-th index of an axis, within a span that is given as shares of its length."""
     index = np.arange(0.0, axis.size, stride)
-    share = index / max(axis.size - (not axis.periodic), 1)
+    share = index / max(_length(axis), 1)
     return index[(span[0] <= share) & (share <= span[1])]
 
 
+def _even_in_area(grid: Grid, span: tuple[float, float], area_share: Array) -> Array:
+    """Convert shares of the area within `span` to shares of the y axis, so that a sphere's poles are not crowded."""
+    area_to_row = np.cumsum(np.concatenate([[0], grid.row_scale[1:] + grid.row_scale[:-1]]))
+    row_share = np.linspace(0, 1, len(area_to_row))
+    area_to_start, area_to_end = np.interp(span, row_share, area_to_row)
+    area = area_to_start + area_share * (area_to_end - area_to_start)
+    return np.interp(area, area_to_row, row_share)
+
+
 def groups(networks: Sequence[Network]) -> list[tuple[str, str]]:
-    """Every pair of a network and a variable that it reports."""
-    return [(network.name, name) for network in networks for name in network.errors]
+    """Return every pair of a network's name and a variable that it reports."""
+    pairs: list[tuple[str, str]] = []
+    for network in networks:
+        pairs += [(network.name, name) for name in network.errors]
+    return pairs
 
 
-def schedule(
-    networks: Sequence[Network], observables: Observables, seed: int, cycle: int, slots: int = 1
-) -> tuple[Observations, Array]:
-    """The reports of a cycle, whose values are as yet their errors alone, and the place of each in `groups`."""
-    columns: list[list[Array]] = [[np.zeros(0, int), *np.zeros((5, 0)), *np.zeros((3, 0), int)]]
-    order = groups(networks)
+class _Reports(NamedTuple):
+    """_Reports hold synthetic reports, with one element of each array for each report."""
+
+    variable: Array
+    noise: Array  # the random error and the bias together
+    error: Array  # standard deviation
+    y: Array
+    x: Array
+    pressure: Array
+    slot: Array
+    station: Array
+    group: Array  # index into `groups`
+
+    @classmethod
+    def joined(cls, batches: Sequence["_Reports"]) -> "_Reports":
+        """Join batches end to end. Even if there are none, the codes are integers."""
+        codes = np.zeros(0, int)
+        reals = np.zeros(0)
+        empty = cls(codes, reals, reals, reals, reals, reals, slot=codes, station=codes, group=codes)
+        return cls(*(np.concatenate(column) for column in zip(empty, *batches, strict=True)))
+
+
+def _batches(
+    networks: Sequence[Network], observables: Observables, seed: int, cycle: int, slots: int
+) -> Iterator[_Reports]:
+    """Yield the reports of each variable of each network that reports in this cycle, level by level."""
+    all_groups = groups(networks)
     for number, network in enumerate(networks):
         if not network.reports_in(cycle):
             continue
@@ -112,22 +175,48 @@ def schedule(
         visited, slot = network.visits(len(y), slots, seed, cycle)
         for name, error in network.errors.items():
             levels = network.levels(observables, name)
-            size = len(site := np.tile(visited, len(levels)))
-            noise = network.noise(name, size, seed, cycle) + network.biases(name, len(y), seed)[site]
-            kinds = np.full(size, observables.index(name)), noise, np.full(size, error)
-            codes = site * len(networks) + number, np.full(size, order.index((network.name, name)))
-            columns.append([*kinds, y[site], x[site], np.repeat(levels, len(slot)), np.tile(slot, len(levels)), *codes])
-    *rows, slot, station, group = map(np.concatenate, zip(*columns, strict=True))
-    return replace(Observations.of(*rows), station=station, time=slot, slot=slot), group
+            site = np.tile(visited, len(levels))
+            size = len(site)
+            yield _Reports(
+                variable=np.full(size, observables.index(name)),
+                noise=network.noise(name, size, seed, cycle) + network.biases(name, len(y), seed)[site],
+                error=np.full(size, error),
+                y=y[site],
+                x=x[site],
+                pressure=np.repeat(levels, len(slot)),
+                slot=np.tile(slot, len(levels)),
+                station=site * len(networks) + number,
+                group=np.full(size, all_groups.index((network.name, name))),
+            )
+
+
+def schedule(
+    networks: Sequence[Network], observables: Observables, seed: int, cycle: int, slots: int = 1
+) -> tuple[Observations, Array]:
+    """Return the reports of a cycle, and the place of each in `groups`.
+
+    Their values are as yet their errors alone, to which the caller adds H of the truth.
+    """
+    reports = _Reports.joined(list(_batches(networks, observables, seed, cycle, slots)))
+    observations = Observations.of(
+        reports.variable, value=reports.noise, error=reports.error, y=reports.y, x=reports.x, pressure=reports.pressure
+    )
+    return replace(observations, station=reports.station, time=reports.slot, slot=reports.slot), reports.group
 
 
 def scattered(observables: Observables, state: Array) -> Observations:
-    """Random observations of everything that can be observed, close to a state, or to a stack of them."""
-    last = len(state) // observables.space.shape[0] - 1
-    network = Network("scattered", dict.fromkeys(observables.names, 1.0), count=50)
-    observations, _ = schedule([network], observables, 0, 1, max(last, 1))
-    values = observer(observables, observations, state)[0](state)
-    each = (values[observations.variable == own] for own in range(len(observables.names)))
-    error = np.array([max(own.std(), 1e-3 * abs(own.mean())) for own in each])
-    error = np.where(error > 0, error, 1)[observations.variable]
-    return replace(observations, value=values + error * observations.value, error=error)
+    """Return random observations of everything that can be observed, close to a state or to a stack of them.
+
+    The error of a variable is the standard deviation of its values at the sites, but at least a thousandth of their
+    mean, and 1 if both are 0.
+    """
+    last_slot = len(state) // observables.space.shape[0] - 1
+    network = Network("scattered", errors=dict.fromkeys(observables.names, 1.0), count=_SCATTERED_SITES)
+    observations, _ = schedule([network], observables, seed=0, cycle=1, slots=max(last_slot, 1))
+    observe, _ = observer(observables, observations, state)
+    exact = observe(state)
+
+    by_variable = [exact[observations.variable == index] for index in range(len(observables.names))]
+    scales = np.array([max(values.std(), _LEAST_RELATIVE_ERROR * abs(values.mean())) for values in by_variable])
+    error = np.where(scales > 0, scales, 1)[observations.variable]
+    return replace(observations, value=exact + error * observations.value, error=error)

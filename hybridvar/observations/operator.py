@@ -1,12 +1,16 @@
-"""H: bilinear or barycentric, and linear in ln p, height or depth, with winds turned to east and north."""
+"""Interpolate a state to the observations, which is the linear part of H.
+
+It is bilinear or barycentric, and linear in ln p, height or depth. Winds are turned to east and north.
+"""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from hybridvar.arrays import Array, namespace
-from hybridvar.geometry import Space
+from hybridvar.geometry import Space, Variable
 from hybridvar.geometry.regridding import carried_over
 from hybridvar.geometry.vertical import PRESSURE
 from hybridvar.observations.batch import Observations, Status, reject
@@ -16,146 +20,230 @@ _SAME_LEVEL = 1e-6  # in ln p: more than single precision moves a pressure
 
 @dataclass(frozen=True)
 class Operator:
-    """Each observation is a weighted sum over a stencil of state elements. Both arrays are (p, stencil)."""
+    """An Operator gives each of p observations as a weighted sum over a stencil of state elements.
+
+    Both arrays are (p, stencil).
+    """
 
     index: Array  # into the flattened state
     weight: Array
 
     def __call__(self, state: Array) -> Array:
-        """(…, fields, ny, nx) to (…, p)."""
+        """Apply the operator to states (…, fields, ny, nx), which gives values (…, p)."""
         values = state.reshape(*state.shape[:-3], -1)[..., self.index]
         return namespace(state).einsum("...ps,ps->...p", values, self.weight)
 
     def __getitem__(self, rows: Array) -> "Operator":
-        """Some observations, without the stencil columns that none of them uses."""
+        """Return the operator of some observations, without the stencil columns that none of them uses."""
         weight = self.weight[rows]
-        needed = weight.any(axis=0) | (np.arange(weight.shape[1]) == 0)
+        is_first = np.arange(weight.shape[1]) == 0  # always kept, so that a stencil is never empty
+        needed = weight.any(axis=0) | is_first
         return Operator(self.index[rows][:, needed], weight[:, needed])
 
     def fields(self, space: Space) -> Array:
-        """The field of each stencil element."""
+        """Return the field of each stencil element, (p, stencil), whatever its time."""
         return self.index // space.grid.size % space.shape[0]
 
     def at_one_time(self, space: Space) -> "Operator":
-        """On a single state, whatever the times of the observations."""
+        """Return the operator on a single state, whatever the times of the observations."""
         return Operator(self.index % space.size, self.weight)
 
     def on_members(self, space: Space) -> "Operator":
-        """H I, which takes perturbations on the ensemble's grid."""
+        """Return H I, which takes perturbations on the ensemble's grid. I interpolates them to the state's."""
         if space.coarse is None:
             return self
-        field, y, x = np.unravel_index(self.index, (self.index.max(initial=0) + 1, *space.grid.shape))
-        fields, index, weight = space.coarse.to_fine.stencil(field, y, x)
-        index = fields * space.coarse.space.grid.size + index
+        enough_fields = self.index.max(initial=0) + 1
+        field, y, x = np.unravel_index(self.index, (enough_fields, *space.grid.shape))
+        coarse_fields, coarse_points, coarse_weight = space.coarse.to_fine.stencil(field, y, x)
+        index = coarse_fields * space.coarse.space.grid.size + coarse_points
+        weight = coarse_weight * self.weight[..., None]
         shape = len(index), np.prod(index.shape[1:])
-        return Operator(index.reshape(shape), (weight * self.weight[..., None]).reshape(shape))
+        return Operator(index.reshape(shape), weight.reshape(shape))
 
     def matrix(self, size: int) -> csr_array:
-        """(p, size), on one flat state, whatever the times of the observations."""
-        rows = np.repeat(np.arange(len(self.index)), self.index.shape[1])
-        return csr_array((self.weight.ravel(), (rows, self.index.ravel() % size)), (len(self.index), size))
+        """Return the operator as a sparse matrix (p, size) on one flat state, whatever the observations' times."""
+        count, width = self.index.shape
+        rows = np.repeat(np.arange(count), width)
+        columns = self.index.ravel() % size
+        return csr_array((self.weight.ravel(), (rows, columns)), shape=(count, size))
 
 
 def among_members(space: Space, observations: Observations) -> Observations:
-    """With their positions on the ensemble's grid."""
+    """Return the observations with their positions on the ensemble's grid, which may be coarser than the state's."""
     if space.coarse is None:
         return observations
     y, x, _ = carried_over(space.grid, space.coarse.space.grid, observations.y, observations.x)
     return replace(observations, y=y, x=x)
 
 
+class _Horizontal(NamedTuple):
+    """A _Horizontal holds the horizontal interpolation to each of p observations."""
+
+    y: Array
+    x: Array
+    points: Array  # (p, corners), into a flattened field
+    weight: Array  # (p, corners)
+
+
+def _horizontal(space: Space, observations: Observations) -> _Horizontal:
+    """Return the grid points around each observation and their weights. One outside the grid is put in its corner."""
+    is_outside = np.isnan(observations.y + observations.x)
+    y = np.where(is_outside, 0, observations.y)
+    x = np.where(is_outside, 0, observations.x)
+    points, weight = space.grid.stencil(y, x)
+    return _Horizontal(y, x, points, weight)
+
+
 def _slots(space: Space, observations: Observations, state: Array) -> Array:
-    """Against a single state, every observation counts as valid at its time."""
-    return observations.slot * (state.size > space.size)
+    """Return which time of a stacked state each observation is compared with.
 
-
-def _stencil(space: Space, observations: Observations) -> tuple[Array, Array, Array, Array]:
-    """The positions, with those outside the grid put in its corner, then their points and weights."""
-    y, x = (np.where(np.isnan(observations.y + observations.x), 0, each) for each in (observations.y, observations.x))
-    return y, x, *space.grid.stencil(y, x)
+    Against a single state, every observation counts as valid at its time, and so has the slot 0.
+    """
+    is_stacked = state.size > space.size
+    return observations.slot if is_stacked else np.zeros_like(observations.slot)
 
 
 def ground_pressure(space: Space, observations: Observations, state: Array, mask: Array | None) -> Array:
-    """Under each observation, in Pa; NaN where it is not known."""
-    surface = [space.surface_pressure(each) for each in state.reshape(-1, *space.shape)]
-    if surface[0] is None:
+    """Return the state's surface pressure under each observation, in Pa, or NaN where it is not known."""
+    by_time = [space.surface_pressure(snapshot) for snapshot in state.reshape(-1, *space.shape)]
+    if by_time[0] is None:
         return np.full(len(observations), np.nan)
-    masked = mask is not None and mask[space.fields(space.roles["ps"]).start :: space.shape[0]]
-    known = np.where(masked, np.nan, np.array(surface))
-    points, horizontal = _stencil(space, observations)[2:]
-    around = known.reshape(len(surface), -1)[_slots(space, observations, state)[:, None], points]
-    return np.sum(np.where(horizontal > 0, around * horizontal, 0), axis=1)
+    surface = np.array(by_time)
+    if mask is not None:
+        surface_field = space.fields(space.roles["ps"]).start
+        surface = np.where(mask[surface_field :: space.shape[0]], np.nan, surface)
+    horizontal = _horizontal(space, observations)
+    slots = _slots(space, observations, state)
+    corners = surface.reshape(len(by_time), -1)[slots[:, None], horizontal.points]
+    return np.sum(np.where(horizontal.weight > 0, corners * horizontal.weight, 0), axis=1)
 
 
-def _levels(
-    space: Space, observations: Observations, stencil: tuple[Array, Array], ground: Array, status: Array
+def _level_pressures(
+    space: Space, variable: Variable, fields: Array, horizontal: _Horizontal, ground: Array, rows: Array
+) -> Array:
+    """Return the pressure or label (rows, fields) of some fields of a variable, at the observations `rows`.
+
+    Heights or depths that differ from point to point are interpolated. Other levels follow from the surface pressure
+    `ground`.
+    """
+    if variable.name not in space.own_levels or space.vertical.own is None:
+        return space.vertical.pressure(fields, ground[rows])
+    log_labels = space.vertical.own.reshape(space.shape[0], -1)
+    corners = log_labels[fields[:, None, None], horizontal.points[rows]]
+    return np.exp(np.sum(corners * horizontal.weight[rows], axis=-1)).T
+
+
+def _bracket(offset: Array) -> tuple[Array, Array]:
+    """Return the levels above and below each observation, and their weights in a linear interpolation, each (p, 2).
+
+    `offset` is (p, levels), from the top down: how far the observation lies under each level.
+    """
+    above = np.maximum(np.sum(offset >= 0, axis=1) - 1, 0)
+    below = np.minimum(above + 1, offset.shape[1] - 1)
+    pair = np.stack([above, below], axis=1)
+    from_above, from_below = np.take_along_axis(offset, pair, axis=1).T
+    spacing = np.where(from_above > from_below, from_above - from_below, np.inf)
+    share_below = from_above / spacing
+    return pair, np.stack([1 - share_below, share_below], axis=1)
+
+
+def _vertical(
+    space: Space, observations: Observations, horizontal: _Horizontal, ground: Array, status: Array
 ) -> tuple[Array, Array]:
-    """The two fields around each observation and their weights. Rejects what lies beyond the levels."""
-    fields, weight = np.zeros((len(status), 2), int), np.zeros((len(status), 2))
-    reject(status, observations.pressure <= 0, Status.INVALID_PRESSURE)
+    """Return the two fields above and below each observation and their weights, each (p, 2).
+
+    `ground` is the surface pressure under each. What lies beyond the levels is rejected in `status`, in place.
+    """
+    pressure = observations.pressure
+    fields = np.zeros((len(status), 2), int)
+    weight = np.zeros((len(status), 2))
+    reject(status, pressure <= 0, Status.INVALID_PRESSURE)
     for number, variable in enumerate(space.variables):
-        mine, start = observations.variable == number, space.fields(variable.name).start
-        fields[mine], weight[mine, 0] = start, 1
+        of_variable = observations.variable == number
+        first_field = space.fields(variable.name).start
+        fields[of_variable] = first_field
+        weight[of_variable, 0] = 1
         if variable.levels > 1:
-            reject(status, mine & np.isnan(observations.pressure), Status.INVALID_PRESSURE)
+            reject(status, of_variable & np.isnan(pressure), Status.INVALID_PRESSURE)
         if not variable.pressure:
             continue
-        rows, order = np.flatnonzero(mine & (observations.pressure > 0)), np.argsort(variable.pressure)
-        reject(status, mine & np.isnan(ground) & space.vertical.follows_terrain[start], Status.MASKED)
-        levels = space.vertical.pressure(start + order, ground[rows])
-        if variable.name in space.own_levels and space.vertical.own is not None:
-            around = space.vertical.own.reshape(space.shape[0], -1)[start + order[:, None, None], stencil[0][rows]]
-            levels = np.exp(np.sum(around * stencil[1][rows], axis=-1)).T
-        offset = np.log(observations.pressure[rows, None] / levels)  # positive under a level
+        if space.vertical.follows_terrain[first_field]:
+            reject(status, of_variable & np.isnan(ground), Status.MASKED)
+
+        rows = np.flatnonzero(of_variable & (pressure > 0))
+        top_down = first_field + np.argsort(variable.pressure)
+        levels = _level_pressures(space, variable, top_down, horizontal, ground, rows)
+        offset = np.log(pressure[rows, None] / levels)  # positive under a level
         offset[np.abs(offset) < _SAME_LEVEL] = 0
-        for beyond, reason in (
-            (offset[:, 0] < 0, Status.ABOVE_TOP),
-            ((observations.pressure[rows] > ground[rows]) & (variable.coordinate == PRESSURE), Status.BELOW_GROUND),
-            (offset[:, -1] > 0, Status.BELOW_BOTTOM),
-        ):
-            status[rows[beyond & (status[rows] == Status.USED)]] = reason
-        above = np.maximum(np.sum(offset >= 0, axis=1) - 1, 0)
-        pair = np.stack([above, np.minimum(above + 1, len(order) - 1)], axis=1)
-        upper, lower = np.take_along_axis(offset, pair, axis=1).T
-        share = upper / np.where(upper > lower, upper - lower, np.inf)
-        fields[rows], weight[rows] = start + order[pair], np.stack([1 - share, share], axis=1)
+
+        row_status = status[rows]
+        reject(row_status, offset[:, 0] < 0, Status.ABOVE_TOP)
+        if variable.coordinate == PRESSURE:
+            reject(row_status, pressure[rows] > ground[rows], Status.BELOW_GROUND)
+        reject(row_status, offset[:, -1] > 0, Status.BELOW_BOTTOM)
+        status[rows] = row_status
+
+        pair, pair_weight = _bracket(offset)
+        fields[rows] = top_down[pair]
+        weight[rows] = pair_weight
     return fields, weight
+
+
+def _with_turned_winds(
+    space: Space, observations: Observations, horizontal: _Horizontal, fields: Array, weight: Array
+) -> tuple[Array, Array]:
+    """Widen a stencil with each wind's other component, so that it gives the wind towards east or north.
+
+    `fields` is (p, levels) and `weight` is (p, levels, corners). If any wind must be turned, both come back with twice
+    the levels: the observed component weighted by the cosine of the angle, then its partner weighted by the sine.
+    """
+    angle = np.zeros(horizontal.points.shape)
+    to_partner = np.zeros(len(observations), int)  # from a field to the same level of the other component
+    for wind in space.winds:
+        turning = space.turning(wind, horizontal.y, horizontal.x, horizontal.points)
+        if turning is None:
+            continue
+        for name, partner, sense in (wind.u, wind.v, -1), (wind.v, wind.u, 1):
+            of_component = observations.variable == space.index(name)
+            angle[of_component] = sense * turning[of_component]
+            to_partner[of_component] = space.fields(partner).start - space.fields(name).start
+    if not to_partner.any():
+        return fields, weight
+    both_fields = np.hstack([fields, fields + to_partner[:, None]])
+    both_weights = np.hstack([weight * np.cos(angle)[:, None], weight * np.sin(angle)[:, None]])
+    return both_fields, both_weights
 
 
 def interpolation(
     space: Space, observations: Observations, state: Array, mask: Array | None = None, level: Array | None = None
 ) -> tuple[Operator, Array]:
-    """H for every row, and its status as far as position decides it.
+    """Return the interpolation H to every observation, and the status of each as far as its position decides it.
 
     The state's surface pressure places the ground, and sigma and hybrid levels, which H then holds fixed. A state
     that is stacked over several times gives an H on that stack, and may have a mask for each.
     `level` names each row's field, in place of a pressure.
     """
-    status, grid = observations.status.copy(), space.grid
+    count = len(observations)
+    status = observations.status.copy()
     reject(status, observations.variable < 0, Status.UNKNOWN_VARIABLE)
     reject(status, np.isnan(observations.y + observations.x), Status.OUTSIDE_DOMAIN)
-    y, x, points, horizontal = _stencil(space, observations)
+
+    horizontal = _horizontal(space, observations)
     if level is None:
         ground = ground_pressure(space, observations, state, mask)
-        fields, vertical = _levels(space, observations, (points, horizontal), ground, status)
+        fields, vertical_weight = _vertical(space, observations, horizontal, ground, status)
     else:
-        fields, vertical = level[:, None], np.ones((len(y), 1))
+        fields = level[:, None]
+        vertical_weight = np.ones((count, 1))
+    weight = vertical_weight[:, :, None] * horizontal.weight[:, None, :]
+    fields, weight = _with_turned_winds(space, observations, horizontal, fields, weight)
 
-    weight = vertical[:, :, None] * horizontal[:, None, :]
-    angle, shift = np.zeros(points.shape), np.zeros(len(y), int)
-    for wind in space.winds:
-        if (turning := space.turning(wind, y, x, points)) is not None:
-            for name, partner, sense in (wind.u, wind.v, -1), (wind.v, wind.u, 1):
-                mine = observations.variable == space.index(name)
-                angle[mine], shift[mine] = sense * turning[mine], space.fields(partner).start - space.fields(name).start
-    if shift.any():
-        fields = np.hstack([fields, fields + shift[:, None]])
-        weight = np.hstack([weight * np.cos(angle)[:, None], weight * np.sin(angle)[:, None]])
-
-    shape = len(y), points.shape[1] * fields.shape[1]
-    index = (fields[:, :, None] * grid.size + points[:, None, :]).reshape(shape)
+    shape = count, horizontal.points.shape[1] * fields.shape[1]
+    index = (fields[:, :, None] * space.grid.size + horizontal.points[:, None, :]).reshape(shape)
     index += (_slots(space, observations, state) * space.size)[:, None]
     weight = weight.reshape(shape) * (status == Status.USED)[:, None]
     if mask is not None:
-        reject(status, np.any(mask.ravel()[index % mask.size] & (weight != 0), axis=1), Status.MASKED)
-    return Operator(index, weight)[np.arange(len(y))], status
+        is_masked = mask.ravel()[index % mask.size]
+        reject(status, np.any(is_masked & (weight != 0), axis=1), Status.MASKED)
+    every_row = np.arange(count)  # selecting them drops the stencil columns that none uses
+    return Operator(index, weight)[every_row], status

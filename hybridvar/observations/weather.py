@@ -1,14 +1,13 @@
-"""The built-in operators: what a station or a sonde measures, from whatever the state holds of the air."""
+"""Make the built-in operators, which give what a station or a sonde measures from what the state holds of the air."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from hybridvar.arrays import Tensor
+from hybridvar.arrays import Array, Tensor
 from hybridvar.geometry import REFERENCE_PRESSURE, Space, Variable
 from hybridvar.observations import air
 from hybridvar.observations.derived import Derived, Site, wind_speed
@@ -31,20 +30,31 @@ from hybridvar.quantities import (
 )
 from hybridvar.units import conversion, measures
 
-Held = Mapping[str, Variable]  # by quantity
+Held = Mapping[str, Variable]  # the state's variables, by quantity
 Values = Mapping[str, Tensor]  # by quantity, in SI units
-_NAMES = {DEW_POINT: "dew_point", MIXING_RATIO: "mixing_ratio", TEMPERATURE: "temperature", U: "u", V: "v"}
-_NAMES |= {SEA_LEVEL: "sea_level_pressure", PRESSURE: "station_pressure"}
-_FORMS: dict[str, Callable[[Tensor, Tensor, Tensor], Tensor]] = {  # from q, T and p
+_Formula = Callable[[Tensor, Tensor, Tensor], Tensor]  # of the specific humidity q, the temperature and the pressure
+
+_SHORT_NAMES = {
+    DEW_POINT: "dew_point",
+    MIXING_RATIO: "mixing_ratio",
+    TEMPERATURE: "temperature",
+    U: "u",
+    V: "v",
+    SEA_LEVEL: "sea_level_pressure",
+    PRESSURE: "station_pressure",
+}
+_HUMIDITY_FORMULAS: dict[str, _Formula] = {
     SPECIFIC: lambda q, t, p: q,
     MIXING_RATIO: lambda q, t, p: q / (1 - q),
     RELATIVE: lambda q, t, p: air.vapour_pressure(q, p) / air.saturation(t),
     DEW_POINT: lambda q, t, p: air.dew_point(air.vapour_pressure(q, p)),
     VIRTUAL: lambda q, t, p: air.virtual_temperature(t, q),
 }
+_DEW_POINT_RANGE = 150, 350  # K
 
 
 def _in_si(variable: Variable, quantity: str, value: Tensor) -> Tensor:
+    """Convert a value of a variable, which may hold a logarithm, to its quantity's SI unit. No units means SI."""
     if Space.is_logarithmic(variable.name):
         return jnp.exp(value)
     scale, offset = conversion(variable.units or SI[quantity], SI[quantity])
@@ -52,153 +62,255 @@ def _in_si(variable: Variable, quantity: str, value: Tensor) -> Tensor:
 
 
 def _operator(
-    quantity: str, suffix: str, inputs: Held, function: Callable[[Values, Site], Tensor], **where: Any
+    quantity: str,
+    inputs: Held,
+    function: Callable[[Values, Site], Tensor],
+    *,
+    suffix: str = "",
+    column: bool = False,
+    placed: bool = False,
+    lowest: bool = False,
 ) -> Derived:
-    def of_inputs(values: Sequence[Tensor], site: Site) -> Tensor:
-        given = zip(inputs.items(), values, strict=True)
-        return function({kind: _in_si(variable, kind, value) for (kind, variable), value in given}, site)
+    """Return the Derived for a quantity, from a function that takes its inputs by quantity and works in SI units.
 
-    name = _NAMES.get(quantity, quantity) + suffix
-    return Derived(name, SI[quantity], list(inputs.values()), of_inputs, quantity=quantity, **where)
+    Its name is the quantity's short name followed by `suffix`. The flags are those of `Derived`.
+    """
+
+    def from_state_units(values: Sequence[Tensor], site: Site) -> Tensor:
+        si_values = {}
+        for (input_quantity, variable), value in zip(inputs.items(), values, strict=True):
+            si_values[input_quantity] = _in_si(variable, input_quantity, value)
+        return function(si_values, site)
+
+    return Derived(
+        name=_SHORT_NAMES.get(quantity, quantity) + suffix,
+        units=SI[quantity],
+        inputs=list(inputs.values()),
+        function=from_state_units,
+        column=column,
+        placed=placed,
+        lowest=lowest,
+        quantity=quantity,
+    )
 
 
-def _moisture(held: Held, with_temperature: bool) -> Held | None:
-    """The variables that give q, and T too if that is wanted."""
+def _humidity_inputs(held: Held, *, with_temperature: bool) -> Held | None:
+    """Return the variables that give the specific humidity, and the temperature too if that is wanted.
+
+    The best form of humidity that is held is taken. The result is None if the state has too little.
+    """
     for form in HUMIDITIES:
         needed = [form, TEMPERATURE] if with_temperature or form == RELATIVE else [form]
         if set(needed) <= set(held):
-            return {kind: held[kind] for kind in needed}
+            return {quantity: held[quantity] for quantity in needed}
     return None
 
 
-def _specific(values: Values, pressure: Tensor) -> Tensor:
-    """0 if the values are of dry air."""
+def _specific_humidity(values: Values, pressure: Tensor) -> Tensor:
+    """Return the specific humidity from whichever form of humidity `values` has, or 0 if they are of dry air."""
     if SPECIFIC in values:
         return values[SPECIFIC]
     if MIXING_RATIO in values:
         return values[MIXING_RATIO] / (1 + values[MIXING_RATIO])
     if RELATIVE in values:
         return air.specific_humidity(values[RELATIVE] * air.saturation(values[TEMPERATURE]), pressure)
-    return air.specific_humidity(air.saturation(values[DEW_POINT]), pressure) if DEW_POINT in values else 0.0
+    if DEW_POINT in values:
+        return air.specific_humidity(air.saturation(values[DEW_POINT]), pressure)
+    return 0.0
 
 
-def _rise(site: Site) -> Tensor:
-    """Of the station above the model's ground; 0 if either is not known."""
+def _vapour_at_dew_point(dew_point: Array) -> Array:
+    """Return the vapour pressure of air with this dew point, which is first brought within a plausible range."""
+    return air.saturation(np.clip(dew_point, *_DEW_POINT_RANGE))
+
+
+def _station_rise(site: Site) -> Tensor:
+    """Return the height of the station above the model's ground, in m, or 0 if either is not known."""
     return jnp.nan_to_num(site.elevation - site.ground)
 
 
 @dataclass(frozen=True)
 class _Layer:
-    """Variables at the report's level, at 2 and 10 m, or on the lowest level in place of those."""
+    """A _Layer holds the variables at the report's level, at 2 and 10 m, or on the lowest level in place of those."""
 
     held: Held
-    at_the_ground: bool
-    lowest: bool = False
+    at_the_ground: bool  # whether its operators are for reports from the surface
+    lowest: bool = False  # whether its variables are taken on the lowest level
 
     def ground_temperature(self, values: Values, site: Site) -> Tensor:
-        own = values[TEMPERATURE]
-        return air.temperature_below(own, site.pressure, site.surface) if self.lowest else own
+        """Return the layer's temperature. That of the lowest level is brought down to the model's ground."""
+        if self.lowest:
+            return air.temperature_below(values[TEMPERATURE], site.pressure, site.surface)
+        return values[TEMPERATURE]
 
     def humidity(self, form: str) -> Derived | None:
-        """The lowest level's q holds down to the ground."""
+        """Return the operator for a form of humidity or for the virtual temperature, or None if inputs are lacking.
 
-        def function(values: Values, site: Site, of: Any = _FORMS[form]) -> Tensor:
+        The lowest level's specific humidity holds down to the ground.
+        """
+        inputs = _humidity_inputs(self.held, with_temperature=form in (RELATIVE, VIRTUAL))
+        if not inputs:
+            return None
+
+        def evaluate(formula: _Formula, values: Values, site: Site) -> Tensor:
             pressure = site.surface if self.at_the_ground else site.pressure
             temperature = self.ground_temperature(values, site) if TEMPERATURE in values else np.nan
-            temperature -= air.LAPSE_RATE * _rise(site) if self.at_the_ground and form == VIRTUAL else 0
-            return of(_specific(values, site.pressure if self.lowest else pressure), temperature, pressure)
+            if self.at_the_ground and form == VIRTUAL:
+                temperature -= air.LAPSE_RATE * _station_rise(site)
+            input_pressure = site.pressure if self.lowest else pressure
+            return formula(_specific_humidity(values, input_pressure), temperature, pressure)
 
-        if not (inputs := _moisture(self.held, form in (RELATIVE, VIRTUAL))):
-            return None
-        derived = _operator(form, "_2m" * self.at_the_ground, inputs, function, lowest=self.lowest)
+        suffix = "_2m" if self.at_the_ground else ""
+        function = partial(evaluate, _HUMIDITY_FORMULAS[form])
+        derived = _operator(form, inputs, function, suffix=suffix, lowest=self.lowest)
         if form != DEW_POINT:
             return derived
-        vapour = _operator(form, "", inputs, partial(function, of=lambda q, t, p: air.vapour_pressure(q, p)))
-        return replace(derived, straight=(vapour, lambda values: air.saturation(np.clip(values, 150, 350))))
+        # The dew point is strongly curved in q, but the vapour pressure is nearly linear.
+        vapour_pressure = _operator(form, inputs, partial(evaluate, lambda q, t, p: air.vapour_pressure(q, p)))
+        return replace(derived, straight=(vapour_pressure, _vapour_at_dew_point))
 
     def temperature_and_wind(self) -> Iterator[Derived]:
-        def temperature(values: Values, site: Site) -> Tensor:
-            return self.ground_temperature(values, site) - air.LAPSE_RATE * _rise(site)
+        """Yield the operators for the temperature at 2 m and the wind at 10 m that the lowest level can give."""
+
+        def station_temperature(values: Values, site: Site) -> Tensor:
+            return self.ground_temperature(values, site) - air.LAPSE_RATE * _station_rise(site)
 
         for quantity, suffix, needed, function in (
-            (TEMPERATURE, "_2m", [TEMPERATURE], temperature),
+            (TEMPERATURE, "_2m", [TEMPERATURE], station_temperature),
             (U, "_10m", [U], lambda values, _: values[U]),
             (V, "_10m", [V], lambda values, _: values[V]),
             (SPEED, "_10m", [U, V], lambda values, _: wind_speed(values[U], values[V])),
         ):
             if set(needed) <= set(self.held):
-                yield _operator(quantity, suffix, {kind: self.held[kind] for kind in needed}, function, lowest=True)
+                inputs = {name: self.held[name] for name in needed}
+                yield _operator(quantity, inputs, function, suffix=suffix, lowest=True)
 
 
-def _pressure(wanted: str, source: str, variable: Variable, layer: _Layer) -> Derived:
-    """At the station or at sea level, from the pressure at the model's ground or at sea level."""
-    inputs = {source: variable} | {kind: own for kind, own in layer.held.items() if kind == TEMPERATURE}
+def _pressure_operator(wanted: str, source: str, variable: Variable, layer: _Layer) -> Derived:
+    """Return the operator for the `wanted` pressure, which is that at the station or that at sea level.
 
-    def function(values: Values, site: Site) -> Tensor:
+    It starts from `variable`, whose quantity `source` is the pressure at the model's ground or at sea level. The air
+    between has the standard lapse rate, from the layer's temperature, or else from the standard atmosphere's.
+    """
+    inputs = {source: variable}
+    has_temperature = TEMPERATURE in layer.held
+    if has_temperature:
+        inputs[TEMPERATURE] = layer.held[TEMPERATURE]
+
+    def moved_pressure(values: Values, site: Site) -> Tensor:
         ground = jnp.where(jnp.isnan(site.ground), jnp.nan_to_num(site.elevation), site.ground)
-        warmth = layer.ground_temperature(values, site) if TEMPERATURE in values else air.standard_temperature(ground)
+        temperature = layer.ground_temperature(values, site) if has_temperature else air.standard_temperature(ground)
         if source == SEA_LEVEL:
-            return air.pressure_above(values[source], warmth + air.LAPSE_RATE * ground, site.elevation)
-        return air.pressure_above(values[source], warmth, _rise(site) if wanted == PRESSURE else -site.ground)
+            sea_level_temperature = temperature + air.LAPSE_RATE * ground
+            return air.pressure_above(values[source], sea_level_temperature, site.elevation)
+        rise = _station_rise(site) if wanted == PRESSURE else -site.ground
+        return air.pressure_above(values[source], temperature, rise)
 
-    return _operator(wanted, "", inputs, function, lowest=layer.lowest and TEMPERATURE in inputs)
+    return _operator(wanted, inputs, moved_pressure, lowest=layer.lowest and has_temperature)
 
 
-def _height(aloft: Held, source: str, variable: Variable) -> Derived:
-    """Up from the model's ground, or from sea level. Sigma and hybrid levels move with the surface pressure."""
+def _height_operator(aloft: Held, source: str, variable: Variable) -> Derived:
+    """Return the operator for the geopotential height at a report's pressure, by hydrostatic balance.
+
+    It integrates up from the model's ground or from sea level, whichever has its pressure in `variable`, whose
+    quantity is `source`. Sigma and hybrid levels move with the surface pressure.
+    """
     temperature = aloft[TEMPERATURE]
-    alike = {kind: own for kind, own in aloft.items() if own.pressure == temperature.pressure}
-    order, labels = np.argsort(temperature.pressure), np.array(temperature.pressure)
-    slopes = np.array(temperature.sigma or 0 * labels)
+    top_down = np.argsort(temperature.pressure)
+    labels = np.array(temperature.pressure)
+    slopes = np.array(temperature.sigma or 0 * labels)  # of each level's pressure by the surface pressure
 
-    def function(values: Values, site: Site) -> Tensor:
-        levels = labels + slopes * (values[source] - REFERENCE_PRESSURE)
-        virtual = air.virtual_temperature(values[TEMPERATURE], _specific(values, levels))
-        base = site.ground if source == PRESSURE else 0.0
-        return base + air.thickness(virtual[order], levels[order], values[source], site.pressure)
+    def height(values: Values, site: Site) -> Tensor:
+        base_pressure = values[source]
+        base_height = site.ground if source == PRESSURE else 0.0
+        levels = labels + slopes * (base_pressure - REFERENCE_PRESSURE)
+        virtual = air.virtual_temperature(values[TEMPERATURE], _specific_humidity(values, levels))
+        return base_height + air.thickness(virtual[top_down], levels[top_down], base_pressure, site.pressure)
 
-    inputs = {TEMPERATURE: temperature, **(_moisture(alike, True) or {}), source: variable}
-    return _operator(HEIGHT, "", inputs, function, column=True, placed=True)
+    on_same_levels = {quantity: other for quantity, other in aloft.items() if other.pressure == temperature.pressure}
+    humidity = _humidity_inputs(on_same_levels, with_temperature=True) or {}
+    inputs = {TEMPERATURE: temperature, **humidity, source: variable}
+    return _operator(HEIGHT, inputs, height, column=True, placed=True)
 
 
-def _in_units_like(derived: Derived, variables: Sequence[Variable | None]) -> Derived:
-    """In the units of the first of these variables that is of its kind."""
-    for units in (own.units for own in variables if own and not Space.is_logarithmic(own.name)):
-        if measures(units, derived.units):
-            break
-    else:
+def _in_units_like(derived: Derived, variables: Sequence[Variable]) -> Derived:
+    """Convert an operator to the units of the first of these variables that has units of its kind, if any has."""
+    candidates = (variable.units for variable in variables if not Space.is_logarithmic(variable.name))
+    units = next((candidate for candidate in candidates if measures(candidate, derived.units)), None)
+    if units is None:
         return derived
     scale, offset = conversion(derived.units, units)
-    own = derived.straight
-    return replace(
-        derived,
-        units=units,
-        function=lambda values, site: scale * derived.function(values, site) + offset,
-        straight=(own[0], lambda values: own[1]((values - offset) / scale)) if own else None,
-    )
+
+    def converted(values: Sequence[Tensor], site: Site) -> Tensor:
+        return scale * derived.function(values, site) + offset
+
+    if derived.straight is None:
+        return replace(derived, units=units, function=converted)
+    straight, straighten = derived.straight
+
+    def straighten_converted(values: Array) -> Array:
+        return straighten((values - offset) / scale)
+
+    return replace(derived, units=units, function=converted, straight=(straight, straighten_converted))
+
+
+def _humidity_operators(layer: _Layer, forms: Sequence[str]) -> list[Derived]:
+    """Return the operators for those of these forms of humidity that follow from the layer's variables."""
+    operators = [layer.humidity(form) for form in forms]
+    return [operator for operator in operators if operator is not None]
+
+
+def _lowest_level_operators(aloft: Held, surface: Held, operators: Sequence[Derived]) -> list[Derived]:
+    """Return operators on the lowest level, for what neither `surface` nor `operators` give at 2 or 10 m."""
+    covered = {*surface, *(operator.quantity for operator in operators if not operator.has_levels)}
+    if {U, V} <= covered:
+        covered.add(SPEED)
+    lowest = _Layer(aloft, at_the_ground=True, lowest=True)
+    candidates = [*lowest.temperature_and_wind(), *_humidity_operators(lowest, list(_HUMIDITY_FORMULAS))]
+    return [operator for operator in candidates if operator.quantity not in covered]
+
+
+def _hydrostatic_operators(aloft: Held, surface: Held) -> list[Derived]:
+    """Return the operators for the station pressure, the sea-level pressure and the height that the state lacks.
+
+    All of them need one of those two pressures in the state.
+    """
+    source = PRESSURE if PRESSURE in surface else SEA_LEVEL
+    if source not in surface:
+        return []
+    temperature = aloft.get(TEMPERATURE)
+    # The lowest model level is spared the night's inversion. The lowest pressure level may be far up.
+    if temperature is not None and (temperature.sigma or TEMPERATURE not in surface):
+        layer = _Layer(aloft, at_the_ground=True, lowest=True)
+    else:
+        layer = _Layer(surface, at_the_ground=True)
+
+    operators = []
+    for wanted in PRESSURE, SEA_LEVEL:
+        if wanted not in surface or Space.is_logarithmic(surface[wanted].name):
+            operators.append(_pressure_operator(wanted, source, surface[source], layer))
+    holds_height = HEIGHT in aloft or GEOPOTENTIAL in aloft
+    if temperature is not None and temperature.levels > 1 and not holds_height:
+        operators.append(_height_operator(aloft, source, surface[source]))
+    return operators
 
 
 def weather_operators(aloft: Held, surface: Held, lowest_level: bool) -> list[Derived]:
-    """For each quantity that the state lacks and that follows from its variables with levels, or those without.
+    """Return an operator for each quantity that the state lacks, and that follows from the variables that it has.
 
-    With `lowest_level`, that level stands in for what is not held at 2 or 10 m. A temperature, a pressure or a wind
-    is in the units that the state has for it, and the rest are in SI.
+    `aloft` has the variables with levels, and `surface` those without. With `lowest_level`, that level stands in for
+    what is not held at 2 or 10 m. A temperature, a pressure or a wind is in the units that the state has for it, and
+    the rest are in SI.
     """
-    screen, lowest = _Layer(surface, True), _Layer(aloft, True, lowest=True)
-    layers = _Layer(aloft, False), screen
-    found = [layer.humidity(form) for layer in layers for form in _FORMS if form not in layer.held]
+    operators: list[Derived] = []
+    for layer in _Layer(aloft, at_the_ground=False), _Layer(surface, at_the_ground=True):
+        lacking = [form for form in _HUMIDITY_FORMULAS if form not in layer.held]
+        operators += _humidity_operators(layer, lacking)
     if lowest_level:
-        covered = {*surface, *(own.quantity for own in found if own and not own.has_levels)}
-        covered |= {SPEED} if {U, V} <= covered else set()
-        more = [*lowest.temperature_and_wind(), *map(lowest.humidity, _FORMS)]
-        found += [own for own in more if own and own.quantity not in covered]
-    if source := next((kind for kind in (PRESSURE, SEA_LEVEL) if kind in surface), None):
-        # The lowest model level is spared the night's inversion. The lowest pressure level may be far up.
-        follows = TEMPERATURE in aloft and (aloft[TEMPERATURE].sigma or TEMPERATURE not in surface)
-        for wanted in PRESSURE, SEA_LEVEL:
-            if wanted not in surface or Space.is_logarithmic(surface[wanted].name):
-                found.append(_pressure(wanted, source, surface[source], lowest if follows else screen))
-        if TEMPERATURE in aloft and aloft[TEMPERATURE].levels > 1 and not {HEIGHT, GEOPOTENTIAL} & set(aloft):
-            found.append(_height(aloft, source, surface[source]))
-    models = [layer.get(kind) for kind in (TEMPERATURE, PRESSURE, SEA_LEVEL, U) for layer in (aloft, surface)]
-    return [_in_units_like(own, models) for own in found if own]
+        operators += _lowest_level_operators(aloft, surface, operators)
+    operators += _hydrostatic_operators(aloft, surface)
+
+    setting_units: list[Variable] = []
+    for quantity in TEMPERATURE, PRESSURE, SEA_LEVEL, U:
+        setting_units += [held[quantity] for held in (aloft, surface) if quantity in held]
+    return [_in_units_like(operator, setting_units) for operator in operators]
