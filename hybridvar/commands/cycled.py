@@ -67,7 +67,7 @@ def _cycle(
         if feedbacks and not done:
             clear(folder)
         while feedbacks:  # before the checkpoint, which says that they are there
-            results.write_file(*feedbacks.popitem())
+            results.write_file(*feedbacks.popitem(), sealed=True)
         save_cycles(folder, done, records, experiment.labels(), state, text, experiment.scheme.bias)
         records.clear()
         return state.cycle

@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ import xarray as xr
 from hybridvar.commands.analyse import analyse_date, optional_files
 from hybridvar.commands.common.cycles import (
     CYCLES,
+    FEEDBACK,
     clear,
     feedbacks_of,
     files_at,
@@ -25,7 +25,7 @@ from hybridvar.commands.common.cycles import (
 from hybridvar.commands.common.inputs import Inputs
 from hybridvar.commands.common.output import Record, command, datasets_of
 from hybridvar.commands.common.program import Forecasts, require_program
-from hybridvar.commands.common.resuming import refuse_changes
+from hybridvar.commands.common.resuming import refuse_changes, resuming, stored_configuration
 from hybridvar.commands.common.shown import Shown
 from hybridvar.commands.summaries.assessment import assessment, mean_sums
 from hybridvar.commands.summaries.doubts import doubt_cycles
@@ -40,14 +40,15 @@ from hybridvar.filters.inflation import InflationState
 from hybridvar.io.fields.conventions import member_name
 from hybridvar.io.fields.datasets import by_valid_time
 from hybridvar.io.paths import is_dated
-from hybridvar.io.store import results
+from hybridvar.io.store import checksums, results
 from hybridvar.io.store.biases import BIASES
 from hybridvar.io.store.checkpoint import LOCAL_INFLATION, inflation_from
 from hybridvar.io.store.history import read_run
+from hybridvar.io.text import reading_as
 from hybridvar.io.times import parse_time, show_time
 
 _FORECASTS, _FIRST = "forecasts", ".first"
-_load = partial(xr.load_dataset, decode_timedelta=False)
+_SMALL_FILES = (results.SUMMARY, FEEDBACK, BIASES, LOCAL_INFLATION)  # of a cycle, all read by a run that resumes
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,32 @@ class OutsideResult(Shown):
     folder: Path | None
     verification: xr.Dataset | None = None  # the scores against the reports
     analysis_error: xr.Dataset | None = None
+
+
+def _load(path: Path) -> xr.Dataset:
+    """Load a state that an earlier cycle left. Refuse one that is missing or damaged."""
+    with resuming():
+        checksums.require_unchanged(path)
+        with concerning(path), reading_as("NetCDF", RuntimeError):
+            return xr.load_dataset(path, decode_timedelta=False)
+
+
+def _write_checksums(place: Path) -> None:
+    """Store the checksum of each file of a cycle's analysis that a later cycle, or the end of the run, may read."""
+    for name in (results.SUMMARY, *read_run(place).summary["files"]):
+        if name.endswith((".nc", ".json")):
+            results.write_checksum(place / name)
+
+
+def _checked_summary(place: Path) -> dict[str, Any]:
+    """Return the summary of a finished cycle, once its small files are known to be whole."""
+    with resuming():
+        checksums.require_unchanged(place / results.SUMMARY)
+        summary = read_run(place).summary
+        for name in summary["files"]:
+            if name in _SMALL_FILES:
+                checksums.require_unchanged(place / name)
+    return summary
 
 
 def _times(inputs: Inputs) -> list[np.datetime64]:
@@ -92,7 +119,8 @@ def _forecast(config: Config, folder: Path, times: list[np.datetime64]) -> _Fore
     """Up to the last of these times. The forecast from each earlier analysis goes one cycle further."""
     assert config.forecast is not None and config.input is not None
     earlier, leads, states, members = place_of(folder, times[-2]), _leads(config), {}, []
-    if (earlier / "members.nc").exists():
+    summary = _checked_summary(earlier)
+    if "members.nc" in summary["files"]:
         ensemble = _load(earlier / "members.nc")
         dim: Any = member_name(ensemble)
         states = {f"member{k:03d}": ensemble.isel({dim: k}) for k in range(ensemble.sizes[dim])}
@@ -115,7 +143,7 @@ def _prepare(inputs: Inputs, folder: Path, overwrite: bool) -> bool:
     stored = folder / CYCLES / "config.yaml"
     if stored.exists() and not overwrite:
         done = len(list((folder / CYCLES).glob(f"*/{results.SUMMARY}")))
-        refuse_changes(folder, stored.read_text("utf-8"), inputs.config, done)
+        refuse_changes(folder, stored_configuration(stored), inputs.config, done)
         return False
     results.check_folder(folder, overwrite, [])
     refuse_to_replace(folder, overwrite, inputs.files())
@@ -186,11 +214,13 @@ class _Cycling:
             with concerning(f"in the cycle at {show_time(time)}"), quietly(), command() as record:
                 own = self._inputs(state, forecast, files)
                 results.check_folder(target, True, own.files(), optional_files(own.config))
+                results.remove(target, [path.name for path in target.glob(checksums.ANY)])
                 analyse_date(own, record, target, self.report, CycleContext(state.inflation, cycle=state.cycle + 1))
+            _write_checksums(target)
             if self.afresh:
                 _begin(self.folder, place, self.inputs.config)
                 self.afresh = False
-        summary = read_run(place).summary
+        summary = _checked_summary(place)
         inflation = inflation_from(summary["memory"]) if "memory" in summary else state.inflation
         if LOCAL_INFLATION in summary["files"]:
             inflation = replace(inflation, local=results.read_stored(place / LOCAL_INFLATION)["local"].values)
@@ -206,6 +236,7 @@ class _Cycling:
             with suppress(OSError):
                 for path in (path for path in paths if path.stem not in kept):
                     path.unlink()
+                    checksums.checksum_path(path).unlink(missing_ok=True)
 
 
 def outside_cycles(
@@ -254,7 +285,7 @@ def run_outside(
     means |= verification_means(verified, means["spin_up"])
     summary = record.summary("outside", config.method, minimising, means)
     last: dict[str, Any] = {
-        name: _load(path) if (path := place / f"{name}.nc").exists() else None
+        name: _load(place / f"{name}.nc") if f"{name}.nc" in summaries[-1]["files"] else None
         for name in ("analysis", "increment", "members", "analysis_error")
     }
     result = OutsideResult(history, summary=summary, folder=folder, verification=verified, **last)

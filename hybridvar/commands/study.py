@@ -6,7 +6,7 @@ from typing import Any
 
 from hybridvar.commands.calibrate import calibrate
 from hybridvar.commands.common.output import Files, Record, command
-from hybridvar.commands.common.resuming import refuse_changes
+from hybridvar.commands.common.resuming import refuse_changes, resuming, stored_configuration
 from hybridvar.commands.common.shown import Shown
 from hybridvar.commands.compare import compare
 from hybridvar.commands.cycled import RunResult, run_experiment
@@ -16,7 +16,7 @@ from hybridvar.cycling.loop import Progress
 from hybridvar.errors import concerning, warning_of
 from hybridvar.io.store.covariance import STATIC
 from hybridvar.io.store.history import read_run
-from hybridvar.io.store.results import SUMMARY, check_folder, remove
+from hybridvar.io.store.results import SUMMARY, check_folder, read_stored, remove
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,9 @@ def _calibrated(config: Config, folder: Path, overwrite: bool, report: bool, pro
     if not config.calibration.leads:
         own = variant(own, {"cycling.forecast_cycles": 1})
     if (folder / SUMMARY).exists() and not overwrite:
-        refuse_changes(folder, (folder / "config.yaml").read_text("utf-8"), own)
+        refuse_changes(folder, stored_configuration(folder / "config.yaml"), own)
+        with resuming():
+            read_stored(folder / STATIC, resuming=True)
     else:
         calibrate(own.model_dump(), output=folder, overwrite=overwrite, report=report, progress=progress)
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from hybridvar.commands.common.resuming import resuming
 from hybridvar.config import Config
 from hybridvar.errors import InputError, concerning
 from hybridvar.io.paths import dated, expand, is_dated
@@ -22,7 +23,10 @@ def place_of(folder: Path, time: np.datetime64) -> Path:
 
 
 def feedbacks_of(folder: Path, times: Iterable[np.datetime64]) -> Iterator[xr.Dataset]:
-    return (results.read_stored(place_of(folder, time) / FEEDBACK) for time in times)
+    for time in times:
+        with resuming():
+            feedback = results.read_stored(place_of(folder, time) / FEEDBACK, resuming=True)
+        yield feedback
 
 
 def files_at(paths: Iterable[Path], time: np.datetime64) -> tuple[list[Path], list[Path]]:

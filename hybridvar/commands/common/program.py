@@ -25,7 +25,8 @@ from hybridvar.io.fields import wrf
 from hybridvar.io.fields.datasets import loaded, open_fields
 from hybridvar.io.fields.members import conform
 from hybridvar.io.paths import with_date
-from hybridvar.io.store.results import write_file, writing
+from hybridvar.io.store.checksums import is_unchanged
+from hybridvar.io.store.results import write_checksum, write_file, writing
 
 
 def require_program(keys: OutsideModel) -> None:
@@ -116,10 +117,11 @@ class Forecasts:
                         _kill(process)
 
     def run(self, states: Mapping[str, xr.Dataset], parallel: Parallel) -> None:
-        left = [member for member in states if not self.path(member).exists()]
+        left = [member for member in states if not is_unchanged(self.path(member))]
         for member in left:
             write_file(self.path(member, "input.nc"), states[member])
             self.path(member, "output.nc").unlink(missing_ok=True)
+            self.path(member).unlink(missing_ok=True)
         if parallel.scheduler:
             ended = completed(partial(_on_worker, self.keys, self.folder, self.start, self.end), left, parallel)
         else:
@@ -132,6 +134,7 @@ class Forecasts:
                         f"the forecast of {member} {fault}. Its log is {self.path(member, 'log')}. Mend the cause "
                         "and run the same command, which resumes here."
                     )
+                write_checksum(self.path(member), self.path(member, "output.nc"))
                 self.path(member, "output.nc").replace(self.path(member))
                 self.path(member, "input.nc").unlink(missing_ok=True)
 

@@ -1,36 +1,65 @@
-"""When work that is on the disk may be continued."""
+"""The conditions under which work that is on the disk may be continued."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from hybridvar.config import Config, differences
 from hybridvar.cycling.experiment import State
-from hybridvar.errors import InputError
+from hybridvar.errors import InputError, concerning
 from hybridvar.io.store import results
 from hybridvar.io.store.checkpoint import CHECKPOINT, read_checkpoint
 
 # The keys that may change.
 _FREE = re.compile(r"output|.*\.folder|cycling\.cycles|diagnostics|(tuning|parallel|forecast\.(command|time_limit)).*")
 _ADVICE = "Start again with --overwrite, or choose another --output."
+_CHANGES_SHOWN = 3
+
+
+@contextmanager
+def resuming() -> Iterator[None]:
+    """Add to an `InputError` inside, about a file that a run would resume from, the advice to start again."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{error} {_ADVICE}") from None
+
+
+def stored_configuration(path: Path) -> str:
+    """Return the text of the configuration that began the work on the disk."""
+    with resuming():
+        try:
+            text = path.read_text("utf-8")
+        except (OSError, UnicodeDecodeError) as error:
+            raise InputError(f"{path}: cannot be read ({getattr(error, 'strerror', None) or error}).") from None
+        if not text.strip() or "\0" in text:
+            raise InputError(f"{path}: is damaged.")
+    return text
 
 
 def refuse_changes(folder: Path, stored: str, config: Config, done: int = 0) -> None:
-    """Work on disk is continued only under the configuration that began it, but for more cycles."""
-    changes = {key: both for key, both in differences(stored, config, folder).items() if not _FREE.fullmatch(key)}
+    """Refuse to continue the work in a folder under another configuration than the `stored` one, which began it.
+
+    Keys that do not affect the results may change, and so may `cycling.cycles`, down to the number that are `done`.
+    """
+    with resuming(), concerning(f"{folder}: its stored configuration"):
+        differing = differences(stored, config, folder)
+    changes = {key: old_and_new for key, old_and_new in differing.items() if not _FREE.fullmatch(key)}
     if config.cycling and config.cycling.cycles < done:
-        changes["cycling.cycles"] = done, config.cycling.cycles
+        changes["cycling.cycles"] = (done, config.cycling.cycles)
     if changes:
-        listed = "; ".join(f"{key} was {old}, and is now {new}" for key, (old, new) in list(changes.items())[:3])
+        clauses = [f"{key} was {old}, and is now {new}" for key, (old, new) in changes.items()]
+        listed = "; ".join(clauses[:_CHANGES_SHOWN])
         raise InputError(f"{folder}: cannot resume with a changed configuration: {listed}. {_ADVICE}")
 
 
 def resumed_state(folder: Path, config: Config) -> State | None:
+    """Return the state in the folder's checkpoint. Return None if it has none, and a new run would replace nothing."""
     if not (folder / CHECKPOINT).exists():
         results.check_folder(folder, False, [])
         return None
-    try:
+    with resuming():
         state, stored = read_checkpoint(folder)
-    except InputError as error:
-        raise InputError(f"{error} {_ADVICE}") from None
     refuse_changes(folder, stored, config, state.cycle)
     return state

@@ -15,7 +15,7 @@ import xarray as xr
 
 from hybridvar.commands.common.inputs import Inputs
 from hybridvar.commands.common.parallel import completed
-from hybridvar.commands.common.resuming import refuse_changes
+from hybridvar.commands.common.resuming import refuse_changes, resuming, stored_configuration
 from hybridvar.commands.fitting.outcome import FILES, Outcome, plain_value
 from hybridvar.commands.fitting.trial import Trial, run_trial
 from hybridvar.config import Config, dump, variant
@@ -71,7 +71,7 @@ def _prepare(folder: Path, inputs: Inputs, names: list[str], overwrite: bool) ->
         results.check_folder(folder, False, [], FILES)
     elif stored - set(names):
         if (folder / _FOLDER / "config.yaml").exists():
-            refuse_changes(folder, (folder / _FOLDER / "config.yaml").read_text("utf-8"), inputs.config)
+            refuse_changes(folder, stored_configuration(folder / _FOLDER / "config.yaml"), inputs.config)
         raise InputError(
             f"{folder}: holds a sweep over other values, seeds or input files. Start again with --overwrite, or "
             "choose another --output."
@@ -85,13 +85,15 @@ def _run(
     names, done = _names(inputs, trials), {}
     if folder is not None:
         _prepare(folder, inputs, names, overwrite)
-        done = {name: read_stored(folder / _FOLDER / name) for name in names if (folder / _FOLDER / name).exists()}
+        paths = [folder / _FOLDER / name for name in names]
+        with resuming():
+            done = {path.name: read_stored(path, resuming=True) for path in paths if path.exists()}
     left = list({name: trial for name, trial in zip(names, trials, strict=True) if name not in done}.items())
     with closing(completed(run_trial, [trial for _, trial in left], inputs.config.parallel)) as finished:
         for number, result in finished:
             done[name := left[number][0]] = result
             if folder is not None:
-                results.write_file(folder / _FOLDER / name, result)
+                results.write_file(folder / _FOLDER / name, result, sealed=True)
             if progress:
                 progress(len(done), len(set(names)))
     return [done[name] for name in names]

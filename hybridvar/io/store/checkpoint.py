@@ -1,6 +1,7 @@
 """The two files that let a cycling run resume. Each is replaced whole, so a kill at any moment leaves both valid.
 
-The history is written first. Cycles that it holds beyond the checkpoint are written again, with the same values.
+The history is written first. Cycles that it holds beyond the checkpoint are written again, with the same values. Both
+files are sealed with a checksum.
 """
 
 import shutil
@@ -12,61 +13,133 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
+from hybridvar.arrays import Array
 from hybridvar.cycling.experiment import State
-from hybridvar.errors import InputError
+from hybridvar.errors import InputError, concerning
 from hybridvar.filters.inflation import InflationState
+from hybridvar.io.store import checksums
 from hybridvar.io.store.biases import biases_from, stored_biases
 from hybridvar.io.store.results import CYCLING, FORMAT_VERSION, earlier_results, read_stored, remove, replacing
 from hybridvar.observations.bias import BiasModel
 from hybridvar.tuning.adaptive import Weight
 
-HISTORY, CHECKPOINT = "history.nc", "checkpoint.nc"
+HISTORY = "history.nc"
+CHECKPOINT = "checkpoint.nc"
 LOCAL_INFLATION = "inflation.nc"  # in each cycle of an outside model
+_MARKS = {"hybridvar_format_version": FORMAT_VERSION, checksums.SEALED: 1}
+_CYCLES_IN_A_CHUNK = 128
+
+# The scores of one or more cycles: each has its dimensions, and values with an axis of cycles in front of those.
 Record = Mapping[str, tuple[tuple[str, ...], Any]]
-Labels = tuple[Mapping[str, Any], Mapping[str, str]]
-_INFLATION = "factor", "excess", "trace", "inside"
+Labels = tuple[Mapping[str, Any], Mapping[str, str]]  # the coordinates of the scores, and the history's attributes
+_Columns = dict[str, tuple[tuple[str, ...], Array]]  # like a record, with `cycle` among the dimensions
 
 
 def stored_inflation(state: InflationState) -> dict[str, float]:
-    """As the checkpoint and the summary of a cycle hold it, under `memory`."""
-    return dict(zip(_INFLATION, (state.factor, state.excess, state.trace, state.inside), strict=True))
+    """Return the numbers of adaptive inflation as a checkpoint and a cycle's summary hold them, under `memory`."""
+    return {"factor": state.factor, "excess": state.excess, "trace": state.trace, "inside": state.inside}
 
 
 def inflation_from(stored: Mapping[str, Any], prefix: str = "") -> InflationState:
-    factor, excess, trace, inside = (float(stored[prefix + key]) for key in _INFLATION)
-    return InflationState(factor=factor, excess=excess, trace=trace, inside=inside, local=stored.get(f"{prefix}local"))
+    """Return the state of adaptive inflation from its stored values, whose keys start with `prefix`."""
+    return InflationState(
+        factor=float(stored[f"{prefix}factor"]),
+        excess=float(stored[f"{prefix}excess"]),
+        trace=float(stored[f"{prefix}trace"]),
+        inside=float(stored[f"{prefix}inside"]),
+        local=stored.get(f"{prefix}local"),
+    )
 
 
-def _stored(state: State) -> dict[str, Any]:
-    arrays: dict[str, Any] = {"cycle": state.cycle, "truth": state.truth, "states": state.states, "hosts": state.hosts}
-    arrays |= {"background": state.background, "covariance": state.covariance, "window": state.window}
-    arrays |= {f"memory_{key}": own for key, own in stored_inflation(state.inflation).items()}
-    arrays |= {"memory_local": state.inflation.local, "analysis_error": state.error}
+def _checkpoint_of(state: State, configuration: str, bias: BiasModel | None) -> xr.Dataset:
+    """Return a state as the checkpoint holds it. Each array has dimensions of its own."""
+    arrays: dict[str, Any] = {
+        "cycle": state.cycle,
+        "truth": state.truth,
+        "states": state.states,
+        "hosts": state.hosts,
+        "background": state.background,
+        "covariance": state.covariance,
+        "window": state.window,
+        **{f"memory_{key}": value for key, value in stored_inflation(state.inflation).items()},
+        "memory_local": state.inflation.local,
+        "analysis_error": state.error,
+    }
     if state.weight:
-        arrays |= {"weight_value": state.weight.value, "weight_information": state.weight.information}
-    return arrays
+        arrays["weight_value"] = state.weight.value
+        arrays["weight_information"] = state.weight.information
+    variables = {
+        name: ([f"{name}_{axis}" for axis in range(np.ndim(values))], values)
+        for name, values in arrays.items()
+        if values is not None
+    }
+    attrs = {"configuration": configuration, **_MARKS}
+    if state.biases and bias:
+        attrs["biases"] = stored_biases(state.biases, bias)
+    return xr.Dataset(variables, attrs=attrs)
+
+
+def _state_from(checkpoint: xr.Dataset) -> State:
+    """Return the state that a checkpoint holds."""
+    arrays = {str(name): variable.values for name, variable in checkpoint.variables.items()}
+    weight = None
+    if "weight_value" in arrays:
+        weight = Weight(float(arrays["weight_value"]), float(arrays["weight_information"]))
+    return State(
+        cycle=int(arrays["cycle"]),
+        truth=arrays.get("truth"),
+        states=arrays["states"],
+        hosts=arrays.get("hosts"),
+        background=arrays["background"],
+        inflation=inflation_from(arrays, "memory_"),
+        weight=weight,
+        covariance=arrays.get("covariance"),
+        window=arrays.get("window"),
+        biases=biases_from(checkpoint.attrs["biases"]) if "biases" in checkpoint.attrs else None,
+        error=arrays.get("analysis_error"),
+    )
+
+
+def _columns_of(records: Sequence[Record], done: int) -> _Columns:
+    """Join the records of the cycles after the first `done`, and number those cycles."""
+    columns = {
+        name: (("cycle", *dims), np.concatenate([record[name][1] for record in records]))
+        for name, (dims, _) in records[0].items()
+    }
+    _, any_score = next(iter(columns.values()))
+    columns["cycle"] = (("cycle",), done + 1 + np.arange(len(any_score)))
+    return columns
+
+
+def _append(history: Path, columns: _Columns, done: int) -> bool:
+    """Write scores into a history after its first `done` cycles. Return False, and write none, if one does not fit.
+
+    A score that began as whole numbers may have fractions now, which appending would cut off.
+    """
+    with netCDF4.Dataset(history, "a") as file:
+        if not all(np.can_cast(values.dtype, file[name].dtype, "same_kind") for name, (_, values) in columns.items()):
+            return False
+        file.setncattr(checksums.SEALED, 1)
+        for name, (_, values) in columns.items():
+            file[name][done : done + len(values)] = values
+    return True
 
 
 def _write_history(target: Path, folder: Path, done: int, records: Sequence[Record], labels: Labels) -> None:
-    """Write the records of the cycles after the first `done`. `labels` has their coordinates and attributes."""
-    columns = {
-        name: (("cycle", *dims), np.concatenate([each[name][1] for each in records]))
-        for name, (dims, _) in records[0].items()
-    }
-    columns["cycle"] = (("cycle",), done + 1 + np.arange(len(next(iter(columns.values()))[1])))
+    """Write to `target` the first `done` cycles of the folder's history, followed by the records."""
+    columns = _columns_of(records, done)
     if done:
+        checksums.check_seal(folder / HISTORY)  # or else the new checksum would vouch for any damage
         shutil.copyfile(folder / HISTORY, target)
-        with netCDF4.Dataset(target, "a") as file:
-            if all(np.can_cast(values.dtype, file[name].dtype, "same_kind") for name, (_, values) in columns.items()):
-                for name, (_, values) in columns.items():
-                    file[name][done : done + len(values)] = values
-                return
-        # A score that began as whole numbers has fractions now, which appending would cut off.
+        checksums.unseal(target)
+        if _append(target, columns, done):
+            return
         earlier = read_stored(folder / HISTORY).isel(cycle=slice(done))
-        columns = {name: (dims, np.concatenate([earlier[name], own])) for name, (dims, own) in columns.items()}
-    dataset = xr.Dataset(coords=labels[0], attrs={**labels[1], "hybridvar_format_version": FORMAT_VERSION})
-    chunks = {name: {"chunksizes": (128, *values.shape[1:])} for name, (_, values) in columns.items()}
-    dataset.assign(columns).to_netcdf(target, engine="netcdf4", unlimited_dims=["cycle"], encoding=chunks)
+        columns = {name: (dims, np.concatenate([earlier[name], values])) for name, (dims, values) in columns.items()}
+    coords, attrs = labels
+    history = xr.Dataset(coords=coords, attrs={**attrs, **_MARKS}).assign(columns)
+    chunks = {name: {"chunksizes": (_CYCLES_IN_A_CHUNK, *values.shape[1:])} for name, (_, values) in columns.items()}
+    history.to_netcdf(target, engine="netcdf4", unlimited_dims=["cycle"], encoding=chunks)
 
 
 def save_cycles(
@@ -78,44 +151,34 @@ def save_cycles(
     configuration: str,
     bias: BiasModel | None = None,
 ) -> None:
-    """Both files are whole on the disk before anything that the folder held is touched."""
-    variables = {
-        name: ([f"{name}_{axis}" for axis in range(np.ndim(values))], values)
-        for name, values in _stored(state).items()
-        if values is not None
-    }
-    attrs = {"configuration": configuration, "hybridvar_format_version": FORMAT_VERSION}
-    attrs |= {"biases": stored_biases(state.biases, bias)} if state.biases and bias else {}
+    """Add the records to the `done` cycles that the history holds, and make `state` the checkpoint.
+
+    Both files are whole on the disk before anything that the folder held is touched. Earlier results then go.
+    """
+    checkpoint = _checkpoint_of(state, configuration, bias)
     with (
-        replacing(folder / "config.yaml") as keys,
-        replacing(folder / CHECKPOINT) as checkpoint,
-        replacing(folder / HISTORY) as history,
+        replacing(folder / "config.yaml") as config_file,
+        replacing(folder / CHECKPOINT) as checkpoint_file,
+        replacing(folder / HISTORY) as history_file,
     ):
-        keys.write_text(configuration, "utf-8")
-        _write_history(history, folder, done, records, labels)
-        xr.Dataset(variables, attrs=attrs).to_netcdf(checkpoint, engine="netcdf4")
-        remove(folder, [name for name in earlier_results(folder) if not (done and name in CYCLING)])
+        config_file.write_text(configuration, "utf-8")
+        _write_history(history_file, folder, done, records, labels)
+        checksums.seal(history_file)
+        checkpoint.to_netcdf(checkpoint_file, engine="netcdf4")
+        checksums.seal(checkpoint_file)
+        continued = CYCLING if done else ()
+        remove(folder, [name for name in earlier_results(folder) if name not in continued])
 
 
 def read_checkpoint(folder: Path) -> tuple[State, str]:
-    """The state, and the configuration that made it."""
-    dataset = read_stored(folder / CHECKPOINT)
-    if read_stored(folder / HISTORY).sizes["cycle"] < dataset["cycle"]:
+    """Return the stored state, and the configuration that made it. Refuse a damaged checkpoint or history."""
+    checkpoint = read_stored(folder / CHECKPOINT, resuming=True)
+    try:
+        with concerning(folder / CHECKPOINT):
+            state = _state_from(checkpoint)
+        configuration = checkpoint.attrs["configuration"]
+    except (KeyError, TypeError):
+        raise checksums.damaged(folder / CHECKPOINT) from None
+    if read_stored(folder / HISTORY, resuming=True).sizes.get("cycle", 0) < state.cycle:
         raise InputError(f"{folder / HISTORY}: is shorter than the checkpoint.")
-    own = {str(name): array.values for name, array in dataset.variables.items()}
-    weight = Weight(float(own["weight_value"]), float(own["weight_information"])) if "weight_value" in own else None
-    biases = biases_from(dataset.attrs["biases"]) if "biases" in dataset.attrs else None
-    state = State(
-        cycle=int(own["cycle"]),
-        truth=own.get("truth"),
-        states=own["states"],
-        hosts=own.get("hosts"),
-        background=own["background"],
-        inflation=inflation_from(own, "memory_"),
-        weight=weight,
-        covariance=own.get("covariance"),
-        window=own.get("window"),
-        biases=biases,
-        error=own.get("analysis_error"),
-    )
-    return state, dataset.attrs["configuration"]
+    return state, configuration

@@ -1,0 +1,71 @@
+"""What an outside model leaves, and what a run of it resumes from."""
+
+import shutil
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import hybridvar
+from hybridvar import InputError
+from tests.small import field, fields, rows
+
+PROGRAM = """
+import os, shutil, sys
+source, target, member, culprits, fault = sys.argv[1:]
+shutil.copy(source, target)
+if member[-1] in culprits:
+    import netCDF4
+    with netCDF4.Dataset(target, "a") as file:
+        exec(fault)
+"""
+
+
+@pytest.fixture
+def run(tmp_path):
+    (tmp_path / "model.py").write_text(PROGRAM)
+    ensemble = fields(t2m=field(280, "K"), u10=field(5, "m/s"), rain=field(0, "mm", spread=0), extra=field(1, "1"))
+    ensemble.to_netcdf(tmp_path / "members.nc")
+    rows("t2m", [281, 281], time=["2020-01-01T00:00", "2020-01-01T06:00"]).to_csv(tmp_path / "reports.csv", index=False)
+
+    def run(fault="", culprits="none", cycles=2):
+        command = ["{python}", str(tmp_path / "model.py"), "{input}", "{output}", "{member}", culprits, fault or "pass"]
+        config = {
+            "method": "etkf",
+            "forecast": {"command": command, "interval": "6 h"},
+            "cycling": {"cycles": cycles},
+            "input": {"ensemble": tmp_path / "members.nc", "time": "2020-01-01", "variables": ["t2m", "u10", "rain"]},
+            "observations": {"files": [tmp_path / "reports.csv"]},
+        }
+        return hybridvar.run(config, output=tmp_path / "out", report=False)
+
+    return run
+
+
+def spoil(path):
+    content = bytearray(path.read_bytes())
+    content[-9] ^= 1
+    path.write_bytes(content)
+
+
+@pytest.mark.parametrize("name", ["members.nc", "feedback.nc", "summary.json"])
+def test_a_damaged_or_missing_file_of_an_earlier_cycle_is_refused(run, name, tmp_path):
+    run(cycles=1)
+    spoil(path := tmp_path / "out/cycles/20200101T0000" / name)
+    with pytest.raises(InputError, match=f"{name}: is damaged.*--overwrite"):
+        run()
+    if name != "summary.json":
+        path.unlink()
+        with pytest.raises(InputError, match=f"{name}: is missing.*--overwrite"):
+            run()
+
+
+def test_a_damaged_forecast_is_made_again(run, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("hybridvar.commands.outside._Cycling.tidy", lambda *_: None)
+        whole = run()
+    shutil.rmtree(tmp_path / "out/cycles/20200101T0600")
+    forecast = tmp_path / "out/cycles/20200101T0000/forecasts/member001.nc"
+    values = xr.load_dataset(forecast)["t2m"].values
+    forecast.write_bytes(forecast.read_bytes().replace(values.tobytes(), np.zeros_like(values).tobytes()))
+    xr.testing.assert_equal(run().members, whole.members)
