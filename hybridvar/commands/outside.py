@@ -2,8 +2,8 @@
 
 import itertools
 from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -113,6 +113,7 @@ def _leads(config: Config) -> dict[float, str]:
 class _Forecast:
     settings: dict[str, Any]  # the `input` of the analysis
     verified: dict[float, Path | None]  # by lead time, if there are several
+    being_analysed: AbstractContextManager[None] = field(default_factory=nullcontext)  # blames a forecast for a refusal
 
 
 def _forecast(config: Config, folder: Path, times: list[np.datetime64]) -> _Forecast:
@@ -131,11 +132,11 @@ def _forecast(config: Config, folder: Path, times: list[np.datetime64]) -> _Fore
     for younger, name in itertools.pairwise(names):
         states[name] = _load(place_of(folder, times[-3]) / _FORECASTS / f"{younger}.nc")
     forecasts = Forecasts(config.forecast, earlier / _FORECASTS, *times[-2:])
-    forecasts.run(states, config.parallel)
+    forecasts.run(states, config.parallel, summary["variables"])
     settings: dict[str, Any] = {"input.ensemble": [str(forecasts.path(name)) for name in members] or None}
     settings["input.background"] = str(forecasts.path("control")) if has_background else None
     verified = {lead: forecasts.path(name) if name in names else None for lead, name in leads.items()}
-    return _Forecast(settings, verified if len(leads) > 1 else {})
+    return _Forecast(settings, verified if len(leads) > 1 else {}, forecasts.being_analysed(list(states)))
 
 
 def _prepare(inputs: Inputs, folder: Path, overwrite: bool) -> bool:
@@ -211,7 +212,12 @@ class _Cycling:
         place, (files, missing) = place_of(self.folder, time), reports
         if not self._is_done(state):
             target = place.with_name(_FIRST) if self.afresh else place
-            with concerning(f"in the cycle at {show_time(time)}"), quietly(), command() as record:
+            with (
+                concerning(f"in the cycle at {show_time(time)}"),
+                forecast.being_analysed,
+                quietly(),
+                command() as record,
+            ):
                 own = self._inputs(state, forecast, files)
                 results.check_folder(target, True, own.files(), optional_files(own.config))
                 results.remove(target, [path.name for path in target.glob(checksums.ANY)])

@@ -7,7 +7,8 @@ import pytest
 import xarray as xr
 
 import hybridvar
-from hybridvar import InputError
+from hybridvar import DivergenceError, InputError
+from hybridvar.commands.common.forecast_checks import Change, Extent, absurd_forecasts
 from tests.small import field, fields, rows
 
 PROGRAM = """
@@ -69,3 +70,43 @@ def test_a_damaged_forecast_is_made_again(run, tmp_path, monkeypatch):
     values = xr.load_dataset(forecast)["t2m"].values
     forecast.write_bytes(forecast.read_bytes().replace(values.tobytes(), np.zeros_like(values).tobytes()))
     xr.testing.assert_equal(run().members, whole.members)
+
+
+@pytest.mark.parametrize(
+    ("fault", "culprits", "message"),
+    [
+        ("file['t2m'][2:] = netCDF4.default_fillvals['f8']", "2", "member002 .*never written"),
+        ("file.renameVariable('u10', 'other')", "0", "member000 lacks 'u10'"),
+        ("file.close(); os.truncate(target, 2000); os._exit(0)", "2", "member002 .*cannot be read"),
+        ("file['u10'][1, 1] = -1e12", "2", "member002 blew up: 'u10' reaches -1e"),
+        ("file.renameVariable('extra', 'other')", "0", "cannot be analysed.*member000.log"),
+    ],
+)
+def test_a_bad_output_stops_the_run_with_its_log_and_is_forecast_again(run, fault, culprits, message):
+    with pytest.raises(DivergenceError, match=message) as error:
+        run(fault, culprits)
+    assert f"member00{culprits}.log" in str(error.value)
+    assert abs(run().analysis["u10"]).max() < 10
+
+
+def test_rain_may_start_from_zero_in_one_member(run):
+    assert run("file['rain'][1, 1] = 400", "2").analysis["rain"].max() > 400 / 8
+
+
+@pytest.mark.parametrize(
+    ("units", "start", "ends", "absurd"),
+    [
+        ("K", (270, 290), [290, 291, 1e12, 1e12], [2, 3]),
+        ("K", (270, 290), [290, 0], [1]),
+        ("K", (270, 290), [1e4], [0]),
+        ("m/s", (-20, 20), [1e12, 1e12, 1e12], [0, 1, 2]),
+        ("m/s", (-1e-3, 1e-3), [0, 0, 60], []),
+        ("mm", (0, 20), [5, 0, 1e12], [2]),
+        ("mm", (1e-12, 1e-12), [0, 0, 300], []),
+        ("kg-1", (0, 0), [0, 0, 1e9], []),
+        ("J m-2", (0, 0), [1e11, 2e11, 1e11], []),
+    ],
+)
+def test_only_an_absurd_forecast_is_refused(units, start, ends, absurd):
+    changes = {str(k): {"x": Change(Extent(*start), Extent(end, end), units)} for k, end in enumerate(ends)}
+    assert [int(fault.member) for fault in absurd_forecasts(changes)] == absurd

@@ -1,11 +1,11 @@
-"""Forecasts by a program of the user's: one process for each member, each reading one file and writing another."""
+"""Forecasts by a program of the user's: one process for each member, which reads one file and writes another."""
 
 import os
 import shutil
 import signal
 import subprocess
 import sys
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Collection, Generator, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import closing, contextmanager, suppress
 from functools import partial
@@ -16,24 +16,28 @@ import numpy as np
 import xarray as xr
 
 from hybridvar.arrays import cores
+from hybridvar.commands.common.forecast_checks import Change, UnusableForecast, absurd_forecasts, examine
 from hybridvar.commands.common.parallel import completed
 from hybridvar.config.outside import OutsideModel
 from hybridvar.config.tuning import Parallel
 from hybridvar.config.values import seconds
 from hybridvar.errors import DivergenceError, InputError
-from hybridvar.io.fields import wrf
-from hybridvar.io.fields.datasets import loaded, open_fields
-from hybridvar.io.fields.members import conform
 from hybridvar.io.paths import with_date
-from hybridvar.io.store.checksums import is_unchanged
+from hybridvar.io.store.checksums import checksum_path, is_unchanged
 from hybridvar.io.store.results import write_checksum, write_file, writing
+
+_ADVICE = "Mend the cause and run the same command, which resumes here."
+_STATUS_OF_SIGNALS = 128  # a shell reports a process that a signal ended by this status plus the signal's number
 
 
 def require_program(keys: OutsideModel) -> None:
-    name, folder = keys.command[0], keys.folder or Path.cwd()
+    """Refuse a `forecast` section whose folder or program is not there. A name with a placeholder is not looked for."""
+    name = keys.command[0]
+    folder = keys.folder or Path.cwd()
     if not folder.is_dir():
         raise InputError(f"forecast.folder: {folder} is not a folder.")
-    if "{" not in name and not shutil.which(str(folder / name) if os.path.dirname(name) else name):
+    program = str(folder / name) if os.path.dirname(name) else name
+    if "{" not in name and not shutil.which(program):
         raise InputError(
             f"forecast.command: '{name}' is not a program that can be run. Write one in {folder} as "
             f"./{Path(name).name}, and each argument as an entry of its own."
@@ -41,26 +45,40 @@ def require_program(keys: OutsideModel) -> None:
 
 
 class Forecasts:
-    """Of one cycle. A member's output gets its final name only once it is whole and sound, so a rerun skips it."""
+    """Forecasts runs the user's program for each member of one cycle, from the time `start` to the time `end`.
+
+    A member's output has its final name only while it is held to be whole and sound, so a rerun skips that member.
+    """
 
     def __init__(self, keys: OutsideModel, folder: Path, start: np.datetime64, end: np.datetime64) -> None:
-        self.keys, self.folder, self.start, self.end = keys, folder.absolute(), start, end
+        self.keys = keys
+        self.folder = folder.absolute()
+        self.start = start
+        self.end = end
         self._running: set[subprocess.Popen[bytes]] = set()
-        self._lock, self._stopped = Lock(), False
+        self._stopped = False
+        self._lock = Lock()  # for those two
 
     def path(self, member: str, suffix: str = "nc") -> Path:
+        """Return the path of a member's accepted forecast, or of its `input.nc`, `output.nc` or `log`."""
         return self.folder / f"{member}.{suffix}"
 
     def _arguments(self, member: str) -> list[str]:
-        fills = {"{python}": sys.executable, "{member}": member, "{hours}": f"{seconds(self.keys.interval) / 3600:g}"}
-        fills |= {"{input}": str(self.path(member, "input.nc")), "{output}": str(self.path(member, "output.nc"))}
+        """Return the command for one member, with its placeholders filled in."""
+        placeholders = {
+            "{python}": sys.executable,
+            "{member}": member,
+            "{hours}": f"{seconds(self.keys.interval) / 3600:g}",
+            "{input}": str(self.path(member, "input.nc")),
+            "{output}": str(self.path(member, "output.nc")),
+        }
         words = [with_date(word, self.start) for word in self.keys.command]
-        for name, value in fills.items():
-            words = [word.replace(name, value) for word in words]
+        for placeholder, value in placeholders.items():
+            words = [word.replace(placeholder, value) for word in words]
         return words
 
-    def _run(self, member: str) -> str | None:
-        """What went wrong, if anything."""
+    def _run_program(self, member: str) -> str | None:
+        """Run the program for one member, and wait for it. Return what went wrong, if anything."""
         with self._lock, self.path(member, "log").open("wb") as log:
             if self._stopped:
                 return "was not started"
@@ -77,88 +95,135 @@ class Forecasts:
                 return f"could not be started ({error.strerror})"
             self._running.add(process)
         try:
-            code = process.wait(seconds(self.keys.time_limit))
+            status = process.wait(seconds(self.keys.time_limit))
         except subprocess.TimeoutExpired:
             _kill(process)
             return f"ran past forecast.time_limit, {self.keys.time_limit}"
         finally:
             with self._lock:
                 self._running.discard(process)
-        return f"ended with status {code}" if code else None
+        return f"ended with status {status}" if status else None
 
-    def _fault(self, member: str, given: xr.Dataset) -> str | None:
-        try:
-            with open_fields(self.path(member, "output.nc"), self.end, single=True) as output:
-                given = open_fields(given, None)
-                own = conform(output, given, "its input", any_time=True)
-                for name, array in given.data_vars.items():
-                    if array.ndim < 2 or array.dtype.kind != "f" or str(name).startswith(wrf.NATIVE):
-                        continue
-                    if (
-                        name in own
-                        and np.isfinite(loaded(own[name].variable)).sum() < np.isfinite(array.variable).sum()
-                    ):
-                        return f"blew up: '{name}' is not finite"
-                if not set(own.data_vars) & set(given.data_vars):
-                    return "wrote none of its input's variables"
-        except InputError as error:
-            return f"left an output that cannot be used: {str(error).rstrip('.')}"
-        return None
-
-    def _locally(self, members: list[str], workers: int) -> Generator[tuple[int, str | None]]:
-        with _ending_in_order(), ThreadPoolExecutor(workers) as pool:
+    def _run_locally(self, members: list[str], workers: int) -> Generator[tuple[int, str | None]]:
+        """Yield each member's place in the list and its fault, as it ends. Closing the generator kills the rest."""
+        with _signals_as_exceptions(), ThreadPoolExecutor(workers) as pool:
             try:
-                futures = {pool.submit(self._run, member): number for number, member in enumerate(members)}
-                yield from ((futures[future], future.result()) for future in as_completed(futures))
+                numbers = {pool.submit(self._run_program, member): number for number, member in enumerate(members)}
+                for future in as_completed(numbers):
+                    yield numbers[future], future.result()
             finally:
                 with self._lock:
                     self._stopped = True
                     for process in self._running:
                         _kill(process)
 
-    def run(self, states: Mapping[str, xr.Dataset], parallel: Parallel) -> None:
-        left = [member for member in states if not is_unchanged(self.path(member))]
-        for member in left:
+    def _accept(self, member: str) -> None:
+        """Give a member's output its final name and its checksum."""
+        output = self.path(member, "output.nc")
+        write_checksum(self.path(member), source=output)
+        output.replace(self.path(member))
+        self.path(member, "input.nc").unlink(missing_ok=True)
+
+    def _take_back(self, member: str) -> None:
+        """Let a rerun forecast this member again. Until then its forecast stays as `output.nc`, to be looked at."""
+        with suppress(FileNotFoundError):
+            self.path(member).replace(self.path(member, "output.nc"))
+        checksum_path(self.path(member)).unlink(missing_ok=True)
+
+    def _forecast(
+        self, states: Mapping[str, xr.Dataset], parallel: Parallel, analysed: Collection[str]
+    ) -> dict[str, dict[str, Change]]:
+        """Forecast these states, and accept each output that is sound by itself. Return what changed in each."""
+        members = list(states)
+        for member in members:
             write_file(self.path(member, "input.nc"), states[member])
+            self._take_back(member)
             self.path(member, "output.nc").unlink(missing_ok=True)
-            self.path(member).unlink(missing_ok=True)
         if parallel.scheduler:
-            ended = completed(partial(_on_worker, self.keys, self.folder, self.start, self.end), left, parallel)
+            ended = completed(partial(_on_worker, self.keys, self.folder, self.start, self.end), members, parallel)
         else:
-            ended = self._locally(left, parallel.workers or cores())
-        with writing(self.folder), closing(ended):
+            ended = self._run_locally(members, parallel.workers or cores())
+        changes = {}
+        with closing(ended):
             for number, fault in ended:
-                member = left[number]
-                if fault := fault or self._fault(member, states[member]):
-                    raise DivergenceError(
-                        f"the forecast of {member} {fault}. Its log is {self.path(member, 'log')}. Mend the cause "
-                        "and run the same command, which resumes here."
-                    )
-                write_checksum(self.path(member), self.path(member, "output.nc"))
-                self.path(member, "output.nc").replace(self.path(member))
-                self.path(member, "input.nc").unlink(missing_ok=True)
+                member = members[number]
+                if fault:
+                    raise UnusableForecast(member, fault)
+                changes[member] = examine(member, self.path(member, "output.nc"), states[member], self.end, analysed)
+                self._accept(member)
+        return changes
+
+    def run(self, states: Mapping[str, xr.Dataset], parallel: Parallel, analysed: Collection[str] = ()) -> None:
+        """Forecast each state that has no sound forecast yet, and raise a `DivergenceError` if one fails.
+
+        `states` is by the members' names. `analysed` names the variables that every forecast must have, with
+        believable values.
+        """
+        changes = {}
+        for member, state in states.items():
+            if is_unchanged(self.path(member)):
+                with suppress(UnusableForecast):
+                    changes[member] = examine(member, self.path(member), state, self.end, analysed)
+        left = {member: state for member, state in states.items() if member not in changes}
+        with writing(self.folder):
+            try:
+                changes |= self._forecast(left, parallel, analysed)
+            except UnusableForecast as fault:
+                raise self._stop_for(fault) from None
+            if faults := absurd_forecasts({member: changes[member] for member in states}):
+                for absurd in faults:
+                    self._take_back(absurd.member)
+                raise self._stop_for(faults[0])
+
+    def _stop_for(self, fault: UnusableForecast) -> DivergenceError:
+        """Return the error that stops the run, and names the member's log."""
+        return DivergenceError(f"{fault}. Its log is {self.path(fault.member, 'log')}. {_ADVICE}")
+
+    @contextmanager
+    def being_analysed(self, members: Collection[str]) -> Iterator[None]:
+        """Turn the analysis's refusal of one of these forecasts, inside, into a `DivergenceError`.
+
+        Such a refusal says that the forecasts do not match, and not which is wrong. So a rerun makes them all again.
+        """
+        try:
+            yield
+        except InputError as error:
+            named = [member for member in members if str(Path(self.folder.name, self.path(member).name)) in str(error)]
+            if not named:
+                raise
+            with writing(self.folder):
+                for member in members:
+                    self._take_back(member)
+            logs = " and ".join(str(self.path(member, "log")) for member in named)
+            raise DivergenceError(f"the forecasts cannot be analysed: {error} See {logs}. {_ADVICE}") from None
 
 
 def _on_worker(keys: OutsideModel, folder: Path, start: np.datetime64, end: np.datetime64, member: str) -> str | None:
-    return Forecasts(keys, folder, start, end)._run(member)
+    """Run the program for one member on a Dask worker. Return what went wrong, if anything."""
+    return Forecasts(keys, folder, start, end)._run_program(member)
 
 
 @contextmanager
-def _ending_in_order() -> Iterator[None]:
-    """A request to end, or a closed terminal, raises an exception, so that the members are stopped too."""
-    wanted = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    taken = [each for each in wanted if current_thread() is main_thread() and signal.getsignal(each) == signal.SIG_DFL]
-    for each in taken:
-        signal.signal(each, lambda number, _: sys.exit(128 + number))
+def _signals_as_exceptions() -> Iterator[None]:
+    """Let a request to end, or a closed terminal, raise `SystemExit` inside, so that the members are stopped too."""
+    taken = []
+    if current_thread() is main_thread():
+        wanted = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+        taken = [number for number in wanted if signal.getsignal(number) == signal.SIG_DFL]
+    for number in taken:
+        signal.signal(number, lambda received, _: sys.exit(_STATUS_OF_SIGNALS + received))
     try:
         yield
     finally:
-        for each in taken:
-            signal.signal(each, signal.SIG_DFL)
+        for number in taken:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def _kill(process: subprocess.Popen[bytes]) -> None:
-    """With whatever it started."""
+    """Kill a process, with whatever it started, and wait for its end."""
     with suppress(ProcessLookupError):
-        os.killpg(process.pid, signal.SIGKILL) if hasattr(os, "killpg") else process.kill()
+        if hasattr(os, "killpg"):
+            os.killpg(process.pid, signal.SIGKILL)
+        else:
+            process.kill()
     process.wait()

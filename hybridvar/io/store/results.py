@@ -14,7 +14,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from hybridvar.errors import InputError
+from hybridvar.errors import DivergenceError, InputError
 from hybridvar.io.fields.wrf_file import form_of
 from hybridvar.io.store import checksums
 
@@ -171,7 +171,7 @@ def writing(folder: Path) -> Iterator[None]:
     except OSError as error:
         raise InputError(f"{folder}: cannot be written: {error.strerror or error}.") from error
     except RuntimeError as error:  # how the NetCDF library reports it
-        if "NetCDF" not in str(error):
+        if isinstance(error, DivergenceError) or "NetCDF" not in str(error):
             raise
         raise InputError(f"{folder}: cannot be written ({error}). Is the disk full?") from error
 
