@@ -1,4 +1,4 @@
-"""`hybrid.static_weight: adaptive`: each cycle's innovations move the weight of the next."""
+"""With `hybrid.static_weight: adaptive`, each cycle's innovations move the weight of the next."""
 
 import numpy as np
 
@@ -13,23 +13,31 @@ from hybridvar.tuning.blocks import stack
 from hybridvar.tuning.fitting import Problem
 from hybridvar.tuning.objectives import Likelihood
 
-_TOGETHER = 512  # observations that still make one block
-_BLOCKS = 4  # at most, chosen at random, so that a dense network costs no more
+_MOST_IN_ONE_BLOCK = 512  # observations; more are split into local blocks
+_MOST_BLOCKS = 4  # chosen at random, so that a dense network costs no more
 
 
 class Follower:
+    """A Follower moves the static weight, cycle by cycle, towards the value that makes the innovations likeliest."""
+
     def __init__(self, config: Config, space: Space) -> None:
-        self.keys, self.first = config.hybrid.adaptive, Weight(config.hybrid.starting_weight)
-        self.terms = Terms(config, space, parameters_of(config, space, [STATIC_WEIGHT]), np.zeros(1), 1.0)
+        self.keys = config.hybrid.adaptive
+        self.first = Weight(config.hybrid.starting_weight)
+        parameters = parameters_of(config, space, [STATIC_WEIGHT])
+        self.terms = Terms(config, space, parameters, centre=np.zeros(1), step=1.0)
 
     def update(
         self, weight: Weight, prior: Forecast, reports: Observations, departures: Departures, rng: np.random.Generator
     ) -> Weight:
-        sample = Sample(prior, reports, departures, lambda _: reports.error)
-        if not (groups := self.terms.groups(sample, _TOGETHER)):
+        """Return the next cycle's weight, from the gradient and expected curvature of this cycle's −log likelihood."""
+        sample = Sample(prior, reports, departures, errors=lambda _: reports.error)
+        groups = self.terms.groups(sample, _MOST_IN_ONE_BLOCK)
+        if not groups:
             return weight
-        chosen = [groups[index] for index in rng.permutation(len(groups))[:_BLOCKS]]
-        problem = Problem(Likelihood(), *stack(self.terms.innovations, list(self.terms.blocks(sample, chosen))))
+        chosen = [groups[index] for index in rng.permutation(len(groups))[:_MOST_BLOCKS]]
+        blocks = list(self.terms.blocks(sample, chosen))
+        problem = Problem(Likelihood(), *stack(self.terms.innovations, blocks))
         x = np.array([weight.value])
-        gradient, information = problem.by_block(x)[1].sum(), problem.moments(x)[0].item()
+        gradient = problem.by_block(x)[1].sum()
+        information = problem.moments(x)[0].item()
         return weight.updated(gradient, information, self.keys.memory, self.keys.minimum, self.keys.maximum)

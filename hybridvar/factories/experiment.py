@@ -1,4 +1,7 @@
-"""From a cycling configuration to an experiment."""
+"""Build an experiment from a cycling configuration."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -25,80 +28,130 @@ from hybridvar.io.observations.usage import Usage
 from hybridvar.limits import require_few_members, require_small_ensemble
 from hybridvar.models import Model
 from hybridvar.models.dynamics import require_derivatives
+from hybridvar.observations import Observables
 from hybridvar.observations.bias import LOG_PRESSURE
 from hybridvar.observations.networks import Network, groups
 from hybridvar.quantities import RELATIVE
 
+_STEP_ROUNDING = 1e-6  # time steps
+
 
 def assumed_errors(keys: ObservationKeys, groups: list[tuple[str, str]]) -> Array:
-    """What the analysis is told of each network's variables, which need not be their true errors."""
-    return np.array(
-        [
-            lookup(keys.errors, name, keys.networks[network].errors[name]) * lookup(keys.error_factors, network, 1)
-            for network, name in groups
-        ]
-    )
+    """Return the error that the analysis assumes for each pair of a network and a variable. It need not be true."""
+    errors = []
+    for network, variable in groups:
+        true_error = keys.networks[network].errors[variable]
+        errors.append(lookup(keys.errors, variable, true_error) * lookup(keys.error_factors, network, 1))
+    return np.array(errors)
 
 
-def _twin(config: Config) -> Twin:
-    assert config.model is not None and config.cycling is not None
-    model, keys, slots = cycled_model(config), config.observations, config.cycling.slots
-    nature = (cycled_model(config, truth=True) if config.model.truth else model).outermost
-    observables, networks = observables_of(config, model.space), []
-    for name, entry in keys.networks.items():
-        with concerning(f"observations.networks.{name}"):
-            pressure = entry.pressure and [pascals(level) for level in entry.pressure]
-            if not [variable for variable in entry.errors if observables.variable(variable).pressure] and pressure:
-                raise InputError("gives pressures, but none of its variables has levels.")
-            for variable in map(observables.variable, entry.errors):
-                largest = max(entry.errors[variable.name], lookup(keys.errors, variable.name, 0))
-                if variable.quantity == RELATIVE and variable.units == "1" and largest > 1:
-                    raise InputError(f"{variable.name} is a fraction here, so give its error as 0.1, and not as 10.")
-            gross = entry.gross and (entry.gross.share, entry.gross.size)
-            networks.append(Network(name, **{**dict(entry), "pressure": pressure, "gross": gross}))
-    if not networks:
+def _network(name: str, settings: ObservationKeys, observables: Observables) -> Network:
+    """Build one network of synthetic reports, and check its levels and errors against its variables."""
+    entry = settings.networks[name]
+    pressure = entry.pressure and [pascals(level) for level in entry.pressure]
+    variables = [observables.variable(variable_name) for variable_name in entry.errors]
+    if pressure and not any(variable.pressure for variable in variables):
+        raise InputError("gives pressures, but none of its variables has levels.")
+    for variable in variables:
+        largest_error = max(entry.errors[variable.name], lookup(settings.errors, variable.name, 0))
+        if variable.quantity == RELATIVE and variable.units == "1" and largest_error > 1:
+            raise InputError(f"{variable.name} is a fraction here, so give its error as 0.1, and not as 10.")
+    gross = entry.gross and (entry.gross.share, entry.gross.size)
+    arguments: dict[str, Any] = {**dict(entry), "pressure": pressure, "gross": gross}
+    return Network(name, **arguments)
+
+
+def _networks(settings: ObservationKeys, observables: Observables) -> list[Network]:
+    """Build the networks of a twin experiment, which needs at least one."""
+    if not settings.networks:
         raise InputError(
             "observations.networks: give at least one, as in {all: {placement: grid, errors: {state: 1}}}."
         )
-    Usage(keys.errors, keys.error_factors).check(observables.names, keys.networks)
-    if keys.bias and set(keys.bias.predictors) - {LOG_PRESSURE}:
-        raise InputError(f"observations.bias.predictors: synthetic reports have no columns, so only {LOG_PRESSURE}.")
-    with concerning("model.truth"):
-        errors = assumed_errors(keys, groups(networks))
-        excluded = {column: [str(own) for own in np.atleast_1d(values)] for column, values in keys.excluded.items()}
-        given = errors, config.cycling.seed, slots, bias_model(keys, observables), start_of(config), excluded
-        twin = Twin(model, nature, observables, networks, *given)
+    networks = []
+    for name in settings.networks:
+        with concerning(f"observations.networks.{name}"):
+            networks.append(_network(name, settings, observables))
+    return networks
+
+
+def _check_exclusions(
+    excluded: Mapping[str, Sequence[str]], twin: Twin, settings: ObservationKeys, observables: Observables
+) -> None:
+    """Refuse an exclusion by a column, or by a value of it, that the synthetic reports do not have."""
+    if not excluded:
+        return
+    known = {"station": twin.names_of(twin.stations).tolist(), "type": settings.networks, "variable": observables.names}
     for column, values in excluded.items():
-        known = {"station": twin.names_of(twin.stations).tolist(), "type": keys.networks, "variable": observables.names}
         if column not in known:
             raise InputError(f"observations.exclude: synthetic reports have no '{column}'. {suggest(column, known)}")
-        for value in (own for own in values if own not in known[column]):
-            raise InputError(f"observations.exclude: there is no {column} '{value}'. {suggest(value, known[column])}")
+        for value in values:
+            if value not in known[column]:
+                advice = suggest(value, known[column])
+                raise InputError(f"observations.exclude: there is no {column} '{value}'. {advice}")
+
+
+def _twin(config: Config) -> Twin:
+    """Build the source of a twin experiment: the forecast model, the truth's model and the observing networks."""
+    assert config.model is not None and config.cycling is not None
+    settings = config.observations
+    model = cycled_model(config)
+    truth_model = cycled_model(config, truth=True) if config.model.truth else model
+    observables = observables_of(config, model.space)
+    networks = _networks(settings, observables)
+    Usage(settings.errors, settings.error_factors).check(observables.names, settings.networks)
+    if settings.bias and set(settings.bias.predictors) - {LOG_PRESSURE}:
+        raise InputError(f"observations.bias.predictors: synthetic reports have no columns, so only {LOG_PRESSURE}.")
+    excluded = {column: list(map(str, np.atleast_1d(values))) for column, values in settings.excluded.items()}
+    with concerning("model.truth"):
+        twin = Twin(
+            model,
+            truth_model.outermost,
+            observables,
+            networks,
+            assumed_errors=assumed_errors(settings, groups(networks)),
+            seed=config.cycling.seed,
+            slots=config.cycling.slots,
+            bias=bias_model(settings, observables),
+            start=start_of(config),
+            excluded=excluded,
+        )
+    _check_exclusions(excluded, twin, settings, observables)
     return twin
 
 
-def assessing_of(config: Config, experiment: Experiment) -> Assessing:
-    """`impact: true` takes the model's adjoint if JAX can give one, and else the ensemble."""
-    how = config.impact if isinstance(config.impact, str) else "adjoint" if config.impact else None
-    has_ensemble = experiment.members and experiment.scheme.localization and experiment.scheme.taper
+def _impact_method(config: Config, experiment: Experiment) -> Any:
+    """Return how the reports' impact is computed: "adjoint", "ensemble", or None for not at all.
+
+    `impact: true` takes the model's adjoint if JAX can give one, and else the ensemble.
+    """
+    if not config.impact:
+        return None
+    has_localised_ensemble = experiment.members and experiment.scheme.localization and experiment.scheme.taper
+    if config.impact == "ensemble":
+        if not has_localised_ensemble:
+            raise InputError("impact: ensemble needs members and a localization. Use a hybrid, or impact: adjoint.")
+        return "ensemble"
     try:
-        if how == "adjoint":
-            with concerning("impact"):
-                require_derivatives(experiment.model)
+        with concerning("impact"):
+            require_derivatives(experiment.model)
     except InputError:
-        if config.impact == "adjoint" or not has_ensemble:
+        if config.impact == "adjoint" or not has_localised_ensemble:
             raise
         warn("JAX cannot give the model's adjoint, so the impact takes the forecast's sensitivity from the ensemble.")
-        how = "ensemble"
-    if how == "ensemble" and not has_ensemble:
-        raise InputError("impact: ensemble needs members and a localization. Use a hybrid, or impact: adjoint.")
-    return Assessing(config.error_draws * config.analysis_error, how)  # type: ignore[arg-type]
+        return "ensemble"
+    return "adjoint"
 
 
-def _shift(config: Config, model: Model, share: float) -> int:
-    """In time steps. `share` is the part of the cycle that comes before the analysis."""
+def assessing_of(config: Config, experiment: Experiment) -> Assessing:
+    """Return whether and how a run computes the analysis error and the reports' impact."""
+    draws = config.error_draws if config.analysis_error else 0
+    return Assessing(draws=draws, impact=_impact_method(config, experiment))
+
+
+def _shift_in_steps(config: Config, model: Model, share: float) -> int:
+    """Return `hybrid.time_shift` in time steps. `share` is the part of the cycle that comes before the analysis."""
     steps = (config.time_shift or 0) / model.seconds * model.steps
-    if abs(steps - round(steps)) > 1e-6 or steps > share * model.steps + 1e-6:
+    if abs(steps - round(steps)) > _STEP_ROUNDING or steps > share * model.steps + _STEP_ROUNDING:
         raise InputError(
             f"hybrid.time_shift: give a multiple of the model's step of {model.hours / model.steps:g} h, and no more "
             f"than the {share * model.hours:g} h from the start of the cycle to the analysis."
@@ -107,62 +160,91 @@ def _shift(config: Config, model: Model, share: float) -> int:
 
 
 def _schedule(config: Config, model: Model) -> Schedule:
-    keys, traits = config.cycling, config.traits
-    assert keys is not None
-    if not traits.has_members and (keys.members or 0) > 1:
+    """Return the schedule from the keys under `cycling`, with the defaults and the limits of the method."""
+    cycling = config.cycling
+    traits = config.traits
+    assert cycling is not None
+    members = cycling.members or 0
+    if not traits.has_members and members > 1:
         warn(f"cycling.members has no effect: with method {config.method} no ensemble is run.")
-    if traits.needs_model and keys.analysis_slot is not None:
+    if traits.needs_model and cycling.analysis_slot is not None:
         warn(f"cycling.analysis_slot has no effect: {config.method} analyses the whole window.")
-    if traits.needs_model and keys.background not in (None, "control"):
+    if traits.needs_model and cycling.background not in (None, "control"):
         raise InputError(f"cycling.background: {config.method} needs a trajectory of the model, so only 'control'.")
-    slot = keys.slots // 2 + 1 if keys.analysis_slot is None else keys.analysis_slot
-    slot = keys.slots if traits.needs_model else slot
+
+    if traits.needs_model:
+        slot = cycling.slots
+    elif cycling.analysis_slot is None:
+        slot = cycling.slots // 2 + 1
+    else:
+        slot = cycling.analysis_slot
+    has_other_times = cycling.slots > 1 or slot == 0
+    default_background = "mean" if traits.covariance == "ensemble" else "control"
     return Schedule(
-        keys.cycles,
-        keys.spin_up,
-        (keys.members or 0) if traits.has_members and (keys.members or 0) > 1 else 0,
-        keys.forecast_cycles,
-        slot,
-        has_window=traits.needs_model or (traits.time != "ignored" and (keys.slots > 1 or slot == 0)),
-        from_mean=(keys.background or ("mean" if traits.covariance == "ensemble" else "control")) == "mean",
-        initial_error=None if keys.initial_error == "static" else keys.initial_error,
+        cycles=cycling.cycles,
+        spin_up=cycling.spin_up,
+        members=members if traits.has_members and members > 1 else 0,
+        forecast_cycles=cycling.forecast_cycles,
+        slot=slot,
+        has_window=traits.needs_model or (traits.time != "ignored" and has_other_times),
+        from_mean=(cycling.background or default_background) == "mean",
+        initial_error=None if cycling.initial_error == "static" else cycling.initial_error,
         ensemble_scale=config.hybrid.ensemble_scale,
         first_inflation=config.perturbations.adaptive.initial,
-        shift=_shift(config, model, slot / keys.slots),
+        shift=_shift_in_steps(config, model, slot / cycling.slots),
     )
 
 
-def _sequential(config: Config, scheme: Scheme) -> Sequential | Columns:
-    name, keys = config.method, config.kalman
-    if name == "sekf":
-        return Columns(scheme, keys.perturbation)
-    if name == "rrkf" and keys.rank is None:
+def _kalman_filter(config: Config, scheme: Scheme) -> Sequential | Columns:
+    """Build the Kalman filter or smoother that the method names."""
+    method = config.method
+    kalman = config.kalman
+    if method == "sekf":
+        return Columns(scheme, kalman.perturbation)
+    if method == "rrkf" and kalman.rank is None:
         raise InputError("kalman.rank: rrkf needs the number of modes to keep, as in kalman: {rank: 20}.")
-    rank = keys.rank if name == "rrkf" else None
-    return Sequential(scheme, name, keys.inflation, rank, is_linear=name == "kf", smooths=name == "rts")
+    rank = kalman.rank if method == "rrkf" else None
+    return Sequential(scheme, method, kalman.inflation, rank, is_linear=method == "kf", smooths=method == "rts")
+
+
+def _require_needed_derivatives(config: Config, model: Model) -> None:
+    """Refuse a model that JAX cannot differentiate, if the method or the singular vectors need that."""
+    needs_model = config.traits.needs_model
+    if (needs_model and not config.is_perturbed) or config.perturbations.method == "singular_vectors":
+        with concerning(f"method {config.method}" if needs_model else "singular_vectors"):
+            require_derivatives(model)
 
 
 def build_experiment(config: Config, quiet: bool = False, real: tuple[Source, Scorer] | None = None) -> Experiment:
-    """A twin experiment, unless the `real` reports and their scoring are given."""
+    """Build a twin experiment or, if `real` gives real reports and their scoring, a run on those.
+
+    `quiet` leaves out the warning about settings without effect.
+    """
     if config.cycling is None:
         raise InputError("this configuration has no model, so it is a single analysis. Use 'hybridvar analyse'.")
-    source, scoring = real or (twin := _twin(config), Scoring(twin, 1 + np.arange(config.cycling.forecast_cycles)))
-    schedule, traits, model, space = _schedule(config, source.model), config.traits, source.model, source.model.space
-    require_small_ensemble((schedule.members + schedule.forecast_cycles) * source.slots, space)
+    if real:
+        source, scoring = real
+    else:
+        twin = _twin(config)
+        source = twin
+        scoring = Scoring(twin, 1 + np.arange(config.cycling.forecast_cycles))
+    model = source.model
+    schedule = _schedule(config, model)
+    require_small_ensemble((schedule.members + schedule.forecast_cycles) * source.slots, model.space)
     require_few_members(schedule.members, config.method)
-    if (traits.needs_model and not config.is_perturbed) or config.perturbations.method == "singular_vectors":
-        with concerning(f"method {config.method}" if traits.needs_model else "singular_vectors"):
-            require_derivatives(model)
-    scheme = build_scheme(config, space, bool(schedule.members), quiet=quiet)
+    _require_needed_derivatives(config, model)
+    scheme = build_scheme(config, model.space, has_ensemble=bool(schedule.members), quiet=quiet)
     if schedule.members and not scheme.makes_members:
         raise InputError("perturbations.method: none leaves no members for the next cycle. Use etkf or letkf.")
+    has_adaptive_weight = config.method == "hybrid" and config.hybrid.static_weight == "adaptive"
+    starts_from_climate = config.cycling.background == "climatology"
     return Experiment(
         scheme,
         source,
         scoring,
         schedule,
-        Follower(config, space) if config.method == "hybrid" and config.hybrid.static_weight == "adaptive" else None,
-        _sequential(config, scheme) if traits.covariance == "kalman" else None,
-        climate(model, source.start).mean(axis=0) if config.cycling.background == "climatology" else None,
-        first_biases(config.observations, source.observables),
+        follower=Follower(config, model.space) if has_adaptive_weight else None,
+        sequential=_kalman_filter(config, scheme) if config.traits.covariance == "kalman" else None,
+        climate=climate(model, source.start).mean(axis=0) if starts_from_climate else None,
+        biases=first_biases(config.observations, source.observables),
     )

@@ -1,4 +1,4 @@
-"""From the keys under `perturbations` to a filter and a list of rescaling steps."""
+"""Build the filter, the rule for inflation and the rescaling steps from the keys under `perturbations`."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -29,41 +29,56 @@ from hybridvar.geometry import Space, Taper
 Static = Callable[[], tuple[Covariance, Array]]  # builds the static covariance and its variances, if they are wanted
 
 
-def _transform(keys: Perturbations) -> Transform:
-    return Transform(keys.transform, 1.0 if keys.non_leading in (None, "wang") else keys.non_leading)
+def _transform(settings: Perturbations) -> Transform:
+    """Return the ensemble transform. With `non_leading: wang` its factor is 1 here, and the ETKF adapts it."""
+    non_leading = 1.0 if settings.non_leading in (None, "wang") else settings.non_leading
+    return Transform(settings.transform, non_leading)
 
 
-def _letkf(keys: Perturbations, taper: Taper | None, static: Static) -> Filter:
+def _letkf(settings: Perturbations, taper: Taper | None, static: Static) -> Filter:
+    """Build the LETKF, which cannot do without a taper."""
     if taper is None:
         raise InputError("localization: the LETKF needs a length, as in {length: 500 km}. Without one, use etkf.")
-    return LETKF(taper, _transform(keys), keys.stride)
+    return LETKF(taper, _transform(settings), settings.stride)
 
 
+def _target_variance(settings: Perturbations, static: Static) -> Array:
+    """Return the variance of each field to which bred and singular vectors are scaled."""
+    _, static_variance = static()
+    return settings.amplitude**2 * static_variance
+
+
+# The words of `perturbations.method`.
 FILTERS: dict[str, Callable[[Perturbations, Taper | None, Static], Filter]] = {
-    "etkf": lambda keys, taper, static: ETKF(_transform(keys), keys.non_leading == "wang"),
+    "etkf": lambda settings, taper, static: ETKF(_transform(settings), wang=settings.non_leading == "wang"),
     "letkf": _letkf,
-    "enkf": lambda keys, taper, static: EnKF(taper),
-    "eda": lambda keys, taper, static: EDA(),
-    "pf": lambda keys, taper, static: ParticleFilter(),
-    "breeding": lambda keys, taper, static: Breeding(keys.amplitude**2 * static()[1]),
-    "singular_vectors": lambda keys, taper, static: SingularVectors(keys.amplitude**2 * static()[1]),
+    "enkf": lambda settings, taper, static: EnKF(taper),
+    "eda": lambda settings, taper, static: EDA(),
+    "pf": lambda settings, taper, static: ParticleFilter(),
+    "breeding": lambda settings, taper, static: Breeding(_target_variance(settings, static)),
+    "singular_vectors": lambda settings, taper, static: SingularVectors(_target_variance(settings, static)),
 }
 # The words of `perturbations.steps`. Each class takes that entry's parameters.
 STEPS: dict[str, Callable[..., Step]] = {"relaxation": Relaxation, "rotate": Rotation}
 
 
 @dataclass(frozen=True)
-class _OwnFilter(Filter):
+class _UsersFilter(Filter):
+    """This filter takes the new perturbations from the user's function, and leaves the mean where it is."""
+
     name: str
     function: Callable[[Prior], Any]
 
     def __call__(self, prior: Prior) -> tuple[Array, Array]:
         with concerning(f"perturbations.method '{self.name}'"):
-            return np.zeros(prior.space.shape), returned_array(prior.perturbations.shape, self.function, prior)
+            perturbations = returned_array(prior.perturbations.shape, self.function, prior)
+        return np.zeros(prior.space.shape), perturbations
 
 
 @dataclass(frozen=True)
-class _OwnStep(Step):
+class _UsersStep(Step):
+    """This step rescales the perturbations by the user's function."""
+
     name: str
     function: Callable[[Array, Prior], Any]
 
@@ -72,63 +87,112 @@ class _OwnStep(Step):
             return returned_array(perturbations.shape, self.function, perturbations, prior)
 
 
+def _setting_for_global_etkf(settings: Perturbations) -> str | None:
+    """Return a setting that only the global ETKF can follow, as a message spells it, or None if there is none."""
+    if settings.departures:
+        return "departures"
+    if settings.non_leading == "wang":
+        return "non_leading: wang"
+    if settings.transform == "one_sided":
+        return "transform: one_sided"
+    return None
+
+
+def _filter_name(asked: str | None, settings: Perturbations, taper: Taper | None) -> str:
+    """Return the filter that is asked for. The default is the LETKF where it can be used, and else the ETKF."""
+    global_setting = _setting_for_global_etkf(settings)
+    if global_setting is None:
+        return asked or ("letkf" if taper else "etkf")
+    if asked not in (None, "etkf"):
+        label = "the LETKF" if asked == "letkf" else asked
+        raise InputError(f"perturbations.{global_setting} needs the global ETKF, and cannot be used with {label}.")
+    if taper and asked is None and not settings.departures:
+        warn(f"perturbations.{global_setting} needs the global ETKF, which is used in place of the LETKF.")
+    return "etkf"
+
+
 def filter_of(config: Config, taper: Taper | None, static: Static) -> Filter | None:
-    """That makes the new perturbations or, for a method that is a filter, the analysis too."""
-    keys = config.perturbations
-    asked = config.method if config.traits.covariance == "ensemble" else keys.method
+    """Build the filter that makes the new perturbations and, if the method is a filter, the analysis too."""
+    settings = config.perturbations
+    asked = config.method if config.traits.covariance == "ensemble" else settings.method
     if asked == "none":
         return None
-    if keys.method not in (None, "none", asked):
+    if settings.method not in (None, "none", asked):
         warn(f"perturbations.method is ignored: with method {config.method} the perturbations are the filter's own.")
-    only_global = "transform: one_sided" if keys.transform == "one_sided" else None
-    only_global = "non_leading: wang" if keys.non_leading == "wang" else only_global
-    only_global = "departures" if keys.departures else only_global
-    if only_global and asked not in (None, "etkf"):
-        label = "the LETKF" if asked == "letkf" else asked
-        raise InputError(f"perturbations.{only_global} needs the global ETKF, and cannot be used with {label}.")
-    if only_global and taper and asked is None and not keys.departures:
-        warn(f"perturbations.{only_global} needs the global ETKF, which is used in place of the LETKF.")
-    name = asked or ("letkf" if taper and not only_global else "etkf")
+    name = _filter_name(asked, settings, taper)
     if name in FILTERS:
-        return FILTERS[name](keys, taper, static)
+        return FILTERS[name](settings, taper, static)
     with concerning("perturbations.method"):
-        function = chosen(name, FILTERS, keys.folder)
-        return _OwnFilter(name, partial(function, **checked_arguments(function, keys.parameters, 1)))
+        function = chosen(name, FILTERS, settings.folder)
+        arguments = checked_arguments(function, settings.parameters, passed=1)
+        return _UsersFilter(name, partial(function, **arguments))
 
 
 def inflation_of(keys: Perturbations, taper: Taper | None, filter: Filter | None) -> InflationRule:
-    own, adaptive = keys.adaptive, keys.inflation == "adaptive"
-    limits = Adaptation(own.smoothing, own.rate, own.step, own.minimum, own.maximum)
-    adaptation = limits if adaptive or keys.non_leading == "wang" else None
+    """Build the rule that gives each cycle's inflation: a fixed factor, an adaptive one, or one for each point."""
+    adaptive = keys.adaptive
+    limits = Adaptation(
+        smoothing=adaptive.smoothing,
+        rate=adaptive.rate,
+        step=adaptive.step,
+        minimum=adaptive.minimum,
+        maximum=adaptive.maximum,
+    )
+    follows_innovations = keys.inflation == "adaptive" or keys.non_leading == "wang"
+    adaptation = limits if follows_innovations else None
     if keys.inflation != "local" or filter is None:
-        return InflationRule(None if isinstance(keys.inflation, str) else keys.inflation, adaptation)
+        fixed_factor = None if isinstance(keys.inflation, str) else keys.inflation
+        return InflationRule(fixed_factor, adaptation)
     if taper is None:
         raise InputError("perturbations.inflation: local needs a localization, as in {length: 500 km}.")
     return LocalRule(
         adaptation=adaptation,
         taper=taper,
-        uncertainty=own.uncertainty,
-        decay=own.decay,
+        uncertainty=adaptive.uncertainty,
+        decay=adaptive.decay,
         rests_at_one=filter.is_localised,
         limits=limits,
     )
 
 
-def _host_mixing(keys: Host, space: Space) -> HostMixing:
-    """The host's share is 1 on the lateral boundary and above a pressure, and fades as cos² inwards and downwards."""
-    lateral, aloft = np.zeros(space.grid.shape), np.zeros(space.shape[0])
-    if keys.width is not None:
+def _host_mixing(host: Host, space: Space) -> HostMixing:
+    """Build the step that blends in the host's perturbations.
+
+    The host's share is 1 on the lateral boundary and above a pressure, and fades as cos² inwards and downwards.
+    """
+    lateral = np.zeros(space.grid.shape)
+    if host.width is not None:
         with concerning("perturbations.host.width"):
-            lateral = space.grid.boundary_weight(distance(keys.width, space.grid))
-    if keys.above is not None:
-        aloft = 1 - np.sin(np.pi / 2 * np.clip(np.log(space.pressure / pascals(keys.above)) / keys.depth, 0, 1)) ** 2
+            lateral = space.grid.boundary_weight(distance(host.width, space.grid))
+    aloft = np.zeros(space.shape[0])
+    if host.above is not None:
+        share_of_depth = np.clip(np.log(space.pressure / pascals(host.above)) / host.depth, 0, 1)
+        aloft = 1 - np.sin(np.pi / 2 * share_of_depth) ** 2
     if not (lateral.any() or aloft.any()):
         warn("perturbations.host has no effect: the grid has no lateral boundary, and no level is high enough.")
     return HostMixing(lateral, aloft)
 
 
+def _additive(size: float, space: Space, static: Static) -> Additive:
+    """Build the step that adds draws from the static covariance, on the ensemble's grid."""
+    covariance, _ = static()
+    if space.coarse:
+        covariance = Interpolated(covariance, space.coarse.from_fine, space.grid.x.size)
+    return Additive(covariance, size)
+
+
+def _listed_step(name: str, parameters: Any, settings: Perturbations) -> Step:
+    """Build one entry of `perturbations.steps`, which is a built-in word or the user's function."""
+    with concerning(f"perturbations.steps.{name}"):
+        function = chosen(name, STEPS, settings.folder)
+        if name in STEPS:
+            return function(**checked_arguments(function, parameters))
+        arguments = checked_arguments(function, parameters, passed=2)  # the perturbations and the prior
+        return _UsersStep(name, partial(function, **arguments))
+
+
 def steps_of(keys: Perturbations, space: Space, static: Static) -> Iterator[Step]:
-    """Those with keys of their own, and then the ones under `steps`."""
+    """Yield the rescaling steps in their order: those with keys of their own, and then the ones under `steps`."""
     if keys.relaxation:
         yield Relaxation(keys.relaxation.perturbations, keys.relaxation.spread)
     if keys.rotate:
@@ -136,13 +200,8 @@ def steps_of(keys: Perturbations, space: Space, static: Static) -> Iterator[Step
     if keys.inflation != 1:
         yield LocalInflation() if keys.inflation == "local" else Inflation()
     if keys.additive:
-        covariance, coarse = static()[0], space.coarse
-        covariance = Interpolated(covariance, coarse.from_fine, space.grid.x.size) if coarse else covariance
-        yield Additive(covariance, keys.additive)
+        yield _additive(keys.additive, space, static)
     if keys.host:
         yield _host_mixing(keys.host, space.of_members)
     for name, parameters in keys.steps.items():
-        with concerning(f"perturbations.steps.{name}"):
-            own = chosen(name, STEPS, keys.folder)
-            own = partial(own, **checked_arguments(own, parameters, 0 if name in STEPS else 2))
-            yield own() if name in STEPS else _OwnStep(name, own)
+        yield _listed_step(name, parameters, keys)

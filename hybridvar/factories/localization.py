@@ -1,4 +1,4 @@
-"""From the keys under `localization` to α's correlations, and to the taper of the filters."""
+"""Build α's correlations, and the taper of the filters, from the keys under `localization`."""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -16,81 +16,112 @@ from hybridvar.factories.similarity import similarities, vertical_length
 from hybridvar.factories.static import discard
 from hybridvar.geometry import HALF_WIDTH, Correlation, Space, Taper
 
-SIZES = {"length": 1.0, "half_width": HALF_WIDTH, "support": 2 * HALF_WIDTH}  # of a localisation, over its length
-_ROUGH = 1e-3  # the share of the variance that an empirical spectrum may lose, since it is known no better
+# The keys that can give the size of a localisation, each with its ratio to the Daley length.
+SIZES = {"length": 1.0, "half_width": HALF_WIDTH, "support": 2 * HALF_WIDTH}
+_EMPIRICAL_DISCARD = 1e-3  # the share of the variance that an empirical spectrum may lose, since it is known no better
 
 
 def is_empirical(config: Config) -> bool:
+    """Return whether the localisation is estimated from the ensemble."""
     return getattr(config.localization, "length", None) == "empirical"
 
 
-def _correlation(keys: LocalizationKeys, space: Space, key: str, value: object) -> Correlation:
+def _correlation(settings: LocalizationKeys, space: Space, key: str, size: object) -> Correlation:
+    """Return the correlation of the configured shape whose size is given under `localization.<key>`."""
     with concerning(f"localization.{key}"):
-        return Correlation(distance(value, space.of_members.grid) / SIZES.get(key, 1.0), keys.shape)
+        length = distance(size, space.of_members.grid) / SIZES.get(key, 1.0)
+        return Correlation(length, settings.shape)
 
 
-def _bands(keys: LocalizationKeys, space: Space) -> list[tuple[float, Correlation]]:
+def _bands(settings: LocalizationKeys, space: Space) -> list[tuple[float, Correlation]]:
+    """Return, for each band, the wavelength below which it lies and its correlation."""
+    bands = settings.bands or ()
     with concerning("localization.bands"):
-        below = [distance(own.below, space.of_members.grid) if own.below else np.inf for own in keys.bands or ()]
-        if any(first >= second for first, second in pairwise(below)):
+        limits = [distance(band.below, space.of_members.grid) if band.below else np.inf for band in bands]
+        if any(shorter >= longer for shorter, longer in pairwise(limits)):
             raise InputError("list them from short waves to long, so that 'below' grows.")
-    return [
-        (end, _correlation(keys, space, "bands", own.length)) for end, own in zip(below, keys.bands or (), strict=True)
-    ]
+    correlations = [_correlation(settings, space, "bands", band.length) for band in bands]
+    return list(zip(limits, correlations, strict=True))
 
 
-def _horizontal(keys: LocalizationKeys, space: Space, found: Mixture | None) -> Correlation:
-    """One correlation for all wavelengths and variables."""
-    if keys.bands:
-        return Correlation(float(np.exp(np.mean([np.log(own.length) for _, own in _bands(keys, space)]))), keys.shape)
-    if keys.length == "empirical":  # until there is an ensemble with some spread, any length will do
-        return found.simple if found else Correlation(space.of_members.grid.extent / 8)
-    key = next(key for key in SIZES if getattr(keys, key) is not None)
-    return _correlation(keys, space, key, getattr(keys, key))
+def _horizontal(settings: LocalizationKeys, space: Space, empirical: Mixture | None) -> Correlation:
+    """Return one correlation for all wavelengths and variables. Bands give the geometric mean of their lengths."""
+    if settings.bands:
+        log_lengths = [np.log(correlation.length) for _, correlation in _bands(settings, space)]
+        return Correlation(float(np.exp(np.mean(log_lengths))), settings.shape)
+    if settings.length == "empirical":  # until there is an ensemble with some spread, any length will do
+        return empirical.simple if empirical else Correlation(space.of_members.grid.extent / 8)
+    key = next(key for key in SIZES if getattr(settings, key) is not None)
+    return _correlation(settings, space, key, getattr(settings, key))
 
 
-def configured_taper(config: Config, space: Space, found: Mixture | None = None) -> Taper | None:
-    """Of the filters. `found` is the empirical localisation, once there is one."""
-    if not isinstance(keys := config.localization, LocalizationKeys):
+def configured_taper(config: Config, space: Space, empirical: Mixture | None = None) -> Taper | None:
+    """Return the taper of the filters, on the ensemble's grid, or None if there is no localisation.
+
+    `empirical` is the correlation that was estimated from the ensemble, once there is one.
+    """
+    settings = config.localization
+    if not isinstance(settings, LocalizationKeys):
         return None
-    horizontal, space = _horizontal(keys, space, found), space.of_members
-    if keys.filter_length:
-        horizontal = _correlation(keys, space, "filter_length", keys.filter_length)
-    if keys.vertical_length is not None and len(np.unique(space.vertical.positions)) == 1:
+    horizontal = _horizontal(settings, space, empirical)
+    space = space.of_members
+    if settings.filter_length:
+        horizontal = _correlation(settings, space, "filter_length", settings.filter_length)
+    if settings.vertical_length is not None and len(np.unique(space.vertical.positions)) == 1:
         warn("localization.vertical_length is ignored: the analysed variables have only one level.")
     with concerning("localization"):
-        vertical = keys.vertical_length and Correlation(vertical_length(space, keys.vertical_length), keys.shape)
-        return Taper.on(space, horizontal, vertical, similarities(space, keys.similarity, keys.shape))
+        vertical = None
+        if settings.vertical_length:
+            vertical = Correlation(vertical_length(space, settings.vertical_length), settings.shape)
+        return Taper.on(space, horizontal, vertical, similarities(space, settings.similarity, settings.shape))
+
+
+def _check_transformed_winds(winds: str, space: Space, masked: Array | None) -> None:
+    """Refuse to localise winds as scalars if they are masked or not on a regular grid. Warn if there are none."""
+    if not space.winds:
+        warn("localization.winds is ignored: no wind is analysed. Name the components in input.roles.")
+        return
+    if masked is not None and any(masked[space.fields(wind.u)].any() for wind in space.winds):
+        raise InputError(f"localization.winds: {winds} needs winds without masked points. Use components.")
+    space.of_members.grid.require_regular(f"localization.winds: {winds}")
 
 
 def localization_of(
-    config: Config, space: Space, taper: Taper | None, masked: Array | None, found: Mixture | None = None
+    config: Config, space: Space, taper: Taper | None, masked: Array | None, empirical: Mixture | None = None
 ) -> Localization:
-    keys, normalization = config.localization, config.hybrid.normalization
-    if keys is None:
+    """Build the localisation of α, which has the vertical correlation and the similarities of the filters' `taper`.
+
+    `masked` is the state's mask, and `empirical` the correlation that was estimated from the ensemble, if any.
+    """
+    settings = config.localization
+    normalization = config.hybrid.normalization
+    if settings is None:
         raise InputError("localization: give a length, as in {length: 500 km}, or write 'localization: none'.")
     if taper is None:
-        return Localization.of(space, None, 0.0, normalization=normalization)
-    if keys.winds != "components":
-        if not space.winds:
-            warn("localization.winds is ignored: no wind is analysed. Name the components in input.roles.")
-        elif masked is not None and any(masked[space.fields(wind.u)].any() for wind in space.winds):
-            raise InputError(f"localization.winds: {keys.winds} needs winds without masked points. Use components.")
-        else:
-            space.of_members.grid.require_regular(f"localization.winds: {keys.winds}")
-    if len(keys.bands or ()) > 1:
+        return Localization.of(space, taper=None, discard=0.0, normalization=normalization)
+    if settings.winds != "components":
+        _check_transformed_winds(settings.winds, space, masked)
+    if len(settings.bands or ()) > 1:
         space.of_members.grid.require_regular("localization.bands")
-    variables = {
-        name: _correlation(keys, space, f"variables.{name}", own.length) for name, own in keys.variables.items()
+    by_variable = {
+        name: _correlation(settings, space, f"variables.{name}", entry.length)
+        for name, entry in settings.variables.items()
     }
-    taper = replace(taper, horizontal=found or _horizontal(keys, space, None))
-    choices = {"winds": keys.winds, "normalization": normalization}
+    taper = replace(taper, horizontal=empirical or _horizontal(settings, space, None))
     with concerning("localization"):
-        given = taper, _ROUGH if found else discard(config), keys.zero_mean, _bands(keys, space), variables
-        localization = Localization.of(space, *given, **choices)
-    if not found:
+        localization = Localization.of(
+            space,
+            taper,
+            discard=_EMPIRICAL_DISCARD if empirical else discard(config),
+            zero_mean=settings.zero_mean,
+            bands=_bands(settings, space),
+            variables=by_variable,
+            winds=settings.winds,
+            normalization=normalization,
+        )
+    if not empirical:
         return localization
+    # Only the horizontal spectrum is rough. It changes with every ensemble, so it is padded to one of a few sizes.
     vertical = Localization.modes_of(space.of_members, taper, discard(config))
-    return replace(
-        localization, vertical=vertical, scales=[replace(own, root=own.root.padded()) for own in localization.scales]
-    )
+    scales = [replace(scale, root=scale.root.padded()) for scale in localization.scales]
+    return replace(localization, vertical=vertical, scales=scales)

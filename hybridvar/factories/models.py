@@ -1,4 +1,4 @@
-"""From the configuration to a model, and that model's climate."""
+"""Build the model that a configuration names, and sample that model's climate."""
 
 from dataclasses import replace
 from functools import lru_cache
@@ -17,34 +17,44 @@ from hybridvar.io.times import parse_time
 from hybridvar.limits import require_small_state
 from hybridvar.models import BUILT_IN, Model, forecast
 
-_CLIMATE = 20, 500  # free runs, and cycles of each
+_CLIMATE_RUNS = 20  # free runs
+_CLIMATE_CYCLES = 500  # of each, after it has settled
 
 
 @lru_cache(maxsize=4)
-def _built(parameters: Any) -> Model:
-    """Kept, so that the runs of a sweep or a study compile their model once."""
+def _built_in(parameters: Any) -> Model:
+    """Build a built-in model. It is cached, so that the runs of a sweep or a study compile their model once."""
     return parameters.build()
 
 
+def _check_users_model(model: object) -> None:
+    """Refuse what a user's function returned, unless it is a model whose arrays have the shapes of its space."""
+    if not isinstance(model, Model):
+        raise InputError(f"must return a hybridvar.Model, not {type(model).__name__}.")
+    shape = model.space.shape
+    state = called(lambda: np.asarray(model.initial(np.random.default_rng(0)), float))
+    if state.shape != shape:
+        raise InputError(f"initial must return (fields, ny, nx) = {shape}, not {state.shape}.")
+    stepped = called(jax.eval_shape, model.stepped, state)
+    if stepped.shape != shape:
+        raise InputError(f"step must return (fields, ny, nx) = {shape}, not {stepped.shape}.")
+    if model.orography is not None and np.shape(model.orography) != model.space.grid.shape:
+        raise InputError(f"orography must be (ny, nx) = {model.space.grid.shape}, not {np.shape(model.orography)}.")
+    model.space.require_plain("a model in JAX")
+
+
 def build_model(choice: ModelChoice, truth: bool = False) -> Model:
-    """The forecast model, or the one that makes the truth."""
+    """Build the forecast model or, with `truth`, the one that makes the truth."""
     with concerning("model.name"):
         factory = chosen(choice.name, BUILT_IN, choice.folder)
     with concerning("model.truth" if truth else "model.parameters"):
-        arguments = checked_arguments(factory, choice.parameters | (choice.truth if truth else {}))
+        parameters = choice.parameters | (choice.truth if truth else {})
+        arguments = checked_arguments(factory, parameters)
     with concerning(f"model '{choice.name}'"):
         if choice.name in BUILT_IN:
-            return _built(factory(**arguments))
-        if not isinstance(model := called(factory, **arguments), Model):
-            raise InputError(f"must return a hybridvar.Model, not {type(model).__name__}.")
-        state = called(lambda: np.asarray(model.initial(np.random.default_rng(0)), float))
-        shapes = state.shape, state.shape == model.space.shape and called(jax.eval_shape, model.stepped, state).shape
-        for name, shape in zip(("initial", "step"), shapes, strict=True):
-            if shape != model.space.shape:
-                raise InputError(f"{name} must return (fields, ny, nx) = {model.space.shape}, not {shape}.")
-        if model.orography is not None and np.shape(model.orography) != model.space.grid.shape:
-            raise InputError(f"orography must be (ny, nx) = {model.space.grid.shape}, not {np.shape(model.orography)}.")
-        model.space.require_plain("a model in JAX")
+            return _built_in(factory(**arguments))
+        model = called(factory, **arguments)
+        _check_users_model(model)
         if model.orography is None:
             return model
         features = {"orography": Feature(np.asarray(model.orography, float), "m")}
@@ -52,9 +62,10 @@ def build_model(choice: ModelChoice, truth: bool = False) -> Model:
 
 
 def cycled_model(config: Config, truth: bool = False) -> Model:
-    """The model, once it is known to suit the keys under `cycling`."""
+    """Build the model, and check that it suits the keys under `cycling`."""
     assert config.model is not None and config.cycling is not None
-    model, slots = build_model(config.model, truth), config.cycling.slots
+    model = build_model(config.model, truth)
+    slots = config.cycling.slots
     if model.steps % slots:
         key = "parts" if config.model.name == "atmosphere" else "steps"
         raise InputError(f"cycling.slots: {slots} does not divide the model's {model.steps} {key} in a cycle.")
@@ -64,26 +75,34 @@ def cycled_model(config: Config, truth: bool = False) -> Model:
 
 
 def start_of(config: Config) -> float:
-    """In seconds since the start of 1970."""
+    """Return `cycling.start` in seconds since the start of 1970, or 0 if it is not given."""
+    if not (config.cycling and config.cycling.start):
+        return 0.0
     with concerning("cycling.start"):
-        start = parse_time(config.cycling.start) if config.cycling and config.cycling.start else np.datetime64(0, "s")
+        start = parse_time(config.cycling.start)
     return float((start - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
 
 
 def built_in_model(name: str, **parameters: Any) -> Model:
-    """One of the models that `model` names in a configuration. `advance(state)[0]` is a state one cycle later."""
+    """Build one of the models that `model` names in a configuration. `advance(state)[0]` is a state one cycle later."""
     return build_model(ModelChoice(name=name, parameters=parameters))
 
 
 @lru_cache(maxsize=1)
 def climate(model: Model, start: float = 0.0) -> Array:
-    """States of free runs, (samples, fields, ny, nx). They do not depend on the experiment's seed."""
+    """Return states of free runs, (samples, fields, ny, nx). They do not depend on the experiment's seed.
+
+    The runs settle before `start`, which is in seconds since 1970. A nested model's states are cut from its host's.
+    """
     require_small_state("the climatology", model.space, "static.variables, or a calibrated covariance")
-    outer, (runs, cycles), samples = model.outermost, _CLIMATE, []
-    states = np.stack([outer.initial(random_stream(0, "climatology", run)) for run in range(runs)]).astype(float)
-    for cycle in range(outer.settle + cycles):
-        states = forecast(outer, states, time=start + (cycle - outer.settle) * outer.seconds)[0]
-        samples += [model.nest.cut(states) if model.nest else states] if cycle >= outer.settle else []
+    outermost = model.outermost
+    first_states = [outermost.initial(random_stream(0, "climatology", run)) for run in range(_CLIMATE_RUNS)]
+    states = np.stack(first_states).astype(float)
+    samples = []
+    for cycle in range(-outermost.settle, _CLIMATE_CYCLES):
+        states = forecast(outermost, states, time=start + cycle * outermost.seconds)[0]
+        if cycle >= 0:
+            samples.append(model.nest.cut(states) if model.nest else states)
     if not np.isfinite(states).all():
         raise DivergenceError("the model blew up while its climatology was made.")
     return np.concatenate(samples)

@@ -1,4 +1,4 @@
-"""The keys that can be fitted, and how each maps to an entry of x."""
+"""The keys that can be fitted, and how each maps to an entry of the vector x that a fit moves."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -24,19 +24,32 @@ STATIC_WEIGHT = "hybrid.static_weight"
 ENSEMBLE_WEIGHT = "hybrid.ensemble_weight"
 ENSEMBLE_SCALE = "hybrid.ensemble_scale"
 SIZES = {f"localization.{key}": size for key, size in localization.SIZES.items()}
-_NAMED = (STATIC_WEIGHT, ENSEMBLE_WEIGHT, ENSEMBLE_SCALE, *SIZES, "localization.vertical_length")
-_NAMED += ("static.scale", "static.vertical_length")
-_ERROR = re.compile(r"observations\.(errors|error_factors)\.([^.]+)")
+_WEIGHTS = STATIC_WEIGHT, ENSEMBLE_WEIGHT
+# The keys that can be fitted whose names are the same in every configuration.
+_FIXED_KEYS = (
+    *_WEIGHTS,
+    ENSEMBLE_SCALE,
+    *SIZES,
+    "localization.vertical_length",
+    "static.scale",
+    "static.vertical_length",
+)
+_ERROR_KEY = re.compile(r"observations\.(errors|error_factors)\.([^.]+)")
 _RANGE = 30.0  # the factor, either way, within which a value other than a length is sought
-_HEAVIEST, _LIGHTEST = 1000.0, 1e-3  # of a weight; the second in a profile, whose square root is taken
-_USUAL = {RELATIVE: 0.2, SPECIFIC: 1e-3, MIXING_RATIO: 1e-3, PRESSURE: 100.0, SEA_LEVEL: 100.0, HEIGHT: 20.0}  # in SI
+_HEAVIEST = 1000.0  # of a weight
+_LIGHTEST = 1e-3  # of a weight in a profile, whose square root is taken
+# Observation errors to start from, in SI units.
+_USUAL_ERRORS = {RELATIVE: 0.2, SPECIFIC: 1e-3, MIXING_RATIO: 1e-3, PRESSURE: 100.0, SEA_LEVEL: 100.0, HEIGHT: 20.0}
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """Values are as reported: a length is in km, or in grid points on a ring without units."""
+    """A Parameter is one fitted number. Its entry of x is a weight itself, and otherwise ln(value / configured value).
 
-    name: str
+    Values are as reported: a length is in km, or in grid points on a ring without units.
+    """
+
+    name: str  # its key, followed in a profile by its level in brackets
     value: float  # as configured
     lowest: float
     highest: float
@@ -45,215 +58,305 @@ class Parameter:
 
     @property
     def key(self) -> str:
+        """Return the configuration's key, which is the name without any level."""
         return self.name.removesuffix(f"[{self.level}]")
 
     @property
     def is_weight(self) -> bool:
-        return self.key in (STATIC_WEIGHT, ENSEMBLE_WEIGHT)
+        """Return whether this is the static or the ensemble weight."""
+        return self.key in _WEIGHTS
 
     def coordinate(self, value: float) -> float:
+        """Return the entry of x at which the parameter has this value."""
         return value if self.is_weight else float(np.log(value / self.value))
 
     @property
     def limits(self) -> tuple[float, float]:
+        """Return the lowest and the highest entry of x that are allowed."""
         return self.coordinate(self.lowest), self.coordinate(self.highest)
 
     def at(self, x: float) -> float:
+        """Return the parameter's value at this entry of x."""
         return float(x if self.is_weight else self.value * np.exp(x))
 
     def setting(self, x: float) -> float | str:
+        """Return the value at this entry of x as a configuration spells it: to five digits, and with any unit."""
         rounded = float(f"{self.at(x):.5g}")
         return f"{rounded:g} {self.units}" if self.units else rounded
 
 
 def is_error(name: str) -> bool:
-    return bool(_ERROR.fullmatch(name))
+    """Return whether a key is an observation error, or a factor on one."""
+    return bool(_ERROR_KEY.fullmatch(name))
 
 
 def is_tied(names: Sequence[str]) -> bool:
-    """Whether the weights sum to 1."""
+    """Return whether the weights sum to 1 when these keys are fitted, as they do if only the static one is listed."""
     return STATIC_WEIGHT in names and ENSEMBLE_WEIGHT not in names
 
 
 def static_prefix(config: Config, name: str, rank: int) -> str:
-    """Of the keys of one term of a variable."""
-    return f"static.variables.{name}" + f".{rank}" * isinstance(config.static.variables[name], list)
+    """Return the start of the keys of a variable's static term number `rank`. Only a list of terms is numbered."""
+    prefix = f"static.variables.{name}"
+    return f"{prefix}.{rank}" if isinstance(config.static.variables[name], list) else prefix
 
 
-def _of_entries(config: Config) -> dict[str, Any]:
-    """The keys whose names depend on the configuration, each with its value."""
-    sections: dict[str, Any] = {
-        static_prefix(config, name, rank): own
-        for rank, term in enumerate(config.static.terms)
-        for name, own in term.items()
-    }
-    if isinstance(keys := config.localization, LocalizationKeys):
-        sections |= {f"localization.bands.{rank}": own for rank, own in enumerate(keys.bands or ())}
-        sections |= {f"localization.variables.{name}": own for name, own in keys.variables.items()}
-    found = {
-        f"{at}.{key}": getattr(own, key)
-        for at, own in sections.items()
-        for key in ("length", "sigma")
-        if hasattr(own, key)
-    }
-    for at, own in (sections | {"localization": config.localization}).items():
-        found |= {f"{at}.similarity.{name}": value for name, value in getattr(own, "similarity", {}).items()}
-    return found
+def _entry_values(config: Config) -> dict[str, Any]:
+    """Return, by key, every σ, length and similarity whose key names a variable, a band or a field."""
+    entries: dict[str, Any] = {}
+    for rank, term in enumerate(config.static.terms):
+        entries |= {static_prefix(config, name, rank): entry for name, entry in term.items()}
+    if isinstance(config.localization, LocalizationKeys):
+        entries |= {f"localization.bands.{rank}": band for rank, band in enumerate(config.localization.bands or ())}
+        entries |= {f"localization.variables.{name}": entry for name, entry in config.localization.variables.items()}
+    values: dict[str, Any] = {}
+    for prefix, entry in entries.items():
+        values |= {f"{prefix}.{key}": getattr(entry, key) for key in ("length", "sigma") if hasattr(entry, key)}
+    for prefix, entry in (entries | {"localization": config.localization}).items():
+        values |= {f"{prefix}.similarity.{name}": length for name, length in getattr(entry, "similarity", {}).items()}
+    return values
+
+
+def _refuse_confounded(factors: Sequence[str], covariance: str) -> None:
+    """Refuse to fit more than one of the keys that scale a whole covariance."""
+    if len(factors) > 1:
+        raise InputError(
+            f"{' and '.join(factors)} are confounded: they enter the {covariance} covariance only as a product, so the "
+            "data cannot tell them apart. Keep one."
+        )
 
 
 def check_names(config: Config, names: Sequence[str]) -> None:
     """Refuse a key that cannot be fitted, and a pair of which only the product matters."""
-    static = list(_of_entries(config))
+    entry_keys = list(_entry_values(config))
     for name in names:
-        if name not in (*_NAMED, *static) and not is_error(name):
-            choices = [*_NAMED, *static, "observations.errors.VARIABLE", "observations.error_factors.TYPE"]
+        if name not in (*_FIXED_KEYS, *entry_keys) and not is_error(name):
+            choices = [*_FIXED_KEYS, *entry_keys, "observations.errors.VARIABLE", "observations.error_factors.TYPE"]
             raise InputError(f"'{name}' cannot be fitted. {suggest(name, choices)} A sweep takes any key.")
         if config.method == "3dvar" and name.startswith(("hybrid.", "localization.")):
             raise InputError(f"'{name}' has no effect with method 3dvar. Use method: hybrid, or list other keys.")
-    sigmas = [name for name in static if name.endswith(".sigma")]
-    every_sigma = [", ".join(sigmas)] if sigmas and set(sigmas) <= set(names) else []
-    for group, part in ([STATIC_WEIGHT, "static.scale"], "static"), ([ENSEMBLE_WEIGHT, ENSEMBLE_SCALE], "ensemble"):
-        if len(listed := [name for name in group if name in names] + (every_sigma if part == "static" else [])) > 1:
-            raise InputError(
-                f"{' and '.join(listed)} are confounded: they enter the {part} covariance only as a product, so the "
-                "data cannot tell them apart. Keep one."
-            )
+    static_factors = [name for name in (STATIC_WEIGHT, "static.scale") if name in names]
+    sigmas = [key for key in entry_keys if key.endswith(".sigma")]
+    if sigmas and set(sigmas) <= set(names):  # together they scale the whole covariance
+        static_factors.append(", ".join(sigmas))
+    _refuse_confounded(static_factors, "static")
+    _refuse_confounded([name for name in (ENSEMBLE_WEIGHT, ENSEMBLE_SCALE) if name in names], "ensemble")
 
 
 def weight_of(config: Config, name: str) -> Any:
-    """A weight's configured value, also where it follows from the other's."""
-    static, ensemble = config.hybrid.starting_weight, config.hybrid.ensemble_weight
-    own, other = (static, ensemble) if name == STATIC_WEIGHT else (ensemble, static)
-    if own is None and isinstance(other, dict):
+    """Return a weight's configured number or profile. If it is not given, that is 1 less the other weight."""
+    static = config.hybrid.starting_weight
+    ensemble = config.hybrid.ensemble_weight
+    weight = static if name == STATIC_WEIGHT else ensemble
+    if weight is not None:
+        return weight
+    other = ensemble if name == STATIC_WEIGHT else static
+    if isinstance(other, dict):
         return {level: 1 - number(value) for level, value in other.items()}
-    return 1 - number(other) if own is None else own
+    return 1 - number(other)
 
 
-def _length(name: str, given: Any, space: Space) -> Parameter:
-    """Sought from a quarter of a grid spacing, below which nothing changes, to four times the domain."""
-    grid, size = space.grid, SIZES.get(name, 1.0)
-    finest = min(step for _, step in grid.sides)
-    unit, value = 1e3 if grid.units else 1.0, distance(given, grid)
-    lowest, highest = size * finest / 4, size * 4 * grid.extent
-    return Parameter(name, value / unit, min(lowest, value) / unit, max(highest, value) / unit, "km" * bool(grid.units))
+def _factor_parameter(name: str, value: float, units: str = "", level: str | None = None) -> Parameter:
+    """Return a parameter that is sought within a fixed factor either side of its configured value."""
+    return Parameter(name, value, value / _RANGE, value * _RANGE, units, level)
+
+
+def _require_positive(value: float) -> float:
+    """Return the value that a fit starts from, or refuse 0, which has no logarithm."""
+    if not value:
+        raise InputError("give it a value above 0 to start from.")
+    return value
+
+
+def _length_parameter(name: str, configured: Any, space: Space) -> Parameter:
+    """Return a horizontal length as a parameter.
+
+    It is sought from a quarter of a grid spacing, below which nothing changes, to four times the domain.
+    """
+    grid = space.grid
+    per_daley_length = SIZES.get(name, 1.0)
+    finest_step = min(step for _, step in grid.sides)
+    value = distance(configured, grid)
+    lowest = min(per_daley_length * finest_step / 4, value)
+    highest = max(per_daley_length * 4 * grid.extent, value)
+    unit = 1e3 if grid.units else 1.0
+    return Parameter(name, value / unit, lowest / unit, highest / unit, units="km" if grid.units else "")
 
 
 def _usual_error(config: Config, space: Space, name: str) -> float:
-    """To start from, for a quantity whose errors are far from 1 in its units."""
-    kind, variables = quantity(name) or "", observables_of(config, space).variables
-    for own in sorted(variables, key=lambda own: own.name != name):
-        if kind in _USUAL and kind == (own.quantity or quantity(own.name)) and measures(own.units, SI[kind]):
-            return _USUAL[kind] * conversion(SI[kind], own.units)[0]
+    """Return an observation error to start from. It is 1, unless the quantity's errors are far from 1 in its units."""
+    kind = quantity(name) or ""
+    variables = observables_of(config, space).variables
+    if kind not in _USUAL_ERRORS:
+        return 1.0
+    for variable in sorted(variables, key=lambda variable: variable.name != name):  # the one of that name first
+        if kind == (variable.quantity or quantity(variable.name)) and measures(variable.units, SI[kind]):
+            return _USUAL_ERRORS[kind] * conversion(SI[kind], variable.units)[0]
     return 1.0
 
 
-def _levelled(space: Space, key: str) -> Space:
-    """On which a profile is read: a σ's variable alone or, for a weight, the variable that has the most levels."""
-    deepest = max(space.variables, key=lambda own: own.levels)
-    own = space.variable(key.split(".")[2]) if key.endswith(".sigma") else deepest
-    return Space(space.grid, [replace(own, sigma=())])
+def _error_parameter(config: Config, space: Space, name: str) -> Parameter:
+    """Return the parameter for `observations.errors.VARIABLE` or `observations.error_factors.TYPE`."""
+    _, table, subject = name.split(".")
+    start = _usual_error(config, space, subject) if table == "errors" else 1.0
+    value = lookup(getattr(config.observations, table), subject, start)
+    is_fraction = table == "errors" and quantity(subject) == RELATIVE and start < 1
+    if not is_fraction:
+        return _factor_parameter(name, _require_positive(number(value or 0)))
+    # Above 1 the error of a relative humidity is read as per cent, so the fit stays on the side where it starts.
+    if value <= 1:
+        return Parameter(name, value, lowest=value / _RANGE, highest=max(value, 0.5))
+    return Parameter(name, value, lowest=min(value, 1.01), highest=100)
 
 
-def _by_level(space: Space, name: str, given: Any, tied: bool, every_level: bool) -> Iterator[Parameter]:
-    """A weight or a σ: one number, or one for each level of its profile."""
-    if every_level and (variable := (own := _levelled(space, name)).variables[0]).levels > 1:
-        given = dict(zip(variable.coordinate.written(variable.pressure), profile(given, own), strict=True))
-    for level, text in given.items() if isinstance(given, dict) else [(None, given)]:
-        value, label = number(text), name if level is None else f"{name}[{level}]"
-        if name in (STATIC_WEIGHT, ENSEMBLE_WEIGHT):
-            least = 0 if level is None else _LIGHTEST
-            yield Parameter(label, value, least, 1 - least if tied else _HEAVIEST, level=level)
-        elif not value:
-            raise InputError("give it a value above 0 to start from.")
-        else:
-            yield Parameter(label, value, value / _RANGE, value * _RANGE, level=level)
+def _entry_parameter(space: Space, name: str, configured: Any) -> Parameter:
+    """Return the parameter for the length of a variable or a band, or for that of a similarity."""
+    _, parent, last = name.rsplit(".", 2)
+    if parent != "similarity":
+        return _length_parameter(name, configured, space)
+    length = in_units(configured, space.features[last].units)
+    return _factor_parameter(name, _require_positive(number(length or 0)))
 
 
-def _parameter(config: Config, space: Space, name: str) -> Parameter:
+def _fixed_key_parameter(config: Config, space: Space, name: str) -> Parameter:
+    """Return the parameter for a scale, a vertical length or the size of the localisation."""
     section, _, key = name.partition(".")
-    if found := _ERROR.fullmatch(name):
-        start = _usual_error(config, space, found[2]) if found[1] == "errors" else 1.0
-        given = lookup(getattr(config.observations, found[1]), found[2], start)
-        if found[1] == "errors" and quantity(found[2]) == RELATIVE and start < 1:  # above 1 it is read as per cent
-            limits = (given / _RANGE, max(given, 0.5)) if given <= 1 else (min(given, 1.01), 100)
-            return Parameter(name, given, *limits)
-    elif name in (entries := _of_entries(config)):
-        if name.rsplit(".", 2)[1] != "similarity":
-            return _length(name, entries[name], space)
-        given = in_units(entries[name], space.features[name.rpartition(".")[2]].units)
-    elif section == "localization" and not isinstance(config.localization, LocalizationKeys):
+    if section == "localization" and not isinstance(config.localization, LocalizationKeys):
         raise InputError("there is no localisation. Give a length to start from, as in localization: {length: 500 km}.")
-    elif name == "static.vertical_length" and not config.static.variables:
+    if name == "static.vertical_length" and not config.static.variables:
         raise InputError("this static covariance has vertical correlations of its own.")
-    else:
-        given = getattr(getattr(config, section), key)
-    if given is None and name in SIZES:
-        own = next((each for each in SIZES if getattr(config.localization, each.partition(".")[2])), None)
-        raise InputError(
-            f"the configuration gives {own or 'bands, such as localization.bands.0.length'}. List that key."
-        )
-    if given == "empirical":
+    configured = getattr(getattr(config, section), key)
+    if configured is None and name in SIZES:
+        sizes = (f"localization.{size}" for size in localization.SIZES if getattr(config.localization, size))
+        instead = next(sizes, "bands, such as localization.bands.0.length")
+        raise InputError(f"the configuration gives {instead}. List that key.")
+    if configured == "empirical":
         raise InputError("it is empirical, and follows the ensemble. Give a length to start from.")
     if name in SIZES:
-        return _length(name, given, space)
-    if name.endswith("vertical_length") and isinstance(given, str):
-        return Parameter(name, value := metres(given) / 1e3, value / _RANGE, value * _RANGE, "km")
-    if not (value := number(given or 0)):
-        raise InputError("give it a value above 0 to start from.")
-    return Parameter(name, value, value / _RANGE, value * _RANGE)
+        return _length_parameter(name, configured, space)
+    if name.endswith("vertical_length") and isinstance(configured, str):
+        return _factor_parameter(name, metres(configured) / 1e3, units="km")
+    return _factor_parameter(name, _require_positive(number(configured or 0)))
+
+
+def _profile_space(space: Space, key: str) -> Space:
+    """Return the space on which a profile is read: a σ's variable alone or, for a weight, that with the most levels."""
+    if key.endswith(".sigma"):
+        variable = space.variable(key.split(".")[2])
+    else:
+        variable = max(space.variables, key=lambda variable: variable.levels)
+    return Space(space.grid, [replace(variable, sigma=())])
+
+
+def _profile_parameters(space: Space, name: str, configured: Any, tied: bool, every_level: bool) -> Iterator[Parameter]:
+    """Yield the parameters of a weight or a σ: one for a number, or one for each level of a profile.
+
+    With `every_level`, the configured value first becomes a profile on all of the variable's levels. `tied` is whether
+    the weights sum to 1.
+    """
+    if every_level:
+        column = _profile_space(space, name)
+        variable = column.variables[0]
+        if variable.levels > 1:
+            levels = variable.coordinate.written(variable.pressure)
+            configured = dict(zip(levels, profile(configured, column), strict=True))
+    by_level = configured if isinstance(configured, dict) else {None: configured}
+    for level, text in by_level.items():
+        value = number(text)
+        label = name if level is None else f"{name}[{level}]"
+        if name in _WEIGHTS:
+            lowest = 0 if level is None else _LIGHTEST
+            highest = 1 - lowest if tied else _HEAVIEST
+            yield Parameter(label, value, lowest, highest, level=level)
+        else:
+            yield _factor_parameter(label, _require_positive(value), level=level)
 
 
 def parameters_of(config: Config, space: Space, names: Sequence[str], by_level: bool = False) -> list[Parameter]:
-    found: list[Parameter] = []
+    """Return the parameters for these keys, in their order. With `by_level`, a weight or a σ has one at each level."""
+    entry_values = _entry_values(config)
+    tied = is_tied(names)
+    parameters: list[Parameter] = []
     for name in names:
         with concerning(f"tuning.parameters: {name}"):
-            is_weight = name in (STATIC_WEIGHT, ENSEMBLE_WEIGHT)
-            if is_weight or (name.endswith(".sigma") and not is_error(name)):
-                given = weight_of(config, name) if is_weight else _of_entries(config)[name]
-                found += _by_level(space, name, given, is_tied(names), by_level)
+            if name in _WEIGHTS:
+                parameters += _profile_parameters(space, name, weight_of(config, name), tied, by_level)
+            elif is_error(name):
+                parameters.append(_error_parameter(config, space, name))
+            elif name.endswith(".sigma"):
+                parameters += _profile_parameters(space, name, entry_values[name], tied, by_level)
+            elif name in entry_values:
+                parameters.append(_entry_parameter(space, name, entry_values[name]))
             else:
-                found.append(_parameter(config, space, name))
-    return found
+                parameters.append(_fixed_key_parameter(config, space, name))
+    return parameters
 
 
 def hats(space: Space, parameters: Sequence[Parameter], key: str) -> Array:
-    """(fields, n): the share that each level of this key's profile has in each field."""
-    levels, found = [own.level for own in parameters if own.key == key], np.zeros((space.shape[0], len(parameters)))
-    fields, own = slice(None), space
-    if key.endswith(".sigma"):
-        fields, own = space.fields(key.split(".")[2]), _levelled(space, key)
-    for index, each in enumerate(parameters):
-        if each.key == key:
-            found[fields, index] = profile({level: int(level == each.level) for level in levels}, own)
-    return found
+    """Return the share that each level of this key's profile has in each field, (fields, parameters).
+
+    A column is the hat function that is 1 at its parameter's level and 0 at the others. Those of other keys are 0.
+    """
+    levels = [parameter.level for parameter in parameters if parameter.key == key]
+    is_sigma = key.endswith(".sigma")
+    fields = space.fields(key.split(".")[2]) if is_sigma else slice(None)
+    profile_space = _profile_space(space, key) if is_sigma else space
+    shares = np.zeros((space.shape[0], len(parameters)))
+    for index, parameter in enumerate(parameters):
+        if parameter.key == key:
+            hat = {level: int(level == parameter.level) for level in levels}
+            shares[fields, index] = profile(hat, profile_space)
+    return shares
 
 
-def smoothness(space: Space, parameters: Sequence[Parameter], roughness: float) -> Array:
-    """The inverse covariance of a random walk in x: along each profile in ln p, and from band to band."""
-    steps, precision = [], np.zeros((len(parameters),) * 2)
-    for key in dict.fromkeys(own.key for own in parameters if own.level):
-        places = sorted((_position(space, own), index) for index, own in enumerate(parameters) if own.key == key)
-        steps += [(one, other, roughness**2 * (above - below)) for (below, one), (above, other) in pairwise(places)]
-    bands = sorted((int(own.name.split(".")[2]), at) for at, own in enumerate(parameters) if ".bands." in own.name)
-    steps += [(one, other, (2 * roughness) ** 2 * (last - first)) for (first, one), (last, other) in pairwise(bands)]
-    for one, other, variance in steps:
-        precision[np.ix_([one, other], [one, other])] += np.array([[1, -1], [-1, 1]]) / variance
-    return precision
-
-
-def _position(space: Space, parameter: Parameter) -> float:
-    """Of a level, in ln p or what stands for it."""
-    coordinate = _levelled(space, parameter.key).variables[0].coordinate
+def _vertical_position(space: Space, parameter: Parameter) -> float:
+    """Return the position of a parameter's level, in ln p or what stands for it."""
+    coordinate = _profile_space(space, parameter.key).variables[0].coordinate
     read = pascals if coordinate.scale is None else metres
     return float(np.log(coordinate.label(np.array(read(parameter.level)))))
 
 
+def _neighbours(places: Sequence[tuple[float, int]], rate: float) -> Iterator[tuple[int, int, float]]:
+    """Yield the indices of each two neighbours among pairs of a position and an index, and the variance between them.
+
+    That is the variance of a random walk, which grows by `rate`² in each unit of position.
+    """
+    for (start, first), (end, second) in pairwise(sorted(places)):
+        yield first, second, rate**2 * (end - start)
+
+
+def smoothness(space: Space, parameters: Sequence[Parameter], roughness: float) -> Array:
+    """Return the inverse covariance of a random walk in x: along each profile in ln p, and from band to band.
+
+    `roughness` is the standard deviation of a step over a unit of ln p. Between two bands it is twice that.
+    """
+    levels_by_key: dict[str, list[tuple[float, int]]] = {}
+    bands = []
+    for index, parameter in enumerate(parameters):
+        if parameter.level:
+            levels_by_key.setdefault(parameter.key, []).append((_vertical_position(space, parameter), index))
+        if ".bands." in parameter.name:
+            rank = int(parameter.name.split(".")[2])
+            bands.append((rank, index))
+    steps: list[tuple[int, int, float]] = []
+    for levels in levels_by_key.values():
+        steps += _neighbours(levels, roughness)
+    steps += _neighbours(bands, 2 * roughness)
+    precision = np.zeros((len(parameters), len(parameters)))
+    for first, second, variance in steps:
+        precision[np.ix_([first, second], [first, second])] += np.array([[1, -1], [-1, 1]]) / variance
+    return precision
+
+
 def settings_at(config: Config, parameters: Sequence[Parameter], x: Array) -> dict[str, Any]:
-    """What to set so that the configuration has these values. A weight that is not fitted or tied stays as it is."""
+    """Return the settings that give the configuration the values at x. A weight that is not fitted or tied stays."""
     settings: dict[str, Any] = {}
-    for each, own in zip(parameters, x, strict=True):
-        value = each.setting(own)
-        settings[each.key] = settings.get(each.key, {}) | {each.level: value} if each.level else value
+    for parameter, coordinate in zip(parameters, x, strict=True):
+        value = parameter.setting(coordinate)
+        if parameter.level:
+            settings.setdefault(parameter.key, {})[parameter.level] = value
+        else:
+            settings[parameter.key] = value
     if STATIC_WEIGHT in settings:
         settings = {ENSEMBLE_WEIGHT: None, "hybrid.adaptive": None, **settings}
     elif ENSEMBLE_WEIGHT in settings:

@@ -1,4 +1,4 @@
-"""From the configuration to the static covariance, and to that of the model's error, which has the same keys."""
+"""Build the static covariance, and that of the model's error, which has the same keys."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -27,125 +27,155 @@ from hybridvar.io.store.covariance import read_covariance
 
 # The words of `static.function`. Each takes the space and `static.parameters`.
 COVARIANCES: dict[str, Callable[..., Covariance]] = {"gaussian": covariances.static_covariance}
-_DRAWS = 64
+_VARIANCE_DRAWS = 64  # that give the variances of such a covariance
+_KERNEL_DISCARD = 1e-7  # the share of variance that the vertical modes of a kernel may drop
 
 
 def discard(config: Config) -> float:
-    """The share of variance that truncation may drop: little enough that the solver's tolerance limits the error."""
+    """Return the share of variance that truncation may drop, so little that the solver's tolerance limits the error."""
     return float(np.clip(config.solver.tolerance / 100, 1e-10, 1e-5))
 
 
-def _statistics(space: Space, keys: Static, name: str, entry: StaticVariable, section: str) -> Statistics:
+def _statistics(space: Space, settings: Static, name: str, entry: StaticVariable, section: str) -> Statistics:
+    """Return the σ by level, the lengths and the similarities of one variable's `entry`.
+
+    `settings` are the keys that hold the entry, and `section` is their name in messages.
+    """
     with concerning(f"{section}.variables.{name}"):
-        if isinstance(entry.sigma, Mapping) and not space.variable(name).pressure:
+        variable = space.variable(name)
+        if isinstance(entry.sigma, Mapping) and not variable.pressure:
             raise InputError("sigma varies by level, but the variable is not on pressure levels, heights or depths.")
-        own = Space(space.grid, [replace(space.variable(name), sigma=())])
-        sigma = keys.scale * profile(entry.sigma, own)
+        variable_alone = Space(space.grid, [replace(variable, sigma=())])
+        sigma = settings.scale * profile(entry.sigma, variable_alone)
+        # Without a length the points are uncorrelated.
         length = distance(entry.length, space.grid) if entry.length else min(space.grid.spacing) / 10
         alike = similarities(space, entry.similarity)
     with concerning(section):
-        is_borrowed = own.variables[0].coordinate == PRESSURE and isinstance(keys.vertical_length, str)
-        depth = vertical_length(space if is_borrowed else own, keys.vertical_length, Static().vertical_length)
+        # A vertical length with a unit is meant for the variables on heights or depths, and is converted as for them.
+        is_borrowed = variable.coordinate == PRESSURE and isinstance(settings.vertical_length, str)
+        levels = space if is_borrowed else variable_alone
+        depth = vertical_length(levels, settings.vertical_length, default=Static().vertical_length)
     return Statistics(sigma, length, depth, alike)
 
 
 def static_statistics(
     config: Config, space: Space, keys: Static, section: str = "static"
 ) -> list[dict[str, Statistics]]:
-    """For each term of the sum."""
-    unread = {name for name in keys.variables if config.input and config.input.variables and name not in space.names}
-    for name in sorted(unread):
+    """Return the statistics by variable for each term of the sum that `keys` describe."""
+    ignored = set()
+    if config.input and config.input.variables:
+        ignored = {name for name in keys.variables if name not in space.names}
+    for name in sorted(ignored):
         warn(f"static.variables.{name} is ignored: input.variables leaves it out.")
-    terms = [
-        {name: _statistics(space, keys, name, entry, section) for name, entry in term.items() if name not in unread}
-        for term in keys.terms
-    ]
+    terms = []
+    for term in keys.terms:
+        entries = {name: entry for name, entry in term.items() if name not in ignored}
+        terms.append({name: _statistics(space, keys, name, entry, section) for name, entry in entries.items()})
     if not terms[0]:
+        advice = "" if config.model else " Or write 'static: auto'."
         raise InputError(
             f"{section}.variables: the static covariance is needed, so give a sigma and a length, as in "
-            f"{space.names[0]}: {{sigma: 1.0, length: 300 km}}." + " Or write 'static: auto'." * (not config.model)
+            f"{space.names[0]}: {{sigma: 1.0, length: 300 km}}.{advice}"
         )
-    return list(filter(None, terms))
+    return [term for term in terms if term]
 
 
 def is_separable(config: Config, space: Space) -> bool:
-    """Whether each term of the static covariance is a vertical matrix times a horizontal correlation."""
+    """Return whether each term of the static covariance is a vertical matrix times a horizontal correlation."""
     return bool(config.static.variables) and config.static.balance == "none" and not space.own_levels
 
 
 def is_uniform(config: Config, space: Space) -> bool:
-    """Whether the static variance of each field is the same at every point."""
+    """Return whether the static variance of each field is the same at every point."""
     terms = config.static.terms
+    if not config.static.variables:
+        return False
     if config.static.balance != "none" and not all(set(space.names) <= set(term) for term in terms):
         return False
-    unequal = [
-        wind
-        for wind in space.winds
-        for term in terms
-        if {wind.u, wind.v} <= set(term) and term[wind.u].sigma != term[wind.v].sigma
-    ]
-    # Near a pole, u and v share their variances.
-    return bool(config.static.variables) and not any(polar_cap(space, wind, EARTH_RADIUS) for wind in unequal)
+    for wind in space.winds:
+        terms_with_wind = [term for term in terms if wind.u in term and wind.v in term]
+        sigmas_differ = any(term[wind.u].sigma != term[wind.v].sigma for term in terms_with_wind)
+        if sigmas_differ and polar_cap(space, wind, EARTH_RADIUS):  # near a pole, u and v share their variances
+            return False
+    return True
 
 
 def static_kernels(config: Config, space: Space) -> list[tuple[Correlation, Array]] | None:
-    """The static covariance as a sum of c(r) f·f′, each with its modes f (fields, modes); or else None."""
-    keys, kernels = config.static, []
+    """Return the static covariance as a sum of c(r) f·f′, or None if it has no such form.
+
+    Each kernel is a horizontal correlation c with its vertical modes f, (fields, modes).
+    """
     if not is_separable(config, space):
         return None
-    for name, own in (pair for term in static_statistics(config, space, keys) for pair in term.items()):
-        if own.alike:
-            return None
-        fields = space.indices(name)
-        root = vertical_root(space.vertical.positions[fields], Correlation(own.vertical_length), 1e-7)
-        modes = np.zeros((space.shape[0], root.shape[1]))
-        modes[fields] = own.sigma[:, None] * root
-        kernels.append((Correlation(own.length), modes))
+    kernels = []
+    for term in static_statistics(config, space, config.static):
+        for name, statistics in term.items():
+            if statistics.alike:
+                return None
+            fields = space.indices(name)
+            vertical = Correlation(statistics.vertical_length)
+            root = vertical_root(space.vertical.positions[fields], vertical, _KERNEL_DISCARD)
+            modes = np.zeros((space.shape[0], root.shape[1]))
+            modes[fields] = statistics.sigma[:, None] * root
+            kernels.append((Correlation(statistics.length), modes))
     return kernels
 
 
-def _of_function(space: Space, keys: Static) -> tuple[Covariance, Array]:
-    """Its variances, which only the background check and the size of perturbations need, come from random draws."""
-    build = chosen(keys.function or "", COVARIANCES, keys.folder)
-    covariance = require_root(called(build, space, **checked_arguments(build, keys.parameters, 1)), space.shape)
-    covariance = keys.scale**2 * covariance
-    draws = (draw(covariance, [random_stream(0, "variance", number)])[0] for number in range(_DRAWS))
-    if not np.isfinite(variance := sum(space.grid.mean(own**2) for own in draws) / _DRAWS).all():
+def _from_function(space: Space, settings: Static) -> tuple[Covariance, Array]:
+    """Build the covariance that `function` names, and estimate the mean variance of each field.
+
+    The variances come from random draws, since only the background check and the size of perturbations need them.
+    """
+    build = chosen(settings.function or "", COVARIANCES, settings.folder)
+    arguments = checked_arguments(build, settings.parameters, passed=1)
+    unscaled = require_root(called(build, space, **arguments), space.shape)
+    covariance = settings.scale**2 * unscaled
+    states = (draw(covariance, [random_stream(0, "variance", number)])[0] for number in range(_VARIANCE_DRAWS))
+    variance = sum(space.grid.mean(state**2) for state in states) / _VARIANCE_DRAWS
+    if not np.isfinite(variance).all():
         raise InputError("the square root gives values that are not finite.")
     return covariance, np.asarray(variance)
 
 
-def _covariance(config: Config, space: Space, keys: Static, section: str) -> tuple[Covariance, Array]:
-    if keys.function:
+def _covariance(config: Config, space: Space, settings: Static, section: str) -> tuple[Covariance, Array]:
+    """Build a covariance from a function, a calibrated file, the model's climate, or σ and lengths by variable.
+
+    The mean variance of each field is returned with it. `section` is the name of `settings` in messages.
+    """
+    if settings.function:
         with concerning(f"{section}.function"):
-            return _of_function(space, keys)
-    if keys.file:
+            return _from_function(space, settings)
+    if settings.file:
         with concerning(f"{section}.file"):
             space.require_plain("a calibrated covariance")
-            return berre_covariance(space, *read_covariance(keys.file, space), keys.scale)
-    if keys.climatology and config.model:
+            return berre_covariance(space, *read_covariance(settings.file, space), settings.scale)
+    if settings.climatology and config.model:
         with concerning(f"{section}.climatology"):
-            samples = keys.scale * climate(build_model(config.model), start_of(config))
+            samples = settings.scale * climate(build_model(config.model), start_of(config))
         return DenseCovariance.of_samples(samples), space.grid.mean(samples.var(axis=0, ddof=1))
-    statistics = static_statistics(config, space, keys, section)
+    statistics = static_statistics(config, space, settings, section)
     with concerning(section):
-        balanced = keys.balance == "geostrophic"
-        parts = [analytic_covariance(space, term, balanced, discard(config)) for term in statistics]
-    return reduce(add, (own for own, _ in parts)), np.sum([variance for _, variance in parts], axis=0)
+        balanced = settings.balance == "geostrophic"
+        terms = [analytic_covariance(space, term, balanced, discard(config)) for term in statistics]
+    term_covariances, term_variances = zip(*terms, strict=True)
+    return reduce(add, term_covariances), np.sum(term_variances, axis=0)
 
 
 def static_covariance(config: Config, space: Space) -> tuple[Covariance, Array]:
-    """With the mean variance of each field."""
+    """Return the static covariance B, and the mean variance of each field."""
     return _covariance(config, space, config.static, "static")
 
 
 def model_error(config: Config, space: Space) -> Covariance | None:
-    """Q, if the method takes one. With only a scale, it is that multiple of the static covariance."""
-    keys = config.model_error
-    if keys is None and config.traits.model_error and config.traits.is_variational:
-        raise InputError(f"method {config.method} needs the model's error, as in model_error: {{scale: 0.1}}.")
-    if keys is None or not config.traits.model_error:
+    """Return Q, if the method takes one. With only a scale, its σ is that multiple of the static covariance's."""
+    if not config.traits.model_error:
         return None
-    if set(keys.changed()) <= {"scale"}:
-        keys = config.static.model_copy(update={"scale": config.static.scale * keys.scale})
-    return _covariance(config, space, keys, "model_error")[0]
+    settings = config.model_error
+    if settings is None:
+        if config.traits.is_variational:
+            raise InputError(f"method {config.method} needs the model's error, as in model_error: {{scale: 0.1}}.")
+        return None
+    if set(settings.changed()) <= {"scale"}:
+        settings = config.static.model_copy(update={"scale": config.static.scale * settings.scale})
+    covariance, _ = _covariance(config, space, settings, "model_error")
+    return covariance

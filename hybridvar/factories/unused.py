@@ -1,4 +1,4 @@
-"""Settings that were changed from their defaults, but that the method does not read."""
+"""Warn of settings that were changed from their defaults, but that the method does not read."""
 
 from collections.abc import Collection, Iterator
 
@@ -8,64 +8,99 @@ from hybridvar.errors import warn
 from hybridvar.filters.base import Filter
 from hybridvar.filters.growing import Breeding
 
+_BUILT_IN_FILTERS = "etkf", "letkf", "enkf", "eda", "pf", "breeding", "singular_vectors"
+_ONLY_FOR_ALPHA = {"winds", "zero_mean", "variables"}  # keys under `localization` that no filter reads
 
-def _of_covariances(config: Config, alpha: bool, filter: Filter | None, has_ensemble: bool) -> Iterator[str]:
-    read = {
+
+def _unused_in_hybrid(config: Config, has_alpha: bool, has_ensemble: bool) -> list[str]:
+    """Return the unused keys under `hybrid`. `has_alpha` is whether J has the ensemble covariance."""
+    is_read = {
         "ensemble_scale": has_ensemble,
-        "normalization": alpha,
-        "time_shift": alpha,
-        "adaptive": alpha and config.hybrid.static_weight == "adaptive",
+        "normalization": has_alpha,
+        "time_shift": has_alpha,
+        "adaptive": has_alpha and config.hybrid.static_weight == "adaptive",
     }
-    yield from config.hybrid.unread("hybrid", read, config.traits.covariance == "hybrid")
-    tapered = filter and (filter.is_localised or config.perturbations.inflation == "local")
-    if isinstance(config.localization, LocalizationKeys) and not alpha:
-        keys = sorted(set(config.localization.changed()) & {"winds", "zero_mean", "variables"})
-        yield from (f"localization.{key}" for key in keys) if tapered else ["localization"]
-    elif getattr(config.localization, "filter_length", None) and not tapered:
-        yield "localization.filter_length"
-    if config.model_error and not config.traits.model_error:
-        yield "model_error"
-    read = {"inflation": config.traits.model_error and config.traits.covariance == "kalman"}
-    read |= {"rank": config.method == "rrkf", "perturbation": config.method == "sekf"}
-    yield from ["error_draws"] * ("error_draws" in config.changed() and not config.analysis_error)
-    terms = config.static.terms if config.method == "sekf" else []
-    lengths = [name for term in terms for name, own in term.items() if own.length]
-    yield from (f"static.variables.{name}.length" for name in dict.fromkeys(lengths))
-    yield from config.kalman.unread("kalman", read)
+    return config.hybrid.unread("hybrid", is_read, config.traits.covariance == "hybrid")
 
 
-def _of_perturbations(config: Config, filter: Filter | None) -> Iterator[str]:
-    keys, kind = config.perturbations, filter.name if filter else ""
-    read = {
-        "adaptive": keys.inflation in ("adaptive", "local") or keys.non_leading == "wang",
+def _unused_in_localization(config: Config, has_alpha: bool, filter: Filter | None) -> list[str]:
+    """Return the unused keys under `localization`, or the section itself if neither α nor a taper reads it."""
+    settings = config.localization
+    if not isinstance(settings, LocalizationKeys):
+        return []
+    uses_taper = filter and (filter.is_localised or config.perturbations.inflation == "local")
+    if has_alpha:
+        return ["localization.filter_length"] if settings.filter_length and not uses_taper else []
+    if not uses_taper:
+        return ["localization"]
+    return [f"localization.{key}" for key in sorted(set(settings.changed()) & _ONLY_FOR_ALPHA)]
+
+
+def _unused_in_kalman(config: Config) -> list[str]:
+    """Return the unused keys under `kalman`, after any static lengths, which the simplified EKF does not read."""
+    unused = []
+    if config.method == "sekf":
+        for term in config.static.terms:
+            unused += [f"static.variables.{name}.length" for name, entry in term.items() if entry.length]
+    is_read = {
+        "inflation": config.traits.model_error and config.traits.covariance == "kalman",
+        "rank": config.method == "rrkf",
+        "perturbation": config.method == "sekf",
+    }
+    return [*dict.fromkeys(unused), *config.kalman.unread("kalman", is_read)]
+
+
+def _unused_in_solver(config: Config, has_cost_function: bool) -> list[str]:
+    """Return the unused keys under `solver`. Optimal interpolation solves directly, without iterating."""
+    is_read = {"method": False, "max_iterations": False} if config.method == "oi" else {}
+    return config.solver.unread("solver", is_read, has_cost_function)
+
+
+def _unused_in_perturbations(config: Config, filter: Filter | None) -> Iterator[str]:
+    """Yield the keys under `perturbations` that this filter does not read, or that need new members to matter."""
+    settings = config.perturbations
+    filter_name = filter.name if filter else ""
+    is_read = {
+        "adaptive": settings.inflation in ("adaptive", "local") or settings.non_leading == "wang",
         "amplitude": isinstance(filter, Breeding),
-        "parameters": kind not in ("etkf", "letkf", "enkf", "eda", "pf", "breeding", "singular_vectors"),
-        "stride": kind == "letkf",
-        "non_leading": kind in ("etkf", "letkf"),
+        "parameters": filter_name not in _BUILT_IN_FILTERS,
+        "stride": filter_name == "letkf",
+        "non_leading": filter_name in ("etkf", "letkf"),
     }
-    renews = filter is not None and keys.method != "none"
-    for key in keys.changed():
+    makes_members = filter is not None and settings.method != "none"
+    for key in settings.changed():
         moves_mean = filter is not None and key in ("stride", "departures")
-        if not read.get(key, True) or not (renews or moves_mean or getattr(keys, key) == "none"):
+        has_effect = makes_members or moves_mean or getattr(settings, key) == "none"
+        if not (is_read.get(key, True) and has_effect):
             yield f"perturbations.{key}"
 
 
 def warn_of_unused(
     config: Config, parts: Collection[str], has_static: bool, filter: Filter | None, has_ensemble: bool
 ) -> None:
-    """`parts` names the covariances in the cost function."""
+    """Name all settings without effect in one warning. `parts` names the covariances in the cost function."""
+    has_alpha = "ensemble" in parts
     unused = config.static.unread("static", {}, has_static)
-    unused += _of_covariances(config, "ensemble" in parts, filter, has_ensemble)
-    direct = dict.fromkeys(["method", "max_iterations"] * (config.method == "oi"), False)
-    unused += config.solver.unread("solver", direct, parts)
-    unused += _of_perturbations(config, filter)
-    unused += ["observations.huber"] if config.observations.huber and not parts else []
-    unused += ["input.times"] if config.input and config.input.times and config.traits.time == "ignored" else []
-    unused += ["diagnostics"] if config.diagnostics and not has_ensemble else []
+    unused += _unused_in_hybrid(config, has_alpha, has_ensemble)
+    unused += _unused_in_localization(config, has_alpha, filter)
+    if config.model_error and not config.traits.model_error:
+        unused.append("model_error")
+    if "error_draws" in config.changed() and not config.analysis_error:
+        unused.append("error_draws")
+    unused += _unused_in_kalman(config)
+    unused += _unused_in_solver(config, has_cost_function=bool(parts))
+    unused += _unused_in_perturbations(config, filter)
+    if config.observations.huber and not parts:
+        unused.append("observations.huber")
+    if config.input and config.input.times and config.traits.time == "ignored":
+        unused.append("input.times")
+    if config.diagnostics and not has_ensemble:
+        unused.append("diagnostics")
     if unused:
         warn(f"With method {config.method} and these weights, some settings have no effect: {', '.join(unused)}.")
 
 
 def warn_of_no_parallel(config: Config) -> None:
+    """Warn if `parallel` is set, for a command that does not use it."""
     if config.parallel.changed():
         warn("parallel has no effect here. It serves sweeps, streaming and the forecasts of an outside model.")

@@ -1,4 +1,4 @@
-"""Functions that a configuration names, and their arguments."""
+"""Load and call the functions that a configuration names, and check their arguments."""
 
 import importlib
 import importlib.util
@@ -6,6 +6,7 @@ import inspect
 import sys
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -15,68 +16,83 @@ from hybridvar.arrays import Array
 from hybridvar.errors import InputError, suggest, users_code
 
 
+def _import(module_name: str, path: Path) -> ModuleType:
+    """Run the file at `path` afresh as a module. If there is no such file, import the module by its name."""
+    spec = importlib.util.spec_from_file_location(f"_hybridvar_{module_name}", path) if path.is_file() else None
+    if spec is None:
+        return importlib.import_module(module_name)
+    module = importlib.util.module_from_spec(spec)
+    sys.modules[spec.name] = module
+    exec(compile(path.read_bytes(), path, "exec"), module.__dict__)
+    return module
+
+
 def user_function(name: str, folder: Path | None) -> Callable[..., Any]:
-    """`module:function`, from the configuration's folder or else from the installed packages."""
-    module_name, _, function = name.partition(":")
+    """Load `module:function` from the configuration's folder, or else from the installed packages."""
+    module_name, _, function_name = name.partition(":")
     path = (folder or Path.cwd()) / f"{module_name}.py"
     sys.path.insert(0, str(path.parent))
     try:
-        if path.is_file() and (spec := importlib.util.spec_from_file_location(f"_hybridvar_{module_name}", path)):
-            module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-            exec(compile(path.read_bytes(), path, "exec"), module.__dict__)
-        else:
-            module = importlib.import_module(module_name)
+        module = _import(module_name, path)
     except Exception as error:  # the user's code may raise anything
         raise InputError(
             f"cannot import '{module_name}' from {path.parent}: {type(error).__name__}: {error}"
         ) from error
     finally:
         sys.path.remove(str(path.parent))
-    if not callable(found := getattr(module, function, None)):
+    function = getattr(module, function_name, None)
+    if not callable(function):
         offered = [key for key, value in vars(module).items() if inspect.isfunction(value)]
-        raise InputError(f"'{module_name}' has no function '{function}'. {suggest(function, offered)}")
-    return found
+        raise InputError(f"'{module_name}' has no function '{function_name}'. {suggest(function_name, offered)}")
+    return function
 
 
 def chosen(name: str, table: Mapping[str, Any], folder: Path | None) -> Any:
-    """The entry of a table for a word, or the user's function."""
+    """Return the table's entry for a built-in word, or the user's function if `name` is `module:function`."""
     if ":" not in name and name not in table:
         raise InputError(f"'{name}' is neither built in nor module:function. {suggest(name, table)}")
     return table.get(name) or user_function(name, folder)
 
 
 def called(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+    """Call the user's function, and report whatever it raises as an error of the input."""
     with users_code():
         return function(*arguments, **keywords)
 
 
 def returned_array(shape: tuple[int, ...], function: Callable[..., Any], *arguments: Any) -> Array:
-    found = called(lambda: np.array(function(*arguments), float))
-    if found.shape != shape or not np.isfinite(found).all():
-        raise InputError(f"must return finite perturbations of the shape {shape}, and returned {found.shape}.")
-    return found
+    """Call the user's filter or step, and return its perturbations, which must be finite and of this shape."""
+    perturbations = called(lambda: np.array(function(*arguments), float))
+    if perturbations.shape != shape or not np.isfinite(perturbations).all():
+        raise InputError(f"must return finite perturbations of the shape {shape}, and returned {perturbations.shape}.")
+    return perturbations
 
 
 def checked_arguments(
     factory: Callable[..., Any], given: Mapping[str, Any], passed: Collection[str] | int = ()
 ) -> dict[str, Any]:
-    """Parameters checked against a function's signature, and its annotations where it has them.
+    """Return the `given` parameters, checked against a function's signature and any annotations, with its defaults.
 
-    `passed` names the arguments that we give it ourselves, or is their number.
+    `passed` names the arguments that we give it ourselves, or is their number. Nothing is checked for a function that
+    takes any keyword.
     """
     signature = inspect.signature(factory, eval_str=True)
-    passed = list(signature.parameters)[:passed] if isinstance(passed, int) else passed
-    parameters = {name: each for name, each in signature.parameters.items() if name not in passed}
-    if any(each.kind == each.VAR_KEYWORD for each in parameters.values()):
+    if isinstance(passed, int):
+        passed = list(signature.parameters)[:passed]
+    parameters = {name: parameter for name, parameter in signature.parameters.items() if name not in passed}
+    if any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters.values()):
         return dict(given)
-    if unknown := [name for name in given if name not in parameters]:
-        raise InputError(f"unknown parameter '{unknown[0]}'. {suggest(unknown[0], parameters)}")
+    for name in given:
+        if name not in parameters:
+            raise InputError(f"unknown parameter '{name}'. {suggest(name, parameters)}")
     fields: dict[str, Any] = {}
-    for name, own in parameters.items():
-        kind = Any if own.annotation is own.empty else own.annotation
-        fields[name] = kind, ... if own.default is own.empty else own.default
+    for name, parameter in parameters.items():
+        annotation = Any if parameter.annotation is parameter.empty else parameter.annotation
+        default = ... if parameter.default is parameter.empty else parameter.default  # pydantic's mark for "required"
+        fields[name] = annotation, default
     try:
-        return dict(create_model("Parameters", __config__=ConfigDict(arbitrary_types_allowed=True), **fields)(**given))
+        schema = create_model("Parameters", __config__=ConfigDict(arbitrary_types_allowed=True), **fields)
+        return dict(schema(**given))
     except ValidationError as error:
         first = error.errors()[0]
         raise InputError(f"{first['loc'][0]}: {first['msg'].replace('Input', 'the value')}.") from None
