@@ -147,9 +147,9 @@ class BiasControl:
         """Take a gradient in the biases of any reports, used or not, to the gradient in η."""
         assert reports.bias_group is not None and reports.predictors is not None
         place = self.prior.places(reports.bias_group)
-        is_active = np.isin(place, self._active)
+        is_active = np.isin(place, self._active_groups)
         by_coefficient = np.zeros(self._sigma.shape)
-        group = np.searchsorted(self._active, place[is_active])
+        group = np.searchsorted(self._active_groups, place[is_active])
         np.add.at(by_coefficient, group, (gradient[:, None] * reports.predictors)[is_active])
         return np.ravel(self._sigma * by_coefficient)
 
