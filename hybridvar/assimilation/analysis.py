@@ -59,6 +59,7 @@ class Analysis:
     gain: Gain | None = None  # of a variational method that used some report
     uncertainty: Uncertainty | None = None  # if it has been asked for, like the next
     impact: Impact | None = None
+    misfit: Array | None = None  # of the used reports at the minimum of J, before any value is clipped
 
 
 def ensemble_departures(scheme: Scheme, departures: Departures, states: Array | None) -> EnsembleDepartures:
@@ -142,11 +143,12 @@ def assimilate(
     departures, whole = departures_of(scheme, forecast, observations), forecast.whole
     now, bias = whole.fields(), bias_control(scheme, forecast, departures)
 
-    states = members = gain = control = None
+    states = members = gain = control = misfit = None
     minimum, outcome = NO_MINIMUM, EnsembleOutcome(context.inflation)
     if scheme.variational:
         problem = Problem(scheme, whole, departures, bias)
         guess, minimum = problem.solve()
+        misfit = problem.departures(guess)
         states, parts, control = np.require(guess.states, requirements="W"), guess.parts, guess.control[problem.of_bias]
         gain = Gain(problem, guess if problem.is_linear and not problem.huber else replace(guess, states=states.copy()))
         gain = gain if gain.count else None
@@ -169,7 +171,9 @@ def assimilate(
     relocated = on_analysed_levels(scheme, departures, states, whole.times)
     residual, biases = left_over(departures, states, whole.background, bias, control, relocated)
     parts, window = {name: part[now] for name, part in parts.items()}, by_time if forecast.window else None
-    return Analysis(state, members, departures, residual, clipped, parts, minimum, outcome, window, biases, gain)
+    return Analysis(
+        state, members, departures, residual, clipped, parts, minimum, outcome, window, biases, gain, misfit=misfit
+    )
 
 
 def analysis_alone(scheme: Scheme, forecast: Forecast, observations: Observations) -> Analysis:

@@ -85,11 +85,14 @@ def _reports_of(evidence: Evidence, number: int) -> _Reports:
     departures = evidence.analysis.departures
     checked = np.isin(departures.status, [Status.USED, Status.THINNED, Status.AVERAGED, *REJECTED])
     rows = checked & (departures.observations.variable == number) & ~departures.observations.withheld
+    residual = evidence.analysis.residual.copy()
+    if evidence.analysis.misfit is not None:
+        residual[departures.used] = evidence.analysis.misfit
     return _Reports(
         variable=scheme.observables.variables[number],
         observed=departures.observations.value[rows],
         innovation=departures.innovation[rows],
-        residual=evidence.analysis.residual[rows],
+        residual=residual[rows],
         error=departures.observations.error[rows],
         size=departures.size[rows],
         status=departures.status[rows],

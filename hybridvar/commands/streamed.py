@@ -103,8 +103,10 @@ def analyse_streamed(
         timing, departures = {"sampling": time.perf_counter() - started}, sampled.departures
         bias, outcome = bias_control(scheme, date.forecast, departures), EnsembleOutcome(context.inflation)
         minimum, states, controls, of_bias, prior = NO_MINIMUM, None, {}, None, None
+        misfit = None
         if scheme.variational:
             guess, minimum = (problem := problem_of(scheme, sampled, source.slot, bias)).solve()
+            misfit = problem.departures(guess)
             *parts, of_bias = np.split(guess.control, np.cumsum(problem.control.sizes))
             states, controls = guess.states, dict(zip(scheme.weights, parts, strict=True))
 
@@ -133,7 +135,9 @@ def analyse_streamed(
         if prior:
             prior.reported["inflation"] = factors[0] + np.mean(factors - factors[0])  # exact if all are equal
             outcome = EnsembleOutcome.of(prior, at_limit and scheme.makes_members)
-        analysis = Analysis(np.zeros(0), None, departures, residual, clipped, {}, minimum, outcome, biases=biases)
+        analysis = Analysis(
+            np.zeros(0), None, departures, residual, clipped, {}, minimum, outcome, biases=biases, misfit=misfit
+        )
         for message in doubts_about(Evidence(scheme, analysis, state, increment)):
             doubt(message)
         found = summary_of(keys, scheme, by_field, analysis) | {"streamed": True}

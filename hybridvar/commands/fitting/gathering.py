@@ -57,6 +57,7 @@ class Gathered:
     between: list[bool] = field(default_factory=list)  # of each report: whether it lies between grid points
     positions: dict[int, list[Array]] = field(default_factory=lambda: defaultdict(list))  # y and x, of each date
     single_errors: dict[int, list[float]] = field(default_factory=lambda: defaultdict(list))  # before any averaging
+    intermittent: set[int] = field(default_factory=set)  # the variables that are often 0, such as rain
     offered: Counter[int] = field(default_factory=Counter)  # the count of reports
     absurd: Counter[int] = field(default_factory=Counter)  # and of those that seem to be in another unit
 
@@ -108,6 +109,7 @@ class Gathered:
         is_informative = informative(reports.value[rows], modelled[rows])
         if is_informative.all():
             return rows[_without_gross_errors(departures.innovation[rows])]
+        self.intermittent.add(number)
         # The heaviest rain is far from the rest, and yet no error. Student's distribution limits what one value can do.
         return rows[_with_dry_neighbours(is_informative, self.space.grid.cartesian(reports.y[rows], reports.x[rows]))]
 

@@ -11,6 +11,8 @@ from hybridvar.config import Config
 from hybridvar.tuning.learning import KNOTS, TERMS, Reports, Search, Values
 
 _OF_A_TYPE = 10  # reports, for an error of its own
+# The least error, as a share of the RMS innovation. Dry gauges agree exactly, which says nothing of a wet one's error.
+_LEAST, _LEAST_OF_RAIN = 0.05, 0.25
 _WIDTHS = {"sigma": 1.0, "profile": 1.0, "vertical": 1.0, "localization_vertical": 1.0, "factor": 0.5}  # else 1.5
 
 
@@ -69,7 +71,8 @@ class _Plan:
         single = self.gathered.single_errors[number]
         if variable.name not in keys.errors and np.allclose(single, single[0], 1e-9, 0) and not keys.error_factors:
             ratio = size / np.median(errors)
-            self.put("error", np.clip(1, 0.1 * ratio, ratio), (ratio / 20, 2 * ratio), number)
+            least = _LEAST_OF_RAIN if number in self.gathered.intermittent else _LEAST
+            self.put("error", np.clip(1, 0.1 * ratio, ratio), (least * ratio, 2 * ratio), number)
 
     def types(self) -> None:
         """One that has a factor, or reports of a variable whose error is configured, stays as it is."""
