@@ -1,4 +1,7 @@
-"""The first pass, and the minimisation. They know the states only at the elements that the observations touch."""
+"""The first pass, and the minimisation. They know the states only at the elements that the observations touch.
+
+An element is one value of the flat state: one field at one point.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,7 +20,7 @@ from hybridvar.covariance.window import Persistent
 from hybridvar.geometry import Points, Space, SpectralRoot, Variable, ring
 from hybridvar.io.fields.lazy import LazyFields
 from hybridvar.io.fields.missing import warn_of_fills
-from hybridvar.observations import Observations, Operator, Status, observer
+from hybridvar.observations import Observations, Observer, Operator, Status, observer
 from hybridvar.observations.batch import reject
 from hybridvar.observations.bias import BiasControl
 from hybridvar.streaming.tasks import Field
@@ -25,42 +28,55 @@ from hybridvar.streaming.tasks import Field
 
 @dataclass(frozen=True)
 class StoredFields:
-    """The fields on the disk."""
+    """StoredFields holds all the fields that an analysis needs, as Dask arrays that are still on the disk."""
 
-    times: list[LazyFields]
+    times: list[LazyFields]  # of the window, or the analysis's alone
     slot: int  # of the analysis, among them
-    shifted: list[LazyFields]
-    host: list[Any]  # each field's members, or none
+    shifted: list[LazyFields]  # with a time shift: the ensembles before and after the analysis
+    host: list[Any]  # each field's host members; empty without a host
     scale: float  # of the perturbations
 
     @property
     def now(self) -> LazyFields:
+        """Return the fields at the time of the analysis."""
         return self.times[self.slot]
 
     @property
     def fields(self) -> list[Field]:
+        """Return, for each field of the state, the `Field` whose methods are its tasks."""
         space = self.now.layout.space
-        shape = space.of_members.grid.shape if space.coarse else None
-        return [Field(str(name), self.now.labels, self.scale, shape) for name in space.by_field(space.names)]
+        coarse_shape = space.of_members.grid.shape if space.coarse else None
+        return [Field(str(name), self.now.labels, self.scale, coarse_shape) for name in space.by_field(space.names)]
 
     def pair_sums(self, pairs: Pairs, chosen: Array) -> Array:
+        """Return the sums over pairs of points that an empirical localisation needs, added over the `chosen` fields."""
         import dask
 
-        fields, shape = self.fields, self.now.layout.space.of_members.grid.shape
-        sent, times = dask.delayed(pairs, traverse=False), (self.now, *self.shifted)
-        tasks = (dask.delayed(fields[n].pair_sums)(sent, shape, [time.members[n] for time in times]) for n in chosen)
+        fields = self.fields
+        shape = self.now.layout.space.of_members.grid.shape
+        shared_pairs = dask.delayed(pairs, traverse=False)
+        tasks = []
+        for number in chosen:
+            members_by_time = [time.members[number] for time in (self.now, *self.shifted)]
+            tasks.append(dask.delayed(fields[number].pair_sums)(shared_pairs, shape, members_by_time))
         return np.sum(dask.compute(*tasks), axis=0)
 
 
 def by_field(index: Array, space: Space) -> list[Array]:
-    """From ascending elements of the flat state to the flat points of each field."""
-    area = space.grid.size
-    return np.split(index % area, np.searchsorted(index, area * np.arange(1, space.shape[0])))
+    """Split ascending elements of the flat state into the flat points of each field."""
+    points_per_field = space.grid.size
+    first_elements = points_per_field * np.arange(1, space.shape[0])
+    return np.split(index % points_per_field, np.searchsorted(index, first_elements))
+
+
+def elements(count: int) -> Space:
+    """Return a space that is only a row of `count` values, for a state that is known at some elements alone."""
+    return Space(ring(count), [Variable("element")])
 
 
 @dataclass(frozen=True)
 class Sampled:
-    """The outcome of the first pass. The `observer` of its departures takes a state of these elements alone."""
+    """This is the outcome of the first pass. The `observer` of its departures takes a state of these elements alone."""
 
     index: Array  # the elements of the flat state that the observations touch at any time, ascending
     background: Array  # (times, 1, elements)
@@ -69,137 +85,221 @@ class Sampled:
     departures: Departures
 
 
-def _ground(space: Space, source: StoredFields) -> Array:
-    """Each time's surface pressure, broadcast to the shape of a state, so that H can place the levels."""
+def _surface_pressure_as_state(space: Space, source: StoredFields) -> Array:
+    """Return each time's surface pressure, broadcast to the shape of a state, so that H can place the levels.
+
+    It is 0 if no surface pressure is analysed.
+    """
     import dask
 
     ground = np.zeros((len(source.times), *space.grid.shape))
     if "ps" in space.roles:
-        at = space.fields(space.roles["ps"]).start
-        for own, time in zip(ground, source.times, strict=True):
-            stored = dask.compute(time.members[at], time.background[at])
-            own[...] = source.fields[at].background_at(np.arange(own.size), *stored).reshape(own.shape)
+        number = space.fields(space.roles["ps"]).start
+        all_points = np.arange(space.grid.size)
+        for slot, time in enumerate(source.times):
+            members, background = dask.compute(time.members[number], time.background[number])
+            pressure = source.fields[number].background_at(all_points, members, background)
+            ground[slot] = pressure.reshape(space.grid.shape)
         space.require_ground(np.broadcast_to(ground[0], space.shape))
     return np.broadcast_to(ground[:, None], (len(ground), *space.shape))
 
 
-def first_pass(scheme: Scheme, source: StoredFields, reports: Observations) -> Sampled:
+def _touched_elements(observe: Observer, state_size: int) -> Array:
+    """Return the elements of the flat state that H reads at any time, ascending. Element 0 is always among them."""
+    touched = [stencil.index[stencil.weight != 0] % state_size for _, stencil in observe.stencils()]
+    return np.unique(np.concatenate([[0], *touched]))
+
+
+def _sampled_fields(index: Array, space: Space) -> dict[int, Array]:
+    """Return the flat points of each field that has some of these elements, by the field's number."""
+    return {number: points for number, points in enumerate(by_field(index, space)) if len(points)}
+
+
+def _read_samples(scheme: Scheme, source: StoredFields, index: Array, members_index: Array) -> tuple[Array, Array]:
+    """Read the background at `index`, and the perturbations at `members_index`, in one pass over the files.
+
+    The background is (times, elements), and NaN where it is masked. The perturbations are as in `Sampled`.
+    """
     import dask
 
-    space, size, count = scheme.space, scheme.space.size, len(source.times)
-    observe, status = observer(scheme.observables, reports.with_passive(), _ground(space, source))
-    index = np.unique(np.concatenate([[0], *(own.index[own.weight != 0] % size for _, own in observe.stencils())]))
-    to_state = Operator(index[:, None], np.ones((len(index), 1))).on_members(space)
-    needed, place = np.unique(to_state.index, return_inverse=True)
+    fields = source.fields
+    bands = dask.delayed(scheme.localization and scheme.localization.bands, traverse=False)
+    state_points = _sampled_fields(index, scheme.space)
+    member_points = _sampled_fields(members_index, scheme.space.of_members)
 
-    fields, bands = source.fields, dask.delayed(scheme.localization and scheme.localization.bands, traverse=False)
-    of_state = [(n, own) for n, own in enumerate(by_field(index, space)) if len(own)]
-    of_members = [(n, own) for n, own in enumerate(by_field(needed, space.of_members)) if len(own)]
-    states = [
-        [dask.delayed(fields[n].background_at)(own, time.members[n], time.background[n]) for n, own in of_state]
-        for time in source.times
-    ]
-    central = [own[0] if source.shifted and own is not None else None for own in source.now.members]
-    members = [
-        [dask.delayed(fields[n].members_at)(own, bands, time.members[n], like[n]) for n, own in of_members]
-        for times, like in ((source.times, [None] * len(fields)), (source.shifted, central))
-        for time in times
-    ]
-    read = dask.compute(states, members)
-    background, perturbations = (np.stack([np.concatenate(time, axis=-1) for time in own]) for own in read)
+    def background_tasks(time: LazyFields) -> list[Any]:
+        return [
+            dask.delayed(fields[number].background_at)(points, time.members[number], time.background[number])
+            for number, points in state_points.items()
+        ]
+
+    def member_tasks(time: LazyFields, is_shifted: bool) -> list[Any]:
+        tasks = []
+        for number, points in member_points.items():
+            members_now = source.now.members[number]
+            like = members_now[0] if is_shifted and members_now is not None else None  # it gives the analysis's mask
+            tasks.append(dask.delayed(fields[number].members_at)(points, bands, time.members[number], like))
+        return tasks
+
+    backgrounds = [background_tasks(time) for time in source.times]
+    members = [member_tasks(time, is_shifted=False) for time in source.times]
+    members += [member_tasks(time, is_shifted=True) for time in source.shifted]
+    backgrounds, members = dask.compute(backgrounds, members)
+    background = np.stack([np.concatenate(samples, axis=-1) for samples in backgrounds])
+    perturbations = np.stack([np.concatenate(samples, axis=-1) for samples in members])
+    return background, perturbations
+
+
+def _warn_of_sampled_fills(space: Space, index: Array, background: Array) -> None:
+    """Warn of fill values in the `background`, which holds the elements `index` of one state."""
+    field_of_element = index // space.grid.size
     for variable in space.variables:
-        own = background[source.slot, np.isin(index // space.grid.size, space.indices(variable.name))]
-        warn_of_fills(variable, own[np.isfinite(own)])
+        values = background[np.isin(field_of_element, space.indices(variable.name))]
+        warn_of_fills(variable, values[np.isfinite(values)])
 
-    observe = observe.renumbered(lambda own: own // size * len(index) + np.searchsorted(index, own % size))
+
+def _without_masked(observe: Observer, status: Array, background: Array) -> Observer:
+    """Reject, in `status`, each report that reads a NaN of the background. Return H with parts for used ones only."""
+    is_masked = np.isnan(background.ravel())
     for rows, stencil in observe.stencils():
-        masked = np.zeros(len(status), bool)
-        masked[rows] = np.any(np.isnan(background.ravel())[stencil.index] & (stencil.weight != 0), axis=1)
-        reject(status, masked, Status.MASKED)
-    kept = [own.kept(own.rows, chosen) for own in observe.parts if (chosen := status[own.rows] == Status.USED).any()]
+        reads_masked = np.zeros(len(status), bool)
+        reads_masked[rows] = np.any(is_masked[stencil.index] & (stencil.weight != 0), axis=1)
+        reject(status, reads_masked, Status.MASKED)
+    parts = []
+    for part in observe.parts:
+        is_used = status[part.rows] == Status.USED
+        if is_used.any():
+            parts.append(part.kept(part.rows, is_used))
+    return replace(observe, parts=parts)
+
+
+def first_pass(scheme: Scheme, source: StoredFields, reports: Observations) -> Sampled:
+    """Sample the background and the members where the reports need them, and check the reports' departures."""
+    space = scheme.space
+    times = len(source.times)
+    ground = _surface_pressure_as_state(space, source)
+    observe, status = observer(scheme.observables, reports.with_passive(), ground)
+    index = _touched_elements(observe, space.size)
+    # This takes a member to those elements, which for a coarser ensemble is an interpolation.
+    from_member = Operator(index[:, None], np.ones((len(index), 1))).on_members(space)
+    members_index, place_in_sample = np.unique(from_member.index, return_inverse=True)
+
+    background, perturbations = _read_samples(scheme, source, index, members_index)
+    _warn_of_sampled_fills(space, index, background[source.slot])
+
+    def in_samples(in_window: Array) -> Array:
+        """Renumber elements of the flat window as elements of the samples of all times."""
+        return in_window // space.size * len(index) + np.searchsorted(index, in_window % space.size)
+
+    observe = _without_masked(observe.renumbered(in_samples), status, background)
     background = np.nan_to_num(background)[:, None]
-    observe = replace(observe, parts=kept).along_chords(background, reports.value)
-    at_elements = replace(to_state, index=place.reshape(to_state.index.shape))(perturbations[:count, 0, :, None, None])
-    observed = observe.perturbed(elements(background.size), background, at_elements.swapaxes(0, 1)[:, :, None])
+    observe = observe.along_chords(background, reports.value)
+
+    from_sample = replace(from_member, index=place_in_sample.reshape(from_member.index.shape))
+    at_elements = from_sample(perturbations[:times, 0, :, None, None])  # (times, K, elements)
+    members_observed = observe.perturbed(elements(background.size), background, at_elements.swapaxes(0, 1)[:, :, None])
     linear = observe.linearised(background)
-    operator = Operator(linear.index // len(index) * size + index[linear.index % len(index)], linear.weight)
-    departures = checked(scheme, reports, observe, operator, status, observe(background), observed, count > 1)
-    return Sampled(index, background, needed, perturbations, departures)
-
-
-def elements(count: int) -> Space:
-    return Space(ring(count), [Variable("element")])
+    slot, element = divmod(linear.index, len(index))
+    operator = Operator(slot * space.size + index[element], linear.weight)  # on the flat window again
+    departures = checked(scheme, reports, observe, operator, status, observe(background), members_observed, times > 1)
+    return Sampled(index, background, members_index, perturbations, departures)
 
 
 @dataclass(frozen=True)
 class _SampledEnsemble(Covariance):
+    """This is one scale of the localised ensemble covariance, which can be evaluated only at the sampled elements."""
+
     root: SpectralRoot
-    vertical: Array
+    vertical: Array  # (fields, modes), with α's standard deviation
     index: Array  # the elements that were sampled, ascending
     perturbations: Array  # (K, elements)
-    shape: tuple[int, int, int]
+    shape: tuple[int, int, int]  # of a member
 
     @property
     def size(self) -> int:
+        """Return the length of the control vector."""
         return self.vertical.shape[1] * len(self.perturbations) * self.root.size
 
     def at(self, points: Points) -> Sampler:
-        place = np.searchsorted(self.index, np.ravel_multi_index((points.field, points.y, points.x), self.shape))
-        return sampler_of(self.root, self.vertical, self.perturbations.T.take(place, axis=0, mode="clip"), points)
+        """Return χ ↦ U χ at these points. At one that was not sampled, the value has no meaning."""
+        wanted = np.ravel_multi_index((points.field, points.y, points.x), self.shape)
+        members = self.perturbations.T.take(np.searchsorted(self.index, wanted), axis=0, mode="clip")
+        return sampler_of(self.root, self.vertical, members, points)
 
 
 @jax.jit
-def _sampled(sampler: Sampler, control: Tensor) -> Tensor:
+def _evaluate(sampler: Sampler, control: Tensor) -> Tensor:
+    """Apply a sampler to a control vector, compiled."""
     return sampler(control)
 
 
 @dataclass(frozen=True)
 class _AtElements:
-    """A window's covariance, for a state of some of its elements."""
+    """This presents a window's covariance as that of a state which holds only some of the window's elements."""
 
     covariance: HybridCovariance
-    space: Space
+    space: Space  # of the whole window
     index: Array  # (times, 1, elements), into the flat window
 
     @property
     def sizes(self) -> tuple[int, ...]:
+        """Return the length of each part of the control vector."""
         return self.covariance.sizes
 
     def at(self, points: Points) -> Sampler:
-        return self.covariance.at(self.space.points(self.index.ravel()[points.x + points.field * self.index.shape[-1]]))
+        """Return χ ↦ U χ at points of the small state, whose `field` is a time and whose `x` is an element."""
+        in_window = self.index.ravel()[points.x + points.field * self.index.shape[-1]]
+        return self.covariance.at(self.space.points(in_window))
 
     def increments(self, control: Array) -> dict[str, Array]:
-        found = np.asarray(_sampled(self.covariance.at(self.space.points(self.index)), control))
-        return {"": found.reshape(self.index.shape)}
+        """Return the increment at all the elements, as one part without a name."""
+        sampler = self.covariance.at(self.space.points(self.index))
+        return {"": np.asarray(_evaluate(sampler, control)).reshape(self.index.shape)}
 
 
 def is_carried(scheme: Scheme) -> bool:
+    """Return whether the members of each time carry the increment through the window, as in 4DEnVar."""
     return bool(scheme.variational and scheme.variational.carry is carried_by_members)
 
 
-def _ensemble(scheme: Scheme, sampled: Sampled, slot: int) -> Covariance:
+def _ensemble_covariance(scheme: Scheme, sampled: Sampled, slot: int) -> Covariance:
+    """Return the localised ensemble covariance of the whole window, from the sampled perturbations.
+
+    Unless the members of each time carry the increment, those at the analysis's `slot` serve at all times, together
+    with any shifted ones.
+    """
     assert scheme.localization is not None
-    count = len(sampled.background)
-    times, now = count if is_carried(scheme) else 1, [slot, *range(count, len(sampled.perturbations))]
-    space, localization = scheme.space.repeated(times), scheme.localization.repeated(times)
-    members = np.concatenate(sampled.perturbations, -1) if times > 1 else np.concatenate(sampled.perturbations[now], 1)
+    window_times = len(sampled.background)
+    times = window_times if is_carried(scheme) else 1
+    if times > 1:
+        perturbations = np.concatenate(sampled.perturbations, axis=-1)  # the times, along the elements
+    else:
+        pooled = [slot, *range(window_times, len(sampled.perturbations))]
+        perturbations = np.concatenate(sampled.perturbations[pooled], axis=1)  # the shifted times, as more members
+    space = scheme.space.repeated(times)
+    localization = scheme.localization.repeated(times)
     index = np.add.outer(scheme.space.of_members.size * np.arange(times), sampled.members_index).ravel()
-    vertical, shape = localization.per_member(members.shape[1]), space.of_members.shape
+    vertical = localization.per_member(perturbations.shape[1])
     parts = []
-    for own in localization.scales:
-        band = members[0 if own.band is None else 1 + own.band]
-        parts.append(_SampledEnsemble(own.root, vertical * own.fields[:, None], index, band, shape))
+    for scale in localization.scales:
+        band = perturbations[0 if scale.band is None else 1 + scale.band]
+        parts.append(
+            _SampledEnsemble(scale.root, vertical * scale.fields[:, None], index, band, space.of_members.shape)
+        )
     covariance = combined(space, localization, parts)
-    return covariance if times == count else Persistent(covariance, scheme.space.shape[0], count)
+    return covariance if times == window_times else Persistent(covariance, scheme.space.shape[0], window_times)
 
 
 def problem_of(scheme: Scheme, sampled: Sampled, slot: int, bias: BiasControl | None) -> Problem:
-    """The variational problem, as it is in memory, but for the sampled elements."""
+    """Return the variational problem as it is in memory, but with states that hold only the sampled elements."""
     assert scheme.variational is not None
-    count, fields = len(sampled.background), scheme.space.shape[0]
-    static = replace(scheme, static=scheme.static and Persistent(scheme.static, fields, count))
-    covariance = static.weighted(_ensemble(scheme, sampled, slot) if scheme.localization else None)
-    index = np.add.outer(scheme.space.size * np.arange(count), sampled.index)[:, None]
-    method = replace(scheme.variational, carry=lambda *_: _AtElements(covariance, scheme.space.repeated(count), index))
-    own = replace(scheme, space=elements(len(sampled.index)), variational=method)
-    return Problem(own, Window(sampled.background, None, count, slot), sampled.departures, bias)
+    times = len(sampled.background)
+    static = scheme.static and Persistent(scheme.static, scheme.space.shape[0], times)
+    ensemble = _ensemble_covariance(scheme, sampled, slot) if scheme.localization else None
+    covariance = replace(scheme, static=static).weighted(ensemble)
+    index = np.add.outer(scheme.space.size * np.arange(times), sampled.index)[:, None]
+    at_elements = _AtElements(covariance, scheme.space.repeated(times), index)
+    variational = replace(scheme.variational, carry=lambda *_: at_elements)
+    sampled_scheme = replace(scheme, space=elements(len(sampled.index)), variational=variational)
+    window = Window(sampled.background, perturbations=None, times=times, slot=slot)
+    return Problem(sampled_scheme, window, sampled.departures, bias)

@@ -1,5 +1,6 @@
 """The second pass, which builds the analysis and the new members one field at a time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,12 +13,13 @@ from hybridvar.covariance.pieces import Share, alpha_pieces, pieces_of
 from hybridvar.errors import InputError
 from hybridvar.filters.base import Prior
 from hybridvar.filters.etkf import GlobalWeights
+from hybridvar.geometry import Space
 from hybridvar.streaming.sampling import Sampled, StoredFields, by_field, is_carried
 from hybridvar.streaming.tasks import Shared, Update
 
 
 def require_streamable(scheme: Scheme, reason: str) -> None:
-    """Each part is asked whether it can take the fields one at a time."""
+    """Refuse by name a filter or a step that cannot take the fields one at a time. `reason` opens the message."""
     obstacles = [f"perturbations.{step.name}" for step in scheme.steps if not step.streams]
     if scheme.filter and not scheme.filter.streams:
         obstacles.append(f"perturbations.method: {scheme.filter.name}. Use letkf or etkf")
@@ -26,29 +28,33 @@ def require_streamable(scheme: Scheme, reason: str) -> None:
 
 
 def _sharing() -> Share:
-    """Each object becomes one node of the graph, however many tasks hold it."""
+    """Return a function that makes each object one node of the graph, however many tasks hold it."""
     import dask
 
-    known: dict[int, tuple[Any, Any]] = {}
+    nodes: dict[int, tuple[Any, Any]] = {}  # each is kept with its object, whose id so cannot be reused
 
     def share(value: Any) -> Any:
-        if id(value) not in known:
-            known[id(value)] = value, dask.delayed(jax.device_get(value), traverse=False)
-        return known[id(value)][1]
+        if id(value) not in nodes:
+            nodes[id(value)] = value, dask.delayed(jax.device_get(value), traverse=False)
+        return nodes[id(value)][1]
 
     return share
 
 
 def _later(function: Any, *arguments: Any) -> Any:
+    """Return a call as a Dask task. Dask does not look inside an argument that is not a task itself."""
     import dask
 
-    nodes = (own if dask.is_dask_collection(own) else dask.delayed(own, traverse=False) for own in arguments)
+    nodes = [
+        argument if dask.is_dask_collection(argument) else dask.delayed(argument, traverse=False)
+        for argument in arguments
+    ]
     return dask.delayed(function)(*nodes)
 
 
 @dataclass(frozen=True)
 class Results:
-    """Not yet computed."""
+    """Results holds the outcome of the second pass as Dask objects, which are not yet computed."""
 
     states: Any  # the analysis, the increment and any window: (2 + times, fields, ny, nx)
     members: Any | None
@@ -56,58 +62,136 @@ class Results:
     moved: list[Any]  # the increment at each field's sampled points, (times, points)
 
 
+def _shared(scheme: Scheme, source: StoredFields, prior: Prior | None) -> Shared:
+    """Return what the updates of all fields have in common, without a space, since a grid cannot be sent."""
+    no_space: Any = None
+    localization = scheme.localization
+    return Shared(
+        prior=replace(prior, space=no_space, departures=None) if prior else Prior(no_space, perturbations=None),
+        area=scheme.space.of_members.grid.area,
+        slot=source.slot,
+        moves_mean=not scheme.variational,
+        has_members=scheme.makes_members,
+        is_carried=is_carried(scheme),
+        bands=localization.bands if localization else None,
+        band_of=[scale.band for scale in localization.scales] if localization else [],
+        precision=np.float32 if source.now.layout.is_single else np.float64,
+        has_window=len(source.times) > 1,
+    )
+
+
+def _field_filters(scheme: Scheme, prior: Prior | None, members: int) -> list[Any]:
+    """Return each field's `FieldUpdate`, or none if there is no filter. Without observations they change nothing."""
+    if not (scheme.filter and prior):
+        return []
+    if not len(prior.observations):
+        return [GlobalWeights(np.eye(members, members + 1))] * scheme.space.shape[0]
+    return scheme.filter.by_field(prior, _later)
+
+
+def _groups_of_fields(space: Space) -> list[list[int]]:
+    """Return the fields of each task: one alone, or the two components of a wind that is turned between two grids."""
+    groups = []
+    for number in range(space.shape[0]):
+        group = {number}
+        if space.coarse:
+            group.update(space.coarse.to_fine.together(number), space.coarse.from_fine.together(number))
+        groups.append(tuple(sorted(group)))
+    return [list(group) for group in dict.fromkeys(groups)]
+
+
+def _updates(
+    scheme: Scheme,
+    source: StoredFields,
+    sampled: Sampled,
+    controls: dict[str, Array],
+    prior: Prior | None,
+    groups: Sequence[list[int]],
+) -> list[Update]:
+    """Return an update for each group of fields, with its part of the increments, the filter and the steps."""
+    space = scheme.space
+    share = _sharing()
+    fields = source.fields
+    members = len(source.now.labels)
+    static: list[Any] = [[]] * len(fields)
+    if scheme.static and "static" in controls:
+        static = pieces_of(scheme.static, controls["static"][None], share)
+    alpha = []
+    if scheme.localization:
+        alpha = alpha_pieces(scheme.localization, members * scheme.localization.times, controls["ensemble"], share)
+    amplitudes = np.sqrt([scheme.weights.get(name, np.zeros(len(fields))) for name in ("static", "ensemble")])
+    filters = _field_filters(scheme, prior, members)
+    step_makers = [step.in_parts(prior, members, share) for step in scheme.steps] if scheme.filter and prior else []
+    observed = prior.observed_fields if prior else None
+    points = by_field(sampled.index, space)
+    lower, upper = scheme.bounds
+    reached = share(space.coarse.from_fine.missed == 0) if space.coarse else None
+
+    def regriddings(group: list[int]) -> Any:
+        if not space.coarse:
+            return None
+        return space.coarse.to_fine.of_fields(group, share), space.coarse.from_fine.of_fields(group, share), reached
+
+    def of_group(values_by_field: Sequence[Any], group: list[int]) -> list[Any]:
+        return [values_by_field[number] for number in group]
+
+    return [
+        Update(
+            fields=of_group(fields, group),
+            points=of_group(points, group),
+            static=of_group(static, group),
+            alpha=[of_group(scale, group) for scale in alpha],
+            amplitudes=amplitudes[:, group],
+            filters=of_group(filters, group) if filters else [],
+            steps=[make_step(np.array(group)) for make_step in step_makers],
+            bounds=(lower[group], upper[group]),
+            observed=None if observed is None else observed[group],
+            regriddings=regriddings(group),
+        )
+        for group in groups
+    ]
+
+
+def _update_task(update: Update, shared: Any, source: StoredFields, group: list[int]) -> Any:
+    """Return the Dask task that reads a group of fields and updates them. It has the four results of an `Update`."""
+    import dask
+
+    stored = [[[time.members[number], time.background[number]] for number in group] for time in source.times]
+    shifted = [[time.members[number] for number in group] for time in source.shifted]
+    host = [source.host[number] for number in group] if source.host else []
+    return dask.delayed(Update.__call__, nout=4)(update, shared, stored, shifted, host)
+
+
 def second_pass(
     scheme: Scheme, source: StoredFields, sampled: Sampled, controls: dict[str, Array], prior: Prior | None
 ) -> Results:
-    """`controls` are each covariance's part of the control vector, and `prior` is for the filter, if there is one."""
+    """Build the Dask graph that makes the analysis and the new members, with one task for each field.
+
+    `controls` are each covariance's part of the control vector, and `prior` is for the filter, if there is one.
+    """
     import dask
     import dask.array
 
-    space, localization, share, fields = scheme.space, scheme.localization, _sharing(), source.fields
-    count, members, coarse = len(fields), len(source.now.labels), space.coarse
-    static, alpha = list[Any]([[]] * count), []
-    if scheme.static and "static" in controls:
-        static = pieces_of(scheme.static, controls["static"][None], share)
-    if localization:
-        alpha = alpha_pieces(localization, members * localization.times, controls["ensemble"], share)
-    amplitudes = np.sqrt([scheme.weights.get(name, np.zeros(count)) for name in ("static", "ensemble")])
-    filters, steps = list[Any](), []
-    if scheme.filter and prior:
-        unchanged = [GlobalWeights(np.eye(members, members + 1))] * count
-        filters = scheme.filter.by_field(prior, _later) if len(prior.observations) else unchanged
-        steps = [step.in_parts(prior, members, share) for step in scheme.steps]
-    light = replace(prior, space=None, departures=None) if prior else Prior(None, None)  # type: ignore[arg-type]  # a grid cannot be sent
-    precision, times = np.float32 if source.now.layout.is_single else np.float64, len(source.times)
-    bands = (localization.bands, [own.band for own in localization.scales]) if localization else (None, [])
-    flags = source.slot, not scheme.variational, scheme.makes_members, is_carried(scheme)
-    common = Shared(light, space.of_members.grid.area, *flags, *bands, precision, times > 1)
-    shared = dask.delayed(common, traverse=False)
-
-    points, found = by_field(sampled.index, space), list[Any]([None] * count)
-    reached = coarse and (coarse.from_fine.missed == 0)
-    ways = [coarse.to_fine, coarse.from_fine] if coarse else []
-    groups = (tuple(sorted({n, *(other for way in ways for other in way.together(n))})) for n in range(count))
-    for own in map(list, dict.fromkeys(groups)):
-        update = Update(
-            [fields[n] for n in own],
-            [points[n] for n in own],
-            [static[n] for n in own],
-            [[scale[n] for n in own] for scale in alpha],
-            amplitudes[:, own],
-            [filters[n] for n in own if filters],
-            [step(np.array(own)) for step in steps],
-            (scheme.bounds[0][own], scheme.bounds[1][own]),
-            None if light.observed_fields is None else light.observed_fields[own],
-            (ways[0].of_fields(own, share), ways[1].of_fields(own, share), share(reached)) if ways else None,
-        )
-        stored = [[[time.members[n], time.background[n]] for n in own] for time in source.times]
-        shifted = [[time.members[n] for n in own] for time in source.shifted]
-        host = [source.host[n] for n in own if source.host]
-        states, renewed, totals, moved = dask.delayed(Update.__call__, nout=4)(update, shared, stored, shifted, host)
-        states = dask.array.from_delayed(states, (2 + times * (times > 1), len(own), *space.grid.shape), precision)
-        renewed = dask.array.from_delayed(renewed, (members, len(own), *space.of_members.grid.shape), precision)
-        for place, number in enumerate(own):
-            found[number] = states[:, place : place + 1], renewed[:, place : place + 1], totals[place], moved[place]
-    states, renewed, totals, moved = map(list, zip(*found, strict=True))
-    renewed = dask.array.concatenate(renewed, 1) if scheme.makes_members else None
-    return Results(dask.array.concatenate(states, 1), renewed, totals, moved)
+    space = scheme.space
+    shared = _shared(scheme, source, prior)
+    shared_node = dask.delayed(shared, traverse=False)
+    state_count = 2 + (len(source.times) if shared.has_window else 0)
+    member_count = len(source.now.labels)
+    groups = _groups_of_fields(space)
+    results_by_field: list[Any] = [None] * space.shape[0]
+    for group, update in zip(groups, _updates(scheme, source, sampled, controls, prior, groups), strict=True):
+        states, members, totals, moved = _update_task(update, shared_node, source, group)
+        states_shape = state_count, len(group), *space.grid.shape
+        members_shape = member_count, len(group), *space.of_members.grid.shape
+        states = dask.array.from_delayed(states, states_shape, shared.precision)
+        members = dask.array.from_delayed(members, members_shape, shared.precision)
+        for place, number in enumerate(group):
+            field = slice(place, place + 1)
+            results_by_field[number] = states[:, field], members[:, field], totals[place], moved[place]
+    states, members, totals, moved = map(list, zip(*results_by_field, strict=True))
+    return Results(
+        states=dask.array.concatenate(states, axis=1),
+        members=dask.array.concatenate(members, axis=1) if scheme.makes_members else None,
+        totals=totals,
+        moved=moved,
+    )

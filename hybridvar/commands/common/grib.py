@@ -1,4 +1,4 @@
-"""`grib_output`: the messages that the results are written into."""
+"""With `grib_output`, the results are written into copies of the input's GRIB messages."""
 
 from functools import partial
 from pathlib import Path
@@ -14,10 +14,11 @@ from hybridvar.io.store.results import Content
 
 
 def grib_sources(inputs: Inputs) -> dict[str, list[Path]]:
+    """Return the files of the "background" and the "ensemble", which must all be GRIB; none without `grib_output`."""
     if not inputs.config.grib_output:
         return {}
     sources = {name: inputs.sources(name) for name in ("background", "ensemble")}
-    for source in (source for own in sources.values() for source in own):
+    for source in *sources["background"], *sources["ensemble"]:
         if not isinstance(source, Path) or format_of(source) != "GRIB":
             raise InputError("grib_output: needs GRIB files as the input, whose messages it gives new values.")
     return sources
@@ -26,11 +27,12 @@ def grib_sources(inputs: Inputs) -> dict[str, list[Path]]:
 def grib_files(
     inputs: Inputs, sources: dict[str, list[Path]], layout: Layout, analysis: xr.Dataset, members: xr.Dataset | None
 ) -> dict[str, Content]:
+    """Return, by file name, the functions that write the analysis and any members into the messages of `sources`."""
     if not sources:
         return {}
     write = partial(write_grib, selected=inputs.keys.select)
-    first = sources["background"] or sources["ensemble"]
-    files: dict[str, Content] = {"analysis.grib": partial(write, sources=first, dataset=analysis)}
+    analysis_sources = sources["background"] or sources["ensemble"]
+    files: dict[str, Content] = {"analysis.grib": partial(write, sources=analysis_sources, dataset=analysis)}
     if members is not None:
         files["members.grib"] = partial(write, sources=sources["ensemble"], dataset=members, member=layout.member)
     return files

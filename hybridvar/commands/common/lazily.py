@@ -1,4 +1,4 @@
-"""Opening the fields of a streamed analysis, which stay on the disk."""
+"""Open the fields of a streamed analysis, which stay on the disk."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -26,22 +26,42 @@ from hybridvar.io.times import show_time
 from hybridvar.streaming.sampling import StoredFields
 
 
-def _opened(inputs: Inputs, observed: Sequence[str]) -> LazyFields:
+def _open_lazily(inputs: Inputs, observed: Sequence[str]) -> LazyFields:
+    """Open the ensemble and any background of one time. `observed` names the variables that choose the grid."""
     ensemble, background = inputs.open(chunked)
     assert ensemble is not None
     return lazy_fields(ensemble, background, inputs.request(observed))
 
 
-def _host(inputs: Inputs, now: LazyFields) -> list[Any]:
-    if not (host := inputs.open_host(layout := now.layout, len(now.labels), chunked)):
+def _open_window(
+    inputs: Inputs, times: Sequence[np.datetime64], slot: int, now: LazyFields, observed: Sequence[str]
+) -> list[LazyFields]:
+    """Open the fields at every time of a window. They must be like `now`, which are those of the analysis's `slot`."""
+    same_variables = {"input.variables": now.layout.space.names}
+    window = []
+    for time in times:
+        with concerning(f"at {show_time(time)}"):
+            fields = now if time == times[slot] else _open_lazily(at_time(inputs, time, **same_variables), observed)
+            require_alike(fields.layout, now.layout)
+        window.append(fields)
+    return window
+
+
+def _open_host(inputs: Inputs, now: LazyFields) -> list[Any]:
+    """Return the host's members of each field, or nothing without a host. It must be on the ensemble's grid."""
+    layout = now.layout
+    host = inputs.open_host(layout, len(now.labels), chunked)
+    if not host:
         return []
-    own = layout.of_members
+    ensemble_layout = layout.of_members
     with concerning("perturbations.host.ensemble"):
-        if lacking := [name for name in layout.space.names if name not in host.dataset or name not in own.space.names]:
-            raise InputError(f"has no variable '{lacking[0]}', or the ensemble has none.")
-        if on_other_grids(host.dataset, own.background):
+        for name in layout.space.names:
+            if name not in host.dataset or name not in ensemble_layout.space.names:
+                raise InputError(f"has no variable '{name}', or the ensemble has none.")
+        if on_other_grids(host.dataset, ensemble_layout.background):
             raise InputError("is on another grid than the ensemble, which streaming cannot take. Interpolate it first.")
-        return layout.members_of(replace(host, dataset=conform(host.dataset, own.background, "the ensemble")))
+        dataset = conform(host.dataset, ensemble_layout.background, "the ensemble")
+        return layout.members_of(replace(host, dataset=dataset))
 
 
 def _masked_in_every_field(fields: LazyFields) -> Array:
@@ -65,22 +85,27 @@ def _with_features(inputs: Inputs, fields: LazyFields) -> LazyFields:
 
 
 def open_source(inputs: Inputs, observed: Sequence[str]) -> tuple[StoredFields, list[np.datetime64]]:
-    """With the times of the window, if there is one."""
-    times, opener = times_of(inputs), inputs.opener(chunked)
-    times = times if len(times) > 1 else []
-    central = at_time(inputs, analysis_time(inputs, times)) if times else at_the_middle(inputs)
+    """Open all the fields that a streamed analysis needs. Return them with the times of the window, if there is one.
+
+    `observed` names the variables whose grid is the one to analyse on.
+    """
+    times = times_of(inputs)
+    if len(times) > 1:
+        time = analysis_time(inputs, times)
+        central = at_time(inputs, time)
+        slot = times.index(time)
+    else:
+        times = []
+        central = at_the_middle(inputs)
+        slot = 0
     with leaving_on_disk():
-        now, window = _opened(central, observed), []
+        now = _open_lazily(central, observed)
     central.warn_of_no_time(now.layout)
     now = _with_features(central, now)
     with leaving_on_disk():
-        for time in times:
-            with concerning(f"at {show_time(time)}"):
-                names = {"input.variables": now.layout.space.names}
-                window.append(now if time == central.valid else _opened(at_time(inputs, time, **names), observed))
-                require_alike(window[-1].layout, now.layout)
+        window = _open_window(inputs, times, slot, now, observed) if times else [now]
         valid = central.valid if central.time else time_of(now.layout.background)
-        others = shifted_ensembles(inputs, valid, now.layout, opener)
-        shifted = [replace(now, members=now.layout.members_of(own)) for own in others]
-        slot, scale = times.index(central.valid) if times else 0, inputs.config.hybrid.ensemble_scale  # type: ignore[arg-type]
-        return StoredFields(window or [now], slot, shifted, _host(inputs, now), scale), times
+        ensembles = shifted_ensembles(inputs, valid, now.layout, inputs.opener(chunked))
+        shifted = [replace(now, members=now.layout.members_of(ensemble)) for ensemble in ensembles]
+        host = _open_host(inputs, now)
+    return StoredFields(window, slot, shifted, host, scale=inputs.config.hybrid.ensemble_scale), times

@@ -1,4 +1,4 @@
-"""The user's fields, at one time or through a window, with the observations that go with them."""
+"""Read the user's fields, at one time or through a window, with the observations that go with them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -32,78 +32,116 @@ from hybridvar.observations import Observables, Observations
 
 @dataclass(frozen=True)
 class Date:
-    """Everything that one analysis of files reads."""
+    """A Date holds everything that one analysis of files reads."""
 
     layout: Layout
     forecast: Forecast
-    table: pd.DataFrame
+    table: pd.DataFrame  # of the reports, one value in each row
     observables: Observables
     names: Names
     times: Sequence[np.datetime64]  # of the window, if there is one
     atmosphere: Atmosphere
-    in_series: bool
+    in_series: bool  # whether a report on the late edge of the window belongs to the next date
     forecasts: Mapping[float, Array | None] | None  # in a run: earlier ones that are valid now, by lead time in h
 
     @property
     def space(self) -> Space:
+        """Return the space of the analysed state."""
         return self.layout.space
 
     def observations(self, keys: ObservationKeys) -> Observations:
-        return self.corrected(keys)[0]
+        """Return the reports placed on the grid, with the errors and the selection of these settings."""
+        reports, _ = self.corrected(keys)
+        return reports
 
     def corrected(self, keys: ObservationKeys) -> tuple[Observations, Array]:
-        """With the correction that each has had for the height of its station."""
+        """Return the placed reports, and the correction that each has had for the height of its station."""
         checks = keys.quality_control
         usage = Usage(
-            keys.errors,
-            keys.error_factors,
-            keys.withhold,
-            seconds(keys.window) if keys.window else None,
-            self.names.derived,
-            self.times,
-            keys.names,
-            self.in_series,
-            keys.excluded or None,
-            metres(checks.height_difference) if checks.background else None,
-            bias_model(keys, self.observables),
+            errors=keys.errors,
+            error_factors=keys.error_factors,
+            withhold=keys.withhold,
+            window=seconds(keys.window) if keys.window else None,
+            derived=self.names.derived,
+            times=self.times,
+            names=keys.names,
+            in_series=self.in_series,
+            exclude=keys.excluded or None,
+            height_difference=metres(checks.height_difference) if checks.background else None,
+            bias=bias_model(keys, self.observables),
         )
         return to_observations(self.table, self.atmosphere, usage)
 
 
 def observed_names(inputs: Inputs, tables: Sequence[Table]) -> list[str]:
-    keys = inputs.config.observations
-    observed = [lookup(keys.names, name, name) for table in tables for name in table.names]
-    return observed + [name for operator in keys.operators.values() for name in operator.variables or ()]
+    """Return the names of what the tables report, after `observations.names`, and of the operators' variables."""
+    settings = inputs.config.observations
+    names = []
+    for table in tables:
+        names += [lookup(settings.names, name, name) for name in table.names]
+    for operator in settings.operators.values():
+        names += operator.variables or ()
+    return names
 
 
-def _earlier(inputs: Inputs, space: Space, path: Path) -> Array:
+def _read_earlier_forecast(inputs: Inputs, space: Space, path: Path) -> Array:
+    """Read the state in one file onto this space."""
     config = variant(inputs.config, {"input.ensemble": None, "input.background": str(path)})
     with concerning(path):
-        return read_onto(space, Inputs(config))[1]
+        _, state, _ = read_onto(space, Inputs(config))
+    return state
+
+
+def _earlier_forecasts(inputs: Inputs, space: Space) -> dict[float, Array | None] | None:
+    """Read a run's earlier forecasts that are valid now, by lead time. Outside a run the result is None."""
+    if inputs.forecasts is None:
+        return None
+    return {
+        lead: _read_earlier_forecast(inputs, space, path) if path else None for lead, path in inputs.forecasts.items()
+    }
+
+
+def _checked_names(settings: ObservationKeys, layout: Layout, observables: Observables) -> Names:
+    """Return what each name of a report stands for, and refuse an entry of `observations.names` that leads nowhere."""
+    derived = observables.variables[len(layout.space.names) :]
+    names = Names(layout.space, layout.background, derived, settings.names)
+    for name, target in settings.names.items():
+        if not quantity(target) and not names.knows(name):
+            advice = suggest(target, [*observables.names, *QUANTITIES])
+            raise InputError(f"observations.names.{name}: '{target}' is neither analysed nor a standard name. {advice}")
+    return names
 
 
 def date_of(
     inputs: Inputs, tables: Sequence[Table], layout: Layout, forecast: Forecast, times: list[np.datetime64]
 ) -> Date:
-    keys = inputs.config.observations
+    """Join a forecast that has been read with its reports, their operators, the orography and any stored biases."""
+    settings = inputs.config.observations
     observables = observables_of(inputs.config, layout.space)
-    names = Names(layout.space, layout.background, observables.variables[len(layout.space.names) :], keys.names)
-    for name, target in keys.names.items():
-        if not quantity(target) and not names.knows(name):
-            advice = suggest(target, [*observables.names, *QUANTITIES])
-            raise InputError(f"observations.names.{name}: '{target}' is neither analysed nor a standard name. {advice}")
+    names = _checked_names(settings, layout, observables)
     orography = read_orography(layout, inputs.keys.orography)
-    forecast, table = replace(forecast, biases=first_biases(keys, observables)), against_fields(tables, names)
-    earlier = {
-        lead: _earlier(inputs, layout.space, path) if path else None for lead, path in (inputs.forecasts or {}).items()
-    }
-    atmosphere, forecasts = Atmosphere(layout, orography), None if inputs.forecasts is None else earlier
-    return Date(layout, forecast, table, observables, names, times, atmosphere, inputs.in_series, forecasts)
+    return Date(
+        layout=layout,
+        forecast=replace(forecast, biases=first_biases(settings, observables)),
+        table=against_fields(tables, names),
+        observables=observables,
+        names=names,
+        times=times,
+        atmosphere=Atmosphere(layout, orography),
+        in_series=inputs.in_series,
+        forecasts=_earlier_forecasts(inputs, layout.space),
+    )
 
 
 def read_date(inputs: Inputs, tables: Sequence[Table] | None = None) -> Date:
-    """`tables` are the observations, if they have been read already."""
-    tables, times = inputs.tables() if tables is None else tables, times_of(inputs)
-    observed, times = observed_names(inputs, tables), times if len(times) > 1 else []
-    layout, forecast = read_window(inputs, times, observed) if times else read_forecast(inputs, observed)
+    """Read the fields and the reports of one analysis. `tables` are the reports, if they have been read already."""
+    if tables is None:
+        tables = inputs.tables()
+    times = times_of(inputs)
+    observed = observed_names(inputs, tables)
+    if len(times) > 1:
+        layout, forecast = read_window(inputs, times, observed)
+    else:
+        times = []
+        layout, forecast = read_forecast(inputs, observed)
     return date_of(inputs, tables, layout, forecast, times)

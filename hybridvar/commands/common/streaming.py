@@ -1,4 +1,4 @@
-"""When an analysis is streamed, and what cannot be."""
+"""Decide when an analysis is streamed, and refuse what cannot be."""
 
 import os
 from collections.abc import Iterator
@@ -11,35 +11,51 @@ from hybridvar.errors import InputError, quietly
 from hybridvar.io.fields.lazy import values_in
 
 _COPIES = 4  # of the ensemble in double precision, at the peak of an analysis in memory
+_COPIES_FOR_TIME_SHIFT = 5  # more
+_BYTES_PER_VALUE = 8
 _SMALL = 50_000_000  # bytes of files, below which the question does not arise
 
 
 def _obstacles(config: Config) -> Iterator[str]:
+    """Yield each setting that streaming cannot follow, as a message names it."""
     if config.traits.covariance == "ensemble" and config.method not in ("etkf", "letkf"):
         yield f"method {config.method}"
-    if (winds := getattr(config.localization, "winds", "components")) != "components":
+    winds = getattr(config.localization, "winds", "components")
+    if winds != "components":
         yield f"localization.winds: {winds}"
-    yield from (key for key in ("diagnostics", "analysis_error", "impact") if getattr(config, key))
-    yield from ["auto"] * config.has_auto
-    yield from ["perturbations.inflation: local"] * (config.perturbations.inflation == "local")
+    for key in "diagnostics", "analysis_error", "impact":
+        if getattr(config, key):
+            yield key
+    if config.has_auto:
+        yield "auto"
+    if config.perturbations.inflation == "local":
+        yield "perturbations.inflation: local"
 
 
 def _is_too_large(inputs: Inputs) -> bool:
-    config = inputs.config
+    """Return whether an analysis in memory would need more than this machine has. Small files are not even opened."""
     with quietly():
         times = times_of(inputs)
     inputs = at_time(inputs, analysis_time(inputs, times)) if len(times) > 1 else at_the_middle(inputs)
     sources = inputs.sources("ensemble")
-    files = [each for each in sources if isinstance(each, Path)]
-    if not (hasattr(os, "sysconf") and any(f.is_dir() or len(sources) * f.stat().st_size > _SMALL for f in files)):
+    paths = [source for source in sources if isinstance(source, Path)]
+    may_be_large = any(path.is_dir() or len(sources) * path.stat().st_size > _SMALL for path in paths)
+    if not (may_be_large and hasattr(os, "sysconf")):
         return False
     values = values_in(sources, inputs.valid, inputs.keys.variables, inputs.opener())
-    copies = _COPIES + max(len(times) - 1, 0) + 5 * bool(config.time_shift)
-    return 8 * copies * values > os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    copies = _COPIES + max(len(times) - 1, 0)
+    if inputs.config.time_shift:
+        copies += _COPIES_FOR_TIME_SHIFT
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return _BYTES_PER_VALUE * copies * values > memory
 
 
 def why_stream(inputs: Inputs) -> str | None:
-    """As configured, or else on a cluster, or if the ensemble would not fit in this machine's memory; else None."""
+    """Return why the analysis is streamed, as the subject of a message, or None if it is made in memory.
+
+    It is streamed as configured, or else on a cluster, or if the ensemble would not fit in this machine's memory.
+    A setting that cannot be streamed is then refused.
+    """
     config = inputs.config
     has_ensemble = bool(inputs.data.get("ensemble") or inputs.keys.ensemble)
     if config.streaming and not has_ensemble:
@@ -54,6 +70,7 @@ def why_stream(inputs: Inputs) -> str | None:
         reason = "streaming, which an ensemble this large needs,"
     else:
         return None
-    if obstacles := ", ".join(_obstacles(config)):
+    obstacles = ", ".join(_obstacles(config))
+    if obstacles:
         raise InputError(f"{reason} cannot be used with {obstacles}. Leave that out, or set streaming: false.")
     return reason
