@@ -31,6 +31,7 @@ from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.lazy import OnDisk, leaving_on_disk
 from hybridvar.io.store.biases import BIASES, stored_biases
 from hybridvar.io.store.results import staging, write_file, writing_lazily
+from hybridvar.limits import require_few_members
 from hybridvar.observations import Observations
 from hybridvar.streaming.sampling import StoredFields, first_pass, problem_of
 from hybridvar.streaming.writing import Results, require_streamable, second_pass
@@ -97,6 +98,7 @@ def analyse_streamed(
         date = date_of(inputs, tables, layout, Forecast(np.zeros(0), None), times)
         scheme = build_scheme(keys, layout.space, True)
         require_streamable(scheme, reason)
+        require_few_members(members * bool(scheme.filter), keys.method)
         (reports, correction), started = date.corrected(keys.observations), time.perf_counter()
         scheme = scheme.for_members(source.pair_sums, members, 1 + len(source.shifted))
         sampled = first_pass(scheme, source, less_biases(date.forecast.biases, reports))

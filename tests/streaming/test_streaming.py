@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import hybridvar
-from hybridvar import InputError
+from hybridvar import InputError, limits
 from hybridvar.commands.common import streaming as choice
 from hybridvar.io.fields.lazy import values_in
 from tests import small
@@ -191,3 +191,9 @@ def test_a_similarity_may_have_gaps_only_where_nothing_is_analysed(tmp_path):
     assert_same(streamed, small.analyse(masked, report, **config))
     with pytest.raises(InputError, match=r"similarity\.orography: is missing at 4 points that are analysed"):
         small.analyse(masked.assign(skt=ensemble["skt"]), report, output=tmp_path / "other", streaming=True, **config)
+
+
+def test_the_limit_on_members_holds_for_streaming(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "MEMBERS", 3)
+    with pytest.raises(InputError, match="at most 3 members, and there are 4"):
+        small.analyse(with_ground(), small.rows("t2m", 281.0), output=tmp_path / "out", streaming=True)
