@@ -1,4 +1,4 @@
-"""Adjoint, gradient and impulse tests on the user's own set-up."""
+"""Run adjoint, gradient and impulse tests on the user's own set-up."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -11,13 +11,13 @@ from jax.tree_util import Partial
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.analysis import assimilate
-from hybridvar.assimilation.departures import Forecast, departures_of
+from hybridvar.assimilation.departures import Departures, Forecast, departures_of
 from hybridvar.assimilation.incremental import Problem
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.commands.common.forecasts import forecast_of
 from hybridvar.commands.common.inputs import Fields, Inputs, Table
 from hybridvar.commands.common.output import Output, command, output_folder
-from hybridvar.commands.common.reading import read_date
+from hybridvar.commands.common.reading import Date, read_date
 from hybridvar.commands.common.shown import Shown
 from hybridvar.commands.fitting.auto import fit_auto
 from hybridvar.config import Config, Source, dump
@@ -29,77 +29,133 @@ from hybridvar.factories.scheme import scheme_for
 from hybridvar.filters.base import CycleContext
 from hybridvar.filters.steps import HostMixing
 from hybridvar.geometry import Space
-from hybridvar.observations import Observations, QualityControl
+from hybridvar.observations import Observations, Operator, QualityControl
 from hybridvar.observations.networks import scattered
 from hybridvar.variational import value_and_gradient
+
+_CENTRING_TOLERANCE = 1e-8  # of the new perturbations' mean, relative to their size
 
 
 @dataclass(frozen=True)
 class CheckResult(Shown):
+    """A CheckResult holds the outcome of each test, and whether all of them passed."""
+
     table: pd.DataFrame  # name, error, tolerance and passed, for each test
     passed: bool
     summary: dict[str, Any]
     folder: Path | None
 
 
-def _run(config: Config, scheme: Scheme, forecast: Forecast, candidates: list[Observations]) -> list[checks.Check]:
-    space, rng = scheme.space, np.random.default_rng(0)
-    for candidate in candidates:
-        if len((departures := departures_of(scheme, forecast, candidate)).used):
+def _first_usable(scheme: Scheme, forecast: Forecast, candidates: list[Observations]) -> Departures:
+    """Return the departures of the first set of reports of which some are used, or else those of the last."""
+    for reports in candidates:
+        departures = departures_of(scheme, forecast, reports)
+        if len(departures.used):
             break
-    operator = departures.operator[departures.used].at_one_time(space)
-    covariance = scheme.covariance(forecast.perturbations, forecast.shifted)
-    found = [checks.operator_adjoint(space, operator, rng)]
-    for name, part in zip(covariance.names, covariance.parts, strict=True):
-        found += [
-            checks.adjoint(f"{name} covariance: adjoint", Partial(type(part).on_grid, part), part.size, rng),
-            checks.points_equal_grid(f"{name} covariance: at points and on the grid", space, part, operator, rng),
-        ]
-        if name == "static":
-            names = [name for name in config.static.variables if name in space.names]
-            expected = np.broadcast_to(scheme.static_variance[:, None, None], space.shape)
-        else:
-            assert forecast.perturbations is not None and scheme.localization is not None
-            transformed = scheme.localization.winds != "components"
-            names = [n for n in space.names if not (transformed and n in space.components)]
-            expected = scheme.localization.variance(forecast.pooled)
-        own = (space.of_members, part.covariance) if isinstance(part, Interpolated) else (space, part)
-        found += [checks.impulse(f"{name} covariance: variance of {n}", *own, n, expected) for n in names]
-    for each in departures_of(replace(scheme, checks=QualityControl()), forecast, candidates[-1]).observer.parts:
-        found += checks.derived_quantity(each, forecast.whole.background, rng)
-    problem = Problem(scheme, forecast.whole, departures)
+    return departures
+
+
+def _expected_variance(config: Config, scheme: Scheme, forecast: Forecast, part: str) -> tuple[list[str], Array]:
+    """Return the variables whose variance is known in the "static" or "ensemble" `part`, and that variance."""
+    space = scheme.space
+    if part == "static":
+        names = [name for name in config.static.variables if name in space.names]
+        return names, np.broadcast_to(scheme.static_variance[:, None, None], space.shape)
+    assert forecast.perturbations is not None and scheme.localization is not None
+    transformed = space.components if scheme.localization.winds != "components" else ()
+    names = [name for name in space.names if name not in transformed]
+    return names, scheme.localization.variance(forecast.pooled)
+
+
+def _covariance_checks(
+    config: Config, scheme: Scheme, forecast: Forecast, operator: Operator, rng: np.random.Generator
+) -> list[checks.Check]:
+    """Test each covariance in J: its adjoint, its values at the operator's points, and its variances."""
+    space = scheme.space
+    hybrid = scheme.covariance(forecast.perturbations, forecast.shifted)
+    results = []
+    for part, covariance in zip(hybrid.names, hybrid.parts, strict=True):
+        title = f"{part} covariance"
+        on_grid = Partial(type(covariance).on_grid, covariance)
+        results.append(checks.adjoint(f"{title}: adjoint", on_grid, covariance.size, rng))
+        results.append(
+            checks.points_equal_grid(f"{title}: at points and on the grid", space, covariance, operator, rng)
+        )
+        names, expected = _expected_variance(config, scheme, forecast, part)
+        native_space = space
+        if isinstance(covariance, Interpolated):  # a coarser ensemble's variance is known on its own grid
+            native_space = space.of_members
+            covariance = covariance.covariance
+        for name in names:
+            results.append(checks.impulse(f"{title}: variance of {name}", native_space, covariance, name, expected))
+    return results
+
+
+def _nonlinear_operator_checks(
+    scheme: Scheme, forecast: Forecast, reports: Observations, rng: np.random.Generator
+) -> list[checks.Check]:
+    """Test the tangent and the adjoint of each nonlinear operator that these reports need, without rejecting any."""
+    departures = departures_of(replace(scheme, checks=QualityControl()), forecast, reports)
+    results = []
+    for part in departures.observer.parts:
+        results += checks.derived_quantity(part, forecast.whole.background, rng)
+    return results
+
+
+def _cost_checks(config: Config, problem: Problem, rng: np.random.Generator) -> list[checks.Check]:
+    """Test the gradient of the linearised J, and also that of the full J if it has a model or nonlinear operators."""
     cost = replace(problem.linearised(problem.background), huber=None)
-    found.append(checks.gradient("cost function: gradient", cost, rng))
+    results = [checks.gradient("cost function: gradient", cost, rng)]
     if config.traits.time == "adjoint" or problem.observer.parts:
         # The gradient that the inner loop starts from, against J with the nonlinear model and operators.
-        gradient = np.asarray(value_and_gradient(replace(cost, huber=problem.huber), problem.background.control)[1])
-        direction, origin = gradient / np.linalg.norm(gradient), problem.background.control
+        origin = problem.background.control
+        gradient = np.asarray(value_and_gradient(replace(cost, huber=problem.huber), origin)[1])
+        direction = gradient / np.linalg.norm(gradient)
 
-        def value(control: Array) -> float:
+        def full_cost(control: Array) -> float:
             return problem.value(problem.guess(control))
 
-        found.append(checks.taylor("cost function", value, origin, direction, gradient @ direction))
-    return found
+        results.append(checks.taylor("cost function", full_cost, origin, direction, slope=gradient @ direction))
+    return results
 
 
-def _of_the_filter(config: Config, space: Space, forecast: Forecast, observations: Observations) -> list[checks.Check]:
-    """The user's own filter and steps must keep the members centred on the analysis."""
+def _variational_checks(
+    config: Config, scheme: Scheme, forecast: Forecast, candidates: list[Observations]
+) -> list[checks.Check]:
+    """Test H, the covariances and J, with the first usable set of reports. The last set exercises every operator."""
+    rng = np.random.default_rng(0)
+    departures = _first_usable(scheme, forecast, candidates)
+    operator = departures.operator[departures.used].at_one_time(scheme.space)
+    results = [checks.operator_adjoint(scheme.space, operator, rng)]
+    results += _covariance_checks(config, scheme, forecast, operator, rng)
+    results += _nonlinear_operator_checks(scheme, forecast, candidates[-1], rng)
+    results += _cost_checks(config, Problem(scheme, forecast.whole, departures), rng)
+    return results
+
+
+def _users_filter_checks(config: Config, space: Space, forecast: Forecast, reports: Observations) -> list[checks.Check]:
+    """Test that the user's own filter and steps, if there are any, keep the members centred on the analysis."""
     if not any(section is config.perturbations for section, _ in config.own_code()):
         return []
     scheme = scheme_for(config, space, forecast)
     steps = tuple(step for step in scheme.steps if not isinstance(step, HostMixing))  # which needs a host
-    free = np.full(space.shape[0], np.inf)
-    scheme = replace(scheme, steps=steps, bounds=(-free, free), checks=QualityControl())
-    if (analysis := assimilate(scheme, forecast, observations, CycleContext())).members is None:
+    unbounded = np.full(space.shape[0], np.inf)
+    scheme = replace(scheme, steps=steps, bounds=(-unbounded, unbounded), checks=QualityControl())
+    analysis = assimilate(scheme, forecast, reports, CycleContext())
+    if analysis.members is None:
         return []
     perturbations = analysis.members - space.centre_of_members(analysis.state)
     error = checks.relative(perturbations.mean(axis=0), perturbations)
-    return [checks.Check("new perturbations: mean of zero", error, 1e-8)]
+    return [checks.Check("new perturbations: mean of zero", error, _CENTRING_TOLERANCE)]
 
 
-def _variational(config: Config) -> Config:
-    """A filter's covariance is the ensemble's, and a Kalman filter's starts as the static one."""
-    config = config.model_copy(update={"solver": config.solver.model_copy(update={"precision": "double"})})
+def _as_variational(config: Config) -> Config:
+    """Return a variational configuration, in double precision, that has the covariance of this one's method.
+
+    A filter's covariance is the ensemble's, and a Kalman filter's starts as the static one.
+    """
+    solver = config.solver.model_copy(update={"precision": "double"})
+    config = config.model_copy(update={"solver": solver})
     if config.traits.covariance == "kalman":
         return config.model_copy(update={"method": "fgat" if config.is_perturbed else "4dvar"})
     if config.traits.is_variational:
@@ -107,6 +163,26 @@ def _variational(config: Config) -> Config:
     localization = config.localization if config.method in ("letkf", "enkf") else None
     hybrid = config.hybrid.model_copy(update={"static_weight": 0, "ensemble_weight": 1, "time_shift": None})
     return config.model_copy(update={"method": "4denvar", "hybrid": hybrid, "localization": localization or "none"})
+
+
+def _all_checks(inputs: Inputs, date: Date | None) -> list[checks.Check]:
+    """Run every test that applies: on the `date` that was read from files or, without one, on a model's forecast."""
+    variational = _as_variational(inputs.config)
+    if date:
+        layout = date.layout
+        forecast = date.forecast
+    else:
+        layout, forecast = forecast_of(inputs, [])
+    scheme = scheme_for(variational, layout.space, forecast)
+    candidates = [date.observations(variational.observations)] if date else []
+    # Without usable observations of the user's own, random ones exercise the operators.
+    random_reports = scattered(scheme.observables, forecast.whole.background)
+    results = _variational_checks(variational, scheme, forecast, [*candidates, random_reports])
+    if forecast.perturbations is not None:
+        results += _users_filter_checks(inputs.config, layout.space, forecast, random_reports)
+    if variational.model:
+        results += conformance(build_model(variational.model), np.random.default_rng(0))
+    return results
 
 
 def check(
@@ -126,19 +202,9 @@ def check(
         folder = None if output is None else output_folder(inputs, output, overwrite)
         date = None if inputs.config.model else read_date(inputs)
         if date and inputs.config.has_auto:
-            inputs = replace(inputs, config=fit_auto(inputs.config, [date])[0])
-        keys = _variational(inputs.config)
-        layout, forecast = (date.layout, date.forecast) if date else forecast_of(inputs, [])
-        scheme = scheme_for(keys, layout.space, forecast)
-        # Without usable observations of the user's own, random ones exercise the operators.
-        candidates = [date.observations(keys.observations)] if date else []
-        candidates.append(scattered(scheme.observables, forecast.whole.background))
-        found = _run(keys, scheme, forecast, candidates)
-        if forecast.perturbations is not None:
-            found += _of_the_filter(inputs.config, layout.space, forecast, candidates[-1])
-        if keys.model:
-            found += conformance(build_model(keys.model), np.random.default_rng(0))
-        rows = [vars(each) | {"passed": each.passed} for each in found]
+            fitted, _ = fit_auto(inputs.config, [date])
+            inputs = replace(inputs, config=fitted)
+        rows = [vars(result) | {"passed": result.passed} for result in _all_checks(inputs, date)]
         passed = all(row["passed"] for row in rows)
         summary = record.summary("check", inputs.config.method, 0.0, {"checks": rows, "passed": passed})
         if folder is not None:

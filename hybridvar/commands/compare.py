@@ -1,4 +1,4 @@
-"""Several finished runs side by side."""
+"""Compare several finished runs side by side."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,105 +19,172 @@ from hybridvar.io.store.history import StoredRun, after_spin_up, change_of, erro
 from hybridvar.io.store.results import SUMMARY, write_file
 from hybridvar.io.text import read_bytes, read_text
 
+# The keys in which paired runs must agree: twin experiments, and runs on real reports.
 _TRUTH = ("model.name", "model.parameters", "model.truth", "cycling.seed", "observations.networks", "cycling.slots")
 _REPORTS = ("observations.files", "observations.withhold", "observations.exclude")
+_TITLE_WITHIN = 400  # bytes from the start of a page
 
 
 @dataclass(frozen=True)
 class Comparison(Shown):
+    """A Comparison holds the scores of several runs beside those of the first."""
+
     table: pd.DataFrame
     histories: dict[str, xr.Dataset]  # over the cycles compared
     summary: dict[str, Any]
     page: Path | None
 
 
-def _common_cycles(runs: dict[str, StoredRun], folders: Sequence[Path]) -> dict[str, xr.Dataset]:
-    """The histories over the cycles that are past the spin-up in all of them."""
-    histories = {name: run.history for name, run in runs.items() if run.history is not None}
-    first = max(run.summary["spin_up"] for run in runs.values())
-    last = min(run.summary["cycles"] for run in runs.values())
-    if first >= last:
+def _read_runs(folders: Sequence[Path]) -> dict[str, StoredRun]:
+    """Read the runs, each under its folder's name or, if two of those are the same, under its whole path."""
+    if not folders or len({folder.resolve() for folder in folders}) < len(folders):
+        raise InputError("give one or more output folders, each once.")
+    names = [folder.resolve().name for folder in folders]
+    if len(set(names)) < len(names):
+        names = list(map(str, folders))
+    return {name: read_run(folder) for name, folder in zip(names, folders, strict=True)}
+
+
+def _common_kind(runs: dict[str, StoredRun]) -> str:
+    """Return "cycling" or "analysis", which all runs must be. One with an outside model counts as cycling."""
+    kinds = {run.summary["kind"].replace("outside", "cycling") for run in runs.values()}
+    if kinds not in ({"cycling"}, {"analysis"}):
         raise InputError(
-            f"the runs share no cycle after their spin-ups: one ends at {last}, another spins up for {first}."
+            f"the runs must all be cycling experiments or all analyses, not {' and '.join(sorted(kinds))}."
         )
-    if len(histories) < len(runs):
-        raise InputError(f"{min(set(runs) - set(histories))} has no scores against reports, so it cannot be compared.")
-    if len(twins := set(map(has_truth, histories.values()))) > 1:
-        raise InputError("a twin experiment cannot be compared with a run on real reports.")
-    if twins == {False} and len({tuple(own["time"].values[:last]) for own in histories.values()}) > 1:
-        raise InputError("the runs have their cycles at different times, and cannot be compared.")
-    if twins == {True} and len({tuple(run.summary["variables"]) for run in runs.values()}) > 1:
-        raise InputError("the runs have different variables, and cannot be compared.")
-    reference = read_text(folders[0] / "config.yaml")
-    for folder in folders[1:]:
-        changed = differences(reference, load(folder / "config.yaml"), folders[0])
-        if keys := [key for key in changed if key.startswith(_TRUTH if twins == {True} else _REPORTS)]:
-            warn(f"{folder} differs from {folders[0]} in {keys[0]}, so their truth or observations may not be paired.")
-    return {name: after_spin_up(history.isel(cycle=slice(last)), first) for name, history in histories.items()}
-
-
-def _scores(histories: dict[str, xr.Dataset], when: str | float) -> list[dict[str, Any]]:
-    """For each variable, or for each group of real reports."""
-    rows, reference = [], next(iter(histories.values()))
-    along = "variable" if has_truth(reference) else "group"
-    lead = {"analysis": 0, "background": float(reference["lead"][0])}.get(str(when), when)
-    for key in reference[along].values:
-        for name, history in histories.items():
-            if key not in history[along].values or errors_of(own := history.sel({along: key}), when).isnull().all():
-                continue
-            other = reference.sel({along: key})
-            change, half = (np.nan, np.nan) if history is reference else change_of(own, other, when)
-            error = mean_interval(errors_of(own, when).values)[0]
-            row = {"variable": str(key), "run": name, "lead_h": lead, "RMSE": error}
-            rows.append(row | {"change_%": change, "from_%": change - half, "to_%": change + half})
-    return rows
-
-
-def _fits(runs: dict[str, StoredRun]) -> list[dict[str, Any]]:
-    return [
-        {"run": name, "final_J": run.summary["cost"]["final"], "variable": variable, "status": status}
-        | {"count": fit["count"], "background_RMS": fit["background"]["rms"], "analysis_RMS": fit["analysis"]["rms"]}
-        for name, run in runs.items()
-        for status, variables in run.summary["departures"].items()
-        for variable, fit in variables.items()
-    ]
+    return kinds.pop()
 
 
 def _is_comparison(page: Path) -> bool:
-    return not (page.parent / SUMMARY).exists() and b"<title>Comparison" in read_bytes(page, 400)
+    """Return whether a file is the page of an earlier comparison, and not part of a run's results."""
+    return not (page.parent / SUMMARY).exists() and b"<title>Comparison" in read_bytes(page, _TITLE_WITHIN)
+
+
+def _page_path(output: PathLike, overwrite: bool) -> Path:
+    """Return where the page goes. Without `overwrite`, it may replace only an earlier comparison."""
+    path = Path(output)
+    if path.suffix != ".html":
+        path /= "report.html"
+    if path.exists() and not overwrite and not _is_comparison(path):
+        raise InputError(
+            f"{path}: is not an earlier comparison. Replace it with --overwrite, or choose another --output."
+        )
+    return path
+
+
+def _warn_of_unpaired(folders: Sequence[Path], paired_keys: tuple[str, ...]) -> None:
+    """Warn of each run whose configuration differs from the first's in one of these keys."""
+    reference = read_text(folders[0] / "config.yaml")
+    for folder in folders[1:]:
+        changed = differences(reference, load(folder / "config.yaml"), folders[0])
+        key = next((key for key in changed if key.startswith(paired_keys)), None)
+        if key:
+            warn(f"{folder} differs from {folders[0]} in {key}, so their truth or observations may not be paired.")
+
+
+def _common_cycles(runs: dict[str, StoredRun], folders: Sequence[Path]) -> dict[str, xr.Dataset]:
+    """Return the histories over the cycles that are past the spin-up in all runs, or refuse runs that do not match."""
+    histories = {name: run.history for name, run in runs.items() if run.history is not None}
+    spin_up = max(run.summary["spin_up"] for run in runs.values())
+    last = min(run.summary["cycles"] for run in runs.values())
+    if spin_up >= last:
+        raise InputError(
+            f"the runs share no cycle after their spin-ups: one ends at {last}, another spins up for {spin_up}."
+        )
+    if len(histories) < len(runs):
+        raise InputError(f"{min(set(runs) - set(histories))} has no scores against reports, so it cannot be compared.")
+    is_twin = [has_truth(history) for history in histories.values()]
+    if all(is_twin):
+        if len({tuple(run.summary["variables"]) for run in runs.values()}) > 1:
+            raise InputError("the runs have different variables, and cannot be compared.")
+    elif any(is_twin):
+        raise InputError("a twin experiment cannot be compared with a run on real reports.")
+    elif len({tuple(history["time"].values[:last]) for history in histories.values()}) > 1:
+        raise InputError("the runs have their cycles at different times, and cannot be compared.")
+    _warn_of_unpaired(folders, _TRUTH if all(is_twin) else _REPORTS)
+    return {name: after_spin_up(history.isel(cycle=slice(last)), spin_up) for name, history in histories.items()}
+
+
+def _scores(histories: dict[str, xr.Dataset], when: str | float) -> list[dict[str, Any]]:
+    """Return each run's RMSE, and its change from the first run's in per cent, with the ends of that change's interval.
+
+    There is a row for each run and variable, or for each run and group of real reports. `when` is "analysis",
+    "background", or a forecast's lead time in hours.
+    """
+    reference = next(iter(histories.values()))
+    dimension = "variable" if has_truth(reference) else "group"
+    lead_of = {"analysis": 0, "background": float(reference["lead"][0])}
+    rows = []
+    for label in reference[dimension].values:
+        for name, history in histories.items():
+            if label not in history[dimension].values:
+                continue
+            scored = history.sel({dimension: label})
+            errors = errors_of(scored, when)
+            if errors.isnull().all():
+                continue
+            change = half_width = np.nan
+            if history is not reference:
+                change, half_width = change_of(scored, reference.sel({dimension: label}), when)
+            rows.append(
+                {
+                    "variable": str(label),
+                    "run": name,
+                    "lead_h": lead_of.get(str(when), when),
+                    "RMSE": mean_interval(errors.values)[0],
+                    "change_%": change,
+                    "from_%": change - half_width,
+                    "to_%": change + half_width,
+                }
+            )
+    return rows
+
+
+def _cycling_scores(histories: dict[str, xr.Dataset]) -> dict[str, Any]:
+    """Return the scores of the analyses and of the longest forecast that all runs have.
+
+    On real reports, those of the backgrounds come first, with the group that has the most reports.
+    """
+    reference = next(iter(histories.values()))
+    scores: dict[str, Any] = {}
+    if not has_truth(reference):
+        scores["background_scores"] = _scores(histories, "background")
+        scores["commonest"] = reference["verifying_count"].sum("cycle").idxmax().item()
+    scores["scores"] = _scores(histories, "analysis")
+    common_leads = set.intersection(*(set(history["lead"].values) for history in histories.values()))
+    scores["forecast_scores"] = _scores(histories, float(max(common_leads))) if common_leads else []
+    return scores
+
+
+def _fits(runs: dict[str, StoredRun]) -> list[dict[str, Any]]:
+    """Return the RMS departures from the background and from the analysis, for each run, status and variable."""
+    rows = []
+    for name, run in runs.items():
+        for status, by_variable in run.summary["departures"].items():
+            for variable, fit in by_variable.items():
+                rows.append(
+                    {
+                        "run": name,
+                        "final_J": run.summary["cost"]["final"],
+                        "variable": variable,
+                        "status": status,
+                        "count": fit["count"],
+                        "background_RMS": fit["background"]["rms"],
+                        "analysis_RMS": fit["analysis"]["rms"],
+                    }
+                )
+    return rows
 
 
 def compare(runs: Sequence[PathLike], *, output: PathLike | None = None, overwrite: bool = False) -> Comparison:
     """Compare finished runs with the first. `output` is a folder or an .html file for the page."""
     with command() as record:
-        folders = [Path(folder) for folder in ([runs] if isinstance(runs, str | Path) else runs)]
-        if not folders or len({folder.resolve() for folder in folders}) < len(folders):
-            raise InputError("give one or more output folders, each once.")
-        short = [folder.resolve().name for folder in folders]
-        names = short if len(set(short)) == len(short) else list(map(str, folders))
-        stored = {name: read_run(folder) for name, folder in zip(names, folders, strict=True)}
-        kinds = {run.summary["kind"].replace("outside", "cycling") for run in stored.values()}
-        if kinds not in ({"cycling"}, {"analysis"}):
-            raise InputError(
-                f"the runs must all be cycling experiments or all analyses, not {' and '.join(sorted(kinds))}."
-            )
-        path = None if output is None else Path(output)
-        if path is not None and path.suffix != ".html":
-            path /= "report.html"
-        if path is not None and path.exists() and not overwrite and not _is_comparison(path):
-            raise InputError(
-                f"{path}: is not an earlier comparison. Replace it with --overwrite, or choose another --output."
-            )
-
-        histories = _common_cycles(stored, folders) if kinds == {"cycling"} else {}
-        content = {} if histories else {"fits": _fits(stored)}
-        if histories:
-            if not has_truth(first := next(iter(histories.values()))):
-                content["background_scores"] = _scores(histories, "background")
-                content["commonest"] = first["verifying_count"].sum("cycle").idxmax().item()
-            content["scores"] = _scores(histories, "analysis")
-            lead = max(set.intersection(*(set(each["lead"].values) for each in histories.values())), default=None)
-            content["forecast_scores"] = [] if lead is None else _scores(histories, float(lead))
+        folders = [Path(runs)] if isinstance(runs, str | Path) else [Path(folder) for folder in runs]
+        stored = _read_runs(folders)
+        kind = _common_kind(stored)
+        path = None if output is None else _page_path(output, overwrite)
+        histories = _common_cycles(stored, folders) if kind == "cycling" else {}
+        content = _cycling_scores(histories) if histories else {"fits": _fits(stored)}
         methods = ", ".join(run.summary["method"] for run in stored.values())
         summary = record.summary("comparison", methods, 0.0, content)
         if path is not None:
@@ -125,4 +192,5 @@ def compare(runs: Sequence[PathLike], *, output: PathLike | None = None, overwri
 
             structures = {name: run.diagnostics for name, run in stored.items()}
             write_file(path, comparison_page(histories, summary, structures=structures))
-        return Comparison(pd.DataFrame(next(iter(content.values()))), histories, summary, path)
+        main_rows = next(iter(content.values()))
+        return Comparison(pd.DataFrame(main_rows), histories, summary, path)

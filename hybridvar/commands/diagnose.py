@@ -1,4 +1,4 @@
-"""Perturbation diagnostics of any ensemble, as a dataset."""
+"""Compute the perturbation diagnostics of any ensemble, as a dataset."""
 
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -23,54 +23,67 @@ from hybridvar.io.fields.members import open_ensemble
 from hybridvar.io.store.covariance import field_coordinates
 
 
-def described(space: Space, found: Scores) -> xr.Dataset:
-    """Statistics with the coordinates of their dimensions."""
-    levels = {"wind_level": space.pressure[leading_fields(space)]}
-    levels |= {"t_level": space.pressure[space.fields(space.roles["t"])]} if "t" in space.roles else {}
+def described(space: Space, statistics: Scores) -> xr.Dataset:
+    """Return statistics as a dataset, with coordinates for the fields, levels and predictors that they run along."""
+    pressures = {"wind_level": space.pressure[leading_fields(space)]}
+    if "t" in space.roles:
+        pressures["t_level"] = space.pressure[space.fields(space.roles["t"])]
     coords: dict[str, tuple] = {"predictor": ("predictor", list(control_names(space).values()))}
-    for own, values in levels.items():
-        coords |= {name: (name, values, {"units": "Pa"}) for name in (own, f"other_{own}")}
-    dataset = xr.Dataset(found, field_coordinates(space))
+    for level_name, values in pressures.items():
+        for dimension in level_name, f"other_{level_name}":
+            coords[dimension] = dimension, values, {"units": "Pa"}
+    dataset = xr.Dataset(statistics, field_coordinates(space))
     return dataset.assign_coords({name: coord for name, coord in coords.items() if name in dataset.dims})
 
 
 def diagnostics(config: Config, space: Space, by_lead: Mapping[float, Array], mask: Array | None = None) -> xr.Dataset:
-    """From centred perturbations at some lead times, in hours."""
+    """Compute the perturbation diagnostics, from centred perturbations at some lead times in hours.
+
+    The configured localisation is shown with them. An empirical one comes from the shortest lead other than 0, if any.
+    """
     space.require_plain("diagnostics")
     if mask is not None:
         warn("The perturbation diagnostics count masked points as zeros, which adds short waves to the spectra.")
-    members = by_lead[min((lead for lead in by_lead if lead), default=0.0)]
-    own = empirical_correlation(space, sums_in(members), len(members)) if is_empirical(config) else None
-    taper = configured_taper(config, space, own)
-    found, sizes, field = structure(space, by_lead, own or (taper.horizontal if taper else None))
-    dataset = described(space, found).assign_coords(lead=("lead", list(by_lead), {"units": "h"}), size=sizes)
-    dataset["correlation"].attrs["field"] = field
+    first_lead = min((lead for lead in by_lead if lead), default=0.0)
+    members = by_lead[first_lead]
+    empirical = empirical_correlation(space, sums_in(members), len(members)) if is_empirical(config) else None
+    taper = configured_taper(config, space, empirical)
+    localization = empirical or (taper.horizontal if taper else None)
+    statistics, sizes, correlated_field = structure(space, by_lead, localization)
+    dataset = described(space, statistics).assign_coords(lead=("lead", list(by_lead), {"units": "h"}), size=sizes)
+    dataset["correlation"].attrs["field"] = correlated_field
     return dataset
+
+
+def _diagnose_files(inputs: Inputs) -> xr.Dataset:
+    """Compute the diagnostics of the ensemble under `input`. Its lead times count from its first valid time."""
+    sources = by_valid_time(inputs.sources("ensemble"))
+    if not sources:
+        raise InputError("there is no ensemble. Give input.ensemble.")
+    if inputs.time:
+        sources = {inputs.valid: inputs.sources("ensemble")}
+    samples = inputs.samples(open_ensemble(files, time, inputs.opener()) for time, files in sources.items())
+    start = next(iter(sources))
+    by_lead = {}
+    for time in sources:
+        layout, perturbations = next(samples)
+        hours = 0.0 if time is None or start is None else float((time - start) / np.timedelta64(1, "h"))
+        by_lead[hours] = inputs.config.hybrid.ensemble_scale * centred(perturbations)
+    return diagnostics(inputs.config, layout.space, by_lead, layout.mask)
 
 
 def diagnose(
     config: Source, *, ensemble: Fields | Sequence[Fields] | None = None, settings: Iterable[str] = ()
 ) -> xr.Dataset:
-    """Spectra, vertical correlations, balance, spread and sampled correlations of an ensemble.
+    """Return the spectra, vertical correlations, balance, spread and sampled correlations of an ensemble.
 
-    Of files, every valid time gives a spectrum, unless `input.time` picks one. Of a cycling configuration, the
+    With files, every valid time gives a spectrum, unless `input.time` picks one. With a cycling configuration, the
     spun-up ensemble is followed for 24 h.
     """
     with command():
         inputs = Inputs.gather(config, settings, ensemble=ensemble)
-        keys = inputs.config
-        if keys.model:
-            experiment = experiment_of(keys)
-            return diagnostics(keys, experiment.model.space, experiment.growth(experiment.spin_up()))
-        sources = by_valid_time(inputs.sources("ensemble"))
-        if not sources:
-            raise InputError("there is no ensemble. Give input.ensemble.")
-        if inputs.time:
-            sources = {inputs.valid: inputs.sources("ensemble")}
-        samples = inputs.samples(open_ensemble(files, time, inputs.opener()) for time, files in sources.items())
-        by_lead, start = {}, next(iter(sources))
-        for time in sources:
-            layout, perturbations = next(samples)
-            hours = 0.0 if time is None or start is None else float((time - start) / np.timedelta64(1, "h"))
-            by_lead[hours] = keys.hybrid.ensemble_scale * centred(perturbations)
-        return diagnostics(keys, layout.space, by_lead, layout.mask)
+        if not inputs.config.model:
+            return _diagnose_files(inputs)
+        experiment = experiment_of(inputs.config)
+        by_lead = experiment.growth(experiment.spin_up())
+        return diagnostics(inputs.config, experiment.model.space, by_lead)

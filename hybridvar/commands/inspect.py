@@ -1,4 +1,4 @@
-"""What is understood of files, and a configuration to start from."""
+"""Say what is understood of files, and give a configuration to start from."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -27,43 +27,69 @@ _GRIDDED = "NetCDF", "GRIB", "Zarr"
 
 @dataclass(frozen=True)
 class Inspection:
+    """An Inspection holds what `inspect` understood of the files, and a configuration to start from."""
+
     table: pd.DataFrame  # a row for each variable; with both fields and observations, for each kind of report
     configuration: str  # YAML
     summary: dict[str, Any]
 
 
-def _kind(path: Path) -> str:
+def _format_name(path: Path) -> str:
+    """Return a file's format. A NetCDF file of observations is a "NetCDF table"."""
     with concerning(path):
-        kind = format_of(path)
-        return f"{kind} table" if kind == "NetCDF" and is_table(path) else kind
+        name = format_of(path)
+        return f"{name} table" if name == "NetCDF" and is_table(path) else name
 
 
-def _sorted_out(given: list[Path], kinds: dict[Path, str], gridded: bool) -> tuple[list[Path], list[str]]:
-    """The files of fields or of observations, and their names. A pattern stays one, unless it matches both."""
+def _files_of_kind(given: list[Path], formats: dict[Path, str], gridded: bool) -> tuple[list[Path], list[str]]:
+    """Return the files of fields, or else those of observations, and their names for a configuration.
+
+    A pattern keeps its name, unless it matches files of both kinds.
+    """
     paths: list[Path] = []
     names: list[str] = []
-    for entry in given:
-        own = [path for path in expand([entry]) if (kinds[path] in _GRIDDED) == gridded]
-        paths += own
-        names += [str(entry)] if own == expand([entry]) else map(str, own)
+    for pattern in given:
+        matches = expand([pattern])
+        wanted = [path for path in matches if (formats[path] in _GRIDDED) == gridded]
+        paths += wanted
+        names += [str(pattern)] if wanted == matches else map(str, wanted)
     return list(dict.fromkeys(paths)), names
+
+
+def _configuration_text(config: dict[str, Any], can_be_fitted: bool) -> str:
+    """Return a configuration as YAML under a comment. If it has both fields and reports, that also suggests `auto`."""
+    comment = _GUESSES
+    if can_be_fitted:
+        comment += _AUTO.format(" and 'localization: auto'" if "localization" in config else "")
+    return comment + yaml.dump(
+        config, Dumper=Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None, width=110
+    )
 
 
 def inspect(files: PathLike | Sequence[PathLike], *, time: str | None = None) -> Inspection:
     """Describe fields, in one file or in one for each member; or observations; or how the two go together."""
     with command() as record:
-        given = [Path(each).absolute() for each in as_list(files)]
-        if not (kinds := {path: _kind(path) for path in expand(given)}):
+        given = [Path(file).absolute() for file in as_list(files)]
+        formats = {path: _format_name(path) for path in expand(given)}
+        if not formats:
             raise InputError("give files of fields, of observations, or of both.")
-        gridded, (paths, names) = (_sorted_out(given, kinds, own) for own in (True, False))
-        tables = [open_table(path, Reading()) for path in paths]
-        reports = of_reports(tables, names) if tables else None
-        fields = of_fields(*gridded, time, reports.time if reports else None) if gridded[0] else None
-        found = together(fields, reports, tables) if fields and reports else fields or reports
-        assert found is not None
-        advice = _AUTO.format(" and 'localization: auto'" * ("localization" in found.config)) * bool(fields and reports)
-        style: dict[str, Any] = {"sort_keys": False, "allow_unicode": True, "default_flow_style": None, "width": 110}
-        text = _GUESSES + advice + yaml.dump(found.config, Dumper=Dumper, **style)
-        content: dict[str, Any] = {"facts": {"format": ", ".join(dict.fromkeys(kinds.values())), **found.facts}}
-        content |= {"variables": (fields or found).rows} | ({"reports": found.rows} if fields and reports else {})
-        return Inspection(pd.DataFrame(found.rows), text, record.summary("inspection", "", 0.0, content))
+        field_paths, field_names = _files_of_kind(given, formats, gridded=True)
+        report_paths, report_names = _files_of_kind(given, formats, gridded=False)
+        tables = [open_table(path, Reading()) for path in report_paths]
+        reports = of_reports(tables, report_names) if tables else None
+        fields = None
+        if field_paths:
+            fields = of_fields(field_paths, field_names, time, near=reports.time if reports else None)
+
+        if fields and reports:
+            description = together(fields, reports, tables)
+            listed = {"variables": fields.rows, "reports": description.rows}
+        else:
+            only_kind = fields or reports
+            assert only_kind is not None
+            description = only_kind
+            listed = {"variables": description.rows}
+        facts = {"format": ", ".join(dict.fromkeys(formats.values())), **description.facts}
+        text = _configuration_text(description.config, can_be_fitted=bool(fields and reports))
+        summary = record.summary("inspection", "", 0.0, {"facts": facts, **listed})
+        return Inspection(pd.DataFrame(description.rows), text, summary)

@@ -1,4 +1,4 @@
-"""What is understood of files of fields."""
+"""Say what is understood of files of fields."""
 
 import re
 from functools import partial
@@ -8,38 +8,55 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hybridvar.arrays import Array
 from hybridvar.commands.common.guesses import first_guess, guessed_length, written
 from hybridvar.commands.inspecting.described import Described, period, span
 from hybridvar.errors import InputError, concerning, warn
-from hybridvar.geometry import Mesh, Plane, Space, vertical
+from hybridvar.geometry import Grid, Mesh, Plane, Space, Variable, vertical
 from hybridvar.io.fields import conventions, wrf
 from hybridvar.io.fields.datasets import by_valid_time, open_fields
 from hybridvar.io.fields.frame import horizontal_dimensions, is_placed, read_frame
+from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.levels import beside_pressure_levels, read_levels
-from hybridvar.io.fields.members import open_ensemble
+from hybridvar.io.fields.members import Ensemble, open_ensemble
 from hybridvar.io.fields.quantities import cannot_be_averaged
 from hybridvar.io.fields.slicing import own_meaning, selected
 from hybridvar.io.fields.state import Request, read_fields
-from hybridvar.io.names import (
-    quantity_of,
-)
+from hybridvar.io.names import quantity_of
 from hybridvar.io.observations.terrain import find_orography
 from hybridvar.io.times import model_time, show_time
 
-_LEVEL = re.compile(r"lev|depth|height|sigma|layer|^z", re.IGNORECASE)
-_MOST_VARIABLES = 12
+_NAME_OF_LEVELS = re.compile(r"lev|depth|height|sigma|layer|^z", re.IGNORECASE)
+_MOST_VARIABLES = 12  # that get a static entry in the configuration
+_ON_OTHER_LEVELS = "on other levels"
 
 
-def _grid(space: Space) -> dict[str, str]:
-    grid, (ny, nx) = space.grid, space.grid.shape
+def _mesh_facts(mesh: Mesh) -> dict[str, str]:
+    """Word the size, spacing and extent of a mesh."""
+    origin = "Delaunay's" if mesh.corners is None else "the file's"
+    return {
+        "grid": f"{mesh.shape[1]} points, with {len(mesh.triangles.corners)} triangles, {origin}",
+        "spacing": f"about {mesh.spacing[0] / 1e3:.3g} km",
+        "latitude": span(mesh.nodes[0]),
+        "longitude": span(mesh.nodes[1]),
+    }
+
+
+def _grid_facts(grid: Grid) -> dict[str, str]:
+    """Word the size and kind of a grid, and its spacing and extent where it has them."""
     if isinstance(grid, Mesh):
-        kind = "Delaunay's" if grid.corners is None else "the file's"
-        facts = {"grid": f"{nx} points, with {len(grid.triangles.corners)} triangles, {kind}"}
-        facts["spacing"] = f"about {grid.spacing[0] / 1e3:.3g} km"
-        return facts | {"latitude": span(grid.nodes[0]), "longitude": span(grid.nodes[1])}
-    kind = "projected, taken as flat" if isinstance(grid, Plane) else "latitude-longitude"
-    kind = kind if grid.earth else "plain"
-    kind += ", rotated" * (grid.is_turned and not isinstance(grid, Plane)) + ", periodic in x" * grid.x.periodic
+        return _mesh_facts(grid)
+    if not grid.earth:
+        kind = "plain"
+    elif isinstance(grid, Plane):
+        kind = "projected, taken as flat"
+    else:
+        kind = "latitude-longitude"
+    if grid.is_turned and not isinstance(grid, Plane):
+        kind += ", rotated"
+    if grid.x.periodic:
+        kind += ", periodic in x"
+    ny, nx = grid.shape
     facts = {"grid": f"{nx} by {ny} points, {kind}"}
     if grid.units:
         facts["spacing"] = f"{grid.spacing[1] * grid.row_scale.mean() / 1e3:.4g} by {grid.spacing[0] / 1e3:.4g} km"
@@ -48,146 +65,252 @@ def _grid(space: Space) -> dict[str, str]:
     return facts
 
 
-def _candidates(dataset: xr.Dataset) -> tuple[dict[str, str], bool]:
-    """Why each field cannot be analysed with the largest, if it cannot; and whether the grid is a ring."""
-    fields = [str(name) for name, own in dataset.data_vars.items() if own.size > 2 and "cf_role" not in own.attrs]
-    fields = [name for name in fields if not name.startswith(wrf.NATIVE)]
-    if not fields:
+def _winds_fact(space: Space) -> str:
+    """Word the pairs of wind components, and say which are along a grid that is turned from north."""
+    winds = []
+    for wind in space.winds:
+        frame = ", along the grid" if wind.grid_relative and space.grid.is_turned else ""
+        winds.append(f"{wind.u} and {wind.v}{frame}")
+    return "; ".join(winds) or "none"
+
+
+def _field_names(dataset: xr.Dataset) -> list[str]:
+    """Return the variables that may be fields: those with more than two values that do not describe the grid."""
+    names = [str(name) for name, array in dataset.data_vars.items() if array.size > 2 and "cf_role" not in array.attrs]
+    names = [name for name in names if not name.startswith(wrf.NATIVE)]
+    if not names:
         raise InputError("holds no field.")
-    planes = {name: horizontal_dimensions(dataset[name]) for name in fields}
-    largest = max(fields, key=lambda name: (len(planes[name]), bool(quantity_of(dataset[name])), dataset[name].size))
-    ring = len(dims := planes[largest]) == 1 and not is_placed(dataset[largest])
-    ring = ring and conventions.attribute(dataset[dims[0]], "units") in ("", "1")
-    if ring and not conventions.axis_of(dataset[largest], dims[0]):
+    return names
+
+
+def _is_on_ring(dataset: xr.Dataset, name: str) -> bool:
+    """Return whether a field lies along one axis without positions or units. Refuse one along what is no axis."""
+    dims = horizontal_dimensions(dataset[name])
+    if len(dims) != 1 or is_placed(dataset[name]) or conventions.attribute(dataset[dims[0]], "units") not in ("", "1"):
+        return False
+    if not conventions.axis_of(dataset[name], dims[0]):
         raise InputError(
-            f"'{largest}' lies along '{dims[0]}', and no grid was found: there are no latitudes and longitudes, and no "
+            f"'{name}' lies along '{dims[0]}', and no grid was found: there are no latitudes and longitudes, and no "
             "x and y. Add the file that has the mesh. For a ring, set input.periodic: true."
         )
-    frame, reasons = read_frame(dataset, largest, ring, None), {}
-    explained, levels = False, {}
-    for name in (name for name in fields if len(planes[name]) == len(dims)):
+    return True
+
+
+def _obstacles(dataset: xr.Dataset) -> tuple[dict[str, str], bool]:
+    """Return why each field cannot be analysed with the largest, or "" if it can; and whether the grid is a ring."""
+    names = _field_names(dataset)
+    planes = {name: horizontal_dimensions(dataset[name]) for name in names}
+    largest = max(names, key=lambda name: (len(planes[name]), bool(quantity_of(dataset[name])), dataset[name].size))
+    dims = planes[largest]
+    is_ring = _is_on_ring(dataset, largest)
+    frame = read_frame(dataset, largest, is_ring, None)
+    obstacles = {}
+    levels = {}
+    has_warned = False
+    for name in names:
+        if len(planes[name]) != len(dims):
+            continue
         try:
             levels[name] = read_levels(dataset, name, frame)
-            reasons[name] = cannot_be_averaged(dataset[name]) or ""
+            obstacles[name] = cannot_be_averaged(dataset[name]) or ""
         except InputError as error:
-            reasons[name] = "on other levels" if set(dims) <= set(dataset[name].dims) else "on another grid"
-            if quantity_of(dataset[name]) and "on other levels" in reasons[name] and not explained:
+            is_on_grid = set(dims) <= set(dataset[name].dims)
+            obstacles[name] = _ON_OTHER_LEVELS if is_on_grid else "on another grid"
+            if is_on_grid and quantity_of(dataset[name]) and not has_warned:
                 warn(str(error))
-                explained = True
-    reasons |= dict.fromkeys(beside_pressure_levels(levels), "on other levels")
-    if all(reasons.values()):
-        read_levels(dataset, largest, frame)
-    return reasons, ring
+                has_warned = True
+    obstacles |= dict.fromkeys(beside_pressure_levels(levels), _ON_OTHER_LEVELS)
+    if all(obstacles.values()):
+        read_levels(dataset, largest, frame)  # nothing can be analysed, so let its error say why
+    return obstacles, is_ring
 
 
-def _further(dataset: xr.Dataset) -> dict[str, Any]:
-    """The first value along each dimension, such as a month, that all fields have and that is no level of theirs."""
-    fields = [own for own in dataset.data_vars.values() if len(horizontal_dimensions(own)) == 2 or is_placed(own)]
-    select = {
-        str(dim): dataset[dim].values[0].item()
-        if dataset[dim].dtype.kind in "fiu"
-        else str(dataset[dim].values[:1].astype(str)[0])
-        for dim in (fields[0].dims if fields else ())
-        if dim in dataset.coords and dataset.sizes[dim] > 1 and all(dim in own.dims for own in fields)
-        if not (own_meaning(dataset, dim) or "positive" in dataset[dim].attrs or _LEVEL.search(str(dim)))
-    }
-    for dim, value in select.items():
+def _first_value(coordinate: xr.DataArray) -> Any:
+    """Return a coordinate's first value as a plain number, or else as text."""
+    if coordinate.dtype.kind in "fiu":
+        return coordinate.values[0].item()
+    return str(coordinate.values[:1].astype(str)[0])
+
+
+def _default_selection(dataset: xr.Dataset) -> dict[str, Any]:
+    """Return the first value along each dimension, such as a month, that all fields have and that is no level."""
+    arrays = dataset.data_vars.values()
+    fields = [array for array in arrays if len(horizontal_dimensions(array)) == 2 or is_placed(array)]
+    selection = {}
+    for dim in fields[0].dims if fields else ():
+        is_shared = dim in dataset.coords and dataset.sizes[dim] > 1 and all(dim in field.dims for field in fields)
+        if not is_shared:
+            continue
+        if own_meaning(dataset, dim) or "positive" in dataset[dim].attrs or _NAME_OF_LEVELS.search(str(dim)):
+            continue
+        value = _first_value(dataset[dim])
         warn(f"The fields vary along '{dim}', and are shown at {value}. input.select chooses another value.")
-    return select
+        selection[str(dim)] = value
+    return selection
+
+
+def _has_positions(path: Path) -> bool:
+    """Return whether a file has a coordinate of latitudes."""
+    time = next(iter(by_valid_time([path])))
+    with concerning(path):
+        dataset = open_fields(path, time, raw=True)
+    return any(conventions.is_position(name, coordinate, "latitude") for name, coordinate in dataset.coords.items())
 
 
 def _mesh_among(paths: list[Path]) -> Path | None:
-    """The one file that has positions, if the others have none."""
-
-    def has_positions(path: Path) -> bool:
-        time = next(iter(by_valid_time([path])))
-        with concerning(path):
-            dataset = open_fields(path, time, raw=True)
-        return any(conventions.is_position(name, own, "latitude") for name, own in dataset.coords.items())
-
-    if len(paths) < 2 or (has_positions(paths[0]) and has_positions(paths[1])):
+    """Return the one file that has positions, if the others have none."""
+    if len(paths) < 2 or (_has_positions(paths[0]) and _has_positions(paths[1])):
         return None
-    return placed[0] if len(placed := list(filter(has_positions, paths))) == 1 else None
+    placed = [path for path in paths if _has_positions(path)]
+    return placed[0] if len(placed) == 1 else None
+
+
+def _levels_text(space: Space, variable: Variable) -> str:
+    """Word the number, kind and range of a variable's levels."""
+    if not variable.pressure:
+        return "single"
+    coordinate = variable.coordinate
+    kind = "hybrid or sigma" if variable.sigma else f"of {coordinate.name}"
+    if variable.name in space.own_levels:
+        kind += " that follow the terrain"
+    return f"{variable.levels} {kind}, {span(coordinate.shown(np.array(variable.pressure)), coordinate.units)}"
+
+
+def _variable_rows(
+    obstacles: dict[str, str], layout: Layout, state: Array, perturbations: Array | None
+) -> tuple[list[dict[str, Any]], dict[str, Any]]:
+    """Return a row that describes each field, and a first guess of σ for those that can be analysed and that vary.
+
+    `obstacles` says why each field passes through, and is "" for those in the layout's space.
+    """
+    space = layout.space
+    rows = []
+    sigmas = {}
+    for name, obstacle in obstacles.items():
+        array = layout.background[name]
+        row = {"variable": name, "quantity": quantity_of(array) or "", "units": conventions.attribute(array, "units")}
+        if obstacle:
+            rows.append(row | {"levels": f"passes through: {obstacle}", "values": "", "masked_%": None, "spread": None})
+            continue
+        variable = space.variable(name)
+        fields = space.fields(name)
+        if variable.coordinate == vertical.DEPTH:  # a name such as temp is not of the air there
+            row["quantity"] = conventions.attribute(array, "standard_name")
+        values = np.ma.masked_array(state[fields], mask=False if layout.mask is None else layout.mask[fields])
+        members = None if perturbations is None else perturbations[:, fields]
+        spread = None
+        if members is not None:
+            variance = np.ma.masked_array(members.var(axis=0, ddof=1), values.mask)
+            spread = float(np.sqrt(variance.mean()))
+        row |= {"levels": _levels_text(space, variable), "values": span(values.compressed())}
+        rows.append(row | {"masked_%": 100 * np.ma.getmaskarray(values).mean(), "spread": spread})
+        sigma = first_guess(variable, values, members)
+        if sigma.any():
+            sigmas[name] = written(variable, sigma)
+    return rows, sigmas
+
+
+def _static_settings(space: Space, sigmas: dict[str, Any], orography: str) -> dict[str, Any]:
+    """Return the keys under `static`, for the variables of known quantities, or for any if none is known.
+
+    Those with a role, such as the wind and the temperature, come first. `orography` names a field to leave out.
+    """
+    with_role = space.roles.values()
+    known = [name for name in sigmas if (space.variable(name).quantity or name in with_role) and name != orography]
+    known.sort(key=lambda name: name not in with_role)
+    chosen = (known or list(sigmas))[:_MOST_VARIABLES]
+    length = guessed_length(space.grid)
+    settings: dict[str, Any] = {"variables": {name: {"sigma": sigmas[name], "length": length} for name in chosen}}
+    other_coordinates = {space.variable(name).coordinate for name in chosen} - {vertical.PRESSURE}
+    if other_coordinates:
+        settings["vertical_length"] = "100 m" if vertical.DEPTH in other_coordinates else "1000 m"
+    return settings
+
+
+def _open_at(
+    sources: list[Any], now: np.datetime64 | None, mesh: Path | None
+) -> tuple[xr.Dataset, Ensemble | None, dict[str, Any]]:
+    """Open the files of one time. Return the first, the ensemble if there are several members, and the selection."""
+    with concerning(sources[0]):
+        first = open_fields(sources[0], now, mesh=mesh)
+        selection = _default_selection(first)
+        first = selected(first, selection)
+        is_single = len(sources) == 1 and first.sizes.get(conventions.member_name(first), 1) == 1
+    ensemble = None if is_single else open_ensemble(sources, now, partial(open_fields, select=selection, mesh=mesh))
+    return first, ensemble, selection
+
+
+def _describe_at(
+    paths: list[Path], given: list[str], by_time: dict[Any, list[Any]], now: np.datetime64 | None, mesh: Path | None
+) -> Described:
+    """Describe the fields that are valid `now`, and build a configuration for them.
+
+    `by_time` sorts the `paths` by their valid times, and `given` are their names as the user gave them.
+    """
+    times = [time for time in by_time if time is not None]
+    sources = next(files for valid, files in by_time.items() if valid is None or valid == now)
+    first, ensemble, selection = _open_at(sources, now, mesh)
+    with concerning(sources[0]):
+        one_member = first.isel({ensemble.dimension: 0}, missing_dims="ignore") if ensemble else first
+        obstacles, is_ring = _obstacles(one_member)
+        request = Request([name for name, obstacle in obstacles.items() if not obstacle], periodic=is_ring)
+        layout, state, perturbations = read_fields(ensemble, None if ensemble else first, request)
+    space = layout.space
+    rows, sigmas = _variable_rows(obstacles, layout, state, perturbations)
+
+    shown_time = show_time(now) if now and len(times) > 1 else None
+    facts = {"times": period(times)}
+    if shown_time:
+        facts["shown"] = shown_time
+    facts["members"] = str(len(ensemble.labels) if ensemble else 1)
+    facts |= _grid_facts(space.grid)
+    facts["winds"] = _winds_fact(space)
+    facts["orography"] = find_orography(layout.background) or "none"
+
+    files = given if len(by_time) == 1 or len(paths) == 1 else list(map(str, sources))
+    input_settings: dict[str, Any] = {"ensemble": files} if ensemble else {"background": files[0]}
+    optional = {"time": shown_time, "periodic": is_ring, "select": selection, "mesh": mesh and str(mesh)}
+    input_settings |= {key: value for key, value in optional.items() if value}
+    config: dict[str, Any] = {
+        "method": "hybrid" if ensemble else "3dvar",
+        "input": input_settings,
+        "observations": {"files": []},
+        "static": _static_settings(space, sigmas, facts["orography"]),
+    }
+    if ensemble:
+        config["localization"] = {"length": guessed_length(space.grid, localization=True)}
+    return Described(facts, rows, config)
+
+
+def _default_time(times: list[Any], near: np.datetime64 | None) -> Any:
+    """Return the time that is nearest to `near`, if that is given and they are real dates, and else the middle one."""
+    if not times:
+        return None
+    middle = times[len(times) // 2]
+    if near is not None and isinstance(middle, np.datetime64):
+        return min(times, key=lambda time: abs(time - near))
+    return middle
 
 
 def of_fields(paths: list[Path], given: list[str], time: str | None, near: np.datetime64 | None = None) -> Described:
-    """At `time`; or else at the time that is nearest to `near`, or in the middle."""
+    """Describe the fields in these files, whose names for the configuration are `given`.
+
+    They are taken at `time`; or else at the time that is nearest to `near`, or in the middle. If that default cannot
+    be analysed, the first time is described, with a warning.
+    """
     mesh = _mesh_among(paths)
-    paths, given = [own for own in paths if own != mesh], [own for own in given if own != str(mesh)]
-    held = by_valid_time(paths)
-    times = [each for each in held if each is not None]
+    paths = [path for path in paths if path != mesh]
+    given = [name for name in given if name != str(mesh)]
+    by_time = by_valid_time(paths)
+    times = [valid for valid in by_time if valid is not None]
     if time is not None and model_time(time) not in times:
         raise InputError(f"nothing is valid at {time}. The times are: {period(times)}.")
-    middle: Any = times[len(times) // 2] if times else None
-    if times and near is not None and isinstance(middle, np.datetime64):
-        middle = min(times, key=lambda own: abs(own - near))
+    default_time = _default_time(times, near)
     try:
-        return _at_one_time(paths, given, held, model_time(time) if time else middle, mesh)
+        return _describe_at(paths, given, by_time, model_time(time) if time else default_time, mesh)
     except InputError as error:
         if time or len(times) < 2:
             raise
-        found = _at_one_time(paths, given, held, times[0], mesh)
-        warn(f"{show_time(middle)} cannot be analysed: {error}")
-        return found
-
-
-def _at_one_time(
-    paths: list[Path], given: list[str], held: dict[Any, list[Any]], now: np.datetime64 | None, mesh: Path | None
-) -> Described:
-    times = [each for each in held if each is not None]
-    sources = next(own for valid, own in held.items() if valid is None or valid == now)
-    with concerning(sources[0]):
-        first = open_fields(sources[0], now, mesh=mesh)
-        first = selected(first, select := _further(first))
-        single = len(sources) == 1 and first.sizes.get(conventions.member_name(first), 1) == 1
-    ensemble = None if single else open_ensemble(sources, now, partial(open_fields, select=select, mesh=mesh))
-    with concerning(sources[0]):
-        reasons, ring = _candidates(first.isel({ensemble.dimension: 0}, missing_dims="ignore") if ensemble else first)
-        request = Request([name for name, reason in reasons.items() if not reason], periodic=ring)
-        layout, state, perturbations = read_fields(ensemble, first if single else None, request)
-    space, rows, sigmas = layout.space, [], {}
-    for name, reason in reasons.items():
-        array = layout.background[name]
-        row = {"variable": name, "quantity": quantity_of(array) or "", "units": conventions.attribute(array, "units")}
-        if reason:
-            rows.append(row | {"levels": f"passes through: {reason}", "values": "", "masked_%": None, "spread": None})
-            continue
-        own, fields = space.variable(name), space.fields(name)
-        if own.coordinate == vertical.DEPTH:  # a name such as temp is not of the air there
-            row["quantity"] = conventions.attribute(array, "standard_name")
-        values = np.ma.masked_array(state[fields], layout.mask is not None and layout.mask[fields])
-        members, spread = None if perturbations is None else perturbations[:, fields], None
-        if members is not None:
-            spread = float(np.sqrt(np.ma.masked_array(members.var(axis=0, ddof=1), values.mask).mean()))
-        kind = "hybrid or sigma" if own.sigma else f"of {own.coordinate.name}"
-        kind += " that follow the terrain" * (name in space.own_levels)
-        levels = f"{own.levels} {kind}, {span(own.coordinate.shown(np.array(own.pressure)), own.coordinate.units)}"
-        row |= {"levels": levels if own.pressure else "single", "values": span(values.compressed())}
-        rows.append(row | {"masked_%": 100 * np.ma.getmaskarray(values).mean(), "spread": spread})
-        if (sigma := first_guess(own, values, members)).any():
-            sigmas[name] = written(own, sigma)
-
-    shown = show_time(now) if now and len(times) > 1 else None
-    facts = {"times": period(times), **({"shown": shown} if shown else {})}
-    facts |= {"members": str(len(ensemble.labels) if ensemble else 1), **_grid(space)}
-    winds = [
-        f"{wind.u} and {wind.v}" + ", along the grid" * (wind.grid_relative and space.grid.is_turned)
-        for wind in space.winds
-    ]
-    facts |= {"winds": "; ".join(winds) or "none", "orography": find_orography(layout.background) or "none"}
-    known = [name for name in sigmas if space.variable(name).quantity or name in space.roles.values()]
-    known = [name for name in known if name != facts["orography"]]
-    known.sort(key=lambda name: name not in space.roles.values())
-
-    files = given if len(held) == 1 or len(paths) == 1 else list(map(str, sources))
-    keys: dict[str, Any] = {"background": files[0]} if single else {"ensemble": files}
-    given_too = {"time": shown, "periodic": ring, "select": select, "mesh": mesh and str(mesh)}
-    keys |= {key: own for key, own in given_too.items() if own}
-    chosen = (known or list(sigmas))[:_MOST_VARIABLES]
-    config: dict[str, Any] = {"method": "3dvar" if single else "hybrid", "input": keys, "observations": {"files": []}}
-    length = guessed_length(space.grid)
-    config["static"] = {"variables": {name: {"sigma": sigmas[name], "length": length} for name in chosen}}
-    if coordinates := {space.variable(name).coordinate for name in chosen} - {vertical.PRESSURE}:
-        config["static"]["vertical_length"] = "100 m" if vertical.DEPTH in coordinates else "1000 m"
-    config |= {} if single else {"localization": {"length": guessed_length(space.grid, localization=True)}}
-    return Described(facts, rows, config)
+        description = _describe_at(paths, given, by_time, times[0], mesh)
+        warn(f"{show_time(default_time)} cannot be analysed: {error}")
+        return description

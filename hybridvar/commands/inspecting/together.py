@@ -1,4 +1,4 @@
-"""Fields and observations together: which reports can be used, and a configuration that fits them."""
+"""Say which reports can be used with the fields, and give a configuration that fits the two together."""
 
 from typing import Any
 
@@ -20,68 +20,113 @@ from hybridvar.observations import Status
 from hybridvar.observations.batch import status_names
 from hybridvar.observations.thinning import Thinning, leaders
 
-_MANY = 1000  # reports
+_MANY_REPORTS = 1000  # from which thinning is considered
 
 
-def _compared(config: dict[str, Any], tables: list[Table]) -> tuple[Date, Scheme, Departures]:
+def _compare(config: dict[str, Any], tables: list[Table]) -> tuple[Date, Scheme, Departures]:
+    """Read a configuration's fields, and compare the reports with them as an analysis would."""
     inputs = Inputs.gather(config, ())
     date = read_date(inputs, tables)
     scheme = scheme_for(inputs.config, date.space, date.forecast)
-    return date, scheme, departures_of(scheme, date.forecast, date.observations(inputs.config.observations))
+    reports = date.observations(inputs.config.observations)
+    return date, scheme, departures_of(scheme, date.forecast, reports)
 
 
 def _counts(date: Date, departures: Departures) -> list[dict[str, Any]]:
-    """For each type and variable."""
-    names = status_names(departures.status)
-    rows = pd.DataFrame({"type": texts_of(date.table, "type"), "variable": date.table["variable"], "status": names})
-    rows["against"] = np.array([*date.observables.names, ""])[departures.observations.variable]
-    rows["departure"] = np.where(departures.status == Status.USED, departures.innovation, np.nan)
-    found = []
-    for (kind, name, against), own in rows.groupby(["type", "variable", "against"], sort=False):
-        counts = own["status"].value_counts()
-        reasons = ", ".join(f"{count} {status}" for status, count in counts.items() if status != "used")
-        found.append(
-            {"type": kind, "variable": name, "against": against, "count": len(own), "usable": counts.get("used", 0)}
-            | {"departure_RMS": (own["departure"] ** 2).mean() ** 0.5, "not_usable": reasons}
+    """Return a row for each type and variable, with its usable reports, their RMS departure, and why others fail."""
+    reports = pd.DataFrame(
+        {
+            "type": texts_of(date.table, "type"),
+            "variable": date.table["variable"],
+            "status": status_names(departures.status),
+        }
+    )
+    reports["against"] = np.array([*date.observables.names, ""])[departures.observations.variable]
+    reports["departure"] = np.where(departures.status == Status.USED, departures.innovation, np.nan)
+    rows = []
+    for (kind, name, against), group in reports.groupby(["type", "variable", "against"], sort=False):
+        counts = group["status"].value_counts()
+        rows.append(
+            {
+                "type": kind,
+                "variable": name,
+                "against": against,
+                "count": len(group),
+                "usable": counts.get("used", 0),
+                "departure_RMS": (group["departure"] ** 2).mean() ** 0.5,
+                "not_usable": ", ".join(f"{count} {status}" for status, count in counts.items() if status != "used"),
+            }
         )
-    return found
+    return rows
 
 
-def _thinning(date: Date, departures: Departures) -> dict[str, Any]:
-    """Many reports to a grid cell add little, and slow the minimisation."""
-    grid, used = date.space.grid, departures.observations[departures.used]
-    if not grid.units or len(used) < _MANY:
+def _suggested_thinning(date: Date, departures: Departures) -> dict[str, Any]:
+    """Return settings that average the reports over half a grid spacing, if that drops two thirds of a variable's.
+
+    Many reports to a grid cell add little, and slow the minimisation.
+    """
+    grid = date.space.grid
+    used = departures.observations[departures.used]
+    if not grid.units or len(used) < _MANY_REPORTS:
         return {}
     kilometres = float(f"{min(grid.spacing) / 2e3:.2g}")
-    keys = ThinningKeys(length=f"{kilometres:g} km")
-    leader = leaders(date.observables, used, Thinning(1e3 * kilometres, keys.vertical_length, False))
-    counts, kept = np.bincount(used.variable), np.bincount(used.variable, leader >= 0)
-    crowded = np.any((counts > _MANY) & (kept < counts / 3))
-    return {"thinning": {"length": keys.length, "method": "average"}} if crowded else {}
+    settings = ThinningKeys(length=f"{kilometres:g} km")
+    leader = leaders(date.observables, used, Thinning(1e3 * kilometres, settings.vertical_length, averages=False))
+    counts = np.bincount(used.variable)
+    kept = np.bincount(used.variable, leader >= 0)
+    is_crowded = np.any((counts > _MANY_REPORTS) & (kept < counts / 3))
+    return {"thinning": {"length": settings.length, "method": "average"}} if is_crowded else {}
+
+
+def _needs_window(departures: Departures) -> bool:
+    """Return whether some reports are far from the fields' time, while others are near it."""
+    late = departures.observations.late
+    if late is None:
+        return False
+    return bool(np.any(np.abs(late) <= FAR_IN_TIME) and np.any(np.abs(late) > FAR_IN_TIME))
+
+
+def _lowest_level_helps(config: dict[str, Any], tables: list[Table], date: Date, departures: Departures) -> bool:
+    """Return whether `observations.lowest_level` makes some reports usable that match no analysed variable.
+
+    That is tried only on levels that follow the terrain, or if no report can be compared at all.
+    """
+    unmatched = departures.status == Status.UNKNOWN_VARIABLE
+    is_worth_trying = date.space.vertical.follows_terrain.any() or np.isnan(departures.innovation).all()
+    if not (unmatched.any() and is_worth_trying):
+        return False
+    trial = config | {"observations": config["observations"] | {"lowest_level": True}}
+    _, _, trial_departures = _compare(trial, tables)
+    return bool(np.any(trial_departures.status[unmatched] == Status.USED))
 
 
 def together(fields: Described, reports: Described, tables: list[Table]) -> Described:
-    """Its rows are those of the reports."""
+    """Describe which reports can be used with the fields, and fit the configuration's σ and selection to them.
+
+    The rows of the result are those of the reports.
+    """
     config = fields.config | reports.config
-    keys, static = config["observations"], config["static"]["variables"]
+    observation_settings = config["observations"]
+    static_entries = config["static"]["variables"]
     with quietly():
-        date, scheme, departures = _compared(config, tables)
-        late = np.abs(departures.observations.late if departures.observations.late is not None else 0)
-        if np.any(late <= FAR_IN_TIME) and np.any(late > FAR_IN_TIME):
-            keys["window"] = f"{FAR_IN_TIME // 3600} h"
-        lacking = departures.status == Status.UNKNOWN_VARIABLE
-        if lacking.any() and (date.space.vertical.follows_terrain.any() or np.isnan(departures.innovation).all()):
-            lowered = _compared(config | {"observations": keys | {"lowest_level": True}}, tables)[2]
-            keys |= {"lowest_level": True} if np.any(lowered.status[lacking] == Status.USED) else {}
-        if keys.keys() & {"window", "lowest_level"}:
-            date, scheme, departures = _compared(config, tables)
+        date, scheme, departures = _compare(config, tables)
+        if _needs_window(departures):
+            observation_settings["window"] = f"{FAR_IN_TIME // 3600} h"
+        if _lowest_level_helps(config, tables, date, departures):
+            observation_settings["lowest_level"] = True
+        if observation_settings.keys() & {"window", "lowest_level"}:
+            date, scheme, departures = _compare(config, tables)
         sigmas = fitted(date.space, np.sqrt(scheme.static_variance), departures)
-        keys |= _thinning(date, departures)
-    for name in static.keys() & sigmas.keys():
-        static[name]["sigma"] = written(date.space.variable(name), sigmas[name])
-    date, _, departures = _compared(config, tables)
+        observation_settings |= _suggested_thinning(date, departures)
+    fitted_names = [name for name in static_entries if name in sigmas]
+    for name in fitted_names:
+        static_entries[name]["sigma"] = written(date.space.variable(name), sigmas[name])
+
+    date, _, departures = _compare(config, tables)  # with the final settings, and now with their warnings
     if not len(departures.used):
         warn("No report can be used with these fields. The table says why.")
-    facts = fields.facts | {f"reports' {key}": own for key, own in reports.facts.items() if key in ("values", "times")}
-    facts["σ from innovations"] = ", ".join(name for name in static if name in sigmas) or "none"
+    facts = fields.facts | {
+        f"reports' {key}": fact for key, fact in reports.facts.items() if key in ("values", "times")
+    }
+    facts["σ from innovations"] = ", ".join(fitted_names) or "none"
     return Described(facts, _counts(date, departures), config)
