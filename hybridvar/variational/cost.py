@@ -1,6 +1,7 @@
-"""J(χ, ξ) = ½ χᵀχ + ½ ξᵀξ + ½ |R^−½ (H δx − d)|², with δx the hybrid square root applied to (χ, ξ).
+"""The cost function, J(χ, ξ) = ½ χᵀχ + ½ ξᵀξ + ½ |R^−½ (H δx − d)|².
 
-The variational methods differ only in that map from the control vector to δx at the observations.
+The increment δx is the hybrid square root U applied to the control vector (χ, ξ). The variational methods differ only
+in that map from the control vector to δx at the observations. G stands for R^−½ H U.
 """
 
 from dataclasses import dataclass, field, replace
@@ -18,117 +19,150 @@ from hybridvar.covariance.base import split
 from hybridvar.geometry import Points, Space
 from hybridvar.observations import Operator
 
-_HELD = 20_000_000  # values of a Jacobian held at a time
-_SMALL = 512
-_WIDE = 16  # points in one stencil
-_MANY = 8192  # stencil points
+_LARGEST_JACOBIAN = 20_000_000  # values that are held at a time
+_SMALL_ARRAY = 512  # values, up to which an array costs less to pass in every iteration than to move once
+_WIDE_STENCIL = 16  # points, beyond which a stencil that is mostly zeros is stored without them
+_MANY = 8192  # stencil points in all, beyond which those that reports share are evaluated once
+_FEW_REPORTS = 1024  # up to which their cost hardly depends on their number
 
 
 class Control(Protocol):
+    """A Control is the linear map from a control vector to the increment δx."""
+
     @property
     def sizes(self) -> tuple[int, ...]:
-        """Of the parts of the control vector, each of which has a term in J."""
+        """Return the sizes of the parts of the control vector, each of which has a term in J."""
 
     def at(self, points: Points) -> Sampler:
-        """The linear map from the control vector to δx at these points."""
+        """Return the linear map from the control vector to δx at these points."""
 
 
 def misfit(departures: Tensor, huber: float | None) -> Tensor:
-    """J_o from departures over their errors. Huber's norm grows only linearly beyond its threshold."""
+    """Return J_o from the departures over their errors. Huber's norm grows only linearly beyond its threshold."""
     square = departures @ departures
     if huber is None:
         return square / 2
     excess = abs(departures) - huber
-    return (square - (excess * (excess > 0)) @ excess) / 2
+    beyond_threshold = excess * (excess > 0)
+    return (square - beyond_threshold @ excess) / 2
 
 
 def weakening(departures: Array, huber: float) -> Array:
-    """The factor on each error with which the square has the slope of Huber's norm."""
+    """Return the factor on each error with which a square has the slope of Huber's norm at these scaled departures."""
     return np.sqrt(np.maximum(np.abs(departures) / huber, 1))
 
 
 @pytree
 class CostFunction:
+    """A CostFunction holds all that J depends on. Its rows are padded beyond the p reports with zeros."""
+
     sampler: Sampler  # from the control vector to δx at every stencil point
     weight: Tensor  # R^−½ H, (p, stencil)
     innovation: Tensor  # R^−½ d, (p,)
     sizes: tuple[int, ...] = field(metadata=STATIC)  # of each covariance's part of the control vector
-    huber: float | None = field(default=None, metadata=STATIC)
+    huber: float | None = field(default=None, metadata=STATIC)  # the threshold of Huber's norm, if that is used
 
     def observe(self, control: Tensor) -> Tensor:
-        """R^−½ H δx."""
+        """Return R^−½ H δx, the increment at the reports over their errors."""
         return observe(self.sampler, self.weight, control)
 
     def terms(self, control: Tensor) -> Tensor:
-        """The term of each covariance, then J_o."""
-        background = [jnp.vdot(part, part) / 2 for part in split(control, self.sizes)]
-        return jnp.stack([*background, misfit(self.observe(control) - self.innovation, self.huber)])
+        """Return the terms of J: that of each covariance, and then J_o."""
+        background_terms = [jnp.vdot(part, part) / 2 for part in split(control, self.sizes)]
+        observation_term = misfit(self.observe(control) - self.innovation, self.huber)
+        return jnp.stack([*background_terms, observation_term])
 
 
 @dataclass(frozen=True)
 class DenseCost:
-    """A small quadratic J, whose G = R^−½ H U is a matrix. NumPy evaluates it in less time than a call of JAX takes."""
+    """A DenseCost is a small quadratic J whose G is a matrix. NumPy evaluates it sooner than JAX can be called."""
 
-    matrix: Array
-    innovation: Array
+    matrix: Array  # G, (p, size of the control vector)
+    innovation: Array  # R^−½ d
     huber = None
 
     @property
     def sizes(self) -> tuple[int, ...]:
+        """Return the size of the control vector, which has one part."""
         return (self.matrix.shape[1],)
 
 
 def observe(sampler: Sampler, weight: Tensor, control: Tensor) -> Tensor:
-    terms = weight * sampler(control).reshape(weight.shape)
-    # In a batch of single precision, XLA (jaxlib 0.10) gives wrong values if a plain sum meets its own adjoint.
-    return terms @ jnp.ones(weight.shape[1], np.float32) if terms.dtype == np.float32 else terms.sum(axis=1)
+    """Return for each report the sum over its stencil of `weight` (p, stencil) times the increment."""
+    weighted = weight * sampler(control).reshape(weight.shape)
+    if weighted.dtype == np.float32:
+        # In a batch of single precision, XLA (jaxlib 0.10) gives wrong values if a plain sum meets its own adjoint.
+        return weighted @ jnp.ones(weight.shape[1], np.float32)
+    return weighted.sum(axis=1)
 
 
-def _padded(count: int) -> int:
-    """Powers of two while observations cost little, so that cycling compiles rarely."""
-    return padded_size(count, 1 << max(count - 1, 15).bit_length() if count <= 1024 else 1)
+def _padded_count(reports: int) -> int:
+    """Return the number of rows for so many reports: a power of two while they cost little, to compile rarely."""
+    if reports > _FEW_REPORTS:
+        return padded_size(reports, least=1)
+    power_of_two = 1 << max(reports - 1, 15).bit_length()  # at least 16
+    return padded_size(reports, least=power_of_two)
 
 
-def _spread(sampler: Sampler, place: Tensor, control: Tensor) -> Tensor:
+def _padded(rows: Array) -> Array:
+    """Return an array that has a row for each report, with rows of zeros added up to `_padded_count`."""
+    return pad_rows(rows, _padded_count(len(rows)))
+
+
+def _repeated_samples(sampler: Sampler, place: Tensor, control: Tensor) -> Tensor:
+    """Return the increment at every stencil point, from a sampler of the distinct ones and the place of each there."""
     return sampler(control)[place]
 
 
-def _sampler(space: Space, control: Control, index: Array) -> Sampler:
-    """Among many stencil points, each is evaluated once, and row by row, so that memory is read in order."""
+def _stencil_sampler(space: Space, control: Control, index: Array) -> Sampler:
+    """Return the map from the control vector to δx at these flat indices of the state.
+
+    Among many indices, each distinct one is evaluated once, and row by row, so that memory is read in order.
+    """
+    points = space.points(index)
     if index.size <= _MANY:
-        return control.at(space.points(index))
-    (fields, _, nx), points = space.shape, space.points(index)
-    key = (points.y.astype(np.int64) * fields + points.field) * nx + points.x
-    _, first, place = np.unique(key, return_index=True, return_inverse=True)
+        return control.at(points)
+    fields, _, nx = space.shape
+    row_by_row = (points.y.astype(np.int64) * fields + points.field) * nx + points.x
+    _, first, place = np.unique(row_by_row, return_index=True, return_inverse=True)
     distinct = pad_rows(index.ravel()[first], padded_size(len(first)))
-    return Partial(_spread, control.at(space.points(distinct)), place.astype(np.int32))
+    return Partial(_repeated_samples, control.at(space.points(distinct)), place.astype(np.int32))
 
 
 @pytree
-class _Ragged:
-    """The whole of H, as a sum over the stencil points that have a weight."""
+class _RaggedSampler:
+    """A _RaggedSampler gives H δx itself, as a sum over only those stencil points that have a weight."""
 
-    sampler: Sampler
-    weight: Tensor
-    row: Tensor
-    count: int = field(metadata=STATIC)
+    sampler: Sampler  # of those points
+    weight: Tensor  # of each point in H
+    row: Tensor  # the report that each point belongs to
+    count: int = field(metadata=STATIC)  # of the reports, with padding
 
     def __call__(self, control: Tensor) -> Tensor:
         return jax.ops.segment_sum(self.weight * self.sampler(control), self.row, self.count)
 
 
-def _ragged(space: Space, control: Control, operator: Operator) -> Sampler:
-    """Where a few reports take whole columns, the others are spared their width."""
+def _ragged_sampler(space: Space, control: Control, operator: Operator) -> Sampler:
+    """Return the map from the control vector to H δx. If a few reports take whole columns, it spares the others."""
     row, column = np.nonzero(operator.weight)
-    index, weight, row = (
-        pad_rows(own, padded_size(len(row))) for own in (operator.index[row, column], operator.weight[row, column], row)
+    size = padded_size(len(row))
+    return _RaggedSampler(
+        sampler=_stencil_sampler(space, control, pad_rows(operator.index[row, column], size)),
+        weight=pad_rows(operator.weight[row, column], size),
+        row=pad_rows(row, size).astype(np.int32),
+        count=_padded_count(len(operator.index)),
     )
-    return _Ragged(_sampler(space, control, index), weight, row.astype(np.int32), _padded(len(operator.index)))
 
 
 def in_single_precision(cost: CostFunction) -> CostFunction:
-    kinds = {"f": np.float32, "i": np.int32, "b": bool}
-    return jax.tree.map(lambda leaf: (own := jnp.asarray(leaf)).astype(kinds[own.dtype.kind]), cost)
+    """Return the cost function with all its numbers in 32 bits."""
+    single_of_kind = {"f": np.float32, "i": np.int32, "b": bool}
+
+    def narrowed(leaf: Tensor) -> Tensor:
+        array = jnp.asarray(leaf)
+        return array.astype(single_of_kind[array.dtype.kind])
+
+    return jax.tree.map(narrowed, cost)
 
 
 def cost_function(
@@ -140,39 +174,43 @@ def cost_function(
     huber: float | None = None,
     single: bool = False,
 ) -> CostFunction:
-    def pad(values: Array) -> Array:
-        return pad_rows(values, _padded(len(values)))
-
-    if operator.index.shape[1] > _WIDE and 0 < np.count_nonzero(operator.weight) < operator.weight.size / 2:
-        sampler, weight = _ragged(space, control, operator), pad(1 / error[:, None])
+    """Build J from U, H, the innovations d and the errors' standard deviations. `single` asks for single precision."""
+    is_wide = operator.index.shape[1] > _WIDE_STENCIL
+    if is_wide and 0 < np.count_nonzero(operator.weight) < operator.weight.size / 2:
+        sampler = _ragged_sampler(space, control, operator)
+        weight = _padded(1 / error[:, None])
     else:
-        sampler, weight = _sampler(space, control, pad(operator.index)), pad(operator.weight / error[:, None])
-    cost = CostFunction(sampler, weight, pad(innovation / error), control.sizes, huber)
-    cost = in_single_precision(cost) if single else cost
-    # Small arrays cost less to pass in every iteration than to move once.
-    return jax.device_put(cost) if weight.size > _SMALL or sum(control.sizes) > _SMALL else cost
+        sampler = _stencil_sampler(space, control, _padded(operator.index))
+        weight = _padded(operator.weight / error[:, None])
+    cost = CostFunction(sampler, weight, _padded(innovation / error), control.sizes, huber)
+    if single:
+        cost = in_single_precision(cost)
+    is_small = weight.size <= _SMALL_ARRAY and sum(control.sizes) <= _SMALL_ARRAY
+    return cost if is_small else jax.device_put(cost)
 
 
 observed = jax.jit(CostFunction.observe)
 
 
 def about(cost: CostFunction, control: Array) -> CostFunction:
-    """From a cost whose departures and linearisation are those of `control`: the same, measured from the background."""
-    return replace(cost, innovation=(cost.innovation + observed(cost, control)).astype(cost.weight.dtype))
+    """Measure a cost from the background, when its departures and linearisation are those of the guess `control`."""
+    innovation = cost.innovation + observed(cost, control)
+    return replace(cost, innovation=innovation.astype(cost.weight.dtype))
 
 
 @jax.jit
 def value_and_gradient(cost: CostFunction, control: Tensor) -> tuple[Tensor, Tensor]:
-    """The terms of J, and its gradient."""
+    """Return the terms of J, and the gradient of their sum."""
     terms, pullback = jax.vjp(cost.terms, control)
     return terms, pullback(jnp.ones_like(terms))[0]
 
 
 def evaluate(cost: CostFunction | DenseCost, control: Array) -> tuple[Array, Array]:
-    """`value_and_gradient` in the precision of the cost's own arrays, as double-precision NumPy arrays."""
+    """Return the terms of J and its gradient as NumPy doubles, computed in the precision of the cost's arrays."""
     if isinstance(cost, DenseCost):
-        missed = cost.matrix @ control - cost.innovation
-        return np.array([control @ control / 2, missed @ missed / 2]), control + missed @ cost.matrix
+        residual = cost.matrix @ control - cost.innovation
+        terms = np.array([control @ control / 2, residual @ residual / 2])
+        return terms, control + residual @ cost.matrix
     if cost.weight.dtype == np.float32:
         with jax.enable_x64(False):
             terms, gradient = value_and_gradient(cost, control.astype(np.float32))
@@ -182,42 +220,53 @@ def evaluate(cost: CostFunction | DenseCost, control: Array) -> tuple[Array, Arr
 
 
 def terms_of(control: Array, sizes: tuple[int, ...], total: float) -> Array:
-    """Of a J whose value is known. All that lies beyond these parts of the control vector counts as J_o."""
-    background = [part @ part / 2 for part in np.split(control, np.cumsum(sizes))[:-1]]
-    return np.array([*background, total - sum(background)])
+    """Split a known value of J into a term for each of these parts of the control vector, and the rest as J_o."""
+    parts = np.split(control, np.cumsum(sizes))[:-1]
+    background_terms = [part @ part / 2 for part in parts]
+    return np.array([*background_terms, total - sum(background_terms)])
 
 
 @partial(jax.jit, static_argnames="size")
 def observed_covariance(sampler: Sampler, weight: Tensor, size: int) -> Tensor:
-    """H B Hᵀ, (p, p), with one adjoint for each observation."""
+    """Return H B Hᵀ, (p, p), with one adjoint for each report. `size` is that of the control vector."""
     forward = partial(observe, sampler, weight)
-    adjoint, impulses = jax.vjp(forward, jnp.zeros(size))[1], jnp.eye(len(weight))
-    if len(weight) * size > _HELD:
+    adjoint = jax.vjp(forward, jnp.zeros(size))[1]
+    impulses = jnp.eye(len(weight))
+    if len(weight) * size > _LARGEST_JACOBIAN:
         return jax.lax.map(lambda impulse: forward(adjoint(impulse)[0]), impulses)
-    rows = jax.lax.map(lambda impulse: adjoint(impulse)[0], impulses, batch_size=8)
-    return rows @ rows.T
+    jacobian = jax.lax.map(lambda impulse: adjoint(impulse)[0], impulses, batch_size=8)
+    return jacobian @ jacobian.T
 
 
 def projected(space: Space, covariance: Covariance, operator: Operator) -> Array:
-    """H B Hᵀ from the square root that the analysis uses, with one adjoint for each observation."""
-    count = len(operator.index)
-    index, weight = (pad_rows(each, padded_size(count, 64)) for each in (operator.index, operator.weight))
-    return np.asarray(observed_covariance(covariance.at(space.points(index)), weight, covariance.size))[:count, :count]
+    """Return H B Hᵀ from the square root that the analysis uses, with one adjoint for each report."""
+    reports = len(operator.index)
+    rows = padded_size(reports, least=64)
+    sampler = covariance.at(space.points(pad_rows(operator.index, rows)))
+    padded_matrix = observed_covariance(sampler, pad_rows(operator.weight, rows), covariance.size)
+    return np.asarray(padded_matrix)[:reports, :reports]
 
 
 @pytree
-class _Extended:
-    sampler: Sampler
-    index: Tensor
-    first: int = field(metadata=STATIC)
+class _SamplerWithParameters:
+    """A _SamplerWithParameters adds to each report's stencil some control values, such as those of its bias."""
+
+    sampler: Sampler  # of the state
+    index: Tensor  # (p, m), among the parameters
+    state_size: int = field(metadata=STATIC)  # the control values that come before the parameters
 
     def __call__(self, control: Tensor) -> Tensor:
-        state = self.sampler(control[: self.first]).reshape(len(self.index), -1)
-        return jnp.hstack([state, control[self.first :][self.index]]).ravel()
+        state = self.sampler(control[: self.state_size]).reshape(len(self.index), -1)
+        parameters = control[self.state_size :][self.index]
+        return jnp.hstack([state, parameters]).ravel()
 
 
 def with_parameters(cost: CostFunction, index: Array, weight: Array, size: int) -> CostFunction:
-    """With `size` more control values, which R^−½ H takes directly: `weight` times those at `index`, both (p, m)."""
-    index, weight = (pad_rows(own, len(cost.weight)) for own in (index, weight.astype(cost.weight.dtype)))
-    sampler = _Extended(cost.sampler, jnp.asarray(index), sum(cost.sizes))
+    """Extend the control vector by `size` parameters, which enter R^−½ H δx directly.
+
+    Each report adds `weight` times the parameters at `index`. Both are (p, m).
+    """
+    rows = len(cost.weight)
+    sampler = _SamplerWithParameters(cost.sampler, jnp.asarray(pad_rows(index, rows)), sum(cost.sizes))
+    weight = pad_rows(weight.astype(cost.weight.dtype), rows)
     return replace(cost, sampler=sampler, weight=jnp.hstack([cost.weight, weight]), sizes=(*cost.sizes, size))

@@ -1,4 +1,4 @@
-"""The inverse of the Hessian I + GᵀG, applied by compiled conjugate gradients."""
+"""The inverse of the Hessian I + GᵀG, with G = R^−½ H U, applied by compiled conjugate gradients."""
 
 from functools import partial
 from typing import NamedTuple
@@ -9,17 +9,19 @@ import jax.numpy as jnp
 from hybridvar.arrays import Tensor
 from hybridvar.variational.cost import CostFunction
 
-_TOGETHER = 200_000  # values of control vectors that are solved for at once
+_BATCH_VALUES = 200_000  # of the control vectors and stencils that are solved for at once
 
 
 @jax.jit
 def adjoint(cost: CostFunction, observed: Tensor) -> Tensor:
-    """Gᵀ."""
-    return jax.vjp(cost.observe, jnp.zeros(sum(cost.sizes), observed.dtype))[1](observed)[0]
+    """Apply Gᵀ, from one value for each report to a control vector."""
+    origin = jnp.zeros(sum(cost.sizes), observed.dtype)
+    pullback = jax.vjp(cost.observe, origin)[1]
+    return pullback(observed)[0]
 
 
 class Iterate(NamedTuple):
-    """Of conjugate gradients, in NumPy or JAX."""
+    """An Iterate holds the state of conjugate gradients between two steps, in NumPy or JAX."""
 
     control: Tensor
     residual: Tensor  # the gradient of J, negated
@@ -29,25 +31,32 @@ class Iterate(NamedTuple):
     iterations: Tensor = 0
 
     def following(self, image: Tensor) -> "Iterate":
-        """From the Hessian's image of the direction."""
-        size = self.square / (self.direction @ image)
-        control, residual = self.control + size * self.direction, self.residual - size * image
-        square, fall = residual @ residual, self.fall + size * self.square / 2
+        """Take one step. `image` is the Hessian times the direction."""
+        step_length = self.square / (self.direction @ image)
+        control = self.control + step_length * self.direction
+        residual = self.residual - step_length * image
+        square = residual @ residual
+        fall = self.fall + step_length * self.square / 2
         direction = residual + square / self.square * self.direction
         return Iterate(control, residual, direction, square, fall, self.iterations + 1)
 
     def is_met(self, tolerance: Tensor) -> Tensor:
-        """The stopping rule of `lbfgs`."""
+        """Return whether ‖gradient‖ ≤ tolerance · ‖control‖, which is also the stopping rule of `lbfgs`."""
         return self.square <= tolerance**2 * (self.control @ self.control)
 
 
 def solved(cost: CostFunction, right: Tensor, tolerance: Tensor, max_iterations: Tensor) -> tuple[Tensor, ...]:
-    """(I + GᵀG)⁻¹ `right`, whether it met the stopping rule of the minimisation, and the iterations."""
-    last = jax.lax.while_loop(
-        lambda own: ~own.is_met(tolerance) & (own.iterations < max_iterations),
-        lambda own: own.following(own.direction + adjoint(cost, cost.observe(own.direction))),
-        Iterate(0 * right, right, right, right @ right),
-    )
+    """Return (I + GᵀG)⁻¹ `right`, whether it met the stopping rule, and the number of iterations."""
+
+    def goes_on(iterate: Iterate) -> Tensor:
+        return ~iterate.is_met(tolerance) & (iterate.iterations < max_iterations)
+
+    def step(iterate: Iterate) -> Iterate:
+        curvature = iterate.direction + adjoint(cost, cost.observe(iterate.direction))
+        return iterate.following(curvature)
+
+    first = Iterate(control=0 * right, residual=right, direction=right, square=right @ right)
+    last = jax.lax.while_loop(goes_on, step, first)
     return last.control, last.is_met(tolerance), last.iterations
 
 
@@ -55,25 +64,37 @@ def solved(cost: CostFunction, right: Tensor, tolerance: Tensor, max_iterations:
 def sensitivity(
     cost: CostFunction, gradient: Tensor, tolerance: Tensor, max_iterations: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """G (I + GᵀG)⁻¹ `gradient`, which is the adjoint of the minimum as a function of R^−½ d; and if it converged."""
+    """Return G (I + GᵀG)⁻¹ `gradient`, and whether it converged.
+
+    That is the adjoint of the minimum as a function of R^−½ d.
+    """
     control, converged, _ = solved(cost, gradient, tolerance, max_iterations)
     return cost.observe(control), converged
+
+
+def _batch_size(cost: CostFunction, problems: int) -> int:
+    """Return how many problems to solve at once: the most that are small together and divide their number."""
+    values_of_problem = sum(cost.sizes) + cost.weight.size
+    most = max(min(_BATCH_VALUES // values_of_problem, problems), 1)
+    return next(size for size in range(most, 0, -1) if problems % size == 0)
 
 
 @partial(jax.jit, static_argnames="relative")
 def minima(
     cost: CostFunction, innovations: Tensor, starts: Tensor, tolerance: Tensor, max_iterations: Tensor, relative: bool
 ) -> tuple[Tensor, ...]:
-    """For each row of R^−½ d, with a background control if `relative`: the minimum, G of it, and if it converged."""
+    """Minimise J for each row of `innovations`, R^−½ d. Return the minima, G of them, and whether each converged.
 
-    def one(given: tuple[Tensor, Tensor]) -> tuple[Tensor, ...]:
-        innovation, start = given
-        left = innovation - cost.observe(start) if relative else innovation
-        control, converged, _ = solved(cost, adjoint(cost, left), tolerance, max_iterations)
-        return control + start, cost.observe(control + start), converged
+    If `relative`, each row of `starts` is the control vector of that problem's background. Otherwise they are zeros.
+    """
 
-    size = sum(cost.sizes) + cost.weight.size
-    together = next(
-        count for count in range(max(min(_TOGETHER // size, len(starts)), 1), 0, -1) if not len(starts) % count
-    )
-    return jax.lax.map(one, (innovations, starts), batch_size=together if together > 1 else None)
+    def minimum(problem: tuple[Tensor, Tensor]) -> tuple[Tensor, ...]:
+        innovation, start = problem
+        if relative:
+            innovation = innovation - cost.observe(start)
+        change, converged, _ = solved(cost, adjoint(cost, innovation), tolerance, max_iterations)
+        control = change + start
+        return control, cost.observe(control), converged
+
+    batch_size = _batch_size(cost, len(starts))
+    return jax.lax.map(minimum, (innovations, starts), batch_size=batch_size if batch_size > 1 else None)

@@ -14,9 +14,13 @@ from hybridvar.covariance.window import Independent
 from hybridvar.geometry import Points
 from hybridvar.models.dynamics import Dynamics
 
+_Inputs = tuple[Tensor, Tensor | None]  # of the model: the first increment U v, and any model error Q^½ η
+
 
 @pytree
 class Propagated:
+    """A Propagated maps the control vector (v, η) to the increments of a whole window, through the model."""
+
     background: Tensor  # at the start of the window
     covariance: HybridCovariance
     model_error: Independent | None
@@ -25,34 +29,45 @@ class Propagated:
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        return self.covariance.sizes + (() if self.model_error is None else (self.model_error.size,))
+        """Return the sizes of the parts of the control vector: those of v, and then any η."""
+        if self.model_error is None:
+            return self.covariance.sizes
+        return (*self.covariance.sizes, self.model_error.size)
 
-    def _sources(self, control: Tensor) -> tuple[Tensor, Tensor | None]:
-        own, rest = control[: self.covariance.size], control[self.covariance.size :]
-        return self.covariance.on_grid(own), None if self.model_error is None else self.model_error.on_grid(rest)
+    def _model_inputs(self, control: Tensor) -> _Inputs:
+        """Return the increment at the start of the window, and any model error after each slot."""
+        increment = self.covariance.on_grid(control[: self.covariance.size])
+        if self.model_error is None:
+            return increment, None
+        return increment, self.model_error.on_grid(control[self.covariance.size :])
 
     def _trajectory(self, increment: Tensor, forcing: Tensor | None) -> Tensor:
-        return self.dynamics.trajectory(self.background + increment, forcing).reshape(-1, *increment.shape[1:])
+        """Run the model from the background plus an increment, and stack its states as (times · fields, ny, nx)."""
+        states = self.dynamics.trajectory(self.background + increment, forcing)
+        return states.reshape(-1, *increment.shape[1:])
 
-    def _tangent(self, about: tuple[Tensor, Tensor | None], control: Tensor) -> Tensor:
-        return jax.jvp(self._trajectory, about, self._sources(control))[1]
+    def _tangent(self, about: _Inputs, control: Tensor) -> Tensor:
+        """Return the change in the trajectory that a control vector makes, to first order about these inputs."""
+        return jax.jvp(self._trajectory, about, self._model_inputs(control))[1]
 
     def on_grid(self, control: Tensor) -> Tensor:
-        """The increment at every time, by the tangent linear."""
-        return self._tangent(self._sources(self.about), control)
+        """Return the increment at every time, by the tangent linear."""
+        return self._tangent(self._model_inputs(self.about), control)
 
     def at(self, points: Points) -> Sampler:
-        return Partial(_gathered, self, _sources(self, self.about), points)
+        """Return the linear map from the control vector to the increment at these points of the stacked states."""
+        return Partial(_tangent_at, self, _compiled_model_inputs(self, self.about), points)
 
 
-_sources = jax.jit(Propagated._sources)
+_compiled_model_inputs = jax.jit(Propagated._model_inputs)
 
 
-def _gathered(own: Propagated, about: tuple[Tensor, Tensor | None], points: Points, control: Tensor) -> Tensor:
-    return own._tangent(about, control)[points.field, points.y, points.x]
+def _tangent_at(propagated: Propagated, about: _Inputs, points: Points, control: Tensor) -> Tensor:
+    """Run the tangent linear on the whole grid, and pick these points from it."""
+    return propagated._tangent(about, control)[points.field, points.y, points.x]
 
 
 @jax.jit
-def trajectory(own: Propagated, control: Tensor) -> Tensor:
-    """Of the nonlinear model, stacked as (times · fields, ny, nx)."""
-    return own._trajectory(*own._sources(control))
+def trajectory(propagated: Propagated, control: Tensor) -> Tensor:
+    """Return the nonlinear model's trajectory for a control vector, stacked as (times · fields, ny, nx)."""
+    return propagated._trajectory(*propagated._model_inputs(control))
