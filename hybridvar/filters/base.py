@@ -21,7 +21,7 @@ FieldUpdate = Callable[[Array, slice], Array]
 
 @dataclass(frozen=True)
 class CycleContext:
-    """What an analysis inherits from its cycle. Random draws depend on the seed, the cycle and the member alone."""
+    """A CycleContext holds what an analysis inherits from its cycle."""
 
     inflation: InflationState = field(default_factory=InflationState)
     seed: int = 0
@@ -31,32 +31,36 @@ class CycleContext:
     drawn_rotation: Tensor | None = None  # for a compiled loop, which cannot draw its own
 
     def random(self, purpose: str, member: int = 0) -> np.random.Generator:
+        """Return a generator whose draws depend on the seed, their purpose, the cycle and the member alone."""
         return random_stream(self.seed, purpose, self.cycle or 0, member)
 
     def rotation(self, members: int) -> Tensor:
-        return random_rotation(members, self.random("rotation")) if self.drawn_rotation is None else self.drawn_rotation
+        """Return this cycle's random rotation of the members, (K, K)."""
+        if self.drawn_rotation is not None:
+            return self.drawn_rotation
+        return random_rotation(members, self.random("rotation"))
 
 
 @dataclass(frozen=True)
 class EnsembleDepartures:
-    """The observations that were used, each against the members at its own time."""
+    """EnsembleDepartures hold the observations that were used, each against the members at its own time."""
 
     observations: Observations
     operator: Operator
     members: Tensor  # H(x_b + x′) − H(x_b), (p, K)
-    innovation: Tensor
+    innovation: Tensor  # d = y − H(x_b), (p,)
     sound: "EnsembleDepartures | None" = None  # without the gross errors, where some are expected
 
     @cached_property
     def scaled(self) -> tuple[Tensor, Tensor]:
-        """V = R^−½ H x′ / √(K − 1), (p, K), and R^−½ d."""
+        """Return V = R^−½ H x′ / √(K − 1), (p, K), and R^−½ d. An error that is too small is raised to its floor."""
         error = floored_errors(self.observations.error, self.members.var(axis=1, ddof=1))
         return scaled_perturbations(self.members, error), self.innovation / error
 
 
 @dataclass(frozen=True)
 class Prior:
-    """The forecast ensemble, with all that a filter or a rescaling step may need to know."""
+    """A Prior holds the forecast ensemble, with all that a filter or a rescaling step may need to know."""
 
     space: Space
     perturbations: Tensor  # x′, (K, fields, ny, nx)
@@ -71,17 +75,22 @@ class Prior:
 
     @property
     def scaled(self) -> tuple[Tensor, Tensor]:
+        """Return V = R^−½ H x′ / √(K − 1), (p, K), and R^−½ d."""
         assert self.departures is not None
         return self.departures.scaled
 
     @property
     def observations(self) -> Observations:
+        """Return the observations that were used."""
         assert self.departures is not None
         return self.departures.observations
 
 
 class Filter:
-    """A filter needs only `__call__`. A fast path refuses one by name if it does not offer the rest."""
+    """A Filter turns forecast perturbations into those of the analysis.
+
+    It needs only `__call__`. A fast path refuses one by name if it does not offer the rest.
+    """
 
     name: str
     needs_observations: ClassVar[bool] = True  # without any, the perturbations stay as they are
@@ -89,34 +98,42 @@ class Filter:
     streams: ClassVar[bool] = False  # whether it offers `by_field`
 
     def __call__(self, prior: Prior) -> tuple[Tensor, Tensor]:
-        """The increment of the mean (fields, ny, nx), and the analysis perturbations."""
+        """Return the increment of the mean (fields, ny, nx), and the analysis perturbations (K, fields, ny, nx)."""
         raise NotImplementedError
 
     def by_field(self, prior: Prior, later: Callable[..., Any]) -> list[Any]:
-        """For streaming: each field's `FieldUpdate`, from the departures alone.
+        """Return each field's `FieldUpdate`, from the departures alone, for streaming.
 
         `later(function, *arguments)` stands for a result that a worker is to compute.
         """
         raise NotImplementedError
 
     def tapers(self, space: Space, observations: Observations) -> Tensor | None:
-        """For compiled cycles: the factors on R⁻¹, (points or 1, p), if the filter is `local_update` with them."""
+        """Return the factors on R⁻¹, (points or 1, p), with which `local_update` is this filter, or else None.
+
+        The compiled cycles need them.
+        """
         return None
 
 
 class Step:
-    """A rescaling step. One that `is_fieldwise` treats each field alone, in NumPy or JAX, so fast paths can run it."""
+    """A Step rescales the perturbations that a filter has made."""
 
     name: str
-    is_fieldwise: ClassVar[bool] = False
+    is_fieldwise: ClassVar[bool] = False  # whether it treats each field alone, in NumPy or JAX, as fast paths need
 
     def __call__(self, perturbations: Tensor, prior: Prior) -> Tensor:
+        """Return the rescaled perturbations, (K, fields, ny, nx)."""
         raise NotImplementedError
 
     @property
     def streams(self) -> bool:
+        """Return whether streaming can run this step, through `in_parts`."""
         return self.is_fieldwise
 
     def in_parts(self, prior: Prior, members: int, share: Callable[[Any], Any]) -> Callable[[Array], "Step"]:
-        """For streaming: from some fields to the step for them. `share` marks an array that many of those will hold."""
+        """Return a function from the indices of some fields to the step for those alone, for streaming.
+
+        `share` marks an array that many of those steps will hold.
+        """
         return lambda fields: self

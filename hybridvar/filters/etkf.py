@@ -16,32 +16,44 @@ from hybridvar.observations import Observations
 
 @dataclass(frozen=True)
 class GlobalWeights:
+    """GlobalWeights combine the members in the same way at every point."""
+
     matrix: Tensor  # (K, K + 1): T, with the mean's weights as one more column
 
     def __call__(self, perturbations: Tensor, rows: slice = slice(None)) -> Tensor:
+        """Return the K analysis perturbations and, after them, the increment of the mean. `rows` play no part."""
         return namespace(self.matrix, perturbations).tensordot(self.matrix.T, perturbations, axes=1)
 
 
 @dataclass(frozen=True)
 class ETKF(Filter):
-    transform: Transform = field(default_factory=Transform)
-    wang: bool = False  # whether ρ follows the innovations
+    """The ETKF transforms all perturbations by one matrix, without localisation."""
 
-    name, streams = "etkf", True
+    transform: Transform = field(default_factory=Transform)
+    wang: bool = False  # whether the transform's ρ (Wang et al. 2007) follows the innovations
+
+    name = "etkf"
+    streams = True
 
     def _weights(self, prior: Prior) -> GlobalWeights:
-        (scaled, innovation), share = prior.scaled, prior.context.inflation.subspace_share
+        """Solve for the transform and the weights of the mean."""
+        scaled, innovation = prior.scaled
         if namespace(scaled, innovation) is not np:  # JAX is asked only for the plain transform
             return GlobalWeights(weights_in_jax(None, scaled, innovation)[0])
-        transform = replace(self.transform, subspace_share=share) if self.wang else self.transform
+        transform = self.transform
+        if self.wang:
+            transform = replace(transform, subspace_share=prior.context.inflation.subspace_share)
         return GlobalWeights(transform.weights(scaled.T @ scaled, innovation @ scaled))
 
     def __call__(self, prior: Prior) -> tuple[Tensor, Tensor]:
-        both = self._weights(prior)(prior.perturbations)
-        return both[-1].copy(), both[:-1]
+        """Return the increment of the mean, and the analysis perturbations."""
+        updated = self._weights(prior)(prior.perturbations)
+        return updated[-1].copy(), updated[:-1]
 
     def by_field(self, prior: Prior, later: Callable[..., Any]) -> list[Any]:
+        """Return the same weights for every field."""
         return [self._weights(prior)] * prior.space.shape[0]
 
     def tapers(self, space: Space, observations: Observations) -> Tensor | None:
+        """Return one row of ones, or None unless the transform is the plain one."""
         return np.ones((1, len(observations))) if self == ETKF() else None

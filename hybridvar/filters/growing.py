@@ -1,5 +1,6 @@
 """Perturbations that follow the dynamics and ignore the observations: bred vectors and singular vectors."""
 
+import math
 from dataclasses import dataclass
 
 import jax
@@ -17,62 +18,75 @@ _TOLERANCE = 1e-3  # of the squared singular values
 
 
 @jax.jit
-def _grown(dynamics: Dynamics, state: Tensor, weights: Tensor, perturbation: Tensor) -> Tensor:
-    """Mᵀ E M x′ over one cycle."""
-    tangent = jax.linearize(lambda start: dynamics.trajectory(start)[-1], state)[1]
-    return jax.linear_transpose(tangent, state)(weights * tangent(perturbation))[0]
+def _forward_and_back(dynamics: Dynamics, state: Tensor, weights: Tensor, perturbation: Tensor) -> Tensor:
+    """Return Mᵀ E M x′, where M is the tangent linear over one cycle from `state`, and E the energy's `weights`."""
+    tangent_linear = jax.linearize(lambda start: dynamics.trajectory(start)[-1], state)[1]
+    adjoint = jax.linear_transpose(tangent_linear, state)
+    return adjoint(weights * tangent_linear(perturbation))[0]
 
 
 def singular_vectors(dynamics: Dynamics, state: Array, weights: Array, count: int, rng: np.random.Generator) -> Array:
-    """The perturbations whose energy grows most in one cycle, by Lanczos iteration; the fastest comes first."""
-    counted = np.flatnonzero(weights)
-    if count >= len(counted):
-        raise InputError(
-            f"{count} pairs of singular vectors are too many for {len(counted)} values. Use fewer members."
-        )
-    scale = 1 / np.sqrt(weights.ravel()[counted])
+    """Return the `count` perturbations whose energy grows most in one cycle, the fastest first, by Lanczos iteration.
 
-    def expanded(vector: Array) -> Array:
+    The energy is Σ weights · x′². Values whose weight is 0 are not perturbed.
+    """
+    counted = np.flatnonzero(weights)
+    size = len(counted)
+    if count >= size:
+        raise InputError(f"{count} pairs of singular vectors are too many for {size} values. Use fewer members.")
+    per_unit_energy = 1 / np.sqrt(weights.ravel()[counted])
+
+    def as_perturbation(vector: Array) -> Array:
         flat = np.zeros(state.size)
-        flat[counted] = scale * vector
+        flat[counted] = per_unit_energy * vector
         return flat.reshape(state.shape)
 
-    def product(vector: Array) -> Array:
-        return scale * np.asarray(_grown(dynamics, state, weights, expanded(vector))).ravel()[counted]
+    def growth(vector: Array) -> Array:
+        returned = np.asarray(_forward_and_back(dynamics, state, weights, as_perturbation(vector)))
+        return per_unit_energy * returned.ravel()[counted]
 
-    operator = LinearOperator((len(counted),) * 2, product, dtype=float)
-    vectors = eigsh(operator, count, v0=rng.standard_normal(len(counted)), tol=_TOLERANCE)[1]
-    return np.stack([expanded(vector) for vector in vectors.T[::-1]])
+    operator = LinearOperator((size, size), growth, dtype=float)
+    _, vectors = eigsh(operator, count, v0=rng.standard_normal(size), tol=_TOLERANCE)
+    return np.stack([as_perturbation(vector) for vector in vectors.T[::-1]])
 
 
 @dataclass(frozen=True, eq=False)
 class Breeding(Filter):
-    """Each forecast perturbation is scaled to the mean energy of a draw with these variances (Toth and Kalnay 1993)."""
+    """Breeding scales each forecast perturbation to one energy (Toth and Kalnay 1993).
+
+    That is the mean energy of a random draw with these variances.
+    """
 
     variance: Array  # by field
 
-    name, needs_observations = "breeding", False
+    name = "breeding"
+    needs_observations = False
 
     def _directions(self, prior: Prior, weights: Array) -> Array:
+        """Return the perturbations that are to be scaled, which are the forecast's."""
         return prior.perturbations
 
     def __call__(self, prior: Prior) -> tuple[Array, Array]:
+        """Return no increment, and the scaled perturbations, centred. One without energy is not scaled up."""
         assert prior.analysis is not None
         weights = energy_weights(prior.space, prior.analysis)
-        directions, energy = self._directions(prior, weights), weights.sum(axis=(1, 2)) @ self.variance
-        own = np.sum(weights * directions**2, axis=(1, 2, 3), keepdims=True)
-        return 0 * prior.analysis, centred(directions * np.sqrt(np.divide(energy, own, out=0 * own, where=own > 0)))
+        directions = self._directions(prior, weights)
+        wanted_energy = weights.sum(axis=(1, 2)) @ self.variance
+        energy = np.sum(weights * directions**2, axis=(1, 2, 3), keepdims=True)
+        factor = np.sqrt(np.divide(wanted_energy, energy, out=0 * energy, where=energy > 0))
+        return 0 * prior.analysis, centred(directions * factor)
 
 
 class SingularVectors(Breeding):
-    """Pairs of opposite sign, scaled in the same way."""
+    """SingularVectors perturb along the fastest-growing directions, scaled as bred vectors are."""
 
     name = "singular_vectors"
 
     def _directions(self, prior: Prior, weights: Array) -> Array:
-        context, members = prior.context, len(prior.perturbations)
+        """Return one direction for each member: the leading singular vectors, in pairs of opposite sign."""
+        context = prior.context
         assert context.dynamics is not None and prior.analysis is not None
-        vectors = singular_vectors(
-            context.dynamics, prior.analysis, weights, -(-members // 2), context.random("lanczos")
-        )
+        members = len(prior.perturbations)
+        pairs = math.ceil(members / 2)
+        vectors = singular_vectors(context.dynamics, prior.analysis, weights, pairs, context.random("lanczos"))
         return np.stack([vectors, -vectors], axis=1).reshape(-1, *prior.space.shape)[:members]

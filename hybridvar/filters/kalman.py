@@ -1,4 +1,7 @@
-"""The Kalman filter on flat states, with its covariance whole or as a few modes, and the smoother."""
+"""The Kalman filter on flat states, with its covariance whole or as a few modes, and the smoother.
+
+`Full` and `Reduced` offer the same methods. Each has its own array that stands for the covariance P.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,78 +12,95 @@ import scipy.linalg
 from hybridvar.arrays import Array
 from hybridvar.filters.transform import Transform
 
+_LEAST_VARIANCE = 1e-300
+_SINGULAR = 1e-13  # the share of the largest singular value, below which the smoother leaves a direction out
+
 
 @dataclass(frozen=True)
 class Full:
-    """What is done with the array that stands for the covariance, if that is the whole matrix."""
+    """A Full filter holds the covariance as the whole matrix P, (n, n)."""
 
     model_error: Array | float  # Q
-    inflation: float  # ρ
+    inflation: float  # ρ, on the variance
 
     def columns(self, covariance: Array) -> Array:
-        """What the tangent linear must be applied to."""
+        """Return the columns that the tangent linear M must be applied to: the identity, so that M itself results."""
         return np.eye(len(covariance))
 
     def forecast(self, covariance: Array, moved: Array) -> Array:
+        """Return the forecast covariance ρ M P Mᵀ + Q, where `moved` is M."""
         return self.inflation * moved @ covariance @ moved.T + self.model_error
 
     def update(self, covariance: Array, operator: Array, innovation: Array) -> tuple[Array, Array]:
-        """The increment and the analysis covariance, from R^−½ H (p, n) and R^−½ d.
+        """Return the increment and the analysis covariance, from R^−½ H (p, n) and R^−½ d.
 
-        That is in Joseph's form, (I − KH) P (I − KH)ᵀ + K R Kᵀ, which rounding cannot make indefinite.
+        The covariance is in Joseph's form, (I − KH) P (I − KH)ᵀ + K R Kᵀ, which rounding cannot make indefinite.
         """
-        crossed = operator @ covariance
-        gain = scipy.linalg.solve(operator @ crossed.T + np.eye(len(innovation)), crossed, assume_a="sym").T
-        kept = np.eye(len(covariance)) - gain @ operator
-        analysed = kept @ covariance @ kept.T + gain @ gain.T
+        cross_covariance = operator @ covariance
+        innovation_covariance = operator @ cross_covariance.T + np.eye(len(innovation))
+        gain = scipy.linalg.solve(innovation_covariance, cross_covariance, assume_a="sym").T
+        reduction = np.eye(len(covariance)) - gain @ operator
+        analysed = reduction @ covariance @ reduction.T + gain @ gain.T
         return gain @ innovation, (analysed + analysed.T) / 2
 
     def variance(self, covariance: Array) -> Array:
+        """Return the variance of each value of the state."""
         return np.diag(covariance)
 
 
 @dataclass(frozen=True)
 class Reduced:
-    """P = S Sᵀ with S (n, rank), cut back to its leading modes after Q is added (Verlaan and Heemink 1997)."""
+    """A Reduced filter holds the covariance as S (n, rank), with P = S Sᵀ (Verlaan and Heemink 1997)."""
 
     model_error: Array | None  # the leading modes of Q
-    inflation: float
+    inflation: float  # ρ, on the variance
     unit: Array  # (n,): in which the variables are compared when modes are dropped
 
     def columns(self, covariance: Array) -> Array:
+        """Return the columns that the tangent linear M must be applied to, which are those of S."""
         return covariance
 
     def forecast(self, covariance: Array, moved: Array) -> Array:
-        moved = np.sqrt(self.inflation) * moved
+        """Return the forecast's S from `moved`, M S. It is cut back to its leading modes after Q is added."""
+        inflated = np.sqrt(self.inflation) * moved
         if self.model_error is None:
-            return moved
-        both = np.hstack([moved, self.model_error])
-        return both @ np.linalg.svd(both / self.unit[:, None], full_matrices=False)[2][: moved.shape[1]].T
+            return inflated
+        rank = inflated.shape[1]
+        all_modes = np.hstack([inflated, self.model_error])
+        _, _, mixtures = np.linalg.svd(all_modes / self.unit[:, None], full_matrices=False)
+        return all_modes @ mixtures[:rank].T
 
     def update(self, covariance: Array, operator: Array, innovation: Array) -> tuple[Array, Array]:
+        """Return the increment and the analysis's S, from R^−½ H (p, n) and R^−½ d, by the ETKF's transform."""
         observed = operator @ covariance
         weights, transform = Transform().solve(observed.T @ observed, innovation @ observed)
         return covariance @ weights, covariance @ transform
 
     def variance(self, covariance: Array) -> Array:
+        """Return the variance of each value of the state."""
         return np.sum(covariance**2, axis=1)
 
 
 @dataclass(frozen=True)
 class Link:
-    """One forecast of the filter, as the smoother needs it."""
+    """A Link holds one forecast of the filter, as the smoother needs it."""
 
     crossed: Array  # P_a Mᵀ, from the earlier time
-    forecast: Array
+    forecast: Array  # x_f
     covariance: Array  # P_f
 
 
 def smooth(filtered: Sequence[Array], links: Sequence[Link]) -> list[Array]:
-    """Rauch, Tung and Striebel (1965): x_s = x_a + P_a Mᵀ P_f⁻¹ (x_s⁺ − x_f⁺), from the last time backwards."""
-    smoothed = [filtered[-1]]
-    for state, link in zip(filtered[-2::-1], links[::-1], strict=True):
-        unit = np.sqrt(np.maximum(np.diag(link.covariance), 1e-300))  # P_f may be singular, and has mixed units
-        correlation, missed = link.covariance / unit / unit[:, None], (smoothed[-1] - link.forecast) / unit
-        solved = scipy.linalg.lstsq(correlation, missed, 1e-13)
-        smoothed.append(state + link.crossed @ (solved[0] / unit))
-    return smoothed[::-1]
+    """Return the smoothed state at every time, from the filter's analyses and the links between them.
+
+    It is x_s = x_a + P_a Mᵀ P_f⁻¹ (x_s⁺ − x_f⁺), from the last time backwards (Rauch, Tung and Striebel 1965).
+    """
+    backwards = [filtered[-1]]
+    for analysis, link in zip(filtered[-2::-1], links[::-1], strict=True):
+        # P_f has mixed units and may be singular, so its correlations are inverted, by least squares.
+        sigma = np.sqrt(np.maximum(np.diag(link.covariance), _LEAST_VARIANCE))
+        correlation = link.covariance / sigma / sigma[:, None]
+        correction = (backwards[-1] - link.forecast) / sigma
+        weights = scipy.linalg.lstsq(correlation, correction, cond=_SINGULAR)[0]
+        backwards.append(analysis + link.crossed @ (weights / sigma))
+    return backwards[::-1]

@@ -1,8 +1,11 @@
 """The local ETKF (Hunt et al. 2007): the same problem at every grid point, with R⁻¹ tapered by distance.
 
 The local matrices of a tile of points are one product of its tapers with each observation's share of them.
+
+An array called `updated` is (K + 1, fields, ny, nx): the analysis perturbations, and then the increment of the mean.
 """
 
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -28,107 +31,180 @@ from hybridvar.filters.weights import (
 from hybridvar.geometry import Grid, Mesh, Space, Taper
 from hybridvar.observations import Observations
 
-_MANY = 400_000  # values of the weights of a whole grid, from which a stride is sought
+_MANY_WEIGHTS = 400_000  # values of the weights of a whole grid, from which a stride is sought
 _HELD = 20_000_000  # values of the weights that are in memory at a time
-_TRIAL, _ERROR = 2.5, 0.008  # strides in a length, at first; and what `interpolation_error` may be in the end
-_PART = 2_000_000  # values of the weights that make one task
+_WEIGHTS_IN_TASK = 2_000_000  # values of the weights that make one task of streaming
+_TRIAL_STRIDES_IN_LENGTH = 2.5
+_TRIAL_STRIDES_IN_SIDE = 6  # at least, along each side of the grid
+_SHORTEST_TRIAL = 3  # grid points; a shorter stride does not repay its trial
+_ALLOWED_ERROR = 0.008  # what `interpolation_error` may be at the chosen stride
+_CELLS_IN_BLOCK = 4  # rows of coarse cells that one thread updates at a time
 
 
 def local_update(perturbations: Tensor, tapers: Tensor, scaled: Tensor, innovation: Tensor) -> tuple[Tensor, Tensor]:
-    """The LETKF in JAX, at all points at once. `tapers` is (points, p), or one row for all points."""
+    """Return the LETKF's increment of the mean and its analysis perturbations, in JAX, at all points at once.
+
+    `tapers` is (points, p), or one row for all points. `scaled` is V (p, K), and `innovation` R^−½ d.
+    """
     weights = weights_in_jax(tapers, scaled, innovation)
     flat = perturbations.reshape(*perturbations.shape[:2], -1)
-    both = jnp.tensordot(weights[0].T, flat, 1) if len(weights) == 1 else jnp.einsum("nkj,kfn->jfn", weights, flat)
-    both = both.reshape(-1, *perturbations.shape[1:])
-    return both[-1], both[:-1]
+    is_global = len(weights) == 1
+    updated = jnp.tensordot(weights[0].T, flat, 1) if is_global else jnp.einsum("nkj,kfn->jfn", weights, flat)
+    updated = updated.reshape(-1, *perturbations.shape[1:])
+    return updated[-1], updated[:-1]
 
 
 @dataclass(frozen=True)
 class LETKF(Filter):
+    """The LETKF transforms the perturbations at each point by a matrix of its own, from the reports near it."""
+
     taper: Taper
     transform: Transform = field(default_factory=Transform)
-    stride: int | None = 1  # None for the longest that changes the increment and the spread by under 1 %
+    # Grid points from one solved transform to the next. None for the longest stride that changes the increment and
+    # the spread by under 1 %.
+    stride: int | None = 1
 
-    name, is_localised = "letkf", True
+    name = "letkf"
+    is_localised = True
     streams = True
 
+    def __call__(self, prior: Prior) -> tuple[Tensor, Tensor]:
+        """Return the increment of the mean, and the analysis perturbations."""
+        all_layers = layers(prior.space, prior.observations, self.taper)
+        if is_traced(prior.perturbations, *prior.scaled, self.taper.horizontal.length):
+            return self._update_in_jax(prior, all_layers)
+        stride = self._stride(prior)
+        if stride == 1:
+            updated = self._update_every_point(prior, all_layers)
+        else:
+            updated = self._update_with_stride(prior, all_layers, stride)
+        return updated[-1], updated[:-1]
+
     def _problems(self, prior: Prior, stride: int) -> LocalProblems:
+        """Return the local problems at every `stride`-th row and column of the grid."""
         grid = prior.space.grid
-        nodes = Nodes.of(grid, prior.observations, every(grid.y, stride), every(grid.x, stride))
-        scaled, innovation = (np.asarray(own, float) for own in prior.scaled)
-        return LocalProblems(nodes, scaled, innovation, self.taper.horizontal, self.transform)
+        scaled, innovation = prior.scaled
+        return LocalProblems(
+            nodes=Nodes.of(grid, prior.observations, every(grid.y, stride), every(grid.x, stride)),
+            scaled=np.asarray(scaled, float),
+            innovation=np.asarray(innovation, float),
+            correlation=self.taper.horizontal,
+            transform=self.transform,
+        )
 
     def _stride(self, prior: Prior) -> int:
-        """The error of interpolation grows as the stride squared, so one coarse trial tells how long it may be."""
-        grid, members = prior.space.grid, prior.scaled[0].shape[1]
-        if self.stride or isinstance(grid, Mesh) or self.taper.alike or grid.size * members**2 < _MANY:
-            return self.stride or 1
-        trial = min(min(round(self.taper.horizontal.length / step / _TRIAL), count // 6) for count, step in grid.sides)
-        if trial < 3:
+        """Return the configured stride, or else choose one, which goes into the summary if a trial chose it.
+
+        The error of interpolation grows as the stride squared, so one coarse trial tells how long it may be.
+        """
+        if self.stride:
+            return self.stride
+        grid = prior.space.grid
+        members = prior.scaled[0].shape[1]
+        if isinstance(grid, Mesh) or self.taper.alike or grid.size * members**2 < _MANY_WEIGHTS:
             return 1
-        problems, groups = self._problems(prior, trial), layers(prior.space, prior.observations, self.taper)
-        error = max(interpolation_error(problems.solve(layer)) for layer in groups)
-        prior.reported["stride"] = stride = int(np.clip(trial * np.sqrt(_ERROR / max(error, 1e-30)), 1, trial))
+        length = self.taper.horizontal.length
+        trial = min(
+            min(round(length / spacing / _TRIAL_STRIDES_IN_LENGTH), points // _TRIAL_STRIDES_IN_SIDE)
+            for points, spacing in grid.sides
+        )
+        if trial < _SHORTEST_TRIAL:
+            return 1
+        problems = self._problems(prior, trial)
+        all_layers = layers(prior.space, prior.observations, self.taper)
+        error = max(interpolation_error(problems.solve(layer)) for layer in all_layers)
+        stride = int(np.clip(trial * np.sqrt(_ALLOWED_ERROR / max(error, 1e-30)), 1, trial))
+        prior.reported["stride"] = stride
         return stride
 
-    def _in_jax(self, prior: Prior, groups: list[Layer]) -> tuple[Tensor, Tensor]:
-        tapers, analysed = self._horizontal(prior.space.grid, prior.observations), jnp.asarray(prior.perturbations)
+    def _update_in_jax(self, prior: Prior, all_layers: list[Layer]) -> tuple[Tensor, Tensor]:
+        """Return the increment and the analysis perturbations in a way that JAX can trace, with all tapers at once."""
+        horizontal = self._horizontal_tapers(prior.space.grid, prior.observations)
+        analysed = jnp.asarray(prior.perturbations)
         increment = 0 * analysed[0]
-        for layer in groups:
-            moved, own = local_update(analysed[:, layer.fields], layer.tapered(tapers), *prior.scaled)
-            increment, analysed = increment.at[layer.fields].set(moved), analysed.at[:, layer.fields].set(own)
+        for layer in all_layers:
+            tapers = layer.tapered(horizontal)
+            layer_increment, layer_analysed = local_update(analysed[:, layer.fields], tapers, *prior.scaled)
+            increment = increment.at[layer.fields].set(layer_increment)
+            analysed = analysed.at[:, layer.fields].set(layer_analysed)
         return increment, analysed
 
-    def __call__(self, prior: Prior) -> tuple[Tensor, Tensor]:
-        space, perturbations, (scaled, innovation) = prior.space, prior.perturbations, prior.scaled
-        groups = layers(space, prior.observations, self.taper)
-        if is_traced(perturbations, scaled, innovation, self.taper.horizontal.length):
-            return self._in_jax(prior, groups)
-        perturbations, scaled, innovation = (np.asarray(own, float) for own in (perturbations, scaled, innovation))
-        found = np.empty((len(perturbations) + 1, *space.shape))
+    def _update_every_point(self, prior: Prior, all_layers: list[Layer]) -> Array:
+        """Solve at every point, a tile at a time. Return the analysis perturbations and then the increment."""
+        perturbations = np.asarray(prior.perturbations, float)
+        scaled = np.asarray(prior.scaled[0], float)
+        innovation = np.asarray(prior.scaled[1], float)
+        members = len(perturbations)
+        updated = np.empty((members + 1, *prior.space.shape))
 
-        def work(tile: Tile, near: Array | slice, tapers: Array) -> None:
-            own_scaled, own_innovation = scaled[near], innovation[near]
-            for layer in groups:
-                weights = local_weights(layer.tapered(tapers, tile, near), own_scaled, own_innovation, self.transform)
-                own = perturbations[:, layer.fields, *tile]
-                local = np.ascontiguousarray(own.reshape(*own.shape[:2], -1).T)
-                found[:, layer.fields, *tile] = (local @ weights).T.reshape(-1, *own.shape[1:])
+        def update_tile(tile: Tile, near: Array | slice, horizontal: Array) -> None:
+            near_scaled = scaled[near]
+            near_innovation = innovation[near]
+            for layer in all_layers:
+                tapers = layer.tapered(horizontal, tile, near)
+                weights = local_weights(tapers, near_scaled, near_innovation, self.transform)
+                forecast = perturbations[:, layer.fields, *tile]
+                by_point = np.ascontiguousarray(forecast.reshape(*forecast.shape[:2], -1).T)  # (points, fields, K)
+                updated[:, layer.fields, *tile] = (by_point @ weights).T.reshape(-1, *forecast.shape[1:])
 
-        if (stride := self._stride(prior)) == 1:
-            for_each_tile(space.grid, prior.observations, self.taper.horizontal, len(perturbations), work)
-            return found[-1], found[:-1]
-        problems, step, ny = self._problems(prior, stride), 4 * stride, space.grid.y.size
-        slab = step * max(_HELD // (4 * problems.nodes.points.shape[1] * len(perturbations) ** 2), 1)
+        for_each_tile(prior.space.grid, prior.observations, self.taper.horizontal, members, update_tile)
+        return updated
 
-        def apply(weights: CoarseWeights, fields: Array | slice, rows: slice) -> None:
-            found[:, fields, rows] = weights(perturbations[:, fields, rows], rows)
+    def _update_with_stride(self, prior: Prior, all_layers: list[Layer], stride: int) -> Array:
+        """Solve at every `stride`-th point and interpolate. Return the analysis perturbations and then the increment.
 
-        for layer, first in product(groups, range(0, ny, slab)):
-            weights = CoarseWeights.around(
-                space.grid.y, space.grid.x, stride, slice(first, first + slab), problems, layer
-            )
+        The weights are held for one slab of rows at a time, and the threads share its blocks of rows.
+        """
+        grid = prior.space.grid
+        perturbations = np.asarray(prior.perturbations, float)
+        members = len(perturbations)
+        updated = np.empty((members + 1, *prior.space.shape))
+        problems = self._problems(prior, stride)
+
+        rows_in_block = _CELLS_IN_BLOCK * stride
+        weights_in_block = _CELLS_IN_BLOCK * problems.nodes.points.shape[1] * members**2
+        rows_in_slab = rows_in_block * max(_HELD // weights_in_block, 1)
+
+        def update_block(weights: CoarseWeights, fields: Array | slice, rows: slice) -> None:
+            updated[:, fields, rows] = weights(perturbations[:, fields, rows], rows)
+
+        for layer, first_row in product(all_layers, range(0, grid.y.size, rows_in_slab)):
+            slab = slice(first_row, min(first_row + rows_in_slab, grid.y.size))
+            blocks = [slice(start, start + rows_in_block) for start in range(slab.start, slab.stop, rows_in_block)]
+            weights = CoarseWeights.around(grid.y, grid.x, stride, slab, problems, layer)
             with one_blas_thread(), ThreadPoolExecutor(cores()) as pool:
-                blocks = [slice(start, start + step) for start in range(first, min(first + slab, ny), step)]
-                list(pool.map(partial(apply, weights, layer.fields), blocks))
-            del weights
-        return found[-1], found[:-1]
+                list(pool.map(partial(update_block, weights, layer.fields), blocks))
+            del weights  # before those of the next slab are made
+        return updated
 
     def by_field(self, prior: Prior, later: Callable[..., Any]) -> list[Any]:
-        grid, found = prior.space.grid, [None] * prior.space.shape[0]
-        problems = self._problems(prior, stride := self._stride(prior))
-        count = -(-problems.nodes.points[..., 0].size * problems.scaled.shape[1] ** 2 // _PART)
-        for layer in layers(prior.space, prior.observations, self.taper):
-            parts = [later(LocalProblems.solve, *own, 1) for own in problems.in_parts(layer, count)]
-            weights = later(CoarseWeights.joined, grid.y, grid.x, stride, *parts)
-            for number in np.arange(len(found))[layer.fields]:
-                found[number] = weights
-        return found
+        """Return each field's `CoarseWeights`, which workers are to solve in parts and join, once for each layer."""
+        grid = prior.space.grid
+        stride = self._stride(prior)
+        problems = self._problems(prior, stride)
+        rows, columns, _ = problems.nodes.points.shape
+        members = problems.scaled.shape[1]
+        tasks = math.ceil(rows * columns * members**2 / _WEIGHTS_IN_TASK)
+        threads = 1  # the workers fill the cores
 
-    def _horizontal(self, grid: Grid, observations: Observations) -> Tensor:
+        updates = [None] * prior.space.shape[0]
+        for layer in layers(prior.space, prior.observations, self.taper):
+            parts = [
+                later(LocalProblems.solve, part, layer_of_part, threads)
+                for part, layer_of_part in problems.in_parts(layer, tasks)
+            ]
+            weights = later(CoarseWeights.joined, grid.y, grid.x, stride, *parts)
+            for field_index in np.arange(len(updates))[layer.fields]:
+                updates[field_index] = weights
+        return updates
+
+    def _horizontal_tapers(self, grid: Grid, observations: Observations) -> Tensor:
+        """Return the horizontal taper between every grid point and every report, (points, p)."""
         places = grid.cartesian(observations.y, observations.x)
         return tapers_between(grid.box, grid.places_of(), places, self.taper.horizontal)
 
     def tapers(self, space: Space, observations: Observations) -> Tensor | None:
-        plain = self in [LETKF(Taper(self.taper.horizontal), stride=own) for own in (1, None)]
-        return self._horizontal(space.grid, observations) if plain else None
+        """Return the horizontal tapers, or None if the filter has any other taper, transform or set stride."""
+        is_horizontal = self.taper == Taper(self.taper.horizontal)
+        is_plain = type(self) is LETKF and is_horizontal and self.transform == Transform() and self.stride in (1, None)
+        return self._horizontal_tapers(space.grid, observations) if is_plain else None

@@ -13,7 +13,7 @@ from hybridvar.observations import Observations
 
 
 def estimated(rho: Array, a: Array, b: Array, c: Array, uncertainty: float) -> Array:
-    """The factor on the variance after one Kalman update of it, where its own standard deviation is `uncertainty`.
+    """Return the factor ρ on the variance after one Kalman update of it. Its own standard deviation is `uncertainty`.
 
     With the tapers w of the reports, a = Σ w d²/R, b = Σ w HPHᵀ/R before inflation, and c = Σ w. The reports say
     ρ = (a − c)/b, with the variance (2/c) ((ρ b + c)/b)². This form of the update also holds where b or c is 0.
@@ -24,10 +24,10 @@ def estimated(rho: Array, a: Array, b: Array, c: Array, uncertainty: float) -> A
 
 @dataclass(frozen=True, kw_only=True)
 class LocalRule(InflationRule):
-    """Each point has a factor of its own, and so has each level if the taper has a vertical length."""
+    """A LocalRule gives each point a factor of its own, and each level too if the taper has a vertical length."""
 
     taper: Taper
-    uncertainty: float
+    uncertainty: float  # the standard deviation of ρ, the factor on the variance
     decay: float  # the share of the way to its resting value that ρ goes in a cycle
     rests_at_one: bool  # or else at its mean where there are reports, for a filter that shrinks the spread everywhere
     limits: Adaptation = field(default_factory=Adaptation)
@@ -35,32 +35,45 @@ class LocalRule(InflationRule):
     def __call__(
         self, state: InflationState, space: Space, observations: Observations, scaled: Array, innovation: Array
     ) -> tuple[InflationState, Tensor, bool]:
+        """Return the next state, the factors (fields, ny, nx), and whether any is held at the maximum."""
         if not len(innovation):
             return state, 1.0, False
-        groups = layers(space, observations, self.taper)
-        terms = np.stack([innovation**2, np.sum(scaled**2, axis=1), np.ones(len(innovation))])
-        a, b, c = tapered_sums(space.grid, observations, self.taper, groups, terms)
-        before = np.full(c.shape, state.factor) if state.local is None else state.local
-        rho, seen = before**2, np.minimum(c, 1) * space.grid.area
+        all_layers = layers(space, observations, self.taper)
+        by_report = np.stack([innovation**2, np.sum(scaled**2, axis=1), np.ones(len(innovation))])
+        squares, variance, count = tapered_sums(space.grid, observations, self.taper, all_layers, by_report)
+
+        previous = np.full(count.shape, state.factor) if state.local is None else state.local
+        rho = previous**2
         # The forecast ensemble grew from perturbations that the last cycle inflated.
-        rho = estimated(rho, a, b / rho, c, self.uncertainty)
-        rest = 1.0 if self.rests_at_one or not seen.any() else np.average(rho, weights=seen)
-        wanted, limits = np.sqrt(np.maximum(rho + self.decay * (rest - rho), 0)), self.limits
-        local = np.clip(np.clip(wanted, before / limits.step, before * limits.step), limits.minimum, limits.maximum)
-        layer = np.zeros(space.shape[0], int)
-        for number, own in enumerate(groups):
-            layer[own.fields] = number
-        state = super().__call__(state, space, observations, scaled, innovation)[0]
-        return replace(state, local=local), local[layer], bool(local.max() == limits.maximum)
+        rho = estimated(rho, squares, variance / rho, count, self.uncertainty)
+        rho = self._decayed(rho, observed_area=np.minimum(count, 1) * space.grid.area)
+        factors = self._limited(np.sqrt(np.maximum(rho, 0)), previous)
+
+        layer_of_field = np.zeros(space.shape[0], int)
+        for number, layer in enumerate(all_layers):
+            layer_of_field[layer.fields] = number
+        state, _, _ = super().__call__(state, space, observations, scaled, innovation)
+        return replace(state, local=factors), factors[layer_of_field], bool(factors.max() == self.limits.maximum)
+
+    def _decayed(self, rho: Array, observed_area: Array) -> Array:
+        """Move ρ towards its resting value, which is 1 or its mean over the area that has reports."""
+        resting = 1.0 if self.rests_at_one or not observed_area.any() else np.average(rho, weights=observed_area)
+        return rho + self.decay * (resting - rho)
+
+    def _limited(self, wanted: Array, previous: Array) -> Array:
+        """Hold the wanted factors within one step of the previous ones, and then within the overall limits."""
+        within_step = np.clip(wanted, previous / self.limits.step, previous * self.limits.step)
+        return np.clip(within_step, self.limits.minimum, self.limits.maximum)
 
 
 @dataclass(frozen=True)
 class LocalInflation(Step):
-    """By the prior's factor at each point."""
+    """LocalInflation multiplies the perturbations by the prior's factor at each point."""
 
     name = "inflation: local"
 
     def __call__(self, perturbations: Tensor, prior: Prior) -> Tensor:
+        """Return the inflated perturbations, and report the mean factor."""
         factor = np.broadcast_to(prior.inflation, prior.space.shape)
         prior.reported["inflation"] = prior.space.grid.mean(factor.mean(axis=0))
         return perturbations * factor

@@ -11,75 +11,112 @@ from hybridvar.arrays import Array
 from hybridvar.filters.base import Filter, Prior
 from hybridvar.filters.rescaling import centred
 from hybridvar.filters.tapering import CHUNK, at_observations, layers
-from hybridvar.geometry import Taper
+from hybridvar.geometry import Grid, Taper
 from hybridvar.limits import require_few_observations
+
+
+def _pairwise_differences(values: Array) -> Array:
+    """Return values[i] − values[j] for all pairs, as a matrix."""
+    return np.subtract.outer(values, values)
 
 
 @dataclass(frozen=True)
 class EnKF(Filter):
-    """Every member takes the gain (C ∘ P Hᵀ) (C ∘ H P Hᵀ + R)⁻¹ with its own perturbed observations.
+    """The EnKF gives every member the gain (C ∘ P Hᵀ) (C ∘ H P Hᵀ + R)⁻¹, with its own perturbed observations.
 
     As in Houtekamer and Mitchell (2001), C is taken between the places of the observations and the grid points.
     """
 
     taper: Taper | None
 
-    name, is_localised = "enkf", True
+    name = "enkf"
+    is_localised = True
 
     def __call__(self, prior: Prior) -> tuple[Array, Array]:
-        space, perturbations, observations, taper = prior.space, prior.perturbations, prior.observations, self.taper
-        (scaled, innovation), rng = map(np.asarray, prior.scaled), prior.context.random("observations")
+        """Return the increment of the mean, and the analysis perturbations."""
+        observations = prior.observations
         require_few_observations("enkf", len(observations), "letkf")
-        grid, members = space.grid, len(perturbations)
-        places, nodes = grid.cartesian(observations.y, observations.x), grid.places_of()
+        scaled, innovation = map(np.asarray, prior.scaled)
+        members = len(prior.perturbations)
+        places = prior.space.grid.cartesian(observations.y, observations.x)
 
-        def localization(points: Array) -> Array | float:
-            return taper.horizontal(grid.distances(points, places)) if taper else 1.0
-
-        among = localization(places) * (scaled @ scaled.T)
-        if taper and taper.vertical:
-            among *= taper.vertical(np.subtract.outer(*[space.vertical.position_of(observations.pressure)] * 2))
-        for own in taper.alike if taper else ():
-            among *= own.correlation(np.subtract.outer(*[at_observations(space, own, observations)] * 2))
-        noise = centred(rng.standard_normal((members, len(innovation)))).T
+        covariance = self._among_reports(prior, scaled, places)
+        noise = centred(prior.context.random("observations").standard_normal((members, len(innovation)))).T
         departures = innovation[:, None] + noise - np.sqrt(members - 1) * scaled
-        weights = scipy.linalg.solve(among + np.eye(len(among)), departures, assume_a="sym")
+        weights = scipy.linalg.solve(covariance + np.eye(len(covariance)), departures, assume_a="sym")
+        increments = self._increments(prior, scaled, places, weights)
+        return increments.mean(axis=0), prior.perturbations + centred(increments)
 
-        moves, groups = np.empty_like(perturbations), layers(space, observations, taper)
-        nodes, width = nodes.reshape(*grid.shape, -1), max(CHUNK // len(places), 1)
-        for row, start in itertools.product(range(grid.y.size), range(0, grid.x.size, width)):
-            tile = np.s_[row : row + 1, start : start + width]
-            horizontal = localization(nodes[tile][0])
-            for layer in groups:
-                tapers = layer.tapered(horizontal, tile)
+    def _horizontal_tapers(self, grid: Grid, points: Array, places: Array) -> Array | float:
+        """Return the horizontal taper between some points and the places of the reports, or 1 without a taper."""
+        return self.taper.horizontal(grid.distances(points, places)) if self.taper else 1.0
+
+    def _among_reports(self, prior: Prior, scaled: Array, places: Array) -> Array:
+        """Return C ∘ V Vᵀ, (p, p): the localised covariance among the reports, over their errors."""
+        space = prior.space
+        covariance = self._horizontal_tapers(space.grid, places, places) * (scaled @ scaled.T)
+        if self.taper is None:
+            return covariance
+        if self.taper.vertical:
+            positions = space.vertical.position_of(prior.observations.pressure)
+            covariance *= self.taper.vertical(_pairwise_differences(positions))
+        for similarity in self.taper.alike:
+            coordinate = at_observations(space, similarity, prior.observations)
+            covariance *= similarity.correlation(_pairwise_differences(coordinate))
+        return covariance
+
+    def _increments(self, prior: Prior, scaled: Array, places: Array, weights: Array) -> Array:
+        """Return each member's increment, (C ∘ P Hᵀ R^−½) times its column of `weights`, a part of a row at a time."""
+        space = prior.space
+        grid = space.grid
+        perturbations = prior.perturbations
+        all_layers = layers(space, prior.observations, self.taper)
+        points = grid.places_of().reshape(*grid.shape, -1)
+        width = max(CHUNK // len(places), 1)
+
+        increments = np.empty_like(perturbations)
+        for row, first_column in itertools.product(range(grid.y.size), range(0, grid.x.size, width)):
+            columns = slice(first_column, first_column + width)
+            horizontal = self._horizontal_tapers(grid, points[row, columns], places)
+            for layer in all_layers:
+                tapers = layer.tapered(horizontal, (slice(row, row + 1), columns))
                 for field in np.arange(space.shape[0])[layer.fields]:
-                    crossed = tapers * (perturbations[:, field, row, tile[1]].T @ scaled.T) / np.sqrt(members - 1)
-                    moves[:, field, row, tile[1]] = (crossed @ weights).T
-        return moves.mean(axis=0), perturbations + centred(moves)
+                    forecast = perturbations[:, field, row, columns]
+                    cross_covariance = tapers * (forecast.T @ scaled.T) / np.sqrt(len(perturbations) - 1)
+                    increments[:, field, row, columns] = (cross_covariance @ weights).T
+        return increments
 
 
 class EDA(Filter):
-    """An ensemble of analyses. Each member takes the variational gain, with its own perturbed reports."""
+    """An EDA is an ensemble of analyses. Each member takes the variational gain, with its own perturbed reports."""
 
-    name, is_localised = "eda", True
+    name = "eda"
+    is_localised = True
 
     def __call__(self, prior: Prior) -> tuple[Array, Array]:
+        """Return no increment, and the perturbations x′ + K (ε − H x′), where ε is a draw of the reports' errors."""
         assert prior.gain is not None and prior.departures is not None
-        error, observed = prior.observations.error, centred(prior.departures.members.T)
-        noise = centred(prior.context.random("eda").standard_normal((len(observed), len(error))))
-        return np.zeros(prior.space.shape), centred(prior.perturbations + prior.gain(error * noise - observed))
+        error = prior.observations.error
+        at_reports = centred(prior.departures.members.T)
+        noise = centred(prior.context.random("eda").standard_normal((len(at_reports), len(error))))
+        analysed = prior.perturbations + prior.gain(error * noise - at_reports)
+        return np.zeros(prior.space.shape), centred(analysed)
 
 
 class ParticleFilter(Filter):
-    """The mean weighted by the likelihood, and members copied in proportion to their weights, systematically."""
+    """A ParticleFilter weights the members by their likelihood, and copies them in proportion to their weights."""
 
-    name, needs_observations = "pf", False
+    name = "pf"
+    needs_observations = False
 
     def __call__(self, prior: Prior) -> tuple[Array, Array]:
+        """Return the weighted mean of the perturbations, and those that systematic resampling picks, centred."""
         scaled, innovation = prior.scaled
-        departures = innovation[:, None] - np.sqrt(scaled.shape[1] - 1) * scaled
+        members = scaled.shape[1]
+        departures = innovation[:, None] - np.sqrt(members - 1) * scaled
         weights = softmax(-np.sum(departures**2, axis=0) / 2)
         prior.reported["effective_size"] = 1 / np.sum(weights**2)
-        marks = (prior.context.random("resampling").random() + np.arange(len(weights))) / len(weights)
-        chosen = np.minimum(np.searchsorted(np.cumsum(weights), marks), len(weights) - 1)
+
+        evenly_spaced = (prior.context.random("resampling").random() + np.arange(members)) / members
+        chosen = np.minimum(np.searchsorted(np.cumsum(weights), evenly_spaced), members - 1)
         return np.tensordot(weights, prior.perturbations, axes=1), centred(prior.perturbations[chosen])

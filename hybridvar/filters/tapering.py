@@ -7,6 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import product
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,17 +19,18 @@ from hybridvar.geometry.correlation import correlation_of
 from hybridvar.geometry.grid import squared_distances
 from hybridvar.observations import Observations, Operator
 
-_NEGLIGIBLE = 1e-8  # where a Gaussian taper is cut
 CHUNK = 4_000_000  # values held at a time
-_TILE = 144  # points, whose matrices fit in the processor's cache
+_NEGLIGIBLE = 1e-8  # where a Gaussian taper is cut
+_LARGEST_TILE = 144  # points, whose matrices fit in the processor's cache
 _COMPACT = 3  # reaches in a tile's radius, within which one search from its centre is quicker than one from each point
-Tile = tuple[slice, slice]
-WHOLE: Tile = slice(None), slice(None)
-Work = Callable[[Tile, Array | slice, Array], None]
+
+Tile = tuple[slice, slice]  # rows and columns
+WHOLE: Tile = (slice(None), slice(None))
+Work = Callable[[Tile, Array | slice, Array], None]  # takes a tile, the reports near it, and their horizontal tapers
 
 
 def on_levels(space: Space, observations: Observations, operator: Operator) -> Observations:
-    """With each pressure as the label of the levels that H reads, which is where a filter localises it."""
+    """Give each report the pressure at which a filter localises it: the label of the levels that H reads."""
     pressure = observations.pressure.copy()
     if space.vertical.follows_terrain.any():
         pressure = space.vertical.label_of(pressure, operator.fields(space), operator.weight)
@@ -39,119 +41,160 @@ def on_levels(space: Space, observations: Observations, operator: Operator) -> O
 
 
 def at_observations(space: Space, similarity: Similarity, observations: Observations) -> Array:
-    """Its coordinate at each. An observation of a surface variable is at that variable's position."""
-    field = np.isinf(space.pressure).argmax() if similarity.is_vertical else 0
+    """Return a similarity's coordinate at each report. One of a surface variable is at that variable's position."""
+    field = np.isinf(space.pressure).argmax() if similarity.is_vertical else 0  # a surface has an infinite pressure
     interpolated = space.grid.sampled(similarity.values[field], observations.y, observations.x)
-    aloft = similarity.is_vertical & np.isfinite(observations.pressure)
-    return np.where(aloft, np.log(np.where(aloft, observations.pressure, 1)), interpolated)
+    is_aloft = similarity.is_vertical & np.isfinite(observations.pressure)
+    log_pressure = np.log(np.where(is_aloft, observations.pressure, 1))
+    return np.where(is_aloft, log_pressure, interpolated)
 
 
 @dataclass(frozen=True)
 class Layer:
-    """Fields that share their tapers."""
+    """A Layer holds fields that share their tapers, with what those need beside the horizontal distance."""
 
-    fields: Array | slice
+    fields: Array | slice  # a slice if it has all fields, and so no vertical taper
     vertical: Array  # the taper of each observation, as far as it is the same at all points
-    alike: tuple[tuple[Correlation, Array, Array], ...]  # each with its coordinate at the points and the observations
+    # The correlation of each similarity, with its coordinate at the points and at the observations.
+    alike: tuple[tuple[Correlation, Array, Array], ...]
 
     def tapered(self, horizontal: Tensor, tile: Tile = WHOLE, near: Array | slice = slice(None)) -> Tensor:
-        """From the horizontal tapers (points, observations) of a tile and the observations near it."""
-        for correlation, at_points, observed in self.alike:
-            horizontal = horizontal * correlation(at_points[tile].reshape(-1, 1) - observed[near])
-        return horizontal if isinstance(self.fields, slice) else horizontal * self.vertical[near]
+        """Return the whole tapers between a tile and the reports `near` it, from the horizontal ones (points, near)."""
+        tapers = horizontal
+        for correlation, at_points, at_reports in self.alike:
+            tapers = tapers * correlation(at_points[tile].reshape(-1, 1) - at_reports[near])
+        return tapers if isinstance(self.fields, slice) else tapers * self.vertical[near]
 
 
 def layers(space: Space, observations: Observations, taper: Taper | None) -> list[Layer]:
-    alike, vertical = (taper.alike, taper.vertical) if taper else ((), None)
-    observed, groups = [at_observations(space, own, observations) for own in alike], list[Array | slice]([slice(None)])
-    levels, reported = space.vertical.positions, space.vertical.position_of(observations.pressure)
-    if vertical or any(own.is_vertical for own in alike):
-        groups = [np.flatnonzero(levels == level) for level in np.unique(levels)]
-    found = []
-    for fields in groups:
-        first = np.arange(len(levels))[fields][0]
-        own = [(own.correlation, own.values[first % len(own.values)]) for own in alike]
-        shared = np.maximum(vertical(reported - levels[first]), 0) if vertical else np.ones(len(observations))
-        found.append(Layer(fields, shared, tuple((*pair, at) for pair, at in zip(own, observed, strict=True))))
-    return found
+    """Group the fields by their tapers: a layer for each level if the taper depends on height, and else one in all."""
+    similarities = taper.alike if taper else ()
+    vertical = taper.vertical if taper else None
+    coordinates_at_reports = [at_observations(space, similarity, observations) for similarity in similarities]
+    field_levels = space.vertical.positions
+    report_levels = space.vertical.position_of(observations.pressure)
+
+    def layer_of(fields: Array | slice) -> Layer:
+        first_field = np.arange(len(field_levels))[fields][0]
+        if vertical:
+            vertical_tapers = np.maximum(vertical(report_levels - field_levels[first_field]), 0)
+        else:
+            vertical_tapers = np.ones(len(observations))
+        alike = tuple(
+            (similarity.correlation, similarity.values[first_field % len(similarity.values)], at_reports)
+            for similarity, at_reports in zip(similarities, coordinates_at_reports, strict=True)
+        )
+        return Layer(fields, vertical_tapers, alike)
+
+    if vertical or any(similarity.is_vertical for similarity in similarities):
+        return [layer_of(np.flatnonzero(field_levels == level)) for level in np.unique(field_levels)]
+    return [layer_of(slice(None))]
 
 
 def tapers_between(box: Array | None, nodes: Array, places: Array, correlation: Correlation) -> Array:
+    """Return the taper between two sets of Cartesian positions, (nodes, places). `box` holds any periods.
+
+    It is 0 where it is negligible, unless JAX traces the length.
+    """
     square = squared_distances(nodes, places, box)
     if is_traced(correlation.length):
         return correlation_of(square / correlation.length**2, correlation.shape, jnp)
-    near = square < correlation.reach(_NEGLIGIBLE) ** 2
+    squared_reach = correlation.reach(_NEGLIGIBLE) ** 2
+    is_near = square < squared_reach
     if correlation.shape == "gaussian":  # in place, and without a denormal number
-        np.minimum(square, correlation.reach(_NEGLIGIBLE) ** 2, out=square)
-        square *= -0.5 / correlation.length**2
-        return np.multiply(np.exp(square, out=square), near, out=square)
+        tapers = np.minimum(square, squared_reach, out=square)
+        tapers *= -0.5 / correlation.length**2
+        np.exp(tapers, out=tapers)
+        tapers *= is_near
+        return tapers
     tapers = np.zeros_like(square)
-    tapers[near] = correlation(np.sqrt(square[near]))
+    tapers[is_near] = correlation(np.sqrt(square[is_near]))
     return tapers
 
 
 @lru_cache(maxsize=2)
-def _of_small_grid(grid: Grid, correlation: Correlation, positions: bytes) -> Array:
-    """Kept, for a network that is the same in every cycle."""
-    return tapers_between(
-        grid.box, grid.places_of(), grid.cartesian(*np.frombuffer(positions).reshape(2, -1)), correlation
-    )
+def _tapers_of_small_grid(grid: Grid, correlation: Correlation, positions: bytes) -> Array:
+    """Return all tapers (points, p), from the bytes of the reports' y and x. They are kept for a fixed network."""
+    y, x = np.frombuffer(positions).reshape(2, -1)
+    return tapers_between(grid.box, grid.places_of(), grid.cartesian(y, x), correlation)
 
 
 @dataclass(frozen=True)
 class Nodes:
-    """Where some rows and columns of a grid are, and the observations. Unlike a grid, it can be sent to a worker."""
+    """Nodes hold the Cartesian positions of some rows and columns of a grid, and those of the reports.
+
+    Unlike a grid, they can be sent to a worker.
+    """
 
     points: Array  # (rows, columns, dimensions)
-    places: Array  # (p, dimensions)
-    box: Array | None
+    places: Array  # of the reports, (p, dimensions)
+    box: Array | None  # any periods
 
     @classmethod
     def of(cls, grid: Grid, observations: Observations, rows: Array, columns: Array) -> "Nodes":
-        points = grid.places_of((rows[:, None] * grid.x.size + columns).ravel()).reshape(len(rows), len(columns), -1)
+        """Return the nodes at these rows and columns of a grid."""
+        flat_index = rows[:, None] * grid.x.size + columns
+        points = grid.places_of(flat_index.ravel()).reshape(len(rows), len(columns), -1)
         return cls(points, grid.cartesian(observations.y, observations.x), grid.box)
 
-    def for_each_tile(self, correlation: Correlation, members: int, work: Work, threads: int = 0) -> None:
-        """`work` gets a tile of the points, the observations near it, and their horizontal tapers."""
-        tree, reach = KDTree(self.places, boxsize=self.box), correlation.reach(_NEGLIGIBLE)
-        most, (rows, columns, _) = _tile_size(members), self.points.shape
-        width = most // (height := min(int(np.sqrt(most)), rows))
+    def _tiles(self, members: int) -> list[Tile]:
+        """Cover the points with tiles that are as nearly square as the rows allow."""
+        rows, columns, _ = self.points.shape
+        most_points = _tile_size(members)
+        height = min(int(np.sqrt(most_points)), rows)
+        width = most_points // height
+        corners = product(range(0, rows, height), range(0, columns, width))
+        return [(slice(row, row + height), slice(column, column + width)) for row, column in corners]
 
-        def one(tile: Tile) -> None:
-            own = self.points[tile]
-            nodes, centre = own.reshape(-1, own.shape[-1]), own[len(own) // 2, own.shape[1] // 2]
-            radius = np.sqrt(squared_distances(centre[None], nodes, self.box).max())
+    def for_each_tile(self, correlation: Correlation, members: int, work: Work, threads: int = 0) -> None:
+        """Call `work` with each tile of the points, the reports near it, and their horizontal tapers.
+
+        The tiles are shared among threads, by default one for each core.
+        """
+        tree = KDTree(self.places, boxsize=self.box)
+        reach = correlation.reach(_NEGLIGIBLE)
+
+        def work_on(tile: Tile) -> None:
+            block = self.points[tile]
+            height, width, dimensions = block.shape
+            points = block.reshape(-1, dimensions)
+            centre = block[height // 2, width // 2]
+            radius = np.sqrt(squared_distances(centre[None], points, self.box).max())
             if radius < _COMPACT * reach:
                 near = np.array(tree.query_ball_point(centre, reach + radius, return_sorted=True), int)
             else:  # its points lie far apart, as those of a mesh may
-                near = np.unique(np.concatenate(tree.query_ball_point(nodes, reach))).astype(int)
-            work(tile, near, tapers_between(self.box, nodes, self.places[near], correlation))
+                near = np.unique(np.concatenate(tree.query_ball_point(points, reach))).astype(int)
+            work(tile, near, tapers_between(self.box, points, self.places[near], correlation))
 
-        tiles = [np.s_[j : j + height, i : i + width] for j in range(0, rows, height) for i in range(0, columns, width)]
         with one_blas_thread(), ThreadPoolExecutor(threads or cores()) as pool:
-            list(pool.map(one, tiles))
+            list(pool.map(work_on, self._tiles(members)))
 
 
 def _tile_size(members: int) -> int:
-    return int(np.clip(CHUNK // members**2, 1, _TILE))
+    """Return the most points that a tile may have, when each has a matrix of members by members."""
+    return int(np.clip(CHUNK // members**2, 1, _LARGEST_TILE))
 
 
 def for_each_tile(grid: Grid, observations: Observations, correlation: Correlation, members: int, work: Work) -> None:
-    """Of the whole grid."""
-    if grid.size <= (most := _tile_size(members)) and most * len(observations) <= CHUNK:
+    """Call `work` with each tile of the whole grid, the reports near it, and their horizontal tapers."""
+    most_points = _tile_size(members)
+    if grid.size <= most_points and most_points * len(observations) <= CHUNK:
         positions = np.array([observations.y, observations.x], float).tobytes()
-        return work(WHOLE, slice(None), _of_small_grid(grid, correlation, positions))
-    Nodes.of(grid, observations, *map(np.arange, grid.shape)).for_each_tile(correlation, members, work)
+        work(WHOLE, slice(None), _tapers_of_small_grid(grid, correlation, positions))
+    else:
+        ny, nx = grid.shape
+        Nodes.of(grid, observations, np.arange(ny), np.arange(nx)).for_each_tile(correlation, members, work)
 
 
 def tapered_sums(grid: Grid, observations: Observations, taper: Taper, groups: list[Layer], values: Array) -> Array:
-    """The sum over the observations of their values times their tapers: (values, p) to (values, layers, ny, nx)."""
+    """Sum the reports' values times their tapers at every point, from (values, p) to (values, layers, ny, nx)."""
     sums = np.empty((len(values), len(groups), *grid.shape))
 
-    def work(tile: Tile, near: Array | slice, tapers: Array) -> None:
+    def sum_in_tile(tile: Tile, near: Array | slice, horizontal: Array) -> None:
         for number, layer in enumerate(groups):
-            own = sums[:, number, *tile]
-            own[...] = (values[:, near] @ layer.tapered(tapers, tile, near).T).reshape(own.shape)
+            tile_sums = sums[:, number, *tile]
+            tapers = layer.tapered(horizontal, tile, near)
+            tile_sums[...] = (values[:, near] @ tapers.T).reshape(tile_sums.shape)
 
-    for_each_tile(grid, observations, taper.horizontal, 1, work)
+    for_each_tile(grid, observations, taper.horizontal, members=1, work=sum_in_tile)
     return sums

@@ -1,5 +1,9 @@
-"""The LETKF's weights: at each point, or at every few points and interpolated between them (Yang et al. 2009)."""
+"""The LETKF's weights: at each point, or at every few points and interpolated between them (Yang et al. 2009).
 
+The weights of a point are (K, K + 1): the transform T, with the weights of the mean as one more column.
+"""
+
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
@@ -19,7 +23,7 @@ _FAINT = 1e-8  # a vertical taper, below which an observation is left out
 
 @cache
 def _triangle(members: int) -> tuple[Array, Array, Array]:
-    """The rows and columns of a lower triangle, and where each element of the whole matrix is in it."""
+    """Return the rows and columns of a lower triangle, and where each element of a symmetric matrix is in it."""
     row, column = np.tril_indices(members)
     place = np.zeros((members, members), int)
     place[row, column] = place[column, row] = np.arange(len(row))
@@ -28,14 +32,20 @@ def _triangle(members: int) -> tuple[Array, Array, Array]:
 
 
 def local_weights(tapers: Tensor, scaled: Array, innovation: Array, transform: Transform) -> Array:
-    """At each point, T with the mean's weights as one more column: (points, K, K + 1)."""
+    """Return the weights of each point, (points, K, K + 1), from its tapers (points, p), V (p, K) and R^−½ d.
+
+    Each point's VᵀV is the tapered sum of the reports' outer products, of which only a triangle is formed.
+    """
     row, column, place = _triangle(scaled.shape[1])
-    size = max(CHUNK // len(row), 1)
-    sums: Tensor = 0.0
-    for block in (slice(start, start + size) for start in range(0, len(scaled) or 1, size)):
-        own = scaled[block].T.copy()
-        sums = sums + tapers[:, block] @ (own[row] * own[column]).T
-    return transform.weights(sums.take(place, axis=1), tapers @ (scaled * innovation[:, None]))
+    reports_in_block = max(CHUNK // len(row), 1)
+    triangles: Tensor = 0.0
+    for start in range(0, len(scaled) or 1, reports_in_block):  # without reports, an empty block gives the zeros
+        block = slice(start, start + reports_in_block)
+        by_member = scaled[block].T.copy()
+        triangles = triangles + tapers[:, block] @ (by_member[row] * by_member[column]).T
+    gram = triangles.take(place, axis=1)
+    projection = tapers @ (scaled * innovation[:, None])
+    return transform.weights(gram, projection)
 
 
 def weights_in_jax(tapers: Tensor | None, scaled: Tensor, innovation: Tensor) -> Tensor:
@@ -62,70 +72,93 @@ def _weights_in_single(tapers: Tensor | None, scaled: Tensor, innovation: Tensor
 
 
 def every(axis: Axis, stride: int) -> Array:
-    """Every `stride`-th point, and the last, unless the axis closes on the first."""
-    return np.unique([*range(0, axis.size, stride), *([] if axis.periodic else [axis.size - 1])])
+    """Return the index of every `stride`-th point of an axis, and of the last, unless the axis closes on the first."""
+    indices = list(range(0, axis.size, stride))
+    if not axis.periodic:
+        indices.append(axis.size - 1)
+    return np.unique(indices)
 
 
 def _cells(axis: Axis, stride: int) -> Array:
-    """For each point: the coarse points on either side, and the share of the second."""
-    nodes, point = np.append(every(axis, stride), axis.size), np.arange(axis.size)
-    cell = point // stride
-    return np.column_stack([cell, (cell + 1) % (len(nodes) - 1), (point - nodes[cell]) / np.diff(nodes)[cell]])
+    """Return for each point of an axis the coarse points before and after it, and the share of the second: (n, 3)."""
+    coarse = every(axis, stride)
+    edges = np.append(coarse, axis.size)
+    point = np.arange(axis.size)
+    before = point // stride
+    after = (before + 1) % len(coarse)
+    share = (point - edges[before]) / np.diff(edges)[before]
+    return np.column_stack([before, after, share])
 
 
 @dataclass(frozen=True)
 class LocalProblems:
-    """All that the weights at some points depend on."""
+    """LocalProblems hold all that the weights at some points depend on."""
 
     nodes: Nodes
-    scaled: Array
-    innovation: Array
-    correlation: Correlation
+    scaled: Array  # V, (p, K)
+    innovation: Array  # R^−½ d
+    correlation: Correlation  # the horizontal taper
     transform: Transform
 
     def part(self, layer: Layer, index: Array, axis: int = 0) -> tuple["LocalProblems", Layer]:
-        """With some of the rows, or of the columns."""
-        alike = tuple((own, points.take(index, axis), observed) for own, points, observed in layer.alike)
+        """Return the problems and the layer of only some rows, or with an `axis` of 1 some columns."""
+        alike = tuple(
+            (correlation, at_points.take(index, axis), at_reports) for correlation, at_points, at_reports in layer.alike
+        )
         nodes = replace(self.nodes, points=self.nodes.points.take(index, axis))
         return replace(self, nodes=nodes), replace(layer, alike=alike)
 
     def in_parts(self, layer: Layer, count: int) -> Iterator[tuple["LocalProblems", Layer]]:
-        """Each with some of the rows or, on a mesh, of the points."""
-        size = self.nodes.points.shape[axis := int(len(self.nodes.points) == 1)]
+        """Yield at most `count` parts, each with some of the rows or, on a mesh, some of the points."""
+        axis = 1 if len(self.nodes.points) == 1 else 0
+        size = self.nodes.points.shape[axis]
         return (self.part(layer, index, axis) for index in np.array_split(np.arange(size), min(count, size)))
 
     def solve(self, layer: Layer, threads: int = 0) -> Array:
-        """(rows, columns, K, K + 1)."""
-        rows, members = np.flatnonzero(layer.vertical > _FAINT), self.scaled.shape[1]
-        values, root = np.empty((*self.nodes.points.shape[:2], members, members + 1)), np.sqrt(layer.vertical[rows])
-        scaled = self.scaled[rows] * root[:, None]
-        innovation = self.innovation[rows] * root
-        level = replace(layer, fields=slice(None))
+        """Return a layer's weights at all the nodes, (rows, columns, K, K + 1)."""
+        # The vertical taper is the same at all points, so it goes into V and R^−½ d once, and out of the layer.
+        reports = np.flatnonzero(layer.vertical > _FAINT)
+        root_of_taper = np.sqrt(layer.vertical[reports])
+        scaled = self.scaled[reports] * root_of_taper[:, None]
+        innovation = self.innovation[reports] * root_of_taper
+        flat_layer = replace(layer, fields=slice(None))
 
-        def work(tile: Tile, near: Array | slice, tapers: Array) -> None:
-            found = local_weights(
-                level.tapered(tapers, tile, rows[near]), scaled[near], innovation[near], self.transform
-            )
-            values[tile] = found.reshape(values[tile].shape)
+        members = self.scaled.shape[1]
+        weights = np.empty((*self.nodes.points.shape[:2], members, members + 1))
 
-        replace(self.nodes, places=self.nodes.places[rows]).for_each_tile(self.correlation, members, work, threads)
-        return values
+        def solve_tile(tile: Tile, near: Array | slice, horizontal: Array) -> None:
+            tapers = flat_layer.tapered(horizontal, tile, reports[near])
+            by_point = local_weights(tapers, scaled[near], innovation[near], self.transform)
+            weights[tile] = by_point.reshape(weights[tile].shape)
+
+        nodes = replace(self.nodes, places=self.nodes.places[reports])
+        nodes.for_each_tile(self.correlation, members, solve_tile, threads)
+        return weights
 
 
 def interpolation_error(values: Array) -> float:
-    """From second differences: of T as a share of the spread, or of the mean's weights as a share of their largest."""
-    total = np.zeros((len(values), values.shape[1], 2))
-    for axis in (own for own in range(2) if values.shape[own] > 3):
-        inner = (slice(None),) * axis + (slice(1, -2),)  # the last cell may be shorter
-        second = np.diff(values, 2, axis)[(slice(None),) * axis + (slice(-1),)] ** 2
-        total[inner] += np.sqrt(np.stack([second[..., :-1].sum(axis=(2, 3)), second[..., -1].sum(axis=2)], axis=-1)) / 8
-    largest = np.sqrt(np.sum(values[..., -1] ** 2, axis=2).max())
-    return float(max(total[..., 0].max(), total[..., 1].max() / largest if largest else 0))
+    """Estimate the worst relative error of interpolating between these weights, (rows, columns, K, K + 1).
+
+    Linear interpolation misses by an eighth of the second difference. The result is the larger of two errors: that of
+    T as a share of the spread, and that of the mean's weights as a share of their largest.
+    """
+    transform_error = np.zeros(values.shape[:2])
+    mean_error = np.zeros(values.shape[:2])
+    for axis in 0, 1:
+        if values.shape[axis] <= 3:
+            continue
+        # The last cell may be shorter, so its second difference is left out.
+        earlier_axes = (slice(None),) * axis
+        squares = np.diff(values, 2, axis)[*earlier_axes, :-1] ** 2
+        transform_error[*earlier_axes, 1:-2] += np.sqrt(squares[..., :-1].sum(axis=(2, 3))) / 8
+        mean_error[*earlier_axes, 1:-2] += np.sqrt(squares[..., -1].sum(axis=2)) / 8
+    largest_mean = np.sqrt(np.sum(values[..., -1] ** 2, axis=2).max())
+    return float(max(transform_error.max(), mean_error.max() / largest_mean if largest_mean else 0))
 
 
 @dataclass(frozen=True)
 class CoarseWeights:
-    """The weights at every `stride`-th point, interpolated bilinearly in between."""
+    """CoarseWeights hold the weights at every `stride`-th point, and interpolate them bilinearly in between."""
 
     y: Axis
     x: Axis
@@ -136,38 +169,56 @@ class CoarseWeights:
     def around(
         cls, y: Axis, x: Axis, stride: int, rows: slice, problems: LocalProblems, layer: Layer
     ) -> "CoarseWeights":
-        """Only those that these rows of the grid need."""
-        index = np.unique(_cells(y, stride)[rows, :2]).astype(int)
-        return cls(y, x, stride, dict(zip(index, LocalProblems.solve(*problems.part(layer, index)), strict=True)))
+        """Solve for only those coarse rows that these rows of the grid lie between."""
+        coarse_rows = np.unique(_cells(y, stride)[rows, :2]).astype(int)
+        part, layer_of_part = problems.part(layer, coarse_rows)
+        return cls(y, x, stride, dict(zip(coarse_rows, part.solve(layer_of_part), strict=True)))
 
     @classmethod
     def joined(cls, y: Axis, x: Axis, stride: int, *parts: Array) -> "CoarseWeights":
-        return cls(y, x, stride, np.concatenate(parts, axis=int(y.size == 1)))
+        """Join the solutions of the parts that `LocalProblems.in_parts` made."""
+        return cls(y, x, stride, np.concatenate(parts, axis=1 if y.size == 1 else 0))
 
     @cached_property
-    def _along(self) -> tuple[Array, Array]:
-        return _cells(self.y, self.stride), _cells(self.x, self.stride)
+    def _cells_along_y(self) -> Array:
+        """Return for each row the coarse rows before and after it, and the share of the second."""
+        return _cells(self.y, self.stride)
+
+    @cached_property
+    def _cells_along_x(self) -> Array:
+        """Return for each column the coarse columns before and after it, and the share of the second."""
+        return _cells(self.x, self.stride)
+
+    def _with_change_along_x(self, coarse_row: int) -> Array:
+        """Return each cell's first weights on a coarse row, beside their change across it: (cells, K, 2K + 2)."""
+        weights = self.values[coarse_row]
+        next_column = self._cells_along_x[:: self.stride, 1].astype(int)
+        first = weights[: len(next_column)]
+        return np.concatenate([first, weights[next_column] - first], axis=-1)
 
     def __call__(self, perturbations: Array, rows: slice = slice(None)) -> Array:
-        """From x′ (K, fields, rows, nx) to the analysis perturbations, and after them the increment of the mean."""
+        """Return the analysis perturbations and then the increment of the mean, from x′ (K, fields, rows, nx).
+
+        `rows` says which rows of the grid those are. Along y the weights are interpolated. Along x their products
+        with x′ are, which is the same and takes one matrix product for each cell.
+        """
         members, fields, _, nx = perturbations.shape
-        cells, across = -(-nx // self.stride), self._along[1]
-        beside = across[:: self.stride, 1].astype(int)
-        share = np.resize(across[:, 2], (cells, self.stride)).repeat(fields, axis=1)[:, :, None]
-        found = np.empty((members + 1, *perturbations.shape[1:]))
-        line, held = np.zeros((cells * self.stride, fields, members)), -1
-        for row, (below, above, part) in enumerate(self._along[0][rows]):
-            if self.stride > 1 and below != held:  # each cell's weights, and beside them their change across it
-                first, last = (
-                    np.concatenate([own[:cells], own[beside] - own[:cells]], axis=-1)
-                    for own in (self.values[int(below)], self.values[int(above)])
-                )
-                held, change = below, last - first
+        cells = math.ceil(nx / self.stride)
+        x_share = np.resize(self._cells_along_x[:, 2], (cells, self.stride)).repeat(fields, axis=1)[:, :, None]
+        updated = np.empty((members + 1, *perturbations.shape[1:]))
+        line = np.zeros((cells * self.stride, fields, members))  # one row of x′, padded to whole cells
+        prepared_row = -1
+
+        for row, (before, after, y_share) in enumerate(self._cells_along_y[rows]):
             line[:nx] = perturbations[:, :, row].T
-            if self.stride > 1:
-                both = line.reshape(cells, -1, members) @ (first + part * change)
-                blended = both[..., : members + 1] + share * both[..., members + 1 :]
+            if self.stride == 1:
+                updated_line = line @ self.values[int(before)]
             else:
-                blended = line @ self.values[int(below)]
-            found[:, :, row] = blended.reshape(-1, fields, members + 1)[:nx].T
-        return found
+                if before != prepared_row:
+                    weights = self._with_change_along_x(int(before))
+                    change_along_y = self._with_change_along_x(int(after)) - weights
+                    prepared_row = before
+                products = line.reshape(cells, -1, members) @ (weights + y_share * change_along_y)
+                updated_line = products[..., : members + 1] + x_share * products[..., members + 1 :]
+            updated[:, :, row] = updated_line.reshape(-1, fields, members + 1)[:nx].T
+        return updated
