@@ -12,7 +12,7 @@ os.environ["HYBRIDVAR_CACHE"] = ""  # commands that tests start leave nothing in
 # Most of the tests' time is compilation. All their processes share what is compiled, and XLA does not polish it.
 if "PYTEST_XDIST_WORKER" not in os.environ:
     COMPILED = tempfile.TemporaryDirectory()
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = COMPILED.name
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ.get("HYBRIDVAR_TEST_CACHE", COMPILED.name)
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     # The older emitters compile in half the time. XLA aborts on a flag that it has dropped, hence the version.
     older = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")

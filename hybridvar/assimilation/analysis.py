@@ -10,6 +10,7 @@ from hybridvar.assimilation.departures import Departures, Forecast, departures_o
 from hybridvar.assimilation.ensemble import EnsembleOutcome, update_ensemble
 from hybridvar.assimilation.gain import Gain
 from hybridvar.assimilation.incremental import Problem
+from hybridvar.assimilation.safeguards import solved, within_reach
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.errors import warn
 from hybridvar.filters.base import CycleContext, EnsembleDepartures
@@ -146,8 +147,11 @@ def assimilate(
     states = members = gain = control = misfit = None
     minimum, outcome = NO_MINIMUM, EnsembleOutcome(context.inflation)
     if scheme.variational:
-        problem = Problem(scheme, whole, departures, bias)
-        guess, minimum = problem.solve()
+        near = within_reach(scheme, departures)
+        problem, guess, minimum = solved(
+            lambda given: Problem(near, whole, given, bias and bias_control(scheme, forecast, given)), departures
+        )
+        departures, bias = problem.given, problem.bias
         misfit = problem.departures(guess)
         states, parts, control = np.require(guess.states, requirements="W"), guess.parts, guess.control[problem.of_bias]
         gain = Gain(problem, guess if problem.is_linear and not problem.huber else replace(guess, states=states.copy()))

@@ -70,9 +70,10 @@ class Departures:
     observations: Observations  # as they are assimilated: less their biases, and with the value and error of an average
     shift: Array  # what averaging has added to each value
     sharpening: Array  # and its factor on each error
-    size: Array  # |d| / √(σo² + σb²), by which the background check goes
+    background_error: Array  # σb: the larger of the static σ and the spread, by which the background check goes
     screening: Array  # like `status`, but a withheld report that a check would reject has that reason
     least_error: float = np.inf  # the smallest error of a report that is used, as a share of the background's σ
+    eased: tuple[int, ...] = ()  # the variables whose errors were raised, so that the others could be analysed
 
     @property
     def exact(self) -> Observer:
@@ -137,7 +138,8 @@ def checked(
     status = np.where(observations.status == Status.USED, status, observations.status)
     status, thinning = screen(scheme.observables, observations, status, size, scheme.checks), scheme.checks.thinning
     shift, sharpening = np.zeros(len(status)), np.ones(len(status))
-    found = Departures(observe, operator, status, innovation, members, observations, shift, sharpening, size, status)
+    sigma = np.sqrt(variance if members is None else np.maximum(variance, members.var(axis=1, ddof=1)))
+    found = Departures(observe, operator, status, innovation, members, observations, shift, sharpening, sigma, status)
     found = _with_floored_errors(scheme, found, variance)
     if thinning and thinning.averages:  # an average would hide a gross error from the buddy check
         found = _thinned(scheme, _without_outliers(scheme, found, has_window), has_window)

@@ -66,6 +66,7 @@ class Problem:
     def __init__(self, scheme: Scheme, window: Window, departures: Departures, bias: BiasControl | None = None) -> None:
         """With a `bias`, its control values follow those of the state."""
         self.scheme, self.window, used = scheme, window, departures.used
+        self.given = departures
         self.observations, self.observer = departures.observations[used], departures.observer[used]
         assert scheme.variational is not None
         self.method, self.bias = scheme.variational.for_errors(departures.least_error), bias

@@ -71,6 +71,8 @@ class Scheme:
     # If `static` is their sum: for the buddy check, the influences and the simplified EKF.
     static_kernels: Sequence[tuple[Correlation, Array]] | None = None
     static_is_uniform: bool = False  # whether `static_variance` holds at every point, and not just in the mean
+    reach: float | None = None  # the distance from the nearest report at which the static increment has faded
+    fading: Array | None = None  # (variables, ny, nx): the factor by which it has, once the reports are known
     # If the localisation follows the ensemble: from its sums and its independent members, to the new parts.
     adapt: Callable[[Summed, int], Mapping[str, Any]] | None = None
 

@@ -94,7 +94,8 @@ def _reports_of(evidence: Evidence, number: int) -> _Reports:
         innovation=departures.innovation[rows],
         residual=residual[rows],
         error=departures.observations.error[rows],
-        size=departures.size[rows],
+        size=np.abs(departures.innovation[rows])
+        / np.hypot(departures.background_error, departures.observations.error)[rows],
         status=departures.status[rows],
         has_huber_norm=bool(scheme.variational and scheme.variational.huber),
     )
@@ -237,6 +238,13 @@ def _unphysical(evidence: Evidence, variable: Variable) -> str | None:
 def _failed_minimisation(evidence: Evidence, reports: Mapping[str, _Reports]) -> str | None:
     """Doubt a minimisation that stopped short, and name the variable whose reports made it hardest."""
     minimum = evidence.analysis.minimum
+    if eased := [f"'{evidence.scheme.observables.names[number]}'" for number in evidence.analysis.departures.eased]:
+        return (
+            f"The minimisation failed with the errors of {' and '.join(eased)}, which are far smaller than the "
+            "background's. They were raised to the error_used of feedback.nc, for the sake of the other variables"
+            f"{'' if minimum.converged else ', but it failed again'}. Give larger errors, or raise "
+            "solver.max_iterations."
+        )
     if minimum.converged:
         return None
     first_cost = {

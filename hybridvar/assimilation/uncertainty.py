@@ -56,7 +56,16 @@ def _prior_variance(gain: Gain) -> Array | None:
     if (size := sum(gain.root.sizes)) * (_work(gain) + size) > _AFFORDABLE:
         return None
     columns = (np.eye(own.stop - own.start, size, own.start) for own in gain.batches(size))
-    return sum((np.sum(gain.states(own) ** 2, axis=0) for own in columns), np.zeros(scheme.space.shape))
+    return sum((np.sum(gain.states(own) ** 2, axis=0) for own in columns), _out_of_reach(scheme))
+
+
+def _out_of_reach(scheme: Scheme) -> Array:
+    """Return the static variance that no report can reduce, and that the faded root therefore lacks."""
+    variance = np.zeros(scheme.space.shape)
+    if scheme.fading is None:
+        return variance
+    fading = scheme.fading[scheme.space.by_field(range(len(scheme.fading)))]
+    return (scheme.weights.get("static", 0) * scheme.static_variance)[:, None, None] * (1 - fading**2)
 
 
 def drawn(gain: Gain, draws: int, seed: int) -> tuple[Array, Array]:
@@ -68,7 +77,7 @@ def drawn(gain: Gain, draws: int, seed: int) -> tuple[Array, Array]:
         states, there = gain.analysed(noise[:, : gain.count], noise[:, gain.count :], _TOLERANCE)
         variance += np.einsum("n...,n...->...", states, states)
         observed += np.sum(there**2, axis=0)
-    return variance / draws, observed / draws
+    return variance / draws + _out_of_reach(gain.problem.scheme), observed / draws
 
 
 def sampling_error(draws: int) -> float:

@@ -2,6 +2,7 @@
 
 import time
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,10 @@ import xarray as xr
 
 from hybridvar.arrays import Array, one_blas_thread
 from hybridvar.assimilation.analysis import Analysis, bias_control, ensemble_departures, left_over, on_analysed_levels
-from hybridvar.assimilation.departures import Forecast, less_biases
+from hybridvar.assimilation.departures import Departures, Forecast, less_biases
 from hybridvar.assimilation.ensemble import EnsembleOutcome, prior_of
+from hybridvar.assimilation.incremental import Problem
+from hybridvar.assimilation.safeguards import solved, within_reach
 from hybridvar.assimilation.soundness import Evidence, doubts_about
 from hybridvar.commands.common.analysed import AnalysisResult, facts_of, feedback_of, seeded
 from hybridvar.commands.common.grib import grib_files, grib_sources
@@ -107,7 +110,14 @@ def analyse_streamed(
         minimum, states, controls, of_bias, prior = NO_MINIMUM, None, {}, None, None
         misfit = None
         if scheme.variational:
-            guess, minimum = (problem := problem_of(scheme, sampled, source.slot, bias)).solve()
+            scheme = within_reach(scheme, departures)
+
+            def problem_with(given: Departures) -> Problem:
+                biases = bias_control(scheme, date.forecast, given)
+                return problem_of(scheme, replace(sampled, departures=given), source.slot, biases)
+
+            problem, guess, minimum = solved(problem_with, departures)
+            departures, bias = problem.given, problem.bias
             misfit = problem.departures(guess)
             *parts, of_bias = np.split(guess.control, np.cumsum(problem.control.sizes))
             states, controls = guess.states, dict(zip(scheme.weights, parts, strict=True))
@@ -158,7 +168,8 @@ def analyse_streamed(
         summary["timing"] |= timing
         record.publish(folder, keys, summary, files, staged=[*outputs, *as_grib])
     kept = {name: xr.open_dataset(folder / name, decode_timedelta=False) for name in outputs}
+    fields = kept["analysis.nc"], kept["increment.nc"], kept.get("members.nc")
+    result = AnalysisResult(*fields, feedback, None, summary, folder, kept.get("window.nc"))
     for dataset in kept.values():
         dataset.close()  # it opens its file again when it is read
-    fields = kept["analysis.nc"], kept["increment.nc"], kept.get("members.nc")
-    return AnalysisResult(*fields, feedback, None, summary, folder, kept.get("window.nc"))
+    return result

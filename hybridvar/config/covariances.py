@@ -59,6 +59,8 @@ class Static(Section):
     """Where the module is. By default the configuration's folder."""
     scale: Positive = 1.0
     """Multiplies every σ."""
+    reach: Length | None = None
+    """For files: the increment [fades to nothing](tuning.md#far-from-the-reports) this far from the nearest report."""
     auto: bool = False
     """In place of all the above: [fit it to the innovations](tuning.md#auto). Written as `static: auto`."""
 
@@ -81,7 +83,7 @@ class Static(Section):
         if not self.function and (idle := set(self.changed()) & {"parameters", "folder"}):
             raise InputError(f"'{min(idle)}' needs a 'function'.")
         for key in "file", "climatology", "function":
-            if getattr(self, key) and (others := set(self.changed()) - {key, "scale", "parameters", "folder"}):
+            if getattr(self, key) and (others := set(self.changed()) - {key, "scale", "reach", "parameters", "folder"}):
                 raise InputError(f"'{key}' replaces '{min(others)}'. Give one or the other.")
         return self
 

@@ -12,6 +12,7 @@ from hybridvar.arrays import Array
 from hybridvar.covariance.base import Covariance, HybridCovariance, increment
 from hybridvar.covariance.localization import Localization, Scale
 from hybridvar.covariance.modulated import Interpolated, Modulated
+from hybridvar.covariance.scaled import Scaled
 from hybridvar.covariance.static import StaticCovariance
 from hybridvar.geometry import Regridding
 from hybridvar.geometry.similarity import Modes
@@ -95,6 +96,25 @@ def _of_sum(covariance: HybridCovariance, controls: Array, share: Share) -> list
     parts = zip(covariance.parts, covariance.roots, split, strict=True)
     each = [pieces_of(part, np.asarray(root).item() * own, share) for part, root, own in parts]
     return [[piece for own in pieces for piece in own] for pieces in zip(*each, strict=True)]
+
+
+@dataclass(frozen=True)
+class _Mapped:
+    """A _Mapped piece is the sum of some pieces, times a map."""
+
+    pieces: list[Piece]
+    factor: Array  # (ny, nx)
+
+    def __call__(self, rows: slice) -> Array:
+        return total(self.pieces, rows) * self.factor[rows]
+
+
+@pieces_of.register
+def _of_scaled(covariance: Scaled, controls: Array, share: Share) -> list[list[Piece]]:
+    """Multiply the pieces of each field by its map."""
+    maps = [share(factor) for factor in np.asarray(covariance.maps)]
+    by_field = zip(pieces_of(covariance.covariance, controls, share), covariance.map_of_field, strict=True)
+    return [[_Mapped(pieces, maps[number])] if pieces else [] for pieces, number in by_field]
 
 
 def _modulated(

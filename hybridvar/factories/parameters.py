@@ -34,7 +34,7 @@ _FIXED_KEYS = (
     "static.scale",
     "static.vertical_length",
 )
-_ERROR_KEY = re.compile(r"observations\.(errors|error_factors)\.([^.]+)")
+_ERROR_KEY = re.compile(r"observations\.(errors|error_factors)\.(.+)")
 _RANGE = 30.0  # the factor, either way, within which a value other than a length is sought
 _HEAVIEST = 1000.0  # of a weight
 _LIGHTEST = 1e-3  # of a weight in a profile, whose square root is taken
@@ -197,7 +197,7 @@ def _usual_error(config: Config, space: Space, name: str) -> float:
 
 def _error_parameter(config: Config, space: Space, name: str) -> Parameter:
     """Return the parameter for `observations.errors.VARIABLE` or `observations.error_factors.TYPE`."""
-    _, table, subject = name.split(".")
+    _, table, subject = name.split(".", 2)
     start = _usual_error(config, space, subject) if table == "errors" else 1.0
     value = lookup(getattr(config.observations, table), subject, start)
     is_fraction = table == "errors" and quantity(subject) == RELATIVE and start < 1
@@ -211,10 +211,10 @@ def _error_parameter(config: Config, space: Space, name: str) -> Parameter:
 
 def _entry_parameter(space: Space, name: str, configured: Any) -> Parameter:
     """Return the parameter for the length of a variable or a band, or for that of a similarity."""
-    _, parent, last = name.rsplit(".", 2)
-    if parent != "similarity":
+    feature = next((feature for feature in space.features if name.endswith(f".similarity.{feature}")), None)
+    if feature is None:
         return _length_parameter(name, configured, space)
-    length = in_units(configured, space.features[last].units)
+    length = in_units(configured, space.features[feature].units)
     return _factor_parameter(name, _require_positive(number(length or 0)))
 
 
@@ -239,10 +239,16 @@ def _fixed_key_parameter(config: Config, space: Space, name: str) -> Parameter:
     return _factor_parameter(name, _require_positive(number(configured or 0)))
 
 
+def _variable_in(space: Space, key: str) -> str:
+    """Return the name of the variable whose σ this key is. It may hold dots, and be followed by a term's number."""
+    name = key.removeprefix("static.variables.").removesuffix(".sigma")
+    return name if name in space.names else name.rpartition(".")[0] or name
+
+
 def _profile_space(space: Space, key: str) -> Space:
     """Return the space on which a profile is read: a σ's variable alone or, for a weight, that with the most levels."""
     if key.endswith(".sigma"):
-        variable = space.variable(key.split(".")[2])
+        variable = space.variable(_variable_in(space, key))
     else:
         variable = max(space.variables, key=lambda variable: variable.levels)
     return Space(space.grid, [replace(variable, sigma=())])
@@ -299,7 +305,7 @@ def hats(space: Space, parameters: Sequence[Parameter], key: str) -> Array:
     """
     levels = [parameter.level for parameter in parameters if parameter.key == key]
     is_sigma = key.endswith(".sigma")
-    fields = space.fields(key.split(".")[2]) if is_sigma else slice(None)
+    fields = space.fields(_variable_in(space, key)) if is_sigma else slice(None)
     profile_space = _profile_space(space, key) if is_sigma else space
     shares = np.zeros((space.shape[0], len(parameters)))
     for index, parameter in enumerate(parameters):
@@ -335,7 +341,7 @@ def smoothness(space: Space, parameters: Sequence[Parameter], roughness: float) 
     for index, parameter in enumerate(parameters):
         if parameter.level:
             levels_by_key.setdefault(parameter.key, []).append((_vertical_position(space, parameter), index))
-        if ".bands." in parameter.name:
+        if parameter.name.startswith("localization.bands."):
             rank = int(parameter.name.split(".")[2])
             bands.append((rank, index))
     steps: list[tuple[int, int, float]] = []

@@ -11,7 +11,7 @@ from hybridvar.assimilation.departures import Forecast
 from hybridvar.assimilation.incremental import carried_by_members, carried_by_model, persistent
 from hybridvar.assimilation.scheme import Scheme, Variational
 from hybridvar.config import Config
-from hybridvar.config.values import profile
+from hybridvar.config.values import distance, profile
 from hybridvar.covariance.empirical import Mixture, Summed, empirical_correlation
 from hybridvar.errors import InputError, concerning, quietly
 from hybridvar.factories.filters import filter_of, inflation_of, steps_of
@@ -103,6 +103,14 @@ def _needs_static(config: Config, weights: Mapping[str, Array]) -> bool:
     return bool(weights and config.static.changed())
 
 
+def _reach(config: Config, space: Space) -> float | None:
+    """Return the distance from the reports at which the static increment has faded, if one is given."""
+    if config.model and (config.static.reach or (config.model_error and config.model_error.reach)):
+        raise InputError("static.reach cannot be used with 'model'. It is for the analysis of files.")
+    with concerning("static.reach"):
+        return distance(config.static.reach, space.grid) if config.static.reach else None
+
+
 def build_scheme(
     config: Config, space: Space, has_ensemble: bool, masked: Array | None = None, quiet: bool = False
 ) -> Scheme:
@@ -161,6 +169,7 @@ def build_scheme(
         bias=bias_model(config.observations, observables),
         static_kernels=static_kernels(config, space) if needs_kernels else None,
         static_is_uniform=is_uniform(config, space),
+        reach=_reach(config, space),
         adapt=adapt if is_empirical(config) and has_ensemble else None,
         **parts,
     )

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybridvar.arrays import Array, spread_out
+from hybridvar.arrays import Array, cores, spread_out
 from hybridvar.geometry import Grid
 from hybridvar.observations.neighbours import in_units_of, nearest, tree_of
 
@@ -41,3 +41,11 @@ def coverage_of(grid: Grid, y: Array, x: Array, mask: Array | None = None) -> Co
     nodes = in_units_of(grid, node_y[points], node_x[points], distance)[0]
     wide_tree = tree_of(places / stretch, None if box is None else box / stretch)
     return Coverage(distance * stretch, points[nearest(wide_tree, nodes / stretch) < 0])
+
+
+def nearness(grid: Grid, y: Array, x: Array, reach: float) -> Array:
+    """Return a map (ny, nx) that is 1 within half the reach of any of these positions, and fades to 0 at the reach."""
+    places, box = in_units_of(grid, y, x, reach)
+    nodes = in_units_of(grid, *grid.nodes, reach)[0]
+    distance = tree_of(places, box).query(nodes, distance_upper_bound=1, workers=cores())[0]
+    return np.sin(np.pi * np.clip(1 - distance, 0, 0.5)).reshape(grid.shape) ** 2

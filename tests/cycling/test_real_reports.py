@@ -336,3 +336,14 @@ def test_the_error_of_an_analysis_inside_the_window_has_its_own_time(config):
     result = run(config, "analysis_error=true", *window)
     assert result.analysis["time"] - result.analysis_error["time"] == np.timedelta64(3, "h")
     assert result.analysis_error.attrs["hours_earlier"] == 3
+
+
+def test_a_run_doubts_the_cycles_after_its_spin_up_and_remembers_them_when_it_resumes(config, tmp_path):
+    cycle = (TABLE["time"] - START) // pd.Timedelta(hours=6)
+    TABLE.assign(value=TABLE["value"] + 500 * cycle.isin([1, 4, 5])).to_csv(tmp_path / "wrong.csv", index=False)
+    settings = [f"observations.files=['{tmp_path / 'wrong.csv'}']", "observations.quality_control=true"]
+    settings += ["cycling.spin_up=2"]
+    assert run(config, *settings, "cycling.cycles=3", output=tmp_path / "run", strict=True).summary["doubts"] == []
+    run(config, *settings, "cycling.cycles=4", output=tmp_path / "run")
+    with pytest.raises(hybridvar.DoubtfulResult, match=r"^In 2 cycles, first at 2021-03-05T03:00: .* 'c' .* units"):
+        run(config, *settings, output=tmp_path / "run", strict=True)

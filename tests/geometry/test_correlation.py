@@ -69,4 +69,6 @@ def test_a_control_with_rows_of_its_own_gives_the_same_correlation(latitude, x64
     for point in 3, len(places) // 2, len(places) - 20:
         row = jax.grad(lambda control, point=point: root.on_grid(control).ravel()[point])(np.zeros((1, root.size)))
         expected = np.exp(-np.sum((places - places[point]) ** 2, axis=1) / (2 * 1.2e6**2))
+        # Truncation alone stays within the 1e-5 that it may discard. Interpolation from the control's rows, a third
+        # of a length apart, adds up to 4e-5, which is still 25 times less than the 1e-3 that increments are held to.
         assert np.abs(np.ravel(root.on_grid(row)) - expected).max() < 5e-5

@@ -70,10 +70,19 @@ def test_one_analysis_fits_without_its_withheld_reports_and_writes_what_it_found
     table["fold"] = np.arange(256) % 5
     config = AUTO | {"observations": {"withhold": {"fold": 0}, "errors": {"t2m": 0.7}}}
     result = hv.analyse(config, ensemble=fields, observations=table, output=tmp_path, report=False)
-    out, inside = table["fold"].to_numpy() == 0, table["fold"].to_numpy() > 0
-    innovation = table["value"].to_numpy() - 280
-    best = innovation[out] - s.update(lambda used: B[:, used], np.eye(256)[inside], innovation[inside])[out]
-    assert result.summary["departures"]["withheld"]["t2m"]["analysis"]["rms"] < 1.2 * np.sqrt(np.mean(best**2))
+    out, innovation = table["fold"].to_numpy() == 0, table["value"].to_numpy() - 280
+    # Against the analysis that knows B. The 52 reports of one fold give ratios from 1.01 to 1.16, so all are pooled.
+    ours, best, weights = [], [], []
+    for fold in range(5):
+        settings = [f"observations.withhold={{fold: {fold}}}"]
+        fitted = hv.analyse(config, ensemble=fields, observations=table, settings=settings) if fold else result
+        used = table["fold"].to_numpy() != fold
+        ours += list(fitted.feedback["an_depar"].values[~used])
+        best += list((innovation - s.update(lambda rows: B[:, rows], np.eye(256)[used], innovation[used]))[~used])
+        weights += [{row["parameter"]: row["best"] for row in fitted.summary["auto"]}.get("hybrid.ensemble_weight", 0)]
+    assert np.linalg.norm(ours) < 1.1 * np.linalg.norm(best)
+    # These members know nothing of the errors. From one date, they can still stand in for the long term by chance.
+    assert np.median(weights) == 0
     assert (result.feedback["error_used"] == 0.7).all()
     stored = yaml.safe_load((tmp_path / "config.yaml").read_text()) | {"output": None}
     assert stored["static"]["variables"]["t2m"][0]["similarity"]

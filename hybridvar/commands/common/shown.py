@@ -7,6 +7,8 @@ import xarray as xr
 
 from hybridvar.errors import InputError, quietly
 
+_SMALL = 50_000_000  # bytes
+
 
 def _draw_map(name: str, increment: xr.Dataset, analysis: xr.Dataset | None) -> str:
     """Return an encoded image of a variable's increment and any analysis, at the level of its largest increment."""
@@ -53,6 +55,16 @@ def _main_map(result: Any) -> str | None:
 
 class Shown:
     """A result that has a `summary` inherits from Shown, so that a notebook displays it."""
+
+    def __post_init__(self) -> None:
+        """Read what the result's datasets still have in the input's files, which are about to be closed.
+
+        Of a large dataset only the coordinates are read. The rest opens its file again when it is asked for.
+        """
+        for dataset in vars(self).values():
+            if isinstance(dataset, xr.Dataset):
+                for name in dataset.variables if dataset.nbytes < _SMALL else dataset.coords:
+                    dataset.variables[name].load()
 
     def _repr_html_(self: Any) -> str:
         """Return the summary as HTML, with a map if there is one."""

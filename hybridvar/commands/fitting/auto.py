@@ -82,6 +82,9 @@ def fit_auto(config: Config, dates: Iterable[Date], is_series: bool = False) -> 
             knots = {name: gathered.knots(name) for name in space.names}
             errors = {own.variable: float(gathered.single_errors[own.variable][0]) for own in blocks}
             numbers.take(learned, knots, errors, list(gathered.types))
+            reaches = [gathered.reach([number]) for number in known]
+            if config.static.auto and (reach := max(filter(None, reaches), default=None)):
+                numbers.settings["static"]["reach"] = f"{reach / 1e3:.4g} km" if space.grid.units else round(reach, 1)
     for number, name in enumerate(space.names):
         absurd, offered = gathered.absurd[number], gathered.offered[number]
         if absurd >= max(3, _ABSURD * offered) and is_series:  # a single analysis doubts them itself

@@ -100,7 +100,10 @@ def _fit(
     """
     parameters = named.parameters_of(_with_errors(config, keys, samples), samples.space, keys.parameters, keys.by_level)
     has_levels = any(own.level for own in parameters)
-    read = {"by_level": has_levels, "roughness": has_levels or sum(".bands." in own.name for own in parameters) > 1}
+    read = {
+        "by_level": has_levels,
+        "roughness": has_levels or sum(own.name.startswith("localization.bands.") for own in parameters) > 1,
+    }
     if idle := keys.unread("tuning", read):
         warn(f"No profile is fitted, so these have no effect: {', '.join(idle)}.")
     pairs = zip(parameters, first or parameters, strict=True)

@@ -23,9 +23,9 @@ from hybridvar.tuning.learning import KNOTS, Reports, evenly
 from hybridvar.variational.cost import projected
 
 ENOUGH = 30  # reports of a variable, for a fit
+_FEWEST_WET = 6  # of which so many must have had rain
 _BLOCK = 384  # reports that are taken together
 _GROSS = 8  # robust standard deviations from the median innovation
-_FADED = 3.2  # lengths, over which a Gaussian correlation falls to under 1 %
 
 
 def _without_gross_errors(innovation: Array) -> Array:
@@ -40,10 +40,10 @@ def _with_dry_neighbours(is_wet: Array, places: Array) -> Array:
 
     All of the dry ones would persuade the fit that neither the forecast nor a gauge has any error.
     """
-    if not is_wet.any():
+    if is_wet.sum() < _FEWEST_WET:
         return is_wet
     distance = np.where(is_wet, -1, KDTree(places[is_wet]).query(places)[0])
-    return np.argsort(np.argsort(distance, kind="stable")) < 2 * is_wet.sum()
+    return np.argsort(np.argsort(distance, kind="stable")) < max(2 * is_wet.sum(), ENOUGH)
 
 
 @dataclass
@@ -66,17 +66,20 @@ class Gathered:
         levels = np.unique(np.log(self.space.variable(name).pressure or [1]))
         return levels[spread_out(len(levels), KNOTS)]
 
-    def longest(self, numbers: list[int]) -> float:
-        """Return the longest length that may be fitted to the reports of these variables.
+    def reach(self, numbers: list[int]) -> float | None:
+        """Return the distance that counts as far from the reports of these variables, if the grid has such places.
 
-        Leaving out one report at a time never tests what a term does far from all of them. So if the grid has such
-        places, a term must have faded before it gets there.
+        Leaving out one report at a time never tests what a term does there, so no term may get there.
         """
-        grid = self.space.grid
         y, x = np.concatenate([places for number in numbers for places in self.positions[number]], axis=1)
         fields = np.concatenate([self.space.indices(self.space.names[number]) for number in numbers])
-        coverage = coverage_of(grid, y, x, None if self.mask is None else self.mask[fields].all(axis=0))
-        return coverage.distance / _FADED if len(coverage.beyond) else 2 * grid.extent
+        coverage = coverage_of(self.space.grid, y, x, None if self.mask is None else self.mask[fields].all(axis=0))
+        return coverage.distance if len(coverage.beyond) else None
+
+    def breadth(self, number: int) -> float:
+        """Return the diagonal of the box that holds a variable's reports. They cannot determine a longer length."""
+        places = self.space.grid.cartesian(*np.concatenate(self.positions[number], axis=1))
+        return float(np.linalg.norm(np.ptp(places, axis=0)))
 
     def add(self, config: Config, date: Date, scheme: Scheme, departures: Departures) -> None:
         """Add the blocks of one date."""

@@ -13,6 +13,7 @@ from hybridvar.tuning.learning import KNOTS, TERMS, Reports, Search, Values
 _OF_A_TYPE = 10  # reports, for an error of its own
 # The least error, as a share of the RMS innovation. Dry gauges agree exactly, which says nothing of a wet one's error.
 _LEAST, _LEAST_OF_RAIN = 0.05, 0.25
+_FADED = 2.5  # lengths, over which a Gaussian localisation falls to under 5 %
 _WIDTHS = {"sigma": 1.0, "profile": 1.0, "vertical": 1.0, "localization_vertical": 1.0, "factor": 0.5}  # else 1.5
 
 
@@ -57,7 +58,8 @@ class _Plan:
         variable, errors = space.variables[number], _joined(blocks, "error")
         size = max(rms(_joined(blocks, "innovation")), 1e-3 * np.median(errors))
         self.put("sigma", size / 2, (size / 1e3, 1.25 * size), number)
-        longest = max(self.gathered.longest([number]), self.finest)
+        covers_grid = self.gathered.reach([number]) is None
+        longest = 2 * self.grid.extent if covers_grid else max(self.gathered.breadth(number), self.finest)
         self.put("length", self.lengths(blocks, longest), (self.finest, longest), number)
         if relief := _joined(blocks, "height").std():
             self.put("alike", relief, (relief / 4, 30 * relief), number)
@@ -97,7 +99,8 @@ class _Plan:
     def localization(self) -> None:
         taper, has_levels = self.scheme.analysis_taper, any(np.ptp(own.level) for own in self.blocks)
         if self.config.localization == "auto":
-            longest = max(self.gathered.longest(sorted({int(block.variable) for block in self.blocks})), self.finest)
+            reach = self.gathered.reach(sorted({int(block.variable) for block in self.blocks}))
+            longest = 2 * self.grid.extent if reach is None else max(reach / _FADED, self.finest)
             self.put("localization", 2 * self.lengths(self.blocks, longest)[1], (self.finest, longest))
             if relief := _joined(self.blocks, "height").std():
                 self.put("localization_alike", 2 * relief, (relief / 4, 30 * relief))
