@@ -1,4 +1,4 @@
-"""Array conventions shared by all layers."""
+"""This module holds the array types and the small numerical tools that all layers share."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,77 +19,113 @@ Array: TypeAlias = np.ndarray[Any, Any]
 Tensor: TypeAlias = Any
 
 T = TypeVar("T")
-_HUGE = 1e30  # beyond this a forecast has blown up, though it is still finite
 STATIC = {"static": True}  # metadata of a `pytree` field that is part of the compiled program
+
+_BLOWN_UP = 1e30  # beyond this a forecast has blown up, though it is still finite
+_XLA_ALIGNMENT = 64  # bytes
+_DOUBLE_SIZE = 8  # bytes
 
 
 @dataclass_transform(frozen_default=True, eq_default=False)
 def pytree(cls: type[T]) -> type[T]:
-    """A frozen dataclass whose arrays reach `jax.jit` as arguments, never as captured constants."""
+    """Make a class a frozen dataclass whose arrays reach `jax.jit` as arguments, never as captured constants."""
     return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
 
 
 def is_traced(*values: Any) -> bool:
-    return any(isinstance(own, jax.core.Tracer) for own in values)
+    """Return whether JAX is tracing any of the values."""
+    return any(isinstance(value, jax.core.Tracer) for value in values)
 
 
 def namespace(*values: Any) -> Any:
-    """`jax.numpy` if any value is JAX's, and else NumPy, so that one function serves both."""
-    return jnp if any(isinstance(own, jax.Array) for own in values) else np
+    """Return `jax.numpy` if any value is a JAX array, and NumPy otherwise, so that one function can serve both."""
+    return jnp if any(isinstance(value, jax.Array) for value in values) else np
 
 
-def _eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    values, vectors = jnp.linalg.eigh(matrix, symmetrize_input=False)
-    return jnp.sqrt(jnp.maximum(values, 1e-30 + jnp.finfo(values.dtype).eps * values[..., -1:])), vectors
+def _root_eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the square roots of a symmetric matrix's eigenvalues, and its eigenvectors.
+
+    Eigenvalues are first raised to the rounding error of the largest, so that every root is positive.
+    """
+    eigenvalues, eigenvectors = jnp.linalg.eigh(matrix, symmetrize_input=False)
+    floor = 1e-30 + jnp.finfo(eigenvalues.dtype).eps * eigenvalues[..., -1:]
+    return jnp.sqrt(jnp.maximum(eigenvalues, floor)), eigenvectors
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def symmetric_root(matrix: Tensor, power: int = 1) -> Tensor:
-    """M^½, or with a power of −1 its inverse. Unlike that of `eigh`, its derivative holds at equal eigenvalues."""
-    roots, vectors = _eigen(matrix)
-    return (vectors * roots[..., None, :] ** power) @ vectors.mT
+    """Return the symmetric square root M^½ of matrices (…, n, n), or its inverse if `power` is −1.
+
+    Unlike that of `eigh`, its derivative holds where eigenvalues are equal.
+    """
+    roots, eigenvectors = _root_eigenpairs(matrix)
+    return (eigenvectors * roots[..., None, :] ** power) @ eigenvectors.mT
 
 
 @symmetric_root.defjvp
 def _root_tangent(power: int, primals: tuple[Tensor], tangents: tuple[Tensor]) -> tuple[Tensor, Tensor]:
-    roots, vectors = _eigen(primals[0])
-    row, column = roots[..., :, None], roots[..., None, :]
-    slopes = (1 if power == 1 else -1 / (row * column)) / (row + column)
-    return (vectors * column**power) @ vectors.mT, vectors @ (
-        slopes * (vectors.mT @ tangents[0] @ vectors)
-    ) @ vectors.mT
+    """Return `symmetric_root` and its derivative along a change of the matrix.
+
+    In the basis of eigenvectors, element (i, j) of the change is multiplied by 1 / (rᵢ + rⱼ), where r are the roots
+    of the eigenvalues. For the inverse root the factor is −1 / (rᵢ rⱼ (rᵢ + rⱼ)).
+    """
+    (matrix,) = primals
+    (change,) = tangents
+    roots, eigenvectors = _root_eigenpairs(matrix)
+    row_root = roots[..., :, None]
+    column_root = roots[..., None, :]
+    numerator = 1 if power == 1 else -1 / (row_root * column_root)
+    slopes = numerator / (row_root + column_root)
+    root = (eigenvectors * column_root**power) @ eigenvectors.mT
+    change_in_eigenbasis = eigenvectors.mT @ change @ eigenvectors
+    return root, eigenvectors @ (slopes * change_in_eigenbasis) @ eigenvectors.mT
 
 
 def is_sound(values: Tensor, axis: tuple[int, ...] | None = None) -> Tensor:
-    """Whether none has blown up or is NaN, in NumPy or JAX."""
-    return (abs(values) < _HUGE).all(axis)
+    """Return whether no value has blown up or is NaN, in NumPy or JAX."""
+    return (abs(values) < _BLOWN_UP).all(axis)
 
 
 def standardised(covariance: Array) -> tuple[Array, Array]:
-    """The correlations of (…, n, n), which are 0 where there is no variance; and the standard deviations."""
-    sigma = np.sqrt(np.maximum(np.einsum("...ii->...i", covariance), 0))
-    scale = np.where(sigma > 0, sigma, 1)
-    return covariance / scale[..., :, None] / scale[..., None, :], sigma
+    """Split covariances (…, n, n) into correlations and standard deviations (…, n).
+
+    A correlation is 0 where there is no variance.
+    """
+    variance = np.einsum("...ii->...i", covariance)
+    sigma = np.sqrt(np.maximum(variance, 0))
+    divisor = np.where(sigma > 0, sigma, 1)
+    return covariance / divisor[..., :, None] / divisor[..., None, :], sigma
 
 
 def matrix_root(covariance: Array) -> Array:
-    """A square root of (…, n, n), accurate also where the fields differ by many orders of magnitude."""
+    """Return a square root U of covariances (…, n, n), such that U Uᵀ is the covariance.
+
+    The root is taken of the correlations, so it is accurate even where fields differ by many orders of magnitude.
+    """
     correlation, sigma = standardised(covariance)
-    values, vectors = np.linalg.eigh(correlation)
-    return sigma[..., :, None] * (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.swapaxes(-1, -2)
+    eigenvalues, eigenvectors = np.linalg.eigh(correlation)
+    scaled_vectors = eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))[..., None, :]
+    return sigma[..., :, None] * scaled_vectors @ eigenvectors.swapaxes(-1, -2)
 
 
 def leading_root(matrix: Array, discard: float, unit_diagonal: bool = False) -> Array:
-    """A root (n, modes), from the eigenvalues above `discard`. So no element loses more variance than that."""
-    values, vectors = np.linalg.eigh(matrix)
-    root = vectors[:, values > discard] * np.sqrt(values[values > discard])
-    return root / np.linalg.norm(root, axis=1, keepdims=True) if unit_diagonal else root
+    """Return a square root (n, modes) of a symmetric matrix, from its eigenvalues above `discard`.
+
+    No element loses more variance than `discard`. With `unit_diagonal`, each row is then scaled to a variance of 1.
+    """
+    eigenvalues, eigenvectors = np.linalg.eigh(matrix)
+    kept = eigenvalues > discard
+    root = eigenvectors[:, kept] * np.sqrt(eigenvalues[kept])
+    if unit_diagonal:
+        return root / np.linalg.norm(root, axis=1, keepdims=True)
+    return root
 
 
 def whitening(matrix: Tensor) -> Tensor:
-    """W with WᵀW = M⁻¹, in NumPy or JAX: the inverse of the Cholesky factor."""
-    solve = (jax.scipy if isinstance(matrix, jax.Array) else scipy).linalg.solve_triangular
-    return solve(namespace(matrix).linalg.cholesky(matrix), np.eye(len(matrix)), lower=True)
+    """Return the inverse W of a matrix's Cholesky factor, for which WᵀW = M⁻¹, in NumPy or JAX."""
+    linalg = jax.scipy.linalg if isinstance(matrix, jax.Array) else scipy.linalg
+    factor = namespace(matrix).linalg.cholesky(matrix)
+    return linalg.solve_triangular(factor, np.eye(len(matrix)), lower=True)
 
 
 @contextmanager
@@ -101,54 +137,66 @@ def double_precision() -> Iterator[None]:
 
 @cache
 def _thread_pools() -> ThreadpoolController:
+    """Return the controller of the native libraries' thread pools, which is made only once."""
     return ThreadpoolController()
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Hold BLAS to one thread: its idle threads spin, and starve XLA's."""
+    """Hold BLAS to one thread, because its idle threads spin and starve XLA's."""
     with _thread_pools().limit(limits=1, user_api="blas"):
         yield
 
 
 @cache
 def cores() -> int:
-    """Those that this process may use, within its affinity and its container's quota."""
+    """Return the number of cores that this process may use, within its affinity and its container's quota."""
     return loky.cpu_count()
 
 
 def random_stream(seed: int, purpose: str, *indices: int) -> np.random.Generator:
-    """A generator that depends on nothing but its arguments, so that a restart repeats its draws."""
+    """Return a random generator that depends on nothing but the arguments, so that a restart repeats its draws."""
     key = (int.from_bytes(purpose.encode(), "big"), *indices)
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
 
 
 def rms(values: Array) -> float:
-    """Root mean square; NaN for no values."""
+    """Return the root mean square of the values, or NaN if there are none."""
     return float(np.sqrt(np.mean(np.square(values)))) if values.size else np.nan
 
 
 def spread_out(size: int, most: int) -> Array:
-    """Indices at even steps, with the first and the last."""
+    """Return up to `most` evenly spaced indices into `size` elements, including the first and the last."""
     return np.linspace(0, size - 1, min(most, size)).round().astype(int)
 
 
 def ordered_like(values: Any, wanted: Any) -> Array:
-    """The indices that give `values` the order in which `wanted` has them."""
-    return np.argsort(values)[np.argsort(np.argsort(wanted))]
+    """Return the indices that put `values` in the order in which `wanted` has them. Values are matched by rank."""
+    rank_of_wanted = np.argsort(np.argsort(wanted))
+    return np.argsort(values)[rank_of_wanted]
 
 
 def padded_size(count: int, least: int = 16) -> int:
-    """The next of a few sizes, so that code compiles rarely: multiples of `least`, and four to an octave beyond."""
-    step = max(least, (1 << max(count - 1, 1).bit_length()) // 8)
-    return max(-(-count // step), 1) * step
+    """Round a count up to the next of a few sizes, so that code compiles rarely.
+
+    The sizes are the multiples of `least` at first, and then four to an octave.
+    """
+    next_power_of_two = 1 << max(count - 1, 1).bit_length()
+    step = max(least, next_power_of_two // 8)
+    steps_needed = -(-count // step)  # rounded up
+    return max(steps_needed, 1) * step
 
 
 def pad_rows(values: Array, size: int) -> Array:
-    return np.concatenate([values, np.zeros((size - len(values), *values.shape[1:]), values.dtype)])
+    """Append rows of zeros to an array until it has `size` rows."""
+    padding = np.zeros((size - len(values), *values.shape[1:]), values.dtype)
+    return np.concatenate([values, padding])
 
 
 def shareable_zeros(shape: tuple[int, ...]) -> Array:
-    """They start at a multiple of 64 bytes, so that XLA reads them where they are and makes no copy."""
-    spare = np.zeros(int(np.prod(shape)) + 8)
-    return spare[(start := -spare.ctypes.data % 64 // 8) : start + len(spare) - 8].reshape(shape)
+    """Return zeros that start at a multiple of 64 bytes, so that XLA reads them where they are and makes no copy."""
+    count = int(np.prod(shape))
+    buffer = np.zeros(count + _XLA_ALIGNMENT // _DOUBLE_SIZE)
+    bytes_to_skip = -buffer.ctypes.data % _XLA_ALIGNMENT
+    start = bytes_to_skip // _DOUBLE_SIZE
+    return buffer[start : start + count].reshape(shape)

@@ -1,4 +1,4 @@
-"""Sizes beyond which a method would exhaust the machine. Each is refused before the memory is taken."""
+"""This module refuses sizes at which a method would exhaust the machine, before the memory is taken."""
 
 from hybridvar.errors import InputError
 from hybridvar.geometry import Space
@@ -11,6 +11,7 @@ ENSEMBLE = 4_000_000_000  # values that a twin experiment forecasts at once, 32 
 
 
 def require_small_control(size: int) -> None:
+    """Refuse a control vector that is too long for the minimiser to hold."""
     if size > CONTROL:
         raise InputError(
             f"the control vector would have {size:,} values, and the limit is {CONTROL:,}. Lengthen the static or "
@@ -19,11 +20,14 @@ def require_small_control(size: int) -> None:
 
 
 def require_small_ensemble(states: int, space: Space) -> None:
-    if (size := states * int(space.size)) > ENSEMBLE:
+    """Refuse to forecast this many states at once if together they are too large."""
+    size = states * int(space.size)
+    if size > ENSEMBLE:
         raise InputError(f"cycling: the forecasts would hold {size:,} values, and the limit is {ENSEMBLE:,}.")
 
 
 def require_few_members(members: int, method: str) -> None:
+    """Refuse too many members for a method that holds a matrix of members by members, as all but pf and enkf do."""
     if members > MEMBERS and method not in ("pf", "enkf"):
         raise InputError(
             f"method {method} holds a matrix of members by members, so it takes at most {MEMBERS:,} members, and there "
@@ -32,14 +36,16 @@ def require_few_members(members: int, method: str) -> None:
 
 
 def require_small_state(what: str, space: Space, instead: str) -> None:
-    if (size := space.size) > DENSE_STATE:
+    """Refuse a state that is too large for `what` to hold its whole covariance, and suggest `instead`."""
+    if space.size > DENSE_STATE:
         raise InputError(
             f"{what} holds the state's whole covariance, so it takes at most {DENSE_STATE:,} values, and this state "
-            f"has {size:,}. Use {instead}."
+            f"has {space.size:,}. Use {instead}."
         )
 
 
 def require_few_observations(method: str, count: int, instead: str) -> None:
+    """Refuse too many observations for a method that solves a dense system, and suggest `instead`."""
     if count > DENSE_OBSERVATIONS:
         raise InputError(
             f"{method} solves a dense system, so it takes at most {DENSE_OBSERVATIONS:,} observations at a time, and "

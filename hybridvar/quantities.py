@@ -1,12 +1,39 @@
-"""The CF standard names of the quantities that the package knows how to observe."""
+"""This module lists the CF standard names and SI units of the quantities that the package can observe."""
 
-U, V, SPEED, DIRECTION = "eastward_wind", "northward_wind", "wind_speed", "wind_from_direction"
-TEMPERATURE, VIRTUAL, DEW_POINT = "air_temperature", "virtual_temperature", "dew_point_temperature"
-SPECIFIC, MIXING_RATIO, RELATIVE = "specific_humidity", "humidity_mixing_ratio", "relative_humidity"
-PRESSURE, SEA_LEVEL = "surface_air_pressure", "air_pressure_at_mean_sea_level"
-GEOPOTENTIAL, HEIGHT = "geopotential", "geopotential_height"
+U = "eastward_wind"
+V = "northward_wind"
+SPEED = "wind_speed"
+DIRECTION = "wind_from_direction"
 
-HUMIDITIES = SPECIFIC, MIXING_RATIO, RELATIVE, DEW_POINT  # from the most linear in q to the least
-SI = dict.fromkeys((U, V, SPEED), "m s-1") | dict.fromkeys((TEMPERATURE, VIRTUAL, DEW_POINT), "K")
-SI |= {SPECIFIC: "kg kg-1", MIXING_RATIO: "kg kg-1", RELATIVE: "1", PRESSURE: "Pa", SEA_LEVEL: "Pa"}
-SI |= {GEOPOTENTIAL: "m2 s-2", HEIGHT: "m", DIRECTION: "degree"}
+TEMPERATURE = "air_temperature"
+VIRTUAL = "virtual_temperature"
+DEW_POINT = "dew_point_temperature"
+
+SPECIFIC = "specific_humidity"
+MIXING_RATIO = "humidity_mixing_ratio"
+RELATIVE = "relative_humidity"
+
+PRESSURE = "surface_air_pressure"
+SEA_LEVEL = "air_pressure_at_mean_sea_level"
+
+GEOPOTENTIAL = "geopotential"
+HEIGHT = "geopotential_height"
+
+HUMIDITIES = (SPECIFIC, MIXING_RATIO, RELATIVE, DEW_POINT)  # from the most linear in q to the least
+
+SI = {
+    U: "m s-1",
+    V: "m s-1",
+    SPEED: "m s-1",
+    TEMPERATURE: "K",
+    VIRTUAL: "K",
+    DEW_POINT: "K",
+    SPECIFIC: "kg kg-1",
+    MIXING_RATIO: "kg kg-1",
+    RELATIVE: "1",
+    PRESSURE: "Pa",
+    SEA_LEVEL: "Pa",
+    GEOPOTENTIAL: "m2 s-2",
+    HEIGHT: "m",
+    DIRECTION: "degree",
+}

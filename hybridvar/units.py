@@ -1,4 +1,4 @@
-"""Units as files and people spell them, converted by pint."""
+"""This module reads units as files and people spell them, and converts them with pint."""
 
 import re
 from contextlib import suppress
@@ -34,73 +34,114 @@ _SPELLINGS = {
     "percent": "%|pct|per ?cent|% ?rh",
 }
 _PRACTICAL_SALINITY = re.compile(r"\s*(psu|pss(-?78)?)\s*", re.IGNORECASE)
+# The groups are the exponent of a power of ten, or else a plain number; and then the unit, if any follows.
 _FACTOR = re.compile(r"(?:10(?:\^|\*\*)([-+]?\d\d?)|(\d*\.?\d+(?:[eE][-+]?\d\d?)?))(?:[ *]+(\S.*))?")
+# The groups are a number and its unit.
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\d\s.,].*?)\s*")
+
+# These define the ICAO standard atmosphere.
+_SEA_LEVEL_PRESSURE = 101325  # Pa
+_SEA_LEVEL_TEMPERATURE = 288.15  # K
+_LAPSE_RATE = 0.0065  # K m⁻¹
+_PRESSURE_EXPONENT = 5.25588  # g / (R · lapse rate)
+_TROPOPAUSE = 11000  # m
+_STRATOSPHERE_SCALE_HEIGHT = 6341.62  # m
 
 
 @cache
 def _registry() -> Any:
+    """Return pint's registry of units. Pint is imported only when it is first needed."""
     import pint
 
     return pint.UnitRegistry()
 
 
-def _for_pint(units: str) -> tuple[float, str]:
-    """The factor that CF allows before a unit, as in 0.1 degC or 1e-3, and the unit."""
-    factor, text = 1.0, " ".join(units.split())
-    if number := _FACTOR.fullmatch(text):
-        factor, text = float(number[2] or f"1e{number[1]}"), number[3] or "1"
-    text = next((unit for unit, spelt in _SPELLINGS.items() if re.fullmatch(spelt, text, re.IGNORECASE)), text)
-    text = re.sub(r"(?<=[A-Za-z\d])\.(?=[A-Za-z])", " ", text.replace("\u2212", "-"))  # CF writes m.s-1, or m s-1
-    return factor, re.sub(r"(?<=[A-Za-z])(-?\d+)", r"**\1", text)
+def _pint_spelling(units: str) -> str:
+    """Return a unit as pint spells it."""
+    for name, pattern in _SPELLINGS.items():
+        if re.fullmatch(pattern, units, re.IGNORECASE):
+            units = name
+            break
+    # CF writes m.s-1 or m s-1 for pint's m s**-1.
+    units = units.replace("\u2212", "-")
+    units = re.sub(r"(?<=[A-Za-z\d])\.(?=[A-Za-z])", " ", units)
+    return re.sub(r"(?<=[A-Za-z])(-?\d+)", r"**\1", units)
 
 
-def _converted(source: str, target: str) -> tuple[float, float]:
-    (before, old), (after, new) = _for_pint(source), _for_pint(target)
-    if old == new:
-        return before / after, 0.0
-    # To pint an angle is a pure number, so it would take 'degrees X' for 0.017 X.
-    units = [_registry().Quantity(1.0, each) for each in (old, new)]
-    angles = {dict(each.to_root_units().unit_items()).get("radian", 0) for each in units}
-    if len(angles) > 1 and any("degree" in dict(each.unit_items()) for each in units):
+def _factor_and_unit(units: str) -> tuple[float, str]:
+    """Return the factor that CF allows before a unit, as in 0.1 degC or 1e-3, and the unit as pint spells it."""
+    text = " ".join(units.split())
+    match = _FACTOR.fullmatch(text)
+    if match is None:
+        return 1.0, _pint_spelling(text)
+    exponent, number, unit = match.groups()
+    return float(number or f"1e{exponent}"), _pint_spelling(unit or "1")
+
+
+def _mistakes_an_angle(source_unit: str, target_unit: str) -> bool:
+    """Return whether one of two pint units has degrees in it, and the two differ in their power of an angle.
+
+    To pint an angle is a pure number, so it would take 'degrees X' for 0.017 X.
+    """
+    amounts = [_registry().Quantity(1.0, unit) for unit in (source_unit, target_unit)]
+    radian_powers = {dict(amount.to_root_units().unit_items()).get("radian", 0) for amount in amounts}
+    return len(radian_powers) > 1 and any("degree" in dict(amount.unit_items()) for amount in amounts)
+
+
+def _scale_and_offset(source: str, target: str) -> tuple[float, float]:
+    """Return the scale and offset between two units exactly as they are spelt. Raise if pint cannot convert them."""
+    source_factor, source_unit = _factor_and_unit(source)
+    target_factor, target_unit = _factor_and_unit(target)
+    if source_unit == target_unit:
+        return source_factor / target_factor, 0.0
+    if _mistakes_an_angle(source_unit, target_unit):
         raise ValueError("only one is an angle")
-    zero, one = (_registry().Quantity(value, old).to(new).magnitude for value in (0.0, 1.0))
-    return float(one - zero) * before / after, float(zero) / after
+    at_zero = _registry().Quantity(0.0, source_unit).to(target_unit).magnitude
+    at_one = _registry().Quantity(1.0, source_unit).to(target_unit).magnitude
+    return float(at_one - at_zero) * source_factor / target_factor, float(at_zero) / target_factor
 
 
 @cache
 def conversion(source: str, target: str) -> tuple[float, float]:
-    """Scale and offset that take a value from one unit to another. A difference takes the scale alone."""
-    if "1" in (source, target) and any(map(_PRACTICAL_SALINITY.fullmatch, (source, target))):
+    """Return the scale and offset that take a value from one unit to another. A difference takes the scale alone."""
+    units = (source, target)
+    if "1" in units and any(_PRACTICAL_SALINITY.fullmatch(unit) for unit in units):
         return 1.0, 0.0  # CF gives practical salinity the unit 1
-    for old, new in product((source, source.lower()), (target, target.lower())):  # M/S is no molar per siemens
+    # Lower case is tried too, because M/S does not mean molar per siemens.
+    for source_spelling, target_spelling in product((source, source.lower()), (target, target.lower())):
         with suppress(Exception):  # pint's parser raises many unrelated types
-            if (found := _converted(old, new))[0] > 0:
-                return found
+            scale, offset = _scale_and_offset(source_spelling, target_spelling)
+            if scale > 0:
+                return scale, offset
     raise InputError(f"cannot convert '{source}' to '{target}'.")
 
 
 def measures(units: str, like: str) -> bool:
-    """Whether two units are of one kind."""
+    """Return whether `units` measure the same kind of quantity as `like`. Blank units measure nothing."""
+    if not units.strip():
+        return False
     try:
-        return bool(units.strip() and conversion(units, like))
+        conversion(units, like)
     except InputError:
         return False
+    return True
 
 
 def scale_of(units: str, target: str, otherwise: float = 1.0) -> float:
-    """The factor to the target, for units that may be of another kind."""
+    """Return the factor from `units` to `target`, or `otherwise` if the units are blank or of another kind."""
     return conversion(units, target)[0] if measures(units, target) else otherwise
 
 
 def standard_pressure(altitude: Any) -> Any:
-    """In Pa, at a pressure altitude in m, which is defined by the ICAO atmosphere."""
-    below = 101325 * (1 - 0.0065 * np.minimum(altitude, 11000) / 288.15) ** 5.25588
-    return below * np.exp(-np.maximum(altitude - 11000, 0) / 6341.62)
+    """Return the pressure in Pa at a pressure altitude in m, which is defined by the ICAO atmosphere."""
+    cooling = _LAPSE_RATE * np.minimum(altitude, _TROPOPAUSE) / _SEA_LEVEL_TEMPERATURE
+    in_troposphere = _SEA_LEVEL_PRESSURE * (1 - cooling) ** _PRESSURE_EXPONENT
+    above_tropopause = np.maximum(altitude - _TROPOPAUSE, 0)
+    return in_troposphere * np.exp(-above_tropopause / _STRATOSPHERE_SCALE_HEIGHT)
 
 
 def geopotential_scale(units: str) -> float:
-    """The factor that takes a geopotential, or its height, to m² s⁻²."""
+    """Return the factor that takes a geopotential, or a geopotential height, in these units to m² s⁻²."""
     try:
         return conversion(units, "m2 s-2")[0]
     except InputError:
@@ -108,9 +149,10 @@ def geopotential_scale(units: str) -> float:
 
 
 def quantity(text: object, target: str, example: str) -> float:
-    """The value of a text such as '300 km' in the target unit."""
+    """Return the value of a text such as '300 km' in the target unit. An error message shows `example`."""
     match = _QUANTITY.fullmatch(str(text))
     if match is None:
         raise InputError(f"'{text}' needs a number and a unit, as in '{example}'.")
-    scale, offset = conversion(match[2], target)
-    return float(match[1]) * scale + offset
+    number, unit = match.groups()
+    scale, offset = conversion(unit, target)
+    return float(number) * scale + offset

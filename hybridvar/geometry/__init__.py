@@ -1,4 +1,4 @@
-"""Grids, levels, spectral transforms and the position of a point."""
+"""This package describes grids, levels, spectral transforms and the position of a point."""
 
 from hybridvar.geometry.axis import Axis
 from hybridvar.geometry.calculus import Calculus

@@ -1,4 +1,4 @@
-"""Isotropic correlation functions, all measured by the Daley length."""
+"""This module defines the isotropic correlation functions, which are all measured by the Daley length."""
 
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -13,31 +13,38 @@ TAIL = 1.4  # of its reach, out to which a correlation is sampled: a cut at the 
 
 
 def correlation_of(square: Tensor, shape: Shape, library: Any = np) -> Tensor:
-    """At (r/L)², in NumPy or in `jax.numpy`."""
+    """Return the correlation at squared distances (r/L)², computed by `library`, which is NumPy or `jax.numpy`."""
     if shape == "gaussian":
         return library.exp(-square / 2)
-    r = library.sqrt(square + 1e-300) / HALF_WIDTH  # so that the derivative at r = 0 is a number
-    near, far = library.minimum(r, 1), library.clip(r, 1, 2)
-    inner = 1 + near**2 * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
-    outer = ((2 - far) ** 2) ** 2 * (far**2 + 2 * far - 1 / 2) / (12 * far)
-    return library.where(r <= 1, inner, outer)
+    # The function of Gaspari and Cohn has one piece within a half-width, and another from there to two.
+    half_widths = library.sqrt(square + 1e-300) / HALF_WIDTH  # the tiny term keeps the derivative finite at r = 0
+    near = library.minimum(half_widths, 1)
+    far = library.clip(half_widths, 1, 2)
+    inner_piece = 1 + near**2 * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
+    outer_piece = ((2 - far) ** 2) ** 2 * (far**2 + 2 * far - 1 / 2) / (12 * far)
+    return library.where(half_widths <= 1, inner_piece, outer_piece)
 
 
 @dataclass(frozen=True)
 class Correlation:
-    """exp(−r²/2L²), or the compact function of Gaspari and Cohn (1999) with the same curvature at r = 0."""
+    """A Correlation is a function of distance r with a Daley length L.
+
+    It is exp(−r²/2L²), or the compact function of Gaspari and Cohn (1999) with the same curvature at r = 0.
+    """
 
     length: float
     shape: Shape = "gaussian"
 
     def __call__(self, distance: Array) -> Array:
+        """Return the correlation at each distance."""
         return correlation_of((distance / self.length) ** 2, self.shape, namespace(self.length))
 
     @property
     def simple(self) -> "Correlation":
-        """One of like width that its length and shape describe in full."""
+        """Return a correlation of like width that its length and shape describe in full, as they do this one."""
         return self
 
     def reach(self, negligible: float) -> float:
-        """The distance beyond which the correlation is under `negligible`."""
-        return self.length * (np.sqrt(-2 * np.log(negligible)) if self.shape == "gaussian" else 2 * HALF_WIDTH)
+        """Return the distance beyond which the correlation is under `negligible`."""
+        in_lengths = np.sqrt(-2 * np.log(negligible)) if self.shape == "gaussian" else 2 * HALF_WIDTH
+        return self.length * in_lengths

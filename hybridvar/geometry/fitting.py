@@ -1,4 +1,4 @@
-"""Choose the geometry of a grid from the latitudes and longitudes of its points."""
+"""This module chooses the geometry of a grid from the latitudes and longitudes of its points."""
 
 from dataclasses import replace
 
@@ -12,59 +12,87 @@ from hybridvar.geometry.grid import Grid
 from hybridvar.geometry.latlon import LatitudeLongitude, angular_axes, latitude_longitude
 from hybridvar.geometry.plane import Plane
 
-_FIT = EDGE / 2  # of a cell: how closely rows and columns must follow the parallels and meridians of some pole
+_MOST_MISFIT = EDGE / 2  # of a cell: how closely rows and columns must follow the parallels and meridians of some pole
+_SAME_ANGLE = 1e-9  # degrees
+_MOST_STRAY = 0.05  # of the mean spacing, beyond which a grid that is taken as flat draws a warning
+_MOST_SKEW = 5  # degrees off a right angle, beyond which it draws another
 
 
 def grid_through(latitude: Array, longitude: Array, locate: Locator | None = None) -> Grid:
-    """The grid through right-handed (ny, nx) points. `locate` is its projection, where that is known.
+    """Return the grid through right-handed points (ny, nx). `locate` is its projection, where that is known.
 
     Rotated and Mercator grids are recognised and treated exactly. Any other is taken as flat.
     """
-    if min(latitude.shape) < 2 or not (np.isfinite(latitude).all() and np.isfinite(longitude).all()):
+    all_finite = np.isfinite(latitude).all() and np.isfinite(longitude).all()
+    if min(latitude.shape) < 2 or not all_finite:
         raise InputError("the grid needs finite latitudes and longitudes, and at least two points each way.")
-    if np.ptp(latitude, axis=1).max() < 1e-9 and np.ptp(longitude, axis=0).max() < 1e-9:
+    rows_are_parallels = np.ptp(latitude, axis=1).max() < _SAME_ANGLE
+    columns_are_meridians = np.ptp(longitude, axis=0).max() < _SAME_ANGLE
+    if rows_are_parallels and columns_are_meridians:
         grid = latitude_longitude(latitude[:, 0], np.unwrap(longitude[0], period=360))
         return replace(grid, earth=Earth(latitude, longitude, locate, aligned=True)) if locate else grid
     vectors = unit_vectors(latitude, longitude)
-    return _rotated(latitude, longitude, vectors, locate) or _flat(latitude, longitude, vectors, locate)
+    return _rotated_grid(latitude, longitude, vectors, locate) or _flat_grid(latitude, longitude, vectors, locate)
 
 
-def _rotated(latitude: Array, longitude: Array, vectors: Array, locate: Locator | None) -> Grid | None:
-    """The latitude-longitude grid about the pole that all rows circle, if there is one."""
-    spread = (vectors - vectors.mean(axis=1, keepdims=True)).reshape(-1, 3)
-    pole = np.linalg.svd(spread, full_matrices=False)[2][-1]
-    pole *= np.sign(np.sum((vectors[-1] - vectors[0]) @ pole)) or 1
-    east = np.cross(pole, vectors[len(vectors) // 2, vectors.shape[1] // 2])
+def _rotated_frame(vectors: Array) -> Array | None:
+    """Return the axes, as columns, of the frame whose pole the rows of a grid (ny, nx, 3) come nearest to circling.
+
+    The grid's centre is on the frame's meridian 0. If the centre is the pole itself, return None.
+    """
+    offsets_in_rows = (vectors - vectors.mean(axis=1, keepdims=True)).reshape(-1, 3)
+    _, _, directions = np.linalg.svd(offsets_in_rows, full_matrices=False)
+    pole = directions[-1]  # along which the rows vary least
+    pole *= np.sign(np.sum((vectors[-1] - vectors[0]) @ pole)) or 1  # so that latitude ascends with the row
+    centre = vectors[len(vectors) // 2, vectors.shape[1] // 2]
+    east = np.cross(pole, centre)
     if np.linalg.norm(east) < 1e-6:
         return None
     east /= np.linalg.norm(east)
-    frame = np.stack([np.cross(east, pole), east, pole], axis=1)
-    own_latitude, own_longitude = degrees(vectors @ frame)
+    return np.stack([np.cross(east, pole), east, pole], axis=1)
+
+
+def _rotated_grid(latitude: Array, longitude: Array, vectors: Array, locate: Locator | None) -> Grid | None:
+    """Return the latitude-longitude grid about the pole that all rows circle, or None if there is no such pole."""
+    frame = _rotated_frame(vectors)
+    if frame is None:
+        return None
+    rotated_vectors = vectors @ frame
+    rotated_latitude, rotated_longitude = degrees(rotated_vectors)
+    middle_row = len(vectors) // 2
     try:
-        y, x = angular_axes(own_latitude.mean(axis=1), np.unwrap(own_longitude[len(vectors) // 2], period=360))
+        y, x = angular_axes(rotated_latitude.mean(axis=1), np.unwrap(rotated_longitude[middle_row], period=360))
     except InputError:
         return None
-    misfit = np.linalg.norm(unit_vectors(y.coordinates[:, None], x.coordinates) - vectors @ frame, axis=-1)
-    if np.degrees(misfit.max()) > _FIT * y.step:
+    misfit = np.linalg.norm(unit_vectors(y.coordinates[:, None], x.coordinates) - rotated_vectors, axis=-1)
+    if np.degrees(misfit.max()) > _MOST_MISFIT * y.step:
         return None
 
-    def by_rotation(latitude: Array, longitude: Array) -> tuple[Array, Array]:
+    def locate_by_rotation(latitude: Array, longitude: Array) -> tuple[Array, Array]:
         north, east = degrees(unit_vectors(latitude, longitude) @ frame)
         return y.index(north), x.index(east)
 
-    return LatitudeLongitude(y, x, Earth(latitude, longitude, locate or by_rotation))
+    return LatitudeLongitude(y, x, Earth(latitude, longitude, locate or locate_by_rotation))
 
 
-def _flat(latitude: Array, longitude: Array, vectors: Array, locate: Locator | None) -> Grid:
-    steps = [EARTH_RADIUS * np.diff(vectors, axis=axis) for axis in (0, 1)]
-    spacings = [np.linalg.norm(step, axis=-1) for step in steps]
-    if min(spacing.min() for spacing in spacings) == 0:
+def _flat_grid(latitude: Array, longitude: Array, vectors: Array, locate: Locator | None) -> Grid:
+    """Return a plane with the mean spacings of the points, and warn if they are far from even or rectangular."""
+    step_y = EARTH_RADIUS * np.diff(vectors, axis=0)
+    step_x = EARTH_RADIUS * np.diff(vectors, axis=1)
+    spacing_y = np.linalg.norm(step_y, axis=-1)
+    spacing_x = np.linalg.norm(step_x, axis=-1)
+    if min(spacing_y.min(), spacing_x.min()) == 0:
         raise InputError("two neighbouring grid points are at the same place. Interpolate to a regular grid.")
-    stray = max(np.abs(spacing / spacing.mean() - 1).max() for spacing in spacings)
-    if stray > 0.05:
+
+    stray = max(np.abs(spacing / spacing.mean() - 1).max() for spacing in (spacing_y, spacing_x))
+    if stray > _MOST_STRAY:
         warn(f"The grid is taken as flat, but its map factor strays {stray:.0%} from the mean, and so do the lengths.")
-    cosine = np.sum(steps[0][:, 1:] * steps[1][1:], axis=-1) / (spacings[0][:, 1:] * spacings[1][1:])
-    if (skew := np.degrees(np.arcsin(np.abs(cosine).max()))) > 5:
+    cosine_between_axes = np.sum(step_y[:, 1:] * step_x[1:], axis=-1) / (spacing_y[:, 1:] * spacing_x[1:])
+    skew = np.degrees(np.arcsin(np.abs(cosine_between_axes).max()))
+    if skew > _MOST_SKEW:
         warn(f"The grid is taken as rectangular, but its axes are up to {skew:.0f}° off a right angle.")
-    y, x = (Axis(np.arange(size) * spacing.mean()) for size, spacing in zip(latitude.shape, spacings, strict=True))
+
+    ny, nx = latitude.shape
+    y = Axis(np.arange(ny) * spacing_y.mean())
+    x = Axis(np.arange(nx) * spacing_x.mean())
     return Plane(y, x, Earth(latitude, longitude, locate or search_locator(vectors)))

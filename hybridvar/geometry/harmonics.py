@@ -1,4 +1,4 @@
-"""The eigenfunctions of the Laplacian on a grid, in which homogeneous and isotropic statistics are diagonal.
+"""This module builds the eigenfunctions of the Laplacian, in which homogeneous and isotropic statistics are diagonal.
 
 They have unit mean square, so that squared coefficients add up to a mean variance. A wind is held as the
 coefficients k ψ and k χ of its stream function and velocity potential, whose squares add up to the mean of u² + v².
@@ -18,10 +18,14 @@ from hybridvar.geometry.earth import EARTH_RADIUS
 from hybridvar.geometry.spectral import Basis, fourier_modes
 
 _HIGHEST_DEGREE = 159  # the memory of the spherical harmonics grows with the cube of their degree
+_ON_THE_POLE = 1e-6  # degrees: a row this near to a pole is the pole
+_OFF_THE_POLE = 1e-3  # degrees: how far from a pole its row is evaluated, so that 1 / cos φ is finite
 
 
 @pytree
 class Harmonics:
+    """A Harmonics holds the bases that synthesise a field and its gradient from coefficients (batch, J, M)."""
+
     scalar: Basis
     d_dx: Basis
     d_dy: Basis
@@ -32,72 +36,122 @@ class Harmonics:
 
     @property
     def bands(self) -> int:
+        """Return the number of bands of wavenumber, counting that of the mean."""
         return int(self.band.max()) + 1
 
     @property
     def per_wavenumber(self) -> Tensor:
-        """1/k, and 0 for the mean."""
-        return jnp.where(self.band > 0, 1 / jnp.where(self.band > 0, self.wavenumber, 1), 0)
+        """Return 1/k for each mode (J, M), and 0 for the mean and where there is no mode."""
+        is_wave = self.band > 0
+        safe_wavenumber = jnp.where(is_wave, self.wavenumber, 1)
+        return jnp.where(is_wave, 1 / safe_wavenumber, 0)
 
     def wind(self, coefficients: Tensor) -> Tensor:
-        """(2, batch, J, M) of k ψ and k χ, to (2, batch, ny, nx) of u and v."""
+        """Synthesise u and v, (2, batch, ny, nx), from the coefficients k ψ and k χ, (2, batch, J, M)."""
         psi, chi = coefficients * self.per_wavenumber
-        return jnp.stack(
-            [self.d_dx.on_grid(chi) - self.d_dy.on_grid(psi), self.d_dx.on_grid(psi) + self.d_dy.on_grid(chi)]
-        )
+        u = self.d_dx.on_grid(chi) - self.d_dy.on_grid(psi)
+        v = self.d_dx.on_grid(psi) + self.d_dy.on_grid(chi)
+        return jnp.stack([u, v])
 
     def balanced(self, rotational: Tensor) -> Tensor:
-        """P_b from (…, J, M) of k ψ, by linear balance: ∇²P_b = ∇·(f ∇ψ). Its scale is left to a regression."""
-        return rotational if self.balance is None else jnp.einsum("mij,...jm->...im", self.balance, rotational)
+        """Return the coefficients of the balanced geopotential P_b, from those of k ψ, (…, J, M).
+
+        The balance is linear, ∇²P_b = ∇·(f ∇ψ). The scale of the result is left to a regression.
+        """
+        if self.balance is None:
+            return rotational
+        return jnp.einsum("mij,...jm->...im", self.balance, rotational)
+
+
+def _extended_size(axis: Axis) -> int:
+    """Return the number of points of an axis with its extension zone, which adds half to a bounded axis."""
+    return axis.size if axis.periodic or axis.size == 1 else axis.size * 3 // 2
+
+
+def _waves_and_slopes(axis: Axis, spacing: float) -> tuple[Array, Array, Array]:
+    """Return the Fourier modes (points, modes) of an extended axis, their derivatives, and their wavenumbers in m⁻¹."""
+    samples = _extended_size(axis)
+    phase = 2 * np.pi * np.arange(axis.size) / samples
+    waves, cycles = fourier_modes(phase, (samples - 1) // 2, samples)
+    wavenumber = 2 * np.pi * cycles / (samples * spacing)
+    # The slope of a cosine is −k times the sine that follows it, and that of a sine is k times the cosine before it.
+    mode = np.arange(len(cycles))
+    is_cosine = mode % 2 == 1
+    partner = np.maximum(np.where(is_cosine, mode + 1, mode - 1), 0)
+    slopes = np.where(is_cosine, -wavenumber, wavenumber) * waves[:, partner]
+    return waves, slopes, wavenumber
 
 
 def flat_harmonics(axes: tuple[Axis, Axis], spacing: tuple[float, float]) -> Harmonics:
-    """Bi-Fourier modes. A bounded axis is extended by half its length."""
-    waves, slopes, wavenumbers, samples = [], [], [], []
-    for axis, step in zip(axes, spacing, strict=True):
-        samples.append(count := axis.size if axis.periodic or axis.size == 1 else axis.size * 3 // 2)
-        modes, m = fourier_modes(2 * np.pi * np.arange(axis.size) / count, (count - 1) // 2, count)
-        k, index = 2 * np.pi * m / (count * step), np.arange(len(m))
-        cosine = index % 2 == 1
-        waves.append(modes)
-        slopes.append(np.where(cosine, -k, k) * modes[:, np.maximum(np.where(cosine, index + 1, index - 1), 0)])
-        wavenumbers.append(k)
-    k = np.hypot(wavenumbers[0][:, None], wavenumbers[1])
-    if not k.any():
+    """Return the bi-Fourier modes of axes (y, x) with spacings in metres. A bounded axis is extended by half."""
+    y, x = axes
+    dy, dx = spacing
+    waves_y, slopes_y, wavenumber_y = _waves_and_slopes(y, dy)
+    waves_x, slopes_x, wavenumber_x = _waves_and_slopes(x, dx)
+    wavenumber = np.hypot(wavenumber_y[:, None], wavenumber_x)
+    if not wavenumber.any():
         raise InputError(
             "the grid has too few points to hold a wave, so it has no spectrum for diagnostics, a calibration or a "
             "balance. Leave those out."
         )
-    band = np.round(k / k[k > 0].min()).astype(int)
-    bases = Basis(waves[0], waves[1]), Basis(waves[0], slopes[1]), Basis(slopes[0], waves[1])
-    return jax.device_put(Harmonics(*bases, k, band, None, (samples[0], samples[1])))
+    lowest_wavenumber = wavenumber[wavenumber > 0].min()
+    harmonics = Harmonics(
+        scalar=Basis(waves_y, waves_x),
+        d_dx=Basis(waves_y, slopes_x),
+        d_dy=Basis(slopes_y, waves_x),
+        wavenumber=wavenumber,
+        band=np.round(wavenumber / lowest_wavenumber).astype(int),
+        balance=None,
+        samples=(_extended_size(y), _extended_size(x)),
+    )
+    return jax.device_put(harmonics)
+
+
+def _legendre(truncation: int, sine: Array) -> tuple[Array, Array]:
+    """Return the Legendre functions P at sines of latitude, and their northward derivatives per metre.
+
+    Both are (order m, latitude, degree n).
+    """
+    with_negative_orders = sph_legendre_p_all(truncation, truncation, np.arccos(sine), diff_n=1)
+    value, southward = with_negative_orders[:, :, : truncation + 1].transpose(0, 2, 3, 1)
+    return np.sqrt(4 * np.pi) * value, -np.sqrt(4 * np.pi) * southward / EARTH_RADIUS
+
+
+def _balance_coupling(truncation: int, wavenumber: Array) -> Array:
+    """Return the matrices (order m, degree n, degree n′) of linear balance, given the wavenumber k of each degree.
+
+    An element is the mean of sin φ ∇Y·∇Y′ / k k′ over the sphere, by Gaussian quadrature.
+    """
+    sine, quadrature_weight = np.polynomial.legendre.leggauss(truncation + 2)
+    value, northward = _legendre(truncation, sine)
+    order = np.arange(truncation + 1)
+    eastward = value * order[:, None, None] / (EARTH_RADIUS * np.sqrt(1 - sine**2)[:, None])
+    weight = (quadrature_weight * sine / 2)[:, None]
+    coupling = northward.swapaxes(1, 2) @ (weight * northward) + eastward.swapaxes(1, 2) @ (weight * eastward)
+    coupling[:, 1:, 1:] /= np.outer(wavenumber[1:], wavenumber[1:])
+    return coupling
 
 
 def spherical_harmonics(latitude: Array, x: Axis) -> Harmonics:
-    """Triangular truncation at the highest degree that the grid determines."""
-    degree = min(int(np.sum(np.abs(latitude) < 90 - 1e-6)) - 1, (x.size - 1) // 2, _HIGHEST_DEGREE)
+    """Return the spherical harmonics of a global grid, truncated triangularly at the highest degree it determines."""
+    rows_off_the_poles = int(np.sum(np.abs(latitude) < 90 - _ON_THE_POLE))
+    truncation = min(rows_off_the_poles - 1, (x.size - 1) // 2, _HIGHEST_DEGREE)
 
-    def legendre(sine: Array) -> tuple[Array, Array]:
-        """P and its derivative northward, (m, latitude, n)."""
-        value, slope = sph_legendre_p_all(degree, degree, np.arccos(sine), diff_n=1)[:, :, : degree + 1].transpose(
-            0, 2, 3, 1
-        )
-        return np.sqrt(4 * np.pi) * value, -np.sqrt(4 * np.pi) * slope / EARTH_RADIUS
-
-    phi = np.radians(np.clip(latitude, -90 + 1e-3, 90 - 1e-3))
-    value, northward = legendre(np.sin(phi))
-    waves, m = fourier_modes(2 * np.pi * np.arange(x.size) / x.size, degree, x.size)
+    phi = np.radians(np.clip(latitude, -90 + _OFF_THE_POLE, 90 - _OFF_THE_POLE))
+    legendre, northward = _legendre(truncation, np.sin(phi))
+    waves, order = fourier_modes(2 * np.pi * np.arange(x.size) / x.size, truncation, x.size)
     eastward = x.derivative() @ waves * np.degrees(1) / EARTH_RADIUS
-    n = np.arange(degree + 1)
-    k = np.sqrt(n * (n + 1.0)) / EARTH_RADIUS
 
-    # The mean of sin φ ∇Y·∇Y′ / k k′ over the sphere, by Gaussian quadrature.
-    sine, weight = np.polynomial.legendre.leggauss(degree + 2)
-    p, north = legendre(sine)
-    east = p * n[:, None, None] / (EARTH_RADIUS * np.sqrt(1 - sine**2)[:, None])
-    coupling = np.add(*(part.swapaxes(1, 2) @ ((weight * sine / 2)[:, None] * part) for part in (north, east)))
-    coupling[:, 1:, 1:] /= np.outer(k[1:], k[1:])
-
-    bases = Basis(value[m], waves), Basis(value[m] / np.cos(phi)[:, None], eastward), Basis(northward[m], waves)
-    band = np.where(n[:, None] >= m, n[:, None], -1)
-    return jax.device_put(Harmonics(*bases, k[:, None] * (band >= 0), band, coupling[m], (len(latitude), x.size)))
+    degree = np.arange(truncation + 1)
+    wavenumber = np.sqrt(degree * (degree + 1.0)) / EARTH_RADIUS
+    band = np.where(degree[:, None] >= order, degree[:, None], -1)
+    harmonics = Harmonics(
+        scalar=Basis(legendre[order], waves),
+        d_dx=Basis(legendre[order] / np.cos(phi)[:, None], eastward),
+        d_dy=Basis(northward[order], waves),
+        wavenumber=wavenumber[:, None] * (band >= 0),
+        band=band,
+        balance=_balance_coupling(truncation, wavenumber)[order],
+        samples=(len(latitude), x.size),
+    )
+    return jax.device_put(harmonics)

@@ -1,4 +1,4 @@
-"""Points of any kind on the sphere: a reduced Gaussian grid, a mesh, or stations."""
+"""This module makes a grid of any points on the sphere: a reduced Gaussian grid, a mesh, or stations."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,131 +19,198 @@ from hybridvar.geometry.spectral import SpectralRoot
 from hybridvar.geometry.triangles import Triangles, delaunay
 
 _ROUNDING = 5.0  # m: how far single precision moves a position
-_ALONE = 1e4  # m: the spacing that a single point is said to have
-_POLAR = 70.0  # degrees of latitude, beyond which north differs much between the corners of a triangle
+_MOST_ROUNDING = 50 * EDGE  # spacings: the most that is put down to rounding, on a very fine mesh
+_LONE_SPACING = 1e4  # m: the spacing that a single point is said to have
+_POLAR_LATITUDE = 70.0  # degrees, beyond which north differs much between the corners of a triangle
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh(Grid):
-    """Its state is one row of points, and a position on it is (latitude, longitude). Distances are chords."""
+    """A Mesh is a grid of scattered points, whose state is one row.
+
+    A position (y, x) on it is a latitude and a longitude in degrees. Distances are chords.
+    """
 
     corners: Array | None = None  # (triangles, 3); by default Delaunay's
 
     @cached_property
     def vectors(self) -> Array:
+        """Return the unit vector of every point, (points, 3)."""
         assert self.earth is not None
         return self.earth.vectors[0]
 
     @cached_property
     def nodes(self) -> tuple[Array, Array]:
+        """Return the latitudes and longitudes of all points."""
         assert self.earth is not None
         return self.earth.latitude[0], self.earth.longitude[0]
 
     @cached_property
     def triangles(self) -> Triangles:
-        return Triangles(self.vectors, delaunay(self.vectors) if self.corners is None else self.corners)
+        """Return the triangles that were given, or else Delaunay's."""
+        corners = delaunay(self.vectors) if self.corners is None else self.corners
+        return Triangles(self.vectors, corners)
 
     @cached_property
     def _tree(self) -> KDTree:
+        """Return a search tree of the points' unit vectors."""
         return KDTree(self.vectors, compact_nodes=False, balanced_tree=False)
 
     @cached_property
     def spacing(self) -> tuple[float, float]:
-        """The side of a square as large as two typical triangles, or else the distance to a neighbour."""
-        if (areas := self.triangles.areas).any():
+        """Return the typical spacing in metres, as both dy and dx.
+
+        It is the side of a square as large as two typical triangles or, without triangles, the distance to a neighbour.
+        """
+        areas = self.triangles.areas
+        if areas.any():
             step = EARTH_RADIUS * float(np.sqrt(2 * np.median(areas[areas > 0])))
         else:
-            gaps = EARTH_RADIUS * self._tree.query(self.vectors, [2])[0]
-            step = float(np.median(gaps)) if (gaps := gaps[(gaps > _ROUNDING) & np.isfinite(gaps)]).size else _ALONE
+            step = self._distance_between_neighbours()
         return step, step
+
+    def _distance_between_neighbours(self) -> float:
+        """Return the median distance in metres from a point to the nearest other, leaving out points that coincide."""
+        chords, _ = self._tree.query(self.vectors, k=[2])  # the nearest is the point itself
+        gaps = EARTH_RADIUS * chords
+        gaps = gaps[(gaps > _ROUNDING) & np.isfinite(gaps)]
+        return float(np.median(gaps)) if gaps.size else _LONE_SPACING
 
     @cached_property
     def extent(self) -> float:
+        """Return the longest side in metres of the box around the points, and at least one spacing."""
         return max(EARTH_RADIUS * float(np.ptp(self.vectors, axis=0).max()), self.spacing[0])
 
     @cached_property
     def area(self) -> Array:
-        """A third of each of its triangles. A point without any has as much as is typical."""
-        area = np.bincount(self.triangles.corners.ravel(), self.triangles.areas.repeat(3) / 3, self.x.size)
-        area = np.where(area > 0, area, (self.spacing[0] / EARTH_RADIUS) ** 2)
+        """Return the share of the domain that each point stands for, (1, points).
+
+        A point has a third of each of its triangles. One without any has as much as is typical.
+        """
+        thirds = self.triangles.areas.repeat(3) / 3
+        area = np.bincount(self.triangles.corners.ravel(), weights=thirds, minlength=self.x.size)
+        typical_area = (self.spacing[0] / EARTH_RADIUS) ** 2
+        area = np.where(area > 0, area, typical_area)
         return area[None] / area.sum()
 
     def require_regular(self, what: str) -> NoReturn:
+        """Refuse the feature named `what`, which needs rows and columns."""
         raise InputError(f"{what} needs a regular grid, and cannot be used on a mesh or a list of points.")
 
     @property
     def row_scale(self) -> NoReturn:
+        """Refuse, because a mesh has no rows."""
         self.require_regular("a derivative or a spectrum")
 
     def _modes_y(self) -> NoReturn:
+        """Refuse, because a mesh has no derivatives."""
         self.require_regular("a derivative")
 
     def waves(self, shortest: float) -> NoReturn:
+        """Refuse, because a mesh has no spectrum."""
         self.require_regular("a split into bands")
 
     def correlation_roots(
         self, correlations: Sequence[Correlation], discard: float, zero_mean: bool = False
     ) -> list[SpectralRoot]:
+        """Return the root of each correlation at the points. The roots share one control vector."""
         if zero_mean:
             self.require_regular("zero_mean")
-        return roots_at(self.vectors, correlations, discard, lambda: self.area[0])
+        return roots_at(self.vectors, correlations, discard, area=lambda: self.area[0])
 
-    def _from_the_boundary(self) -> Array:
-        """The boundary is made of the edges that only one triangle has."""
+    def _distance_from_boundary(self) -> Array:
+        """Return the distance (1, points) in metres to the nearest point of the boundary.
+
+        The boundary is made of the edges that only one triangle has.
+        """
         corners = self.triangles.corners.astype(np.int64)
-        edges = np.sort(np.stack([corners, corners[:, [1, 2, 0]]], axis=-1).reshape(-1, 2)) @ [self.x.size, 1]
-        edges, counts = np.unique(edges, return_counts=True)
-        outer = np.unique(np.divmod(edges[counts == 1], self.x.size))
-        return EARTH_RADIUS * KDTree(self.vectors[outer]).query(self.vectors)[0][None]
+        next_corners = corners[:, [1, 2, 0]]
+        edges = np.sort(np.stack([corners, next_corners], axis=-1).reshape(-1, 2))
+        # Both ends of an edge are packed into one integer, so that edges can be counted.
+        packed_edges, triangle_counts = np.unique(edges @ [self.x.size, 1], return_counts=True)
+        boundary_points = np.unique(np.divmod(packed_edges[triangle_counts == 1], self.x.size))
+        chords, _ = KDTree(self.vectors[boundary_points]).query(self.vectors)
+        return EARTH_RADIUS * chords[None]
 
     def nearest(self, y: Array, x: Array) -> tuple[Array, Array]:
-        """The distance in metres from each position to the nearest point, and that point."""
-        distance, index = self._tree.query(unit_vectors(y, x), workers=cores())
-        return EARTH_RADIUS * distance, index
+        """Return the distance in metres from each position to the nearest point, and the index of that point."""
+        chords, index = self._tree.query(unit_vectors(y, x), workers=cores())
+        return EARTH_RADIUS * chords, index
 
     def locate(self, latitude: Array, longitude: Array) -> tuple[Array, Array]:
-        inside = self.stencil(latitude, longitude)[1].any(axis=1)
+        """Return the latitudes, and the longitudes within 0 to 360°, with NaN for a place outside the mesh."""
+        _, weight = self.stencil(latitude, longitude)
+        inside = weight.any(axis=1)
         return np.where(inside, latitude, np.nan), np.where(inside, longitude % 360, np.nan)
 
     def stencil(self, y: Array, x: Array) -> tuple[Array, Array]:
-        """Barycentric, (points, 3) each. A position on a point takes that alone, and one outside takes nothing."""
-        index, weight = np.zeros((len(y), 3), int), np.zeros((len(y), 3))
-        rows = np.flatnonzero((np.abs(y) <= 90) & np.isfinite(x))
-        places, place_of = np.unique(y[rows] + 1j * x[rows], return_inverse=True)  # a profile is sought once
-        distance, nearest = self.nearest(places.real, places.imag)
-        between = distance > np.clip(_ROUNDING, EDGE * self.spacing[0], 50 * EDGE * self.spacing[0])
-        found = np.tile(nearest[:, None], 3), np.tile([1.0, 0, 0], (len(places), 1))
-        if between.any():
-            found[0][between], found[1][between] = self.triangles.around(
-                unit_vectors(places.real[between], places.imag[between])
-            )
-        index[rows], weight[rows] = found[0][place_of], found[1][place_of]
+        """Return the indices and barycentric weights, (positions, 3) each, that interpolate to positions.
+
+        A position on a point takes that point alone, and one outside the mesh has weights of 0.
+        """
+        valid = np.flatnonzero((np.abs(y) <= 90) & np.isfinite(x))
+        # Each distinct place is sought once, however many levels a profile has there.
+        places, place_of = np.unique(y[valid] + 1j * x[valid], return_inverse=True)
+        place_index, place_weight = self._stencil_of_places(places.real, places.imag)
+        index = np.zeros((len(y), 3), int)
+        weight = np.zeros((len(y), 3))
+        index[valid] = place_index[place_of]
+        weight[valid] = place_weight[place_of]
+        return index, weight
+
+    def _stencil_of_places(self, latitude: Array, longitude: Array) -> tuple[Array, Array]:
+        """Return the stencil of valid places: the nearest point if a place is on it, and else the triangle around."""
+        distance, nearest = self.nearest(latitude, longitude)
+        index = np.tile(nearest[:, None], 3)
+        weight = np.tile([1.0, 0, 0], (len(latitude), 1))
+        spacing = self.spacing[0]
+        off_the_points = distance > np.clip(_ROUNDING, EDGE * spacing, _MOST_ROUNDING * spacing)
+        if off_the_points.any():
+            vectors = unit_vectors(latitude[off_the_points], longitude[off_the_points])
+            index[off_the_points], weight[off_the_points] = self.triangles.around(vectors)
         return index, weight
 
     def turning(self, y: Array, x: Array, index: Array) -> Array | None:
-        """Near a pole, each corner's north is carried to the position."""
-        if not (rows := np.flatnonzero(np.abs(y) > _POLAR)).size:
+        """Return the angle (positions, stencil) that turns a wind at the points `index` to east and north at (y, x).
+
+        Near a pole, each corner's north is carried to the position. Elsewhere the angle is 0, and if no position is
+        near a pole the result is None.
+        """
+        polar = np.flatnonzero(np.abs(y) > _POLAR_LATITUDE)
+        if not polar.size:
             return None
-        angle, (latitude, longitude) = np.zeros(index.shape), (own[index[rows]] for own in self.nodes)
-        angle[rows] = grid_angle(unit_vectors(y[rows], x[rows])[:, None], unit_vectors(latitude + 90, longitude))
+        latitude, longitude = self.nodes
+        corners = index[polar]
+        north_at_corners = unit_vectors(latitude[corners] + 90, longitude[corners])
+        angle = np.zeros(index.shape)
+        angle[polar] = grid_angle(unit_vectors(y[polar], x[polar])[:, None], north_at_corners)
         return angle
 
     def geographic(self, y: Array, x: Array) -> tuple[Array, Array]:
+        """Return the positions as they are, since on a mesh they are latitudes and longitudes."""
         return y, x
 
     def cartesian(self, y: Array, x: Array) -> Array:
+        """Return positions as points (n, 3) on the Earth's surface, in metres."""
         return EARTH_RADIUS * unit_vectors(y, x)
 
 
 def mesh(latitude: Array, longitude: Array, corners: Array | None = None) -> Mesh:
-    """From positions in degrees. The LETKF is fastest if neighbours are near each other in the list."""
+    """Return the mesh of points at these positions in degrees, with the triangles `corners` or else Delaunay's.
+
+    The LETKF is fastest if neighbours are near each other in the list.
+    """
     if not (np.all(np.abs(latitude) <= 90 + 1e-4) and np.all(np.abs(longitude) <= 720)):
         raise InputError("every point needs a latitude within ±90°, and a longitude. Are the units right?")
-    earth = Earth(np.clip(latitude, -90, 90)[None], longitude[None], lambda y, x: (y, x), aligned=True)
-    return Mesh(Axis(np.zeros(1)), Axis(np.arange(float(len(latitude)))), earth, corners=corners)
+    earth = Earth(np.clip(latitude, -90, 90)[None], longitude[None], locate=lambda y, x: (y, x), aligned=True)
+    one_row = Axis(np.zeros(1))
+    points = Axis(np.arange(float(len(latitude))))
+    return Mesh(one_row, points, earth, corners=corners)
 
 
 def compact_order(latitude: Array, longitude: Array) -> Array:
-    """An order in which neighbours stay together, and which does not depend on the order that the points came in."""
-    first = np.lexsort([np.round(longitude % 360, 4) % 360, np.round(latitude, 4)])
-    return first[KDTree(np.nan_to_num(unit_vectors(latitude[first], longitude[first])), compact_nodes=False).indices]
+    """Return an order of points in which neighbours stay together, whatever the order that the points came in."""
+    by_position = np.lexsort([np.round(longitude % 360, 4) % 360, np.round(latitude, 4)])
+    vectors = np.nan_to_num(unit_vectors(latitude[by_position], longitude[by_position]))
+    by_leaf = KDTree(vectors, compact_nodes=False).indices
+    return by_position[by_leaf]

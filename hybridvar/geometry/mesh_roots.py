@@ -1,4 +1,7 @@
-"""C^½ at any points. The control has a grid of its own, and each point takes a weighted sum of a few of its values."""
+"""This module builds the square root C^½ of a correlation at any points on the sphere.
+
+The control has a grid of its own, and each point takes a weighted sum of a few of that grid's values.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -18,164 +21,284 @@ from hybridvar.geometry.latlon import latitude_longitude
 from hybridvar.geometry.spectral import Basis, SpectralRoot, turns
 from hybridvar.geometry.triangles import centre_of, frame_about
 
-_FINE = 3  # grid spacings in a length, at which cubic interpolation misses the correlation by under 1e-3
-_COARSEST = 7.5  # degrees
-_MOST_VALUES = 130_000_000  # rows² · columns of a spectral grid
-_LATTICE, _WIDTH = 0.75, 7  # in lengths, between the centres of Gaussians; and how many each way reach a point
-_POLAR = 16  # rings, within which the nearest centres are sought one by one
-_FEW = 2000  # points
-_CHUNK = 20_000
+_FEW = 2000  # points, up to which they are their own control grid
+_POINTS_IN_A_CHUNK = 20_000
+
+# These describe a control grid of latitudes and longitudes.
+_STEPS_PER_LENGTH = 3  # at which cubic interpolation misses the correlation by under 1e-3
+_COARSEST_STEP = 7.5  # degrees
+_MOST_VALUES = 130_000_000  # rows² · columns; three times as many for a correlation that cannot be a convolution
+_CUBIC = 4  # nodes of a cubic, each way
+_BICUBIC = _CUBIC**2
+
+# These describe the lattice of a convolution.
+_LATTICE_SPACING = 0.75  # lengths, between the centres of Gaussians
+_CENTRES_ACROSS = 7  # how many centres reach a point, along a ring and across the rings
+_CAP_RINGS = 16  # round each pole, among whose centres the nearest are sought one by one
+_CAP_MARGIN = 4  # rings of a cap that hold centres for that search, but no points
 
 
 @pytree
 class PointBasis:
-    """Like `Basis`, for a state of one row."""
+    """A PointBasis does for a mesh what a `Basis` does for a grid: it synthesises fields from coefficients.
 
-    own: Basis | None  # to the control's grid; None if the coefficients are its values
+    The state is one row, so the argument `x` of its methods is the index of a point, and `y` and `rows` are ignored.
+    """
+
+    control_basis: Basis | None  # to the control's grid; None if the coefficients are that grid's values
     index: Tensor  # (points, stencil), into that grid
     weight: Tensor
     scale: Tensor  # (points,), to a variance of 1
 
     @property
     def held(self) -> int:
-        return self.own.held if self.own else len(self.scale)
+        """Return the number of values in one field: on the control's grid if that is spectral, else at the points."""
+        return self.control_basis.held if self.control_basis else len(self.scale)
 
-    def _values(self, coefficients: Tensor) -> Tensor:
-        return (self.own.on_grid(coefficients) if self.own else coefficients).reshape(len(coefficients), -1)
+    def _on_control_grid(self, coefficients: Tensor) -> Tensor:
+        """Return the flat fields (batch, values) on the control's grid."""
+        fields = self.control_basis.on_grid(coefficients) if self.control_basis else coefficients
+        return fields.reshape(len(coefficients), -1)
 
     def all_at(self, coefficients: Tensor, y: Tensor, x: Tensor) -> Tensor:
-        values, index, weight = self._values(coefficients).T, self.index[x], self.weight[x]
-        return self.scale[x][:, None] * sum(values[index[:, s]] * weight[:, s, None] for s in range(index.shape[1]))
+        """Return the value of every field at each of the points `x`, as (points, batch)."""
+        values = self._on_control_grid(coefficients).T
+        index = self.index[x]
+        weight = self.weight[x]
+        terms = (values[index[:, node]] * weight[:, node, None] for node in range(index.shape[1]))
+        return self.scale[x][:, None] * sum(terms)
 
     def one_at(self, coefficients: Tensor, which: Tensor, y: Tensor, x: Tensor) -> Tensor:
-        return self.scale[x] * jnp.sum(self._values(coefficients)[which[:, None], self.index[x]] * self.weight[x], 1)
+        """Return the value of field `which[i]` at point `x[i]`, as (points,)."""
+        stencil_values = self._on_control_grid(coefficients)[which[:, None], self.index[x]]
+        return self.scale[x] * jnp.sum(stencil_values * self.weight[x], axis=1)
 
     def on_grid(self, coefficients: Tensor) -> Tensor:
-        def one(values: Tensor) -> Tensor:
-            return self.scale * sum(values[self.index[:, s]] * self.weight[:, s] for s in range(self.index.shape[1]))
+        """Return the fields at all points, (batch, 1, points)."""
 
-        return jax.lax.map(one, self._values(coefficients))[:, None]
+        def interpolate(values: Tensor) -> Tensor:
+            terms = (values[self.index[:, node]] * self.weight[:, node] for node in range(self.index.shape[1]))
+            return self.scale * sum(terms)
+
+        return jax.lax.map(interpolate, self._on_control_grid(coefficients))[:, None]
 
     def on_rows(self, coefficients: Array, rows: slice) -> Array:
+        """Return the fields at all points, (batch, 1, points), in NumPy."""
         return self.all_at(coefficients, 0, slice(None)).T[:, None]
 
 
 def _chunks(count: int) -> list[slice]:
-    return [slice(start, start + _CHUNK) for start in range(0, count, _CHUNK)]
+    """Split this many points into slices that are small enough to be worked on at once."""
+    return [slice(start, start + _POINTS_IN_A_CHUNK) for start in range(0, count, _POINTS_IN_A_CHUNK)]
 
 
-def _cubic(position: Array, size: int, periodic: bool) -> tuple[Array, Array]:
-    """The four indices around each fractional one, and Lagrange's weights."""
+def _cubic_stencil(axis: Array, coordinate: Array, periodic: bool) -> tuple[Array, Array]:
+    """Return the four indices of an even axis around each coordinate, and Lagrange's weights, (points, 4) each."""
+    position = (coordinate - axis[0]) / (axis[1] - axis[0])
     first = np.floor(position).astype(int) - 1
-    first = first if periodic else np.clip(first, 0, size - 4)
-    return (first[:, None] + np.arange(4)) % size, lagrange(position - first, 4)
+    if not periodic:
+        first = np.clip(first, 0, len(axis) - _CUBIC)
+    return (first[:, None] + np.arange(_CUBIC)) % len(axis), lagrange(position - first, _CUBIC)
 
 
-def _among_neighbours(root: SpectralRoot) -> Array:
-    """The covariance of the 16 values of a stencil, for each row that it may start in: (rows − 3, 16, 16)."""
-    y, x = np.asarray(root.basis.expanded().y), np.asarray(root.basis.x)[:4]
-    windows = np.lib.stride_tricks.sliding_window_view(y, 4, axis=1)
-    by_wave = windows.swapaxes(2, 3) @ windows
-    return np.einsum("myab,im,km->yaibk", by_wave, x, x, optimize=True).reshape(-1, 16, 16)
+def _stencil_covariances(root: SpectralRoot) -> Array:
+    """Return the covariance of a bicubic stencil's 16 values, for each row that it may start in: (rows − 3, 16, 16).
+
+    It is the same in every column, so the first four columns stand for all.
+    """
+    modes_y = np.asarray(root.basis.expanded().y)
+    modes_x = np.asarray(root.basis.x)[:_CUBIC]
+    windows = np.lib.stride_tricks.sliding_window_view(modes_y, _CUBIC, axis=1)
+    between_rows = windows.swapaxes(2, 3) @ windows  # (M, first row, 4, 4)
+    covariances = np.einsum("myab,im,km->yaibk", between_rows, modes_x, modes_x, optimize=True)
+    return covariances.reshape(-1, _BICUBIC, _BICUBIC)
 
 
-def _interpolated(
-    axes: tuple[Array, Array], places: tuple[Array, Array], root: SpectralRoot, closed: bool
+def _interpolated_variance(weight: Array, first_row: Array, covariances: Array) -> Array:
+    """Return the variance wᵀ C w of each point, from its stencil's weights w and the row that its stencil starts in."""
+    variance = np.empty(len(weight))
+    for row in np.unique(first_row):
+        in_row = first_row == row
+        row_weight = weight[in_row]
+        variance[in_row] = np.sum(row_weight @ covariances[row] * row_weight, axis=1)
+    return variance
+
+
+def _interpolated_basis(
+    root: SpectralRoot, axes: tuple[Array, Array], latitude: Array, longitude: Array, periodic: bool
 ) -> PointBasis:
-    count, covariances = len(places[0]), _among_neighbours(root)
-    index, weight, variance = np.empty((count, 16), np.int32), np.empty((count, 16), np.float32), np.empty(count)
-    for own in _chunks(count):
-        (rows, along_y), (columns, along_x) = (
-            _cubic((place[own] - axis[0]) / (axis[1] - axis[0]), len(axis), periodic)
-            for axis, place, periodic in zip(axes, places, (False, closed), strict=True)
-        )
-        index[own] = (rows[:, :, None] * len(axes[1]) + columns[:, None]).reshape(-1, 16)
-        weight[own] = (along_y[:, :, None] * along_x[:, None]).reshape(-1, 16)
-        rounded, found = weight[own].astype(float), variance[own]
-        for row in np.unique(rows[:, 0]):
-            some = rounded[same := rows[:, 0] == row]
-            found[same] = np.sum(some @ covariances[row] * some, axis=1)
-    return PointBasis(root.basis, index, weight, variance**-0.5)
+    """Return the basis that interpolates a root bicubically to points, and restores a variance of 1 at each.
+
+    `axes` holds the latitudes and longitudes of the root's grid, and `periodic` says whether the longitudes close.
+    """
+    grid_latitude, grid_longitude = axes
+    covariances = _stencil_covariances(root)
+    count = len(latitude)
+    index = np.empty((count, _BICUBIC), np.int32)
+    weight = np.empty((count, _BICUBIC), np.float32)
+    variance = np.empty(count)
+    for chunk in _chunks(count):
+        rows, weight_y = _cubic_stencil(grid_latitude, latitude[chunk], periodic=False)
+        columns, weight_x = _cubic_stencil(grid_longitude, longitude[chunk], periodic)
+        index[chunk] = (rows[:, :, None] * len(grid_longitude) + columns[:, None]).reshape(-1, _BICUBIC)
+        weight[chunk] = (weight_y[:, :, None] * weight_x[:, None]).reshape(-1, _BICUBIC)
+        rounded_weight = weight[chunk].astype(float)
+        variance[chunk] = _interpolated_variance(rounded_weight, rows[:, 0], covariances)
+    return PointBasis(root.basis, index, weight, scale=variance**-0.5)
 
 
 class _Lattice:
-    """Evenly spaced centres on Gaussian latitudes, whose sum is an integral over the sphere, also at its poles."""
+    """A _Lattice holds evenly spaced centres on rings at Gaussian latitudes.
+
+    A sum over the centres, weighted by their areas, is an integral over the sphere, also at its poles.
+    """
 
     def __init__(self, spacing: float) -> None:
+        """Lay out centres that are about `spacing` metres apart."""
         rings = int(np.ceil(np.pi * EARTH_RADIUS / spacing))
-        angle, small = (np.arange(rings) + 0.75) * np.pi / (rings + 0.5), 1 / (8 * (rings + 0.5) ** 2)
-        self.latitudes = np.degrees(angle + small / np.tan(angle)) - 90  # by Tricomi's expansion
-        circles = np.cos(np.radians(self.latitudes))
-        self.counts = np.maximum(np.ceil(2 * rings * circles).astype(np.int64), _WIDTH)
-        self.areas = rings * circles * (1 - small / np.sin(angle) ** 2) / self.counts
-        self.starts = np.cumsum(self.counts) - self.counts
+        # Tricomi's expansion gives the Gaussian latitudes, as a first guess and a small correction.
+        from_south_pole = (np.arange(rings) + 0.75) * np.pi / (rings + 0.5)
+        correction = 1 / (8 * (rings + 0.5) ** 2)
+        self.latitudes = np.degrees(from_south_pole + correction / np.tan(from_south_pole)) - 90
+        radii = np.cos(np.radians(self.latitudes))
+        self.counts = np.maximum(np.ceil(2 * rings * radii).astype(np.int64), _CENTRES_ACROSS)  # of centres in a ring
+        self.areas = rings * radii * (1 - correction / np.sin(from_south_pole) ** 2) / self.counts  # of one centre
+        self.starts = np.cumsum(self.counts) - self.counts  # the flat index of each ring's first centre
 
     def vectors(self, ring: Array, place: Array) -> Array:
+        """Return the unit vectors of the centres at these places on these rings."""
         return unit_vectors(self.latitudes[ring], 360 * place / self.counts[ring])
 
     def near(self, latitude: Array, longitude: Array) -> tuple[Array, Array]:
-        """The ring of each centre that reaches each point, and its place on that ring: (points, stencil) each."""
-        rings, steps = len(self.counts), np.arange(_WIDTH) - _WIDTH // 2
-        own = ((latitude + 90) / 180 * rings).astype(int)
-        ring = np.clip(own[:, None] + steps.repeat(_WIDTH), 0, rings - 1)
-        place = (
-            np.rint(longitude[:, None] / 360 * self.counts[ring]).astype(int) + np.tile(steps, _WIDTH)
-        ) % self.counts[ring]
-        if (polar := np.minimum(own, rings - 1 - own) < _POLAR - 4).any():
-            caps = np.r_[:_POLAR, rings - _POLAR : rings]
-            listed = caps.repeat(self.counts[caps]), np.concatenate([np.arange(count) for count in self.counts[caps]])
-            found = KDTree(self.vectors(*listed)).query(unit_vectors(latitude[polar], longitude[polar]), _WIDTH**2)[1]
-            ring[polar], place[polar] = listed[0][found], listed[1][found]
+        """Return the ring of each centre that reaches each point, and its place on the ring: (points, stencil) each."""
+        rings = len(self.counts)
+        steps = np.arange(_CENTRES_ACROSS) - _CENTRES_ACROSS // 2
+        home_ring = ((latitude + 90) / 180 * rings).astype(int)
+        ring = np.clip(home_ring[:, None] + steps.repeat(_CENTRES_ACROSS), 0, rings - 1)
+        nearest_place = np.rint(longitude[:, None] / 360 * self.counts[ring]).astype(int)
+        place = (nearest_place + np.tile(steps, _CENTRES_ACROSS)) % self.counts[ring]
+        polar = np.minimum(home_ring, rings - 1 - home_ring) < _CAP_RINGS - _CAP_MARGIN
+        if polar.any():
+            ring[polar], place[polar] = self._nearest_in_caps(latitude[polar], longitude[polar])
         return ring, place
 
+    def _nearest_in_caps(self, latitude: Array, longitude: Array) -> tuple[Array, Array]:
+        """Return the rings and places of the centres nearest to points near a pole, where rings curve too tightly."""
+        rings = len(self.counts)
+        cap_rings = np.r_[:_CAP_RINGS, rings - _CAP_RINGS : rings]
+        ring = cap_rings.repeat(self.counts[cap_rings])
+        place = np.concatenate([np.arange(count) for count in self.counts[cap_rings]])
+        _, nearest = KDTree(self.vectors(ring, place)).query(unit_vectors(latitude, longitude), _CENTRES_ACROSS**2)
+        return ring[nearest], place[nearest]
 
-def _convolved(latitude: Array, longitude: Array, length: float) -> SpectralRoot:
-    """White noise on a lattice, smoothed by exp(−r²/L²). Only the noise near some point is in the control."""
-    lattice, shape = _Lattice(_LATTICE * length), (len(latitude), _WIDTH**2)
-    index, weight, parts = np.empty(shape, np.int32), np.empty(shape, np.float32), []
-    for own in _chunks(len(latitude)):
-        ring, place = lattice.near(latitude[own], longitude[own])
-        centres, first, local = np.unique(lattice.starts[ring] + place, return_index=True, return_inverse=True)
-        index[own] = local.reshape(ring.shape)
-        offset = lattice.vectors(ring.ravel()[first], place.ravel()[first])[index[own]]
-        offset -= unit_vectors(latitude[own], longitude[own])[:, None]
-        square = np.einsum("psc,psc->ps", offset, offset) * (EARTH_RADIUS / length) ** 2
-        weight[own] = np.exp(-square) * np.sqrt(lattice.areas[ring])
-        parts.append(centres)
-    used = np.unique(np.concatenate(parts))
-    for own, centres in zip(_chunks(len(latitude)), parts, strict=True):
-        index[own] = np.searchsorted(used, centres)[index[own]]
-    basis = PointBasis(None, index, weight, np.einsum("ps,ps->p", weight, weight, dtype=float) ** -0.5)
-    return SpectralRoot(basis, np.ones((1, len(used))), np.arange(len(used), dtype=np.int32)[None], len(used))
+
+def _gaussian_stencil(
+    lattice: _Lattice, latitude: Array, longitude: Array, length: float
+) -> tuple[Array, Array, Array]:
+    """Return the flat indices of the centres that reach some points, and each point's stencil among those centres.
+
+    A stencil is an index into the returned centres and a weight exp(−r²/L²) √area, (points, stencil) each.
+    """
+    ring, place = lattice.near(latitude, longitude)
+    centres, first_use, index = np.unique(lattice.starts[ring] + place, return_index=True, return_inverse=True)
+    index = index.reshape(ring.shape)
+    centre_vectors = lattice.vectors(ring.ravel()[first_use], place.ravel()[first_use])
+    offset = centre_vectors[index]
+    offset -= unit_vectors(latitude, longitude)[:, None]
+    squared_lengths = np.einsum("psc,psc->ps", offset, offset) * (EARTH_RADIUS / length) ** 2
+    return centres, index, np.exp(-squared_lengths) * np.sqrt(lattice.areas[ring])
+
+
+def _convolution_root(latitude: Array, longitude: Array, length: float) -> SpectralRoot:
+    """Return the root of a Gaussian correlation as white noise on a lattice, smoothed by exp(−r²/L²).
+
+    Only the noise near some point is in the control.
+    """
+    lattice = _Lattice(_LATTICE_SPACING * length)
+    shape = (len(latitude), _CENTRES_ACROSS**2)
+    index = np.empty(shape, np.int32)
+    weight = np.empty(shape, np.float32)
+    chunks = _chunks(len(latitude))
+    centres_by_chunk = []
+    for chunk in chunks:
+        centres, index[chunk], weight[chunk] = _gaussian_stencil(lattice, latitude[chunk], longitude[chunk], length)
+        centres_by_chunk.append(centres)
+
+    # Each chunk has numbered its centres by itself. Number them again, among those of all chunks.
+    used_centres = np.unique(np.concatenate(centres_by_chunk))
+    for chunk, centres in zip(chunks, centres_by_chunk, strict=True):
+        index[chunk] = np.searchsorted(used_centres, centres)[index[chunk]]
+
+    variance = np.einsum("ps,ps->p", weight, weight, dtype=float)
+    size = len(used_centres)
+    return SpectralRoot(
+        basis=PointBasis(None, index, weight, scale=variance**-0.5),
+        amplitude=np.ones((1, size)),
+        slot=np.arange(size, dtype=np.int32)[None],
+        size=size,
+    )
+
+
+def _dense_roots(
+    vectors: Array, correlations: Sequence[Correlation], discard: float, area: Callable[[], Array]
+) -> list[SpectralRoot]:
+    """Return the root of each correlation from the eigenvectors of its whole matrix between the points."""
+    distances = EARTH_RADIUS * cdist(vectors, vectors)
+    roots = [leading_root(correlation(distances), discard, unit_diagonal=True) for correlation in correlations]
+    if len(roots) > 1:
+        roots = [root @ rotation for root, rotation in zip(roots, turns(roots, area()), strict=True)]
+    return SpectralRoot.sharing([(Basis(np.ones((1, 1)), root), np.ones((1, root.shape[1]))) for root in roots])
+
+
+def _global_axes(longest_step: float) -> tuple[Array, Array]:
+    """Return the latitudes and longitudes of a global grid whose step in degrees is at most this."""
+    intervals = int(np.ceil(180 / longest_step))
+    return np.linspace(-90, 90, intervals + 1), np.arange(2 * intervals) * 180 / intervals
+
+
+def _regional_axes(longest_step: float, latitude: Array, longitude: Array) -> tuple[Array, Array]:
+    """Return the latitudes and longitudes of a grid that covers some points, with a margin for cubic stencils."""
+    step = 180 / np.ceil(180 / longest_step)
+
+    def covering(coordinate: Array) -> Array:
+        return step * np.arange(coordinate.min() // step - 1, coordinate.max() // step + 3)
+
+    grid_latitude = covering(latitude)
+    return grid_latitude[np.abs(grid_latitude) < 90 + 1e-9], covering(longitude)
 
 
 def roots_at(
     vectors: Array, correlations: Sequence[Correlation], discard: float, area: Callable[[], Array]
 ) -> list[SpectralRoot]:
-    """The exact root of a latitude-longitude grid that covers the points, interpolated to them.
+    """Return the root of each correlation at points given as unit vectors. The roots share one control vector.
 
-    A length of less than about a 130th of the domain would make that grid's matrices too large. The root is then a
-    convolution, whose cost depends only on the number of points. A few points are their own control grid.
+    Usually a root is the exact one of a latitude-longitude grid that covers the points, interpolated to them. A length
+    of less than about a 130th of the domain would make that grid's matrices too large. The root is then a convolution,
+    whose cost depends only on the number of points. A few points are their own control grid, and only they, with
+    several correlations, call `area` for the share of the domain that each stands for.
     """
     if len(vectors) <= _FEW:
-        distances = EARTH_RADIUS * cdist(vectors, vectors)
-        dense = [leading_root(own(distances), discard, unit_diagonal=True) for own in correlations]
-        dense = list(map(np.matmul, dense, turns(dense, area()))) if len(dense) > 1 else dense
-        return SpectralRoot.sharing([(Basis(np.ones((1, 1)), own), np.ones((1, own.shape[1]))) for own in dense])
-    correlation = min(correlations, key=lambda own: own.length)
-    step, centre = min(np.degrees(correlation.length / EARTH_RADIUS) / _FINE, _COARSEST), centre_of(vectors)
-    places = degrees(vectors if centre is None else vectors @ frame_about(centre))
+        return _dense_roots(vectors, correlations, discard, area)
+
+    shortest = min(correlations, key=lambda correlation: correlation.length)
+    step = min(np.degrees(shortest.length / EARTH_RADIUS) / _STEPS_PER_LENGTH, _COARSEST_STEP)
+    centre = centre_of(vectors)
     if centre is None:
-        count = int(np.ceil(180 / step))
-        axes = np.linspace(-90, 90, count + 1), np.arange(2 * count) * 180 / count
+        latitude, longitude = degrees(vectors)
+        axes = _global_axes(step)
     else:
-        step = 180 / np.ceil(180 / step)
-        south_north, west_east = (step * np.arange(own.min() // step - 1, own.max() // step + 3) for own in places)
-        axes = south_north[np.abs(south_north) < 90 + 1e-9], west_east
-    is_gaussian = correlation.shape == "gaussian"
-    if len(axes[0]) ** 2 * len(axes[1]) <= _MOST_VALUES * (1 if is_gaussian else 3):
-        roots = latitude_longitude(*axes).correlation_roots(correlations, discard)
-        return jax.device_put([replace(own, basis=_interpolated(axes, places, own, centre is None)) for own in roots])
+        # The region is rotated onto the equator, where a grid covers it most evenly.
+        latitude, longitude = degrees(vectors @ frame_about(centre))
+        axes = _regional_axes(step, latitude, longitude)
+
+    is_gaussian = shortest.shape == "gaussian"
+    most_values = _MOST_VALUES if is_gaussian else 3 * _MOST_VALUES
+    if len(axes[0]) ** 2 * len(axes[1]) <= most_values:
+        roots = []
+        for root in latitude_longitude(*axes).correlation_roots(correlations, discard):
+            basis = _interpolated_basis(root, axes, latitude, longitude, periodic=centre is None)
+            roots.append(replace(root, basis=basis))
+        return jax.device_put(roots)
     if not is_gaussian or len(correlations) > 1:
         raise InputError("on this mesh, so short a length must be the only one, and of the shape gaussian.")
-    return [jax.device_put(_convolved(*places, correlation.simple.length))]
+    return [jax.device_put(_convolution_root(latitude, longitude, shortest.simple.length))]

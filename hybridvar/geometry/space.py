@@ -1,4 +1,4 @@
-"""The state: variables and their levels, stacked as one array (fields, ny, nx) on a grid."""
+"""This module lays out a state: variables and their levels, stacked as one array (fields, ny, nx) on a grid."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -18,7 +18,10 @@ from hybridvar.units import conversion
 
 @dataclass(frozen=True)
 class Variable:
-    """On sigma or hybrid levels, p = pressure + sigma · (ps − `REFERENCE_PRESSURE`)."""
+    """A Variable is one quantity of the state, with its units, its levels and its physical bounds.
+
+    On sigma or hybrid levels, p = pressure + sigma · (ps − `REFERENCE_PRESSURE`).
+    """
 
     name: str
     units: str = ""
@@ -32,16 +35,20 @@ class Variable:
 
     @property
     def levels(self) -> int:
+        """Return the number of its fields, which is 1 for a surface variable."""
         return max(len(self.pressure), 1)
 
     def is_on(self, levels: Sequence[float] | Array) -> bool:
-        """Whether it has these levels, in any order."""
+        """Return whether the variable has exactly these levels, in any order."""
         return len(levels) == len(self.pressure) and np.allclose(sorted(levels), sorted(self.pressure), rtol=1e-5)
 
 
 @dataclass(frozen=True)
 class Wind:
-    """Two variables that are the components of one vector."""
+    """A Wind names two variables that are the components of one vector.
+
+    They point along the grid's axes if `grid_relative` is true, and east and north otherwise.
+    """
 
     u: str
     v: str
@@ -50,7 +57,7 @@ class Wind:
 
 @pytree
 class Points:
-    """Elements of the state, as integer arrays of one length."""
+    """A Points holds some elements of the state, as integer arrays of one length."""
 
     field: Tensor
     y: Tensor
@@ -59,7 +66,7 @@ class Points:
 
 @dataclass(frozen=True)
 class Feature:
-    """A field that stays as it is, such as the orography, by which points can be more or less alike."""
+    """A Feature is a field that stays as it is, such as the orography, by which points can be more or less alike."""
 
     values: Array  # (ny, nx)
     units: str
@@ -67,7 +74,7 @@ class Feature:
 
 @dataclass(frozen=True, eq=False)
 class Coarse:
-    """An ensemble that has a coarser grid than the state."""
+    """A Coarse describes an ensemble that has a coarser grid than the state, and interpolates between the two."""
 
     space: "Space"
     to_fine: Regridding
@@ -78,7 +85,10 @@ class Coarse:
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """A field is one level of one variable. `roles` names the variables that are t, z, q, and ps or its logarithm."""
+    """A Space lays out a state as one array (fields, ny, nx), in which a field is one level of one variable.
+
+    `roles` names the variables that are t, z, q, and ps or its logarithm.
+    """
 
     grid: Grid
     variables: Sequence[Variable]
@@ -91,8 +101,9 @@ class Space:
     coarse: Coarse | None = None
 
     def __post_init__(self) -> None:
+        """Refuse roles, levels and winds that do not fit the variables."""
         for name in self.roles.values():
-            self.variable(name)
+            self.variable(name)  # which refuses an unknown name
         for variable in self.variables:
             if variable.sigma and "ps" not in self.roles:
                 raise InputError(
@@ -104,157 +115,200 @@ class Space:
 
     @cached_property
     def names(self) -> list[str]:
+        """Return the names of the variables, in order."""
         return [variable.name for variable in self.variables]
 
     @cached_property
     def starts(self) -> list[int]:
+        """Return the first field of each variable, followed by the number of all fields."""
         return np.cumsum([0, *(variable.levels for variable in self.variables)]).tolist()
 
     @property
     def shape(self) -> tuple[int, int, int]:
+        """Return the shape of a state, (fields, ny, nx)."""
         return self.starts[-1], *self.grid.shape
 
     @property
     def size(self) -> int:
+        """Return the number of values in a state."""
         return self.shape[0] * self.grid.size
 
     def by_field(self, values: Iterable[Any]) -> Array:
-        """From one value for each variable."""
+        """Repeat one value for each variable over that variable's levels, to give one for each field."""
         return np.repeat(list(values), np.diff(self.starts))
 
     def index(self, name: str) -> int:
+        """Return the place of a name among the variables, or refuse a name that is not there."""
         if name not in self.names:
             raise InputError(f"'{name}' is not an analysed variable. {suggest(name, self.names)}")
         return self.names.index(name)
 
     def variable(self, name: str) -> Variable:
+        """Return the variable of this name."""
         return self.variables[self.index(name)]
 
     def fields(self, name: str) -> slice:
-        """Where a variable's levels are in the state."""
+        """Return the slice of a state's fields that holds a variable's levels."""
         index = self.index(name)
         return slice(self.starts[index], self.starts[index + 1])
 
     def indices(self, name: str) -> Array:
+        """Return the indices of the fields that hold a variable's levels."""
         return np.arange(self.shape[0])[self.fields(name)]
 
     @cached_property
     def components(self) -> list[str]:
-        """The names of every u and v."""
-        return [name for wind in self.winds for name in (wind.u, wind.v)]
+        """Return the names of every wind's u and v."""
+        names = []
+        for wind in self.winds:
+            names += [wind.u, wind.v]
+        return names
 
     @cached_property
     def is_wind(self) -> Array:
-        """Which fields are components of a wind."""
+        """Return which fields are components of a wind."""
         return self.by_field(name in self.components for name in self.names)
 
     @staticmethod
     def is_logarithmic(name: str) -> bool:
-        """Whether a surface pressure of this name is held as ln Pa."""
+        """Return whether a surface pressure of this name is held as ln Pa."""
         return name.lower() in ("lnsp", "lnps")
 
     def surface_pressure(self, state: Array) -> Array | None:
-        """In Pa, (ny, nx); None if the state has none, or its units are not known."""
+        """Return a state's surface pressure (ny, nx) in Pa, or None if it has none or its units are not known."""
         if "ps" not in self.roles:
             return None
         variable = self.variable(self.roles["ps"])
         values = state[self.fields(variable.name).start]
         if self.is_logarithmic(variable.name):
             return np.exp(values)
-        return values * conversion(variable.units, "Pa")[0] if variable.units else None
+        if not variable.units:
+            return None
+        to_pascals, _ = conversion(variable.units, "Pa")
+        return values * to_pascals
 
     def require_ground(self, state: Array) -> None:
+        """Refuse levels that follow the surface pressure, if that pressure has no units."""
         if self.vertical.follows_terrain.any() and self.surface_pressure(state) is None:
             raise InputError(f"the surface pressure '{self.roles['ps']}' has no units. Give it some, such as Pa.")
 
     @cached_property
     def vertical(self) -> Vertical:
-        labels = np.concatenate([own.pressure or [np.inf] for own in self.variables])
-        slopes = np.concatenate([own.sigma or np.full(own.levels, np.nan) for own in self.variables])
-        is_depth = self.by_field(own.coordinate == DEPTH for own in self.variables)
-        above = np.where(np.isfinite(labels) & ~is_depth, labels, 0)
-        nearest = above.argmax() if above.any() else labels.argmin()
-        vertical = Vertical(labels, slopes, labels[nearest] if np.isfinite(labels[nearest]) else 1.0)
+        """Return the vertical position of every field."""
+        labels = np.concatenate([variable.pressure or [np.inf] for variable in self.variables])
+        slopes = np.concatenate([variable.sigma or np.full(variable.levels, np.nan) for variable in self.variables])
+        surface_level = self._level_nearest_the_surface(labels)
+        surface_label = labels[surface_level] if np.isfinite(labels[surface_level]) else 1.0
+        vertical = Vertical(labels, slopes, surface_label)
         if not self.own_levels:
             return vertical
-        own = np.tile(vertical.positions[:, None, None], (1, *self.grid.shape))
-        for name, values in self.own_levels.items():
-            own[self.fields(name)] = np.log(values)
-        own[np.isinf(labels)] = own[nearest]
-        return replace(vertical, own=own)
+
+        positions = np.tile(vertical.positions[:, None, None], (1, *self.grid.shape))
+        for name, varying_labels in self.own_levels.items():
+            positions[self.fields(name)] = np.log(varying_labels)
+        is_surface_field = np.isinf(labels)
+        positions[is_surface_field] = positions[surface_level]
+        return replace(vertical, own=positions)
+
+    def _level_nearest_the_surface(self, labels: Array) -> int:
+        """Return the field of the lowest level in the air or, if there is none, of the shallowest in the water."""
+        is_depth = self.by_field(variable.coordinate == DEPTH for variable in self.variables)
+        labels_in_air = np.where(np.isfinite(labels) & ~is_depth, labels, 0)
+        return int(labels_in_air.argmax() if labels_in_air.any() else labels.argmin())
 
     def name_of(self, field: int) -> str:
+        """Return the name of the variable that a field belongs to."""
         return self.names[int(np.searchsorted(self.starts, field, "right")) - 1]
 
     def coordinate_of(self, field: int) -> Coordinate:
+        """Return the vertical coordinate of the variable that a field belongs to."""
         return self.variable(self.name_of(field)).coordinate
 
     def require_plain(self, what: str) -> None:
-        """Refuses by name what needs a regular grid and levels of pressure."""
+        """Refuse the feature named `what`, unless the grid is regular and all levels are of pressure."""
         self.grid.require_regular(what)
         self.require_pressure(what)
 
     def require_pressure(self, what: str) -> None:
-        if any(own.coordinate != PRESSURE for own in self.variables):
+        """Refuse the feature named `what`, if any variable has levels of height or depth."""
+        if any(variable.coordinate != PRESSURE for variable in self.variables):
             raise InputError(f"{what} cannot be used with levels of height or depth.")
 
     @property
     def of_members(self) -> "Space":
+        """Return the space of the ensemble's members, which is this one unless they have a coarser grid."""
         return self.coarse.space if self.coarse else self
 
     def mask_of_members(self, mask: Array | None) -> Array | None:
-        """From that of the state."""
+        """Return the mask of the members, which is the state's `mask` unless they have a coarser grid."""
         return self.coarse.mask if self.coarse else mask
 
     def centre_of_members(self, state: Array) -> Array:
-        """For the new members: the state at their points, and their own mean where the state does not reach."""
+        """Return the centre for new members: the state at their points, and their forecast mean where it has none."""
         if not self.coarse:
             return state
         regridding = self.coarse.from_fine
-        return np.where((regridding.missed == 0) & (regridding.scale > 0), regridding(state), self.coarse.mean)
+        state_reaches = (regridding.missed == 0) & (regridding.scale > 0)
+        return np.where(state_reaches, regridding(state), self.coarse.mean)
 
     def spread_of(self, perturbations: Array) -> Array:
-        """On the state's grid."""
-        return np.sqrt(sum(self.from_members(own) ** 2 for own in perturbations) / (len(perturbations) - 1))
+        """Return the standard deviation of the members' perturbations, on the state's grid."""
+        sum_of_squares = sum(self.from_members(perturbation) ** 2 for perturbation in perturbations)
+        return np.sqrt(sum_of_squares / (len(perturbations) - 1))
 
     def from_members(self, states: Tensor) -> Tensor:
-        """Perturbations or increments (…, fields, ny, nx), from the ensemble's grid to the state's."""
+        """Interpolate perturbations or increments (…, fields, ny, nx) from the ensemble's grid to the state's."""
         return self.coarse.to_fine(states) if self.coarse else states
 
     @property
     def pressure(self) -> Array:
-        """The label of each field: on pressure levels, in Pa."""
+        """Return the label of each field, which on pressure levels is its pressure in Pa."""
         return self.vertical.labels
 
     def repeated(self, times: int) -> "Space":
-        """Of a trajectory: the variables again for each further time."""
+        """Return the space of a trajectory, which has the variables again for each further time, as in u@1."""
         if times == 1:
             return self
-        marks = ["", *(f"@{time}" for time in range(1, times))]
-        variables = [replace(own, name=own.name + mark) for mark in marks for own in self.variables]
-        winds = [replace(own, u=own.u + mark, v=own.v + mark) for mark in marks for own in self.winds]
-        own_levels = {name + mark: own for mark in marks for name, own in self.own_levels.items()}
-        coarse = self.coarse and replace(self.coarse, space=self.coarse.space.repeated(times))
+        variables = list(self.variables)
+        winds = list(self.winds)
+        own_levels = dict(self.own_levels)
+        for time in range(1, times):
+            suffix = f"@{time}"
+            variables += [replace(variable, name=variable.name + suffix) for variable in self.variables]
+            winds += [replace(wind, u=wind.u + suffix, v=wind.v + suffix) for wind in self.winds]
+            own_levels |= {name + suffix: labels for name, labels in self.own_levels.items()}
+        coarse = replace(self.coarse, space=self.coarse.space.repeated(times)) if self.coarse else None
         return replace(self, variables=variables, winds=winds, own_levels=own_levels, coarse=coarse)
 
     def points(self, flat: Array) -> Points:
-        return Points(*(index.astype(np.int32) for index in np.unravel_index(flat.ravel(), self.shape)))
+        """Return the field, row and column of the elements at these flat indices into a state."""
+        fields, y, x = np.unravel_index(flat.ravel(), self.shape)
+        return Points(fields.astype(np.int32), y.astype(np.int32), x.astype(np.int32))
 
     def turning(self, wind: Wind, y: Array, x: Array, index: Array) -> Array | None:
-        """The angle that takes this wind at the points `index` (p, stencil) to east and north at (y, x), if any."""
-        return self.grid.turning(y, x, index) if wind.grid_relative or not self.grid.is_turned else None
+        """Return the angle that takes a wind at the points `index` (positions, stencil) to east and north at (y, x).
+
+        None means that it needs no turn.
+        """
+        if self.grid.is_turned and not wind.grid_relative:
+            return None
+        return self.grid.turning(y, x, index)
 
     def turn_to_file(self, wind: Wind) -> Array | None:
-        """The angle (ny, nx) that takes a grid-relative vector to this wind's components; None if there is none."""
+        """Return the angle (ny, nx) that takes a grid-relative vector to a wind's components, or None if they agree."""
         earth = self.grid.earth
-        return earth.angle if earth and not earth.aligned and not wind.grid_relative else None
+        if earth is None or earth.aligned or wind.grid_relative:
+            return None
+        return earth.angle
 
     def turned(self, wind: Wind, u: Array, v: Array, sense: int = 1) -> tuple[Array, Array]:
-        """A grid-relative vector in this wind's components; with a `sense` of −1, the other way."""
+        """Turn a grid-relative vector into a wind's components or, with a `sense` of −1, the other way."""
         angle = self.turn_to_file(wind)
-        return (u, v) if angle is None else rotate(u, v, np.cos(angle), sense * np.sin(angle))
+        if angle is None:
+            return u, v
+        return rotate(u, v, np.cos(angle), sense * np.sin(angle))
 
     @cached_property
     def wind_fields(self) -> list[tuple[Wind, slice, slice]]:
-        """Each wind, with where its u and its v are."""
+        """Return each wind, with the slices of the fields that hold its u and its v."""
         return [(wind, self.fields(wind.u), self.fields(wind.v)) for wind in self.winds]

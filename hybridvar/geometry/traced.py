@@ -1,4 +1,4 @@
-"""C^½ of a Gaussian whose length JAX is tracing.
+"""This module builds the square root C^½ of a Gaussian correlation whose length JAX is tracing.
 
 A truncation would change its shape with the length, so none is made, and the cost grows with the grid's side cubed.
 """
@@ -18,49 +18,69 @@ from hybridvar.geometry.spectral import Basis, SpectralRoot, fourier_modes
 from hybridvar.geometry.waves import cells_of
 
 _IMAGES = 6  # each way round a periodic axis
-_MOST_VALUES = 100_000_000
+_MOST_VALUES = 100_000_000  # samples of longitude · rows²
+_OVERSAMPLING = 4  # samples of longitude for each column, if the columns do not divide the circle
 
 
-def _along(axis: Axis, length: Tensor) -> Tensor:
-    """On a plane the Gaussian is a product of one along each axis."""
+def _root_along(axis: Axis, length: Tensor) -> Tensor:
+    """Return the symmetric root (size, size) of a Gaussian correlation along one axis, summed over periodic images."""
     images = axis.size * np.arange(-_IMAGES, _IMAGES + 1) if axis.periodic else np.zeros(1)
-    steps = np.arange(axis.size)
-    row = correlation_of(((steps[:, None] + images) * axis.step / length) ** 2, "gaussian", jnp).sum(axis=1)
-    return symmetric_root((row / row[0])[np.abs(steps[:, None] - steps)])
+    index = np.arange(axis.size)
+    squared_lengths = ((index[:, None] + images) * axis.step / length) ** 2
+    by_lag = correlation_of(squared_lengths, "gaussian", jnp).sum(axis=1)
+    lags = np.abs(index[:, None] - index)
+    return symmetric_root((by_lag / by_lag[0])[lags])
 
 
-def _on_the_sphere(grid: Grid, length: Tensor) -> Basis:
-    """Fourier modes along the rows, each with the root of its matrix in latitude."""
-    turn = 360 / grid.x.step
-    samples = round(turn) if abs(turn - round(turn)) < 1e-6 else int(4 * turn) | 1
+def _basis_on_the_sphere(grid: Grid, length: Tensor) -> Basis:
+    """Return the root of a Gaussian as Fourier modes along the rows, each with the root of its matrix in latitude."""
+    columns_in_circle = 360 / grid.x.step
+    if abs(columns_in_circle - round(columns_in_circle)) < 1e-6:
+        samples = round(columns_in_circle)
+    else:
+        samples = int(_OVERSAMPLING * columns_in_circle) | 1  # made odd
     if samples * grid.y.size**2 > _MOST_VALUES:
         raise InputError("this latitude-longitude grid is too fine for a traced length. Give the length as a number.")
-    phi, h = np.radians(grid.y.coordinates), grid.row_scale
+
+    # The haversine is the square of the chord in diameters, here (samples, rows, rows).
+    latitude = np.radians(grid.y.coordinates)
+    meridional = np.sin((latitude[:, None] - latitude) / 2) ** 2
     zonal = np.sin(np.pi * np.arange(samples) / samples) ** 2
-    square = np.sin((phi[:, None] - phi) / 2) ** 2 + zonal[:, None, None] * np.outer(h, h)
-    blocks = jnp.fft.rfft(correlation_of(square * (2 * EARTH_RADIUS / length) ** 2, "gaussian", jnp), axis=0).real
+    haversine = meridional + zonal[:, None, None] * np.outer(grid.row_scale, grid.row_scale)
+    correlation = correlation_of(haversine * (2 * EARTH_RADIUS / length) ** 2, "gaussian", jnp)
+    by_wavenumber = jnp.fft.rfft(correlation, axis=0).real
+
+    _, row_area = cells_of(latitude)
+    weight = np.sqrt(row_area)[:, None]  # so that the control is the same white noise for every length
+    roots = symmetric_root(weight * by_wavenumber * weight.T / samples) / weight
     waves, wavenumber = fourier_modes(np.radians(grid.x.step) * np.arange(grid.x.size), samples // 2, samples)
-    weight = np.sqrt(cells_of(phi)[1])[:, None]  # so that the control is the same white noise for every length
-    return Basis((symmetric_root(weight * blocks * weight.T / samples) / weight)[wavenumber], jnp.asarray(waves))
+    return Basis(roots[wavenumber], jnp.asarray(waves))
 
 
-def _traced(grid: Grid, length: Tensor) -> SpectralRoot:
+def _traced_root(grid: Grid, length: Tensor) -> SpectralRoot:
+    """Return the root of a Gaussian correlation with all its modes, as a function of the length that JAX can trace."""
     grid.require_regular("a length that JAX traces")
-    basis = (
-        _on_the_sphere(grid, length)
-        if grid.units == "degrees"
-        else Basis(*(_along(own, length) for own in (grid.y, grid.x)))
-    )
-    shape = basis.y.shape[-1], basis.x.shape[1]
-    return SpectralRoot(basis, jnp.ones(shape), jnp.arange(shape[0] * shape[1]).reshape(shape), shape[0] * shape[1])
+    if grid.units == "degrees":
+        basis = _basis_on_the_sphere(grid, length)
+    else:
+        # On a plane the Gaussian is a product of one along each axis.
+        basis = Basis(_root_along(grid.y, length), _root_along(grid.x, length))
+    shape = (basis.y.shape[-1], basis.x.shape[1])
+    size = shape[0] * shape[1]
+    return SpectralRoot(basis, amplitude=jnp.ones(shape), slot=jnp.arange(size).reshape(shape), size=size)
 
 
 def horizontal_roots(
     grid: Grid, correlations: Sequence[Correlation], discard: float, zero_mean: bool = False
 ) -> list[SpectralRoot]:
-    """The grid's own truncated roots, unless a length is traced. They share their control vector."""
-    if is_traced(*(own.length for own in correlations)):
-        return [_traced(grid, own.length) for own in correlations]
+    """Return the root of each correlation, all for one control vector.
+
+    They are the grid's truncated roots, of which equal correlations share one. If a length is traced, they are
+    untruncated Gaussians instead.
+    """
+    lengths = [correlation.length for correlation in correlations]
+    if is_traced(*lengths):
+        return [_traced_root(grid, length) for length in lengths]
     distinct = list(dict.fromkeys(correlations))
     roots = grid.correlation_roots(distinct, discard, zero_mean)
-    return [roots[distinct.index(own)] for own in correlations]
+    return [roots[distinct.index(correlation)] for correlation in correlations]

@@ -1,4 +1,4 @@
-"""The vertical position of every value of a state. H, the covariances and the filters all take it from here.
+"""This module gives every value of a state its vertical position, for H, the covariances and the filters alike.
 
 Every level and every report has a label, which grows downwards, and in whose logarithm vertical distances are measured.
 On pressure levels the label is the pressure. A height or a depth has a label whose logarithm is linear in metres.
@@ -14,40 +14,58 @@ from hybridvar.arrays import Array
 
 REFERENCE_PRESSURE = 1e5  # Pa: the surface pressure at which sigma and hybrid levels are labelled
 
+_LARGEST_EXPONENT = 80  # of a label, so that it does not overflow
+_DECIMALS = 8  # to which metres are rounded on their way back from a label
+
 
 @dataclass(frozen=True)
 class Coordinate:
+    """A Coordinate is a kind of level, such as pressure or depth. It converts its values to labels and back."""
+
     name: str
     scale: float | None = None  # m in one unit of ln(label), negative if it counts upwards; None for pressure
 
     def label(self, value: Array) -> Array:
-        """Of a value in Pa or in m."""
-        return value if self.scale is None else REFERENCE_PRESSURE * np.exp(np.clip(value / self.scale, -80, 80))
+        """Return the label of a value in Pa or in m."""
+        if self.scale is None:
+            return value
+        return REFERENCE_PRESSURE * np.exp(np.clip(value / self.scale, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
 
     def value(self, label: Array) -> Array:
-        return label if self.scale is None else np.round(self.scale * np.log(label / REFERENCE_PRESSURE), 8) + 0.0
+        """Return the value in Pa or in m that a label stands for."""
+        if self.scale is None:
+            return label
+        metres = np.round(self.scale * np.log(label / REFERENCE_PRESSURE), _DECIMALS)
+        return metres + 0.0  # which turns −0 into 0
 
     @property
     def units(self) -> str:
-        """Those of `shown`."""
+        """Return the units in which levels are shown."""
         return "hPa" if self.scale is None else "m"
 
     def shown(self, label: Array) -> Array:
+        """Return the value of a label as people read it, in hPa or in m."""
         return label / 100 if self.scale is None else self.value(label)
 
     def written(self, labels: Sequence[float] | Array, digits: int = 6) -> list[str]:
-        """As a profile has its levels, such as '850 hPa'."""
+        """Return labels as the text by which a profile names its levels, such as '850 hPa'."""
         return [f"{level:.{digits}g} {self.units}" for level in self.shown(np.array(labels))]
 
 
-# The scale of height is the air's, so that a label is near the pressure there. That of depth suits the upper ocean.
-PRESSURE, DEPTH = Coordinate("pressure"), Coordinate("depth", 300.0)
-HEIGHT, ABOVE_GROUND = Coordinate("height", -8000.0), Coordinate("height above the ground", -8000.0)
+PRESSURE = Coordinate("pressure")
+DEPTH = Coordinate("depth", 300.0)  # a scale that suits the upper ocean
+# The scale of height is the air's, so that a label is near the pressure there.
+HEIGHT = Coordinate("height", -8000.0)
+ABOVE_GROUND = Coordinate("height above the ground", -8000.0)
 
 
 @dataclass(frozen=True, eq=False)
 class Vertical:
-    """A field lies at p = label + slope · (ps − `REFERENCE_PRESSURE`), or else at each point's `own` position."""
+    """A Vertical holds the vertical position of every field of a state.
+
+    A field lies at p = label + slope · (ps − `REFERENCE_PRESSURE`), or else at the position that `own` gives for each
+    point.
+    """
 
     labels: Array  # (fields,); infinite at the surface
     slopes: Array  # (fields,); NaN for a field that does not follow the surface pressure
@@ -56,25 +74,36 @@ class Vertical:
 
     @cached_property
     def follows_terrain(self) -> Array:
-        """Which fields move with the surface pressure."""
+        """Return which fields move with the surface pressure."""
         return np.isfinite(self.slopes)
 
     def pressure(self, fields: Array, ground: Array) -> Array:
-        """The true pressure (places, fields) of some fields, over each of some surface pressures."""
-        return self.labels[fields] + np.nan_to_num(np.outer(ground - REFERENCE_PRESSURE, self.slopes[fields]))
+        """Return the true pressure (places, fields) of some fields, over each of the surface pressures `ground`."""
+        shift = np.outer(ground - REFERENCE_PRESSURE, self.slopes[fields])
+        return self.labels[fields] + np.nan_to_num(shift)
 
     def position_of(self, label: Array) -> Array:
-        """Its logarithm. The surface, and a missing label, count as the level that is nearest to the surface."""
+        """Return the vertical position of a label, which is its logarithm.
+
+        The surface, and a missing label, count as the level that is nearest to the surface. A label below the lowest
+        level counts as that level, unless levels differ from point to point.
+        """
         lowest = self.labels[np.isfinite(self.labels)].max(initial=1) if self.own is None else np.inf
         return np.log(np.where(np.isfinite(label), np.fmin(label, lowest), self.surface))
 
     @cached_property
     def positions(self) -> Array:
+        """Return the vertical position of each field, (fields,)."""
         return self.position_of(self.labels)
 
     def label_of(self, pressure: Array, fields: Array, weights: Array) -> Array:
-        """Of reports at these true pressures, which H takes from `fields` (p, stencil) with `weights`."""
+        """Return the labels of reports at these true pressures, which H takes from `fields` (reports, stencil).
+
+        A report among levels that follow the terrain lies at their mean position, weighted by the size of `weights`.
+        Any other report is labelled by its pressure.
+        """
         weights = np.abs(weights) * self.follows_terrain[fields]
         total = weights.sum(axis=1)
-        position = np.sum(weights * self.positions[fields], axis=1) / np.where(total > 0, total, 1)
-        return np.where(total > 0, np.exp(position), pressure)
+        follows_terrain = total > 0
+        position = np.sum(weights * self.positions[fields], axis=1) / np.where(follows_terrain, total, 1)
+        return np.where(follows_terrain, np.exp(position), pressure)

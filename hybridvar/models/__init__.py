@@ -1,4 +1,4 @@
-"""Forecast models."""
+"""This package holds the forecast models."""
 
 from hybridvar.models.advection import Advection
 from hybridvar.models.atmosphere import Atmosphere
@@ -6,7 +6,7 @@ from hybridvar.models.base import Model, Nest, forecast, settled
 from hybridvar.models.lorenz96 import Lorenz96
 from hybridvar.models.shallow_water import LimitedArea, ShallowWater
 
-# Each holds a model's parameters, and builds it.
+# Each class holds a model's parameters, and its method `build` makes the model.
 BUILT_IN = {
     "advection": Advection,
     "lorenz96": Lorenz96,

@@ -1,4 +1,9 @@
-"""A tracer carried round a ring:  ∂c/∂t = −U ∂c/∂x − c/τ.  It is linear, so the Kalman filter is exact for it."""
+"""This model carries a tracer round a ring.
+
+    ∂c/∂t = −U ∂c/∂x − c/τ
+
+It is linear, so the Kalman filter is exact for it.
+"""
 
 from dataclasses import dataclass
 from typing import Annotated
@@ -12,6 +17,8 @@ from hybridvar.models.base import Model
 
 @dataclass(frozen=True)
 class Advection:
+    """An Advection holds the parameters of a damped tracer that moves round a ring at a constant speed."""
+
     size: Annotated[int, Ge(4), Le(10_000)] = 25
     speed: float = 0.7  # grid points in a step
     damping: Annotated[float, Ge(0)] = 0.0  # 1/τ, in a step
@@ -19,9 +26,16 @@ class Advection:
     length: Annotated[float, Gt(0)] = 2.0  # of the first state's features, in grid points
 
     def build(self) -> Model:
-        """Each Fourier mode is moved exactly."""
-        grid, wavenumber = ring(self.size), 2 * np.pi * np.fft.rfftfreq(self.size)
-        factor = np.exp(-1j * wavenumber * self.speed - self.damping)
-        matrix = np.fft.irfft(factor * np.fft.rfft(np.eye(self.size)), self.size)
-        root = grid.correlation_root(Correlation(self.length), 1e-10)
-        return Model(Space(grid, [Variable("tracer")]), lambda state: state @ matrix, root.drawn, self.steps, settle=0)
+        """Build the model, whose step is one matrix that moves and damps each Fourier mode exactly."""
+        grid = ring(self.size)
+        wavenumber = 2 * np.pi * np.fft.rfftfreq(self.size)
+        change_of_modes = np.exp(-1j * wavenumber * self.speed - self.damping)
+        step_matrix = np.fft.irfft(change_of_modes * np.fft.rfft(np.eye(self.size)), self.size)
+        root = grid.correlation_root(Correlation(self.length), discard=1e-10)
+        return Model(
+            space=Space(grid, [Variable("tracer")]),
+            step=lambda state: state @ step_matrix,
+            initial=root.drawn,
+            steps=self.steps,
+            settle=0,
+        )

@@ -1,10 +1,11 @@
-"""A dry global atmosphere on sigma levels: dinosaur's primitive equations with the forcing of Held and Suarez (1994).
+"""This model is a dry global atmosphere on sigma levels.
 
-Humidity is a tracer that does not heat. The lowest layer is moistened towards a share of saturation, and whatever
-exceeds saturation rains out. A drag on the divergent wind takes out gravity waves, as initialisation does in a forecast
-system.
+It solves dinosaur's primitive equations with the forcing of Held and Suarez (1994). Humidity is a tracer that does not
+heat. The lowest layer is moistened towards a share of saturation, and whatever exceeds saturation rains out. A drag on
+the divergent wind takes out gravity waves, as initialisation does in a forecast system.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
@@ -16,19 +17,111 @@ from annotated_types import Ge, Gt, Le
 from hybridvar.arrays import Array, Tensor
 from hybridvar.errors import optional
 from hybridvar.geometry import REFERENCE_PRESSURE, Correlation, Space, Variable, Wind, latitude_longitude
-from hybridvar.models.base import Model, Nest
+from hybridvar.models.base import Model, Nest, Step
 
-_CYCLE = 6 * 3600.0  # s
+_HOUR = 3600  # s
+_DAY = 86400  # s
+_CYCLE = 6.0 * _HOUR
+_BASE_TRUNCATION = 21  # at which `steps` is counted
 _REFERENCE_TEMPERATURE = 288.0  # K, about which gravity waves are treated implicitly
+_NOISE_LENGTH = 1000e3  # m
+_RAIN_ONSET = 0.02  # of saturation: the range of humidity over which rain sets in smoothly
+
+# These describe the temperature of the first state.
+_EQUATOR_TEMPERATURE = 315  # K, of the forcing at the ground
+_INITIAL_CONTRAST = 0.6  # of the forcing's contrast between equator and pole
+_INITIAL_COOLING = 10  # K, by which the ground is colder still
+_LAPSE_EXPONENT = 0.22  # temperature falls with this power of sigma
+_STRATOSPHERE_TEMPERATURE = 210  # K
+
+# These give the humidity at saturation.
+_MOLAR_MASS_RATIO = 0.622  # of water to dry air
+_FREEZING_POINT = 273.15  # K
+_VAPOUR_PRESSURE_AT_FREEZING = 611.2  # Pa
+_LATENT_TEMPERATURE = 5417  # K: the latent heat over the gas constant of vapour
+
+# Dinosaur applies such a filter after each time step, to the spectral states before and after it.
+_StepFilter = Callable[[Any, Any], Any]
 
 
 def saturation(temperature: Tensor, pressure: Tensor) -> Tensor:
-    """Specific humidity at saturation, by Clausius and Clapeyron with a constant latent heat."""
-    return 0.622 * 611.2 * jnp.exp(5417 * (1 / 273.15 - 1 / temperature)) / pressure
+    """Return the specific humidity at saturation, at a temperature in K and a pressure in Pa.
+
+    It follows Clausius and Clapeyron with a constant latent heat.
+    """
+    growth = jnp.exp(_LATENT_TEMPERATURE * (1 / _FREEZING_POINT - 1 / temperature))
+    return _MOLAR_MASS_RATIO * _VAPOUR_PRESSURE_AT_FREEZING * growth / pressure
+
+
+class _Core:
+    """A _Core holds dinosaur's coordinates and units, and converts states between this package's form and dinosaur's.
+
+    Here a state is (fields, latitude, longitude) in SI units. Dinosaur's is spectral and has no dimensions.
+    """
+
+    def __init__(self, dinosaur: Any, truncation: int, levels: int) -> None:
+        """Set up a Gaussian grid for a triangular truncation, with evenly spaced sigma levels."""
+        self.dinosaur = dinosaur
+        self.levels = levels
+        rows_in_hemisphere = -(-(3 * truncation + 1) // 4)  # rounded up, so that products do not alias
+        self.grid = dinosaur.spherical_harmonic.Grid.construct(truncation, rows_in_hemisphere)
+        vertical = dinosaur.sigma_coordinates.SigmaCoordinates.equidistant(levels)
+        self.sigma = vertical.centers  # in single precision
+        self.coordinates = dinosaur.coordinate_systems.CoordinateSystem(self.grid, vertical)
+        self.physics = dinosaur.units.SimUnits.from_si()
+
+        # Each of these is the value of an SI unit in dinosaur's units.
+        units = dinosaur.scales.units
+        self.second = float(self.physics.nondimensionalize(1 * units.s))
+        self.metre_per_second = float(self.physics.nondimensionalize(1 * (units.m / units.s)))
+        self.pascal = float(self.physics.nondimensionalize(1 * units.pascal))
+
+    def space(self) -> Space:
+        """Return the layout of a state: u, v, t and q on the sigma levels, and then the surface pressure."""
+        sigma = tuple(self.sigma.tolist())
+        labels = tuple(REFERENCE_PRESSURE * level for level in sigma)
+        variables = [
+            Variable("u", "m s-1", labels, sigma=sigma),
+            Variable("v", "m s-1", labels, sigma=sigma),
+            Variable("t", "K", labels, sigma=sigma),
+            Variable("q", "kg kg-1", labels, minimum=0, sigma=sigma),
+            Variable("ps", "Pa"),
+        ]
+        longitude, sine_of_latitude = self.grid.nodal_axes
+        sphere = latitude_longitude(np.degrees(np.arcsin(sine_of_latitude)), np.degrees(longitude))
+        return Space(sphere, variables, winds=[Wind("u", "v")], roles={"t": "t", "q": "q", "ps": "ps"})
+
+    def to_spectral(self, state: Tensor) -> Any:
+        """Convert a state on the grid to dinosaur's spectral state."""
+
+        def truncated(fields: Tensor) -> Tensor:
+            return self.grid.clip_wavenumbers(self.grid.to_modal(fields))
+
+        u, v, t, q, ps = jnp.split(state.swapaxes(1, 2), self.levels * np.arange(1, 5))
+        vorticity, divergence = self.dinosaur.spherical_harmonic.uv_nodal_to_vor_div_modal(
+            self.grid, u * self.metre_per_second, v * self.metre_per_second
+        )
+        temperature_variation = truncated(t - _REFERENCE_TEMPERATURE)
+        log_surface_pressure = truncated(jnp.log(ps * self.pascal))
+        return self.dinosaur.primitive_equations.State(
+            vorticity, divergence, temperature_variation, log_surface_pressure, {"q": truncated(q)}
+        )
+
+    def to_grid(self, spectral: Any) -> Tensor:
+        """Convert dinosaur's spectral state to a state on the grid, without negative humidity."""
+        u, v = self.dinosaur.spherical_harmonic.vor_div_to_uv_nodal(
+            self.grid, spectral.vorticity, spectral.divergence, clip=False
+        )
+        t = self.grid.to_nodal(spectral.temperature_variation) + _REFERENCE_TEMPERATURE
+        q = jnp.maximum(self.grid.to_nodal(spectral.tracers["q"]), 0)
+        ps = jnp.exp(self.grid.to_nodal(spectral.log_surface_pressure)) / self.pascal
+        return jnp.concatenate([u / self.metre_per_second, v / self.metre_per_second, t, q, ps]).swapaxes(1, 2)
 
 
 @dataclass(frozen=True)
 class Atmosphere:
+    """An Atmosphere holds the parameters of the global model."""
+
     truncation: Annotated[int, Ge(8), Le(700)] = 21
     levels: Annotated[int, Ge(2), Le(200)] = 8
     steps: Annotated[int, Ge(1)] = 7  # in 6 h at T21; more in proportion to the truncation
@@ -42,95 +135,111 @@ class Atmosphere:
     host_gain: Annotated[float, Gt(0), Le(1)] = 0.3
 
     def build(self) -> Model:
-        dinosaur = optional("dinosaur", "atmosphere", "running it")
-        rows = -(-(3 * self.truncation + 1) // 4)  # in a hemisphere, so that products do not alias
-        grid = dinosaur.spherical_harmonic.Grid.construct(self.truncation, rows)
-        vertical = dinosaur.sigma_coordinates.SigmaCoordinates.equidistant(self.levels)
-        sigma = tuple(vertical.centers.tolist())
-        aloft = {"u": "m s-1", "v": "m s-1", "t": "K", "q": "kg kg-1"}
-        labels = tuple(REFERENCE_PRESSURE * each for each in sigma)
-        variables = [Variable(name, unit, labels, 0 if name == "q" else -np.inf, sigma) for name, unit in aloft.items()]
-        sphere = latitude_longitude(np.degrees(np.arcsin(grid.nodal_axes[1])), np.degrees(grid.nodal_axes[0]))
-        space = Space(sphere, [*variables, Variable("ps", "Pa")], [Wind("u", "v")], {"t": "t", "q": "q", "ps": "ps"})
-        root = sphere.correlation_root(Correlation(1000e3), 1e-5)
+        """Build the model. With `host` it is nested in a copy of itself, from which it takes nothing as it steps."""
+        core = _Core(optional("dinosaur", "atmosphere", "running it"), self.truncation, self.levels)
+        space = core.space()
+        root = space.grid.correlation_root(Correlation(_NOISE_LENGTH), discard=1e-5)
 
         def noise(rng: np.random.Generator) -> Array:
-            """Smooth errors of standard deviation 1 in wind and temperature."""
+            """Draw smooth errors of standard deviation 1 in u, v and t, which are the first three variables."""
             fields = np.zeros(space.shape)
             fields[: 3 * self.levels] = root.drawn(rng, 3 * self.levels)
             return fields
 
         def initial(rng: np.random.Generator) -> Array:
+            """Draw a dry state that is at rest but for the noise."""
             state = noise(rng)
-            tropics = 315 - 0.6 * self.contrast * np.sin(np.radians(sphere.y.coordinates))[:, None] ** 2
-            state[space.fields("t")] += np.maximum(210, (tropics - 10) * np.array(sigma)[:, None, None] ** 0.22)
+            state[space.fields("t")] += self._initial_temperature(space.grid.y.coordinates, core.sigma.astype(float))
             state[space.fields("ps")] = REFERENCE_PRESSURE
             return state
 
-        step = self._cycle(dinosaur, dinosaur.coordinate_systems.CoordinateSystem(grid, vertical))
-        model = Model(space, step, initial, self.parts, settle=160)
+        model = Model(space, self._part_of_cycle(core), initial, steps=self.parts, settle=160)
         if not self.host:
             return model
-        whole = slice(None), slice(None)
-        return replace(
-            model,
-            nest=Nest(model, whole, np.zeros(sphere.shape), lambda rng: self.host_error * noise(rng), self.host_gain),
+        nest = Nest(
+            host=model,
+            window=(slice(None), slice(None)),
+            weight=np.zeros(space.grid.shape),
+            error=lambda rng: self.host_error * noise(rng),
+            gain=self.host_gain,
+        )
+        return replace(model, nest=nest)
+
+    def _initial_temperature(self, latitude: Array, sigma: Array) -> Array:
+        """Return a temperature (levels, ny, 1) in K that falls towards the poles, and upwards to the stratosphere."""
+        poleward_fall = _INITIAL_CONTRAST * self.contrast * np.sin(np.radians(latitude))[:, None] ** 2
+        at_the_ground = _EQUATOR_TEMPERATURE - poleward_fall - _INITIAL_COOLING
+        return np.maximum(_STRATOSPHERE_TEMPERATURE, at_the_ground * sigma[:, None, None] ** _LAPSE_EXPONENT)
+
+    def _forced_equations(self, core: _Core) -> Any:
+        """Return dinosaur's primitive equations over flat ground, with the forcing of Held and Suarez."""
+        dinosaur = core.dinosaur
+        reference = np.full(self.levels, _REFERENCE_TEMPERATURE)
+        orography = np.zeros(core.grid.modal_shape)
+        dynamics = dinosaur.primitive_equations.PrimitiveEquationsSigma(
+            reference, orography, core.coordinates, core.physics
+        )
+        held_suarez = dinosaur.held_suarez.HeldSuarezForcingSigma(
+            core.coordinates, core.physics, reference, dTy=self.contrast * dinosaur.scales.units.degK
         )
 
-    def _cycle(self, dinosaur: Any, coords: Any) -> Any:
-        """One part of six hours, from grid to grid. In between, the state is spectral and has dinosaur's units."""
-        equations = dinosaur.primitive_equations
+        def forcing(state: Any) -> Any:
+            """Return the tendency of the forcing, which leaves humidity alone."""
+            return held_suarez.explicit_terms(state).replace(tracers={"q": jnp.zeros_like(state.tracers["q"])})
+
         integration = dinosaur.time_integration
-        harmonic = dinosaur.spherical_harmonic
-        units, specs, grid = dinosaur.scales.units, dinosaur.units.SimUnits.from_si(), coords.horizontal
-        second, speed, pascal = (
-            float(specs.nondimensionalize(1 * unit)) for unit in (units.s, units.m / units.s, units.pascal)
-        )
-        steps = int(np.ceil(self.steps * self.truncation / 21 / self.parts))
-        seconds, reference = _CYCLE / self.parts / steps, np.full(self.levels, _REFERENCE_TEMPERATURE)
-        dynamics = equations.PrimitiveEquationsSigma(reference, np.zeros(grid.modal_shape), coords, specs)
-        forcing = dinosaur.held_suarez.HeldSuarezForcingSigma(coords, specs, reference, dTy=self.contrast * units.degK)
-        sigma = coords.vertical.centers[:, None, None]
+        return integration.compose_equations([dynamics, integration.ExplicitODE.from_functions(forcing)])
 
+    def _moisture_filter(self, core: _Core, time_step: float) -> _StepFilter:
+        """Return the filter that evaporates, rains and diffuses humidity over one time step in seconds."""
+        grid = core.grid
+        sigma = core.sigma[:, None, None]
+        is_lowest = sigma == sigma.max()
+        share_rained = -np.expm1(-time_step / _CYCLE)
         # Humidity has sharper edges than the grid can hold, and needs more diffusion than the rest.
-        smoothing = np.exp(-seconds / _CYCLE * (grid.laplacian_eigenvalues / grid.laplacian_eigenvalues[-2]) ** 2)
-
-        def forced(state: Any) -> Any:
-            return forcing.explicit_terms(state).replace(tracers={"q": jnp.zeros_like(state.tracers["q"])})
+        smoothing = np.exp(-time_step / _CYCLE * (grid.laplacian_eigenvalues / grid.laplacian_eigenvalues[-2]) ** 2)
 
         def moisten(_: Any, state: Any) -> Any:
             q = grid.to_nodal(state.tracers["q"])
             temperature = _REFERENCE_TEMPERATURE + grid.to_nodal(state.temperature_variation)
-            most = saturation(temperature, sigma * jnp.exp(grid.to_nodal(state.log_surface_pressure)) / pascal)
-            source = (sigma == sigma.max()) * (self.surface_humidity * most - q) * seconds / 86400
-            sink = 0.02 * most * jax.nn.softplus((q - most) / (0.02 * most)) * -np.expm1(-seconds / _CYCLE)
-            return state.replace(
-                tracers={"q": grid.clip_wavenumbers(grid.to_modal(jnp.maximum(q + source - sink, 0)) * smoothing)}
-            )
+            pressure = sigma * jnp.exp(grid.to_nodal(state.log_surface_pressure)) / core.pascal
+            saturated = saturation(temperature, pressure)
+            evaporation = is_lowest * (self.surface_humidity * saturated - q) * time_step / _DAY
+            onset = _RAIN_ONSET * saturated
+            rain = onset * jax.nn.softplus((q - saturated) / onset) * share_rained
+            q = jnp.maximum(q + evaporation - rain, 0)
+            return state.replace(tracers={"q": grid.clip_wavenumbers(grid.to_modal(q) * smoothing)})
+
+        return moisten
+
+    def _divergence_filter(self, time_step: float) -> _StepFilter:
+        """Return the filter that damps the divergent wind over one time step in seconds."""
+        share_kept = np.exp(-time_step / (_HOUR * self.damping_hours))
 
         def damp(_: Any, state: Any) -> Any:
-            return state.replace(divergence=state.divergence * np.exp(-seconds / (3600 * self.damping_hours)))
+            return state.replace(divergence=state.divergence * share_kept)
 
-        whole = integration.compose_equations([dynamics, integration.ExplicitODE.from_functions(forced)])
-        diffusion = integration.horizontal_diffusion_step_filter(grid, seconds, 3600 * self.diffusion_hours, order=4)
-        step = integration.step_with_filters(
-            integration.imex_rk_sil3(whole, seconds * second), [moisten, damp, diffusion]
-        )
+        return damp
 
-        def cycle(state: Tensor) -> Tensor:
-            u, v, t, q, ps = jnp.split(state.swapaxes(1, 2), self.levels * np.arange(1, 5))
-            scalars = (
-                grid.clip_wavenumbers(grid.to_modal(each))
-                for each in (t - _REFERENCE_TEMPERATURE, jnp.log(ps * pascal), q)
-            )
-            winds = harmonic.uv_nodal_to_vor_div_modal(grid, u * speed, v * speed)
-            end = integration.repeated(step, steps)(
-                equations.State(*winds, next(scalars), next(scalars), {"q": next(scalars)})
-            )
-            u, v = harmonic.vor_div_to_uv_nodal(grid, end.vorticity, end.divergence, clip=False)
-            t, q, log_ps = map(grid.to_nodal, (end.temperature_variation, end.tracers["q"], end.log_surface_pressure))
-            return jnp.concatenate(
-                [u / speed, v / speed, t + _REFERENCE_TEMPERATURE, jnp.maximum(q, 0), jnp.exp(log_ps) / pascal]
-            ).swapaxes(1, 2)
+    def _part_of_cycle(self, core: _Core) -> Step:
+        """Return the function that advances a state by one of the `parts` of six hours, from grid to grid.
 
-        return cycle
+        For the time steps in between, the state is spectral and has dinosaur's units.
+        """
+        integration = core.dinosaur.time_integration
+        steps = int(np.ceil(self.steps * self.truncation / _BASE_TRUNCATION / self.parts))
+        time_step = _CYCLE / self.parts / steps
+        filters = [
+            self._moisture_filter(core, time_step),
+            self._divergence_filter(time_step),
+            integration.horizontal_diffusion_step_filter(core.grid, time_step, _HOUR * self.diffusion_hours, order=4),
+        ]
+        unfiltered_step = integration.imex_rk_sil3(self._forced_equations(core), time_step * core.second)
+        step = integration.step_with_filters(unfiltered_step, filters)
+
+        def advance(state: Tensor) -> Tensor:
+            start = core.to_spectral(state)
+            end = integration.repeated(step, steps)(start)
+            return core.to_grid(end)
+
+        return advance

@@ -1,4 +1,4 @@
-"""What a model is, and how any model is run over one cycle."""
+"""This module defines what a model is, and runs any model over one cycle."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -13,12 +13,12 @@ from hybridvar.arrays import Array, Tensor, cores
 from hybridvar.geometry import Space
 
 Step = Callable[[Tensor], Tensor]
-_LARGE = 30_000  # values: such states fill the processor's cache, and are faster one at a time than together
+_LARGE_STATE = 30_000  # values: such states fill the processor's cache, and are faster one at a time than together
 
 
 @dataclass(frozen=True, eq=False)
 class Nest:
-    """How a limited area lies in its host (Davies 1976)."""
+    """A Nest says where a limited area lies in its host model, and how it is relaxed towards it (Davies 1976)."""
 
     host: "Model"  # with the same variables, grid spacing and time step
     window: tuple[slice, slice]  # of the host's grid
@@ -27,12 +27,17 @@ class Nest:
     gain: float  # how far it is drawn in each cycle
 
     def cut(self, host: Tensor) -> Tensor:
-        return host[..., self.window[0], self.window[1]]
+        """Return the part of the host's states (…, ny, nx) that lies in the limited area."""
+        rows, columns = self.window
+        return host[..., rows, columns]
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A state is one array of `space.shape`: (fields, ny, nx). A time is in seconds since the start of 1970, UTC."""
+    """A Model steps a state forward in time, and draws a random state to start from.
+
+    A state is one array of `space.shape`: (fields, ny, nx). A time is in seconds since the start of 1970, UTC.
+    """
 
     space: Space
     step: Callable[..., Tensor]  # one time step of one state, in JAX
@@ -46,67 +51,81 @@ class Model:
 
     @property
     def outermost(self) -> "Model":
-        """The host of a limited area; any other model itself."""
+        """Return the host of a limited area, or the model itself if it has no host."""
         return self if self.nest is None else self.nest.host
 
     @property
     def seconds(self) -> float:
+        """Return the length of a cycle in seconds."""
         return 3600 * self.hours
 
     def stepped(self, state: Tensor, time: Tensor = 0.0) -> Tensor:
+        """Return a state after one time step that starts at `time`, without any relaxation towards a host."""
         return self.step(state, time) if self.dated else self.step(state)
 
     def advance(
         self, state: Tensor, host: Tensor | None = None, steps: int | None = None, time: Tensor = 0.0
     ) -> tuple[Tensor, Tensor | None]:
-        """One cycle, or some steps, of one state and, for a limited area, of the host state that drives it."""
+        """Advance one state from `time` by a cycle, or by some steps. Return the state and that of its host.
+
+        For a limited area, `host` is the state that drives it, and both advance together.
+        """
 
         @partial(jax.checkpoint, prevent_cse=False)  # an adjoint keeps one state for each step, and recomputes the rest
-        def step(number: Tensor, states: tuple[Tensor, Any]) -> tuple[Tensor, Any]:
+        def take_step(number: Tensor, states: tuple[Tensor, Any]) -> tuple[Tensor, Any]:
+            state, host = states
             now = time + number * (self.seconds / self.steps)
-            state, host = self.stepped(states[0], now), states[1]
+            state = self.stepped(state, now)
             if self.nest is not None:
                 host = self.nest.host.stepped(host, now)
                 state += self.nest.weight * (self.nest.cut(host) - state)
             return state, host
 
-        return jax.lax.fori_loop(0, steps or self.steps, step, (state, host))
+        return jax.lax.fori_loop(0, steps or self.steps, take_step, (state, host))
 
     @cached_property
-    def _compiled(self) -> Any:
-        return jax.jit(jax.vmap(self.advance, (0, 0, None, None)), static_argnums=2)
+    def _advance_many(self) -> Any:
+        """Return `advance`, compiled for a batch of states and hosts that share their steps and time."""
+        return jax.jit(jax.vmap(self.advance, in_axes=(0, 0, None, None)), static_argnums=2)
 
     @cached_property
-    def _compiled_alone(self) -> Any:
+    def _advance_one(self) -> Any:
+        """Return `advance`, compiled for one state."""
         return jax.jit(self.advance, static_argnums=2)
 
 
-def _one_by_one(model: Model, states: Array, hosts: Array | None, steps: int, time: float) -> tuple[Array, Any]:
-    """On all cores. The model is compiled once, however many states there are."""
-    double = jax.config.read("jax_enable_x64")
+def _advance_in_threads(model: Model, states: Array, hosts: Array | None, steps: int, time: float) -> tuple[Array, Any]:
+    """Advance states one by one on all cores. The model is compiled once, however many states there are."""
+    is_double = jax.config.read("jax_enable_x64")
 
-    def one(number: int) -> Any:
-        with jax.enable_x64(double):  # which a new thread does not inherit
-            return jax.device_get(
-                model._compiled_alone(states[number], None if hosts is None else hosts[number], steps, time)
-            )
+    def advance_member(member: int) -> Any:
+        host = None if hosts is None else hosts[member]
+        with jax.enable_x64(is_double):  # which a new thread does not inherit
+            return jax.device_get(model._advance_one(states[member], host, steps, time))
 
-    first = one(0)
+    first = advance_member(0)  # this compiles the model before the threads start
     with ThreadPoolExecutor(cores()) as pool:
-        return jax.tree.map(lambda *each: np.stack(each), first, *pool.map(one, range(1, len(states))))
+        others = list(pool.map(advance_member, range(1, len(states))))
+    return jax.tree.map(lambda *members: np.stack(members), first, *others)
 
 
 def forecast(
     model: Model, states: Array, hosts: Array | None = None, slots: int = 1, time: float = 0.0, steps: int = 0
 ) -> tuple[Array, Array | None]:
-    """Several states (n, fields, ny, nx) and their hosts, one cycle after `time`; or a slot, or some steps."""
-    run = partial(_one_by_one, model) if states[0].size >= _LARGE else model._compiled
-    states, hosts = run(states, hosts, steps or model.steps // slots, float(time))
+    """Advance several states (n, fields, ny, nx) and their hosts from `time`, and return both.
+
+    They advance by `steps` if that is given, and otherwise by one of the `slots` equal parts of a cycle.
+    """
+    steps = steps or model.steps // slots
+    if states[0].size >= _LARGE_STATE:
+        states, hosts = _advance_in_threads(model, states, hosts, steps, float(time))
+    else:
+        states, hosts = model._advance_many(states, hosts, steps, float(time))
     return np.asarray(states), None if hosts is None else np.asarray(hosts)
 
 
 def runge_kutta(tendency: Step, time_step: float) -> Step:
-    """The classical fourth-order scheme."""
+    """Return the step of the classical fourth-order Runge-Kutta scheme for dx/dt = `tendency(x)`."""
 
     def step(state: Tensor) -> Tensor:
         k1 = tendency(state)
@@ -119,7 +138,13 @@ def runge_kutta(tendency: Step, time_step: float) -> Step:
 
 
 def settled(model: Model, state: Array, cycles: int | None = None, time: float = 0.0) -> Array:
-    """One state of a model without a host, after some cycles that end at `time`; by default, enough for its climate."""
-    for left in range(model.settle if cycles is None else cycles, 0, -1):
-        state = forecast(model, state[None], time=time - left * model.seconds)[0][0]
+    """Run one state of a model without a host through some cycles that end at `time`.
+
+    By default they are enough to reach the model's climate.
+    """
+    if cycles is None:
+        cycles = model.settle
+    for cycles_left in range(cycles, 0, -1):
+        states, _ = forecast(model, state[None], time=time - cycles_left * model.seconds)
+        state = states[0]
     return state

@@ -1,4 +1,4 @@
-"""A model over a window of equal slots, and its tangent linear. JAX transposes that into the adjoint."""
+"""This module runs a model and its tangent linear over a window of equal slots. JAX derives the adjoint from that."""
 
 from dataclasses import field, replace
 
@@ -13,46 +13,68 @@ from hybridvar.models.base import Model
 
 @pytree
 class Dynamics:
+    """A Dynamics holds a model with all that it needs, besides a state, to run through the slots of a window."""
+
     host: Tensor | None  # at the start of the window; it drives the boundaries, and is not analysed
     model: Model = field(metadata=STATIC)
     slots: int = field(metadata=STATIC)  # in a cycle
     time: Tensor = 0.0  # at the start of the window
 
     def slot(self, state: Tensor) -> tuple[Tensor, "Dynamics"]:
-        """The state one slot later, and the dynamics from there."""
-        state, host = self.model.advance(state, self.host, self.model.steps // self.slots, self.time)
+        """Return the state one slot later, and the dynamics from there on."""
+        state, host = self.model.advance(state, self.host, steps=self.model.steps // self.slots, time=self.time)
         return state, replace(self, host=host, time=self.time + self.model.seconds / self.slots)
 
     def trajectory(self, start: Tensor, forcing: Tensor | None = None) -> Tensor:
-        """The start and every slot after it, (slots + 1, fields, ny, nx). `forcing` is added at the end of each."""
+        """Return the start and the state after every slot, (slots + 1, fields, ny, nx).
 
-        def one(carried: tuple[Tensor, Dynamics], added: Tensor | None) -> tuple[tuple[Tensor, Dynamics], Tensor]:
-            state, onward = carried[1].slot(carried[0])
-            state = state if added is None else state + added
-            return (state, onward), state
+        `forcing` (slots, fields, ny, nx) is added at the end of each slot, if it is given.
+        """
 
-        return jnp.concatenate([start[None], jax.lax.scan(one, (start, self), forcing, self.slots)[1]])
+        def run_slot(
+            carried: tuple[Tensor, Dynamics], slot_forcing: Tensor | None
+        ) -> tuple[tuple[Tensor, Dynamics], Tensor]:
+            state, dynamics = carried
+            state, dynamics = dynamics.slot(state)
+            if slot_forcing is not None:
+                state = state + slot_forcing
+            return (state, dynamics), state
+
+        _, later_states = jax.lax.scan(run_slot, (start, self), forcing, length=self.slots)
+        return jnp.concatenate([start[None], later_states])
 
 
 @jax.jit
 def _propagate(dynamics: Dynamics, state: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Dynamics]:
-    following, tangent, onward = jax.linearize(dynamics.slot, state, has_aux=True)
-    moved = jax.vmap(lambda column: tangent(column.reshape(state.shape)).ravel(), 1, 1)(columns)
-    return following, moved, onward
+    """Advance a state over one slot, and flat perturbations (n, r) by the tangent linear, as compiled code."""
+    next_state, tangent_linear, next_dynamics = jax.linearize(dynamics.slot, state, has_aux=True)
+
+    def propagate_column(column: Tensor) -> Tensor:
+        return tangent_linear(column.reshape(state.shape)).ravel()
+
+    next_columns = jax.vmap(propagate_column, in_axes=1, out_axes=1)(columns)
+    return next_state, next_columns, next_dynamics
 
 
 def propagate(dynamics: Dynamics, state: Array, columns: Array) -> tuple[Array, Array, Dynamics]:
-    """Over one slot: the state, the tangent linear applied to flat columns (n, r), and the dynamics from there."""
-    following, moved, onward = _propagate(dynamics, state, columns)
-    return np.asarray(following), np.asarray(moved), onward
+    """Advance a state over one slot, and flat perturbations `columns` (n, r) by the tangent linear about it.
+
+    Return both, and the dynamics from there on.
+    """
+    next_state, next_columns, next_dynamics = _propagate(dynamics, state, columns)
+    return np.asarray(next_state), np.asarray(next_columns), next_dynamics
 
 
 def require_derivatives(model: Model) -> None:
     """Refuse, before any work, a step that JAX cannot differentiate both ways."""
 
-    def both_ways(state: Tensor) -> Tensor:
-        return jax.vjp(lambda change: jax.jvp(model.stepped, [state], [change])[1], state)[1](state)
+    def adjoint_of_tangent(state: Tensor) -> Tensor:
+        def tangent_linear(perturbation: Tensor) -> Tensor:
+            return jax.jvp(model.stepped, [state], [perturbation])[1]
 
-    needs = "needs the model's tangent linear and adjoint, which JAX cannot give ("
-    with users_code(needs, "). 4denvar and the ensemble filters need neither."):
-        jax.eval_shape(both_ways, np.zeros(model.space.shape))
+        _, adjoint = jax.vjp(tangent_linear, state)
+        return adjoint(state)
+
+    complaint = "needs the model's tangent linear and adjoint, which JAX cannot give ("
+    with users_code(complaint, "). 4denvar and the ensemble filters need neither."):
+        jax.eval_shape(adjoint_of_tangent, np.zeros(model.space.shape))

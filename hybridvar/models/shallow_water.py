@@ -1,4 +1,4 @@
-"""The rotating shallow-water equations on an f-plane, driven towards unstable jets.
+"""This model solves the rotating shallow-water equations on an f-plane, driven towards unstable jets.
 
     du/dt = f v − g ∂h/∂x      dv/dt = −f u − g ∂h/∂y      dh/dt = −h (∂u/∂x + ∂v/∂y)
 
@@ -19,19 +19,25 @@ from annotated_types import Ge, Gt, Le
 
 from hybridvar.arrays import Array, Tensor
 from hybridvar.errors import InputError
-from hybridvar.geometry import Axis, Correlation, Grid, Space, Variable, Wind, plane
+from hybridvar.geometry import Axis, Calculus, Correlation, Grid, Space, Variable, Wind, plane
 from hybridvar.geometry.axis import difference_matrix
-from hybridvar.models.base import Model, Nest, runge_kutta
+from hybridvar.models.base import Model, Nest, Step, runge_kutta
 from hybridvar.units import GRAVITY
 
 Positive = Annotated[float, Gt(0)]
 Points = Annotated[int, Ge(12), Le(2048)]
-_CYCLE = 6 * 3600.0  # s
+
+_HOUR = 3600  # s
+_DAY = 86400  # s
+_CYCLE = 6.0 * _HOUR
+_IMAGE_JETS = 8  # beyond each end of the domain, so that the sum over the jets is periodic
+_INITIAL_JET_SHARE = 1 / 8  # of the jets' full strength, in the first state
+_INITIAL_NOISE = 10  # m of height
 
 
 @dataclass(frozen=True)
 class ShallowWater:
-    """A doubly periodic domain."""
+    """A ShallowWater holds the parameters of the shallow-water model on a doubly periodic domain."""
 
     nx: Points = 48
     ny: Points = 32
@@ -48,86 +54,126 @@ class ShallowWater:
     damping_hours: Positive = 3.0  # the e-folding time of the divergent wind
 
     def grid(self) -> Grid:
-        y, x = (
-            np.arange(size * self.refinement) * 1e3 * self.spacing_km / self.refinement for size in (self.ny, self.nx)
-        )
-        return plane(y, x, periodic=True, coriolis=self.coriolis)
+        """Return the doubly periodic grid, with `refinement` times as many points each way."""
+
+        def coordinates(points: int) -> Array:
+            return np.arange(points * self.refinement) * 1e3 * self.spacing_km / self.refinement
+
+        return plane(coordinates(self.ny), coordinates(self.nx), periodic=True, coriolis=self.coriolis)
 
     def jets(self, y: Array) -> Array:
-        """The state that the flow is driven towards, (3, ny, 1)."""
-        pair, width = 1e3 * self.spacing_km * self.ny / self.jet_pairs, 1e3 * self.jet_width_km
-        centres = np.arange(-8, 8 + 2 * self.jet_pairs)[:, None]
-        sign, distance = (-1.0) ** centres, (y - pair * (centres / 2 + 1 / 4)) / width
-        u = self.jet_speed * np.sum(sign * (1 - np.tanh(distance) ** 2), axis=0)
-        h = self.depth - self.coriolis / GRAVITY * self.jet_speed * width * (
-            np.sum(sign * np.tanh(distance), axis=0) - 1
-        )
+        """Return the state (3, ny, 1) that the flow is driven towards, at the coordinates `y` in metres.
+
+        Its u is a row of sech² jets of alternating sign, its v is zero, and its h is in geostrophic balance.
+        """
+        pair_spacing = 1e3 * self.spacing_km * self.ny / self.jet_pairs
+        width = 1e3 * self.jet_width_km
+        jet_number = np.arange(-_IMAGE_JETS, _IMAGE_JETS + 2 * self.jet_pairs)[:, None]
+        sign = (-1.0) ** jet_number
+        centre = pair_spacing * (jet_number / 2 + 1 / 4)
+        tanh = np.tanh((y - centre) / width)
+        u = self.jet_speed * np.sum(sign * (1 - tanh**2), axis=0)
+        height_scale = self.coriolis / GRAVITY * self.jet_speed * width
+        h = self.depth - height_scale * (np.sum(sign * tanh, axis=0) - 1)
         return np.stack([u, 0 * u, h])[:, :, None]
 
     def build(self) -> Model:
+        """Build the model on the whole periodic domain."""
         return self.on(self.grid())
 
     def on(self, grid: Grid) -> Model:
-        steps, jets, calculus = self.steps * self.refinement, self.jets(grid.y.coordinates), grid.calculus
-        calculus = replace(calculus, d_dy=_difference(grid.y), d_dx=_difference(grid.x))
-        damping = _CYCLE / steps / (3600 * self.filter_hours)
-        filter_y, filter_x = _filter(grid.y, damping), _filter(grid.x, damping)
+        """Build the model on a grid, which is the periodic domain or a window of it."""
+        steps = self.steps * self.refinement
+        jets = self.jets(grid.y.coordinates)
+        step = self._step(grid, jets, time_step=_CYCLE / steps)
+        at_rest = np.array([0, 0, self.depth])[:, None, None]
+        noise = balanced_noise(self.grid(), length=2e3 * self.jet_width_km)
 
-        def tendency(state: Tensor) -> Tensor:
-            (u, v, h), d_dx, d_dy = state, state @ calculus.d_dx.T, calculus.d_dy @ state
-            forces = self.coriolis * v - GRAVITY * d_dx[2], -self.coriolis * u - GRAVITY * d_dy[2]
-            sources = jnp.stack([*forces, -h * (d_dx[0] + d_dy[1])])
-            return sources - u * d_dx - v * d_dy + (jets - state) / (86400 * self.relaxation_days)
-
-        advance, rest = runge_kutta(tendency, _CYCLE / steps), np.array([0, 0, self.depth])[:, None, None]
-        loss = -np.expm1(-_CYCLE / steps / (3600 * self.damping_hours))
-
-        def step(state: Tensor) -> Tensor:
-            u, v, h = filter_y @ advance(state) @ filter_x
-            potential = loss * calculus.inverse_laplacian(u @ calculus.d_dx.T + calculus.d_dy @ v)
-            return jnp.stack([u - potential @ calculus.d_dx.T, v - calculus.d_dy @ potential, h])
+        def initial(rng: np.random.Generator) -> Array:
+            return at_rest + (jets - at_rest) * _INITIAL_JET_SHARE + _INITIAL_NOISE * noise(rng)
 
         variables = [Variable("u", "m s-1"), Variable("v", "m s-1"), Variable("h", "m")]
-        noise = balanced_noise(self.grid(), 2e3 * self.jet_width_km)
-        return Model(
-            Space(grid, variables, [Wind("u", "v")], {"z": "h"}),
-            step,
-            lambda rng: rest + (jets - rest) / 8 + 10 * noise(rng),
-            steps,
-            settle=100,
-        )
+        space = Space(grid, variables, winds=[Wind("u", "v")], roles={"z": "h"})
+        return Model(space, step, initial, steps=steps, settle=100)
+
+    def _tendency(self, calculus: Calculus, jets: Array) -> Step:
+        """Return the function that gives ∂/∂t of a state (u, v, h), with advection and relaxation towards the jets."""
+
+        def tendency(state: Tensor) -> Tensor:
+            u, v, h = state
+            d_dx = state @ calculus.d_dx.T
+            d_dy = calculus.d_dy @ state
+            du_dx, _, dh_dx = d_dx
+            _, dv_dy, dh_dy = d_dy
+            du_dt = self.coriolis * v - GRAVITY * dh_dx
+            dv_dt = -self.coriolis * u - GRAVITY * dh_dy
+            dh_dt = -h * (du_dx + dv_dy)
+            following_the_flow = jnp.stack([du_dt, dv_dt, dh_dt])
+            return following_the_flow - u * d_dx - v * d_dy + (jets - state) / (_DAY * self.relaxation_days)
+
+        return tendency
+
+    def _step(self, grid: Grid, jets: Array, time_step: float) -> Step:
+        """Return one time step in seconds: Runge-Kutta, then the filter, then the drag on the divergent wind."""
+        calculus = replace(grid.calculus, d_dy=_sixth_order_derivative(grid.y), d_dx=_sixth_order_derivative(grid.x))
+        integrate = runge_kutta(self._tendency(calculus, jets), time_step)
+        filter_damping = time_step / (_HOUR * self.filter_hours)
+        filter_y = _filter_matrix(grid.y, filter_damping)
+        filter_x = _filter_matrix(grid.x, filter_damping)
+        divergence_loss = -np.expm1(-time_step / (_HOUR * self.damping_hours))
+
+        def step(state: Tensor) -> Tensor:
+            u, v, h = filter_y @ integrate(state) @ filter_x
+            divergence = u @ calculus.d_dx.T + calculus.d_dy @ v
+            lost_potential = divergence_loss * calculus.inverse_laplacian(divergence)
+            return jnp.stack([u - lost_potential @ calculus.d_dx.T, v - calculus.d_dy @ lost_potential, h])
+
+        return step
 
 
-def _difference(axis: Axis) -> Array:
-    """Sixth-order differences on a periodic axis too, so that a limited area has the dynamics of its host."""
+def _sixth_order_derivative(axis: Axis) -> Array:
+    """Return the derivative along an axis as a matrix of sixth-order differences.
+
+    A periodic axis has them too, in place of spectral ones, so that a limited area has the dynamics of its host.
+    """
     if not axis.periodic:
         return axis.derivative()
-    nodes = np.arange(-3, axis.size + 3)
-    return difference_matrix(axis.step * nodes, axis.step * nodes[3:-3]) @ np.eye(axis.size)[nodes % axis.size]
+    halo = 3
+    nodes = np.arange(-halo, axis.size + halo)
+    wrap_around = np.eye(axis.size)[nodes % axis.size]
+    return difference_matrix(axis.step * nodes, axis.step * nodes[halo:-halo]) @ wrap_around
 
 
-def _filter(axis: Axis, damping: float) -> Array:
-    """exp(−damping · sin⁸(kΔ/2)) as a symmetric matrix, which conserves the sum."""
-    identity = np.eye(axis.size)
-    difference = np.diff(np.vstack([identity, identity[:4]]) if axis.periodic else identity, 4, axis=0) / 16
+def _filter_matrix(axis: Axis, damping: float) -> Array:
+    """Return the filter exp(−damping · sin⁸(kΔ/2)) along an axis, as a symmetric matrix that conserves the sum."""
+    order = 4  # of the difference, whose square is of eighth order
+    points = np.eye(axis.size)
+    if axis.periodic:
+        points = np.vstack([points, points[:order]])
+    difference = np.diff(points, order, axis=0) / 2**order
     return scipy.linalg.expm(-damping * difference.T @ difference)
 
 
 def balanced_noise(grid: Grid, length: float) -> Callable[[np.random.Generator], Array]:
-    """Random heights of standard deviation 1 m, with their geostrophic winds."""
-    root, calculus = grid.correlation_root(Correlation(length), 1e-5), jax.device_get(grid.calculus)
-    per_slope = GRAVITY / grid.coriolis if grid.coriolis else 0.0
+    """Return a function that draws states (u, v, h): heights of standard deviation 1 m, with their geostrophic winds.
+
+    `length` is the heights' correlation length in metres. Without a Coriolis parameter the winds are zero.
+    """
+    root = grid.correlation_root(Correlation(length), discard=1e-5)
+    calculus = jax.device_get(grid.calculus)
+    wind_per_slope = GRAVITY / grid.coriolis if grid.coriolis else 0.0
 
     def draw(rng: np.random.Generator) -> Array:
-        d_dx, d_dy = calculus.gradient(h := root.drawn(rng)[0])
-        return np.stack([-per_slope * d_dy, per_slope * d_dx, h])
+        h = root.drawn(rng)[0]
+        dh_dx, dh_dy = calculus.gradient(h)
+        return np.stack([-wind_per_slope * dh_dy, wind_per_slope * dh_dx, h])
 
     return draw
 
 
 @dataclass(frozen=True)
 class LimitedArea(ShallowWater):
-    """A window in the middle of the periodic domain, which is its host."""
+    """A LimitedArea holds the parameters of a window in the middle of the periodic domain, which is its host."""
 
     window_nx: Points = 42
     window_ny: Points = 30
@@ -137,15 +183,25 @@ class LimitedArea(ShallowWater):
     host_gain: Annotated[float, Gt(0), Le(1)] = 0.3
 
     def build(self) -> Model:
-        host, fine = super().build(), self.refinement
-        outer, inner = (self.ny, self.nx), (self.window_ny, self.window_nx)
-        if any(size > whole for size, whole in zip(inner, outer, strict=True)):
-            raise InputError(f"the window of {inner[0]} by {inner[1]} points is larger than its host.")
-        starts = [(whole - size) // 2 * fine for size, whole in zip(inner, outer, strict=True)]
-        rows, columns = (slice(start, start + (size - 1) * fine + 1) for start, size in zip(starts, inner, strict=True))
-        whole = host.space.grid
-        grid = plane(whole.y.coordinates[rows], whole.x.coordinates[columns], coriolis=self.coriolis)
-        noise = balanced_noise(whole, 1e3 * self.host_error_length_km)
-        weight = grid.boundary_weight(1e3 * self.spacing_km * self.boundary_points) ** 3
-        nest = Nest(host, (rows, columns), weight, lambda rng: self.host_error * noise(rng), self.host_gain)
+        """Build the model on the window, nested in the model on the whole domain."""
+        host = super().build()
+        if self.window_ny > self.ny or self.window_nx > self.nx:
+            raise InputError(f"the window of {self.window_ny} by {self.window_nx} points is larger than its host.")
+        rows = self._centred(self.window_ny, host_points=self.ny)
+        columns = self._centred(self.window_nx, host_points=self.nx)
+        host_grid = host.space.grid
+        grid = plane(host_grid.y.coordinates[rows], host_grid.x.coordinates[columns], coriolis=self.coriolis)
+        noise = balanced_noise(host_grid, length=1e3 * self.host_error_length_km)
+        nest = Nest(
+            host=host,
+            window=(rows, columns),
+            weight=grid.boundary_weight(1e3 * self.spacing_km * self.boundary_points) ** 3,
+            error=lambda rng: self.host_error * noise(rng),
+            gain=self.host_gain,
+        )
         return replace(self.on(grid), initial=lambda rng: nest.cut(host.initial(rng)), nest=nest)
+
+    def _centred(self, points: int, host_points: int) -> slice:
+        """Return the slice of the host's refined axis that a centred window covers. Both counts are unrefined."""
+        start = (host_points - points) // 2 * self.refinement
+        return slice(start, start + (points - 1) * self.refinement + 1)
