@@ -14,6 +14,7 @@ nav:
       - grids.md
       - tuning.md
       - scales.md
+      - doubts.md
       - quality.md
       - calibration.md
       - cycling.md

@@ -21,7 +21,7 @@ GROUPS = {
     "Rescaling": "relax rotate inflate perturb recentre",
     "Models": "Model built_in_model",
     "Commands": "analyse single_obs run tune calibrate inspect compare check diagnose example",
-    "Errors": "InputError DivergenceError DoubtfulResult DoubtfulResult HybridvarWarning",
+    "Errors": "InputError DivergenceError DoubtfulResult HybridvarWarning",
 }
 HEADER = ["| key | default | meaning |", "|---|---|---|"]
 
