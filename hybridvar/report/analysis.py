@@ -1,4 +1,4 @@
-"""The page of one analysis."""
+"""Build the page of one analysis."""
 
 from collections.abc import Sequence
 
@@ -16,63 +16,83 @@ from hybridvar.report.page import COLOURS, Section, page, panel_for_each, panels
 from hybridvar.report.structure import structure_sections
 from hybridvar.report.tables import Summary, Table, with_units
 
-_MOST_VARIABLES, _MOST_ROWS = 8, 15
-_SUSPECT = 3.0  # errors of the report, from the analysis
-_REJECTED = {"background_check": "far from the background", "buddy_check": "far from its neighbours"}
+_MOST_VARIABLES = 8
+_MOST_ROWS = 15  # in the table of doubtful reports
+_SUSPECT_MISFIT = 3.0  # A used report is suspect if it lies more than this many times its error from the analysis.
+_REJECTION_REASONS = {"background_check": "far from the background", "buddy_check": "far from its neighbours"}
 
 
-def _doubtful(view: AnalysisView, feedback: xr.Dataset, canvas: Canvas) -> list[Section]:
+def _doubtful_table(worst: xr.Dataset) -> Table:
+    """List these reports of the feedback, each with its place, its departures and the reason for doubting it."""
+    position = ["latitude", "longitude"] if worst["latitude"].notnull().any() else ["x", "y"]
+    table = pd.DataFrame({name: worst[name].values for name in ("station", "variable", *position) if name in worst})
+    if worst["pressure"].notnull().any():
+        table["hPa"] = worst["pressure"].values / 100
+    table["o − b"] = worst["fg_depar"].values
+    table["o − a"] = worst["an_depar"].values
+    table["error"] = worst["error_used"].values
+    table["verdict"] = [_REJECTION_REASONS.get(status, "used, but suspect") for status in worst["status"].values]
+    rows = table.astype(object).to_numpy().tolist()
+    return Table(f"The {len(table)} furthest from the analysis", list(table), rows)
+
+
+def _doubtful_sections(view: AnalysisView, feedback: xr.Dataset, canvas: Canvas) -> list[Section]:
+    """Map the rejected and the suspect reports, and list the worst. Return no section if there are none."""
     assert view.observations is not None
-    status, reports = feedback["status"].values, canvas.reports(view.observations)
-    size = (abs(feedback["an_depar"]) / feedback["error_used"].where(feedback["error_used"] > 0)).values
-    rejected, suspect = np.isin(status, list(_REJECTED)), (status == "used") & (size > _SUSPECT)
-    if not (rejected | suspect).any():
+    status = feedback["status"].values
+    reports = canvas.reports(view.observations)
+    error = feedback["error_used"].where(feedback["error_used"] > 0)
+    misfit = (abs(feedback["an_depar"]) / error).values
+    used = status == "used"
+    rejected = np.isin(status, list(_REJECTION_REASONS))
+    suspect = used & (misfit > _SUSPECT_MISFIT)
+    doubtful = np.flatnonzero(rejected | suspect)
+    if not len(doubtful):
         return []
+
     chart = Map(canvas.space.grid)
     figure, (panel,) = chart.panels(1)
     kinds = {
-        "used": (status == "used", ".", "0.6", 6),
+        "used": (used, ".", "0.6", 6),
         "suspect": (suspect, "o", COLOURS[4], 22),
         "rejected": (rejected, "x", COLOURS[1], 26),
     }
-    for label, (rows, marker, colour, area) in kinds.items():
-        across, up = chart.position(reports.y[rows], reports.x[rows])
-        up = size[rows] if chart.is_line else up
-        panel.scatter(across, up, area, colour, marker=marker, label=f"{label} ({rows.sum()})", zorder=2)
+    for label, (selected, marker, colour, area) in kinds.items():
+        across, up = chart.position(reports.y[selected], reports.x[selected])
+        if chart.is_line:
+            up = misfit[selected]
+        panel.scatter(across, up, s=area, c=colour, marker=marker, label=f"{label} ({selected.sum()})", zorder=2)
     chart.frame(panel, "")
     figure.legend(loc="outside upper center", ncols=3)
-    rows = np.flatnonzero(rejected | suspect)
-    worst = feedback.isel(obs=rows[np.argsort(-size[rows])[:_MOST_ROWS]])
-    place = ["latitude", "longitude"] if worst["latitude"].notnull().any() else ["x", "y"]
-    table = pd.DataFrame({name: worst[name].values for name in ("station", "variable", *place) if name in worst})
-    if worst["pressure"].notnull().any():
-        table["hPa"] = worst["pressure"].values / 100
-    for heading, name in {"o − b": "fg_depar", "o − a": "an_depar", "error": "error_used"}.items():
-        table[heading] = worst[name].values
-    table["verdict"] = [_REJECTED.get(own, "used, but suspect") for own in worst["status"].values]
-    cells = table.astype(object).to_numpy().tolist()
-    listed = Table(f"The {len(table)} furthest from the analysis", list(table), cells)
+
+    worst_first = doubtful[np.argsort(-misfit[doubtful])]
+    table = _doubtful_table(feedback.isel(obs=worst_first[:_MOST_ROWS]))
     caption = (
-        f"A suspect report was used, but lies over {_SUSPECT:g} times its error from the analysis. o − b and o − a are "
-        "its departures from the background and the analysis. feedback.nc has every report."
+        f"A suspect report was used, but lies over {_SUSPECT_MISFIT:g} times its error from the analysis. o − b and"
+        " o − a are its departures from the background and the analysis. feedback.nc has every report."
     )
-    return [Section.of("Rejected and suspect reports", figure, caption, listed)]
+    return [Section.of("Rejected and suspect reports", figure, caption, table)]
 
 
-def _histograms(view: AnalysisView, feedback: xr.Dataset, names: list[str]) -> Section:
+def _histogram_section(view: AnalysisView, feedback: xr.Dataset, names: list[str]) -> Section:
+    """Draw histograms of the used reports' departures from the background and the analysis, for each variable."""
     figure, axes = panel_for_each(names)
     for panel, name in axes:
-        before, after = (feedback[own].values[view.used(name)] for own in ("fg_depar", "an_depar"))
-        limit = np.abs([before, after]).max() or 1
-        bins = np.linspace(-limit, limit, int(np.clip(1.5 * np.sqrt(len(before)), 6, 60)))
-        panel.hist(before, bins, alpha=0.45, label="background")
-        panel.hist(after, bins, histtype="step", linewidth=1.6, label="analysis")
+        used = view.used(name)
+        innovation = feedback["fg_depar"].values[used]
+        residual = feedback["an_depar"].values[used]
+        limit = np.abs([innovation, residual]).max() or 1
+        edge_count = int(np.clip(1.5 * np.sqrt(len(innovation)), 6, 60))
+        edges = np.linspace(-limit, limit, edge_count)
+        panel.hist(innovation, edges, alpha=0.45, label="background")
+        panel.hist(residual, edges, histtype="step", linewidth=1.6, label="analysis")
         panel.set(xlabel=f"observed − model, {with_units(name, view.space.variable(name).units)}", ylabel="count")
         panel.legend()
     return Section.of("Departures", figure, "Of the reports that were used, at all levels.")
 
 
-def _cost(parts: Sequence[str], terms: Array) -> Section:
+def _cost_section(parts: Sequence[str], terms: Array) -> Section:
+    """Plot J and its terms (iterations, terms) against the iteration. `parts` names all terms but the last, J_o."""
     figure, (panel,) = panels(1)
     panel.plot(terms.sum(axis=1), color="black", label="J")
     for term, name, dashes in zip(terms.T, [*parts, "observations"], ["--", ":", "-."], strict=False):
@@ -91,16 +111,30 @@ def analysis_page(
     summary: Summary,
     configuration: str,
 ) -> str:
-    """`terms` are those of J in each iteration: one for each of the covariance's `parts`, and then J_o."""
-    names = sorted(view.space.names, key=lambda name: not view.used(name).any())[:_MOST_VARIABLES]
-    canvas, observed = Canvas.of(view.space), [name for name in names if view.used(name).any()]
+    """Return the HTML page of one analysis. If not all variables can be mapped, the observed ones come first.
+
+    `terms` holds the terms of J in each iteration: one for each of the covariance's `parts`, and then J_o.
+    `structure` holds the diagnostics of the ensemble, if they were asked for.
+    """
     assert view.feedback is not None
+    observed_first = sorted(view.space.names, key=lambda name: not view.used(name).any())
+    mapped = observed_first[:_MOST_VARIABLES]
+    observed = [name for name in mapped if view.used(name).any()]
+    canvas = Canvas.of(view.space)
     with style():
-        sections = [*map_sections(view, canvas, names), *_doubtful(view, view.feedback, canvas)]
+        sections = list(map_sections(view, canvas, mapped))
+        sections += _doubtful_sections(view, view.feedback, canvas)
         sections += impact_sections(summary)
-        sections += [_histograms(view, view.feedback, observed)] if observed else []
-        sections += [_cost(parts, terms)] if len(terms) > 1 else []
-    sections += [] if structure is None else structure_sections(view.space, structure)
-    some = f" (maps of {len(names)} of {len(view.space.names)} variables)" * (len(names) < len(view.space.names))
-    title = f"Analysis: {summary['method']}{', streamed' * ('streamed' in summary)}{some}"
+        if observed:
+            sections.append(_histogram_section(view, view.feedback, observed))
+        if len(terms) > 1:
+            sections.append(_cost_section(parts, terms))
+    if structure is not None:
+        sections += structure_sections(view.space, structure)
+
+    title = f"Analysis: {summary['method']}"
+    if "streamed" in summary:
+        title += ", streamed"
+    if len(mapped) < len(view.space.names):
+        title += f" (maps of {len(mapped)} of {len(view.space.names)} variables)"
     return page(title, summary, sections, configuration)

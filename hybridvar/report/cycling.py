@@ -1,5 +1,6 @@
-"""The pages of a cycling run and of a comparison. Both draw the same figures, with a line for each run."""
+"""Build the pages of a cycling run and of a comparison. Both draw the same figures, with a line for each run."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,145 +16,200 @@ from hybridvar.report.soundings import Runs, moments_of, sounding_sections
 from hybridvar.report.structure import spectra_side_by_side, structure_sections
 from hybridvar.report.tables import Summary, with_units
 
+# A Draw takes a panel, one run's history of one variable or group, and the colour and label of that run's line.
 Draw = Callable[[Any, xr.Dataset, dict[str, str]], None]
-_POINTS = 400  # on a line; a longer series is averaged in blocks
-_GROUPS = 12
+_MOST_POINTS = 400  # on a line; a longer series is averaged in blocks
+_MOST_GROUPS = 12
+_FEWEST_IN_BIN = 50  # reports; a bin of spread with fewer is not drawn
+_PANEL_HEIGHT = 2.7  # inches
+_LINE_KEY = "Solid: RMS. Dotted: mean."
 
 
-def _series(panel: Any, values: xr.DataArray, dashes: str = "-", **line: Any) -> None:
+def _plot_series(panel: Any, values: xr.DataArray, dashes: str = "-", **line: Any) -> None:
+    """Plot values against the cycle, without the missing ones. A long series is averaged in blocks."""
     values = values.dropna("cycle")
     if values.size:
-        blocks = values.coarsen(cycle=-(-values.size // _POINTS), boundary="trim").mean()
-        panel.plot(blocks["cycle"], blocks, dashes, linewidth=1, **line)
+        block_means = values.coarsen(cycle=math.ceil(values.size / _MOST_POINTS), boundary="trim").mean()
+        panel.plot(block_means["cycle"], block_means, dashes, linewidth=1, **line)
     panel.set_xlabel("cycle")
 
 
-def _each(runs: Runs, along: str, draw: Draw, title: str, caption: str, columns: int = 3) -> Section:
-    """A panel for each variable or each group of observations, with every run drawn in it."""
-    first = next(iter(runs.values()))
-    figure, axes = panel_for_each(first[along].values, columns, height=2.7)
-    units = first["observed_units" if along == "group" else "units"]
-    for panel, key in axes:
-        panel.set_title(with_units(str(key), str(units.loc[key].item())))
+def _panelled_section(runs: Runs, dimension: str, draw: Draw, title: str, caption: str, columns: int = 3) -> Section:
+    """Return a section with a panel for each entry of `dimension`, in which `draw` draws every run that has it.
+
+    The dimension is "variable", or "group" for the groups of observations. The first run decides the panels.
+    """
+    first_run = next(iter(runs.values()))
+    figure, axes = panel_for_each(first_run[dimension].values, columns, height=_PANEL_HEIGHT)
+    units = first_run["observed_units" if dimension == "group" else "units"]
+    for panel, name in axes:
+        panel.set_title(with_units(str(name), str(units.loc[name].item())))
         for run, line in lines_of(runs):
-            if key in run[along].values:
-                draw(panel, run.sel({along: key}), line)
+            if name in run[dimension].values:
+                draw(panel, run.sel({dimension: name}), line)
     legend_above(figure)
     return Section.of(title, figure, caption)
 
 
-def _errors(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
-    _series(panel, run["rmse_analysis"], **line)
-    _series(panel, run["bias_analysis"], ":", color=line["color"])
+def _draw_errors_by_cycle(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
+    """Draw the RMSE and the bias of the analysis against the cycle."""
+    _plot_series(panel, run["rmse_analysis"], **line)
+    _plot_series(panel, run["bias_analysis"], ":", color=line["color"])
     panel.axhline(0, color="0.6", linewidth=0.5)
     panel.set_ylabel("RMSE and bias")
 
 
-def _by_lead(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
-    for score, dashes, extra in ("rmse", "o-", line), ("bias", ".:", {"color": line["color"]}):
-        values = [run[f"{score}_analysis"].mean(), *run[f"{score}_forecast"].mean("cycle")]
-        panel.plot([0, *run["lead"].values], values, dashes, markersize=3, **extra)
+def _draw_errors_by_lead(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
+    """Draw the mean RMSE and bias of the forecasts against the lead time, with the analysis at 0 h."""
+    leads = [0, *run["lead"].values]
+    rmse = [run["rmse_analysis"].mean(), *run["rmse_forecast"].mean("cycle")]
+    bias = [run["bias_analysis"].mean(), *run["bias_forecast"].mean("cycle")]
+    panel.plot(leads, rmse, "o-", markersize=3, **line)
+    panel.plot(leads, bias, ".:", markersize=3, color=line["color"])
     panel.set(xlabel="lead time (h)", ylabel="RMSE and bias")
 
 
-def _departures_by_lead(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
-    for moment, power, dashes, extra in moments_of(line):
-        forecasts = mean_of(run, f"forecast_depar_{moment}", "obs_count" if has_truth(run) else "verifying_count")
-        values = np.r_[mean_of(run, f"an_depar_{moment}") if has_truth(run) else np.nan, forecasts] ** power
-        panel.plot([0, *run["lead"].values], values, dashes, **extra)
-    if not has_truth(run):
-        panel.plot(run["lead"], mean_of(run, "persistence_depar_square", "verifying_count") ** 0.5, "--", color="0.5")
+def _draw_departures_by_lead(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
+    """Draw the RMS and the mean of observed minus forecast against the lead time.
+
+    A run with a truth also shows the analysis, at 0 h. A run on real reports shows persistence instead.
+    """
+    is_twin = has_truth(run)
+    counts = "obs_count" if is_twin else "verifying_count"
+    for moment, power, dashes, moment_line in moments_of(line):
+        of_analysis = mean_of(run, f"an_depar_{moment}") if is_twin else np.nan
+        of_forecasts = mean_of(run, f"forecast_depar_{moment}", counts)
+        panel.plot([0, *run["lead"].values], np.r_[of_analysis, of_forecasts] ** power, dashes, **moment_line)
+    if not is_twin:
+        persistence_rms = mean_of(run, "persistence_depar_square", counts) ** 0.5
+        panel.plot(run["lead"], persistence_rms, "--", color="0.5")
     panel.set(xlabel="lead time (h)", ylabel="observed − forecast")
 
 
-def _departures(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
-    _series(panel, run["fg_depar_square"] ** 0.5, **line)
-    _series(panel, run["fg_depar_mean"], ":", color=line["color"])
+def _draw_departures_by_cycle(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
+    """Draw the RMS and the mean of the innovations against the cycle."""
+    _plot_series(panel, run["fg_depar_square"] ** 0.5, **line)
+    _plot_series(panel, run["fg_depar_mean"], ":", color=line["color"])
     panel.set_ylabel("observed − background")
 
 
-def _spread(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
-    _series(panel, run["spread_background"] / run["rmse_background"], **line)
+def _has_ensemble(run: xr.Dataset) -> bool:
+    """Return whether a run's history holds the statistics of an ensemble."""
+    return bool({"rank_count", "binned_count"} & set(run))
+
+
+def _draw_spread_over_error(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
+    """Draw the background's spread over its RMSE against the cycle, if the run has an ensemble."""
+    if not _has_ensemble(run):
+        return
+    _plot_series(panel, run["spread_background"] / run["rmse_background"], **line)
     panel.axhline(1, color="0.4", linewidth=0.7)
     panel.set_ylabel("spread / error (no unit)")
 
 
-def _ranks(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
+def _draw_rank_histogram(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
+    """Draw the histogram of the truth's rank among the members, scaled so that flat is 1, if the run has members."""
+    if not _has_ensemble(run):
+        return
     counts = run["rank_count"].sum("cycle").values
     panel.stairs(counts / counts.mean(), np.linspace(0, 1, len(counts) + 1), linewidth=1.5, **line)
     panel.axhline(1, color="0.4", linewidth=0.7)
     panel.set(xlabel="share of the members below the truth", ylabel="frequency / expected")
 
 
-def _innovations(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
-    enough = (run["binned_count"].sum("cycle") >= 50).values
-    spread, total = (
-        mean_of(run, f"binned_{name}", "binned_count")[enough] for name in ("ensemble_variance", "fg_depar_square")
-    )
-    spread, total = (own[np.argsort(spread.values)] for own in (spread, total))  # the bins are of spread over error
-    panel.plot(spread, total, "o-", markersize=3, **line)
-    panel.plot(spread, spread + mean_of(run, "obs_variance"), ":", color="0.3")
+def _draw_innovation_variance(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
+    """Draw the innovation variance against the ensemble variance in each bin of spread, if the run has an ensemble.
+
+    A dotted line shows the ensemble variance plus R, which a right spread would give.
+    """
+    if not _has_ensemble(run):
+        return
+    well_filled = (run["binned_count"].sum("cycle") >= _FEWEST_IN_BIN).values
+    ensemble_variance = mean_of(run, "binned_ensemble_variance", "binned_count")[well_filled]
+    innovation_variance = mean_of(run, "binned_fg_depar_square", "binned_count")[well_filled]
+    # The bins are of spread over error, so they need not be in the order of the spread itself.
+    order = np.argsort(ensemble_variance.values)
+    ensemble_variance = ensemble_variance[order]
+    panel.plot(ensemble_variance, innovation_variance[order], "o-", markersize=3, **line)
+    panel.plot(ensemble_variance, ensemble_variance + mean_of(run, "obs_variance"), ":", color="0.3")
     panel.set(xlabel="ensemble variance", ylabel="innovation variance")
 
 
-def _totals(runs: Runs) -> Section:
-    titles = {
+def _scheme_section(runs: Runs) -> Section:
+    """Plot the figures that have one value in each cycle, such as the inflation factor, as far as any run has them."""
+    labels = {
         "inflation": "inflation factor",
         "static_weight": "static weight",
         "effective_size": "effective number of particles",
         "iterations": "iterations",
         "imbalance": "ageostrophic / whole wind increment",
     }
-    names = [name for name in titles if any(name in run and run[name].notnull().any() for run in runs.values())]
-    figure, axes = panel_for_each(names, height=2.7)
+
+    def is_recorded(name: str) -> bool:
+        return any(name in run and run[name].notnull().any() for run in runs.values())
+
+    figure, axes = panel_for_each([name for name in labels if is_recorded(name)], height=_PANEL_HEIGHT)
     for panel, name in axes:
         for run, line in lines_of(runs):
             if name in run:
-                _series(panel, run[name], **line)
-        panel.set_ylabel(titles[name])
+                _plot_series(panel, run[name], **line)
+        panel.set_ylabel(labels[name])
     legend_above(figure)
     return Section.of("Inflation, minimisation and balance", figure, "Inflation multiplies the analysis perturbations.")
 
 
-def _figures(whole: Runs, kept: Runs) -> Iterator[Section]:
-    """`kept` leaves out the spin-up."""
-    scores, first = "Solid: RMS. Dotted: mean.", next(iter(kept.values()))
-    if has_truth(first):
-        yield _each(whole, "variable", _errors, "Analysis error", f"Against the truth. {scores}")
-        yield _each(kept, "variable", _by_lead, "Forecast error", f"Against the truth, after the spin-up. {scores}")
-    if any("rank_count" in run for run in kept.values()):
-        yield _each(kept, "variable", _with_ensemble(_spread), "Spread against error", "Of the background. 1 is right.")
+def _ensemble_sections(runs: Runs) -> Iterator[Section]:
+    """Yield the sections that judge the spread against the truth and the innovations, as far as any run allows."""
+    if any("rank_count" in run for run in runs.values()):
+        caption = "Of the background. 1 is right."
+        yield _panelled_section(runs, "variable", _draw_spread_over_error, "Spread against error", caption)
         caption = "Of the truth among the background members. Flat is right; a U is too little spread."
-        yield _each(kept, "variable", _with_ensemble(_ranks), "Rank histograms", caption)
-    if any("binned_count" in run for run in kept.values()):
+        yield _panelled_section(runs, "variable", _draw_rank_histogram, "Rank histograms", caption)
+    if any("binned_count" in run for run in runs.values()):
+        title = "Innovation variance against spread"
         caption = (
             "In bins of spread, in squared units. Dotted: ensemble variance plus R, which a right spread would give."
         )
-        yield _each(kept, "group", _with_ensemble(_innovations), "Innovation variance against spread", caption, 4)
-    if "group" in first.dims:
-        yield _each(whole, "group", _departures, "Departures by cycle", scores, 4)
-        if not has_truth(first):
-            scores += " Grey: persistence, the station's own last report before the forecast began."
-        yield _each(kept, "group", _departures_by_lead, "Departures by lead time", scores, 4)
-    yield from sounding_sections(kept)
-    yield _totals(whole)
+        yield _panelled_section(runs, "group", _draw_innovation_variance, title, caption, columns=4)
 
 
-def _with_ensemble(draw: Draw) -> Draw:
-    return lambda panel, run, line: draw(panel, run, line) if {"rank_count", "binned_count"} & set(run) else None
+def _history_sections(whole: Runs, scored: Runs) -> Iterator[Section]:
+    """Yield all the sections that are drawn from the runs' histories.
+
+    `whole` has every cycle, and `scored` has the same runs without their spin-up.
+    """
+    first_run = next(iter(scored.values()))
+    if has_truth(first_run):
+        caption = f"Against the truth. {_LINE_KEY}"
+        yield _panelled_section(whole, "variable", _draw_errors_by_cycle, "Analysis error", caption)
+        caption = f"Against the truth, after the spin-up. {_LINE_KEY}"
+        yield _panelled_section(scored, "variable", _draw_errors_by_lead, "Forecast error", caption)
+    yield from _ensemble_sections(scored)
+    if "group" in first_run.dims:
+        caption = _LINE_KEY
+        yield _panelled_section(whole, "group", _draw_departures_by_cycle, "Departures by cycle", caption, columns=4)
+        if not has_truth(first_run):
+            caption += " Grey: persistence, the station's own last report before the forecast began."
+        title = "Departures by lead time"
+        yield _panelled_section(scored, "group", _draw_departures_by_lead, title, caption, columns=4)
+    yield from sounding_sections(scored)
+    yield _scheme_section(whole)
 
 
-def _busiest(history: xr.Dataset) -> xr.Dataset:
-    """Real reports can come in more groups than a page can show."""
+def _with_busiest_groups(history: xr.Dataset) -> xr.Dataset:
+    """Keep only the groups with the most reports, since real reports can come in more groups than a page can show."""
     if "verifying_count" not in history:
         return history
-    return history.isel(group=np.sort(np.argsort(-history["verifying_count"].sum("cycle").values)[:_GROUPS]))
+    counts = history["verifying_count"].sum("cycle").values
+    busiest = np.argsort(-counts)[:_MOST_GROUPS]
+    return history.isel(group=np.sort(busiest))
 
 
 @style()
 def run_sections(history: xr.Dataset, spin_up: int) -> list[Section]:
-    history = _busiest(history)
-    return list(_figures({"": history}, {"": after_spin_up(history, spin_up)}))
+    """Return the sections that show the history of one run, whose first `spin_up` cycles are left out of the means."""
+    history = _with_busiest_groups(history)
+    return list(_history_sections(whole={"": history}, scored={"": after_spin_up(history, spin_up)}))
 
 
 def cycling_page(
@@ -164,51 +220,72 @@ def cycling_page(
     summary: Summary,
     configuration: str,
 ) -> str:
+    """Return the HTML page of a cycling run: its `maps`, the reports' impact, its history and its `structure`."""
     sections = [*maps, *impact_sections(summary), *run_sections(history, summary["spin_up"])]
-    sections += [] if structure is None else structure_sections(space, structure)
+    if structure is not None:
+        sections += structure_sections(space, structure)
     return page(f"Cycling: {summary['method']}", summary, sections, configuration)
 
 
-def _changes(runs: Runs) -> Section:
-    (label, reference), *_ = runs.items()
-    along = "variable" if has_truth(reference) else "group"
+def _paired_differences_section(runs: Runs) -> Section:
+    """Plot each run's change in RMSE from the first run against the lead time, in %, with its 95 % interval."""
+    reference_name, reference = next(iter(runs.items()))
+    dimension = "variable" if has_truth(reference) else "group"
 
-    def draw(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
-        leads, other = np.intersect1d(run["lead"], reference["lead"]), reference.sel({along: run[along].item()})
-        change, half = np.array([change_of(run, other, when) for when in ("analysis", *leads)]).T
-        panel.plot([0, *leads], change, "o-", markersize=3, **line)
-        panel.fill_between([0, *leads], change - half, change + half, color=line["color"], alpha=0.2, linewidth=0)
+    def draw_change(panel: Any, run: xr.Dataset, line: dict[str, str]) -> None:
+        common_leads = np.intersect1d(run["lead"], reference["lead"])
+        counterpart = reference.sel({dimension: run[dimension].item()})
+        change, half_width = np.array([change_of(run, counterpart, when) for when in ("analysis", *common_leads)]).T
+        hours = [0, *common_leads]
+        panel.plot(hours, change, "o-", markersize=3, **line)
+        panel.fill_between(hours, change - half_width, change + half_width, color=line["color"], alpha=0.2, linewidth=0)
         panel.set(xlabel="lead time (h)", ylabel="change in RMSE (%)")
 
     caption = (
-        f"From {label}, paired by cycle, with 95 % intervals that allow for correlation in time. Below 0 is better."
+        f"From {reference_name}, paired by cycle, with 95 % intervals that allow for correlation in time. Below 0 is"
+        " better."
     )
-    if along == "group":
+    if dimension == "group":
         caption += (
             " At 0 h it is the analysis at withheld reports. Over a few days the intervals are only a rough guide."
         )
-    return _each(runs, along, draw, "Paired differences", caption)
+    return _panelled_section(runs, dimension, draw_change, "Paired differences", caption)
 
 
-def _in_sets(runs: Runs) -> Iterator[tuple[Runs, str]]:
-    """So that no colour stands for two runs. Each set has the first run, and comes with words for its title."""
-    names, step = list(runs), len(COLOURS) - 1
-    for start in range(1, max(len(runs), 2) if runs else 0, step):
-        some = {name: runs[name] for name in (names[0], *names[start : start + step])}
-        yield some, f", runs {start + 1} to {start + len(some) - 1}" if len(runs) > len(COLOURS) else ""
+def _in_batches(runs: Runs) -> Iterator[tuple[Runs, str]]:
+    """Split the runs into batches so small that no colour stands for two runs. Every batch starts with the first run.
+
+    Each comes with a suffix for its titles, such as ", runs 2 to 7", which is empty if one batch holds all the runs.
+    """
+    names = list(runs)
+    if len(names) <= len(COLOURS):
+        if names:
+            yield runs, ""
+        return
+    others_per_batch = len(COLOURS) - 1
+    for start in range(1, len(names), others_per_batch):
+        others = names[start : start + others_per_batch]
+        batch = {name: runs[name] for name in (names[0], *others)}
+        yield batch, f", runs {start + 1} to {start + len(others)}"
 
 
 def comparison_page(
     runs: Runs, summary: Summary, folders: Sequence[str] = (), structures: Mapping[str, xr.Dataset | None] | None = None
 ) -> str:
-    """`folders` are those beside the page that have a page of their own."""
+    """Return the HTML page that compares runs with the first of them.
+
+    `folders` are those beside the page that have a page of their own. `structures` holds the diagnostics of each
+    run's ensemble, or None for a run without them.
+    """
+    histories = {name: _with_busiest_groups(run) for name, run in runs.items()}
+    diagnosed = {name: structure for name, structure in (structures or {}).items() if structure is not None}
+    sections = []
     with style():
-        sections = []
-        for some, part in _in_sets({name: _busiest(run) for name, run in runs.items()}):
-            own = [*([_changes(some)] if len(some) > 1 else []), *_figures(some, some)]
-            sections += [replace(section, title=section.title + part) for section in own]
-        diagnosed = {name: each for name, each in (structures or {}).items() if each is not None}
-        for some, part in _in_sets(diagnosed):
-            section = spectra_side_by_side(some)
-            sections.append(replace(section, title=section.title + part))
+        for batch, suffix in _in_batches(histories):
+            batch_sections = [_paired_differences_section(batch)] if len(batch) > 1 else []
+            batch_sections += _history_sections(whole=batch, scored=batch)
+            sections += [replace(section, title=section.title + suffix) for section in batch_sections]
+        for batch, suffix in _in_batches(diagnosed):
+            spectra = spectra_side_by_side(batch)
+            sections.append(replace(spectra, title=spectra.title + suffix))
     return page("Comparison", summary, sections, folders=folders)

@@ -1,11 +1,12 @@
-"""The maps of one analysis: a figure for each variable or wind, at a few levels to choose from."""
+"""Draw the maps of one analysis: a figure for each variable or wind, at a few levels to choose from."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from hybridvar.arrays import Array, spread_out
@@ -16,100 +17,197 @@ from hybridvar.report.maps import Map, about_zero, field_name
 from hybridvar.report.page import Section
 from hybridvar.report.tables import with_units
 
-_FIGURES, _LEVELS = 12, 4  # on a page, as far as each variable gets one; and of one variable
+_MOST_FIGURES = 12  # on a page, though each variable gets at least one
+_MOST_LEVELS = 4  # of one variable
 
 
 class Fields(Protocol):
-    """A state, which may still be on the disk."""
+    """Fields are a state that is read one field at a time, so that it may still be on the disk."""
 
-    def __getitem__(self, field: int, /) -> Array: ...
+    def __getitem__(self, field: int, /) -> Array:
+        """Return one field (ny, nx)."""
 
 
 @dataclass(frozen=True)
 class AnalysisView:
+    """An AnalysisView holds all that the maps of an analysis show. What is None is not drawn."""
+
     space: Space
     analysis: Fields | None
     increment: Fields
     largest: Array  # the size of the increment in each field
     observations: Observations | None = None
     feedback: xr.Dataset | None = None
-    mask: Array | None = None
-    spread: Fields | None = None
+    mask: Array | None = None  # true where a value is missing
+    spread: Fields | None = None  # of the forecast, after it was multiplied by `ensemble_scale`
     ensemble_scale: float = 1.0
-    parts: Mapping[str, Array] | None = None
-    error: Array | None = None  # the standard deviation of the analysis's
+    parts: Mapping[str, Array] | None = None  # the increment from each part of the covariance
+    error: Array | None = None  # the standard deviation of the analysis error
 
     def used(self, name: str) -> Array:
+        """Return a mask of the reports of this variable that the analysis used. It is empty if there is no feedback."""
         if self.observations is None or self.feedback is None:
             return np.zeros(0, bool)
         return (self.observations.variable == self.space.index(name)) & (self.feedback["status"].values == "used")
 
 
-def _departures(view: AnalysisView, canvas: Canvas, name: str, level: int) -> tuple[Array, Array, Array]:
-    """Of the reports that are nearest to this level."""
+class _Innovations(NamedTuple):
+    """These are the innovations of some reports, with their positions on the canvas."""
+
+    y: Array
+    x: Array
+    values: Array
+
+
+@dataclass(frozen=True)
+class _Picture:
+    """A _Picture is what one shaded map shows: one field, or the two components of a wind."""
+
+    title: str
+    components: list[Array]
+    is_increment: bool = False  # or a part of it
+    is_deviation: bool = False  # a spread or an error, which has no sign or direction
+
+
+def _innovations_near(view: AnalysisView, canvas: Canvas, name: str, level: int) -> _Innovations:
+    """Return the innovations of the used reports of a variable to which this level is the nearest in log pressure."""
     assert view.observations is not None and view.feedback is not None
-    space, rows, reports = view.space, view.used(name), canvas.reports(view.observations)
+    space = view.space
+    selected = view.used(name)
+    reports = canvas.reports(view.observations)
     if space.variable(name).levels > 1:
-        offsets = np.log(space.pressure[space.fields(name)]) - np.log(np.where(rows, reports.pressure, 1))[:, None]
-        rows &= np.abs(offsets).argmin(axis=1) == level
-    return reports.y[rows], reports.x[rows], view.feedback["fg_depar"].values[rows]
+        level_positions = np.log(space.pressure[space.fields(name)])
+        report_positions = np.log(np.where(selected, reports.pressure, 1))
+        nearest_level = np.abs(level_positions - report_positions[:, None]).argmin(axis=1)
+        selected &= nearest_level == level
+    return _Innovations(reports.y[selected], reports.x[selected], view.feedback["fg_depar"].values[selected])
+
+
+def _pictures(view: AnalysisView, canvas: Canvas, fields: Sequence[int]) -> list[_Picture]:
+    """Return the pictures of these fields that the view has: analysis, increment, spread, error, and then the parts."""
+
+    def on_canvas(state: Fields) -> list[Array]:
+        components = []
+        for field in fields:
+            is_missing = False if view.mask is None else view.mask[field]
+            components.append(canvas.fields(np.where(is_missing, np.nan, state[field])))
+        return components
+
+    pictures = []
+    if view.analysis is not None:
+        pictures.append(_Picture("analysis", on_canvas(view.analysis)))
+    pictures.append(_Picture("increment", on_canvas(view.increment), is_increment=True))
+    if view.spread is not None:
+        title = "forecast spread"
+        if view.ensemble_scale != 1:
+            title += f", times {view.ensemble_scale:g}"
+        pictures.append(_Picture(title, on_canvas(view.spread), is_deviation=True))
+    if view.error is not None:
+        pictures.append(_Picture("stated error", on_canvas(view.error), is_deviation=True))
+    if view.parts and len(view.parts) > 1:
+        for name, part in view.parts.items():
+            pictures.append(_Picture(f"{name} part of the increment", on_canvas(part), is_increment=True))
+    return pictures
+
+
+def _draw_wind(chart: Map, panel: Any, space: Space, u_name: str, picture: _Picture) -> None:
+    """Shade the size of a picture's vectors, and add arrows unless it is a spread or an error."""
+    u, v = picture.components
+    quantity = "speed" if picture.title == "analysis" else "size of the vector"
+    label = with_units(quantity, space.variable(u_name).units)
+    chart.draw(panel, np.hypot(u, v), picture.title, label, is_size=True)
+    if not picture.is_deviation:
+        wind = next(wind for wind in space.winds if wind.u == u_name)
+        chart.arrows(panel, space, wind, u, v)
+
+
+def _draw_scalar(chart: Map, panel: Any, label: str, picture: _Picture, increment_norm: Normalize) -> None:
+    """Shade a picture of one field. The increment and its parts share the colour scale `increment_norm`."""
+    norm = increment_norm if picture.is_increment else None
+    chart.draw(panel, picture.components[0], picture.title, label, norm, is_size=picture.is_deviation)
 
 
 def figure_of(view: AnalysisView, canvas: Canvas, names: Sequence[str], level: int) -> Figure:
-    """`names` are one variable, or the components of a wind, which is drawn as its speed with arrows."""
-    space, chart, is_wind = view.space, Map(canvas.space.grid), len(names) > 1
-    fields = [space.fields(name).start + level for name in names]
-    label = with_units("speed" if is_wind else names[0], space.variable(names[0]).units)
+    """Return a figure with the maps of one variable at one level, and with the innovations near that level.
 
-    def drawn(state: Fields) -> list[Array]:
-        return [canvas.fields(np.where(view.mask is not None and view.mask[own], np.nan, state[own])) for own in fields]
+    `names` holds one variable, or the two components of a wind, which is drawn as its speed with arrows.
+    """
+    space = view.space
+    labels = {name: with_units(name, space.variable(name).units) for name in names}
+    pictures = _pictures(view, canvas, [space.fields(name).start + level for name in names])
+    innovations = {}
+    if view.feedback is not None:
+        for name in names:
+            nearby = _innovations_near(view, canvas, name, level)
+            if len(nearby.values):
+                innovations[name] = nearby
 
-    parts = view.parts if view.parts and len(view.parts) > 1 else {}
-    changes = {"increment": drawn(view.increment)}
-    changes |= {f"{name} part of the increment": drawn(own) for name, own in parts.items()}
-    scaled = f", times {view.ensemble_scale:g}" * (view.ensemble_scale != 1)
-    sizes = {f"forecast spread{scaled}": view.spread, "stated error": view.error}
-    shaded = ({} if view.analysis is None else {"analysis": drawn(view.analysis)}) | {"increment": changes["increment"]}
-    shaded |= {title: drawn(own) for title, own in sizes.items() if own is not None} | changes
-    dots = {} if view.feedback is None else {name: _departures(view, canvas, name, level) for name in names}
-    dots = {name: found for name, found in dots.items() if len(found[0])}
-    figure, axes = chart.panels(count := len(shaded) + len(dots), 2 if count == 4 else 3)
-    norm = about_zero(*(own[0] for own in changes.values()))
-    for panel, (title, own) in zip(axes[:2] + axes[2 + len(dots) :], shaded.items(), strict=True):
-        values, diverging = np.hypot(*own) if is_wind else own[0], norm if title in changes and not is_wind else None
-        units = label.replace("speed", "size of the vector", 1) if is_wind and title != "analysis" else label
-        chart.draw(panel, values, title, units, diverging, is_wind or title in sizes)
-        if is_wind and title not in sizes:
-            chart.arrows(panel, canvas.space, next(wind for wind in space.winds if wind.u == names[0]), *own)
-    for panel, (name, found) in zip(axes[2:], dots.items(), strict=False):
-        units = with_units(name, space.variable(name).units)
-        chart.dots(panel, *found, f"observed − background ({len(found[0])} used)", units)
+    chart = Map(canvas.space.grid)
+    count = len(pictures) + len(innovations)
+    figure, axes = chart.panels(count, columns=2 if count == 4 else 3)
+    # The innovations come after the first two pictures, which are the analysis and the increment.
+    innovation_panels = axes[2 : 2 + len(innovations)]
+    picture_panels = axes[:2] + axes[2 + len(innovations) :]
+
+    increment_norm = about_zero(*(picture.components[0] for picture in pictures if picture.is_increment))
+    for panel, picture in zip(picture_panels, pictures, strict=True):
+        if len(names) > 1:
+            _draw_wind(chart, panel, canvas.space, names[0], picture)
+        else:
+            _draw_scalar(chart, panel, labels[names[0]], picture, increment_norm)
+    for panel, (name, nearby) in zip(innovation_panels, innovations.items(), strict=False):
+        title = f"observed − background ({len(nearby.values)} used)"
+        chart.dots(panel, nearby.y, nearby.x, nearby.values, title, labels[name])
     chart.pack(figure, axes)
     return figure
 
 
 def groups_of(space: Space, names: Sequence[str]) -> list[tuple[str, ...]]:
-    """Each variable, with the two components of a wind together."""
-    pairs = {name: (wind.u, wind.v) for wind in space.winds for name in (wind.u, wind.v) if not space.grid.is_line}
-    return list(dict.fromkeys(pairs.get(name, (name,)) for name in names))
+    """Group the variables by figure: each stands alone, but a wind's two components go together, except on a line."""
+    wind_of: dict[str, tuple[str, ...]] = {}
+    if not space.grid.is_line:
+        for wind in space.winds:
+            wind_of[wind.u] = wind_of[wind.v] = (wind.u, wind.v)
+    groups = [wind_of.get(name, (name,)) for name in names]
+    return list(dict.fromkeys(groups))
+
+
+def _levels_to_map(pressure: Array, main_level: int, most: int) -> list[int]:
+    """Choose at most `most` evenly spaced levels, by falling pressure. `main_level` replaces the one nearest to it."""
+    by_pressure = np.argsort(-pressure)
+    chosen_ranks = spread_out(len(by_pressure), most)
+    main_rank = int(np.flatnonzero(by_pressure == main_level)[0])
+    chosen_ranks[np.abs(chosen_ranks - main_rank).argmin()] = main_rank
+    return by_pressure[chosen_ranks].tolist()
+
+
+def _map_section(view: AnalysisView, canvas: Canvas, names: Sequence[str], most_levels: int) -> Section:
+    """Return the section of one variable or wind, which opens at the level with the largest increment."""
+    space = view.space
+    fields = space.fields(names[0])
+    is_wind = len(names) > 1
+    largest_by_level = np.nan_to_num([view.largest[space.fields(name)] for name in names]).max(axis=0)
+    main_level = int(largest_by_level.argmax())
+    levels = _levels_to_map(space.pressure[fields], main_level, most_levels)
+    labels = {level: field_name(space, "", fields.start + level).removeprefix(" at ") for level in levels}
+    figures = {labels[level]: figure_of(view, canvas, names, level) for level in levels}
+
+    title = f"Wind ({', '.join(names)})" if is_wind else names[0]
+    caption = "The increment is the analysis minus the background."
+    if is_wind:
+        caption += " Arrows are scaled within each panel."
+    elif view.parts and len(view.parts) > 1:
+        caption += " Its parts have the same scale."
+    if len(levels) > 1:
+        caption += " The page opens at the level with the largest increment."
+    else:
+        title = field_name(space, title, fields.start + main_level)
+    return Section.with_choice(title, figures, labels[main_level], caption)
 
 
 def map_sections(view: AnalysisView, canvas: Canvas, names: Sequence[str]) -> Iterator[Section]:
-    space, groups = view.space, groups_of(view.space, names)
+    """Yield a section of maps for each of these variables or winds. The more there are, the fewer levels each gets."""
+    groups = groups_of(view.space, names)
     for group in groups:
-        fields = space.fields(group[0])
-        largest = np.nan_to_num([view.largest[space.fields(name)] for name in group]).max(axis=0)
-        order, main = np.argsort(-space.pressure[fields]), int(largest.argmax())
-        count = min(max(_FIGURES // len(groups), 1), _LEVELS, len(order))
-        chosen = spread_out(len(order), count)
-        place = int(np.flatnonzero(order == main)[0])
-        chosen[np.abs(chosen - place).argmin()] = place
-        title = f"Wind ({', '.join(group)})" if len(group) > 1 else group[0]
-        labels = [field_name(space, "", fields.start + own).removeprefix(" at ") for own in order[chosen]]
-        figures = {label: figure_of(view, canvas, group, int(order[chosen[n]])) for n, label in enumerate(labels)}
-        caption = "The increment is the analysis minus the background."
-        caption += " Its parts have the same scale." * bool(view.parts and len(view.parts) > 1 and len(group) == 1)
-        caption += " Arrows are scaled within each panel." * (len(group) > 1)
-        caption += " The page opens at the level with the largest increment." * (count > 1)
-        title = field_name(space, title, fields.start + main) if count == 1 else title
-        yield Section.with_choice(title, figures, labels[list(chosen).index(place)], caption)
+        figures_per_group = max(_MOST_FIGURES // len(groups), 1)
+        yield _map_section(view, canvas, group, most_levels=min(figures_per_group, _MOST_LEVELS))

@@ -1,6 +1,6 @@
-"""Maps of the last cycle of a run."""
+"""Draw the maps of the last cycle of a run."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,42 @@ from hybridvar.io.times import show_time
 from hybridvar.observations import Observables, Observations
 from hybridvar.observations.observer import departures_from
 from hybridvar.quantities import HEIGHT
-from hybridvar.report.maps import Map, about_zero, colour_bar, field_name
+from hybridvar.report.maps import PAGE_WIDTH, Map, about_zero, colour_bar, field_name
 from hybridvar.report.page import Section, style
 
-_LEVEL, _CONTOURS = 5e4, 80  # Pa and m
+_HEIGHT_LEVEL = 5e4  # Pa
+_CONTOUR_INTERVAL = 80  # m
+_STANDARD_PRESSURE = 101325  # Pa
+
+
+@dataclass(frozen=True)
+class _Picture:
+    """A _Picture is one field with its title and its colour scale, as `Map.draw` takes them."""
+
+    title: str
+    values: Array
+    norm: Normalize | None = None
+    is_size: bool = False
+
+
+def _pictures(
+    field: int, truth: Array | None, background: Array, analysis: Array, members: Array | None, stated: Array | None
+) -> list[_Picture]:
+    """Return one field's pictures: the truth and the error or else the analysis, the increment, and any spreads."""
+    increment = analysis[field] - background[field]
+    if truth is None:
+        norm = about_zero(increment)
+        pictures = [_Picture("analysis", analysis[field])]
+    else:
+        error = analysis[field] - truth[field]
+        norm = about_zero(error, increment)
+        pictures = [_Picture("truth", truth[field]), _Picture("analysis error", error, norm)]
+    pictures.append(_Picture("increment", increment, norm))
+    if members is not None:
+        pictures.append(_Picture("spread", members[:, field].std(axis=0, ddof=1), is_size=True))
+    if stated is not None:
+        pictures.append(_Picture("stated error", stated[field], is_size=True))
+    return pictures
 
 
 @style()
@@ -30,67 +62,88 @@ def last_cycle(
     stated: Array | None,
     earlier: float = 0,
 ) -> Section:
-    """`stated` is the error that the analysis gave itself, `earlier` hours before the end of the cycle."""
-    chart, count = Map(space.grid), 2 + (truth is not None) + (members is not None) + (stated is not None)
-    figure, axes = chart.panels(count * len(space.names), count)
-    for row, variable in zip(np.reshape(np.array(axes, object), (-1, count)), space.variables, strict=True):
+    """Return a section with a row of maps for each variable, at its middle level.
+
+    `stated` is the error that the analysis gave itself, `earlier` hours before the end of the cycle.
+    """
+    chart = Map(space.grid)
+    columns = 2 + sum(optional is not None for optional in (truth, members, stated))
+    figure, axes = chart.panels(columns * len(space.names), columns)
+    for row, variable in enumerate(space.variables):
         fields = space.fields(variable.name)
         field = (fields.start + fields.stop) // 2
-        name, units, increment = field_name(space, variable.name, field), variable.units, (analysis - background)[field]
-        shown: list[tuple[str, Array, Normalize | None]] = [("analysis", analysis[field], None)]
-        if truth is not None:
-            error = (analysis - truth)[field]
-            shown = [("truth", truth[field], None), ("analysis error", error, about_zero(error, increment))]
-        shown.append(("increment", increment, shown[-1][2] or about_zero(increment)))
-        shown += [] if members is None else [("spread", members[:, field].std(axis=0, ddof=1), None)]
-        shown += [] if stated is None else [("stated error", stated[field], None)]
-        for panel, (title, values, norm) in zip(row, shown, strict=True):
-            chart.draw(panel, values, f"{name}: {title}", units, norm, title in ("spread", "stated error"))
+        name = field_name(space, variable.name, field)
+        pictures = _pictures(field, truth, background, analysis, members, stated)
+        for panel, picture in zip(axes[row * columns : (row + 1) * columns], pictures, strict=True):
+            chart.draw(panel, picture.values, f"{name}: {picture.title}", variable.units, picture.norm, picture.is_size)
     caption = "At the middle level." if truth is None else "The error and the increment share one scale."
     if stated is not None and earlier:
         caption += f" The stated error is that of the analysis itself, {earlier:g} h before the other maps."
     return Section.of("The last cycle", figure, caption)
 
 
-def _height(observables: Observables, number: int, orography: Array | None, state: Array) -> Array:
-    """At every point, by the operator that reports of it have."""
+def _height_field(observables: Observables, observable: int, orography: Array | None, state: Array) -> Array:
+    """Return a state's 500 hPa height (ny, nx), by the same operator as reports of the height have.
+
+    `observable` is the index of the height among the observables.
+    """
     grid = observables.space.grid
-    y, x = (np.ravel(own).astype(float) for own in grid.nodes)
+    y, x = (np.ravel(coordinate).astype(float) for coordinate in grid.nodes)
     zeros = np.zeros(len(y))
-    points = Observations.of(np.full(len(y), number), zeros, zeros + 1, y, x, zeros + _LEVEL)
     ground = zeros if orography is None else np.ravel(orography)
-    points = replace(points, site=np.column_stack([zeros + 101325, ground, ground]))
-    return -departures_from(observables, points, state).reshape(grid.shape)
+    # Every point gets a report of zero, whose departure is then minus the model's height.
+    reports = Observations.of(np.full(len(y), observable), zeros, zeros + 1, y, x, zeros + _HEIGHT_LEVEL)
+    reports = replace(reports, site=np.column_stack([zeros + _STANDARD_PRESSURE, ground, ground]))
+    return -departures_from(observables, reports, state).reshape(grid.shape)
+
+
+def _contour_height(chart: Map, panel: Any, height: Array) -> Any:
+    """Draw a height field as filled contours with labelled lines, and return what a colour bar needs."""
+    lowest = np.nanmin(height) // _CONTOUR_INTERVAL
+    highest = np.nanmax(height) // _CONTOUR_INTERVAL
+    levels = _CONTOUR_INTERVAL * np.arange(lowest, highest + 2)
+    image = panel.contourf(*chart.axes, height, levels, cmap="Spectral_r")
+    lines = panel.contour(*chart.axes, height, levels, colors="0.2", linewidths=0.5)
+    panel.clabel(lines, levels[::2], fontsize=7)
+    return image
+
+
+def _mark_reports(chart: Map, panel: Any, reports: xr.Dataset, **markers: Any) -> None:
+    """Mark the places of these reports of the feedback on a map."""
+    y, x = chart.grid.locate(reports["latitude"].values, reports["longitude"].values)
+    panel.scatter(*chart.position(y, x), **markers, edgecolors="k", linewidths=0.5, zorder=3)
 
 
 @style()
 def height_map(
     observables: Observables, orography: Array | None, analysis: Array, feedback: xr.Dataset, time: np.datetime64
 ) -> list[Section]:
-    """The 500 hPa height with the radiosondes on it, if the model's variables give that height."""
-    grid, first = observables.space.grid, len(observables.space.names)
-    numbers = [n for n, own in enumerate(observables.derived, first) if own.quantity == HEIGHT]
-    height = _height(observables, numbers[0], orography, analysis) if numbers and grid.earth else np.zeros(0)
+    """Map the analysed 500 hPa height with the radiosondes on it, if the model's variables give that height."""
+    grid = observables.space.grid
+    numbered = enumerate(observables.derived, start=len(observables.space.names))
+    observable = next((index for index, derived in numbered if derived.quantity == HEIGHT), None)
+    if observable is None or not grid.earth:
+        return []
+    height = _height_field(observables, observable, orography, analysis)
     if not np.isfinite(height).any():
         return []
-    chart, name = Map(grid), observables.names[numbers[0]]
-    figure = Figure(figsize=(11.5, float(np.clip(10 * chart.shape + 0.8, 3, 8))), layout="constrained")
-    panel: Any = figure.subplots()
-    levels = _CONTOURS * np.arange(np.nanmin(height) // _CONTOURS, np.nanmax(height) // _CONTOURS + 2)
-    image = panel.contourf(*chart.axes, height, levels, cmap="Spectral_r")
-    panel.clabel(panel.contour(*chart.axes, height, levels, colors="0.2", linewidths=0.5), levels[::2], fontsize=7)
+
+    chart = Map(grid)
+    figure_height = float(np.clip(10 * chart.shape + 0.8, 3, 8))
+    figure = Figure(figsize=(PAGE_WIDTH, figure_height), layout="constrained")
+    panel = figure.subplots()
+    image = _contour_height(chart, panel, height)
     chart.frame(panel, f"Analysed 500 hPa height at {show_time(time).replace('T', ' ')} UTC")
     colour_bar(image, panel, "m")
-    there = feedback.isel(obs=(feedback["pressure"].values == _LEVEL) & np.isfinite(feedback["an_depar"].values))
-    sondes = there.isel(obs=(there["observable"] == name).values)
-    for own, colours in (
-        (there, {"c": "k", "s": 3}),
-        (sondes, {"c": sondes["value_used"], "s": 28, "cmap": image.cmap, "norm": image.norm}),
-    ):
-        places = chart.position(*grid.locate(own["latitude"].values, own["longitude"].values))
-        panel.scatter(*places, **colours, edgecolors="k", linewidths=0.5, zorder=3)
+
+    is_at_level = (feedback["pressure"].values == _HEIGHT_LEVEL) & np.isfinite(feedback["an_depar"].values)
+    reports = feedback.isel(obs=is_at_level)
+    sondes = reports.isel(obs=(reports["observable"] == observables.names[observable]).values)
+    _mark_reports(chart, panel, reports, c="k", s=3)
+    _mark_reports(chart, panel, sondes, c=sondes["value_used"], s=28, cmap=image.cmap, norm=image.norm)
+
     caption = "Circles: the height that radiosondes reported, on the same scale. Dots: other reports at that level."
     if sondes.sizes["obs"]:
-        missed = sondes["an_depar"].values
-        caption += f" The {len(missed)} heights lie {np.median(np.abs(missed)):.0f} m from the analysis, in the median."
+        misfits = np.abs(sondes["an_depar"].values)
+        caption += f" The {len(misfits)} heights lie {np.median(misfits):.0f} m from the analysis, in the median."
     return [Section.of("The 500 hPa height", figure, caption)]

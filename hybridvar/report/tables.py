@@ -1,14 +1,18 @@
-"""A summary as tables of text, which the terminal and the page both show."""
+"""Turn a summary into tables of text, which the terminal and the page both show."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-Summary = Mapping[str, Any]
+Summary = Mapping[str, Any]  # the content of summary.json, or a part of it
+_MISSING = "–"
 
 
 @dataclass(frozen=True)
 class Table:
+    """A Table holds rows of values under a title and a header."""
+
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[Any]]
@@ -16,210 +20,327 @@ class Table:
 
     @property
     def cells(self) -> list[list[str]]:
+        """Return the rows with every value as text."""
         return [[text(value) for value in row] for row in self.rows]
 
 
 def text(value: Any) -> str:
+    """Return a value as a table shows it: a flag as yes or no, None and NaN as a dash, and a float to four digits.
+
+    A float from ten thousand up to a thousand million is shown as a whole number.
+    """
+    if value is None:
+        return _MISSING
     if isinstance(value, bool):
         return "yes" if value else "no"
-    if isinstance(value, float):
-        return "–" if value != value else f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
-    return "–" if value is None else str(value)
+    if not isinstance(value, float):
+        return str(value)
+    if math.isnan(value):
+        return _MISSING
+    return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
 
 
 def with_units(name: str, units: str) -> str:
+    """Return a name with its units in brackets, if it has any."""
     return f"{name} ({units})" if units else name
 
 
 def scored_cycles(summary: Summary) -> str:
+    """Return the cycles after the spin-up in words, such as "cycles 21 to 100"."""
     return f"cycles {summary['spin_up'] + 1} to {summary['cycles']}"
 
 
-def _analysis(summary: Summary) -> list[Table]:
-    cost, spread, units = summary["cost"], summary["spread"], summary["units"]
-    terms = [cost[key] for key in ("initial", "final", "static", "ensemble", "observations")]
+def _records_table(title: str, records: Sequence[Summary]) -> Table:
+    """Return a table with a row for each record, headed by the keys of the first.
+
+    Underscores in a key become spaces, unless it has a dot and so is a key of the configuration.
+    """
+    columns = next(iter(records), ())
+    header = [column if "." in column else column.replace("_", " ") for column in columns]
+    return Table(title, header, [list(record.values()) for record in records])
+
+
+def _departures_table(summary: Summary) -> Table:
+    """Tabulate an analysis's mean and RMS departures from the background and the analysis, by status and variable."""
+    rows = []
+    for status, by_variable in summary["departures"].items():
+        for name, departures in by_variable.items():
+            label = with_units(name, summary["units"][name])
+            before = departures["background"]
+            after = departures["analysis"]
+            rows.append(
+                [label, status, departures["count"], before["mean"], before["rms"], after["mean"], after["rms"]]
+            )
+    header = ["variable", "status", "count", "background mean", "background RMS", "analysis mean", "analysis RMS"]
+    return Table("Observed minus model", header, rows)
+
+
+def _variables_table(summary: Summary) -> Table:
+    """Tabulate each analysed variable's largest increment, and its spread before and after the analysis."""
+    spread_before = summary["spread"].get("background", {})
+    spread_after = summary["spread"].get("analysis", {})
+    rows = []
+    for name in summary["variables"]:
+        label = with_units(name, summary["units"][name])
+        rows.append([label, summary["largest_increment"][name], spread_before.get(name), spread_after.get(name)])
     scale = summary.get("ensemble_scale", 1)
+    note = ""
+    if scale != 1:
+        note = f"Both spreads are after hybrid.ensemble_scale, which multiplied the members' own by {scale:g}."
+    return Table("Analysed variables", ["variable", "largest increment", "spread before", "spread after"], rows, note)
+
+
+def _cost_table(summary: Summary) -> Table:
+    """Tabulate J before and after the minimisation, its final terms, and whether the minimisation converged."""
+    terms = [summary["cost"][name] for name in ("initial", "final", "static", "ensemble", "observations")]
+    return Table(
+        title="Cost function",
+        header=["initial J", "final J", "static", "ensemble", "observations", "iterations", "converged"],
+        rows=[[*terms, summary["iterations"], summary["converged"]]],
+        note="With the right errors, the final J is about half the number of reports that were used.",
+    )
+
+
+def _winds_table(summary: Summary) -> Table:
+    """Tabulate the imbalance of the increment and the effect of localisation on the wind, as far as they are known."""
+    rows = []
+    notes = []
+    if "imbalance" in summary:
+        rows.append(["ageostrophic over whole wind increment", summary["imbalance"]])
+        notes.append(
+            "The first is 0 for an increment in geostrophic balance, and about 1 if only the wind moved. Far above"
+            " 1, the heights moved without their winds, and static.balance or more ensemble weight would help."
+        )
+    if "wind_variance_ratio" in summary:
+        rows.append(["localised over raw wind variance", summary["wind_variance_ratio"]])
+        notes.append("Localising a transformed wind changes its variance by the last factor, which should be near 1.")
+    return Table("Winds", ["ratio", "value"], rows, " ".join(notes))
+
+
+def _auto_tables(summary: Summary) -> list[Table]:
+    """Return a table of the values that `auto` fitted, or no table if it was not used."""
+    if "auto" not in summary:
+        return []
+    title = f"Fitted by auto to {summary['fitted_on']} innovations, with 95 % intervals"
+    return [_records_table(title, summary["auto"])]
+
+
+def _analysis_tables(summary: Summary) -> list[Table]:
+    """Return the tables of one analysis."""
     return [
-        Table(
-            "Observed minus model",
-            ["variable", "status", "count", "background mean", "background RMS", "analysis mean", "analysis RMS"],
-            [
-                [with_units(name, units[name]), status, found["count"]]
-                + [found[when][key] for when in ("background", "analysis") for key in ("mean", "rms")]
-                for status, variables in summary["departures"].items()
-                for name, found in variables.items()
-            ],
-        ),
-        Table(
-            "Analysed variables",
-            ["variable", "largest increment", "spread before", "spread after"],
-            [
-                [with_units(name, units[name]), summary["largest_increment"][name]]
-                + [spread.get(when, {}).get(name) for when in ("background", "analysis")]
-                for name in summary["variables"]
-            ],
-            f"Both spreads are after hybrid.ensemble_scale, which multiplied the members' own by {scale:g}."
-            * (scale != 1),
-        ),
+        _departures_table(summary),
+        _variables_table(summary),
         Table("Observations", ["status", "count"], list(summary["observations"].items())),
-        Table(
-            "Cost function",
-            ["initial J", "final J", "static", "ensemble", "observations", "iterations", "converged"],
-            [[*terms, summary["iterations"], summary["converged"]]],
-            "With the right errors, the final J is about half the number of reports that were used.",
-        ),
-        _winds(summary),
+        _cost_table(summary),
+        _winds_table(summary),
+        *_auto_tables(summary),
     ]
 
 
-def _winds(summary: Summary) -> Table:
-    meanings = {
-        "imbalance": (
-            "ageostrophic over whole wind increment",
-            (
-                "The first is 0 for an increment in geostrophic balance, and about 1 if only the wind moved. Far above"
-                " 1, the heights moved without their winds, and static.balance or more ensemble weight would help."
-            ),
-        ),
-        "wind_variance_ratio": (
-            "localised over raw wind variance",
-            "Localising a transformed wind changes its variance by the last factor, which should be near 1.",
-        ),
-    }
-    shown = {key: own for key, own in meanings.items() if key in summary}
-    rows = [[name, summary[key]] for key, (name, _) in shown.items()]
-    return Table("Winds", ["ratio", "value"], rows, " ".join(note for _, note in shown.values()))
-
-
-def _verification(summary: Summary) -> list[Table]:
-    groups = {with_units(name, own["units"]): own for name, own in summary.get("verification", {}).items()}
-    lead = f"+{next(iter(groups.values()))['lead_h'][-1]:g} h" if groups else ""
-    forecasts = [
-        [name, own["count"], own["background"]["mean"], own["background"]["rms"], own["persistence"]["rms"][0]]
-        + [own[which]["rms"][-1] for which in ("forecast", "persistence")]
-        for name, own in groups.items()
-    ]
-    withheld = [
-        [name, own["withheld"]["count"], *(own["withheld"][when]["rms"] for when in ("background", "analysis"))]
-        for name, own in groups.items()
-        if own["withheld"]["count"]
-    ]
-    header = ["reports", "count", "background mean", "background RMS", "last report RMS"]
-    header += [f"{lead} RMS", f"{lead} persistence"]
-    return [
-        Table(
-            f"Observed minus forecast in {scored_cycles(summary)}",
-            header,
-            forecasts,
-            "Persistence takes a station's own last report as its forecast.",
-        ),
-        Table("At withheld reports", ["reports", "count", "background RMS", "analysis RMS"], withheld),
-    ]
-
-
-def _cycling(summary: Summary) -> list[Table]:
-    scores = [("rmse", "analysis"), ("rmse", "background"), ("spread", "background"), ("bias", "analysis")]
+def _forecast_table(summary: Summary) -> Table:
+    """Tabulate each group's departures from the background and the longest forecast, each beside persistence."""
+    groups = summary.get("verification", {})
     rows = [
-        [with_units(name, summary["units"][name]), *(summary[score].get(when, {}).get(name) for score, when in scores)]
-        for name in summary["variables"]
-        if summary["rmse"]
+        [
+            with_units(name, scores["units"]),
+            scores["count"],
+            scores["background"]["mean"],
+            scores["background"]["rms"],
+            scores["persistence"]["rms"][0],
+            scores["forecast"]["rms"][-1],
+            scores["persistence"]["rms"][-1],
+        ]
+        for name, scores in groups.items()
     ]
-    title = f"Against the truth: means over {scored_cycles(summary)}"
-    keys = "count", "background_rms", "analysis_rms", "observation_error_ratio", "spread_ratio"
-    desroziers = [[group, *(found[key] for key in keys)] for group, found in summary["departures"].items()]
+    longest_lead = ""
+    if groups:
+        first_group = next(iter(groups.values()))
+        longest_lead = f"+{first_group['lead_h'][-1]:g} h"
+    header = ["reports", "count", "background mean", "background RMS", "last report RMS"]
+    header += [f"{longest_lead} RMS", f"{longest_lead} persistence"]
+    note = "Persistence takes a station's own last report as its forecast."
+    return Table(f"Observed minus forecast in {scored_cycles(summary)}", header, rows, note)
+
+
+def _withheld_table(summary: Summary) -> Table:
+    """Tabulate the RMS departures from the background and the analysis, for each group with withheld reports."""
+    rows = []
+    for name, scores in summary.get("verification", {}).items():
+        withheld = scores["withheld"]
+        if withheld["count"]:
+            label = with_units(name, scores["units"])
+            rows.append([label, withheld["count"], withheld["background"]["rms"], withheld["analysis"]["rms"]])
+    return Table("At withheld reports", ["reports", "count", "background RMS", "analysis RMS"], rows)
+
+
+def _truth_table(summary: Summary) -> Table:
+    """Tabulate each variable's mean errors against the truth, and its spread. A run with no truth gets no rows."""
+    columns = [("rmse", "analysis"), ("rmse", "background"), ("spread", "background"), ("bias", "analysis")]
+    rows = []
+    if summary["rmse"]:
+        for name in summary["variables"]:
+            scores = [summary[score].get(stage, {}).get(name) for score, stage in columns]
+            rows.append([with_units(name, summary["units"][name]), *scores])
+    header = ["variable", "analysis RMSE", "background RMSE", "background spread", "analysis bias"]
+    return Table(f"Against the truth: means over {scored_cycles(summary)}", header, rows)
+
+
+def _desroziers_table(summary: Summary) -> Table:
+    """Tabulate each group's RMS departures over a run, and Desroziers's estimates of its errors over those assumed."""
+    columns = "count", "background_rms", "analysis_rms", "observation_error_ratio", "spread_ratio"
+    rows = []
+    for group, departures in summary["departures"].items():
+        rows.append([group, *(departures[column] for column in columns)])
     header = ["network", "count", "background RMS", "analysis RMS", "σo diagnosed / assumed", "σb diagnosed / spread"]
+    note = (
+        "The ratios are Desroziers's estimates, and 1 is right. Above 1, the assumed error or the spread is too small."
+    )
+    return Table("Against the observations", header, rows, note)
+
+
+def _cycling_tables(summary: Summary) -> list[Table]:
+    """Return the tables of a cycling run."""
+    weight_rows = [[summary["static_weight"]]] if "static_weight" in summary else []
     return [
-        Table(title, ["variable", "analysis RMSE", "background RMSE", "background spread", "analysis bias"], rows),
-        *_verification(summary),
-        Table(
-            "Against the observations",
-            header,
-            desroziers,
-            "The ratios are Desroziers's estimates, and 1 is right. Above 1, the assumed error or the spread is too"
-            " small.",
-        ),
-        Table("Adaptive weight", ["mean static weight"], [[summary[key]] for key in summary if key == "static_weight"]),
-        _winds(summary),
+        _truth_table(summary),
+        _forecast_table(summary),
+        _withheld_table(summary),
+        _desroziers_table(summary),
+        Table("Adaptive weight", ["mean static weight"], weight_rows),
+        _winds_table(summary),
     ]
 
 
-def _assessment(summary: Summary) -> list[Table]:
-    tables, each = [], ", mean of a cycle" * (summary["kind"] != "analysis")
-    if error := summary.get("analysis_error"):
-        how = f"from {error['draws']} draws, within {error['sampling_error']:.0%} at a point"
-        how = how if error["draws"] else "exact"
-        rows = [[with_units(name, summary.get("units", {}).get(name, "")), own] for name, own in error["rms"].items()]
-        tables.append(Table(f"Stated analysis error, {how}", ["variable", "RMS"], rows))
-        rows = [*map(list, summary["dfs_by_type"].items()), ["all", summary["dfs"]]]
-        note = "How many independent values the analysis took from the reports."
-        tables.append(Table(f"Degrees of freedom for signal{each}", ["reports", "DFS"], rows, note))
-    if impact := summary.get("impact"):
-        how, counts = impact["sensitivity"], impact["count"]
-        target = "the withheld reports" if how == "withheld" else f"the forecast, by the {how}"
-        rows = [[name, counts[name], own, own / (counts[name] or 1)] for name, own in impact["by_type"].items()]
-        rows += [["sum", None, impact["estimated"], None], ["true change", None, impact["actual"], None]]
-        header, note = ["reports", "count", "impact", "per report"], "The shares should sum to the true change."
-        tables.append(Table(f"Impact on {target}{each}; negative is good", header, rows, note))
-        tables.append(Table("Most harmful stations", ["station", "impact"], list(impact["most_harmful"].items())))
+def _outside_tables(summary: Summary) -> list[Table]:
+    """Return the tables of a run with an outside model."""
+    means = _records_table(f"Observed minus model in {scored_cycles(summary)}", summary["means"])
+    return [means, _forecast_table(summary), _withheld_table(summary)]
+
+
+def _comparison_tables(summary: Summary) -> list[Table]:
+    """Return the tables that compare single analyses, runs on real reports, or runs with a truth."""
+    if "fits" in summary:
+        return [_records_table("Observed minus model", summary["fits"])]
+    if "background_scores" in summary:
+        title = "RMS departure from the background, and its change from the first run with a 95 % interval"
+        return [
+            _records_table(title, summary["background_scores"]),
+            _records_table("From the analysis at withheld reports, likewise", summary["scores"]),
+            _records_table("From the longest forecast, likewise", summary["forecast_scores"]),
+        ]
+    return [
+        _records_table("Analysis RMSE, and its change from the first run with a 95 % interval", summary["scores"]),
+        _records_table("Forecast RMSE, likewise", summary["forecast_scores"]),
+    ]
+
+
+def _inspection_tables(summary: Summary) -> list[Table]:
+    """Return the tables of what an inspected file holds."""
+    return [
+        Table("File", ["", ""], list(summary["facts"].items())),
+        _records_table("Variables", summary["variables"]),
+        _records_table("Reports", summary.get("reports", [])),
+    ]
+
+
+def _sweep_tables(summary: Summary) -> list[Table]:
+    """Return the tables of a sweep: all its points, and the best one."""
+    best_rows = [
+        [with_units(name, summary["units"][name]), value, summary["standard_error"][name]]
+        for name, value in summary["best"].items()
+    ]
+    return [
+        _records_table("Points, with the 95 % interval of their difference from the best", summary["points"]),
+        Table("Best point", ["parameter", "value", "standard error"], best_rows),
+    ]
+
+
+def _fit_tables(summary: Summary) -> list[Table]:
+    """Return the tables of a tuning that fitted its parameters: any rounds, the estimates, and the withheld scores."""
+    tables = [_records_table("Rounds of cycling: the values run, and their score", summary.get("rounds", []))]
+    if "auto" in summary:
+        tables += _auto_tables(summary)
+    else:
+        title = f"From {summary['observations']['used']} innovations, with 95 % intervals"
+        tables.append(_records_table(title, summary["parameters"]))
+    withheld = [{"variable": name, **scores} for name, scores in summary.get("withheld", {}).items()]
+    tables.append(_records_table("Tuned analysis at the withheld observations", withheld))
     return tables
 
 
-def _records(title: str, records: Sequence[Summary]) -> list[Table]:
-    header = [key if "." in key else key.replace("_", " ") for key in next(iter(records), ())]
-    return [Table(title, header, [list(row.values()) for row in records])]
+def _averaging_suffix(summary: Summary) -> str:
+    """Return the words that mark a title's figures as means over cycles, or nothing for a single analysis."""
+    return "" if summary["kind"] == "analysis" else ", mean of a cycle"
 
 
-def _auto(summary: Summary) -> list[Table]:
-    if "auto" not in summary:
+def _analysis_error_tables(summary: Summary) -> list[Table]:
+    """Return the tables of the stated analysis error and the degrees of freedom for signal, if they were computed."""
+    error = summary.get("analysis_error")
+    if not error:
         return []
-    return _records(f"Fitted by auto to {summary['fitted_on']} innovations, with 95 % intervals", summary["auto"])
+    accuracy = "exact"
+    if error["draws"]:
+        accuracy = f"from {error['draws']} draws, within {error['sampling_error']:.0%} at a point"
+    units = summary.get("units", {})
+    error_rows = [[with_units(name, units.get(name, "")), rms] for name, rms in error["rms"].items()]
+    signal_rows = [[report_type, dfs] for report_type, dfs in summary["dfs_by_type"].items()]
+    signal_rows.append(["all", summary["dfs"]])
+    return [
+        Table(f"Stated analysis error, {accuracy}", ["variable", "RMS"], error_rows),
+        Table(
+            title=f"Degrees of freedom for signal{_averaging_suffix(summary)}",
+            header=["reports", "DFS"],
+            rows=signal_rows,
+            note="How many independent values the analysis took from the reports.",
+        ),
+    ]
 
 
-def _tuning(summary: Summary) -> list[Table]:
-    if summary["tuning"] == "sweep":
-        best = [
-            [with_units(name, summary["units"][name]), value, summary["standard_error"][name]]
-            for name, value in summary["best"].items()
-        ]
-        points = _records("Points, with the 95 % interval of their difference from the best", summary["points"])
-        return [*points, Table("Best point", ["parameter", "value", "standard error"], best)]
-    withheld = [{"variable": name, **found} for name, found in summary.get("withheld", {}).items()]
-    tables = _records("Rounds of cycling: the values run, and their score", summary.get("rounds", []))
-    if "auto" not in summary:
-        title = f"From {summary['observations']['used']} innovations, with 95 % intervals"
-        tables += _records(title, summary["parameters"])
-    return tables + _auto(summary) + _records("Tuned analysis at the withheld observations", withheld)
+def _impact_tables(summary: Summary) -> list[Table]:
+    """Return the tables of the impact of each type of report and of the most harmful stations, if it was computed."""
+    impact = summary.get("impact")
+    if not impact:
+        return []
+    sensitivity = impact["sensitivity"]
+    target = "the withheld reports" if sensitivity == "withheld" else f"the forecast, by the {sensitivity}"
+    rows = []
+    for report_type, share in impact["by_type"].items():
+        count = impact["count"][report_type]
+        rows.append([report_type, count, share, share / (count or 1)])
+    rows.append(["sum", None, impact["estimated"], None])
+    rows.append(["true change", None, impact["actual"], None])
+    return [
+        Table(
+            title=f"Impact on {target}{_averaging_suffix(summary)}; negative is good",
+            header=["reports", "count", "impact", "per report"],
+            rows=rows,
+            note="The shares should sum to the true change.",
+        ),
+        Table("Most harmful stations", ["station", "impact"], list(impact["most_harmful"].items())),
+    ]
 
 
 def summary_tables(summary: Summary) -> list[Table]:
+    """Return the tables for a summary of any kind, the main ones first. Tables without rows are left out."""
     match summary["kind"]:
         case "analysis":
-            tables = _analysis(summary) + _auto(summary)
+            tables = _analysis_tables(summary)
         case "cycling":
-            tables = _cycling(summary)
+            tables = _cycling_tables(summary)
         case "single_obs":
-            tables = _records("Increment at the observation", summary["single_obs"])
-        case "comparison" if "fits" in summary:
-            tables = _records("Observed minus model", summary["fits"])
-        case "comparison" if "background_scores" in summary:
-            title = "RMS departure from the background, and its change from the first run with a 95 % interval"
-            tables = _records(title, summary["background_scores"])
-            tables += _records("From the analysis at withheld reports, likewise", summary["scores"])
-            tables += _records("From the longest forecast, likewise", summary["forecast_scores"])
+            tables = [_records_table("Increment at the observation", summary["single_obs"])]
         case "comparison":
-            title = "Analysis RMSE, and its change from the first run with a 95 % interval"
-            tables = _records(title, summary["scores"])
-            tables += _records("Forecast RMSE, likewise", summary["forecast_scores"])
+            tables = _comparison_tables(summary)
         case "outside":
-            tables = _records(f"Observed minus model in {scored_cycles(summary)}", summary["means"])
-            tables += _verification(summary)
+            tables = _outside_tables(summary)
         case "inspection":
-            tables = [Table("File", ["", ""], list(summary["facts"].items()))]
-            tables += _records("Variables", summary["variables"]) + _records("Reports", summary.get("reports", []))
+            tables = _inspection_tables(summary)
         case "tuning":
-            tables = _tuning(summary)
+            tables = _sweep_tables(summary) if summary["tuning"] == "sweep" else _fit_tables(summary)
         case "calibration":
-            tables = _records(f"From {summary['samples']:g} independent samples", summary["statistics"])
+            tables = [_records_table(f"From {summary['samples']:g} independent samples", summary["statistics"])]
         case _:
-            tables = _records("Checks", summary["checks"])
-    return [table for table in (*tables, *_assessment(summary)) if table.rows]
+            tables = [_records_table("Checks", summary["checks"])]
+    tables += _analysis_error_tables(summary)
+    tables += _impact_tables(summary)
+    return [table for table in tables if table.rows]

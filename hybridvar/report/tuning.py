@@ -1,6 +1,7 @@
-"""The page of a tuning: the score along each parameter, and over pairs of them."""
+"""Build the page of a tuning, which shows the score along each parameter and over pairs of them."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,53 +11,85 @@ from hybridvar.report.page import COLOURS, Section, page, panel_for_each, style
 from hybridvar.report.tables import Summary, text, with_units
 from hybridvar.tuning.landscape import Landscape, Span
 
+_MOST_TICKS = 12
+_FAILURE_HEIGHT = 0.96  # as a share of the panel's height, at which a run that diverged is marked
+
 
 def _is_numeric(span: Span) -> bool:
+    """Return whether all the values of a parameter are numbers, and none a flag or a word."""
     return all(isinstance(value, int | float) and not isinstance(value, bool) for value in span.values)
 
 
-def _label(value: Any) -> str:
+def _tick_label(value: Any) -> str:
+    """Return a parameter's value as short text, with three digits for a float below 1000."""
     return f"{value:.3g}" if isinstance(value, float) and abs(value) < 1000 else text(value)
 
 
-def _line(panel: Any, view: Landscape) -> None:
-    (span,), numeric = view.spans, _is_numeric(view.spans[0])
-    places = np.array(span.values, float) if numeric else np.arange(len(span.values))
-    order, best = np.argsort(places), np.nanargmin(view.score)
-    half = None if view.half_width is None else np.nan_to_num(view.half_width[order])
-    panel.errorbar(places[order], view.score[order], half, fmt="o-" if numeric else "o", markersize=3, capsize=2)
-    panel.plot(places[best], view.score[best], "*", color=COLOURS[1], markersize=12, zorder=3)
-    failed = places[np.isnan(view.score)]
-    panel.plot(failed, np.full(len(failed), 0.96), "kx", transform=panel.get_xaxis_transform())
+def _draw_curve(panel: Any, landscape: Landscape) -> None:
+    """Draw the score against one parameter, with a star on the best value and a cross where a run diverged.
+
+    Bars show the interval of each score, and a band shows that of the estimate, where these are known.
+    """
+    (span,) = landscape.spans
+    score = landscape.score
+    is_numeric = _is_numeric(span)
+    positions = np.array(span.values, float) if is_numeric else np.arange(len(span.values))
+    order = np.argsort(positions)
+    half_width = None if landscape.half_width is None else np.nan_to_num(landscape.half_width[order])
+    panel.errorbar(positions[order], score[order], half_width, fmt="o-" if is_numeric else "o", markersize=3, capsize=2)
+
+    best = np.nanargmin(score)
+    panel.plot(positions[best], score[best], "*", color=COLOURS[1], markersize=12, zorder=3)
+    failed = positions[np.isnan(score)]
+    panel.plot(failed, np.full(len(failed), _FAILURE_HEIGHT), "kx", transform=panel.get_xaxis_transform())
     if span.interval:
-        panel.axvspan(*np.clip(span.interval, places.min(), places.max()), color=COLOURS[0], alpha=0.15, linewidth=0)
-    if not numeric:
-        panel.set_xticks(places, map(_label, span.values))
-    panel.set(xlabel=with_units(span.name, span.units), ylabel=view.label)
+        low, high = np.clip(span.interval, positions.min(), positions.max())
+        panel.axvspan(low, high, color=COLOURS[0], alpha=0.15, linewidth=0)
+    if not is_numeric:
+        panel.set_xticks(positions, map(_tick_label, span.values))
+    panel.set(xlabel=with_units(span.name, span.units), ylabel=landscape.label)
 
 
-def _surface(panel: Any, view: Landscape) -> None:
-    """One cell for each pair of values, however they are spaced."""
-    orders = [np.argsort(span.values) if _is_numeric(span) else np.arange(len(span.values)) for span in view.spans]
-    score = view.score[np.ix_(*orders)].T
-    mesh = panel.imshow(score, origin="lower", aspect="auto", cmap="viridis", norm=PowerNorm(0.5))
-    for axis, span, order in zip((panel.xaxis, panel.yaxis), view.spans, orders, strict=True):
-        shown = np.arange(len(order))[:: -(-len(order) // 12)]
-        axis.set_ticks(shown, [_label(span.values[index]) for index in order[shown]])
+def _draw_surface(panel: Any, landscape: Landscape) -> None:
+    """Shade the score over two parameters, with one cell for each pair of values, however they are spaced.
+
+    A star marks the best pair, and a cross marks each at which a run diverged.
+    """
+    spans = landscape.spans
+    orders = [np.argsort(span.values) if _is_numeric(span) else np.arange(len(span.values)) for span in spans]
+    score = landscape.score[np.ix_(*orders)].T  # The first parameter runs across.
+    image = panel.imshow(score, origin="lower", aspect="auto", cmap="viridis", norm=PowerNorm(0.5))
+    for axis, span, order in zip((panel.xaxis, panel.yaxis), spans, orders, strict=True):
+        ticks = np.arange(0, len(order), math.ceil(len(order) / _MOST_TICKS))
+        axis.set_ticks(ticks, [_tick_label(span.values[index]) for index in order[ticks]])
         axis.set_label_text(with_units(span.name, span.units))
-    panel.plot(*np.unravel_index(np.nanargmin(score), score.shape)[::-1], "w*", markersize=12)
-    panel.plot(*np.nonzero(np.isnan(score))[::-1], "kx")
-    panel.figure.colorbar(mesh, ax=panel, label=view.label)
+    best_row, best_column = np.unravel_index(np.nanargmin(score), score.shape)
+    panel.plot(best_column, best_row, "w*", markersize=12)
+    failed_rows, failed_columns = np.nonzero(np.isnan(score))
+    panel.plot(failed_columns, failed_rows, "kx")
+    panel.figure.colorbar(image, ax=panel, label=landscape.label)
+
+
+@style()
+def _landscape_section(
+    landscapes: Sequence[Landscape], draw: Callable[[Any, Landscape], None], title: str, caption: str
+) -> Section:
+    """Return a section in which `draw` draws each landscape in a panel of its own."""
+    figure, axes = panel_for_each(landscapes, columns=2, height=3.6)
+    for panel, landscape in axes:
+        draw(panel, landscape)
+    return Section.of(title, figure, caption)
 
 
 def tuning_page(views: Sequence[Landscape], summary: Summary, configuration: str) -> str:
+    """Return the HTML page of a tuning, with a panel for each landscape over one parameter or two."""
+    curves = [landscape for landscape in views if len(landscape.spans) == 1]
+    surfaces = [landscape for landscape in views if len(landscape.spans) == 2]
+    caption = "Lower is better, and the star is the best. Any other parameters are at their best."
     sections = []
-    with style():
-        for rank, draw, title in (1, _line, "Score against each parameter"), (2, _surface, "Score over two parameters"):
-            if own := [view for view in views if len(view.spans) == rank]:
-                figure, axes = panel_for_each(own, 2, height=3.6)
-                for panel, view in axes:
-                    draw(panel, view)
-                caption = "Lower is better, and the star is the best. Any other parameters are at their best."
-                sections.append(Section.of(title, figure, f"{caption} {own[0].note}" if rank == 1 else caption))
+    if curves:
+        curve_caption = f"{caption} {curves[0].note}"
+        sections.append(_landscape_section(curves, _draw_curve, "Score against each parameter", curve_caption))
+    if surfaces:
+        sections.append(_landscape_section(surfaces, _draw_surface, "Score over two parameters", caption))
     return page(f"Tuning: {summary['tuning'].replace('_', '-')}", summary, sections, configuration)
