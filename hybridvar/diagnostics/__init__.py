@@ -1,1 +1,1 @@
-"""Statistics and self-tests."""
+"""This package computes scores and statistics, and runs the self-tests."""

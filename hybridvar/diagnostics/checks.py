@@ -1,4 +1,4 @@
-"""Tests that any covariance, operator and cost function must pass."""
+"""Run the tests that any covariance, operator and cost function must pass."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -16,97 +16,150 @@ from hybridvar.observations import Operator
 from hybridvar.observations.observer import Part
 from hybridvar.variational import CostFunction, value_and_gradient
 
+_ROUNDING_TOLERANCE = 1e-10  # for two results that differ only by rounding
+
 
 @dataclass(frozen=True)
 class Check:
+    """A Check holds the outcome of one test."""
+
     name: str
     error: float  # relative; NaN if the test met only zeros, and so showed nothing
     tolerance: float
 
     @property
     def passed(self) -> bool:
+        """Return whether the error is within the tolerance. An error of NaN fails."""
         return bool(self.error <= self.tolerance)
 
 
 def relative(difference: Tensor, size: Tensor) -> float:
-    return float(np.max(np.abs(difference)) / np.max(np.abs(size))) if np.any(size) else np.nan
+    """Return max |difference| / max |size|, or NaN if `size` is all zero."""
+    if not np.any(size):
+        return np.nan
+    return float(np.max(np.abs(difference)) / np.max(np.abs(size)))
 
 
 @jax.jit
-def _there_and_back(linear: Sampler, x: Array, elsewhere: Array, factors: Array) -> tuple[Tensor, Tensor, Tensor]:
-    y = (image := linear(x)) * factors
-    return image, y, jax.vjp(linear, elsewhere)[1](y)[0]
+def _forward_and_adjoint(linear: Sampler, x: Array, elsewhere: Array, factors: Array) -> tuple[Tensor, Tensor, Tensor]:
+    """Return Ax, then y = factors ∘ Ax, and then Aᵀy, with the adjoint taken at the point `elsewhere`."""
+    image = linear(x)
+    y = image * factors
+    _, transpose = jax.vjp(linear, elsewhere)
+    return image, y, transpose(y)[0]
 
 
 @jax.jit
 def _variances(sampler: Sampler, origin: Array) -> Tensor:
+    """Return the diagonal of SSᵀ, for the square root S that a sampler applies. `origin` is a control vector of 0."""
     return (jax.jacrev(sampler)(origin) ** 2).sum(axis=1)
 
 
 def adjoint(name: str, linear: Callable[[Tensor], Tensor], size: int, rng: np.random.Generator) -> Check:
-    """⟨Ax, y⟩ = ⟨x, Aᵀy⟩, with Aᵀ from JAX at another point than x, so that a nonlinear A fails."""
-    x, linear = rng.standard_normal(size), linear if isinstance(linear, Partial) else Partial(linear)
+    """Test that ⟨Ax, y⟩ = ⟨x, Aᵀy⟩, for a linear map A of vectors of this size.
+
+    JAX gives Aᵀ at another point than x, so that a nonlinear A fails.
+    """
+    if not isinstance(linear, Partial):
+        linear = Partial(linear)
+    x = rng.standard_normal(size)
     factors = rng.uniform(0.5, 1.5, jax.eval_shape(linear, x).shape)
-    image, y, back = _there_and_back(linear, x, rng.standard_normal(size), factors)
-    return Check(name, relative(np.vdot(image, y) - np.vdot(x, back), np.vdot(image, y)), 1e-10)
+    elsewhere = rng.standard_normal(size)
+    image, y, adjoint_of_y = _forward_and_adjoint(linear, x, elsewhere, factors)
+    forward_product = np.vdot(image, y)
+    adjoint_product = np.vdot(x, adjoint_of_y)
+    return Check(name, relative(forward_product - adjoint_product, forward_product), _ROUNDING_TOLERANCE)
 
 
 def taylor(name: str, function: Callable[[Array], Tensor], x: Array, direction: Array, slope: Tensor) -> Check:
-    """(f(x + εd) − f(x))/ε must tend to the slope f′d. The error is the least as ε falls to 1e-8."""
+    """Test that (f(x + εd) − f(x))/ε tends to the `slope` f′d. The error is the least as ε falls from 0.1 to 1e-8."""
     value = function(x)
-    steps = 0.1 ** np.arange(1, 9)
-    errors = [relative((function(x + step * direction) - value) / step - slope, slope) for step in steps]
-    return Check(f"{name}: Taylor test", float(np.fmin.reduce(errors)), 1e-4)
+    errors = []
+    for step in 0.1 ** np.arange(1, 9):
+        finite_difference = (function(x + step * direction) - value) / step
+        errors.append(relative(finite_difference - slope, slope))
+    return Check(f"{name}: Taylor test", float(np.fmin.reduce(errors)), tolerance=1e-4)
 
 
 def derived_quantity(part: Part, state: Array, rng: np.random.Generator) -> list[Check]:
-    """The Taylor test of its function, and the dot-product test between its tangent and the adjoint in use."""
-    derived, values, name = part.derived, part.inputs(state), f"operator {part.derived.name}"
-    direction = rng.standard_normal(values.shape) * (values.std(axis=0) + 1e-2 * np.abs(values).mean(axis=0))
+    """Test the operator of a derived quantity at a state.
+
+    Its function gets the Taylor test. If it has a tangent, the dot-product test compares that with the adjoint in use.
+    """
+    derived = part.derived
+    name = f"operator {derived.name}"
+    inputs = part.inputs(state)
+    typical_size = inputs.std(axis=0) + 1e-2 * np.abs(inputs).mean(axis=0)
+    direction = rng.standard_normal(inputs.shape) * typical_size
     function = jax.jit(lambda values: jax.vmap(derived.at)(values, part.site))
-    slope = np.sum(derived.jacobian(values, part.site) * direction, axis=1)
-    found = [taylor(name, function, values, direction, slope)]
-    with suppress(TypeError):  # a function with only an adjoint of its own has no tangent, and needs none
-        tangent = np.asarray(jax.jvp(function, [values], [direction])[1])
-        found.append(Check(f"{name}: adjoint", relative(tangent @ tangent - tangent @ slope, tangent @ tangent), 1e-10))
-    return found
+    slope = np.sum(derived.jacobian(inputs, part.site) * direction, axis=1)
+    checks = [taylor(name, function, inputs, direction, slope)]
+    with suppress(TypeError):  # A function with only an adjoint of its own has no tangent, and needs none.
+        tangent = np.asarray(jax.jvp(function, [inputs], [direction])[1])
+        error = relative(tangent @ tangent - tangent @ slope, tangent @ tangent)
+        checks.append(Check(f"{name}: adjoint", error, _ROUNDING_TOLERANCE))
+    return checks
 
 
 def operator_adjoint(space: Space, operator: Operator, rng: np.random.Generator) -> Check:
-    """The dot-product test between H, as departures use it, and its stencil scattered back to the grid."""
+    """Run the dot-product test between H, as departures use it, and its stencil scattered back to the grid."""
     x = rng.standard_normal(space.shape)
     y = operator(x)
-    points, back = space.points(operator.index), np.zeros(space.shape)
-    np.add.at(back, (points.field, points.y, points.x), (operator.weight * y[:, None]).ravel())
-    return Check("observation operator: adjoint", relative(y @ y - np.vdot(x, back), y @ y), 1e-10)
+    points = space.points(operator.index)
+    adjoint_of_y = np.zeros(space.shape)
+    np.add.at(adjoint_of_y, (points.field, points.y, points.x), (operator.weight * y[:, None]).ravel())
+    error = relative(y @ y - np.vdot(x, adjoint_of_y), y @ y)
+    return Check("observation operator: adjoint", error, _ROUNDING_TOLERANCE)
 
 
 def points_equal_grid(
     name: str, space: Space, covariance: Covariance, operator: Operator, rng: np.random.Generator
 ) -> Check:
-    """At the operator's stencil, and at one random point of every field."""
-    area = space.grid.size
-    index = np.concatenate([operator.index.ravel(), np.arange(space.shape[0]) * area + rng.integers(area)])
+    """Test that a covariance gives the same increment at points alone as on the whole grid.
+
+    The points are those of the operator's stencil, and one random point in every field.
+    """
+    points_per_field = space.grid.size
+    in_every_field = np.arange(space.shape[0]) * points_per_field + rng.integers(points_per_field)
+    index = np.concatenate([operator.index.ravel(), in_every_field])
     control = rng.standard_normal(covariance.size)
-    whole = increment(covariance, control)
-    return Check(name, relative(covariance.at(space.points(index))(control) - whole.ravel()[index], whole), 1e-10)
+    on_grid = increment(covariance, control)
+    at_points = covariance.at(space.points(index))(control)
+    return Check(name, relative(at_points - on_grid.ravel()[index], on_grid), _ROUNDING_TOLERANCE)
 
 
 def impulse(name: str, space: Space, covariance: Covariance, variable: str, variance: Array) -> Check:
-    """B applied to an impulse gives the expected variance there: in the corners, the middle and at its largest."""
-    fields, (ny, nx) = space.fields(variable), space.grid.shape
-    level, y, x = np.unravel_index(variance[fields].argmax(), variance[fields].shape)
-    places = [(fields.start, 0, 0), (fields.stop - 1, ny - 1, nx - 1), (fields.start, ny // 2, nx // 2)]
-    index = np.ravel_multi_index(tuple(np.array([*places, (fields.start + level, y, x)]).T), space.shape)
+    """Test that B applied to an impulse in a variable gives the expected `variance` (fields, ny, nx) at that place.
+
+    The places are two corners, the middle, and where the expected variance is largest. If it is zero at all of them,
+    the error is absolute.
+    """
+    fields = space.fields(variable)
+    ny, nx = space.grid.shape
+    peak_level, peak_y, peak_x = np.unravel_index(variance[fields].argmax(), variance[fields].shape)
+    places = [
+        (fields.start, 0, 0),
+        (fields.stop - 1, ny - 1, nx - 1),
+        (fields.start, ny // 2, nx // 2),
+        (fields.start + peak_level, peak_y, peak_x),
+    ]
+    index = np.ravel_multi_index(tuple(np.array(places).T), space.shape)
     obtained = np.asarray(_variances(covariance.at(space.points(index)), np.zeros(covariance.size)))
     expected = variance.ravel()[index]
-    return Check(name, relative(obtained - expected, expected) if expected.any() else float(obtained.max()), 1e-8)
+    error = relative(obtained - expected, expected) if expected.any() else float(obtained.max())
+    return Check(name, error, tolerance=1e-8)
 
 
 def gradient(name: str, cost: CostFunction, rng: np.random.Generator) -> Check:
-    """The gradient against a centred difference of J, which is exact for a quadratic."""
+    """Test the gradient of J at a random point against a centred difference, which is exact for a quadratic."""
+
+    def total_cost(control: Array) -> float:
+        terms, _ = value_and_gradient(cost, control)
+        return float(terms.sum())
+
     control = rng.standard_normal(sum(cost.sizes))
     slope = np.asarray(value_and_gradient(cost, control)[1])
     step = 1e-2 * slope / np.linalg.norm(slope) + 1e-3 * rng.standard_normal(len(control))
-    ahead, behind = (float(value_and_gradient(cost, control + sign * step)[0].sum()) for sign in (1, -1))
-    return Check(name, relative((ahead - behind) / 2 - slope @ step, slope @ step), 1e-6)
+    actual_change = (total_cost(control + step) - total_cost(control - step)) / 2
+    predicted_change = slope @ step
+    return Check(name, relative(actual_change - predicted_change, predicted_change), tolerance=1e-6)

@@ -1,46 +1,75 @@
-"""The tests that every model must pass, the user's own included."""
+"""Run the tests that every model must pass, the user's own included."""
+
+from collections.abc import Callable
 
 import jax
 import numpy as np
 
-from hybridvar.arrays import Tensor
+from hybridvar.arrays import Array, Tensor
 from hybridvar.diagnostics.checks import Check, adjoint, relative, taylor
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.models import Model, forecast, settled
 from hybridvar.models.dynamics import require_derivatives
 
+_TANGENT_TOLERANCE = 1e-4
+_TINY_STEP = 1e-7  # so that a centred difference is unlikely to straddle a switch, such as a floor on humidity
+
+
+def _two_states(model: Model, rng: np.random.Generator) -> tuple[Array, Array | None]:
+    """Return two settled states of a model (2, fields, ny, nx), and their hosts' states if the model is nested."""
+    outermost = model.outermost
+    first = settled(outermost, outermost.initial(rng))
+    second = settled(outermost, first, 3)
+    states = np.stack([first, second])
+    if model.nest is None:
+        return states, None
+    return model.nest.cut(states), states
+
+
+def _derivative_checks(
+    advance: Callable[[Tensor], Tensor], state: Array, direction: Array, scale: Array, rng: np.random.Generator
+) -> list[Check]:
+    """Test the tangent linear and the adjoint of `advance` at a state, along a direction.
+
+    Each field is divided by its `scale` (fields, 1, 1) when the tangent is tested, so that all count alike.
+    """
+    _, tangent_linear = jax.linearize(advance, state)
+    slope = tangent_linear(direction)
+    ahead = advance(state + _TINY_STEP * direction)
+    behind = advance(state - _TINY_STEP * direction)
+    centred_difference = (ahead - behind) / (2 * _TINY_STEP)
+    tangent_error = relative((centred_difference - slope) / scale, centred_difference / scale)
+    return [
+        taylor("model", lambda start: advance(start) / scale, state, direction, slope / scale),
+        Check("model: tangent linear", tangent_error, _TANGENT_TOLERANCE),
+        adjoint("model: adjoint", lambda flat: tangent_linear(flat.reshape(direction.shape)), direction.size, rng),
+    ]
+
 
 def conformance(model: Model, rng: np.random.Generator) -> list[Check]:
-    outer = model.outermost
-    first = settled(outer, outer.initial(rng))
-    whole = np.stack([first, settled(outer, first, 3)])
-    states, hosts = (whole, None) if model.nest is None else (model.nest.cut(whole), whole)
+    """Test that a model stays finite, forecasts a member alone as it does among others, and has the right derivatives.
+
+    A model without derivatives fails the test of its tangent linear, with a warning that says why.
+    """
+    states, hosts = _two_states(model, rng)
     together = forecast(model, states, hosts)[0]
 
     @jax.jit
     def advance(state: Tensor) -> Tensor:
         return model.advance(state, None if hosts is None else hosts[0])[0]
 
-    size = states.std(axis=(0, 2, 3))[:, None, None]
-    size[size == 0] = 1
-    direction = states[1] - states[0] + 1e-3 * size * rng.standard_normal(states[0].shape)
+    scale = states.std(axis=(0, 2, 3))[:, None, None]
+    scale[scale == 0] = 1
+    direction = states[1] - states[0] + 1e-3 * scale * rng.standard_normal(states[0].shape)
     alone = advance(states[0])
-    found = [
-        Check("model: stays finite", float(np.mean(~np.isfinite(together))), 0),
-        Check("model: a member alone and among others", relative(alone - together[0], alone), 1e-9),
+    checks = [
+        Check("model: stays finite", float(np.mean(~np.isfinite(together))), tolerance=0),
+        Check("model: a member alone and among others", relative(alone - together[0], alone), tolerance=1e-9),
     ]
     try:
         with concerning("4D-Var"):
             require_derivatives(model)
     except InputError as error:
         warn(str(error))
-        return [*found, Check("model: tangent linear", np.nan, 1e-4)]
-    tangent = jax.linearize(advance, states[0])[1]
-    # The step is tiny, so that it is unlikely to straddle a switch such as a floor on humidity.
-    difference = (advance(states[0] + 1e-7 * direction) - advance(states[0] - 1e-7 * direction)) / 2e-7
-    return [
-        *found,
-        taylor("model", lambda state: advance(state) / size, states[0], direction, tangent(direction) / size),
-        Check("model: tangent linear", relative((difference - tangent(direction)) / size, difference / size), 1e-4),
-        adjoint("model: adjoint", lambda flat: tangent(flat.reshape(direction.shape)), direction.size, rng),
-    ]
+        return [*checks, Check("model: tangent linear", np.nan, _TANGENT_TOLERANCE)]
+    return checks + _derivative_checks(advance, states[0], direction, scale, rng)

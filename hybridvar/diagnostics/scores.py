@@ -1,4 +1,4 @@
-"""The scores of one cycle, against the truth and against observations. Each is keyed by name, with its dimensions."""
+"""Compute the scores of one cycle, against the truth and against observations."""
 
 import math
 from dataclasses import dataclass
@@ -9,86 +9,126 @@ import numpy as np
 from hybridvar.arrays import Array, Tensor
 from hybridvar.geometry import Space
 
-Scores = dict[str, tuple[tuple[str, ...], Tensor]]
+Scores = dict[str, tuple[tuple[str, ...], Tensor]]  # by name: the names of a score's dimensions, and its values
 SPREAD_BINS = 2 ** np.arange(-5.0, 2.5, 0.5)  # inner edges, of the spread over the observation error
 
 
-def _by_variable(space: Space, values: Array) -> Array:
-    """The mean over area and levels: (…, fields, ny, nx) to (…, variables)."""
-    return np.add.reduceat(space.grid.mean(values), space.starts[:-1], axis=-1) / np.diff(space.starts)
+def _mean_by_variable(space: Space, values: Array) -> Array:
+    """Average values (…, fields, ny, nx) over the area and over each variable's levels, to give (…, variables)."""
+    by_field = space.grid.mean(values)
+    level_counts = np.diff(space.starts)
+    return np.add.reduceat(by_field, space.starts[:-1], axis=-1) / level_counts
 
 
 def rms_by_variable(space: Space, values: Array, mask: Array | None = None) -> dict[str, float]:
+    """Return each variable's RMS over the area and its levels, without the points where `mask` is true."""
     present = np.ones(space.shape) if mask is None else ~mask
-    means = _by_variable(space, present * values**2) / np.maximum(_by_variable(space, 1.0 * present), 1e-300)
-    return dict(zip(space.names, np.sqrt(means).tolist(), strict=True))
+    share_present = np.maximum(_mean_by_variable(space, 1.0 * present), 1e-300)
+    mean_squares = _mean_by_variable(space, present * values**2) / share_present
+    return dict(zip(space.names, np.sqrt(mean_squares).tolist(), strict=True))
 
 
 def root_mean(space: Space, square: Array, dims: tuple[str, ...] = ()) -> tuple[tuple[str, ...], Array]:
-    return (*dims, "variable"), np.sqrt(_by_variable(space, square))
+    """Return as a score the root of each variable's mean of `square`, whose shape is (*dims, fields, ny, nx)."""
+    return (*dims, "variable"), np.sqrt(_mean_by_variable(space, square))
 
 
 def state_scores(space: Space, name: str, error: Array, dims: tuple[str, ...] = ()) -> Scores:
-    """From estimate minus truth, with any leading `dims`."""
-    bias = (*dims, "variable"), _by_variable(space, error)
-    return {f"rmse_{name}": root_mean(space, error**2, dims), f"bias_{name}": bias}
+    """Return each variable's RMSE and bias, from the `error` (*dims, fields, ny, nx) of estimate minus truth."""
+    return {
+        f"rmse_{name}": root_mean(space, error**2, dims),
+        f"bias_{name}": ((*dims, "variable"), _mean_by_variable(space, error)),
+    }
 
 
 def spread_scores(space: Space, background: Array, analysis: Array) -> Scores:
-    """From their variances."""
+    """Return each variable's spread before and after the analysis, from the two ensembles' variances."""
     return {"spread_background": root_mean(space, background), "spread_analysis": root_mean(space, analysis)}
 
 
 def truth_scores(space: Space, truth: Array, analysis: Array, background: Array, forecasts: Array) -> Scores:
-    """`forecasts` are by lead time. All may have an axis of cycles in front."""
-    errors = state_scores(space, "analysis", analysis - truth) | state_scores(space, "background", background - truth)
-    return errors | state_scores(space, "forecast", forecasts - np.expand_dims(truth, -4), ("lead",))
+    """Return the RMSE and the bias of the analysis, the background and the forecasts (leads, fields, ny, nx).
+
+    All the arrays may have an axis of cycles in front.
+    """
+    scores = state_scores(space, "analysis", analysis - truth)
+    scores |= state_scores(space, "background", background - truth)
+    scores |= state_scores(space, "forecast", forecasts - np.expand_dims(truth, -4), dims=("lead",))
+    return scores
 
 
 def rank_scores(space: Space, members: Array, truth: Array) -> Scores:
-    """How often the truth lies above 0, 1, … K members."""
-    rank, ranks = np.sum(members < truth[..., None, :, :, :], axis=-4), members.shape[-4] + 1
-    levels, leading = np.diff(space.starts), rank.shape[:-3]
-    first = np.arange(math.prod(leading) * len(levels)).reshape(*leading, -1).repeat(levels, axis=-1) * ranks
-    counts = np.bincount((rank + first[..., None, None]).ravel(), minlength=first.max() + ranks)
-    return {"rank_count": (("variable", "rank"), counts.reshape(*leading, len(levels), ranks))}
+    """Count for each variable how often the truth lies above 0, 1, … K of the members (…, K, fields, ny, nx)."""
+    rank = np.sum(members < truth[..., None, :, :, :], axis=-4)
+    rank_count = members.shape[-4] + 1
+    leading_shape = rank.shape[:-3]
+    level_counts = np.diff(space.starts)
+    variable_count = len(level_counts)
+    # One bincount fills the histograms of all variables and leading indices, which lie end to end.
+    histograms = np.arange(math.prod(leading_shape) * variable_count).reshape(*leading_shape, -1)
+    first_bin_of_field = histograms.repeat(level_counts, axis=-1) * rank_count
+    bins = rank + first_bin_of_field[..., None, None]
+    counts = np.bincount(bins.ravel(), minlength=histograms.size * rank_count)
+    return {"rank_count": (("variable", "rank"), counts.reshape(*leading_shape, variable_count, rank_count))}
 
 
 @dataclass(frozen=True)
 class Groups:
-    """Means of values, one for each observation, within groups; NaN for an empty group."""
+    """Groups sort the observations into numbered groups, and average values within each."""
 
-    member: Array
-    size: int
+    member: Array  # for each observation, the number of its group
+    size: int  # the number of groups
 
     @cached_property
     def count(self) -> Array:
+        """Return the number of observations in each group."""
         return np.bincount(self.member, minlength=self.size)
 
     @cached_property
-    def _divisor(self) -> Array:
+    def _count_or_nan(self) -> Array:
+        """Return the number of observations in each group, with NaN for 0 so that an empty group's mean is NaN."""
         return np.where(self.count, self.count, np.nan)
 
     def mean(self, values: Array) -> Array:
+        """Return the mean (…, groups) of the finite values (…, observations) in each group, or NaN if it has none."""
         if values.ndim > 1:
             return np.stack([self.mean(row) for row in values])
-        known = np.isfinite(values)
-        if known.all():
-            return np.bincount(self.member, values, self.size) / self._divisor
-        count = np.bincount(self.member, known, self.size)
-        return np.bincount(self.member, np.where(known, values, 0), self.size) / np.where(count, count, np.nan)
+        is_finite = np.isfinite(values)
+        if is_finite.all():
+            return np.bincount(self.member, weights=values, minlength=self.size) / self._count_or_nan
+        sums = np.bincount(self.member, weights=np.where(is_finite, values, 0), minlength=self.size)
+        counts = np.bincount(self.member, weights=is_finite, minlength=self.size)
+        return sums / np.where(counts, counts, np.nan)
 
     def departures(self, name: str, values: Array, dims: tuple[str, ...] = ()) -> Scores:
+        """Return as scores each group's mean and mean square of some departures (*dims, observations)."""
         return {
             f"{name}_mean": ((*dims, "group"), self.mean(values)),
             f"{name}_square": ((*dims, "group"), self.mean(values**2)),
         }
 
 
+def _binned_scores(groups: Groups, innovation: Array, error: Array, spread: Array) -> Scores:
+    """Return the count, mean square innovation and ensemble variance in each group and bin of spread over error."""
+    bin_count = len(SPREAD_BINS) + 1
+    spread_bin = np.searchsorted(SPREAD_BINS, spread / error)
+    cells = Groups(groups.member * bin_count + spread_bin, groups.size * bin_count)
+    dims = "group", "spread_bin"
+    return {
+        "binned_count": (dims, cells.count.reshape(-1, bin_count)),
+        "binned_fg_depar_square": (dims, cells.mean(innovation**2).reshape(-1, bin_count)),
+        "binned_ensemble_variance": (dims, cells.mean(spread**2).reshape(-1, bin_count)),
+    }
+
+
 def observation_scores(
     groups: Groups, innovation: Array, residual: Array, error: Array, spread: Array | None
 ) -> Scores:
-    """With Desroziers et al. (2005): d_a d_b estimates R, and (d_b − d_a) d_b estimates HBHᵀ."""
+    """Return each group's statistics of the departures from the background, d_b, and from the analysis, d_a.
+
+    After Desroziers et al. (2005), d_a d_b estimates R, and (d_b − d_a) d_b estimates HBHᵀ. `error` and `spread` are
+    the standard deviations of each observation and of the ensemble there.
+    """
     scores: Scores = {
         "obs_count": (("group",), groups.count),
         **groups.departures("fg_depar", innovation),
@@ -98,21 +138,23 @@ def observation_scores(
         "desroziers_background_variance": (("group",), groups.mean((innovation - residual) * innovation)),
     }
     if spread is not None:
-        bins = len(SPREAD_BINS) + 1
-        cells = Groups(groups.member * bins + np.searchsorted(SPREAD_BINS, spread / error), groups.size * bins)
         scores["ensemble_variance"] = (("group",), groups.mean(spread**2))
-        binned = {"count": cells.count, "fg_depar_square": cells.mean(innovation**2)}
-        for name, values in (binned | {"ensemble_variance": cells.mean(spread**2)}).items():
-            scores[f"binned_{name}"] = (("group", "spread_bin"), values.reshape(-1, bins))
+        scores |= _binned_scores(groups, innovation, error, spread)
     return scores
 
 
 def profile_scores(groups: Groups, pressure: Array, levels: Array, departures: Array) -> Scores:
-    """Observed minus forecast (leads, p) at each of the levels that the networks report at."""
-    aloft, shape = np.isfinite(pressure), (groups.size, len(levels))
-    cells = Groups(groups.member[aloft] * len(levels) + np.searchsorted(levels, pressure[aloft]), shape[0] * shape[1])
+    """Return the count, mean and mean square of observed minus forecast (leads, observations), by group and level.
+
+    `levels` are the sorted pressures at which the networks report. Reports without a pressure are left out.
+    """
+    aloft = np.isfinite(pressure)
+    level = np.searchsorted(levels, pressure[aloft])
+    cells = Groups(groups.member[aloft] * len(levels) + level, groups.size * len(levels))
+    departures = departures[:, aloft]
+    shape = groups.size, len(levels)
     return {
         "profile_count": (("group", "level"), cells.count.reshape(shape)),
-        "profile_mean": (("lead", "group", "level"), cells.mean(departures[:, aloft]).reshape(-1, *shape)),
-        "profile_square": (("lead", "group", "level"), cells.mean(departures[:, aloft] ** 2).reshape(-1, *shape)),
+        "profile_mean": (("lead", "group", "level"), cells.mean(departures).reshape(-1, *shape)),
+        "profile_square": (("lead", "group", "level"), cells.mean(departures**2).reshape(-1, *shape)),
     }

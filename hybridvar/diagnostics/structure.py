@@ -1,105 +1,171 @@
-"""The structure of an ensemble's perturbations: scales, vertical correlations, balance and sampling noise."""
+"""Describe the structure of an ensemble's perturbations: scales, vertical correlations, balance and sampling noise."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
 from hybridvar.arrays import Array, standardised
-from hybridvar.covariance.berre import leading_fields
+from hybridvar.covariance.berre import BerreStatistics, leading_fields
 from hybridvar.covariance.calibration import Moments, estimate, modes_by_band, moments
 from hybridvar.diagnostics.scores import Scores
 from hybridvar.geometry import Correlation, Space
 
+_FEWEST_MEMBERS = 3  # in a subset of the ensemble whose correlations are shown
+
 
 def control_names(space: Space) -> dict[str, str]:
-    """What the place of each variable holds in spectral space."""
+    """Return for each variable the name of what its place holds in spectral space.
+
+    That is the variable itself, except that the places of u and v hold the rotational and the divergent wind.
+    """
     names = {name: name for name in space.names}
     for wind in space.winds:
-        which = f" ({wind.u}, {wind.v})" if len(space.winds) > 1 else ""
-        names |= {wind.u: f"rotational wind{which}", wind.v: f"divergent wind{which}"}
+        suffix = f" ({wind.u}, {wind.v})" if len(space.winds) > 1 else ""
+        names[wind.u] = f"rotational wind{suffix}"
+        names[wind.v] = f"divergent wind{suffix}"
     return names
 
 
 def wavelengths(space: Space) -> Array:
-    """Of each band, in the grid's measure of distance; infinite for the mean."""
-    band, k = np.asarray(space.grid.harmonics.band), np.asarray(space.grid.harmonics.wavenumber)
-    mean = np.bincount(band[band >= 0], k[band >= 0]) / np.maximum(modes_by_band(space), 1)
-    return np.divide(2 * np.pi, mean, out=np.full(len(mean), np.inf), where=mean > 0)
+    """Return each band's wavelength, in the grid's measure of distance. That of the domain mean is infinite."""
+    band = np.asarray(space.grid.harmonics.band)
+    wavenumber = np.asarray(space.grid.harmonics.wavenumber)
+    in_a_band = band >= 0
+    mean_wavenumber = np.bincount(band[in_a_band], wavenumber[in_a_band]) / np.maximum(modes_by_band(space), 1)
+    infinite = np.full(len(mean_wavenumber), np.inf)
+    return np.divide(2 * np.pi, mean_wavenumber, out=infinite, where=mean_wavenumber > 0)
 
 
 def _correlation(covariance: Array) -> Array:
+    """Return the correlations of covariance matrices (…, n, n), with NaN wherever a variance is zero."""
     correlation, sigma = standardised(covariance)
     return np.where(sigma[..., :, None] * sigma[..., None, :] > 0, correlation, np.nan)
 
 
+def _diagonals(matrices: Array) -> Array:
+    """Return the diagonal (bands, n) of each band's matrix (bands, n, n)."""
+    return np.einsum("bii->bi", matrices)
+
+
+def _among(matrices: Array, fields: Array) -> Array:
+    """Return the rows and columns of these fields from each band's matrix (bands, n, n)."""
+    return matrices[:, fields[:, None], fields]
+
+
 def spectrum(space: Space, sums: Moments) -> Array:
-    """The variance in each band, (bands, fields). It sums to the mean variance of the resolved scales."""
-    return np.einsum("bii->bi", sums.spectral)[:, : space.shape[0]] / sums.freedom
+    """Return the variance in each band, (bands, fields). It sums to the mean variance of the resolved scales."""
+    return _diagonals(sums.spectral)[:, : space.shape[0]] / sums.freedom
+
+
+def _predictor_covariance(space: Space, sums: Moments, statistics: BerreStatistics) -> Array:
+    """Return the covariance (bands, fields, fields) of the predictors on which the balance regressions act.
+
+    These are the unbalanced fields, except that the leading vorticity acts through its balanced geopotential P_b. So
+    its block holds the moments of P_b, scaled at each level as the vorticity's own were scaled in the estimate.
+    """
+    covariance = statistics.covariance.copy()
+    leading = leading_fields(space)
+    if len(leading):
+        field_count = space.shape[0]
+        estimated_variance = _diagonals(_among(covariance, leading))
+        sum_of_squares = _diagonals(_among(sums.spectral, leading))
+        factor = np.sqrt(estimated_variance / np.maximum(sum_of_squares, 1e-300))
+        geopotential_moments = sums.spectral[:, field_count:, field_count:]
+        covariance[:, leading[:, None], leading] = geopotential_moments * factor[:, :, None] * factor[:, None, :]
+    return covariance
+
+
+def _explained_shares(space: Space, sums: Moments, statistics: BerreStatistics) -> Array:
+    """Return the share (fields, predictors) of each field's variance that the regression on each variable explains."""
+    modes = modes_by_band(space)
+    predictor_covariance = _predictor_covariance(space, sums, statistics)
+    explained = []
+    for predictor in space.names:
+        fields = space.indices(predictor)
+        slopes = statistics.regression[:, :, fields]
+        # This is the diagonal of (slopes)(covariance)(slopes)ᵀ, summed over the modes of all bands.
+        explained.append(np.einsum("b,bik,bkl,bil->i", modes, slopes, _among(predictor_covariance, fields), slopes))
+    unexplained = modes @ _diagonals(statistics.covariance)
+    total = np.sum(explained, axis=0) + unexplained
+    return np.transpose(explained) / np.where(total > 0, total, np.nan)[:, None]
+
+
+def _temperature_correlations(space: Space, statistics: BerreStatistics) -> Scores:
+    """Return the correlations of the unbalanced temperature between its levels, and with any surface pressure.
+
+    Temperature and surface pressure are one control variable, so only what comes before both is taken out.
+    """
+    fields = space.indices(space.roles["t"])
+    level_count = len(fields)
+    if "ps" in space.roles:
+        fields = np.concatenate([fields, space.indices(space.roles["ps"])])
+    mixing = np.eye(len(fields)) + _among(statistics.regression, fields)
+    covariance_by_band = mixing @ _among(statistics.covariance, fields) @ mixing.swapaxes(1, 2)
+    correlation = _correlation(np.tensordot(modes_by_band(space), covariance_by_band, axes=1))
+    between_levels = correlation[:level_count, :level_count]
+    scores: Scores = {"temperature_correlation": (("t_level", "other_t_level"), between_levels)}
+    if "ps" in space.roles:
+        scores["temperature_pressure_correlation"] = (("t_level",), correlation[:level_count, -1])
+    return scores
 
 
 def balance(space: Space, sums: Moments) -> Scores:
-    """What the regressions explain, and the vertical correlations of what they leave."""
-    statistics, modes, fields = estimate(space, sums), modes_by_band(space), space.shape[0]
-    leading, own = leading_fields(space), statistics.covariance.copy()
-    if len(leading):
-        vorticity = sums.spectral[:, leading[:, None], leading]
-        sigma = np.sqrt(
-            np.einsum("bii->bi", own[:, leading[:, None], leading])
-            / np.maximum(np.einsum("bii->bi", vorticity), 1e-300)
-        )
-        own[:, leading[:, None], leading] = sums.spectral[:, fields:, fields:] * sigma[:, :, None] * sigma[:, None, :]
-    shares = []
-    for name in space.names:
-        columns = space.indices(name)
-        slopes = statistics.regression[:, :, columns]
-        shares.append(np.einsum("b,bik,bkl,bil->i", modes, slopes, own[:, columns[:, None], columns], slopes))
-    total = np.sum(shares, axis=0) + modes @ np.einsum("bii->bi", statistics.covariance)
-    found: Scores = {
-        "explained": (("field", "predictor"), np.transpose(shares) / np.where(total > 0, total, np.nan)[:, None])
-    }
-
+    """Return the variance that the balance regressions explain, and the vertical correlations of what they leave."""
+    statistics = estimate(space, sums)
+    scores: Scores = {"explained": (("field", "predictor"), _explained_shares(space, sums, statistics))}
+    leading = leading_fields(space)
     if len(leading) > 1:
-        found["vorticity_correlation"] = (("band", "wind_level", "other_wind_level"), _correlation(vorticity))
+        correlation = _correlation(_among(sums.spectral, leading))
+        scores["vorticity_correlation"] = (("band", "wind_level", "other_wind_level"), correlation)
     if "t" in space.roles:
-        # Temperature and surface pressure are one control variable: only what comes before both is taken out.
-        t = space.indices(space.roles["t"])
-        both = np.concatenate([t, space.indices(space.roles["ps"])]) if "ps" in space.roles else t
-        mixing = np.eye(len(both)) + statistics.regression[:, both[:, None], both]
-        joint = mixing @ statistics.covariance[:, both[:, None], both] @ mixing.swapaxes(1, 2)
-        correlation = _correlation(np.tensordot(modes, joint, axes=1))
-        found["temperature_correlation"] = (("t_level", "other_t_level"), correlation[: len(t), : len(t)])
-        if len(both) > len(t):
-            found["temperature_pressure_correlation"] = (("t_level",), correlation[: len(t), -1])
-    return found
+        scores |= _temperature_correlations(space, statistics)
+    return scores
+
+
+def _correlation_with(members: Array, point: int) -> Array:
+    """Return the members' (members, points) correlation of every point with one, or NaN where there is no spread."""
+    centred = members - members.mean(axis=0)
+    norm = np.linalg.norm(centred, axis=0)
+    norm_products = norm * norm[point]
+    return centred[:, point] @ centred / np.where(norm_products > 0, norm_products, np.nan)
 
 
 def sampled_correlation(space: Space, perturbations: Array, taper: Correlation | None) -> tuple[Scores, Array, int]:
-    """Correlations with one point from the first few members, more, and all. Also those sizes, and the field shown.
+    """Return maps of one field's correlation with one point, from the first quarter of the members, half, and all.
 
-    The field is the middle level of temperature, or else of the first variable. The point has its largest spread.
+    With a taper, the localised maps are added. The sizes of the subsets and the index of the field are returned too.
+    The field is the middle level of temperature, or else of the first variable. The point has its largest spread,
+    among the cells with over a third of the largest area.
     """
+    grid = space.grid
     fields = space.indices(space.roles.get("t", space.names[0]))
-    values = perturbations[:, field := int(fields[len(fields) // 2])].reshape(len(perturbations), -1)
-    point = int(np.argmax(values.var(axis=0) * (space.grid.area.ravel() > space.grid.area.max() / 3)))
-    sizes = np.unique(np.minimum([max(len(values) // 4, 3), max(len(values) // 2, 3), len(values)], len(values)))
-    maps = []
-    for size in sizes:
-        centred = values[:size] - values[:size].mean(axis=0)
-        norm = np.linalg.norm(centred, axis=0)
-        maps.append(centred[:, point] @ centred / np.where(norm * norm[point] > 0, norm * norm[point], np.nan))
-    found: Scores = {"correlation": (("size", "y", "x"), np.reshape(maps, (-1, *space.grid.shape)))}
+    field = int(fields[len(fields) // 2])
+    member_count = len(perturbations)
+    members = perturbations[:, field].reshape(member_count, -1)
+    is_large_cell = grid.area.ravel() > grid.area.max() / 3
+    point = int(np.argmax(members.var(axis=0) * is_large_cell))
+
+    wanted_sizes = [max(member_count // 4, _FEWEST_MEMBERS), max(member_count // 2, _FEWEST_MEMBERS), member_count]
+    sizes = np.unique(np.minimum(wanted_sizes, member_count))
+    correlations = np.array([_correlation_with(members[:size], point) for size in sizes])
+    scores: Scores = {"correlation": (("size", "y", "x"), correlations.reshape(-1, *grid.shape))}
     if taper is not None:
-        places = space.grid.places_of()
-        localised = np.array(maps) * taper(space.grid.distances(places[[point]], places))
-        found["localised_correlation"] = (("size", "y", "x"), localised.reshape(-1, *space.grid.shape))
-    return found, sizes, field
+        places = grid.places_of()
+        localised = correlations * taper(grid.distances(places[[point]], places))
+        scores["localised_correlation"] = (("size", "y", "x"), localised.reshape(-1, *grid.shape))
+    return scores, sizes, field
 
 
 def structure(space: Space, by_lead: Mapping[float, Array], taper: Correlation | None) -> tuple[Scores, Array, int]:
-    """The spectra of the perturbations at each lead time, and all else of the first forecast among them."""
-    sums = {lead: moments(space, each, len(each) - 1) for lead, each in by_lead.items()}
-    lead = min((lead for lead in by_lead if lead > 0), default=0)
-    found, sizes, field = sampled_correlation(space, by_lead[lead], taper)
-    found["spectrum"] = (("lead", "band", "field"), np.stack([spectrum(space, each) for each in sums.values()]))
-    found["spread"] = (("field", "y", "x"), by_lead[lead].std(axis=0, ddof=1))
-    return found | balance(space, sums[lead]), sizes, field
+    """Return the spectra of the perturbations at each lead time, and all other statistics of the shortest forecast.
+
+    If there is no forecast, those are of lead time 0. The sizes and the field of `sampled_correlation` come too.
+    """
+    sums = {lead: moments(space, perturbations, len(perturbations) - 1) for lead, perturbations in by_lead.items()}
+    first_lead = min((lead for lead in by_lead if lead > 0), default=0)
+    scores, sizes, field = sampled_correlation(space, by_lead[first_lead], taper)
+    spectra = np.stack([spectrum(space, sums[lead]) for lead in by_lead])
+    scores["spectrum"] = (("lead", "band", "field"), spectra)
+    scores["spread"] = (("field", "y", "x"), by_lead[first_lead].std(axis=0, ddof=1))
+    scores |= balance(space, sums[first_lead])
+    return scores, sizes, field
