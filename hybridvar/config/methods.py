@@ -1,4 +1,4 @@
-"""What each word under `method` stands for."""
+"""Say what each word under `method` stands for."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -6,7 +6,9 @@ from typing import Literal
 
 @dataclass(frozen=True)
 class Method:
-    """`time` is how observations at other times than the analysis's are taken:
+    """A Method holds the traits of one method of analysis: its covariance, its use of time, and any model error.
+
+    `time` is how observations at other times than the analysis's are taken:
 
     - `ignored`: as if they were valid at it;
     - `background`: against the background at their own times, with an increment that is the same at all times;
@@ -21,14 +23,17 @@ class Method:
 
     @property
     def is_variational(self) -> bool:
+        """Return whether the analysis minimises a cost function."""
         return self.covariance in ("static", "hybrid")
 
     @property
     def has_members(self) -> bool:
+        """Return whether the covariance comes, at least in part, from an ensemble."""
         return self.covariance in ("hybrid", "ensemble")
 
     @property
     def needs_model(self) -> bool:
+        """Return whether the analysis itself runs a model, so that it cannot be made from files alone."""
         return self.time in ("adjoint", "sequence")
 
 

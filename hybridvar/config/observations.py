@@ -1,4 +1,4 @@
-"""The keys under `observations`."""
+"""Define the keys under `observations`."""
 
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -6,49 +6,70 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, model_validator
 
 from hybridvar.config.twin import Network
-from hybridvar.config.values import Duration, Height, Length, Listed, Positive, PositiveVerticalLength, Section, number
+from hybridvar.config.values import (
+    Duration,
+    Height,
+    Length,
+    Listed,
+    Positive,
+    PositiveVerticalLength,
+    Section,
+    as_list,
+    number,
+)
 from hybridvar.errors import InputError
 
 
-def _true_is(default: float) -> BeforeValidator:
-    return BeforeValidator(lambda value: (default if value else None) if isinstance(value, bool) else value)
+def _true_means(default: float) -> BeforeValidator:
+    """Return a validator for a threshold that may be a flag: `true` stands for `default`, and `false` for none."""
+
+    def flag_to_threshold(value: Any) -> Any:
+        if not isinstance(value, bool):
+            return value
+        return default if value else None
+
+    return BeforeValidator(flag_to_threshold)
 
 
-def _texts(value: Any) -> Any:
-    """A station's name may be a number."""
-    return [
-        str(own) if isinstance(own, int) else own for own in (value if isinstance(value, list | tuple) else [value])
-    ]
+def _as_names(value: Any) -> Any:
+    """Return one name or several as a list, with integers as text, since a station's name may be a number."""
+    return [str(name) if isinstance(name, int) else name for name in as_list(value)]
 
 
 class QualityControl(Section):
+    """The keys under `observations.quality_control` choose the checks that reject reports."""
+
     background: bool = True
     """Reject large innovations."""
     threshold: Positive = 5.0
-    """In standard deviations of the innovation."""
+    """The largest innovation that is kept, in its standard deviations."""
     duplicates: bool = True
     """Keep one of each set of duplicates."""
-    buddy: Annotated[Positive | None, _true_is(4.0)] = None
+    buddy: Annotated[Positive | None, _true_means(4.0)] = None
     """The threshold of the [buddy check](observations.md#the-buddy-check), in standard deviations; `true` is 4."""
     height_difference: Height = "500 m"
-    """With the background check: reject a pressure that would be [moved](observations.md#station-height) further."""
+    """The background check rejects a pressure that would be [moved](observations.md#station-height) further."""
 
 
 class Thinning(Section):
+    """The keys under `observations.thinning` say how crowded reports are thinned or averaged."""
+
     length: Length
     """No two reports of one variable and level stay closer than this."""
     method: Literal["nearest", "average"] = "nearest"
     """Keep the report that is nearest in time, or give it the mean departure of those around it."""
     vertical_length: PositiveVerticalLength = 0.05
-    """In ln p, or on heights and depths with a unit. Reports further apart than this are on different levels."""
+    """Reports further apart than this are on different levels. It is in ln p, or on heights and depths has a unit."""
 
 
 class Bias(Section):
+    """The keys under `observations.bias` set up the variational bias correction."""
+
     by: Literal["station", "type"]
     """Each of these has a bias of its own for each variable."""
     predictors: Annotated[list[str], Listed] = []
-    """Besides a constant: `log_pressure`, or columns of the table."""
-    anchors: Annotated[list[str], BeforeValidator(_texts)] | None = None
+    """The predictors besides a constant: `log_pressure`, or columns of the table."""
+    anchors: Annotated[list[str], BeforeValidator(_as_names)] | None = None
     """The types, networks and stations that are not corrected. By default the sondes."""
     memory: Annotated[Positive, Field(ge=1)] | None = None
     """The most reports that a bias rests on. By default 400 by station, and 10,000 by type."""
@@ -56,43 +77,51 @@ class Bias(Section):
     """The `bias.json` of an earlier analysis, to start from."""
 
     @model_validator(mode="after")
-    def _each_once(self) -> "Bias":
+    def _require_distinct_predictors(self) -> "Bias":
+        """Refuse a predictor that is listed twice."""
         if len(set(self.predictors)) < len(self.predictors):
             raise InputError("predictors: one is listed twice.")
         return self
 
 
-def _switch(value: Any) -> Any:
+def _expand_quality_flag(value: Any) -> Any:
+    """Read `quality_control: true` or `false` as that setting of both the background check and the duplicates."""
     if isinstance(value, dict | QualityControl):
         return value
-    on = TypeAdapter(bool).validate_python(value)
-    return {"background": on, "duplicates": on}
+    is_on = TypeAdapter(bool).validate_python(value)
+    return {"background": is_on, "duplicates": is_on}
 
 
-def _withhold(value: Any) -> Any:
+def _checked_withhold(value: Any) -> Any:
+    """Return `withhold` as a mapping from columns to values, or as a fraction from 0 to 1. Refuse anything else."""
     if isinstance(value, dict) and value:
         return value
-    if not 0 <= number(value) <= 1:
+    fraction = number(value)
+    if not 0 <= fraction <= 1:
         raise InputError("give a fraction of the stations from 0 to 1, or a column and value, as in {fold: 0}.")
-    return number(value)
+    return fraction
 
 
-def _exclude(value: Any) -> Any:
-    rule = value if isinstance(value, dict) else {"station": value}
-    if not all(isinstance(own, str | int | float) for values in rule.values() for own in _texts(values)):
-        raise InputError("give a list of stations, or a column and its values, as in {type: [ship]}.")
+def _checked_exclude(value: Any) -> Any:
+    """Return `exclude` unchanged if it lists stations, or maps columns to plain values. Refuse anything else."""
+    by_column = value if isinstance(value, dict) else {"station": value}
+    for excluded in by_column.values():
+        if not all(isinstance(name, str | int | float) for name in _as_names(excluded)):
+            raise InputError("give a list of stations, or a column and its values, as in {type: [ship]}.")
     return value
 
 
 class OperatorChoice(Section):
+    """An OperatorChoice names the function of a nonlinear observation operator, and says what it takes."""
+
     function: str
     """`wind_speed`, `brightness_temperature`, or `module:function`."""
     variables: Annotated[list[str], Listed, Field(min_length=1)] | None = None
-    """Its arguments."""
+    """The variables that the function takes."""
     parameters: dict[str, Any] = {}
-    """Its keyword arguments."""
+    """The function's keyword arguments."""
     units: str = ""
-    """Of its result."""
+    """The units of the function's result."""
     column: bool = False
     """Pass all levels of each variable."""
     folder: Path | None = None
@@ -100,11 +129,13 @@ class OperatorChoice(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _function_alone(cls, value: Any) -> Any:
+    def _expand_function_name(cls, value: Any) -> Any:
+        """Read a name alone as {function: name}."""
         return {"function": value} if isinstance(value, str) else value
 
 
-def _encoding(name: str) -> str:
+def _checked_encoding(name: str) -> str:
+    """Return the name of an encoding if Python can decode text with it, and refuse it otherwise."""
     try:
         b"a".decode(name, errors="replace")
     except (LookupError, ValueError):
@@ -113,6 +144,8 @@ def _encoding(name: str) -> str:
 
 
 class Observations(Section):
+    """The keys under `observations` say where the reports come from, how large their errors are, and which to use."""
+
     files: Annotated[list[Path], Listed] | None = None
     """Files or patterns."""
     reader: str | None = None
@@ -127,32 +160,34 @@ class Observations(Section):
     `geopotential` and `geopotential_height` they are in m² s⁻² and m."""
     error_factors: dict[str, Positive] = {}
     """Multiply the errors of one `type`, or of one network."""
-    quality_control: Annotated[QualityControl, BeforeValidator(_switch)] = QualityControl()
+    quality_control: Annotated[QualityControl, BeforeValidator(_expand_quality_flag)] = QualityControl()
     """`false` turns off all of these [checks](observations.md#statuses)."""
     thinning: Thinning | None = None
     """[Thin or average](observations.md#thinning-and-averaging) crowded reports."""
     bias: Bias | None = None
     """[Variational bias correction](observations.md#bias-correction)."""
-    exclude: Annotated[Any, BeforeValidator(_exclude)] | None = None
+    exclude: Annotated[Any, BeforeValidator(_checked_exclude)] | None = None
     """Rows not to use: a list of stations, or columns and values as in `{variable: geopotential}`."""
     lowest_level: bool = False
     """Compare surface reports with the [lowest level](observations.md#operators), where no field is at 2 or 10 m."""
-    withhold: Annotated[Any, BeforeValidator(_withhold)] | None = None
+    withhold: Annotated[Any, BeforeValidator(_checked_withhold)] | None = None
     """Rows to score but not use: `{fold: 0}`, `{station: [A, B]}`, or a fraction of the stations."""
     window: Duration | None = None
     """Reject reports further than this from the valid time. Without it, over 3 h gives a warning."""
     names: dict[str, str] = {}
     """From the files' [names](observations.md#names) to variables or CF standard names."""
     units: dict[str, str] = {}
-    """By column or variable, where the files have none."""
-    encoding: Annotated[str, AfterValidator(_encoding)] | None = None
-    """Of tables that are not Unicode."""
+    """The units by column or variable, where the files have none."""
+    encoding: Annotated[str, AfterValidator(_checked_encoding)] | None = None
+    """The encoding of tables that are not Unicode."""
     operators: dict[str, OperatorChoice] = {}
     """[Nonlinear operators](extending.md#observation-operators) by name."""
-    huber: Annotated[Positive | None, _true_is(1.5)] = None
+    huber: Annotated[Positive | None, _true_means(1.5)] = None
     """The threshold of [Huber's norm](observations.md#gross-errors); `true` is 1.5."""
 
     @property
     def excluded(self) -> dict[str, Any]:
-        """`exclude`, by column."""
-        return self.exclude if isinstance(self.exclude, dict) else {"station": self.exclude} if self.exclude else {}
+        """Return `exclude` as a mapping from columns to their excluded values. A bare list is one of stations."""
+        if isinstance(self.exclude, dict):
+            return self.exclude
+        return {"station": self.exclude} if self.exclude else {}

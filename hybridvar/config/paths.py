@@ -1,4 +1,4 @@
-"""The keys that hold paths: made absolute, and found again once they have moved."""
+"""Make the paths in a configuration absolute, and find them again once they have moved."""
 
 import glob
 import json
@@ -10,7 +10,8 @@ from typing import Any
 
 from hybridvar.io.store.results import ORIGIN
 
-_PATHS = [
+# Besides these keys, each of `observations.operators` has a `folder`.
+_PATH_KEYS = [
     "output",
     "input.ensemble",
     "input.background",
@@ -18,62 +19,97 @@ _PATHS = [
     "observations.files",
     "static.file",
     "model.folder",
+    "calibration.forecasts",
+    "perturbations.host.ensemble",
+    "model_error.file",
+    "perturbations.departures",
+    "forecast.folder",
+    "observations.bias.file",
+    "static.folder",
+    "model_error.folder",
+    "perturbations.folder",
+    "observations.folder",
 ]
-_PATHS += ["calibration.forecasts", "perturbations.host.ensemble", "model_error.file"]
-_PATHS += ["perturbations.departures", "forecast.folder", "observations.bias.file"]
-_PATHS += [f"{section}.folder" for section in ("static", "model_error", "perturbations", "observations")]
+# A stored configuration has a line that gives, as a JSON string, the folder in which it was written.
+_ORIGIN_LINE = re.compile(rf'(?m)^{ORIGIN}("(?:[^"\\]|\\["\\]|\\u[0-9a-f]{{4}})+")$')
 
 
-def _change(tree: dict[str, Any], change: Callable[[str, Any], str]) -> None:
-    """In place. `change` takes each path with its key."""
+def _mapping_at(tree: Any, *keys: str) -> dict[str, Any]:
+    """Return the mapping under these nested keys of an unchecked tree, or an empty one if there is none."""
+    node = tree
+    for key in keys:
+        node = node.get(key) if isinstance(node, dict) else None
+    return node if isinstance(node, dict) else {}
 
-    def changed(key: str, value: Any) -> Any:
+
+def _rewrite_paths(tree: dict[str, Any], rewrite: Callable[[str, Any], str]) -> None:
+    """Replace every path in an unchecked tree by `rewrite(key, path)`, in place.
+
+    That includes the paths among the overrides of a study's runs and among the values of a sweep.
+    """
+
+    def rewritten(key: str, value: Any) -> Any:
         if isinstance(value, list | tuple):
-            return [changed(key, entry) for entry in value]
-        return change(key, value) if isinstance(value, str | os.PathLike) else value
+            return [rewritten(key, path) for path in value]
+        return rewrite(key, value) if isinstance(value, str | os.PathLike) else value
 
-    for key in _PATHS:
-        *sections, name = key.split(".")
-        holder: Any = tree
-        for section in sections:
-            holder = holder.get(section) if isinstance(holder, dict) else None
-        if isinstance(holder, dict) and name in holder:
-            holder[name] = changed(key, holder[name])
-    operators = tree["observations"].get("operators") if isinstance(tree.get("observations"), dict) else None
-    for keys in operators.values() if isinstance(operators, dict) else ():
-        if isinstance(keys, dict) and "folder" in keys:
-            keys["folder"] = changed("folder", keys["folder"])
-    runs = tree["study"].get("runs") if isinstance(tree.get("study"), dict) else None
-    swept = tree["tuning"].get("parameters") if isinstance(tree.get("tuning"), dict) else None
-    for overrides in [*(runs.values() if isinstance(runs, dict) else ()), swept]:
-        if isinstance(overrides, dict):
-            _change(overrides, change)
-            overrides |= {key: changed(key, overrides[key]) for key in _PATHS if key in overrides and "." in key}
+    for key in _PATH_KEYS:
+        *section_names, name = key.split(".")
+        section = _mapping_at(tree, *section_names)
+        if name in section:
+            section[name] = rewritten(key, section[name])
+    for operator in _mapping_at(tree, "observations", "operators").values():
+        if isinstance(operator, dict) and "folder" in operator:
+            operator["folder"] = rewritten("folder", operator["folder"])
+
+    runs = _mapping_at(tree, "study", "runs")
+    swept = _mapping_at(tree, "tuning", "parameters")
+    for overrides in [*runs.values(), swept]:
+        if not isinstance(overrides, dict) or not overrides:
+            continue
+        # An override may be written as nested sections, or as one dotted key.
+        _rewrite_paths(overrides, rewrite)
+        for key in _PATH_KEYS:
+            if "." in key and key in overrides:
+                overrides[key] = rewritten(key, overrides[key])
 
 
 def anchor(tree: dict[str, Any], folder: Path) -> None:
-    """Make the relative paths in a tree absolute, in place."""
-    _change(tree, lambda _, path: os.path.abspath(folder / os.path.expanduser(path)))
+    """Make the paths in a tree absolute, in place. Relative ones start from `folder`."""
+    _rewrite_paths(tree, lambda _key, path: os.path.abspath(folder / os.path.expanduser(path)))
 
 
-def _is_there(key: str, old: str, new: str) -> bool:
-    if key.endswith("folder"):  # of the user's code. Some folder is always there, so it must hold the same.
-        code = [file.name for file in Path(old).glob("*.py")]
-        return os.path.isdir(new) and (
-            not os.path.isdir(old) or bool(code and all(Path(new, name).exists() for name in code))
-        )
-    return os.path.exists(new) or bool(glob.glob(re.sub(r"\{time:[^{}]*\}", "*", new)))
+def _has_moved_to(key: str, old_path: str, new_path: str) -> bool:
+    """Return whether what a key named at the old path, be it a file, a pattern or a folder, is at the new one."""
+    if not key.endswith("folder"):
+        pattern = re.sub(r"\{time:[^{}]*\}", "*", new_path)
+        return os.path.exists(new_path) or bool(glob.glob(pattern))
+    # This is a folder of the user's code. Some folder is always at the new path, so it must hold the same modules.
+    if not os.path.isdir(new_path):
+        return False
+    if not os.path.isdir(old_path):
+        return True
+    modules = [file.name for file in Path(old_path).glob("*.py")]
+    return bool(modules) and all(Path(new_path, module).exists() for module in modules)
 
 
 def moved_along(text: str, tree: Any, folder: Path) -> Any:
-    """The tree of a stored configuration. If its folder has moved, so has each path found at the same offset."""
-    found = re.search(rf'(?m)^{ORIGIN}("(?:[^"\\]|\\["\\]|\\u[0-9a-f]{{4}})+")$', text)
-    if not (found and isinstance(tree, dict)) or (origin := json.loads(found[1])) == os.path.abspath(folder):
+    """Mend, in place, the paths of a stored configuration that has moved to `folder`, and return its tree.
+
+    Its `text` says where it was written. A path moves with it if its target is found at the same offset as before.
+    """
+    origin_line = _ORIGIN_LINE.search(text)
+    if not origin_line or not isinstance(tree, dict):
+        return tree
+    origin = json.loads(origin_line[1])
+    if origin == os.path.abspath(folder):
         return tree
 
-    def moved(key: str, old: Any) -> str:
-        new = os.path.abspath(folder / os.path.relpath(old, origin)) if os.path.isabs(old) else old
-        return new if _is_there(key, old, new) else old
+    def moved(key: str, old_path: Any) -> str:
+        if not os.path.isabs(old_path):
+            return old_path
+        new_path = os.path.abspath(folder / os.path.relpath(old_path, origin))
+        return new_path if _has_moved_to(key, old_path, new_path) else old_path
 
-    _change(tree, moved)
+    _rewrite_paths(tree, moved)
     return tree

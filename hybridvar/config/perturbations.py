@@ -1,4 +1,4 @@
-"""The keys under `perturbations`."""
+"""Define the keys under `perturbations`."""
 
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -22,12 +22,14 @@ from hybridvar.errors import InputError
 
 
 class Adaptive(Section):
+    """The keys under `perturbations.adaptive` govern an inflation that follows the innovations."""
+
     initial: Positive = 1.0
     """The first value of adaptive inflation."""
     minimum: Positive = 1.0
-    """Its lower limit."""
+    """The inflation's lower limit."""
     maximum: Positive = 20.0
-    """Its upper limit."""
+    """The inflation's upper limit."""
     step: Annotated[Number, Field(gt=1)] = 1.2
     """The largest factor by which it changes in a cycle."""
     rate: Annotated[Number, Field(gt=0, le=1)] = 0.2
@@ -39,28 +41,33 @@ class Adaptive(Section):
     decay: Share = 0.02
     """For local inflation: the share by which it returns to rest in a cycle."""
 
-    _ordered = model_validator(mode="after")(within_limits)
+    _require_ordered_limits = model_validator(mode="after")(within_limits)
 
 
 class Relaxation(Section):
+    """The keys under `perturbations.relaxation` draw the analysis perturbations back towards the forecast's."""
+
     spread: Annotated[Number, Field(ge=0, le=2)] = 0.0
     """The share of the forecast's spread to restore."""
     perturbations: Share = 0.0
-    """Likewise, of its perturbations."""
+    """The share of the forecast's perturbations to restore."""
 
 
 class Host(Section):
+    """The keys under `perturbations.host` say where a nested model takes the perturbations of its host."""
+
     width: Length | None = None
-    """Of the lateral zone in which the host's perturbations take over."""
+    """The width of the lateral zone in which the host's perturbations take over."""
     above: Pressure | None = None
     """The pressure above which they take over."""
     depth: Positive = 0.7
-    """In ln p, of the blend below that."""
+    """The depth of the blend below that, in ln p."""
     ensemble: Annotated[list[Path], Listed] | None = None
     """The host's files, with the same members. In cycling the model has the host."""
 
     @model_validator(mode="after")
-    def _somewhere(self) -> Self:
+    def _require_a_zone(self) -> Self:
+        """Refuse a host that takes over nowhere."""
         if self.width is None and self.above is None:
             raise InputError(
                 "give the 'width' of the boundary zone, or the pressure 'above' which the host takes over."
@@ -69,17 +76,20 @@ class Host(Section):
 
 
 def _word_or_function(name: str) -> str:
+    """Return the name of a built-in filter in lower case, and a `module:function` as it was typed."""
     return name if ":" in name else name.lower()
 
 
 class Perturbations(Section):
+    """The keys under `perturbations` choose the filter that renews the members, and the steps that rescale them."""
+
     method: Annotated[str, AfterValidator(_word_or_function)] | None = None
     """`etkf`, `letkf`, [`eda`, `enkf`, `breeding`, `singular_vectors`](method.md#other-perturbations), `none`, or
     [`module:function`](extending.md#a-filter). By default `letkf` with a localisation, else `etkf`."""
     parameters: dict[str, Any] = {}
     """The keyword arguments of your own filter."""
     amplitude: Positive = 1.0
-    """Of bred and singular vectors, relative to the static σ."""
+    """The size of bred and singular vectors, relative to the static σ."""
     stride: Count | None = None
     """The LETKF takes its weights at every such point, and [interpolates them](performance.md#options). 1 is exact. By
     default, the longest that stays within 1 %."""

@@ -1,4 +1,7 @@
-"""The sections of a configuration, and which go together. `make docs` writes the reference from these docstrings."""
+"""Define the sections of a configuration, and which go together.
+
+`make docs` writes the reference from the docstrings of the keys.
+"""
 
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -26,15 +29,53 @@ from hybridvar.config.values import (
 from hybridvar.errors import InputError, suggest
 
 Role = Literal["u", "v", "t", "z", "q", "ps"]
-_CYCLING_ONLY = {"observations.networks", "calibration.cycles", "calibration.leads", "study", "tuning.seeds"}
-_CYCLING_ONLY |= {"static.climatology", "model_error", "kalman"}
-_FILES_ONLY = {"perturbations.departures", "grib_output", "forecast", "streaming"}
-_FILES_ONLY |= {"calibration.times", "calibration.forecasts", "perturbations.host.ensemble", "tuning.times"}
-_FILES_ONLY |= {f"input.{key}" for key in ("variables", "roles", "times", "periodic", "coriolis", "orography", "mesh")}
-_REPORTS_ONLY = {f"observations.{key}" for key in ("window", "withhold", "names", "units", "encoding", "reader")}
+# These keys need a `model`.
+_CYCLING_ONLY = {
+    "calibration.cycles",
+    "calibration.leads",
+    "kalman",
+    "model_error",
+    "observations.networks",
+    "static.climatology",
+    "study",
+    "tuning.seeds",
+}
+# These keys cannot be used with a `model`.
+_FILES_ONLY = {
+    "calibration.forecasts",
+    "calibration.times",
+    "forecast",
+    "grib_output",
+    "input.coriolis",
+    "input.mesh",
+    "input.orography",
+    "input.periodic",
+    "input.roles",
+    "input.times",
+    "input.variables",
+    "perturbations.departures",
+    "perturbations.host.ensemble",
+    "streaming",
+    "tuning.times",
+}
+# These keys can be used with a `model` only if it runs on real reports.
+_REPORTS_ONLY = {
+    "observations.encoding",
+    "observations.names",
+    "observations.reader",
+    "observations.units",
+    "observations.window",
+    "observations.withhold",
+}
+# These keys cannot be used with a `model` that runs on real reports.
+_TWIN_ONLY = {"model.truth", "observations.networks"}
+_SECTIONS_WITH_RESTRICTED_KEYS = {"observations", "static", "perturbations", "calibration", "tuning", "input", "model"}
+_CYCLING_KEYS_OF_OUTSIDE_MODEL = {"cycles", "spin_up", "forecast_cycles"}
 
 
 class Input(Section):
+    """The keys under `input` name the files of the fields, and say how to read them."""
+
     ensemble: Annotated[list[Path], Listed] | None = None
     """A file with a member dimension, a list of files, or a pattern. Optional for `3dvar`."""
     background: Path | None = None
@@ -52,9 +93,9 @@ class Input(Section):
     select: dict[str, int | float | str] = {}
     """One value of each further dimension, as in `{month: 1}`."""
     periodic: bool = False
-    """For a plain x, y grid or a ring."""
+    """Whether a plain x, y grid or a ring is periodic."""
     winds: Literal["grid", "earth"] | None = None
-    """What the wind components are relative to. By default as the file says."""
+    """The frame of the wind components. By default as the file says."""
     coriolis: Number | None = None
     """f in s⁻¹, for balance on a grid without latitudes."""
     orography: str | None = None
@@ -63,25 +104,30 @@ class Input(Section):
 
 
 class Solver(Section):
+    """The keys under `solver` say how the cost function is minimised."""
+
     method: Literal["lbfgs", "cg"] = "lbfgs"
     """SciPy's L-BFGS, or conjugate gradients."""
     tolerance: Annotated[Number, Field(gt=0, lt=1)] = 1e-3
     """The gradient's norm over the control vector's. It also sets the truncation of the spectra."""
     max_iterations: Count = 500
-    """In each outer loop."""
+    """The most iterations in each outer loop."""
     outer_loops: Count | None = None
     """See [Outer loops](method.md#outer-loops)."""
     precision: Literal["double", "single"] = "double"
-    """Of the cost function; see [Options](performance.md#options)."""
+    """The precision of the cost function; see [Options](performance.md#options)."""
 
     @model_validator(mode="after")
-    def _reachable(self) -> Self:
+    def _require_reachable_tolerance(self) -> Self:
+        """Refuse a tolerance that single precision cannot reach."""
         if self.precision == "single" and self.tolerance < 1e-4:
             raise InputError("single precision cannot reach a tolerance under 1e-4.")
         return self
 
 
 class Bounds(Section):
+    """Bounds limit the values of one variable in the analysis and the members."""
+
     minimum: Number | None = None
     """By default 0 for [amounts](files.md#bounds) such as humidity."""
     maximum: Number | None = None
@@ -89,8 +135,10 @@ class Bounds(Section):
 
 
 class Calibration(Section):
+    """The keys under `calibration` choose the samples and the form of a calibrated static covariance."""
+
     form: Literal["spectral", "wavelet"] = "spectral"
-    """With the second, [variances and lengths vary in space](scales.md#a-wavelet-covariance)."""
+    """The second lets [variances and lengths vary in space](scales.md#a-wavelet-covariance)."""
     times: Annotated[list[Time], Listed] | None = None
     """For files: the valid times to use."""
     forecasts: tuple[Annotated[list[Path], Listed], Annotated[list[Path], Listed]] | None = None
@@ -102,6 +150,8 @@ class Calibration(Section):
 
 
 class Kalman(Section):
+    """The keys under `kalman` are the options of the Kalman filters."""
+
     inflation: Positive = 1.0
     """Multiplies the forecast covariance in each slot."""
     rank: Count | None = None
@@ -111,12 +161,26 @@ class Kalman(Section):
 
 
 def _known_method(name: str) -> str:
-    if (name := name.lower()) not in METHODS:
+    """Return the name of a method in lower case. Refuse an unknown one, with the nearest that exists."""
+    name = name.lower()
+    if name not in METHODS:
         raise InputError(f"'{name}' is not available. {suggest(name, METHODS)}")
     return name
 
 
+def _term_without_length(covariance: Static) -> str | None:
+    """Return the key under `variables` of the first term that lacks a length, such as "t" or "t.1", or else None."""
+    for rank, term in enumerate(covariance.terms):
+        for name, variable in term.items():
+            if variable.length is None:
+                is_listed = isinstance(covariance.variables[name], list)
+                return f"{name}.{rank}" if is_listed else name
+    return None
+
+
 class Config(Section):
+    """A Config is a whole configuration, whose keys have been checked alone and against each other."""
+
     method: Annotated[str, AfterValidator(_known_method)] = "hybrid"
     """See [Choosing a method](method.md#the-methods)."""
     output: Path | None = None
@@ -171,39 +235,64 @@ class Config(Section):
 
     @property
     def traits(self) -> Method:
+        """Return the traits of the chosen method."""
         return METHODS[self.method]
 
     @property
     def has_auto(self) -> bool:
+        """Return whether the static covariance or the localisation is to be fitted by `auto`."""
         return self.static.auto or self.localization == "auto"
 
     @property
     def is_perturbed(self) -> bool:
-        """Whether the method takes the model's Jacobian from perturbed runs, and so needs no derivative."""
+        """Return whether the method takes the model's Jacobian from perturbed runs, and so needs no derivative."""
         return self.method == "sekf" and bool(self.kalman.perturbation)
 
     @property
     def time_shift(self) -> float | None:
-        """In seconds, if the method takes one."""
+        """Return the members' time shift in seconds, or None if there is none or the method is not a hybrid."""
         shift = self.hybrid.time_shift
         return seconds(shift) if shift and self.traits.covariance == "hybrid" else None
 
     def similar_in(self) -> list[str]:
-        """The fields that a `similarity` names."""
-        sections = [*(own for term in self.static.terms for own in term.values()), self.localization]
-        return list(dict.fromkeys(name for own in sections for name in getattr(own, "similarity", ())))
+        """Return each field that a `similarity` of the static covariance or the localisation names, once."""
+        names: list[str] = []
+        for term in self.static.terms:
+            for variable in term.values():
+                names += variable.similarity
+        names += getattr(self.localization, "similarity", ())  # The localisation may be a word, or None.
+        return list(dict.fromkeys(names))
 
     def own_code(self) -> list[tuple[Any, str]]:
-        """Each `module:function` that is named, with the section that has its `folder`."""
-        observations, perturbations = self.observations, self.perturbations
-        named: list[tuple[Any, str | None]] = [(own, own.function) for own in observations.operators.values()]
-        named += [(own, own.function) for own in (self.static, self.model_error) if own]
+        """Return each `module:function` that is named, as a pair of the section that has its `folder` and the name."""
+        perturbations = self.perturbations
+        named: list[tuple[Any, str | None]] = []
+        named += [(operator, operator.function) for operator in self.observations.operators.values()]
+        named += [(covariance, covariance.function) for covariance in (self.static, self.model_error) if covariance]
         named += [(perturbations, name) for name in (perturbations.method, *perturbations.steps)]
-        named += [(observations, observations.reader), (self.model, self.model.name if self.model else None)]
+        named.append((self.observations, self.observations.reader))
+        if self.model:
+            named.append((self.model, self.model.name))
         return [(section, name) for section, name in named if name and ":" in name]
 
     @model_validator(mode="after")
-    def _one_kind(self) -> Self:
+    def _require_compatible_keys(self) -> Self:
+        """Refuse keys that do not go together. The order of the checks decides which fault the user hears of first."""
+        self._check_kind_of_run()
+        self._check_auto()
+        self._check_adaptive_weight()
+        self._check_need_for_model()
+        self._check_time_shift()
+        self._check_solver()
+        self._check_kalman_observations()
+        self._check_outside_cycling()
+        self._check_restricted_keys()
+        self._check_static_lengths()
+        self._check_error_and_impact()
+        return self
+
+    def _check_kind_of_run(self) -> None:
+        """Refuse a mixture of an analysis of files and a twin experiment, and a model or cycling without the other."""
         if self.model and self.input and not self.observations.files:
             raise InputError(
                 "give 'input' for an analysis of files, or 'model' for a twin experiment, not both. To cycle a model "
@@ -213,6 +302,9 @@ class Config(Section):
             raise InputError(
                 "'model' and 'cycling' go together, or 'forecast' and 'cycling', as in cycling: {cycles: 100}."
             )
+
+    def _check_auto(self) -> None:
+        """Refuse `auto` with a model, and `static: auto` for a method that has no static part."""
         if (self.model and self.has_auto) or (self.model_error and self.model_error.auto):
             raise InputError(
                 "auto is for files, and cannot be used with 'model'. Fit its numbers with 'hybridvar tune'."
@@ -221,53 +313,91 @@ class Config(Section):
             raise InputError(
                 f"static: auto cannot be used with method {self.method}, whose analysis has no static part."
             )
-        if self.hybrid.static_weight == "adaptive" and not self.model:
+
+    def _check_adaptive_weight(self) -> None:
+        """Refuse an adaptive static weight without a model, or for any hybrid method but the plain one."""
+        if self.hybrid.static_weight != "adaptive":
+            return
+        if not self.model:
             raise InputError("hybrid.static_weight: adaptive needs cycling. For files, use 'hybridvar tune'.")
-        if self.hybrid.static_weight == "adaptive" and self.traits.covariance == "hybrid" and self.method != "hybrid":
+        if self.traits.covariance == "hybrid" and self.method != "hybrid":
             raise InputError(f"hybrid.static_weight: adaptive needs method hybrid. Tune {self.method} by a sweep.")
+
+    def _check_need_for_model(self) -> None:
+        """Refuse a method or a filter that runs the model itself, if there is no model."""
         if not self.model and (self.traits.needs_model or self.perturbations.method == "singular_vectors"):
-            what = f"method {self.method}" if self.traits.needs_model else "perturbations.method: singular_vectors"
-            raise InputError(f"{what} needs a model, and so a cycling configuration. On files, use 4denvar or letkf.")
-        if self.time_shift:
-            if self.method not in ("hybrid", "hybrid_fgat"):
-                raise InputError(f"hybrid.time_shift needs method hybrid or hybrid_fgat, and not {self.method}.")
-            if self.forecast or self.has_auto:
-                raise InputError(f"hybrid.time_shift cannot be used with {'auto' if self.has_auto else 'forecast'}.")
-        if self.solver.precision == "single" and (
-            self.traits.needs_model or self.method == "oi" or self.observations.huber
-        ):
+            choice = f"method {self.method}" if self.traits.needs_model else "perturbations.method: singular_vectors"
+            raise InputError(f"{choice} needs a model, and so a cycling configuration. On files, use 4denvar or letkf.")
+
+    def _check_time_shift(self) -> None:
+        """Refuse time-shifted members with a four-dimensional hybrid, with an outside model or with `auto`."""
+        if not self.time_shift:
+            return
+        if self.method not in ("hybrid", "hybrid_fgat"):
+            raise InputError(f"hybrid.time_shift needs method hybrid or hybrid_fgat, and not {self.method}.")
+        if self.forecast or self.has_auto:
+            raise InputError(f"hybrid.time_shift cannot be used with {'auto' if self.has_auto else 'forecast'}.")
+
+    def _check_solver(self) -> None:
+        """Refuse single precision where it is not offered, and Huber's norm with a solver that needs a quadratic J."""
+        needs_double = self.traits.needs_model or self.method == "oi" or self.observations.huber
+        if self.solver.precision == "single" and needs_double:
             raise InputError("solver.precision: single cannot be used with a model's adjoint, oi or Huber's norm.")
         if self.observations.huber and (self.solver.method == "cg" or self.method == "oi"):
             raise InputError("observations.huber makes J non-quadratic, so it needs solver.method: lbfgs, and not oi.")
+
+    def _check_kalman_observations(self) -> None:
+        """Refuse bias correction and the buddy check with a Kalman filter."""
         if self.traits.covariance == "kalman" and (self.observations.bias or self.observations.quality_control.buddy):
             key = "bias" if self.observations.bias else "quality_control.buddy"
             raise InputError(f"observations.{key} cannot be used with method {self.method}.")
-        outside = {"cycles", "spin_up", "forecast_cycles"}
-        if self.forecast and self.cycling and (others := set(self.cycling.changed()) - outside):
-            raise InputError(f"cycling.{min(others)} is for a 'model', and cannot be used with 'forecast'.")
-        given = set(self.changed())
-        for name in given & {"observations", "static", "perturbations", "calibration", "tuning", "input", "model"}:
-            given |= {f"{name}.{key}" for key in getattr(self, name).changed()}
+
+    def _check_outside_cycling(self) -> None:
+        """Refuse the keys under `cycling` that do not apply to an outside model."""
+        if self.forecast and self.cycling:
+            refused = set(self.cycling.changed()) - _CYCLING_KEYS_OF_OUTSIDE_MODEL
+            if refused:
+                raise InputError(f"cycling.{min(refused)} is for a 'model', and cannot be used with 'forecast'.")
+
+    def _changed_keys(self) -> set[str]:
+        """Return the changed keys at the top level, and the dotted names of those in sections with restricted keys."""
+        changed = set(self.changed())
+        for section in changed & _SECTIONS_WITH_RESTRICTED_KEYS:
+            changed |= {f"{section}.{key}" for key in getattr(self, section).changed()}
         if self.perturbations.host and self.perturbations.host.ensemble:
-            given.add("perturbations.host.ensemble")
-        for key in sorted(given & (_FILES_ONLY if self.model else _CYCLING_ONLY)):
-            raise InputError(f"{key} cannot be used with{'' if self.model else 'out'} 'model'.")
-        if self.model and self.cycling and self.observations.files:
-            for key in sorted(given & {"observations.networks", "model.truth"}):
-                raise InputError(f"{key} is for a twin experiment, and cannot be used with observations.files.")
+            changed.add("perturbations.host.ensemble")
+        return changed
+
+    def _check_restricted_keys(self) -> None:
+        """Refuse keys that belong to another kind of run, and a run on real reports that has no starting date."""
+        changed = self._changed_keys()
+        if not self.model:
+            if refused := changed & _CYCLING_ONLY:
+                raise InputError(f"{min(refused)} cannot be used without 'model'.")
+            return
+        if refused := changed & _FILES_ONLY:
+            raise InputError(f"{min(refused)} cannot be used with 'model'.")
+        if self.cycling and self.observations.files:
+            if refused := changed & _TWIN_ONLY:
+                raise InputError(
+                    f"{min(refused)} is for a twin experiment, and cannot be used with observations.files."
+                )
             if self.cycling.start is None:
                 raise InputError("cycling.start: a 'model' with observations.files needs the date of its first state.")
-        elif self.model and (keys := given & _REPORTS_ONLY):
-            raise InputError(f"{min(keys)} cannot be used with 'model', unless observations.files are given.")
-        return self
+        elif refused := changed & _REPORTS_ONLY:
+            raise InputError(f"{min(refused)} cannot be used with 'model', unless observations.files are given.")
 
-    @model_validator(mode="after")
-    def _has_what_it_needs(self) -> Self:
-        for section, keys in ("static", self.static), ("model_error", self.model_error or Static()):
-            for rank, term in enumerate(keys.terms if self.method != "sekf" else ()):
-                for name in (name for name in term if term[name].length is None):
-                    name += f".{rank}" * isinstance(keys.variables[name], list)
-                    raise InputError(f"{section}.variables.{name}.length is missing, and has no default.")
+    def _check_static_lengths(self) -> None:
+        """Require a length for every term of the static covariance and the model error, unless the method is sekf."""
+        if self.method == "sekf":
+            return
+        for section, covariance in ("static", self.static), ("model_error", self.model_error):
+            key = _term_without_length(covariance) if covariance else None
+            if key is not None:
+                raise InputError(f"{section}.variables.{key}.length is missing, and has no default.")
+
+    def _check_error_and_impact(self) -> None:
+        """Refuse `analysis_error` and `impact` without a variational method, and an impact that files cannot give."""
         for key in "analysis_error", "impact":
             if getattr(self, key) and not self.traits.is_variational:
                 raise InputError(f"{key} needs a variational method, and cannot be used with method {self.method}.")
@@ -277,12 +407,12 @@ class Config(Section):
             )
         if isinstance(self.impact, str) and not self.model:
             raise InputError(f"impact: {self.impact} needs a 'model'. On files, write impact: true.")
-        return self
 
     @model_validator(mode="after")
-    def _swept_weight_stays_tied(self) -> Self:
-        """A sweep of the ensemble weight alone keeps the sum at 1, as setting that key alone does."""
-        swept = self.tuning and self.tuning.method == "sweep" and "hybrid.ensemble_weight" in self.tuning.parameters
-        if swept and not self.hybrid.model_fields_set & {"static_weight", "ensemble_weight"}:
+    def _tie_swept_weight(self) -> Self:
+        """Keep the weights' sum at 1 in a sweep of the ensemble weight alone, as setting that key alone does."""
+        is_swept = self.tuning and self.tuning.method == "sweep" and "hybrid.ensemble_weight" in self.tuning.parameters
+        has_given_weight = self.hybrid.model_fields_set & {"static_weight", "ensemble_weight"}
+        if is_swept and not has_given_weight:
             self.hybrid = self.hybrid.model_copy(update={"static_weight": None, "ensemble_weight": "1/2"})
         return self

@@ -1,4 +1,4 @@
-"""The keys of `hybridvar tune`, and of where work runs."""
+"""Define the keys of `hybridvar tune`, and of where work runs."""
 
 import math
 from typing import Annotated, Any, Literal, Self
@@ -11,32 +11,45 @@ from hybridvar.errors import InputError
 MOST_TRIALS = 10_000  # points of a sweep times seeds
 
 
-def _parameters(value: Any) -> Any:
-    """Names in a list, or a mapping from names to the values to try."""
-    if isinstance(value, dict):
-        value = {str(key): list(each) if isinstance(each, list | tuple) else each for key, each in value.items()}
-        for key, values in value.items():
-            if not isinstance(values, list) or not values:
-                raise InputError(f"'{key}' needs a list of values, as in hybrid.static_weight: [1, 1/2, 1/11].")
-    else:
-        value = as_list(value)
-        if not all(isinstance(name, str) for name in value) or len(set(value)) < len(value):
-            raise InputError("give each key once, by its full name, as in [hybrid.static_weight, localization.length].")
-    if not value:
+def _values_to_sweep(given: dict[Any, Any]) -> dict[str, list[Any]]:
+    """Return the list of values to try for each key of a sweep. Refuse a key that has no list, or an empty one."""
+    values_by_key = {str(key): values for key, values in given.items()}
+    for key, values in values_by_key.items():
+        if not isinstance(values, list | tuple) or not values:
+            raise InputError(f"'{key}' needs a list of values, as in hybrid.static_weight: [1, 1/2, 1/11].")
+    return {key: list(values) for key, values in values_by_key.items()}
+
+
+def _keys_to_fit(given: Any) -> list[str]:
+    """Return one key or several as a list. Refuse any that is not text, or is given twice."""
+    names = as_list(given)
+    if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+        raise InputError("give each key once, by its full name, as in [hybrid.static_weight, localization.length].")
+    return names
+
+
+def _checked_parameters(given: Any) -> Any:
+    """Return `parameters` as a list of keys, or as a mapping from keys to the values to try. It may not be empty."""
+    parameters = _values_to_sweep(given) if isinstance(given, dict) else _keys_to_fit(given)
+    if not parameters:
         raise InputError("name at least one key.")
-    return value
+    return parameters
 
 
-def _folds(value: Any) -> Any:
-    if isinstance(value, bool) or not isinstance(value, int | str) or (isinstance(value, int) and value < 2):
+def _checked_folds(folds: Any) -> Any:
+    """Return `folds` if it is the name of a column or a whole number from 2 up, and refuse it otherwise."""
+    is_count = isinstance(folds, int) and folds >= 2
+    if not is_count and not isinstance(folds, str):
         raise InputError("give a number of folds from 2 up, or the name of a column that holds each row's fold.")
-    return value
+    return folds
 
 
 class Tuning(Section):
+    """The keys under `tuning` say which parameters are tuned, by which score, and on which dates or seeds."""
+
     method: Literal["likelihood", "cross_validation", "sweep"] = "likelihood"
-    """What is minimised."""
-    parameters: Annotated[Any, BeforeValidator(_parameters)] = ["hybrid.static_weight"]
+    """The score that is minimised."""
+    parameters: Annotated[Any, BeforeValidator(_checked_parameters)] = ["hybrid.static_weight"]
     """A list of keys; for a sweep, a mapping such as `{hybrid.static_weight: [1, 1/2, 1/11]}`."""
     by_level: bool = False
     """Fit each listed weight and σ at [every level](tuning.md#profiles), and not as one number."""
@@ -47,7 +60,7 @@ class Tuning(Section):
     """For cycling: the seeds to pool. By default `cycling.seed`."""
     times: Annotated[list[Time], Listed, Field(min_length=1)] | None = None
     """For files: a series of dates. Each takes the reports within `observations.window`, by default 3 h."""
-    folds: Annotated[Any, BeforeValidator(_folds)] = 5
+    folds: Annotated[Any, BeforeValidator(_checked_folds)] = 5
     """The number of folds of stations, or a column that holds each row's fold."""
     rounds: Count = 8
     """For cycling: the most runs that a fit may take."""
@@ -55,29 +68,36 @@ class Tuning(Section):
     """The most observations of one date that are taken together."""
 
     @model_validator(mode="after")
-    def _fits_method(self) -> Self:
+    def _require_parameters_for_method(self) -> Self:
+        """Refuse parameters in the wrong form for the method, repeated seeds or times, and too large a sweep."""
         if self.method == "sweep" and not isinstance(self.parameters, dict):
             raise InputError("a sweep needs values, as in parameters: {hybrid.static_weight: [1, 1/2, 1/11]}.")
         if self.method != "sweep" and isinstance(self.parameters, dict):
             raise InputError(f"{self.method} takes a list of keys, without values. For values, use method: sweep.")
         for key in "seeds", "times":
-            if len(set(getattr(self, key) or ())) < len(getattr(self, key) or ()):
+            listed = getattr(self, key) or ()
+            if len(set(listed)) < len(listed):
                 raise InputError(f"{key}: give each once.")
         if self.method == "sweep":
-            trials = math.prod(map(len, self.parameters.values())) * len(self.seeds or [0])
+            point_count = math.prod(len(values) for values in self.parameters.values())
+            seed_count = len(self.seeds) if self.seeds else 1
+            trials = point_count * seed_count
             if trials > MOST_TRIALS:
                 raise InputError(f"the sweep has {trials:,} runs, and the limit is {MOST_TRIALS:,}. Try fewer values.")
         return self
 
 
 class Parallel(Section):
+    """The keys under `parallel` say whether work runs on this machine or on a Dask cluster."""
+
     workers: Count | None = None
     """Local processes, or threads of streaming. By default one for each core, and at most 8 threads."""
     scheduler: str | None = None
     """In their place, the address of a Dask scheduler, whose workers have hybridvar and the same paths."""
 
     @model_validator(mode="after")
-    def _one_place(self) -> Self:
+    def _require_one_place(self) -> Self:
+        """Refuse local workers together with a Dask scheduler."""
         if self.workers and self.scheduler:
             raise InputError("give 'workers' for local processes, or 'scheduler' for a Dask cluster, not both.")
         return self

@@ -1,4 +1,4 @@
-"""The keys that only a cycling experiment has."""
+"""Define the keys that only a cycling experiment has."""
 
 import re
 from pathlib import Path
@@ -11,36 +11,41 @@ from hybridvar.errors import InputError
 
 
 class ModelChoice(Section):
+    """The keys under `model` name the forecast model and give its parameters."""
+
     name: str
     """A built-in model, or [`module:function`](extending.md#a-model-in-jax)."""
     folder: Path | None = None
     """Where the module is. By default the configuration's folder."""
     parameters: dict[str, Any] = {}
-    """The model's own."""
+    """The model's own parameters."""
     truth: dict[str, Any] = {}
     """The truth's parameters, where they differ."""
 
     @model_validator(mode="before")
     @classmethod
-    def _name_alone(cls, value: Any) -> Any:
+    def _expand_name(cls, value: Any) -> Any:
+        """Read a name alone as {name: name}."""
         return {"name": value} if isinstance(value, str) else value
 
 
 class Cycling(Section):
+    """The keys under `cycling` give the length of a run, its start, its ensemble and its window."""
+
     cycles: Count
-    """In all, with the spin-up."""
+    """The number of cycles in all, with the spin-up."""
     start: Time | None = None
     """The date of the first state, for [real reports](real-weather.md) or a model that knows the date. The first
     analysis is one cycle later."""
     members: Annotated[Count, Field(le=1_000_000)] | None = None
-    """Not used by a method without an ensemble. By default all of `input.ensemble`."""
+    """The size of the ensemble, if the method has one. By default all of `input.ensemble`."""
     seed: Whole = 0
-    """Of the truth, the observations and every random draw."""
+    """The seed of the truth, the observations and every random draw."""
     spin_up: Whole = 0
     """Cycles left out of the means. `single-obs` and `check` use the forecast that follows them."""
     initial_error: Annotated[Any, word_or("static", TypeAdapter(Positive).validate_python)] = 0.3
-    """Of the first state and members, as a share of the model's own variability; or `static`, for errors with the
-    static covariance."""
+    """The error of the first state and members, as a share of the model's own variability; or `static`, for errors
+    with the static covariance."""
     background: Literal["control", "mean", "climatology"] | None = None
     """`control` is the forecast from the last analysis, and the default; for an ensemble filter that is `mean`."""
     forecast_cycles: Annotated[Count, Field(le=10_000)] = 1
@@ -48,37 +53,42 @@ class Cycling(Section):
     slots: Count = 1
     """The parts of the [window](method.md#windows-in-cycling)."""
     analysis_slot: Whole | None = None
-    """By default the middle one."""
+    """The slot at which the analysis is valid. By default the middle one."""
 
     @model_validator(mode="after")
-    def _inside_window(self) -> Self:
+    def _require_slot_in_window(self) -> Self:
+        """Refuse an analysis slot beyond the end of the window."""
         if (self.analysis_slot or 1) > self.slots:
             raise InputError(f"analysis_slot is beyond the last of the {self.slots} slots.")
         return self
 
 
 class GrossErrors(Section):
+    """The keys under a network's `gross` add large errors to some of its values."""
+
     share: Share
-    """Of the values, that get a gross error."""
+    """The share of the values that get a gross error."""
     size: Positive = 10.0
-    """Its standard deviation, in σ."""
+    """The standard deviation of a gross error, in σ."""
 
 
 class Network(Section):
+    """A Network describes synthetic reports: what they measure, where and when, and with what errors."""
+
     errors: Annotated[dict[str, Positive], Field(min_length=1)]
     """The variables reported, each with its true standard deviation."""
     placement: Literal["grid", "fixed", "moving", "tracks"] = "fixed"
     """Grid points; random sites; new sites in each cycle; straight routes."""
     count: Annotated[Count, Field(le=10_000_000)] | None = None
-    """Of sites."""
+    """The number of sites."""
     stride: Count = 1
     """The step between grid points."""
     tracks: Count = 1
     """The number of routes."""
     x: tuple[Share, Share] = (0.0, 1.0)
-    """The part of the domain that is covered."""
+    """The part of the domain that is covered along x."""
     y: tuple[Share, Share] = (0.0, 1.0)
-    """Likewise."""
+    """The part that is covered along y."""
     pressure: Annotated[list[Pressure], Listed] | None = None
     """The levels reported. By default all."""
     every: Count = 1
@@ -86,42 +96,46 @@ class Network(Section):
     first: Count = 1
     """The first cycle with reports."""
     last: Count | None = None
-    """The last."""
+    """The last cycle with reports."""
     when: Literal["spread", "all", "end"] = "spread"
-    """With several slots: each site at one of them, at all, or at the last."""
+    """If there are several slots, each site reports at one of them, at all, or at the last."""
     gross: GrossErrors | None = None
     bias: dict[str, Number] = {}
-    """By variable: added to every report."""
+    """By variable: the bias that is added to every report."""
     site_bias: dict[str, Positive] = {}
     """By variable: the standard deviation of a further bias, which each site draws once."""
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _require_consistent_keys(self) -> Self:
+        """Refuse keys that do not suit the placement, a bias of a variable that is not reported, and an empty area."""
         if (self.count is None) != (self.placement == "grid"):
             raise InputError("give 'count', or else 'placement: grid', which takes a 'stride'.")
         for key, placement in ("stride", "grid"), ("tracks", "tracks"):
             if key in self.changed() and self.placement != placement:
                 raise InputError(f"'{key}' needs 'placement: {placement}'.")
-        if others := {*self.bias, *self.site_bias} - set(self.errors):
-            raise InputError(f"'{min(others)}' has a bias, but is not among the variables under 'errors'.")
+        unreported = {*self.bias, *self.site_bias} - set(self.errors)
+        if unreported:
+            raise InputError(f"'{min(unreported)}' has a bias, but is not among the variables under 'errors'.")
         if self.x[0] >= self.x[1] or self.y[0] >= self.y[1]:
             raise InputError("x and y are [from, to], in ascending fractions of the domain.")
         return self
 
 
 class SingleObservation(Section):
+    """A SingleObservation describes one single-observation test of a study."""
+
     variable: str
-    """As in [`single-obs`](interface.md#one-observation)."""
+    """The observed variable, as in [`single-obs`](interface.md#one-observation)."""
     lat: Number | None = None
     """Degrees north."""
     lon: Number | None = None
     """Degrees east."""
     x: Number | None = None
-    """In the grid's units."""
+    """The position along x, in the grid's units."""
     y: Number | None = None
-    """Likewise."""
+    """The position along y, in the grid's units."""
     pressure: Pressure | None = None
-    """With its unit."""
+    """The pressure, with its unit."""
     innovation: Number = 1.0
     """Observed minus background."""
     error: Positive = 1.0
@@ -131,12 +145,15 @@ class SingleObservation(Section):
 
 
 class Study(Section):
+    """The keys under `study` name several variants of one experiment, and any single-observation tests."""
+
     runs: Annotated[dict[str, dict[str, Any]], Field(min_length=1)]
     """For each name, its overrides, written as in `--set`."""
     single_obs: dict[str, SingleObservation] = {}
 
     @model_validator(mode="after")
-    def _folder_names(self) -> Self:
+    def _require_folder_names(self) -> Self:
+        """Refuse names that cannot each have a folder beside `calibration`, even where letter case is ignored."""
         names = [name.lower() for name in ("calibration", *self.runs, *self.single_obs)]
         for name in names:
             if not re.fullmatch(r"\w[\w-]*", name) or names.count(name) > 1:
