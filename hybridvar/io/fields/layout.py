@@ -1,4 +1,4 @@
-"""Between the state array (fields, ny, nx) and datasets that line up with the user's."""
+"""Convert between the state array (fields, ny, nx) and datasets that line up with the user's."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from hybridvar.arrays import Array
-from hybridvar.geometry import REFERENCE_PRESSURE, Mesh, Space
+from hybridvar.geometry import REFERENCE_PRESSURE, Mesh, Space, Variable
 from hybridvar.geometry.vertical import ABOVE_GROUND, DEPTH, HEIGHT, PRESSURE
 from hybridvar.io.fields import wrf
 from hybridvar.io.fields.conventions import REFERENCES, describing
@@ -16,166 +16,229 @@ from hybridvar.io.fields.frame import Direction, Frame, Scattered
 from hybridvar.io.fields.levels import HYBRID
 from hybridvar.io.fields.members import Ensemble
 
-# Attributes that describe the stored numbers, and would mask or misdescribe new ones.
-_RANGES = {"valid_range", "valid_min", "valid_max", "actual_range"}
-_LEVELS = {PRESSURE: {"units": "Pa"}, DEPTH: {"units": "m", "positive": "down", "standard_name": "depth"}}
-_LEVELS |= {
-    own: {"units": "m", "positive": "up", "standard_name": name}
-    for own, name in ((HEIGHT, "altitude"), (ABOVE_GROUND, "height"))
+# These attributes describe the stored numbers, and would mask or misdescribe new ones.
+_RANGE_ATTRIBUTES = {"valid_range", "valid_min", "valid_max", "actual_range"}
+_LEVEL_ATTRIBUTES = {
+    PRESSURE: {"units": "Pa"},
+    DEPTH: {"units": "m", "positive": "down", "standard_name": "depth"},
+    HEIGHT: {"units": "m", "positive": "up", "standard_name": "altitude"},
+    ABOVE_GROUND: {"units": "m", "positive": "up", "standard_name": "height"},
 }
 
 
-def _is_single(array: xr.DataArray) -> bool:
+def _is_single_precision(array: xr.DataArray) -> bool:
+    """Return whether a variable is stored in single precision, and is not just unpacked to it."""
     return array.dtype == np.float32 and "scale_factor" not in array.encoding
 
 
 def holding(template: xr.DataArray, values: xr.Variable) -> xr.Variable:
-    """New values with a variable's attributes, order of dimensions and precision, but never its packing."""
-    added = [dim for dim in values.dims if dim not in template.dims]
-    values = values.set_dims({**{dim: values.sizes[dim] for dim in added}, **template.sizes})
-    attrs = {key: value for key, value in template.attrs.items() if key not in _RANGES}
+    """Return new values with a template's attributes, order of dimensions and precision, but never its packing.
+
+    Dimensions that the template lacks come first.
+    """
+    added_sizes = {dim: values.sizes[dim] for dim in values.dims if dim not in template.dims}
+    values = values.set_dims({**added_sizes, **template.sizes})
+    attrs = {key: value for key, value in template.attrs.items() if key not in _RANGE_ATTRIBUTES}
     encoding = {key: template.encoding[key] for key in REFERENCES if key in template.encoding}
-    data = values.data.astype(np.float32 if _is_single(template) else np.float64, copy=False)
-    return xr.Variable(values.dims, data if values.chunks or data.flags.writeable else data.copy(), attrs, encoding)
+    data = values.data.astype(np.float32 if _is_single_precision(template) else np.float64, copy=False)
+    if not values.chunks and not data.flags.writeable:
+        data = data.copy()
+    return xr.Variable(values.dims, data, attrs, encoding)
 
 
 @dataclass(frozen=True)
 class Layout:
+    """A Layout remembers how a state was read from the user's datasets, so that arrays can be written like them."""
+
     space: Space
     frame: Frame
     vertical: Mapping[str, Hashable]  # the level dimension of each variable that has several levels
     background: xr.Dataset  # everything that an analysis holds, analysed or not
     ensemble: xr.Dataset | None
-    member: Hashable = "member"
+    member: Hashable = "member"  # the ensemble's member dimension
     mask: Array | None = None  # (fields, ny, nx), true where the state has no value
     zeros: Array | None = None  # those masked values that the file has as 0
-    coarse: "tuple[Layout, Array] | None" = None  # of a coarser ensemble, with the state's field for each of its own
+    # The layout of an ensemble on a coarser grid, with the state's field for each of that ensemble's fields.
+    coarse: "tuple[Layout, Array] | None" = None
 
     @property
     def of_members(self) -> "Layout":
+        """The layout of the ensemble: this one, unless the ensemble is on a coarser grid."""
         return self.coarse[0] if self.coarse else self
 
     @property
     def members_named(self) -> list[Any]:
+        """The values of the ensemble's member coordinate, or none if there is no ensemble."""
         return [] if self.ensemble is None else self.ensemble[self.member].values.tolist()
 
     @property
     def is_single(self) -> bool:
         """Whether every analysed value is written in single precision."""
-        datasets = [own for own in (self.background, self.ensemble) if own is not None]
-        return all(_is_single(own[name]) for own in datasets for name in self.space.names if name in own)
+        analysed = []
+        for dataset in (self.background, self.ensemble):
+            if dataset is not None:
+                analysed += [dataset[name] for name in self.space.names if name in dataset]
+        return all(_is_single_precision(array) for array in analysed)
 
     def by_level(self, dataset: xr.Dataset | None, *member: Hashable) -> list[Any]:
-        """Each field (ny, nx), or with the name of a member dimension (K, ny, nx); None if the dataset lacks it."""
-        found: list[Any] = [None] * self.space.shape[0]
+        """Return a dataset's values for each field of the state, with None for a field that the dataset lacks.
+
+        Each is (ny, nx), or (K, ny, nx) if the name of a member dimension is given.
+        """
+        fields: list[Any] = [None] * self.space.shape[0]
+        if dataset is None:
+            return fields
         for name in self.space.names:
-            if dataset is not None and name in dataset:
-                shape = *(dataset.sizes[dim] for dim in member), *self.space.grid.shape  # members may share a variable
-                own = self.frame.values(dataset[name], self.vertical.get(name), *member)
-                found[self.space.fields(name)] = [np.broadcast_to(level, shape) for level in own]
-        return found
+            if name in dataset:
+                member_shape = [dataset.sizes[dim] for dim in member]
+                shape = (*member_shape, *self.space.grid.shape)  # all members may share one value of a variable
+                levels = self.frame.values(dataset[name], self.vertical.get(name), *member)
+                fields[self.space.fields(name)] = [np.broadcast_to(level, shape) for level in levels]
+        return fields
 
     def members_of(self, ensemble: Ensemble) -> list[Any]:
-        """For each field of the state, on the ensemble's own grid."""
-        found = self.of_members.by_level(ensemble.dataset, ensemble.dimension)
-        own = dict(zip(self.coarse[1] if self.coarse else range(len(found)), found, strict=True))
-        return [own.get(number) for number in range(self.space.shape[0])]
+        """Return the members (K, ny, nx) on their own grid for each field of the state, or None where they lack it."""
+        members = self.of_members.by_level(ensemble.dataset, ensemble.dimension)
+        state_fields = self.coarse[1] if self.coarse else range(len(members))
+        by_state_field = dict(zip(state_fields, members, strict=True))
+        return [by_state_field.get(field) for field in range(self.space.shape[0])]
 
     def window(self, states: Array, hours: Array, mask: Array | None = None) -> xr.Dataset:
-        """The analysed variables at several times, each some hours from the time of the analysis."""
-        if mask is not None:  # each time has its own
+        """Return the analysed variables of states (slots, fields, ny, nx), each some hours from the analysis.
+
+        If each time has its own `mask`, that takes the place of the layout's.
+        """
+        if mask is not None:
             states = np.where(mask.reshape(states.shape), np.nan, states)
             return replace(self, mask=self.zeros).window(states, hours)
         attrs = {"units": "h", "long_name": "time after that of the analysis"}
-        return self.analysed(states, ("slot",)).assign_coords(slot=("slot", hours, attrs))
+        return self.analysed(states, leading=("slot",)).assign_coords(slot=("slot", hours, attrs))
 
     def analysed(self, states: Array, leading: tuple[Hashable, ...] = ()) -> xr.Dataset:
-        """Without the fields that are only passed through."""
-        passing = [name for name in self.background.data_vars if name not in self.space.names]
-        passing = [name for name in passing if set(self.frame.dimensions) <= set(self.background[name].dims)]
-        return wrf.as_analysed(self._filled(self.background.drop_vars(passing), states, leading), self.space.names)
+        """Return states (*leading, fields, ny, nx) as a dataset, without the fields that are only passed through."""
+        grid_dims = set(self.frame.dimensions)
+        passed_through = [
+            name
+            for name, array in self.background.data_vars.items()
+            if name not in self.space.names and grid_dims <= set(array.dims)
+        ]
+        template = self.background.drop_vars(passed_through)
+        return wrf.as_analysed(self._filled(template, states, leading), self.space.names)
+
+    def _in_file_order(self, name: str, states: Array, leading: tuple[Hashable, ...]) -> xr.Variable:
+        """Return one variable of states (*leading, fields, ny, nx) on the file's dimensions.
+
+        A masked value is NaN, or 0 where the file had 0.
+        """
+        fields = self.space.fields(name)
+        values = states[..., fields, :, :]
+        if self.mask is not None and self.mask[fields].any():
+            fill = np.nan if self.zeros is None else np.where(self.zeros[fields], 0, np.nan)
+            values = np.where(self.mask[fields], fill, values)
+        level_dims = (self.vertical[name],) if name in self.vertical else ()
+        if not level_dims:
+            values = values[..., 0, :, :]
+        return xr.Variable((*leading, *level_dims, *self.frame.dimensions), self.frame.to_file(values))
 
     def _filled(self, template: xr.Dataset, states: Array, leading: tuple[Hashable, ...]) -> xr.Dataset:
+        """Return the template with the analysed variables of states (*leading, fields, ny, nx).
+
+        A variable or a dimension that the template lacks is modelled on the background's.
+        """
         variables = {}
+        used_dims: set[Hashable] = set()
         for name in self.space.names:
-            fields = self.space.fields(name)
-            values = states[..., fields, :, :]
-            if self.mask is not None and self.mask[fields].any():
-                gap = np.nan if self.zeros is None else np.where(self.zeros[fields], 0, np.nan)
-                values = np.where(self.mask[fields], gap, values)
-            levels = (self.vertical[name],) if name in self.vertical else ()
-            values = self.frame.to_file(values if levels else values[..., 0, :, :])
-            like = template[name] if name in template else self.background[name]
-            variables[name] = holding(like, xr.Variable((*leading, *levels, *self.frame.dimensions), values))
-        wanted = {dim for variable in variables.values() for dim in variable.dims} - set(template.dims)
-        coords = {dim: self.background[dim] for dim in wanted & set(self.background.coords)}
+            original = template[name] if name in template else self.background[name]
+            variables[name] = holding(original, self._in_file_order(name, states, leading))
+            used_dims.update(variables[name].dims)
+        new_dims = used_dims - set(template.dims)
+        coords = {dim: self.background[dim] for dim in new_dims & set(self.background.coords)}
         return template.assign_coords(coords).assign(variables)
 
     def state(self, state: Array) -> xr.Dataset:
-        """A state, with whatever was not analysed passed through."""
-        return wrf.as_output(self._filled(self.background, state, ()), self.background)
+        """Return a state (fields, ny, nx) as a dataset like the background, with all that is not analysed unchanged."""
+        return wrf.as_output(self._filled(self.background, state, leading=()), self.background)
 
     def at(self, time: np.datetime64 | None, state: Array) -> "Layout":
-        """With this state as its background."""
-        when = {} if time is None else {"time": time.astype("datetime64[ns]")}
-        return replace(self, background=self.state(state).assign_coords(when))
+        """Return this layout with a state, valid at this time, as its background."""
+        time_coords = {} if time is None else {"time": time.astype("datetime64[ns]")}
+        return replace(self, background=self.state(state).assign_coords(time_coords))
 
     def increment(self, increment: Array, leading: tuple[Hashable, ...] = ()) -> xr.Dataset:
-        """An increment, which is zero for the fields that were not analysed."""
-        kept = describing(self.background) | set(self.space.names)
+        """Return an increment (*leading, fields, ny, nx) as a dataset. It is zero for fields that are not analysed."""
+        not_zeroed = describing(self.background) | set(self.space.names)
         zeros = {
             name: holding(array, array.variable * 0)
             for name, array in self.background.data_vars.items()
-            if name not in kept and array.dtype.kind in "fiu"
+            if name not in not_zeroed and array.dtype.kind in "fiu"
         }
         increments = self._filled(self.background.assign(zeros), increment, leading)
         return wrf.increment_as_output(self.background, increments, self.space.names)
 
     def members(self, members: Array) -> xr.Dataset:
+        """Return members (K, fields, ny, nx) as a dataset like the ensemble's, on the ensemble's own grid."""
         if self.coarse:
-            return self.coarse[0].members(members[:, self.coarse[1]])
+            coarse_layout, state_fields = self.coarse
+            return coarse_layout.members(members[:, state_fields])
         template = self.background if self.ensemble is None else self.ensemble
-        return wrf.as_output(self._filled(template, members, (self.member,)), template)
+        return wrf.as_output(self._filled(template, members, leading=(self.member,)), template)
 
     @classmethod
     def of_model(cls, space: Space, orography: Array | None = None) -> "Layout":
-        """CF names for a state that came from no file."""
-        dataset, frame = _grid_of(space)
-        axes = frame.dimensions
+        """Return a layout with CF names for a state that came from no file. Its background is all zeros."""
+        dataset, frame = _empty_dataset(space)
         vertical: dict[str, Hashable] = {}
-        names: dict[tuple[float, ...], str] = {}
+        dim_by_levels: dict[tuple[float, ...], str] = {}
         for variable in space.variables:
+            dims = frame.dimensions
             if variable.levels > 1:
-                new = f"{variable.coordinate.name.split()[0]}{len(names) or ''}"
-                vertical[variable.name] = dim = names.setdefault(variable.pressure, new)
-                levels = variable.coordinate.value(np.array(variable.pressure))
-                dataset.coords[dim] = (dim, levels, _LEVELS[variable.coordinate])
-                if variable.sigma:
-                    terms = f"ap: {dim}_ap b: {dim}_b ps: {space.roles['ps']}"
-                    dataset[dim].attrs |= {"standard_name": HYBRID, "formula_terms": terms}
-                    ap = np.array(variable.pressure) - REFERENCE_PRESSURE * np.array(variable.sigma)
-                    dataset[f"{dim}_ap"], dataset[f"{dim}_b"] = (dim, ap, {"units": "Pa"}), (dim, list(variable.sigma))
-            dims = (*([vertical[variable.name]] if variable.levels > 1 else []), *axes)
+                if variable.pressure not in dim_by_levels:  # the names run pressure, pressure1, pressure2 and so on
+                    first_word = variable.coordinate.name.split()[0]
+                    dim_by_levels[variable.pressure] = f"{first_word}{len(dim_by_levels) or ''}"
+                level_dim = dim_by_levels[variable.pressure]
+                _add_levels(dataset, level_dim, variable, space)
+                vertical[variable.name] = level_dim
+                dims = (level_dim, *dims)
             attrs = {"units": variable.units} if variable.units else {}
             dataset[variable.name] = (dims, np.zeros([dataset.sizes[dim] for dim in dims]), attrs)
         if orography is not None:
             ground = frame.to_file(np.asarray(orography, float))
-            name = "model_" * ("orography" in dataset) + "orography"
-            dataset[name] = (tuple(axes), ground, {"standard_name": "surface_altitude", "units": "m"})
-        return cls(space, frame, vertical, dataset, None)
+            name = "model_orography" if "orography" in dataset else "orography"
+            dataset[name] = (frame.dimensions, ground, {"standard_name": "surface_altitude", "units": "m"})
+        return cls(space, frame, vertical, background=dataset, ensemble=None)
 
 
-def _grid_of(space: Space) -> tuple[xr.Dataset, Frame]:
-    grid, (north, east) = space.grid, ({"units": f"degrees_{way}"} for way in ("north", "east"))
+def _add_levels(dataset: xr.Dataset, dim: str, variable: Variable, space: Space) -> None:
+    """Add a variable's levels to a dataset as the coordinate `dim`, with CF's formula if they are sigma or hybrid."""
+    labels = np.array(variable.pressure)
+    dataset.coords[dim] = (dim, variable.coordinate.value(labels), _LEVEL_ATTRIBUTES[variable.coordinate])
+    if variable.sigma:
+        terms = f"ap: {dim}_ap b: {dim}_b ps: {space.roles['ps']}"
+        dataset[dim].attrs |= {"standard_name": HYBRID, "formula_terms": terms}
+        dataset[f"{dim}_ap"] = (dim, labels - REFERENCE_PRESSURE * np.array(variable.sigma), {"units": "Pa"})
+        dataset[f"{dim}_b"] = (dim, list(variable.sigma))
+
+
+def _empty_dataset(space: Space) -> tuple[xr.Dataset, Frame]:
+    """Return a dataset that has only the horizontal coordinates of a space's grid, and its frame."""
+    grid = space.grid
+    north = {"units": "degrees_north"}
+    east = {"units": "degrees_east"}
     if isinstance(grid, Mesh):
         positions = {"latitude": ("point", grid.nodes[0], north), "longitude": ("point", grid.nodes[1], east)}
-        return xr.Dataset(coords=positions), Scattered(grid, (), {"point": grid.x.size}, np.arange(grid.x.size))
+        frame = Scattered(grid, directions=(), sizes={"point": grid.x.size}, order=np.arange(grid.x.size))
+        return xr.Dataset(coords=positions), frame
+
     if grid.units == "degrees":
         axes = {"latitude": (grid.y.coordinates, north), "longitude": (grid.x.coordinates, east)}
     else:
-        scale, attrs = (1e-3, {"units": "km"}) if grid.units else (1.0, {})
+        scale = 1e-3 if grid.units else 1.0
+        attrs = {"units": "km"} if grid.units else {}
         sides = {"y": grid.y, "x": grid.x} if grid.y.size > 1 else {"x": grid.x}
         axes = {name: (axis.coordinates * scale, attrs) for name, axis in sides.items()}
-    axes = {name + "_axis" * (name in space.names): own for name, own in axes.items()}  # a variable may be called x
-    dataset = xr.Dataset(coords={name: (name, *own) for name, own in axes.items()})
-    return dataset, Frame(grid, tuple(Direction.of(dataset[name]) for name in axes))
+    coords = {}
+    for name, (values, attrs) in axes.items():
+        dim = f"{name}_axis" if name in space.names else name  # a variable may be called x
+        coords[dim] = (dim, values, attrs)
+    dataset = xr.Dataset(coords=coords)
+    return dataset, Frame(grid, tuple(Direction.of(dataset[dim]) for dim in coords))

@@ -1,4 +1,7 @@
-"""The vertical coordinate of a variable: none, pressure, sigma, hybrid, height or depth."""
+"""Read the vertical coordinate of a variable: none, pressure, sigma, hybrid, height or depth.
+
+A sigma or hybrid level lies at the pressure p = a + b ps, where a is in Pa and ps is the surface pressure.
+"""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
@@ -15,30 +18,37 @@ from hybridvar.io.fields.frame import Frame
 from hybridvar.io.fields.heights import gives_heights, heights_of
 from hybridvar.units import conversion
 
-SIGMA, HYBRID = "atmosphere_sigma_coordinate", "atmosphere_hybrid_sigma_pressure_coordinate"
-_HIGH_GROUND = 7e4  # Pa
+SIGMA = "atmosphere_sigma_coordinate"
+HYBRID = "atmosphere_hybrid_sigma_pressure_coordinate"
+_HIGH_GROUND = 7e4  # Pa: a surface pressure on high ground
 
 
 @dataclass(frozen=True)
 class Levels:
-    dimension: Hashable | None = None  # where there are several levels
-    pressure: tuple[float, ...] = ()  # as in `Variable`
-    sigma: tuple[float, ...] = ()
-    ground: str | None = None  # the surface pressure, if the file names it
+    """A Levels holds the vertical positions of one variable. The default is a variable at the surface."""
+
+    dimension: Hashable | None = None  # the file's, where there are several levels
+    pressure: tuple[float, ...] = ()  # as in `Variable`: in Pa, or the labels of heights or depths
+    sigma: tuple[float, ...] = ()  # ∂p/∂ps of each level, if they follow the surface pressure
+    ground: str | None = None  # the variable that is the surface pressure, if the file names it
     coordinate: Coordinate = PRESSURE
-    own: Array | None = None  # as in `Space.own_levels`
+    point_labels: Array | None = None  # (levels, ny, nx), if heights or depths differ from point to point
 
 
-def _pascals(term: xr.DataArray) -> Array:
+def _in_pascals(term: xr.DataArray) -> Array:
+    """Return the values of a pressure in Pa."""
     with concerning(f"'{term.name}'"):
         return term.values.astype(float) * conversion(attribute(term, "units"), "Pa")[0]
 
 
-def _of_grib(array: xr.DataArray, numbers: Array) -> tuple[Array, Array]:
-    """From the half levels in pv or, as HIRLAM writes it, from each message's own a and b."""
+def _grib_coefficients(array: xr.DataArray, numbers: Array) -> tuple[Array, Array]:
+    """Return a and b for GRIB's hybrid levels of these numbers, which count from 1.
+
+    They are the means of the half levels in the array pv or, as HIRLAM writes it, each message's own a and b.
+    """
     if "GRIB_levelAndPv" in array.attrs:
-        own = {level: both for level, *both in np.reshape(array.attrs["GRIB_levelAndPv"], (-1, 3))}
-        a, b = np.array([own[number] for number in numbers]).T
+        by_number = {number: a_and_b for number, *a_and_b in np.reshape(array.attrs["GRIB_levelAndPv"], (-1, 3))}
+        a, b = np.array([by_number[number] for number in numbers]).T
         return a, b
     pv = np.ravel(array.attrs.get("GRIB_pv", ()))
     if len(pv) % 2 or numbers.min() < 1 or numbers.max() >= len(pv) // 2:
@@ -46,107 +56,182 @@ def _of_grib(array: xr.DataArray, numbers: Array) -> tuple[Array, Array]:
             f"'{array.name}' is on the hybrid levels {numbers.min()} to {numbers.max()}, but its {len(pv)} vertical "
             "coefficients (pv) do not place them."
         )
-    a, b = (pv.reshape(2, -1)[:, numbers] + pv.reshape(2, -1)[:, numbers - 1]) / 2
+    half_levels = pv.reshape(2, -1)  # all of a, and then all of b
+    a, b = (half_levels[:, numbers] + half_levels[:, numbers - 1]) / 2
     return a, b
 
 
-def _of_fv3(dataset: xr.Dataset, reference: Array) -> tuple[Array, Array] | None:
-    """FV3 labels its levels by a reference pressure. A level is at Δp / Δ ln p between the half levels ak + bk ps.
+def _fv3_coefficients(dataset: xr.Dataset, reference: Array) -> tuple[Array, Array] | None:
+    """Return a and b for the FV3 levels that these reference pressures label, or None if the file lacks ak or bk.
 
-    That is all but linear in ps, and is taken as the line through its values at 700 and 1000 hPa.
+    A level is at Δp / Δ ln p between the half levels ak + bk ps. That is all but linear in ps, and is taken as the line
+    through its values at 700 and 1000 hPa.
     """
-    held = {**dataset.attrs, **{name: dataset[name] for name in ("ak", "pk", "bk") if name in dataset.variables}}
-    if "bk" not in held or (ak := held.get("ak", held.get("pk"))) is None:
+    variables = {name: dataset[name] for name in ("ak", "pk", "bk") if name in dataset.variables}
+    coefficients = {**dataset.attrs, **variables}
+    ak = coefficients.get("ak", coefficients.get("pk"))
+    if ak is None or "bk" not in coefficients:
         return None
-    ak = _pascals(ak) if isinstance(ak, xr.DataArray) and attribute(ak, "units") else ak
-    half = np.ravel(ak) + np.outer([_HIGH_GROUND, REFERENCE_PRESSURE], np.ravel(held["bk"]))
-    low, full = np.diff(half) / np.where(half[:, 1:] * half[:, :-1] > 0, np.diff(np.log(np.maximum(half, 1e-9))), 2)
-    own = np.abs(np.log(reference[:, None] / full)).argmin(axis=1)
-    b = (full - low)[own] / (REFERENCE_PRESSURE - _HIGH_GROUND)
-    return full[own] - b * REFERENCE_PRESSURE, b
+    if isinstance(ak, xr.DataArray) and attribute(ak, "units"):
+        ak = _in_pascals(ak)
+
+    half_levels = np.ravel(ak) + np.outer([_HIGH_GROUND, REFERENCE_PRESSURE], np.ravel(coefficients["bk"]))
+    log_thickness = np.diff(np.log(np.maximum(half_levels, 1e-9)))
+    has_two_edges = half_levels[:, 1:] * half_levels[:, :-1] > 0  # a layer that ends at p = 0 has its level at Δp / 2
+    over_high_ground, over_reference = np.diff(half_levels) / np.where(has_two_edges, log_thickness, 2)
+
+    nearest = np.abs(np.log(reference[:, None] / over_reference)).argmin(axis=1)  # the file may have only some levels
+    b = (over_reference - over_high_ground)[nearest] / (REFERENCE_PRESSURE - _HIGH_GROUND)
+    a = over_reference[nearest] - b * REFERENCE_PRESSURE
+    return a, b
 
 
-def _on_levels(term: Array, coordinate: xr.DataArray) -> Array:
-    """CDO keeps the coefficients of all the model's levels, and numbers those that the file has from 1."""
+def _at_numbered_levels(coefficients: Array, coordinate: xr.DataArray) -> Array:
+    """Return the coefficients of the levels that a coordinate numbers from 1, or all if it holds no such numbers.
+
+    CDO writes files so: it keeps the coefficients of all the model's levels, even if the file has only some.
+    """
     numbers = coordinate.values
-    whole = np.all(numbers == np.round(numbers)) and numbers.min() >= 1 and numbers.max() <= term.size
-    return term[numbers.astype(int) - 1] if whole and term.ndim == 1 else term
+    are_numbers = np.all(numbers == np.round(numbers)) and numbers.min() >= 1 and numbers.max() <= coefficients.size
+    return coefficients[numbers.astype(int) - 1] if are_numbers and coefficients.ndim == 1 else coefficients
 
 
-def _of_formula(dataset: xr.Dataset, coordinate: xr.DataArray, names: dict[str, str]) -> tuple[Array, Array]:
+def _formula_coefficients(dataset: xr.Dataset, coordinate: xr.DataArray, names: dict[str, str]) -> tuple[Array, Array]:
+    """Return a and b for a CF sigma or hybrid coordinate. `names` holds the variable of each term of its formula."""
     if lacking := [name for name in names.values() if name not in dataset.variables]:
         raise InputError(f"the formula of '{coordinate.name}' needs '{lacking[0]}', which the file lacks.")
-    terms = {key: dataset[name].squeeze() for key, name in names.items()}
-    if attribute(coordinate, "standard_name") == SIGMA or "sigma" in terms:
-        b = terms.get("sigma", coordinate).values
-        return (1 - b) * (_pascals(terms["ptop"]) if "ptop" in terms else 0), b
-    if "b" not in terms or not ("ap" in terms or {"a", "p0"} <= set(terms)):
+    terms = {term: dataset[name].squeeze() for term, name in names.items()}
+
+    if attribute(coordinate, "standard_name") == SIGMA or "sigma" in terms:  # p = ptop + sigma (ps − ptop)
+        sigma = terms.get("sigma", coordinate).values
+        top = _in_pascals(terms["ptop"]) if "ptop" in terms else 0
+        return (1 - sigma) * top, sigma
+
+    gives_a = "ap" in terms or {"a", "p0"} <= set(terms)
+    if "b" not in terms or not gives_a:
         raise InputError(f"the hybrid coordinate '{coordinate.name}' needs formula_terms with ap and b.")
-    a, b = _pascals(terms["ap"]) if "ap" in terms else terms["a"].values * _pascals(terms["p0"]), terms["b"].values
-    return (a, b) if terms["b"].dims == coordinate.dims else (_on_levels(a, coordinate), _on_levels(b, coordinate))
+    a = _in_pascals(terms["ap"]) if "ap" in terms else terms["a"].values * _in_pascals(terms["p0"])
+    b = terms["b"].values
+    if terms["b"].dims == coordinate.dims:
+        return a, b
+    return _at_numbered_levels(a, coordinate), _at_numbered_levels(b, coordinate)
+
+
+def _term_names(dataset: xr.Dataset, coordinate: xr.DataArray) -> dict[str, str]:
+    """Return the variable for each term of a coordinate's formula: from formula_terms, or else by CAM's names."""
+    names = formula_terms(coordinate)
+    if names or "hybm" not in dataset.variables or dataset["hybm"].dims != coordinate.dims:
+        return names
+    if "P0" in dataset.variables:
+        return {"b": "hybm", "a": "hyam", "p0": "P0"}
+    return {"b": "hybm", "ap": "hyam"}
 
 
 def _terrain_following(dataset: xr.Dataset, array: xr.DataArray, coordinate: xr.DataArray) -> Levels | None:
-    """p = a + b ps, from CF formula terms, or the coefficients of GRIB, FV3 or CAM."""
-    kind, names = attribute(coordinate, "standard_name"), formula_terms(coordinate)
-    if not names and "hybm" in dataset.variables and dataset["hybm"].dims == coordinate.dims:
-        names = {"b": "hybm"} | ({"a": "hyam", "p0": "P0"} if "P0" in dataset.variables else {"ap": "hyam"})
+    """Return a variable's levels p = a + b ps, or None if this coordinate of it is no sigma or hybrid one.
+
+    a and b come from CF's formula terms, or from the coefficients of GRIB, FV3 or CAM.
+    """
+    standard_name = attribute(coordinate, "standard_name")
+    names = _term_names(dataset, coordinate)
     ground = names.pop("ps", None)
-    is_reference = coordinate.name == "pfull" or attribute(coordinate, "long_name").startswith("ref full")
-    if kind == HYBRID and not names and attribute(array, "GRIB_typeOfLevel"):
-        a, b = _of_grib(array, coordinate.values.astype(int))
-    elif kind in (SIGMA, HYBRID) or ((ground or "b" in names) and not kind.startswith("ocean") and "orog" not in names):
-        a, b = _of_formula(dataset, coordinate, names)
-    elif is_reference and (reference := pressure_levels(coordinate)):
-        if (found := _of_fv3(dataset, np.array(reference))) is None:
+    is_of_heights = standard_name.startswith("ocean") or "orog" in names
+    has_pressure_terms = (ground or "b" in names) and not is_of_heights
+    is_of_fv3 = coordinate.name == "pfull" or attribute(coordinate, "long_name").startswith("ref full")
+
+    if standard_name == HYBRID and not names and attribute(array, "GRIB_typeOfLevel"):
+        a, b = _grib_coefficients(array, coordinate.values.astype(int))
+    elif standard_name in (SIGMA, HYBRID) or has_pressure_terms:
+        a, b = _formula_coefficients(dataset, coordinate, names)
+    elif is_of_fv3 and pressure_levels(coordinate):
+        coefficients = _fv3_coefficients(dataset, np.array(pressure_levels(coordinate)))
+        if coefficients is None:
             raise InputError(f"'{coordinate.name}' is only a reference pressure, and the file lacks ak and bk.")
-        a, b = found
+        a, b = coefficients
     else:
         return None
+
     pressure = a + b * REFERENCE_PRESSURE
     if pressure.shape != coordinate.shape or not np.all(pressure > 0) or len(set(pressure)) < len(pressure):
         raise InputError(
             f"the formula of '{coordinate.name}' must give one positive, distinct pressure for each level."
         )
-    ground = ground if ground in dataset.data_vars else None
-    return Levels(coordinate.dims[0], tuple(pressure.tolist()), tuple(b.tolist()), ground)
+    return Levels(
+        dimension=coordinate.dims[0],
+        pressure=tuple(pressure.tolist()),
+        sigma=tuple(b.tolist()),
+        ground=ground if ground in dataset.data_vars else None,
+    )
+
+
+def _single_level(dataset: xr.Dataset, array: xr.DataArray) -> Levels:
+    """Return the level of a variable that has one: the pressure of a scalar coordinate, or else the surface.
+
+    A scalar coordinate belongs to every variable, unless the file lists it for some and not for this one.
+    """
+    of_others: set[Hashable] = set()
+    for other in dataset.data_vars.values():
+        of_others.update(own_coordinates(other))
+    of_others -= set(own_coordinates(array))
+    for name, coord in array.coords.items():
+        pressure = pressure_levels(coord) if coord.size == 1 and name not in of_others else None
+        if pressure:
+            return Levels(pressure=pressure)
+    return Levels()
+
+
+def _on_pressures(dataset: xr.Dataset, array: xr.DataArray, dim: Hashable) -> Levels | None:
+    """Return a variable's levels along `dim` if they are sigma or hybrid, or else fixed pressures, and else None."""
+    coords = [coord for coord in array.coords.values() if coord.dims == (dim,)]
+    for coord in coords:
+        if levels := _terrain_following(dataset, array, coord):
+            return levels
+    for coord in coords:
+        if pressure := pressure_levels(coord):
+            return Levels(dimension=dim, pressure=pressure)
+    return None
+
+
+def _on_heights(dataset: xr.Dataset, array: xr.DataArray, dim: Hashable, frame: Frame) -> Levels | None:
+    """Return a variable's levels along `dim` if they are heights or depths, and else None."""
+    heights = heights_of(dataset, array, dim, frame)
+    if heights is None:
+        return None
+    kind, level_means, at_points = heights
+    if gives_heights(array) and at_points is not None:
+        raise InputError(f"'{array.name}' gives the {kind.name} of the levels, and so cannot be analysed.")
+    if not np.isfinite(level_means).all() or len(set(level_means)) < len(level_means):
+        raise InputError(f"the levels of '{array.name}' must each have a {kind.name} of their own.")
+    return Levels(
+        dimension=dim,
+        pressure=tuple(kind.label(level_means).tolist()),
+        coordinate=kind,
+        point_labels=None if at_points is None else kind.label(at_points),
+    )
 
 
 def read_levels(dataset: xr.Dataset, name: str, frame: Frame) -> Levels:
+    """Return the levels of a variable. One that is off the frame's grid, or on levels of no known kind, is refused."""
     array = dataset[name]
     if not set(frame.dimensions) <= set(array.dims) or array.dtype.kind not in "fiu":
         raise InputError(f"'{name}' is not a field on the grid {frame.dimensions} of the other variables.")
-    others = [dim for dim in long_dimensions(array) if dim not in frame.dimensions]
-    if not others:
-        # A scalar coordinate belongs to every variable, unless the file lists it for some and not for this one.
-        listed = {key for each in dataset.data_vars.values() for key in own_coordinates(each)}
-        foreign = listed - set(own_coordinates(array))
-        own = [coord for key, coord in array.coords.items() if coord.size == 1 and key not in foreign]
-        single = map(pressure_levels, own)
-        return Levels(pressure=next(filter(None, single), ()))
-    along = [own for own in array.coords.values() if own.dims == tuple(others) and len(others) == 1]
-    for coordinate in along:
-        if levels := _terrain_following(dataset, array, coordinate):
+    level_dims = [dim for dim in long_dimensions(array) if dim not in frame.dimensions]
+    if not level_dims:
+        return _single_level(dataset, array)
+    if len(level_dims) == 1:
+        levels = _on_pressures(dataset, array, level_dims[0]) or _on_heights(dataset, array, level_dims[0], frame)
+        if levels is not None:
             return levels
-    for coordinate in along:
-        if pressure := pressure_levels(coordinate):
-            return Levels(others[0], pressure)
-    if len(others) == 1 and (found := heights_of(dataset, array, others[0], frame)):
-        kind, usual, heights = found
-        if gives_heights(array) and heights is not None:
-            raise InputError(f"'{name}' gives the {kind.name} of the levels, and so cannot be analysed.")
-        if not np.isfinite(usual).all() or len(set(usual)) < len(usual):
-            raise InputError(f"the levels of '{name}' must each have a {kind.name} of their own.")
-        labels = None if heights is None else kind.label(heights)
-        return Levels(others[0], tuple(kind.label(usual).tolist()), coordinate=kind, own=labels)
     raise InputError(
-        f"'{name}' varies along {', '.join(map(repr, others))}, which is not a coordinate with units of pressure, nor "
-        "a height or depth that says which way it counts, nor a CF sigma or hybrid coordinate. Only those, and single "
-        "levels, can be analysed; input.select chooses one."
+        f"'{name}' varies along {', '.join(map(repr, level_dims))}, which is not a coordinate with units of pressure, "
+        "nor a height or depth that says which way it counts, nor a CF sigma or hybrid coordinate. Only those, and "
+        "single levels, can be analysed; input.select chooses one."
     )
 
 
 def beside_pressure_levels(levels: Mapping[str, Levels]) -> list[str]:
-    """The variables on heights or depths, if others are on pressure levels. They are analysed only on request."""
-    others = [name for name, own in levels.items() if own.coordinate != PRESSURE]
-    return others if any(own.dimension and own.coordinate == PRESSURE for own in levels.values()) else []
+    """Return the variables on heights or depths, if others are on pressures. They are analysed only on request."""
+    some_are_on_pressures = any(column.dimension and column.coordinate == PRESSURE for column in levels.values())
+    if not some_are_on_pressures:
+        return []
+    return [name for name, column in levels.items() if column.coordinate != PRESSURE]

@@ -1,4 +1,4 @@
-"""Every way in which a field marks a value as missing, beyond the two attributes that xarray knows."""
+"""Recognise every way in which a field marks a value as missing, beyond the two attributes that xarray knows."""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,138 +16,212 @@ from hybridvar.geometry import Space, Variable
 from hybridvar.geometry.vertical import DEPTH
 from hybridvar.units import measures
 
-_MARKS = "_FillValue", "missing_value"
-_FILL = 1e30  # NetCDF's and GRIB's default fill values are above this
-_LARGE_FILLS = [own for fill in (1e20, 9.999e20) for own in (fill, float(np.float32(fill)))]  # CMIP's and wgrib's
-_SUSPECT = 0.0, -99.0, -999.0, -9999.0, -99999.0, -32767.0, -32768.0, 9999.0
-_SENTINELS = (-32768, -32767, 32767, -9999, -99999, -2147483648, -2147483647, 2147483647)  # of integers without a mark
+_FILL_ATTRIBUTES = ("_FillValue", "missing_value")
+_RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
+_PACKING_ATTRIBUTES = ("scale_factor", "add_offset")
+_KEPT_ENCODING = ("coordinates", "grid_mapping", "source")
+
+_BELOW_LARGE_FILLS = 1e19
+_DEFAULT_FILLS_FROM = 1e30  # NetCDF's and GRIB's default fill values are above this
+# CMIP's and wgrib's, in double and in single precision.
+_LARGE_FILLS = [1e20, float(np.float32(1e20)), 9.999e20, float(np.float32(9.999e20))]
+# These are taken for fill values in integers that declare none.
+_INTEGER_FILLS = (-32768, -32767, 32767, -9999, -99999, -2147483648, -2147483647, 2147483647)
+# These may be fill values or true ones, and so only give a warning.
+_SUSPECT_FILLS = (0.0, -99.0, -999.0, -9999.0, -99999.0, -32767.0, -32768.0, 9999.0)
 
 
 def _numbers(attribute: Any) -> Array:
+    """Return the numbers in an attribute, which may be text, as a flat array. It is empty if they are no numbers."""
     try:
         return np.array(attribute.split() if isinstance(attribute, str) else attribute, float).ravel()
     except (TypeError, ValueError):
         return np.zeros(0)
 
 
-def _limits(variable: xr.Variable) -> tuple[float, float]:
-    """CF gives them as the values are stored. For packed integers, many files give them unpacked, as floats."""
-    attrs, encoding = variable.attrs, variable.encoding
-    given = {key: attrs[key] for key in ("valid_range", "valid_min", "valid_max") if key in attrs}
-    low, high = both if len(both := _numbers(given.get("valid_range", ()))) == 2 else (-np.inf, np.inf)
-    low = next(iter(_numbers(given.get("valid_min", ()))), low)
-    high = next(iter(_numbers(given.get("valid_max", ()))), high)
-    stored = np.dtype(encoding.get("dtype", variable.dtype))
+def _stored_type(variable: xr.Variable) -> np.dtype:
+    """Return the type that a variable has in its file, before it is unpacked."""
+    return np.dtype(variable.encoding.get("dtype", variable.dtype))
+
+
+def _is_packed(variable: xr.Variable) -> bool:
+    """Return whether a variable is stored with a scale factor or an offset."""
+    return any(key in variable.encoding for key in _PACKING_ATTRIBUTES)
+
+
+def _valid_range(variable: xr.Variable) -> tuple[float, float]:
+    """Return the least and greatest valid values of a variable, unpacked, and widened by what rounding may add.
+
+    CF gives the limits as the values are stored. For packed integers, many files give them unpacked, as floats.
+    """
+    limits = {key: variable.attrs[key] for key in _RANGE_ATTRIBUTES if key in variable.attrs}
+    valid_range = _numbers(limits.get("valid_range", ()))
+    low, high = valid_range if len(valid_range) == 2 else (-np.inf, np.inf)
+    low = next(iter(_numbers(limits.get("valid_min", ()))), low)
+    high = next(iter(_numbers(limits.get("valid_max", ()))), high)
+    stored = _stored_type(variable)
     if not low < high:
         return -np.inf, np.inf
-    slack = 1e-6 * np.abs([low, high])
-    if stored.kind in "iu":
-        slack = np.full(2, abs(encoding.get("scale_factor", 1)) / 2)
-    if stored.kind == "f" or all(np.asarray(own).dtype.kind in "iu" for own in given.values()):
-        low, high = np.sort(np.array([low, high]) * encoding.get("scale_factor", 1) + encoding.get("add_offset", 0))
+
+    scale = variable.encoding.get("scale_factor", 1)
+    offset = variable.encoding.get("add_offset", 0)
+    slack = np.full(2, abs(scale) / 2) if stored.kind in "iu" else 1e-6 * np.abs([low, high])
+    limits_are_integers = all(np.asarray(limit).dtype.kind in "iu" for limit in limits.values())
+    if stored.kind == "f" or limits_are_integers:
+        low, high = np.sort(np.array([low, high]) * scale + offset)
     return low - slack[0], high + slack[1]
 
 
-def _fills(variable: xr.Variable) -> list[float]:
-    """Those of its attributes that were never applied, or else the library's own and the usual ones for integers."""
-    encoding = variable.encoding
-    fills = [own for key in _MARKS for own in _numbers(variable.attrs.get(key, ()))]
-    stored = np.dtype(encoding.get("dtype", variable.dtype))
-    if stored.kind in "iu" and stored.itemsize > 1 and not (fills or encoding.keys() & _MARKS):
-        packed = {"scale_factor", "add_offset"} & set(encoding)  # packing uses the whole range of its type
-        fills = [] if packed else [netCDF4.default_fillvals[stored.str[1:]], *_SENTINELS]
-    return fills
+def _fill_values(variable: xr.Variable) -> list[float]:
+    """Return the fill values that a variable may still hold after xarray has read it.
+
+    They are those of its attributes that were never applied. Integers that declare none get the NetCDF library's
+    default and the usual ones, unless they are packed: packing uses the whole range of its type.
+    """
+    unapplied: list[float] = []
+    for key in _FILL_ATTRIBUTES:
+        unapplied.extend(_numbers(variable.attrs.get(key, ())))
+    declares_one = bool(unapplied) or any(key in variable.encoding for key in _FILL_ATTRIBUTES)
+    stored = _stored_type(variable)
+    is_wide_integer = stored.kind in "iu" and stored.itemsize > 1
+    if is_wide_integer and not declares_one and not _is_packed(variable):
+        type_code = stored.str[1:]  # without the byte order
+        library_default: Any = netCDF4.default_fillvals[type_code]
+        return [library_default, *_INTEGER_FILLS]
+    return unapplied
 
 
 def _blanked(values: Array, low: float, high: float, fills: list[float], dtype: Any) -> Array:
+    """Return the values as `dtype`, with NaN for the fill values and for those outside low to high."""
     values = np.asarray(values)
-    marked = np.isin(values, np.array(fills, values.dtype if values.dtype.kind == "f" else float))
-    return np.where((values < low) | (values > high) | marked, np.nan, values).astype(dtype)
+    fill_type = values.dtype if values.dtype.kind == "f" else float
+    is_fill = np.isin(values, np.array(fills, fill_type))
+    return np.where((values < low) | (values > high) | is_fill, np.nan, values).astype(dtype)
 
 
 class _WhenRead(BackendArray):
+    """A _WhenRead leaves a variable on the disk, and applies `change` to each part of it that is read."""
+
     def __init__(self, variable: xr.Variable, change: Callable[[Array], Array], dtype: Any) -> None:
-        self.variable, self.change, self.shape, self.dtype = variable, change, variable.shape, dtype
+        self.variable = variable
+        self.change = change
+        self.shape = variable.shape
+        self.dtype = dtype
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Array:
-        support = indexing.IndexingSupport.OUTER
-        return indexing.explicit_indexing_adapter(
-            key, self.shape, support, lambda at: self.change(self.variable[at].values)
-        )
+        """Return the changed values for any of xarray's kinds of index."""
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
+
+    def _read(self, key: tuple[Any, ...]) -> Array:
+        """Read and change the values at one index for each axis."""
+        return self.change(self.variable[key].values)
+
+
+def _variable_with_gaps(variable: xr.Variable) -> xr.Variable | None:
+    """Return a variable that reads as NaN where this one is invalid or filled, or None if it needs no change."""
+    if variable.dtype.kind not in "fiu" or not variable.ndim:
+        return None
+    low, high = _valid_range(variable)
+    fills = _fill_values(variable)
+    if not fills and np.isinf([low, high]).all():
+        return None
+    is_float = variable.dtype.kind == "f"
+    dtype = variable.dtype if is_float else np.dtype(float)
+    blank = partial(_blanked, low=low, high=high, fills=fills, dtype=dtype)
+    if not is_float and not np.isnan(blank(variable.values)).any():
+        return None  # whole numbers without a gap stay whole
+
+    attrs = {key: value for key, value in variable.attrs.items() if key not in _FILL_ATTRIBUTES}
+    if _is_packed(variable):
+        attrs = {key: value for key, value in attrs.items() if not key.startswith("valid_")}
+    encoding = {key: variable.encoding[key] for key in _KEPT_ENCODING if key in variable.encoding}
+    if variable.chunks:
+        data = variable.data.map_blocks(blank, dtype=dtype)
+    else:
+        data = indexing.LazilyIndexedArray(_WhenRead(variable, blank, dtype))
+    return xr.Variable(variable.dims, data, attrs, encoding)
 
 
 def with_gaps(dataset: xr.Dataset) -> xr.Dataset:
-    """With NaN for values outside their valid range, and for fill values. What is on the disk stays there."""
+    """Return the dataset with NaN for fill values and values outside their valid range. What is on disk stays there."""
     changed = {}
     for name, array in dataset.data_vars.items():
-        if (own := array.variable).dtype.kind not in "fiu" or not own.ndim:
-            continue
-        (low, high), fills = _limits(own), _fills(own)
-        if not fills and np.isinf([low, high]).all():
-            continue
-        dtype = own.dtype if own.dtype.kind == "f" else np.dtype(float)
-        blank = partial(_blanked, low=low, high=high, fills=fills, dtype=dtype)
-        if own.dtype.kind != "f" and not np.isnan(blank(own.values)).any():
-            continue  # whole numbers stay so
-        attrs = {key: value for key, value in own.attrs.items() if key not in _MARKS}
-        encoding = {key: own.encoding[key] for key in ("coordinates", "grid_mapping", "source") if key in own.encoding}
-        if "scale_factor" in own.encoding or "add_offset" in own.encoding:
-            attrs = {key: value for key, value in attrs.items() if not key.startswith("valid_")}
-        if own.chunks:
-            data = own.data.map_blocks(blank, dtype=dtype)
-        else:
-            data = indexing.LazilyIndexedArray(_WhenRead(own, blank, dtype))
-        changed[name] = xr.Variable(own.dims, data, attrs, encoding)
+        variable = _variable_with_gaps(array.variable)
+        if variable is not None:
+            changed[name] = variable
     return dataset.assign(changed)
 
 
 def is_missing(values: Array) -> Array:
-    missing = ~((values < 1e19) & (values > -1e19))
-    if missing.any():
-        missing[missing] = ~((size := np.abs(values[missing])) < _FILL) | np.isin(size, _LARGE_FILLS)
+    """Return where values are NaN, infinite, or one of the huge numbers that files use as fill values."""
+    missing = ~((values < _BELOW_LARGE_FILLS) & (values > -_BELOW_LARGE_FILLS))
+    if missing.any():  # only the few huge values need a closer look
+        magnitude = np.abs(values[missing])
+        missing[missing] = ~(magnitude < _DEFAULT_FILLS_FROM) | np.isin(magnitude, _LARGE_FILLS)
     return missing
 
 
+def _is_temperature_or_salinity(variable: Variable) -> bool:
+    """Return whether a variable has the units of a temperature or of a salinity."""
+    return measures(variable.units, "K") or variable.units.lower() in ("psu", "1e-3", "0.001")
+
+
+def _zeros_look_like_fills(variable: Variable, nonzero: Array, zero_count: int) -> bool:
+    """Return whether a variable's exact zeros seem to stand for gaps, given its other values.
+
+    A temperature or a salinity is not exactly 0 in earnest at more than 1% of the points, unless it is rounded to whole
+    numbers that pass through 0. Any other variable must have no bound at 0, and all its values must keep well clear.
+    """
+    if _is_temperature_or_salinity(variable):
+        return zero_count > len(nonzero) / 100 and bool(np.any(nonzero % 1) or np.abs(nonzero).min() > 1)
+    return variable.minimum < 0 and np.abs(nonzero).min() > np.ptp(nonzero) / 2 > 0
+
+
 def warn_of_fills(variable: Variable, values: Array) -> None:
-    """Of a patch that holds one round number in all members, as land does when it is stored without a mask."""
-    for fill in _SUSPECT if values.size and np.ptp(values) else ():
-        if not (count := int(np.count_nonzero(same := values == fill))):
+    """Warn if a patch of a variable's values is one round number that stands apart from the rest.
+
+    Land looks so, in all members alike, when it is stored without a mask.
+    """
+    if not values.size or not np.ptp(values):
+        return
+    for fill in _SUSPECT_FILLS:
+        is_fill = values == fill
+        count = int(np.count_nonzero(is_fill))
+        if not count:
             continue
-        others = values[~same]
-        apart = np.abs(others - fill).min() > np.ptp(others) / 10
-        if apart if fill else _is_never_zero(variable, others, count):
+        other_values = values[~is_fill]
+        if fill == 0:
+            is_suspect = _zeros_look_like_fills(variable, other_values, count)
+        else:
+            is_suspect = np.abs(other_values - fill).min() > np.ptp(other_values) / 10
+        if is_suspect:
             warn(
                 f"'{variable.name}' is exactly {fill:g} at {count} points, as if that stood for land or for a gap. "
                 "They are analysed as values. To mask them, make them NaN or set _FillValue."
             )
 
 
-def _is_of_the_water(variable: Variable) -> bool:
-    return measures(variable.units, "K") or variable.units.lower() in ("psu", "1e-3", "0.001")
-
-
 def sea_floor(space: Space, state: Array, mask: Array) -> Array | None:
-    """Where a temperature or a salinity is exactly 0 from some depth to the last level, if it is anywhere.
+    """Return where (fields, ny, nx) zeros in the state stand for the sea floor or land, or None if they do nowhere.
 
-    Another variable on those levels has that floor too, if it is 0 there.
+    That is where a temperature or a salinity is exactly 0 from some depth to the last level. Another variable on those
+    levels has that floor too, if it is 0 there. Values that `mask` covers already are left out.
     """
-    floor, floors = np.zeros_like(mask), {}
-    for own in sorted((own for own in space.variables if own.coordinate == DEPTH), key=_is_of_the_water, reverse=True):
-        upwards = space.indices(own.name)[np.argsort(own.pressure)[::-1]]
-        zero = np.logical_and.accumulate((state[upwards] == 0) | mask[upwards]) & ~mask[upwards]
-        if _is_of_the_water(own) and zero.any() and not zero.all():
-            floor[upwards] = floors[own.pressure] = zero
+    floor = np.zeros_like(mask)
+    floor_by_levels = {}
+    on_depths = [variable for variable in space.variables if variable.coordinate == DEPTH]
+    for variable in sorted(on_depths, key=_is_temperature_or_salinity, reverse=True):
+        levels = variable.pressure
+        upwards = space.indices(variable.name)[np.argsort(levels)[::-1]]
+        is_empty = (state[upwards] == 0) | mask[upwards]
+        zero_to_bottom = np.logical_and.accumulate(is_empty) & ~mask[upwards]
+        if _is_temperature_or_salinity(variable) and zero_to_bottom.any() and not zero_to_bottom.all():
+            floor[upwards] = zero_to_bottom
+            floor_by_levels[levels] = zero_to_bottom
             warn(
-                f"'{own.name}' is exactly 0 from some depth downwards, at {zero.sum()} points. They are taken for land "
-                "or the sea floor: they are masked, and stay 0."
+                f"'{variable.name}' is exactly 0 from some depth downwards, at {zero_to_bottom.sum()} points. "
+                "They are taken for land or the sea floor: they are masked, and stay 0."
             )
-        elif own.pressure in floors and zero[floors[own.pressure]].all():
-            floor[upwards] = floors[own.pressure]
+        elif levels in floor_by_levels and zero_to_bottom[floor_by_levels[levels]].all():
+            floor[upwards] = floor_by_levels[levels]
     return floor if floor.any() else None
-
-
-def _is_never_zero(variable: Variable, others: Array, count: int) -> bool:
-    """A temperature or a salinity is not exactly 0 in earnest. Other values must all keep well clear of it."""
-    if _is_of_the_water(variable):
-        return count > len(others) / 100 and bool(np.any(others % 1) or np.abs(others).min() > 1)
-    return variable.minimum < 0 and np.abs(others).min() > np.ptp(others) / 2 > 0
