@@ -1,4 +1,4 @@
-"""The messages of a GRIB file at one time, as a dataset with cfgrib's names and attributes.
+"""Open the messages of a GRIB file at one time as a dataset, with cfgrib's names and attributes.
 
 No message is dropped or merged with another: whatever tells two apart makes them two members or two variables.
 """
@@ -6,8 +6,9 @@ No message is dropped or merged with another: whatever tells two apart makes the
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -27,207 +28,324 @@ from hybridvar.io.fields.grib_messages import (
     values_of,
 )
 
-_HEIGHTS, _WINDS = "heightAboveGround", ("u", "v", "ws", "wdir")
+_ABOVE_GROUND = "heightAboveGround"
+_WIND_NAMES = ("u", "v", "ws", "wdir")
+_KEY_BY_CF_ATTRIBUTE = {"long_name": "name", "units": "units", "standard_name": "cfName"}
+
+_Positions = tuple[Array, Array] | None  # latitudes and longitudes, as `positions_of` gives them
 
 
 @dataclass(frozen=True)
 class Stack:
-    """The messages of one variable, by member and level."""
+    """A Stack holds the messages of one variable."""
 
     name: str
-    messages: list[list[Message]]
-    members: tuple[Any, ...]
+    messages: list[list[Message]]  # by member, and then by level
+    members: tuple[Any, ...]  # what identifies each member
 
     @property
     def first(self) -> Message:
+        """The first level of the first member."""
         return self.messages[0][0]
 
     @property
     def levels(self) -> list[float]:
+        """The value of each level, in the units of its type."""
         return [message.level for message in self.messages[0]]
 
 
 def _slot(message: Message) -> tuple[Any, ...]:
+    """Return a message's variable, grid, level and member. A dataset has room for one message in each such slot."""
     return message.name, message.kind, message.grid, message.level, message.member
 
 
-def _numbered(messages: Sequence[Message]) -> list[tuple[Message, int]]:
-    """Each with its rank among the fields of its name, level and member. The longest period comes first.
+def _grouped_by_header(messages: Sequence[Message]) -> dict[tuple[Any, ...], list[Message]]:
+    """Group the messages whose headers agree, by (slot, −minutes, variant).
+
+    If every repeat in the file is a copy, byte for byte, the copies are dropped.
+    """
+    groups: dict[tuple[Any, ...], list[Message]] = defaultdict(list)
+    for message in messages:
+        groups[_slot(message), -message.minutes, message.variant].append(message)
+    repeated = [group for group in groups.values() if len(group) > 1]
+    are_copies = all(len({message.place.read() for message in group}) == 1 for group in repeated)
+    return {header: group[:1] for header, group in groups.items()} if are_copies else groups
+
+
+def _ranked(messages: Sequence[Message]) -> list[tuple[Message, int]]:
+    """Return each message with its rank among those of its name, level and member. The longest period comes first.
 
     Messages with one header and other values are further members if the file is an ensemble, and else further fields.
+    A file is an ensemble if it has several member numbers, or if most of its headers are repeated.
     """
-    alike: dict[Any, list[Message]] = defaultdict(list)
-    for message in messages:
-        alike[_slot(message), -message.minutes, message.variant].append(message)
-    repeated = [group for group in alike.values() if len(group) > 1]
-    if all(len({message.place.read() for message in group}) == 1 for group in repeated):
-        alike, repeated = {key: group[:1] for key, group in alike.items()}, []
-    are_members = 2 * len(repeated) > len(alike) or len({message.number for message in messages} - {None}) > 1
-    if repeated and not are_members:
+    groups = _grouped_by_header(messages)
+    repeated = [group for group in groups.values() if len(group) > 1]
+    member_numbers = {message.number for message in messages} - {None}
+    repeats_are_members = 2 * len(repeated) > len(groups) or len(member_numbers) > 1
+    if repeated and not repeats_are_members:
         warn(f"A GRIB file has several messages of '{repeated[0][0].name}' with one header. Each is a variable.")
-    found: list[tuple[Message, int]] = []
-    ranks: Counter[Any] = Counter()
-    for key in sorted(alike, key=lambda key: key[1:]):
-        for repeat, message in enumerate(alike[key]):
-            message = replace(message, member=(*message.member, repeat * are_members))
-            found.append((message, ranks[_slot(message)]))
-            ranks[_slot(message)] += 1
-    return found
+
+    ranked = []
+    count_in_slot: Counter[Any] = Counter()
+    for header in sorted(groups, key=lambda header: header[1:]):  # by period and variant
+        for repeat, message in enumerate(groups[header]):
+            message = replace(message, member=(*message.member, repeat if repeats_are_members else 0))
+            ranked.append((message, count_in_slot[_slot(message)]))
+            count_in_slot[_slot(message)] += 1
+    return ranked
 
 
-def _stack(name: str, messages: Sequence[Message]) -> Stack:
-    """Members go by their numbers, if those suffice."""
-    by_number = len({(own.number, own.level) for own in messages}) == len(messages)
-    table = {(own.member[: 1 if by_number else None], own.level): own for own in messages}
-    members = sorted({member for member, _ in table})
-    levels = sorted({level for _, level in table}, reverse=messages[0].kind[0].startswith("isobaricIn"))
-    if len(table) < len(members) * len(levels):
+def _build_stack(name: str, messages: Sequence[Message]) -> Stack:
+    """Arrange the messages of one variable by member and level. Pressure levels run from the ground up.
+
+    Members go by their numbers if those tell them apart, and else by all that does.
+    """
+    numbers_suffice = len({(message.number, message.level) for message in messages}) == len(messages)
+    by_member_and_level = {}
+    for message in messages:
+        member = message.member[:1] if numbers_suffice else message.member
+        by_member_and_level[member, message.level] = message
+    members = sorted({member for member, _ in by_member_and_level})
+    are_pressures = messages[0].level_type.startswith("isobaricIn")
+    levels = sorted({level for _, level in by_member_and_level}, reverse=are_pressures)
+    if len(by_member_and_level) < len(members) * len(levels):
         raise InputError(f"'{name}' is not on the same levels in every member. Is the file cut short?")
-    return Stack(name, [[table[member, level] for level in levels] for member in members], tuple(members))
+    rows = [[by_member_and_level[member, level] for level in levels] for member in members]
+    return Stack(name, rows, tuple(members))
 
 
-def _screen_apart(messages: list[Message], whole: Collection[str]) -> Iterator[tuple[str, list[Message]]]:
-    """Stations measure at 2 or 10 m, so that level of a stack of heights becomes a variable such as t2m."""
-    name, levels = messages[0].name, {message.level for message in messages}
-    screen = 10 if name in _WINDS else 2
-    if messages[0].kind[0] == _HEIGHTS and _HEIGHTS not in whole and screen in levels and len(levels) > 1:
-        yield f"{name}{screen}m", [message for message in messages if message.level == screen]
-        messages = [message for message in messages if message.level != screen]
-    yield name, messages
+def _split_off_screen_level(messages: list[Message], whole: Collection[str]) -> Iterator[tuple[str, list[Message]]]:
+    """Yield the name and messages of one variable, and before it those of its level at 2 or 10 m, if that is split off.
+
+    Stations measure there, so that level of a stack of heights becomes a variable such as t2m. Nothing is split if
+    the type of level is in `whole`.
+    """
+    name = messages[0].name
+    levels = {message.level for message in messages}
+    screen_height = 10 if name in _WIND_NAMES else 2
+    may_split = messages[0].level_type == _ABOVE_GROUND and _ABOVE_GROUND not in whole
+    if may_split and screen_height in levels and len(levels) > 1:
+        yield f"{name}{screen_height}m", [message for message in messages if message.level == screen_height]
+        yield name, [message for message in messages if message.level != screen_height]
+    else:
+        yield name, messages
 
 
-def stacks_in(path: Path, time: np.datetime64 | None, whole: Collection[str] = ()) -> list[Stack]:
-    """A name on several types of level stays with the pressure levels. The types in `whole` are never parted."""
-    groups: dict[Any, list[Message]] = defaultdict(list)
-    for message, rank in _numbered([own for own in messages_in(path) if time is None or own.valid == time]):
-        groups[
-            message.kind[0] != "isobaricInhPa",
-            message.kind[0],
-            rank,
-            str(message.kind[1]).zfill(9),
-            *_slot(message)[:3],
-        ].append(message)
-    stacks: dict[str, Stack] = {}
-    for key in sorted(groups, key=lambda key: (key[:4], str(key[4:]))):
-        for name, messages in _screen_apart(groups[key], whole):
-            first = messages[0]
-            if name in stacks:
-                other = stacks[name].first
-                periods = other.kind == first.kind and other.minutes != first.minutes
-                name += f"_{first.minutes / 60:g}h" if periods else f"_{first.kind[0]}"
-            while name in stacks:
-                name += "_"
-            stacks[name] = _stack(name, messages)
-    if odd := [
-        own.name for own in stacks.values() if len(own.members) > 1 and own.members != _members(stacks.values())
-    ]:
-        raise InputError(f"'{odd[0]}' has other members than the other variables. Split the file.")
-    return list(stacks.values())
+class _VariableKey(NamedTuple):
+    """A _VariableKey holds what the messages of one variable share."""
+
+    name: str
+    kind: tuple[Any, ...]
+    grid: str
+    rank: int  # among the messages of one slot
+
+    def precedence(self) -> tuple[Any, ...]:
+        """Return a sorting key. Of variables that share a name, the first keeps it, and pressure levels come first."""
+        level_type = self.kind[0]
+        padded_parameter = str(self.kind[1]).zfill(9)
+        all_the_rest = str((self.name, self.kind, self.grid))
+        return level_type != "isobaricInhPa", level_type, self.rank, padded_parameter, all_the_rest
 
 
-def _members(stacks: Collection[Stack]) -> tuple[Any, ...]:
+def _unused_name(name: str, message: Message, stacks: dict[str, Stack]) -> str:
+    """Return a name for a message's variable that none of the stacks has.
+
+    A name that is taken gets the period if only that differs, as in tp_6h, and else the type of level.
+    """
+    if name in stacks:
+        namesake = stacks[name].first
+        only_period_differs = namesake.kind == message.kind and namesake.minutes != message.minutes
+        name += f"_{message.minutes / 60:g}h" if only_period_differs else f"_{message.level_type}"
+    while name in stacks:
+        name += "_"
+    return name
+
+
+def _all_members(stacks: Collection[Stack]) -> tuple[Any, ...]:
+    """Return the members of the stack that has the most."""
     return max((stack.members for stack in stacks), key=len)
 
 
+def stacks_in(path: Path, time: np.datetime64 | None, whole: Collection[str] = ()) -> list[Stack]:
+    """Return the variables of a file at one valid time, or at all if that is None.
+
+    A name that is on several types of level stays with the pressure levels. The types of level in `whole` are never
+    parted. A variable must have the members of all the others, or only one.
+    """
+    at_time = [message for message in messages_in(path) if time is None or message.valid == time]
+    by_variable: dict[_VariableKey, list[Message]] = defaultdict(list)
+    for message, rank in _ranked(at_time):
+        by_variable[_VariableKey(message.name, message.kind, message.grid, rank)].append(message)
+
+    stacks: dict[str, Stack] = {}
+    for key in sorted(by_variable, key=_VariableKey.precedence):
+        for usual_name, messages in _split_off_screen_level(by_variable[key], whole):
+            name = _unused_name(usual_name, messages[0], stacks)
+            stacks[name] = _build_stack(name, messages)
+    for stack in stacks.values():
+        if len(stack.members) > 1 and stack.members != _all_members(stacks.values()):
+            raise InputError(f"'{stack.name}' has other members than the other variables. Split the file.")
+    return list(stacks.values())
+
+
 class _OnDisk(BackendArray):
-    def __init__(self, places: Array, plane: tuple[int, ...]) -> None:
-        self.places, self.shape, self.dtype = places, (*places.shape, *plane), np.dtype(np.float32)
+    """An _OnDisk is an array (*places.shape, *field_shape) whose fields are decoded only when they are indexed."""
+
+    def __init__(self, places: Array, field_shape: tuple[int, ...]) -> None:
+        self.places = places
+        self.shape = (*places.shape, *field_shape)
+        self.dtype = np.dtype(np.float32)
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Array:
+        """Return the values for any of xarray's kinds of index."""
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._read)
 
     def _read(self, key: tuple[Any, ...]) -> Array:
-        places, inside = self.places[*key[: self.places.ndim], ...], key[self.places.ndim :]
-        values = np.empty(np.broadcast_to(0, self.shape)[key].shape, self.dtype)
-        for at in np.ndindex(places.shape):
-            place: Any = places[at]
+        """Decode the values at one integer or slice for each axis."""
+        among_fields = key[: self.places.ndim]
+        within_field = key[self.places.ndim :]
+        places = self.places[*among_fields, ...]
+        result_shape = np.broadcast_to(0, self.shape)[key].shape
+        values = np.empty(result_shape, self.dtype)
+        for index in np.ndindex(places.shape):
+            place: Any = places[index]
             try:
-                values[at] = values_of(place)[inside]
+                values[index] = values_of(place)[within_field]
             except (library().CodesInternalError, IndexError, ValueError) as error:
                 raise InputError(f"{place.path}: is damaged ({error}).") from None
         return values
 
 
-def _attributes(stack: Stack) -> dict[str, Any]:
-    from cfgrib import dataset as cf
+def _variable_attributes(stack: Stack) -> dict[str, Any]:
+    """Return the attributes that cfgrib would give a variable, with its period and its levels' own a and b, if any."""
+    from cfgrib.dataset import DATA_ATTRIBUTES_KEYS, EXTRA_DATA_ATTRIBUTES_KEYS, GRID_TYPE_MAP
 
     with stack.first.place.opened() as handle:
-        of_grid = cf.GRID_TYPE_MAP.get(keys_of(handle, ["gridType"]).get("gridType"), [])
-        keys = keys_of(handle, [*cf.DATA_ATTRIBUTES_KEYS, *cf.EXTRA_DATA_ATTRIBUTES_KEYS, *of_grid, "pv"])
-    keys["missingValue"] = MISSING
+        grid_type = keys_of(handle, ["gridType"]).get("gridType")
+        grid_keys = GRID_TYPE_MAP.get(grid_type, [])
+        header = keys_of(handle, [*DATA_ATTRIBUTES_KEYS, *EXTRA_DATA_ATTRIBUTES_KEYS, *grid_keys, "pv"])
+    header["missingValue"] = MISSING
     if stack.first.minutes:
-        keys["periodInMinutes"] = stack.first.minutes
-        if len({own.minutes for member in stack.messages for own in member}) > 1:
+        header["periodInMinutes"] = stack.first.minutes
+        if any(message.minutes != stack.first.minutes for message in chain.from_iterable(stack.messages)):
             warn(f"The members' '{stack.name}' are taken over periods of different lengths.")
-    if all(own.coefficients for own in stack.messages[0]):
-        keys["levelAndPv"] = np.ravel([(own.level, *own.coefficients) for own in stack.messages[0]])
-    attrs = {f"GRIB_{key}": value for key, value in keys.items()}
-    described = {"long_name": "name", "units": "units", "standard_name": "cfName"}
-    return attrs | {name: keys[key] for name, key in described.items() if key in keys}
+    first_member = stack.messages[0]
+    if all(message.coefficients for message in first_member):
+        header["levelAndPv"] = np.ravel([(message.level, *message.coefficients) for message in first_member])
+    grib_attrs = {f"GRIB_{key}": value for key, value in header.items()}
+    cf_attrs = {name: header[key] for name, key in _KEY_BY_CF_ATTRIBUTE.items() if key in header}
+    return grib_attrs | cf_attrs
 
 
-def _coordinates(stack: Stack, plane: tuple[str, ...], positions: Any, ensemble: bool) -> dict[str, xr.Variable]:
+def _coordinate(name: str, dims: str | tuple[str, ...], values: Any) -> xr.Variable:
+    """Return a coordinate with the attributes that cfgrib gives to one of this name."""
     from cfgrib.dataset import COORD_ATTRS
 
-    first, found = stack.first, dict[str, tuple[Any, Any]]()
+    of_unknown_level = {"long_name": f"original GRIB coordinate for key: level({name})", "units": "1"}
+    attrs = dict(COORD_ATTRS.get(name, of_unknown_level))
+    if name in ("heightAboveSea", "depthBelowSea"):
+        attrs |= {"units": "m", "positive": "up" if name == "heightAboveSea" else "down"}
+    if name in ("time", "step", "valid_time"):  # these are decoded already
+        attrs = {key: value for key, value in attrs.items() if key not in ("units", "calendar", "dtype")}
+    return xr.Variable(dims, np.asarray(values), attrs)
+
+
+def _coordinates(
+    stack: Stack, grid_dims: tuple[str, ...], positions: _Positions, file_is_ensemble: bool
+) -> dict[str, xr.Variable]:
+    """Return the coordinates of a variable: its members, times, levels and positions."""
+    first = stack.first
+    dims_and_values: dict[str, tuple[Any, Any]] = {}
     if len(stack.members) > 1:
-        numbers = [member[0].number for member in stack.messages]
-        found["number"] = "number", numbers if len(set(numbers) - {None}) == len(numbers) else np.arange(len(numbers))
-    elif first.number is not None and not ensemble:
-        found["number"] = (), first.number
-    if len({member[0].start for member in stack.messages}) == 1:
-        found |= {"time": ((), first.start), "step": ((), first.valid - first.start)}
-    found[first.kind[0]] = (first.kind[0], stack.levels) if len(stack.levels) > 1 else ((), first.level)
-    for axis, (name, own) in enumerate(zip(("latitude", "longitude"), positions or (), strict=False)):
-        found[name] = plane if own.ndim == len(plane) else plane[axis], own
-    found["valid_time"] = (), first.valid
-    variables = {}
-    for name, (dims, values) in found.items():
-        attrs = dict(
-            COORD_ATTRS.get(name, {"long_name": f"original GRIB coordinate for key: level({name})", "units": "1"})
-        )
-        if name in ("heightAboveSea", "depthBelowSea"):
-            attrs |= {"units": "m", "positive": "up" if name.startswith("height") else "down"}
-        for key in ("units", "calendar", "dtype") if name in ("time", "step", "valid_time") else ():
-            attrs.pop(key, None)
-        variables[name] = xr.Variable(dims, np.asarray(values), attrs)
-    return variables
+        numbers = [levels[0].number for levels in stack.messages]
+        are_distinct = len(set(numbers) - {None}) == len(numbers)
+        dims_and_values["number"] = ("number", numbers if are_distinct else np.arange(len(numbers)))
+    elif first.number is not None and not file_is_ensemble:
+        dims_and_values["number"] = ((), first.number)
+
+    starts = {levels[0].start for levels in stack.messages}
+    if len(starts) == 1:  # the members of a lagged ensemble have no one start
+        dims_and_values["time"] = ((), first.start)
+        dims_and_values["step"] = ((), first.valid - first.start)
+
+    has_several_levels = len(stack.levels) > 1
+    dims_and_values[first.level_type] = (first.level_type, stack.levels) if has_several_levels else ((), first.level)
+
+    if positions:
+        latitude, longitude = positions
+        is_by_point = latitude.ndim == len(grid_dims)
+        dims_and_values["latitude"] = (grid_dims if is_by_point else grid_dims[0], latitude)
+        dims_and_values["longitude"] = (grid_dims if is_by_point else grid_dims[1], longitude)
+    dims_and_values["valid_time"] = ((), first.valid)
+    return {name: _coordinate(name, dims, values) for name, (dims, values) in dims_and_values.items()}
 
 
-def _free_names(dataset: xr.Dataset, array: xr.DataArray, plane: tuple[str, ...]) -> dict[str, str]:
-    """For those of a variable's coordinates that clash with another's. A second grid is renamed as a whole."""
-    of_grid = list(dict.fromkeys([*plane, *(name for name in ("latitude", "longitude") if name in array.coords)]))
+def _renamed_clashes(dataset: xr.Dataset, array: xr.DataArray, grid_dims: tuple[str, ...]) -> dict[str, str]:
+    """Return new names, such as heightAboveGround_1, for a variable's coordinates that clash with the dataset's.
+
+    A name clashes if the dataset has it with other values. The coordinates of a second grid are renamed as a whole.
+    """
+    taken = {*dataset.coords, *dataset.dims}
+
+    def clashes(name: str, suffix: str) -> bool:
+        return name + suffix in taken and not np.array_equal(dataset[name + suffix].values, array[name].values)
+
+    position_names = [name for name in ("latitude", "longitude") if name in array.coords]
+    grid_names = list(dict.fromkeys([*grid_dims, *position_names]))
+    lone_names = [[str(name)] for name in array.coords if name not in grid_names]
     renamed: dict[str, str] = {}
-    for names in of_grid, *([str(name)] for name in array.coords if name not in of_grid):
-        count = 0
-        while any(
-            (new := name + f"_{count}" * bool(count)) in {*dataset.coords, *dataset.dims}
-            and not np.array_equal(dataset[new].values, array[name].values)
-            for name in names
-        ):
-            count += 1
-        renamed |= {name: f"{name}_{count}" for name in names if count}
+    for names in (grid_names, *lone_names):
+        suffix = ""
+        attempt = 0
+        while any(clashes(name, suffix) for name in names):
+            attempt += 1
+            suffix = f"_{attempt}"
+        if suffix:
+            renamed |= {name: name + suffix for name in names}
     return renamed
 
 
+def _grid_dimensions(field_shape: tuple[int, ...], positions: _Positions) -> tuple[str, ...]:
+    """Return cfgrib's names for the dimensions of a field."""
+    if len(field_shape) != 2:
+        return ("values",)
+    is_regular = positions is not None and positions[0].ndim == 1
+    return ("latitude", "longitude") if is_regular else ("y", "x")
+
+
+def _lazy_variable(stack: Stack, field_shape: tuple[int, ...], grid_dims: tuple[str, ...]) -> xr.Variable:
+    """Return a stack as a variable that stays on the disk. It has members and levels only if it has several."""
+    places = np.array([[message.place for message in levels] for levels in stack.messages], Place)
+    leading_sizes = zip(("number", stack.first.level_type), places.shape, strict=True)
+    leading_dims = [dim for dim, size in leading_sizes if size > 1]
+    data = indexing.LazilyIndexedArray(_OnDisk(places.squeeze(), field_shape))
+    return xr.Variable([*leading_dims, *grid_dims], data, _variable_attributes(stack))
+
+
+def _file_attributes(message: Message) -> dict[str, Any]:
+    """Return the global attributes that cfgrib would give the file of this message."""
+    with message.place.opened() as handle:
+        header = keys_of(handle, ["edition", "centre", "centreDescription", "subCentre"])
+    grib_attrs = {f"GRIB_{key}": value for key, value in header.items()}
+    return grib_attrs | {"Conventions": "CF-1.7", "institution": header.get("centreDescription", "")}
+
+
 def open_grib(path: Path, time: np.datetime64 | None, whole: Collection[str] = ()) -> xr.Dataset:
-    """Still on disk."""
+    """Open the fields of a GRIB file that are valid at one time. Their values stay on the disk until they are used.
+
+    The level at 2 or 10 m of a stack of heights becomes a variable of its own, unless its type is in `whole`.
+    """
     stacks = stacks_in(path, time, whole)
-    with stacks[0].first.place.opened() as handle:
-        keys = keys_of(handle, ["edition", "centre", "centreDescription", "subCentre"])
-    attrs = {f"GRIB_{key}": value for key, value in keys.items()}
-    dataset = xr.Dataset(attrs=attrs | {"Conventions": "CF-1.7", "institution": keys.get("centreDescription", "")})
-    grids = {grid: positions_of(place) for grid, place in {own.first.grid: own.first.place for own in stacks}.items()}
+    dataset = xr.Dataset(attrs=_file_attributes(stacks[0].first))
+    example_by_grid = {stack.first.grid: stack.first.place for stack in stacks}
+    grids = {grid: positions_of(place) for grid, place in example_by_grid.items()}
+    file_is_ensemble = len(_all_members(stacks)) > 1
     for stack in stacks:
-        shape, positions = grids[stack.first.grid]
-        plane = ("latitude", "longitude") if positions and positions[0].ndim == 1 else ("y", "x")
-        plane = plane if len(shape) == 2 else ("values",)  # type: ignore[assignment]
-        places = np.array([[own.place for own in member] for member in stack.messages], Place)
-        leading = [dim for dim, size in zip(("number", stack.first.kind[0]), places.shape, strict=True) if size > 1]
-        data = indexing.LazilyIndexedArray(_OnDisk(places.squeeze(), shape))
-        coords = _coordinates(stack, plane, positions, len(_members(stacks)) > 1)
-        array = xr.DataArray(xr.Variable([*leading, *plane], data, _attributes(stack)), coords)
-        array = array.rename(_free_names(dataset, array, plane))
+        field_shape, positions = grids[stack.first.grid]
+        grid_dims = _grid_dimensions(field_shape, positions)
+        coords = _coordinates(stack, grid_dims, positions, file_is_ensemble)
+        array = xr.DataArray(_lazy_variable(stack, field_shape, grid_dims), coords)
+        array = array.rename(_renamed_clashes(dataset, array, grid_dims))
         array.encoding = {"coordinates": " ".join(map(str, array.coords))}
         dataset[stack.name] = array
     return dataset

@@ -1,4 +1,4 @@
-"""Results as GRIB: the input's own messages, with new values."""
+"""Write results as GRIB, by putting new values into the input's own messages."""
 
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hybridvar.arrays import ordered_like
+from hybridvar.arrays import Array, ordered_like
 from hybridvar.errors import InputError
 from hybridvar.io.fields.conventions import grib_levels
 from hybridvar.io.fields.datasets import time_of
-from hybridvar.io.fields.grib import stacks_in
+from hybridvar.io.fields.grib import Stack, stacks_in
 from hybridvar.io.fields.grib_messages import Message, library, positions_of, scanning
 
 _LEAST_BITS = 16
@@ -19,25 +19,35 @@ _MISSING = 9.999e20
 
 
 def _at_level(array: xr.DataArray, message: Message) -> xr.DataArray | None:
-    """None if input.select has left that level out."""
-    if (levels := next(iter(grib_levels(array, message.kind[0])), None)) is None:
+    """Return a variable at the level of a message, or None if `input.select` has left that level out."""
+    level_coords = grib_levels(array, message.level_type)
+    if not level_coords:
         return array
-    if not (found := np.flatnonzero(np.isclose(levels.values, message.level))).size:
+    levels = level_coords[0]
+    matches = np.flatnonzero(np.isclose(levels.values, message.level))
+    if not matches.size:
         return None
-    return array.isel({levels.dims[0]: found[0]}) if levels.ndim else array
+    return array.isel({levels.dims[0]: matches[0]}) if levels.ndim else array
 
 
-def _as_scanned(field: xr.DataArray, positions: Any) -> np.ndarray:
-    """The members were put in one order, and this one's file may have had another."""
+def _in_message_order(field: xr.DataArray, positions: tuple[Array, Array] | None) -> Array:
+    """Return a field's values in the order of a message's rows of latitude and columns of longitude, if it has such.
+
+    All members were put in one order when they were read, and this one's file may have had another.
+    """
     values = field.values
-    for axis, own in enumerate(positions if positions and positions[0].ndim == 1 and field.ndim == 2 else ()):
-        values = values.take(ordered_like(field[field.dims[axis]].values, own), axis)
+    if positions and positions[0].ndim == 1 and field.ndim == 2:
+        for axis, in_message in enumerate(positions):
+            in_field = field[field.dims[axis]].values
+            values = values.take(ordered_like(in_field, in_message), axis)
     return values
 
 
-def _fill(handle: Any, field: np.ndarray) -> None:
-    eccodes, values = library(), np.empty(field.size)
+def _set_values(handle: Any, field: Array) -> None:
+    """Put a field into a message, with a bitmap for any NaN. One that holds these values already is left alone."""
+    eccodes = library()
     eccodes.codes_set(handle, "missingValue", _MISSING)
+    values = np.empty(field.size)
     values[scanning(handle)] = np.where(np.isnan(field), _MISSING, field.astype(float))
     if np.array_equal(values.astype(np.float32), eccodes.codes_get_values(handle).astype(np.float32)):
         return
@@ -50,32 +60,54 @@ def _fill(handle: Any, field: np.ndarray) -> None:
     eccodes.codes_set_values(handle, values)
 
 
+def _encoded(message: Message, field: xr.DataArray, positions: tuple[Array, Array] | None) -> bytes:
+    """Return the bytes of a message, whose grid has these positions, with a field in the place of its values."""
+    with message.place.opened() as handle:
+        try:
+            _set_values(handle, _in_message_order(field, positions))
+        except library().CodesInternalError as error:
+            raise InputError(f"grib_output: '{field.name}' cannot be encoded ({error}).") from None
+        return library().codes_get_message(handle)
+
+
+def _messages_with_variables(
+    stacks: list[Stack], dataset: xr.Dataset, member_dim: Any, first_member: int
+) -> list[tuple[Message, xr.DataArray]]:
+    """Return the messages that are to be written, in the order of their file, each with its member of its variable.
+
+    The stacks' members are the dataset's from `first_member` on. Without a `member_dim`, only their first is written.
+    """
+    pairs = []
+    for stack in stacks:
+        if stack.name not in dataset:
+            continue
+        members = stack.messages if member_dim else stack.messages[:1]
+        for number, messages in enumerate(members, start=first_member):
+            array = dataset[stack.name].isel({member_dim: number}, missing_dims="ignore")
+            pairs += [(message, array) for message in messages]
+    return sorted(pairs, key=lambda pair: pair[0].place.spans[-1])
+
+
 def write_grib(
     target: Path, sources: Sequence[Path], dataset: xr.Dataset, member: Any = None, selected: Collection[str] = ()
 ) -> None:
-    """One state in the messages of the sources' first member or, with a `member` dimension, each in its own."""
-    before, grids = 0, {}  # the members of earlier files, and the positions of each grid
+    """Write a dataset to a GRIB file, in the messages of the files that it was read from.
+
+    One state goes into the messages of the sources' first member. With a `member` dimension, each member goes into its
+    own. `selected` holds the keys of `input.select`, with which the sources were opened.
+    """
+    earlier_members = 0
+    positions_by_grid = {}
     with target.open("wb") as file:
         for source in sources if member else sources[:1]:
             stacks = stacks_in(source, time_of(dataset), selected)
             if lacking := set(dataset.data_vars) - {stack.name for stack in stacks}:
                 raise InputError(f"grib_output: '{lacking.pop()}' has no message in {source} to be written into.")
-            fields = [
-                (message, dataset[stack.name].isel({member: before + number}, missing_dims="ignore"))
-                for stack in stacks
-                for number, levels in enumerate(stack.messages if member else stack.messages[:1])
-                for message in levels
-                if stack.name in dataset
-            ]
-            for message, array in sorted(fields, key=lambda pair: pair[0].place.spans[-1]):
-                if (field := _at_level(array, message)) is None:
+            for message, array in _messages_with_variables(stacks, dataset, member, earlier_members):
+                field = _at_level(array, message)
+                if field is None:
                     continue
-                if message.grid not in grids:
-                    grids[message.grid] = positions_of(message.place)[1]
-                with message.place.opened() as handle:
-                    try:
-                        _fill(handle, _as_scanned(field, grids[message.grid]))
-                    except library().CodesInternalError as error:
-                        raise InputError(f"grib_output: '{field.name}' cannot be encoded ({error}).") from None
-                    file.write(library().codes_get_message(handle))
-            before += max(len(stack.members) for stack in stacks)
+                if message.grid not in positions_by_grid:
+                    _, positions_by_grid[message.grid] = positions_of(message.place)
+                file.write(_encoded(message, field, positions_by_grid[message.grid]))
+            earlier_members += max(len(stack.members) for stack in stacks)

@@ -1,4 +1,4 @@
-"""WRF starts only from a file that is laid out as its own, so a result is written in the form of its input."""
+"""Write a result in the form of its WRF input, because WRF starts only from a file that is laid out as its own."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,53 +8,71 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-_KEY = "hybridvar_form"  # in the encoding of Times, which goes wherever the dataset does
+_FORM_KEY = "hybridvar_form"  # in the encoding of Times, which goes wherever the dataset does
 
 
 @dataclass(frozen=True)
 class Form:
+    """A Form holds the header of a NetCDF file: its format, dimensions, variables and global attributes."""
+
     data_model: Any
     dimensions: dict[str, int | None]  # None if unlimited
     variables: dict[str, tuple[Any, tuple[str, ...], dict[str, Any]]]  # type, dimensions and attributes
     attrs: dict[str, Any]
 
     def fits(self, dataset: xr.Dataset) -> bool:
-        """Not if it has gained a dimension, as the members have, or if the input was packed."""
-        packed = any("scale_factor" in attrs for _, _, attrs in self.variables.values())
-        return set(dataset.dims) <= set(self.dimensions) and not packed
+        """Return whether a dataset can be written in this form.
+
+        It cannot if it has gained a dimension, as the members have, or if the input was packed.
+        """
+        is_packed = any("scale_factor" in attrs for _, _, attrs in self.variables.values())
+        return set(dataset.dims) <= set(self.dimensions) and not is_packed
 
     def write(self, path: Path, dataset: xr.Dataset) -> None:
+        """Write those of the form's variables that the dataset has, with the form's order, types and attributes."""
+        names = [name for name in self.variables if name in dataset.variables]
         with netCDF4.Dataset(path, "w", format=self.data_model) as file:
             file.setncatts(self.attrs | dict(dataset.attrs))
-            for name, size in self.dimensions.items():
-                file.createDimension(name, size and dataset.sizes.get(name, size))
-            held = {name: own for name, own in self.variables.items() if name in dataset.variables}
-            for name, (dtype, dims, attrs) in held.items():  # all before any values, or the header moves each time
+            for dim, size in self.dimensions.items():
+                file.createDimension(dim, dataset.sizes.get(dim, size) if size else size)
+            for name in names:  # all are defined before any has values, or the header moves each time
+                dtype, dims, attrs = self.variables[name]
                 variable = file.createVariable(name, dtype, dims, fill_value=attrs.get("_FillValue"))
                 variable.setncatts({key: value for key, value in attrs.items() if key != "_FillValue"})
-            for name, (dtype, dims, attrs) in held.items():
-                own = dataset.variables[name]
-                values = own.set_dims([dim for dim in dims if dim in own.dims or dim == "Time"]).values
-                if dtype == "S1":
-                    values = np.ascontiguousarray(values.astype(f"S{self.dimensions[dims[-1]]}"))[..., None].view("S1")
-                elif values.dtype.kind == "M":
-                    values = netCDF4.date2num(values.astype("datetime64[us]").astype(object), attrs["units"])
-                elif values.dtype.kind == "f":
-                    values = np.ma.masked_invalid(np.round(values) if np.dtype(dtype).kind in "iu" else values)
-                file[name][...] = values
+            for name in names:
+                file[name][...] = self._as_stored(name, dataset.variables[name])
+
+    def _as_stored(self, name: str, variable: xr.Variable) -> Any:
+        """Return a variable's values as the file holds them: texts as characters, times as numbers, and NaN masked."""
+        dtype, dims, attrs = self.variables[name]
+        values = variable.set_dims([dim for dim in dims if dim in variable.dims or dim == "Time"]).values
+        if dtype == "S1":
+            text_length = self.dimensions[dims[-1]]
+            texts = np.ascontiguousarray(values.astype(f"S{text_length}"))
+            return texts[..., None].view("S1")
+        if values.dtype.kind == "M":
+            return netCDF4.date2num(values.astype("datetime64[us]").astype(object), attrs["units"])
+        if values.dtype.kind == "f":
+            is_stored_whole = np.dtype(dtype).kind in "iu"
+            return np.ma.masked_invalid(np.round(values) if is_stored_whole else values)
+        return values
 
 
 def with_form(dataset: xr.Dataset, path: Path) -> xr.Dataset:
+    """Record the form of the WRF file at `path` in its dataset, which is changed in place and returned."""
     with netCDF4.Dataset(path) as file:
-        dataset.variables["Times"].encoding[_KEY] = Form(
-            file.data_model,
-            {name: None if own.isunlimited() else len(own) for name, own in file.dimensions.items()},
-            {name: (own.dtype, own.dimensions, own.__dict__) for name, own in file.variables.items()},
-            file.__dict__,
-        )
+        dimensions = {name: None if dim.isunlimited() else len(dim) for name, dim in file.dimensions.items()}
+        variables = {
+            name: (variable.dtype, variable.dimensions, variable.__dict__) for name, variable in file.variables.items()
+        }
+        form = Form(file.data_model, dimensions, variables, attrs=file.__dict__)
+    dataset.variables["Times"].encoding[_FORM_KEY] = form
     return dataset
 
 
 def form_of(dataset: xr.Dataset) -> Form | None:
-    form = dataset.variables["Times"].encoding.get(_KEY) if "Times" in dataset.variables else None
+    """Return the form of the WRF file that a dataset came from, or None if it came from none or no longer fits it."""
+    if "Times" not in dataset.variables:
+        return None
+    form = dataset.variables["Times"].encoding.get(_FORM_KEY)
     return form if form and form.fits(dataset) else None
