@@ -17,19 +17,24 @@ from hybridvar.observations import Observations, Status
 
 @dataclass(frozen=True)
 class Assessing:
-    """Which of the two a run computes."""
+    """An Assessing says whether a run computes the analysis error and the reports' impact, and how."""
 
     draws: int = 0  # of the analysis error, where it cannot be exact; 0 for none of it
-    impact: Literal["adjoint", "ensemble"] | None = None
+    impact: Literal["adjoint", "ensemble"] | None = None  # where the forecast's sensitivity comes from
 
 
-def _measure(
+def _error_measure(
     scheme: Scheme, source: Source, cycle: int, lead: int, truth: Array | None, prior: Forecast
 ) -> Measure | None:
-    """For a forecast that ends `lead` cycles after this one. Real reports are checked against `prior`."""
-    if not isinstance(reports := source.verifying(cycle, lead, truth, prior), Observations):
-        return against_truth(scheme.space, reports)
-    departures = departures_of(scheme, prior, reports)
+    """Return the measure of error for a forecast that ends `lead` cycles after this one.
+
+    It compares with the truth, or else with the real reports that pass their checks against `prior`. It is None if
+    no report does.
+    """
+    verifying = source.verifying(cycle, lead, truth, prior)
+    if not isinstance(verifying, Observations):
+        return against_truth(scheme.space, verifying)
+    departures = departures_of(scheme, prior, verifying)
     rows = np.flatnonzero(np.isin(departures.screening, [Status.USED, Status.WITHHELD]))
     return against_reports(departures, rows) if len(rows) else None
 
@@ -44,20 +49,33 @@ def forecast_impact(
     prior: Forecast,
     analysis: Analysis,
 ) -> Impact | None:
-    """`when` is the cycle, and the cycles from its end to the forecast's.
+    """Return each report's share of the change in forecast error from starting at the analysis, not the background.
 
-    On real reports it is None unless some were used, and some are there to verify the forecast.
+    The shares follow from the mean of the error's gradients in those two forecasts. `how` is "adjoint" or "ensemble",
+    which carries that gradient back to the start. `when` is the cycle, and the cycles from its end to the forecast's.
+
+    On real reports the result is None unless some were used, and some are there to verify the forecast.
     """
     if truth is None and analysis.gain is None:
         return None
     starts = np.stack([prior.background, analysis.state])
-    ends = forecasts(starts, [0, 0])
-    if (measure := _measure(scheme, source, *when, truth, Forecast(ends[0], None, biases=analysis.biases))) is None:
+    from_background, from_analysis = forecasts(starts, [0, 0])  # the control's host drives both
+    cycle, lead = when
+    measure = _error_measure(
+        scheme, source, cycle, lead, truth, Forecast(from_background, None, biases=analysis.biases)
+    )
+    if measure is None:
         return None
-    (before, first), (after, second) = map(measure, ends)
+    background_error, background_gradient = measure(from_background)
+    analysis_error, analysis_gradient = measure(from_analysis)
+
     gradient = np.zeros(prior.whole.background.shape)
+    at_analysis = prior.whole.fields()
     if how == "adjoint":
-        gradient[prior.whole.fields()] = sum(map(forecasts.by_adjoint, starts, (first, second))) / 2
+        along_background = forecasts.by_adjoint(starts[0], background_gradient)
+        along_analysis = forecasts.by_adjoint(starts[1], analysis_gradient)
+        gradient[at_analysis] = (along_background + along_analysis) / 2
     elif analysis.members is not None:
-        gradient[prior.whole.fields()] = forecasts.by_ensemble(scheme, analysis.members, (first + second) / 2)
-    return impact_of(analysis, gradient, after - before)
+        mean_gradient = (background_gradient + analysis_gradient) / 2
+        gradient[at_analysis] = forecasts.by_ensemble(scheme, analysis.members, mean_gradient)
+    return impact_of(analysis, gradient, analysis_error - background_error)

@@ -22,10 +22,16 @@ from hybridvar.variational import minimise
 from hybridvar.variational.linear import conjugate_gradients
 
 _BLOCK = 200  # cycles, always, so that the compiled loop and its rounding do not depend on where a run stops
-_MOST_VALUES, _MOST_MEMBERS, _MOST_CONTROLS = 400, 100, 2000
+# The largest sizes for which the dense matrices of the compiled loop pay.
+_MOST_VALUES = 400  # in a state
+_MOST_MEMBERS = 100
+_MOST_CONTROLS = 2000  # in the ensemble's part of a hybrid's control vector
+_REPORTS_PER_VALUE = 10  # times the most values
 
 
 class Block(NamedTuple):
+    """A Block holds what one or more cycles in a row gave."""
+
     state: State  # the last
     scores: scores.Scores  # with a leading axis of cycles
     seconds: float = 0.0  # spent minimising
@@ -33,7 +39,9 @@ class Block(NamedTuple):
 
 
 def _is_plain_hybrid(experiment: Experiment) -> bool:
-    scheme, method = experiment.scheme, experiment.scheme.variational
+    """Return whether the variational analysis is one small quadratic problem at one time, with fixed weights."""
+    scheme = experiment.scheme
+    method = scheme.variational
     return bool(
         method
         and method.minimiser in (minimise, conjugate_gradients)
@@ -44,133 +52,223 @@ def _is_plain_hybrid(experiment: Experiment) -> bool:
     )
 
 
-def _is_small_and_steady(experiment: Experiment, twin: Twin) -> bool:
-    """Whether every cycle is the same few steps on small arrays."""
-    scheme, space, schedule = experiment.scheme, experiment.model.space, experiment.schedule
-    steady = all(
-        own.placement in ("grid", "fixed")
-        and (own.every, own.first, own.last) == (1, 1, None)
-        and set(own.errors) <= set(space.names)
-        for own in twin.networks
+def _has_steady_reports(twin: Twin) -> bool:
+    """Return whether every cycle reports the state's own variables at the same places."""
+    return all(
+        network.placement in ("grid", "fixed")
+        and (network.every, network.first, network.last) == (1, 1, None)
+        and set(network.errors) <= set(twin.model.space.names)
+        for network in twin.networks
     )
+
+
+def _has_plain_models(twin: Twin) -> bool:
+    """Return whether the state has no winds, levels or host, and the truth's model differs only in its dynamics."""
+    space = twin.model.space
+    has_levels = any(variable.pressure for variable in space.variables)
     return bool(
-        steady
-        and (scheme.variational is None or _is_plain_hybrid(experiment))
-        and not (scheme.inflation.adaptation or scheme.adapt)
-        and not (scheme.bias or scheme.checks.thinning or scheme.checks.buddy)
-        and all(step.is_fieldwise or isinstance(step, Additive) for step in scheme.steps)
-        and (twin.slots, schedule.slot, schedule.forecast_cycles) == (1, 1, 1)
-        and (schedule.from_mean or (scheme.variational and experiment.climate is None))
-        and space.size <= _MOST_VALUES
-        and experiment.members <= _MOST_MEMBERS
-        and not (space.winds or space.roles or experiment.model.nest or any(own.pressure for own in space.variables))
+        not (space.winds or space.roles or twin.model.nest or has_levels)
         and not (twin.model.dated or twin.nature.dated)
         and twin.nature.space.shape == space.shape
         and (twin.nature is twin.model or not space.grid.units)
+    )
+
+
+def _has_plain_analysis(experiment: Experiment) -> bool:
+    """Return whether the analysis has only the parts that `CompiledTwin` has, and learns nothing between cycles."""
+    scheme = experiment.scheme
+    return bool(
+        (scheme.variational is None or _is_plain_hybrid(experiment))
+        and not (scheme.inflation.adaptation or scheme.adapt)
+        and not (scheme.bias or scheme.checks.thinning or scheme.checks.buddy)
+        and all(step.is_fieldwise or isinstance(step, Additive) for step in scheme.steps)
+        and (experiment.schedule.from_mean or (scheme.variational and experiment.climate is None))
         and not np.isfinite(scheme.bounds).any()
     )
 
 
+def _is_small_and_steady(experiment: Experiment, twin: Twin) -> bool:
+    """Return whether every cycle is the same few steps on small arrays."""
+    is_small = experiment.model.space.size <= _MOST_VALUES and experiment.members <= _MOST_MEMBERS
+    has_one_time = twin.slots == experiment.schedule.slot == experiment.schedule.forecast_cycles == 1
+    is_steady = _has_steady_reports(twin) and _has_plain_models(twin) and _has_plain_analysis(experiment)
+    return is_small and has_one_time and is_steady
+
+
+def _compiled_hybrid(experiment: Experiment) -> CompiledHybrid | None:
+    """Return the variational analysis for the compiled loop, or None if the filter makes the analysis."""
+    method = experiment.scheme.variational
+    if not method:
+        return None
+    covariance = experiment.scheme.covariance(np.zeros((experiment.members, *experiment.model.space.shape)))
+    limits = (method.tolerance, method.max_iterations)
+    return CompiledHybrid(covariance, limits, by_lbfgs=method.minimiser is minimise)
+
+
 class Blocks:
+    """Blocks runs a small twin experiment through the compiled loop, many cycles at a time.
+
+    It is `usable` only if the filter offers its tapers, and the reports are few and can all be made.
+    """
+
     def __init__(self, experiment: Experiment, twin: Twin, filter: Filter) -> None:
-        self.experiment, self.twin, scheme, space = experiment, twin, experiment.scheme, experiment.model.space
-        reports = twin.observe(1, [np.zeros(space.shape)] * 2)
-        self.reports, self.group = reports.observations, reports.origin
-        operator, status = interpolation(space, self.reports, np.zeros(space.shape))
-        count = len(schedule(twin.networks, twin.observables, twin.seed, 1)[0])
+        self.experiment = experiment
+        self.twin = twin
+        scheme = experiment.scheme
+        space = experiment.model.space
+        blank = np.zeros(space.shape)
+        first_reports = twin.observe(1, [blank, blank])  # every cycle's have the same places and errors
+        self.reports = first_reports.observations
+        self.group = first_reports.origin
+        operator, status = interpolation(space, self.reports, blank)
+        planned, _ = schedule(twin.networks, twin.observables, twin.seed, 1)
         tapers = filter.tapers(space, self.reports)
-        self.usable = tapers is not None and 0 < np.sum(status == Status.USED) == count <= 10 * _MOST_VALUES
-        self.ahead: dict[range, list[Array | None]] = {}
-        hybrid = None
-        if method := scheme.variational:
-            covariance = scheme.covariance(np.zeros((experiment.members, *space.shape)))
-            hybrid = CompiledHybrid(covariance, (method.tolerance, method.max_iterations), method.minimiser is minimise)
+        all_are_made = np.sum(status == Status.USED) == len(planned)
+        self.usable = tapers is not None and all_are_made and 0 < len(planned) <= _REPORTS_PER_VALUE * _MOST_VALUES
+        self.ahead: dict[range, list[Array | None]] = {}  # the random numbers of the next block, by its cycles
         self.cycles = CompiledTwin(
-            operator.matrix(space.size).toarray().reshape(len(status), *space.shape),
-            self.reports.error,
-            tapers,
-            scheme.checks.threshold or np.inf,
-            scheme.static_variance[operator.fields(space)[:, 0]],
-            experiment.schedule.ensemble_scale,
-            scheme.inflation.factor,
-            hybrid,
-            tuple(None if isinstance(own, Additive) else own for own in scheme.steps),
-            experiment.model,
-            twin.nature,
-            experiment.schedule.from_mean,
+            operator=operator.matrix(space.size).toarray().reshape(len(status), *space.shape),
+            error=self.reports.error,
+            tapers=tapers,
+            threshold=scheme.checks.threshold or np.inf,
+            static_variance=scheme.static_variance[operator.fields(space)[:, 0]],
+            scale=experiment.schedule.ensemble_scale,
+            inflation=scheme.inflation.factor,
+            hybrid=_compiled_hybrid(experiment),
+            steps=tuple(None if isinstance(step, Additive) else step for step in scheme.steps),
+            model=experiment.model,
+            nature=twin.nature,
+            from_mean=experiment.schedule.from_mean,
         )
+
+    def _noise(self, cycles: range) -> Array:
+        """Return the errors of the reports in these cycles, (cycles, p), with their biases."""
+        seed = self.twin.seed
+        counts = iter(np.bincount(self.group))
+        by_group = []
+        for network in self.twin.networks:
+            for name, count in zip(network.errors, counts, strict=False):
+                noise = np.array([network.noise(name, count, seed, number) for number in cycles])
+                by_group.append(network.biases(name, count, seed) + noise)
+        return np.hstack(by_group)
+
+    def _contexts(self, cycles: range) -> list[CycleContext]:
+        """Return the context of each cycle, from which its random numbers come."""
+        return [CycleContext(seed=self.twin.seed, cycle=number) for number in cycles]
 
     def _added(self, step: Additive, cycles: range) -> Array:
         """Return the additive step's draws. Those of the whole block are made, since their rounding depends on it."""
         skipped = (cycles.start - 1) % _BLOCK
         first = cycles.start - skipped
-        contexts = [CycleContext(seed=self.twin.seed, cycle=number) for number in range(first, first + _BLOCK)]
-        draws = step.drawn(contexts, self.experiment.members).swapaxes(0, 1)
+        draws = step.drawn(self._contexts(range(first, first + _BLOCK)), self.experiment.members).swapaxes(0, 1)
         return draws[skipped : skipped + len(cycles)]
 
-    def _drawn(self, cycles: range) -> list[Array | None]:
-        """The same random numbers as cycle by cycle."""
-        twin, members, counts = self.twin, self.experiment.members, np.bincount(self.group)
-        networks = [(network, name) for network in twin.networks for name in network.errors]
-        noise = np.hstack(
-            [
-                own.biases(name, count, twin.seed) + np.array([own.noise(name, count, twin.seed, at) for at in cycles])
-                for (own, name), count in zip(networks, counts, strict=False)
-            ]
-        )
-        contexts, rotations, added = [CycleContext(seed=twin.seed, cycle=cycle) for cycle in cycles], None, None
-        for step in self.experiment.scheme.steps:
-            rotations = [own.rotation(members) for own in contexts] if step == Rotation() else rotations
-            added = self._added(step, cycles) if isinstance(step, Additive) else added
-        return [None if own is None else pad_rows(np.array(own), _BLOCK) for own in (noise, rotations, added)]
+    def _random_numbers(self, cycles: range) -> list[Array | None]:
+        """Return the reports' noise, any rotations and any additive draws, each padded to the length of a block.
 
-    def _scores(self, found: dict[str, Array]) -> scores.Scores:
-        space, size, background = self.experiment.model.space, len(self.twin.groups), found["background"]
-        truth, used, members, count = found["truth"], found["used"], found["states"][:, 1:], len(background)
-        forecast = self.cycles.scale * centred(found["forecasts"][:, 1:], axis=1)
-        groups = scores.Groups((size * np.arange(count)[:, None] + self.group)[used], size * count)
-        error = np.broadcast_to(self.reports.error, used.shape)[used]
-        innovation, residual, spread = (found[key][used] for key in ("innovation", "residual", "spread"))
-        by_group = scores.observation_scores(groups, innovation, residual, error, spread)
-        missed = groups.departures("forecast_depar", found["missed"][used], ("lead",))
-        whole = {"inflation_at_limit": 0, "clipped": 0, "imbalance": np.nan}
+        They are the same numbers as a run draws cycle by cycle.
+        """
+        rotations = None
+        added = None
+        for step in self.experiment.scheme.steps:
+            if step == Rotation():
+                rotations = np.array([context.rotation(self.experiment.members) for context in self._contexts(cycles)])
+            elif isinstance(step, Additive):
+                added = self._added(step, cycles)
+        return [None if draws is None else pad_rows(draws, _BLOCK) for draws in (self._noise(cycles), rotations, added)]
+
+    def _report_scores(self, records: dict[str, Array]) -> scores.Scores:
+        """Return the scores against the reports, by cycle and group. Each pair of those is scored as one group."""
+        used = records["used"]  # (cycles, p)
+        cycle_count = len(used)
+        group_count = len(self.twin.groups)
+        cycle_and_group = group_count * np.arange(cycle_count)[:, None] + self.group
+        groups = scores.Groups(cycle_and_group[used], group_count * cycle_count)
+        of_analyses = scores.observation_scores(
+            groups,
+            innovation=records["innovation"][used],
+            residual=records["residual"][used],
+            error=np.broadcast_to(self.reports.error, used.shape)[used],
+            spread=records["spread"][used],
+        )
+        of_forecasts = groups.departures("forecast_depar", records["forecast_departure"][used], ("lead",))
+        by_cycle: scores.Scores = {}
+        for name, (dims, values) in of_analyses.items():
+            by_cycle[name] = dims, values.reshape(cycle_count, group_count, *values.shape[1:])
+        for name, (dims, values) in of_forecasts.items():
+            by_cycle[name] = dims, values.reshape(cycle_count, 1, group_count)
+        return by_cycle
+
+    def _scores(self, records: dict[str, Array]) -> scores.Scores:
+        """Return the same scores as cycles that run one at a time give, from the compiled loop's stacked records."""
+        space = self.experiment.model.space
+        truth = records["truth"]
+        background = records["background"]
+        members = records["states"][:, 1:]
+        perturbations = self.cycles.scale * centred(records["forecasts"][:, 1:], axis=1)
+        constants = {"inflation_at_limit": 0, "clipped": 0, "imbalance": np.nan}
         return {
-            **scores.truth_scores(space, truth, found["states"][:, 0], background, found["forecasts"][:, :1]),
-            **{name: (dims, own.reshape(count, size, *own.shape[1:])) for name, (dims, own) in by_group.items()},
-            **{name: (dims, own.reshape(count, 1, size)) for name, (dims, own) in missed.items()},
-            **{name: ((), np.full(count, value)) for name, value in whole.items()},
-            **{name: ((), found[name]) for name in ("inflation", "iterations", "converged")},
-            "rejected": ((), np.sum(~used, axis=1)),
-            **scores.spread_scores(space, forecast.var(axis=1, ddof=1), members.var(axis=1, ddof=1)),
-            **scores.rank_scores(space, background[:, None] + forecast, truth),
+            **scores.truth_scores(space, truth, records["states"][:, 0], background, records["forecasts"][:, :1]),
+            **self._report_scores(records),
+            **{name: ((), np.full(len(truth), value)) for name, value in constants.items()},
+            **{name: ((), records[name]) for name in ("inflation", "iterations", "converged")},
+            "rejected": ((), np.sum(~records["used"], axis=1)),
+            **scores.spread_scores(space, perturbations.var(axis=1, ddof=1), members.var(axis=1, ddof=1)),
+            **scores.rank_scores(space, background[:, None] + perturbations, truth),
         }
 
-    def _after(self, cycle: int) -> range:
-        return range(cycle + 1, min((cycle // _BLOCK + 1) * _BLOCK, self.experiment.schedule.cycles) + 1)
+    def _cycles_after(self, done: int) -> range:
+        """Return the cycles that follow the first `done`, up to the end of their block or of the run."""
+        end_of_block = (done // _BLOCK + 1) * _BLOCK
+        return range(done + 1, min(end_of_block, self.experiment.schedule.cycles) + 1)
 
     def advance(self, state: State) -> Block | None:
-        """The next cycles, stopping before any that blows up; None if the first does."""
-        cycles = self._after(state.cycle)
-        drawn = self.ahead.get(cycles) or self._drawn(cycles)
-        (truth, states), running = run_cycles(self.cycles, state.truth, state.states, len(cycles), *drawn)
-        if following := self._after(cycles[-1]):  # JAX returns at once, so these are drawn while it works
-            self.ahead = {following: self._drawn(following)}
-        found = {key: np.asarray(own) for key, own in running.items()}
-        if not (count := int(found["sound"].sum())):
+        """Run the next block of cycles, stopping before any that blows up. Return None if the first does."""
+        cycles = self._cycles_after(state.cycle)
+        random_numbers = self.ahead.get(cycles) or self._random_numbers(cycles)
+        (truth, states), pending = run_cycles(self.cycles, state.truth, state.states, len(cycles), *random_numbers)
+        if following := self._cycles_after(cycles[-1]):  # JAX returns at once, so these are drawn while it works
+            self.ahead = {following: self._random_numbers(following)}
+        count = int(np.asarray(pending["sound"]).sum())
+        if not count:
             return None
-        found = {key: own[:count] for key, own in found.items()}
-        last = {"truth": np.asarray(truth), "states": np.asarray(states), "background": found["background"][-1]}
-        return Block(replace(state, cycle=state.cycle + count, **last), self._scores(found))
+        records = {name: np.asarray(values)[:count] for name, values in pending.items()}
+        last = replace(
+            state,
+            cycle=state.cycle + count,
+            truth=np.asarray(truth),
+            states=np.asarray(states),
+            background=records["background"][-1],
+        )
+        return Block(last, self._scores(records))
+
+
+def _compiled_blocks(experiment: Experiment) -> Blocks | None:
+    """Return the compiled form of an experiment, or None if it has none."""
+    filter = experiment.scheme.filter
+    twin = experiment.twin
+    if not (filter and twin and _is_small_and_steady(experiment, twin)):
+        return None
+    compiled = Blocks(experiment, twin, filter)
+    return compiled if compiled.usable else None
+
+
+def _single_cycle(experiment: Experiment, state: State) -> Block:
+    """Run one cycle outside the compiled loop, and return it as a block."""
+    state, record = cycle(experiment, state)
+    stacked = {name: (dims, np.asarray(values)[None]) for name, (dims, values) in record.scores.items()}
+    return Block(state, stacked, record.seconds, record.feedback)
 
 
 def blocks(experiment: Experiment, state: State) -> Iterator[Block]:
-    """From this state to the last cycle."""
-    filter, twin = experiment.scheme.filter, experiment.twin
-    compiled = Blocks(experiment, twin, filter) if filter and twin and _is_small_and_steady(experiment, twin) else None
+    """Yield the cycles from this state to the last, many in a block if they can be compiled, and else one by one.
+
+    A cycle that blows up in the compiled loop is run again by itself, so that the error can name what blew up.
+    """
+    compiled = _compiled_blocks(experiment)
     while state.cycle < experiment.schedule.cycles:
-        if (block := compiled.advance(state) if compiled and compiled.usable else None) is None:
-            state, record = cycle(experiment, state)
-            own = {name: (dims, np.asarray(values)[None]) for name, (dims, values) in record.scores.items()}
-            block = Block(state, own, record.seconds, record.feedback)
+        block = compiled.advance(state) if compiled else None
+        if block is None:
+            block = _single_cycle(experiment, state)
         yield block
         state = block.state

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,58 +24,88 @@ from hybridvar.variational.cost import CostFunction, DenseCost
 from hybridvar.variational.inverse import solved
 from hybridvar.variational.lbfgs import minimise
 
-State = tuple[Tensor, ...]  # the truth; the analysis and members; the draws for reports, rotation and additive step
+State = tuple[Tensor, ...]  # the fields of a `_Start`
+_REJECT_ALL = -1  # a threshold of the background check that no report passes
+
+
+class _Start(NamedTuple):
+    """A _Start holds the states that a compiled cycle starts from, and the random numbers that it will need."""
+
+    truth: Tensor
+    states: Tensor  # the analysis, then the members
+    noise: Tensor  # the errors of the reports, (p,)
+    rotation: Tensor | None  # the matrix of the rotation step, if there is one
+    added: Tensor | None  # the draws of the additive step, if there is one
 
 
 def _by_scipy(tolerance: float, max_iterations: int, packed: Tensor) -> Array:
-    """JAX may call it from a thread that knows no doubles, so they come and go as pairs of integers."""
-    both = np.asarray(packed).view(float)[..., 0]
-    minimum = minimise(DenseCost(both[:, :-1], both[:, -1]), tolerance, max_iterations)
-    return np.append(minimum.control, [minimum.converged, minimum.iterations])[:, None].view(np.uint32)
+    """Minimise J by L-BFGS. Return the control vector, followed by whether it converged and by the iterations.
+
+    `packed` is the matrix from the control vector to R^−½ H δx, with R^−½ d as one more column. JAX may call this
+    from a thread that knows no doubles, so they come and go as pairs of integers.
+    """
+    columns = np.asarray(packed).view(float)[..., 0]
+    minimum = minimise(DenseCost(columns[:, :-1], columns[:, -1]), tolerance, max_iterations)
+    result = np.append(minimum.control, [minimum.converged, minimum.iterations])
+    return result[:, None].view(np.uint32)
 
 
 @dataclass(frozen=True)
 class Given(Step):
+    """A Given is the additive step of a compiled cycle, whose random numbers were drawn beforehand."""
+
     draws: Tensor
 
     def __call__(self, perturbations: Tensor, prior: Prior) -> Tensor:
+        """Add the draws to the perturbations."""
         return perturbations + self.draws
 
 
 def _has_members(part: object) -> bool:
+    """Return whether a part of a covariance is an ensemble's."""
     return isinstance(part, EnsembleCovariance)
 
 
 @pytree
 class CompiledHybrid:
+    """A CompiledHybrid makes the variational analysis of a compiled cycle, with dense matrices."""
+
     covariance: Covariance  # with any members, which each cycle replaces
     limits: tuple[float, int] = field(metadata=STATIC)  # the tolerance and the most iterations
     by_lbfgs: bool = field(metadata=STATIC)  # or else by conjugate gradients, which need not leave the compiled loop
 
     def __call__(self, perturbations: Tensor, operator: Tensor, innovation: Tensor) -> tuple[Tensor, ...]:
-        """From R^−½ H and R^−½ d: the increment, whether it converged, and the iterations."""
+        """Return the increment, whether it converged, and the iterations. `operator` is R^−½ H, `innovation` R^−½ d."""
         covariance = jax.tree.map(
-            lambda own: replace(own, perturbations=perturbations) if _has_members(own) else own,
+            lambda part: replace(part, perturbations=perturbations) if _has_members(part) else part,
             self.covariance,
             is_leaf=_has_members,
         )
-        adjoint = jax.vjp(covariance.on_grid, jnp.zeros(covariance.size))[1]
-        matrix, limits = jax.vmap(adjoint)(operator)[0], self.limits
-        if self.by_lbfgs:
-            packed = jax.lax.bitcast_convert_type(jnp.column_stack([matrix, innovation]), np.uint32)
-            found = jax.pure_callback(
-                partial(_by_scipy, *limits), jax.ShapeDtypeStruct((covariance.size + 2, 2), np.uint32), packed
-            )
-            found = jax.lax.bitcast_convert_type(found, np.float64)
-            control, converged, iterations = found[:-2], found[-2], found[-1]
-        else:
-            cost = CostFunction(Partial(jnp.matmul, matrix), jnp.ones((len(matrix), 1)), innovation, (covariance.size,))
-            control, converged, iterations = solved(cost, innovation @ matrix, *limits)
+        _, adjoint = jax.vjp(covariance.on_grid, jnp.zeros(covariance.size))
+        (matrix,) = jax.vmap(adjoint)(operator)  # R^−½ H B^½, (p, controls)
+        solve = self._lbfgs if self.by_lbfgs else self._conjugate_gradients
+        control, converged, iterations = solve(matrix, innovation)
         return covariance.on_grid(control), converged.astype(int), jnp.astype(iterations, int)
+
+    def _lbfgs(self, matrix: Tensor, innovation: Tensor) -> tuple[Tensor, ...]:
+        """Return the control vector at the minimum, whether it converged, and the iterations, by a call to SciPy."""
+        packed = jax.lax.bitcast_convert_type(jnp.column_stack([matrix, innovation]), np.uint32)
+        result_shape = jax.ShapeDtypeStruct((matrix.shape[1] + 2, 2), np.uint32)
+        packed_result = jax.pure_callback(partial(_by_scipy, *self.limits), result_shape, packed)
+        result = jax.lax.bitcast_convert_type(packed_result, np.float64)
+        return result[:-2], result[-2], result[-1]
+
+    def _conjugate_gradients(self, matrix: Tensor, innovation: Tensor) -> tuple[Tensor, ...]:
+        """Return the control vector at the minimum, whether it converged, and the iterations, all within JAX."""
+        reports, controls = matrix.shape
+        cost = CostFunction(Partial(jnp.matmul, matrix), jnp.ones((reports, 1)), innovation, (controls,))
+        return solved(cost, innovation @ matrix, *self.limits)
 
 
 @pytree
 class CompiledTwin:
+    """A CompiledTwin is the `System` of a twin experiment whose reports stay in their places, written in JAX."""
+
     operator: Tensor  # H, (p, fields, ny, nx)
     error: Tensor  # (p,)
     tapers: Tensor  # the filter's
@@ -86,69 +117,102 @@ class CompiledTwin:
     steps: tuple[Step | None, ...] = field(metadata=STATIC)  # None for the additive one, whose draws are given
     model: Model = field(metadata=STATIC)
     nature: Model = field(metadata=STATIC)
-    from_mean: bool = field(metadata=STATIC)
+    from_mean: bool = field(metadata=STATIC)  # whether the background is the members' mean, and not the control
 
     def _at_reports(self, states: Tensor) -> Tensor:
+        """Apply H to states (…, fields, ny, nx), which gives (…, p)."""
         return jnp.tensordot(states, self.operator, ((-3, -2, -1), (1, 2, 3)))
 
     def forecast(self, state: State) -> tuple[Tensor, Tensor]:
-        return self.nature.advance(state[0])[0], jax.vmap(self.model.advance)(state[1])[0]
+        """Return the truth one cycle later, and the forecasts of the control and the members."""
+        start = _Start(*state)
+        truth, _ = self.nature.advance(start.truth)
+        forecasts, _ = jax.vmap(self.model.advance)(start.states)
+        return truth, forecasts
 
     def observe(self, state: State, forecast: tuple[Tensor, Tensor]) -> Tensor:
-        return self._at_reports(forecast[0]) + state[2]
+        """Return the values of the reports: the truth at their places, plus their noise."""
+        truth, _ = forecast
+        return self._at_reports(truth) + _Start(*state).noise
 
     def analyse(self, state: State, forecast: tuple[Tensor, Tensor], values: Tensor) -> tuple[State, dict[str, Tensor]]:
-        truth, states = forecast
-        background = states[1:].mean(axis=0) if self.from_mean else states[0]
-        perturbations, converged, iterations = self.scale * centred(states[1:]), 1, 0
-        observed, innovation = self._at_reports(perturbations).T, values - self._at_reports(background)
+        """Check the reports, analyse them and renew the members. Return the next state, and the arrays to score."""
+        start = _Start(*state)
+        truth, forecasts = forecast
+        background = forecasts[1:].mean(axis=0) if self.from_mean else forecasts[0]
+        perturbations = self.scale * centred(forecasts[1:])
+        observed = self._at_reports(perturbations).T  # (p, K)
+        innovation = values - self._at_reports(background)
         used = standardised(innovation, self.error, self.static_variance, observed) <= self.threshold
+
+        # A rejected report keeps its row, with a weight of 0, so that all cycles have arrays of one shape.
         scaled = scaled_perturbations(observed * used[:, None], self.error)
         increment, analysed = local_update(perturbations, self.tapers, scaled, innovation / self.error)
+        converged = 1
+        iterations = 0
         if self.hybrid:
             weight = used / self.error
-            given = self.operator * weight[:, None, None, None], innovation * weight
-            increment, converged, iterations = self.hybrid(perturbations, *given)
-        touched, factor = used @ jnp.any(self.operator != 0, axis=(2, 3)), jnp.where(used.any(), self.inflation, 1)
-        prior = Prior(
-            self.model.space, perturbations, None, CycleContext(drawn_rotation=state[3]), None, factor, touched
-        )
-        analysed = rescaled([own or Given(state[4]) for own in self.steps], analysed, prior)
-        following = background + increment + jnp.concatenate([0 * analysed[:1], analysed])
-        return (truth, following, *state[2:]), {
+            weighted_operator = self.operator * weight[:, None, None, None]
+            increment, converged, iterations = self.hybrid(perturbations, weighted_operator, innovation * weight)
+
+        analysed, inflation = self._rescaled(analysed, perturbations, used, start)
+        control_and_members = jnp.concatenate([0 * analysed[:1], analysed])
+        states = background + increment + control_and_members
+        return start._replace(truth=truth, states=states), {
             "truth": truth,
-            "forecasts": states,
-            "states": following,
+            "forecasts": forecasts,
+            "states": states,
             "background": background,
             "used": used,
             "converged": converged,
             "iterations": iterations,
-            "inflation": prior.reported.get("inflation", 1.0),
+            "inflation": inflation,
             "innovation": innovation,
             "residual": innovation - self._at_reports(increment),
-            "missed": values - self._at_reports(states[0]),
+            "forecast_departure": values - self._at_reports(forecasts[0]),
             "spread": observed.std(axis=1, ddof=1),
         }
+
+    def _rescaled(self, analysed: Tensor, forecast: Tensor, used: Tensor, start: _Start) -> tuple[Tensor, Tensor]:
+        """Apply the rescaling steps to the analysis perturbations. Return the result, and the inflation in it."""
+        prior = Prior(
+            self.model.space,
+            forecast,
+            context=CycleContext(drawn_rotation=start.rotation),
+            observed_fields=used @ jnp.any(self.operator != 0, axis=(2, 3)),
+            inflation=jnp.where(used.any(), self.inflation, 1),
+        )
+        steps = [step or Given(start.added) for step in self.steps]
+        analysed = rescaled(steps, analysed, prior)
+        return analysed, prior.reported.get("inflation", 1.0)
 
 
 @jax.jit
 def run_cycles(
     twin: CompiledTwin, truth: Tensor, states: Tensor, count: Tensor, noise: Tensor, *drawn: Tensor | None
-) -> tuple[tuple[Tensor, ...], dict[str, Tensor]]:
-    """The last sound truth and states; and the record of a cycle for each row of `noise`.
+) -> tuple[tuple[Tensor, Tensor], dict[str, Tensor]]:
+    """Run a cycle for each row of `noise`. Return the last sound truth and states, and the stacked records.
 
-    A cycle is `sound` if it is within `count`, with no blow-up so far. XLA may round the states that it records
-    otherwise than those that it carries to the next cycle, so a run must go on from the carried ones.
-    A cycle that is not sound uses no report, and so costs little.
+    `drawn` holds the rotations and the additive draws of those cycles. A record is marked `sound` if it is among the
+    first `count`, and nothing has blown up so far. Later cycles use no report, and so cost little.
+
+    XLA may round the states that it records otherwise than those that it carries to the next cycle. So a run must go
+    on from the states that are returned here, and not from a record's.
     """
 
-    def one(carried: tuple[Tensor, ...], given: tuple[Tensor, ...]) -> tuple[tuple[Tensor, ...], dict]:
-        sound = carried[2] & (given[0] < count)
-        state, record = cycle(replace(twin, threshold=jnp.where(sound, twin.threshold, -1)), (*carried[:2], *given[1:]))
-        for key in "truth", "forecasts", "states":
-            sound &= is_sound(record[key])
-        kept = (jnp.where(sound, new, old) for new, old in zip(state[:2], carried[:2], strict=True))
-        return (*kept, sound), record | {"sound": sound}
+    def run_cycle(carried: tuple[Tensor, ...], inputs: tuple[Tensor, ...]) -> tuple[tuple[Tensor, ...], dict]:
+        truth, states, sound = carried
+        number, *random_numbers = inputs
+        sound &= number < count
+        threshold = jnp.where(sound, twin.threshold, _REJECT_ALL)
+        following, record = cycle(replace(twin, threshold=threshold), (truth, states, *random_numbers))
+        analysed = _Start(*following)
+        for name in "truth", "forecasts", "states":
+            sound &= is_sound(record[name])
+        truth = jnp.where(sound, analysed.truth, truth)
+        states = jnp.where(sound, analysed.states, states)
+        return (truth, states, sound), record | {"sound": sound}
 
-    last, records = jax.lax.scan(one, (truth, states, jnp.array(True)), (jnp.arange(len(noise)), noise, *drawn))
-    return last[:2], records
+    inputs = (jnp.arange(len(noise)), noise, *drawn)
+    (truth, states, _), records = jax.lax.scan(run_cycle, (truth, states, jnp.array(True)), inputs)
+    return (truth, states), records

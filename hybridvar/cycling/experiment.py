@@ -17,6 +17,7 @@ from hybridvar.cycling.loop import cycles
 from hybridvar.cycling.scoring import cycle_labels, cycle_scores
 from hybridvar.cycling.sensitivity import Forecasts
 from hybridvar.cycling.source import Reports, Scorer, Source
+from hybridvar.cycling.state import CycleRecord, Schedule, State
 from hybridvar.cycling.twin import Twin
 from hybridvar.diagnostics import scores
 from hybridvar.errors import DivergenceError, InputError
@@ -29,72 +30,48 @@ from hybridvar.observations import Observations
 from hybridvar.observations.bias import Biases
 from hybridvar.tuning.adaptive import Weight
 
-
-@dataclass(frozen=True)
-class State:
-    """Everything that the next cycle needs."""
-
-    cycle: int
-    truth: Array | None  # of a twin experiment
-    states: Array  # the analysis, the K members, then the forecasts from earlier analyses, youngest first
-    hosts: Array | None  # the host state that drives each of them
-    background: Array  # of this cycle's analysis
-    inflation: InflationState
-    weight: Weight | None = None  # if it is adaptive
-    covariance: Array | None = None  # of a Kalman filter
-    window: Array | None = None  # this cycle's analysis at every slot
-    biases: Biases | None = None
-    error: Array | None = None  # the standard deviation of this cycle's analysis error
+_GROWTH_HOURS = (6, 12, 24)  # the lead times at which the growth of perturbations is shown
 
 
 @dataclass(frozen=True)
-class CycleRecord:
-    """What one cycle gave."""
+class _Trajectories:
+    """_Trajectories holds the forecasts through one window. Each list runs over the slots, from the window's start."""
 
-    scores: scores.Scores
-    prior: Forecast
-    forecasts: Array  # valid at this cycle, by lead time
-    seconds: float  # spent minimising
-    reports: Reports
-    departures: Departures
-    feedback: Any  # of real reports
+    truths: list[Array]  # empty without a truth
+    states: list[Array]  # stacked as in a `State`
+    hosts: list[Any]  # stacked likewise, or None without a host
 
 
 @dataclass(frozen=True)
-class _Run:
-    """The truth, if there is one, the states and their hosts at each slot of a window, from its start."""
+class _Assimilated:
+    """An _Assimilated holds one analysis, with what its method carries to the next cycle."""
 
-    truths: list[Array]
-    states: list[Array]
-    hosts: list[Any]
-
-
-@dataclass(frozen=True)
-class Schedule:
-    cycles: int
-    spin_up: int
-    members: int  # 0 without an ensemble
-    forecast_cycles: int
-    slot: int  # of the analysis
-    has_window: bool  # whether the method takes the forecast at every slot
-    from_mean: bool  # whether the background is the members' mean, and not the control
-    initial_error: float | None  # as a share of the climate's variability; None for draws from the static covariance
-    ensemble_scale: float
-    first_inflation: float
-    shift: int = 0  # time steps before and after the analysis, at which the members join α's ensemble
+    scheme: Scheme  # with this cycle's weights
+    analysis: Analysis
+    background: Forecast  # that the analysis is scored beside
+    weight: Weight | None
+    covariance: Array | None  # of a Kalman filter
+    scores: scores.Scores  # that only this method has
 
 
 class WeightFollower(Protocol):
-    """Moves the static weight with the innovations."""
+    """A WeightFollower moves the static weight of a hybrid with the innovations, from cycle to cycle."""
 
     first: Weight
 
     def update(
         self, weight: Weight, prior: Forecast, reports: Observations, departures: Departures, rng: np.random.Generator
-    ) -> Weight: ...
+    ) -> Weight:
+        """Return the weight for the next cycle, from this cycle's weight and departures."""
 
 
 class Experiment:
+    """An Experiment is the `System` of a model in JAX, in a twin experiment or on real reports.
+
+    A cycle's window has `slots` equal parts. Slot 0 is its start and slot `slots` its end, and the analysis is made
+    at `slot`. The states are stacked: the control, the members, and then the forecasts from earlier analyses.
+    """
+
     def __init__(
         self,
         scheme: Scheme,
@@ -106,53 +83,89 @@ class Experiment:
         climate: Array | None = None,
         biases: Biases | None = None,
     ) -> None:
-        """`sequential` is a Kalman filter that makes the analyses, and `climate` a state that is every background."""
-        self.scheme, self.source, self.scoring, self.schedule = scheme, source, scoring, schedule
-        self.model, self.members, self.slots, self.slot = source.model, schedule.members, source.slots, schedule.slot
-        self.follower, self.sequential, self.climate, self._biases = follower, sequential, climate, biases
+        """Keep the parts of an experiment.
+
+        `sequential` is a Kalman filter that makes the analyses, `climate` a state that is every background, and
+        `biases` those of the reports in the first cycle.
+        """
+        self.scheme = scheme
+        self.source = source
+        self.scoring = scoring
+        self.schedule = schedule
+        self.follower = follower
+        self.sequential = sequential
+        self.climate = climate
+        self.model = source.model
+        self.members = schedule.members
+        self.slots = source.slots
+        self.slot = schedule.slot
         self.assessing = Assessing()  # only a run that keeps its results asks for more
         self.twin = source if isinstance(source, Twin) else None
         self.leads = np.arange(1, schedule.forecast_cycles + 1)
+        self._first_biases = biases
+        # Places in the stack of states. The chain is the forecasts by lead time, of which the control is the first.
         self._members = slice(1, 1 + self.members)
-        self._chain = np.r_[0, self._members.stop + np.arange(len(self.leads) - 1)]  # the forecasts, by lead time
+        self._control_and_members = slice(1 + self.members)
+        self._chain = np.r_[0, self._members.stop + np.arange(len(self.leads) - 1)]
 
     def labels(self) -> tuple[dict[str, Any], dict[str, str]]:
-        """The coordinates of the scores, and their attributes."""
+        """Return the coordinates of the scores, and their attributes."""
         coords, attrs = self.scoring.labels()
         if self.twin and self.assessing.impact:
             coords["station"] = self.twin.names_of(self.twin.stations).astype(str)
         return cycle_labels(self.model.space) | coords, attrs
 
     def _time(self, done: int, slot: int = 0) -> float:
-        """At a slot of the window that follows this many cycles."""
+        """Return the time, in seconds, of a slot of the window that follows the first `done` cycles."""
         return self.source.start + (done + slot / self.slots) * self.model.seconds
 
-    def start(self) -> State:
-        truth, first = self.source.first(self.scheme, self.members, self.schedule.initial_error)
-        if not all(np.isfinite(own).all() for own in (truth, first) if own is not None):
-            raise DivergenceError("the model blew up before the first cycle. Check its parameters and time step.")
-        states = np.concatenate([first, np.repeat(first[:1], len(self.leads) - 1, axis=0)])
-        states, hosts = (states, None) if self.model.nest is None else (self.model.nest.cut(states), states)
-        weight, dynamics = self.follower.first if self.follower else None, self._dynamics(hosts, self._time(0))
-        covariance = self.sequential.first_covariance(dynamics, states[0]) if self.sequential else None
-        inflation = InflationState(self.schedule.first_inflation)
-        return State(0, truth, states, hosts, states[0], inflation, weight, covariance, None, self._biases)
-
     def _dynamics(self, hosts: Array | None, time: float) -> Dynamics:
+        """Return the model from this time on, driven by the control's host if it has one."""
         return Dynamics(None if hosts is None else hosts[0], self.model, self.slots, time)
 
-    def _require_sound(self, cycle: int, truths: list[Array], states: Array) -> None:
-        truth_is_sound = not truths or is_sound(truths[-1])
-        if not (sound := np.r_[truth_is_sound, is_sound(states, (1, 2, 3))]).all():
-            names = ["the truth", "the control forecast", *(f"member {k}" for k in range(self.members))]
-            names += [f"the {lead * self.model.hours:g} h forecast" for lead in self.leads[1:]]
-            raise DivergenceError(
-                f"{names[sound.argmin()]} blew up in cycle {cycle}. Try less inflation, or a shorter time step."
-            )
+    def start(self) -> State:
+        """Return the state before the first cycle."""
+        truth, first = self.source.first(self.scheme, self.members, self.schedule.initial_error)
+        if not np.isfinite(first).all() or (truth is not None and not np.isfinite(truth).all()):
+            raise DivergenceError("the model blew up before the first cycle. Check its parameters and time step.")
+        longer_forecasts = np.repeat(first[:1], len(self.leads) - 1, axis=0)  # the control stands in for them so far
+        states = np.concatenate([first, longer_forecasts])
+        hosts = None
+        if self.model.nest is not None:
+            hosts = states
+            states = self.model.nest.cut(hosts)
+        covariance = None
+        if self.sequential:
+            covariance = self.sequential.first_covariance(self._dynamics(hosts, self._time(0)), states[0])
+        return State(
+            cycle=0,
+            truth=truth,
+            states=states,
+            hosts=hosts,
+            background=states[0],
+            inflation=InflationState(self.schedule.first_inflation),
+            weight=self.follower.first if self.follower else None,
+            covariance=covariance,
+            biases=self._first_biases,
+        )
 
-    def forecast(self, state: State) -> _Run:
+    def _require_sound(self, cycle: int, truths: list[Array], states: Array) -> None:
+        """Raise a `DivergenceError` that names the first of the truth and the states that has blown up, if any has."""
+        truth_is_sound = not truths or is_sound(truths[-1])
+        sound = np.r_[truth_is_sound, is_sound(states, (1, 2, 3))]
+        if sound.all():
+            return
+        names = ["the truth", "the control forecast"]
+        names += [f"member {member}" for member in range(self.members)]
+        names += [f"the {lead * self.model.hours:g} h forecast" for lead in self.leads[1:]]
+        raise DivergenceError(
+            f"{names[sound.argmin()]} blew up in cycle {cycle}. Try less inflation, or a shorter time step."
+        )
+
+    def forecast(self, state: State) -> _Trajectories:
+        """Forecast the truth and all the states through the next window."""
         times = [self._time(state.cycle, slot) for slot in range(self.slots)]
-        run = _Run(self.source.truths(state.truth, times), [state.states], [state.hosts])
+        run = _Trajectories(self.source.truths(state.truth, times), [state.states], [state.hosts])
         for time in times:
             states, hosts = forecast(self.model, run.states[-1], run.hosts[-1], self.slots, time)
             run.states.append(states)
@@ -160,38 +173,98 @@ class Experiment:
         self._require_sound(state.cycle + 1, run.truths, run.states[-1])
         return run
 
-    def _forecast(self, states: Array) -> Forecast:
-        """From the states at one time, or stacked over several."""
-        members, background = states[self._members], states[0]
+    def _as_forecast(self, states: Array) -> Forecast:
+        """Return the background and the scaled perturbations of a stack of states.
+
+        Each state may be at one time, or at several that are stacked along its fields.
+        """
+        members = states[self._members]
+        background = states[0]
         if self.climate is not None:
             background = np.tile(self.climate, (len(background) // len(self.climate), 1, 1))
         elif self.members and self.schedule.from_mean:
             background = members.mean(axis=0)
-        return Forecast(background, self.schedule.ensemble_scale * centred(members) if self.members else None)
+        perturbations = self.schedule.ensemble_scale * centred(members) if self.members else None
+        return Forecast(background, perturbations)
 
-    def _perturbations_at(self, state: State, run: _Run, step: int) -> Array:
-        """So many time steps from the start of the window, which may be beyond its end."""
-        slot = min(step // (length := self.model.steps // self.slots), self.slots)
-        members, hosts = run.states[slot][self._members], run.hosts[slot][self._members] if self.model.nest else None
-        if left := step - slot * length:
-            members = forecast(self.model, members, hosts, time=self._time(state.cycle, slot), steps=left)[0]
+    def _perturbations_at(self, state: State, run: _Trajectories, step: int) -> Array:
+        """Return the scaled perturbations `step` time steps from the start of the window, or even beyond its end."""
+        steps_in_a_slot = self.model.steps // self.slots
+        slot = min(step // steps_in_a_slot, self.slots)
+        members = run.states[slot][self._members]
+        hosts = run.hosts[slot][self._members] if self.model.nest else None
+        if steps_left := step - slot * steps_in_a_slot:
+            members, _ = forecast(self.model, members, hosts, time=self._time(state.cycle, slot), steps=steps_left)
         if not is_sound(members):
             raise DivergenceError(f"a member blew up after cycle {state.cycle + 1}. Try a shorter time step.")
         return self.schedule.ensemble_scale * centred(members)
 
-    def _prior(self, state: State, run: _Run) -> Forecast:
-        now, step = self._forecast(run.states[self.slot]), self.slot * self.model.steps // self.slots
-        if self.members and (shift := self.schedule.shift) and "ensemble" in self.scheme.weights:
-            shifted = [self._perturbations_at(state, run, step + own) for own in (-shift, shift)]
-            now = replace(now, shifted=np.vstack(shifted))
+    def _prior(self, state: State, run: _Trajectories) -> Forecast:
+        """Return the forecast at the slot of the analysis, with any window and time-shifted members that it needs."""
+        prior = self._as_forecast(run.states[self.slot])
+        shift = self.schedule.shift
+        if self.members and shift and "ensemble" in self.scheme.weights:
+            step = self.slot * self.model.steps // self.slots
+            earlier = self._perturbations_at(state, run, step - shift)
+            later = self._perturbations_at(state, run, step + shift)
+            prior = replace(prior, shifted=np.vstack([earlier, later]))
         if not self.schedule.has_window:
-            return now
-        whole = self._forecast(np.concatenate([states[: self._members.stop] for states in run.states], axis=1))
+            return prior
+        stacked = np.concatenate([states[self._control_and_members] for states in run.states], axis=1)
+        whole = self._as_forecast(stacked)
         dynamics = self._dynamics(run.hosts[0], self._time(state.cycle))
-        return replace(now, window=Window(whole.background, whole.perturbations, len(run.states), self.slot, dynamics))
+        window = Window(whole.background, whole.perturbations, len(run.states), self.slot, dynamics)
+        return replace(prior, window=window)
 
-    def _to_the_end(self, cycle: int, analysis: Analysis, run: _Run) -> Analysis:
-        """An analysis from inside the window, and its members, forecast to the end of it."""
+    def observe(self, state: State, run: _Trajectories) -> Reports:
+        """Return the reports of the window that has just been forecast."""
+        return self.source.observe(state.cycle + 1, run.truths, self._as_forecast(run.states[self.slot]), self.slot)
+
+    def _next_hosts(self, cycle: int, run: _Trajectories) -> Array | None:
+        """Return the hosts of the next cycle's states. In a twin experiment they are first drawn towards the truth."""
+        hosts = run.hosts[-1]
+        if hosts is None or not self.twin:
+            return hosts
+        nudged = self.twin.nudge(hosts[self._control_and_members], run.truths[-1], cycle)
+        return np.concatenate([nudged, hosts[self._chain[:-1]]])
+
+    def _assimilate(self, state: State, prior: Forecast, reports: Observations, context: CycleContext) -> _Assimilated:
+        """Analyse the prior by any Kalman filter, or else by the scheme. Then move any adaptive weight."""
+        scheme = self.scheme
+        weight = state.weight
+        covariance = state.covariance
+        method_scores: scores.Scores = {}
+        if weight:
+            static = np.full(scheme.space.shape[0], weight.value)
+            scheme = replace(scheme, weights={"static": static, "ensemble": 1 - static})
+        if self.sequential and covariance is not None:
+            filtered = self.sequential.assimilate(prior, reports, covariance)
+            analysis = filtered.analysis
+            covariance = filtered.covariance
+            background = Forecast(filtered.background, None)
+            method_scores |= scores.spread_scores(scheme.space, *filtered.variances)
+        else:
+            analysis = assimilate(scheme, prior, reports, context)
+            background = prior
+        if weight and self.follower:
+            method_scores["static_weight"] = ((), weight.value)
+            weight = self.follower.update(weight, prior, reports, analysis.departures, context.random("blocks"))
+        return _Assimilated(scheme, analysis, background, weight, covariance, method_scores)
+
+    def _with_error(self, scheme: Scheme, prior: Forecast, analysis: Analysis, context: CycleContext) -> Analysis:
+        """Return the analysis with an estimate of its error, if the run asks for one."""
+        if not self.assessing.draws:
+            return analysis
+        seed = int(context.random("draws").integers(2**31))
+        return replace(analysis, uncertainty=uncertainty(scheme, prior, analysis, self.assessing.draws, seed))
+
+    def _forecasts_for_impact(self, done: int, hosts: Array | None) -> Forecasts:
+        """Return the model that runs from the analysis to the longest lead time after the end of its window."""
+        cycles_ahead = len(self.leads) + 1 - self.slot / self.slots
+        return Forecasts(self.model, hosts, self._time(done, self.slot), steps=round(cycles_ahead * self.model.steps))
+
+    def _to_the_end(self, cycle: int, analysis: Analysis, run: _Trajectories) -> Analysis:
+        """Forecast an analysis from inside the window, and its members, to the end of the window."""
         states = analysis.state[None] if analysis.members is None else np.vstack([[analysis.state], analysis.members])
         hosts = None if self.model.nest is None else run.hosts[self.slot][: len(states)]
         for slot in range(self.slot, self.slots):
@@ -200,86 +273,81 @@ class Experiment:
         state = states[1:].mean(axis=0) if self.members and self.schedule.from_mean else states[0]
         return replace(analysis, state=state, members=states[1:] if self.members else None)
 
-    def observe(self, state: State, run: _Run) -> Reports:
-        return self.source.observe(state.cycle + 1, run.truths, self._forecast(run.states[self.slot]), self.slot)
-
-    def analyse(self, state: State, run: _Run, reports: Reports) -> tuple[State, CycleRecord]:
-        cycle, nest, observations = state.cycle + 1, self.model.nest, reports.observations
-        prior = replace(self._prior(state, run), biases=state.biases)
-        hosts, inside = run.hosts[-1], self.slot < self.slots
-        if hosts is not None and self.twin:
-            nudged = self.twin.nudge(hosts[: self._members.stop], run.truths[-1], cycle)
-            hosts = np.concatenate([nudged, hosts[self._chain[:-1]]])
-        driving = run.hosts[self.slot] if inside else hosts
-        host = nest.cut(driving[self._members]) if nest else None
-        dynamics = self._dynamics(driving, self._time(state.cycle, self.slot))
-        context = CycleContext(state.inflation, self.source.seed, cycle, host, dynamics)
-
-        scheme, weight, covariance = self.scheme, state.weight, state.covariance
-        more: scores.Scores = {}
-        if weight:
-            static = np.full(scheme.space.shape[0], weight.value)
-            scheme = replace(scheme, weights={"static": static, "ensemble": 1 - static})
-        if self.sequential and covariance is not None:
-            filtered = self.sequential.assimilate(prior, observations, covariance)
-            analysis, covariance, last = filtered.analysis, filtered.covariance, Forecast(filtered.background, None)
-            more |= scores.spread_scores(scheme.space, *filtered.variances)
-        else:
-            analysis, last = assimilate(scheme, prior, observations, context), prior
-        if weight and self.follower:
-            more["static_weight"] = ((), weight.value)
-            weight = self.follower.update(weight, prior, observations, analysis.departures, context.random("blocks"))
-        if self.assessing.draws:
-            seed = int(context.random("draws").integers(2**31))
-            analysis = replace(analysis, uncertainty=uncertainty(scheme, prior, analysis, self.assessing.draws, seed))
+    def analyse(self, state: State, run: _Trajectories, reports: Reports) -> tuple[State, CycleRecord]:
+        """Analyse the window's reports, and score the result at its end. Return the next state, and the record."""
+        cycle = state.cycle + 1
         truth = run.truths[-1] if run.truths else None
+        is_inside_window = self.slot < self.slots
+        prior = replace(self._prior(state, run), biases=state.biases)
+        next_hosts = self._next_hosts(cycle, run)
+        hosts = run.hosts[self.slot] if is_inside_window else next_hosts  # at the time of the analysis
+        context = CycleContext(
+            inflation=state.inflation,
+            seed=self.source.seed,
+            cycle=cycle,
+            host=self.model.nest.cut(hosts[self._members]) if self.model.nest and hosts is not None else None,
+            dynamics=self._dynamics(hosts, self._time(state.cycle, self.slot)),
+        )
+
+        assimilated = self._assimilate(state, prior, reports.observations, context)
+        scheme = assimilated.scheme
+        analysis = self._with_error(scheme, prior, assimilated.analysis, context)
         if how := self.assessing.impact:
-            steps = round((len(self.leads) + 1 - self.slot / self.slots) * self.model.steps)
-            ahead = Forecasts(self.model, driving, dynamics.time, steps)
+            ahead = self._forecasts_for_impact(state.cycle, hosts)
             impact = forecast_impact(how, scheme, self.source, ahead, (cycle, len(self.leads)), truth, prior, analysis)
-            analysis = replace(analysis, impact=impact or Impact.unknown(len(observations)))
-        if inside:
-            analysis, last = self._to_the_end(cycle, analysis, run), self._forecast(run.states[-1])
+            analysis = replace(analysis, impact=impact or Impact.unknown(len(reports.observations)))
+        background = assimilated.background
+        if is_inside_window:
+            analysis = self._to_the_end(cycle, analysis, run)
+            background = self._as_forecast(run.states[-1])
 
         chain = run.states[-1][self._chain]
-        begun = np.where((self.leads <= cycle)[:, None, None, None], chain, np.nan)
-        record, feedback = self.scoring(cycle, run.truths, begun, last, analysis, reports)
-        record |= cycle_scores(scheme.space, last, analysis) | more
+        has_begun = (self.leads <= cycle)[:, None, None, None]  # no forecast is older than the run
+        scored_chain = np.where(has_begun, chain, np.nan)
+        all_scores, feedback = self.scoring(cycle, run.truths, scored_chain, background, analysis, reports)
+        all_scores |= cycle_scores(scheme.space, background, analysis) | assimilated.scores
+        record = CycleRecord(all_scores, prior, chain, analysis.minimum.seconds, reports, analysis.departures, feedback)
+
         members = chain[:0] if analysis.members is None else analysis.members
-        states = np.concatenate([analysis.state[None], members, chain[:-1]])
         following = State(
             cycle=cycle,
             truth=truth,
-            states=states,
-            hosts=hosts,
-            background=last.background,
+            states=np.concatenate([analysis.state[None], members, chain[:-1]]),
+            hosts=next_hosts,
+            background=background.background,
             inflation=analysis.ensemble.state,
-            weight=weight,
-            covariance=covariance,
+            weight=assimilated.weight,
+            covariance=assimilated.covariance,
             window=analysis.window,
             biases=analysis.biases,
             error=analysis.uncertainty.error if analysis.uncertainty else None,
         )
-        seconds = analysis.minimum.seconds
-        return following, CycleRecord(record, prior, chain, seconds, reports, analysis.departures, feedback)
+        return following, record
 
     def spin_up(self) -> State:
+        """Run the cycles of the spin-up from the start, and return the state after them."""
         state = self.start()
         for following, _ in cycles(self, state, self.schedule.spin_up):
             state = following
         return state
 
     def next_forecast(self, state: State) -> Forecast:
+        """Return the forecast that the cycle after this state would analyse."""
         return self._prior(state, self.forecast(state))
 
     def growth(self, state: State) -> dict[float, Array]:
-        """The analysis perturbations, and what they become by 6, 12 and 24 h, or the nearest whole cycles."""
+        """Return the analysis perturbations, and what they become by 6, 12 and 24 h, or the nearest whole cycles.
+
+        The keys are the lead times in hours, from 0.
+        """
         if not self.members:
             raise InputError("perturbation diagnostics need an ensemble, and this experiment runs none.")
-        wanted = {max(round(hours / self.model.hours), 1) for hours in (6, 12, 24)}
-        states, hosts, found = state.states, state.hosts, {0.0: centred(state.states[self._members])}
-        for lead in range(1, max(wanted) + 1):
+        wanted_leads = {max(round(hours / self.model.hours), 1) for hours in _GROWTH_HOURS}
+        states = state.states
+        hosts = state.hosts
+        by_hours = {0.0: centred(states[self._members])}
+        for lead in range(1, max(wanted_leads) + 1):
             states, hosts = forecast(self.model, states, hosts, time=self._time(state.cycle + lead - 1))
-            if lead in wanted:
-                found[lead * self.model.hours] = centred(states[self._members])
-        return found
+            if lead in wanted_leads:
+                by_hours[lead * self.model.hours] = centred(states[self._members])
+        return by_hours

@@ -8,25 +8,30 @@ S = TypeVar("S")
 
 
 class System(Protocol[S]):
-    """Its state has the number of its `cycle`, and all else that the next one needs."""
+    """A System supplies the three steps of a cycle.
+
+    Its state has the number of its `cycle`, and all else that the next cycle needs.
+    """
 
     def forecast(self, state: S) -> Any:
-        """From the last analysis to the time of the next."""
+        """Forecast from the last analysis to the time of the next."""
 
     def observe(self, state: S, forecast: Any) -> Any:
-        """The reports of that time."""
+        """Return the reports for the next analysis."""
 
     def analyse(self, state: S, forecast: Any, reports: Any) -> tuple[S, Any]:
-        """The next state, and a record of the cycle."""
+        """Analyse the forecast with the reports. Return the next state, and a record of the cycle."""
 
 
 def cycle(system: System[S], state: S) -> tuple[S, Any]:
+    """Forecast, observe and analyse once. Return the next state, and a record of the cycle."""
     forecast = system.forecast(state)
-    return system.analyse(state, forecast, system.observe(state, forecast))
+    reports = system.observe(state, forecast)
+    return system.analyse(state, forecast, reports)
 
 
 def cycles(system: System[Any], state: Any, last: int, progress: Progress | None = None) -> Iterator[tuple[Any, Any]]:
-    """Each state with its record, up to the cycle `last`. Progress is shown once the caller has dealt with it."""
+    """Yield each state with its record, up to the cycle `last`. Progress is shown once the caller has dealt with it."""
     while state.cycle < last:
         state, record = cycle(system, state)
         yield state, record

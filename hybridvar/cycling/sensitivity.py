@@ -21,27 +21,39 @@ from hybridvar.variational import CostFunction
 from hybridvar.variational.inverse import sensitivity
 
 _UNEXPLAINED = 0.3  # the share of each field's spread by which an increment may miss the localised ensemble
-_TOLERANCE, _ITERATIONS = 0.02, 200
+_TOLERANCE = 0.02  # of the fit to the ensemble
+_ITERATIONS = 200
 
 
 def against_truth(space: Space, truth: Array) -> Measure:
-    """The energy of the error or, for a state without a wind, its mean square."""
+    """Return a function that gives the energy of a state's error, and its gradient.
+
+    For a state without a wind, the error's mean square takes the place of the energy.
+    """
     weights = energy_weights(space, truth) / (2 if space.winds else space.shape[0])
-    return lambda state: (float(np.sum(weights * (state - truth) ** 2)), 2 * weights * (state - truth))
+
+    def measure(state: Array) -> tuple[float, Array]:
+        error = state - truth
+        return float(np.sum(weights * error**2)), 2 * weights * error
+
+    return measure
 
 
 @partial(jax.jit, static_argnames=("model", "steps"))
 def _adjoint(model: Model, state: Tensor, host: Tensor, steps: int, time: Tensor, gradient: Tensor) -> Tensor:
-    return jax.vjp(lambda own: model.advance(own, host, steps, time)[0], state)[1](gradient)[0]
+    """Apply the adjoint of the forecast from `state` to a gradient at its end."""
+    _, adjoint = jax.vjp(lambda start: model.advance(start, host, steps, time)[0], state)
+    return adjoint(gradient)[0]
 
 
-def _flat(covariance: HybridCovariance, control: Tensor) -> Tensor:
+def _flat_increment(covariance: HybridCovariance, control: Tensor) -> Tensor:
+    """Return the increment of a control vector as a vector."""
     return covariance.on_grid(control).ravel()
 
 
 @dataclass(frozen=True)
 class Forecasts:
-    """Forecasts that all start at `time`, and run for the same number of time steps."""
+    """Forecasts runs a model from `time` for a number of time steps, and carries gradients back over them."""
 
     model: Model
     hosts: Array | None  # of the control and the members
@@ -49,31 +61,40 @@ class Forecasts:
     steps: int
 
     def __call__(self, states: Array, hosts: slice | list[int]) -> Array:
+        """Forecast several states. In a limited area, `hosts` picks the host state that drives each."""
         driving = None if self.hosts is None else self.hosts[hosts]
-        found = forecast(self.model, states, driving, 1, self.time, self.steps)[0]
-        if not is_sound(found):
+        ends, _ = forecast(self.model, states, driving, time=self.time, steps=self.steps)
+        if not is_sound(ends):
             raise DivergenceError("a forecast for the impact blew up. Try a shorter time step.")
-        return found
+        return ends
 
     def by_adjoint(self, state: Array, gradient: Array) -> Array:
+        """Carry a gradient from the end of the forecast from `state` back to its start, by the model's adjoint."""
         host = None if self.hosts is None else self.hosts[0]
-        found = np.asarray(_adjoint(self.model, state, host, self.steps, self.time, gradient))
-        if not np.isfinite(found).all():
+        at_start = np.asarray(_adjoint(self.model, state, host, self.steps, self.time, gradient))
+        if not np.isfinite(at_start).all():
             raise DivergenceError("the model's adjoint is not finite. Use impact: ensemble.")
-        return found
+        return at_start
 
     def by_ensemble(self, scheme: Scheme, members: Array, gradient: Array) -> Array:
-        """The adjoint of a regression: fit α to an increment with these members, then apply it to their forecasts."""
-        space, perturbations = scheme.space, centred(members)
+        """Carry a gradient from the end of the forecast back to its start, by the members and their forecasts.
+
+        A regression stands in for the model: it fits the localised weights α of these members to an increment, and
+        then applies α to their forecasts. This is the adjoint of that regression.
+        """
+        space = scheme.space
+        perturbations = centred(members)
         localization = scheme.adapted(perturbations).localization
         assert localization is not None
-        now, later = (
-            HybridCovariance.holding(ensemble_covariance(space, own, localization))
-            for own in (perturbations, centred(self(members, slice(1, 1 + len(members)))))
-        )
+        forecast_perturbations = centred(self(members, slice(1, 1 + len(members))))
+        at_start = HybridCovariance.holding(ensemble_covariance(space, perturbations, localization))
+        at_end = HybridCovariance.holding(ensemble_covariance(space, forecast_perturbations, localization))
+
+        # The fit takes every value of the increment as a report, with an error that is a share of its field's spread.
         spread = np.sqrt(space.grid.mean(perturbations.var(axis=0, ddof=1)))[:, None]
-        relative = np.sqrt(space.grid.area * space.grid.size).ravel()
-        weight = (relative / np.where(spread > 0, _UNEXPLAINED * spread, np.inf)).reshape(-1, 1)
-        fit = CostFunction(Partial(_flat, now), weight, np.zeros(1), now.sizes)
-        found = sensitivity(fit, pulled_back(later, gradient), _TOLERANCE, _ITERATIONS)[0]
-        return (np.asarray(found) * weight[:, 0]).reshape(space.shape)
+        error = np.where(spread > 0, _UNEXPLAINED * spread, np.inf)
+        area_weight = np.sqrt(space.grid.area * space.grid.size).ravel()
+        weight = (area_weight / error).reshape(-1, 1)
+        fit = CostFunction(Partial(_flat_increment, at_start), weight, np.zeros(1), at_start.sizes)
+        scaled, _ = sensitivity(fit, pulled_back(at_end, gradient), _TOLERANCE, _ITERATIONS)
+        return (np.asarray(scaled) * weight[:, 0]).reshape(space.shape)

@@ -16,51 +16,70 @@ from hybridvar.models import Model, settled
 from hybridvar.observations import Observables, Observations
 
 _APART = 5  # cycles between climate states
+_FIRST_APART = 20  # cycles between the first two, whose difference must be like that of unrelated states
 
 
 @dataclass(frozen=True)
 class Reports:
+    """Reports holds the observations of one cycle, with a note for the scorer on where they came from."""
+
     observations: Observations
     origin: Any  # what their source needs to know of them again, to score them
 
 
 class Source(Protocol):
+    """A Source gives a run its first states, its reports and, in a twin experiment, its truth."""
+
     model: Model
     observables: Observables
     seed: int
-    slots: int
+    slots: int  # the parts of a cycle's window, each of which ends with reports
     start: float  # the time of the first states
 
     def first(self, scheme: Scheme, members: int, error: float | None) -> tuple[Array | None, Array]:
-        """The truth, if there is one, and the control and the members on the outermost grid.
+        """Return the first truth, if there is one, and the control and the members, stacked on the outermost grid.
 
         `error` is a share of the climate's variability, or None for errors with the static covariance.
         """
 
     def truths(self, truth: Array | None, times: Sequence[float]) -> list[Array]:
-        """The truth at the start of a window and at the end of each slot, which start at `times`; or nothing."""
+        """Return the truth at the start of a window and at the end of each slot. The slots start at `times`.
+
+        The list is empty if there is no truth.
+        """
 
     def observe(self, cycle: int, truths: list[Array], prior: Forecast, slot: int) -> Reports:
-        """`prior` is the forecast for the slot of the analysis."""
+        """Return the reports of a cycle's window. `prior` is the forecast for `slot`, the slot of the analysis."""
 
     def verifying(self, cycle: int, lead: int, truth: Array | None, prior: Forecast) -> Array | Observations:
-        """The truth or the reports, `lead` cycles after the end of this one, which may be beyond the run's last."""
+        """Return the truth or the reports `lead` cycles after the end of this one, even beyond the run's last."""
 
 
 class Scorer(Protocol):
+    """A Scorer measures each cycle against the truth or the reports."""
+
     def labels(self) -> tuple[dict[str, Any], dict[str, str]]:
-        """The coordinates of its scores, and their attributes."""
+        """Return the coordinates of its scores, and their attributes."""
 
     def __call__(
         self, cycle: int, truths: list[Array], chain: Array, prior: Forecast, analysis: Analysis, given: Reports
     ) -> tuple[Scores, Any]:
-        """With any feedback to keep. The forecasts by lead time, the prior and the analysis are valid at the end."""
+        """Return the scores of a cycle, and any feedback to keep.
+
+        `chain` holds the forecasts by lead time. They, the prior and the analysis are valid at the end of the cycle.
+        """
+
+
+def settled_draw(model: Model, rng: np.random.Generator, time: float) -> Array:
+    """Draw a random first state of a model, and run it until it has reached the model's climate at `time`."""
+    return settled(model, np.asarray(model.initial(rng), float), time=time)
 
 
 @lru_cache(maxsize=4)  # for the runs of a study or a sweep
 def climate_states(model: Model, count: int, seed: int, time: float, purpose: str = "climate") -> list[Array]:
-    """From one free run. The first two lie furthest apart."""
-    states = [settled(model, np.asarray(model.initial(random_stream(seed, purpose)), float), time=time)]
+    """Return `count` states from one free run of a model. The first two lie furthest apart."""
+    states = [settled_draw(model, random_stream(seed, purpose), time)]
     while len(states) < count:
-        states.append(settled(model, states[-1], _APART * (4 if len(states) == 1 else 1), time))
+        cycles = _FIRST_APART if len(states) == 1 else _APART
+        states.append(settled(model, states[-1], cycles, time))
     return states

@@ -11,12 +11,12 @@ from hybridvar.assimilation.departures import Forecast
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.covariance import Covariance, draw
 from hybridvar.covariance.dense import leading_modes
-from hybridvar.cycling.source import Reports, climate_states
+from hybridvar.cycling.source import Reports, climate_states, settled_draw
 from hybridvar.errors import InputError, warn
 from hybridvar.filters.rescaling import centred
 from hybridvar.geometry import Grid, Space
-from hybridvar.models import Model, forecast, settled
-from hybridvar.observations import Observables, Operator, Status, observer
+from hybridvar.models import Model, forecast
+from hybridvar.observations import Observables, Observations, Operator, Status, observer
 from hybridvar.observations.bias import BiasModel
 from hybridvar.observations.networks import Network, groups, schedule
 
@@ -24,10 +24,27 @@ _ROUNDING = 1e-9  # relative to a field's largest value
 
 
 def _positions_on(source: Grid, target: Grid, y: Array, x: Array) -> tuple[Array, Array]:
-    """Positions on the target, as positions on the source."""
+    """Convert positions on the target grid to positions on the source grid."""
     if source is target:
         return y, x
     return source.y.index(target.y.coordinate(y)), source.x.index(target.x.coordinate(x))
+
+
+def _interpolation(truth_grid: Grid, grid: Grid) -> Operator:
+    """Return the interpolation from the truth's grid to all the points of another, which it must cover."""
+    y, x = _positions_on(truth_grid, grid, *grid.nodes)
+    if np.isnan(y).any() or np.isnan(x).any():
+        raise InputError("the truth's grid does not cover the forecasts'.")
+    return Operator(*truth_grid.stencil(y, x))
+
+
+def _reported_levels(networks: list[Network], observables: Observables) -> Array:
+    """Return the pressures at which any network reports, ascending."""
+    pressures: list[float] = []
+    for network in networks:
+        for name in network.errors:
+            pressures.extend(network.levels(observables, name))
+    return np.unique([pressure for pressure in pressures if np.isfinite(pressure)])
 
 
 def _agree(first: Array, second: Array) -> Array:
@@ -42,6 +59,12 @@ def _variables_with(space: Space, fields: Array) -> list[str]:
 
 
 class Twin:
+    """A Twin is the `Source` of a twin experiment: it runs a truth, and observes it with synthetic networks.
+
+    A group is one variable of one network. A station's code is its number in its network times the number of
+    networks, plus the network's number.
+    """
+
     def __init__(
         self,
         model: Model,
@@ -55,29 +78,41 @@ class Twin:
         start: float = 0.0,
         excluded: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
-        """`nature` makes the truth. `assumed_errors` are what the analysis is told of each network's variables."""
+        """Check that `nature`, the model that makes the truth, fits the model of the forecasts.
+
+        `assumed_errors` are what the analysis is told of each group. `excluded` lists, under `station`, `type` or
+        `variable`, the reports that are left out.
+        """
         if list(nature.space.variables) != list(model.space.variables) or not np.isclose(nature.hours, model.hours):
             raise InputError("the truth needs the same variables and the same length of cycle as the forecasts.")
         if not model.space.grid.units and nature.space.shape != model.space.shape:
             raise InputError("on a ring the truth needs the same number of points as the forecasts.")
-        self.model, self.nature, self.observables, self.networks = model, nature, observables, networks
-        self._assumed, self.seed, self.slots, self.groups = assumed_errors, seed, slots, groups(networks)
-        self._bias, self.start, self._excluded = bias, start, excluded or {}
-        grids = model.space.grid, model.outermost.space.grid
-        nodes = {grid: _positions_on(nature.space.grid, grid, *grid.nodes) for grid in grids}
-        if any(np.isnan(own).any() for own in nodes.values()):
-            raise InputError("the truth's grid does not cover the forecasts'.")
-        self._onto = {grid: Operator(*nature.space.grid.stencil(*own)) for grid, own in nodes.items()}
-        reported = [network.levels(observables, name) for network in networks for name in network.errors]
-        self.levels = np.unique([level for levels in reported for level in levels if np.isfinite(level)])
+        self.model = model
+        self.nature = nature
+        self.observables = observables
+        self.networks = networks
+        self.seed = seed
+        self.slots = slots
+        self.start = start
+        self.groups = groups(networks)
+        self._assumed_errors = assumed_errors
+        self._bias = bias
+        self._excluded = excluded or {}
+        grids = {model.space.grid, model.outermost.space.grid}
+        self._onto = {grid: _interpolation(nature.space.grid, grid) for grid in grids}
+        self.levels = _reported_levels(networks, observables)
 
     def on_grid(self, truth: Array, grid: Grid) -> Array:
-        """The truth at the points of the model's grid or its host's."""
+        """Return the truth at the points of the model's grid or its host's."""
         if grid is self.nature.space.grid:
             return truth
         return self._onto[grid](truth[:, None]).reshape(-1, *grid.shape)
 
     def first(self, scheme: Scheme, members: int, error: float | None) -> tuple[Array, Array]:
+        """Return the first truth, and the control and the members, stacked on the outermost grid.
+
+        `error` is a share of the climate's variability, or None for errors with the static covariance.
+        """
         truth = self.first_truth()
         if error is not None:
             states = self.first_states(truth, members, error)
@@ -86,13 +121,42 @@ class Twin:
             states = self.drawn_states(truth, members, scheme.static, scheme.unit)
         return truth, self._without_the_truths_values(states, truth)
 
+    def first_truth(self) -> Array:
+        """Return a state from the climate of the truth's model, which depends on the seed alone."""
+        return climate_states(self.nature, 1, self.seed, self.start, "truth")[0].copy()
+
+    def first_states(self, truth: Array, members: int, size: float) -> Array:
+        """Return a control near the truth, and members around it. Their errors are `size` times climate anomalies."""
+        model = self.model.outermost
+        earlier, later, *samples = climate_states(model, members + 2, self.seed, self.start)
+        control = self.on_grid(truth, model.space.grid) + size * (later - earlier) / np.sqrt(2)
+        mean = sum(samples) / max(members, 1)
+        return np.stack([control, *(control + size * (sample - mean) for sample in samples)])
+
+    def drawn_states(self, truth: Array, members: int, covariance: Covariance, unit: Array) -> Array:
+        """Return a control whose error is drawn from a covariance, and members that have exactly its leading modes.
+
+        The modes are those of the state divided by `unit`, so that no variable leads for its units alone.
+        """
+        if self.model.nest is not None:
+            raise InputError("cycling.initial_error: static cannot perturb a host. Give a number.")
+        error = draw(covariance, [random_stream(self.seed, "start")])  # (1, fields, ny, nx)
+        control = self.on_grid(truth, self.model.space.grid) + error
+        if not members:
+            return control
+        modes = leading_modes(covariance, min(members - 1, control.size), unit)
+        random_weights = random_stream(self.seed, "modes").standard_normal((members, modes.shape[1]))
+        mixing, _ = np.linalg.qr(centred(random_weights))  # orthonormal columns, each of which sums to 0
+        perturbations = np.sqrt(members - 1) * (mixing @ modes.T).reshape(-1, *control.shape[1:])
+        return np.vstack([control, control + perturbations])
+
     def _without_the_truths_values(self, states: Array, truth: Array) -> Array:
         """Return the first states, with the model's values in any steady field that would start at the truth's.
 
         First errors are sized by how much a free run varies, so a field that never varies, such as a parameter, gets
         none. If the model starts that field elsewhere than the truth does, the control takes the model's value, and
-        the members spread as the model's random first states do. A warning names a variable that then has no
-        spread to be corrected with, and one that the static covariance leaves at the truth.
+        the members spread as the model's random first states do. A field that does vary, but that the static
+        covariance leaves at the truth, stays there with a warning.
         """
         model = self.model.outermost
         truth = self.on_grid(truth, model.space.grid)
@@ -108,98 +172,88 @@ class Twin:
                 "one, or give cycling.initial_error a number."
             )
         restarted = given_away & steady
-        if not restarted.any():
-            return states
         states = states.copy()
         states[:, restarted] = earlier[restarted]
-        if members := len(states) - 1:
-            generators = (random_stream(self.seed, "first state", member) for member in range(members))
-            draws = np.stack(
-                [settled(model, np.asarray(model.initial(rng), float), time=self.start) for rng in generators]
-            )
-            states[1:, restarted] += centred(draws)[:, restarted]
-            for name in _variables_with(model.space, restarted & _agree(draws.min(axis=0), draws.max(axis=0))):
-                warn(
-                    f"'{name}' never varies in the model, and differs from the truth's. It starts at the model's "
-                    "value with no spread, so the members cannot correct it. Let 'initial' draw it at random."
-                )
+        if restarted.any() and len(states) > 1:
+            states[1:, restarted] += self._steady_perturbations(restarted, len(states) - 1)
         return states
 
-    def first_truth(self) -> Array:
-        return climate_states(self.nature, 1, self.seed, self.start, "truth")[0].copy()
-
-    def first_states(self, truth: Array, members: int, size: float) -> Array:
+    def _steady_perturbations(self, fields: Array, members: int) -> Array:
+        """Return perturbations of the marked fields, from independent starts of the model. Warn where they are 0."""
         model = self.model.outermost
-        climate = climate_states(model, members + 2, self.seed, self.start)
-        control = self.on_grid(truth, model.space.grid) + size * (climate[1] - climate[0]) / np.sqrt(2)
-        mean = sum(climate[2:]) / max(members, 1)
-        return np.stack([control, *(control + size * (state - mean) for state in climate[2:])])
-
-    def drawn_states(self, truth: Array, members: int, covariance: Covariance, unit: Array) -> Array:
-        """A control whose error is drawn from a covariance, and members that have exactly its leading modes."""
-        if self.model.nest is not None:
-            raise InputError("cycling.initial_error: static cannot perturb a host. Give a number.")
-        control = self.on_grid(truth, self.model.space.grid) + draw(covariance, [random_stream(self.seed, "start")])
-        if not members:
-            return control
-        modes = leading_modes(covariance, min(members - 1, control.size), unit)
-        mixing = np.linalg.qr(centred(random_stream(self.seed, "modes").standard_normal((members, modes.shape[1]))))[0]
-        return np.vstack([control, control + np.sqrt(members - 1) * (mixing @ modes.T).reshape(-1, *control.shape[1:])])
+        generators = (random_stream(self.seed, "first state", member) for member in range(members))
+        draws = np.stack([settled_draw(model, rng, self.start) for rng in generators])
+        for name in _variables_with(model.space, fields & _agree(draws.min(axis=0), draws.max(axis=0))):
+            warn(
+                f"'{name}' never varies in the model, and differs from the truth's. It starts at the model's "
+                "value with no spread, so the members cannot correct it. Let 'initial' draw it at random."
+            )
+        return centred(draws)[:, fields]
 
     def truths(self, truth: Array | None, times: Sequence[float]) -> list[Array]:
+        """Return the truth at the start of a window and at the end of each slot. The slots start at `times`."""
         assert truth is not None
         truths = [truth]
         for time in times:
-            truths.append(forecast(self.nature, truths[-1][None], None, self.slots, time)[0][0])
+            advanced, _ = forecast(self.nature, truths[-1][None], slots=self.slots, time=time)
+            truths.append(advanced[0])
         return truths
 
     def observe(self, cycle: int, truths: list[Array], prior: Forecast | None = None, slot: int = 0) -> Reports:
-        """Of the truth at each slot, on the truth's own grid. Their origin is the group of each."""
-        reports, group = schedule(self.networks, self.observables, self.seed, cycle, self.slots)
-        y, x = _positions_on(self.nature.space.grid, self.model.space.grid, reports.y, reports.x)
+        """Return noisy reports of the truth at each slot, taken on the truth's grid. Their origin is their group."""
+        noise, group = schedule(self.networks, self.observables, self.seed, cycle, self.slots)
+        y, x = _positions_on(self.nature.space.grid, self.model.space.grid, noise.y, noise.x)
         truth = np.concatenate(truths) if self.slots > 1 else truths[-1]
-        operator, status = observer(
-            replace(self.observables, space=self.nature.space), replace(reports, y=y, x=x), truth
-        )
+        true_observables = replace(self.observables, space=self.nature.space)
+        operator, status = observer(true_observables, replace(noise, y=y, x=x), truth)
         made = status == Status.USED  # nothing is reported from under the ground or beyond the levels
-        reports = replace(reports, value=operator(truth) + reports.value, error=self._assumed[group])
-        if self._bias or self._excluded:
-            (types, variables), stations = np.array(self.groups, object)[group].T, self.names_of(reports.station)
-            if self._excluded:
-                columns = {"station": stations, "type": types, "variable": variables}
-                made &= ~np.all([np.isin(columns[name], own) for name, own in self._excluded.items()], axis=0)
-            if self._bias:
-                labels = self._bias.groups(stations, types, variables)
-                predictors = self._bias.values(reports.pressure, {})
-                reports = replace(reports, bias_group=labels, predictors=predictors)
+        reports = replace(noise, value=operator(truth) + noise.value, error=self._assumed_errors[group])
+        if self._excluded:
+            columns = self._columns(reports, group)
+            matches = [np.isin(columns[name], values) for name, values in self._excluded.items()]
+            made &= ~np.all(matches, axis=0)
+        if self._bias:
+            columns = self._columns(reports, group)
+            bias_group = self._bias.groups(columns["station"], columns["type"], columns["variable"])
+            reports = replace(reports, bias_group=bias_group, predictors=self._bias.values(reports.pressure, {}))
         return Reports(reports[made], group[made])
 
+    def _columns(self, reports: Observations, group: Array) -> dict[str, Array]:
+        """Return the names of each report's station, type and variable, as a table of real reports has them."""
+        types, variables = np.array(self.groups, object)[group].T
+        return {"station": self.names_of(reports.station), "type": types, "variable": variables}
+
     def verifying(self, cycle: int, lead: int, truth: Array | None, prior: Forecast) -> Array:
+        """Return the truth on the model's grid, `lead` cycles after the end of this one, at which it is `truth`."""
         assert truth is not None
-        time, steps = self.start + cycle * self.model.seconds, lead * self.nature.steps
-        return self.on_grid(forecast(self.nature, truth[None], time=time, steps=steps)[0][0], self.model.space.grid)
+        time = self.start + cycle * self.model.seconds
+        advanced, _ = forecast(self.nature, truth[None], time=time, steps=lead * self.nature.steps)
+        return self.on_grid(advanced[0], self.model.space.grid)
 
     def names_of(self, codes: Array) -> Array:
-        """Of stations: each is its network's name and its number there."""
+        """Return the names of stations from their codes. Each is its network's name and its number there."""
         sites, networks = np.divmod(codes, len(self.networks))
-        return np.array([own.name for own in self.networks], object)[networks] + " " + sites.astype(str).astype(object)
+        network_names = np.array([network.name for network in self.networks], object)
+        return network_names[networks] + " " + sites.astype(str).astype(object)
 
     @cached_property
     def stations(self) -> Array:
-        """The codes of those that stay in their places, ascending."""
-        grid, count = self.model.space.grid, len(self.networks)
-        fixed = [(number, own) for number, own in enumerate(self.networks) if own.placement in ("grid", "fixed")]
-        return np.sort(
-            [site * count + number for number, own in fixed for site in range(len(own.sites(grid, self.seed, 1)[0]))]
-        ).astype(int)
+        """Return the codes of the stations that stay in their places, ascending."""
+        codes: list[int] = []
+        for number, network in enumerate(self.networks):
+            if network.placement in ("grid", "fixed"):
+                count = len(network.sites(self.model.space.grid, self.seed, 1)[0])
+                codes.extend(site * len(self.networks) + number for site in range(count))
+        return np.sort(codes).astype(int)
 
     def nudge(self, hosts: Array, truth: Array, cycle: int) -> Array:
-        """The host's own assimilation, idealised: its control and members are drawn towards a noisy truth.
+        """Draw the host's control and members towards a noisy truth, as an idealised assimilation of its own.
 
         Each member adds its own centred draw of that noise, so the host's spread matches its error.
         """
         nest = self.model.nest
         assert nest is not None
-        noise = np.stack([nest.error(random_stream(self.seed, "host", cycle, k)) for k in range(len(hosts))])
-        noise[1:] += noise[0] - noise[1:].sum(axis=0) / max(len(hosts) - 1, 1)
+        noise = np.stack([nest.error(random_stream(self.seed, "host", cycle, number)) for number in range(len(hosts))])
+        members_mean = noise[1:].sum(axis=0) / max(len(hosts) - 1, 1)
+        noise[1:] += noise[0] - members_mean
         return hosts + nest.gain * (self.on_grid(truth, nest.host.space.grid) + noise - hosts)

@@ -1,0 +1,59 @@
+"""What a cycling experiment is told at its start, what it carries from cycle to cycle, and what each cycle gives."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from hybridvar.arrays import Array
+from hybridvar.assimilation.departures import Departures, Forecast
+from hybridvar.cycling.source import Reports
+from hybridvar.diagnostics import scores
+from hybridvar.filters.inflation import InflationState
+from hybridvar.observations.bias import Biases
+from hybridvar.tuning.adaptive import Weight
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """A Schedule says how long an experiment runs, which states it forecasts, and when in a window it analyses."""
+
+    cycles: int
+    spin_up: int  # the cycles that are left out of the means
+    members: int  # 0 without an ensemble
+    forecast_cycles: int  # for which each analysis is forecast
+    slot: int  # of the analysis
+    has_window: bool  # whether the method takes the forecast at every slot
+    from_mean: bool  # whether the background is the members' mean, and not the control
+    initial_error: float | None  # as a share of the climate's variability; None for draws from the static covariance
+    ensemble_scale: float  # the factor on the forecast perturbations
+    first_inflation: float  # if it is adaptive
+    shift: int = 0  # time steps before and after the analysis, at which the members join α's ensemble
+
+
+@dataclass(frozen=True)
+class State:
+    """A State holds everything that the next cycle needs."""
+
+    cycle: int  # the number that are done
+    truth: Array | None  # of a twin experiment
+    states: Array  # the analysis, the K members, then the forecasts from earlier analyses, youngest first
+    hosts: Array | None  # the host state that drives each of them
+    background: Array  # of this cycle's analysis
+    inflation: InflationState
+    weight: Weight | None = None  # the static weight, if it is adaptive
+    covariance: Array | None = None  # of a Kalman filter
+    window: Array | None = None  # this cycle's analysis at every slot
+    biases: Biases | None = None
+    error: Array | None = None  # the standard deviation of this cycle's analysis error
+
+
+@dataclass(frozen=True)
+class CycleRecord:
+    """A CycleRecord holds what one cycle gave besides its state."""
+
+    scores: scores.Scores
+    prior: Forecast
+    forecasts: Array  # valid at this cycle, by lead time
+    seconds: float  # spent minimising
+    reports: Reports
+    departures: Departures
+    feedback: Any  # of real reports
