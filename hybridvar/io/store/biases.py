@@ -1,6 +1,7 @@
 """`bias.json`: the biases that one analysis leaves for the next."""
 
 import json
+from typing import Any
 
 import numpy as np
 
@@ -13,37 +14,59 @@ BIASES = "bias.json"
 
 
 def stored_biases(biases: Biases, model: BiasModel) -> str:
-    """One line for each group."""
+    """Return the text of `bias.json`, which has one line for each group."""
     head = {"hybridvar_format_version": FORMAT_VERSION, "by": model.by, "predictors": ["constant", *model.predictors]}
-    rows = []
+    lines = []
     for label, coefficients, reports in zip(biases.groups, biases.coefficients, biases.reports, strict=True):
         name, _, variable = label.rpartition(SEPARATOR)
-        row = {"name": name, "variable": variable, "units": model.units.get(variable)}
-        rows.append(row | {"coefficients": coefficients.tolist(), "reports": reports})
-    return json.dumps(head)[:-1] + ', "biases": [\n' + ",\n".join(map(json.dumps, rows)) + "\n]}\n"
+        row = {
+            "name": name,
+            "variable": variable,
+            "units": model.units.get(variable),
+            "coefficients": coefficients.tolist(),
+            "reports": reports,
+        }
+        lines.append(json.dumps(row))
+    return json.dumps(head).removesuffix("}") + ', "biases": [\n' + ",\n".join(lines) + "\n]}\n"
+
+
+def _biases_in(rows: list[dict[str, Any]], predictor_count: int) -> Biases:
+    """Return the biases in the stored rows, in the order of their groups. Raise a `ValueError` for invalid ones."""
+    by_label = {f"{row['name']}{SEPARATOR}{row['variable']}": row for row in rows}
+    labels = sorted(by_label)
+    coefficients = np.array([by_label[label]["coefficients"] for label in labels], float)
+    coefficients = coefficients.reshape(len(labels), predictor_count)
+    reports = np.array([by_label[label]["reports"] for label in labels], float)
+    if not (np.isfinite(coefficients).all() and np.all(reports > 0) and len(labels) == len(rows)):
+        raise ValueError("a group is there twice, or has no valid number")
+    return Biases(np.array(labels, object), coefficients, reports)
+
+
+def _require_same_units(rows: list[dict[str, Any]], model: BiasModel) -> None:
+    """Refuse stored biases of a variable whose units have changed since."""
+    for row in rows:
+        stored = row.get("units")
+        now = model.units.get(str(row["variable"]))
+        if stored and now and not same_units(str(stored), now):
+            raise InputError(f"has the biases of '{row['variable']}' in {stored}, but the fields now have it in {now}.")
 
 
 def biases_from(text: str, model: BiasModel | None = None) -> Biases:
-    """With a `model`, they must have been found with its groups and predictors."""
+    """Return the biases in the text of a `bias.json`. With a `model`, they must have its groups and predictors."""
     try:
         stored = json.loads(text)
-        version, by, predictors = stored["hybridvar_format_version"], stored["by"], list(stored["predictors"])
-        rows = {f"{row['name']}{SEPARATOR}{row['variable']}": row for row in stored["biases"]}
-        labels = sorted(rows)
-        coefficients = np.array([rows[own]["coefficients"] for own in labels], float).reshape(
-            len(rows), len(predictors)
-        )
-        reports = np.array([rows[own]["reports"] for own in labels], float)
-        if not (np.isfinite(coefficients).all() and np.all(reports > 0) and len(rows) == len(stored["biases"])):
-            raise ValueError("a group is there twice, or has no valid number")
+        version = stored["hybridvar_format_version"]
+        grouped_by = stored["by"]
+        predictors = list(stored["predictors"])  # the first is the constant
+        biases = _biases_in(stored["biases"], len(predictors))
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"is not a {BIASES} that hybridvar wrote ({type(error).__name__}: {error}).") from None
     if version != FORMAT_VERSION:
         raise InputError(f"has format version {version}. Upgrade hybridvar.")
-    if model and (by, predictors[1:]) != (model.by, list(model.predictors)):
-        raise InputError(f"has biases by {by} with the predictors {predictors[1:]}. Set those, or leave the file out.")
-    for row in rows.values() if model else ():
-        own, now = row.get("units"), model and model.units.get(str(row["variable"]))
-        if own and now and not same_units(str(own), now):
-            raise InputError(f"has the biases of '{row['variable']}' in {own}, but the fields now have it in {now}.")
-    return Biases(np.array(labels, object), coefficients, reports)
+    if model:
+        if grouped_by != model.by or predictors[1:] != list(model.predictors):
+            raise InputError(
+                f"has biases by {grouped_by} with the predictors {predictors[1:]}. Set those, or leave the file out."
+            )
+        _require_same_units(stored["biases"], model)
+    return biases

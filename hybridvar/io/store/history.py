@@ -1,4 +1,4 @@
-"""Reading the results of a cycling run."""
+"""The results of a cycling run are read back here, and its errors compared with another's."""
 
 import json
 from dataclasses import dataclass
@@ -13,16 +13,22 @@ from hybridvar.io.store.checkpoint import HISTORY
 from hybridvar.io.store.results import FORMAT_VERSION, SUMMARY, finish_publishing, read_stored
 
 VERIFICATION = "verification.nc"
+# The fewest cycles that give an interval. Soundings come twice a day, so against reports four of those do.
+_FEWEST_WITH_TRUTH = 8
+_FEWEST_WITH_REPORTS = 4
 
 
 @dataclass(frozen=True)
 class StoredRun:
+    """A StoredRun holds what a comparison reads from the folder of a finished command."""
+
     summary: dict[str, Any]
     history: xr.Dataset | None  # none for a single analysis
     diagnostics: xr.Dataset | None
 
 
 def read_history(folder: Path) -> xr.Dataset:
+    """Load the scores of each cycle. A history that was stored without the units of its groups gains them."""
     history = read_stored(folder / HISTORY)
     if "group" in history.dims and "observed_units" not in history.coords:  # then it observed only the state itself
         history.coords["observed_units"] = "group", history["units"].sel(variable=history["observed"].values).values
@@ -30,62 +36,79 @@ def read_history(folder: Path) -> xr.Dataset:
 
 
 def read_run(folder: Path) -> StoredRun:
+    """Load the summary of a finished command, with any history and diagnostics."""
     finish_publishing(folder)
     try:
         summary = json.loads((folder / SUMMARY).read_text("utf-8"))
-        version, kind = summary["format_version"], summary["kind"]
+        version = summary["format_version"]
+        kind = summary["kind"]
     except (OSError, ValueError, KeyError, TypeError):
         raise InputError(
             f"{folder}: is not the output folder of a finished run: it has no readable {SUMMARY}."
         ) from None
     if version != FORMAT_VERSION:
         raise InputError(f"{folder}: has format version {version}. Upgrade hybridvar.")
-    structure = read_stored(folder / "diagnostics.nc") if (folder / "diagnostics.nc").exists() else None
-    history = read_history(folder) if kind == "cycling" else None
+    diagnostics = read_stored(folder / "diagnostics.nc") if (folder / "diagnostics.nc").exists() else None
+    history = None
     if VERIFICATION in summary.get("files", ()):
         history = with_verification(read_history(folder), read_stored(folder / VERIFICATION))
-    return StoredRun(summary, history, structure)
+    elif kind == "cycling":
+        history = read_history(folder)
+    return StoredRun(summary, history, diagnostics)
 
 
 def with_verification(history: xr.Dataset, verification: xr.Dataset | None) -> xr.Dataset:
-    """An outside model's history has some of the same names, by variable. Those by group take their place."""
+    """Join a history with its scores against real reports, if it has any.
+
+    An outside model's history has some of the same names, by variable. Those by group take their place.
+    """
     if verification is None:
         return history
-    return verification.merge(
-        history.drop_vars(verification.data_vars, errors="ignore"), compat="override", join="left"
-    )
+    other_scores = history.drop_vars(verification.data_vars, errors="ignore")
+    return verification.merge(other_scores, compat="override", join="left")
 
 
 def after_spin_up(history: xr.Dataset, spin_up: int) -> xr.Dataset:
+    """Return a history without its first `spin_up` cycles."""
     return history.isel(cycle=slice(spin_up, None))
 
 
 def mean_of(history: xr.Dataset, name: str, counts: str = "obs_count") -> xr.DataArray:
-    """The mean over all the observations of all cycles, from the mean in each cycle."""
+    """Return the mean of a score over all the observations of all cycles, from its mean and count in each cycle."""
     return history[name].weighted(history[counts]).mean("cycle")
 
 
 def has_truth(history: xr.Dataset) -> bool:
+    """Return whether a history is that of a twin experiment."""
     return "rmse_analysis" in history
 
 
 def errors_of(history: xr.Dataset, when: str | float) -> xr.DataArray:
-    """In each cycle, of the `analysis`, the `background`, or the forecast of a lead time.
+    """Return the error in each cycle. `when` is "analysis", "background", or the lead time of a forecast in hours.
 
     With a truth it is the RMSE. Against reports it is the RMS departure, at withheld ones for the analysis. Cycles
     differ in their number of reports, so each then gets its share, to first order, of the RMS over all of them.
     """
-    name = when if isinstance(when, str) else "forecast"
-    own = history if isinstance(when, str) else history.sel(lead=when)
+    if not isinstance(when, str):
+        history = history.sel(lead=when)
+        when = "forecast"
     if has_truth(history):
-        return own[f"rmse_{name}"]
-    name, counts = ("withheld_an", "withheld_count") if name == "analysis" else (name, "verifying_count")
-    square = own[f"{name}_depar_square"]
-    count, mean = own[counts].where(square.notnull()), mean_of(own, str(square.name), counts)
-    return (count / count.mean("cycle") * (square / mean - 1) / 2 + 1) * mean**0.5
+        return history[f"rmse_{when}"]
+    square_name = "withheld_an_depar_square" if when == "analysis" else f"{when}_depar_square"
+    count_name = "withheld_count" if when == "analysis" else "verifying_count"
+    square = history[square_name]
+    count = history[count_name].where(square.notnull())
+    mean_square = mean_of(history, square_name, count_name)
+    relative_excess = count / count.mean("cycle") * (square / mean_square - 1) / 2
+    return (relative_excess + 1) * mean_square**0.5
 
 
 def change_of(history: xr.Dataset, reference: xr.Dataset, when: str | float) -> tuple[float, float]:
-    """Of one variable's or group's error, in %, and its interval. Soundings come twice a day, so four of those do."""
-    own, other = xr.align(errors_of(history, when), errors_of(reference, when), join="inner")
-    return relative_change(own.values, other.values, 8 if has_truth(history) else 4)
+    """Return the change in error from a reference run, in %, and the half-width of its 95 % interval.
+
+    Both histories are of one variable or group, and are compared over the cycles that they share. `when` is as in
+    `errors_of`.
+    """
+    errors, reference_errors = xr.align(errors_of(history, when), errors_of(reference, when), join="inner")
+    fewest = _FEWEST_WITH_TRUTH if has_truth(history) else _FEWEST_WITH_REPORTS
+    return relative_change(errors.values, reference_errors.values, fewest)

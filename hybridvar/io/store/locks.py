@@ -1,4 +1,4 @@
-"""One writer for a folder. The lock is the system's, so it ends with its process, however that ends."""
+"""A folder has one writer. The lock is the system's, so it ends with its process, however that ends."""
 
 import os
 from collections.abc import Iterator
@@ -11,14 +11,16 @@ import filelock
 from hybridvar.errors import InputError
 
 _LOCK = ".lock"
+# The stack that releases the locks of the innermost command, and the folders that it and those around it hold.
 _claims: ContextVar[tuple[ExitStack, frozenset[Path]]] = ContextVar("claims")
 
 
 @contextmanager
 def claiming() -> Iterator[None]:
-    """The folders that are claimed inside are free again afterwards."""
+    """Let `claim` be called inside, and free the folders that it claimed afterwards."""
     with ExitStack() as stack:
-        token = _claims.set((stack, _claims.get((stack, frozenset()))[1]))
+        _, held_outside = _claims.get((stack, frozenset()))
+        token = _claims.set((stack, held_outside))
         try:
             yield
         finally:
@@ -26,6 +28,7 @@ def claiming() -> Iterator[None]:
 
 
 def _release(lock: filelock.BaseFileLock, created: list[Path]) -> None:
+    """Give up a lock and delete its file. The folders that were `created` for it go too, if they are empty."""
     with suppress(OSError):
         os.unlink(lock.lock_file)  # while it is still held, so that nobody takes a lock that is about to go
     lock.release()
@@ -35,13 +38,18 @@ def _release(lock: filelock.BaseFileLock, created: list[Path]) -> None:
 
 
 def claim(folder: Path) -> None:
-    """Refuses a folder that another command is writing. One that is made for the lock goes if it stays empty."""
+    """Lock a folder until the end of `claiming`, or refuse it if another command is writing it.
+
+    A folder that is made for the lock goes again if it stays empty.
+    """
     stack, held = _claims.get()
-    if (place := folder.resolve()) in held:
+    resolved = folder.resolve()
+    if resolved in held:
         return
-    created, lock = [own for own in (place, *place.parents) if not own.exists()], filelock.FileLock(place / _LOCK)
+    created = [path for path in (resolved, *resolved.parents) if not path.exists()]
+    lock = filelock.FileLock(resolved / _LOCK)
     try:
-        place.mkdir(parents=True, exist_ok=True)
+        resolved.mkdir(parents=True, exist_ok=True)
         lock.acquire(blocking=False)
     except filelock.Timeout:
         raise InputError(
@@ -50,4 +58,4 @@ def claim(folder: Path) -> None:
     except (OSError, NotImplementedError):  # it cannot be written, which is reported later, or has no locks
         return
     stack.callback(_release, lock, created)
-    _claims.set((stack, held | {place}))
+    _claims.set((stack, held | {resolved}))
