@@ -1,4 +1,4 @@
-"""A cycling experiment, with its checkpoints."""
+"""A cycling experiment with a model in JAX is run here, with its checkpoints, and its results are made."""
 
 import time
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from hybridvar.assimilation.departures import Forecast
 from hybridvar.commands.common.analysed import error_dataset
 from hybridvar.commands.common.cycles import FEEDBACK, clear, feedbacks_of, place_of, refuse_to_replace
 from hybridvar.commands.common.inputs import Inputs
-from hybridvar.commands.common.output import command, datasets_of
+from hybridvar.commands.common.output import Files, command, datasets_of
 from hybridvar.commands.common.real import RealReports, experiment_of
 from hybridvar.commands.common.resuming import resumed_state
 from hybridvar.commands.common.shown import Shown
@@ -24,9 +24,10 @@ from hybridvar.commands.summaries.doubts import doubt_cycles, doubts_in
 from hybridvar.commands.summaries.twin import time_means
 from hybridvar.commands.summaries.verification import verification_means, verification_of
 from hybridvar.config import Config, dump
-from hybridvar.cycling.blocks import blocks
+from hybridvar.cycling.blocks import Block, blocks
 from hybridvar.cycling.experiment import Experiment, State
 from hybridvar.cycling.loop import Progress
+from hybridvar.diagnostics.scores import Scores
 from hybridvar.diagnostics.winds import wind_variance_ratio
 from hybridvar.errors import DivergenceError, warn
 from hybridvar.factories.experiment import assessing_of
@@ -34,15 +35,19 @@ from hybridvar.filters.rescaling import centred
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.store import results
 from hybridvar.io.store.biases import BIASES, stored_biases
-from hybridvar.io.store.checkpoint import save_cycles
+from hybridvar.io.store.checkpoint import HISTORY, save_cycles
 from hybridvar.io.store.history import after_spin_up, read_history, with_verification
 from hybridvar.io.store.locks import claim
 
-_SECONDS, _CYCLES = 3.0, 2000  # at most, between checkpoints
+# The most that a run goes on between two checkpoints.
+_SECONDS = 3.0
+_CYCLES = 2000  # or blocks of compiled cycles
 
 
 @dataclass(frozen=True)
 class RunResult(Shown):
+    """A RunResult holds the scores of each cycle of an experiment, the fields of its last, and its summary."""
+
     history: xr.Dataset
     analysis: xr.Dataset  # of the last cycle, like the increment and the members
     increment: xr.Dataset
@@ -55,114 +60,234 @@ class RunResult(Shown):
     analysis_error: xr.Dataset | None = None  # the standard deviation of the last analysis's
 
 
-def _cycle(
+def _real_reports(experiment: Experiment) -> RealReports | None:
+    """Return an experiment's source of real reports, or None for a twin experiment."""
+    return experiment.source if isinstance(experiment.source, RealReports) else None
+
+
+class _Checkpoints:
+    """_Checkpoints gathers the cycles that are not on the disk yet, and saves them."""
+
+    def __init__(self, config: Config, experiment: Experiment, folder: Path, done: int) -> None:
+        self._experiment = experiment
+        self._folder = folder
+        self._configuration = results.located(dump(config), folder)
+        self._done = done  # the cycles that are on the disk
+        self._saved_at = time.monotonic()
+        self._records: list[Scores] = []
+        self._feedbacks: dict[Path, xr.Dataset] = {}
+
+    def add(self, block: Block) -> None:
+        """Keep the scores of a block, and its feedback on real reports, for the next save."""
+        if real := _real_reports(self._experiment):
+            self._feedbacks[place_of(self._folder, real.time(block.state.cycle)) / FEEDBACK] = block.feedback
+        self._records.append(block.scores)
+
+    def is_due(self) -> bool:
+        """Return whether it is time for the next save."""
+        return len(self._records) == _CYCLES or time.monotonic() - self._saved_at > _SECONDS
+
+    def can_save(self, state: State) -> bool:
+        """Return whether there are unsaved cycles, and they end at this state. After an interrupt they may not."""
+        unsaved = sum(len(record["iterations"][1]) for record in self._records)
+        return unsaved > 0 and self._done + unsaved == state.cycle
+
+    def save(self, state: State) -> None:
+        """Write the gathered cycles to the disk, with the state that they end at."""
+        if self._feedbacks and not self._done:
+            clear(self._folder)
+        while self._feedbacks:  # before the checkpoint, which says that they are there
+            path, feedback = self._feedbacks.popitem()
+            results.write_file(path, feedback, sealed=True)
+        labels = self._experiment.labels()
+        bias = self._experiment.scheme.bias
+        save_cycles(self._folder, self._done, self._records, labels, state, self._configuration, bias)
+        self._records.clear()
+        self._done = state.cycle
+        self._saved_at = time.monotonic()
+
+
+def _run_to_the_end(
     config: Config, experiment: Experiment, state: State, folder: Path, progress: Progress | None
 ) -> tuple[State, float]:
-    """Run to the last cycle. Whatever stops it, the cycles that were completed are on disk."""
-    records: list[Any] = []
-    feedbacks: dict[Path, xr.Dataset] = {}
-    saved, minimising, text = time.monotonic(), 0.0, results.located(dump(config), folder)
+    """Run to the last cycle, and return its state and the seconds spent minimising.
 
-    def save(state: State, done: int) -> int:
-        if feedbacks and not done:
-            clear(folder)
-        while feedbacks:  # before the checkpoint, which says that they are there
-            results.write_file(*feedbacks.popitem(), sealed=True)
-        save_cycles(folder, done, records, experiment.labels(), state, text, experiment.scheme.bias)
-        records.clear()
-        return state.cycle
-
-    done, last, ahead = state.cycle, experiment.schedule.cycles, blocks(experiment, state)
+    If a blow-up or an interrupt stops the run, the cycles that were completed are on the disk.
+    """
+    checkpoints = _Checkpoints(config, experiment, folder, done=state.cycle)
+    last = experiment.schedule.cycles
+    minimising = 0.0
     try:
-        for state, scores, seconds, feedback in ahead:
-            if isinstance(source := experiment.source, RealReports):
-                feedbacks[place_of(folder, source.time(state.cycle)) / FEEDBACK] = feedback
-            records.append(scores)
-            minimising += seconds
-            if state.cycle == last or len(records) == _CYCLES or time.monotonic() - saved > _SECONDS:
-                done, saved = save(state, done), time.monotonic()
+        for block in blocks(experiment, state):
+            state = block.state
+            checkpoints.add(block)
+            minimising += block.seconds
+            if state.cycle == last or checkpoints.is_due():
+                checkpoints.save(state)
             if progress:
                 progress(state.cycle, last)
     except (DivergenceError, KeyboardInterrupt):
-        if records and done + sum(len(each["iterations"][1]) for each in records) == state.cycle:
-            save(state, done)
+        if checkpoints.can_save(state):
+            checkpoints.save(state)
         raise
     return state, minimising
 
 
-def _assessed(experiment: Experiment, kept: xr.Dataset, folder: Path) -> dict[str, Any]:
-    """From the history after the spin-up."""
-    draws, how = experiment.assessing.draws, experiment.assessing.impact
-    if (draws or how) and isinstance(source := experiment.source, RealReports):
-        sums = mean_sums(feedbacks_of(folder, map(source.time, kept["cycle"].values)))
-    else:
-        sums = sums_in_history(kept)
-    errors = kept["analysis_error"].mean("cycle").to_series().to_dict() if draws else None
-    actual = float(kept["impact_actual"].to_series().mean()) if how else None
-    return assessment(sums, errors, int(kept["error_draws"].max()) if draws else 0, actual, how or "")
+class _Finished:
+    """A _Finished is an experiment that has run to its last cycle, and makes the results from its state and folder."""
+
+    def __init__(self, config: Config, experiment: Experiment, state: State, folder: Path) -> None:
+        self.config = config
+        self.experiment = experiment
+        self.state = state
+        self.folder = folder
+        self.real = _real_reports(experiment)
+        self.space = experiment.model.space
+        self.analysis = state.states[0]
+        self.members = state.states[1 : 1 + experiment.members] if experiment.members else None
+        self.history = read_history(folder).isel(cycle=slice(state.cycle))
+        # The analysis, and so its error, is valid this long before the end of the last cycle.
+        self.hours_earlier = experiment.model.hours * (1 - experiment.slot / experiment.slots)
+        self.layout = Layout.of_model(self.space, experiment.model.orography)
+        self.times: list[np.datetime64] = []  # of the cycles, on real reports
+        self.verification = None
+        if self.real:
+            self.times = [self.real.time(cycle) for cycle in self.history["cycle"].values]
+            units = {variable.name: variable.units for variable in self.real.observables.variables}
+            self.verification = verification_of(folder, self.times, self.real.leads, units)
+            self.layout = self.layout.at(self.times[-1], self.analysis)
+        self.scores = with_verification(self.history, self.verification)
+
+    def figures(self) -> dict[str, Any]:
+        """Return the figures of the summary, and give the warnings and doubts that they call for."""
+        figures = time_means(self.scores, self.experiment.schedule.spin_up)
+        spin_up = figures["spin_up"]
+        if self.real:
+            figures |= verification_means(self.verification, spin_up)
+            scored_times = self.times[spin_up:]
+            doubt_cycles(scored_times, map(doubts_in, feedbacks_of(self.folder, scored_times)))
+        if self.members is not None:
+            figures["members"] = self.experiment.members
+        figures |= self._error_and_impact(spin_up)
+        if self.members is not None:
+            perturbations = centred(self.members)
+            localization = self.experiment.scheme.adapted(perturbations).localization
+            if localization and localization.winds != "components":
+                figures["wind_variance_ratio"] = wind_variance_ratio(self.space, perturbations, localization)
+        return figures
+
+    def _error_and_impact(self, spin_up: int) -> dict[str, Any]:
+        """Return the means after the spin-up of the analysis error and the reports' impact, if the run has them."""
+        kept = after_spin_up(self.history, spin_up)
+        assessing = self.experiment.assessing
+        if self.real and (assessing.draws or assessing.impact):
+            sums = mean_sums(feedbacks_of(self.folder, self.times[spin_up:]))
+        else:
+            sums = sums_in_history(kept)
+        errors = None
+        draws = 0
+        if assessing.draws:
+            errors = kept["analysis_error"].mean("cycle").to_series().to_dict()
+            draws = int(kept["error_draws"].max())
+        actual = float(kept["impact_actual"].to_series().mean()) if assessing.impact else None
+        return assessment(sums, errors, draws, actual, assessing.impact or "")
+
+    def diagnostics(self) -> xr.Dataset | None:
+        """Return the diagnostics of the last members' perturbations, if they are asked for and there are members."""
+        if not (self.config.diagnostics and self.experiment.members):
+            return None
+        return diagnostics(self.config, self.space, self.experiment.growth(self.state))
+
+    def _window(self) -> xr.Dataset | None:
+        """Return the last analysis at every slot, if the method makes one."""
+        if self.state.window is None:
+            return None
+        hours = self.experiment.model.hours * np.linspace(-1, 0, self.experiment.slots + 1)
+        return self.layout.window(self.state.window, hours)
+
+    def _analysis_error(self) -> xr.Dataset | None:
+        """Return the standard deviation of the last analysis's error, if it was computed."""
+        if self.state.error is None:
+            return None
+        layout = self.layout
+        if self.real:
+            valid_time = self.times[-1] - np.timedelta64(round(3600 * self.hours_earlier), "s")
+            layout = layout.at(valid_time, self.analysis)
+        error = error_dataset(layout, self.state.error, int(self.history["error_draws"][-1]))
+        error.attrs["hours_earlier"] = self.hours_earlier
+        return error
+
+    def result(self, structure: xr.Dataset | None, summary: dict[str, Any]) -> RunResult:
+        """Return the result, with these diagnostics and this summary."""
+        return RunResult(
+            history=self.history,
+            analysis=self.layout.state(self.analysis),
+            increment=self.layout.increment(self.analysis - self.state.background),
+            members=None if self.members is None else self.layout.members(self.members),
+            diagnostics=structure,
+            summary=summary,
+            folder=self.folder,
+            window=self._window(),
+            verification=self.verification,
+            analysis_error=self._analysis_error(),
+        )
+
+    def _page(self, result: RunResult) -> str:
+        """Return the text of `report.html`."""
+        from hybridvar.report.cycling import cycling_page
+        from hybridvar.report.last_cycle import height_map, last_cycle
+
+        state = self.state
+        twin = self.experiment.twin
+        truth = twin.on_grid(state.truth, self.space.grid) if twin and state.truth is not None else None
+        maps = [
+            last_cycle(
+                self.space, truth, state.background, self.analysis, self.members, state.error, self.hours_earlier
+            )
+        ]
+        if self.real:
+            (feedback,) = feedbacks_of(self.folder, self.times[-1:])
+            orography = self.experiment.model.orography
+            maps = [*height_map(self.real.observables, orography, self.analysis, feedback, self.times[-1]), *maps]
+        return cycling_page(self.scores, self.space, maps, result.diagnostics, result.summary, dump(self.config))
+
+    def files(self, result: RunResult, report: bool) -> Files:
+        """Return the files to publish, by name. The history and the checkpoint are in the folder already."""
+        files = datasets_of(result) | {HISTORY: None}
+        bias = self.experiment.scheme.bias
+        if self.state.biases and bias:
+            files[BIASES] = stored_biases(self.state.biases, bias)
+        if report:
+            files["report.html"] = self._page(result)
+        return files
 
 
 def run_experiment(
     config: Config, folder: Path, overwrite: bool, report: bool, progress: Progress | None
 ) -> tuple[RunResult, Callable[[], tuple[Layout, Forecast]]]:
-    """The result, and a function that gives the forecast from its last cycle."""
+    """Run or resume an experiment in a folder, and publish its results unless they are there already.
+
+    Return the result, and a function that gives the forecast from its last cycle with its layout.
+    """
     with command() as record, one_blas_thread():
         experiment = experiment_of(config)
         experiment.assessing = assessing_of(config, experiment)
         claim(folder)
-        resumed = None if overwrite else resumed_state(folder, config)
-        real = experiment.source if isinstance(experiment.source, RealReports) else None
-        if real and not resumed:
-            refuse_to_replace(folder, overwrite, Inputs(config).files())
-        state, minimising = _cycle(config, experiment, resumed or experiment.start(), folder, progress)
-        history = read_history(folder).isel(cycle=slice(state.cycle))
+        state = None if overwrite else resumed_state(folder, config)
+        if state is None:
+            if _real_reports(experiment):
+                refuse_to_replace(folder, overwrite, Inputs(config).files())
+            state = experiment.start()
+        last_state, minimising = _run_to_the_end(config, experiment, state, folder, progress)
 
-        space = experiment.model.space
-        members = state.states[1 : 1 + experiment.members] if experiment.members else None
-        localization = experiment.scheme.adapted(None if members is None else centred(members)).localization
-        layout, analysis, verified = Layout.of_model(space, experiment.model.orography), state.states[0], None
-        if real:
-            times, units = [real.time(cycle) for cycle in history["cycle"].values], real.observables.variables
-            verified = verification_of(folder, times, real.leads, {own.name: own.units for own in units})
-            layout = layout.at(times[-1], analysis)
-        found = time_means(scores := with_verification(history, verified), experiment.schedule.spin_up)
-        found |= verification_means(verified, found["spin_up"]) if real else {}
-        if real:
-            scored = times[found["spin_up"] :]
-            doubt_cycles(scored, map(doubts_in, feedbacks_of(folder, scored)))
-        found |= {"members": experiment.members} if experiment.members else {}
-        found |= _assessed(experiment, after_spin_up(history, found["spin_up"]), folder)
-        if members is not None and localization and localization.winds != "components":
-            found["wind_variance_ratio"] = wind_variance_ratio(space, centred(members), localization)
-        has_structure = config.diagnostics and experiment.members
-        structure = diagnostics(config, space, experiment.growth(state)) if has_structure else None
-        if finished := (folder / results.SUMMARY).exists():
+        finished = _Finished(config, experiment, last_state, folder)
+        figures = finished.figures()
+        structure = finished.diagnostics()
+        is_published = (folder / results.SUMMARY).exists()
+        if is_published:
             warn(f"{folder} is already finished, and was left as it is. Raise cycling.cycles to go on.")
-        summary = record.summary("cycling", config.method, minimising, found)
-        fields = layout.state(analysis), layout.increment(analysis - state.background)
-        hours = experiment.model.hours * np.linspace(-1, 0, experiment.slots + 1)
-        window = None if state.window is None else layout.window(state.window, hours)
-        earlier, error = experiment.model.hours * (1 - experiment.slot / experiment.slots), None
-        if state.error is not None:
-            then = layout.at(times[-1] - np.timedelta64(round(3600 * earlier), "s"), analysis) if real else layout
-            error = error_dataset(then, state.error, int(history["error_draws"][-1]))
-            error.attrs["hours_earlier"] = earlier
-        renewed = None if members is None else layout.members(members)
-        result = RunResult(history, *fields, renewed, structure, summary, folder, window, verified, error)
-        if not finished:
-            files = datasets_of(result) | {"history.nc": None}  # which is there already
-            if state.biases and experiment.scheme.bias:
-                files[BIASES] = stored_biases(state.biases, experiment.scheme.bias)
-            if report:
-                from hybridvar.report.cycling import cycling_page
-                from hybridvar.report.last_cycle import height_map, last_cycle
-
-                twin = experiment.twin
-                truth = twin.on_grid(state.truth, space.grid) if twin and state.truth is not None else None
-                maps = [last_cycle(space, truth, state.background, analysis, members, state.error, earlier)]
-                if real:
-                    (feedback,) = feedbacks_of(folder, times[-1:])
-                    maps[:0] = height_map(real.observables, experiment.model.orography, analysis, feedback, times[-1])
-                files["report.html"] = cycling_page(scores, space, maps, structure, summary, dump(config))
-            record.publish(folder, config, summary, files, keep=results.CYCLING)
-        return result, lambda: (layout, experiment.next_forecast(state))
+        summary = record.summary("cycling", config.method, minimising, figures)
+        result = finished.result(structure, summary)
+        if not is_published:
+            record.publish(folder, config, summary, finished.files(result, report), keep=results.CYCLING)
+        return result, lambda: (finished.layout, experiment.next_forecast(last_state))

@@ -1,4 +1,4 @@
-"""A cycling experiment, or a study of several."""
+"""The command `run` starts a cycling experiment, a run of an outside model, or a study of several experiments."""
 
 import tempfile
 from collections.abc import Iterable
@@ -33,17 +33,18 @@ def run(
     """
     with command() as record, tempfile.TemporaryDirectory() as scratch:
         inputs = Inputs.gather(config, settings)
-        folder = output_folder(inputs, output, True)
-        place, report = folder or Path(scratch), report and folder is not None
+        folder = output_folder(inputs, output, overwrite=True)  # each kind of run decides what it may resume
+        workplace = folder or Path(scratch)
+        report = report and folder is not None
         result: RunResult | StudyResult | OutsideResult
         if not inputs.config.forecast:
             warn_of_no_parallel(inputs.config)
         if inputs.config.forecast:
-            result = run_outside(inputs, place, record, overwrite, report, progress)
+            result = run_outside(inputs, workplace, record, overwrite, report, progress)
         elif inputs.config.study:
-            study = run_study(inputs.config, place, record, overwrite, report, progress)
-            runs = {name: replace(each, folder=folder and each.folder) for name, each in study.runs.items()}
-            result = replace(study, runs=runs)
+            result = run_study(inputs.config, workplace, record, overwrite, report, progress)
+            if folder is None:
+                result = replace(result, runs={name: replace(run, folder=None) for name, run in result.runs.items()})
         else:
-            result = run_experiment(inputs.config, place, overwrite, report, progress)[0]
+            result, _ = run_experiment(inputs.config, workplace, overwrite, report, progress)
         return unless_doubtful(replace(result, folder=folder), strict)

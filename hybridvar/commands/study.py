@@ -1,5 +1,6 @@
-"""Several runs of one experiment, with one calibrated covariance, and the page that compares them."""
+"""A study runs one experiment in several ways, with one calibrated covariance, and compares the runs."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,78 +19,108 @@ from hybridvar.io.store.covariance import STATIC
 from hybridvar.io.store.history import read_run
 from hybridvar.io.store.results import SUMMARY, check_folder, read_stored, remove
 
+_CALIBRATION = "calibration"  # the folder of the covariance that all the runs share
+
 
 @dataclass(frozen=True)
 class StudyResult(Shown):
+    """A StudyResult holds the result of each run of a study, by name, and the summary that compares them."""
+
     runs: dict[str, RunResult]
     summary: dict[str, Any]
     folder: Path | None
 
 
-def _is_study(folder: Path, kind: str = "comparison") -> bool:
-    """Whether a folder holds the part of a finished study that is made afresh each time."""
+def _holds(folder: Path, kind: str) -> bool:
+    """Return whether a folder holds finished results of this kind."""
     return (folder / SUMMARY).exists() and read_run(folder).summary["kind"] == kind
 
 
-def _calibrated(config: Config, folder: Path, overwrite: bool, report: bool, progress: Progress | None) -> None:
-    """The configuration as it stands makes the samples. A finished calibration is kept."""
+def _check_folders(folder: Path, single_obs: Iterable[str], overwrite: bool) -> None:
+    """Refuse folders that hold other results. A study's comparison and its tests are made afresh each time."""
+    if not overwrite and not _holds(folder, "comparison"):
+        check_folder(folder, False, [])
+    for name in single_obs:
+        check_folder(folder / name, overwrite or _holds(folder / name, "single_obs"), [])
+
+
+def _configs_of_runs(config: Config, folder: Path) -> dict[str, Config]:
+    """Return the configuration of each run: the study's, with any calibrated covariance and the run's settings."""
+    assert config.study is not None
+    common: dict[str, Any] = {"study": None, "calibration": None}
+    if config.calibration:
+        common["static"] = {"file": str(folder.absolute() / _CALIBRATION / STATIC)}
+    configs = {}
+    for name, settings in config.study.runs.items():
+        with concerning(f"study.runs.{name}"):
+            configs[name] = variant(variant(config, common), settings)
+    return configs
+
+
+def _calibrate_once(config: Config, folder: Path, overwrite: bool, report: bool, progress: Progress | None) -> None:
+    """Calibrate a covariance from a run of the configuration as it stands. A finished calibration is kept."""
     assert config.calibration is not None and config.cycling is not None
     cycles = config.calibration.cycles or config.cycling.cycles
-    own = variant(config, {"study": None, "diagnostics": None, "calibration.cycles": cycles, "cycling.cycles": cycles})
+    settings = {"study": None, "diagnostics": None, "calibration.cycles": cycles, "cycling.cycles": cycles}
+    sampling = variant(config, settings)
     if not config.calibration.leads:
-        own = variant(own, {"cycling.forecast_cycles": 1})
+        sampling = variant(sampling, {"cycling.forecast_cycles": 1})
     if (folder / SUMMARY).exists() and not overwrite:
-        refuse_changes(folder, stored_configuration(folder / "config.yaml"), own)
+        refuse_changes(folder, stored_configuration(folder / "config.yaml"), sampling)
         with resuming():
-            read_stored(folder / STATIC, resuming=True)
+            read_stored(folder / STATIC, resuming=True)  # which refuses a damaged one
     else:
-        calibrate(own.model_dump(), output=folder, overwrite=overwrite, report=report, progress=progress)
+        calibrate(sampling.model_dump(), output=folder, overwrite=overwrite, report=report, progress=progress)
+
+
+def _publish_comparison(
+    config: Config, folder: Path, record: Record, runs: dict[str, RunResult], report: bool
+) -> dict[str, Any]:
+    """Compare the finished runs of a study, write its summary and any page, and return the summary."""
+    assert config.study is not None
+    compared = compare([folder / name for name in runs])
+    minimising = sum(run.summary["timing"]["minimisation"] for run in runs.values())
+    scores = {key: table for key, table in compared.summary.items() if key.endswith("scores")}
+    summary = record.summary("comparison", config.method, minimising, scores)
+    files: Files = {}
+    if report:
+        from hybridvar.report.cycling import comparison_page
+
+        pages = [*runs, *config.study.single_obs]
+        if config.calibration:
+            pages.insert(0, _CALIBRATION)
+        structures = {name: run.diagnostics for name, run in runs.items()}
+        files["report.html"] = comparison_page(compared.histories, summary, pages, structures)
+    record.publish(folder, config, summary, files)
+    return summary
 
 
 def run_study(
     config: Config, folder: Path, record: Record, overwrite: bool, report: bool, progress: Progress | None
 ) -> StudyResult:
+    """Calibrate, run each experiment, make the single-observation tests after the last, and compare the runs.
+
+    Each part has a folder of its own within `folder`. The settings of all are checked before any work.
+    """
     study = config.study
     assert study is not None
-    if not overwrite and not _is_study(folder):
-        check_folder(folder, False, [])
-    for name in study.single_obs:
-        check_folder(folder / name, overwrite or _is_study(folder / name, "single_obs"), [])
-    common: dict[str, Any] = {"study": None, "calibration": None}
-    if config.calibration:
-        common["static"] = {"file": str(folder.absolute() / "calibration" / STATIC)}
-    configs = {}
-    for name, settings in study.runs.items():
-        with concerning(f"study.runs.{name}"):
-            configs[name] = variant(variant(config, common), settings)
+    _check_folders(folder, study.single_obs, overwrite)
+    configs = _configs_of_runs(config, folder)
     tests = {}
     for name, entry in study.single_obs.items():
         with concerning(f"study.single_obs.{name}"):
             tests[name] = Test.of(list(configs.values())[-1], **dict(entry))
     if config.calibration:
-        _calibrated(config, folder / "calibration", overwrite, report, progress)
+        _calibrate_once(config, folder / _CALIBRATION, overwrite, report, progress)
 
     remove(folder, [SUMMARY])
     runs = {}
-    for name, own in configs.items():
+    for name, run_config in configs.items():
         with warning_of(name):
-            runs[name], ending = run_experiment(own, folder / name, overwrite, report, progress)
+            runs[name], next_forecast = run_experiment(run_config, folder / name, overwrite, report, progress)
     if tests:
-        layout, forecast = ending()
+        layout, forecast = next_forecast()
         for name, test in tests.items():
-            with concerning(f"study.single_obs.{name}"), command() as its_record:
-                test.run(layout, forecast, its_record, folder / name, report)
-
-    compared = compare([folder / name for name in runs])
-    seconds = sum(result.summary["timing"]["minimisation"] for result in runs.values())
-    content = {key: own for key, own in compared.summary.items() if key.endswith("scores")}
-    summary = record.summary("comparison", config.method, seconds, content)
-    files: Files = {}
-    if report:
-        from hybridvar.report.cycling import comparison_page
-
-        pages = [*(["calibration"] if config.calibration else []), *runs, *tests]
-        structures = {name: run.diagnostics for name, run in runs.items()}
-        files["report.html"] = comparison_page(compared.histories, summary, pages, structures)
-    record.publish(folder, config, summary, files)
-    return StudyResult(runs, summary, folder)
+            with concerning(f"study.single_obs.{name}"), command() as test_record:
+                test.run(layout, forecast, test_record, folder / name, report)
+    return StudyResult(runs, _publish_comparison(config, folder, record, runs, report), folder)

@@ -7,84 +7,129 @@ import xarray as xr
 
 from hybridvar.commands.summaries.analysis import warn_of_degeneracy
 from hybridvar.errors import doubt, warn
-from hybridvar.io.store.history import after_spin_up, mean_of
+from hybridvar.io.store.history import after_spin_up, has_truth, mean_of
+
+_MANY_REJECTED = 0.05  # as a share of the reports that are scored
+_COLLAPSED = 0.5  # the spread, as a share of the error
 
 
 def _by_variable(values: xr.DataArray) -> dict[str, float]:
+    """Return an array along `variable` as a mapping by the variables' names."""
     return dict(zip(values["variable"].values.tolist(), values.values.tolist(), strict=True))
 
 
 def usable_spin_up(history: xr.Dataset, spin_up: int) -> int:
-    if spin_up < (cycles := history.sizes["cycle"]):
+    """Return the cycles to leave out of the means: the spin-up or, with a warning if the run ended within it, none."""
+    cycles = history.sizes["cycle"]
+    if spin_up < cycles:
         return spin_up
     warn(f"The run ended within its spin-up of {spin_up} cycles, so the means are over all {cycles} cycles.")
     return 0
 
 
-def time_means(history: xr.Dataset, spin_up: int) -> dict[str, Any]:
-    cycles, spin_up = history.sizes["cycle"], usable_spin_up(history, spin_up)
-    kept = after_spin_up(history, spin_up)
-    found: dict[str, Any] = {
-        "cycles": cycles,
-        "spin_up": spin_up,
-        "variables": history["variable"].values.tolist(),
-        "units": _by_variable(history["units"]),
-    }
-    for score in "rmse", "bias", "spread":
-        names = {when: f"{score}_{when}" for when in ("analysis", "background", "window")}
-        found[score] = {
-            when: _by_variable(kept[name].mean(set(kept[name].dims) - {"variable"}))
-            for when, name in names.items()
-            if name in kept
-        }
+def _state_means(kept: xr.Dataset, score: str) -> dict[str, dict[str, float]]:
+    """Return a score's mean by variable, for whichever of the analysis, the background and the window have it."""
+    means = {}
+    for when in "analysis", "background", "window":
+        if f"{score}_{when}" in kept:
+            values = kept[f"{score}_{when}"]
+            means[when] = _by_variable(values.mean(set(values.dims) - {"variable"}))
+    return means
 
-    found["departures"] = {}
-    for group in history["group"].values if "group" in history.dims else ():
-        own = kept.sel(group=group)
-        if count := int(own["obs_count"].sum()):
-            scores = [str(name) for name in own if "group" in history[name].dims and own[name].ndim == 1]
-            mean = {name: float(mean_of(own, name)) for name in scores}
-            found["departures"][str(group)] = {
+
+def _root_ratio(top: float, bottom: float) -> float:
+    """Return the ratio of two standard deviations from their estimated variances, or NaN if those allow none."""
+    return float(np.sqrt(top / bottom)) if top >= 0 and bottom > 0 else np.nan
+
+
+def _departure_means(kept: xr.Dataset) -> dict[str, dict[str, float]]:
+    """Return, for each group that has reports, the RMS departures and Desroziers' errors over the assumed ones."""
+    if "group" not in kept.dims:
+        return {}
+    names = [str(name) for name in kept if set(kept[name].dims) == {"cycle", "group"}]
+    by_group = {}
+    for group in kept["group"].values:
+        of_group = kept.sel(group=group)
+        if count := int(of_group["obs_count"].sum()):
+            mean = {name: float(mean_of(of_group, name)) for name in names}
+            by_group[str(group)] = {
                 "count": count,
                 "background_rms": np.sqrt(mean["fg_depar_square"]),
                 "analysis_rms": np.sqrt(mean["an_depar_square"]),
                 "observation_error_ratio": _root_ratio(mean["desroziers_obs_variance"], mean["obs_variance"]),
                 "spread_ratio": _root_ratio(mean["desroziers_background_variance"], mean.get("ensemble_variance", 0)),
             }
-    means = "inflation", "iterations", "static_weight", "effective_size"
-    found |= {name: float(kept[name].mean()) for name in means if name in kept}
-    found["converged"] = bool(history["converged"].all())
+    return by_group
+
+
+def time_means(history: xr.Dataset, spin_up: int) -> dict[str, Any]:
+    """Return the means of a run's scores after its spin-up, as the summary holds them, and warn of what looks wrong."""
+    spin_up = usable_spin_up(history, spin_up)
+    kept = after_spin_up(history, spin_up)
+    means: dict[str, Any] = {
+        "cycles": history.sizes["cycle"],
+        "spin_up": spin_up,
+        "variables": history["variable"].values.tolist(),
+        "units": _by_variable(history["units"]),
+        **{score: _state_means(kept, score) for score in ("rmse", "bias", "spread")},
+        "departures": _departure_means(kept),
+    }
+    for name in "inflation", "iterations", "static_weight", "effective_size":
+        if name in kept:
+            means[name] = float(kept[name].mean())
+    means["converged"] = bool(history["converged"].all())
     if kept["imbalance"].notnull().any():
-        found["imbalance"] = float(kept["imbalance"].mean())
-    _warn(history, kept, found)
-    return found
+        means["imbalance"] = float(kept["imbalance"].mean())
 
-
-def _root_ratio(top: float, bottom: float) -> float:
-    return float(np.sqrt(top / bottom)) if top >= 0 and bottom > 0 else np.nan
-
-
-def _warn(history: xr.Dataset, kept: xr.Dataset, found: dict[str, Any]) -> None:
-    if not found["departures"]:
+    if not means["departures"]:
         warn("No observation was used after the spin-up.")
-    if stopped := int((history["converged"] == 0).sum()):
-        # On real reports each cycle has judged itself already.
-        is_doubtful = "rmse_analysis" in history and not kept["converged"].all()
-        (doubt if is_doubtful else warn)(
-            f"The minimisation did not converge in {stopped} cycles. Raise solver.max_iterations, outer_loops or "
-            "tolerance, or shorten the window."
-        )
+    _warn_of_no_convergence(history, kept)
+    _warn_of_held_inflation(history)
+    warn_of_degeneracy(means)
+    if clipped := int(history["clipped"].sum()):
+        warn(f"{clipped} values of the analyses and members were clipped to their bounds.")
+    _warn_of_rejections(kept)
+    _warn_of_collapse(means)
+    return means
+
+
+def _warn_of_no_convergence(history: xr.Dataset, kept: xr.Dataset) -> None:
+    """Warn of cycles whose minimisation did not converge. After a twin's spin-up, that is a doubt about the result."""
+    stopped = int((history["converged"] == 0).sum())
+    if not stopped:
+        return
+    message = (
+        f"The minimisation did not converge in {stopped} cycles. Raise solver.max_iterations, outer_loops or "
+        "tolerance, or shorten the window."
+    )
+    if has_truth(history) and not kept["converged"].all():
+        doubt(message)
+    else:  # on real reports each cycle has judged itself already
+        warn(message)
+
+
+def _warn_of_held_inflation(history: xr.Dataset) -> None:
+    """Warn of cycles in which adaptive inflation was held at one of its limits."""
     if held := int(history["inflation_at_limit"].sum()):
         applied = history["inflation"][history["inflation_at_limit"] > 0].values
         limits = " and ".join(dict.fromkeys(f"{limit:.3g}" for limit in (applied.min(), applied.max())))
         warn(f"Adaptive inflation was held at its limit of {limits} in {held} cycles. See perturbations.adaptive.")
-    warn_of_degeneracy(found)
-    if clipped := int(history["clipped"].sum()):
-        warn(f"{clipped} values of the analyses and members were clipped to their bounds.")
-    if (rejected := int(kept["rejected"].sum())) > 0.05 * np.sum(kept.get("verifying_count", kept.get("obs_count", 0))):
+
+
+def _warn_of_rejections(kept: xr.Dataset) -> None:
+    """Warn if the checks rejected many reports after the spin-up."""
+    rejected = int(kept["rejected"].sum())
+    counts = kept.get("verifying_count", kept.get("obs_count", 0))
+    if rejected > _MANY_REJECTED * np.sum(counts):
         warn(f"{rejected} observations were rejected after the spin-up. The run may have lost track of the truth.")
-    for name, spread in found["spread"].get("background", {}).items():
-        if spread < 0.5 * (error := found["rmse"].get("background", {}).get(name, 0)):
+
+
+def _warn_of_collapse(means: dict[str, Any]) -> None:
+    """Warn of each variable whose background has far less spread than error."""
+    errors = means["rmse"].get("background", {})
+    for name, spread in means["spread"].get("background", {}).items():
+        error = errors.get(name, 0)
+        if spread < _COLLAPSED * error:
             warn(
                 f"The spread of '{name}' collapsed: it is {spread:.3g}, and the error {error:.3g}. Raise the inflation."
             )
