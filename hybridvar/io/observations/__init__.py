@@ -1,1 +1,1 @@
-"""Reports in any format, from a file to the arrays that an analysis takes."""
+"""This package takes reports in any format from a file to the arrays that an analysis needs."""

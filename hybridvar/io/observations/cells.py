@@ -1,9 +1,8 @@
-"""Columns of cells, as text, numbers or times. Each distinct cell is parsed once."""
+"""Read columns of cells as text, numbers or times. Each distinct cell is parsed once."""
 
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,95 +18,124 @@ _ABSENT = re.compile(
 )
 _FILL_VALUES = [-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -99999.9, -999999, -888888, -32767, -32768]
 _FILL_VALUES += [999999, 2147483647, -2147483647, -2147483648, 1e11, 99999997952]  # the last is 1e11 in 32 bits
-_NUMBER = re.compile(r"(-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]\d+)?)?")
+_HUGE = 1e19  # any value of this size or more is taken for a fill value
+# An empty cell, or a number without leading zeros whose digits a float can hold.
+_LOSSLESS_NUMBER = re.compile(r"(-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]\d+)?)?")
 
 
-def _distinct(column: pd.Series) -> tuple[Any, list[str]]:
-    """The code of each cell, and the trimmed text of each code."""
+def _trimmed(cell: object) -> str:
+    """Return a cell as text, without the white space around it."""
+    decoded = cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
+    return decoded.strip()
+
+
+def _distinct(column: pd.Series) -> tuple[Array, list[str]]:
+    """Return the code of each cell, and the trimmed text of each code.
+
+    A missing cell has the code −1, and so the last text, which is always empty.
+    """
     try:
-        codes, values = pd.factorize(column.to_numpy(object))
+        codes, distinct = pd.factorize(column.to_numpy(object))
     except TypeError:  # cells that hold lists
-        codes, values = pd.factorize(column.map(str).to_numpy(object))
-    return codes, [
-        (each.decode(errors="replace") if isinstance(each, bytes) else str(each)).strip() for each in values
-    ] + [""]
+        codes, distinct = pd.factorize(column.map(str).to_numpy(object))
+    return codes, [*map(_trimmed, distinct), ""]
 
 
-def _parsed(column: pd.Series, parse: Callable[[str], Any], dtype: Any) -> pd.Series:
+def _first_place(column: pd.Series, codes: Array, code: int) -> str:
+    """Name the first row of a column whose cell has this code, for a message."""
+    return place(column, int((codes == code).argmax()))
+
+
+def _parsed(column: pd.Series, parse: Callable[[str], float]) -> pd.Series:
+    """Turn a column into numbers, with one call of `parse` for each distinct cell. An InputError gains its row."""
     codes, texts = _distinct(column)
-    values = np.empty(len(texts), dtype)
+    values = np.empty(len(texts))
     for code, cell in enumerate(texts):
         try:
             values[code] = parse(cell)
         except InputError as error:
-            raise InputError(f"{place(column, (codes == code).argmax())}: {error}") from None
+            raise InputError(f"{_first_place(column, codes, code)}: {error}") from None
     return pd.Series(values[codes], column.index)
 
 
 def place(column: pd.Series, row: int) -> str:
+    """Name the row at this position of a column, for a message, as in 'line 12' or 'row 3'."""
     return f"{column.index.name or 'row'} {column.index[row]}"
 
 
 def text(column: pd.Series) -> pd.Series:
+    """Return a column as trimmed text, in which a missing cell is empty."""
     codes, texts = _distinct(column)
     return pd.Series(pd.array(texts, dtype=str).take(codes), column.index)
 
 
 def is_absent(cell: str) -> bool:
+    """Tell whether a cell is empty, or is one of the usual words or signs for a missing value."""
     return bool(_ABSENT.fullmatch(cell))
 
 
 def numbers(column: pd.Series, notation: Notation) -> pd.Series:
+    """Return a column as floats, with NaN for absent cells, or raise an InputError at a cell that is no number.
+
+    A column called 'latitude' or 'longitude' may hold angles in degrees and minutes.
+    """
     if pd.api.types.is_numeric_dtype(column):
         return column.astype(float)
     if "," not in notation.marks:
-        with suppress(ValueError, TypeError):
+        with suppress(ValueError, TypeError):  # the quick way, if every cell is a plain number
             return pd.Series(column.to_numpy(object).astype(float), column.index)
-    own, name = decimal_marks(_distinct(column)[1]), str(column.name)
+    _, texts = _distinct(column)
+    column_marks = decimal_marks(texts)
+    name = str(column.name)
 
     def parse(cell: str) -> float:
         if is_absent(cell):
             return np.nan
         try:
-            return angle(cell, name) if name in HEMISPHERES else notation.number(cell, own)
+            return angle(cell, name) if name in HEMISPHERES else notation.number(cell, column_marks)
         except ValueError as error:
             cause = error if isinstance(error, InputError) else "is not a number. Mend it, or leave the cell empty."
             raise InputError(f"'{cell}' in the column '{name}' {cause}") from None
 
-    return _parsed(column, parse, float)
+    return _parsed(column, parse)
 
 
 def times(column: pd.Series) -> pd.Series:
+    """Return a column as times in UTC, to the microsecond and without a zone, with NaT for absent cells."""
     if pd.api.types.is_datetime64_any_dtype(column):
         return pd.to_datetime(column, utc=True).dt.tz_localize(None).astype("datetime64[us]")
     codes, texts = _distinct(column)
-    given = [code for code, cell in enumerate(texts) if not is_absent(cell)]
+    filled_codes = [code for code, cell in enumerate(texts) if not is_absent(cell)]
+    filled_texts = [texts[code] for code in filled_codes]
     values = np.full(len(texts), "NaT", "datetime64[us]")
-    values[given] = parse_times([texts[code] for code in given], lambda i: place(column, (codes == given[i]).argmax()))
+    values[filled_codes] = parse_times(filled_texts, lambda index: _first_place(column, codes, filled_codes[index]))
     return pd.Series(values[codes], column.index)
 
 
 def typed(column: pd.Series) -> pd.Series:
-    """A user's own column as numbers, if that loses nothing: 01001 stays text."""
+    """Return a user's own column as numbers if that loses nothing, and else as text: 01001 stays text."""
     if pd.api.types.is_numeric_dtype(column) or pd.api.types.is_datetime64_any_dtype(column):
         return column
     codes, texts = _distinct(column)
-    if not any(texts) or not all(map(_NUMBER.fullmatch, texts)):
+    if not any(texts) or not all(_LOSSLESS_NUMBER.fullmatch(cell) for cell in texts):
         return text(column)
-    used = texts if (codes < 0).any() else texts[:-1]
-    return pd.Series(pd.to_numeric(pd.Series([each or None for each in used])).to_numpy()[codes], column.index)
+    if not (codes < 0).any():
+        texts = texts[:-1]  # no cell is missing, so integers need not become floats
+    values = pd.to_numeric(pd.Series([cell or None for cell in texts])).to_numpy()
+    return pd.Series(values[codes], column.index)
 
 
 def is_fill(values: Array) -> Array:
+    """Tell which values are among the numbers that commonly stand for a missing one, such as −999."""
     return np.isin(np.round(values, 3), _FILL_VALUES)
 
 
 def column_of(table: pd.DataFrame, name: str) -> Array:
-    """Numbers, with NaN for fill values and for a column that is not there."""
+    """Return a copy of a numeric column, with NaN for fill values, and all NaN if the column is not there."""
     if name not in table:
         return np.full(len(table), np.nan)
     values = table[name].to_numpy(float, copy=True)
-    if name not in ("x", "y"):
+    if name not in ("x", "y"):  # there, −999 may be a true position
         values[is_fill(values)] = np.nan
-    values[~(np.abs(values) < 1e19)] = np.nan
+    values[~(np.abs(values) < _HUGE)] = np.nan
     return values

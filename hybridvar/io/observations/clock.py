@@ -1,4 +1,4 @@
-"""The time of each row of a table: from one column, from a date and a time of day, or from all their parts."""
+"""Find the time of each row of a table: from one column, from a date and a time of day, or from all their parts."""
 
 import re
 from collections.abc import Mapping
@@ -13,8 +13,8 @@ from hybridvar.io.observations.headings import key_of, split
 from hybridvar.io.observations.notation import Notation
 from hybridvar.io.times import counted
 
-_PARTS = {
-    "time": "time",
+_HEADINGS = {  # of each part of a time
+    "time": "time",  # which may be a whole time, or a time of day
     "whole": "(date|valid|obs|observation)_?time|timestamp|valid",
     "date": "(obs_?|valid_?)?date|yyyymmdd",
     "year": "year|yr|yyyy",
@@ -23,81 +23,142 @@ _PARTS = {
     "hour": "hour|hr|hh|hhmm|time_of_day",
     "minute": "minute|min|mn|mi",
 }
-_OF_DAY = re.compile(r"\d{1,6}(\.0)?z?|\d\d?[:h]\d\d(:\d\d(\.\d+)?)? ?([ap]m|z|utc|[-+][\d:]+)?", re.IGNORECASE)
+_TIME_OF_DAY = re.compile(r"\d{1,6}(\.0)?z?|\d\d?[:h]\d\d(:\d\d(\.\d+)?)? ?([ap]m|z|utc|[-+][\d:]+)?", re.IGNORECASE)
+_BARE_DIGITS = re.compile(r"(\d+)(\.0)?z?", re.IGNORECASE)
+# What a heading may have as its unit: an offset from UTC, or the name of a format, which implies none.
 _ZONE = re.compile(r"(?:utc|gmt|z)? ?(?:([-+])(\d\d?):?(\d\d)?)?|(yyyy|hh)[-/:. ymdhst]*|h|hours?|iso ?8601")
 
 
-def _columns(table: pd.DataFrame) -> dict[str, list[str]]:
-    keys = {name: re.sub(r"_?(utc|gmt)$", "", key_of(name)) for name in table.columns}
-    found = {part: [name for name in keys if re.fullmatch(spelt, keys[name])] for part, spelt in _PARTS.items()}
-    return {part: sorted(names, key="time".__ne__) for part, names in found.items() if names}
+def _time_columns(table: pd.DataFrame) -> dict[str, list[str]]:
+    """Return the headings of the columns that hold each part of a time, for the parts that the table has.
+
+    The heading that is exactly 'time' comes first in its list.
+    """
+    keys = {heading: re.sub(r"_?(utc|gmt)$", "", key_of(heading)) for heading in table.columns}
+    columns = {}
+    for part, pattern in _HEADINGS.items():
+        headings = [heading for heading, key in keys.items() if re.fullmatch(pattern, key)]
+        if headings:
+            columns[part] = sorted(headings, key=lambda heading: heading != "time")
+    return columns
 
 
-def _given(column: pd.Series) -> list[str]:
+def _filled_cells(column: pd.Series) -> list[str]:
+    """Return the distinct texts of a column, without those that stand for a missing value."""
     return [cell for cell in cells.text(column).unique() if not cells.is_absent(cell)]
 
 
 def _is_time_of_day(column: pd.Series) -> bool:
-    return not pd.api.types.is_datetime64_any_dtype(column) and all(map(_OF_DAY.fullmatch, _given(column)))
+    """Tell whether every filled cell of a column could be a time of day without a date."""
+    if pd.api.types.is_datetime64_any_dtype(column):
+        return False
+    return all(_TIME_OF_DAY.fullmatch(cell) for cell in _filled_cells(column))
 
 
-def _on_its_day(days: pd.Series, clock: pd.Series) -> pd.Series:
-    """Bare digits are hours, or hhmm or hhmmss, as the longest in the column shows."""
-    given = _given(clock)
-    bare = {cell: found[1] for cell in given if (found := re.fullmatch(r"(\d+)(\.0)?z?", cell, re.IGNORECASE))}
-    width = max((len(digits) + len(digits) % 2 for digits in bare.values()), default=2)
-    spelt = {cell: re.sub(r"(?<=\d)h(?=\d)", ":", cell) for cell in given}
-    spelt |= {cell: ":".join(re.findall("..", digits.zfill(width).ljust(4, "0"))) for cell, digits in bare.items()}
-    return cells.times(days.dt.strftime("%Y-%m-%d ") + cells.text(clock).map(spelt).astype(object).fillna(np.nan))
+def _at_time_of_day(days: pd.Series, clock: pd.Series) -> pd.Series:
+    """Combine each day with its time of day, which the column `clock` has as text or as a number.
+
+    Bare digits are hours, or hhmm or hhmmss, as the longest in the column shows.
+    """
+    filled = _filled_cells(clock)
+    digits_of = {}
+    for cell in filled:
+        if bare := _BARE_DIGITS.fullmatch(cell):
+            digits_of[cell] = bare[1]
+    even_widths = [len(digits) + len(digits) % 2 for digits in digits_of.values()]
+    width = max(even_widths, default=2)
+
+    with_colons = {cell: re.sub(r"(?<=\d)h(?=\d)", ":", cell) for cell in filled}  # as in 12h30
+    for cell, digits in digits_of.items():
+        padded = digits.zfill(width).ljust(4, "0")
+        with_colons[cell] = ":".join(re.findall("..", padded))
+    time_of_day = cells.text(clock).map(with_colons).astype(object).fillna(np.nan)
+    return cells.times(days.dt.strftime("%Y-%m-%d ") + time_of_day)
 
 
 def _days(table: pd.DataFrame, columns: Mapping[str, list[str]]) -> pd.Series | None:
+    """Return each row's date, from one column or from those of year, month and day, or None if there are none."""
     if "date" in columns:
         return cells.times(table[columns["date"][0]])
-    if not {"year", "month", "day"} <= set(columns):
+    parts = "year", "month", "day"
+    if not set(parts) <= set(columns):
         return None
-    year, month, day = (cells.text(table[columns[part][0]]).str.removesuffix(".0") for part in ("year", "month", "day"))
-    known = ~(year.map(cells.is_absent) | month.map(cells.is_absent) | day.map(cells.is_absent)).astype(bool)
-    return cells.times((year + "-" + month + "-" + day).where(known, ""))
+    year, month, day = (cells.text(table[columns[part][0]]).str.removesuffix(".0") for part in parts)
+    is_absent = (year.map(cells.is_absent) | month.map(cells.is_absent) | day.map(cells.is_absent)).astype(bool)
+    dates = year + "-" + month + "-" + day
+    return cells.times(dates.where(~is_absent, ""))
 
 
-def _in_utc(times: pd.Series, heading: str, unit: str) -> pd.Series:
-    if (zone := _ZONE.fullmatch(unit.lower())) is None:
+def _in_utc(times: pd.Series, heading: str, time_unit: str) -> pd.Series:
+    """Convert times to UTC, by the offset in the unit of their column, as in 'date (UTC+1)'.
+
+    The column 'time' no longer has its unit in its heading, so that is given as `time_unit`.
+    """
+    unit = time_unit if heading == "time" else split(heading)[1]
+    zone = _ZONE.fullmatch(unit.lower())
+    if zone is None:
         raise InputError(f"the column '{heading}' is in '{unit}'. Give times in UTC, or the offset, as in (UTC+1).")
-    return times - pd.Timedelta(hours=int(zone[2] or 0), minutes=int(zone[3] or 0)) * (-1 if zone[1] == "-" else 1)
+    sign, hours, minutes, _ = zone.groups()
+    offset = pd.Timedelta(hours=int(hours or 0), minutes=int(minutes or 0))
+    return times + offset if sign == "-" else times - offset
 
 
-def _assembled(table: pd.DataFrame, columns: Mapping[str, list[str]], unit: str) -> pd.Series | None:
-    def zoned(times: pd.Series, name: str) -> pd.Series:
-        return _in_utc(times, name, unit if name == "time" else split(name)[1])
+def _from_days(table: pd.DataFrame, columns: Mapping[str, list[str]], days: pd.Series, time_unit: str) -> pd.Series:
+    """Return each row's time in UTC, from its date and from whatever columns give the time of day."""
+    clock_headings = columns.get("time") or columns.get("hour")
+    dates_have_times = (days != days.dt.normalize())[days.notna()].any()
+    if not clock_headings or dates_have_times:
+        date_heading = columns["date"][0] if "date" in columns else "day"
+        return _in_utc(days, date_heading, time_unit)
 
-    own = columns.get("time", [None])[0]
-    if own and " since " in unit.lower():
-        return pd.Series(counted(cells.numbers(table[own], Notation()).to_numpy(), unit), table.index)
-    if own and not (_is_time_of_day(table[own]) and {"date", "day"} & set(columns)):
-        return zoned(cells.times(table[own]), own)
-    if not own and "whole" in columns:
-        first, *others = columns["whole"]
-        return None if others else zoned(cells.times(table[first]), first)
-    if len(columns.get("date", ())) > 1 or (days := _days(table, columns)) is None:
-        return cells.times(table[own]) if own else None
-    clock = own or columns.get("hour", [None])[0]
-    if clock is None or (days != days.dt.normalize())[days.notna()].any():  # the date may have its time of day
-        return zoned(days, columns.get("date", ["day"])[0])
-    times = zoned(_on_its_day(days, table[clock]), clock)
-    if "minute" in columns and not own and not times.dt.minute.any():
-        times += pd.to_timedelta(cells.numbers(table[columns["minute"][0]], Notation()), "min")
+    clock_heading = clock_headings[0]
+    times = _in_utc(_at_time_of_day(days, table[clock_heading]), clock_heading, time_unit)
+    if "minute" in columns and "time" not in columns and not times.dt.minute.any():
+        minutes = cells.numbers(table[columns["minute"][0]], Notation())
+        times += pd.to_timedelta(minutes, "min")
     return times.astype("datetime64[us]")
 
 
+def _times(table: pd.DataFrame, columns: Mapping[str, list[str]], time_unit: str) -> pd.Series | None:
+    """Return each row's time in UTC, or None if the table has no time, or several rival ones.
+
+    `columns` has the headings for each part of a time, and `time_unit` is the unit of the column 'time'.
+    """
+    if "time" in columns:
+        heading = columns["time"][0]
+        column = table[heading]
+        if " since " in time_unit.lower():
+            counts = cells.numbers(column, Notation()).to_numpy()
+            return pd.Series(counted(counts, time_unit), table.index)
+        has_dates_beside = "date" in columns or "day" in columns
+        if not (has_dates_beside and _is_time_of_day(column)):
+            return _in_utc(cells.times(column), heading, time_unit)
+    elif "whole" in columns:
+        heading, *rivals = columns["whole"]
+        return None if rivals else _in_utc(cells.times(table[heading]), heading, time_unit)
+
+    has_rival_dates = len(columns.get("date", ())) > 1
+    days = None if has_rival_dates else _days(table, columns)
+    if days is not None:
+        return _from_days(table, columns, days, time_unit)
+    return cells.times(table[columns["time"][0]]) if "time" in columns else None
+
+
 def with_time(label: str, table: pd.DataFrame, unit: str) -> pd.DataFrame:
-    """With the column 'time' in UTC, if the table tells it. `unit` is that column's own."""
-    columns = _columns(table)
+    """Return the table with the column 'time' in UTC, if its columns tell the time. `unit` is that column's own.
+
+    If they seem to tell it but cannot be read, a warning names the table by its `label`.
+    """
+    columns = _time_columns(table)
     if "time" in table:
-        return table.assign(time=_assembled(table, columns, unit))
+        return table.assign(time=_times(table, columns, unit))
     with suppress(InputError):  # under any other heading it may be the user's own text
-        if (times := _assembled(table, columns, unit)) is not None:
+        times = _times(table, columns, unit)
+        if times is not None:
             return table.assign(time=times)
-    if found := [name for part in ("time", "whole", "date", "hour") for name in columns.get(part, ())]:
-        warn(f"{label}: the reports count as simultaneous. Give {' and '.join(found)} as one column, 'time'.")
+    unread: list[str] = []
+    for part in "time", "whole", "date", "hour":
+        unread += columns.get(part, [])
+    if unread:
+        warn(f"{label}: the reports count as simultaneous. Give {' and '.join(unread)} as one column, 'time'.")
     return table

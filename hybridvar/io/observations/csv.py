@@ -1,4 +1,4 @@
-"""The cells of a table that is text, however it was saved: separated by a mark, or in aligned columns."""
+"""Read the cells of a table that is text, however it was saved: separated by a mark, or in aligned columns."""
 
 import csv
 import io
@@ -12,114 +12,170 @@ import pandas as pd
 from hybridvar.errors import InputError, warn
 from hybridvar.io.observations.notation import Notation, decimal_marks
 
-_TITLE_ROWS = 200
+_MOST_TITLE_LINES = 200  # the header is looked for among these first lines
+_LONGEST_HEADER = 20_000  # characters, of one that is separated by spaces
+_DELIMITERS = ",;\t|"
 _WORD = re.compile(r"\"[^\"]*\"|[^\s(\[]+(?: ?[(\[][^()\[\]]*[)\]])?|\S+")  # a heading keeps its unit
-_RULE = re.compile(r"[-=+|:_ \t]*(---|===|___)[-=+|:_ \t]*|```")
+_RULE = re.compile(r"[-=+|:_ \t]*(---|===|___)[-=+|:_ \t]*|```")  # a line that is drawn across a table
+_COMMENT = re.compile(r"#(?!N/A)")
+_TOTAL = re.compile(r"(grand )?totals?:?|sum|average|mean", re.IGNORECASE)
+_FORMULA_START = re.compile(r"\s*[-+=@＝＋－＠]|[\t\r]")
+_SIGNED_NUMBER = re.compile(r"[-+]?[\d.]+([eE][-+]?\d+)?")
 Header = Callable[[Sequence[str]], int]  # how well some cells would do as the header; 0 for not at all
 
 
 def _words(line: str) -> list[str]:
+    """Split a line at its spaces, but keep a quoted text whole, and a heading together with its unit."""
     return [word.strip('"') for word in _WORD.findall(line)]
 
 
 def find_header(text: str, as_header: Header) -> tuple[int, str] | None:
-    """The number of lines before it, and its separator."""
-    lines = list(enumerate(text.split("\n", _TITLE_ROWS)[:_TITLE_ROWS]))
-    tried = [
-        (as_header([cell.strip(' "') for cell in line.split(mark)]), at, mark) for at, line in lines for mark in ",;\t|"
-    ]
-    if not max(tried)[0]:  # only then, since a title may have the same words
-        tried = [(as_header(_words(line[:20_000]) or [""]), at, " ") for at, line in lines]
-    fit, skipped, delimiter = max(tried, key=lambda each: each[0])
-    return (skipped, delimiter) if fit else None
+    """Return the number of lines before a table's header, and its delimiter; or None if no line would do.
+
+    The header is the first of the lines that `as_header` scores best.
+    """
+    lines = text.split("\n", _MOST_TITLE_LINES)[:_MOST_TITLE_LINES]
+    scores = {}
+    for number, line in enumerate(lines):
+        for delimiter in _DELIMITERS:
+            scores[number, delimiter] = as_header([cell.strip(' "') for cell in line.split(delimiter)])
+    if not any(scores.values()):  # spaces are tried only then, since a title may have the same words
+        for number, line in enumerate(lines):
+            scores[number, " "] = as_header(_words(line[:_LONGEST_HEADER]) or [""])
+    best = max(scores, key=lambda candidate: scores[candidate])
+    return best if scores[best] else None
 
 
 def read_cells(text: str, as_header: Header) -> tuple[pd.DataFrame, Notation]:
-    """The cells as text, indexed by line, and how its numbers are written."""
+    """Return the cells of a table as text, indexed by their line in the file, and how its numbers are written."""
     if not text.strip():
         return pd.DataFrame(columns=["variable", "value"]), Notation()
-    if (found := find_header(text, as_header)) is None:
+    header = find_header(text, as_header)
+    if header is None:
         raise InputError(
             "found no header with the columns 'variable' and 'value', or a position and one for each variable, "
             f"separated by commas, semicolons, tabs or spaces. The file starts with {text.strip()[:60]!r}."
         )
-    skipped, delimiter = found
+    skipped, delimiter = header
     text = text.split("\n", skipped)[-1]
-    text = re.sub(r"^[#%] *", lambda mark: " " * len(mark[0]) * (delimiter == " "), text)
-    table = _cells(_separated(text), "\t", skipped) if delimiter == " " else _cells(text, delimiter, skipped)
-    if len(table) and re.fullmatch(r"(grand )?totals?:?|sum|average|mean", table.iloc[-1, 0].strip(), re.IGNORECASE):
-        warn(f"The last line of a table starts with '{table.iloc[-1, 0]}', and is not taken for a report.")
-        table = table.iloc[:-1].copy()
+    # The header may be written as a comment. Between spaces, blanks take the place of that mark, to keep it aligned.
+    if delimiter == " ":
+        text = re.sub(r"^[#%] *", lambda mark: " " * len(mark[0]), text)
+        table = _split_cells(_spaces_to_tabs(text), "\t", skipped)
+    else:
+        text = re.sub(r"^[#%] *", "", text)
+        table = _split_cells(text, delimiter, skipped)
+    table = _without_total(table)
+    return table, _notation(table, text, delimiter)
+
+
+def _without_total(table: pd.DataFrame) -> pd.DataFrame:
+    """Drop the last row with a warning, if it starts with a word such as 'total' or 'mean'."""
+    if not len(table) or not _TOTAL.fullmatch(table.iloc[-1, 0].strip()):
+        return table
+    warn(f"The last line of a table starts with '{table.iloc[-1, 0]}', and is not taken for a report.")
+    return table.iloc[:-1].copy()
+
+
+def _notation(table: pd.DataFrame, text: str, delimiter: str) -> Notation:
+    """Find how a table writes its numbers. Its cells are searched only if its `text` may have a comma in a number."""
     marks: frozenset[str] = frozenset()
-    if (delimiter != "," or '"' in text) and re.search(r"\d,\d", text):
-        columns = [table.iloc[:, at].unique() for at in range(table.shape[1])]
+    cells_may_hold_commas = delimiter != "," or '"' in text
+    if cells_may_hold_commas and re.search(r"\d,\d", text):
+        columns = [table.iloc[:, index].unique() for index in range(table.shape[1])]
         if any("," in "".join(column) for column in columns):
             marks = marks.union(*map(decimal_marks, columns))
-    return table, Notation(marks, delimiter == ",")
+    return Notation(marks, separated_by_commas=delimiter == ",")
 
 
 def as_text(rows: Sequence[Sequence[str]], delimiter: str) -> str:
-    csv.writer(text := io.StringIO(), delimiter=delimiter, lineterminator="\n").writerows(rows)
-    return text.getvalue()
+    """Join rows of cells into lines with this delimiter, and with quotes where they are needed."""
+    buffer = io.StringIO()
+    csv.writer(buffer, delimiter=delimiter, lineterminator="\n").writerows(rows)
+    return buffer.getvalue()
 
 
-def _edges(lines: Sequence[str]) -> list[int] | None:
-    """Where aligned columns begin, if a gap runs through all lines between each pair of headings."""
-    filled = np.zeros(max(map(len, lines)), bool)
+def _column_starts(lines: Sequence[str]) -> list[int] | None:
+    """Return the position at which each aligned column begins, or None if the columns are not aligned.
+
+    They are if, between each pair of headings in the first line, one widest gap runs through all the lines.
+    """
+    is_filled = np.zeros(max(map(len, lines)), bool)
     for line in lines:
-        filled[: len(line)] |= np.frombuffer(line.encode("utf-32-le"), np.uint32) != ord(" ")
-    edges = [0]
+        characters = np.frombuffer(line.encode("utf-32-le"), np.uint32)
+        is_filled[: len(line)] |= characters != ord(" ")
+    starts = [0]
     for left, right in pairwise(_WORD.finditer(lines[0])):
-        between = "".join("x" if own else " " for own in filled[left.end() : right.start()])
+        between = "".join("x" if filled else " " for filled in is_filled[left.end() : right.start()])
         gaps = sorted(re.finditer(" +", between), key=lambda gap: -len(gap[0]))
-        if not gaps or (len(gaps) > 1 and len(gaps[0][0]) == len(gaps[1][0])):
+        is_tied = len(gaps) > 1 and len(gaps[0][0]) == len(gaps[1][0])
+        if not gaps or is_tied:
             return None
-        edges.append(left.end() + gaps[0].start())
-    return edges
+        starts.append(left.end() + gaps[0].start())
+    return starts
 
 
-def _separated(text: str) -> str:
-    """Columns between spaces, as columns between tabs. If they are aligned, a cell may be empty or hold a space."""
+def _spaces_to_tabs(text: str) -> str:
+    """Rewrite columns between spaces as columns between tabs. If they are aligned, a cell may be empty or hold a space.
+
+    Comments and rules become empty lines, so that every line keeps its number.
+    """
     lines = ["" if line.startswith("#") or _RULE.fullmatch(line) else line for line in text.expandtabs().split("\n")]
-    if (edges := _edges(lines)) is None:
+    starts = _column_starts(lines)
+    if starts is None:
         return as_text([_words(line) for line in lines], "\t")
-    spans = list(pairwise([*edges, None]))
-    return as_text([[line[start:end].strip().strip('"') for start, end in spans] for line in lines], "\t")
+    spans = list(pairwise([*starts, None]))
+    rows = []
+    for line in lines:
+        rows.append([line[start:end].strip().strip('"') for start, end in spans])
+    return as_text(rows, "\t")
 
 
-def _cells(text: str, delimiter: str, skipped: int) -> pd.DataFrame:
+def _holds_no_data(row: list[str], header_row: list[str]) -> bool:
+    """Tell whether a row is the header once more, or is blank, a comment or a rule."""
+    content = "".join(row)
+    return bool(row == header_row or not content.strip() or _COMMENT.match(row[0]) or _RULE.fullmatch(content))
+
+
+def _split_cells(text: str, delimiter: str, skipped: int) -> pd.DataFrame:
+    """Split delimited text, whose first line is the header, into a table of texts.
+
+    The table is indexed by line in the file, which has `skipped` lines before this text.
+    """
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
     cells: list[str] = []  # one flat list: a million lists would keep the garbage collector busy
-    lines = []
+    line_numbers = []
     try:
-        first = next(reader)
-        header = [cell.strip() for cell in first]
+        header_row = next(reader)
+        header = [cell.strip() for cell in header_row]
         while header and not header[-1]:
             header.pop()
         width = len(header)
         for row in reader:
-            if len(row) != width or row[0][:1] in "# \t-=" or row[0] == first[0]:
-                joined = "".join(row)
-                if row == first or not joined.strip() or re.match(r"#(?!N/A)", row[0]) or _RULE.fullmatch(joined):
+            # This quick test spares ordinary rows the slower ones.
+            is_unusual = len(row) != width or row[0][:1] in "# \t-=" or row[0] == header_row[0]
+            if is_unusual:
+                if _holds_no_data(row, header_row):
                     continue
                 if len(row) < width or "".join(row[width:]).strip():
                     raise csv.Error(f"{len(row)} cells, where the header has {width}")
                 del row[width:]
             cells += row
-            lines.append(skipped + reader.line_num)
+            line_numbers.append(skipped + reader.line_num)
     except csv.Error as error:
         raise InputError(f"line {skipped + reader.line_num}: {error}. Mend or remove that line.") from None
-    table = pd.DataFrame(
-        {column: cells[column::width] for column in range(width)}, pd.Index(lines, name="line"), dtype=object
-    )
+    columns = {column: cells[column::width] for column in range(width)}
+    table = pd.DataFrame(columns, index=pd.Index(line_numbers, name="line"), dtype=object)
     return table.set_axis(header, axis="columns")
 
 
+def _inert(cell: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would run as a formula, which keeps it text."""
+    if isinstance(cell, str) and _FORMULA_START.match(cell) and not _SIGNED_NUMBER.fullmatch(cell):
+        return f"'{cell}"
+    return cell
+
+
 def as_csv(table: pd.DataFrame) -> str:
-    """Text that a spreadsheet would run as a formula gets an apostrophe before it, which keeps it text."""
-
-    def inert(cell: object) -> object:
-        is_formula = isinstance(cell, str) and re.match(r"\s*[-+=@＝＋－＠]|[\t\r]", cell)
-        return f"'{cell}" if is_formula and not re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", str(cell)) else cell
-
-    return table.map(inert).rename(columns=inert).to_csv(index=False)
+    """Return a table as CSV, in which no cell and no heading can run as a formula in a spreadsheet."""
+    return table.map(_inert).rename(columns=_inert).to_csv(index=False)

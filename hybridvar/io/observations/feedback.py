@@ -1,4 +1,4 @@
-"""`feedback.nc`: what became of every observation."""
+"""Build `feedback.nc`, which says what became of every observation."""
 
 import re
 from collections.abc import Mapping
@@ -9,17 +9,24 @@ import xarray as xr
 from hybridvar.arrays import Array
 from hybridvar.observations.batch import status_names
 
+_NOT_IN_NETCDF_NAMES = re.compile(r"^\W|[/\x00-\x1f]")
+_UNITS = {"pressure": "Pa", "latitude": "degrees_north", "longitude": "degrees_east"}
+
 
 def feedback(table: pd.DataFrame, status: Array, results: Mapping[str, tuple[Array, str]]) -> xr.Dataset:
-    """The table's own columns, then each result with its description, then the status as text."""
+    """Return a dataset along 'obs' with the table's own columns, then the results, then each status as text.
+
+    `results` maps a name to its values and its description. A column whose name is taken gets the prefix 'input_'.
+    """
     dataset = xr.Dataset(attrs={"comment": "Departures and errors used are in the units of the analysed variable."})
     for heading, column in table.items():
-        name = re.sub(r"^\W|[/\x00-\x1f]", "_", str(heading))
+        name = _NOT_IN_NETCDF_NAMES.sub("_", str(heading))
         while name in (*results, "status", "obs", *dataset):
             name = f"input_{name}"
         values = column.to_numpy()
-        dataset[name] = ("obs", values if values.dtype.kind in "fiubM" else column.astype(str).to_numpy(str))
-    for name, units in ("pressure", "Pa"), ("latitude", "degrees_north"), ("longitude", "degrees_east"):
+        is_storable = values.dtype.kind in "fiubM"  # as numbers, booleans or times
+        dataset[name] = ("obs", values if is_storable else column.astype(str).to_numpy(str))
+    for name, units in _UNITS.items():
         if name in dataset:
             dataset[name].attrs["units"] = units
     for name, (values, description) in results.items():

@@ -1,4 +1,4 @@
-"""A report may give one measurement in several forms, and only one of them may count."""
+"""Find the reports that give one measurement in several forms, of which only one may count."""
 
 import numpy as np
 import pandas as pd
@@ -11,21 +11,33 @@ from hybridvar.quantities import HUMIDITIES, PRESSURE, SEA_LEVEL, TEMPERATURE, V
 _FORMS = HUMIDITIES, (TEMPERATURE, VIRTUAL), (PRESSURE, SEA_LEVEL)  # each from the best form to the worst
 
 
-def repeated_in_another_form(names: Names, reports: Observations) -> Array:
-    """The form that counts is one that the state holds, if there is one, and otherwise the best.
+def _is_outranked(names: Names, reports: Observations, rank: Array) -> Array:
+    """Tell which reports share their station, time, place and level with another of a lower, and so better, rank."""
+    has_levels = np.array([bool(target.pressure) for target in names.targets])
+    level = np.where(has_levels[reports.variable], np.nan_to_num(reports.pressure), 0)
+    ranks = pd.Series(rank)
+    best = ranks.groupby([reports.station, reports.time, reports.y, reports.x, level]).transform("min")
+    return (ranks > best).to_numpy()
 
+
+def repeated_in_another_form(names: Names, reports: Observations) -> Array:
+    """Tell which reports repeat a measurement that counts in another form, as a dew point does beside a humidity.
+
+    The form that counts is one that the state holds, if there is one, and otherwise the best.
     Two temperatures or two pressures that are both analysed both count.
     """
-    repeated, kinds = np.zeros(len(reports), bool), names.quantities(np.arange(len(names.targets)))
-    usable = (reports.status == Status.USED) & np.isfinite(reports.value + reports.y + reports.x) & (reports.error > 0)
+    quantities = names.quantities(np.arange(len(names.targets)))
+    is_complete = np.isfinite(reports.value + reports.y + reports.x) & (reports.error > 0)
+    is_usable = (reports.status == Status.USED) & is_complete
+    repeated = np.zeros(len(reports), bool)
     for forms in _FORMS:
-        rank = np.array([*(forms.index(kind) if kind in forms else -1 for kind in kinds), -1])[reports.variable]
-        if len(np.unique(rank[rows := np.flatnonzero(usable & (rank >= 0))])) < 2:
+        variable_ranks = [forms.index(quantity) if quantity in forms else -1 for quantity in quantities]
+        rank = np.array([*variable_ranks, -1])[reports.variable]  # the last is for an unknown variable
+        rows = np.flatnonzero(is_usable & (rank >= 0))
+        if len(np.unique(rank[rows])) < 2:
             continue
-        own, has_levels = reports[rows], np.array([bool(target.pressure) for target in names.targets])
-        derived = own.variable >= len(names.space.names)
-        ranks = pd.Series(rank[rows] + len(forms) * derived)
-        level = np.where(has_levels[own.variable], np.nan_to_num(own.pressure), 0)
-        best = ranks.groupby([own.station, own.time, own.y, own.x, level]).transform("min")
-        repeated[rows] = (ranks > best).to_numpy() & (derived | (forms is HUMIDITIES))
+        is_derived = reports.variable[rows] >= len(names.space.names)
+        derived_last = rank[rows] + len(forms) * is_derived
+        is_outranked = _is_outranked(names, reports[rows], derived_last)
+        repeated[rows] = is_outranked if forms is HUMIDITIES else is_outranked & is_derived
     return repeated

@@ -1,4 +1,4 @@
-"""From a table to the arrays that the analysis takes."""
+"""Turn a table of reports into the arrays that the analysis takes."""
 
 from dataclasses import replace
 
@@ -24,57 +24,99 @@ from hybridvar.observations.batch import reject
 from hybridvar.units import conversion
 
 
-def _positions(table: pd.DataFrame, layout: Layout) -> tuple[Array, Array, Array]:
-    """y, x, and which rows have no valid position. Latitude and longitude go before x and y."""
-    frame = layout.frame
-    latitude, longitude, y, x = (column_of(table, name) for name in ("latitude", "longitude", "y", "x"))
-    for name, values, direction in zip("xy", (x, y), reversed(frame.directions), strict=False):
-        for unit in set(texts_of(table, f"{name}_units").unique()) - {""}:
+def _coordinates(table: pd.DataFrame, layout: Layout) -> tuple[Array, Array]:
+    """Return the table's columns y and x in the units of the grid's own coordinates, with NaN where they are absent."""
+    columns = {"x": column_of(table, "x"), "y": column_of(table, "y")}
+    for name, direction in zip(("x", "y"), reversed(layout.frame.directions), strict=False):
+        units = texts_of(table, f"{name}_units")
+        for unit in set(units.unique()) - {""}:
             with concerning(f"the observations' column '{name}'"):
-                values[table[f"{name}_units"] == unit] *= conversion(unit, direction.units)[0]
-    valid = np.isfinite(x) & (np.isfinite(y) | (len(frame.directions) == 1)) & bool(frame.directions)
-    y, x = frame.locate(y, x)
-    geographic = (np.abs(latitude) <= 90) & (np.abs(longitude) <= 720)
-    if geographic.any() and (frame.grid.earth or not valid.any()):
+                scale, _ = conversion(unit, direction.units)
+            columns[name][units == unit] *= scale
+    return columns["y"], columns["x"]
+
+
+def _positions(table: pd.DataFrame, layout: Layout) -> tuple[Array, Array, Array]:
+    """Return each row's position y and x on the grid, and which rows have no valid position.
+
+    Latitude and longitude go before the columns x and y.
+    """
+    frame = layout.frame
+    latitude = column_of(table, "latitude")
+    longitude = column_of(table, "longitude")
+    y_coordinate, x_coordinate = _coordinates(table, layout)
+    is_line = len(frame.directions) == 1
+    is_valid = np.isfinite(x_coordinate) & (np.isfinite(y_coordinate) | is_line) & bool(frame.directions)
+    y, x = frame.locate(y_coordinate, x_coordinate)
+
+    is_geographic = (np.abs(latitude) <= 90) & (np.abs(longitude) <= 720)
+    if is_geographic.any() and (frame.grid.earth or not is_valid.any()):
         with concerning("observations"):
-            y[geographic], x[geographic] = frame.grid.locate(latitude[geographic], longitude[geographic])
-        valid |= geographic
-    return y, x, ~valid
+            y[is_geographic], x[is_geographic] = frame.grid.locate(latitude[is_geographic], longitude[is_geographic])
+        is_valid |= is_geographic
+    return y, x, ~is_valid
+
+
+def _time_slots(table: pd.DataFrame, layout: Layout, usage: Usage) -> tuple[Array, Array]:
+    """Return the slot of each row among the fields' times, and which rows are outside those times or the window."""
+    slot = np.zeros(len(table), int)
+    is_outside = np.zeros(len(table), bool)
+    if usage.times:
+        slot, is_outside = selection.slots(table, layout, usage.times)
+    if usage.window or not usage.times:
+        is_outside |= selection.outside_window(table, layout, usage.window, usage.in_series)
+    return slot, is_outside
+
+
+def _station_codes(table: pd.DataFrame) -> Array:
+    """Return a code for each row's station, in the order of their names, with −1 for a row that names none."""
+    stations = texts_of(table, "station")
+    codes, _ = pd.factorize(stations.mask(stations == ""), sort=True)
+    return codes
 
 
 def to_observations(table: pd.DataFrame, atmosphere: Atmosphere, usage: Usage) -> tuple[Observations, Array]:
-    """With the correction for its station's height that each value has had."""
-    count, layout = len(table), atmosphere.layout
-    names = Names(layout.space, layout.background, usage.derived, usage.names)
-    y, x, nowhere = _positions(table, layout)
-    pressure = placed(table, names, atmosphere, y, x)
-    variable, value, error = values_of(table, names, usage, atmosphere, np.column_stack([y, x, pressure]))
-    slot, beyond = np.zeros(count, int), np.zeros(count, bool)
-    if usage.times:
-        slot, beyond = selection.slots(table, layout, usage.times)
-    if usage.window or not usage.times:
-        beyond |= selection.outside_window(table, layout, usage.window, usage.in_series)
+    """Return an observation for each row of a table, and what its value has gained for its station's height.
 
-    stations = texts_of(table, "station")
-    station, time = pd.factorize(stations.mask(stations == ""), sort=True)[0], selection.time_codes(table, layout)
-    withheld, status = selection.withheld(table, usage.withhold, y, x), np.zeros(count, int)
-    late = selection.lateness(table, layout, usage.times, slot)
-    reports = Observations(variable, value, error, y, x, pressure, station, time, withheld, status, slot, late)
-    elevation = terrain.elevation_of(table, atmosphere.orography is not None)
+    The observations are placed on the grid and are in the state's units. Each has its status, as far as that is known
+    before the state is.
+    """
+    layout = atmosphere.layout
+    names = Names(layout.space, layout.background, usage.derived, usage.names)
+    y, x, has_no_position = _positions(table, layout)
+    pressure = placed(table, names, atmosphere, y, x)
+    variable, value, error = values_of(table, names, usage, atmosphere, place=np.column_stack([y, x, pressure]))
+    slot, is_outside_window = _time_slots(table, layout, usage)
+    reports = Observations(
+        variable=variable,
+        value=value,
+        error=error,
+        y=y,
+        x=x,
+        pressure=pressure,
+        station=_station_codes(table),
+        time=selection.time_codes(table, layout),
+        withheld=selection.withheld(table, usage.withhold, y, x),
+        status=np.zeros(len(table), int),
+        slot=slot,
+        late=selection.lateness(table, layout, usage.times, slot),
+    )
+    elevation = terrain.elevation_of(table, has_orography=atmosphere.orography is not None)
     reports = replace(reports, site=terrain.sites(names, atmosphere, reports, elevation))
 
-    marked = texts_of(table, SOURCE_STATUS)
-    for where, reason in (
-        ((marked == DUPLICATE).to_numpy(), Status.DUPLICATE),
-        (variable < 0, Status.UNKNOWN_VARIABLE),
-        (nowhere, Status.INVALID_POSITION),
-        (beyond, Status.OUTSIDE_WINDOW),
-        ((marked == FLAGGED).to_numpy(), Status.FLAGGED),
-        (selection.matching(table, usage.exclude, "exclude"), Status.EXCLUDED),
-        (terrain.distance_moved(names, reports) > (usage.height_difference or np.inf), Status.FAR_FROM_GROUND),
-    ):
-        reject(status, where, reason)
-    reject(status, repeated_in_another_form(names, reports), Status.DUPLICATE)
-    reports = with_bias_model(table, names, usage.bias, reports) if usage.bias else reports
+    # A report keeps the first of these reasons that applies to it.
+    source_status = texts_of(table, SOURCE_STATUS)
+    reject(reports.status, (source_status == DUPLICATE).to_numpy(), Status.DUPLICATE)
+    reject(reports.status, variable < 0, Status.UNKNOWN_VARIABLE)
+    reject(reports.status, has_no_position, Status.INVALID_POSITION)
+    reject(reports.status, is_outside_window, Status.OUTSIDE_WINDOW)
+    reject(reports.status, (source_status == FLAGGED).to_numpy(), Status.FLAGGED)
+    reject(reports.status, selection.matching(table, usage.exclude, "exclude"), Status.EXCLUDED)
+    is_moved_too_far = terrain.distance_moved(names, reports) > (usage.height_difference or np.inf)
+    reject(reports.status, is_moved_too_far, Status.FAR_FROM_GROUND)
+    reject(reports.status, repeated_in_another_form(names, reports), Status.DUPLICATE)
+
+    if usage.bias:
+        reports = with_bias_model(table, names, usage.bias, reports)
     correction = terrain.height_correction(names, atmosphere, reports)
     return replace(reports, value=value + correction), correction

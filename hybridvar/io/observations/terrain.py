@@ -1,4 +1,4 @@
-"""The model's ground, and how far from it the stations are."""
+"""Find the model's ground, and allow for how far from it the stations are."""
 
 import numpy as np
 import pandas as pd
@@ -16,58 +16,78 @@ from hybridvar.observations import Observations, air
 from hybridvar.quantities import HEIGHT, PRESSURE, SEA_LEVEL, TEMPERATURE
 from hybridvar.units import GRAVITY, conversion, geopotential_scale, standard_pressure
 
-_HIGH = 500.0  # m: a station above this is seldom near the model's ground
+_HIGH_STATION = 500.0  # m: a station above this is seldom near the model's ground
+_LOWEST_GROUND = -500  # m, anywhere on Earth
+_HIGHEST_GROUND = 8900  # m
+_OROGRAPHY_FILL = 1e5  # m: a height of this size or more stands for a missing one
+_COLDEST_AIR = 100  # K: a background temperature is believed only above this
 _STANDARD_NAMES = {"surface_altitude", "surface_geopotential"}
 _NAMES = {"orog", "orography", "oro", "hsurf", "terrain", "topo", "topography", "hgt_m", "geopotential_height_surface"}
 
 
 def _is_orography(array: xr.DataArray) -> bool:
+    """Tell whether a field is the height or the geopotential of the ground, by its names or by its GRIB level."""
     if attribute(array, "standard_name") in _STANDARD_NAMES or str(array.name).lower() in _NAMES:
         return True
     if attribute(array, "GRIB_shortName") == "z":  # the IFS puts it on model level 1, and HARMONIE at 0 m
-        kind = attribute(array, "GRIB_typeOfLevel")
-        levels = [own.values.tolist() for own in grib_levels(array, kind)]
-        return kind == "surface" or (kind, levels) in (("hybrid", [1]), ("heightAboveGround", [0]))
-    return array.name == "HGT" and "stagger" in array.attrs
+        level_type = attribute(array, "GRIB_typeOfLevel")
+        levels = [coordinate.values.tolist() for coordinate in grib_levels(array, level_type)]
+        return level_type == "surface" or (level_type, levels) in (("hybrid", [1]), ("heightAboveGround", [0]))
+    return array.name == "HGT" and "stagger" in array.attrs  # as WRF has it
 
 
 def find_orography(fields: xr.Dataset) -> str | None:
+    """Return the name of the first field that is the orography, or None if there is none."""
     return next((str(name) for name, array in fields.data_vars.items() if _is_orography(array)), None)
 
 
 def read_orography(layout: Layout, name: str | None) -> Array | None:
-    """In m, (ny, nx). `name` is the user's choice; with 'none', no height of the ground is known."""
-    fields, dims, asked = layout.background, layout.frame.dimensions, name is not None
+    """Return the height of the model's ground in m, (ny, nx), or None if the background has none that can be used.
+
+    `name` is the user's choice of field, and without it one is looked for. With 'none', every height is unknown: NaN.
+    """
     if name == "none":
         return np.full(layout.space.grid.shape, np.nan)
-    if (name := name or find_orography(fields)) is None:
+    fields = layout.background
+    is_users_choice = name is not None
+    name = name or find_orography(fields)
+    if name is None:
         return None
     with concerning("input.orography"):
         if name not in fields:
             raise InputError(f"the fields have no variable '{name}'. {suggest(name, fields.data_vars)}")
-        array, units = fields[name], attribute(fields[name], "units")
-        if not units or set(long_dimensions(array)) != set(dims):
-            if asked:
+        array = fields[name]
+        units = attribute(array, "units")
+        if not units or set(long_dimensions(array)) != set(layout.frame.dimensions):
+            if is_users_choice:
                 raise InputError(f"'{name}' must be one level on the analysed grid, with units.")
             if not units:
                 warn(f"The orography '{name}' has no units, so no report is corrected for the height of its station.")
             return None
-        scale = geopotential_scale(units) / GRAVITY
-    values = scale * layout.frame.values(array).astype(float)
-    return np.where(np.abs(values) < 1e5, values, np.nan)
+        to_metres = geopotential_scale(units) / GRAVITY
+    heights = to_metres * layout.frame.values(array).astype(float)
+    return np.where(np.abs(heights) < _OROGRAPHY_FILL, heights, np.nan)
 
 
 def elevation_of(table: pd.DataFrame, has_orography: bool) -> Array:
+    """Return the height of each row's station in m, or NaN where it is unknown.
+
+    A height at which there is no ground means unknown. So does all of a column that is not all numbers, which is worth
+    a warning only if there is an orography to compare it with.
+    """
     if "elevation" in table and not pd.api.types.is_numeric_dtype(table["elevation"]):
         if has_orography:
             warn("The column 'elevation' is not all numbers, so no report is corrected for the height of its station.")
         return np.full(len(table), np.nan)
-    station = column_of(table, "elevation")
-    return np.where((station < -500) | (station > 8900), np.nan, station)  # no ground is there, so it means unknown
+    elevation = column_of(table, "elevation")
+    return np.where((elevation < _LOWEST_GROUND) | (elevation > _HIGHEST_GROUND), np.nan, elevation)
 
 
 def needed_ground(atmosphere: Atmosphere, ground: Array, what: str) -> Array:
-    """The height of the model's ground for reports that cannot do without it, which are `what`."""
+    """Return the height of the model's ground under reports that cannot do without it, which warnings call `what`.
+
+    That is `ground` itself, unless the fields have no orography and seem flat. Then it is sea level.
+    """
     if not len(ground) or np.isfinite(ground).any() or atmosphere.has_orography:
         return ground
     if atmosphere.seems_flat:
@@ -80,55 +100,90 @@ def needed_ground(atmosphere: Atmosphere, ground: Array, what: str) -> Array:
 
 
 def _counts_from_the_ground(names: Names) -> bool:
-    """Whether the built-in operators start from the pressure at the ground, and not from that at sea level."""
+    """Tell whether the built-in operators start from the pressure at the ground, and not from that at sea level."""
     return "ps" in names.space.roles
 
 
 def sites(names: Names, atmosphere: Atmosphere, reports: Observations, elevation: Array) -> Array:
-    """`Observations.site`. Without a surface pressure in the fields, that of the standard atmosphere stands in."""
-    kinds, built_in = names.quantities(reports.variable), names.are_built_in(reports.variable)
-    ground, surface = atmosphere.ground(reports.y, reports.x), np.full(len(reports), np.nan)
+    """Return `Observations.site`, (p, 3): the surface pressure, the model's ground and the elevation at each report.
+
+    Without a surface pressure in the fields, that of the standard atmosphere stands in.
+    """
+    quantities = names.quantities(reports.variable)
+    is_built_in = names.are_built_in(reports.variable)
+    ground = atmosphere.ground(reports.y, reports.x)
     if _counts_from_the_ground(names):
-        rows = built_in & np.isin(kinds, [SEA_LEVEL, HEIGHT]) & np.isfinite(reports.y + reports.x)
-        ground[rows] = needed_ground(atmosphere, ground[rows], "sea-level pressures and geopotential heights")
-    elif count := np.sum(built_in & (kinds == PRESSURE) & np.isnan(elevation)):
+        is_on_grid = np.isfinite(reports.y + reports.x)
+        needs_ground = is_built_in & np.isin(quantities, [SEA_LEVEL, HEIGHT]) & is_on_grid
+        what = "sea-level pressures and geopotential heights"
+        ground[needs_ground] = needed_ground(atmosphere, ground[needs_ground], what)
+    elif count := np.sum(is_built_in & (quantities == PRESSURE) & np.isnan(elevation)):
         warn(f"{count} station pressures have no elevation, so they cannot be compared with the pressure at sea level.")
-    rows = built_in | (kinds == PRESSURE)
-    surface[rows] = atmosphere.surface_pressure(reports.y[rows], reports.x[rows])
-    standard = standard_pressure(np.where(np.isnan(ground), np.nan_to_num(elevation), ground))
-    return np.column_stack([np.where(np.isnan(surface), standard, surface), ground, elevation])
+
+    needs_surface = is_built_in | (quantities == PRESSURE)
+    surface = np.full(len(reports), np.nan)
+    surface[needs_surface] = atmosphere.surface_pressure(reports.y[needs_surface], reports.x[needs_surface])
+    best_known_height = np.where(np.isnan(ground), np.nan_to_num(elevation), ground)
+    surface = np.where(np.isnan(surface), standard_pressure(best_known_height), surface)
+    return np.column_stack([surface, ground, elevation])
 
 
 def distance_moved(names: Names, reports: Observations) -> Array:
-    """Between the height of each reported pressure and that of the analysed one, in m; else 0 or NaN."""
+    """Return how far each reported pressure is from the height of the analysed one, in m.
+
+    It is 0 for other quantities and off the grid, and NaN where a height is not known.
+    """
     assert reports.site is not None
     _, ground, elevation = reports.site.T
-    kinds, built_in = names.quantities(reports.variable), names.are_built_in(reports.variable)
-    start = np.where(built_in & (not _counts_from_the_ground(names)), 0, ground)
-    moved = np.where(kinds == PRESSURE, elevation - start, np.where(built_in & (kinds == SEA_LEVEL), start, 0))
+    quantities = names.quantities(reports.variable)
+    is_built_in = names.are_built_in(reports.variable)
+    analysed_height = ground if _counts_from_the_ground(names) else np.where(is_built_in, 0, ground)
+    to_sea_level = np.where(is_built_in & (quantities == SEA_LEVEL), analysed_height, 0)
+    moved = np.where(quantities == PRESSURE, elevation - analysed_height, to_sea_level)
     return np.abs(moved) * np.isfinite(reports.y + reports.x)
 
 
-def height_correction(names: Names, atmosphere: Atmosphere, reports: Observations) -> Array:
-    """What to add to each temperature and pressure of a variable without levels; 0 where a height is not known."""
+def _pressure_correction(atmosphere: Atmosphere, reports: Observations) -> Array:
+    """Return what to add to station pressures to move them to the model's ground, hydrostatically."""
     assert reports.site is not None
-    correction, (surface, ground, station) = np.zeros(len(reports)), reports.site.T
+    surface, ground, elevation = reports.site.T
+    temperature = atmosphere.ground_temperature(reports.y, reports.x, surface)
+    temperature = np.where(temperature > _COLDEST_AIR, temperature, air.standard_temperature(ground))
+    station_over_ground = air.pressure_above(1.0, temperature, rise=elevation - ground)  # a ratio of pressures
+    return np.nan_to_num(reports.value * (1 / station_over_ground - 1))
+
+
+def height_correction(names: Names, atmosphere: Atmosphere, reports: Observations) -> Array:
+    """Return what to add to each report to move it from its station's height to the model's ground.
+
+    Only the temperatures and pressures of analysed variables without levels are moved. The rest get 0, as do those
+    where a height is not known.
+    """
+    assert reports.site is not None
+    _, ground, elevation = reports.site.T
+    rise = elevation - ground
+    is_placed = np.isfinite(reports.y + reports.x) & (reports.pressure != NO_PRESSURE)
+    correction = np.zeros(len(reports))
     for index, variable in enumerate(names.space.variables):
-        rows = (reports.variable == index) & np.isfinite(reports.y + reports.x) & (reports.pressure != NO_PRESSURE)
-        if variable.pressure or (kind := names.quantity_at(index)) not in (TEMPERATURE, PRESSURE):
+        if variable.pressure:
             continue
-        if atmosphere.orography is None and (high := np.sum(station[rows] > _HIGH)):
+        quantity = names.quantity_at(index)
+        if quantity not in (TEMPERATURE, PRESSURE):
+            continue
+        of_variable = (reports.variable == index) & is_placed
+        high = np.sum(elevation[of_variable] > _HIGH_STATION)
+        if atmosphere.orography is None and high:
             warn(
-                f"The fields have no orography, so {high} reports of '{variable.name}' from stations above {_HIGH:g} m "
-                "are not moved to the model's ground, and may be biased. Add one, or set input.orography: none."
+                f"The fields have no orography, so {high} reports of '{variable.name}' from stations above "
+                f"{_HIGH_STATION:g} m are not moved to the model's ground, and may be biased. "
+                "Add one, or set input.orography: none."
             )
-        if not (rows := rows & np.isfinite(station - ground)).any():
+        rows = of_variable & np.isfinite(rise)
+        if not rows.any():
             continue
-        rise = (station - ground)[rows]
-        if kind == TEMPERATURE:
-            correction[rows] = air.LAPSE_RATE * rise * conversion("K", variable.units or "K")[0]
+        if quantity == TEMPERATURE:
+            from_kelvin, _ = conversion("K", variable.units or "K")
+            correction[rows] = air.LAPSE_RATE * rise[rows] * from_kelvin
         else:
-            warmth = atmosphere.ground_temperature(reports.y[rows], reports.x[rows], surface[rows])
-            warmth = np.where(warmth > 100, warmth, air.standard_temperature(ground[rows]))
-            correction[rows] = np.nan_to_num(reports.value[rows] * (1 / air.pressure_above(1.0, warmth, rise) - 1))
+            correction[rows] = _pressure_correction(atmosphere, reports[rows])
     return correction

@@ -1,4 +1,4 @@
-"""What the user said about the observations."""
+"""Hold what the user said about how the observations are to be used."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,23 +13,31 @@ from hybridvar.observations.bias import BiasModel
 
 @dataclass(frozen=True)
 class Usage:
-    errors: Mapping[str, float] = field(default_factory=dict)
-    error_factors: Mapping[str, float] = field(default_factory=dict)
+    """A Usage holds the user's choices about the reports: their errors, their names, and which of them count."""
+
+    errors: Mapping[str, float] = field(default_factory=dict)  # standard deviations, by variable
+    error_factors: Mapping[str, float] = field(default_factory=dict)  # by type of report
     withhold: Any = None  # a fraction of the stations, or a mapping from columns to values
     window: float | None = None  # s either side of the valid time
     derived: Sequence[Variable] = ()  # what has an operator
     times: Sequence[np.datetime64] = ()  # of the fields, if they make a window
     names: Mapping[str, str] = field(default_factory=dict)  # the user's own table
-    in_series: bool = False
+    in_series: bool = False  # whether the analysis is one of a series of dates
     exclude: Mapping[str, Any] | None = None  # from columns to values
     height_difference: float | None = None  # m: the furthest that a pressure is moved
     bias: BiasModel | None = None
 
     def check(self, variables: Iterable[str], types: Iterable[str]) -> None:
-        """Warn of an entry that matches no observation."""
-        for key, entries, present in ("errors", self.errors, variables), ("error_factors", self.error_factors, types):
-            known = sorted(set(present) - {""})
-            for name in entries:
-                if name.lower() not in {each.lower() for each in known}:
-                    advice = suggest(name, known) if known else ""
-                    warn(f"observations.{key}: no observation matches '{name}'. {advice}".strip())
+        """Warn of each entry of `errors` or `error_factors` that matches none of the observed variables or types."""
+        _warn_of_unmatched("errors", self.errors, variables)
+        _warn_of_unmatched("error_factors", self.error_factors, types)
+
+
+def _warn_of_unmatched(key: str, entries: Iterable[str], observed: Iterable[str]) -> None:
+    """Warn of each entry under `observations.<key>` that is none of the observed names, in any letter case."""
+    known = sorted(set(observed) - {""})
+    in_lower_case = {name.lower() for name in known}
+    for name in entries:
+        if name.lower() not in in_lower_case:
+            advice = suggest(name, known) if known else ""
+            warn(f"observations.{key}: no observation matches '{name}'. {advice}".strip())

@@ -1,6 +1,7 @@
-"""Each row's variable, and its value and error in that variable's units."""
+"""Find each row's variable, and give its value and its error in that variable's units."""
 
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -18,12 +19,39 @@ from hybridvar.io.observations.usage import Usage
 from hybridvar.quantities import DIRECTION, GEOPOTENTIAL, HEIGHT, RELATIVE, SI, SPEED, U, V
 from hybridvar.units import conversion, geopotential_scale, measures, scale_of
 
-_SURFACE = 5e4  # Pa: no station is higher
-_THIN_AIR = 1100.0  # Pa: the most that a pressure in hPa can be
+_LEAST_STATION_PRESSURE = 5e4  # Pa: no station is higher
+_MOST_HECTOPASCALS = 1100.0  # the most that a pressure in hPa can be
+_TROPOPAUSE_HECTOPASCALS = 100  # pressures in hPa seldom all stay below this
+_LARGEST_FRACTION = 2  # a relative humidity above this is in %
 
 
-def _to_units(name: str, units: str, target: Variable) -> tuple[float, float]:
-    """Scale and offset. A geopotential and its height differ by standard gravity."""
+@dataclass(frozen=True)
+class _Match:
+    """A _Match holds the variable that some reports are compared with, which is analysed or derived."""
+
+    name: str  # as the reports have it
+    aloft: bool  # whether they have a vertical position
+    index: int  # of the variable, among `Names.targets`
+    target: Variable
+    quantity: str | None  # of the variable
+    is_fraction: bool  # whether it is a built-in relative humidity, for which no field has units to go by
+
+    @classmethod
+    def of(cls, names: Names, name: str, aloft: bool) -> "_Match | None":
+        """Match reports of this name with a variable, or return None if none fits."""
+        index = names.index(name, aloft)
+        if index < 0:
+            return None
+        target_quantity = names.quantity_at(index)
+        is_fraction = target_quantity == RELATIVE and names.is_built_in(index)
+        return cls(name, aloft, index, names.targets[index], target_quantity, is_fraction)
+
+
+def _conversion_to(name: str, units: str, target: Variable) -> tuple[float, float]:
+    """Return the scale and the offset that take observations of `name` from `units` to those of the target.
+
+    A geopotential and its height differ by standard gravity. If either side has no units, nothing is converted.
+    """
     if not (units and target.units):
         if units:
             warn(f"'{target.name}' has no units in the fields, and is taken to be in {units}, like its observations.")
@@ -35,102 +63,167 @@ def _to_units(name: str, units: str, target: Variable) -> tuple[float, float]:
         return conversion(units, target.units)
 
 
-def _given_error(usage: Usage, names: Names, name: str, index: int, aloft: bool) -> tuple[str, float]:
-    """The entry of `observations.errors` under the observations' name, their variable's, or any other for it."""
-    target = names.targets[index].name
-    keys = [key for own in (name, target) for key in sorted(usage.errors, key=own.__ne__) if key.lower() == own.lower()]
-    keys = keys or [key for key in usage.errors if names.index(key, aloft) == index]
-    keys = keys or [key for key in usage.errors if quantity(key) == SPEED and quantity(name) in (U, V)]
-    return (keys[0], usage.errors[keys[0]]) if keys else ("", np.nan)
+def _implied_units(match: _Match, meant: str, values: Array) -> str:
+    """Return the units that reports without any must have, with a warning, or '' if they have their variable's.
+
+    `meant` is their name after the user's table. A relative humidity shows by its values that it is in %. A
+    geopotential is not taken for a height, nor a height for a geopotential.
+    """
+    if match.is_fraction and np.mean(values > _LARGEST_FRACTION) > 0.5:
+        warn(f"Observations of '{match.name}' have no units, and are taken to be in %.")
+        return "%"
+    target = match.target
+    named_quantity = quantity(meant) or ""
+    if named_quantity not in (GEOPOTENTIAL, HEIGHT) or meant.lower() in ("z", target.name.lower()):
+        return ""
+    units = SI[named_quantity]
+    if not target.units or measures(target.units, units):
+        return ""
+    warn(f"Observations of '{meant}' have no units, and by their name are taken to be in {units}.")
+    return units
 
 
-def _units_by_name(name: str, target: Variable) -> str:
-    """A geopotential without units is not taken for a height, nor a height for a geopotential."""
-    kind = quantity(name) or ""
-    if kind not in (GEOPOTENTIAL, HEIGHT) or name.lower() in ("z", target.name.lower()):
-        return ""
-    if not target.units or measures(target.units, SI[kind]):
-        return ""
-    warn(f"Observations of '{name}' have no units, and by their name are taken to be in {SI[kind]}.")
-    return SI[kind]
+def _error_key(usage: Usage, names: Names, match: _Match) -> str:
+    """Return the key of `observations.errors` that applies to some reports, or '' if none does.
+
+    It is the reports' own name, or else their variable's, or any other name for that. The components of a wind fall
+    back on the entry for its speed.
+    """
+    for name in match.name, match.target.name:
+        if name in usage.errors:
+            return name
+        for key in usage.errors:
+            if key.lower() == name.lower():
+                return key
+    keys = [key for key in usage.errors if names.index(key, match.aloft) == match.index]
+    if not keys and quantity(match.name) in (U, V):
+        keys = [key for key in usage.errors if quantity(key) == SPEED]
+    return keys[0] if keys else ""
+
+
+def _users_error(usage: Usage, key: str, match: _Match) -> float:
+    """Return the entry `key` of `observations.errors` in the units of the matched variable."""
+    target = match.target
+    error = usage.errors[key]
+    if key in (GEOPOTENTIAL, HEIGHT) and key != target.name:  # then it is in the SI unit of the quantity that it names
+        scale, _ = _conversion_to(key, QUANTITIES[key], target)
+        error *= scale
+    if match.quantity == RELATIVE and error < 1 and scale_of(target.units, "1") < 1:
+        warn(f"observations.errors.{key} is in {target.units}, like '{target.name}'. Is {error:g} meant?")
+    is_in_percent = match.is_fraction and error > 1
+    return error / 100 if is_in_percent else error
 
 
 def _warn_of_unknown(names: Names, name: str, aloft: bool) -> None:
-    kind = names.meaning(name)
-    if kind == DIRECTION:
+    """Warn that the observations of a name fit no variable, and say what might help."""
+    meaning = names.meaning(name)
+    if meaning == DIRECTION:
         warn(f"Observations of '{name}' are not used where they have no speed beside them, or no wind is analysed.")
         return
-    where = " at that height" * (names.index(name, not aloft) >= 0)
-    advice = f"{suggest(name, names.space.names)} observations.names can map it."
-    if not aloft and kind in AT_A_HEIGHT and names.index(kind, True) >= 0:
+    where = " at that height" if names.index(name, not aloft) >= 0 else ""
+    if not aloft and meaning in AT_A_HEIGHT and names.index(meaning, True) >= 0:
         advice = "observations.lowest_level: true compares them with the lowest level."
+    else:
+        advice = f"{suggest(name, names.space.names)} observations.names can map it."
     warn(f"Observations of '{name}' are not used: it is not an analysed variable{where}. {advice}")
 
 
 def _warn_of_pressures(name: str, target: Variable, is_analysed: bool, pressure: Array) -> None:
-    if is_analysed and not target.pressure and 0 < pressure.min() < _SURFACE:
+    """Warn if the pressures of some reports are too high up for a variable without levels, or seem to be in hPa."""
+    if is_analysed and not target.pressure and 0 < pressure.min() < _LEAST_STATION_PRESSURE:
         warn(f"'{target.name}' has no levels, so its reports from above 500 hPa count as surface reports.")
-    top, bottom = min(target.pressure, default=0), max(target.pressure, default=0)
-    if 0 < pressure.max() <= _THIN_AIR and (top > 2 * _THIN_AIR or (pressure.max() >= 100 and bottom > _SURFACE)):
+    top = min(target.pressure, default=0)
+    bottom = max(target.pressure, default=0)
+    largest = pressure.max()
+    could_be_hpa = 0 < largest <= _MOST_HECTOPASCALS
+    far_above_the_top = top > 2 * _MOST_HECTOPASCALS
+    would_fit_the_troposphere = largest >= _TROPOPAUSE_HECTOPASCALS and bottom > _LEAST_STATION_PRESSURE
+    if could_be_hpa and (far_above_the_top or would_fit_the_troposphere):
         warn(f"The pressures of '{name}' are read as Pa. If they are hPa, set observations.units: {{pressure: hPa}}.")
 
 
-def _without_errors(table: pd.DataFrame, rows: Array, error: Array) -> Array:
-    """Those whose file gives no error for their type. A blank among errors is a fault of its row."""
-    if not (blank := np.isnan(error[rows])).any() or blank.all():
-        return rows[blank]
-    keys = [table[key].to_numpy()[rows] for key in (SOURCE, "type") if key in table] or [np.zeros(len(rows))]
-    return rows[pd.Series(blank).groupby(keys).transform("all").to_numpy()]
+def _rows_without_errors(table: pd.DataFrame, rows: Array, error: Array) -> Array:
+    """Return those of `rows` whose file gives no error for their type. A blank among errors is a fault of its row."""
+    is_blank = np.isnan(error[rows])
+    if not is_blank.any() or is_blank.all():
+        return rows[is_blank]
+    file_and_type = [table[column].to_numpy()[rows] for column in (SOURCE, "type") if column in table]
+    groups = pd.Series(is_blank).groupby(file_and_type or [np.zeros(len(rows))])
+    return rows[groups.transform("all").to_numpy()]
+
+
+def _report_no_default(table: pd.DataFrame, usage: Usage, match: _Match) -> None:
+    """Warn that some reports have neither an error nor a default one, and so are not used.
+
+    An InputError is raised in its place if no error is given anywhere, and their variable is of an unknown kind.
+    """
+    target = match.target
+    is_known_kind = target.units and match.quantity in SI
+    if "error" not in table and not usage.errors and not is_known_kind:
+        raise InputError(f"observations of '{match.name}' have no error. Add a column 'error', or observations.errors.")
+    warn(f"Observations of '{match.name}' have no error, and are not used. Set observations.errors.{target.name}.")
 
 
 def values_of(
     table: pd.DataFrame, names: Names, usage: Usage, atmosphere: Atmosphere, place: Array
 ) -> tuple[Array, Array, Array]:
-    """`place` has the y, x and pressure of each row."""
-    variable, value, error = np.full(len(table), -1), column_of(table, "value"), column_of(table, "error")
-    pressure, (codes, types) = place[:, 2], pd.factorize(texts_of(table, "type"))
+    """Return the index of each row's variable, which is −1 if none fits, and its value and error in that one's units.
+
+    `place` has the y, x and pressure of each row. An error is the user's, or else the file's, or else a default, and is
+    then multiplied by the factor for its type.
+    """
+    variable = np.full(len(table), -1)
+    value = column_of(table, "value")
+    error = column_of(table, "error")
+    pressure = place[:, 2]
+    type_codes, types = pd.factorize(texts_of(table, "type"))
+    matched_names = set(table["variable"].unique())  # under which an entry of `observations.errors` has some use
+    defaulted = set()
+
     kinds = table[["variable"]].assign(units=texts_of(table, "units"), aloft=~np.isnan(pressure))
-    matched, defaulted = set(table["variable"].unique()), set()
-    for (name, units, aloft), rows in kinds.groupby(list(kinds)).indices.items():
-        variable[rows] = index = names.index(name, aloft)
-        if index < 0:
+    for (name, given_units, aloft), rows in kinds.groupby(list(kinds)).indices.items():
+        match = _Match.of(names, name, aloft)
+        if match is None:
             _warn_of_unknown(names, name, aloft)
             continue
-        target, kind = names.targets[index], names.quantity_at(index)
+        variable[rows] = match.index
+        target = match.target
         if aloft and target.coordinate == vertical.PRESSURE:
-            _warn_of_pressures(name, target, index < len(names.space.names), pressure[rows])
-        is_fraction = kind == RELATIVE and names.is_built_in(index)  # no field has units for it to go by
-        if is_fraction and not units and np.mean(value[rows] > 2) > 0.5:
-            warn(f"Observations of '{name}' have no units, and are taken to be in %.")
-            units = "%"
+            _warn_of_pressures(name, target, is_analysed=match.index < len(names.space.names), pressure=pressure[rows])
+
         meant = lookup(usage.names, name, name)
-        units = units or _units_by_name(meant, target)
-        scale, offset = _to_units(meant, units, target)
-        value[rows], error[rows] = scale * value[rows] + offset, scale * error[rows]
-        key, override = _given_error(usage, names, name, index, aloft)
-        matched |= {target.name, key}
+        units = given_units or _implied_units(match, meant, value[rows])
+        scale, offset = _conversion_to(meant, units, target)
+        value[rows] = scale * value[rows] + offset
+        error[rows] = scale * error[rows]
+
+        key = _error_key(usage, names, match)
+        matched_names |= {target.name, key}
         if key:
-            named = key in ("geopotential", "geopotential_height") and key != target.name  # then in its own SI unit
-            override *= _to_units(key, QUANTITIES[key], target)[0] if named else 1
-            error[rows] = override / 100 if is_fraction and override > 1 else override
-            if kind == RELATIVE and override < 1 and scale_of(target.units, "1") < 1:
-                warn(f"observations.errors.{key} is in {target.units}, like '{target.name}'. Is {override:g} meant?")
-        elif len(bare := _without_errors(table, rows, error)):
-            given = target.units or units, bool(target.pressure), types, codes[bare], atmosphere, place[bare]
-            if (found := default_errors(kind if target.coordinate != vertical.DEPTH else None, *given)) is not None:
-                error[bare] = found
-                defaulted.add(target.name)
-            elif "error" not in table and not usage.errors and not (target.units and kind in SI):
-                raise InputError(
-                    f"observations of '{name}' have no error. Add a column 'error', or observations.errors."
-                )
-            else:
-                warn(
-                    f"Observations of '{name}' have no error, and are not used. Set observations.errors.{target.name}."
-                )
+            error[rows] = _users_error(usage, key, match)
+            continue
+        lacking = _rows_without_errors(table, rows, error)
+        if not len(lacking):
+            continue
+        defaults = default_errors(
+            quantity=None if target.coordinate == vertical.DEPTH else match.quantity,  # they are all for the air
+            units=target.units or units,
+            aloft=bool(target.pressure),
+            types=types,
+            codes=type_codes[lacking],
+            atmosphere=atmosphere,
+            place=place[lacking],
+        )
+        if defaults is None:
+            _report_no_default(table, usage, match)
+        else:
+            error[lacking] = defaults
+            defaulted.add(target.name)
+
     if defaulted:
         warn(f"No error is given for {', '.join(sorted(defaulted))}, so default errors are used.")
-    error *= np.array([lookup(usage.error_factors, name, 1.0) for name in types])[codes]
+    factors = np.array([lookup(usage.error_factors, report_type, 1.0) for report_type in types])
+    error *= factors[type_codes]
     if len(table):
-        usage.check(matched, types)
+        usage.check(matched_names, types)
     return variable, value, error

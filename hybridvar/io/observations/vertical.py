@@ -1,220 +1,256 @@
-"""The vertical position of reports. One that has any counts as a surface report only on evidence."""
+"""Give reports their vertical position. One that has any height counts as a surface report only on evidence.
+
+A report's position is a pressure, or the label of a height or a depth. NaN means that it is at the surface, and
+`NO_PRESSURE` that it is off the ground but cannot be placed.
+"""
 
 import re
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
 from hybridvar.arrays import Array
-from hybridvar.errors import InputError, concerning, warn
+from hybridvar.errors import warn
 from hybridvar.geometry.vertical import DEPTH, HEIGHT, PRESSURE, Coordinate
 from hybridvar.io.fields.atmosphere import Atmosphere
 from hybridvar.io.names import AT_A_HEIGHT, Names, lookup, names_the_screen, quantity
 from hybridvar.io.observations import cells
 from hybridvar.io.observations.formats.columns import ALTITUDE, HIGHEST_STATION, MAST, NO_PRESSURE
-from hybridvar.io.observations.headings import STANDARD, key_of, split
-from hybridvar.io.observations.notation import Notation
 from hybridvar.io.observations.selection import texts_of
 from hybridvar.io.observations.terrain import needed_ground
-from hybridvar.units import measures, scale_of, standard_pressure
+from hybridvar.io.observations.vertical_columns import ABOVE_GROUND, PRESSURE_ALTITUDE, kind_of, with_vertical
+from hybridvar.units import standard_pressure
 
-_LEVEL = r"(vertical_?|model_?)?(level|lev|lvl)|vertical(_coord(inate)?)?|vertco\w*|z"  # its unit tells its kind
-_COLUMNS = {
-    "pressure": r"p|pp+|prs|pres+|pressure|p_?lev(el)?|(pres+(ure)?|isobaric)_?lev(el)?|air_pressure|isobaric\w*",
-    "height": r"(geopotential_|gps_|gnss_|pressure_|obs_|sensor_)?(height|hght|hgt|alt|altitude)"
-    r"(_(above_\w+|agl|asl|amsl|msl))?|flight_?level|fl|gph|agl",
-    "depth": r"(water_|sea_|soil_|obs_)?(depth|deph|dep)(_below_\w+)?",
-}
-# A height that is not from sea level, and so may not be taken for one that is.
-_FROM_THE_GROUND = re.compile(r"agl|above_(the_)?(ground|surface|station)|sensor")
-_BY_PRESSURE = re.compile(r"^pressure_|^flight|^fl$")
-ABOVE_GROUND, PRESSURE_ALTITUDE = "height_above_ground_level", "height_in_standard_atmosphere"
+__all__ = ["ABOVE_GROUND", "PRESSURE_ALTITUDE", "kind_of", "placed", "with_vertical"]
+
 _AIRBORNE = re.compile(
     r"air(craft|ep)|amdar|acars|tamdar|mode.?s|(radio|drop|rawin)?.?sonde|sounding|raob|temp|pilot|(wind.?)?profiler"
     r"|upper.?air|amv|satob|balloon|drone",
     re.IGNORECASE,
 )
 _TOWER = 300.0  # m: no mast is taller, and a station seldom further from the model's ground
-_STATION_PRESSURE = 5e3  # Pa: how far weather takes it from the standard atmosphere's
+_MOUNTAIN = 5 * _TOWER  # m: how far from that ground a station is believed to be, if its variable has no levels
+_WEATHER_RANGE = 5e3  # Pa: how far weather takes a station's pressure from the standard atmosphere's
+_ALTITUDE_RANGE = -1e3, 2e5  # m, within which a pressure altitude is converted
+_HUGE = 1e9  # m: any height or depth of this size or more is taken for a fill value
 
 
-def _kind(heading: str, given: Mapping[str, str]) -> tuple[str | None, str]:
-    """Which vertical coordinate a column is, and its unit."""
-    name, unit = split(heading)
-    key, unit = key_of(heading), unit or lookup(given, name, "")
-    if not unit and (suffixed := re.fullmatch(r"(.+)_(hpa|pa|kpa|mb|mbar|m|km|ft)", key)):
-        key, unit = suffixed.groups()
-    if re.fullmatch(_LEVEL, key):
-        return "pressure" if measures(unit, "Pa") else "height", unit
-    kind = next((kind for kind, spelt in _COLUMNS.items() if re.fullmatch(spelt, key)), None)
-    if kind == "pressure":
-        unit = unit or lookup(given, "pressure", "")
-        return kind if not unit or measures(unit, "Pa") else None, unit
-    return kind, unit or ("100 ft" if re.fullmatch(r"flight_?level|fl", key) else "")
-
-
-def kind_of(heading: str) -> str | None:
-    return _kind(heading, {})[0]
-
-
-def _in_si(column: pd.Series, unit: str, target: str, notation: Notation) -> pd.Series:
-    """A cell may have a unit of its own, as in 850 hPa. A level that is a word, such as 'surface', is no number."""
-    with suppress(InputError):
-        values = cells.numbers(column, notation)
-        return values.mask(cells.is_fill(values.to_numpy())) * scale_of(unit, target)
-    parts = cells.text(column).str.extract(r"^(FL)? ?([-+]?[\d.,]*\d) ?(.*)$").fillna("")
-    units = parts[2].mask(parts[0] != "", "100 ft").replace("", unit or target)
-    scales = {own: scale_of(own, target, np.nan) for own in units.unique()}
-    return cells.numbers(parts[1].rename(column.name), notation) * units.map(scales).astype(float)
-
-
-def _datum(heading: str, unit: str, column: pd.Series) -> pd.Series:
-    """For each cell of a column of heights, the standard column that says what it counts from; or nothing."""
-    key, texts = key_of(heading), pd.Series("", column.index)
-    texts = texts if pd.api.types.is_numeric_dtype(column) else cells.text(column)
-    if _FROM_THE_GROUND.search(f"{key} {unit.lower().replace('.', '')}"):
-        return pd.Series(ABOVE_GROUND, column.index)
-    is_number = re.fullmatch(_LEVEL, key) and not measures(unit, "m")  # of a model's level, for all that is known
-    datum = pd.Series(PRESSURE_ALTITUDE if _BY_PRESSURE.search(key) else "" if is_number else ALTITUDE, column.index)
-    datum = datum.mask(texts.str.contains(r"(?i)a\.?g\.?l"), ABOVE_GROUND)
-    return datum.mask(texts.str.startswith("FL"), PRESSURE_ALTITUDE)
-
-
-def with_vertical(
-    rows: pd.DataFrame, is_variable: Callable[[str], bool], given: Mapping[str, str], notation: Notation
-) -> pd.DataFrame:
-    """The columns 'pressure' in Pa, and 'height' and 'depth' in m, under whatever heading the table has them.
-
-    A height is also in a column that names its datum, if that is known.
-    In a wide table, a heading such as PRES may be the name of a variable, and is then left to be one.
-    """
-    found: dict[str, pd.Series] = {"pressure": rows["pressure"]} if "pressure" in rows else {}
-    for heading in (name for name in rows.columns if name not in STANDARD):
-        kind, unit = _kind(heading, given)
-        name = split(heading)[0]
-        observed = "variable" not in rows and is_variable(name) and "geopotential" not in (quantity(name) or "")
-        if kind is None or observed or (kind == "pressure" and "pressure" in rows):
-            continue
-        column, kinds = rows[heading], [kind]
-        if re.fullmatch(_LEVEL, key_of(heading)) and not unit and not pd.api.types.is_numeric_dtype(column):
-            kinds += ["pressure"] * bool(cells.text(column).str.contains(r"(?i)\d ?(?:h?pa|mb)").any())
-        for own in kinds:
-            with concerning(f"the column '{heading}'"):
-                values = _in_si(column, unit if own == kind else "m", "Pa" if own == "pressure" else "m", notation)
-            parts = {own: values}
-            if own == "height":
-                datum = _datum(heading, unit, column)
-                parts |= {key: values.where(datum == key) for key in datum.unique() if key}
-            found |= {key: found[key].fillna(part) if key in found else part for key, part in parts.items()}
-    return rows.assign(**found)
-
-
-def _numbers(table: pd.DataFrame, name: str) -> Array:
+def _metres(table: pd.DataFrame, name: str) -> Array:
+    """Return a column of heights or depths, with NaN for fill values, and all NaN if it is absent or not numeric."""
     if name not in table or not pd.api.types.is_numeric_dtype(table[name]):
         return np.full(len(table), np.nan)
     values = table[name].to_numpy(float)
-    return np.where(cells.is_fill(values) | ~(np.abs(values) < 1e9), np.nan, values)
+    return np.where(cells.is_fill(values) | ~(np.abs(values) < _HUGE), np.nan, values)
 
 
 def _in_a_profile(table: pd.DataFrame, levels: Array) -> Array:
-    """Whether a report has its variable at more than one level."""
-    named = texts_of(table, "station") != ""
-    keys = [table[name] for name in ("variable", "station", "type", "time") if name in table]
-    keys += [table[name].mask(named) for name in ("latitude", "longitude", "x", "y") if name in table]
-    return pd.Series(levels, table.index).groupby(keys, dropna=False).transform("nunique").to_numpy() > 1
+    """Tell which rows are of a report that has their variable at more than one of `levels`.
+
+    A report is known by its station, its type and its time. Its position counts only if it names no station.
+    """
+    is_named = texts_of(table, "station") != ""
+    report = [table[name] for name in ("variable", "station", "type", "time") if name in table]
+    report += [table[name].mask(is_named) for name in ("latitude", "longitude", "x", "y") if name in table]
+    level_counts = pd.Series(levels, table.index).groupby(report, dropna=False).transform("nunique")
+    return level_counts.to_numpy() > 1
 
 
-def _by_height(table: pd.DataFrame, atmosphere: Atmosphere, y: Array, x: Array, rows: Array) -> Array:
-    """The pressure of these rows, from whichever height they have."""
-    y, x = y[rows], x[rows]
-    altitude, above, standard, elevation = (
-        _numbers(table, name)[rows] for name in (ALTITUDE, ABOVE_GROUND, PRESSURE_ALTITUDE, "elevation")
-    )
-    pressure, ground = standard_pressure(np.clip(standard, -1e3, 2e5)), atmosphere.ground(y, x)
-    altitude = np.where(np.isnan(altitude), above + np.where(np.isnan(elevation), ground, elevation), altitude)
-    if (own := np.isnan(pressure) & np.isfinite(altitude + y + x)).any():
-        base = needed_ground(atmosphere, ground[own], "reports by height") if atmosphere.needs_ground else ground[own]
-        pressure[own] = atmosphere.pressure_at(y[own], x[own], altitude[own], base)
+def _is_airborne(table: pd.DataFrame) -> Array:
+    """Tell which rows have a type that is always off the ground, such as an aircraft or a sonde."""
+    codes, types = pd.factorize(texts_of(table, "type"))
+    return np.array([bool(_AIRBORNE.fullmatch(report_type)) for report_type in types], bool)[codes]
+
+
+class _Evidence:
+    """An _Evidence holds what each row of a table shows of its vertical position. Every array has one value a row."""
+
+    def __init__(self, table: pd.DataFrame, names: Names, ground: Array) -> None:
+        """Read the table's vertical columns and names. `ground` is the height of the model's ground under each row."""
+        self.table = table
+        self.names = names
+        self.ground = ground
+        self.pressure = cells.column_of(table, "pressure")
+        self.height = _metres(table, "height")
+        self.depth = _metres(table, "depth")
+        self.elevation = _metres(table, "elevation")
+        self._name_codes, spellings = pd.factorize(table["variable"])
+        self._distinct_names = [lookup(names.own, name, name) for name in spellings]
+
+        self.has_no_pressure = np.isnan(self.pressure)
+        self.from_station = np.abs(self.height - self.elevation)
+        self.is_on_a_mast = (np.abs(self.height) <= MAST) | (self.from_station <= MAST)
+        # A name such as t2m or sst says where it is. One such as 'temperature' does not, and an unknown one may not.
+        self.fits_any_height = self.by_name(lambda name: quantity(name) in AT_A_HEIGHT and not names_the_screen(name))
+        is_unknown = self.by_name(lambda name: not (quantity(name) or names_the_screen(name)))
+        self.may_be_aloft = self.fits_any_height | is_unknown
+        self.has_levels = self.by_name(lambda name: names.has_levels(names.index(name, aloft=True)))
+
+    def by_name(self, test: Callable[[str], object]) -> Array:
+        """Tell which rows have a variable whose name, after the user's table of names, passes a test."""
+        return np.array([bool(test(name)) for name in self._distinct_names], bool)[self._name_codes]
+
+    def is_plainly_off_the_ground(self) -> Array:
+        """Tell which rows are off the ground by their type, by their height, or as levels of a profile."""
+        table = self.table
+        tallest_mast = np.where(self.fits_any_height, MAST, _TOWER)
+        is_off = _is_airborne(table) | (self.height > HIGHEST_STATION) | (self.from_station > tallest_mast)
+        for levels in self.height, self.depth:
+            if np.isfinite(levels).any():
+                is_off |= _in_a_profile(table, levels) & ~(levels <= MAST)
+        if "pressure" in table:
+            has_fill_value = self.has_no_pressure & table["pressure"].notna().to_numpy()
+            if has_fill_value.any():
+                is_off |= has_fill_value & _in_a_profile(table, np.nan_to_num(self.pressure))
+        return is_off
+
+    def has_lone_height(self) -> Array:
+        """Tell which rows have a height and neither a pressure nor an elevation, so that it may be their station's."""
+        has_only_a_height = self.has_no_pressure & np.isfinite(self.height) & np.isnan(self.elevation)
+        return has_only_a_height & self.fits_any_height & ~self.is_on_a_mast
+
+    def is_far_from_the_ground(self) -> Array:
+        """Tell which heights are too far from the model's ground to be their station's own.
+
+        A variable without levels is allowed more. Where the ground is not known, only such a variable's height passes.
+        """
+        allowed = np.where(self.has_levels, _TOWER, _MOUNTAIN)
+        return np.where(np.isnan(self.ground), self.has_levels, np.abs(self.height - self.ground) > allowed)
+
+    def lacks_needed_pressure(self, is_off_the_ground: Array) -> Array:
+        """Tell which rows have no pressure, though they are from above or below the surface."""
+        is_above = is_off_the_ground & ~self.is_on_a_mast
+        is_below = (self.depth > MAST) | ((self.depth > 0) & self.by_name(self.names.is_of_the_air))
+        return self.has_no_pressure & self.may_be_aloft & (is_above | is_below)
+
+    def is_above_its_variable(self, is_off_the_ground: Array) -> Array:
+        """Tell which rows have a pressure that cannot be their station's, though their variable has no levels.
+
+        Such a variable takes no level of a profile. One that says it is at 2 or 10 m also takes nothing that is off the
+        ground, or whose pressure is too low for its station's height.
+        """
+        has_pressure = self.fits_any_height & (self.pressure > 0) & self.by_name(self.names.has_no_levels)
+        if not has_pressure.any():
+            return has_pressure
+        in_a_profile = _in_a_profile(self.table, self.pressure)
+        is_at_the_screen = self.by_name(self.names.has_only_the_screen)
+        station_height = np.where(np.isnan(self.elevation), np.nan_to_num(self.ground), self.elevation)
+        is_too_low = self.pressure < standard_pressure(station_height) - _WEATHER_RANGE
+        is_aloft = in_a_profile | (is_at_the_screen & (is_off_the_ground | is_too_low))
+        return has_pressure & ~self.is_on_a_mast & is_aloft
+
+    def has_no_surface_variable(self) -> Array:
+        """Tell which rows, if they were from the surface, would find no variable without levels."""
+
+        def finds_none(name: str) -> bool:
+            index = self.names.index(name, aloft=False)
+            return index < 0 or self.names.has_levels(index)
+
+        return self.by_name(finds_none)
+
+    def is_on(self, coordinate: Coordinate) -> Array:
+        """Tell which rows, if they were off the ground, would be of a variable with levels of this coordinate."""
+        return self.by_name(lambda name: self.names.coordinate_of(self.names.index(name, aloft=True)) == coordinate)
+
+
+def _pressure_from_height(table: pd.DataFrame, atmosphere: Atmosphere, y: Array, x: Array, rows: Array) -> Array:
+    """Return the pressure of these rows from whichever height they have, or NaN if it cannot be found.
+
+    A pressure altitude is converted by the standard atmosphere, and any other height by the background.
+    """
+    y = y[rows]
+    x = x[rows]
+    pressure_altitude = _metres(table, PRESSURE_ALTITUDE)[rows]
+    pressure = standard_pressure(np.clip(pressure_altitude, *_ALTITUDE_RANGE))
+
+    ground = atmosphere.ground(y, x)
+    elevation = _metres(table, "elevation")[rows]
+    station_height = np.where(np.isnan(elevation), ground, elevation)
+    altitude = _metres(table, ALTITUDE)[rows]
+    altitude = np.where(np.isnan(altitude), _metres(table, ABOVE_GROUND)[rows] + station_height, altitude)
+
+    by_altitude = np.isnan(pressure) & np.isfinite(altitude + y + x)
+    if by_altitude.any():
+        base = ground[by_altitude]
+        if atmosphere.needs_ground:
+            base = needed_ground(atmosphere, base, "reports by height")
+        pressure[by_altitude] = atmosphere.pressure_at(y[by_altitude], x[by_altitude], altitude[by_altitude], base)
     return pressure
 
 
 def _labels(table: pd.DataFrame, atmosphere: Atmosphere, y: Array, x: Array, coordinate: Coordinate) -> Array:
-    """Of every row, on levels of height or depth; NaN where it has nothing that places it on them."""
-    altitude, above, depth, elevation = (
-        _numbers(table, name) for name in (ALTITUDE, ABOVE_GROUND, "depth", "elevation")
-    )
+    """Return every row's label on levels of height or depth, or NaN where it has nothing that places it on them."""
+    altitude = _metres(table, ALTITUDE)
     if coordinate == DEPTH:
+        depth = _metres(table, "depth")
         return coordinate.label(np.where(np.isnan(depth) & (altitude <= 0), -altitude, depth))
+
+    above_ground = _metres(table, ABOVE_GROUND)
+    elevation = _metres(table, "elevation")
     ground = np.where(np.isnan(elevation), atmosphere.ground(y, x), elevation)
-    by_pressure = atmosphere.label_at(y, x, cells.column_of(table, "pressure"), coordinate)
-    if coordinate == HEIGHT:
-        height = np.where(np.isnan(altitude), above + ground, altitude)
+    if coordinate == HEIGHT:  # above sea level
+        height = np.where(np.isnan(altitude), above_ground + ground, altitude)
     else:
-        height = np.where(np.isnan(above), altitude - np.nan_to_num(ground), above)
+        height = np.where(np.isnan(above_ground), altitude - np.nan_to_num(ground), above_ground)
+    by_pressure = atmosphere.label_at(y, x, cells.column_of(table, "pressure"), coordinate)
     return np.where(np.isnan(height), by_pressure, coordinate.label(height))
 
 
-def placed(table: pd.DataFrame, names: Names, atmosphere: Atmosphere, y: Array, x: Array) -> Array:
-    """The pressures or labels, with `NO_PRESSURE` for each report that is off the ground and that nothing can place."""
-    pressure, ground = cells.column_of(table, "pressure"), atmosphere.ground(y, x)
-    height, depth, elevation = (_numbers(table, name) for name in ("height", "depth", "elevation"))
-    codes, spelt = pd.factorize(table["variable"])
-    meant = [lookup(names.own, name, name) for name in spelt]
-
-    def by_name(test: Callable[[str], object]) -> Array:
-        return np.array([bool(test(name)) for name in meant], bool)[codes]
-
-    # A name such as t2m or sst says where it is. One such as 'temperature' does not, and any other may.
-    anywhere = by_name(lambda name: quantity(name) in AT_A_HEIGHT and not names_the_screen(name))
-    unsaid = anywhere | by_name(lambda name: not (quantity(name) or names_the_screen(name)))
-    types, kinds = pd.factorize(texts_of(table, "type"))
-    airborne = np.array([bool(_AIRBORNE.fullmatch(kind)) for kind in kinds], bool)[types]
-    above, bare = np.abs(height - elevation), np.isnan(pressure)
-    low = (np.abs(height) <= MAST) | (above <= MAST)
-    off = airborne | (height > HIGHEST_STATION) | (above > np.where(anywhere, MAST, _TOWER))
-    for levels in height, depth:
-        off |= _in_a_profile(table, levels) & ~(levels <= MAST) if np.isfinite(levels).any() else False
-    if "pressure" in table and (filled := bare & table["pressure"].notna().to_numpy()).any():
-        off |= filled & _in_a_profile(table, np.nan_to_num(pressure))
-
-    # A lone height may be the station's own. It is if the model's ground is there, or if nothing has levels.
-    lone = bare & anywhere & ~low & ~off & np.isfinite(height) & np.isnan(elevation)
-    has_levels = by_name(lambda name: names.has_levels(names.index(name, True)))
-    off |= lone & np.where(np.isnan(ground), has_levels, np.abs(height - ground) > _TOWER * np.where(has_levels, 1, 5))
-    lost = bare & unsaid & ((off & ~low) | (depth > MAST) | ((depth > 0) & by_name(names.is_of_the_air)))
-
-    # A variable near the ground takes a report with a pressure only if that can be its station's.
-    if (given := anywhere & (pressure > 0) & by_name(names.has_no_levels)).any():
-        lost |= given & ~low & _in_a_profile(table, pressure)
-        given &= by_name(names.has_only_the_screen)
-        expected = standard_pressure(np.where(np.isnan(elevation), np.nan_to_num(ground), elevation))
-        lost |= given & ~low & (off | (pressure < expected - _STATION_PRESSURE))
-    pressure = np.where(lost, NO_PRESSURE, pressure)
-    only_levels = by_name(lambda name: (index := names.index(name)) < 0 or names.has_levels(index))
-    aloft = (pressure == NO_PRESSURE) | (np.isnan(pressure) & only_levels & unsaid & ~low)
-    aloft &= has_levels & ~(depth > 0) & by_name(lambda name: "geopotential" not in (quantity(name) or ""))
-    # A variable on heights or depths takes every report of its name that is not for one at the surface.
-    for coordinate in {own.coordinate for own in names.space.variables} - {PRESSURE}:
-        own = by_name(lambda name, wanted=coordinate: names.coordinate_of(names.index(name, True)) == wanted)  # type: ignore[misc]
-        labels, aloft, lone = _labels(table, atmosphere, y, x, coordinate), aloft & ~own, lone & ~(own & only_levels)
-        own &= ~np.isnan(pressure) | (only_levels & np.isfinite(labels))
-        pressure[own] = np.where(np.isnan(labels), NO_PRESSURE, labels)[own]
-    if len(rows := np.flatnonzero(aloft)):
-        found = _by_height(table, atmosphere, y, x, rows)
-        pressure[rows] = np.where(np.isfinite(found), found, pressure[rows])
-    if count := np.sum(lone & np.isnan(pressure)):
+def _warn_of_doubts(taken_for_stations: int, unplaced: int) -> None:
+    """Warn of the numbers of reports whose lone height was taken for their station's, and that could not be placed."""
+    if taken_for_stations:
         warn(
-            f"{count} reports have a height or altitude, and are taken to be from stations at that "
+            f"{taken_for_stations} reports have a height or altitude, and are taken to be from stations at that "
             "height. If they are, call the column 'elevation'. If they are from above the ground, give their pressure."
         )
-    wanted = by_name(names.knows)
-    if count := np.sum((pressure == NO_PRESSURE) & wanted & np.isfinite(y + x)):
+    if unplaced:
         warn(
-            f"{count} reports are not used: they are from above or below the surface, and cannot be placed on analysed "
-            "levels. That takes a pressure, or a height and a background with geopotential, or with temperature and "
-            "surface pressure. Levels of height or depth take a column of that name. "
+            f"{unplaced} reports are not used: they are from above or below the surface, and cannot be placed on "
+            "analysed levels. That takes a pressure, or a height and a background with geopotential, or with "
+            "temperature and surface pressure. Levels of height or depth take a column of that name. "
             "If a height is the station's own, call its column 'elevation'."
         )
+
+
+def placed(table: pd.DataFrame, names: Names, atmosphere: Atmosphere, y: Array, x: Array) -> Array:
+    """Return the pressure of each row in Pa, or its label if its variable is on heights or depths.
+
+    A report from the surface that gives no pressure gets NaN. One that is off the ground, and that nothing can place,
+    gets `NO_PRESSURE`. `y` and `x` are the rows' positions on the grid.
+    """
+    evidence = _Evidence(table, names, ground=atmosphere.ground(y, x))
+
+    # A lone height is taken for the station's own if the model's ground is there, or if nothing has levels.
+    is_off_the_ground = evidence.is_plainly_off_the_ground()
+    has_lone_height = evidence.has_lone_height() & ~is_off_the_ground
+    is_off_the_ground |= has_lone_height & evidence.is_far_from_the_ground()
+    is_unplaced = evidence.lacks_needed_pressure(is_off_the_ground) | evidence.is_above_its_variable(is_off_the_ground)
+    pressure = np.where(is_unplaced, NO_PRESSURE, evidence.pressure)
+
+    # A height may place a report that is off the ground, or whose name has no variable at the surface.
+    only_on_levels = evidence.has_no_surface_variable()
+    must_be_aloft = np.isnan(pressure) & only_on_levels & evidence.may_be_aloft & ~evidence.is_on_a_mast
+    observes_height = evidence.by_name(lambda name: "geopotential" in (quantity(name) or ""))
+    by_height = (pressure == NO_PRESSURE) | must_be_aloft
+    by_height &= evidence.has_levels & ~(evidence.depth > 0) & ~observes_height
+
+    # A variable on heights or depths takes every report of its name that is not for one at the surface.
+    for coordinate in {variable.coordinate for variable in names.space.variables} - {PRESSURE}:
+        on_coordinate = evidence.is_on(coordinate)
+        labels = _labels(table, atmosphere, y, x, coordinate)
+        by_height &= ~on_coordinate
+        has_lone_height &= ~(on_coordinate & only_on_levels)
+        is_labelled = on_coordinate & (~np.isnan(pressure) | (only_on_levels & np.isfinite(labels)))
+        pressure[is_labelled] = np.where(np.isnan(labels), NO_PRESSURE, labels)[is_labelled]
+
+    rows = np.flatnonzero(by_height)
+    if len(rows):
+        from_height = _pressure_from_height(table, atmosphere, y, x, rows)
+        pressure[rows] = np.where(np.isfinite(from_height), from_height, pressure[rows])
+
+    is_otherwise_usable = evidence.by_name(names.knows) & np.isfinite(y + x)
+    _warn_of_doubts(
+        taken_for_stations=int(np.sum(has_lone_height & np.isnan(pressure))),
+        unplaced=int(np.sum((pressure == NO_PRESSURE) & is_otherwise_usable)),
+    )
     return pressure

@@ -1,4 +1,7 @@
-"""The observation formats of other systems. Each reader gives one row for each value, in the standard columns."""
+"""Recognise and read the observation formats of other systems.
+
+Each reader gives one row for each value, in the standard columns, unless its format's columns are the user's own.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -17,8 +20,15 @@ from hybridvar.io.observations.formats.packed import packing
 from hybridvar.io.observations.formats.vobs import is_vobs, read_vobs
 from hybridvar.io.text import read_bytes, reading_as
 
+_START_SIZE = 1024  # bytes, by which a format is known
+_LARGEST_NETCDF_TABLE = 2e9  # bytes
+_NETCDF_SIGNATURES = b"CDF", b"\x89HDF"
+_OLD_EXCEL_SIGNATURE = b"\xd0\xcf\x11\xe0"
+_BEFORE_DART = b"\xef\xbb\xbf\x0c\0 \r\n"  # a byte-order mark, the length of a binary record, or white space
+
 
 def _read_parquet(path: Path) -> pd.DataFrame:
+    """Read a Parquet file as it is. An index that has a name becomes a column."""
     try:
         table = pd.read_parquet(path)
     except ImportError:
@@ -28,47 +38,86 @@ def _read_parquet(path: Path) -> pd.DataFrame:
     return table.reset_index(drop=not any(table.index.names))
 
 
-def _from_netcdf(path: Path) -> pd.DataFrame:
+def _read_netcdf(path: Path) -> pd.DataFrame:
+    """Read a NetCDF file with one dimension as a table, with each variable's units in its heading."""
     with reading_as("NetCDF"):
-        dataset = xr.load_dataset(path, engine="netcdf4", decode_timedelta=False) if path.stat().st_size < 2e9 else None
+        could_be_table = path.stat().st_size < _LARGEST_NETCDF_TABLE
+        dataset = xr.load_dataset(path, engine="netcdf4", decode_timedelta=False) if could_be_table else None
     if dataset is None or len(dataset.dims) != 1:
         raise InputError("is NetCDF, but neither IODA nor a table along one dimension. Fields go under 'input'.")
-    units = {name: f"{name} ({own.attrs['units']})" for name, own in dataset.variables.items() if "units" in own.attrs}
-    return with_gaps(dataset).to_dataframe().reset_index(drop=not dataset.indexes).rename(columns=units)
+    headings = {}
+    for name, variable in dataset.variables.items():
+        if "units" in variable.attrs:
+            headings[name] = f"{name} ({variable.attrs['units']})"
+    table = with_gaps(dataset).to_dataframe().reset_index(drop=not dataset.indexes)
+    return table.rename(columns=headings)
 
 
-def _is_wmo(start: bytes, mark: bytes) -> bool:
-    """A bulletin's heading may come first. The edition is in the eighth byte."""
-    return (at := start.find(mark)) >= 0 and b"\0" < start[at + 7 : at + 8] <= b"\4"
+def _has_wmo_message(start: bytes, signature: bytes) -> bool:
+    """Tell whether the first bytes of a file hold the start of a message, whose signature is b'BUFR' or b'GRIB'.
+
+    A bulletin's heading may come first. The edition, from 1 to 4, is in the message's eighth byte.
+    """
+    offset = start.find(signature)
+    if offset < 0:
+        return False
+    edition = start[offset + 7 : offset + 8]
+    return b"\0" < edition <= b"\4"
 
 
 @dataclass(frozen=True)
 class Format:
+    """A Format holds the test that knows a kind of file, and the function that reads it."""
+
     matches: Callable[[Path, bytes], bool]  # by the file's first 1024 bytes
     read: Callable[[Path, Mapping[str, str]], pd.DataFrame]  # which also takes `observations.units`
     has_users_columns: bool = False  # and not the standard ones, in their standard units
 
 
-_NETCDF, _PADDING = (b"CDF", b"\x89HDF"), b"\xef\xbb\xbf\x0c\0 \r\n"
-FORMATS = {
-    "IODA": Format(lambda path, start: start.startswith(_NETCDF) and is_ioda(path), lambda path, _: read_ioda(path)),
-    "NetCDF": Format(lambda _, start: start.startswith(_NETCDF), lambda path, _: _from_netcdf(path), True),
-    "ODB-2": Format(lambda _, start: start.startswith(b"\xff\xffODA"), read_odb),
-    "Parquet": Format(lambda _, start: start.startswith(b"PAR1"), lambda path, _: _read_parquet(path), True),
-    "DART": Format(
-        lambda _, start: start.lstrip(_PADDING).startswith(b"obs_sequence"), lambda path, _: read_dart(path)
+FORMATS = {  # the first that matches is taken
+    "IODA": Format(
+        matches=lambda path, start: start.startswith(_NETCDF_SIGNATURES) and is_ioda(path),
+        read=lambda path, _: read_ioda(path),
     ),
-    "vobs": Format(lambda _, start: is_vobs(start), lambda path, _: read_vobs(path)),
-    "BUFR": Format(lambda _, start: _is_wmo(start, b"BUFR"), lambda path, _: read_bufr(path)),
+    "NetCDF": Format(
+        matches=lambda _, start: start.startswith(_NETCDF_SIGNATURES),
+        read=lambda path, _: _read_netcdf(path),
+        has_users_columns=True,
+    ),
+    "ODB-2": Format(
+        matches=lambda _, start: start.startswith(b"\xff\xffODA"),
+        read=read_odb,
+    ),
+    "Parquet": Format(
+        matches=lambda _, start: start.startswith(b"PAR1"),
+        read=lambda path, _: _read_parquet(path),
+        has_users_columns=True,
+    ),
+    "DART": Format(
+        matches=lambda _, start: start.lstrip(_BEFORE_DART).startswith(b"obs_sequence"),
+        read=lambda path, _: read_dart(path),
+    ),
+    "vobs": Format(
+        matches=lambda _, start: is_vobs(start),
+        read=lambda path, _: read_vobs(path),
+    ),
+    "BUFR": Format(
+        matches=lambda _, start: _has_wmo_message(start, b"BUFR"),
+        read=lambda path, _: read_bufr(path),
+    ),
 }
 
 
 def format_of(path: Path) -> str:
-    """One of `FORMATS`, or else Zarr, GRIB, 'Excel', 'compressed', or CSV for any other text."""
+    """Return a file's format: a key of `FORMATS`, or 'Zarr', 'GRIB', 'Excel' or 'compressed', or else 'CSV'."""
     if path.is_dir():
         return "Zarr"
-    start = read_bytes(path, 1024)
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
+    start = read_bytes(path, _START_SIZE)
+    if start.startswith(_OLD_EXCEL_SIGNATURE):
         raise InputError("is an Excel workbook of the old kind. Save the table as CSV or .xlsx.")
-    found = packing(path, start) or next((name for name, own in FORMATS.items() if own.matches(path, start)), None)
-    return found or ("GRIB" if _is_wmo(start, b"GRIB") else "CSV")
+    if container := packing(path, start):
+        return container
+    for name, file_format in FORMATS.items():
+        if file_format.matches(path, start):
+            return name
+    return "GRIB" if _has_wmo_message(start, b"GRIB") else "CSV"

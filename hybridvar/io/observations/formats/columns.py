@@ -1,11 +1,12 @@
-"""What the readers have in common."""
+"""Name the columns and the limits that the readers have in common."""
 
 import numpy as np
 
 from hybridvar.arrays import Array
 
-# A column with the status that the file itself gives a row, if any.
-SOURCE_STATUS, FLAGGED, DUPLICATE = "source_status", "flagged", "duplicate"
+SOURCE_STATUS = "source_status"  # a column with the status that the file itself gives a row: one of the next two, or ''
+FLAGGED = "flagged"
+DUPLICATE = "duplicate"
 ALTITUDE = "height_above_sea_level"  # a column, in m, that places a report which has no pressure
 SOURCE = "_source"  # a column with the number of the table that a row came from
 NO_PRESSURE = 0.0  # of a report from off the ground that has none: it is then rejected, not put at the surface
@@ -15,4 +16,5 @@ WORST_GOOD_MARK = 3  # on NCEP's scale of quality, which DART and IODA both carr
 
 
 def flagged(where: Array) -> Array:
+    """Return the column `SOURCE_STATUS` in which the rows `where` are flagged, and the others have no status."""
     return np.where(where, FLAGGED, "")

@@ -1,4 +1,4 @@
-"""ECMWF's ODB-2. Values are SI, errors are standard deviations, and positions are degrees."""
+"""Read ECMWF's ODB-2. Values are in SI units, errors are standard deviations, and positions are in degrees."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -6,96 +6,190 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from hybridvar.arrays import Array
 from hybridvar.errors import InputError, optional, warn
 from hybridvar.io import names
 from hybridvar.io.observations.formats.columns import ALTITUDE, NO_PRESSURE, SOURCE_STATUS, flagged
 from hybridvar.units import GRAVITY
 
-_ALOFT = {1: "geopotential", 2: names.TEMPERATURE, 3: names.U, 4: names.V, 7: "specific_humidity"}
-_ALOFT |= {29: "relative_humidity", 59: names.DEW_POINT, 111: names.DIRECTION, 112: names.SPEED}
-_SURFACE = {39: names.TEMPERATURE, 40: names.DEW_POINT, 41: names.U, 42: names.V, 58: "relative_humidity"}
-_SURFACE |= {110: names.PRESSURE}
-_NUMBERED = {"varno_1": 1, "varno_29": 29}
-_SCALE_HEIGHT = 7500.0  # m
-_PRESSURE, _GEOPOTENTIAL, _CHANNELS = 1, 2, (3, 4)  # kinds of vertical coordinate
+# The quantity of each varno, aloft and at the surface.
+_ALOFT = {
+    1: "geopotential",
+    2: names.TEMPERATURE,
+    3: names.U,
+    4: names.V,
+    7: "specific_humidity",
+    29: "relative_humidity",
+    59: names.DEW_POINT,
+    111: names.DIRECTION,
+    112: names.SPEED,
+}
+_SURFACE = {
+    39: names.TEMPERATURE,
+    40: names.DEW_POINT,
+    41: names.U,
+    42: names.V,
+    58: "relative_humidity",
+    110: names.PRESSURE,
+}
+_BY_VARNO = {"varno_1": _ALOFT[1], "varno_29": _ALOFT[29]}  # further keys under which the user may give units
+_REQUIRED = "varno", "obsvalue", "lat", "lon"
+_MISSING = 2147483647  # with either sign
+
+# The kinds of vertical coordinate.
+_PRESSURE = 1
+_GEOPOTENTIAL = 2
+_CHANNELS = 3, 4
 _LAND_OR_SEA = 1, 4  # kinds of report: SYNOP and buoys
+_ACTIVE = 0b0001  # of a status
 _NOT_ACTIVE = 0b1110  # of a status: passive, rejected or blacklisted
 
+_SCALE_HEIGHT = 7500.0  # m
+_SEA_LEVEL_PRESSURE = 101325  # Pa
+_WELL_ABOVE_GROUND = 100, 9e4  # Pa: where a height follows roughly from its pressure
 
-def _columns(path: Path) -> pd.DataFrame:
-    """Without the name of their table, and with NaN for every kind of missing value."""
+
+def _read_columns(path: Path) -> pd.DataFrame:
+    """Return the columns of an ODB-2 file, named in lower case and without the name of their table."""
     pyodc = optional("pyodc", "odb", "reading ODB")
     try:
         with path.open("rb") as file:
-            table = pd.concat(pyodc.read_odb(file), ignore_index=True)
+            odb = pd.concat(pyodc.read_odb(file), ignore_index=True)
     except Exception as error:  # pyodc raises many unrelated types
         raise InputError(f"cannot be read as ODB-2 ({type(error).__name__}: {error}). Is it cut short?") from None
-    table.columns = [str(name).partition("@")[0].lower() for name in table.columns]
-    table = table.loc[:, ~table.columns.duplicated()]
-    if lacking := [name for name in ("varno", "obsvalue", "lat", "lon") if name not in table]:
-        raise InputError(f"has no column '{lacking[0]}'. Select it in the query that made the file.")
-    return table
+    odb.columns = [str(name).partition("@")[0].lower() for name in odb.columns]
+    odb = odb.loc[:, ~odb.columns.duplicated()]
+    for name in _REQUIRED:
+        if name not in odb:
+            raise InputError(f"has no column '{name}'. Select it in the query that made the file.")
+    return odb
+
+
+def _numbers(odb: pd.DataFrame, name: str) -> pd.Series:
+    """Return a column as floats, with NaN for every kind of missing value, and all NaN if the file lacks it."""
+    column = odb.get(name, pd.Series(np.nan, odb.index))
+    values = pd.to_numeric(column, errors="coerce").astype(float)
+    return values.where(values.abs() < _MISSING)
+
+
+def _evident_geopotential_unit(values: pd.Series, pressure: pd.Series) -> str | None:
+    """Return 'm' or 'm2 s-2' if the size of geopotentials at their pressures shows which they are in, and else None."""
+    is_high = pressure.between(*_WELL_ABOVE_GROUND)
+    rough_height = _SCALE_HEIGHT * np.log(_SEA_LEVEL_PRESSURE / pressure[is_high])
+    ratio = (values[is_high] / rough_height).median()  # about 1 in m, and else 9.8
+    if 0.5 < ratio < 2:
+        return "m"
+    return "m2 s-2" if 5 < ratio < 20 else None
+
+
+def _evident_humidity_unit(values: pd.Series) -> str | None:
+    """Return '%' or '1' if the size of relative humidities shows which they are in, and else None.
+
+    A few small values might be in either.
+    """
+    values = values.dropna()
+    if values.median() > 2:
+        return "%"
+    return "1" if len(values) > 4 else None
 
 
 def _units(variable: pd.Series, value: pd.Series, pressure: pd.Series, given: Mapping[str, str]) -> pd.Series:
-    """ODB holds no units, and the Met Office has varno 1 in m and varno 29 in %. The values settle that."""
-    units = dict(names.QUANTITIES)
-    said = {_ALOFT.get(_NUMBERED.get(key.lower(), 0)) or names.quantity(key): unit for key, unit in given.items()}
-    high = (variable == "geopotential") & pressure.between(100, 9e4)
-    height = (value[high] / (_SCALE_HEIGHT * np.log(101325 / pressure[high]))).median()  # 1 in m, and else 9.8
-    humid = value[variable == "relative_humidity"].dropna()
-    shown = {
-        "geopotential": "m" if 0.5 < height < 2 else "m2 s-2" if 5 < height < 20 else None,
-        "relative_humidity": "%" if humid.median() > 2 else "1" if len(humid) > 4 else None,
+    """Return the units of each row, which are SI but for two variables, and '' for an unknown one.
+
+    ODB holds no units, and the Met Office has varno 1 in m and varno 29 in %. The values settle that where they can,
+    and otherwise the units that the user has `given`.
+    """
+    users_units = {_BY_VARNO.get(key.lower()) or names.quantity(key): unit for key, unit in given.items()}
+    is_geopotential = variable == "geopotential"
+    evident_units = {
+        "geopotential": _evident_geopotential_unit(value[is_geopotential], pressure[is_geopotential]),
+        "relative_humidity": _evident_humidity_unit(value[variable == "relative_humidity"]),
     }
-    for name, unit in shown.items():
-        if unit not in (None, units[name]) and name not in said:
-            warn(f"The values of {name} in an ODB file can only be in {unit}, as the Met Office writes them.")
-        units[name] = unit or said.get(name, units[name])
+    units = dict(names.QUANTITIES)
+    for name, evident in evident_units.items():
+        si_unit = units[name]
+        if evident not in (None, si_unit) and name not in users_units:
+            warn(f"The values of {name} in an ODB file can only be in {evident}, as the Met Office writes them.")
+        units[name] = evident or users_units.get(name, si_unit)
     return variable.map(units).fillna("")
 
 
+def _is_at_the_surface(odb: pd.DataFrame, variable: pd.Series, level: pd.Series, level_kind: pd.Series) -> pd.Series:
+    """Tell which rows have no position aloft.
+
+    A known varno says so itself, but a wind's speed and direction go by the kind of report. So does an unknown varno,
+    which is also at the surface if it has no level, or a channel in place of one.
+    """
+    varno = _numbers(odb, "varno")
+    is_speed_or_direction = variable.isin([names.SPEED, names.DIRECTION])
+    is_not_known_aloft = ~varno.isin(list(_ALOFT))
+    from_land_or_sea = _numbers(odb, "obstype").isin(_LAND_OR_SEA)
+    has_no_level = level.isna() | level_kind.isna() | level_kind.isin(_CHANNELS)
+    by_report = (is_speed_or_direction | is_not_known_aloft) & from_land_or_sea
+    return varno.isin(list(_SURFACE)) | by_report | (is_not_known_aloft & has_no_level)
+
+
+def _times(odb: pd.DataFrame) -> pd.Series:
+    """Return each row's time, from its date as yyyymmdd and its time of day as hhmmss, which is 0 if missing."""
+    day = pd.to_datetime(_numbers(odb, "date").map("{:.0f}".format), format="%Y%m%d", errors="coerce")
+    clock = _numbers(odb, "time").fillna(0)
+    hours = clock // 10000
+    minutes = clock // 100 % 100
+    seconds = clock % 100
+    return day + pd.to_timedelta(hours * 3600 + minutes * 60 + seconds, "s")
+
+
+def _is_inactive(odb: pd.DataFrame) -> Array:
+    """Tell which rows are passive, rejected or blacklisted, by the status of the datum or of its report."""
+    is_inactive = np.zeros(len(odb), bool)
+    for part in "datum", "report":
+        status = _numbers(odb, f"{part}_status").fillna(_ACTIVE).astype(int).to_numpy()
+        is_inactive |= (status & _NOT_ACTIVE) > 0
+        # A query may select the single bits of a status.
+        is_inactive |= (_numbers(odb, f"{part}_status.active") == 0).to_numpy()
+        for bit in "passive", "rejected", "blacklisted":
+            is_inactive |= (_numbers(odb, f"{part}_status.{bit}") > 0).to_numpy()
+    return is_inactive
+
+
 def read_odb(path: Path, units: Mapping[str, str] | None = None) -> pd.DataFrame:
-    held = _columns(path)
+    """Read an ODB-2 file as a long table, with the file's bias correction taken off its values.
 
-    def numbers(name: str) -> pd.Series:
-        values = pd.to_numeric(held.get(name, pd.Series(np.nan, held.index)), errors="coerce").astype(float)
-        return values.where(values.abs() < 2147483647)
+    `units` is `observations.units`. The table also has the file's own 'level', and its 'fg_depar' if it has one.
+    """
+    odb = _read_columns(path)
+    varno = _numbers(odb, "varno")
+    variable = varno.map(_ALOFT | _SURFACE).fillna(varno.map("varno_{:.0f}".format))
+    observed = _numbers(odb, "obsvalue")
+    report_type = _numbers(odb, "reportype").fillna(_numbers(odb, "obstype"))
 
-    number, level, vertical = numbers("varno"), numbers("vertco_reference_1"), numbers("vertco_type")
-    variable = number.map(_ALOFT | _SURFACE).fillna(number.map("varno_{:.0f}".format))
-    wind = variable.isin([names.SPEED, names.DIRECTION])
-    other = ~number.isin(list(_ALOFT))
-    ground = number.isin(list(_SURFACE)) | ((wind | other) & numbers("obstype").isin(_LAND_OR_SEA))
-    ground |= other & (level.isna() | vertical.isna() | vertical.isin(_CHANNELS))
-    pressure = level.where(vertical == _PRESSURE, NO_PRESSURE).fillna(NO_PRESSURE)
+    level = _numbers(odb, "vertco_reference_1")
+    level_kind = _numbers(odb, "vertco_type")
+    at_the_surface = _is_at_the_surface(odb, variable, level, level_kind)
+    pressure = level.where(level_kind == _PRESSURE, NO_PRESSURE).fillna(NO_PRESSURE)
+    has_height = level_kind == _GEOPOTENTIAL
+    height = level / GRAVITY
     # A surface pressure may have been reduced to another height than the station's, which its level then gives.
-    elevation = numbers("stalt").mask((variable == names.PRESSURE) & (vertical == _GEOPOTENTIAL), level / GRAVITY)
-    clock = numbers("time").fillna(0)
-    seconds = clock // 10000 * 3600 + clock // 100 % 100 * 60 + clock % 100
-    day = pd.to_datetime(numbers("date").map("{:.0f}".format), format="%Y%m%d", errors="coerce")
-    status = numbers("datum_status").fillna(1).astype(int) | numbers("report_status").fillna(1).astype(int)
-    bad = status.to_numpy() & _NOT_ACTIVE > 0
-    for part in "datum", "report":  # a query may select the single bits of a status
-        bad |= (numbers(f"{part}_status.active") == 0).to_numpy()
-        for name in "status.passive", "status.rejected", "status.blacklisted":
-            bad |= (numbers(f"{part}_{name}") > 0).to_numpy()
+    elevation = _numbers(odb, "stalt").mask((variable == names.PRESSURE) & has_height, height)
+
     table = pd.DataFrame(
         {
             "variable": variable,
-            "value": numbers("obsvalue") - numbers("biascorr").fillna(0),
-            "error": numbers("final_obs_error").fillna(numbers("obs_error")),
-            "units": _units(variable, numbers("obsvalue"), pressure, units or {}),
-            "latitude": numbers("lat"),
-            "longitude": numbers("lon"),
-            "pressure": pressure.mask(ground),
+            "value": observed - _numbers(odb, "biascorr").fillna(0),
+            "error": _numbers(odb, "final_obs_error").fillna(_numbers(odb, "obs_error")),
+            "units": _units(variable, observed, pressure, units or {}),
+            "latitude": _numbers(odb, "lat"),
+            "longitude": _numbers(odb, "lon"),
+            "pressure": pressure.mask(at_the_surface),
             "elevation": elevation,
-            ALTITUDE: (level / GRAVITY).where((vertical == _GEOPOTENTIAL) & ~ground),
-            "time": day + pd.to_timedelta(seconds, "s"),
-            "station": held.get("statid", ""),
-            "type": numbers("reportype").fillna(numbers("obstype")).map("{:.0f}".format).replace("nan", ""),
-            SOURCE_STATUS: flagged(bad),
+            ALTITUDE: height.where(has_height & ~at_the_surface),
+            "time": _times(odb),
+            "station": odb.get("statid", ""),
+            "type": report_type.map("{:.0f}".format).replace("nan", ""),
+            SOURCE_STATUS: flagged(_is_inactive(odb)),
             "level": level,
         }
     )
-    return table.assign(fg_depar=numbers("fg_depar")) if "fg_depar" in held else table
+    if "fg_depar" in odb:
+        table["fg_depar"] = _numbers(odb, "fg_depar")
+    return table

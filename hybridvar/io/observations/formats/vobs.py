@@ -1,8 +1,9 @@
-"""HIRLAM's vobs text, from version 4: a block of surface stations, and then one of soundings."""
+"""Read HIRLAM's vobs text, from version 4. A file has a block of surface stations, and then one of soundings."""
 
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,10 @@ from hybridvar.io.text import read_text
 from hybridvar.observations.batch import bare_station
 
 _MISSING = -99
-_MEASURED = {
+_FIRST_VERSION = 4  # that names its columns
+_PLACE_SIZE = 3  # a station has a latitude, a longitude and a height
+_HEADING_WORDS = 2  # the most on a line in the heading of a block
+_MEASURED = {  # the quantity and the unit of each column
     "TT": (quantities.TEMPERATURE, "K"),
     "TD": (quantities.DEW_POINT, "K"),
     "RH": (quantities.RELATIVE, "%"),
@@ -27,22 +31,39 @@ _START = re.compile(r"\s*\d+[ \t]+\d+[ \t]+\d[ \t]*([\r\n]\s*\d+[ \t]*([\r\n]|$)
 
 
 def is_vobs(start: bytes) -> bool:
+    """Tell whether a file starts as vobs does: with a line of two counts and a version, then one count or nothing."""
     return bool(_START.match(start.replace(b"\0", b"").decode("ascii", "ignore")))
 
 
+class _Record(NamedTuple):
+    """A _Record holds the report of a surface station, or one level of a sounding."""
+
+    station: str
+    numbers: list[float]  # the latitude, the longitude and the height of the station, then a value for each column
+
+
 class _Lines:
+    """A _Lines reads the lines of a file that are not blank, in turn. Its messages name the line that is at fault."""
+
     def __init__(self, text: str) -> None:
-        self._lines: Iterator[tuple[int, str]] = (own for own in enumerate(text.split("\n"), 1) if own[1].strip())
-        self.number = 0
+        """Start before the first line of the text."""
+        numbered = enumerate(text.split("\n"), 1)
+        self._remaining: Iterator[tuple[int, str]] = ((number, line) for number, line in numbered if line.strip())
+        self.number = 0  # of the line that was read last
 
     def words(self, what: str) -> list[str]:
-        if (line := next(self._lines, None)) is None:
+        """Read the next line as words. `what` says what it should hold, for the message if there is none."""
+        following = next(self._remaining, None)
+        if following is None:
             raise InputError(f"ends after line {self.number}, where {what} should follow. Is it cut short?")
-        self.number = line[0]
-        return line[1].split()
+        self.number, line = following
+        return line.split()
 
     def numbers(self, words: list[str], count: int, what: str) -> list[float]:
-        """Fortran fills a field with stars if the number does not fit."""
+        """Convert words of the line that was read last, which must be `count` numbers and hold `what`.
+
+        Fortran fills a field with stars if the number does not fit, and that gives NaN.
+        """
         try:
             if len(words) == count:
                 return [np.nan if set(word) == {"*"} else float(word) for word in words]
@@ -53,77 +74,115 @@ class _Lines:
         )
 
     def count(self, what: str) -> int:
-        if not (len(words := self.words(what)) == 1 and words[0].isdecimal()):
+        """Read the next line as one whole number, which messages call `what`."""
+        words = self.words(what)
+        if len(words) != 1 or not words[0].isdecimal():
             raise InputError(f"line {self.number}: should be {what}. Mend it, or the counts above it.")
         return int(words[0])
 
-    def names(self) -> list[str]:
-        return [self.words("the name of a column")[0].upper() for _ in range(self.count("the number of columns"))]
+    def column_names(self) -> list[str]:
+        """Read the number of a block's columns, and then a line for each, which starts with its name."""
+        count = self.count("the number of columns")
+        return [self.words("the name of a column")[0].upper() for _ in range(count)]
 
-    def station(self, values: int) -> tuple[str, list[float]]:
-        """Its number has as many zeros before it as its source gave it, so it is brought to WMO's five digits."""
-        name, *rest = self.words("a station")
-        return bare_station(name).zfill(5) if name.isdecimal() else name, self.numbers(rest, 3 + values, "a station")
+    def station(self, values: int) -> _Record:
+        """Read the next line as a station: its name, its place, and this many values.
 
-    def require_end(self, beyond: int = 0) -> None:
-        """Only lines of so many words may follow, as the heading of a block without soundings has."""
-        if line := next((own for own in self._lines if len(own[1].split()) > beyond), None):
-            raise InputError(f"line {line[0]}: is beyond the reports that line 1 counts. Is it two files in one?")
+        Its number has as many zeros before it as its source gave it, so it is brought to WMO's five digits.
+        """
+        name, *words = self.words("a station")
+        if name.isdecimal():
+            name = bare_station(name).zfill(5)
+        return _Record(name, self.numbers(words, _PLACE_SIZE + values, "a station"))
+
+    def require_end(self, most_words: int = 0) -> None:
+        """Raise an InputError if a line with more than so many words follows.
+
+        Short lines may have to be allowed, for the heading of a block without soundings.
+        """
+        for number, line in self._remaining:
+            if len(line.split()) > most_words:
+                raise InputError(f"line {number}: is beyond the reports that line 1 counts. Is it two files in one?")
 
 
-def _long(stations: list[tuple[str, list[float]]], names: list[str], kind: str) -> pd.DataFrame:
-    """Each row starts with a latitude, a longitude and a height. A longitude of −99 is in America."""
-    rows = np.array([row for _, row in stations]).reshape(-1, 3 + len(names))
-    values = (known := np.where(rows == _MISSING, np.nan, rows))[:, 3:]
-    measured = _SURFACE if kind == "synop" else _ALOFT
-    kept = [names.index(name) for name in measured if name in names]
-    row, column = np.nonzero(np.isfinite(values[:, kept]))
-    variable, units = np.array([measured[names[at]] for at in kept], object).reshape(-1, 2)[column].T
-    value = values[:, kept][row, column]
+def _long_table(records: list[_Record], column_names: list[str], report_type: str) -> pd.DataFrame:
+    """Return a row for each value that the records of one block hold. `report_type` is 'synop' or 'temp'."""
+    is_surface = report_type == "synop"
+    numbers = np.array([record.numbers for record in records]).reshape(-1, _PLACE_SIZE + len(column_names))
+    longitude = numbers[:, 1]  # one of −99 is not missing, but in America
+    numbers = np.where(numbers == _MISSING, np.nan, numbers)
+    latitude = numbers[:, 0]
+    elevation = numbers[:, 2]
+    all_columns = numbers[:, _PLACE_SIZE:]
+
+    measured = _SURFACE if is_surface else _ALOFT
+    present = [name for name in measured if name in column_names]
+    measurements = all_columns[:, [column_names.index(name) for name in present]]
+    row, column = np.nonzero(np.isfinite(measurements))
+    value = measurements[row, column]
+    variable, units = np.array([measured[name] for name in present], object).reshape(-1, 2)[column].T
+    has_no_direction = (variable == quantities.DIRECTION) & (value == 0)  # north is 360
+    pressure = np.nan if is_surface else np.nan_to_num(100 * all_columns[row, column_names.index("PP")])
     return pd.DataFrame(
         {
             "variable": variable,
-            "value": np.where((variable == quantities.DIRECTION) & (value == 0), np.nan, value),  # north is 360
+            "value": np.where(has_no_direction, np.nan, value),
             "units": units,
-            "latitude": known[row, 0],
-            "longitude": rows[row, 1],
-            "pressure": np.nan if kind == "synop" else np.nan_to_num(100 * values[row, names.index("PP")]),
-            "elevation": known[row, 2],
-            "station": np.array([name for name, _ in stations], object)[row],
-            "type": kind,
+            "latitude": latitude[row],
+            "longitude": longitude[row],
+            "pressure": pressure,
+            "elevation": elevation[row],
+            "station": np.array([record.station for record in records], object)[row],
+            "type": report_type,
         }
     )
 
 
-def _time(path: Path) -> pd.Timestamp:
-    digits = re.findall(r"(?<!\d)\d{10}(?!\d)", path.name)
-    if pd.isna(time := pd.to_datetime(digits[-1] if digits else None, format="%Y%m%d%H", errors="coerce")):
+def _read_surface(lines: _Lines, count: int) -> pd.DataFrame:
+    """Read the block of `count` surface stations, as a long table."""
+    column_names = lines.column_names()
+    records = [lines.station(len(column_names)) for _ in range(count)]
+    return _long_table(records, column_names, "synop")
+
+
+def _read_soundings(lines: _Lines, count: int) -> pd.DataFrame:
+    """Read the block of `count` soundings, as a long table. All of them have the same number of levels."""
+    level_count = lines.count("the number of levels")
+    column_names = lines.column_names()
+    if "PP" not in column_names:
+        raise InputError("its soundings have no column PP, for the pressure.")
+    records = []
+    for _ in range(count):
+        station, place = lines.station(values=0)
+        for _ in range(level_count):
+            values = lines.numbers(lines.words("a level"), len(column_names), "a level")
+            records.append(_Record(station, place + values))
+    return _long_table(records, column_names, "temp")
+
+
+def _time_in_name(path: Path) -> pd.Timestamp:
+    """Return the time that a file's name gives as yyyymmddhh, or else NaT, with a warning."""
+    stamps = re.findall(r"(?<!\d)\d{10}(?!\d)", path.name)
+    time = pd.to_datetime(stamps[-1] if stamps else None, format="%Y%m%d%H", errors="coerce")
+    if pd.isna(time):
         warn(f"{path.name} has no time in its name, as vobs2019021800 has, so its reports have none.")
         return pd.NaT
     return time
 
 
 def read_vobs(path: Path) -> pd.DataFrame:
+    """Read a vobs file as a long table, in which every report has the time that is in the file's name."""
     lines = _Lines(read_text(path))
-    surface, soundings, version = map(int, lines.words("the counts"))
-    if version < 4:
+    surface_count, sounding_count, version = map(int, lines.words("the counts"))
+    if version < _FIRST_VERSION:
         raise InputError(f"is a vobs file of version {version}, which does not name its columns. Only 4 and later do.")
-    if not (surface or soundings):
-        lines.require_end(beyond=2)
+    if not (surface_count or sounding_count):
+        lines.require_end(most_words=_HEADING_WORDS)
         return pd.DataFrame(columns=["variable", "value"])
-    names = lines.names()
-    tables = [_long([lines.station(len(names)) for _ in range(surface)], names, "synop")]
-    if soundings:
-        levels, names, stations = lines.count("the number of levels"), lines.names(), []
-        if "PP" not in names:
-            raise InputError("its soundings have no column PP, for the pressure.")
-        for _ in range(soundings):
-            name, place = lines.station(0)
-            stations += [
-                (name, place + lines.numbers(lines.words("a level"), len(names), "a level")) for _ in range(levels)
-            ]
+    tables = [_read_surface(lines, surface_count)]
+    if sounding_count:
+        tables.append(_read_soundings(lines, sounding_count))
         lines.require_end()
-        tables.append(_long(stations, names, "temp"))
     else:
-        lines.require_end(beyond=2)
-    return pd.concat(tables, ignore_index=True).assign(time=_time(path))
+        lines.require_end(most_words=_HEADING_WORDS)
+    return pd.concat(tables, ignore_index=True).assign(time=_time_in_name(path))
