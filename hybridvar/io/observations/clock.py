@@ -73,7 +73,8 @@ def _at_time_of_day(days: pd.Series, clock: pd.Series) -> pd.Series:
         padded = digits.zfill(width).ljust(4, "0")
         with_colons[cell] = ":".join(re.findall("..", padded))
     time_of_day = cells.text(clock).map(with_colons).astype(object).fillna(np.nan)
-    return cells.times(days.dt.strftime("%Y-%m-%d ") + time_of_day)
+    dates = days.dt.strftime("%Y-%m-%d ").astype(object)  # pandas' own strings cannot be added to a column of NaN
+    return cells.times(dates + time_of_day)
 
 
 def _days(table: pd.DataFrame, columns: Mapping[str, list[str]]) -> pd.Series | None:

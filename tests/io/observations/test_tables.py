@@ -193,3 +193,9 @@ def test_what_cannot_be_settled_is_refused(tmp_path, content, message):
 def test_a_formula_is_written_as_text():
     table = pd.DataFrame({"=name": ["=1+1", "@x", "-a", "-1.5", "plain"], "score": -2.0})
     assert as_csv(table).split() == ["'=name,score", "'=1+1,-2.0", "'@x,-2.0", "'-a,-2.0", "-1.5,-2.0", "plain,-2.0"]
+
+
+@pytest.mark.parametrize("clock", ["time", "hour"])
+def test_a_date_beside_an_empty_column_of_hours_gives_no_time(tmp_path, clock):
+    table = read(tmp_path, f"variable,value,latitude,longitude,date,{clock}\nt,1,60,22,2020-01-01,\n")
+    assert table.time.isna().tolist() == [True]
