@@ -199,3 +199,8 @@ def test_a_formula_is_written_as_text():
 def test_a_date_beside_an_empty_column_of_hours_gives_no_time(tmp_path, clock):
     table = read(tmp_path, f"variable,value,latitude,longitude,date,{clock}\nt,1,60,22,2020-01-01,\n")
     assert table.time.isna().tolist() == [True]
+
+
+@pytest.mark.parametrize("level", [1, 5, 9])
+def test_bzip2_is_unpacked_at_any_level_of_compression(tmp_path, level):
+    assert read(tmp_path, bz2.compress(CLEAN.encode(), level)).equals(read(tmp_path, CLEAN))

@@ -19,7 +19,11 @@ from hybridvar.io.observations.csv import Header, as_text, find_header
 from hybridvar.io.text import read_bytes
 
 _ZIP_SIGNATURE = b"PK\3\4"
-_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}  # by signature
+_OPENERS: dict[bytes, Any] = {  # by signature
+    b"\x1f\x8b": gzip.open,
+    b"\xfd7zXZ": lzma.open,
+    **{b"BZh%d" % level: bz2.open for level in range(1, 10)},
+}
 _NOT_CONTENT = re.compile(r"/$|^__MACOSX/|\.DS_Store$")  # in a zip archive: folders, and what macOS adds
 _DAMAGE = OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile
 _BLOCK_SIZE = 1 << 20  # bytes
