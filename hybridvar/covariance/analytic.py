@@ -1,8 +1,8 @@
 """A static covariance from a σ and a length for each variable, with geostrophic balance as an option."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from functools import cache, partial, reduce
+from functools import cache, reduce
 from operator import add
 
 import jax
@@ -20,9 +20,13 @@ from hybridvar.errors import InputError, warn
 from hybridvar.geometry import Correlation, Similarity, Space, SpectralRoot
 from hybridvar.geometry.traced import horizontal_roots
 
+_ROUNDING = 1e-6  # the share of a variance by which balance may exceed it without a warning
+
 
 @dataclass(frozen=True)
 class Statistics:
+    """Statistics describe the background errors of one variable."""
+
     sigma: Tensor  # the total standard deviation at each level
     length: Tensor  # of a Gaussian correlation
     vertical_length: float  # in ln(label)
@@ -32,70 +36,136 @@ class Statistics:
 def analytic_covariance(
     space: Space, statistics: Mapping[str, Statistics], balanced: bool, discard: float
 ) -> tuple[Covariance, Array]:
-    """The covariance, and the mean variance of each field. Variables with the same similarities share their modes."""
-    groups: dict[tuple[Similarity, ...], dict[str, Statistics]] = {}
-    heights = cache(partial(Similarity.in_the_vertical, space))
-    for name, own in statistics.items():
-        if name in space.own_levels and own.vertical_length:
-            own = replace(own, vertical_length=np.inf, alike=(*own.alike, heights(Correlation(own.vertical_length))))
-        groups.setdefault(own.alike, {})[name] = own
+    """Return the covariance with these statistics by variable, and the mean variance of each field.
+
+    `discard` is the share of the variance that a truncation may drop.
+    """
+    groups = _by_similarities(space, statistics)
     if balanced:
         space.require_plain("balance")
         if any(groups):
             raise InputError("balance cannot be used with similarity.")
-    parts, variances = zip(*(_separable(space, own, balanced, discard) for own in groups.values()), strict=True)
-    return reduce(add, map(modulated, parts, groups)), np.sum(variances, axis=0)
+    parts = []
+    variances = []
+    for similarities, group in groups.items():
+        covariance, variance = _separable(space, group, balanced, discard)
+        parts.append(modulated(covariance, similarities))
+        variances.append(variance)
+    return reduce(add, parts), np.sum(variances, axis=0)
+
+
+def _by_similarities(
+    space: Space, statistics: Mapping[str, Statistics]
+) -> dict[tuple[Similarity, ...], dict[str, Statistics]]:
+    """Group the variables by their similarities, whose modes they then share.
+
+    Where a variable's levels differ from point to point, one more similarity stands for its vertical correlation.
+    """
+
+    @cache  # similarities are equal only if they are the same object
+    def vertical_similarity(length: float) -> Similarity:
+        return Similarity.in_the_vertical(space, Correlation(length))
+
+    groups: dict[tuple[Similarity, ...], dict[str, Statistics]] = {}
+    for name, errors in statistics.items():
+        if name in space.own_levels and errors.vertical_length:
+            similarities = (*errors.alike, vertical_similarity(errors.vertical_length))
+            errors = replace(errors, vertical_length=np.inf, alike=similarities)
+        groups.setdefault(errors.alike, {})[name] = errors
+    return groups
+
+
+def _length_key(length: Tensor) -> Hashable:
+    """Return a key by which variables of one length share a root. A traced length is known only by its identity."""
+    return id(length) if is_traced(length) else length
 
 
 def _separable(
     space: Space, statistics: Mapping[str, Statistics], balanced: bool, discard: float
 ) -> tuple[StaticCovariance, Array]:
-    """Each variable has σ(p) σ(p′) exp(−(ln p/p′)²/2ℓ²) exp(−r²/2L²). With balance, geopotential also moves wind and
-    temperature, whose own parts shrink so that σ stays the total.
+    """Return the covariance σ(p) σ(p′) exp(−(ln p/p′)²/2ℓ²) exp(−r²/2L²) of each variable, and each field's variance.
+
+    With balance, geopotential also moves wind and temperature, whose own parts shrink so that σ stays the total.
     """
-    # Variables of one length share a root. A traced length is known only by its identity.
-    keys = {name: id(own.length) if is_traced(own.length) else own.length for name, own in statistics.items()}
-    lengths = {keys[name]: own.length for name, own in statistics.items()}
-    roots = {key: horizontal_roots(space.grid, [Correlation(length)], discard)[0] for key, length in lengths.items()}
+    lengths = {_length_key(errors.length): errors.length for errors in statistics.values()}
+    shared_roots = {
+        key: horizontal_roots(space.grid, [Correlation(length)], discard)[0] for key, length in lengths.items()
+    }
+    roots = {name: shared_roots[_length_key(errors.length)] for name, errors in statistics.items()}
+
     variance = np.zeros(space.shape[0])
-    own: dict[str, Route] = {}
-    for name, entry in statistics.items():
+    independent: dict[str, Route] = {}  # the part of each variable that is correlated with no other
+    for name, errors in statistics.items():
         fields = space.indices(name)
-        vertical = vertical_root(space.vertical.positions[fields], Correlation(entry.vertical_length), discard)
-        own[name] = Route(fields, entry.sigma[:, None] * vertical, roots[keys[name]].basis, np.ones((1, 1, 1)))
-        variance[fields] = np.nan if is_traced(entry.sigma) else entry.sigma**2
+        vertical = vertical_root(space.vertical.positions[fields], Correlation(errors.vertical_length), discard)
+        independent[name] = Route(fields, errors.sigma[:, None] * vertical, roots[name].basis, np.ones((1, 1, 1)))
+        variance[fields] = np.nan if is_traced(errors.sigma) else errors.sigma**2
 
     blocks = []
     if balanced:
-        lead = space.roles.get("z")
-        if lead is None or lead not in own:
-            raise InputError("balance needs a static entry for geopotential or height. Name it as the role z.")
-        root, routes = roots[keys[lead]], [own.pop(lead)]
-        for name, (tied, explained) in balanced_routes(space, root, routes[0].mixing).items():
-            if name in own:
-                keep, rest = _share_out(space, name, explained, statistics[name].sigma)
-                tied = [replace(route, scale=route.scale * keep) for route in tied]
-                own[name] = replace(own[name], scale=rest)
-            else:
-                variance[space.fields(name)] = space.grid.mean(explained)
-            routes += tied
-        blocks.append(Block(root, tuple(routes)))
-    for wind in (wind for wind in space.winds if {wind.u, wind.v} <= set(own)):
-        if polar := polar_cap(space, wind, (statistics[wind.u].length + statistics[wind.v].length) / 2):
-            pair = own[wind.u], own[wind.v]
-            for name, routes in zip((wind.u, wind.v), across_the_pole(*pair, *polar[:2]), strict=True):
-                blocks.append(Block(roots[keys[name]], tuple(routes)))
-                own[name] = replace(own[name], scale=own[name].scale * polar[2])
-    for key, root in roots.items():
-        if alike := [route for name, route in own.items() if keys[name] == key]:
-            blocks.append(_side_by_side(root, alike))
+        blocks.append(_take_balanced_block(space, statistics, roots, independent, variance))
+    blocks += _take_polar_blocks(space, statistics, roots, independent)
+    for key, root in shared_roots.items():
+        routes = [route for name, route in independent.items() if _length_key(statistics[name].length) == key]
+        if routes:
+            blocks.append(_side_by_side(root, routes))
     return jax.device_put(StaticCovariance(tuple(blocks), space.shape)), variance
 
 
+def _take_balanced_block(
+    space: Space,
+    statistics: Mapping[str, Statistics],
+    roots: Mapping[str, SpectralRoot],
+    independent: dict[str, Route],
+    variance: Array,
+) -> Block:
+    """Return the block in which geopotential moves itself, wind and temperature, and take that out of `independent`.
+
+    A variable without statistics is purely balanced, and its mean variance is written into `variance`.
+    """
+    geopotential = space.roles.get("z")
+    if geopotential is None or geopotential not in independent:
+        raise InputError("balance needs a static entry for geopotential or height. Name it as the role z.")
+    root = roots[geopotential]
+    geopotential_route = independent.pop(geopotential)
+    routes = [geopotential_route]
+    for name, (balanced, explained) in balanced_routes(space, root, geopotential_route.mixing).items():
+        if name in independent:
+            balanced_factor, independent_factor = _share_out(space, name, explained, statistics[name].sigma)
+            balanced = [replace(route, scale=route.scale * balanced_factor) for route in balanced]
+            independent[name] = replace(independent[name], scale=independent_factor)
+        else:
+            variance[space.fields(name)] = space.grid.mean(explained)
+        routes += balanced
+    return Block(root, tuple(routes))
+
+
+def _take_polar_blocks(
+    space: Space, statistics: Mapping[str, Statistics], roots: Mapping[str, SpectralRoot], independent: dict[str, Route]
+) -> list[Block]:
+    """Return the blocks of each wind's fixed components near a pole, and take their variance out of `independent`."""
+    blocks = []
+    for wind in space.winds:
+        if wind.u not in independent or wind.v not in independent:
+            continue
+        cap = polar_cap(space, wind, (statistics[wind.u].length + statistics[wind.v].length) / 2)
+        if cap is None:
+            continue
+        fixed_amplitude, angle, remaining_amplitude = cap
+        fixed_components = across_the_pole(independent[wind.u], independent[wind.v], fixed_amplitude, angle)
+        for name, routes in zip((wind.u, wind.v), fixed_components, strict=True):
+            blocks.append(Block(roots[name], tuple(routes)))
+            independent[name] = replace(independent[name], scale=independent[name].scale * remaining_amplitude)
+    return blocks
+
+
 def _share_out(space: Space, name: str, explained: Array, sigma: Array) -> tuple[Array, Array]:
-    """Factors on a variable's balanced and own parts that make their variances sum to σ²."""
+    """Return the factors on a variable's balanced and independent parts that make their variances sum to σ².
+
+    `explained` (levels, ny, nx) is the variance of the balanced part, which is weakened where it exceeds σ².
+    """
     share = explained / np.maximum(sigma**2, 1e-100)[:, None, None]
-    if share.max() > 1 + 1e-6:
+    if share.max() > 1 + _ROUNDING:
         warn(
             f"Balance alone would give '{name}' up to {np.sqrt(share.max()):.3g} times its σ, and exceeds it over "
             f"{space.grid.mean(share > 1).mean():.0%} of the domain, where the balance is "
@@ -105,10 +175,12 @@ def _share_out(space: Space, name: str, explained: Array, sigma: Array) -> tuple
 
 
 def _side_by_side(root: SpectralRoot, routes: list[Route]) -> Block:
-    """Independent variables of one length as a single route, so that one transform serves them all."""
-    extent = np.broadcast_shapes(*(route.scale.shape[1:] for route in routes))
-    library = namespace(*(own for route in routes for own in (route.scale, route.mixing)))
+    """Join independent variables of one length into a single route, so that one transform serves them all."""
+    scales = [route.scale for route in routes]
+    mixings = [route.mixing for route in routes]
+    library = namespace(*scales, *mixings)
+    block_diag = scipy.linalg.block_diag if library is np else jax.scipy.linalg.block_diag
+    extent = np.broadcast_shapes(*(scale.shape[1:] for scale in scales))
     scale = library.concatenate([library.broadcast_to(route.scale, (len(route.fields), *extent)) for route in routes])
-    mixing = (scipy if library is np else jax.scipy).linalg.block_diag(*(route.mixing for route in routes))
     fields = np.concatenate([route.fields for route in routes])
-    return Block(root, (Route(fields, mixing, root.basis, scale),))
+    return Block(root, (Route(fields, block_diag(*mixings), root.basis, scale),))

@@ -17,43 +17,55 @@ Sampler = Callable[[Tensor], Tensor]
 
 
 class Covariance:
-    """A pytree with a `size` and `on_grid`. Covariances add, and scale by a weight: w * static + (1 − w) * ensemble."""
+    """A Covariance is a pytree with a `size` and `on_grid`, which applies its square root U to a control vector χ.
+
+    Covariances add, and scale by a weight: w * static + (1 − w) * ensemble.
+    """
 
     __array_ufunc__ = None  # so that a NumPy weight leaves the product to `__rmul__`
 
     @property
     def size(self) -> int:
-        """The length of the control vector."""
+        """Return the length of the control vector."""
         raise NotImplementedError
 
     def on_grid(self, control: Tensor) -> Tensor:
-        """U χ, as (fields, ny, nx)."""
+        """Return the increment U χ, as (fields, ny, nx)."""
         raise NotImplementedError
 
     def at(self, points: Points) -> Sampler:
-        """χ ↦ U χ at these points alone. Unless a class knows a cheaper way, that is through the whole grid."""
-        return Partial(_gathered, self, points)
+        """Return the map χ ↦ U χ at these points alone. Unless a class knows a cheaper way, it takes the whole grid."""
+        return Partial(_picked_from_grid, self, points)
 
     def __add__(self, other: object) -> "HybridCovariance":
+        """Return the sum of two covariances, each with its own part of the control vector."""
+        left = HybridCovariance.holding(self)
+        if isinstance(other, int) and other == 0:  # with which sum() starts
+            return left
         if not isinstance(other, Covariance):
-            return HybridCovariance.holding(self) if isinstance(other, int) and not other else NotImplemented  # sum()
-        a, b = HybridCovariance.holding(self), HybridCovariance.holding(other)
+            return NotImplemented
+        right = HybridCovariance.holding(other)
         return HybridCovariance(
-            a.parts + b.parts, a.amplitudes + b.amplitudes, a.factors + b.factors, a.names + b.names
+            parts=left.parts + right.parts,
+            amplitudes=left.amplitudes + right.amplitudes,
+            factors=left.factors + right.factors,
+            names=left.names + right.names,
         )
 
     def __mul__(self, weight: Tensor) -> "HybridCovariance":
+        """Return the covariance times one number."""
         if not _is_weight(weight):
             raise InputError("the weight of a covariance must be one number, finite and not negative.")
-        own = HybridCovariance.holding(self)
-        return replace(own, factors=tuple(factor * weight for factor in own.factors))
+        hybrid = HybridCovariance.holding(self)
+        return replace(hybrid, factors=tuple(factor * weight for factor in hybrid.factors))
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
 
 @pytree
 class HybridCovariance(Covariance):
-    """The weighted sum of covariances:  δx = Σ_i √factor_i amplitude_i U_i χ_i."""
+    """A HybridCovariance is a weighted sum of covariances:  δx = Σ_i √factor_i amplitude_i U_i χ_i."""
 
     parts: tuple[Covariance, ...]
     amplitudes: tuple[Tensor, ...]  # √weight of each field, or of all
@@ -62,62 +74,73 @@ class HybridCovariance(Covariance):
 
     @classmethod
     def of(cls, weighted: Mapping[str, tuple[Covariance, Array]]) -> "HybridCovariance":
-        """From named covariances, each with its weight for every field."""
+        """Return the sum of named covariances, each with its weight for every field."""
         parts, weights = zip(*weighted.values(), strict=True)
-        return cls(parts, tuple(np.sqrt(weight) for weight in weights), (1.0,) * len(parts), tuple(weighted))
+        amplitudes = tuple(np.sqrt(weight) for weight in weights)
+        return cls(parts, amplitudes, factors=(1.0,) * len(parts), names=tuple(weighted))
 
     @classmethod
     def holding(cls, covariance: Covariance) -> "HybridCovariance":
+        """Return any covariance as a sum: itself if it is one, and else a sum of one term."""
         return covariance if isinstance(covariance, cls) else cls.of({"": (covariance, np.ones(1))})
 
     def terms(self) -> list[tuple[Tensor, Covariance]]:
-        """Each factor, with its part."""
-        pieces = zip(self.factors, self.parts, self.amplitudes, strict=True)
-        return [(factor, HybridCovariance((part,), (own,), (1.0,), ("",))) for factor, part, own in pieces]
+        """Return each factor, with the covariance that it multiplies: the part with its amplitude."""
+        return [
+            (factor, HybridCovariance(parts=(part,), amplitudes=(amplitude,), factors=(1.0,), names=("",)))
+            for factor, part, amplitude in zip(self.factors, self.parts, self.amplitudes, strict=True)
+        ]
 
     @property
     def roots(self) -> list[Tensor]:
-        """The whole factor on each part's root."""
-        return [own * factor**0.5 for own, factor in zip(self.amplitudes, self.factors, strict=True)]
+        """Return the root of each part's whole weight, √factor · amplitude, for each field or for all."""
+        return [amplitude * factor**0.5 for amplitude, factor in zip(self.amplitudes, self.factors, strict=True)]
 
     @property
     def sizes(self) -> tuple[int, ...]:
+        """Return the length of each part's control vector."""
         return tuple(part.size for part in self.parts)
 
     @property
     def size(self) -> int:
+        """Return the length of all the parts' control vectors together."""
         return sum(self.sizes)
 
     def on_grid(self, control: Tensor) -> Tensor:
-        pieces = zip(self.parts, self.roots, split(control, self.sizes), strict=True)
-        return sum(amplitude[:, None, None] * part.on_grid(own) for part, amplitude, own in pieces)
+        """Return the weighted sum of the parts' increments."""
+        terms = zip(self.parts, self.roots, split(control, self.sizes), strict=True)
+        return sum(root[:, None, None] * part.on_grid(part_control) for part, root, part_control in terms)
 
     def increments(self, control: Array) -> dict[str, Array]:
-        """Each part's share of the increment."""
+        """Return each part's share of the increment, by its name."""
         controls = np.split(control, np.cumsum(self.sizes)[:-1])
         return {
-            name: amplitude[:, None, None] * increment(part, own)
-            for name, part, amplitude, own in zip(self.names, self.parts, self.roots, controls, strict=True)
+            name: root[:, None, None] * increment(part, part_control)
+            for name, part, root, part_control in zip(self.names, self.parts, self.roots, controls, strict=True)
         }
 
     def at(self, points: Points) -> Sampler:
+        """Return the weighted sum of the parts' samplers at these points."""
         samplers = tuple(part.at(points) for part in self.parts)
-        return _Sum(samplers, tuple(own[points.field % len(own)] for own in self.roots), self.sizes)
+        amplitudes = tuple(root[points.field % len(root)] for root in self.roots)  # one number may serve all fields
+        return _WeightedSamplers(samplers, amplitudes, self.sizes)
 
 
 @pytree
-class _Sum:
+class _WeightedSamplers:
+    """_WeightedSamplers sum several samplers of the same points, each with its own part of the control vector."""
+
     samplers: tuple[Sampler, ...]
-    amplitudes: tuple[Tensor, ...]
+    amplitudes: tuple[Tensor, ...]  # of each sampler, at each point
     sizes: tuple[int, ...] = field(metadata=STATIC)
 
     def __call__(self, control: Tensor) -> Tensor:
-        pieces = zip(self.samplers, self.amplitudes, split(control, self.sizes), strict=True)
-        return sum(amplitude * sampler(own) for sampler, amplitude, own in pieces)
+        terms = zip(self.samplers, self.amplitudes, split(control, self.sizes), strict=True)
+        return sum(amplitude * sampler(part_control) for sampler, amplitude, part_control in terms)
 
 
 def _is_weight(weight: object) -> bool:
-    """Return whether this is one real number, finite and not negative. Of a traced one only the shape is known."""
+    """Return whether this is one real number, finite and not negative. A traced one shows only its shape."""
     if is_traced(weight):
         return not jnp.shape(weight)  # type: ignore[arg-type]
     if isinstance(weight, Covariance | Sequence):
@@ -126,30 +149,34 @@ def _is_weight(weight: object) -> bool:
     return number.ndim == 0 and number.dtype.kind in "biuf" and bool(0 <= number < np.inf)
 
 
-def _gathered(covariance: Covariance, points: Points, control: Tensor) -> Tensor:
+def _picked_from_grid(covariance: Covariance, points: Points, control: Tensor) -> Tensor:
+    """Return U χ at some points, by way of the whole grid."""
     return covariance.on_grid(control)[points.field, points.y, points.x]
 
 
 def split(control: Tensor, sizes: Sequence[int]) -> list[Tensor]:
+    """Split a control vector into parts of these sizes, in JAX."""
     return jnp.split(control, np.cumsum(sizes)[:-1].tolist()) if sizes else []
 
 
 @jax.jit
 def _on_grid(covariance: Covariance, control: Tensor) -> Tensor:
+    """Return U χ, compiled."""
     return covariance.on_grid(control)
 
 
 @jax.jit
-def _each_on_grid(covariance: Covariance, controls: Tensor) -> Tensor:
+def _rows_on_grid(covariance: Covariance, controls: Tensor) -> Tensor:
+    """Return U χ for each row χ, one after the other, compiled."""
     return jax.lax.map(covariance.on_grid, controls)
 
 
 def increment(covariance: Covariance, control: Array) -> Array:
-    """`on_grid`, compiled."""
+    """Return U χ as a NumPy array (fields, ny, nx), by compiled code."""
     return np.asarray(_on_grid(covariance, control))
 
 
 def draw(covariance: Covariance, generators: Iterable[np.random.Generator]) -> Array:
-    """One random state with this covariance from each generator, (draws, fields, ny, nx)."""
-    drawn = _each_on_grid(covariance, np.stack([rng.standard_normal(covariance.size) for rng in generators]))
-    return drawn if is_traced(drawn) else np.asarray(drawn)
+    """Return one random state with this covariance from each generator, (draws, fields, ny, nx)."""
+    draws = _rows_on_grid(covariance, np.stack([rng.standard_normal(covariance.size) for rng in generators]))
+    return draws if is_traced(draws) else np.asarray(draws)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise, product
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -14,10 +14,12 @@ from hybridvar.geometry import Correlation, Similarity, Space, SpectralRoot, Tap
 from hybridvar.geometry.traced import horizontal_roots
 from hybridvar.geometry.waves import Waves
 
+_VERTICAL_DISCARD = 100  # times the share of the variance that a horizontal truncation may drop
+
 
 @dataclass(frozen=True)
 class Scale:
-    """The part of the members that one correlation localises."""
+    """A Scale is the part of the members that one correlation localises."""
 
     correlation: Correlation | None
     root: SpectralRoot
@@ -25,21 +27,62 @@ class Scale:
     band: int | None = None  # None for all wavelengths
 
 
+class _PlannedScale(NamedTuple):
+    """A _PlannedScale is a `Scale` before its root is made, which is done for all of them together."""
+
+    correlation: Correlation
+    fields: Array
+    band: int | None = None
+
+
 @dataclass(frozen=True)
 class Bands:
+    """Bands part fields by their wavelengths."""
+
     waves: Waves
     boundaries: Sequence[float]  # wavelengths, ascending
 
     def split(self, perturbations: Tensor) -> list[Tensor]:
-        """From short waves to long. They sum to the perturbations, and a masked point stays out of all of them."""
+        """Return the perturbations in each band, from short waves to long.
+
+        They sum to the perturbations, and a masked point stays out of all of them.
+        """
         has_spread = namespace(perturbations).any(perturbations != 0, axis=0)
-        longer = [perturbations, *(self.waves.longer_than(own, perturbations) * has_spread for own in self.boundaries)]
-        return [*(own - rest for own, rest in pairwise(longer)), longer[-1]]
+        ever_smoother = [perturbations]
+        for wavelength in self.boundaries:
+            ever_smoother.append(self.waves.longer_than(wavelength, perturbations) * has_spread)
+        between_boundaries = [rougher - smoother for rougher, smoother in pairwise(ever_smoother)]
+        return [*between_boundaries, ever_smoother[-1]]
+
+
+def _scales_of_bands(taper: Taper, bands: Sequence[tuple[float, Correlation]], fields: Array) -> list[_PlannedScale]:
+    """Plan a scale of these fields for each band. With one band or none, a single scale has all wavelengths."""
+    if len(bands) > 1:
+        return [_PlannedScale(correlation, fields, band) for band, (_, correlation) in enumerate(bands)]
+    return [_PlannedScale(bands[0][1] if bands else taper.horizontal, fields)]
+
+
+def _scales_of_variables(space: Space, variables: Mapping[str, Correlation]) -> list[_PlannedScale]:
+    """Plan a scale for each correlation that some variables have. Those of equal length so stay correlated."""
+    groups: dict[object, tuple[Correlation, list[str]]] = {}
+    for name, correlation in variables.items():
+        key = id(correlation.length) if is_traced(correlation.length) else correlation  # a tracer has only its identity
+        _, names = groups.setdefault(key, (correlation, []))
+        names.append(name)
+    variable_of_field = space.by_field(space.names)
+    return [_PlannedScale(correlation, np.isin(variable_of_field, names)) for correlation, names in groups.values()]
+
+
+def _require_whole_winds(space: Space, scales: Sequence[_PlannedScale], transform: str) -> None:
+    """Refuse scales that part the two components of a wind, which a wind transform needs together."""
+    for wind, scale in product(space.winds, scales):
+        if scale.fields[space.fields(wind.u)][0] != scale.fields[space.fields(wind.v)][0]:
+            raise InputError(f"winds: {transform} needs one length for '{wind.u}' and '{wind.v}'.")
 
 
 @dataclass(frozen=True)
 class Localization:
-    """What stays the same from one ensemble to the next."""
+    """A Localization holds the parts of an ensemble covariance that stay the same from one ensemble to the next."""
 
     scales: Sequence[Scale]
     vertical: Array  # (fields, modes): one column of ones if a single α serves all levels
@@ -60,63 +103,72 @@ class Localization:
         variables: Mapping[str, Correlation] | None = None,
         **choices: Any,
     ) -> "Localization":
-        """Without a taper, α is one number for each member.
+        """Build the localisation with a taper, on the ensemble's grid. Without one, α is one number for each member.
 
         `bands`, each with the wavelength below which it lies, take the place of the taper's horizontal correlation.
-        `variables` have one of their own for all wavelengths.
+        `variables` have one of their own for all wavelengths. `discard` is the share of the variance that a truncation
+        may drop, and `choices` are further fields of the class.
         """
-        grid, modes = (space := space.of_members).grid, cls.modes_of(space, taper, discard)
+        space = space.of_members
+        grid = space.grid
+        modes = cls.modes_of(space, taper, discard)
         if taper is None:
-            return cls([Scale(None, SpectralRoot.constant(grid.shape), modes[:, 0] > 0)], modes, **choices)
-        named = space.by_field(space.names)
-        rest = ~np.isin(named, [space.variable(name).name for name in variables or ()])
-        parts: list[tuple[Correlation, Array, int | None]] = [(own, rest, band) for band, (_, own) in enumerate(bands)]
-        parts = parts if len(parts) > 1 else [(bands[0][1] if bands else taper.horizontal, rest, None)]
-        groups: dict[object, tuple[Correlation, list[str]]] = {}  # variables of equal length stay correlated
-        for name, own in (variables or {}).items():
-            groups.setdefault(id(own.length) if is_traced(own.length) else own, (own, []))[1].append(name)
-        parts += [(own, np.isin(named, names), None) for own, names in groups.values()]
-        parts = [own for own in parts if own[1].any()]
-        for wind in space.winds if choices.get("winds", "components") != "components" else ():
-            if any(fields[space.fields(wind.u)][0] != fields[space.fields(wind.v)][0] for _, fields, _ in parts):
-                raise InputError(f"winds: {choices['winds']} needs one length for '{wind.u}' and '{wind.v}'.")
+            all_fields = np.ones(space.shape[0], bool)
+            return cls([Scale(None, SpectralRoot.constant(grid.shape), all_fields)], modes, **choices)
+
+        variables = variables or {}
+        named = [space.variable(name).name for name in variables]  # which refuses an unknown name
+        is_unnamed = ~np.isin(space.by_field(space.names), named)
+        planned = _scales_of_bands(taper, bands, is_unnamed) + _scales_of_variables(space, variables)
+        planned = [scale for scale in planned if scale.fields.any()]
+        if choices.get("winds", "components") != "components":
+            _require_whole_winds(space, planned, choices["winds"])
+
         boundaries = [below for below, _ in bands[:-1]]
-        split = Bands(grid.waves(boundaries[0] / 2), boundaries) if boundaries and rest.any() else None
-        roots = horizontal_roots(grid, [own for own, *_ in parts], discard, zero_mean)
-        scales = [Scale(own, root, *where) for root, (own, *where) in zip(roots, parts, strict=True)]  # type: ignore[arg-type]
-        return cls(scales, modes, split, alike=taper.alike, **choices)
+        splitter = Bands(grid.waves(boundaries[0] / 2), boundaries) if boundaries and is_unnamed.any() else None
+        roots = horizontal_roots(grid, [scale.correlation for scale in planned], discard, zero_mean)
+        scales = [
+            Scale(scale.correlation, root, scale.fields, scale.band) for scale, root in zip(planned, roots, strict=True)
+        ]
+        return cls(scales, modes, splitter, alike=taper.alike, **choices)
 
     @staticmethod
     def modes_of(space: Space, taper: Taper | None, discard: float) -> Array:
+        """Return the root (fields, modes) of the vertical taper, or one column of ones if there is none."""
         if not (taper and taper.vertical):
             return np.ones((space.shape[0], 1))
-        levels, level_of = np.unique(space.vertical.positions, return_inverse=True)
-        return vertical_root(levels, taper.vertical, 100 * discard)[level_of]
+        levels, level_of_field = np.unique(space.vertical.positions, return_inverse=True)
+        return vertical_root(levels, taper.vertical, _VERTICAL_DISCARD * discard)[level_of_field]
 
     def divisor(self, members: int) -> int:
-        """Of the sum of the members' squares."""
+        """Return what the sum of the members' squares is divided by: K, or K less one for each mean taken out."""
         return members if self.normalization == "K" else members - self.times
 
     def per_member(self, members: int) -> Array:
-        """The vertical modes, with the standard deviation of α."""
+        """Return the vertical modes (fields, modes), times the standard deviation of α for so many members."""
         return self.vertical / np.sqrt(self.divisor(members))
 
     def parts(self, perturbations: Tensor) -> list[Tensor]:
-        """The perturbations of each scale's band."""
-        bands = self.bands.split(perturbations) if self.bands else []
-        return [perturbations if own.band is None else bands[own.band] for own in self.scales]
+        """Return for each scale the perturbations in its band of wavelengths."""
+        by_band = self.bands.split(perturbations) if self.bands else []
+        return [perturbations if scale.band is None else by_band[scale.band] for scale in self.scales]
 
     def variance(self, perturbations: Array) -> Array:
-        """Of the localised ensemble, with its winds as components. Bands of different lengths lose a little."""
-        parts, count = self.parts(perturbations), len(perturbations)
-        total = np.zeros(perturbations.shape[1:])
-        for (one, first), (other, second) in product(zip(self.scales, parts, strict=True), repeat=2):
-            if (fields := one.fields & other.fields).any():
-                together = 1 if one.root is other.root else one.root.overlap(other.root)
-                total += fields[:, None, None] * together * np.einsum("kfyx,kfyx->fyx", first, second)
-        return total * np.sum(self.per_member(count) ** 2, axis=1)[:, None, None]
+        """Return the variance (fields, ny, nx) of the localised ensemble, with its winds taken as components.
+
+        Bands of different lengths lose a little, because their fields of α are not fully correlated.
+        """
+        scales_with_parts = zip(self.scales, self.parts(perturbations), strict=True)
+        squares = np.zeros(perturbations.shape[1:])
+        for (first, first_part), (second, second_part) in product(scales_with_parts, repeat=2):
+            in_both = first.fields & second.fields
+            if in_both.any():
+                correlation = 1 if first.root is second.root else first.root.overlap(second.root)
+                squares += in_both[:, None, None] * correlation * np.einsum("kfyx,kfyx->fyx", first_part, second_part)
+        alpha_variance = np.sum(self.per_member(len(perturbations)) ** 2, axis=1)
+        return squares * alpha_variance[:, None, None]
 
     def repeated(self, times: int) -> "Localization":
-        """For a trajectory, all of whose states have the same α."""
-        scales = [replace(own, fields=np.tile(own.fields, times)) for own in self.scales]
+        """Return the localisation of a trajectory of so many states, all of which have the same α."""
+        scales = [replace(scale, fields=np.tile(scale.fields, times)) for scale in self.scales]
         return replace(self, scales=scales, vertical=np.tile(self.vertical, (times, 1)))

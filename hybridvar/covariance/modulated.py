@@ -18,50 +18,63 @@ _SMALL = 100_000  # values, up to which all modes are taken at once
 
 @pytree
 class Modulated(Covariance):
-    """δx = Σ_m φ_m(h) U χ_m, whose covariance is B ∘ exp(−Δh²/2L²)."""
+    """A Modulated covariance is another one, B, times a similarity in some coordinate h: B ∘ exp(−Δh²/2L²).
+
+    Its root is δx = Σ_m φ_m(h) U χ_m, with one copy of B's control vector for each of the similarity's modes φ_m.
+    """
 
     covariance: Covariance
     modes: Modes
 
     @property
     def size(self) -> int:
+        """Return the length of one copy of B's control vector for each mode."""
         return self.modes.count * self.covariance.size
 
     def on_grid(self, control: Tensor) -> Tensor:
-        below, first, second = self.modes.between(self.modes.place)
+        """Return Σ_m φ_m(h) U χ_m, one mode after the other."""
+        below, weight_below, weight_above = self.modes.between(self.modes.place)
 
-        def add(total: Tensor, mode: tuple[Tensor, Tensor]) -> tuple[Tensor, None]:
-            own = self.covariance.on_grid(mode[0])
-            phi = first * mode[1][below] + second * mode[1][below + 1]
-            return total + (own.reshape(-1, *phi.shape) * phi).reshape(own.shape), None
+        def add_mode(total: Tensor, mode: tuple[Tensor, Tensor]) -> tuple[Tensor, None]:
+            mode_control, tabulated = mode
+            increment = self.covariance.on_grid(mode_control)
+            phi = weight_below * tabulated[below] + weight_above * tabulated[below + 1]
+            weighted = increment.reshape(-1, *phi.shape) * phi  # φ repeats over the fields, or the times of a window
+            return total + weighted.reshape(increment.shape), None
 
         controls = control.reshape(self.modes.count, -1)
-        start = jnp.zeros_like(jax.eval_shape(self.covariance.on_grid, controls[0]))
-        return jax.lax.scan(add, start, (controls, self.modes.table.T))[0]
+        zeros = jnp.zeros_like(jax.eval_shape(self.covariance.on_grid, controls[0]))
+        return jax.lax.scan(add_mode, zeros, (controls, self.modes.table.T))[0]
 
     def at(self, points: Points) -> Sampler:
-        return Partial(_modulated, self.covariance.at(points), self.modes.at(points.field, points.y, points.x).T)
+        """Return B's sampler at these points, weighted by the modes there."""
+        modes = self.modes.at(points.field, points.y, points.x).T
+        return Partial(_modulated_samples, self.covariance.at(points), modes)
 
 
-def _modulated(sampler: Sampler, modes: Tensor, control: Tensor) -> Tensor:
+def _modulated_samples(sampler: Sampler, modes: Tensor, control: Tensor) -> Tensor:
+    """Return Σ_m φ_m U χ_m at some points, where `modes` holds φ as (modes, points)."""
+    controls = control.reshape(len(modes), -1)
     if modes.size + control.size <= _SMALL:
-        return jnp.sum(jax.vmap(sampler)(control.reshape(len(modes), -1)) * modes, axis=0)
+        return jnp.sum(jax.vmap(sampler)(controls) * modes, axis=0)
 
-    def add(total: Tensor, mode: tuple[Tensor, Tensor]) -> tuple[Tensor, None]:
-        return total + sampler(mode[0]) * mode[1], None
+    def add_mode(total: Tensor, mode: tuple[Tensor, Tensor]) -> tuple[Tensor, None]:
+        mode_control, phi = mode
+        return total + sampler(mode_control) * phi, None
 
-    return jax.lax.scan(add, jnp.zeros(modes.shape[1], control.dtype), (control.reshape(len(modes), -1), modes))[0]
+    return jax.lax.scan(add_mode, jnp.zeros(modes.shape[1], control.dtype), (controls, modes))[0]
 
 
 def modulated(covariance: Covariance, similarities: Iterable[Similarity]) -> Covariance:
-    for own in similarities:
-        covariance = Modulated(covariance, own.modes)
+    """Return the covariance multiplied by each of these similarities."""
+    for similarity in similarities:
+        covariance = Modulated(covariance, similarity.modes)
     return covariance
 
 
 @pytree
 class Interpolated(Covariance):
-    """I B Iᵀ."""
+    """An Interpolated covariance is one on another grid, B, carried over by an interpolation I: I B Iᵀ."""
 
     covariance: Covariance
     regridding: Regridding
@@ -69,16 +82,21 @@ class Interpolated(Covariance):
 
     @property
     def size(self) -> int:
+        """Return the length of B's control vector."""
         return self.covariance.size
 
     def on_grid(self, control: Tensor) -> Tensor:
+        """Return B's increment, interpolated."""
         return self.regridding(self.covariance.on_grid(control))
 
     def at(self, points: Points) -> Sampler:
+        """Return a sampler that takes B's increment at the points of its grid around these, and interpolates it."""
         fields, index, weight = self.regridding.stencil(points.field, points.y, points.x)
-        around = Points(*(own.ravel().astype(np.int32) for own in (fields, *divmod(index, self.columns))))
-        return Partial(_interpolated, self.covariance.at(around), weight)
+        y, x = divmod(index, self.columns)
+        around = Points(*(indices.ravel().astype(np.int32) for indices in (fields, y, x)))
+        return Partial(_interpolated_samples, self.covariance.at(around), weight)
 
 
-def _interpolated(sampler: Sampler, weight: Tensor, control: Tensor) -> Tensor:
+def _interpolated_samples(sampler: Sampler, weight: Tensor, control: Tensor) -> Tensor:
+    """Return for each point the sum over its stencil of `weight` (points, stencil) times the sampled increment."""
     return jnp.sum(weight * sampler(control).reshape(weight.shape), axis=1)

@@ -1,8 +1,12 @@
-"""An increment one field at a time, and a few rows at a time, from small arrays and with NumPy alone."""
+"""An increment one field at a time, and a few rows at a time, from small arrays and with NumPy alone.
+
+Streaming cannot hold a whole increment. So each of its fields is a list of pieces, which a worker sums on its rows.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, singledispatch
+from itertools import chain
 from typing import Any
 
 import jax
@@ -19,35 +23,44 @@ from hybridvar.geometry.similarity import Modes
 
 Piece = Callable[[slice], Array]  # from some rows to a batch of fields there, (batch, rows, nx)
 Share = Callable[[Any], Any]  # marks an object that many pieces hold, so that a cluster is sent it once
+_ByField = list[list[Piece]]  # for each field, the pieces that sum to it
 
 
 def total(pieces: Sequence[Piece], rows: slice) -> Array:
-    """0 if there are none."""
-    return sum((own(rows) for own in pieces[1:]), pieces[0](rows)) if pieces else np.zeros((1, 1, 1))
+    """Return the sum of the pieces on some rows, (batch, rows, nx), or a zero that broadcasts if there are none."""
+    if not pieces:
+        return np.zeros((1, 1, 1))
+    return sum((piece(rows) for piece in pieces[1:]), start=pieces[0](rows))
 
 
 @dataclass(frozen=True)
-class _Spectral:
+class _SpectralPiece:
+    """A _SpectralPiece is held as spectral coefficients, with any factor on the grid."""
+
     basis: Any
     coefficients: Array  # (batch, J, M)
     scale: Array | None = None  # (ny or 1, nx or 1)
 
     def __call__(self, rows: slice) -> Array:
         fields = self.basis.on_rows(self.coefficients, rows)
-        return fields if self.scale is None else fields * self.scale[rows if len(self.scale) > 1 else 0]
+        if self.scale is None:
+            return fields
+        return fields * self.scale[rows if len(self.scale) > 1 else 0]
 
 
 @dataclass(frozen=True)
-class _Whole:
-    values: Array
+class _GriddedPiece:
+    """A _GriddedPiece is held on the whole grid."""
+
+    values: Array  # (batch, ny, nx)
 
     def __call__(self, rows: slice) -> Array:
         return self.values[:, rows].copy()
 
 
 @dataclass(frozen=True)
-class _Weighted:
-    """By one mode of a similarity."""
+class _ModulatedPiece:
+    """A _ModulatedPiece is a sum of pieces, weighted by one mode of a similarity."""
 
     pieces: list[Piece]
     modes: Modes
@@ -58,49 +71,8 @@ class _Weighted:
 
 
 @dataclass(frozen=True)
-class _Regridded:
-    pieces: list[list[Piece]]  # of the field and, for a wind that is turned, of both its components
-    regridding: Regridding
-    field: int
-    shape: tuple[int, ...]  # (batch, ny, nx), before it
-
-    def __call__(self, rows: slice) -> Array:
-        fields = np.stack([np.broadcast_to(total(own, slice(None)), self.shape) for own in self.pieces], axis=1)
-        return self.regridding(fields)[:, self.field, rows]
-
-
-@singledispatch
-def pieces_of(covariance: Covariance, controls: Array, share: Share) -> list[list[Piece]]:
-    """For each field, what sums to U χ for each row χ. A covariance with no smaller form holds its whole states."""
-    states = np.stack([increment(covariance, own) for own in controls], axis=1)
-    return [[_Whole(own)] for own in states]
-
-
-@pieces_of.register
-def _of_static(covariance: StaticCovariance, controls: Array, share: Share) -> list[list[Piece]]:
-    found: list[list[Piece]] = [[] for _ in range(covariance.shape[0])]
-    for batch in zip(*map(covariance.routed, controls), strict=True):
-        route, basis = jax.device_get(replace(batch[0][0], basis=None)), share(batch[0][0].basis)
-        mixed = np.stack([np.tensordot(route.mixing, np.asarray(own), axes=1) for _, own in batch], axis=1)
-        for row, field in enumerate(route.fields):
-            scale = route.scale[row % len(route.scale)]
-            scaled = (scale.item() * mixed[row], None) if scale.size == 1 else (mixed[row], scale)
-            found[field].append(_Spectral(basis, *scaled))
-    return found
-
-
-@pieces_of.register
-def _of_sum(covariance: HybridCovariance, controls: Array, share: Share) -> list[list[Piece]]:
-    """Of terms whose weight is the same for all fields."""
-    split = np.split(controls, np.cumsum(covariance.sizes)[:-1], axis=1)
-    parts = zip(covariance.parts, covariance.roots, split, strict=True)
-    each = [pieces_of(part, np.asarray(root).item() * own, share) for part, root, own in parts]
-    return [[piece for own in pieces for piece in own] for pieces in zip(*each, strict=True)]
-
-
-@dataclass(frozen=True)
-class _Mapped:
-    """A _Mapped piece is the sum of some pieces, times a map."""
+class _ScaledPiece:
+    """A _ScaledPiece is a sum of pieces, times a map."""
 
     pieces: list[Piece]
     factor: Array  # (ny, nx)
@@ -109,55 +81,124 @@ class _Mapped:
         return total(self.pieces, rows) * self.factor[rows]
 
 
+@dataclass(frozen=True)
+class _RegriddedPiece:
+    """A _RegriddedPiece is summed on the whole of another grid, and interpolated from there."""
+
+    pieces: _ByField  # of the field and, for a wind that is turned, of both its components
+    regridding: Regridding  # of those fields alone
+    field: int  # which of them is wanted
+    shape: tuple[int, ...]  # (batch, ny, nx) on the other grid
+
+    def __call__(self, rows: slice) -> Array:
+        fields = [np.broadcast_to(total(pieces, slice(None)), self.shape) for pieces in self.pieces]
+        return self.regridding(np.stack(fields, axis=1))[:, self.field, rows]
+
+
+@singledispatch
+def pieces_of(covariance: Covariance, controls: Array, share: Share) -> list[list[Piece]]:
+    """Return for each field the pieces that sum to U χ, for a batch of control vectors χ in the rows of `controls`.
+
+    A covariance with no smaller form holds its whole states.
+    """
+    by_field = np.stack([increment(covariance, control) for control in controls], axis=1)
+    return [[_GriddedPiece(values)] for values in by_field]
+
+
 @pieces_of.register
-def _of_scaled(covariance: Scaled, controls: Array, share: Share) -> list[list[Piece]]:
+def _pieces_of_static(covariance: StaticCovariance, controls: Array, share: Share) -> _ByField:
+    """Return a spectral piece for each route that reaches a field."""
+    by_field: _ByField = [[] for _ in range(covariance.shape[0])]
+    routed_by_control = [covariance.routed(control) for control in controls]
+    for routed in zip(*routed_by_control, strict=True):  # one route, with its coefficients for each control vector
+        route_in_jax, _ = routed[0]
+        route = jax.device_get(replace(route_in_jax, basis=None))
+        basis = share(route_in_jax.basis)
+        by_control = [np.tensordot(route.mixing, np.asarray(coefficients), axes=1) for _, coefficients in routed]
+        mixed = np.stack(by_control, axis=1)  # (the route's fields, batch, J, M)
+        for row, field in enumerate(route.fields):
+            scale = route.scale[row % len(route.scale)]
+            if scale.size == 1:
+                by_field[field].append(_SpectralPiece(basis, scale.item() * mixed[row]))
+            else:
+                by_field[field].append(_SpectralPiece(basis, mixed[row], scale))
+    return by_field
+
+
+@pieces_of.register
+def _pieces_of_sum(covariance: HybridCovariance, controls: Array, share: Share) -> _ByField:
+    """Return the pieces of all the terms together. Each term's weight must be the same for all fields."""
+    controls_by_term = np.split(controls, np.cumsum(covariance.sizes)[:-1], axis=1)
+    by_term = [
+        pieces_of(part, np.asarray(root).item() * term_controls, share)
+        for part, root, term_controls in zip(covariance.parts, covariance.roots, controls_by_term, strict=True)
+    ]
+    return [list(chain.from_iterable(of_field)) for of_field in zip(*by_term, strict=True)]
+
+
+@pieces_of.register
+def _pieces_of_scaled(covariance: Scaled, controls: Array, share: Share) -> _ByField:
     """Multiply the pieces of each field by its map."""
     maps = [share(factor) for factor in np.asarray(covariance.maps)]
     by_field = zip(pieces_of(covariance.covariance, controls, share), covariance.map_of_field, strict=True)
-    return [[_Mapped(pieces, maps[number])] if pieces else [] for pieces, number in by_field]
+    return [[_ScaledPiece(pieces, maps[number])] if pieces else [] for pieces, number in by_field]
 
 
-def _modulated(
-    inner: Callable[[Array], list[list[Piece]]], modes: Modes, controls: Array, share: Share
-) -> list[list[Piece]]:
-    each = [inner(own) for own in np.split(controls, modes.count, axis=-1)]
+def _modulated_pieces(
+    unmodulated: Callable[[Array], _ByField], modes: Modes, controls: Array, share: Share
+) -> _ByField:
+    """Return a piece for each mode of a similarity. `unmodulated` makes the pieces of one mode's control vectors."""
+    by_mode = [unmodulated(mode_controls) for mode_controls in np.split(controls, modes.count, axis=-1)]
     return [
-        [_Weighted(own, share(modes), mode) for mode, own in enumerate(pieces) if own]
-        for pieces in zip(*each, strict=True)
+        [_ModulatedPiece(pieces, share(modes), mode) for mode, pieces in enumerate(of_field) if pieces]
+        for of_field in zip(*by_mode, strict=True)
     ]
 
 
 @pieces_of.register
-def _of_similarity(covariance: Modulated, controls: Array, share: Share) -> list[list[Piece]]:
-    return _modulated(lambda own: pieces_of(covariance.covariance, own, share), covariance.modes, controls, share)
+def _pieces_of_modulated(covariance: Modulated, controls: Array, share: Share) -> _ByField:
+    """Return the inner covariance's pieces, weighted by each mode of the similarity."""
+
+    def unmodulated(mode_controls: Array) -> _ByField:
+        return pieces_of(covariance.covariance, mode_controls, share)
+
+    return _modulated_pieces(unmodulated, covariance.modes, controls, share)
 
 
 @pieces_of.register
-def _of_another_grid(covariance: Interpolated, controls: Array, share: Share) -> list[list[Piece]]:
-    inner, found = pieces_of(covariance.covariance, controls, share), []
-    shape = len(controls), *jax.eval_shape(covariance.covariance.on_grid, controls[0]).shape[1:]
-    for field in range(len(inner)):
-        fields = covariance.regridding.together(field)
-        regridding = covariance.regridding.of_fields(fields, share)
-        found.append([_Regridded([inner[own] for own in fields], regridding, fields.index(field), shape)])
-    return found  # type: ignore[return-value]
+def _pieces_of_interpolated(covariance: Interpolated, controls: Array, share: Share) -> _ByField:
+    """Return for each field one piece, which interpolates those of the inner covariance."""
+    inner_pieces = pieces_of(covariance.covariance, controls, share)
+    inner_state = jax.eval_shape(covariance.covariance.on_grid, controls[0])
+    shape = (len(controls), *inner_state.shape[1:])
+    by_field: _ByField = []
+    for field in range(len(inner_pieces)):
+        needed = covariance.regridding.together(field)
+        regridding = covariance.regridding.of_fields(needed, share)
+        pieces = [inner_pieces[index] for index in needed]
+        by_field.append([_RegriddedPiece(pieces, regridding, needed.index(field), shape)])
+    return by_field
+
+
+def _alpha_of_scale(scale: Scale, vertical: Array, members: int, control: Array, share: Share) -> _ByField:
+    """Return for each field of a scale one piece: its α for all members. Fields with equal modes share theirs."""
+    coefficients = np.asarray(scale.root.coefficients(control.reshape(-1, scale.root.size)))
+    coefficients = coefficients.reshape(-1, members, *coefficients.shape[1:])  # (modes, K, J, M)
+    basis = share(scale.root.basis)
+    piece_of_modes = {
+        modes.tobytes(): _SpectralPiece(basis, share(np.tensordot(modes, coefficients, axes=1)))
+        for modes in np.unique(vertical[scale.fields], axis=0)
+    }
+    return [[piece_of_modes[modes.tobytes()]] if scale.fields[field] else [] for field, modes in enumerate(vertical)]
 
 
 def alpha_pieces(localization: Localization, members: int, control: Array, share: Share) -> list[list[list[Piece]]]:
-    """For each scale and field, what sums to the fields of α that multiply its perturbations."""
-    vertical, found = localization.per_member(members), []
+    """Return for each scale and field the pieces that sum to the K fields of α which multiply its perturbations."""
+    vertical = localization.per_member(members)
+    by_scale = []
     for scale in localization.scales:
-
-        def plain(own: Array, scale: Scale = scale) -> list[list[Piece]]:
-            coefficients = np.asarray(scale.root.coefficients(own.reshape(-1, scale.root.size)))
-            basis = share(scale.root.basis)
-            coefficients, mixed = coefficients.reshape(-1, members, *coefficients.shape[1:]), {}
-            for modes in np.unique(vertical[scale.fields], axis=0):
-                mixed[modes.tobytes()] = _Spectral(basis, share(np.tensordot(modes, coefficients, axes=1)))
-            return [[mixed[modes.tobytes()]] if scale.fields[field] else [] for field, modes in enumerate(vertical)]
-
-        build: Callable[[Array], list[list[Piece]]] = plain
-        for own in localization.alike:
-            build = partial(_modulated, build, own.modes, share=share)
-        found.append(build(control))
-    return found
+        make_pieces: Callable[[Array], _ByField] = partial(_alpha_of_scale, scale, vertical, members, share=share)
+        for similarity in localization.alike:
+            make_pieces = partial(_modulated_pieces, make_pieces, similarity.modes, share=share)
+        by_scale.append(make_pieces(control))
+    return by_scale

@@ -12,32 +12,46 @@ from hybridvar.arrays import Array, Tensor, is_traced, namespace
 from hybridvar.covariance.static import Route
 from hybridvar.geometry import EARTH_RADIUS, Space, Wind
 
-_LENGTHS, _WIDEST = 8, 40.0  # the cap's radius: in correlation lengths, and at most in degrees
+_CAP_LENGTHS = 8  # correlation lengths in the cap's radius
+_WIDEST_CAP = 40.0  # degrees
+_FURTHEST = 10.0  # degrees from a pole, beyond which a grid has no cap however long its correlation
 
 
 def polar_cap(space: Space, wind: Wind, length: Tensor) -> tuple[Tensor, Array, Tensor] | None:
-    """The amplitude of the fixed components, the angle from their axes to the wind's, and the amplitude of the rest.
+    """Return the amplitude of the fixed components, the angle from their axes to the wind's, and the rest's amplitude.
 
-    None for a grid that is far from both poles.
+    Each is (ny, nx), and the squares of the amplitudes sum to 1. Return None for a grid that comes within a
+    correlation `length` of neither pole.
     """
     grid = space.grid
     if grid.earth is not None and (grid.earth.aligned or not wind.grid_relative):
-        latitude, longitude = grid.earth.latitude, grid.earth.longitude
-    elif grid.units == "degrees":
+        latitude = grid.earth.latitude
+        longitude = grid.earth.longitude
+    elif grid.units == "degrees":  # the wind turns about the poles of the rotated grid
         latitude, longitude = np.meshgrid(grid.y.coordinates, grid.x.coordinates, indexing="ij")
     else:
         return None
-    distance, library = 90 - np.abs(latitude), namespace(length)
-    reach = library.degrees(library.maximum(length, grid.spacing[0]) / EARTH_RADIUS)
-    near = distance.min() <= library.minimum(reach, _WIDEST / 4)
-    if distance.min() > _WIDEST / 4 or not (is_traced(near) or near):
+
+    library = namespace(length)
+    from_pole = 90 - np.abs(latitude)
+    length_in_degrees = library.degrees(library.maximum(length, grid.spacing[0]) / EARTH_RADIUS)
+    is_near = from_pole.min() <= library.minimum(length_in_degrees, _FURTHEST)
+    if from_pole.min() > _FURTHEST or not (is_traced(is_near) or is_near):
         return None
-    phase = near * np.pi / 2 * library.maximum(1 - distance / library.minimum(_LENGTHS * reach, _WIDEST), 0)
+    radius = library.minimum(_CAP_LENGTHS * length_in_degrees, _WIDEST_CAP)
+    phase = is_near * np.pi / 2 * library.maximum(1 - from_pole / radius, 0)  # a traced length may turn out too short
     return library.sin(phase), np.sign(latitude) * np.radians(longitude), library.cos(phase)
 
 
 def across_the_pole(u: Route, v: Route, amplitude: Array, angle: Array) -> tuple[list[Route], list[Route]]:
-    """The routes of each fixed component to u and to v."""
-    cos, sin = amplitude * np.cos(angle), amplitude * np.sin(angle)
-    first = [replace(u, fields=own.fields, scale=own.scale * part) for own, part in ((u, cos), (v, -sin))]
-    return first, [replace(v, fields=own.fields, scale=own.scale * part) for own, part in ((u, sin), (v, cos))]
+    """Return for each of the two fixed components its routes to u and to v.
+
+    The first has the statistics of the route `u`, and the second those of `v`.
+    """
+    cos = amplitude * np.cos(angle)
+    sin = amplitude * np.sin(angle)
+
+    def routed(source: Route, target: Route, factor: Array) -> Route:
+        return replace(source, fields=target.fields, scale=target.scale * factor)
+
+    return [routed(u, u, cos), routed(u, v, -sin)], [routed(v, u, sin), routed(v, v, cos)]

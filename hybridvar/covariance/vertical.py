@@ -7,9 +7,9 @@ from hybridvar.geometry import Correlation
 
 
 def vertical_root(log_pressure: Array, correlation: Correlation, discard: float) -> Array:
-    """The leading eigenvectors (levels, modes) of a correlation in ln p, renormalised to a unit diagonal.
+    """Return a root (levels, modes) of a correlation in ln p, from its eigenvalues above `discard`.
 
-    A length of zero leaves the levels uncorrelated.
+    It is renormalised to a unit diagonal. A length of zero leaves the levels uncorrelated.
     """
     if correlation.length == 0:
         return np.eye(len(log_pressure))
@@ -17,7 +17,10 @@ def vertical_root(log_pressure: Array, correlation: Correlation, discard: float)
 
 
 def interpolation_matrix(source: Array, target: Array) -> Array:
-    """Linear interpolation in ln p between two sets of pressures, (target, source); zero beyond the source."""
+    """Return the matrix (target, source) that interpolates linearly in ln p. It is zero beyond the source pressures."""
     order = np.argsort(source)
-    columns = [np.interp(np.log(target), np.log(source[order]), row[order], 0, 0) for row in np.eye(len(source))]
+    columns = [
+        np.interp(np.log(target), np.log(source[order]), impulse[order], left=0, right=0)
+        for impulse in np.eye(len(source))
+    ]
     return np.stack(columns, axis=1)

@@ -12,33 +12,38 @@ from hybridvar.geometry import Points
 
 @pytree
 class Persistent(Covariance):
-    """The same increment at every time."""
+    """A Persistent covariance gives the same increment at every time."""
 
-    covariance: Covariance
-    fields: int = field(metadata=STATIC)
+    covariance: Covariance  # of one state
+    fields: int = field(metadata=STATIC)  # of one state
     times: int = field(metadata=STATIC)
 
     @property
     def size(self) -> int:
+        """Return the length of one state's control vector."""
         return self.covariance.size
 
     def on_grid(self, control: Tensor) -> Tensor:
+        """Return one state's increment, repeated as (times · fields, ny, nx)."""
         return jnp.tile(self.covariance.on_grid(control), (self.times, 1, 1))
 
     def at(self, points: Points) -> Sampler:
+        """Return one state's sampler at these points, whatever their times."""
         return self.covariance.at(replace(points, field=points.field % self.fields))
 
 
 @pytree
 class Independent:
-    """Another increment at every time, as model error is taken to be. `on_grid` gives (times, fields, ny, nx)."""
+    """An Independent root gives an unrelated increment at every time, as model error is taken to be."""
 
-    covariance: Covariance
+    covariance: Covariance  # of one state
     times: int = field(metadata=STATIC)
 
     @property
     def size(self) -> int:
+        """Return the length of one state's control vector for each time."""
         return self.times * self.covariance.size
 
     def on_grid(self, control: Tensor) -> Tensor:
+        """Return the increments as (times, fields, ny, nx), which are not stacked."""
         return jax.vmap(self.covariance.on_grid)(control.reshape(self.times, -1))

@@ -12,32 +12,47 @@ from hybridvar.geometry import Calculus, Space, rotate
 
 @pytree
 class WindTransform:
-    """Between a wind and two scalars, each pair stacked as (2, levels, ny, nx)."""
+    """A WindTransform goes between a wind and two scalars. Each pair is stacked as (2, levels, ny, nx)."""
 
     fields: Tensor  # (2, levels): u and v in the state
     calculus: Calculus
     angle: Tensor | None  # from grid-relative to the state's components
-    potentials: bool = field(metadata=STATIC)  # (ψ, χ), or else (ζ, D)
+    potentials: bool = field(metadata=STATIC)  # whether the scalars are (ψ, χ), or else (ζ, D)
 
-    def _turn(self, u: Tensor, v: Tensor, sense: int) -> tuple[Tensor, Tensor]:
-        return (u, v) if self.angle is None else rotate(u, v, jnp.cos(self.angle), sense * jnp.sin(self.angle))
+    def _turned(self, u: Tensor, v: Tensor, sense: int) -> tuple[Tensor, Tensor]:
+        """Turn a wind from the grid's axes to the state's components, or with a `sense` of −1 back."""
+        if self.angle is None:
+            return u, v
+        return rotate(u, v, jnp.cos(self.angle), sense * jnp.sin(self.angle))
 
     def scalars(self, wind: Tensor) -> Tensor:
-        sources = jnp.stack(self.calculus.vorticity_divergence(*self._turn(wind[0], wind[1], -1)))
+        """Return a wind's stream function and velocity potential, or else its vorticity and divergence."""
+        u, v = self._turned(wind[0], wind[1], sense=-1)
+        vorticity_divergence = jnp.stack(self.calculus.vorticity_divergence(u, v))
         if not self.potentials:
-            return sources
+            return vorticity_divergence
         # A potential's constant is arbitrary, but α times it is a wind. Take the one with zero mean.
-        potentials, h = self.calculus.inverse_laplacian(sources), self.calculus.h
-        return potentials - jnp.mean(potentials * h, axis=(-2, -1), keepdims=True) / jnp.mean(h)
+        potentials = self.calculus.inverse_laplacian(vorticity_divergence)
+        area = self.calculus.h
+        return potentials - jnp.mean(potentials * area, axis=(-2, -1), keepdims=True) / jnp.mean(area)
 
     def wind(self, scalars: Tensor) -> Tensor:
+        """Return the wind that has these scalars, in the state's components."""
         psi, chi = scalars if self.potentials else self.calculus.inverse_laplacian(scalars)
-        return jnp.stack(self._turn(*self.calculus.wind(psi, chi), 1))
+        u, v = self.calculus.wind(psi, chi)
+        return jnp.stack(self._turned(u, v, sense=1))
 
 
 def wind_transforms(space: Space, kind: Literal["potentials", "vorticity_divergence"]) -> tuple[WindTransform, ...]:
+    """Return a transform of this kind for each wind of the space, whose grid must be regular."""
     if space.winds:
         space.grid.require_regular(f"localization.winds: {kind}")
-    fields = ((wind, np.r_[u, v].reshape(2, -1)) for wind, u, v in space.wind_fields)
-    potentials = kind == "potentials"
-    return tuple(WindTransform(own, space.grid.calculus, space.turn_to_file(wind), potentials) for wind, own in fields)
+    return tuple(
+        WindTransform(
+            fields=np.r_[u, v].reshape(2, -1),
+            calculus=space.grid.calculus,
+            angle=space.turn_to_file(wind),
+            potentials=kind == "potentials",
+        )
+        for wind, u, v in space.wind_fields
+    )
