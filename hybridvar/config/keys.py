@@ -1,4 +1,7 @@
-"""Which keys exist, and advice about those that do not."""
+"""Look up which keys exist, and give advice about those that do not.
+
+A path here is the sequence of keys that leads from the top of a configuration to one entry.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, get_args, get_origin
@@ -9,45 +12,67 @@ from hybridvar.config.values import Section
 from hybridvar.errors import InputError, suggest
 
 
-def _container(annotation: Any) -> Any:
-    """The section or the dict within an annotation, if any."""
-    if get_origin(annotation) is dict or (isinstance(annotation, type) and issubclass(annotation, Section)):
+def _is_dict(annotation: Any) -> bool:
+    """Return whether a type annotation is that of a dict, whose keys are the user's own names."""
+    return get_origin(annotation) is dict
+
+
+def _container_within(annotation: Any) -> Any:
+    """Return the first Section class or dict type within a type annotation, or None if it has neither."""
+    is_section = isinstance(annotation, type) and issubclass(annotation, Section)
+    if is_section or _is_dict(annotation):
         return annotation
-    return next(filter(None, map(_container, get_args(annotation))), None)
+    for inner in get_args(annotation):
+        container = _container_within(inner)
+        if container is not None:
+            return container
+    return None
 
 
 def section_of(path: Sequence[object]) -> Any:
-    """The section or the dict at a path; None for a value."""
-    node: Any = Config
+    """Return the Section class or the dict type at a path, or None for a plain value or an unknown key."""
+    container: Any = Config
     for step in path:
-        if str(step).isdigit() and get_origin(node) is not dict:  # a place in a list of sections
-            continue
-        if get_origin(node) is dict:
-            node = _container(get_args(node)[1])
-        elif node is Config and step == "localization":
-            node = LocalizationKeys
+        if container is None:
+            return None
+        if _is_dict(container):
+            _, entry_type = get_args(container)
+            container = _container_within(entry_type)
+        elif str(step).isdigit():
+            continue  # This is a place in a list of sections, which are all of one class.
+        elif container is Config and step == "localization":
+            container = LocalizationKeys  # The schema has Any here, since a word will do as well.
+        elif step in container.model_fields:
+            container = _container_within(container.model_fields[step].annotation)
         else:
-            node = _container(node.model_fields[step].annotation) if node and step in node.model_fields else None
-    return node
+            return None
+    return container
 
 
-def _keys(path: Sequence[object]) -> list[str] | None:
-    """The keys of the section at a path; None where the names are the user's own."""
-    node = section_of(path)
-    return None if node is None or get_origin(node) is dict else list(node.model_fields)
+def _keys_at(path: Sequence[object]) -> list[str]:
+    """Return the keys of the section at a path. There are none for a value, or where the names are the user's own."""
+    section = section_of(path)
+    if section is None or _is_dict(section):
+        return []
+    return list(section.model_fields)
 
 
 def unknown_key(path: Sequence[object]) -> str:
-    """The message for a key that the schema lacks, with its nearest neighbour or the section where it belongs."""
-    advice = suggest(path[-1], _keys(path[:-1]) or ())
-    homes = [name for name in Config.model_fields if path[-1] in (_keys([name]) or ())]
-    advice = f"It belongs under '{homes[0]}'." if homes and not advice.startswith("Did") else advice
+    """Return the message for a key that the schema lacks, with a similar key or the section where it belongs."""
+    key = path[-1]
+    advice = suggest(key, _keys_at(path[:-1]))
+    has_similar_key = advice.startswith("Did")
+    sections_with_key = [section for section in Config.model_fields if key in _keys_at([section])]
+    if sections_with_key and not has_similar_key:
+        advice = f"It belongs under '{sections_with_key[0]}'."
     return f"unknown key '{'.'.join(map(str, path))}'. {advice}"
 
 
 def require_known(path: Sequence[str]) -> None:
+    """Refuse a path with a key that the schema lacks. The user's own names may be anything."""
     for depth, step in enumerate(path):
-        if step not in (_keys(path[:depth]) or [step]):
+        known = _keys_at(path[:depth])
+        if known and step not in known:
             raise InputError(unknown_key(path[: depth + 1]))
 
 
@@ -57,21 +82,23 @@ def _steps_of_name(path: Sequence[str], steps: Sequence[str], present: Any) -> i
     A name that is `present` in the configuration counts first. A new one runs up to the first key that its entry can
     have, or else to the end.
     """
-    names = present if isinstance(present, Mapping) else {}
+    entries = present if isinstance(present, Mapping) else {}
     for count in range(len(steps), 0, -1):
-        if ".".join(steps[:count]) in names:
-            entry = names[".".join(steps[:count])]
-            if count == len(steps) or isinstance(entry, Mapping | list):
-                return count
-    entry_type = get_args(section_of(path))[1]
-    if entry_type is Any or get_origin(entry_type) is dict:  # free mappings, in which a dot goes one level deeper
+        name = ".".join(steps[:count])
+        if name in entries and (count == len(steps) or isinstance(entries[name], Mapping | list)):
+            return count
+    _, entry_type = get_args(section_of(path))
+    if entry_type is Any or _is_dict(entry_type):  # In such a free mapping, a dot goes one level deeper.
         return 1
-    entry_keys = _keys([*path, "name"])
-    if entry_keys is None:
+    entry_keys = _keys_at([*path, "name"])
+    if not entry_keys:
         return len(steps)
-    starts_entry = [count for count in range(1, len(steps)) if steps[count].lower() in entry_keys]
+    for count in range(1, len(steps)):
+        if steps[count].lower() in entry_keys:
+            return count
     # A last step that is a word is taken for a misspelt key, so that the message can offer the right one.
-    return min(starts_entry, default=len(steps) - 1 if len(steps) > 1 and steps[-1][:1].isalpha() else len(steps))
+    ends_in_word = len(steps) > 1 and steps[-1][:1].isalpha()
+    return len(steps) - 1 if ends_in_word else len(steps)
 
 
 def path_of(key: str, tree: Mapping[str, Any]) -> list[str]:
@@ -80,7 +107,7 @@ def path_of(key: str, tree: Mapping[str, Any]) -> list[str]:
     path: list[str] = []
     branch: Any = tree
     while steps:
-        holds_names = get_origin(section_of(path)) is dict
+        holds_names = _is_dict(section_of(path))
         count = _steps_of_name(path, steps, branch) if holds_names else 1
         path.append(spelt(path, ".".join(steps[:count])))
         steps = steps[count:]
@@ -91,5 +118,7 @@ def path_of(key: str, tree: Mapping[str, Any]) -> list[str]:
 
 
 def spelt(path: Sequence[object], key: Any) -> Any:
-    """A key in any letter case, as the schema has it. The user's own names are left as they are."""
-    return key.lower() if isinstance(key, str) and key.lower() in (_keys(path) or ()) else key
+    """Return a key of the section at a path in the schema's lower case. The user's own names stay as they are."""
+    if isinstance(key, str) and key.lower() in _keys_at(path):
+        return key.lower()
+    return key

@@ -1,4 +1,7 @@
-"""From a file or a mapping, with overrides, to a checked `Config`; and back to YAML."""
+"""Turn a file or a mapping, with overrides, into a checked `Config`, and turn that back into YAML.
+
+A tree here is a configuration as nested dicts and lists, which the schema has not checked.
+"""
 
 import copy
 import os
@@ -20,140 +23,203 @@ from hybridvar.io.text import read_bytes, read_text
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
 _HEADER = "# The configuration of this run, with its defaults. Written by hybridvar.\n"
+_MOST_BYTES = 4 * MOST_CHARACTERS  # since a character takes at most four
+_MOST_FAULTS = 4  # that one message explains
 
 
-def _without_nulls(tree: Any, path: tuple[Any, ...] = ()) -> Any:
-    """A copy with the schema's spelling, in which a null leaves its key at the default, except in a study's runs."""
+def _normalised(tree: Any, path: tuple[Any, ...] = ()) -> Any:
+    """Return a copy of the tree at a path, with its keys in the schema's spelling and without its nulls.
+
+    So a null leaves its key at the default. The nulls among a study's overrides stay, since each resets a key.
+    """
     if isinstance(tree, list) and section_of(path) and len(path) <= DEEPEST:
-        return [_without_nulls(own, (*path, number)) for number, own in enumerate(tree)]
+        return [_normalised(section, (*path, index)) for index, section in enumerate(tree)]
     if not isinstance(tree, Mapping):
         return tree
     if len(path) > DEEPEST:
         raise InputError(f"is nested more than {DEEPEST} deep.")
-    kept, copied = path[:2] == ("study", "runs") and len(path) == 3, {}
-    for typed, value in tree.items():
-        if (key := spelt(path, typed)) in copied:
-            raise InputError(f"'{typed}' is given twice.")
-        if value is not None or kept:
-            copied[key] = _without_nulls(value, (*path, key))
-    return copied
+    is_run_of_study = path[:2] == ("study", "runs") and len(path) == 3
+    normalised = {}
+    for typed_key, value in tree.items():
+        key = spelt(path, typed_key)
+        if key in normalised:
+            raise InputError(f"'{typed_key}' is given twice.")
+        if value is not None or is_run_of_study:
+            normalised[key] = _normalised(value, (*path, key))
+    return normalised
 
 
-def _override(tree: dict[str, Any], setting: str) -> None:
-    key, equals, text = setting.partition("=")
-    if not equals or not all(key.strip().split(".")):
+def _apply_setting(tree: dict[str, Any], setting: str) -> None:
+    """Apply one `key.path=value` to a tree, in place. The value is read as YAML."""
+    key, equals_sign, text = setting.partition("=")
+    if not equals_sign or not all(key.strip().split(".")):
         raise InputError(f"--set '{setting}' must have the form key.path=value.")
     with concerning(f"--set {key}"):
         _assign(tree, key.strip(), parse(text))
 
 
+def _entries_by_index(parent: dict[str, Any], key: str, index: int, ends_path: bool) -> dict[str, Any]:
+    """Return the entries of the list `parent[key]` under "0", "1", …, so that a path can go on into one of them.
+
+    The list and its mappings are first replaced by copies, since they may be the caller's own. The entry at `index`
+    must be a mapping, and the path must not end at it.
+    """
+    entries = parent[key]
+    if index >= len(entries) or not isinstance(entries[index], Mapping) or ends_path:
+        raise InputError(f"'{key}' has {len(entries)} entries, counted from 0. Name a key inside of one.")
+    parent[key] = [dict(entry) if isinstance(entry, Mapping) else entry for entry in entries]
+    return {str(position): entry for position, entry in enumerate(parent[key])}
+
+
 def _assign(tree: dict[str, Any], key: str, value: Any) -> None:
+    """Set a dotted key of a tree, in place. Missing sections on the way are made, unless the value is None.
+
+    The short forms `quality_control: false` and `model: name` are first written out, so that they keep their meaning.
+    """
     path = path_of(key, tree)
-    *sections, name = path
     if value is None:
-        require_known(path)
-    for section, following in zip(sections, path[1:], strict=True):
-        if section == "quality_control" and tree.get(section) is False:
-            tree[section] = {"background": False, "duplicates": False}
-        if isinstance(listed := tree.get(section), list) and following.isdigit():
-            if int(following) >= len(listed) or not isinstance(listed[int(following)], Mapping) or following is name:
-                raise InputError(f"'{section}' has {len(listed)} entries, counted from 0. Name a key inside of one.")
-            tree[section] = [dict(own) if isinstance(own, Mapping) else own for own in listed]
-            tree = {str(number): own for number, own in enumerate(tree[section])}
+        require_known(path)  # The schema never sees a null, so it could not refuse a misspelt key.
+    branch = tree
+    for depth, section in enumerate(path[:-1]):
+        next_step = path[depth + 1]
+        if section == "quality_control" and branch.get(section) is False:
+            branch[section] = {"background": False, "duplicates": False}
+        if isinstance(branch.get(section), list) and next_step.isdigit():
+            branch = _entries_by_index(branch, section, int(next_step), ends_path=depth + 2 == len(path))
             continue
-        if not isinstance(tree.get(section), dict):
+        if not isinstance(branch.get(section), dict):
             if value is None:
                 return
-            tree[section] = {"name": tree[section]} if section == "model" and section in tree else {}
-        tree = tree[section]
-    tree[name] = value
+            is_model_name = section == "model" and section in branch
+            branch[section] = {"name": branch[section]} if is_model_name else {}
+        branch = branch[section]
+    branch[path[-1]] = value
 
 
-def _explain(error: Any) -> str:
-    path = tuple(step for step in error["loc"] if step != "[key]")
-    key, kind = ".".join(map(str, path)), error["type"]
-    if kind == "extra_forbidden":
-        return unknown_key(path)
-    if kind == "missing":
-        return f"{key} is missing, and has no default."
-    if kind == "value_error":
-        reason = str(error["ctx"]["error"])
-    elif kind == "literal_error":
-        choices = re.findall(r"'([^']*)'", error["ctx"]["expected"])
-        reason = f"'{error['input']}' is not available. {suggest(error['input'], choices)}"
-    elif kind in ("model_type", "dict_type"):
-        reason = f"expected keys and values, not '{error['input']}'."
-    else:
-        reason = f"{error['msg'].replace('Input', 'the value')}, not '{error['input']}'."
+def _explain(fault: Any) -> str:
+    """Return one of pydantic's errors as a sentence for the user, which names the key."""
+    path = tuple(step for step in fault["loc"] if step != "[key]")
+    key = ".".join(map(str, path))
+    match fault["type"]:
+        case "extra_forbidden":
+            return unknown_key(path)
+        case "missing":
+            return f"{key} is missing, and has no default."
+        case "value_error":
+            reason = str(fault["ctx"]["error"])
+        case "literal_error":
+            choices = re.findall(r"'([^']*)'", fault["ctx"]["expected"])
+            reason = f"'{fault['input']}' is not available. {suggest(fault['input'], choices)}"
+        case "model_type" | "dict_type":
+            reason = f"expected keys and values, not '{fault['input']}'."
+        case _:
+            reason = f"{fault['msg'].replace('Input', 'the value')}, not '{fault['input']}'."
     return f"{key}: {reason}" if key else reason
 
 
-def _read(path: Path) -> Any:
-    if len(read_bytes(path, 4 * MOST_CHARACTERS + 1)) > 4 * MOST_CHARACTERS:
+def _validated(tree: dict[str, Any]) -> Config:
+    """Check a tree against the schema. A refusal explains the first few faults, starting with any unknown keys."""
+    try:
+        return Config.model_validate(tree)
+    except ValidationError as error:
+        unknown_first = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        raise InputError("\n".join(_explain(fault) for fault in unknown_first[:_MOST_FAULTS])) from None
+
+
+def _read_tree(path: Path) -> Any:
+    """Read a YAML file, unless it is too long. If it is a stored configuration that has moved, mend its paths."""
+    if len(read_bytes(path, _MOST_BYTES + 1)) > _MOST_BYTES:
         raise InputError(f"is longer than {MOST_CHARACTERS:,} characters, which no configuration needs.")
-    return moved_along(text := read_text(path), parse(text), path.parent)
+    text = read_text(path)
+    return moved_along(text, parse(text), path.parent)
+
+
+def _default_folders(config: Config, folder: Path) -> None:
+    """Give this folder to each section that names the user's code or program and has no `folder` of its own."""
+    for section, _ in config.own_code():
+        section.folder = section.folder or folder
+    if config.forecast and config.forecast.folder is None:
+        config.forecast.folder = folder
 
 
 def load(source: Source, settings: Iterable[str] = ()) -> Config:
-    """Paths in a file are relative to it; in a mapping or a `key.path=value` setting, to the working directory."""
+    """Return the checked configuration from a file or a mapping, after applying each `key.path=value` setting.
+
+    Paths in a file are relative to it. In a mapping or a setting they are relative to the working directory.
+    """
     with concerning("configuration" if isinstance(source, Mapping) else os.fspath(source)):
-        tree = source if isinstance(source, Mapping) else _read(Path(source))
-        if not isinstance(tree, Mapping):
+        if isinstance(source, Mapping):
+            given = source
+            folder = Path.cwd()
+        else:
+            given = _read_tree(Path(source))
+            folder = Path(source).parent
+        if not isinstance(given, Mapping):
             raise InputError("expected keys and values. 'hybridvar example' lists configurations to start from.")
-        tree, folder = _without_nulls(tree), Path.cwd() if isinstance(source, Mapping) else Path(source).parent
+        tree = _normalised(given)
         anchor(tree, folder)
         for setting in settings:
-            _override(tree, setting)
-        tree = _without_nulls(tree)
+            _apply_setting(tree, setting)
+        # The settings may have brought nulls and relative paths of their own.
+        tree = _normalised(tree)
         anchor(tree, Path.cwd())
-        try:
-            config = Config.model_validate(tree)
-        except ValidationError as error:
-            unknown_first = sorted(error.errors(), key=lambda entry: entry["type"] != "extra_forbidden")
-            raise InputError("\n".join(map(_explain, unknown_first[:4]))) from None
-    for section, _ in config.own_code():
-        section.folder = section.folder or folder.absolute()
-    if config.forecast and config.forecast.folder is None:
-        config.forecast.folder = folder.absolute()
+        config = _validated(tree)
+    _default_folders(config, folder.absolute())
     return config
 
 
-def _tree(config: Config) -> dict[str, Any]:
-    return config.model_dump(
-        mode="json", fallback=lambda value: value.tolist() if hasattr(value, "tolist") else str(value)
-    )
+def _as_plain_value(value: Any) -> Any:
+    """Return a value that pydantic cannot serialise as a list or a number if it is NumPy's, and otherwise as text."""
+    return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
+def _tree_of(config: Config) -> dict[str, Any]:
+    """Return a configuration as a tree of plain values, with all its defaults and nulls."""
+    return config.model_dump(mode="json", fallback=_as_plain_value)
 
 
 def settings_of(config: Config) -> dict[str, Any]:
-    """A plain mapping that `load` turns back into this configuration."""
-    return _without_nulls(_tree(config))
+    """Return a plain mapping that `load` turns back into this configuration."""
+    return _normalised(_tree_of(config))
 
 
 def dump(config: Config) -> str:
-    return _HEADER + yaml.dump(_tree(config), Dumper=Dumper, sort_keys=False, allow_unicode=True)
+    """Return a configuration as YAML, with all its defaults, under a comment that says that hybridvar wrote it."""
+    return _HEADER + yaml.dump(_tree_of(config), Dumper=Dumper, sort_keys=False, allow_unicode=True)
 
 
 def variant(config: Config, settings: Mapping[str, Any]) -> Config:
-    """The configuration with some `key.path` entries replaced."""
+    """Return a checked copy of the configuration with some `key.path` entries replaced."""
     tree = settings_of(config)
     for key, value in settings.items():
         _assign(tree, key, copy.deepcopy(value))
     return load(tree)
 
 
+def _by_dotted_key(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Flatten a tree into one mapping from each dotted key, after this prefix, to its value."""
+    values: dict[str, Any] = {}
+    for name, branch in tree.items():
+        key = f"{prefix}{name}"
+        if isinstance(branch, dict):
+            values |= _by_dotted_key(branch, prefix=f"{key}.")
+        else:
+            values[key] = branch
+    return values
+
+
 def differences(stored: str, config: Config, folder: Path) -> dict[str, tuple[Any, Any]]:
-    """Each key whose value in a dumped configuration differs from this one's, with both values."""
+    """Return each key on which a dumped configuration and this one differ, with the stored value and the present one.
 
-    def flat(tree: Any, path: str) -> dict[str, Any]:
-        if not isinstance(tree, dict):
-            return {path[1:]: tree}
-        return {key: value for name, branch in tree.items() for key, value in flat(branch, f"{path}.{name}").items()}
-
-    # Through the schema, so that keys which came after the stored configuration take their defaults.
-    old, new = (flat(parse(dump(each)), "") for each in (load(moved_along(stored, parse(stored), folder)), config))
-    return {key: (old.get(key), new.get(key)) for key in {**old, **new} if old.get(key) != new.get(key)}
+    `stored` is the dumped text, and `folder` is where it now lies.
+    """
+    # It goes through the schema, so that keys which came after the stored configuration take their defaults.
+    stored_config = load(moved_along(stored, parse(stored), folder))
+    old = _by_dotted_key(parse(dump(stored_config)))
+    new = _by_dotted_key(parse(dump(config)))
+    return {key: (old.get(key), new.get(key)) for key in old | new if old.get(key) != new.get(key)}
 
 
 def is_generated(path: Path) -> bool:
-    """Whether `dump` wrote this file, so that replacing it loses nothing of the user's."""
+    """Return whether `dump` wrote this file, so that replacing it loses nothing of the user's."""
     return path.read_bytes().startswith(_HEADER.encode().rstrip())
