@@ -14,8 +14,8 @@ from hybridvar.io.times import show_time
 from hybridvar.observations import Observables, Observations
 from hybridvar.observations.observer import departures_from
 from hybridvar.quantities import HEIGHT
-from hybridvar.report.maps import PAGE_WIDTH, Map, about_zero, colour_bar, field_name
-from hybridvar.report.page import Section, style
+from hybridvar.report.maps import Map, about_zero, colour_bar, field_name
+from hybridvar.report.page import PAGE_WIDTH, Section, style
 
 _HEIGHT_LEVEL = 5e4  # Pa
 _CONTOUR_INTERVAL = 80  # m

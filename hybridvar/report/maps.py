@@ -13,11 +13,10 @@ from matplotlib.ticker import MaxNLocator
 from hybridvar.arrays import Array
 from hybridvar.geometry import Grid, Space, Wind
 from hybridvar.report.coast import coastlines
-from hybridvar.report.page import panels
+from hybridvar.report.page import PAGE_WIDTH, panels
 from hybridvar.report.tables import with_units
 
 DIVERGING = "RdBu_r"
-PAGE_WIDTH = 11.5  # inches
 _MOST_PIXELS = 480  # the most values that are drawn along a side
 _ARROWS_ALONG_SIDE = 20  # roughly, along the longer one
 _POLAR_ROW_SCALE = 0.25  # A row is near a pole if it is shorter than this share of the longest.

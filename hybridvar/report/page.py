@@ -1,7 +1,8 @@
-"""One HTML file, with its figures inside. Whatever a user named stays text."""
+"""Write one HTML file, with its figures inside. Whatever a user named stays text."""
 
 import base64
 import io
+import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -22,6 +23,11 @@ from hybridvar.report.verdict import verdict
 T = TypeVar("T")
 # Okabe and Ito's colours, which the colour-blind can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
+PAGE_WIDTH = 11.5  # inches
+_NARROW_WIDTH = 6  # inches; a narrower figure can stand beside another
+_WHITE = 0xFFFFFFFF  # as the four bytes of an RGBA pixel
+_BORDER = 4  # pixels of white that are left around a picture
+_MOST_FILE_NAMES = 3  # in one fact of the heading
 _STYLE: Any = {
     "font.size": 9,
     "axes.titlesize": 10,
@@ -35,15 +41,16 @@ _STYLE: Any = {
 
 @contextmanager
 def style() -> Iterator[None]:
+    """Apply the pages' style to the figures that are made inside this context, or inside a decorated function."""
     with matplotlib.rc_context(_STYLE):
         yield
 
 
 def panels(count: int, columns: int = 3, height: float = 3.0, width: float = 5.0) -> tuple[Figure, list[Any]]:
-    """A figure with this many axes, in rows."""
+    """Return a figure and its `count` axes, in rows. Each has this size in inches, if the page is wide enough."""
     columns = min(columns, count)
-    rows = -(-count // columns)
-    figure = Figure(figsize=(min(11.5, width * columns), height * rows), layout="constrained")
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(min(PAGE_WIDTH, width * columns), height * rows), layout="constrained")
     axes = list(np.ravel(figure.subplots(rows, columns)))
     for spare in axes[count:]:
         spare.remove()
@@ -51,91 +58,147 @@ def panels(count: int, columns: int = 3, height: float = 3.0, width: float = 5.0
 
 
 def panel_for_each(items: Collection[T], columns: int = 3, height: float = 3.0) -> tuple[Figure, list[tuple[Any, T]]]:
+    """Return a figure with one panel for each of the items, and the pairs of panel and item."""
     figure, axes = panels(len(items), columns, height)
     return figure, list(zip(axes, items, strict=True))
 
 
 def lines_of(runs: Mapping[str, T]) -> Iterator[tuple[T, dict[str, Any]]]:
-    """Each run with its colour and label. The space keeps matplotlib from hiding a name that starts with _."""
-    return ((run, {"color": f"C{n}", "label": name and f" {name}"}) for n, (name, run) in enumerate(runs.items()))
+    """Yield each run with the colour and the label of its line, as keywords for matplotlib."""
+    for number, (name, run) in enumerate(runs.items()):
+        label = f" {name}" if name else ""  # The space keeps matplotlib from hiding a name that starts with _.
+        yield run, {"color": f"C{number}", "label": label}
 
 
 def legend_above(figure: Figure) -> None:
-    """One legend for all the panels, which covers none of their lines."""
-    found = (zip(*panel.get_legend_handles_labels(), strict=True) for panel in figure.axes)
-    if entries := {label: line for own in found for line, label in own}:
-        columns = int(figure.get_figwidth() / (0.6 + 0.075 * max(map(len, entries)))) or 1
-        figure.set_figheight(figure.get_figheight() + 0.22 * -(-len(entries) // columns))
-        figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns)
+    """Add one legend for all the panels, and heighten the figure so that it covers none of their lines."""
+    line_by_label: dict[str, Any] = {}
+    for panel in figure.axes:
+        lines, labels = panel.get_legend_handles_labels()
+        line_by_label.update(zip(labels, lines, strict=True))
+    if not line_by_label:
+        return
+    longest_label = max(len(label) for label in line_by_label)
+    column_width = 0.6 + 0.075 * longest_label  # inches, for the sample of the line and then the characters
+    row_height = 0.22  # inches
+    columns = max(int(figure.get_figwidth() / column_width), 1)
+    rows = math.ceil(len(line_by_label) / columns)
+    figure.set_figheight(figure.get_figheight() + row_height * rows)
+    figure.legend(list(line_by_label.values()), list(line_by_label), loc="outside upper center", ncols=columns)
+
+
+def _inked_span(has_ink: np.ndarray) -> slice:
+    """Return the slice from the first to the last row or column that has ink, with a small border."""
+    inked = np.flatnonzero(has_ink)
+    return slice(max(inked[0] - _BORDER, 0), inked[-1] + 1 + _BORDER)
 
 
 def encoded(figure: Figure) -> str:
-    """As a PNG, without the white margins that maps of a fixed shape leave."""
+    """Return a figure as a PNG in base 64, without the white margins that maps of a fixed shape leave."""
     figure.set_dpi(100)
-    (canvas := FigureCanvasAgg(figure)).draw()
-    pixels, buffer = np.asarray(canvas.buffer_rgba()), io.BytesIO()
-    drawn = (pixels.view(np.uint32) != 0xFFFFFFFF)[..., 0]
-    held = np.flatnonzero(drawn.any(1)), np.flatnonzero(drawn.any(0))
-    rows, columns = (slice(max(own[0] - 4, 0), own[-1] + 5) for own in held)
-    imsave(buffer, pixels[rows, columns].copy(), format="png", pil_kwargs={"compress_level": 3})
-    return base64.b64encode(buffer.getvalue()).decode()
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    pixels = np.asarray(canvas.buffer_rgba())
+    has_ink = pixels.view(np.uint32)[..., 0] != _WHITE
+    rows = _inked_span(has_ink.any(axis=1))
+    columns = _inked_span(has_ink.any(axis=0))
+    png = io.BytesIO()
+    imsave(png, pixels[rows, columns].copy(), format="png", pil_kwargs={"compress_level": 3})
+    return base64.b64encode(png.getvalue()).decode()
 
 
 @dataclass(frozen=True)
 class Section:
+    """A Section is one titled part of a page: a picture or a choice of pictures, a caption, and perhaps a table."""
+
     title: str
-    images: Mapping[str, str]  # by label, of which the reader sees one at a time
-    shown: str  # at first
+    images: Mapping[str, str]  # encoded, by label; the reader sees one at a time
+    shown: str  # the label of the image that is seen at first
     caption: str
     is_narrow: bool = False  # so that it can stand beside another
     table: Table | None = None
 
     @classmethod
     def with_choice(cls, title: str, figures: Mapping[str, Figure], shown: str, caption: str) -> "Section":
-        images = {label: encoded(own) for label, own in figures.items()}
-        return cls(title, images, shown, caption, figures[shown].get_figwidth() < 6)
+        """Return a section in which the reader chooses among labelled figures, and which opens at the one `shown`."""
+        images = {label: encoded(figure) for label, figure in figures.items()}
+        return cls(title, images, shown, caption, is_narrow=figures[shown].get_figwidth() < _NARROW_WIDTH)
 
     @classmethod
     def of(cls, title: str, figure: Figure, caption: str, table: Table | None = None) -> "Section":
-        return cls(title, {"": encoded(figure)}, "", caption, figure.get_figwidth() < 6, table)
+        """Return a section with one figure, and with a table beside it if one is given."""
+        images = {"": encoded(figure)}
+        is_narrow = figure.get_figwidth() < _NARROW_WIDTH
+        return cls(title, images, shown="", caption=caption, is_narrow=is_narrow, table=table)
+
+
+def _file_names(paths: str | Sequence[str] | None) -> str:
+    """Return the names of the first few files without their folders, and say how many more there are."""
+    if isinstance(paths, str):
+        paths = [paths]
+    names = [PurePath(path).name for path in paths or ()]
+    listed = ", ".join(names[:_MOST_FILE_NAMES])
+    if len(names) > _MOST_FILE_NAMES:
+        listed += f" and {len(names) - _MOST_FILE_NAMES} more"
+    return listed
+
+
+def _in_utc(time: object) -> str:
+    """Return an ISO date and time as the heading shows it, or nothing if there is none."""
+    return f"{str(time).replace('T', ' ')} UTC" if time else ""
 
 
 def _facts(summary: Summary, configuration: str) -> dict[str, str]:
-    """For the heading: when the results are valid, and what they were made from."""
-    keys = (yaml.safe_load(configuration) if configuration else None) or {}
-    fields, observations, cycling = (keys.get(name) or {} for name in ("input", "observations", "cycling"))
+    """Return the facts for a page's heading: when the results are valid, and what they were made from.
 
-    def named(paths: Any) -> str:
-        names = [PurePath(own).name for own in ([paths] if isinstance(paths, str) else paths or ())]
-        return ", ".join(names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)
+    `configuration` is YAML, and may be empty. Facts that are not known are left out.
+    """
+    config = yaml.safe_load(configuration) or {}
+
+    def setting(section: str, key: str) -> Any:
+        return (config.get(section) or {}).get(key)
 
     facts = {
-        "Valid": summary.get("valid_time") and f"{summary['valid_time'].replace('T', ' ')} UTC",
-        "From": cycling.get("start") and f"{str(cycling['start']).replace('T', ' ')} UTC",
-        "Model": (keys.get("model") or {}).get("name"),
-        "Background": named(fields.get("background")),
-        "Ensemble": named(fields.get("ensemble")),
+        "Valid": _in_utc(summary.get("valid_time")),
+        "From": _in_utc(setting("cycling", "start")),
+        "Model": setting("model", "name"),
+        "Background": _file_names(setting("input", "background")),
+        "Ensemble": _file_names(setting("input", "ensemble")),
         "Members": summary.get("members"),
-        "Reports": named(observations.get("files")) or ", ".join(observations.get("networks") or ()),
     }
-    if summary["kind"] in ("single_obs", "calibration"):  # which use none
-        del facts["Reports"]
-    return {name: str(own) for name, own in facts.items() if own}
+    uses_reports = summary["kind"] not in ("single_obs", "calibration")
+    if uses_reports:
+        networks = setting("observations", "networks") or ()
+        facts["Reports"] = _file_names(setting("observations", "files")) or ", ".join(networks)
+    return {name: str(fact) for name, fact in facts.items() if fact}
 
 
-def _rendered(name: str, summary: Summary, **content: Any) -> str:
+def _rendered(template: str, summary: Summary, **content: Any) -> str:
+    """Fill a template of this package with a summary, its verdict, its tables and any other content, all escaped."""
     templates = jinja2.Environment(loader=jinja2.PackageLoader("hybridvar.report", "."), autoescape=True)
-    content |= {"verdict": verdict(summary), "tables": summary_tables(summary)}
-    return templates.get_template(name).render(summary=summary, **content)
+    return templates.get_template(template).render(
+        summary=summary, verdict=verdict(summary), tables=summary_tables(summary), **content
+    )
 
 
 def page(
     title: str, summary: Summary, sections: Sequence[Section], configuration: str = "", folders: Sequence[str] = ()
 ) -> str:
-    content = {"title": title, "sections": sections, "configuration": configuration, "folders": folders}
-    return _rendered("page.html", summary, facts=_facts(summary, configuration), **content)
+    """Return a whole HTML page, with the summary's verdict and tables, the sections, and the configuration's YAML.
+
+    `folders` are those beside the page that have a page of their own, to which it links.
+    """
+    return _rendered(
+        "page.html",
+        summary,
+        title=title,
+        facts=_facts(summary, configuration),
+        sections=sections,
+        configuration=configuration,
+        folders=folders,
+    )
 
 
 def cell(summary: Summary, image: str | None) -> str:
-    """What a notebook shows of a result."""
+    """Return the HTML that a notebook shows of a result: its verdict, its main tables, and any encoded map."""
     return _rendered("cell.html", summary, image=image)
