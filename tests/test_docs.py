@@ -128,6 +128,7 @@ FRAGMENTS = [
 MINE = """
 import hybridvar as hv
 dew_point = lambda t, q: t - 1e3 * q
+sounder = lambda t, q: t - 1e3 * q
 space = hv.Space(hv.latitude_longitude([55.0, 60, 65], [5.0, 15, 25]), [hv.Variable("t2m", "K")])
 build = lambda: hv.Model(space, lambda state: state, lambda rng: 275 + rng.standard_normal(space.shape), settle=1)
 """

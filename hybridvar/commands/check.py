@@ -24,6 +24,7 @@ from hybridvar.config import Config, Source, dump
 from hybridvar.covariance.modulated import Interpolated
 from hybridvar.diagnostics import checks
 from hybridvar.diagnostics.conformance import conformance
+from hybridvar.errors import warn
 from hybridvar.factories.models import build_model
 from hybridvar.factories.scheme import scheme_for
 from hybridvar.filters.base import CycleContext
@@ -92,12 +93,27 @@ def _covariance_checks(
 
 
 def _nonlinear_operator_checks(
-    scheme: Scheme, forecast: Forecast, reports: Observations, rng: np.random.Generator
+    scheme: Scheme, forecast: Forecast, candidates: list[Observations], rng: np.random.Generator
 ) -> list[checks.Check]:
-    """Test the tangent and the adjoint of each nonlinear operator that these reports need, without rejecting any."""
-    departures = departures_of(replace(scheme, checks=QualityControl()), forecast, reports)
+    """Test the tangent and the adjoint of each nonlinear operator, without rejecting any report.
+
+    The last set of reports serves for all, except those that take columns of a table, which need the first set.
+    """
+    unchecked = replace(scheme, checks=QualityControl())
+    parts = list(departures_of(unchecked, forecast, candidates[-1]).observer.parts)
+    if candidates[0].metadata is not None:
+        departures = departures_of(unchecked, forecast, candidates[0])
+        reached = np.flatnonzero(np.isfinite(departures.innovation))
+        parts += [part for part in departures.observer[reached].parts if part.derived.table_columns]
+    tested = {part.derived.name for part in parts}
+    for operator in scheme.observables.derived:
+        if operator.table_columns and not operator.quantity and operator.name not in tested:
+            columns = ", ".join(operator.table_columns)
+            warn(
+                f"The operator '{operator.name}' is not tested: that takes usable reports, with the columns {columns}."
+            )
     results = []
-    for part in departures.observer.parts:
+    for part in parts:
         results += checks.derived_quantity(part, forecast.whole.background, rng)
     return results
 
@@ -128,7 +144,7 @@ def _variational_checks(
     operator = departures.operator[departures.used].at_one_time(scheme.space)
     results = [checks.operator_adjoint(scheme.space, operator, rng)]
     results += _covariance_checks(config, scheme, forecast, operator, rng)
-    results += _nonlinear_operator_checks(scheme, forecast, candidates[-1], rng)
+    results += _nonlinear_operator_checks(scheme, forecast, candidates, rng)
     results += _cost_checks(config, Problem(scheme, forecast.whole, departures), rng)
     return results
 

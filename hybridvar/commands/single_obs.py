@@ -30,7 +30,7 @@ from hybridvar.io.observations.formats.columns import ALTITUDE
 from hybridvar.io.observations.locating import to_observations
 from hybridvar.io.observations.terrain import read_orography
 from hybridvar.io.observations.usage import Usage
-from hybridvar.observations import Observations, Operator, Status, observer
+from hybridvar.observations import Observables, Observations, Operator, Status, observer
 from hybridvar.variational import cost_function, minimise
 from hybridvar.variational.inverse import adjoint
 
@@ -107,6 +107,16 @@ def _atmosphere(config: Config, layout: Layout, forecast: Forecast) -> Atmospher
     return Atmosphere(layout, read_orography(layout, orography_name))
 
 
+def _require_no_columns(observables: Observables, names: Names, row: dict[str, Any]) -> None:
+    """Refuse an observation whose operator needs columns of a table, which a single observation does not have."""
+    number = names.index(row["variable"], aloft=bool(row.keys() & _LEVEL_READERS)) - len(observables.space.names)
+    if number >= 0 and (columns := observables.derived[number].required_columns):
+        raise InputError(
+            f"the operator '{row['variable']}' takes the column '{columns[0]}', which a single observation lacks. "
+            "Analyse a table of one row instead."
+        )
+
+
 def _place(
     config: Config, layout: Layout, forecast: Forecast, row: dict[str, Any]
 ) -> tuple[Observations, Operator, str]:
@@ -121,7 +131,8 @@ def _place(
         advice = suggest(row["variable"], observables.names)
         raise InputError(f"'{row['variable']}' is not an analysed variable, and has no operator. {advice}")
     table = pd.DataFrame([row]).rename(columns={"height": ALTITUDE})
-    usage = Usage(derived=names.derived, names=config.observations.names)
+    usage = Usage(derived=names.derived, names=config.observations.names, operators=observables.derived)
+    _require_no_columns(observables, names, row)
     observation, _ = to_observations(table, _atmosphere(config, layout, forecast), usage)
     observe, status = observer(observables, observation, forecast.background, forecast.mask)
     operator = observe.linearised(forecast.background)

@@ -124,6 +124,8 @@ class OperatorChoice(Section):
     """The units of the function's result."""
     column: bool = False
     """Pass all levels of each variable."""
+    channels: Annotated[list[int], Listed, Field(min_length=1)] | None = None
+    """If the function returns a vector: the `channel` of the reports that each element is for."""
     folder: Path | None = None
     """Where the module is. By default the configuration's folder."""
 

@@ -50,6 +50,12 @@ def _network(name: str, settings: ObservationKeys, observables: Observables) -> 
     entry = settings.networks[name]
     pressure = entry.pressure and [pascals(level) for level in entry.pressure]
     variables = [observables.variable(variable_name) for variable_name in entry.errors]
+    for operator in observables.derived:
+        if operator.name in entry.errors and operator.table_columns:
+            column = operator.table_columns[0]
+            raise InputError(
+                f"the operator '{operator.name}' takes the column '{column}', which synthetic reports lack."
+            )
     if pressure and not any(variable.pressure for variable in variables):
         raise InputError("gives pressures, but none of its variables has levels.")
     for variable in variables:

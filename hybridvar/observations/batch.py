@@ -8,6 +8,8 @@ import numpy as np
 
 from hybridvar.arrays import Array
 
+CHANNEL = "channel"  # the column that tells apart the reports of one variable in one footprint
+
 
 class Status(IntEnum):
     """A Status says what became of an observation. One that fails several checks keeps the first reason."""
@@ -57,6 +59,24 @@ def bare_station(name: str) -> str:
     return re.sub(r"^0+(?=\d+$)", "", name)
 
 
+def distinct_rows(*keys: Array) -> tuple[Array, Array]:
+    """Return the first of each set of rows that agree in all of the keys, and the number of each row's set.
+
+    NaN agrees with NaN.
+    """
+    order = np.lexsort(keys)
+    starts_set = np.arange(len(order)) == 0
+    for key in keys:
+        values = key[order]
+        differs = values[1:] != values[:-1]
+        if values.dtype.kind == "f":
+            differs &= ~(np.isnan(values[1:]) & np.isnan(values[:-1]))
+        starts_set[1:] |= differs
+    number = np.empty(len(order), int)
+    number[order] = np.cumsum(starts_set) - 1
+    return order[starts_set], number
+
+
 @dataclass(frozen=True)
 class Observations:
     """Observations hold one row for each report. Values and errors are in the units of the state, and winds are
@@ -74,9 +94,11 @@ class Observations:
     status: Array  # `Status`, as far as it is known before the state is
     slot: Array  # which of a window's times it is nearest to
     late: Array | None = None  # s after the time of its slot; by default 0
-    site: Array | None = None  # (p, 3): the last three of `Site`. By default the ground is at sea level.
+    site: Array | None = None  # (p, 3): surface, ground and elevation of `Site`. By default all are at sea level.
     bias_group: Array | None = None  # a text, shared by the rows with one bias; empty for a row that is not corrected
     predictors: Array | None = None  # (p, m), of that bias
+    # A record for each row, of the table's columns that its operator takes. Any other field of it is NaN or ''.
+    metadata: Array | None = None
 
     @classmethod
     def of(cls, variable: Array, value: Array, error: Array, y: Array, x: Array, pressure: Array) -> "Observations":
@@ -103,6 +125,19 @@ class Observations:
         """Return the reports in these rows."""
         columns = {column.name: getattr(self, column.name) for column in fields(self)}
         return replace(self, **{name: values[rows] for name, values in columns.items() if values is not None})
+
+    @property
+    def columns(self) -> dict[str, Array]:
+        """Return each column of `metadata` by its name."""
+        if self.metadata is None:
+            return {}
+        return {name: self.metadata[name] for name in self.metadata.dtype.names or ()}
+
+    @property
+    def kind(self) -> Array:
+        """Return a number for what each report measures: its variable, and any channel and texts of its operator."""
+        labels = [values for name, values in self.columns.items() if name == CHANNEL or values.dtype.kind == "U"]
+        return distinct_rows(*labels, self.variable)[1] if labels else self.variable
 
     def with_passive(self) -> "Observations":
         """Mark the passive reports as used, so that H compares them with the state too."""

@@ -1,9 +1,9 @@
 """Describe quantities that are observed but are not in the state. They are local functions of it, linear or not."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,9 @@ import numpy as np
 from annotated_types import Gt
 
 from hybridvar.arrays import Array, Tensor, padded_size
-from hybridvar.errors import InputError, suggest
+from hybridvar.errors import InputError, suggest, users_code
 from hybridvar.geometry import Space, Variable
+from hybridvar.observations.batch import CHANNEL
 
 _SECOND_RADIATION_CONSTANT = 1.438776877  # cm K
 _SMALLEST_BATCH = 64  # of observations, in a compiled function
@@ -48,6 +49,11 @@ def brightness_temperature(
     return photon_energy / jnp.log1p(1 / radiance)
 
 
+def is_missing(values: Array) -> Array:
+    """Tell which numbers or texts of a column of metadata are missing."""
+    return values == "" if values.dtype.kind == "U" else np.isnan(values)
+
+
 class Site(NamedTuple):
     """A Site holds what an operator may know of the place of each observation. NaN stands for unknown."""
 
@@ -56,10 +62,11 @@ class Site(NamedTuple):
     surface: Tensor  # Pa, at the model's ground
     ground: Tensor  # m, the height of the model's ground
     elevation: Tensor  # m, of the station
+    metadata: Mapping[str, Any] = {}  # the columns of the table that the operator takes; `channel` is an integer
 
     def rows(self, chosen: Array) -> "Site":
         """Return the sites of the chosen observations."""
-        return Site(*(values[chosen] for values in self))
+        return jax.tree.map(lambda values: values[chosen], self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +74,7 @@ class Derived:
     """A Derived is an observed quantity that is computed from the state's variables at the observation's place.
 
     `function` takes a value for each of `inputs`, and the `Site` there. Each value is a number, at the observation's
-    pressure, or with `column` all of that variable's levels.
+    pressure, or with `column` all of that variable's levels. It returns one number, or one for each of `channels`.
     """
 
     name: str
@@ -80,6 +87,22 @@ class Derived:
     quantity: str | None = None  # its CF standard name, if it is built in
     # A monotonic function of it that is nearly linear in the state: as an operator, and from its own values.
     straight: tuple["Derived", Callable[[Array], Array]] | None = None
+    _: KW_ONLY
+    metadata: Sequence[str] = ()  # the columns of the table that `function` finds in its Site
+    optional: Sequence[str] = ()  # those of them that it can do without, and which are then NaN
+    channels: Sequence[int] = ()  # if it returns a vector: the `channel` of the reports that each element is for
+    example: Mapping[str, float | str] = field(default_factory=dict)  # for tests: a usual value of each column
+
+    @property
+    def table_columns(self) -> list[str]:
+        """Return the columns of the reports' table that this operator reads."""
+        needs_channel = self.channels and CHANNEL not in self.metadata
+        return [*self.metadata, CHANNEL] if needs_channel else list(self.metadata)
+
+    @property
+    def required_columns(self) -> list[str]:
+        """Return the columns in which a report must have a value."""
+        return [name for name in self.table_columns if name not in self.optional]
 
     @property
     def has_levels(self) -> bool:
@@ -105,14 +128,60 @@ class Derived:
         """Return the input with the most levels, which give the pressure."""
         return max(self.inputs, key=lambda variable: len(variable.pressure))
 
-    def at(self, values: Tensor, site: Site) -> Tensor:
-        """Evaluate the quantity for one observation, whose inputs lie end to end in the vector `values`."""
+    def _all_channels(self, values: Tensor, site: Site) -> Tensor:
+        """Return the function's number, or its vector of channels, from the inputs end to end in `values`."""
         pieces = jnp.split(values, np.cumsum(self.widths)[:-1].tolist())
         arguments = []
         for piece, variable in zip(pieces, self.inputs, strict=True):
             is_profile = self.column and variable.pressure
             arguments.append(piece if is_profile else piece[0])
-        return jnp.reshape(self.function(arguments, site), ()).astype(values.dtype)
+        shape = (len(self.channels),) if self.channels else ()
+        return jnp.reshape(self.function(arguments, site), shape).astype(values.dtype)
+
+    def at(self, values: Tensor, site: Site) -> Tensor:
+        """Evaluate the quantity for one observation, whose inputs lie end to end in the vector `values`."""
+        result = self._all_channels(values, site)
+        return result[self.element_of(site.metadata[CHANNEL])] if self.channels else result
+
+    def element_of(self, channel: Tensor) -> Tensor:
+        """Return the place in the function's vector of each of these channels, which must be among its own."""
+        return (channel[..., None] == np.array(self.channels)).argmax(axis=-1)
+
+    def require_differentiable(self, texts: Mapping[str, str]) -> None:
+        """Refuse a function that JAX cannot differentiate, or whose result has the wrong size.
+
+        `texts` are its columns that hold no numbers, which `with_texts` must have fixed.
+        """
+        numbers = {name: np.ones((), int if name == CHANNEL else float) for name in self.table_columns}
+        levels = np.ones(len(self.deepest.pressure))
+        site = Site(pressure=1.0, levels=levels, surface=1.0, ground=0.0, elevation=0.0, metadata=numbers)
+        result = f"a number for each of its {len(self.channels)} channels" if self.channels else "one number"
+        given = "".join(f" Its '{name}' was the text '{text}'." for name, text in texts.items())
+        with users_code(f"must be a JAX function that gives {result}: ", given):
+            jax.eval_shape(jax.grad(self.at), np.ones(sum(self.widths)), site)
+
+    @cached_property
+    def _by_texts(self) -> dict[tuple[tuple[str, str], ...], "Derived"]:
+        """Return the results of `with_texts` so far, which are kept so that each is checked and compiled once."""
+        return {}
+
+    def with_texts(self, texts: Mapping[str, str]) -> "Derived":
+        """Return the operator for the reports that have these texts in its columns, since JAX cannot trace a text."""
+
+        def function(values: Sequence[Tensor], site: Site) -> Tensor:
+            return self.function(values, site._replace(metadata={**site.metadata, **texts}))
+
+        key = tuple(texts.items())
+        if key not in self._by_texts:
+            operator = replace(self, function=function)
+            operator.require_differentiable(texts)
+            self._by_texts[key] = operator
+        return self._by_texts[key]
+
+    @cached_property
+    def _compiled_channels(self) -> Callable[[Array, Site], Tensor]:
+        """Return `_all_channels`, compiled for many footprints."""
+        return jax.jit(jax.vmap(self._all_channels))
 
     @cached_property
     def _compiled_values(self) -> Callable[[Array, Site], Tensor]:
@@ -128,6 +197,11 @@ class Derived:
         """Evaluate the quantity for p observations, from inputs (…, p, inputs) to values (…, p)."""
         rows = values.reshape(-1, values.shape[-1])
         return _call_padded(self._compiled_values, rows, site).reshape(values.shape[:-1])
+
+    def in_all_channels(self, values: Array, site: Site) -> Array:
+        """Evaluate the function's vector for n footprints, from inputs (…, n, inputs) to (…, n, channels)."""
+        rows = values.reshape(-1, values.shape[-1])
+        return _call_padded(self._compiled_channels, rows, site).reshape(*values.shape[:-1], -1)
 
     def jacobian(self, values: Array, site: Site) -> Array:
         """Return the derivative of each observation by each of its inputs. It is (p, inputs), like `values`."""

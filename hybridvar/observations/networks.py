@@ -208,15 +208,19 @@ def scattered(observables: Observables, state: Array) -> Observations:
     """Return random observations of everything that can be observed, close to a state or to a stack of them.
 
     The error of a variable is the standard deviation of its values at the sites, but at least a thousandth of their
-    mean, and 1 if both are 0.
+    mean, and 1 if both are 0. An operator that takes columns of a table is left out, since these reports have none.
     """
     last_slot = len(state) // observables.space.shape[0] - 1
-    network = Network("scattered", errors=dict.fromkeys(observables.names, 1.0), count=_SCATTERED_SITES)
+    left_out = {derived.name for derived in observables.derived if derived.table_columns}
+    names = [name for name in observables.names if name not in left_out]
+    network = Network("scattered", errors=dict.fromkeys(names, 1.0), count=_SCATTERED_SITES)
     observations, _ = schedule([network], observables, seed=0, cycle=1, slots=max(last_slot, 1))
     observe, _ = observer(observables, observations, state)
     exact = observe(state)
 
-    by_variable = [exact[observations.variable == index] for index in range(len(observables.names))]
-    scales = np.array([max(values.std(), _LEAST_RELATIVE_ERROR * abs(values.mean())) for values in by_variable])
+    scales = np.zeros(len(observables.names))
+    for variable in np.unique(observations.variable):
+        values = exact[observations.variable == variable]
+        scales[variable] = max(values.std(), _LEAST_RELATIVE_ERROR * abs(values.mean()))
     error = np.where(scales > 0, scales, 1)[observations.variable]
     return replace(observations, value=exact + error * observations.value, error=error)

@@ -1,15 +1,16 @@
 """Build the whole observation operator H: interpolation, then the function of each derived quantity."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from hybridvar.arrays import Array
+from hybridvar.errors import InputError, concerning
 from hybridvar.geometry import Space
-from hybridvar.observations.batch import Observations, Status, reject
-from hybridvar.observations.derived import Derived, Observables, Site
+from hybridvar.observations.batch import CHANNEL, Observations, Status, distinct_rows, reject
+from hybridvar.observations.derived import Derived, Observables, Site, is_missing
 from hybridvar.observations.operator import Operator, ground_pressure, interpolation
 
 _STANDARD_PRESSURE = 101325.0  # Pa, at sea level
@@ -21,19 +22,38 @@ _CACHE_KEY = "variable", "y", "x", "pressure", "status", "slot"  # the fields of
 
 @dataclass(frozen=True)
 class Part:
-    """A Part holds H for the observations of one derived quantity."""
+    """A Part holds H for the observations of one derived quantity. Those of one footprint share their inputs."""
 
     derived: Derived
     rows: Array  # where these are among all the observations
-    index: Array  # (rows, inputs, stencil): the interpolation to each of its inputs
+    index: Array  # (footprints, inputs, stencil): the interpolation to each of its inputs
     weight: Array
-    site: Site
+    site: Site  # of each row
     chord: Array | None = None  # (rows, 2): the offset and the slope on its `straight` operator, if that is used
+    footprint: Array = field(kw_only=True)  # of each row
+
+    @cached_property
+    def _evaluations(self) -> tuple[Array, Array]:
+        """Return the rows for which a function with channels is called, and the call that serves each row.
+
+        Rows share a call if they differ in nothing that the function is given.
+        """
+        site = self.site
+        arguments = [site.metadata[name] for name in self.derived.metadata if name in site.metadata]
+        return distinct_rows(self.footprint, site.pressure, site.surface, site.ground, site.elevation, *arguments)
+
+    def _exact(self, inputs: Array) -> Array:
+        """Return the quantity (…, rows) from its inputs (…, rows, inputs), by its function itself."""
+        if not self.derived.channels:
+            return self.derived(inputs, self.site)
+        called, call = self._evaluations
+        vectors = self.derived.in_all_channels(inputs[..., called, :], self.site.rows(called))
+        return vectors[..., call, self.derived.element_of(self.site.metadata[CHANNEL])]
 
     def __call__(self, inputs: Array) -> Array:
         """Return the quantity (…, rows) from its inputs (…, rows, inputs), along the chords if there are any."""
         if self.chord is None or self.derived.straight is None:
-            return self.derived(inputs, self.site)
+            return self._exact(inputs)
         straight, _ = self.derived.straight
         offset, slope = self.chord.T
         return offset + slope * straight(inputs, self.site)
@@ -65,11 +85,13 @@ class Part:
 
     def kept(self, rows: Array, chosen: Array) -> "Part":
         """Return the Part for the `chosen` ones of its observations, whose new row numbers are `rows[chosen]`."""
+        footprints, footprint = np.unique(self.footprint[chosen], return_inverse=True)
         return Part(
             derived=self.derived,
             rows=rows[chosen],
-            index=self.index[chosen],
-            weight=self.weight[chosen],
+            index=self.index[footprints],
+            weight=self.weight[footprints],
+            footprint=footprint,
             site=self.site.rows(chosen),
             chord=None if self.chord is None else self.chord[chosen],
         )
@@ -79,12 +101,19 @@ class Part:
 
         With a `space`, the states are perturbations on its ensemble's grid.
         """
-        rows, inputs, stencil = self.index.shape
+        footprints, inputs, stencil = self.index.shape
         operator = Operator(self.index.reshape(-1, stencil), self.weight.reshape(-1, stencil))
         if space:
             operator = operator.on_members(space)
         values = operator(states)
-        return values.reshape(*values.shape[:-1], rows, inputs)
+        return values.reshape(*values.shape[:-1], footprints, inputs)[..., self.footprint, :]
+
+    def stencil(self, slopes: Array | None = None) -> Operator:
+        """Return the stencils of all the inputs of each row end to end, times any `slopes` (rows, inputs)."""
+        weight = self.weight[self.footprint]
+        if slopes is not None:
+            weight = slopes[:, :, None] * weight
+        return Operator(self.index[self.footprint].reshape(len(self.rows), -1), weight.reshape(len(self.rows), -1))
 
 
 @dataclass(frozen=True)
@@ -127,11 +156,10 @@ class Observer:
         index = np.pad(self.direct.index, padding)
         weight = np.pad(self.direct.weight, padding)
         for part in self.parts:
-            slopes = part.jacobian(part.inputs(state))
-            part_weight = slopes[:, :, None] * part.weight
+            tangent = part.stencil(part.jacobian(part.inputs(state)))
             part_width = part.index[0].size
-            index[part.rows, :part_width] = part.index.reshape(len(part.rows), -1)
-            weight[part.rows, :part_width] = part_weight.reshape(len(part.rows), -1)
+            index[part.rows, :part_width] = tangent.index
+            weight[part.rows, :part_width] = tangent.weight
         return Operator(index, weight)
 
     def stencils(self) -> list[tuple[Array, Operator]]:
@@ -139,11 +167,8 @@ class Observer:
 
         For a derived quantity, the stencils of all the inputs of an observation lie end to end in one row.
         """
-        stencils = [(np.arange(len(self.direct.index)), self.direct)]
-        for part in self.parts:
-            count = len(part.index)
-            stencils.append((part.rows, Operator(part.index.reshape(count, -1), part.weight.reshape(count, -1))))
-        return stencils
+        every_row = np.arange(len(self.direct.index))
+        return [(every_row, self.direct), *((part.rows, part.stencil()) for part in self.parts)]
 
     def renumbered(self, number: Callable[[Array], Array]) -> "Observer":
         """Return H for a state whose elements are in other places, to which `number` maps their present indices.
@@ -191,7 +216,11 @@ def _site(space: Space, derived: Derived, observations: Observations, state: Arr
         lowest_above_ground = np.where(levels <= surface[:, None], levels, 0).max(axis=1)
         pressure = np.where(pressure <= 0, pressure, lowest_above_ground)  # an invalid pressure stays invalid
         levels = levels[:, :0]
-    return Site(pressure=pressure, levels=levels, surface=surface, ground=ground, elevation=elevation)
+    columns = observations.columns
+    numbers = {name: columns[name].copy() for name in derived.table_columns if columns[name].dtype.kind != "U"}
+    if CHANNEL in numbers:
+        numbers[CHANNEL] = np.nan_to_num(numbers[CHANNEL]).astype(int)
+    return Site(pressure=pressure, levels=levels, surface=surface, ground=ground, elevation=elevation, metadata=numbers)
 
 
 def _reject_outside_column(space: Space, observations: Observations, site: Site) -> None:
@@ -206,18 +235,14 @@ def _reject_outside_column(space: Space, observations: Observations, site: Site)
 
 
 def _interpolation_to_inputs(
-    space: Space, derived: Derived, observations: Observations, site: Site, state: Array, mask: Array | None
+    space: Space, derived: Derived, at_site: Observations, state: Array, mask: Array | None
 ) -> tuple[Array, Array, Array]:
     """Return the indices and weights (rows, inputs, stencil) that give a derived quantity its inputs, and each status.
 
     Each input is interpolated like an observation of its own. A row takes the status of the first input that fails.
     """
-    count = len(observations)
+    count = len(at_site)
     width = sum(derived.widths)
-    at_site = replace(observations, pressure=site.pressure, status=observations.status.copy(), bias_group=None)
-    if derived.placed:
-        _reject_outside_column(space, at_site, site)
-
     names = [variable.name for variable in derived.inputs]
     input_variables = np.repeat([space.index(name) for name in names], derived.widths)
     repeated = at_site[np.repeat(np.arange(count), width)]
@@ -233,6 +258,53 @@ def _interpolation_to_inputs(
     return operator.index.reshape(count, width, -1), operator.weight.reshape(count, width, -1), status
 
 
+def _by_texts(derived: Derived, observations: Observations, rows: Array) -> Iterator[tuple[Derived, Array]]:
+    """Split an operator's rows by the texts in the columns that it takes, and yield each set with its own operator."""
+    if not derived.table_columns:
+        yield derived, rows
+        return
+    columns = observations.columns
+    texts = {name: columns[name][rows] for name in derived.table_columns if columns[name].dtype.kind == "U"}
+    firsts, text_set = distinct_rows(observations.variable[rows], *texts.values())
+    for number, first in enumerate(firsts):
+        with concerning(f"the operator '{derived.name}'"):
+            operator = derived.with_texts({name: str(values[first]) for name, values in texts.items()})
+        yield operator, rows[text_set == number]
+
+
+def _status_by_metadata(derived: Derived, observations: Observations, rows: Array) -> Array:
+    """Return the status of an operator's rows, after rejecting any that lacks a value or has an unknown channel."""
+    status = observations.status[rows]
+    columns = observations.columns
+    for name in derived.table_columns:
+        if name not in columns:
+            raise InputError(f"the operator '{derived.name}' takes the column '{name}', which these reports lack.")
+    for name in derived.required_columns:
+        reject(status, is_missing(columns[name][rows]), Status.MISSING_VALUE)
+    if derived.channels:
+        reject(status, ~np.isin(columns[CHANNEL][rows], derived.channels), Status.OPERATOR_FAILED)
+    return status
+
+
+def _part(
+    space: Space, derived: Derived, observations: Observations, rows: Array, state: Array, mask: Array | None
+) -> tuple[Part, Array]:
+    """Return H for these rows of a derived quantity, whatever their statuses, and those statuses.
+
+    The inputs are interpolated once for each footprint: the rows of one place and time and, unless they take whole
+    columns, of one pressure.
+    """
+    reports = replace(observations[rows], bias_group=None)
+    site = _site(space, derived, reports, state, mask)
+    at_site = replace(reports, pressure=site.pressure, metadata=None)
+    if derived.placed:
+        _reject_outside_column(space, at_site, site)
+    level = np.zeros(len(rows)) if derived.column else site.pressure
+    firsts, footprint = distinct_rows(level, at_site.x, at_site.y, at_site.slot, at_site.status)
+    index, weight, status = _interpolation_to_inputs(space, derived, at_site[firsts], state, mask)
+    return Part(derived, rows, index, weight, site, footprint=footprint), status[footprint]
+
+
 def observer(
     observables: Observables, observations: Observations, state: Array, mask: Array | None = None
 ) -> tuple[Observer, Array]:
@@ -241,7 +313,8 @@ def observer(
     For a few observations H is cached, provided that it depends neither on the state, nor on a mask or their sites.
     """
     space = observables.space
-    needs_sites = observations.site is not None and np.any(observations.variable >= len(space.variables))
+    has_details = observations.site is not None or observations.metadata is not None
+    needs_sites = has_details and np.any(observations.variable >= len(space.variables))
     if len(observations) > _MOST_CACHED or mask is not None or needs_sites or "ps" in space.roles:
         return _build_observer(observables, observations, state, mask)
     places = np.array([getattr(observations, name) for name in _CACHE_KEY], float).tobytes()
@@ -285,13 +358,13 @@ def _build_observer(
         rows = np.flatnonzero(observations.variable == number)
         if not rows.size:
             continue
-        reports = observations[rows]
-        site = _site(space, derived, reports, state, mask)
-        index, weight, part_status = _interpolation_to_inputs(space, derived, reports, site, state, mask)
-        status[rows] = part_status
-        is_used = part_status == Status.USED
-        if is_used.any():
-            parts.append(Part(derived, rows, index, weight, site).kept(rows, is_used))
+        status[rows] = _status_by_metadata(derived, observations, rows)
+        rows = rows[status[rows] == Status.USED]
+        for operator, part_rows in _by_texts(derived, observations, rows) if rows.size else ():
+            part, status[part_rows] = _part(space, operator, observations, part_rows, state, mask)
+            is_used = status[part_rows] == Status.USED
+            if is_used.any():
+                parts.append(part.kept(part_rows, is_used))
     return Observer(direct, parts), status
 
 

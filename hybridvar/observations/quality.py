@@ -6,7 +6,7 @@ import numpy as np
 
 from hybridvar.arrays import Array, Tensor, namespace
 from hybridvar.geometry import Space
-from hybridvar.observations.batch import Observations, Status, reject
+from hybridvar.observations.batch import Observations, Status, distinct_rows, reject
 from hybridvar.observations.derived import Observables
 from hybridvar.observations.neighbours import in_units_of, spaced
 from hybridvar.observations.thinning import Thinning, lots
@@ -68,16 +68,15 @@ def scoring(observations: Observations, innovation: Array) -> Array:
 def _repeated(space: Space, observations: Observations) -> Array:
     """Return which reports repeat one that is kept.
 
-    A repeat has the same variable, level, time and place, and the same station or, if unnamed, the same value. The one
-    kept is withheld if any is, and then the most precise. The rest is settled by lot.
+    A repeat has the same variable, level, time and place, and the same station or, if unnamed, the same value. It also
+    agrees in every column that its operator takes. The one kept is withheld if any is, and then the most precise. The
+    rest is settled by lot.
     """
     grid = space.grid
     is_named = observations.station >= 0
     level = np.round(np.nan_to_num(observations.pressure))
     identity = [observations.variable, level, observations.time, observations.station, observations.value * ~is_named]
-    order = np.lexsort(identity)
-    starts_group = np.any(np.diff(np.stack(identity)[:, order], axis=1) != 0, axis=0)
-    group = np.concatenate([[0], np.cumsum(starts_group)])[np.argsort(order)]
+    _, group = distinct_rows(*identity, *observations.columns.values())
 
     close = _SAME_PLACE * grid.spacing[1]
     radius = np.where(is_named, _SAME_STATION if grid.units else close, min(close, _SAME_STATION))

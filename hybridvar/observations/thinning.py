@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hybridvar.arrays import Array
-from hybridvar.observations.batch import Observations
+from hybridvar.errors import InputError
+from hybridvar.observations.batch import CHANNEL, Observations
 from hybridvar.observations.derived import Observables
 from hybridvar.observations.neighbours import in_units_of, nearest, spaced, tree_of
 
@@ -54,9 +55,24 @@ def log_pressure(observables: Observables, reports: Observations) -> Array:
 
 
 def by_variable(reports: Observations, order: Array) -> Iterator[Array]:
-    """Yield the rows of each variable in each slot, in the given order."""
-    groups = (reports.variable + (reports.variable.max() + 1) * reports.slot)[order]
+    """Yield the rows of each variable in each slot, in the given order. Each channel counts as a variable."""
+    kind = reports.kind
+    groups = (kind + (kind.max() + 1) * reports.slot)[order]
     return (order[groups == group] for group in np.unique(groups))
+
+
+def _require_comparable(observables: Observables, reports: Observations) -> None:
+    """Refuse to average reports whose operator takes numbers that differ among them, as two radars' azimuths do."""
+    for name, values in reports.columns.items():
+        if name == CHANNEL or values.dtype.kind == "U":
+            continue
+        is_given = ~np.isnan(values)
+        for variable in np.unique(reports.variable[is_given]):
+            if np.ptp(values[is_given & (reports.variable == variable)]) > 0:
+                raise InputError(
+                    f"observations.thinning: reports of '{observables.names[variable]}' differ in '{name}', which "
+                    "their operator takes, so they cannot be averaged. Use method: nearest."
+                )
 
 
 def leaders(observables: Observables, reports: Observations, thinning: Thinning) -> Array:
@@ -64,6 +80,8 @@ def leaders(observables: Observables, reports: Observations, thinning: Thinning)
 
     Each slot is thinned apart. The nearest in time wins, and then the most precise. The rest is settled by lot.
     """
+    if thinning.averages:
+        _require_comparable(observables, reports)
     late = np.zeros(len(reports)) if reports.late is None else reports.late
     level = log_pressure(observables, reports)
     rounded_error = np.round(np.log(reports.error), 1)

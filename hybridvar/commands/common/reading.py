@@ -63,6 +63,7 @@ class Date:
             withhold=keys.withhold,
             window=seconds(keys.window) if keys.window else None,
             derived=self.names.derived,
+            operators=self.observables.derived,
             times=self.times,
             names=keys.names,
             in_series=self.in_series,

@@ -14,6 +14,7 @@ from hybridvar.io.observations import selection, terrain
 from hybridvar.io.observations.cells import column_of
 from hybridvar.io.observations.formats.columns import DUPLICATE, FLAGGED, SOURCE_STATUS
 from hybridvar.io.observations.forms import repeated_in_another_form
+from hybridvar.io.observations.metadata import for_placing, with_metadata
 from hybridvar.io.observations.predictors import with_bias_model
 from hybridvar.io.observations.selection import texts_of
 from hybridvar.io.observations.usage import Usage
@@ -84,7 +85,7 @@ def to_observations(table: pd.DataFrame, atmosphere: Atmosphere, usage: Usage) -
     layout = atmosphere.layout
     names = Names(layout.space, layout.background, usage.derived, usage.names)
     y, x, has_no_position = _positions(table, layout)
-    pressure = placed(table, names, atmosphere, y, x)
+    pressure = placed(for_placing(table, names, usage.operators), names, atmosphere, y, x)
     variable, value, error = values_of(table, names, usage, atmosphere, place=np.column_stack([y, x, pressure]))
     slot, is_outside_window = _time_slots(table, layout, usage)
     reports = Observations(
@@ -116,6 +117,7 @@ def to_observations(table: pd.DataFrame, atmosphere: Atmosphere, usage: Usage) -
     reject(reports.status, is_moved_too_far, Status.FAR_FROM_GROUND)
     reject(reports.status, repeated_in_another_form(names, reports), Status.DUPLICATE)
 
+    reports = with_metadata(table, names, usage.operators, reports)
     if usage.bias:
         reports = with_bias_model(table, names, usage.bias, reports)
     correction = terrain.height_correction(names, atmosphere, reports)

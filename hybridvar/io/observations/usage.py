@@ -9,6 +9,7 @@ import numpy as np
 from hybridvar.errors import suggest, warn
 from hybridvar.geometry import Variable
 from hybridvar.observations.bias import BiasModel
+from hybridvar.observations.derived import Derived
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Usage:
     exclude: Mapping[str, Any] | None = None  # from columns to values
     height_difference: float | None = None  # m: the furthest that a pressure is moved
     bias: BiasModel | None = None
+    operators: Sequence[Derived] = ()  # of `derived`, for the columns that they take
 
     def check(self, variables: Iterable[str], types: Iterable[str]) -> None:
         """Warn of each entry of `errors` or `error_factors` that matches none of the observed variables or types."""
