@@ -9,6 +9,7 @@ import yaml
 
 import hybridvar
 from hybridvar.config.keys import section_of
+from hybridvar.config.maps import FieldMap
 from hybridvar.config.schema import Config
 
 PAGE = Path(__file__).with_name("configuration.md")
@@ -57,7 +58,8 @@ def rows(path, shown):
     for name, field in section.model_fields.items():
         nested = inside([*path, name])[0]
         if field.description or not nested:
-            yield f"| `{'.'.join([*path[shown:], name])}` | {'' if nested else default(field)} | {meaning(field)} |"
+            usual = default(field) if nested in (None, FieldMap) else ""
+            yield f"| `{'.'.join([*path[shown:], name])}` | {usual} | {meaning(field)} |"
         if nested and path:
             yield from rows([*path, name], shown)
 

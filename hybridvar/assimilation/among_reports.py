@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from hybridvar.arrays import Array, matrix_root, one_blas_thread, random_stream
+from hybridvar.assimilation.maps import at_reports
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.covariance import Covariance, HybridCovariance, Localization
 from hybridvar.filters.tapering import at_observations
@@ -87,6 +88,8 @@ def _terms(scheme: Scheme, reports: Observations, operator: Operator, members: A
         share = abs(by_field) * scale
         modes = share @ modes / np.maximum(share.sum(axis=1), 1e-300)[:, None]
         centred = scaled_perturbations(members, np.ones(count))
+        if scheme.ensemble_root:
+            centred = centred * at_reports(scheme.ensemble_root, operator)[:, None]
         features, placed = (modes[:, :, None] * centred[:, None, :]).reshape(count, -1), among_members(space, reports)
         similarities = taper.alike if taper else ()
         alike = [(own.correlation, at_observations(space.of_members, own, placed)) for own in similarities]

@@ -126,7 +126,7 @@ def checked(
     has_window: bool = False,
 ) -> Departures:
     """From H(x_b) and the members there. `status` is what H made of the observations with the passive ones."""
-    share, static = operator.weight**2, scheme.static_variance[operator.fields(scheme.space)]
+    share, static = operator.weight**2, scheme.static_variance_at(operator.index)
     variance = np.sum(share * static, axis=1) / np.fmax(share.sum(axis=1), 1e-9)
     for rows in (part.rows for part in observe.parts):
         variance[rows] = np.sum(np.sqrt(share[rows] * static[rows]), axis=1) ** 2  # as if fully correlated

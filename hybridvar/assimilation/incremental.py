@@ -9,6 +9,7 @@ from hybridvar.arrays import Array, padded_size
 from hybridvar.assimilation.departures import Departures, Window
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.covariance import HybridCovariance, ensemble_covariance
+from hybridvar.covariance.scaled import scaled
 from hybridvar.covariance.window import Independent, Persistent
 from hybridvar.errors import DivergenceError
 from hybridvar.limits import require_small_control
@@ -48,7 +49,7 @@ def carried_by_members(scheme: Scheme, window: Window) -> HybridCovariance:
         return whole
     localization = scheme.localization.repeated(window.times)
     ensemble = ensemble_covariance(scheme.space.repeated(window.times), window.perturbations, localization)
-    return replace(whole, parts=(*whole.parts[:-1], ensemble))
+    return replace(whole, parts=(*whole.parts[:-1], scaled(ensemble, scheme.ensemble_root, window.times)))
 
 
 def carried_by_model(scheme: Scheme, window: Window) -> Propagated:

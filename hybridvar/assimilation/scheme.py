@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 
 from hybridvar.arrays import Array
+from hybridvar.assimilation.maps import Mapped
 from hybridvar.covariance import Covariance, HybridCovariance, Localization, ensemble_covariance
 from hybridvar.covariance.empirical import Summed, sums_in
+from hybridvar.covariance.scaled import scaled
 from hybridvar.filters.base import Filter, Step
 from hybridvar.filters.inflation import InflationRule
 from hybridvar.filters.precise import SMALL_ERROR_IN_SINGLE
 from hybridvar.geometry import Correlation, Space, Taper
+from hybridvar.geometry.maps import Maps
 from hybridvar.limits import require_small_control
 from hybridvar.observations import Observables, QualityControl
 from hybridvar.observations.bias import BiasModel
@@ -75,6 +78,30 @@ class Scheme:
     fading: Array | None = None  # (variables, ny, nx): the factor by which it has, once the reports are known
     # If the localisation follows the ensemble: from its sums and its independent members, to the new parts.
     adapt: Callable[[Summed, int], Mapping[str, Any]] | None = None
+    mapped: Mapped | None = None  # if a weight or a static σ varies in space
+
+    @property
+    def unweighted_static(self) -> Covariance | None:
+        """Return the static covariance without any map of its weight, as first states are drawn from it."""
+        return self.mapped.unweighted_static if self.mapped else self.static
+
+    @property
+    def ensemble_root(self) -> Maps | None:
+        """Return √w of the ensemble covariance, if that weight is a map. `weights` then holds 1."""
+        return self.mapped.ensemble_root if self.mapped else None
+
+    def static_variance_at(self, index: Array) -> Array:
+        """Return the static variance, without any weight, at flat indices into a state or a window."""
+        field = index // self.space.grid.size % self.space.shape[0]
+        return self.mapped.static_variance_at(index, field) if self.mapped else self.static_variance[field]
+
+    def static_variance_on_grid(self) -> Array:
+        """Return the variance (fields, ny, nx) of `static` before any fading, with every map that it holds."""
+        if not self.mapped:
+            return np.broadcast_to(self.static_variance[:, None, None], self.space.shape)
+        variance = self.static_variance_at(np.arange(self.space.size)).reshape(self.space.shape)
+        root = self.mapped.static_root
+        return variance if root is None else variance * root.on_grid() ** 2
 
     @property
     def unit(self) -> Array:
@@ -120,7 +147,8 @@ class Scheme:
         localization = self.adapted(perturbations, shifted).localization
         if "ensemble" not in self.weights or localization is None or perturbations is None:
             return self.weighted(None)
-        return self.weighted(ensemble_covariance(self.space, pooled(perturbations, shifted), localization))
+        ensemble = ensemble_covariance(self.space, pooled(perturbations, shifted), localization)
+        return self.weighted(scaled(ensemble, self.ensemble_root))
 
 
 def pooled(perturbations: Array, shifted: Array | None) -> Array:

@@ -51,7 +51,8 @@ def _prior_variance(gain: Gain) -> Array | None:
         total = np.zeros(scheme.space.shape) + (scheme.weights.get("static", 0) * scheme.static_variance)[:, None, None]
         if localization and window.perturbations is not None:
             members = pooled(window.perturbations[:, window.fields()], window.shifted)
-            total += scheme.weights["ensemble"][:, None, None] * localization.variance(members)
+            variance = scheme.weights["ensemble"][:, None, None] * localization.variance(members)
+            total += variance * scheme.ensemble_root.on_grid() ** 2 if scheme.ensemble_root else variance
         return total
     if (size := sum(gain.root.sizes)) * (_work(gain) + size) > _AFFORDABLE:
         return None
@@ -65,7 +66,8 @@ def _out_of_reach(scheme: Scheme) -> Array:
     if scheme.fading is None:
         return variance
     fading = scheme.fading[scheme.space.by_field(range(len(scheme.fading)))]
-    return (scheme.weights.get("static", 0) * scheme.static_variance)[:, None, None] * (1 - fading**2)
+    weight = scheme.weights.get("static", np.zeros(len(fading)))
+    return weight[:, None, None] * scheme.static_variance_on_grid() * (1 - fading**2)
 
 
 def drawn(gain: Gain, draws: int, seed: int) -> tuple[Array, Array]:

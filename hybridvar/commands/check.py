@@ -22,6 +22,7 @@ from hybridvar.commands.common.shown import Shown
 from hybridvar.commands.fitting.auto import fit_auto
 from hybridvar.config import Config, Source, dump
 from hybridvar.covariance.modulated import Interpolated
+from hybridvar.covariance.scaled import Scaled
 from hybridvar.diagnostics import checks
 from hybridvar.diagnostics.conformance import conformance
 from hybridvar.errors import warn
@@ -61,11 +62,14 @@ def _expected_variance(config: Config, scheme: Scheme, forecast: Forecast, part:
     space = scheme.space
     if part == "static":
         names = [name for name in config.static.variables if name in space.names]
-        return names, np.broadcast_to(scheme.static_variance[:, None, None], space.shape)
+        return names, scheme.static_variance_on_grid()
     assert forecast.perturbations is not None and scheme.localization is not None
     transformed = space.components if scheme.localization.winds != "components" else ()
     names = [name for name in space.names if name not in transformed]
-    return names, scheme.localization.variance(forecast.pooled)
+    variance = scheme.localization.variance(forecast.pooled)
+    if scheme.ensemble_root and not space.coarse:
+        variance = variance * scheme.ensemble_root.on_grid() ** 2
+    return names, variance
 
 
 def _covariance_checks(
@@ -84,6 +88,8 @@ def _covariance_checks(
         )
         names, expected = _expected_variance(config, scheme, forecast, part)
         native_space = space
+        if part == "ensemble" and space.coarse and isinstance(covariance, Scaled):  # its map is on the finer grid
+            covariance = covariance.covariance
         if isinstance(covariance, Interpolated):  # a coarser ensemble's variance is known on its own grid
             native_space = space.of_members
             covariance = covariance.covariance

@@ -11,6 +11,7 @@ import xarray as xr
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.departures import Forecast
+from hybridvar.assimilation.maps import at_reports
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.commands.common.forecasts import forecast_of
 from hybridvar.commands.common.inputs import Fields, Inputs
@@ -146,6 +147,9 @@ def _place(
 
 def _static_weight_at(scheme: Scheme, operator: Operator) -> float:
     """Return the static weight of the fields that the observation reads, averaged by |H| if they differ."""
+    root = scheme.mapped and scheme.mapped.static_root
+    if root:
+        return at_reports(replace(root, values=root.values**2), operator)[0]
     by_field = scheme.weights.get("static", np.zeros(scheme.space.shape[0]))
     weights = by_field[operator.fields(scheme.space)[0]]
     return weights[0] if np.ptp(weights) == 0 else np.average(weights, weights=np.abs(operator.weight[0]))

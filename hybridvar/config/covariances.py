@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
 
+from hybridvar.config.maps import FieldMap, ProfileOrMap, as_profile_or_map
 from hybridvar.config.values import (
     Differences,
     Duration,
@@ -12,7 +13,6 @@ from hybridvar.config.values import (
     Number,
     Positive,
     PositiveVerticalLength,
-    Profile,
     Section,
     Share,
     VerticalLength,
@@ -27,8 +27,8 @@ from hybridvar.errors import InputError
 class StaticVariable(Section):
     """A StaticVariable describes one term of a variable's static covariance."""
 
-    sigma: Profile
-    """The total standard deviation; a profile."""
+    sigma: ProfileOrMap
+    """The total standard deviation; a profile or a map."""
     length: Length | None = None
     """The Daley length of a Gaussian correlation. Every method but `sekf` needs it."""
     similarity: Differences = {}
@@ -128,10 +128,10 @@ def _largest_value(profile: Any) -> float:
 class Hybrid(Section):
     """The keys under `hybrid` say how the static and the ensemble covariance are blended."""
 
-    static_weight: Annotated[Any, word_or("adaptive", TypeAdapter(Profile).validate_python)] | None = "1/2"
-    """1/β_3D; a profile, or in cycling [`adaptive`](tuning.md#the-adaptive-weight)."""
-    ensemble_weight: Profile | None = None
-    """1/β_ens; a profile. The two sum to 1 unless both are given."""
+    static_weight: Annotated[FieldMap | Any, word_or("adaptive", as_profile_or_map)] | None = "1/2"
+    """1/β_3D; a profile, a map, or in cycling [`adaptive`](tuning.md#the-adaptive-weight)."""
+    ensemble_weight: ProfileOrMap | None = None
+    """1/β_ens; a profile or a map. The two sum to 1 unless both are given."""
     ensemble_scale: Positive = 1.0
     """Multiplies the forecast perturbations before any use."""
     normalization: Literal["K-1", "K"] = "K-1"
@@ -159,7 +159,7 @@ class Hybrid(Section):
         if self.static_weight == "adaptive" and self.ensemble_weight is not None:
             raise InputError("with static_weight: adaptive the weights sum to 1, so leave ensemble_weight out.")
         weights = [weight for weight in (self.starting_weight, self.ensemble_weight) if weight is not None]
-        if len(weights) == 1 and _largest_value(weights[0]) > 1:
+        if len(weights) == 1 and not isinstance(weights[0], FieldMap) and _largest_value(weights[0]) > 1:
             raise InputError(
                 "a weight above 1 leaves the other negative. static_weight is 1/β_3D, so write β = 2 as 1/2; "
                 "or give both static_weight and ensemble_weight."

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, get_args, get_origin
 
 from hybridvar.config.covariances import LocalizationKeys
+from hybridvar.config.maps import FieldMap
 from hybridvar.config.schema import Config
 from hybridvar.config.values import Section
 from hybridvar.errors import InputError, suggest
@@ -72,7 +73,8 @@ def require_known(path: Sequence[str]) -> None:
     """Refuse a path with a key that the schema lacks. The user's own names may be anything."""
     for depth, step in enumerate(path):
         known = _keys_at(path[:depth])
-        if known and step not in known:
+        may_be_level = section_of(path[:depth]) is FieldMap  # a key that takes a map takes a profile too
+        if known and step not in known and not may_be_level:
             raise InputError(unknown_key(path[: depth + 1]))
 
 

@@ -30,6 +30,9 @@ _PATH_KEYS = [
     "perturbations.folder",
     "observations.folder",
 ]
+# The file of a map, by its key without the numbers of any terms; and the keys that may lead to one.
+_MAP_FILE = re.compile(r"(hybrid\.\w+_weight|(static|model_error)\.variables\..+\.sigma)\.file")
+_ABOVE_MAP_FILE = re.compile(r"static|model_error|hybrid(\..+)?|(static|model_error)\.variables(\..+)?")
 # A stored configuration has a line that gives, as a JSON string, the folder in which it was written.
 _ORIGIN_LINE = re.compile(rf'(?m)^{ORIGIN}("(?:[^"\\]|\\["\\]|\\u[0-9a-f]{{4}})+")$')
 
@@ -40,6 +43,19 @@ def _mapping_at(tree: Any, *keys: str) -> dict[str, Any]:
     for key in keys:
         node = node.get(key) if isinstance(node, dict) else None
     return node if isinstance(node, dict) else {}
+
+
+def _with_map_files(key: str, value: Any, rewritten: Callable[[str, Any], Any]) -> Any:
+    """Return the value of a dotted key, with the file of each map in it rewritten. A list may hold terms or trials."""
+    if _MAP_FILE.fullmatch(key):
+        return rewritten(key, value)
+    if not _ABOVE_MAP_FILE.fullmatch(key):
+        return value
+    if isinstance(value, list | tuple):
+        return [_with_map_files(key, entry, rewritten) for entry in value]
+    if isinstance(value, dict):
+        return {name: _with_map_files(f"{key}.{name}", inner, rewritten) for name, inner in value.items()}
+    return value
 
 
 def _rewrite_paths(tree: dict[str, Any], rewrite: Callable[[str, Any], str]) -> None:
@@ -61,6 +77,8 @@ def _rewrite_paths(tree: dict[str, Any], rewrite: Callable[[str, Any], str]) -> 
     for operator in _mapping_at(tree, "observations", "operators").values():
         if isinstance(operator, dict) and "folder" in operator:
             operator["folder"] = rewritten("folder", operator["folder"])
+    for key, value in tree.items():
+        tree[key] = _with_map_files(str(key), value, rewritten)
 
     runs = _mapping_at(tree, "study", "runs")
     swept = _mapping_at(tree, "tuning", "parameters")

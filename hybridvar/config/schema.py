@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, TypeAdapter, model_validator
 
 from hybridvar.config.covariances import Hybrid, Static, as_localization
+from hybridvar.config.maps import FieldMap
 from hybridvar.config.methods import METHODS, Method
 from hybridvar.config.observations import Observations
 from hybridvar.config.outside import OutsideModel
@@ -23,6 +24,7 @@ from hybridvar.config.values import (
     Positive,
     Section,
     Time,
+    as_list,
     seconds,
     word_or,
 )
@@ -263,6 +265,19 @@ class Config(Section):
         names += getattr(self.localization, "similarity", ())  # The localisation may be a word, or None.
         return list(dict.fromkeys(names))
 
+    def maps(self) -> list[tuple[str, str | None, FieldMap]]:
+        """Return each map with its key, and with the variable whose σ it is, or None if it is a weight."""
+        settings: list[tuple[str, str | None, Any]] = [
+            ("hybrid.static_weight", None, self.hybrid.static_weight),
+            ("hybrid.ensemble_weight", None, self.hybrid.ensemble_weight),
+        ]
+        for section, covariance in ("static", self.static), ("model_error", self.model_error or Static()):
+            for name, terms in covariance.variables.items():
+                for rank, term in enumerate(as_list(terms)):
+                    place = f"{name}.{rank}" if isinstance(terms, list) else name
+                    settings.append((f"{section}.variables.{place}.sigma", name, term.sigma))
+        return [(key, name, value) for key, name, value in settings if isinstance(value, FieldMap)]
+
     def own_code(self) -> list[tuple[Any, str]]:
         """Return each `module:function` that is named, as a pair of the section that has its `folder` and the name."""
         perturbations = self.perturbations
@@ -289,6 +304,7 @@ class Config(Section):
         self._check_restricted_keys()
         self._check_static_lengths()
         self._check_error_and_impact()
+        self._check_maps()
         return self
 
     def _check_kind_of_run(self) -> None:
@@ -395,6 +411,22 @@ class Config(Section):
             key = _term_without_length(covariance) if covariance else None
             if key is not None:
                 raise InputError(f"{section}.variables.{key}.length is missing, and has no default.")
+
+    def _check_maps(self) -> None:
+        """Refuse a map beside what fits or assumes one number for the whole domain, and one that a model lacks."""
+        for key, variable, named in self.maps():
+            covariance = self.model_error if key.startswith("model_error") else self.static
+            obstacles = {
+                "auto": self.has_auto,
+                "an adaptive static weight": self.hybrid.static_weight == "adaptive",
+                "method sekf": variable and self.method == "sekf",
+                "balance": variable and covariance and covariance.balance != "none",
+            }
+            for obstacle, applies in obstacles.items():
+                if applies:
+                    raise InputError(f"{key} is a map, which cannot be used with {obstacle}.")
+            if self.model and named.file is None:
+                raise InputError(f"{key}: a model has no field '{named.field}'. Name the map's file.")
 
     def _check_error_and_impact(self) -> None:
         """Refuse `analysis_error` and `impact` without a variational method, and an impact that files cannot give."""

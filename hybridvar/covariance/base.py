@@ -9,7 +9,6 @@ import numpy as np
 from jax.tree_util import Partial
 
 from hybridvar.arrays import STATIC, Array, Tensor, is_traced, pytree
-from hybridvar.errors import InputError
 from hybridvar.geometry import Points
 
 # From a control vector to the increment at some points. A pytree, so that `jit` takes its arrays as arguments.
@@ -53,9 +52,11 @@ class Covariance:
         )
 
     def __mul__(self, weight: Tensor) -> "HybridCovariance":
-        """Return the covariance times one number."""
+        """Return the covariance times one number, or √w B √w for an array w that broadcasts to a state."""
         if not _is_weight(weight):
-            raise InputError("the weight of a covariance must be one number, finite and not negative.")
+            from hybridvar.covariance.weighting import weighted_by_array  # which builds on this module
+
+            return weighted_by_array(self, weight)
         hybrid = HybridCovariance.holding(self)
         return replace(hybrid, factors=tuple(factor * weight for factor in hybrid.factors))
 

@@ -1,10 +1,12 @@
 """A covariance whose standard deviation is multiplied by maps:  D B D,  with the root  D U."""
 
+import numpy as np
 from jax.tree_util import Partial
 
 from hybridvar.arrays import Tensor, pytree
 from hybridvar.covariance.base import Covariance, Sampler
 from hybridvar.geometry import Points
+from hybridvar.geometry.maps import Maps
 
 
 @pytree
@@ -25,6 +27,13 @@ class Scaled(Covariance):
     def at(self, points: Points) -> Sampler:
         factor = self.maps[self.map_of_field[points.field], points.y, points.x]
         return Partial(_times, factor, self.covariance.at(points))
+
+
+def scaled(covariance: Covariance, factor: Maps | None, times: int = 1) -> Covariance:
+    """Return the covariance with its σ times a factor, if there is one. Its states may stack several `times`."""
+    if factor is None:
+        return covariance
+    return Scaled(covariance, factor.values, np.tile(factor.map_of_field, times))
 
 
 def _times(factor: Tensor, sampler: Sampler, control: Tensor) -> Tensor:

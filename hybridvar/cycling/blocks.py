@@ -79,7 +79,7 @@ def _has_plain_analysis(experiment: Experiment) -> bool:
     scheme = experiment.scheme
     return bool(
         (scheme.variational is None or _is_plain_hybrid(experiment))
-        and not (scheme.inflation.adaptation or scheme.adapt)
+        and not (scheme.inflation.adaptation or scheme.adapt or scheme.mapped)
         and not (scheme.bias or scheme.checks.thinning or scheme.checks.buddy)
         and all(step.is_fieldwise or isinstance(step, Additive) for step in scheme.steps)
         and (experiment.schedule.from_mean or (scheme.variational and experiment.climate is None))

@@ -117,8 +117,8 @@ class Twin:
         if error is not None:
             states = self.first_states(truth, members, error)
         else:
-            assert scheme.static is not None
-            states = self.drawn_states(truth, members, scheme.static, scheme.unit)
+            assert scheme.unweighted_static is not None
+            states = self.drawn_states(truth, members, scheme.unweighted_static, scheme.unit)
         return truth, self._without_the_truths_values(states, truth)
 
     def first_truth(self) -> Array:

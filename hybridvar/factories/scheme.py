@@ -1,6 +1,7 @@
 """Build the parts of an analysis that stay the same from one ensemble to the next."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -9,16 +10,20 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.assimilation.departures import Forecast
 from hybridvar.assimilation.incremental import carried_by_members, carried_by_model, persistent
+from hybridvar.assimilation.maps import Mapped
 from hybridvar.assimilation.scheme import Scheme, Variational
 from hybridvar.config import Config
+from hybridvar.config.maps import FieldMap
 from hybridvar.config.values import distance, profile
 from hybridvar.covariance.empirical import Mixture, Summed, empirical_correlation
+from hybridvar.covariance.scaled import scaled
 from hybridvar.errors import InputError, concerning, quietly
 from hybridvar.factories.filters import filter_of, inflation_of, steps_of
 from hybridvar.factories.localization import configured_taper, is_empirical, localization_of
+from hybridvar.factories.maps import weight_maps
 from hybridvar.factories.operators import observables_of
 from hybridvar.factories.screening import bias_model, checks_of
-from hybridvar.factories.static import is_uniform, model_error, static_covariance, static_kernels
+from hybridvar.factories.static import is_uniform, model_error, static_covariance, static_kernels, static_terms
 from hybridvar.factories.unused import warn_of_unused
 from hybridvar.filters.base import Filter
 from hybridvar.filters.letkf import LETKF
@@ -36,12 +41,15 @@ def weights_of(config: Config, space: Space) -> dict[str, Array]:
     """Return the weight by field of each covariance in J, "static" and "ensemble". A filter has none.
 
     A weight that is not given is 1 less the other. One that is 0 everywhere is left out, unless it is adaptive.
+    One that is a map counts as 1 here, since its covariance holds the map.
     """
     if config.traits.covariance == "static":
         return {"static": np.ones(space.shape[0])}
     if config.traits.covariance != "hybrid":
         return {}
     configured = {"static": config.hybrid.starting_weight, "ensemble": config.hybrid.ensemble_weight}
+    if any(isinstance(weight, FieldMap) for weight in configured.values()):
+        configured = {name: 1 if isinstance(weight, FieldMap | None) else weight for name, weight in configured.items()}
     varies_by_level = any(isinstance(weight, Mapping) for weight in configured.values())
     if varies_by_level and np.isinf(space.pressure).all():
         raise InputError("hybrid: a weight varies by level, but no analysed variable is on pressure levels.")
@@ -111,6 +119,19 @@ def _reach(config: Config, space: Space) -> float | None:
         return distance(config.static.reach, space.grid) if config.static.reach else None
 
 
+def _with_maps(config: Config, scheme: Scheme) -> Scheme:
+    """Return the scheme with any maps of the weights in its covariances, and without the forms that maps rule out."""
+    roots = {part: weight.root() for part, weight in weight_maps(config, scheme.space).items()}
+    terms = static_terms(config, scheme.space, scheme.static_variance) if scheme.static else []
+    if not roots and not any(factor for _, factor in terms):
+        return scheme
+    if roots and not any(part not in roots or roots[part].values.any() for part in scheme.weights):
+        raise InputError("hybrid: static_weight and ensemble_weight are both 0, so nothing could be analysed.")
+    mapped = Mapped(scheme.static, terms, static_root=roots.get("static"), ensemble_root=roots.get("ensemble"))
+    static = scheme.static and scaled(scheme.static, mapped.static_root)
+    return replace(scheme, static=static, mapped=mapped, static_kernels=None, static_is_uniform=False)
+
+
 def build_scheme(
     config: Config, space: Space, has_ensemble: bool, masked: Array | None = None, quiet: bool = False
 ) -> Scheme:
@@ -175,7 +196,7 @@ def build_scheme(
     )
     if not quiet:
         warn_of_unused(config, weights, has_static=static is not None, filter=filter, has_ensemble=has_ensemble)
-    return scheme
+    return _with_maps(config, scheme)
 
 
 def scheme_for(config: Config, space: Space, forecast: Forecast, quiet: bool = True) -> Scheme:

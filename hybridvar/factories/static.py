@@ -11,17 +11,21 @@ from hybridvar.arrays import Array, random_stream
 from hybridvar.blocks import covariances
 from hybridvar.config import Config
 from hybridvar.config.covariances import Static, StaticVariable
+from hybridvar.config.maps import FieldMap
 from hybridvar.config.values import distance, profile
 from hybridvar.covariance import Covariance, Statistics, analytic_covariance, draw, vertical_root
 from hybridvar.covariance.berre import berre_covariance
 from hybridvar.covariance.dense import DenseCovariance
 from hybridvar.covariance.function import require_root
 from hybridvar.covariance.polar import polar_cap
+from hybridvar.covariance.scaled import scaled
 from hybridvar.errors import InputError, concerning, warn
+from hybridvar.factories.maps import sigma_factors, split_sigma
 from hybridvar.factories.models import build_model, climate, start_of
 from hybridvar.factories.similarity import similarities, vertical_length
 from hybridvar.factories.user_code import called, checked_arguments, chosen
 from hybridvar.geometry import EARTH_RADIUS, Correlation, Space
+from hybridvar.geometry.maps import Maps
 from hybridvar.geometry.vertical import PRESSURE
 from hybridvar.io.store.covariance import read_covariance
 
@@ -36,17 +40,23 @@ def discard(config: Config) -> float:
     return float(np.clip(config.solver.tolerance / 100, 1e-10, 1e-5))
 
 
-def _statistics(space: Space, settings: Static, name: str, entry: StaticVariable, section: str) -> Statistics:
+def _statistics(
+    config: Config, space: Space, settings: Static, name: str, entry: StaticVariable, section: str
+) -> Statistics:
     """Return the σ by level, the lengths and the similarities of one variable's `entry`.
 
-    `settings` are the keys that hold the entry, and `section` is their name in messages.
+    `settings` are the keys that hold the entry, and `section` is their name in messages. A map of σ counts with its
+    root mean square at each level.
     """
     with concerning(f"{section}.variables.{name}"):
         variable = space.variable(name)
         if isinstance(entry.sigma, Mapping) and not variable.pressure:
             raise InputError("sigma varies by level, but the variable is not on pressure levels, heights or depths.")
         variable_alone = Space(space.grid, [replace(variable, sigma=())])
-        sigma = settings.scale * profile(entry.sigma, variable_alone)
+        if isinstance(entry.sigma, FieldMap):
+            sigma = settings.scale * split_sigma(config, space, name, entry.sigma)[0]
+        else:
+            sigma = settings.scale * profile(entry.sigma, variable_alone)
         # Without a length the points are uncorrelated.
         length = distance(entry.length, space.grid) if entry.length else min(space.grid.spacing) / 10
         alike = similarities(space, entry.similarity)
@@ -70,7 +80,7 @@ def static_statistics(
     terms = []
     for term in keys.terms:
         entries = {name: entry for name, entry in term.items() if name not in ignored}
-        terms.append({name: _statistics(space, keys, name, entry, section) for name, entry in entries.items()})
+        terms.append({name: _statistics(config, space, keys, name, entry, section) for name, entry in entries.items()})
     if not terms[0]:
         advice = "" if config.model else " Or write 'static: auto'."
         raise InputError(
@@ -158,12 +168,27 @@ def _covariance(config: Config, space: Space, settings: Static, section: str) ->
         balanced = settings.balance == "geostrophic"
         terms = [analytic_covariance(space, term, balanced, discard(config)) for term in statistics]
     term_covariances, term_variances = zip(*terms, strict=True)
-    return reduce(add, term_covariances), np.sum(term_variances, axis=0)
+    with_maps = map(scaled, term_covariances, sigma_factors(config, space, settings))
+    return reduce(add, with_maps), np.sum(term_variances, axis=0)
 
 
 def static_covariance(config: Config, space: Space) -> tuple[Covariance, Array]:
     """Return the static covariance B, and the mean variance of each field."""
     return _covariance(config, space, config.static, "static")
+
+
+def static_terms(config: Config, space: Space, variance: Array) -> list[tuple[Array, Maps | None]]:
+    """Split the static `variance` of each field into terms, each with the factor that its maps put on σ, if any."""
+    factors = sigma_factors(config, space, config.static)
+    if not any(factors):
+        return [(variance, None)]
+    terms = []
+    for term, factor in zip(static_statistics(config, space, config.static), factors, strict=True):
+        term_variance = np.zeros(space.shape[0])
+        for name, statistics in term.items():
+            term_variance[space.fields(name)] = statistics.sigma**2
+        terms.append((term_variance, factor))
+    return terms
 
 
 def model_error(config: Config, space: Space) -> Covariance | None:

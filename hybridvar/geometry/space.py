@@ -11,6 +11,7 @@ from hybridvar.arrays import Array, Tensor, pytree
 from hybridvar.errors import InputError, suggest
 from hybridvar.geometry.earth import rotate
 from hybridvar.geometry.grid import Grid
+from hybridvar.geometry.maps import Maps
 from hybridvar.geometry.regridding import Regridding
 from hybridvar.geometry.vertical import DEPTH, PRESSURE, Coordinate, Vertical
 from hybridvar.units import conversion
@@ -99,6 +100,7 @@ class Space:
     own_levels: Mapping[str, Array] = field(default_factory=dict)
     features: Mapping[str, Feature] = field(default_factory=dict)
     coarse: Coarse | None = None
+    maps: Mapping[tuple[str, str], Maps] = field(default_factory=dict)  # of σ and weights, by their name and use
 
     def __post_init__(self) -> None:
         """Refuse roles, levels and winds that do not fit the variables."""

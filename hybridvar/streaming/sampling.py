@@ -16,6 +16,7 @@ from hybridvar.assimilation.scheme import Scheme
 from hybridvar.covariance import Covariance, HybridCovariance, Sampler
 from hybridvar.covariance.empirical import Pairs
 from hybridvar.covariance.ensemble import combined, sampler_of
+from hybridvar.covariance.scaled import scaled
 from hybridvar.covariance.window import Persistent
 from hybridvar.geometry import Points, Space, SpectralRoot, Variable, ring
 from hybridvar.io.fields.lazy import LazyFields
@@ -286,7 +287,7 @@ def _ensemble_covariance(scheme: Scheme, sampled: Sampled, slot: int) -> Covaria
         parts.append(
             _SampledEnsemble(scale.root, vertical * scale.fields[:, None], index, band, space.of_members.shape)
         )
-    covariance = combined(space, localization, parts)
+    covariance = scaled(combined(space, localization, parts), scheme.ensemble_root, times)
     return covariance if times == window_times else Persistent(covariance, scheme.space.shape[0], window_times)
 
 

@@ -158,6 +158,7 @@ class Update:
     static: list[list[Piece]]  # for each field, what sums to its static increment
     alpha: list[list[list[Piece]]]  # for each scale and field, what sums to α
     amplitudes: Array  # (2, fields): the roots of the static weight and the ensemble's
+    ensemble_roots: list[Array]  # if the ensemble's weight is a map: its root (ny, nx) for each field
     filters: list[FieldUpdate]  # of each field, or none
     steps: list[Step]
     bounds: tuple[Array, Array]
@@ -317,6 +318,9 @@ class Update:
             to_fine = self.regriddings[0]
             from_ensemble = [to_fine(increment) for increment in from_ensemble]
             masks = [np.zeros(now.background.shape, bool)] * len(forecasts)
+        if self.ensemble_roots:
+            roots = np.stack([root[rows] for root in self.ensemble_roots])
+            from_ensemble = [roots * increment for increment in from_ensemble]
 
         # The analysis at every time, within its bounds.
         backgrounds = [forecast.background for forecast in forecasts]

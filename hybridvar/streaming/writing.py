@@ -120,6 +120,10 @@ def _updates(
     if scheme.localization:
         alpha = alpha_pieces(scheme.localization, members * scheme.localization.times, controls["ensemble"], share)
     amplitudes = np.sqrt([scheme.weights.get(name, np.zeros(len(fields))) for name in ("static", "ensemble")])
+    ensemble_roots = []
+    if scheme.ensemble_root:
+        shared_maps = [share(root) for root in scheme.ensemble_root.values]
+        ensemble_roots = [shared_maps[number] for number in scheme.ensemble_root.map_of_field]
     filters = _field_filters(scheme, prior, members)
     step_makers = [step.in_parts(prior, members, share) for step in scheme.steps] if scheme.filter and prior else []
     observed = prior.observed_fields if prior else None
@@ -142,6 +146,7 @@ def _updates(
             static=of_group(static, group),
             alpha=[of_group(scale, group) for scale in alpha],
             amplitudes=amplitudes[:, group],
+            ensemble_roots=of_group(ensemble_roots, group) if ensemble_roots else [],
             filters=of_group(filters, group) if filters else [],
             steps=[make_step(np.array(group)) for make_step in step_makers],
             bounds=(lower[group], upper[group]),

@@ -20,6 +20,7 @@ from hybridvar.config.covariances import Static
 from hybridvar.config.schema import Input
 from hybridvar.config.values import as_list
 from hybridvar.errors import InputError, concerning, suggest, warn
+from hybridvar.factories.maps import with_maps
 from hybridvar.factories.user_code import called, chosen
 from hybridvar.io.fields.datasets import open_fields, time_of
 from hybridvar.io.fields.features import read_feature
@@ -138,6 +139,7 @@ class Inputs:
         named += [self.keys.mesh, config.static.file, config.static.file and config.static.file / STATIC]
         named += [config.perturbations.departures, config.model_error and config.model_error.file]
         named += [config.observations.bias and config.observations.bias.file]
+        named += [field_map.file for _, _, field_map in config.maps()]
         found = [self.source] if self.source and not is_generated(self.source) else []
         has_other_times = bool(config.time_shift or self.keys.times)
         for path in (path for entry in named for path in _listed(entry)):
@@ -183,6 +185,7 @@ class Inputs:
             winds=keys.winds,
             everything=bool(own.function),
             reported=own.auto,
+            maps=[field_map.field for _, _, field_map in self.config.maps() if field_map.file is None],
         )
 
     def host(self, layout: Layout, members: int) -> Array | None:
@@ -258,7 +261,8 @@ class Inputs:
         else:
             layout, state, perturbations = read_fields(ensemble, background, request)
         self.warn_of_no_time(layout)
-        layout = self.with_features(layout)
+        mask = layout.mask
+        layout = with_maps(self.config, self.with_features(layout), lambda field: None if mask is None else mask[field])
         if perturbations is not None:
             perturbations *= self.config.hybrid.ensemble_scale
             if not perturbations.any():

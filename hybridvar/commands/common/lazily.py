@@ -17,6 +17,7 @@ from hybridvar.commands.common.times import (
     times_of,
 )
 from hybridvar.errors import InputError, concerning
+from hybridvar.factories.maps import with_maps
 from hybridvar.io.fields.datasets import time_of
 from hybridvar.io.fields.lazy import LazyFields, chunked, lazy_fields, leaving_on_disk
 from hybridvar.io.fields.members import conform
@@ -84,6 +85,18 @@ def _with_features(inputs: Inputs, fields: LazyFields) -> LazyFields:
     return replace(fields, layout=replace(fields.layout, space=space))
 
 
+def _with_maps(inputs: Inputs, window: Sequence[LazyFields], slot: int) -> LazyFields:
+    """Return the fields of the analysis's `slot` with their maps, which may have gaps where all times are masked."""
+
+    def mask_of(field: int) -> Array:
+        stored = [
+            time.members[field][0] if time.background[field] is None else time.background[field] for time in window
+        ]
+        return np.all([is_missing(np.asarray(values, float)) for values in stored], axis=0)
+
+    return replace(window[slot], layout=with_maps(inputs.config, window[slot].layout, mask_of))
+
+
 def open_source(inputs: Inputs, observed: Sequence[str]) -> tuple[StoredFields, list[np.datetime64]]:
     """Open all the fields that a streamed analysis needs. Return them with the times of the window, if there is one.
 
@@ -108,4 +121,5 @@ def open_source(inputs: Inputs, observed: Sequence[str]) -> tuple[StoredFields, 
         ensembles = shifted_ensembles(inputs, valid, now.layout, inputs.opener(chunked))
         shifted = [replace(now, members=now.layout.members_of(ensemble)) for ensemble in ensembles]
         host = _open_host(inputs, now)
+    window[slot] = _with_maps(central, window, slot)
     return StoredFields(window, slot, shifted, host, scale=inputs.config.hybrid.ensemble_scale), times

@@ -89,8 +89,8 @@ class RealReports:
             return own[np.sort(random_stream(self.seed, "start").permutation(len(own))[:members])]
         if error is not None:
             return error * np.stack(climate_states(self.model, members, self.seed, self.start))
-        assert scheme.static is not None
-        return draw(scheme.static, (random_stream(self.seed, "start", member) for member in range(members)))
+        assert scheme.unweighted_static is not None
+        return draw(scheme.unweighted_static, (random_stream(self.seed, "start", member) for member in range(members)))
 
     def first(self, scheme: Scheme, members: int, error: float | None) -> tuple[None, Array]:
         if (control := self.given[0]) is None:  # a cold start, which knows only the model's climate

@@ -190,6 +190,8 @@ def estimate(inputs: Inputs, keys: Tuning, figures: bool, progress: Progress | N
     config = inputs.config
     if config.method not in ("hybrid", "3dvar"):
         raise InputError(f"tuning.method: {keys.method} needs method hybrid or 3dvar. Tune {config.method} by a sweep.")
+    if maps := config.maps():
+        raise InputError(f"{maps[0][0]} is a map, which tuning.method: {keys.method} cannot take. Tune by a sweep.")
     with concerning("tuning.parameters"):
         named.check_names(config, keys.parameters)
     if config.hybrid.static_weight == "adaptive" and named.STATIC_WEIGHT not in keys.parameters:

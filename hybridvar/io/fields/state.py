@@ -36,6 +36,7 @@ class Request:
     winds: str | None = None
     everything: bool = False  # without an ensemble: whether to take all that is on the grid
     reported: bool = False  # whether to take all that is of an observed quantity
+    maps: Sequence[str] = ()  # the fields that are a σ or a weight, and so are not analysed
 
 
 def _first_member_with_means(ensemble: Ensemble, background: xr.Dataset | None) -> xr.Dataset:
@@ -146,7 +147,7 @@ def _default_variables(
         implied |= {*wind_pairs, conventions.find_roles(background, names, request.roles).get("t")}
     if request.reported:
         implied |= {*observed, *of_observed_quantity}
-    settled = {*required, *wrf.diagnosed(background), *conventions.describing(background)}
+    settled = {*required, *request.maps, *wrf.diagnosed(background), *conventions.describing(background)}
 
     def is_candidate(name: str) -> bool:
         is_on_grid = set(frame.dimensions) <= set(background[name].dims)

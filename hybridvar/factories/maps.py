@@ -1,0 +1,112 @@
+"""Read the maps that a configuration names, and turn them into factors on the covariances."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from hybridvar.arrays import Array
+from hybridvar.config import Config
+from hybridvar.config.covariances import Static
+from hybridvar.config.maps import FieldMap
+from hybridvar.errors import InputError, concerning
+from hybridvar.geometry import Space
+from hybridvar.geometry.maps import Maps
+from hybridvar.io.fields.datasets import open_fields
+from hybridvar.io.fields.layout import Layout
+from hybridvar.io.fields.maps import MaskOf, StoredMap, as_sigma, as_weight, map_of_file, map_of_input
+
+_LONE_WEIGHT = "the lone weight"
+_PAIRED_WEIGHT = "one of two weights"
+
+
+def _weight_use(config: Config) -> str:
+    """Return what a map of a weight serves as, which decides whether it may exceed 1."""
+    is_lone = config.hybrid.static_weight is None or config.hybrid.ensemble_weight is None
+    return _LONE_WEIGHT if is_lone else _PAIRED_WEIGHT
+
+
+def _stored(config: Config, space: Space, named: FieldMap, layout: Layout | None) -> StoredMap:
+    """Read a map from its file or, if it has none, from the input, which has this layout."""
+    if named.file is None:
+        if layout is None:
+            raise InputError("the fields of the input are not at hand here. Name the map's file.")
+        return map_of_input(layout, named.field)
+    opener: Callable[..., xr.Dataset] = partial(open_fields, mesh=config.input.mesh if config.input else None)
+    return map_of_file(opener(named.file, None, single=True, strict=False), named.field, space.grid)
+
+
+def _read(config: Config, space: Space, named: FieldMap, use: str, layout: Layout | None, mask_of: MaskOf) -> Maps:
+    """Read and check a map. Its `use` is the name of the variable whose σ it is, or else that of a weight."""
+    with concerning(f"the map {named.label}"):
+        stored = _stored(config, space, named, layout)
+        if use in (_LONE_WEIGHT, _PAIRED_WEIGHT):
+            return as_weight(stored, space, use == _LONE_WEIGHT, mask_of)
+        return as_sigma(stored, space, use, mask_of)
+
+
+def _needed(config: Config, space: Space) -> Iterator[tuple[str, FieldMap, str]]:
+    """Yield the key, the name and the use of each map that bears on an analysis in this space."""
+    for key, variable, named in config.maps():
+        if variable is None and config.traits.covariance == "hybrid":
+            yield key, named, _weight_use(config)
+        elif variable in space.names:
+            yield key, named, variable
+
+
+def with_maps(config: Config, layout: Layout, mask_of: MaskOf) -> Layout:
+    """Return the layout with the configuration's maps in its space. They may have gaps where the state is masked."""
+    maps = {}
+    for key, named, use in _needed(config, layout.space):
+        with concerning(key):
+            maps[named.label, use] = _read(config, layout.space, named, use, layout, mask_of)
+    return replace(layout, space=replace(layout.space, maps=maps)) if maps else layout
+
+
+def _map_in(config: Config, space: Space, named: FieldMap, use: str) -> Maps:
+    """Return a map that was read with the fields. A model's space has none and no mask, so there it is read now."""
+    if (named.label, use) in space.maps:
+        return space.maps[named.label, use]
+    return _read(config, space, named, use, layout=None, mask_of=lambda field: None)
+
+
+def weight_maps(config: Config, space: Space) -> dict[str, Maps]:
+    """Return the "static" and the "ensemble" weight, as far as they are maps. One not given is 1 less the other."""
+    if config.traits.covariance != "hybrid":
+        return {}
+    configured = {"static": config.hybrid.static_weight, "ensemble": config.hybrid.ensemble_weight}
+    maps = {}
+    for part, weight in configured.items():
+        if isinstance(weight, FieldMap):
+            with concerning(f"hybrid.{part}_weight"):
+                maps[part] = _map_in(config, space, weight, _weight_use(config))
+    for part, other in ("static", "ensemble"), ("ensemble", "static"):
+        if configured[part] is None and other in maps:
+            maps[part] = replace(maps[other], values=1 - maps[other].values)
+    return maps
+
+
+def split_sigma(config: Config, space: Space, name: str, named: FieldMap) -> tuple[Array, Maps]:
+    """Split a variable's map of σ into its root mean square at each level, and the factor on that at each point."""
+    sigma = _map_in(config, space, named, name)
+    typical = np.sqrt(space.grid.mean(sigma.values**2))
+    factor = sigma.values / np.where(typical > 0, typical, 1)[:, None, None]
+    return typical[sigma.map_of_field], replace(sigma, values=factor)
+
+
+def sigma_factors(config: Config, space: Space, settings: Static) -> list[Maps | None]:
+    """Return, for each term that has an analysed variable, the factor on every field's σ, or None if it has no map."""
+    factors: list[Maps | None] = []
+    for term in settings.terms:
+        entries = {name: entry.sigma for name, entry in term.items() if name in space.names}
+        mapped = {name: sigma for name, sigma in entries.items() if isinstance(sigma, FieldMap)}
+        if mapped:
+            ones = np.ones((1, *space.grid.shape))
+            by_variable = {variable.name: Maps(ones, np.zeros(variable.levels, int)) for variable in space.variables}
+            by_variable |= {name: split_sigma(config, space, name, named)[1] for name, named in mapped.items()}
+            factors.append(Maps.stacked(list(by_variable.values())))
+        elif entries:
+            factors.append(None)
+    return factors
