@@ -144,6 +144,9 @@ def test_a_fragment_runs_once_it_is_completed(language, text, command, request):
     table = table.assign(station=[f"0{1001 + own}" for own in range(39)] + ["02974"]).drop(
         columns=["depth"] * (name != "temp")
     )
+    if "sigma_map" in text:
+        ensemble["sigma_map"] = 1 + ensemble["lsm"]
+        ensemble["lsm"].rename("weight_map").to_netcdf("maps.nc")
     ensemble.isel(time=slice(None) if "time_shift" in text else 1).to_netcdf("members.nc")
     table.to_csv("reports.csv", index=False)
     Path("mine.py").write_text(MINE)
