@@ -16,7 +16,7 @@ PAGE = Path(__file__).with_name("configuration.md")
 MARK = "<!-- From here on, `make docs` writes this page from the schema. -->\n"
 PYTHON = PAGE.with_name("python.md")
 GROUPS = {
-    "Spaces and data": "Space Variable Wind ring plane latitude_longitude from_dataset to_dataset locate",
+    "Spaces and data": "Space Variable Wind ring plane latitude_longitude from_dataset to_dataset locate observe",
     "Covariances": "static_covariance ensemble_covariance square_root",
     "Analyses": "solve etkf letkf enkf etkf_transform read_departures",
     "Rescaling": "relax rotate inflate perturb recentre",

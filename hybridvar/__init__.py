@@ -8,7 +8,7 @@ from hybridvar.errors import DivergenceError, DoubtfulResult, HybridvarWarning, 
 if TYPE_CHECKING:
     from hybridvar.blocks.analysis import enkf, etkf, inflate, letkf, perturb, recentre, relax, rotate, solve
     from hybridvar.blocks.covariances import ensemble_covariance, square_root, static_covariance
-    from hybridvar.blocks.data import from_dataset, locate, to_dataset
+    from hybridvar.blocks.data import from_dataset, locate, observe, to_dataset
     from hybridvar.commands.analyse import analyse
     from hybridvar.commands.calibrate import calibrate
     from hybridvar.commands.check import check
@@ -51,6 +51,7 @@ __all__ = [
     "latitude_longitude",
     "letkf",
     "locate",
+    "observe",
     "perturb",
     "plane",
     "read_departures",
@@ -75,7 +76,7 @@ _MODULES = {
     "factories.models": "built_in_model",
     "blocks.analysis": "enkf etkf inflate letkf perturb recentre relax rotate solve",
     "blocks.covariances": "ensemble_covariance square_root static_covariance",
-    "blocks.data": "from_dataset locate to_dataset",
+    "blocks.data": "from_dataset locate observe to_dataset",
     "commands.analyse": "analyse",
     "commands.calibrate": "calibrate",
     "commands.check": "check",

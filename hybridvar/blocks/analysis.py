@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from hybridvar.arrays import Tensor, is_sound, is_traced, pytree
 from hybridvar.blocks.covariances import taper_of
 from hybridvar.blocks.data import Located
+from hybridvar.blocks.functions import Tangent, observed_through
 from hybridvar.blocks.values import (
     factor_of,
     members_of,
@@ -27,13 +29,13 @@ from hybridvar.filters.letkf import LETKF
 from hybridvar.filters.rescaling import centred
 from hybridvar.filters.steps import Additive, Inflation, Relaxation, Rotation
 from hybridvar.filters.stochastic import EnKF
-from hybridvar.filters.tapering import on_levels
-from hybridvar.geometry import Space
+from hybridvar.geometry import Points, Space
 from hybridvar.variational.implicit import implicit_minimum
 
 _TOLERANCE = 1e-10
 _TOLERANCE_IN_SINGLE = 1e-5
 _DRIFT = 100  # tolerances by which the true residual may exceed the one that the iterations keep
+_SETTLED = 1e-3  # the share of the increment by which the last of several outer loops may change it
 
 
 @pytree
@@ -49,7 +51,9 @@ class Solution:
 def _space_of(observations: object) -> Space:
     """Return the space in which the observations were located."""
     if not isinstance(observations, Located):
-        raise InputError(f"the observations must come from locate, and not be a {type(observations).__name__}.")
+        raise InputError(
+            f"the observations must come from locate or observe, and not be a {type(observations).__name__}."
+        )
     return observations._sites.space
 
 
@@ -63,6 +67,56 @@ def _tolerance_of(tolerance: Any, precision: Any) -> Tensor:
     return float(number) or (_TOLERANCE if precision == np.float64 else _TOLERANCE_IN_SINGLE)
 
 
+def _linear_minimum(
+    covariance: HybridCovariance,
+    background: Tensor,
+    guess: Tensor,
+    observations: Located,
+    tolerance: Tensor,
+    max_iterations: int,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the increment, J there and the relative residual, with H linearised about a guess."""
+    space = _space_of(observations)
+    reports, _ = observations.used()
+    tangent = observations.tangent(guess)
+    name = "the background" if guess is background else "the analysis of an outer loop"
+    innovation = reports.value - observations.of_used(guess, name)
+    if guess is not background:
+        innovation = innovation + tangent(guess - background)
+
+    if isinstance(tangent, Tangent):
+        covariance = observed_through(covariance, tangent)
+        stencil = np.ones((len(reports), 1))
+        points = space.points(np.zeros(len(reports), int))
+    elif is_traced(tangent.index):
+        stencil = tangent.weight
+        points = Points(*jnp.unravel_index(tangent.index.ravel(), space.shape))
+    else:
+        stencil = tangent.weight
+        points = space.points(np.asarray(tangent.index))
+    return implicit_minimum(
+        covariance,
+        points,
+        stencil=stencil,
+        innovation=innovation.astype(jnp.zeros(()).dtype),
+        error=reports.error,
+        tolerance=tolerance,
+        max_iterations=max_iterations,
+    )
+
+
+def _has_settled(increment: Tensor, earlier: Tensor) -> Tensor:
+    """Return whether the last outer loop hardly changed any field's increment, and warn if it is seen to have."""
+    change = jnp.abs(increment - earlier).max(axis=(1, 2))
+    has_settled = jnp.all(change <= _SETTLED * jnp.abs(increment).max(axis=(1, 2)))
+    seen = visible(has_settled)
+    if seen is not None and not seen:
+        warn(
+            "The last outer loop of solve still changed the increment. Raise outer_loops, or start from a nearer state."
+        )
+    return has_settled
+
+
 def solve(
     covariance: Covariance,
     background: Tensor,
@@ -70,41 +124,45 @@ def solve(
     *,
     tolerance: float | None = None,
     max_iterations: int = 1000,
+    outer_loops: int = 1,
 ) -> Solution:
     """Return the Kalman update of a background (fields, ny, nx) with this covariance, by conjugate gradients.
 
     `tolerance` bounds the residual, relative to the innovations. By default it is 1e-10, or 1e-5 in single precision.
+    A nonlinear H is linearised about the background, and in each further one of `outer_loops` about the last analysis.
     """
     space = _space_of(observations)
     precision = jnp.zeros(()).dtype
     tolerance = _tolerance_of(tolerance, precision)
     max_iterations = whole_number_of(max_iterations, "max_iterations", least=1)
+    outer_loops = whole_number_of(outer_loops, "outer_loops", least=1)
     background = jnp.asarray(state_of(background, "background", space.shape))
     hybrid = HybridCovariance.holding(require_root(covariance, space.shape))
-    reports, operator = observations.used()
+    reports, _ = observations.used()
     if not len(reports):
         return Solution(background, 0 * background, jnp.zeros(()), jnp.array(True))
 
-    increment, cost, residual = implicit_minimum(
-        hybrid,
-        space.points(operator.index),
-        stencil=operator.weight,
-        innovation=(reports.value - operator(background)).astype(precision),
-        error=reports.error,
-        tolerance=tolerance,
-        max_iterations=max_iterations,
-    )
+    guess = background
+    increments = []
+    for _ in range(1 if observations.is_linear else outer_loops):
+        increment, cost, residual = _linear_minimum(hybrid, background, guess, observations, tolerance, max_iterations)
+        seen_increment = visible(increment)
+        if seen_increment is not None and not is_sound(seen_increment):
+            suspects = "the covariance" if observations.is_linear else "the covariance or the derivative of H"
+            raise InputError(f"solve has no finite result: {suspects} is not finite, or some errors are too small.")
+        increments.append(increment)
+        guess = background + increment
+
     converged = (residual <= _DRIFT * tolerance) & is_sound(increment)
-    seen_increment = visible(increment)
-    if seen_increment is not None and not is_sound(seen_increment):
-        raise InputError("solve has no finite result: the covariance is not finite, or some errors are too small.")
+    if len(increments) > 1:
+        converged &= _has_settled(increment, increments[-2])
     seen_residual = visible(residual)
     if seen_residual is not None and not seen_residual <= _DRIFT * tolerance:
         warn(
             f"solve stopped at a residual of {seen_residual:.2g}. Raise max_iterations, or check whether some errors "
             "are too small for reports that disagree."
         )
-    return Solution(background + increment, increment, cost, converged)
+    return Solution(guess, increment, cost, converged)
 
 
 def _filtered(filter: Filter, members: Tensor, observations: Located, seed: int = 0) -> Tensor:
@@ -116,14 +174,35 @@ def _filtered(filter: Filter, members: Tensor, observations: Located, seed: int 
         return members
     mean = members.mean(axis=0)
     perturbations = centred(members)
-    departures = EnsembleDepartures(
-        observations=on_levels(space, reports, operator),
-        operator=operator,
-        members=operator(perturbations).T,
-        innovation=reports.value - operator(mean),
-    )
+    if observations.is_linear:  # from the perturbations, which keep more digits
+        observed = observations.of_used(perturbations, "a member")
+        observed_mean = observations.of_used(mean, "a member")
+    else:
+        observed_members = observations.of_used(members, "a member")
+        observed = centred(observed_members)
+        observed_mean = observed_members.mean(axis=0)
+    innovation = reports.value - observed_mean
+    if not is_traced(observed, innovation, members) and not isinstance(members, jax.Array):
+        observed = np.asarray(observed, float)
+        innovation = np.asarray(innovation, float)
+    departures = EnsembleDepartures(observations=reports, operator=operator, members=observed.T, innovation=innovation)
     increment, analysed = filter(Prior(space, perturbations, departures, CycleContext(seed=seed)))
     return mean + increment + analysed
+
+
+def _require_places(name: str, observations: Located, is_vertical: bool) -> None:
+    """Refuse a localised filter for observations that have no fixed place, or no level if it needs that too."""
+    placement = observations._sites.placement
+    if placement is None:
+        raise InputError(
+            f"{name} cannot localise the observations of observe, which have no place. Use etkf, or solve with an "
+            "ensemble_covariance, which is localised in the state."
+        )
+    if observations._moved is not None:
+        raise InputError(f"{name} cannot localise observations whose positions JAX traces. Use etkf or solve.")
+    for part in placement.observer.parts:
+        if is_vertical and part.derived.column and not part.derived.placed:
+            raise InputError(f"{name} takes no vertical_length with '{part.derived.name}', which has no level.")
 
 
 def etkf(members: Tensor, observations: Located) -> Tensor:
@@ -139,6 +218,7 @@ def letkf(members: Tensor, observations: Located, length: Any, *, vertical_lengt
         raise InputError("letkf needs a length. Without one, use etkf.")
     if vertical_length is not None and not vertical_length_of(space, vertical_length):
         raise InputError("letkf needs a vertical_length greater than 0, or none.")
+    _require_places("letkf", observations, is_vertical=vertical_length is not None)
     return _filtered(LETKF(taper), members, observations)
 
 
@@ -146,8 +226,10 @@ def enkf(members: Tensor, observations: Located, length: Any = None, *, seed: in
     """Return the analysis members of the filter with perturbed observations. JAX cannot trace it: it runs in NumPy."""
     space = _space_of(observations)
     members = numbers_of(members, "members")
-    if is_traced(members, observations.value, observations.error, length):
+    if is_traced(members, length, *jax.tree.leaves(observations)):
         raise InputError("enkf cannot run under jit, grad or vmap. Use etkf or letkf.")
+    if length is not None:
+        _require_places("enkf", observations, is_vertical=False)
     filter = EnKF(taper_of(space, length, None))
     return _filtered(filter, np.asarray(members), observations, whole_number_of(seed, "seed", least=0))
 

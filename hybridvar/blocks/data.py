@@ -1,17 +1,22 @@
 """From datasets and tables to arrays, and back."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from hybridvar.arrays import STATIC, Array, Tensor, is_sound, is_traced, pytree
+from hybridvar.blocks.functions import Tangent
+from hybridvar.blocks.moving import Moved, moved_to
+from hybridvar.blocks.placing import GEOGRAPHIC, Group, Placement, modelled, tangent_stencil
 from hybridvar.blocks.values import members_of, nan_unless_positive, numbers_of, require_space, state_of, visible
-from hybridvar.errors import InputError, warn
+from hybridvar.errors import InputError, quietly, users_code, warn
 from hybridvar.geometry import Space
 from hybridvar.io.fields.atmosphere import Atmosphere
 from hybridvar.io.fields.conventions import member_name
@@ -20,14 +25,13 @@ from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.members import open_ensemble
 from hybridvar.io.fields.state import Request, read_fields
 from hybridvar.io.names import Names
-from hybridvar.io.observations.locating import to_observations
+from hybridvar.io.observations.observables import with_built_in
 from hybridvar.io.observations.tables import Reading, open_table
 from hybridvar.io.observations.terrain import read_orography
 from hybridvar.io.observations.usage import Usage
 from hybridvar.io.observations.winds import against_fields
-from hybridvar.observations import Observations, Operator, Status, interpolation
+from hybridvar.observations import Observations, Operator, Status
 from hybridvar.observations.batch import status_names
-from hybridvar.observations.quality import reject_unusable
 
 
 @dataclass(frozen=True)
@@ -90,9 +94,22 @@ class Sites:
     """Sites hold what stays the same when the values and errors of the reports change."""
 
     space: Space
-    reports: Observations
-    operator: Operator
+    reports: Observations  # with the pressures at which a filter localises them
+    operator: Operator  # H in the rows that are only interpolated, and 0 in the others
     status: Array
+    placement: Placement | None = None  # if they come from `locate`
+    function: Callable[[Tensor], Tensor] | None = None  # if they come from `observe`: H, from one state to (p,)
+
+    @classmethod
+    def of(cls, placement: Placement) -> "Sites":
+        """Return the sites of a table that has been placed."""
+        space = placement.observables.space
+        return cls(space, placement.for_localising(), placement.observer.direct, placement.status, placement)
+
+    @property
+    def used_rows(self) -> Array:
+        """Return the rows whose status is `used`."""
+        return np.flatnonzero(self.status == Status.USED)
 
     def require_usable(self, value: Tensor, error: Tensor) -> None:
         """Refuse a value that is not finite or an error that is not positive, in a row that is used."""
@@ -100,9 +117,11 @@ class Sites:
         values = visible(value)
         if values is not None and (is_bad := is_used & ~is_sound(values, axis=())).any():
             row = is_bad.argmax()
+            advice = (
+                "" if self.function else " To leave a report out, give locate a table in which its value is missing."
+            )
             raise InputError(
-                f"the value of observation {row} is {values[row]:g}. It must be finite, and within 1e30. To leave a "
-                "report out, give locate a table in which its value is missing."
+                f"the value of observation {row} is {values[row]:g}. It must be finite, and within 1e30.{advice}"
             )
         errors = visible(error)
         if errors is not None and (is_bad := is_used & ~(errors > 0)).any():
@@ -112,11 +131,32 @@ class Sites:
 
 @pytree
 class Located:
-    """A Located has one entry for each value of a table, in the state's units. To JAX, it is its values and errors."""
+    """A Located has one entry for each observed value, in the state's units.
+
+    To JAX, it is its values and errors, and its positions if those have been traced.
+    """
 
     value: Tensor
     error: Tensor
     _sites: Sites = field(metadata=STATIC, repr=False)
+    _moved: Moved | None = field(default=None, repr=False)  # which then overrules the positions of `_sites`
+
+    @property
+    def is_linear(self) -> bool:
+        """Tell whether H is known to be linear, because it only interpolates."""
+        placement = self._sites.placement
+        return placement is not None and not placement.observer.parts
+
+    @property
+    def _is_one_stencil(self) -> bool:
+        """Tell whether the operator of the sites is the whole of H."""
+        return self.is_linear and self._moved is None
+
+    @property
+    def _groups(self) -> list[Group]:
+        """Return H for reports that come from a table, operator by operator."""
+        assert self._sites.placement is not None
+        return (self._moved or self._sites.placement).groups
 
     def __call__(self, states: Tensor) -> Tensor:
         """Apply H, from (…, fields, ny, nx) to (…, p). A row that lies outside the state gives 0."""
@@ -124,7 +164,38 @@ class Located:
         shape = self._sites.space.shape
         if states.shape[-3:] != shape:
             raise InputError(f"states must end in (fields, ny, nx) = {shape}, and not be {states.shape}.")
-        return self._sites.operator(states)
+        if self._is_one_stencil:
+            return self._sites.operator(states)
+        batch = jnp.asarray(states, float).reshape(-1, *shape)
+        function = self._sites.function
+        if function is None:
+            values = modelled(self._groups, batch, len(self))
+        else:
+            values = function(batch[0]) if len(batch) == 1 else jax.lax.map(function, batch)
+        return values.reshape(*states.shape[:-3], len(self))
+
+    def of_used(self, states: Tensor, name: str) -> Tensor:
+        """Apply H in the rows that are used, and refuse a result that is not finite. `name` describes the states."""
+        rows = self._sites.used_rows
+        if self._is_one_stencil:
+            return self._sites.operator[rows](states)
+        values = self(states)[..., rows]
+        seen = visible(values)
+        if seen is not None and (has_failed := ~is_sound(seen.reshape(-1, len(rows)), axis=(0,))).any():
+            raise InputError(f"the operator of observation {rows[has_failed.argmax()]} has no finite value for {name}.")
+        return values
+
+    def tangent(self, state: Tensor) -> Operator | Tangent:
+        """Return the derivative of H at one state, in the rows that are used."""
+        sites = self._sites
+        rows = sites.used_rows
+        if self._is_one_stencil:
+            return sites.operator[rows]
+        state = jnp.asarray(state, float)
+        if sites.function is not None:
+            return Tangent(state, sites.function)
+        index, weight = tangent_stencil(self._groups, state, len(self))
+        return Operator(index[rows], weight[rows])
 
     def __len__(self) -> int:
         return len(self._sites.status)
@@ -141,22 +212,64 @@ class Located:
             raise InputError(f"{name} must be one number, or one for each of the {len(self)} observations.")
         return column + np.zeros(len(self)) if is_traced(column) else np.asarray(column) + np.zeros(len(self))
 
-    def replace(self, *, value: Tensor | None = None, error: Tensor | None = None) -> "Located":
-        """Return the same places, with other values or errors."""
+    def _at(self, positions: Mapping[str, Tensor]) -> "Located":
+        """Return the observations with these columns of position. A value follows its correction for the ground."""
+        placement = self._sites.placement
+        if placement is None:
+            raise InputError("the observations of observe have no positions to replace. Let its function take them.")
+        if self._moved is not None:
+            is_geographic = next(iter(positions)) in GEOGRAPHIC
+            earlier = self._moved.positions
+            positions = {name: earlier[name] for name in earlier if (name in GEOGRAPHIC) == is_geographic} | dict(
+                positions
+            )
+        placement.require_coordinates(list(positions))
+        uncorrected = self.value - (self._moved or placement).correction
+        if is_traced(*positions.values()):
+            moved = moved_to(placement, positions)
+            return replace(self, value=uncorrected + moved.correction, _moved=moved)
+        with quietly():  # `locate` has said it all
+            placed = placement.at({name: np.asarray(values, float) for name, values in positions.items()})
+        _warn_of_unused(placed.status[placement.status == Status.USED])
+        return replace(self, value=uncorrected + placed.correction, _sites=Sites.of(placed), _moved=None)
+
+    def replace(
+        self,
+        *,
+        value: Tensor | None = None,
+        error: Tensor | None = None,
+        x: Tensor | None = None,
+        y: Tensor | None = None,
+        latitude: Tensor | None = None,
+        longitude: Tensor | None = None,
+    ) -> "Located":
+        """Return the observations with other values, errors or positions. A position is in the units of the table."""
+        given = {"x": x, "y": y, "latitude": latitude, "longitude": longitude}
+        positions = {name: self._column(values, name) for name, values in given.items() if values is not None}
+        if positions:
+            return self._at(positions).replace(value=value, error=error)
         new_value = self.value if value is None else self._column(value, "value")
         new_error = self.error if error is None else self._column(error, "error")
         self._sites.require_usable(new_value, new_error)
         return replace(self, value=new_value, error=new_error)
 
     def used(self) -> tuple[Observations, Operator]:
-        """Return the reports whose status is `used`, and their H."""
+        """Return the reports whose status is `used`, and the part of their H that only interpolates."""
         sites = self._sites
         value = self._column(self.value, "value")
         error = self._column(self.error, "error")
         sites.require_usable(value, error)
-        rows = np.flatnonzero(sites.status == Status.USED)
+        rows = sites.used_rows
         reports = replace(sites.reports[rows], value=value[rows], error=nan_unless_positive(error[rows]))
         return reports, sites.operator[rows]
+
+
+def _warn_of_unused(status: Array) -> None:
+    """Warn of the reports that are not used, with their reasons."""
+    unused = status[status != Status.USED]
+    if len(unused):
+        reasons = ", ".join(status_names(np.unique(unused)))
+        warn(f"{len(unused)} observations are not used: {reasons}.")
 
 
 def _errors_by_variable(errors: Mapping[str, float] | None) -> dict[str, float]:
@@ -177,13 +290,15 @@ def _errors_by_variable(errors: Mapping[str, float] | None) -> dict[str, float]:
 def locate(
     space: Space | Fields, table: pd.DataFrame, *, background: Any = None, errors: Mapping[str, float] | None = None
 ) -> Located:
-    """Place a table of reports in a state. No value is checked against a background.
+    """Place a table of reports in a state, with the built-in operators. No value is checked against a background.
 
     Levels that follow the terrain need a `background`, whose surface pressure then places them. The result of
     `from_dataset` brings its own, with its mask and orography. `errors` are by variable, in place of the table's.
     """
     layout = _layout_of(space)
-    usage = Usage(_errors_by_variable(errors))
+    observables = with_built_in(layout.space)
+    derived = observables.variables[len(layout.space.names) :]
+    usage = Usage(_errors_by_variable(errors), derived=derived, operators=observables.derived)
     if isinstance(space, Fields) and background is None:
         background = space.background
     if is_traced(background):
@@ -191,18 +306,51 @@ def locate(
     if background is None and layout.space.vertical.follows_terrain.any():
         raise InputError("the levels follow the terrain, so locate needs a background.")
 
-    rows = against_fields([open_table(table, Reading())], Names(layout.space, layout.background))
+    rows = against_fields([open_table(table, Reading())], Names(layout.space, layout.background, derived))
     if background is None:
         state = np.full(layout.space.shape, np.nan)
     else:
         state = np.asarray(state_of(background, "background", layout.space.shape))
     with_state = layout if isinstance(space, Fields) else layout.at(None, state)
-    reports = to_observations(rows, Atmosphere(with_state, read_orography(layout, None)), usage)[0]
-    operator, status = interpolation(layout.space, reports, state, layout.mask)
-    reject_unusable(status, reports)
+    atmosphere = Atmosphere(with_state, read_orography(layout, None))
+    placement = Placement.of(rows, atmosphere, usage, observables, state)
+    _warn_of_unused(placement.status)
+    is_at_the_ground = any(part.derived.quantity and not part.derived.has_levels for part in placement.observer.parts)
+    if background is None and "ps" in layout.space.roles and is_at_the_ground:
+        warn("locate has no background, so the operators near the ground take the standard atmosphere's pressure.")
+    return Located(placement.reports.value, placement.reports.error, Sites.of(placement))
 
-    unused = status[status != Status.USED]
-    if len(unused):
-        reasons = ", ".join(status_names(np.unique(unused)))
-        warn(f"{len(unused)} observations are not used: {reasons}.")
-    return Located(reports.value, reports.error, Sites(layout.space, reports, operator, status))
+
+def observe(space: Space | Fields, function: Callable[[Tensor], Tensor], value: Tensor, error: Tensor) -> Located:
+    """Return observations of any JAX function of a state (fields, ny, nx), which `solve` linearises.
+
+    `value` and the standard deviation `error` have the shape of its result, or are one number for all. The result may
+    have any shape, and the observations are its elements in a row.
+    """
+    if isinstance(space, Fields):
+        space = space.space
+    require_space(space)
+    if not callable(function):
+        raise InputError(f"observe needs a function of a state, and not a {type(function).__name__}.")
+    blank_state = jax.ShapeDtypeStruct(space.shape, jnp.zeros(()).dtype)
+    with users_code(f"observe needs a JAX function from a state {space.shape} to an array of real numbers: "):
+        result = jax.eval_shape(lambda state: jnp.asarray(function(state)), blank_state)
+        if result.dtype.kind != "f" or not result.size:
+            raise InputError(f"it gives {result.dtype} of the shape {result.shape}.")
+        jax.eval_shape(jax.grad(lambda state: jnp.asarray(function(state)).sum()), blank_state)
+
+    columns = {}
+    for name, given in ("value", value), ("error", error):
+        numbers = numbers_of(given, name)
+        if numbers.shape not in ((), result.shape, (result.size,)):
+            raise InputError(
+                f"{name} must be one number, or have the function's shape {result.shape}, not {numbers.shape}."
+            )
+        columns[name] = numbers.ravel() if numbers.shape else numbers
+
+    zeros = np.zeros(result.size)
+    reports = Observations.of(np.full(result.size, -1), zeros, zeros + 1, y=zeros, x=zeros, pressure=zeros + np.nan)
+    nothing = Operator(np.zeros((result.size, 1), int), zeros[:, None])
+    flattened = jax.jit(lambda state: jnp.asarray(function(state), state.dtype).ravel())
+    sites = Sites(space, reports, nothing, reports.status, function=flattened)
+    return Located(reports.value, reports.error, sites).replace(**columns)

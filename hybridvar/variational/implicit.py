@@ -69,7 +69,8 @@ def implicit_minimum(
 
     `stencil` (p, stencil) holds the weights of H at the points. The innovations and errors (p,) are not yet scaled.
     """
-    least_scale = _PRECISE * _background_sigma(jax.lax.stop_gradient(covariance), points, stencil)
+    sigma = _background_sigma(jax.lax.stop_gradient(covariance), points, stencil)
+    least_scale = _PRECISE * jax.lax.stop_gradient(sigma)  # the solution does not depend on it
     is_precise = error < least_scale
     scale = jnp.where(is_precise, least_scale, error).astype(innovation.dtype)
     diagonal = (jnp.where(is_precise, error, 1) / jnp.where(is_precise, least_scale, 1)) ** 2

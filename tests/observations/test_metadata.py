@@ -15,7 +15,6 @@ from hybridvar.observations import Observables, Observations, observer
 from hybridvar.observations.built_in import BUILT_IN
 from hybridvar.observations.functions import operator_from
 from tests.cases import Case, misfit
-from tests.marks import long
 from tests.observations.test_operators import rows_for, small
 from tests.streaming.test_streaming import assert_same
 
@@ -157,7 +156,7 @@ def test_a_built_in_operator_is_one_function_and_one_line(monkeypatch):
     assert_kalman(case, case.analyse(observations=table, settings=["input.variables=[t, rh, sst]"]), table, matrix)
 
 
-@long
+@pytest.mark.long
 def test_a_run_on_real_reports_takes_the_columns(tmp_path):
     from tests.cycling import test_real_reports as real
 

@@ -1,0 +1,165 @@
+"""Place a table of reports in a state, and hold its H as arrays that JAX can trace."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from hybridvar.arrays import STATIC, Array, Tensor, pytree
+from hybridvar.errors import InputError
+from hybridvar.filters.tapering import on_levels
+from hybridvar.geometry import REFERENCE_PRESSURE
+from hybridvar.io.fields.atmosphere import Atmosphere
+from hybridvar.io.observations.locating import to_observations
+from hybridvar.io.observations.usage import Usage
+from hybridvar.observations import Observables, Observations, Observer, Operator, Status, observer
+from hybridvar.observations.derived import Derived
+from hybridvar.observations.quality import reject_unusable
+
+GEOGRAPHIC = "latitude", "longitude"
+ON_AXES = "x", "y"
+
+
+@pytree
+class Group:
+    """A Group holds H for the rows of one operator or, without one, for those that are only interpolated."""
+
+    rows: Tensor
+    index: Tensor  # (rows, inputs, stencil), into the flat state
+    weight: Tensor
+    site: Any  # the `Site` of each row, or None without an operator
+    derived: Derived | None = field(metadata=STATIC)
+
+    def _inputs(self, state: Tensor) -> Tensor:
+        """Interpolate one state to the inputs of each row, (rows, inputs)."""
+        return jnp.sum(state.ravel()[self.index] * self.weight, axis=-1)
+
+    def __call__(self, state: Tensor) -> Tensor:
+        """Return H(x) in these rows, for one state."""
+        inputs = self._inputs(state)
+        return inputs[:, 0] if self.derived is None else jax.vmap(self.derived.at)(inputs, self.site)
+
+    def tangent(self, state: Tensor) -> Operator:
+        """Return the tangent of H in these rows at one state."""
+        weight = self.weight
+        if self.derived is not None:
+            slopes = jax.vmap(jax.grad(self.derived.at))(self._inputs(state), self.site)
+            weight = slopes[:, :, None] * weight
+        return Operator(self.index.reshape(len(self.rows), -1), weight.reshape(len(self.rows), -1))
+
+
+@partial(jax.jit, static_argnames="count")
+def modelled(groups: Sequence[Group], states: Tensor, count: int) -> Tensor:
+    """Return H of states (n, fields, ny, nx) in all `count` rows, as (n, count). A row of no group is 0."""
+    values = jnp.zeros((len(states), count))
+    for group in groups:
+        values = values.at[:, group.rows].set(jax.vmap(group)(states))
+    return values
+
+
+@partial(jax.jit, static_argnames="count")
+def tangent_stencil(groups: Sequence[Group], state: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Return the indices and weights (count, stencil) of the tangent of H at one state."""
+    tangents = [group.tangent(state) for group in groups]
+    shape = count, max(tangent.index.shape[1] for tangent in tangents)
+    index = jnp.zeros(shape, int)
+    weight = jnp.zeros(shape)
+    for group, tangent in zip(groups, tangents, strict=True):
+        width = tangent.index.shape[1]
+        index = index.at[group.rows, :width].set(tangent.index)
+        weight = weight.at[group.rows, :width].set(tangent.weight)
+    return index, weight
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """A Placement holds a table of reports, the state in which they are placed, and their H there."""
+
+    table: pd.DataFrame  # one value in each row
+    atmosphere: Atmosphere
+    usage: Usage
+    observables: Observables
+    state: Array  # whose surface pressure places the levels; NaN if none was given
+    reports: Observations
+    correction: Array  # what each value has gained for the height of its station
+    observer: Observer
+    is_reached: Array  # whether H reaches each row, whatever its value
+    status: Array
+
+    @classmethod
+    def of(
+        cls, table: pd.DataFrame, atmosphere: Atmosphere, usage: Usage, observables: Observables, state: Array
+    ) -> "Placement":
+        """Place each row of a table, and build H."""
+        reports, correction = to_observations(table, atmosphere, usage)
+        observe, status = observer(observables, reports, state, atmosphere.layout.mask)
+        is_reached = status == Status.USED
+        reject_unusable(status, reports)
+        return cls(table, atmosphere, usage, observables, state, reports, correction, observe, is_reached, status)
+
+    def require_coordinates(self, names: Sequence[str]) -> None:
+        """Refuse new values of these columns of position, unless the grid has them and the table has any other."""
+        frame = self.atmosphere.layout.frame
+        is_geographic = names[0] in GEOGRAPHIC
+        if any((name in GEOGRAPHIC) != is_geographic for name in names):
+            raise InputError("give the positions as latitude and longitude or as x and y, not both.")
+        if is_geographic and frame.grid.earth is None:
+            raise InputError("the grid has no latitudes and longitudes. Give positions as x and y.")
+        needed = GEOGRAPHIC if is_geographic else ON_AXES[: len(frame.directions)]
+        if not needed:
+            raise InputError("a mesh has no x and y. Give positions as latitude and longitude.")
+        if not set(names) <= set(needed):
+            raise InputError("a line has no y. Give positions as x.")
+        for name in needed:
+            if name not in names and name not in self.table:
+                raise InputError(f"the table has no column '{name}', so give that together with {names[0]}.")
+
+    def at(self, positions: Mapping[str, Array]) -> "Placement":
+        """Place the table again, with these columns of position in place of its own."""
+        outranking = () if positions.keys() & set(GEOGRAPHIC) else GEOGRAPHIC
+        table = self.table.drop(columns=list(outranking), errors="ignore").assign(**positions)
+        placed = Placement.of(table, self.atmosphere, self.usage, self.observables, self.state)
+        # A report by height finds its variable only where it has a pressure, and its value is in that one's units.
+        is_another = placed.is_reached & (placed.reports.variable != self.reports.variable)
+        return replace(
+            placed,
+            reports=replace(placed.reports, variable=self.reports.variable),
+            is_reached=placed.is_reached & ~is_another,
+            status=np.where(is_another, Status.UNKNOWN_VARIABLE, placed.status),
+        )
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        """Return H for the rows that it reaches, operator by operator."""
+        groups = []
+        is_direct = self.reports.variable < len(self.observables.space.variables)
+        rows = np.flatnonzero(self.is_reached & is_direct)
+        if len(rows):
+            direct = self.observer.direct[rows]
+            groups.append(Group(rows, direct.index[:, None], direct.weight[:, None], site=None, derived=None))
+        for part in self.observer.parts:
+            is_reached = self.is_reached[part.rows]
+            if is_reached.any():
+                footprint = part.footprint[is_reached]
+                site = part.site.rows(is_reached)
+                groups.append(
+                    Group(part.rows[is_reached], part.index[footprint], part.weight[footprint], site, part.derived)
+                )
+        return groups
+
+    def for_localising(self) -> Observations:
+        """Return all the reports, each with the pressure at which a filter localises it."""
+        space = self.observables.space
+        reports = on_levels(space, self.reports, self.observer.direct)
+        for part in self.observer.parts:
+            if part.derived.placed:
+                scale = REFERENCE_PRESSURE / part.site.surface if part.derived.deepest.sigma else 1
+                reports.pressure[part.rows] = part.site.pressure * scale
+            else:
+                reports.pressure[part.rows] = on_levels(space, self.reports[part.rows], part.stencil()).pressure
+        return reports
