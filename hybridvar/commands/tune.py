@@ -1,4 +1,4 @@
-"""Choosing weights, lengths and errors."""
+"""Choose weights, lengths and errors: `hybridvar tune`."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from hybridvar.commands.common.inputs import Fields, Inputs, Table
 from hybridvar.commands.common.output import Files, Output, command, output_folder
 from hybridvar.commands.common.shown import Shown
 from hybridvar.commands.fitting.estimate import estimate, estimate_auto
-from hybridvar.commands.fitting.outcome import FILES
+from hybridvar.commands.fitting.outcome import FILES, Outcome
 from hybridvar.commands.fitting.sweep import sweep
 from hybridvar.commands.summaries.doubts import unless_doubtful
 from hybridvar.config import Config, Source, dump, settings_of, variant
@@ -26,6 +26,8 @@ _WINDOW = "3 h"  # either side of each date in a series, unless the configuratio
 
 @dataclass(frozen=True)
 class TuningResult(Shown):
+    """A TuningResult holds the best values that `tune` found, and the configuration that has them."""
+
     best: dict[str, Any]  # by full name, lengths in km
     standard_error: dict[str, float | None]
     tuned: dict[str, Any]  # the configuration with the best values, ready for `analyse` or `run`
@@ -34,15 +36,42 @@ class TuningResult(Shown):
     folder: Path | None
 
 
-def _warn_of_unused(config: Config, keys: Tuning) -> None:
-    swept, files = keys.method == "sweep", config.cycling is None
-    read = {
-        "folds": keys.method == "cross_validation" or (swept and files and not config.observations.withhold),
-        "rounds": not swept and not files,
-        **dict.fromkeys(["exact", "by_level", "roughness"], not swept),
+def _refuse_untunable(config: Config, tuning: Tuning) -> None:
+    """Refuse a configuration that no method can tune."""
+    if config.study:
+        raise InputError("a study cannot be tuned. Tune one of its runs, whose config.yaml is in its folder.")
+    if config.forecast and tuning.times:
+        raise InputError("tuning.times cannot be used with 'forecast', whose cycles give the dates.")
+    if config.streaming:
+        raise InputError(
+            "tuning cannot be used with streaming: it holds the ensemble in memory. Set streaming: null, and "
+            "tune on fewer input.variables or a part of the domain."
+        )
+
+
+def _warn_of_unused(config: Config, tuning: Tuning) -> None:
+    """Warn of the settings that this method of tuning does not read."""
+    is_sweep = tuning.method == "sweep"
+    is_cycled = config.cycling is not None
+    sweeps_folds = is_sweep and not is_cycled and not config.observations.withhold
+    is_read = {
+        "folds": tuning.method == "cross_validation" or sweeps_folds,
+        "rounds": is_cycled and not is_sweep,
+        **dict.fromkeys(["exact", "by_level", "roughness"], not is_sweep),
     }
-    if unused := keys.unread("tuning", read) + config.parallel.unread("parallel", {}, swept):
-        warn(f"With tuning.method {keys.method} on this configuration, these have no effect: {', '.join(unused)}.")
+    unused = tuning.unread("tuning", is_read) + config.parallel.unread("parallel", {}, is_sweep)
+    if unused:
+        warn(f"With tuning.method {tuning.method} on this configuration, these have no effect: {', '.join(unused)}.")
+
+
+def _files(outcome: Outcome, tuned: Config, summary: dict[str, Any], report: bool) -> Files:
+    """Return the files of a tuning, by name."""
+    files: Files = {"tuned.yaml": dump(tuned), "tuning.csv": as_csv(outcome.table)}
+    if report:
+        from hybridvar.report.tuning import tuning_page
+
+        files["report.html"] = tuning_page(outcome.landscapes, summary, dump(tuned))
+    return files
 
 
 def tune(
@@ -65,34 +94,30 @@ def tune(
     """
     with command() as record, one_blas_thread():
         inputs = Inputs.gather(config, settings, ensemble=ensemble, background=background, observations=observations)
-        given, keys = inputs.config, inputs.config.tuning or Tuning()
-        if given.study:
-            raise InputError("a study cannot be tuned. Tune one of its runs, whose config.yaml is in its folder.")
-        if given.forecast and keys.times:
-            raise InputError("tuning.times cannot be used with 'forecast', whose cycles give the dates.")
-        if given.streaming:
-            raise InputError(
-                "tuning cannot be used with streaming: it holds the ensemble in memory. Set streaming: null, and "
-                "tune on fewer input.variables or a part of the domain."
-            )
-        _warn_of_unused(given, keys)
-        if keys.times and not given.observations.window:
+        given = inputs.config
+        tuning = given.tuning or Tuning()
+        _refuse_untunable(given, tuning)
+        _warn_of_unused(given, tuning)
+        if tuning.times and not given.observations.window:
             given.observations = given.observations.model_copy(update={"window": _WINDOW})
-        folder = output_folder(inputs, output, overwrite or keys.method == "sweep", FILES, "-tuning")
+        is_sweep = tuning.method == "sweep"
+        folder = output_folder(inputs, output, overwrite or is_sweep, FILES, "-tuning")  # a sweep checks it itself
         if given.has_auto:
-            outcome = estimate_auto(inputs, keys)
-        elif keys.method == "sweep":
-            outcome = sweep(inputs, keys, folder, overwrite, progress)
+            outcome = estimate_auto(inputs, tuning)
+        elif is_sweep:
+            outcome = sweep(inputs, tuning, folder, overwrite, progress)
         else:
-            outcome = estimate(inputs, keys, report and folder is not None, progress)
+            outcome = estimate(inputs, tuning, figures=report and folder is not None, progress=progress)
         tuned = variant(given, {**outcome.settings, "tuning": None, "parallel": None, "output": None})
-        summary = record.summary("tuning", given.method, 0.0, {"tuning": keys.method, **outcome.summary})
+        summary = record.summary("tuning", given.method, 0.0, {"tuning": tuning.method, **outcome.summary})
         if folder is not None:
-            files: Files = {"tuned.yaml": dump(tuned), "tuning.csv": as_csv(outcome.table)}
-            if report:
-                from hybridvar.report.tuning import tuning_page
-
-                files["report.html"] = tuning_page(outcome.landscapes, summary, dump(tuned))
-            record.publish(folder, given, summary, files)
-        best, error = summary["best"], summary["standard_error"]
-        return unless_doubtful(TuningResult(best, error, settings_of(tuned), outcome.table, summary, folder), strict)
+            record.publish(folder, given, summary, _files(outcome, tuned, summary, report))
+        result = TuningResult(
+            best=summary["best"],
+            standard_error=summary["standard_error"],
+            tuned=settings_of(tuned),
+            table=outcome.table,
+            summary=summary,
+            folder=folder,
+        )
+        return unless_doubtful(result, strict)

@@ -36,8 +36,8 @@ from hybridvar.geometry import Correlation, Grid, Similarity, Space
 from hybridvar.observations import Observations, Operator
 from hybridvar.observations.neighbours import neighbourhoods
 from hybridvar.tuning.blocks import at_corners
-from hybridvar.tuning.innovations import Amplitude, Block, Innovations, Matrix, Profile, Table
-from hybridvar.tuning.kernels import Kernel, Levels
+from hybridvar.tuning.innovations import Amplitude, InnovationBlock, Innovations, Matrix, Profile, TabulatedMatrix
+from hybridvar.tuning.kernels import FittedLevels, KernelMatrix
 from hybridvar.variational.cost import projected
 
 LOCAL = 256  # observations in a block, where there are too many to take at once
@@ -214,11 +214,13 @@ class Terms:
             profiles=profiles,
         )
 
-    def _vertical_modes(self, positions: Array, correlation: Correlation, key: str) -> tuple[Array, Levels | None]:
+    def _vertical_modes(
+        self, positions: Array, correlation: Correlation, key: str
+    ) -> tuple[Array, FittedLevels | None]:
         """Return the vertical modes (fields, modes) of fields at these positions, and None if their length is fixed.
 
-        If the length under `key` is fitted, the modes are a basis that holds near the centre, and the `Levels` give the
-        correlation in that basis. The length's lower limit is raised to where the basis holds.
+        If the length under `key` is fitted, the modes are a basis that holds near the centre, and `FittedLevels`
+        gives the correlation in that basis. The length's lower limit is raised to where the basis holds.
         """
         levels, level_of_field = np.unique(positions, return_inverse=True)
         if key not in self.names or len(levels) == 1:
@@ -228,7 +230,7 @@ class Terms:
         gaps = levels[:, None] - levels
         eigenvalues, eigenvectors = np.linalg.eigh(correlation(gaps / np.exp(self.lower[index])))
         kept = eigenvalues > _VERTICAL_DISCARD
-        return eigenvectors[level_of_field][:, kept], Levels(gaps, eigenvectors[:, kept])
+        return eigenvectors[level_of_field][:, kept], FittedLevels(gaps, eigenvectors[:, kept])
 
     def _limit_to_one_image(self, scale: Named, axes: Sequence[tuple[int, float]]) -> bool:
         """Lower a length's upper limit so that its periodic images can be left out. Return False if they cannot be."""
@@ -242,8 +244,13 @@ class Terms:
         return True
 
     def _kernel(
-        self, scales: Sequence[Named], alike: Sequence[Similarity], prefix: str, vertical: Named, levels: Levels | None
-    ) -> Kernel | None:
+        self,
+        scales: Sequence[Named],
+        alike: Sequence[Similarity],
+        prefix: str,
+        vertical: Named,
+        levels: FittedLevels | None,
+    ) -> KernelMatrix | None:
         """Return the kernel of these horizontal scales and similarities, whose keys start with `prefix`.
 
         The `vertical` correlation is part of it only if there are `levels`. The result is None for a shape other than
@@ -270,7 +277,7 @@ class Terms:
         stretch = np.stack([self._indicator(*length_keys) for _, length_keys in named])
         moving = tuple(bool(row.any()) for row in stretch)
         dimensions = 1 if grid.is_line else 2
-        return Kernel(lengths, stretch, levels, moving, axes, dimensions, tuple(columns), shape)
+        return KernelMatrix(lengths, stretch, levels, moving, axes, dimensions, tuple(columns), shape)
 
     def _add_static(self) -> None:
         """Add the static covariance: a kernel for each term of each variable if it is separable, and else one table."""
@@ -369,7 +376,7 @@ class Terms:
         below = [middle | {index: middle[index] - self.step} for index in indices]
         above = [middle | {index: middle[index] + self.step} for index in indices]
         schemes = [self._scheme_at(moved) if moved else self._base for moved in (middle, *below, *above)]
-        table = Table(select=np.eye(len(self.names))[indices] / self.step, centre=self.centre)
+        table = TabulatedMatrix(select=np.eye(len(self.names))[indices] / self.step, centre=self.centre)
         matrices = partial(_tabulated_matrices, self.space, schemes, part, self.weights[part])
         self._terms.append((self._amplitude(part, *scale_keys), table, matrices))
 
@@ -398,7 +405,7 @@ class Terms:
         by_field = Operator(operator.fields(self.space), np.abs(operator.weight))
         return by_field.matrix(self.space.shape[0]).toarray() * sigma
 
-    def blocks(self, sample: Sample, groups: Sequence[Array]) -> Iterator[Block]:
+    def blocks(self, sample: Sample, groups: Sequence[Array]) -> Iterator[InnovationBlock]:
         """Yield a block for each group of a sample's rows, with their innovations, errors and data for every term."""
         error, error_power = self._observation_errors(sample)
 
@@ -411,7 +418,7 @@ class Terms:
             operator = sample.departures.operator[group]
             corners, by_corner = at_corners(self.space, sample.observations[group], operator, self._similarity_fields)
             rows = _Rows(sample.forecast, perturbations_by_scale, operator, by_corner)
-            yield Block(
+            yield InnovationBlock(
                 innovation=sample.departures.innovation[group],
                 variance=error[group] ** 2,
                 error_power=error_power[group],

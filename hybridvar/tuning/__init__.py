@@ -1,1 +1,1 @@
-"""Objectives in observation space, their minimisation, and the ranking of a sweep."""
+"""Fit parameters to innovations by objectives in observation space, and rank the points of a sweep."""

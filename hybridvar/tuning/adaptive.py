@@ -1,4 +1,4 @@
-"""A static weight that follows the innovations: recursive maximum likelihood, with a fading memory."""
+"""Let the static weight follow the innovations, by recursive maximum likelihood with a fading memory."""
 
 from dataclasses import dataclass
 
@@ -9,11 +9,16 @@ _LARGEST_STEP = 0.1  # in one cycle
 
 @dataclass(frozen=True)
 class Weight:
+    """A Weight is an adaptive static weight, with how much the past cycles have said about it."""
+
     value: float
-    information: float = 0.0  # of the past cycles, faded
+    information: float = 0.0  # the sum of the past cycles' expected curvatures, faded
 
     def updated(self, gradient: float, information: float, memory: float, minimum: float, maximum: float) -> "Weight":
-        """After a cycle whose −log likelihood has this gradient and expected curvature in the weight."""
+        """Return the weight after a cycle whose −log likelihood has this gradient and expected curvature in it.
+
+        The step is Newton's, with the curvature of about the last `memory` cycles.
+        """
         total = (1 - 1 / memory) * self.information + information
         if not (total > 0 and np.isfinite(gradient)):
             return self

@@ -1,4 +1,4 @@
-"""From observations and covariances to the arrays of `Block`."""
+"""Prepare the arrays of an `InnovationBlock`, and stack blocks so that one compiled objective serves them all."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,45 +9,60 @@ import numpy as np
 from hybridvar.arrays import Array, pad_rows, padded_size
 from hybridvar.geometry import Space
 from hybridvar.observations import Observations, Operator
-from hybridvar.tuning.innovations import Block, Innovations
-from hybridvar.tuning.kernels import Kernel
+from hybridvar.tuning.innovations import InnovationBlock, Innovations
+from hybridvar.tuning.kernels import KernelMatrix
+
+_SMALLEST_BLOCK = 16  # rows, after padding
 
 
 def at_corners(
-    space: Space, observations: Observations, operator: Operator, more: Sequence[Array] = ()
+    space: Space, observations: Observations, operator: Operator, similarity_fields: Sequence[Array] = ()
 ) -> tuple[Array, Array]:
-    """Each observation's grid points, (p, corners, dimensions), and H split among them, (p, corners, stencil).
+    """Return the coordinates of the grid points around each observation, and H's weights split among those points.
 
-    `more` are fields (ny, nx), whose values follow the dimensions.
+    The shapes are (p, corners, coordinates) and (p, corners, stencil). A corner's coordinates are its position, and
+    then its value in each of the `similarity_fields`, which are (ny, nx).
     """
     grid = space.grid
-    points = grid.stencil(observations.y, observations.x)[0]
-    corner = np.argmax(operator.index[:, None, :] % grid.size == points[:, :, None], axis=1)
-    places = np.column_stack([grid.places_of(points.ravel()), *(own.ravel()[points.ravel()] for own in more)])
-    split = operator.weight[:, None, :] * (corner[:, None, :] == np.arange(points.shape[1])[:, None])
-    return places.reshape(*points.shape, -1), split
+    points, _ = grid.stencil(observations.y, observations.x)
+    corner_of_weight = np.argmax(operator.index[:, None, :] % grid.size == points[:, :, None], axis=1)
+    similarities = [values.ravel()[points.ravel()] for values in similarity_fields]
+    coordinates = np.column_stack([grid.places_of(points.ravel()), *similarities])
+    is_of_corner = corner_of_weight[:, None, :] == np.arange(points.shape[1])[:, None]
+    return coordinates.reshape(*points.shape, -1), operator.weight[:, None, :] * is_of_corner
 
 
-def stack(innovations: Innovations, blocks: Sequence[Block]) -> tuple[Innovations, Block]:
-    """Padded to one size, and without the terms and corners that are zero throughout."""
-    size = padded_size(max(len(block.innovation) for block in blocks), 16)
+def _corners_in_use(blocks: Sequence[InnovationBlock], kernel_terms: Sequence[int]) -> Array:
+    """Return whether any of these terms has a feature at each corner. The first corner always counts."""
+    is_used = np.arange(blocks[0].corners.shape[1]) == 0
+    for term in kernel_terms:
+        for block in blocks:
+            is_used |= block.data[term].any(axis=(0, 2, 3))
+    return is_used
+
+
+def stack(innovations: Innovations, blocks: Sequence[InnovationBlock]) -> tuple[Innovations, InnovationBlock]:
+    """Pad the blocks to one size and stack them, leaving out the terms and corners that are zero throughout."""
+    size = padded_size(max(len(block.innovation) for block in blocks), _SMALLEST_BLOCK)
     terms = [term for term in range(len(innovations.matrices)) if any(block.data[term].any() for block in blocks)]
-    kernels = [term for term in terms if isinstance(innovations.matrices[term], Kernel)]
-    used = np.arange(blocks[0].corners.shape[1]) == 0
-    for features in (block.data[term] for term in kernels for block in blocks):
-        used |= features.any(axis=(0, 2, 3))
+    kernel_terms = [term for term in terms if isinstance(innovations.matrices[term], KernelMatrix)]
+    corners = _corners_in_use(blocks, kernel_terms)
 
-    def padded(block: Block) -> Block:
-        extra = (0, size - len(block.innovation))
-        data = [
-            pad_rows(block.data[term][:, used], size)
-            if term in kernels
-            else np.pad(block.data[term], [(0, 0), extra, extra])
-            for term in terms
-        ]
-        rows = replace(block, corners=block.corners[:, used], data=())
-        return replace(jax.tree.map(lambda values: pad_rows(values, size), rows), data=tuple(data))
+    def padded(block: InnovationBlock) -> InnovationBlock:
+        padding = (0, size - len(block.innovation))
+        data = []
+        for term in terms:
+            if term in kernel_terms:
+                data.append(pad_rows(block.data[term][:, corners], size))
+            else:
+                data.append(np.pad(block.data[term], [(0, 0), padding, padding]))
+        by_row = replace(block, corners=block.corners[:, corners], data=())
+        by_row = jax.tree.map(lambda values: pad_rows(values, size), by_row)
+        return replace(by_row, data=tuple(data))
 
-    amplitudes = tuple(innovations.amplitudes[term] for term in terms)
-    kept = Innovations(amplitudes, tuple(innovations.matrices[term] for term in terms))
-    return jax.device_put((kept, jax.tree.map(lambda *each: np.stack(each), *map(padded, blocks))))
+    kept = Innovations(
+        amplitudes=tuple(innovations.amplitudes[term] for term in terms),
+        matrices=tuple(innovations.matrices[term] for term in terms),
+    )
+    stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *map(padded, blocks))
+    return jax.device_put((kept, stacked))

@@ -1,4 +1,4 @@
-"""The minimum of an objective within bounds, and how well the data determine it."""
+"""Find the minimum of an objective within bounds, and how well the data determine it."""
 
 from dataclasses import dataclass
 
@@ -6,33 +6,47 @@ import numpy as np
 import scipy.optimize
 
 from hybridvar.arrays import Array, whitening
-from hybridvar.tuning.innovations import Block, Innovations
+from hybridvar.tuning.innovations import InnovationBlock, Innovations
 from hybridvar.tuning.objectives import Objective, moments, values_and_gradients
 
+NOT_FINITE = 1e10  # what a minimiser is told where the objective has no value
 _GROUPS = 20  # of neighbouring blocks, whose gradients are taken as independent
-_SINGULAR = 1e-9
+_SINGULAR = 1e-9  # a curvature that counts as none
+_TAKES_PART = 1e-3  # the share of a flat direction from which a parameter counts as confounded
+_DAMPING = 4  # added to the Hessian's diagonal, to shorten steps in directions that the data say little about
+_TOLERANCE = 1e-5  # of the objective, for one block
+_MOST_ITERATIONS = 100
+_ON_BOUND = 1e-7  # the distance within which a parameter is put on its bound
+_LEAP = 0.2  # a change of x from one run to the next that is large
+_REPEAT = 0.02  # and one that is as good as none
 
 
 @dataclass(frozen=True)
-class Problem:
+class FitProblem:
+    """A FitProblem is an objective, summed over stacked blocks of innovations, with any Gaussian prior on x."""
+
     objective: Objective
     innovations: Innovations
-    blocks: Block
+    blocks: InnovationBlock
     prior: tuple[Array, Array] | None = None  # its mean, and its inverse covariance
 
     @property
     def count(self) -> int:
-        """Of observations."""
+        """Return the number of observations, without the padding."""
         return int(np.count_nonzero(self.blocks.variance))
 
     def by_block(self, x: Array) -> tuple[Array, Array]:
+        """Return each block's value (blocks,) and gradient (blocks, n) at x, with an equal share of the prior."""
         values, gradients = values_and_gradients(self.objective, self.innovations, self.blocks, x)
         if self.prior is None:
             return np.asarray(values), np.asarray(gradients)
-        pull = self.prior[1] @ (offset := x - self.prior[0]) / len(values)  # each block has an equal share
-        return np.asarray(values) + offset @ pull / 2, np.asarray(gradients) + pull
+        mean, precision = self.prior
+        offset = x - mean
+        prior_gradient = precision @ offset / len(values)
+        return np.asarray(values) + offset @ prior_gradient / 2, np.asarray(gradients) + prior_gradient
 
     def moments(self, x: Array) -> tuple[Array, Array]:
+        """Return the expected Hessian at x and the covariance of the gradient, each with the prior's precision."""
         hessian, scatter = moments(self.objective, self.innovations, self.blocks, x)
         precision = 0 if self.prior is None else self.prior[1]
         return np.asarray(hessian) + precision, np.asarray(scatter) + precision
@@ -40,6 +54,8 @@ class Problem:
 
 @dataclass(frozen=True)
 class Fit:
+    """A Fit is a point x with the objective there."""
+
     x: Array
     value: float
     gradients: Array  # of each block
@@ -47,69 +63,81 @@ class Fit:
 
 
 def informed(hessian: Array) -> Array:
-    """Which parameters change the objective at all."""
+    """Return whether each parameter changes the objective at all."""
     return np.diag(hessian) > _SINGULAR
 
 
 def confounded(hessian: Array) -> Array:
-    """Which parameters can change together and leave the objective as it is."""
-    known, tied = informed(hessian), np.zeros(len(hessian), bool)
-    scale = np.sqrt(np.diag(hessian)[known])
-    values, vectors = np.linalg.eigh(hessian[np.ix_(known, known)] / np.outer(scale, scale))
-    tied[known] = np.any(np.abs(vectors[:, values < _SINGULAR]) > 1e-3, axis=1)
-    return tied
+    """Return whether each parameter can change together with others and leave the objective as it is."""
+    is_informed = informed(hessian)
+    scale = np.sqrt(np.diag(hessian)[is_informed])
+    curvatures, directions = np.linalg.eigh(hessian[np.ix_(is_informed, is_informed)] / np.outer(scale, scale))
+    flat_directions = directions[:, curvatures < _SINGULAR]
+    is_confounded = np.zeros(len(hessian), bool)
+    is_confounded[is_informed] = np.any(np.abs(flat_directions) > _TAKES_PART, axis=1)
+    return is_confounded
 
 
-def fit(problem: Problem, start: Array, hessian: Array, lower: Array, upper: Array) -> Fit:
-    """Quasi-Newton steps, the first with the expected Hessian: SLSQP, in the coordinates in which that is I."""
-    basis = whitening(hessian + 4 * np.eye(len(start))).T  # the 4 shortens blind steps
-    seen: list[Fit] = []
+def fit(problem: FitProblem, start: Array, hessian: Array, lower: Array, upper: Array) -> Fit:
+    """Minimise the objective between bounds by quasi-Newton steps, the first of which uses the expected `hessian`.
+
+    The method is SLSQP, in the coordinates z in which that Hessian is the identity: x = start + basis z.
+    """
+    basis = whitening(hessian + _DAMPING * np.eye(len(start))).T
+    visited: list[Fit] = []
 
     def objective(z: Array) -> tuple[float, Array]:
-        values, gradients = problem.by_block(x := np.clip(start + basis @ z, lower, upper))
+        x = np.clip(start + basis @ z, lower, upper)
+        values, gradients = problem.by_block(x)
         if not np.isfinite(values.sum() + gradients.sum()):
-            return 1e10, np.zeros(len(z))
-        seen.append(Fit(x, values.sum(), gradients, True))
-        return seen[-1].value - seen[0].value, gradients.sum(axis=0) @ basis
+            return NOT_FINITE, np.zeros(len(z))
+        visited.append(Fit(x, values.sum(), gradients, converged=True))
+        return visited[-1].value - visited[0].value, gradients.sum(axis=0) @ basis
 
-    inside = {
+    within_bounds = {
         "type": "ineq",
         "fun": lambda z: np.concatenate([start + basis @ z - lower, upper - start - basis @ z]),
         "jac": lambda z: np.vstack([basis, -basis]),
     }
-    options = {"ftol": 1e-5 * np.sqrt(len(problem.blocks.variance)), "maxiter": 100}
+    options = {"ftol": _TOLERANCE * np.sqrt(len(problem.blocks.variance)), "maxiter": _MOST_ITERATIONS}
     result = scipy.optimize.minimize(
-        objective, 0 * start, jac=True, method="SLSQP", constraints=inside, options=options
+        objective, 0 * start, jac=True, method="SLSQP", constraints=within_bounds, options=options
     )
-    if not seen:
+    if not visited:
         raise np.linalg.LinAlgError("the covariance of the innovations is not positive definite")
-    best = min(seen, key=lambda each: each.value)
-    x = np.where(best.x - lower < 1e-7, lower, np.where(upper - best.x < 1e-7, upper, best.x))
-    return Fit(x, best.value, best.gradients, bool(result.success))
+    best = min(visited, key=lambda point: point.value)
+    x = np.where(upper - best.x < _ON_BOUND, upper, best.x)
+    x = np.where(best.x - lower < _ON_BOUND, lower, x)
+    return Fit(x, best.value, best.gradients, converged=bool(result.success))
 
 
 def standard_errors(hessian: Array, scatter: Array, gradients: Array) -> Array:
-    """From H⁻¹ J H⁻¹, with J the covariance of the gradient; infinite for a parameter that changes nothing.
+    """Return the standard errors of a minimum, from H⁻¹ J H⁻¹. That of a parameter which changes nothing is infinite.
 
-    J is what the model predicts or, with enough blocks, what their gradients show, if that is more. The latter
-    allows for innovations that are not Gaussian, or are correlated from one block or cycle to the next.
+    J, the covariance of the gradient, is the `scatter` that the model predicts or, with enough blocks, what their
+    `gradients` show, if that is more. The latter allows for innovations that are not Gaussian, or are correlated from
+    one block or cycle to the next.
     """
-    known, errors = informed(hessian), np.full(len(hessian), np.inf)
-    own = hessian[np.ix_(known, known)]
-    inverse = np.linalg.inv(own + _SINGULAR * np.diag(np.diag(own)))
-    variance = np.diag(inverse @ scatter[np.ix_(known, known)] @ inverse)
+    is_informed = informed(hessian)
+    among_informed = np.ix_(is_informed, is_informed)
+    curvature = hessian[among_informed]
+    inverse = np.linalg.inv(curvature + _SINGULAR * np.diag(np.diag(curvature)))
+    variance = np.diag(inverse @ scatter[among_informed] @ inverse)
     if len(gradients) >= _GROUPS:
-        groups = np.array_split(gradients[:, known] - gradients[:, known].mean(axis=0), _GROUPS)
-        steps = np.stack([group.sum(axis=0) for group in groups]) @ inverse
+        anomalies = gradients[:, is_informed] - gradients[:, is_informed].mean(axis=0)
+        steps = np.stack([group.sum(axis=0) for group in np.array_split(anomalies, _GROUPS)]) @ inverse
         variance = np.maximum(variance, _GROUPS * steps.var(axis=0, ddof=1))
-    errors[known] = np.sqrt(np.abs(variance))
+    errors = np.full(len(hessian), np.inf)
+    errors[is_informed] = np.sqrt(np.abs(variance))
     return errors
 
 
 def next_trial(tried: list[Array], fitted: Array) -> Array:
-    """The fit, unless it leaps back to values that were run before, and would for ever: then half way there.
+    """Return the x to run next: the fit, or half way to it if it leaps back to values that were run before.
 
-    That happens when a good run asks for so little static weight that the next loses the truth.
+    Such leaps would go on for ever. They happen when a good run asks for so little static weight that the next loses
+    the truth.
     """
-    leaps = np.abs(fitted - tried[-1]).max() > 0.2
-    return (fitted + tried[-1]) / 2 if leaps and np.abs(fitted - tried).max(axis=1).min() < 0.02 else fitted
+    leaps = np.abs(fitted - tried[-1]).max() > _LEAP
+    was_run = np.abs(fitted - tried).max(axis=1).min() < _REPEAT
+    return (fitted + tried[-1]) / 2 if leaps and was_run else fitted

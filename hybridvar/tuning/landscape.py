@@ -1,4 +1,4 @@
-"""A score over one or two parameters, with the others at their best."""
+"""Hold a score over one or two parameters for a figure, with the other parameters at their best."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,6 +9,8 @@ from hybridvar.arrays import Array
 
 @dataclass(frozen=True)
 class Span:
+    """A Span is one axis of a landscape: a parameter, and the values at which it was scored."""
+
     name: str
     units: str
     values: Sequence[Any]
@@ -18,6 +20,8 @@ class Span:
 
 @dataclass(frozen=True)
 class Landscape:
+    """A Landscape is a score at every combination of the values of its spans."""
+
     spans: tuple[Span, ...]
     score: Array  # one dimension for each span; NaN where a run diverged
     label: str

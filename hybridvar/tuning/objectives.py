@@ -1,4 +1,4 @@
-"""What is minimised, as a sum over blocks. Each objective f has the form c(x) + ½ dᵀ Q(x) d."""
+"""Define what a fit minimises, as a sum over blocks. Each objective has the form f = c(x) + ½ dᵀ Q(x) d."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,101 +10,128 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 
 from hybridvar.arrays import Tensor, whitening
-from hybridvar.tuning.innovations import Block, Innovations
+from hybridvar.tuning.innovations import InnovationBlock, Innovations
 
-_FEW, _PROBES = 12, 16  # parameters, beyond which the moments are estimated from this many random vectors
-# Maps a function of ∂S/∂x_j over all j.
-Slopes = Callable[[Callable[[Tensor], Tensor]], Tensor]
+_MOST_EXACT = 12  # parameters, beyond which the moments are estimated from random vectors
+_PROBES = 16  # such vectors
+# It applies a function to ∂S/∂x_j for every j, and stacks the results.
+OverSlopes = Callable[[Callable[[Tensor], Tensor]], Tensor]
 
 
 class Objective(Protocol):
-    def value(self, covariance: Tensor, block: Block) -> tuple[Tensor, Tensor]:
-        """f, and ∂f/∂S."""
+    """An Objective judges a covariance S by the innovations d of one block."""
 
-    def moments(self, covariance: Tensor, slopes: Slopes, block: Block, probes: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean Hessian and the covariance of the gradient, if d ~ N(0, S). `probes` Ω have a mean ΩΩᵀ of I."""
+    def value(self, covariance: Tensor, block: InnovationBlock) -> tuple[Tensor, Tensor]:
+        """Return f and ∂f/∂S."""
+
+    def moments(
+        self, covariance: Tensor, over_slopes: OverSlopes, block: InnovationBlock, probes: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return the mean Hessian and the covariance of the gradient, if d ~ N(0, S).
+
+        Traces are taken with the `probes` Ω, for which the mean of ΩΩᵀ is I.
+        """
 
 
-def _products(matrices: Tensor) -> Tensor:
+def _inner_products(matrices: Tensor) -> Tensor:
+    """Return tr(A_jᵀ A_k) for every pair of a stack of matrices."""
     return jnp.einsum("jab,kab->jk", matrices, matrices)
 
 
 @dataclass(frozen=True)
 class Likelihood:
-    """f = ½ log det S + ½ dᵀ S⁻¹ d (Dee 1995)."""
+    """Likelihood is the objective f = ½ log det S + ½ dᵀ S⁻¹ d (Dee 1995)."""
 
-    def value(self, covariance: Tensor, block: Block) -> tuple[Tensor, Tensor]:
-        precision = (root := whitening(covariance)).T @ root
+    def value(self, covariance: Tensor, block: InnovationBlock) -> tuple[Tensor, Tensor]:
+        """Return f and ∂f/∂S = ½ (S⁻¹ − S⁻¹ d dᵀ S⁻¹)."""
+        inverse_root = whitening(covariance)
+        precision = inverse_root.T @ inverse_root
         weights = precision @ block.innovation
-        value = block.innovation @ weights / 2 - jnp.log(jnp.diag(root)).sum()
+        value = block.innovation @ weights / 2 - jnp.log(jnp.diag(inverse_root)).sum()
         return value, (precision - jnp.outer(weights, weights)) / 2
 
-    def moments(self, covariance: Tensor, slopes: Slopes, block: Block, probes: Tensor) -> tuple[Tensor, Tensor]:
-        root = whitening(covariance)
-        whitened = root.T @ probes
-        information = _products(slopes(lambda slope: root @ (slope @ whitened))) / 2
+    def moments(
+        self, covariance: Tensor, over_slopes: OverSlopes, block: InnovationBlock, probes: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return Fisher's information ½ tr(S⁻¹ ∂_j S S⁻¹ ∂_k S) twice, since it is both of the moments."""
+        inverse_root = whitening(covariance)
+        whitened = inverse_root.T @ probes
+        information = _inner_products(over_slopes(lambda slope: inverse_root @ (slope @ whitened))) / 2
         return information, information
 
 
 @dataclass(frozen=True)
 class CrossValidation:
-    """f = ½ Σ (r / σ_o)², with r each observation's departure from the analysis of the other folds.
+    """CrossValidation is f = ½ Σ (r / σ_o)², with r each observation's departure from the analysis of the other folds.
 
     One inverse serves all folds: with P = S⁻¹, the departures of fold k are (P_kk)⁻¹ (P d)_k. σ_o is as configured.
     """
 
-    def _departures(self, covariance: Tensor, block: Block, innovations: Tensor) -> Tensor:
-        precision = (root := whitening(covariance)).T @ root
-        within = jnp.linalg.cholesky(precision * (block.fold[:, None] == block.fold))
-        scale = jnp.where(block.variance > 0, jax.lax.rsqrt(block.variance), 0)
-        return scale[:, None] * cho_solve((within, True), precision @ innovations)
+    def _departures(self, covariance: Tensor, block: InnovationBlock, innovations: Tensor) -> Tensor:
+        """Return r / σ_o for each column of `innovations`, and 0 in the rows that are padding."""
+        inverse_root = whitening(covariance)
+        precision = inverse_root.T @ inverse_root
+        root_within_folds = jnp.linalg.cholesky(precision * (block.fold[:, None] == block.fold))
+        inverse_error = jnp.where(block.variance > 0, jax.lax.rsqrt(block.variance), 0)
+        return inverse_error[:, None] * cho_solve((root_within_folds, True), precision @ innovations)
 
-    def value(self, covariance: Tensor, block: Block) -> tuple[Tensor, Tensor]:
+    def value(self, covariance: Tensor, block: InnovationBlock) -> tuple[Tensor, Tensor]:
+        """Return f and ∂f/∂S."""
+
         def value(covariance: Tensor) -> Tensor:
             return jnp.sum(self._departures(covariance, block, block.innovation[:, None]) ** 2) / 2
 
         return jax.value_and_grad(value)(covariance)
 
-    def moments(self, covariance: Tensor, slopes: Slopes, block: Block, probes: Tensor) -> tuple[Tensor, Tensor]:
-        root = jnp.linalg.cholesky(covariance) @ probes
-        departures, tangent = jax.linearize(lambda matrix: self._departures(matrix, block, root), covariance)
-        changes = slopes(tangent)
+    def moments(
+        self, covariance: Tensor, over_slopes: OverSlopes, block: InnovationBlock, probes: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return the mean Hessian and the covariance of the gradient, from innovations S^½ Ω made of the probes."""
+        innovations = jnp.linalg.cholesky(covariance) @ probes
+        departures, tangent = jax.linearize(lambda matrix: self._departures(matrix, block, innovations), covariance)
+        changes = over_slopes(tangent)
+        # Each entry of the gradient is a quadratic form in the whitened innovations.
         halves = departures.T @ changes
         forms = halves + halves.swapaxes(1, 2)
-        if (count := probes.shape[1]) < len(probes):  # only two different probes are independent
+        size, count = probes.shape
+        if count < size:  # only two different probes are independent
             forms *= (1 - jnp.eye(count)) * (count / (count - 1)) ** 0.5
-        return _products(changes), _products(forms) / 2
+        return _inner_products(changes), _inner_products(forms) / 2
 
 
 OBJECTIVES: dict[str, Objective] = {"likelihood": Likelihood(), "cross_validation": CrossValidation()}
 
 
 @partial(jax.jit, static_argnums=0)
-def values_and_gradients(objective: Objective, innovations: Innovations, blocks: Block, x: Tensor) -> Tensor:
-    """Of each block: (blocks,) and (blocks, n)."""
+def values_and_gradients(objective: Objective, innovations: Innovations, blocks: InnovationBlock, x: Tensor) -> Tensor:
+    """Return the objective of each of the stacked blocks at x, (blocks,), and its gradient, (blocks, n)."""
 
-    def one(block: Block) -> Tensor:
+    def of_block(block: InnovationBlock) -> Tensor:
         covariance, pullback = jax.vjp(lambda x: innovations.covariance(x, block), x)
         value, sensitivity = objective.value(covariance, block)
         return value, pullback(sensitivity)[0]
 
-    return jax.lax.map(one, blocks)
+    return jax.lax.map(of_block, blocks)
 
 
 @partial(jax.jit, static_argnums=0)
-def moments(objective: Objective, innovations: Innovations, blocks: Block, x: Tensor) -> Tensor:
-    """Summed over the blocks: the mean Hessian and the covariance of the gradient, (n, n) each."""
+def moments(objective: Objective, innovations: Innovations, blocks: InnovationBlock, x: Tensor) -> Tensor:
+    """Return the mean Hessian at x and the covariance of the gradient, each (n, n) and summed over the blocks."""
 
-    def one(given: tuple[Block, Tensor]) -> Tensor:
-        (block, key), size = given, len(given[0].innovation)
+    def of_block(block_and_key: tuple[InnovationBlock, Tensor]) -> Tensor:
+        block, random_key = block_and_key
+        size = len(block.innovation)
         covariance, tangent = jax.linearize(lambda x: innovations.covariance(x, block), x)
-        is_exact = len(x) <= _FEW or size <= _PROBES
-        probes = jnp.eye(size) if is_exact else jax.random.rademacher(key, (size, _PROBES), float) / _PROBES**0.5
+        if len(x) <= _MOST_EXACT or size <= _PROBES:
+            probes = jnp.eye(size)
+        else:
+            probes = jax.random.rademacher(random_key, (size, _PROBES), float) / _PROBES**0.5
 
-        def slopes(function: Callable[[Tensor], Tensor]) -> Tensor:
+        def over_slopes(function: Callable[[Tensor], Tensor]) -> Tensor:
             return jax.lax.map(lambda direction: function(tangent(direction)), jnp.eye(len(x)))
 
-        return objective.moments(covariance, slopes, block, probes)
+        return objective.moments(covariance, over_slopes, block, probes)
 
-    keys = jax.random.split(jax.random.key(0), len(blocks.innovation))
-    return tuple(each.sum(axis=0) for each in jax.lax.map(one, (blocks, keys)))
+    random_keys = jax.random.split(jax.random.key(0), len(blocks.innovation))
+    hessians, scatters = jax.lax.map(of_block, (blocks, random_keys))
+    return hessians.sum(axis=0), scatters.sum(axis=0)

@@ -1,1 +1,1 @@
-"""From a tuning configuration to the best values."""
+"""Find the best values that a tuning configuration, or `auto`, asks for."""

@@ -1,7 +1,7 @@
-"""`static: auto` and `localization: auto`: from the dates' innovations to a configuration with numbers."""
+"""Replace `static: auto` and `localization: auto` by numbers that are learned from the innovations of some dates."""
 
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,84 +19,142 @@ from hybridvar.errors import InputError, doubt, quietly, warn
 from hybridvar.factories.scheme import scheme_for
 from hybridvar.geometry.vertical import DEPTH
 from hybridvar.io.observations.defaults import has_default
-from hybridvar.tuning.learning import learn, padded
+from hybridvar.tuning.learning import learn
+from hybridvar.tuning.leave_one_out import ReportGroup, padded
 
-_MOST = {True: 20_000, False: 6000}  # reports: of a series, and of one analysis
+_MOST_OF_A_SERIES = 20_000  # reports that are fitted on
+_MOST_OF_ONE_ANALYSIS = 6000
 _ABSURD = 0.05  # the share of reports in another unit from which a fit is in doubt
+_FEWEST_ABSURD = 3  # and their least number
 
 
-def _with_guesses(config: Config, date: Date) -> tuple[Config, Scheme, Departures]:
-    """The defaults: a σ that fits the innovations, the lengths that `inspect` would guess, and any missing error."""
-    space, forecast, settings = date.space, date.forecast, dict[str, Any]()
+@dataclass(frozen=True)
+class _Survey:
+    """A _Survey holds all that `auto` takes from the whole of the background."""
+
+    sigma: dict[str, Array]  # a first guess of each variable's, by level
+    value_range: dict[str, float]
+    mask: Array | None  # (variables, ny, nx): where a variable has no value on any level
+
+
+def _survey(date: Date) -> _Survey:
+    """Look over the background of a date, one variable at a time."""
+    forecast = date.forecast
+    sigmas = {}
+    ranges = {}
+    masks = []
+    for variable in date.space.variables:
+        fields = date.space.fields(variable.name)
+        values = np.ma.masked_array(forecast.background[fields], forecast.mask is not None and forecast.mask[fields])
+        sigma = first_guess(variable, values, None)
+        sigmas[variable.name] = sigma if sigma.any() else np.ones(variable.levels)
+        ranges[variable.name] = float(np.ptp(values.data))
+        masks.append(np.ma.getmaskarray(values).all(axis=0))
+    return _Survey(sigmas, ranges, np.stack(masks) if np.any(masks) else None)
+
+
+def _compared(config: Config, date: Date) -> tuple[Scheme, Departures]:
+    """Compare a date's forecast with its reports, with the thinning but without the checks that need a covariance."""
+    unchecked = variant(config, {f"observations.quality_control.{check}": False for check in ("background", "buddy")})
+    scheme = scheme_for(unchecked, date.space, replace(date.forecast, shifted=None))
+    return scheme, departures_of(scheme, date.forecast, date.observations(config.observations))
+
+
+def _missing_errors(config: Config, date: Date, survey: _Survey) -> dict[str, float]:
+    """Return settings that give a hundredth of its range as the error of each variable that would have none."""
+    if "error" in date.table:
+        return {}
+    settings = {}
+    for variable in date.space.variables:
+        lacks_default = variable.coordinate == DEPTH or not has_default(variable.quantity)
+        if variable.name not in config.observations.errors and lacks_default:
+            settings[f"observations.errors.{variable.name}"] = survey.value_range[variable.name] / 100 or 1
+    return settings
+
+
+def _with_guesses(config: Config, date: Date, survey: _Survey) -> Config:
+    """Put defaults in place of `auto`: a σ that suits the innovations, `inspect`'s lengths, and any missing error."""
+    space = date.space
+    settings: dict[str, Any] = {}
     if config.localization == "auto":
         settings["localization"] = {"length": guessed_length(space.of_members.grid, localization=True)}
     if not config.static.auto:
-        return _compared(variant(config, settings), date)
-    for name in space.names if "error" not in date.table else ():
-        own = space.variable(name)
-        if name not in config.observations.errors and (own.coordinate == DEPTH or not has_default(own.quantity)):
-            settings[f"observations.errors.{name}"] = float(np.ptp(forecast.background[space.fields(name)])) / 100 or 1
-    sigmas = {}
-    for own in space.variables:
-        fields = space.fields(own.name)
-        values = np.ma.masked_array(forecast.background[fields], forecast.mask is not None and forecast.mask[fields])
-        sigmas[own.name] = sigma if (sigma := first_guess(own, values, None)).any() else np.ones(own.levels)
+        return variant(config, settings)
+    settings |= _missing_errors(config, date, survey)
+    length = guessed_length(space.grid)
 
-    def guess(sigmas: dict[str, Array]) -> tuple[Config, Scheme, Departures]:
-        length = guessed_length(space.grid)
-        terms = {name: {"sigma": written(space.variable(name), own), "length": length} for name, own in sigmas.items()}
-        return _compared(variant(config, settings | {"static": {"variables": terms}}), date)
+    def with_sigmas(sigmas: dict[str, Array]) -> Config:
+        terms = {
+            name: {"sigma": written(space.variable(name), sigma), "length": length} for name, sigma in sigmas.items()
+        }
+        return variant(config, settings | {"static": {"variables": terms}})
 
-    _, scheme, departures = guess(sigmas)
-    return guess(sigmas | fitted(space, np.sqrt(scheme.static_variance), departures))
+    scheme, departures = _compared(with_sigmas(survey.sigma), date)
+    return with_sigmas(survey.sigma | fitted(space, np.sqrt(scheme.static_variance), departures))
 
 
-def _compared(config: Config, date: Date) -> tuple[Config, Scheme, Departures]:
-    """Without the checks that need a covariance, and with the thinning."""
-    unchecked = variant(config, {f"observations.quality_control.{key}": False for key in ("background", "buddy")})
-    scheme = scheme_for(unchecked, date.space, replace(date.forecast, shifted=None))
-    return config, scheme, departures_of(scheme, date.forecast, date.observations(config.observations))
-
-
-def fit_auto(config: Config, dates: Iterable[Date], is_series: bool = False) -> tuple[Config, dict[str, Any]]:
-    """The configuration with numbers in place of `auto`, and what the summary says of them."""
+def _gather(config: Config, dates: Iterable[Date]) -> tuple[Config, Scheme, Gathered]:
+    """Return the configuration with the first date's guesses, its scheme at the last, and the innovations of all."""
     gathered = None
-    if several := [key for key in ("bands", "variables") if getattr(config.localization, key, None)]:
-        raise InputError(f"static: auto cannot be used with localization.{several[0]}. Fit those with hybridvar tune.")
-    with one_blas_thread():
-        for date in dates:
-            with quietly():
-                if gathered is None:
-                    guessed, scheme, departures = _with_guesses(config, date)
-                    gathered = Gathered(date.space, date.forecast.mask)
-                else:
-                    _, scheme, departures = _compared(guessed, date)
-            gathered.add(config, date, scheme, departures)
-        assert gathered is not None
-        blocks = chosen(gathered.blocks, _MOST[is_series])
-        space, known = gathered.space, {own.variable for own in blocks}
-        numbers = LearnedSettings(config, guessed, space)
-        if blocks:
-            search, on = search_of(config, scheme, gathered, blocks)
-            learned = learn(search, on, padded(blocks))
-            knots = {name: gathered.knots(name) for name in space.names}
-            errors = {own.variable: float(gathered.single_errors[own.variable][0]) for own in blocks}
-            numbers.take(learned, knots, errors, list(gathered.types))
-            reaches = [gathered.reach([number]) for number in known]
-            if config.static.auto and (reach := max(filter(None, reaches), default=None)):
-                numbers.settings["static"]["reach"] = f"{reach / 1e3:.4g} km" if space.grid.units else round(reach, 1)
-    for number, name in enumerate(space.names):
-        absurd, offered = gathered.absurd[number], gathered.offered[number]
-        if absurd >= max(3, _ABSURD * offered) and is_series:  # a single analysis doubts them itself
+    for date in dates:
+        with quietly():
+            if gathered is None:
+                survey = _survey(date)
+                guessed = _with_guesses(config, date, survey)
+                gathered = Gathered(date.space, survey.mask)
+            scheme, departures = _compared(guessed, date)
+        gathered.add(config, date, scheme, departures)
+    assert gathered is not None
+    return guessed, scheme, gathered
+
+
+def _learn_settings(numbers: LearnedSettings, scheme: Scheme, gathered: Gathered, groups: list[ReportGroup]) -> None:
+    """Fit the covariance to the groups, and enter the result in `numbers`, with the reach of the static part."""
+    config = numbers.config
+    space = gathered.space
+    search, switches = search_of(config, scheme, gathered, groups)
+    learned = learn(search, switches, padded(groups))
+    knots = {name: gathered.knots(name) for name in space.names}
+    first_errors = {group.variable: float(gathered.single_errors[group.variable][0]) for group in groups}
+    numbers.take(learned, knots, first_errors, list(gathered.types))
+    if config.static.auto:
+        reaches = [gathered.reach([number]) for number in first_errors]
+        reach = max(filter(None, reaches), default=None)
+        if reach:
+            numbers.settings["static"]["reach"] = f"{reach / 1e3:.4g} km" if space.grid.units else round(reach, 1)
+
+
+def _doubt_other_units(gathered: Gathered) -> None:
+    """Raise a doubt for each variable of which many reports were left out because they seem to be in another unit."""
+    for number, name in enumerate(gathered.space.names):
+        absurd = gathered.absurd[number]
+        offered = gathered.offered[number]
+        if absurd >= max(_FEWEST_ABSURD, _ABSURD * offered):
             doubt(
                 f"auto: {absurd} of {offered} observations of '{name}' are too far from the background to be its "
                 "error, and were left out of the fit. Check their units, and give them in a 'units' column."
             )
-    guesses = [name for number, name in enumerate(space.names) if number not in known]
-    if guesses and (config.static.auto or not blocks):
+
+
+def fit_auto(config: Config, dates: Iterable[Date], is_series: bool = False) -> tuple[Config, dict[str, Any]]:
+    """Return the configuration with numbers in place of `auto`, and what the summary says of them."""
+    for key in "bands", "variables":
+        if getattr(config.localization, key, None):
+            raise InputError(f"static: auto cannot be used with localization.{key}. Fit those with hybridvar tune.")
+    with one_blas_thread():
+        guessed, scheme, gathered = _gather(config, dates)
+        groups = chosen(gathered.groups, _MOST_OF_A_SERIES if is_series else _MOST_OF_ONE_ANALYSIS)
+        numbers = LearnedSettings(config, guessed, gathered.space)
+        if groups:
+            _learn_settings(numbers, scheme, gathered, groups)
+    if is_series:  # a single analysis doubts them itself
+        _doubt_other_units(gathered)
+    fitted_variables = {group.variable for group in groups}
+    unfitted = [name for number, name in enumerate(gathered.space.names) if number not in fitted_variables]
+    if unfitted and (config.static.auto or not groups):
         warn(
-            f"auto: {', '.join(guesses)} have fewer than {ENOUGH} reports of their own, too few for a fit. They take "
+            f"auto: {', '.join(unfitted)} have fewer than {ENOUGH} reports of their own, too few for a fit. They take "
             "the defaults in config.yaml: a σ that suits the innovations or the fields, and lengths of a few spacings."
         )
-    count = sum(len(own.error) for own in blocks)
+    count = sum(len(group.error) for group in groups)
     return variant(guessed, numbers.settings), {"auto": numbers.rows, "fitted_on": count}

@@ -1,4 +1,4 @@
-"""The user's fields and observations at each date that tuning uses."""
+"""Read the user's fields and observations at each date that tuning uses, and deal the observations into folds."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -15,20 +15,30 @@ from hybridvar.io.observations.selection import sites
 from hybridvar.observations import Observations
 
 
+def _require_dated(inputs: Inputs, date: Date) -> None:
+    """Refuse observations or fields that would be the same at every date of a series."""
+    if "time" not in date.table and not inputs.is_dated("observations"):
+        raise InputError("tuning.times: the observations need a 'time' column, or a date pattern in their path.")
+    has_dated_path = inputs.is_dated("ensemble") or inputs.is_dated("background")
+    if time_of(date.layout.background) is None and not has_dated_path:
+        raise InputError("tuning.times: the fields need a valid time, or a date pattern in their path.")
+
+
 def dates(inputs: Inputs, times: list[str] | None, skip: int = 0) -> Iterator[Date]:
-    """One at a time, so that a long series needs no more memory than a single date."""
+    """Yield the date of each of the `times` after the first `skip`, or without any times the configured date.
+
+    They are read one at a time, so that a long series needs no more memory than a single date.
+    """
     for time in (times or [""])[skip:]:
-        own = replace(inputs.varied({"input.time": time}), in_series=True) if time else inputs
-        date, by_path = read_date(own), own.is_dated("ensemble") or own.is_dated("background")
-        if len(times or ()) > 1 and "time" not in date.table and not own.is_dated("observations"):
-            raise InputError("tuning.times: the observations need a 'time' column, or a date pattern in their path.")
-        if len(times or ()) > 1 and time_of(date.layout.background) is None and not by_path:
-            raise InputError("tuning.times: the fields need a valid time, or a date pattern in their path.")
+        at_time = replace(inputs.varied({"input.time": time}), in_series=True) if time else inputs
+        date = read_date(at_time)
+        if times and len(times) > 1:
+            _require_dated(at_time, date)
         yield date
 
 
 def folds_of(observations: Observations, folds: int | str, table: pd.DataFrame | None = None) -> Array:
-    """Each row's fold, from 0: by a column of the table, or else by dealing out the stations at random."""
+    """Return each row's fold, from 0: by the column `folds` of the table, or by dealing the stations into so many."""
     if isinstance(folds, int):
         site = sites(observations)
         return np.random.default_rng(0).permutation(site.max(initial=0) + 1)[site] % folds
@@ -37,7 +47,7 @@ def folds_of(observations: Observations, folds: int | str, table: pd.DataFrame |
         if table is None or folds.lower() not in columns:
             advice = suggest(folds, columns) if columns else "Give a number."
             raise InputError(f"the observations have no column '{folds}'. {advice}")
-        codes, values = pd.factorize(table[columns[folds.lower()]], sort=True, use_na_sentinel=False)
-        if len(values) < 2:
+        fold, labels = pd.factorize(table[columns[folds.lower()]], sort=True, use_na_sentinel=False)
+        if len(labels) < 2:
             raise InputError(f"the column '{folds}' must hold at least two folds.")
-    return codes
+    return fold

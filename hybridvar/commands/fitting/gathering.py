@@ -1,4 +1,4 @@
-"""The innovations that `auto` learns from, as blocks of neighbouring reports of one variable."""
+"""Gather the innovations that `auto` learns from, as groups of neighbouring reports of one variable."""
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
@@ -19,12 +19,13 @@ from hybridvar.observations.coverage import coverage_of
 from hybridvar.observations.neighbours import neighbourhoods
 from hybridvar.observations.plausibility import in_another_unit, informative
 from hybridvar.observations.thinning import log_pressure
-from hybridvar.tuning.learning import KNOTS, Reports, evenly
+from hybridvar.tuning.learning import evenly
+from hybridvar.tuning.leave_one_out import KNOTS, ReportGroup
 from hybridvar.variational.cost import projected
 
 ENOUGH = 30  # reports of a variable, for a fit
 _FEWEST_WET = 6  # of which so many must have had rain
-_BLOCK = 384  # reports that are taken together
+_GROUP = 384  # reports that are taken together
 _GROSS = 8  # robust standard deviations from the median innovation
 
 
@@ -48,11 +49,11 @@ def _with_dry_neighbours(is_wet: Array, places: Array) -> Array:
 
 @dataclass
 class Gathered:
-    """Gathered holds the blocks of all dates, with what the search needs to know of them. Variables go by number."""
+    """Gathered holds the groups of all dates, with what the search needs to know of them. Variables go by number."""
 
     space: Space
-    mask: Array | None = None
-    blocks: list[Reports] = field(default_factory=list)
+    mask: Array | None = None  # (variables, ny, nx): where a variable has no value on any level
+    groups: list[ReportGroup] = field(default_factory=list)
     types: dict[str, int] = field(default_factory=dict)
     between: list[bool] = field(default_factory=list)  # of each report: whether it lies between grid points
     positions: dict[int, list[Array]] = field(default_factory=lambda: defaultdict(list))  # y and x, of each date
@@ -72,8 +73,8 @@ class Gathered:
         Leaving out one report at a time never tests what a term does there, so no term may get there.
         """
         y, x = np.concatenate([places for number in numbers for places in self.positions[number]], axis=1)
-        fields = np.concatenate([self.space.indices(self.space.names[number]) for number in numbers])
-        coverage = coverage_of(self.space.grid, y, x, None if self.mask is None else self.mask[fields].all(axis=0))
+        mask = None if self.mask is None else np.asarray(self.mask[numbers].all(axis=0))
+        coverage = coverage_of(self.space.grid, y, x, mask)
         return coverage.distance if len(coverage.beyond) else None
 
     def breadth(self, number: int) -> float:
@@ -82,19 +83,21 @@ class Gathered:
         return float(np.linalg.norm(np.ptp(places, axis=0)))
 
     def add(self, config: Config, date: Date, scheme: Scheme, departures: Departures) -> None:
-        """Add the blocks of one date."""
-        space, reports = date.space, departures.observations
+        """Add the groups of one date."""
+        space = date.space
+        reports = departures.observations
         if space.shape != self.space.shape or space.names != self.space.names:
             raise InputError("tuning.times: the dates differ in their grid, levels or variables.")
-        types = texts_of(date.table, "type").to_numpy(object)
+        labels = texts_of(date.table, "type").to_numpy(object)
         for number, name in enumerate(space.names):
             rows = self._trusted_rows(departures, number)
             if len(rows) < 2:
                 continue
             self.single_errors[number] += list(reports.error[rows] / departures.sharpening[rows])
-            for group in neighbourhoods(space.grid.cartesian(reports.y[rows], reports.x[rows]), _BLOCK):
-                kinds = [self.types.setdefault(label, len(self.types)) for label in types[rows[group]]]
-                self.blocks.append(self._block(config, date, scheme, departures, name, rows[group], np.array(kinds)))
+            for neighbours in neighbourhoods(space.grid.cartesian(reports.y[rows], reports.x[rows]), _GROUP):
+                together = rows[neighbours]
+                types = np.array([self.types.setdefault(label, len(self.types)) for label in labels[together]])
+                self.groups.append(self._group(config, date, scheme, departures, name, together, types))
 
     def _trusted_rows(self, departures: Departures, number: int) -> Array:
         """Choose the reports of one variable that the fit may learn from, in an order that the file's does not sway."""
@@ -116,11 +119,12 @@ class Gathered:
         # The heaviest rain is far from the rest, and yet no error. Student's distribution limits what one value can do.
         return rows[_with_dry_neighbours(is_informative, self.space.grid.cartesian(reports.y[rows], reports.x[rows]))]
 
-    def _block(
-        self, config: Config, date: Date, scheme: Scheme, departures: Departures, name: str, rows: Array, kinds: Array
-    ) -> Reports:
+    def _group(
+        self, config: Config, date: Date, scheme: Scheme, departures: Departures, name: str, rows: Array, types: Array
+    ) -> ReportGroup:
         """Collect all that the objective needs of one group of neighbouring reports."""
-        space, grid = date.space, date.space.grid
+        space = date.space
+        grid = space.grid
         reports = departures.observations[rows]
         corner_weights = grid.stencil(reports.y, reports.x)[1]
         self.between += list(corner_weights.max(axis=1) < 0.99)
@@ -135,27 +139,27 @@ class Gathered:
         members = np.zeros((len(rows), 1))
         if departures.members is not None:
             members = departures.members[rows] / np.sqrt(departures.members.shape[1] - 1)
-        given = np.zeros((1, 1))
+        given_static = np.zeros((1, 1))
         if not config.static.auto and scheme.static is not None and "static" in scheme.weights:
-            given = projected(space, scheme.static, departures.operator[rows].at_one_time(space))
+            given_static = projected(space, scheme.static, departures.operator[rows].at_one_time(space))
         places = grid.cartesian(reports.y, reports.x)
-        return Reports(
+        return ReportGroup(
             variable=space.index(name),
             innovation=departures.innovation[rows],
             error=reports.error,
-            kind=kinds,
+            type=types,
             height=height * bool(at_the_ground),
             level=level,
             knots=knot_weights,
             members=members,
-            square=grid.distances(places, places) ** 2,
-            given=given,
+            squared_distance=grid.distances(places, places) ** 2,
+            given_static=given_static,
         )
 
 
-def chosen(blocks: list[Reports], most: int) -> list[Reports]:
-    """Return the blocks of the variables that have enough reports, or an even share of each if there are too many."""
+def chosen(groups: list[ReportGroup], most: int) -> list[ReportGroup]:
+    """Return the groups of the variables that have enough reports, or an even share of each if there are too many."""
     counts: Counter[int] = Counter()
-    for block in blocks:
-        counts[int(block.variable)] += len(block.error)
-    return evenly([block for block in blocks if counts[int(block.variable)] >= ENOUGH], most)
+    for group in groups:
+        counts[int(group.variable)] += len(group.error)
+    return evenly([group for group in groups if counts[int(group.variable)] >= ENOUGH], most)

@@ -1,4 +1,4 @@
-"""What every tuning method hands back."""
+"""Define what every tuning method hands back."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,10 +11,13 @@ from hybridvar.tuning.landscape import Landscape
 from hybridvar.units import quantity
 
 FILES = "tuned.yaml", "tuning.csv"
+Z_95 = 1.96  # standard errors on either side of a 95 % interval
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """An Outcome holds the best values that a tuning found, and what its files and its report show."""
+
     settings: dict[str, Any]  # that turn the configuration into the tuned one
     summary: dict[str, Any]
     table: pd.DataFrame
@@ -22,10 +25,14 @@ class Outcome:
 
 
 def plain_value(value: Any) -> tuple[Any, str]:
-    """A setting as a number and its unit, with lengths in km; anything else as it is."""
-    for unit, read in ("", number), ("km", lambda text: quantity(text, "km", "")):
-        try:
-            return (value if isinstance(value, int) and not unit else read(value)), unit
-        except InputError:
-            continue
-    return value, ""
+    """Return a setting as a number and its unit, with a length in km. Anything else comes back as it is, with ""."""
+    if isinstance(value, int):
+        return value, ""
+    try:
+        return number(value), ""
+    except InputError:
+        pass
+    try:
+        return quantity(value, "km", ""), "km"
+    except InputError:
+        return value, ""

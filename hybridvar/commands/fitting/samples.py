@@ -1,4 +1,4 @@
-"""The innovations that a fit uses, from files or from cycling."""
+"""Collect the innovations that a fit uses, from files or from cycling."""
 
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
@@ -27,102 +27,138 @@ from hybridvar.factories.terms import Sample
 from hybridvar.geometry import Space
 from hybridvar.observations import Observations, Status
 
-_MOST_OBSERVATIONS, _MOST_VALUES = 50_000, 100_000_000  # kept from a run, and of their ensembles
+_MOST_OBSERVATIONS = 50_000  # that are kept from a run
+_MOST_VALUES = 100_000_000  # of their forecasts and ensembles
+
+# A cycle's space and sample, with its error by the number of the variable.
+_Cycle = tuple[Space, Sample, dict[int, float]]
 
 
 @dataclass(frozen=True)
 class Samples:
+    """Samples is a series of forecasts with their innovations, which can be gone through any number of times."""
+
     space: Space
-    each: Callable[[], Iterable[Sample]]
-    dates: Callable[[], Iterable[Date]] = list
+    read: Callable[[], Iterable[Sample]]
+    dates: Callable[[], Iterable[Date]] = list  # those that they come from, if they are of files
     score: float | None = None  # of the run that made them: the geometric mean of its errors
 
 
-def _real(keys: Tuning, date: Date, forecast: Forecast, reports: Observations, departures: Departures) -> Sample:
-    fold = folds_of(reports, keys.folds, date.table) if keys.method == "cross_validation" else None
-    return Sample(forecast, reports, departures, lambda own: date.observations(own).error, fold)
+def _folds(tuning: Tuning, reports: Observations, table: pd.DataFrame | None = None) -> Array | None:
+    """Return each report's fold if the method is cross-validation."""
+    return folds_of(reports, tuning.folds, table) if tuning.method == "cross_validation" else None
 
 
-def _of_date(config: Config, keys: Tuning, date: Date) -> Sample:
-    forecast, reports = date.forecast, date.observations(config.observations)
-    scheme = scheme_for(config, date.space, forecast)
-    return _real(keys, date, forecast, reports, departures_of(scheme, forecast, reports))
+def _real_sample(
+    tuning: Tuning, date: Date, forecast: Forecast, reports: Observations, departures: Departures
+) -> Sample:
+    """Return the sample of a forecast against the real reports of a date."""
+    fold = _folds(tuning, reports, date.table)
+    return Sample(forecast, reports, departures, errors=lambda settings: date.observations(settings).error, fold=fold)
 
 
-def of_files(inputs: Inputs, keys: Tuning) -> Samples:
-    """A single date is read once. A series is read again whenever it is needed."""
-    first = next(dates(inputs, keys.times))
+def _sample_of_date(config: Config, tuning: Tuning, date: Date) -> Sample:
+    """Compare the forecast of a date with its reports."""
+    reports = date.observations(config.observations)
+    scheme = scheme_for(config, date.space, date.forecast)
+    return _real_sample(tuning, date, date.forecast, reports, departures_of(scheme, date.forecast, reports))
+
+
+def of_files(inputs: Inputs, tuning: Tuning) -> Samples:
+    """Return the samples of the tuning's dates. The first date is read once, and the others whenever needed."""
+    first = next(dates(inputs, tuning.times))
     space = first.space
 
     def every_date() -> Iterator[Date]:
         yield first
-        for date in dates(inputs, keys.times, skip=1):
+        for date in dates(inputs, tuning.times, skip=1):
             if date.space.shape != space.shape or date.space.variables != space.variables:
                 raise InputError("tuning.times: the dates differ in their grid, levels or variables.")
             yield date
 
-    def each() -> Iterator[Sample]:
-        return (_of_date(inputs.config, keys, date) for date in every_date())
+    def every_sample() -> Iterator[Sample]:
+        return (_sample_of_date(inputs.config, tuning, date) for date in every_date())
 
-    return Samples(space, each, every_date)
+    return Samples(space, every_sample, every_date)
 
 
-def _by_variable(sample: Sample) -> dict[int, float]:
-    """The RMS innovation."""
-    used, innovation = sample.departures.status == Status.USED, sample.departures.innovation
+def _rms_innovations(sample: Sample) -> dict[int, float]:
+    """Return the RMS innovation of the used reports of each variable."""
+    is_used = sample.departures.status == Status.USED
+    innovation = sample.departures.innovation
     variable = sample.observations.variable
-    return {number: rms(innovation[used & (variable == number)]) for number in np.unique(variable[used])}
+    return {number: rms(innovation[is_used & (variable == number)]) for number in np.unique(variable[is_used])}
 
 
-def _cycled(inputs: Inputs, keys: Tuning) -> Iterator[tuple[Space, Sample, dict[int, float]]]:
-    """Each cycle's sample, with its errors by variable: against the truth, or else its innovations."""
-    if inputs.config.forecast:
-        with tempfile.TemporaryDirectory() as scratch:
-            for cycle in outside_cycles(inputs, Path(scratch)):
-                assert cycle.inputs is not None
-                sample = _of_date(cycle.inputs.config, keys, date := read_date(cycle.inputs))
-                yield date.space, sample, _by_variable(sample)
-        return
+def _twin_errors(groups: list[tuple[str, str]], group_of_report: Array, settings: ObservationKeys) -> Array:
+    """Return the error that these settings assume for each report of a twin experiment."""
+    return assumed_errors(settings, groups)[group_of_report]
+
+
+def _cycles_of_outside_model(inputs: Inputs, tuning: Tuning) -> Iterator[_Cycle]:
+    """Cycle with the user's forecast command in a scratch folder. A cycle's errors are its RMS innovations."""
+    with tempfile.TemporaryDirectory() as scratch:
+        for cycle in outside_cycles(inputs, Path(scratch)):
+            assert cycle.inputs is not None
+            date = read_date(cycle.inputs)
+            sample = _sample_of_date(cycle.inputs.config, tuning, date)
+            yield date.space, sample, _rms_innovations(sample)
+
+
+def _cycles_of_built_in_model(inputs: Inputs, tuning: Tuning) -> Iterator[_Cycle]:
+    """Cycle with a built-in model. A cycle's errors are against the truth, or else its RMS innovations."""
     experiment = experiment_of(inputs.config, quiet=True)
+    space = experiment.model.space
     for _, step in cycles(experiment, experiment.start(), experiment.schedule.cycles):
-        reports, origin, space = step.reports.observations, step.reports.origin, experiment.model.space
+        reports = step.reports.observations
+        origin = step.reports.origin
         if experiment.twin:
-            fold = folds_of(reports, keys.folds) if keys.method == "cross_validation" else None
-            errors = partial(_errors_of, experiment.twin.groups, origin)
-            sample = Sample(step.prior, reports, step.departures, errors, fold)
+            errors = partial(_twin_errors, experiment.twin.groups, origin)
+            sample = Sample(step.prior, reports, step.departures, errors, _folds(tuning, reports))
             yield space, sample, dict(enumerate(step.scores["rmse_analysis"][1]))
         else:
-            sample = _real(keys, origin[0], step.prior, reports, step.departures)
-            yield space, sample, _by_variable(sample)
+            sample = _real_sample(tuning, origin[0], step.prior, reports, step.departures)
+            yield space, sample, _rms_innovations(sample)
 
 
-def of_cycling(inputs: Inputs, keys: Tuning, progress: Progress | None) -> Samples:
-    """The cycles after the spin-up with each seed, thinned at random where they are too many to keep."""
-    config, cycling, scores = inputs.config, inputs.config.cycling, []
+def _sizes(config: Config, sample: Sample) -> list[int]:
+    """Return what a sample costs to keep: its observations, and the values of its forecast and ensemble."""
+    forecast = sample.forecast
+    observations = len(sample.observations) if config.observations.networks else len(sample.departures.used)
+    states = 1 + (len(forecast.pooled) if forecast.members else 0)
+    return [observations, states * forecast.background.size]
+
+
+def of_cycling(inputs: Inputs, tuning: Tuning, progress: Progress | None) -> Samples:
+    """Cycle with each seed, and return the samples after the spin-up, thinned at random if too many to keep."""
+    config = inputs.config
+    cycling = config.cycling
     assert cycling is not None
-    kept: list[tuple[float, Sample]] = []
     if cycling.spin_up >= cycling.cycles:
         raise InputError("cycling.spin_up leaves no cycle to tune on.")
-    seeds = keys.seeds or [cycling.seed]
+    cycles_of = _cycles_of_outside_model if config.forecast else _cycles_of_built_in_model
+    seeds = tuning.seeds or [cycling.seed]
+    total = len(seeds) * (cycling.cycles - cycling.spin_up)
+
+    # A cycle is kept if its draw is below the share that fits, which falls whenever a larger sample comes.
     draws = np.random.default_rng(0).random((len(seeds), cycling.cycles + 1))
-    total, share, sizes = len(seeds) * (cycling.cycles - cycling.spin_up), 1.0, np.zeros(2)
+    share = 1.0
+    largest_sizes = np.ones(2)
+    candidates: list[tuple[float, Sample]] = []
+    scores = []
     for number, seed in enumerate(seeds):
-        own = inputs.varied({"cycling.seed": seed, "cycling.forecast_cycles": 1, "tuning": None})
-        for cycle, (space, sample, errors) in enumerate(_cycled(own, keys), 1):  # noqa: B007
+        run = inputs.varied({"cycling.seed": seed, "cycling.forecast_cycles": 1, "tuning": None})
+        for cycle, (space, sample, errors) in enumerate(cycles_of(run, tuning), 1):  # noqa: B007
             if progress:
                 progress(number * cycling.cycles + cycle, len(seeds) * cycling.cycles)
             if cycle <= cycling.spin_up:
                 continue
             scores.append(errors)
-            prior, used = sample.forecast, len(sample.departures.used)
-            values = prior.background.size * (1 + (prior.members and len(prior.pooled)))
-            sizes = np.maximum(sizes, [len(sample.observations) if config.observations.networks else used, values])
-            share = min(1, *(np.array([_MOST_OBSERVATIONS, _MOST_VALUES]) / np.maximum(sizes, 1) / total))
-            if (draw := draws[number, cycle]) < max(share, 1 / total) or not kept:
-                kept.append((draw, sample))
-    samples = [sample for draw, sample in kept if draw < share] or [kept[0][1]]
-    return Samples(space, lambda: samples, score=np.exp(np.log(pd.DataFrame(scores).mean()).mean()))
-
-
-def _errors_of(groups: list[tuple[str, str]], group: Array, keys: ObservationKeys) -> Array:
-    return assumed_errors(keys, groups)[group]
+            largest_sizes = np.maximum(largest_sizes, _sizes(config, sample))
+            share = min(1, *(np.array([_MOST_OBSERVATIONS, _MOST_VALUES]) / largest_sizes / total))
+            draw = draws[number, cycle]
+            if draw < max(share, 1 / total) or not candidates:
+                candidates.append((draw, sample))
+    kept = [sample for draw, sample in candidates if draw < share] or [candidates[0][1]]
+    mean_errors = pd.DataFrame(scores).mean()
+    return Samples(space, lambda: kept, score=np.exp(np.log(mean_errors).mean()))

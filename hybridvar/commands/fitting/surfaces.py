@@ -1,4 +1,4 @@
-"""The objective around its minimum, for the report."""
+"""Evaluate the objective around its minimum, for the report's figures."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.factories.parameters import SIZES
 from hybridvar.factories.terms import Terms
-from hybridvar.tuning.fitting import Fit, Problem
+from hybridvar.tuning.fitting import Fit, FitProblem
 from hybridvar.tuning.landscape import Landscape, Span
 
 _LABELS = {
@@ -16,41 +16,65 @@ _LABELS = {
     "cross_validation": "½ Σ (withheld departure / σo)² above its least",
 }
 _POINTS = 7  # along each axis, besides the best
+_TOO_NEAR = 0.02  # the share of an axis, around the best, in which it has no other point
 _AFFORDABLE = 10_000_000  # entries of all the blocks' matrices, up to which the objective is evaluated again
 
 
-def landscapes(
-    method: str, terms: Terms, problem: Problem, fit: Fit, hessian: Array, rows: Sequence[Mapping[str, Any]]
-) -> list[Landscape]:
-    """Along the first weight, along the localisation length, and over both; failing those, the first two parameters."""
-    parameters = terms.parameters
-    weights = [index for index, each in enumerate(parameters) if each.is_weight]
-    lengths = [index for index, each in enumerate(parameters) if each.name in SIZES]
-    shown = list(dict.fromkeys([*weights[:1], *lengths, *range(len(parameters))]))[:2]
+def _shown(terms: Terms) -> list[int]:
+    """Choose two parameters at most: the first weight and the localisation length, or failing those the first ones."""
+    weights = [index for index, parameter in enumerate(terms.parameters) if parameter.is_weight]
+    lengths = [index for index, parameter in enumerate(terms.parameters) if parameter.name in SIZES]
+    in_order = dict.fromkeys([*weights[:1], *lengths, *range(len(terms.parameters))])
+    return list(in_order)[:2]
 
-    axes, spans = [], []
-    for index in shown:
-        each, x, row = parameters[index], fit.x[index], rows[index]
-        ends = (0.0, max(1, 2 * x)) if each.is_weight else (x - np.log(3), x + np.log(3))
-        ends = max(ends[0], terms.lower[index]), min(ends[1], terms.upper[index])
-        even = np.linspace(ends[0], ends[1], _POINTS)
-        axes.append(np.sort([x, *even[np.abs(even - x) > 0.02 * np.ptp(even)]]))
-        values = [each.at(own) for own in axes[-1]]
-        spans.append(Span(each.name, each.units, values, row["best"], (row["from"], row["to"])))
+
+def _axis(terms: Terms, index: int, best: float) -> Array:
+    """Return the values of one entry of x to draw: a weight from 0, and anything else within a factor of 3."""
+    if terms.parameters[index].is_weight:
+        lowest = 0.0
+        highest = max(1, 2 * best)
+    else:
+        lowest = best - np.log(3)
+        highest = best + np.log(3)
+    even = np.linspace(max(lowest, terms.lower[index]), min(highest, terms.upper[index]), _POINTS)
+    return np.sort([best, *even[np.abs(even - best) > _TOO_NEAR * np.ptp(even)]])
+
+
+def landscapes(
+    method: str, terms: Terms, problem: FitProblem, fit: Fit, hessian: Array, rows: Sequence[Mapping[str, Any]]
+) -> list[Landscape]:
+    """Return the objective above its least along each of two parameters, and then over both."""
+    shown = _shown(terms)
+    axes = [_axis(terms, index, fit.x[index]) for index in shown]
+    spans = []
+    for index, axis in zip(shown, axes, strict=True):
+        parameter = terms.parameters[index]
+        row = rows[index]
+        values = [parameter.at(x) for x in axis]
+        spans.append(Span(parameter.name, parameter.units, values, row["best"], (row["from"], row["to"])))
 
     blocks, size = problem.blocks.variance.shape
-    exact, slope = blocks * size**2 <= _AFFORDABLE, fit.gradients.sum(axis=0)
+    is_exact = blocks * size**2 <= _AFFORDABLE
+    gradient = fit.gradients.sum(axis=0)
     score = np.zeros([len(axis) for axis in axes])
     for place in np.ndindex(score.shape):
         x = fit.x.copy()
-        x[shown] = [axis[own] for axis, own in zip(axes, place, strict=True)]
-        step = x - fit.x
-        score[place] = problem.by_block(x)[0].sum() - fit.value if exact else (slope + hessian @ step / 2) @ step
+        x[shown] = [axis[position] for axis, position in zip(axes, place, strict=True)]
+        if is_exact:
+            score[place] = problem.by_block(x)[0].sum() - fit.value
+        else:
+            step = x - fit.x
+            score[place] = (gradient + hessian @ step / 2) @ step
 
-    note = "Shaded: the 95 % interval." + ("" if exact else " The objective is drawn as its quadratic approximation.")
-    found = [Landscape(tuple(spans), score, _LABELS[method], note)]
-    if len(shown) == 2:
-        first, second = (int(np.flatnonzero(axis == fit.x[i])[0]) for axis, i in zip(axes, shown, strict=True))
-        cuts = zip(spans, (score[:, second], score[first]), strict=True)
-        found = [*(Landscape((span,), cut, _LABELS[method], note) for span, cut in cuts), *found]
-    return found
+    label = _LABELS[method]
+    note = "Shaded: the 95 % interval."
+    if not is_exact:
+        note += " The objective is drawn as its quadratic approximation."
+    whole = Landscape(tuple(spans), score, label, note)
+    if len(shown) == 1:
+        return [whole]
+    best_row = np.flatnonzero(axes[0] == fit.x[shown[0]])[0]
+    best_column = np.flatnonzero(axes[1] == fit.x[shown[1]])[0]
+    along_first = Landscape((spans[0],), score[:, best_column], label, note)
+    along_second = Landscape((spans[1],), score[best_row], label, note)
+    return [along_first, along_second, whole]

@@ -1,4 +1,8 @@
-"""One point of a sweep with one seed. It may run in another process, so it takes and returns plain data."""
+"""Run one point of a sweep with one seed. It may run in another process, so it takes and returns plain data.
+
+A trial's result is a table of samples. Each has a `loss`, and is known by its `part` (a seed or a date), its `unit` (a
+cycle or a station), its `row` among the reports, and its `variable`.
+"""
 
 import tempfile
 from collections.abc import Iterator
@@ -32,77 +36,106 @@ from hybridvar.observations import Status
 
 @dataclass(frozen=True)
 class Trial:
+    """A Trial is one run of a sweep. Its `label` lists the swept values, for messages."""
+
     label: str
     inputs: Inputs
-    keys: Tuning
+    tuning: Tuning
 
 
-def _against_truth(inputs: Inputs) -> Iterator[pd.DataFrame]:
+def _against_truth(inputs: Inputs) -> pd.DataFrame:
+    """Run a twin experiment, and return the analysis's RMS error in each variable at each cycle after the spin-up."""
     experiment = experiment_of(inputs.config)
-    keys, names = experiment.schedule, experiment.model.space.names
+    schedule = experiment.schedule
+    names = experiment.model.space.names
     errors = np.concatenate([scores["rmse_analysis"][1] for _, scores, *_ in blocks(experiment, experiment.start())])
-    cycles, errors = np.arange(keys.spin_up, keys.cycles), errors[keys.spin_up :]
-    columns = {"unit": np.repeat(cycles, len(names)), "variable": np.tile(names, len(cycles)), "loss": np.ravel(errors)}
-    yield pd.DataFrame({"part": experiment.source.seed, "row": 0, **columns})
+    cycles = np.arange(schedule.spin_up, schedule.cycles)
+    return pd.DataFrame(
+        {
+            "part": experiment.source.seed,
+            "row": 0,
+            "unit": np.repeat(cycles, len(names)),
+            "variable": np.tile(names, len(cycles)),
+            "loss": np.ravel(errors[schedule.spin_up :]),
+        }
+    )
 
 
 def _feedbacks(inputs: Inputs) -> Iterator[xr.Dataset]:
+    """Cycle on real reports, with a built-in model or the user's forecast command, and yield each cycle's feedback."""
     if inputs.config.model:
         experiment = experiment_of(variant(inputs.config, {"cycling.forecast_cycles": 1}))
         yield from (block.feedback for block in blocks(experiment, experiment.start()))
         return
     with tempfile.TemporaryDirectory() as scratch:
-        alone = inputs.varied({"cycling.forecast_cycles": 1, "parallel.workers": 1})
-        for own in outside_cycles(alone, Path(scratch)):
-            yield read_stored(own.place / FEEDBACK)
+        one_worker = inputs.varied({"cycling.forecast_cycles": 1, "parallel.workers": 1})
+        for cycle in outside_cycles(one_worker, Path(scratch)):
+            yield read_stored(cycle.place / FEEDBACK)
 
 
 def _against_reports(inputs: Inputs) -> Iterator[pd.DataFrame]:
-    """A background has not seen the reports of its time, so all of them can score it."""
-    keys = inputs.config.cycling
-    assert keys is not None
-    for cycle, feedback in islice(enumerate(_feedbacks(inputs)), keys.spin_up, None):
+    """Yield the squared innovations of each cycle after the spin-up.
+
+    A background has not seen the reports of its time, so all of them can score it.
+    """
+    cycling = inputs.config.cycling
+    assert cycling is not None
+    for cycle, feedback in islice(enumerate(_feedbacks(inputs)), cycling.spin_up, None):
         table = verifying(feedback)
         columns = {"row": table.index, "variable": table["observable"], "loss": table["fg_depar"] ** 2}
-        yield pd.DataFrame({"part": keys.seed, "unit": cycle, **columns})
+        yield pd.DataFrame({"part": cycling.seed, "unit": cycle, **columns})
 
 
 def withheld_departures(inputs: Inputs, date: Date, fold: np.ndarray | None = None) -> pd.DataFrame:
-    """Squared departures from the analysis: of the withheld rows, or of each fold in turn."""
+    """Return the squared departures from a date's analysis: of the withheld reports, or of each `fold` in turn."""
     scheme = scheme_for(inputs.config, date.space, date.forecast, quiet=False)
-    given, loss = date.observations(inputs.config.observations), np.full(len(date.table), np.nan)
-    for withheld in [given.withheld] if fold is None else (fold == each for each in np.unique(fold)):
-        analysis = analysis_alone(scheme, date.forecast, replace(given, withheld=withheld))
-        scored = analysis.departures.status == Status.WITHHELD
-        loss[scored] = analysis.residual[scored] ** 2
-    columns = {"unit": sites(given), "row": np.arange(len(given)), "loss": loss}
-    return pd.DataFrame({**columns, "variable": np.array(date.observables.names)[given.variable]}).dropna()
+    reports = date.observations(inputs.config.observations)
+    selections = [reports.withheld] if fold is None else (fold == number for number in np.unique(fold))
+    loss = np.full(len(date.table), np.nan)
+    for withheld in selections:
+        analysis = analysis_alone(scheme, date.forecast, replace(reports, withheld=withheld))
+        is_scored = analysis.departures.status == Status.WITHHELD
+        loss[is_scored] = analysis.residual[is_scored] ** 2
+    variable = np.array(date.observables.names)[reports.variable]
+    columns = {"unit": sites(reports), "row": np.arange(len(reports)), "loss": loss, "variable": variable}
+    return pd.DataFrame(columns).dropna()
 
 
-def _against_withheld(inputs: Inputs, keys: Tuning) -> Iterator[pd.DataFrame]:
-    for number, date in enumerate(dates(inputs, keys.times)):
-        own = inputs.config.observations
-        fold = None if own.withhold else folds_of(date.observations(own), keys.folds, date.table)
+def _against_withheld(inputs: Inputs, tuning: Tuning) -> Iterator[pd.DataFrame]:
+    """Yield the squared departures of each date: at the reports that are withheld, or else by cross-validation."""
+    settings = inputs.config.observations
+    for number, date in enumerate(dates(inputs, tuning.times)):
+        fold = None if settings.withhold else folds_of(date.observations(settings), tuning.folds, date.table)
         yield withheld_departures(inputs, date, fold).assign(part=number)
 
 
+def _losses(trial: Trial) -> pd.DataFrame:
+    """Return the trial's table of samples, scored in the way that its configuration allows."""
+    inputs = trial.inputs
+    config = inputs.config
+    if not config.cycling:
+        table = pd.concat(_against_withheld(inputs, trial.tuning))
+    elif config.model and not config.observations.files:
+        table = _against_truth(inputs)
+    else:
+        table = pd.concat(_against_reports(inputs))
+    if table.empty:
+        which = "observation" if config.cycling else "withheld observation"
+        raise InputError(f"no {which} passed the checks, so there is nothing to score.")
+    if not np.isfinite(table["loss"]).all():
+        raise DivergenceError("the analysis stopped being finite.")
+    return table
+
+
 def run_trial(trial: Trial) -> xr.Dataset:
-    """The loss at each sample. One that diverged has no samples, and gives the cause."""
-    attributes = {"diverged": ""}
+    """Return the loss at each sample. A trial that diverged has no samples, and gives the cause as `diverged`."""
+    cause = ""
     with quietly(), command() as record, one_blas_thread(), concerning(trial.label):
-        inputs = trial.inputs
         try:
-            if not inputs.config.cycling:
-                table = pd.concat(_against_withheld(inputs, trial.keys))
-            else:
-                is_twin = inputs.config.model and not inputs.config.observations.files
-                table = pd.concat(_against_truth(inputs) if is_twin else _against_reports(inputs))
-            if table.empty:
-                which = "observation" if inputs.config.cycling else "withheld observation"
-                raise InputError(f"no {which} passed the checks, so there is nothing to score.")
-            if not np.isfinite(table["loss"]).all():
-                raise DivergenceError("the analysis stopped being finite.")
+            table = _losses(trial)
         except (DivergenceError, np.linalg.LinAlgError) as error:
-            table, attributes["diverged"] = pd.DataFrame(), str(error)
+            table = pd.DataFrame()
+            cause = str(error)
     columns = {str(name): ("sample", np.array(column.tolist())) for name, column in table.items()}
-    return xr.Dataset(columns, attrs={**attributes, "warnings": "\n".join(record.warnings), "seconds": record.seconds})
+    attributes = {"diverged": cause, "warnings": "\n".join(record.warnings), "seconds": record.seconds}
+    return xr.Dataset(columns, attrs=attributes)
