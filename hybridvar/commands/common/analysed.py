@@ -1,4 +1,4 @@
-"""What an analysis of files gives, whether it is made in memory or streamed."""
+"""Assemble what an analysis of files gives, whether it is made in memory or streamed."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -30,6 +30,8 @@ from hybridvar.observations.observer import departures_from
 
 @dataclass(frozen=True)
 class AnalysisResult(Shown):
+    """An AnalysisResult holds the fields, the feedback and the summary of one analysis."""
+
     analysis: xr.Dataset
     increment: xr.Dataset
     members: xr.Dataset | None
@@ -42,64 +44,99 @@ class AnalysisResult(Shown):
 
 
 def seeded(context: CycleContext, layout: Layout) -> CycleContext:
-    """Random draws follow the valid time, so that a script which cycles analyses gets new ones each time."""
+    """Seed the random draws by the valid time, so that a script which cycles analyses gets new ones each time."""
     valid = time_of(layout.background)
-    return context if valid is None else replace(context, seed=abs(int(valid.astype("datetime64[s]").astype(int))))
+    if valid is None:
+        return context
+    seconds = int(valid.astype("datetime64[s]").astype(int))
+    return replace(context, seed=abs(seconds))
 
 
 def facts_of(config: Config, layout: Layout, members: int, analysis: Analysis, cycle: int | None) -> dict[str, Any]:
+    """Return the summary's entries for the valid time, the ensemble, and in a run what the next cycle must remember."""
+    facts: dict[str, Any] = {}
     valid = time_of(layout.background)
-    facts: dict[str, Any] = {} if valid is None else {"valid_time": show_time(valid)}
-    facts |= {"members": members, "ensemble_scale": config.hybrid.ensemble_scale} if members else {}
-    return facts | ({"memory": stored_inflation(analysis.ensemble.state)} if cycle else {})
+    if valid is not None:
+        facts["valid_time"] = show_time(valid)
+    if members:
+        facts["members"] = members
+        facts["ensemble_scale"] = config.hybrid.ensemble_scale
+    if cycle:
+        facts["memory"] = stored_inflation(analysis.ensemble.state)
+    return facts
 
 
 def error_dataset(layout: Layout, error: Array, draws: int) -> xr.Dataset:
-    """The analysed variables alone. Those of WRF stay as they are analysed: on the mass points, and T in kelvin."""
+    """Lay out the analysis error, of the analysed variables alone.
+
+    Those of WRF stay as they are analysed: on the mass points, and T in kelvin.
+    """
     dataset = layout.analysed(error)
-    for own in (dataset[name] for name in layout.space.names if "standard_name" in dataset[name].attrs):
-        own.attrs["standard_name"] += " standard_error"
+    for name in layout.space.names:
+        if "standard_name" in dataset[name].attrs:
+            dataset[name].attrs["standard_name"] += " standard_error"
     return dataset.assign_attrs(draws=draws, sampling_error=sampling_error(draws))
 
 
-def _what_and_where(date: Date, reports: Observations) -> pd.DataFrame:
-    """The table, with the pressure, position and time of every row, whatever its format gave."""
-    table, earth = date.table.drop(columns=SOURCE), date.space.grid.earth
-    is_pressure = np.array([*(own.coordinate == PRESSURE for own in date.observables.variables), True])
-    has_pressure = (reports.pressure > 0) & is_pressure[reports.variable]
-    found: dict[str, Any] = {"pressure": np.where(has_pressure, reports.pressure, np.nan)}
-    found["latitude"], found["longitude"] = np.full((2, len(table)), np.nan)
-    if earth and "x" in table:
-        vectors = date.space.grid.sampled(np.moveaxis(earth.vectors, -1, 0), reports.y, reports.x)
-        found["latitude"], found["longitude"] = degrees(vectors)
-    for name, values in found.items():
-        given = table[name].to_numpy(float) if name in table else np.full(len(table), np.nan)
-        table[name] = np.where(np.isfinite(values) & ((name == "pressure") | np.isnan(given)), values, given)
+def _column(table: pd.DataFrame, name: str) -> Array:
+    """Return a column as numbers, or NaN throughout if the table lacks it."""
+    return table[name].to_numpy(float) if name in table else np.full(len(table), np.nan)
+
+
+def _with_places_and_times(date: Date, reports: Observations) -> pd.DataFrame:
+    """Return the date's table with the pressure, position and time of every row, whatever its format gave."""
+    table = date.table.drop(columns=SOURCE)
+    grid = date.space.grid
+
+    # The last entry is for the reports of no known variable, whose number is −1.
+    is_on_pressure = np.array([*(variable.coordinate == PRESSURE for variable in date.observables.variables), True])
+    has_pressure = (reports.pressure > 0) & np.isfinite(reports.pressure) & is_on_pressure[reports.variable]
+    table["pressure"] = np.where(has_pressure, reports.pressure, _column(table, "pressure"))
+
+    located: Any = np.full((2, len(table)), np.nan)
+    if grid.earth and "x" in table:
+        located = degrees(grid.sampled(np.moveaxis(grid.earth.vectors, -1, 0), reports.y, reports.x))
+    for name, values in zip(("latitude", "longitude"), located, strict=True):
+        given = _column(table, name)
+        table[name] = np.where(np.isfinite(values) & np.isnan(given), values, given)
+
+    if "time" in table:
+        return table
     valid = time_of(date.layout.background)
-    return table if "time" in table else table.assign(time=np.datetime64("NaT", "us") if valid is None else valid)
+    return table.assign(time=np.datetime64("NaT", "us") if valid is None else valid)
+
+
+def _quantities(date: Date, reports: Observations) -> Array:
+    """Return the standard name of each report's variable or, if it has none here, what its name in the table means."""
+    names = date.table["variable"]
+    meanings = names.map({name: date.names.meaning(name) for name in names.unique()})
+    return np.where(reports.variable < 0, meanings, date.names.quantities(reports.variable)).astype(str)
 
 
 def _with_forecasts(dataset: xr.Dataset, date: Date, reports: Observations) -> xr.Dataset:
-    """The forecasts are valid at the last time of any window."""
+    """Add the departures from a run's earlier forecasts, which are valid at the last time of any window."""
     if not date.forecasts:
         return dataset
     rows = np.flatnonzero(np.isfinite(dataset["fg_depar"].values) & (reports.slot >= len(date.times)))
-    missed = np.full((len(date.forecasts), len(reports)), np.nan, np.float32)
-    for own, state in zip(missed, date.forecasts.values(), strict=True):
+    departures = np.full((len(date.forecasts), len(reports)), np.nan, np.float32)
+    for lead, state in enumerate(date.forecasts.values()):
         if state is not None and len(rows):
-            own[rows] = departures_from(date.observables, reports[rows], state, date.forecast.mask)
+            departures[lead, rows] = departures_from(date.observables, reports[rows], state, date.forecast.mask)
     dataset = dataset.rename({name: f"input_{name}" for name in ("lead", "forecast_depar") if name in dataset})
-    dataset["forecast_depar"] = ("lead", "obs"), missed, {"long_name": "observed minus the forecast of each length"}
+    attributes = {"long_name": "observed minus the forecast of each length"}
+    dataset["forecast_depar"] = ("lead", "obs"), departures, attributes
     return dataset.assign_coords(lead=("lead", list(date.forecasts), {"units": "h"}))
 
 
 def feedback_of(date: Date, reports: Observations, correction: Array, analysis: Analysis) -> xr.Dataset:
-    """Each row has its own departures, also where it stands for an average."""
-    departures, table = analysis.departures, _what_and_where(date, reports)
-    kinds, spelt = date.names.quantities(reports.variable), table["variable"]
-    named = spelt.map({name: date.names.meaning(name) for name in spelt.unique()})
+    """Return the table of reports with what became of each. `correction` is that for the height of its station.
+
+    Each row has its own departures, also where it stands for an average.
+    """
+    departures = analysis.departures
+    table = _with_places_and_times(date, reports)
     columns = {
-        "quantity": (np.where(reports.variable < 0, named, kinds).astype(str), "CF standard name of what was compared"),
+        "quantity": (_quantities(date, reports), "CF standard name of what was compared"),
         "error_used": (departures.observations.error, "standard deviation of the observation error"),
         "fg_depar": (departures.innovation - departures.shift, "observed minus background"),
         "an_depar": (analysis.residual - departures.shift, "observed minus analysis"),
@@ -119,9 +156,11 @@ def feedback_of(date: Date, reports: Observations, correction: Array, analysis: 
         columns["loo_depar"] = left_out, "observed minus the analysis of the others"
     if analysis.impact:
         columns["impact"] = analysis.impact.shares, "share of the change in the measure of error; negative is good"
-    if date.forecasts is None:
+    if date.forecasts is None:  # outside a run
         return feedback(table, departures.status, columns)
-    own = replace(departures.observations, value=departures.observations.value - departures.shift)
-    columns["observable"] = np.array([*date.observables.names, ""])[own.variable], "the variable or operator"
-    columns["value_used"] = own.value, "the observation after its corrections, from which the departures are taken"
-    return _with_forecasts(feedback(table, departures.status, columns), date, own)
+    unaveraged = replace(departures.observations, value=departures.observations.value - departures.shift)
+    observables = np.array([*date.observables.names, ""])[unaveraged.variable]
+    columns["observable"] = observables, "the variable or operator"
+    meaning = "the observation after its corrections, from which the departures are taken"
+    columns["value_used"] = unaveraged.value, meaning
+    return _with_forecasts(feedback(table, departures.status, columns), date, unaveraged)

@@ -1,4 +1,4 @@
-"""Where results go, and what every summary says."""
+"""Choose where results go, and record what every summary says."""
 
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -22,7 +22,7 @@ from hybridvar.io.store.results import FORMAT_VERSION, Content, check_folder, pl
 
 
 class DefaultFolder:
-    """Asks for `runs/<name of the configuration file>`, unless the configuration names a folder."""
+    """A DefaultFolder asks for `runs/<name of the configuration file>`, unless the configuration names a folder."""
 
 
 Output = PathLike | DefaultFolder | None
@@ -32,14 +32,20 @@ Files = dict[str, Content | None]
 def output_folder(
     inputs: Inputs, output: Output, overwrite: bool, optional: Sequence[str] = (), suffix: str = ""
 ) -> Path | None:
-    """The checked folder; None if nothing is to be written. `suffix` keeps apart the commands of one configuration."""
-    folder = inputs.config.output
-    if isinstance(output, DefaultFolder):
-        folder = folder or Path("runs") / (inputs.source.stem if inputs.source else "run")
-    if not (output is None or isinstance(output, DefaultFolder)):
+    """Claim and check the folder for a command's results, and return it, or None if nothing is to be written.
+
+    `optional` names further files that the command may write. `suffix` keeps apart the commands of one configuration,
+    and so is not added to a folder that is given as `output`.
+    """
+    folder: Path | None
+    if output is None or isinstance(output, DefaultFolder):
+        folder = inputs.config.output
+        if folder is None and output is not None:
+            folder = Path("runs") / (inputs.source.stem if inputs.source else "run")
+        if folder is not None and suffix:
+            folder = folder.with_name(folder.name + suffix)
+    else:
         folder = Path(output)
-    elif folder is not None and suffix:
-        folder = folder.with_name(folder.name + suffix)
     if folder is not None:
         claim(folder)
         check_folder(folder, overwrite, inputs.files(), optional)
@@ -47,23 +53,25 @@ def output_folder(
 
 
 def datasets_of(result: object) -> Files:
-    """Each goes to a file of its own name."""
-    return {f"{name}.nc": own for name, own in vars(result).items() if isinstance(own, xr.Dataset)}
+    """Return each dataset among a result's attributes, as a NetCDF file of that name."""
+    return {f"{name}.nc": value for name, value in vars(result).items() if isinstance(value, xr.Dataset)}
 
 
 @cache
 def _versions() -> dict[str, str]:
+    """Return the versions of the packages that a result depends on most."""
     return {name: version(name) for name in ("hybridvar", "jax", "numpy", "scipy", "xarray")}
 
 
 @dataclass(frozen=True)
 class Record:
-    """The time and the warnings of a command."""
+    """A Record holds when a command started, and the warnings that it has given."""
 
     started: float
     warnings: list[str]
 
     def summary(self, kind: str, method: str, minimisation: float, content: Mapping[str, Any]) -> dict[str, Any]:
+        """Return a summary in plain types, around its `content`. `minimisation` is the seconds that that took."""
         head = {"format_version": FORMAT_VERSION, "kind": kind, "method": method}
         tail = {
             "doubts": [str(message) for message in self.warnings if isinstance(message, Doubt)],
@@ -73,17 +81,18 @@ class Record:
         return plain({**head, **content, **tail, "versions": _versions()})
 
     def publish(self, folder: Path, config: Config, summary: dict[str, Any], files: Files, **more: Any) -> None:
-        """With the configuration, and the time that it all took. `more` is for `results.publish`."""
+        """Write the files, the configuration, and the summary with the final time. `more` is for `results.publish`."""
         summary["timing"]["total"] = self.seconds
         results.publish(folder, {"config.yaml": dump(config), **files}, summary, **more)
 
     @property
     def seconds(self) -> float:
+        """Return the time since the command started."""
         return time.perf_counter() - self.started
 
 
 @contextmanager
 def command() -> Iterator[Record]:
-    """What every entry point runs inside."""
+    """Run an entry point in double precision, collect its warnings, and release its folders and files in the end."""
     with double_precision(), collect_warnings() as warnings, claiming(), closing_files():
         yield Record(time.perf_counter(), warnings)

@@ -1,4 +1,4 @@
-"""Real reports for a model in JAX: the files of each cycle, placed on its forecast, and what became of them."""
+"""Feed a model in JAX with real reports: read each cycle's files, place them on its forecast, and score them."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -41,156 +41,204 @@ from hybridvar.io.times import show_time
 from hybridvar.observations import Observations
 from hybridvar.observations.batch import REJECTED
 
+_FEWEST_CLIMATE_STATES = 10  # whose mean is the background of a cold start
+
 
 class RealReports:
-    """It is both the `Source` and the `Scorer` of its experiment."""
+    """RealReports is both the `Source` and the `Scorer` of an experiment on real reports, which has no truth."""
 
     scheme: Scheme  # of that experiment, by which each cycle is judged
 
     def __init__(self, config: Config) -> None:
-        assert config.cycling is not None
-        self.config, self.seed, self.slots = config, config.cycling.seed, config.cycling.slots
-        self.model, self.start = cycled_model(config), start_of(config)
+        cycling = config.cycling
+        assert cycling is not None
+        self.config = config
+        self.seed = cycling.seed
+        self.slots = cycling.slots
+        self.model = cycled_model(config)
+        self.start = start_of(config)
         if self.model.nest is not None:
             raise InputError("a model with a host cannot be used with observations.files: only a truth can drive it.")
         if self.model.seconds % 60:
             raise InputError(f"the model's cycle of {self.model.hours:g} h must be a whole number of minutes.")
         self.observables = observables_of(config, self.model.space)
         self.layout = Layout.of_model(self.model.space, self.model.orography)
-        self.leads = self.model.hours * (1 + np.arange(config.cycling.forecast_cycles))
-        require_reports(config, [time for done in range(config.cycling.cycles) for time in self._times(done + 1)])
-        self._said: set[str] = set()
+        self.leads = self.model.hours * (1 + np.arange(cycling.forecast_cycles))
+        all_times = []
+        for cycle in range(1, cycling.cycles + 1):
+            all_times += self._slot_times(cycle)
+        require_reports(config, all_times)
+        self._warned: set[str] = set()  # the warnings that were given, without their numbers
 
     def time(self, cycle: float) -> np.datetime64:
-        """At the end of this many cycles."""
+        """Return the time at the end of this many cycles."""
         return np.datetime64(round(self.start + cycle * self.model.seconds), "s")
 
-    def _times(self, cycle: int) -> list[np.datetime64]:
-        """At the end of each slot."""
+    def _slot_times(self, cycle: int) -> list[np.datetime64]:
+        """Return the time at the end of each slot of a cycle."""
         return [self.time(cycle - 1 + slot / self.slots) for slot in range(1, self.slots + 1)]
 
     @cached_property
     def given(self) -> tuple[Array | None, Array | None]:
-        """The first background and perturbations, as far as `input` has them."""
+        """Read the first background and perturbations, as far as `input` has them."""
         if not self.config.input:
             return None, None
         with concerning("input"):
             layout, state, perturbations = read_onto(self.model.space, Inputs(self.config))
             if layout.mask is not None:
                 raise InputError("has missing values, and a model needs a whole state.")
-        if (valid := time_of(layout.background)) is not None and valid != self.time(0):
+        valid = time_of(layout.background)
+        if valid is not None and valid != self.time(0):
             warn(f"The first state is valid at {show_time(valid)}, and is taken for that of cycling.start.")
         return state, perturbations
 
     def _perturbations(self, scheme: Scheme, members: int, error: float | None) -> Array:
-        if (own := self.given[1]) is not None:
-            if len(own) < members:
-                raise InputError(f"cycling.members: input.ensemble has only {len(own)}.")
-            return own[np.sort(random_stream(self.seed, "start").permutation(len(own))[:members])]
+        """Return the first perturbations: some of those given, `error` times climate states, or draws from B."""
+        _, given = self.given
+        if given is not None:
+            if len(given) < members:
+                raise InputError(f"cycling.members: input.ensemble has only {len(given)}.")
+            chosen = random_stream(self.seed, "start").permutation(len(given))[:members]
+            return given[np.sort(chosen)]
         if error is not None:
             return error * np.stack(climate_states(self.model, members, self.seed, self.start))
         assert scheme.unweighted_static is not None
         return draw(scheme.unweighted_static, (random_stream(self.seed, "start", member) for member in range(members)))
 
     def first(self, scheme: Scheme, members: int, error: float | None) -> tuple[None, Array]:
-        if (control := self.given[0]) is None:  # a cold start, which knows only the model's climate
-            climate = np.stack(climate_states(self.model, max(members, 10), self.seed, self.start))
-            control, own = climate.mean(axis=0), climate[:members]
-        else:
-            own = self._perturbations(scheme, members, error) if members else control[None][:0]
-        states = np.vstack([[control], control + centred(own) if members else own])
+        """Return no truth, and the first states within their bounds: the control, and the members around it."""
+        control, _ = self.given
+        if control is None:  # a cold start, which knows only the model's climate
+            climate = np.stack(climate_states(self.model, max(members, _FEWEST_CLIMATE_STATES), self.seed, self.start))
+            control = climate.mean(axis=0)
+            perturbations = climate[:members]
+        elif members:
+            perturbations = self._perturbations(scheme, members, error)
+        states = np.vstack([[control], control + centred(perturbations)]) if members else np.array([control])
         clip(states, *scheme.bounds, None)
         return None, states
 
     def truths(self, truth: Array | None, times: Sequence[float]) -> list[Array]:
+        """Return no states, since the truth is unknown."""
         return []
 
     @contextmanager
     def _in_the_cycle(self, time: np.datetime64) -> Iterator[None]:
-        """A warning is given in the first cycle that calls for it, and not again with other counts."""
-        with concerning(f"in the cycle at {show_time(time)}"), quietly() as said:
+        """Name the cycle in errors and warnings. A warning is given once, and not again with other counts."""
+        with concerning(f"in the cycle at {show_time(time)}"), quietly() as messages:
             yield
-        for message in said:
-            if (kind := re.sub(r"\d+", "", message)) not in self._said:
-                self._said.add(kind)
+        for message in messages:
+            kind = re.sub(r"\d+", "", message)
+            if kind not in self._warned:
+                self._warned.add(kind)
                 warn(f"From {show_time(time)}: {message}")
 
     def _read(self, paths: Sequence[Path]) -> list[Table]:
-        return Inputs(self.config, None, {"observations": paths}).tables() if paths else []
+        """Read these files of reports."""
+        return Inputs(self.config, data={"observations": paths}).tables() if paths else []
 
     @cached_property
-    def _undated(self) -> list[Table]:
-        """They are read once, for all cycles."""
+    def _undated_tables(self) -> list[Table]:
+        """Read the files whose path has no date pattern, once for all cycles."""
         tables = self._read([path for path in self.config.observations.files or () if not is_dated(path)])
         for table in tables:
-            if len(table.rows) and not has_times(table.rows):
+            if not len(table.rows):
+                continue
+            if not has_times(table.rows):
                 raise InputError(f"{table.label}: needs a 'time' column, or a date pattern in its path.")
-            if len(table.rows) and (count := table.rows["time"].isna().sum()):
-                warn(f"{table.label}: {count} rows have no time, and are left out.")
+            timeless = table.rows["time"].isna().sum()
+            if timeless:
+                warn(f"{table.label}: {timeless} rows have no time, and are left out.")
+        return tables
+
+    def _dated_tables(self, cycle: int) -> list[Table]:
+        """Read the files of a cycle's slots, each once. A row without a time gets that of its file's name."""
+        patterns = [path for path in self.config.observations.files or () if is_dated(path)]
+        tables = []
+        already_read: set[Path] = set()
+        for time in self._slot_times(cycle):
+            present, _ = files_at(patterns, time)
+            paths = [path for path in present if path not in already_read]
+            already_read.update(paths)
+            for table in self._read(paths):
+                times = table.rows["time"].fillna(time) if "time" in table.rows else time
+                tables.append(replace(table, rows=table.rows.assign(time=times)))
         return tables
 
     def _tables(self, cycle: int) -> list[Table]:
-        """The rows that are nearest to the slots of this cycle. A row without a time has that of its file's name."""
-        paths, tables = [path for path in self.config.observations.files or () if is_dated(path)], list(self._undated)
-        seen: set[Path] = set()
-        for time in self._times(cycle):
-            found = [path for path in files_at(paths, time)[0] if path not in seen]
-            seen.update(found)
-            for table in self._read(found):
-                stamps = table.rows["time"].fillna(time) if "time" in table.rows else time
-                tables.append(replace(table, rows=table.rows.assign(time=stamps)))
-        first, last = (self.time(cycle - back + 0.5 / self.slots) for back in (1, 0))
-        return [
-            replace(table, rows=table.rows[table.rows["time"].between(first, last, "left")].reset_index(drop=True))
-            for table in tables
-            if len(table.rows)
-        ]
+        """Return the rows that are nearest to the slots of this cycle, without the tables that have none."""
+        half_a_slot = 0.5 / self.slots
+        first = self.time(cycle - 1 + half_a_slot)
+        last = self.time(cycle + half_a_slot)
+        tables = []
+        for table in [*self._undated_tables, *self._dated_tables(cycle)]:
+            if not len(table.rows):
+                continue
+            rows = table.rows[table.rows["time"].between(first, last, "left")]
+            if len(rows):
+                tables.append(replace(table, rows=rows.reset_index(drop=True)))
+        return tables
 
     def observe(self, cycle: int, truths: list[Array], prior: Forecast, slot: int) -> Reports:
-        """Their origin is their `Date`, and their corrections for the height of stations."""
-        now, times, keys = self.time(cycle - 1 + slot / self.slots), self._times(cycle), self.config.observations
+        """Place a cycle's reports on its forecast. Their origin is their `Date` and their corrections for height."""
+        times = self._slot_times(cycle)
+        settings = self.config.observations
         with self._in_the_cycle(times[-1]):
-            tables = [table for table in self._tables(cycle) if len(table.rows)]
-            layout, inputs = self.layout.at(now, prior.background), Inputs(self.config, in_series=True)
-            date = date_of(inputs, tables, layout, prior, times if self.slots > 1 else [])
-            keys = keys.model_copy(update={"window": keys.window or (f"{self.model.seconds} s" if tables else None)})
-            reports, correction = date.corrected(keys)
+            tables = self._tables(cycle)
+            layout = self.layout.at(self.time(cycle - 1 + slot / self.slots), prior.background)
+            date = date_of(Inputs(self.config, in_series=True), tables, layout, prior, times if self.slots > 1 else [])
+            if tables and not settings.window:
+                settings = settings.model_copy(update={"window": f"{self.model.seconds} s"})
+            reports, correction = date.corrected(settings)
         if self.slots == 1 or not tables:
-            for path in files_at(keys.files or (), times[-1])[1]:
+            _, missing = files_at(settings.files or (), times[-1])
+            for path in missing:
                 warn(f"There is no {path}.")
         return Reports(replace(reports, slot=reports.slot + 1), (date, correction))
 
     def verifying(self, cycle: int, lead: int, truth: Array | None, prior: Forecast) -> Observations:
-        said = set(self._said)  # the cycle itself will warn of what is wrong with them
+        """Return the reports at the end of the cycle that is `lead` cycles later."""
+        warned = set(self._warned)  # that cycle itself will warn of what is wrong with them
         with quietly():
             reports = self.observe(cycle + lead, [], prior, self.slots).observations
-        self._said = said
+        self._warned = warned
         return reports[np.flatnonzero(reports.slot == self.slots)]
 
     def labels(self) -> tuple[dict[str, Any], dict[str, str]]:
+        """Return no labels for the history, since the scores by group come from the feedback."""
         return {}, {}
 
     def __call__(
         self, cycle: int, truths: list[Array], chain: Array, prior: Forecast, analysis: Analysis, given: Reports
     ) -> tuple[Scores, xr.Dataset]:
-        (date, correction), status = given.origin, analysis.departures.status
+        """Return a cycle's count of rejected reports, and its feedback with its doubts. `chain` has its forecasts."""
+        date, correction = given.origin
         forecasts = {lead: chain[number] if number < cycle else None for number, lead in enumerate(self.leads)}
         feedback = feedback_of(replace(date, forecasts=forecasts), given.observations, correction, analysis)
-        for column in feedback.data_vars.values():  # which takes a tenth of the space
-            column.encoding |= {"zlib": True, "complevel": 1} | ({"dtype": "S1"} if column.dtype.kind in "UO" else {})
+        _compress(feedback)
         evidence = Evidence(self.scheme, analysis, analysis.state, analysis.state - prior.background)
-        return {"rejected": ((), np.isin(status, REJECTED).sum())}, with_doubts(feedback, doubts_about(evidence))
+        rejected = np.isin(analysis.departures.status, REJECTED).sum()
+        return {"rejected": ((), rejected)}, with_doubts(feedback, doubts_about(evidence))
+
+
+def _compress(feedback: xr.Dataset) -> None:
+    """Set the encoding of each column so that the file takes a tenth of the space."""
+    for column in feedback.data_vars.values():
+        column.encoding |= {"zlib": True, "complevel": 1}
+        if column.dtype.kind in "UO":
+            column.encoding["dtype"] = "S1"
 
 
 def experiment_of(config: Config, quiet: bool = False) -> Experiment:
-    """A twin experiment, or a run on real reports."""
-    if not (config.model and config.cycling and config.observations.files):
+    """Build the experiment of a built-in model: on real reports if it has their files, and else a twin."""
+    cycling = config.cycling
+    if not (config.model and cycling and config.observations.files):
         return build_experiment(config, quiet)
-    source, keys = RealReports(config), config.cycling
+    source = RealReports(config)
     background, perturbations = source.given
-    if "initial_error" in keys.changed() and (background is None or perturbations is not None):
+    if "initial_error" in cycling.changed() and (background is None or perturbations is not None):
         warn("cycling.initial_error has no effect: on real reports it only sizes the members around input.background.")
-    if perturbations is not None and keys.members is None and config.traits.has_members:
+    if perturbations is not None and cycling.members is None and config.traits.has_members:
         config = variant(config, {"cycling.members": len(perturbations)})
     experiment = build_experiment(config, quiet, (source, source))
     source.scheme = experiment.scheme

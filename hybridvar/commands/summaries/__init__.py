@@ -1,1 +1,1 @@
-"""The figures and warnings that sum up each kind of result."""
+"""Sum up each kind of result in figures and warnings."""

@@ -1,4 +1,7 @@
-"""The scores of a run on real reports, from the feedback of its cycles. Those that a twin has too keep their names."""
+"""Score a run on real reports from the feedback of its cycles. Scores that a twin has too keep their names.
+
+The scores are by group, which is the reports of one type and one observable.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -15,18 +18,20 @@ from hybridvar.io.store.history import after_spin_up, mean_of
 from hybridvar.quantities import TEMPERATURE
 
 _SOUND = ["used", "withheld", "thinned", "averaged"]
-_REJECTED, _GROSS = ["background_check", "buddy_check"], 10  # errors of the report
-_LEVELS = 100.0 * np.array([10, 20, 30, 50, 70, 100, 150, 200, 250, 300, 400, 500, 700, 850, 925, 1000])
+_REJECTED = ["background_check", "buddy_check"]
+_GROSS = 10  # errors of the report, beyond which a rejected one scores no forecast
+_LEVELS = 100.0 * np.array([10, 20, 30, 50, 70, 100, 150, 200, 250, 300, 400, 500, 700, 850, 925, 1000])  # Pa
 _OLDER = 12.0  # h: by how much a report that persists may be older than the forecast's start
-_COLUMNS = ["observable", "quantity", "status", "screening", "type", "station", "pressure", "spread"]
-_COLUMNS += ["error_used", "value_used", "fg_depar", "an_depar"]
+_ROUNDING = 1e-6  # allowed for when times are compared
 _PLACE = ["latitude", "longitude", "x", "y"]
+_COLUMNS = ["observable", "quantity", "status", "screening", "type", "station", "pressure", "spread"]
+_COLUMNS += ["error_used", "value_used", "fg_depar", "an_depar", *_PLACE]
 
 
 def _scored(feedback: xr.Dataset) -> pd.DataFrame:
     """Return the rows that score a cycle: every withheld one, and those marked `verifies`, which score forecasts."""
-    names = [name for name in (*_COLUMNS, *_PLACE) if name in feedback]
-    table = pd.DataFrame({name: feedback[name].values for name in names}).reindex(columns=[*_COLUMNS, *_PLACE])
+    table = pd.DataFrame({name: feedback[name].values for name in _COLUMNS if name in feedback})
+    table = table.reindex(columns=_COLUMNS)
     screening = table["screening" if "screening" in feedback else "status"]
     is_near = screening.isin(_REJECTED) & (table["fg_depar"].abs() < _GROSS * table["error_used"])
     table["verifies"] = screening.isin(_SOUND) | is_near
@@ -42,113 +47,153 @@ def verifying(feedback: xr.Dataset) -> pd.DataFrame:
     return table[table["verifies"]]
 
 
+def _group_labels(table: pd.DataFrame) -> pd.Series:
+    """Return the label of each row's group."""
+    return (table["type"] + " " + table["observable"]).str.strip()
+
+
 def _identity(table: pd.DataFrame) -> pd.Index:
-    """The same for the reports of one station, variable and level."""
+    """Return a hash of each row that is the same for the reports of one group, station or place, and level."""
     place = table[_PLACE].astype(float).round(3).mask(table["station"] != "")
-    keys = table[["type", "observable", "station"]].join(place).assign(level=table["pressure"].astype(float).round(-2))
-    return pd.Index(pd.util.hash_pandas_object(keys, index=False))
+    level = table["pressure"].astype(float).round(-2)
+    columns = table[["type", "observable", "station"]].join(place).assign(level=level)
+    return pd.Index(pd.util.hash_pandas_object(columns, index=False))
 
 
-def _persistence(table: pd.DataFrame, past: Sequence[pd.Series], leads: Array) -> Array:
-    """Observed minus the station's own last report from before each forecast began. `past` has the youngest first."""
-    found, identity = np.full((len(leads), len(table)), np.nan), _identity(table)
-    for age, values in enumerate(past, 1):
-        rows = (age * leads[0] > leads - 1e-6) & (age * leads[0] < leads + _OLDER + 1e-6)
-        found[rows] = np.where(np.isnan(found[rows]), values.reindex(identity).to_numpy(float), found[rows])
-    return table["value_used"].to_numpy(float) - found
+def _values_by_identity(table: pd.DataFrame) -> pd.Series:
+    """Return the values that later cycles may persist: the first verifying one of each identity."""
+    table = table[table["verifies"]]
+    values = pd.Series(table["value_used"].to_numpy(), _identity(table))
+    return values[~values.index.duplicated()]
 
 
-def _of_cycle(table: pd.DataFrame, missed: Array, persisted: Array) -> xr.Dataset:
-    group, labels = pd.factorize((table["type"] + " " + table["observable"]).str.strip())
-    before, after, error, spread, pressure = (
-        table[name].to_numpy(float) for name in ("fg_depar", "an_depar", "error_used", "spread", "pressure")
-    )
-    used, withheld = ((table["status"] == status).to_numpy() for status in ("used", "withheld"))
+def _persistence_departures(table: pd.DataFrame, past: Sequence[pd.Series], leads: Array) -> Array:
+    """Return observed minus the station's last report from before each forecast began, (leads, rows).
+
+    `past` has the values of the earlier cycles, the youngest first.
+    """
+    identity = _identity(table)
+    persisted = np.full((len(leads), len(table)), np.nan)
+    for cycles_ago, values in enumerate(past, 1):
+        age = cycles_ago * leads[0]
+        serves = (age > leads - _ROUNDING) & (age < leads + _OLDER + _ROUNDING)
+        earlier = values.reindex(identity).to_numpy(float)
+        persisted[serves] = np.where(np.isnan(persisted[serves]), earlier, persisted[serves])
+    return table["value_used"].to_numpy(float) - persisted
+
+
+def _cycle_scores(table: pd.DataFrame, from_forecasts: Array, from_persistence: Array) -> xr.Dataset:
+    """Score one cycle by group. The departures from the forecasts and from persistence are (leads, rows)."""
+    group, labels = pd.factorize(_group_labels(table))
+    innovation = table["fg_depar"].to_numpy(float)
+    residual = table["an_depar"].to_numpy(float)
+    error = table["error_used"].to_numpy(float)
+    spread = table["spread"].to_numpy(float)
+    pressure = table["pressure"].to_numpy(float)
+    level = np.where(pressure > 0, standard_level(pressure), np.nan)
+
+    used = (table["status"] == "used").to_numpy()
+    withheld = (table["status"] == "withheld").to_numpy()
     verifies = table["verifies"].to_numpy()
-    every, of_used, of_withheld = (scores.Groups(group[rows], len(labels)) for rows in (verifies, used, withheld))
-    missed, persisted = missed[:, verifies], persisted[:, verifies]
-    nearest = standard_level(pressure)
-    spread_used = spread[used] if np.isfinite(spread).any() else None
+    of_used = scores.Groups(group[used], len(labels))
+    of_withheld = scores.Groups(group[withheld], len(labels))
+    of_verifying = scores.Groups(group[verifies], len(labels))
+    spread_of_used = spread[used] if np.isfinite(spread).any() else None
     record = {
-        **scores.observation_scores(of_used, before[used], after[used], error[used], spread_used),
+        **scores.observation_scores(of_used, innovation[used], residual[used], error[used], spread_of_used),
         "withheld_count": (("group",), of_withheld.count),
-        **of_withheld.departures("withheld_fg_depar", before[withheld]),
-        **of_withheld.departures("withheld_an_depar", after[withheld]),
-        "verifying_count": (("group",), every.count),
-        **every.departures("background_depar", before[verifies]),
-        **every.departures("forecast_depar", missed, ("lead",)),
-        **every.departures("persistence_depar", persisted, ("lead",)),
-        **scores.profile_scores(every, np.where(pressure > 0, nearest, np.nan)[verifies], _LEVELS, missed),
+        **of_withheld.departures("withheld_fg_depar", innovation[withheld]),
+        **of_withheld.departures("withheld_an_depar", residual[withheld]),
+        "verifying_count": (("group",), of_verifying.count),
+        **of_verifying.departures("background_depar", innovation[verifies]),
+        **of_verifying.departures("forecast_depar", from_forecasts[:, verifies], ("lead",)),
+        **of_verifying.departures("persistence_depar", from_persistence[:, verifies], ("lead",)),
+        **scores.profile_scores(of_verifying, level[verifies], _LEVELS, from_forecasts[:, verifies]),
     }
     return xr.Dataset(record, {"group": labels.to_numpy(str)})
 
 
-def verification(feedbacks: Iterable[xr.Dataset], leads: Array, units: Mapping[str, str]) -> xr.Dataset | None:
-    """From each cycle in turn; None if none has a report. `leads` are in hours, and the first is one cycle."""
-    past: list[pd.Series] = []
-    found, kinds, count = {}, [], 0
-    for count, feedback in enumerate(feedbacks, 1):
-        table = _scored(feedback)
-        if len(table):
-            missed = feedback.get("forecast_depar", feedback["fg_depar"].expand_dims("lead")).values[:, table.index]
-            found[count] = _of_cycle(table, missed.astype(float), _persistence(table, past, leads))
-            kinds.append(table.drop_duplicates(["type", "observable"]))
-        table = table[table["verifies"]]
-        values = pd.Series(table["value_used"].to_numpy(), _identity(table))
-        past = [values[~values.index.duplicated()], *past][: int((leads[-1] + _OLDER) / leads[0] + 1e-6)]
-    if not found:
-        return None
-    whole = xr.concat(found.values(), pd.Index(list(found), name="cycle"), join="outer", data_vars="all")
-    whole = whole.reindex(cycle=1 + np.arange(count))
-    whole.update({name: own.fillna(0).astype(int) for name, own in whole.items() if str(name).endswith("count")})
-    kind = pd.concat(kinds).drop_duplicates(["type", "observable"])
-    kind = kind.set_index((kind["type"] + " " + kind["observable"]).str.strip()).loc[whole["group"].values]
-    whole = whole.assign_coords(
+def _described(history: xr.Dataset, examples: pd.DataFrame, leads: Array, units: Mapping[str, str]) -> xr.Dataset:
+    """Add the coordinates, and drop the levels without reports. `examples` has a report of each group at least."""
+    examples = examples.drop_duplicates(["type", "observable"])
+    groups = examples.set_index(_group_labels(examples)).loc[history["group"].values]
+    history = history.assign_coords(
         lead=("lead", leads, {"units": "h"}),
         level=("level", _LEVELS, {"units": "Pa"}),
-        network=("group", kind["type"].replace("", "reports").to_numpy(str)),
-        observed=("group", kind["observable"].to_numpy(str)),
-        observed_units=("group", [units.get(name, "") for name in kind["observable"]]),
+        network=("group", groups["type"].replace("", "reports").to_numpy(str)),
+        observed=("group", groups["observable"].to_numpy(str)),
+        observed_units=("group", [units.get(name, "") for name in groups["observable"]]),
     )
-    aloft = kind["observable"][(kind["quantity"] == TEMPERATURE) & (kind["pressure"] > 0)]
-    whole = whole.assign_attrs(temperature=next(iter(aloft), ""))
-    levels = np.flatnonzero(whole["profile_count"].sum(["cycle", "group"]))
-    return whole.isel(level=levels) if len(levels) else whole.drop_dims("level")
+    temperatures_aloft = groups["observable"][(groups["quantity"] == TEMPERATURE) & (groups["pressure"] > 0)]
+    history = history.assign_attrs(temperature=next(iter(temperatures_aloft), ""))
+    levels = np.flatnonzero(history["profile_count"].sum(["cycle", "group"]))
+    return history.isel(level=levels) if len(levels) else history.drop_dims("level")
+
+
+def verification(feedbacks: Iterable[xr.Dataset], leads: Array, units: Mapping[str, str]) -> xr.Dataset | None:
+    """Score each cycle in turn, or return None if none has a report. `leads` are in h, and the first is one cycle."""
+    remembered = int((leads[-1] + _OLDER) / leads[0] + _ROUNDING)  # cycles, for persistence
+    past: list[pd.Series] = []
+    by_cycle = {}
+    examples = []
+    cycle = 0
+    for cycle, feedback in enumerate(feedbacks, 1):
+        table = _scored(feedback)
+        if len(table):
+            from_forecasts = feedback.get("forecast_depar", feedback["fg_depar"].expand_dims("lead")).values
+            from_persistence = _persistence_departures(table, past, leads)
+            by_cycle[cycle] = _cycle_scores(table, from_forecasts[:, table.index].astype(float), from_persistence)
+            examples.append(table.drop_duplicates(["type", "observable"]))
+        past = [_values_by_identity(table), *past][:remembered]
+    if not by_cycle:
+        return None
+    history = xr.concat(by_cycle.values(), pd.Index(list(by_cycle), name="cycle"), join="outer", data_vars="all")
+    history = history.reindex(cycle=1 + np.arange(cycle))
+    counts = [name for name in history if str(name).endswith("count")]
+    history.update({name: history[name].fillna(0).astype(int) for name in counts})
+    return _described(history, pd.concat(examples), leads, units)
 
 
 def verification_of(
     folder: Path, times: Sequence[np.datetime64], leads: Array, units: Mapping[str, str]
 ) -> xr.Dataset | None:
-    found = verification(feedbacks_of(folder, times), leads, units)
-    return None if found is None else found.assign_coords(time=("cycle", np.array(times, "datetime64[ns]")))
+    """Score the cycles at these times from the feedback in a run's folder, as `verification` does."""
+    history = verification(feedbacks_of(folder, times), leads, units)
+    return None if history is None else history.assign_coords(time=("cycle", np.array(times, "datetime64[ns]")))
 
 
-def verification_means(found: xr.Dataset | None, spin_up: int) -> dict[str, Any]:
-    """For the summary: each group over the cycles after the spin-up."""
-    means: dict[str, Any] = {}
-    for group in () if found is None else found["group"].values:
-        assert found is not None
-        own = after_spin_up(found.sel(group=group), spin_up)
+def _moments(history: xr.Dataset, name: str, counts: str) -> dict[str, Any]:
+    """Return the mean and the RMS of one kind of departure over all cycles, which are weighted by these counts."""
+    mean = mean_of(history, f"{name}_depar_mean", counts).values
+    square = mean_of(history, f"{name}_depar_square", counts).values
+    return {"mean": mean.tolist(), "rms": np.sqrt(square).tolist()}
 
-        def moments(name: str, counts: str, own: xr.Dataset = own) -> dict[str, Any]:
-            mean, square = (mean_of(own, f"{name}_depar_{moment}", counts).values for moment in ("mean", "square"))
-            return {"mean": mean.tolist(), "rms": np.sqrt(square).tolist()}
 
-        if count := int(own["verifying_count"].sum()):
+def verification_means(history: xr.Dataset | None, spin_up: int) -> dict[str, Any]:
+    """Return the summary's entry with each group's scores over the cycles after the spin-up."""
+    if history is None:
+        return {"verification": {}}
+    means = {}
+    for group in history["group"].values:
+        of_group = after_spin_up(history.sel(group=group), spin_up)
+        count = int(of_group["verifying_count"].sum())
+        if count:
             means[str(group)] = {
-                "units": own["observed_units"].item(),
+                "units": of_group["observed_units"].item(),
                 "count": count,
-                "lead_h": own["lead"].values,
-                **{name: moments(name, "verifying_count") for name in ("background", "forecast", "persistence")},
+                "lead_h": of_group["lead"].values,
+                "background": _moments(of_group, "background", "verifying_count"),
+                "forecast": _moments(of_group, "forecast", "verifying_count"),
+                "persistence": _moments(of_group, "persistence", "verifying_count"),
                 "withheld": {
-                    "count": int(own["withheld_count"].sum()),
-                    "background": moments("withheld_fg", "withheld_count"),
-                    "analysis": moments("withheld_an", "withheld_count"),
+                    "count": int(of_group["withheld_count"].sum()),
+                    "background": _moments(of_group, "withheld_fg", "withheld_count"),
+                    "analysis": _moments(of_group, "withheld_an", "withheld_count"),
                 },
             }
     return {"verification": means}
 
 
 def standard_level(pressure: Array) -> Array:
-    """The nearest to each, in Pa."""
+    """Return the standard level that is nearest to each pressure in ln p, in Pa."""
     return _LEVELS[np.abs(np.log(np.fmax(pressure, 1)[:, None] / _LEVELS)).argmin(axis=1)]
