@@ -11,7 +11,7 @@ import xarray as xr
 
 from hybridvar.arrays import Array, one_blas_thread
 from hybridvar.assimilation.analysis import Analysis, bias_control, ensemble_departures, left_over, on_analysed_levels
-from hybridvar.assimilation.departures import Departures, Forecast, less_biases
+from hybridvar.assimilation.departures import Departures, less_biases
 from hybridvar.assimilation.ensemble import EnsembleOutcome, prior_of
 from hybridvar.assimilation.incremental import Problem
 from hybridvar.assimilation.safeguards import solved, within_reach
@@ -19,12 +19,12 @@ from hybridvar.assimilation.soundness import Evidence, doubts_about
 from hybridvar.commands.common.analysed import AnalysisResult, facts_of, feedback_of, seeded
 from hybridvar.commands.common.grib import grib_files, grib_sources
 from hybridvar.commands.common.inputs import NO_SPREAD, Inputs
-from hybridvar.commands.common.lazily import open_source
 from hybridvar.commands.common.output import Files, Record
 from hybridvar.commands.common.parallel import graphs_on
-from hybridvar.commands.common.reading import date_of, observed_names
+from hybridvar.commands.common.sampled import open_streamed
 from hybridvar.commands.common.times import hours_after
 from hybridvar.commands.departures import given_departures
+from hybridvar.commands.fitting.auto import fit_auto
 from hybridvar.commands.summaries.analysis import summary_of
 from hybridvar.config import dump
 from hybridvar.errors import InputError, doubt, warn
@@ -95,10 +95,11 @@ def analyse_streamed(
         one_blas_thread(),
         ExitStack() as stack,
     ):
-        source, times = open_source(inputs, observed_names(inputs, tables := inputs.tables()))
+        date = open_streamed(inputs, reason)
+        source = date.source
+        times = list(date.times)
         layout, members = source.now.layout, len(source.now.labels)
-        layout.space.require_pressure(reason)
-        date = date_of(inputs, tables, layout, Forecast(np.zeros(0), None), times)
+        keys, learned = fit_auto(keys, [date]) if keys.has_auto else (keys, {})
         scheme = build_scheme(keys, layout.space, True)
         require_streamable(scheme, reason)
         require_few_members(members * bool(scheme.filter), keys.method)
@@ -152,7 +153,7 @@ def analyse_streamed(
         )
         for message in doubts_about(Evidence(scheme, analysis, state, increment)):
             doubt(message)
-        found = summary_of(keys, scheme, by_field, analysis) | {"streamed": True}
+        found = summary_of(keys, scheme, by_field, analysis) | learned | {"streamed": True}
         found |= facts_of(keys, layout, members, analysis, context.cycle)
         summary = record.summary("analysis", keys.method, minimum.seconds, found)
         feedback = feedback_of(date, reports, correction, analysis)

@@ -42,11 +42,6 @@ def _refuse_untunable(config: Config, tuning: Tuning) -> None:
         raise InputError("a study cannot be tuned. Tune one of its runs, whose config.yaml is in its folder.")
     if config.forecast and tuning.times:
         raise InputError("tuning.times cannot be used with 'forecast', whose cycles give the dates.")
-    if config.streaming:
-        raise InputError(
-            "tuning cannot be used with streaming: it holds the ensemble in memory. Set streaming: null, and "
-            "tune on fewer input.variables or a part of the domain."
-        )
 
 
 def _warn_of_unused(config: Config, tuning: Tuning) -> None:
@@ -59,7 +54,8 @@ def _warn_of_unused(config: Config, tuning: Tuning) -> None:
         "rounds": is_cycled and not is_sweep,
         **dict.fromkeys(["exact", "by_level", "roughness"], not is_sweep),
     }
-    unused = tuning.unread("tuning", is_read) + config.parallel.unread("parallel", {}, is_sweep)
+    uses_workers = is_sweep or bool(config.streaming)
+    unused = tuning.unread("tuning", is_read) + config.parallel.unread("parallel", {}, uses_workers)
     if unused:
         warn(f"With tuning.method {tuning.method} on this configuration, these have no effect: {', '.join(unused)}.")
 

@@ -16,7 +16,7 @@ from hybridvar.assimilation.departures import Departures, Forecast
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.config import Config, variant
 from hybridvar.config.observations import Observations as ObservationKeys
-from hybridvar.covariance import HybridCovariance, Localization, Statistics, vertical_root
+from hybridvar.covariance import Covariance, HybridCovariance, Localization, Statistics, vertical_root
 from hybridvar.errors import InputError
 from hybridvar.factories.parameters import (
     ENSEMBLE_SCALE,
@@ -35,6 +35,7 @@ from hybridvar.factories.static import is_separable, static_statistics
 from hybridvar.geometry import Correlation, Grid, Similarity, Space
 from hybridvar.observations import Observations, Operator
 from hybridvar.observations.neighbours import neighbourhoods
+from hybridvar.streaming.sampling import SampledMembers
 from hybridvar.tuning.blocks import at_corners
 from hybridvar.tuning.innovations import Amplitude, InnovationBlock, Innovations, Matrix, Profile, TabulatedMatrix
 from hybridvar.tuning.kernels import FittedLevels, KernelMatrix
@@ -57,13 +58,35 @@ class Sample:
     departures: Departures
     errors: Callable[[ObservationKeys], Array]  # of the observations, as other settings would make them
     fold: Array | None = None
+    sampled: SampledMembers | None = None  # in place of the forecast's members, if those are streamed
+
+    @property
+    def members(self) -> int:
+        """Return the number of members, without any shifted ones."""
+        return self.sampled.count if self.sampled else self.forecast.members
+
+    def perturbations_by_scale(self, localization: Localization) -> list[Array]:
+        """Return the pooled perturbations of each scale, (members, columns). `columns_of` finds an element in them."""
+        if self.sampled:
+            return self.sampled.by_scale(localization)
+        return [part.reshape(len(part), -1) for part in localization.parts(self.forecast.pooled)]
+
+    def columns_of(self, index: Array) -> Array:
+        """Return the columns of `perturbations_by_scale` that hold these elements of the flat state."""
+        return self.sampled.columns_of(index) if self.sampled else index
+
+    def ensemble_covariance(self, scheme: Scheme) -> Covariance:
+        """Return the members' covariance with this scheme's localisation, and without its weight."""
+        if self.sampled:
+            return self.sampled.covariance(scheme)
+        return scheme.covariance(self.forecast.perturbations, self.forecast.shifted).parts[-1]
 
 
 @dataclass(frozen=True)
 class _Rows:
     """This is the part of a sample that makes one block."""
 
-    forecast: Forecast
+    sample: Sample
     perturbations_by_scale: Callable[[], list[Array]]  # for each scale of the localisation
     operator: Operator
     by_corner: Array  # H's weights, split among the grid points around each observation: (p, corners, stencil)
@@ -98,29 +121,24 @@ def _ensemble_features(
     `modes` is (fields, modes). The result is divided by √(K − 1), or by what the localisation has in its place.
     """
     by_scale = rows.perturbations_by_scale()
-    stencil = rows.operator.index
+    stencil = rows.sample.columns_of(rows.operator.index)
     fields = rows.operator.fields(space)
     features = []
     for scale in scales:
-        perturbations = by_scale[scale.place]
-        members = np.moveaxis(perturbations.reshape(len(perturbations), -1)[:, stencil], 0, -1)  # (p, stencil, K)
+        members = np.moveaxis(by_scale[scale.place][:, stencil], 0, -1)  # (p, stencil, K)
         scale_modes = (scale.fields[:, None] * modes)[fields]  # (p, stencil, modes)
         products = scale_modes[..., None] * members[:, :, None, :]
         features.append(rows.by_corner @ products.reshape(*stencil.shape, -1))
     pooled_members = len(by_scale[0])
-    pooled = replace(localization, times=pooled_members // rows.forecast.members)
+    pooled = replace(localization, times=pooled_members // rows.sample.members)
     return np.stack(features, axis=2) / np.sqrt(pooled.divisor(pooled_members))
 
 
 def _tabulated_matrices(space: Space, schemes: Sequence[Scheme], part: str, weight: Array, rows: _Rows) -> Array:
     """Return H B Hᵀ of each scheme's weighted "static" or "ensemble" `part`: (schemes, p, p)."""
-    forecast = rows.forecast
     matrices = []
     for scheme in schemes:
-        if part == "static":
-            covariance = scheme.static
-        else:
-            covariance = scheme.covariance(forecast.perturbations, forecast.shifted).parts[-1]
+        covariance = scheme.static if part == "static" else rows.sample.ensemble_covariance(scheme)
         assert covariance is not None
         weighted = HybridCovariance.of({part: (covariance, weight)})
         matrices.append(projected(space, weighted, rows.operator))
@@ -412,12 +430,12 @@ class Terms:
         @cache
         def perturbations_by_scale() -> list[Array]:
             assert self._base.localization is not None
-            return self._base.localization.parts(sample.forecast.pooled)
+            return sample.perturbations_by_scale(self._base.localization)
 
         for group in groups:
             operator = sample.departures.operator[group]
             corners, by_corner = at_corners(self.space, sample.observations[group], operator, self._similarity_fields)
-            rows = _Rows(sample.forecast, perturbations_by_scale, operator, by_corner)
+            rows = _Rows(sample, perturbations_by_scale, operator, by_corner)
             yield InnovationBlock(
                 innovation=sample.departures.innovation[group],
                 variance=error[group] ** 2,

@@ -13,9 +13,10 @@ from hybridvar.arrays import Array, Tensor
 from hybridvar.assimilation.departures import Departures, Window, checked
 from hybridvar.assimilation.incremental import Problem, carried_by_members
 from hybridvar.assimilation.scheme import Scheme
-from hybridvar.covariance import Covariance, HybridCovariance, Sampler
-from hybridvar.covariance.empirical import Pairs
+from hybridvar.covariance import Covariance, HybridCovariance, Localization, Sampler
+from hybridvar.covariance.empirical import Pairs, Summed
 from hybridvar.covariance.ensemble import combined, sampler_of
+from hybridvar.covariance.localization import Bands
 from hybridvar.covariance.scaled import scaled
 from hybridvar.covariance.window import Persistent
 from hybridvar.geometry import Points, Space, SpectralRoot, Variable, ring
@@ -48,6 +49,19 @@ class StoredFields:
         space = self.now.layout.space
         coarse_shape = space.of_members.grid.shape if space.coarse else None
         return [Field(str(name), self.now.labels, self.scale, coarse_shape) for name in space.by_field(space.names)]
+
+    def background(self, numbers: Array) -> Array:
+        """Read these fields of the analysis's background, (fields, ny, nx), with NaN where they are masked."""
+        import dask
+
+        fields = self.fields
+        grid = self.now.layout.space.grid
+        points = dask.delayed(np.arange(grid.size), traverse=False)
+        tasks = [
+            dask.delayed(fields[number].background_at)(points, self.now.members[number], self.now.background[number])
+            for number in numbers
+        ]
+        return np.stack(dask.compute(*tasks)).reshape(-1, *grid.shape)
 
     def pair_sums(self, pairs: Pairs, chosen: Array) -> Array:
         """Return the sums over pairs of points that an empirical localisation needs, added over the `chosen` fields."""
@@ -116,7 +130,9 @@ def _sampled_fields(index: Array, space: Space) -> dict[int, Array]:
     return {number: points for number, points in enumerate(by_field(index, space)) if len(points)}
 
 
-def _read_samples(scheme: Scheme, source: StoredFields, index: Array, members_index: Array) -> tuple[Array, Array]:
+def _read_samples(
+    scheme: Scheme, source: StoredFields, index: Array, members_index: Array, bands: Bands | None
+) -> tuple[Array, Array]:
     """Read the background at `index`, and the perturbations at `members_index`, in one pass over the files.
 
     The background is (times, elements), and NaN where it is masked. The perturbations are as in `Sampled`.
@@ -124,7 +140,7 @@ def _read_samples(scheme: Scheme, source: StoredFields, index: Array, members_in
     import dask
 
     fields = source.fields
-    bands = dask.delayed(scheme.localization and scheme.localization.bands, traverse=False)
+    shared_bands = dask.delayed(scheme.localization.bands if scheme.localization else bands, traverse=False)
     state_points = _sampled_fields(index, scheme.space)
     member_points = _sampled_fields(members_index, scheme.space.of_members)
 
@@ -139,7 +155,7 @@ def _read_samples(scheme: Scheme, source: StoredFields, index: Array, members_in
         for number, points in member_points.items():
             members_now = source.now.members[number]
             like = members_now[0] if is_shifted and members_now is not None else None  # it gives the analysis's mask
-            tasks.append(dask.delayed(fields[number].members_at)(points, bands, time.members[number], like))
+            tasks.append(dask.delayed(fields[number].members_at)(points, shared_bands, time.members[number], like))
         return tasks
 
     backgrounds = [background_tasks(time) for time in source.times]
@@ -174,8 +190,11 @@ def _without_masked(observe: Observer, status: Array, background: Array) -> Obse
     return replace(observe, parts=parts)
 
 
-def first_pass(scheme: Scheme, source: StoredFields, reports: Observations) -> Sampled:
-    """Sample the background and the members where the reports need them, and check the reports' departures."""
+def first_pass(scheme: Scheme, source: StoredFields, reports: Observations, bands: Bands | None = None) -> Sampled:
+    """Sample the background and the members where the reports need them, and check the reports' departures.
+
+    The members are split into the bands of the scheme's localisation or, if it has none, into any `bands`.
+    """
     space = scheme.space
     times = len(source.times)
     ground = _surface_pressure_as_state(space, source)
@@ -185,7 +204,7 @@ def first_pass(scheme: Scheme, source: StoredFields, reports: Observations) -> S
     from_member = Operator(index[:, None], np.ones((len(index), 1))).on_members(space)
     members_index, place_in_sample = np.unique(from_member.index, return_inverse=True)
 
-    background, perturbations = _read_samples(scheme, source, index, members_index)
+    background, perturbations = _read_samples(scheme, source, index, members_index, bands)
     _warn_of_sampled_fills(space, index, background[source.slot])
 
     def in_samples(in_window: Array) -> Array:
@@ -289,6 +308,45 @@ def _ensemble_covariance(scheme: Scheme, sampled: Sampled, slot: int) -> Covaria
         )
     covariance = scaled(combined(space, localization, parts), scheme.ensemble_root, times)
     return covariance if times == window_times else Persistent(covariance, scheme.space.shape[0], window_times)
+
+
+@dataclass(frozen=True)
+class SampledMembers:
+    """SampledMembers stands in for an ensemble in a fit, which tries many localisations on one first pass."""
+
+    sampled: Sampled
+    slot: int  # of the analysis, among the times
+    pair_sums: Summed  # for an empirical localisation
+
+    @property
+    def count(self) -> int:
+        """Return the number of members, without any shifted ones."""
+        return self.sampled.perturbations.shape[2]
+
+    @property
+    def size(self) -> int:
+        """Return the number of values that are held."""
+        return self.sampled.perturbations.size
+
+    @property
+    def _pooled_times(self) -> list[int]:
+        """Return which of the sampled times α multiplies: the analysis's, and any shifted ones."""
+        return [self.slot, *range(len(self.sampled.background), len(self.sampled.perturbations))]
+
+    def by_scale(self, localization: Localization) -> list[Array]:
+        """Return the pooled perturbations of each scale's band, (members, sampled elements)."""
+        pooled = np.concatenate(self.sampled.perturbations[self._pooled_times], axis=1)
+        return [pooled[0 if scale.band is None else 1 + scale.band] for scale in localization.scales]
+
+    def columns_of(self, index: Array) -> Array:
+        """Return where these elements of a member are among the sampled ones. Any other gets some valid column."""
+        sampled_index = self.sampled.members_index
+        return np.minimum(np.searchsorted(sampled_index, index), len(sampled_index) - 1)
+
+    def covariance(self, scheme: Scheme) -> Covariance:
+        """Return the ensemble covariance with this scheme's localisation. It holds at the sampled elements alone."""
+        scheme = scheme.for_members(self.pair_sums, self.count, len(self._pooled_times))
+        return _ensemble_covariance(scheme, self.sampled, self.slot)
 
 
 def problem_of(scheme: Scheme, sampled: Sampled, slot: int, bias: BiasControl | None) -> Problem:

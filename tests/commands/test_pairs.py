@@ -34,8 +34,6 @@ def refusal(pair):
         return f"streaming cannot be used with method {method}"
     if pair.get("streaming") and "localization.winds" in pair:
         return "streaming cannot be used with localization.winds"
-    if pair.get("streaming") and "tuning.method" in pair:
-        return "tuning cannot be used with streaming"
     if pair.get("tuning.method", "sweep") != "sweep" and method not in ("hybrid", "3dvar"):
         return f"{pair['tuning.method']}.*{method}"
     return None
@@ -80,6 +78,9 @@ def analysis_of(pair, folder):
     if "tuning.method" in pair:
         tuned = hybridvar.tune(config, **data, settings=settings)
         assert all(0 < best < np.inf for best in tuned.best.values())
+        if pair.get("streaming"):
+            in_memory = hybridvar.tune(config, **data, settings=[*settings, "streaming=false"])
+            assert tuned.best == pytest.approx(in_memory.best)
         config, settings = tuned.tuned, []
     result = hybridvar.analyse(config, **data, settings=settings, output=folder / "out", report=False)
     if pair.get("streaming"):

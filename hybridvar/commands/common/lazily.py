@@ -77,8 +77,8 @@ def _masked_in_every_field(fields: LazyFields) -> Array:
 
 
 def _with_features(inputs: Inputs, fields: LazyFields) -> LazyFields:
-    """Read the fields that a `similarity` names into memory. They may have gaps where nothing is analysed."""
-    if not inputs.config.similar_in():
+    """Read the fields that a `similarity` or `auto` needs. They may have gaps where nothing is analysed."""
+    if not (inputs.config.similar_in() or inputs.config.has_auto):
         return fields
     with_mask = replace(fields.layout, mask=_masked_in_every_field(fields)[None])
     space = inputs.with_features(with_mask).space

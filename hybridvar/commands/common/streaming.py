@@ -26,8 +26,6 @@ def _obstacles(config: Config) -> Iterator[str]:
     for key in "diagnostics", "analysis_error", "impact":
         if getattr(config, key):
             yield key
-    if config.has_auto:
-        yield "auto"
     if config.perturbations.inflation == "local":
         yield "perturbations.inflation: local"
 

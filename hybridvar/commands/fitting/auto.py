@@ -1,22 +1,22 @@
 """Replace `static: auto` and `localization: auto` by numbers that are learned from the innovations of some dates."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from hybridvar.arrays import Array, one_blas_thread
-from hybridvar.assimilation.departures import Departures, departures_of
+from hybridvar.assimilation.departures import Departures
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.commands.common.guesses import first_guess, fitted, guessed_length, written
 from hybridvar.commands.common.reading import Date
+from hybridvar.commands.common.sampled import background_of, departures_at, scheme_of
 from hybridvar.commands.fitting.gathering import ENOUGH, Gathered, chosen
 from hybridvar.commands.fitting.learned import LearnedSettings
 from hybridvar.commands.fitting.search import search_of
 from hybridvar.config import Config, variant
 from hybridvar.errors import InputError, doubt, quietly, warn
-from hybridvar.factories.scheme import scheme_for
 from hybridvar.geometry.vertical import DEPTH
 from hybridvar.io.observations.defaults import has_default
 from hybridvar.tuning.learning import learn
@@ -39,13 +39,11 @@ class _Survey:
 
 def _survey(date: Date) -> _Survey:
     """Look over the background of a date, one variable at a time."""
-    forecast = date.forecast
     sigmas = {}
     ranges = {}
     masks = []
     for variable in date.space.variables:
-        fields = date.space.fields(variable.name)
-        values = np.ma.masked_array(forecast.background[fields], forecast.mask is not None and forecast.mask[fields])
+        values = background_of(date, variable.name)
         sigma = first_guess(variable, values, None)
         sigmas[variable.name] = sigma if sigma.any() else np.ones(variable.levels)
         ranges[variable.name] = float(np.ptp(values.data))
@@ -56,8 +54,8 @@ def _survey(date: Date) -> _Survey:
 def _compared(config: Config, date: Date) -> tuple[Scheme, Departures]:
     """Compare a date's forecast with its reports, with the thinning but without the checks that need a covariance."""
     unchecked = variant(config, {f"observations.quality_control.{check}": False for check in ("background", "buddy")})
-    scheme = scheme_for(unchecked, date.space, replace(date.forecast, shifted=None))
-    return scheme, departures_of(scheme, date.forecast, date.observations(config.observations))
+    scheme = scheme_of(unchecked, date)
+    return scheme, departures_at(scheme, date, date.observations(config.observations))
 
 
 def _missing_errors(config: Config, date: Date, survey: _Survey) -> dict[str, float]:

@@ -8,7 +8,8 @@ import pandas as pd
 
 from hybridvar.arrays import Array
 from hybridvar.commands.common.inputs import Inputs
-from hybridvar.commands.common.reading import Date, read_date
+from hybridvar.commands.common.reading import Date
+from hybridvar.commands.common.sampled import open_date
 from hybridvar.errors import InputError, concerning, suggest
 from hybridvar.io.fields.datasets import time_of
 from hybridvar.io.observations.selection import sites
@@ -31,7 +32,7 @@ def dates(inputs: Inputs, times: list[str] | None, skip: int = 0) -> Iterator[Da
     """
     for time in (times or [""])[skip:]:
         at_time = replace(inputs.varied({"input.time": time}), in_series=True) if time else inputs
-        date = read_date(at_time)
+        date = open_date(at_time)
         if times and len(times) > 1:
             _require_dated(at_time, date)
         yield date

@@ -107,7 +107,7 @@ def _problem(terms: Terms, tuning: Tuning, samples: Samples, prior: tuple[Array,
     """Build the objective over the blocks of all samples."""
     blocks: list[InnovationBlock] = []
     for sample in samples.read():
-        if "ensemble" in terms.weights and sample.forecast.perturbations is None:
+        if "ensemble" in terms.weights and not sample.members:
             raise InputError("tuning.parameters: the weights need an ensemble. Give input.ensemble or cycling.members.")
         blocks += terms.blocks(sample, terms.groups(sample, tuning.exact))
     if not blocks:

@@ -2,8 +2,8 @@
 
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -11,21 +11,23 @@ import pandas as pd
 
 from hybridvar.arrays import Array, rms
 from hybridvar.assimilation.departures import Departures, Forecast, departures_of
+from hybridvar.assimilation.scheme import Scheme
 from hybridvar.commands.common.inputs import Inputs
-from hybridvar.commands.common.reading import Date, read_date
+from hybridvar.commands.common.reading import Date
 from hybridvar.commands.common.real import experiment_of
+from hybridvar.commands.common.sampled import StreamedDate, open_date, scheme_of
 from hybridvar.commands.fitting.dates import dates, folds_of
 from hybridvar.commands.outside import outside_cycles
-from hybridvar.config import Config
+from hybridvar.config import Config, variant
 from hybridvar.config.observations import Observations as ObservationKeys
 from hybridvar.config.tuning import Tuning
 from hybridvar.cycling.loop import Progress, cycles
 from hybridvar.errors import InputError
 from hybridvar.factories.experiment import assumed_errors
-from hybridvar.factories.scheme import scheme_for
 from hybridvar.factories.terms import Sample
 from hybridvar.geometry import Space
 from hybridvar.observations import Observations, Status
+from hybridvar.streaming.sampling import SampledMembers
 
 _MOST_OBSERVATIONS = 50_000  # that are kept from a run
 _MOST_VALUES = 100_000_000  # of their forecasts and ensembles
@@ -57,10 +59,26 @@ def _real_sample(
     return Sample(forecast, reports, departures, errors=lambda settings: date.observations(settings).error, fold=fold)
 
 
+def _streamed_sample(
+    config: Config, tuning: Tuning, date: StreamedDate, scheme: Scheme, reports: Observations
+) -> Sample:
+    """Return the sample of a streamed date, which holds the members only at the reports."""
+    localization = scheme.localization
+    if localization is None and config.method == "hybrid" and getattr(config.localization, "bands", None):
+        # The ensemble's weight is 0 now, but the fit may raise it, and will then need each band.
+        with_ensemble = variant(config, {"hybrid.static_weight": 1, "hybrid.ensemble_weight": 1})
+        localization = scheme_of(with_ensemble, date).localization
+    sampled = date.sample(scheme, reports, localization.bands if localization else None)
+    sample = _real_sample(tuning, date, date.forecast, reports, sampled.departures)
+    return replace(sample, sampled=SampledMembers(sampled, date.source.slot, date.pair_sums))
+
+
 def _sample_of_date(config: Config, tuning: Tuning, date: Date) -> Sample:
     """Compare the forecast of a date with its reports."""
     reports = date.observations(config.observations)
-    scheme = scheme_for(config, date.space, date.forecast)
+    scheme = scheme_of(config, date)
+    if isinstance(date, StreamedDate):
+        return _streamed_sample(config, tuning, date, scheme, reports)
     return _real_sample(tuning, date, date.forecast, reports, departures_of(scheme, date.forecast, reports))
 
 
@@ -76,8 +94,13 @@ def of_files(inputs: Inputs, tuning: Tuning) -> Samples:
                 raise InputError("tuning.times: the dates differ in their grid, levels or variables.")
             yield date
 
+    @cache
+    def first_sample() -> Sample:
+        return _sample_of_date(inputs.config, tuning, first)
+
     def every_sample() -> Iterator[Sample]:
-        return (_sample_of_date(inputs.config, tuning, date) for date in every_date())
+        for date in every_date():
+            yield first_sample() if date is first else _sample_of_date(inputs.config, tuning, date)
 
     return Samples(space, every_sample, every_date)
 
@@ -100,7 +123,7 @@ def _cycles_of_outside_model(inputs: Inputs, tuning: Tuning) -> Iterator[_Cycle]
     with tempfile.TemporaryDirectory() as scratch:
         for cycle in outside_cycles(inputs, Path(scratch)):
             assert cycle.inputs is not None
-            date = read_date(cycle.inputs)
+            date = open_date(cycle.inputs)
             sample = _sample_of_date(cycle.inputs.config, tuning, date)
             yield date.space, sample, _rms_innovations(sample)
 
@@ -125,6 +148,8 @@ def _sizes(config: Config, sample: Sample) -> list[int]:
     """Return what a sample costs to keep: its observations, and the values of its forecast and ensemble."""
     forecast = sample.forecast
     observations = len(sample.observations) if config.observations.networks else len(sample.departures.used)
+    if sample.sampled:
+        return [observations, sample.sampled.size]
     states = 1 + (len(forecast.pooled) if forecast.members else 0)
     return [observations, states * forecast.background.size]
 

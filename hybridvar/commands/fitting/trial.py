@@ -15,12 +15,12 @@ import pandas as pd
 import xarray as xr
 
 from hybridvar.arrays import one_blas_thread
-from hybridvar.assimilation.analysis import analysis_alone
 from hybridvar.commands.common.cycles import FEEDBACK
 from hybridvar.commands.common.inputs import Inputs
 from hybridvar.commands.common.output import command
 from hybridvar.commands.common.reading import Date
 from hybridvar.commands.common.real import experiment_of
+from hybridvar.commands.common.sampled import analysis_at_reports, scheme_of
 from hybridvar.commands.fitting.dates import dates, folds_of
 from hybridvar.commands.outside import outside_cycles
 from hybridvar.commands.summaries.verification import verifying
@@ -28,7 +28,6 @@ from hybridvar.config import variant
 from hybridvar.config.tuning import Tuning
 from hybridvar.cycling.blocks import blocks
 from hybridvar.errors import DivergenceError, InputError, concerning, quietly
-from hybridvar.factories.scheme import scheme_for
 from hybridvar.io.observations.selection import sites
 from hybridvar.io.store.results import read_stored
 from hybridvar.observations import Status
@@ -88,14 +87,14 @@ def _against_reports(inputs: Inputs) -> Iterator[pd.DataFrame]:
 
 def withheld_departures(inputs: Inputs, date: Date, fold: np.ndarray | None = None) -> pd.DataFrame:
     """Return the squared departures from a date's analysis: of the withheld reports, or of each `fold` in turn."""
-    scheme = scheme_for(inputs.config, date.space, date.forecast, quiet=False)
+    scheme = scheme_of(inputs.config, date, quiet=False)
     reports = date.observations(inputs.config.observations)
     selections = [reports.withheld] if fold is None else (fold == number for number in np.unique(fold))
     loss = np.full(len(date.table), np.nan)
     for withheld in selections:
-        analysis = analysis_alone(scheme, date.forecast, replace(reports, withheld=withheld))
-        is_scored = analysis.departures.status == Status.WITHHELD
-        loss[is_scored] = analysis.residual[is_scored] ** 2
+        departures, residual = analysis_at_reports(scheme, date, replace(reports, withheld=withheld))
+        is_scored = departures.status == Status.WITHHELD
+        loss[is_scored] = residual[is_scored] ** 2
     variable = np.array(date.observables.names)[reports.variable]
     columns = {"unit": sites(reports), "row": np.arange(len(reports)), "loss": loss, "variable": variable}
     return pd.DataFrame(columns).dropna()

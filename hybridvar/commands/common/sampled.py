@@ -1,0 +1,160 @@
+"""Give a fit what it needs of a date, whether the date's fields are in memory or stay on the disk.
+
+A streamed date gives the same numbers as one in memory. It holds the members only where the reports are.
+"""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from hybridvar.arrays import Array
+from hybridvar.assimilation.analysis import (
+    analysis_alone,
+    bias_control,
+    ensemble_departures,
+    left_over,
+    on_analysed_levels,
+)
+from hybridvar.assimilation.departures import Departures, Forecast, departures_of, less_biases
+from hybridvar.assimilation.ensemble import prior_of
+from hybridvar.assimilation.incremental import Problem
+from hybridvar.assimilation.safeguards import solved, within_reach
+from hybridvar.assimilation.scheme import Scheme
+from hybridvar.commands.common.inputs import Inputs
+from hybridvar.commands.common.lazily import open_source
+from hybridvar.commands.common.parallel import graphs_on
+from hybridvar.commands.common.reading import Date, date_of, observed_names, read_date
+from hybridvar.commands.common.streaming import why_stream
+from hybridvar.config import Config
+from hybridvar.covariance.empirical import Pairs
+from hybridvar.covariance.localization import Bands
+from hybridvar.factories.scheme import build_scheme, scheme_for
+from hybridvar.filters.base import CycleContext
+from hybridvar.io.fields.lazy import OnDisk
+from hybridvar.observations import Observations
+from hybridvar.streaming.sampling import Sampled, StoredFields, by_field, first_pass, problem_of
+from hybridvar.streaming.writing import require_streamable, second_pass
+
+Graphs = Callable[[], AbstractContextManager]  # it opens the context in which Dask's graphs are to run
+
+
+@dataclass(frozen=True, kw_only=True)
+class StreamedDate(Date):
+    """A StreamedDate is a date whose fields are still in its `source`. Its `forecast` has only the biases."""
+
+    source: StoredFields
+    reason: str  # why it is streamed, as the subject of a message
+    graphs: Graphs
+    _pair_sums: dict[bytes, Array] = field(default_factory=dict)
+
+    def pair_sums(self, pairs: Pairs, chosen: Array) -> Array:
+        """Return the sums for an empirical localisation. The pairs depend on the grid alone, so they are read once."""
+        if chosen.tobytes() not in self._pair_sums:
+            with self.graphs():
+                self._pair_sums[chosen.tobytes()] = self.source.pair_sums(pairs, chosen)
+        return self._pair_sums[chosen.tobytes()]
+
+    def sample(self, scheme: Scheme, reports: Observations, bands: Bands | None = None) -> Sampled:
+        """Make the first pass for these reports. `bands` splits the members if the scheme has no localisation."""
+        with self.graphs():
+            return first_pass(scheme, self.source, less_biases(self.forecast.biases, reports), bands)
+
+
+def open_streamed(inputs: Inputs, reason: str, graphs: Graphs = nullcontext) -> StreamedDate:
+    """Read the reports of one analysis, and open its fields. Without `graphs`, the caller has set Dask up."""
+    tables = inputs.tables()
+    with graphs():
+        source, times = open_source(inputs, observed_names(inputs, tables))
+        layout = source.now.layout
+        layout.space.require_pressure(reason)
+        date = date_of(inputs, tables, layout, Forecast(np.zeros(0), None), times)
+    return StreamedDate(**vars(date), source=source, reason=reason, graphs=graphs)
+
+
+def open_date(inputs: Inputs) -> Date:
+    """Read a date for a fit, or leave its fields on the disk if it is streamed.
+
+    Only `streaming: true` takes a fit to the workers that `parallel` names, since a cluster may be meant for a sweep.
+    """
+    chosen = inputs if inputs.config.streaming else inputs.varied({"parallel": None})
+    reason = why_stream(chosen)
+    if reason is None:
+        return read_date(inputs)
+    return open_streamed(inputs, reason, partial(graphs_on, chosen.config.parallel, "streaming"))
+
+
+def scheme_of(config: Config, date: Date, quiet: bool = True) -> Scheme:
+    """Build the scheme for a date, with the localisation that its members call for."""
+    if not isinstance(date, StreamedDate):
+        return scheme_for(config, date.space, date.forecast, quiet)
+    scheme = build_scheme(config, date.space, has_ensemble=True, quiet=quiet)
+    require_streamable(scheme, date.reason)
+    return scheme.for_members(date.pair_sums, len(date.source.now.labels), 1 + len(date.source.shifted))
+
+
+def departures_at(scheme: Scheme, date: Date, reports: Observations) -> Departures:
+    """Compare a date's forecast with the reports, and check them."""
+    if isinstance(date, StreamedDate):
+        return date.sample(scheme, reports).departures
+    return departures_of(scheme, date.forecast, reports)
+
+
+def background_of(date: Date, name: str) -> np.ma.MaskedArray:
+    """Return one variable of a date's background, (levels, ny, nx), masked where it has no value."""
+    if isinstance(date, StreamedDate):
+        with date.graphs():
+            values = date.source.background(date.space.indices(name))
+        return np.ma.masked_array(np.nan_to_num(values), np.isnan(values))
+    forecast = date.forecast
+    fields = date.space.fields(name)
+    return np.ma.masked_array(forecast.background[fields], forecast.mask is not None and forecast.mask[fields])
+
+
+def _streamed_residuals(scheme: Scheme, date: StreamedDate, reports: Observations) -> tuple[Departures, Array]:
+    """Analyse only the fields that the reports touch, one at a time, and keep only their values at the reports."""
+    import dask
+
+    source = date.source
+    scheme = replace(scheme, makes_members=False, steps=())
+    sampled = date.sample(scheme, reports)
+    departures = sampled.departures
+    scheme = within_reach(scheme, departures)
+    bias = bias_control(scheme, date.forecast, departures)
+    controls = {}
+    of_bias = None
+    prior = None
+    if scheme.variational:
+
+        def problem_with(given: Departures) -> Problem:
+            given_bias = bias_control(scheme, date.forecast, given)
+            return problem_of(scheme, replace(sampled, departures=given), source.slot, given_bias)
+
+        problem, guess, _ = solved(problem_with, departures)
+        departures = problem.given
+        bias = problem.bias
+        *parts, of_bias = np.split(guess.control, np.cumsum(problem.control.sizes))
+        controls = dict(zip(scheme.weights, parts, strict=True))
+    else:
+        prior, _ = prior_of(scheme, np.zeros(0), ensemble_departures(scheme, departures, None), CycleContext())
+
+    with date.graphs():
+        results = second_pass(scheme, source, sampled, controls, prior)
+        points = by_field(sampled.index, scheme.space)
+        increments = dask.compute(*(moved for moved, at in zip(results.moved, points, strict=True) if len(at)))
+        states = results.states[2:] if len(source.times) > 1 else results.states[:1]
+        fields = OnDisk([field for state in states for field in state])
+        relocated = on_analysed_levels(scheme, departures, fields, len(source.times))
+    analysed = sampled.background + np.concatenate(increments, axis=1)[:, None]
+    residual, _ = left_over(departures, analysed, sampled.background, bias, of_bias, relocated)
+    return departures, residual
+
+
+def analysis_at_reports(scheme: Scheme, date: Date, reports: Observations) -> tuple[Departures, Array]:
+    """Analyse a date without new members. Return the departures from the background, and observed minus analysis."""
+    if isinstance(date, StreamedDate):
+        return _streamed_residuals(scheme, date, reports)
+    analysis = analysis_alone(scheme, date.forecast, reports)
+    return analysis.departures, analysis.residual
