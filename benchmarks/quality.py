@@ -49,7 +49,7 @@ def cost():
         unit = np.median([own.minimum.seconds for own in runs])
         times = {
             "the whole analysis": seconds(lambda: analysis_alone(scheme, date.forecast, reports)),
-            "impact": seconds(lambda: on_withheld(date.forecast, runs.pop())),
+            "impact": seconds(lambda: on_withheld(runs.pop())),
             "analysis error": seconds(lambda: drawn(runs[0].gain, 50, 0)),
             "analysis error and influence": seconds(lambda: uncertainty(scheme, date.forecast, runs[0], 50)),
         }

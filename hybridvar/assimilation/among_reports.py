@@ -20,14 +20,16 @@ from hybridvar.observations.thinning import by_variable, log_pressure
 from hybridvar.variational.cost import projected
 
 _TOGETHER = 1024  # reports that are taken in one block; also the number of random draws for more
-_CORE, _BUDDIES = 64, 12  # a block of a larger set, and the nearest neighbours of each report that join it
+_CORE = 64  # reports in a block of a larger set
+_BUDDIES = 12  # nearest neighbours of each of those, which join the block
 _DEPTH = 0.3  # in ln p: counts as one length in the search for neighbours
-_BATCH = 16
+_SMOOTHED = 6  # grid spacings: H noticeably smooths a correlation that is shorter
+_BATCH = 16  # draws at a time
 
 
 @dataclass(frozen=True)
 class Term:
-    """c(r) f·f′ between two reports, with features f such as members or vertical modes."""
+    """A Term of HBHᵀ is c(r) f·f′ between two reports, with features f such as members or vertical modes."""
 
     correlation: Correlation | None
     features: Array  # (p, features)
@@ -35,92 +37,131 @@ class Term:
     alike: Sequence[tuple[Correlation, Array]] = ()  # further factors, each with its coordinate at the reports
 
     def among(self, grid: Grid, reports: Observations, rows: Array) -> Array:
+        """Return this term among the reports in these rows."""
         features = self.features[rows].astype(float)
-        product, y, x = features @ features.T, reports.y[rows], reports.x[rows]
+        product = features @ features.T
         if self.correlation is None or not product.any():
             return product
-        for correlation, values in self.alike:
-            product *= correlation(values[rows, None] - values[rows])
+        for correlation, coordinate in self.alike:
+            product *= correlation(coordinate[rows, None] - coordinate[rows])
+        y, x = reports.y[rows], reports.x[rows]
         if not self.interpolated:
             places = grid.cartesian(y, x)
             return product * self.correlation(grid.distances(places, places))
-        points, weights = grid.stencil(y, x)
-        nodes, column = np.unique(points, return_inverse=True)
+        corners, weights = grid.stencil(y, x)
+        nodes, column = np.unique(corners, return_inverse=True)
         places = grid.places_of(nodes)
-        spread = Operator(column.reshape(points.shape), weights).matrix(len(nodes))
-        return product * (spread @ (spread @ self.correlation(grid.distances(places, places))).T)
+        between_nodes = self.correlation(grid.distances(places, places))
+        interpolation = Operator(column.reshape(corners.shape), weights).matrix(len(nodes))
+        return product * (interpolation @ (interpolation @ between_nodes).T)
+
+
+@dataclass(frozen=True)
+class Neighbourhood:
+    """A Neighbourhood holds S among a core of reports and their neighbours, over the reports' standard deviations."""
+
+    core: Array  # the rows that it decides on
+    rows: Array  # those, and after them their neighbours
+    covariance: Array
 
 
 @jax.jit
 def _observed(covariance: Covariance, operator: tuple[Array, Array], controls: Array) -> Array:
+    """Return H U χ for each row χ. `operator` is the index and the weight of H."""
     return jax.lax.map(lambda control: Operator(*operator)(covariance.on_grid(control)), controls)
 
 
-def _any_covariance(scheme: Scheme, covariance: Covariance, operator: Operator) -> Term:
-    """From its square root: exactly for a few reports, and else by random draws."""
+def _term_from_root(scheme: Scheme, covariance: Covariance, operator: Operator) -> Term:
+    """Return the term of any covariance: exactly for a few reports, and else from random draws."""
     operator = operator.at_one_time(scheme.space)
     if len(operator.index) <= _TOGETHER:
         return Term(None, matrix_root(projected(scheme.space, covariance, operator)))
-    rng, given = random_stream(0, "buddies"), jax.device_put((covariance, (operator.index, operator.weight)))
+    rng = random_stream(0, "buddies")
+    covariance, stencils = jax.device_put((covariance, (operator.index, operator.weight)))
     features = np.empty((len(operator.index), _TOGETHER), np.float32)
     for first in range(0, _TOGETHER, _BATCH):
-        features[:, first : first + _BATCH] = _observed(*given, rng.standard_normal((_BATCH, covariance.size))).T
+        controls = rng.standard_normal((_BATCH, covariance.size))
+        features[:, first : first + _BATCH] = _observed(covariance, stencils, controls).T
     features /= np.sqrt(_TOGETHER)
     return Term(None, features)
 
 
-def _terms(scheme: Scheme, reports: Observations, operator: Operator, members: Array | None) -> Iterator[Term]:
-    """A filter's covariance is that of its members, under its taper."""
-    space, count = scheme.space, len(operator.index)
-    by_field = Operator(operator.fields(space), operator.weight).matrix(space.shape[0])
-    if "static" in scheme.weights and scheme.static is not None:
-        weight = scheme.weights["static"]
-        for correlation, modes in scheme.static_kernels or ():
-            coarse = correlation.length < 6 * max(space.grid.spacing)
-            yield Term(correlation, by_field @ (np.sqrt(weight)[:, None] * modes), coarse)
-        if scheme.static_kernels is None:
-            yield _any_covariance(scheme, HybridCovariance.of({"": (scheme.static, weight)}), operator)
-    if members is not None and ("ensemble" in scheme.weights or not scheme.weights):
-        taper = scheme.analysis_taper
-        modes = np.sqrt(scheme.weights.get("ensemble", np.ones(space.shape[0])))[:, None]
-        modes = modes * Localization.modes_of(space, taper, 1e-5)
-        scale = np.sqrt(scheme.static_variance + (scheme.static_variance == 0))
-        share = abs(by_field) * scale
-        modes = share @ modes / np.maximum(share.sum(axis=1), 1e-300)[:, None]
-        centred = scaled_perturbations(members, np.ones(count))
-        if scheme.ensemble_root:
-            centred = centred * at_reports(scheme.ensemble_root, operator)[:, None]
-        features, placed = (modes[:, :, None] * centred[:, None, :]).reshape(count, -1), among_members(space, reports)
-        similarities = taper.alike if taper else ()
-        alike = [(own.correlation, at_observations(space.of_members, own, placed)) for own in similarities]
-        yield Term(taper.horizontal if taper else None, features, alike=alike)
+def _on_fields(scheme: Scheme, operator: Operator) -> Array:
+    """Return the weight that each report gives each field, as a sparse matrix (p, fields)."""
+    return Operator(operator.fields(scheme.space), operator.weight).matrix(scheme.space.shape[0])
 
 
-def _blocks(scheme: Scheme, reports: Observations, terms: Sequence[Term], nearest: int) -> Iterator[tuple[Array, int]]:
-    """The rows of each, and how many of those, from the first, it decides on."""
-    if len(reports) <= _TOGETHER:
-        yield np.arange(len(reports)), len(reports)
+def _static_terms(scheme: Scheme, operator: Operator) -> Iterator[Term]:
+    """Yield the terms of the weighted static covariance: in closed form if it has one, and else from its root."""
+    if "static" not in scheme.weights or scheme.static is None:
         return
-    grid, level = scheme.space.grid, log_pressure(scheme.observables, reports)
-    length = min((own.correlation.length for own in terms if own.correlation), default=5 * max(grid.spacing))
+    weight = scheme.weights["static"]
+    if scheme.static_kernels is None:
+        yield _term_from_root(scheme, HybridCovariance.of({"": (scheme.static, weight)}), operator)
+        return
+    on_fields = _on_fields(scheme, operator)
+    for correlation, modes in scheme.static_kernels:
+        is_short = correlation.length < _SMOOTHED * max(scheme.space.grid.spacing)
+        yield Term(correlation, on_fields @ (np.sqrt(weight)[:, None] * modes), interpolated=is_short)
+
+
+def _ensemble_term(scheme: Scheme, reports: Observations, operator: Operator, members: Array) -> Term:
+    """Return the term of the localised members. A filter's covariance is that of its members, under its taper."""
+    space, taper = scheme.space, scheme.analysis_taper
+    weight = scheme.weights.get("ensemble", np.ones(space.shape[0]))
+    modes_of_fields = np.sqrt(weight)[:, None] * Localization.modes_of(space, taper, 1e-5)
+    # A report of several fields takes the mean of their modes, weighted by how much each can move it.
+    sigma = np.sqrt(np.where(scheme.static_variance == 0, 1, scheme.static_variance))
+    share = abs(_on_fields(scheme, operator)) * sigma
+    modes = share @ modes_of_fields / np.maximum(share.sum(axis=1), 1e-300)[:, None]
+    perturbations = scaled_perturbations(members, np.ones(len(reports)))
+    if scheme.ensemble_root:
+        perturbations = perturbations * at_reports(scheme.ensemble_root, operator)[:, None]
+    features = (modes[:, :, None] * perturbations[:, None, :]).reshape(len(reports), -1)
+    if taper is None:
+        return Term(None, features)
+    placed = among_members(space, reports)
+    alike = [(factor.correlation, at_observations(space.of_members, factor, placed)) for factor in taper.alike]
+    return Term(taper.horizontal, features, alike=alike)
+
+
+def background_terms(scheme: Scheme, reports: Observations, operator: Operator, members: Array | None) -> list[Term]:
+    """Return the terms that sum to HBHᵀ. `members` are the perturbations at the reports, (p, K)."""
+    terms = list(_static_terms(scheme, operator))
+    if members is not None and ("ensemble" in scheme.weights or not scheme.weights):
+        terms.append(_ensemble_term(scheme, reports, operator, members))
+    return terms
+
+
+def _cores_and_buddies(
+    scheme: Scheme, reports: Observations, terms: Sequence[Term], nearest: int
+) -> Iterator[tuple[Array, Array]]:
+    """Split the reports into compact cores of one variable. Yield the rows of each, and those of its neighbours."""
+    if len(reports) <= _TOGETHER:
+        yield np.arange(len(reports)), np.zeros(0, int)
+        return
+    grid = scheme.space.grid
+    level = log_pressure(scheme.observables, reports)
+    lengths = [term.correlation.length for term in terms if term.correlation]
+    length = min(lengths, default=5 * max(grid.spacing))
     points, box = in_units_of(grid, reports.y, reports.x, length, level / _DEPTH)
     order = np.lexsort([reports.error, reports.value, level, reports.x, reports.y])
     for rows in by_variable(reports, order):
-        buddies = tree_of(points[rows], box).query(points[rows], list(range(1, 2 + min(nearest, len(rows) - 1))))[1]
+        ranks = list(range(1, 2 + min(nearest, len(rows) - 1)))
+        buddies = tree_of(points[rows], box).query(points[rows], ranks)[1]
         for core in neighbourhoods(points[rows], _CORE):
-            yield rows[np.concatenate([core, np.setdiff1d(buddies[core], core)])], len(core)
+            yield rows[core], rows[np.setdiff1d(buddies[core], core)]
 
 
 def local_covariances(
     scheme: Scheme, reports: Observations, operator: Operator, members: Array | None, nearest: int = _BUDDIES
-) -> Iterator[tuple[Array, int, Array]]:
-    """R^−½ S R^−½ in blocks, each with its rows and how many of those, from the first, are its own.
-
-    The others are their neighbours. Reports of different slots of a window count as independent.
-    """
-    terms = list(_terms(scheme, reports, operator, members))
+) -> Iterator[Neighbourhood]:
+    """Yield S in blocks, whose cores together hold every report. Different slots of a window count as independent."""
+    terms = background_terms(scheme, reports, operator, members)
+    error = reports.covariance
     with one_blas_thread():
-        for rows, own in _blocks(scheme, reports, terms, nearest):
-            error, slot = reports.error[rows], reports.slot[rows]
+        for core, buddies in _cores_and_buddies(scheme, reports, terms, nearest):
+            rows = np.concatenate([core, buddies])
+            slot, sigma = reports.slot[rows], reports.error[rows]
             background = sum(term.among(scheme.space.grid, reports, rows) for term in terms) * (slot[:, None] == slot)
-            yield rows, own, background / np.outer(error, error) + np.eye(len(rows))
+            yield Neighbourhood(core, rows, background / np.outer(sigma, sigma) + error.correlation(rows))

@@ -1,6 +1,6 @@
-"""The buddy check: each report against the analysis of the others.
+"""The buddy check: each report against what the others predict of it.
 
-With S = HBHᵀ + R and z = S⁻¹d, a report is |z_i| / √(S⁻¹)_ii standard deviations from that analysis.
+With S = HBHᵀ + R and z = S⁻¹d, a report is |z_i| / √(S⁻¹)_ii standard deviations from that prediction.
 """
 
 import numpy as np
@@ -13,16 +13,23 @@ from hybridvar.observations import Observations, Operator
 
 
 def _outliers(covariance: Array, innovation: Array, threshold: float) -> Array:
-    """The worst goes first, and the rest are then judged without it, so that it takes no neighbour with it."""
-    inverse = scipy.linalg.inv(covariance, check_finite=False)
-    weights, rejected = inverse @ innovation, np.zeros(len(innovation), bool)
+    """Return which of some innovations with this covariance fail.
+
+    The worst goes first, and the rest are then judged without it, so that it takes no neighbour with it.
+    """
+    precision = scipy.linalg.inv(covariance, check_finite=False)
+    weights = precision @ innovation
+    rejected = np.zeros(len(innovation), bool)
     while True:
-        size = np.abs(weights) / np.sqrt(np.where(rejected, np.inf, np.maximum(inverse.diagonal(), 1e-300)))
-        if not size[worst := size.argmax()] > threshold:
+        deviation = np.sqrt(np.where(rejected, np.inf, np.maximum(precision.diagonal(), 1e-300)))
+        size = np.abs(weights) / deviation
+        worst = size.argmax()
+        if not size[worst] > threshold:
             return rejected
-        column, rejected[worst] = inverse[worst] / inverse[worst, worst], True
-        weights = weights - column * weights[worst]
-        inverse -= np.outer(column, inverse[worst])
+        rejected[worst] = True
+        regression = precision[worst] / precision[worst, worst]
+        weights = weights - regression * weights[worst]
+        precision -= np.outer(regression, precision[worst])
 
 
 def buddy_check(
@@ -33,8 +40,9 @@ def buddy_check(
     members: Array | None,
     threshold: float,
 ) -> Array:
-    """Which reports fail."""
+    """Return which reports lie more than `threshold` standard deviations from what their neighbours predict."""
     rejected = np.zeros(len(reports), bool)
-    for rows, own, covariance in local_covariances(scheme, reports, operator, members):
-        rejected[rows[:own]] = _outliers(covariance, (innovation / reports.error)[rows], threshold)[:own]
+    standardised = innovation / reports.error
+    for block in local_covariances(scheme, reports, operator, members):
+        rejected[block.core] = _outliers(block.covariance, standardised[block.rows], threshold)[: len(block.core)]
     return rejected

@@ -1,6 +1,7 @@
 """What an analysis starts from, and how far that is from the observations."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,13 +13,14 @@ from hybridvar.models.dynamics import Dynamics
 from hybridvar.observations import Observations, Observer, Operator, Status, observer, screen
 from hybridvar.observations.batch import reject
 from hybridvar.observations.bias import Biases
+from hybridvar.observations.errors import ObservationError
 from hybridvar.observations.quality import scoring, standardised
 from hybridvar.observations.thinning import averaged, leaders
 
 
 @dataclass(frozen=True)
 class Window:
-    """The forecast at several times, stacked along the axis of fields. An observation's `slot` names its time."""
+    """A Window holds the forecast at several times, stacked along the axis of fields. A report's `slot` is its time."""
 
     background: Array  # (times · fields, ny, nx)
     perturbations: Array | None  # (K, times · fields, ny, nx)
@@ -29,13 +31,16 @@ class Window:
     shifted: Array | None = None  # as in `Forecast`
 
     def fields(self, slot: int | None = None) -> slice:
-        """Where one time is in the stack; by default the analysis's."""
-        count, slot = len(self.background) // self.times, self.slot if slot is None else slot
+        """Return where the fields of one time are in the stack. By default that is the time of the analysis."""
+        count = len(self.background) // self.times
+        slot = self.slot if slot is None else slot
         return slice(slot * count, (slot + 1) * count)
 
 
 @dataclass(frozen=True)
 class Forecast:
+    """A Forecast holds the background and the members' perturbations at the time of the analysis."""
+
     background: Array  # (fields, ny, nx)
     perturbations: Array | None  # (K, fields, ny, nx): centred, already scaled, and on the ensemble's grid
     mask: Array | None = None
@@ -45,22 +50,24 @@ class Forecast:
 
     @property
     def members(self) -> int:
+        """Return the number of members."""
         return 0 if self.perturbations is None else len(self.perturbations)
 
     @property
     def pooled(self) -> Array:
-        """The perturbations that α multiplies."""
+        """Return the perturbations that α multiplies."""
         assert self.perturbations is not None
         return pooled(self.perturbations, self.shifted)
 
     @property
     def whole(self) -> Window:
+        """Return the forecast as a window, which may have just the one time."""
         return replace(self.window or Window(self.background, self.perturbations, 1, 0), shifted=self.shifted)
 
 
 @dataclass(frozen=True)
 class Departures:
-    """The forecast against every observation; NaN for those that cannot be compared with it."""
+    """Departures hold the forecast against every report, with NaN for those that cannot be compared with it."""
 
     observer: Observer  # as the analysis takes it
     operator: Operator  # its linearisation about the background
@@ -77,42 +84,68 @@ class Departures:
 
     @property
     def exact(self) -> Observer:
-        """H itself, without chords."""
+        """Return H itself, without chords."""
         return replace(self.observer, parts=[replace(part, chord=None) for part in self.observer.parts])
 
     @property
     def used(self) -> Array:
-        """The rows that passed every check."""
+        """Return the rows that passed every check."""
         return np.flatnonzero(self.status == Status.USED)
 
+    @cached_property
+    def error(self) -> ObservationError:
+        """Return R among the reports that are used."""
+        return self.observations[self.used].covariance
+
     def residual(self, states: Array) -> Array:
-        """Observed minus these states, by H itself."""
+        """Return observed minus these states, by H itself."""
         return np.where(np.isnan(self.innovation), np.nan, self.observations.value - self.exact(states))
 
     @property
     def spread(self) -> Array:
+        """Return the members' standard deviation at each report."""
         if self.members is None:
             return np.full(len(self.status), np.nan)
         return np.where(np.isnan(self.innovation), np.nan, self.members.std(axis=1, ddof=1))
 
 
 def less_biases(biases: Biases | None, observations: Observations) -> Observations:
+    """Take what is known of their biases from the reports' values."""
     if not biases or observations.bias_group is None:
         return observations
     return replace(observations, value=observations.value - biases.of(observations))
 
 
 def departures_of(scheme: Scheme, forecast: Forecast, observations: Observations) -> Departures:
-    """d = y − H(x_b), and the status of every observation."""
-    whole = forecast.whole
-    mask = forecast.mask if whole.mask is None else whole.mask
+    """Return d = y − H(x_b), and the status of every report."""
+    window = forecast.whole
+    mask = forecast.mask if window.mask is None else window.mask
     observations = less_biases(forecast.biases, observations)
-    observe, status = observer(scheme.observables, observations.with_passive(), whole.background, mask)
-    observe = observe.along_chords(whole.background, observations.value)
-    modelled, operator = observe(whole.background), observe.linearised(whole.background)
-    members = whole.perturbations
-    members = None if members is None else observe.perturbed(scheme.space, whole.background, members)
-    return checked(scheme, observations, observe, operator, status, modelled, members, whole.times > 1)
+    observe, status = observer(scheme.observables, observations.with_passive(), window.background, mask)
+    observe = observe.along_chords(window.background, observations.value)
+    members = None
+    if window.perturbations is not None:
+        members = observe.perturbed(scheme.space, window.background, window.perturbations)
+    return checked(
+        scheme,
+        observations,
+        observe,
+        operator=observe.linearised(window.background),
+        status=status,
+        modelled=observe(window.background),
+        members=members,
+        has_window=window.times > 1,
+    )
+
+
+def _static_variance(scheme: Scheme, observe: Observer, operator: Operator) -> Array:
+    """Return the static variance at each report. The inputs of a derived quantity count as fully correlated."""
+    share = operator.weight**2
+    static = scheme.static_variance_at(operator.index)
+    variance = np.sum(share * static, axis=1) / np.fmax(share.sum(axis=1), 1e-9)
+    for part in observe.parts:
+        variance[part.rows] = np.sum(np.sqrt(share[part.rows] * static[part.rows]), axis=1) ** 2
+    return variance
 
 
 def checked(
@@ -125,28 +158,40 @@ def checked(
     members: Array | None,
     has_window: bool = False,
 ) -> Departures:
-    """From H(x_b) and the members there. `status` is what H made of the observations with the passive ones."""
-    share, static = operator.weight**2, scheme.static_variance_at(operator.index)
-    variance = np.sum(share * static, axis=1) / np.fmax(share.sum(axis=1), 1e-9)
-    for rows in (part.rows for part in observe.parts):
-        variance[rows] = np.sum(np.sqrt(share[rows] * static[rows]), axis=1) ** 2  # as if fully correlated
+    """Compare the reports with H(x_b), which is `modelled`, and run every check on them.
+
+    `status` is what H made of the reports, with the passive ones counted as used. `members` are H's perturbations.
+    """
+    static_variance = _static_variance(scheme, observe, operator)
     if observe.parts:
-        total = modelled + variance + (0 if members is None else members.sum(axis=1))
+        total = modelled + static_variance + (0 if members is None else members.sum(axis=1))
         reject(status, ~np.isfinite(total), Status.OPERATOR_FAILED)
     innovation = np.where(status == Status.USED, observations.value - modelled, np.nan)
-    size = standardised(innovation, np.where(observations.error > 0, observations.error, np.nan), variance, members)
+    error = np.where(observations.error > 0, observations.error, np.nan)
+    size = standardised(innovation, error, static_variance, members)
     status = np.where(observations.status == Status.USED, status, observations.status)
-    status, thinning = screen(scheme.observables, observations, status, size, scheme.checks), scheme.checks.thinning
-    shift, sharpening = np.zeros(len(status)), np.ones(len(status))
-    sigma = np.sqrt(variance if members is None else np.maximum(variance, members.var(axis=1, ddof=1)))
-    found = Departures(observe, operator, status, innovation, members, observations, shift, sharpening, sigma, status)
-    found = _with_floored_errors(scheme, found, variance)
-    if thinning and thinning.averages:  # an average would hide a gross error from the buddy check
-        found = _thinned(scheme, _without_outliers(scheme, found, has_window), has_window)
-    else:
-        found = _without_outliers(scheme, _thinned(scheme, found, has_window), has_window)
-    uncensored = np.where(scoring(observations, innovation), Status.WITHHELD, found.status)
-    return replace(found, status=uncensored, screening=found.status)
+    status = screen(scheme.observables, observations, status, size, scheme.checks)
+    variance = static_variance if members is None else np.maximum(static_variance, members.var(axis=1, ddof=1))
+    departures = Departures(
+        observer=observe,
+        operator=operator,
+        status=status,
+        innovation=innovation,
+        members=members,
+        observations=observations,
+        shift=np.zeros(len(status)),
+        sharpening=np.ones(len(status)),
+        background_error=np.sqrt(variance),
+        screening=status,
+    )
+    departures = _with_floored_errors(scheme, departures, static_variance)
+
+    averages = scheme.checks.thinning and scheme.checks.thinning.averages
+    # An average would hide a gross error from the buddy check, which therefore goes first.
+    for step in (_without_outliers, _thinned) if averages else (_thinned, _without_outliers):
+        departures = step(scheme, departures, has_window)
+    uncensored = np.where(scoring(observations, innovation), Status.WITHHELD, departures.status)
+    return replace(departures, status=uncensored, screening=departures.status)
 
 
 def _with_floored_errors(scheme: Scheme, departures: Departures, static_variance: Array) -> Departures:
@@ -168,42 +213,52 @@ def _with_floored_errors(scheme: Scheme, departures: Departures, static_variance
     return replace(departures, observations=replace(reports, error=error), least_error=float(least_error))
 
 
-def _among(found: Departures, rows: Array, has_window: bool) -> Observations:
-    """Without a window, all of these reports count as of one slot."""
-    reports = found.observations[rows]
+def _reports_in(departures: Departures, rows: Array, has_window: bool) -> Observations:
+    """Return the reports in these rows. Without a window, all count as of one slot."""
+    reports = departures.observations[rows]
     return replace(reports, slot=reports.slot * has_window)
 
 
-def _thinned(scheme: Scheme, found: Departures, has_window: bool) -> Departures:
-    if not (thinning := scheme.checks.thinning) or not len(rows := found.used):
-        return found
-    reports, status = found.observations, found.status.copy()
-    leader = leaders(scheme.observables, _among(found, rows, has_window), thinning)
-    kept = leader == np.arange(len(rows))
-    status[rows[~kept]] = Status.AVERAGED if thinning.averages else Status.THINNED
+def _thinned(scheme: Scheme, departures: Departures, has_window: bool) -> Departures:
+    """Thin the reports. If they are averaged, each one that is kept takes the mean innovation of its group."""
+    thinning, rows = scheme.checks.thinning, departures.used
+    if not thinning or not len(rows):
+        return departures
+    leader = leaders(scheme.observables, _reports_in(departures, rows, has_window), thinning)
+    is_kept = leader == np.arange(len(rows))
+    status = departures.status.copy()
+    status[rows[~is_kept]] = Status.AVERAGED if thinning.averages else Status.THINNED
     if not thinning.averages:
-        return replace(found, status=status)
-    shift, sharpening, before = found.shift.copy(), found.sharpening.copy(), found.innovation[rows]
-    mean, error = averaged(leader, before, reports.error[rows])
-    shift[rows[kept]], sharpening[rows[kept]] = (mean - before)[kept], (error / reports.error[rows])[kept]
-    reports = replace(reports, value=reports.value + shift, error=reports.error * sharpening)
-    innovation = found.innovation + shift
+        return replace(departures, status=status)
+
+    reports = departures.observations
+    mean, error = averaged(leader, departures.innovation[rows], reports.error[rows])
+    shift = departures.shift.copy()
+    shift[rows[is_kept]] = (mean - departures.innovation[rows])[is_kept]
+    sharpening = departures.sharpening.copy()
+    sharpening[rows[is_kept]] = (error / reports.error[rows])[is_kept]
     return replace(
-        found, status=status, innovation=innovation, observations=reports, shift=shift, sharpening=sharpening
+        departures,
+        status=status,
+        innovation=departures.innovation + shift,
+        observations=replace(reports, value=reports.value + shift, error=reports.error * sharpening),
+        shift=shift,
+        sharpening=sharpening,
     )
 
 
-def _without_outliers(scheme: Scheme, found: Departures, has_window: bool) -> Departures:
+def _without_outliers(scheme: Scheme, departures: Departures, has_window: bool) -> Departures:
     """Make the buddy check. Withheld reports are judged in a second round, so that they have no say in the first."""
     threshold = scheme.checks.buddy
-    if not threshold or not len(found.used):
-        return found
-    status = found.status.copy()
+    if not threshold or not len(departures.used):
+        return departures
+    status = departures.status.copy()
     for judged in Status.USED, Status.WITHHELD:
         if np.any(status == judged):
             rows = np.flatnonzero(np.isin(status, [Status.USED, judged]))
-            reports = _among(found, rows, has_window)
-            members = None if found.members is None else found.members[rows]
-            failed = buddy_check(scheme, reports, found.operator[rows], found.innovation[rows], members, threshold)
+            reports = _reports_in(departures, rows, has_window)
+            members = None if departures.members is None else departures.members[rows]
+            operator, innovation = departures.operator[rows], departures.innovation[rows]
+            failed = buddy_check(scheme, reports, operator, innovation, members, threshold)
             status[rows[failed & (status[rows] == judged)]] = Status.BUDDY_CHECK
-    return replace(found, status=status)
+    return replace(departures, status=status)

@@ -1,4 +1,4 @@
-"""The new perturbations: the filter, and then each rescaling step in its order."""
+"""The new perturbations: what the filter is told, the filter, and then each rescaling step in its order."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
@@ -6,16 +6,22 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from hybridvar.arrays import Array, Tensor
-from hybridvar.assimilation.departures import Forecast
+from hybridvar.assimilation.departures import Departures, Forecast
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.filters.base import CycleContext, EnsembleDepartures, Prior, Step
 from hybridvar.filters.inflation import InflationState
+from hybridvar.filters.tapering import on_levels
+from hybridvar.geometry import REFERENCE_PRESSURE
+from hybridvar.observations import Observations
 from hybridvar.observations.operator import among_members
+from hybridvar.variational.cost import weakening
+
+_GROSS = 3.0  # standard deviations from the analysis
 
 
 @dataclass(frozen=True)
 class EnsembleOutcome:
-    """What the update of the ensemble leaves for the next cycle and for the summary."""
+    """An EnsembleOutcome is what the update of the ensemble leaves for the next cycle and for the summary."""
 
     state: InflationState = field(default_factory=InflationState)
     at_limit: bool = False  # whether the adaptive factor was held at its minimum or maximum
@@ -25,29 +31,96 @@ class EnsembleOutcome:
 
     @classmethod
     def of(cls, prior: Prior, at_limit: bool) -> "EnsembleOutcome":
-        """From what the filter and the steps have reported."""
-        said, state = prior.reported, prior.context.inflation
-        return cls(state, at_limit, float(said.get("inflation", 1)), said.get("effective_size"), said.get("stride"))
+        """Collect what the filter and the steps have reported."""
+        return cls(
+            state=prior.context.inflation,
+            at_limit=at_limit,
+            inflation=float(prior.reported.get("inflation", 1)),
+            effective_size=prior.reported.get("effective_size"),
+            stride=prior.reported.get("stride"),
+        )
+
+
+def _localised_reports(scheme: Scheme, departures: Departures) -> Observations:
+    """Return the used reports, each with the pressure at which a filter localises it.
+
+    One that senses a whole column lies where it is most sensitive. The channels of a footprint whose errors are
+    correlated are mixed by R^−½, so they all lie at their mean level.
+    """
+    space, used = scheme.space, departures.used
+    operator = departures.operator[used]
+    reports = on_levels(space, departures.observations[used], operator)
+    pressure = reports.pressure.copy()
+    for part in departures.observer[used].parts if departures.observer.parts else ():
+        if part.derived.placed:
+            scale = REFERENCE_PRESSURE / part.site.surface if part.derived.deepest.sigma else 1
+            pressure[part.rows] = part.site.pressure * scale
+        elif part.derived.column:
+            strongest = np.abs(operator.weight[part.rows]).argmax(axis=1)
+            pressure[part.rows] = space.pressure[operator.fields(space)[part.rows, strongest]]
+    if reports.correlations is not None:
+        rows = np.flatnonzero((reports.correlations.footprint >= 0) & np.isfinite(pressure) & (pressure > 0))
+        footprint = np.unique(reports.correlations.footprint[rows], return_inverse=True)[1]
+        pressure[rows] = np.exp(np.bincount(footprint, np.log(pressure[rows])) / np.bincount(footprint))[footprint]
+    return replace(reports, pressure=pressure)
+
+
+def ensemble_departures(scheme: Scheme, departures: Departures, states: Array | None) -> EnsembleDepartures:
+    """Return the reports as the filter takes them. `states` are the variational analysis, if there is one.
+
+    Under Huber's norm, an outlier has the larger error that it had in the analysis, and adaptive inflation sees no
+    gross error, which it would take for a lack of spread.
+    """
+    assert departures.members is not None
+    used = departures.used
+    reports = _localised_reports(scheme, departures)
+    operator = departures.operator[used]
+    members = departures.members[used]
+    innovation = departures.innovation[used]
+    for part in departures.observer[used].parts if departures.observer.parts else ():
+        innovation[part.rows] -= members[part.rows].mean(axis=1)  # a nonlinear H of the mean is not the mean of H
+
+    huber = scheme.variational and scheme.variational.huber
+    if not huber or states is None:
+        return EnsembleDepartures(reports, operator, members, innovation)
+    residual = (departures.observations.value - departures.observer(states))[used]
+    size = np.abs(departures.error.whiten(residual))
+    rows = np.flatnonzero(size < _GROSS)
+    sound = EnsembleDepartures(reports[rows], operator[rows], members[rows], innovation[rows])
+    weakened = replace(reports, error=reports.error * weakening(size, huber))
+    return EnsembleDepartures(weakened, operator, members, innovation, sound)
 
 
 def prior_of(
     scheme: Scheme, perturbations: Array, departures: EnsembleDepartures, context: CycleContext
 ) -> tuple[Prior, bool]:
-    """With the inflation that the innovations call for, and whether that is at a limit."""
-    sound, space = departures.sound or departures, scheme.space.of_members
-    placed = among_members(scheme.space, sound.observations)
-    state, factor, at_limit = scheme.inflation(context.inflation, space, placed, *sound.scaled)
-    operator, observed = departures.operator, None
-    if scheme.space.coarse and len(operator.index):
-        placed = among_members(scheme.space, departures.observations)
-        departures = replace(departures, observations=placed, operator=operator.on_members(scheme.space))
-    if context.cycle is not None and len(operator.index):
-        observed = np.isin(np.arange(scheme.space.shape[0]), operator.fields(scheme.space)[operator.weight != 0])
-    context = replace(context, inflation=state)
-    return Prior(space, perturbations, departures, context, None, factor, observed), at_limit
+    """Return the filter's prior, with the inflation that the innovations call for, and whether that is at a limit."""
+    space = scheme.space
+    sound = departures.sound or departures
+    placed = among_members(space, sound.observations)
+    inflation_state, factor, at_limit = scheme.inflation(context.inflation, space.of_members, placed, *sound.scaled)
+
+    operator = departures.operator
+    has_reports = len(operator.index) > 0
+    if space.coarse and has_reports:
+        placed = among_members(space, departures.observations)
+        departures = replace(departures, observations=placed, operator=operator.on_members(space))
+    observed_fields = None
+    if context.cycle is not None and has_reports:
+        observed_fields = np.isin(np.arange(space.shape[0]), operator.fields(space)[operator.weight != 0])
+    prior = Prior(
+        space=space.of_members,
+        perturbations=perturbations,
+        departures=departures,
+        context=replace(context, inflation=inflation_state),
+        inflation=factor,
+        observed_fields=observed_fields,
+    )
+    return prior, at_limit
 
 
 def rescaled(steps: Iterable[Step], perturbations: Tensor, prior: Prior) -> Tensor:
+    """Apply the rescaling steps in their order."""
     for step in steps:
         perturbations = step(perturbations, prior)
     return perturbations
@@ -61,22 +134,31 @@ def update_ensemble(
     analysis: Array | None,
     gain: Callable[[Array], Array] | None = None,
 ) -> tuple[Array, Array, EnsembleOutcome]:
-    """The increment of the filter's mean, and the new perturbations.
+    """Return the increment of the filter's mean, the new perturbations, and what the next cycle needs to know.
 
     `analysis` is the variational one. Without it the filter makes its own, at every time of the window.
     """
     assert forecast.perturbations is not None and scheme.filter is not None
+    coarse = scheme.space.coarse
+
+    def on_members_grid(states: Array) -> Array:
+        return coarse.from_fine(states) if coarse else states
+
     prior, at_limit = prior_of(scheme, forecast.perturbations, departures, context)
-    onto = scheme.space.coarse.from_fine if scheme.space.coarse else lambda states: states
-    prior = replace(prior, analysis=None if analysis is None else onto(analysis))
-    prior = filtered = replace(prior, gain=(lambda innovations: onto(gain(innovations))) if gain else None)
-    fields, whole = slice(None), forecast.whole
+    if gain:
+        prior = replace(prior, gain=lambda innovations: on_members_grid(gain(innovations)))
     if analysis is None:
-        filtered = replace(prior, space=prior.space.repeated(whole.times), perturbations=whole.perturbations)
-        fields = whole.fields()
+        window = forecast.whole
+        filtered = replace(prior, space=prior.space.repeated(window.times), perturbations=window.perturbations)
+        now = window.fields()
+    else:
+        prior = filtered = replace(prior, analysis=on_members_grid(analysis))
+        now = slice(None)
+
     if len(departures.innovation) or not scheme.filter.needs_observations:
         increment, analysed = scheme.filter(filtered)
     else:
-        increment, analysed = np.zeros(filtered.space.shape), filtered.perturbations.copy()
-    analysed = np.require(rescaled(scheme.steps, analysed[:, fields], prior), requirements="W")
+        increment = np.zeros(filtered.space.shape)
+        analysed = filtered.perturbations.copy()
+    analysed = np.require(rescaled(scheme.steps, analysed[:, now], prior), requirements="W")
     return scheme.space.from_members(increment), analysed, EnsembleOutcome.of(prior, at_limit)

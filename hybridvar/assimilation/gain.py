@@ -15,100 +15,102 @@ from hybridvar.errors import warn
 from hybridvar.variational import CostFunction
 from hybridvar.variational.cost import in_single_precision, observed, weakening
 from hybridvar.variational.inverse import minima, sensitivity
+from hybridvar.variational.problem import LinearProblem
 from hybridvar.variational.propagated import Propagated
 
 _HELD = 10_000_000  # values of controls and states at a time
-_MOST_TRACE = 3e5
+_MOST_TRACE = 3e5  # of the Hessian, up to which single precision is enough for a loose tolerance
 
 
 @partial(jax.jit, static_argnames=("first", "last"))
-def _states(root: Any, controls: Tensor, first: int, last: int) -> Tensor:
+def _increments(root: Any, controls: Tensor, first: int, last: int) -> Tensor:
+    """Return some fields of the increment of each control vector."""
     return jax.lax.map(lambda control: root.on_grid(control[: sum(root.sizes)])[first:last], controls)
 
 
 @jax.jit
 def pulled_back(root: Any, gradient: Tensor) -> Tensor:
-    """Uᵀ."""
-    return jax.vjp(root.on_grid, jnp.zeros(sum(root.sizes)))[1](gradient)[0]
+    """Apply Uᵀ, which takes a gradient in the state to the gradient in the control vector."""
+    pullback = jax.vjp(root.on_grid, jnp.zeros(sum(root.sizes)))[1]
+    return pullback(gradient)[0]
 
 
 class Gain:
-    """Linearised about the analysis. Under Huber's norm each report has the error that it was given there."""
+    """A Gain is K, linearised about the analysis. Under Huber's norm each report has the error that it had there."""
 
     def __init__(self, problem: Problem, guess: Guess) -> None:
-        self.problem, self._guess, self.count = problem, guess, len(problem.observations)
-        self.root = problem.root_at(guess)
+        self.problem = problem
+        self.count = len(problem.observations)
+        if problem.is_linear and not problem.huber:
+            self.guess = problem.background
+        else:
+            self.guess = replace(guess, states=guess.states.copy())  # the analysis is about to be clipped in place
 
     @cached_property
-    def weakening(self) -> Array:
-        """The factor on each error."""
+    def linear(self) -> LinearProblem:
+        """Return the quadratic problem whose minimum is the analysis."""
         problem = self.problem
+        linear = problem.linearised(problem.background if problem.is_linear else self.guess)
         if not problem.huber:
-            return np.ones(self.count)
-        return weakening(problem.departures(self._guess) / problem.observations.error, problem.huber)
-
-    @property
-    def error(self) -> Array:
-        return self.problem.observations.error * self.weakening
+            return linear
+        return linear.with_errors(weakening(problem.error.whiten(problem.residual(self.guess)), problem.huber))
 
     @cached_property
-    def cost(self) -> CostFunction:
-        problem = self.problem
-        cost = problem.linearised(problem.background if problem.is_linear else self._guess, single=False)
-        if not problem.huber:
+    def _rough_cost(self) -> CostFunction:
+        """Return J in single precision, if the Hessian's trace shows that this is enough for a loose tolerance."""
+        cost = self.linear.cost
+        probe = random_stream(0, "trace").standard_normal(self.linear.size)
+        if isinstance(self.linear.B, Propagated) or np.sum(np.square(observed(cost, probe))) > _MOST_TRACE:
             return cost
-        scale = pad_rows(1 / self.weakening, len(cost.weight))
-        return replace(cost, weight=cost.weight * scale[:, None], innovation=cost.innovation * scale, huber=None)
+        return in_single_precision(cost)
 
-    @cached_property
-    def _rough(self) -> CostFunction:
-        """In single precision, if the Hessian's trace shows that this is enough for a loose tolerance."""
-        probe = random_stream(0, "trace").standard_normal(self.size)
-        if isinstance(self.root, Propagated) or np.sum(np.square(observed(self.cost, probe))) > _MOST_TRACE:
-            return self.cost
-        return in_single_precision(self.cost)
-
-    @property
-    def size(self) -> int:
-        return sum(self.cost.sizes)
-
-    def _checked(self, converged: Tensor) -> None:
+    def _warn_unless(self, converged: Tensor) -> None:
+        """Warn if any of some solves did not converge."""
         if not np.all(converged):
             warn("A further solve with the analysis's Hessian did not converge. Raise solver.max_iterations.")
 
     def batches(self, count: int) -> Iterator[slice]:
-        """Of one size if they can be, so that they compile once."""
-        most = int(np.clip(_HELD // (self.size + self.problem.window.background.size), 1, count))
-        size = next((own for own in range(most, most // 2, -1) if not count % own), most)
+        """Split a number of solves into batches that fit in memory. Those of one size compile only once."""
+        most = int(np.clip(_HELD // (self.linear.size + self.problem.window.background.size), 1, count))
+        size = next((size for size in range(most, most // 2, -1) if count % size == 0), most)
         return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
-    def states(self, controls: Array) -> Array:
-        """The increments at the time of the analysis."""
+    def increments(self, controls: Array) -> Array:
+        """Return the increment of each control vector, at the time of the analysis."""
         now = self.problem.window.fields()
-        return np.asarray(_states(self.root, controls, now.start, now.stop))
+        return np.asarray(_increments(self.linear.B, controls, now.start, now.stop))
 
     def analysed(self, innovations: Array, starts: Array | None = None, tolerance: float = 0.0) -> tuple[Array, Array]:
-        """From rows of R^−½ d, and any background controls: the increments, and R^−½ H of them."""
-        method, padded = self.problem.method, pad_rows(innovations.T, len(self.cost.weight)).T
-        given = np.zeros((len(padded), 1)) if starts is None else starts, tolerance or method.tolerance
-        for cost in dict.fromkeys([self._rough if tolerance else self.cost, self.cost]):
-            with jax.enable_x64(cost is self.cost):
-                controls, there, converged = minima(cost, padded, *given, method.max_iterations, starts is not None)
+        """Analyse each row of R^−½ d. Return the increments, and R^−½ H of them.
+
+        `starts` are the control vectors of any perturbed backgrounds. A `tolerance` replaces the method's.
+        """
+        method = self.problem.method
+        exact_cost = self.linear.cost
+        padded = pad_rows(innovations.T, len(exact_cost.weight)).T
+        is_relative = starts is not None
+        starts = np.zeros((len(padded), 1)) if starts is None else starts
+        for cost in dict.fromkeys([self._rough_cost if tolerance else exact_cost, exact_cost]):
+            with jax.enable_x64(cost is exact_cost):
+                controls, at_reports, converged = minima(
+                    cost, padded, starts, tolerance or method.tolerance, method.max_iterations, is_relative
+                )
             if np.all(converged):
                 break
-        self._checked(converged)
-        return self.states(np.asarray(controls, float)), np.asarray(there)[:, : self.count]
+        self._warn_unless(converged)
+        return self.increments(np.asarray(controls, float)), np.asarray(at_reports)[:, : self.count]
 
     def __call__(self, innovations: Array) -> Array:
-        """K d for each row d."""
-        return np.concatenate(
-            [self.analysed(innovations[own] / self.error)[0] for own in self.batches(len(innovations))]
-        )
+        """Return K d for each row d."""
+        whitened = self.linear.R.whiten(innovations.T).T
+        return np.concatenate([self.analysed(whitened[batch])[0] for batch in self.batches(len(innovations))])
 
-    def shares(self, gradient: Array, by_bias: Array | None = None) -> Array:
-        """d_i (Kᵀg)_i, which sum to g·δx. `gradient` is stacked like the window, and `by_bias` is its part in η."""
-        by_control = np.append(pulled_back(self.root, gradient), [] if by_bias is None else by_bias)
-        right, method = pad_rows(by_control, self.size), self.problem.method
-        weights, converged = sensitivity(self.cost, right, method.tolerance, method.max_iterations)
-        self._checked(converged)
-        return (np.asarray(weights) * np.asarray(self.cost.innovation))[: self.count]
+    def shares(self, by_control: Array) -> Array:
+        """Return each report's share d_i (Kᵀg)_i of a change, from the measure's gradient in the control vector."""
+        linear, method = self.linear, self.problem.method
+        by_whitened, converged = sensitivity(
+            linear.cost, pad_rows(by_control, linear.size), method.tolerance, method.max_iterations
+        )
+        self._warn_unless(converged)
+        innovation = linear.R.colour(np.asarray(linear.cost.innovation)[: self.count])
+        return innovation * linear.R.whiten_adjoint(np.asarray(by_whitened)[: self.count])

@@ -9,8 +9,9 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.analysis import Analysis, Impact
-from hybridvar.assimilation.departures import Departures, Forecast
-from hybridvar.observations import Status
+from hybridvar.assimilation.departures import Departures
+from hybridvar.assimilation.gain import pulled_back
+from hybridvar.observations import Operator, Status
 
 Measure = Callable[[Array], tuple[float, Array]]  # from a state to the error's size, and its gradient
 
@@ -28,36 +29,39 @@ def against_reports(departures: Departures, rows: Array) -> Measure:
     return measure
 
 
-def impact_of(analysis: Analysis, gradient: Array, actual: float, by_bias: Array | None = None) -> Impact:
-    """Share out a change among the reports.
-
-    `gradient` is g, stacked like the window, and `by_bias` is its part in the biases' control values, if it has one.
-    """
+def _shared_out(analysis: Analysis, by_control: Array, actual: float) -> Impact:
+    """Share out a change among the reports, from the measure's gradient in the control vector."""
+    assert analysis.gain is not None
     shares = np.full(len(analysis.residual), np.nan)
-    if analysis.gain:
-        shares[analysis.departures.used] = analysis.gain.shares(gradient, by_bias)
+    shares[analysis.departures.used] = analysis.gain.shares(by_control)
     return Impact(shares, actual)
 
 
-def on_withheld(forecast: Forecast, analysis: Analysis) -> Impact | None:
-    """Return the impact on Σ (departure / error)² at the withheld reports, or None if none is used or withheld.
+def impact_of(analysis: Analysis, gradient: Array, actual: float) -> Impact:
+    """Share out the `actual` change in a measure whose mean gradient in the state is g, stacked like the window."""
+    if analysis.gain is None:
+        return Impact(np.full(len(analysis.residual), np.nan), actual)
+    return _shared_out(analysis, np.asarray(pulled_back(analysis.gain.linear.B, gradient)), actual)
 
-    The departures are those of the feedback, so the change in the reports' biases counts with that in the state.
+
+def on_withheld(analysis: Analysis) -> Impact:
+    """Return the impact on Σ (departure / error)² at the withheld reports. It is unknown if none is used or withheld.
+
+    The departures are those of the feedback, so the change in the reports' biases counts with that in the state. Only
+    the states at the reports are needed.
     """
-    departures = analysis.departures
+    departures, gain = analysis.departures, analysis.gain
     error = departures.observations.error
     rows = np.flatnonzero((departures.status == Status.WITHHELD) & np.isfinite(error) & (error > 0))
-    if analysis.gain is None or not len(rows):
-        return None
-    reports = departures.observations[rows]
-    before = departures.innovation[rows] / reports.error
-    after = analysis.residual[rows] / reports.error
-    by_modelled = -(before + after) / reports.error  # the mean of the measure's two gradients in H(x)
+    if gain is None or not len(rows):
+        return Impact.unknown(len(error))
+    before = departures.innovation[rows] / error[rows]
+    after = analysis.residual[rows] / error[rows]
+    by_modelled = -(before + after) / error[rows]  # the mean of the measure's two gradients in H(x)
 
-    background = forecast.whole.background
-    analysed = analysis.state if analysis.window is None else analysis.window.reshape(background.shape)
-    first, last = (departures.exact[rows].linearised(state).matrix(state.size) for state in (background, analysed))
-    gradient = (first + last).T @ by_modelled / 2
-    bias = analysis.gain.problem.bias
-    by_bias = bias.adjoint(reports, by_modelled) if bias else None
-    return impact_of(analysis, gradient.reshape(background.shape), float(after @ after - before @ before), by_bias)
+    observer = departures.exact[rows]
+    first, last = (observer.linearised(guess.states) for guess in (gain.problem.background, gain.guess))
+    by_control = gain.linear.adjoint_at(Operator(first.index, (first.weight + last.weight) / 2), by_modelled)
+    if gain.problem.bias:
+        by_control = np.append(by_control, gain.problem.bias.adjoint(departures.observations[rows], by_modelled))
+    return _shared_out(analysis, by_control, float(after @ after - before @ before))

@@ -27,7 +27,7 @@ _NEARLY_EXACT = 1e-3  # an error, as a share of the background's σ
 
 @dataclass(frozen=True)
 class Variational:
-    """How J is set up and minimised."""
+    """A Variational method says how J is set up, and is the solver of its linear problems."""
 
     carry: Callable[["Scheme", Any], Any]  # from a window to the map from the control vector to δx at its times
     minimiser: Callable[[CostFunction, float, int, Array], Minimum]
@@ -50,11 +50,14 @@ class Variational:
         return method
 
     def minimise(self, cost: CostFunction, start: Array) -> Minimum:
+        """Minimise a cost function, from a control vector."""
         return self.minimiser(cost, self.tolerance, self.max_iterations, start)
 
 
 @dataclass(frozen=True)
 class Scheme:
+    """A Scheme holds the covariances, the checks, the minimiser and the filter of an analysis."""
+
     space: Space
     observables: Observables
     checks: QualityControl
@@ -105,45 +108,54 @@ class Scheme:
 
     @property
     def unit(self) -> Array:
-        """The static σ of each value of the flat state, by which variables can be compared; 1 where there is none."""
+        """Return the static σ of each value of the flat state, or 1 without one, by which variables can be compared."""
         sigma = np.sqrt(np.where(self.static_variance > 0, self.static_variance, 1))
         return np.repeat(sigma, self.space.grid.size)
 
     @property
     def analysis_taper(self) -> Taper | None:
-        """What localises the members in the analysis. Several lengths of α count as their geometric mean."""
+        """Return what localises the members in the analysis. Several lengths of α count as their geometric mean."""
         if not self.weights:
             return self.taper if self.filter and self.filter.is_localised else None
         if not (self.taper and self.localization):
             return None
-        first, *others = found = [own.correlation for own in self.localization.scales if own.correlation]
-        mean = float(np.exp(np.mean(np.log([own.simple.length for own in found]))))
-        return replace(self.taper, horizontal=replace(first.simple, length=mean) if others else first)
+        correlations = [scale.correlation for scale in self.localization.scales if scale.correlation]
+        if len(correlations) == 1:
+            return replace(self.taper, horizontal=correlations[0])
+        length = float(np.exp(np.mean(np.log([correlation.simple.length for correlation in correlations]))))
+        return replace(self.taper, horizontal=replace(correlations[0].simple, length=length))
 
     def weighted(self, ensemble: Covariance | None) -> HybridCovariance:
+        """Return B: the static covariance and this ensemble covariance, each with its weight."""
         parts = {"static": self.static, "ensemble": ensemble}
-        covariance = HybridCovariance.of(
-            {name: (own, self.weights[name]) for name, own in parts.items() if own and name in self.weights}
-        )
+        weighted = {name: (part, self.weights[name]) for name, part in parts.items() if part and name in self.weights}
+        covariance = HybridCovariance.of(weighted)
         require_small_control(covariance.size)
         return covariance
 
     def adapted(self, perturbations: Array | None, shifted: Array | None = None) -> "Scheme":
-        """For this ensemble, with the members of the times before and after it, if those join."""
+        """Return the scheme for this ensemble, and for the members of the times before and after it, if those join."""
         if perturbations is None:
             return self
         times = 1 + (0 if shifted is None else len(shifted) // len(perturbations))
-        return self.for_members(
-            lambda *given: sums_in(pooled(perturbations, shifted))(*given), len(perturbations), times
-        )
+
+        def summed(*arguments: Any) -> Array:
+            return sums_in(pooled(perturbations, shifted))(*arguments)
+
+        return self.for_members(summed, len(perturbations), times)
 
     def for_members(self, summed: Summed, members: int, times: int) -> "Scheme":
-        scheme = replace(self, adapt=None, **self.adapt(summed, times * (members - 1) + 1)) if self.adapt else self
+        """Return the scheme for so many members at so many times. `summed` gives an empirical localisation its sums."""
+        scheme = self
+        if self.adapt:
+            independent_members = times * (members - 1) + 1
+            scheme = replace(self, adapt=None, **self.adapt(summed, independent_members))
         if scheme.localization and scheme.localization.times != times:
             scheme = replace(scheme, localization=replace(scheme.localization, times=times))
         return scheme
 
     def covariance(self, perturbations: Array | None, shifted: Array | None = None) -> HybridCovariance:
+        """Return B for this ensemble."""
         localization = self.adapted(perturbations, shifted).localization
         if "ensemble" not in self.weights or localization is None or perturbations is None:
             return self.weighted(None)
@@ -152,4 +164,5 @@ class Scheme:
 
 
 def pooled(perturbations: Array, shifted: Array | None) -> Array:
+    """Return the perturbations, and after them any of the times before and after."""
     return perturbations if shifted is None else np.concatenate([perturbations, shifted])

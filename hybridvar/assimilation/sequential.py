@@ -75,10 +75,10 @@ class Sequential:
             if (rows := np.flatnonzero((departures.status == Status.USED) & (observations.slot == slot))).size:
                 if not self.rank:
                     require_few_observations(self.name, len(rows), "rrkf or letkf")
-                observer, error = departures.observer[rows], observations.error[rows]
-                operator = observer.linearised(stack).matrix(background.size) / error[:, None]
-                innovation = (observations.value[rows] - observer(stack)) / error
-                increment, covariance = self.filter.update(covariance, operator.toarray(), innovation)
+                observer, error = departures.observer[rows], observations[rows].covariance
+                operator = error.whiten(observer.linearised(stack).matrix(background.size).toarray())
+                innovation = error.whiten(observations.value[rows] - observer(stack))
+                increment, covariance = self.filter.update(covariance, operator, innovation)
                 states[slot] += increment.reshape(background.shape)
             moves.append(clip(states[slot], *scheme.bounds, None))
         if links:

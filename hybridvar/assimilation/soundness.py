@@ -51,6 +51,15 @@ class Evidence:
         used = departures.observations[departures.used]
         return coverage_of(self.scheme.space.grid, used.y, used.x)
 
+    @cached_property
+    def weighted_residual(self) -> Array:
+        """Return R⁻¹ (y − H x_a) at the reports that were used, and 0 at the others."""
+        analysis, used = self.analysis, self.analysis.departures.used
+        weighted = np.zeros(len(analysis.residual))
+        residual = analysis.residual[used] if analysis.misfit is None else analysis.misfit
+        weighted[used] = analysis.departures.error.weigh(residual)
+        return weighted
+
     def unmasked(self, fields: Fields, field: int) -> Array:
         """Return one field as a flat array, with NaN where it is masked."""
         values = np.ravel(fields[field])
@@ -64,7 +73,7 @@ class _Reports:
     variable: Variable
     observed: Array
     innovation: Array
-    residual: Array
+    weighted_residual: Array  # R⁻¹ (y − H x_a), of those that were used
     error: Array
     size: Array  # of the innovation, in standard deviations
     status: Array
@@ -85,14 +94,11 @@ def _reports_of(evidence: Evidence, number: int) -> _Reports:
     departures = evidence.analysis.departures
     checked = np.isin(departures.status, [Status.USED, Status.THINNED, Status.AVERAGED, *REJECTED])
     rows = checked & (departures.observations.variable == number) & ~departures.observations.withheld
-    residual = evidence.analysis.residual.copy()
-    if evidence.analysis.misfit is not None:
-        residual[departures.used] = evidence.analysis.misfit
     return _Reports(
         variable=scheme.observables.variables[number],
         observed=departures.observations.value[rows],
         innovation=departures.innovation[rows],
-        residual=residual[rows],
+        weighted_residual=evidence.weighted_residual[rows],
         error=departures.observations.error[rows],
         size=np.abs(departures.innovation[rows])
         / np.hypot(departures.background_error, departures.observations.error)[rows],
@@ -177,11 +183,11 @@ def _inconsistent(reports: _Reports) -> str | None:
     """Doubt assumed errors that do not suit the departures. A variable's part of 2J is dᵀR⁻¹(y − Hx_a)."""
     counted = (reports.status == Status.USED) & informative(reports.observed, reports.modelled)
     if reports.has_huber_norm:
-        counted &= np.abs(reports.residual) < _OUTLIER * reports.error
+        counted &= np.abs(reports.weighted_residual) * reports.error < _OUTLIER
     count = int(counted.sum())
     if count < _ENOUGH:
         return None
-    ratio = np.mean((reports.innovation * reports.residual / reports.error**2)[counted])
+    ratio = np.mean((reports.innovation * reports.weighted_residual)[counted])
     lowest, highest = consistent_interval(count)
     if not (ratio < min(lowest, _CONSISTENT[0]) or ratio > max(highest, _CONSISTENT[1])):
         return None

@@ -1,6 +1,8 @@
 """The error of an analysis, and the influence of each report on it. With S = HBHᵀ + R and z = S⁻¹d,
 
-P_a = B − BHᵀS⁻¹HB        influence_i = 1 − R_ii (S⁻¹)_ii        leave-one-out departure_i = z_i / (S⁻¹)_ii
+    P_a = B − BHᵀS⁻¹HB        influence_i = 1 − (R S⁻¹)_ii        departure from the others_i = z_i / (S⁻¹)_ii
+
+The last holds for independent errors. With correlated ones, the others also predict a part of the report's error.
 """
 
 from dataclasses import replace
@@ -17,118 +19,171 @@ from hybridvar.assimilation.departures import Forecast
 from hybridvar.assimilation.gain import Gain
 from hybridvar.assimilation.incremental import Problem
 from hybridvar.assimilation.scheme import Scheme, pooled
+from hybridvar.errors import InputError
 from hybridvar.observations.thinning import by_variable
 from hybridvar.variational import CostFunction
-from hybridvar.variational.cost import observed_covariance
 from hybridvar.variational.inverse import adjoint
+from hybridvar.variational.problem import LinearProblem
 from hybridvar.variational.propagated import Propagated
 
 MOST_EXACT = 3000  # reports
 _AFFORDABLE = 2e10  # products of a value of a state or a member with a column of a root
 _TOLERANCE = 0.03  # of a draw, whose error is then far less than that of the sampling
-_NEAREST, _ENOUGH = 40, 500  # neighbours of each report; and reports of a variable, for their sum to be corrected
+_NEAREST = 40  # neighbours of each report
+_ENOUGH = 500  # reports of a variable, for the sum of their influences to be corrected
 
 
 @jax.jit
 def _adjoints(cost: CostFunction, rows: Tensor) -> Tensor:
+    """Apply Gᵀ to each row."""
     return jax.lax.map(lambda row: adjoint(cost, row), rows)
 
 
-def _work(gain: Gain) -> float:
-    """For one increment on the grid."""
+def _work_of_an_increment(gain: Gain) -> float:
+    """Return about how many products one increment on the grid takes."""
     window, localization = gain.problem.window, gain.problem.scheme.localization
     if localization is None or window.perturbations is None:
         return 4 * window.background.size
     return window.background.size * (4 + len(window.perturbations) * localization.times * len(localization.scales))
 
 
-def _prior_variance(gain: Gain) -> Array | None:
-    """The diagonal of B at the time of the analysis: in closed form, or column by column if that is affordable."""
-    problem = gain.problem
-    scheme, window, localization = problem.scheme, problem.window, problem.scheme.localization
-    plain = not (localization and ((localization.winds != "components" and scheme.space.winds) or scheme.space.coarse))
-    if plain and not isinstance(gain.root, Propagated) and ("static" not in scheme.weights or scheme.static_is_uniform):
-        total = np.zeros(scheme.space.shape) + (scheme.weights.get("static", 0) * scheme.static_variance)[:, None, None]
-        if localization and window.perturbations is not None:
-            members = pooled(window.perturbations[:, window.fields()], window.shifted)
-            variance = scheme.weights["ensemble"][:, None, None] * localization.variance(members)
-            total += variance * scheme.ensemble_root.on_grid() ** 2 if scheme.ensemble_root else variance
-        return total
-    if (size := sum(gain.root.sizes)) * (_work(gain) + size) > _AFFORDABLE:
-        return None
-    columns = (np.eye(own.stop - own.start, size, own.start) for own in gain.batches(size))
-    return sum((np.sum(gain.states(own) ** 2, axis=0) for own in columns), _out_of_reach(scheme))
-
-
 def _out_of_reach(scheme: Scheme) -> Array:
     """Return the static variance that no report can reduce, and that the faded root therefore lacks."""
-    variance = np.zeros(scheme.space.shape)
     if scheme.fading is None:
-        return variance
+        return np.zeros(scheme.space.shape)
     fading = scheme.fading[scheme.space.by_field(range(len(scheme.fading)))]
     weight = scheme.weights.get("static", np.zeros(len(fading)))
     return weight[:, None, None] * scheme.static_variance_on_grid() * (1 - fading**2)
 
 
+def _has_plain_variance(gain: Gain) -> bool:
+    """Return whether the diagonal of B is just the weighted sum of the static σ² and the members' variance."""
+    scheme = gain.problem.scheme
+    localization, space = scheme.localization, scheme.space
+    if localization and (space.coarse or (space.winds and localization.winds != "components")):
+        return False
+    return not isinstance(gain.linear.B, Propagated) and ("static" not in scheme.weights or scheme.static_is_uniform)
+
+
+def _prior_variance(gain: Gain) -> Array | None:
+    """Return the diagonal of B at the time of the analysis, or None if that would cost too much."""
+    scheme, window = gain.problem.scheme, gain.problem.window
+    if _has_plain_variance(gain):
+        static = scheme.weights.get("static", 0) * scheme.static_variance
+        variance = np.zeros(scheme.space.shape) + static[:, None, None]
+        if scheme.localization and window.perturbations is not None:
+            members = pooled(window.perturbations[:, window.fields()], window.shifted)
+            weight = scheme.weights["ensemble"][:, None, None]
+            if scheme.ensemble_root:
+                weight = weight * scheme.ensemble_root.on_grid() ** 2
+            variance += weight * scheme.localization.variance(members)
+        return variance
+    size = sum(gain.linear.B.sizes)
+    if size * (_work_of_an_increment(gain) + size) > _AFFORDABLE:
+        return None
+    variance = _out_of_reach(scheme)
+    for batch in gain.batches(size):
+        columns = np.eye(batch.stop - batch.start, size, batch.start)
+        variance = variance + np.sum(gain.increments(columns) ** 2, axis=0)
+    return variance
+
+
 def drawn(gain: Gain, draws: int, seed: int) -> tuple[Array, Array]:
-    """The variance of analyses from a perturbed background and reports, on the grid and at the reports."""
-    variance, observed = np.zeros(gain.problem.scheme.space.shape), np.zeros(gain.count)
-    for own in gain.batches(draws):
-        generators = (random_stream(seed, "analysis error", number) for number in range(own.start, own.stop))
-        noise = np.stack([rng.standard_normal(gain.count + gain.size) for rng in generators])
-        states, there = gain.analysed(noise[:, : gain.count], noise[:, gain.count :], _TOLERANCE)
-        variance += np.einsum("n...,n...->...", states, states)
-        observed += np.sum(there**2, axis=0)
-    return variance / draws + _out_of_reach(gain.problem.scheme), observed / draws
+    """Return the variance of analyses from perturbed backgrounds and reports: on the grid, and of R^−½ H δx."""
+    scheme = gain.problem.scheme
+    on_grid = np.zeros(scheme.space.shape)
+    at_reports = np.zeros(gain.count)
+    for batch in gain.batches(draws):
+        generators = (random_stream(seed, "analysis error", number) for number in range(batch.start, batch.stop))
+        noise = np.stack([rng.standard_normal(gain.count + gain.linear.size) for rng in generators])
+        increments, observed = gain.analysed(noise[:, : gain.count], noise[:, gain.count :], _TOLERANCE)
+        on_grid += np.einsum("n...,n...->...", increments, increments)
+        at_reports += np.sum(observed**2, axis=0)
+    return on_grid / draws + _out_of_reach(scheme), at_reports / draws
 
 
 def sampling_error(draws: int) -> float:
-    """Of a standard deviation from so many draws, as a share of it. An exact one has no draws."""
+    """Return the relative error of a standard deviation from so many draws. An exact one has no draws."""
     return (2 * draws) ** -0.5 if draws else 0.0
 
 
-def _among_neighbours(gain: Gain, analysis: Analysis, observed: Array) -> Array:
-    """R_ii (S⁻¹)_ii from each report's neighbours. Their sum over a variable is then made to agree with the draws."""
-    departures, scheme, window = analysis.departures, gain.problem.scheme, gain.problem.window
-    used, found = departures.used, np.empty(gain.count)
-    reports = replace(gain.problem.observations, error=gain.error, slot=np.zeros(gain.count, int))
-    members = None if window.perturbations is None or departures.members is None else departures.members[used]
-    for rows, own, covariance in local_covariances(scheme, reports, departures.operator[used], members, _NEAREST):
-        found[rows[:own]] = scipy.linalg.inv(covariance, check_finite=False).diagonal()[:own]
-    odds = np.maximum(1 / found - 1, 0)
+def _influence_among_neighbours(gain: Gain, drawn_influence: Array) -> Array:
+    """Estimate each report's influence from its neighbours. Then scale them to each variable's sum in the draws."""
+    problem = gain.problem
+    departures = problem.departures
+    reports = replace(problem.observations, error=gain.linear.R.sigma, slot=np.zeros(gain.count, int))
+    operator = departures.operator[departures.used]
+    has_members = problem.window.perturbations is not None and departures.members is not None
+    members = departures.members[departures.used] if has_members and departures.members is not None else None
+    precision = np.empty(gain.count)  # R_ii (S⁻¹)_ii
+    for block in local_covariances(problem.scheme, reports, operator, members, _NEAREST):
+        precision[block.core] = scipy.linalg.inv(block.covariance, check_finite=False).diagonal()[: len(block.core)]
+
+    odds = np.maximum(1 / precision - 1, 0)  # influence / (1 − influence)
     for rows in by_variable(reports, np.arange(gain.count)):
 
-        def excess(log: float, rows: Array = rows) -> float:
-            return np.sum(1 - 1 / (1 + odds[rows] * np.exp(log)) - observed[rows])
+        def excess(log_factor: float, rows: Array = rows) -> float:
+            return np.sum(1 - 1 / (1 + odds[rows] * np.exp(log_factor)) - drawn_influence[rows])
 
         if len(rows) >= _ENOUGH and excess(-2) < 0 < excess(2):
             odds[rows] *= np.exp(scipy.optimize.brentq(excess, -2, 2))
-    return 1 / (1 + odds)
+    return odds / (1 + odds)
+
+
+def _exact_influence(linear: LinearProblem, root: Array) -> tuple[Array, Array]:
+    """Return each report's influence, and its departure from the analysis of the others.
+
+    `root` is the inverse root of the innovations' whitened covariance.
+    """
+    count = len(root)
+    inverse_root = linear.R.whiten_adjoint(root.T).T  # of S itself
+    precision = np.sum(inverse_root**2, axis=0)  # (S⁻¹)_ii
+    whitened_weights = root.T @ (root @ np.asarray(linear.cost.innovation)[:count])
+    weights = linear.R.whiten_adjoint(whitened_weights)  # z
+    residual = linear.R.colour(whitened_weights)  # R z
+    influence = 1 - np.sum(linear.R.colour(root.T).T * inverse_root, axis=0)
+    return influence, residual + influence * weights / precision
+
+
+def _reduction(gain: Gain, root: Array) -> Array:
+    """Return the diagonal of BHᵀS⁻¹HB, by which the reports reduce the variance."""
+    cost = gain.linear.cost
+    rows = np.pad(root, [(0, -gain.count % 16), (0, len(cost.weight) - gain.count)])
+    reduction = np.zeros(gain.problem.scheme.space.shape)
+    for batch in gain.batches(len(rows)):
+        reduction += np.sum(gain.increments(_adjoints(cost, rows[batch])) ** 2, axis=0)
+    return reduction
 
 
 def uncertainty(scheme: Scheme, forecast: Forecast, analysis: Analysis, draws: int, seed: int = 0) -> Uncertainty:
-    """Exact for a few thousand reports on a state of moderate size, and else from random draws."""
-    departures = analysis.departures
-    used, (influence, left_out) = departures.used, np.full((2, len(departures.status)), np.nan)
-    if (gain := analysis.gain) is None:  # no report was used, so the error is the background's
-        scheme = scheme.adapted(forecast.perturbations, forecast.shifted)
-        problem = Problem(scheme, forecast.whole, departures)
+    """Return the analysis error and the reports' influence.
+
+    They are exact for a few thousand reports on a state of moderate size, and else come from random draws.
+    """
+    departures, gain = analysis.departures, analysis.gain
+    if gain is None:  # no report was used, so the error is the background's
+        problem = Problem(scheme.adapted(forecast.perturbations, forecast.shifted), forecast.whole, departures)
         gain = Gain(problem, problem.background)
-    is_few, cost = gain.count <= MOST_EXACT, gain.cost
-    variance = _prior_variance(gain) if is_few and gain.count * _work(gain) <= _AFFORDABLE else None
+    is_few = gain.count <= MOST_EXACT
+    if not is_few and gain.linear.R.decorrelation is not None:
+        raise InputError(
+            f"analysis_error cannot be used with observations.correlations beyond {MOST_EXACT:,} reports, where a "
+            "report's influence is estimated from neighbours whose errors must be independent. Thin the reports."
+        )
+    is_affordable = is_few and gain.count * _work_of_an_increment(gain) <= _AFFORDABLE
+    prior_variance = _prior_variance(gain) if is_affordable else None
+
+    used = departures.used
+    influence, left_out = np.full((2, len(departures.status)), np.nan)
     with one_blas_thread():
-        if is_drawn := variance is None:
-            variance, observed = drawn(gain, draws, seed)
-        assert variance is not None
+        variance, drawn_influence = drawn(gain, draws, seed) if prior_variance is None else (prior_variance, None)
         if not is_few:
-            kept = _among_neighbours(gain, analysis, observed)
-            influence[used], left_out[used] = 1 - kept, analysis.residual[used] / kept
+            assert drawn_influence is not None
+            influence[used] = _influence_among_neighbours(gain, drawn_influence)
+            left_out[used] = analysis.residual[used] / (1 - influence[used])
         elif gain.count:
-            covariance = np.asarray(observed_covariance(cost.sampler, cost.weight, gain.size))
-            root = whitening(covariance[: gain.count, : gain.count] + np.eye(gain.count))
-            kept, weights = np.sum(root**2, axis=0), root.T @ (root @ np.asarray(cost.innovation)[: gain.count])
-            influence[used], left_out[used] = 1 - kept, gain.error * weights / kept
-            rows = np.pad(root, [(0, -gain.count % 16), (0, len(cost.weight) - gain.count)])
-            for own in () if is_drawn else gain.batches(len(rows)):
-                variance = variance - np.sum(gain.states(_adjoints(cost, rows[own])) ** 2, axis=0)
-    return Uncertainty(np.sqrt(np.maximum(variance, 0)), draws * is_drawn, influence, left_out)
+            root = np.asarray(whitening(gain.linear.innovation_covariance()))
+            influence[used], left_out[used] = _exact_influence(gain.linear, root)
+            if prior_variance is not None:
+                variance = variance - _reduction(gain, root)
+    return Uncertainty(np.sqrt(np.maximum(variance, 0)), draws if prior_variance is None else 0, influence, left_out)

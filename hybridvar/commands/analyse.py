@@ -6,13 +6,14 @@ from pathlib import Path
 
 import xarray as xr
 
-from hybridvar.assimilation.analysis import Impact, assimilate, field_totals
+from hybridvar.assimilation.analysis import assimilate, field_totals
 from hybridvar.assimilation.impact import on_withheld
 from hybridvar.assimilation.soundness import Evidence, doubts_about
 from hybridvar.assimilation.uncertainty import uncertainty
 from hybridvar.commands.common.analysed import AnalysisResult, error_dataset, facts_of, feedback_of, seeded
 from hybridvar.commands.common.grib import grib_files, grib_sources
 from hybridvar.commands.common.inputs import Fields, Inputs, Table
+from hybridvar.commands.common.learned import files_of_what_was_learned, names_of_what_is_learned
 from hybridvar.commands.common.output import Output, Record, command, datasets_of, output_folder
 from hybridvar.commands.common.reading import read_date
 from hybridvar.commands.common.streaming import why_stream
@@ -31,88 +32,113 @@ from hybridvar.factories.scheme import scheme_for
 from hybridvar.factories.unused import warn_of_no_parallel
 from hybridvar.filters.base import CycleContext
 from hybridvar.filters.inflation import InflationState
-from hybridvar.io.store.biases import BIASES, stored_biases
 from hybridvar.io.store.checkpoint import LOCAL_INFLATION
 from hybridvar.limits import require_few_members
 
 
 def optional_files(config: Config) -> list[str]:
-    files = ["analysis.grib", "members.grib"] * config.grib_output + ["window.nc"] * (config.traits.time != "ignored")
-    return files + [BIASES] * bool(config.observations.bias) + ["analysis_error.nc"] * config.analysis_error
+    """Return the names of the results that this configuration writes, and others do not."""
+    files = ["analysis.grib", "members.grib"] if config.grib_output else []
+    if config.traits.time != "ignored":
+        files.append("window.nc")
+    if config.analysis_error:
+        files.append("analysis_error.nc")
+    return files + names_of_what_is_learned(config)
 
 
 def analyse_date(
     inputs: Inputs, record: Record, folder: Path | None, report: bool, context: CycleContext
 ) -> AnalysisResult:
+    """Analyse the files of one date, in memory or streamed, and write the results if there is a folder."""
     if reason := why_stream(inputs):
         return analyse_streamed(inputs, reason, record, folder, report, context)
-    keys, sources, cycle = inputs.config, grib_sources(inputs), context.cycle
-    if cycle is None:
-        warn_of_no_parallel(keys)
-    date = read_date(inputs)
-    layout, space, forecast, members = date.layout, date.space, date.forecast, date.forecast.members
-    keys, learned = fit_auto(keys, [date]) if keys.has_auto else (keys, {})
-    its_mask = space.mask_of_members(forecast.mask)
-    if keys.diagnostics and forecast.perturbations is not None:
-        space.of_members.require_plain("diagnostics")
-    scheme = scheme_for(keys, space, forecast, quiet=False)
-    reports, correction = date.corrected(keys.observations)
+    if context.cycle is None:
+        warn_of_no_parallel(inputs.config)
+    return _analyse_in_memory(inputs, record, folder, report and folder is not None, context)
 
-    require_few_members(members * bool(scheme.filter), keys.method)
+
+def _analyse_in_memory(
+    inputs: Inputs, record: Record, folder: Path | None, has_page: bool, context: CycleContext
+) -> AnalysisResult:
+    """Read the whole ensemble, analyse it, sum the analysis up, and write it."""
+    config = inputs.config
+    messages = grib_sources(inputs)
+    date = read_date(inputs)
+    layout, space, forecast = date.layout, date.space, date.forecast
+    members, mask = forecast.members, forecast.mask
+    members_mask = space.mask_of_members(mask)
+    config, fitted = fit_auto(config, [date]) if config.has_auto else (config, {})
+    if config.diagnostics and members:
+        space.of_members.require_plain("diagnostics")
+    scheme = scheme_for(config, space, forecast, quiet=False)
+    reports, height_correction = date.corrected(config.observations)
+    require_few_members(members * bool(scheme.filter), config.method)
+
     context = replace(seeded(context, layout), host=inputs.host(layout, members))
     analysis = assimilate(scheme, forecast, reports, context, given_departures(inputs, members))
-    if keys.analysis_error:
-        stated = uncertainty(scheme, forecast, analysis, keys.error_draws, context.seed)
-        analysis = replace(analysis, uncertainty=stated)
-    if keys.impact:
-        analysis = replace(analysis, impact=on_withheld(forecast, analysis) or Impact.unknown(len(reports)))
-    structure = None
-    if keys.diagnostics and forecast.perturbations is not None:
-        structure = diagnostics(keys, space.of_members, {0.0: forecast.perturbations}, its_mask)
-
     increment = analysis.state - forecast.background
-    totals = field_totals(space.of_members.grid.area, its_mask, increment, forecast.perturbations, analysis.members)
-    for message in doubts_about(Evidence(scheme, analysis, analysis.state, increment, forecast.mask)):
+    error = uncertainty(scheme, forecast, analysis, config.error_draws, context.seed) if config.analysis_error else None
+    analysis = replace(analysis, uncertainty=error, impact=on_withheld(analysis) if config.impact else None)
+    structure = None
+    if config.diagnostics and forecast.perturbations is not None:
+        structure = diagnostics(config, space.of_members, {0.0: forecast.perturbations}, members_mask)
+
+    for message in doubts_about(Evidence(scheme, analysis, analysis.state, increment, mask)):
         doubt(message)
-    found = summary_of(keys, scheme, totals, analysis) | of_winds(scheme, forecast, increment) | learned
-    found |= facts_of(keys, layout, members, analysis, cycle)
-    feedback, error = feedback_of(date, reports, correction, analysis), analysis.uncertainty
+    totals = field_totals(space.of_members.grid.area, members_mask, increment, forecast.perturbations, analysis.members)
+    figures = summary_of(config, scheme, totals, analysis) | of_winds(scheme, forecast, increment) | fitted
+    figures |= facts_of(config, layout, members, analysis, context.cycle)
+    feedback = feedback_of(date, reports, height_correction, analysis)
     if error or analysis.impact:
-        sizes = rms_by_variable(space, error.error, forecast.mask) if error else None
-        actual = analysis.impact.actual if analysis.impact else None
-        found |= assessment(sums_of(feedback), sizes, error.draws if error else 0, actual, "withheld")
+        rms_errors = rms_by_variable(space, error.error, mask) if error else None
+        actual_impact = analysis.impact.actual if analysis.impact else None
+        figures |= assessment(sums_of(feedback), rms_errors, error.draws if error else 0, actual_impact, "withheld")
+
     hours = hours_after(date.times, forecast.whole.slot)
-    mask, masks, has_spread = forecast.mask, forecast.whole.mask, report and folder is not None
-    spread = space.spread_of(forecast.perturbations) if has_spread and forecast.perturbations is not None else None
+    window_mask = forecast.whole.mask
+    spread = space.spread_of(forecast.perturbations) if has_page and forecast.perturbations is not None else None
     analysis = replace(analysis, gain=None)
     del date, forecast  # the old members make room for the output
     result = AnalysisResult(
-        layout.state(analysis.state),
-        layout.increment(increment),
-        None if analysis.members is None else layout.members(analysis.members),
-        feedback,
-        structure,
-        record.summary("analysis", keys.method, analysis.minimum.seconds, found),
-        folder,
-        None if analysis.window is None else layout.window(analysis.window, hours, masks),
-        error_dataset(layout, error.error, error.draws) if error else None,
+        analysis=layout.state(analysis.state),
+        increment=layout.increment(increment),
+        members=None if analysis.members is None else layout.members(analysis.members),
+        feedback=feedback,
+        diagnostics=structure,
+        summary=record.summary("analysis", config.method, analysis.minimum.seconds, figures),
+        folder=folder,
+        window=None if analysis.window is None else layout.window(analysis.window, hours, window_mask),
+        analysis_error=error_dataset(layout, error.error, error.draws) if error else None,
     )
-    if folder is not None:
-        files = datasets_of(result)
-        if analysis.biases and scheme.bias:
-            files[BIASES] = stored_biases(analysis.biases, scheme.bias)
-        if cycle and (local := analysis.ensemble.state.local) is not None:
-            files[LOCAL_INFLATION] = xr.Dataset({"local": (("layer", "y", "x"), local)})
-        files |= grib_files(inputs, sources, layout, result.analysis, result.members)
-        if report:
-            from hybridvar.report.analysis import analysis_page
-            from hybridvar.report.fields import AnalysisView
+    if folder is None:
+        return result
 
-            fields = mask, spread, keys.hybrid.ensemble_scale, analysis.parts, error.error if error else None
-            view = AnalysisView(space, analysis.state, increment, totals["largest"], reports, feedback, *fields)
-            page = list(scheme.weights), analysis.minimum.terms, structure, result.summary, dump(keys)
-            files["report.html"] = analysis_page(view, *page)
-        record.publish(folder, keys, result.summary, files)
+    files = datasets_of(result) | files_of_what_was_learned(config, scheme, analysis)
+    local_inflation = analysis.ensemble.state.local
+    if context.cycle and local_inflation is not None:
+        files[LOCAL_INFLATION] = xr.Dataset({"local": (("layer", "y", "x"), local_inflation)})
+    files |= grib_files(inputs, messages, layout, result.analysis, result.members)
+    if has_page:
+        from hybridvar.report.analysis import analysis_page
+        from hybridvar.report.fields import AnalysisView
+
+        view = AnalysisView(
+            space,
+            analysis.state,
+            increment,
+            totals["largest"],
+            reports,
+            feedback,
+            mask,
+            spread,
+            config.hybrid.ensemble_scale,
+            analysis.parts,
+            error.error if error else None,
+        )
+        covariances = list(scheme.weights)
+        page = analysis_page(view, covariances, analysis.minimum.terms, structure, result.summary, dump(config))
+        files["report.html"] = page
+    record.publish(folder, config, result.summary, files)
     return result
 
 
@@ -136,9 +162,8 @@ def analyse(
     """
     with command() as record:
         inputs = Inputs.gather(config, settings, ensemble=ensemble, background=background, observations=observations)
-        keys = inputs.config
-        if keys.model:
+        if inputs.config.model:
             raise InputError("this configuration has a model, so it is a cycling experiment. Use 'hybridvar run'.")
-        folder = output_folder(inputs, output, overwrite, optional_files(keys))
-        context = CycleContext(InflationState(keys.perturbations.adaptive.initial))
+        folder = output_folder(inputs, output, overwrite, optional_files(inputs.config))
+        context = CycleContext(InflationState(inputs.config.perturbations.adaptive.initial))
         return unless_doubtful(analyse_date(inputs, record, folder, report, context), strict)

@@ -126,7 +126,7 @@ def _nonlinear_operator_checks(
 
 def _cost_checks(config: Config, problem: Problem, rng: np.random.Generator) -> list[checks.Check]:
     """Test the gradient of the linearised J, and also that of the full J if it has a model or nonlinear operators."""
-    cost = replace(problem.linearised(problem.background), huber=None)
+    cost = replace(problem.linearised(problem.background).cost, huber=None)
     results = [checks.gradient("cost function: gradient", cost, rng)]
     if config.traits.time == "adjoint" or problem.observer.parts:
         # The gradient that the inner loop starts from, against J with the nonlinear model and operators.

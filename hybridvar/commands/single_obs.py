@@ -32,8 +32,10 @@ from hybridvar.io.observations.locating import to_observations
 from hybridvar.io.observations.terrain import read_orography
 from hybridvar.io.observations.usage import Usage
 from hybridvar.observations import Observables, Observations, Operator, Status, observer
-from hybridvar.variational import cost_function, minimise
+from hybridvar.observations.errors import ObservationError
+from hybridvar.variational import minimise
 from hybridvar.variational.inverse import adjoint
+from hybridvar.variational.problem import LinearProblem
 
 Weights = str | Sequence[float | str] | None
 _COLUMN_NAMES = {"lat": "latitude", "lon": "longitude"}
@@ -161,7 +163,10 @@ def _respond(
     """Analyse one observation. Return the increment, and a row that sets its size there beside the exact one."""
     scheme = scheme_for(config, layout.space, forecast)
     covariance = scheme.covariance(forecast.perturbations, forecast.shifted)
-    cost = cost_function(layout.space, covariance, operator, np.array([innovation]), np.array([error]))
+    problem = LinearProblem(
+        layout.space, B=covariance, H=operator, R=ObservationError(np.array([error])), d=np.array([innovation])
+    )
+    cost = problem.cost
     minimum = minimise(cost, config.solver.tolerance, config.solver.max_iterations)
     increment = np.sum(list(covariance.increments(minimum.control).values()), axis=0)
     impulse = np.eye(len(cost.weight))[0]  # the other rows are padding

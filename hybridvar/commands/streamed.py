@@ -1,57 +1,67 @@
-"""An analysis of files that are larger than memory."""
+"""An analysis of files that are larger than memory.
+
+The first pass samples the members at the reports. The analysis is made there, just as in memory. The second pass
+applies it to one field at a time, and writes each as it goes.
+"""
 
 import time
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from hybridvar.arrays import Array, one_blas_thread
-from hybridvar.assimilation.analysis import Analysis, bias_control, ensemble_departures, left_over, on_analysed_levels
-from hybridvar.assimilation.departures import Departures, less_biases
-from hybridvar.assimilation.ensemble import EnsembleOutcome, prior_of
-from hybridvar.assimilation.incremental import Problem
-from hybridvar.assimilation.safeguards import solved, within_reach
+from hybridvar.assimilation.analysis import Analysis, analysed_departures
+from hybridvar.assimilation.departures import less_biases
+from hybridvar.assimilation.ensemble import EnsembleOutcome, ensemble_departures, prior_of
+from hybridvar.assimilation.gain import Gain
+from hybridvar.assimilation.impact import on_withheld
+from hybridvar.assimilation.reach import within_reach
 from hybridvar.assimilation.soundness import Evidence, doubts_about
 from hybridvar.commands.common.analysed import AnalysisResult, facts_of, feedback_of, seeded
 from hybridvar.commands.common.grib import grib_files, grib_sources
 from hybridvar.commands.common.inputs import NO_SPREAD, Inputs
-from hybridvar.commands.common.output import Files, Record
+from hybridvar.commands.common.learned import files_of_what_was_learned
+from hybridvar.commands.common.output import Record
 from hybridvar.commands.common.parallel import graphs_on
-from hybridvar.commands.common.sampled import open_streamed
+from hybridvar.commands.common.sampled import controls_of, open_streamed, solve_sampled
 from hybridvar.commands.common.times import hours_after
 from hybridvar.commands.departures import given_departures
 from hybridvar.commands.fitting.auto import fit_auto
 from hybridvar.commands.summaries.analysis import summary_of
+from hybridvar.commands.summaries.assessment import assessment, sums_of
 from hybridvar.config import dump
 from hybridvar.errors import InputError, doubt, warn
 from hybridvar.factories.scheme import build_scheme
-from hybridvar.filters.base import CycleContext
+from hybridvar.filters.base import CycleContext, Prior
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.lazy import OnDisk, leaving_on_disk
-from hybridvar.io.store.biases import BIASES, stored_biases
 from hybridvar.io.store.results import staging, write_file, writing_lazily
 from hybridvar.limits import require_few_members
-from hybridvar.observations import Observations
-from hybridvar.streaming.sampling import StoredFields, first_pass, problem_of
+from hybridvar.streaming.sampling import StoredFields, first_pass
 from hybridvar.streaming.writing import Results, require_streamable, second_pass
 from hybridvar.variational.lbfgs import NO_MINIMUM
 
 
+@contextmanager
+def _timed(timing: dict[str, float], step: str) -> Iterator[None]:
+    """Enter the seconds that a step takes."""
+    started = time.perf_counter()
+    yield
+    timing[step] = time.perf_counter() - started
+
+
 def _datasets(layout: Layout, results: Results, times: list[np.datetime64], slot: int) -> dict[str, xr.Dataset]:
-    found = {"analysis.nc": layout.state(results.states[0]), "increment.nc": layout.increment(results.states[1])}
+    """Lay out the results, which are not yet computed, by the names of their files."""
+    datasets = {"analysis.nc": layout.state(results.states[0]), "increment.nc": layout.increment(results.states[1])}
     if results.members is not None:
-        found["members.nc"] = layout.members(results.members)
+        datasets["members.nc"] = layout.members(results.members)
     if times:
-        found["window.nc"] = layout.window(results.states[2:], hours_after(times, slot))
-    return found
-
-
-def _reopened(path: Path) -> xr.Dataset:
-    return xr.open_dataset(path, decode_timedelta=False, cache=False)
+        datasets["window.nc"] = layout.window(results.states[2:], hours_after(times, slot))
+    return datasets
 
 
 def _on_disk(layout: Layout, states: list[xr.Dataset]) -> OnDisk:
@@ -61,116 +71,156 @@ def _on_disk(layout: Layout, states: list[xr.Dataset]) -> OnDisk:
         return OnDisk([field for state in states for field in layout.by_level(state.chunk(levels))])
 
 
-def _page(
-    source: StoredFields,
-    analysis: OnDisk,
-    increment: OnDisk,
-    largest: Array,
-    reports: Observations,
-    feedback: xr.Dataset,
-    *rest: Any,
-) -> str:
-    """Its maps read their few fields from the disk again."""
-    from hybridvar.report.analysis import analysis_page
-    from hybridvar.report.fields import AnalysisView
+def _spread(source: StoredFields) -> OnDisk | None:
+    """Return the members' spread in each field, unless they are on a grid of their own."""
+    layout = source.now.layout
+    if layout.coarse:
+        return None
+    none = np.zeros(layout.space.grid.shape)
+    members = source.now.members
+    return OnDisk([none if field is None else source.scale * field.std(axis=0, ddof=1) for field in members])
 
-    layout, members = source.now.layout, source.now.members
-    spread = [
-        np.zeros(layout.space.grid.shape) if own is None else source.scale * own.std(axis=0, ddof=1) for own in members
-    ]
-    spreads = None if layout.coarse else OnDisk(spread)
-    view = AnalysisView(layout.space, analysis, increment, largest, reports, feedback, None, spreads, source.scale)
-    return analysis_page(view, *rest)
+
+def _outcome(prior: Prior, at_limit: bool, totals: Array) -> EnsembleOutcome:
+    """Sum up the update of the ensemble, from what each field has reported."""
+    factors = totals["inflation"]
+    prior.reported["inflation"] = factors[0] + np.mean(factors - factors[0])  # exact if all are equal
+    return EnsembleOutcome.of(prior, at_limit)
+
+
+def _result_in(folder: Path, names: list[str], feedback: xr.Dataset, summary: dict) -> AnalysisResult:
+    """Return a result whose large fields are read from its files when they are asked for."""
+    with ExitStack() as opened:
+        datasets = {
+            name: opened.enter_context(xr.open_dataset(folder / name, decode_timedelta=False)) for name in names
+        }
+        return AnalysisResult(
+            analysis=datasets["analysis.nc"],
+            increment=datasets["increment.nc"],
+            members=datasets.get("members.nc"),
+            feedback=feedback,
+            diagnostics=None,
+            summary=summary,
+            folder=folder,
+            window=datasets.get("window.nc"),
+        )
 
 
 def analyse_streamed(
     inputs: Inputs, reason: str, record: Record, folder: Path | None, report: bool, context: CycleContext
 ) -> AnalysisResult:
-    keys, messages = inputs.config, grib_sources(inputs)
+    """Analyse the files of one date in two passes. `reason` says why they are streamed, for the messages."""
+    config = inputs.config
+    messages = grib_sources(inputs)
     if folder is None:
         raise InputError("streaming writes its results as it makes them, so it needs an output folder.")
+    timing: dict[str, float] = {}
     with (
-        graphs_on(keys.parallel, "streaming") as compute,
+        graphs_on(config.parallel, "streaming") as compute,
         staging(folder) as stage,
         one_blas_thread(),
-        ExitStack() as stack,
+        ExitStack() as opened,
     ):
         date = open_streamed(inputs, reason)
-        source = date.source
+        source, layout = date.source, date.layout
         times = list(date.times)
-        layout, members = source.now.layout, len(source.now.labels)
-        keys, learned = fit_auto(keys, [date]) if keys.has_auto else (keys, {})
-        scheme = build_scheme(keys, layout.space, True)
+        members = len(source.now.labels)
+        config, fitted = fit_auto(config, [date]) if config.has_auto else (config, {})
+        prior_biases = date.forecast.biases
+        scheme = build_scheme(config, layout.space, has_ensemble=True)
         require_streamable(scheme, reason)
-        require_few_members(members * bool(scheme.filter), keys.method)
-        (reports, correction), started = date.corrected(keys.observations), time.perf_counter()
-        scheme = scheme.for_members(source.pair_sums, members, 1 + len(source.shifted))
-        sampled = first_pass(scheme, source, less_biases(date.forecast.biases, reports))
-        timing, departures = {"sampling": time.perf_counter() - started}, sampled.departures
-        bias, outcome = bias_control(scheme, date.forecast, departures), EnsembleOutcome(context.inflation)
-        minimum, states, controls, of_bias, prior = NO_MINIMUM, None, {}, None, None
-        misfit = None
-        if scheme.variational:
-            scheme = within_reach(scheme, departures)
+        require_few_members(members * bool(scheme.filter), config.method)
+        reports, height_correction = date.corrected(config.observations)
 
-            def problem_with(given: Departures) -> Problem:
-                biases = bias_control(scheme, date.forecast, given)
-                return problem_of(scheme, replace(sampled, departures=given), source.slot, biases)
+        with _timed(timing, "sampling"):
+            scheme = scheme.for_members(source.pair_sums, members, 1 + len(source.shifted))
+            sampled = first_pass(scheme, source, less_biases(prior_biases, reports))
+        scheme = within_reach(scheme, sampled.departures)
+        solution = solve_sampled(scheme, sampled, source.slot, prior_biases) if scheme.variational else None
+        departures = solution.problem.departures if solution else sampled.departures
 
-            problem, guess, minimum = solved(problem_with, departures)
-            departures, bias = problem.given, problem.bias
-            misfit = problem.departures(guess)
-            *parts, of_bias = np.split(guess.control, np.cumsum(problem.control.sizes))
-            states, controls = guess.states, dict(zip(scheme.weights, parts, strict=True))
-
-        started = time.perf_counter()
-        if scheme.filter:
-            given = given_departures(inputs, members) or ensemble_departures(scheme, departures, states)
-            prior, at_limit = prior_of(scheme, np.zeros(0), given, seeded(context, layout))
-        results = second_pass(scheme, source, sampled, controls, prior)
-        timing["transform"], started = time.perf_counter() - started, time.perf_counter()
-        outputs = _datasets(layout, results, times, source.slot)
-        staged = {stage / name: own for name, own in outputs.items()}
-        with writing_lazily(staged, bool(keys.parallel.scheduler)) as writes:
-            totals, moved, _ = compute(results.totals, results.moved, writes)
-        timing["writing"], by_field = time.perf_counter() - started, np.array(totals)
-        if not by_field["background"].any():
+        with _timed(timing, "transform"):
+            prior, at_limit = None, False
+            if scheme.filter:
+                states = solution.guess.states if solution else None
+                filter_departures = given_departures(inputs, members) or ensemble_departures(scheme, departures, states)
+                prior, at_limit = prior_of(scheme, np.zeros(0), filter_departures, seeded(context, layout))
+            results = second_pass(scheme, source, sampled, controls_of(scheme, solution), prior)
+        with _timed(timing, "writing"):
+            outputs = _datasets(layout, results, times, source.slot)
+            staged = {stage / name: dataset for name, dataset in outputs.items()}
+            with writing_lazily(staged, bool(config.parallel.scheduler)) as writes:
+                field_totals, sampled_increments, _ = compute(results.totals, results.moved, writes)
+        totals = np.array(field_totals)
+        if not totals["background"].any():
             warn(NO_SPREAD)
 
-        written = {name: stack.enter_context(_reopened(stage / name)) for name in outputs}
-        state, increment = (_on_disk(layout, [written[name]]) for name in ("analysis.nc", "increment.nc"))
+        written = {
+            name: opened.enter_context(xr.open_dataset(stage / name, decode_timedelta=False, cache=False))
+            for name in outputs
+        }
+        state = _on_disk(layout, [written["analysis.nc"]])
+        increment = _on_disk(layout, [written["increment.nc"]])
         slots = [written["window.nc"].isel(slot=slot) for slot in range(len(times))]
-        relocated = on_analysed_levels(scheme, departures, _on_disk(layout, slots) if times else state, len(slots) or 1)
-        states = sampled.background + np.concatenate(moved, axis=1)[:, None]
-        residual, biases = left_over(departures, states, sampled.background, bias, of_bias, relocated)
-        kinds, factors = ("analysis", "members")[: 1 + scheme.makes_members], by_field["inflation"]
-        clipped = {own: (by_field["clipped"][:, n], by_field["moved"][:, n]) for n, own in enumerate(kinds)}
-        if prior:
-            prior.reported["inflation"] = factors[0] + np.mean(factors - factors[0])  # exact if all are equal
-            outcome = EnsembleOutcome.of(prior, at_limit and scheme.makes_members)
-        analysis = Analysis(
-            np.zeros(0), None, departures, residual, clipped, {}, minimum, outcome, biases=biases, misfit=misfit
+        residual, biases = analysed_departures(
+            scheme,
+            prior_biases,
+            departures,
+            solution,
+            background=sampled.background,
+            states=sampled.background + np.concatenate(sampled_increments, axis=1)[:, None],
+            fields=_on_disk(layout, slots) if slots else state,
+            times=len(slots) or 1,
         )
+        clipped = ["analysis", "members"] if scheme.makes_members else ["analysis"]
+        analysis = Analysis(
+            state=np.zeros(0),  # which is on the disk, like the members
+            members=None,
+            departures=departures,
+            residual=residual,
+            clipped={name: (totals["clipped"][:, at], totals["moved"][:, at]) for at, name in enumerate(clipped)},
+            minimum=solution.minimum if solution else NO_MINIMUM,
+            ensemble=_outcome(prior, at_limit and scheme.makes_members, totals)
+            if prior
+            else EnsembleOutcome(context.inflation),
+            biases=biases,
+            gain=Gain(solution.problem, solution.guess) if solution and len(departures.used) else None,
+            misfit=solution.residual if solution else None,
+        )
+        if config.impact:
+            analysis = replace(analysis, impact=on_withheld(analysis))
+
         for message in doubts_about(Evidence(scheme, analysis, state, increment)):
             doubt(message)
-        found = summary_of(keys, scheme, by_field, analysis) | learned | {"streamed": True}
-        found |= facts_of(keys, layout, members, analysis, context.cycle)
-        summary = record.summary("analysis", keys.method, minimum.seconds, found)
-        feedback = feedback_of(date, reports, correction, analysis)
-        files: Files = {"feedback.nc": feedback}
-        files[BIASES] = stored_biases(biases, scheme.bias) if biases and scheme.bias else None
+        feedback = feedback_of(date, reports, height_correction, analysis)
+        figures = summary_of(config, scheme, totals, analysis) | fitted | {"streamed": True}
+        figures |= facts_of(config, layout, members, analysis, context.cycle)
+        if analysis.impact:
+            figures |= assessment(sums_of(feedback), None, 0, analysis.impact.actual, "withheld")
+        summary = record.summary("analysis", config.method, analysis.minimum.seconds, figures)
+        summary["timing"] |= timing
+
+        files = {"feedback.nc": feedback, **files_of_what_was_learned(config, scheme, analysis)}
         as_grib = grib_files(inputs, messages, layout, written["analysis.nc"], written.get("members.nc"))
         for name, write in as_grib.items():
             write_file(stage / name, write)
         if report:
-            rest = list(controls), minimum.terms, None, summary, dump(keys)
-            files["report.html"] = _page(source, state, increment, by_field["largest"], reports, feedback, *rest)
-        stack.close()
-        summary["timing"] |= timing
-        record.publish(folder, keys, summary, files, staged=[*outputs, *as_grib])
-    kept = {name: xr.open_dataset(folder / name, decode_timedelta=False) for name in outputs}
-    fields = kept["analysis.nc"], kept["increment.nc"], kept.get("members.nc")
-    result = AnalysisResult(*fields, feedback, None, summary, folder, kept.get("window.nc"))
-    for dataset in kept.values():
-        dataset.close()  # it opens its file again when it is read
-    return result
+            from hybridvar.report.analysis import analysis_page
+            from hybridvar.report.fields import AnalysisView
+
+            view = AnalysisView(
+                layout.space,
+                state,
+                increment,
+                totals["largest"],
+                reports,
+                feedback,
+                None,
+                _spread(source),
+                source.scale,
+            )
+            covariances = list(scheme.weights)
+            files["report.html"] = analysis_page(view, covariances, analysis.minimum.terms, None, summary, dump(config))
+        opened.close()  # before the files are moved
+        record.publish(folder, config, summary, files, staged=[*outputs, *as_grib])
+    return _result_in(folder, list(outputs), feedback, summary)

@@ -1,7 +1,7 @@
 """Define the keys under `observations`."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, model_validator
 
@@ -145,6 +145,20 @@ def _checked_encoding(name: str) -> str:
     return name
 
 
+class Correlation(Section):
+    length: Length | None = None
+    """Between the reports of one variable, as exp(−r/length)."""
+    channels: Literal["estimate"] | Path | None = None
+    """Within a footprint: a NetCDF file with `covariance(channel, other)`, or `estimate`."""
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        """Refuse an entry that does not have exactly one kind of correlation."""
+        if len(self.changed()) != 1:
+            raise InputError(f"give one of {' and '.join(type(self).model_fields)}.")
+        return self
+
+
 class Observations(Section):
     """The keys under `observations` say where the reports come from, how large their errors are, and which to use."""
 
@@ -162,6 +176,8 @@ class Observations(Section):
     `geopotential` and `geopotential_height` they are in m² s⁻² and m."""
     error_factors: dict[str, Positive] = {}
     """Multiply the errors of one `type`, or of one network."""
+    correlations: dict[str, Correlation] = {}
+    """By `type`: how the [errors are correlated](observations.md#correlated-errors)."""
     quality_control: Annotated[QualityControl, BeforeValidator(_expand_quality_flag)] = QualityControl()
     """`false` turns off all of these [checks](observations.md#statuses)."""
     thinning: Thinning | None = None

@@ -10,7 +10,7 @@ from typing import Any
 
 from hybridvar.io.store.results import ORIGIN
 
-# Besides these keys, each of `observations.operators` has a `folder`.
+# Besides these keys, each of `observations.operators` has a `folder`, and of its `correlations` some `channels`.
 _PATH_KEYS = [
     "output",
     "input.ensemble",
@@ -79,6 +79,10 @@ def _rewrite_paths(tree: dict[str, Any], rewrite: Callable[[str, Any], str]) -> 
             operator["folder"] = rewritten("folder", operator["folder"])
     for key, value in tree.items():
         tree[key] = _with_map_files(str(key), value, rewritten)
+
+    for correlation in _mapping_at(tree, "observations", "correlations").values():
+        if isinstance(correlation, dict) and correlation.get("channels", "estimate") != "estimate":
+            correlation["channels"] = rewritten("channels", correlation["channels"])
 
     runs = _mapping_at(tree, "study", "runs")
     swept = _mapping_at(tree, "tuning", "parameters")

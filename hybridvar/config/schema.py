@@ -62,6 +62,7 @@ _FILES_ONLY = {
 }
 # These keys can be used with a `model` only if it runs on real reports.
 _REPORTS_ONLY = {
+    "observations.correlations",
     "observations.encoding",
     "observations.names",
     "observations.reader",
@@ -108,8 +109,8 @@ class Input(Section):
 class Solver(Section):
     """The keys under `solver` say how the cost function is minimised."""
 
-    method: Literal["lbfgs", "cg"] = "lbfgs"
-    """SciPy's L-BFGS, or conjugate gradients."""
+    method: Literal["lbfgs", "cg", "dual"] = "lbfgs"
+    """SciPy's L-BFGS, conjugate gradients, or [the same among the observations](method.md#among-the-observations)."""
     tolerance: Annotated[Number, Field(gt=0, lt=1)] = 1e-3
     """The gradient's norm over the control vector's. It also sets the truncation of the spectra."""
     max_iterations: Count = 500
@@ -299,6 +300,7 @@ class Config(Section):
         self._check_need_for_model()
         self._check_time_shift()
         self._check_solver()
+        self._check_correlations()
         self._check_kalman_observations()
         self._check_outside_cycling()
         self._check_restricted_keys()
@@ -359,8 +361,28 @@ class Config(Section):
         needs_double = self.traits.needs_model or self.method == "oi" or self.observations.huber
         if self.solver.precision == "single" and needs_double:
             raise InputError("solver.precision: single cannot be used with a model's adjoint, oi or Huber's norm.")
-        if self.observations.huber and (self.solver.method == "cg" or self.method == "oi"):
+        if self.observations.huber and (self.solver.method != "lbfgs" or self.method == "oi"):
             raise InputError("observations.huber makes J non-quadratic, so it needs solver.method: lbfgs, and not oi.")
+
+    def _check_correlations(self) -> None:
+        """Refuse correlated errors with what needs each report's error to be its own."""
+        correlations = self.observations.correlations
+        if not correlations:
+            return
+        is_fitted = self.has_auto or self.hybrid.static_weight == "adaptive"
+        is_estimated = any(entry.channels == "estimate" for entry in correlations.values())
+        obstacles = {
+            "observations.huber, since R^−½ would spread an outlier over other reports": self.observations.huber,
+            "method sekf, which takes each column alone": self.method == "sekf",
+            "perturbations.departures, whose file has no correlations": self.perturbations.departures,
+            "auto, an adaptive weight or a fit": is_fitted or (self.tuning and self.tuning.method != "sweep"),
+            f"channels: estimate and method {self.method}, since the estimate needs the minimum of J": (
+                is_estimated and not self.traits.is_variational
+            ),
+        }
+        for obstacle, applies in obstacles.items():
+            if applies:
+                raise InputError(f"observations.correlations cannot be used with {obstacle}.")
 
     def _check_kalman_observations(self) -> None:
         """Refuse bias correction and the buddy check with a Kalman filter."""

@@ -29,12 +29,18 @@ from hybridvar.filters.base import Filter
 from hybridvar.filters.letkf import LETKF
 from hybridvar.geometry import Space
 from hybridvar.variational import Minimum, minimise
+from hybridvar.variational.dual import dual_conjugate_gradients
 from hybridvar.variational.linear import conjugate_gradients, direct
 
 # What carries the increment through a window, by a method's `time`.
 CARRIERS = {"ignored": persistent, "background": persistent, "members": carried_by_members, "adjoint": carried_by_model}
 # By the method's own name if that is here, and else by `solver.method`.
-MINIMISERS: dict[str, Callable[..., Minimum]] = {"lbfgs": minimise, "cg": conjugate_gradients, "oi": direct}
+MINIMISERS: dict[str, Callable[..., Minimum]] = {
+    "lbfgs": minimise,
+    "cg": conjugate_gradients,
+    "dual": dual_conjugate_gradients,
+    "oi": direct,
+}
 
 
 def weights_of(config: Config, space: Space) -> dict[str, Array]:

@@ -14,6 +14,7 @@ from hybridvar.filters.transform import random_rotation, scaled_perturbations
 from hybridvar.geometry import Space
 from hybridvar.models.dynamics import Dynamics
 from hybridvar.observations import Observations, Operator
+from hybridvar.observations.errors import ObservationError, error_of
 
 # From the x′ (K, fields, rows, nx) of some rows to their analysis perturbations and, after them, the mean's increment.
 FieldUpdate = Callable[[Array, slice], Array]
@@ -52,10 +53,15 @@ class EnsembleDepartures:
     sound: "EnsembleDepartures | None" = None  # without the gross errors, where some are expected
 
     @cached_property
+    def error(self) -> ObservationError:
+        """Return R. A standard deviation that is too small is raised to its floor."""
+        sigma = floored_errors(self.observations.error, self.members.var(axis=1, ddof=1))
+        return error_of(sigma, self.observations.correlations)
+
+    @cached_property
     def scaled(self) -> tuple[Tensor, Tensor]:
-        """Return V = R^−½ H x′ / √(K − 1), (p, K), and R^−½ d. An error that is too small is raised to its floor."""
-        error = floored_errors(self.observations.error, self.members.var(axis=1, ddof=1))
-        return scaled_perturbations(self.members, error), self.innovation / error
+        """Return V = R^−½ H x′ / √(K − 1), (p, K), and R^−½ d."""
+        return self.error.whiten(scaled_perturbations(self.members, np.ones(1))), self.error.whiten(self.innovation)
 
 
 @dataclass(frozen=True)

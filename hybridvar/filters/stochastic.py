@@ -40,11 +40,15 @@ class EnKF(Filter):
         members = len(prior.perturbations)
         places = prior.space.grid.cartesian(observations.y, observations.x)
 
-        covariance = self._among_reports(prior, scaled, places)
+        # The localisation is of the members' covariance, so it comes before R^−½ mixes the reports.
+        assert prior.departures is not None
+        error = prior.departures.error
+        at_reports = error.colour(scaled)
+        covariance = error.whiten(error.whiten(self._among_reports(prior, at_reports, places)).T)
         noise = centred(prior.context.random("observations").standard_normal((members, len(innovation)))).T
         departures = innovation[:, None] + noise - np.sqrt(members - 1) * scaled
         weights = scipy.linalg.solve(covariance + np.eye(len(covariance)), departures, assume_a="sym")
-        increments = self._increments(prior, scaled, places, weights)
+        increments = self._increments(prior, at_reports, places, error.whiten_adjoint(weights))
         return increments.mean(axis=0), prior.perturbations + centred(increments)
 
     def _horizontal_tapers(self, grid: Grid, points: Array, places: Array) -> Array | float:
@@ -52,7 +56,7 @@ class EnKF(Filter):
         return self.taper.horizontal(grid.distances(points, places)) if self.taper else 1.0
 
     def _among_reports(self, prior: Prior, scaled: Array, places: Array) -> Array:
-        """Return C ∘ V Vᵀ, (p, p): the localised covariance among the reports, over their errors."""
+        """Return C ∘ H P Hᵀ, (p, p), from the members at the reports over √(K − 1)."""
         space = prior.space
         covariance = self._horizontal_tapers(space.grid, places, places) * (scaled @ scaled.T)
         if self.taper is None:
@@ -66,7 +70,7 @@ class EnKF(Filter):
         return covariance
 
     def _increments(self, prior: Prior, scaled: Array, places: Array, weights: Array) -> Array:
-        """Return each member's increment, (C ∘ P Hᵀ R^−½) times its column of `weights`, a part of a row at a time."""
+        """Return each member's increment, (C ∘ P Hᵀ) times its column of `weights`, a part of a row at a time."""
         space = prior.space
         grid = space.grid
         perturbations = prior.perturbations
@@ -96,10 +100,10 @@ class EDA(Filter):
     def __call__(self, prior: Prior) -> tuple[Array, Array]:
         """Return no increment, and the perturbations x′ + K (ε − H x′), where ε is a draw of the reports' errors."""
         assert prior.gain is not None and prior.departures is not None
-        error = prior.observations.error
+        error = prior.observations.covariance
         at_reports = centred(prior.departures.members.T)
-        noise = centred(prior.context.random("eda").standard_normal((len(at_reports), len(error))))
-        analysed = prior.perturbations + prior.gain(error * noise - at_reports)
+        noise = centred(prior.context.random("eda").standard_normal((len(at_reports), len(error.sigma))))
+        analysed = prior.perturbations + prior.gain(error.colour(noise.T).T - at_reports)
         return np.zeros(prior.space.shape), centred(analysed)
 
 

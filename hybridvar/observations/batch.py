@@ -7,6 +7,8 @@ from enum import IntEnum
 import numpy as np
 
 from hybridvar.arrays import Array
+from hybridvar.observations.correlations import Correlations
+from hybridvar.observations.errors import ObservationError, error_of
 
 CHANNEL = "channel"  # the column that tells apart the reports of one variable in one footprint
 
@@ -99,6 +101,8 @@ class Observations:
     predictors: Array | None = None  # (p, m), of that bias
     # A record for each row, of the table's columns that its operator takes. Any other field of it is NaN or ''.
     metadata: Array | None = None
+    channel: Array | None = None  # a code for each, if the table has them, even where no operator takes them
+    correlations: Correlations | None = None  # of the errors, if any are correlated
 
     @classmethod
     def of(cls, variable: Array, value: Array, error: Array, y: Array, x: Array, pressure: Array) -> "Observations":
@@ -137,7 +141,14 @@ class Observations:
     def kind(self) -> Array:
         """Return a number for what each report measures: its variable, and any channel and texts of its operator."""
         labels = [values for name, values in self.columns.items() if name == CHANNEL or values.dtype.kind == "U"]
+        if self.channel is not None:
+            labels.append(self.channel)
         return distinct_rows(*labels, self.variable)[1] if labels else self.variable
+
+    @property
+    def covariance(self) -> ObservationError:
+        """Return R, the covariance of these reports' errors."""
+        return error_of(self.error, self.correlations)
 
     def with_passive(self) -> "Observations":
         """Mark the passive reports as used, so that H compares them with the state too."""

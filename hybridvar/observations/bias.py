@@ -15,6 +15,7 @@ from scipy.sparse.linalg import spsolve
 
 from hybridvar.arrays import Array
 from hybridvar.observations.batch import Observations, bare_station
+from hybridvar.observations.errors import ObservationError
 from hybridvar.observations.operator import Operator
 
 LOG_PRESSURE = "log_pressure"
@@ -117,7 +118,6 @@ class BiasControl:
         assert used.bias_group is not None and used.predictors is not None
         self.model = model
         self.prior = prior.including(used.bias_group)
-        self.error = used.error
 
         prior_group = self.prior.places(used.bias_group)
         is_corrected = prior_group >= 0
@@ -153,14 +153,16 @@ class BiasControl:
         np.add.at(by_coefficient, group, (gradient[:, None] * reports.predictors)[is_active])
         return np.ravel(self._sigma * by_coefficient)
 
-    def fitted(self, residual: Array) -> Array:
+    def fitted(self, residual: Array, error: ObservationError) -> Array:
         """Return the η that minimises J for a given analysis, from the reports' departures from that analysis.
 
-        It solves (I + AᵀA) η = Aᵀ residual / σo, where A takes η to the change in each bias over σo.
+        It solves (I + AᵀA) η = Aᵀ R^−½ residual, where A takes η to R^−½ times the change in each bias.
         """
-        matrix = Operator(self.index, self.weight / self.error[:, None]).matrix(self.size)
+        matrix = Operator(self.index, self.weight / error.sigma[:, None]).matrix(self.size)
+        if error.decorrelation is not None:
+            matrix = error.decorrelation @ matrix
         hessian = (eye_array(self.size) + matrix.T @ matrix).tocsc()
-        return np.atleast_1d(spsolve(hessian, matrix.T @ (residual / self.error)))
+        return np.atleast_1d(spsolve(hessian, matrix.T @ error.whiten(residual)))
 
     def analysed(self, control: Array) -> Biases:
         """Return the biases after the analysis: each β moves by σ_β η, and N grows, up to the model's memory."""

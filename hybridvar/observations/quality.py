@@ -70,18 +70,20 @@ def _repeated(space: Space, observations: Observations) -> Array:
 
     A repeat has the same variable, level, time and place, and the same station or, if unnamed, the same value. It also
     agrees in every column that its operator takes. The one kept is withheld if any is, and then the most precise. The
-    rest is settled by lot.
+    rest is settled by place, and then by lot.
     """
     grid = space.grid
     is_named = observations.station >= 0
     level = np.round(np.nan_to_num(observations.pressure))
-    identity = [observations.variable, level, observations.time, observations.station, observations.value * ~is_named]
+    identity = [observations.kind, level, observations.time, observations.station, observations.value * ~is_named]
     _, group = distinct_rows(*identity, *observations.columns.values())
 
     close = _SAME_PLACE * grid.spacing[1]
     radius = np.where(is_named, _SAME_STATION if grid.units else close, min(close, _SAME_STATION))
     places = in_units_of(grid, observations.y, observations.x, radius, 2.0 * group)[0]
-    best_first = np.lexsort([*lots(observations), observations.error, ~observations.withheld])
+    best_first = np.lexsort(
+        [*lots(observations), observations.x, observations.y, observations.error, ~observations.withheld]
+    )
     candidates = best_first[np.bincount(group)[group[best_first]] > 1]
     repeated = np.zeros(len(group), bool)
     if len(candidates):

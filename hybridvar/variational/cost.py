@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
+from scipy.sparse import csr_array
 
 from hybridvar.arrays import STATIC, Array, Tensor, pad_rows, padded_size, pytree
 from hybridvar.covariance import Covariance, Sampler
@@ -270,3 +271,36 @@ def with_parameters(cost: CostFunction, index: Array, weight: Array, size: int) 
     sampler = _SamplerWithParameters(cost.sampler, jnp.asarray(pad_rows(index, rows)), sum(cost.sizes))
     weight = pad_rows(weight.astype(cost.weight.dtype), rows)
     return replace(cost, sampler=sampler, weight=jnp.hstack([cost.weight, weight]), sizes=(*cost.sizes, size))
+
+
+@pytree
+class _DecorrelatedSampler:
+    """A _DecorrelatedSampler gives C^−½ Σ⁻¹ H δx, where the errors' C^−½ is a sparse matrix."""
+
+    sampler: Sampler
+    weight: Tensor  # Σ⁻¹ H
+    row: Tensor
+    column: Tensor
+    value: Tensor
+
+    def __call__(self, control: Tensor) -> Tensor:
+        standardised = observe(self.sampler, self.weight, control)
+        return jax.ops.segment_sum(self.value * standardised[self.column], self.row, len(self.weight))
+
+
+def decorrelated(cost: CostFunction, decorrelation: csr_array) -> CostFunction:
+    """Turn J for independent errors into that for correlated ones, whose correlation has this inverse root, (p, p)."""
+    reports, rows = decorrelation.shape[0], len(cost.weight)
+    precision = cost.weight.dtype
+    entries = decorrelation.tocoo()
+    size = padded_size(entries.nnz)
+    sampler = _DecorrelatedSampler(
+        sampler=cost.sampler,
+        weight=cost.weight,
+        row=pad_rows(entries.row.astype(np.int32), size),
+        column=pad_rows(entries.col.astype(np.int32), size),
+        value=pad_rows(entries.data.astype(precision), size),
+    )
+    innovation = pad_rows(decorrelation @ np.asarray(cost.innovation)[:reports], rows).astype(precision)
+    weight = pad_rows(np.ones((reports, 1), precision), rows)
+    return jax.device_put(replace(cost, sampler=sampler, weight=weight, innovation=innovation))

@@ -16,12 +16,14 @@ from hybridvar.config import variant
 from hybridvar.config.observations import Observations as ObservationKeys
 from hybridvar.config.values import metres, seconds
 from hybridvar.errors import InputError, concerning, suggest
+from hybridvar.factories.correlations import rules_of
 from hybridvar.factories.operators import observables_of
 from hybridvar.factories.screening import bias_model, first_biases
 from hybridvar.geometry import Space
 from hybridvar.io.fields.atmosphere import Atmosphere
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.names import QUANTITIES, Names, lookup, quantity
+from hybridvar.io.observations.correlating import with_channels, with_correlations
 from hybridvar.io.observations.locating import to_observations
 from hybridvar.io.observations.tables import Table
 from hybridvar.io.observations.terrain import read_orography
@@ -71,7 +73,11 @@ class Date:
             height_difference=metres(checks.height_difference) if checks.background else None,
             bias=bias_model(keys, self.observables),
         )
-        return to_observations(self.table, self.atmosphere, usage)
+        reports, correction = to_observations(self.table, self.atmosphere, usage)
+        reports = with_channels(self.table, reports)
+        if rules := rules_of(keys, self.space.grid):
+            reports = with_correlations(self.table, reports, self.observables, rules, keys.error_factors)
+        return reports, correction
 
 
 def observed_names(inputs: Inputs, tables: Sequence[Table]) -> list[str]:

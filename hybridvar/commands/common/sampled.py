@@ -11,18 +11,13 @@ from functools import partial
 import numpy as np
 
 from hybridvar.arrays import Array
-from hybridvar.assimilation.analysis import (
-    analysis_alone,
-    bias_control,
-    ensemble_departures,
-    left_over,
-    on_analysed_levels,
-)
+from hybridvar.assimilation.analysis import analysed_departures, analysis_alone
 from hybridvar.assimilation.departures import Departures, Forecast, departures_of, less_biases
-from hybridvar.assimilation.ensemble import prior_of
+from hybridvar.assimilation.ensemble import ensemble_departures, prior_of
 from hybridvar.assimilation.incremental import Problem
-from hybridvar.assimilation.safeguards import solved, within_reach
+from hybridvar.assimilation.reach import within_reach
 from hybridvar.assimilation.scheme import Scheme
+from hybridvar.assimilation.solution import Solution, solve
 from hybridvar.commands.common.inputs import Inputs
 from hybridvar.commands.common.lazily import open_source
 from hybridvar.commands.common.parallel import graphs_on
@@ -35,6 +30,7 @@ from hybridvar.factories.scheme import build_scheme, scheme_for
 from hybridvar.filters.base import CycleContext
 from hybridvar.io.fields.lazy import OnDisk
 from hybridvar.observations import Observations
+from hybridvar.observations.bias import BiasControl, Biases
 from hybridvar.streaming.sampling import Sampled, StoredFields, by_field, first_pass, problem_of
 from hybridvar.streaming.writing import require_streamable, second_pass
 
@@ -113,6 +109,23 @@ def background_of(date: Date, name: str) -> np.ma.MaskedArray:
     return np.ma.masked_array(forecast.background[fields], forecast.mask is not None and forecast.mask[fields])
 
 
+def solve_sampled(scheme: Scheme, sampled: Sampled, slot: int, biases: Biases | None) -> Solution:
+    """Minimise J with the members that the first pass has sampled."""
+
+    def sampled_problem(departures: Departures, bias: BiasControl | None) -> Problem:
+        return problem_of(scheme, replace(sampled, departures=departures), slot, bias)
+
+    return solve(scheme, biases, sampled.departures, sampled_problem)
+
+
+def controls_of(scheme: Scheme, solution: Solution | None) -> dict[str, Array]:
+    """Return each covariance's part of the control vector. A filter has none."""
+    if solution is None:
+        return {}
+    *parts, _ = np.split(solution.guess.control, np.cumsum(solution.problem.control.sizes))
+    return dict(zip(scheme.weights, parts, strict=True))
+
+
 def _streamed_residuals(scheme: Scheme, date: StreamedDate, reports: Observations) -> tuple[Departures, Array]:
     """Analyse only the fields that the reports touch, one at a time, and keep only their values at the reports."""
     import dask
@@ -122,33 +135,29 @@ def _streamed_residuals(scheme: Scheme, date: StreamedDate, reports: Observation
     sampled = date.sample(scheme, reports)
     departures = sampled.departures
     scheme = within_reach(scheme, departures)
-    bias = bias_control(scheme, date.forecast, departures)
-    controls = {}
-    of_bias = None
-    prior = None
+    biases = date.forecast.biases
+    solution = prior = None
     if scheme.variational:
-
-        def problem_with(given: Departures) -> Problem:
-            given_bias = bias_control(scheme, date.forecast, given)
-            return problem_of(scheme, replace(sampled, departures=given), source.slot, given_bias)
-
-        problem, guess, _ = solved(problem_with, departures)
-        departures = problem.given
-        bias = problem.bias
-        *parts, of_bias = np.split(guess.control, np.cumsum(problem.control.sizes))
-        controls = dict(zip(scheme.weights, parts, strict=True))
+        solution = solve_sampled(scheme, sampled, source.slot, biases)
+        departures = solution.problem.departures
     else:
         prior, _ = prior_of(scheme, np.zeros(0), ensemble_departures(scheme, departures, None), CycleContext())
 
     with date.graphs():
-        results = second_pass(scheme, source, sampled, controls, prior)
+        results = second_pass(scheme, source, sampled, controls_of(scheme, solution), prior)
         points = by_field(sampled.index, scheme.space)
         increments = dask.compute(*(moved for moved, at in zip(results.moved, points, strict=True) if len(at)))
         states = results.states[2:] if len(source.times) > 1 else results.states[:1]
-        fields = OnDisk([field for state in states for field in state])
-        relocated = on_analysed_levels(scheme, departures, fields, len(source.times))
-    analysed = sampled.background + np.concatenate(increments, axis=1)[:, None]
-    residual, _ = left_over(departures, analysed, sampled.background, bias, of_bias, relocated)
+        residual, _ = analysed_departures(
+            scheme,
+            biases,
+            departures,
+            solution,
+            background=sampled.background,
+            states=sampled.background + np.concatenate(increments, axis=1)[:, None],
+            fields=OnDisk([field for state in states for field in state]),
+            times=len(source.times),
+        )
     return departures, residual
 
 

@@ -23,7 +23,7 @@ def _obstacles(config: Config) -> Iterator[str]:
     winds = getattr(config.localization, "winds", "components")
     if winds != "components":
         yield f"localization.winds: {winds}"
-    for key in "diagnostics", "analysis_error", "impact":
+    for key in "diagnostics", "analysis_error":
         if getattr(config, key):
             yield key
     if config.perturbations.inflation == "local":

@@ -37,8 +37,8 @@ def _cost(config: Config, scheme: Scheme, analysis: Analysis) -> dict[str, Any]:
         return {"initial": terms[0].sum(), "final": terms[-1].sum(), "static": 0.0, "ensemble": 0.0, **final_terms}
     departures = analysis.departures
     used = departures.used
-    before = departures.innovation[used] / departures.observations.error[used]
-    after = analysis.residual[used] / departures.observations.error[used]
+    before = departures.error.whiten(departures.innovation[used])
+    after = departures.error.whiten(analysis.residual[used])
     # At the minimum of a quadratic J, J = ½ dᵀR⁻¹(d − Hδx). The LETKF minimises no single J.
     final = before @ after / 2 if config.method == "etkf" else np.nan
     fit = after @ after / 2

@@ -1,0 +1,108 @@
+"""How the errors of reports are correlated. They fall into groups, which are independent of each other."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from hybridvar.arrays import Array
+
+_FOOTPRINTS = 30  # that must hold each pair of channels, for their covariance to be estimated
+_CONDITION = 100  # the largest ratio between the eigenvalues of an estimated correlation
+
+
+class Kernel(Protocol):
+    """A Kernel gives the correlation between the errors of one group. A new kind of R is a new Kernel."""
+
+    @property
+    def name(self) -> str:
+        """Return the type of report that it is for."""
+
+    def __call__(self, coordinates: Array) -> Array:
+        """Return the correlations (…, n, n) among reports with these coordinates (…, n, dimensions)."""
+
+
+@dataclass(frozen=True, eq=False)
+class ByDistance:
+    """ByDistance is the correlation exp(−r), between coordinates that are in units of its length."""
+
+    name: str
+    periods: Array  # of each coordinate, or 0
+
+    def __call__(self, coordinates: Array) -> Array:
+        square = np.zeros((*coordinates.shape[:-1], coordinates.shape[-2]))
+        for axis, period in enumerate(self.periods):
+            gap = np.abs(coordinates[..., :, None, axis] - coordinates[..., None, :, axis])
+            square += (np.minimum(gap, period - gap) if period else gap) ** 2
+        return np.exp(-np.sqrt(square))
+
+
+@dataclass(frozen=True, eq=False)
+class ByChannel:
+    """ByChannel is the correlation between the channels of one footprint. Its one coordinate is a channel's number."""
+
+    name: str
+    channels: tuple[str, ...]
+    covariance: Array | None  # None until it has been estimated; the channels then count as independent
+
+    def __call__(self, coordinates: Array) -> Array:
+        covariance = np.eye(len(self.channels)) if self.covariance is None else self.covariance
+        sigma = np.sqrt(covariance.diagonal())
+        channel = coordinates[..., 0].astype(int)
+        return (covariance / np.outer(sigma, sigma))[channel[..., :, None], channel[..., None, :]]
+
+    def estimate(self, footprint: Array, channel: Array, innovation: Array, residual: Array) -> Array:
+        """Estimate the covariance as the symmetric part of the mean of (o − a)(o − b)ᵀ, after Desroziers (2005).
+
+        A channel that too few footprints hold has a variance of NaN, and such a pair a covariance of 0.
+        """
+        footprint = np.unique(footprint, return_inverse=True)[1]
+        before, after, present = np.zeros((3, footprint.max(initial=-1) + 1, len(self.channels)))
+        present[footprint, channel] = 1
+        for table, departure in (before, innovation), (after, residual):
+            mean = np.bincount(channel, departure, len(self.channels)) / np.maximum(present.sum(axis=0), 1)
+            table[footprint, channel] = departure - mean[channel]
+        pairs = present.T @ present
+        product = np.where(pairs >= _FOOTPRINTS, after.T @ before / np.maximum(pairs - 1, 1), 0)
+        known = np.ix_(product.diagonal() > 0, product.diagonal() > 0)
+        covariance = np.diag(np.full(len(self.channels), np.nan))
+        if product[known].size:
+            covariance[known] = _reconditioned((product + product.T)[known] / 2)
+        return covariance
+
+
+def _reconditioned(covariance: Array) -> Array:
+    """Raise the smallest eigenvalues of a covariance's correlation, and keep its variances."""
+    sigma = np.sqrt(covariance.diagonal())
+    values, vectors = np.linalg.eigh(covariance / np.outer(sigma, sigma))
+    raised = vectors * np.maximum(values, values.max() / _CONDITION) @ vectors.T
+    scale = sigma / np.sqrt(raised.diagonal())
+    return raised * np.outer(scale, scale)
+
+
+@dataclass(frozen=True, eq=False)
+class Correlations:
+    """Correlations say, for each report, with which others its error is correlated, and how."""
+
+    kernels: tuple[Kernel, ...]
+    kernel: Array  # (p,): the number of each report's kernel
+    group: Array  # (p,): −1 for a report whose error is independent
+    coordinates: Array  # (p, dimensions), of which each kernel reads the first few
+
+    def __getitem__(self, rows: Array) -> "Correlations":
+        """Return the correlations among the reports in these rows."""
+        return Correlations(self.kernels, self.kernel[rows], self.group[rows], self.coordinates[rows])
+
+    def matrix(self) -> Array:
+        """Return the whole correlation matrix, (p, p)."""
+        matrix = np.eye(len(self.group))
+        for group in np.unique(self.group[self.group >= 0]):
+            rows = np.flatnonzero(self.group == group)
+            matrix[np.ix_(rows, rows)] = self.kernels[self.kernel[rows[0]]](self.coordinates[rows])
+        return matrix
+
+    @property
+    def footprint(self) -> Array:
+        """Return the group of each report that is a channel of a footprint, and −1 for the others."""
+        is_by_channel = np.array([isinstance(kernel, ByChannel) for kernel in self.kernels])
+        return np.where(is_by_channel[self.kernel], self.group, -1)

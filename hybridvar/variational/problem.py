@@ -1,0 +1,98 @@
+"""The linear problem that an outer loop makes: find the δx that best fits both the background and the innovations.
+
+J(χ) = ½ χᵀχ + ½ |R^−½ (H U χ − d)|²        with B = U Uᵀ and δx = U χ
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol
+
+import jax
+import numpy as np
+
+from hybridvar.arrays import Array
+from hybridvar.geometry import Space
+from hybridvar.observations import Operator
+from hybridvar.observations.errors import ObservationError
+from hybridvar.variational.cost import (
+    Control,
+    CostFunction,
+    about,
+    cost_function,
+    decorrelated,
+    observed_covariance,
+    with_parameters,
+)
+from hybridvar.variational.inverse import adjoint
+from hybridvar.variational.lbfgs import Minimum
+
+
+class Solver(Protocol):
+    """A Solver minimises a cost function, in the precision that it asks for."""
+
+    @property
+    def single_precision(self) -> bool: ...
+
+    def minimise(self, cost: CostFunction, start: Array) -> Minimum: ...
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """Parameters are further control values that add to the reports directly, as their biases do."""
+
+    effect: Operator  # from the parameters to the reports
+    size: int
+
+
+@dataclass(frozen=True)
+class LinearProblem:
+    """A LinearProblem holds B, H, R and d. The solvers, the analysis error and the impact all start from it."""
+
+    space: Space  # of the states that H takes
+    B: Control  # as its square root
+    H: Operator
+    R: ObservationError
+    d: Array  # observed minus the guess
+    guess: Array | None = None  # the control vector at which H and d were taken, if that is not the background
+    parameters: Parameters | None = None
+    huber: float | None = None  # the threshold of Huber's norm, if that replaces the square
+
+    def cost_in(self, single_precision: bool) -> CostFunction:
+        """Return J as a function that JAX can compile and differentiate."""
+        cost = cost_function(self.space, self.B, self.H, self.d, self.R.sigma, self.huber, single_precision)
+        if self.parameters:
+            effect = self.parameters.effect
+            cost = with_parameters(cost, effect.index, effect.weight / self.R.sigma[:, None], self.parameters.size)
+        if self.R.decorrelation is not None:
+            cost = decorrelated(cost, self.R.decorrelation)
+        return cost if self.guess is None else about(cost, self.guess)
+
+    @cached_property
+    def cost(self) -> CostFunction:
+        """Return J in double precision."""
+        return self.cost_in(single_precision=False)
+
+    @property
+    def size(self) -> int:
+        """Return the length of the control vector."""
+        return sum(self.B.sizes) + (self.parameters.size if self.parameters else 0)
+
+    def solve(self, solver: Solver) -> Minimum:
+        """Minimise J, from the guess."""
+        start = np.zeros(self.size) if self.guess is None else self.guess
+        return solver.minimise(self.cost_in(solver.single_precision), start)
+
+    def with_errors(self, factor: Array) -> "LinearProblem":
+        """Return the quadratic problem in which each report's error is multiplied by a factor."""
+        return replace(self, R=replace(self.R, sigma=self.R.sigma * factor), huber=None)
+
+    def adjoint_at(self, operator: Operator, gradient: Array) -> Array:
+        """Return Uᵀ Hᵀ `gradient` for another H, such as that of some withheld reports."""
+        cost = cost_function(self.space, self.B, operator, gradient, np.ones(len(gradient)))
+        return np.asarray(adjoint(cost, cost.innovation))
+
+    def innovation_covariance(self) -> Array:
+        """Return R^−½ (H B Hᵀ + R) R^−ᵀ/², exactly, with one adjoint for each report."""
+        count = len(self.d)
+        background = jax.device_get(observed_covariance(self.cost.sampler, self.cost.weight, self.size))
+        return background[:count, :count] + np.eye(count)
