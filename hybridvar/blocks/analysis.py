@@ -102,6 +102,7 @@ def _linear_minimum(
         error=reports.error,
         tolerance=tolerance,
         max_iterations=max_iterations,
+        correlation=None if reports.correlations is None else reports.covariance.correlation(np.arange(len(reports))),
     )
 
 

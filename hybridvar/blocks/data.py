@@ -15,7 +15,15 @@ from hybridvar.arrays import STATIC, Array, Tensor, is_sound, is_traced, pytree
 from hybridvar.blocks.functions import Tangent
 from hybridvar.blocks.moving import Moved, moved_to
 from hybridvar.blocks.placing import GEOGRAPHIC, Group, Placement, modelled, tangent_stencil
-from hybridvar.blocks.values import members_of, nan_unless_positive, numbers_of, require_space, state_of, visible
+from hybridvar.blocks.values import (
+    correlation_of,
+    members_of,
+    nan_unless_positive,
+    numbers_of,
+    require_space,
+    state_of,
+    visible,
+)
 from hybridvar.errors import InputError, quietly, users_code, warn
 from hybridvar.geometry import Space
 from hybridvar.io.fields.atmosphere import Atmosphere
@@ -32,6 +40,7 @@ from hybridvar.io.observations.usage import Usage
 from hybridvar.io.observations.winds import against_fields
 from hybridvar.observations import Observations, Operator, Status
 from hybridvar.observations.batch import status_names
+from hybridvar.observations.correlations import CorrelationMatrix
 
 
 @dataclass(frozen=True)
@@ -140,6 +149,7 @@ class Located:
     error: Tensor
     _sites: Sites = field(metadata=STATIC, repr=False)
     _moved: Moved | None = field(default=None, repr=False)  # which then overrules the positions of `_sites`
+    correlation: Tensor | None = field(default=None, repr=False)  # of the errors, (p, p), if they have one
 
     @property
     def is_linear(self) -> bool:
@@ -242,8 +252,15 @@ class Located:
         y: Tensor | None = None,
         latitude: Tensor | None = None,
         longitude: Tensor | None = None,
+        correlation: Tensor | None = None,
     ) -> "Located":
-        """Return the observations with other values, errors or positions. A position is in the units of the table."""
+        """Return the observations with other values, errors or positions. A position is in the units of the table.
+
+        `correlation` is the matrix of the correlations between the errors of all the rows.
+        """
+        if correlation is not None:
+            correlated = replace(self, correlation=correlation_of(correlation, len(self)))
+            return correlated.replace(value=value, error=error, x=x, y=y, latitude=latitude, longitude=longitude)
         given = {"x": x, "y": y, "latitude": latitude, "longitude": longitude}
         positions = {name: self._column(values, name) for name, values in given.items() if values is not None}
         if positions:
@@ -261,6 +278,9 @@ class Located:
         sites.require_usable(value, error)
         rows = sites.used_rows
         reports = replace(sites.reports[rows], value=value[rows], error=nan_unless_positive(error[rows]))
+        if self.correlation is not None:
+            matrix: Any = CorrelationMatrix(self.correlation)[rows]
+            reports = replace(reports, correlations=matrix)
         return reports, sites.operator[rows]
 
 

@@ -120,3 +120,19 @@ def members_of(values: Any, name: str, shape: tuple[int, ...] | None = None, few
 def nan_unless_positive(error: Tensor) -> Tensor:
     """Return the errors, with NaN for any that is not positive. So a traced one spoils the result visibly."""
     return namespace(error).where(error > 0, error, np.nan)
+
+
+def correlation_of(numbers: Any, count: int) -> Tensor:
+    """Return the matrix of correlations between so many errors, and refuse one that cannot be that."""
+    matrix = numbers_of(numbers, "correlation")
+    if matrix.shape != (count, count):
+        raise InputError(
+            f"correlation must be {count} by {count}, with a row for each observation, not {matrix.shape}."
+        )
+    seen = visible(matrix)
+    if seen is not None:
+        if not (np.allclose(seen, seen.T, atol=1e-5) and np.allclose(seen.diagonal(), 1, atol=1e-5)):
+            raise InputError("correlation must be finite and symmetric, with 1 on its diagonal.")
+        if count and np.linalg.eigvalsh(np.asarray(seen, float)).min() <= 1e-7:
+            raise InputError("correlation must be positive definite. Are two observations at the same place?")
+    return matrix

@@ -1,23 +1,26 @@
 """A run as blocks of cycles. On a small state a cycle is nearly all Python, so they are compiled together."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hybridvar.arrays import Array, pad_rows
+from hybridvar.assimilation.scheme import Scheme, Variational
 from hybridvar.cycling.assessing import Assessing
 from hybridvar.cycling.compiled import CompiledHybrid, CompiledTwin, run_cycles
 from hybridvar.cycling.experiment import Experiment, State
 from hybridvar.cycling.loop import cycle
+from hybridvar.cycling.state import Schedule
 from hybridvar.cycling.twin import Twin
 from hybridvar.diagnostics import scores
 from hybridvar.filters.base import CycleContext, Filter
+from hybridvar.filters.inflation import InflationRule
 from hybridvar.filters.rescaling import centred
 from hybridvar.filters.steps import Additive, Rotation
-from hybridvar.observations import Status, interpolation
-from hybridvar.observations.networks import schedule
+from hybridvar.observations import QualityControl, Status, interpolation
+from hybridvar.observations.networks import Network, schedule
 from hybridvar.variational import minimise
 from hybridvar.variational.linear import conjugate_gradients
 
@@ -38,15 +41,42 @@ class Block(NamedTuple):
     feedback: Any = None  # of real reports, whose blocks have one cycle
 
 
+# The fields of each part that the compiled loop implements, or whose values the functions below look at. Any other field
+# must be at its default, so a new feature makes a run slow until it is added here, and is never dropped in silence.
+_KNOWN_FIELDS = {
+    Scheme: "space observables checks bounds weights static static_variance model_error localization taper variational "
+    "filter makes_members inflation steps static_kernels static_is_uniform",
+    QualityControl: "threshold duplicates",
+    Variational: "carry minimiser tolerance max_iterations outer_loops",
+    InflationRule: "factor",
+    Schedule: "cycles spin_up members forecast_cycles slot has_window from_mean initial_error ensemble_scale "
+    "first_inflation",
+    Network: "name errors placement count stride tracks x y pressure when gross bias site_bias",
+}
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    """Return whether a field's value, which may be an array or any object, is its plain default."""
+    return value is default or (isinstance(value, int | float | str | tuple) and value == default)
+
+
+def _is_known(part: Any) -> bool:
+    """Return whether a part of an experiment asks for nothing beyond what the compiled loop knows of."""
+    known = _KNOWN_FIELDS.get(type(part), "").split()
+    others = [field for field in fields(part) if field.name not in known]
+    return all(_is_default(getattr(part, field.name), field.default) for field in others)
+
+
 def _is_plain_hybrid(experiment: Experiment) -> bool:
     """Return whether the variational analysis is one small quadratic problem at one time, with fixed weights."""
     scheme = experiment.scheme
     method = scheme.variational
     return bool(
         method
+        and _is_known(method)
         and method.minimiser in (minimise, conjugate_gradients)
-        and not (method.huber or method.single_precision or experiment.follower or experiment.schedule.shift)
-        and not (experiment.schedule.has_window or experiment.assessing != Assessing() or scheme.space.features)
+        and not (experiment.follower or experiment.schedule.has_window)
+        and not (experiment.assessing != Assessing() or scheme.space.features)
         and not (scheme.localization and scheme.localization.bands)
         and experiment.members * scheme.space.size <= _MOST_CONTROLS
     )
@@ -55,8 +85,8 @@ def _is_plain_hybrid(experiment: Experiment) -> bool:
 def _has_steady_reports(twin: Twin) -> bool:
     """Return whether every cycle reports the state's own variables at the same places."""
     return all(
-        network.placement in ("grid", "fixed")
-        and (network.every, network.first, network.last) == (1, 1, None)
+        _is_known(network)
+        and network.placement in ("grid", "fixed")
         and set(network.errors) <= set(twin.model.space.names)
         for network in twin.networks
     )
@@ -79,8 +109,7 @@ def _has_plain_analysis(experiment: Experiment) -> bool:
     scheme = experiment.scheme
     return bool(
         (scheme.variational is None or _is_plain_hybrid(experiment))
-        and not (scheme.inflation.adaptation or scheme.adapt or scheme.mapped)
-        and not (scheme.bias or scheme.checks.thinning or scheme.checks.buddy)
+        and all(map(_is_known, [scheme, scheme.checks, scheme.inflation, experiment.schedule]))
         and all(step.is_fieldwise or isinstance(step, Additive) for step in scheme.steps)
         and (experiment.schedule.from_mean or (scheme.variational and experiment.climate is None))
         and not np.isfinite(scheme.bounds).any()

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from hybridvar.arrays import Array
+from hybridvar.arrays import Array, Tensor
 
 _FOOTPRINTS = 30  # that must hold each pair of channels, for their covariance to be estimated
 _CONDITION = 100  # the largest ratio between the eigenvalues of an estimated correlation
@@ -106,3 +106,14 @@ class Correlations:
         """Return the group of each report that is a channel of a footprint, and −1 for the others."""
         is_by_channel = np.array([isinstance(kernel, ByChannel) for kernel in self.kernels])
         return np.where(is_by_channel[self.kernel], self.group, -1)
+
+
+@dataclass(frozen=True, eq=False)
+class CorrelationMatrix:
+    """A CorrelationMatrix holds the correlation between every two reports, which JAX may trace."""
+
+    values: Tensor  # (p, p)
+
+    def __getitem__(self, rows: Array) -> "CorrelationMatrix":
+        """Return the correlations among the reports in these rows."""
+        return CorrelationMatrix(self.values[rows][:, rows])

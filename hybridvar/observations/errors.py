@@ -13,9 +13,9 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import spsolve
 from scipy.spatial import KDTree
 
-from hybridvar.arrays import Array, Tensor
+from hybridvar.arrays import Array, Tensor, is_traced, symmetric_root
 from hybridvar.errors import InputError
-from hybridvar.observations.correlations import Correlations, Kernel
+from hybridvar.observations.correlations import CorrelationMatrix, Correlations, Kernel
 
 _EXACT = 1500  # reports in one group, up to which its root is exact
 _NEIGHBOURS = 40  # on which each report of a larger group is conditioned
@@ -94,8 +94,40 @@ class CorrelatedError(ObservationError):
         return self.correlations[rows].matrix()
 
 
-def error_of(sigma: Tensor, correlations: Correlations | None) -> ObservationError:
+@dataclass(frozen=True, eq=False)
+class DenseError(ObservationError):
+    """A DenseError is R with a whole matrix of correlations, in NumPy or JAX. The building blocks use it."""
+
+    matrix: Tensor
+
+    def _root(self, power: int) -> Tensor:
+        """Return C^½ or C^−½, as `power` is 1 or −1."""
+        if is_traced(self.matrix):
+            return symmetric_root(self.matrix, power)
+        values, vectors = np.linalg.eigh(np.asarray(self.matrix, float))
+        return vectors * values ** (power / 2) @ vectors.T
+
+    @cached_property
+    def decorrelation(self) -> csr_array:
+        return csr_array(self._root(-1))
+
+    def whiten(self, values: Tensor) -> Tensor:
+        return self._root(-1) @ super().whiten(values)
+
+    def whiten_adjoint(self, whitened: Tensor) -> Tensor:
+        return super().whiten_adjoint(self._root(-1) @ whitened)
+
+    def colour(self, whitened: Array) -> Array:
+        return super().colour(self._root(1) @ whitened)
+
+    def correlation(self, rows: Array) -> Array:
+        return self.matrix[rows][:, rows]
+
+
+def error_of(sigma: Tensor, correlations: Correlations | CorrelationMatrix | None) -> ObservationError:
     """Return R from the standard deviations of some reports, and any correlations among them."""
+    if isinstance(correlations, CorrelationMatrix):
+        return DenseError(sigma, correlations.values)
     if correlations is None or not np.any(correlations.group >= 0):
         return ObservationError(sigma)
     return CorrelatedError(sigma, correlations)

@@ -64,16 +64,18 @@ def implicit_minimum(
     error: Tensor,
     tolerance: Tensor,
     max_iterations: int,
+    correlation: Tensor | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return δx, J there, and the residual as a share of the scaled innovations.
 
     `stencil` (p, stencil) holds the weights of H at the points. The innovations and errors (p,) are not yet scaled.
+    The errors' `correlation` (p, p), if they have one, takes the place of I.
     """
     sigma = _background_sigma(jax.lax.stop_gradient(covariance), points, stencil)
     least_scale = _PRECISE * jax.lax.stop_gradient(sigma)  # the solution does not depend on it
     is_precise = error < least_scale
     scale = jnp.where(is_precise, least_scale, error).astype(innovation.dtype)
-    diagonal = (jnp.where(is_precise, error, 1) / jnp.where(is_precise, least_scale, 1)) ** 2
+    scaled_error = jnp.where(is_precise, error, 1) / jnp.where(is_precise, least_scale, 1)
     scaled_innovation = innovation / scale
 
     terms = []
@@ -83,7 +85,8 @@ def implicit_minimum(
         terms.append(_Term(weight, part, forward, adjoint))
 
     def times(z: Tensor) -> Tensor:
-        return diagonal * z + sum(term.weight * term.forward(term.adjoint(z)[0]) for term in terms)
+        correlated = scaled_error * z if correlation is None else correlation @ (scaled_error * z)
+        return scaled_error * correlated + sum(term.weight * term.forward(term.adjoint(z)[0]) for term in terms)
 
     # A precise report where B has no variance keeps a huge scaled innovation, which must not end the iterations.
     constant_innovation = jax.lax.stop_gradient(scaled_innovation)

@@ -1,5 +1,7 @@
 """Errors that are correlated by distance and within footprints, and the dual solver, against dense algebra."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -180,3 +182,28 @@ def test_what_cannot_be_right_is_refused_by_name(tmp_path):
     )
     with pytest.raises(hv.InputError, match="not positive definite"):
         network.analyse()
+
+
+def test_the_blocks_take_a_matrix_of_correlations_and_can_differentiate_it(x64):
+    space, rng = hv.Space(hv.ring(24), [hv.Variable("c")]), np.random.default_rng(0)
+    x, members = np.array([1.0, 2, 3, 7, 8, 15]), rng.standard_normal((5, 1, 1, 24))
+    members -= members.mean(axis=0)
+    table = pd.DataFrame({"variable": "c", "x": x, "value": rng.standard_normal(6), "error": rng.uniform(0.5, 1, 6)})
+    located, gaps = hv.locate(space, table), np.abs(np.subtract.outer(x, x))
+    P, H, d = np.cov(members.reshape(5, -1).T), np.eye(24)[x.astype(int)], table["value"].to_numpy()
+
+    def dense(length):
+        return P @ H.T @ np.linalg.solve(H @ P @ H.T + np.exp(-gaps / length) * np.outer(*[table["error"]] * 2), d)
+
+    def solved(reports):
+        return hv.solve(hv.ensemble_covariance(space, members), 0 * members[0], reports).increment
+
+    for analysis in solved, lambda reports: hv.etkf(members, reports).mean(axis=0):
+
+        def increment(length, analysis=analysis):
+            return analysis(located.replace(correlation=jnp.exp(-gaps / length))).ravel()
+
+        assert s.misfit(increment(2.0), dense(2)) < 1e-6
+        assert s.misfit(jax.jacfwd(increment)(2.0), (dense(2.001) - dense(1.999)) / 0.002) < 1e-4
+    with pytest.raises(hv.InputError, match="positive definite"):
+        located.replace(correlation=np.ones((6, 6)))

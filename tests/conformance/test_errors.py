@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from hybridvar.observations import errors
-from hybridvar.observations.correlations import ByChannel, ByDistance, Correlations
+from hybridvar.observations.correlations import ByChannel, ByDistance, CorrelationMatrix, Correlations
 from hybridvar.observations.errors import error_of
 
 COUNT = 120
@@ -29,6 +29,7 @@ def by_channel():
 
 
 KINDS = {"independent": lambda: (None, np.eye(COUNT)), "by distance": by_distance, "by channel": by_channel}
+KINDS["a matrix"] = lambda: (CorrelationMatrix(by_distance()[1]), by_distance()[1])
 
 
 @pytest.mark.parametrize("kind", KINDS)

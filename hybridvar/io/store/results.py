@@ -44,6 +44,7 @@ OPTIONAL: tuple[str, ...] = (
     "inflation.nc",
     "analysis_error.nc",
 )
+_OF_CHANNELS = re.compile(r"channels-[\w%-]+\.nc")  # likewise; there is one for each type of report
 ORIGIN = "# Written for the folder "
 _SEALED_RESULTS = ("static.nc",)  # later runs start from them
 _STAGE = ".partial"  # the folder of results that are being written
@@ -266,7 +267,7 @@ def _listed_files(summary: Path) -> list[str]:
     """Return the files that a stored summary lists, if it can be read. Only the names of results are believed."""
     try:
         listed = json.loads(summary.read_text("utf-8"))["files"]
-        return [name for name in listed if name in RESULTS + CYCLING + OPTIONAL]
+        return [name for name in listed if name in RESULTS + CYCLING + OPTIONAL or _OF_CHANNELS.fullmatch(name)]
     except (OSError, ValueError, KeyError, TypeError):
         return []
 
