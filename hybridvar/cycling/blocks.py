@@ -41,8 +41,8 @@ class Block(NamedTuple):
     feedback: Any = None  # of real reports, whose blocks have one cycle
 
 
-# The fields of each part that the compiled loop implements, or whose values the functions below look at. Any other field
-# must be at its default, so a new feature makes a run slow until it is added here, and is never dropped in silence.
+# The fields of each part that the compiled loop implements, or whose values the functions below look at. Any other
+# field must be at its default, so a new feature makes a run slow until it is added here, and is never dropped.
 _KNOWN_FIELDS = {
     Scheme: "space observables checks bounds weights static static_variance model_error localization taper variational "
     "filter makes_members inflation steps static_kernels static_is_uniform",
@@ -62,7 +62,9 @@ def _is_default(value: Any, default: Any) -> bool:
 
 def _is_known(part: Any) -> bool:
     """Return whether a part of an experiment asks for nothing beyond what the compiled loop knows of."""
-    known = _KNOWN_FIELDS.get(type(part), "").split()
+    if type(part) not in _KNOWN_FIELDS:
+        return False
+    known = _KNOWN_FIELDS[type(part)].split()
     others = [field for field in fields(part) if field.name not in known]
     return all(_is_default(getattr(part, field.name), field.default) for field in others)
 
