@@ -369,13 +369,11 @@ class Config(Section):
         correlations = self.observations.correlations
         if not correlations:
             return
-        is_fitted = self.has_auto or self.hybrid.static_weight == "adaptive"
         is_estimated = any(entry.channels == "estimate" for entry in correlations.values())
         obstacles = {
             "observations.huber, since R^−½ would spread an outlier over other reports": self.observations.huber,
             "method sekf, which takes each column alone": self.method == "sekf",
             "perturbations.departures, whose file has no correlations": self.perturbations.departures,
-            "auto, an adaptive weight or a fit": is_fitted or (self.tuning and self.tuning.method != "sweep"),
             f"channels: estimate and method {self.method}, since the estimate needs the minimum of J": (
                 is_estimated and not self.traits.is_variational
             ),

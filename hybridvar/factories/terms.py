@@ -36,7 +36,7 @@ from hybridvar.geometry import Correlation, Grid, Similarity, Space
 from hybridvar.observations import Observations, Operator
 from hybridvar.observations.neighbours import neighbourhoods
 from hybridvar.streaming.sampling import SampledMembers
-from hybridvar.tuning.blocks import at_corners
+from hybridvar.tuning.blocks import at_corners, error_correlation
 from hybridvar.tuning.innovations import Amplitude, InnovationBlock, Innovations, Matrix, Profile, TabulatedMatrix
 from hybridvar.tuning.kernels import FittedLevels, KernelMatrix
 from hybridvar.variational.cost import projected
@@ -444,4 +444,5 @@ class Terms:
                 corners=corners,
                 fields=self._field_shares(operator),
                 data=tuple(data_of(rows) for data_of in self._data_of_terms),
+                error_correlation=error_correlation(sample.departures.observations[group]),
             )

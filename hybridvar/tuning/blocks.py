@@ -32,6 +32,23 @@ def at_corners(
     return coordinates.reshape(*points.shape, -1), operator.weight[:, None, :] * is_of_corner
 
 
+def error_correlation(observations: Observations) -> Array | None:
+    """Return the correlation between the errors of these observations, (p, p), or None if they are independent.
+
+    One that is singular is refused, as it is by the analysis.
+    """
+    errors = observations.covariance
+    return None if errors.decorrelation is None else errors.correlation(np.arange(len(observations)))
+
+
+def padded_correlation(correlation: Array | None, size: int) -> Array:
+    """Extend a correlation matrix, or None for independent errors, by independent rows up to this size."""
+    padded = np.eye(size)
+    if correlation is not None:
+        padded[: len(correlation), : len(correlation)] = correlation
+    return padded
+
+
 def _corners_in_use(blocks: Sequence[InnovationBlock], kernel_terms: Sequence[int]) -> Array:
     """Return whether any of these terms has a feature at each corner. The first corner always counts."""
     is_used = np.arange(blocks[0].corners.shape[1]) == 0
@@ -47,6 +64,7 @@ def stack(innovations: Innovations, blocks: Sequence[InnovationBlock]) -> tuple[
     terms = [term for term in range(len(innovations.matrices)) if any(block.data[term].any() for block in blocks)]
     kernel_terms = [term for term in terms if isinstance(innovations.matrices[term], KernelMatrix)]
     corners = _corners_in_use(blocks, kernel_terms)
+    is_correlated = any(block.error_correlation is not None for block in blocks)
 
     def padded(block: InnovationBlock) -> InnovationBlock:
         padding = (0, size - len(block.innovation))
@@ -56,9 +74,10 @@ def stack(innovations: Innovations, blocks: Sequence[InnovationBlock]) -> tuple[
                 data.append(pad_rows(block.data[term][:, corners], size))
             else:
                 data.append(np.pad(block.data[term], [(0, 0), padding, padding]))
-        by_row = replace(block, corners=block.corners[:, corners], data=())
+        by_row = replace(block, corners=block.corners[:, corners], data=(), error_correlation=None)
         by_row = jax.tree.map(lambda values: pad_rows(values, size), by_row)
-        return replace(by_row, data=tuple(data))
+        correlation = padded_correlation(block.error_correlation, size) if is_correlated else None
+        return replace(by_row, data=tuple(data), error_correlation=correlation)
 
     kept = Innovations(
         amplitudes=tuple(innovations.amplitudes[term] for term in terms),

@@ -22,6 +22,7 @@ class InnovationBlock:
     corners: Tensor  # (p, corners, dimensions): the places and similarities of the grid points around each observation
     fields: Tensor  # (p, fields): each observation's share in each field; (p, 0) where no profile is fitted
     data: tuple[Tensor, ...]  # for each term
+    error_correlation: Tensor | None = None  # (p, p), unless the observation errors are independent
 
 
 @pytree
@@ -95,7 +96,10 @@ class Innovations:
     def covariance(self, x: Tensor, block: InnovationBlock) -> Tensor:
         """Return S(x) of one block, (p, p). A row that is only padding has a variance of 1."""
         variance = jnp.where(block.variance > 0, block.variance * jnp.exp(2 * block.error_power @ x), 1)
-        total = jnp.diag(variance)
+        if block.error_correlation is None:
+            total = jnp.diag(variance)
+        else:
+            total = block.error_correlation * jnp.outer(jnp.sqrt(variance), jnp.sqrt(variance))
         for amplitude, matrix, data in zip(self.amplitudes, self.matrices, block.data, strict=True):
             total += amplitude(x, block.fields) * matrix(x, block.corners, data)
         return total

@@ -18,6 +18,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from hybridvar.arrays import Array, Tensor, pad_rows, padded_size, pytree, whitening
+from hybridvar.tuning.blocks import padded_correlation
 
 TERMS = 3  # static ones, of each variable
 KNOTS = 8  # of each variable's σ(z)
@@ -60,6 +61,7 @@ class ReportGroup:
     members: Tensor  # (p, K), whose product is P
     squared_distance: Tensor  # (p, p): r²
     given_static: Tensor  # (p, p), or (1, 1) and 0: F
+    error_correlation: Tensor | None = None  # (p, p), unless the reports' errors are independent
 
 
 def covariance(values: Values, switches: Values, group: ReportGroup) -> Tensor:
@@ -84,7 +86,11 @@ def covariance(values: Values, switches: Values, group: ReportGroup) -> Tensor:
     ensemble = weighted_taper * (group.members @ group.members.T)
 
     error = jnp.where(group.error > 0, group.error * values.error[variable] * values.type_factor[group.type], 1)
-    return static + ensemble + values.static_weight * group.given_static + jnp.diag(error**2)
+    if group.error_correlation is None:
+        of_reports = jnp.diag(error**2)
+    else:
+        of_reports = group.error_correlation * jnp.outer(error, error)
+    return static + ensemble + values.static_weight * group.given_static + of_reports
 
 
 def _loss(matrix: Tensor, group: ReportGroup) -> tuple[Tensor, Tensor]:
@@ -117,17 +123,19 @@ def loss_and_gradient(logarithms: Values, switches: Values, group: ReportGroup) 
 def padded(groups: Sequence[ReportGroup]) -> list[ReportGroup]:
     """Pad the groups to one size, so that the loss is compiled once."""
     size = padded_size(max(len(group.error) for group in groups), _SMALLEST_GROUP)
+    is_correlated = any(group.error_correlation is not None for group in groups)
 
     def pad_matrix(matrix: Array) -> Array:
         return np.pad(matrix, (0, size - len(matrix))) if len(matrix) > 1 else matrix
 
     def pad(group: ReportGroup) -> ReportGroup:
-        by_row = replace(group, variable=None, squared_distance=None, given_static=None)
+        by_row = replace(group, variable=None, squared_distance=None, given_static=None, error_correlation=None)
         return replace(
             jax.tree.map(lambda values: pad_rows(values, size), by_row),
             variable=group.variable,
             squared_distance=pad_matrix(group.squared_distance),
             given_static=pad_matrix(group.given_static),
+            error_correlation=padded_correlation(group.error_correlation, size) if is_correlated else None,
         )
 
     return jax.device_put([pad(group) for group in groups])

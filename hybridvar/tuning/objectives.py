@@ -65,6 +65,8 @@ class CrossValidation:
     """CrossValidation is f = ½ Σ (r / σ_o)², with r each observation's departure from the analysis of the other folds.
 
     One inverse serves all folds: with P = S⁻¹, the departures of fold k are (P_kk)⁻¹ (P d)_k. σ_o is as configured.
+    Where errors are correlated between folds, r is also less the error that the other folds predict, so that an
+    analysis gains nothing by drawing to an error that they share.
     """
 
     def _departures(self, covariance: Tensor, block: InnovationBlock, innovations: Tensor) -> Tensor:

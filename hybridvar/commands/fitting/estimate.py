@@ -262,8 +262,6 @@ def _check_request(config: Config, tuning: Tuning) -> None:
         raise InputError(
             f"tuning.method: {tuning.method} needs method hybrid or 3dvar. Tune {config.method} by a sweep."
         )
-    if config.observations.correlations:
-        raise InputError("observations.correlations cannot be used with auto, an adaptive weight or a fit.")
     if maps := config.maps():
         raise InputError(f"{maps[0][0]} is a map, which tuning.method: {tuning.method} cannot take. Tune by a sweep.")
     with concerning("tuning.parameters"):

@@ -19,6 +19,7 @@ from hybridvar.observations.coverage import coverage_of
 from hybridvar.observations.neighbours import neighbourhoods
 from hybridvar.observations.plausibility import in_another_unit, informative
 from hybridvar.observations.thinning import log_pressure
+from hybridvar.tuning.blocks import error_correlation
 from hybridvar.tuning.learning import evenly
 from hybridvar.tuning.leave_one_out import KNOTS, ReportGroup
 from hybridvar.variational.cost import projected
@@ -59,6 +60,7 @@ class Gathered:
     positions: dict[int, list[Array]] = field(default_factory=lambda: defaultdict(list))  # y and x, of each date
     single_errors: dict[int, list[float]] = field(default_factory=lambda: defaultdict(list))  # before any averaging
     intermittent: set[int] = field(default_factory=set)  # the variables that are often 0, such as rain
+    by_channel: set[int] = field(default_factory=set)  # those with errors from a covariance between channels
     offered: Counter[int] = field(default_factory=Counter)  # the count of reports
     absurd: Counter[int] = field(default_factory=Counter)  # and of those that seem to be in another unit
 
@@ -94,6 +96,8 @@ class Gathered:
             if len(rows) < 2:
                 continue
             self.single_errors[number] += list(reports.error[rows] / departures.sharpening[rows])
+            if reports.correlations is not None and np.any(reports.correlations.footprint[rows] >= 0):
+                self.by_channel.add(number)
             for neighbours in neighbourhoods(space.grid.cartesian(reports.y[rows], reports.x[rows]), _GROUP):
                 together = rows[neighbours]
                 types = np.array([self.types.setdefault(label, len(self.types)) for label in labels[together]])
@@ -154,6 +158,7 @@ class Gathered:
             members=members,
             squared_distance=grid.distances(places, places) ** 2,
             given_static=given_static,
+            error_correlation=error_correlation(reports),
         )
 
 

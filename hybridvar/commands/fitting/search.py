@@ -120,7 +120,8 @@ class _Plan:
         settings = self.config.observations
         errors = self.gathered.single_errors[number]
         is_configured = self.gathered.space.names[number] in settings.errors or settings.error_factors
-        if is_configured or not np.allclose(errors, errors[0], rtol=1e-9, atol=0):
+        is_uniform = np.allclose(errors, errors[0], rtol=1e-9, atol=0)
+        if is_configured or number in self.gathered.by_channel or not is_uniform:
             return
         least = _LEAST_ERROR_OF_RAIN if number in self.gathered.intermittent else _LEAST_ERROR
         self.put("error", np.clip(1, 0.1 * ratio, ratio), (least * ratio, 2 * ratio), at=number)
