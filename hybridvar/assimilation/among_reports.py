@@ -44,7 +44,8 @@ class Term:
             return product
         for correlation, coordinate in self.alike:
             product *= correlation(coordinate[rows, None] - coordinate[rows])
-        y, x = reports.y[rows], reports.x[rows]
+        y = reports.y[rows]
+        x = reports.x[rows]
         if not self.interpolated:
             places = grid.cartesian(y, x)
             return product * self.correlation(grid.distances(places, places))
@@ -107,7 +108,8 @@ def _static_terms(scheme: Scheme, operator: Operator) -> Iterator[Term]:
 
 def _ensemble_term(scheme: Scheme, reports: Observations, operator: Operator, members: Array) -> Term:
     """Return the term of the localised members. A filter's covariance is that of its members, under its taper."""
-    space, taper = scheme.space, scheme.analysis_taper
+    space = scheme.space
+    taper = scheme.analysis_taper
     weight = scheme.weights.get("ensemble", np.ones(space.shape[0]))
     modes_of_fields = np.sqrt(weight)[:, None] * Localization.modes_of(space, taper, 1e-5)
     # A report of several fields takes the mean of their modes, weighted by how much each can move it.
@@ -162,6 +164,7 @@ def local_covariances(
     with one_blas_thread():
         for core, buddies in _cores_and_buddies(scheme, reports, terms, nearest):
             rows = np.concatenate([core, buddies])
-            slot, sigma = reports.slot[rows], reports.error[rows]
+            slot = reports.slot[rows]
+            sigma = reports.error[rows]
             background = sum(term.among(scheme.space.grid, reports, rows) for term in terms) * (slot[:, None] == slot)
             yield Neighbourhood(core, rows, background / np.outer(sigma, sigma) + error.correlation(rows))

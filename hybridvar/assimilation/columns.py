@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hybridvar.arrays import Array, Tensor, matrix_root
-from hybridvar.assimilation.departures import Forecast, departures_of
+from hybridvar.assimilation.departures import Departures, Forecast, departures_of
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.assimilation.sequential import Filtered, through_the_window
 from hybridvar.errors import DivergenceError, InputError, warn
@@ -19,60 +19,87 @@ from hybridvar.filters.rescaling import clip
 from hybridvar.models.dynamics import Dynamics
 from hybridvar.observations import Observations
 
+_PROBE = 0.01  # of σ: the change in one column by which the model's coupling is tested
+_COUPLED = 0.01  # of that column's response: the most by which another column may respond
+
 
 @jax.jit
 def _tangents(dynamics: Dynamics, state: Tensor, changes: Tensor) -> Tensor:
+    """Return the first-order change in the trajectory for each change in its first state."""
     return jax.vmap(lambda change: jax.jvp(dynamics.trajectory, [state], [change])[1])(changes)
 
 
 @jax.jit
 def _differences(dynamics: Dynamics, state: Tensor, changes: Tensor) -> Tensor:
+    """Return the true change in the trajectory for each change in its first state."""
     runs = jax.vmap(dynamics.trajectory)(jnp.concatenate([state[None], state + changes]))
     return runs[1:] - runs[0]
 
 
 @dataclass(frozen=True)
 class Columns:
+    """Columns is the simplified EKF, which analyses every column of the grid by itself."""
+
     scheme: Scheme
     perturbation: float | None  # of each run, in σ; None for JAX's derivative
 
     def first_covariance(self, dynamics: Dynamics, state: Array) -> Array:
-        """B of one column, (fields, fields). It stays."""
+        """Return B of one column, (fields, fields), which never changes. Warn if the model couples the columns."""
         if not self.scheme.static_kernels:
             raise InputError("method sekf needs static.variables with a sigma each, and no balance or similarity.")
         covariance = np.sum([modes @ modes.T for _, modes in self.scheme.static_kernels], axis=0)
-        change, middle = np.zeros((1, *state.shape)), (..., *(size // 2 for size in state.shape[1:]))
-        change[middle] = 0.01 * np.sqrt(covariance.diagonal())
-        moved = np.abs(_differences(dynamics, state, change)).max(axis=(0, 1))
-        own, moved[middle] = moved[middle].copy(), 0
-        if np.any(moved.max(axis=(1, 2)) > 0.01 * own):
+        middle = (..., *(size // 2 for size in state.shape[1:]))
+        change = np.zeros((1, *state.shape))
+        change[middle] = _PROBE * np.sqrt(covariance.diagonal())
+        response = np.abs(_differences(dynamics, state, change)).max(axis=(0, 1))
+        in_the_middle = response[middle].copy()
+        response[middle] = 0
+        if np.any(response.max(axis=(1, 2)) > _COUPLED * in_the_middle):
             warn("method sekf takes the columns to be independent, but this model couples them. Consider 4dvar.")
         return covariance
 
-    def assimilate(self, forecast: Forecast, observations: Observations, covariance: Array) -> Filtered:
-        """The increment is at the start of the window, and the Jacobians carry it to the end."""
-        scheme, window, departures = self.scheme, forecast.whole, departures_of(self.scheme, forecast, observations)
-        reports, used = departures.observations, departures.used
-        space, sigma = scheme.space, np.sqrt(covariance.diagonal())
-        controls, states = np.flatnonzero(sigma), window.background.reshape(window.times, *space.shape)
+    def _responses(self, dynamics: Dynamics | None, state: Array, covariance: Array) -> Array:
+        """Return the change in the trajectory for each column of B's root, (controls, times, fields, ny, nx)."""
+        sigma = np.sqrt(covariance.diagonal())
+        controls = np.flatnonzero(sigma)
         steps = (self.perturbation or 1) * sigma[controls]
-        changes = np.multiply.outer(np.eye(len(sigma))[controls] * steps[:, None], np.ones(space.grid.shape))
-        runs = np.asarray((_differences if self.perturbation else _tangents)(window.dynamics, states[0], changes))
+        changes = np.multiply.outer(np.eye(len(sigma))[controls] * steps[:, None], np.ones(state.shape[1:]))
+        runs = np.asarray((_differences if self.perturbation else _tangents)(dynamics, state, changes))
         if not np.isfinite(runs).all():
             raise DivergenceError("the Jacobians of sekf are not finite. Try kalman.perturbation: 0.01.")
-        columns = np.tensordot(matrix_root(covariance[np.ix_(controls, controls)]) / steps[:, None], runs, (0, 0))
+        root = matrix_root(covariance[np.ix_(controls, controls)])
+        return np.tensordot(root / steps[:, None], runs, (0, 0))
 
-        error = reports.error[used, None]
-        scaled = departures.operator[used](columns.reshape(len(columns), *window.background.shape)).T / error
-        points, weights = space.grid.stencil(reports.y[used], reports.x[used])
-        nearest = points[np.arange(len(used)), weights.argmax(axis=1)]
-        hessian = np.tile(np.eye(len(controls)), (space.grid.size, 1, 1))
-        right = np.zeros((len(hessian), len(controls)))
-        np.add.at(hessian, nearest, scaled[:, :, None] * scaled[:, None])
-        np.add.at(right, nearest, scaled * departures.innovation[used, None] / error)
-        inverse = np.linalg.inv(hessian).reshape(*space.grid.shape, *hessian.shape[1:])
-        analysed = states + np.einsum("ctfyx,yxcd,yxd->tfyx", columns, inverse, right.reshape(inverse.shape[:3]))
+    def _normal_equations(self, departures: Departures, responses: Array) -> tuple[Array, Array]:
+        """Return I + GᵀG and Gᵀ R^−½ d of every column, with G = R^−½ H U. A report counts in its nearest column."""
+        grid = self.scheme.space.grid
+        used = departures.used
+        controls = len(responses)
+        stacked = responses.reshape(controls, -1, *grid.shape)
+        jacobian = departures.error.whiten(departures.operator[used](stacked).T)
+        innovation = departures.error.whiten(departures.innovation[used])
+        corners, weights = grid.stencil(departures.observations.y[used], departures.observations.x[used])
+        nearest = corners[np.arange(len(used)), weights.argmax(axis=1)]
 
-        moves, last = [clip(own, *scheme.bounds, None) for own in analysed], columns[:, -1]
-        variances = np.stack([np.sum(last**2, axis=0), np.einsum("cfyx,yxcd,dfyx->fyx", last, inverse, last)])
+        hessian = np.tile(np.eye(controls), (grid.size, 1, 1))
+        right = np.zeros((grid.size, controls))
+        np.add.at(hessian, nearest, jacobian[:, :, None] * jacobian[:, None])
+        np.add.at(right, nearest, jacobian * innovation[:, None])
+        return hessian.reshape(*grid.shape, controls, controls), right.reshape(*grid.shape, controls)
+
+    def assimilate(self, forecast: Forecast, observations: Observations, covariance: Array) -> Filtered:
+        """Analyse one window. The increment is at its start, and the Jacobians carry it to the end."""
+        window = forecast.whole
+        departures = departures_of(self.scheme, forecast, observations)
+        states = window.background.reshape(window.times, *self.scheme.space.shape)
+        responses = self._responses(window.dynamics, states[0], covariance)
+        hessian, right = self._normal_equations(departures, responses)
+        inverse = np.linalg.inv(hessian)
+        analysed = states + np.einsum("ctfyx,yxcd,yxd->tfyx", responses, inverse, right)
+        moves = [clip(state, *self.scheme.bounds, None) for state in analysed]
+
+        at_the_end = responses[:, -1]
+        background_variance = np.sum(at_the_end**2, axis=0)
+        analysis_variance = np.einsum("cfyx,yxcd,dfyx->fyx", at_the_end, inverse, at_the_end)
+        variances = np.stack([background_variance, analysis_variance])
         return Filtered(through_the_window(departures, analysed, moves[-1]), covariance, states[-1], variances)

@@ -221,7 +221,8 @@ def _reports_in(departures: Departures, rows: Array, has_window: bool) -> Observ
 
 def _thinned(scheme: Scheme, departures: Departures, has_window: bool) -> Departures:
     """Thin the reports. If they are averaged, each one that is kept takes the mean innovation of its group."""
-    thinning, rows = scheme.checks.thinning, departures.used
+    thinning = scheme.checks.thinning
+    rows = departures.used
     if not thinning or not len(rows):
         return departures
     leader = leaders(scheme.observables, _reports_in(departures, rows, has_window), thinning)
@@ -258,7 +259,8 @@ def _without_outliers(scheme: Scheme, departures: Departures, has_window: bool) 
             rows = np.flatnonzero(np.isin(status, [Status.USED, judged]))
             reports = _reports_in(departures, rows, has_window)
             members = None if departures.members is None else departures.members[rows]
-            operator, innovation = departures.operator[rows], departures.innovation[rows]
+            operator = departures.operator[rows]
+            innovation = departures.innovation[rows]
             failed = buddy_check(scheme, reports, operator, innovation, members, threshold)
             status[rows[failed & (status[rows] == judged)]] = Status.BUDDY_CHECK
     return replace(departures, status=status)

@@ -47,7 +47,8 @@ def _localised_reports(scheme: Scheme, departures: Departures) -> Observations:
     One that senses a whole column lies where it is most sensitive. The channels of a footprint whose errors are
     correlated are mixed by R^−½, so they all lie at their mean level.
     """
-    space, used = scheme.space, departures.used
+    space = scheme.space
+    used = departures.used
     operator = departures.operator[used]
     reports = on_levels(space, departures.observations[used], operator)
     pressure = reports.pressure.copy()

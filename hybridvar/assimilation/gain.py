@@ -107,7 +107,8 @@ class Gain:
 
     def shares(self, by_control: Array) -> Array:
         """Return each report's share d_i (Kᵀg)_i of a change, from the measure's gradient in the control vector."""
-        linear, method = self.linear, self.problem.method
+        linear = self.linear
+        method = self.problem.method
         by_whitened, converged = sensitivity(
             linear.cost, pad_rows(by_control, linear.size), method.tolerance, method.max_iterations
         )

@@ -50,7 +50,8 @@ def on_withheld(analysis: Analysis) -> Impact:
     The departures are those of the feedback, so the change in the reports' biases counts with that in the state. Only
     the states at the reports are needed.
     """
-    departures, gain = analysis.departures, analysis.gain
+    departures = analysis.departures
+    gain = analysis.gain
     error = departures.observations.error
     rows = np.flatnonzero((departures.status == Status.WITHHELD) & np.isfinite(error) & (error > 0))
     if gain is None or not len(rows):

@@ -25,7 +25,8 @@ from hybridvar.variational.problem import LinearProblem, Parameters
 from hybridvar.variational.propagated import Propagated, trajectory
 
 # The most outer loops, unless they are configured. They end sooner once nothing changes.
-_LOOPS_WITH_A_MODEL, _LOOPS_WITH_AN_OPERATOR = 2, 20
+_LOOPS_WITH_A_MODEL = 2
+_LOOPS_WITH_AN_OPERATOR = 20
 _HALVINGS = 5  # of a step that makes the nonlinear J worse
 
 

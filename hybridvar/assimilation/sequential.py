@@ -16,9 +16,13 @@ from hybridvar.limits import require_few_observations, require_small_state
 from hybridvar.models.dynamics import Dynamics, propagate
 from hybridvar.observations import Observations, Status
 
+_BLOWN_UP = 1e100  # a propagated covariance of this size is about to overflow
+
 
 @dataclass(frozen=True)
 class Filtered:
+    """Filtered holds what a Kalman filter makes of one window."""
+
     analysis: Analysis
     covariance: Array  # at the end of the window
     background: Array  # there, before the last update
@@ -26,64 +30,93 @@ class Filtered:
 
 
 def through_the_window(departures: Departures, states: Array, clipped: tuple[Array, Array]) -> Analysis:
-    """From the analysis at every time, and what was clipped at the last."""
+    """Return the analysis that these states make, one for each time. `clipped` is what was moved at the last."""
     residual = departures.residual(np.concatenate(states))
     return Analysis(states[-1], None, departures, residual, {"analysis": clipped}, window=states)
 
 
 class Sequential:
+    """Sequential is a Kalman filter, which carries a covariance from one slot to the next.
+
+    With a `rank` only so many modes are kept. `is_linear` refuses a model or an operator that is not, and `smooths`
+    also corrects the earlier times of the window.
+    """
+
     def __init__(self, scheme: Scheme, name: str, inflation: float, rank: int | None, is_linear: bool, smooths: bool):
-        """With a `rank` only so many modes are kept. `is_linear` refuses a model or an operator that is not."""
-        self.scheme, self.name, self.is_linear, self.smooths = scheme, name, is_linear, smooths
-        self.unit, noise = scheme.unit, scheme.model_error
+        self.scheme = scheme
+        self.name = name
+        self.is_linear = is_linear
+        self.smooths = smooths
+        self.unit = scheme.unit
         self.rank = rank and min(rank, len(self.unit))
+        model_error = scheme.model_error
         self.filter: Full | Reduced
         if self.rank:
-            self.filter = Reduced(leading_modes(noise, self.rank, self.unit) if noise else None, inflation, self.unit)
+            modes = leading_modes(model_error, self.rank, self.unit) if model_error else None
+            self.filter = Reduced(modes, inflation, self.unit)
         else:
             require_small_state(f"method {name}", scheme.space, "rrkf, letkf or weak_4dvar")
-            self.filter = Full(times(noise, np.eye(len(self.unit))) if noise else 0.0, inflation)
+            self.filter = Full(times(model_error, np.eye(len(self.unit))) if model_error else 0.0, inflation)
+
+    def _require_linear(self, dynamics: Dynamics, state: Array) -> None:
+        """Refuse a model whose tangent linear differs between two states."""
+        change = self.unit[:, None] * np.random.default_rng(0).standard_normal((state.size, 1))
+        here = propagate(dynamics, state, change)[1]
+        there = propagate(dynamics, state + change.reshape(state.shape), change)[1]
+        if np.abs(here - there).max() > 1e-9 * np.abs(here).max():
+            raise InputError("method kf needs a linear model, and this one is not. Use ekf.")
 
     def first_covariance(self, dynamics: Dynamics, state: Array) -> Array:
-        """The static one."""
+        """Return the static covariance, as a matrix or as its leading modes, for the first cycle to start from."""
         assert self.scheme.static is not None
         if self.is_linear:
-            column = self.unit[:, None] * np.random.default_rng(0).standard_normal((state.size, 1))
-            one, other = (propagate(dynamics, at, column)[1] for at in (state, state + column.reshape(state.shape)))
-            if np.abs(one - other).max() > 1e-9 * np.abs(one).max():
-                raise InputError("method kf needs a linear model, and this one is not. Use ekf.")
+            self._require_linear(dynamics, state)
         if self.rank:
             return leading_modes(self.scheme.static, self.rank, self.unit)
         return times(self.scheme.static, np.eye(state.size))
 
+    def _update(self, departures: Departures, rows: Array, stack: Array, covariance: Array) -> tuple[Array, Array]:
+        """Return the flat increment from the reports of one slot, and the covariance after them."""
+        if not self.rank:
+            require_few_observations(self.name, len(rows), "rrkf or letkf")
+        observer = departures.observer[rows]
+        reports = departures.observations[rows]
+        error = reports.covariance
+        operator = error.whiten(observer.linearised(stack).matrix(self.scheme.space.size).toarray())
+        innovation = error.whiten(reports.value - observer(stack))
+        return self.filter.update(covariance, operator, innovation)
+
     def assimilate(self, forecast: Forecast, observations: Observations, covariance: Array) -> Filtered:
-        """The observations are checked against the forecast from the start of the window, as for every method."""
-        scheme, window, departures = self.scheme, forecast.whole, departures_of(self.scheme, forecast, observations)
-        observations, used = departures.observations, departures.used
-        if self.is_linear and departures.observer[used].parts:
+        """Filter one window. The reports are checked against the forecast from its start, as for every method."""
+        scheme = self.scheme
+        window = forecast.whole
+        departures = departures_of(scheme, forecast, observations)
+        if self.is_linear and departures.observer[departures.used].parts:
             raise InputError("method kf needs observations of the state's own variables. Use ekf.")
-        states, dynamics = window.background.reshape(window.times, *scheme.space.shape).copy(), window.dynamics
+        dynamics = window.dynamics
         assert dynamics is not None
-        stack, links, moves = states.reshape(window.background.shape), [], []
+        states = window.background.reshape(window.times, *scheme.space.shape).copy()
+        stack = states.reshape(window.background.shape)  # the same values, as H takes them
+
+        links = []
         for slot in range(1, window.times):
-            background, moved, dynamics = propagate(dynamics, states[slot - 1], self.filter.columns(covariance))
-            if not (np.isfinite(background).all() and np.all(np.abs(moved) < 1e100)):
+            background, propagated, dynamics = propagate(dynamics, states[slot - 1], self.filter.columns(covariance))
+            if not (np.isfinite(background).all() and np.all(np.abs(propagated) < _BLOWN_UP)):
                 raise DivergenceError("the Kalman filter blew up. Try less inflation, or more slots.")
-            earlier, covariance, states[slot] = covariance, self.filter.forecast(covariance, moved), background
-            prior = self.filter.variance(covariance)
-            links += [Link(earlier @ moved.T, background.ravel(), covariance)] if self.smooths else []
-            if (rows := np.flatnonzero((departures.status == Status.USED) & (observations.slot == slot))).size:
-                if not self.rank:
-                    require_few_observations(self.name, len(rows), "rrkf or letkf")
-                observer, error = departures.observer[rows], observations[rows].covariance
-                operator = error.whiten(observer.linearised(stack).matrix(background.size).toarray())
-                innovation = error.whiten(observations.value[rows] - observer(stack))
-                increment, covariance = self.filter.update(covariance, operator, innovation)
+            earlier_covariance = covariance
+            covariance = self.filter.forecast(covariance, propagated)
+            states[slot] = background
+            background_variance = self.filter.variance(covariance)
+            if self.smooths:
+                links.append(Link(earlier_covariance @ propagated.T, background.ravel(), covariance))
+            rows = np.flatnonzero((departures.status == Status.USED) & (departures.observations.slot == slot))
+            if rows.size:
+                increment, covariance = self._update(departures, rows, stack, covariance)
                 states[slot] += increment.reshape(background.shape)
-            moves.append(clip(states[slot], *scheme.bounds, None))
+            clipped = clip(states[slot], *scheme.bounds, None)
         if links:
             states[:] = np.reshape(smooth(list(states.reshape(window.times, -1)), links), states.shape)
             clip(states, *scheme.bounds, None)
 
-        variances = np.reshape([prior, self.filter.variance(covariance)], (2, *background.shape))
-        return Filtered(through_the_window(departures, states, moves[-1]), covariance, background, variances)
+        variances = np.reshape([background_variance, self.filter.variance(covariance)], (2, *background.shape))
+        return Filtered(through_the_window(departures, states, clipped), covariance, background, variances)

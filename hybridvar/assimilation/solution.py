@@ -56,7 +56,8 @@ def bias_control(scheme: Scheme, biases: Biases | None, departures: Departures) 
 def _with_estimated_errors(solution: Solution) -> Departures | None:
     """Estimate, from a first analysis, the covariances between channels that are not given. None if all are."""
     departures = solution.problem.departures
-    reports, used = departures.observations, departures.used
+    reports = departures.observations
+    used = departures.used
     correlations = reports.correlations
     if correlations is None:
         return None
@@ -96,7 +97,8 @@ def _with_eased_errors(solution: Solution) -> Departures | None:
     if solution.minimum.converged:
         return None
     departures = solution.problem.departures
-    reports, used = departures.observations, departures.used
+    reports = departures.observations
+    used = departures.used
     stiffness = departures.background_error[used] / reports.error[used]
     observed = np.unique(reports.variable[used])
     stiff = [int(number) for number in observed if np.median(stiffness[reports.variable[used] == number]) > _STIFF]

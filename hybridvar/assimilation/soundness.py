@@ -27,7 +27,8 @@ _ENOUGH = 10  # reports of a variable, for their statistics to be judged
 _MANY = 0.2  # the share of a variable's reports that may be rejected
 _FAR_OFF = 5  # standard deviations of the innovation
 _LARGEST = 8  # the fewest reports that count as the large ones
-_MEAN, _SIZE = 5, 8  # the most usual errors by which the innovations may be offset, and scattered
+_MEAN = 5  # the most usual errors by which the innovations may be offset
+_SIZE = 8  # and by which they may be scattered
 _LARGE_INCREMENT = 0.5  # of the RMS innovation
 _CONSISTENT = 1 / 3, 2.5  # 2J/p varies this much with the weather, however many reports there are
 _CHANCE = 1e-3  # that 2J/p of a sound analysis lies outside its interval
@@ -54,7 +55,8 @@ class Evidence:
     @cached_property
     def weighted_residual(self) -> Array:
         """Return R⁻¹ (y − H x_a) at the reports that were used, and 0 at the others."""
-        analysis, used = self.analysis, self.analysis.departures.used
+        analysis = self.analysis
+        used = self.analysis.departures.used
         weighted = np.zeros(len(analysis.residual))
         residual = analysis.residual[used] if analysis.misfit is None else analysis.misfit
         weighted[used] = analysis.departures.error.weigh(residual)
@@ -114,7 +116,8 @@ def _amount(value: float, variable: Variable) -> str:
 
 def _wrong_unit(reports: _Reports) -> str | None:
     """Doubt reports that are absurdly far from the background, or that nearly all lie far from it."""
-    name, count = reports.variable.name, len(reports.observed)
+    name = reports.variable.name
+    count = len(reports.observed)
     absurd = np.sum(in_another_unit(reports.variable, reports.observed, reports.modelled) & (reports.size > 1))
     far = np.sum(reports.size > _FAR_OFF)
     advice = "Check their units (Celsius read as kelvin would do this), and give them in a 'units' column."
@@ -149,7 +152,8 @@ def _wrong_time(reports: _Reports) -> str | None:
 
 def _many_rejected(reports: _Reports) -> str | None:
     """Doubt checks that reject a large share of the reports."""
-    rejected, count = reports.rejected.sum(), len(reports.status)
+    rejected = reports.rejected.sum()
+    count = len(reports.status)
     if rejected < max(_ENOUGH / 2, _MANY * count):
         return None
     return (
@@ -204,7 +208,8 @@ _CHECKS_OF_REPORTS = _wrong_unit, _wrong_time, _many_rejected, _largest_rejected
 
 def _far_increment(evidence: Evidence, reports: _Reports) -> str | None:
     """Doubt large increments that no report is near enough to check."""
-    space, name = evidence.scheme.space, reports.variable.name
+    space = evidence.scheme.space
+    name = reports.variable.name
     innovation = reports.innovation[reports.status == Status.USED]
     if len(innovation) < _ENOUGH or not len(evidence.coverage.beyond):
         return None

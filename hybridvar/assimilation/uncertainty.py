@@ -41,7 +41,8 @@ def _adjoints(cost: CostFunction, rows: Tensor) -> Tensor:
 
 def _work_of_an_increment(gain: Gain) -> float:
     """Return about how many products one increment on the grid takes."""
-    window, localization = gain.problem.window, gain.problem.scheme.localization
+    window = gain.problem.window
+    localization = gain.problem.scheme.localization
     if localization is None or window.perturbations is None:
         return 4 * window.background.size
     return window.background.size * (4 + len(window.perturbations) * localization.times * len(localization.scales))
@@ -59,7 +60,8 @@ def _out_of_reach(scheme: Scheme) -> Array:
 def _has_plain_variance(gain: Gain) -> bool:
     """Return whether the diagonal of B is just the weighted sum of the static σ² and the members' variance."""
     scheme = gain.problem.scheme
-    localization, space = scheme.localization, scheme.space
+    localization = scheme.localization
+    space = scheme.space
     if localization and (space.coarse or (space.winds and localization.winds != "components")):
         return False
     return not isinstance(gain.linear.B, Propagated) and ("static" not in scheme.weights or scheme.static_is_uniform)
@@ -67,7 +69,8 @@ def _has_plain_variance(gain: Gain) -> bool:
 
 def _prior_variance(gain: Gain) -> Array | None:
     """Return the diagonal of B at the time of the analysis, or None if that would cost too much."""
-    scheme, window = gain.problem.scheme, gain.problem.window
+    scheme = gain.problem.scheme
+    window = gain.problem.window
     if _has_plain_variance(gain):
         static = scheme.weights.get("static", 0) * scheme.static_variance
         variance = np.zeros(scheme.space.shape) + static[:, None, None]
@@ -160,7 +163,8 @@ def uncertainty(scheme: Scheme, forecast: Forecast, analysis: Analysis, draws: i
 
     They are exact for a few thousand reports on a state of moderate size, and else come from random draws.
     """
-    departures, gain = analysis.departures, analysis.gain
+    departures = analysis.departures
+    gain = analysis.gain
     if gain is None:  # no report was used, so the error is the background's
         problem = Problem(scheme.adapted(forecast.perturbations, forecast.shifted), forecast.whole, departures)
         gain = Gain(problem, problem.background)

@@ -29,6 +29,7 @@ _DOUBTFUL = 3  # the exit status of a strict command that has a doubt
 
 
 def _version(asked: bool) -> None:
+    """Print the version and exit, if that was asked for."""
     if asked:
         print(hybridvar.__version__)
         raise typer.Exit
@@ -44,6 +45,7 @@ def _options(
 
 
 def _common(output: Path | None, settings: list[str] | None, overwrite: bool, no_report: bool) -> dict[str, Any]:
+    """Turn the options that all commands have into the arguments of their Python functions."""
     from hybridvar.commands.common.output import DefaultFolder
 
     folder = output or DefaultFolder()
@@ -51,7 +53,7 @@ def _common(output: Path | None, settings: list[str] | None, overwrite: bool, no
 
 
 def _configured(name: str, help: str, has_progress: bool = True) -> Callable[..., None]:
-    """Adds a command that takes nothing but a configuration and the common options."""
+    """Add a command that takes nothing but a configuration and the common options."""
 
     def command(
         config: Config,
@@ -63,8 +65,10 @@ def _configured(name: str, help: str, has_progress: bool = True) -> Callable[...
     ) -> None:
         with reporting():
             with progress_bar() if has_progress else nullcontext() as progress:
-                given = _common(output, settings, overwrite, no_report) | ({"progress": progress} if progress else {})
-                result = getattr(hybridvar, name)(config, **given)
+                arguments = _common(output, settings, overwrite, no_report)
+                if progress:
+                    arguments["progress"] = progress
+                result = getattr(hybridvar, name)(config, **arguments)
             show(result.summary, result.folder)
         if strict and result.summary["doubts"]:
             tell("error: the result is in doubt, for the reasons in the warnings above.")
@@ -99,10 +103,10 @@ def single_obs(
 ) -> None:
     """Show the increment from one observation."""
     with reporting():
-        given = _common(output, settings, overwrite, no_report)
-        given |= {"lat": lat, "lon": lon, "x": x, "y": y, "pressure": pressure, "height": height, "depth": depth}
-        given.update(innovation=innovation, error=error)
-        result = hybridvar.single_obs(config, variable=variable, weights=weights, **given)
+        arguments = _common(output, settings, overwrite, no_report)
+        arguments |= {"lat": lat, "lon": lon, "x": x, "y": y, "pressure": pressure, "height": height, "depth": depth}
+        arguments.update(innovation=innovation, error=error)
+        result = hybridvar.single_obs(config, variable=variable, weights=weights, **arguments)
         show(result.summary, result.folder)
 
 
@@ -133,9 +137,9 @@ def check(
 ) -> None:
     """Run adjoint, gradient and impulse tests on your own set-up."""
     with reporting():
-        given = _common(output, settings, overwrite, no_report)
-        given["output"] = output  # it writes nothing unless it is asked to
-        result = hybridvar.check(config, **given)
+        arguments = _common(output, settings, overwrite, no_report)
+        arguments["output"] = output  # it writes nothing unless it is asked to
+        result = hybridvar.check(config, **arguments)
         show(result.summary, result.folder)
     raise typer.Exit(0 if result.passed else 1)
 

@@ -13,11 +13,12 @@ from hybridvar.errors import DivergenceError, HybridvarWarning, InputError
 
 
 def _printable(text: object) -> str:
-    """Without the control characters by which a name in a file could steer the terminal."""
+    """Replace the control characters by which a name in a file could steer the terminal."""
     return "".join(letter if letter.isprintable() or letter == "\n" else "?" for letter in str(text))
 
 
 def tell(text: object) -> None:
+    """Print a line to standard error."""
     print(_printable(text), file=sys.stderr)
 
 
@@ -39,6 +40,7 @@ def reporting() -> Iterator[None]:
 
 @contextmanager
 def progress_bar() -> Iterator[Callable[[int, int], None]]:
+    """Yield a function that shows the progress: as a bar on a terminal, and elsewhere as a line for each fifth."""
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
@@ -47,7 +49,8 @@ def progress_bar() -> Iterator[Callable[[int, int], None]]:
         task = bar.add_task("running", total=None)
 
         def update(done: int, total: int) -> None:
-            before, step = int(bar.tasks[task].completed), max(total // 5, 1)
+            before = int(bar.tasks[task].completed)
+            step = max(total // 5, 1)
             bar.update(task, completed=done, total=total)
             if not console.is_terminal and done // step != before // step:
                 tell(f"{done} of {total} done")
@@ -56,6 +59,7 @@ def progress_bar() -> Iterator[Callable[[int, int], None]]:
 
 
 def show(summary: Mapping[str, Any], written: Path | None) -> None:
+    """Print the tables of a summary, and say where the results were written."""
     from hybridvar.report.tables import summary_tables
 
     for table in summary_tables(summary):

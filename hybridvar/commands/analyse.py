@@ -64,8 +64,11 @@ def _analyse_in_memory(
     config = inputs.config
     messages = grib_sources(inputs)
     date = read_date(inputs)
-    layout, space, forecast = date.layout, date.space, date.forecast
-    members, mask = forecast.members, forecast.mask
+    layout = date.layout
+    space = date.space
+    forecast = date.forecast
+    members = forecast.members
+    mask = forecast.mask
     members_mask = space.mask_of_members(mask)
     config, fitted = fit_auto(config, [date]) if config.has_auto else (config, {})
     if config.diagnostics and members:

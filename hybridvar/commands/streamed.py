@@ -122,7 +122,8 @@ def analyse_streamed(
         ExitStack() as opened,
     ):
         date = open_streamed(inputs, reason)
-        source, layout = date.source, date.layout
+        source = date.source
+        layout = date.layout
         times = list(date.times)
         members = len(source.now.labels)
         config, fitted = fit_auto(config, [date]) if config.has_auto else (config, {})
@@ -140,7 +141,8 @@ def analyse_streamed(
         departures = solution.problem.departures if solution else sampled.departures
 
         with _timed(timing, "transform"):
-            prior, at_limit = None, False
+            prior = None
+            at_limit = False
             if scheme.filter:
                 states = solution.guess.states if solution else None
                 filter_departures = given_departures(inputs, members) or ensemble_departures(scheme, departures, states)

@@ -66,8 +66,8 @@ class Similarity:
     @classmethod
     def in_the_vertical(cls, space: Space, correlation: Correlation) -> "Similarity":
         """Return the similarity in vertical position, for levels whose heights differ from point to point."""
-        assert space.vertical.own is not None
-        return cls("the vertical", space.vertical.own, correlation, is_vertical=True)
+        assert space.vertical.point_positions is not None
+        return cls("the vertical", space.vertical.point_positions, correlation, is_vertical=True)
 
     @cached_property
     def modes(self) -> Modes:
@@ -108,6 +108,6 @@ class Taper:
         cls, space: Space, horizontal: Correlation, vertical: Correlation | None, alike: tuple[Similarity, ...] = ()
     ) -> "Taper":
         """Return the taper for a space. Where levels differ from point to point, `vertical` becomes a similarity."""
-        if vertical is None or space.vertical.own is None:
+        if vertical is None or space.vertical.point_positions is None:
             return cls(horizontal, vertical, alike)
         return cls(horizontal, vertical=None, alike=(*alike, Similarity.in_the_vertical(space, vertical)))

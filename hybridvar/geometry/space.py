@@ -210,7 +210,7 @@ class Space:
             positions[self.fields(name)] = np.log(varying_labels)
         is_surface_field = np.isinf(labels)
         positions[is_surface_field] = positions[surface_level]
-        return replace(vertical, own=positions)
+        return replace(vertical, point_positions=positions)
 
     def _level_nearest_the_surface(self, labels: Array) -> int:
         """Return the field of the lowest level in the air or, if there is none, of the shallowest in the water."""

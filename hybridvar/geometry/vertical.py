@@ -63,14 +63,14 @@ ABOVE_GROUND = Coordinate("height above the ground", -8000.0)
 class Vertical:
     """A Vertical holds the vertical position of every field of a state.
 
-    A field lies at p = label + slope · (ps − `REFERENCE_PRESSURE`), or else at the position that `own` gives for each
+    A field lies at p = label + slope · (ps − `REFERENCE_PRESSURE`), or else where `point_positions` puts each
     point.
     """
 
     labels: Array  # (fields,); infinite at the surface
     slopes: Array  # (fields,); NaN for a field that does not follow the surface pressure
     surface: float  # the label of the level that is nearest to the surface
-    own: Array | None = None  # (fields, ny, nx): ln(label), if some heights or depths differ from point to point
+    point_positions: Array | None = None  # (fields, ny, nx): ln(label), if heights or depths differ between points
 
     @cached_property
     def follows_terrain(self) -> Array:
@@ -88,7 +88,7 @@ class Vertical:
         The surface, and a missing label, count as the level that is nearest to the surface. A label below the lowest
         level counts as that level, unless levels differ from point to point.
         """
-        lowest = self.labels[np.isfinite(self.labels)].max(initial=1) if self.own is None else np.inf
+        lowest = self.labels[np.isfinite(self.labels)].max(initial=1) if self.point_positions is None else np.inf
         return np.log(np.where(np.isfinite(label), np.fmin(label, lowest), self.surface))
 
     @cached_property

@@ -196,7 +196,7 @@ class Names:
     space: Space
     fields: xr.Dataset  # the background, for the attributes of its variables
     derived: Sequence[Variable] = ()
-    own: Mapping[str, str] = field(default_factory=dict)  # the user's table from a report's name to another name
+    aliases: Mapping[str, str] = field(default_factory=dict)  # the user's table from a report's name to another name
 
     @property
     def targets(self) -> list[Variable]:
@@ -210,7 +210,7 @@ class Names:
         quantity before its spelling, unless a variable of the state has that name and fits the report's height. Any
         other name goes by its spelling first.
         """
-        name = lookup(self.own, name, name)
+        name = lookup(self.aliases, name, name)
         by_spelling = self._index_by_spelling(name, aloft)
         if by_spelling >= 0 and name not in QUANTITIES and not self.is_built_in(by_spelling):
             return by_spelling
@@ -364,4 +364,4 @@ class Names:
 
     def meaning(self, name: str) -> str:
         """Return the standard name behind a report's name, by way of the user's table, or '' if there is none."""
-        return quantity(lookup(self.own, name, name)) or ""
+        return quantity(lookup(self.aliases, name, name)) or ""

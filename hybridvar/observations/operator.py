@@ -126,9 +126,9 @@ def _level_pressures(
     Heights or depths that differ from point to point are interpolated. Other levels follow from the surface pressure
     `ground`.
     """
-    if variable.name not in space.own_levels or space.vertical.own is None:
+    if variable.name not in space.own_levels or space.vertical.point_positions is None:
         return space.vertical.pressure(fields, ground[rows])
-    log_labels = space.vertical.own.reshape(space.shape[0], -1)
+    log_labels = space.vertical.point_positions.reshape(space.shape[0], -1)
     corners = log_labels[fields[:, None, None], horizontal.points[rows]]
     return np.exp(np.sum(corners * horizontal.weight[rows], axis=-1)).T
 

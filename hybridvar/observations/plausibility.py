@@ -80,7 +80,8 @@ def in_another_unit(variable: Variable, observed: Array, modelled: Array) -> Arr
         return np.abs(observed - modelled) > _ABSURD * usual
     if is_intermittent(observed) or not len(observed):  # a shower that the forecast lacks is larger by any factor
         return np.zeros(len(observed), bool)
-    lowest, highest = modelled.min(), modelled.max()
+    lowest = modelled.min()
+    highest = modelled.max()
     if 0 < highest < _NARROW * lowest:
         # Celsius is not quite that many times less than kelvin, so the sizes of temperatures are compared directly.
         if variable.units and measures(variable.units, "K") and lowest > _PHYSICAL_RANGE[TEMPERATURE][0]:

@@ -28,7 +28,8 @@ def relocated_departures(observables: Observables, reports: Observations, states
     `states` are stacked over `times`, and only the fields that H touches are read. A row is NaN if H cannot reach it.
     """
     space = observables.space
-    field_count, area = space.shape[0], space.grid.size
+    field_count = space.shape[0]
+    area = space.grid.size
     ground_field = space.fields(space.roles["ps"]).start
     ground = np.stack([states[time * field_count + ground_field] for time in range(times)])
     placeholder = np.broadcast_to(ground[:, None], (times, *space.shape))  # H reads nothing but its surface pressure

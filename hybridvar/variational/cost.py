@@ -290,7 +290,8 @@ class _DecorrelatedSampler:
 
 def decorrelated(cost: CostFunction, decorrelation: csr_array) -> CostFunction:
     """Turn J for independent errors into that for correlated ones, whose correlation has this inverse root, (p, p)."""
-    reports, rows = decorrelation.shape[0], len(cost.weight)
+    reports = decorrelation.shape[0]
+    rows = len(cost.weight)
     precision = cost.weight.dtype
     entries = decorrelation.tocoo()
     size = padded_size(entries.nnz)

@@ -75,7 +75,7 @@ class _Evidence:
         self.depth = _metres(table, "depth")
         self.elevation = _metres(table, "elevation")
         self._name_codes, spellings = pd.factorize(table["variable"])
-        self._distinct_names = [lookup(names.own, name, name) for name in spellings]
+        self._distinct_names = [lookup(names.aliases, name, name) for name in spellings]
 
         self.has_no_pressure = np.isnan(self.pressure)
         self.from_station = np.abs(self.height - self.elevation)

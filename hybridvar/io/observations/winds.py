@@ -64,7 +64,7 @@ def _contradicted(table: pd.DataFrame, winds: pd.DataFrame, value: Array) -> Arr
 def _is_analysed(names: Names, name: str, aloft: bool) -> bool:
     """Tell whether the state has this variable itself, at that kind of level."""
     index = names.index(name, aloft)
-    needs_levels = aloft and not names_the_screen(lookup(names.own, name, name))
+    needs_levels = aloft and not names_the_screen(lookup(names.aliases, name, name))
     return 0 <= index < len(names.space.names) and names.has_levels(index) == needs_levels
 
 
