@@ -22,8 +22,8 @@ import hybridvar as hv
 from hybridvar.assimilation.analysis import analysis_alone
 from hybridvar.assimilation.impact import on_withheld
 from hybridvar.assimilation.uncertainty import drawn, uncertainty
-from hybridvar.commands.common.inputs import Inputs
-from hybridvar.commands.common.reading import read_date
+from hybridvar.commands.reading.date import read_date
+from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.factories.scheme import build_scheme
 from hybridvar.factories.static import static_kernels
 

@@ -10,9 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from hybridvar.assimilation.departures import departures_of
-from hybridvar.commands.common.inputs import Inputs
-from hybridvar.commands.common.output import command
-from hybridvar.commands.common.reading import read_date
+from hybridvar.commands.reading.date import read_date
+from hybridvar.commands.reading.inputs import Inputs
+from hybridvar.commands.results.output import command
 from hybridvar.factories.scheme import build_scheme
 from hybridvar.io.observations.formats.bufr import read_bufr
 

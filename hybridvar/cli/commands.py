@@ -46,7 +46,7 @@ def _options(
 
 def _common(output: Path | None, settings: list[str] | None, overwrite: bool, no_report: bool) -> dict[str, Any]:
     """Turn the options that all commands have into the arguments of their Python functions."""
-    from hybridvar.commands.common.output import DefaultFolder
+    from hybridvar.commands.results.output import DefaultFolder
 
     folder = output or DefaultFolder()
     return {"output": folder, "settings": settings or (), "overwrite": overwrite, "report": not no_report}

@@ -10,17 +10,17 @@ from hybridvar.assimilation.analysis import assimilate, field_totals
 from hybridvar.assimilation.impact import on_withheld
 from hybridvar.assimilation.soundness import Evidence, doubts_about
 from hybridvar.assimilation.uncertainty import uncertainty
-from hybridvar.commands.common.analysed import AnalysisResult, error_dataset, facts_of, feedback_of, seeded
-from hybridvar.commands.common.grib import grib_files, grib_sources
-from hybridvar.commands.common.inputs import Fields, Inputs, Table
-from hybridvar.commands.common.learned import files_of_what_was_learned, names_of_what_is_learned
-from hybridvar.commands.common.output import Output, Record, command, datasets_of, output_folder
-from hybridvar.commands.common.reading import read_date
-from hybridvar.commands.common.streaming import why_stream
-from hybridvar.commands.common.times import hours_after
+from hybridvar.commands.auto.fit import fit_auto
 from hybridvar.commands.departures import given_departures
 from hybridvar.commands.diagnose import diagnostics
-from hybridvar.commands.fitting.auto import fit_auto
+from hybridvar.commands.reading.date import read_date
+from hybridvar.commands.reading.inputs import Fields, Inputs, Table
+from hybridvar.commands.reading.streaming import why_stream
+from hybridvar.commands.reading.times import hours_after
+from hybridvar.commands.results.analysed import AnalysisResult, error_dataset, facts_of, feedback_of, seeded
+from hybridvar.commands.results.grib import grib_files, grib_sources
+from hybridvar.commands.results.learned import files_of_what_was_learned, names_of_what_is_learned
+from hybridvar.commands.results.output import Output, Record, command, datasets_of, output_folder
 from hybridvar.commands.streamed import analyse_streamed
 from hybridvar.commands.summaries.analysis import of_winds, summary_of
 from hybridvar.commands.summaries.assessment import assessment, sums_of

@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from hybridvar.arrays import Array, one_blas_thread
-from hybridvar.commands.common.inputs import Fields, Inputs
-from hybridvar.commands.common.output import Files, Output, command, output_folder
-from hybridvar.commands.common.real import experiment_of
-from hybridvar.commands.common.shown import Shown
 from hybridvar.commands.diagnose import described
+from hybridvar.commands.reading.inputs import Fields, Inputs
+from hybridvar.commands.results.output import Files, Output, command, output_folder
+from hybridvar.commands.results.shown import Shown
+from hybridvar.commands.running.real import experiment_of
 from hybridvar.config import Config, Source, dump
 from hybridvar.config.schema import Calibration
 from hybridvar.config.values import seconds

@@ -14,12 +14,12 @@ from hybridvar.assimilation.analysis import assimilate
 from hybridvar.assimilation.departures import Departures, Forecast, departures_of
 from hybridvar.assimilation.incremental import Problem
 from hybridvar.assimilation.scheme import Scheme
-from hybridvar.commands.common.forecasts import forecast_of
-from hybridvar.commands.common.inputs import Fields, Inputs, Table
-from hybridvar.commands.common.output import Output, command, output_folder
-from hybridvar.commands.common.reading import Date, read_date
-from hybridvar.commands.common.shown import Shown
-from hybridvar.commands.fitting.auto import fit_auto
+from hybridvar.commands.auto.fit import fit_auto
+from hybridvar.commands.reading.date import Date, read_date
+from hybridvar.commands.reading.forecasts import forecast_of
+from hybridvar.commands.reading.inputs import Fields, Inputs, Table
+from hybridvar.commands.results.output import Output, command, output_folder
+from hybridvar.commands.results.shown import Shown
 from hybridvar.config import Config, Source, dump
 from hybridvar.covariance.modulated import Interpolated
 from hybridvar.covariance.scaled import Scaled

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hybridvar.commands.common.inputs import PathLike
-from hybridvar.commands.common.output import command
-from hybridvar.commands.common.shown import Shown
+from hybridvar.commands.reading.inputs import PathLike
+from hybridvar.commands.results.output import command
+from hybridvar.commands.results.shown import Shown
 from hybridvar.config import differences, load
 from hybridvar.diagnostics.intervals import mean_interval
 from hybridvar.errors import InputError, warn

@@ -11,14 +11,14 @@ import xarray as xr
 
 from hybridvar.arrays import one_blas_thread
 from hybridvar.assimilation.departures import Forecast
-from hybridvar.commands.common.analysed import error_dataset
-from hybridvar.commands.common.cycles import FEEDBACK, clear, feedbacks_of, place_of, refuse_to_replace
-from hybridvar.commands.common.inputs import Inputs
-from hybridvar.commands.common.output import Files, command, datasets_of
-from hybridvar.commands.common.real import RealReports, experiment_of
-from hybridvar.commands.common.resuming import resumed_state
-from hybridvar.commands.common.shown import Shown
 from hybridvar.commands.diagnose import diagnostics
+from hybridvar.commands.reading.inputs import Inputs
+from hybridvar.commands.results.analysed import error_dataset
+from hybridvar.commands.results.output import Files, command, datasets_of
+from hybridvar.commands.results.resuming import resumed_state
+from hybridvar.commands.results.shown import Shown
+from hybridvar.commands.running.cycles import FEEDBACK, clear, feedbacks_of, place_of, refuse_to_replace
+from hybridvar.commands.running.real import RealReports, experiment_of
 from hybridvar.commands.summaries.assessment import assessment, mean_sums, sums_in_history
 from hybridvar.commands.summaries.doubts import doubt_cycles, doubts_in
 from hybridvar.commands.summaries.twin import time_means

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hybridvar.commands.common.inputs import Inputs, PathLike
+from hybridvar.commands.reading.inputs import Inputs, PathLike
 from hybridvar.config.values import as_list
 from hybridvar.errors import InputError, concerning
 from hybridvar.filters.base import EnsembleDepartures

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from hybridvar.arrays import Array
-from hybridvar.commands.common.inputs import Fields, Inputs
-from hybridvar.commands.common.output import command
-from hybridvar.commands.common.real import experiment_of
+from hybridvar.commands.reading.inputs import Fields, Inputs
+from hybridvar.commands.results.output import command
+from hybridvar.commands.running.real import experiment_of
 from hybridvar.config import Config, Source
 from hybridvar.covariance.berre import leading_fields
 from hybridvar.covariance.empirical import empirical_correlation, sums_in

@@ -8,11 +8,11 @@ from typing import Any
 import pandas as pd
 import yaml
 
-from hybridvar.commands.common.inputs import PathLike
-from hybridvar.commands.common.output import command
 from hybridvar.commands.inspecting.fields import of_fields
 from hybridvar.commands.inspecting.reports import of_reports
 from hybridvar.commands.inspecting.together import together
+from hybridvar.commands.reading.inputs import PathLike
+from hybridvar.commands.results.output import command
 from hybridvar.config.syntax import Dumper
 from hybridvar.config.values import as_list
 from hybridvar.errors import InputError, concerning

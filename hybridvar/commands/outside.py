@@ -12,7 +12,11 @@ import pandas as pd
 import xarray as xr
 
 from hybridvar.commands.analyse import analyse_date, optional_files
-from hybridvar.commands.common.cycles import (
+from hybridvar.commands.reading.inputs import Inputs
+from hybridvar.commands.results.output import Record, command, datasets_of
+from hybridvar.commands.results.resuming import refuse_changes, resuming, stored_configuration
+from hybridvar.commands.results.shown import Shown
+from hybridvar.commands.running.cycles import (
     CYCLES,
     FEEDBACK,
     clear,
@@ -22,11 +26,7 @@ from hybridvar.commands.common.cycles import (
     refuse_to_replace,
     require_reports,
 )
-from hybridvar.commands.common.inputs import Inputs
-from hybridvar.commands.common.output import Record, command, datasets_of
-from hybridvar.commands.common.program import Forecasts, require_program
-from hybridvar.commands.common.resuming import refuse_changes, resuming, stored_configuration
-from hybridvar.commands.common.shown import Shown
+from hybridvar.commands.running.program import Forecasts, require_program
 from hybridvar.commands.summaries.assessment import assessment, mean_sums
 from hybridvar.commands.summaries.doubts import doubt_cycles
 from hybridvar.commands.summaries.outside import history_of, means_of

@@ -5,10 +5,10 @@ from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
-from hybridvar.commands.common.inputs import Inputs
-from hybridvar.commands.common.output import Output, command, output_folder
 from hybridvar.commands.cycled import RunResult, run_experiment
 from hybridvar.commands.outside import OutsideResult, run_outside
+from hybridvar.commands.reading.inputs import Inputs
+from hybridvar.commands.results.output import Output, command, output_folder
 from hybridvar.commands.study import StudyResult, run_study
 from hybridvar.commands.summaries.doubts import unless_doubtful
 from hybridvar.config import Source

@@ -13,12 +13,12 @@ from hybridvar.arrays import Array
 from hybridvar.assimilation.departures import Forecast
 from hybridvar.assimilation.maps import at_reports
 from hybridvar.assimilation.scheme import Scheme
-from hybridvar.commands.common.forecasts import forecast_of
-from hybridvar.commands.common.inputs import Fields, Inputs
-from hybridvar.commands.common.output import Files, Output, Record, command, output_folder
-from hybridvar.commands.common.reading import read_date
-from hybridvar.commands.common.shown import Shown
-from hybridvar.commands.fitting.auto import fit_auto
+from hybridvar.commands.auto.fit import fit_auto
+from hybridvar.commands.reading.date import read_date
+from hybridvar.commands.reading.forecasts import forecast_of
+from hybridvar.commands.reading.inputs import Fields, Inputs
+from hybridvar.commands.results.output import Files, Output, Record, command, output_folder
+from hybridvar.commands.results.shown import Shown
 from hybridvar.config import Config, Source, dump, variant
 from hybridvar.config.values import metres, number, pascals
 from hybridvar.errors import InputError, concerning, suggest, warn

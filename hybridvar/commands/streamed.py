@@ -21,16 +21,16 @@ from hybridvar.assimilation.gain import Gain
 from hybridvar.assimilation.impact import on_withheld
 from hybridvar.assimilation.reach import within_reach
 from hybridvar.assimilation.soundness import Evidence, doubts_about
-from hybridvar.commands.common.analysed import AnalysisResult, facts_of, feedback_of, seeded
-from hybridvar.commands.common.grib import grib_files, grib_sources
-from hybridvar.commands.common.inputs import NO_SPREAD, Inputs
-from hybridvar.commands.common.learned import files_of_what_was_learned
-from hybridvar.commands.common.output import Record
-from hybridvar.commands.common.parallel import graphs_on
-from hybridvar.commands.common.sampled import controls_of, open_streamed, solve_sampled
-from hybridvar.commands.common.times import hours_after
+from hybridvar.commands.auto.fit import fit_auto
 from hybridvar.commands.departures import given_departures
-from hybridvar.commands.fitting.auto import fit_auto
+from hybridvar.commands.reading.inputs import NO_SPREAD, Inputs
+from hybridvar.commands.reading.sampled import controls_of, open_streamed, solve_sampled
+from hybridvar.commands.reading.times import hours_after
+from hybridvar.commands.results.analysed import AnalysisResult, facts_of, feedback_of, seeded
+from hybridvar.commands.results.grib import grib_files, grib_sources
+from hybridvar.commands.results.learned import files_of_what_was_learned
+from hybridvar.commands.results.output import Record
+from hybridvar.commands.running.parallel import graphs_on
 from hybridvar.commands.summaries.analysis import summary_of
 from hybridvar.commands.summaries.assessment import assessment, sums_of
 from hybridvar.config import dump

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from hybridvar.commands.calibrate import calibrate
-from hybridvar.commands.common.output import Files, Record, command
-from hybridvar.commands.common.resuming import refuse_changes, resuming, stored_configuration
-from hybridvar.commands.common.shown import Shown
 from hybridvar.commands.compare import compare
 from hybridvar.commands.cycled import RunResult, run_experiment
+from hybridvar.commands.results.output import Files, Record, command
+from hybridvar.commands.results.resuming import refuse_changes, resuming, stored_configuration
+from hybridvar.commands.results.shown import Shown
 from hybridvar.commands.single_obs import Test
 from hybridvar.config import Config, variant
 from hybridvar.cycling.loop import Progress

@@ -8,13 +8,13 @@ from typing import Any
 import pandas as pd
 
 from hybridvar.arrays import one_blas_thread
-from hybridvar.commands.common.inputs import Fields, Inputs, Table
-from hybridvar.commands.common.output import Files, Output, command, output_folder
-from hybridvar.commands.common.shown import Shown
-from hybridvar.commands.fitting.estimate import estimate, estimate_auto
-from hybridvar.commands.fitting.outcome import FILES, Outcome
-from hybridvar.commands.fitting.sweep import sweep
+from hybridvar.commands.reading.inputs import Fields, Inputs, Table
+from hybridvar.commands.results.output import Files, Output, command, output_folder
+from hybridvar.commands.results.shown import Shown
 from hybridvar.commands.summaries.doubts import unless_doubtful
+from hybridvar.commands.tuners.estimate import estimate, estimate_auto
+from hybridvar.commands.tuners.outcome import FILES, Outcome
+from hybridvar.commands.tuners.sweep import sweep
 from hybridvar.config import Config, Source, dump, settings_of, variant
 from hybridvar.config.tuning import Tuning
 from hybridvar.cycling.loop import Progress

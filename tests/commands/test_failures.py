@@ -12,7 +12,7 @@ import yaml
 
 import hybridvar
 from hybridvar import InputError
-from hybridvar.commands.common import parallel
+from hybridvar.commands.running import parallel
 from hybridvar.config.tuning import Parallel
 from tests.cases import Case
 from tests.small import analyse, field, fields, rows, said

@@ -8,7 +8,7 @@ import xarray as xr
 
 import hybridvar
 from hybridvar import DivergenceError, InputError
-from hybridvar.commands.common.forecast_checks import Change, Extent, absurd_forecasts
+from hybridvar.commands.running.forecast_checks import Change, Extent, absurd_forecasts
 from tests.small import field, fields, rows
 
 PROGRAM = """

@@ -7,8 +7,8 @@ import pytest
 import hybridvar as hv
 from hybridvar.assimilation.among_reports import background_terms
 from hybridvar.assimilation.departures import departures_of
-from hybridvar.commands.common.inputs import Inputs
-from hybridvar.commands.common.reading import read_date
+from hybridvar.commands.reading.date import read_date
+from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.covariance.base import increment
 from hybridvar.covariance.pieces import pieces_of, total
 from hybridvar.factories.scheme import scheme_for

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import hybridvar as hv
-from hybridvar.commands.common import streaming
+from hybridvar.commands.reading import streaming
 from hybridvar.io.fields import state
 from tests.cases import Case
 from tests.marks import long
@@ -31,7 +31,7 @@ FITS = {
 
 def forbid_reading(monkeypatch):
     """From here on, to read the whole ensemble fails."""
-    monkeypatch.setattr("hybridvar.commands.common.reading.read_forecast", None)
+    monkeypatch.setattr("hybridvar.commands.reading.date.read_forecast", None)
     monkeypatch.setattr(state, "read_fields", None)
 
 

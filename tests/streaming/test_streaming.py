@@ -6,7 +6,7 @@ import xarray as xr
 
 import hybridvar
 from hybridvar import InputError, limits
-from hybridvar.commands.common import streaming as choice
+from hybridvar.commands.reading import streaming as choice
 from hybridvar.io.fields.lazy import values_in
 from tests import small
 from tests.cases import Case, misfit

@@ -5,7 +5,7 @@ import pytest
 
 import hybridvar as hv
 from hybridvar.arrays import double_precision
-from hybridvar.commands.fitting import auto
+from hybridvar.commands.auto import fit as auto
 from hybridvar.tuning.leave_one_out import covariance
 from tests.assimilation.test_correlated_errors import Network
 from tests.tuning.test_estimates import assert_minimum

@@ -11,8 +11,8 @@ import yaml
 
 import hybridvar
 from hybridvar import DivergenceError, InputError
-from hybridvar.commands.common.inputs import Inputs
-from hybridvar.commands.fitting import sweep as module
+from hybridvar.commands.reading.inputs import Inputs
+from hybridvar.commands.tuners import sweep as module
 from hybridvar.tuning.ranking import rank
 from tests.cases import Case
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from hybridvar.arrays import Array
-from hybridvar.commands.common.guesses import first_guess, guessed_length, written
+from hybridvar.commands.auto.guesses import first_guess, guessed_length, written
 from hybridvar.commands.inspecting.described import Described, period, span
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.geometry import Grid, Mesh, Plane, Space, Variable, vertical

@@ -7,10 +7,10 @@ import pandas as pd
 
 from hybridvar.assimilation.departures import Departures, departures_of
 from hybridvar.assimilation.scheme import Scheme
-from hybridvar.commands.common.guesses import fitted, written
-from hybridvar.commands.common.inputs import Inputs
-from hybridvar.commands.common.reading import Date, read_date
+from hybridvar.commands.auto.guesses import fitted, written
 from hybridvar.commands.inspecting.described import Described
+from hybridvar.commands.reading.date import Date, read_date
+from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.config.observations import Thinning as ThinningKeys
 from hybridvar.errors import quietly, warn
 from hybridvar.factories.scheme import scheme_for

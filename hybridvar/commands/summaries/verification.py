@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from hybridvar.arrays import Array
-from hybridvar.commands.common.cycles import feedbacks_of
+from hybridvar.commands.running.cycles import feedbacks_of
 from hybridvar.diagnostics import scores
 from hybridvar.io.store.history import after_spin_up, mean_of
 from hybridvar.quantities import TEMPERATURE

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from hybridvar.commands.common.inputs import Inputs
+from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.errors import InputError
 from hybridvar.io.fields.grib_output import write_grib
 from hybridvar.io.fields.layout import Layout

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from hybridvar.arrays import Array
-from hybridvar.commands.fitting.outcome import Z_95
-from hybridvar.commands.fitting.search import has_given_weights
+from hybridvar.commands.auto.search import has_given_weights
+from hybridvar.commands.tuners.outcome import Z_95
 from hybridvar.config import Config, settings_of
 from hybridvar.geometry import Space
 from hybridvar.tuning.learning import Learned

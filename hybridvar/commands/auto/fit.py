@@ -9,12 +9,12 @@ import numpy as np
 from hybridvar.arrays import Array, one_blas_thread
 from hybridvar.assimilation.departures import Departures
 from hybridvar.assimilation.scheme import Scheme
-from hybridvar.commands.common.guesses import first_guess, fitted, guessed_length, written
-from hybridvar.commands.common.reading import Date
-from hybridvar.commands.common.sampled import background_of, departures_at, scheme_of
-from hybridvar.commands.fitting.gathering import ENOUGH, Gathered, chosen
-from hybridvar.commands.fitting.learned import LearnedSettings
-from hybridvar.commands.fitting.search import search_of
+from hybridvar.commands.auto.gathering import ENOUGH, Gathered, chosen
+from hybridvar.commands.auto.guesses import first_guess, fitted, guessed_length, written
+from hybridvar.commands.auto.search import search_of
+from hybridvar.commands.auto.settings import LearnedSettings
+from hybridvar.commands.reading.date import Date
+from hybridvar.commands.reading.sampled import background_of, departures_at, scheme_of
 from hybridvar.config import Config, variant
 from hybridvar.errors import InputError, doubt, quietly, warn
 from hybridvar.geometry.vertical import DEPTH

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hybridvar.commands.common.resuming import resuming
+from hybridvar.commands.results.resuming import resuming
 from hybridvar.config import Config
 from hybridvar.errors import InputError, concerning
 from hybridvar.io.paths import dated, expand, is_dated

@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hybridvar.commands.common.inputs import Inputs
-from hybridvar.commands.common.parallel import completed
-from hybridvar.commands.common.resuming import refuse_changes, resuming, stored_configuration
-from hybridvar.commands.fitting.outcome import FILES, Outcome, plain_value
-from hybridvar.commands.fitting.trial import Trial, run_trial
+from hybridvar.commands.reading.inputs import Inputs
+from hybridvar.commands.results.resuming import refuse_changes, resuming, stored_configuration
+from hybridvar.commands.running.parallel import completed
+from hybridvar.commands.tuners.outcome import FILES, Outcome, plain_value
+from hybridvar.commands.tuners.trial import Trial, run_trial
 from hybridvar.config import Config, dump, variant
 from hybridvar.config.tuning import Tuning
 from hybridvar.cycling.loop import Progress

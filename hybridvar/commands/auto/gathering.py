@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from hybridvar.arrays import Array, spread_out
 from hybridvar.assimilation.departures import Departures
 from hybridvar.assimilation.scheme import Scheme
-from hybridvar.commands.common.reading import Date
+from hybridvar.commands.reading.date import Date
 from hybridvar.config import Config
 from hybridvar.errors import InputError
 from hybridvar.geometry import Space

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from hybridvar.assimilation.departures import Forecast
-from hybridvar.commands.common.inputs import Inputs
-from hybridvar.commands.common.real import experiment_of
-from hybridvar.commands.common.times import read_forecast
+from hybridvar.commands.reading.inputs import Inputs
+from hybridvar.commands.reading.times import read_forecast
+from hybridvar.commands.running.real import experiment_of
 from hybridvar.errors import warn
 from hybridvar.io.fields.layout import Layout
 

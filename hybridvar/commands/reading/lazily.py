@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from hybridvar.arrays import Array
-from hybridvar.commands.common.inputs import Inputs
-from hybridvar.commands.common.times import (
+from hybridvar.commands.reading.inputs import Inputs
+from hybridvar.commands.reading.times import (
     analysis_time,
     at_the_middle,
     at_time,

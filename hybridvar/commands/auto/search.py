@@ -6,7 +6,7 @@ import numpy as np
 
 from hybridvar.arrays import Array, rms
 from hybridvar.assimilation.scheme import Scheme
-from hybridvar.commands.fitting.gathering import Gathered
+from hybridvar.commands.auto.gathering import Gathered
 from hybridvar.config import Config
 from hybridvar.tuning.learning import Search
 from hybridvar.tuning.leave_one_out import KNOTS, TERMS, ReportGroup, Values

@@ -7,7 +7,7 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.departures import Forecast, Window
-from hybridvar.commands.common.inputs import Inputs
+from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.io.fields.datasets import by_valid_time, time_of
 from hybridvar.io.fields.layout import Layout

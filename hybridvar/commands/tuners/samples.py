@@ -12,12 +12,12 @@ import pandas as pd
 from hybridvar.arrays import Array, rms
 from hybridvar.assimilation.departures import Departures, Forecast, departures_of
 from hybridvar.assimilation.scheme import Scheme
-from hybridvar.commands.common.inputs import Inputs
-from hybridvar.commands.common.reading import Date
-from hybridvar.commands.common.real import experiment_of
-from hybridvar.commands.common.sampled import StreamedDate, open_date, scheme_of
-from hybridvar.commands.fitting.dates import dates, folds_of
 from hybridvar.commands.outside import outside_cycles
+from hybridvar.commands.reading.date import Date
+from hybridvar.commands.reading.inputs import Inputs
+from hybridvar.commands.reading.sampled import StreamedDate, open_date, scheme_of
+from hybridvar.commands.reading.series import dates, folds_of
+from hybridvar.commands.running.real import experiment_of
 from hybridvar.config import Config, variant
 from hybridvar.config.observations import Observations as ObservationKeys
 from hybridvar.config.tuning import Tuning

@@ -4,8 +4,8 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from hybridvar.commands.common.inputs import Inputs
-from hybridvar.commands.common.times import analysis_time, at_the_middle, at_time, times_of
+from hybridvar.commands.reading.inputs import Inputs
+from hybridvar.commands.reading.times import analysis_time, at_the_middle, at_time, times_of
 from hybridvar.config import Config
 from hybridvar.errors import InputError, quietly
 from hybridvar.io.fields.lazy import values_in

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from hybridvar.arrays import Array
-from hybridvar.commands.common.inputs import Inputs
-from hybridvar.commands.fitting.auto import fit_auto
-from hybridvar.commands.fitting.dates import dates
-from hybridvar.commands.fitting.outcome import Z_95, Outcome
-from hybridvar.commands.fitting.samples import Samples, of_cycling, of_files
-from hybridvar.commands.fitting.surfaces import landscapes
-from hybridvar.commands.fitting.trial import withheld_departures
+from hybridvar.commands.auto.fit import fit_auto
+from hybridvar.commands.reading.inputs import Inputs
+from hybridvar.commands.reading.series import dates
+from hybridvar.commands.tuners.outcome import Z_95, Outcome
+from hybridvar.commands.tuners.samples import Samples, of_cycling, of_files
+from hybridvar.commands.tuners.surfaces import landscapes
+from hybridvar.commands.tuners.trial import withheld_departures
 from hybridvar.config import Config, settings_of, variant
 from hybridvar.config.tuning import Tuning
 from hybridvar.cycling.loop import Progress

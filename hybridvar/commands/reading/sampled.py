@@ -18,11 +18,11 @@ from hybridvar.assimilation.incremental import Problem
 from hybridvar.assimilation.reach import within_reach
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.assimilation.solution import Solution, solve
-from hybridvar.commands.common.inputs import Inputs
-from hybridvar.commands.common.lazily import open_source
-from hybridvar.commands.common.parallel import graphs_on
-from hybridvar.commands.common.reading import Date, date_of, observed_names, read_date
-from hybridvar.commands.common.streaming import why_stream
+from hybridvar.commands.reading.date import Date, date_of, observed_names, read_date
+from hybridvar.commands.reading.inputs import Inputs
+from hybridvar.commands.reading.lazily import open_source
+from hybridvar.commands.reading.streaming import why_stream
+from hybridvar.commands.running.parallel import graphs_on
 from hybridvar.config import Config
 from hybridvar.covariance.empirical import Pairs
 from hybridvar.covariance.localization import Bands

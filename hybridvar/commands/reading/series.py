@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from hybridvar.arrays import Array
-from hybridvar.commands.common.inputs import Inputs
-from hybridvar.commands.common.reading import Date
-from hybridvar.commands.common.sampled import open_date
+from hybridvar.commands.reading.date import Date
+from hybridvar.commands.reading.inputs import Inputs
+from hybridvar.commands.reading.sampled import open_date
 from hybridvar.errors import InputError, concerning, suggest
 from hybridvar.io.fields.datasets import time_of
 from hybridvar.io.observations.selection import sites

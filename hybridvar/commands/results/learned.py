@@ -4,7 +4,7 @@ import re
 
 from hybridvar.assimilation.analysis import Analysis
 from hybridvar.assimilation.scheme import Scheme
-from hybridvar.commands.common.output import Files
+from hybridvar.commands.results.output import Files
 from hybridvar.config import Config
 from hybridvar.io.observations.correlating import channel_covariance_dataset
 from hybridvar.io.store.biases import BIASES, stored_biases

@@ -16,11 +16,11 @@ from hybridvar.assimilation.analysis import Analysis
 from hybridvar.assimilation.departures import Forecast
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.assimilation.soundness import Evidence, doubts_about
-from hybridvar.commands.common.analysed import feedback_of
-from hybridvar.commands.common.cycles import files_at, require_reports
-from hybridvar.commands.common.inputs import Inputs
-from hybridvar.commands.common.reading import date_of
-from hybridvar.commands.common.states import read_onto
+from hybridvar.commands.reading.date import date_of
+from hybridvar.commands.reading.inputs import Inputs
+from hybridvar.commands.reading.states import read_onto
+from hybridvar.commands.results.analysed import feedback_of
+from hybridvar.commands.running.cycles import files_at, require_reports
 from hybridvar.commands.summaries.doubts import with_doubts
 from hybridvar.config import Config, variant
 from hybridvar.covariance import draw

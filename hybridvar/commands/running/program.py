@@ -16,8 +16,8 @@ import numpy as np
 import xarray as xr
 
 from hybridvar.arrays import cores
-from hybridvar.commands.common.forecast_checks import Change, UnusableForecast, absurd_forecasts, examine
-from hybridvar.commands.common.parallel import completed
+from hybridvar.commands.running.forecast_checks import Change, UnusableForecast, absurd_forecasts, examine
+from hybridvar.commands.running.parallel import completed
 from hybridvar.config.outside import OutsideModel
 from hybridvar.config.tuning import Parallel
 from hybridvar.config.values import seconds

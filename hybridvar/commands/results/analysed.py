@@ -11,8 +11,8 @@ import xarray as xr
 from hybridvar.arrays import Array
 from hybridvar.assimilation.analysis import Analysis
 from hybridvar.assimilation.uncertainty import sampling_error
-from hybridvar.commands.common.reading import Date
-from hybridvar.commands.common.shown import Shown
+from hybridvar.commands.reading.date import Date
+from hybridvar.commands.results.shown import Shown
 from hybridvar.config import Config
 from hybridvar.filters.base import CycleContext
 from hybridvar.geometry.earth import degrees

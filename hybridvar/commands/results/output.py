@@ -12,7 +12,7 @@ from typing import Any
 import xarray as xr
 
 from hybridvar.arrays import double_precision
-from hybridvar.commands.common.inputs import Inputs, PathLike
+from hybridvar.commands.reading.inputs import Inputs, PathLike
 from hybridvar.config import Config, dump
 from hybridvar.errors import Doubt, collect_warnings
 from hybridvar.io.fields.handles import closing_files

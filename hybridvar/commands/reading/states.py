@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from hybridvar.arrays import Array
-from hybridvar.commands.common.inputs import Inputs
+from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.errors import InputError
 from hybridvar.geometry import Grid, Space
 from hybridvar.io.fields.layout import Layout

@@ -9,9 +9,9 @@ import pandas as pd
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.departures import Forecast
-from hybridvar.commands.common.inputs import Inputs
-from hybridvar.commands.common.states import read_onto
-from hybridvar.commands.common.times import read_forecast, read_window, times_of
+from hybridvar.commands.reading.inputs import Inputs
+from hybridvar.commands.reading.states import read_onto
+from hybridvar.commands.reading.times import read_forecast, read_window, times_of
 from hybridvar.config import variant
 from hybridvar.config.observations import Observations as ObservationKeys
 from hybridvar.config.values import metres, seconds

@@ -1,0 +1,1 @@
+"""Choose a whole covariance from the innovations, with no number from the user."""

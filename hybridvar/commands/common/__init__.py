@@ -1,1 +1,0 @@
-"""What several commands share: their inputs, their output folder and their workers."""

@@ -1,1 +1,0 @@
-"""Find the best values that a tuning configuration, or `auto`, asks for."""

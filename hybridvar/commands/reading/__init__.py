@@ -1,0 +1,1 @@
+"""Read a command's configuration, fields and reports, into memory or for streaming."""

@@ -1,0 +1,1 @@
+"""Assemble a command's results, and write them into its folder."""
