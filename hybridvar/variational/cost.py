@@ -268,7 +268,7 @@ def with_parameters(cost: CostFunction, index: Array, weight: Array, size: int) 
     Each report adds `weight` times the parameters at `index`. Both are (p, m).
     """
     rows = len(cost.weight)
-    sampler = _SamplerWithParameters(cost.sampler, jnp.asarray(pad_rows(index, rows)), sum(cost.sizes))
+    sampler = _SamplerWithParameters(cost.sampler, jnp.asarray(pad_rows(index, rows), np.int32), sum(cost.sizes))
     weight = pad_rows(weight.astype(cost.weight.dtype), rows)
     return replace(cost, sampler=sampler, weight=jnp.hstack([cost.weight, weight]), sizes=(*cost.sizes, size))
 

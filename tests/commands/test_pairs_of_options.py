@@ -45,7 +45,7 @@ def analyse(settings, folder):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("pair", itertools.combinations(OPTIONS, 2), ids="+".join)
+@pytest.mark.parametrize("pair", list(itertools.combinations(OPTIONS, 2)), ids="+".join)
 def test_a_pair_of_options_works_or_is_refused(pair, tmp_path):
     settings = [*OPTIONS[pair[0]], *OPTIONS[pair[1]]]
     if pair in REFUSED:
