@@ -27,8 +27,8 @@ _ENOUGH = 10  # reports of a variable, for their statistics to be judged
 _MANY = 0.2  # the share of a variable's reports that may be rejected
 _FAR_OFF = 5  # standard deviations of the innovation
 _LARGEST = 8  # the fewest reports that count as the large ones
-_MEAN = 5  # the most usual errors by which the innovations may be offset
-_SIZE = 8  # and by which they may be scattered
+_MOST_OFFSET = 5  # the most usual errors by which the innovations may be offset
+_MOST_SCATTER = 8  # and by which they may be scattered
 _LARGE_INCREMENT = 0.5  # of the RMS innovation
 _CONSISTENT = 1 / 3, 2.5  # 2J/p varies this much with the weather, however many reports there are
 _CHANCE = 1e-3  # that 2J/p of a sound analysis lies outside its interval
@@ -134,14 +134,14 @@ def _wrong_unit(reports: _Reports) -> str | None:
     return None
 
 
-def _wrong_time(reports: _Reports) -> str | None:
+def _wrong_time_or_level(reports: _Reports) -> str | None:
     """Doubt innovations that are offset or scattered far more than a short forecast's, whatever σ was assumed."""
     usual = usual_error(reports.variable)
     if usual is None or len(reports.innovation) < _ENOUGH:
         return None
     offset = np.median(reports.innovation)
-    scatter = 1.48 * np.median(np.abs(reports.innovation - offset))
-    if abs(offset) <= _MEAN * usual and scatter <= _SIZE * usual:
+    scatter = 1.48 * np.median(np.abs(reports.innovation - offset))  # a robust standard deviation
+    if abs(offset) <= _MOST_OFFSET * usual and scatter <= _MOST_SCATTER * usual:
         return None
     return (
         f"The observations of '{reports.variable.name}' differ from the background by {offset:+.3g} ± "
@@ -203,7 +203,7 @@ def _inconsistent(reports: _Reports) -> str | None:
 
 
 # From the cause to its symptoms. A variable's reports raise only the first of these doubts that holds.
-_CHECKS_OF_REPORTS = _wrong_unit, _wrong_time, _many_rejected, _largest_rejected, _inconsistent
+_CHECKS_OF_REPORTS = _wrong_unit, _wrong_time_or_level, _many_rejected, _largest_rejected, _inconsistent
 
 
 def _far_increment(evidence: Evidence, reports: _Reports) -> str | None:

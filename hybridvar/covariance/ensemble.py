@@ -125,6 +125,7 @@ def _weighted_sum(alpha: Tensor, vertical: Tensor, perturbations: Tensor) -> Ten
 
     def add_member(total: Tensor, member: tuple[Tensor, Tensor]) -> tuple[Tensor, None]:
         by_mode, perturbation = member
+        # With one mode, a product gives the same as the contraction, and XLA fuses it with the sum.
         by_field = vertical[:, :, None] * by_mode if len(by_mode) == 1 else jnp.tensordot(vertical, by_mode, axes=1)
         return total + by_field * perturbation, None
 

@@ -83,7 +83,7 @@ def _waves_and_slopes(axis: Axis, spacing: float) -> tuple[Array, Array, Array]:
 
 
 def flat_harmonics(axes: tuple[Axis, Axis], spacing: tuple[float, float]) -> Harmonics:
-    """Return the bi-Fourier modes of axes (y, x) with spacings in metres. A bounded axis is extended by half."""
+    """Return the bi-Fourier modes of a plane, with spacings in metres. A bounded axis is made half as long again."""
     y, x = axes
     dy, dx = spacing
     waves_y, slopes_y, wavenumber_y = _waves_and_slopes(y, dy)

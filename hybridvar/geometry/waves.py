@@ -92,11 +92,12 @@ class Waves:
     def longer_than(self, wavelength: float, fields: Tensor) -> Tensor:
         """Return the part of fields (…, ny, nx) that lies in waves longer than `wavelength`.
 
-        It has all of a wave of twice that length, none of one of half, and a ramp between them.
+        It has all of a wave of twice that length, none of one of half, and a ramp between them. `self.x` holds the M
+        waves along a row, and `self.y` the J modes across the rows that go with each of them.
         """
         library = namespace(fields)
         response = ramp(self.wavenumber, first=np.pi / wavelength, last=4 * np.pi / wavelength)
         row_spectra = (fields.reshape(-1, *fields.shape[-2:]) * self.root) @ self.x  # (batch, ny, M)
         coefficients = library.transpose(row_spectra, (2, 0, 1)) @ self.y  # (M, batch, J)
-        filtered = coefficients * response.T[:, None] @ self.y.swapaxes(-1, -2)  # (M, batch, ny)
+        filtered = (coefficients * response.T[:, None]) @ self.y.swapaxes(-1, -2)  # (M, batch, ny)
         return (library.transpose(filtered, (1, 2, 0)) @ self.x.T / self.root).reshape(fields.shape)

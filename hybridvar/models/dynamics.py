@@ -66,7 +66,7 @@ def propagate(dynamics: Dynamics, state: Array, columns: Array) -> tuple[Array, 
 
 
 def require_derivatives(model: Model) -> None:
-    """Refuse, before any work, a step that JAX cannot differentiate both ways."""
+    """Refuse, before any work, a step that JAX cannot differentiate both forward and in reverse."""
 
     def adjoint_of_tangent(state: Tensor) -> Tensor:
         def tangent_linear(perturbation: Tensor) -> Tensor:

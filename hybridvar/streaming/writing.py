@@ -158,11 +158,15 @@ def _updates(
 
 
 def _update_task(update: Update, shared: Any, source: StoredFields, group: list[int]) -> Any:
-    """Return the Dask task that reads a group of fields and updates them. It has the four results of an `Update`."""
+    """Return the Dask task that reads a group of fields and updates them.
+
+    It gives their states, their members, their totals, and their increments at the reports. `shared` is the Dask node
+    of what all fields have in common.
+    """
     import dask
 
-    stored = [[[time.members[number], time.background[number]] for number in group] for time in source.times]
-    shifted = [[time.members[number] for number in group] for time in source.shifted]
+    stored = [[[fields.members[number], fields.background[number]] for number in group] for fields in source.times]
+    shifted = [[fields.members[number] for number in group] for fields in source.shifted]
     host = [source.host[number] for number in group] if source.host else []
     return dask.delayed(Update.__call__, nout=4)(update, shared, stored, shifted, host)
 

@@ -12,7 +12,7 @@ from hybridvar.tuning.objectives import Objective, moments, values_and_gradients
 NOT_FINITE = 1e10  # what a minimiser is told where the objective has no value
 _GROUPS = 20  # of neighbouring blocks, whose gradients are taken as independent
 _SINGULAR = 1e-9  # a curvature that counts as none
-_TAKES_PART = 1e-3  # the share of a flat direction from which a parameter counts as confounded
+_LEAST_SHARE = 1e-3  # the share of a flat direction from which a parameter counts as confounded
 _DAMPING = 4  # added to the Hessian's diagonal, to shorten steps in directions that the data say little about
 _TOLERANCE = 1e-5  # of the objective, for one block
 _MOST_ITERATIONS = 100
@@ -68,13 +68,16 @@ def informed(hessian: Array) -> Array:
 
 
 def confounded(hessian: Array) -> Array:
-    """Return whether each parameter can change together with others and leave the objective as it is."""
+    """Return whether each parameter can change together with others and leave the objective as it is.
+
+    A parameter on which the objective does not depend at all does not count.
+    """
     is_informed = informed(hessian)
     scale = np.sqrt(np.diag(hessian)[is_informed])
     curvatures, directions = np.linalg.eigh(hessian[np.ix_(is_informed, is_informed)] / np.outer(scale, scale))
     flat_directions = directions[:, curvatures < _SINGULAR]
     is_confounded = np.zeros(len(hessian), bool)
-    is_confounded[is_informed] = np.any(np.abs(flat_directions) > _TAKES_PART, axis=1)
+    is_confounded[is_informed] = np.any(np.abs(flat_directions) > _LEAST_SHARE, axis=1)
     return is_confounded
 
 

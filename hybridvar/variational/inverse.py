@@ -27,18 +27,18 @@ class Iterate(NamedTuple):
     residual: Tensor  # the gradient of J, negated
     direction: Tensor
     square: Tensor  # of the residual
-    fall: Tensor = 0.0  # of J so far
+    cost_decrease: Tensor = 0.0  # of J so far
     iterations: Tensor = 0
 
-    def following(self, image: Tensor) -> "Iterate":
-        """Take one step. `image` is the Hessian times the direction."""
-        step_length = self.square / (self.direction @ image)
+    def step(self, curvature: Tensor) -> "Iterate":
+        """Take one step of conjugate gradients. `curvature` is the Hessian times the direction."""
+        step_length = self.square / (self.direction @ curvature)
         control = self.control + step_length * self.direction
-        residual = self.residual - step_length * image
+        residual = self.residual - step_length * curvature
         square = residual @ residual
-        fall = self.fall + step_length * self.square / 2
+        cost_decrease = self.cost_decrease + step_length * self.square / 2
         direction = residual + square / self.square * self.direction
-        return Iterate(control, residual, direction, square, fall, self.iterations + 1)
+        return Iterate(control, residual, direction, square, cost_decrease, self.iterations + 1)
 
     def is_met(self, tolerance: Tensor) -> Tensor:
         """Return whether ‖gradient‖ ≤ tolerance · ‖control‖, which is also the stopping rule of `lbfgs`."""
@@ -53,7 +53,7 @@ def solved(cost: CostFunction, right: Tensor, tolerance: Tensor, max_iterations:
 
     def step(iterate: Iterate) -> Iterate:
         curvature = iterate.direction + adjoint(cost, cost.observe(iterate.direction))
-        return iterate.following(curvature)
+        return iterate.step(curvature)
 
     first = Iterate(control=0 * right, residual=right, direction=right, square=right @ right)
     last = jax.lax.while_loop(goes_on, step, first)

@@ -26,8 +26,8 @@ def conjugate_gradients(cost: CostFunction, tolerance: float, max_iterations: in
     with one_blas_thread():
         while not iterate.is_met(tolerance) and iterate.iterations < max_iterations and np.isfinite(history[-1]).all():
             _, curvature = evaluate(homogeneous, iterate.direction)
-            iterate = iterate.following(curvature)
-            history.append(terms_of(iterate.control, cost.sizes, first_terms.sum() - iterate.fall))
+            iterate = iterate.step(curvature)
+            history.append(terms_of(iterate.control, cost.sizes, first_terms.sum() - iterate.cost_decrease))
     return Minimum(iterate.control, np.stack(history), bool(iterate.is_met(tolerance)), time.perf_counter() - started)
 
 

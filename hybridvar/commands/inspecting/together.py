@@ -103,7 +103,7 @@ def _lowest_level_helps(config: dict[str, Any], tables: list[Table], date: Date,
 def together(fields: Described, reports: Described, tables: list[Table]) -> Described:
     """Describe which reports can be used with the fields, and fit the configuration's σ and selection to them.
 
-    The rows of the result are those of the reports.
+    The result's table counts the reports of each variable. The configurations of the arguments are changed in place.
     """
     config = fields.config | reports.config
     observation_settings = config["observations"]

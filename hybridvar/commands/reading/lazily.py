@@ -49,7 +49,10 @@ def _open_window(
 
 
 def _open_host(inputs: Inputs, now: LazyFields) -> list[Any]:
-    """Return the host's members of each field, or nothing without a host. It must be on the ensemble's grid."""
+    """Return, for each field, the members of the driving model's ensemble (`perturbations.host`), if there is one.
+
+    `now` holds the fields at the time of the analysis, on whose grid the host must be.
+    """
     layout = now.layout
     host = inputs.open_host(layout, len(now.labels), chunked)
     if not host:
@@ -57,8 +60,10 @@ def _open_host(inputs: Inputs, now: LazyFields) -> list[Any]:
     ensemble_layout = layout.of_members
     with concerning("perturbations.host.ensemble"):
         for name in layout.space.names:
-            if name not in host.dataset or name not in ensemble_layout.space.names:
-                raise InputError(f"has no variable '{name}', or the ensemble has none.")
+            if name not in host.dataset:
+                raise InputError(f"has no variable '{name}'.")
+            if name not in ensemble_layout.space.names:
+                raise InputError(f"cannot be streamed, since input.ensemble has no variable '{name}'.")
         if on_other_grids(host.dataset, ensemble_layout.background):
             raise InputError("is on another grid than the ensemble, which streaming cannot take. Interpolate it first.")
         dataset = conform(host.dataset, ensemble_layout.background, "the ensemble")

@@ -75,7 +75,8 @@ def _feedbacks(inputs: Inputs) -> Iterator[xr.Dataset]:
 def _against_reports(inputs: Inputs) -> Iterator[pd.DataFrame]:
     """Yield the squared innovations of each cycle after the spin-up.
 
-    A background has not seen the reports of its time, so all of them can score it.
+    A background has not seen the reports of its time, so the used ones can score it too. In the table, samples of one
+    `unit` are resampled together, and a `part` is one seed's run.
     """
     cycling = inputs.config.cycling
     assert cycling is not None

@@ -154,7 +154,7 @@ def _at_time(dataset: xr.Dataset, time: np.datetime64 | None) -> xr.Dataset:
 
 
 def _require_time_among(time: np.datetime64 | None, available: list[np.datetime64]) -> None:
-    """Refuse a time that a source lacks, or no time if it has several. A source that has no times fits any."""
+    """Refuse a time that a source lacks, and insist on a time if it holds several. One without times fits any."""
     shown = ", ".join(map(show_time, available[:_MOST_TIMES_SHOWN]))
     if len(available) > _MOST_TIMES_SHOWN:
         shown += ", …"

@@ -73,9 +73,10 @@ def _encoded(message: Message, field: xr.DataArray, positions: tuple[Array, Arra
 def _messages_with_variables(
     stacks: list[Stack], dataset: xr.Dataset, member_dim: Any, first_member: int
 ) -> list[tuple[Message, xr.DataArray]]:
-    """Return the messages that are to be written, in the order of their file, each with its member of its variable.
+    """Pair each GRIB message that is to be written with the array that holds its new values, in the file's order.
 
-    The stacks' members are the dataset's from `first_member` on. Without a `member_dim`, only their first is written.
+    A stack holds one variable's messages, by member and level. Its members are the dataset's from
+    `first_member` on. Without a `member_dim`, only their first is written.
     """
     pairs = []
     for stack in stacks:
@@ -83,7 +84,9 @@ def _messages_with_variables(
             continue
         members = stack.messages if member_dim else stack.messages[:1]
         for number, messages in enumerate(members, start=first_member):
-            array = dataset[stack.name].isel({member_dim: number}, missing_dims="ignore")
+            array = dataset[stack.name]
+            if member_dim in array.dims:
+                array = array.isel({member_dim: number})
             pairs += [(message, array) for message in messages]
     return sorted(pairs, key=lambda pair: pair[0].place.spans[-1])
 

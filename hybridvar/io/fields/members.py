@@ -210,7 +210,7 @@ def open_ensemble(
 def pair(
     first: Sequence[FieldSource], second: Sequence[FieldSource], time: np.datetime64 | None, opener: Opener
 ) -> Ensemble:
-    """Open two forecasts of one time as an ensemble of two. More than one of either range is refused."""
+    """Open a longer and a shorter forecast for one time as an ensemble of two. More than two in all are refused."""
     if len(first) + len(second) <= 2:
         ensemble = open_ensemble([*first, *second], time, opener)
         if len(ensemble.labels) <= 2:

@@ -38,7 +38,10 @@ class _Match:
 
     @classmethod
     def of(cls, names: Names, name: str, aloft: bool) -> "_Match | None":
-        """Match reports of this name with a variable, or return None if none fits."""
+        """Match reports of this name with a variable, or return None if none fits.
+
+        `aloft` says that they are from above the surface. The built-in operator gives relative humidity from 0 to 1.
+        """
         index = names.index(name, aloft)
         if index < 0:
             return None

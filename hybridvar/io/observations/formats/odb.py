@@ -155,7 +155,8 @@ def _is_inactive(odb: pd.DataFrame) -> Array:
 def read_odb(path: Path, units: Mapping[str, str] | None = None) -> pd.DataFrame:
     """Read an ODB-2 file as a long table, with the file's bias correction taken off its values.
 
-    `units` is `observations.units`. The table also has the file's own 'level', and its 'fg_depar' if it has one.
+    `units` maps a variable to the unit that the user gave for it. The table also has the file's own 'level', and its
+    'fg_depar' if it has one. The pressure is NaN at the surface, and `NO_PRESSURE` for a report aloft that lacks one.
     """
     odb = _read_columns(path)
     varno = _numbers(odb, "varno")
