@@ -270,11 +270,25 @@ def _failed_minimisation(evidence: Evidence, reports: Mapping[str, _Reports]) ->
     )
 
 
+def _nothing_usable(evidence: Evidence, reports: Mapping[str, _Reports]) -> str | None:
+    """Doubt an analysis that was given reports, none of which came as far as the checks."""
+    status = evidence.analysis.departures.status
+    if not len(status) or np.any(status == Status.WITHHELD) or any(len(of_one.status) for of_one in reports.values()):
+        return None
+    names = ", ".join(f"'{name}'" for name in evidence.scheme.space.names)
+    commonest = Status(np.bincount(status).argmax()).name.lower()
+    return (
+        f"None of the {len(status)} observations could be used for {names}. Most have the status {commonest}, so check "
+        "that their names, times and places are those of the fields."
+    )
+
+
 def _verdicts(evidence: Evidence) -> Iterator[str | None]:
     """Run every check, and yield its doubt or None."""
     observables = evidence.scheme.observables
     reports = {name: _reports_of(evidence, number) for number, name in enumerate(observables.names)}
     yield _failed_minimisation(evidence, reports)
+    yield _nothing_usable(evidence, reports)
     for of_one in reports.values():
         yield next(filter(None, (check(of_one) for check in _CHECKS_OF_REPORTS)), None)
     for variable in observables.space.variables:

@@ -61,6 +61,7 @@ WRONG = {
     "a third far off": (lambda values: values + 12 * (-1) ** values.index * (values.index % 3 == 0), {}, "40 of 120"),
     "errors too small": (lambda values: 280 + 2.5 * (values - 280), UNCHECKED, "2J/p is .* too small"),
     "errors too large": (lambda values: 280 + 0.3 * (values - 280), {}, "2J/p is .* too large"),
+    "no values": (lambda values: values * np.nan, {}, "None of the 120 .* missing_value"),
     "cut short": (lambda values: values, {"solver": {"max_iterations": 2}}, "without converging"),
     "not physical": (lambda values: values + 5000 * (values.index == 0), UNCHECKED, "not physical"),
 }
