@@ -21,9 +21,14 @@ def rms(values):
     return float(np.sqrt(np.mean(values**2)))
 
 
+def screened(feedback):
+    """With the reason in place of the status, for a withheld report that a check would reject."""
+    return feedback.assign(status=feedback.get("screening", feedback["status"]))
+
+
 def score(folder, days=(19, 20)):
     paths = [Path(folder, "cycles", f"201902{day}T{hour}00", "feedback.nc") for day in days for hour in ("00", "12")]
-    table = pd.concat(xr.load_dataset(path)[COLUMNS].to_dataframe() for path in paths)
+    table = pd.concat(screened(xr.load_dataset(path))[COLUMNS].to_dataframe() for path in paths)
     checked = table["status"].isin(["used", "withheld", "averaged", "thinned", *REJECTED])
     found = {"rejected %": 100 * table["status"][checked].isin(REJECTED).mean()}
     sondes = table[(table["type"] == "temp") & (table["latitude"] > 20) & table["pressure"].isin([85e3, 7e4, 5e4, 3e4])]

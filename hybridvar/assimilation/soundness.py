@@ -207,16 +207,20 @@ _CHECKS_OF_REPORTS = _wrong_unit, _wrong_time_or_level, _many_rejected, _largest
 
 
 def _far_increment(evidence: Evidence, reports: _Reports) -> str | None:
-    """Doubt large increments that no report is near enough to check."""
+    """Doubt large increments that no report is near enough to check.
+
+    It goes by their RMS just beyond the network's reach, since any broad covariance leaves a few large values there.
+    """
     space = evidence.scheme.space
     name = reports.variable.name
     innovation = reports.innovation[reports.status == Status.USED]
-    if len(innovation) < _ENOUGH or not len(evidence.coverage.beyond):
+    if len(innovation) < _ENOUGH or not len(evidence.coverage.fringe):
         return None
-    far = [evidence.unmasked(evidence.increment, field)[evidence.coverage.beyond] for field in space.indices(name)]
-    largest = np.abs(np.nan_to_num(far)).max()
-    if largest <= _LARGE_INCREMENT * rms(innovation):
+    far = [evidence.unmasked(evidence.increment, field)[evidence.coverage.fringe] for field in space.indices(name)]
+    increments = np.ravel(far)[np.isfinite(np.ravel(far))]
+    if not len(increments) or rms(increments) <= _LARGE_INCREMENT * rms(innovation):
         return None
+    largest = np.abs(increments).max()
     distance = evidence.coverage.distance
     away = f"{distance / 1e3:,.0f} km" if space.grid.units else f"{distance:.0f} grid points"
     return (

@@ -6,10 +6,11 @@ import numpy as np
 
 from hybridvar.arrays import Array, cores, spread_out
 from hybridvar.geometry import Grid
-from hybridvar.observations.neighbours import in_units_of, nearest, tree_of
+from hybridvar.observations.neighbours import in_units_of, tree_of
 
 _FAR = 1e6  # m
 _GAPS = 5  # of the network, or spacings of the grid: no point within so many of a report counts as far
+_FRINGE = 1.5  # times the distance that counts as far
 _SAMPLED = 20_000  # points of the grid, and reports
 
 
@@ -19,6 +20,7 @@ class Coverage:
 
     distance: float  # in the grid's measure: m, or grid points
     beyond: Array  # flat indices
+    fringe: Array  # those among them that lie at most half as far again
 
 
 def coverage_of(grid: Grid, y: Array, x: Array, mask: Array | None = None) -> Coverage:
@@ -40,7 +42,9 @@ def coverage_of(grid: Grid, y: Array, x: Array, mask: Array | None = None) -> Co
     node_y, node_x = grid.nodes
     nodes = in_units_of(grid, node_y[points], node_x[points], distance)[0]
     wide_tree = tree_of(places / stretch, None if box is None else box / stretch)
-    return Coverage(distance * stretch, points[nearest(wide_tree, nodes / stretch) < 0])
+    from_nearest = wide_tree.query(nodes / stretch, distance_upper_bound=_FRINGE)[0]
+    is_far = from_nearest >= 1
+    return Coverage(distance * stretch, beyond=points[is_far], fringe=points[is_far & (from_nearest < _FRINGE)])
 
 
 def nearness(grid: Grid, y: Array, x: Array, reach: float) -> Array:

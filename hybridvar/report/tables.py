@@ -166,10 +166,14 @@ def _withheld_table(summary: Summary) -> Table:
     """Tabulate the RMS departures from the background and the analysis, for each group with withheld reports."""
     rows = []
     for name, scores in summary.get("verification", {}).items():
+        label = with_units(name, scores["units"])
         withheld = scores["withheld"]
+        screened = scores.get("withheld_screened", withheld)
         if withheld["count"]:
-            label = with_units(name, scores["units"])
             rows.append([label, withheld["count"], withheld["background"]["rms"], withheld["analysis"]["rms"]])
+        if 0 < screened["count"] < withheld["count"]:
+            rms = screened["background"]["rms"], screened["analysis"]["rms"]
+            rows.append([f"{label}, screened", screened["count"], *rms])
     return Table("At withheld reports", ["reports", "count", "background RMS", "analysis RMS"], rows)
 
 

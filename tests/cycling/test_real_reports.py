@@ -344,6 +344,8 @@ def test_a_run_doubts_the_cycles_after_its_spin_up_and_remembers_them_when_it_re
     settings = [f"observations.files=['{tmp_path / 'wrong.csv'}']", "observations.quality_control=true"]
     settings += ["cycling.spin_up=2"]
     assert run(config, *settings, "cycling.cycles=3", output=tmp_path / "run", strict=True).summary["doubts"] == []
-    run(config, *settings, "cycling.cycles=4", output=tmp_path / "run")
+    scores = run(config, *settings, "cycling.cycles=4", output=tmp_path / "run").summary["verification"]["buoy c"]
+    assert (scores["withheld"]["count"], scores["withheld_screened"]["count"]) == (2, 1)
+    assert scores["withheld"]["analysis"]["rms"] > 300 and scores["withheld_screened"]["analysis"]["rms"] < 5
     with pytest.raises(hybridvar.DoubtfulResult, match=r"^In 2 cycles, first at 2021-03-05T03:00: .* 'c' .* units"):
         run(config, *settings, output=tmp_path / "run", strict=True)

@@ -35,6 +35,7 @@ def _scored(feedback: xr.Dataset) -> pd.DataFrame:
     screening = table["screening" if "screening" in feedback else "status"]
     is_near = screening.isin(_REJECTED) & (table["fg_depar"].abs() < _GROSS * table["error_used"])
     table["verifies"] = screening.isin(_SOUND) | is_near
+    table["is_screened"] = screening == "withheld"  # withheld, and no check would reject it
     is_compared = table["observable"].notna() & table["fg_depar"].notna()
     table = table[(table["verifies"] | (table["status"] == "withheld")) & is_compared]
     texts = ["type", "station", "observable"]
@@ -97,6 +98,8 @@ def _cycle_scores(table: pd.DataFrame, from_forecasts: Array, from_persistence: 
     verifies = table["verifies"].to_numpy()
     of_used = scores.Groups(group[used], len(labels))
     of_withheld = scores.Groups(group[withheld], len(labels))
+    screened = table["is_screened"].to_numpy()
+    of_screened = scores.Groups(group[screened], len(labels))
     of_verifying = scores.Groups(group[verifies], len(labels))
     spread_of_used = spread[used] if np.isfinite(spread).any() else None
     record = {
@@ -104,6 +107,9 @@ def _cycle_scores(table: pd.DataFrame, from_forecasts: Array, from_persistence: 
         "withheld_count": (("group",), of_withheld.count),
         **of_withheld.departures("withheld_fg_depar", innovation[withheld]),
         **of_withheld.departures("withheld_an_depar", residual[withheld]),
+        "withheld_screened_count": (("group",), of_screened.count),
+        **of_screened.departures("withheld_screened_fg_depar", innovation[screened]),
+        **of_screened.departures("withheld_screened_an_depar", residual[screened]),
         "verifying_count": (("group",), of_verifying.count),
         **of_verifying.departures("background_depar", innovation[verifies]),
         **of_verifying.departures("forecast_depar", from_forecasts[:, verifies], ("lead",)),
@@ -169,6 +175,16 @@ def _moments(history: xr.Dataset, name: str, counts: str) -> dict[str, Any]:
     return {"mean": mean.tolist(), "rms": np.sqrt(square).tolist()}
 
 
+def _withheld_means(of_group: xr.Dataset, prefix: str) -> dict[str, Any]:
+    """Return the count of one set of withheld reports, and the moments of their departures."""
+    counts = f"{prefix}_count"
+    return {
+        "count": int(of_group[counts].sum()),
+        "background": _moments(of_group, f"{prefix}_fg", counts),
+        "analysis": _moments(of_group, f"{prefix}_an", counts),
+    }
+
+
 def verification_means(history: xr.Dataset | None, spin_up: int) -> dict[str, Any]:
     """Return the summary's entry with each group's scores over the cycles after the spin-up."""
     if history is None:
@@ -185,11 +201,8 @@ def verification_means(history: xr.Dataset | None, spin_up: int) -> dict[str, An
                 "background": _moments(of_group, "background", "verifying_count"),
                 "forecast": _moments(of_group, "forecast", "verifying_count"),
                 "persistence": _moments(of_group, "persistence", "verifying_count"),
-                "withheld": {
-                    "count": int(of_group["withheld_count"].sum()),
-                    "background": _moments(of_group, "withheld_fg", "withheld_count"),
-                    "analysis": _moments(of_group, "withheld_an", "withheld_count"),
-                },
+                "withheld": _withheld_means(of_group, "withheld"),
+                "withheld_screened": _withheld_means(of_group, "withheld_screened"),
             }
     return {"verification": means}
 
