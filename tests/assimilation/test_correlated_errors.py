@@ -41,7 +41,8 @@ class Network:
         self.perturbations = members - members.mean(axis=0)
         self.P = self.perturbations.T @ self.perturbations / (MEMBERS - 1)
         self.localised = np.exp(-((distance / 2) ** 2) / 2) * self.P
-        self.B = (1.44 * np.exp(-((distance / 1.5) ** 2) / 2) + self.localised) / 2
+        self.static = 1.44 * np.exp(-((distance / 1.5) ** 2) / 2)
+        self.B = (self.static + self.localised) / 2
 
         points = rng.permutation(len(distance))
         points = np.concatenate([points[:20], points[20:28].repeat(3)[1:], points[28:33]])
@@ -81,7 +82,7 @@ class Network:
     [
         ("ring", "solver.method=lbfgs"),
         ("ring", "solver.method=dual"),
-        *long(("sphere", "solver.method=dual"), ("mesh", "solver.method=dual"), ("ring", "method=oi")),
+        *long(("sphere", "solver.method=dual"), ("mesh", "solver.method=dual")),
         *long(("sphere", "streaming=true")),
     ],
 )
@@ -94,8 +95,8 @@ def test_the_hybrid_and_its_members_are_those_of_the_dense_update(kind, setting,
     assert s.misfit(np.cov(members.T), network.P - network.gain(network.P) @ network.H @ network.P) < 1e-3
 
 
-@pytest.mark.parametrize(("method", "covariance"), [("etkf", "P"), ("enkf", "localised")])
-def test_a_filter_moves_its_mean_by_the_dense_gain(method, covariance, tmp_path):
+@pytest.mark.parametrize(("method", "covariance"), [("etkf", "P"), ("enkf", "localised"), *long(("oi", "static"))])
+def test_another_method_moves_its_mean_by_the_dense_gain(method, covariance, tmp_path):
     network = Network("ring", tmp_path)
     result = network.analyse(f"method={method}")
     assert s.misfit(result.increment["t2m"], network.gain(getattr(network, covariance)) @ network.d) < 1e-3
