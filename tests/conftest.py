@@ -1,5 +1,7 @@
+import gc
 import os
 import runpy
+import sys
 import tempfile
 from importlib.metadata import version
 from pathlib import Path
@@ -8,6 +10,7 @@ import pytest
 from hypothesis import Phase, settings
 
 os.environ["HYBRIDVAR_CACHE"] = ""  # commands that tests start leave nothing in the home folder
+MOST_REGIONS = 30_000  # of the 65,530 that a process may map by default
 
 # Most of the tests' time is compilation. All their processes share what is compiled, and XLA does not polish it.
 if "PYTEST_XDIST_WORKER" not in os.environ:
@@ -71,3 +74,13 @@ def outside_example(tmp_path_factory):
         (folder / name).write_text(hybridvar.example(name), "utf-8")
     runpy.run_path(str(folder / "drift.py"))["prepare"](members=3)
     return folder / "outside_model.yaml"
+
+
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    """Each compiled function keeps some regions of memory mapped, and XLA crashes once Linux allows no more."""
+    yield
+    regions = Path("/proc/self/maps")
+    if "jax" in sys.modules and regions.exists() and regions.read_bytes().count(b"\n") > MOST_REGIONS:
+        sys.modules["jax"].clear_caches()
+        gc.collect()
