@@ -280,7 +280,7 @@ def _nothing_usable(evidence: Evidence, reports: Mapping[str, _Reports]) -> str 
     if not len(status) or np.any(status == Status.WITHHELD) or any(len(of_one.status) for of_one in reports.values()):
         return None
     names = ", ".join(f"'{name}'" for name in evidence.scheme.space.names)
-    commonest = Status(np.bincount(status).argmax()).name.lower()
+    commonest = Status(int(np.bincount(status).argmax())).name.lower()
     return (
         f"None of the {len(status)} observations could be used for {names}. Most have the status {commonest}, so check "
         "that their names, times and places are those of the fields."
