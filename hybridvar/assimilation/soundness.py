@@ -15,6 +15,7 @@ from hybridvar.observations import Status
 from hybridvar.observations.batch import REJECTED
 from hybridvar.observations.coverage import Coverage, coverage_of
 from hybridvar.observations.plausibility import (
+    are_too_many,
     in_another_unit,
     informative,
     physical_range,
@@ -123,7 +124,7 @@ def _wrong_unit(reports: _Reports) -> str | None:
     advice = "Check their units (Celsius read as kelvin would do this), and give them in a 'units' column."
     if far >= max(3, 0.8 * count):
         return f"Nearly all observations of '{name}' are far from the background. {advice}"
-    if absurd >= max(3, _MANY / 4 * count):
+    if are_too_many(int(absurd), count):
         return f"{absurd} of {count} observations of '{name}' are too far from the background to be its error. {advice}"
     factor = scale_mismatch(reports.observed, reports.modelled)
     if factor is not None:

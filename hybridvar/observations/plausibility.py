@@ -18,6 +18,8 @@ _PHYSICAL_RANGE = {
     SEA_LEVEL: (85_000.0, 112_000.0),
 }
 _ABSURD = 30  # a departure of this many usual errors, or by this factor, is no error of the forecast
+_ABSURD_SHARE = 0.05  # of a variable's reports: so many absurd ones point to a wrong unit, and not to gross errors
+_FEWEST_ABSURD = 3  # and they must be at least this many
 _NARROW = 3  # the ratio of the largest value to the smallest, below which a field stays well away from 0
 _MANY_ZEROS = 0.25  # the share of zeros from which reports are taken for those of an amount, such as rain
 _ENOUGH = 10  # reports, for their typical size to mean something
@@ -71,6 +73,11 @@ def scale_mismatch(observed: Array, modelled: Array) -> float | None:
     if reported > 0 and expected > 0 and not 1 / _ABSURD < reported / expected < _ABSURD:
         return float(reported / expected)
     return None
+
+
+def are_too_many(absurd: int, count: int) -> bool:
+    """Return whether so many absurd reports, out of this count, put a variable's unit in doubt."""
+    return bool(absurd >= max(_FEWEST_ABSURD, _ABSURD_SHARE * count))
 
 
 def in_another_unit(variable: Variable, observed: Array, modelled: Array) -> Array:

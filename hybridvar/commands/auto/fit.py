@@ -19,13 +19,12 @@ from hybridvar.config import Config, variant
 from hybridvar.errors import InputError, doubt, quietly, warn
 from hybridvar.geometry.vertical import DEPTH
 from hybridvar.io.observations.defaults import has_default
+from hybridvar.observations.plausibility import are_too_many
 from hybridvar.tuning.learning import learn
 from hybridvar.tuning.leave_one_out import ReportGroup, padded
 
 _MOST_OF_A_SERIES = 20_000  # reports that are fitted on
 _MOST_OF_ONE_ANALYSIS = 6000
-_ABSURD = 0.05  # the share of reports in another unit from which a fit is in doubt
-_FEWEST_ABSURD = 3  # and their least number
 
 
 @dataclass(frozen=True)
@@ -127,7 +126,7 @@ def _doubt_other_units(gathered: Gathered) -> None:
     for number, name in enumerate(gathered.space.names):
         absurd = gathered.absurd[number]
         offered = gathered.offered[number]
-        if absurd >= max(_FEWEST_ABSURD, _ABSURD * offered):
+        if are_too_many(absurd, offered):
             doubt(
                 f"auto: {absurd} of {offered} observations of '{name}' are too far from the background to be its "
                 "error, and were left out of the fit. Check their units, and give them in a 'units' column."
