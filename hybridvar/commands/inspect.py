@@ -79,7 +79,8 @@ def inspect(files: PathLike | Sequence[PathLike], *, time: str | None = None) ->
         reports = of_reports(tables, report_names) if tables else None
         fields = None
         if field_paths:
-            fields = of_fields(field_paths, field_names, time, near=reports.time if reports else None)
+            observed = [name for table in tables for name in table.names]
+            fields = of_fields(field_paths, field_names, time, reports.time if reports else None, observed)
 
         if fields and reports:
             description = together(fields, reports, tables)

@@ -8,6 +8,7 @@ import yaml
 import hybridvar
 from tests.marks import long
 from tests.observations.test_weather import standard
+from tests.scattered import ensemble_at, patch
 from tests.small import rows
 
 
@@ -62,3 +63,11 @@ def test_every_real_report_has_an_operator_and_an_error(data, name):
     assert (found["fg_depar"].notna().groupby(found["quantity"]).mean() > 0.85).all()
     humid = found[(found["status"] == "used") & found["quantity"].str.contains("humidity|dew")]
     assert len(humid) > 1000 and not humid.duplicated(["station", "latitude", "longitude", "time", "pressure"]).any()
+
+
+def test_the_configuration_reads_the_files_that_were_described_where_a_pattern_matches_the_mesh_too(tmp_path):
+    field = ensemble_at(*patch(49)).isel(member=0)
+    field.drop_vars(["lat", "lon"]).to_netcdf(tmp_path / "bare.nc")
+    field.drop_vars("t2m").rename(cell="n").to_netcdf(tmp_path / "mesh.nc")
+    settings = yaml.safe_load(hybridvar.inspect(tmp_path / "*.nc").configuration)["input"]
+    assert settings == {"background": str(tmp_path / "bare.nc"), "mesh": str(tmp_path / "mesh.nc")}

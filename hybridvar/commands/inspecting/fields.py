@@ -1,7 +1,7 @@
 """Say what is understood of files of fields."""
 
 import re
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,24 +11,23 @@ import xarray as xr
 from hybridvar.arrays import Array
 from hybridvar.commands.auto.guesses import first_guess, guessed_length, written
 from hybridvar.commands.inspecting.described import Described, period, span
+from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.geometry import Grid, Mesh, Plane, Space, Variable, vertical
 from hybridvar.io.fields import conventions, wrf
+from hybridvar.io.fields.contents import OTHER_LEVELS, Contents, contents_of
 from hybridvar.io.fields.datasets import by_valid_time, open_fields
-from hybridvar.io.fields.frame import horizontal_dimensions, is_placed, read_frame
+from hybridvar.io.fields.frame import horizontal_dimensions, is_placed
 from hybridvar.io.fields.layout import Layout
-from hybridvar.io.fields.levels import beside_pressure_levels, read_levels
-from hybridvar.io.fields.members import Ensemble, open_ensemble
-from hybridvar.io.fields.quantities import cannot_be_averaged
 from hybridvar.io.fields.slicing import own_meaning, selected
-from hybridvar.io.fields.state import Request, read_fields
+from hybridvar.io.fields.state import read_contents
 from hybridvar.io.names import quantity_of
 from hybridvar.io.observations.terrain import find_orography
+from hybridvar.io.paths import expand
 from hybridvar.io.times import model_time, show_time
 
 _NAME_OF_LEVELS = re.compile(r"lev|depth|height|sigma|layer|^z", re.IGNORECASE)
 _MOST_VARIABLES = 12  # that get a static entry in the configuration
-_ON_OTHER_LEVELS = "on other levels"
 
 
 def _mesh_facts(mesh: Mesh) -> dict[str, str]:
@@ -96,33 +95,32 @@ def _is_on_ring(dataset: xr.Dataset, name: str) -> bool:
     return True
 
 
-def _obstacles(dataset: xr.Dataset) -> tuple[dict[str, str], bool]:
-    """Return why each field cannot be analysed with the largest, or "" if it can; and whether the grid is a ring."""
-    names = _field_names(dataset)
-    planes = {name: horizontal_dimensions(dataset[name]) for name in names}
-    largest = max(names, key=lambda name: (len(planes[name]), bool(quantity_of(dataset[name])), dataset[name].size))
-    dims = planes[largest]
-    is_ring = _is_on_ring(dataset, largest)
-    frame = read_frame(dataset, largest, is_ring, None)
-    obstacles = {}
-    levels = {}
-    has_warned = False
-    for name in names:
-        if len(planes[name]) != len(dims):
-            continue
-        try:
-            levels[name] = read_levels(dataset, name, frame)
-            obstacles[name] = cannot_be_averaged(dataset[name]) or ""
-        except InputError as error:
-            is_on_grid = set(dims) <= set(dataset[name].dims)
-            obstacles[name] = _ON_OTHER_LEVELS if is_on_grid else "on another grid"
-            if is_on_grid and quantity_of(dataset[name]) and not has_warned:
-                warn(str(error))
-                has_warned = True
-    obstacles |= dict.fromkeys(beside_pressure_levels(levels), _ON_OTHER_LEVELS)
-    if all(obstacles.values()):
-        read_levels(dataset, largest, frame)  # nothing can be analysed, so let its error say why
-    return obstacles, is_ring
+def _largest_field(dataset: xr.Dataset) -> str:
+    """Return the largest field among those with the most horizontal dimensions, and of a known quantity if any is."""
+
+    def rank(name: str) -> tuple[int, bool, int]:
+        array = dataset[name]
+        return len(horizontal_dimensions(array)), bool(quantity_of(array)), array.size
+
+    return max(_field_names(dataset), key=rank)
+
+
+def _obstacles(contents: Contents) -> dict[str, str]:
+    """Return why each field cannot be analysed with the others, or "" if it can.
+
+    The first field of a known quantity whose levels are in the way gets a warning.
+    """
+    fields = contents.fields
+    rank = len(horizontal_dimensions(fields[contents.leading]))
+    names = [name for name in _field_names(fields) if len(horizontal_dimensions(fields[name])) == rank]
+    obstacles = contents.obstacles(names)
+    if len(obstacles) == len(names):
+        contents.levels(contents.leading)  # nothing can be analysed, so let its error say why
+    for name, obstacle in obstacles.items():
+        if obstacle.label == OTHER_LEVELS and quantity_of(fields[name]):
+            warn(obstacle.message)
+            break
+    return {name: obstacles[name].label if name in obstacles else "" for name in names}
 
 
 def _first_value(coordinate: xr.DataArray) -> Any:
@@ -227,38 +225,54 @@ def _static_settings(space: Space, sigmas: dict[str, Any], orography: str) -> di
     return settings
 
 
-def _open_at(
-    sources: list[Any], now: np.datetime64 | None, mesh: Path | None
-) -> tuple[xr.Dataset, Ensemble | None, dict[str, Any]]:
-    """Open the files of one time. Return the first, the ensemble if there are several members, and the selection."""
+def _input_settings(
+    sources: list[Path], given: list[str], now: np.datetime64 | None, mesh: Path | None
+) -> tuple[dict[str, Any], str]:
+    """Return the keys under `input` that read these files of one time, and the name of their largest field.
+
+    The files keep the names that the user has `given`, unless those match other files too.
+    """
     with concerning(sources[0]):
         first = open_fields(sources[0], now, mesh=mesh)
         selection = _default_selection(first)
         first = selected(first, selection)
-        is_single = len(sources) == 1 and first.sizes.get(conventions.member_name(first), 1) == 1
-    ensemble = None if is_single else open_ensemble(sources, now, partial(open_fields, select=selection, mesh=mesh))
-    return first, ensemble, selection
+        member_dim = conventions.member_name(first)
+        is_single = len(sources) == 1 and first.sizes.get(member_dim, 1) == 1
+        one_member = first.isel({member_dim: 0}) if member_dim in first.dims else first
+        largest = _largest_field(one_member)
+        is_ring = _is_on_ring(one_member, largest)
+    files = given if expand([Path(name) for name in given]) == sources else list(map(str, sources))
+    settings: dict[str, Any] = {"background": files[0]} if is_single else {"ensemble": files}
+    optional = {"periodic": is_ring, "select": selection, "mesh": mesh and str(mesh)}
+    return settings | {key: value for key, value in optional.items() if value}, largest
 
 
 def _describe_at(
-    paths: list[Path], given: list[str], by_time: dict[Any, list[Any]], now: np.datetime64 | None, mesh: Path | None
+    given: list[str], by_time: dict[Any, list[Any]], now: np.datetime64 | None, mesh: Path | None, observed: list[str]
 ) -> Described:
-    """Describe the fields that are valid `now`, and build a configuration for them.
+    """Build a configuration for the fields that are valid `now`, and describe what an analysis would read with it.
 
-    `by_time` sorts the `paths` by their valid times, and `given` are their names as the user gave them.
+    `by_time` sorts the files by their valid times, and `given` are their names as the user gave them. `observed` are
+    the names in the reports, which choose among several grids.
     """
     times = [time for time in by_time if time is not None]
     sources = next(files for valid, files in by_time.items() if valid is None or valid == now)
-    first, ensemble, selection = _open_at(sources, now, mesh)
+    input_settings, largest = _input_settings(sources, given, now, mesh)
+    shown_time = show_time(now) if now and len(times) > 1 else None
+    if shown_time:
+        input_settings["time"] = shown_time
+    method = "hybrid" if "ensemble" in input_settings else "3dvar"
+    inputs = Inputs.gather({"method": method, "input": input_settings}, ())
+    ensemble, background = inputs.open()
     with concerning(sources[0]):
-        one_member = first.isel({ensemble.dimension: 0}, missing_dims="ignore") if ensemble else first
-        obstacles, is_ring = _obstacles(one_member)
-        request = Request([name for name, obstacle in obstacles.items() if not obstacle], periodic=is_ring)
-        layout, state, perturbations = read_fields(ensemble, None if ensemble else first, request)
+        request = replace(inputs.request(observed), static=[largest])
+        contents = contents_of(ensemble, background, request)
+        obstacles = _obstacles(contents)
+        analysable = [name for name, obstacle in obstacles.items() if not obstacle]
+        layout, state, perturbations = read_contents(contents, replace(request, variables=analysable))
     space = layout.space
     rows, sigmas = _variable_rows(obstacles, layout, state, perturbations)
 
-    shown_time = show_time(now) if now and len(times) > 1 else None
     facts = {"times": period(times)}
     if shown_time:
         facts["shown"] = shown_time
@@ -267,12 +281,8 @@ def _describe_at(
     facts["winds"] = _winds_fact(space)
     facts["orography"] = find_orography(layout.background) or "none"
 
-    files = given if len(by_time) == 1 or len(paths) == 1 else list(map(str, sources))
-    input_settings: dict[str, Any] = {"ensemble": files} if ensemble else {"background": files[0]}
-    optional = {"time": shown_time, "periodic": is_ring, "select": selection, "mesh": mesh and str(mesh)}
-    input_settings |= {key: value for key, value in optional.items() if value}
     config: dict[str, Any] = {
-        "method": "hybrid" if ensemble else "3dvar",
+        "method": method,
         "input": input_settings,
         "observations": {"files": []},
         "static": _static_settings(space, sigmas, facts["orography"]),
@@ -292,11 +302,13 @@ def _default_time(times: list[Any], near: np.datetime64 | None) -> Any:
     return middle
 
 
-def of_fields(paths: list[Path], given: list[str], time: str | None, near: np.datetime64 | None = None) -> Described:
+def of_fields(
+    paths: list[Path], given: list[str], time: str | None, near: np.datetime64 | None, observed: list[str]
+) -> Described:
     """Describe the fields in these files, whose names for the configuration are `given`.
 
     They are taken at `time`; or else at the time that is nearest to `near`, or in the middle. If that default cannot
-    be analysed, the first time is described, with a warning.
+    be analysed, the first time is described, with a warning. `observed` are the names in any reports.
     """
     mesh = _mesh_among(paths)
     paths = [path for path in paths if path != mesh]
@@ -307,10 +319,10 @@ def of_fields(paths: list[Path], given: list[str], time: str | None, near: np.da
         raise InputError(f"nothing is valid at {time}. The times are: {period(times)}.")
     default_time = _default_time(times, near)
     try:
-        return _describe_at(paths, given, by_time, model_time(time) if time else default_time, mesh)
+        return _describe_at(given, by_time, model_time(time) if time else default_time, mesh, observed)
     except InputError as error:
         if time or len(times) < 2:
             raise
-        description = _describe_at(paths, given, by_time, times[0], mesh)
+        description = _describe_at(given, by_time, times[0], mesh, observed)
         warn(f"{show_time(default_time)} cannot be analysed: {error}")
         return description

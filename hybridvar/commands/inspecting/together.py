@@ -9,7 +9,7 @@ from hybridvar.assimilation.departures import Departures, departures_of
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.commands.auto.guesses import fitted, written
 from hybridvar.commands.inspecting.described import Described
-from hybridvar.commands.reading.date import Date, read_date
+from hybridvar.commands.reading.date import Date, date_of, read_date
 from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.config.observations import Thinning as ThinningKeys
 from hybridvar.errors import quietly, warn
@@ -23,10 +23,10 @@ from hybridvar.observations.thinning import Thinning, leaders
 _MANY_REPORTS = 1000  # from which thinning is considered
 
 
-def _compare(config: dict[str, Any], tables: list[Table]) -> tuple[Date, Scheme, Departures]:
-    """Read a configuration's fields, and compare the reports with them as an analysis would."""
+def _compare(config: dict[str, Any], tables: list[Table], as_read: Date) -> tuple[Date, Scheme, Departures]:
+    """Compare the reports with fields that have been read already, as an analysis with this configuration would."""
     inputs = Inputs.gather(config, ())
-    date = read_date(inputs, tables)
+    date = date_of(inputs, tables, as_read.layout, as_read.forecast, [])
     scheme = scheme_for(inputs.config, date.space, date.forecast)
     reports = date.observations(inputs.config.observations)
     return date, scheme, departures_of(scheme, date.forecast, reports)
@@ -96,7 +96,7 @@ def _lowest_level_helps(config: dict[str, Any], tables: list[Table], date: Date,
     if not (unmatched.any() and is_worth_trying):
         return False
     trial = config | {"observations": config["observations"] | {"lowest_level": True}}
-    _, _, trial_departures = _compare(trial, tables)
+    _, _, trial_departures = _compare(trial, tables, date)
     return bool(np.any(trial_departures.status[unmatched] == Status.USED))
 
 
@@ -108,21 +108,22 @@ def together(fields: Described, reports: Described, tables: list[Table]) -> Desc
     config = fields.config | reports.config
     observation_settings = config["observations"]
     static_entries = config["static"]["variables"]
+    date = read_date(Inputs.gather(config, ()), tables)
     with quietly():
-        date, scheme, departures = _compare(config, tables)
+        date, scheme, departures = _compare(config, tables, date)
         if _needs_window(departures):
             observation_settings["window"] = f"{FAR_IN_TIME // 3600} h"
         if _lowest_level_helps(config, tables, date, departures):
             observation_settings["lowest_level"] = True
         if observation_settings.keys() & {"window", "lowest_level"}:
-            date, scheme, departures = _compare(config, tables)
+            date, scheme, departures = _compare(config, tables, date)
         sigmas = fitted(date.space, np.sqrt(scheme.static_variance), departures)
         observation_settings |= _suggested_thinning(date, departures)
     fitted_names = [name for name in static_entries if name in sigmas]
     for name in fitted_names:
         static_entries[name]["sigma"] = written(date.space.variable(name), sigmas[name])
 
-    date, _, departures = _compare(config, tables)  # with the final settings, and now with their warnings
+    date, _, departures = _compare(config, tables, date)  # with the final settings, and now with their warnings
     if not len(departures.used):
         warn("No report can be used with these fields. The table says why.")
     facts = fields.facts | {

@@ -22,12 +22,13 @@ from hybridvar.config.values import as_list
 from hybridvar.errors import InputError, concerning, suggest, warn
 from hybridvar.factories.maps import with_maps
 from hybridvar.factories.user_code import called, chosen
+from hybridvar.io.fields.contents import Request
 from hybridvar.io.fields.datasets import open_fields, time_of
 from hybridvar.io.fields.features import read_feature
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.members import Ensemble, Opener, conform, open_ensemble
 from hybridvar.io.fields.other_grids import on_other_grids, read_coarse, read_host, with_features
-from hybridvar.io.fields.state import Request, read_fields
+from hybridvar.io.fields.state import read_fields
 from hybridvar.io.observations import tables
 from hybridvar.io.observations.terrain import read_orography
 from hybridvar.io.paths import any_date, dated, expand, is_dated

@@ -12,12 +12,13 @@ import xarray as xr
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning
 from hybridvar.io.fields import wrf
+from hybridvar.io.fields.contents import Request, contents_of
 from hybridvar.io.fields.datasets import STREAMING, FieldSource, open_fields
 from hybridvar.io.fields.frame import horizontal_dimensions
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.members import Ensemble, Opener
 from hybridvar.io.fields.other_grids import on_other_grids, read_coarse
-from hybridvar.io.fields.state import Request, plan_fields
+from hybridvar.io.fields.state import plan_fields
 
 _WHOLE_AXIS = -1  # as the size of a chunk
 
@@ -77,7 +78,7 @@ def _plan_without_reading(
     ensemble: Ensemble | None, background: xr.Dataset | None, request: Request
 ) -> tuple[Layout, Array, Array]:
     """Return the layout as `read_fields` does, but with empty arrays for the state and the perturbations."""
-    layout = plan_fields(ensemble, background, request)
+    layout = plan_fields(contents_of(ensemble, background, request), request)
     no_values = np.zeros((layout.space.shape[0], 0, 0))
     return layout, no_values, no_values
 
@@ -87,7 +88,7 @@ def lazy_fields(ensemble: Ensemble, background: xr.Dataset | None, request: Requ
     if background is not None and on_other_grids(ensemble.dataset, background):
         layout, _, _ = read_coarse(ensemble, background, request, read=_plan_without_reading)
     else:
-        layout = plan_fields(ensemble, background, request)
+        layout = plan_fields(contents_of(ensemble, background, request), request)
     return LazyFields(
         layout, labels=ensemble.labels, members=layout.members_of(ensemble), background=layout.by_level(background)
     )

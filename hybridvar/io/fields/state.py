@@ -1,164 +1,61 @@
 """Choose the variables to analyse, and read them into arrays."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from hybridvar.arrays import Array, shareable_zeros
-from hybridvar.errors import InputError, suggest, warn
+from hybridvar.errors import InputError, warn
 from hybridvar.geometry import Space, Variable, Wind
-from hybridvar.geometry.vertical import PRESSURE
 from hybridvar.io.fields import conventions, wrf
-from hybridvar.io.fields.datasets import loaded
-from hybridvar.io.fields.frame import Frame, horizontal_dimensions, read_frame
-from hybridvar.io.fields.layout import Layout, holding
-from hybridvar.io.fields.levels import Levels, beside_pressure_levels, read_levels
+from hybridvar.io.fields.contents import Contents, Request, contents_of
+from hybridvar.io.fields.frame import Frame
+from hybridvar.io.fields.layout import Layout
+from hybridvar.io.fields.levels import Levels
 from hybridvar.io.fields.members import Ensemble
 from hybridvar.io.fields.missing import is_missing, sea_floor, warn_of_fills
-from hybridvar.io.fields.quantities import cannot_be_averaged, physical_bounds, typical
-from hybridvar.io.names import observed_as, quantity, quantity_of
+from hybridvar.io.fields.quantities import cannot_be_averaged, physical_bounds
+from hybridvar.io.names import observed_as
 
 
-@dataclass(frozen=True)
-class Request:
-    """A Request holds what the user said about the fields, from which the variables to analyse are chosen."""
-
-    variables: Sequence[str] | None = None  # the variables to analyse, if the user lists them
-    static: Sequence[str] = ()  # the variables that have a static entry
-    balanced: bool = False  # whether wind and temperature follow the geopotential
-    observed: Sequence[str] = ()  # the names in the reports
-    roles: Mapping[str, str] = field(default_factory=dict)  # this and the next three are those keys of `input`
-    periodic: bool = False
-    coriolis: float | None = None
-    winds: str | None = None
-    everything: bool = False  # without an ensemble: whether to take all that is on the grid
-    reported: bool = False  # whether to take all that is of an observed quantity
-    maps: Sequence[str] = ()  # the fields that are a σ or a weight, and so are not analysed
+def _required_variables(contents: Contents, request: Request) -> set[str]:
+    """Return the variables that have a static entry, and the observed ones that the ensemble has and can average."""
+    ensemble = contents.ensemble
+    in_ensemble = [name for name in contents.observed if ensemble and name in ensemble.dataset]
+    return {name for name in in_ensemble if not cannot_be_averaged(contents.fields[name])} | set(request.static)
 
 
-def _first_member_with_means(ensemble: Ensemble, background: xr.Dataset | None) -> xr.Dataset:
-    """Return the first member, with the ensemble mean for each numeric variable that the background lacks."""
-    members = ensemble.dataset
-    dim = ensemble.dimension
-    member_coords = [name for name, coord in members.coords.items() if dim in coord.dims]
-    dataset = members.isel({dim: 0}, drop=True).drop_vars(member_coords, errors="ignore")
-    for name, array in members.data_vars.items():
-        is_in_background = background is not None and name in background
-        if dim not in array.dims or array.dtype.kind not in "fiu" or is_in_background:
-            continue
-        mean = typical(array, loaded(array.variable), str(dim))
-        stays_integer = array.dtype.kind != "f" and mean.equals(dataset[name].variable)
-        if not stays_integer:
-            dataset[name] = holding(dataset[name], mean)
-    return dataset
-
-
-def _complete_background(ensemble: Ensemble | None, background: xr.Dataset | None) -> xr.Dataset:
-    """Return the background, with the ensemble mean for whatever it lacks. One of the two must be given."""
-    if ensemble is None:
-        assert background is not None
-        return background
-    means = _first_member_with_means(ensemble, background)
-    if background is None:
-        return means
-    additions = means[[name for name in means.data_vars if name not in background]]
-    additions = additions.drop_vars([name for name in additions.coords if name in background.variables])
-    added_variables = {name: array.variable for name, array in additions.data_vars.items()}
-    return background.assign_coords(additions.coords).assign(added_variables)
-
-
-def _differs_between_members(ensemble: Ensemble, name: str) -> bool:
-    """Return whether the ensemble has this variable, with values that are not the same in all members."""
-    if name not in ensemble.dataset or ensemble.dimension not in ensemble.dataset[name].dims:
-        return False
-    variable = ensemble.dataset[name].variable
-    first, *others = (variable.isel({ensemble.dimension: member}) for member in range(len(ensemble.labels)))
-    last_level = dict.fromkeys(first.dims[:-2], -1)  # one level settles it for most, and spares reading the rest
-    if not others[0].isel(last_level).equals(first.isel(last_level)):
-        return True
-    return any(not other.equals(first) for other in others)
-
-
-def _require_named_variables(names: list[str], request: Request) -> None:
-    """Refuse a request that names a variable which is not among `names`."""
-    named_by_key = {
-        "input.variables": request.variables or (),
-        "static.variables": request.static,
-        "input.roles": request.roles.values(),
-    }
-    for key, named in named_by_key.items():
-        for name in named or ():
-            if name not in names:
-                raise InputError(f"{key}: the fields have no variable '{name}'. {suggest(name, names)}")
-
-
-def _required_variables(
-    background: xr.Dataset, ensemble: Ensemble | None, request: Request, observed: list[str]
-) -> set[str]:
-    """Return the variables that have a static entry, and the `observed` ones that the ensemble has and can average."""
-    in_ensemble = [name for name in observed if ensemble and name in ensemble.dataset]
-    return {name for name in in_ensemble if not cannot_be_averaged(background[name])} | set(request.static)
-
-
-def _analysable(background: xr.Dataset, frame: Frame, candidates: list[str], required: set[str]) -> set[str]:
-    """Return the candidates that can be analysed beside the required variables, and warn of each that cannot.
-
-    A candidate must be a plain number on levels of a known kind, and on pressure levels if others are.
-    """
-    levels = {}
-    for name in candidates:
-        if kind := cannot_be_averaged(background[name]):
-            warn(f"'{name}' is {kind}, which cannot be averaged. It passes through, and is not analysed.")
-            continue
-        try:
-            levels[name] = read_levels(background, name, frame)
-        except InputError as error:
-            warn(f"{error} It passes through unchanged.")
-    if any(column.coordinate != PRESSURE for column in levels.values()):
-        required_levels = {name: read_levels(background, name, frame) for name in required}
-        for name in beside_pressure_levels(levels | required_levels):
-            if name in levels:
-                del levels[name]
-                warn(f"'{name}' is not on pressure levels, as others are. It passes through, unless it is asked for.")
-    return set(levels)
-
-
-def _default_variables(
-    background: xr.Dataset,
-    ensemble: Ensemble | None,
-    request: Request,
-    frame: Frame,
-    observed: list[str],
-    of_observed_quantity: list[str],
-) -> set[str]:
-    """Return the variables to analyse when the user lists none.
+def _default_variables(contents: Contents, request: Request) -> set[str]:
+    """Return the variables to analyse when the user lists none, and warn of each that has to pass through.
 
     Those that are observed or have a static entry are required. To them come, if they are on the frame's grid, those
     that differ between members and those that the request implies. A wind component brings its partner.
     """
-    names = [str(name) for name in background.data_vars]
-    required = _required_variables(background, ensemble, request, observed)
-    wind_pairs = conventions.wind_pairs(background, request.roles)
+    fields = contents.fields
+    required = _required_variables(contents, request)
+    wind_pairs = conventions.wind_pairs(fields, request.roles)
     implied: set[str | None] = set()
     if request.balanced:
-        implied |= {*wind_pairs, conventions.find_roles(background, names, request.roles).get("t")}
+        implied |= {*wind_pairs, conventions.find_roles(fields, contents.names, request.roles).get("t")}
     if request.reported:
-        implied |= {*observed, *of_observed_quantity}
-    settled = {*required, *request.maps, *wrf.diagnosed(background), *conventions.describing(background)}
+        implied |= {*contents.observed, *contents.of_observed_quantity}
+    settled = {*required, *request.maps, *wrf.diagnosed(fields), *conventions.describing(fields)}
 
     def is_candidate(name: str) -> bool:
-        is_on_grid = set(frame.dimensions) <= set(background[name].dims)
-        if name in settled or not is_on_grid or name.startswith(wrf.NATIVE):
+        if name in settled or not contents.is_on_grid(name) or name.startswith(wrf.NATIVE):
             return False
         if name in implied:
             return True
-        return _differs_between_members(ensemble, name) if ensemble else request.everything
+        return contents.differs_between_members(name) if contents.ensemble else request.everything
 
-    candidates = [name for name in names if is_candidate(name)]
-    chosen = required | _analysable(background, frame, candidates, required)
+    candidates = [name for name in contents.names if is_candidate(name)]
+    obstacles = contents.obstacles(candidates, [name for name in contents.names if name in required])
+    for obstacle in obstacles.values():
+        warn(obstacle.message)
+    chosen = required | (set(candidates) - set(obstacles))
     partners: set[str] = set()
     for u, v in wind_pairs.items():
         if u in chosen or v in chosen:
@@ -166,34 +63,16 @@ def _default_variables(
     return chosen | partners
 
 
-def _choose_variables(background: xr.Dataset, ensemble: Ensemble | None, request: Request) -> tuple[Frame, list[str]]:
-    """Return the frame of the analysis, and the variables to analyse in the order of the file.
-
-    A file may hold several grids. The frame is that of the first variable that is listed, or else observed, or has a
-    static entry, or is of an observed quantity, or has the most horizontal dimensions.
-    """
-    names = [str(name) for name in background.data_vars]
-    _require_named_variables(names, request)
-    reported_names = {name.lower() for name in request.observed}
-    reported_quantities = {quantity(name) for name in request.observed} - {None}
-    observed = [name for name in names if name.lower() in reported_names]
-    gridded_first = sorted(
-        names, key=lambda name: (-len(horizontal_dimensions(background[name])), name.startswith(wrf.NATIVE))
-    )
-    of_observed_quantity = [name for name in gridded_first if quantity_of(background[name]) in reported_quantities]
-    by_priority = [*(request.variables or ()), *observed, *request.static, *of_observed_quantity, *gridded_first]
-    if not by_priority:
-        raise InputError("the fields hold no variable.")
-    frame = read_frame(background, by_priority[0], request.periodic, request.coriolis)
+def _choose_variables(contents: Contents, request: Request) -> list[str]:
+    """Return the variables to analyse, in the order of the file."""
     if request.variables is not None:
-        return frame, [name for name in names if name in request.variables]
-
-    chosen = _default_variables(background, ensemble, request, frame, observed, of_observed_quantity)
-    if not chosen and ensemble:  # the members are identical
-        chosen = {by_priority[0]}
+        return [name for name in contents.names if name in request.variables]
+    chosen = _default_variables(contents, request)
+    if not chosen and contents.ensemble:  # the members are identical
+        chosen = {contents.leading}
     if not chosen:
         raise InputError("there is nothing to analyse. Give static.variables, or an ensemble.")
-    return frame, [name for name in names if name in chosen]
+    return [name for name in contents.names if name in chosen]
 
 
 def _with_surface_pressure(
@@ -303,33 +182,32 @@ def _check_background_has(background: xr.Dataset, names: list[str]) -> None:
     warn(f"input.background lacks {', '.join(lacking)}, for which the ensemble mean is used.")
 
 
-def plan_fields(ensemble: Ensemble | None, background: xr.Dataset | None, request: Request) -> Layout:
+def plan_fields(contents: Contents, request: Request) -> Layout:
     """Choose what is to be analysed, and return its layout. That has no mask yet, because no state has been read."""
-    complete = _complete_background(ensemble, background)
-    frame, names = _choose_variables(complete, ensemble, request)
-    levels = {name: read_levels(complete, name, frame) for name in names}
-    levels, request = _with_surface_pressure(complete, levels, request)
-    space = _build_space(complete, frame, levels, request)
-    if background is not None:
-        _check_background_has(background, list(levels))
+    ensemble = contents.ensemble
+    levels = {name: contents.levels(name) for name in _choose_variables(contents, request)}
+    levels, request = _with_surface_pressure(contents.fields, levels, request)
+    space = _build_space(contents.fields, contents.frame, levels, request)
+    if contents.background is not None:
+        _check_background_has(contents.background, list(levels))
     return Layout(
         space,
-        frame,
+        contents.frame,
         vertical={name: column.dimension for name, column in levels.items() if column.dimension is not None},
-        background=complete,
+        background=contents.fields,
         ensemble=ensemble.dataset if ensemble else None,
         member=ensemble.dimension if ensemble else "member",
     )
 
 
-def read_fields(
-    ensemble: Ensemble | None, background: xr.Dataset | None, request: Request
-) -> tuple[Layout, Array, Array | None]:
+def read_contents(contents: Contents, request: Request) -> tuple[Layout, Array, Array | None]:
     """Return the layout, the background (fields, ny, nx), and the ensemble's perturbations (K, fields, ny, nx).
 
     Masked values are 0. The ensemble mean stands in for whatever the background lacks.
     """
-    layout = plan_fields(ensemble, background, request)
+    ensemble = contents.ensemble
+    background = contents.background
+    layout = plan_fields(contents, request)
     space = layout.space
     state = np.empty(space.shape)
     mask = np.zeros(space.shape, bool)
@@ -357,3 +235,10 @@ def read_fields(
     space.require_ground(state)
     layout = replace(layout, mask=mask if mask.any() else None, zeros=floor)
     return layout, state, perturbations
+
+
+def read_fields(
+    ensemble: Ensemble | None, background: xr.Dataset | None, request: Request
+) -> tuple[Layout, Array, Array | None]:
+    """Describe an ensemble and a background, of which one may be None, and read them as `read_contents` does."""
+    return read_contents(contents_of(ensemble, background, request), request)
