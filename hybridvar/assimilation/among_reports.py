@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from hybridvar.arrays import Array, matrix_root, one_blas_thread, random_stream
-from hybridvar.assimilation.maps import at_reports
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.covariance import Covariance, HybridCovariance, Localization
 from hybridvar.filters.tapering import at_observations
@@ -53,7 +52,7 @@ class Term:
         nodes, column = np.unique(corners, return_inverse=True)
         places = grid.places_of(nodes)
         between_nodes = self.correlation(grid.distances(places, places))
-        interpolation = Operator(column.reshape(corners.shape), weights).matrix(len(nodes))
+        interpolation = Operator.of(column.reshape(corners.shape), weights).matrix(len(nodes))
         return product * (interpolation @ (interpolation @ between_nodes).T)
 
 
@@ -67,29 +66,24 @@ class Neighbourhood:
 
 
 @jax.jit
-def _observed(covariance: Covariance, operator: tuple[Array, Array], controls: Array) -> Array:
-    """Return H U χ for each row χ. `operator` is the index and the weight of H."""
-    return jax.lax.map(lambda control: Operator(*operator)(covariance.on_grid(control)), controls)
+def _observed(covariance: Covariance, operator: Operator, controls: Array) -> Array:
+    """Return H U χ for each row χ."""
+    return jax.lax.map(lambda control: operator(covariance.on_grid(control)), controls)
 
 
 def _term_from_root(scheme: Scheme, covariance: Covariance, operator: Operator) -> Term:
     """Return the term of any covariance: exactly for a few reports, and else from random draws."""
     operator = operator.at_one_time(scheme.space)
-    if len(operator.index) <= _TOGETHER:
+    if len(operator) <= _TOGETHER:
         return Term(None, matrix_root(projected(scheme.space, covariance, operator)))
     rng = random_stream(0, "buddies")
-    covariance, stencils = jax.device_put((covariance, (operator.index, operator.weight)))
-    features = np.empty((len(operator.index), _TOGETHER), np.float32)
+    covariance, operator = jax.device_put((covariance, operator))
+    features = np.empty((len(operator), _TOGETHER), np.float32)
     for first in range(0, _TOGETHER, _BATCH):
         controls = rng.standard_normal((_BATCH, covariance.size))
-        features[:, first : first + _BATCH] = _observed(covariance, stencils, controls).T
+        features[:, first : first + _BATCH] = _observed(covariance, operator, controls).T
     features /= np.sqrt(_TOGETHER)
     return Term(None, features)
-
-
-def _on_fields(scheme: Scheme, operator: Operator) -> Array:
-    """Return the weight that each report gives each field, as a sparse matrix (p, fields)."""
-    return Operator(operator.fields(scheme.space), operator.weight).matrix(scheme.space.shape[0])
 
 
 def _static_terms(scheme: Scheme, operator: Operator) -> Iterator[Term]:
@@ -100,7 +94,7 @@ def _static_terms(scheme: Scheme, operator: Operator) -> Iterator[Term]:
     if scheme.static_kernels is None:
         yield _term_from_root(scheme, HybridCovariance.of({"": (scheme.static, weight)}), operator)
         return
-    on_fields = _on_fields(scheme, operator)
+    on_fields = operator.on_fields(scheme.space)
     for correlation, modes in scheme.static_kernels:
         is_short = correlation.length < _SMOOTHED * max(scheme.space.grid.spacing)
         yield Term(correlation, on_fields @ (np.sqrt(weight)[:, None] * modes), interpolated=is_short)
@@ -114,11 +108,11 @@ def _ensemble_term(scheme: Scheme, reports: Observations, operator: Operator, me
     modes_of_fields = np.sqrt(weight)[:, None] * Localization.modes_of(space, taper, 1e-5)
     # A report of several fields takes the mean of their modes, weighted by how much each can move it.
     sigma = np.sqrt(np.where(scheme.static_variance == 0, 1, scheme.static_variance))
-    share = abs(_on_fields(scheme, operator)) * sigma
+    share = abs(operator.on_fields(space)) * sigma
     modes = share @ modes_of_fields / np.maximum(share.sum(axis=1), 1e-300)[:, None]
     perturbations = scaled_perturbations(members, np.ones(len(reports)))
     if scheme.ensemble_root:
-        perturbations = perturbations * at_reports(scheme.ensemble_root, operator)[:, None]
+        perturbations = perturbations * operator.mean(scheme.ensemble_root.at)[:, None]
     features = (modes[:, :, None] * perturbations[:, None, :]).reshape(len(reports), -1)
     if taper is None:
         return Term(None, features)

@@ -140,11 +140,11 @@ def departures_of(scheme: Scheme, forecast: Forecast, observations: Observations
 
 def _static_variance(scheme: Scheme, observe: Observer, operator: Operator) -> Array:
     """Return the static variance at each report. The inputs of a derived quantity count as fully correlated."""
-    share = operator.weight**2
-    static = scheme.static_variance_at(operator.index)
-    variance = np.sum(share * static, axis=1) / np.fmax(share.sum(axis=1), 1e-9)
-    for part in observe.parts:
-        variance[part.rows] = np.sum(np.sqrt(share[part.rows] * static[part.rows]), axis=1) ** 2
+    if not observe.parts:
+        return operator.mean(scheme.static_variance_at, power=2)
+    variance = operator.magnitudes(lambda index: np.sqrt(scheme.static_variance_at(index))) ** 2
+    direct_rows = np.setdiff1d(np.arange(len(operator)), np.concatenate([part.rows for part in observe.parts]))
+    variance[direct_rows] = operator[direct_rows].mean(scheme.static_variance_at, power=2)
     return variance
 
 

@@ -57,8 +57,7 @@ def _localised_reports(scheme: Scheme, departures: Departures) -> Observations:
             scale = REFERENCE_PRESSURE / part.site.surface if part.derived.deepest.sigma else 1
             pressure[part.rows] = part.site.pressure * scale
         elif part.derived.column:
-            strongest = np.abs(operator.weight[part.rows]).argmax(axis=1)
-            pressure[part.rows] = space.pressure[operator.fields(space)[part.rows, strongest]]
+            pressure[part.rows] = space.pressure[space.field_of(operator[part.rows].strongest())]
     if reports.correlations is not None:
         rows = np.flatnonzero((reports.correlations.footprint >= 0) & np.isfinite(pressure) & (pressure > 0))
         footprint = np.unique(reports.correlations.footprint[rows], return_inverse=True)[1]
@@ -102,13 +101,13 @@ def prior_of(
     inflation_state, factor, at_limit = scheme.inflation(context.inflation, space.of_members, placed, *sound.scaled)
 
     operator = departures.operator
-    has_reports = len(operator.index) > 0
+    has_reports = len(operator) > 0
     if space.coarse and has_reports:
         placed = among_members(space, departures.observations)
         departures = replace(departures, observations=placed, operator=operator.on_members(space))
     observed_fields = None
     if context.cycle is not None and has_reports:
-        observed_fields = np.isin(np.arange(space.shape[0]), operator.fields(space)[operator.weight != 0])
+        observed_fields = np.isin(np.arange(space.shape[0]), space.field_of(operator.elements()))
     prior = Prior(
         space=space.of_members,
         perturbations=perturbations,

@@ -11,7 +11,7 @@ from hybridvar.arrays import Array
 from hybridvar.assimilation.analysis import Analysis, Impact
 from hybridvar.assimilation.departures import Departures
 from hybridvar.assimilation.gain import pulled_back
-from hybridvar.observations import Operator, Status
+from hybridvar.observations import Status
 
 Measure = Callable[[Array], tuple[float, Array]]  # from a state to the error's size, and its gradient
 
@@ -23,7 +23,7 @@ def against_reports(departures: Departures, rows: Array) -> Measure:
 
     def measure(state: Array) -> tuple[float, Array]:
         misfit = (reports.value - observer(state)) / reports.error
-        gradient = observer.linearised(state).matrix(state.size).T @ (-2 * misfit / reports.error)
+        gradient = observer.linearised(state).adjoint(-2 * misfit / reports.error, state.size)
         return float(misfit @ misfit), gradient.reshape(state.shape)
 
     return measure
@@ -61,8 +61,8 @@ def on_withheld(analysis: Analysis) -> Impact:
     by_modelled = -(before + after) / error[rows]  # the mean of the measure's two gradients in H(x)
 
     observer = departures.exact[rows]
-    first, last = (observer.linearised(guess.states) for guess in (gain.problem.background, gain.guess))
-    by_control = gain.linear.adjoint_at(Operator(first.index, (first.weight + last.weight) / 2), by_modelled)
+    tangents = (observer.linearised(guess.states) for guess in (gain.problem.background, gain.guess))
+    by_control = np.mean([gain.linear.adjoint_at(tangent, by_modelled) for tangent in tangents], axis=0)
     if gain.problem.bias:
         by_control = np.append(by_control, gain.problem.bias.adjoint(departures.observations[rows], by_modelled))
     return _shared_out(analysis, by_control, float(after @ after - before @ before))

@@ -92,7 +92,7 @@ class Problem:
         require_small_control(state_size)
         self.of_state = slice(state_size)
         self.of_bias = slice(state_size, None)
-        self._biases = Parameters(Operator(bias.index, bias.weight), padded_size(bias.size, 64)) if bias else None
+        self._biases = Parameters(Operator.of(bias.index, bias.weight), padded_size(bias.size, 64)) if bias else None
         bias_size = self._biases.size if self._biases else 0
         self.background = Guess(np.zeros(state_size + bias_size), window.background, {})
 

@@ -8,7 +8,6 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.covariance import Covariance
 from hybridvar.geometry.maps import Maps
-from hybridvar.observations import Operator
 
 
 @dataclass(frozen=True)
@@ -27,9 +26,3 @@ class Mapped:
         for variance, factor in self.static_terms:
             total += variance[field] * (1 if factor is None else factor.at(index) ** 2)
         return total
-
-
-def at_reports(maps: Maps, operator: Operator) -> Array:
-    """Return the mean of the maps over the elements that each report reads, weighted by |H|."""
-    share = np.abs(operator.weight)
-    return np.sum(share * maps.at(operator.index), axis=1) / np.maximum(share.sum(axis=1), np.finfo(float).tiny)

@@ -22,10 +22,10 @@ def within_reach(scheme: Scheme, departures: Departures) -> Scheme:
     reports = departures.observations[used]
     operator = departures.operator[used]
     variable_of_field = space.by_field(range(len(space.names)))
-    touched = np.where(operator.weight != 0, variable_of_field[operator.fields(space)], -1)
     maps = []
     for number in range(len(space.names)):
-        bears_on_it = np.any(touched == number, axis=1)
+        is_of_variable = variable_of_field == number
+        bears_on_it = operator.magnitudes(space.by_element(is_of_variable)) != 0
         network = reports[bears_on_it] if bears_on_it.any() else reports
         maps.append(nearness(space.grid, network.y, network.x, scheme.reach))
     fading = np.stack(maps)

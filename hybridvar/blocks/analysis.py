@@ -29,7 +29,8 @@ from hybridvar.filters.letkf import LETKF
 from hybridvar.filters.rescaling import centred
 from hybridvar.filters.steps import Additive, Inflation, Relaxation, Rotation
 from hybridvar.filters.stochastic import EnKF
-from hybridvar.geometry import Points, Space
+from hybridvar.geometry import Space
+from hybridvar.observations import Operator
 from hybridvar.variational.implicit import implicit_minimum
 
 _TOLERANCE = 1e-10
@@ -86,18 +87,12 @@ def _linear_minimum(
 
     if isinstance(tangent, Tangent):
         covariance = observed_through(covariance, tangent)
-        stencil = np.ones((len(reports), 1))
-        points = space.points(np.zeros(len(reports), int))
-    elif is_traced(tangent.index):
-        stencil = tangent.weight
-        points = Points(*jnp.unravel_index(tangent.index.ravel(), space.shape))
-    else:
-        stencil = tangent.weight
-        points = space.points(np.asarray(tangent.index))
+        tangent = Operator.of(np.zeros((len(reports), 1), int), np.ones((len(reports), 1)))
+    points, from_points = tangent.at_points(space)
     return implicit_minimum(
         covariance,
         points,
-        stencil=stencil,
+        from_points,
         innovation=innovation.astype(jnp.zeros(()).dtype),
         error=reports.error,
         tolerance=tolerance,

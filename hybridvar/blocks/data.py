@@ -205,7 +205,7 @@ class Located:
         if sites.function is not None:
             return Tangent(state, sites.function)
         index, weight = tangent_stencil(self._groups, state, len(self))
-        return Operator(index[rows], weight[rows])
+        return Operator.of(index[rows], weight[rows])
 
     def __len__(self) -> int:
         return len(self._sites.status)
@@ -370,7 +370,7 @@ def observe(space: Space | Fields, function: Callable[[Tensor], Tensor], value: 
 
     zeros = np.zeros(result.size)
     reports = Observations.of(np.full(result.size, -1), zeros, zeros + 1, y=zeros, x=zeros, pressure=zeros + np.nan)
-    nothing = Operator(np.zeros((result.size, 1), int), zeros[:, None])
+    nothing = Operator.of(np.zeros((result.size, 1), int), zeros[:, None])
     flattened = jax.jit(lambda state: jnp.asarray(function(state), state.dtype).ravel())
     sites = Sites(space, reports, nothing, reports.status, function=flattened)
     return Located(reports.value, reports.error, sites).replace(**columns)

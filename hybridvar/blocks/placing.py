@@ -50,7 +50,7 @@ class Group:
         if self.derived is not None:
             slopes = jax.vmap(jax.grad(self.derived.at))(self._inputs(state), self.site)
             weight = slopes[:, :, None] * weight
-        return Operator(self.index.reshape(len(self.rows), -1), weight.reshape(len(self.rows), -1))
+        return Operator.of(self.index.reshape(len(self.rows), -1), weight.reshape(len(self.rows), -1))
 
 
 @partial(jax.jit, static_argnames="count")
@@ -65,14 +65,14 @@ def modelled(groups: Sequence[Group], states: Tensor, count: int) -> Tensor:
 @partial(jax.jit, static_argnames="count")
 def tangent_stencil(groups: Sequence[Group], state: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Return the indices and weights (count, stencil) of the tangent of H at one state."""
-    tangents = [group.tangent(state) for group in groups]
-    shape = count, max(tangent.index.shape[1] for tangent in tangents)
+    stencils = [group.tangent(state).stencils() for group in groups]
+    shape = count, max(group_index.shape[1] for group_index, _ in stencils)
     index = jnp.zeros(shape, int)
     weight = jnp.zeros(shape)
-    for group, tangent in zip(groups, tangents, strict=True):
-        width = tangent.index.shape[1]
-        index = index.at[group.rows, :width].set(tangent.index)
-        weight = weight.at[group.rows, :width].set(tangent.weight)
+    for group, (group_index, group_weight) in zip(groups, stencils, strict=True):
+        width = group_index.shape[1]
+        index = index.at[group.rows, :width].set(group_index)
+        weight = weight.at[group.rows, :width].set(group_weight)
     return index, weight
 
 
@@ -140,8 +140,8 @@ class Placement:
         is_direct = self.reports.variable < len(self.observables.space.variables)
         rows = np.flatnonzero(self.is_reached & is_direct)
         if len(rows):
-            direct = self.observer.direct[rows]
-            groups.append(Group(rows, direct.index[:, None], direct.weight[:, None], site=None, derived=None))
+            index, weight = self.observer.direct[rows].stencils()
+            groups.append(Group(rows, index[:, None], weight[:, None], site=None, derived=None))
         for part in self.observer.parts:
             is_reached = self.is_reached[part.rows]
             if is_reached.any():

@@ -47,5 +47,5 @@ def given_departures(inputs: Inputs, members: int) -> EnsembleDepartures | None:
     reports = Observations.of(
         variable=np.zeros(len(unknown), int), value=unknown, error=stored.errors, y=unknown, x=unknown, pressure=unknown
     )
-    no_operator = Operator(np.zeros((0, 1), int), np.zeros((0, 1)))
+    no_operator = Operator.of(np.zeros((0, 1), int), np.zeros((0, 1)))
     return EnsembleDepartures(reports, no_operator, observed_perturbations, innovation)

@@ -11,7 +11,6 @@ import xarray as xr
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.departures import Forecast
-from hybridvar.assimilation.maps import at_reports
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.commands.auto.fit import fit_auto
 from hybridvar.commands.reading.date import read_date
@@ -139,7 +138,7 @@ def _place(
     observation, _ = to_observations(table, _atmosphere(config, layout, forecast), usage)
     observe, status = observer(observables, observation, forecast.background, forecast.mask)
     operator = observe.linearised(forecast.background)
-    if status[0] == Status.USED and not np.isfinite(observe(forecast.background) + operator.weight.sum()):
+    if status[0] == Status.USED and not np.isfinite(observe(forecast.background) + operator.magnitudes(np.ones_like)):
         status[0] = Status.OPERATOR_FAILED
     if status[0] != Status.USED:
         raise InputError(f"the observation {_ADVICE[Status(status[0])]}.")
@@ -151,10 +150,11 @@ def _static_weight_at(scheme: Scheme, operator: Operator) -> float:
     """Return the static weight of the fields that the observation reads, averaged by |H| if they differ."""
     root = scheme.mapped and scheme.mapped.static_root
     if root:
-        return at_reports(replace(root, values=root.values**2), operator)[0]
+        return operator.mean(lambda index: root.at(index) ** 2)[0]
     by_field = scheme.weights.get("static", np.zeros(scheme.space.shape[0]))
-    weights = by_field[operator.fields(scheme.space)[0]]
-    return weights[0] if np.ptp(weights) == 0 else np.average(weights, weights=np.abs(operator.weight[0]))
+    weight_at = scheme.space.by_element(by_field)
+    weights = np.unique(weight_at(np.append(operator.elements(), operator.strongest())))
+    return weights[0] if len(weights) == 1 else operator.mean(weight_at)[0]
 
 
 def _respond(

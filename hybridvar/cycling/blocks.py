@@ -162,7 +162,7 @@ class Blocks:
             error=self.reports.error,
             tapers=tapers,
             threshold=scheme.checks.threshold or np.inf,
-            static_variance=scheme.static_variance[operator.fields(space)[:, 0]],
+            static_variance=operator.mean(scheme.static_variance_at, power=2),
             scale=experiment.schedule.ensemble_scale,
             inflation=scheme.inflation.factor,
             hybrid=_compiled_hybrid(experiment),

@@ -35,7 +35,7 @@ def _interpolation(truth_grid: Grid, grid: Grid) -> Operator:
     y, x = _positions_on(truth_grid, grid, *grid.nodes)
     if np.isnan(y).any() or np.isnan(x).any():
         raise InputError("the truth's grid does not cover the forecasts'.")
-    return Operator(*truth_grid.stencil(y, x))
+    return Operator.of(*truth_grid.stencil(y, x))
 
 
 def _reported_levels(networks: list[Network], observables: Observables) -> Array:

@@ -102,12 +102,10 @@ def derived_quantity(part: Part, state: Array, rng: np.random.Generator) -> list
 
 
 def operator_adjoint(space: Space, operator: Operator, rng: np.random.Generator) -> Check:
-    """Run the dot-product test between H, as departures use it, and its stencil scattered back to the grid."""
+    """Run the dot-product test between H, as departures use it, and its adjoint."""
     x = rng.standard_normal(space.shape)
     y = operator(x)
-    points = space.points(operator.index)
-    adjoint_of_y = np.zeros(space.shape)
-    np.add.at(adjoint_of_y, (points.field, points.y, points.x), (operator.weight * y[:, None]).ravel())
+    adjoint_of_y = operator.adjoint(y, space.size)
     error = relative(y @ y - np.vdot(x, adjoint_of_y), y @ y)
     return Check("observation operator: adjoint", error, _ROUNDING_TOLERANCE)
 
@@ -117,11 +115,11 @@ def points_equal_grid(
 ) -> Check:
     """Test that a covariance gives the same increment at points alone as on the whole grid.
 
-    The points are those of the operator's stencil, and one random point in every field.
+    The points are those that the operator reads, and one random point in every field.
     """
     points_per_field = space.grid.size
     in_every_field = np.arange(space.shape[0]) * points_per_field + rng.integers(points_per_field)
-    index = np.concatenate([operator.index.ravel(), in_every_field])
+    index = np.concatenate([operator.elements(), in_every_field])
     control = rng.standard_normal(covariance.size)
     on_grid = increment(covariance, control)
     at_points = covariance.at(space.points(index))(control)

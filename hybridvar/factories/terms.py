@@ -110,7 +110,8 @@ def _periodic_axes(grid: Grid) -> tuple[tuple[int, float], ...]:
 
 def _static_features(space: Space, modes: Array, rows: _Rows) -> Array:
     """Return H times the vertical `modes` (fields, modes) at each observation's corners: (p, corners, 1, modes)."""
-    return (rows.by_corner @ modes[rows.operator.fields(space)])[:, :, None]
+    index, _ = rows.operator.stencils()
+    return (rows.by_corner @ modes[space.field_of(index)])[:, :, None]
 
 
 def _ensemble_features(
@@ -121,8 +122,9 @@ def _ensemble_features(
     `modes` is (fields, modes). The result is divided by √(K − 1), or by what the localisation has in its place.
     """
     by_scale = rows.perturbations_by_scale()
-    stencil = rows.sample.columns_of(rows.operator.index)
-    fields = rows.operator.fields(space)
+    index, _ = rows.operator.stencils()
+    stencil = rows.sample.columns_of(index)
+    fields = space.field_of(index)
     features = []
     for scale in scales:
         members = np.moveaxis(by_scale[scale.place][:, stencil], 0, -1)  # (p, stencil, K)
@@ -417,11 +419,11 @@ class Terms:
     def _field_shares(self, operator: Operator) -> Array:
         """Return each observation's share in each field, |H| times the static σ; (p, 0) if no profile is fitted."""
         if not any(parameter.level for parameter in self.parameters):
-            return np.zeros((len(operator.index), 0))
+            return np.zeros((len(operator), 0))
         variance = self._base.static_variance
         sigma = np.sqrt(np.where(variance > 0, variance, 1))
-        by_field = Operator(operator.fields(self.space), np.abs(operator.weight))
-        return by_field.matrix(self.space.shape[0]).toarray() * sigma
+        index, weight = operator.stencils()
+        return Operator.of(index, np.abs(weight)).on_fields(self.space).toarray() * sigma
 
     def blocks(self, sample: Sample, groups: Sequence[Array]) -> Iterator[InnovationBlock]:
         """Yield a block for each group of a sample's rows, with their innovations, errors and data for every term."""

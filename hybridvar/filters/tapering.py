@@ -31,9 +31,13 @@ Work = Callable[[Tile, Array | slice, Array], None]  # takes a tile, the reports
 
 def on_levels(space: Space, observations: Observations, operator: Operator) -> Observations:
     """Give each report the pressure at which a filter localises it: the label of the levels that H reads."""
-    pressure = observations.pressure.copy()
-    if space.vertical.follows_terrain.any():
-        pressure = space.vertical.label_of(pressure, operator.fields(space), operator.weight)
+    pressure = observations.pressure.astype(float)
+    follows_terrain = space.vertical.follows_terrain
+    if follows_terrain.any():  # a report among such levels lies at their mean position, weighted by |H|
+        total = operator.magnitudes(space.by_element(follows_terrain))
+        position = operator.magnitudes(space.by_element(follows_terrain * space.vertical.positions))
+        is_among_them = total > 0
+        pressure[is_among_them] = np.exp(position[is_among_them] / total[is_among_them])
     for number, variable in enumerate(space.variables):
         if variable.levels == 1:  # it is observed there, whatever pressure the report gives
             pressure[observations.variable == number] = space.pressure[space.fields(variable.name)]

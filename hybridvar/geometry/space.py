@@ -1,6 +1,6 @@
 """This module lays out a state: variables and their levels, stacked as one array (fields, ny, nx) on a grid."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -281,6 +281,14 @@ class Space:
             own_levels |= {name + suffix: labels for name, labels in self.own_levels.items()}
         coarse = replace(self.coarse, space=self.coarse.space.repeated(times)) if self.coarse else None
         return replace(self, variables=variables, winds=winds, own_levels=own_levels, coarse=coarse)
+
+    def field_of(self, flat: Array) -> Array:
+        """Return the field of the elements at these flat indices into a state or a window, whatever their time."""
+        return flat // self.grid.size % self.shape[0]
+
+    def by_element(self, by_field: Array) -> Callable[[Array], Array]:
+        """Return a function that gives the elements at any flat indices the numbers (fields,) of their fields."""
+        return lambda flat: by_field[self.field_of(flat)]
 
     def points(self, flat: Array) -> Points:
         """Return the field, row and column of the elements at these flat indices into a state."""

@@ -95,15 +95,3 @@ class Vertical:
     def positions(self) -> Array:
         """Return the vertical position of each field, (fields,)."""
         return self.position_of(self.labels)
-
-    def label_of(self, pressure: Array, fields: Array, weights: Array) -> Array:
-        """Return the labels of reports at these true pressures, which H takes from `fields` (reports, stencil).
-
-        A report among levels that follow the terrain lies at their mean position, weighted by the size of `weights`.
-        Any other report is labelled by its pressure.
-        """
-        weights = np.abs(weights) * self.follows_terrain[fields]
-        total = weights.sum(axis=1)
-        follows_terrain = total > 0
-        position = np.sum(weights * self.positions[fields], axis=1) / np.where(follows_terrain, total, 1)
-        return np.where(follows_terrain, np.exp(position), pressure)

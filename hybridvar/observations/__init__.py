@@ -2,6 +2,7 @@
 
 from hybridvar.observations.batch import Observations, Status
 from hybridvar.observations.derived import Observables
+from hybridvar.observations.interpolating import interpolation
 from hybridvar.observations.observer import Observer, observer
-from hybridvar.observations.operator import Operator, interpolation
+from hybridvar.observations.operator import Operator
 from hybridvar.observations.quality import QualityControl, screen

@@ -158,7 +158,7 @@ class BiasControl:
 
         It solves (I + AᵀA) η = Aᵀ R^−½ residual, where A takes η to R^−½ times the change in each bias.
         """
-        matrix = Operator(self.index, self.weight / error.sigma[:, None]).matrix(self.size)
+        matrix = Operator.of(self.index, self.weight / error.sigma[:, None]).matrix(self.size)
         if error.decorrelation is not None:
             matrix = error.decorrelation @ matrix
         hessian = (eye_array(self.size) + matrix.T @ matrix).tocsc()

@@ -11,7 +11,8 @@ from hybridvar.errors import InputError, concerning
 from hybridvar.geometry import Space
 from hybridvar.observations.batch import CHANNEL, Observations, Status, distinct_rows, reject
 from hybridvar.observations.derived import Derived, Observables, Site, is_missing
-from hybridvar.observations.operator import Operator, ground_pressure, interpolation
+from hybridvar.observations.interpolating import ground_pressure, interpolation
+from hybridvar.observations.operator import Operator
 
 _STANDARD_PRESSURE = 101325.0  # Pa, at sea level
 _SAME_PRESSURE = 1e-6  # the fraction by which a report may be above the top level, and still count as on it
@@ -102,7 +103,7 @@ class Part:
         With a `space`, the states are perturbations on its ensemble's grid.
         """
         footprints, inputs, stencil = self.index.shape
-        operator = Operator(self.index.reshape(-1, stencil), self.weight.reshape(-1, stencil))
+        operator = Operator.of(self.index.reshape(-1, stencil), self.weight.reshape(-1, stencil))
         if space:
             operator = operator.on_members(space)
         values = operator(states)
@@ -113,7 +114,7 @@ class Part:
         weight = self.weight[self.footprint]
         if slopes is not None:
             weight = slopes[:, :, None] * weight
-        return Operator(self.index[self.footprint].reshape(len(self.rows), -1), weight.reshape(len(self.rows), -1))
+        return Operator.of(self.index[self.footprint].reshape(len(self.rows), -1), weight.reshape(len(self.rows), -1))
 
 
 @dataclass(frozen=True)
@@ -150,25 +151,27 @@ class Observer:
         """Return the tangent of H at a state, as one Operator whose stencil is wide enough for every row."""
         if not self.parts:
             return self.direct
-        direct_width = self.direct.index.shape[1]
-        width = max(direct_width, *(part.index[0].size for part in self.parts))
-        padding = [(0, 0), (0, width - direct_width)]
-        index = np.pad(self.direct.index, padding)
-        weight = np.pad(self.direct.weight, padding)
+        index, weight = self.direct.stencils()
+        width = max(index.shape[1], *(part.index[0].size for part in self.parts))
+        padding = [(0, 0), (0, width - index.shape[1])]
+        index = np.pad(index, padding)
+        weight = np.pad(weight, padding)
         for part in self.parts:
-            tangent = part.stencil(part.jacobian(part.inputs(state)))
-            part_width = part.index[0].size
-            index[part.rows, :part_width] = tangent.index
-            weight[part.rows, :part_width] = tangent.weight
-        return Operator(index, weight)
+            part_index, part_weight = part.stencil(part.jacobian(part.inputs(state))).stencils()
+            index[part.rows, : part_index.shape[1]] = part_index
+            weight[part.rows, : part_index.shape[1]] = part_weight
+        return Operator.of(index, weight)
 
-    def stencils(self) -> list[tuple[Array, Operator]]:
-        """Return each interpolation that H makes as (the rows that it is for, its Operator).
+    def elements(self) -> Array:
+        """Return the elements of the flat state that H reads, ascending."""
+        return np.unique(np.concatenate([self.direct.elements(), *(part.stencil().elements() for part in self.parts)]))
 
-        For a derived quantity, the stencils of all the inputs of an observation lie end to end in one row.
-        """
-        every_row = np.arange(len(self.direct.index))
-        return [(every_row, self.direct), *((part.rows, part.stencil()) for part in self.parts)]
+    def reads(self, is_marked: Array) -> Array:
+        """Return whether each row reads any of the marked elements of the flat state."""
+        weight_on_marked = self.direct.magnitudes(is_marked.take)
+        for part in self.parts:
+            weight_on_marked[part.rows] = part.stencil().magnitudes(is_marked.take)
+        return weight_on_marked > 0
 
     def renumbered(self, number: Callable[[Array], Array]) -> "Observer":
         """Return H for a state whose elements are in other places, to which `number` maps their present indices.
@@ -176,12 +179,11 @@ class Observer:
         An element that has no weight goes to the first place.
         """
         parts = [replace(part, index=number(part.index) * (part.weight != 0)) for part in self.parts]
-        direct = replace(self.direct, index=number(self.direct.index) * (self.direct.weight != 0))
-        return Observer(direct, parts)
+        return Observer(self.direct.renumbered(number), parts)
 
     def __getitem__(self, rows: Array) -> "Observer":
         """Return H for the observations with these indices, in that order."""
-        new_row = np.full(len(self.direct.index), -1)
+        new_row = np.full(len(self.direct), -1)
         new_row[rows] = np.arange(len(rows))
         parts = []
         for part in self.parts:
@@ -255,7 +257,8 @@ def _interpolation_to_inputs(
     input_status = input_status.reshape(count, width)
     first_failed = np.argmax(input_status != Status.USED, axis=1)
     status = input_status[np.arange(count), first_failed]
-    return operator.index.reshape(count, width, -1), operator.weight.reshape(count, width, -1), status
+    index, weight = operator.stencils()
+    return index.reshape(count, width, -1), weight.reshape(count, width, -1), status
 
 
 def _by_texts(derived: Derived, observations: Observations, rows: Array) -> Iterator[tuple[Derived, Array]]:

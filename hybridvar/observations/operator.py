@@ -1,71 +1,143 @@
-"""Interpolate a state to the observations, which is the linear part of H.
+"""A linear H, from a state to the observations. An element is one value of the flat state."""
 
-It is bilinear or barycentric, and linear in ln p, height or depth. Winds are turned to east and north.
-"""
+from collections.abc import Callable
+from dataclasses import replace
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
-
+import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from scipy.sparse import csr_array
 
-from hybridvar.arrays import Array, namespace
-from hybridvar.geometry import Space, Variable
+from hybridvar.arrays import Array, Tensor, is_traced, namespace, pad_rows, padded_size, pytree
+from hybridvar.geometry import Points, Space
 from hybridvar.geometry.regridding import carried_over
-from hybridvar.geometry.vertical import PRESSURE
-from hybridvar.observations.batch import Observations, Status, reject
+from hybridvar.observations.batch import Observations
 
-_SAME_LEVEL = 1e-6  # in ln p: more than single precision moves a pressure
+_MANY = 8192  # elements read in all, beyond which those that reports share are evaluated once
+
+ByElement = Callable[[Array], Array]  # from flat indices of any shape to a number for each
 
 
-@dataclass(frozen=True)
+@pytree
 class Operator:
-    """An Operator gives each of p observations as a weighted sum over a stencil of state elements.
+    """An Operator gives each of p observations as a weighted sum of some elements of the state."""
 
-    Both arrays are (p, stencil).
-    """
+    _index: Tensor  # (p, stencil), into the flattened state
+    _weight: Tensor
 
-    index: Array  # into the flattened state
-    weight: Array
+    @classmethod
+    def of(cls, index: Tensor, weight: Tensor) -> "Operator":
+        """Return the operator whose rows are sums over these flat indices with these weights, both (p, stencil)."""
+        return cls(index, weight)
 
-    def __call__(self, state: Array) -> Array:
+    def __len__(self) -> int:
+        return len(self._index)
+
+    @property
+    def size(self) -> int:
+        """Return the number of weights that are held."""
+        return self._weight.size
+
+    def __call__(self, states: Tensor) -> Tensor:
         """Apply the operator to states (…, fields, ny, nx), which gives values (…, p)."""
-        values = state.reshape(*state.shape[:-3], -1)[..., self.index]
-        return namespace(state).einsum("...ps,ps->...p", values, self.weight)
+        values = states.reshape(*states.shape[:-3], -1)[..., self._index]
+        return namespace(states).einsum("...ps,ps->...p", values, self._weight)
+
+    def adjoint(self, values: Array, size: int) -> Array:
+        """Return Hᵀ times values (p,), as a flat state of this size, whatever the observations' times."""
+        return self.matrix(size).T @ values
 
     def __getitem__(self, rows: Array) -> "Operator":
-        """Return the operator of some observations, without the stencil columns that none of them uses."""
-        weight = self.weight[rows]
+        """Return the operator of some observations."""
+        weight = self._weight[rows]
         is_first = np.arange(weight.shape[1]) == 0  # always kept, so that a stencil is never empty
         needed = weight.any(axis=0) | is_first
-        return Operator(self.index[rows][:, needed], weight[:, needed])
+        return Operator(self._index[rows][:, needed], weight[:, needed])
 
-    def fields(self, space: Space) -> Array:
-        """Return the field of each stencil element, (p, stencil), whatever its time."""
-        return self.index // space.grid.size % space.shape[0]
+    def padded(self, count: int) -> "Operator":
+        """Return the operator with rows of zeros added up to `count`, and every array in one of a few sizes."""
+        return Operator(pad_rows(self._index, count), pad_rows(self._weight, count))
+
+    def elements(self) -> Array:
+        """Return the elements that have a weight, ascending."""
+        return np.unique(self._index[self._weight != 0])
+
+    def magnitudes(self, values_at: ByElement, power: int = 1) -> Array:
+        """Return Σ_j |H_ij|^power v_j for each row i, where `values_at` gives v."""
+        return np.sum(np.abs(self._weight) ** power * values_at(self._index), axis=1)
+
+    def mean(self, values_at: ByElement, power: int = 1) -> Array:
+        """Return the mean of some values over the elements that each row reads, weighted by |H|^power, or else 0."""
+        total = self.magnitudes(np.ones_like, power)
+        return self.magnitudes(values_at, power) / np.maximum(total, np.finfo(float).tiny)
+
+    def strongest(self) -> Array:
+        """Return the element to which each row is most sensitive."""
+        return self._index[np.arange(len(self)), np.abs(self._weight).argmax(axis=1)]
+
+    def stencils(self) -> tuple[Array, Array]:
+        """Return the flat indices and the weights, both (p, width). They are as wide as the widest row, so take few."""
+        return self._index, self._weight
+
+    def matrix(self, size: int) -> csr_array:
+        """Return the operator as a sparse matrix (p, size) on one flat state, whatever the observations' times."""
+        count, width = self._index.shape
+        rows = np.repeat(np.arange(count), width)
+        columns = self._index.ravel() % size
+        return csr_array((self._weight.ravel(), (rows, columns)), shape=(count, size))
+
+    def on_fields(self, space: Space) -> csr_array:
+        """Return the weight that each row gives each field in all, as a sparse matrix (p, fields)."""
+        return self.renumbered(space.field_of).matrix(space.shape[0])
+
+    def renumbered(self, number: ByElement) -> "Operator":
+        """Return the operator for a state whose elements are in other places, to which `number` maps their indices.
+
+        An element that has no weight goes to the first place.
+        """
+        return Operator(number(self._index) * (self._weight != 0), self._weight)
 
     def at_one_time(self, space: Space) -> "Operator":
         """Return the operator on a single state, whatever the times of the observations."""
-        return Operator(self.index % space.size, self.weight)
+        return Operator(self._index % space.size, self._weight)
 
     def on_members(self, space: Space) -> "Operator":
         """Return H I, which takes perturbations on the ensemble's grid. I interpolates them to the state's."""
         if space.coarse is None:
             return self
-        enough_fields = self.index.max(initial=0) + 1
-        field, y, x = np.unravel_index(self.index, (enough_fields, *space.grid.shape))
+        enough_fields = self._index.max(initial=0) + 1
+        field, y, x = np.unravel_index(self._index, (enough_fields, *space.grid.shape))
         coarse_fields, coarse_points, coarse_weight = space.coarse.to_fine.stencil(field, y, x)
         index = coarse_fields * space.coarse.space.grid.size + coarse_points
-        weight = coarse_weight * self.weight[..., None]
+        weight = coarse_weight * self._weight[..., None]
         shape = len(index), np.prod(index.shape[1:])
         return Operator(index.reshape(shape), weight.reshape(shape))
 
-    def matrix(self, size: int) -> csr_array:
-        """Return the operator as a sparse matrix (p, size) on one flat state, whatever the observations' times."""
-        count, width = self.index.shape
-        rows = np.repeat(np.arange(count), width)
-        columns = self.index.ravel() % size
-        return csr_array((self.weight.ravel(), (rows, columns)), shape=(count, size))
+    def at_points(self, space: Space) -> tuple[Points, Callable[[Tensor], Tensor]]:
+        """Return the points that H reads, and a pytree that applies H to the values (points,) there, in JAX.
+
+        Among many points, each distinct one is listed once, and row by row, so that memory is read in order.
+        """
+        if is_traced(self._index):
+            return Points(*jnp.unravel_index(self._index.ravel(), space.shape)), Partial(_summed, self._weight, None)
+        index = np.asarray(self._index).ravel()
+        points = space.points(index)
+        if index.size <= _MANY:
+            return points, Partial(_summed, self._weight, None)
+        fields, _, nx = space.shape
+        row_by_row = (points.y.astype(np.int64) * fields + points.field) * nx + points.x
+        _, first, place = np.unique(row_by_row, return_index=True, return_inverse=True)
+        distinct = pad_rows(index[first], padded_size(len(first)))
+        return space.points(distinct), Partial(_summed, self._weight, place.astype(np.int32))
+
+
+def _summed(weight: Tensor, place: Tensor | None, values: Tensor) -> Tensor:
+    """Return each row's weighted sum of the values, which are its stencil's unless `place` says where those are."""
+    weighted = weight * (values if place is None else values[place]).reshape(weight.shape)
+    if weighted.dtype == np.float32:
+        # In a batch of single precision, XLA (jaxlib 0.10) gives wrong values if a plain sum meets its own adjoint.
+        return weighted @ jnp.ones(weight.shape[1], np.float32)
+    return weighted.sum(axis=1)
 
 
 def among_members(space: Space, observations: Observations) -> Observations:
@@ -74,176 +146,3 @@ def among_members(space: Space, observations: Observations) -> Observations:
         return observations
     y, x, _ = carried_over(space.grid, space.coarse.space.grid, observations.y, observations.x)
     return replace(observations, y=y, x=x)
-
-
-class _Horizontal(NamedTuple):
-    """A _Horizontal holds the horizontal interpolation to each of p observations."""
-
-    y: Array
-    x: Array
-    points: Array  # (p, corners), into a flattened field
-    weight: Array  # (p, corners)
-
-
-def _horizontal(space: Space, observations: Observations) -> _Horizontal:
-    """Return the grid points around each observation and their weights. One outside the grid is put in its corner."""
-    is_outside = np.isnan(observations.y + observations.x)
-    y = np.where(is_outside, 0, observations.y)
-    x = np.where(is_outside, 0, observations.x)
-    points, weight = space.grid.stencil(y, x)
-    return _Horizontal(y, x, points, weight)
-
-
-def _slots(space: Space, observations: Observations, state: Array) -> Array:
-    """Return which time of a stacked state each observation is compared with.
-
-    Against a single state, every observation counts as valid at its time, and so has the slot 0.
-    """
-    is_stacked = state.size > space.size
-    return observations.slot if is_stacked else np.zeros_like(observations.slot)
-
-
-def ground_pressure(space: Space, observations: Observations, state: Array, mask: Array | None) -> Array:
-    """Return the state's surface pressure under each observation, in Pa, or NaN where it is not known."""
-    by_time = [space.surface_pressure(snapshot) for snapshot in state.reshape(-1, *space.shape)]
-    if by_time[0] is None:
-        return np.full(len(observations), np.nan)
-    surface = np.array(by_time)
-    if mask is not None:
-        surface_field = space.fields(space.roles["ps"]).start
-        surface = np.where(mask[surface_field :: space.shape[0]], np.nan, surface)
-    horizontal = _horizontal(space, observations)
-    slots = _slots(space, observations, state)
-    corners = surface.reshape(len(by_time), -1)[slots[:, None], horizontal.points]
-    return np.sum(np.where(horizontal.weight > 0, corners * horizontal.weight, 0), axis=1)
-
-
-def _level_pressures(
-    space: Space, variable: Variable, fields: Array, horizontal: _Horizontal, ground: Array, rows: Array
-) -> Array:
-    """Return the pressure or label (rows, fields) of some fields of a variable, at the observations `rows`.
-
-    Heights or depths that differ from point to point are interpolated. Other levels follow from the surface pressure
-    `ground`.
-    """
-    if variable.name not in space.own_levels or space.vertical.point_positions is None:
-        return space.vertical.pressure(fields, ground[rows])
-    log_labels = space.vertical.point_positions.reshape(space.shape[0], -1)
-    corners = log_labels[fields[:, None, None], horizontal.points[rows]]
-    return np.exp(np.sum(corners * horizontal.weight[rows], axis=-1)).T
-
-
-def _bracket(offset: Array) -> tuple[Array, Array]:
-    """Return the levels above and below each observation, and their weights in a linear interpolation, each (p, 2).
-
-    `offset` is (p, levels), from the top down: how far the observation lies under each level.
-    """
-    above = np.maximum(np.sum(offset >= 0, axis=1) - 1, 0)
-    below = np.minimum(above + 1, offset.shape[1] - 1)
-    pair = np.stack([above, below], axis=1)
-    from_above, from_below = np.take_along_axis(offset, pair, axis=1).T
-    spacing = np.where(from_above > from_below, from_above - from_below, np.inf)
-    share_below = from_above / spacing
-    return pair, np.stack([1 - share_below, share_below], axis=1)
-
-
-def _vertical(
-    space: Space, observations: Observations, horizontal: _Horizontal, ground: Array, status: Array
-) -> tuple[Array, Array]:
-    """Return the two fields above and below each observation and their weights, each (p, 2).
-
-    `ground` is the surface pressure under each. What lies beyond the levels is rejected in `status`, in place.
-    """
-    pressure = observations.pressure
-    fields = np.zeros((len(status), 2), int)
-    weight = np.zeros((len(status), 2))
-    reject(status, pressure <= 0, Status.INVALID_PRESSURE)
-    for number, variable in enumerate(space.variables):
-        of_variable = observations.variable == number
-        first_field = space.fields(variable.name).start
-        fields[of_variable] = first_field
-        weight[of_variable, 0] = 1
-        if variable.levels > 1:
-            reject(status, of_variable & np.isnan(pressure), Status.INVALID_PRESSURE)
-        if not variable.pressure:
-            continue
-        if space.vertical.follows_terrain[first_field]:
-            reject(status, of_variable & np.isnan(ground), Status.MASKED)
-
-        rows = np.flatnonzero(of_variable & (pressure > 0))
-        top_down = first_field + np.argsort(variable.pressure)
-        levels = _level_pressures(space, variable, top_down, horizontal, ground, rows)
-        offset = np.log(pressure[rows, None] / levels)  # positive under a level
-        offset[np.abs(offset) < _SAME_LEVEL] = 0
-
-        row_status = status[rows]
-        reject(row_status, offset[:, 0] < 0, Status.ABOVE_TOP)
-        if variable.coordinate == PRESSURE:
-            reject(row_status, pressure[rows] > ground[rows], Status.BELOW_GROUND)
-        reject(row_status, offset[:, -1] > 0, Status.BELOW_BOTTOM)
-        status[rows] = row_status
-
-        pair, pair_weight = _bracket(offset)
-        fields[rows] = top_down[pair]
-        weight[rows] = pair_weight
-    return fields, weight
-
-
-def _with_turned_winds(
-    space: Space, observations: Observations, horizontal: _Horizontal, fields: Array, weight: Array
-) -> tuple[Array, Array]:
-    """Widen a stencil with each wind's other component, so that it gives the wind towards east or north.
-
-    `fields` is (p, levels) and `weight` is (p, levels, corners). If any wind must be turned, both come back with twice
-    the levels: the observed component weighted by the cosine of the angle, then its partner weighted by the sine.
-    """
-    angle = np.zeros(horizontal.points.shape)
-    to_partner = np.zeros(len(observations), int)  # from a field to the same level of the other component
-    for wind in space.winds:
-        turning = space.turning(wind, horizontal.y, horizontal.x, horizontal.points)
-        if turning is None:
-            continue
-        for name, partner, sense in (wind.u, wind.v, -1), (wind.v, wind.u, 1):
-            of_component = observations.variable == space.index(name)
-            angle[of_component] = sense * turning[of_component]
-            to_partner[of_component] = space.fields(partner).start - space.fields(name).start
-    if not to_partner.any():
-        return fields, weight
-    both_fields = np.hstack([fields, fields + to_partner[:, None]])
-    both_weights = np.hstack([weight * np.cos(angle)[:, None], weight * np.sin(angle)[:, None]])
-    return both_fields, both_weights
-
-
-def interpolation(
-    space: Space, observations: Observations, state: Array, mask: Array | None = None, level: Array | None = None
-) -> tuple[Operator, Array]:
-    """Return the interpolation H to every observation, and the status of each as far as its position decides it.
-
-    The state's surface pressure places the ground, and sigma and hybrid levels, which H then holds fixed. A state
-    that is stacked over several times gives an H on that stack, and may have a mask for each.
-    `level` names each row's field, in place of a pressure.
-    """
-    count = len(observations)
-    status = observations.status.copy()
-    reject(status, observations.variable < 0, Status.UNKNOWN_VARIABLE)
-    reject(status, np.isnan(observations.y + observations.x), Status.OUTSIDE_DOMAIN)
-
-    horizontal = _horizontal(space, observations)
-    if level is None:
-        ground = ground_pressure(space, observations, state, mask)
-        fields, vertical_weight = _vertical(space, observations, horizontal, ground, status)
-    else:
-        fields = level[:, None]
-        vertical_weight = np.ones((count, 1))
-    weight = vertical_weight[:, :, None] * horizontal.weight[:, None, :]
-    fields, weight = _with_turned_winds(space, observations, horizontal, fields, weight)
-
-    shape = count, horizontal.points.shape[1] * fields.shape[1]
-    index = (fields[:, :, None] * space.grid.size + horizontal.points[:, None, :]).reshape(shape)
-    index += (_slots(space, observations, state) * space.size)[:, None]
-    weight = weight.reshape(shape) * (status == Status.USED)[:, None]
-    if mask is not None:
-        is_masked = mask.ravel()[index % mask.size]
-        reject(status, np.any(is_masked & (weight != 0), axis=1), Status.MASKED)
-    every_row = np.arange(count)  # selecting them drops the stencil columns that none uses
-    return Operator(index, weight)[every_row], status

@@ -35,8 +35,7 @@ def relocated_departures(observables: Observables, reports: Observations, states
     placeholder = np.broadcast_to(ground[:, None], (times, *space.shape))  # H reads nothing but its surface pressure
     observe, status = observer(observables, reports.with_passive(), placeholder)
 
-    touched = [stencil.index[stencil.weight != 0] for _, stencil in observe.stencils()]
-    elements = np.unique(np.concatenate([[0], *touched]))
+    elements = np.union1d([0], observe.elements())
     values = np.empty(len(elements))
     for field in np.unique(elements // area):
         in_field = elements // area == field

@@ -121,8 +121,7 @@ def _surface_pressure_as_state(space: Space, source: StoredFields) -> Array:
 
 def _touched_elements(observe: Observer, state_size: int) -> Array:
     """Return the elements of the flat state that H reads at any time, ascending. Element 0 is always among them."""
-    touched = [stencil.index[stencil.weight != 0] % state_size for _, stencil in observe.stencils()]
-    return np.unique(np.concatenate([[0], *touched]))
+    return np.union1d([0], observe.elements() % state_size)
 
 
 def _sampled_fields(index: Array, space: Space) -> dict[int, Array]:
@@ -177,11 +176,7 @@ def _warn_of_sampled_fills(space: Space, index: Array, background: Array) -> Non
 
 def _without_masked(observe: Observer, status: Array, background: Array) -> Observer:
     """Reject, in `status`, each report that reads a NaN of the background. Return H with parts for used ones only."""
-    is_masked = np.isnan(background.ravel())
-    for rows, stencil in observe.stencils():
-        reads_masked = np.zeros(len(status), bool)
-        reads_masked[rows] = np.any(is_masked[stencil.index] & (stencil.weight != 0), axis=1)
-        reject(status, reads_masked, Status.MASKED)
+    reject(status, observe.reads(np.isnan(background.ravel())), Status.MASKED)
     parts = []
     for part in observe.parts:
         is_used = status[part.rows] == Status.USED
@@ -201,8 +196,8 @@ def first_pass(scheme: Scheme, source: StoredFields, reports: Observations, band
     observe, status = observer(scheme.observables, reports.with_passive(), ground)
     index = _touched_elements(observe, space.size)
     # This takes a member to those elements, which for a coarser ensemble is an interpolation.
-    from_member = Operator(index[:, None], np.ones((len(index), 1))).on_members(space)
-    members_index, place_in_sample = np.unique(from_member.index, return_inverse=True)
+    from_member = Operator.of(index[:, None], np.ones((len(index), 1))).on_members(space)
+    members_index = np.unique(from_member.stencils()[0])
 
     background, perturbations = _read_samples(scheme, source, index, members_index, bands)
     _warn_of_sampled_fills(space, index, background[source.slot])
@@ -211,16 +206,19 @@ def first_pass(scheme: Scheme, source: StoredFields, reports: Observations, band
         """Renumber elements of the flat window as elements of the samples of all times."""
         return in_window // space.size * len(index) + np.searchsorted(index, in_window % space.size)
 
+    def in_window(in_samples: Array) -> Array:
+        """Renumber elements of the samples of all times as elements of the flat window."""
+        slot, element = divmod(in_samples, len(index))
+        return slot * space.size + index[element]
+
     observe = _without_masked(observe.renumbered(in_samples), status, background)
     background = np.nan_to_num(background)[:, None]
     observe = observe.along_chords(background, reports.value)
 
-    from_sample = replace(from_member, index=place_in_sample.reshape(from_member.index.shape))
+    from_sample = from_member.renumbered(members_index.searchsorted)
     at_elements = from_sample(perturbations[:times, 0, :, None, None])  # (times, K, elements)
     members_observed = observe.perturbed(elements(background.size), background, at_elements.swapaxes(0, 1)[:, :, None])
-    linear = observe.linearised(background)
-    slot, element = divmod(linear.index, len(index))
-    operator = Operator(slot * space.size + index[element], linear.weight)  # on the flat window again
+    operator = observe.linearised(background).renumbered(in_window)
     departures = checked(scheme, reports, observe, operator, status, observe(background), members_observed, times > 1)
     return Sampled(index, background, members_index, perturbations, departures)
 

@@ -25,11 +25,12 @@ def at_corners(
     """
     grid = space.grid
     points, _ = grid.stencil(observations.y, observations.x)
-    corner_of_weight = np.argmax(operator.index[:, None, :] % grid.size == points[:, :, None], axis=1)
+    index, weight = operator.stencils()
+    corner_of_weight = np.argmax(index[:, None, :] % grid.size == points[:, :, None], axis=1)
     similarities = [values.ravel()[points.ravel()] for values in similarity_fields]
     coordinates = np.column_stack([grid.places_of(points.ravel()), *similarities])
     is_of_corner = corner_of_weight[:, None, :] == np.arange(points.shape[1])[:, None]
-    return coordinates.reshape(*points.shape, -1), operator.weight[:, None, :] * is_of_corner
+    return coordinates.reshape(*points.shape, -1), weight[:, None, :] * is_of_corner
 
 
 def error_correlation(observations: Observations) -> Array | None:

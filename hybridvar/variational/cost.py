@@ -22,8 +22,6 @@ from hybridvar.observations import Operator
 
 _LARGEST_JACOBIAN = 20_000_000  # values that are held at a time
 _SMALL_ARRAY = 512  # values, up to which an array costs less to pass in every iteration than to move once
-_WIDE_STENCIL = 16  # points, beyond which a stencil that is mostly zeros is stored without them
-_MANY = 8192  # stencil points in all, beyond which those that reports share are evaluated once
 _FEW_REPORTS = 1024  # up to which their cost hardly depends on their number
 
 
@@ -57,11 +55,12 @@ def weakening(departures: Array, huber: float) -> Array:
 class CostFunction:
     """A CostFunction holds all that J depends on. Its rows are padded beyond the p reports with zeros."""
 
-    sampler: Sampler  # from the control vector to δx at every stencil point
-    weight: Tensor  # R^−½ H, (p, stencil)
+    sampler: Sampler  # from the control vector to the terms of each report: H δx, and then any parameters
+    weight: Tensor  # of those terms, over the report's error: (p, terms)
     innovation: Tensor  # R^−½ d, (p,)
     sizes: tuple[int, ...] = field(metadata=STATIC)  # of each covariance's part of the control vector
     huber: float | None = field(default=None, metadata=STATIC)  # the threshold of Huber's norm, if that is used
+    operator_size: int = field(default=0, metadata=STATIC)  # the weights of H, by which a batch's memory is judged
 
     def observe(self, control: Tensor) -> Tensor:
         """Return R^−½ H δx, the increment at the reports over their errors."""
@@ -89,7 +88,7 @@ class DenseCost:
 
 
 def observe(sampler: Sampler, weight: Tensor, control: Tensor) -> Tensor:
-    """Return for each report the sum over its stencil of `weight` (p, stencil) times the increment."""
+    """Return for each report the sum of its terms, which the sampler gives, times their `weight` (p, terms)."""
     weighted = weight * sampler(control).reshape(weight.shape)
     if weighted.dtype == np.float32:
         # In a batch of single precision, XLA (jaxlib 0.10) gives wrong values if a plain sum meets its own adjoint.
@@ -110,49 +109,15 @@ def _padded(rows: Array) -> Array:
     return pad_rows(rows, _padded_count(len(rows)))
 
 
-def _repeated_samples(sampler: Sampler, place: Tensor, control: Tensor) -> Tensor:
-    """Return the increment at every stencil point, from a sampler of the distinct ones and the place of each there."""
-    return sampler(control)[place]
+def _composed(outer: Sampler, inner: Sampler, control: Tensor) -> Tensor:
+    """Apply one linear map to the result of another."""
+    return outer(inner(control))
 
 
-def _stencil_sampler(space: Space, control: Control, index: Array) -> Sampler:
-    """Return the map from the control vector to δx at these flat indices of the state.
-
-    Among many indices, each distinct one is evaluated once, and row by row, so that memory is read in order.
-    """
-    points = space.points(index)
-    if index.size <= _MANY:
-        return control.at(points)
-    fields, _, nx = space.shape
-    row_by_row = (points.y.astype(np.int64) * fields + points.field) * nx + points.x
-    _, first, place = np.unique(row_by_row, return_index=True, return_inverse=True)
-    distinct = pad_rows(index.ravel()[first], padded_size(len(first)))
-    return Partial(_repeated_samples, control.at(space.points(distinct)), place.astype(np.int32))
-
-
-@pytree
-class _RaggedSampler:
-    """A _RaggedSampler gives H δx itself, as a sum over only those stencil points that have a weight."""
-
-    sampler: Sampler  # of those points
-    weight: Tensor  # of each point in H
-    row: Tensor  # the report that each point belongs to
-    count: int = field(metadata=STATIC)  # of the reports, with padding
-
-    def __call__(self, control: Tensor) -> Tensor:
-        return jax.ops.segment_sum(self.weight * self.sampler(control), self.row, self.count)
-
-
-def _ragged_sampler(space: Space, control: Control, operator: Operator) -> Sampler:
-    """Return the map from the control vector to H δx. If a few reports take whole columns, it spares the others."""
-    row, column = np.nonzero(operator.weight)
-    size = padded_size(len(row))
-    return _RaggedSampler(
-        sampler=_stencil_sampler(space, control, pad_rows(operator.index[row, column], size)),
-        weight=pad_rows(operator.weight[row, column], size),
-        row=pad_rows(row, size).astype(np.int32),
-        count=_padded_count(len(operator.index)),
-    )
+def sampler_through(space: Space, control: Control | Covariance, operator: Operator) -> Sampler:
+    """Return the map from the control vector to H δx, which evaluates δx at the points of H alone."""
+    points, from_points = operator.at_points(space)
+    return Partial(_composed, from_points, control.at(points))
 
 
 def in_single_precision(cost: CostFunction) -> CostFunction:
@@ -176,17 +141,18 @@ def cost_function(
     single: bool = False,
 ) -> CostFunction:
     """Build J from U, H, the innovations d and the errors' standard deviations. `single` asks for single precision."""
-    is_wide = operator.index.shape[1] > _WIDE_STENCIL
-    if is_wide and 0 < np.count_nonzero(operator.weight) < operator.weight.size / 2:
-        sampler = _ragged_sampler(space, control, operator)
-        weight = _padded(1 / error[:, None])
-    else:
-        sampler = _stencil_sampler(space, control, _padded(operator.index))
-        weight = _padded(operator.weight / error[:, None])
-    cost = CostFunction(sampler, weight, _padded(innovation / error), control.sizes, huber)
+    operator = operator.padded(_padded_count(len(operator)))
+    cost = CostFunction(
+        sampler=sampler_through(space, control, operator),
+        weight=_padded(1 / error[:, None]),
+        innovation=_padded(innovation / error),
+        sizes=control.sizes,
+        huber=huber,
+        operator_size=operator.size,
+    )
     if single:
         cost = in_single_precision(cost)
-    is_small = weight.size <= _SMALL_ARRAY and sum(control.sizes) <= _SMALL_ARRAY
+    is_small = operator.size <= _SMALL_ARRAY and sum(control.sizes) <= _SMALL_ARRAY
     return cost if is_small else jax.device_put(cost)
 
 
@@ -241,16 +207,16 @@ def observed_covariance(sampler: Sampler, weight: Tensor, size: int) -> Tensor:
 
 def projected(space: Space, covariance: Covariance, operator: Operator) -> Array:
     """Return H B Hᵀ from the square root that the analysis uses, with one adjoint for each report."""
-    reports = len(operator.index)
+    reports = len(operator)
     rows = padded_size(reports, least=64)
-    sampler = covariance.at(space.points(pad_rows(operator.index, rows)))
-    padded_matrix = observed_covariance(sampler, pad_rows(operator.weight, rows), covariance.size)
+    sampler = sampler_through(space, covariance, operator.padded(rows))
+    padded_matrix = observed_covariance(sampler, np.ones((rows, 1)), covariance.size)
     return np.asarray(padded_matrix)[:reports, :reports]
 
 
 @pytree
 class _SamplerWithParameters:
-    """A _SamplerWithParameters adds to each report's stencil some control values, such as those of its bias."""
+    """A _SamplerWithParameters adds to each report's terms some control values, such as those of its bias."""
 
     sampler: Sampler  # of the state
     index: Tensor  # (p, m), among the parameters
@@ -278,7 +244,7 @@ class _DecorrelatedSampler:
     """A _DecorrelatedSampler gives C^−½ Σ⁻¹ H δx, where the errors' C^−½ is a sparse matrix."""
 
     sampler: Sampler
-    weight: Tensor  # Σ⁻¹ H
+    weight: Tensor  # of its terms, over each report's error
     row: Tensor
     column: Tensor
     value: Tensor

@@ -19,9 +19,8 @@ import jax
 import jax.numpy as jnp
 
 from hybridvar.arrays import Tensor
-from hybridvar.covariance import Covariance, HybridCovariance
+from hybridvar.covariance import Covariance, HybridCovariance, Sampler
 from hybridvar.geometry import Points
-from hybridvar.variational.cost import observe
 
 _PRECISE = 0.03  # the share of the background's σ below which an error no longer scales its row
 _PROBES = 4  # random draws that estimate that σ, which need only be of the right size
@@ -37,13 +36,13 @@ class _Term(NamedTuple):
     adjoint: Callable[[Tensor], tuple[Tensor]]
 
 
-def _background_sigma(covariance: HybridCovariance, points: Points, stencil: Tensor) -> Tensor:
+def _background_sigma(covariance: HybridCovariance, points: Points, from_points: Sampler) -> Tensor:
     """Estimate the background's standard deviation at each report, (p,), from a few random draws."""
     sampler = covariance.at(points)
 
     def squared_draw(key: Tensor) -> Tensor:
         control = 3**0.5 * jax.random.uniform(key, (covariance.size,), minval=-1)  # of variance 1
-        return observe(sampler, stencil, control) ** 2
+        return from_points(sampler(control)) ** 2
 
     keys = jax.random.split(jax.random.key(0, impl="unsafe_rbg"), _PROBES)  # the generator that compiles soonest
     return jnp.sqrt(jax.lax.map(squared_draw, keys).mean(axis=0))
@@ -59,7 +58,7 @@ def _excess(innovation: Tensor) -> Tensor:
 def implicit_minimum(
     covariance: HybridCovariance,
     points: Points,
-    stencil: Tensor,
+    from_points: Sampler,
     innovation: Tensor,
     error: Tensor,
     tolerance: Tensor,
@@ -68,19 +67,22 @@ def implicit_minimum(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return δx, J there, and the residual as a share of the scaled innovations.
 
-    `stencil` (p, stencil) holds the weights of H at the points. The innovations and errors (p,) are not yet scaled.
+    `from_points` applies H to the values at the points. The innovations and errors (p,) are not yet scaled.
     The errors' `correlation` (p, p), if they have one, takes the place of I.
     """
-    sigma = _background_sigma(jax.lax.stop_gradient(covariance), points, stencil)
+    sigma = _background_sigma(jax.lax.stop_gradient(covariance), points, from_points)
     least_scale = _PRECISE * jax.lax.stop_gradient(sigma)  # the solution does not depend on it
     is_precise = error < least_scale
     scale = jnp.where(is_precise, least_scale, error).astype(innovation.dtype)
     scaled_error = jnp.where(is_precise, error, 1) / jnp.where(is_precise, least_scale, 1)
     scaled_innovation = innovation / scale
 
+    def observed(sampler: Sampler, control: Tensor) -> Tensor:
+        return from_points(sampler(control)) / scale
+
     terms = []
     for weight, part in covariance.terms():
-        forward = partial(observe, part.at(points), stencil / scale[:, None])
+        forward = partial(observed, part.at(points))
         adjoint = jax.vjp(forward, jnp.zeros(part.size))[1]
         terms.append(_Term(weight, part, forward, adjoint))
 

@@ -74,7 +74,7 @@ def sensitivity(
 
 def _batch_size(cost: CostFunction, problems: int) -> int:
     """Return how many problems to solve at once: the most that are small together and divide their number."""
-    values_of_problem = sum(cost.sizes) + cost.weight.size
+    values_of_problem = sum(cost.sizes) + max(cost.operator_size, cost.weight.size)
     most = max(min(_BATCH_VALUES // values_of_problem, problems), 1)
     return next(size for size in range(most, 0, -1) if problems % size == 0)
 

@@ -61,8 +61,8 @@ class LinearProblem:
         """Return J as a function that JAX can compile and differentiate."""
         cost = cost_function(self.space, self.B, self.H, self.d, self.R.sigma, self.huber, single_precision)
         if self.parameters:
-            effect = self.parameters.effect
-            cost = with_parameters(cost, effect.index, effect.weight / self.R.sigma[:, None], self.parameters.size)
+            index, weight = self.parameters.effect.stencils()
+            cost = with_parameters(cost, index, weight / self.R.sigma[:, None], self.parameters.size)
         if self.R.decorrelation is not None:
             cost = decorrelated(cost, self.R.decorrelation)
         return cost if self.guess is None else about(cost, self.guess)

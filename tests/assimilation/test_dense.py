@@ -152,12 +152,12 @@ def test_alpha_in_uneven_batches_changes_nothing(monkeypatch):
 
 @pytest.mark.parametrize("kind", ["limited", "sphere"])
 def test_sharing_stencil_points_changes_nothing(kind, monkeypatch):
-    from hybridvar.variational import cost
+    from hybridvar.observations import operator
 
     case = Case(kind, count=90)
     config = case.config(solver={"tolerance": 1e-10})
     plain = case.analyse(config)
-    monkeypatch.setattr(cost, "_MANY", 0)
+    monkeypatch.setattr(operator, "_MANY", 0)
     shared = case.analyse(config)
     assert misfit(case.flat(shared.increment), case.flat(plain.increment)) < 1e-8
     assert misfit(case.flat(shared.increment), case.gain(case.hybrid_covariance()) @ case.innovation) < 1e-3

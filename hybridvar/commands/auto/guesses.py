@@ -93,11 +93,8 @@ def fitted(space: Space, sigma: Array, departures: Departures) -> dict[str, Arra
     reports = departures.observations[rows]
     operator = departures.operator[rows]
     squared_innovation = departures.innovation[rows] ** 2
-    numbers = range(len(space.names))
-    fields = operator.fields(space)
-    variable_of_weight = space.by_field(numbers)[fields]
-    weighted_sigma = np.abs(operator.weight) * sigma[fields]
-    sigma_by_variable = np.stack([np.sum(weighted_sigma * (variable_of_weight == at), axis=1) for at in numbers])
+    sigmas = (sigma * (space.by_field(space.names) == name) for name in space.names)
+    sigma_by_variable = np.stack([operator.magnitudes(space.by_element(of_variable)) for of_variable in sigmas])
     variance = np.sum(sigma_by_variable**2, axis=0)
     scaled = {}
     for number, name in enumerate(space.names):
