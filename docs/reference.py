@@ -35,7 +35,7 @@ def choices(annotation):
 
 def meaning(field):
     words = [f"`{word}`" for word in choices(field.annotation)]
-    listed = f"{', '.join(words[:-1])} or {words[-1]}. " if words else ""
+    listed = f"{', '.join(words[:-1])} or {words[-1]}. " if len(words) > 1 else ""
     return listed + " ".join(field.description.split())
 
 

@@ -5,6 +5,7 @@ control variable perturbed in all of them gives its part of every column's Jacob
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +14,12 @@ import numpy as np
 from hybridvar.arrays import Array, Tensor, matrix_root
 from hybridvar.assimilation.departures import Departures, Forecast, departures_of
 from hybridvar.assimilation.scheme import Scheme
-from hybridvar.assimilation.sequential import Filtered, through_the_window
+from hybridvar.assimilation.sequential import Filtered, through_the_window, with_final_errors
 from hybridvar.errors import DivergenceError, InputError, warn
 from hybridvar.filters.rescaling import clip
 from hybridvar.models.dynamics import Dynamics
 from hybridvar.observations import Observations
+from hybridvar.observations.errors import ObservationError
 
 _PROBE = 0.01  # of σ: the change in one column by which the model's coupling is tested
 _COUPLED = 0.01  # of that column's response: the most by which another column may respond
@@ -34,6 +36,18 @@ def _differences(dynamics: Dynamics, state: Tensor, changes: Tensor) -> Tensor:
     """Return the true change in the trajectory for each change in its first state."""
     runs = jax.vmap(dynamics.trajectory)(jnp.concatenate([state[None], state + changes]))
     return runs[1:] - runs[0]
+
+
+def _require_errors_within_columns(error: ObservationError, column: Array) -> None:
+    """Refuse errors that are correlated between reports of different columns. `column` is that of each report."""
+    if error.decorrelation is None:
+        return
+    reports, others = error.decorrelation.nonzero()
+    if np.any(column[reports] != column[others]):
+        raise InputError(
+            "observations.correlations between different places cannot be used with method sekf, which analyses each "
+            "column alone."
+        )
 
 
 @dataclass(frozen=True)
@@ -80,6 +94,7 @@ class Columns:
         innovation = departures.error.whiten(departures.innovation[used])
         corners, weights = grid.stencil(departures.observations.y[used], departures.observations.x[used])
         nearest = corners[np.arange(len(used)), weights.argmax(axis=1)]
+        _require_errors_within_columns(departures.error, nearest)
 
         hessian = np.tile(np.eye(controls), (grid.size, 1, 1))
         right = np.zeros((grid.size, controls))
@@ -89,8 +104,12 @@ class Columns:
 
     def assimilate(self, forecast: Forecast, observations: Observations, covariance: Array) -> Filtered:
         """Analyse one window. The increment is at its start, and the Jacobians carry it to the end."""
-        window = forecast.whole
         departures = departures_of(self.scheme, forecast, observations)
+        return with_final_errors(partial(self._filtered, forecast, covariance), departures)
+
+    def _filtered(self, forecast: Forecast, covariance: Array, departures: Departures) -> Filtered:
+        """Solve every column's problem for these departures."""
+        window = forecast.whole
         states = window.background.reshape(window.times, *self.scheme.space.shape)
         responses = self._responses(window.dynamics, states[0], covariance)
         hessian, right = self._normal_equations(departures, responses)
@@ -102,4 +121,5 @@ class Columns:
         background_variance = np.sum(at_the_end**2, axis=0)
         analysis_variance = np.einsum("cfyx,yxcd,dfyx->fyx", at_the_end, inverse, at_the_end)
         variances = np.stack([background_variance, analysis_variance])
-        return Filtered(through_the_window(departures, analysed, moves[-1]), covariance, states[-1], variances)
+        analysis = through_the_window(self.scheme, forecast, departures, analysed, moves[-1])
+        return Filtered(analysis, covariance, states[-1], variances)

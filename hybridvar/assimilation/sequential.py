@@ -1,13 +1,16 @@
 """The Kalman filters and the smoother, slot by slot through one window."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from hybridvar.arrays import Array
-from hybridvar.assimilation.analysis import Analysis
+from hybridvar.assimilation.analysis import Analysis, analysed_departures
 from hybridvar.assimilation.departures import Departures, Forecast, departures_of
 from hybridvar.assimilation.scheme import Scheme
+from hybridvar.assimilation.solution import with_estimated_errors
 from hybridvar.covariance.dense import leading_modes, times
 from hybridvar.errors import DivergenceError, InputError
 from hybridvar.filters.kalman import Full, Link, Reduced, smooth
@@ -29,10 +32,33 @@ class Filtered:
     variances: Array  # of that background and of the analysis, stacked
 
 
-def through_the_window(departures: Departures, states: Array, clipped: tuple[Array, Array]) -> Analysis:
-    """Return the analysis that these states make, one for each time. `clipped` is what was moved at the last."""
-    residual = departures.residual(np.concatenate(states))
-    return Analysis(states[-1], None, departures, residual, {"analysis": clipped}, window=states)
+def through_the_window(
+    scheme: Scheme, forecast: Forecast, departures: Departures, states: Array, clipped: tuple[Array, Array]
+) -> Analysis:
+    """Return the analysis that these states make, one for each time. `clipped` is what was moved at the last.
+
+    Any biases of the reports are fitted to what the states leave of the departures.
+    """
+    window = forecast.whole
+    stack = np.concatenate(states)
+    residual, biases = analysed_departures(
+        scheme,
+        forecast.biases,
+        departures,
+        solution=None,
+        background=window.background,
+        states=stack,
+        fields=stack,
+        times=window.times,
+    )
+    return Analysis(states[-1], None, departures, residual, {"analysis": clipped}, window=states, biases=biases)
+
+
+def with_final_errors(filtered_with: Callable[[Departures], Filtered], departures: Departures) -> Filtered:
+    """Filter a window, and do so again if that has given an estimate of the reports' errors."""
+    filtered = filtered_with(departures)
+    estimated = with_estimated_errors(departures, filtered.analysis.residual[departures.used])
+    return filtered if estimated is None else filtered_with(estimated)
 
 
 class Sequential:
@@ -87,12 +113,20 @@ class Sequential:
         return self.filter.update(covariance, operator, innovation)
 
     def assimilate(self, forecast: Forecast, observations: Observations, covariance: Array) -> Filtered:
-        """Filter one window. The reports are checked against the forecast from its start, as for every method."""
-        scheme = self.scheme
-        window = forecast.whole
-        departures = departures_of(scheme, forecast, observations)
+        """Filter one window. The reports are checked against the forecast from its start, as for every method.
+
+        The checks go by the static covariance, since the filter's own is not known until the earlier slots are done.
+        """
+        static_alone = replace(self.scheme, weights={"static": np.ones(self.scheme.space.shape[0])})
+        departures = departures_of(static_alone, forecast, observations)
         if self.is_linear and departures.observer[departures.used].parts:
             raise InputError("method kf needs observations of the state's own variables. Use ekf.")
+        return with_final_errors(partial(self._filtered, forecast, covariance), departures)
+
+    def _filtered(self, forecast: Forecast, covariance: Array, departures: Departures) -> Filtered:
+        """Forecast and update slot by slot, from the covariance at the start of the window."""
+        scheme = self.scheme
+        window = forecast.whole
         dynamics = window.dynamics
         assert dynamics is not None
         states = window.background.reshape(window.times, *scheme.space.shape).copy()
@@ -119,4 +153,5 @@ class Sequential:
             clip(states, *scheme.bounds, None)
 
         variances = np.reshape([background_variance, self.filter.variance(covariance)], (2, *background.shape))
-        return Filtered(through_the_window(departures, states, clipped), covariance, background, variances)
+        analysis = through_the_window(scheme, forecast, departures, states, clipped)
+        return Filtered(analysis, covariance, background, variances)

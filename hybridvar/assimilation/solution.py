@@ -53,9 +53,11 @@ def bias_control(scheme: Scheme, biases: Biases | None, departures: Departures) 
     return BiasControl(scheme.bias, biases or Biases.unknown(1 + len(scheme.bias.predictors)), used)
 
 
-def _with_estimated_errors(solution: Solution) -> Departures | None:
-    """Estimate, from a first analysis, the covariances between channels that are not given. None if all are."""
-    departures = solution.problem.departures
+def with_estimated_errors(departures: Departures, residual: Array) -> Departures | None:
+    """Estimate the covariances between channels that are not given, or return None if all are.
+
+    `residual` is observed minus a first analysis, at the reports that it used.
+    """
     reports = departures.observations
     used = departures.used
     correlations = reports.correlations
@@ -69,8 +71,12 @@ def _with_estimated_errors(solution: Solution) -> Departures | None:
             continue
         is_of_type = (correlations.kernel == number) & (correlations.group >= 0)
         rows = used[is_of_type[used]]
-        residual = solution.residual[is_of_type[used]]
-        covariance = kernel.estimate(correlations.group[rows], channel[rows], departures.innovation[rows], residual)
+        covariance = kernel.estimate(
+            footprint=correlations.group[rows],
+            channel=channel[rows],
+            innovation=departures.innovation[rows],
+            residual=residual[is_of_type[used]],
+        )
         is_known = np.isfinite(covariance.diagonal())
         estimated = is_of_type.copy()
         estimated[is_of_type] = is_known[channel[is_of_type]]
@@ -110,10 +116,6 @@ def _with_eased_errors(solution: Solution) -> Departures | None:
     return replace(departures, observations=replace(reports, error=error), least_error=np.inf, eased=tuple(stiff))
 
 
-# Each looks at a solution, and returns the departures with other errors if J is to be minimised again.
-_REVISIONS = _with_estimated_errors, _with_eased_errors
-
-
 def solve(scheme: Scheme, biases: Biases | None, departures: Departures, problem_of: ProblemOf) -> Solution:
     """Minimise J, and do so again if that shows that the reports' errors need revising."""
 
@@ -122,8 +124,8 @@ def solve(scheme: Scheme, biases: Biases | None, departures: Departures, problem
         return Solution(problem, *problem.solve())
 
     solution = solution_of(departures)
-    for revision in _REVISIONS:
-        revised = revision(solution)
-        if revised is not None:
-            solution = solution_of(revised)
+    if departures.observations.correlations and (estimated := with_estimated_errors(departures, solution.residual)):
+        solution = solution_of(estimated)
+    if eased := _with_eased_errors(solution):
+        solution = solution_of(eased)
     return solution

@@ -66,7 +66,7 @@ class Static(Section):
     scale: Positive = 1.0
     """Multiplies every σ."""
     reach: Length | None = None
-    """For files: the increment [fades to nothing](tuning.md#far-from-the-reports) this far from the nearest report."""
+    """The increment [fades to nothing](tuning.md#far-from-the-reports) this far from the nearest report."""
     auto: bool = False
     """In place of all the above: [fit it to the innovations](tuning.md#auto). Written as `static: auto`."""
 

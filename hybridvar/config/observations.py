@@ -1,10 +1,11 @@
 """Define the keys under `observations`."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, model_validator
 
+from hybridvar.config.correlations import Correlation
 from hybridvar.config.twin import Network
 from hybridvar.config.values import (
     Duration,
@@ -143,20 +144,6 @@ def _checked_encoding(name: str) -> str:
     except (LookupError, ValueError):
         raise InputError(f"'{name}' is not an encoding of text, such as cp1250 or shift_jis.") from None
     return name
-
-
-class Correlation(Section):
-    length: Length | None = None
-    """Between the reports of one variable, as exp(−r/length)."""
-    channels: Literal["estimate"] | Path | None = None
-    """Within a footprint: a NetCDF file with `covariance(channel, other)`, or `estimate`."""
-
-    @model_validator(mode="after")
-    def _one_kind(self) -> Self:
-        """Refuse an entry that does not have exactly one kind of correlation."""
-        if len(self.changed()) != 1:
-            raise InputError(f"give one of {' and '.join(type(self).model_fields)}.")
-        return self
 
 
 class Observations(Section):

@@ -8,9 +8,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from hybridvar.config.correlations import KINDS
 from hybridvar.io.store.results import ORIGIN
 
-# Besides these keys, each of `observations.operators` has a `folder`, and of its `correlations` some `channels`.
+# Besides these keys, each of `observations.operators` has a `folder`, and its `correlations` may name files.
 _PATH_KEYS = [
     "output",
     "input.ensemble",
@@ -81,8 +82,9 @@ def _rewrite_paths(tree: dict[str, Any], rewrite: Callable[[str, Any], str]) -> 
         tree[key] = _with_map_files(str(key), value, rewritten)
 
     for correlation in _mapping_at(tree, "observations", "correlations").values():
-        if isinstance(correlation, dict) and correlation.get("channels", "estimate") != "estimate":
-            correlation["channels"] = rewritten("channels", correlation["channels"])
+        for key, value in _mapping_at(correlation).items():
+            if key in KINDS and KINDS[key].is_path(value):
+                correlation[key] = rewritten(key, value)
 
     runs = _mapping_at(tree, "study", "runs")
     swept = _mapping_at(tree, "tuning", "parameters")

@@ -301,7 +301,7 @@ class Config(Section):
         self._check_time_shift()
         self._check_solver()
         self._check_correlations()
-        self._check_kalman_observations()
+        self._check_buddies()
         self._check_outside_cycling()
         self._check_restricted_keys()
         self._check_static_lengths()
@@ -365,28 +365,23 @@ class Config(Section):
             raise InputError("observations.huber makes J non-quadratic, so it needs solver.method: lbfgs, and not oi.")
 
     def _check_correlations(self) -> None:
-        """Refuse correlated errors with what needs each report's error to be its own."""
+        """Refuse correlated errors with Huber's norm, which needs each report's error to be its own."""
         correlations = self.observations.correlations
-        if not correlations:
-            return
-        is_estimated = any(entry.channels == "estimate" for entry in correlations.values())
-        obstacles = {
-            "observations.huber, since R^−½ would spread an outlier over other reports": self.observations.huber,
-            "method sekf, which takes each column alone": self.method == "sekf",
-            "perturbations.departures, whose file has no correlations": self.perturbations.departures,
-            f"channels: estimate and method {self.method}, since the estimate needs the minimum of J": (
-                is_estimated and not self.traits.is_variational
-            ),
-        }
-        for obstacle, applies in obstacles.items():
-            if applies:
-                raise InputError(f"observations.correlations cannot be used with {obstacle}.")
+        if correlations and self.observations.huber:
+            raise InputError(
+                "observations.correlations cannot be used with observations.huber, since R^−½ would spread an outlier "
+                "over other reports."
+            )
+        if self.traits.covariance == "ensemble" and any(entry.is_estimated for entry in correlations.values()):
+            raise InputError(f"channels: estimate cannot be used with method {self.method}.")
 
-    def _check_kalman_observations(self) -> None:
-        """Refuse bias correction and the buddy check with a Kalman filter."""
-        if self.traits.covariance == "kalman" and (self.observations.bias or self.observations.quality_control.buddy):
-            key = "bias" if self.observations.bias else "quality_control.buddy"
-            raise InputError(f"observations.{key} cannot be used with method {self.method}.")
+    def _check_buddies(self) -> None:
+        """Refuse the buddy check with the simplified EKF."""
+        if self.method == "sekf" and self.observations.quality_control.buddy:
+            raise InputError(
+                "observations.quality_control.buddy cannot be used with method sekf, whose columns are independent, "
+                "so that a report's neighbours predict nothing of it."
+            )
 
     def _check_outside_cycling(self) -> None:
         """Refuse the keys under `cycling` that do not apply to an outside model."""

@@ -19,13 +19,13 @@ from hybridvar.units import measures, quantity
 _HUGE_EXPONENT = re.compile(r"[eE][-+]?[\d_]{5}")
 
 
-def _literal_words(annotation: Any) -> dict[str, str]:
+def literal_words(annotation: Any) -> dict[str, str]:
     """Return the words of every Literal within a type annotation, each keyed by its lower case."""
     if get_origin(annotation) is Literal:
         return {word.lower(): word for word in get_args(annotation)}
     words: dict[str, str] = {}
     for inner in get_args(annotation):
-        words |= _literal_words(inner)
+        words |= literal_words(inner)
     return words
 
 
@@ -47,7 +47,7 @@ class Section(BaseModel):
         for key, field in cls.model_fields.items():
             typed = given.get(key)
             if isinstance(typed, str):
-                respelt[key] = _literal_words(field.annotation).get(typed.lower(), typed)
+                respelt[key] = literal_words(field.annotation).get(typed.lower(), typed)
         return respelt
 
     def changed(self) -> list[str]:

@@ -104,7 +104,10 @@ def _check_stride(filter: Filter | None, space: Space) -> None:
     if isinstance(filter, LETKF) and (filter.stride or 1) > 1:
         space.of_members.grid.require_regular("perturbations.stride")
         if filter.taper.alike:
-            raise InputError("perturbations.stride cannot be used with a localisation by similarity or by true height.")
+            raise InputError(
+                "perturbations.stride cannot be used with a localisation by similarity or by true height, since the "
+                "weights then jump from one point to the next, and cannot be interpolated."
+            )
 
 
 def _needs_static(config: Config, weights: Mapping[str, Array]) -> bool:
@@ -119,8 +122,6 @@ def _needs_static(config: Config, weights: Mapping[str, Array]) -> bool:
 
 def _reach(config: Config, space: Space) -> float | None:
     """Return the distance from the reports at which the static increment has faded, if one is given."""
-    if config.model and (config.static.reach or (config.model_error and config.model_error.reach)):
-        raise InputError("static.reach cannot be used with 'model'. It is for the analysis of files.")
     with concerning("static.reach"):
         return distance(config.static.reach, space.grid) if config.static.reach else None
 

@@ -80,11 +80,13 @@ def warn_of_unused(
 ) -> None:
     """Name all settings without effect in one warning. `parts` names the covariances in the cost function."""
     has_alpha = "ensemble" in parts
-    unused = config.static.unread("static", {}, has_static)
+    unused = config.static.unread("static", {"reach": "static" in parts}, has_static)
     unused += _unused_in_hybrid(config, has_alpha, has_ensemble)
     unused += _unused_in_localization(config, has_alpha, filter)
     if config.model_error and not config.traits.model_error:
         unused.append("model_error")
+    elif config.model_error and config.model_error.reach:
+        unused.append("model_error.reach")
     if "error_draws" in config.changed() and not config.analysis_error:
         unused.append("error_draws")
     unused += _unused_in_kalman(config)
@@ -96,6 +98,8 @@ def warn_of_unused(
         unused.append("input.times")
     if config.diagnostics and not has_ensemble:
         unused.append("diagnostics")
+    if config.observations.correlations and config.perturbations.departures and filter:
+        warn("The ETKF takes the errors in perturbations.departures as independent: its files have no correlations.")
     if unused:
         warn(f"With method {config.method} and these weights, some settings have no effect: {', '.join(unused)}.")
 

@@ -1,40 +1,17 @@
 """How the errors of reports are correlated. They fall into groups, which are independent of each other."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from hybridvar.arrays import Array, Tensor
+from hybridvar.observations.kernels import Entries, Kernel, inverse_roots
 
 _FOOTPRINTS = 30  # that must hold each pair of channels, for their covariance to be estimated
 _CONDITION = 100  # the largest ratio between the eigenvalues of an estimated correlation
-
-
-class Kernel(Protocol):
-    """A Kernel gives the correlation between the errors of one group. A new kind of R is a new Kernel."""
-
-    @property
-    def name(self) -> str:
-        """Return the type of report that it is for."""
-
-    def __call__(self, coordinates: Array) -> Array:
-        """Return the correlations (…, n, n) among reports with these coordinates (…, n, dimensions)."""
-
-
-@dataclass(frozen=True, eq=False)
-class ByDistance:
-    """ByDistance is the correlation exp(−r), between coordinates that are in units of its length."""
-
-    name: str
-    periods: Array  # of each coordinate, or 0
-
-    def __call__(self, coordinates: Array) -> Array:
-        square = np.zeros((*coordinates.shape[:-1], coordinates.shape[-2]))
-        for axis, period in enumerate(self.periods):
-            gap = np.abs(coordinates[..., :, None, axis] - coordinates[..., None, :, axis])
-            square += (np.minimum(gap, period - gap) if period else gap) ** 2
-        return np.exp(-np.sqrt(square))
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +77,24 @@ class Correlations:
             rows = np.flatnonzero(self.group == group)
             matrix[np.ix_(rows, rows)] = self.kernels[self.kernel[rows[0]]](self.coordinates[rows])
         return matrix
+
+    def _entries_of_inverse_root(self) -> Iterator[Entries]:
+        """Yield the entries of C^−½. Groups of one kernel and one size are taken together."""
+        independent = np.flatnonzero(self.group < 0)
+        yield independent, independent, np.ones(len(independent))
+        grouped = np.flatnonzero(self.group >= 0)
+        grouped = grouped[np.argsort(self.group[grouped], kind="stable")]
+        _, starts, sizes = np.unique(self.group[grouped], return_index=True, return_counts=True)
+        kernels = self.kernel[grouped[starts]]
+        for number, size in np.unique(np.column_stack([kernels, sizes]), axis=0):
+            groups = grouped[starts[(kernels == number) & (sizes == size), None] + np.arange(size)]
+            yield from inverse_roots(self.kernels[number], self.coordinates, groups)
+
+    @cached_property
+    def inverse_root(self) -> csr_array:
+        """Return C^−½. It is computed once, and serves every R of these reports, whatever its standard deviations."""
+        rows, columns, values = map(np.concatenate, zip(*self._entries_of_inverse_root(), strict=True))
+        return csr_array((values, (rows, columns)), shape=(len(self.group),) * 2)
 
     @property
     def footprint(self) -> Array:

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from hybridvar.observations import errors
-from hybridvar.observations.correlations import ByChannel, ByDistance, CorrelationMatrix, Correlations
+from hybridvar.io.observations.correlation_rules.distance import ByDistance
+from hybridvar.observations import kernels
+from hybridvar.observations.correlations import ByChannel, CorrelationMatrix, Correlations
 from hybridvar.observations.errors import error_of
 
 COUNT = 120
@@ -48,7 +49,7 @@ def test_whitening_its_adjoint_its_inverse_and_the_blocks_are_those_of_the_matri
 
 
 def test_a_large_group_is_whitened_by_its_nearest_neighbours(monkeypatch):
-    monkeypatch.setattr(errors, "_EXACT", 50)
+    monkeypatch.setattr(kernels, "_EXACT", 50)
     places = np.random.default_rng(3).uniform(0, 12, (600, 2))
     zeros = np.zeros(600, int)
     error = error_of(np.ones(600), Correlations((ByDistance("a", np.zeros(2)),), zeros, zeros, places))

@@ -1,5 +1,6 @@
 """On a linear model the methods coincide. The oracle is one dense least-squares problem over all times."""
 
+import json
 from functools import cache
 
 import jax
@@ -198,3 +199,41 @@ def test_refusals_say_what_to_do(method, settings, message):
 def test_settings_of_another_method_are_named():
     (warning,) = run("4dvar", ERROR, "kalman.rank=3").summary["warnings"]
     assert "model_error, kalman.rank" in warning
+
+
+def test_the_smoother_fits_the_biases_to_what_it_leaves(tmp_path):
+    _, operator, values, errors = given(1)
+    run("rts", "observations.bias={by: type, anchors: [ships]}", output=tmp_path, report=False)
+    residual = (values - operator @ posterior()[0].ravel())[errors.diagonal() == 0.25]
+    (bias,) = json.loads((tmp_path / "bias.json").read_text())["biases"]
+    assert bias["coefficients"] == pytest.approx(
+        [residual.sum() / (len(residual) + 1)], 1e-5
+    )  # the prior is one report
+
+
+def test_the_buddy_check_of_a_kalman_filter_goes_by_the_static_covariance():
+    first, operator, values, errors = given(1)
+    innovation = values - operator @ np.concatenate([shift(slot) @ first for slot in range(SLOTS + 1)])
+    static = np.kron(np.eye(SLOTS + 1), 1.3**2 * correlation(1.0))
+    precision = np.linalg.inv(operator @ static @ operator.T + errors)
+    largest = np.max(np.abs(precision @ innovation) / np.sqrt(precision.diagonal()))
+    for factor, rejected in (0.99, 1), (1.01, 0):
+        checks = f"observations.quality_control={{background: false, buddy: {factor * largest}}}"
+        assert run("kf", checks).history["rejected"].item() == rejected
+
+
+@pytest.mark.long
+def test_4dvar_lets_the_increment_at_the_start_fade_away_from_the_reports():
+    first, operator, values, errors = given(1)
+    rows = errors.diagonal() == 0.25
+    operator, values, errors = operator[rows], values[rows], errors[np.ix_(rows, rows)]
+    weights = operator.reshape(len(operator), -1, SIZE).sum(axis=1)
+    places = [left + row[(left + 1) % SIZE] for row in weights for left in np.flatnonzero(row * np.roll(row, -1))]
+    gaps = np.abs(np.subtract.outer(np.arange(SIZE), places))
+    fading = np.sin(np.pi * np.clip(1 - np.minimum(gaps, SIZE - gaps).min(axis=1) / 2, 0, 0.5)) ** 2
+    carried = np.vstack([shift(slot) for slot in range(SLOTS + 1)])
+    total = carried @ (np.outer(fading, fading) * 1.3**2 * correlation(1.0)) @ carried.T
+    weights = np.linalg.solve(operator @ total @ operator.T + errors, values - operator @ carried @ first)
+    result = run("4dvar", "static.reach=2", "observations.exclude={type: ships}")
+    assert fading.min() == 0
+    assert misfit(result.window["tracer"].values.ravel(), carried @ first + total @ operator.T @ weights) < 1e-6

@@ -193,7 +193,7 @@ class Inputs:
             config.perturbations.departures,
             config.model_error and config.model_error.file,
             bias and bias.file,
-            *(entry.channels for entry in config.observations.correlations.values() if entry.channels != "estimate"),
+            *(entry.file for entry in config.observations.correlations.values()),
             *(field_map.file for _, _, field_map in config.maps()),
         ]
         return [path for entry in entries for path in _listed(entry)]

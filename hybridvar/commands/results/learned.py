@@ -6,7 +6,7 @@ from hybridvar.assimilation.analysis import Analysis
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.commands.results.output import Files
 from hybridvar.config import Config
-from hybridvar.io.observations.correlating import channel_covariance_dataset
+from hybridvar.io.observations.correlation_rules.channels import channel_covariance_dataset
 from hybridvar.io.store.biases import BIASES, stored_biases
 from hybridvar.io.store.results import FORMAT_VERSION
 from hybridvar.observations.correlations import ByChannel
@@ -14,7 +14,7 @@ from hybridvar.observations.correlations import ByChannel
 
 def _estimates(config: Config) -> dict[str, str]:
     """Return the name of the file for each type whose covariance between channels is estimated."""
-    types = [name for name, entry in config.observations.correlations.items() if entry.channels == "estimate"]
+    types = [name for name, entry in config.observations.correlations.items() if entry.is_estimated]
     return {
         name: "channels-" + re.sub(r"[^\w-]", lambda match: f"%{ord(match[0]):02x}", name) + ".nc" for name in types
     }

@@ -2,23 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from hybridvar.arrays import Array
-from hybridvar.errors import InputError, concerning, suggest, warn
+from hybridvar.errors import concerning, suggest, warn
 from hybridvar.io.observations.selection import texts_of
-from hybridvar.io.text import reading_as
 from hybridvar.observations import Observables, Observations
-from hybridvar.observations.correlations import ByChannel, ByDistance, Correlations, Kernel
-from hybridvar.observations.thinning import log_pressure
-
-_SCALE_HEIGHT = 7600.0  # m in a unit of ln p
-_DIMENSIONS = 4  # of a report's coordinates, at most
+from hybridvar.observations.correlations import Correlations
+from hybridvar.observations.kernels import Kernel
 
 
 @dataclass(frozen=True)
@@ -27,55 +21,15 @@ class Grouping:
 
     kernel: Kernel
     keys: list[Array]  # reports that are equal in all of these make a group
-    coordinates: Array
+    coordinates: Array  # (p, dimensions). The kernel may be given further dimensions, which are 0.
     sigma: Array | None = None  # in place of the reports' own errors
 
 
 class Rule(Protocol):
     """A Rule is one kind of correlation, as it is configured for one type of report."""
 
-    def grouping(self, name: str, reports: Observations, channels: Array, observables: Observables) -> Grouping:
-        """Group the reports of the type `name`. `channels` are their labels."""
-
-
-@dataclass(frozen=True)
-class Distance:
-    """Distance correlates the errors of one variable as exp(−r/length), within one slot of a window."""
-
-    length: float
-
-    def grouping(self, name: str, reports: Observations, channels: Array, observables: Observables) -> Grouping:
-        grid = observables.space.grid
-        places = grid.cartesian(reports.y, reports.x) / self.length
-        periods = np.zeros(places.shape[1]) if grid.box is None else grid.box / self.length
-        keys = [reports.variable, reports.slot, channels]
-        level = log_pressure(observables, reports)
-        if not grid.units:  # which cannot be compared with a height
-            return Grouping(ByDistance(name, periods), [*keys, level], places)
-        scales = np.array([abs(variable.coordinate.scale or _SCALE_HEIGHT) for variable in observables.variables])
-        height = level * scales[reports.variable] / self.length
-        return Grouping(ByDistance(name, np.append(periods, 0)), keys, np.column_stack([places, height]))
-
-
-@dataclass(frozen=True)
-class Channels:
-    """Channels correlates the errors within a footprint, by the covariance in a file, or else by an estimate."""
-
-    path: Path | None
-
-    def grouping(self, name: str, reports: Observations, channels: Array, observables: Observables) -> Grouping:
-        footprint = [reports.y, reports.x, reports.time]
-        if self.path is None:
-            labels, number = np.unique(channels.astype(str), return_inverse=True)
-            return Grouping(ByChannel(name, tuple(labels), None), footprint, number[:, None])
-        with concerning(self.path):
-            known, covariance = read_channel_covariance(self.path)
-            number = pd.Index(known).get_indexer(channels)
-            if np.any(number < 0):
-                lacking = channels[number < 0][0]
-                raise InputError(f"has no channel '{lacking}'. {suggest(lacking, known)}")
-        sigma = np.sqrt(covariance.diagonal())[number]
-        return Grouping(ByChannel(name, known, covariance), footprint, number[:, None], sigma)
+    def grouping(self, name: str, reports: Observations, table: pd.DataFrame, observables: Observables) -> Grouping:
+        """Group the reports of the type `name`. `table` holds their rows, each with a text as its `channel`."""
 
 
 def channel_labels(values: pd.Series) -> Array:
@@ -83,34 +37,6 @@ def channel_labels(values: pd.Series) -> Array:
     numbers = pd.to_numeric(values, errors="coerce")
     texts = values.astype(object).where(values.notna(), "").astype(str).str.strip()
     return np.where(numbers.notna(), numbers.map("{:.10g}".format), texts).astype(object)
-
-
-def read_channel_covariance(path: Path) -> tuple[tuple[str, ...], Array]:
-    """Read the labels of the channels and their covariance, which must be symmetric and positive definite."""
-    with reading_as("NetCDF"):
-        dataset = xr.load_dataset(path, engine="netcdf4")
-    if "covariance" not in dataset or set(dataset["covariance"].dims) != {"channel", "other"}:
-        raise InputError("needs a variable covariance(channel, other).")
-    if "channel" not in dataset.coords:
-        raise InputError("needs a coordinate 'channel', with the label of each.")
-    labels = channel_labels(pd.Series(dataset["channel"].values.astype(str)))
-    others = channel_labels(pd.Series(dataset["other"].values.astype(str))) if "other" in dataset.coords else labels
-    covariance = dataset["covariance"].transpose("channel", "other").values.astype(float)
-    if len(set(labels)) < len(labels) or sorted(others) != sorted(labels) or covariance.shape[1] != len(labels):
-        raise InputError("needs each channel once along 'channel', and once along 'other'.")
-    covariance = covariance[:, pd.Index(others).get_indexer(labels)]
-    if not (np.isfinite(covariance).all() and np.allclose(covariance, covariance.T, 1e-5, 1e-6 * covariance.max())):
-        raise InputError("its covariance is not finite and symmetric.")
-    if np.linalg.eigvalsh(covariance).min() <= 0:
-        raise InputError("its covariance is not positive definite. Raise its smallest eigenvalues.")
-    return tuple(labels), (covariance + covariance.T) / 2
-
-
-def channel_covariance_dataset(kernel: ByChannel) -> xr.Dataset:
-    """Lay out a covariance between channels as `read_channel_covariance` takes it."""
-    channels = list(kernel.channels)
-    covariance = ("channel", "other"), kernel.covariance, {"long_name": f"covariance of the errors of {kernel.name}"}
-    return xr.Dataset({"covariance": covariance}, {"channel": channels, "other": channels})
 
 
 def with_channels(table: pd.DataFrame, reports: Observations) -> Observations:
@@ -142,7 +68,7 @@ def with_correlations(
     kernels: list[Kernel] = []
     kernel = np.zeros(len(reports), int)
     group = np.full(len(reports), -1)
-    coordinates = np.zeros((len(reports), _DIMENSIONS))
+    coordinates = np.zeros((len(reports), 0))
     error = reports.error.copy()
     for name, rule in rules.items():
         rows = np.flatnonzero((types == name.lower()) & is_placed)
@@ -152,11 +78,13 @@ def with_correlations(
                 warn(f"observations.correlations: no observation has the type '{name}'. {advice}")
             continue
         with concerning(f"observations.correlations.{name}"):
-            grouping = rule.grouping(name, reports[rows], channels[rows], observables)
+            grouping = rule.grouping(name, reports[rows], table.iloc[rows].assign(channel=channels[rows]), observables)
         kernel[rows] = len(kernels)
         kernels.append(grouping.kernel)
         group[rows] = group.max() + 1 + pd.MultiIndex.from_arrays(grouping.keys).factorize()[0]
-        coordinates[rows, : grouping.coordinates.shape[1]] = grouping.coordinates
+        dimensions = grouping.coordinates.shape[1]
+        coordinates = np.pad(coordinates, [(0, 0), (0, max(dimensions - coordinates.shape[1], 0))])
+        coordinates[rows, :dimensions] = grouping.coordinates
         if grouping.sigma is not None:
             error[rows] = grouping.sigma * factors.get(name.lower(), 1)
     if not kernels:
