@@ -13,6 +13,7 @@ import numpy as np
 from hybridvar.arrays import Array
 
 REFERENCE_PRESSURE = 1e5  # Pa: the surface pressure at which sigma and hybrid levels are labelled
+SURFACE_LAYER = 10.5  # m: water no deeper than this counts as the sea's surface
 
 _LARGEST_EXPONENT = 80  # of a label, so that it does not overflow
 _DECIMALS = 8  # to which metres are rounded on their way back from a label

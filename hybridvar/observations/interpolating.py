@@ -9,11 +9,12 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.geometry import Space, Variable
-from hybridvar.geometry.vertical import PRESSURE
+from hybridvar.geometry.vertical import DEPTH, PRESSURE, SURFACE_LAYER
 from hybridvar.observations.batch import Observations, Status, reject
 from hybridvar.observations.operator import Operator
 
 _SAME_LEVEL = 1e-6  # in ln p: more than single precision moves a pressure
+_DEEPEST_TOP_LEVEL = 50.0  # m, of any ocean model whose levels are flat
 
 
 class _Horizontal(NamedTuple):
@@ -87,6 +88,19 @@ def _bracket(offset: Array) -> tuple[Array, Array]:
     return pair, np.stack([1 - share_below, share_below], axis=1)
 
 
+def _reaches_the_surface(space: Space, variable: Variable) -> bool:
+    """Tell whether a variable's top level is the middle of a layer that starts at the surface of the sea or the soil.
+
+    Such a level is nearer to the surface than to the next. The first of a file's few deep levels is not such a one.
+    """
+    if variable.coordinate != DEPTH:
+        return False
+    top, *deeper = np.sort(DEPTH.value(np.array(variable.pressure)))
+    could_be_a_layer = bool(deeper) and top < deeper[0] - top
+    is_shallow = top <= _DEEPEST_TOP_LEVEL or variable.name in space.own_levels
+    return bool(top <= SURFACE_LAYER or (could_be_a_layer and is_shallow))
+
+
 def _vertical(
     space: Space, observations: Observations, horizontal: _Horizontal, ground: Array, status: Array
 ) -> tuple[Array, Array]:
@@ -114,6 +128,9 @@ def _vertical(
         top_down = first_field + np.argsort(variable.pressure)
         levels = _level_pressures(space, variable, top_down, horizontal, ground, rows)
         offset = np.log(pressure[rows, None] / levels)  # positive under a level
+        if _reaches_the_surface(space, variable):
+            is_in_top_layer = (offset[:, 0] < 0) & (DEPTH.value(pressure[rows]) >= 0)
+            offset[is_in_top_layer] -= offset[is_in_top_layer, :1]
         offset[np.abs(offset) < _SAME_LEVEL] = 0
 
         row_status = status[rows]

@@ -6,6 +6,9 @@ import pytest
 import xarray as xr
 
 import hybridvar as hv
+from hybridvar.geometry.vertical import DEPTH
+from hybridvar.observations import Observables, Observations, observer
+from hybridvar.observations.batch import status_names
 from tests import scattered as s
 
 pytestmark = pytest.mark.filterwarnings("ignore::hybridvar.HybridvarWarning")
@@ -124,7 +127,7 @@ def test_reports_beyond_the_levels_or_without_a_position_on_them_get_a_status():
     ensemble = case("depth")[0]
     ensemble["theta"][:, 2:, 0, 0] = 0  # the sea floor, as FESOM stores it
     table = s.reports(
-        [45, 45, 46, 46, 46, 46], [0, 0, 4, 4, 4, 4], 281.0, "theta", depth=[300, 700, 10, 2500, np.nan, np.nan]
+        [45, 45, 46, 46, 46, 46], [0, 0, 4, 4, 4, 4], 281.0, "theta", depth=[300, 700, -10, 2500, np.nan, np.nan]
     )
     table["pressure"] = [*[np.nan] * 5, 85000]
     with pytest.warns(hv.HybridvarWarning, match="taken for land or the sea floor"):
@@ -135,6 +138,22 @@ def test_reports_beyond_the_levels_or_without_a_position_on_them_get_a_status():
         np.testing.assert_array_equal(
             dataset["theta"] == 0, (ensemble["theta"][0] == 0).broadcast_like(dataset["theta"])
         )
+
+
+@pytest.mark.parametrize(
+    ("levels", "status"),
+    [([5, 15, 25, 35], "used"), ([25, 75, 150, 300], "used"), ([30, 40, 50, 60], "above_top"), (A + 100, "above_top")],
+)
+def test_a_report_at_the_surface_takes_the_top_level_unless_the_upper_levels_are_left_out(levels, status):
+    space = hv.Space(
+        hv.latitude_longitude([45.0, 46], [0.0, 1]),
+        [hv.Variable("dye", "1", tuple(DEPTH.label(np.array(levels[::-1]))), coordinate=DEPTH)],
+    )
+    reports = Observations.of(np.zeros(2, int), *np.ones((4, 2)), pressure=DEPTH.label(np.array([0, 2.0])))
+    state = np.arange(4.0)[:, None, None] + np.zeros(space.shape)
+    observe, statuses = observer(Observables(space), reports, state)
+    assert status_names(statuses).tolist() == [status] * 2
+    np.testing.assert_array_equal(observe(state), 3 * (status == "used"))
 
 
 def test_a_height_above_the_ground_and_a_pressure_are_placed_on_heights():
