@@ -16,6 +16,7 @@ from hybridvar.io.fields.layout import holding
 from hybridvar.io.fields.levels import Levels, beside_pressure_levels, read_levels
 from hybridvar.io.fields.members import Ensemble
 from hybridvar.io.fields.quantities import cannot_be_averaged, typical
+from hybridvar.io.fields.statistics import why_no_state
 from hybridvar.io.names import quantity, quantity_of
 
 OTHER_LEVELS = "on other levels"
@@ -135,6 +136,8 @@ class Contents:
         if kind := cannot_be_averaged(self.fields[name]):
             message = f"'{name}' is {kind}, which cannot be averaged. It passes through, and is not analysed."
             return Obstacle(kind, message)
+        if kind := why_no_state(self.fields[name]):
+            return Obstacle(kind, f"'{name}' is {kind}, and no state. It passes through, and is not analysed.")
         try:
             self.levels(name)
         except InputError as error:

@@ -16,7 +16,7 @@ from hybridvar.units import conversion
 
 TIME_NAMES = ("valid_time", "time", "Time", "XTIME")
 REFERENCES = ("coordinates", "grid_mapping")  # the part of an encoding that names other variables
-_MEMBER_NAMES = {
+MEMBER_NAMES = {
     "member",
     "members",
     "number",
@@ -146,7 +146,7 @@ def member_name(dataset: xr.Dataset) -> Hashable | None:
     """Return the member dimension, or the scalar coordinate that labels a single member, or None."""
     scalars = [name for name, coord in dataset.coords.items() if coord.ndim == 0]
     for name in [*dataset.dims, *scalars]:
-        if str(name).lower() in _MEMBER_NAMES or attribute(dataset[name], "standard_name") == "realization":
+        if str(name).lower() in MEMBER_NAMES or attribute(dataset[name], "standard_name") == "realization":
             return name
     return None
 

@@ -17,6 +17,7 @@ from xarray.core import indexing
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, warn
+from hybridvar.io.fields import statistics
 from hybridvar.io.fields.grib_messages import (
     MISSING,
     Message,
@@ -27,9 +28,10 @@ from hybridvar.io.fields.grib_messages import (
     positions_of,
     values_of,
 )
+from hybridvar.io.fields.grib_surfaces import PRESSURE_LAYERS, PRESSURE_LEVELS, standard_name_at
 
 _ABOVE_GROUND = "heightAboveGround"
-_WIND_NAMES = ("u", "v", "ws", "wdir")
+_STATION_HEIGHTS = {"u": 10, "v": 10, "ws": 10, "wdir": 10, "pres": 0}  # m; a station measures all else at 2 m
 _KEY_BY_CF_ATTRIBUTE = {"long_name": "name", "units": "units", "standard_name": "cfName"}
 
 _Positions = tuple[Array, Array] | None  # latitudes and longitudes, as `positions_of` gives them
@@ -106,7 +108,7 @@ def _build_stack(name: str, messages: Sequence[Message]) -> Stack:
         member = message.member[:1] if numbers_suffice else message.member
         by_member_and_level[member, message.level] = message
     members = sorted({member for member, _ in by_member_and_level})
-    are_pressures = messages[0].level_type.startswith("isobaricIn")
+    are_pressures = messages[0].level_type == PRESSURE_LEVELS
     levels = sorted({level for _, level in by_member_and_level}, reverse=are_pressures)
     if len(by_member_and_level) < len(members) * len(levels):
         raise InputError(f"'{name}' is not on the same levels in every member. Is the file cut short?")
@@ -115,14 +117,14 @@ def _build_stack(name: str, messages: Sequence[Message]) -> Stack:
 
 
 def _split_off_screen_level(messages: list[Message], whole: Collection[str]) -> Iterator[tuple[str, list[Message]]]:
-    """Yield the name and messages of one variable, and before it those of its level at 2 or 10 m, if that is split off.
+    """Yield the name and messages of one variable, and before it those of its level at 0, 2 or 10 m, if split off.
 
     Stations measure there, so that level of a stack of heights becomes a variable such as t2m. Nothing is split if
     the type of level is in `whole`.
     """
     name = messages[0].name
     levels = {message.level for message in messages}
-    screen_height = 10 if name in _WIND_NAMES else 2
+    screen_height = _STATION_HEIGHTS.get(name, 2)
     may_split = messages[0].level_type == _ABOVE_GROUND and _ABOVE_GROUND not in whole
     if may_split and screen_height in levels and len(levels) > 1:
         yield f"{name}{screen_height}m", [message for message in messages if message.level == screen_height]
@@ -138,24 +140,38 @@ class _VariableKey(NamedTuple):
     kind: tuple[Any, ...]
     grid: str
     rank: int  # among the messages of one slot
+    statistic: str | None
+    step_type: str
 
     def precedence(self) -> tuple[Any, ...]:
-        """Return a sorting key. Of variables that share a name, the first keeps it, and pressure levels come first."""
+        """Return a sorting key. Of variables that share a name, the first keeps it.
+
+        A forecast comes before a statistic of forecasts, then pressure levels come first, and on any type of level an
+        instant comes before a period.
+        """
         level_type = self.kind[0]
+        by_statistic = self.statistic is not None, not statistics.is_a_state(self.statistic)
+        by_level = level_type != PRESSURE_LEVELS, level_type
         padded_parameter = str(self.kind[1]).zfill(9)
         all_the_rest = str((self.name, self.kind, self.grid))
-        return level_type != "isobaricInhPa", level_type, self.rank, padded_parameter, all_the_rest
+        return by_statistic, by_level, self.step_type != "instant", self.rank, padded_parameter, all_the_rest
+
+
+def _difference(message: Message, namesake: Message) -> str:
+    """Return the word that best tells a message from another of its name: its statistic, period or type of level."""
+    if message.statistic and message.statistic != namesake.statistic:
+        return message.statistic
+    if message.level_type == namesake.level_type and message.step_type != namesake.step_type:
+        return message.step_type
+    if message.kind == namesake.kind and message.minutes != namesake.minutes:
+        return f"{message.minutes / 60:g}h"
+    return message.level_type
 
 
 def _unused_name(name: str, message: Message, stacks: dict[str, Stack]) -> str:
-    """Return a name for a message's variable that none of the stacks has.
-
-    A name that is taken gets the period if only that differs, as in tp_6h, and else the type of level.
-    """
+    """Return a name for a message's variable that none of the stacks has, such as t2m_spread or tp_6h."""
     if name in stacks:
-        namesake = stacks[name].first
-        only_period_differs = namesake.kind == message.kind and namesake.minutes != message.minutes
-        name += f"_{message.minutes / 60:g}h" if only_period_differs else f"_{message.level_type}"
+        name += "_" + _difference(message, stacks[name].first)
     while name in stacks:
         name += "_"
     return name
@@ -175,7 +191,8 @@ def stacks_in(path: Path, time: np.datetime64 | None, whole: Collection[str] = (
     at_time = [message for message in messages_in(path) if time is None or message.valid == time]
     by_variable: dict[_VariableKey, list[Message]] = defaultdict(list)
     for message, rank in _ranked(at_time):
-        by_variable[_VariableKey(message.name, message.kind, message.grid, rank)].append(message)
+        key = _VariableKey(message.name, message.kind, message.grid, rank, message.statistic, message.step_type)
+        by_variable[key].append(message)
 
     stacks: dict[str, Stack] = {}
     for key in sorted(by_variable, key=_VariableKey.precedence):
@@ -224,7 +241,10 @@ def _variable_attributes(stack: Stack) -> dict[str, Any]:
         grid_type = keys_of(handle, ["gridType"]).get("gridType")
         grid_keys = GRID_TYPE_MAP.get(grid_type, [])
         header = keys_of(handle, [*DATA_ATTRIBUTES_KEYS, *EXTRA_DATA_ATTRIBUTES_KEYS, *grid_keys, "pv"])
+        if stack.first.statistic:
+            header |= keys_of(handle, statistics.GRIB_NUMBER_KEYS, int)
     header["missingValue"] = MISSING
+    header["typeOfLevel"] = stack.first.level_type
     if stack.first.minutes:
         header["periodInMinutes"] = stack.first.minutes
         if any(message.minutes != stack.first.minutes for message in chain.from_iterable(stack.messages)):
@@ -234,6 +254,8 @@ def _variable_attributes(stack: Stack) -> dict[str, Any]:
         header["levelAndPv"] = np.ravel([(message.level, *message.coefficients) for message in first_member])
     grib_attrs = {f"GRIB_{key}": value for key, value in header.items()}
     cf_attrs = {name: header[key] for name, key in _KEY_BY_CF_ATTRIBUTE.items() if key in header}
+    if standard_name := standard_name_at(header.get("shortName", ""), stack.first.level_type, stack.levels):
+        cf_attrs["standard_name"] = standard_name
     return grib_attrs | cf_attrs
 
 
@@ -242,12 +264,29 @@ def _coordinate(name: str, dims: str | tuple[str, ...], values: Any) -> xr.Varia
     from cfgrib.dataset import COORD_ATTRS
 
     of_unknown_level = {"long_name": f"original GRIB coordinate for key: level({name})", "units": "1"}
-    attrs = dict(COORD_ATTRS.get(name, of_unknown_level))
+    is_only_a_label = name == PRESSURE_LAYERS or name.startswith("depthBelowLand")  # `_middles` places these
+    attrs = dict(of_unknown_level if is_only_a_label else COORD_ATTRS.get(name, of_unknown_level))
     if name in ("heightAboveSea", "depthBelowSea"):
         attrs |= {"units": "m", "positive": "up" if name == "heightAboveSea" else "down"}
     if name in ("time", "step", "valid_time"):  # these are decoded already
         attrs = {key: value for key, value in attrs.items() if key not in ("units", "calendar", "dtype")}
     return xr.Variable(dims, np.asarray(values), attrs)
+
+
+def _middles(stack: Stack) -> dict[str, xr.Variable]:
+    """Return the coordinate that places a variable's layers or its levels in the soil, if its messages give one."""
+    middles = [message.surface.middle for message in stack.messages[0]]
+    if None in middles:
+        return {}
+    level_type = stack.first.level_type
+    if level_type == PRESSURE_LAYERS:
+        name = f"pressure_of_{level_type}"
+        attrs = {"standard_name": "air_pressure", "units": "Pa", "positive": "down"}
+    else:
+        name = f"depth_of_{level_type}"
+        attrs = {"standard_name": "depth", "units": "m", "positive": "down"}
+    coordinate = xr.Variable(level_type, np.array(middles), attrs)
+    return {name: coordinate.squeeze()}
 
 
 def _coordinates(
@@ -277,13 +316,14 @@ def _coordinates(
         dims_and_values["latitude"] = (grid_dims if is_by_point else grid_dims[0], latitude)
         dims_and_values["longitude"] = (grid_dims if is_by_point else grid_dims[1], longitude)
     dims_and_values["valid_time"] = ((), first.valid)
-    return {name: _coordinate(name, dims, values) for name, (dims, values) in dims_and_values.items()}
+    return {name: _coordinate(name, dims, values) for name, (dims, values) in dims_and_values.items()} | _middles(stack)
 
 
 def _renamed_clashes(dataset: xr.Dataset, array: xr.DataArray, grid_dims: tuple[str, ...]) -> dict[str, str]:
     """Return new names, such as heightAboveGround_1, for a variable's coordinates that clash with the dataset's.
 
-    A name clashes if the dataset has it with other values. The coordinates of a second grid are renamed as a whole.
+    A name clashes if the dataset has it with other values. The coordinates of a second grid are renamed as a whole,
+    and so are those of a second set of levels.
     """
     taken = {*dataset.coords, *dataset.dims}
 
@@ -292,9 +332,10 @@ def _renamed_clashes(dataset: xr.Dataset, array: xr.DataArray, grid_dims: tuple[
 
     position_names = [name for name in ("latitude", "longitude") if name in array.coords]
     grid_names = list(dict.fromkeys([*grid_dims, *position_names]))
-    lone_names = [[str(name)] for name in array.coords if name not in grid_names]
+    level_names = [str(name) for name in array.coords if str(name).endswith(array.attrs["GRIB_typeOfLevel"])]
+    lone_names = [[str(name)] for name in array.coords if name not in (*grid_names, *level_names)]
     renamed: dict[str, str] = {}
-    for names in (grid_names, *lone_names):
+    for names in (grid_names, level_names, *lone_names):
         suffix = ""
         attempt = 0
         while any(clashes(name, suffix) for name in names):

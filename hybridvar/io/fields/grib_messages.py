@@ -14,6 +14,8 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, optional
+from hybridvar.io.fields import statistics
+from hybridvar.io.fields.grib_surfaces import SURFACE_KEYS, Surface, surface_of
 
 MISSING = float(np.finfo(np.float32).max)  # ecCodes is asked to give this where a field has no value
 
@@ -48,6 +50,7 @@ _SECTION_HEADER_LENGTH = 5
 _BITMAP_SECTION = 6
 _DATA_SECTION = 7
 _BITMAP_AS_BEFORE = 254
+_NO_BITMAP = 255
 _END_MARK = b"7777"
 
 _Spans = tuple[tuple[int, int], ...]  # offsets and lengths in a file
@@ -106,9 +109,11 @@ class Place:
 def _sections_by_field(file: BinaryIO, start: int, size: int) -> list[_Spans]:
     """Return the sections of each field in the GRIB 2 message that starts at this byte and has this size.
 
-    Each data section ends a field, which takes the latest of every other section.
+    Each data section ends a field, which takes the latest of every other section. One that asks for the earlier
+    bitmap takes the last that was defined, even if fields without any have come since.
     """
     latest_sections = {0: (start, _INDICATOR_LENGTH)}
+    latest_bitmap = None
     fields = []
     offset = start + _INDICATOR_LENGTH
     while offset < start + size - len(_END_MARK):
@@ -119,9 +124,13 @@ def _sections_by_field(file: BinaryIO, start: int, size: int) -> list[_Spans]:
         first_byte = header[5]
         if length < _SECTION_HEADER_LENGTH:
             raise InputError(f"the message at byte {start} is damaged.")
-        reuses_bitmap = section == _BITMAP_SECTION and first_byte == _BITMAP_AS_BEFORE
-        if not reuses_bitmap:
-            latest_sections[section] = (offset, length)
+        latest_sections[section] = (offset, length)
+        if section == _BITMAP_SECTION and first_byte == _BITMAP_AS_BEFORE:
+            if latest_bitmap is None:
+                raise InputError(f"the message at byte {start} refers to an earlier bitmap, but defines none.")
+            latest_sections[section] = latest_bitmap
+        elif section == _BITMAP_SECTION and first_byte != _NO_BITMAP:
+            latest_bitmap = (offset, length)
         if section == _DATA_SECTION:
             fields.append(tuple(span for _, span in sorted(latest_sections.items())))
         offset += length
@@ -150,7 +159,9 @@ class Message:
     name: str
     kind: tuple[Any, ...]  # the same for all messages of one variable; it starts with the type of level
     grid: str  # a text that is the same for all messages on one grid
-    level: float
+    surface: Surface
+    statistic: str | None  # of an ensemble, such as its spread; None for a forecast itself
+    step_type: str  # GRIB's stepType, such as instant or max
     coefficients: tuple[float, ...]  # a and b, if it gives them for its own level alone
     number: int | None  # of its member
     member: tuple[Any, ...]  # all that tells members apart, its number first
@@ -162,7 +173,12 @@ class Message:
     @property
     def level_type(self) -> str:
         """GRIB's typeOfLevel, such as isobaricInhPa."""
-        return self.kind[0]
+        return self.surface.type
+
+    @property
+    def level(self) -> float:
+        """The level, or the top of the layer, in the units of its type."""
+        return self.surface.level
 
 
 def _time(header: Mapping[str, Any], prefix: str) -> np.datetime64:
@@ -213,41 +229,52 @@ def _variable_name(texts: Mapping[str, str]) -> str:
 
 
 def _variable_kind(texts: Mapping[str, str], numbers: Mapping[str, int]) -> tuple[Any, ...]:
-    """Return what all messages of one variable share: the type of level, the parameter, and the types of step and data.
+    """Return what all messages of one variable share beside the type of level: the parameter and the type of data.
 
     A control forecast and perturbed ones count as one type of data, because they are members of one ensemble.
     """
     has_param_id = texts.get("paramId", "0") != "0"
     parameter = [int(texts["paramId"])] if has_param_id else [numbers.get(key, -1) for key in _CODE_KEYS]
     data_type = texts.get("dataType", "").replace("cf", "fc").replace("pf", "fc").replace("cp", "fc")
-    return texts.get("typeOfLevel", "unknown"), *parameter, texts.get("stepType", ""), data_type
+    return *parameter, data_type
+
+
+def _surface(handle: Any, level_type: str) -> Surface:
+    """Return the level or the layer of a message."""
+    values = keys_of(handle, SURFACE_KEYS, float)
+    given = {key: value for key, value in values.items() if not library().codes_is_missing(handle, key)}
+    return surface_of(level_type, given)
 
 
 def _read_header(place: Place, grids_by_hash: dict[str, str]) -> Message:
     """Read what identifies the field at a place. `grids_by_hash` keeps the grids that have been described so far."""
-    number_keys = [*_CODE_KEYS, *_MEMBER_KEYS, *_VARIANT_KEYS, "validityDate", "validityTime", "NV"]
+    number_keys = [*_CODE_KEYS, *_MEMBER_KEYS, *_VARIANT_KEYS, *statistics.GRIB_NUMBER_KEYS]
+    number_keys += ["validityDate", "validityTime", "NV"]
     with place.opened() as handle:
         grid = _grid_description(handle, grids_by_hash)
         texts = keys_of(handle, _TEXT_KEYS, str)
         numbers = keys_of(handle, number_keys, int)
-        level = keys_of(handle, ["level"], float).get("level", 0.0)
+        surface = _surface(handle, texts.get("typeOfLevel", "unknown"))
         has_own_coefficients = numbers.get("NV") == 2
         coefficients = keys_of(handle, ["pv"])["pv"].tolist() if has_own_coefficients else ()
-        is_instant = texts.get("stepType", "instant") == "instant"
-        minutes = 0 if is_instant else _period_in_minutes(handle)
+        step_type = texts.get("stepType", "instant")
+        minutes = 0 if step_type == "instant" else _period_in_minutes(handle)
+    statistic = statistics.in_grib(numbers | texts)
     return Message(
         place=place,
         name=_variable_name(texts),
-        kind=_variable_kind(texts, numbers),
+        kind=(surface.type, *_variable_kind(texts, numbers), step_type, statistic),
         grid=grid,
-        level=level,
+        surface=surface,
+        statistic=statistic,
+        step_type=step_type,
         coefficients=tuple(coefficients),
         number=numbers.get("number"),
         member=tuple(numbers.get(key, -1) for key in _MEMBER_KEYS),
         start=_time(numbers, "data"),
         valid=_time(numbers, "validity"),
         minutes=minutes,
-        variant=tuple(numbers.get(key, -1) for key in _VARIANT_KEYS),
+        variant=(surface.middle or 0, *(numbers.get(key, -1) for key in _VARIANT_KEYS)),
     )
 
 

@@ -1,6 +1,7 @@
 """Write results as GRIB, by putting new values into the input's own messages."""
 
 from collections.abc import Collection, Sequence
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from hybridvar.io.fields.conventions import grib_levels
 from hybridvar.io.fields.datasets import time_of
 from hybridvar.io.fields.grib import Stack, stacks_in
 from hybridvar.io.fields.grib_messages import Message, library, positions_of, scanning
+from hybridvar.io.fields.statistics import are_members
 
 _LEAST_BITS = 16
 _MISSING = 9.999e20
@@ -24,7 +26,7 @@ def _at_level(array: xr.DataArray, message: Message) -> xr.DataArray | None:
     if not level_coords:
         return array
     levels = level_coords[0]
-    matches = np.flatnonzero(np.isclose(levels.values, message.level))
+    matches = np.flatnonzero(np.isclose(levels.values, message.level, atol=0))
     if not matches.size:
         return None
     return array.isel({levels.dims[0]: matches[0]}) if levels.ndim else array
@@ -91,6 +93,15 @@ def _messages_with_variables(
     return sorted(pairs, key=lambda pair: pair[0].place.spans[-1])
 
 
+def _stacks_of_members(
+    sources: Sequence[Path], time: np.datetime64 | None, selected: Collection[str]
+) -> list[tuple[Path, list[Stack]]]:
+    """Return each source with its variables, but none that was left out of the ensemble as its mean or its spread."""
+    stacks_by_source = [(source, stacks_in(source, time, selected)) for source in sources]
+    statistics = [{stack.name: stack.first.statistic for stack in stacks} for _, stacks in stacks_by_source]
+    return list(compress(stacks_by_source, are_members(statistics)))
+
+
 def write_grib(
     target: Path, sources: Sequence[Path], dataset: xr.Dataset, member: Any = None, selected: Collection[str] = ()
 ) -> None:
@@ -101,9 +112,9 @@ def write_grib(
     """
     earlier_members = 0
     positions_by_grid = {}
+    stacks_by_source = _stacks_of_members(sources, time_of(dataset), selected)
     with target.open("wb") as file:
-        for source in sources if member else sources[:1]:
-            stacks = stacks_in(source, time_of(dataset), selected)
+        for source, stacks in stacks_by_source if member else stacks_by_source[:1]:
             if lacking := set(dataset.data_vars) - {stack.name for stack in stacks}:
                 raise InputError(f"grib_output: '{lacking.pop()}' has no message in {source} to be written into.")
             for message, array in _messages_with_variables(stacks, dataset, member, earlier_members):

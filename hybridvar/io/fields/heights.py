@@ -169,12 +169,11 @@ def _from_field(dataset: xr.Dataset, dim: Hashable, frame: Frame) -> tuple[Coord
     return None
 
 
-def _from_coordinates(array: xr.DataArray, coords: list[xr.DataArray]) -> tuple[Coordinate, Array, None] | None:
+def _from_coordinates(coords: list[xr.DataArray]) -> tuple[Coordinate, Array, None] | None:
     """Return, as `heights_of` does, the levels of the first of a variable's coordinates that is a height or a depth."""
-    if attribute(array, "GRIB_typeOfLevel").startswith("depthBelowLand"):  # the units of the soil's levels vary
-        return None
     for coord in coords:
-        if not measures(attribute(coord, "units"), "m"):
+        is_a_soil_label = str(coord.name).startswith("depthBelowLand")  # cfgrib says m, but they may be cm, or tops
+        if is_a_soil_label or not measures(attribute(coord, "units"), "m"):
             continue
         if levels := _as_height_or_depth(coord, _in_metres(coord, coord.values)):
             kind, metres = levels
@@ -198,7 +197,7 @@ def heights_of(
         kind, at_points = from_field
         at_rest = at_points
     else:
-        return _from_coordinates(array, coords)
+        return _from_coordinates(coords)
     shape = (array.sizes[dim], *frame.grid.shape)
     level_means = np.ma.masked_invalid(np.broadcast_to(at_rest, shape)).mean(axis=(1, 2)).filled(np.nan)
     at_points = np.broadcast_to(at_points, shape)

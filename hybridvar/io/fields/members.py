@@ -11,6 +11,7 @@ from hybridvar.arrays import ordered_like
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.io.fields import conventions
 from hybridvar.io.fields.datasets import FieldSource, loaded, open_fields, time_of
+from hybridvar.io.fields.statistics import are_members, over_members
 from hybridvar.io.times import show_time
 
 Opener = Callable[..., xr.Dataset]  # a function like `open_fields`
@@ -134,19 +135,49 @@ class Ensemble:
         return Ensemble(dataset, self.dimension, self.labels)
 
 
+def _without_statistics(datasets: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """Leave out, with a warning, the sources that are an ensemble's mean, spread or the like, and none of its members.
+
+    A statistic that only some of the members have beside their own fields is left out too.
+    """
+    statistics = {
+        source_name: {str(name): over_members(array) for name, array in dataset.data_vars.items() if array.size > 1}
+        for source_name, dataset in datasets.items()
+    }
+    is_member = dict(zip(datasets, are_members(list(statistics.values())), strict=True))
+    in_all_members = set.intersection(*(set(statistics[name]) for name in datasets if is_member[name]))
+    members = {}
+    for source_name, dataset in datasets.items():
+        derived = {name: statistic for name, statistic in statistics[source_name].items() if statistic}
+        if not is_member[source_name]:
+            held = " and ".join(dict.fromkeys(derived.values()))
+            warn(f"{source_name} holds the {held} of an ensemble, and so is not taken for a member.")
+            continue
+        unshared = [name for name in derived if name not in in_all_members]
+        for name in unshared:
+            warn(f"'{name}' in {source_name} is the {derived[name]} of an ensemble, and is left out.")
+        members[source_name] = dataset.drop_vars(unshared) if unshared else dataset
+    return members
+
+
 def _open_matching(
     sources: Sequence[FieldSource], source_names: list[str], time: np.datetime64 | None, opener: Opener
-) -> list[xr.Dataset]:
-    """Open each source at one time. Each must have the variables and grid of the first, and is put in its order."""
-    datasets: list[xr.Dataset] = []
+) -> dict[str, xr.Dataset]:
+    """Open the sources that hold members at one time, and return them by name.
+
+    Each must have the variables and the grid of the first, and is put in its order.
+    """
+    datasets = {}
     for source_name, source in zip(source_names, sources, strict=True):
         with concerning(source_name if len(sources) > 1 or isinstance(source, Path) else "ensemble"):
-            dataset = opener(source, time)
-            if datasets:
-                if differing := set(dataset.data_vars) ^ set(datasets[0].data_vars):
-                    raise InputError(f"'{differing.pop()}' is in only one of this member and {source_names[0]}.")
-                dataset = conform(dataset, datasets[0], source_names[0])
-            datasets.append(dataset)
+            datasets[source_name] = opener(source, time)
+    datasets = _without_statistics(datasets)
+    first_name, *other_names = datasets
+    for source_name in other_names:
+        with concerning(source_name):
+            if differing := set(datasets[source_name].data_vars) ^ set(datasets[first_name].data_vars):
+                raise InputError(f"'{differing.pop()}' is in only one of this member and {first_name}.")
+            datasets[source_name] = conform(datasets[source_name], datasets[first_name], first_name)
     return datasets
 
 
@@ -187,7 +218,9 @@ def open_ensemble(
     ]
     if repeated := [name for name in source_names if source_names.count(name) > 1]:
         raise InputError(f"{repeated[0]}: is listed twice in input.ensemble.")
-    datasets = _open_matching(sources, source_names, time, opener)
+    by_source_name = _open_matching(sources, source_names, time, opener)
+    source_names = list(by_source_name)
+    datasets = list(by_source_name.values())
     dimension = next(filter(None, map(conventions.member_name, datasets)), "member")
     datasets = [_with_member_name(dataset, dimension) for dataset in datasets]
 

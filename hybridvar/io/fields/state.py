@@ -18,6 +18,7 @@ from hybridvar.io.fields.levels import Levels
 from hybridvar.io.fields.members import Ensemble
 from hybridvar.io.fields.missing import is_missing, sea_floor, warn_of_fills
 from hybridvar.io.fields.quantities import cannot_be_averaged, physical_bounds
+from hybridvar.io.fields.statistics import why_no_state
 from hybridvar.io.names import observed_as
 
 
@@ -94,6 +95,8 @@ def _describe_variable(array: xr.DataArray, name: str, levels: Levels, request: 
     """Return a variable of the state, with its units, levels, bounds and quantity. It must be one that has a mean."""
     if kind := cannot_be_averaged(array):
         raise InputError(f"'{name}' is {kind}, which cannot be averaged, and so cannot be analysed. Leave it out.")
+    if kind := why_no_state(array):
+        raise InputError(f"'{name}' is {kind}, and no state, so it cannot be analysed. Give the forecast itself.")
     minimum, maximum = (0.0, np.inf) if name == request.roles.get("q") else physical_bounds(array)
     return Variable(
         name,

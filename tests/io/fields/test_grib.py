@@ -6,8 +6,12 @@ import xarray as xr
 
 import hybridvar
 from hybridvar import InputError
+from hybridvar.errors import HybridvarWarning
+from hybridvar.io.fields.contents import Request
 from hybridvar.io.fields.datasets import by_valid_time, open_fields
-from tests.small import APART, TOGETHER, analyse, message, rows, said, saved
+from hybridvar.io.fields.members import open_ensemble
+from hybridvar.io.fields.state import read_fields
+from tests.small import APART, TOGETHER, analyse, field, fields, message, rows, said, saved
 
 eccodes = pytest.importorskip("eccodes")
 ENSEMBLE = {"productDefinitionTemplateNumber": 1}
@@ -146,3 +150,173 @@ def test_spectral_coefficients_and_a_cut_file_are_refused_in_one_message(tmp_pat
     with pytest.raises(InputError, match="cut short"):
         hybridvar.inspect(saved(tmp_path / "b", message(1.0), message(np.arange(20))[:-30]))
     assert "Traceback" not in capfd.readouterr().err
+
+
+def sections_of(content):
+    at, sections = 16, {}
+    while at < len(content) - 4:
+        length = int.from_bytes(content[at : at + 4], "big")
+        sections[content[at + 4]] = content[at : at + length]
+        at += length
+    return sections
+
+
+def test_an_earlier_bitmap_is_the_last_that_was_defined(tmp_path):
+    gappy = np.where(np.arange(20) < 3, 9999, np.arange(20.0))
+    first, third = (sections_of(message(gappy, shortName=name, bitmapPresent=1)) for name in ("skt", "2t"))
+    second = sections_of(message(np.arange(20.0), shortName="2d"))
+    reusing = [third[4], third[5], bytes([0, 0, 0, 6, 6, 254]), third[7]]
+
+    def joined(name, *sections):
+        body = b"".join([first[1], first[3], *sections, b"7777"])
+        return saved(tmp_path / name, message(0)[:8], (len(body) + 16).to_bytes(8, "big"), body)
+
+    plain = [second[number] for number in (4, 5, 6, 7)]
+    dataset = open_fields(joined("a", *(first[number] for number in (4, 5, 6, 7)), *plain, *reusing), None)
+    np.testing.assert_array_equal(dataset["t2m"].values.ravel(), np.where(gappy == 9999, np.nan, gappy))
+    assert not dataset["d2m"].isnull().any()
+    with pytest.raises(InputError, match="earlier bitmap"):
+        open_fields(joined("b", *plain, *reusing), None)
+
+
+def surfaces(kind, scale, *values):
+    """The keys of GRIB 2 for a level or a layer."""
+    keys = {}
+    for which, value in zip(("First", "Second"), values, strict=False):
+        keys[f"typeOf{which}FixedSurface"] = kind
+        keys[f"scaleFactorOf{which}FixedSurface"] = scale
+        keys[f"scaledValueOf{which}FixedSurface"] = value
+    return keys
+
+
+def variable_in(path, name):
+    layout, _, _ = read_fields(None, open_fields(path, None), Request(variables=[name]))
+    return layout.space.variable(name)
+
+
+SOIL = {"discipline": 2, "parameterCategory": 0, "parameterNumber": 2}
+SOIL_LEVELS = {"discipline": 2, "parameterCategory": 3, "parameterNumber": 18}
+NCEP_1 = {"edition": 1, "centre": 7, "table2Version": 2, "indicatorOfParameter": 11}
+LAYERS = [(0, 10), (10, 40), (40, 100)]
+
+
+def layers_in_grib_1(kind, layers):
+    return [NCEP_1 | {"indicatorOfTypeOfLevel": kind, "topLevel": top, "bottomLevel": bottom} for top, bottom in layers]
+
+
+@pytest.mark.parametrize(
+    ("name", "headers", "expected"),
+    [
+        ("t", [{"shortName": "t"} | surfaces(100, 0, p) for p in (96250, 250, 200, 40)], [96250, 250, 200, 40]),
+        ("t", [{"shortName": "t"} | surfaces(100, 0, p, p + 20000) for p in (30000, 50000)], [40000, 60000]),
+        ("t", layers_in_grib_1(101, [(30, 50), (50, 70)]), [40000, 60000]),
+        ("st", [SOIL | surfaces(106, 2, *layer) for layer in LAYERS], [0.05, 0.25, 0.7]),
+        ("st", [SOIL | surfaces(106, 2, *layer) for layer in [(0, 40), *LAYERS]], [0.05, 0.25, 0.7]),
+        ("t", layers_in_grib_1(112, LAYERS), [0.05, 0.25, 0.7]),
+        ("t", [NCEP_1 | {"indicatorOfTypeOfLevel": 111, "level": cm} for cm in (2, 18)], [0.02, 0.18]),
+        ("T_SO", [{"centre": 78} | SOIL_LEVELS | surfaces(106, 3, mm) for mm in (0, 5, 20)], [0, 0.005, 0.02]),
+        ("sot", [{"centre": 98} | SOIL_LEVELS | surfaces(151, 0, n - 1, n) for n in (1, 2)], [0.035, 0.175]),
+    ],
+)
+def test_levels_and_layers_lie_where_their_messages_put_them(tmp_path, name, headers, expected):
+    variable = variable_in(saved(tmp_path / "a", *(message(280, **keys) for keys in headers)), name)
+    assert variable.coordinate.value(np.array(variable.pressure)) == pytest.approx(expected)
+
+
+def test_a_probe_moves_its_layer_of_the_soil_which_is_written_back(tmp_path):
+    def member(offset):
+        offsets = (0, offset, 0)
+        return [message(280 + k + offsets[k], **SOIL, **surfaces(106, 2, *LAYERS[k])) for k in (2, 0, 1)]
+
+    files = [saved(tmp_path / f"m{n}", *member(offset)) for n, offset in enumerate(TOGETHER)]
+    result = analyse(files, rows("st", 282, depth=0.25), output=tmp_path / "out", grib_output=True)
+    assert means(result.folder / "analysis.grib") == pytest.approx([282, 280, 281.5], abs=1e-3)
+    selected = open_fields(files[0], None, select={"depthBelowLandLayer": 0.4})
+    assert selected["st"].values == pytest.approx(282)
+
+
+def test_a_general_parameter_has_the_meaning_of_its_level(tmp_path):
+    pressures = [
+        message(1e5, **NCEP_1 | {"indicatorOfParameter": 1, "indicatorOfTypeOfLevel": kind, "level": level})
+        for kind, level in ((105, 0), (105, 100), (103, 0))
+    ]
+    dataset = open_fields(saved(tmp_path / "a", *pressures, message(280, **layers_in_grib_1(112, LAYERS)[0])), None)
+    assert {name: array.attrs["standard_name"] for name, array in dataset.items()} == {
+        "t": "soil_temperature",
+        "pres0m": "surface_air_pressure",
+        "pres": "unknown",
+        "pres_heightAboveSea": "air_pressure_at_mean_sea_level",
+    }
+
+
+ECMWF_1 = {"edition": 1, "setLocalDefinition": 1, "localDefinitionNumber": 1}
+SCREEN = {"centre": 7, "parameterCategory": 0, "parameterNumber": 0} | surfaces(103, 0, 2)
+STATISTICS = [
+    ("mean", {"productDefinitionTemplateNumber": 2, "derivedForecast": 0} | SCREEN),
+    ("spread", {"productDefinitionTemplateNumber": 2, "derivedForecast": 4} | SCREEN),
+    ("probability", {"productDefinitionTemplateNumber": 5} | SCREEN),
+    ("percentile", {"productDefinitionTemplateNumber": 6, "percentileValue": 90} | SCREEN),
+    ("error", {"typeOfGeneratingProcess": 7} | SCREEN),
+    ("mean", ECMWF_1 | {"marsType": "em", "shortName": "2t"}),
+    ("spread", ECMWF_1 | {"marsType": "es", "shortName": "2t"}),
+    (
+        "spread",
+        NCEP_1
+        | {"indicatorOfTypeOfLevel": 105, "level": 2, "subCentre": 2, "setLocalDefinition": 1}
+        | {"type": 5, "productIdentifier": 11},
+    ),
+]
+
+
+def members_at_2m():
+    return [message(280 + offset, **ENSEMBLE, **SCREEN, number=n) for n, offset in enumerate(TOGETHER)]
+
+
+@pytest.mark.parametrize(("statistic", "keys"), STATISTICS)
+def test_a_statistic_of_the_ensemble_is_no_member(tmp_path, statistic, keys):
+    derived = message(1.0, **keys)
+    files = [saved(tmp_path / f"m{n}", content) for n, content in enumerate([derived, *members_at_2m()])]
+    with pytest.warns(HybridvarWarning, match=f"m0 holds the {statistic}"):
+        assert open_ensemble(files, None).dataset["t2m"].mean() == pytest.approx(280)
+    together = open_fields(saved(tmp_path / "all", derived, *members_at_2m()), None)
+    assert together["t2m"].mean() == pytest.approx(280)
+    assert together[f"t2m_{statistic}"].mean() == 1
+    if statistic != "mean":
+        with pytest.raises(InputError, match=f"{statistic}.* no state"):
+            variable_in(files[0], "t2m")
+
+
+def test_members_are_written_back_past_the_files_of_their_mean_and_spread(tmp_path):
+    contents = [*(message(1.0, **keys) for _, keys in STATISTICS[:2]), *members_at_2m()]
+    files = [saved(tmp_path / f"m{n}", content) for n, content in enumerate(contents)]
+    result = analyse(files, rows("t2m", 281), output=tmp_path / "out", grib_output=True)
+    assert means(result.folder / "members.grib") == pytest.approx(280.5 + TOGETHER / np.sqrt(2), abs=1e-3)
+    assert variable_in(result.folder / "analysis.grib", "t2m")
+    assert "not taken for a member" in said(hybridvar.inspect(files))
+
+
+@pytest.mark.parametrize(
+    "attrs",
+    [
+        {"cell_methods": "time: point realization: standard_deviation"},
+        {"cell_methods": "member: mean (comment: of 4)"},
+        {"standard_name": "air_temperature standard_error"},
+        {"GRIB_dataType": "es"},
+    ],
+)
+def test_a_statistic_in_netcdf_is_no_member(attrs):
+    members = [fields(t2m=field(280, "K")).isel(member=n) for n in range(4)]
+    with pytest.warns(HybridvarWarning, match="not taken for a member"):
+        ensemble = open_ensemble([*members, fields(t2m=field(1, "K", **attrs)).isel(member=0)], None)
+    assert ensemble.dataset["t2m"].mean() == pytest.approx(280)
+
+
+def test_the_means_of_several_ensembles_are_members_of_one():
+    means = fields(t2m=field(280, "K", cell_methods="realization: mean"))
+    assert len(open_ensemble([means.isel(member=n) for n in range(4)], None).labels) == 4
+
+
+def test_an_instant_keeps_its_name_beside_a_mean_over_time(tmp_path):
+    over_time = message(270, 1, shortName="2t", timeRangeIndicator=3, P2=6)
+    dataset = open_fields(saved(tmp_path / "a", over_time, message(280, 1, shortName="2t", P1=6)), None)
+    assert (dataset["t2m"].mean(), dataset["t2m_avg"].mean()) == (280, 270)
