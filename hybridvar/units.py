@@ -31,8 +31,13 @@ _SPELLINGS = {
     "inHg": "in ?hg",
     "mmHg": "mm ?hg",
     "dimensionless": r"1|unitless|fraction|proportion|\(?0 ?- ?1\)?|kgkg-1",
+    "okta": "o[ck]tas?|eighths?",
     "percent": "%|pct|per ?cent|% ?rh",
 }
+# The groups are a length, and what follows the words that make it a depth of water.
+_WATER_EQUIVALENT = re.compile(
+    r"(\w+?)[ _]?\(?(?:(?:of[ _])?(?:liquid[ _])?water[ _]eq\w*\.?|l?w\.?e\.?|swe)\)?((?:[ /].*)?)", re.IGNORECASE
+)
 _PRACTICAL_SALINITY = re.compile(r"\s*(psu|pss(-?78)?)\s*", re.IGNORECASE)
 # The groups are the exponent of a power of ten, or else a plain number; and then the unit, if any follows.
 _FACTOR = re.compile(r"(?:10(?:\^|\*\*)([-+]?\d\d?)|(\d*\.?\d+(?:[eE][-+]?\d\d?)?))(?:[ *]+(\S.*))?")
@@ -62,8 +67,12 @@ def _pint_spelling(units: str) -> str:
         if re.fullmatch(pattern, units, re.IGNORECASE):
             units = name
             break
-    # CF writes m.s-1 or m s-1 for pint's m s**-1.
+    if water := _WATER_EQUIVALENT.fullmatch(units):
+        units = f"{water[1]} Mg m-3{water[2]}"  # the depth times the density of water
+    # CF writes m.s-1 or m s-1 for pint's m s**-1. MPAS writes m s^{-1}, WRF kg(-1), and GEOS m+2.
     units = units.replace("\u2212", "-")
+    units = re.sub(r"(?<=[A-Za-z])\^?[{(]([-+]?\d+)[})]", r"\1", units)
+    units = re.sub(r"(?<=[A-Za-z])\+(?=\d)", "", units)
     units = re.sub(r"(?<=[A-Za-z\d])\.(?=[A-Za-z])", " ", units)
     return re.sub(r"(?<=[A-Za-z])(-?\d+)", r"**\1", units)
 
@@ -125,6 +134,25 @@ def measures(units: str, like: str) -> bool:
     except InputError:
         return False
     return True
+
+
+def is_understood(units: str) -> bool:
+    """Return whether these are the units of anything. Blank ones are not."""
+    for spelling in units, units.lower():
+        with suppress(Exception):  # pint's parser raises many unrelated types
+            _, unit = _factor_and_unit(spelling)
+            _registry().Unit(unit)
+            return bool(units.strip())
+    return False
+
+
+def same_units(first: str, second: str) -> bool:
+    """Return whether two spellings are of one unit, so that values need no conversion between them."""
+    try:
+        scale_and_offset = conversion(first, second)
+    except InputError:
+        return False
+    return bool(np.allclose(scale_and_offset, (1, 0)))
 
 
 def scale_of(units: str, target: str, otherwise: float = 1.0) -> float:

@@ -14,6 +14,8 @@ from hybridvar.geometry.grid import Grid
 from hybridvar.geometry.maps import Maps
 from hybridvar.geometry.regridding import Regridding
 from hybridvar.geometry.vertical import DEPTH, PRESSURE, Coordinate, Vertical
+from hybridvar.quantities import Identity, Medium, Stated, identify
+from hybridvar.quantities.roles import with_role
 from hybridvar.units import conversion
 
 
@@ -33,6 +35,7 @@ class Variable:
     quantity: str | None = field(default=None, compare=False)  # its CF standard name; None to go by its name or role
     _: KW_ONLY
     coordinate: Coordinate = PRESSURE  # of its levels. For a height or a depth, `pressure` holds their labels.
+    identity: Identity | None = field(default=None, compare=False, repr=False)  # what its file shows it to be, and how
 
     @property
     def levels(self) -> int:
@@ -134,6 +137,25 @@ class Space:
     def size(self) -> int:
         """Return the number of values in a state."""
         return self.shape[0] * self.grid.size
+
+    def identity(self, name: str) -> Identity:
+        """Return the quantity that a variable is taken for: as its file shows, or else by its name and its role."""
+        variable = self.variable(name)
+        if variable.identity is not None:
+            return variable.identity
+        if variable.quantity:
+            return Identity(variable.quantity, "its definition", is_stated=True)
+        medium = Medium.SEA if variable.coordinate == DEPTH else None
+        spelling = name if variable.quantity is None else ""
+        identity = identify(Stated(name=spelling, units=variable.units, medium=medium))
+        return with_role(identity, self.role_of(name), medium, "its role")
+
+    def role_of(self, name: str) -> str:
+        """Return a variable's role: t, z, q or ps, or u or v as a component of a vector. It is '' if it has none."""
+        roles = {variable: role for role, variable in self.roles.items()}
+        for wind in self.winds:
+            roles |= {wind.u: "u", wind.v: "v"}
+        return roles.get(name, "")
 
     def by_field(self, values: Iterable[Any]) -> Array:
         """Repeat one value for each variable over that variable's levels, to give one for each field."""

@@ -4,19 +4,9 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.geometry import Variable
-from hybridvar.quantities import DEW_POINT, PRESSURE, SEA_LEVEL, SI, TEMPERATURE, U, V
-from hybridvar.units import conversion, measures
+from hybridvar.quantities import TABLE, TEMPERATURE, Quantity
+from hybridvar.units import measures
 
-# In SI units: the usual error of a short forecast, and the values between which the weather stays.
-_USUAL_ERROR = {TEMPERATURE: 1.0, DEW_POINT: 1.5, U: 1.5, V: 1.5, PRESSURE: 80.0, SEA_LEVEL: 80.0}
-_PHYSICAL_RANGE = {
-    TEMPERATURE: (150.0, 350.0),
-    DEW_POINT: (100.0, 320.0),
-    U: (-200.0, 200.0),
-    V: (-200.0, 200.0),
-    PRESSURE: (25_000.0, 112_000.0),
-    SEA_LEVEL: (85_000.0, 112_000.0),
-}
 _ABSURD = 30  # a departure of this many usual errors, or by this factor, is no error of the forecast
 _ABSURD_SHARE = 0.05  # of a variable's reports: so many absurd ones point to a wrong unit, and not to gross errors
 _FEWEST_ABSURD = 3  # and they must be at least this many
@@ -25,27 +15,28 @@ _MANY_ZEROS = 0.25  # the share of zeros from which reports are taken for those 
 _ENOUGH = 10  # reports, for their typical size to mean something
 
 
-def _from_si(variable: Variable) -> tuple[float, float] | None:
-    """Return the scale and the offset from SI to the variable's units, or None if its quantity is not tabulated."""
-    quantity = variable.quantity or ""
-    if quantity in _USUAL_ERROR and measures(variable.units, SI[quantity]):
-        return conversion(SI[quantity], variable.units)
-    return None
+def _row_of(variable: Variable) -> Quantity | None:
+    """Return the row of a variable's quantity, if the table has one and the variable's units fit it."""
+    row = TABLE.get(variable.quantity or "")
+    return row if row is not None and row.is_measured_in(variable.units) else None
 
 
 def usual_error(variable: Variable) -> float | None:
     """Return the usual error of a short forecast of this variable, in its units, if that is known."""
-    converted = _from_si(variable)
-    return None if converted is None else converted[0] * _USUAL_ERROR[variable.quantity or ""]
+    row = _row_of(variable)
+    if row is None or row.forecast_error is None:
+        return None
+    scale, _ = row.conversion(row.units, variable.units)
+    return scale * row.forecast_error
 
 
 def physical_range(variable: Variable) -> tuple[float, float]:
     """Return the lowest and the highest value that this variable can have, which are infinite if not known."""
-    converted = _from_si(variable)
-    if converted is None:
+    row = _row_of(variable)
+    if row is None:
         return -np.inf, np.inf
-    scale, offset = converted
-    lowest, highest = _PHYSICAL_RANGE[variable.quantity or ""]
+    scale, offset = row.conversion(row.units, variable.units)
+    lowest, highest = row.plausible
     return scale * lowest + offset, scale * highest + offset
 
 
@@ -91,7 +82,7 @@ def in_another_unit(variable: Variable, observed: Array, modelled: Array) -> Arr
     highest = modelled.max()
     if 0 < highest < _NARROW * lowest:
         # Celsius is not quite that many times less than kelvin, so the sizes of temperatures are compared directly.
-        if variable.units and measures(variable.units, "K") and lowest > _PHYSICAL_RANGE[TEMPERATURE][0]:
+        if variable.units and measures(variable.units, "K") and lowest > TABLE[TEMPERATURE].plausible[0]:
             return observed < lowest / 2
         return (np.abs(observed) < lowest / _ABSURD) | (np.abs(observed) > highest * _ABSURD)
     return np.full(len(observed), scale_mismatch(observed, modelled) is not None)

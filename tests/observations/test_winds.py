@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import hybridvar
-from hybridvar.io.fields.conventions import wind_pairs
+from hybridvar.io.fields.identities import wind_pairs
 from tests.cases import domain
 
 

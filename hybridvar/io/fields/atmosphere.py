@@ -11,12 +11,12 @@ from hybridvar.errors import InputError
 from hybridvar.geometry import REFERENCE_PRESSURE, Space, vertical
 from hybridvar.io.fields import wrf
 from hybridvar.io.fields.conventions import attribute
+from hybridvar.io.fields.identities import identity_of, observed_as
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.levels import Levels, read_levels
 from hybridvar.io.fields.missing import is_missing
-from hybridvar.io.names import observed_as
 from hybridvar.observations import air
-from hybridvar.quantities import GEOPOTENTIAL, HEIGHT, PRESSURE, SEA_LEVEL, SI, SPECIFIC, TEMPERATURE
+from hybridvar.quantities import AIR_PRESSURE, GEOPOTENTIAL, HEIGHT, PRESSURE, SEA_LEVEL, SI, SPECIFIC, TEMPERATURE
 from hybridvar.units import GRAVITY, conversion, geopotential_scale
 
 _QUANTITY_BY_ROLE = {"t": TEMPERATURE, "q": SPECIFIC, "ps": PRESSURE, "z": HEIGHT}
@@ -37,11 +37,6 @@ def _interpolate_rows(wanted: Array, along: Array, values: Array) -> Array:
     start, end = np.take_along_axis(along, bracket, axis=1).T
     at_start, at_end = np.take_along_axis(values, bracket, axis=1).T
     return at_start + (at_end - at_start) * (wanted - start) / np.where(end > start, end - start, np.nan)
-
-
-def _is_air_pressure(array: xr.DataArray) -> bool:
-    """Return whether a variable is the pressure of the air, by its standard name or a usual name."""
-    return attribute(array, "standard_name") == "air_pressure" or str(array.name).lower() in ("p", "pres", "pressure")
 
 
 class Atmosphere:
@@ -202,7 +197,7 @@ class Atmosphere:
         if not len(rows):
             return labels
         for name, array in background.data_vars.items():
-            if _is_air_pressure(array):
+            if identity_of(array).name == AIR_PRESSURE:
                 with suppress(InputError):
                     levels = read_levels(background, str(name), self.layout.frame)
                     if levels.coordinate == coordinate:

@@ -12,12 +12,13 @@ from hybridvar.errors import InputError, suggest
 from hybridvar.io.fields import wrf
 from hybridvar.io.fields.datasets import loaded
 from hybridvar.io.fields.frame import Frame, horizontal_dimensions, read_frame
+from hybridvar.io.fields.identities import identity_of
 from hybridvar.io.fields.layout import holding
 from hybridvar.io.fields.levels import Levels, beside_pressure_levels, read_levels
 from hybridvar.io.fields.members import Ensemble
 from hybridvar.io.fields.quantities import cannot_be_averaged, typical
 from hybridvar.io.fields.statistics import why_no_state
-from hybridvar.io.names import quantity, quantity_of
+from hybridvar.quantities import named
 
 OTHER_LEVELS = "on other levels"
 
@@ -77,8 +78,8 @@ def _require_named_variables(names: list[str], request: Request) -> None:
         "static.variables": request.static,
         "input.roles": request.roles.values(),
     }
-    for key, named in named_by_key.items():
-        for name in named or ():
+    for key, requested in named_by_key.items():
+        for name in requested or ():
             if name not in names:
                 raise InputError(f"{key}: the fields have no variable '{name}'. {suggest(name, names)}")
 
@@ -171,12 +172,12 @@ def contents_of(ensemble: Ensemble | None, background: xr.Dataset | None, reques
     names = [str(name) for name in fields.data_vars]
     _require_named_variables(names, request)
     reported_names = {name.lower() for name in request.observed}
-    reported_quantities = {quantity(name) for name in request.observed} - {None}
+    reported_quantities = {row.name for name in request.observed for row in named(name)}
     observed = [name for name in names if name.lower() in reported_names]
     gridded_first = sorted(
         names, key=lambda name: (-len(horizontal_dimensions(fields[name])), name.startswith(wrf.NATIVE))
     )
-    of_observed_quantity = [name for name in gridded_first if quantity_of(fields[name]) in reported_quantities]
+    of_observed_quantity = [name for name in gridded_first if identity_of(fields[name]).name in reported_quantities]
     by_priority = [*(request.variables or ()), *observed, *request.static, *of_observed_quantity, *gridded_first]
     if not by_priority:
         raise InputError("the fields hold no variable.")

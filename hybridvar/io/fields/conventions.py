@@ -1,7 +1,7 @@
 """Recognise coordinates and variables by their CF attributes, or else by their usual names."""
 
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable
 from datetime import timedelta
 from typing import Any
 
@@ -9,10 +9,9 @@ import numpy as np
 import xarray as xr
 
 from hybridvar.arrays import Array
-from hybridvar.errors import InputError, concerning, warn
-from hybridvar.geometry import Wind
+from hybridvar.errors import InputError, concerning
 from hybridvar.io.times import model_time
-from hybridvar.units import conversion
+from hybridvar.units import conversion, same_units  # noqa: F401
 
 TIME_NAMES = ("valid_time", "time", "Time", "XTIME")
 REFERENCES = ("coordinates", "grid_mapping")  # the part of an encoding that names other variables
@@ -37,36 +36,15 @@ _POSITION_NAMES = {
     "longitude": {"lon", "longitude", "lons", "long", "xlong", "nav_lon", "clon", "elon", *_MPAS_LONGITUDES},
 }
 
-# The standard names and the usual names of each axis, and of each role.
+# The standard names and the usual names of each axis.
 _AXES = {
     "y": ({"projection_y_coordinate", "grid_latitude"}, {"y", "rlat", "south_north", "j", "ny", "yc", "grid_latitude"}),
     "x": ({"projection_x_coordinate", "grid_longitude"}, {"x", "rlon", "west_east", "i", "nx", "xc", "grid_longitude"}),
 }
-_ROLES = {
-    "t": ({"air_temperature"}, {"t", "ta", "tmp", "temp", "temperature", "air_temperature"}),
-    "z": ({"geopotential", "geopotential_height"}, {"z", "gh", "zg", "h", "hgt", "geopotential", "height"}),
-    "q": (
-        {"specific_humidity", "humidity_mixing_ratio"},
-        {"q", "qv", "hus", "qvapor", "spfh", "sphum", "q2", "sh2", "q2m", "huss"},
-    ),
-    "ps": (
-        {"surface_air_pressure"},
-        {"ps", "sp", "psfc", "pressfc", "aps", "surface_pressure", "surface_air_pressure", "lnsp", "lnps"},
-    ),
-}
-# A standard name must mention one of these words, or else it contradicts a usual name of that role.
-_ROLE_WORDS = {"t": "temperature", "z": "geopotential|height|thickness|depth", "q": "humid|vapo", "ps": "pressure"}
 
 _REFERRING_ATTRIBUTES = ("bounds", "grid_mapping", "formula_terms", "climatology", "edges")
 _VERTICAL_COEFFICIENTS = {"ak", "bk", "pk", "hyai", "hybi", "hyam", "hybm", "P0", "P_TOP", "ZNU", "ZNW", "C3H", "C4H"}
 _CELL_GEOMETRY_NAME = re.compile("bnds|bounds|vertices|^(cells|edges)On[A-Z]")
-
-# The standard name of v, by that of u.
-_EARTH_WINDS = {"eastward_wind": "northward_wind"}
-_GRID_WINDS = {"x_wind": "y_wind", "grid_eastward_wind": "grid_northward_wind"}
-_WINDS = _EARTH_WINDS | _GRID_WINDS
-_U_NAME = re.compile(r"u(\d+m?|a|as|grd|wnd|_?wind|[-_]component_of_wind)?(_\w+)?|(x_|eastward_)wind.*", re.IGNORECASE)
-_V_INITIAL = {"u": "v", "U": "V", "x": "y", "X": "Y"}
 
 
 def attribute(array: xr.DataArray | xr.Variable, name: str) -> str:
@@ -266,80 +244,3 @@ def valid_time(dataset: xr.Dataset) -> xr.DataArray | None:
             converted = [_in_our_calendar(time) for time in times.values.flat]
             return times.copy(data=np.reshape(converted, times.shape))
     return None
-
-
-def has_role(array: xr.DataArray, role: str) -> bool:
-    """Return whether a variable is t, z, q or ps: by its standard name, or by a usual name that this allows."""
-    standard_names, usual_names = _ROLES[role]
-    standard_name = attribute(array, "standard_name")
-    if standard_name in standard_names:
-        return True
-    is_plausible = standard_name in ("", "unknown") or re.search(_ROLE_WORDS[role], standard_name, re.IGNORECASE)
-    return bool(is_plausible) and str(array.name).lower() in usual_names
-
-
-def find_roles(dataset: xr.Dataset, names: Sequence[str], given: Mapping[str, str]) -> dict[str, str]:
-    """Return which of the variables `names` are t, z, q and ps.
-
-    The roles that the user has `given` overrule the rest. Of several candidates, the one with the most levels is taken.
-    """
-    deepest_first = sorted(names, key=lambda name: -dataset[name].size)
-    roles = {}
-    for role in _ROLES:
-        recognised = next((name for name in deepest_first if has_role(dataset[name], role)), None)
-        name = given.get(role, recognised)
-        if name and name in names:
-            roles[role] = name
-    return roles
-
-
-def _v_candidates(dataset: xr.Dataset, u: str, names: list[str]) -> list[str]:
-    """Return those of `names` that could be the v of the variable `u`, by their spelling or their standard name."""
-    spelt_as_v = u.replace("eastward", "northward") if "eastward" in u else _V_INITIAL.get(u[0], "") + u[1:]
-    v_standard_name = _WINDS.get(attribute(dataset[u], "standard_name"))
-    candidates = []
-    if v_standard_name:
-        candidates = [name for name in names if attribute(dataset[name], "standard_name") == v_standard_name]
-    if spelt_as_v in candidates or (spelt_as_v in names and _U_NAME.fullmatch(u)):
-        candidates = [spelt_as_v]
-    return [name for name in candidates if set(dataset[name].dims) == set(dataset[u].dims)]
-
-
-def wind_pairs(dataset: xr.Dataset, given: Mapping[str, str]) -> dict[str, str]:
-    """Return the name of v by the name of u, for each wind. The pair in the roles that are `given` comes first."""
-    if ("u" in given) != ("v" in given):
-        raise InputError("input.roles must name both u and v, or neither.")
-    names = [str(name) for name in dataset.data_vars]
-    pairs = {given["u"]: given["v"]} if "u" in given else {}
-    for name in names:
-        partners = _v_candidates(dataset, name, names)
-        if len(partners) == 1 and name not in pairs and partners[0] not in pairs.values():
-            pairs[name] = partners[0]
-    return pairs
-
-
-def wind(dataset: xr.Dataset, u: str, v: str, relative_to: str | None, turned: bool) -> Wind:
-    """Return the wind of two components, relative to the grid or the earth as the user or else the file says.
-
-    `relative_to` is the user's word. If neither says, the wind is relative to the grid. That gives a warning where it
-    matters, which is where the grid is `turned` from east and north.
-    """
-    if relative_to is not None:
-        return Wind(u, v, grid_relative=relative_to == "grid")
-    standard_name = attribute(dataset[u], "standard_name")
-    if "stagger" in dataset[u].attrs and not standard_name:  # WRF's own
-        return Wind(u, v, grid_relative=True)
-    if grib_flag := attribute(dataset[u], "GRIB_uvRelativeToGrid"):  # cfgrib calls a wind eastward whatever this says
-        return Wind(u, v, grid_relative=grib_flag == "1")
-    if turned and standard_name not in _WINDS:
-        warn(f"'{u}' and '{v}' are taken as relative to the grid. Say so with input.winds: grid, or else earth.")
-    return Wind(u, v, grid_relative=standard_name not in _EARTH_WINDS)
-
-
-def same_units(first: str, second: str) -> bool:
-    """Return whether two spellings are of one unit, so that values need no conversion between them."""
-    try:
-        scale_and_offset = conversion(first, second)
-    except InputError:
-        return False
-    return bool(np.allclose(scale_and_offset, (1, 0)))

@@ -1,107 +1,93 @@
-"""Recognise the quantities that are not unbounded numbers: amounts, fractions, directions and categories."""
+"""Say what follows from a field's quantity: its bounds, and whether it has a mean."""
 
 import re
 
 import numpy as np
 import xarray as xr
 
-from hybridvar.io.fields.conventions import attribute, has_role
+from hybridvar.arrays import Array
+from hybridvar.io.fields.conventions import attribute
 from hybridvar.io.fields.datasets import loaded
+from hybridvar.io.fields.identities import identity_of, stated_by
 from hybridvar.io.fields.missing import is_missing
-from hybridvar.io.names import DIRECTION, SPEED, quantity_of
 from hybridvar.io.observations.cells import is_fill
+from hybridvar.quantities import Identity
+from hybridvar.quantities.kinds import kind_of
+from hybridvar.quantities.row import FRACTION, UNBOUNDED
 from hybridvar.units import conversion, measures
 
-# A pattern of WORDS is sought in a variable's description, and a pattern of NAMES must match its whole name.
-_SIGNED_WORDS = re.compile(
-    r"tendency|anomal|change|difference|increment|perturbation|bias|diverg|converg|advec|log|\bln\b|transport"
-)
-_COMPONENT_WORDS = re.compile(r"(east|north|up|down)ward|\bnet_")
-_FRACTION_WORDS = re.compile(r"area_fraction|cloud_(cover|fraction)|albedo|sea_ice_(cover|concentration)")
-_FRACTION_NAMES = re.compile(r"[thml]?cc|clt|cldfra|cld_amt|[thml]cdc|siconc|ci|aice|icec|seaice|sic|fal|albedo|snowc")
-_AMOUNT_WORDS = re.compile(
-    r"(mass|mole|volume)_(fraction|concentration|content)|number_concentration|mixing_ratio|humidity|salinity"
-    r"|(precipitation|rainfall|snowfall|snow|graupel|runoff)_(amount|rate|flux|thickness|depth)|precipitable_water"
-    r"|(cloud|rain|snow|ice|liquid|soil)_(water|ice|moisture)|water_vapou?r$|total_precipitation|wind_speed$|wind_gust"
-    r"|speed_of_gust|visibility|kinetic_energy|optical_(thickness|depth)|available_potential_energy"
-    r"|(boundary|mixed)_layer_(thickness|height|depth)|sea_ice_thickness|significant_(wave_)?height"
-)
-_AMOUNT_NAMES = re.compile(
-    r"q[cirsghlt]|qn?(cloud|rain|ice|snow|graup|hail)|c[lirs]wc|cl[wi]|(clw|ic|rw|sn)mr|grle|o3(mr)?|(liq|ice)_wat"
-    r"|(rain|snow)wat|graupel|mixr|(rain|snow|graupel|hail)(n?c|sh)|[tc]p|lsp|n?a[c]?pcp|pr|prate|precip|rain|sf|sde?"
-    r"|snowh?|snod|weasd|tcwv?|pwat|prw|swvl\d|smois|soilw|sh2o|tke|gust|i?10fg|fg10|si10|vis|cape|blh|pblh|swh"
-)
-_DIRECTION_WORDS = re.compile(r"(^|_)direction|azimuth")
-_DIRECTION_NAMES = re.compile(r"\w*dir(ection)?_?\d*m?|mwd|mdts|mdww")
 _CATEGORY_WORDS = re.compile(r"code.table|^category|^flag|_binary_mask$")
 _FLAG_ATTRIBUTES = ("flag_values", "flag_masks", "flag_meanings")
 
-_UNBOUNDED = (-np.inf, np.inf)
-_NOT_NEGATIVE = (0.0, np.inf)
-_PERCENTAGE = (0.0, 100.0)
 _DEEPEST_UNDERSHOOT = 0.2  # how far an amount may go below 0, as a part of its greatest magnitude
+_HIGHEST_OVERSHOOT = 1.2  # the most that a fraction may be, before it is taken for a percentage
 
 
-def _description_and_name(array: xr.DataArray) -> tuple[str, str]:
-    """Return what a variable says it is, as words joined by underscores, and its short name, both in lower case.
-
-    The description is its standard name, or else its long name. The name is '' if a standard name overrules it.
-    """
-    standard_name = attribute(array, "standard_name").lower().replace("unknown", "")
-    description = standard_name or attribute(array, "long_name") or attribute(array, "description")
-    description = re.sub(r"[ -]+", "_", description.lower())
-    if standard_name:
-        return description, ""
-    name = attribute(array, "GRIB_shortName") or str(array.name)
-    return description, name.lower()
-
-
-def _has_negative_values(array: xr.DataArray) -> bool:
-    """Return whether a variable goes so far below 0 that it must be an anomaly, whatever its name.
-
-    Only its first, middle and last levels are read.
-    """
+def _some_values(array: xr.DataArray) -> Array:
+    """Return the values of a variable's first, middle and last levels, without those that are missing."""
     leading_sizes = list(array.sizes.items())[:-2]
     sampled = {dim: sorted({0, size // 2, size - 1}) for dim, size in leading_sizes}
     values = np.asarray(loaded(array.variable.isel(sampled)).values, float)
-    values = values[~is_missing(values) & ~is_fill(values)]
-    return bool(values.size and values.min() < -_DEEPEST_UNDERSHOOT * np.abs(values).max())
+    return values[~is_missing(values) & ~is_fill(values)]
 
 
-def physical_bounds(array: xr.DataArray) -> tuple[float, float]:
-    """Return the least and the greatest value that a variable can have, by what it says it is.
-
-    Amounts, speeds and the like are never negative, and a fraction of an area is at most all of it.
-    """
-    description, name = _description_and_name(array)
+def _bounds_in_the_table(array: xr.DataArray, identity: Identity) -> tuple[float, float]:
+    """Return the bounds of a variable's quantity, or else of its kind, in its units. No units count as the table's."""
     units = attribute(array, "units")
-    if has_role(array, "q"):
-        return _NOT_NEGATIVE
-    if _SIGNED_WORDS.search(description.replace("_", " ")) or _COMPONENT_WORDS.search(description):
-        return _UNBOUNDED
-    if measures(units, "K") or units.lower().startswith(("db", "log", "ln")):
-        return _UNBOUNDED
+    row = identity.row
+    if row is not None:
+        if row.bounds == UNBOUNDED or not row.is_measured_in(units):
+            return row.bounds
+        scale, offset = row.conversion(row.units, units)
+        return scale * row.bounds[0] + offset, scale * row.bounds[1] + offset
+    kind = kind_of(stated_by(array))
+    if kind is None:
+        return UNBOUNDED
+    if kind.bounds == FRACTION and measures(units, "1"):
+        return 0.0, conversion("1", units)[0]
+    return kind.bounds
 
-    is_called_fraction = _FRACTION_WORDS.search(description) or _FRACTION_NAMES.fullmatch(name)
-    is_fraction = is_called_fraction and (not units or measures(units, "1"))
-    is_called_amount = _AMOUNT_WORDS.search(description) or _AMOUNT_NAMES.fullmatch(name)
-    is_amount = is_called_amount or quantity_of(array) in (SPEED, "relative_humidity")
-    if not (is_fraction or is_amount) or _has_negative_values(array):
-        return _UNBOUNDED
-    # With the unit 1, files hold fractions and percentages alike. So only the unit % gives an upper bound.
-    is_percentage = is_fraction and units and conversion(units, "1")[0] == 0.01
-    return _PERCENTAGE if is_percentage else _NOT_NEGATIVE
+
+def _declared_share(array: xr.DataArray) -> tuple[float, float]:
+    """Return the valid range that a pure number declares, if that is from 0 to 1 or to 100, and else no bounds.
+
+    No other range counts as a bound, since files often declare just the range that their values happen to have.
+    """
+    attrs = array.attrs
+    declared = np.ravel(attrs.get("valid_range", [attrs.get("valid_min"), attrs.get("valid_max")])).tolist()
+    units = attribute(array, "units")
+    is_pure_number = not units or measures(units, "1")
+    if is_pure_number and "scale_factor" not in array.encoding and declared in ([0, 1], [0, 100]):
+        return 0.0, float(declared[1])
+    return UNBOUNDED
+
+
+def physical_bounds(array: xr.DataArray, identity: Identity, as_read: xr.DataArray) -> tuple[float, float]:
+    """Return the least and the greatest value that a variable can have, by its quantity and by what its file declares.
+
+    `as_read` is the variable with all the attributes of its file, which a mean of members no longer has.
+    A variable that goes far below 0 is an anomaly, whatever its name. One that goes far above 1 is no fraction, since
+    files give the unit 1 to percentages too.
+    """
+    lowest, highest = _bounds_in_the_table(array, identity)
+    is_vapour = identity.row is not None and identity.row.role == "q"
+    if np.isfinite(lowest) and not is_vapour:
+        values = _some_values(array)
+        if values.min(initial=0) < -_DEEPEST_UNDERSHOOT * np.abs(values).max(initial=0):
+            lowest, highest = UNBOUNDED
+        elif values.max(initial=0) > _HIGHEST_OVERSHOOT * highest:
+            highest = np.inf
+    least_declared, greatest_declared = _declared_share(as_read)
+    return float(max(lowest, least_declared)), float(min(highest, greatest_declared))
 
 
 def is_direction(array: xr.DataArray) -> bool:
-    """Return whether a variable is a compass direction: an angle by its units, or without units by its name alone."""
-    description, name = _description_and_name(array)
-    units = attribute(array, "units")
-    has_direction_name = quantity_of(array) == DIRECTION or bool(_DIRECTION_NAMES.fullmatch(name))
-    if has_direction_name and not units:
-        return True
-    is_called_direction = has_direction_name or bool(_DIRECTION_WORDS.search(description))
-    return is_called_direction and measures(units, "degree") and units != "1"
+    """Return whether a variable is a compass direction."""
+    row = identity_of(array).row
+    if row is not None:
+        return row.is_direction
+    kind = kind_of(stated_by(array))
+    return kind is not None and kind.is_direction
 
 
 def is_category(array: xr.DataArray) -> bool:

@@ -10,16 +10,18 @@ import xarray as xr
 from hybridvar.arrays import Array, shareable_zeros
 from hybridvar.errors import InputError, warn
 from hybridvar.geometry import Space, Variable, Wind
-from hybridvar.io.fields import conventions, wrf
+from hybridvar.geometry.vertical import DEPTH
+from hybridvar.io.fields import conventions, identities, wrf
 from hybridvar.io.fields.contents import Contents, Request, contents_of
-from hybridvar.io.fields.frame import Frame
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.levels import Levels
 from hybridvar.io.fields.members import Ensemble
 from hybridvar.io.fields.missing import is_missing, sea_floor, warn_of_fills
 from hybridvar.io.fields.quantities import cannot_be_averaged, physical_bounds
 from hybridvar.io.fields.statistics import why_no_state
-from hybridvar.io.names import observed_as
+from hybridvar.quantities import Identity, identify
+from hybridvar.quantities.roles import role_of, with_role
+from hybridvar.units import same_units
 
 
 def _required_variables(contents: Contents, request: Request) -> set[str]:
@@ -37,10 +39,10 @@ def _default_variables(contents: Contents, request: Request) -> set[str]:
     """
     fields = contents.fields
     required = _required_variables(contents, request)
-    wind_pairs = conventions.wind_pairs(fields, request.roles)
+    wind_pairs = identities.wind_pairs(fields, request.roles)
     implied: set[str | None] = set()
     if request.balanced:
-        implied |= {*wind_pairs, conventions.find_roles(fields, contents.names, request.roles).get("t")}
+        implied |= {*wind_pairs, identities.find_roles(fields, contents.names, request.roles).get("t")}
     if request.reported:
         implied |= {*contents.observed, *contents.of_observed_quantity}
     settled = {*required, *request.maps, *wrf.diagnosed(fields), *conventions.describing(fields)}
@@ -84,20 +86,40 @@ def _with_surface_pressure(
     if not terrain_following:
         return levels, request
     first = terrain_following[0]
-    recognised = conventions.find_roles(background, list(map(str, background.data_vars)), given={}).get("ps")
+    recognised = identities.find_roles(background, list(map(str, background.data_vars)), given={}).get("ps")
     surface_pressure = request.roles.get("ps") or levels[first].ground or recognised
     if not surface_pressure:
         raise InputError(f"the levels of '{first}' need the surface pressure. Name it in input.roles, as ps.")
     return {**levels, surface_pressure: Levels()}, replace(request, roles={**request.roles, "ps": surface_pressure})
 
 
-def _describe_variable(array: xr.DataArray, name: str, levels: Levels, request: Request) -> Variable:
+def _identity_in_state(array: xr.DataArray, levels: Levels, winds: Sequence[Wind], request: Request) -> Identity:
+    """Return the quantity that an analysed variable is taken for: by its file, its role or its partner in a vector."""
+    name = str(array.name)
+    stated = identities.stated_by(array, is_at_depth=levels.coordinate == DEPTH)
+    identity = identify(stated)
+    for role, given_name in request.roles.items():
+        if name == given_name:
+            return with_role(identity, role, stated.medium, "its role")
+    if identity.name or identity.is_stated:
+        return identity
+    for wind in winds:
+        if name in (wind.u, wind.v):
+            role, partner = ("u", wind.v) if name == wind.u else ("v", wind.u)
+            return with_role(identity, role, stated.medium, f"its name, beside '{partner}'")
+    return with_role(identity, role_of(name, identity), stated.medium, "its name")
+
+
+def _describe_variable(contents: Contents, name: str, levels: Levels, identity: Identity) -> Variable:
     """Return a variable of the state, with its units, levels, bounds and quantity. It must be one that has a mean."""
+    array = contents.fields[name]
     if kind := cannot_be_averaged(array):
         raise InputError(f"'{name}' is {kind}, which cannot be averaged, and so cannot be analysed. Leave it out.")
     if kind := why_no_state(array):
         raise InputError(f"'{name}' is {kind}, and no state, so it cannot be analysed. Give the forecast itself.")
-    minimum, maximum = (0.0, np.inf) if name == request.roles.get("q") else physical_bounds(array)
+    ensemble = contents.ensemble
+    as_read = ensemble.dataset[name] if ensemble and name in ensemble.dataset else array
+    minimum, maximum = physical_bounds(array, identity, as_read)
     return Variable(
         name,
         units=conventions.attribute(array, "units"),
@@ -105,8 +127,9 @@ def _describe_variable(array: xr.DataArray, name: str, levels: Levels, request: 
         minimum=minimum,
         sigma=levels.sigma,
         maximum=maximum,
-        quantity=observed_as(array, has_levels=bool(levels.pressure)),
+        quantity=identities.observed_as(array, has_levels=bool(levels.pressure), identity=identity),
         coordinate=levels.coordinate,
+        identity=identity,
     )
 
 
@@ -116,10 +139,10 @@ def _analysed_winds(background: xr.Dataset, names: list[str], request: Request, 
     One component alone is refused if it lies along a grid that is turned from east and north.
     """
     winds = []
-    for u, v in conventions.wind_pairs(background, request.roles).items():
+    for u, v in identities.wind_pairs(background, request.roles).items():
         if u not in names and v not in names:
             continue
-        wind = conventions.wind(background, u, v, relative_to=request.winds, turned=is_turned)
+        wind = identities.wind(background, u, v, relative_to=request.winds, turned=is_turned)
         if u in names and v in names:
             winds.append(wind)
         elif wind.grid_relative and is_turned:
@@ -129,25 +152,29 @@ def _analysed_winds(background: xr.Dataset, names: list[str], request: Request, 
 
 def _warn_of_unpaired_winds(variables: list[Variable], request: Request, is_turned: bool) -> None:
     """Warn, for a state in which no wind was recognised, if the request or the variables suggest that it has one."""
-    speeds = [
-        variable.name for variable in variables if variable.units and conventions.same_units(variable.units, "m/s")
-    ]
+    speeds = [variable.name for variable in variables if variable.units and same_units(variable.units, "m/s")]
     if request.winds:
         warn("input.winds is ignored: no pair of wind components is analysed. Name them in input.roles.")
     elif is_turned and len(speeds) > 1:
         warn(f"{', '.join(speeds)} are not turned to east and north. If two are a wind, name them in input.roles.")
 
 
-def _build_space(background: xr.Dataset, frame: Frame, levels: Mapping[str, Levels], request: Request) -> Space:
+def _build_space(contents: Contents, levels: Mapping[str, Levels], request: Request) -> Space:
     """Return the space of the variables in `levels`, with their winds and roles."""
+    background = contents.fields
+    grid = contents.frame.grid
     names = list(levels)
-    variables = [_describe_variable(background[name], name, levels[name], request) for name in names]
-    winds = _analysed_winds(background, names, request, frame.grid.is_turned)
+    winds = _analysed_winds(background, names, request, grid.is_turned)
+    variables = []
+    for name in names:
+        identity = _identity_in_state(background[name], levels[name], winds, request)
+        variables.append(_describe_variable(contents, name, levels[name], identity))
     if not winds:
-        _warn_of_unpaired_winds(variables, request, frame.grid.is_turned)
+        _warn_of_unpaired_winds(variables, request, grid.is_turned)
     point_labels = {name: column.point_labels for name, column in levels.items() if column.point_labels is not None}
-    roles = conventions.find_roles(background, names, request.roles)
-    return Space(frame.grid, variables, winds, roles, own_levels=point_labels)
+    may_have_a_role = [name for name in names if levels[name].coordinate != DEPTH or name in request.roles.values()]
+    roles = identities.find_roles(background, may_have_a_role, request.roles)
+    return Space(grid, variables, winds, roles, own_levels=point_labels)
 
 
 def centre_members(members: Array, state: Array | None, name: str, labels: Sequence[str]) -> tuple[Array, Array]:
@@ -190,7 +217,7 @@ def plan_fields(contents: Contents, request: Request) -> Layout:
     ensemble = contents.ensemble
     levels = {name: contents.levels(name) for name in _choose_variables(contents, request)}
     levels, request = _with_surface_pressure(contents.fields, levels, request)
-    space = _build_space(contents.fields, contents.frame, levels, request)
+    space = _build_space(contents, levels, request)
     if contents.background is not None:
         _check_background_has(contents.background, list(levels))
     return Layout(

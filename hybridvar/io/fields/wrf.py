@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from hybridvar.errors import InputError
+from hybridvar.quantities import SPECIFIC, TEMPERATURE
 
 NATIVE = "wrf_native_"  # begins the name of everything that is added here, and is dropped again
 _LEVEL_A = f"{NATIVE}a"  # a level is at the pressure a + b ps
@@ -20,6 +21,7 @@ _LEVEL_B = f"{NATIVE}b"
 _LEVELS = "bottom_top"
 _STAGGERED_ALONG = {"U": "west_east", "V": "south_north"}
 _MIXING_RATIOS = ("QVAPOR", "Q2")
+_HELD_AS = {"T": TEMPERATURE, **dict.fromkeys(_MIXING_RATIOS, SPECIFIC)}  # in the state, unlike in WRF's files
 _DIAGNOSED = ("MU", "P", "P_HYD", "PH", "THM")
 
 _THETA_OFFSET = 300.0  # K: WRF's T is the potential temperature less this
@@ -128,6 +130,9 @@ def as_state(dataset: xr.Dataset) -> xr.Dataset:
         if name in dataset:
             ratio = dataset[name].variable
             converted[name] = ratio.copy(data=ratio.values / (1 + ratio.values.astype(float)))
+    for name, standard_name in _HELD_AS.items():
+        if name in converted:
+            converted[name].attrs = {**converted[name].attrs, "standard_name": standard_name}
 
     converted[_LEVEL_A] = xr.Variable(_LEVELS, a, {"units": "Pa"})
     converted[_LEVEL_B] = xr.Variable(_LEVELS, b)
@@ -266,7 +271,8 @@ def _with_native(state: xr.Dataset, native: dict[str, xr.Variable], like: xr.Dat
         template = like[NATIVE + name] if NATIVE + name in like else like[name]
         ordered = variable.transpose(..., *template.dims)
         encoding = {key: value for key, value in template.encoding.items() if key == "coordinates"}
-        variables[name] = xr.Variable(ordered.dims, ordered.values.astype(like["PB"].dtype), template.attrs, encoding)
+        attrs = {key: value for key, value in template.attrs.items() if key != "standard_name" or name not in _HELD_AS}
+        variables[name] = xr.Variable(ordered.dims, ordered.values.astype(like["PB"].dtype), attrs, encoding)
     added = [name for name in state if str(name).startswith(NATIVE)]
     return state.assign(variables).drop_vars([_LEVELS, *added])
 

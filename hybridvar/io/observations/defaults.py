@@ -1,8 +1,4 @@
-"""Supply the errors of reports for which none is given.
-
-Those of temperature, wind, pressure and relative humidity are NCEP's, as DART's `ncep_obs_err_mod.f90` lists them.
-The others are worked out from those, as the manual says.
-"""
+"""Supply the errors of reports for which none is given, from the table of quantities."""
 
 import re
 from collections.abc import Sequence
@@ -11,60 +7,12 @@ from typing import Any
 import numpy as np
 
 from hybridvar.arrays import Array
-from hybridvar.errors import InputError
+from hybridvar.geometry.vertical import DEPTH, Coordinate
 from hybridvar.io.fields.atmosphere import Atmosphere
 from hybridvar.observations import air
-from hybridvar.quantities import (
-    DEW_POINT,
-    GEOPOTENTIAL,
-    HEIGHT,
-    MIXING_RATIO,
-    PRESSURE,
-    RELATIVE,
-    SEA_LEVEL,
-    SI,
-    SPECIFIC,
-    SPEED,
-    TEMPERATURE,
-    VIRTUAL,
-    U,
-    V,
-)
-from hybridvar.units import GRAVITY, conversion, geopotential_scale
+from hybridvar.quantities import SPECIFIC, TABLE
+from hybridvar.quantities.row import ERROR_LEVELS
 
-LEVELS = 1000, 850, 700, 500, 400, 300, 250, 200, 150, 100, 50, 30, 10  # hPa
-# Standard deviations in SI units, by quantity and by platform, and aloft at each of `LEVELS`.
-# The first platform of each quantity stands for all that are not listed.
-ALOFT: dict[str, dict[str, Sequence[float]]] = {
-    TEMPERATURE: {
-        "sonde": (1.2, 0.8, 0.8, 0.8, 0.8, 0.9, 1.2, 1.2, 1.0, 0.8, 0.9, 1.0, 1.5),
-        "aircraft": (1.5, 1.1, *[1.0] * 11),
-    },
-    U: {
-        "sonde": (1.4, 1.5, 1.6, 2.1, 2.6, 3.0, 3.2, 2.7, 2.4, 2.1, 2.1, 2.1, 2.1),
-        "aircraft": [2.5] * 13,
-        "satellite": (1.8, 1.8, 1.9, 2.1, 4.0, 4.6, *[5.0] * 7),
-    },
-    RELATIVE: {"sonde": [0.2] * 13},
-    DEW_POINT: {"sonde": [4.0] * 13},
-    HEIGHT: {"sonde": (16, 16, 18, 23, 27, 32, 36, 41, 47, 56, 72, 84, 109)},
-}
-SURFACE: dict[str, dict[str, float]] = {
-    TEMPERATURE: {"land": 2.5},
-    U: {"land": 3.5, "sea": 2.5},
-    RELATIVE: {"land": 0.2},
-    DEW_POINT: {"land": 4.0},
-    PRESSURE: {"land": 100, "sea": 160},
-}
-_BORROWS_FROM = {  # for a quantity that is not listed, the one whose errors it takes
-    V: U,
-    SPEED: U,
-    VIRTUAL: TEMPERATURE,
-    SEA_LEVEL: PRESSURE,
-    GEOPOTENTIAL: HEIGHT,
-    SPECIFIC: RELATIVE,
-    MIXING_RATIO: RELATIVE,
-}
 _PLATFORMS = {  # by a word in the type, or by NCEP's number for it
     "aircraft": r"air(craft|ep)|amdar|acars|mode.?s|^[12]3\d$",
     "satellite": r"amv|satob|satwi?nd|^sat_|^2[45]\d$",
@@ -79,8 +27,8 @@ _TROPOPAUSE_TEMPERATURE = 216.65  # K
 
 
 def has_default(quantity: str | None) -> bool:
-    """Tell whether reports of a quantity have a default error, aloft or at the surface."""
-    return quantity in (*ALOFT, *SURFACE, *_BORROWS_FROM)
+    """Tell whether reports of a quantity have a default error, at any level."""
+    return quantity in TABLE and TABLE[quantity].errors is not None
 
 
 def _platform(report_type: str) -> str:
@@ -111,7 +59,7 @@ def _saturation_humidity(atmosphere: Atmosphere, place: Array, aloft: bool) -> A
 def default_errors(
     quantity: str | None,
     units: str,
-    aloft: bool,
+    coordinate: Coordinate | None,
     types: Sequence[str],
     codes: Array,
     atmosphere: Atmosphere,
@@ -119,22 +67,20 @@ def default_errors(
 ) -> Array | None:
     """Return the default errors of reports of one quantity, in `units`, or None if there is no default for them.
 
-    `codes` has the index of each report's type in `types`, and `place` has its y, x and pressure. Errors aloft are
-    linear in ln p between the listed levels. A specific humidity or a mixing ratio takes the error of the relative
-    humidity, times the humidity at saturation.
+    `coordinate` is that of their variable's levels, or None if it has none. `codes` has the index of each report's
+    type in `types`, and `place` has its y, x and pressure. Errors aloft are linear in ln p between the listed levels.
     """
-    if quantity is None or not (units or quantity == SPECIFIC):
+    row = TABLE.get(quantity or "")
+    if quantity == SPECIFIC:
+        units = units or "1"
+    if row is None or row.errors is None or not row.is_measured_in(units):
         return None
-    listed_quantity = _BORROWS_FROM.get(quantity, quantity)
-    by_platform: Any = (ALOFT if aloft else SURFACE).get(listed_quantity)
-    if by_platform is None:
-        return None
-    try:
-        if listed_quantity == HEIGHT:
-            scale = GRAVITY / geopotential_scale(units)
-        else:
-            scale, _ = conversion(SI[quantity], units or "1")
-    except InputError:
+    scale, _ = row.conversion(row.units, units)
+    if coordinate == DEPTH:
+        return None if row.errors.at_depth is None else np.full(len(codes), scale * row.errors.at_depth)
+    aloft = coordinate is not None
+    by_platform: Any = row.errors.aloft if aloft else row.errors.surface
+    if not by_platform:
         return None
 
     for_other_platforms = next(iter(by_platform.values()))
@@ -143,7 +89,7 @@ def default_errors(
     for code in np.unique(codes):
         listed = by_platform.get(_platform(types[code]), for_other_platforms)
         rows = codes == code
-        error[rows] = np.interp(log_height[rows], -np.log(LEVELS), np.asarray(listed)) if aloft else listed
-    if quantity in (SPECIFIC, MIXING_RATIO):
+        error[rows] = np.interp(log_height[rows], -np.log(ERROR_LEVELS), np.asarray(listed)) if aloft else listed
+    if row.errors.times_saturation:
         return scale * error * _saturation_humidity(atmosphere, place, aloft)
     return scale * error

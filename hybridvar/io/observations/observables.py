@@ -4,18 +4,20 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 from hybridvar.geometry import Space
-from hybridvar.io.names import held_quantities, quantity
+from hybridvar.io.names import held_quantities
 from hybridvar.observations.built_in import BUILT_IN, Holdings
 from hybridvar.observations.derived import Derived, Observables
+from hybridvar.quantities import U, quantity
 
 
 def holdings_of(space: Space, lowest_level: bool) -> Holdings:
     """Return what a space offers to the built-in operators."""
+    winds = [wind for wind in space.winds if space.identity(wind.u).name == U]  # a current is no wind
     return Holdings(
         variables=tuple(space.variables),
         aloft=tuple(held_quantities(space, True).items()),
         surface=tuple(held_quantities(space, False).items()),
-        winds=tuple((space.variable(wind.u), space.variable(wind.v)) for wind in space.winds),
+        winds=tuple((space.variable(wind.u), space.variable(wind.v)) for wind in winds),
         lowest_level=lowest_level,
     )
 

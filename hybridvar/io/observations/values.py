@@ -1,6 +1,5 @@
 """Find each row's variable, and give its value and its error in that variable's units."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,14 +9,29 @@ from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning, suggest, warn
 from hybridvar.geometry import Variable, vertical
 from hybridvar.io.fields.atmosphere import Atmosphere
-from hybridvar.io.names import AT_A_HEIGHT, QUANTITIES, Names, lookup, quantity
+from hybridvar.io.fields.identities import stated_by
+from hybridvar.io.names import AT_A_HEIGHT, Names, lookup
 from hybridvar.io.observations.cells import column_of
-from hybridvar.io.observations.defaults import default_errors
+from hybridvar.io.observations.defaults import default_errors, has_default
 from hybridvar.io.observations.formats.columns import SOURCE
 from hybridvar.io.observations.selection import texts_of
 from hybridvar.io.observations.usage import Usage
-from hybridvar.quantities import DIRECTION, GEOPOTENTIAL, HEIGHT, RELATIVE, SI, SPEED, U, V
-from hybridvar.units import conversion, geopotential_scale, measures, scale_of
+from hybridvar.quantities import (
+    DIRECTION,
+    GEOPOTENTIAL,
+    HEIGHT,
+    RELATIVE,
+    SI,
+    SPEED,
+    TABLE,
+    U,
+    V,
+    is_same,
+    named,
+    quantity,
+)
+from hybridvar.quantities.kinds import is_water
+from hybridvar.units import conversion, measures, scale_of
 
 _LEAST_STATION_PRESSURE = 5e4  # Pa: no station is higher
 _MOST_HECTOPASCALS = 1100.0  # the most that a pressure in hPa can be
@@ -34,6 +48,7 @@ class _Match:
     index: int  # of the variable, among `Names.targets`
     target: Variable
     quantity: str | None  # of the variable
+    is_water: bool  # whether it is an amount or a flux of water that has no row of its own
     is_fraction: bool  # whether it is a built-in relative humidity, for which no field has units to go by
 
     @classmethod
@@ -47,23 +62,44 @@ class _Match:
             return None
         target_quantity = names.quantity_at(index)
         is_fraction = target_quantity == RELATIVE and names.is_built_in(index)
-        return cls(name, aloft, index, names.targets[index], target_quantity, is_fraction)
+        target = names.targets[index]
+        holds_water = target.name in names.fields and is_water(stated_by(names.fields[target.name]))
+        return cls(name, aloft, index, target, target_quantity, is_water=holds_water, is_fraction=is_fraction)
 
 
-def _conversion_to(name: str, units: str, target: Variable) -> tuple[float, float]:
-    """Return the scale and the offset that take observations of `name` from `units` to those of the target.
+def _refuse_two_meanings(name: str, units: str, match: _Match) -> None:
+    """Refuse reports whose name and units fit another quantity as they are, as 'snow' in cm does beside its water."""
+    for row in named(name):
+        if not is_same(row.name, match.quantity) and measures(units, row.units):
+            raise InputError(
+                f"in {units} they may be {row.name}, and '{match.target.name}' is {match.quantity}. If they are that "
+                f"too, say so with observations.names: {{{name}: {match.quantity}}}."
+            )
 
-    A geopotential and its height differ by standard gravity. If either side has no units, nothing is converted.
+
+def _conversion_to(name: str, units: str, match: _Match) -> tuple[float, float]:
+    """Return the scale and the offset that take observations of `name` from `units` to those of their variable.
+
+    Units of different kinds are converted if the table makes them equivalent for that quantity, as it does a depth
+    and a mass of water. If either side has no units, nothing is converted.
     """
+    target = match.target
     if not (units and target.units):
         if units:
             warn(f"'{target.name}' has no units in the fields, and is taken to be in {units}, like its observations.")
         return 1.0, 0.0
-    if (quantity(name) or "").startswith("geopotential"):
-        with suppress(InputError):
-            return geopotential_scale(units) / geopotential_scale(target.units), 0.0
     with concerning(f"observations of '{name}'"):
-        return conversion(units, target.units)
+        if measures(units, target.units):
+            return conversion(units, target.units)
+        rows = [TABLE[match.quantity]] if match.quantity in TABLE else named(name)
+        if not rows and match.is_water:
+            rows = named("precipitation")  # its amount and its flux
+        for row in rows:
+            if row.is_measured_in(units) and row.is_measured_in(target.units):
+                if match.quantity in TABLE:
+                    _refuse_two_meanings(name, units, match)
+                return row.conversion(units, target.units)
+        return conversion(units, target.units)  # which refuses them
 
 
 def _implied_units(match: _Match, meant: str, values: Array) -> str:
@@ -109,7 +145,7 @@ def _users_error(usage: Usage, key: str, match: _Match) -> float:
     target = match.target
     error = usage.errors[key]
     if key in (GEOPOTENTIAL, HEIGHT) and key != target.name:  # then it is in the SI unit of the quantity that it names
-        scale, _ = _conversion_to(key, QUANTITIES[key], target)
+        scale, _ = _conversion_to(key, SI[key], match)
         error *= scale
     if match.quantity == RELATIVE and error < 1 and scale_of(target.units, "1") < 1:
         warn(f"observations.errors.{key} is in {target.units}, like '{target.name}'. Is {error:g} meant?")
@@ -124,11 +160,30 @@ def _warn_of_unknown(names: Names, name: str, aloft: bool) -> None:
         warn(f"Observations of '{name}' are not used where they have no speed beside them, or no wind is analysed.")
         return
     where = " at that height" if names.index(name, not aloft) >= 0 else ""
-    if not aloft and meaning in AT_A_HEIGHT and names.index(meaning, True) >= 0:
+    if misleading := names.misleading(name):
+        advice = f"{misleading} If that is wrong, observations.names can map them to it."
+    elif not aloft and meaning in AT_A_HEIGHT and names.index(meaning, True) >= 0:
         advice = "observations.lowest_level: true compares them with the lowest level."
     else:
         advice = f"{suggest(name, names.space.names)} observations.names can map it."
     warn(f"Observations of '{name}' are not used: it is not an analysed variable{where}. {advice}")
+
+
+def _warn_of_other_quantity(names: Names, match: _Match) -> None:
+    """Say what a variable is taken for, where that is not what the reports' name, or its own, would suggest."""
+    if names.is_built_in(match.index):
+        if misleading := names.misleading(match.name):
+            warn(f"{misleading} Observations of '{match.name}' are compared with the {match.quantity} that follows.")
+        return
+    identity = match.target.identity
+    possible = named(match.name)
+    if identity is None or not identity.is_stated or not possible:
+        return
+    if not any(is_same(row.name, identity.name) for row in possible):
+        warn(
+            f"{identity.sentence(match.target.name)} Observations of '{match.name}' are compared with it as they are, "
+            f"so they must be that too, and not {possible[0].name}."
+        )
 
 
 def _warn_of_pressures(name: str, target: Variable, is_analysed: bool, pressure: Array) -> None:
@@ -161,7 +216,7 @@ def _report_no_default(table: pd.DataFrame, usage: Usage, match: _Match) -> None
     An InputError is raised in its place if no error is given anywhere, and their variable is of an unknown kind.
     """
     target = match.target
-    is_known_kind = target.units and match.quantity in SI
+    is_known_kind = target.units and (has_default(match.quantity) or match.quantity == DIRECTION)
     if "error" not in table and not usage.errors and not is_known_kind:
         raise InputError(f"observations of '{match.name}' have no error. Add a column 'error', or observations.errors.")
     warn(f"Observations of '{match.name}' have no error, and are not used. Set observations.errors.{target.name}.")
@@ -191,12 +246,13 @@ def values_of(
             continue
         variable[rows] = match.index
         target = match.target
+        _warn_of_other_quantity(names, match)
         if aloft and target.coordinate == vertical.PRESSURE:
             _warn_of_pressures(name, target, is_analysed=match.index < len(names.space.names), pressure=pressure[rows])
 
         meant = lookup(usage.names, name, name)
         units = given_units or _implied_units(match, meant, value[rows])
-        scale, offset = _conversion_to(meant, units, target)
+        scale, offset = _conversion_to(meant, units, match)
         value[rows] = scale * value[rows] + offset
         error[rows] = scale * error[rows]
 
@@ -209,9 +265,9 @@ def values_of(
         if not len(lacking):
             continue
         defaults = default_errors(
-            quantity=None if target.coordinate == vertical.DEPTH else match.quantity,  # they are all for the air
+            quantity=match.quantity,
             units=target.units or units,
-            aloft=bool(target.pressure),
+            coordinate=target.coordinate if target.pressure else None,
             types=types,
             codes=type_codes[lacking],
             atmosphere=atmosphere,

@@ -1,0 +1,38 @@
+"""This package holds the one table of physical quantities, and identifies fields and reports against it.
+
+A new quantity is one row in `air.py`, `sea.py` or `ground.py`. A new name or unit for one is a word in its row.
+"""
+
+from hybridvar.quantities.air import (
+    AIR_PRESSURE,
+    DEW_POINT,
+    DIRECTION,
+    GEOPOTENTIAL,
+    HEIGHT,
+    HUMIDITIES,
+    MIXING_RATIO,
+    POTENTIAL,
+    PRESSURE,
+    RELATIVE,
+    SEA_LEVEL,
+    SPECIFIC,
+    SPEED,
+    TEMPERATURE,
+    VIRTUAL,
+    U,
+    V,
+)
+from hybridvar.quantities.ground import OROGRAPHY, PRECIPITATION, SOIL_TEMPERATURE
+from hybridvar.quantities.identity import Identity, Stated, identify
+from hybridvar.quantities.row import Errors, Medium, Quantity, WithHeight
+from hybridvar.quantities.table import (
+    SI,
+    TABLE,
+    coded,
+    is_same,
+    medium_of,
+    named,
+    names_the_screen,
+    quantity,
+    with_standard_name,
+)
