@@ -1,6 +1,6 @@
 """Read the user's fields at one time, through a window, or at the times before and after the analysis."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +9,7 @@ from hybridvar.arrays import Array
 from hybridvar.assimilation.departures import Forecast, Window
 from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.errors import InputError, concerning, warn
+from hybridvar.geometry import Variable
 from hybridvar.io.fields.datasets import by_valid_time, time_of
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.members import Ensemble, Opener, conform, open_ensemble
@@ -76,10 +77,19 @@ def _is_same_mask(first: Array | None, second: Array | None) -> bool:
     return np.array_equal(first, second)
 
 
+def _without_positions(variables: Sequence[Variable], names: Collection[str]) -> list[Variable]:
+    """Return the variables, of which those with these names keep only the number of their levels."""
+    return [
+        replace(variable, pressure=(1.0,) * variable.levels) if variable.name in names else variable
+        for variable in variables
+    ]
+
+
 def require_alike(other: Layout, layout: Layout) -> None:
     """Refuse the `other` layout of a window unless it has the grid, variables and members of the analysis's."""
     conform(other.background, layout.background, "the analysis", any_time=True)
-    if other.space.variables != layout.space.variables:
+    moving = {*other.space.own_levels, *layout.space.own_levels}  # such levels are held where the analysis has them
+    if _without_positions(other.space.variables, moving) != _without_positions(layout.space.variables, moving):
         raise InputError("the variables or their levels are not those at the time of the analysis.")
     if layout.coarse and not (other.coarse and _is_same_mask(other.of_members.mask, layout.of_members.mask)):
         raise InputError("a coarser ensemble must have one grid and one mask throughout a window.")

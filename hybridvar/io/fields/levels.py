@@ -14,12 +14,14 @@ from hybridvar.errors import InputError, concerning
 from hybridvar.geometry import REFERENCE_PRESSURE
 from hybridvar.geometry.vertical import PRESSURE, Coordinate
 from hybridvar.io.fields.conventions import attribute, formula_terms, long_dimensions, own_coordinates, pressure_levels
+from hybridvar.io.fields.formulas import has_height_formula, require_known_terms
 from hybridvar.io.fields.frame import Frame
 from hybridvar.io.fields.heights import gives_heights, heights_of
-from hybridvar.units import conversion
+from hybridvar.units import conversion, measures
 
 SIGMA = "atmosphere_sigma_coordinate"
 HYBRID = "atmosphere_hybrid_sigma_pressure_coordinate"
+_LOG_PRESSURE = "atmosphere_ln_pressure_coordinate"
 _HIGH_GROUND = 7e4  # Pa: a surface pressure on high ground
 
 
@@ -97,22 +99,36 @@ def _at_numbered_levels(coefficients: Array, coordinate: xr.DataArray) -> Array:
 
 
 def _formula_coefficients(dataset: xr.Dataset, coordinate: xr.DataArray, names: dict[str, str]) -> tuple[Array, Array]:
-    """Return a and b for a CF sigma or hybrid coordinate. `names` holds the variable of each term of its formula."""
+    """Return a and b for a CF coordinate of pressure. `names` holds the variable of each term of its formula.
+
+    A term that is omitted is 0.
+    """
     if lacking := [name for name in names.values() if name not in dataset.variables]:
         raise InputError(f"the formula of '{coordinate.name}' needs '{lacking[0]}', which the file lacks.")
     terms = {term: dataset[name].squeeze() for term, name in names.items()}
 
-    if attribute(coordinate, "standard_name") == SIGMA or "sigma" in terms:  # p = ptop + sigma (ps − ptop)
+    standard_name = attribute(coordinate, "standard_name")
+    if standard_name == _LOG_PRESSURE and "p0" in terms:  # p = p0 exp(−lev)
+        return _in_pascals(terms["p0"]) * np.exp(-terms.get("lev", coordinate).values), np.zeros(coordinate.shape)
+    if standard_name == SIGMA or "sigma" in terms:  # p = ptop + sigma (ps − ptop)
         sigma = terms.get("sigma", coordinate).values
         top = _in_pascals(terms["ptop"]) if "ptop" in terms else 0
         return (1 - sigma) * top, sigma
 
-    gives_a = "ap" in terms or {"a", "p0"} <= set(terms)
-    if "b" not in terms or not gives_a:
-        raise InputError(f"the hybrid coordinate '{coordinate.name}' needs formula_terms with ap and b.")
-    a = _in_pascals(terms["ap"]) if "ap" in terms else terms["a"].values * _in_pascals(terms["p0"])
-    b = terms["b"].values
-    if terms["b"].dims == coordinate.dims:
+    if "a" in terms and "p0" not in terms and measures(attribute(terms["a"], "units"), "Pa"):
+        terms["ap"] = terms.pop("a")
+    along_levels = [terms[term] for term in ("b", "ap", "a") if term in terms]
+    if not along_levels or ("a" in terms and not {"ap", "p0"} & set(terms)):
+        raise InputError(f"the coordinate '{coordinate.name}' needs formula_terms with ap and b, or with a, p0 and b.")
+    if len(along_levels) == 1:
+        require_known_terms(coordinate, names, ["ap", "b", "a", "p0"])
+    a = np.zeros(along_levels[0].shape)
+    b = terms["b"].values if "b" in terms else a
+    if "ap" in terms:
+        a = _in_pascals(terms["ap"])
+    elif "a" in terms:
+        a = terms["a"].values * _in_pascals(terms["p0"])
+    if along_levels[0].dims == coordinate.dims:
         return a, b
     return _at_numbered_levels(a, coordinate), _at_numbered_levels(b, coordinate)
 
@@ -128,15 +144,16 @@ def _term_names(dataset: xr.Dataset, coordinate: xr.DataArray) -> dict[str, str]
 
 
 def _terrain_following(dataset: xr.Dataset, array: xr.DataArray, coordinate: xr.DataArray) -> Levels | None:
-    """Return a variable's levels p = a + b ps, or None if this coordinate of it is no sigma or hybrid one.
+    """Return a variable's levels p = a + b ps, or None if this coordinate of it has no formula for them.
 
     a and b come from CF's formula terms, or from the coefficients of GRIB, FV3 or CAM.
     """
     standard_name = attribute(coordinate, "standard_name")
     names = _term_names(dataset, coordinate)
     ground = names.pop("ps", None)
-    is_of_heights = standard_name.startswith("ocean") or "orog" in names
-    has_pressure_terms = (ground or "b" in names) and not is_of_heights
+    is_of_heights = has_height_formula(coordinate) or standard_name.startswith("ocean") or "orog" in names
+    is_fixed = standard_name in (HYBRID, _LOG_PRESSURE) and bool(names) and not names.keys() & {"b", "sigma"}
+    has_pressure_terms = (ground or "b" in names or is_fixed) and not is_of_heights
     is_of_fv3 = coordinate.name == "pfull" or attribute(coordinate, "long_name").startswith("ref full")
 
     if standard_name == HYBRID and not names and attribute(array, "GRIB_typeOfLevel"):
@@ -159,7 +176,7 @@ def _terrain_following(dataset: xr.Dataset, array: xr.DataArray, coordinate: xr.
     return Levels(
         dimension=coordinate.dims[0],
         pressure=tuple(pressure.tolist()),
-        sigma=tuple(b.tolist()),
+        sigma=() if is_fixed else tuple(b.tolist()),
         ground=ground if ground in dataset.data_vars else None,
     )
 
