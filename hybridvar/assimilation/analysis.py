@@ -1,8 +1,13 @@
-"""One analysis, from arrays to arrays. Files and cycling share it."""
+"""One analysis, from arrays to arrays. Files and cycling share it.
+
+It has three steps: sample the forecast at the reports, analyse there, and apply the result to the fields. Only the
+first and the last depend on where the members are, and a `SampledForecast` takes care of those.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 
@@ -17,7 +22,7 @@ from hybridvar.assimilation.solution import Solution, bias_control, solve
 from hybridvar.filters.base import CycleContext, EnsembleDepartures
 from hybridvar.filters.rescaling import centred, clip, variance
 from hybridvar.observations import Observations
-from hybridvar.observations.bias import Biases
+from hybridvar.observations.bias import BiasControl, Biases
 from hybridvar.observations.relocation import Fields, has_moving_levels, relocated_departures
 from hybridvar.variational import Minimum
 from hybridvar.variational.lbfgs import NO_MINIMUM
@@ -66,6 +71,58 @@ class Analysis:
     misfit: Array | None = None  # of the used reports at the minimum of J, before any value is clipped
 
 
+@dataclass(frozen=True)
+class AtReports:
+    """AtReports holds the analysis as it is made at the reports, which is all that the fields need to follow."""
+
+    solution: Solution | None  # of a variational method
+    gain: Gain | None  # of that, if it used some report
+    for_filter: EnsembleDepartures | None  # what the filter is told, if one is to run
+    context: CycleContext
+
+
+@dataclass(frozen=True, kw_only=True)
+class Applied:
+    """Applied holds the fields after an analysis has been applied to them. Those on the disk are left out."""
+
+    sampled_states: Array  # the analysis, as the departures' H takes it
+    fields: Fields  # the whole analysis, stacked over its times
+    clipped: dict[str, tuple[Array, Array]]  # this and the rest are as in `Analysis`
+    ensemble: EnsembleOutcome
+    state: Array = field(default_factory=lambda: np.zeros(0))
+    members: Array | None = None
+    parts: Mapping[str, Array] = field(default_factory=dict)
+    window: Array | None = None
+
+
+class SampledForecast(Protocol):
+    """A SampledForecast has been compared with the reports. Its fields may be in memory or on the disk."""
+
+    @property
+    def departures(self) -> Departures: ...
+
+    @property
+    def biases(self) -> Biases | None:
+        """Return what an earlier analysis has found of the reports' biases."""
+
+    @property
+    def background(self) -> Array:
+        """Return the background, as the departures' H takes it."""
+
+    @property
+    def times(self) -> int:
+        """Return the number of times in the window."""
+
+    @property
+    def has_members(self) -> bool: ...
+
+    def problem(self, scheme: Scheme, departures: Departures, bias: BiasControl | None) -> Problem:
+        """Return the variational problem of these departures."""
+
+    def apply(self, scheme: Scheme, at_reports: AtReports) -> Applied:
+        """Make the analysed fields and the new members, within their bounds."""
+
+
 def analysed_departures(
     scheme: Scheme,
     biases: Biases | None,
@@ -102,12 +159,129 @@ def analysed_departures(
     return residual - bias_change, analysed_biases
 
 
-def _clip_states(scheme: Scheme, forecast: Forecast, by_time: Array) -> tuple[Array, Array]:
-    """Clip the states (times, fields, ny, nx) to their bounds, in place. Return what was moved at the analysis time."""
-    window = forecast.whole
-    masks = [forecast.mask] * window.times if window.mask is None else window.mask.reshape(by_time.shape)
-    moves = [clip(state, *scheme.bounds, mask) for state, mask in zip(by_time, masks, strict=True)]
-    return moves[window.slot]
+def assimilate_sampled(
+    scheme: Scheme,
+    forecast: SampledForecast,
+    context: CycleContext,
+    filter_departures: EnsembleDepartures | None = None,
+) -> Analysis:
+    """Analyse a forecast at the reports, and apply the result to its fields.
+
+    The filter uses `filter_departures` in place of the observations, if they are given.
+    """
+    departures = forecast.departures
+    solution = gain = misfit = None
+    if scheme.variational:
+        scheme = within_reach(scheme, departures)
+        solution = solve(scheme, forecast.biases, departures, partial(forecast.problem, scheme))
+        departures = solution.problem.departures
+        misfit = solution.residual
+        gain = Gain(solution.problem, solution.guess) if len(departures.used) else None
+    for_filter = None
+    if forecast.has_members and (scheme.makes_members or solution is None):
+        states = solution.guess.states if solution else None
+        for_filter = filter_departures or ensemble_departures(scheme, departures, states)
+
+    applied = forecast.apply(scheme, AtReports(solution, gain, for_filter, context))
+    residual, biases = analysed_departures(
+        scheme,
+        forecast.biases,
+        departures,
+        solution,
+        background=forecast.background,
+        states=applied.sampled_states,
+        fields=applied.fields,
+        times=forecast.times,
+    )
+    return Analysis(
+        state=applied.state,
+        members=applied.members,
+        departures=departures,
+        residual=residual,
+        clipped=applied.clipped,
+        parts=applied.parts,
+        minimum=solution.minimum if solution else NO_MINIMUM,
+        ensemble=applied.ensemble,
+        window=applied.window,
+        biases=biases,
+        gain=gain,
+        misfit=misfit,
+    )
+
+
+@dataclass(frozen=True)
+class ForecastInMemory:
+    """A ForecastInMemory is a `SampledForecast` that holds all its fields, and updates them at once."""
+
+    forecast: Forecast
+    departures: Departures
+
+    @property
+    def biases(self) -> Biases | None:
+        return self.forecast.biases
+
+    @property
+    def background(self) -> Array:
+        return self.forecast.whole.background
+
+    @property
+    def times(self) -> int:
+        return self.forecast.whole.times
+
+    @property
+    def has_members(self) -> bool:
+        return self.forecast.perturbations is not None
+
+    def problem(self, scheme: Scheme, departures: Departures, bias: BiasControl | None) -> Problem:
+        """Return the variational problem of these departures."""
+        return Problem(scheme, self.forecast.whole, departures, bias)
+
+    def _clip_states(self, scheme: Scheme, by_time: Array) -> tuple[Array, Array]:
+        """Clip the states (times, fields, ny, nx) in place. Return what was moved at the time of the analysis."""
+        window = self.forecast.whole
+        masks = [self.forecast.mask] * window.times if window.mask is None else window.mask.reshape(by_time.shape)
+        moves = [clip(state, *scheme.bounds, mask) for state, mask in zip(by_time, masks, strict=True)]
+        return moves[window.slot]
+
+    def apply(self, scheme: Scheme, at_reports: AtReports) -> Applied:
+        """Make the analysed fields and the new members, within their bounds."""
+        forecast = self.forecast
+        window = forecast.whole
+        now = window.fields()
+        states = None
+        if at_reports.solution:
+            states = np.require(at_reports.solution.guess.states, requirements="W")
+            parts = at_reports.solution.guess.parts
+
+        perturbations = None
+        outcome = EnsembleOutcome(at_reports.context.inflation)
+        if at_reports.for_filter:
+            variational_state = None if states is None else states[now]
+            increment, perturbations, outcome = update_ensemble(
+                scheme, forecast, at_reports.for_filter, at_reports.context, variational_state, at_reports.gain
+            )
+            if states is None:
+                states = window.background + increment
+                parts = {"ensemble": increment}
+        assert states is not None
+
+        by_time = states.reshape(window.times, *scheme.space.shape)
+        clipped = {"analysis": self._clip_states(scheme, by_time)}
+        states = by_time.reshape(states.shape)
+        members = perturbations if scheme.makes_members else None
+        if members is not None:
+            members += scheme.space.centre_of_members(by_time[window.slot])
+            clipped["members"] = clip(members, *scheme.bounds, scheme.space.mask_of_members(forecast.mask))
+        return Applied(
+            sampled_states=states,
+            fields=states,
+            clipped=clipped,
+            ensemble=outcome,
+            state=by_time[window.slot],
+            members=members,
+            parts={name: part[now] for name, part in parts.items()},
+            window=by_time if forecast.window else None,
+        )
 
 
 def assimilate(
@@ -117,69 +291,13 @@ def assimilate(
     context: CycleContext,
     filter_departures: EnsembleDepartures | None = None,
 ) -> Analysis:
-    """Analyse one forecast, and renew its members.
+    """Analyse one forecast that is in memory, and renew its members.
 
     The filter uses `filter_departures` in place of the observations, if they are given.
     """
     scheme = scheme.adapted(forecast.perturbations, forecast.shifted)
-    window = forecast.whole
-    now = window.fields()
-    departures = departures_of(scheme, forecast, observations)
-
-    solution = gain = states = None
-    if scheme.variational:
-        problem_of = partial(Problem, within_reach(scheme, departures), window)
-        solution = solve(scheme, forecast.biases, departures, problem_of)
-        departures = solution.problem.departures
-        misfit = solution.residual
-        gain = Gain(solution.problem, solution.guess) if len(departures.used) else None
-        states = np.require(solution.guess.states, requirements="W")
-        parts = solution.guess.parts
-
-    perturbations = None
-    outcome = EnsembleOutcome(context.inflation)
-    if forecast.perturbations is not None and (scheme.makes_members or states is None):
-        filter_departures = filter_departures or ensemble_departures(scheme, departures, states)
-        variational_state = None if states is None else states[now]
-        increment, perturbations, outcome = update_ensemble(
-            scheme, forecast, filter_departures, context, variational_state, gain
-        )
-        if states is None:
-            states = window.background + increment
-            parts = {"ensemble": increment}
-    assert states is not None
-
-    by_time = states.reshape(window.times, *scheme.space.shape)
-    clipped = {"analysis": _clip_states(scheme, forecast, by_time)}
-    states = by_time.reshape(states.shape)
-    members = perturbations if scheme.makes_members else None
-    if members is not None:
-        members += scheme.space.centre_of_members(by_time[window.slot])
-        clipped["members"] = clip(members, *scheme.bounds, scheme.space.mask_of_members(forecast.mask))
-    residual, biases = analysed_departures(
-        scheme,
-        forecast.biases,
-        departures,
-        solution,
-        background=window.background,
-        states=states,
-        fields=states,
-        times=window.times,
-    )
-    return Analysis(
-        state=by_time[window.slot],
-        members=members,
-        departures=departures,
-        residual=residual,
-        clipped=clipped,
-        parts={name: part[now] for name, part in parts.items()},
-        minimum=solution.minimum if solution else NO_MINIMUM,
-        ensemble=outcome,
-        window=by_time if forecast.window else None,
-        biases=biases,
-        gain=gain,
-        misfit=misfit if solution else None,
-    )
+    sampled = ForecastInMemory(forecast, departures_of(scheme, forecast, observations))
+    return assimilate_sampled(scheme, sampled, context, filter_departures)
 
 
 def analysis_alone(scheme: Scheme, forecast: Forecast, observations: Observations) -> Analysis:

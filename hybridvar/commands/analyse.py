@@ -1,39 +1,45 @@
-"""One analysis of the user's fields and observations."""
+"""One analysis of the user's fields and observations, whether those are held in memory or streamed."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
-from hybridvar.assimilation.analysis import assimilate, field_totals
+from hybridvar.assimilation.analysis import Analysis
 from hybridvar.assimilation.impact import on_withheld
+from hybridvar.assimilation.scheme import Scheme
 from hybridvar.assimilation.soundness import Evidence, doubts_about
 from hybridvar.assimilation.uncertainty import uncertainty
 from hybridvar.commands.auto.fit import fit_auto
 from hybridvar.commands.departures import given_departures
 from hybridvar.commands.diagnose import diagnostics
-from hybridvar.commands.reading.date import read_date
 from hybridvar.commands.reading.inputs import Fields, Inputs, Table
+from hybridvar.commands.reading.sampled import scheme_of
 from hybridvar.commands.reading.streaming import why_stream
-from hybridvar.commands.reading.times import hours_after
 from hybridvar.commands.results.analysed import AnalysisResult, error_dataset, facts_of, feedback_of, seeded
 from hybridvar.commands.results.grib import grib_files, grib_sources
 from hybridvar.commands.results.learned import files_of_what_was_learned, names_of_what_is_learned
-from hybridvar.commands.results.output import Output, Record, command, datasets_of, output_folder
-from hybridvar.commands.streamed import analyse_streamed
+from hybridvar.commands.results.output import Files, Output, Record, command, output_folder
+from hybridvar.commands.storage.base import AnalysedFields, Storage
+from hybridvar.commands.storage.disk import streamed
+from hybridvar.commands.storage.memory import InMemory
 from hybridvar.commands.summaries.analysis import of_winds, summary_of
 from hybridvar.commands.summaries.assessment import assessment, sums_of
 from hybridvar.commands.summaries.doubts import unless_doubtful
 from hybridvar.config import Config, Source, dump
 from hybridvar.diagnostics.scores import rms_by_variable
 from hybridvar.errors import InputError, doubt
-from hybridvar.factories.scheme import scheme_for
 from hybridvar.factories.unused import warn_of_no_parallel
 from hybridvar.filters.base import CycleContext
 from hybridvar.filters.inflation import InflationState
+from hybridvar.io.fields.layout import Layout
 from hybridvar.io.store.checkpoint import LOCAL_INFLATION
 from hybridvar.limits import require_few_members
+from hybridvar.observations import Observations
+from hybridvar.observations.relocation import Fields as StateFields
 
 
 def optional_files(config: Config) -> list[str]:
@@ -46,103 +52,152 @@ def optional_files(config: Config) -> list[str]:
     return files + names_of_what_is_learned(config)
 
 
-def analyse_date(
-    inputs: Inputs, record: Record, folder: Path | None, report: bool, context: CycleContext
-) -> AnalysisResult:
-    """Analyse the files of one date, in memory or streamed, and write the results if there is a folder."""
+@dataclass(frozen=True, kw_only=True)
+class _Findings:
+    """_Findings hold all that an analysis has given, without the forecast, whose members make room for the output."""
+
+    config: Config  # with whatever `auto` has fitted
+    scheme: Scheme
+    layout: Layout
+    reports: Observations
+    analysis: Analysis
+    fields: AnalysedFields
+    feedback: xr.Dataset
+    diagnostics: xr.Dataset | None
+    figures: dict[str, Any]  # for the summary
+    spread: StateFields | None  # of the forecast, for the page
+
+
+def _storage(inputs: Inputs, folder: Path | None, context: CycleContext) -> AbstractContextManager[Storage]:
+    """Choose whether the fields are held in memory or stay on the disk."""
     if reason := why_stream(inputs):
-        return analyse_streamed(inputs, reason, record, folder, report, context)
+        return streamed(inputs, reason, folder)
     if context.cycle is None:
         warn_of_no_parallel(inputs.config)
-    return _analyse_in_memory(inputs, record, folder, report and folder is not None, context)
+    return nullcontext(InMemory(inputs))
 
 
-def _analyse_in_memory(
-    inputs: Inputs, record: Record, folder: Path | None, has_page: bool, context: CycleContext
-) -> AnalysisResult:
-    """Read the whole ensemble, analyse it, sum the analysis up, and write it."""
-    config = inputs.config
-    messages = grib_sources(inputs)
-    date = read_date(inputs)
+def _assessment(scheme: Scheme, analysis: Analysis, fields: AnalysedFields, feedback: xr.Dataset) -> dict[str, Any]:
+    """Return the summary's figures of the analysis error, the influence and the impact, if any was asked for."""
+    error = analysis.uncertainty
+    if not (error or analysis.impact):
+        return {}
+    rms_errors = rms_by_variable(scheme.space, error.error, fields.mask) if error else None
+    actual_impact = analysis.impact.actual if analysis.impact else None
+    return assessment(sums_of(feedback), rms_errors, error.draws if error else 0, actual_impact, "withheld")
+
+
+def _find(inputs: Inputs, storage: Storage, context: CycleContext, has_page: bool) -> _Findings:
+    """Read a date, analyse it, judge the analysis, and sum it up."""
+    date = storage.read()
     layout = date.layout
     space = date.space
     forecast = date.forecast
-    members = forecast.members
-    mask = forecast.mask
-    members_mask = space.mask_of_members(mask)
-    config, fitted = fit_auto(config, [date]) if config.has_auto else (config, {})
+    members = len(layout.members_named)
+    config, fitted = fit_auto(inputs.config, [date]) if inputs.config.has_auto else (inputs.config, {})
     if config.diagnostics and members:
         space.of_members.require_plain("diagnostics")
-    scheme = scheme_for(config, space, forecast, quiet=False)
+    scheme = scheme_of(config, date, quiet=False)
     reports, height_correction = date.corrected(config.observations)
     require_few_members(members * bool(scheme.filter), config.method)
 
-    context = replace(seeded(context, layout), host=inputs.host(layout, members))
-    analysis = assimilate(scheme, forecast, reports, context, given_departures(inputs, members))
-    increment = analysis.state - forecast.background
+    context = seeded(context, layout)
+    analysis, fields = storage.assimilate(scheme, date, reports, context, given_departures(inputs, members))
     error = uncertainty(scheme, forecast, analysis, config.error_draws, context.seed) if config.analysis_error else None
     analysis = replace(analysis, uncertainty=error, impact=on_withheld(analysis) if config.impact else None)
     structure = None
     if config.diagnostics and forecast.perturbations is not None:
+        members_mask = space.mask_of_members(forecast.mask)
         structure = diagnostics(config, space.of_members, {0.0: forecast.perturbations}, members_mask)
 
-    for message in doubts_about(Evidence(scheme, analysis, analysis.state, increment, mask)):
+    for message in doubts_about(Evidence(scheme, analysis, fields.state, fields.increment, fields.mask)):
         doubt(message)
-    totals = field_totals(space.of_members.grid.area, members_mask, increment, forecast.perturbations, analysis.members)
-    figures = summary_of(config, scheme, totals, analysis) | of_winds(scheme, forecast, increment) | fitted
-    figures |= facts_of(config, layout, members, analysis, context.cycle)
     feedback = feedback_of(date, reports, height_correction, analysis)
-    if error or analysis.impact:
-        rms_errors = rms_by_variable(space, error.error, mask) if error else None
-        actual_impact = analysis.impact.actual if analysis.impact else None
-        figures |= assessment(sums_of(feedback), rms_errors, error.draws if error else 0, actual_impact, "withheld")
-
-    hours = hours_after(date.times, forecast.whole.slot)
-    window_mask = forecast.whole.mask
-    spread = space.spread_of(forecast.perturbations) if has_page and forecast.perturbations is not None else None
-    analysis = replace(analysis, gain=None)
-    del date, forecast  # the old members make room for the output
-    result = AnalysisResult(
-        analysis=layout.state(analysis.state),
-        increment=layout.increment(increment),
-        members=None if analysis.members is None else layout.members(analysis.members),
+    figures = summary_of(config, scheme, fields.totals, analysis) | of_winds(scheme, forecast, fields.increment)
+    figures |= fitted | fields.figures | facts_of(config, layout, members, analysis, context.cycle)
+    return _Findings(
+        config=config,
+        scheme=scheme,
+        layout=layout,
+        reports=reports,
+        analysis=replace(analysis, gain=None),
+        fields=fields,
         feedback=feedback,
         diagnostics=structure,
-        summary=record.summary("analysis", config.method, analysis.minimum.seconds, figures),
-        folder=folder,
-        window=None if analysis.window is None else layout.window(analysis.window, hours, window_mask),
-        analysis_error=error_dataset(layout, error.error, error.draws) if error else None,
+        figures=figures | _assessment(scheme, analysis, fields, feedback),
+        spread=storage.spread(date) if has_page else None,
     )
-    if folder is None:
-        return result
 
-    files = datasets_of(result) | files_of_what_was_learned(config, scheme, analysis)
-    local_inflation = analysis.ensemble.state.local
+
+def _result_of(findings: _Findings, record: Record, folder: Path | None) -> AnalysisResult:
+    """Lay the findings out as datasets, with their summary."""
+    analysis = findings.analysis
+    error = analysis.uncertainty
+    datasets = findings.fields.datasets()
+    return AnalysisResult(
+        analysis=datasets["analysis"],
+        increment=datasets["increment"],
+        members=datasets.get("members"),
+        feedback=findings.feedback,
+        diagnostics=findings.diagnostics,
+        summary=record.summary("analysis", findings.config.method, analysis.minimum.seconds, findings.figures),
+        folder=folder,
+        window=datasets.get("window"),
+        analysis_error=error_dataset(findings.layout, error.error, error.draws) if error else None,
+    )
+
+
+def _page(findings: _Findings, summary: dict[str, Any]) -> str:
+    """Return the report of an analysis, as HTML."""
+    from hybridvar.report.analysis import analysis_page
+    from hybridvar.report.fields import AnalysisView
+
+    analysis = findings.analysis
+    fields = findings.fields
+    view = AnalysisView(
+        space=findings.scheme.space,
+        analysis=fields.state,
+        increment=fields.increment,
+        largest=fields.totals["largest"],
+        observations=findings.reports,
+        feedback=findings.feedback,
+        mask=fields.mask,
+        spread=findings.spread,
+        ensemble_scale=findings.config.hybrid.ensemble_scale,
+        parts=analysis.parts,
+        error=analysis.uncertainty.error if analysis.uncertainty else None,
+    )
+    covariances = list(findings.scheme.weights)
+    return analysis_page(
+        view, covariances, analysis.minimum.terms, findings.diagnostics, summary, dump(findings.config)
+    )
+
+
+def _files_for_later(findings: _Findings, context: CycleContext) -> Files:
+    """Return what a later analysis may start from: what was learned of the reports, and in a run local inflation."""
+    files = files_of_what_was_learned(findings.config, findings.scheme, findings.analysis)
+    local_inflation = findings.analysis.ensemble.state.local
     if context.cycle and local_inflation is not None:
         files[LOCAL_INFLATION] = xr.Dataset({"local": (("layer", "y", "x"), local_inflation)})
-    files |= grib_files(inputs, messages, layout, result.analysis, result.members)
-    if has_page:
-        from hybridvar.report.analysis import analysis_page
-        from hybridvar.report.fields import AnalysisView
+    return files
 
-        view = AnalysisView(
-            space,
-            analysis.state,
-            increment,
-            totals["largest"],
-            reports,
-            feedback,
-            mask,
-            spread,
-            config.hybrid.ensemble_scale,
-            analysis.parts,
-            error.error if error else None,
-        )
-        covariances = list(scheme.weights)
-        page = analysis_page(view, covariances, analysis.minimum.terms, structure, result.summary, dump(config))
-        files["report.html"] = page
-    record.publish(folder, config, result.summary, files)
-    return result
+
+def analyse_date(
+    inputs: Inputs, record: Record, folder: Path | None, report: bool, context: CycleContext
+) -> AnalysisResult:
+    """Analyse the files of one date, and write the results if there is a folder."""
+    messages = grib_sources(inputs)
+    has_page = report and folder is not None
+    with _storage(inputs, folder, context) as storage:
+        findings = _find(inputs, storage, context, has_page)
+        result = _result_of(findings, record, folder)
+        if folder is None:
+            return result
+        files = _files_for_later(findings, context)
+        files |= grib_files(inputs, messages, findings.layout, result.analysis, result.members)
+        if has_page:
+            files["report.html"] = _page(findings, result.summary)
+        return storage.publish(record, findings.config, result, files)
 
 
 def analyse(

@@ -8,19 +8,21 @@ from hybridvar.covariance import Localization, ensemble_covariance, increment
 from hybridvar.covariance.balance import inverse_coriolis, to_geopotential
 from hybridvar.errors import InputError
 from hybridvar.geometry import Calculus, Space
+from hybridvar.observations.relocation import Fields
 
 _DRAWS = 64
+_HELD = 4_000_000  # values of a variable that are read at a time
 _EDGE_OF_TROPICS = 25  # degrees of latitude
 
 
 _gradient = jax.jit(Calculus.gradient)
 
 
-def imbalance(space: Space, state: Array) -> float:
+def imbalance(space: Space, state: Fields) -> float:
     """Return the RMS ageostrophic wind over the RMS wind, outside the tropics.
 
     It is NaN if there is no wind on the levels of the height, if the grid does not allow a geostrophic wind, or if the
-    wind is zero.
+    wind is zero. The state is read a few levels at a time.
     """
     if "z" not in space.roles:
         return np.nan
@@ -32,22 +34,28 @@ def imbalance(space: Space, state: Array) -> float:
         return np.nan
     try:
         over_f = inverse_coriolis(grid)
-        geopotential = to_geopotential(space) * state[space.fields(height_name)]
+        geopotential_scale = to_geopotential(space)
         calculus = grid.calculus
     except InputError:
         return np.nan
-    d_dx, d_dy = map(np.asarray, _gradient(calculus, geopotential))
-    geostrophic = np.stack(space.turned(wind, -over_f * d_dy, over_f * d_dx))
-    actual = np.stack([state[space.fields(name)] for name in (wind.u, wind.v)])
-
     weight = grid.area
     if grid.earth is not None:
         weight = weight * (np.abs(grid.earth.latitude) > _EDGE_OF_TROPICS)
-    whole_square = np.sum(weight * actual**2)
-    if not whole_square:
-        return np.nan
-    ageostrophic_square = np.sum(weight * (actual - geostrophic) ** 2)
-    return float(np.sqrt(ageostrophic_square / whole_square))
+
+    whole_square = ageostrophic_square = 0.0
+    fields = np.stack([space.indices(name) for name in (height_name, wind.u, wind.v)])
+    levels_at_a_time = max(_HELD // grid.size, 1)
+    for start in range(0, fields.shape[1], levels_at_a_time):
+        height, u, v = (
+            np.stack([state[field] for field in of_variable])
+            for of_variable in fields[:, start : start + levels_at_a_time]
+        )
+        d_dx, d_dy = map(np.asarray, _gradient(calculus, geopotential_scale * height))
+        geostrophic = np.stack(space.turned(wind, -over_f * d_dy, over_f * d_dx))
+        actual = np.stack([u, v])
+        whole_square += np.sum(weight * actual**2)
+        ageostrophic_square += np.sum(weight * (actual - geostrophic) ** 2)
+    return float(np.sqrt(ageostrophic_square / whole_square)) if whole_square else np.nan
 
 
 def wind_variance_ratio(space: Space, perturbations: Array, localization: Localization) -> float:

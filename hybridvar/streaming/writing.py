@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from hybridvar.arrays import Array
+from hybridvar.assimilation.analysis import AtReports
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.covariance.pieces import Share, alpha_pieces, pieces_of
 from hybridvar.errors import InputError
@@ -59,7 +60,12 @@ class Results:
     states: Any  # the analysis, the increment and any window: (2 + times, fields, ny, nx)
     members: Any | None
     totals: list[Any]  # of each field
-    moved: list[Any]  # the increment at each field's sampled points, (times, points)
+    moved: list[Any]  # the increment (times, points) of each field that has sampled points
+
+    @property
+    def by_time(self) -> Any:
+        """Return the analysis at each time of the window, or at its one time."""
+        return self.states[2:] if len(self.states) > 2 else self.states[:1]
 
 
 def _shared(scheme: Scheme, source: StoredFields, prior: Prior | None) -> Shared:
@@ -172,11 +178,11 @@ def _update_task(update: Update, shared: Any, source: StoredFields, group: list[
 
 
 def second_pass(
-    scheme: Scheme, source: StoredFields, sampled: Sampled, controls: dict[str, Array], prior: Prior | None
+    scheme: Scheme, source: StoredFields, sampled: Sampled, at_reports: AtReports, prior: Prior | None
 ) -> Results:
     """Build the Dask graph that makes the analysis and the new members, with one task for each field.
 
-    `controls` are each covariance's part of the control vector, and `prior` is for the filter, if there is one.
+    `prior` is for the filter, if there is one.
     """
     import dask
     import dask.array
@@ -186,6 +192,10 @@ def second_pass(
     shared_node = dask.delayed(shared, traverse=False)
     state_count = 2 + (len(source.times) if shared.has_window else 0)
     member_count = len(source.now.labels)
+    controls = {}
+    if solution := at_reports.solution:
+        *parts, _ = np.split(solution.guess.control, np.cumsum(solution.problem.control.sizes))
+        controls = dict(zip(scheme.weights, parts, strict=True))
     groups = _groups_of_fields(space)
     results_by_field: list[Any] = [None] * space.shape[0]
     for group, update in zip(groups, _updates(scheme, source, sampled, controls, prior, groups), strict=True):
@@ -202,5 +212,7 @@ def second_pass(
         states=dask.array.concatenate(states, axis=1),
         members=dask.array.concatenate(members, axis=1) if scheme.makes_members else None,
         totals=totals,
-        moved=moved,
+        moved=[
+            increment for increment, points in zip(moved, by_field(sampled.index, space), strict=True) if len(points)
+        ],
     )

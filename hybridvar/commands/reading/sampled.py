@@ -1,4 +1,4 @@
-"""Give a fit what it needs of a date, whether the date's fields are in memory or stay on the disk.
+"""Give an analysis or a fit what it needs of a date, whether the date's fields are in memory or stay on the disk.
 
 A streamed date gives the same numbers as one in memory. It holds the members only where the reports are.
 """
@@ -11,13 +11,9 @@ from functools import partial
 import numpy as np
 
 from hybridvar.arrays import Array
-from hybridvar.assimilation.analysis import analysed_departures, analysis_alone
+from hybridvar.assimilation.analysis import analysis_alone, assimilate_sampled
 from hybridvar.assimilation.departures import Departures, Forecast, departures_of, less_biases
-from hybridvar.assimilation.ensemble import ensemble_departures, prior_of
-from hybridvar.assimilation.incremental import Problem
-from hybridvar.assimilation.reach import within_reach
 from hybridvar.assimilation.scheme import Scheme
-from hybridvar.assimilation.solution import Solution, solve
 from hybridvar.commands.reading.date import Date, date_of, observed_names, read_date
 from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.commands.reading.lazily import open_source
@@ -28,11 +24,10 @@ from hybridvar.covariance.empirical import Pairs
 from hybridvar.covariance.localization import Bands
 from hybridvar.factories.scheme import build_scheme, scheme_for
 from hybridvar.filters.base import CycleContext
-from hybridvar.io.fields.lazy import OnDisk
 from hybridvar.observations import Observations
-from hybridvar.observations.bias import BiasControl, Biases
-from hybridvar.streaming.sampling import Sampled, StoredFields, by_field, first_pass, problem_of
-from hybridvar.streaming.writing import require_streamable, second_pass
+from hybridvar.streaming.analysis import ForecastOnDisk
+from hybridvar.streaming.sampling import Sampled, StoredFields, first_pass
+from hybridvar.streaming.writing import require_streamable
 
 Graphs = Callable[[], AbstractContextManager]  # it opens the context in which Dask's graphs are to run
 
@@ -109,61 +104,13 @@ def background_of(date: Date, name: str) -> np.ma.MaskedArray:
     return np.ma.masked_array(forecast.background[fields], forecast.mask is not None and forecast.mask[fields])
 
 
-def solve_sampled(scheme: Scheme, sampled: Sampled, slot: int, biases: Biases | None) -> Solution:
-    """Minimise J with the members that the first pass has sampled."""
-
-    def sampled_problem(departures: Departures, bias: BiasControl | None) -> Problem:
-        return problem_of(scheme, replace(sampled, departures=departures), slot, bias)
-
-    return solve(scheme, biases, sampled.departures, sampled_problem)
-
-
-def controls_of(scheme: Scheme, solution: Solution | None) -> dict[str, Array]:
-    """Return each covariance's part of the control vector. A filter has none."""
-    if solution is None:
-        return {}
-    *parts, _ = np.split(solution.guess.control, np.cumsum(solution.problem.control.sizes))
-    return dict(zip(scheme.weights, parts, strict=True))
-
-
-def _streamed_residuals(scheme: Scheme, date: StreamedDate, reports: Observations) -> tuple[Departures, Array]:
-    """Analyse only the fields that the reports touch, one at a time, and keep only their values at the reports."""
-    import dask
-
-    source = date.source
-    scheme = replace(scheme, makes_members=False, steps=())
-    sampled = date.sample(scheme, reports)
-    departures = sampled.departures
-    scheme = within_reach(scheme, departures)
-    biases = date.forecast.biases
-    solution = prior = None
-    if scheme.variational:
-        solution = solve_sampled(scheme, sampled, source.slot, biases)
-        departures = solution.problem.departures
-    else:
-        prior, _ = prior_of(scheme, np.zeros(0), ensemble_departures(scheme, departures, None), CycleContext())
-
-    with date.graphs():
-        results = second_pass(scheme, source, sampled, controls_of(scheme, solution), prior)
-        points = by_field(sampled.index, scheme.space)
-        increments = dask.compute(*(moved for moved, at in zip(results.moved, points, strict=True) if len(at)))
-        states = results.states[2:] if len(source.times) > 1 else results.states[:1]
-        residual, _ = analysed_departures(
-            scheme,
-            biases,
-            departures,
-            solution,
-            background=sampled.background,
-            states=sampled.background + np.concatenate(increments, axis=1)[:, None],
-            fields=OnDisk([field for state in states for field in state]),
-            times=len(source.times),
-        )
-    return departures, residual
-
-
 def analysis_at_reports(scheme: Scheme, date: Date, reports: Observations) -> tuple[Departures, Array]:
     """Analyse a date without new members. Return the departures from the background, and observed minus analysis."""
     if isinstance(date, StreamedDate):
-        return _streamed_residuals(scheme, date, reports)
-    analysis = analysis_alone(scheme, date.forecast, reports)
+        scheme = replace(scheme, makes_members=False, steps=())
+        forecast = ForecastOnDisk(date.source, date.sample(scheme, reports), date.forecast.biases)
+        with date.graphs():
+            analysis = assimilate_sampled(scheme, forecast, CycleContext())
+    else:
+        analysis = analysis_alone(scheme, date.forecast, reports)
     return analysis.departures, analysis.residual

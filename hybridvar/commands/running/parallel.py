@@ -4,8 +4,9 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any, TypeVar
 
 import loky  # unlike multiprocessing, it does not run the user's script again in each process
@@ -120,6 +121,14 @@ def _cluster(address: str, as_default: bool) -> Iterator[Any]:
         log.disabled = was_disabled
 
 
+def _on_threads(threads: int, graph: Any, keys: Any, **options: Any) -> Any:
+    """Compute a Dask graph on local threads. If a task fails, wait for those that are running, which may be writing."""
+    import dask.threaded
+
+    with ThreadPoolExecutor(threads) as pool:
+        return dask.threaded.get(graph, keys, pool=pool, **options)
+
+
 @contextmanager
 def graphs_on(keys: Parallel, purpose: str) -> Iterator[Callable[..., Any]]:
     """Yield `dask.compute`. Inside, Dask's graphs run on the cluster, if `keys` names one, or else on local threads.
@@ -132,6 +141,6 @@ def graphs_on(keys: Parallel, purpose: str) -> Iterator[Callable[..., Any]]:
             scheduler = _cluster(keys.scheduler, as_default=True)
         else:
             threads = keys.workers or min(cores(), _MOST_THREADS)
-            scheduler = dask.config.set({"scheduler": "threads", "num_workers": threads})
+            scheduler = dask.config.set(scheduler=partial(_on_threads, threads))
         with scheduler:
             yield dask.compute

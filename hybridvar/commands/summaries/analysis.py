@@ -14,6 +14,7 @@ from hybridvar.diagnostics.winds import imbalance, wind_variance_ratio
 from hybridvar.errors import warn
 from hybridvar.factories.localization import is_empirical
 from hybridvar.observations import Status
+from hybridvar.observations.relocation import Fields
 
 _COLLAPSE = 0.3  # of the forecast spread
 _DEGENERATE = 3  # particles
@@ -45,7 +46,7 @@ def _cost(config: Config, scheme: Scheme, analysis: Analysis) -> dict[str, Any]:
     return {"initial": before @ before / 2, "final": final, "static": 0.0, "ensemble": final - fit, "observations": fit}
 
 
-def of_winds(scheme: Scheme, forecast: Forecast, increment: Array) -> dict[str, float]:
+def of_winds(scheme: Scheme, forecast: Forecast, increment: Fields) -> dict[str, float]:
     """Return the increment's imbalance, and what a localisation of transformed winds does to their variance."""
     figures = {}
     ageostrophic = imbalance(scheme.space, increment)

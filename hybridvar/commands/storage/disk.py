@@ -1,0 +1,167 @@
+"""An analysis of files that are larger than memory.
+
+The first pass samples the members at the reports. The second applies the analysis to one field at a time, and writes
+each as it goes, into the folder in which results are set aside.
+"""
+
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hybridvar.arrays import Array, one_blas_thread
+from hybridvar.assimilation.analysis import Analysis, assimilate_sampled
+from hybridvar.assimilation.scheme import Scheme
+from hybridvar.commands.reading.date import Date
+from hybridvar.commands.reading.inputs import NO_SPREAD, Inputs
+from hybridvar.commands.reading.sampled import StreamedDate, open_streamed
+from hybridvar.commands.reading.times import hours_after
+from hybridvar.commands.results.analysed import AnalysisResult
+from hybridvar.commands.results.output import Files, Record, datasets_of
+from hybridvar.commands.running.parallel import graphs_on
+from hybridvar.commands.storage.base import AnalysedFields
+from hybridvar.config import Config
+from hybridvar.errors import InputError, warn
+from hybridvar.filters.base import CycleContext, EnsembleDepartures
+from hybridvar.io.fields.layout import Layout
+from hybridvar.io.fields.lazy import OnDisk, leaving_on_disk
+from hybridvar.io.store.results import staging, write_file, writing_lazily
+from hybridvar.observations import Observations
+from hybridvar.observations.relocation import Fields
+from hybridvar.streaming.analysis import Computed, ForecastOnDisk
+from hybridvar.streaming.writing import Results
+
+
+def _laid_out(date: StreamedDate, results: Results) -> dict[str, xr.Dataset]:
+    """Lay out the results, which are not yet computed, by their names."""
+    layout = date.layout
+    datasets = {"analysis": layout.state(results.states[0]), "increment": layout.increment(results.states[1])}
+    if results.members is not None:
+        datasets["members"] = layout.members(results.members)
+    if date.times:
+        datasets["window"] = layout.window(results.by_time, hours_after(date.times, date.source.slot))
+    return datasets
+
+
+def _fields_in(layout: Layout, states: list[xr.Dataset]) -> OnDisk:
+    """Return the fields of states that have been written, stacked, and each read when it is asked for."""
+    levels = dict.fromkeys(layout.vertical.values(), 1)
+    with leaving_on_disk():
+        return OnDisk([field for state in states for field in layout.by_level(state.chunk(levels))])
+
+
+@dataclass
+class Streamed:
+    """Streamed is the `Storage` that leaves the fields on the disk, and writes the results as it makes them."""
+
+    inputs: Inputs
+    reason: str  # why the analysis is streamed, as the subject of a message
+    stage: Path  # where the results are written aside
+    opened: ExitStack  # closes the files there
+    _written: dict[str, xr.Dataset] = field(default_factory=dict)  # by the name of the result
+    _totals: Array = field(default_factory=lambda: np.zeros(0))
+    _timing: dict[str, float] = field(default_factory=dict)
+
+    @contextmanager
+    def _timed(self, step: str) -> Iterator[None]:
+        """Enter the seconds that a step takes."""
+        started = time.perf_counter()
+        yield
+        self._timing[step] = time.perf_counter() - started
+
+    def read(self) -> Date:
+        """Read the reports, and open the fields."""
+        return open_streamed(self.inputs, self.reason)
+
+    def _write(self, date: StreamedDate, results: Results) -> Computed:
+        """Run the second pass, write its results aside, and open them."""
+        import dask
+
+        datasets = _laid_out(date, results)
+        paths = {name: self.stage / f"{name}.nc" for name in datasets}
+        staged = {paths[name]: dataset for name, dataset in datasets.items()}
+        with self._timed("writing"), writing_lazily(staged, bool(self.inputs.config.parallel.scheduler)) as writes:
+            totals, increments, _ = dask.compute(results.totals, results.moved, writes)
+        self._totals = np.array(totals)
+        for name, path in paths.items():
+            self._written[name] = self.opened.enter_context(xr.open_dataset(path, decode_timedelta=False, cache=False))
+        states = [self._written["window"].isel(slot=slot) for slot in range(len(date.times))]
+        fields = _fields_in(date.layout, states or [self._written["analysis"]])
+        return Computed(np.concatenate(increments, axis=1), fields, self._totals)
+
+    def assimilate(
+        self,
+        scheme: Scheme,
+        date: Date,
+        reports: Observations,
+        context: CycleContext,
+        filter_departures: EnsembleDepartures | None,
+    ) -> tuple[Analysis, AnalysedFields]:
+        """Analyse the date in two passes."""
+        assert isinstance(date, StreamedDate)
+        with self._timed("sampling"):
+            sampled = date.sample(scheme, reports)
+        forecast = ForecastOnDisk(date.source, sampled, date.forecast.biases, partial(self._write, date))
+        with self._timed("transform"):
+            analysis = assimilate_sampled(scheme, forecast, context, filter_departures)
+        self._timing["transform"] -= self._timing["writing"] + analysis.minimum.seconds
+        if not self._totals["background"].any():
+            warn(NO_SPREAD)
+        return analysis, AnalysedFields(
+            state=_fields_in(date.layout, [self._written["analysis"]]),
+            increment=_fields_in(date.layout, [self._written["increment"]]),
+            mask=None,
+            totals=self._totals,
+            datasets=self._written.copy,
+            figures={"streamed": True},
+        )
+
+    def spread(self, date: Date) -> Fields | None:
+        """Return the members' standard deviation in each field, unless they are on a grid of their own."""
+        assert isinstance(date, StreamedDate)
+        if date.layout.coarse:
+            return None
+        source = date.source
+        none = np.zeros(date.space.grid.shape)
+        members = source.now.members
+        return OnDisk([none if field is None else source.scale * field.std(axis=0, ddof=1) for field in members])
+
+    def publish(self, record: Record, config: Config, result: AnalysisResult, files: Files) -> AnalysisResult:
+        """Move the results into their folder. Return them with large fields that are read when they are asked for."""
+        folder = result.folder
+        assert folder is not None
+        result.summary["timing"] |= self._timing
+        staged = [f"{name}.nc" for name in self._written]
+        for name, content in files.items():
+            if callable(content):  # it may read the results, which are about to be closed
+                write_file(self.stage / name, content)
+                staged.append(name)
+        self.opened.close()  # before the files are moved
+        others = {name: content for name, content in (datasets_of(result) | files).items() if name not in staged}
+        record.publish(folder, config, result.summary, others, staged=staged)
+        with ExitStack() as opened:
+            datasets: dict[str, Any] = {
+                name: opened.enter_context(xr.open_dataset(folder / f"{name}.nc", decode_timedelta=False))
+                for name in self._written
+            }
+            return replace(result, **datasets)
+
+
+@contextmanager
+def streamed(inputs: Inputs, reason: str, folder: Path | None) -> Iterator[Streamed]:
+    """Yield the storage of a streamed analysis, with Dask set up. If anything fails, what it has written goes."""
+    if folder is None:
+        raise InputError("streaming writes its results as it makes them, so it needs an output folder.")
+    with (
+        graphs_on(inputs.config.parallel, "streaming"),
+        staging(folder) as stage,
+        one_blas_thread(),
+        ExitStack() as opened,
+    ):
+        yield Streamed(inputs, reason, stage, opened)

@@ -1,0 +1,74 @@
+"""An analysis that holds the whole ensemble in memory."""
+
+from dataclasses import dataclass, replace
+
+import xarray as xr
+
+from hybridvar.assimilation.analysis import Analysis, assimilate, field_totals
+from hybridvar.assimilation.scheme import Scheme
+from hybridvar.commands.reading.date import Date, read_date
+from hybridvar.commands.reading.inputs import Inputs
+from hybridvar.commands.reading.times import hours_after
+from hybridvar.commands.results.analysed import AnalysisResult
+from hybridvar.commands.results.output import Files, Record, datasets_of
+from hybridvar.commands.storage.base import AnalysedFields
+from hybridvar.config import Config
+from hybridvar.filters.base import CycleContext, EnsembleDepartures
+from hybridvar.observations import Observations
+from hybridvar.observations.relocation import Fields
+
+
+@dataclass(frozen=True)
+class InMemory:
+    """InMemory is the `Storage` that reads all the fields at once, and writes the results in the end."""
+
+    inputs: Inputs
+
+    def read(self) -> Date:
+        """Read the reports and the fields."""
+        return read_date(self.inputs)
+
+    def assimilate(
+        self,
+        scheme: Scheme,
+        date: Date,
+        reports: Observations,
+        context: CycleContext,
+        filter_departures: EnsembleDepartures | None,
+    ) -> tuple[Analysis, AnalysedFields]:
+        """Analyse the date, and renew its members."""
+        layout = date.layout
+        space = date.space
+        forecast = date.forecast
+        context = replace(context, host=self.inputs.host(layout, forecast.members))
+        analysis = assimilate(scheme, forecast, reports, context, filter_departures)
+        state = analysis.state
+        members = analysis.members
+        window = analysis.window
+        increment = state - forecast.background
+        hours = hours_after(date.times, forecast.whole.slot)
+        window_mask = forecast.whole.mask
+
+        def datasets() -> dict[str, xr.Dataset]:
+            laid_out = {"analysis": layout.state(state), "increment": layout.increment(increment)}
+            if members is not None:
+                laid_out["members"] = layout.members(members)
+            if window is not None:
+                laid_out["window"] = layout.window(window, hours, window_mask)
+            return laid_out
+
+        members_mask = space.mask_of_members(forecast.mask)
+        totals = field_totals(space.of_members.grid.area, members_mask, increment, forecast.perturbations, members)
+        fields = AnalysedFields(state=state, increment=increment, mask=forecast.mask, totals=totals, datasets=datasets)
+        return analysis, fields
+
+    def spread(self, date: Date) -> Fields | None:
+        """Return the standard deviation of any members, on the state's grid."""
+        perturbations = date.forecast.perturbations
+        return None if perturbations is None else date.space.spread_of(perturbations)
+
+    def publish(self, record: Record, config: Config, result: AnalysisResult, files: Files) -> AnalysisResult:
+        """Write the result's datasets and these further files into its folder."""
+        assert result.folder is not None
+        record.publish(result.folder, config, result.summary, datasets_of(result) | files)
+        return result

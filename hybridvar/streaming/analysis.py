@@ -1,0 +1,87 @@
+"""A forecast whose fields stay on the disk, as an analysis takes it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hybridvar.arrays import Array
+from hybridvar.assimilation.analysis import Applied, AtReports
+from hybridvar.assimilation.departures import Departures
+from hybridvar.assimilation.ensemble import EnsembleOutcome, prior_of
+from hybridvar.assimilation.incremental import Problem
+from hybridvar.assimilation.scheme import Scheme
+from hybridvar.io.fields.lazy import OnDisk
+from hybridvar.observations.bias import BiasControl, Biases
+from hybridvar.observations.relocation import Fields
+from hybridvar.streaming.sampling import Sampled, StoredFields, problem_of
+from hybridvar.streaming.writing import Results, second_pass
+
+
+class Computed(NamedTuple):
+    """Computed holds what is left in memory once the second pass has run."""
+
+    sampled_increments: Array  # (times, sampled elements)
+    fields: Fields  # the whole analysis, stacked over its times
+    totals: Array | None = None  # of each field, if all have been analysed
+
+
+def only_at_reports(results: Results) -> Computed:
+    """Analyse only the fields that the reports touch, and keep only their values there."""
+    import dask
+
+    increments = dask.compute(*results.moved)
+    fields = OnDisk([field for state in results.by_time for field in state])
+    return Computed(np.concatenate(increments, axis=1), fields)
+
+
+@dataclass(frozen=True)
+class ForecastOnDisk:
+    """A ForecastOnDisk is a `SampledForecast` that holds its fields only where the reports need them."""
+
+    source: StoredFields
+    sampled: Sampled
+    biases: Biases | None
+    compute: Callable[[Results], Computed] = only_at_reports  # runs the second pass, and may write its results
+
+    has_members = True
+
+    @property
+    def departures(self) -> Departures:
+        return self.sampled.departures
+
+    @property
+    def background(self) -> Array:
+        return self.sampled.background
+
+    @property
+    def times(self) -> int:
+        return len(self.source.times)
+
+    def problem(self, scheme: Scheme, departures: Departures, bias: BiasControl | None) -> Problem:
+        """Return the variational problem of these departures, with states that hold only the sampled elements."""
+        return problem_of(scheme, replace(self.sampled, departures=departures), self.source.slot, bias)
+
+    def apply(self, scheme: Scheme, at_reports: AtReports) -> Applied:
+        """Make the second pass, which builds the analysis and the new members a field at a time."""
+        prior = None
+        at_limit = False
+        if at_reports.for_filter:
+            prior, at_limit = prior_of(scheme, np.zeros(0), at_reports.for_filter, at_reports.context)
+        computed = self.compute(second_pass(scheme, self.source, self.sampled, at_reports, prior))
+
+        clipped = {}
+        totals = computed.totals
+        if totals is not None:
+            stages = ["analysis", "members"] if scheme.makes_members else ["analysis"]
+            clipped = {stage: (totals["clipped"][:, at], totals["moved"][:, at]) for at, stage in enumerate(stages)}
+            if prior:
+                factors = totals["inflation"]
+                prior.reported["inflation"] = factors[0] + np.mean(factors - factors[0])  # exact if all are equal
+        return Applied(
+            sampled_states=self.background + computed.sampled_increments[:, None],
+            fields=computed.fields,
+            clipped=clipped,
+            ensemble=EnsembleOutcome.of(prior, at_limit) if prior else EnsembleOutcome(at_reports.context.inflation),
+        )
