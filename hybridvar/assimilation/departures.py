@@ -93,9 +93,14 @@ class Departures:
         return np.flatnonzero(self.status == Status.USED)
 
     @cached_property
+    def used_reports(self) -> Observations:
+        """Return the reports that are used. Whatever takes them from here shares one inverse root of C."""
+        return self.observations[self.used]
+
+    @cached_property
     def error(self) -> ObservationError:
         """Return R among the reports that are used."""
-        return self.observations[self.used].covariance
+        return self.used_reports.covariance
 
     def residual(self, states: Array) -> Array:
         """Return observed minus these states, by H itself."""

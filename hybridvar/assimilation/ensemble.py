@@ -50,7 +50,7 @@ def _localised_reports(scheme: Scheme, departures: Departures) -> Observations:
     space = scheme.space
     used = departures.used
     operator = departures.operator[used]
-    reports = on_levels(space, departures.observations[used], operator)
+    reports = on_levels(space, departures.used_reports, operator)
     pressure = reports.pressure.copy()
     for part in departures.observer[used].parts if departures.observer.parts else ():
         if part.derived.placed:

@@ -81,12 +81,14 @@ class Problem:
         self.window = window
         self.departures = departures
         self.bias = bias
-        self.observations = departures.observations[departures.used]
+        self.observations = departures.used_reports
         self.observer = departures.observer[departures.used]
         self.error = departures.error
         self.method = scheme.variational.for_errors(departures.least_error)
         self.huber = self.method.huber
         self.control = self.method.carry(scheme, window)
+        if isinstance(self.control, Propagated):  # a model holds constants of its own, in double precision
+            self.method = replace(self.method, single_precision=False)
 
         state_size = sum(self.control.sizes)
         require_small_control(state_size)

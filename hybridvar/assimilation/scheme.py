@@ -21,6 +21,7 @@ from hybridvar.observations import Observables, QualityControl
 from hybridvar.observations.bias import BiasModel
 from hybridvar.variational import CostFunction, Minimum, minimise
 from hybridvar.variational.linear import conjugate_gradients
+from hybridvar.variational.problem import LinearProblem
 
 _NEARLY_EXACT = 1e-3  # an error, as a share of the background's σ
 
@@ -49,9 +50,10 @@ class Variational:
             method = replace(method, minimiser=conjugate_gradients)
         return method
 
-    def minimise(self, cost: CostFunction, start: Array) -> Minimum:
-        """Minimise a cost function, from a control vector."""
-        return self.minimiser(cost, self.tolerance, self.max_iterations, start)
+    def solve(self, problem: LinearProblem) -> Minimum:
+        """Minimise a problem's cost function, from its guess."""
+        cost = problem.cost_in(self.single_precision)
+        return self.minimiser(cost, self.tolerance, self.max_iterations, problem.start)
 
 
 @dataclass(frozen=True)

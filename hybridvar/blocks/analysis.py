@@ -31,7 +31,8 @@ from hybridvar.filters.steps import Additive, Inflation, Relaxation, Rotation
 from hybridvar.filters.stochastic import EnKF
 from hybridvar.geometry import Space
 from hybridvar.observations import Operator
-from hybridvar.variational.implicit import implicit_minimum
+from hybridvar.variational.implicit import ImplicitSolver
+from hybridvar.variational.problem import LinearProblem
 
 _TOLERANCE = 1e-10
 _TOLERANCE_IN_SINGLE = 1e-5
@@ -68,15 +69,10 @@ def _tolerance_of(tolerance: Any, precision: Any) -> Tensor:
     return float(number) or (_TOLERANCE if precision == np.float64 else _TOLERANCE_IN_SINGLE)
 
 
-def _linear_minimum(
-    covariance: HybridCovariance,
-    background: Tensor,
-    guess: Tensor,
-    observations: Located,
-    tolerance: Tensor,
-    max_iterations: int,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the increment, J there and the relative residual, with H linearised about a guess."""
+def _linearised(
+    covariance: HybridCovariance, background: Tensor, guess: Tensor, observations: Located
+) -> LinearProblem:
+    """Return the problem for the increment from the background, with H linearised about a guess."""
     space = _space_of(observations)
     reports, _ = observations.used()
     tangent = observations.tangent(guess)
@@ -88,17 +84,8 @@ def _linear_minimum(
     if isinstance(tangent, Tangent):
         covariance = observed_through(covariance, tangent)
         tangent = Operator.of(np.zeros((len(reports), 1), int), np.ones((len(reports), 1)))
-    points, from_points = tangent.at_points(space)
-    return implicit_minimum(
-        covariance,
-        points,
-        from_points,
-        innovation=innovation.astype(jnp.zeros(()).dtype),
-        error=reports.error,
-        tolerance=tolerance,
-        max_iterations=max_iterations,
-        correlation=None if reports.correlations is None else reports.covariance.correlation(np.arange(len(reports))),
-    )
+    precision = jnp.zeros(()).dtype
+    return LinearProblem(space, B=covariance, H=tangent, R=reports.covariance, d=innovation.astype(precision))
 
 
 def _has_settled(increment: Tensor, earlier: Tensor) -> Tensor:
@@ -130,7 +117,7 @@ def solve(
     space = _space_of(observations)
     precision = jnp.zeros(()).dtype
     tolerance = _tolerance_of(tolerance, precision)
-    max_iterations = whole_number_of(max_iterations, "max_iterations", least=1)
+    solver = ImplicitSolver(tolerance, whole_number_of(max_iterations, "max_iterations", least=1))
     outer_loops = whole_number_of(outer_loops, "outer_loops", least=1)
     background = jnp.asarray(state_of(background, "background", space.shape))
     hybrid = HybridCovariance.holding(require_root(covariance, space.shape))
@@ -141,7 +128,7 @@ def solve(
     guess = background
     increments = []
     for _ in range(1 if observations.is_linear else outer_loops):
-        increment, cost, residual = _linear_minimum(hybrid, background, guess, observations, tolerance, max_iterations)
+        increment, cost, residual = _linearised(hybrid, background, guess, observations).solve(solver)
         seen_increment = visible(increment)
         if seen_increment is not None and not is_sound(seen_increment):
             suspects = "the covariance" if observations.is_linear else "the covariance or the derivative of H"

@@ -62,7 +62,6 @@ _FILES_ONLY = {
 }
 # These keys can be used with a `model` only if it runs on real reports.
 _REPORTS_ONLY = {
-    "observations.correlations",
     "observations.encoding",
     "observations.names",
     "observations.reader",
@@ -357,10 +356,7 @@ class Config(Section):
             raise InputError(f"hybrid.time_shift cannot be used with {'auto' if self.has_auto else 'forecast'}.")
 
     def _check_solver(self) -> None:
-        """Refuse single precision where it is not offered, and Huber's norm with a solver that needs a quadratic J."""
-        needs_double = self.traits.needs_model or self.method == "oi" or self.observations.huber
-        if self.solver.precision == "single" and needs_double:
-            raise InputError("solver.precision: single cannot be used with a model's adjoint, oi or Huber's norm.")
+        """Refuse Huber's norm with a solver that needs a quadratic J."""
         if self.observations.huber and (self.solver.method != "lbfgs" or self.method == "oi"):
             raise InputError("observations.huber makes J non-quadratic, so it needs solver.method: lbfgs, and not oi.")
 

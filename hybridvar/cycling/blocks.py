@@ -85,8 +85,8 @@ def _is_plain_hybrid(experiment: Experiment) -> bool:
 
 
 def _has_steady_reports(twin: Twin) -> bool:
-    """Return whether every cycle reports the state's own variables at the same places."""
-    return all(
+    """Return whether every cycle reports the state's own variables at the same places, with independent errors."""
+    return not twin.correlate and all(
         _is_known(network)
         and network.placement in ("grid", "fixed")
         and set(network.errors) <= set(twin.model.space.names)

@@ -1,6 +1,6 @@
 """The given parts of a twin experiment: the models, the truth and its observations. None depends on the method."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -21,6 +21,9 @@ from hybridvar.observations.bias import BiasModel
 from hybridvar.observations.networks import Network, groups, schedule
 
 _ROUNDING = 1e-9  # relative to a field's largest value
+
+# Gives reports the correlations of their errors, from their `station`, `type` and `variable`.
+Correlate = Callable[[Mapping[str, Array], Observations], Observations]
 
 
 def _positions_on(source: Grid, target: Grid, y: Array, x: Array) -> tuple[Array, Array]:
@@ -77,11 +80,12 @@ class Twin:
         bias: BiasModel | None = None,
         start: float = 0.0,
         excluded: Mapping[str, Sequence[str]] | None = None,
+        correlate: Correlate | None = None,
     ) -> None:
         """Check that `nature`, the model that makes the truth, fits the model of the forecasts.
 
         `assumed_errors` are what the analysis is told of each group. `excluded` lists, under `station`, `type` or
-        `variable`, the reports that are left out.
+        `variable`, the reports that are left out. Any correlations hold for the true errors and the assumed ones alike.
         """
         if list(nature.space.variables) != list(model.space.variables) or not np.isclose(nature.hours, model.hours):
             raise InputError("the truth needs the same variables and the same length of cycle as the forecasts.")
@@ -98,6 +102,7 @@ class Twin:
         self._assumed_errors = assumed_errors
         self._bias = bias
         self._excluded = excluded or {}
+        self.correlate = correlate
         grids = {model.space.grid, model.outermost.space.grid}
         self._onto = {grid: _interpolation(nature.space.grid, grid) for grid in grids}
         self.levels = _reported_levels(networks, observables)
@@ -208,6 +213,9 @@ class Twin:
         operator, status = observer(true_observables, replace(noise, y=y, x=x), truth)
         made = status == Status.USED  # nothing is reported from under the ground or beyond the levels
         reports = replace(noise, value=operator(truth) + noise.value, error=self._assumed_errors[group])
+        if self.correlate and len(reports):
+            reports = self.correlate(self._columns(reports, group), reports)
+            reports = replace(reports, value=reports.value + self._change_by_correlating(reports, group, cycle))
         if self._excluded:
             columns = self._columns(reports, group)
             matches = [np.isin(columns[name], values) for name, values in self._excluded.items()]
@@ -217,6 +225,17 @@ class Twin:
             bias_group = self._bias.groups(columns["station"], columns["type"], columns["variable"])
             reports = replace(reports, bias_group=bias_group, predictors=self._bias.values(reports.pressure, {}))
         return Reports(reports[made], group[made])
+
+    def _change_by_correlating(self, reports: Observations, group: Array, cycle: int) -> Array:
+        """Return what turns the reports' independent Gaussian errors Σ g into correlated ones, Σ C^½ g."""
+        networks = {network.name: network for network in self.networks}
+        independent = np.zeros(len(reports))
+        sigma = np.zeros(len(reports))
+        for number, (name, variable) in enumerate(self.groups):
+            rows = np.flatnonzero(group == number)
+            independent[rows] = networks[name].gaussian_noise(variable, len(rows), self.seed, cycle)
+            sigma[rows] = networks[name].errors[variable]
+        return replace(reports, error=sigma).covariance.colour(independent) - sigma * independent
 
     def _columns(self, reports: Observations, group: Array) -> dict[str, Array]:
         """Return the names of each report's station, type and variable, as a table of real reports has them."""

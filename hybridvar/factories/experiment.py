@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.columns import Columns
@@ -16,19 +17,21 @@ from hybridvar.cycling.assessing import Assessing
 from hybridvar.cycling.experiment import Experiment, Schedule
 from hybridvar.cycling.scoring import Scoring
 from hybridvar.cycling.source import Scorer, Source
-from hybridvar.cycling.twin import Twin
+from hybridvar.cycling.twin import Correlate, Twin
 from hybridvar.errors import InputError, concerning, suggest, warn
 from hybridvar.factories.adaptive import Follower
+from hybridvar.factories.correlations import rules_of
 from hybridvar.factories.models import climate, cycled_model, start_of
 from hybridvar.factories.operators import observables_of
 from hybridvar.factories.scheme import build_scheme
 from hybridvar.factories.screening import bias_model, first_biases
 from hybridvar.io.names import lookup
+from hybridvar.io.observations.correlating import with_correlations
 from hybridvar.io.observations.usage import Usage
 from hybridvar.limits import require_few_members, require_small_ensemble
 from hybridvar.models import Model
 from hybridvar.models.dynamics import require_derivatives
-from hybridvar.observations import Observables
+from hybridvar.observations import Observables, Observations
 from hybridvar.observations.bias import LOG_PRESSURE
 from hybridvar.observations.networks import Network, groups
 from hybridvar.quantities import RELATIVE
@@ -96,6 +99,23 @@ def _check_exclusions(
                 raise InputError(f"observations.exclude: there is no {column} '{value}'. {advice}")
 
 
+def _correlate(settings: ObservationKeys, observables: Observables) -> Correlate | None:
+    """Return the function that correlates the errors of synthetic reports, whose `type` is their network's name."""
+    rules = rules_of(settings, observables.space.grid)
+    for name in rules:
+        if lookup(settings.networks, name, None) is None:
+            raise InputError(
+                f"observations.correlations: there is no network '{name}'. {suggest(name, settings.networks)}"
+            )
+
+    def correlate(columns: Mapping[str, Array], reports: Observations) -> Observations:
+        types = {name.lower() for name in columns["type"]}
+        reporting = {name: rule for name, rule in rules.items() if name.lower() in types}
+        return with_correlations(pd.DataFrame(columns), reports, observables, reporting, settings.error_factors)
+
+    return correlate if rules else None
+
+
 def _twin(config: Config) -> Twin:
     """Build the source of a twin experiment: the forecast model, the truth's model and the observing networks."""
     assert config.model is not None and config.cycling is not None
@@ -108,6 +128,7 @@ def _twin(config: Config) -> Twin:
     if settings.bias and set(settings.bias.predictors) - {LOG_PRESSURE}:
         raise InputError(f"observations.bias.predictors: synthetic reports have no columns, so only {LOG_PRESSURE}.")
     excluded = {column: list(map(str, np.atleast_1d(values))) for column, values in settings.excluded.items()}
+    correlate = _correlate(settings, observables)
     with concerning("model.truth"):
         twin = Twin(
             model,
@@ -120,6 +141,7 @@ def _twin(config: Config) -> Twin:
             bias=bias_model(settings, observables),
             start=start_of(config),
             excluded=excluded,
+            correlate=correlate,
         )
     _check_exclusions(excluded, twin, settings, observables)
     return twin

@@ -51,8 +51,13 @@ def _unused_in_kalman(config: Config) -> list[str]:
 
 
 def _unused_in_solver(config: Config, has_cost_function: bool) -> list[str]:
-    """Return the unused keys under `solver`. Optimal interpolation solves directly, without iterating."""
+    """Return the unused keys under `solver`. Optimal interpolation solves directly, without iterating.
+
+    A cost function that runs the model stays in double precision.
+    """
     is_read = {"method": False, "max_iterations": False} if config.method == "oi" else {}
+    if config.traits.needs_model:
+        is_read["precision"] = False
     return config.solver.unread("solver", is_read, has_cost_function)
 
 

@@ -6,6 +6,7 @@ whitened value still belongs mostly to its own report, and a filter can localise
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -25,6 +26,7 @@ class ObservationError:
     """An ObservationError is R for errors that are independent. Arrays have one row for each report."""
 
     sigma: Tensor
+    is_correlated: ClassVar[bool] = False
 
     @property
     def decorrelation(self) -> csr_array | None:
@@ -65,6 +67,7 @@ class CorrelatedError(ObservationError):
     """A CorrelatedError is R for reports whose errors are correlated within groups."""
 
     correlations: Correlations
+    is_correlated = True
 
     @property
     def decorrelation(self) -> csr_array:
@@ -88,6 +91,7 @@ class DenseError(ObservationError):
     """A DenseError is R with a whole matrix of correlations, in NumPy or JAX. The building blocks use it."""
 
     matrix: Tensor
+    is_correlated = True
 
     def _root(self, power: int) -> Tensor:
         """Return C^½ or C^−½, as `power` is 1 or −1."""

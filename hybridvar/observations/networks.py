@@ -81,9 +81,17 @@ class Network:
         rng = random_stream(seed, f"slots {self.name}", cycle)
         return every_site, 1 + rng.integers(slots, size=sites)
 
+    def _error_stream(self, name: str, seed: int, cycle: int) -> np.random.Generator:
+        """Return the generator of the errors in the variable `name`."""
+        return random_stream(seed, f"errors {self.name} {name}", cycle)
+
+    def gaussian_noise(self, name: str, size: int, seed: int, cycle: int) -> Array:
+        """Return the Gaussian part of `noise`, over its standard deviation."""
+        return self._error_stream(name, seed, cycle).standard_normal(size)
+
     def noise(self, name: str, size: int, seed: int, cycle: int) -> Array:
         """Draw the random errors of `size` reports of the variable `name`: Gaussian ones, and any gross ones on top."""
-        rng = random_stream(seed, f"errors {self.name} {name}", cycle)
+        rng = self._error_stream(name, seed, cycle)
         noise = rng.standard_normal(size)
         if self.gross:
             gross_share, gross_size = self.gross

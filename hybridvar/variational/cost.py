@@ -4,9 +4,10 @@ The increment δx is the hybrid square root U applied to the control vector (χ,
 in that map from the control vector to δx at the observations. G stands for R^−½ H U.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Protocol
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -159,9 +160,19 @@ def cost_function(
 observed = jax.jit(CostFunction.observe)
 
 
+def applied(function: Callable[[CostFunction, Tensor], Any], cost: CostFunction, vector: Array) -> Any:
+    """Call a compiled function of a cost and a vector in the precision of the cost's arrays. Return NumPy doubles."""
+    if cost.weight.dtype == np.float32:
+        with jax.enable_x64(False):
+            result = function(cost, vector.astype(np.float32))
+    else:
+        result = function(cost, vector)
+    return jax.tree.map(lambda values: np.asarray(values, float), result)
+
+
 def about(cost: CostFunction, control: Array) -> CostFunction:
     """Measure a cost from the background, when its departures and linearisation are those of the guess `control`."""
-    innovation = cost.innovation + observed(cost, control)
+    innovation = cost.innovation + applied(observed, cost, control)
     return replace(cost, innovation=innovation.astype(cost.weight.dtype))
 
 
@@ -178,12 +189,7 @@ def evaluate(cost: CostFunction | DenseCost, control: Array) -> tuple[Array, Arr
         residual = cost.matrix @ control - cost.innovation
         terms = np.array([control @ control / 2, residual @ residual / 2])
         return terms, control + residual @ cost.matrix
-    if cost.weight.dtype == np.float32:
-        with jax.enable_x64(False):
-            terms, gradient = value_and_gradient(cost, control.astype(np.float32))
-    else:
-        terms, gradient = value_and_gradient(cost, control)
-    return np.asarray(terms, float), np.asarray(gradient, float)
+    return applied(value_and_gradient, cost, control)
 
 
 def terms_of(control: Array, sizes: tuple[int, ...], total: float) -> Array:

@@ -5,12 +5,14 @@ step (Gratton and Tshimanga 2009). The vectors that are kept have one value for 
 """
 
 import time
+from functools import partial
 
 import jax
 import numpy as np
 
 from hybridvar.arrays import Array, Tensor, one_blas_thread
-from hybridvar.variational.cost import CostFunction, evaluate
+from hybridvar.variational.conjugate import Iterate
+from hybridvar.variational.cost import CostFunction, applied, evaluate
 from hybridvar.variational.inverse import adjoint
 from hybridvar.variational.lbfgs import Minimum
 
@@ -30,39 +32,24 @@ def dual_conjugate_gradients(cost: CostFunction, tolerance: float, max_iteration
     first_terms, gradient = evaluate(cost, start)
     if np.linalg.norm(gradient) <= tolerance * np.linalg.norm(start):
         return Minimum(start, first_terms[None], converged=True, seconds=0.0)
-    precision = cost.weight.dtype
 
-    def applied(function: jax.stages.Wrapped, weights: Array) -> Array:
-        with jax.enable_x64(precision == np.float64):
-            return np.asarray(function(cost, weights.astype(precision)), float)
-
+    spread = partial(applied, _spread, cost)
     innovation = np.asarray(cost.innovation, float)
-    weights = np.zeros(len(innovation))  # z
-    increment = np.zeros(len(innovation))  # G Gᵀ z
-    residual = innovation
-    direction = residual
-    spread_direction = applied(_spread, direction)
-    square = residual @ spread_direction  # of the gradient of J
+    iterate = Iterate.first(np.zeros(len(innovation)), residual=innovation, metric=spread)
+    control_square = 0.0  # χᵀχ = zᵀ G Gᵀ z
     history: list[tuple[float, float]] = []
     started = time.perf_counter()
     with one_blas_thread():
-        while square > tolerance**2 * (weights @ increment) and len(history) < max_iterations:
-            curvature = spread_direction + direction
-            step = square / (curvature @ spread_direction)
-            weights = weights + step * direction
-            increment = increment + step * spread_direction
-            residual = residual - step * curvature
-            spread_residual = applied(_spread, residual)
-            memory = residual @ spread_residual / square
-            square = residual @ spread_residual
-            direction = residual + memory * direction
-            spread_direction = spread_residual + memory * spread_direction
-            history.append((weights @ increment / 2, np.sum((increment - innovation) ** 2) / 2))
+        while iterate.square > tolerance**2 * control_square and iterate.iterations < max_iterations:
+            iterate = iterate.step(curvature=iterate.image + iterate.direction, metric=spread)
+            misfit = iterate.solution + iterate.residual  # R^−½ d − G Gᵀ z
+            control_square = iterate.solution @ (innovation - misfit)
+            history.append((control_square / 2, misfit @ misfit / 2))
     seconds = time.perf_counter() - started
 
-    control = applied(adjoint, weights)
+    control = applied(adjoint, cost, iterate.solution)
     last_terms, _ = evaluate(cost, control)
     shares = last_terms[:-1] / max(last_terms[:-1].sum(), np.finfo(float).tiny)
     between = [np.append(background * shares, observations) for background, observations in history[:-1]]
-    converged = bool(square <= tolerance**2 * (weights @ increment))
+    converged = bool(iterate.square <= tolerance**2 * control_square)
     return Minimum(control, np.stack([first_terms, *between, last_terms]), converged, seconds)

@@ -12,19 +12,31 @@ not by its error, and its element of I shrinks to match. That leaves the solutio
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from hybridvar.arrays import Tensor
 from hybridvar.covariance import Covariance, HybridCovariance, Sampler
 from hybridvar.geometry import Points
+from hybridvar.variational.conjugate import LinearMap, iterated
+from hybridvar.variational.problem import LinearProblem
 
 _PRECISE = 0.03  # the share of the background's σ below which an error no longer scales its row
 _PROBES = 4  # random draws that estimate that σ, which need only be of the right size
 _OUTLYING = 100.0  # times the usual scaled innovation: the most that one report adds to the stopping rule's norm
+
+
+class ImplicitMinimum(NamedTuple):
+    """An ImplicitMinimum holds the solution of a linear problem, in arrays that JAX may trace."""
+
+    increment: Tensor  # δx, (fields, ny, nx)
+    cost: Tensor  # J there
+    residual: Tensor  # as a share of the scaled innovations
 
 
 class _Term(NamedTuple):
@@ -55,7 +67,7 @@ def _excess(innovation: Tensor) -> Tensor:
 
 
 @partial(jax.jit, static_argnames="max_iterations")
-def implicit_minimum(
+def _minimum(
     covariance: HybridCovariance,
     points: Points,
     from_points: Sampler,
@@ -63,9 +75,9 @@ def implicit_minimum(
     error: Tensor,
     tolerance: Tensor,
     max_iterations: int,
-    correlation: Tensor | None = None,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return δx, J there, and the residual as a share of the scaled innovations.
+    correlation: Tensor | None,
+) -> ImplicitMinimum:
+    """Solve for z, and return the increment that it makes.
 
     `from_points` applies H to the values at the points. The innovations and errors (p,) are not yet scaled.
     The errors' `correlation` (p, p), if they have one, takes the place of I.
@@ -97,7 +109,36 @@ def implicit_minimum(
     capped_norm = jnp.linalg.norm(constant_innovation / excess)
     tolerance = tolerance * jnp.where(whole_norm > 0, capped_norm / whole_norm, 1)
 
-    z = jax.scipy.sparse.linalg.cg(times, scaled_innovation, tol=tolerance, maxiter=max_iterations)[0]
+    def solution_of(times: LinearMap, right: Tensor) -> Tensor:
+        small_square = tolerance**2 * (right @ right)
+        return iterated(times, right, lambda iterate: iterate.square <= small_square, max_iterations).solution
+
+    z = jax.lax.custom_linear_solve(times, scaled_innovation, solution_of, symmetric=True)
     increment = sum(term.weight * term.covariance.on_grid(term.adjoint(z)[0]) for term in terms)
     residual = jnp.linalg.norm(jax.lax.stop_gradient(times(z) - scaled_innovation) / excess)
-    return increment, scaled_innovation @ z / 2, residual / jnp.where(capped_norm > 0, capped_norm, 1)
+    return ImplicitMinimum(increment, scaled_innovation @ z / 2, residual / jnp.where(capped_norm > 0, capped_norm, 1))
+
+
+@dataclass(frozen=True)
+class ImplicitSolver:
+    """An ImplicitSolver minimises a quadratic J from the background. JAX may trace any of B, H, R and d."""
+
+    tolerance: float  # of the residual, relative to the innovations
+    max_iterations: int
+
+    def solve(self, problem: LinearProblem) -> ImplicitMinimum:
+        """Return the increment at the minimum, and J there."""
+        assert isinstance(problem.B, Covariance)
+        assert problem.guess is None and problem.parameters is None and problem.huber is None
+        points, from_points = problem.H.at_points(problem.space)
+        every_report = np.arange(len(problem.d))
+        return _minimum(
+            HybridCovariance.holding(problem.B),
+            points,
+            from_points,
+            innovation=problem.d,
+            error=problem.R.sigma,
+            tolerance=self.tolerance,
+            max_iterations=self.max_iterations,
+            correlation=problem.R.correlation(every_report) if problem.R.is_correlated else None,
+        )

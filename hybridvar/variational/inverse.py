@@ -1,12 +1,12 @@
 """The inverse of the Hessian I + GᵀG, with G = R^−½ H U, applied by compiled conjugate gradients."""
 
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from hybridvar.arrays import Tensor
+from hybridvar.variational.conjugate import iterated
 from hybridvar.variational.cost import CostFunction
 
 _BATCH_VALUES = 200_000  # of the control vectors and stencils that are solved for at once
@@ -20,44 +20,14 @@ def adjoint(cost: CostFunction, observed: Tensor) -> Tensor:
     return pullback(observed)[0]
 
 
-class Iterate(NamedTuple):
-    """An Iterate holds the state of conjugate gradients between two steps, in NumPy or JAX."""
-
-    control: Tensor
-    residual: Tensor  # the gradient of J, negated
-    direction: Tensor
-    square: Tensor  # of the residual
-    cost_decrease: Tensor = 0.0  # of J so far
-    iterations: Tensor = 0
-
-    def step(self, curvature: Tensor) -> "Iterate":
-        """Take one step of conjugate gradients. `curvature` is the Hessian times the direction."""
-        step_length = self.square / (self.direction @ curvature)
-        control = self.control + step_length * self.direction
-        residual = self.residual - step_length * curvature
-        square = residual @ residual
-        cost_decrease = self.cost_decrease + step_length * self.square / 2
-        direction = residual + square / self.square * self.direction
-        return Iterate(control, residual, direction, square, cost_decrease, self.iterations + 1)
-
-    def is_met(self, tolerance: Tensor) -> Tensor:
-        """Return whether ‖gradient‖ ≤ tolerance · ‖control‖, which is also the stopping rule of `lbfgs`."""
-        return self.square <= tolerance**2 * (self.control @ self.control)
-
-
 def solved(cost: CostFunction, right: Tensor, tolerance: Tensor, max_iterations: Tensor) -> tuple[Tensor, ...]:
     """Return (I + GᵀG)⁻¹ `right`, whether it met the stopping rule, and the number of iterations."""
 
-    def goes_on(iterate: Iterate) -> Tensor:
-        return ~iterate.is_met(tolerance) & (iterate.iterations < max_iterations)
+    def hessian_times(control: Tensor) -> Tensor:
+        return control + adjoint(cost, cost.observe(control))
 
-    def step(iterate: Iterate) -> Iterate:
-        curvature = iterate.direction + adjoint(cost, cost.observe(iterate.direction))
-        return iterate.step(curvature)
-
-    first = Iterate(control=0 * right, residual=right, direction=right, square=right @ right)
-    last = jax.lax.while_loop(goes_on, step, first)
-    return last.control, last.is_met(tolerance), last.iterations
+    last = iterated(hessian_times, right, lambda iterate: iterate.is_met(tolerance), max_iterations)
+    return last.solution, last.is_met(tolerance), last.iterations
 
 
 @jax.jit

@@ -17,6 +17,7 @@ from hybridvar.variational.cost import CostFunction, DenseCost, evaluate
 MEMORY = 5  # pairs of vectors; on a quadratic, more save few iterations and cost time in proportion
 _EVALUATIONS = 20  # of J for each iteration, at most
 _ROUNDING = 1e-12  # the share of J by which two ways to its change may differ on a quadratic
+_ROUNDING_IN_SINGLE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ class _Search:
     def __init__(self, cost: CostFunction | DenseCost, tolerance: float, start: Array) -> None:
         self.cost = cost
         self.tolerance = tolerance
+        self.rounding = _ROUNDING_IN_SINGLE if cost.innovation.dtype == np.float32 else _ROUNDING
         self.best = self._evaluate(start)
         self.latest = self.best  # which the line search may yet reject
         self.history = [self.best.terms]
@@ -80,7 +82,7 @@ class _Search:
             self.latest = self._evaluate(start.control + step) if step.any() else start
             change = (start.gradient @ step + self.latest.gradient @ step) / 2
             difference = self.latest.terms.sum() - start.terms.sum()
-            if self.cost.huber is not None and abs(difference - change) > _ROUNDING * start.terms.sum():
+            if self.cost.huber is not None and abs(difference - change) > self.rounding * start.terms.sum():
                 change = difference  # the step crossed a threshold of Huber's norm
             return change, self.latest.gradient
 

@@ -5,7 +5,7 @@ J(χ) = ½ χᵀχ + ½ |R^−½ (H U χ − d)|²        with B = U Uᵀ and δ
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -24,16 +24,15 @@ from hybridvar.variational.cost import (
     with_parameters,
 )
 from hybridvar.variational.inverse import adjoint
-from hybridvar.variational.lbfgs import Minimum
+
+Result_co = TypeVar("Result_co", covariant=True)
 
 
-class Solver(Protocol):
-    """A Solver minimises a cost function, in the precision that it asks for."""
+class Solver(Protocol[Result_co]):
+    """A Solver finds the minimum of a linear problem."""
 
-    @property
-    def single_precision(self) -> bool: ...
-
-    def minimise(self, cost: CostFunction, start: Array) -> Minimum: ...
+    def solve(self, problem: "LinearProblem") -> Result_co:
+        """Return the minimum, in the form that this solver gives it."""
 
 
 @dataclass(frozen=True)
@@ -77,10 +76,14 @@ class LinearProblem:
         """Return the length of the control vector."""
         return sum(self.B.sizes) + (self.parameters.size if self.parameters else 0)
 
-    def solve(self, solver: Solver) -> Minimum:
-        """Minimise J, from the guess."""
-        start = np.zeros(self.size) if self.guess is None else self.guess
-        return solver.minimise(self.cost_in(solver.single_precision), start)
+    @property
+    def start(self) -> Array:
+        """Return the control vector from which the iterations start: the guess, or else the background's."""
+        return np.zeros(self.size) if self.guess is None else self.guess
+
+    def solve(self, solver: Solver[Result_co]) -> Result_co:
+        """Minimise J."""
+        return solver.solve(self)
 
     def with_errors(self, factor: Array) -> "LinearProblem":
         """Return the quadratic problem in which each report's error is multiplied by a factor."""

@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import hybridvar as hv
+from hybridvar.observations import correlations
 from tests import scattered as s
 from tests.cases import RADIUS
 from tests.marks import long
@@ -208,3 +209,24 @@ def test_the_blocks_take_a_matrix_of_correlations_and_can_differentiate_it(x64):
         assert s.misfit(jax.jacfwd(increment)(2.0), (dense(2.001) - dense(1.999)) / 0.002) < 1e-4
     with pytest.raises(hv.InputError, match="positive definite"):
         located.replace(correlation=np.ones((6, 6)))
+
+
+def test_the_analysis_and_the_filter_share_one_inverse_root(tmp_path, monkeypatch):
+    kernels = []
+    inverse_roots = correlations.inverse_roots
+
+    def counted(kernel, *groups):
+        kernels.append(kernel.name)
+        return inverse_roots(kernel, *groups)
+
+    monkeypatch.setattr(correlations, "inverse_roots", counted)
+    Network("ring", tmp_path).analyse("perturbations.method=letkf")
+    assert kernels.count("radar") == 1
+
+
+@pytest.mark.long
+def test_optimal_interpolation_in_single_precision_is_the_dense_update(tmp_path):
+    network = Network("ring", tmp_path)
+    result = network.analyse("method=oi", "solver={precision: single, tolerance: 1e-4}")
+    assert s.misfit(result.increment["t2m"], network.gain(network.static) @ network.d) < 1e-3
+    assert result.summary["converged"]

@@ -6,6 +6,7 @@ from functools import cache
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 import xarray as xr
 
 import hybridvar
@@ -14,6 +15,7 @@ from hybridvar.config import load
 from hybridvar.cycling import loop
 from hybridvar.factories.experiment import build_experiment
 from tests.cases import misfit
+from tests.marks import long
 
 SIZE, SLOTS, SPEED, DAMPING = 15, 3, 0.7, 0.02
 CONFIG = {
@@ -237,3 +239,43 @@ def test_4dvar_lets_the_increment_at_the_start_fade_away_from_the_reports():
     result = run("4dvar", "static.reach=2", "observations.exclude={type: ships}")
     assert fading.min() == 0
     assert misfit(result.window["tracer"].values.ravel(), carried @ first + total @ operator.T @ weights) < 1e-6
+
+
+def test_4dvar_stays_in_double_precision_and_says_so():
+    result = run("4dvar", "solver.precision=single", "solver.tolerance=1e-4")
+    assert "no effect: solver.precision" in result.summary["warnings"][0]
+    xr.testing.assert_equal(result.window, run("4dvar", "solver.tolerance=1e-4").window)
+
+
+CORRELATED = "observations.correlations={buoys: {length: 4}}"
+
+
+def correlated_reports(cycles, *settings):
+    """Yield the buoys' errors in each cycle, with their correlation, against a truth of zeros."""
+    with jax.enable_x64(True):
+        twin = build_experiment(load(CONFIG, ["method=3dvar", CORRELATED, *settings])).twin
+        for cycle in range(1, cycles + 1):
+            reports = twin.observe(cycle, [np.zeros((1, 1, SIZE))] * (SLOTS + 1)).observations[: 4 * SLOTS]
+            gaps = np.abs(np.subtract.outer(reports.x, reports.x))
+            yield reports.value, np.exp(-np.minimum(gaps, SIZE - gaps) / 4) * np.equal.outer(reports.slot, reports.slot)
+
+
+@pytest.mark.long
+def test_a_twin_draws_correlated_errors():
+    errors, correlations = zip(*correlated_reports(300), strict=True)
+    by_slot = np.reshape(errors, (-1, 4))
+    assert np.abs(np.cov(by_slot.T) / 0.25 - correlations[0][:4, :4]).max() < 0.15 < correlations[0][0, 1:].max() / 2
+
+
+@pytest.mark.parametrize("method", ["kf", *long("4dvar")])
+def test_a_twin_analyses_with_the_correlations_that_it_draws(method):
+    first, operator, values, errors = given(1)
+    ((correlated, buoys),) = correlated_reports(1)
+    ((independent, _),) = correlated_reports(1, "observations.correlations.buoys.length=1e-6")
+    values = values + np.pad(correlated - independent, (0, 5))
+    errors = scipy.linalg.block_diag(0.25 * buoys, errors[-5:, -5:])
+    carried = np.vstack([shift(slot) for slot in range(SLOTS + 1)])
+    total = carried @ (1.3**2 * correlation(1.0)) @ carried.T
+    weights = np.linalg.solve(operator @ total @ operator.T + errors, values - operator @ carried @ first)
+    expected = carried @ first + total @ operator.T @ weights
+    assert misfit(run(method, CORRELATED).analysis["tracer"], expected[-SIZE:]) < 1e-6

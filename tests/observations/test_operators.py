@@ -11,6 +11,7 @@ import hybridvar
 from hybridvar import InputError
 from hybridvar.observations.derived import brightness_temperature
 from tests.cases import LEVELS, Case, misfit
+from tests.marks import long
 
 CODE = """
 import jax
@@ -210,10 +211,11 @@ def test_check_fails_on_a_wrong_derivative_of_an_operator_or_a_model(code):
     assert {"model: Taylor test", "cost function: Taylor test"} <= set(table["name"][~table["passed"]])
 
 
-def test_hubers_norm_is_minimised_and_tames_an_outlier():
+@pytest.mark.parametrize("solver", [[], *long(["solver={precision: single, tolerance: 1e-4}"])])
+def test_hubers_norm_is_minimised_and_tames_an_outlier(solver):
     case = Case(count=12, ny=4, nx=5)
     values = case.table["value"].to_numpy() + 40 * (np.arange(12) == 3)
-    result = case.analyse(observations=case.table.assign(value=values), settings=["observations.huber=true"])
+    result = case.analyse(observations=case.table.assign(value=values), settings=["observations.huber=true", *solver])
     increment, cost = best_increment(
         case, lambda state: case.H @ state, values, lambda size: np.where(size < 1.5, size**2 / 2, 1.5 * size - 1.125)
     )
