@@ -16,6 +16,7 @@ from hybridvar.observations.bias import Biases
 from hybridvar.observations.errors import ObservationError
 from hybridvar.observations.quality import scoring, standardised
 from hybridvar.observations.thinning import averaged, leaders
+from hybridvar.observations.vectors import rejected_together
 
 
 @dataclass(frozen=True)
@@ -235,7 +236,7 @@ def _thinned(scheme: Scheme, departures: Departures, has_window: bool) -> Depart
     status = departures.status.copy()
     status[rows[~is_kept]] = Status.AVERAGED if thinning.averages else Status.THINNED
     if not thinning.averages:
-        return replace(departures, status=status)
+        return replace(departures, status=rejected_together(departures.observations, status))
 
     reports = departures.observations
     mean, error = averaged(leader, departures.innovation[rows], reports.error[rows])
@@ -268,4 +269,5 @@ def _without_outliers(scheme: Scheme, departures: Departures, has_window: bool) 
             innovation = departures.innovation[rows]
             failed = buddy_check(scheme, reports, operator, innovation, members, threshold)
             status[rows[failed & (status[rows] == judged)]] = Status.BUDDY_CHECK
+            status = rejected_together(departures.observations, status)
     return replace(departures, status=status)

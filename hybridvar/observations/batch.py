@@ -103,6 +103,7 @@ class Observations:
     metadata: Array | None = None
     channel: Array | None = None  # a code for each, if the table has them, even where no operator takes them
     correlations: Correlations | None = None  # of the errors, if any are correlated
+    vector: Array | None = None  # a number that the two components of one reported wind or current share; else −1
 
     @classmethod
     def of(cls, variable: Array, value: Array, error: Array, y: Array, x: Array, pressure: Array) -> "Observations":

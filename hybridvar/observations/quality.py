@@ -10,6 +10,7 @@ from hybridvar.observations.batch import Observations, Status, distinct_rows, re
 from hybridvar.observations.derived import Observables
 from hybridvar.observations.neighbours import in_units_of, spaced
 from hybridvar.observations.thinning import Thinning, lots
+from hybridvar.observations.vectors import ranked_alike, rejected_together
 
 _SAME_STATION = 1000.0  # m: a position rounded to 0.01° moves less than this
 _SAME_PLACE = 0.01  # of a grid spacing, for reports without a name
@@ -43,12 +44,14 @@ def screen(
 ) -> Array:
     """Return the status of each row after the checks that take it alone. `size` is its `standardised` innovation.
 
-    A withheld report that passes them is marked as withheld, and one that fails has the reason.
+    A vector fails if either component does. A withheld report that passes is marked as withheld, and one that fails
+    has the reason.
     """
     status = status.copy()
     reject_unusable(status, observations)
     if checks.threshold is not None:
         reject(status, size > checks.threshold, Status.BACKGROUND_CHECK)
+    status = rejected_together(observations, status)
     rows = np.flatnonzero(status == Status.USED)
     if checks.duplicates and rows.size:
         status[rows[_repeated(observables.space, observations[rows])]] = Status.DUPLICATE
@@ -81,9 +84,8 @@ def _repeated(space: Space, observations: Observations) -> Array:
     close = _SAME_PLACE * grid.spacing[1]
     radius = np.where(is_named, _SAME_STATION if grid.units else close, min(close, _SAME_STATION))
     places = in_units_of(grid, observations.y, observations.x, radius, 2.0 * group)[0]
-    best_first = np.lexsort(
-        [*lots(observations), observations.x, observations.y, observations.error, ~observations.withheld]
-    )
+    ranked = ranked_alike(observations)
+    best_first = np.lexsort([*lots(ranked), ranked.x, ranked.y, ranked.error, ~ranked.withheld])
     candidates = best_first[np.bincount(group)[group[best_first]] > 1]
     repeated = np.zeros(len(group), bool)
     if len(candidates):

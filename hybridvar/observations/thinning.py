@@ -10,6 +10,7 @@ from hybridvar.errors import InputError
 from hybridvar.observations.batch import CHANNEL, Observations
 from hybridvar.observations.derived import Observables
 from hybridvar.observations.neighbours import in_units_of, nearest, spaced, tree_of
+from hybridvar.observations.vectors import ranked_alike
 
 SHARED = 0.5  # of the error variance of reports that are averaged: that of representation, which they have in common
 
@@ -79,9 +80,11 @@ def leaders(observables: Observables, reports: Observations, thinning: Thinning)
     """Return, for each report, the row of the report that is kept in its place, or −1 if it is dropped.
 
     Each slot is thinned apart. The nearest in time wins, and then the most precise. The rest is settled by lot.
+    The two components of a vector have one rank.
     """
     if thinning.averages:
         _require_comparable(observables, reports)
+    reports = ranked_alike(reports)
     late = np.zeros(len(reports)) if reports.late is None else reports.late
     level = log_pressure(observables, reports)
     rounded_error = np.round(np.log(reports.error), 1)

@@ -19,6 +19,7 @@ from hybridvar.io.observations.predictors import with_bias_model
 from hybridvar.io.observations.selection import texts_of
 from hybridvar.io.observations.usage import Usage
 from hybridvar.io.observations.values import values_of
+from hybridvar.io.observations.vectors import with_vectors
 from hybridvar.io.observations.vertical import placed
 from hybridvar.observations import Observations, Status
 from hybridvar.observations.batch import reject
@@ -117,6 +118,7 @@ def to_observations(table: pd.DataFrame, atmosphere: Atmosphere, usage: Usage) -
     reject(reports.status, is_moved_too_far, Status.FAR_FROM_GROUND)
     reject(reports.status, repeated_in_another_form(names, reports), Status.DUPLICATE)
 
+    reports = with_vectors(table, names, reports)
     reports = with_metadata(table, names, usage.operators, reports)
     if usage.bias:
         reports = with_bias_model(table, names, usage.bias, reports)
