@@ -23,7 +23,7 @@ STATIC = {"static": True}  # metadata of a `pytree` field that is part of the co
 
 _BLOWN_UP = 1e30  # beyond this a forecast has blown up, though it is still finite
 _XLA_ALIGNMENT = 64  # bytes
-_DOUBLE_SIZE = 8  # bytes
+_FEW_ROWS = 1024  # up to which their cost hardly depends on their number
 
 
 @dataclass_transform(frozen_default=True, eq_default=False)
@@ -187,16 +187,23 @@ def padded_size(count: int, least: int = 16) -> int:
     return max(steps_needed, 1) * step
 
 
+def padded_count(rows: int) -> int:
+    """Round a number of reports up as `padded_size` does, but to a power of two while they cost little."""
+    if rows > _FEW_ROWS:
+        return padded_size(rows, least=1)
+    return 1 << max(rows - 1, 15).bit_length()  # at least 16
+
+
 def pad_rows(values: Array, size: int) -> Array:
     """Append rows of zeros to an array until it has `size` rows."""
     padding = np.zeros((size - len(values), *values.shape[1:]), values.dtype)
     return np.concatenate([values, padding])
 
 
-def shareable_zeros(shape: tuple[int, ...]) -> Array:
+def shareable_zeros(shape: tuple[int, ...], dtype: type = float) -> Array:
     """Return zeros that start at a multiple of 64 bytes, so that XLA reads them where they are and makes no copy."""
     count = int(np.prod(shape))
-    buffer = np.zeros(count + _XLA_ALIGNMENT // _DOUBLE_SIZE)
+    buffer: Array = np.zeros(count + _XLA_ALIGNMENT, dtype)
     bytes_to_skip = -buffer.ctypes.data % _XLA_ALIGNMENT
-    start = bytes_to_skip // _DOUBLE_SIZE
+    start = bytes_to_skip // buffer.itemsize
     return buffer[start : start + count].reshape(shape)

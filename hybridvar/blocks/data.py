@@ -14,7 +14,7 @@ import xarray as xr
 from hybridvar.arrays import STATIC, Array, Tensor, is_sound, is_traced, pytree
 from hybridvar.blocks.functions import Tangent
 from hybridvar.blocks.moving import Moved, moved_to
-from hybridvar.blocks.placing import GEOGRAPHIC, Group, Placement, modelled, tangent_stencil
+from hybridvar.blocks.placing import GEOGRAPHIC, Group, Placement, modelled
 from hybridvar.blocks.values import (
     correlation_of,
     members_of,
@@ -204,8 +204,8 @@ class Located:
         state = jnp.asarray(state, float)
         if sites.function is not None:
             return Tangent(state, sites.function)
-        index, weight = tangent_stencil(self._groups, state, len(self))
-        return Operator.of(index[rows], weight[rows])
+        assert sites.placement is not None
+        return sites.placement.tangent(state, self._groups)
 
     def __len__(self) -> int:
         return len(self._sites.status)

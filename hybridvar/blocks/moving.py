@@ -24,6 +24,7 @@ from hybridvar.geometry.earth import EARTH_RADIUS
 from hybridvar.io.observations.selection import texts_of
 from hybridvar.observations import Status
 from hybridvar.observations.batch import status_names
+from hybridvar.observations.stencils import Stencils
 from hybridvar.units import scale_of
 
 _STEP = 1e-5  # of a grid spacing
@@ -69,23 +70,26 @@ def _same_rows(group: Group, placement: Placement) -> tuple[Group, Array]:
     """Return H for a group's rows in another placement, and which of them it reaches. The rest have no weight."""
     other = next((other for other in placement.groups if other.derived is group.derived), None)
     if other is None:
-        return replace(group, weight=0 * group.weight), np.zeros(len(group.rows), bool)
+        stencils = group.interpolation.spelt_out()
+        weightless = replace(stencils, weight=0 * stencils.weight)
+        return replace(group, interpolation=weightless), np.zeros(len(group.rows), bool)
     place = np.minimum(np.searchsorted(other.rows, group.rows), len(other.rows) - 1)
     is_reached = other.rows[place] == group.rows
-    weight = other.weight[place] * is_reached[:, None, None]
+    stencils = other.interpolation[place].spelt_out()
+    stencils = replace(stencils, weight=stencils.weight * is_reached[:, None, None])
     site = other.site and other.site.rows(place)
-    return replace(group, index=other.index[place], weight=weight, site=site), is_reached
+    return replace(group, interpolation=stencils, site=site), is_reached
 
 
-def _on_one_stencil(versions: Sequence[Group], width: int | None) -> tuple[Array, Array]:
-    """Return the indices (rows, inputs, width) of all that any version of a group reads, and each version's weights.
+def _on_one_stencil(versions: Sequence[Stencils], width: int | None) -> tuple[Array, Array]:
+    """Return the indices (rows, inputs, width) of all that any version reads, and each version's weights.
 
     Without a `width` it is the least that serves. An input that needs more than the given one has weights of NaN.
     """
-    rows, inputs, _ = versions[0].index.shape
-    index = np.concatenate([version.index for version in versions], axis=-1).reshape(rows * inputs, -1)
+    rows, inputs, _ = versions[0].elements.shape
+    index = np.concatenate([version.elements for version in versions], axis=-1).reshape(rows * inputs, -1)
     weight = np.concatenate([version.weight for version in versions], axis=-1).reshape(rows * inputs, -1)
-    version_of_column = np.repeat(np.arange(len(versions)), [version.index.shape[-1] for version in versions])
+    version_of_column = np.repeat(np.arange(len(versions)), [version.elements.shape[-1] for version in versions])
 
     line, column = np.nonzero(weight)  # a line is one input of one row
     size = index.max() + 1
@@ -124,11 +128,11 @@ def _group_with_slopes(
     versions, reached = zip(*(_same_rows(group, placement) for placement in placements), strict=True)
     is_reached = np.stack(reached)
     with_slopes = partial(_with_slopes, is_reached=is_reached, steps=steps[:, group.rows])
-    index, weights = _on_one_stencil(versions, width)
+    index, weights = _on_one_stencil([version.interpolation for version in versions], width)
     weight = with_slopes(weights)
     weight[:, is_used[group.rows] & ~is_reached[0]] = np.nan
     site = jax.tree.map(lambda *values: with_slopes(np.array(values, float)), *(version.site for version in versions))
-    return replace(group, index=index, weight=weight, site=site)
+    return replace(group, interpolation=Stencils(index, weight), site=site)
 
 
 def _placed_with_slopes(
@@ -170,12 +174,11 @@ def _shapes(placement: Placement, coordinates: Tensor) -> tuple[list[Group], Any
 
     groups = []
     for group in placement.groups:
-        stencil = *group.index.shape[:2], _widest(placement.observables.space, group)
+        stencil = len(group.rows), group.interpolation.inputs, _widest(placement.observables.space, group)
         groups.append(
             Group(
                 rows=jax.ShapeDtypeStruct(group.rows.shape, np.int32),
-                index=jax.ShapeDtypeStruct(stencil, np.int32),
-                weight=with_slopes(stencil),
+                interpolation=Stencils(jax.ShapeDtypeStruct(stencil, np.int32), with_slopes(stencil)),
                 site=jax.tree.map(lambda values: with_slopes(values.shape), group.site),
                 derived=group.derived,
             )
@@ -245,5 +248,6 @@ def moved_to(placement: Placement, positions: Mapping[str, Tensor]) -> Moved:
     moved = []
     for original, group in zip(placement.groups, groups, strict=True):
         site = jax.tree.map(partial(site_following, rows=original.rows), group.site, original.site)
-        moved.append(replace(original, index=group.index, weight=following(group.weight, original.rows), site=site))
+        stencils = Stencils(group.interpolation.elements, following(group.interpolation.weight, original.rows))
+        moved.append(replace(original, interpolation=stencils, site=site))
     return Moved(dict(positions), moved, following(correction, slice(None)))

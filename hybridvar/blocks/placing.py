@@ -19,7 +19,9 @@ from hybridvar.io.observations.locating import to_observations
 from hybridvar.io.observations.usage import Usage
 from hybridvar.observations import Observables, Observations, Observer, Operator, Status, observer
 from hybridvar.observations.derived import Derived
+from hybridvar.observations.operator import Piece
 from hybridvar.observations.quality import reject_unusable
+from hybridvar.observations.stencils import Block, Interpolation, Stencils
 
 GEOGRAPHIC = "latitude", "longitude"
 ON_AXES = "x", "y"
@@ -30,27 +32,26 @@ class Group:
     """A Group holds H for the rows of one operator or, without one, for those that are only interpolated."""
 
     rows: Tensor
-    index: Tensor  # (rows, inputs, stencil), into the flat state
-    weight: Tensor
+    interpolation: Interpolation  # to the inputs of each row
     site: Any  # the `Site` of each row, or None without an operator
     derived: Derived | None = field(metadata=STATIC)
 
     def _inputs(self, state: Tensor) -> Tensor:
         """Interpolate one state to the inputs of each row, (rows, inputs)."""
-        return jnp.sum(state.ravel()[self.index] * self.weight, axis=-1)
+        return self.interpolation(state.ravel()[self.interpolation.elements])
 
     def __call__(self, state: Tensor) -> Tensor:
         """Return H(x) in these rows, for one state."""
         inputs = self._inputs(state)
         return inputs[:, 0] if self.derived is None else jax.vmap(self.derived.at)(inputs, self.site)
 
-    def tangent(self, state: Tensor) -> Operator:
-        """Return the tangent of H in these rows at one state."""
-        weight = self.weight
-        if self.derived is not None:
-            slopes = jax.vmap(jax.grad(self.derived.at))(self._inputs(state), self.site)
-            weight = slopes[:, :, None] * weight
-        return Operator.of(self.index.reshape(len(self.rows), -1), weight.reshape(len(self.rows), -1))
+    @jax.jit
+    def slopes(self, state: Tensor, is_used: Tensor) -> Tensor | None:
+        """Return any operator's derivative by its inputs at one state, (rows, 1, inputs), or 0 in an unused row."""
+        if self.derived is None:
+            return None
+        slopes = jax.vmap(jax.grad(self.derived.at))(self._inputs(state), self.site)
+        return jnp.where(is_used[:, None], slopes, 0)[:, None]
 
 
 @partial(jax.jit, static_argnames="count")
@@ -60,20 +61,6 @@ def modelled(groups: Sequence[Group], states: Tensor, count: int) -> Tensor:
     for group in groups:
         values = values.at[:, group.rows].set(jax.vmap(group)(states))
     return values
-
-
-@partial(jax.jit, static_argnames="count")
-def tangent_stencil(groups: Sequence[Group], state: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Return the indices and weights (count, stencil) of the tangent of H at one state."""
-    stencils = [group.tangent(state).stencils() for group in groups]
-    shape = count, max(group_index.shape[1] for group_index, _ in stencils)
-    index = jnp.zeros(shape, int)
-    weight = jnp.zeros(shape)
-    for group, (group_index, group_weight) in zip(groups, stencils, strict=True):
-        width = group_index.shape[1]
-        index = index.at[group.rows, :width].set(group_index)
-        weight = weight.at[group.rows, :width].set(group_weight)
-    return index, weight
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,16 +128,24 @@ class Placement:
         rows = np.flatnonzero(self.is_reached & is_direct)
         if len(rows):
             index, weight = self.observer.direct[rows].stencils()
-            groups.append(Group(rows, index[:, None], weight[:, None], site=None, derived=None))
+            groups.append(Group(rows, Stencils(index[:, None], weight[:, None]), site=None, derived=None))
         for part in self.observer.parts:
             is_reached = self.is_reached[part.rows]
             if is_reached.any():
-                footprint = part.footprint[is_reached]
-                site = part.site.rows(is_reached)
-                groups.append(
-                    Group(part.rows[is_reached], part.index[footprint], part.weight[footprint], site, part.derived)
-                )
+                interpolation = part.interpolation[part.footprint[is_reached]]
+                groups.append(Group(part.rows[is_reached], interpolation, part.site.rows(is_reached), part.derived))
         return groups
+
+    def tangent(self, state: Tensor, groups: Sequence[Group]) -> Operator:
+        """Return the tangent of H at one state, in the rows that are used. `groups` are its own, or those moved."""
+        is_used = self.status == Status.USED
+        row_among_used = np.cumsum(is_used) - 1
+        pieces = []
+        for unmoved, group in zip(self.groups, groups, strict=True):
+            outputs = np.flatnonzero(is_used[unmoved.rows])
+            block = Block(group.interpolation, group.slopes(state, is_used[unmoved.rows]))
+            pieces.append(Piece(row_among_used[unmoved.rows[outputs]], block, outputs))
+        return Operator.of_pieces(int(is_used.sum()), pieces)
 
     def for_localising(self) -> Observations:
         """Return all the reports, each with the pressure at which a filter localises it."""
@@ -161,5 +156,5 @@ class Placement:
                 scale = REFERENCE_PRESSURE / part.site.surface if part.derived.deepest.sigma else 1
                 reports.pressure[part.rows] = part.site.pressure * scale
             else:
-                reports.pressure[part.rows] = on_levels(space, self.reports[part.rows], part.stencil()).pressure
+                reports.pressure[part.rows] = on_levels(space, self.reports[part.rows], part.sum_of_inputs()).pressure
         return reports

@@ -13,7 +13,7 @@ from hybridvar.covariance import Covariance, increment
 from hybridvar.covariance.base import Sampler
 from hybridvar.geometry import Space
 from hybridvar.observations import Operator
-from hybridvar.observations.observer import Part
+from hybridvar.observations.parts import Part
 from hybridvar.variational import CostFunction, value_and_gradient
 
 _ROUNDING_TOLERANCE = 1e-10  # for two results that differ only by rounding

@@ -1,8 +1,8 @@
 """Build the whole observation operator H: interpolation, then the function of each derived quantity."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -13,108 +13,13 @@ from hybridvar.observations.batch import CHANNEL, Observations, Status, distinct
 from hybridvar.observations.derived import Derived, Observables, Site, is_missing
 from hybridvar.observations.interpolating import ground_pressure, interpolation
 from hybridvar.observations.operator import Operator
+from hybridvar.observations.parts import Part
+from hybridvar.observations.stencils import ByElement, Columns, Interpolation, Stencils
 
 _STANDARD_PRESSURE = 101325.0  # Pa, at sea level
 _SAME_PRESSURE = 1e-6  # the fraction by which a report may be above the top level, and still count as on it
-_SHORTEST_CHORD = 1e-4  # in the units of the observed quantity
 _MOST_CACHED = 2000  # H is not cached for more observations than this
 _CACHE_KEY = "variable", "y", "x", "pressure", "status", "slot"  # the fields of `Observations` that settle a cached H
-
-
-@dataclass(frozen=True)
-class Part:
-    """A Part holds H for the observations of one derived quantity. Those of one footprint share their inputs."""
-
-    derived: Derived
-    rows: Array  # where these are among all the observations
-    index: Array  # (footprints, inputs, stencil): the interpolation to each of its inputs
-    weight: Array
-    site: Site  # of each row
-    chord: Array | None = None  # (rows, 2): the offset and the slope on its `straight` operator, if that is used
-    footprint: Array = field(kw_only=True)  # of each row
-
-    @cached_property
-    def _evaluations(self) -> tuple[Array, Array]:
-        """Return the rows for which a function with channels is called, and the call that serves each row.
-
-        Rows share a call if they differ in nothing that the function is given.
-        """
-        site = self.site
-        arguments = [site.metadata[name] for name in self.derived.metadata if name in site.metadata]
-        return distinct_rows(self.footprint, site.pressure, site.surface, site.ground, site.elevation, *arguments)
-
-    def _exact(self, inputs: Array) -> Array:
-        """Return the quantity (…, rows) from its inputs (…, rows, inputs), by its function itself."""
-        if not self.derived.channels:
-            return self.derived(inputs, self.site)
-        called, call = self._evaluations
-        vectors = self.derived.in_all_channels(inputs[..., called, :], self.site.rows(called))
-        return vectors[..., call, self.derived.element_of(self.site.metadata[CHANNEL])]
-
-    def __call__(self, inputs: Array) -> Array:
-        """Return the quantity (…, rows) from its inputs (…, rows, inputs), along the chords if there are any."""
-        if self.chord is None or self.derived.straight is None:
-            return self._exact(inputs)
-        straight, _ = self.derived.straight
-        offset, slope = self.chord.T
-        return offset + slope * straight(inputs, self.site)
-
-    def jacobian(self, inputs: Array) -> Array:
-        """Return the derivative (rows, inputs) of each value by its inputs, along the chords if there are any."""
-        if self.chord is None or self.derived.straight is None:
-            return self.derived.jacobian(inputs, self.site)
-        straight, _ = self.derived.straight
-        _, slope = self.chord.T
-        return slope[:, None] * straight.jacobian(inputs, self.site)
-
-    def along_chords(self, state: Array, observed: Array) -> "Part":
-        """Return a Part that is linear in the quantity's `straight` form, and exact at the state and at `observed`.
-
-        If the quantity has no such form, this Part is returned as it is.
-        """
-        if self.derived.straight is None:
-            return self
-        straight, straighten = self.derived.straight
-        inputs = self.inputs(state)
-        start = self(inputs)
-        end = np.where(np.abs(observed - start) > _SHORTEST_CHORD, observed, start + _SHORTEST_CHORD)
-        straight_start = straight(inputs, self.site)
-        straight_change = straighten(end) - straight_start
-        slope = (end - start) / np.where(straight_change == 0, np.inf, straight_change)
-        offset = start - slope * straight_start
-        return replace(self, chord=np.column_stack([offset, slope]))
-
-    def kept(self, rows: Array, chosen: Array) -> "Part":
-        """Return the Part for the `chosen` ones of its observations, whose new row numbers are `rows[chosen]`."""
-        footprints, footprint = np.unique(self.footprint[chosen], return_inverse=True)
-        return Part(
-            derived=self.derived,
-            rows=rows[chosen],
-            index=self.index[footprints],
-            weight=self.weight[footprints],
-            footprint=footprint,
-            site=self.site.rows(chosen),
-            chord=None if self.chord is None else self.chord[chosen],
-        )
-
-    def inputs(self, states: Array, space: Space | None = None) -> Array:
-        """Interpolate states (…, fields, ny, nx) to the inputs of the quantity, (…, rows, inputs).
-
-        With a `space`, the states are perturbations on its ensemble's grid.
-        """
-        footprints, inputs, stencil = self.index.shape
-        operator = Operator.of(self.index.reshape(-1, stencil), self.weight.reshape(-1, stencil))
-        if space:
-            operator = operator.on_members(space)
-        values = operator(states)
-        return values.reshape(*values.shape[:-1], footprints, inputs)[..., self.footprint, :]
-
-    def stencil(self, slopes: Array | None = None) -> Operator:
-        """Return the stencils of all the inputs of each row end to end, times any `slopes` (rows, inputs)."""
-        weight = self.weight[self.footprint]
-        if slopes is not None:
-            weight = slopes[:, :, None] * weight
-        return Operator.of(self.index[self.footprint].reshape(len(self.rows), -1), weight.reshape(len(self.rows), -1))
 
 
 @dataclass(frozen=True)
@@ -127,17 +32,26 @@ class Observer:
     def __call__(self, states: Array) -> Array:
         """Return H(x), from (…, fields, ny, nx) to (…, p)."""
         values = self.direct(states)
+        if not self.parts:
+            return values
+        flat_states = states.reshape(*states.shape[:-3], -1)
         for part in self.parts:
-            values[..., part.rows] = part(part.inputs(states))
+            for batch in part.batches(states=flat_states[..., 0].size):
+                values[..., batch.rows] = batch(batch.sampled(flat_states))
         return values
 
     def perturbed(self, space: Space, background: Array, perturbations: Array) -> Array:
         """Return H(x_b + x′) − H(x_b) for the perturbation x′ of each member, as (p, members)."""
         values = self.direct.on_members(space)(perturbations)
+        if not self.parts:
+            return values.T
+        flat_background = background.ravel()
+        flat_perturbations = perturbations.reshape(len(perturbations), -1)
         for part in self.parts:
-            background_inputs = part.inputs(background)
-            member_inputs = background_inputs + part.inputs(perturbations, space)
-            values[:, part.rows] = part(member_inputs) - part(background_inputs)
+            for batch in part.batches(states=len(perturbations)):
+                background_inputs = batch.sampled(flat_background)
+                member_inputs = background_inputs + batch.sampled(flat_perturbations, space)
+                values[:, batch.rows] = batch(member_inputs) - batch(background_inputs)
         return values.T
 
     def along_chords(self, state: Array, observed: Array) -> "Observer":
@@ -148,38 +62,30 @@ class Observer:
         return replace(self, parts=[part.along_chords(state, observed[part.rows]) for part in self.parts])
 
     def linearised(self, state: Array) -> Operator:
-        """Return the tangent of H at a state, as one Operator whose stencil is wide enough for every row."""
+        """Return the tangent of H at a state."""
         if not self.parts:
             return self.direct
-        index, weight = self.direct.stencils()
-        width = max(index.shape[1], *(part.index[0].size for part in self.parts))
-        padding = [(0, 0), (0, width - index.shape[1])]
-        index = np.pad(index, padding)
-        weight = np.pad(weight, padding)
-        for part in self.parts:
-            part_index, part_weight = part.stencil(part.jacobian(part.inputs(state))).stencils()
-            index[part.rows, : part_index.shape[1]] = part_index
-            weight[part.rows, : part_index.shape[1]] = part_weight
-        return Operator.of(index, weight)
+        tangents = [part.tangent(state) for part in self.parts]
+        return Operator.of_pieces(len(self.direct), [*self.direct.pieces(), *tangents])
 
     def elements(self) -> Array:
         """Return the elements of the flat state that H reads, ascending."""
-        return np.unique(np.concatenate([self.direct.elements(), *(part.stencil().elements() for part in self.parts)]))
+        operators = [self.direct, *(part.sum_of_inputs() for part in self.parts)]
+        return np.unique(np.concatenate([operator.elements() for operator in operators]))
 
     def reads(self, is_marked: Array) -> Array:
         """Return whether each row reads any of the marked elements of the flat state."""
         weight_on_marked = self.direct.magnitudes(is_marked.take)
         for part in self.parts:
-            weight_on_marked[part.rows] = part.stencil().magnitudes(is_marked.take)
+            weight_on_marked[part.rows] = part.sum_of_inputs().magnitudes(is_marked.take)
         return weight_on_marked > 0
 
-    def renumbered(self, number: Callable[[Array], Array]) -> "Observer":
+    def renumbered(self, number: ByElement) -> "Observer":
         """Return H for a state whose elements are in other places, to which `number` maps their present indices.
 
         An element that has no weight goes to the first place.
         """
-        parts = [replace(part, index=number(part.index) * (part.weight != 0)) for part in self.parts]
-        return Observer(self.direct.renumbered(number), parts)
+        return Observer(self.direct.renumbered(number), [part.renumbered(number) for part in self.parts])
 
     def __getitem__(self, rows: Array) -> "Observer":
         """Return H for the observations with these indices, in that order."""
@@ -194,8 +100,17 @@ class Observer:
         return Observer(self.direct[rows], parts)
 
 
-def _site(space: Space, derived: Derived, observations: Observations, state: Array, mask: Array | None) -> Site:
-    """Return the Site of each observation of a derived quantity.
+def _levels(space: Space, derived: Derived, surface: Array) -> Array:
+    """Return the pressures (places, levels) of an operator's deepest input over these surfaces, if it needs them."""
+    if not (derived.column or derived.lowest):
+        return np.zeros((len(surface), 0))
+    deepest = derived.deepest
+    fields = space.indices(deepest.name)[: len(deepest.pressure)]  # none, if it has no levels
+    return space.vertical.pressure(fields, surface)
+
+
+def _site(space: Space, derived: Derived, observations: Observations, analysed_surface: Array) -> Site:
+    """Return the Site of each observation of a derived quantity, but for its levels.
 
     The state's surface pressure goes before the one that came with the observations. If they have no sites, the ground
     and the stations are at sea level.
@@ -205,30 +120,24 @@ def _site(space: Space, derived: Derived, observations: Observations, state: Arr
     if sites is None:
         sites = np.tile([_STANDARD_PRESSURE, 0, 0], (count, 1))
     given_surface, ground, elevation = sites.T
-    analysed_surface = ground_pressure(space, observations, state, mask)
     surface = np.where(np.isnan(analysed_surface), given_surface, analysed_surface)
 
     pressure = observations.pressure
-    levels = np.zeros((count, 0))
-    if derived.column or derived.lowest:
-        deepest = derived.deepest
-        fields = space.indices(deepest.name)[: len(deepest.pressure)]  # none, if it has no levels
-        levels = space.vertical.pressure(fields, analysed_surface)
     if derived.lowest:
+        levels = _levels(space, derived, analysed_surface)
         lowest_above_ground = np.where(levels <= surface[:, None], levels, 0).max(axis=1)
         pressure = np.where(pressure <= 0, pressure, lowest_above_ground)  # an invalid pressure stays invalid
-        levels = levels[:, :0]
     columns = observations.columns
     numbers = {name: columns[name].copy() for name in derived.table_columns if columns[name].dtype.kind != "U"}
     if CHANNEL in numbers:
         numbers[CHANNEL] = np.nan_to_num(numbers[CHANNEL]).astype(int)
-    return Site(pressure=pressure, levels=levels, surface=surface, ground=ground, elevation=elevation, metadata=numbers)
+    no_levels = np.zeros((count, 0))
+    return Site(pressure, no_levels, surface=surface, ground=ground, elevation=elevation, metadata=numbers)
 
 
-def _reject_outside_column(space: Space, observations: Observations, site: Site) -> None:
+def _reject_outside_column(space: Space, observations: Observations, site: Site, top: Array) -> None:
     """Reject, in place, the observations that are off the grid, or whose pressure is not within their column."""
     status = observations.status
-    top = site.levels.min(axis=1)
     reject(status, np.isnan(observations.y + observations.x), Status.OUTSIDE_DOMAIN)
     reject(status, ~(site.pressure > 0), Status.INVALID_PRESSURE)
     reject(status, site.pressure < top * (1 - _SAME_PRESSURE), Status.ABOVE_TOP)
@@ -236,16 +145,34 @@ def _reject_outside_column(space: Space, observations: Observations, site: Site)
         reject(status, site.pressure > site.surface, Status.BELOW_GROUND)
 
 
+def _shared_columns(
+    space: Space, derived: Derived, at_site: Observations, state: Array, mask: Array | None
+) -> tuple[Columns, Array]:
+    """Return the interpolation to the whole columns of an operator's inputs, and the status of each footprint."""
+    count = len(at_site)
+    of_input = replace(at_site, variable=np.full(count, space.index(derived.inputs[0].name)))
+    in_first_field, status = interpolation(space, of_input, state, level=np.zeros(count, int))
+    fields = np.concatenate([space.indices(variable.name) for variable in derived.inputs])
+    columns = Columns.of(*in_first_field.stencils(), offsets=fields * space.grid.size)
+    if mask is not None:
+        is_masked = mask.ravel()[columns.elements % mask.size].any(axis=1)
+        reject(status, is_masked[columns.column].any(axis=1), Status.MASKED)
+    return columns, status
+
+
 def _interpolation_to_inputs(
     space: Space, derived: Derived, at_site: Observations, state: Array, mask: Array | None
-) -> tuple[Array, Array, Array]:
-    """Return the indices and weights (rows, inputs, stencil) that give a derived quantity its inputs, and each status.
+) -> tuple[Interpolation, Array]:
+    """Return the interpolation that gives a derived quantity its inputs, and the status of each footprint.
 
-    Each input is interpolated like an observation of its own. A row takes the status of the first input that fails.
+    Each input is interpolated like an observation of its own. The first that fails gives the status.
     """
+    names = [variable.name for variable in derived.inputs]
+    takes_wind = any(wind.u in names or wind.v in names for wind in space.winds)  # which may have to be turned
+    if derived.column and not takes_wind:
+        return _shared_columns(space, derived, at_site, state, mask)
     count = len(at_site)
     width = sum(derived.widths)
-    names = [variable.name for variable in derived.inputs]
     input_variables = np.repeat([space.index(name) for name in names], derived.widths)
     repeated = at_site[np.repeat(np.arange(count), width)]
     of_inputs = replace(repeated, variable=np.tile(input_variables, count))
@@ -258,7 +185,7 @@ def _interpolation_to_inputs(
     first_failed = np.argmax(input_status != Status.USED, axis=1)
     status = input_status[np.arange(count), first_failed]
     index, weight = operator.stencils()
-    return index.reshape(count, width, -1), weight.reshape(count, width, -1), status
+    return Stencils(index.reshape(count, width, -1), weight.reshape(count, width, -1)), status
 
 
 def _by_texts(derived: Derived, observations: Observations, rows: Array) -> Iterator[tuple[Derived, Array]]:
@@ -297,15 +224,25 @@ def _part(
     The inputs are interpolated once for each footprint: the rows of one place and time and, unless they take whole
     columns, of one pressure.
     """
-    reports = replace(observations[rows], bias_group=None)
-    site = _site(space, derived, reports, state, mask)
+    reports = replace(observations, bias_group=None, predictors=None, correlations=None)[rows]
+    analysed_surface = ground_pressure(space, reports, state, mask)
+    site = _site(space, derived, reports, analysed_surface)
     at_site = replace(reports, pressure=site.pressure, metadata=None)
     if derived.placed:
-        _reject_outside_column(space, at_site, site)
+        _reject_outside_column(space, at_site, site, top=_levels(space, derived, analysed_surface).min(axis=1))
     level = np.zeros(len(rows)) if derived.column else site.pressure
     firsts, footprint = distinct_rows(level, at_site.x, at_site.y, at_site.slot, at_site.status)
-    index, weight, status = _interpolation_to_inputs(space, derived, at_site[firsts], state, mask)
-    return Part(derived, rows, index, weight, site, footprint=footprint), status[footprint]
+    to_inputs, status = _interpolation_to_inputs(space, derived, at_site[firsts], state, mask)
+    levels = _levels(space, derived, analysed_surface[firsts])
+    part = Part(
+        derived=derived,
+        rows=rows,
+        footprint=footprint,
+        interpolation=to_inputs,
+        levels=levels[:, :0] if derived.lowest else levels,
+        site_without_levels=site,
+    )
+    return part, status[footprint]
 
 
 def observer(
@@ -353,9 +290,11 @@ def _build_observer(
         direct, status = interpolation(space, observations, state, mask)
         return Observer(direct), status
 
-    # The interpolation takes a derived quantity for an unknown variable, and so gives its rows no weight.
-    only_direct = replace(observations, variable=np.where(is_derived, -1, observations.variable))
-    direct, status = interpolation(space, only_direct, state, mask)
+    direct_rows = np.flatnonzero(~is_derived)
+    status = observations.status.copy()
+    interpolated, status[direct_rows] = interpolation(space, observations[direct_rows], state, mask)
+    pieces = (piece._replace(rows=direct_rows[piece.rows]) for piece in interpolated.pieces())
+    direct = Operator.of_pieces(len(observations), pieces)
     parts = []
     for number, derived in enumerate(observables.derived, first_derived):
         rows = np.flatnonzero(observations.variable == number)

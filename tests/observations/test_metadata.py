@@ -114,7 +114,7 @@ def test_a_footprint_is_interpolated_once(x64):
     reports = replace(Observations.of(np.ones(6, int), zeros, zeros + 1, zeros, x, zeros), metadata=metadata)
     state = np.arange(24.0).reshape(space.shape)
     observe, _ = observer(Observables(space, [sounder]), reports, state)
-    assert len(observe.parts[0].index) == 2
+    assert len(observe.parts[0].interpolation) == 2
     expected = 0.1 * np.sum(WEIGHTS[[0, 0, 1, 1, 2, 2]] * (x[:, None] + [0, 8, 16]), axis=1)
     np.testing.assert_allclose(observe(state), expected)
     np.testing.assert_allclose(observe[np.array([5, 2])](state), expected[[5, 2]])
