@@ -120,7 +120,7 @@ class Sequential:
         static_alone = replace(self.scheme, weights={"static": np.ones(self.scheme.space.shape[0])})
         departures = departures_of(static_alone, forecast, observations)
         if self.is_linear and departures.observer[departures.used].parts:
-            raise InputError("method kf needs observations of the state's own variables. Use ekf.")
+            raise InputError("method kf is linear, so it needs observations of the state's own variables. Use ekf.")
         return with_final_errors(partial(self._filtered, forecast, covariance), departures)
 
     def _filtered(self, forecast: Forecast, covariance: Array, departures: Departures) -> Filtered:

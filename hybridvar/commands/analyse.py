@@ -96,7 +96,7 @@ def _find(inputs: Inputs, storage: Storage, context: CycleContext, has_page: boo
     members = len(layout.members_named)
     config, fitted = fit_auto(inputs.config, [date]) if inputs.config.has_auto else (inputs.config, {})
     if config.diagnostics and members:
-        space.of_members.require_plain("diagnostics")
+        space.of_members.grid.require_regular("diagnostics")
     scheme = scheme_of(config, date, quiet=False)
     reports, height_correction = date.corrected(config.observations)
     require_few_members(members * bool(scheme.filter), config.method)
@@ -194,7 +194,7 @@ def analyse_date(
         if folder is None:
             return result
         files = _files_for_later(findings, context)
-        files |= grib_files(inputs, messages, findings.layout, result.analysis, result.members)
+        files |= grib_files(inputs, messages, findings.layout.member, result.analysis, result.members)
         if has_page:
             files["report.html"] = _page(findings, result.summary)
         return storage.publish(record, findings.config, result, files)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ import xarray as xr
 
 from hybridvar.commands.analyse import analyse_date, optional_files
 from hybridvar.commands.reading.inputs import Inputs
+from hybridvar.commands.results.grib import grib_files, grib_sources
 from hybridvar.commands.results.output import Record, command, datasets_of
 from hybridvar.commands.results.resuming import refuse_changes, resuming, stored_configuration
 from hybridvar.commands.results.shown import Shown
@@ -39,7 +40,7 @@ from hybridvar.filters.base import CycleContext
 from hybridvar.filters.inflation import InflationState
 from hybridvar.io.fields.conventions import member_name
 from hybridvar.io.fields.datasets import by_valid_time
-from hybridvar.io.paths import is_dated
+from hybridvar.io.paths import dated, is_dated
 from hybridvar.io.store import checksums, results
 from hybridvar.io.store.biases import BIASES
 from hybridvar.io.store.checkpoint import LOCAL_INFLATION, inflation_from
@@ -50,6 +51,7 @@ from hybridvar.io.times import parse_time, show_time
 _FORECASTS = "forecasts"  # the folder, within a cycle's, of the forecasts from its analysis
 _FIRST = ".first"  # the folder of a new run's first analysis, until earlier results have been cleared
 _CONTROL = "control"
+_BY_TIME = "{time:%Y%m%dT%H%M%S}"
 _SMALL_FILES = (results.SUMMARY, FEEDBACK, BIASES, LOCAL_INFLATION)  # of a cycle, all read by a run that resumes
 
 
@@ -156,6 +158,15 @@ def _members_in(path: Path) -> dict[str, xr.Dataset]:
     return {f"member{number:03d}": ensemble.isel({dimension: number}) for number in range(ensemble.sizes[dimension])}
 
 
+@contextmanager
+def _being_analysed(runs: list[tuple[Forecasts, dict[str, xr.Dataset]]]) -> Iterator[None]:
+    """Blame the forecasts of these runs for a refusal inside that names one of them."""
+    with ExitStack() as stack:
+        for program, states in runs:
+            stack.enter_context(program.being_analysed(list(states)))
+        yield
+
+
 def _run_forecasts(config: Config, folder: Path, times: list[np.datetime64]) -> _Forecast:
     """Forecast from the last but one of these times to the last, by the user's program.
 
@@ -176,15 +187,23 @@ def _run_forecasts(config: Config, folder: Path, times: list[np.datetime64]) -> 
         starts[name] = _load(place_of(folder, times[-3]) / _FORECASTS / f"{younger}.nc")
 
     forecasts = Forecasts(config.forecast, previous / _FORECASTS, start=times[-2], end=times[-1])
-    forecasts.run(starts, config.parallel, analysed=summary["variables"])
+    runs = [(forecasts, starts)]
+    members_folder = forecasts.folder
+    if config.time_shift:  # the members have a folder for each of their three times
+        members_folder /= _BY_TIME
+        runs = [(forecasts, {name: start for name, start in starts.items() if name not in members})]
+        for end in times[-1] + np.timedelta64(round(config.time_shift), "s") * np.arange(-1, 2):
+            runs.append((Forecasts(config.forecast, dated(members_folder, end), times[-2], end), members))
+    for program, states in runs:
+        program.run(states, config.parallel, analysed=summary["variables"])
     settings = {
-        "input.ensemble": [str(forecasts.path(name)) for name in members] or None,
+        "input.ensemble": [str(members_folder / forecasts.path(name).name) for name in members] or None,
         "input.background": str(forecasts.path(_CONTROL)) if has_background else None,
     }
     verified = {}
     if len(leads) > 1:
         verified = {lead: forecasts.path(name) if name in begun else None for lead, name in leads.items()}
-    return _Forecast(settings, verified, forecasts.being_analysed(list(starts)))
+    return _Forecast(settings, verified, _being_analysed(runs))
 
 
 def _starts_afresh(inputs: Inputs, folder: Path, overwrite: bool) -> bool:
@@ -236,6 +255,7 @@ class _Cycling:
             "forecast": None,
             "cycling": None,
             "output": None,
+            "grib_output": False,
             "parallel": config.parallel.model_dump(include=None if config.streaming else {"workers"}),
             "input.time": show_time(self.times[state.cycle]),
             "observations.files": list(map(str, files)) or None,
@@ -301,7 +321,7 @@ class _Cycling:
 def _remove_forecasts(place: Path, keep: list[str]) -> None:
     """Delete the forecasts from one cycle's analysis, but for those of the given names. Their logs stay."""
     with suppress(OSError):
-        for path in (place / _FORECASTS).glob("*.nc"):
+        for path in (place / _FORECASTS).rglob("*.nc"):
             if path.stem not in keep:
                 path.unlink()
                 checksums.checksum_path(path).unlink(missing_ok=True)
@@ -316,8 +336,23 @@ def _refuse_what_cannot_cycle(inputs: Inputs) -> None:
         raise InputError("perturbations.method: none leaves no members for the next cycle. Use etkf or letkf.")
     if (config.traits.is_variational and config.traits.time != "ignored") or inputs.keys.times:
         raise InputError(f"an outside model gives one time in each cycle, so there is no window for {config.method}.")
-    if config.grib_output:
-        raise InputError("grib_output cannot be used with 'forecast'.")
+    if config.time_shift and config.time_shift >= seconds(config.forecast.interval):
+        raise InputError("hybrid.time_shift: give less than forecast.interval, since the members start only then.")
+
+
+def _first_messages(inputs: Inputs, times: list[np.datetime64]) -> dict[str, list[Path]]:
+    """Return the GRIB files of the first analysis, if the results are to be written into their messages."""
+    return grib_sources(inputs.varied({"input.time": show_time(times[0])}))
+
+
+def _as_grib(inputs: Inputs, folder: Path, times: list[np.datetime64], result: OutsideResult) -> dict[str, Any]:
+    """Return the last analysis and members as GRIB files, without any variables that the program has added."""
+    first_variables = _load(place_of(folder, times[0]) / "analysis.nc").data_vars
+    added = [name for name in result.analysis.data_vars if name not in first_variables]
+    analysis = result.analysis.drop_vars(added)
+    members = None if result.members is None else result.members.drop_vars(added, errors="ignore")
+    member = None if members is None else member_name(members)
+    return grib_files(inputs, _first_messages(inputs, times), member, analysis, members, times=(times[0], times[-1]))
 
 
 def outside_cycles(
@@ -329,6 +364,7 @@ def outside_cycles(
     """
     times = _analysis_times(inputs)
     _refuse_what_cannot_cycle(inputs)
+    _first_messages(inputs, times)  # which refuses any other input at once
     require_reports(inputs.config, times)
     system = _Cycling(inputs, times, folder, report, afresh=_starts_afresh(inputs, folder, overwrite))
     first = _State(0, InflationState(inputs.config.perturbations.adaptive.initial))
@@ -396,6 +432,8 @@ def run_outside(
     }
     result = OutsideResult(history, summary=summary, folder=folder, verification=verification, **last_fields)
     files = datasets_of(result)
+    if config.grib_output:
+        files |= _as_grib(inputs, folder, times, result)
     if config.observations.bias:
         files[BIASES] = (last_place / BIASES).read_text("utf-8")
     if report:

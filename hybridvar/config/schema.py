@@ -347,13 +347,16 @@ class Config(Section):
             raise InputError(f"{choice} needs a model, and so a cycling configuration. On files, use 4denvar or letkf.")
 
     def _check_time_shift(self) -> None:
-        """Refuse time-shifted members with a four-dimensional hybrid, with an outside model or with `auto`."""
+        """Refuse time-shifted members with a four-dimensional hybrid, or with `auto`."""
         if not self.time_shift:
             return
         if self.method not in ("hybrid", "hybrid_fgat"):
-            raise InputError(f"hybrid.time_shift needs method hybrid or hybrid_fgat, and not {self.method}.")
-        if self.forecast or self.has_auto:
-            raise InputError(f"hybrid.time_shift cannot be used with {'auto' if self.has_auto else 'forecast'}.")
+            raise InputError(
+                f"hybrid.time_shift needs method hybrid or hybrid_fgat. Method {self.method} takes the members from "
+                "the start of the window, and they have no trajectory before that."
+            )
+        if self.has_auto:
+            raise InputError("hybrid.time_shift cannot be used with auto.")
 
     def _check_solver(self) -> None:
         """Refuse Huber's norm with a solver that needs a quadratic J."""

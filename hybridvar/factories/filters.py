@@ -87,25 +87,26 @@ class _UsersStep(Step):
             return returned_array(perturbations.shape, self.function, perturbations, prior)
 
 
-def _setting_for_global_etkf(settings: Perturbations) -> str | None:
-    """Return a setting that only the global ETKF can follow, as a message spells it, or None if there is none."""
+def _setting_for_global_etkf(settings: Perturbations) -> tuple[str, str] | None:
+    """Return a setting that only the global ETKF can follow and why the LETKF cannot, or None if there is none."""
     if settings.departures:
-        return "departures"
+        return "departures", "its files give no places to localise at"
     if settings.non_leading == "wang":
-        return "non_leading: wang"
+        return "non_leading: wang", "its factor comes from the spectrum of one transform for all reports"
     if settings.transform == "one_sided":
-        return "transform: one_sided"
+        return "transform: one_sided", "its eigenvectors change order and sign from one point to the next"
     return None
 
 
 def _filter_name(asked: str | None, settings: Perturbations, taper: Taper | None) -> str:
     """Return the filter that is asked for. The default is the LETKF where it can be used, and else the ETKF."""
-    global_setting = _setting_for_global_etkf(settings)
-    if global_setting is None:
+    obstacle = _setting_for_global_etkf(settings)
+    if obstacle is None:
         return asked or ("letkf" if taper else "etkf")
+    global_setting, reason = obstacle
     if asked not in (None, "etkf"):
-        label = "the LETKF" if asked == "letkf" else asked
-        raise InputError(f"perturbations.{global_setting} needs the global ETKF, and cannot be used with {label}.")
+        other = f"the LETKF, since {reason}" if asked == "letkf" else f"{asked}, which makes no ensemble transform"
+        raise InputError(f"perturbations.{global_setting} needs the global ETKF, and cannot be used with {other}.")
     if taper and asked is None and not settings.departures:
         warn(f"perturbations.{global_setting} needs the global ETKF, which is used in place of the LETKF.")
     return "etkf"

@@ -82,7 +82,10 @@ def _check_transformed_winds(winds: str, space: Space, masked: Array | None) -> 
         warn("localization.winds is ignored: no wind is analysed. Name the components in input.roles.")
         return
     if masked is not None and any(masked[space.fields(wind.u)].any() for wind in space.winds):
-        raise InputError(f"localization.winds: {winds} needs winds without masked points. Use components.")
+        raise InputError(
+            f"localization.winds: {winds} needs winds without masked points, since a field with gaps has no "
+            "spectrum. Use components."
+        )
     space.of_members.grid.require_regular(f"localization.winds: {winds}")
 
 

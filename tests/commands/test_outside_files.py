@@ -9,7 +9,7 @@ import xarray as xr
 import hybridvar
 from hybridvar import DivergenceError, InputError
 from hybridvar.commands.running.forecast_checks import Change, Extent, absurd_forecasts
-from tests.small import field, fields, rows
+from tests.small import TOGETHER, field, fields, message, rows, saved
 
 PROGRAM = """
 import os, shutil, sys
@@ -110,3 +110,56 @@ def test_rain_may_start_from_zero_in_one_member(run):
 def test_only_an_absurd_forecast_is_refused(units, start, ends, absurd):
     changes = {str(k): {"x": Change(Extent(*start), Extent(end, end), units)} for k, end in enumerate(ends)}
     assert [int(fault.member) for fault in absurd_forecasts(changes)] == absurd
+
+
+SCALING = """
+import sys, xarray as xr
+source, target, hours = sys.argv[1:]
+state = xr.load_dataset(source)
+state = state.drop_vars(["time", "step", "valid_time"], errors="ignore")
+state["t2m"] = state["t2m"].copy(data=280 + (state["t2m"].values - 280) * float(hours) / 6)
+state.assign(added=state["t2m"] * 0).to_netcdf(target)
+"""
+
+
+def scaling_run(folder, ensemble, **sections):
+    """Two cycles of a program that multiplies the anomalies by a sixth of its hours. Only the second has a report."""
+    (folder / "model.py").write_text(SCALING)
+    rows("t2m", 281, time="2024-03-05T06:00").to_csv(folder / "reports.csv", index=False)
+    config = {
+        "forecast": {
+            "command": ["{python}", str(folder / "model.py"), "{input}", "{output}", "{hours}"],
+            "interval": "6 h",
+        },
+        "cycling": {"cycles": 2},
+        "input": {"ensemble": ensemble, "time": "2024-03-05", "variables": ["t2m"]},
+        "observations": {"files": [folder / "reports.csv"]},
+    }
+    return hybridvar.run(config | sections, output=folder / "out", report=False)
+
+
+@pytest.mark.long
+def test_an_outside_model_forecasts_the_members_to_the_shifted_times(tmp_path):
+    times = np.datetime64("2024-03-05", "ns") + np.timedelta64(3, "h") * np.arange(-1, 2)
+    fields(t2m=field(280, "K")).expand_dims(time=times).to_netcdf(tmp_path / "members.nc")
+    hybrid = {"static_weight": 0, "time_shift": "3 h"}
+    result = scaling_run(tmp_path, tmp_path / "members.nc", hybrid=hybrid, localization="none")
+    variance = np.mean(np.square([3 / 6, 1, 9 / 6]))
+    np.testing.assert_allclose(result.increment["t2m"], variance / (variance + 1), rtol=1e-3)
+    assert not list((tmp_path / "out/cycles").glob("*/forecasts/**/*.nc"))
+
+
+@pytest.mark.long
+def test_a_run_with_an_outside_model_writes_its_last_analysis_into_the_first_messages(tmp_path):
+    eccodes = pytest.importorskip("eccodes")
+    files = [
+        saved(tmp_path / f"{rank}.grib", message(280 + anomaly, shortName="2t"))
+        for rank, anomaly in enumerate(TOGETHER)
+    ]
+    result = scaling_run(tmp_path, files, method="etkf", grib_output=True)
+    for name, expected in ("analysis", [280.5]), ("members", result.members["t2m"].values[:, 0, 0]):
+        with (tmp_path / f"out/{name}.grib").open("rb") as file:
+            handles = list(iter(lambda: eccodes.codes_grib_new_from_file(file), None))
+        assert [eccodes.codes_get(handle, "average") for handle in handles] == pytest.approx(expected, abs=1e-3)
+        for handle in handles:
+            assert [eccodes.codes_get(handle, key) for key in ("validityDate", "validityTime")] == [20240305, 600]

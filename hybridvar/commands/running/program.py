@@ -68,7 +68,7 @@ class Forecasts:
         placeholders = {
             "{python}": sys.executable,
             "{member}": member,
-            "{hours}": f"{seconds(self.keys.interval) / 3600:g}",
+            "{hours}": f"{(self.end - self.start) / np.timedelta64(1, 'h'):g}",
             "{input}": str(self.path(member, "input.nc")),
             "{output}": str(self.path(member, "output.nc")),
         }

@@ -62,11 +62,25 @@ def _set_values(handle: Any, field: Array) -> None:
     eccodes.codes_set_values(handle, values)
 
 
-def _encoded(message: Message, field: xr.DataArray, positions: tuple[Array, Array] | None) -> bytes:
+def _move_in_time(handle: Any, start: np.datetime64) -> None:
+    """Give a message another reference time. Its step stays, so its valid time and any period move along."""
+    eccodes = library()
+    date, _, clock = np.datetime_as_string(start, "m").partition("T")
+    eccodes.codes_set(handle, "dataDate", int(date.replace("-", "")))
+    eccodes.codes_set(handle, "dataTime", int(clock.replace(":", "")))
+    if eccodes.codes_is_defined(handle, "yearOfEndOfOverallTimeInterval"):  # which is written when the step is
+        eccodes.codes_set(handle, "stepRange", eccodes.codes_get(handle, "stepRange"))
+
+
+def _encoded(
+    message: Message, field: xr.DataArray, positions: tuple[Array, Array] | None, delay: np.timedelta64 | None
+) -> bytes:
     """Return the bytes of a message, whose grid has these positions, with a field in the place of its values."""
     with message.place.opened() as handle:
         try:
             _set_values(handle, _in_message_order(field, positions))
+            if delay:
+                _move_in_time(handle, message.start + delay)
         except library().CodesInternalError as error:
             raise InputError(f"grib_output: '{field.name}' cannot be encoded ({error}).") from None
         return library().codes_get_message(handle)
@@ -103,16 +117,24 @@ def _stacks_of_members(
 
 
 def write_grib(
-    target: Path, sources: Sequence[Path], dataset: xr.Dataset, member: Any = None, selected: Collection[str] = ()
+    target: Path,
+    sources: Sequence[Path],
+    dataset: xr.Dataset,
+    member: Any = None,
+    selected: Collection[str] = (),
+    times: tuple[np.datetime64, np.datetime64] | None = None,
 ) -> None:
     """Write a dataset to a GRIB file, in the messages of the files that it was read from.
 
     One state goes into the messages of the sources' first member. With a `member` dimension, each member goes into its
-    own. `selected` holds the keys of `input.select`, with which the sources were opened.
+    own. `selected` holds the keys of `input.select`, with which the sources were opened. If the dataset is valid
+    later than the messages, `times` holds their valid time and its own, and the messages' dates move by the difference.
     """
+    source_time = times[0] if times else time_of(dataset)
+    delay = times[1] - times[0] if times else None
     earlier_members = 0
     positions_by_grid = {}
-    stacks_by_source = _stacks_of_members(sources, time_of(dataset), selected)
+    stacks_by_source = _stacks_of_members(sources, source_time, selected)
     with target.open("wb") as file:
         for source, stacks in stacks_by_source if member else stacks_by_source[:1]:
             if lacking := set(dataset.data_vars) - {stack.name for stack in stacks}:
@@ -123,5 +145,5 @@ def write_grib(
                     continue
                 if message.grid not in positions_by_grid:
                     _, positions_by_grid[message.grid] = positions_of(message.place)
-                file.write(_encoded(message, field, positions_by_grid[message.grid]))
+                file.write(_encoded(message, field, positions_by_grid[message.grid], delay))
             earlier_members += max(len(stack.members) for stack in stacks)
