@@ -2,6 +2,9 @@
 
 Independent errors in u and v would give the pole another vector at every longitude. So within a cap their variance
 passes to two more fields, which are the components along two fixed directions across the pole.
+
+The axes of a tripolar grid reverse across its fold, so components along them pass all their variance on at high
+latitudes.
 """
 
 from dataclasses import replace
@@ -10,11 +13,13 @@ import numpy as np
 
 from hybridvar.arrays import Array, Tensor, is_traced, namespace
 from hybridvar.covariance.static import Route
-from hybridvar.geometry import EARTH_RADIUS, Space, Wind
+from hybridvar.geometry import EARTH_RADIUS, Mesh, Space, Wind
 
 _CAP_LENGTHS = 8  # correlation lengths in the cap's radius
 _WIDEST_CAP = 40.0  # degrees
 _FURTHEST = 10.0  # degrees from a pole, beyond which a grid has no cap however long its correlation
+_FOLDED_FROM = 60.0  # degrees of latitude, from which a fold may cross the sea
+_BLENDED_OVER = 30.0  # degrees of latitude before that
 
 
 def polar_cap(space: Space, wind: Wind, length: Tensor) -> tuple[Tensor, Array, Tensor] | None:
@@ -24,6 +29,10 @@ def polar_cap(space: Space, wind: Wind, length: Tensor) -> tuple[Tensor, Array, 
     correlation `length` of neither pole.
     """
     grid = space.grid
+    if isinstance(grid, Mesh) and grid.earth is not None and grid.is_turned and wind.grid_relative:
+        earth = grid.earth
+        phase = np.pi / 2 * np.clip(1 + (np.abs(earth.latitude) - _FOLDED_FROM) / _BLENDED_OVER, 0, 1)
+        return np.sin(phase), np.sign(earth.latitude) * np.radians(earth.longitude) + earth.angle, np.cos(phase)
     if grid.earth is not None and (grid.earth.aligned or not wind.grid_relative):
         latitude = grid.earth.latitude
         longitude = grid.earth.longitude

@@ -61,6 +61,7 @@ class Earth:
     longitude: Array
     locate: Locator
     aligned: bool = False  # whether the axes point east and north
+    y_axis: Array | None = None  # (ny, nx, 3): `y_direction`, for points that do not lie in columns
 
     @cached_property
     def vectors(self) -> Array:
@@ -70,6 +71,8 @@ class Earth:
     @cached_property
     def y_direction(self) -> Array:
         """Return a vector along the grid's y axis at every grid point, (ny, nx, 3). It is not normalised."""
+        if self.y_axis is not None:
+            return self.y_axis
         return np.gradient(self.vectors, axis=0, edge_order=2 if len(self.vectors) > 2 else 1)
 
     @cached_property

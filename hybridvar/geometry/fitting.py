@@ -14,6 +14,7 @@ from hybridvar.geometry.plane import Plane
 
 _MOST_MISFIT = EDGE / 2  # of a cell: how closely rows and columns must follow the parallels and meridians of some pole
 _SAME_ANGLE = 1e-9  # degrees
+_COLLAPSED = 1e-9  # of the mean spacing, within which two neighbours are at one place
 _MOST_STRAY = 0.05  # of the mean spacing, beyond which a grid that is taken as flat draws a warning
 _MOST_SKEW = 5  # degrees off a right angle, beyond which it draws another
 
@@ -26,13 +27,31 @@ def grid_through(latitude: Array, longitude: Array, locate: Locator | None = Non
     all_finite = np.isfinite(latitude).all() and np.isfinite(longitude).all()
     if min(latitude.shape) < 2 or not all_finite:
         raise InputError("the grid needs finite latitudes and longitudes, and at least two points each way.")
+    return _spherical_grid(latitude, longitude, locate) or _flat_grid(latitude, longitude, locate)
+
+
+def rectangular_grid(latitude: Array, longitude: Array, closed: bool) -> Grid | None:
+    """Return the grid through right-handed points (ny, nx), or None if it is neither spherical nor nearly flat.
+
+    A plane cannot be a grid that is `closed` round the globe, or one in which neighbours coincide.
+    """
+    try:
+        grid = _spherical_grid(latitude, longitude, locate=None)
+        if closed:
+            return grid if grid and grid.x.periodic else None
+        return grid or _flat_grid(latitude, longitude, locate=None)
+    except InputError:
+        return None
+
+
+def _spherical_grid(latitude: Array, longitude: Array, locate: Locator | None) -> Grid | None:
+    """Return the grid whose rows and columns are the parallels and meridians of some pole, or None if they are not."""
     rows_are_parallels = np.ptp(latitude, axis=1).max() < _SAME_ANGLE
     columns_are_meridians = np.ptp(longitude, axis=0).max() < _SAME_ANGLE
     if rows_are_parallels and columns_are_meridians:
         grid = latitude_longitude(latitude[:, 0], np.unwrap(longitude[0], period=360))
         return replace(grid, earth=Earth(latitude, longitude, locate, aligned=True)) if locate else grid
-    vectors = unit_vectors(latitude, longitude)
-    return _rotated_grid(latitude, longitude, vectors, locate) or _flat_grid(latitude, longitude, vectors, locate)
+    return _rotated_grid(latitude, longitude, unit_vectors(latitude, longitude), locate)
 
 
 def _rotated_frame(vectors: Array) -> Array | None:
@@ -75,18 +94,22 @@ def _rotated_grid(latitude: Array, longitude: Array, vectors: Array, locate: Loc
     return LatitudeLongitude(y, x, Earth(latitude, longitude, locate or locate_by_rotation))
 
 
-def _flat_grid(latitude: Array, longitude: Array, vectors: Array, locate: Locator | None) -> Grid:
+def _flat_grid(latitude: Array, longitude: Array, locate: Locator | None) -> Grid:
     """Return a plane with the mean spacings of the points, and warn if they are far from even or rectangular."""
+    vectors = unit_vectors(latitude, longitude)
     step_y = EARTH_RADIUS * np.diff(vectors, axis=0)
     step_x = EARTH_RADIUS * np.diff(vectors, axis=1)
     spacing_y = np.linalg.norm(step_y, axis=-1)
     spacing_x = np.linalg.norm(step_x, axis=-1)
-    if min(spacing_y.min(), spacing_x.min()) == 0:
+    if min(spacing_y.min(), spacing_x.min()) <= _COLLAPSED * spacing_x.mean():
         raise InputError("two neighbouring grid points are at the same place. Interpolate to a regular grid.")
 
     stray = max(np.abs(spacing / spacing.mean() - 1).max() for spacing in (spacing_y, spacing_x))
     if stray > _MOST_STRAY:
-        warn(f"The grid is taken as flat, but its map factor strays {stray:.0%} from the mean, and so do the lengths.")
+        warn(
+            f"The grid is taken as flat, but its map factor strays {stray:.0%} from the mean, and so do the lengths. "
+            "For true lengths, stack its two dimensions into one, so that it is read as points."
+        )
     cosine_between_axes = np.sum(step_y[:, 1:] * step_x[1:], axis=-1) / (spacing_y[:, 1:] * spacing_x[1:])
     skew = np.degrees(np.arcsin(np.abs(cosine_between_axes).max()))
     if skew > _MOST_SKEW:

@@ -222,6 +222,10 @@ class Grid(ABC):
         """
         return self.angle(y, x)[:, None] if self.is_turned else None
 
+    def carrying(self, y: Array, x: Array, index: Array) -> Array | None:
+        """Return the angle that carries a wind to east and north from the stencil's points to (y, x), or None for 0."""
+        return None
+
     def _interpolate_vectors(self, vectors: Array, y: Array, x: Array) -> Array:
         """Interpolate a field of vectors (ny, nx, 3) to positions, as (positions, 3)."""
         index, weight = self.stencil(y, x)

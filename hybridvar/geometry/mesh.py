@@ -16,7 +16,7 @@ from hybridvar.geometry.earth import EARTH_RADIUS, Earth, grid_angle, unit_vecto
 from hybridvar.geometry.grid import Grid
 from hybridvar.geometry.mesh_roots import roots_at
 from hybridvar.geometry.spectral import SpectralRoot
-from hybridvar.geometry.triangles import Triangles, delaunay
+from hybridvar.geometry.triangles import Triangles, boundary_points, delaunay
 
 _ROUNDING = 5.0  # m: how far single precision moves a position
 _MOST_ROUNDING = 50 * EDGE  # spacings: the most that is put down to rounding, on a very fine mesh
@@ -32,6 +32,7 @@ class Mesh(Grid):
     """
 
     corners: Array | None = None  # (triangles, 3); by default Delaunay's
+    originals: Array | None = None  # the indices of the points that are no copies of others; by default all
 
     @cached_property
     def vectors(self) -> Array:
@@ -53,8 +54,9 @@ class Mesh(Grid):
 
     @cached_property
     def _tree(self) -> KDTree:
-        """Return a search tree of the points' unit vectors."""
-        return KDTree(self.vectors, compact_nodes=False, balanced_tree=False)
+        """Return a search tree of the unit vectors of the points that are no copies."""
+        vectors = self.vectors if self.originals is None else self.vectors[self.originals]
+        return KDTree(vectors, compact_nodes=False, balanced_tree=False)
 
     @cached_property
     def spacing(self) -> tuple[float, float]:
@@ -119,23 +121,15 @@ class Mesh(Grid):
         return roots_at(self.vectors, correlations, discard, area=lambda: self.area[0])
 
     def _distance_from_boundary(self) -> Array:
-        """Return the distance (1, points) in metres to the nearest point of the boundary.
-
-        The boundary is made of the edges that only one triangle has.
-        """
-        corners = self.triangles.corners.astype(np.int64)
-        next_corners = corners[:, [1, 2, 0]]
-        edges = np.sort(np.stack([corners, next_corners], axis=-1).reshape(-1, 2))
-        # Both ends of an edge are packed into one integer, so that edges can be counted.
-        packed_edges, triangle_counts = np.unique(edges @ [self.x.size, 1], return_counts=True)
-        boundary_points = np.unique(np.divmod(packed_edges[triangle_counts == 1], self.x.size))
-        chords, _ = KDTree(self.vectors[boundary_points]).query(self.vectors)
+        """Return the distance (1, points) in metres to the nearest point of the boundary."""
+        boundary = boundary_points(self.triangles.corners)
+        chords, _ = KDTree(self.vectors[boundary]).query(self.vectors)
         return EARTH_RADIUS * chords[None]
 
     def nearest(self, y: Array, x: Array) -> tuple[Array, Array]:
         """Return the distance in metres from each position to the nearest point, and the index of that point."""
         chords, index = self._tree.query(unit_vectors(y, x), workers=cores())
-        return EARTH_RADIUS * chords, index
+        return EARTH_RADIUS * chords, index if self.originals is None else self.originals[index]
 
     def locate(self, latitude: Array, longitude: Array) -> tuple[Array, Array]:
         """Return the latitudes, and the longitudes within 0 to 360°, with NaN for a place outside the mesh."""
@@ -173,6 +167,17 @@ class Mesh(Grid):
     def turning(self, y: Array, x: Array, index: Array) -> Array | None:
         """Return the angle (positions, stencil) that turns a wind at the points `index` to east and north at (y, x).
 
+        The wind is along the axes that the mesh has at each point. None means no turn.
+        """
+        assert self.earth is not None
+        carried = self.carrying(y, x, index)
+        if not self.is_turned:
+            return carried
+        return self.earth.angle[0, index] + (0 if carried is None else carried)
+
+    def carrying(self, y: Array, x: Array, index: Array) -> Array | None:
+        """Return the angle (positions, stencil) from east and north at the points `index` to those at (y, x).
+
         Near a pole, each corner's north is carried to the position. Elsewhere the angle is 0, and if no position is
         near a pole the result is None.
         """
@@ -186,6 +191,11 @@ class Mesh(Grid):
         angle[polar] = grid_angle(unit_vectors(y[polar], x[polar])[:, None], north_at_corners)
         return angle
 
+    def angle(self, y: Array, x: Array) -> Array:
+        """Return the angle from north to the y axis at the point that is nearest to each position."""
+        assert self.earth is not None
+        return self.earth.angle[0, self.nearest(y, x)[1]] if self.is_turned else np.zeros(len(y))
+
     def geographic(self, y: Array, x: Array) -> tuple[Array, Array]:
         """Return the positions as they are, since on a mesh they are latitudes and longitudes."""
         return y, x
@@ -195,17 +205,31 @@ class Mesh(Grid):
         return EARTH_RADIUS * unit_vectors(y, x)
 
 
-def mesh(latitude: Array, longitude: Array, corners: Array | None = None) -> Mesh:
+def mesh(
+    latitude: Array,
+    longitude: Array,
+    corners: Array | None = None,
+    *,
+    originals: Array | None = None,
+    y_direction: Array | None = None,
+) -> Mesh:
     """Return the mesh of points at these positions in degrees, with the triangles `corners` or else Delaunay's.
 
-    The LETKF is fastest if neighbours are near each other in the list.
+    Only the points `originals` are interpolated from, if the others are copies. The axes at each point are east and
+    north, unless `y_direction` (points, 3) is given. The LETKF is fastest if neighbours are close in the list.
     """
     if not (np.all(np.abs(latitude) <= 90 + 1e-4) and np.all(np.abs(longitude) <= 720)):
         raise InputError("every point needs a latitude within ±90°, and a longitude. Are the units right?")
-    earth = Earth(np.clip(latitude, -90, 90)[None], longitude[None], locate=lambda y, x: (y, x), aligned=True)
+    earth = Earth(
+        np.clip(latitude, -90, 90)[None],
+        longitude[None],
+        locate=lambda y, x: (y, x),
+        aligned=y_direction is None,
+        y_axis=None if y_direction is None else y_direction[None],
+    )
     one_row = Axis(np.zeros(1))
     points = Axis(np.arange(float(len(latitude))))
-    return Mesh(one_row, points, earth, corners=corners)
+    return Mesh(one_row, points, earth, corners=corners, originals=originals)
 
 
 def compact_order(latitude: Array, longitude: Array) -> Array:

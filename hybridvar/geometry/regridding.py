@@ -85,7 +85,8 @@ def _wind_angles(source: "Space", target: "Space", y: Array, x: Array, index: Ar
     angles = []
     for source_wind, target_wind in zip(source.winds, target.winds, strict=True):
         source_to_earth = source.turning(source_wind, y, x, index)
-        target_to_earth = target.grid.angle(*target.grid.nodes)[:, None] * target_wind.grid_relative
+        earth = target.grid.earth
+        target_to_earth = earth.angle.reshape(-1, 1) if earth and target_wind.grid_relative else 0
         angle = (0 if source_to_earth is None else source_to_earth) - target_to_earth
         angles.append(np.broadcast_to(angle, index.shape).reshape(*target.grid.shape, -1))
     return np.stack(angles) if np.abs(angles).max(initial=0) > _LEAST_ANGLE else None

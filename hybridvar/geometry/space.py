@@ -322,9 +322,7 @@ class Space:
 
         None means that it needs no turn.
         """
-        if self.grid.is_turned and not wind.grid_relative:
-            return None
-        return self.grid.turning(y, x, index)
+        return self.grid.turning(y, x, index) if wind.grid_relative else self.grid.carrying(y, x, index)
 
     def turn_to_file(self, wind: Wind) -> Array | None:
         """Return the angle (ny, nx) that takes a grid-relative vector to a wind's components, or None if they agree."""

@@ -38,7 +38,7 @@ def centre_of(vectors: Array) -> Array | None:
     return None
 
 
-def _all_delaunay_triangles(vectors: Array) -> Array:
+def all_delaunay_triangles(vectors: Array) -> Array:
     """Return the corners (triangles, 3) of all Delaunay triangles, including any that span a hole.
 
     On the sphere they are the convex hull's faces. A stereographic map keeps them, and keeps more digits in a small
@@ -72,6 +72,11 @@ def _longest_edge(corner_vectors: Array) -> Array:
     return np.sqrt(np.einsum("tec,tec->te", edges, edges).max(axis=1, initial=0))
 
 
+def longest_edges(vectors: Array, corners: Array) -> Array:
+    """Return the length of the longest edge of each of the triangles with these corners (triangles, 3)."""
+    return _map_over_triangles(_longest_edge, vectors, corners)
+
+
 def _area(corner_vectors: Array) -> Array:
     """Return the area of each flat triangle, from its corners (triangles, 3, 3)."""
     first_edge = corner_vectors[:, 1] - corner_vectors[:, 0]
@@ -81,10 +86,10 @@ def _area(corner_vectors: Array) -> Array:
 
 def delaunay(vectors: Array) -> Array:
     """Return the corners (triangles, 3) of the Delaunay triangles, less those that span a hole."""
-    corners = _all_delaunay_triangles(vectors)
+    corners = all_delaunay_triangles(vectors)
     if not len(corners):
         return corners
-    length = _map_over_triangles(_longest_edge, vectors, corners)
+    length = longest_edges(vectors, corners)
     # The usual length at a point is that of its smallest triangle, and at least the median of those.
     usual_length = np.full(len(vectors), np.inf)
     np.minimum.at(usual_length, corners.ravel(), length.repeat(3))
@@ -98,6 +103,34 @@ def fans(polygons: Array) -> Array:
     all_exist = corners.min(axis=1) >= 0
     all_differ = (corners != corners[:, _NEXT_CORNER]).all(axis=1)
     return corners[all_exist & all_differ]
+
+
+def between_centres(nodes: Array, cells: Array, centres: Array) -> Array:
+    """Return the triangles between the centres of cells, given the nodes (cells, corners) of each, with −1 for none.
+
+    The centres around each node make a polygon, which is cut into a fan. So only cells that touch are joined.
+    """
+    cell, corner = np.nonzero(cells >= 0)
+    node, cell = np.divmod(np.unique(cells[cell, corner].astype(np.int64) * len(cells) + cell), len(cells))
+    counts = np.bincount(node, minlength=len(nodes))
+    starts = (np.cumsum(counts) - counts)[node]
+    offset = centres[cell] - nodes[node]
+    first_offset = offset[starts]
+    sine = np.einsum("pc,pc->p", np.cross(first_offset, offset), nodes[node])
+    cosine = np.einsum("pc,pc->p", first_offset, offset)
+    anticlockwise = np.lexsort([np.arctan2(sine, cosine), node])
+    polygons = np.full((len(nodes), max(counts.max(), 3)), -1, np.int32)
+    polygons[node, np.arange(len(node)) - starts] = cell[anticlockwise]
+    return fans(polygons)
+
+
+def boundary_points(corners: Array) -> Array:
+    """Return the ends of the edges that only one of the triangles with these corners (triangles, 3) has."""
+    count = int(corners.max(initial=0)) + 1
+    edges = np.sort(np.stack([corners, corners[:, _NEXT_CORNER]], axis=-1).reshape(-1, 2)).astype(np.int64)
+    # Both ends of an edge are packed into one integer, so that edges can be counted.
+    packed_edges, triangle_counts = np.unique(edges @ [count, 1], return_counts=True)
+    return np.unique(np.divmod(packed_edges[triangle_counts == 1], count))
 
 
 @dataclass(frozen=True)
@@ -129,7 +162,7 @@ class Triangles:
     @cached_property
     def _size_classes(self) -> list[_SizeClass]:
         """Return the triangles that have an area, grouped by octave of size. The class that covers most comes first."""
-        length = _map_over_triangles(_longest_edge, self.vectors, self.corners)
+        length = longest_edges(self.vectors, self.corners)
         octaves = np.where(self.areas > 0, np.floor(np.log2(length + 1e-300)), np.nan)
         classes = []
         for octave in np.unique(octaves[np.isfinite(octaves)]):

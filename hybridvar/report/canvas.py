@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hybridvar.arrays import Array
-from hybridvar.geometry import EARTH_RADIUS, Grid, Mesh, Space, latitude_longitude
+from hybridvar.geometry import EARTH_RADIUS, Grid, Mesh, Space, Wind, latitude_longitude, rotate
 from hybridvar.geometry.earth import after_the_widest_gap
 from hybridvar.geometry.regridding import carried_over
 from hybridvar.observations import Observations
@@ -77,6 +77,13 @@ class Canvas:
         if self.nearest is None:
             return values
         return np.where(self.outside, np.nan, values[..., 0, self.nearest])
+
+    def components(self, wind: Wind, u: Array, v: Array) -> tuple[Array, Array]:
+        """Return a wind that is on the canvas, turned to east and north if it was along the axes of a mesh."""
+        if self.mesh is None or self.mesh.earth is None or not wind.grid_relative:
+            return u, v
+        angle = self.mesh.earth.angle[0, self.nearest]
+        return rotate(u, v, np.cos(angle), np.sin(angle))
 
     def reports(self, observations: Observations) -> Observations:
         """Return the observations with their positions given on the canvas."""

@@ -110,15 +110,16 @@ def _pictures(view: AnalysisView, canvas: Canvas, fields: Sequence[int]) -> list
     return pictures
 
 
-def _draw_wind(chart: Map, panel: Any, space: Space, u_name: str, picture: _Picture) -> None:
+def _draw_wind(chart: Map, panel: Any, canvas: Canvas, u_name: str, picture: _Picture) -> None:
     """Shade the size of a picture's vectors, and add arrows unless it is a spread or an error."""
+    space = canvas.space
     u, v = picture.components
     quantity = "speed" if picture.title == "analysis" else "size of the vector"
     label = with_units(quantity, space.variable(u_name).units)
     chart.draw(panel, np.hypot(u, v), picture.title, label, is_size=True)
     if not picture.is_deviation:
         wind = next(wind for wind in space.winds if wind.u == u_name)
-        chart.arrows(panel, space, wind, u, v)
+        chart.arrows(panel, space, wind, *canvas.components(wind, u, v))
 
 
 def _draw_scalar(chart: Map, panel: Any, label: str, picture: _Picture, increment_norm: Normalize) -> None:
@@ -152,7 +153,7 @@ def figure_of(view: AnalysisView, canvas: Canvas, names: Sequence[str], level: i
     increment_norm = about_zero(*(picture.components[0] for picture in pictures if picture.is_increment))
     for panel, picture in zip(picture_panels, pictures, strict=True):
         if len(names) > 1:
-            _draw_wind(chart, panel, canvas.space, names[0], picture)
+            _draw_wind(chart, panel, canvas, names[0], picture)
         else:
             _draw_scalar(chart, panel, labels[names[0]], picture, increment_norm)
     for panel, (name, nearby) in zip(innovation_panels, innovations.items(), strict=False):

@@ -17,6 +17,7 @@ from hybridvar.io.fields.grib_messages import messages_in
 from hybridvar.io.fields.handles import opened_once
 from hybridvar.io.fields.meshes import on_its_mesh
 from hybridvar.io.fields.missing import with_gaps
+from hybridvar.io.fields.model_times import with_valid_time
 from hybridvar.io.fields.slicing import selected
 from hybridvar.io.fields.wrf_file import with_form
 from hybridvar.io.observations.formats import format_of
@@ -31,15 +32,27 @@ _CLASSIC_NETCDF_STARTS = (b"CDF\1", b"CDF\2")
 _MOST_TIMES_SHOWN = 8
 
 
+def _with_distinct_dimensions(dataset: xr.Dataset) -> xr.Dataset:
+    """Return the dataset with a number after each dimension that a variable repeats, which xarray cannot have."""
+    for name, variable in list(dataset.variables.items()):
+        dims = variable.dims
+        if len(set(dims)) < len(dims):
+            repeats = [dims[:axis].count(dim) for axis, dim in enumerate(dims)]
+            renamed = [f"{dim}_{repeat + 1}" if repeat else dim for dim, repeat in zip(dims, repeats, strict=True)]
+            dataset[name] = xr.Variable(renamed, variable.values, variable.attrs)
+    return dataset
+
+
 def _open_netcdf(path: Path, is_classic: bool) -> xr.Dataset:
     """Open a NetCDF file lazily. One in a classic format is first checked for being whole."""
-    with reading_as("NetCDF or GRIB"):
+    with reading_as("NetCDF or GRIB"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Duplicate dimension names")
         if is_classic:  # the NetCDF library reads zeros past the end of a cut file of this format; SciPy refuses it
             try:
                 netcdf_file(path, mmap=True).close()
             except (ValueError, TypeError, IndexError):
                 raise OSError("it is cut short or damaged") from None
-        return xr.open_dataset(path, engine="netcdf4", cache=False, decode_timedelta=False)
+        return _with_distinct_dimensions(xr.open_dataset(path, engine="netcdf4", cache=False, decode_timedelta=False))
 
 
 def _open_zarr(path: Path) -> xr.Dataset:
@@ -97,12 +110,11 @@ def _with_true_coordinates(dataset: xr.Dataset) -> xr.Dataset:
 
 def _open_all_times(source: FieldSource) -> xr.Dataset | None:
     """Open a source lazily with all its times. The result is None for GRIB, which is a dataset only at one time."""
-    dataset = source if isinstance(source, xr.Dataset) else _open_file(source)
+    dataset = _with_distinct_dimensions(source.copy()) if isinstance(source, xr.Dataset) else _open_file(source)
     if dataset is None:
         return None
-    if wrf.is_wrf(dataset):
-        return _with_true_coordinates(wrf.with_times(dataset))
-    return with_gaps(_with_true_coordinates(dataset))
+    dataset = with_valid_time(_with_true_coordinates(dataset))
+    return dataset if wrf.is_wrf(dataset) else with_gaps(dataset)
 
 
 def open_mesh(path: Path) -> xr.Dataset:

@@ -10,11 +10,15 @@ import xarray as xr
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.geometry import Axis, Grid, grid_through, latitude_longitude, mesh, plane, ring
+from hybridvar.geometry.curvilinear import closes, surface_through
 from hybridvar.geometry.earth import after_the_widest_gap, unit_vectors
+from hybridvar.geometry.fitting import rectangular_grid
 from hybridvar.geometry.mesh import compact_order
-from hybridvar.io.fields.conventions import attribute, axis_of, in_degrees, is_position, long_dimensions, member_name
+from hybridvar.io.fields.conventions import attribute, axis_of, long_dimensions, member_name
 from hybridvar.io.fields.datasets import loaded
 from hybridvar.io.fields.meshes import TRIANGLES
+from hybridvar.io.fields.missing import is_missing
+from hybridvar.io.fields.positions import Positions, position_of, positions_of
 from hybridvar.io.fields.projection import blank_positions, filled_in, project
 from hybridvar.units import conversion, measures
 
@@ -157,6 +161,24 @@ class Scattered(Frame):
         grid = mesh(latitudes[order], longitudes[order], triangles)
         return cls(grid, directions=(), sizes=dict(broadcast[0].sizes), order=order)
 
+    @classmethod
+    def of_rows(cls, latitude: Array, longitude: Array, first_field: xr.Variable) -> "Scattered":
+        """Return the frame of a mesh whose cells are those of a curvilinear grid, along the dimensions of a field.
+
+        Of the points at one place, reports are compared with one at which that field has a value other than 0.
+        """
+        values = first_field.values.astype(float)
+        surface = surface_through(latitude, longitude, has_value=~is_missing(values) & (values != 0))
+        order = compact_order(surface.latitude, surface.longitude)
+        grid = mesh(
+            surface.latitude[order],
+            surface.longitude[order],
+            corners=np.argsort(order).astype(np.int32)[surface.corners],
+            originals=np.flatnonzero(surface.is_original[order]),
+            y_direction=surface.y_direction[order],
+        )
+        return cls(grid, directions=(), sizes=dict(first_field.sizes), order=order)
+
     @property
     def dimensions(self) -> tuple[Hashable, ...]:
         """The file's dimensions along which the points lie."""
@@ -191,41 +213,15 @@ def _reordered(values: Array, orders: list[Array]) -> Array:
     return values
 
 
-def _position(array: xr.DataArray, kind: str) -> xr.DataArray | None:
-    """Return a variable's first coordinate of several values that is its 'latitude' or 'longitude', as `kind` asks."""
-    for name, coord in array.coords.items():
-        if coord.size > 1 and is_position(name, coord, kind):
-            return coord.squeeze()
-    return None
-
-
-def _positions(array: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray] | None:
-    """Return a variable's latitudes and longitudes in degrees, or None if it lacks either."""
-    latitude = _position(array, "latitude")
-    longitude = _position(array, "longitude")
-    if latitude is None or longitude is None:
-        return None
-    latitude = latitude.copy(deep=False, data=in_degrees(latitude.name, latitude))
-    longitude = longitude.copy(deep=False, data=in_degrees(longitude.name, longitude))
-    if not attribute(latitude, "units"):
-        looks_like_radians = 0.1 < np.abs(latitude).max() <= np.pi / 2 < np.ptp(longitude.values) <= 2 * np.pi
-        if looks_like_radians:
-            warn(
-                f"'{latitude.name}' has no units, and is taken to be in degrees. "
-                "If it is in radians, give it that unit."
-            )
-    return latitude, longitude
-
-
 def is_placed(array: xr.DataArray) -> bool:
     """Return whether a variable has latitudes and longitudes."""
-    return all(_position(array, kind) is not None for kind in ("latitude", "longitude"))
+    return all(position_of(array, kind) is not None for kind in ("latitude", "longitude"))
 
 
 def horizontal_dimensions(array: xr.DataArray) -> tuple[Hashable, ...]:
     """Return a variable's dimensions (y, x), or (x,), or those of a list of points; () if no grid is recognised."""
-    latitude = _position(array, "latitude")
-    longitude = _position(array, "longitude")
+    latitude = position_of(array, "latitude")
+    longitude = position_of(array, "longitude")
     if latitude is None and attribute(array, "GRIB_gridType"):  # spectral, or unstructured
         return ()
 
@@ -255,7 +251,7 @@ def read_frame(dataset: xr.Dataset, name: str, periodic: bool, coriolis: float |
     dims = horizontal_dimensions(array)
     if not dims:
         raise _no_grid_error(array)
-    positions = _positions(array)
+    positions = positions_of(array)
     mapping = _grid_mapping(dataset, array)
     if not positions and mapping is None:
         directions = tuple(Direction.of(array[dim]) for dim in dims)
@@ -310,16 +306,18 @@ def _latitude_longitude_frame(latitude: xr.DataArray, longitude: xr.DataArray) -
 def _curvilinear_frame(
     array: xr.DataArray,
     dims: tuple[Hashable, ...],
-    positions: tuple[xr.DataArray, xr.DataArray] | None,
+    positions: Positions | None,
     mapping: Mapping[Hashable, Any] | None,
 ) -> Frame:
     """Return the frame of a grid (y, x) that has a CF grid mapping, or 2-D latitudes and longitudes, or both.
 
-    The mapping is preferred. The positions are used if it cannot be understood, or if it disagrees with them.
+    The mapping is preferred. The positions are used if it cannot be understood, or if it disagrees with them. A grid
+    that is known only by its positions becomes a mesh if it cannot be taken as flat.
     """
     y = Direction.of(array[dims[0]])
     x = Direction.of(array[dims[1]], angular=attribute(array[dims[1]], "units").startswith("degree"))
-    given = _positions_on_grid(array, positions, y, x) if positions else None
+    in_file_order = _known_positions(array, positions, dims) if positions else None
+    given = None if in_file_order is None else _reordered(in_file_order, [y.order, x.order])
     if mapping is not None and all(dim in array.coords for dim in dims):
         try:
             are_lengths = measures(y.units, "m") and measures(x.units, "m")
@@ -335,35 +333,30 @@ def _curvilinear_frame(
                 f"The grid mapping of '{array.name}' disagrees with its latitudes and longitudes, "
                 "which were used instead."
             )
-    if given is None:
+    if given is None or in_file_order is None:
         raise InputError(f"'{array.name}' has a grid mapping, but no values for its coordinates {dims}.")
-    return _right_handed_frame(*given, y, x)
+    latitude, longitude = in_file_order
+    return _right_handed_frame(given, y, x) or Scattered.of_rows(latitude, longitude, _read_along(array, dims))
 
 
-def _positions_on_grid(
-    array: xr.DataArray, positions: tuple[xr.DataArray, xr.DataArray], y: Direction, x: Direction
-) -> tuple[Array, Array]:
-    """Return 2-D latitudes and longitudes in the grid's order, with made-up ones where the file leaves them blank.
+def _known_positions(array: xr.DataArray, positions: Positions, dims: tuple[Hashable, ...]) -> Array:
+    """Return 2-D latitudes and longitudes as (2, *dims), with NaN where the file leaves them blank.
 
     The variable `array` must have no values at such points, or only one that stands for none.
     """
-    dims = (y.dimension, x.dimension)
-    orders = [y.order, x.order]
-    latitude = _reordered(positions[0].transpose(*dims).values.astype(float), orders)
-    longitude = _reordered(positions[1].transpose(*dims).values.astype(float), orders)
-    blank = blank_positions(latitude, longitude)
+    stacked = np.stack([position.transpose(*dims).values.astype(float) for position in positions])
+    blank = blank_positions(*stacked)
     if not blank.any():
-        return latitude, longitude
+        return stacked
 
-    first_field = _reordered(_read_along(array, dims).values, orders)
-    at_blanks = first_field[blank]
+    at_blanks = _read_along(array, dims).values[blank]
     has_values_there = len(np.unique(at_blanks[np.isfinite(at_blanks)])) > 1
     placed_lines = min((~blank).any(axis=axis).sum() for axis in (0, 1))
     if placed_lines < 2 or has_values_there:
         raise InputError(
             f"'{array.name}' has values at points that have no latitude and longitude. Add their positions."
         )
-    return filled_in(latitude, longitude, blank)
+    return np.where(blank, np.nan, stacked)
 
 
 def _grid_mapping(dataset: xr.Dataset, array: xr.DataArray) -> dict[Hashable, Any] | None:
@@ -374,27 +367,34 @@ def _grid_mapping(dataset: xr.Dataset, array: xr.DataArray) -> dict[Hashable, An
     return dict(dataset[name].attrs)
 
 
-def _positions_agree(given: tuple[Array, Array], projected: tuple[Array, Array]) -> bool:
-    """Return whether two pairs of latitudes and longitudes (ny, nx) agree everywhere to a small part of a cell."""
+def _positions_agree(given: Array, projected: tuple[Array, Array]) -> bool:
+    """Return whether two pairs of latitudes and longitudes agree to a small part of a cell, wherever both are known."""
     vectors = unit_vectors(*given)
-    cell_length = np.linalg.norm(np.diff(vectors, axis=0), axis=-1).mean()
-    misplacement = np.linalg.norm(vectors - unit_vectors(*projected), axis=-1).max()
+    cell_length = np.nanmean(np.linalg.norm(np.diff(vectors, axis=0), axis=-1))
+    misplacement = np.linalg.norm(vectors - unit_vectors(*projected), axis=-1)[np.isfinite(given[0])].max()
     return bool(misplacement < _GREATEST_MISPLACEMENT * cell_length)
 
 
-def _right_handed_frame(latitude: Array, longitude: Array, y: Direction, x: Direction) -> Frame:
-    """Return the frame of a grid through these positions (ny, nx), in which x, y and up are right-handed.
+def _right_handed_frame(positions: Array, y: Direction, x: Direction) -> Frame | None:
+    """Return the frame of a grid through positions (2, ny, nx) in which x, y and up are right-handed, if there is one.
 
     If the file's grid is mirrored, y is reversed if it runs south in the middle of the domain, and else x.
     """
-    row = latitude.shape[0] // 2
-    column = latitude.shape[1] // 2
-    middle = unit_vectors(latitude[row, column], longitude[row, column])
-    step_in_y = middle - unit_vectors(latitude[row - 1, column], longitude[row - 1, column])
-    step_in_x = middle - unit_vectors(latitude[row, column - 1], longitude[row, column - 1])
+    is_closed = closes(*positions)
+    if is_closed and np.isnan(positions).any():
+        return None
+    positions = np.stack(filled_in(*positions))
+    row = positions.shape[1] // 2
+    column = positions.shape[2] // 2
+    middle = unit_vectors(*positions[:, row, column])
+    step_in_y = middle - unit_vectors(*positions[:, row - 1, column])
+    step_in_x = middle - unit_vectors(*positions[:, row, column - 1])
     is_mirrored = np.cross(step_in_x, step_in_y) @ middle < 0
-    if not is_mirrored:
-        return Frame(grid_through(latitude, longitude), (y, x))
-    if latitude[row, column] < latitude[row - 1, column]:
-        return Frame(grid_through(latitude[::-1], longitude[::-1]), (y.reversed(), x))
-    return Frame(grid_through(latitude[:, ::-1], longitude[:, ::-1]), (y, x.reversed()))
+    if is_mirrored and step_in_y[2] < 0:
+        positions = positions[:, ::-1]
+        y = y.reversed()
+    elif is_mirrored:
+        positions = positions[:, :, ::-1]
+        x = x.reversed()
+    grid = rectangular_grid(positions[0], positions[1], closed=is_closed)
+    return None if grid is None else Frame(grid, (y, x))

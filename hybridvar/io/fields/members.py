@@ -1,5 +1,6 @@
 """Check that members match, and gather them into one dataset."""
 
+import re
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +17,7 @@ from hybridvar.io.times import show_time
 
 Opener = Callable[..., xr.Dataset]  # a function like `open_fields`
 _COORDINATE_TOLERANCE = 1e-6  # as a part of the coordinate's greatest magnitude
+_TILE = re.compile(r"[._]tile([1-6])[._]")
 
 
 def require_one_time(dataset: xr.Dataset, reference: xr.Dataset, other: str) -> None:
@@ -207,6 +209,16 @@ def _concatenated(datasets: list[xr.Dataset], dimension: Hashable, member_count:
     return joined
 
 
+def _refuse_tiles(source_names: list[str]) -> None:
+    """Refuse files that their names show to be different tiles of a cubed sphere, as FV3 writes them."""
+    tiles = {tile[1] for name in source_names if (tile := _TILE.search(Path(name).name))}
+    if len(tiles) > 1:
+        raise InputError(
+            f"{source_names[0]}: these files are tiles of a cubed sphere, and not members. Join each member's tiles "
+            "along a new dimension, and those of the grid likewise, as xarray.concat(tiles, 'tile') does."
+        )
+
+
 def open_ensemble(
     sources: Sequence[FieldSource],
     time: np.datetime64 | None,
@@ -218,6 +230,7 @@ def open_ensemble(
     ]
     if repeated := [name for name in source_names if source_names.count(name) > 1]:
         raise InputError(f"{repeated[0]}: is listed twice in input.ensemble.")
+    _refuse_tiles(source_names)
     by_source_name = _open_matching(sources, source_names, time, opener)
     source_names = list(by_source_name)
     datasets = list(by_source_name.values())

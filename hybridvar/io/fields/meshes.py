@@ -6,168 +6,107 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from hybridvar.arrays import Array
 from hybridvar.errors import InputError
-from hybridvar.geometry.earth import degrees, unit_vectors
-from hybridvar.geometry.triangles import fans
-from hybridvar.io.fields.conventions import attribute, describing, in_degrees, is_position, member_name
+from hybridvar.io.fields.conventions import describing, member_name
+from hybridvar.io.fields.mesh_points import Points, describes_cells, listed_points, points_in
+from hybridvar.io.fields.projection import blank_positions
 
-TRIANGLES = "triangles"  # a key in the encoding of the latitudes, which so goes wherever they go and into no file
+# These are keys in the encoding of the latitudes, which so go wherever those go and into no file.
+TRIANGLES = "triangles"
+_MESH_FIELDS = "mesh_fields"
 _GREATEST_MISPLACEMENT = 1e-4  # in radii of the earth, between the positions that two files give to one point
 
-
-@dataclass
-class _Points:
-    """A _Points holds one set of a mesh's points, such as its nodes or the centres of its cells."""
-
-    positions: dict[Hashable, xr.Variable]  # by name: the latitudes, and then the longitudes
-    triangles: Array | None = None
-
-    @property
-    def sizes(self) -> dict[Hashable, int]:
-        """The dimensions along which the points lie, with their lengths."""
-        latitude = next(iter(self.positions.values()))
-        return dict(latitude.sizes)
-
-    def unit_vectors(self) -> Array:
-        """Return the points as vectors (…, 3) on the unit sphere."""
-        latitude, longitude = (in_degrees(name, position) for name, position in self.positions.items())
-        return unit_vectors(latitude, longitude)
+_Dims = tuple[Hashable, ...]
 
 
-def _position_name(coords: Mapping[Hashable, xr.Variable], kind: str) -> Hashable | None:
-    """Return the name of the first coordinate that is a 'latitude' or a 'longitude', as `kind` asks."""
-    return next((name for name, coord in coords.items() if is_position(name, coord, kind)), None)
+@dataclass(frozen=True)
+class _Unread:
+    """An _Unread holds variables that are still on the disk, and that no copy of a dataset needs to copy."""
+
+    variables: Mapping[Hashable, xr.Variable]
+
+    def __deepcopy__(self, memo: object) -> "_Unread":
+        """Return the same object."""
+        return self
 
 
-def _listed_points(mesh: xr.Dataset) -> list[_Points]:
-    """Return each set of points for which a dataset has a latitude and a longitude on the same dimensions."""
-    point_sets = []
-    for dims in dict.fromkeys(coord.squeeze().dims for coord in mesh.coords.values() if coord.size > 1):
-        coords = {name: coord.variable.squeeze() for name, coord in mesh.coords.items() if coord.squeeze().dims == dims}
-        names = [_position_name(coords, "latitude"), _position_name(coords, "longitude")]
-        if all(names):
-            point_sets.append(_Points({name: coords[name] for name in names}))
-    return point_sets
+def _dimensions_of_size(array: xr.DataArray, points: Points) -> _Dims:
+    """Return the dimensions of a field that are as long as those of a set of points, or () if it has none.
 
-
-def _connectivity(
-    mesh: xr.Dataset, name: str, point_count: int, start_index: int, cell_dim: str = ""
-) -> tuple[Hashable, Array]:
-    """Return the dimension of a table of cells, and each cell's points (cells, corners) from 0, with −1 for none.
-
-    The file numbers its points from `start_index`, unless the table says otherwise. The cells lie along `cell_dim` if
-    the table has that, and else along its first dimension.
+    A list of points may be anywhere among them, and rows and columns must come last.
     """
-    extra_dims = mesh[name].dims[:-2]
-    table = mesh[name].isel(dict.fromkeys(extra_dims, 0))
-    if table.ndim != 2:
-        raise InputError(f"the mesh's '{name}' must have two dimensions.")
-    if cell_dim in table.dims:
-        table = table.transpose(cell_dim, ...)
-    start_index = int(table.attrs.get("start_index", start_index))
-    cells = np.nan_to_num(table.values.astype(float), nan=-1).astype(np.int64) - start_index
-    if cells.max() >= point_count:
-        raise InputError(f"the mesh's '{name}' names a point beyond its {point_count}. Is its start_index right?")
-    return table.dims[0], np.maximum(cells, -1)
-
-
-def _centres(nodes: _Points, dim: Hashable, cells: Array) -> _Points:
-    """Return the centres, along `dim`, of cells that are given by the numbers (cells, corners) of their nodes."""
-    is_corner = (cells >= 0)[..., None]
-    latitude, longitude = degrees(np.sum(nodes.unit_vectors()[cells] * is_corner, axis=1))
-    return _Points(
-        {
-            f"{dim}_latitude": xr.Variable([dim], latitude, {"standard_name": "latitude", "units": "degrees_north"}),
-            f"{dim}_longitude": xr.Variable([dim], longitude, {"standard_name": "longitude", "units": "degrees_east"}),
-        }
-    )
-
-
-def _add_ugrid_topology(mesh: xr.Dataset, topology: xr.Variable, point_sets: list[_Points]) -> None:
-    """Give a UGRID mesh's nodes their triangles, and add the centres of its faces and edges to `point_sets`.
-
-    Centres that the file lists itself are left as they are.
-    """
-    node_names = set(attribute(topology, "node_coordinates").split())
-    nodes = next((points for points in point_sets if node_names & set(points.positions)), None)
-    if nodes is None:
-        return
-    for kind in ("face", "edge"):
-        table_name = attribute(topology, f"{kind}_node_connectivity")
-        if table_name not in mesh.variables:
-            continue
-        dim, cells = _connectivity(
-            mesh,
-            table_name,
-            point_count=sum(nodes.sizes.values()),
-            start_index=0,
-            cell_dim=attribute(topology, f"{kind}_dimension"),
-        )
-        if kind == "face":
-            nodes.triangles = fans(cells)
-        if not any(dim in points.sizes for points in point_sets):
-            point_sets.append(_centres(nodes, dim, cells))
-
-
-def _points_in(mesh: xr.Dataset) -> list[_Points]:
-    """Return every set of points in a mesh's file, among them the centres of UGRID's faces and edges.
-
-    UGRID's nodes and MPAS's cells come with their triangles.
-    """
-    point_sets = _listed_points(mesh)
-    for variable in mesh.variables.values():
-        if attribute(variable, "cf_role") == "mesh_topology":
-            _add_ugrid_topology(mesh, variable, point_sets)
-    for points in point_sets:
-        if "cellsOnVertex" in mesh.variables and list(points.sizes) == ["nCells"]:
-            _, cells = _connectivity(mesh, "cellsOnVertex", point_count=points.sizes["nCells"], start_index=1)
-            points.triangles = fans(cells)
-    return point_sets
-
-
-def _points_of_field(
-    array: xr.DataArray, point_sets: list[_Points], by_size: bool
-) -> tuple[tuple[Hashable, ...], _Points] | None:
-    """Return a field's horizontal dimensions with the first set of points that lies along them, or None.
-
-    The dimensions must agree in name and length. Two files may call a list of points by different names, so if none
-    agrees, `by_size` lets the length alone decide.
-    """
-    for points in point_sets:
-        if all(array.sizes.get(dim) == size for dim, size in points.sizes.items()):
-            return tuple(points.sizes), points
-    if not by_size:
-        return None
+    shape = list(points.sizes.values())
     member_dim = member_name(array.to_dataset(name="array"))
+    dims = [dim for dim in array.dims if dim != member_dim]
+    if len(shape) == 1:
+        dims = [dim for dim in dims if [array.sizes[dim]] == shape]
+    last_dims = tuple(dims[-len(shape) :])
+    return last_dims if [array.sizes[dim] for dim in last_dims] == shape else ()
+
+
+def _points_by_dimensions(dataset: xr.Dataset, point_sets: list[Points], by_size: bool) -> dict[_Dims, Points]:
+    """Return the sets of points on which some field lies, by that field's horizontal dimensions.
+
+    The dimensions must agree in name and length. Two files may call them by different names, so for the fields and the
+    sets that are then left, `by_size` lets the lengths alone decide.
+    """
+    not_fields = describing(dataset)
+    fields = [array for name, array in dataset.data_vars.items() if name not in not_fields]
+    points_by_dims: dict[_Dims, Points] = {}
     for points in point_sets:
-        shape = list(points.sizes.values())
-        fitting = [dim for dim, size in array.sizes.items() if [size] == shape and dim != member_dim]
-        if fitting:
-            return (fitting[-1],), points
-    return None
+        if any(points.sizes.items() <= array.sizes.items() for array in fields):
+            points_by_dims[tuple(points.sizes)] = points
+    for points in point_sets if by_size else ():
+        unplaced = [array for array in fields if not any(set(dims) <= set(array.dims) for dims in points_by_dims)]
+        dims = next(filter(None, (_dimensions_of_size(array, points) for array in unplaced)), None)
+        if dims and tuple(points.sizes) not in points_by_dims:
+            points_by_dims[dims] = points
+    return points_by_dims
 
 
-def _with_points(dataset: xr.Dataset, dims: tuple[Hashable, ...], points: _Points) -> xr.Dataset:
+def _require_same_positions(existing: Points, points: Points) -> None:
+    """Refuse a mesh whose points are not where the fields' own are, as far as the fields give positions."""
+    misplacement = np.abs(existing.unit_vectors() - points.unit_vectors()).max(axis=-1)
+    if misplacement.ndim == 2:
+        misplacement = misplacement[~blank_positions(*existing.degrees)]
+    if np.any(misplacement > _GREATEST_MISPLACEMENT):
+        raise InputError("input.mesh: its positions are not those that the fields have themselves.")
+
+
+def _fields_of_mesh(mesh: xr.Dataset, points: Points, dims: _Dims, dataset: xr.Dataset) -> _Unread:
+    """Return the variables that a mesh's file has at these points, on the dimensions `dims` of a dataset of fields.
+
+    Any other dimension is renamed if the dataset has one of that name and another length.
+    """
+    new_names = dict(zip(points.sizes, dims, strict=True))
+    for dim, size in mesh.sizes.items():
+        if dataset.sizes.get(dim, size) != size:
+            new_names.setdefault(dim, f"{dim}_of_mesh")
+    variables = {}
+    for name, array in mesh.data_vars.items():
+        if points.sizes.items() <= array.sizes.items():
+            variable = array.variable.squeeze()
+            variable.dims = tuple(new_names.get(dim, dim) for dim in variable.dims)
+            variable.encoding = {}
+            variables[name] = variable
+    return _Unread(variables)
+
+
+def _with_points(dataset: xr.Dataset, dims: _Dims, points: Points, mesh: xr.Dataset | None) -> xr.Dataset:
     """Return the dataset with the points as its coordinates along `dims`. Any that it has must agree, and are kept."""
     positions = {
         name: xr.Variable(dims, position.values, position.attrs) for name, position in points.positions.items()
     }
-    existing = next((listed for listed in _listed_points(dataset) if tuple(listed.sizes) == dims), None)
+    existing = next((listed for listed in listed_points(dataset) if tuple(listed.sizes) == dims), None)
     if existing is not None:
-        if np.abs(existing.unit_vectors() - points.unit_vectors()).max() > _GREATEST_MISPLACEMENT:
-            raise InputError("input.mesh: its positions are not those that the fields have themselves.")
+        _require_same_positions(existing, points)
         positions = {name: position.copy(deep=False) for name, position in existing.positions.items()}
+    latitude = next(iter(positions.values()))
     if points.triangles is not None:
-        latitude = next(iter(positions.values()))
         latitude.encoding = {**latitude.encoding, TRIANGLES: points.triangles}
+    if mesh is not None:
+        latitude.encoding = {**latitude.encoding, _MESH_FIELDS: _fields_of_mesh(mesh, points, dims, dataset)}
     return dataset.assign_coords(positions)
-
-
-def _describes_cells(dataset: xr.Dataset) -> bool:
-    """Return whether a dataset holds the cells of an MPAS or a UGRID mesh."""
-    is_ugrid = any("cf_role" in variable.attrs for variable in dataset.variables.values())
-    return is_ugrid or "cellsOnVertex" in dataset.variables
 
 
 def on_its_mesh(dataset: xr.Dataset, mesh: xr.Dataset | None, strict: bool = True) -> xr.Dataset:
@@ -176,26 +115,29 @@ def on_its_mesh(dataset: xr.Dataset, mesh: xr.Dataset | None, strict: bool = Tru
     Positions that the fields have already are kept, and must be those of the mesh. A mesh that fits no field is
     refused if `strict`, and else ignored.
     """
-    if mesh is None and not _describes_cells(dataset):
+    if mesh is None and not describes_cells(dataset):
         return dataset
-    point_sets = _points_in(dataset if mesh is None else mesh)
+    point_sets = points_in(dataset if mesh is None else mesh)
     if mesh is not None and not point_sets:
-        raise InputError("input.mesh: holds no latitudes and longitudes.")
+        point_sets = [points for points in points_in(dataset) if points.sizes.items() <= mesh.sizes.items()]
+        if not point_sets:
+            raise InputError("input.mesh: holds no latitudes and longitudes.")
 
-    not_fields = describing(dataset)
-    points_by_dims = {}
-    for name, array in dataset.data_vars.items():
-        if name in not_fields:
-            continue
-        if placement := _points_of_field(array, point_sets, by_size=mesh is not None):
-            dims, points = placement
-            points_by_dims[dims] = points
-
+    points_by_dims = _points_by_dimensions(dataset, point_sets, by_size=mesh is not None)
     if mesh is not None and not points_by_dims:
         if not strict:
             return on_its_mesh(dataset, None)
         counts = " or ".join(" × ".join(map(str, points.sizes.values())) for points in point_sets)
         raise InputError(f"input.mesh: has {counts} points, and no field has as many. Is it the fields' own mesh?")
     for dims, points in points_by_dims.items():
-        dataset = _with_points(dataset, dims, points)
+        dataset = _with_points(dataset, dims, points, mesh)
     return dataset
+
+
+def fields_of_mesh(dataset: xr.Dataset) -> xr.Dataset:
+    """Return the fields that `input.mesh` has at a dataset's points and that the dataset lacks, still unread."""
+    variables: dict[Hashable, xr.Variable] = {}
+    for coord in dataset.coords.values():
+        if _MESH_FIELDS in coord.encoding:
+            variables |= coord.encoding[_MESH_FIELDS].variables
+    return xr.Dataset({name: variable for name, variable in variables.items() if name not in dataset.variables})

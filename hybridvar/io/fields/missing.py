@@ -1,7 +1,7 @@
 """Recognise every way in which a field marks a value as missing, beyond the two attributes that xarray knows."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Hashable
+from functools import cached_property, partial
 from typing import Any
 
 import netCDF4
@@ -49,6 +49,20 @@ def _is_packed(variable: xr.Variable) -> bool:
     return any(key in variable.encoding for key in _PACKING_ATTRIBUTES)
 
 
+def _as_meant(numbers: Array, variable: xr.Variable) -> Array:
+    """Return the numbers of an attribute as the values are meant, which `_Unsigned` may say are not as stored."""
+    stored = _stored_type(variable)
+    is_unsigned = str(variable.encoding.get("_Unsigned", "")).lower() == "true"
+    if not is_unsigned or stored.kind != "i":
+        return numbers
+    return np.where(np.isfinite(numbers) & (numbers < 0), numbers + 2.0 ** (8 * stored.itemsize), numbers)
+
+
+def _unpacked(numbers: Array, variable: xr.Variable) -> Array:
+    """Return stored numbers as the values that they stand for."""
+    return numbers * variable.encoding.get("scale_factor", 1) + variable.encoding.get("add_offset", 0)
+
+
 def _valid_range(variable: xr.Variable) -> tuple[float, float]:
     """Return the least and greatest valid values of a variable, unpacked, and widened by what rounding may add.
 
@@ -60,15 +74,16 @@ def _valid_range(variable: xr.Variable) -> tuple[float, float]:
     low = next(iter(_numbers(limits.get("valid_min", ()))), low)
     high = next(iter(_numbers(limits.get("valid_max", ()))), high)
     stored = _stored_type(variable)
+    limits_are_integers = all(np.asarray(limit).dtype.kind in "iu" for limit in limits.values())
+    if limits_are_integers:
+        low, high = _as_meant(np.array([low, high]), variable)
     if not low < high:
         return -np.inf, np.inf
 
     scale = variable.encoding.get("scale_factor", 1)
-    offset = variable.encoding.get("add_offset", 0)
     slack = np.full(2, abs(scale) / 2) if stored.kind in "iu" else 1e-6 * np.abs([low, high])
-    limits_are_integers = all(np.asarray(limit).dtype.kind in "iu" for limit in limits.values())
     if stored.kind == "f" or limits_are_integers:
-        low, high = np.sort(np.array([low, high]) * scale + offset)
+        low, high = np.sort(_unpacked(np.array([low, high]), variable))
     return low - slack[0], high + slack[1]
 
 
@@ -76,7 +91,7 @@ def _fill_values(variable: xr.Variable) -> list[float]:
     """Return the fill values that a variable may still hold after xarray has read it.
 
     They are those of its attributes that were never applied. Integers that declare none get the NetCDF library's
-    default and the usual ones, unless they are packed: packing uses the whole range of its type.
+    default and the usual ones, unless they are packed: `_StoredFill` is for those.
     """
     unapplied: list[float] = []
     for key in _FILL_ATTRIBUTES:
@@ -91,12 +106,78 @@ def _fill_values(variable: xr.Variable) -> list[float]:
     return unapplied
 
 
-def _blanked(values: Array, low: float, high: float, fills: list[float], dtype: Any) -> Array:
+class _StoredFill:
+    """A _StoredFill finds one stored integer that marks gaps, among values that have been unpacked."""
+
+    def __init__(self, name: Hashable, variable: xr.Variable, number: float, is_declared: bool) -> None:
+        self.name = name
+        self.variable = variable
+        self.value = _unpacked(_as_meant(np.array(number, float), variable), variable)
+        self.step = abs(variable.encoding.get("scale_factor", 1))
+        self.is_declared = is_declared
+
+    def _matches(self, values: Array) -> Array:
+        """Return where values are the unpacked fill value."""
+        return np.abs(values - self.value) < self.step / 2
+
+    @cached_property
+    def _marks_gaps(self) -> bool:
+        """Whether the number marks gaps. An undeclared one is a value if packing uses the range right up to it.
+
+        The whole variable is read to tell, so this is asked only once the number has turned up.
+        """
+        if self.is_declared:
+            return True
+        values = np.asarray(self.variable.values, float)
+        is_fill = self._matches(values)
+        distances = np.abs(values[~is_fill & np.isfinite(values)] - self.value)
+        if not distances.size:
+            return True
+        whole_range = self.step * (2.0 ** (8 * _stored_type(self.variable).itemsize) - 3)
+        if distances.max() < whole_range and distances.min() > np.ptp(distances) / 10:
+            return True
+        if is_fill.sum() > 1:
+            warn(
+                f"'{self.name}' has NetCDF's default fill value at {is_fill.sum()} points. Its packing reaches that "
+                f"far, so they are taken for the value {self.value:.6g}. If they are gaps, set _FillValue."
+            )
+        return False
+
+    def __call__(self, values: Array) -> Array:
+        """Return where values are gaps."""
+        is_fill = self._matches(values)
+        return is_fill & (is_fill.any() and self._marks_gaps)
+
+
+def _stored_fills(name: Hashable, variable: xr.Variable) -> list[_StoredFill]:
+    """Return the fill values that xarray leaves in packed or unsigned integers.
+
+    It overlooks a missing_value that `_Unsigned` changes, and the library's default, which holds if none is declared.
+    """
+    stored = _stored_type(variable)
+    if stored.kind not in "iu":
+        return []
+    if "_Unsigned" in variable.encoding and "missing_value" in variable.encoding:
+        numbers = _numbers(variable.encoding["missing_value"])
+        return [_StoredFill(name, variable, number, is_declared=True) for number in numbers]
+    declares_one = any(key in variable.encoding or key in variable.attrs for key in _FILL_ATTRIBUTES)
+    is_in_mid_range = "_Unsigned" in variable.encoding  # where the signed type's default is an ordinary value
+    if declares_one or is_in_mid_range or not _is_packed(variable):
+        return []
+    library_default: Any = netCDF4.default_fillvals[stored.str[1:]]
+    return [_StoredFill(name, variable, library_default, is_declared=False)]
+
+
+def _blanked(
+    values: Array, low: float, high: float, fills: list[float], stored_fills: list[_StoredFill], dtype: Any
+) -> Array:
     """Return the values as `dtype`, with NaN for the fill values and for those outside low to high."""
     values = np.asarray(values)
     fill_type = values.dtype if values.dtype.kind == "f" else float
-    is_fill = np.isin(values, np.array(fills, fill_type))
-    return np.where((values < low) | (values > high) | is_fill, np.nan, values).astype(dtype)
+    is_gap = (values < low) | (values > high) | np.isin(values, np.array(fills, fill_type))
+    for stored_fill in stored_fills:
+        is_gap |= stored_fill(values)
+    return np.where(is_gap, np.nan, values).astype(dtype)
 
 
 class _WhenRead(BackendArray):
@@ -117,22 +198,23 @@ class _WhenRead(BackendArray):
         return self.change(self.variable[key].values)
 
 
-def _variable_with_gaps(variable: xr.Variable) -> xr.Variable | None:
+def _variable_with_gaps(name: Hashable, variable: xr.Variable) -> xr.Variable | None:
     """Return a variable that reads as NaN where this one is invalid or filled, or None if it needs no change."""
     if variable.dtype.kind not in "fiu" or not variable.ndim:
         return None
     low, high = _valid_range(variable)
     fills = _fill_values(variable)
-    if not fills and np.isinf([low, high]).all():
+    stored_fills = _stored_fills(name, variable)
+    if not fills and not stored_fills and np.isinf([low, high]).all():
         return None
     is_float = variable.dtype.kind == "f"
     dtype = variable.dtype if is_float else np.dtype(float)
-    blank = partial(_blanked, low=low, high=high, fills=fills, dtype=dtype)
+    blank = partial(_blanked, low=low, high=high, fills=fills, stored_fills=stored_fills, dtype=dtype)
     if not is_float and not np.isnan(blank(variable.values)).any():
         return None  # whole numbers without a gap stay whole
 
     attrs = {key: value for key, value in variable.attrs.items() if key not in _FILL_ATTRIBUTES}
-    if _is_packed(variable):
+    if _is_packed(variable) or "_Unsigned" in variable.encoding:
         attrs = {key: value for key, value in attrs.items() if not key.startswith("valid_")}
     encoding = {key: variable.encoding[key] for key in _KEPT_ENCODING if key in variable.encoding}
     if variable.chunks:
@@ -146,7 +228,7 @@ def with_gaps(dataset: xr.Dataset) -> xr.Dataset:
     """Return the dataset with NaN for fill values and values outside their valid range. What is on disk stays there."""
     changed = {}
     for name, array in dataset.data_vars.items():
-        variable = _variable_with_gaps(array.variable)
+        variable = _variable_with_gaps(name, array.variable)
         if variable is not None:
             changed[name] = variable
     return dataset.assign(changed)

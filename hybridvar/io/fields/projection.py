@@ -14,6 +14,7 @@ from hybridvar.geometry.earth import degrees, unit_vectors
 
 _CONIC_MAPPINGS = ("lambert_conformal_conic", "albers_conical_equal_area")
 _HIGHEST_DEGREE = 4  # of the polynomials that continue a grid through its blanks
+_LONGEST_STEP = 5  # times the usual one, between two neighbours that both have a true position
 
 
 def _mapping_for_pyproj(mapping: Mapping[Hashable, Any], metres: tuple[float, float]) -> dict[str, Any]:
@@ -35,6 +36,34 @@ def _mapping_for_pyproj(mapping: Mapping[Hashable, Any], metres: tuple[float, fl
     return parameters
 
 
+def _transformer(mapping: Mapping[Hashable, Any], metres: tuple[float, float]) -> tuple[Any, Any]:
+    """Return pyproj's system for a grid mapping, and its transformer from longitudes and latitudes to that system.
+
+    A mapping that CF's attributes do not describe may give its EPSG code.
+    """
+    import pyproj
+
+    code = mapping.get("epsg", mapping.get("EPSG_code"))
+    try:
+        try:
+            crs = pyproj.CRS.from_cf(_mapping_for_pyproj(mapping, metres))
+        except (pyproj.exceptions.ProjError, KeyError):
+            if not code:
+                raise
+            crs = pyproj.CRS.from_epsg(str(code).upper().removeprefix("EPSG:"))
+        return crs, pyproj.Transformer.from_crs(crs.source_crs or crs.geodetic_crs, crs, always_xy=True)
+    except (pyproj.exceptions.ProjError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"the grid mapping cannot be understood ({error}). Add latitudes and longitudes.") from None
+
+
+def unprojected(mapping: Mapping[Hashable, Any], y: Array, x: Array, metres: float) -> tuple[Array, Array]:
+    """Return the latitudes and longitudes of points on a grid mapping, whose coordinates' unit is `metres` long."""
+    crs, transformer = _transformer(mapping, (metres, metres))
+    scale = 1.0 if crs.is_geographic else metres / crs.axis_info[0].unit_conversion_factor
+    longitude, latitude = transformer.transform(x * scale, y * scale, direction="INVERSE")
+    return latitude, longitude
+
+
 def project(
     mapping: Mapping[Hashable, Any], y: Axis, x: Axis, metres: tuple[float, float] | None
 ) -> tuple[tuple[Array, Array], Locator]:
@@ -43,15 +72,7 @@ def project(
     That function takes latitudes and longitudes to fractional rows and columns. `metres` holds the length of one unit
     of y and of x, or is None if their units are no lengths.
     """
-    import pyproj
-
-    try:
-        crs = pyproj.CRS.from_cf(_mapping_for_pyproj(mapping, metres or (1.0, 1.0)))
-        transformer = pyproj.Transformer.from_crs(crs.source_crs or crs.geodetic_crs, crs, always_xy=True)
-    except (pyproj.exceptions.ProjError, KeyError, TypeError, ValueError) as error:
-        raise InputError(
-            f"the grid mapping cannot be understood ({error}). Add 2-D latitudes and longitudes."
-        ) from None
+    crs, transformer = _transformer(mapping, metres or (1.0, 1.0))
 
     # The scales take the file's units to the projection's.
     if crs.is_geographic:
@@ -75,27 +96,44 @@ def project(
     return (latitude, longitude), locate
 
 
+def _is_among_neighbours(latitude: Array, longitude: Array, is_marked: Array) -> Array:
+    """Return which points have only unmarked neighbours, all within a few usual steps, as a true position has."""
+    vectors = unit_vectors(latitude, longitude)
+    fits = np.ones(is_marked.shape, bool)
+    for before, after in (np.s_[:-1], np.s_[1:]), (np.s_[:, :-1], np.s_[:, 1:]):
+        steps = np.linalg.norm(vectors[after] - vectors[before], axis=-1)
+        is_usual = np.isfinite(steps) & ~is_marked[before] & ~is_marked[after]
+        longest = _LONGEST_STEP * np.median(steps[is_usual]) if is_usual.any() else 0
+        is_break = (steps > longest) | (is_marked[before] & is_marked[after])
+        fits[before] &= ~is_break
+        fits[after] &= ~is_break
+    return fits
+
+
 def blank_positions(latitude: Array, longitude: Array) -> Array:
     """Return where a grid's points have no position.
 
     They hold a fill value there, or else several have both numbers 0, or both −1, as NEMO leaves the land that it did
-    not compute.
+    not compute. Such a pair is a true position if the grid's lines lead to it.
     """
     is_on_earth = (np.abs(latitude) < 90.001) & (np.abs(longitude) <= 720)
     blank = ~is_on_earth
     for mark in (0, -1):
         is_marked = (latitude == mark) & (longitude == mark)
         if is_marked.sum() > 1:
-            blank |= is_marked
+            blank |= is_marked & ~_is_among_neighbours(np.where(is_on_earth, latitude, np.nan), longitude, is_marked)
     return blank
 
 
-def filled_in(latitude: Array, longitude: Array, blank: Array) -> tuple[Array, Array]:
-    """Return latitudes and longitudes (ny, nx) in which the grid's lines are continued through the blank points.
+def filled_in(latitude: Array, longitude: Array) -> tuple[Array, Array]:
+    """Return latitudes and longitudes (ny, nx) in which the grid's lines are continued through the points with NaN.
 
     A polynomial in row and column is fitted to the known unit vectors. At each blank point, it is shifted to meet the
     nearest known one.
     """
+    blank = np.isnan(latitude)
+    if not blank.any():
+        return latitude, longitude
     known = ~blank
     rows, columns = np.indices(blank.shape)
     scaled_rows = 2 * rows / (blank.shape[0] - 1) - 1  # from −1 to 1

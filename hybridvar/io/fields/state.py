@@ -1,5 +1,6 @@
 """Choose the variables to analyse, and read them into arrays."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,7 +10,7 @@ import xarray as xr
 
 from hybridvar.arrays import Array, shareable_zeros
 from hybridvar.errors import InputError, warn
-from hybridvar.geometry import Space, Variable, Wind
+from hybridvar.geometry import Grid, Mesh, Space, Variable, Wind
 from hybridvar.geometry.vertical import DEPTH
 from hybridvar.io.fields import conventions, identities, wrf
 from hybridvar.io.fields.contents import Contents, Request, contents_of
@@ -17,6 +18,7 @@ from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.levels import Levels
 from hybridvar.io.fields.members import Ensemble
 from hybridvar.io.fields.missing import is_missing, sea_floor, warn_of_fills
+from hybridvar.io.fields.positions import warn_if_elsewhere
 from hybridvar.io.fields.quantities import cannot_be_averaged, physical_bounds
 from hybridvar.io.fields.statistics import why_no_state
 from hybridvar.quantities import Identity, identify
@@ -133,16 +135,27 @@ def _describe_variable(contents: Contents, name: str, levels: Levels, identity: 
     )
 
 
-def _analysed_winds(background: xr.Dataset, names: list[str], request: Request, is_turned: bool) -> list[Wind]:
+def _is_called_eastward(array: xr.DataArray) -> bool:
+    """Return whether a component without a standard name is described as zonal or eastward."""
+    description = conventions.attribute(array, "long_name").lower()
+    return not conventions.attribute(array, "standard_name") and bool(re.search("zonal|eastward", description))
+
+
+def _analysed_winds(background: xr.Dataset, names: list[str], request: Request, grid: Grid) -> list[Wind]:
     """Return the winds whose components are both among the analysed `names`.
 
-    One component alone is refused if it lies along a grid that is turned from east and north.
+    One component alone is refused if it lies along a grid that is turned from east and north. On a global grid, a
+    long name tells which it does. Regional models call their own x axis zonal too.
     """
     winds = []
+    is_turned = grid.is_turned
     for u, v in identities.wind_pairs(background, request.roles).items():
         if u not in names and v not in names:
             continue
-        wind = identities.wind(background, u, v, relative_to=request.winds, turned=is_turned)
+        relative_to = request.winds
+        if relative_to is None and isinstance(grid, Mesh) and _is_called_eastward(background[u]):
+            relative_to = "earth"
+        wind = identities.wind(background, u, v, relative_to=relative_to, turned=is_turned)
         if u in names and v in names:
             winds.append(wind)
         elif wind.grid_relative and is_turned:
@@ -159,18 +172,41 @@ def _warn_of_unpaired_winds(variables: list[Variable], request: Request, is_turn
         warn(f"{', '.join(speeds)} are not turned to east and north. If two are a wind, name them in input.roles.")
 
 
+def _warn_of_components_along_a_mesh(contents: Contents, names: list[str], winds: list[Wind], request: Request) -> None:
+    """Warn of components that say they are along the axes of a mesh, if they cannot be turned to east and north."""
+    frame = contents.frame
+    if not isinstance(frame.grid, Mesh):
+        return
+    paired = {name for wind in winds for name in (wind.u, wind.v)}
+    for name in names:
+        standard_name = conventions.attribute(contents.fields[name], "standard_name")
+        row = identities.identity_of(contents.fields[name]).row
+        if row is None or standard_name not in row.grid_names.split() or request.winds == "earth":
+            continue
+        if frame.grid.is_turned and name not in paired:
+            warn(
+                f"'{name}' is along the grid, and has no partner at its own points, so it is analysed as a scalar. "
+                "Its reports must be along the grid too, and across a fold its static increment has the wrong sign."
+            )
+        elif len(frame.dimensions) > 2:
+            warn(f"'{name}' is along the axes of a tile, but is taken to be to the east or the north. Turn it first.")
+
+
 def _build_space(contents: Contents, levels: Mapping[str, Levels], request: Request) -> Space:
     """Return the space of the variables in `levels`, with their winds and roles."""
     background = contents.fields
     grid = contents.frame.grid
     names = list(levels)
-    winds = _analysed_winds(background, names, request, grid.is_turned)
+    winds = _analysed_winds(background, names, request, grid)
     variables = []
     for name in names:
         identity = _identity_in_state(background[name], levels[name], winds, request)
         variables.append(_describe_variable(contents, name, levels[name], identity))
     if not winds:
         _warn_of_unpaired_winds(variables, request, grid.is_turned)
+    _warn_of_components_along_a_mesh(contents, names, winds, request)
+    for name in names:
+        warn_if_elsewhere(background[name], background[contents.leading])
     point_labels = {name: column.point_labels for name, column in levels.items() if column.point_labels is not None}
     may_have_a_role = [name for name in names if levels[name].coordinate != DEPTH or name in request.roles.values()]
     roles = identities.find_roles(background, may_have_a_role, request.roles)

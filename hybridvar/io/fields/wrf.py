@@ -4,6 +4,8 @@ U and V are averaged to the mass points, and only their increments are averaged 
 are not smoothed. T, which WRF holds as potential temperature less 300 K, becomes temperature, and the mixing
 ratios of vapour become specific humidities. MU, P and PH follow the increments hydrostatically, as in WRFDA.
 
+A restart file has two time levels. The state is made from the second, and both get its increments.
+
 Here a `state` is a dataset that `as_state` has made, and `native` is the form that WRF itself writes.
 """
 
@@ -23,6 +25,7 @@ _STAGGERED_ALONG = {"U": "west_east", "V": "south_north"}
 _MIXING_RATIOS = ("QVAPOR", "Q2")
 _HELD_AS = {"T": TEMPERATURE, **dict.fromkeys(_MIXING_RATIOS, SPECIFIC)}  # in the state, unlike in WRF's files
 _DIAGNOSED = ("MU", "P", "P_HYD", "PH", "THM")
+_PROGNOSTIC = ("U", "V", "T", "THM", "MU", "PH")
 
 _THETA_OFFSET = 300.0  # K: WRF's T is the potential temperature less this
 _THETA_PRESSURE = 1e5  # Pa: the pressure to which potential temperature refers
@@ -43,18 +46,14 @@ def _is_state(dataset: xr.Dataset) -> bool:
 
 def diagnosed(dataset: xr.Dataset) -> tuple[str, ...]:
     """Return the variables that follow from the analysed ones. A dataset that is no state of WRF's has none."""
-    return _DIAGNOSED if _is_state(dataset) else ()
+    if not _is_state(dataset):
+        return ()
+    return (*_DIAGNOSED, *(f"{name}_1" for name in _restarted(dataset)))
 
 
-def with_times(dataset: xr.Dataset) -> xr.Dataset:
-    """Return the dataset with the texts in Times as the coordinate valid_time, unless XTIME gives the times already."""
-    if "XTIME" in dataset.variables and dataset["XTIME"].dtype.kind == "M":
-        return dataset
-    try:
-        times = np.char.replace(dataset["Times"].values.astype(str), "_", "T").astype("datetime64[us]")
-    except ValueError:
-        raise InputError("the variable 'Times' does not hold WRF's dates.") from None
-    return dataset.assign_coords(valid_time=(dataset["Times"].dims, times))
+def _restarted(dataset: xr.Dataset) -> list[str]:
+    """Return the variables that a restart file holds at two time levels, under names such as U_1 and U_2."""
+    return [name for name in _PROGNOSTIC if f"{name}_1" in dataset and (name in dataset) != (f"{name}_2" in dataset)]
 
 
 def _pressure(dataset: xr.Dataset) -> xr.Variable:
@@ -115,6 +114,7 @@ def as_state(dataset: xr.Dataset) -> xr.Dataset:
         return dataset
     if lacking := [name for name in ("P", "PB", "PSFC") if name not in dataset]:
         raise InputError(f"this WRF file lacks '{lacking[0]}', which places its levels.")
+    dataset = dataset.rename({f"{name}_2": name for name in _restarted(dataset)})
     a, b = _level_coefficients(dataset)
 
     converted: dict[str, xr.Variable] = {}
@@ -241,23 +241,40 @@ def _restaggered(state: xr.Dataset, name: str, dim: str) -> xr.Variable:
     return _midpoints(padded, dim, f"{dim}_stag") + native
 
 
+def _moist_theta(state: xr.Dataset, pressure: xr.Variable) -> xr.Variable:
+    """Return what THM stands for, in K: the potential temperature, times 1 + r Rv/Rd if the model was run so."""
+    moisture = _GAS_CONSTANT_RATIO * _mixing_ratio(state) * state.attrs.get("USE_THETA_M", 0)
+    return state["T"].variable / _exner(pressure) * (1 + moisture)
+
+
+def _current_variables(after: xr.Dataset, before: xr.Dataset) -> dict[str, xr.Variable]:
+    """Return `_native_variables` without the first time level of a restart file."""
+    native = {name: before[name].variable + change for name, change in _hydrostatic_changes(after, before).items()}
+    for name, dim in _STAGGERED_ALONG.items():
+        if NATIVE + name in after:
+            native[name] = _restaggered(after, name, dim)
+    pressure = native["P"] + after["PB"].variable
+    if "T" in after:
+        native["T"] = after["T"].variable / _exner(pressure) - _THETA_OFFSET
+    for name in _MIXING_RATIOS:
+        if name in after:
+            native[name] = after[name].variable / (1 - after[name].variable)
+    if "THM" in after and "T" in after:  # WRF 4 starts from this
+        warming = _moist_theta(after, pressure) - _moist_theta(before, _pressure(before))
+        native["THM"] = before["THM"].variable + warming
+    return native
+
+
 def _native_variables(after: xr.Dataset, before: xr.Dataset) -> dict[str, xr.Variable]:
     """Return, in double precision, the variables that WRF holds in another form or that follow the others.
 
     They are those of the state `after`, which is an analysis of the state `before`.
     """
-    native = {name: before[name].variable + change for name, change in _hydrostatic_changes(after, before).items()}
-    for name, dim in _STAGGERED_ALONG.items():
-        if NATIVE + name in after:
-            native[name] = _restaggered(after, name, dim)
-    if "T" in after:
-        native["T"] = after["T"].variable / _exner(native["P"] + after["PB"].variable) - _THETA_OFFSET
-    for name in _MIXING_RATIOS:
-        if name in after:
-            native[name] = after[name].variable / (1 - after[name].variable)
-    if "THM" in after and {"T", "QVAPOR"} <= set(native):  # the moist potential temperature, which WRF 4 starts from
-        moisture = _GAS_CONSTANT_RATIO * native["QVAPOR"] * after.attrs.get("USE_THETA_M", 0)
-        native["THM"] = (native["T"] + _THETA_OFFSET) * (1 + moisture) - _THETA_OFFSET
+    native = _current_variables(after, before)
+    if restarted := [name for name in _restarted(before) if name in native]:
+        unchanged = _current_variables(before, before)
+        for name in restarted:
+            native[f"{name}_1"] = before[f"{name}_1"].variable + (native[name] - unchanged[name])
     return native
 
 
@@ -274,7 +291,8 @@ def _with_native(state: xr.Dataset, native: dict[str, xr.Variable], like: xr.Dat
         attrs = {key: value for key, value in template.attrs.items() if key != "standard_name" or name not in _HELD_AS}
         variables[name] = xr.Variable(ordered.dims, ordered.values.astype(like["PB"].dtype), attrs, encoding)
     added = [name for name in state if str(name).startswith(NATIVE)]
-    return state.assign(variables).drop_vars([_LEVELS, *added])
+    second_time_level = {name: f"{name}_2" for name in _restarted(state)}
+    return state.assign(variables).drop_vars([_LEVELS, *added]).rename(second_time_level)
 
 
 def as_output(after: xr.Dataset, before: xr.Dataset) -> xr.Dataset:

@@ -3,8 +3,12 @@
 import netCDF4
 import numpy as np
 import pytest
+import xarray as xr
 
 import hybridvar
+from hybridvar.io.fields.contents import Request
+from hybridvar.io.fields.datasets import open_fields
+from hybridvar.io.fields.state import read_fields
 from tests.small import rows
 
 TOP, R, EPSILON = 5000.0, 287.0, 461.6 / 287
@@ -113,3 +117,27 @@ def test_each_member_is_balanced(tmp_path):
     assert result.summary["variables"] == ["PSFC", "T"]
     for number in range(3):
         require_balance(result.members.isel(member=number, Time=0).data_vars)
+
+
+def test_both_time_levels_of_a_restart_file_get_the_increments(tmp_path):
+    write(tmp_path / "in")
+    start = xr.load_dataset(tmp_path / "in").isel(Time=[1]).assign_attrs(USE_THETA_M=1)
+    start["THM"] = (start["T"] + 300) * (1 + EPSILON * start["QVAPOR"]) - 300
+    prognostic = ["U", "THM", "MU", "PH"]
+    restart = start.rename({name: f"{name}_2" for name in prognostic})
+    restart = restart.assign({f"{name}_1": start[name] - 0.5 for name in prognostic})
+    outputs = []
+    for dataset in start, restart:
+        layout, state, _ = read_fields(None, open_fields(dataset, None), Request(variables=["U", "T", "PSFC"]))
+        increment = np.ones_like(state)
+        outputs.append((layout.state(state + increment), layout.increment(increment)))
+    (analysis, increment), (restarted, restart_increment) = outputs
+    assert set(restart.variables) <= set(restarted.variables) and not set(prognostic) & set(restarted.variables)
+    moist_theta = (analysis["T"] + 300) * (1 + EPSILON * analysis["QVAPOR"]) - 300
+    np.testing.assert_allclose(analysis["THM"], moist_theta, atol=1e-4)
+    for name in prognostic:
+        assert abs(increment[name]).max() > 0.5
+        np.testing.assert_array_equal(restarted[f"{name}_2"], analysis[name])
+        np.testing.assert_allclose(restarted[f"{name}_1"], analysis[name] - 0.5, rtol=1e-6, atol=1e-5)
+        for time_level in "12":
+            np.testing.assert_allclose(restart_increment[f"{name}_{time_level}"], increment[name], atol=1e-6)
