@@ -36,6 +36,7 @@ from hybridvar.quantities import (  # noqa: F401
     with_standard_name,
 )
 from hybridvar.quantities import SI as QUANTITIES  # noqa: F401
+from hybridvar.quantities.sea import SALINITIES
 
 T = TypeVar("T")
 AT_A_HEIGHT = {row.name for row in TABLE.values() if row.sensor_heights}  # a station measures these above the ground
@@ -51,16 +52,18 @@ def lookup(entries: Mapping[str, T], name: str, default: T) -> T:
 def _units_fit(space: Space, variable: Variable, standard_name: str) -> bool:
     """Return whether a variable's units can be those of a quantity.
 
-    Any will do for a logarithm, a geopotential or a height, and a humidity in kg/kg need have none.
+    Any will do for a logarithm, a geopotential or a height, and a humidity in kg/kg or a salinity need have none.
     """
     row = TABLE[standard_name]
     if space.is_logarithmic(variable.name) or row.role == "z":
         return True
-    return row.is_measured_in(variable.units) or (not variable.units and row.role == "q")
+    return row.is_measured_in(variable.units) or (not variable.units and (row.role == "q" or row.name in SALINITIES))
 
 
-def held_quantities(space: Space, aloft: bool) -> dict[str, Variable]:
-    """Return the state's variable for each known quantity, of those on pressure levels (`aloft`) or those without.
+def held_quantities(
+    space: Space, aloft: bool, coordinate: vertical.Coordinate = vertical.PRESSURE
+) -> dict[str, Variable]:
+    """Return the state's variable for each known quantity, of those on levels of `coordinate` (`aloft`) or of none.
 
     A variable counts only if its units fit the quantity, and one without levels only if it is where stations measure.
     Of several, the one with the most levels is taken, and then one whose name says that it is at 2 or 10 m.
@@ -72,7 +75,7 @@ def held_quantities(space: Space, aloft: bool) -> dict[str, Variable]:
         is_elsewhere = not aloft and variable.quantity == ""
         if standard_name not in TABLE or is_elsewhere:
             continue
-        if bool(variable.pressure) != aloft or variable.coordinate != vertical.PRESSURE:
+        if bool(variable.pressure) != aloft or variable.coordinate != coordinate:
             continue
         if _units_fit(space, variable, standard_name):
             held[standard_name] = variable
@@ -127,13 +130,16 @@ class Names:
     def _index_of_conversion(self, name: str, index: int, aloft: bool) -> int:
         """Return the built-in operator for a standard name that the user has mapped to another form of it, or −1.
 
-        So an in-situ temperature that is mapped to a potential one is converted.
+        So an in-situ temperature that is mapped to a potential one is converted, unless the field's form was only
+        assumed: then the user knows better.
         """
         reported = with_standard_name(name)
         held = TABLE.get(self.quantity_at(index) or "")
         if reported is None or held is None or is_same(reported.name, held.name):
             return _NO_INDEX
         if not reported.form_of or reported.form_of != held.form_of:
+            return _NO_INDEX
+        if self.space.identity(self.space.names[index]).is_assumed:
             return _NO_INDEX
         converted = self._index_by_quantity(name, aloft)
         return converted if self.is_built_in(converted) else _NO_INDEX

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 from hybridvar.geometry import Variable
 from hybridvar.observations.derived import Derived, wind_speed
+from hybridvar.observations.ocean import ocean_operators
 from hybridvar.observations.weather import weather_operators
 
 
@@ -16,6 +17,7 @@ class Holdings:
     variables: tuple[Variable, ...]
     aloft: tuple[tuple[str, Variable], ...]  # each known quantity on pressure levels, with its variable
     surface: tuple[tuple[str, Variable], ...]  # likewise those without levels
+    on_depths: tuple[tuple[str, Variable], ...]  # and those on depths
     winds: tuple[tuple[Variable, Variable], ...]  # the components u and v of each
     lowest_level: bool  # whether that level stands in for what is not held at 2 or 10 m
 
@@ -36,8 +38,14 @@ def _weather(holdings: Holdings) -> list[Derived]:
     return weather_operators(dict(holdings.aloft), dict(holdings.surface), holdings.lowest_level)
 
 
+def _ocean(holdings: Holdings) -> list[Derived]:
+    """Return the operators for what floats, ships and satellites measure of the sea."""
+    return ocean_operators(dict(holdings.on_depths), dict(holdings.surface))
+
+
 # Each entry returns the operators that a state allows, which may be none. For one quantity, the earlier entry wins.
 BUILT_IN: dict[str, Callable[[Holdings], Sequence[Derived]]] = {
     "wind_speed": _wind_speeds,
     "weather": _weather,
+    "ocean": _ocean,
 }

@@ -9,6 +9,7 @@ from hybridvar.quantities.row import Medium, Quantity
 from hybridvar.quantities.table import BY_FIELD_NAME, TABLE, named, normalised, with_standard_name
 from hybridvar.units import is_understood, same_units
 
+BY_STANDARD_NAME = "its standard name"  # the best evidence
 # These words of a description say that the values are made from a quantity, and are not that quantity.
 _DERIVED = re.compile(
     r"\b(tendency|anomal(y|ies)|increment|perturbation|bias|spread|variance|(standard|std\.?) (dev\w*|error)"
@@ -45,6 +46,7 @@ class Identity:
     name: str  # the CF standard name, which the table may lack; '' if it is not known
     evidence: str
     is_stated: bool = False  # whether the attributes settle it, so that no name or role can make it something else
+    is_assumed: bool = False  # whether its form, such as potential or in situ, is only the usual one
 
     @property
     def row(self) -> Quantity | None:
@@ -68,7 +70,12 @@ def _chosen(rows: Sequence[Quantity], stated: Stated, evidence: str, is_stated: 
         in_medium = [row for row in rows if row.medium == stated.medium]
         not_of_the_air = [row for row in rows if row.medium != Medium.AIR]
         if in_medium and in_medium[0] is not rows[0]:
-            return Identity(in_medium[0].name, f"{evidence}, and its levels in the {stated.medium}", is_stated=True)
+            row = in_medium[0]
+            evidence = f"{evidence}, and its levels in the {stated.medium}"
+            if row.in_models and "insitu" not in normalised(stated.description):
+                evidence = f"{evidence}, where models hold that form"
+                return Identity(row.in_models, evidence, is_stated=True, is_assumed=True)
+            return Identity(row.name, evidence, is_stated=True)
         if stated.medium != Medium.AIR and not not_of_the_air:
             return Identity("", f"its levels, which are in the {stated.medium}", is_stated=True)
         return Identity((in_medium or not_of_the_air or rows)[0].name, evidence, is_stated)
@@ -125,7 +132,7 @@ def _by_standard_name(stated: Stated) -> Identity | None:
     standard_name = stated.standard_name
     if standard_name in ("", "unknown"):
         return None
-    evidence = "its standard name"
+    evidence = BY_STANDARD_NAME
     if row := with_standard_name(standard_name):
         return Identity(row.name, evidence, is_stated=True)
     if rows := _fitting(BY_FIELD_NAME.get(normalised(standard_name), []), stated.units):  # not CF's, but a usual one

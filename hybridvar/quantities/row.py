@@ -13,6 +13,7 @@ NOT_NEGATIVE = (0.0, inf)
 FRACTION = (0.0, 1.0)
 WATER_DENSITY = 1000.0  # kg m⁻³, by which a depth of water is a mass on an area
 ERROR_LEVELS = 1000, 850, 700, 500, 400, 300, 250, 200, 150, 100, 50, 30, 10  # hPa
+ERROR_DEPTHS = 0, 100, 500, 1000, 2000  # m
 
 
 class Medium(StrEnum):
@@ -41,7 +42,7 @@ class Errors:
 
     surface: Mapping[str, float] = field(default_factory=dict)
     aloft: Mapping[str, Sequence[float]] = field(default_factory=dict)  # at each of `ERROR_LEVELS`
-    at_depth: float | None = None
+    at_depth: Sequence[float] = ()  # at each of `ERROR_DEPTHS`
     times_saturation: bool = False  # whether they are shares of the specific humidity at saturation
 
 
@@ -67,6 +68,7 @@ class Quantity:
     screen_names: str = ""  # names which also say that it is at 2 or 10 m
     field_names: str = ""  # names that mean it only in a field, because a table's column of that name may not
     role_names: str = ""  # names that give a field its role, and yet do not say that the field is this quantity
+    in_models: str = ""  # the form that a field is assumed to have, if only its levels show it to be this quantity
     codes: Mapping[str, Sequence[str | int]] = field(default_factory=dict)  # by format of reports
 
     form_of: str = ""  # what it is one way to express. Operators turn the forms of one thing into each other.

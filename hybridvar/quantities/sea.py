@@ -1,6 +1,9 @@
-"""This module holds the table's rows for the sea."""
+"""This module holds the table's rows for the sea.
 
-from hybridvar.quantities.row import NOT_NEGATIVE, Medium, Quantity
+The default errors are round figures for what a model cannot resolve, which is most in the thermocline.
+"""
+
+from hybridvar.quantities.row import NOT_NEGATIVE, Errors, Medium, Quantity
 
 SEA_TEMPERATURE = "sea_water_temperature"  # in situ, as a thermometer reads it
 SEA_POTENTIAL = "sea_water_potential_temperature"
@@ -8,8 +11,19 @@ SEA_CONSERVATIVE = "sea_water_conservative_temperature"
 SEA_SURFACE_TEMPERATURE = "sea_surface_temperature"
 PRACTICAL_SALINITY = "sea_water_practical_salinity"
 ABSOLUTE_SALINITY = "sea_water_absolute_salinity"
+SEA_SURFACE_SALINITY = "sea_surface_salinity"
+SEA_SURFACE_HEIGHT = "sea_surface_height_above_geoid"
+THICKNESS = "cell_thickness"
 U_CURRENT = "eastward_sea_water_velocity"
 V_CURRENT = "northward_sea_water_velocity"
+
+# Operators give each of these from the first that a state holds. The last is that of the surface.
+SEA_TEMPERATURES = SEA_POTENTIAL, SEA_CONSERVATIVE, SEA_TEMPERATURE, SEA_SURFACE_TEMPERATURE
+SALINITIES = PRACTICAL_SALINITY, ABSOLUTE_SALINITY, SEA_SURFACE_SALINITY
+OF_THE_SURFACE = {SEA_SURFACE_TEMPERATURE, SEA_SURFACE_SALINITY}
+
+_TEMPERATURE_ERRORS = Errors(surface={"sea": 0.5}, at_depth=(0.5, 0.8, 0.4, 0.2, 0.1))
+_SALINITY_ERRORS = Errors(surface={"sea": 0.15}, at_depth=(0.15, 0.15, 0.08, 0.04, 0.02))
 
 ROWS = (
     Quantity(
@@ -18,6 +32,8 @@ ROWS = (
         form_of="temperature of the sea",
         units="K",
         names="t temp temperature water_temp water_temperature sea_temperature ocean_temperature insitu_temperature",
+        in_models=SEA_POTENTIAL,
+        errors=_TEMPERATURE_ERRORS,
     ),
     Quantity(
         name=SEA_POTENTIAL,
@@ -27,6 +43,7 @@ ROWS = (
         telling_units="degC",
         names="thetao potential_temperature water_potential_temperature",
         field_names="theta votemper pot_temp ptemp",
+        errors=_TEMPERATURE_ERRORS,
     ),
     Quantity(
         name=SEA_CONSERVATIVE,
@@ -34,6 +51,7 @@ ROWS = (
         form_of="temperature of the sea",
         units="K",
         names="bigthetao conservative_temperature",
+        errors=_TEMPERATURE_ERRORS,
     ),
     Quantity(
         name=SEA_SURFACE_TEMPERATURE,
@@ -42,6 +60,7 @@ ROWS = (
         standard_names="sea_surface_foundation_temperature",
         names="sst tos analysed_sst",
         field_names="sosstsst",
+        errors=_TEMPERATURE_ERRORS,
     ),
     Quantity(
         name=PRACTICAL_SALINITY,
@@ -51,6 +70,7 @@ ROWS = (
         standard_names="sea_water_salinity",
         names="salt psal salinity practical_salinity",
         field_names="so vosaline",
+        errors=_SALINITY_ERRORS,
         bounds=NOT_NEGATIVE,
     ),
     Quantity(
@@ -59,6 +79,16 @@ ROWS = (
         form_of="salinity",
         units="g kg-1",
         names="absolute_salinity",
+        errors=_SALINITY_ERRORS,
+        bounds=NOT_NEGATIVE,
+    ),
+    Quantity(
+        name=SEA_SURFACE_SALINITY,
+        medium=Medium.SEA,
+        units="psu",
+        names="sss sos",
+        field_names="sosaline",
+        errors=_SALINITY_ERRORS,
         bounds=NOT_NEGATIVE,
     ),
     Quantity(
@@ -83,12 +113,22 @@ ROWS = (
         partner=U_CURRENT,
     ),
     Quantity(
-        name="sea_surface_height_above_geoid",
+        name=SEA_SURFACE_HEIGHT,
         medium=Medium.SEA,
         units="m",
-        standard_names="sea_surface_height",
+        standard_names="sea_surface_height sea_surface_height_above_mean_sea_level sea_surface_height_above_sea_level "
+        "sea_surface_height_above_geopotential_datum sea_surface_elevation",
         names="ssh zos",
-        field_names="sossheig",
+        field_names="sossheig zeta free_surface",
+    ),
+    Quantity(
+        name=THICKNESS,
+        medium=Medium.SEA,
+        units="m",
+        equivalents={"Pa": 1 / 9806, "kg m-2": 1 / 1035},  # as HYCOM and MOM6 reckon them
+        standard_names="ocean_layer_thickness",
+        field_names="thkcello thknss layer_thickness e3t e3t_0 e3t_n e3u e3v",
+        bounds=NOT_NEGATIVE,
     ),
     Quantity(
         name="sea_surface_wave_significant_height",

@@ -9,6 +9,7 @@ import pytest
 import hybridvar as hv
 from hybridvar.config.observations import OperatorChoice
 from hybridvar.factories.operators import CONFIGURABLE
+from hybridvar.geometry.vertical import DEPTH
 from hybridvar.io.observations.observables import holdings_of
 from hybridvar.observations import Observables, Observations, Status, observer
 from hybridvar.observations.built_in import BUILT_IN
@@ -27,6 +28,9 @@ CLIMATE = {
     "msl": ("hPa", [1015], 2),
     "t2m": ("degC", [14], 1),
     "d2m": ("K", [281], 1),
+    "thetao": ("degC", [18, 12, 7, 4, 2], 0.5),
+    "bigthetao": ("K", [291, 285, 280, 277, 275], 0.5),
+    "so": ("psu", [36, 35.5, 35, 34.6, 34.7], 0.1),
 }
 PARAMETERS = {"brightness_temperature": {"peak": "500 hPa"}}  # of the configurable operators that need some
 
@@ -40,7 +44,14 @@ def space_of(names, roles, sigma=()):
     return hv.Space(GRID, variables, [hv.Wind("u", "v")], {role: role for role in roles})
 
 
+def sea_of(*names):
+    labels = tuple(DEPTH.label(np.array([5.0, 100, 500, 1500, 4000])))
+    return hv.Space(GRID, [hv.Variable(name, CLIMATE[name][0], labels, coordinate=DEPTH) for name in names])
+
+
 SPACES = {
+    "potential": sea_of("thetao", "so"),
+    "conservative": sea_of("bigthetao"),
     "sigma": space_of(["t", "q", "u", "v", "ps"], ["t", "q", "ps"], tuple(level / 1e5 for level in LEVELS)),
     "isobaric": space_of(["t", "rh", "u", "v", "msl", "t2m", "d2m"], ["t"]),
 }
@@ -71,6 +82,8 @@ def noise(space, rng):
 def reports_for(space, operator, rng):
     y, x = rng.uniform(0, 2, COUNT), rng.uniform(0, 3, COUNT)
     pressure = rng.uniform(3e4, 9e4, COUNT) if operator.has_levels else np.full(COUNT, np.nan)
+    if operator.variable.coordinate == DEPTH:
+        pressure = DEPTH.label(rng.uniform(0, 4000, COUNT))
     reports = Observations.of(np.full(COUNT, len(space.variables)), np.zeros(COUNT), np.ones(COUNT), y, x, pressure)
     example = ({"channel": np.resize(operator.channels, COUNT)} if operator.channels else {}) | dict(operator.example)
     assert set(operator.required_columns) <= set(example), "give the operator an `example` of each of its columns"

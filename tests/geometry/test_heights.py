@@ -49,7 +49,7 @@ def levels_of(kind):
         "hc": 20.0,
         "zeta": on_the_grid(0 * GROUND + 1),
     }
-    return more, -(1 + (1 + BOTTOM) * (20 * S[:, None] + BOTTOM * C[:, None]) / (20 + BOTTOM)), "depth"
+    return more, -(1 + BOTTOM) * (20 * S[:, None] + BOTTOM * C[:, None]) / (20 + BOTTOM), "depth"
 
 
 def case(kind, count=20):

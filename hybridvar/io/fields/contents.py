@@ -19,6 +19,7 @@ from hybridvar.io.fields.members import Ensemble
 from hybridvar.io.fields.quantities import cannot_be_averaged, typical
 from hybridvar.io.fields.statistics import why_no_state
 from hybridvar.quantities import named
+from hybridvar.quantities.sea import OF_THE_SURFACE, SALINITIES, SEA_TEMPERATURES
 
 OTHER_LEVELS = "on other levels"
 
@@ -173,6 +174,10 @@ def contents_of(ensemble: Ensemble | None, background: xr.Dataset | None, reques
     _require_named_variables(names, request)
     reported_names = {name.lower() for name in request.observed}
     reported_quantities = {row.name for name in request.observed for row in named(name)}
+    held_quantities = {identity_of(fields[name]).name for name in names}
+    for forms in set(SEA_TEMPERATURES), set(SALINITIES):  # an operator gives what is not held from another form
+        if (reported_quantities & forms) - held_quantities:
+            reported_quantities |= forms - OF_THE_SURFACE
     observed = [name for name in names if name.lower() in reported_names]
     gridded_first = sorted(
         names, key=lambda name: (-len(horizontal_dimensions(fields[name])), name.startswith(wrf.NATIVE))

@@ -10,6 +10,7 @@ import xarray as xr
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning
+from hybridvar.io.sea_pressure import is_sea_pressure
 from hybridvar.io.times import model_time
 from hybridvar.units import conversion, same_units  # noqa: F401
 
@@ -165,9 +166,13 @@ def axis_of(array: xr.DataArray, dimension: Hashable) -> str | None:
 
 
 def pressure_levels(coordinate: xr.DataArray) -> tuple[float, ...] | None:
-    """Return a coordinate's values in Pa, or None if its units are no pressure."""
+    """Return a coordinate's values in Pa, or None if it is no pressure of the air."""
     units = attribute(coordinate, "units")
-    if not units or coordinate.dtype.kind not in "fiu":
+    if (
+        not units
+        or coordinate.dtype.kind not in "fiu"
+        or is_sea_pressure(attribute(coordinate, "standard_name"), units)
+    ):
         return None
     try:
         to_pascals = conversion(units, "Pa")[0]

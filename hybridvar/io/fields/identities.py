@@ -2,16 +2,28 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from numbers import Real
 
 import xarray as xr
 
 from hybridvar.errors import InputError, warn
 from hybridvar.geometry import Wind
+from hybridvar.geometry.vertical import SURFACE_LAYER
 from hybridvar.io.fields import statistics
 from hybridvar.io.fields.conventions import attribute, is_position, own_coordinates
-from hybridvar.quantities import TABLE, Identity, Medium, Stated, identify, names_the_screen, with_standard_name
+from hybridvar.io.sea_pressure import is_sea_pressure, to_decibars
+from hybridvar.quantities import (
+    TABLE,
+    Identity,
+    Medium,
+    Stated,
+    identify,
+    medium_of,
+    names_the_screen,
+    with_standard_name,
+)
 from hybridvar.quantities.roles import ROLES, role_of
-from hybridvar.units import measures
+from hybridvar.units import measures, scale_of
 
 _SOIL_LEVELS = re.compile(r"soil|below_?land", re.IGNORECASE)  # in the name of a coordinate, or of a GRIB type of level
 _SEA_LEVELS = re.compile(r"^ocean|^depth|sea_water_pressure|below_?sea", re.IGNORECASE)
@@ -37,6 +49,7 @@ def _medium_of_levels(array: xr.DataArray) -> Medium | None:
             labels.append(attribute(coordinate, "standard_name"))
             units = attribute(coordinate, "units")
             goes_down |= attribute(coordinate, "positive").lower() == "down" and measures(units, "m")
+            goes_down |= is_sea_pressure("", units)
     if any(_SOIL_LEVELS.search(label) for label in labels):
         return Medium.SOIL
     return Medium.SEA if goes_down or any(_SEA_LEVELS.search(label) for label in labels) else None
@@ -69,12 +82,30 @@ def quantity_of(array: xr.DataArray) -> str | None:
     return row.name if row else None
 
 
+def depth_of_single_level(array: xr.DataArray) -> float:
+    """Return the depth in m that a variable without levels says it has, or 0. A dbar counts as a metre here."""
+    for name in own_coordinates(array):
+        if name in array.coords and array[name].size == 1 and array[name].dtype.kind in "fiu":
+            coordinate = array[name]
+            standard_name = attribute(coordinate, "standard_name")
+            units = attribute(coordinate, "units")
+            if is_sea_pressure(standard_name, units):
+                return abs(coordinate.item()) * to_decibars(units)
+            goes_down = attribute(coordinate, "positive").lower() == "down" or coordinate.item() < 0
+            if (goes_down or _SEA_LEVELS.search(standard_name or str(name))) and measures(units, "m"):
+                return abs(coordinate.item()) * scale_of(units, "m")
+    pop_depth = array.attrs.get("z_t")  # in cm, which NCL leaves on a level that it has cut from POP's output
+    return float(pop_depth) / 100 if isinstance(pop_depth, Real) else 0.0
+
+
 def fit_to_a_station(array: xr.DataArray, quantity: str) -> int:
     """Return how well a variable without levels fits a station's report of a quantity.
 
     The fit is good if the variable is at the height where a station measures, or if the quantity has no such height.
     There is no fit if the variable is elsewhere, and a possible one if it does not say where it is.
     """
+    if medium_of(quantity) == Medium.SEA and depth_of_single_level(array) > SURFACE_LAYER:
+        return NO_FIT
     sensor_heights = TABLE[quantity].sensor_heights if quantity in TABLE else None
     if sensor_heights is None or names_the_screen(str(array.name)):
         return GOOD_FIT

@@ -11,7 +11,7 @@ from hybridvar.geometry.vertical import DEPTH, Coordinate
 from hybridvar.io.fields.atmosphere import Atmosphere
 from hybridvar.observations import air
 from hybridvar.quantities import SPECIFIC, TABLE
-from hybridvar.quantities.row import ERROR_LEVELS
+from hybridvar.quantities.row import ERROR_DEPTHS, ERROR_LEVELS
 
 _PLATFORMS = {  # by a word in the type, or by NCEP's number for it
     "aircraft": r"air(craft|ep)|amdar|acars|mode.?s|^[12]3\d$",
@@ -68,7 +68,8 @@ def default_errors(
     """Return the default errors of reports of one quantity, in `units`, or None if there is no default for them.
 
     `coordinate` is that of their variable's levels, or None if it has none. `codes` has the index of each report's
-    type in `types`, and `place` has its y, x and pressure. Errors aloft are linear in ln p between the listed levels.
+    type in `types`, and `place` has its y, x and pressure. Errors aloft are linear in ln p between the listed levels,
+    and those in the sea are linear in depth.
     """
     row = TABLE.get(quantity or "")
     if quantity == SPECIFIC:
@@ -77,7 +78,8 @@ def default_errors(
         return None
     scale, _ = row.conversion(row.units, units)
     if coordinate == DEPTH:
-        return None if row.errors.at_depth is None else np.full(len(codes), scale * row.errors.at_depth)
+        at_depth = row.errors.at_depth
+        return scale * np.interp(DEPTH.value(np.fmax(place[:, 2], 1)), ERROR_DEPTHS, at_depth) if at_depth else None
     aloft = coordinate is not None
     by_platform: Any = row.errors.aloft if aloft else row.errors.surface
     if not by_platform:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 from hybridvar.geometry import Space
+from hybridvar.geometry.vertical import DEPTH
 from hybridvar.io.names import held_quantities
 from hybridvar.observations.built_in import BUILT_IN, Holdings
 from hybridvar.observations.derived import Derived, Observables
@@ -17,6 +18,7 @@ def holdings_of(space: Space, lowest_level: bool) -> Holdings:
         variables=tuple(space.variables),
         aloft=tuple(held_quantities(space, True).items()),
         surface=tuple(held_quantities(space, False).items()),
+        on_depths=tuple(held_quantities(space, True, DEPTH).items()),
         winds=tuple((space.variable(wind.u), space.variable(wind.v)) for wind in winds),
         lowest_level=lowest_level,
     )

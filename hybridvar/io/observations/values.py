@@ -13,9 +13,12 @@ from hybridvar.io.fields.identities import stated_by
 from hybridvar.io.names import AT_A_HEIGHT, Names, lookup
 from hybridvar.io.observations.cells import column_of
 from hybridvar.io.observations.defaults import default_errors, has_default
+from hybridvar.io.observations.formats.argo import MEASUREMENT_ERROR
 from hybridvar.io.observations.formats.columns import SOURCE
+from hybridvar.io.observations.sea_forms import explain_conversion
 from hybridvar.io.observations.selection import texts_of
 from hybridvar.io.observations.usage import Usage
+from hybridvar.observations.derived import Derived
 from hybridvar.quantities import (
     DIRECTION,
     GEOPOTENTIAL,
@@ -24,9 +27,11 @@ from hybridvar.quantities import (
     SI,
     SPEED,
     TABLE,
+    Medium,
     U,
     V,
     is_same,
+    medium_of,
     named,
     quantity,
 )
@@ -122,11 +127,18 @@ def _implied_units(match: _Match, meant: str, values: Array) -> str:
     return units
 
 
+def _sea_operator(usage: Usage, names: Names, match: _Match) -> Derived | None:
+    """Return the built-in operator of the sea that some reports are matched with, if they are."""
+    if not names.is_built_in(match.index) or medium_of(match.quantity) != Medium.SEA:
+        return None
+    return usage.operators[match.index - len(names.space.names)]
+
+
 def _error_key(usage: Usage, names: Names, match: _Match) -> str:
     """Return the key of `observations.errors` that applies to some reports, or '' if none does.
 
     It is the reports' own name, or else their variable's, or any other name for that. The components of a wind fall
-    back on the entry for its speed.
+    back on the entry for its speed, and a temperature or a salinity of the sea on that for the state's form of it.
     """
     for name in match.name, match.target.name:
         if name in usage.errors:
@@ -135,6 +147,9 @@ def _error_key(usage: Usage, names: Names, match: _Match) -> str:
             if key.lower() == name.lower():
                 return key
     keys = [key for key in usage.errors if names.index(key, match.aloft) == match.index]
+    if not keys and (operator := _sea_operator(usage, names, match)):
+        source = names.space.index(operator.inputs[0].name)
+        keys = [key for key in usage.errors if names.index(key, match.aloft) == source]
     if not keys and quantity(match.name) in (U, V):
         keys = [key for key in usage.errors if quantity(key) == SPEED]
     return keys[0] if keys else ""
@@ -180,9 +195,10 @@ def _warn_of_other_quantity(names: Names, match: _Match) -> None:
     if identity is None or not identity.is_stated or not possible:
         return
     if not any(is_same(row.name, identity.name) for row in possible):
+        likeliest = next((row for row in possible if row.medium == medium_of(identity.name)), possible[0])
         warn(
             f"{identity.sentence(match.target.name)} Observations of '{match.name}' are compared with it as they are, "
-            f"so they must be that too, and not {possible[0].name}."
+            f"so they must be that too, and not {likeliest.name}."
         )
 
 
@@ -228,11 +244,12 @@ def values_of(
     """Return the index of each row's variable, which is −1 if none fits, and its value and error in that one's units.
 
     `place` has the y, x and pressure of each row. An error is the user's, or else the file's, or else a default, and is
-    then multiplied by the factor for its type.
+    then multiplied by the factor for its type. A default gains, in quadrature, any error of the measurement alone.
     """
     variable = np.full(len(table), -1)
     value = column_of(table, "value")
     error = column_of(table, "error")
+    measurement_error = column_of(table, MEASUREMENT_ERROR)
     pressure = place[:, 2]
     type_codes, types = pd.factorize(texts_of(table, "type"))
     matched_names = set(table["variable"].unique())  # under which an entry of `observations.errors` has some use
@@ -246,7 +263,10 @@ def values_of(
             continue
         variable[rows] = match.index
         target = match.target
-        _warn_of_other_quantity(names, match)
+        if operator := _sea_operator(usage, names, match):
+            explain_conversion(names.space, operator, name)
+        else:
+            _warn_of_other_quantity(names, match)
         if aloft and target.coordinate == vertical.PRESSURE:
             _warn_of_pressures(name, target, is_analysed=match.index < len(names.space.names), pressure=pressure[rows])
 
@@ -273,11 +293,14 @@ def values_of(
             atmosphere=atmosphere,
             place=place[lacking],
         )
-        if defaults is None:
-            _report_no_default(table, usage, match)
-        else:
-            error[lacking] = defaults
+        of_measurement = scale * measurement_error[lacking]
+        if defaults is not None:
+            error[lacking] = np.hypot(defaults, np.nan_to_num(of_measurement))
             defaulted.add(target.name)
+        elif np.isfinite(of_measurement).any():
+            error[lacking] = of_measurement
+        else:
+            _report_no_default(table, usage, match)
 
     if defaulted:
         warn(f"No error is given for {', '.join(sorted(defaulted))}, so default errors are used.")

@@ -12,14 +12,22 @@ import pandas as pd
 
 from hybridvar.arrays import Array
 from hybridvar.errors import warn
-from hybridvar.geometry.vertical import DEPTH, HEIGHT, PRESSURE, Coordinate
+from hybridvar.geometry.vertical import DEPTH, HEIGHT, PRESSURE, SURFACE_LAYER, Coordinate
 from hybridvar.io.fields.atmosphere import Atmosphere
 from hybridvar.io.names import AT_A_HEIGHT, Names, lookup, names_the_screen, quantity
 from hybridvar.io.observations import cells
+from hybridvar.io.observations.depths import with_depths
 from hybridvar.io.observations.formats.columns import ALTITUDE, HIGHEST_STATION, MAST, NO_PRESSURE
 from hybridvar.io.observations.selection import texts_of
 from hybridvar.io.observations.terrain import needed_ground
-from hybridvar.io.observations.vertical_columns import ABOVE_GROUND, PRESSURE_ALTITUDE, kind_of, with_vertical
+from hybridvar.io.observations.vertical_columns import (
+    ABOVE_GROUND,
+    PRESSURE_ALTITUDE,
+    kind_of,
+    metres_of,
+    with_vertical,
+)
+from hybridvar.quantities import Medium, medium_of
 from hybridvar.units import standard_pressure
 
 __all__ = ["ABOVE_GROUND", "PRESSURE_ALTITUDE", "kind_of", "placed", "with_vertical"]
@@ -33,15 +41,6 @@ _TOWER = 300.0  # m: no mast is taller, and a station seldom further from the mo
 _MOUNTAIN = 5 * _TOWER  # m: how far from that ground a station is believed to be, if its variable has no levels
 _WEATHER_RANGE = 5e3  # Pa: how far weather takes a station's pressure from the standard atmosphere's
 _ALTITUDE_RANGE = -1e3, 2e5  # m, within which a pressure altitude is converted
-_HUGE = 1e9  # m: any height or depth of this size or more is taken for a fill value
-
-
-def _metres(table: pd.DataFrame, name: str) -> Array:
-    """Return a column of heights or depths, with NaN for fill values, and all NaN if it is absent or not numeric."""
-    if name not in table or not pd.api.types.is_numeric_dtype(table[name]):
-        return np.full(len(table), np.nan)
-    values = table[name].to_numpy(float)
-    return np.where(cells.is_fill(values) | ~(np.abs(values) < _HUGE), np.nan, values)
 
 
 def _in_a_profile(table: pd.DataFrame, levels: Array) -> Array:
@@ -71,9 +70,9 @@ class _Evidence:
         self.names = names
         self.ground = ground
         self.pressure = cells.column_of(table, "pressure")
-        self.height = _metres(table, "height")
-        self.depth = _metres(table, "depth")
-        self.elevation = _metres(table, "elevation")
+        self.height = metres_of(table, "height")
+        self.depth = metres_of(table, "depth")
+        self.elevation = metres_of(table, "elevation")
         self._name_codes, spellings = pd.factorize(table["variable"])
         self._distinct_names = [lookup(names.aliases, name, name) for name in spellings]
 
@@ -120,8 +119,10 @@ class _Evidence:
     def lacks_needed_pressure(self, is_off_the_ground: Array) -> Array:
         """Tell which rows have no pressure, though they are from above or below the surface."""
         is_above = is_off_the_ground & ~self.is_on_a_mast
-        is_below = (self.depth > MAST) | ((self.depth > 0) & self.by_name(self.names.is_of_the_air))
-        return self.has_no_pressure & self.may_be_aloft & (is_above | is_below)
+        is_deep = self.depth > SURFACE_LAYER
+        is_below = is_deep | ((self.depth > 0) & self.by_name(self.names.is_of_the_air))
+        is_of_the_water = self.by_name(lambda name: medium_of(quantity(name)) == Medium.SEA)
+        return self.has_no_pressure & ((self.may_be_aloft & (is_above | is_below)) | (is_of_the_water & is_deep))
 
     def is_above_its_variable(self, is_off_the_ground: Array) -> Array:
         """Tell which rows have a pressure that cannot be their station's, though their variable has no levels.
@@ -160,14 +161,14 @@ def _pressure_from_height(table: pd.DataFrame, atmosphere: Atmosphere, y: Array,
     """
     y = y[rows]
     x = x[rows]
-    pressure_altitude = _metres(table, PRESSURE_ALTITUDE)[rows]
+    pressure_altitude = metres_of(table, PRESSURE_ALTITUDE)[rows]
     pressure = standard_pressure(np.clip(pressure_altitude, *_ALTITUDE_RANGE))
 
     ground = atmosphere.ground(y, x)
-    elevation = _metres(table, "elevation")[rows]
+    elevation = metres_of(table, "elevation")[rows]
     station_height = np.where(np.isnan(elevation), ground, elevation)
-    altitude = _metres(table, ALTITUDE)[rows]
-    altitude = np.where(np.isnan(altitude), _metres(table, ABOVE_GROUND)[rows] + station_height, altitude)
+    altitude = metres_of(table, ALTITUDE)[rows]
+    altitude = np.where(np.isnan(altitude), metres_of(table, ABOVE_GROUND)[rows] + station_height, altitude)
 
     by_altitude = np.isnan(pressure) & np.isfinite(altitude + y + x)
     if by_altitude.any():
@@ -180,13 +181,12 @@ def _pressure_from_height(table: pd.DataFrame, atmosphere: Atmosphere, y: Array,
 
 def _labels(table: pd.DataFrame, atmosphere: Atmosphere, y: Array, x: Array, coordinate: Coordinate) -> Array:
     """Return every row's label on levels of height or depth, or NaN where it has nothing that places it on them."""
-    altitude = _metres(table, ALTITUDE)
     if coordinate == DEPTH:
-        depth = _metres(table, "depth")
-        return coordinate.label(np.where(np.isnan(depth) & (altitude <= 0), -altitude, depth))
+        return coordinate.label(metres_of(table, "depth"))
 
-    above_ground = _metres(table, ABOVE_GROUND)
-    elevation = _metres(table, "elevation")
+    altitude = metres_of(table, ALTITUDE)
+    above_ground = metres_of(table, ABOVE_GROUND)
+    elevation = metres_of(table, "elevation")
     ground = np.where(np.isnan(elevation), atmosphere.ground(y, x), elevation)
     if coordinate == HEIGHT:  # above sea level
         height = np.where(np.isnan(altitude), above_ground + ground, altitude)
@@ -207,7 +207,8 @@ def _warn_of_doubts(taken_for_stations: int, unplaced: int) -> None:
         warn(
             f"{unplaced} reports are not used: they are from above or below the surface, and cannot be placed on "
             "analysed levels. That takes a pressure, or a height and a background with geopotential, or with "
-            "temperature and surface pressure. Levels of height or depth take a column of that name. "
+            "temperature and surface pressure. Levels of height or depth take a column of that name, and those of "
+            "the sea also a pressure that says it is in dbar. "
             "If a height is the station's own, call its column 'elevation'."
         )
 
@@ -218,6 +219,7 @@ def placed(table: pd.DataFrame, names: Names, atmosphere: Atmosphere, y: Array, 
     A report from the surface that gives no pressure gets NaN. One that is off the ground, and that nothing can place,
     gets `NO_PRESSURE`. `y` and `x` are the rows' positions on the grid.
     """
+    table = with_depths(table, names, atmosphere.layout, y, x)
     evidence = _Evidence(table, names, ground=atmosphere.ground(y, x))
 
     # A lone height is taken for the station's own if the model's ground is there, or if nothing has levels.

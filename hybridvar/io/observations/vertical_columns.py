@@ -7,12 +7,14 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
+from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning
 from hybridvar.io.names import lookup, quantity
 from hybridvar.io.observations import cells
 from hybridvar.io.observations.formats.columns import ALTITUDE
 from hybridvar.io.observations.headings import STANDARD, key_of, split
 from hybridvar.io.observations.notation import Notation
+from hybridvar.io.sea_pressure import SEA_PRESSURE, is_sea_pressure, to_decibars
 from hybridvar.units import measures, scale_of
 
 # These two columns hold a height that is not from sea level, and so may not be taken for one that is.
@@ -29,12 +31,23 @@ _HEADINGS = {
     r"(_(above_\w+|agl|asl|amsl|msl))?|flight_?level|fl|gph|agl",
     "depth": r"(water_|sea_|soil_|obs_)?(depth|deph|dep)(_below_\w+)?",
 }
-_UNIT_AS_SUFFIX = re.compile(r"(.+)_(hpa|pa|kpa|mb|mbar|m|km|ft)")
+_FLOAT_PRESSURE = re.compile(r"(ctd_?|water_)(prs|pres+(ure)?)|pres(sure)?_adjusted|prdm|depth")  # if it is in dbar
+_UNIT_AS_SUFFIX = re.compile(r"(.+)_(hpa|pa|kpa|mb|mbar|dbar|decibar|db|m|cm|km|ft)")
+_FROM_SEA_LEVEL = re.compile(r"below_(the_)?(geoid|msl|(mean_)?sea_level)")  # of a depth that is not from the surface
 _FLIGHT_LEVEL_UNIT = "100 ft"
+_HUGE = 1e9  # m: any height or depth of this size or more is taken for a fill value
+
+
+def metres_of(table: pd.DataFrame, name: str) -> Array:
+    """Return a column of heights or depths, with NaN for fill values, and all NaN if it is absent or not numeric."""
+    if name not in table or not pd.api.types.is_numeric_dtype(table[name]):
+        return np.full(len(table), np.nan)
+    values = table[name].to_numpy(float)
+    return np.where(cells.is_fill(values) | ~(np.abs(values) < _HUGE), np.nan, values)
 
 
 def _kind_and_unit(heading: str, given_units: Mapping[str, str]) -> tuple[str | None, str]:
-    """Return whether a column is a 'pressure', a 'height', a 'depth' or None of these, and its unit, which may be ''.
+    """Return whether a column is a 'pressure', a 'height', a 'depth', a `SEA_PRESSURE` or None, and its unit or ''.
 
     The unit is that in the heading's brackets, or else the user's from `given_units`, or else a suffix such as _hpa.
     """
@@ -44,22 +57,26 @@ def _kind_and_unit(heading: str, given_units: Mapping[str, str]) -> tuple[str | 
     suffixed = _UNIT_AS_SUFFIX.fullmatch(key)
     if suffixed and not unit:
         key, unit = suffixed.groups()
+    is_a_pressure = re.fullmatch(_HEADINGS["pressure"], key)
+    if is_a_pressure:
+        unit = unit or lookup(given_units, "pressure", "")
+    may_be_a_pressure = is_a_pressure or _ANY_LEVEL.fullmatch(key) or _FLOAT_PRESSURE.fullmatch(key)
+    if is_sea_pressure(key, unit if may_be_a_pressure else ""):
+        return SEA_PRESSURE, unit
     if _ANY_LEVEL.fullmatch(key):
         kind_by_unit = "pressure" if measures(unit, "Pa") else "height"
         return kind_by_unit, unit
 
     kind = next((kind for kind, pattern in _HEADINGS.items() if re.fullmatch(pattern, key)), None)
-    if kind == "pressure":
-        unit = unit or lookup(given_units, "pressure", "")
-        if unit and not measures(unit, "Pa"):
-            return None, unit
+    if kind == "pressure" and unit and not measures(unit, "Pa"):
+        return None, unit
     if not unit and re.fullmatch(r"flight_?level|fl", key):
         unit = _FLIGHT_LEVEL_UNIT
     return kind, unit
 
 
 def kind_of(heading: str) -> str | None:
-    """Return 'pressure', 'height' or 'depth' if a heading names such a coordinate, and else None."""
+    """Return 'pressure', 'height', 'depth' or `SEA_PRESSURE` if a heading names such a coordinate, and else None."""
     kind, _ = _kind_and_unit(heading, {})
     return kind
 
@@ -112,9 +129,21 @@ def _has_pressure_cells(heading: str, unit: str, column: pd.Series) -> bool:
 def _standard_columns(
     heading: str, column: pd.Series, kind: str, unit: str, notation: Notation
 ) -> Iterator[tuple[str, pd.Series]]:
-    """Yield the name and the values, in SI units, of each standard column that one vertical column fills."""
+    """Yield the name and the values, in SI units, of each standard column that one vertical column fills.
+
+    A sea pressure alone is in dbar.
+    """
+    if kind == SEA_PRESSURE:
+        with concerning(f"the column '{heading}'"):
+            values = cells.numbers(column, notation)
+            values = values.mask(cells.is_fill(values.to_numpy())) * to_decibars(unit)
+        yield kind, values
+        return
     with concerning(f"the column '{heading}'"):
         values = _in_si(column, unit, "Pa" if kind == "pressure" else "m", notation)
+    if kind == "depth" and _FROM_SEA_LEVEL.search(key_of(heading)):
+        yield ALTITUDE, -values
+        return
     yield kind, values
     if kind == "height":
         datums = _datums(heading, unit, column)
@@ -133,6 +162,7 @@ def with_vertical(
     """Add the columns 'pressure' in Pa, and 'height' and 'depth' in m, from whatever headings the table has for them.
 
     A height is also in a column that names its datum, if that is known. `given` has the user's units for columns.
+    The pressure of sea water has a column of its own, in dbar.
     In a wide table, a heading such as PRES may be the name of a variable, and is then left to be one.
     Where several columns give one coordinate, a later one only fills the gaps of an earlier.
     """

@@ -12,6 +12,7 @@ import xarray as xr
 
 from hybridvar.errors import InputError
 from hybridvar.io.fields.missing import with_gaps
+from hybridvar.io.observations.formats.argo import is_argo, read_argo
 from hybridvar.io.observations.formats.bufr import read_bufr
 from hybridvar.io.observations.formats.dart import read_dart
 from hybridvar.io.observations.formats.ioda import is_ioda, read_ioda
@@ -78,6 +79,10 @@ FORMATS = {  # the first that matches is taken
     "IODA": Format(
         matches=lambda path, start: start.startswith(_NETCDF_SIGNATURES) and is_ioda(path),
         read=lambda path, _: read_ioda(path),
+    ),
+    "Argo": Format(
+        matches=lambda path, start: start.startswith(_NETCDF_SIGNATURES) and is_argo(path),
+        read=lambda path, _: read_argo(path),
     ),
     "NetCDF": Format(
         matches=lambda _, start: start.startswith(_NETCDF_SIGNATURES),
