@@ -22,5 +22,5 @@ nav:
       - blocks.md
       - extending.md
       - other-systems.md
-  - Reference: [interface.md, configuration.md, python.md, glossary.md]
+  - Reference: [interface.md, configuration.md, quantities.md, python.md, glossary.md]
   - Explanation: [method.md, results.md, performance.md, architecture.md]

@@ -1,4 +1,4 @@
-"""Writes the tables of configuration.md from the schema, and python.md from the docstrings: make docs."""
+"""Writes the tables of configuration.md and quantities.md from the code, and python.md from the docstrings."""
 
 import inspect
 import re
@@ -11,10 +11,14 @@ import hybridvar
 from hybridvar.config.keys import section_of
 from hybridvar.config.maps import FieldMap
 from hybridvar.config.schema import Config
+from hybridvar.quantities import TABLE, Medium, WithHeight
+from hybridvar.quantities.row import UNBOUNDED
 
 PAGE = Path(__file__).with_name("configuration.md")
 MARK = "<!-- From here on, `make docs` writes this page from the schema. -->\n"
 PYTHON = PAGE.with_name("python.md")
+QUANTITIES = PAGE.with_name("quantities.md")
+QUANTITIES_MARK = "<!-- From here on, `make docs` writes this page from the table of quantities. -->\n"
 GROUPS = {
     "Spaces and data": "Space Variable Wind ring plane latitude_longitude from_dataset to_dataset locate observe",
     "Covariances": "static_covariance ensemble_covariance square_root",
@@ -77,14 +81,14 @@ def page():
 
 
 def entry(name):
-    own = getattr(hybridvar, name)
-    if inspect.isclass(own) and issubclass(own, Exception):
-        return [f"### {name}", "", inspect.getdoc(own), ""]
-    signature = inspect.signature(own)
-    plain = [each.replace(annotation=each.empty) for each in signature.parameters.values()]
+    public = getattr(hybridvar, name)
+    if inspect.isclass(public) and issubclass(public, Exception):
+        return [f"### {name}", "", inspect.getdoc(public), ""]
+    signature = inspect.signature(public)
+    plain = [parameter.replace(annotation=parameter.empty) for parameter in signature.parameters.values()]
     call = str(signature.replace(parameters=plain, return_annotation=signature.empty))
     call = re.sub(r"=(<factory>|Coordinate\(.*?\))", "=…", call)
-    return [f"### {name}", "", f"`{name}{call}`", "", inspect.getdoc(own), ""]
+    return [f"### {name}", "", f"`{name}{call}`", "", inspect.getdoc(public), ""]
 
 
 def python_page():
@@ -96,6 +100,52 @@ def python_page():
     return "\n".join(lines)
 
 
+def as_code(*lists):
+    return ", ".join(f"`{name}`" for names in lists for name in names.split())
+
+
+def remarks(row):
+    said = []
+    if row.bounds != UNBOUNDED:
+        lowest, highest = row.bounds
+        said.append(f"at least {lowest:g}" if highest == UNBOUNDED[1] else f"from {lowest:g} to {highest:g}")
+    if row.role:
+        said.append(f"role `{row.role}`")
+    if row.partner:
+        said.append(f"a vector with `{row.partner}`")
+    if row.with_height != WithHeight.UNCHANGED:
+        said.append(f"moved to the ground {row.with_height}")
+    if row.errors:
+        said.append("has default errors")
+    return "; ".join(said)
+
+
+def quantity_row(row):
+    cells = [
+        as_code(row.name, row.standard_names, row.grid_names),
+        " or ".join([row.units, *row.equivalents]),
+        as_code(row.names, row.screen_names),
+        as_code(row.field_names),
+        remarks(row),
+    ]
+    return f"| {' | '.join(cells)} |"
+
+
+def quantities_page():
+    lines = []
+    for medium in Medium:
+        lines += [
+            "",
+            f"## The {medium}",
+            "",
+            "| standard names | units | other names | of fields only | |",
+            "|---" * 5 + "|",
+        ]
+        lines += [quantity_row(row) for row in TABLE.values() if row.medium == medium]
+    return QUANTITIES.read_text("utf-8").partition(QUANTITIES_MARK)[0] + QUANTITIES_MARK + "\n".join(lines) + "\n"
+
+
 if __name__ == "__main__":
     PAGE.write_text(page(), "utf-8")
+    QUANTITIES.write_text(quantities_page(), "utf-8")
     PYTHON.write_text(python_page(), "utf-8")

@@ -203,6 +203,7 @@ def test_the_demo_in_miniature(command):
 def test_the_reference_is_that_of_the_schema():
     reference = runpy.run_path(str(ROOT / "docs" / "reference.py"))
     assert reference["page"]() == reference["PAGE"].read_text("utf-8"), "run 'make docs'"
+    assert reference["quantities_page"]() == reference["QUANTITIES"].read_text("utf-8"), "run 'make docs'"
     assert reference["python_page"]() == reference["PYTHON"].read_text("utf-8"), "run 'make docs'"
 
 

@@ -117,7 +117,7 @@ class Names:
                 return converted
             if meant not in TABLE or self.has_levels(by_spelling) == aloft:
                 return by_spelling
-        elif by_spelling >= 0 and not self.is_built_in(by_spelling):
+        elif by_spelling >= 0 and not self.is_built_in(by_spelling) and meant not in AT_A_HEIGHT:
             return by_spelling
         by_quantity = self._index_by_quantity(meant, aloft)
         return by_spelling if by_quantity < 0 else by_quantity
@@ -307,6 +307,16 @@ class Names:
     def knows(self, name: str) -> bool:
         """Return whether any target fits a report of this name, at any height."""
         return max(self.index(name, aloft=True), self.index(name, aloft=False)) >= 0
+
+    def heads_reports(self, name: str) -> bool:
+        """Return whether a wide table's column of this name holds reports, and not facts about them.
+
+        It does if any target fits it, or if it is one of the air's state, such as a dew point or a wind's direction.
+        A column of rain or cloud beside an analysis of temperature stays a column, for operators and bias predictors.
+        """
+        row = TABLE.get(self.meaning(name))
+        is_of_the_state = row is not None and row.medium == Medium.AIR and bool(row.errors or row.is_direction)
+        return is_of_the_state or self.knows(name)
 
     def meaning(self, name: str) -> str:
         """Return the standard name behind a report's name, by way of the user's table, or '' if there is none."""

@@ -15,7 +15,8 @@ _DERIVED = re.compile(
     r"\b(tendency|anomal(y|ies)|increment|perturbation|bias|spread|variance|(standard|std\.?) (dev\w*|error)"
     r"|uncertainty|probability|normal (velocity|wind|component))\b(?! (corr|adj))"
 )
-_EXTREME = re.compile(r"\b(max|min)(imum)?\b")
+# In "10 min mean", min is a unit.
+_EXTREME = re.compile(r"(?<!\d[ -])\bmin\b|\b(max|maximum|minimum)\b")
 # These parts of a description say only that the quantity is where it is usually observed.
 _PLACE = re.compile(
     r"\b(at )?(2|10)[ -]?(m|met(er|re)s?)\b( above (the )?ground| height)?"
@@ -94,8 +95,8 @@ def _narrower(rows: Sequence[Quantity], description: str, units: str) -> list[Qu
     phrases = [name for name in BY_FIELD_NAME if len(name) >= _SHORTEST_PHRASE and name in text]
     for phrase in sorted(phrases, key=len, reverse=True):
         candidates = _fitting(BY_FIELD_NAME[phrase], units)
-        if any(row in rows for row in candidates):
-            return []
+        if shared := [row for row in candidates if row in rows]:
+            return [] if rows[0] in shared else shared
         shorter = [name for name in phrases if name != phrase and name in phrase]
         if candidates and any(row in rows for name in shorter for row in BY_FIELD_NAME[name]):
             return candidates

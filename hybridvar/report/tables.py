@@ -79,15 +79,20 @@ def _variables_table(summary: Summary) -> Table:
     """Tabulate each analysed variable's largest increment, and its spread before and after the analysis."""
     spread_before = summary["spread"].get("background", {})
     spread_after = summary["spread"].get("analysis", {})
+    header = ["variable", "largest increment", "spread before", "spread after"]
     rows = []
     for name in summary["variables"]:
         label = with_units(name, summary["units"][name])
         rows.append([label, summary["largest_increment"][name], spread_before.get(name), spread_after.get(name)])
+    if quantities := summary.get("quantities"):  # which the summaries of early releases lack
+        header.append("taken for")
+        for row, name in zip(rows, summary["variables"], strict=True):
+            row.append(quantities[name]["quantity"] if name in quantities else "")
     scale = summary.get("ensemble_scale", 1)
     note = ""
     if scale != 1:
         note = f"Both spreads are after hybrid.ensemble_scale, which multiplied the members' own by {scale:g}."
-    return Table("Analysed variables", ["variable", "largest increment", "spread before", "spread after"], rows, note)
+    return Table("Analysed variables", header, rows, note)
 
 
 def _cost_table(summary: Summary) -> Table:

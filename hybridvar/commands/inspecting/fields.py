@@ -1,6 +1,7 @@
 """Say what is understood of files of fields."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,13 +19,15 @@ from hybridvar.io.fields import conventions, wrf
 from hybridvar.io.fields.contents import OTHER_LEVELS, Contents, contents_of
 from hybridvar.io.fields.datasets import by_valid_time, open_fields
 from hybridvar.io.fields.frame import horizontal_dimensions, is_placed
+from hybridvar.io.fields.identities import identity_of, quantity_of
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.slicing import own_meaning, selected
 from hybridvar.io.fields.state import read_contents
-from hybridvar.io.names import quantity_of
+from hybridvar.io.observations.defaults import has_default
 from hybridvar.io.observations.terrain import find_orography
 from hybridvar.io.paths import expand
 from hybridvar.io.times import model_time, show_time
+from hybridvar.quantities import TABLE
 
 _NAME_OF_LEVELS = re.compile(r"lev|depth|height|sigma|layer|^z", re.IGNORECASE)
 _MOST_VARIABLES = 12  # that get a static entry in the configuration
@@ -186,14 +189,18 @@ def _variable_rows(
     sigmas = {}
     for name, obstacle in obstacles.items():
         array = layout.background[name]
-        row = {"variable": name, "quantity": quantity_of(array) or "", "units": conventions.attribute(array, "units")}
+        identity = identity_of(array) if obstacle else space.identity(name)
+        row = {
+            "variable": name,
+            "quantity": identity.name,
+            "evidence": identity.evidence,
+            "units": conventions.attribute(array, "units"),
+        }
         if obstacle:
             rows.append(row | {"levels": f"passes through: {obstacle}", "values": "", "masked_%": None, "spread": None})
             continue
         variable = space.variable(name)
         fields = space.fields(name)
-        if variable.coordinate == vertical.DEPTH:  # a name such as temp is not of the air there
-            row["quantity"] = conventions.attribute(array, "standard_name")
         values = np.ma.masked_array(state[fields], mask=False if layout.mask is None else layout.mask[fields])
         members = None if perturbations is None else perturbations[:, fields]
         spread = None
@@ -208,15 +215,20 @@ def _variable_rows(
     return rows, sigmas
 
 
-def _static_settings(space: Space, sigmas: dict[str, Any], orography: str) -> dict[str, Any]:
-    """Return the keys under `static`, for the variables of known quantities, or for any if none is known.
+def _static_settings(space: Space, sigmas: dict[str, Any], orography: str, reported: Sequence[str]) -> dict[str, Any]:
+    """Return the keys under `static`, for the variables that are most likely to be analysed.
 
-    Those with a role, such as the wind and the temperature, come first. `orography` names a field to leave out.
+    Those are the ones with a role, such as the temperature; then those that are `reported`, or whose reports have a
+    default error; or else those of any known quantity; or else all. `orography` names a field to leave out.
     """
     with_role = space.roles.values()
-    known = [name for name in sigmas if (space.variable(name).quantity or name in with_role) and name != orography]
-    known.sort(key=lambda name: name not in with_role)
-    chosen = (known or list(sigmas))[:_MOST_VARIABLES]
+    names = [name for name in sigmas if name != orography] or list(sigmas)
+    known = [name for name in names if space.variable(name).quantity in TABLE]
+    usual = [
+        name for name in names if name in with_role or name in reported or has_default(space.variable(name).quantity)
+    ]
+    usual.sort(key=lambda name: (name not in with_role, name not in reported))
+    chosen = (usual or known or names)[:_MOST_VARIABLES]
     length = guessed_length(space.grid)
     settings: dict[str, Any] = {"variables": {name: {"sigma": sigmas[name], "length": length} for name in chosen}}
     other_coordinates = {space.variable(name).coordinate for name in chosen} - {vertical.PRESSURE}
@@ -281,11 +293,12 @@ def _describe_at(
     facts["winds"] = _winds_fact(space)
     facts["orography"] = find_orography(layout.background) or "none"
 
+    reported = [*contents.observed, *contents.of_observed_quantity]
     config: dict[str, Any] = {
         "method": method,
         "input": input_settings,
         "observations": {"files": []},
-        "static": _static_settings(space, sigmas, facts["orography"]),
+        "static": _static_settings(space, sigmas, facts["orography"], reported),
     }
     if ensemble:
         config["localization"] = {"length": guessed_length(space.grid, localization=True)}

@@ -7,12 +7,12 @@ import pandas as pd
 
 from hybridvar.commands.inspecting.described import Described, period, span
 from hybridvar.errors import warn
-from hybridvar.io.names import DIRECTION, quantity
 from hybridvar.io.observations.cells import column_of, typed
 from hybridvar.io.observations.defaults import has_default
 from hybridvar.io.observations.formats.columns import FLAGGED, SOURCE_STATUS
 from hybridvar.io.observations.selection import texts_of
 from hybridvar.io.observations.tables import Table, joined
+from hybridvar.quantities import DIRECTION, Identity, Medium, named, quantity, with_standard_name
 
 
 def _long_table(tables: list[Table]) -> pd.DataFrame:
@@ -28,29 +28,57 @@ def _long_table(tables: list[Table]) -> pd.DataFrame:
 
 
 def _numbers(table: pd.DataFrame) -> pd.DataFrame:
-    """Return each report's value, error, pressure and height, NaN where unknown, and whether its source flagged it."""
+    """Return each report's value, error and vertical position, NaN where unknown, and whether it is flagged."""
     numbers = pd.DataFrame({name: column_of(table, name) for name in ("value", "error", "pressure")})
-    has_heights = "height" in table and table["height"].dtype.kind in "fi"
-    numbers["height"] = column_of(table, "height") if has_heights else np.nan
+    for name in "height", "depth":
+        holds_numbers = name in table and table[name].dtype.kind in "fi"
+        numbers[name] = column_of(table, name) if holds_numbers else np.nan
     numbers["flagged"] = (texts_of(table, SOURCE_STATUS) == FLAGGED).to_numpy()
     return numbers
 
 
 def _levels(reports: pd.DataFrame) -> str:
-    """Word the range of the reports' pressures, that of the others' heights, and "surface" if some have neither."""
+    """Word the ranges of the reports' pressures, heights and depths, and "surface" if some have none of these."""
     pressure = reports["pressure"]
     height = reports["height"]
-    levels = [span(pressure[pressure > 0] / 100, "hPa"), span(height[pressure.isna()], "m")]
-    if (pressure.isna() & height.isna()).any():
+    depth = reports["depth"]
+    levels = [span(pressure[pressure > 0] / 100, "hPa"), span(height[pressure.isna()], "m"), span(depth, "m deep")]
+    if (pressure.isna() & height.isna() & depth.isna()).any():
         levels.append("surface")
     return ", ".join(text for text in levels if text)
 
 
-def _variable_row(name: str, units: str, reports: pd.DataFrame) -> dict[str, Any]:
+def coded_names(tables: list[Table]) -> set[str]:
+    """Return the names that a format's reader gave to reports, and that no user typed."""
+    return {name for table in tables if not table.is_open for name in table.names}
+
+
+def name_evidence(name: str, coded: set[str]) -> str:
+    """Say what kind of name identifies these reports. `coded` has the names that a format's reader gave."""
+    if with_standard_name(name) is None:
+        return "its name"
+    return "its code in the format" if name in coded else "its standard name"
+
+
+def _identity(name: str, units: str, reports: pd.DataFrame, coded: set[str]) -> Identity:
+    """Return the quantity that reports are of, as far as their name, their units and their depths show."""
+    rows = named(name)
+    if not rows:
+        return Identity("", "")
+    evidence = name_evidence(name, coded)
+    fitting = [row for row in rows if row.is_measured_in(units)] or list(rows)
+    below = [row for row in fitting if row.medium != Medium.AIR]
+    if fitting[0].medium == Medium.AIR and below and reports["depth"].notna().any():
+        return Identity(below[0].name, f"{evidence}, and its depths")
+    return Identity(fitting[0].name, evidence if fitting[0] is rows[0] else f"{evidence}, and its units")
+
+
+def _variable_row(name: str, units: str, reports: pd.DataFrame, identity: Identity) -> dict[str, Any]:
     """Return the row that sums up the reports of one variable in one unit."""
     return {
         "variable": name,
-        "quantity": quantity(name) or "",
+        "quantity": identity.name,
+        "evidence": identity.evidence,
         "units": units,
         "count": len(reports),
         "missing": reports["value"].isna().sum(),
@@ -61,9 +89,9 @@ def _variable_row(name: str, units: str, reports: pd.DataFrame) -> dict[str, Any
     }
 
 
-def _guessed_error(name: str, reports: pd.DataFrame) -> float | None:
+def _guessed_error(standard_name: str, reports: pd.DataFrame) -> float | None:
     """Return a tenth of the values' standard deviation, to one digit, if the reports need an error and have none."""
-    if reports["error"].notna().any() or quantity(name) == DIRECTION or has_default(quantity(name)):
+    if reports["error"].notna().any() or standard_name == DIRECTION or has_default(standard_name):
         return None
     error = reports["value"].std() / 10
     return float(f"{error:.1g}") if error > 0 else None
@@ -72,11 +100,13 @@ def _guessed_error(name: str, reports: pd.DataFrame) -> float | None:
 def of_reports(tables: list[Table], given: list[str]) -> Described:
     """Describe the reports in these tables. `given` are the names of their files, for the configuration."""
     table = _long_table(tables)
+    coded = coded_names(tables)
     rows = []
     errors: dict[str, float] = {}
     for (name, units), reports in _numbers(table).groupby([table["variable"], texts_of(table, "units")], sort=False):
-        rows.append(_variable_row(name, units, reports))
-        error = _guessed_error(name, reports)
+        identity = _identity(name, units, reports, coded)
+        rows.append(_variable_row(name, units, reports, identity))
+        error = _guessed_error(identity.name, reports)
         if error is not None:
             errors[name] = error
     times: Any = np.unique(table["time"].dropna().to_numpy()) if "time" in table else []

@@ -9,6 +9,7 @@ from hybridvar.assimilation.departures import Departures, departures_of
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.commands.auto.guesses import fitted, written
 from hybridvar.commands.inspecting.described import Described
+from hybridvar.commands.inspecting.reports import coded_names, name_evidence
 from hybridvar.commands.reading.date import Date, date_of, read_date
 from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.config.observations import Thinning as ThinningKeys
@@ -19,6 +20,7 @@ from hybridvar.io.observations.tables import Table
 from hybridvar.observations import Status
 from hybridvar.observations.batch import status_names
 from hybridvar.observations.thinning import Thinning, leaders
+from hybridvar.quantities import Identity, is_same, named
 
 _MANY_REPORTS = 1000  # from which thinning is considered
 
@@ -32,7 +34,22 @@ def _compare(config: dict[str, Any], tables: list[Table], as_read: Date) -> tupl
     return date, scheme, departures_of(scheme, date.forecast, reports)
 
 
-def _counts(date: Date, departures: Departures) -> list[dict[str, Any]]:
+def _identity(date: Date, name: str, index: int, coded: set[str]) -> Identity:
+    """Return the quantity that the reports of a name are taken for, when they meet the target of this index, or −1."""
+    names = date.names
+    possible = [row.name for row in named(name)]
+    held = names.quantity_at(index) if index >= 0 else None
+    same = [standard_name for standard_name in possible if is_same(standard_name, held)]
+    if index >= 0 and not same:
+        return Identity(held or "", "its name, which is the variable's")
+    if not possible:
+        return Identity("", "")
+    taken_for = (same or possible)[0]
+    evidence = name_evidence(name, coded)
+    return Identity(taken_for, evidence if taken_for == possible[0] else f"{evidence}, and what the fields hold")
+
+
+def _counts(date: Date, departures: Departures, coded: set[str]) -> list[dict[str, Any]]:
     """Return a row for each type and variable, with its usable reports, their RMS departure, and why others fail."""
     reports = pd.DataFrame(
         {
@@ -41,16 +58,20 @@ def _counts(date: Date, departures: Departures) -> list[dict[str, Any]]:
             "status": status_names(departures.status),
         }
     )
-    reports["against"] = np.array([*date.observables.names, ""])[departures.observations.variable]
+    reports["target"] = departures.observations.variable
     reports["departure"] = np.where(departures.status == Status.USED, departures.innovation, np.nan)
     rows = []
-    for (kind, name, against), group in reports.groupby(["type", "variable", "against"], sort=False):
+    target_names = [*date.observables.names, ""]  # −1 takes the last
+    for (kind, name, target), group in reports.groupby(["type", "variable", "target"], sort=False):
+        identity = _identity(date, name, target, coded)
         counts = group["status"].value_counts()
         rows.append(
             {
                 "type": kind,
                 "variable": name,
-                "against": against,
+                "quantity": identity.name,
+                "evidence": identity.evidence,
+                "against": target_names[target],
                 "count": len(group),
                 "usable": counts.get("used", 0),
                 "departure_RMS": (group["departure"] ** 2).mean() ** 0.5,
@@ -130,4 +151,4 @@ def together(fields: Described, reports: Described, tables: list[Table]) -> Desc
         f"reports' {key}": fact for key, fact in reports.facts.items() if key in ("values", "times")
     }
     facts["σ from innovations"] = ", ".join(fitted_names) or "none"
-    return Described(facts, _counts(date, departures), config)
+    return Described(facts, _counts(date, departures, coded_names(tables)), config)

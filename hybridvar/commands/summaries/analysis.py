@@ -13,6 +13,7 @@ from hybridvar.config import Config
 from hybridvar.diagnostics.winds import imbalance, wind_variance_ratio
 from hybridvar.errors import warn
 from hybridvar.factories.localization import is_empirical
+from hybridvar.geometry import Space
 from hybridvar.observations import Status
 from hybridvar.observations.relocation import Fields
 
@@ -108,6 +109,16 @@ def _units(scheme: Scheme, departure_scores: dict[str, dict[str, Any]]) -> dict[
     return units
 
 
+def _quantities(space: Space) -> dict[str, dict[str, str]]:
+    """Return the quantity that each variable was taken for, with the evidence, where there is any."""
+    identities = {name: space.identity(name) for name in space.names}
+    return {
+        name: {"quantity": identity.name, "evidence": identity.evidence}
+        for name, identity in identities.items()
+        if identity.evidence
+    }
+
+
 def _spreads(scheme: Scheme, totals: Array) -> dict[str, dict[str, float]]:
     """Return each variable's RMS spread in the background and the analysis, where there are members."""
     spreads: dict[str, dict[str, float]] = {}
@@ -127,6 +138,7 @@ def summary_of(config: Config, scheme: Scheme, totals: Array, analysis: Analysis
     summary: dict[str, Any] = {
         "variables": space.names,
         "units": _units(scheme, departure_scores),
+        "quantities": _quantities(space),
         "observations": _status_counts(analysis.departures.status),
         "cost": _cost(config, scheme, analysis),
         "iterations": analysis.minimum.iterations,

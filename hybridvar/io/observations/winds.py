@@ -167,8 +167,8 @@ def as_components(table: pd.DataFrame, names: Names) -> pd.DataFrame:
 def against_fields(tables: Sequence[Table], names: Names) -> pd.DataFrame:
     """Join tables into one with a row for each value, and with winds as components if the state has such a wind.
 
-    In a wide table, a column is a variable if it is analysed, or if its name is a known quantity's.
+    `Names.heads_reports` says which columns of a wide table are variables.
     """
-    table = joined(tables, lambda name: bool(names.meaning(name)) or names.knows(name))
+    table = joined(tables, names.heads_reports)
     has_wind = any(names.quantity_at(index) == U for index in range(len(names.space.names)))
     return as_components(table, names) if has_wind else table
