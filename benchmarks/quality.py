@@ -10,7 +10,6 @@ import sys
 import tempfile
 import time
 import warnings
-from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -25,7 +24,6 @@ from hybridvar.assimilation.uncertainty import drawn, uncertainty
 from hybridvar.commands.reading.date import read_date
 from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.factories.scheme import build_scheme
-from hybridvar.factories.static import static_kernels
 
 EXPERIMENTS = Path(__file__).parents[1] / "experiments"
 
@@ -44,7 +42,6 @@ def cost():
         inputs = Inputs.gather(Path(folder, "config.yaml"), ["observations.withhold=0.05"])
         date = read_date(inputs)
         scheme, reports = build_scheme(inputs.config, date.space, True), date.observations(inputs.config.observations)
-        scheme = replace(scheme, static_kernels=static_kernels(inputs.config, date.space))
         runs = [analysis_alone(scheme, date.forecast, reports) for _ in range(3)]
         unit = np.median([own.minimum.seconds for own in runs])
         times = {

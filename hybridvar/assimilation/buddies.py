@@ -7,9 +7,8 @@ import numpy as np
 import scipy.linalg
 
 from hybridvar.arrays import Array
-from hybridvar.assimilation.among_reports import local_covariances
+from hybridvar.assimilation.among_reports import Observed, local_covariances
 from hybridvar.assimilation.scheme import Scheme
-from hybridvar.observations import Observations, Operator
 
 
 def _outliers(covariance: Array, innovation: Array, threshold: float) -> Array:
@@ -32,17 +31,10 @@ def _outliers(covariance: Array, innovation: Array, threshold: float) -> Array:
         precision -= np.outer(regression, precision[worst])
 
 
-def buddy_check(
-    scheme: Scheme,
-    reports: Observations,
-    operator: Operator,
-    innovation: Array,
-    members: Array | None,
-    threshold: float,
-) -> Array:
+def buddy_check(scheme: Scheme, observed: Observed, innovation: Array, threshold: float) -> Array:
     """Return which reports lie more than `threshold` standard deviations from what their neighbours predict."""
-    rejected = np.zeros(len(reports), bool)
-    standardised = innovation / reports.error
-    for block in local_covariances(scheme, reports, operator, members):
+    rejected = np.zeros(len(innovation), bool)
+    standardised = innovation / observed.reports.error
+    for block in local_covariances(scheme, observed):
         rejected[block.core] = _outliers(block.covariance, standardised[block.rows], threshold)[: len(block.core)]
     return rejected

@@ -17,6 +17,7 @@ from hybridvar.assimilation.scheme import Scheme
 from hybridvar.assimilation.sequential import Filtered, through_the_window, with_final_errors
 from hybridvar.errors import DivergenceError, InputError, warn
 from hybridvar.filters.rescaling import clip
+from hybridvar.geometry import Points
 from hybridvar.models.dynamics import Dynamics
 from hybridvar.observations import Observations
 from hybridvar.observations.errors import ObservationError
@@ -59,9 +60,12 @@ class Columns:
 
     def first_covariance(self, dynamics: Dynamics, state: Array) -> Array:
         """Return B of one column, (fields, fields), which never changes. Warn if the model couples the columns."""
-        if not self.scheme.static_kernels:
+        static = self.scheme.static
+        forms = static and static.closed_forms
+        if not (static and forms) or any(form.alike for form in forms):
             raise InputError("method sekf needs static.variables with a sigma each, and no balance or similarity.")
-        covariance = np.sum([modes @ modes.T for _, modes in self.scheme.static_kernels], axis=0)
+        fields, ny, nx = state.shape
+        covariance = static.among(Points(np.arange(fields), np.full(fields, ny // 2), np.full(fields, nx // 2)))
         middle = (..., *(size // 2 for size in state.shape[1:]))
         change = np.zeros((1, *state.shape))
         change[middle] = _PROBE * np.sqrt(covariance.diagonal())

@@ -1,13 +1,16 @@
 """What an analysis starts from, and how far that is from the observations."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from hybridvar.arrays import Array
+from hybridvar.assimilation.among_reports import Observed
 from hybridvar.assimilation.buddies import buddy_check
 from hybridvar.assimilation.scheme import Scheme, pooled
+from hybridvar.covariance import Covariance, HybridCovariance
 from hybridvar.filters.precise import floored_errors
 from hybridvar.models.dynamics import Dynamics
 from hybridvar.observations import Observations, Observer, Operator, Status, observer, screen
@@ -75,6 +78,7 @@ class Departures:
     status: Array
     innovation: Array
     members: Array | None  # H(x_b + x′) − H(x_b), (p, K)
+    ensemble: Callable[[], Covariance | None]  # builds the members' covariance on the window, if J has one there
     observations: Observations  # as they are assimilated: less their biases, and with the value and error of an average
     shift: Array  # what averaging has added to each value
     sharpening: Array  # and its factor on each error
@@ -103,6 +107,11 @@ class Departures:
         """Return R among the reports that are used."""
         return self.used_reports.covariance
 
+    def observed(self, rows: Array) -> Observed:
+        """Return the reports in these rows, with what their HBHᵀ needs of the forecast."""
+        members = None if self.members is None else self.members[rows]
+        return Observed(self.observations[rows], self.operator[rows], members, self.ensemble)
+
     def residual(self, states: Array) -> Array:
         """Return observed minus these states, by H itself."""
         return np.where(np.isnan(self.innovation), np.nan, self.observations.value - self.exact(states))
@@ -120,6 +129,13 @@ def less_biases(biases: Biases | None, observations: Observations) -> Observatio
     if not biases or observations.bias_group is None:
         return observations
     return replace(observations, value=observations.value - biases.of(observations))
+
+
+def _ensemble_in(scheme: Scheme, window: Window) -> Covariance | None:
+    """Return the members' covariance between all times of a window, or None if a model carries the increment."""
+    assert scheme.variational is not None
+    covariance = scheme.variational.carry(scheme, window)
+    return covariance.parts[-1] if isinstance(covariance, HybridCovariance) else None
 
 
 def departures_of(scheme: Scheme, forecast: Forecast, observations: Observations) -> Departures:
@@ -140,6 +156,7 @@ def departures_of(scheme: Scheme, forecast: Forecast, observations: Observations
         status=status,
         modelled=observe(window.background),
         members=members,
+        ensemble=partial(_ensemble_in, scheme, window),
         has_window=window.times > 1,
     )
 
@@ -162,6 +179,7 @@ def checked(
     status: Array,
     modelled: Array,
     members: Array | None,
+    ensemble: Callable[[], Covariance | None],
     has_window: bool = False,
 ) -> Departures:
     """Compare the reports with H(x_b), which is `modelled`, and run every check on them.
@@ -184,6 +202,7 @@ def checked(
         status=status,
         innovation=innovation,
         members=members,
+        ensemble=ensemble,
         observations=observations,
         shift=np.zeros(len(status)),
         sharpening=np.ones(len(status)),
@@ -263,11 +282,8 @@ def _without_outliers(scheme: Scheme, departures: Departures, has_window: bool) 
     for judged in Status.USED, Status.WITHHELD:
         if np.any(status == judged):
             rows = np.flatnonzero(np.isin(status, [Status.USED, judged]))
-            reports = _reports_in(departures, rows, has_window)
-            members = None if departures.members is None else departures.members[rows]
-            operator = departures.operator[rows]
-            innovation = departures.innovation[rows]
-            failed = buddy_check(scheme, reports, operator, innovation, members, threshold)
+            observed = replace(departures.observed(rows), reports=_reports_in(departures, rows, has_window))
+            failed = buddy_check(scheme, observed, departures.innovation[rows], threshold)
             status[rows[failed & (status[rows] == judged)]] = Status.BUDDY_CHECK
             status = rejected_together(departures.observations, status)
     return replace(departures, status=status)

@@ -1,6 +1,6 @@
 """The parts of an analysis that stay the same from one ensemble to the next."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +14,7 @@ from hybridvar.covariance.scaled import scaled
 from hybridvar.filters.base import Filter, Step
 from hybridvar.filters.inflation import InflationRule
 from hybridvar.filters.precise import SMALL_ERROR_IN_SINGLE
-from hybridvar.geometry import Correlation, Space, Taper
+from hybridvar.geometry import Space, Taper
 from hybridvar.geometry.maps import Maps
 from hybridvar.limits import require_small_control
 from hybridvar.observations import Observables, QualityControl
@@ -76,9 +76,6 @@ class Scheme:
     inflation: InflationRule
     steps: tuple[Step, ...]  # of rescaling, in their order
     bias: BiasModel | None = None
-    # If `static` is their sum: for the buddy check, the influences and the simplified EKF.
-    static_kernels: Sequence[tuple[Correlation, Array]] | None = None
-    static_is_uniform: bool = False  # whether `static_variance` holds at every point, and not just in the mean
     reach: float | None = None  # the distance from the nearest report at which the static increment has faded
     fading: Array | None = None  # (variables, ny, nx): the factor by which it has, once the reports are known
     # If the localisation follows the ensemble: from its sums and its independent members, to the new parts.
@@ -96,9 +93,14 @@ class Scheme:
         return self.mapped.ensemble_root if self.mapped else None
 
     def static_variance_at(self, index: Array) -> Array:
-        """Return the static variance, without any weight, at flat indices into a state or a window."""
-        field = index // self.space.grid.size % self.space.shape[0]
-        return self.mapped.static_variance_at(index, field) if self.mapped else self.static_variance[field]
+        """Return the static variance, without any weight, at flat indices into a state or a window.
+
+        It is the mean over each field, unless there are maps.
+        """
+        static = self.mapped and self.mapped.unweighted_static
+        if static and static.has_closed_variance:
+            return static.variance(self.space.points(index % self.space.size)).reshape(index.shape)
+        return self.static_variance[self.space.field_of(index)]
 
     def static_variance_on_grid(self) -> Array:
         """Return the variance (fields, ny, nx) of `static` before any fading, with every map that it holds."""

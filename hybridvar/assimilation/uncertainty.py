@@ -18,13 +18,14 @@ from hybridvar.assimilation.analysis import Analysis, Uncertainty
 from hybridvar.assimilation.departures import Forecast
 from hybridvar.assimilation.gain import Gain
 from hybridvar.assimilation.incremental import Problem
-from hybridvar.assimilation.scheme import Scheme, pooled
+from hybridvar.assimilation.scheme import Scheme
+from hybridvar.covariance import Covariance
 from hybridvar.errors import InputError
+from hybridvar.geometry import Grid, Points
 from hybridvar.observations.thinning import by_variable
 from hybridvar.variational import CostFunction
 from hybridvar.variational.inverse import adjoint
 from hybridvar.variational.problem import LinearProblem
-from hybridvar.variational.propagated import Propagated
 
 MOST_EXACT = 3000  # reports
 _AFFORDABLE = 2e10  # products of a value of a state or a member with a column of a root
@@ -57,30 +58,19 @@ def _out_of_reach(scheme: Scheme) -> Array:
     return weight[:, None, None] * scheme.static_variance_on_grid() * (1 - fading**2)
 
 
-def _has_plain_variance(gain: Gain) -> bool:
-    """Return whether the diagonal of B is just the weighted sum of the static σ² and the members' variance."""
-    scheme = gain.problem.scheme
-    localization = scheme.localization
-    space = scheme.space
-    if localization and (space.coarse or (space.winds and localization.winds != "components")):
-        return False
-    return not isinstance(gain.linear.B, Propagated) and ("static" not in scheme.weights or scheme.static_is_uniform)
+def _closed_variance(covariance: Covariance, fields: slice, grid: Grid) -> Array:
+    """Return the variance (fields, ny, nx) of some fields, one at a time, from a covariance's closed form."""
+    y, x = np.indices(grid.shape).reshape(2, -1)
+    by_field = [covariance.variance(Points(np.full(len(y), field), y, x)) for field in range(fields.start, fields.stop)]
+    return np.reshape(by_field, (-1, *grid.shape))
 
 
 def _prior_variance(gain: Gain) -> Array | None:
     """Return the diagonal of B at the time of the analysis, or None if that would cost too much."""
     scheme = gain.problem.scheme
-    window = gain.problem.window
-    if _has_plain_variance(gain):
-        static = scheme.weights.get("static", 0) * scheme.static_variance
-        variance = np.zeros(scheme.space.shape) + static[:, None, None]
-        if scheme.localization and window.perturbations is not None:
-            members = pooled(window.perturbations[:, window.fields()], window.shifted)
-            weight = scheme.weights["ensemble"][:, None, None]
-            if scheme.ensemble_root:
-                weight = weight * scheme.ensemble_root.on_grid() ** 2
-            variance += weight * scheme.localization.variance(members)
-        return variance
+    covariance = gain.linear.B
+    if isinstance(covariance, Covariance) and covariance.has_closed_variance:
+        return _closed_variance(covariance, gain.problem.window.fields(), scheme.space.grid) + _out_of_reach(scheme)
     size = sum(gain.linear.B.sizes)
     if size * (_work_of_an_increment(gain) + size) > _AFFORDABLE:
         return None
@@ -115,11 +105,9 @@ def _influence_among_neighbours(gain: Gain, drawn_influence: Array) -> Array:
     problem = gain.problem
     departures = problem.departures
     reports = replace(problem.observations, error=gain.linear.R.sigma, slot=np.zeros(gain.count, int))
-    operator = departures.operator[departures.used]
-    has_members = problem.window.perturbations is not None and departures.members is not None
-    members = departures.members[departures.used] if has_members and departures.members is not None else None
+    observed = replace(departures.observed(departures.used), reports=reports)
     precision = np.empty(gain.count)  # R_ii (S⁻¹)_ii
-    for block in local_covariances(problem.scheme, reports, operator, members, _NEAREST):
+    for block in local_covariances(problem.scheme, observed, _NEAREST):
         precision[block.core] = scipy.linalg.inv(block.covariance, check_finite=False).diagonal()[: len(block.core)]
 
     odds = np.maximum(1 / precision - 1, 0)  # influence / (1 − influence)

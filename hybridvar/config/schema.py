@@ -347,7 +347,7 @@ class Config(Section):
             raise InputError(f"{choice} needs a model, and so a cycling configuration. On files, use 4denvar or letkf.")
 
     def _check_time_shift(self) -> None:
-        """Refuse time-shifted members with a four-dimensional hybrid, or with `auto`."""
+        """Refuse time-shifted members with a four-dimensional hybrid."""
         if not self.time_shift:
             return
         if self.method not in ("hybrid", "hybrid_fgat"):
@@ -355,8 +355,6 @@ class Config(Section):
                 f"hybrid.time_shift needs method hybrid or hybrid_fgat. Method {self.method} takes the members from "
                 "the start of the window, and they have no trajectory before that."
             )
-        if self.has_auto:
-            raise InputError("hybrid.time_shift cannot be used with auto.")
 
     def _check_solver(self) -> None:
         """Refuse Huber's norm with a solver that needs a quadratic J."""
@@ -427,14 +425,14 @@ class Config(Section):
                 raise InputError(f"{section}.variables.{key}.length is missing, and has no default.")
 
     def _check_maps(self) -> None:
-        """Refuse a map beside what fits or assumes one number for the whole domain, and one that a model lacks."""
+        """Refuse a map of σ beside what needs one σ for the whole domain, and one that a model lacks."""
         for key, variable, named in self.maps():
             covariance = self.model_error if key.startswith("model_error") else self.static
             obstacles = {
-                "auto": self.has_auto,
-                "an adaptive static weight": self.hybrid.static_weight == "adaptive",
-                "method sekf": variable and self.method == "sekf",
-                "balance": variable and covariance and covariance.balance != "none",
+                "method sekf, which has one covariance for all columns": variable and self.method == "sekf",
+                "balance, since a map on one variable would take its increment out of balance with the others": (
+                    variable and covariance and covariance.balance != "none"
+                ),
             }
             for obstacle, applies in obstacles.items():
                 if applies:

@@ -12,8 +12,10 @@ import scipy.linalg
 from hybridvar.arrays import Array, Tensor, is_traced, namespace
 from hybridvar.covariance.balance import balanced_routes
 from hybridvar.covariance.base import Covariance
+from hybridvar.covariance.described import described
 from hybridvar.covariance.modulated import modulated
 from hybridvar.covariance.polar import across_the_pole, polar_cap
+from hybridvar.covariance.separable import Separable, StaticFormula
 from hybridvar.covariance.static import Block, Route, StaticCovariance
 from hybridvar.covariance.vertical import vertical_root
 from hybridvar.errors import InputError, warn
@@ -48,8 +50,8 @@ def analytic_covariance(
     parts = []
     variances = []
     for similarities, group in groups.items():
-        covariance, variance = _separable(space, group, balanced, discard)
-        parts.append(modulated(covariance, similarities))
+        covariance, variance = _separable(space, group, similarities, balanced, discard)
+        parts.append(covariance)
         variances.append(variance)
     return reduce(add, parts), np.sum(variances, axis=0)
 
@@ -81,11 +83,12 @@ def _length_key(length: Tensor) -> Hashable:
 
 
 def _separable(
-    space: Space, statistics: Mapping[str, Statistics], balanced: bool, discard: float
-) -> tuple[StaticCovariance, Array]:
+    space: Space, statistics: Mapping[str, Statistics], alike: tuple[Similarity, ...], balanced: bool, discard: float
+) -> tuple[Covariance, Array]:
     """Return the covariance σ(p) σ(p′) exp(−(ln p/p′)²/2ℓ²) exp(−r²/2L²) of each variable, and each field's variance.
 
-    With balance, geopotential also moves wind and temperature, whose own parts shrink so that σ stays the total.
+    It is multiplied by the similarities `alike`. With balance, geopotential also moves wind and temperature, whose
+    independent parts shrink so that σ stays the total.
     """
     lengths = {_length_key(errors.length): errors.length for errors in statistics.values()}
     shared_roots = {
@@ -95,21 +98,32 @@ def _separable(
 
     variance = np.zeros(space.shape[0])
     independent: dict[str, Route] = {}  # the part of each variable that is correlated with no other
+    verticals = {}
     for name, errors in statistics.items():
         fields = space.indices(name)
         vertical = vertical_root(space.vertical.positions[fields], Correlation(errors.vertical_length), discard)
         independent[name] = Route(fields, errors.sigma[:, None] * vertical, roots[name].basis, np.ones((1, 1, 1)))
+        verticals[name] = vertical
         variance[fields] = np.nan if is_traced(errors.sigma) else errors.sigma**2
 
     blocks = []
     if balanced:
         blocks.append(_take_balanced_block(space, statistics, roots, independent, variance))
-    blocks += _take_polar_blocks(space, statistics, roots, independent)
+    polar_blocks = _take_polar_blocks(space, statistics, roots, independent)
+    blocks += polar_blocks.values()
     for key, root in shared_roots.items():
         routes = [route for name, route in independent.items() if _length_key(statistics[name].length) == key]
         if routes:
             blocks.append(_side_by_side(root, routes))
-    return jax.device_put(StaticCovariance(tuple(blocks), space.shape)), variance
+    covariance = modulated(jax.device_put(StaticCovariance(tuple(blocks), space.shape)), alike)
+
+    def separable(name: str) -> Separable:
+        polar = [list(polar_blocks[name].routes)] if name in polar_blocks else []
+        errors = statistics[name]
+        return Separable(errors.length, errors.sigma, verticals[name], sources=[[independent[name]], *polar])
+
+    variables = None if balanced else {name: separable(name) for name in statistics}
+    return described(covariance, StaticFormula(space, blocks, variables, alike)), variance
 
 
 def _take_balanced_block(
@@ -142,9 +156,9 @@ def _take_balanced_block(
 
 def _take_polar_blocks(
     space: Space, statistics: Mapping[str, Statistics], roots: Mapping[str, SpectralRoot], independent: dict[str, Route]
-) -> list[Block]:
-    """Return the blocks of each wind's fixed components near a pole, and take their variance out of `independent`."""
-    blocks = []
+) -> dict[str, Block]:
+    """Return the block of each wind's fixed components near a pole, and take their variance out of `independent`."""
+    blocks = {}
     for wind in space.winds:
         if wind.u not in independent or wind.v not in independent:
             continue
@@ -154,7 +168,7 @@ def _take_polar_blocks(
         fixed_amplitude, angle, remaining_amplitude = cap
         fixed_components = across_the_pole(independent[wind.u], independent[wind.v], fixed_amplitude, angle)
         for name, routes in zip((wind.u, wind.v), fixed_components, strict=True):
-            blocks.append(Block(roots[name], tuple(routes)))
+            blocks[name] = Block(roots[name], tuple(routes))
             independent[name] = replace(independent[name], scale=independent[name].scale * remaining_amplitude)
     return blocks
 

@@ -1,7 +1,8 @@
 """A covariance is its square root U, so B = UUᵀ is symmetric and positive by construction."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import field, replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +10,15 @@ import numpy as np
 from jax.tree_util import Partial
 
 from hybridvar.arrays import STATIC, Array, Tensor, is_traced, pytree
+from hybridvar.covariance.closed_form import ByPoint, ClosedForm, Stencils
+from hybridvar.covariance.from_root import Sampler, observed_root, squared_rows, times_transpose
 from hybridvar.geometry import Points
-
-# From a control vector to the increment at some points. A pytree, so that `jit` takes its arrays as arguments.
-Sampler = Callable[[Tensor], Tensor]
 
 
 class Covariance:
     """A Covariance is a pytree with a `size` and `on_grid`, which applies its square root U to a control vector χ.
 
+    All else follows from that root, and a class overrides what it knows a cheaper way to.
     Covariances add, and scale by a weight: w * static + (1 − w) * ensemble.
     """
 
@@ -35,6 +36,34 @@ class Covariance:
     def at(self, points: Points) -> Sampler:
         """Return the map χ ↦ U χ at these points alone. Unless a class knows a cheaper way, it takes the whole grid."""
         return Partial(_picked_from_grid, self, points)
+
+    @property
+    def closed_forms(self) -> list[ClosedForm] | None:
+        """Return terms in closed form that sum to this covariance, or None if only its root is known."""
+        return None
+
+    def among(self, points: Points | Stencils) -> Array:
+        """Return B between some points or, given the stencils of an H, the matrix H B Hᵀ.
+
+        Without a closed form it costs one adjoint for each row.
+        """
+        stencils = points if isinstance(points, Stencils) else Stencils.picking(points)
+        forms = self.closed_forms
+        if forms is not None:
+            return sum((form.among(stencils) for form in forms), start=np.zeros((stencils.count, stencils.count)))
+        padded = times_transpose(observed_root(self.at, stencils), self.size)
+        return np.asarray(padded)[: stencils.count, : stencils.count]
+
+    @property
+    def has_closed_variance(self) -> bool:
+        """Return whether `variance` has a closed form. Otherwise it costs one adjoint for each point."""
+        return False
+
+    def variance(self, points: Points) -> Array:
+        """Return the diagonal of B at some points."""
+        stencils = Stencils.picking(points)
+        padded = squared_rows(observed_root(self.at, stencils), self.size)
+        return np.asarray(padded)[: stencils.count]
 
     def __add__(self, other: object) -> "HybridCovariance":
         """Return the sum of two covariances, each with its own part of the control vector."""
@@ -123,8 +152,35 @@ class HybridCovariance(Covariance):
     def at(self, points: Points) -> Sampler:
         """Return the weighted sum of the parts' samplers at these points."""
         samplers = tuple(part.at(points) for part in self.parts)
-        amplitudes = tuple(root[points.field % len(root)] for root in self.roots)  # one number may serve all fields
+        amplitudes = tuple(_of_fields(root, points) for root in self.roots)
         return _WeightedSamplers(samplers, amplitudes, self.sizes)
+
+    @property
+    def closed_forms(self) -> list[ClosedForm] | None:
+        """Return the weighted terms of all the parts, if all have some."""
+        forms = []
+        for part, root in zip(self.parts, self.roots, strict=True):
+            part_forms = forms_times(part, partial(_of_fields, root))
+            if part_forms is None:
+                return None
+            forms += part_forms
+        return forms
+
+    def among(self, points: Points | Stencils) -> Array:
+        """Return the weighted sum of the parts' matrices, each of which comes by its cheapest way."""
+        stencils = points if isinstance(points, Stencils) else Stencils.picking(points)
+        terms = zip(self.parts, self.roots, strict=True)
+        return np.sum([part.among(stencils.times(partial(_of_fields, np.asarray(root)))) for part, root in terms], 0)
+
+    @property
+    def has_closed_variance(self) -> bool:
+        """Return whether the variance of every part has a closed form."""
+        return all(part.has_closed_variance for part in self.parts)
+
+    def variance(self, points: Points) -> Array:
+        """Return the weighted sum of the parts' variances."""
+        terms = zip(self.parts, self.roots, strict=True)
+        return np.sum([_of_fields(root, points) ** 2 * part.variance(points) for part, root in terms], axis=0)
 
 
 @pytree
@@ -138,6 +194,17 @@ class _WeightedSamplers:
     def __call__(self, control: Tensor) -> Tensor:
         terms = zip(self.samplers, self.amplitudes, split(control, self.sizes), strict=True)
         return sum(amplitude * sampler(part_control) for sampler, amplitude, part_control in terms)
+
+
+def _of_fields(by_field: Tensor, points: Points) -> Tensor:
+    """Return for each point the number of its field. One number may serve all fields, and one state's all times."""
+    return by_field[points.field % len(by_field)]
+
+
+def forms_times(covariance: Covariance, factor_at: ByPoint) -> list[ClosedForm] | None:
+    """Return the closed forms of a covariance whose σ is multiplied by a factor at each point, if it has any."""
+    forms = covariance.closed_forms
+    return forms and [form.wrapped(partial(Stencils.times, factor_at=factor_at)) for form in forms]
 
 
 def _is_weight(weight: object) -> bool:

@@ -8,12 +8,13 @@ With sample covariances b of K independent Gaussian members, and means over the 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy.optimize import isotonic_regression
 from scipy.spatial import KDTree
 
-from hybridvar.arrays import Array, random_stream, spread_out
+from hybridvar.arrays import Array, Tensor, random_stream, spread_out
 from hybridvar.errors import InputError
 from hybridvar.geometry import Correlation, Grid, Space
 
@@ -39,11 +40,10 @@ class Mixture(Correlation):
 
     weights: tuple[float, ...] = ()
 
-    def __call__(self, distance: Array) -> Array:
-        """Return the correlation at these distances."""
-        square = (distance * (_LENGTHS[0] / self.length)) ** 2
-        gaussians = zip(self.weights, _LENGTHS, strict=True)
-        return sum(weight * np.exp(-square / (2 * length**2)) for weight, length in gaussians)  # type: ignore[return-value]
+    def of_square(self, square: Tensor, library: Any = np) -> Tensor:
+        """Return the correlation at squared distances, which are in units of the shortest length."""
+        gaussians = zip(self.weights, _LENGTHS / _LENGTHS[0], strict=True)
+        return sum(weight * library.exp(-square / (2 * length**2)) for weight, length in gaussians)
 
     def reach(self, negligible: float) -> float:
         """Return the distance beyond which the correlation is negligible, sought within 8 of the longest length."""

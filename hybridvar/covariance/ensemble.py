@@ -1,15 +1,18 @@
 """The localised ensemble covariance, through Lorenc's α control variables:  δx = Σ_k α_k ∘ x′_k."""
 
 from collections.abc import Sequence
-from dataclasses import field
+from dataclasses import dataclass, field
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from hybridvar.arrays import STATIC, Array, Tensor, pytree
+from hybridvar.arrays import STATIC, Array, Tensor, is_traced, pytree
 from hybridvar.covariance.base import Covariance, Sampler
+from hybridvar.covariance.closed_form import ClosedForm, Features
+from hybridvar.covariance.described import described
 from hybridvar.covariance.localization import Localization
 from hybridvar.covariance.modulated import Interpolated, modulated
 from hybridvar.covariance.winds import WindTransform, wind_transforms
@@ -19,8 +22,16 @@ _HELD = 80_000  # values of α on the grid at a time
 _LEAST_BATCH = 4  # fields of α that may be held at a time, however large they are
 
 
+class OneScale(Covariance):
+    """A OneScale is the covariance of the members under one scale of their localisation."""
+
+    def members_at(self, points: Points) -> Tensor:
+        """Return the perturbations at some points, (points, K)."""
+        raise NotImplementedError
+
+
 @pytree
-class EnsembleCovariance(Covariance):
+class EnsembleCovariance(OneScale):
     """An EnsembleCovariance multiplies each member's perturbation by a smooth field α, and sums the products.
 
     There is one field of α for each vertical mode and each member.
@@ -53,8 +64,13 @@ class EnsembleCovariance(Covariance):
         """Return the sampler of these points. The members are picked here, once, and α multiplies them before H."""
         if self.transforms:  # a wind needs its scalars on the whole grid
             return super().at(points)
-        members = self.perturbations[:, points.field, points.y, points.x].T
-        return sampler_of(self.root, self.vertical, members, points)
+        return sampler_of(self.root, self.vertical, self.members_at(points), points)
+
+    def members_at(self, points: Points) -> Tensor:
+        """Return the perturbations at some points, (points, K). NumPy picks them if it can, and compiles nothing."""
+        is_concrete = not is_traced(self.perturbations, points.field, points.y, points.x)
+        perturbations = np.asarray(self.perturbations) if is_concrete else self.perturbations
+        return perturbations[:, points.field, points.y, points.x].T
 
 
 @pytree
@@ -165,8 +181,42 @@ def ensemble_covariance(space: Space, perturbations: Array, localization: Locali
     return combined(space, localization, parts)
 
 
-def combined(space: Space, localization: Localization, parts: Sequence[Covariance]) -> Covariance:
+def _normalised_members(localization: Localization, part: OneScale, points: Points) -> Array:
+    """Return the perturbations at some points, scaled so that their products sum to the sample covariance."""
+    members = np.asarray(part.members_at(points), float)
+    return members / np.sqrt(localization.divisor(members.shape[1]))
+
+
+@dataclass(frozen=True)
+class _EnsembleFormula:
+    """An _EnsembleFormula is C ∘ P_ens on the ensemble's grid."""
+
+    space: Space
+    localization: Localization
+    parts: Sequence[OneScale]
+
+    @property
+    def closed_forms(self) -> list[ClosedForm] | None:
+        localization = self.localization
+        if not localization.has_closed_form(self.space):
+            return None
+        scales = []
+        for scale, correlation, part in zip(localization.scales, localization.correlations, self.parts, strict=True):
+            vertical = localization.vertical * scale.fields[:, None]
+            scales.append(Features(correlation, vertical, partial(_normalised_members, localization, part)))
+        return [ClosedForm(self.space.grid, tuple(scales), localization.alike)]
+
+    @property
+    def has_variance(self) -> bool:
+        return not self.localization.transforms_winds(self.space)
+
+    def variance(self, points: Points) -> Array:
+        return self.localization.variance_at(points, [np.asarray(part.members_at(points)).T for part in self.parts])
+
+
+def combined(space: Space, localization: Localization, parts: Sequence[OneScale]) -> Covariance:
     """Join the covariances of the scales on the ensemble's grid, apply any similarities, and go to the state's grid."""
     joined = SameControl(tuple(parts)) if len(parts) > 1 else parts[0]
-    covariance = modulated(joined, localization.alike)
+    formula = _EnsembleFormula(space.of_members, localization, parts)
+    covariance = described(modulated(joined, localization.alike), formula)
     return Interpolated(covariance, space.coarse.to_fine, space.of_members.grid.x.size) if space.coarse else covariance

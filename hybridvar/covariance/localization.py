@@ -2,15 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise, product
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from hybridvar.arrays import Array, Tensor, is_traced, namespace
+from hybridvar.covariance.kernel import has_kernel
 from hybridvar.covariance.vertical import vertical_root
 from hybridvar.errors import InputError
-from hybridvar.geometry import Correlation, Similarity, Space, SpectralRoot, Taper
+from hybridvar.geometry import Correlation, Points, Similarity, Space, SpectralRoot, Taper
 from hybridvar.geometry.traced import horizontal_roots
 from hybridvar.geometry.waves import Waves
 
@@ -91,6 +93,7 @@ class Localization:
     normalization: Literal["K-1", "K"] = "K-1"
     alike: tuple[Similarity, ...] = ()
     times: int = 1  # that the members come from, each centred on its own mean
+    zero_mean: bool = False  # whether every field of α has a mean of zero
 
     @classmethod
     def of(
@@ -130,7 +133,7 @@ class Localization:
         scales = [
             Scale(scale.correlation, root, scale.fields, scale.band) for scale, root in zip(planned, roots, strict=True)
         ]
-        return cls(scales, modes, splitter, alike=taper.alike, **choices)
+        return cls(scales, modes, splitter, alike=taper.alike, zero_mean=zero_mean, **choices)
 
     @staticmethod
     def modes_of(space: Space, taper: Taper | None, discard: float) -> Array:
@@ -153,20 +156,51 @@ class Localization:
         by_band = self.bands.split(perturbations) if self.bands else []
         return [perturbations if scale.band is None else by_band[scale.band] for scale in self.scales]
 
-    def variance(self, perturbations: Array) -> Array:
-        """Return the variance (fields, ny, nx) of the localised ensemble, with its winds taken as components.
+    @property
+    def correlations(self) -> list[Correlation]:
+        """Return the horizontal correlation of each scale. Without localisation its length is infinite."""
+        return [scale.correlation or Correlation(np.inf) for scale in self.scales]
 
-        Bands of different lengths lose a little, because their fields of α are not fully correlated.
+    def transforms_winds(self, space: Space) -> bool:
+        """Return whether any wind is localised in its two scalars, and not point by point."""
+        return self.winds != "components" and bool(space.winds)
+
+    def has_closed_form(self, space: Space) -> bool:
+        """Return whether the localised covariance is a known correlation times products of the members."""
+        follows_heights = any(similarity.is_vertical for similarity in self.alike)
+        if self.transforms_winds(space) or self.zero_mean or follows_heights:
+            return False
+        return has_kernel(space.of_members.grid, self.correlations)
+
+    @cached_property
+    def _overlaps(self) -> dict[tuple[int, int], Array]:
+        """Return the correlation (ny, nx) between the α of each two scales that share a field, if it is not 1."""
+        return {
+            (first_place, second_place): first.root.overlap(second.root)
+            for (first_place, first), (second_place, second) in product(enumerate(self.scales), repeat=2)
+            if first.root is not second.root and np.any(first.fields & second.fields)
+        }
+
+    def variance_at(self, points: Points, by_scale: Sequence[Array]) -> Array:
+        """Return the localised variance at some points, from each scale's perturbations there, (K, …).
+
+        Winds count as components. Bands of different lengths lose a little, since their α are not fully correlated.
         """
-        scales_with_parts = zip(self.scales, self.parts(perturbations), strict=True)
-        squares = np.zeros(perturbations.shape[1:])
-        for (first, first_part), (second, second_part) in product(scales_with_parts, repeat=2):
-            in_both = first.fields & second.fields
-            if in_both.any():
-                correlation = 1 if first.root is second.root else first.root.overlap(second.root)
-                squares += in_both[:, None, None] * correlation * np.einsum("kfyx,kfyx->fyx", first_part, second_part)
-        alpha_variance = np.sum(self.per_member(len(perturbations)) ** 2, axis=1)
-        return squares * alpha_variance[:, None, None]
+        squares = np.zeros(by_scale[0].shape[1:])
+        for (first_place, first), (second_place, second) in product(enumerate(self.scales), repeat=2):
+            overlap = self._overlaps.get((first_place, second_place))
+            correlation = 1 if overlap is None else overlap[points.y, points.x]
+            in_both = (first.fields & second.fields)[points.field]
+            squares += (
+                in_both * correlation * np.einsum("k...,k...->...", by_scale[first_place], by_scale[second_place])
+            )
+        alpha_variance = np.sum(self.per_member(len(by_scale[0])) ** 2, axis=1)
+        return squares * alpha_variance[points.field]
+
+    def variance(self, perturbations: Array) -> Array:
+        """Return `variance_at` every point, (fields, ny, nx)."""
+        everywhere = Points(*np.indices(perturbations.shape[1:], sparse=True))
+        return self.variance_at(everywhere, self.parts(perturbations))
 
     def repeated(self, times: int) -> "Localization":
         """Return the localisation of a trajectory of so many states, all of which have the same α."""

@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 
 from hybridvar.arrays import STATIC, Tensor, pytree
 from hybridvar.covariance.base import Covariance, Sampler
+from hybridvar.covariance.closed_form import ClosedForm, Stencils
 from hybridvar.geometry import Points, Regridding, Similarity
 from hybridvar.geometry.similarity import Modes
 
@@ -91,10 +92,26 @@ class Interpolated(Covariance):
 
     def at(self, points: Points) -> Sampler:
         """Return a sampler that takes B's increment at the points of its grid around these, and interpolates it."""
+        around, weight = self._around(points)
+        return Partial(_interpolated_samples, self.covariance.at(around), weight)
+
+    def _around(self, points: Points) -> tuple[Points, Tensor]:
+        """Return the points of B's grid that are around these, and their weights (points, stencil)."""
         fields, index, weight = self.regridding.stencil(points.field, points.y, points.x)
         y, x = divmod(index, self.columns)
-        around = Points(*(indices.ravel().astype(np.int32) for indices in (fields, y, x)))
-        return Partial(_interpolated_samples, self.covariance.at(around), weight)
+        return Points(*(indices.ravel().astype(np.int32) for indices in (fields, y, x))), weight
+
+    def _on_inner_grid(self, stencils: Stencils) -> Stencils:
+        """Return the stencils of H I."""
+        around, weight = jax.device_get(self._around(stencils.points))
+        rows = np.repeat(stencils.row, weight.shape[1])
+        return Stencils(around, (stencils.weight[:, None] * weight).ravel(), rows, stencils.count)
+
+    @property
+    def closed_forms(self) -> list[ClosedForm] | None:
+        """Return B's terms, seen through the interpolation."""
+        forms = self.covariance.closed_forms
+        return forms and [form.wrapped(self._on_inner_grid) for form in forms]
 
 
 def _interpolated_samples(sampler: Sampler, weight: Tensor, control: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.covariance.base import Covariance, HybridCovariance, increment
+from hybridvar.covariance.described import Described
 from hybridvar.covariance.localization import Localization, Scale
 from hybridvar.covariance.modulated import Interpolated, Modulated
 from hybridvar.covariance.scaled import Scaled
@@ -123,6 +124,12 @@ def _pieces_of_static(covariance: StaticCovariance, controls: Array, share: Shar
             else:
                 by_field[field].append(_SpectralPiece(basis, mixed[row], scale))
     return by_field
+
+
+@pieces_of.register
+def _pieces_of_described(covariance: Described, controls: Array, share: Share) -> _ByField:
+    """Return the pieces of the root."""
+    return pieces_of(covariance.covariance, controls, share)
 
 
 @pieces_of.register

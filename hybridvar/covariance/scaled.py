@@ -3,8 +3,9 @@
 import numpy as np
 from jax.tree_util import Partial
 
-from hybridvar.arrays import Tensor, pytree
-from hybridvar.covariance.base import Covariance, Sampler
+from hybridvar.arrays import Array, Tensor, pytree
+from hybridvar.covariance.base import Covariance, Sampler, forms_times
+from hybridvar.covariance.closed_form import ClosedForm
 from hybridvar.geometry import Points
 from hybridvar.geometry.maps import Maps
 
@@ -25,8 +26,22 @@ class Scaled(Covariance):
         return self.maps[self.map_of_field] * self.covariance.on_grid(control)
 
     def at(self, points: Points) -> Sampler:
-        factor = self.maps[self.map_of_field[points.field], points.y, points.x]
-        return Partial(_times, factor, self.covariance.at(points))
+        return Partial(_times, self._factor_at(points), self.covariance.at(points))
+
+    def _factor_at(self, points: Points) -> Tensor:
+        """Return the maps' values at some points."""
+        return self.maps[self.map_of_field[points.field], points.y, points.x]
+
+    @property
+    def closed_forms(self) -> list[ClosedForm] | None:
+        return forms_times(self.covariance, self._factor_at)
+
+    @property
+    def has_closed_variance(self) -> bool:
+        return self.covariance.has_closed_variance
+
+    def variance(self, points: Points) -> Array:
+        return self._factor_at(points) ** 2 * self.covariance.variance(points)
 
 
 def scaled(covariance: Covariance, factor: Maps | None, times: int = 1) -> Covariance:

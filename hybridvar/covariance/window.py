@@ -5,8 +5,9 @@ from dataclasses import field, replace
 import jax
 import jax.numpy as jnp
 
-from hybridvar.arrays import STATIC, Tensor, pytree
+from hybridvar.arrays import STATIC, Array, Tensor, pytree
 from hybridvar.covariance.base import Covariance, Sampler
+from hybridvar.covariance.closed_form import ClosedForm, Stencils
 from hybridvar.geometry import Points
 
 
@@ -29,7 +30,30 @@ class Persistent(Covariance):
 
     def at(self, points: Points) -> Sampler:
         """Return one state's sampler at these points, whatever their times."""
-        return self.covariance.at(replace(points, field=points.field % self.fields))
+        return self.covariance.at(self._at_one_time(points))
+
+    def _at_one_time(self, points: Points) -> Points:
+        """Return the same points in a single state."""
+        return replace(points, field=points.field % self.fields)
+
+    @property
+    def closed_forms(self) -> list[ClosedForm] | None:
+        """Return one state's terms, which take no notice of the times."""
+
+        def at_one_time(stencils: Stencils) -> Stencils:
+            return replace(stencils, points=self._at_one_time(stencils.points))
+
+        forms = self.covariance.closed_forms
+        return forms and [form.wrapped(at_one_time) for form in forms]
+
+    @property
+    def has_closed_variance(self) -> bool:
+        """Return whether one state's variance has a closed form."""
+        return self.covariance.has_closed_variance
+
+    def variance(self, points: Points) -> Array:
+        """Return one state's variance at these points, whatever their times."""
+        return self.covariance.variance(self._at_one_time(points))
 
 
 @pytree

@@ -45,7 +45,7 @@ class Block(NamedTuple):
 # field must be at its default, so a new feature makes a run slow until it is added here, and is never dropped.
 _KNOWN_FIELDS = {
     Scheme: "space observables checks bounds weights static static_variance model_error localization taper variational "
-    "filter makes_members inflation steps static_kernels static_is_uniform",
+    "filter makes_members inflation steps",
     QualityControl: "threshold duplicates",
     Variational: "carry minimiser tolerance max_iterations outer_loops",
     InflationRule: "factor",

@@ -9,7 +9,7 @@ from hybridvar.factories.terms import Sample, Terms
 from hybridvar.geometry import Space
 from hybridvar.observations import Observations
 from hybridvar.tuning.adaptive import Weight
-from hybridvar.tuning.blocks import stack
+from hybridvar.tuning.blocks import batch_of
 from hybridvar.tuning.fitting import FitProblem
 from hybridvar.tuning.objectives import Likelihood
 
@@ -36,7 +36,7 @@ class Follower:
             return weight
         chosen = [groups[index] for index in rng.permutation(len(groups))[:_MOST_BLOCKS]]
         blocks = list(self.terms.blocks(sample, chosen))
-        problem = FitProblem(Likelihood(), *stack(self.terms.innovations, blocks))
+        problem = FitProblem(Likelihood(), [batch_of(self.terms.innovations, blocks)])
         x = np.array([weight.value])
         gradient = problem.by_block(x)[1].sum()
         information = problem.moments(x)[0].item()

@@ -11,6 +11,7 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.config import Config
 from hybridvar.config.covariances import LocalizationKeys
+from hybridvar.config.maps import FieldMap
 from hybridvar.config.values import distance, in_units, metres, number, pascals, profile
 from hybridvar.errors import InputError, concerning, suggest
 from hybridvar.factories import localization
@@ -144,13 +145,18 @@ def check_names(config: Config, names: Sequence[str]) -> None:
 
 
 def weight_of(config: Config, name: str) -> Any:
-    """Return a weight's configured number or profile. If it is not given, that is 1 less the other weight."""
+    """Return a weight's configured number or profile. If it is not given, that is 1 less the other weight.
+
+    A weight that is a map, or 1 less a map, is returned as that map.
+    """
     static = config.hybrid.starting_weight
     ensemble = config.hybrid.ensemble_weight
     weight = static if name == STATIC_WEIGHT else ensemble
     if weight is not None:
         return weight
     other = ensemble if name == STATIC_WEIGHT else static
+    if isinstance(other, FieldMap):
+        return other
     if isinstance(other, dict):
         return {level: 1 - number(value) for level, value in other.items()}
     return 1 - number(other)
@@ -260,6 +266,9 @@ def _profile_parameters(space: Space, name: str, configured: Any, tied: bool, ev
     With `every_level`, the configured value first becomes a profile on all of the variable's levels. `tied` is whether
     the weights sum to 1.
     """
+    if isinstance(configured, FieldMap):
+        factor = ENSEMBLE_SCALE if name == ENSEMBLE_WEIGHT else "static.scale"
+        raise InputError(f"it is a map, and has no one number to fit. List {factor}, which multiplies it.")
     if every_level:
         column = _profile_space(space, name)
         variable = column.variables[0]
@@ -365,6 +374,6 @@ def settings_at(config: Config, parameters: Sequence[Parameter], x: Array) -> di
             settings[parameter.key] = value
     if STATIC_WEIGHT in settings:
         settings = {ENSEMBLE_WEIGHT: None, "hybrid.adaptive": None, **settings}
-    elif ENSEMBLE_WEIGHT in settings:
+    elif ENSEMBLE_WEIGHT in settings and not isinstance(config.hybrid.static_weight, FieldMap):
         settings |= {STATIC_WEIGHT: weight_of(config, STATIC_WEIGHT), "hybrid.adaptive": None}
     return settings

@@ -20,10 +20,10 @@ from hybridvar.covariance.scaled import scaled
 from hybridvar.errors import InputError, concerning, quietly
 from hybridvar.factories.filters import filter_of, inflation_of, steps_of
 from hybridvar.factories.localization import configured_taper, is_empirical, localization_of
-from hybridvar.factories.maps import weight_maps
+from hybridvar.factories.maps import sigma_factors, weight_maps
 from hybridvar.factories.operators import observables_of
 from hybridvar.factories.screening import bias_model, checks_of
-from hybridvar.factories.static import is_uniform, model_error, static_covariance, static_kernels, static_terms
+from hybridvar.factories.static import model_error, static_covariance
 from hybridvar.factories.unused import warn_of_unused
 from hybridvar.filters.base import Filter
 from hybridvar.filters.letkf import LETKF
@@ -127,16 +127,15 @@ def _reach(config: Config, space: Space) -> float | None:
 
 
 def _with_maps(config: Config, scheme: Scheme) -> Scheme:
-    """Return the scheme with any maps of the weights in its covariances, and without the forms that maps rule out."""
+    """Return the scheme with any maps of the weights in its covariances."""
     roots = {part: weight.root() for part, weight in weight_maps(config, scheme.space).items()}
-    terms = static_terms(config, scheme.space, scheme.static_variance) if scheme.static else []
-    if not roots and not any(factor for _, factor in terms):
+    if not roots and not (scheme.static and any(sigma_factors(config, scheme.space, config.static))):
         return scheme
     if roots and not any(part not in roots or roots[part].values.any() for part in scheme.weights):
         raise InputError("hybrid: static_weight and ensemble_weight are both 0, so nothing could be analysed.")
-    mapped = Mapped(scheme.static, terms, static_root=roots.get("static"), ensemble_root=roots.get("ensemble"))
+    mapped = Mapped(scheme.static, static_root=roots.get("static"), ensemble_root=roots.get("ensemble"))
     static = scheme.static and scaled(scheme.static, mapped.static_root)
-    return replace(scheme, static=static, mapped=mapped, static_kernels=None, static_is_uniform=False)
+    return replace(scheme, static=static, mapped=mapped)
 
 
 def build_scheme(
@@ -180,12 +179,10 @@ def build_scheme(
         static = None
         static_variance = np.zeros(space.shape[0])
     observables = observables_of(config, space)
-    checks = checks_of(config.observations, space)
-    needs_kernels = static and (checks.buddy or config.analysis_error or config.method == "sekf")
     scheme = Scheme(
         space=space,
         observables=observables,
-        checks=checks,
+        checks=checks_of(config.observations, space),
         bounds=_bounds(config, space),
         weights=weights,
         static=static,
@@ -195,8 +192,6 @@ def build_scheme(
         makes_members=makes_members,
         steps=steps,
         bias=bias_model(config.observations, observables),
-        static_kernels=static_kernels(config, space) if needs_kernels else None,
-        static_is_uniform=is_uniform(config, space),
         reach=_reach(config, space),
         adapt=adapt if is_empirical(config) and has_ensemble else None,
         **parts,

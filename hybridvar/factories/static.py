@@ -13,26 +13,23 @@ from hybridvar.config import Config
 from hybridvar.config.covariances import Static, StaticVariable
 from hybridvar.config.maps import FieldMap
 from hybridvar.config.values import distance, profile
-from hybridvar.covariance import Covariance, Statistics, analytic_covariance, draw, vertical_root
+from hybridvar.covariance import Covariance, Statistics, analytic_covariance, draw
 from hybridvar.covariance.berre import berre_covariance
 from hybridvar.covariance.dense import DenseCovariance
 from hybridvar.covariance.function import require_root
-from hybridvar.covariance.polar import polar_cap
 from hybridvar.covariance.scaled import scaled
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.factories.maps import sigma_factors, split_sigma
 from hybridvar.factories.models import build_model, climate, start_of
 from hybridvar.factories.similarity import similarities, vertical_length
 from hybridvar.factories.user_code import called, checked_arguments, chosen
-from hybridvar.geometry import EARTH_RADIUS, Correlation, Space
-from hybridvar.geometry.maps import Maps
+from hybridvar.geometry import Space
 from hybridvar.geometry.vertical import PRESSURE
 from hybridvar.io.store.covariance import read_covariance
 
 # The words of `static.function`. Each takes the space and `static.parameters`.
 COVARIANCES: dict[str, Callable[..., Covariance]] = {"gaussian": covariances.static_covariance}
 _VARIANCE_DRAWS = 64  # that give the variances of such a covariance
-_KERNEL_DISCARD = 1e-7  # the share of variance that the vertical modes of a kernel may drop
 
 
 def discard(config: Config) -> float:
@@ -90,47 +87,6 @@ def static_statistics(
     return [term for term in terms if term]
 
 
-def is_separable(config: Config, space: Space) -> bool:
-    """Return whether each term of the static covariance is a vertical matrix times a horizontal correlation."""
-    return bool(config.static.variables) and config.static.balance == "none" and not space.own_levels
-
-
-def is_uniform(config: Config, space: Space) -> bool:
-    """Return whether the static variance of each field is the same at every point."""
-    terms = config.static.terms
-    if not config.static.variables:
-        return False
-    if config.static.balance != "none" and not all(set(space.names) <= set(term) for term in terms):
-        return False
-    for wind in space.winds:
-        terms_with_wind = [term for term in terms if wind.u in term and wind.v in term]
-        sigmas_differ = any(term[wind.u].sigma != term[wind.v].sigma for term in terms_with_wind)
-        if sigmas_differ and polar_cap(space, wind, EARTH_RADIUS):  # near a pole, u and v share their variances
-            return False
-    return True
-
-
-def static_kernels(config: Config, space: Space) -> list[tuple[Correlation, Array]] | None:
-    """Return the static covariance as a sum of c(r) f·f′, or None if it has no such form.
-
-    Each kernel is a horizontal correlation c with its vertical modes f, (fields, modes).
-    """
-    if not is_separable(config, space):
-        return None
-    kernels = []
-    for term in static_statistics(config, space, config.static):
-        for name, statistics in term.items():
-            if statistics.alike:
-                return None
-            fields = space.indices(name)
-            vertical = Correlation(statistics.vertical_length)
-            root = vertical_root(space.vertical.positions[fields], vertical, _KERNEL_DISCARD)
-            modes = np.zeros((space.shape[0], root.shape[1]))
-            modes[fields] = statistics.sigma[:, None] * root
-            kernels.append((Correlation(statistics.length), modes))
-    return kernels
-
-
 def _from_function(space: Space, settings: Static) -> tuple[Covariance, Array]:
     """Build the covariance that `function` names, and estimate the mean variance of each field.
 
@@ -175,20 +131,6 @@ def _covariance(config: Config, space: Space, settings: Static, section: str) ->
 def static_covariance(config: Config, space: Space) -> tuple[Covariance, Array]:
     """Return the static covariance B, and the mean variance of each field."""
     return _covariance(config, space, config.static, "static")
-
-
-def static_terms(config: Config, space: Space, variance: Array) -> list[tuple[Array, Maps | None]]:
-    """Split the static `variance` of each field into terms, each with the factor that its maps put on σ, if any."""
-    factors = sigma_factors(config, space, config.static)
-    if not any(factors):
-        return [(variance, None)]
-    terms = []
-    for term, factor in zip(static_statistics(config, space, config.static), factors, strict=True):
-        term_variance = np.zeros(space.shape[0])
-        for name, statistics in term.items():
-            term_variance[space.fields(name)] = statistics.sigma**2
-        terms.append((term_variance, factor))
-    return terms
 
 
 def model_error(config: Config, space: Space) -> Covariance | None:

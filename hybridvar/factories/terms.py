@@ -4,19 +4,24 @@ The covariance is S(x) = R(x) + Σ a(x) M(x), where x holds the fitted parameter
 matrix M, which is either a kernel or a table.
 """
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from hybridvar.arrays import Array
+from hybridvar.assimilation.among_reports import stencils_of
 from hybridvar.assimilation.departures import Departures, Forecast
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.config import Config, variant
+from hybridvar.config.maps import FieldMap
 from hybridvar.config.observations import Observations as ObservationKeys
-from hybridvar.covariance import Covariance, HybridCovariance, Localization, Statistics, vertical_root
+from hybridvar.covariance import Covariance, HybridCovariance, Localization, Stencils
+from hybridvar.covariance.closed_form import ClosedForm
+from hybridvar.covariance.kernel import Corners, Kernel, room_before_images
 from hybridvar.errors import InputError
 from hybridvar.factories.parameters import (
     ENSEMBLE_SCALE,
@@ -31,19 +36,17 @@ from hybridvar.factories.parameters import (
     weight_of,
 )
 from hybridvar.factories.scheme import build_scheme, weights_of
-from hybridvar.factories.static import is_separable, static_statistics
+from hybridvar.factories.static import static_statistics
 from hybridvar.geometry import Correlation, Grid, Similarity, Space
 from hybridvar.observations import Observations, Operator
 from hybridvar.observations.neighbours import neighbourhoods
 from hybridvar.streaming.sampling import SampledMembers
-from hybridvar.tuning.blocks import at_corners, error_correlation
+from hybridvar.tuning.blocks import error_correlation
 from hybridvar.tuning.innovations import Amplitude, InnovationBlock, Innovations, Matrix, Profile, TabulatedMatrix
-from hybridvar.tuning.kernels import FittedLevels, KernelMatrix
-from hybridvar.variational.cost import projected
+from hybridvar.tuning.kernels import FittedKernel, FittedLevels
 
 LOCAL = 256  # observations in a block, where there are too many to take at once
-_IMAGES = 1e-4  # the correlation half way round a periodic domain, up to which its images are left out
-_ROOM_TO_GROW = 0.2  # in the logarithm: how far a fitted length must be able to rise before those images matter
+_ROOM_TO_GROW = 0.2  # in the logarithm: how far a fitted length must be able to rise before periodic images matter
 _SHORTER = 1.0  # in the logarithm: how far a vertical length may fall before its basis is made anew
 _VERTICAL_DISCARD = 1e-5  # the variance of the vertical modes that are dropped
 Named = tuple[Correlation, Sequence[str]]  # with the keys that its length is proportional to
@@ -65,16 +68,6 @@ class Sample:
         """Return the number of members, without any shifted ones."""
         return self.sampled.count if self.sampled else self.forecast.members
 
-    def perturbations_by_scale(self, localization: Localization) -> list[Array]:
-        """Return the pooled perturbations of each scale, (members, columns). `columns_of` finds an element in them."""
-        if self.sampled:
-            return self.sampled.by_scale(localization)
-        return [part.reshape(len(part), -1) for part in localization.parts(self.forecast.pooled)]
-
-    def columns_of(self, index: Array) -> Array:
-        """Return the columns of `perturbations_by_scale` that hold these elements of the flat state."""
-        return self.sampled.columns_of(index) if self.sampled else index
-
     def ensemble_covariance(self, scheme: Scheme) -> Covariance:
         """Return the members' covariance with this scheme's localisation, and without its weight."""
         if self.sampled:
@@ -82,14 +75,8 @@ class Sample:
         return scheme.covariance(self.forecast.perturbations, self.forecast.shifted).parts[-1]
 
 
-@dataclass(frozen=True)
-class _Rows:
-    """This is the part of a sample that makes one block."""
-
-    sample: Sample
-    perturbations_by_scale: Callable[[], list[Array]]  # for each scale of the localisation
-    operator: Operator
-    by_corner: Array  # H's weights, split among the grid points around each observation: (p, corners, stencil)
+# It gives a term's data for a block, from a function that builds a scheme's ensemble covariance, and from H.
+_Data = Callable[[Callable[[Scheme], Covariance], Stencils], Corners | Array]
 
 
 class _Scale(NamedTuple):
@@ -98,53 +85,6 @@ class _Scale(NamedTuple):
     named: Named
     place: int  # among the localisation's scales
     fields: Array  # whether each field is in it
-
-
-def _periodic_axes(grid: Grid) -> tuple[tuple[int, float], ...]:
-    """Return the period in points and the step of each dimension of a position, or (0, 1) if it has no period."""
-    no_period = 0, 1.0
-    if grid.box is None:
-        return no_period, no_period, no_period
-    return tuple((axis.size, axis.step) if axis.periodic and axis.size > 1 else no_period for axis in (grid.y, grid.x))
-
-
-def _static_features(space: Space, modes: Array, rows: _Rows) -> Array:
-    """Return H times the vertical `modes` (fields, modes) at each observation's corners: (p, corners, 1, modes)."""
-    index, _ = rows.operator.stencils()
-    return (rows.by_corner @ modes[space.field_of(index)])[:, :, None]
-
-
-def _ensemble_features(
-    space: Space, localization: Localization, scales: Sequence[_Scale], modes: Array, rows: _Rows
-) -> Array:
-    """Return H times each product of a vertical mode and a member: (p, corners, scales, modes · members).
-
-    `modes` is (fields, modes). The result is divided by √(K − 1), or by what the localisation has in its place.
-    """
-    by_scale = rows.perturbations_by_scale()
-    index, _ = rows.operator.stencils()
-    stencil = rows.sample.columns_of(index)
-    fields = space.field_of(index)
-    features = []
-    for scale in scales:
-        members = np.moveaxis(by_scale[scale.place][:, stencil], 0, -1)  # (p, stencil, K)
-        scale_modes = (scale.fields[:, None] * modes)[fields]  # (p, stencil, modes)
-        products = scale_modes[..., None] * members[:, :, None, :]
-        features.append(rows.by_corner @ products.reshape(*stencil.shape, -1))
-    pooled_members = len(by_scale[0])
-    pooled = replace(localization, times=pooled_members // rows.sample.members)
-    return np.stack(features, axis=2) / np.sqrt(pooled.divisor(pooled_members))
-
-
-def _tabulated_matrices(space: Space, schemes: Sequence[Scheme], part: str, weight: Array, rows: _Rows) -> Array:
-    """Return H B Hᵀ of each scheme's weighted "static" or "ensemble" `part`: (schemes, p, p)."""
-    matrices = []
-    for scheme in schemes:
-        covariance = scheme.static if part == "static" else rows.sample.ensemble_covariance(scheme)
-        assert covariance is not None
-        weighted = HybridCovariance.of({part: (covariance, weight)})
-        matrices.append(projected(space, weighted, rows.operator))
-    return np.stack(matrices)
 
 
 class Terms:
@@ -163,8 +103,7 @@ class Terms:
         self.lower, self.upper = np.array([parameter.limits for parameter in parameters], float).T
         self.tabulated = np.zeros(len(parameters), bool)  # whether each parameter enters through a table
         self._fitted_keys = [parameter.key for parameter in parameters]
-        self._similarity_fields: list[Array] = []  # (ny, nx), of all kernels in turn
-        self._terms: list[tuple[Amplitude, Matrix, Callable[[_Rows], Array]]] = []  # the last gives a block's data
+        self._terms: list[tuple[Amplitude, Matrix, _Data]] = []
 
         self.config = self._with_unit_weights(config)
         self.weights = weights_of(self.config, space)
@@ -190,7 +129,9 @@ class Terms:
         if config.method == "hybrid":
             for key in STATIC_WEIGHT, ENSEMBLE_WEIGHT:
                 is_fitted = key in self._fitted_keys or is_tied(self._fitted_keys)
-                weights[key] = 1 if is_fitted else weight_of(config, key)
+                weight = 1 if is_fitted else weight_of(config, key)
+                if not isinstance(weight, FieldMap):
+                    weights[key] = weight
         return variant(config, {**weights, "hybrid.adaptive": None, "perturbations": {"method": "none"}})
 
     def _scheme_at(self, moved: dict[int, float]) -> Scheme:
@@ -234,109 +175,100 @@ class Terms:
             profiles=profiles,
         )
 
-    def _vertical_modes(
-        self, positions: Array, correlation: Correlation, key: str
-    ) -> tuple[Array, FittedLevels | None]:
-        """Return the vertical modes (fields, modes) of fields at these positions, and None if their length is fixed.
+    def _weighted(self, part: str, covariance: Covariance | None) -> Covariance:
+        """Return the covariance of the "static" or "ensemble" `part`, times as much of its weight as is not fitted."""
+        assert covariance is not None
+        return HybridCovariance.of({part: (covariance, self.weights[part])})
 
-        If the length under `key` is fitted, the modes are a basis that holds near the centre, and `FittedLevels`
+    def _fitted_levels(self, modes: Array, correlation: Correlation, key: str) -> tuple[Array, FittedLevels | None]:
+        """Return the vertical `modes` (fields, modes) of a correlation as they are, and None, if its length is fixed.
+
+        If the length under `key` is fitted, the modes become a basis that holds near the centre, and `FittedLevels`
         gives the correlation in that basis. The length's lower limit is raised to where the basis holds.
         """
-        levels, level_of_field = np.unique(positions, return_inverse=True)
+        is_reached = modes.any(axis=1)
+        levels, level_of_field = np.unique(self.space.vertical.positions[is_reached], return_inverse=True)
         if key not in self.names or len(levels) == 1:
-            return vertical_root(levels, correlation, _VERTICAL_DISCARD)[level_of_field], None
+            return modes, None
         index = self.names.index(key)
         self.lower[index] = max(self.lower[index], self.centre[index] - _SHORTER)
         gaps = levels[:, None] - levels
         eigenvalues, eigenvectors = np.linalg.eigh(correlation(gaps / np.exp(self.lower[index])))
-        kept = eigenvalues > _VERTICAL_DISCARD
-        return eigenvectors[level_of_field][:, kept], FittedLevels(gaps, eigenvectors[:, kept])
+        basis = eigenvectors[:, eigenvalues > _VERTICAL_DISCARD]
+        on_fields = np.zeros((len(modes), basis.shape[1]))
+        on_fields[is_reached] = basis[level_of_field]
+        return on_fields, FittedLevels(gaps / correlation.length, basis, replace(correlation, length=1.0))
 
-    def _limit_to_one_image(self, scale: Named, axes: Sequence[tuple[int, float]]) -> bool:
+    def _limit_to_one_image(self, grid: Grid, scale: Named) -> bool:
         """Lower a length's upper limit so that its periodic images can be left out. Return False if they cannot be."""
         correlation, length_keys = scale
         stretch = self._indicator(*length_keys)
-        shortest_period = min(points * step for points, step in axes if points)
-        room = np.log(shortest_period / 2 / correlation.reach(_IMAGES))
+        room = np.log(room_before_images(grid, correlation))
         if room < stretch @ self.centre + _ROOM_TO_GROW * stretch.any():
             return False
         self.upper = np.where(stretch, np.minimum(self.upper, room), self.upper)
         return True
 
     def _kernel(
-        self,
-        scales: Sequence[Named],
-        alike: Sequence[Similarity],
-        prefix: str,
-        vertical: Named,
-        levels: FittedLevels | None,
-    ) -> KernelMatrix | None:
+        self, grid: Grid, scales: Sequence[Named], alike: Sequence[Similarity], prefix: str, levels: FittedLevels | None
+    ) -> FittedKernel | None:
         """Return the kernel of these horizontal scales and similarities, whose keys start with `prefix`.
 
-        The `vertical` correlation is part of it only if there are `levels`. The result is None for a shape other than
-        the Gaussian, where periodic images matter or there are several scales.
+        The result is None for a shape other than the Gaussian, if its periodic images may come to matter.
         """
-        grid = self.space.grid
-        axes = _periodic_axes(grid)
-        shape = scales[0][0].shape
-        if shape != "gaussian":
-            if len(scales) > 1:
-                return None
-            if any(points for points, _ in axes) and not self._limit_to_one_image(scales[0], axes):
-                return None
-        named = list(scales)
-        columns = []  # of a corner's coordinates, where each similarity's field follows the position
-        for similarity in alike:
-            field_name = similarity.name[1:-1]  # without its quotes
-            named.append((similarity.correlation, [f"{prefix}.similarity.{field_name}"]))
-            columns.append(len(axes) + len(self._similarity_fields))
-            self._similarity_fields.append(similarity.values[0])
+        correlations = [correlation for correlation, _ in scales]
+        is_gaussian = correlations[0].is_gaussian
+        if not is_gaussian and not (len(scales) == 1 and self._limit_to_one_image(grid, scales[0])):
+            return None
+        length_keys = [keys for _, keys in scales]
+        length_keys += [[f"{prefix}.similarity.{similarity.name[1:-1]}"] for similarity in alike]  # without quotes
         if levels is not None:
-            named.append(vertical)
-        lengths = np.array([correlation.length for correlation, _ in named])
-        stretch = np.stack([self._indicator(*length_keys) for _, length_keys in named])
-        moving = tuple(bool(row.any()) for row in stretch)
-        dimensions = 1 if grid.is_line else 2
-        return KernelMatrix(lengths, stretch, levels, moving, axes, dimensions, tuple(columns), shape)
+            length_keys.append([prefix.partition(".")[0] + ".vertical_length"])
+        sums_images = is_gaussian and np.isfinite(correlations[0].length)
+        kernel = Kernel.of(grid, correlations, [similarity.correlation for similarity in alike], bool(sums_images))
+        return FittedKernel.of(kernel, np.stack([self._indicator(*keys) for keys in length_keys]), levels)
 
     def _add_static(self) -> None:
-        """Add the static covariance: a kernel for each term of each variable if it is separable, and else one table."""
+        """Add the static covariance: a kernel for each of its closed forms if it has them, and else one table."""
         config = self.config
-        if is_separable(config, self.space):
-            for rank, term in enumerate(static_statistics(config, self.space, config.static)):
-                for name, statistics in term.items():
-                    self._add_static_kernel(name, statistics, static_prefix(config, name, rank))
+        forms = self._weighted("static", self._base.static).closed_forms
+        if forms is not None and config.static.variables:
+            terms_so_far: Counter[str] = Counter()
+            for form in forms:
+                assert form.variable is not None
+                self._add_static_kernel(form, form.variable, rank=terms_so_far[form.variable])
+                terms_so_far[form.variable] += 1
             return
         by_level = [parameter.key for parameter in self.parameters if parameter.level and not parameter.is_weight]
         sigmas = list(dict.fromkeys(by_level))
         if sigmas and (config.static.balance != "none" or len(config.static.terms) > 1):
             raise InputError(
-                f"tuning.parameters: {sigmas[0]} cannot be fitted by level with balance, or in such a sum."
+                f"tuning.parameters: {sigmas[0]} cannot be fitted by level with balance, or in a sum of terms on "
+                "levels that follow the terrain, since it is then no factor on the whole covariance of its reports."
             )
         self._add_table("static", "static.", "static.scale", *sigmas)
 
-    def _add_static_kernel(self, name: str, statistics: Statistics, prefix: str) -> None:
-        """Add one static term of one variable, whose keys start with `prefix`."""
-        space = self.space
-        fields = space.indices(name)
-        vertical_key = "static.vertical_length"
-        vertical = Correlation(statistics.vertical_length)
-        root, levels = self._vertical_modes(space.vertical.positions[fields], vertical, vertical_key)
-        modes = np.zeros((space.shape[0], root.shape[1]))
-        modes[fields] = (np.sqrt(self.weights["static"][fields]) * statistics.sigma)[:, None] * root
-        horizontal = Correlation(statistics.length), [f"{prefix}.length"]
-        kernel = self._kernel([horizontal], statistics.alike, prefix, (vertical, [vertical_key]), levels)
+    def _add_static_kernel(self, form: ClosedForm, name: str, rank: int) -> None:
+        """Add the closed form of one variable's static term of this rank."""
+        prefix = static_prefix(self.config, name, rank)
+        (features,) = form.scales
+        levels = None
+        if "static.vertical_length" in self.names:
+            statistics = static_statistics(self.config, self.space, self.config.static)[rank][name]
+            vertical = Correlation(statistics.vertical_length)
+            modes, levels = self._fitted_levels(features.vertical, vertical, "static.vertical_length")
+            form = replace(form, scales=(replace(features, vertical=modes),))
+        kernel = self._kernel(form.grid, [(features.correlation, [f"{prefix}.length"])], form.alike, prefix, levels)
         assert kernel is not None
         amplitude = self._amplitude("static", "static.scale", f"{prefix}.sigma")
-        self._terms.append((amplitude, kernel, partial(_static_features, space, modes)))
+        self._terms.append((amplitude, kernel, lambda _, stencils: form.corners(stencils)))
 
     def _localization_scales(self, localization: Localization) -> list[_Scale]:
         """Return the localisation's scales, with one apart for each variable that has a key of its own."""
         variables = getattr(self.config.localization, "variables", {})
         variable_of_field = self.space.by_field(self.space.names)
         scales = []
-        for place, scale in enumerate(localization.scales):
-            correlation = scale.correlation or Correlation(np.inf)
+        for place, (scale, correlation) in enumerate(zip(localization.scales, localization.correlations, strict=True)):
             names = [name for name in variables if scale.fields[variable_of_field == name].any()]
             for name in names:
                 length_keys = [f"localization.variables.{name}.length"]
@@ -346,37 +278,33 @@ class Terms:
                 scales.append(_Scale((correlation, length_keys), place, scale.fields))
         return scales
 
-    def _is_pointwise(self, localization: Localization) -> bool:
-        """Return whether the localised ensemble covariance is a fixed correlation times products of the members."""
-        has_transformed_winds = localization.winds != "components" and self.space.winds
-        has_zero_mean = getattr(self.config.localization, "zero_mean", False)
-        follows_heights = any(similarity.is_vertical for similarity in localization.alike)
-        return not (has_transformed_winds or self.space.coarse or self._base.adapt or has_zero_mean or follows_heights)
-
     def _add_ensemble(self) -> None:
         """Add the localised ensemble covariance, as a kernel if it can be one, and else as a table."""
         localization = self._base.localization
         assert localization is not None
-        if not (self._is_pointwise(localization) and self._add_ensemble_kernel(localization)):
+        has_closed_form = localization.has_closed_form(self.space) and not self._base.adapt
+        if not (has_closed_form and self._add_ensemble_kernel(localization)):
             self._add_table("ensemble", "localization.", ENSEMBLE_SCALE)
 
     def _add_ensemble_kernel(self, localization: Localization) -> bool:
         """Add the ensemble covariance as a kernel. Return False if the shape of its localisation allows none."""
         taper = self._base.taper
-        vertical_key = "localization.vertical_length"
         vertical = (taper and taper.vertical) or Correlation(np.inf)
-        modes = localization.vertical
-        levels = None
-        if vertical_key in self.names:
-            modes, levels = self._vertical_modes(self.space.vertical.positions, vertical, vertical_key)
+        modes, levels = self._fitted_levels(localization.vertical, vertical, "localization.vertical_length")
         scales = self._localization_scales(localization)
-        horizontal = [scale.named for scale in scales]
-        kernel = self._kernel(horizontal, localization.alike, "localization", (vertical, [vertical_key]), levels)
+        grid = self.space.of_members.grid
+        kernel = self._kernel(grid, [scale.named for scale in scales], localization.alike, "localization", levels)
         if kernel is None:
             return False
-        weighted_modes = np.sqrt(self.weights["ensemble"])[:, None] * modes
-        features = partial(_ensemble_features, self.space, localization, scales, weighted_modes)
-        self._terms.append((self._amplitude("ensemble", ENSEMBLE_SCALE), kernel, features))
+
+        def corners(ensemble_of: Callable[[Scheme], Covariance], stencils: Stencils) -> Corners:
+            forms = self._weighted("ensemble", ensemble_of(self._base)).closed_forms
+            assert forms is not None
+            (form,) = forms
+            split = [replace(form.scales[scale.place], vertical=scale.fields[:, None] * modes) for scale in scales]
+            return replace(form, scales=tuple(split)).corners(stencils)
+
+        self._terms.append((self._amplitude("ensemble", ENSEMBLE_SCALE), kernel, corners))
         return True
 
     def _add_table(self, part: str, prefix: str, *scale_keys: str) -> None:
@@ -397,7 +325,11 @@ class Terms:
         above = [middle | {index: middle[index] + self.step} for index in indices]
         schemes = [self._scheme_at(moved) if moved else self._base for moved in (middle, *below, *above)]
         table = TabulatedMatrix(select=np.eye(len(self.names))[indices] / self.step, centre=self.centre)
-        matrices = partial(_tabulated_matrices, self.space, schemes, part, self.weights[part])
+
+        def matrices(ensemble_of: Callable[[Scheme], Covariance], stencils: Stencils) -> Array:
+            covariances = (scheme.static if part == "static" else ensemble_of(scheme) for scheme in schemes)
+            return np.stack([self._weighted(part, covariance).among(stencils) for covariance in covariances])
+
         self._terms.append((self._amplitude(part, *scale_keys), table, matrices))
 
     def groups(self, sample: Sample, exact: int) -> list[Array]:
@@ -422,29 +354,29 @@ class Terms:
             return np.zeros((len(operator), 0))
         variance = self._base.static_variance
         sigma = np.sqrt(np.where(variance > 0, variance, 1))
-        index, weight = operator.stencils()
-        return Operator.of(index, np.abs(weight)).on_fields(self.space).toarray() * sigma
+        stencils = stencils_of(self.space, operator.at_one_time(self.space))
+        shares = np.zeros((stencils.count, len(sigma)))
+        np.add.at(shares, (stencils.row, stencils.points.field), np.abs(stencils.weight))
+        return shares * sigma
 
     def blocks(self, sample: Sample, groups: Sequence[Array]) -> Iterator[InnovationBlock]:
         """Yield a block for each group of a sample's rows, with their innovations, errors and data for every term."""
         error, error_power = self._observation_errors(sample)
 
-        @cache
-        def perturbations_by_scale() -> list[Array]:
-            assert self._base.localization is not None
-            return sample.perturbations_by_scale(self._base.localization)
+        base_ensemble = cache(lambda: sample.ensemble_covariance(self._base))  # all groups share it
+
+        def ensemble_of(scheme: Scheme) -> Covariance:
+            return base_ensemble() if scheme is self._base else sample.ensemble_covariance(scheme)
 
         for group in groups:
             operator = sample.departures.operator[group]
-            corners, by_corner = at_corners(self.space, sample.observations[group], operator, self._similarity_fields)
-            rows = _Rows(sample, perturbations_by_scale, operator, by_corner)
+            stencils = stencils_of(self.space, operator.at_one_time(self.space))
             yield InnovationBlock(
                 innovation=sample.departures.innovation[group],
                 variance=error[group] ** 2,
                 error_power=error_power[group],
                 fold=np.zeros(len(group), int) if sample.fold is None else sample.fold[group],
-                corners=corners,
                 fields=self._field_shares(operator),
-                data=tuple(data_of(rows) for data_of in self._data_of_terms),
+                data=tuple(data_of(ensemble_of, stencils) for data_of in self._data_of_terms),
                 error_correlation=error_correlation(sample.departures.observations[group]),
             )

@@ -37,7 +37,16 @@ class Correlation:
 
     def __call__(self, distance: Array) -> Array:
         """Return the correlation at each distance."""
-        return correlation_of((distance / self.length) ** 2, self.shape, namespace(self.length))
+        return self.of_square((distance / self.length) ** 2, namespace(self.length))
+
+    def of_square(self, square: Tensor, library: Any = np) -> Tensor:
+        """Return the correlation at squared distances (r/L)², computed by NumPy or `jax.numpy`."""
+        return correlation_of(square, self.shape, library)
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Return whether this is one Gaussian, and so a product of one along each axis."""
+        return self.shape == "gaussian" and self.simple is self
 
     @property
     def simple(self) -> "Correlation":

@@ -13,9 +13,9 @@ from hybridvar.arrays import Array, Tensor
 from hybridvar.assimilation.departures import Departures, Window, checked
 from hybridvar.assimilation.incremental import Problem, carried_by_members
 from hybridvar.assimilation.scheme import Scheme
-from hybridvar.covariance import Covariance, HybridCovariance, Localization, Sampler
+from hybridvar.covariance import Covariance, HybridCovariance, Sampler
 from hybridvar.covariance.empirical import Pairs, Summed
-from hybridvar.covariance.ensemble import combined, sampler_of
+from hybridvar.covariance.ensemble import OneScale, combined, sampler_of
 from hybridvar.covariance.localization import Bands
 from hybridvar.covariance.scaled import scaled
 from hybridvar.covariance.window import Persistent
@@ -219,12 +219,17 @@ def first_pass(scheme: Scheme, source: StoredFields, reports: Observations, band
     at_elements = from_sample(perturbations[:times, 0, :, None, None])  # (times, K, elements)
     members_observed = observe.perturbed(elements(background.size), background, at_elements.swapaxes(0, 1)[:, :, None])
     operator = observe.linearised(background).renumbered(in_window)
-    departures = checked(scheme, reports, observe, operator, status, observe(background), members_observed, times > 1)
+
+    def ensemble() -> Covariance:
+        return _ensemble_covariance(scheme, members_index, perturbations, times, source.slot)
+
+    modelled = observe(background)
+    departures = checked(scheme, reports, observe, operator, status, modelled, members_observed, ensemble, times > 1)
     return Sampled(index, background, members_index, perturbations, departures)
 
 
 @dataclass(frozen=True)
-class _SampledEnsemble(Covariance):
+class _SampledEnsemble(OneScale):
     """This is one scale of the localised ensemble covariance, which can be evaluated only at the sampled elements."""
 
     root: SpectralRoot
@@ -239,10 +244,13 @@ class _SampledEnsemble(Covariance):
         return self.vertical.shape[1] * len(self.perturbations) * self.root.size
 
     def at(self, points: Points) -> Sampler:
-        """Return χ ↦ U χ at these points. At one that was not sampled, the value has no meaning."""
+        """Return χ ↦ U χ at these points."""
+        return sampler_of(self.root, self.vertical, self.members_at(points), points)
+
+    def members_at(self, points: Points) -> Array:
+        """Return the perturbations (points, K). At a point that was not sampled, they have no meaning."""
         wanted = np.ravel_multi_index((points.field, points.y, points.x), self.shape)
-        members = self.perturbations.T.take(np.searchsorted(self.index, wanted), axis=0, mode="clip")
-        return sampler_of(self.root, self.vertical, members, points)
+        return self.perturbations.T.take(np.searchsorted(self.index, wanted), axis=0, mode="clip")
 
 
 @jax.jit
@@ -280,23 +288,24 @@ def is_carried(scheme: Scheme) -> bool:
     return bool(scheme.variational and scheme.variational.carry is carried_by_members)
 
 
-def _ensemble_covariance(scheme: Scheme, sampled: Sampled, slot: int) -> Covariance:
-    """Return the localised ensemble covariance of the whole window, from the sampled perturbations.
+def _ensemble_covariance(
+    scheme: Scheme, members_index: Array, samples: Array, window_times: int, slot: int
+) -> Covariance:
+    """Return the localised ensemble covariance of the whole window, from `samples` as in `Sampled.perturbations`.
 
     Unless the members of each time carry the increment, those at the analysis's `slot` serve at all times, together
     with any shifted ones.
     """
     assert scheme.localization is not None
-    window_times = len(sampled.background)
     times = window_times if is_carried(scheme) else 1
     if times > 1:
-        perturbations = np.concatenate(sampled.perturbations, axis=-1)  # the times, along the elements
+        perturbations = np.concatenate(samples, axis=-1)  # the times, along the elements
     else:
-        pooled = [slot, *range(window_times, len(sampled.perturbations))]
-        perturbations = np.concatenate(sampled.perturbations[pooled], axis=1)  # the shifted times, as more members
+        pooled = [slot, *range(window_times, len(samples))]
+        perturbations = np.concatenate(samples[pooled], axis=1)  # the shifted times, as more members
     space = scheme.space.repeated(times)
     localization = scheme.localization.repeated(times)
-    index = np.add.outer(scheme.space.of_members.size * np.arange(times), sampled.members_index).ravel()
+    index = np.add.outer(scheme.space.of_members.size * np.arange(times), members_index).ravel()
     vertical = localization.per_member(perturbations.shape[1])
     parts = []
     for scale in localization.scales:
@@ -331,20 +340,13 @@ class SampledMembers:
         """Return which of the sampled times α multiplies: the analysis's, and any shifted ones."""
         return [self.slot, *range(len(self.sampled.background), len(self.sampled.perturbations))]
 
-    def by_scale(self, localization: Localization) -> list[Array]:
-        """Return the pooled perturbations of each scale's band, (members, sampled elements)."""
-        pooled = np.concatenate(self.sampled.perturbations[self._pooled_times], axis=1)
-        return [pooled[0 if scale.band is None else 1 + scale.band] for scale in localization.scales]
-
-    def columns_of(self, index: Array) -> Array:
-        """Return where these elements of a member are among the sampled ones. Any other gets some valid column."""
-        sampled_index = self.sampled.members_index
-        return np.minimum(np.searchsorted(sampled_index, index), len(sampled_index) - 1)
-
     def covariance(self, scheme: Scheme) -> Covariance:
         """Return the ensemble covariance with this scheme's localisation. It holds at the sampled elements alone."""
         scheme = scheme.for_members(self.pair_sums, self.count, len(self._pooled_times))
-        return _ensemble_covariance(scheme, self.sampled, self.slot)
+        sampled = self.sampled
+        return _ensemble_covariance(
+            scheme, sampled.members_index, sampled.perturbations, len(sampled.background), self.slot
+        )
 
 
 def problem_of(scheme: Scheme, sampled: Sampled, slot: int, bias: BiasControl | None) -> Problem:
@@ -352,7 +354,9 @@ def problem_of(scheme: Scheme, sampled: Sampled, slot: int, bias: BiasControl | 
     assert scheme.variational is not None
     times = len(sampled.background)
     static = scheme.static and Persistent(scheme.static, scheme.space.shape[0], times)
-    ensemble = _ensemble_covariance(scheme, sampled, slot) if scheme.localization else None
+    ensemble = None
+    if scheme.localization:
+        ensemble = _ensemble_covariance(scheme, sampled.members_index, sampled.perturbations, times, slot)
     covariance = replace(scheme, static=static).weighted(ensemble)
     index = np.add.outer(scheme.space.size * np.arange(times), sampled.index)[:, None]
     at_elements = _AtElements(covariance, scheme.space.repeated(times), index)

@@ -1,36 +1,25 @@
-"""Prepare the arrays of an `InnovationBlock`, and stack blocks so that one compiled objective serves them all."""
+"""Pad and stack blocks of innovations, so that one compiled objective serves them all."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from hybridvar.arrays import Array, pad_rows, padded_size
-from hybridvar.geometry import Space
-from hybridvar.observations import Observations, Operator
+from hybridvar.covariance.kernel import Corners
+from hybridvar.observations import Observations
 from hybridvar.tuning.innovations import InnovationBlock, Innovations
-from hybridvar.tuning.kernels import KernelMatrix
 
 _SMALLEST_BLOCK = 16  # rows, after padding
 
 
-def at_corners(
-    space: Space, observations: Observations, operator: Operator, similarity_fields: Sequence[Array] = ()
-) -> tuple[Array, Array]:
-    """Return the coordinates of the grid points around each observation, and H's weights split among those points.
+class Batch(NamedTuple):
+    """A Batch holds stacked blocks, and the model of their covariance."""
 
-    The shapes are (p, corners, coordinates) and (p, corners, stencil). A corner's coordinates are its position, and
-    then its value in each of the `similarity_fields`, which are (ny, nx).
-    """
-    grid = space.grid
-    points, _ = grid.stencil(observations.y, observations.x)
-    index, weight = operator.stencils()
-    corner_of_weight = np.argmax(index[:, None, :] % grid.size == points[:, :, None], axis=1)
-    similarities = [values.ravel()[points.ravel()] for values in similarity_fields]
-    coordinates = np.column_stack([grid.places_of(points.ravel()), *similarities])
-    is_of_corner = corner_of_weight[:, None, :] == np.arange(points.shape[1])[:, None]
-    return coordinates.reshape(*points.shape, -1), weight[:, None, :] * is_of_corner
+    innovations: Innovations
+    blocks: InnovationBlock
 
 
 def error_correlation(observations: Observations) -> Array | None:
@@ -42,7 +31,7 @@ def error_correlation(observations: Observations) -> Array | None:
     return None if errors.decorrelation is None else errors.correlation(np.arange(len(observations)))
 
 
-def padded_correlation(correlation: Array | None, size: int) -> Array:
+def _padded_correlation(correlation: Array | None, size: int) -> Array:
     """Extend a correlation matrix, or None for independent errors, by independent rows up to this size."""
     padded = np.eye(size)
     if correlation is not None:
@@ -50,39 +39,52 @@ def padded_correlation(correlation: Array | None, size: int) -> Array:
     return padded
 
 
-def _corners_in_use(blocks: Sequence[InnovationBlock], kernel_terms: Sequence[int]) -> Array:
-    """Return whether any of these terms has a feature at each corner. The first corner always counts."""
-    is_used = np.arange(blocks[0].corners.shape[1]) == 0
-    for term in kernel_terms:
-        for block in blocks:
-            is_used |= block.data[term].any(axis=(0, 2, 3))
-    return is_used
+def _padded_data(of_term: Sequence[Corners | Array], size: int) -> list[Corners | Array]:
+    """Pad one term's data of all blocks with zeros: to this many rows, and to the most corners that any has."""
+    corner_count = max((data.features.shape[1] for data in of_term if isinstance(data, Corners)), default=0)
+
+    def padded_corners(values: Array) -> Array:
+        rows, corners, *others = values.shape
+        return np.pad(values, [(0, size - rows), (0, corner_count - corners), *[(0, 0)] * len(others)])
+
+    def padded(data: Corners | Array) -> Corners | Array:
+        if isinstance(data, Corners):
+            return jax.tree.map(padded_corners, data)
+        more_rows = 0, size - data.shape[1]
+        return np.pad(data, [(0, 0), more_rows, more_rows])
+
+    return [padded(data) for data in of_term]
 
 
-def stack(innovations: Innovations, blocks: Sequence[InnovationBlock]) -> tuple[Innovations, InnovationBlock]:
-    """Pad the blocks to one size and stack them, leaving out the terms and corners that are zero throughout."""
+def padded_alike(blocks: Sequence[InnovationBlock]) -> list[InnovationBlock]:
+    """Pad the blocks so that all have the same shapes."""
     size = padded_size(max(len(block.innovation) for block in blocks), _SMALLEST_BLOCK)
-    terms = [term for term in range(len(innovations.matrices)) if any(block.data[term].any() for block in blocks)]
-    kernel_terms = [term for term in terms if isinstance(innovations.matrices[term], KernelMatrix)]
-    corners = _corners_in_use(blocks, kernel_terms)
     is_correlated = any(block.error_correlation is not None for block in blocks)
+    by_term = [_padded_data(of_term, size) for of_term in zip(*(block.data for block in blocks), strict=True)]
+    padded = []
+    for number, block in enumerate(blocks):
+        by_row = jax.tree.map(lambda values: pad_rows(values, size), replace(block, data=(), error_correlation=None))
+        correlation = _padded_correlation(block.error_correlation, size) if is_correlated else None
+        data = tuple(of_term[number] for of_term in by_term)
+        padded.append(replace(by_row, data=data, error_correlation=correlation))
+    return padded
 
-    def padded(block: InnovationBlock) -> InnovationBlock:
-        padding = (0, size - len(block.innovation))
-        data = []
-        for term in terms:
-            if term in kernel_terms:
-                data.append(pad_rows(block.data[term][:, corners], size))
-            else:
-                data.append(np.pad(block.data[term], [(0, 0), padding, padding]))
-        by_row = replace(block, corners=block.corners[:, corners], data=(), error_correlation=None)
-        by_row = jax.tree.map(lambda values: pad_rows(values, size), by_row)
-        correlation = padded_correlation(block.error_correlation, size) if is_correlated else None
-        return replace(by_row, data=tuple(data), error_correlation=correlation)
 
+def stacked(blocks: Sequence[InnovationBlock]) -> InnovationBlock:
+    """Stack blocks of the same shapes, where JAX can use them."""
+    return jax.device_put(jax.tree.map(lambda *arrays: np.stack(arrays), *blocks))
+
+
+def batch_of(innovations: Innovations, blocks: Sequence[InnovationBlock]) -> Batch:
+    """Pad and stack the blocks, leaving out the terms that are zero throughout."""
+
+    def is_zero(data: Corners | Array) -> bool:
+        return not np.any(data.features if isinstance(data, Corners) else data)
+
+    terms = [term for term in range(len(innovations.matrices)) if not all(is_zero(b.data[term]) for b in blocks)]
     kept = Innovations(
         amplitudes=tuple(innovations.amplitudes[term] for term in terms),
         matrices=tuple(innovations.matrices[term] for term in terms),
     )
-    stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *map(padded, blocks))
-    return jax.device_put((kept, stacked))
+    blocks = [replace(block, data=tuple(block.data[term] for term in terms)) for block in blocks]
+    return Batch(jax.device_put(kept), stacked(padded_alike(blocks)))

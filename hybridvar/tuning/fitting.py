@@ -1,21 +1,23 @@
 """Find the minimum of an objective within bounds, and how well the data determine it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.optimize
 
 from hybridvar.arrays import Array, whitening
-from hybridvar.tuning.innovations import InnovationBlock, Innovations
+from hybridvar.tuning.blocks import Batch
 from hybridvar.tuning.objectives import Objective, moments, values_and_gradients
 
-NOT_FINITE = 1e10  # what a minimiser is told where the objective has no value
+_NOT_FINITE = 1e10  # what a minimiser is told where the objective has no value
 _GROUPS = 20  # of neighbouring blocks, whose gradients are taken as independent
 _SINGULAR = 1e-9  # a curvature that counts as none
 _LEAST_SHARE = 1e-3  # the share of a flat direction from which a parameter counts as confounded
 _DAMPING = 4  # added to the Hessian's diagonal, to shorten steps in directions that the data say little about
 _TOLERANCE = 1e-5  # of the objective, for one block
 _MOST_ITERATIONS = 100
+_DIFFERENCE_STEP = 1e-4  # in x, for a Hessian by differences
 _ON_BOUND = 1e-7  # the distance within which a parameter is put on its bound
 _LEAP = 0.2  # a change of x from one run to the next that is large
 _REPEAT = 0.02  # and one that is as good as none
@@ -23,33 +25,59 @@ _REPEAT = 0.02  # and one that is as good as none
 
 @dataclass(frozen=True)
 class FitProblem:
-    """A FitProblem is an objective, summed over stacked blocks of innovations, with any Gaussian prior on x."""
+    """A FitProblem is an objective, summed over batches of blocks of innovations, with any Gaussian prior on x."""
 
     objective: Objective
-    innovations: Innovations
-    blocks: InnovationBlock
+    batches: Sequence[Batch]
     prior: tuple[Array, Array] | None = None  # its mean, and its inverse covariance
 
     @property
     def count(self) -> int:
         """Return the number of observations, without the padding."""
-        return int(np.count_nonzero(self.blocks.variance))
+        return sum(int(np.count_nonzero(batch.blocks.variance)) for batch in self.batches)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Return the number of blocks, and the rows of each with its padding."""
+        return sum(len(batch.blocks.variance) for batch in self.batches), self.batches[0].blocks.variance.shape[1]
 
     def by_block(self, x: Array) -> tuple[Array, Array]:
         """Return each block's value (blocks,) and gradient (blocks, n) at x, with an equal share of the prior."""
-        values, gradients = values_and_gradients(self.objective, self.innovations, self.blocks, x)
+        by_batch = [values_and_gradients(self.objective, *batch, x) for batch in self.batches]
+        values, gradients = (np.concatenate(parts) for parts in zip(*by_batch, strict=True))
         if self.prior is None:
-            return np.asarray(values), np.asarray(gradients)
+            return values, gradients
         mean, precision = self.prior
         offset = x - mean
         prior_gradient = precision @ offset / len(values)
-        return np.asarray(values) + offset @ prior_gradient / 2, np.asarray(gradients) + prior_gradient
+        return values + offset @ prior_gradient / 2, gradients + prior_gradient
 
     def moments(self, x: Array) -> tuple[Array, Array]:
-        """Return the expected Hessian at x and the covariance of the gradient, each with the prior's precision."""
-        hessian, scatter = moments(self.objective, self.innovations, self.blocks, x)
+        """Return the expected Hessian at x and the covariance of the gradient, each with the prior's precision.
+
+        Only a `Quadratic` objective has them.
+        """
+        hessian, scatter = np.sum([moments(self.objective, *batch, x) for batch in self.batches], axis=0)
         precision = 0 if self.prior is None else self.prior[1]
-        return np.asarray(hessian) + precision, np.asarray(scatter) + precision
+        return hessian + precision, scatter + precision
+
+    def hessian_by_differences(self, x: Array, free: Array) -> Array:
+        """Return the Hessian of any objective in the `free` entries of x, with zeros for the others.
+
+        It is made no flatter in any direction than the widest prior.
+        """
+
+        def gradient(point: Array) -> Array:
+            return self.by_block(point)[1].sum(axis=0)[free]
+
+        base = gradient(x)
+        steps = _DIFFERENCE_STEP * np.eye(len(x))[free]
+        rows = np.array([gradient(x + step) - base for step in steps]) / _DIFFERENCE_STEP
+        curvatures, directions = np.linalg.eigh((rows + rows.T) / 2)
+        least = 0 if self.prior is None else np.diag(self.prior[1])[free].min()
+        hessian = np.zeros((len(x), len(x)))
+        hessian[np.ix_(free, free)] = directions * np.maximum(np.abs(curvatures), least) @ directions.T
+        return hessian
 
 
 @dataclass(frozen=True)
@@ -81,30 +109,45 @@ def confounded(hessian: Array) -> Array:
     return is_confounded
 
 
-def fit(problem: FitProblem, start: Array, hessian: Array, lower: Array, upper: Array) -> Fit:
+def fit(
+    problem: FitProblem,
+    start: Array,
+    hessian: Array,
+    lower: Array,
+    upper: Array,
+    tolerance: float | None = None,
+    most_iterations: int = _MOST_ITERATIONS,
+) -> Fit:
     """Minimise the objective between bounds by quasi-Newton steps, the first of which uses the expected `hessian`.
 
-    The method is SLSQP, in the coordinates z in which that Hessian is the identity: x = start + basis z.
+    The method is SLSQP, in the coordinates z in which that Hessian is the identity: x = start + basis z. An entry whose
+    bounds are equal stays as it is. The steps end when the objective falls by less than the `tolerance`.
     """
-    basis = whitening(hessian + _DAMPING * np.eye(len(start))).T
+    free = lower < upper
+    if not free.any():
+        values, gradients = problem.by_block(start)
+        return Fit(start, values.sum(), gradients, converged=True)
+    basis = np.zeros((len(start), free.sum()))
+    basis[free] = whitening(hessian[np.ix_(free, free)] + _DAMPING * np.eye(free.sum())).T
     visited: list[Fit] = []
 
     def objective(z: Array) -> tuple[float, Array]:
         x = np.clip(start + basis @ z, lower, upper)
         values, gradients = problem.by_block(x)
         if not np.isfinite(values.sum() + gradients.sum()):
-            return NOT_FINITE, np.zeros(len(z))
+            return _NOT_FINITE, np.zeros(len(z))
         visited.append(Fit(x, values.sum(), gradients, converged=True))
         return visited[-1].value - visited[0].value, gradients.sum(axis=0) @ basis
 
     within_bounds = {
         "type": "ineq",
-        "fun": lambda z: np.concatenate([start + basis @ z - lower, upper - start - basis @ z]),
-        "jac": lambda z: np.vstack([basis, -basis]),
+        "fun": lambda z: np.concatenate([(start + basis @ z - lower)[free], (upper - start - basis @ z)[free]]),
+        "jac": lambda z: np.vstack([basis[free], -basis[free]]),
     }
-    options = {"ftol": _TOLERANCE * np.sqrt(len(problem.blocks.variance)), "maxiter": _MOST_ITERATIONS}
+    block_count, _ = problem.shape
+    options = {"ftol": tolerance or _TOLERANCE * np.sqrt(block_count), "maxiter": most_iterations}
     result = scipy.optimize.minimize(
-        objective, 0 * start, jac=True, method="SLSQP", constraints=within_bounds, options=options
+        objective, np.zeros(free.sum()), jac=True, method="SLSQP", constraints=within_bounds, options=options
     )
     if not visited:
         raise np.linalg.LinAlgError("the covariance of the innovations is not positive definite")

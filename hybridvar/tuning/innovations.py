@@ -19,9 +19,8 @@ class InnovationBlock:
     variance: Tensor  # (p,) of the observation errors at x = 0; 0 in a row that is only padding
     error_power: Tensor  # (p, n): each error is proportional to exp(error_power · x)
     fold: Tensor  # (p,)
-    corners: Tensor  # (p, corners, dimensions): the places and similarities of the grid points around each observation
     fields: Tensor  # (p, fields): each observation's share in each field; (p, 0) where no profile is fitted
-    data: tuple[Tensor, ...]  # for each term
+    data: tuple[Tensor, ...]  # for each term: the `Corners` of a kernel, or the matrices of a table
     error_correlation: Tensor | None = None  # (p, p), unless the observation errors are independent
 
 
@@ -63,8 +62,8 @@ class Amplitude:
 class Matrix(Protocol):
     """A Matrix is one term's covariance between the observations of a block, as a function of x."""
 
-    def __call__(self, x: Tensor, corners: Tensor, data: Tensor) -> Tensor:
-        """Return H B Hᵀ, (p, p), from the block's corners and its data for this term."""
+    def __call__(self, x: Tensor, data: Tensor, /) -> Tensor:
+        """Return H B Hᵀ, (p, p), from the block's data for this term."""
 
 
 @pytree
@@ -77,7 +76,7 @@ class TabulatedMatrix:
     select: Tensor  # (m, n): picks its parameters out of x, in units of the step between matrices
     centre: Tensor  # (n,)
 
-    def __call__(self, x: Tensor, corners: Tensor, data: Tensor) -> Tensor:
+    def __call__(self, x: Tensor, data: Tensor) -> Tensor:
         """Interpolate the matrices in `data` to x."""
         steps = self.select @ (x - self.centre)
         of_centre = 1 - jnp.sum(steps**2, keepdims=True)
@@ -101,5 +100,5 @@ class Innovations:
         else:
             total = block.error_correlation * jnp.outer(jnp.sqrt(variance), jnp.sqrt(variance))
         for amplitude, matrix, data in zip(self.amplitudes, self.matrices, block.data, strict=True):
-            total += amplitude(x, block.fields) * matrix(x, block.corners, data)
+            total += amplitude(x, block.fields) * matrix(x, data)
         return total

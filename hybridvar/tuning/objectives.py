@@ -1,4 +1,4 @@
-"""Define what a fit minimises, as a sum over blocks. Each objective has the form f = c(x) + ½ dᵀ Q(x) d."""
+"""Define what a fit minimises, as a sum over blocks."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,6 +14,7 @@ from hybridvar.tuning.innovations import InnovationBlock, Innovations
 
 _MOST_EXACT = 12  # parameters, beyond which the moments are estimated from random vectors
 _PROBES = 16  # such vectors
+_DEGREES_OF_FREEDOM = 8.0  # of Student's distribution
 # It applies a function to ∂S/∂x_j for every j, and stacks the results.
 OverSlopes = Callable[[Callable[[Tensor], Tensor]], Tensor]
 
@@ -23,6 +24,10 @@ class Objective(Protocol):
 
     def value(self, covariance: Tensor, block: InnovationBlock) -> tuple[Tensor, Tensor]:
         """Return f and ∂f/∂S."""
+
+
+class Quadratic(Objective, Protocol):
+    """A Quadratic objective has the form f = c(x) + ½ dᵀ Q(x) d, so its moments are known."""
 
     def moments(
         self, covariance: Tensor, over_slopes: OverSlopes, block: InnovationBlock, probes: Tensor
@@ -101,7 +106,30 @@ class CrossValidation:
         return _inner_products(changes), _inner_products(forms) / 2
 
 
-OBJECTIVES: dict[str, Objective] = {"likelihood": Likelihood(), "cross_validation": CrossValidation()}
+@dataclass(frozen=True)
+class LeaveOneOut:
+    """LeaveOneOut is the −log probability of each report given all the others, under Student's distribution.
+
+    With P = S⁻¹ and the weights z = P d, report i is z_i/P_ii from the others' analysis, with the variance 1/P_ii.
+    Outliers move this objective little.
+    """
+
+    def value(self, covariance: Tensor, block: InnovationBlock) -> tuple[Tensor, Tensor]:
+        """Return f and ∂f/∂S."""
+        inverse_root = whitening(covariance)
+        precision = inverse_root.T @ inverse_root
+
+        def loss(weights: Tensor, diagonal: Tensor) -> Tensor:
+            misfit = jnp.log1p(weights**2 / diagonal / (_DEGREES_OF_FREEDOM - 2))
+            by_report = (_DEGREES_OF_FREEDOM + 1) * misfit - jnp.log(diagonal)
+            return jnp.sum(jnp.where(block.variance > 0, by_report, 0)) / 2
+
+        weights = precision @ block.innovation
+        value, (by_weights, by_diagonal) = jax.value_and_grad(loss, (0, 1))(weights, jnp.diag(precision))
+        return value, -jnp.outer(precision @ by_weights, weights) - (precision * by_diagonal) @ precision
+
+
+OBJECTIVES: dict[str, Quadratic] = {"likelihood": Likelihood(), "cross_validation": CrossValidation()}
 
 
 @partial(jax.jit, static_argnums=0)
@@ -117,7 +145,7 @@ def values_and_gradients(objective: Objective, innovations: Innovations, blocks:
 
 
 @partial(jax.jit, static_argnums=0)
-def moments(objective: Objective, innovations: Innovations, blocks: InnovationBlock, x: Tensor) -> Tensor:
+def moments(objective: Quadratic, innovations: Innovations, blocks: InnovationBlock, x: Tensor) -> Tensor:
     """Return the mean Hessian at x and the covariance of the gradient, each (n, n) and summed over the blocks."""
 
     def of_block(block_and_key: tuple[InnovationBlock, Tensor]) -> Tensor:

@@ -6,7 +6,6 @@ in that map from the control vector to δx at the observations. G stands for R^�
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, Protocol
 
 import jax
@@ -18,10 +17,10 @@ from scipy.sparse import csr_array
 from hybridvar.arrays import STATIC, Array, Tensor, pad_rows, padded_size, pytree
 from hybridvar.covariance import Covariance, Sampler
 from hybridvar.covariance.base import split
+from hybridvar.covariance.from_root import times_transpose
 from hybridvar.geometry import Points, Space
 from hybridvar.observations import Operator
 
-_LARGEST_JACOBIAN = 20_000_000  # values that are held at a time
 _SMALL_ARRAY = 512  # values, up to which an array costs less to pass in every iteration than to move once
 _FEW_REPORTS = 1024  # up to which their cost hardly depends on their number
 
@@ -199,25 +198,9 @@ def terms_of(control: Array, sizes: tuple[int, ...], total: float) -> Array:
     return np.array([*background_terms, total - sum(background_terms)])
 
 
-@partial(jax.jit, static_argnames="size")
-def observed_covariance(sampler: Sampler, weight: Tensor, size: int) -> Tensor:
-    """Return H B Hᵀ, (p, p), with one adjoint for each report. `size` is that of the control vector."""
-    forward = partial(observe, sampler, weight)
-    adjoint = jax.vjp(forward, jnp.zeros(size))[1]
-    impulses = jnp.eye(len(weight))
-    if len(weight) * size > _LARGEST_JACOBIAN:
-        return jax.lax.map(lambda impulse: forward(adjoint(impulse)[0]), impulses)
-    jacobian = jax.lax.map(lambda impulse: adjoint(impulse)[0], impulses, batch_size=8)
-    return jacobian @ jacobian.T
-
-
-def projected(space: Space, covariance: Covariance, operator: Operator) -> Array:
-    """Return H B Hᵀ from the square root that the analysis uses, with one adjoint for each report."""
-    reports = len(operator)
-    rows = padded_size(reports, least=64)
-    sampler = sampler_through(space, covariance, operator.padded(rows))
-    padded_matrix = observed_covariance(sampler, np.ones((rows, 1)), covariance.size)
-    return np.asarray(padded_matrix)[:reports, :reports]
+def observed_covariance(cost: CostFunction) -> Array:
+    """Return G Gᵀ = R^−½ H B Hᵀ R^−ᵀ/² with its padding, from the very root that J has."""
+    return np.asarray(times_transpose(Partial(CostFunction.observe, cost), sum(cost.sizes)), float)
 
 
 @pytree

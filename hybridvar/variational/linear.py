@@ -46,7 +46,7 @@ def direct(cost: CostFunction, tolerance: float, max_iterations: int, start: Arr
     precision = cost.weight.dtype
     is_double = precision == np.float64
     with jax.enable_x64(is_double):
-        matrix = np.asarray(observed_covariance(cost.sampler, cost.weight, len(start)), float)  # G Gᵀ
+        matrix = observed_covariance(cost)
     started = time.perf_counter()
     innovation = np.asarray(cost.innovation, float)
     weights = scipy.linalg.solve(matrix + np.eye(len(matrix)), innovation, assume_a="pos" if is_double else "sym")

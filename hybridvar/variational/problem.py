@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol, TypeVar
 
-import jax
 import numpy as np
 
 from hybridvar.arrays import Array
@@ -97,5 +96,4 @@ class LinearProblem:
     def innovation_covariance(self) -> Array:
         """Return R^−½ (H B Hᵀ + R) R^−ᵀ/², exactly, with one adjoint for each report."""
         count = len(self.d)
-        background = jax.device_get(observed_covariance(self.cost.sampler, self.cost.weight, self.size))
-        return background[:count, :count] + np.eye(count)
+        return observed_covariance(self.cost)[:count, :count] + np.eye(count)

@@ -225,11 +225,11 @@ def test_what_cannot_take_a_map_says_so(ring, tmp_path):
     ]:
         with pytest.raises(hv.InputError, match=message):
             ring.analyse(**sections)
-    for setting, obstacle in ("localization=auto", "auto"), ("static.balance=geostrophic", "balance"):
-        with pytest.raises(hv.InputError, match=f"is a map, which cannot be used with {obstacle}"):
-            ring.case.analyse(ring.config(), settings=[setting])
-    with pytest.raises(hv.InputError, match="Tune by a sweep"):
-        hv.tune(ring.config(), ensemble=ring.ensemble, observations=ring.case.table)
+    with pytest.raises(hv.InputError, match="is a map, which cannot be used with balance"):
+        ring.case.analyse(ring.config(), settings=["static.balance=geostrophic"])
+    for key in "hybrid.static_weight", "static.variables.t.sigma":
+        with pytest.raises(hv.InputError, match=r"no one number to fit\. List static\.scale"):
+            hv.tune(ring.config(tuning={"parameters": [key]}), ensemble=ring.ensemble, observations=ring.case.table)
     shifted = Mapped(Case())
     shifted.maps.assign_coords(x=shifted.maps["x"].copy(data=shifted.maps["x"] + 30)).to_netcdf(tmp_path / "maps.nc")
     with pytest.raises(hv.InputError, match="another grid: it lacks 27"):

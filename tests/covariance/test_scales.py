@@ -222,7 +222,7 @@ def test_the_empirical_localisation_is_as_good_as_the_best_gaussian(members, len
     assert 1.5 < result.summary["localization_length"] < 15
 
 
-def test_the_buddy_check_and_auto_follow_alpha_and_not_the_filters_length():
+def test_the_buddy_check_follows_alpha_and_not_the_filters_length():
     case = Case()
     localization = {"length": case.domain.length(6), "filter_length": case.domain.length(0.3)}
     checked = {"observations": {"quality_control": {"background": False, "buddy": 1.2}}}
@@ -231,8 +231,6 @@ def test_the_buddy_check_and_auto_follow_alpha_and_not_the_filters_length():
         for own in (localization, {"length": localization["length"]}, {"length": localization["filter_length"]})
     ]
     assert found[0] == found[1] != found[2]
-    with pytest.raises(InputError, match=r"auto cannot be used with localization\.bands"):
-        case.analyse(case.config() | {"static": "auto", "localization": {"bands": bands(case, [4], [1.2, 3])}})
 
 
 def at_three_times(case, kind="limited"):

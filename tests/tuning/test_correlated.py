@@ -1,12 +1,12 @@
 """Fits with correlated observation errors, against dense algebra."""
 
+import jax
 import numpy as np
 import pytest
 
 import hybridvar as hv
 from hybridvar.arrays import double_precision
 from hybridvar.commands.auto import fit as auto
-from hybridvar.tuning.leave_one_out import covariance
 from tests.assimilation.test_correlated_errors import Network
 from tests.tuning.test_estimates import assert_minimum
 
@@ -43,15 +43,18 @@ def test_a_fit_is_the_minimum_of_the_dense_objective(method, tmp_path):
 
 
 def test_auto_has_the_dense_errors_in_its_covariance(tmp_path, monkeypatch):
-    network, calls, learn = Network("ring", tmp_path), [], auto.learn
-    monkeypatch.setattr(auto, "learn", lambda *arguments: calls.append(arguments) or learn(*arguments))
+    network = Network("ring", tmp_path)
+    searches = []
+    fit_form = auto.fit_form
+    monkeypatch.setattr(auto, "fit_form", lambda search: searches.append(search) or fit_form(search))
     result = tune(network, static="auto")
     assert result.best and "observations.errors.t2m" not in result.best
-    ((search, switches, (group,)),) = calls
-    nothing = switches._replace(sigma=0 * switches.sigma)
-    order = np.argsort(np.asarray(group.innovation)[: len(network.d)])
+    (search,) = searches
     with double_precision():
-        errors = np.asarray(covariance(search.start, nothing, group))[np.ix_(order, order)]
+        ((without_terms, blocks),) = search.on_all(np.zeros(len(search.lower), bool)).batches
+        block = jax.tree.map(lambda stacked: stacked[0], blocks)
+        order = np.argsort(np.asarray(block.innovation)[: len(network.d)])
+        errors = np.asarray(without_terms.covariance(0 * search.lower, block))[np.ix_(order, order)]
     np.testing.assert_allclose(errors, network.R[np.ix_(np.argsort(network.d), np.argsort(network.d))], atol=1e-5)
 
 

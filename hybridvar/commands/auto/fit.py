@@ -9,19 +9,19 @@ import numpy as np
 from hybridvar.arrays import Array, one_blas_thread
 from hybridvar.assimilation.departures import Departures
 from hybridvar.assimilation.scheme import Scheme
-from hybridvar.commands.auto.gathering import ENOUGH, Gathered, chosen
+from hybridvar.commands.auto.covariance import search_of
+from hybridvar.commands.auto.gathering import ENOUGH, Gathered, ReportGroup, chosen
 from hybridvar.commands.auto.guesses import first_guess, fitted, guessed_length, written
-from hybridvar.commands.auto.search import search_of
+from hybridvar.commands.auto.search import Plan
 from hybridvar.commands.auto.settings import LearnedSettings
 from hybridvar.commands.reading.date import Date
 from hybridvar.commands.reading.sampled import background_of, departures_at, scheme_of
-from hybridvar.config import Config, variant
-from hybridvar.errors import InputError, doubt, quietly, warn
+from hybridvar.config import Config, settings_of, variant
+from hybridvar.errors import doubt, quietly, warn
 from hybridvar.geometry.vertical import DEPTH
 from hybridvar.io.observations.defaults import has_default
 from hybridvar.observations.plausibility import are_too_many
-from hybridvar.tuning.learning import learn
-from hybridvar.tuning.leave_one_out import ReportGroup, padded
+from hybridvar.tuning.forms import fit_form
 
 _MOST_OF_A_SERIES = 20_000  # reports that are fitted on
 _MOST_OF_ONE_ANALYSIS = 6000
@@ -105,20 +105,17 @@ def _gather(config: Config, dates: Iterable[Date]) -> tuple[Config, Scheme, Gath
     return guessed, scheme, gathered
 
 
-def _learn_settings(numbers: LearnedSettings, scheme: Scheme, gathered: Gathered, groups: list[ReportGroup]) -> None:
-    """Fit the covariance to the groups, and enter the result in `numbers`, with the reach of the static part."""
-    config = numbers.config
-    space = gathered.space
-    search, switches = search_of(config, scheme, gathered, groups)
-    learned = learn(search, switches, padded(groups))
-    knots = {name: gathered.knots(name) for name in space.names}
-    first_errors = {group.variable: float(gathered.single_errors[group.variable][0]) for group in groups}
-    numbers.take(learned, knots, first_errors, list(gathered.types))
-    if config.static.auto:
-        reaches = [gathered.reach([number]) for number in first_errors]
-        reach = max(filter(None, reaches), default=None)
-        if reach:
-            numbers.settings["static"]["reach"] = f"{reach / 1e3:.4g} km" if space.grid.units else round(reach, 1)
+def _learned(
+    config: Config, guessed: Config, scheme: Scheme, gathered: Gathered, groups: list[ReportGroup]
+) -> LearnedSettings:
+    """Fit the covariance to the groups, and return its settings, with the reach of the static part."""
+    plan = Plan(config, scheme, gathered, groups)
+    fitted_form = fit_form(search_of(plan, groups))
+    learned = LearnedSettings(config, settings_of(guessed).get("static", {}), gathered, plan, fitted_form)
+    reach = max(filter(None, (gathered.reach([number]) for number in plan.variables)), default=None)
+    if reach:
+        learned.settings["static"]["reach"] = f"{reach / 1e3:.4g} km" if plan.grid.units else round(reach, 1)
+    return learned
 
 
 def _doubt_other_units(gathered: Gathered) -> None:
@@ -135,15 +132,10 @@ def _doubt_other_units(gathered: Gathered) -> None:
 
 def fit_auto(config: Config, dates: Iterable[Date], is_series: bool = False) -> tuple[Config, dict[str, Any]]:
     """Return the configuration with numbers in place of `auto`, and what the summary says of them."""
-    for key in "bands", "variables":
-        if getattr(config.localization, key, None):
-            raise InputError(f"static: auto cannot be used with localization.{key}. Fit those with hybridvar tune.")
     with one_blas_thread():
         guessed, scheme, gathered = _gather(config, dates)
         groups = chosen(gathered.groups, _MOST_OF_A_SERIES if is_series else _MOST_OF_ONE_ANALYSIS)
-        numbers = LearnedSettings(config, guessed, gathered.space)
-        if groups:
-            _learn_settings(numbers, scheme, gathered, groups)
+        learned = _learned(config, guessed, scheme, gathered, groups) if groups else None
     if is_series:  # a single analysis doubts them itself
         _doubt_other_units(gathered)
     fitted_variables = {group.variable for group in groups}
@@ -154,4 +146,5 @@ def fit_auto(config: Config, dates: Iterable[Date], is_series: bool = False) -> 
             "the defaults in config.yaml: a σ that suits the innovations or the fields, and lengths of a few spacings."
         )
     count = sum(len(group.error) for group in groups)
-    return variant(guessed, numbers.settings), {"auto": numbers.rows, "fitted_on": count}
+    settings = learned.settings if learned else {}
+    return variant(guessed, settings), {"auto": learned.rows if learned else [], "fitted_on": count}

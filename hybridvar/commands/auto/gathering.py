@@ -1,12 +1,15 @@
 """Gather the innovations that `auto` learns from, as groups of neighbouring reports of one variable."""
 
 from collections import Counter, defaultdict
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from hybridvar.arrays import Array, spread_out
+from hybridvar.assimilation.among_reports import Observed, Term, ensemble_terms, static_terms
 from hybridvar.assimilation.departures import Departures
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.commands.reading.date import Date
@@ -20,14 +23,50 @@ from hybridvar.observations.neighbours import neighbourhoods
 from hybridvar.observations.plausibility import in_another_unit, informative
 from hybridvar.observations.thinning import log_pressure
 from hybridvar.tuning.blocks import error_correlation
-from hybridvar.tuning.learning import evenly
-from hybridvar.tuning.leave_one_out import KNOTS, ReportGroup
-from hybridvar.variational.cost import projected
 
+KNOTS = 8  # of each variable's σ(z)
 ENOUGH = 30  # reports of a variable, for a fit
 _FEWEST_WET = 6  # of which so many must have had rain
 _GROUP = 384  # reports that are taken together
 _GROSS = 8  # robust standard deviations from the median innovation
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ReportGroup:
+    """A ReportGroup holds p reports of one variable that are taken together. Its covariances have any given weight."""
+
+    variable: int  # its number
+    innovation: Array
+    error: Array
+    error_correlation: Array | None  # (p, p), unless the reports' errors are independent
+    type: Array  # the number of each report's type
+    places: Array  # (p, dimensions), Cartesian
+    height: Array  # of the orography
+    level: Array  # the vertical position
+    knots: Array  # (p, KNOTS): the weights that give σ(z)
+    static_weight: Array  # at each report
+    members: Array  # (p, K), whose products are the covariance to localise; zeros if the localisation is configured
+    given_static: Array  # (p, p): HBHᵀ of a static covariance that is configured; or else just a 0
+    given_ensemble: Array  # likewise, of the members under a localisation that is configured
+
+
+def has_given_weights(config: Config) -> bool:
+    """Return whether the configuration gives a weight of its hybrid covariance, so that `auto` fits neither."""
+    given = {"static_weight", "ensemble_weight"} & set(config.hybrid.changed())
+    return config.traits.covariance == "hybrid" and bool(given)
+
+
+def _static_weight(scheme: Scheme, observed: Observed) -> Array:
+    """Return the weight of the static covariance at each report, with any map of it."""
+    space = scheme.space
+    root_of_field = space.by_element(np.sqrt(scheme.weights.get("static", np.zeros(space.shape[0]))))
+    weight_map = scheme.mapped and scheme.mapped.static_root
+    return observed.operator.mean(lambda flat: root_of_field(flat) * (weight_map.at(flat) if weight_map else 1)) ** 2
+
+
+def _summed(terms: Sequence[Term], count: int) -> Array:
+    """Return the sum of some terms among all their reports, or just a 0 if there are no terms."""
+    return np.sum([term.among(np.arange(count)) for term in terms], axis=0)
 
 
 def _without_gross_errors(innovation: Array) -> Array:
@@ -90,6 +129,9 @@ class Gathered:
         reports = departures.observations
         if space.shape != self.space.shape or space.names != self.space.names:
             raise InputError("tuning.times: the dates differ in their grid, levels or variables.")
+        if not has_given_weights(config):
+            scheme = replace(scheme, weights=dict.fromkeys(scheme.weights, np.ones(space.shape[0])))
+        departures = replace(departures, ensemble=cache(departures.ensemble))  # all groups share it
         labels = texts_of(date.table, "type").to_numpy(object)
         for number, name in enumerate(space.names):
             rows = self._trusted_rows(departures, number)
@@ -140,31 +182,41 @@ class Gathered:
         knots = self.knots(name)
         knot_weights = np.stack([np.interp(level, knots, hat[: len(knots)]) for hat in np.eye(KNOTS)], axis=1)
 
-        members = np.zeros((len(rows), 1))
-        if departures.members is not None:
-            members = departures.members[rows] / np.sqrt(departures.members.shape[1] - 1)
-        given_static = np.zeros((1, 1))
-        if not config.static.auto and scheme.static is not None and "static" in scheme.weights:
-            given_static = projected(space, scheme.static, departures.operator[rows].at_one_time(space))
-        places = grid.cartesian(reports.y, reports.x)
+        observed = departures.observed(rows)
+        fits_localization = config.localization == "auto"
+        ensemble = ensemble_terms(scheme, observed, at_reports=fits_localization)
+        has_members = fits_localization and ensemble
         return ReportGroup(
             variable=space.index(name),
             innovation=departures.innovation[rows],
             error=reports.error,
+            error_correlation=error_correlation(reports),
             type=types,
+            places=grid.cartesian(reports.y, reports.x),
             height=height * bool(at_the_ground),
             level=level,
             knots=knot_weights,
-            members=members,
-            squared_distance=grid.distances(places, places) ** 2,
-            given_static=given_static,
-            error_correlation=error_correlation(reports),
+            static_weight=_static_weight(scheme, observed),
+            members=ensemble[0].corners.features[:, 0, 0] if has_members else np.zeros((len(rows), 1)),
+            given_static=_summed([] if config.static.auto else static_terms(scheme, observed), len(rows)),
+            given_ensemble=_summed([] if fits_localization else ensemble, len(rows)),
         )
+
+
+def evenly(groups: Sequence[ReportGroup], most: int) -> list[ReportGroup]:
+    """Choose about `most` reports, as the same share of each variable's groups, spread through their order."""
+    share = most / max(sum(len(group.error) for group in groups), 1)
+    chosen = []
+    for variable in sorted({group.variable for group in groups}):
+        of_variable = [group for group in groups if group.variable == variable]
+        count = int(np.clip(round(share * len(of_variable)), 1, len(of_variable)))
+        chosen += [of_variable[int((rank + 0.5) * len(of_variable) / count)] for rank in range(count)]
+    return chosen
 
 
 def chosen(groups: list[ReportGroup], most: int) -> list[ReportGroup]:
     """Return the groups of the variables that have enough reports, or an even share of each if there are too many."""
     counts: Counter[int] = Counter()
     for group in groups:
-        counts[int(group.variable)] += len(group.error)
-    return evenly([group for group in groups if counts[int(group.variable)] >= ENOUGH], most)
+        counts[group.variable] += len(group.error)
+    return evenly([group for group in groups if counts[group.variable] >= ENOUGH], most)

@@ -30,7 +30,7 @@ from hybridvar.factories.parameters import (
 )
 from hybridvar.factories.terms import Terms
 from hybridvar.observations import Status
-from hybridvar.tuning.blocks import stack
+from hybridvar.tuning.blocks import batch_of
 from hybridvar.tuning.fitting import Fit, FitProblem, confounded, fit, informed, next_trial, standard_errors
 from hybridvar.tuning.innovations import InnovationBlock
 from hybridvar.tuning.objectives import OBJECTIVES
@@ -112,7 +112,7 @@ def _problem(terms: Terms, tuning: Tuning, samples: Samples, prior: tuple[Array,
         blocks += terms.blocks(sample, terms.groups(sample, tuning.exact))
     if not blocks:
         raise InputError("no observation passed the checks, so there is nothing to tune on.")
-    return FitProblem(OBJECTIVES[tuning.method], *stack(terms.innovations, blocks), prior)
+    return FitProblem(OBJECTIVES[tuning.method], [batch_of(terms.innovations, blocks)], prior)
 
 
 def _refuse_confounded(tuning: Tuning, names: list[str], hessian: Array) -> None:
@@ -262,8 +262,6 @@ def _check_request(config: Config, tuning: Tuning) -> None:
         raise InputError(
             f"tuning.method: {tuning.method} needs method hybrid or 3dvar. Tune {config.method} by a sweep."
         )
-    if maps := config.maps():
-        raise InputError(f"{maps[0][0]} is a map, which tuning.method: {tuning.method} cannot take. Tune by a sweep.")
     with concerning("tuning.parameters"):
         check_names(config, tuning.parameters)
     if config.hybrid.static_weight == "adaptive" and STATIC_WEIGHT not in tuning.parameters:

@@ -53,7 +53,7 @@ def landscapes(
         values = [parameter.at(x) for x in axis]
         spans.append(Span(parameter.name, parameter.units, values, row["best"], (row["from"], row["to"])))
 
-    blocks, size = problem.blocks.variance.shape
+    blocks, size = problem.shape
     is_exact = blocks * size**2 <= _AFFORDABLE
     gradient = fit.gradients.sum(axis=0)
     score = np.zeros([len(axis) for axis in axes])

@@ -1,0 +1,139 @@
+"""Express the covariance that `auto` plans as the terms of a fit.
+
+Between two reports of one variable, r apart, with the orography h and the vertical position z,
+
+    S = σ(z) σ(z′) g(Δz/ℓ) Σ_t a_t² g(r/L_t) g(Δh/H_t)  +  w_e P g(r/L) g(Δh/H) g(Δz/ℓ_e)  +  R
+
+where g(x) = exp(−x²/2) and P is the members' covariance. Where the static covariance or the localisation is
+configured, its own HBHᵀ takes the place of that sum, times a weight.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+
+import jax
+import numpy as np
+
+from hybridvar.arrays import Array
+from hybridvar.commands.auto.gathering import KNOTS, ReportGroup, evenly
+from hybridvar.commands.auto.search import Plan, Unknown, VariablePlan
+from hybridvar.covariance.kernel import Corners, Kernel
+from hybridvar.geometry import Correlation
+from hybridvar.tuning.blocks import Batch, padded_alike, stacked
+from hybridvar.tuning.fitting import FitProblem
+from hybridvar.tuning.forms import Search
+from hybridvar.tuning.innovations import Amplitude, InnovationBlock, Innovations, Matrix, Profile, TabulatedMatrix
+from hybridvar.tuning.kernels import FittedKernel
+from hybridvar.tuning.objectives import LeaveOneOut
+
+_CHOOSING = 6000  # reports on which the form is chosen; the final fit takes all
+_KNOT_STEP = 0.4  # in the logarithm: neighbouring knots of a profile differ by about a factor of 1.5
+
+
+def _indicator(plan: Plan, unknown: Unknown | None) -> Array:
+    """Return 1 at an unknown's entry of x and 0 at the others, or all zeros if there is no such unknown."""
+    return 1.0 * (np.arange(len(plan.unknowns)) == (unknown.entry if unknown else -1))
+
+
+def _amplitude(plan: Plan, form: Array, factor: Unknown | None, power: int, *profiles: Profile) -> Amplitude:
+    """Return the amplitude factor^power. It is 1 without such an unknown, and 0 in a form that has dropped it."""
+    constant = 1.0 if factor is None else form[factor.entry] * factor.start**power
+    return Amplitude(np.float64(constant), np.zeros(len(form)), power * _indicator(plan, factor), profiles)
+
+
+def _kernel(plan: Plan, form: Array, *lengths: Unknown | None) -> FittedKernel:
+    """Return the kernel of a horizontal length, one in the orography and a vertical one. One not in use is infinite."""
+    starts = [length.start if length and form[length.entry] else np.inf for length in lengths]
+    horizontal, *alike = map(Correlation, starts)
+    stretch = np.stack([_indicator(plan, length) for length in lengths])
+    # All count as moving, so that every variable and every form runs the same compiled code.
+    return FittedKernel(Kernel.of(plan.grid, [horizontal], alike), stretch, levels=None, moving=(True,) * len(lengths))
+
+
+def _profile(plan: Plan, variable: VariablePlan) -> Profile:
+    """Return σ(z), in which the knots stand for fields. It is 1 for a variable without levels."""
+    growth = np.zeros((KNOTS, len(plan.unknowns)))
+    for knot, unknown in enumerate(variable.profile):
+        growth[knot, unknown.entry] = unknown.start
+    constant = np.full(KNOTS, 0.0 if variable.profile else 1.0)
+    return Profile(constant, slope=0 * growth, growth=growth, reference=np.ones(KNOTS), power=1.0)
+
+
+def innovations_of(plan: Plan, number: int, form: Array) -> Innovations:
+    """Return the terms of S for the variable of this number, in the order in which `block_of` gives their data."""
+    size = len(form)
+    given = TabulatedMatrix(select=np.zeros((0, size)), centre=np.zeros(size))
+    terms: list[tuple[Amplitude, Matrix]] = []
+    if plan.variables:
+        variable = plan.variables[number]
+        has_profiles = any(other.profile for other in plan.variables.values())
+        profiles = [_profile(plan, variable)] if has_profiles else []
+        for term in variable.terms:
+            kernel = _kernel(plan, form, term.length, term.height, plan.vertical)
+            terms.append((_amplitude(plan, form, term.sigma, 2, *profiles), kernel))
+    elif plan.has_static:
+        terms.append((_amplitude(plan, form, plan.static_weight, 1), given))
+    if plan.has_ensemble:
+        localization = plan.localization
+        lengths = localization and (localization.length, localization.height, localization.vertical)
+        matrix = _kernel(plan, form, *lengths) if lengths else given
+        terms.append((_amplitude(plan, form, plan.ensemble_weight, 1), matrix))
+    return Innovations(tuple(amplitude for amplitude, _ in terms), tuple(matrix for _, matrix in terms))
+
+
+def block_of(plan: Plan, group: ReportGroup) -> InnovationBlock:
+    """Return a group's innovations and errors, with its data for each term."""
+    corners_with = partial(Corners.at, group.places, coordinates=[group.height, group.level])
+    variable = plan.variables.get(group.variable)
+    data: list[Corners | Array] = []
+    if variable:
+        static = corners_with(np.sqrt(group.static_weight / variable.static_weight)[:, None])
+        data += [static] * len(variable.terms)
+    elif plan.has_static:
+        data.append(group.given_static[None])
+    if plan.has_ensemble:
+        data.append(corners_with(group.members) if plan.localization else group.given_ensemble[None])
+
+    error_factor = variable.error if variable else None
+    error_power = np.stack([_indicator(plan, plan.type_factors.get(number)) for number in group.type])
+    return InnovationBlock(
+        innovation=group.innovation,
+        variance=(group.error * (error_factor.start if error_factor else 1)) ** 2,
+        error_power=error_power + _indicator(plan, error_factor),
+        fold=np.zeros(len(group.error), int),
+        fields=group.knots,
+        data=tuple(data),
+        error_correlation=group.error_correlation,
+    )
+
+
+def _prior_precision(plan: Plan) -> Array:
+    """Return the precision of the prior on x, which also keeps a profile's neighbouring knots near each other."""
+    precision = np.diag([unknown.width**-2 for unknown in plan.unknowns])
+    for variable in plan.variables.values():
+        if variable.profile:
+            steps = np.diff([_indicator(plan, knot) for knot in variable.profile], axis=0) / _KNOT_STEP
+            precision += steps.T @ steps
+    return precision
+
+
+def search_of(plan: Plan, groups: Sequence[ReportGroup]) -> Search:
+    """Return the search among the forms of a plan, judged by how well each report is predicted by the others."""
+    blocks = padded_alike([block_of(plan, group) for group in groups])
+    # Each block is a batch of its own, so that the objective is compiled once for any number of them.
+    block_of_group = {group: stacked([block]) for group, block in zip(groups, blocks, strict=True)}
+    numbers = {group.variable for group in groups}
+    precision = _prior_precision(plan)
+
+    def problem(chosen: Sequence[ReportGroup], form: Array) -> FitProblem:
+        by_variable = jax.device_put({number: innovations_of(plan, number, form) for number in numbers})
+        batches = [Batch(by_variable[group.variable], block_of_group[group]) for group in chosen]
+        return FitProblem(LeaveOneOut(), batches, prior=(np.zeros(len(form)), precision * np.outer(form, form)))
+
+    return Search(
+        lower=np.log([unknown.lowest / unknown.start for unknown in plan.unknowns]),
+        upper=np.log([unknown.highest / unknown.start for unknown in plan.unknowns]),
+        parts=plan.parts,
+        on_some=partial(problem, evenly(groups, _CHOOSING)),
+        on_all=partial(problem, groups),
+    )
