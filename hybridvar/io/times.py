@@ -16,6 +16,8 @@ from hybridvar.units import conversion
 
 _PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?Z?)?", re.ASCII)
 _LATE_FEBRUARY = re.compile(r"(\d{4})-02-(29|30)((?:[T ].*)?)")  # the year, the day and the time of day
+# An offset after the name of its zone, as in UTC+1. pandas would take its sign the other way round, as POSIX does.
+_NAMED_OFFSET = re.compile(r" ?\(?(?:UTC?|GMT|Z) ?([-+\u2212]) ?(\d\d?)(?::?(\d\d))?\)?", re.IGNORECASE)
 _FORMAT_BY_DIGITS = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _SECONDS_PER_DAY = 86400
 _LONGEST_SPAN = 9e9  # s: about the most that a count of nanoseconds can hold
@@ -38,10 +40,17 @@ def _spreadsheet_time(text: str) -> pd.Timestamp:
     return pd.Timestamp("1899-12-30") + pd.Timedelta(seconds=round(_SECONDS_PER_DAY * days))
 
 
+def _iso_offset(named: re.Match[str]) -> str:
+    """Return an offset such as UTC+1 as ISO 8601 writes it."""
+    sign, hours, minutes = named.groups(default="00")
+    return f" {'+' if sign == '+' else '-'}{hours:0>2}:{minutes}"
+
+
 def _readings(value: object) -> _Readings:
     """Return the times that a value can mean, by whether the day comes first. An order that it rules out is absent."""
     text = str(value).strip()
     text = re.sub(r"(?<=\d)_(?=\d\d:)", " ", text)  # as in WRF's 2004-01-27_06:00:00
+    text = _NAMED_OFFSET.sub(_iso_offset, text)
 
     start_of_day = re.sub(r"(?<=[T ])24(?=:00(?!:0?[1-9]))", "00", text)
     if start_of_day != text:  # 24:00 is the start of the next day
@@ -70,6 +79,14 @@ def _readings(value: object) -> _Readings:
         month_of = {True: int(leading_numbers[2]), False: int(leading_numbers[1])}
         return {day_first: time for day_first, time in readings.items() if month_of[day_first] <= _MONTHS}
     return readings
+
+
+def is_time(value: object) -> bool:
+    """Tell whether a value can be read as a time, in either order of day and month."""
+    try:
+        return bool(_readings(value))
+    except InputError:
+        return False
 
 
 def parse_times(values: Sequence[object], place: Callable[[int], str] | None = None) -> Array:

@@ -47,6 +47,7 @@ ROWS = (
         standard_names="lwe_thickness_of_precipitation_amount",
         names="tp apcp prcp precip rain rainfall precipitation total_precipitation",
         field_names="tot_prec",
+        is_fallen_water=True,
         bounds=NOT_NEGATIVE,
     ),
     Quantity(
@@ -57,6 +58,7 @@ ROWS = (
         standard_names="lwe_precipitation_rate",
         names="prate tprate precip rain rainfall precipitation rain_rate precipitation_rate",
         field_names="pr",
+        is_fallen_water=True,
         bounds=NOT_NEGATIVE,
     ),
     Quantity(
@@ -65,6 +67,7 @@ ROWS = (
         units="m",
         names="sde snod snowh snow sd snow_depth",
         field_names="snd h_snow",
+        is_fallen_water=True,
         bounds=NOT_NEGATIVE,
     ),
     Quantity(
@@ -75,6 +78,7 @@ ROWS = (
         standard_names="lwe_thickness_of_surface_snow_amount liquid_water_content_of_surface_snow",
         names="swe weasd sdwe snow sd snow_water_equivalent",
         field_names="snw w_snow snow_depth",
+        is_fallen_water=True,
         bounds=NOT_NEGATIVE,
     ),
     Quantity(

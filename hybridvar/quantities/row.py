@@ -69,13 +69,16 @@ class Quantity:
     field_names: str = ""  # names that mean it only in a field, because a table's column of that name may not
     role_names: str = ""  # names that give a field its role, and yet do not say that the field is this quantity
     in_models: str = ""  # the form that a field is assumed to have, if only its levels show it to be this quantity
-    codes: Mapping[str, Sequence[str | int]] = field(default_factory=dict)  # by format of reports
+    # Its codes by format of reports: BUFR's elements, ODB's varno, the ends of DART's types and the columns of vobs. A
+    # second word, as in 'odb surface', says of which reports they are.
+    codes: Mapping[str, Sequence[str | int]] = field(default_factory=dict)
 
     form_of: str = ""  # what it is one way to express. Operators turn the forms of one thing into each other.
     role: str = ""  # which a field of it takes in the state: t, z, q or ps
     partner: str = ""  # the other component of its vector
     is_first_component: bool = False
     is_direction: bool = False
+    is_fallen_water: bool = False  # as rain and snow are, of which reports give sums over a period, and traces
     is_extreme: bool = False  # whether it is by its nature the greatest or the least of a period
 
     bounds: tuple[float, float] = UNBOUNDED  # that no analysis may pass

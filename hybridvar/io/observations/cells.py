@@ -9,8 +9,8 @@ import pandas as pd
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError
-from hybridvar.io.observations.notation import HEMISPHERES, Notation, angle, decimal_marks
-from hybridvar.io.times import parse_times
+from hybridvar.io.observations.notation import HEMISPHERES, AmbiguousNumber, Notation, angle, decimal_marks
+from hybridvar.io.times import is_time, parse_times
 
 _ABSENT = re.compile(
     r"|nan|n\.?/?a\.?|#n/?[av]|#(value!|div/0!|num!|ref!)|<na>|null|\\n|none|nil|nat|mm?|miss(ing)?|[-–—/*?.]+",
@@ -74,11 +74,8 @@ def is_absent(cell: str) -> bool:
     return bool(_ABSENT.fullmatch(cell))
 
 
-def numbers(column: pd.Series, notation: Notation) -> pd.Series:
-    """Return a column as floats, with NaN for absent cells, or raise an InputError at a cell that is no number.
-
-    A column called 'latitude' or 'longitude' may hold angles in degrees and minutes.
-    """
+def _numbers(column: pd.Series, notation: Notation, of_other: Callable[[str, ValueError], float]) -> pd.Series:
+    """Return a column as floats, with NaN for absent cells. `of_other` gives the value of a cell that is no number."""
     if pd.api.types.is_numeric_dtype(column):
         return column.astype(float)
     if "," not in notation.marks:
@@ -94,10 +91,44 @@ def numbers(column: pd.Series, notation: Notation) -> pd.Series:
         try:
             return angle(cell, name) if name in HEMISPHERES else notation.number(cell, column_marks)
         except ValueError as error:
-            cause = error if isinstance(error, InputError) else "is not a number. Mend it, or leave the cell empty."
-            raise InputError(f"'{cell}' in the column '{name}' {cause}") from None
+            return of_other(cell, error)
 
     return _parsed(column, parse)
+
+
+def _refusal(column: pd.Series, cell: str, error: ValueError) -> InputError:
+    """Return the error for a cell of a column that could not be read as a number."""
+    cause = error if isinstance(error, InputError) else "is not a number. Mend it, or leave the cell empty."
+    return InputError(f"'{cell}' in the column '{column.name}' {cause}")
+
+
+def numbers(column: pd.Series, notation: Notation) -> pd.Series:
+    """Return a column as floats, with NaN for absent cells, or raise an InputError at a cell that is no number.
+
+    A column called 'latitude' or 'longitude' may hold angles in degrees and minutes.
+    """
+
+    def refuse(cell: str, error: ValueError) -> float:
+        raise _refusal(column, cell, error)
+
+    return _numbers(column, notation, refuse)
+
+
+def numbers_and_others(column: pd.Series, notation: Notation) -> tuple[pd.Series, Array]:
+    """Return a column as `numbers` does, but with NaN for the cells that are no numbers, and which cells those are.
+
+    A number that can be read in two ways is still refused, since the doubt falls on its whole column.
+    """
+    others = []
+
+    def note(cell: str, error: ValueError) -> float:
+        if isinstance(error, AmbiguousNumber):
+            raise _refusal(column, cell, error)
+        others.append(cell)
+        return np.nan
+
+    values = _numbers(column, notation, note)
+    return values, text(column).isin(others).to_numpy() if others else np.zeros(len(column), bool)
 
 
 def times(column: pd.Series) -> pd.Series:
@@ -110,6 +141,12 @@ def times(column: pd.Series) -> pd.Series:
     values = np.full(len(texts), "NaT", "datetime64[us]")
     values[filled_codes] = parse_times(filled_texts, lambda index: _first_place(column, codes, filled_codes[index]))
     return pd.Series(values[codes], column.index)
+
+
+def is_no_time(column: pd.Series) -> Array:
+    """Tell which cells of a column are filled, and yet are no time in any order of day and month."""
+    codes, texts = _distinct(column)
+    return np.array([not (is_absent(cell) or is_time(cell)) for cell in texts])[codes]
 
 
 def typed(column: pd.Series) -> pd.Series:

@@ -2,31 +2,69 @@
 
 import re
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 
 import numpy as np
 import pandas as pd
 
 from hybridvar.errors import InputError, warn
 from hybridvar.io.observations import cells
+from hybridvar.io.observations.formats.columns import FLAGGED
 from hybridvar.io.observations.headings import key_of, split
+from hybridvar.io.observations.marks import with_status
 from hybridvar.io.observations.notation import Notation
+from hybridvar.io.observations.readings import warn_of_cells
 from hybridvar.io.times import counted
 
 _HEADINGS = {  # of each part of a time
     "time": "time",  # which may be a whole time, or a time of day
     "whole": "(date|valid|obs|observation)_?time|timestamp|valid",
     "date": "(obs_?|valid_?)?date|yyyymmdd",
-    "year": "year|yr|yyyy",
+    "year": "year|yr|yyyy|yy",
     "month": "month|mon?",
     "day": "day|dy",
     "hour": "hour|hr|hh|hhmm|time_of_day",
     "minute": "minute|min|mn|mi",
 }
-_TIME_OF_DAY = re.compile(r"\d{1,6}(\.0)?z?|\d\d?[:h]\d\d(:\d\d(\.\d+)?)? ?([ap]m|z|utc|[-+][\d:]+)?", re.IGNORECASE)
+_SEEMS_A_TIME = re.compile(r"(^|_)(time|date|datetime|timestamp|datum)(_|$)|[a-z]time$")
+_ZONE_HEADING = re.compile(r"time_?zone|tz|(utc|gmt)_?offset")
+_LAST_DAY = 31
+_TIME_OF_DAY = re.compile(
+    r"\d{1,6}(\.0)?z?|\d\d?[:h]\d\d(:\d\d(\.\d+)?)? ?([ap]m)? ?(z|utc|gmt)? ?([-+][\d:]+)?", re.IGNORECASE
+)
+_ENDS_IN_A_ZONE = r"(?i):\d\d(?:\.\d+)? ?(?:[ap]m)? ?\(?(?:(?:z|utc?|gmt) ?(?:[-+][\d:]+)?|[-+][\d:]+)\)?$"
 _BARE_DIGITS = re.compile(r"(\d+)(\.0)?z?", re.IGNORECASE)
 # What a heading may have as its unit: an offset from UTC, or the name of a format, which implies none.
-_ZONE = re.compile(r"(?:utc|gmt|z)? ?(?:([-+])(\d\d?):?(\d\d)?)?|(yyyy|hh)[-/:. ymdhst]*|h|hours?|iso ?8601")
+_ZONE = re.compile(r"(?:utc|gmt|z)? ?(?:([-+])(\d\d?):?(\d\d)?)?|(yyyy|hh)[-/:. ymdhst]*|hr?|hours?|iso ?8601")
+
+
+def _could_be_days(column: pd.Series) -> bool:
+    """Tell whether every filled cell of a column could be a day of the month."""
+    days = [cell.removesuffix(".0") for cell in _filled_cells(column)]
+    return all(re.fullmatch(r"[0-9]{1,2}", day) and 0 < int(day) <= _LAST_DAY for day in days)
+
+
+def _parts_by_their_place(table: pd.DataFrame, columns: Mapping[str, list[str]]) -> dict[str, list[str]]:
+    """Return the headings MM, DD and mm that are a month, a day and a minute, as the columns beside them show.
+
+    Elsewhere, DD is the direction of a wind.
+    """
+    headings = list(table.columns)
+
+    def beside(part: str, key: str, steps: tuple[int, ...]) -> list[str]:
+        places = [headings.index(heading) + step for heading in known.get(part, []) for step in steps]
+        return [headings[place] for place in places if 0 <= place < len(headings) and key_of(headings[place]) == key]
+
+    known = dict(columns)
+    if "month" not in known and (months := beside("year", "mm", (1, -1, -2))):
+        known["month"] = months[:1]
+    days = [heading for heading in beside("month", "dd", (1, -1)) if _could_be_days(table[heading])]
+    if "day" not in known and "year" in known and days:
+        known["day"] = days[:1]
+    minutes = [heading for heading in beside("hour", "mm", (1,)) if heading not in known.get("month", [])]
+    if "minute" not in known and minutes:
+        known["minute"] = minutes
+    return known
 
 
 def _time_columns(table: pd.DataFrame) -> dict[str, list[str]]:
@@ -40,7 +78,15 @@ def _time_columns(table: pd.DataFrame) -> dict[str, list[str]]:
         headings = [heading for heading, key in keys.items() if re.fullmatch(pattern, key)]
         if headings:
             columns[part] = sorted(headings, key=lambda heading: heading != "time")
-    return columns
+    return _parts_by_their_place(table, columns)
+
+
+def calendar_headings(table: pd.DataFrame) -> list[str]:
+    """Return the headings of the columns that hold the parts of a whole date, and the hour and minute beside them."""
+    columns = _time_columns(table)
+    if not {"year", "month", "day"} <= set(columns):
+        return []
+    return [columns[part][0] for part in ("year", "month", "day", "hour", "minute") if part in columns]
 
 
 def _filled_cells(column: pd.Series) -> list[str]:
@@ -90,18 +136,23 @@ def _days(table: pd.DataFrame, columns: Mapping[str, list[str]]) -> pd.Series | 
     return cells.times(dates.where(~is_absent, ""))
 
 
-def _in_utc(times: pd.Series, heading: str, time_unit: str) -> pd.Series:
-    """Convert times to UTC, by the offset in the unit of their column, as in 'date (UTC+1)'.
+def _in_utc(times: pd.Series, column: pd.Series, time_unit: str) -> pd.Series:
+    """Convert times to UTC, by the offset in the unit of the column that they came from, as in 'date (UTC+1)'.
 
-    The column 'time' no longer has its unit in its heading, so that is given as `time_unit`.
+    The column 'time' no longer has its unit in its heading, so that is given as `time_unit`. A cell that has an offset
+    of its own is in UTC already.
     """
+    heading = column.name
     unit = time_unit if heading == "time" else split(heading)[1]
     zone = _ZONE.fullmatch(unit.lower())
     if zone is None:
         raise InputError(f"the column '{heading}' is in '{unit}'. Give times in UTC, or the offset, as in (UTC+1).")
     sign, hours, minutes, _ = zone.groups()
     offset = pd.Timedelta(hours=int(hours or 0), minutes=int(minutes or 0))
-    return times + offset if sign == "-" else times - offset
+    if not offset:
+        return times
+    has_own_zone = cells.text(column).str.contains(_ENDS_IN_A_ZONE).to_numpy(bool)
+    return times.where(has_own_zone, times + offset if sign == "-" else times - offset)
 
 
 def _from_days(table: pd.DataFrame, columns: Mapping[str, list[str]], days: pd.Series, time_unit: str) -> pd.Series:
@@ -109,11 +160,10 @@ def _from_days(table: pd.DataFrame, columns: Mapping[str, list[str]], days: pd.S
     clock_headings = columns.get("time") or columns.get("hour")
     dates_have_times = (days != days.dt.normalize())[days.notna()].any()
     if not clock_headings or dates_have_times:
-        date_heading = columns["date"][0] if "date" in columns else "day"
-        return _in_utc(days, date_heading, time_unit)
+        return _in_utc(days, table[columns["date"][0]], time_unit) if "date" in columns else days
 
-    clock_heading = clock_headings[0]
-    times = _in_utc(_at_time_of_day(days, table[clock_heading]), clock_heading, time_unit)
+    clock = table[clock_headings[0]]
+    times = _in_utc(_at_time_of_day(days, clock), clock, time_unit)
     if "minute" in columns and "time" not in columns and not times.dt.minute.any():
         minutes = cells.numbers(table[columns["minute"][0]], Notation())
         times += pd.to_timedelta(minutes, "min")
@@ -126,17 +176,16 @@ def _times(table: pd.DataFrame, columns: Mapping[str, list[str]], time_unit: str
     `columns` has the headings for each part of a time, and `time_unit` is the unit of the column 'time'.
     """
     if "time" in columns:
-        heading = columns["time"][0]
-        column = table[heading]
+        column = table[columns["time"][0]]
         if " since " in time_unit.lower():
             counts = cells.numbers(column, Notation()).to_numpy()
             return pd.Series(counted(counts, time_unit), table.index)
         has_dates_beside = "date" in columns or "day" in columns
         if not (has_dates_beside and _is_time_of_day(column)):
-            return _in_utc(cells.times(column), heading, time_unit)
+            return _in_utc(cells.times(column), column, time_unit)
     elif "whole" in columns:
         heading, *rivals = columns["whole"]
-        return None if rivals else _in_utc(cells.times(table[heading]), heading, time_unit)
+        return None if rivals else _in_utc(cells.times(table[heading]), table[heading], time_unit)
 
     has_rival_dates = len(columns.get("date", ())) > 1
     days = None if has_rival_dates else _days(table, columns)
@@ -145,21 +194,50 @@ def _times(table: pd.DataFrame, columns: Mapping[str, list[str]], time_unit: str
     return cells.times(table[columns["time"][0]]) if "time" in columns else None
 
 
+def _with_times(label: str, table: pd.DataFrame, columns: Mapping[str, list[str]], unit: str) -> pd.DataFrame | None:
+    """Return the table with the column 'time', or None if it has no time, or several rival ones.
+
+    In a column of whole times, a cell that is no time costs only its row, which is flagged.
+    """
+    try:
+        times = _times(table, columns, unit)
+    except InputError:
+        whole = columns.get("time") or columns.get("whole")
+        if not whole or "date" in columns or "day" in columns or " since " in unit.lower():
+            raise
+        column = table[whole[0]]
+        is_odd = cells.is_no_time(column)
+        if not is_odd.any() or not _filled_cells(column[~is_odd]):
+            raise
+        times = _times(table.assign(**{whole[0]: column.mask(is_odd)}), columns, unit)
+        warn_of_cells(label, column, is_odd, "are no times")
+        table = with_status(table, is_odd, FLAGGED)
+    return None if times is None else table.assign(time=times)
+
+
+def _warn_of_zones(label: str, table: pd.DataFrame) -> None:
+    """Warn of a column that gives the reports a time zone other than UTC, since it is not applied."""
+    for heading in table.columns:
+        zones = _filled_cells(table[heading]) if _ZONE_HEADING.fullmatch(key_of(heading)) else []
+        if not all(re.fullmatch(r"(?i)(utc|gmt|z)?[-+0:.]*", zone) for zone in zones):
+            warn(f"{label}: the column '{heading}' is not read. Give the offset in the times, or in their heading.")
+
+
 def with_time(label: str, table: pd.DataFrame, unit: str) -> pd.DataFrame:
     """Return the table with the column 'time' in UTC, if its columns tell the time. `unit` is that column's own.
 
     If they seem to tell it but cannot be read, a warning names the table by its `label`.
     """
     columns = _time_columns(table)
-    if "time" in table:
-        return table.assign(time=_times(table, columns, unit))
-    with suppress(InputError):  # under any other heading it may be the user's own text
-        times = _times(table, columns, unit)
-        if times is not None:
-            return table.assign(time=times)
-    unread: list[str] = []
-    for part in "time", "whole", "date", "hour":
-        unread += columns.get(part, [])
+    timed = None
+    # Under any other heading than 'time', what cannot be read may be the user's own text.
+    with nullcontext() if "time" in table else suppress(InputError):
+        timed = _with_times(label, table, columns, unit)
+    if timed is not None:
+        _warn_of_zones(label, table)
+        return timed
+    unread = [heading for part in ("time", "whole", "date", "year", "hour") for heading in columns.get(part, [])]
+    unread = unread or [heading for heading in table.columns if _SEEMS_A_TIME.search(key_of(heading))]
     if unread:
         warn(f"{label}: the reports count as simultaneous. Give {' and '.join(unread)} as one column, 'time'.")
     return table

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hybridvar.errors import InputError, warn
+from hybridvar.io.observations.headings import are_units
 from hybridvar.io.observations.notation import Notation, decimal_marks
 
 _MOST_TITLE_LINES = 200  # the header is looked for among these first lines
@@ -18,6 +19,7 @@ _DELIMITERS = ",;\t|"
 _WORD = re.compile(r"\"[^\"]*\"|[^\s(\[]+(?: ?[(\[][^()\[\]]*[)\]])?|\S+")  # a heading keeps its unit
 _RULE = re.compile(r"[-=+|:_ \t]*(---|===|___)[-=+|:_ \t]*|```")  # a line that is drawn across a table
 _COMMENT = re.compile(r"#(?!N/A)")
+_COMMENT_MARK = re.compile(r"^[#%] *")
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|average|mean", re.IGNORECASE)
 _FORMULA_START = re.compile(r"\s*[-+=@＝＋－＠]|[\t\r]")
 _SIGNED_NUMBER = re.compile(r"[-+]?[\d.]+([eE][-+]?\d+)?")
@@ -58,15 +60,25 @@ def read_cells(text: str, as_header: Header) -> tuple[pd.DataFrame, Notation]:
         )
     skipped, delimiter = header
     text = text.split("\n", skipped)[-1]
-    # The header may be written as a comment. Between spaces, blanks take the place of that mark, to keep it aligned.
+    text = _uncommented(text, delimiter)
     if delimiter == " ":
-        text = re.sub(r"^[#%] *", lambda mark: " " * len(mark[0]), text)
         table = _split_cells(_spaces_to_tabs(text), "\t", skipped)
     else:
-        text = re.sub(r"^[#%] *", "", text)
         table = _split_cells(text, delimiter, skipped)
     table = _without_total(table)
     return table, _notation(table, text, delimiter)
+
+
+def _uncommented(text: str, delimiter: str) -> str:
+    """Take the mark of a comment off a table's header, and off a row of units under it.
+
+    Between spaces, blanks take the place of the mark, to keep the columns aligned.
+    """
+    *top, rest = text.split("\n", 2) if text.count("\n") > 1 else (*text.split("\n"), "")
+    bare = [_COMMENT_MARK.sub(lambda mark: " " * len(mark[0]) * (delimiter == " "), line) for line in top]
+    header, *below = (_words(line) if delimiter == " " else line.split(delimiter) for line in bare)
+    has_units = bool(below) and len(below[0]) == len(header) and are_units([cell.strip() for cell in below[0]])
+    return "\n".join([bare[0], *(bare if has_units else top)[1:], rest])
 
 
 def _without_total(table: pd.DataFrame) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """Work out what the headings of a table mean, and read the units in them or in a row under them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
@@ -24,11 +24,14 @@ _ALIASES = {
 _STAND_INS = {  # for a column that the table lacks
     "latitude": r"((station|site|obs)_?)?lat(itude)?\.?(_(deg(rees)?|dd|n|north|wgs84))?",
     "longitude": r"((station|site|obs)_?)?(long?|lng|longitude)\.?(_(deg(rees)?|dd|e|east|wgs84))?",
-    "elevation": r"(station|site|stn)_?(alt(itude)?|elev(ation)?|height)|elev(ation)?_m",
+    "elevation": r"(station|site|stn)_?(alt(itude)?|elev(ation)?|height)",
 }
 _NAME_AND_UNIT = re.compile(
-    r"(.*?)(?:\s*[(\[]\s*([^()\[\]]*?)\s*[)\]]|(?<=pressure)[_ ](hpa|pa|mb|mbar|kpa))?", re.IGNORECASE | re.DOTALL
+    r"(.*?)(?:\s*[(\[]\s*([^()\[\]]*?)\s*[)\]]|(?<=pressure)[_ ](hpa|pa|mb|mbar|kpa)|[_ ]((?:utc|gmt) ?[-+][\d:]+))?",
+    re.IGNORECASE | re.DOTALL,
 )
+_BEFORE_A_UNIT = re.compile(r"[_ ,/.]+(?:in[_ ](?!hg))?|(?=[°%])", re.IGNORECASE)
+_UNIT_WORDS = re.compile(r"[\w°%/ .-]{1,24}")
 _WIDE_BRACKETS = str.maketrans("（）［］", "()[]")
 _LONGEST_HEADING = 200  # characters
 _LONG_HEADER_SCORE = 4
@@ -43,14 +46,42 @@ def split(text: object) -> tuple[str, str]:
     tidied = " ".join(str(text).split()).translate(_WIDE_BRACKETS)
     match = _NAME_AND_UNIT.fullmatch(tidied)
     assert match is not None
-    name, bracketed_unit, suffixed_unit = match.groups()
-    return name, bracketed_unit or suffixed_unit or ""
+    name, *units = match.groups(default="")
+    return name, "".join(units)
+
+
+def suffixed_units(name: str) -> Iterator[tuple[str, str]]:
+    """Yield each way to read a name such as wind_speed_km_h as a shorter name and a unit, the longest name first.
+
+    Whether the unit is one, and fits the name, is for the caller to judge.
+    """
+    for gap in reversed(list(_BEFORE_A_UNIT.finditer(name))):
+        stem = name[: gap.start()]
+        words = name[gap.end() :].strip("_.")
+        if not stem or not _UNIT_WORDS.fullmatch(words) or words[0].isdigit():
+            continue
+        if words.lower() == "ms":  # a heading has no room for the stroke
+            yield stem, "m/s"
+        for unit in dict.fromkeys([words, words.replace("_", " "), words.replace("_", "/")]):
+            yield stem, unit
 
 
 def key_of(text: object) -> str:
     """Return the name in a heading in lower case, with underscores between its words, and without its unit."""
     name, _ = split(text)
     return re.sub(r"[ -]", "_", name.lower())
+
+
+def _elevation_unit(heading: object) -> str:
+    """Return the unit at the end of a heading such as elevation_ft, or '' if it is no such heading."""
+    key = key_of(heading)
+    if not re.search("elev|station|site|stn", key):
+        return ""
+    for stem, unit in suffixed_units(key):
+        is_elevation = _ALIASES.get(stem, stem) == "elevation" or re.fullmatch(_STAND_INS["elevation"], stem)
+        if is_elevation and measures(unit, "m"):
+            return unit
+    return ""
 
 
 def headings(row: Sequence[object]) -> list[tuple[str, str]]:
@@ -67,6 +98,8 @@ def headings(row: Sequence[object]) -> list[tuple[str, str]]:
         if key in STANDARD:
             _, unit = split(heading)
             named.append((key, unit))
+        elif "elevation" not in keys and ("elevation" not in dict(named)) and (unit := _elevation_unit(heading)):
+            named.append(("elevation", unit))
         else:
             named.append((str(heading).strip(), ""))
     return named
@@ -98,12 +131,12 @@ def _cell_as_unit(name: str, cell: str) -> str:
     if name in TEXTS:
         return ""
     unit = cell.strip(" ()[]")
-    if unit == "m":  # which elsewhere stands for missing
+    if unit in ("m", "mm"):  # which elsewhere stand for missing
         return unit
     return "" if cells.is_absent(unit) else unit
 
 
-def _are_units(texts: Sequence[str]) -> bool:
+def are_units(texts: Sequence[str]) -> bool:
     """Tell whether the texts of a row are units: none is a number, and at least one is a unit of a familiar kind."""
     if any(_NUMBER_START.match(text) and not _NUMERIC_UNIT.fullmatch(text) for text in texts):
         return False
@@ -120,7 +153,7 @@ def with_row_of_units(table: pd.DataFrame) -> pd.DataFrame:
         return table
     names = [name for name, _ in headings(list(table.columns))]
     units = [_cell_as_unit(name, cell) for name, cell in zip(names, table.iloc[0], strict=True)]
-    if not _are_units(units):
+    if not are_units(units):
         return table
     header = []
     for heading, unit in zip(table.columns, units, strict=True):

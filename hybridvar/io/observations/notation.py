@@ -20,6 +20,10 @@ _PART = r"(\d+(?:\.\d*)?)"  # degrees, minutes or seconds
 _ANGLE = re.compile(rf"([-+]?) ?{_PART}(?:[°ºo˚d: ]+(?:{_PART}(?:['′’m: ]+(?:{_PART}[\"'′”]*)?)?)?)?")
 
 
+class AmbiguousNumber(InputError):
+    """A number could have decimals or thousands, and its table does not show which."""
+
+
 def _plain(cell: str) -> str:
     """Return a cell with plain characters, an ordinary minus sign, and no spaces or apostrophes between thousands."""
     cell = unicodedata.normalize("NFKC", cell.replace("˚", "°"))
@@ -75,7 +79,7 @@ class Notation:
         elif not marks and (written == "." or not self.separated_by_commas):
             return written
         mixed = ", since the numbers have both commas and points" if marks else ""
-        raise InputError(f"could have decimals or thousands{mixed}. Use one decimal mark and no other separator.")
+        raise AmbiguousNumber(f"could have decimals or thousands{mixed}. Use one decimal mark and no other separator.")
 
 
 def _spaced_angle(digits: str) -> str:

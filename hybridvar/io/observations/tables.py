@@ -7,20 +7,21 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning, suggest, warn
-from hybridvar.io.names import lookup, quantity
-from hybridvar.io.observations import cells
-from hybridvar.io.observations.clock import with_time
+from hybridvar.io.names import Names, lookup
+from hybridvar.io.observations import cells, marks, readings
+from hybridvar.io.observations.clock import calendar_headings, with_time
 from hybridvar.io.observations.csv import read_cells
 from hybridvar.io.observations.formats import FORMATS, format_of
-from hybridvar.io.observations.formats.columns import SOURCE
+from hybridvar.io.observations.formats.columns import FLAGGED, SOURCE, SOURCE_STATUS
+from hybridvar.io.observations.formats.netcdf import holds_reports
 from hybridvar.io.observations.formats.packed import sheet_as_text, unpacked
 from hybridvar.io.observations.headings import (
     NUMBERS,
@@ -29,18 +30,23 @@ from hybridvar.io.observations.headings import (
     as_header,
     has_positions,
     headings,
+    key_of,
     split,
+    suffixed_units,
     with_row_of_units,
 )
+from hybridvar.io.observations.networks import as_network_writes
 from hybridvar.io.observations.notation import HEMISPHERES, Notation
+from hybridvar.io.observations.statements import STATEMENTS, Statement, stated_name, statistic_in, warn_of_new_name
 from hybridvar.io.observations.vertical_columns import kind_of, with_vertical
+from hybridvar.io.observations.wide import Column, WideTable
 from hybridvar.io.text import read_text
+from hybridvar.quantities import AIR_PRESSURE, TABLE, named, quantity
 from hybridvar.units import conversion
 
-_ERROR_OF = re.compile(r"error[_ ](.+)|(.+)[_ ]error", re.IGNORECASE)
+_STATISTIC_HEADING = re.compile(r"statistics?|cell_methods?|aggregation")
 _ABOVE_SEA_LEVEL = re.compile(r"\s*(a\.?m?\.?s\.?l\.?|msl)$")  # after a unit, as in 'm a.s.l.'
 _UNIT_AND_HEMISPHERE = re.compile(r"(.*?)[ _]?(s|south|w|west|n|north|e|east)?")
-_MESH_DIMENSION = re.compile(r"n?_?(col|cell|gridcell|node?2?|face|elem|vert(ex|ices))s?|values", re.IGNORECASE)
 _RESCALED = "pressure", "elevation", "latitude", "longitude", "error"  # the columns that a header's unit converts
 _REFUSALS = {  # by format, for those that hold no table
     "Zarr": "is a folder, not a table.",
@@ -117,14 +123,53 @@ def _check_header(names: Sequence[str], has_rows: bool) -> None:
         raise InputError("positions need the columns 'latitude' and 'longitude', or 'x' and 'y'.")
 
 
-def _parse_numbers(table: pd.DataFrame, notation: Notation) -> None:
-    """Turn the cells of the standard numeric columns into floats, in place."""
-    for name in table.columns:
-        if name in NUMBERS:
-            table[name] = cells.numbers(table[name], notation)
-        elif name == "elevation":
-            with suppress(InputError):  # then it is the user's own text
-                table[name] = cells.numbers(table[name], notation)
+def _with_numbers(label: str, table: pd.DataFrame, notation: Notation) -> pd.DataFrame:
+    """Return the table with floats in its standard numeric columns, but for 'value'.
+
+    A row whose position, level or error cannot be read is flagged. One whose elevation cannot has none.
+    """
+    for name in [name for name in NUMBERS if name in table and name != "value"]:
+        table[name], is_unreadable = readings.plain_numbers(label, table[name], notation)
+        table = marks.with_status(table, is_unreadable, FLAGGED)
+    if "elevation" in table:
+        with suppress(InputError):  # then it is the user's own text
+            table["elevation"], _ = readings.plain_numbers(label, table["elevation"], notation)
+    return table
+
+
+def _with_values(label: str, table: pd.DataFrame, notation: Notation, given: Mapping[str, str]) -> pd.DataFrame:
+    """Return a long table with floats in its column 'value', and with what any codes among them say.
+
+    `given` has the user's units, by variable.
+    """
+    with suppress(InputError):
+        return table.assign(value=cells.numbers(table["value"], notation))
+    variable = cells.text(table["variable"])
+    units = variable.map({name: lookup(given, name, "") for name in variable.unique()})
+    if "units" in table:
+        units = cells.text(table["units"]).where(lambda stated: stated != "", units)
+    read = readings.observed_values(
+        label, table["value"], notation, pd.DataFrame({"variable": variable, "units": units})
+    )
+    table = table.assign(value=read["value"].to_numpy(), units=read["units"].to_numpy())
+    status = read[SOURCE_STATUS].to_numpy()
+    return marks.with_status(table, status != "", status)
+
+
+def _unit_in_name(name: str, is_variable: Callable[[str], bool]) -> Statement | None:
+    """Return what a name such as temperature_C says, if it is a variable's name and then a unit that fits it."""
+    if is_variable(name) or kind_of(name):
+        return None
+    for stem, unit in suffixed_units(name):
+        if is_variable(stem) and any(row.is_measured_in(unit) for row in named(stem) or TABLE.values()):
+            return Statement(meaning=stem, units=unit)
+    return None
+
+
+def _merged(by_network: Mapping[str, Statement], by_file: Mapping[str, Statement]) -> dict[str, Statement]:
+    """Return a file's statements, and its network's for the columns that the file gives no meaning or legend."""
+    explained = {name: statement for name, statement in by_file.items() if statement.legend or statement.meaning}
+    return {**by_file, **by_network, **explained}
 
 
 def _name_in(heading: str) -> str:
@@ -145,6 +190,7 @@ class Table:
     notation: Notation
     units: Mapping[str, str]  # the user's, of columns or variables
     is_open: bool = True  # whether its columns are the user's, and not a reader's
+    statements: Mapping[str, Statement] = field(default_factory=dict)  # by the name of a variable or a column
 
     @classmethod
     def of(cls, label: str, table: pd.DataFrame, notation: Notation, given: Mapping[str, str]) -> "Table":
@@ -152,13 +198,18 @@ class Table:
 
         `given` has the user's units, which count where a heading has none.
         """
-        table = with_row_of_units(table)
+        statements = table.attrs.get(STATEMENTS, {})
+        table = table.copy(deep=False)
+        table.attrs = {}
+        table, by_network = as_network_writes(label, with_row_of_units(table))
+        if notation.separated_by_commas and any(statement.legend for statement in by_network.values()):
+            notation = Notation()  # the commas in its cells were between values and marks
         written = [name if str(name).strip() else f"column{number}" for number, name in enumerate(table.columns, 1)]
         header = headings(written)
         names = [name for name, _ in header]
         _check_header(names, has_rows=len(table) > 0)
         table = table.set_axis(names, axis="columns")
-        _parse_numbers(table, notation)
+        table = _with_numbers(label, table, notation)
 
         units = {}
         for name, header_unit in header:
@@ -169,125 +220,140 @@ class Table:
         for name, unit in units.items():
             with concerning(f"the column '{name} ({unit})'"):
                 _apply_header_unit(table, name, units)
-        return cls(label, table, notation, given)
+        if "value" in table:
+            table = _with_values(label, table, notation, given)
+        return cls(label, table, notation, given, statements=_merged(by_network, statements))
 
     @property
     def names(self) -> list[str]:
-        """Return the names of what may have been observed: a long table's variables, or a wide one's other columns."""
+        """Return the names of what may have been observed, as the file has them and as it explains them."""
+        statements = self._all_statements(lambda name: bool(quantity(name)))
+        meanings = [statement.meaning for statement in statements.values() if statement.meaning]
+        return list(dict.fromkeys([*self._written_names, *meanings]))
+
+    @property
+    def _written_names(self) -> list[str]:
+        """Return the names of a long table's variables, or those of a wide one's other columns."""
         if "variable" in self.rows:
             return cells.text(self.rows["variable"]).unique().tolist()
         return [_name_in(heading) for heading in self._other_headings]
 
-    @property
+    @cached_property
     def _other_headings(self) -> list[str]:
-        """Return the headings of the columns that are not standard ones."""
-        return [heading for heading in self.rows.columns if heading not in STANDARD]
+        """Return the headings of the columns that are neither standard ones nor a part of the time."""
+        taken = {*STANDARD, SOURCE_STATUS, *calendar_headings(self.rows)}
+        return [heading for heading in self.rows.columns if heading not in taken]
 
-    def _variable_headings(self, is_variable: Callable[[str], bool], has_pressure: bool) -> list[str]:
-        """Return the headings of a wide table's observed variables, or raise an InputError if it has none."""
-        chosen = []
-        for heading in self._other_headings:
-            name = _name_in(heading)
-            # Without a pressure, a height is not what was observed, but where.
-            is_position = not has_pressure and name.lower() in ("height", "z")
-            if is_variable(name) and not is_position:
-                chosen.append(heading)
-        if not chosen:
-            raise InputError(
-                f"has no header for the column 'variable', and none of {', '.join(self.names) or 'its columns'} "
-                "names a variable. Rename one, or map it under observations.names."
-            )
-        return chosen
+    def _all_statements(self, is_variable: Callable[[str], bool]) -> dict[str, Statement]:
+        """Return the file's statements, with what the unit at the end of a name says where the file says nothing."""
+        statements = dict(self.statements)
+        for name in self._written_names if self.is_open else ():
+            stated = statements.get(name, Statement())
+            if not stated.meaning and (suffixed := _unit_in_name(name, is_variable)):
+                statements[name] = replace(stated, meaning=suffixed.meaning, units=suffixed.units)
+        return statements
 
-    def _error_headings(self, variable_headings: Sequence[str]) -> dict[str, str]:
-        """Return the heading, such as t_error, of the errors of each of these variables, by its name in lower case."""
-        variables = {_name_in(heading).lower() for heading in variable_headings}
-        error_headings = {}
-        for heading in self._other_headings:
-            match = _ERROR_OF.fullmatch(_name_in(heading))
-            if match is None:
-                continue
-            variable = (match[1] or match[2]).lower()
-            if variable in variables:
-                error_headings[variable] = heading
-        return error_headings
+    def _observed_columns(
+        self, is_variable: Callable[[str], bool], statements: Mapping[str, Statement], names: Names | None
+    ) -> list[Column]:
+        """Return the columns of a wide table that hold observed variables.
 
-    def _units_of(self, heading: str) -> str:
-        """Return the units of a wide table's variable: those in its heading, or else the user's, or else ''."""
-        name, unit = split(heading)
-        return unit or lookup(self.units, name, "")
-
-    def _errors(self, error_heading: str, variable_heading: str) -> Array:
-        """Return a wide table's column of errors, in the units of the variable that they belong to."""
-        _, error_unit = split(error_heading)
-        scale = conversion(error_unit, self._units_of(variable_heading))[0] if error_unit else 1
-        return scale * cells.numbers(self.rows[error_heading], self.notation).to_numpy()
-
-    def _warn_of_missing_units(self, variable_headings: Sequence[str]) -> None:
-        """Warn of those variables of a wide table for which no units are given anywhere."""
-        unitless = [_name_in(heading) for heading in variable_headings if not self._units_of(heading)]
-        if unitless and "units" not in self.rows:
-            warn(
-                f"{self.label}: {', '.join(unitless)} have no units, and are taken to have the fields'. Give them "
-                "in the header, as in 't (degC)', or under observations.units."
-            )
-
-    def _stacked(self, placed: pd.DataFrame, is_variable: Callable[[str], bool]) -> pd.DataFrame:
-        """Turn a wide table into a long one, row by row and without the empty cells.
-
-        `placed` is `rows` with its standard vertical columns. A column such as t_error gives the errors of t.
+        Of those that give one variable in several units, such as temp_c and temp_f, the first is taken.
         """
-        variable_headings = self._variable_headings(is_variable, has_pressure="pressure" in placed)
-        error_headings = self._error_headings(variable_headings)
-        # The column 'height' stays even if it is observed, since it also places the other variables.
-        stacked = [heading for heading in (*variable_headings, *error_headings.values()) if heading != "height"]
-        common = placed.drop(columns=stacked).reset_index(drop=True)
-
-        parts = []
-        for heading in variable_headings:
+        columns: list[Column] = []
+        for heading in self._other_headings:
             name, unit = split(heading)
-            values = cells.numbers(self.rows[heading], self.notation).to_numpy()
-            part = common.assign(variable=name, value=values)
-            part["units"] = unit or common.get("units", "")
-            if name.lower() in error_headings:
-                part["error"] = self._errors(error_headings[name.lower()], heading)
-            parts.append(part[part["value"].notna()])
-        self._warn_of_missing_units(variable_headings)
-        return pd.concat(parts).sort_index(kind="stable")
+            statement = statements.get(name, Statement())
+            meaning = stated_name(name, replace(statement, statistic=""), names)
+            if not (is_variable(name) or is_variable(meaning)):
+                continue
+            is_repeat = statement.units and meaning != name and meaning in [column.meaning for column in columns]
+            if not is_repeat:
+                units = unit or lookup(self.units, name, "") or statement.units
+                meaning = lookup(names.aliases, meaning, meaning) if names else meaning
+                columns.append(Column(heading=heading, name=name, meaning=meaning, units=units, statement=statement))
+        return columns
 
-    def _with_users_units(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Fill the blanks in a long table's column 'units' with what the user gave for each variable."""
-        users_units = {name: lookup(self.units, name, "") for name in self.names if name.lower() not in STANDARD}
-        if not any(users_units.values()):
+    def _from_wide(
+        self, is_variable: Callable[[str], bool], statements: Mapping[str, Statement], names: Names | None
+    ) -> pd.DataFrame:
+        """Return a wide table as a long one, with the standard vertical columns."""
+        columns = self._observed_columns(is_variable, statements, names)
+        # The pressure of the air places the other values, unless it is analysed itself.
+        levels = {
+            column.name for column in columns if kind_of(column.heading) and quantity(column.meaning) == AIR_PRESSURE
+        }
+        observed = {column.name for column in columns if column.name not in levels or is_variable(column.name)}
+        placed = with_vertical(self.rows, observed.__contains__, self.units, self.notation)
+        columns = [column for column in columns if column.name in observed]
+        if "pressure" not in placed:  # then a height is not what was observed, but where
+            columns = [column for column in columns if column.name.lower() not in ("height", "z")]
+        wide = WideTable(
+            label=self.label,
+            rows=self.rows,
+            headings=self._other_headings,
+            notation=self.notation,
+            statements=statements,
+        )
+        return wide.stacked(columns, placed)
+
+    def _from_long(self, is_variable: Callable[[str], bool]) -> pd.DataFrame:
+        """Return a long table of the user's with the standard vertical columns, and flagged where its marks say so."""
+        table = with_vertical(self.rows, is_variable, self.units, self.notation)
+        for heading in marks.headings_of_marks(self._other_headings, (), self.statements.get("value", Statement())):
+            table = marks.with_status(table, marks.is_condemned(self.label, table[heading], self.statements), FLAGGED)
+        return table
+
+    def _with_given_units(self, table: pd.DataFrame, statements: Mapping[str, Statement]) -> pd.DataFrame:
+        """Fill the blanks in a long table's column 'units' with what the user, or else the file, says of a variable."""
+        given = {}
+        for name in self._written_names:
+            users = "" if name.lower() in STANDARD else lookup(self.units, name, "")
+            given[name] = users or statements.get(name, Statement()).units
+        if not any(given.values()):
             return table
         in_file = cells.text(table["units"]) if "units" in table else pd.Series("", table.index)
-        from_user = cells.text(table["variable"]).map(users_units).fillna("")
-        return table.assign(units=in_file.where(in_file != "", from_user))
+        by_variable = cells.text(table["variable"]).map(given).fillna("")
+        return table.assign(units=in_file.where(in_file != "", by_variable))
 
-    def long(self, is_variable: Callable[[str], bool]) -> pd.DataFrame:
-        """Return the reports with one row for each value, with the standard vertical columns and the user's units.
+    def _with_stated_names(
+        self, table: pd.DataFrame, statements: Mapping[str, Statement], names: Names | None
+    ) -> pd.DataFrame:
+        """Rename the variables of a long table that are not what their names suggest.
 
-        `is_variable` tells which columns of a wide table hold observed variables.
+        That is said by the file's statements, or in each row by a column such as 'statistic'.
         """
+        methods = [heading for heading in table.columns if _STATISTIC_HEADING.fullmatch(key_of(heading))]
+        if not statements and not methods:
+            return table
+        variable = cells.text(table["variable"]).to_numpy(object, copy=True)
+        kinds = pd.DataFrame({"name": variable, "method": cells.text(table[methods[0]]).to_numpy() if methods else ""})
+        for (name, method), rows in kinds.groupby(["name", "method"]).indices.items():
+            statement = statements.get(name, Statement())
+            stated = stated_name(name, replace(statement, statistic=statement.statistic or statistic_in(method)), names)
+            warn_of_new_name(self.label, name, stated, names)
+            variable[rows] = stated
+        return table.assign(variable=variable)
+
+    def long(self, is_variable: Callable[[str], bool], names: Names | None = None) -> pd.DataFrame:
+        """Return the reports with one row for each value, with the standard vertical columns and the given units.
+
+        `is_variable` tells which columns of a wide table hold observed variables. `names` has the fields, if known.
+        """
+        statements = self._all_statements(is_variable)
         table = self.rows
         with concerning(self.label):
-            if self.is_open:
-                table = with_vertical(table, is_variable, self.units, self.notation)
             if "variable" not in table:
-                table = self._stacked(table, is_variable)
-        return self._with_users_units(table)
+                table = self._from_wide(is_variable, statements, names)
+            elif self.is_open:
+                table = self._from_long(is_variable)
+            return self._with_stated_names(self._with_given_units(table, statements), statements, names)
 
 
 def is_table(path: Path) -> bool:
-    """Tell whether a NetCDF file holds observations along one dimension, and not a field."""
+    """Tell whether a NetCDF file holds observations, and not fields."""
     with suppress(OSError, ValueError), xr.open_dataset(path, engine="netcdf4", decode_times=False) as dataset:
-        if len(dataset.dims) != 1:
-            return False
-        names = [name for name, _ in headings(list(dataset.variables))]
-        if "value" in names:
-            return True
-        is_mesh = any(_MESH_DIMENSION.fullmatch(str(dimension)) for dimension in dataset.dims) or len(names) <= 2
-        return {"latitude", "longitude"} <= set(names) and not is_mesh
+        return holds_reports(dataset)
     return False
 
 
@@ -343,17 +409,19 @@ def _warn_of_unused_units(tables: Sequence[Table]) -> None:
 
 
 def joined(
-    tables: Sequence[Table], is_variable: Callable[[str], bool] = lambda name: bool(quantity(name))
+    tables: Sequence[Table],
+    is_variable: Callable[[str], bool] = lambda name: bool(quantity(name)),
+    names: Names | None = None,
 ) -> pd.DataFrame:
     """Join tables into one long table, with all rows in order, pressures in Pa and times in UTC.
 
     `is_variable` tells which columns of a wide table hold observed variables: by default those of known quantities.
-    The column `SOURCE` has the number of each row's table.
+    `names` has the fields, if they are known. The column `SOURCE` has the number of each row's table.
     """
     _warn_of_unused_units(tables)
     if not tables:
         tables = [Table.of("", pd.DataFrame(columns=["variable", "value"]), Notation(), {})]
-    parts = [table.long(is_variable).assign(**{SOURCE: number}) for number, table in enumerate(tables)]
+    parts = [table.long(is_variable, names).assign(**{SOURCE: number}) for number, table in enumerate(tables)]
     rows = pd.concat(parts, ignore_index=True)
     for name in rows.columns:
         rows[name] = cells.text(rows[name]) if name in TEXTS else cells.typed(rows[name])

@@ -12,7 +12,7 @@ from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.io.names import DIRECTION, SPEED, Names, U, V, lookup, names_the_screen
 from hybridvar.io.observations.cells import column_of
-from hybridvar.io.observations.formats.columns import DUPLICATE, FLAGGED, SOURCE_STATUS
+from hybridvar.io.observations.formats.columns import DUPLICATE, FLAGGED, NO_DIRECTION, SOURCE_STATUS
 from hybridvar.io.observations.selection import texts_of
 from hybridvar.io.observations.tables import Table, joined
 from hybridvar.units import conversion, scale_of
@@ -74,7 +74,8 @@ def _pairs_to_convert(table: pd.DataFrame, winds: pd.DataFrame, names: Names) ->
     Each pair has its 'report', and its rows in the table as 'row_of_speed' and 'row_of_direction'.
     """
     speeds = winds[winds["quantity"] == SPEED]
-    directions = winds[winds["quantity"] == DIRECTION]
+    is_variable = texts_of(table, SOURCE_STATUS)[winds.index] == NO_DIRECTION
+    directions = winds[(winds["quantity"] == DIRECTION) & ~is_variable]
     pairs = speeds.merge(directions, on=["report", "repeat"], suffixes=("_of_speed", "_of_direction"))
     speed_rows = pairs["row_of_speed"]
     is_aloft = column_of(table, "pressure")[speed_rows] >= 0
@@ -169,6 +170,6 @@ def against_fields(tables: Sequence[Table], names: Names) -> pd.DataFrame:
 
     `Names.heads_reports` says which columns of a wide table are variables.
     """
-    table = joined(tables, names.heads_reports)
+    table = joined(tables, names.heads_reports, names)
     has_wind = any(names.quantity_at(index) == U for index in range(len(names.space.names)))
     return as_components(table, names) if has_wind else table

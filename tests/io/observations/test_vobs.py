@@ -63,3 +63,22 @@ def test_a_real_file_has_the_counts_that_its_source_gives(data):
 def test_a_file_without_reports_is_an_empty_table(tmp_path):
     (path := tmp_path / "vobs2019021806").write_text("   0   0   4\n")
     assert read_tables([path]).empty
+
+
+STATION = "01001 70.9 -8.7 9.0 7 270 5 272.1 -99 -99 -99 -99"
+
+
+@pytest.mark.parametrize(
+    ("text", "pressures"),
+    [
+        (f"1 4\n1\nTT 0\n{STATION[:19]} 272.1", [0]),
+        (f"1 2\n0\n{STATION}{' -99' * 7}", [0]),
+        (f"1 1\n1\n{STATION}\n01001 70.9 -8.7\n850 -99 272.1 -99 -99 -99 -99", [0, 85000]),
+        (f"1 1 1\n1\n{STATION} -99 -99\n01001 70.9 -8.7 9\n850 -99 272.1 -99 -99 -99 -99 -99", [0, 85000]),
+    ],
+    ids=["no soundings", "version 2 without soundings", "no version", "version 1"],
+)
+def test_the_other_first_lines_and_versions(tmp_path, text, pressures):
+    (path := tmp_path / "vobs2019021806").write_text(text)
+    table = read_tables([path]).query("variable == 'air_temperature'")
+    assert set(table["value"]) == {272.1} and table["pressure"].fillna(0).tolist() == pressures

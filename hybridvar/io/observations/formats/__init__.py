@@ -8,21 +8,19 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
-import xarray as xr
 
 from hybridvar.errors import InputError
-from hybridvar.io.fields.missing import with_gaps
 from hybridvar.io.observations.formats.argo import is_argo, read_argo
 from hybridvar.io.observations.formats.bufr import read_bufr
 from hybridvar.io.observations.formats.dart import read_dart
 from hybridvar.io.observations.formats.ioda import is_ioda, read_ioda
+from hybridvar.io.observations.formats.netcdf import read_netcdf
 from hybridvar.io.observations.formats.odb import read_odb
 from hybridvar.io.observations.formats.packed import packing
 from hybridvar.io.observations.formats.vobs import is_vobs, read_vobs
-from hybridvar.io.text import read_bytes, reading_as
+from hybridvar.io.text import read_bytes
 
 _START_SIZE = 1024  # bytes, by which a format is known
-_LARGEST_NETCDF_TABLE = 2e9  # bytes
 _NETCDF_SIGNATURES = b"CDF", b"\x89HDF"
 _OLD_EXCEL_SIGNATURE = b"\xd0\xcf\x11\xe0"
 _BEFORE_DART = b"\xef\xbb\xbf\x0c\0 \r\n"  # a byte-order mark, the length of a binary record, or white space
@@ -37,21 +35,6 @@ def _read_parquet(path: Path) -> pd.DataFrame:
     except (OSError, ValueError) as error:
         raise InputError(f"cannot be read as Parquet ({str(error).splitlines()[0]}).") from None
     return table.reset_index(drop=not any(table.index.names))
-
-
-def _read_netcdf(path: Path) -> pd.DataFrame:
-    """Read a NetCDF file with one dimension as a table, with each variable's units in its heading."""
-    with reading_as("NetCDF"):
-        could_be_table = path.stat().st_size < _LARGEST_NETCDF_TABLE
-        dataset = xr.load_dataset(path, engine="netcdf4", decode_timedelta=False) if could_be_table else None
-    if dataset is None or len(dataset.dims) != 1:
-        raise InputError("is NetCDF, but neither IODA nor a table along one dimension. Fields go under 'input'.")
-    headings = {}
-    for name, variable in dataset.variables.items():
-        if "units" in variable.attrs:
-            headings[name] = f"{name} ({variable.attrs['units']})"
-    table = with_gaps(dataset).to_dataframe().reset_index(drop=not dataset.indexes)
-    return table.rename(columns=headings)
 
 
 def _has_wmo_message(start: bytes, signature: bytes) -> bool:
@@ -86,7 +69,7 @@ FORMATS = {  # the first that matches is taken
     ),
     "NetCDF": Format(
         matches=lambda _, start: start.startswith(_NETCDF_SIGNATURES),
-        read=lambda path, _: _read_netcdf(path),
+        read=lambda path, _: read_netcdf(path),
         has_users_columns=True,
     ),
     "ODB-2": Format(

@@ -2,13 +2,11 @@
 
 An element holds until it is given again, so each message is read in order: places and times set the scene, and every
 measured element makes a row there. In a compressed message each element is an array over the reports.
-
-The module `eccodes` is optional, and so is passed to each function that needs it.
 """
 
 from collections import Counter
 from collections.abc import Iterator
-from functools import cache
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,90 +15,77 @@ import pandas as pd
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, optional, warn
-from hybridvar.io import names
+from hybridvar.io.observations.formats import bufr_marks
+from hybridvar.io.observations.formats.bufr_elements import NEW_REPORT, VERDICT, VERDICT_ON_PRECEDING, Decoder, Element
 from hybridvar.io.observations.formats.columns import ALTITUDE, NO_PRESSURE, SOURCE_STATUS, flagged
+from hybridvar.io.observations.statements import LONGEST_MOMENT, MAXIMUM, MEAN, MINIMUM, SUM, statistic_name
+from hybridvar.quantities import DIRECTION, PRESSURE, SI, coded
 from hybridvar.units import GRAVITY, standard_pressure
 
 _TYPES = {0: "synop", 1: "ship", 2: "temp", 4: "aircraft"}  # by data category
 _SURFACE_TYPES = "synop", "ship"
+_OTHER_CATEGORIES = {  # of table A
+    3: "satellite soundings",
+    5: "satellite winds",
+    6: "radar data",
+    7: "synoptic features",
+    8: "physical or chemical constituents",
+    12: "satellite data of the surface",
+    13: "forecasts",
+    21: "radiances",
+    22: "satellite radar data",
+    23: "satellite lidar data",
+    24: "scatterometry",
+    25: "altimetry",
+    31: "oceanographic data",
+    32: "lidar data",
+}
+_CLIMATE_KINDS = (0, 20), (1, 20), (2, 25), (2, 26)  # the categories and international subcategories of CLIMAT
+_CLIMATE_SEQUENCES = {307071, 307072, 307073, 307076, 307078, 308011, 308012, 308013, 309054}
 _NCEP_CENTRE = 7
 _TABLES_CATEGORY = 11  # NCEP's files start with their tables
 _PREPBUFR_CATEGORIES = range(240, 256)
+_MOST_SHOWN = 6  # elements, in a message
 
 # The quantity of each measured element, at the surface and aloft.
-_MEASURED = {
-    "airTemperature": names.TEMPERATURE,
-    "dewpointTemperature": names.DEW_POINT,
-    "windDirection": names.DIRECTION,
-    "windSpeed": names.SPEED,
-}
-_SURFACE = _MEASURED | {
-    "airTemperatureAt2M": names.TEMPERATURE,
-    "dewpointTemperatureAt2M": names.DEW_POINT,
-    "windDirectionAt10M": names.DIRECTION,
-    "windSpeedAt10M": names.SPEED,
-    "nonCoordinatePressure": names.PRESSURE,
-    "pressureReducedToMeanSeaLevel": "air_pressure_at_mean_sea_level",
-}
-_ALOFT = _MEASURED | {
-    "nonCoordinateGeopotential": "geopotential",
-    "nonCoordinateGeopotentialHeight": "geopotential_height",
-}
+_SURFACE = {str(element): name for element, name in (coded("bufr") | coded("bufr surface")).items()}
+_ALOFT = {str(element): name for element, name in (coded("bufr") | coded("bufr aloft")).items()}
 
 _CLOCK = "year", "month", "day", "hour", "minute", "second"
+_PLACE = "latitude", "longitude"
+_WMO_NUMBER = "blockNumber", "stationNumber"
 _CALL_SIGNS = (
     "shipOrMobileLandStationIdentifier",
     "aircraftRegistrationNumberOrOtherIdentification",
     "aircraftFlightNumber",
+    "aircraftTailNumber",
+    "marineObservingPlatformIdentifier",
+    "buoyOrPlatformIdentifier",
+    "icaoLocationIndicator",
 )
+_WIGOS = "wigosIdentifierSeries", "wigosIssuerOfIdentifier", "wigosIssueNumber", "wigosLocalIdentifierCharacter"
+_NATIONAL_NUMBER = "stateIdentifier", "nationalStationNumber"
+_SITE_NAMES = "stationOrSiteName", "longStationName", "shortStationName"
+_IDENTIFIERS = *_WMO_NUMBER, *_CALL_SIGNS, *_WIGOS, *_NATIONAL_NUMBER, *_SITE_NAMES
 _OF_A_REPORT = {  # the elements that set the scene, each with its column; in each report the first counts
-    **{name: name for name in (*_CLOCK, "latitude", "longitude", "blockNumber", "stationNumber", *_CALL_SIGNS)},
+    **{name: name for name in (*_CLOCK, *_PLACE, *_IDENTIFIERS, *bufr_marks.OF_A_REPORT)},
     "heightOfStation": "elevation",
     "heightOfStationGroundAboveMeanSeaLevel": "elevation",
     "heightOfBarometerAboveMeanSeaLevel": "barometer",
 }
 _VERTICAL = {"pressure", "flightLevel", "height", "geopotential", "geopotentialHeight"}
 _OF_A_LEVEL = {*_VERTICAL, "latitudeDisplacement", "longitudeDisplacement"}
-_TIME_AND_PLACE = {*_CLOCK, "latitude", "longitude"}  # that of an aircraft's level holds for the next levels too
-_OF_A_FLIGHT_LEVEL = {*_OF_A_LEVEL, *_TIME_AND_PLACE, "aircraftRollAngleQuality"}
+_TIME_AND_PLACE = {*_CLOCK, *_PLACE}  # that of an aircraft's level holds for the next levels too
+_OF_A_FLIGHT_LEVEL = {*_OF_A_LEVEL, *_TIME_AND_PLACE, *bufr_marks.OF_A_FLIGHT_LEVEL}
 
-_LAYOUT_KEYS = (
-    "dataCategory",
-    "bufrHeaderCentre",
-    "masterTablesVersionNumber",
-    "localTablesVersionNumber",
-    "compressedData",
-    "numberOfSubsets",
-    "unexpandedDescriptors",
-    "dataPresentIndicator",
-    "delayedDescriptorReplicationFactor",
-    "shortDelayedDescriptorReplicationFactor",
-    "extendedDelayedDescriptorReplicationFactor",
-)
-_MOST_LAYOUTS = 1000  # whose keys are kept at one time
-
-# The verdict on a value is one of these, or else 0.
-_SUSPECT = 1
-_BAD = 2
-_LEAST_CONFIDENCE = 50  # %
-_VERDICTS = {  # for each kind of quality mark, the verdict that its values give
-    "percentConfidence": lambda mark: _BAD * (mark < _LEAST_CONFIDENCE),
-    "qualityInformation": lambda mark: _SUSPECT * (mark == 1),  # code table 0 33 002
-    1: lambda mark: _BAD * (mark == 1),  # associated fields, by code table 0 31 021
-    2: lambda mark: _BAD * (mark >= 2),
-    7: lambda mark: _BAD * (mark < _LEAST_CONFIDENCE),
-    8: lambda mark: _SUSPECT * (mark == 1),
-}
-_LARGE_FILE = 100  # values
-_NEARLY_ALL = 0.9
-
-
-class _Key(NamedTuple):
-    """A _Key holds one of ecCodes' keys, such as '#3#airTemperature->percentConfidence', and its parts."""
-
-    text: str
-    element: str
-    mark: str  # the name of the quality mark, or '' for the element's own value
+# These elements say what the values after them are, until they are given again.
+_QUALIFIERS = {"firstOrderStatistics", "differenceStatistics", "timeSignificance", "timePeriod"}
+_STATISTICS = {2: MAXIMUM, 3: MINIMUM, 4: MEAN, 5: "median", 6: "mode", 11: MEAN, 32: MEAN}  # code table 0 08 023
+# These are of code table 0 08 021.
+_AVERAGED = 2
+_ACCUMULATED = 3
+_FROM_A_MODEL = {*range(4, 17), 27}
+_OF_THE_LAST_POSITION = 26
 
 
 class _Measurement(NamedTuple):
@@ -111,78 +96,117 @@ class _Measurement(NamedTuple):
 
     scene: dict[str, Any]
     level: dict[str, Any]
-    measured: dict[str, Any]  # its 'variable', 'value' and 'type', and any 'verdict'
+    measured: dict[str, Any]  # its 'variable', 'value', 'units' and 'type', and any 'verdict'
 
 
-_Layout = tuple[tuple[str, bytes], ...]
-_KeysByLayout = dict[_Layout, list[_Key]]
+@dataclass
+class _Level:
+    """A _Level holds what one level of a report has given so far. A surface report is one level."""
+
+    place: dict[str, Any] = field(default_factory=dict)
+    placed_by: set[str] = field(default_factory=set)
+    measured: dict[tuple[str, str], dict[str, Any]] = field(default_factory=dict)  # by element and variable
+    given: set[tuple[str, str, str]] = field(default_factory=set)  # each element, variable and unit
+    unjudged: list[dict[str, Any]] = field(default_factory=list)
+
+    def ends_before(self, element: str) -> bool:
+        """Tell whether an element that places a level starts a new one.
+
+        It does if something has been measured here, and it repeats an element or gives a second vertical coordinate.
+        """
+        is_second_vertical = element in _VERTICAL and not self.placed_by.isdisjoint(_VERTICAL)
+        return bool(self.measured) and (element in self.placed_by or is_second_vertical)
 
 
-def _layout(eccodes: Any, message: Any) -> _Layout:
-    """Return the values that settle which keys a message has. Most messages of a file share them."""
-    defined = [key for key in _LAYOUT_KEYS if eccodes.codes_is_defined(message, key)]
-    return tuple((key, eccodes.codes_get_long_array(message, key).tobytes()) for key in defined)
+def _add_verdicts(part: dict[str, Any], column: str, verdicts: Array) -> None:
+    """Keep the worse of these verdicts and of those that a part of a measurement has in a column."""
+    part[column] = np.maximum(verdicts, part.get(column, 0))
 
 
-def _list_keys(eccodes: Any, message: Any, wanted: set[str]) -> Iterator[_Key]:
-    """Yield a message's keys in order: of the wanted elements, of measured ones' marks, and of each report's start."""
-    iterator = eccodes.codes_bufr_keys_iterator_new(message)
-    try:
-        while eccodes.codes_bufr_keys_iterator_next(iterator):
-            text = eccodes.codes_bufr_keys_iterator_get_name(iterator)
-            _, _, unranked = text.rpartition("#")
-            element, _, mark = unranked.partition("->")
-            is_wanted = element in wanted and text.startswith("#")
-            if is_wanted and mark:
-                is_quality_mark = mark in _VERDICTS or mark == "associatedField"
-                is_wanted = is_quality_mark and (element in _SURFACE or element in _ALOFT)
-            if is_wanted or element == "subsetNumber":
-                yield _Key(text, element, mark)
-    finally:
-        eccodes.codes_bufr_keys_iterator_delete(iterator)
+class _Report:
+    """A _Report takes the elements of one report in turn, or of all those of a compressed message at once."""
 
+    def __init__(self, report_type: str, is_climate: bool) -> None:
+        """Start a report. One that `is_climate` holds the means of a month, unless it names another statistic."""
+        self.report_type = report_type
+        self.is_climate = is_climate
+        self.quantities, self.of_a_level = _elements_of_type(report_type)
+        self.measurements: list[_Measurement] = []
+        self.scene: dict[str, Any] = {}
+        self.level = _Level()
+        self.qualifiers = dict.fromkeys(_QUALIFIERS, np.nan)
+        self.replaceable: set[str] = set()  # the parts of a time that is only that of a buoy's last known position
+        self.judged: tuple[dict[str, Any], str] = {}, ""  # where a verdict on the last element goes
 
-def _keys(eccodes: Any, message: Any, wanted: set[str], keys_by_layout: _KeysByLayout) -> list[_Key]:
-    """Return the wanted keys of an unpacked message. Listing them is slow, so `keys_by_layout` keeps the lists."""
-    layout = _layout(eccodes, message)
-    if layout not in keys_by_layout:
-        if len(keys_by_layout) > _MOST_LAYOUTS:
-            keys_by_layout.clear()
-        keys_by_layout[layout] = list(_list_keys(eccodes, message, wanted))
-    return keys_by_layout[layout]
+    def _variable(self, quantity: str) -> str:
+        """Return the name for a value of a quantity here, which is its own only if it was observed at one moment."""
+        significance = self.qualifiers["timeSignificance"]
+        first_order = self.qualifiers["firstOrderStatistics"]
+        if significance in _FROM_A_MODEL:
+            return f"modelled_{quantity}"
+        if not np.isnan(self.qualifiers["differenceStatistics"]):
+            return f"difference_of_{quantity}"
+        period = abs(self.qualifiers["timePeriod"])
+        if not np.isnan(first_order):
+            statistic = _STATISTICS.get(int(first_order), "spread")
+            is_short_mean = statistic == MEAN and 0 < period <= LONGEST_MOMENT and not self.is_climate
+            return statistic_name("" if is_short_mean else statistic, quantity)
+        if self.is_climate or (significance == _AVERAGED and period > LONGEST_MOMENT):
+            return statistic_name(MEAN, quantity)
+        return statistic_name(SUM if significance == _ACCUMULATED else "", quantity)
 
+    def _measure(self, element: Element) -> None:
+        """Take a measured element. On each level the first counts, but the same in another unit fills its gaps."""
+        level = self.level
+        quantity = self.quantities[element.name]
+        variable = self._variable(quantity)
+        measured = {"variable": variable, "value": element.values, "units": SI[quantity], "type": self.report_type}
+        first = level.measured.setdefault((element.name, variable), measured)
+        if first is measured:
+            self.measurements.append(_Measurement(self.scene, level.place, measured))
+            level.unjudged.append(measured)
+        elif (element.name, variable, element.units) not in level.given:
+            first["value"] = np.where(np.isnan(first["value"]), element.values, first["value"])
+            measured = first
+        level.given.add((element.name, variable, element.units))
+        self.judged = measured, "verdict"
 
-def _elements(
-    eccodes: Any, message: Any, wanted: set[str], keys_by_layout: _KeysByLayout
-) -> Iterator[tuple[str, Array]]:
-    """Yield the name and the values of each wanted element of a message, in order, with NaN for a missing number.
+    def _set_scene(self, element: Element) -> None:
+        """Take an element that is of the whole report."""
+        column = _OF_A_REPORT[element.name]
+        if column in self.scene and column not in self.replaceable:
+            return
+        self.scene[column] = element.values
+        self.replaceable.discard(column)
+        if column in _CLOCK and self.qualifiers["timeSignificance"] == _OF_THE_LAST_POSITION:
+            self.replaceable.add(column)
+        self.judged = self.scene, "verdict_on_place"
 
-    A quality mark follows its element, as 'verdict'. Each report of a message that is not compressed starts with
-    'subsetNumber'.
-    """
+    def _place_level(self, element: Element) -> None:
+        """Take an element that places a level, and may start the next."""
+        if self.level.ends_before(element.name):
+            self.level = _Level({name: values for name, values in self.level.place.items() if name in _TIME_AND_PLACE})
+        self.level.place[element.name] = element.values
+        self.level.placed_by.add(element.name)
+        self.judged = self.level.place, "verdict_on_level"
 
-    @cache
-    def numbers(key: str) -> Array:
-        values = eccodes.codes_get_double_array(message, key)
-        return np.where(values == eccodes.CODES_MISSING_DOUBLE, np.nan, values)
-
-    eccodes.codes_set(message, "skipExtraKeyAttributes", 1)
-    eccodes.codes_set(message, "unpack", 1)
-    is_compressed = eccodes.codes_get(message, "compressedData")
-    for key, element, mark in _keys(eccodes, message, wanted, keys_by_layout):
-        if element == "subsetNumber":
-            yield element, np.zeros(0)
-        elif mark:
-            kind = numbers(f"{key}->associatedFieldSignificance")[0] if mark == "associatedField" else mark
-            if kind in _VERDICTS:
-                yield "verdict", _VERDICTS[kind](numbers(key))
-        elif element in _CALL_SIGNS:
-            yield element, np.array(eccodes.codes_get_string_array(message, key), object)
-        elif is_compressed:
-            yield element, numbers(key)
-        else:  # one call fetches every occurrence of an element
-            rank = int(key.split("#")[1])
-            yield element, numbers(element)[rank - 1 : rank]
+    def take(self, element: Element) -> None:
+        """Take the next element."""
+        if element.name == VERDICT:
+            _add_verdicts(*self.judged, element.values)
+            return
+        self.judged = {}, ""
+        if element.name == VERDICT_ON_PRECEDING:
+            while self.level.unjudged:
+                _add_verdicts(self.level.unjudged.pop(), "verdict", element.values)
+        elif element.name in _QUALIFIERS:
+            self.qualifiers[element.name] = element.values[0]
+        elif element.name in self.quantities:
+            self._measure(element)
+        if element.name in _OF_A_REPORT:
+            self._set_scene(element)
+        if element.name in self.of_a_level:
+            self._place_level(element)
 
 
 def _elements_of_type(report_type: str) -> tuple[dict[str, str], set[str]]:
@@ -194,46 +218,28 @@ def _elements_of_type(report_type: str) -> tuple[dict[str, str], set[str]]:
     return _ALOFT, _OF_A_LEVEL
 
 
-def _starts_a_level(element: str, seen: set[str]) -> bool:
-    """Tell whether an element that places a level starts a new one, given the elements `seen` on the present level.
+def _is_climate(eccodes: Any, message: Any) -> bool:
+    """Tell whether a message is a CLIMAT report of a month, by its sequence or else by its subcategory."""
+    if not _CLIMATE_SEQUENCES.isdisjoint(eccodes.codes_get_long_array(message, "unexpandedDescriptors")):
+        return True
+    keys = "dataCategory", "internationalDataSubCategory"
+    kind = tuple(eccodes.codes_get(message, key, int) for key in keys if eccodes.codes_is_defined(message, key))
+    return kind in _CLIMATE_KINDS
 
-    It does if something has been measured there, and it repeats an element or gives a second vertical coordinate.
-    """
-    if seen.isdisjoint(_ALOFT):
-        return False
-    return element in seen or (element in _VERTICAL and not seen.isdisjoint(_VERTICAL))
 
-
-def _measurements(eccodes: Any, message: Any, report_type: str, keys_by_layout: _KeysByLayout) -> list[_Measurement]:
+def _measurements(decoder: Decoder, message: Any, report_type: str) -> list[_Measurement]:
     """Walk through a message, and return each measured element with the scene and the level that it belongs to."""
     quantities, of_a_level = _elements_of_type(report_type)
-    wanted = {*quantities, *_OF_A_REPORT, *of_a_level}
-    measurements = []
-    scene: dict[str, Any] = {}
-    level: dict[str, Any] = {}
-    latest: dict[str, Any] = {}  # the measured element that a verdict is on
-    seen: set[str] = set()  # a level has each element once, and a surface report is one level
-    for element, values in _elements(eccodes, message, wanted, keys_by_layout):
-        if element == "subsetNumber":
-            scene = {}
-            level = {}
-            seen = set()
-        elif element == "verdict":
-            latest["verdict"] = np.maximum(values, latest.get("verdict", 0))
-        elif element in quantities:
-            latest = {"variable": quantities[element], "value": values, "type": report_type}
-            if element not in seen:
-                measurements.append(_Measurement(scene, level, latest))
-            seen.add(element)
-        if element in _OF_A_REPORT:
-            scene.setdefault(_OF_A_REPORT[element], values)
-        if element in of_a_level:
-            if _starts_a_level(element, seen):
-                level = {name: earlier for name, earlier in level.items() if name in _TIME_AND_PLACE}
-                seen = set()
-            level[element] = values
-            seen.add(element)
-    return measurements
+    wanted = {*quantities, *_OF_A_REPORT, *of_a_level, *_QUALIFIERS}
+    marked = {*quantities, *_PLACE, *(of_a_level & _VERTICAL)}
+    is_climate = _is_climate(decoder.eccodes, message)
+    reports = [_Report(report_type, is_climate)]
+    for element in decoder.elements(message, wanted, marked):
+        if element.name == NEW_REPORT:
+            reports.append(_Report(report_type, is_climate))
+        else:
+            reports[-1].take(element)
+    return [measurement for report in reports for measurement in report.measurements]
 
 
 def _row(measurement: _Measurement, report: int) -> dict[str, Any]:
@@ -250,36 +256,35 @@ def _row(measurement: _Measurement, report: int) -> dict[str, Any]:
     return row
 
 
-def _rows(eccodes: Any, message: Any, report_type: str, keys_by_layout: _KeysByLayout) -> Iterator[dict[str, Any]]:
+def _rows(decoder: Decoder, message: Any, report_type: str) -> Iterator[dict[str, Any]]:
     """Yield a row, as a mapping from column to cell, for each value that a message holds."""
-    is_compressed = eccodes.codes_get(message, "compressedData")
-    report_count = eccodes.codes_get(message, "numberOfSubsets") if is_compressed else 1
-    for measurement in _measurements(eccodes, message, report_type, keys_by_layout):
+    is_compressed = decoder.eccodes.codes_get(message, "compressedData")
+    report_count = decoder.eccodes.codes_get(message, "numberOfSubsets") if is_compressed else 1
+    for measurement in _measurements(decoder, message, report_type):
         values = measurement.measured["value"]
         for report in range(report_count):
             if not np.isnan(values[report % len(values)]):
                 yield _row(measurement, report)
 
 
-def _is_condemned(verdicts: pd.Series) -> pd.Series:
-    """Tell which values of a file are bad or suspect by their verdicts.
-
-    A suspicion that falls on nearly all of a large file is of its kind of report, and singles out none.
-    """
-    if len(verdicts) < _LARGE_FILE or (verdicts == _SUSPECT).mean() < _NEARLY_ALL:
-        return verdicts >= _SUSPECT
-    warn("Nearly all values of a BUFR file are marked as suspect. They are used all the same, so check their errors.")
-    return verdicts >= _BAD
+def _identifier(elements: pd.DataFrame, *names: str) -> pd.Series:
+    """Return each row's identifier of these elements, joined by hyphens, or '' if any of them is missing."""
+    parts = elements[list(names)].dropna()
+    texts = [parts[name].astype(str).str.strip().str.removesuffix(".0") for name in names]
+    joined = texts[0].str.cat(texts[1:], sep="-") if len(texts) > 1 else texts[0]
+    return joined.where(texts[-1] != "", "").reindex(elements.index, fill_value="")
 
 
 def _stations(elements: pd.DataFrame) -> pd.Series:
-    """Return each row's station: its WMO number of five digits, or else its first call sign, or else ''."""
+    """Return each row's station: its WMO number of five digits, or else the first other identifier that it has."""
     has_number = elements["stationNumber"].notna() & elements["blockNumber"].notna()
     wmo_number = (1000 * elements["blockNumber"] + elements["stationNumber"]).map("{:05.0f}".format)
     stations = wmo_number.where(has_number, "").astype(str)
-    for name in _CALL_SIGNS:
-        call_signs = elements[name].astype(object).fillna("").astype(str).str.strip()
-        stations = stations.where(stations != "", call_signs)
+    for names in (*zip(_CALL_SIGNS), _WIGOS, _NATIONAL_NUMBER):
+        stations = stations.where(stations != "", _identifier(elements, *names))
+    is_aircraft = elements["type"] == "aircraft"  # the site in its report is that of the receiver
+    for name in _SITE_NAMES:
+        stations = stations.where(is_aircraft | (stations != ""), _identifier(elements, name))
     return stations
 
 
@@ -292,23 +297,21 @@ def _pressures(elements: pd.DataFrame) -> pd.Series:
 
 def _table(rows: list[dict[str, Any]]) -> pd.DataFrame:
     """Turn the rows of a file's elements into a long table with the standard columns."""
-    columns = {"variable", "value", "type", "verdict", *_OF_A_REPORT.values(), *_OF_A_FLIGHT_LEVEL}
+    verdicts = "verdict", "verdict_on_level", "verdict_on_place"
+    columns = {"variable", "value", "units", "type", *verdicts, *_OF_A_REPORT.values(), *_OF_A_FLIGHT_LEVEL}
     elements = pd.DataFrame(rows).reindex(columns=sorted(columns))
     variable = elements["variable"]
-    is_direction = variable == names.DIRECTION
-    has_no_direction = is_direction & (elements["value"] == 0)  # calm, or variable; north is 360
-    is_wind = is_direction | (variable == names.SPEED)
-    is_wind_while_rolling = is_wind & (elements["aircraftRollAngleQuality"] == 1)
+    has_no_direction = (variable == DIRECTION) & (elements["value"] == 0)  # calm, or variable; north is 360
 
     pressure = _pressures(elements)
     height = elements["geopotentialHeight"].fillna(elements["geopotential"] / GRAVITY).fillna(elements["height"])
-    barometer = elements["barometer"].where(variable == names.PRESSURE)
+    barometer = elements["barometer"].where(variable == PRESSURE)
     clock = elements[list(_CLOCK)].astype(float).fillna({"minute": 0, "second": 0})
     return pd.DataFrame(
         {
             "variable": variable,
             "value": elements["value"].mask(has_no_direction),
-            "units": variable.map(names.QUANTITIES),
+            "units": elements["units"],
             "latitude": elements["latitude"] + elements["latitudeDisplacement"].fillna(0),
             "longitude": elements["longitude"] + elements["longitudeDisplacement"].fillna(0),
             "pressure": pressure.fillna(NO_PRESSURE).mask(elements["type"].isin(_SURFACE_TYPES)),
@@ -317,7 +320,7 @@ def _table(rows: list[dict[str, Any]]) -> pd.DataFrame:
             "time": pd.to_datetime(clock, errors="coerce"),
             "station": _stations(elements),
             "type": elements["type"],
-            SOURCE_STATUS: flagged(_is_condemned(elements["verdict"]) | is_wind_while_rolling),
+            SOURCE_STATUS: flagged(bufr_marks.is_condemned(elements)),
         }
     )
 
@@ -334,37 +337,71 @@ def _category(eccodes: Any, message: Any) -> int:
     return category
 
 
-def _read_messages(eccodes: Any, path: Path) -> tuple[list[dict[str, Any]], Counter[int]]:
-    """Return the rows of a file's messages of the known types, and how many messages it has of each data category."""
-    rows: list[dict[str, Any]] = []
-    message_counts: Counter[int] = Counter()
-    keys_by_layout: _KeysByLayout = {}
+@dataclass
+class _Contents:
+    """A _Contents holds what has been read of a file, and what has been passed over."""
+
+    rows: list[dict[str, Any]] = field(default_factory=list)
+    message_count: int = 0
+    unread_messages: Counter[str] = field(default_factory=Counter)  # by what they hold
+    unread_elements: dict[str, None] = field(default_factory=dict)  # of the messages that were read, in order
+
+    def add(self, decoder: Decoder, message: Any) -> None:
+        """Read the next message."""
+        category = _category(decoder.eccodes, message)
+        if category not in _TYPES:
+            self.unread_messages[f"{_OTHER_CATEGORIES.get(category, 'other data')} (data category {category})"] += 1
+            return
+        is_new_template = decoder.unpack(message)
+        rows = list(_rows(decoder, message, _TYPES[category]))
+        self.rows += rows
+        if is_new_template or not rows:
+            quantities, _ = _elements_of_type(_TYPES[category])
+            others = decoder.measurements(message, but=quantities)
+            if rows:
+                self.unread_elements |= dict.fromkeys(others)
+            elif others:
+                self.unread_messages[_listed(others)] += 1
+
+
+def _listed(names: list[str]) -> str:
+    """Join the first few of some names, and say how many more there are."""
+    more = f" and {len(names) - _MOST_SHOWN} more" if len(names) > _MOST_SHOWN else ""
+    return ", ".join(names[:_MOST_SHOWN]) + more
+
+
+def _read_messages(eccodes: Any, path: Path) -> _Contents:
+    """Read all the messages of a file."""
+    contents = _Contents()
+    decoder = Decoder(eccodes, convertible={*_SURFACE, *_ALOFT, "timePeriod"})
     with path.open("rb") as file:
         try:
             while (message := eccodes.codes_bufr_new_from_file(file)) is not None:
                 try:
-                    category = _category(eccodes, message)
-                    if category in _TYPES:
-                        rows.extend(_rows(eccodes, message, _TYPES[category], keys_by_layout))
-                    message_counts[category] += 1
+                    contents.add(decoder, message)
                 finally:
                     eccodes.codes_release(message)
+                contents.message_count += 1
         except eccodes.CodesInternalError as error:
             raise InputError(
-                f"message {message_counts.total() + 1} cannot be decoded ({error}). It may be cut short, or need local "
+                f"message {contents.message_count + 1} cannot be decoded ({error}). It may be cut short, or need local "
                 "tables, as NCEP's PrepBUFR does. Convert that to IODA."
             ) from None
-    return rows, message_counts
+    return contents
 
 
 def read_bufr(path: Path) -> pd.DataFrame:
-    """Read a BUFR file as a long table. Messages of other kinds are passed over, or refused if there is no other."""
-    eccodes = optional("eccodes", "bufr", "reading BUFR")
-    rows, message_counts = _read_messages(eccodes, path)
-    unread = sorted(set(message_counts) - set(_TYPES))
-    if unread:
-        reason = f"of the data categories {unread}. Only surface, upper-air and aircraft reports are read"
-        if not rows:
-            raise InputError(f"its messages are {reason}.")
-        warn(f"{path}: {sum(message_counts[category] for category in unread)} messages are {reason}.")
-    return _table(rows) if rows else pd.DataFrame(columns=["variable", "value"])
+    """Read a BUFR file as a long table. What is not read is named in a warning, or refused if there is nothing else."""
+    contents = _read_messages(optional("eccodes", "bufr", "reading BUFR"), path)
+    if contents.unread_messages:
+        held = "; ".join(f"{count} with {what}" for what, count in contents.unread_messages.most_common(_MOST_SHOWN))
+        reason = (
+            f"{contents.unread_messages.total()} of its {contents.message_count} messages are not read: {held}. Only "
+            "the temperature, dew point, wind, pressure and height of surface, upper-air and aircraft reports are."
+        )
+        if not contents.rows:
+            raise InputError(reason)
+        warn(f"{path}: {reason}")
+    if contents.unread_elements:
+        warn(f"Of the reports in BUFR, these elements are not read: {_listed(list(contents.unread_elements))}.")
+    return _table(contents.rows) if contents.rows else pd.DataFrame(columns=["variable", "value"])

@@ -4,9 +4,10 @@ import numpy as np
 
 from hybridvar.arrays import Array
 
-SOURCE_STATUS = "source_status"  # a column with the status that the file itself gives a row: one of the next two, or ''
+SOURCE_STATUS = "source_status"  # a column with the status that its file gives a row: one of the next three, or ''
 FLAGGED = "flagged"
 DUPLICATE = "duplicate"
+NO_DIRECTION = "variable"  # of the direction of a variable wind, whose speed counts alone
 ALTITUDE = "height_above_sea_level"  # a column, in m, that places a report which has no pressure
 SOURCE = "_source"  # a column with the number of the table that a row came from
 NO_PRESSURE = 0.0  # of a report from off the ground that has none: it is then rejected, not put at the surface

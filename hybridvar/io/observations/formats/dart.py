@@ -5,6 +5,7 @@ Each record starts with its copies, such as the observed value and the prior mem
 """
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,9 +14,10 @@ import pandas as pd
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError
-from hybridvar.io import names
 from hybridvar.io.observations.formats.columns import ALTITUDE, NO_PRESSURE, SOURCE_STATUS, WORST_GOOD_MARK, flagged
+from hybridvar.io.observations.statements import STATEMENTS, Statement
 from hybridvar.io.text import read_bytes, read_text
+from hybridvar.quantities import PRESSURE, SI, TEMPERATURE, Medium, coded, medium_of
 
 _MISSING = -888888.0
 _EPOCH = np.datetime64("1601-01-01", "us")
@@ -26,27 +28,20 @@ _LINKS = 3  # from a record to others, after its copies and marks
 _LOCATION_SIZE = 4  # a longitude, a latitude, a level and its kind
 _DEFINITION_SIZE = _LOCATION_SIZE + 4  # and then a type, seconds, days and a variance
 # The kinds of vertical coordinate.
+_UNDEFINED = -2  # as for a value of a whole column
 _SURFACE = -1
 _PRESSURE = 2
-_HEIGHT = 3
+_HEIGHT = 3  # or a depth, in the sea or the soil
 _LAST_GOOD = 3  # of DART's own quality control: assimilated or evaluated, with or without a posterior
 _IN_THE_AIR = re.compile(  # platforms whose temperature and pressure are the air's, and not the sea's or the soil's
     r"RADIOSONDE|DROPSONDE|AIRCRAFT|AIREP|ACARS|T?AMDAR|FLIGHT_LEVEL|PROFILER|PILOT|SAT(EM)?|AIRS|ATOV|BOGUS|MESONET"
     r"|METAR|SYNOP|SHIP|BUOY|(LAND|MARINE)_SFC|"
 )
 _AT_THE_SURFACE = re.compile(r"METAR|SYNOP|SHIP|BUOY|MESONET|_SFC|SURFACE|_(?:2|10)_METER")
-_OF_THE_AIR = {  # quantities that are the air's on any platform
-    "DEWPOINT": names.DEW_POINT,
-    "SPECIFIC_HUMIDITY": "specific_humidity",
-    "VIRTUAL_TEMPERATURE": "virtual_temperature",
-    "GEOPOTENTIAL_HGT": "geopotential_height",
-    "GEOPOTENTIAL_HEIGHT": "geopotential_height",
-    "U_WIND_COMPONENT": names.U,
-    "V_WIND_COMPONENT": names.V,
-    "U_10_METER_WIND": names.U,
-    "V_10_METER_WIND": names.V,
-    "SURFACE_PRESSURE": names.PRESSURE,
-}
+_IN_THE_SEA = re.compile(r"ARGO|FLOAT|DRIFTER|GLIDER|MOORING|ADCP|BOTTLE|[XT]?CTD|STD|[XMD]BT|APB|DOPPLER|FERRYBOX")
+_IN_THE_SOIL = re.compile(r"(?:^|_)SOIL_")
+_OF_THE_AIR = {str(code): name for code, name in coded("dart air").items()}  # on any platform
+_OF_THE_SEA = {str(code): name for code, name in coded("dart sea").items()}
 _PLATFORM_AND_QUANTITY = re.compile(rf"(?:(.*?)_)??({'|'.join(_OF_THE_AIR)}|TEMPERATURE|PRESSURE)(?:_2_METER)?")
 _HEADER = re.compile(
     r"\s*obs_sequence\s+obs_(?:type|kind)_definitions\s+\d+(?P<types>.*?)"
@@ -157,8 +152,29 @@ def _variable(type_name: str) -> str:
     if not _IN_THE_AIR.fullmatch(platform):
         return type_name
     if measured == "TEMPERATURE":
-        return type_name if type_name == "TEMPERATURE" else names.TEMPERATURE  # alone, it does not say of what
-    return names.PRESSURE if _AT_THE_SURFACE.search(type_name) else type_name
+        return type_name if type_name == "TEMPERATURE" else TEMPERATURE  # alone, it does not say of what
+    return PRESSURE if _AT_THE_SURFACE.search(type_name) else type_name
+
+
+def _of_the_sea(type_names: Collection[str]) -> dict[str, str]:
+    """Return the standard name of each of a file's types that is of the sea.
+
+    A temperature is if its platform is in the water, or if it names none and the file has other types of the sea.
+    """
+    standard_names = {}
+    for type_name in type_names:
+        for code, standard_name in _OF_THE_SEA.items():
+            is_ambiguous = code == "TEMPERATURE" and not _IN_THE_SEA.fullmatch(type_name.removesuffix(f"_{code}"))
+            if f"_{type_name}".endswith(f"_{code}") and not is_ambiguous:
+                standard_names[type_name] = standard_name
+    if standard_names and "TEMPERATURE" in type_names:
+        standard_names["TEMPERATURE"] = _OF_THE_SEA["TEMPERATURE"]
+    return standard_names
+
+
+def _statement(standard_name: str) -> Statement:
+    """Return what a type of the sea is. Its temperatures are in °C, and anything else is in its model's units."""
+    return Statement(meaning=standard_name, units="degC" if SI[standard_name] == "K" else "")
 
 
 def _table(definitions: Array, types: dict[int, str], value: Array, is_bad: Array) -> pd.DataFrame:
@@ -168,25 +184,33 @@ def _table(definitions: Array, types: dict[int, str], value: Array, is_bad: Arra
     variable = type_name.map({name: _variable(name) for name in type_name.unique()})
 
     at_the_surface = (level_kind == _SURFACE) | type_name.str.contains(_AT_THE_SURFACE).to_numpy(bool)
+    of_the_sea = _of_the_sea(type_name.unique().tolist())
+    is_below = (type_name.isin(list(of_the_sea)) | type_name.str.contains(_IN_THE_SOIL)).to_numpy(bool)
+    has_depth = is_below & (level_kind == _HEIGHT) & ~at_the_surface & np.isfinite(level)
+    has_no_level = (level_kind == _UNDEFINED) & (variable.map(medium_of) != Medium.AIR).to_numpy()
     pressure_aloft = np.where((level_kind == _PRESSURE) & (level > 0), level, NO_PRESSURE)
     is_dated = (seconds < _MOST_SECONDS) & (days < _MOST_DAYS)
     since_epoch = np.where(is_dated, days * _SECONDS_IN_A_DAY + seconds, np.nan).astype("timedelta64[s]")
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {
             "variable": variable,
             "value": value,
             "error": np.sqrt(np.where(variance > 0, variance, np.nan)),
-            "units": variable.map(names.QUANTITIES).fillna(""),
+            "units": variable.map(SI).fillna(""),
             "latitude": np.degrees(latitude),
             "longitude": np.degrees(longitude),
-            "pressure": np.where(at_the_surface, np.nan, pressure_aloft),
+            "pressure": np.where(at_the_surface | has_depth | has_no_level, np.nan, pressure_aloft),
             "elevation": np.where(at_the_surface & np.isin(level_kind, [_SURFACE, _HEIGHT]), level, np.nan),
-            ALTITUDE: np.where(~at_the_surface & (level_kind == _HEIGHT), level, np.nan),
+            ALTITUDE: np.where(~at_the_surface & ~has_depth & (level_kind == _HEIGHT), level, np.nan),
             "time": _EPOCH + since_epoch,
             "type": type_name,
             SOURCE_STATUS: flagged(is_bad | ~is_dated),
         }
     )
+    if has_depth.any():  # most converters count it downwards, and those for some models upwards
+        table["depth"] = np.where(has_depth, np.abs(level), np.nan)
+    table.attrs[STATEMENTS] = {name: _statement(standard_name) for name, standard_name in of_the_sea.items()}
+    return table
 
 
 def read_sequence(path: Path) -> Sequence:

@@ -8,38 +8,25 @@ import pandas as pd
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, optional, warn
-from hybridvar.io import names
 from hybridvar.io.observations.formats.columns import ALTITUDE, NO_PRESSURE, SOURCE_STATUS, flagged
+from hybridvar.io.observations.statements import STATEMENTS, Statement
+from hybridvar.quantities import DIRECTION, GEOPOTENTIAL, PRESSURE, RELATIVE, SI, SPEED, coded, quantity
 from hybridvar.units import GRAVITY
 
 # The quantity of each varno, aloft and at the surface.
-_ALOFT = {
-    1: "geopotential",
-    2: names.TEMPERATURE,
-    3: names.U,
-    4: names.V,
-    7: "specific_humidity",
-    29: "relative_humidity",
-    59: names.DEW_POINT,
-    111: names.DIRECTION,
-    112: names.SPEED,
-}
-_SURFACE = {
-    39: names.TEMPERATURE,
-    40: names.DEW_POINT,
-    41: names.U,
-    42: names.V,
-    58: "relative_humidity",
-    110: names.PRESSURE,
-}
+_ALOFT = coded("odb aloft")
+_SURFACE = coded("odb surface")
 _BY_VARNO = {"varno_1": _ALOFT[1], "varno_29": _ALOFT[29]}  # further keys under which the user may give units
 _REQUIRED = "varno", "obsvalue", "lat", "lon"
 _MISSING = 2147483647  # with either sign
 
 # The kinds of vertical coordinate.
-_PRESSURE = 1
+_PRESSURES = 1, 11, 13, 15  # Pa: measured, derived, of a cloud's top, and of a model's level
 _GEOPOTENTIAL = 2
-_CHANNELS = 3, 4
+_TANGENT_HEIGHT = 14  # m
+_DEPTH = 10  # m
+_NO_LEVELS = 3, 4, 7, 8, 9, 12  # a channel, by number, wavelength or frequency; or the number of an ambiguous wind
+_AT_SEA_LEVEL = 0  # of the codes for the pressure in a SYNOP
 _LAND_OR_SEA = 1, 4  # kinds of report: SYNOP and buoys
 _ACTIVE = 0b0001  # of a status
 _NOT_ACTIVE = 0b1110  # of a status: passive, rejected or blacklisted
@@ -99,13 +86,13 @@ def _units(variable: pd.Series, value: pd.Series, pressure: pd.Series, given: Ma
     ODB holds no units, and the Met Office has varno 1 in m and varno 29 in %. The values settle that where they can,
     and otherwise the units that the user has `given`.
     """
-    users_units = {_BY_VARNO.get(key.lower()) or names.quantity(key): unit for key, unit in given.items()}
-    is_geopotential = variable == "geopotential"
+    users_units = {_BY_VARNO.get(key.lower()) or quantity(key): unit for key, unit in given.items()}
+    is_geopotential = variable == GEOPOTENTIAL
     evident_units = {
-        "geopotential": _evident_geopotential_unit(value[is_geopotential], pressure[is_geopotential]),
-        "relative_humidity": _evident_humidity_unit(value[variable == "relative_humidity"]),
+        GEOPOTENTIAL: _evident_geopotential_unit(value[is_geopotential], pressure[is_geopotential]),
+        RELATIVE: _evident_humidity_unit(value[variable == RELATIVE]),
     }
-    units = dict(names.QUANTITIES)
+    units = dict(SI)
     for name, evident in evident_units.items():
         si_unit = units[name]
         if evident not in (None, si_unit) and name not in users_units:
@@ -121,10 +108,10 @@ def _is_at_the_surface(odb: pd.DataFrame, variable: pd.Series, level: pd.Series,
     which is also at the surface if it has no level, or a channel in place of one.
     """
     varno = _numbers(odb, "varno")
-    is_speed_or_direction = variable.isin([names.SPEED, names.DIRECTION])
+    is_speed_or_direction = variable.isin([SPEED, DIRECTION])
     is_not_known_aloft = ~varno.isin(list(_ALOFT))
     from_land_or_sea = _numbers(odb, "obstype").isin(_LAND_OR_SEA)
-    has_no_level = level.isna() | level_kind.isna() | level_kind.isin(_CHANNELS)
+    has_no_level = level.isna() | level_kind.isna() | level_kind.isin(_NO_LEVELS)
     by_report = (is_speed_or_direction | is_not_known_aloft) & from_land_or_sea
     return varno.isin(list(_SURFACE)) | by_report | (is_not_known_aloft & has_no_level)
 
@@ -167,11 +154,12 @@ def read_odb(path: Path, units: Mapping[str, str] | None = None) -> pd.DataFrame
     level = _numbers(odb, "vertco_reference_1")
     level_kind = _numbers(odb, "vertco_type")
     at_the_surface = _is_at_the_surface(odb, variable, level, level_kind)
-    pressure = level.where(level_kind == _PRESSURE, NO_PRESSURE).fillna(NO_PRESSURE)
-    has_height = level_kind == _GEOPOTENTIAL
-    height = level / GRAVITY
+    has_depth = (level_kind == _DEPTH) & level.notna()
+    pressure = level.where(level_kind.isin(_PRESSURES), NO_PRESSURE).fillna(NO_PRESSURE)
+    height = (level / GRAVITY).where(level_kind == _GEOPOTENTIAL, level.where(level_kind == _TANGENT_HEIGHT))
     # A surface pressure may have been reduced to another height than the station's, which its level then gives.
-    elevation = _numbers(odb, "stalt").mask((variable == names.PRESSURE) & has_height, height)
+    elevation = _numbers(odb, "stalt").mask((variable == PRESSURE) & (_numbers(odb, "ppcode") == _AT_SEA_LEVEL), 0)
+    elevation = elevation.mask((variable == PRESSURE) & height.notna(), height)
 
     table = pd.DataFrame(
         {
@@ -181,9 +169,9 @@ def read_odb(path: Path, units: Mapping[str, str] | None = None) -> pd.DataFrame
             "units": _units(variable, observed, pressure, units or {}),
             "latitude": _numbers(odb, "lat"),
             "longitude": _numbers(odb, "lon"),
-            "pressure": pressure.mask(at_the_surface),
+            "pressure": pressure.mask(at_the_surface | has_depth),
             "elevation": elevation,
-            ALTITUDE: height.where(has_height & ~at_the_surface),
+            ALTITUDE: height.mask(at_the_surface),
             "time": _times(odb),
             "station": odb.get("statid", ""),
             "type": report_type.map("{:.0f}".format).replace("nan", ""),
@@ -193,4 +181,8 @@ def read_odb(path: Path, units: Mapping[str, str] | None = None) -> pd.DataFrame
     )
     if "fg_depar" in odb:
         table["fg_depar"] = _numbers(odb, "fg_depar")
+    if has_depth.any():
+        table["depth"] = level.where(has_depth)
+    # The sea's variables go by their number, unless the fields have their quantity.
+    table.attrs[STATEMENTS] = {f"varno_{code}": Statement(meaning=name) for code, name in coded("odb sea").items()}
     return table

@@ -1,37 +1,33 @@
-"""Read HIRLAM's vobs text, from version 4. A file has a block of surface stations, and then one of soundings."""
+"""Read HIRLAM's vobs text. A file has a block of surface stations, and then one of soundings."""
 
 import re
-from collections.abc import Iterator
+from collections import deque
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from hybridvar import quantities
 from hybridvar.errors import InputError, warn
 from hybridvar.io.text import read_text
 from hybridvar.observations.batch import bare_station
+from hybridvar.quantities import DIRECTION, PRESSURE, RELATIVE, SEA_LEVEL, SI, coded
 
 _MISSING = -99
-_FIRST_VERSION = 4  # that names its columns
+_NAMING_VERSION = 4  # the first that names its columns
 _PLACE_SIZE = 3  # a station has a latitude, a longitude and a height
 _HEADING_WORDS = 2  # the most on a line in the heading of a block
-_MEASURED = {  # the quantity and the unit of each column
-    "TT": (quantities.TEMPERATURE, "K"),
-    "TD": (quantities.DEW_POINT, "K"),
-    "RH": (quantities.RELATIVE, "%"),
-    "QQ": (quantities.SPECIFIC, "kg kg-1"),
-    "DD": (quantities.DIRECTION, "degree"),
-    "FF": (quantities.SPEED, "m s-1"),
-}
-_SURFACE = _MEASURED | {"PSS": (quantities.PRESSURE, "hPa"), "PS": (quantities.SEA_LEVEL, "hPa")}
-_ALOFT = _MEASURED | {"FI": (quantities.HEIGHT, "m")}
-_START = re.compile(r"\s*\d+[ \t]+\d+[ \t]+\d[ \t]*([\r\n]\s*\d+[ \t]*([\r\n]|$)|\s*$)")
+_QUANTITIES = {str(column): name for column, name in coded("vobs").items()}
+_UNITS = SI | {RELATIVE: "%", PRESSURE: "hPa", SEA_LEVEL: "hPa"}
+# The earlier versions have the first so many of these columns, at the surface and aloft.
+_OLD_SURFACE_COLUMNS = "NN", "DD", "FF", "TT", "RH", "PS", "PE", "QQ", "VI", "TD", "TX", "TN", "GG", "GX", "FX"
+_OLD_SOUNDING_COLUMNS = "PP", "FI", "TT", "RH", "DD", "FF", "QQ", "TD"
+_OLD_COLUMN_COUNTS = {0: (8, 7), 1: (10, 8), 2: (15, 8), 3: (15, 8)}
+_START = re.compile(r"\s*\d+[ \t]+\d+([ \t]+\d)?[ \t]*([\r\n]\s*\d+[ \t]*([\r\n]|$)|\s*$)")
 
 
 def is_vobs(start: bytes) -> bool:
-    """Tell whether a file starts as vobs does: with a line of two counts and a version, then one count or nothing."""
+    """Tell whether a file starts as vobs does: with a line of two or three counts, then one count or nothing."""
     return bool(_START.match(start.replace(b"\0", b"").decode("ascii", "ignore")))
 
 
@@ -48,16 +44,19 @@ class _Lines:
     def __init__(self, text: str) -> None:
         """Start before the first line of the text."""
         numbered = enumerate(text.split("\n"), 1)
-        self._remaining: Iterator[tuple[int, str]] = ((number, line) for number, line in numbered if line.strip())
+        self._remaining = deque((number, line) for number, line in numbered if line.strip())
         self.number = 0  # of the line that was read last
 
     def words(self, what: str) -> list[str]:
         """Read the next line as words. `what` says what it should hold, for the message if there is none."""
-        following = next(self._remaining, None)
-        if following is None:
+        if not self._remaining:
             raise InputError(f"ends after line {self.number}, where {what} should follow. Is it cut short?")
-        self.number, line = following
+        self.number, line = self._remaining.popleft()
         return line.split()
+
+    def width_after_next(self) -> int:
+        """Return how many words the line after the next has, or 0 if there is none."""
+        return len(self._remaining[1][1].split()) if len(self._remaining) > 1 else 0
 
     def numbers(self, words: list[str], count: int, what: str) -> list[float]:
         """Convert words of the line that was read last, which must be `count` numbers and hold `what`.
@@ -85,12 +84,14 @@ class _Lines:
         count = self.count("the number of columns")
         return [self.words("the name of a column")[0].upper() for _ in range(count)]
 
-    def station(self, values: int) -> _Record:
+    def station(self, values: int, has_height: bool = True) -> _Record:
         """Read the next line as a station: its name, its place, and this many values.
 
         Its number has as many zeros before it as its source gave it, so it is brought to WMO's five digits.
         """
         name, *words = self.words("a station")
+        if not has_height:
+            words.append(str(_MISSING))
         if name.isdecimal():
             name = bare_station(name).zfill(5)
         return _Record(name, self.numbers(words, _PLACE_SIZE + values, "a station"))
@@ -115,19 +116,23 @@ def _long_table(records: list[_Record], column_names: list[str], report_type: st
     elevation = numbers[:, 2]
     all_columns = numbers[:, _PLACE_SIZE:]
 
-    measured = _SURFACE if is_surface else _ALOFT
-    present = [name for name in measured if name in column_names]
+    has_values = np.isfinite(all_columns).any(axis=0)
+    unread = [name for name in np.array(column_names)[has_values] if name not in (*_QUANTITIES, "PP")]
+    if unread:
+        warn(f"Of the reports in vobs files, these columns are not read: {', '.join(unread)}.")
+
+    present = [name for name in _QUANTITIES if name in column_names]
     measurements = all_columns[:, [column_names.index(name) for name in present]]
     row, column = np.nonzero(np.isfinite(measurements))
     value = measurements[row, column]
-    variable, units = np.array([measured[name] for name in present], object).reshape(-1, 2)[column].T
-    has_no_direction = (variable == quantities.DIRECTION) & (value == 0)  # north is 360
+    variable = np.array([_QUANTITIES[name] for name in present], object)[column]
+    has_no_direction = (variable == DIRECTION) & (value == 0)  # north is 360
     pressure = np.nan if is_surface else np.nan_to_num(100 * all_columns[row, column_names.index("PP")])
     return pd.DataFrame(
         {
             "variable": variable,
             "value": np.where(has_no_direction, np.nan, value),
-            "units": units,
+            "units": pd.Series(variable).map(_UNITS),
             "latitude": latitude[row],
             "longitude": longitude[row],
             "pressure": pressure,
@@ -138,26 +143,61 @@ def _long_table(records: list[_Record], column_names: list[str], report_type: st
     )
 
 
-def _read_surface(lines: _Lines, count: int) -> pd.DataFrame:
+def _read_surface(lines: _Lines, count: int, column_names: list[str]) -> pd.DataFrame:
     """Read the block of `count` surface stations, as a long table."""
-    column_names = lines.column_names()
     records = [lines.station(len(column_names)) for _ in range(count)]
     return _long_table(records, column_names, "synop")
 
 
-def _read_soundings(lines: _Lines, count: int) -> pd.DataFrame:
+def _read_soundings(
+    lines: _Lines, count: int, level_count: int, column_names: list[str], has_heights: bool = True
+) -> pd.DataFrame:
     """Read the block of `count` soundings, as a long table. All of them have the same number of levels."""
-    level_count = lines.count("the number of levels")
-    column_names = lines.column_names()
     if "PP" not in column_names:
         raise InputError("its soundings have no column PP, for the pressure.")
     records = []
     for _ in range(count):
-        station, place = lines.station(values=0)
+        station, place = lines.station(values=0, has_height=has_heights)
         for _ in range(level_count):
             values = lines.numbers(lines.words("a level"), len(column_names), "a level")
             records.append(_Record(station, place + values))
     return _long_table(records, column_names, "temp")
+
+
+def _read_blocks(lines: _Lines, surface_count: int, sounding_count: int) -> list[pd.DataFrame]:
+    """Read the blocks of a file that names their columns."""
+    tables = [_read_surface(lines, surface_count, lines.column_names())]
+    if sounding_count:
+        level_count = lines.count("the number of levels")
+        tables.append(_read_soundings(lines, sounding_count, level_count, lines.column_names()))
+    return tables
+
+
+def _read_old_blocks(lines: _Lines, surface_count: int, sounding_count: int, version: int) -> list[pd.DataFrame]:
+    """Read the blocks of a file whose version settles their columns."""
+    if surface_count and lines.width_after_next() <= _HEADING_WORDS:
+        raise InputError(f"names its columns, though line 1 says that it is of version {version}, which does not.")
+    surface_width, sounding_width = _OLD_COLUMN_COUNTS[version]
+    level_count = lines.count("the number of levels")
+    surface = _read_surface(lines, surface_count, list(_OLD_SURFACE_COLUMNS[:surface_width]))
+    column_names = list(_OLD_SOUNDING_COLUMNS[:sounding_width])
+    return [surface, _read_soundings(lines, sounding_count, level_count, column_names, has_heights=version > 0)]
+
+
+def _counts(lines: _Lines) -> tuple[int, int, int]:
+    """Read the first line, and return the numbers of surface stations and of soundings, and the version.
+
+    A line of two numbers lacks that of the soundings, or else is of the first version, which has no number.
+    """
+    surface_count, *others = map(int, lines.words("the counts"))
+    if len(others) == 2:
+        return surface_count, others[0], others[1]
+    (second,) = others
+    words = lines.width_after_next()  # of the first station, or of the name of a column
+    is_of_first_version = words == 1 + _PLACE_SIZE + _OLD_COLUMN_COUNTS[0][0] or (
+        not surface_count and words == _PLACE_SIZE
+    )
+    return (surface_count, second, 0) if is_of_first_version else (surface_count, 0, second)
 
 
 def _time_in_name(path: Path) -> pd.Timestamp:
@@ -173,16 +213,13 @@ def _time_in_name(path: Path) -> pd.Timestamp:
 def read_vobs(path: Path) -> pd.DataFrame:
     """Read a vobs file as a long table, in which every report has the time that is in the file's name."""
     lines = _Lines(read_text(path))
-    surface_count, sounding_count, version = map(int, lines.words("the counts"))
-    if version < _FIRST_VERSION:
-        raise InputError(f"is a vobs file of version {version}, which does not name its columns. Only 4 and later do.")
+    surface_count, sounding_count, version = _counts(lines)
     if not (surface_count or sounding_count):
         lines.require_end(most_words=_HEADING_WORDS)
         return pd.DataFrame(columns=["variable", "value"])
-    tables = [_read_surface(lines, surface_count)]
-    if sounding_count:
-        tables.append(_read_soundings(lines, sounding_count))
-        lines.require_end()
+    if version < _NAMING_VERSION:
+        tables = _read_old_blocks(lines, surface_count, sounding_count, version)
     else:
-        lines.require_end(most_words=_HEADING_WORDS)
+        tables = _read_blocks(lines, surface_count, sounding_count)
+    lines.require_end(most_words=0 if sounding_count else _HEADING_WORDS)
     return pd.concat(tables, ignore_index=True).assign(time=_time_in_name(path))
