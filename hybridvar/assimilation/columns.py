@@ -4,8 +4,9 @@ H is the Jacobian of the reports through the forecast. The columns are taken to 
 control variable perturbed in all of them gives its part of every column's Jacobian.
 """
 
+import math
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +16,18 @@ from hybridvar.arrays import Array, Tensor, matrix_root
 from hybridvar.assimilation.departures import Departures, Forecast, departures_of
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.assimilation.sequential import Filtered, through_the_window, with_final_errors
+from hybridvar.covariance import Covariance
+from hybridvar.covariance.closed_form import Stencils
 from hybridvar.errors import DivergenceError, InputError, warn
 from hybridvar.filters.rescaling import clip
-from hybridvar.geometry import Points
+from hybridvar.geometry import Space
 from hybridvar.models.dynamics import Dynamics
 from hybridvar.observations import Observations
 from hybridvar.observations.errors import ObservationError
 
 _PROBE = 0.01  # of σ: the change in one column by which the model's coupling is tested
 _COUPLED = 0.01  # of that column's response: the most by which another column may respond
+_TOGETHER = 64  # points whose covariance is taken from its root at a time
 
 
 @jax.jit
@@ -37,6 +41,22 @@ def _differences(dynamics: Dynamics, state: Tensor, changes: Tensor) -> Tensor:
     """Return the true change in the trajectory for each change in its first state."""
     runs = jax.vmap(dynamics.trajectory)(jnp.concatenate([state[None], state + changes]))
     return runs[1:] - runs[0]
+
+
+def _within_columns(covariance: Covariance, space: Space, fields: Array) -> Array:
+    """Return a covariance among some fields within each column, as (ny, nx, fields, fields)."""
+    index = np.arange(space.grid.size)[:, None] + fields * space.grid.size  # (columns, fields)
+    shape = (*space.grid.shape, len(fields), len(fields))
+    forms = covariance.closed_forms
+    if forms is not None and all(len(form.scales) == 1 for form in forms):  # whose correlations are 1 in a column
+        stencils = Stencils.picking(space.points(index))
+        features = (form.corners(stencils).features.reshape(*index.shape, -1) for form in forms)
+        return np.reshape(sum(root @ root.swapaxes(1, 2) for root in features), shape)
+    blocks = []
+    for columns in np.array_split(index, min(math.ceil(index.size / _TOGETHER), len(index))):
+        matrix = covariance.among(space.points(columns)).reshape(*columns.shape, *columns.shape)
+        blocks.append(np.einsum("cfcg->cfg", matrix))
+    return np.concatenate(blocks).reshape(shape)
 
 
 def _require_errors_within_columns(error: ObservationError, column: Array) -> None:
@@ -58,14 +78,21 @@ class Columns:
     scheme: Scheme
     perturbation: float | None  # of each run, in σ; None for JAX's derivative
 
+    @cached_property
+    def _controls(self) -> Array:
+        """Return the fields that have a variance."""
+        return np.flatnonzero(self.scheme.static_variance)
+
+    @cached_property
+    def _covariances(self) -> Array:
+        """Return B among the control fields of each column, (ny, nx, controls, controls), which never changes."""
+        assert self.scheme.static is not None
+        return _within_columns(self.scheme.static, self.scheme.space, self._controls)
+
     def first_covariance(self, dynamics: Dynamics, state: Array) -> Array:
-        """Return B of one column, (fields, fields), which never changes. Warn if the model couples the columns."""
-        static = self.scheme.static
-        forms = static and static.closed_forms
-        if not (static and forms) or any(form.alike for form in forms):
-            raise InputError("method sekf needs static.variables with a sigma each, and no balance or similarity.")
-        fields, ny, nx = state.shape
-        covariance = static.among(Points(np.arange(fields), np.full(fields, ny // 2), np.full(fields, nx // 2)))
+        """Return the columns' mean B, (fields, fields). Warn if the model couples the columns."""
+        covariance = np.zeros((len(state), len(state)))
+        covariance[np.ix_(self._controls, self._controls)] = self._covariances.mean(axis=(0, 1))
         middle = (..., *(size // 2 for size in state.shape[1:]))
         change = np.zeros((1, *state.shape))
         change[middle] = _PROBE * np.sqrt(covariance.diagonal())
@@ -79,14 +106,13 @@ class Columns:
     def _responses(self, dynamics: Dynamics | None, state: Array, covariance: Array) -> Array:
         """Return the change in the trajectory for each column of B's root, (controls, times, fields, ny, nx)."""
         sigma = np.sqrt(covariance.diagonal())
-        controls = np.flatnonzero(sigma)
+        controls = self._controls
         steps = (self.perturbation or 1) * sigma[controls]
         changes = np.multiply.outer(np.eye(len(sigma))[controls] * steps[:, None], np.ones(state.shape[1:]))
         runs = np.asarray((_differences if self.perturbation else _tangents)(dynamics, state, changes))
         if not np.isfinite(runs).all():
             raise DivergenceError("the Jacobians of sekf are not finite. Try kalman.perturbation: 0.01.")
-        root = matrix_root(covariance[np.ix_(controls, controls)])
-        return np.tensordot(root / steps[:, None], runs, (0, 0))
+        return np.einsum("yxcd,ctfyx->dtfyx", matrix_root(self._covariances) / steps[:, None], runs)
 
     def _normal_equations(self, departures: Departures, responses: Array) -> tuple[Array, Array]:
         """Return I + GᵀG and Gᵀ R^−½ d of every column, with G = R^−½ H U. A report counts in its nearest column."""

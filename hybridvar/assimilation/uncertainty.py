@@ -5,7 +5,7 @@
 The last holds for independent errors. With correlated ones, the others also predict a part of the report's error.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
@@ -20,7 +20,6 @@ from hybridvar.assimilation.gain import Gain
 from hybridvar.assimilation.incremental import Problem
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.covariance import Covariance
-from hybridvar.errors import InputError
 from hybridvar.geometry import Grid, Points
 from hybridvar.observations.thinning import by_variable
 from hybridvar.variational import CostFunction
@@ -81,18 +80,32 @@ def _prior_variance(gain: Gain) -> Array | None:
     return variance
 
 
-def drawn(gain: Gain, draws: int, seed: int) -> tuple[Array, Array]:
-    """Return the variance of analyses from perturbed backgrounds and reports: on the grid, and of R^−½ H δx."""
+@dataclass(frozen=True)
+class Drawn:
+    """Drawn holds means over analyses of perturbed backgrounds and reports, whose errors are δx."""
+
+    variance: Array  # of δx, on the grid
+    influence: Array  # of each report: (H δx)_i (R⁻¹ H δx)_i
+    precision: Array  # (S⁻¹)_ii, which is the variance of z_i
+
+
+def drawn(gain: Gain, draws: int, seed: int) -> Drawn:
+    """Analyse so many random perturbations of the background and the reports."""
     scheme = gain.problem.scheme
-    on_grid = np.zeros(scheme.space.shape)
-    at_reports = np.zeros(gain.count)
+    error = gain.linear.R
+    variance = np.zeros(scheme.space.shape)
+    influence = np.zeros(gain.count)
+    precision = np.zeros(gain.count)
     for batch in gain.batches(draws):
         generators = (random_stream(seed, "analysis error", number) for number in range(batch.start, batch.stop))
         noise = np.stack([rng.standard_normal(gain.count + gain.linear.size) for rng in generators])
-        increments, observed = gain.analysed(noise[:, : gain.count], noise[:, gain.count :], _TOLERANCE)
-        on_grid += np.einsum("n...,n...->...", increments, increments)
-        at_reports += np.sum(observed**2, axis=0)
-    return on_grid / draws + _out_of_reach(scheme), at_reports / draws
+        of_reports = noise[:, : gain.count]
+        increments, observed = gain.analysed(of_reports, noise[:, gain.count :], _TOLERANCE)
+        variance += np.einsum("n...,n...->...", increments, increments)
+        whitened = observed.T.astype(float)
+        influence += np.sum(error.colour(whitened) * error.whiten_adjoint(whitened), axis=1)
+        precision += np.sum(error.whiten_adjoint(of_reports.T - whitened) ** 2, axis=1)
+    return Drawn(variance / draws + _out_of_reach(scheme), influence / draws, precision / draws)
 
 
 def sampling_error(draws: int) -> float:
@@ -100,8 +113,8 @@ def sampling_error(draws: int) -> float:
     return (2 * draws) ** -0.5 if draws else 0.0
 
 
-def _influence_among_neighbours(gain: Gain, drawn_influence: Array) -> Array:
-    """Estimate each report's influence from its neighbours. Then scale them to each variable's sum in the draws."""
+def _influence_among_neighbours(gain: Gain, drawn_influence: Array, is_independent: Array) -> Array:
+    """Estimate each independent report's influence from its neighbours, scaled to its variable's sum in the draws."""
     problem = gain.problem
     departures = problem.departures
     reports = replace(problem.observations, error=gain.linear.R.sigma, slot=np.zeros(gain.count, int))
@@ -111,7 +124,7 @@ def _influence_among_neighbours(gain: Gain, drawn_influence: Array) -> Array:
         precision[block.core] = scipy.linalg.inv(block.covariance, check_finite=False).diagonal()[: len(block.core)]
 
     odds = np.maximum(1 / precision - 1, 0)  # influence / (1 − influence)
-    for rows in by_variable(reports, np.arange(gain.count)):
+    for rows in by_variable(reports, np.flatnonzero(is_independent)):
 
         def excess(log_factor: float, rows: Array = rows) -> float:
             return np.sum(1 - 1 / (1 + odds[rows] * np.exp(log_factor)) - drawn_influence[rows])
@@ -119,6 +132,22 @@ def _influence_among_neighbours(gain: Gain, drawn_influence: Array) -> Array:
         if len(rows) >= _ENOUGH and excess(-2) < 0 < excess(2):
             odds[rows] *= np.exp(scipy.optimize.brentq(excess, -2, 2))
     return odds / (1 + odds)
+
+
+def _estimated_influence(gain: Gain, sample: Drawn, residual: Array) -> tuple[Array, Array]:
+    """Return each of many reports' influence, and its departure from the analysis of the others.
+
+    A report with an independent error goes by its neighbours. One whose error is correlated goes by the draws.
+    """
+    correlations = gain.problem.observations.correlations
+    is_independent = np.full(gain.count, True) if correlations is None else correlations.group < 0
+    influence = sample.influence
+    left_out = residual + influence * gain.linear.R.weigh(residual) / sample.precision
+    if is_independent.any():
+        by_neighbours = _influence_among_neighbours(gain, sample.influence, is_independent)
+        influence = np.where(is_independent, by_neighbours, influence)
+        left_out = np.where(is_independent, residual / (1 - by_neighbours), left_out)
+    return influence, left_out
 
 
 def _exact_influence(linear: LinearProblem, root: Array) -> tuple[Array, Array]:
@@ -157,22 +186,17 @@ def uncertainty(scheme: Scheme, forecast: Forecast, analysis: Analysis, draws: i
         problem = Problem(scheme.adapted(forecast.perturbations, forecast.shifted), forecast.whole, departures)
         gain = Gain(problem, problem.background)
     is_few = gain.count <= MOST_EXACT
-    if not is_few and gain.linear.R.decorrelation is not None:
-        raise InputError(
-            f"analysis_error cannot be used with observations.correlations beyond {MOST_EXACT:,} reports, where a "
-            "report's influence is estimated from neighbours whose errors must be independent. Thin the reports."
-        )
     is_affordable = is_few and gain.count * _work_of_an_increment(gain) <= _AFFORDABLE
     prior_variance = _prior_variance(gain) if is_affordable else None
 
     used = departures.used
     influence, left_out = np.full((2, len(departures.status)), np.nan)
     with one_blas_thread():
-        variance, drawn_influence = drawn(gain, draws, seed) if prior_variance is None else (prior_variance, None)
-        if not is_few:
-            assert drawn_influence is not None
-            influence[used] = _influence_among_neighbours(gain, drawn_influence)
-            left_out[used] = analysis.residual[used] / (1 - influence[used])
+        sample = drawn(gain, draws, seed) if prior_variance is None else None
+        variance = sample.variance if sample else prior_variance
+        assert variance is not None
+        if sample and not is_few:
+            influence[used], left_out[used] = _estimated_influence(gain, sample, analysis.residual[used])
         elif gain.count:
             root = np.asarray(whitening(gain.linear.innovation_covariance()))
             influence[used], left_out[used] = _exact_influence(gain.linear, root)

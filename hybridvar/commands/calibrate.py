@@ -73,9 +73,9 @@ def _ensembles(inputs: Inputs, calibration: Calibration) -> Iterator[Ensemble]:
 
 
 def _from_files(inputs: Inputs, calibration: Calibration) -> Iterator[Batch]:
-    """Yield the samples of each time in the files. They need a regular grid, pressure levels and no mask."""
+    """Yield the samples of each time in the files. They need a regular grid and no mask."""
     for layout, perturbations in inputs.samples(_ensembles(inputs, calibration)):
-        layout.space.require_plain("calibrate")
+        layout.space.grid.require_regular("calibrate")
         if layout.mask is not None:
             name = next(name for name in layout.space.names if layout.mask[layout.space.fields(name)].any())
             raise InputError(f"'{name}' is masked, so it has no spectrum. Fill the gaps, or set input.variables.")

@@ -18,6 +18,7 @@ from hybridvar.errors import InputError, warn
 from hybridvar.factories.localization import configured_taper, is_empirical
 from hybridvar.filters.rescaling import centred
 from hybridvar.geometry import Space
+from hybridvar.geometry.vertical import PRESSURE
 from hybridvar.io.fields.datasets import by_valid_time
 from hybridvar.io.fields.members import open_ensemble
 from hybridvar.io.store.covariance import field_coordinates
@@ -25,13 +26,15 @@ from hybridvar.io.store.covariance import field_coordinates
 
 def described(space: Space, statistics: Scores) -> xr.Dataset:
     """Return statistics as a dataset, with coordinates for the fields, levels and predictors that they run along."""
-    pressures = {"wind_level": space.pressure[leading_fields(space)]}
+    levels = {"wind_level": leading_fields(space)}
     if "t" in space.roles:
-        pressures["t_level"] = space.pressure[space.fields(space.roles["t"])]
+        levels["t_level"] = space.indices(space.roles["t"])
     coords: dict[str, tuple] = {"predictor": ("predictor", list(control_names(space).values()))}
-    for level_name, values in pressures.items():
+    for level_name, fields in levels.items():
+        coordinate = space.coordinate_of(fields[0]) if len(fields) else PRESSURE
+        attrs = {"units": "Pa"} if coordinate == PRESSURE else {"units": "m", "long_name": coordinate.name}
         for dimension in level_name, f"other_{level_name}":
-            coords[dimension] = dimension, values, {"units": "Pa"}
+            coords[dimension] = dimension, coordinate.value(space.pressure[fields]), attrs
     dataset = xr.Dataset(statistics, field_coordinates(space))
     return dataset.assign_coords({name: coord for name, coord in coords.items() if name in dataset.dims})
 
@@ -41,7 +44,7 @@ def diagnostics(config: Config, space: Space, by_lead: Mapping[float, Array], ma
 
     The configured localisation is shown with them. An empirical one comes from the shortest lead other than 0, if any.
     """
-    space.require_plain("diagnostics")
+    space.grid.require_regular("diagnostics")
     if mask is not None:
         warn("The perturbation diagnostics count masked points as zeros, which adds short waves to the spectra.")
     first_lead = min((lead for lead in by_lead if lead), default=0.0)

@@ -425,18 +425,8 @@ class Config(Section):
                 raise InputError(f"{section}.variables.{key}.length is missing, and has no default.")
 
     def _check_maps(self) -> None:
-        """Refuse a map of σ beside what needs one σ for the whole domain, and one that a model lacks."""
-        for key, variable, named in self.maps():
-            covariance = self.model_error if key.startswith("model_error") else self.static
-            obstacles = {
-                "method sekf, which has one covariance for all columns": variable and self.method == "sekf",
-                "balance, since a map on one variable would take its increment out of balance with the others": (
-                    variable and covariance and covariance.balance != "none"
-                ),
-            }
-            for obstacle, applies in obstacles.items():
-                if applies:
-                    raise InputError(f"{key} is a map, which cannot be used with {obstacle}.")
+        """Refuse a map that is to come from the fields of a model, which has none."""
+        for key, _, named in self.maps():
             if self.model and named.file is None:
                 raise InputError(f"{key}: a model has no field '{named.field}'. Name the map's file.")
 

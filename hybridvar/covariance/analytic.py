@@ -20,9 +20,12 @@ from hybridvar.covariance.static import Block, Route, StaticCovariance
 from hybridvar.covariance.vertical import vertical_root
 from hybridvar.errors import InputError, warn
 from hybridvar.geometry import Correlation, Similarity, Space, SpectralRoot
+from hybridvar.geometry.maps import Maps
 from hybridvar.geometry.traced import horizontal_roots
+from hybridvar.geometry.vertical import PRESSURE
 
 _ROUNDING = 1e-6  # the share of a variance by which balance may exceed it without a warning
+_LEAST_FACTOR = 1e-6  # of a map of σ, as a divisor
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,17 @@ class Statistics:
     length: Tensor  # of a Gaussian correlation
     vertical_length: float  # in ln(label)
     alike: tuple[Similarity, ...] = ()
+    factor: Maps | None = None  # on σ, by which the caller will multiply this variable's increment
+
+
+@dataclass(frozen=True)
+class _Balance:
+    """A _Balance holds how the geopotential moves wind and temperature, and what that leaves of their variances."""
+
+    geopotential: str  # its name
+    block: Block
+    remaining: Mapping[str, Array]  # by variable: the factor on its independent part
+    variance: Array  # by field: the mean of each variable that has no statistics, and so is purely balanced
 
 
 def analytic_covariance(
@@ -42,15 +56,16 @@ def analytic_covariance(
 
     `discard` is the share of the variance that a truncation may drop.
     """
-    groups = _by_similarities(space, statistics)
-    if balanced:
-        space.require_plain("balance")
-        if any(groups):
-            raise InputError("balance cannot be used with similarity.")
+    lengths = {_length_key(errors.length): errors.length for errors in statistics.values()}
+    shared_roots = {
+        key: horizontal_roots(space.grid, [Correlation(length)], discard)[0] for key, length in lengths.items()
+    }
+    roots = {name: shared_roots[_length_key(errors.length)] for name, errors in statistics.items()}
+    balance = _balance(space, statistics, roots, discard) if balanced else None
     parts = []
     variances = []
-    for similarities, group in groups.items():
-        covariance, variance = _separable(space, group, similarities, balanced, discard)
+    for similarities, group in _by_similarities(space, statistics).items():
+        covariance, variance = _separable(space, group, roots, similarities, balance, discard)
         parts.append(covariance)
         variances.append(variance)
     return reduce(add, parts), np.sum(variances, axis=0)
@@ -82,37 +97,46 @@ def _length_key(length: Tensor) -> Hashable:
     return id(length) if is_traced(length) else length
 
 
+def _vertical_modes(space: Space, name: str, errors: Statistics, discard: float) -> Array:
+    """Return the root (levels, modes) of a variable's vertical correlation."""
+    return vertical_root(space.vertical.positions[space.indices(name)], Correlation(errors.vertical_length), discard)
+
+
 def _separable(
-    space: Space, statistics: Mapping[str, Statistics], alike: tuple[Similarity, ...], balanced: bool, discard: float
+    space: Space,
+    statistics: Mapping[str, Statistics],
+    roots: Mapping[str, SpectralRoot],
+    alike: tuple[Similarity, ...],
+    balance: _Balance | None,
+    discard: float,
 ) -> tuple[Covariance, Array]:
     """Return the covariance σ(p) σ(p′) exp(−(ln p/p′)²/2ℓ²) exp(−r²/2L²) of each variable, and each field's variance.
 
     It is multiplied by the similarities `alike`. With balance, geopotential also moves wind and temperature, whose
     independent parts shrink so that σ stays the total.
     """
-    lengths = {_length_key(errors.length): errors.length for errors in statistics.values()}
-    shared_roots = {
-        key: horizontal_roots(space.grid, [Correlation(length)], discard)[0] for key, length in lengths.items()
-    }
-    roots = {name: shared_roots[_length_key(errors.length)] for name, errors in statistics.items()}
-
+    remaining = balance.remaining if balance else {}
     variance = np.zeros(space.shape[0])
     independent: dict[str, Route] = {}  # the part of each variable that is correlated with no other
     verticals = {}
     for name, errors in statistics.items():
         fields = space.indices(name)
-        vertical = vertical_root(space.vertical.positions[fields], Correlation(errors.vertical_length), discard)
-        independent[name] = Route(fields, errors.sigma[:, None] * vertical, roots[name].basis, np.ones((1, 1, 1)))
+        vertical = _vertical_modes(space, name, errors, discard)
+        scale = remaining.get(name, np.ones((1, 1, 1)))
+        independent[name] = Route(fields, errors.sigma[:, None] * vertical, roots[name].basis, scale)
         verticals[name] = vertical
         variance[fields] = np.nan if is_traced(errors.sigma) else errors.sigma**2
 
     blocks = []
-    if balanced:
-        blocks.append(_take_balanced_block(space, statistics, roots, independent, variance))
+    holds_balance = balance is not None and balance.geopotential in statistics
+    if balance and holds_balance:
+        del independent[balance.geopotential]
+        blocks.append(balance.block)
+        variance += balance.variance
     polar_blocks = _take_polar_blocks(space, statistics, roots, independent)
     blocks += polar_blocks.values()
-    for key, root in shared_roots.items():
-        routes = [route for name, route in independent.items() if _length_key(statistics[name].length) == key]
+    for root in dict.fromkeys(roots[name] for name in statistics):
+        routes = [route for name, route in independent.items() if roots[name] is root]
         if routes:
             blocks.append(_side_by_side(root, routes))
     covariance = modulated(jax.device_put(StaticCovariance(tuple(blocks), space.shape)), alike)
@@ -122,36 +146,48 @@ def _separable(
         errors = statistics[name]
         return Separable(errors.length, errors.sigma, verticals[name], sources=[[independent[name]], *polar])
 
-    variables = None if balanced else {name: separable(name) for name in statistics}
+    variables = None if holds_balance else {name: separable(name) for name in statistics}
     return described(covariance, StaticFormula(space, blocks, variables, alike)), variance
 
 
-def _take_balanced_block(
-    space: Space,
-    statistics: Mapping[str, Statistics],
-    roots: Mapping[str, SpectralRoot],
-    independent: dict[str, Route],
-    variance: Array,
-) -> Block:
-    """Return the block in which geopotential moves itself, wind and temperature, and take that out of `independent`.
-
-    A variable without statistics is purely balanced, and its mean variance is written into `variance`.
-    """
-    geopotential = space.roles.get("z")
-    if geopotential is None or geopotential not in independent:
+def _geopotential_for_balance(space: Space, statistics: Mapping[str, Statistics]) -> str:
+    """Return the name of the geopotential. Refuse a grid, levels or statistics for which balance does not hold."""
+    space.grid.require_regular("balance")
+    related = [space.roles[role] for role in ("z", "t") if role in space.roles] + [wind.u for wind in space.winds]
+    if any(space.variable(name).coordinate != PRESSURE for name in related):
+        raise InputError(
+            "balance cannot be used with levels of height or depth, since it holds on surfaces of constant pressure."
+        )
+    name = space.roles.get("z")
+    if name is None or name not in statistics:
         raise InputError("balance needs a static entry for geopotential or height. Name it as the role z.")
+    if statistics[name].factor or statistics[name].alike:
+        raise InputError(
+            f"balance cannot be used with a map of σ or a similarity for '{name}', since a factor that varies in space "
+            "does not commute with the derivative that gives the wind."
+        )
+    return name
+
+
+def _balance(
+    space: Space, statistics: Mapping[str, Statistics], roots: Mapping[str, SpectralRoot], discard: float
+) -> _Balance:
+    """Return the block in which geopotential moves itself, wind and temperature, with what it leaves to those."""
+    geopotential = _geopotential_for_balance(space, statistics)
     root = roots[geopotential]
-    geopotential_route = independent.pop(geopotential)
-    routes = [geopotential_route]
-    for name, (balanced, explained) in balanced_routes(space, root, geopotential_route.mixing).items():
-        if name in independent:
-            balanced_factor, independent_factor = _share_out(space, name, explained, statistics[name].sigma)
+    errors = statistics[geopotential]
+    mixing = errors.sigma[:, None] * _vertical_modes(space, geopotential, errors, discard)
+    routes = [Route(space.indices(geopotential), mixing, root.basis, np.ones((1, 1, 1)))]
+    remaining = {}
+    variance = np.zeros(space.shape[0])
+    for name, (balanced, explained) in balanced_routes(space, root, mixing).items():
+        if name in statistics:
+            balanced_factor, remaining[name] = _share_out(space, name, explained, statistics[name])
             balanced = [replace(route, scale=route.scale * balanced_factor) for route in balanced]
-            independent[name] = replace(independent[name], scale=independent_factor)
         else:
             variance[space.fields(name)] = space.grid.mean(explained)
         routes += balanced
-    return Block(root, tuple(routes))
+    return _Balance(geopotential, Block(root, tuple(routes)), remaining, variance)
 
 
 def _take_polar_blocks(
@@ -173,19 +209,21 @@ def _take_polar_blocks(
     return blocks
 
 
-def _share_out(space: Space, name: str, explained: Array, sigma: Array) -> tuple[Array, Array]:
+def _share_out(space: Space, name: str, explained: Array, errors: Statistics) -> tuple[Array, Array]:
     """Return the factors on a variable's balanced and independent parts that make their variances sum to σ².
 
-    `explained` (levels, ny, nx) is the variance of the balanced part, which is weakened where it exceeds σ².
+    `explained` (levels, ny, nx) is the variance of the balanced part, which is weakened where it exceeds σ². A map
+    of σ will multiply both parts, so the balanced one is divided by it here.
     """
-    share = explained / np.maximum(sigma**2, 1e-100)[:, None, None]
+    factor = np.maximum(errors.factor.on_grid(), _LEAST_FACTOR) if errors.factor else 1
+    share = explained / np.maximum(errors.sigma**2, 1e-100)[:, None, None] / factor**2
     if share.max() > 1 + _ROUNDING:
         warn(
             f"Balance alone would give '{name}' up to {np.sqrt(share.max()):.3g} times its σ, and exceeds it over "
             f"{space.grid.mean(share > 1).mean():.0%} of the domain, where the balance is "
             f"weakened to fit. Raise that σ, or lower the σ or raise the length of '{space.roles['z']}'."
         )
-    return 1 / np.sqrt(np.maximum(share, 1)), np.sqrt(np.maximum(1 - share, 0))
+    return 1 / (factor * np.sqrt(np.maximum(share, 1))), np.sqrt(np.maximum(1 - share, 0))
 
 
 def _side_by_side(root: SpectralRoot, routes: list[Route]) -> Block:

@@ -50,8 +50,10 @@ def _statistics(
         if isinstance(entry.sigma, Mapping) and not variable.pressure:
             raise InputError("sigma varies by level, but the variable is not on pressure levels, heights or depths.")
         variable_alone = Space(space.grid, [replace(variable, sigma=())])
+        factor = None
         if isinstance(entry.sigma, FieldMap):
-            sigma = settings.scale * split_sigma(config, space, name, entry.sigma)[0]
+            typical_sigma, factor = split_sigma(config, space, name, entry.sigma)
+            sigma = settings.scale * typical_sigma
         else:
             sigma = settings.scale * profile(entry.sigma, variable_alone)
         # Without a length the points are uncorrelated.
@@ -62,7 +64,7 @@ def _statistics(
         is_borrowed = variable.coordinate == PRESSURE and isinstance(settings.vertical_length, str)
         levels = space if is_borrowed else variable_alone
         depth = vertical_length(levels, settings.vertical_length, default=Static().vertical_length)
-    return Statistics(sigma, length, depth, alike)
+    return Statistics(sigma, length, depth, alike, factor)
 
 
 def static_statistics(
@@ -113,7 +115,7 @@ def _covariance(config: Config, space: Space, settings: Static, section: str) ->
             return _from_function(space, settings)
     if settings.file:
         with concerning(f"{section}.file"):
-            space.require_plain("a calibrated covariance")
+            space.grid.require_regular("a calibrated covariance")
             return berre_covariance(space, *read_covariance(settings.file, space), settings.scale)
     if settings.climatology and config.model:
         with concerning(f"{section}.climatology"):

@@ -97,7 +97,9 @@ class Mesh(Grid):
 
     def require_regular(self, what: str) -> NoReturn:
         """Refuse the feature named `what`, which needs rows and columns."""
-        raise InputError(f"{what} needs a regular grid, and cannot be used on a mesh or a list of points.")
+        raise InputError(
+            f"{what} needs a regular grid, since a mesh or a list of points has no rows, spectrum or derivatives."
+        )
 
     @property
     def row_scale(self) -> NoReturn:

@@ -13,7 +13,9 @@ from matplotlib.colors import Normalize
 from matplotlib.ticker import LogLocator
 
 from hybridvar.arrays import spread_out
-from hybridvar.geometry import Space
+from hybridvar.covariance.berre import leading_fields
+from hybridvar.geometry import Space, Variable
+from hybridvar.geometry.vertical import DEPTH, PRESSURE, Coordinate
 from hybridvar.report.maps import DIVERGING, Map, colour_bar, field_name
 from hybridvar.report.page import Section, legend_above, lines_of, panel_for_each, style
 from hybridvar.report.tables import with_units
@@ -78,21 +80,28 @@ def spectra_side_by_side(runs: Mapping[str, xr.Dataset]) -> Section:
     return Section.of("Variance spectra of the perturbations", figure, caption)
 
 
-def _draw_explained_variance(panel: Any, explained: xr.DataArray, has_levels: bool) -> None:
-    """Draw the share of one variable's variance that each predictor explains, and their total, against pressure."""
-    explained = explained.sortby("pressure")
-    pressure_hpa = explained["pressure"].fillna(0) / 100
+def _label_levels(panel: Any, coordinate: Coordinate) -> None:
+    """Name the levels along a panel's y axis, and let the highest be at the top."""
+    panel.set_ylabel(f"{coordinate.name} ({coordinate.units})")
+    if coordinate in (PRESSURE, DEPTH):
+        panel.invert_yaxis()
+
+
+def _draw_explained_variance(panel: Any, explained: xr.DataArray, variable: Variable) -> None:
+    """Draw the share of one variable's variance that each predictor explains, and their total, against its levels."""
+    levels = variable.coordinate.shown(np.array(variable.pressure or [0.0]))
+    explained = explained.isel(field=np.argsort(levels))
+    levels = np.sort(levels)
     for number, predictor in enumerate(explained["predictor"].values):
         share = explained.sel(predictor=predictor)
         if (share > 0).any():
-            panel.plot(100 * share, pressure_hpa, "o-", markersize=4, color=f"C{number}", label=f" {predictor}")
-    panel.plot(100 * explained.sum("predictor"), pressure_hpa, "kx--", markersize=4, label="total")
+            panel.plot(100 * share, levels, "o-", markersize=4, color=f"C{number}", label=f" {predictor}")
+    panel.plot(100 * explained.sum("predictor"), levels, "kx--", markersize=4, label="total")
     panel.set(title=str(explained["control"].values[0]), xlabel="variance explained (%)", xlim=(0, 100))
-    if has_levels:
-        panel.set_ylabel("pressure (hPa)")
+    if variable.pressure:
+        _label_levels(panel, variable.coordinate)
     else:
         panel.set_yticks([0], ["surface"])
-    panel.invert_yaxis()
     panel.legend(fontsize=7)
 
 
@@ -104,15 +113,17 @@ def _balance_sections(space: Space, structure: xr.Dataset) -> Iterator[Section]:
         return
     figure, axes = panel_for_each(balanced[:_MOST_VARIABLES])
     for panel, name in axes:
-        _draw_explained_variance(panel, explained[name], has_levels=bool(space.variable(name).pressure))
+        _draw_explained_variance(panel, explained[name], space.variable(name))
     caption = "By each regression. The rotational wind acts through the geopotential that is in balance with it."
     yield Section.of("Balance", figure, caption)
 
 
-def _draw_vorticity_correlation(panel: Any, structure: xr.Dataset, correlation: xr.DataArray, levels: Any) -> Any:
+def _draw_vorticity_correlation(
+    panel: Any, structure: xr.Dataset, correlation: xr.DataArray, levels: Any, units: str
+) -> Any:
     """Shade the vorticity's correlation with that at the middle level, by wavenumber, and return the image.
 
-    `correlation` is (bands, levels, levels), and `levels` is in hPa. The mean, and bands with no power, are left out.
+    `correlation` is (bands, levels, levels), and `levels` is in `units`. The mean and empty bands are left out.
     """
     is_rotational = structure["control"].str.startswith("rotational").values
     power = structure["spectrum"].isel(field=is_rotational).sum("field")
@@ -122,11 +133,11 @@ def _draw_vorticity_correlation(panel: Any, structure: xr.Dataset, correlation: 
     with_middle = correlation.where(power > _NOISE_SHARE * power.max())[1:, middle]
     wavenumbers = np.arange(1, correlation.sizes["band"])
     image = panel.pcolormesh(wavenumbers, levels, with_middle.T, **_CORRELATION_COLOURS)
-    panel.set(title=f"vorticity with that at {float(levels[middle]):.0f} hPa", xlabel="total wavenumber")
+    panel.set(title=f"vorticity with that at {float(levels[middle]):.0f} {units}", xlabel="total wavenumber")
     return image
 
 
-def _vertical_correlation_sections(structure: xr.Dataset) -> Iterator[Section]:
+def _vertical_correlation_sections(space: Space, structure: xr.Dataset) -> Iterator[Section]:
     """Yield a section on the vertical correlations of temperature and vorticity, if any has more than one level."""
     possible = "temperature_correlation", "temperature_pressure_correlation", "vorticity_correlation"
     names = [name for name in possible if name in structure and structure[name].size > 1]
@@ -136,19 +147,21 @@ def _vertical_correlation_sections(structure: xr.Dataset) -> Iterator[Section]:
     for panel, name in axes:
         level_dims = [dim for dim in structure[name].dims if dim != "band"]
         correlation = structure[name].sortby(level_dims)
-        levels = correlation[correlation.dims[-1]] / 100
+        is_of_wind = name == "vorticity_correlation"
+        fields = leading_fields(space) if is_of_wind else space.indices(space.roles["t"])
+        coordinate = space.coordinate_of(fields[0])
+        levels = np.sort(coordinate.shown(space.pressure[fields]))
         image = None
         if name == "temperature_correlation":
             image = panel.pcolormesh(levels, levels, correlation, **_CORRELATION_COLOURS)
-            panel.set(title="unbalanced temperature", xlabel="pressure (hPa)")
+            panel.set(title="unbalanced temperature", xlabel=f"{coordinate.name} ({coordinate.units})")
         elif name == "temperature_pressure_correlation":
             panel.plot(correlation, levels, "o-", markersize=4)
             panel.axvline(0, color="0.6", linewidth=0.5)
             panel.set(title="unbalanced temperature with unbalanced ps", xlabel="correlation", xlim=(-1, 1))
         else:
-            image = _draw_vorticity_correlation(panel, structure, correlation, levels)
-        panel.set_ylabel("pressure (hPa)")
-        panel.invert_yaxis()
+            image = _draw_vorticity_correlation(panel, structure, correlation, levels, coordinate.units)
+        _label_levels(panel, coordinate)
         colour_bar(image, panel, "correlation")
     yield Section.of("Vertical correlations", figure, "Unbalanced: what the regressions on wind and height leave.")
 
@@ -187,7 +200,7 @@ def structure_sections(space: Space, structure: xr.Dataset) -> list[Section]:
     """Return the sections on spectra, balance and vertical correlations, and for an ensemble on spread and noise."""
     sections = [_spectra_section(space, structure)]
     sections += _balance_sections(space, structure)
-    sections += _vertical_correlation_sections(structure)
+    sections += _vertical_correlation_sections(space, structure)
     if "spread" in structure:
         sections += [_spread_section(space, structure, name) for name in space.names[:_MOST_VARIABLES]]
         sections.append(_sampling_noise_section(space, structure))

@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import hybridvar as hv
+from hybridvar.assimilation import uncertainty
 from hybridvar.observations import correlations
 from tests import scattered as s
 from tests.cases import RADIUS
@@ -230,3 +231,13 @@ def test_optimal_interpolation_in_single_precision_is_the_dense_update(tmp_path)
     result = network.analyse("method=oi", "solver={precision: single, tolerance: 1e-4}")
     assert s.misfit(result.increment["t2m"], network.gain(network.static) @ network.d) < 1e-3
     assert result.summary["converged"]
+
+
+@pytest.mark.long
+def test_beyond_the_exact_limit_the_influence_of_correlated_reports_comes_from_the_draws(tmp_path, monkeypatch):
+    network = Network("ring", tmp_path)
+    exact = network.analyse("analysis_error=true").feedback  # which another test holds to the dense formulas
+    monkeypatch.setattr(uncertainty, "MOST_EXACT", 10)
+    estimated = network.analyse("analysis_error=true", "error_draws=5000").feedback
+    assert np.abs(estimated["influence"] - exact["influence"]).max() < 3 * np.sqrt(2 / 5000)
+    assert s.misfit(estimated["loo_depar"], exact["loo_depar"]) < 0.05

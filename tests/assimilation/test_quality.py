@@ -306,3 +306,31 @@ def test_check_takes_the_simplified_ekf_with_a_model_that_has_no_derivative(tmp_
     }
     (tmp_path / "own.yaml").write_text(yaml.safe_dump(config))
     assert len(hv.check(tmp_path / "own.yaml").table)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("kind", ["map", "function"])
+def test_the_simplified_ekf_takes_each_columns_own_covariance(kind, tmp_path):
+    sigma = np.linspace(0.5, 2, 8)
+    xr.Dataset({"sigma": ("x", sigma)}, {"x": np.arange(8)}).to_netcdf(tmp_path / "map.nc")
+    (tmp_path / "own.py").write_text(
+        "import hybridvar as hv, numpy as np\n"
+        "def build():\n"
+        "    space = hv.Space(hv.ring(8), [hv.Variable('c')])\n"
+        "    return hv.Model(space, lambda state: state, lambda rng: rng.standard_normal(space.shape), settle=1)\n"
+        "def root(space):\n"
+        "    return hv.square_root(lambda control: (np.linspace(0.5, 2, 8) * control).reshape(space.shape), 8)\n"
+    )
+    static = {"variables": {"c": {"sigma": {"field": "sigma", "file": tmp_path / "map.nc"}}}}
+    config = {
+        "method": "sekf",
+        "model": {"name": "own:build", "folder": tmp_path},
+        "cycling": {"cycles": 1, "spin_up": 0, "start": "2020-01-01"},
+        "static": static if kind == "map" else {"function": "own:root", "folder": tmp_path},
+        "observations": {"files": [tmp_path / "reports.csv"], "quality_control": False},
+    }
+    reports = pd.DataFrame({"variable": "c", "x": np.arange(8), "value": 3.0, "error": 1, "time": "2020-01-01T06"})
+    reports.to_csv(tmp_path / "reports.csv", index=False)
+    result = hv.run(config)
+    innovation = 3 - (result.analysis - result.increment)["c"].values.ravel()
+    assert misfit(result.increment["c"].values.ravel(), sigma**2 / (sigma**2 + 1) * innovation) < 1e-4

@@ -1,13 +1,14 @@
 """Calibration on draws from covariances that are known, and built here without the package."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy.special import sph_harm_y
 
 import hybridvar
 from hybridvar import InputError
-from tests.cases import misfit
+from tests.cases import Case, misfit
 
 LEVELS = [850.0, 500.0]
 VERTICAL = np.array([[1.0, 0], [0.6, 0.8]])  # the root of a correlation of 0.6
@@ -166,3 +167,27 @@ def test_a_stored_covariance_is_used_only_where_it_fits(tmp_path):
     stored.to_netcdf(tmp_path / "later.nc")
     with pytest.raises(InputError, match="format version 99"):
         column(samples, tmp_path / "later.nc", "t", keys, **place)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("positive", "column"), [("up", "height"), ("down", "depth")])
+def test_heights_and_depths_are_calibrated_as_pressures_are(positive, column, tmp_path):
+    case = Case("periodic", members=12)
+    on_pressure = case.ensemble[["t"]].assign(u=case.ensemble["rh"], v=case.ensemble["rh"].roll(member=1))
+    in_metres = on_pressure.assign_coords(level=("level", [10.0, 50, 200], {"units": "m", "positive": positive}))
+    config = {"method": "3dvar", "input": {"periodic": True}, "diagnostics": True}
+    report = pd.DataFrame({"variable": ["t"], "x": 30.0, "y": 28.0, "value": 1.0, "error": 1.0})
+
+    def analysed(ensemble, folder, **level):
+        static = {"static": {"file": tmp_path / folder}}
+        return hybridvar.analyse(config | static, ensemble=ensemble, observations=report.assign(**level))
+
+    hybridvar.calibrate(config, ensemble=on_pressure, output=tmp_path / "pressure", report=False)
+    calibrated = hybridvar.calibrate(config, ensemble=in_metres, output=tmp_path / "metres")
+    expected = analysed(on_pressure, "pressure", pressure=5e4).increment.to_dataarray().values
+    result = analysed(in_metres, "metres", **{column: 50})
+    assert misfit(result.increment.to_dataarray(), expected) < 1e-6
+    assert calibrated.covariance["level"][:3].values.tolist() == [10, 50, 200]
+    assert result.diagnostics["level_kind"][0] == column
+    with pytest.raises(InputError, match="on other levels"):
+        analysed(on_pressure, "metres", pressure=5e4)

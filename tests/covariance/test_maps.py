@@ -225,8 +225,6 @@ def test_what_cannot_take_a_map_says_so(ring, tmp_path):
     ]:
         with pytest.raises(hv.InputError, match=message):
             ring.analyse(**sections)
-    with pytest.raises(hv.InputError, match="is a map, which cannot be used with balance"):
-        ring.case.analyse(ring.config(), settings=["static.balance=geostrophic"])
     for key in "hybrid.static_weight", "static.variables.t.sigma":
         with pytest.raises(hv.InputError, match=r"no one number to fit\. List static\.scale"):
             hv.tune(ring.config(tuning={"parameters": [key]}), ensemble=ring.ensemble, observations=ring.case.table)

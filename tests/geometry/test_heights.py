@@ -202,7 +202,6 @@ def test_one_observation_at_a_depth_with_a_profile_of_sigma(tmp_path):
         ("static.variables.theta.similarity={orography: 3 K}", "cannot convert"),
         ("static.variables.theta.similarity={orography: 1 m}", "Lengthen it"),
         ("localization.similarity={orography: 0 m}", "greater than 0"),
-        ("diagnostics=true", "levels of height or depth"),
     ],
 )
 def test_a_setting_that_does_not_fit_is_refused(setting, message):

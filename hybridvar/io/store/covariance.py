@@ -9,6 +9,7 @@ from hybridvar.covariance.berre import BerreStatistics
 from hybridvar.diagnostics.structure import control_names, wavelengths
 from hybridvar.errors import InputError, concerning
 from hybridvar.geometry import EARTH_RADIUS, Grid, Space, Variable, Wind
+from hybridvar.geometry.vertical import PRESSURE
 from hybridvar.io.fields.conventions import same_units
 from hybridvar.io.store.results import read_stored
 
@@ -22,18 +23,30 @@ _CORIOLIS_SLACK = 5e-6  # s⁻¹, on top of that
 
 
 def field_coordinates(space: Space) -> dict[str, tuple]:
-    """Return the coordinates that describe the dimensions `field` and `band`."""
+    """Return the coordinates that describe the dimensions `field` and `band`.
+
+    If any levels are heights or depths, `level` gives those in m, and `level_kind` says which each is.
+    """
     if space.grid.units:
         wavelength = ("band", 1e-3 * wavelengths(space), {"units": "km"})
     else:
         wavelength = ("band", wavelengths(space), {"units": "grid points"})
-    return {
+    kinds = space.by_field(variable.coordinate.name for variable in space.variables)
+    is_on_pressure = kinds == PRESSURE.name
+    levels = np.concatenate(
+        [variable.coordinate.value(np.array(variable.pressure or [np.nan])) for variable in space.variables]
+    )
+    coordinates: dict[str, tuple] = {
         "variable": ("field", space.by_field(space.names)),
         "units": ("field", space.by_field(variable.units for variable in space.variables)),
         "control": ("field", space.by_field(control_names(space).values())),
-        "pressure": ("field", np.where(np.isfinite(space.pressure), space.pressure, np.nan), {"units": "Pa"}),
+        "pressure": ("field", np.where(is_on_pressure, levels, np.nan), {"units": "Pa"}),
         "wavelength": wavelength,
     }
+    if not is_on_pressure.all():
+        coordinates["level"] = "field", np.where(is_on_pressure, np.nan, levels), {"units": "m"}
+        coordinates["level_kind"] = "field", kinds
+    return coordinates
 
 
 def _signature(grid: Grid) -> list[float]:
@@ -104,9 +117,11 @@ def _calibrated_space(dataset: xr.Dataset, space: Space) -> Space:
     for name in calibrated_variables(dataset):
         stored = dataset.isel(field=dataset["variable"].values == name)
         variable = space.variable(name)
-        pressure = stored["pressure"].dropna("field").values
+        kind = str(stored["level_kind"].values[0]) if "level_kind" in stored.coords else PRESSURE.name
+        levels = stored["pressure" if kind == PRESSURE.name else "level"].dropna("field").values
+        pressure = variable.coordinate.label(levels)
         units = str(stored["units"].values[0])
-        if not variable.is_on(pressure):
+        if kind != variable.coordinate.name or not variable.is_on(pressure):
             raise InputError(f"has '{name}' on other levels than the fields. Calibrate on these.")
         if units != variable.units and not same_units(units, variable.units):
             raise InputError(f"has '{name}' in '{units}', but the fields have it in '{variable.units}'.")
