@@ -99,8 +99,10 @@ class Space:
     winds: Sequence[Wind] = ()
     roles: Mapping[str, str] = field(default_factory=dict)
     _: KW_ONLY
-    # By variable, where its heights or depths differ from point to point: their labels, (levels, ny, nx).
+    # By variable, where its levels differ from point to point: their labels, (levels, ny, nx).
     own_levels: Mapping[str, Array] = field(default_factory=dict)
+    # By variable, for a potential temperature on heights: the background's pressure there in Pa, (levels, ny, nx).
+    air_pressures: Mapping[str, Array] = field(default_factory=dict)
     features: Mapping[str, Feature] = field(default_factory=dict)
     coarse: Coarse | None = None
     maps: Mapping[tuple[str, str], Maps] = field(default_factory=dict)  # of σ and weights, by their name and use
@@ -254,9 +256,11 @@ class Space:
         self.require_pressure(what)
 
     def require_pressure(self, what: str) -> None:
-        """Refuse the feature named `what`, if any variable has levels of height or depth."""
+        """Refuse the feature named `what`, if any variable has levels of height or depth, or from a field."""
         if any(variable.coordinate != PRESSURE for variable in self.variables):
             raise InputError(f"{what} cannot be used with levels of height or depth.")
+        if self.own_levels:
+            raise InputError(f"{what} cannot be used with levels that only a field of pressures places.")
 
     @property
     def of_members(self) -> "Space":

@@ -7,6 +7,7 @@ from functools import lru_cache
 from hybridvar.geometry import Variable
 from hybridvar.observations.derived import Derived, wind_speed
 from hybridvar.observations.ocean import ocean_operators
+from hybridvar.observations.potential import temperature_operator
 from hybridvar.observations.weather import weather_operators
 
 
@@ -19,6 +20,7 @@ class Holdings:
     surface: tuple[tuple[str, Variable], ...]  # likewise those without levels
     on_depths: tuple[tuple[str, Variable], ...]  # and those on depths
     winds: tuple[tuple[Variable, Variable], ...]  # the components u and v of each
+    theta: Variable | None  # a potential temperature on levels of known pressure, if there is no temperature on levels
     lowest_level: bool  # whether that level stands in for what is not held at 2 or 10 m
 
 
@@ -38,6 +40,11 @@ def _weather(holdings: Holdings) -> list[Derived]:
     return weather_operators(dict(holdings.aloft), dict(holdings.surface), holdings.lowest_level)
 
 
+def _potential(holdings: Holdings) -> list[Derived]:
+    """Return the operator for the temperature of a model that holds the potential temperature."""
+    return [temperature_operator(holdings.theta)] if holdings.theta else []
+
+
 def _ocean(holdings: Holdings) -> list[Derived]:
     """Return the operators for what floats, ships and satellites measure of the sea."""
     return ocean_operators(dict(holdings.on_depths), dict(holdings.surface))
@@ -47,5 +54,6 @@ def _ocean(holdings: Holdings) -> list[Derived]:
 BUILT_IN: dict[str, Callable[[Holdings], Sequence[Derived]]] = {
     "wind_speed": _wind_speeds,
     "weather": _weather,
+    "potential": _potential,
     "ocean": _ocean,
 }

@@ -63,6 +63,7 @@ class Site(NamedTuple):
     ground: Tensor  # m, the height of the model's ground
     elevation: Tensor  # m, of the station
     metadata: Mapping[str, Any] = {}  # the columns of the table that the operator takes; `channel` is an integer
+    air_pressure: Tensor | None = None  # Pa, in the background, if the space has that for an input on heights
 
     def rows(self, chosen: Array) -> "Site":
         """Return the sites of the chosen observations."""

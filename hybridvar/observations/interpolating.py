@@ -64,14 +64,32 @@ def _level_pressures(
 ) -> Array:
     """Return the pressure or label (rows, fields) of some fields of a variable, at the observations `rows`.
 
-    Heights or depths that differ from point to point are interpolated. Other levels follow from the surface pressure
-    `ground`.
+    Levels that differ from point to point are interpolated. Others follow from the surface pressure `ground`.
     """
     if variable.name not in space.own_levels or space.vertical.point_positions is None:
         return space.vertical.pressure(fields, ground[rows])
     log_labels = space.vertical.point_positions.reshape(space.shape[0], -1)
     corners = log_labels[fields[:, None, None], horizontal.points[rows]]
     return np.exp(np.sum(corners * horizontal.weight[rows], axis=-1)).T
+
+
+def levels_above(space: Space, variable: Variable, observations: Observations, ground: Array) -> Array:
+    """Return the pressure or label (p, levels) of a variable's levels, over the surface pressures `ground`."""
+    fields = space.indices(variable.name)[: len(variable.pressure)]  # none, if it has no levels
+    if variable.name not in space.own_levels:
+        return space.vertical.pressure(fields, ground)
+    return _level_pressures(space, variable, fields, _horizontal(space, observations), ground, np.arange(len(ground)))
+
+
+def air_pressure_at(space: Space, variable: Variable, observations: Observations) -> Array:
+    """Return the background's pressure in Pa at observations of a variable on heights, with ln p linear in height."""
+    top_down = np.argsort(variable.pressure)
+    labels = levels_above(space, variable, observations, ground=np.full(len(observations), np.nan))[:, top_down]
+    with np.errstate(invalid="ignore", divide="ignore"):  # a report without a valid position is rejected elsewhere
+        pair, weight = _bracket(np.log(observations.pressure[:, None] / labels))
+    log_pressures = np.log(space.air_pressures[variable.name][top_down])
+    columns = space.grid.sampled(log_pressures, observations.y, observations.x)
+    return np.exp(np.sum(np.take_along_axis(columns, pair, axis=1) * weight, axis=1))
 
 
 def _bracket(offset: Array) -> tuple[Array, Array]:

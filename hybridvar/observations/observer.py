@@ -11,7 +11,7 @@ from hybridvar.errors import InputError, concerning
 from hybridvar.geometry import Space
 from hybridvar.observations.batch import CHANNEL, Observations, Status, distinct_rows, reject
 from hybridvar.observations.derived import Derived, Observables, Site, is_missing
-from hybridvar.observations.interpolating import ground_pressure, interpolation
+from hybridvar.observations.interpolating import air_pressure_at, ground_pressure, interpolation, levels_above
 from hybridvar.observations.operator import Operator
 from hybridvar.observations.parts import Part
 from hybridvar.observations.stencils import ByElement, Columns, Interpolation, Stencils
@@ -100,13 +100,11 @@ class Observer:
         return Observer(self.direct[rows], parts)
 
 
-def _levels(space: Space, derived: Derived, surface: Array) -> Array:
+def _levels(space: Space, derived: Derived, observations: Observations, surface: Array) -> Array:
     """Return the pressures (places, levels) of an operator's deepest input over these surfaces, if it needs them."""
     if not (derived.column or derived.lowest):
         return np.zeros((len(surface), 0))
-    deepest = derived.deepest
-    fields = space.indices(deepest.name)[: len(deepest.pressure)]  # none, if it has no levels
-    return space.vertical.pressure(fields, surface)
+    return levels_above(space, derived.deepest, observations, surface)
 
 
 def _site(space: Space, derived: Derived, observations: Observations, analysed_surface: Array) -> Site:
@@ -124,7 +122,7 @@ def _site(space: Space, derived: Derived, observations: Observations, analysed_s
 
     pressure = observations.pressure
     if derived.lowest:
-        levels = _levels(space, derived, analysed_surface)
+        levels = _levels(space, derived, observations, analysed_surface)
         lowest_above_ground = np.where(levels <= surface[:, None], levels, 0).max(axis=1)
         pressure = np.where(pressure <= 0, pressure, lowest_above_ground)  # an invalid pressure stays invalid
     columns = observations.columns
@@ -132,7 +130,10 @@ def _site(space: Space, derived: Derived, observations: Observations, analysed_s
     if CHANNEL in numbers:
         numbers[CHANNEL] = np.nan_to_num(numbers[CHANNEL]).astype(int)
     no_levels = np.zeros((count, 0))
-    return Site(pressure, no_levels, surface=surface, ground=ground, elevation=elevation, metadata=numbers)
+    site = Site(pressure, no_levels, surface=surface, ground=ground, elevation=elevation, metadata=numbers)
+    if derived.has_levels and derived.deepest.name in space.air_pressures:
+        return site._replace(air_pressure=air_pressure_at(space, derived.deepest, observations))
+    return site
 
 
 def _reject_outside_column(space: Space, observations: Observations, site: Site, top: Array) -> None:
@@ -229,11 +230,12 @@ def _part(
     site = _site(space, derived, reports, analysed_surface)
     at_site = replace(reports, pressure=site.pressure, metadata=None)
     if derived.placed:
-        _reject_outside_column(space, at_site, site, top=_levels(space, derived, analysed_surface).min(axis=1))
+        top = _levels(space, derived, reports, analysed_surface).min(axis=1)
+        _reject_outside_column(space, at_site, site, top)
     level = np.zeros(len(rows)) if derived.column else site.pressure
     firsts, footprint = distinct_rows(level, at_site.x, at_site.y, at_site.slot, at_site.status)
     to_inputs, status = _interpolation_to_inputs(space, derived, at_site[firsts], state, mask)
-    levels = _levels(space, derived, analysed_surface[firsts])
+    levels = _levels(space, derived, reports[firsts], analysed_surface[firsts])
     part = Part(
         derived=derived,
         rows=rows,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hybridvar.arrays import Array, Tensor
-from hybridvar.geometry import REFERENCE_PRESSURE, Space, Variable
+from hybridvar.geometry import Space, Variable
 from hybridvar.observations import air
 from hybridvar.observations.derived import Derived, Site, wind_speed
 from hybridvar.quantities import (
@@ -217,13 +217,14 @@ def _height_operator(aloft: Held, source: str, variable: Variable) -> Derived:
     """
     temperature = aloft[TEMPERATURE]
     top_down = np.argsort(temperature.pressure)
-    labels = np.array(temperature.pressure)
-    slopes = np.array(temperature.sigma or 0 * labels)  # of each level's pressure by the surface pressure
+    slopes = np.array(
+        temperature.sigma or np.zeros(temperature.levels)
+    )  # of each level's pressure by the surface pressure
 
     def height(values: Values, site: Site) -> Tensor:
         base_pressure = values[source]
         base_height = site.ground if source == PRESSURE else 0.0
-        levels = labels + slopes * (base_pressure - REFERENCE_PRESSURE)
+        levels = site.levels + slopes * (base_pressure - site.surface)
         virtual = air.virtual_temperature(values[TEMPERATURE], _specific_humidity(values, levels))
         return base_height + air.thickness(virtual[top_down], levels[top_down], base_pressure, site.pressure)
 

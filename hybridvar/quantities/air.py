@@ -21,6 +21,9 @@ RELATIVE = "relative_humidity"
 PRESSURE = "surface_air_pressure"
 SEA_LEVEL = "air_pressure_at_mean_sea_level"
 AIR_PRESSURE = "air_pressure"
+PRESSURE_THICKNESS = "air_pressure_thickness"
+EXNER = "dimensionless_exner_function"
+DENSITY = "air_density"
 GEOPOTENTIAL = "geopotential"
 HEIGHT = "geopotential_height"
 
@@ -305,8 +308,18 @@ ROWS = (
         name=AIR_PRESSURE,
         medium=Medium.AIR,
         units="Pa",
-        field_names="p pres pressure pfull pl",
+        field_names="p pres pressure prs pfull pl pmid phalf ple pint pres_ifc",
+        standard_names="mid_level_pressure edge_pressure",
     ),
+    Quantity(
+        name=PRESSURE_THICKNESS,
+        medium=Medium.AIR,
+        units="Pa",
+        standard_names="pressure_thickness",
+        field_names="delp dpres",
+    ),
+    Quantity(name=EXNER, medium=Medium.AIR, units="1", field_names="exner exner_pressure exner_function"),
+    Quantity(name=DENSITY, medium=Medium.AIR, units="kg m-3", field_names="rho dry_air_density"),
     Quantity(
         name="cloud_area_fraction",
         medium=Medium.AIR,

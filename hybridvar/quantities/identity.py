@@ -38,6 +38,7 @@ class Stated:
     over_members: str = ""  # the statistic of an ensemble that it is, such as 'spread'. A mean does not count.
     over_time: str = ""  # the statistic over a period that it is, such as 'maximum'. A mean or a sum does not count.
     medium: Medium | None = None  # in which its levels lie, if they show that
+    across_edges: bool = False  # whether it is a velocity across or along the edges of a mesh
 
 
 @dataclass(frozen=True)
@@ -164,6 +165,8 @@ def identify(stated: Stated) -> Identity:
     The standard name counts first, then the long name, and last the name. A name counts only if the units fit it. A
     statistic of a quantity, such as its anomaly or its maximum, is not that quantity.
     """
+    if stated.across_edges:
+        return Identity("", "its place on the edges of a mesh, across or along which it points", is_stated=True)
     by_standard_name = _by_standard_name(stated)
     identity = by_standard_name or _by_name_and_description(stated)
     if evidence := _statistic(stated, identity.row, by_description=by_standard_name is None):

@@ -20,6 +20,7 @@ LEVELS, COUNT = (2e4, 4e4, 6e4, 8e4, 9.8e4), 8
 # The units, the mean on each level and the standard deviation of every variable that a state below may have.
 CLIMATE = {
     "t": ("K", [220, 245, 265, 278, 287], 2),
+    "theta": ("K", [350, 320, 305, 296, 289], 2),
     "q": ("kg kg-1", [5e-5, 5e-4, 2e-3, 4e-3, 7e-3], 5e-6),
     "rh": ("%", [30, 40, 50, 60, 70], 3),
     "u": ("m s-1", [25, 18, 12, 8, 5], 1),
@@ -53,6 +54,7 @@ SPACES = {
     "potential": sea_of("thetao", "so"),
     "conservative": sea_of("bigthetao"),
     "sigma": space_of(["t", "q", "u", "v", "ps"], ["t", "q", "ps"], tuple(level / 1e5 for level in LEVELS)),
+    "dry": space_of(["theta", "u", "v"], []),
     "isobaric": space_of(["t", "rh", "u", "v", "msl", "t2m", "d2m"], ["t"]),
 }
 

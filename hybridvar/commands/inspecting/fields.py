@@ -17,17 +17,20 @@ from hybridvar.errors import InputError, concerning, warn
 from hybridvar.geometry import Grid, Mesh, Plane, Space, Variable, vertical
 from hybridvar.io.fields import conventions, wrf
 from hybridvar.io.fields.contents import OTHER_LEVELS, Contents, contents_of
-from hybridvar.io.fields.datasets import by_valid_time, open_fields
+from hybridvar.io.fields.datasets import by_valid_time, open_fields, time_of
 from hybridvar.io.fields.frame import horizontal_dimensions, is_placed
 from hybridvar.io.fields.identities import identity_of, quantity_of
 from hybridvar.io.fields.layout import Layout
+from hybridvar.io.fields.mesh_points import describes_cells, points_in
+from hybridvar.io.fields.meshes import EDGES
 from hybridvar.io.fields.slicing import own_meaning, selected
 from hybridvar.io.fields.state import read_contents
 from hybridvar.io.observations.defaults import has_default
+from hybridvar.io.observations.formats import format_of
 from hybridvar.io.observations.terrain import find_orography
 from hybridvar.io.paths import expand
 from hybridvar.io.times import model_time, show_time
-from hybridvar.quantities import TABLE
+from hybridvar.quantities import POTENTIAL, TABLE
 
 _NAME_OF_LEVELS = re.compile(r"lev|depth|height|sigma|layer|^z", re.IGNORECASE)
 _MOST_VARIABLES = 12  # that get a static entry in the configuration
@@ -99,11 +102,14 @@ def _is_on_ring(dataset: xr.Dataset, name: str) -> bool:
 
 
 def _largest_field(dataset: xr.Dataset) -> str:
-    """Return the largest field among those with the most horizontal dimensions, and of a known quantity if any is."""
+    """Return the largest field among those with the most horizontal dimensions, and of a known quantity if any is.
 
-    def rank(name: str) -> tuple[int, bool, int]:
+    A mesh's cells go before its edges.
+    """
+
+    def rank(name: str) -> tuple[int, bool, bool, int]:
         array = dataset[name]
-        return len(horizontal_dimensions(array)), bool(quantity_of(array)), array.size
+        return len(horizontal_dimensions(array)), EDGES not in array.dims, bool(quantity_of(array)), array.size
 
     return max(_field_names(dataset), key=rank)
 
@@ -150,20 +156,41 @@ def _default_selection(dataset: xr.Dataset) -> dict[str, Any]:
     return selection
 
 
-def _has_positions(path: Path) -> bool:
-    """Return whether a file has a coordinate of latitudes."""
+def _first_time_of(path: Path) -> xr.Dataset:
+    """Open the fields of a file at its first valid time."""
     time = next(iter(by_valid_time([path])))
     with concerning(path):
-        dataset = open_fields(path, time, raw=True)
-    return any(conventions.is_position(name, coordinate, "latitude") for name, coordinate in dataset.coords.items())
+        return open_fields(path, time, raw=True)
+
+
+def _has_positions(path: Path) -> bool:
+    """Return whether a file has a coordinate of latitudes, or the points of a mesh in another form."""
+    dataset = _first_time_of(path)
+    has_latitudes = any(conventions.is_position(name, coord, "latitude") for name, coord in dataset.coords.items())
+    return has_latitudes or bool(points_in(dataset))
+
+
+def _grid_file_among(paths: list[Path]) -> Path | None:
+    """Return the one file that has other variables than the rest, and alone has a mesh's cells or alone has no time."""
+    datasets = {path: _first_time_of(path) for path in paths if format_of(path) != "GRIB"}
+    with_cells = [path for path, dataset in datasets.items() if describes_cells(dataset)]
+    timeless = [path for path, dataset in datasets.items() if time_of(dataset) is None]
+    for candidates in with_cells, timeless:
+        if len(candidates) == 1 and _has_positions(candidates[0]):
+            names = set(datasets.pop(candidates[0]))
+            return None if any(names == set(dataset) for dataset in datasets.values()) else candidates[0]
+    return None
 
 
 def _mesh_among(paths: list[Path]) -> Path | None:
-    """Return the one file that has positions, if the others have none."""
-    if len(paths) < 2 or (_has_positions(paths[0]) and _has_positions(paths[1])):
+    """Return the one file that has positions, if the others have none, or else the grid file beside the fields."""
+    if len(paths) < 2:
         return None
-    placed = [path for path in paths if _has_positions(path)]
-    return placed[0] if len(placed) == 1 else None
+    if not _has_positions(paths[0]) or not _has_positions(paths[1]):
+        placed = [path for path in paths if _has_positions(path)]
+        if len(placed) == 1:
+            return placed[0]
+    return _grid_file_among(paths)
 
 
 def _levels_text(space: Space, variable: Variable) -> str:
@@ -221,7 +248,9 @@ def _static_settings(space: Space, sigmas: dict[str, Any], orography: str, repor
     Those are the ones with a role, such as the temperature; then those that are `reported`, or whose reports have a
     default error; or else those of any known quantity; or else all. `orography` names a field to leave out.
     """
-    with_role = space.roles.values()
+    with_role = list(space.roles.values())
+    if "t" not in space.roles or not space.variable(space.roles["t"]).pressure:  # θ stands in for the temperature
+        with_role += [variable.name for variable in space.variables if variable.quantity == POTENTIAL]
     names = [name for name in sigmas if name != orography] or list(sigmas)
     known = [name for name in names if space.variable(name).quantity in TABLE]
     usual = [

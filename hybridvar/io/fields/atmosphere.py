@@ -4,12 +4,12 @@ from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
-import xarray as xr
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError
 from hybridvar.geometry import REFERENCE_PRESSURE, Space, vertical
 from hybridvar.io.fields import wrf
+from hybridvar.io.fields.air_pressure import air_pressure
 from hybridvar.io.fields.conventions import attribute
 from hybridvar.io.fields.identities import identity_of, observed_as
 from hybridvar.io.fields.layout import Layout
@@ -143,6 +143,8 @@ class Atmosphere:
         levels = self._levels_of(quantity)
         top_down = np.argsort(levels.pressure)
         pressures = np.tile(np.array(levels.pressure)[top_down], (len(y), 1))
+        if levels.point_labels is not None:
+            pressures = np.exp(self.grid.sampled(np.log(levels.point_labels[top_down]), y, x))
         if levels.sigma:
             pressures += np.outer(self.surface_pressure(y, x) - REFERENCE_PRESSURE, np.array(levels.sigma)[top_down])
         return self.grid.sampled(self._field(quantity, aloft=True), y, x), pressures
@@ -189,28 +191,29 @@ class Atmosphere:
     def label_at(self, y: Array, x: Array, pressure: Array, coordinate: vertical.Coordinate) -> Array:
         """Return the label, in a coordinate of height, of the pressure at each place.
 
-        The result is NaN unless the fields have the air's pressure on levels of that coordinate.
+        The result is NaN unless the fields give the air's pressure on levels of that coordinate.
         """
         background = self.layout.background
         labels = np.full(len(y), np.nan)
         rows = np.flatnonzero((pressure > 0) & np.isfinite(y + x))
         if not len(rows):
             return labels
-        for name, array in background.data_vars.items():
-            if identity_of(array).name == AIR_PRESSURE:
-                with suppress(InputError):
-                    levels = read_levels(background, str(name), self.layout.frame)
-                    if levels.coordinate == coordinate:
-                        labels[rows] = self._labels_by_pressure_field(array, levels, y[rows], x[rows], pressure[rows])
+        of_pressure = [str(name) for name, array in background.items() if identity_of(array).name == AIR_PRESSURE]
+        analysed = [variable.name for variable in self.layout.space.variables if variable.coordinate == coordinate]
+        for name in *analysed, *of_pressure:
+            with suppress(InputError):
+                levels = read_levels(background, name, self.layout.frame)
+                if levels.coordinate != coordinate or levels.dimension is None:
+                    continue
+                pressures = air_pressure(background, levels.dimension, self.layout.frame)
+                if pressures is not None:
+                    labels[rows] = self._labels_by_pressure_field(pressures, levels, y[rows], x[rows], pressure[rows])
+                    break
         return labels
 
-    def _labels_by_pressure_field(
-        self, pressure_field: xr.DataArray, levels: Levels, y: Array, x: Array, pressure: Array
-    ) -> Array:
+    def _labels_by_pressure_field(self, pressures: Array, levels: Levels, y: Array, x: Array, pressure: Array) -> Array:
         """Return the label at which a field of pressures on `levels` has each place's pressure, linear in the logs."""
         top_down = np.argsort(levels.pressure)
-        to_pascals = conversion(attribute(pressure_field, "units"), "Pa")[0]
-        pressures = self.layout.frame.values(pressure_field, levels.dimension).astype(float) * to_pascals
         labels = levels.point_labels
         if labels is None:
             labels = np.reshape(levels.pressure, (-1, 1, 1)) + 0 * pressures  # with the pressures' shape and gaps

@@ -10,15 +10,18 @@ import xarray as xr
 
 from hybridvar.errors import InputError, suggest
 from hybridvar.io.fields import wrf
+from hybridvar.io.fields.conventions import formula_terms, long_dimensions
 from hybridvar.io.fields.datasets import loaded
 from hybridvar.io.fields.frame import Frame, horizontal_dimensions, read_frame
-from hybridvar.io.fields.identities import identity_of
+from hybridvar.io.fields.heights import gives_heights
+from hybridvar.io.fields.identities import identity_of, is_across_edges
 from hybridvar.io.fields.layout import holding
 from hybridvar.io.fields.levels import Levels, beside_pressure_levels, read_levels
 from hybridvar.io.fields.members import Ensemble
+from hybridvar.io.fields.meshes import EDGES, fields_of_mesh
 from hybridvar.io.fields.quantities import cannot_be_averaged, typical
 from hybridvar.io.fields.statistics import why_no_state
-from hybridvar.quantities import named
+from hybridvar.quantities import OROGRAPHY, POTENTIAL, TEMPERATURE, named
 from hybridvar.quantities.sea import OF_THE_SURFACE, SALINITIES, SEA_TEMPERATURES
 
 OTHER_LEVELS = "on other levels"
@@ -70,6 +73,23 @@ def _complete_background(ensemble: Ensemble | None, background: xr.Dataset | Non
     additions = additions.drop_vars([name for name in additions.coords if name in background.variables])
     added_variables = {name: array.variable for name, array in additions.data_vars.items()}
     return background.assign_coords(additions.coords).assign(added_variables)
+
+
+def _with_ground_and_heights(fields: xr.Dataset) -> xr.Dataset:
+    """Return the fields with what they lack and `input.mesh` has: the orography, and whatever places their levels."""
+    of_mesh = fields_of_mesh(fields)
+    if not of_mesh:
+        return fields
+    terms = {name for coord in fields.coords.values() for name in formula_terms(coord).values()}
+    has_orography = any(identity_of(array).name == OROGRAPHY for array in fields.values())
+    level_counts = {size + half_level for size in fields.sizes.values() for half_level in (0, 1)}
+
+    def is_needed(array: xr.DataArray) -> bool:
+        if identity_of(array).name == OROGRAPHY and not has_orography:
+            return True
+        return array.name in terms or (array.ndim > 1 and gives_heights(array) and set(array.shape) <= level_counts)
+
+    return fields.assign({name: loaded(array.variable) for name, array in of_mesh.items() if is_needed(array)})
 
 
 def _require_named_variables(names: list[str], request: Request) -> None:
@@ -163,13 +183,24 @@ class Contents:
         return obstacles
 
 
+def _has_levels(array: xr.DataArray) -> bool:
+    """Return whether a variable has several values at each point of its grid."""
+    return len(long_dimensions(array)) > len(horizontal_dimensions(array))
+
+
+def _rank_of_grid(array: xr.DataArray) -> tuple[int, bool]:
+    """Return a key that puts variables with the most horizontal dimensions first, and of those the staggered last."""
+    is_staggered = str(array.name).startswith(wrf.NATIVE) or EDGES in array.dims
+    return -len(horizontal_dimensions(array)), is_staggered
+
+
 def contents_of(ensemble: Ensemble | None, background: xr.Dataset | None, request: Request) -> Contents:
     """Describe an ensemble and a background, of which one may be None.
 
     A file may hold several grids. The frame is that of the first variable that is listed, or else observed, or has a
     static entry, or is of an observed quantity, or has the most horizontal dimensions.
     """
-    fields = _complete_background(ensemble, background)
+    fields = _with_ground_and_heights(_complete_background(ensemble, background))
     names = [str(name) for name in fields.data_vars]
     _require_named_variables(names, request)
     reported_names = {name.lower() for name in request.observed}
@@ -178,10 +209,11 @@ def contents_of(ensemble: Ensemble | None, background: xr.Dataset | None, reques
     for forms in set(SEA_TEMPERATURES), set(SALINITIES):  # an operator gives what is not held from another form
         if (reported_quantities & forms) - held_quantities:
             reported_quantities |= forms - OF_THE_SURFACE
-    observed = [name for name in names if name.lower() in reported_names]
-    gridded_first = sorted(
-        names, key=lambda name: (-len(horizontal_dimensions(fields[name])), name.startswith(wrf.NATIVE))
-    )
+    held_aloft = {identity_of(array).name for array in fields.values() if _has_levels(array)}
+    if TEMPERATURE in reported_quantities and TEMPERATURE not in held_aloft:
+        reported_quantities.add(POTENTIAL)
+    observed = [name for name in names if name.lower() in reported_names and not is_across_edges(fields[name])]
+    gridded_first = sorted(names, key=lambda name: _rank_of_grid(fields[name]))
     of_observed_quantity = [name for name in gridded_first if identity_of(fields[name]).name in reported_quantities]
     by_priority = [*(request.variables or ()), *observed, *request.static, *of_observed_quantity, *gridded_first]
     if not by_priority:

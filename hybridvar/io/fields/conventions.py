@@ -33,8 +33,33 @@ _MPAS_LATITUDES = ("latcell", "latedge", "latvertex")  # MPAS's positions are al
 _MPAS_LONGITUDES = ("loncell", "lonedge", "lonvertex")
 _POSITION_UNITS = {"latitude": r"degrees?_?n(orth)?", "longitude": r"degrees?_?e(ast)?"}
 _POSITION_NAMES = {
-    "latitude": {"lat", "latitude", "lats", "xlat", "nav_lat", "clat", "elat", *_MPAS_LATITUDES},
-    "longitude": {"lon", "longitude", "lons", "long", "xlong", "nav_lon", "clon", "elon", *_MPAS_LONGITUDES},
+    "latitude": {
+        "lat",
+        "latitude",
+        "lats",
+        "xlat",
+        "nav_lat",
+        "clat",
+        "elat",
+        "geolat",
+        "gphit",
+        "grid_center_lat",
+        *_MPAS_LATITUDES,
+    },
+    "longitude": {
+        "lon",
+        "longitude",
+        "lons",
+        "long",
+        "xlong",
+        "nav_lon",
+        "clon",
+        "elon",
+        "geolon",
+        "glamt",
+        "grid_center_lon",
+        *_MPAS_LONGITUDES,
+    },
 }
 
 # The standard names and the usual names of each axis.
@@ -130,13 +155,20 @@ def member_name(dataset: xr.Dataset) -> Hashable | None:
     return None
 
 
+def has_position_name(name: Hashable, kind: str) -> bool:
+    """Return whether a name is a usual one for a 'latitude' or a 'longitude', as `kind` asks."""
+    return str(name).lower() in _POSITION_NAMES[kind]
+
+
 def is_position(name: Hashable, array: xr.DataArray | xr.Variable, kind: str) -> bool:
     """Return whether a variable is a true 'latitude' or 'longitude', as `kind` asks: no rotated one, and no bounds."""
     standard_name = attribute(array, "standard_name")
+    if standard_name == f"grid_{kind}" and attribute(array, "units").startswith("rad"):  # in ICON's grid files
+        return True
     is_rotated = standard_name.startswith("grid_") or str(name) in ("rlat", "rlon")
     if is_rotated or re.search("bnds|bounds", str(name)):
         return False
-    if standard_name == kind or str(name).lower() in _POSITION_NAMES[kind]:
+    if standard_name == kind or has_position_name(name, kind):
         return True
     return bool(re.fullmatch(_POSITION_UNITS[kind], attribute(array, "units").lower()))
 

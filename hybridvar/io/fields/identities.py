@@ -11,6 +11,7 @@ from hybridvar.geometry import Wind
 from hybridvar.geometry.vertical import SURFACE_LAYER
 from hybridvar.io.fields import statistics
 from hybridvar.io.fields.conventions import attribute, is_position, own_coordinates
+from hybridvar.io.fields.meshes import EDGES
 from hybridvar.io.sea_pressure import is_sea_pressure, to_decibars
 from hybridvar.quantities import (
     TABLE,
@@ -55,6 +56,11 @@ def _medium_of_levels(array: xr.DataArray) -> Medium | None:
     return Medium.SEA if goes_down or any(_SEA_LEVELS.search(label) for label in labels) else None
 
 
+def is_across_edges(array: xr.DataArray) -> bool:
+    """Return whether a variable is MPAS's u or v, which point across and along the edges, and not east or north."""
+    return EDGES in array.dims and array.name in ("u", "v")
+
+
 def stated_by(array: xr.DataArray, is_at_depth: bool = False) -> Stated:
     """Return what a variable's name, attributes and coordinates say of it. Its levels may be known to be depths."""
     over_members = statistics.over_members(array)
@@ -65,6 +71,7 @@ def stated_by(array: xr.DataArray, is_at_depth: bool = False) -> Stated:
         standard_name=attribute(array, "standard_name"),
         description=attribute(array, "long_name") or attribute(array, "description"),
         units=attribute(array, "units"),
+        across_edges=is_across_edges(array),
         over_members="" if statistics.is_a_state(over_members) else str(over_members),
         over_time="" if statistics.is_a_state(over_time) else str(over_time),
         medium=_medium_of_levels(array) or (Medium.SEA if is_at_depth else None),
@@ -144,7 +151,7 @@ def find_roles(dataset: xr.Dataset, names: Sequence[str], given: Mapping[str, st
 def _v_candidates(dataset: xr.Dataset, u: str, names: list[str]) -> list[str]:
     """Return those of `names` that could be the v of the variable `u`, by their spelling or their quantity."""
     row = identity_of(dataset[u]).row
-    if row is not None and not row.is_first_component:
+    if is_across_edges(dataset[u]) or (row is not None and not row.is_first_component):
         return []
     spelt_as_v = u.replace("eastward", "northward") if "eastward" in u else _V_INITIAL.get(u[0], "") + u[1:]
     candidates = [name for name in names if row is not None and identity_of(dataset[name]).name == row.partner]

@@ -10,7 +10,7 @@ import xarray as xr
 from hybridvar.arrays import Array
 from hybridvar.geometry import REFERENCE_PRESSURE, Mesh, Space, Variable
 from hybridvar.geometry.vertical import ABOVE_GROUND, DEPTH, HEIGHT, PRESSURE
-from hybridvar.io.fields import wrf
+from hybridvar.io.fields import mpas, wrf
 from hybridvar.io.fields.conventions import REFERENCES, describing
 from hybridvar.io.fields.frame import Direction, Frame, Scattered
 from hybridvar.io.fields.levels import HYBRID
@@ -155,9 +155,13 @@ class Layout:
         coords = {dim: self.background[dim] for dim in new_dims & set(self.background.coords)}
         return template.assign_coords(coords).assign(variables)
 
+    def _as_output(self, after: xr.Dataset, before: xr.Dataset) -> xr.Dataset:
+        """Return the analysis `after` of the fields `before`, with the variables that their model derives from it."""
+        return wrf.as_output(mpas.with_edges(after, before, self.space.winds), before)
+
     def state(self, state: Array) -> xr.Dataset:
         """Return a state (fields, ny, nx) as a dataset like the background, with all that is not analysed unchanged."""
-        return wrf.as_output(self._filled(self.background, state, leading=()), self.background)
+        return self._as_output(self._filled(self.background, state, leading=()), self.background)
 
     def at(self, time: np.datetime64 | None, state: Array) -> "Layout":
         """Return this layout with a state, valid at this time, as its background."""
@@ -173,6 +177,7 @@ class Layout:
             if name not in not_zeroed and array.dtype.kind in "fiu"
         }
         increments = self._filled(self.background.assign(zeros), increment, leading)
+        increments = mpas.increment_with_edges(increments, self.background, self.space.winds)
         return wrf.increment_as_output(self.background, increments, self.space.names)
 
     def members(self, members: Array) -> xr.Dataset:
@@ -181,7 +186,7 @@ class Layout:
             coarse_layout, state_fields = self.coarse
             return coarse_layout.members(members[:, state_fields])
         template = self.background if self.ensemble is None else self.ensemble
-        return wrf.as_output(self._filled(template, members, leading=(self.member,)), template)
+        return self._as_output(self._filled(template, members, leading=(self.member,)), template)
 
     @classmethod
     def of_model(cls, space: Space, orography: Array | None = None) -> "Layout":

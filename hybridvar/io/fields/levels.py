@@ -1,4 +1,4 @@
-"""Read the vertical coordinate of a variable: none, pressure, sigma, hybrid, height or depth.
+"""Read the vertical coordinate of a variable: none, pressure, sigma, hybrid, height, depth, or a field of pressures.
 
 A sigma or hybrid level lies at the pressure p = a + b ps, where a is in Pa and ps is the surface pressure.
 """
@@ -13,6 +13,7 @@ from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning
 from hybridvar.geometry import REFERENCE_PRESSURE
 from hybridvar.geometry.vertical import PRESSURE, Coordinate
+from hybridvar.io.fields.air_pressure import air_pressure
 from hybridvar.io.fields.conventions import attribute, formula_terms, long_dimensions, own_coordinates, pressure_levels
 from hybridvar.io.fields.formulas import has_height_formula, require_known_terms
 from hybridvar.io.fields.frame import Frame
@@ -34,7 +35,7 @@ class Levels:
     sigma: tuple[float, ...] = ()  # ∂p/∂ps of each level, if they follow the surface pressure
     ground: str | None = None  # the variable that is the surface pressure, if the file names it
     coordinate: Coordinate = PRESSURE
-    point_labels: Array | None = None  # (levels, ny, nx), if heights or depths differ from point to point
+    point_labels: Array | None = None  # (levels, ny, nx), if the levels differ from point to point
 
 
 def _in_pascals(term: xr.DataArray) -> Array:
@@ -227,6 +228,34 @@ def _on_heights(dataset: xr.Dataset, array: xr.DataArray, dim: Hashable, frame: 
     )
 
 
+def _on_pressure_field(dataset: xr.Dataset, dim: Hashable, frame: Frame) -> Levels | None:
+    """Return the levels along `dim` if the fields give their pressure at each point, and else None.
+
+    A model that gives heights for any of its levels is analysed on those alone.
+    """
+    at_points = air_pressure(dataset, dim, frame)
+    if at_points is None:
+        return None
+    if any(gives_heights(array) for array in dataset.values() if set(frame.dimensions) < set(long_dimensions(array))):
+        return None
+    level_means = np.ma.masked_invalid(at_points).mean(axis=(1, 2)).filled(np.nan)
+    if not np.isfinite(level_means).all() or len(set(level_means)) < len(level_means):
+        raise InputError(f"the air's pressure along '{dim}' must be positive, and differ from level to level.")
+    at_points = np.where(np.isnan(at_points), level_means[:, None, None], at_points)
+    return Levels(dimension=dim, pressure=tuple(level_means.tolist()), point_labels=at_points)
+
+
+def _along(dataset: xr.Dataset, array: xr.DataArray, dim: Hashable, frame: Frame) -> Levels | None:
+    """Return a variable's levels along `dim`, or None. A field of pressures serves if nothing else places them."""
+    try:
+        levels = _on_pressures(dataset, array, dim)
+    except InputError:  # a formula lacks a term
+        if levels := _on_pressure_field(dataset, dim, frame):
+            return levels
+        raise
+    return levels or _on_heights(dataset, array, dim, frame) or _on_pressure_field(dataset, dim, frame)
+
+
 def read_levels(dataset: xr.Dataset, name: str, frame: Frame) -> Levels:
     """Return the levels of a variable. One that is off the frame's grid, or on levels of no known kind, is refused."""
     array = dataset[name]
@@ -236,13 +265,14 @@ def read_levels(dataset: xr.Dataset, name: str, frame: Frame) -> Levels:
     if not level_dims:
         return _single_level(dataset, array)
     if len(level_dims) == 1:
-        levels = _on_pressures(dataset, array, level_dims[0]) or _on_heights(dataset, array, level_dims[0], frame)
+        levels = _along(dataset, array, level_dims[0], frame)
         if levels is not None:
             return levels
     raise InputError(
         f"'{name}' varies along {', '.join(map(repr, level_dims))}, which is not a coordinate with units of pressure, "
-        "nor a height or depth that says which way it counts, nor a CF sigma or hybrid coordinate. Only those, and "
-        "single levels, can be analysed; input.select chooses one."
+        "nor a height or depth that says which way it counts, nor a CF sigma or hybrid coordinate, and no field "
+        "gives the height or the pressure along it. Only those, and single levels, can be analysed; input.select "
+        "chooses one."
     )
 
 

@@ -14,6 +14,9 @@ from hybridvar.io.fields.projection import blank_positions
 # These are keys in the encoding of the latitudes, which so go wherever those go and into no file.
 TRIANGLES = "triangles"
 _MESH_FIELDS = "mesh_fields"
+
+EDGES = "nEdges"  # the dimension of MPAS's edges
+_CHANGING = "Time"  # the dimension of those variables of MPAS that are no part of its mesh
 _GREATEST_MISPLACEMENT = 1e-4  # in radii of the earth, between the positions that two files give to one point
 
 _Dims = tuple[Hashable, ...]
@@ -84,7 +87,7 @@ def _fields_of_mesh(mesh: xr.Dataset, points: Points, dims: _Dims, dataset: xr.D
             new_names.setdefault(dim, f"{dim}_of_mesh")
     variables = {}
     for name, array in mesh.data_vars.items():
-        if points.sizes.items() <= array.sizes.items():
+        if points.sizes.items() <= array.sizes.items() and _CHANGING not in array.dims:
             variable = array.variable.squeeze()
             variable.dims = tuple(new_names.get(dim, dim) for dim in variable.dims)
             variable.encoding = {}

@@ -6,11 +6,10 @@ import numpy as np
 import xarray as xr
 
 from hybridvar.errors import warn
-from hybridvar.io.fields.conventions import attribute, in_degrees, is_position
+from hybridvar.io.fields.conventions import attribute, has_position_name, in_degrees, is_position
 
 Positions = tuple[xr.DataArray, xr.DataArray]  # the latitudes and the longitudes
 _SAME_ANGLE = 1e-4  # degrees
-_NO_ATTRIBUTES = xr.Variable((), 0)
 
 
 def _listed_coordinates(array: xr.DataArray) -> list[str]:
@@ -29,8 +28,7 @@ def _candidates(array: xr.DataArray, kind: str) -> list[xr.DataArray]:
     coords = [coord.squeeze() for name, coord in array.coords.items() if is_position(name, coord, kind)]
 
     def rank(coord: xr.DataArray) -> tuple[bool, bool, int]:
-        has_usual_name = is_position(coord.name, _NO_ATTRIBUTES, kind)
-        return coord.name in listed, has_usual_name, coord.ndim
+        return coord.name in listed, has_position_name(coord.name, kind), coord.ndim
 
     return sorted((coord for coord in coords if coord.size > 1), key=rank, reverse=True)
 

@@ -11,8 +11,9 @@ import xarray as xr
 from hybridvar.arrays import Array, shareable_zeros
 from hybridvar.errors import InputError, warn
 from hybridvar.geometry import Grid, Mesh, Space, Variable, Wind
-from hybridvar.geometry.vertical import DEPTH
+from hybridvar.geometry.vertical import DEPTH, PRESSURE
 from hybridvar.io.fields import conventions, identities, wrf
+from hybridvar.io.fields.air_pressure import air_pressure
 from hybridvar.io.fields.contents import Contents, Request, contents_of
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.levels import Levels
@@ -21,7 +22,7 @@ from hybridvar.io.fields.missing import is_missing, sea_floor, warn_of_fills
 from hybridvar.io.fields.positions import warn_if_elsewhere
 from hybridvar.io.fields.quantities import cannot_be_averaged, physical_bounds
 from hybridvar.io.fields.statistics import why_no_state
-from hybridvar.quantities import Identity, identify
+from hybridvar.quantities import POTENTIAL, TEMPERATURE, Identity, identify, quantity
 from hybridvar.quantities.roles import role_of, with_role
 from hybridvar.units import same_units
 
@@ -179,6 +180,8 @@ def _warn_of_components_along_a_mesh(contents: Contents, names: list[str], winds
         return
     paired = {name for wind in winds for name in (wind.u, wind.v)}
     for name in names:
+        if identities.is_across_edges(contents.fields[name]):
+            warn(f"'{name}' is a component across or along the edges, and so must be any report of that name.")
         standard_name = conventions.attribute(contents.fields[name], "standard_name")
         row = identities.identity_of(contents.fields[name]).row
         if row is None or standard_name not in row.grid_names.split() or request.winds == "earth":
@@ -190,6 +193,22 @@ def _warn_of_components_along_a_mesh(contents: Contents, names: list[str], winds
             )
         elif len(frame.dimensions) > 2:
             warn(f"'{name}' is along the axes of a tile, but is taken to be to the east or the north. Turn it first.")
+
+
+def _air_pressures(contents: Contents, variables: list[Variable], request: Request) -> dict[str, Array]:
+    """Return the pressure on the levels of each potential temperature that is on heights, if the fields give it."""
+    pressures = {}
+    on_heights = [variable for variable in variables if variable.coordinate != PRESSURE]
+    if any(variable.quantity == TEMPERATURE for variable in on_heights):
+        return {}
+    for name in (variable.name for variable in on_heights if variable.quantity == POTENTIAL):
+        dim = contents.levels(name).dimension
+        pressure = None if dim is None else air_pressure(contents.fields, dim, contents.frame)
+        if pressure is not None:
+            pressures[name] = pressure
+        elif TEMPERATURE in map(quantity, request.observed):
+            warn(f"'{name}' is a potential temperature, and gives no temperature without the pressure on its levels.")
+    return pressures
 
 
 def _build_space(contents: Contents, levels: Mapping[str, Levels], request: Request) -> Space:
@@ -210,7 +229,8 @@ def _build_space(contents: Contents, levels: Mapping[str, Levels], request: Requ
     point_labels = {name: column.point_labels for name, column in levels.items() if column.point_labels is not None}
     may_have_a_role = [name for name in names if levels[name].coordinate != DEPTH or name in request.roles.values()]
     roles = identities.find_roles(background, may_have_a_role, request.roles)
-    return Space(grid, variables, winds, roles, own_levels=point_labels)
+    air_pressures = _air_pressures(contents, variables, request)
+    return Space(grid, variables, winds, roles, own_levels=point_labels, air_pressures=air_pressures)
 
 
 def centre_members(members: Array, state: Array | None, name: str, labels: Sequence[str]) -> tuple[Array, Array]:

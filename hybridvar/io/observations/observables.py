@@ -3,12 +3,22 @@
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 
-from hybridvar.geometry import Space
+from hybridvar.geometry import Space, Variable
 from hybridvar.geometry.vertical import DEPTH
 from hybridvar.io.names import held_quantities
 from hybridvar.observations.built_in import BUILT_IN, Holdings
 from hybridvar.observations.derived import Derived, Observables
-from hybridvar.quantities import U, quantity
+from hybridvar.quantities import POTENTIAL, TEMPERATURE, U, quantity
+
+
+def _theta_for_thermometers(space: Space) -> Variable | None:
+    """Return the potential temperature on levels whose pressure is known, unless the state has the temperature."""
+    on_pressures = held_quantities(space, True)
+    with_levels = [variable for variable in space.variables if variable.pressure]
+    if any(space.identity(variable.name).name == TEMPERATURE for variable in with_levels):
+        return None
+    on_heights = (variable for variable in with_levels if variable.name in space.air_pressures and variable.units)
+    return on_pressures.get(POTENTIAL) or next(on_heights, None)
 
 
 def holdings_of(space: Space, lowest_level: bool) -> Holdings:
@@ -20,6 +30,7 @@ def holdings_of(space: Space, lowest_level: bool) -> Holdings:
         surface=tuple(held_quantities(space, False).items()),
         on_depths=tuple(held_quantities(space, True, DEPTH).items()),
         winds=tuple((space.variable(wind.u), space.variable(wind.v)) for wind in winds),
+        theta=_theta_for_thermometers(space),
         lowest_level=lowest_level,
     )
 

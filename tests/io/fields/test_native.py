@@ -38,6 +38,24 @@ def require_two_basins(dataset, name):
     np.testing.assert_allclose(values, [9.1, np.nan, 11.9], atol=0.01)
 
 
+def in_radians(dim, kind, degrees):
+    return dim, np.radians(degrees), {"units": "radian", "standard_name": f"grid_{kind}"}
+
+
+def test_icons_grid_file_gives_the_cells_and_their_coast(tmp_path):
+    latitude, longitude = NODE_LATITUDE[TRIANGLES].mean(axis=1), NODE_LONGITUDE[TRIANGLES].mean(axis=1)
+    mesh = xr.Dataset(
+        {
+            "clon": in_radians("cell", "longitude", longitude),
+            "clat": in_radians("cell", "latitude", latitude),
+            "vlon": in_radians("vertex", "longitude", NODE_LONGITUDE),
+            "vlat": in_radians("vertex", "latitude", NODE_LATITUDE),
+            "vertex_of_cell": (("nv", "cell"), TRIANGLES.T + 1),
+        }
+    )
+    require_two_basins(opened(xr.Dataset({"to": ("ncells", longitude)}), mesh, tmp_path), "to")
+
+
 @pytest.mark.parametrize("beyond", [0, 31])
 @pytest.mark.parametrize("apart", [True, False])
 def test_mpas_cells_are_joined_as_cells_on_vertex_says(beyond, apart, tmp_path):
@@ -103,7 +121,7 @@ def test_a_cubed_sphere_is_read_beside_its_dummy_axes_and_a_table_with_one_dimen
     np.testing.assert_allclose(sampled(open_fields(source, None), "T", latitude, longitude), latitude.ravel())
 
 
-@pytest.mark.parametrize("kind", ["grid_spec", "supergrid"])
+@pytest.mark.parametrize("kind", ["grid_spec", "supergrid", "ocean_static"])
 def test_the_grid_files_of_fv3_and_mom6_place_fields_that_have_only_nominal_axes(kind, tmp_path):
     row, column = np.indices((11, 13)) / 2
     latitude, longitude = 40 + row + 0.03 * column, 10 + 1.3 * column - 0.05 * row
