@@ -7,6 +7,7 @@ import numpy as np
 from hybridvar.arrays import Array, spread_out
 from hybridvar.assimilation.departures import Departures
 from hybridvar.geometry import Grid, Mesh, Space, Variable, vertical
+from hybridvar.io.observations.defaults import errors_at_depth
 from hybridvar.observations import Status
 from hybridvar.observations.plausibility import in_another_unit, informative, usual_error
 
@@ -45,8 +46,10 @@ def first_guess(variable: Variable, values: Array, perturbations: Array | None) 
         variance = np.ma.masked_array(perturbations.var(axis=0, ddof=1), np.ma.getmaskarray(values))
         return np.sqrt(np.ma.filled(variance.mean(axis=(1, 2)), 0))
     sigma = np.ma.filled(values.std(axis=(1, 2)) / 5, 0)
-    usual = usual_error(variable)
-    if usual:
+    usual: Any = usual_error(variable)
+    if variable.coordinate == vertical.DEPTH:  # what a model cannot resolve fades with depth as its errors do
+        usual = errors_at_depth(variable.quantity, variable.units, np.array(variable.pressure))
+    if usual is not None:
         return np.clip(sigma, usual, 2 * usual)
     if variable.minimum == 0:  # as of humidity, whose error grows with it
         return np.maximum(sigma, np.ma.filled(values.mean(axis=(1, 2)), 0) / 10)

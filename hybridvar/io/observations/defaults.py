@@ -56,6 +56,15 @@ def _saturation_humidity(atmosphere: Atmosphere, place: Array, aloft: bool) -> A
     return air.specific_humidity(vapour, pressure)
 
 
+def errors_at_depth(quantity: str | None, units: str, labels: Array) -> Array | None:
+    """Return a quantity's default errors in `units` at the depths with these labels, or None if it has none."""
+    row = TABLE.get(quantity or "")
+    if row is None or row.errors is None or not row.errors.at_depth or not row.is_measured_in(units):
+        return None
+    scale, _ = row.conversion(row.units, units)
+    return scale * np.interp(DEPTH.value(np.fmax(labels, 1)), ERROR_DEPTHS, row.errors.at_depth)
+
+
 def default_errors(
     quantity: str | None,
     units: str,
@@ -78,8 +87,7 @@ def default_errors(
         return None
     scale, _ = row.conversion(row.units, units)
     if coordinate == DEPTH:
-        at_depth = row.errors.at_depth
-        return scale * np.interp(DEPTH.value(np.fmax(place[:, 2], 1)), ERROR_DEPTHS, at_depth) if at_depth else None
+        return errors_at_depth(quantity, units, place[:, 2])
     aloft = coordinate is not None
     by_platform: Any = row.errors.aloft if aloft else row.errors.surface
     if not by_platform:

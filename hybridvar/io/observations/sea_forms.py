@@ -32,5 +32,5 @@ def explain_conversion(space: Space, operator: Derived, reported: str) -> None:
     if len(operator.inputs) == 1:
         warn(
             f"No salinity is analysed on the levels of '{field}', so it is converted to {operator.quantity} at a "
-            "salinity of 35. That is good to 0.03 K between salinities of 34 and 36, but not in brackish water."
+            "salinity of 35. That is good to 0.05 K between salinities of 34 and 36, but not in brackish water."
         )

@@ -40,6 +40,7 @@ from hybridvar.io.observations.notation import HEMISPHERES, Notation
 from hybridvar.io.observations.statements import STATEMENTS, Statement, stated_name, statistic_in, warn_of_new_name
 from hybridvar.io.observations.vertical_columns import kind_of, with_vertical
 from hybridvar.io.observations.wide import Column, WideTable
+from hybridvar.io.sea_pressure import SEA_PRESSURE, is_sea_pressure
 from hybridvar.io.text import read_text
 from hybridvar.quantities import AIR_PRESSURE, TABLE, named, quantity
 from hybridvar.units import conversion
@@ -95,7 +96,10 @@ def _apply_header_unit(table: pd.DataFrame, name: str, units: Mapping[str, str])
     if name in _RESCALED and table[name].dtype.kind == "f":
         # A fill value would not be known again after conversion. Infinity is unchanged by it, and is no number either.
         table[name] = table[name].mask(cells.is_fill(table[name].to_numpy()), np.inf)
-    if name == "pressure":
+    if name == "pressure" and is_sea_pressure(name, unit):
+        table[SEA_PRESSURE] = table[name]
+        table[name] *= conversion("dbar", "Pa")[0]
+    elif name == "pressure":
         table[name] *= conversion(unit, "Pa")[0]
     elif name == "elevation":
         table[name] = _elevation_in_metres(table[name], unit)

@@ -83,6 +83,7 @@ class _Evidence:
         self.fits_any_height = self.by_name(lambda name: quantity(name) in AT_A_HEIGHT and not names_the_screen(name))
         is_unknown = self.by_name(lambda name: not (quantity(name) or names_the_screen(name)))
         self.may_be_aloft = self.fits_any_height | is_unknown
+        self.is_of_the_sea = self.by_name(lambda name: medium_of(quantity(name)) == Medium.SEA)
         self.has_levels = self.by_name(lambda name: names.has_levels(names.index(name, aloft=True)))
 
     def by_name(self, test: Callable[[str], object]) -> Array:
@@ -121,8 +122,7 @@ class _Evidence:
         is_above = is_off_the_ground & ~self.is_on_a_mast
         is_deep = self.depth > SURFACE_LAYER
         is_below = is_deep | ((self.depth > 0) & self.by_name(self.names.is_of_the_air))
-        is_of_the_water = self.by_name(lambda name: medium_of(quantity(name)) == Medium.SEA)
-        return self.has_no_pressure & ((self.may_be_aloft & (is_above | is_below)) | (is_of_the_water & is_deep))
+        return self.has_no_pressure & ((self.may_be_aloft & (is_above | is_below)) | (self.is_of_the_sea & is_deep))
 
     def is_above_its_variable(self, is_off_the_ground: Array) -> Array:
         """Tell which rows have a pressure that cannot be their station's, though their variable has no levels.
@@ -196,8 +196,13 @@ def _labels(table: pd.DataFrame, atmosphere: Atmosphere, y: Array, x: Array, coo
     return np.where(np.isnan(height), by_pressure, coordinate.label(height))
 
 
-def _warn_of_doubts(taken_for_stations: int, unplaced: int) -> None:
-    """Warn of the numbers of reports whose lone height was taken for their station's, and that could not be placed."""
+def _warn_of_doubts(taken_for_stations: int, too_deep: int, unplaced: int) -> None:
+    """Warn of the numbers of reports whose lone height was taken for their station's, and that could not be placed.
+
+    Those that are `too_deep` are from the sea, and their variable has a single level.
+    """
+    if too_deep:
+        warn(f"{too_deep} reports from the sea are not used: they are over 10 m from their field's only level.")
     if taken_for_stations:
         warn(
             f"{taken_for_stations} reports have a height or altitude, and are taken to be from stations at that "
@@ -251,8 +256,11 @@ def placed(table: pd.DataFrame, names: Names, atmosphere: Atmosphere, y: Array, 
         pressure[rows] = np.where(np.isfinite(from_height), from_height, pressure[rows])
 
     is_otherwise_usable = evidence.by_name(names.knows) & np.isfinite(y + x)
+    is_lost = (pressure == NO_PRESSURE) & is_otherwise_usable
+    is_too_deep = evidence.is_of_the_sea & (evidence.depth > SURFACE_LAYER)
     _warn_of_doubts(
         taken_for_stations=int(np.sum(has_lone_height & np.isnan(pressure))),
-        unplaced=int(np.sum((pressure == NO_PRESSURE) & is_otherwise_usable)),
+        too_deep=int(np.sum(is_lost & is_too_deep)),
+        unplaced=int(np.sum(is_lost & ~is_too_deep)),
     )
     return pressure
