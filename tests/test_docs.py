@@ -70,6 +70,20 @@ def test_the_readme(command, data):
     assert "635" in printed and "Fitted by auto" in printed and reports() == {"analysis", "uwme"}
 
 
+@pytest.mark.long
+def test_argos_profiles_draw_an_ocean_to_them(command, data):
+    for path in *data.glob("meshes/*fesom*"), *data.glob("ocean/*_001.nc"):
+        Path(path.name).symlink_to(path)
+    follow("docs/ocean.md", command)
+    floats = xr.load_dataset("runs/argo/feedback.nc").to_dataframe().query("variable == 'sea_water_temperature'")
+    assert floats["status"].tolist() == ["used"] * 168
+    assert floats["an_depar"].abs().mean() < floats["fg_depar"].abs().mean() / 10
+    default = np.interp(floats["depth"], [0, 100, 500, 1000, 2000], [0.5, 0.8, 0.4, 0.2, 0.1])
+    np.testing.assert_allclose(floats["error_used"], np.hypot(default, floats["measurement_error"].fillna(0)))
+    far_below = xr.load_dataset("runs/argo/increment.nc")["temp"].sel(nz1=slice(2500, None))
+    assert abs(far_below).max() < 0.01
+
+
 OTHERS = "method", "tuning", "extending", "grids", "interface", "real-weather"
 
 
@@ -91,7 +105,7 @@ def test_the_commands_of_the_other_pages(name, command, request):
 
 def test_every_command_is_run_or_at_least_parsed():
     with_commands = {page.stem for page in PAGES if "```sh" in page.read_text("utf-8")}
-    assert with_commands == {"README", "tutorial", "blocks", *OTHERS}
+    assert with_commands == {"README", "tutorial", "blocks", "ocean", *OTHERS}
     targets = re.findall(r"^([\w-]+):", (ROOT / "Makefile").read_text("utf-8"), re.MULTILINE)
     for page in PAGES:
         text = page.read_text("utf-8")

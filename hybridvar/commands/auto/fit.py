@@ -18,7 +18,6 @@ from hybridvar.commands.reading.date import Date
 from hybridvar.commands.reading.sampled import background_of, departures_at, scheme_of
 from hybridvar.config import Config, settings_of, variant
 from hybridvar.errors import doubt, quietly, warn
-from hybridvar.geometry.vertical import DEPTH
 from hybridvar.io.observations.defaults import has_default
 from hybridvar.observations.plausibility import are_too_many
 from hybridvar.tuning.forms import fit_form
@@ -63,8 +62,7 @@ def _missing_errors(config: Config, date: Date, survey: _Survey) -> dict[str, fl
         return {}
     settings = {}
     for variable in date.space.variables:
-        lacks_default = variable.coordinate == DEPTH or not has_default(variable.quantity)
-        if variable.name not in config.observations.errors and lacks_default:
+        if variable.name not in config.observations.errors and not has_default(variable.quantity):
             settings[f"observations.errors.{variable.name}"] = survey.value_range[variable.name] / 100 or 1
     return settings
 
