@@ -3,12 +3,14 @@
 from collections.abc import Mapping, Sequence
 
 import jax.numpy as jnp
+import numpy as np
 
-from hybridvar.arrays import Tensor
+from hybridvar.arrays import Array, Tensor
 from hybridvar.geometry import REFERENCE_PRESSURE, Variable
 from hybridvar.geometry.vertical import DEPTH
 from hybridvar.observations import seawater
-from hybridvar.observations.derived import Derived, Site
+from hybridvar.observations.derived import Derived, Observables, Site
+from hybridvar.quantities import SI
 from hybridvar.quantities.sea import (
     ABSOLUTE_SALINITY,
     OF_THE_SURFACE,
@@ -86,11 +88,11 @@ def _temperature_operator(wanted: str, source: str, held: Held) -> Derived:
 
 def _salinity_operator(wanted: str, source: str, held: Held) -> Derived:
     """Return the operator for one form of salinity from another, for sea water of the reference composition."""
-    factor = _absolute_per_unit(source, held[source])
-    if wanted != ABSOLUTE_SALINITY:
-        factor /= seawater.ABSOLUTE_PER_PRACTICAL
-    units = "g kg-1" if wanted == ABSOLUTE_SALINITY else "psu"
-    return Derived(wanted, units, [held[source]], lambda values, _: factor * values[0], quantity=wanted)
+    variable = held[source]
+    factor = seawater.ABSOLUTE_PER_PRACTICAL ** ((wanted == ABSOLUTE_SALINITY) - (source == ABSOLUTE_SALINITY))
+    is_in_thousandths = scale_of(variable.units, "psu") == 1
+    units = SI[wanted] if is_in_thousandths else variable.units
+    return Derived(wanted, units, [variable], lambda values, _: factor * values[0], quantity=wanted)
 
 
 def ocean_operators(on_depths: Held, surface: Held) -> list[Derived]:
@@ -106,3 +108,16 @@ def ocean_operators(on_depths: Held, surface: Held) -> list[Derived]:
         covered = held.keys() | (surface.keys() & OF_THE_SURFACE)
         operators += [build(form, sources[0], held) for form in forms if sources and form not in covered]
     return operators
+
+
+def analysed_forms(observables: Observables) -> Array:
+    """Return the index of each observable, but for an operator of the sea that of the variable which it converts.
+
+    The two have all but the same errors, in the same units. A last element, −1, is for the reports of no observable.
+    """
+    space = observables.space
+    indices = list(range(len(space.variables)))
+    for index, operator in enumerate(observables.derived, start=len(indices)):
+        is_of_the_sea = operator.quantity in (*SEA_TEMPERATURES, *SALINITIES)
+        indices.append(space.index(operator.inputs[0].name) if is_of_the_sea else index)
+    return np.array([*indices, -1])

@@ -146,3 +146,18 @@ def test_a_window_takes_layers_whose_thicknesses_change():
         sea, rows("dye", 4, depth=30.0, time=times[0]), input={"times": [f"{time:%Y-%m-%dT%H}" for time in times]}
     )
     assert result.increment["dye"].max() == pytest.approx(0.5)
+
+
+@pytest.mark.long
+def test_auto_learns_from_thermometers_what_it_learns_from_potential_temperatures():
+    rng = np.random.default_rng(0)
+    level = rng.integers(4, size=60)
+    places = {"latitude": rng.uniform(58, 61, 60), "longitude": rng.uniform(20, 24, 60), "depth": DEPTHS[level]}
+    anomaly = np.sin(places["longitude"]) + 0.2 * rng.standard_normal(60)
+    sea = fields(LEVELS, thetao=field(POTENTIAL, "degC", "depth", spread=0)).isel(member=0)
+    fits = []
+    for name, values in ("thetao", POTENTIAL), ("temperature", gsw.pt_from_t(35.16504, POTENTIAL, 0, PRESSURE)):
+        table = rows(name, values[level] + anomaly, **places)
+        result = hv.analyse({"method": "3dvar", "static": "auto"}, background=sea, observations=table, report=False)
+        fits.append([row["best"] for row in result.summary["auto"]])
+    assert fits[0] and fits[1] == pytest.approx(fits[0], rel=0.05)

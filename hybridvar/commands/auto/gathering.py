@@ -20,6 +20,7 @@ from hybridvar.io.observations.selection import texts_of
 from hybridvar.observations import Status
 from hybridvar.observations.coverage import coverage_of
 from hybridvar.observations.neighbours import neighbourhoods
+from hybridvar.observations.ocean import analysed_forms
 from hybridvar.observations.plausibility import in_another_unit, informative
 from hybridvar.observations.thinning import log_pressure
 from hybridvar.tuning.blocks import error_correlation
@@ -126,12 +127,13 @@ class Gathered:
     def add(self, config: Config, date: Date, scheme: Scheme, departures: Departures) -> None:
         """Add the groups of one date."""
         space = date.space
-        reports = departures.observations
+        variables = analysed_forms(date.observables)[departures.observations.variable]
+        reports = replace(departures.observations, variable=variables)
         if space.shape != self.space.shape or space.names != self.space.names:
             raise InputError("tuning.times: the dates differ in their grid, levels or variables.")
         if not has_given_weights(config):
             scheme = replace(scheme, weights=dict.fromkeys(scheme.weights, np.ones(space.shape[0])))
-        departures = replace(departures, ensemble=cache(departures.ensemble))  # all groups share it
+        departures = replace(departures, observations=reports, ensemble=cache(departures.ensemble))  # for all groups
         labels = texts_of(date.table, "type").to_numpy(object)
         for number, name in enumerate(space.names):
             rows = self._trusted_rows(departures, number)
