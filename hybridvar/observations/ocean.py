@@ -88,11 +88,10 @@ def _temperature_operator(wanted: str, source: str, held: Held) -> Derived:
 
 def _salinity_operator(wanted: str, source: str, held: Held) -> Derived:
     """Return the operator for one form of salinity from another, for sea water of the reference composition."""
-    variable = held[source]
-    factor = seawater.ABSOLUTE_PER_PRACTICAL ** ((wanted == ABSOLUTE_SALINITY) - (source == ABSOLUTE_SALINITY))
-    is_in_thousandths = scale_of(variable.units, "psu") == 1
-    units = SI[wanted] if is_in_thousandths else variable.units
-    return Derived(wanted, units, [variable], lambda values, _: factor * values[0], quantity=wanted)
+    factor = _absolute_per_unit(source, held[source])
+    if wanted != ABSOLUTE_SALINITY:
+        factor /= seawater.ABSOLUTE_PER_PRACTICAL
+    return Derived(wanted, SI[wanted], [held[source]], lambda values, _: factor * values[0], quantity=wanted)
 
 
 def ocean_operators(on_depths: Held, surface: Held) -> list[Derived]:
@@ -110,14 +109,21 @@ def ocean_operators(on_depths: Held, surface: Held) -> list[Derived]:
     return operators
 
 
-def analysed_forms(observables: Observables) -> Array:
-    """Return the index of each observable, but for an operator of the sea that of the variable which it converts.
+def converted_variable(operator: Derived) -> str | None:
+    """Return the variable that an operator of the sea converts, if both have one scale, and so all but one error."""
+    source = operator.inputs[0]
+    is_alike = operator.quantity in SALINITIES and scale_of(source.units, "psu") == 1
+    return source.name if is_alike or operator.quantity in SEA_TEMPERATURES else None
 
-    The two have all but the same errors, in the same units. A last element, −1, is for the reports of no observable.
+
+def analysed_forms(observables: Observables) -> Array:
+    """Return the index of each observable, or for an operator of the sea that of its `converted_variable`.
+
+    A last element, −1, is for the reports of no observable.
     """
     space = observables.space
     indices = list(range(len(space.variables)))
     for index, operator in enumerate(observables.derived, start=len(indices)):
-        is_of_the_sea = operator.quantity in (*SEA_TEMPERATURES, *SALINITIES)
-        indices.append(space.index(operator.inputs[0].name) if is_of_the_sea else index)
+        source = converted_variable(operator)
+        indices.append(space.index(source) if source else index)
     return np.array([*indices, -1])

@@ -41,6 +41,7 @@ def test_each_temperature_follows_from_each_other(held, reported):
     assert not messages
 
 
+@pytest.mark.long
 def test_practical_and_absolute_salinity_follow_from_each_other_and_serve_the_temperature_alike():
     sea = fields(LEVELS, thetao=field(POTENTIAL, "degC", "depth"), salt=SALT)
     differences, messages = departures(sea, rows("sea_water_absolute_salinity", ABSOLUTE, depth=DEPTHS))
@@ -53,6 +54,7 @@ def test_practical_and_absolute_salinity_follow_from_each_other_and_serve_the_te
     assert "'thetao' is taken for sea_water_potential_temperature, by its name" in messages
 
 
+@pytest.mark.long
 def test_a_bare_temp_is_potential_and_the_salinity_is_35_and_both_are_said():
     sea = fields(LEVELS, temp=field(POTENTIAL, "degC", "depth"))
     standard = gsw.pt_from_t(35.16504, POTENTIAL, 0, PRESSURE)
@@ -94,6 +96,7 @@ def test_a_pressure_that_may_be_the_airs_is_never_a_depth(place):
     assert not len(differences) and "not used" in messages
 
 
+@pytest.mark.long
 def test_an_sst_meets_the_top_level_whatever_the_depth_of_the_floor_beside_it():
     sea = fields(LEVELS, bigthetao=field(TEMPERATURES["sea_water_conservative_temperature"], "degC", "depth"), so=SALT)
     differences, _ = departures(sea, rows(["sst", "sss"], [POTENTIAL[0], PRACTICAL[0]], water_depth=3000))

@@ -142,7 +142,7 @@ def require_known_terms(coordinate: xr.DataArray, given: Mapping[str, str], know
 def lengths_of(array: xr.DataArray, level_dim: Hashable | None, frame: Frame) -> Array:
     """Return a variable as an array that broadcasts to (levels, ny, nx), with NaN in its gaps. A length is in m."""
     if set(frame.dimensions) <= set(array.dims):
-        values = frame.values(array, level_dim)
+        values = np.asarray(frame.values(array, level_dim))
     elif set(long_dimensions(array)) <= {level_dim}:
         values = array.values.reshape(-1, 1, 1)
     else:

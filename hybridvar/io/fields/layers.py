@@ -40,7 +40,7 @@ def _thickness_field(dataset: xr.Dataset, dim: Hashable, frame: Frame) -> xr.Dat
 def _in_metres(thickness: xr.DataArray, dim: Hashable, frame: Frame) -> Array:
     """Return thicknesses (layers, ny, nx) in m, with NaN where they are missing. They may be pressures or masses."""
     is_on_grid = set(frame.dimensions) <= set(thickness.dims)
-    values = frame.values(thickness, dim) if is_on_grid else thickness.values.reshape(-1, 1, 1)
+    values = np.asarray(frame.values(thickness, dim)) if is_on_grid else thickness.values.reshape(-1, 1, 1)
     to_metres, _ = TABLE[THICKNESS].conversion(attribute(thickness, "units") or "m", "m")
     return np.where(is_missing(values) | (values < 0), np.nan, to_metres * values.astype(float))
 

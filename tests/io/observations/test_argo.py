@@ -98,6 +98,7 @@ def test_a_biogeochemical_parameter_has_a_mode_of_its_own_and_a_spectrum_is_name
     ]
 
 
+@pytest.mark.filterwarnings("ignore:String dimension")
 def test_a_file_that_xarray_has_saved_again_reads_alike(data, tmp_path):
     original = data / "ocean/D5900446_001.nc"
     xr.load_dataset(original, decode_times=False).to_netcdf(tmp_path / "copy.nc")
