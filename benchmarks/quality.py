@@ -20,6 +20,7 @@ import xarray as xr
 import hybridvar as hv
 from hybridvar.assimilation.analysis import analysis_alone
 from hybridvar.assimilation.impact import on_withheld
+from hybridvar.assimilation.on_grid import OnGrid
 from hybridvar.assimilation.uncertainty import drawn, uncertainty
 from hybridvar.commands.reading.date import read_date
 from hybridvar.commands.reading.inputs import Inputs
@@ -47,7 +48,7 @@ def cost():
         times = {
             "the whole analysis": seconds(lambda: analysis_alone(scheme, date.forecast, reports)),
             "impact": seconds(lambda: on_withheld(runs.pop())),
-            "analysis error": seconds(lambda: drawn(runs[0].gain, 50, 0)),
+            "analysis error": seconds(lambda: drawn(OnGrid(runs[0].gain), 50, 0)),
             "analysis error and influence": seconds(lambda: uncertainty(scheme, date.forecast, runs[0], 50)),
         }
     print(f"minimisation {unit:.2f} s;", {name: f"{own / unit:.1f} times that" for name, own in times.items()})

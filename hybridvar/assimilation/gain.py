@@ -80,8 +80,8 @@ class Gain:
         now = self.problem.window.fields()
         return np.asarray(_increments(self.linear.B, controls, now.start, now.stop))
 
-    def analysed(self, innovations: Array, starts: Array | None = None, tolerance: float = 0.0) -> tuple[Array, Array]:
-        """Analyse each row of R^−½ d. Return the increments, and R^−½ H of them.
+    def minima(self, innovations: Array, starts: Array | None = None, tolerance: float = 0.0) -> tuple[Array, Array]:
+        """Analyse each row of R^−½ d. Return the control vectors, and R^−½ H of their increments.
 
         `starts` are the control vectors of any perturbed backgrounds. A `tolerance` replaces the method's.
         """
@@ -98,12 +98,20 @@ class Gain:
             if np.all(converged):
                 break
         self._warn_unless(converged)
-        return self.increments(np.asarray(controls, float)), np.asarray(at_reports)[:, : self.count]
+        return np.asarray(controls, float), np.asarray(at_reports)[:, : self.count]
+
+    def _controls_in_batches(self, innovations: Array) -> Iterator[Array]:
+        """Yield the control vectors of K d, for a few rows d at a time."""
+        whitened = self.linear.R.whiten(innovations.T).T
+        return (self.minima(whitened[batch])[0] for batch in self.batches(len(innovations)))
+
+    def controls(self, innovations: Array) -> Array:
+        """Return the control vector of K d for each row d."""
+        return np.concatenate(list(self._controls_in_batches(innovations)))
 
     def __call__(self, innovations: Array) -> Array:
         """Return K d for each row d."""
-        whitened = self.linear.R.whiten(innovations.T).T
-        return np.concatenate([self.analysed(whitened[batch])[0] for batch in self.batches(len(innovations))])
+        return np.concatenate([self.increments(controls) for controls in self._controls_in_batches(innovations)])
 
     def shares(self, by_control: Array) -> Array:
         """Return each report's share d_i (Kᵀg)_i of a change, from the measure's gradient in the control vector."""

@@ -18,9 +18,8 @@ from hybridvar.assimilation.analysis import Analysis, Uncertainty
 from hybridvar.assimilation.departures import Forecast
 from hybridvar.assimilation.gain import Gain
 from hybridvar.assimilation.incremental import Problem
+from hybridvar.assimilation.on_grid import OnGrid
 from hybridvar.assimilation.scheme import Scheme
-from hybridvar.covariance import Covariance
-from hybridvar.geometry import Grid, Points
 from hybridvar.observations.thinning import by_variable
 from hybridvar.variational import CostFunction
 from hybridvar.variational.inverse import adjoint
@@ -39,44 +38,18 @@ def _adjoints(cost: CostFunction, rows: Tensor) -> Tensor:
     return jax.lax.map(lambda row: adjoint(cost, row), rows)
 
 
-def _work_of_an_increment(gain: Gain) -> float:
-    """Return about how many products one increment on the grid takes."""
-    window = gain.problem.window
-    localization = gain.problem.scheme.localization
-    if localization is None or window.perturbations is None:
-        return 4 * window.background.size
-    return window.background.size * (4 + len(window.perturbations) * localization.times * len(localization.scales))
-
-
-def _out_of_reach(scheme: Scheme) -> Array:
-    """Return the static variance that no report can reduce, and that the faded root therefore lacks."""
-    if scheme.fading is None:
-        return np.zeros(scheme.space.shape)
-    fading = scheme.fading[scheme.space.by_field(range(len(scheme.fading)))]
-    weight = scheme.weights.get("static", np.zeros(len(fading)))
-    return weight[:, None, None] * scheme.static_variance_on_grid() * (1 - fading**2)
-
-
-def _closed_variance(covariance: Covariance, fields: slice, grid: Grid) -> Array:
-    """Return the variance (fields, ny, nx) of some fields, one at a time, from a covariance's closed form."""
-    y, x = np.indices(grid.shape).reshape(2, -1)
-    by_field = [covariance.variance(Points(np.full(len(y), field), y, x)) for field in range(fields.start, fields.stop)]
-    return np.reshape(by_field, (-1, *grid.shape))
-
-
-def _prior_variance(gain: Gain) -> Array | None:
+def _prior_variance(on_grid: OnGrid) -> Array | None:
     """Return the diagonal of B at the time of the analysis, or None if that would cost too much."""
-    scheme = gain.problem.scheme
-    covariance = gain.linear.B
-    if isinstance(covariance, Covariance) and covariance.has_closed_variance:
-        return _closed_variance(covariance, gain.problem.window.fields(), scheme.space.grid) + _out_of_reach(scheme)
-    size = sum(gain.linear.B.sizes)
-    if size * (_work_of_an_increment(gain) + size) > _AFFORDABLE:
+    if on_grid.has_closed_variance:
+        variance = on_grid.out_of_reach()
+        on_grid.add_variance(variance)
+        return variance
+    size = sum(on_grid.gain.linear.B.sizes)
+    if size * (on_grid.work_of_an_increment + size) > _AFFORDABLE:
         return None
-    variance = _out_of_reach(scheme)
-    for batch in gain.batches(size):
-        columns = np.eye(batch.stop - batch.start, size, batch.start)
-        variance = variance + np.sum(gain.increments(columns) ** 2, axis=0)
+    variance = on_grid.out_of_reach()
+    for batch in on_grid.gain.batches(size):
+        on_grid.add_squares(variance, np.eye(batch.stop - batch.start, size, batch.start))
     return variance
 
 
@@ -89,23 +62,23 @@ class Drawn:
     precision: Array  # (S⁻¹)_ii, which is the variance of z_i
 
 
-def drawn(gain: Gain, draws: int, seed: int) -> Drawn:
+def drawn(on_grid: OnGrid, draws: int, seed: int) -> Drawn:
     """Analyse so many random perturbations of the background and the reports."""
-    scheme = gain.problem.scheme
+    gain = on_grid.gain
     error = gain.linear.R
-    variance = np.zeros(scheme.space.shape)
+    variance = on_grid.out_of_reach()
     influence = np.zeros(gain.count)
     precision = np.zeros(gain.count)
     for batch in gain.batches(draws):
         generators = (random_stream(seed, "analysis error", number) for number in range(batch.start, batch.stop))
         noise = np.stack([rng.standard_normal(gain.count + gain.linear.size) for rng in generators])
         of_reports = noise[:, : gain.count]
-        increments, observed = gain.analysed(of_reports, noise[:, gain.count :], _TOLERANCE)
-        variance += np.einsum("n...,n...->...", increments, increments)
+        controls, observed = gain.minima(of_reports, noise[:, gain.count :], _TOLERANCE)
+        on_grid.add_squares(variance, controls, 1 / draws)
         whitened = observed.T.astype(float)
         influence += np.sum(error.colour(whitened) * error.whiten_adjoint(whitened), axis=1)
         precision += np.sum(error.whiten_adjoint(of_reports.T - whitened) ** 2, axis=1)
-    return Drawn(variance / draws + _out_of_reach(scheme), influence / draws, precision / draws)
+    return Drawn(variance, influence / draws, precision / draws)
 
 
 def sampling_error(draws: int) -> float:
@@ -113,14 +86,15 @@ def sampling_error(draws: int) -> float:
     return (2 * draws) ** -0.5 if draws else 0.0
 
 
-def _influence_among_neighbours(gain: Gain, drawn_influence: Array, is_independent: Array) -> Array:
+def _influence_among_neighbours(on_grid: OnGrid, drawn_influence: Array, is_independent: Array) -> Array:
     """Estimate each independent report's influence from its neighbours, scaled to its variable's sum in the draws."""
+    gain = on_grid.gain
     problem = gain.problem
     departures = problem.departures
     reports = replace(problem.observations, error=gain.linear.R.sigma, slot=np.zeros(gain.count, int))
     observed = replace(departures.observed(departures.used), reports=reports)
     precision = np.empty(gain.count)  # R_ii (S⁻¹)_ii
-    for block in local_covariances(problem.scheme, observed, _NEAREST):
+    for block in local_covariances(on_grid.scheme, observed, _NEAREST):
         precision[block.core] = scipy.linalg.inv(block.covariance, check_finite=False).diagonal()[: len(block.core)]
 
     odds = np.maximum(1 / precision - 1, 0)  # influence / (1 − influence)
@@ -134,17 +108,18 @@ def _influence_among_neighbours(gain: Gain, drawn_influence: Array, is_independe
     return odds / (1 + odds)
 
 
-def _estimated_influence(gain: Gain, sample: Drawn, residual: Array) -> tuple[Array, Array]:
+def _estimated_influence(on_grid: OnGrid, sample: Drawn, residual: Array) -> tuple[Array, Array]:
     """Return each of many reports' influence, and its departure from the analysis of the others.
 
     A report with an independent error goes by its neighbours. One whose error is correlated goes by the draws.
     """
+    gain = on_grid.gain
     correlations = gain.problem.observations.correlations
     is_independent = np.full(gain.count, True) if correlations is None else correlations.group < 0
     influence = sample.influence
     left_out = residual + influence * gain.linear.R.weigh(residual) / sample.precision
     if is_independent.any():
-        by_neighbours = _influence_among_neighbours(gain, sample.influence, is_independent)
+        by_neighbours = _influence_among_neighbours(on_grid, sample.influence, is_independent)
         influence = np.where(is_independent, by_neighbours, influence)
         left_out = np.where(is_independent, residual / (1 - by_neighbours), left_out)
     return influence, left_out
@@ -165,41 +140,47 @@ def _exact_influence(linear: LinearProblem, root: Array) -> tuple[Array, Array]:
     return influence, residual + influence * weights / precision
 
 
-def _reduction(gain: Gain, root: Array) -> Array:
-    """Return the diagonal of BHᵀS⁻¹HB, by which the reports reduce the variance."""
+def _reduce(variance: Array, on_grid: OnGrid, root: Array) -> None:
+    """Take from a variance, in place, the diagonal of BHᵀS⁻¹HB, by which the reports reduce it."""
+    gain = on_grid.gain
     cost = gain.linear.cost
     rows = np.pad(root, [(0, -gain.count % 16), (0, len(cost.weight) - gain.count)])
-    reduction = np.zeros(gain.problem.scheme.space.shape)
     for batch in gain.batches(len(rows)):
-        reduction += np.sum(gain.increments(_adjoints(cost, rows[batch])) ** 2, axis=0)
-    return reduction
+        on_grid.add_squares(variance, _adjoints(cost, rows[batch]), -1)
 
 
-def uncertainty(scheme: Scheme, forecast: Forecast, analysis: Analysis, draws: int, seed: int = 0) -> Uncertainty:
+def uncertainty_on(on_grid: OnGrid, analysis: Analysis, draws: int, seed: int) -> Uncertainty:
     """Return the analysis error and the reports' influence.
 
     They are exact for a few thousand reports on a state of moderate size, and else come from random draws.
     """
-    departures = analysis.departures
-    gain = analysis.gain
-    if gain is None:  # no report was used, so the error is the background's
-        problem = Problem(scheme.adapted(forecast.perturbations, forecast.shifted), forecast.whole, departures)
-        gain = Gain(problem, problem.background)
+    gain = on_grid.gain
     is_few = gain.count <= MOST_EXACT
-    is_affordable = is_few and gain.count * _work_of_an_increment(gain) <= _AFFORDABLE
-    prior_variance = _prior_variance(gain) if is_affordable else None
+    is_affordable = is_few and gain.count * on_grid.work_of_an_increment <= _AFFORDABLE
+    prior_variance = _prior_variance(on_grid) if is_affordable else None
 
-    used = departures.used
-    influence, left_out = np.full((2, len(departures.status)), np.nan)
+    used = analysis.departures.used
+    influence, left_out = np.full((2, len(analysis.residual)), np.nan)
     with one_blas_thread():
-        sample = drawn(gain, draws, seed) if prior_variance is None else None
+        sample = drawn(on_grid, draws, seed) if prior_variance is None else None
         variance = sample.variance if sample else prior_variance
         assert variance is not None
         if sample and not is_few:
-            influence[used], left_out[used] = _estimated_influence(gain, sample, analysis.residual[used])
+            influence[used], left_out[used] = _estimated_influence(on_grid, sample, analysis.residual[used])
         elif gain.count:
             root = np.asarray(whitening(gain.linear.innovation_covariance()))
             influence[used], left_out[used] = _exact_influence(gain.linear, root)
-            if prior_variance is not None:
-                variance = variance - _reduction(gain, root)
-    return Uncertainty(np.sqrt(np.maximum(variance, 0)), draws if prior_variance is None else 0, influence, left_out)
+            if not sample:
+                _reduce(variance, on_grid, root)
+    np.maximum(variance, 0, out=variance)  # in place, since a state may be large
+    return Uncertainty(np.sqrt(variance, out=variance), draws if sample else 0, influence, left_out)
+
+
+def uncertainty(scheme: Scheme, forecast: Forecast, analysis: Analysis, draws: int, seed: int = 0) -> Uncertainty:
+    """Return the analysis error and the reports' influence, for a forecast that is in memory."""
+    gain = analysis.gain
+    if gain is None:  # no report was used, so the error is the background's
+        scheme = scheme.adapted(forecast.perturbations, forecast.shifted)
+        problem = Problem(scheme, forecast.whole, analysis.departures)
+        gain = Gain(problem, problem.background)
+    return uncertainty_on(OnGrid(gain), analysis, draws, seed)

@@ -12,10 +12,9 @@ from hybridvar.assimilation.analysis import Analysis
 from hybridvar.assimilation.impact import on_withheld
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.assimilation.soundness import Evidence, doubts_about
-from hybridvar.assimilation.uncertainty import uncertainty
 from hybridvar.commands.auto.fit import fit_auto
 from hybridvar.commands.departures import given_departures
-from hybridvar.commands.diagnose import diagnostics
+from hybridvar.commands.diagnose import diagnostics_of
 from hybridvar.commands.reading.inputs import Fields, Inputs, Table
 from hybridvar.commands.reading.sampled import scheme_of
 from hybridvar.commands.reading.streaming import why_stream
@@ -103,12 +102,14 @@ def _find(inputs: Inputs, storage: Storage, context: CycleContext, has_page: boo
 
     context = seeded(context, layout)
     analysis, fields = storage.assimilate(scheme, date, reports, context, given_departures(inputs, members))
-    error = uncertainty(scheme, forecast, analysis, config.error_draws, context.seed) if config.analysis_error else None
+    error = None
+    if config.analysis_error:
+        error = storage.uncertainty(scheme, date, analysis, config.error_draws, context.seed)
     analysis = replace(analysis, uncertainty=error, impact=on_withheld(analysis) if config.impact else None)
     structure = None
-    if config.diagnostics and forecast.perturbations is not None:
-        members_mask = space.mask_of_members(forecast.mask)
-        structure = diagnostics(config, space.of_members, {0.0: forecast.perturbations}, members_mask)
+    if config.diagnostics and members:
+        is_masked = space.mask_of_members(forecast.mask) is not None
+        structure = diagnostics_of(config, space.of_members, {0.0: storage.perturbations(date)}, is_masked)
 
     for message in doubts_about(Evidence(scheme, analysis, fields.state, fields.increment, fields.mask)):
         doubt(message)

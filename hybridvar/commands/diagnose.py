@@ -11,9 +11,9 @@ from hybridvar.commands.results.output import command
 from hybridvar.commands.running.real import experiment_of
 from hybridvar.config import Config, Source
 from hybridvar.covariance.berre import leading_fields
-from hybridvar.covariance.empirical import empirical_correlation, sums_in
+from hybridvar.covariance.empirical import empirical_correlation
 from hybridvar.diagnostics.scores import Scores
-from hybridvar.diagnostics.structure import control_names, structure
+from hybridvar.diagnostics.structure import HeldPerturbations, Perturbations, control_names, structure
 from hybridvar.errors import InputError, warn
 from hybridvar.factories.localization import configured_taper, is_empirical
 from hybridvar.filters.rescaling import centred
@@ -39,23 +39,29 @@ def described(space: Space, statistics: Scores) -> xr.Dataset:
     return dataset.assign_coords({name: coord for name, coord in coords.items() if name in dataset.dims})
 
 
-def diagnostics(config: Config, space: Space, by_lead: Mapping[float, Array], mask: Array | None = None) -> xr.Dataset:
+def diagnostics_of(config: Config, space: Space, by_lead: Mapping[float, Perturbations], is_masked: bool) -> xr.Dataset:
     """Compute the perturbation diagnostics, from centred perturbations at some lead times in hours.
 
     The configured localisation is shown with them. An empirical one comes from the shortest lead other than 0, if any.
     """
     space.grid.require_regular("diagnostics")
-    if mask is not None:
+    if is_masked:
         warn("The perturbation diagnostics count masked points as zeros, which adds short waves to the spectra.")
     first_lead = min((lead for lead in by_lead if lead), default=0.0)
     members = by_lead[first_lead]
-    empirical = empirical_correlation(space, sums_in(members), len(members)) if is_empirical(config) else None
+    empirical = empirical_correlation(space, members.pair_sums, len(members)) if is_empirical(config) else None
     taper = configured_taper(config, space, empirical)
     localization = empirical or (taper.horizontal if taper else None)
     statistics, sizes, correlated_field = structure(space, by_lead, localization)
     dataset = described(space, statistics).assign_coords(lead=("lead", list(by_lead), {"units": "h"}), size=sizes)
     dataset["correlation"].attrs["field"] = correlated_field
     return dataset
+
+
+def diagnostics(config: Config, space: Space, by_lead: Mapping[float, Array], mask: Array | None = None) -> xr.Dataset:
+    """Return `diagnostics_of` perturbations (K, fields, ny, nx) that are in memory."""
+    held = {lead: HeldPerturbations(perturbations) for lead, perturbations in by_lead.items()}
+    return diagnostics_of(config, space, held, is_masked=mask is not None)
 
 
 def _diagnose_files(inputs: Inputs) -> xr.Dataset:

@@ -6,7 +6,7 @@ Streaming cannot hold a whole increment. So each of its fields is a list of piec
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, singledispatch
-from itertools import chain
+from itertools import chain, cycle
 from typing import Any
 
 import jax
@@ -64,7 +64,7 @@ class _ModulatedPiece:
     """A _ModulatedPiece is a sum of pieces, weighted by one mode of a similarity."""
 
     pieces: list[Piece]
-    modes: Modes
+    modes: Modes  # with the places of this field alone
     mode: int
 
     def __call__(self, rows: slice) -> Array:
@@ -156,9 +156,11 @@ def _modulated_pieces(
 ) -> _ByField:
     """Return a piece for each mode of a similarity. `unmodulated` makes the pieces of one mode's control vectors."""
     by_mode = [unmodulated(mode_controls) for mode_controls in np.split(controls, modes.count, axis=-1)]
+    table = share(modes.table)
+    modes_by_field = [Modes(table, share(place[None])) for place in np.asarray(modes.place)]  # or one for all fields
     return [
-        [_ModulatedPiece(pieces, share(modes), mode) for mode, pieces in enumerate(of_field) if pieces]
-        for of_field in zip(*by_mode, strict=True)
+        [_ModulatedPiece(pieces, field_modes, mode) for mode, pieces in enumerate(of_field) if pieces]
+        for of_field, field_modes in zip(zip(*by_mode, strict=True), cycle(modes_by_field))
     ]
 
 
@@ -187,25 +189,30 @@ def _pieces_of_interpolated(covariance: Interpolated, controls: Array, share: Sh
     return by_field
 
 
-def _alpha_of_scale(scale: Scale, vertical: Array, members: int, control: Array, share: Share) -> _ByField:
+def _alpha_of_scale(scale: Scale, vertical: Array, controls: Array, share: Share) -> _ByField:
     """Return for each field of a scale one piece: its α for all members. Fields with equal modes share theirs."""
-    coefficients = np.asarray(scale.root.coefficients(control.reshape(-1, scale.root.size)))
-    coefficients = coefficients.reshape(-1, members, *coefficients.shape[1:])  # (modes, K, J, M)
+    coefficients = np.asarray(scale.root.coefficients(controls.reshape(-1, scale.root.size)))
+    spectrum = coefficients.shape[1:]
+    by_mode = coefficients.reshape(len(controls), vertical.shape[1], -1, *spectrum).swapaxes(0, 1)
+    by_mode = by_mode.reshape(len(by_mode), -1, *spectrum)  # (modes, batch · K, J, M)
     basis = share(scale.root.basis)
     piece_of_modes = {
-        modes.tobytes(): _SpectralPiece(basis, share(np.tensordot(modes, coefficients, axes=1)))
+        modes.tobytes(): _SpectralPiece(basis, share(np.tensordot(modes, by_mode, axes=1)))
         for modes in np.unique(vertical[scale.fields], axis=0)
     }
     return [[piece_of_modes[modes.tobytes()]] if scale.fields[field] else [] for field, modes in enumerate(vertical)]
 
 
-def alpha_pieces(localization: Localization, members: int, control: Array, share: Share) -> list[list[list[Piece]]]:
-    """Return for each scale and field the pieces that sum to the K fields of α which multiply its perturbations."""
+def alpha_pieces(localization: Localization, members: int, controls: Array, share: Share) -> list[list[list[Piece]]]:
+    """Return for each scale and field the pieces that sum to the fields of α which multiply its perturbations.
+
+    Their batch has the K fields of each control vector in the rows of `controls`.
+    """
     vertical = localization.per_member(members)
     by_scale = []
     for scale in localization.scales:
-        make_pieces: Callable[[Array], _ByField] = partial(_alpha_of_scale, scale, vertical, members, share=share)
+        make_pieces: Callable[[Array], _ByField] = partial(_alpha_of_scale, scale, vertical, share=share)
         for similarity in localization.alike:
             make_pieces = partial(_modulated_pieces, make_pieces, similarity.modes, share=share)
-        by_scale.append(make_pieces(control))
+        by_scale.append(make_pieces(controls))
     return by_scale

@@ -22,9 +22,12 @@ def _mean_by_variable(space: Space, values: Array) -> Array:
 
 def rms_by_variable(space: Space, values: Array, mask: Array | None = None) -> dict[str, float]:
     """Return each variable's RMS over the area and its levels, without the points where `mask` is true."""
-    present = np.ones(space.shape) if mask is None else ~mask
-    share_present = np.maximum(_mean_by_variable(space, 1.0 * present), 1e-300)
-    mean_squares = _mean_by_variable(space, present * values**2) / share_present
+    sums = np.empty((2, len(values)))  # of the squares, and of the area that is present
+    for field, of_field in enumerate(values):
+        weight = space.grid.area if mask is None else space.grid.area * ~mask[field]
+        sums[:, field] = np.sum(weight * of_field**2), weight.sum()
+    squares, area = np.add.reduceat(sums, space.starts[:-1], axis=1)
+    mean_squares = squares / np.maximum(area, 1e-300)
     return dict(zip(space.names, np.sqrt(mean_squares).tolist(), strict=True))
 
 

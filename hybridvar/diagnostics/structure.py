@@ -1,16 +1,53 @@
 """Describe the structure of an ensemble's perturbations: scales, vertical correlations, balance and sampling noise."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from hybridvar.arrays import Array, standardised
 from hybridvar.covariance.berre import BerreStatistics, leading_fields
 from hybridvar.covariance.calibration import Moments, estimate, modes_by_band, moments
+from hybridvar.covariance.empirical import Pairs, sums_in
 from hybridvar.diagnostics.scores import Scores
 from hybridvar.geometry import Correlation, Space
 
 _FEWEST_MEMBERS = 3  # in a subset of the ensemble whose correlations are shown
+
+
+class Perturbations(Protocol):
+    """Perturbations are those of an ensemble, centred, as the diagnostics ask for them. They may be on the disk."""
+
+    def __len__(self) -> int: ...
+
+    def of_field(self, field: int) -> Array:
+        """Return one field of every member, (K, ny, nx)."""
+
+    def moments(self, space: Space) -> Moments:
+        """Return their sums of products in each band of wavelengths."""
+
+    def pair_sums(self, pairs: Pairs, fields: Array) -> Array:
+        """Return the sums over pairs of points that an empirical localisation needs, added over some fields."""
+
+
+@dataclass(frozen=True)
+class HeldPerturbations:
+    """HeldPerturbations are `Perturbations` in memory."""
+
+    values: Array  # (K, fields, ny, nx)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def of_field(self, field: int) -> Array:
+        return self.values[:, field]
+
+    def moments(self, space: Space) -> Moments:
+        return moments(space, self.values, len(self) - 1)
+
+    def pair_sums(self, pairs: Pairs, fields: Array) -> Array:
+        return sums_in(self.values)(pairs, fields)
 
 
 def control_names(space: Space) -> dict[str, str]:
@@ -130,7 +167,9 @@ def _correlation_with(members: Array, point: int) -> Array:
     return centred[:, point] @ centred / np.where(norm_products > 0, norm_products, np.nan)
 
 
-def sampled_correlation(space: Space, perturbations: Array, taper: Correlation | None) -> tuple[Scores, Array, int]:
+def sampled_correlation(
+    space: Space, perturbations: Perturbations, taper: Correlation | None
+) -> tuple[Scores, Array, int]:
     """Return maps of one field's correlation with one point, from the first quarter of the members, half, and all.
 
     With a taper, the localised maps are added. The sizes of the subsets and the index of the field are returned too.
@@ -141,7 +180,7 @@ def sampled_correlation(space: Space, perturbations: Array, taper: Correlation |
     fields = space.indices(space.roles.get("t", space.names[0]))
     field = int(fields[len(fields) // 2])
     member_count = len(perturbations)
-    members = perturbations[:, field].reshape(member_count, -1)
+    members = perturbations.of_field(field).reshape(member_count, -1)
     is_large_cell = grid.area.ravel() > grid.area.max() / 3
     point = int(np.argmax(members.var(axis=0) * is_large_cell))
 
@@ -156,16 +195,21 @@ def sampled_correlation(space: Space, perturbations: Array, taper: Correlation |
     return scores, sizes, field
 
 
-def structure(space: Space, by_lead: Mapping[float, Array], taper: Correlation | None) -> tuple[Scores, Array, int]:
+def structure(
+    space: Space, by_lead: Mapping[float, Perturbations], taper: Correlation | None
+) -> tuple[Scores, Array, int]:
     """Return the spectra of the perturbations at each lead time, and all other statistics of the shortest forecast.
 
     If there is no forecast, those are of lead time 0. The sizes and the field of `sampled_correlation` come too.
     """
-    sums = {lead: moments(space, perturbations, len(perturbations) - 1) for lead, perturbations in by_lead.items()}
+    sums = {lead: perturbations.moments(space) for lead, perturbations in by_lead.items()}
     first_lead = min((lead for lead in by_lead if lead > 0), default=0)
     scores, sizes, field = sampled_correlation(space, by_lead[first_lead], taper)
     spectra = np.stack([spectrum(space, sums[lead]) for lead in by_lead])
     scores["spectrum"] = (("lead", "band", "field"), spectra)
-    scores["spread"] = (("field", "y", "x"), by_lead[first_lead].std(axis=0, ddof=1))
+    spread = np.empty(space.shape)
+    for number in range(len(spread)):
+        spread[number] = by_lead[first_lead].of_field(number).std(axis=0, ddof=1)
+    scores["spread"] = (("field", "y", "x"), spread)
     scores |= balance(space, sums[first_lead])
     return scores, sizes, field

@@ -101,7 +101,7 @@ class Filter:
     name: str
     needs_observations: ClassVar[bool] = True  # without any, the perturbations stay as they are
     is_localised: ClassVar[bool] = False
-    streams: ClassVar[bool] = False  # whether it offers `by_field`
+    streams: ClassVar[bool] = False  # whether it offers `by_field` or `innovations_of_members`
 
     def __call__(self, prior: Prior) -> tuple[Tensor, Tensor]:
         """Return the increment of the mean (fields, ny, nx), and the analysis perturbations (K, fields, ny, nx)."""
@@ -113,6 +113,10 @@ class Filter:
         `later(function, *arguments)` stands for a result that a worker is to compute.
         """
         raise NotImplementedError
+
+    def innovations_of_members(self, prior: Prior) -> Array | None:
+        """Return the innovations (K, p) whose variational increments are all that this filter adds, or else None."""
+        return None
 
     def tapers(self, space: Space, observations: Observations) -> Tensor | None:
         """Return the factors on R⁻¹, (points or 1, p), with which `local_update` is this filter, or else None.

@@ -1,6 +1,8 @@
 """Adaptive inflation that varies in space (Miyoshi 2011), for any filter."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -53,7 +55,8 @@ class LocalRule(InflationRule):
         for number, layer in enumerate(all_layers):
             layer_of_field[layer.fields] = number
         state, _, _ = super().__call__(state, space, observations, scaled, innovation)
-        return replace(state, local=factors), factors[layer_of_field], bool(factors.max() == self.limits.maximum)
+        by_field = np.broadcast_to(factors, space.shape) if len(factors) == 1 else factors[layer_of_field]
+        return replace(state, local=factors), by_field, bool(factors.max() == self.limits.maximum)
 
     def _decayed(self, rho: Array, observed_area: Array) -> Array:
         """Move ρ towards its resting value, which is 1 or its mean over the area that has reports."""
@@ -71,9 +74,29 @@ class LocalInflation(Step):
     """LocalInflation multiplies the perturbations by the prior's factor at each point."""
 
     name = "inflation: local"
+    streams = True
 
     def __call__(self, perturbations: Tensor, prior: Prior) -> Tensor:
         """Return the inflated perturbations, and report the mean factor."""
         factor = np.broadcast_to(prior.inflation, prior.space.shape)
         prior.reported["inflation"] = prior.space.grid.mean(factor.mean(axis=0))
         return perturbations * factor
+
+    def in_parts(self, prior: Prior, members: int, share: Callable[[Any], Any]) -> Callable[[Array], Step]:
+        """Return a function from some fields to the step with their factors."""
+        factor = np.broadcast_to(prior.inflation, prior.space.shape)
+        means = np.array([prior.space.grid.mean(of_field) for of_field in factor])
+        return lambda fields: _InflationOfFields([factor[number] for number in fields], means[fields])
+
+
+@dataclass(frozen=True, eq=False)
+class _InflationOfFields(Step):
+    """An _InflationOfFields multiplies a few fields by their factors, some rows at a time."""
+
+    factors: list[Array]  # (ny, nx) for each field
+    means: Array  # of each field's factor, over the whole grid
+
+    def __call__(self, perturbations: Tensor, prior: Prior) -> Tensor:
+        """Return the inflated perturbations of the prior's rows, and report the mean factors."""
+        prior.reported["inflation"] = self.means
+        return perturbations * np.stack([factor[prior.rows] for factor in self.factors])

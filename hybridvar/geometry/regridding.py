@@ -101,12 +101,13 @@ class Regridding:
 
     index: Tensor  # (ny, nx, stencil), into a flat field of the source
     weight: Tensor
-    scale: Tensor  # (fields or 1, ny, nx): makes up for the masked values among those, which must be 0
+    scale: Tensor  # (fields or 1, ny, nx): makes up for the masked values among those, which count as 0
     angle: Tensor | None  # (winds, ny, nx, stencil): from the source's components to the target's
     wind: Tensor  # (fields,): which wind a field is of
     partner: Tensor  # (fields,): the offset from a field to that of the wind's other component
     sense: Tensor  # (fields,): −1 for u, 1 for v, and 0 for a scalar
     missed: Tensor  # (ny, nx): spacings of the source by which a point lies outside it
+    is_present: Tensor | None = None  # (fields, the source's points), if the source has a mask
 
     @classmethod
     def of(
@@ -133,6 +134,7 @@ class Regridding:
             partner=partner,
             sense=sense,
             missed=missed.reshape(shape),
+            is_present=None if source_mask is None else ~source_mask.reshape(len(source_mask), -1),
         )
 
     def together(self, field: int) -> list[int]:
@@ -155,6 +157,7 @@ class Regridding:
             partner=np.array([1, -1] if is_pair else [0]),
             sense=self.sense[fields],
             missed=None,
+            is_present=None if self.is_present is None else self.is_present[fields],
         )
 
     def require_cover(self, what: str) -> None:
@@ -172,6 +175,8 @@ class Regridding:
         weight = self.weight[y, x] * self.scale[field % len(self.scale), y, x][..., None]
         fields = library.broadcast_to(field[..., None], weight.shape)
         index = library.broadcast_to(self.index[y, x], weight.shape)
+        if self.is_present is not None:
+            weight = weight * self.is_present[fields % len(self.is_present), index]
         if self.angle is None:
             return fields, index, weight
         field_in_state = field % len(self.wind)  # a window has the fields again for each time
@@ -189,6 +194,8 @@ class Regridding:
         flat_fields = states.reshape(*states.shape[:-2], -1)
         fields = np.arange(flat_fields.shape[-2])
         field_in_state = fields % len(self.wind)  # a window has the fields again for each time
+        if self.is_present is not None:
+            flat_fields = flat_fields * self.is_present[field_in_state]
         total = 0
         for corner in range(self.index.shape[-1]):
             values = flat_fields[..., self.index[..., corner]]

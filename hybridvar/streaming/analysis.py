@@ -7,15 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from hybridvar.arrays import Array
-from hybridvar.assimilation.analysis import Applied, AtReports
+from hybridvar.assimilation.analysis import Analysis, Applied, AtReports
 from hybridvar.assimilation.departures import Departures
 from hybridvar.assimilation.ensemble import EnsembleOutcome, prior_of
+from hybridvar.assimilation.gain import Gain
 from hybridvar.assimilation.incremental import Problem
+from hybridvar.assimilation.on_grid import OnGrid
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.io.fields.lazy import OnDisk
 from hybridvar.observations.bias import BiasControl, Biases
 from hybridvar.observations.relocation import Fields
-from hybridvar.streaming.sampling import Sampled, StoredFields, problem_of
+from hybridvar.streaming.on_grid import StreamedOnGrid
+from hybridvar.streaming.sampling import Sampled, problem_of
+from hybridvar.streaming.stored import StoredFields
 from hybridvar.streaming.writing import Results, second_pass
 
 
@@ -62,6 +66,14 @@ class ForecastOnDisk:
     def problem(self, scheme: Scheme, departures: Departures, bias: BiasControl | None) -> Problem:
         """Return the variational problem of these departures, with states that hold only the sampled elements."""
         return problem_of(scheme, replace(self.sampled, departures=departures), self.source.slot, bias)
+
+    def on_grid(self, scheme: Scheme, analysis: Analysis) -> OnGrid:
+        """Return what evaluates the B of an analysis of this forecast on the whole grid."""
+        gain = analysis.gain
+        if gain is None:  # no report was used
+            problem = self.problem(scheme, analysis.departures, bias=None)
+            gain = Gain(problem, problem.background)
+        return StreamedOnGrid(gain, self.source, scheme)
 
     def apply(self, scheme: Scheme, at_reports: AtReports) -> Applied:
         """Make the second pass, which builds the analysis and the new members a field at a time."""

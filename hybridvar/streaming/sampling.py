@@ -14,7 +14,7 @@ from hybridvar.assimilation.departures import Departures, Window, checked
 from hybridvar.assimilation.incremental import Problem, carried_by_members
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.covariance import Covariance, HybridCovariance, Sampler
-from hybridvar.covariance.empirical import Pairs, Summed
+from hybridvar.covariance.empirical import Summed
 from hybridvar.covariance.ensemble import OneScale, combined, sampler_of
 from hybridvar.covariance.localization import Bands
 from hybridvar.covariance.scaled import scaled
@@ -25,56 +25,7 @@ from hybridvar.io.fields.missing import warn_of_fills
 from hybridvar.observations import Observations, Observer, Operator, Status, observer
 from hybridvar.observations.batch import reject
 from hybridvar.observations.bias import BiasControl
-from hybridvar.streaming.tasks import Field
-
-
-@dataclass(frozen=True)
-class StoredFields:
-    """StoredFields holds all the fields that an analysis needs, as Dask arrays that are still on the disk."""
-
-    times: list[LazyFields]  # of the window, or the analysis's alone
-    slot: int  # of the analysis, among them
-    shifted: list[LazyFields]  # with a time shift: the ensembles before and after the analysis
-    host: list[Any]  # each field's host members; empty without a host
-    scale: float  # of the perturbations
-
-    @property
-    def now(self) -> LazyFields:
-        """Return the fields at the time of the analysis."""
-        return self.times[self.slot]
-
-    @property
-    def fields(self) -> list[Field]:
-        """Return, for each field of the state, the `Field` whose methods are its tasks."""
-        space = self.now.layout.space
-        coarse_shape = space.of_members.grid.shape if space.coarse else None
-        return [Field(str(name), self.now.labels, self.scale, coarse_shape) for name in space.by_field(space.names)]
-
-    def background(self, numbers: Array) -> Array:
-        """Read these fields of the analysis's background, (fields, ny, nx), with NaN where they are masked."""
-        import dask
-
-        fields = self.fields
-        grid = self.now.layout.space.grid
-        points = dask.delayed(np.arange(grid.size), traverse=False)
-        tasks = [
-            dask.delayed(fields[number].background_at)(points, self.now.members[number], self.now.background[number])
-            for number in numbers
-        ]
-        return np.stack(dask.compute(*tasks)).reshape(-1, *grid.shape)
-
-    def pair_sums(self, pairs: Pairs, chosen: Array) -> Array:
-        """Return the sums over pairs of points that an empirical localisation needs, added over the `chosen` fields."""
-        import dask
-
-        fields = self.fields
-        shape = self.now.layout.space.of_members.grid.shape
-        shared_pairs = dask.delayed(pairs, traverse=False)
-        tasks = []
-        for number in chosen:
-            members_by_time = [time.members[number] for time in (self.now, *self.shifted)]
-            tasks.append(dask.delayed(fields[number].pair_sums)(shared_pairs, shape, members_by_time))
-        return np.sum(dask.compute(*tasks), axis=0)
+from hybridvar.streaming.stored import StoredFields
 
 
 def by_field(index: Array, space: Space) -> list[Array]:
@@ -315,6 +266,17 @@ def _ensemble_covariance(
         )
     covariance = scaled(combined(space, localization, parts), scheme.ensemble_root, times)
     return covariance if times == window_times else Persistent(covariance, scheme.space.shape[0], window_times)
+
+
+def covariance_of_fields(scheme: Scheme, source: StoredFields, fields: list[int]) -> HybridCovariance:
+    """Read some whole fields of the members. Return B at the time of the analysis, which holds only in those."""
+    if scheme.localization is None:
+        return scheme.weighted(None)
+    points = scheme.space.of_members.grid.size
+    members_index = np.add.outer(points * np.array(fields), np.arange(points)).ravel()
+    only_now = replace(source, times=[source.now], slot=0)
+    _, samples = _read_samples(scheme, only_now, np.zeros(1, int), members_index, bands=None)
+    return scheme.weighted(_ensemble_covariance(scheme, members_index, samples, window_times=1, slot=0))
 
 
 @dataclass(frozen=True)

@@ -10,25 +10,31 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.assimilation.analysis import AtReports
 from hybridvar.assimilation.scheme import Scheme
-from hybridvar.covariance.pieces import Share, alpha_pieces, pieces_of
+from hybridvar.covariance.pieces import Share
 from hybridvar.errors import InputError
 from hybridvar.filters.base import Prior
 from hybridvar.filters.etkf import GlobalWeights
-from hybridvar.geometry import Space
-from hybridvar.streaming.sampling import Sampled, StoredFields, by_field, is_carried
-from hybridvar.streaming.tasks import Shared, Update
+from hybridvar.filters.inflation import InflationState
+from hybridvar.geometry import Regridding, Space
+from hybridvar.streaming.increments import Increments, increments_of, of_group
+from hybridvar.streaming.sampling import Sampled, by_field, is_carried
+from hybridvar.streaming.stored import StoredFields
+from hybridvar.streaming.tasks import Regriddings, Shared, Update
 
 
 def require_streamable(scheme: Scheme, reason: str) -> None:
     """Refuse by name a filter or a step that cannot take the fields one at a time. `reason` opens the message."""
-    obstacles = [f"perturbations.{step.name}" for step in scheme.steps if not step.streams]
+    obstacles = [f"perturbations.steps: {step.name}" for step in scheme.steps if not step.streams]
     if scheme.filter and not scheme.filter.streams:
-        obstacles.append(f"perturbations.method: {scheme.filter.name}. Use letkf or etkf")
+        obstacles.append(f"perturbations.method: {scheme.filter.name}")
     if obstacles:
-        raise InputError(f"{reason} cannot be used with {', or '.join(obstacles)}. Or set streaming: false.")
+        raise InputError(
+            f"{reason} cannot be used with {obstacles[0]}, which is a function of all the fields of the ensemble at "
+            "once. Leave that out, or set streaming: false."
+        )
 
 
-def _sharing() -> Share:
+def sharing() -> Share:
     """Return a function that makes each object one node of the graph, however many tasks hold it."""
     import dask
 
@@ -71,16 +77,18 @@ class Results:
 def _shared(scheme: Scheme, source: StoredFields, prior: Prior | None) -> Shared:
     """Return what the updates of all fields have in common, without a space, since a grid cannot be sent."""
     no_space: Any = None
-    localization = scheme.localization
+    light_prior = Prior(no_space, perturbations=None)
+    if prior:  # a factor that varies in space goes to the tasks field by field, in its step
+        context = replace(prior.context, inflation=InflationState())
+        light_prior = replace(
+            light_prior, context=context, inflation=1.0 if np.ndim(prior.inflation) else prior.inflation
+        )
     return Shared(
-        prior=replace(prior, space=no_space, departures=None) if prior else Prior(no_space, perturbations=None),
+        prior=light_prior,
         area=scheme.space.of_members.grid.area,
         slot=source.slot,
-        moves_mean=not scheme.variational,
         has_members=scheme.makes_members,
         is_carried=is_carried(scheme),
-        bands=localization.bands if localization else None,
-        band_of=[scale.band for scale in localization.scales] if localization else [],
         precision=np.float32 if source.now.layout.is_single else np.float64,
         has_window=len(source.times) > 1,
     )
@@ -90,76 +98,80 @@ def _field_filters(scheme: Scheme, prior: Prior | None, members: int) -> list[An
     """Return each field's `FieldUpdate`, or none if there is no filter. Without observations they change nothing."""
     if not (scheme.filter and prior):
         return []
-    if not len(prior.observations):
+    if not len(prior.observations) and scheme.filter.needs_observations:
         return [GlobalWeights(np.eye(members, members + 1))] * scheme.space.shape[0]
     return scheme.filter.by_field(prior, _later)
 
 
-def _groups_of_fields(space: Space) -> list[list[int]]:
+def groups_of_fields(space: Space, from_host: Regridding | None = None) -> list[list[int]]:
     """Return the fields of each task: one alone, or the two components of a wind that is turned between two grids."""
+    regriddings = [space.coarse.to_fine, space.coarse.from_fine] if space.coarse else []
+    if from_host:
+        regriddings.append(from_host)
     groups = []
     for number in range(space.shape[0]):
-        group = {number}
-        if space.coarse:
-            group.update(space.coarse.to_fine.together(number), space.coarse.from_fine.together(number))
+        group = {number}.union(*(regridding.together(number) for regridding in regriddings))
         groups.append(tuple(sorted(group)))
     return [list(group) for group in dict.fromkeys(groups)]
+
+
+def _member_controls(scheme: Scheme, at_reports: AtReports, prior: Prior | None) -> Array | None:
+    """Return the control vector of each member's own analysis, if the filter gives them any."""
+    if not (scheme.filter and prior and at_reports.gain):
+        return None
+    innovations = scheme.filter.innovations_of_members(prior)
+    return None if innovations is None else at_reports.gain.controls(innovations)
 
 
 def _updates(
     scheme: Scheme,
     source: StoredFields,
     sampled: Sampled,
-    controls: dict[str, Array],
+    at_reports: AtReports,
     prior: Prior | None,
     groups: Sequence[list[int]],
 ) -> list[Update]:
     """Return an update for each group of fields, with its part of the increments, the filter and the steps."""
     space = scheme.space
-    share = _sharing()
+    share = sharing()
     fields = source.fields
     members = len(source.now.labels)
-    static: list[Any] = [[]] * len(fields)
-    if scheme.static and "static" in controls:
-        static = pieces_of(scheme.static, controls["static"][None], share)
-    alpha = []
-    if scheme.localization:
-        alpha = alpha_pieces(scheme.localization, members * scheme.localization.times, controls["ensemble"], share)
-    amplitudes = np.sqrt([scheme.weights.get(name, np.zeros(len(fields))) for name in ("static", "ensemble")])
-    ensemble_roots = []
-    if scheme.ensemble_root:
-        shared_maps = [share(root) for root in scheme.ensemble_root.values]
-        ensemble_roots = [shared_maps[number] for number in scheme.ensemble_root.map_of_field]
-    filters = _field_filters(scheme, prior, members)
+    increments: Sequence[Increments | None] = [None] * len(groups)
+    member_increments: list[list[Increments]] = [[] for _ in groups]
+    member_controls = _member_controls(scheme, at_reports, prior)
+    if solution := at_reports.solution:
+        sizes = solution.problem.control.sizes
+        by_group = increments_of(scheme, members, solution.guess.control[None], sizes, groups, share)
+        increments = [only_batch for (only_batch,) in by_group]
+        if member_controls is not None:
+            member_increments = increments_of(scheme, members, member_controls, sizes, groups, share)
+    filters = _field_filters(scheme, prior, members) if member_controls is None else []
     step_makers = [step.in_parts(prior, members, share) for step in scheme.steps] if scheme.filter and prior else []
     observed = prior.observed_fields if prior else None
     points = by_field(sampled.index, space)
     lower, upper = scheme.bounds
-    reached = share(space.coarse.from_fine.missed == 0) if space.coarse else None
+    is_inside: Any = share(space.coarse.from_fine.missed == 0) if space.coarse else None
 
-    def regriddings(group: list[int]) -> Any:
+    def regriddings(group: list[int]) -> Regriddings | None:
         if not space.coarse:
             return None
-        return space.coarse.to_fine.of_fields(group, share), space.coarse.from_fine.of_fields(group, share), reached
-
-    def of_group(values_by_field: Sequence[Any], group: list[int]) -> list[Any]:
-        return [values_by_field[number] for number in group]
+        to_fine = space.coarse.to_fine.of_fields(group, share)
+        return Regriddings(to_fine, space.coarse.from_fine.of_fields(group, share), is_inside)
 
     return [
         Update(
             fields=of_group(fields, group),
             points=of_group(points, group),
-            static=of_group(static, group),
-            alpha=[of_group(scale, group) for scale in alpha],
-            amplitudes=amplitudes[:, group],
-            ensemble_roots=of_group(ensemble_roots, group) if ensemble_roots else [],
-            filters=of_group(filters, group) if filters else [],
+            increment=increments[place],
+            member_increments=member_increments[place],
+            filters=of_group(filters, group),
             steps=[make_step(np.array(group)) for make_step in step_makers],
             bounds=(lower[group], upper[group]),
             observed=None if observed is None else observed[group],
             regriddings=regriddings(group),
+            from_host=source.from_host.of_fields(group, share) if source.from_host else None,
         )
-        for group in groups
+        for place, group in enumerate(groups)
     ]
 
 
@@ -192,13 +204,9 @@ def second_pass(
     shared_node = dask.delayed(shared, traverse=False)
     state_count = 2 + (len(source.times) if shared.has_window else 0)
     member_count = len(source.now.labels)
-    controls = {}
-    if solution := at_reports.solution:
-        *parts, _ = np.split(solution.guess.control, np.cumsum(solution.problem.control.sizes))
-        controls = dict(zip(scheme.weights, parts, strict=True))
-    groups = _groups_of_fields(space)
+    groups = groups_of_fields(space, source.from_host)
     results_by_field: list[Any] = [None] * space.shape[0]
-    for group, update in zip(groups, _updates(scheme, source, sampled, controls, prior, groups), strict=True):
+    for group, update in zip(groups, _updates(scheme, source, sampled, at_reports, prior, groups), strict=True):
         states, members, totals, moved = _update_task(update, shared_node, source, group)
         states_shape = state_count, len(group), *space.grid.shape
         members_shape = member_count, len(group), *space.of_members.grid.shape

@@ -30,8 +30,6 @@ FILTERS, TIMES = ("etkf", "letkf", "enkf"), np.array(["2020-01-01T00", "2020-01-
 def refusal(pair):
     """The words that the message must have, if the pair cannot work."""
     method = pair.get("method", "hybrid")
-    if pair.get("streaming") and method == "enkf":
-        return f"streaming cannot be used with method {method}"
     if pair.get("streaming") and "localization.winds" in pair:
         return "streaming cannot be used with localization.winds"
     if pair.get("tuning.method", "sweep") != "sweep" and method not in ("hybrid", "3dvar"):

@@ -79,16 +79,15 @@ def test_an_ensemble_too_large_for_memory_is_streamed_unasked(tmp_path, monkeypa
     assert "streamed" not in hybridvar.analyse(path).summary
     monkeypatch.setattr(choice, "_COPIES", 1e12)
     assert hybridvar.analyse(path, output=tmp_path / "out", report=False).summary["streamed"]
-    with pytest.raises(InputError, match=r"this large needs, cannot be used with analysis_error"):
-        hybridvar.analyse(path, settings=["analysis_error=true"], output=tmp_path / "other")
+    with pytest.raises(InputError, match=r"this large needs, cannot be used with localization.winds"):
+        hybridvar.analyse(path, settings=["localization.winds=potentials"], output=tmp_path / "other")
 
 
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        (["localization.winds=potentials", "diagnostics=true"], "localization.winds: potentials, diagnostics"),
-        (["method=enkf"], "method enkf"),
-        (["perturbations.method=eda"], "perturbations.method: eda"),
+        (["localization.winds=potentials"], "localization.winds: potentials. The wind at a report"),
+        (["perturbations.method=breeding"], "perturbations.method: breeding, which is a function of all the fields"),
     ],
 )
 def test_what_cannot_stream_says_so(settings, message, tmp_path):

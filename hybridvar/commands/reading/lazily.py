@@ -18,13 +18,13 @@ from hybridvar.commands.reading.times import (
 )
 from hybridvar.errors import InputError, concerning
 from hybridvar.factories.maps import with_maps
+from hybridvar.geometry import Regridding
 from hybridvar.io.fields.datasets import time_of
-from hybridvar.io.fields.lazy import LazyFields, chunked, lazy_fields, leaving_on_disk
+from hybridvar.io.fields.lazy import LazyFields, chunked, lazy_fields, leaving_on_disk, plan_lazily
 from hybridvar.io.fields.members import conform
-from hybridvar.io.fields.missing import is_missing
-from hybridvar.io.fields.other_grids import on_other_grids
+from hybridvar.io.fields.other_grids import host_request, on_other_grids, regridding_from_host
 from hybridvar.io.times import show_time
-from hybridvar.streaming.sampling import StoredFields
+from hybridvar.streaming.stored import StoredFields
 
 
 def _open_lazily(inputs: Inputs, observed: Sequence[str]) -> LazyFields:
@@ -48,56 +48,34 @@ def _open_window(
     return window
 
 
-def _open_host(inputs: Inputs, now: LazyFields) -> list[Any]:
+def _open_host(inputs: Inputs, now: LazyFields) -> tuple[list[Any], Regridding | None]:
     """Return, for each field, the members of the driving model's ensemble (`perturbations.host`), if there is one.
 
-    `now` holds the fields at the time of the analysis, on whose grid the host must be.
+    With them comes the regridding to the members of `now`, if the host is on another grid.
     """
     layout = now.layout
     host = inputs.open_host(layout, len(now.labels), chunked)
     if not host:
-        return []
-    ensemble_layout = layout.of_members
+        return [], None
+    space = layout.space.of_members
     with concerning("perturbations.host.ensemble"):
-        for name in layout.space.names:
-            if name not in host.dataset:
-                raise InputError(f"has no variable '{name}'.")
-            if name not in ensemble_layout.space.names:
-                raise InputError(f"cannot be streamed, since input.ensemble has no variable '{name}'.")
-        if on_other_grids(host.dataset, ensemble_layout.background):
-            raise InputError("is on another grid than the ensemble, which streaming cannot take. Interpolate it first.")
-        dataset = conform(host.dataset, ensemble_layout.background, "the ensemble")
-        return layout.members_of(replace(host, dataset=dataset))
-
-
-def _masked_in_every_field(fields: LazyFields) -> Array:
-    """Return the points (ny, nx) at which no field has a value. Without a mask, only the first field is read."""
-    masked = np.ones(fields.layout.space.grid.shape, bool)
-    for background, members in zip(fields.background, fields.members, strict=True):
-        values = members[0] if background is None else background
-        masked &= is_missing(np.asarray(values, float))
-        if not masked.any():
-            break
-    return masked
-
-
-def _with_features(inputs: Inputs, fields: LazyFields) -> LazyFields:
-    """Read the fields that a `similarity` or `auto` needs. They may have gaps where nothing is analysed."""
-    if not (inputs.config.similar_in() or inputs.config.has_auto):
-        return fields
-    with_mask = replace(fields.layout, mask=_masked_in_every_field(fields)[None])
-    space = inputs.with_features(with_mask).space
-    return replace(fields, layout=replace(fields.layout, space=space))
+        if lacking := [name for name in space.names if name not in host.dataset]:
+            raise InputError(f"has no variable '{lacking[0]}'.")
+        if not (layout.coarse or on_other_grids(host.dataset, layout.background)):
+            dataset = conform(host.dataset, layout.background, "the ensemble")
+            return layout.members_of(replace(host, dataset=dataset)), None
+        host_layout = plan_lazily(host, None, host_request(inputs.request([]), space))
+        regridding, state_fields = regridding_from_host(host_layout, space, layout.space.mask_of_members(layout.mask))
+        members = host_layout.members_of(host)
+        return [members[number] for number in np.argsort(state_fields)], regridding
 
 
 def _with_maps(inputs: Inputs, window: Sequence[LazyFields], slot: int) -> LazyFields:
     """Return the fields of the analysis's `slot` with their maps, which may have gaps where all times are masked."""
 
-    def mask_of(field: int) -> Array:
-        stored = [
-            time.members[field][0] if time.background[field] is None else time.background[field] for time in window
-        ]
-        return np.all([is_missing(np.asarray(values, float)) for values in stored], axis=0)
+    def mask_of(field: int) -> Array | None:
+        masks = [time.layout.mask[field] for time in window if time.layout.mask is not None]
+        return np.all(masks, axis=0) if len(masks) == len(window) else None
 
     return replace(window[slot], layout=with_maps(inputs.config, window[slot].layout, mask_of))
 
@@ -119,12 +97,13 @@ def open_source(inputs: Inputs, observed: Sequence[str]) -> tuple[StoredFields, 
     with leaving_on_disk():
         now = _open_lazily(central, observed)
     central.warn_of_no_time(now.layout)
-    now = _with_features(central, now)
+    now = replace(now, layout=central.with_features(now.layout))
     with leaving_on_disk():
         window = _open_window(inputs, times, slot, now, observed) if times else [now]
         valid = central.valid if central.time else time_of(now.layout.background)
         ensembles = shifted_ensembles(inputs, valid, now.layout, inputs.opener(chunked))
         shifted = [replace(now, members=now.layout.members_of(ensemble)) for ensemble in ensembles]
-        host = _open_host(inputs, now)
+        host, from_host = _open_host(inputs, now)
     window[slot] = _with_maps(central, window, slot)
-    return StoredFields(window, slot, shifted, host, scale=inputs.config.hybrid.ensemble_scale), times
+    scale = inputs.config.hybrid.ensemble_scale
+    return StoredFields(window, slot, shifted, host, scale, from_host), times

@@ -26,7 +26,8 @@ from hybridvar.factories.scheme import build_scheme, scheme_for
 from hybridvar.filters.base import CycleContext
 from hybridvar.observations import Observations
 from hybridvar.streaming.analysis import ForecastOnDisk
-from hybridvar.streaming.sampling import Sampled, StoredFields, first_pass
+from hybridvar.streaming.sampling import Sampled, first_pass
+from hybridvar.streaming.stored import StoredFields
 from hybridvar.streaming.writing import require_streamable
 
 Graphs = Callable[[], AbstractContextManager]  # it opens the context in which Dask's graphs are to run
@@ -34,7 +35,7 @@ Graphs = Callable[[], AbstractContextManager]  # it opens the context in which D
 
 @dataclass(frozen=True, kw_only=True)
 class StreamedDate(Date):
-    """A StreamedDate is a date whose fields are still in its `source`. Its `forecast` has only the biases."""
+    """A StreamedDate is a date whose fields are still in its `source`. Its `forecast` has only the mask and biases."""
 
     source: StoredFields
     reason: str  # why it is streamed, as the subject of a message
@@ -60,8 +61,7 @@ def open_streamed(inputs: Inputs, reason: str, graphs: Graphs = nullcontext) -> 
     with graphs():
         source, times = open_source(inputs, observed_names(inputs, tables))
         layout = source.now.layout
-        layout.space.require_pressure(reason)
-        date = date_of(inputs, tables, layout, Forecast(np.zeros(0), None), times)
+        date = date_of(inputs, tables, layout, Forecast(np.zeros(0), None, layout.mask), times)
     return StreamedDate(**vars(date), source=source, reason=reason, graphs=graphs)
 
 
@@ -81,7 +81,7 @@ def scheme_of(config: Config, date: Date, quiet: bool = True) -> Scheme:
     """Build the scheme for a date, with the localisation that its members call for."""
     if not isinstance(date, StreamedDate):
         return scheme_for(config, date.space, date.forecast, quiet)
-    scheme = build_scheme(config, date.space, has_ensemble=True, quiet=quiet)
+    scheme = build_scheme(config, date.space, has_ensemble=True, masked=date.layout.mask, quiet=quiet)
     require_streamable(scheme, date.reason)
     return scheme.for_members(date.pair_sums, len(date.source.now.labels), 1 + len(date.source.shifted))
 

@@ -1,7 +1,6 @@
 """Decide when an analysis is streamed, and refuse what cannot be."""
 
 import os
-from collections.abc import Iterator
 from pathlib import Path
 
 from hybridvar.commands.reading.inputs import Inputs
@@ -16,18 +15,14 @@ _BYTES_PER_VALUE = 8
 _SMALL = 50_000_000  # bytes of files, below which the question does not arise
 
 
-def _obstacles(config: Config) -> Iterator[str]:
-    """Yield each setting that streaming cannot follow, as a message names it."""
-    if config.traits.covariance == "ensemble" and config.method not in ("etkf", "letkf"):
-        yield f"method {config.method}"
+def _require_streamable(config: Config, reason: str) -> None:
+    """Refuse a setting that streaming cannot follow. `reason` opens the message."""
     winds = getattr(config.localization, "winds", "components")
     if winds != "components":
-        yield f"localization.winds: {winds}"
-    for key in "diagnostics", "analysis_error":
-        if getattr(config, key):
-            yield key
-    if config.perturbations.inflation == "local":
-        yield "perturbations.inflation: local"
+        raise InputError(
+            f"{reason} cannot be used with localization.winds: {winds}. The wind at a report then depends on the "
+            "members away from it, which the first pass does not keep. Use components, or set streaming: false."
+        )
 
 
 def _is_too_large(inputs: Inputs) -> bool:
@@ -68,7 +63,5 @@ def why_stream(inputs: Inputs) -> str | None:
         reason = "streaming, which an ensemble this large needs,"
     else:
         return None
-    obstacles = ", ".join(_obstacles(config))
-    if obstacles:
-        raise InputError(f"{reason} cannot be used with {obstacles}. Leave that out, or set streaming: false.")
+    _require_streamable(config, reason)
     return reason

@@ -7,12 +7,13 @@ from typing import Any, Protocol
 import xarray as xr
 
 from hybridvar.arrays import Array
-from hybridvar.assimilation.analysis import Analysis
+from hybridvar.assimilation.analysis import Analysis, Uncertainty
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.commands.reading.date import Date
 from hybridvar.commands.results.analysed import AnalysisResult
 from hybridvar.commands.results.output import Files, Record
 from hybridvar.config import Config
+from hybridvar.diagnostics.structure import Perturbations
 from hybridvar.filters.base import CycleContext, EnsembleDepartures
 from hybridvar.observations import Observations
 from hybridvar.observations.relocation import Fields
@@ -24,7 +25,7 @@ class AnalysedFields:
 
     state: Fields
     increment: Fields
-    mask: Array | None  # of those two, which may instead be NaN where they are masked
+    mask: Array | None  # of those two
     totals: Array  # a row of `TOTALS` for each field
     datasets: Callable[[], dict[str, xr.Dataset]]  # lays out the analysis, increment, members and window, by name
     figures: dict[str, Any] = field(default_factory=dict)  # for the summary
@@ -45,6 +46,12 @@ class Storage(Protocol):
         filter_departures: EnsembleDepartures | None,
     ) -> tuple[Analysis, AnalysedFields]:
         """Analyse the date, and renew its members."""
+
+    def uncertainty(self, scheme: Scheme, date: Date, analysis: Analysis, draws: int, seed: int) -> Uncertainty:
+        """Return the error of the analysis that has been made, and the reports' influence on it."""
+
+    def perturbations(self, date: Date) -> Perturbations:
+        """Return the perturbations of the forecast's members, for the diagnostics."""
 
     def spread(self, date: Date) -> Fields | None:
         """Return the standard deviation of the forecast's members on the state's grid, if it is to be had."""

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import xarray as xr
 
-from hybridvar.assimilation.analysis import Analysis, assimilate, field_totals
+from hybridvar.assimilation.analysis import Analysis, Uncertainty, assimilate, field_totals
 from hybridvar.assimilation.scheme import Scheme
+from hybridvar.assimilation.uncertainty import uncertainty
 from hybridvar.commands.reading.date import Date, read_date
 from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.commands.reading.times import hours_after
@@ -13,6 +14,7 @@ from hybridvar.commands.results.analysed import AnalysisResult
 from hybridvar.commands.results.output import Files, Record, datasets_of
 from hybridvar.commands.storage.base import AnalysedFields
 from hybridvar.config import Config
+from hybridvar.diagnostics.structure import HeldPerturbations, Perturbations
 from hybridvar.filters.base import CycleContext, EnsembleDepartures
 from hybridvar.observations import Observations
 from hybridvar.observations.relocation import Fields
@@ -61,6 +63,15 @@ class InMemory:
         totals = field_totals(space.of_members.grid.area, members_mask, increment, forecast.perturbations, members)
         fields = AnalysedFields(state=state, increment=increment, mask=forecast.mask, totals=totals, datasets=datasets)
         return analysis, fields
+
+    def uncertainty(self, scheme: Scheme, date: Date, analysis: Analysis, draws: int, seed: int) -> Uncertainty:
+        """Return the error of the analysis that has been made, and the reports' influence on it."""
+        return uncertainty(scheme, date.forecast, analysis, draws, seed)
+
+    def perturbations(self, date: Date) -> Perturbations:
+        """Return the perturbations of the forecast's members."""
+        assert date.forecast.perturbations is not None
+        return HeldPerturbations(date.forecast.perturbations)
 
     def spread(self, date: Date) -> Fields | None:
         """Return the standard deviation of any members, on the state's grid."""

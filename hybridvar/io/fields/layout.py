@@ -83,7 +83,7 @@ class Layout:
     def by_level(self, dataset: xr.Dataset | None, *member: Hashable) -> list[Any]:
         """Return a dataset's values for each field of the state, with None for a field that the dataset lacks.
 
-        Each is (ny, nx), or (K, ny, nx) if the name of a member dimension is given.
+        Each is (ny, nx), or (K, ny, nx) if the name of a member dimension is given. The sea floor's zeros are NaN.
         """
         fields: list[Any] = [None] * self.space.shape[0]
         if dataset is None:
@@ -94,6 +94,9 @@ class Layout:
                 shape = (*member_shape, *self.space.grid.shape)  # all members may share one value of a variable
                 levels = self.frame.values(dataset[name], self.vertical.get(name), *member)
                 fields[self.space.fields(name)] = [np.broadcast_to(level, shape) for level in levels]
+        for number, is_floor in enumerate(() if self.zeros is None else self.zeros):
+            if fields[number] is not None and is_floor.any():
+                fields[number] = np.where(is_floor, np.nan, fields[number])
         return fields
 
     def members_of(self, ensemble: Ensemble) -> list[Any]:
@@ -133,8 +136,9 @@ class Layout:
         fields = self.space.fields(name)
         values = states[..., fields, :, :]
         if self.mask is not None and self.mask[fields].any():
-            fill = np.nan if self.zeros is None else np.where(self.zeros[fields], 0, np.nan)
-            values = np.where(self.mask[fields], fill, values)
+            values = np.where(self.mask[fields], np.nan, values)
+            if self.zeros is not None:
+                values = np.where(self.zeros[fields], 0, values)
         level_dims = (self.vertical[name],) if name in self.vertical else ()
         if not level_dims:
             values = values[..., 0, :, :]

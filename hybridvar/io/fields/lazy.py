@@ -1,8 +1,8 @@
 """Open fields that stay on the disk, as Dask arrays with one level of one member in each chunk."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +10,15 @@ import numpy as np
 import xarray as xr
 
 from hybridvar.arrays import Array
-from hybridvar.errors import InputError, concerning
+from hybridvar.errors import concerning
+from hybridvar.geometry.vertical import DEPTH
 from hybridvar.io.fields import wrf
 from hybridvar.io.fields.contents import Request, contents_of
 from hybridvar.io.fields.datasets import STREAMING, FieldSource, open_fields
 from hybridvar.io.fields.frame import horizontal_dimensions
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.members import Ensemble, Opener
+from hybridvar.io.fields.missing import is_missing, sea_floor
 from hybridvar.io.fields.other_grids import on_other_grids, read_coarse
 from hybridvar.io.fields.state import plan_fields
 
@@ -24,9 +26,9 @@ _WHOLE_AXIS = -1  # as the size of a chunk
 
 
 @contextmanager
-def leaving_on_disk() -> Iterator[None]:
-    """Leave Dask arrays uncomputed inside, wherever fields would otherwise be read."""
-    token = STREAMING.set(True)
+def leaving_on_disk(leaves: bool = True) -> Iterator[None]:
+    """Leave Dask arrays uncomputed inside, wherever fields would otherwise be read. False has them read again."""
+    token = STREAMING.set(leaves)
     try:
         yield
     finally:
@@ -50,18 +52,24 @@ def values_in(
     return len(sources) * values_in_first
 
 
+def _grid_dimensions(dataset: xr.Dataset, array: xr.DataArray) -> Sequence[Hashable]:
+    """Return the horizontal dimensions of one of a dataset's variables, or none if it is no field."""
+    if wrf.is_wrf(dataset):  # whose staggered fields may have no positions
+        return [dim for dim in array.dims if str(dim).startswith(("south_north", "west_east"))]
+    return horizontal_dimensions(array) if array.ndim > 1 else ()
+
+
 def chunked(source: FieldSource, time: np.datetime64 | None, single: bool = False, **options: Any) -> xr.Dataset:
     """Open fields as `open_fields` does with these options, with one level of one member in each Dask chunk."""
     dataset = open_fields(source, time, single, raw=True, **options)
-    if wrf.is_wrf(dataset):
-        raise InputError("raw WRF output cannot be streamed. Set streaming: false, with fewer input.variables.")
     fields = {}
     for name, array in dataset.data_vars.items():
-        grid_dims = horizontal_dimensions(array) if array.ndim > 1 else ()
+        grid_dims = _grid_dimensions(dataset, array)
         if grid_dims:
             chunk_sizes = {dim: _WHOLE_AXIS if dim in grid_dims else 1 for dim in array.dims}
             fields[name] = array.chunk(chunk_sizes).variable
-    return dataset.assign(fields)
+    dataset = dataset.assign(fields)
+    return wrf.as_state(dataset) if wrf.is_wrf(dataset) else dataset
 
 
 @dataclass(frozen=True)
@@ -74,11 +82,46 @@ class LazyFields:
     background: list[Any]  # for each field (ny, nx), or None where it is the ensemble mean
 
 
-def _plan_without_reading(
+def _with_mask(layout: Layout, ensemble: Ensemble | None, background: xr.Dataset | None) -> Layout:
+    """Return the layout with the mask and the sea floor that `read_fields` would find.
+
+    It reads the background or else the first member, one field at a time. Other members are read only for their zeros.
+    """
+    space = layout.space
+    backgrounds = layout.by_level(background)
+    members = layout.members_of(ensemble) if ensemble else []
+    is_on_depths = space.by_field(variable.coordinate == DEPTH for variable in space.variables)
+    mask = np.zeros(space.shape, bool)  # its memory is not touched where nothing is missing
+    is_not_zero = np.zeros(space.shape, bool)
+    for number, stored in enumerate(backgrounds):
+        values = np.asarray(members[number][0] if stored is None else stored, float)
+        missing = is_missing(values)
+        if missing.any():
+            mask[number] = missing
+        if is_on_depths[number]:
+            if stored is None and not values.all():
+                values = np.asarray(members[number], float).mean(axis=0)
+            is_not_zero[number] = values != 0
+    floor = sea_floor(space, is_not_zero, mask) if is_on_depths.any() else None
+    if floor is not None:
+        mask |= floor
+    return replace(layout, mask=mask if mask.any() else None, zeros=floor)
+
+
+def plan_lazily(ensemble: Ensemble | None, background: xr.Dataset | None, request: Request) -> Layout:
+    """Return the layout that `read_fields` would, and hold none of the fields."""
+    with leaving_on_disk():
+        contents = contents_of(ensemble, background, request)
+        with leaving_on_disk(False):  # the heights of the levels are needed whole
+            layout = plan_fields(contents, request)
+        return _with_mask(layout, ensemble, background)
+
+
+def _without_values(
     ensemble: Ensemble | None, background: xr.Dataset | None, request: Request
 ) -> tuple[Layout, Array, Array]:
-    """Return the layout as `read_fields` does, but with empty arrays for the state and the perturbations."""
-    layout = plan_fields(contents_of(ensemble, background, request), request)
+    """Stand in for `read_fields`, with empty arrays for the state and the perturbations."""
+    layout = plan_lazily(ensemble, background, request)
     no_values = np.zeros((layout.space.shape[0], 0, 0))
     return layout, no_values, no_values
 
@@ -86,9 +129,9 @@ def _plan_without_reading(
 def lazy_fields(ensemble: Ensemble, background: xr.Dataset | None, request: Request) -> LazyFields:
     """Choose what is to be analysed, and return its fields unread. The ensemble may be on a coarser grid."""
     if background is not None and on_other_grids(ensemble.dataset, background):
-        layout, _, _ = read_coarse(ensemble, background, request, read=_plan_without_reading)
+        layout, _, _ = read_coarse(ensemble, background, request, read=_without_values)
     else:
-        layout = plan_fields(contents_of(ensemble, background, request), request)
+        layout = plan_lazily(ensemble, background, request)
     return LazyFields(
         layout, labels=ensemble.labels, members=layout.members_of(ensemble), background=layout.by_level(background)
     )

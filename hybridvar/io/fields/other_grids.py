@@ -177,15 +177,25 @@ def with_features(space: Space, features: dict[str, Feature]) -> Space:
     return replace(space, features=features, coarse=coarse)
 
 
-def _regridded_host(host: Ensemble, request: Request, space: Space, mask: Array | None) -> Array:
-    """Return the perturbations of a host's ensemble, interpolated from its grid to a space that has this mask."""
-    host_request = Request(variables=space.names, roles=request.roles, periodic=request.periodic)
-    host_layout, _, perturbations = read_fields(host, None, host_request)
-    assert perturbations is not None
-    host_space, state_fields = _on_grid_of(host_layout.space, space, "the ensemble")
-    host_mask = None if host_layout.mask is None else _as_state_fields(host_layout.mask, state_fields, space)
+def host_request(request: Request, space: Space) -> Request:
+    """Return what to read of a host's ensemble on another grid, for the members of this space."""
+    return Request(variables=space.names, roles=request.roles, periodic=request.periodic)
+
+
+def regridding_from_host(host: Layout, space: Space, mask: Array | None) -> tuple[Regridding, Array]:
+    """Return the regridding from a host's grid to a space with this mask, and its field for each of the host's."""
+    host_space, state_fields = _on_grid_of(host.space, space, "the ensemble")
+    host_mask = None if host.mask is None else _as_state_fields(host.mask, state_fields, space)
     regridding = Regridding.of(host_space, space, (host_mask, mask))
     regridding.require_cover("the ensemble")
+    return regridding, state_fields
+
+
+def _regridded_host(host: Ensemble, request: Request, space: Space, mask: Array | None) -> Array:
+    """Return the perturbations of a host's ensemble, interpolated from its grid to a space that has this mask."""
+    host_layout, _, perturbations = read_fields(host, None, host_request(request, space))
+    assert perturbations is not None
+    regridding, state_fields = regridding_from_host(host_layout, space, mask)
     return regridding(_as_state_fields(perturbations, state_fields, space))
 
 

@@ -6,7 +6,8 @@ ratios of vapour become specific humidities. MU, P and PH follow the increments 
 
 A restart file has two time levels. The state is made from the second, and both get its increments.
 
-Here a `state` is a dataset that `as_state` has made, and `native` is the form that WRF itself writes.
+Here a `state` is a dataset that `as_state` has made, and `native` is the form that WRF itself writes. Fields
+that are Dask arrays stay so, since streaming must not read them whole.
 """
 
 from collections.abc import Sequence
@@ -39,14 +40,14 @@ def is_wrf(dataset: xr.Dataset) -> bool:
     return "Times" in dataset.variables and {"south_north", "west_east"} <= set(dataset.dims)
 
 
-def _is_state(dataset: xr.Dataset) -> bool:
+def is_state(dataset: xr.Dataset) -> bool:
     """Return whether `as_state` has converted this dataset."""
     return _LEVEL_A in dataset
 
 
 def diagnosed(dataset: xr.Dataset) -> tuple[str, ...]:
     """Return the variables that follow from the analysed ones. A dataset that is no state of WRF's has none."""
-    if not _is_state(dataset):
+    if not is_state(dataset):
         return ()
     return (*_DIAGNOSED, *(f"{name}_1" for name in _restarted(dataset)))
 
@@ -69,7 +70,7 @@ def _exner(pressure: xr.Variable) -> xr.Variable:
 def _midpoints(variable: xr.Variable, dim: str, new_dim: str) -> xr.Variable:
     """Return the means of neighbours along `dim`, on the dimension `new_dim`, which is one shorter."""
     axis = variable.get_axis_num(dim)
-    values = np.moveaxis(variable.values.astype(float), axis, 0)
+    values = np.moveaxis(variable.data.astype(float), axis, 0)
     means = (values[1:] + values[:-1]) / 2
     dims = [new_dim if name == dim else name for name in variable.dims]
     return xr.Variable(dims, np.moveaxis(means, 0, axis), variable.attrs)
@@ -78,7 +79,7 @@ def _midpoints(variable: xr.Variable, dim: str, new_dim: str) -> xr.Variable:
 def _rise_across_layers(variable: xr.Variable) -> xr.Variable:
     """Return the value at the top of each layer less that at its bottom, for a variable on the layers' edges."""
     dims = [_LEVELS if dim == f"{_LEVELS}_stag" else dim for dim in variable.dims]
-    return xr.Variable(dims, np.diff(variable.values.astype(float), axis=dims.index(_LEVELS)))
+    return xr.Variable(dims, np.diff(variable.data.astype(float), axis=dims.index(_LEVELS)))
 
 
 def _uses_hybrid_levels(dataset: xr.Dataset) -> bool:
@@ -91,17 +92,20 @@ def _level_coefficients(dataset: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
 
     That coordinate is of the dry air's pressure, and ps is the moist air's. So a is always taken from the pressure.
     """
-    pressure = _pressure(dataset).transpose(_LEVELS, ...).values
-    pressure = pressure.reshape(len(pressure), -1)  # (levels, points)
-    surface_pressure = dataset["PSFC"].values.ravel().astype(float)
+    pressure = _pressure(dataset)
+    along_levels = [dim for dim in pressure.dims if dim != _LEVELS]
+    mean_pressure = pressure.mean(along_levels).values
+    surface_pressure = dataset["PSFC"].variable.astype(float).compute()
+    mean_surface_pressure = float(surface_pressure.mean())
     if "ZNU" in dataset.variables:
         is_hybrid = "C3H" in dataset.variables and _uses_hybrid_levels(dataset)
         b = dataset["C3H" if is_hybrid else "ZNU"].values.ravel().astype(float)
-    elif np.ptp(surface_pressure) < _LEAST_PRESSURE_RANGE * surface_pressure.mean():
-        b = pressure.mean(axis=1) / surface_pressure.mean()
-    else:
-        b = np.polyfit(surface_pressure, pressure.T, 1)[0]
-    a = pressure.mean(axis=1) - b * surface_pressure.mean()
+    elif np.ptp(surface_pressure.values) < _LEAST_PRESSURE_RANGE * mean_surface_pressure:
+        b = mean_pressure / mean_surface_pressure
+    else:  # the slope of a regression
+        anomaly = surface_pressure - mean_surface_pressure
+        b = (pressure * anomaly).mean(along_levels).values / float(anomaly.var())
+    a = mean_pressure - b * mean_surface_pressure
     return a, b
 
 
@@ -110,7 +114,7 @@ def as_state(dataset: xr.Dataset) -> xr.Dataset:
 
     A dataset that has no levels, or has several times, or is converted already, is returned as it is.
     """
-    if _LEVELS not in dataset.dims or dataset["Times"].size > 1 or _is_state(dataset):
+    if _LEVELS not in dataset.dims or dataset["Times"].size > 1 or is_state(dataset):
         return dataset
     if lacking := [name for name in ("P", "PB", "PSFC") if name not in dataset]:
         raise InputError(f"this WRF file lacks '{lacking[0]}', which places its levels.")
@@ -125,11 +129,11 @@ def as_state(dataset: xr.Dataset) -> xr.Dataset:
     if "T" in dataset:
         native = dataset["T"].variable
         temperature = (native.astype(float) + _THETA_OFFSET) * _exner(_pressure(dataset))
-        converted["T"] = native.copy(data=temperature.values)
+        converted["T"] = native.copy(data=temperature.data)
     for name in _MIXING_RATIOS:
         if name in dataset:
             ratio = dataset[name].variable
-            converted[name] = ratio.copy(data=ratio.values / (1 + ratio.values.astype(float)))
+            converted[name] = ratio.copy(data=ratio.data / (1 + ratio.data.astype(float)))
     for name, standard_name in _HELD_AS.items():
         if name in converted:
             converted[name].attrs = {**converted[name].attrs, "standard_name": standard_name}
@@ -199,7 +203,7 @@ def _geopotential_change(
     thickness = _rise_across_layers(before["PH"].variable.astype(float) + before["PHB"].variable)
     at_tops = (thickness * relative_growth).cumsum(_LEVELS)
     at_edges = at_tops.pad({_LEVELS: (1, 0)}, constant_values=0)
-    return xr.Variable([f"{dim}_stag" if dim == _LEVELS else dim for dim in at_edges.dims], at_edges.values)
+    return xr.Variable([f"{dim}_stag" if dim == _LEVELS else dim for dim in at_edges.dims], at_edges.data)
 
 
 def _hydrostatic_changes(after: xr.Dataset, before: xr.Dataset) -> dict[str, xr.Variable]:
@@ -212,7 +216,7 @@ def _hydrostatic_changes(after: xr.Dataset, before: xr.Dataset) -> dict[str, xr.
     def change_of(name: str) -> xr.Variable:
         return after[name].variable.astype(float) - before[name].variable
 
-    analysed = {name: change_of(name) for name in ("MU", "P") if name in after and np.any(change_of(name).values)}
+    analysed = {name: change_of(name) for name in ("MU", "P") if name in after and change_of(name).any()}
     layer_mass, share = _layer_masses(before)
     mixing_ratio = _mixing_ratio(after)
 
@@ -289,7 +293,7 @@ def _with_native(state: xr.Dataset, native: dict[str, xr.Variable], like: xr.Dat
         ordered = variable.transpose(..., *template.dims)
         encoding = {key: value for key, value in template.encoding.items() if key == "coordinates"}
         attrs = {key: value for key, value in template.attrs.items() if key != "standard_name" or name not in _HELD_AS}
-        variables[name] = xr.Variable(ordered.dims, ordered.values.astype(like["PB"].dtype), attrs, encoding)
+        variables[name] = xr.Variable(ordered.dims, ordered.data.astype(like["PB"].dtype), attrs, encoding)
     added = [name for name in state if str(name).startswith(NATIVE)]
     second_time_level = {name: f"{name}_2" for name in _restarted(state)}
     return state.assign(variables).drop_vars([_LEVELS, *added]).rename(second_time_level)
@@ -300,7 +304,7 @@ def as_output(after: xr.Dataset, before: xr.Dataset) -> xr.Dataset:
 
     It may have any number of leading dimensions. A dataset that is no state of WRF's is returned as it is.
     """
-    if not _is_state(after):
+    if not is_state(after):
         return after
     return _with_native(after, _native_variables(after, before), like=before)
 
@@ -310,7 +314,7 @@ def increment_as_output(background: xr.Dataset, increment: xr.Dataset, analysed:
 
     If the background is no state of WRF's, the increment is returned as it is.
     """
-    if not _is_state(background):
+    if not is_state(background):
         return increment
     analysed_variables = {name: increment[name].variable.astype(float) + background[name].variable for name in analysed}
     native_analysis = _native_variables(background.assign(analysed_variables), background)
@@ -324,7 +328,7 @@ def as_analysed(dataset: xr.Dataset, analysed: Sequence[str]) -> xr.Dataset:
 
     This is for values that have no form in WRF's own terms. A dataset that is no state of WRF's is returned as it is.
     """
-    if not _is_state(dataset):
+    if not is_state(dataset):
         return dataset
     plain = dataset[list(analysed)].drop_vars(_LEVELS, errors="ignore")
     plain = plain.drop_attrs(deep=False).copy()
