@@ -66,14 +66,14 @@ class Thinning(Section):
 class Bias(Section):
     """The keys under `observations.bias` set up the variational bias correction."""
 
-    by: Literal["station", "type"]
+    by: Literal["station", "type", "channel"]
     """Each of these has a bias of its own for each variable."""
     predictors: Annotated[list[str], Listed] = []
     """The predictors besides a constant: `log_pressure`, or columns of the table."""
     anchors: Annotated[list[str], BeforeValidator(_as_names)] | None = None
-    """The types, networks and stations that are not corrected. By default the sondes."""
+    """The types, networks, stations and channels that are not corrected. By default the sondes."""
     memory: Annotated[Positive, Field(ge=1)] | None = None
-    """The most reports that a bias rests on. By default 400 by station, and 10,000 by type."""
+    """The most reports that a bias rests on. By default 400 by station, and 10,000 by type or channel."""
     file: Path | None = None
     """The `bias.json` of an earlier analysis, to start from."""
 

@@ -11,7 +11,7 @@ from hybridvar.observations import Observables, QualityControl
 from hybridvar.observations.bias import Biases, BiasModel
 from hybridvar.observations.thinning import Thinning
 
-_DEFAULT_MEMORY = {"station": 400, "type": 10_000}  # the most reports that a bias rests on
+_DEFAULT_MEMORY = {"station": 400, "type": 10_000, "channel": 10_000}  # the most reports that a bias rests on
 
 
 def _thinning(settings: Observations, space: Space) -> Thinning | None:

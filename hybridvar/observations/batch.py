@@ -101,7 +101,7 @@ class Observations:
     predictors: Array | None = None  # (p, m), of that bias
     # A record for each row, of the table's columns that its operator takes. Any other field of it is NaN or ''.
     metadata: Array | None = None
-    channel: Array | None = None  # a code for each, if the table has them, even where no operator takes them
+    channel: Array | None = None  # a code for each, if the table has them, be they numbers or texts such as 37V
     correlations: Correlations | None = None  # of the errors, if any are correlated
     vector: Array | None = None  # a number that the two components of one reported wind or current share; else −1
 
@@ -140,8 +140,8 @@ class Observations:
 
     @property
     def kind(self) -> Array:
-        """Return a number for what each report measures: its variable, and any channel and texts of its operator."""
-        labels = [values for name, values in self.columns.items() if name == CHANNEL or values.dtype.kind == "U"]
+        """Return a number for what each report measures: its variable, any channel, and its operator's texts."""
+        labels = [values for values in self.columns.values() if values.dtype.kind == "U"]
         if self.channel is not None:
             labels.append(self.channel)
         return distinct_rows(*labels, self.variable)[1] if labels else self.variable

@@ -14,12 +14,13 @@ from scipy.sparse import eye_array
 from scipy.sparse.linalg import spsolve
 
 from hybridvar.arrays import Array
+from hybridvar.errors import InputError
 from hybridvar.observations.batch import Observations, bare_station
 from hybridvar.observations.errors import ObservationError
 from hybridvar.observations.operator import Operator
 
 LOG_PRESSURE = "log_pressure"
-SEPARATOR = "\n"  # in a group's label, between its station or type and its variable
+SEPARATOR = "\n"  # in a group's label, between its station, type or channel and its variable
 _SONDES = re.compile(r"sonde|sounding|raob|pilot|^temp$|^[12]2[01]$", re.IGNORECASE)
 _MID_PRESSURE = 5e4  # Pa, at which the predictor `LOG_PRESSURE` is 0
 # A report adds less than 1 to N, since the analysis takes up a part of its bias, which would then be learnt too slowly.
@@ -66,14 +67,14 @@ class Biases:
 class BiasModel:
     """A BiasModel says which reports share a bias, what it depends on, and which reports are taken to have none."""
 
-    by: Literal["station", "type"]
+    by: Literal["station", "type", "channel"]
     predictors: Sequence[str]  # besides the constant
     memory: float  # the largest N
-    anchors: Sequence[str] | None = None  # the types and stations that are not corrected; by default the sondes
+    anchors: Sequence[str] | None = None  # the types, stations and channels that are not corrected; by default sondes
     units: Mapping[str, str] = field(default_factory=dict)  # of each variable, and so of its biases
 
     def _are_anchors(self, names: Array, *, sondes_by_default: bool) -> Array:
-        """Tell which of these types or stations are listed in `anchors`.
+        """Tell which of these types, stations or channels are listed in `anchors`.
 
         With `sondes_by_default`, the names of sondes count if there is no such list.
         """
@@ -85,14 +86,19 @@ class BiasModel:
             anchors = {name for name in distinct if bare_station(name.lower()) in listed}
         return np.array([name in anchors for name in names], bool)
 
-    def groups(self, stations: Array, types: Array, variables: Array) -> Array:
-        """Return the label of each report's group, from the texts of its station, its type and its variable.
+    def groups(self, stations: Array, types: Array, variables: Array, channels: Array | None = None) -> Array:
+        """Return the label of each report's group, from the texts of its station, type, variable and channel.
 
-        The label is empty for a report that is not corrected: an anchor, or one without a name.
+        A channel's text names its instrument too, as in 'amsua 5'. The label is empty for a report that is not
+        corrected: an anchor, or one without a name.
         """
-        owners = stations if self.by == "station" else types
+        owners = {"station": stations, "type": types, "channel": channels}[self.by]
+        if owners is None:
+            raise InputError("observations.bias: is by channel, but these reports have no channels.")
         is_anchor = self._are_anchors(types, sondes_by_default=True)
         is_anchor |= self._are_anchors(stations, sondes_by_default=False)
+        if self.by == "channel":
+            is_anchor |= self._are_anchors(owners, sondes_by_default=False)
         is_unnamed = (owners == "") | (variables == "")
         return np.where(is_anchor | is_unnamed, "", owners + SEPARATOR + variables)
 

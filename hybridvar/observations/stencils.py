@@ -8,6 +8,7 @@ flat state.
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -30,6 +31,24 @@ def _dot(first: Tensor, second: Tensor) -> Tensor:
         # In a batch of single precision, XLA (jaxlib 0.10) gives wrong values if a plain sum meets its own adjoint.
         return product @ jnp.ones(product.shape[-1], np.float32)
     return product.sum(axis=-1)
+
+
+def _times_slopes(inputs: Tensor, slopes: Tensor) -> Tensor:
+    """Multiply the inputs (…, footprints, inputs) of each footprint by its matrix of slopes.
+
+    JAX takes many footprints one at a time. Together, the product and its adjoint would each hold a double-precision
+    array of the size of the slopes, and take eight times as long.
+    """
+    if namespace(inputs, slopes) is np or slopes.size <= _BATCH or slopes.shape[1] == 1:
+        return _dot(inputs[..., None, :], slopes)
+
+    @jax.checkpoint
+    def at_footprint(footprint: tuple[Tensor, Tensor]) -> Tensor:
+        footprint_inputs, footprint_slopes = footprint
+        return footprint_inputs @ footprint_slopes.T
+
+    outputs = jax.lax.map(at_footprint, (jnp.moveaxis(inputs, -2, 0), slopes))
+    return jnp.moveaxis(outputs, 0, -2)
 
 
 @pytree
@@ -222,7 +241,7 @@ class Block:
     def __call__(self, values: Tensor) -> Tensor:
         """Return the outputs (…, outputs) from the values of `elements`."""
         inputs = self.interpolation(values)
-        outputs = inputs if self.slopes is None else _dot(inputs[..., None, :], self.slopes)
+        outputs = inputs if self.slopes is None else _times_slopes(inputs, self.slopes)
         return outputs.reshape(*outputs.shape[:-2], len(self))
 
     def batches(self) -> Iterator["Block"]:

@@ -42,6 +42,33 @@ def test_the_biases_and_the_state_are_the_dense_update_of_both(tmp_path):
     assert misfit(np.ravel([stored(tmp_path)[key] for key in groups]), expected[size:]) < 1e-3
 
 
+def test_each_channel_of_each_instrument_has_a_bias_of_its_own(tmp_path):
+    case = Case(count=60)
+    table = case.table.assign(
+        type=np.resize(["amsua", "amsua", "mhs", "synop", "amsua"], 60),
+        Channel=np.resize(["5", "06", "5.0", None, "14"], 60),
+        instrument="",
+    )
+    table.loc[table["type"] == "mhs", "instrument"] = "MHS"
+    names = np.resize(["amsua 5", "amsua 6", "mhs 5", None, None], 60)  # the last two have no channel, and an anchor's
+    groups = table.assign(name=names).groupby(["name", "variable"]).groups
+    columns = np.column_stack([table.index.isin(group) for group in groups.values()])
+    variances = [1 / np.mean(case.error[group] ** -2.0) for group in groups.values()]
+    operator = np.column_stack([case.H, columns])
+    crossed = scipy.linalg.block_diag(case.hybrid_covariance(), np.diag(variances)) @ operator.T
+    expected = crossed @ np.linalg.solve(operator @ crossed + np.diag(case.error**2), case.innovation)
+    config = case.config(observations={"bias": {"by": "channel", "anchors": ["amsua 14"]}})
+    case.analyse(config, observations=table, output=tmp_path, report=False)
+    assert stored(tmp_path).keys() == groups.keys()
+    assert misfit(np.ravel([stored(tmp_path)[key] for key in groups]), expected[case.H.shape[1] :]) < 1e-3
+    with pytest.raises(hybridvar.InputError, match="no column 'channel'"):
+        case.analyse(config, observations=case.table)
+    synthetic = twin(1)
+    synthetic["observations"]["bias"] = {"by": "channel"}
+    with pytest.raises(hybridvar.InputError, match="by channel, but these reports have no channels"):
+        hybridvar.run(synthetic)
+
+
 def test_an_analysis_starts_from_the_biases_of_another(tmp_path):
     state, table = fields(t2m=field(280, "K")), rows("t2m", 284, station="A")
     first = analyse(state, table, {"bias": {"by": "station"}}, tmp_path)

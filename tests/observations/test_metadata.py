@@ -157,6 +157,41 @@ def test_a_built_in_operator_is_one_function_and_one_line(monkeypatch):
 
 
 @pytest.mark.long
+def test_that_line_serves_files_streaming_the_blocks_and_inspect(monkeypatch, tmp_path):
+    def sounder(t, instrument, zenith_angle):
+        return {"amsua": 0.1}[instrument] * WEIGHTS @ t - zenith_angle / 10
+
+    def entry(holdings):
+        inputs = [dict(holdings.aloft)["air_temperature"]]
+        description = {"column": True, "channels": [5, 6, 7], "quantity": "toa_brightness_temperature"}
+        return [operator_from(sounder, "sounding", "K", inputs, **description)]
+
+    monkeypatch.setitem(BUILT_IN, "sounding", entry)
+    profile = np.array([250.0, 270, 280])
+    noise = np.random.default_rng(0).standard_normal((4, 3, 8, 8))
+    t = ("member", "level", "lat", "lon"), profile[:, None, None] + noise - noise.mean(axis=0), {"units": "K"}
+    levels = "level", [500, 700, 850], {"units": "hPa"}
+    ensemble = xr.Dataset({"t": t}, {"level": levels, "lat": np.linspace(50, 53, 8), "lon": np.linspace(5, 9, 8)})
+    modelled = 0.1 * WEIGHTS @ profile - 2
+    columns = {"latitude": 51, "longitude": 6.2, "instrument": "amsua", "channel": [5, 6, 7], "zenith_angle": 20}
+    table = pd.DataFrame(
+        {"variable": "sounding", "value": modelled + 0.5 - 273.15, "units": "degC", "error": 1} | columns
+    )
+    paths = [str(tmp_path / "members.nc"), str(tmp_path / "reports.csv")]
+    ensemble.to_netcdf(paths[0])
+    table.to_csv(paths[1], index=False)
+
+    config = {"method": "etkf", "input": {"ensemble": paths[0]}, "observations": {"files": paths[1:]}}
+    for streaming in False, True:
+        result = hv.analyse(config | {"streaming": streaming}, output=tmp_path / str(streaming), report=False)
+        np.testing.assert_allclose(result.feedback["fg_depar"], 0.5, atol=1e-9)
+        assert list(result.feedback["channel"].values) == [5, 6, 7]
+    fields = hv.from_dataset(ensemble)
+    np.testing.assert_allclose(hv.locate(fields, table)(fields.background), modelled, rtol=1e-6)
+    assert hv.inspect(paths).table["departure_RMS"].item() == pytest.approx(0.5)
+
+
+@pytest.mark.long
 def test_a_run_on_real_reports_takes_the_columns(tmp_path):
     from tests.cycling import test_real_reports as real
 

@@ -23,7 +23,7 @@ from hybridvar.geometry import Space
 from hybridvar.io.fields.atmosphere import Atmosphere
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.names import QUANTITIES, Names, lookup, quantity
-from hybridvar.io.observations.correlating import with_channels, with_correlations
+from hybridvar.io.observations.correlating import with_correlations
 from hybridvar.io.observations.locating import to_observations
 from hybridvar.io.observations.tables import Table
 from hybridvar.io.observations.terrain import read_orography
@@ -74,7 +74,6 @@ class Date:
             bias=bias_model(keys, self.observables),
         )
         reports, correction = to_observations(self.table, self.atmosphere, usage)
-        reports = with_channels(self.table, reports)
         if rules := rules_of(keys, self.space.grid):
             reports = with_correlations(self.table, reports, self.observables, rules, keys.error_factors)
         return reports, correction

@@ -9,8 +9,10 @@ import pandas as pd
 
 from hybridvar.arrays import Array
 from hybridvar.errors import concerning, suggest, warn
+from hybridvar.io.observations.metadata import labels_of
 from hybridvar.io.observations.selection import texts_of
 from hybridvar.observations import Observables, Observations
+from hybridvar.observations.batch import CHANNEL
 from hybridvar.observations.correlations import Correlations
 from hybridvar.observations.kernels import Kernel
 
@@ -32,20 +34,6 @@ class Rule(Protocol):
         """Group the reports of the type `name`. `table` holds their rows, each with a text as its `channel`."""
 
 
-def channel_labels(values: pd.Series) -> Array:
-    """Write channels as texts, so that 5, 5.0 and '05' are the same. A missing one is empty."""
-    numbers = pd.to_numeric(values, errors="coerce")
-    texts = values.astype(object).where(values.notna(), "").astype(str).str.strip()
-    return np.where(numbers.notna(), numbers.map("{:.10g}".format), texts).astype(object)
-
-
-def with_channels(table: pd.DataFrame, reports: Observations) -> Observations:
-    """Number the channels of the reports, if the table has them, so that no check takes two for one measurement."""
-    if "channel" not in table:
-        return reports
-    return replace(reports, channel=pd.factorize(channel_labels(table["channel"]), sort=True)[0])
-
-
 def with_correlations(
     table: pd.DataFrame,
     reports: Observations,
@@ -59,9 +47,8 @@ def with_correlations(
     """
     types = texts_of(table, "type").str.lower().to_numpy(object)
     channels = np.array([*observables.names, ""], object)[reports.variable]
-    if "channel" in table:
-        labels = channel_labels(table["channel"])
-        channels = np.where(labels == "", channels, labels)
+    labels = labels_of(table, CHANNEL)
+    channels = np.where(labels == "", channels, labels)
     is_placed = (reports.variable >= 0) & np.isfinite(reports.y + reports.x)
     factors = {name.lower(): factor for name, factor in error_factors.items()}
 

@@ -72,6 +72,25 @@ def _column(table: pd.DataFrame, name: str, rows: Array) -> Array:
     return np.array(merged.fillna("").tolist(), str)
 
 
+def channel_labels(values: pd.Series) -> Array:
+    """Write channels as texts, so that 5, 5.0 and '05' are the same. A missing one is empty."""
+    codes, distinct = pd.factorize(values.astype(object) if values.dtype == "category" else values)
+    numbers = pd.to_numeric(distinct, errors="coerce")
+    labels = [
+        f"{number:.10g}" if pd.notna(number) else str(cell).strip()
+        for cell, number in zip(distinct, numbers, strict=True)
+    ]
+    return np.array([*labels, ""], object)[codes]  # a missing one has the code −1
+
+
+def labels_of(table: pd.DataFrame, name: str) -> Array:
+    """Return each row's text in a column such as `channel`, under the first heading that has one, or else ''."""
+    labels = np.full(len(table), "", object)
+    for heading in _headings_for(table, name):
+        labels = np.where(labels == "", channel_labels(table[heading]), labels)
+    return labels
+
+
 def _require_columns(table: pd.DataFrame, operator: Derived) -> None:
     """Refuse a table that lacks a column without which an operator cannot work."""
     for name in operator.required_columns:
@@ -109,7 +128,13 @@ def _warn_of_unusable(operator: Derived, columns: Mapping[str, Array], rows: Arr
 def with_metadata(
     table: pd.DataFrame, names: Names, operators: Sequence[Derived], reports: Observations
 ) -> Observations:
-    """Return the reports with the columns that their operators take. `operators` are those of `names.derived`."""
+    """Return the reports with their channels, and with the columns that their operators take.
+
+    `operators` are those of `names.derived`.
+    """
+    if _headings_for(table, CHANNEL):
+        codes, _ = pd.factorize(labels_of(table, CHANNEL), sort=True)
+        reports = replace(reports, channel=codes)
     rows_by_column: dict[str, Array] = {}
     in_use = []
     for number, operator in enumerate(operators, len(names.space.names)):

@@ -10,7 +10,8 @@ import xarray as xr
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning, suggest
-from hybridvar.io.observations.correlating import Grouping, channel_labels
+from hybridvar.io.observations.correlating import Grouping
+from hybridvar.io.observations.metadata import channel_labels
 from hybridvar.io.text import reading_as
 from hybridvar.observations import Observables, Observations
 from hybridvar.observations.correlations import ByChannel
