@@ -1,8 +1,8 @@
-"""Narrow reports beside wide ones: python benchmarks/radiances.py [THERMOMETERS FOOTPRINTS CHANNELS].
+"""Narrow reports beside wide ones: python benchmarks/radiances.py [THERMOMETERS FOOTPRINTS CHANNELS MEMBERS].
 
-A 3D-Var of 128 × 128 points, with the temperature on 60 levels and at 2 m. A thermometer reads four values of the
-state, and each channel of an idealised sounder reads the four columns around its footprint. The time is that of
-the whole call, with compilation, summed over the cores.
+The state has 128 × 128 points, with the temperature on 60 levels and at 2 m. A thermometer reads four values of it,
+and each channel of an idealised sounder reads the four columns around its footprint. The method is 3D-Var, or with
+members the hybrid. The time is that of the whole call, with compilation, summed over the cores.
 """
 
 import resource
@@ -19,7 +19,13 @@ SIZE, LEVELS, CHANNELS = 128, 60, 15
 PRESSURE = np.geomspace(1e3, 1e5, LEVELS)
 WEIGHTS = np.exp(-(np.log(PRESSURE / np.geomspace(2e3, 8e4, CHANNELS)[:, None]) ** 2))
 WEIGHTS /= WEIGHTS.sum(axis=1, keepdims=True)
-CASES = [(100_000, 0, 0), (100_000, 10, 1), (10_000, 2_000, 15), (100_000, 100_000, 15)]
+CASES = [
+    (100_000, 0, 0, 0),
+    (100_000, 10, 1, 0),
+    (10_000, 2_000, 15, 0),
+    (10_000, 10_000, 15, 20),
+    (100_000, 100_000, 15, 0),
+]
 
 
 def sounder(t):
@@ -36,7 +42,7 @@ def reports(thermometers, footprints, channels):
     return pd.DataFrame({"variable": variable, "y": y, "x": x, "channel": channel, "value": value, "error": 5.0})
 
 
-def measure(*counts):
+def measure(thermometers, footprints, channels, members):
     import hybridvar as hv
 
     coords = {axis: (axis, np.arange(float(SIZE)), {"units": "km"}) for axis in "yx"}
@@ -49,13 +55,20 @@ def measure(*counts):
         "observations": {"operators": {"radiance": operator | {"units": "K"}}},
         "static": {"variables": {name: {"sigma": 0.3, "length": "6 km"} for name in background}},
     }
-    table = reports(*counts)
+    ensemble = None
+    if members:
+        noise = np.random.default_rng(1).standard_normal((members, LEVELS, SIZE, SIZE), np.float32)
+        perturbed = xr.DataArray(250 + 0.3 * noise, dims=("member", *t.dims), attrs=t.attrs)
+        ensemble = xr.Dataset({"t": perturbed, "t2m": perturbed[:, -1]}, coords)
+        localization = {"length": "12 km", "vertical_length": 1.0}
+        config |= {"method": "hybrid", "localization": localization, "perturbations": {"method": "etkf"}}
+    table = reports(thermometers, footprints, channels)
     started = time.process_time()
-    summary = hv.analyse(config, background=background, observations=table).summary
+    summary = hv.analyse(config, background=background, ensemble=ensemble, observations=table).summary
     seconds = time.process_time() - started
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
     print(
-        "{} thermometers, {} footprints of {} channels:".format(*counts),
+        f"{thermometers} thermometers, {footprints} footprints of {channels} channels, {members} members:",
         f"{seconds:.1f} s, {peak:.2f} GB, {summary['iterations']} iterations, J = {summary['cost']['final']:.6f}",
     )
 

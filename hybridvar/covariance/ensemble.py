@@ -19,6 +19,7 @@ from hybridvar.covariance.winds import WindTransform, wind_transforms
 from hybridvar.geometry import Points, Space, SpectralRoot
 
 _HELD = 80_000  # values of α on the grid at a time
+_MOST_FACTORS = 1 << 25  # on α that a sampler holds, unless the members themselves have more values
 _LEAST_BATCH = 4  # fields of α that may be held at a time, however large they are
 
 
@@ -61,7 +62,13 @@ class EnsembleCovariance(OneScale):
         return increment
 
     def at(self, points: Points) -> Sampler:
-        """Return the sampler of these points. The members are picked here, once, and α multiplies them before H."""
+        """Return the sampler of these points. The members are picked here, once, and α multiplies them before H.
+
+        Points that fill much of the state, as the columns under many radiances do, cost less by way of the grid.
+        """
+        factor_count = len(points.x) * self.vertical.shape[1] * self.members
+        if factor_count > max(_MOST_FACTORS, self.perturbations.size):
+            return super().at(points)
         if self.transforms:  # a wind needs its scalars on the whole grid
             return super().at(points)
         return sampler_of(self.root, self.vertical, self.members_at(points), points)

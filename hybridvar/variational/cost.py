@@ -14,7 +14,7 @@ import numpy as np
 from jax.tree_util import Partial
 from scipy.sparse import csr_array
 
-from hybridvar.arrays import STATIC, Array, Tensor, pad_rows, padded_size, pytree
+from hybridvar.arrays import STATIC, Array, Tensor, pad_rows, padded_count, padded_size, pytree
 from hybridvar.covariance import Covariance, Sampler
 from hybridvar.covariance.base import split
 from hybridvar.covariance.from_root import times_transpose
@@ -22,7 +22,6 @@ from hybridvar.geometry import Points, Space
 from hybridvar.observations import Operator
 
 _SMALL_ARRAY = 512  # values, up to which an array costs less to pass in every iteration than to move once
-_FEW_REPORTS = 1024  # up to which their cost hardly depends on their number
 
 
 class Control(Protocol):
@@ -96,17 +95,9 @@ def observe(sampler: Sampler, weight: Tensor, control: Tensor) -> Tensor:
     return weighted.sum(axis=1)
 
 
-def _padded_count(reports: int) -> int:
-    """Return the number of rows for so many reports: a power of two while they cost little, to compile rarely."""
-    if reports > _FEW_REPORTS:
-        return padded_size(reports, least=1)
-    power_of_two = 1 << max(reports - 1, 15).bit_length()  # at least 16
-    return padded_size(reports, least=power_of_two)
-
-
 def _padded(rows: Array) -> Array:
-    """Return an array that has a row for each report, with rows of zeros added up to `_padded_count`."""
-    return pad_rows(rows, _padded_count(len(rows)))
+    """Return an array that has a row for each report, with rows of zeros added up to `padded_count`."""
+    return pad_rows(rows, padded_count(len(rows)))
 
 
 def _composed(outer: Sampler, inner: Sampler, control: Tensor) -> Tensor:
@@ -141,7 +132,7 @@ def cost_function(
     single: bool = False,
 ) -> CostFunction:
     """Build J from U, H, the innovations d and the errors' standard deviations. `single` asks for single precision."""
-    operator = operator.padded(_padded_count(len(operator)))
+    operator = operator.padded(padded_count(len(operator)))
     cost = CostFunction(
         sampler=sampler_through(space, control, operator),
         weight=_padded(1 / error[:, None]),

@@ -152,12 +152,15 @@ def test_alpha_in_uneven_batches_changes_nothing(monkeypatch):
 
 @pytest.mark.parametrize("kind", ["limited", "sphere"])
 def test_sharing_stencil_points_changes_nothing(kind, monkeypatch):
+    from hybridvar.covariance import ensemble
     from hybridvar.observations import operator
 
     case = Case(kind, count=90)
     config = case.config(solver={"tolerance": 1e-10})
     plain = case.analyse(config)
     monkeypatch.setattr(operator, "_MANY", 0)
+    if kind == "sphere":  # whose points then fill so much of the state that α is evaluated on the grid
+        monkeypatch.setattr(ensemble, "_MOST_FACTORS", 0)
     shared = case.analyse(config)
     assert misfit(case.flat(shared.increment), case.flat(plain.increment)) < 1e-8
     assert misfit(case.flat(shared.increment), case.gain(case.hybrid_covariance()) @ case.innovation) < 1e-3
