@@ -51,6 +51,7 @@ bench: .venv/installed .peers/dapper/installed .peers/nedas/installed
 	$(BIN)/python benchmarks/against_peers.py .peers/dapper/bin/python .peers/nedas/bin/python
 	$(BIN)/python benchmarks/minimisation.py
 	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/radiances.py
 	$(BIN)/python benchmarks/quality.py cost
 	$(BIN)/python benchmarks/streaming.py $(SCRATCH)
 
