@@ -18,7 +18,7 @@ from hybridvar.assimilation.gain import Gain
 from hybridvar.assimilation.incremental import Problem
 from hybridvar.assimilation.reach import within_reach
 from hybridvar.assimilation.scheme import Scheme
-from hybridvar.assimilation.solution import Solution, bias_control, solve
+from hybridvar.assimilation.solution import Solution, bias_control, solve, with_estimated_errors
 from hybridvar.filters.base import CycleContext, EnsembleDepartures
 from hybridvar.filters.rescaling import centred, clip, variance
 from hybridvar.observations import Observations
@@ -122,6 +122,9 @@ class SampledForecast(Protocol):
     def apply(self, scheme: Scheme, at_reports: AtReports) -> Applied:
         """Make the analysed fields and the new members, within their bounds."""
 
+    def unwritten(self) -> "SampledForecast":
+        """Return the forecast for a trial, whose `apply` writes nothing and need only be right at the reports."""
+
 
 def analysed_departures(
     scheme: Scheme,
@@ -159,6 +162,21 @@ def analysed_departures(
     return residual - bias_change, analysed_biases
 
 
+def _after_a_first_filtering(
+    scheme: Scheme, forecast: SampledForecast, context: CycleContext, filter_departures: EnsembleDepartures | None
+) -> Departures:
+    """Return the departures with any covariances between channels that a first analysis by the filter estimates."""
+    departures = forecast.departures
+    correlations = departures.observations.correlations
+    if correlations is None or not correlations.awaits_estimate:
+        return departures
+    for_filter = filter_departures or ensemble_departures(scheme, departures, None)
+    mean_alone = replace(scheme, makes_members=False, steps=())
+    applied = forecast.unwritten().apply(mean_alone, AtReports(None, None, for_filter, context))
+    residual = departures.residual(applied.sampled_states)[departures.used]
+    return with_estimated_errors(departures, residual) or departures
+
+
 def assimilate_sampled(
     scheme: Scheme,
     forecast: SampledForecast,
@@ -177,6 +195,8 @@ def assimilate_sampled(
         departures = solution.problem.departures
         misfit = solution.residual
         gain = Gain(solution.problem, solution.guess) if len(departures.used) else None
+    else:
+        departures = _after_a_first_filtering(scheme, forecast, context, filter_departures)
     for_filter = None
     if forecast.has_members and (scheme.makes_members or solution is None):
         states = solution.guess.states if solution else None
@@ -235,6 +255,10 @@ class ForecastInMemory:
     def problem(self, scheme: Scheme, departures: Departures, bias: BiasControl | None) -> Problem:
         """Return the variational problem of these departures."""
         return Problem(scheme, self.forecast.whole, departures, bias)
+
+    def unwritten(self) -> "ForecastInMemory":
+        """Return the forecast itself, since it writes nothing."""
+        return self
 
     def _clip_states(self, scheme: Scheme, by_time: Array) -> tuple[Array, Array]:
         """Clip the states (times, fields, ny, nx) in place. Return what was moved at the time of the analysis."""

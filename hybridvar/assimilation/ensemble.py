@@ -97,11 +97,11 @@ def prior_of(
     """Return the filter's prior, with the inflation that the innovations call for, and whether that is at a limit."""
     space = scheme.space
     sound = departures.sound or departures
-    placed = among_members(space, sound.observations)
+    operator = departures.operator
+    has_reports = len(operator) > 0  # the departures of another system have no operator, and no places
+    placed = among_members(space, sound.observations) if has_reports else sound.observations
     inflation_state, factor, at_limit = scheme.inflation(context.inflation, space.of_members, placed, *sound.scaled)
 
-    operator = departures.operator
-    has_reports = len(operator) > 0
     if space.coarse and has_reports:
         placed = among_members(space, departures.observations)
         departures = replace(departures, observations=placed, operator=operator.on_members(space))

@@ -363,14 +363,11 @@ class Config(Section):
 
     def _check_correlations(self) -> None:
         """Refuse correlated errors with Huber's norm, which needs each report's error to be its own."""
-        correlations = self.observations.correlations
-        if correlations and self.observations.huber:
+        if self.observations.correlations and self.observations.huber:
             raise InputError(
                 "observations.correlations cannot be used with observations.huber, since R^−½ would spread an outlier "
                 "over other reports."
             )
-        if self.traits.covariance == "ensemble" and any(entry.is_estimated for entry in correlations.values()):
-            raise InputError(f"channels: estimate cannot be used with method {self.method}.")
 
     def _check_buddies(self) -> None:
         """Refuse the buddy check with the simplified EKF."""

@@ -26,6 +26,8 @@ from hybridvar.filters.stochastic import EDA, EnKF, ParticleFilter
 from hybridvar.filters.transform import Transform
 from hybridvar.geometry import Space, Taper
 
+_NO_PLACES = "its files give no places to localise at"
+
 Static = Callable[[], tuple[Covariance, Array]]  # builds the static covariance and its variances, if they are wanted
 
 
@@ -90,7 +92,7 @@ class _UsersStep(Step):
 def _setting_for_global_etkf(settings: Perturbations) -> tuple[str, str] | None:
     """Return a setting that only the global ETKF can follow and why the LETKF cannot, or None if there is none."""
     if settings.departures:
-        return "departures", "its files give no places to localise at"
+        return "departures", _NO_PLACES
     if settings.non_leading == "wang":
         return "non_leading: wang", "its factor comes from the spectrum of one transform for all reports"
     if settings.transform == "one_sided":
@@ -146,6 +148,10 @@ def inflation_of(keys: Perturbations, taper: Taper | None, filter: Filter | None
         return InflationRule(fixed_factor, adaptation)
     if taper is None:
         raise InputError("perturbations.inflation: local needs a localization, as in {length: 500 km}.")
+    if keys.departures:
+        raise InputError(
+            f"perturbations.inflation: local cannot be used with perturbations.departures, since {_NO_PLACES}."
+        )
     return LocalRule(
         adaptation=adaptation,
         taper=taper,

@@ -97,6 +97,11 @@ class Correlations:
         return csr_array((values, (rows, columns)), shape=(len(self.group),) * 2)
 
     @property
+    def awaits_estimate(self) -> bool:
+        """Return whether some covariance between channels is yet to be estimated from a first analysis."""
+        return any(isinstance(kernel, ByChannel) and kernel.covariance is None for kernel in self.kernels)
+
+    @property
     def footprint(self) -> Array:
         """Return the group of each report that is a channel of a footprint, and −1 for the others."""
         is_by_channel = np.array([isinstance(kernel, ByChannel) for kernel in self.kernels])

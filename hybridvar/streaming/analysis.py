@@ -75,6 +75,10 @@ class ForecastOnDisk:
             gain = Gain(problem, problem.background)
         return StreamedOnGrid(gain, self.source, scheme)
 
+    def unwritten(self) -> "ForecastOnDisk":
+        """Return the forecast whose second pass takes only the fields that the reports touch."""
+        return replace(self, compute=only_at_reports)
+
     def apply(self, scheme: Scheme, at_reports: AtReports) -> Applied:
         """Make the second pass, which builds the analysis and the new members a field at a time."""
         prior = None

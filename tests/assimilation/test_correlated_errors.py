@@ -241,3 +241,32 @@ def test_beyond_the_exact_limit_the_influence_of_correlated_reports_comes_from_t
     estimated = network.analyse("analysis_error=true", "error_draws=5000").feedback
     assert np.abs(estimated["influence"] - exact["influence"]).max() < 3 * np.sqrt(2 / 5000)
     assert s.misfit(estimated["loo_depar"], exact["loo_depar"]) < 0.05
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("streaming", ["false", "true"])
+def test_a_filter_estimates_the_covariance_between_channels_from_its_own_first_analysis(streaming, tmp_path):
+    rng, size = np.random.default_rng(0), 40
+    members = 0.3 * rng.standard_normal((MEMBERS, size))
+    members -= members.mean(axis=0)
+    values = rng.multivariate_normal(np.zeros(3), CHANNELS, size).ravel()
+    columns = {"x": np.arange(size).repeat(3), "channel": np.tile(list("abc"), size), "value": values}
+    result = hv.analyse(
+        {"method": "etkf", "input": {"periodic": True}},
+        ensemble=xr.Dataset({"c": (("member", "x"), members)}, {"x": np.arange(size)}),
+        observations=pd.DataFrame({"variable": "c", "type": "sounder", "error": 1.0, **columns}),
+        settings=["observations.correlations.sounder.channels=estimate", f"streaming={streaming}"],
+        output=tmp_path,
+        report=False,
+    )
+    operator = np.eye(size).repeat(3, axis=0)
+    crossed = np.cov(members.T) @ operator.T
+
+    def increment(channels):
+        return crossed @ np.linalg.solve(operator @ crossed + np.kron(np.eye(size), channels), values)
+
+    residual = values - operator @ increment(np.eye(3))
+    products = np.cov(residual.reshape(size, 3).T, values.reshape(size, 3).T)[:3, 3:]
+    estimate = (products + products.T) / 2
+    assert s.misfit(xr.load_dataset(tmp_path / "channels-sounder.nc")["covariance"], estimate) < 1e-4
+    assert s.misfit(result.increment["c"], increment(estimate)) < 1e-4

@@ -26,8 +26,6 @@ OPTIONS = {
 REFUSED = {
     ("correlations", "huber"): "correlations cannot be used with observations.huber",
     ("dual", "huber"): "non-quadratic",
-    ("analysis_error", "streaming"): "streaming cannot be used with analysis_error",
-    ("eda", "streaming"): "streaming cannot be used with perturbations.method: eda",
 }
 
 
