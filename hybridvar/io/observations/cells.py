@@ -1,6 +1,7 @@
 """Read columns of cells as text, numbers or times. Each distinct cell is parsed once."""
 
 import re
+import unicodedata
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -24,9 +25,9 @@ _LOSSLESS_NUMBER = re.compile(r"(-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]\d+)?)?")
 
 
 def _trimmed(cell: object) -> str:
-    """Return a cell as text, without the white space around it."""
+    """Return a cell as text, without the white space around it, and with its accents in one form."""
     decoded = cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
-    return decoded.strip()
+    return unicodedata.normalize("NFC", decoded.strip())
 
 
 def _distinct(column: pd.Series) -> tuple[Array, list[str]]:

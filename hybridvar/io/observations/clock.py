@@ -131,7 +131,7 @@ def _days(table: pd.DataFrame, columns: Mapping[str, list[str]]) -> pd.Series | 
     if not set(parts) <= set(columns):
         return None
     year, month, day = (cells.text(table[columns[part][0]]).str.removesuffix(".0") for part in parts)
-    is_absent = (year.map(cells.is_absent) | month.map(cells.is_absent) | day.map(cells.is_absent)).astype(bool)
+    is_absent = np.any([part.map(cells.is_absent).to_numpy(bool) for part in (year, month, day)], axis=0)
     dates = year + "-" + month + "-" + day
     return cells.times(dates.where(~is_absent, ""))
 

@@ -78,7 +78,7 @@ _ISD_GROUPS = {  # the form of each group, and its values
     ),
 }
 _ARGO_FLAGS = {"psal_qc", "psal_adjusted_qc"}  # by which a table of Argo's profiles is known
-_ISD_OTHER_GROUP = re.compile(r"[A-Z]{2}\d")
+_ISD_OTHER_GROUP = re.compile(r"[A-Z]{2}\d|CIG")
 _ISD_SUSPECT_OR_WRONG = "2", "3", "6", "7"
 _ISD_WIND_TYPE = 2  # the place of that code in its group
 _ISD_LONG_MEAN = "T"  # a type of wind: over three hours
@@ -134,8 +134,10 @@ def _unpack_isd(label: str, rows: pd.DataFrame) -> tuple[pd.DataFrame, dict[str,
             statements[part.name] = Statement(meaning=part.meaning, units=part.units)
             statements[f"{part.name}_quality"] = Statement(legend=_isd_quality)
     unread = [name for name in rows.columns if _ISD_OTHER_GROUP.fullmatch(str(name)) and name not in _ISD_GROUPS]
-    if statements and unread:
-        warn(f"{label}: ISD's groups {', '.join(unread)} are not read.")
+    if statements:
+        statements["QUALITY_CONTROL"] = Statement(legend=lambda _: "")  # it names the checks, and not their outcome
+        if unread:
+            warn(f"{label}: ISD's groups {', '.join(unread)} are not read.")
     return rows, statements
 
 

@@ -1,9 +1,10 @@
-"""Read columns of observed values, in which networks also write codes such as T, VRB, <0.1 or 12.3s.
+"""Read the numeric columns of a table, in which networks also write codes such as T, VRB, <0.1 or 12.3s.
 
 A cell that cannot be understood costs only itself, and a warning names it.
 """
 
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -12,10 +13,13 @@ import pandas as pd
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, warn
+from hybridvar.io.names import lookup
 from hybridvar.io.observations import cells
 from hybridvar.io.observations.formats.columns import FLAGGED, NO_DIRECTION, SOURCE_STATUS
+from hybridvar.io.observations.headings import NUMBERS
+from hybridvar.io.observations.marks import with_status
 from hybridvar.io.observations.notation import Notation, decimal_marks
-from hybridvar.quantities import DIRECTION, SPEED, TABLE, Quantity, named
+from hybridvar.quantities import DIRECTION, OROGRAPHY, SPEED, TABLE, Quantity, named
 from hybridvar.units import conversion, measures
 
 _TRACE = re.compile(r"(0([.,]0*)? ?)?t|tr\.?|trace", re.IGNORECASE)
@@ -148,3 +152,40 @@ def observed_values(label: str, column: pd.Series, notation: Notation, kinds: pd
     is_flagged = (readings[SOURCE_STATUS] == FLAGGED).to_numpy()
     warn_of_cells(label, column, is_flagged, "give only a limit, or have a flag after their number")
     return readings
+
+
+def _elevations(label: str, column: pd.Series, notation: Notation, units: str) -> Array:
+    """Return a column of elevations in its units, with NaN where a cell gives none. A cell may have another unit."""
+    read = observed_values(label, column, notation, pd.DataFrame({"variable": OROGRAPHY, "units": units}, column.index))
+    return read["value"].mask(read[SOURCE_STATUS] == FLAGGED).to_numpy()
+
+
+def with_numbers(label: str, table: pd.DataFrame, notation: Notation, elevation_units: str) -> pd.DataFrame:
+    """Return the table with floats in its standard numeric columns, but for 'value'.
+
+    A row whose position, level or error cannot be read is flagged. One whose elevation cannot has none.
+    """
+    for name in [name for name in NUMBERS if name in table and name != "value"]:
+        table[name], is_unreadable = plain_numbers(label, table[name], notation)
+        table = with_status(table, is_unreadable, FLAGGED)
+    if "elevation" in table:
+        with suppress(InputError):  # then it is the user's own text
+            table["elevation"] = _elevations(label, table["elevation"], notation, elevation_units)
+    return table
+
+
+def with_values(label: str, table: pd.DataFrame, notation: Notation, given: Mapping[str, str]) -> pd.DataFrame:
+    """Return a long table with floats in its column 'value', and with what any codes among them say.
+
+    `given` has the user's units, by variable.
+    """
+    with suppress(InputError):
+        return table.assign(value=cells.numbers(table["value"], notation))
+    variable = cells.text(table["variable"])
+    units = variable.map({name: lookup(given, name, "") for name in variable.unique()})
+    if "units" in table:
+        units = cells.text(table["units"]).where(lambda stated: stated != "", units)
+    read = observed_values(label, table["value"], notation, pd.DataFrame({"variable": variable, "units": units}))
+    table = table.assign(value=read["value"].to_numpy(), units=read["units"].to_numpy())
+    status = read[SOURCE_STATUS].to_numpy()
+    return with_status(table, status != "", status)

@@ -1,13 +1,15 @@
 """Hold what a file states of its variables beyond their names, and let that outrank the names."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from hybridvar.errors import warn
 from hybridvar.io.fields.conventions import attribute
 from hybridvar.io.fields.statistics import over_time
 from hybridvar.io.names import Names, lookup
+from hybridvar.io.observations.headings import suffixed_units
+from hybridvar.io.observations.vertical_columns import kind_of
 from hybridvar.quantities import TABLE, is_same, named, quantity
 
 STATEMENTS = "statements"  # the key of a table's `attrs` under which a reader leaves a Statement for each name
@@ -16,6 +18,7 @@ MAXIMUM = "maximum"
 MINIMUM = "minimum"
 SUM = "sum"
 LONGEST_MOMENT = 3600.0  # s: a mean over no more than this, as every wind is, counts as the value of one moment
+_NO_UNIT = re.compile("count|delta", re.IGNORECASE)  # at the end of a name, though pint knows these as units
 _STATISTIC_BY_WORD = {  # as tables spell them
     **dict.fromkeys(("mean", "avg", "average"), MEAN),
     **dict.fromkeys(("max", "maximum"), MAXIMUM),
@@ -114,3 +117,23 @@ def warn_of_new_name(label: str, name: str, stated: str, names: Names | None) ->
     """Warn that a file's variable is taken for something else than its name suggests, if it is."""
     if stated != name and (_targets(name, names) or quantity(name)):
         warn(f"{label}: '{name}' is taken for {stated}, as the file says it is. observations.names can overrule that.")
+
+
+def unit_in_name(name: str, is_variable: Callable[[str], bool]) -> Statement | None:
+    """Return what a name such as temperature_C says, if it is a variable's name and then a unit that fits it.
+
+    After the name of an unknown quantity, a single letter is not taken for a unit.
+    """
+    if is_variable(name) or kind_of(name):
+        return None
+    for stem, unit in suffixed_units(name):
+        rows = named(stem) or (TABLE.values() if len(unit) > 1 else ())
+        if is_variable(stem) and not _NO_UNIT.search(unit) and any(row.is_measured_in(unit) for row in rows):
+            return Statement(meaning=stem, units=unit)
+    return None
+
+
+def merged(by_network: Mapping[str, Statement], by_file: Mapping[str, Statement]) -> dict[str, Statement]:
+    """Return a file's statements, and its network's for the columns that the file gives no meaning or legend."""
+    explained = {name: statement for name, statement in by_file.items() if statement.legend or statement.meaning}
+    return {**by_file, **by_network, **explained}

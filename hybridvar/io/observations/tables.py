@@ -24,7 +24,6 @@ from hybridvar.io.observations.formats.columns import FLAGGED, SOURCE, SOURCE_ST
 from hybridvar.io.observations.formats.netcdf import holds_reports
 from hybridvar.io.observations.formats.packed import sheet_as_text, unpacked
 from hybridvar.io.observations.headings import (
-    NUMBERS,
     STANDARD,
     TEXTS,
     as_header,
@@ -32,17 +31,24 @@ from hybridvar.io.observations.headings import (
     headings,
     key_of,
     split,
-    suffixed_units,
     with_row_of_units,
 )
 from hybridvar.io.observations.networks import as_network_writes
 from hybridvar.io.observations.notation import HEMISPHERES, Notation
-from hybridvar.io.observations.statements import STATEMENTS, Statement, stated_name, statistic_in, warn_of_new_name
+from hybridvar.io.observations.statements import (
+    STATEMENTS,
+    Statement,
+    merged,
+    stated_name,
+    statistic_in,
+    unit_in_name,
+    warn_of_new_name,
+)
 from hybridvar.io.observations.vertical_columns import kind_of, with_vertical
 from hybridvar.io.observations.wide import Column, WideTable
 from hybridvar.io.sea_pressure import SEA_PRESSURE, is_sea_pressure
 from hybridvar.io.text import read_text
-from hybridvar.quantities import AIR_PRESSURE, TABLE, named, quantity
+from hybridvar.quantities import AIR_PRESSURE, quantity
 from hybridvar.units import conversion
 
 _STATISTIC_HEADING = re.compile(r"statistics?|cell_methods?|aggregation")
@@ -127,55 +133,6 @@ def _check_header(names: Sequence[str], has_rows: bool) -> None:
         raise InputError("positions need the columns 'latitude' and 'longitude', or 'x' and 'y'.")
 
 
-def _with_numbers(label: str, table: pd.DataFrame, notation: Notation) -> pd.DataFrame:
-    """Return the table with floats in its standard numeric columns, but for 'value'.
-
-    A row whose position, level or error cannot be read is flagged. One whose elevation cannot has none.
-    """
-    for name in [name for name in NUMBERS if name in table and name != "value"]:
-        table[name], is_unreadable = readings.plain_numbers(label, table[name], notation)
-        table = marks.with_status(table, is_unreadable, FLAGGED)
-    if "elevation" in table:
-        with suppress(InputError):  # then it is the user's own text
-            table["elevation"], _ = readings.plain_numbers(label, table["elevation"], notation)
-    return table
-
-
-def _with_values(label: str, table: pd.DataFrame, notation: Notation, given: Mapping[str, str]) -> pd.DataFrame:
-    """Return a long table with floats in its column 'value', and with what any codes among them say.
-
-    `given` has the user's units, by variable.
-    """
-    with suppress(InputError):
-        return table.assign(value=cells.numbers(table["value"], notation))
-    variable = cells.text(table["variable"])
-    units = variable.map({name: lookup(given, name, "") for name in variable.unique()})
-    if "units" in table:
-        units = cells.text(table["units"]).where(lambda stated: stated != "", units)
-    read = readings.observed_values(
-        label, table["value"], notation, pd.DataFrame({"variable": variable, "units": units})
-    )
-    table = table.assign(value=read["value"].to_numpy(), units=read["units"].to_numpy())
-    status = read[SOURCE_STATUS].to_numpy()
-    return marks.with_status(table, status != "", status)
-
-
-def _unit_in_name(name: str, is_variable: Callable[[str], bool]) -> Statement | None:
-    """Return what a name such as temperature_C says, if it is a variable's name and then a unit that fits it."""
-    if is_variable(name) or kind_of(name):
-        return None
-    for stem, unit in suffixed_units(name):
-        if is_variable(stem) and any(row.is_measured_in(unit) for row in named(stem) or TABLE.values()):
-            return Statement(meaning=stem, units=unit)
-    return None
-
-
-def _merged(by_network: Mapping[str, Statement], by_file: Mapping[str, Statement]) -> dict[str, Statement]:
-    """Return a file's statements, and its network's for the columns that the file gives no meaning or legend."""
-    explained = {name: statement for name, statement in by_file.items() if statement.legend or statement.meaning}
-    return {**by_file, **by_network, **explained}
-
-
 def _name_in(heading: str) -> str:
     """Return a heading without its unit."""
     name, _ = split(heading)
@@ -213,20 +170,20 @@ class Table:
         names = [name for name, _ in header]
         _check_header(names, has_rows=len(table) > 0)
         table = table.set_axis(names, axis="columns")
-        table = _with_numbers(label, table, notation)
 
         units = {}
         for name, header_unit in header:
             unit = header_unit or lookup(given, name, "")
             if unit and name in STANDARD:
                 units[name] = unit
+        table = readings.with_numbers(label, table, notation, elevation_units=units.get("elevation", "m"))
         table = with_time(label, table, units.get("time", ""))
         for name, unit in units.items():
             with concerning(f"the column '{name} ({unit})'"):
                 _apply_header_unit(table, name, units)
         if "value" in table:
-            table = _with_values(label, table, notation, given)
-        return cls(label, table, notation, given, statements=_merged(by_network, statements))
+            table = readings.with_values(label, table, notation, given)
+        return cls(label, table, notation, given, statements=merged(by_network, statements))
 
     @property
     def names(self) -> list[str]:
@@ -253,7 +210,7 @@ class Table:
         statements = dict(self.statements)
         for name in self._written_names if self.is_open else ():
             stated = statements.get(name, Statement())
-            if not stated.meaning and (suffixed := _unit_in_name(name, is_variable)):
+            if not stated.meaning and (suffixed := unit_in_name(name, is_variable)):
                 statements[name] = replace(stated, meaning=suffixed.meaning, units=suffixed.units)
         return statements
 
@@ -262,7 +219,8 @@ class Table:
     ) -> list[Column]:
         """Return the columns of a wide table that hold observed variables.
 
-        Of those that give one variable in several units, such as temp_c and temp_f, the first is taken.
+        Of those that give one variable in several units, such as temp_c and temp_f, the first is taken. A column that
+        has the variable's bare name goes before them all.
         """
         columns: list[Column] = []
         for heading in self._other_headings:
@@ -271,7 +229,8 @@ class Table:
             meaning = stated_name(name, replace(statement, statistic=""), names)
             if not (is_variable(name) or is_variable(meaning)):
                 continue
-            is_repeat = statement.units and meaning != name and meaning in [column.meaning for column in columns]
+            earlier = [*map(_name_in, self._other_headings), *(column.statement.meaning for column in columns)]
+            is_repeat = statement.units and meaning != name and meaning in earlier
             if not is_repeat:
                 units = unit or lookup(self.units, name, "") or statement.units
                 meaning = lookup(names.aliases, meaning, meaning) if names else meaning

@@ -14,6 +14,7 @@ from hybridvar.io.observations.headings import split, suffixed_units
 from hybridvar.io.observations.notation import Notation
 from hybridvar.io.observations.statements import Statement
 from hybridvar.io.observations.vertical_columns import kind_of
+from hybridvar.quantities import TABLE
 from hybridvar.units import conversion, measures
 
 _ERROR_OF = re.compile(r"error[_ ](.+)|(.+)[_ ]error", re.IGNORECASE)
@@ -53,8 +54,9 @@ def _error_heading(column: Column, headings: Sequence[str]) -> tuple[str, str] |
 def _holds_measurements(column: pd.Series) -> bool:
     """Tell whether a column seems to hold measurements: numbers with a unit, or numbers that are not whole."""
     texts = [text for text in cells.text(column.dropna()[:_ROWS_SAMPLED]).unique() if not cells.is_absent(text)]
-    _, unit = split(column.name)
-    if unit:
+    name, unit = split(column.name)
+    suffixes = [suffix for _, suffix in suffixed_units(name) if len(suffix) > 1]
+    if unit or any(measures(suffix, row.units) for suffix in suffixes for row in TABLE.values()):
         return any(re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", text) for text in texts)
     return any(_FRACTIONAL.fullmatch(text) for text in texts)
 

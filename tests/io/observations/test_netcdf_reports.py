@@ -80,6 +80,12 @@ def test_counts_that_overrun_their_dimension_are_refused(written):
         )
 
 
+def test_a_grid_of_one_point_is_a_station(written):
+    buoy = {"time": TIMES, "latitude": [50.0], "longitude": [10.0]}
+    path = written(buoy | {"ta": (("time", "latitude", "longitude"), [[[1.0]], [[2.0]]], KELVIN)})
+    assert is_table(path) and read_tables([path])[["latitude", "value"]].to_numpy().tolist() == [[50, 1], [50, 2]]
+
+
 def test_fields_are_no_reports(written):
     ensemble = STATIONS | {"t2m": (("member", "site"), np.ones((3, 2)), KELVIN)}
     grid = {"lat": ("lat", [50.0, 51]), "lon": ("lon", [1.0, 2, 3]), "t2m": (("lat", "lon"), np.ones((2, 3)))}

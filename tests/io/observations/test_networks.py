@@ -53,6 +53,10 @@ def test_a_time_in_parts_is_no_observation(read, header, cells):
     assert table[["time", "variable"]].to_numpy().tolist() == [[NOON, "ff"]]
 
 
+def test_a_header_with_the_parts_of_a_time_may_have_no_rows(read):
+    assert read("lat,lon,YYYY,MM,DD,hh,t2m (K)")[0].empty
+
+
 def test_dd_beside_a_day_is_a_direction(read):
     table, _ = read("lat,lon,year,month,day,DD (deg),FF (m/s)", "50,10,2021,3,10,20,5")
     assert table["variable"].tolist() == ["DD", "FF"]
@@ -86,8 +90,8 @@ def test_a_unit_may_end_a_name(read, heading, name, units):
 
 
 def test_columns_that_are_not_read_are_named(read):
-    table, said = read("lat,lon,temp_c,temp_f,temp_min,ozone (ppb),fold", "50,10,1.5,34.7,0.5,30,1")
-    assert values(table) == {"temp": (1.5, "c")} and "columns temp_f, temp_min, ozone are not taken" in said
+    table, said = read("lat,lon,temp_c,temp_f,temp_min,ozone (ppb),fold,peak_kt", "50,10,1.5,34.7,0.5,30,1,9")
+    assert values(table) == {"temp": (1.5, "c")} and "columns temp_f, temp_min, ozone, peak_kt are not taken" in said
 
 
 @pytest.mark.parametrize(
@@ -124,8 +128,18 @@ def test_one_unreadable_cell_costs_only_its_row(read, column):
 
 
 def test_one_unreadable_elevation_leaves_the_others(read):
-    table, _ = read("lat,lon,elevation,t2m (K)", "50,10,120,280", "51,11,unknown,281")
-    np.testing.assert_array_equal(table["elevation"], [120, np.nan])
+    table, _ = read("lat,lon,elevation,t2m (K)", "50,10,120,280", "51,11,unknown,281", "52,12,100 ft,282")
+    np.testing.assert_allclose(table["elevation"], [120, np.nan, 30.48])
+
+
+def test_a_station_is_the_same_however_its_accents_are_encoded(read):
+    table, _ = read("station,lat,lon,t2m (K)", "Ume\u00e5,50,10,280", "Umea\u030a,50,10,281")
+    assert table["station"].nunique() == 1
+
+
+def test_a_suffix_is_no_unit_beside_the_bare_name_or_if_it_counts(read):
+    table, _ = read("lat,lon,t2m_f,t2m (K),rh_count", "50,10,279.5,280,6")
+    assert values(table) == {"t2m": (280, "K")}
 
 
 def test_a_column_without_any_number_is_refused(read):

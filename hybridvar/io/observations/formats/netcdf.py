@@ -46,6 +46,7 @@ class _Reports:
         dimensions = {dim for name, variable in self.variables.items() if name not in bounds for dim in variable.dims}
         self.is_flat = len(dimensions) == 1  # whether it has one dimension, but for the bounds of its times
         self.is_declared = bool(text_of(dataset, "featureType")) or _MADIS_DIMENSION in dataset.sizes
+        self.is_one_place = set(POSITIONS) <= set(self.coordinates.values()) and not self._dimensions_of(*POSITIONS)
         self.links = sampling.ragged_links(dataset)
         self.links += self._links_to_positions()
 
@@ -142,9 +143,11 @@ class _Reports:
     def _new_names(self, names: list[str]) -> dict[str, str]:
         """Return other names for the variables whose own would not say, or would belie, what they are."""
         new_names: dict[str, str] = {}
+        taken = set()
         for name, heading in self.coordinates.items():
-            if name in names and heading not in new_names.values():
-                new_names[name] = heading
+            if name in names and heading not in taken:
+                taken.add(heading)
+                new_names[name] = name if headings([name])[0][0] == heading else heading
         for name in names:
             by_name, _ = headings([name])[0]
             standard_name = text_of(self.variables[name], "standard_name")
@@ -189,7 +192,8 @@ class _Reports:
 def holds_reports(dataset: xr.Dataset) -> bool:
     """Tell whether a dataset, which may be one of fields, is of reports.
 
-    It is if it says so and places all its quantities, or if it has positions along one dimension that is no mesh's.
+    It is if it has positions along one dimension that is no mesh's. With more dimensions it must place each value of
+    a quantity, and either be laid out as reports are or have a single position.
     """
     if len(dataset.sizes) == 1 and "value" in [name for name, _ in headings(list(dataset.variables))]:
         return True
@@ -198,7 +202,7 @@ def holds_reports(dataset: xr.Dataset) -> bool:
         is_mesh = any(_MESH_DIMENSION.fullmatch(str(dimension)) for dimension in dataset.sizes)
         has_values = len(dataset.variables) > len(POSITIONS)
         return set(POSITIONS) <= set(reports.coordinates.values()) and has_values and not is_mesh
-    if not (reports.is_declared or sampling.ragged_links(dataset)) or reports.is_a_grid():
+    if not (reports.is_declared or reports.is_one_place or sampling.ragged_links(dataset)) or reports.is_a_grid():
         return False
     observed = [name for name in reports.numeric_names() if reports.is_observed(name)]
     return any(map(reports.is_placed, observed or reports.numeric_names()))
