@@ -12,8 +12,10 @@ from hybridvar.geometry import Space, Variable
 from hybridvar.geometry.vertical import DEPTH, PRESSURE, SURFACE_LAYER
 from hybridvar.observations.batch import Observations, Status, reject
 from hybridvar.observations.operator import Operator
+from hybridvar.quantities import Medium, medium_of
 
 _SAME_LEVEL = 1e-6  # in ln p: more than single precision moves a pressure
+_DEEPEST_TOP_OF_SOIL = 0.1  # m
 _DEEPEST_TOP_LEVEL = 50.0  # m, of any ocean model whose levels are flat
 
 
@@ -114,6 +116,8 @@ def _reaches_the_surface(space: Space, variable: Variable) -> bool:
     if variable.coordinate != DEPTH:
         return False
     top, *deeper = np.sort(DEPTH.value(np.array(variable.pressure)))
+    if medium_of(variable.quantity) == Medium.SOIL:
+        return bool(top <= _DEEPEST_TOP_OF_SOIL)
     could_be_a_layer = bool(deeper) and top < deeper[0] - top
     is_shallow = top <= _DEEPEST_TOP_LEVEL or variable.name in space.own_levels
     return bool(top <= SURFACE_LAYER or (could_be_a_layer and is_shallow))

@@ -103,6 +103,13 @@ def test_an_sst_meets_the_top_level_whatever_the_depth_of_the_floor_beside_it():
     np.testing.assert_allclose(differences, [0, 0], atol=1e-4)
 
 
+@pytest.mark.parametrize(("top", "count"), [(0.05, 1), (0.25, 0)])
+def test_the_top_layer_of_the_soil_reaches_the_surface_only_if_it_is_thin(top, count):
+    levels = {"depth": ("depth", [top, 0.7, 1.5, 3], LEVELS["depth"][2])}
+    soil = fields(levels, st=field([280, 281, 282, 283], "K", "depth", standard_name="soil_temperature"))
+    np.testing.assert_allclose(departures(soil, rows("st", 280, depth=0.02))[0], np.zeros(count), atol=1e-4)
+
+
 def test_a_field_without_levels_takes_only_the_reports_from_its_own_depth():
     profile = rows("sea_water_temperature", [11.0, 12, 13], station="A", **{"pressure (dbar)": [4, 500, 1005]})
     differences, messages = departures(fields(sst=field(10, "degC")), profile)
