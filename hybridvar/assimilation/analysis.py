@@ -12,6 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from hybridvar.arrays import Array
+from hybridvar.assimilation.bounding import bound_members, bound_state
 from hybridvar.assimilation.departures import Departures, Forecast, departures_of
 from hybridvar.assimilation.ensemble import EnsembleOutcome, ensemble_departures, update_ensemble
 from hybridvar.assimilation.gain import Gain
@@ -20,7 +21,7 @@ from hybridvar.assimilation.reach import within_reach
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.assimilation.solution import Solution, bias_control, solve, with_estimated_errors
 from hybridvar.filters.base import CycleContext, EnsembleDepartures
-from hybridvar.filters.rescaling import centred, clip, variance
+from hybridvar.filters.rescaling import centred, variance
 from hybridvar.observations import Observations
 from hybridvar.observations.bias import BiasControl, Biases
 from hybridvar.observations.relocation import Fields, has_moving_levels, relocated_departures
@@ -264,7 +265,11 @@ class ForecastInMemory:
         """Clip the states (times, fields, ny, nx) in place. Return what was moved at the time of the analysis."""
         window = self.forecast.whole
         masks = [self.forecast.mask] * window.times if window.mask is None else window.mask.reshape(by_time.shape)
-        moves = [clip(state, *scheme.bounds, mask) for state, mask in zip(by_time, masks, strict=True)]
+        backgrounds = window.background.reshape(by_time.shape)
+        moves = [
+            bound_state(scheme, by_time[slot], backgrounds[slot], masks[slot], is_now=slot == window.slot)
+            for slot in range(window.times)
+        ]
         return moves[window.slot]
 
     def apply(self, scheme: Scheme, at_reports: AtReports) -> Applied:
@@ -295,7 +300,7 @@ class ForecastInMemory:
         members = perturbations if scheme.makes_members else None
         if members is not None:
             members += scheme.space.centre_of_members(by_time[window.slot])
-            clipped["members"] = clip(members, *scheme.bounds, scheme.space.mask_of_members(forecast.mask))
+            clipped["members"] = bound_members(scheme, members, forecast)
         return Applied(
             sampled_states=states,
             fields=states,

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from hybridvar.arrays import Array, Tensor, matrix_root
+from hybridvar.assimilation.bounding import bound_state
 from hybridvar.assimilation.departures import Departures, Forecast, departures_of
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.assimilation.sequential import Filtered, through_the_window, with_final_errors
 from hybridvar.covariance import Covariance
 from hybridvar.covariance.closed_form import Stencils
 from hybridvar.errors import DivergenceError, InputError, warn
-from hybridvar.filters.rescaling import clip
 from hybridvar.geometry import Space
 from hybridvar.models.dynamics import Dynamics
 from hybridvar.observations import Observations
@@ -145,7 +145,7 @@ class Columns:
         hessian, right = self._normal_equations(departures, responses)
         inverse = np.linalg.inv(hessian)
         analysed = states + np.einsum("ctfyx,yxcd,yxd->tfyx", responses, inverse, right)
-        moves = [clip(state, *self.scheme.bounds, None) for state in analysed]
+        moves = [bound_state(self.scheme, *pair) for pair in zip(analysed, states, strict=True)]
 
         at_the_end = responses[:, -1]
         background_variance = np.sum(at_the_end**2, axis=0)

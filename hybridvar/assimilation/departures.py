@@ -1,7 +1,7 @@
 """What an analysis starts from, and how far that is from the observations."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -51,6 +51,8 @@ class Forecast:
     window: Window | None = None  # without one, every observation counts as valid now
     biases: Biases | None = None  # of the observations, if they are corrected and an earlier analysis has some
     shifted: Array | None = None  # (2K, fields, ny, nx): the perturbations of the times before and after, for α alone
+    ensemble_mean: Mapping[int, Array] = field(default_factory=dict)  # of the fields where it is not the background
+    scale: float = 1.0  # by which the perturbations have been multiplied
 
     @property
     def members(self) -> int:

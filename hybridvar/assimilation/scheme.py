@@ -76,6 +76,7 @@ class Scheme:
     inflation: InflationRule
     steps: tuple[Step, ...]  # of rescaling, in their order
     bias: BiasModel | None = None
+    saturation: tuple[str, ...] = ()  # the humidities that are held to it
     reach: float | None = None  # the distance from the nearest report at which the static increment has faded
     fading: Array | None = None  # (variables, ny, nx): the factor by which it has, once the reports are known
     # If the localisation follows the ensemble: from its sums and its independent members, to the new parts.

@@ -8,6 +8,7 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.analysis import Analysis, analysed_departures
+from hybridvar.assimilation.bounding import bound_state
 from hybridvar.assimilation.departures import Departures, Forecast, departures_of
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.assimilation.solution import with_estimated_errors
@@ -147,7 +148,7 @@ class Sequential:
             if rows.size:
                 increment, covariance = self._update(departures, rows, stack, covariance)
                 states[slot] += increment.reshape(background.shape)
-            clipped = clip(states[slot], *scheme.bounds, None)
+            clipped = bound_state(scheme, states[slot], background)
         if links:
             states[:] = np.reshape(smooth(list(states.reshape(window.times, -1)), links), states.shape)
             clip(states, *scheme.bounds, None)

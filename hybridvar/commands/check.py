@@ -162,7 +162,7 @@ def _users_filter_checks(config: Config, space: Space, forecast: Forecast, repor
     scheme = scheme_for(config, space, forecast)
     steps = tuple(step for step in scheme.steps if not isinstance(step, HostMixing))  # which needs a host
     unbounded = np.full(space.shape[0], np.inf)
-    scheme = replace(scheme, steps=steps, bounds=(-unbounded, unbounded), checks=QualityControl())
+    scheme = replace(scheme, steps=steps, bounds=(-unbounded, unbounded), saturation=(), checks=QualityControl())
     analysis = assimilate(scheme, forecast, reports, CycleContext())
     if analysis.members is None:
         return []

@@ -134,6 +134,8 @@ class Bounds(Section):
     """By default 0 for [amounts](files.md#bounds) such as humidity."""
     maximum: Number | None = None
     """By default 100 % for a fraction of an area."""
+    saturation: bool | None = None
+    """[Hold a humidity to saturation](files.md#saturation). True by default, but not with a `maximum` or in a twin."""
 
 
 class Calibration(Section):

@@ -185,7 +185,9 @@ class Experiment:
         elif self.members and self.schedule.from_mean:
             background = members.mean(axis=0)
         perturbations = self.schedule.ensemble_scale * centred(members) if self.members else None
-        return Forecast(background, perturbations)
+        needs_mean = self.members and self.scheme.saturation
+        mean = dict(enumerate(members.mean(axis=0))) if needs_mean else {}
+        return Forecast(background, perturbations, ensemble_mean=mean, scale=self.schedule.ensemble_scale)
 
     def _perturbations_at(self, state: State, run: _Trajectories, step: int) -> Array:
         """Return the scaled perturbations `step` time steps from the start of the window, or even beyond its end."""

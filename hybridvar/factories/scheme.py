@@ -11,6 +11,7 @@ from hybridvar.arrays import Array
 from hybridvar.assimilation.departures import Forecast
 from hybridvar.assimilation.incremental import carried_by_members, carried_by_model, persistent
 from hybridvar.assimilation.maps import Mapped
+from hybridvar.assimilation.saturation import caps_of, humidities_in
 from hybridvar.assimilation.scheme import Scheme, Variational
 from hybridvar.config import Config
 from hybridvar.config.maps import FieldMap
@@ -99,6 +100,26 @@ def _bounds(config: Config, space: Space) -> tuple[Array, Array]:
     return lower, upper
 
 
+def _held_to_saturation(config: Config, space: Space) -> tuple[str, ...]:
+    """Return the humidities that may not rise above saturation.
+
+    In a twin experiment the model's own truth shows what is possible, so there only those that ask for it are held.
+    """
+    humidities = humidities_in(space)
+    is_twin = bool(config.model) and not config.observations.files
+    held = dict.fromkeys(humidities, not is_twin)
+    for name, entry in config.bounds.items():
+        if entry.saturation and name not in humidities:
+            raise InputError(f"bounds.{name}.saturation: '{name}' is no humidity of the air.")
+        if entry.saturation and not caps_of(space, [name]):
+            raise InputError(
+                f"bounds.{name}.saturation: needs units, and the air's temperature and pressure beside it."
+            )
+        if entry.saturation is not None or entry.maximum is not None:
+            held[name] = bool(entry.saturation)
+    return tuple(name for name in humidities if held[name])
+
+
 def _check_stride(filter: Filter | None, space: Space) -> None:
     """Refuse a stride of the LETKF where its weights cannot be interpolated between points."""
     if isinstance(filter, LETKF) and (filter.stride or 1) > 1:
@@ -184,6 +205,7 @@ def build_scheme(
         observables=observables,
         checks=checks_of(config.observations, space),
         bounds=_bounds(config, space),
+        saturation=_held_to_saturation(config, space),
         weights=weights,
         static=static,
         static_variance=static_variance,

@@ -144,8 +144,8 @@ class Regridding:
         return sorted({field, field + int(self.partner[field])})
 
     def of_fields(self, fields: list[int], share: Callable[[Any], Any]) -> "Regridding":
-        """Return the regridding of only some fields that go `together`. Each large array is passed through `share`."""
-        is_pair = len(fields) > 1
+        """Return the regridding of some scalars, or of a wind that goes `together`. Large arrays go through `share`."""
+        is_pair = len(fields) > 1 and self.sense[fields].all()
         angle = share(self.angle) if is_pair and self.angle is not None else None
         scale = share(self.scale) if len(self.scale) == 1 else self.scale[fields]
         return Regridding(
@@ -154,7 +154,7 @@ class Regridding:
             scale=scale,
             angle=angle,
             wind=self.wind[fields],
-            partner=np.array([1, -1] if is_pair else [0]),
+            partner=np.array([1, -1] if is_pair else [0] * len(fields)),
             sense=self.sense[fields],
             missed=None,
             is_present=None if self.is_present is None else self.is_present[fields],

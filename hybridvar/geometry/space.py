@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -35,6 +35,8 @@ class Variable:
     quantity: str | None = field(default=None, compare=False)  # its CF standard name; None to go by its name or role
     _: KW_ONLY
     coordinate: Coordinate = PRESSURE  # of its levels. For a height or a depth, `pressure` holds their labels.
+    # For a relative humidity over ice, in K: it is wholly so up to the first, and wholly over water from the second.
+    ice: tuple[float, float] | None = None
     identity: Identity | None = field(default=None, compare=False, repr=False)  # what its file shows it to be, and how
 
     @property
@@ -76,6 +78,28 @@ class Feature:
     units: str
 
 
+class Surroundings(Protocol):
+    """Surroundings hold the air's temperatures and pressures that are not analysed, and yet set its saturation."""
+
+    @property
+    def variables(self) -> Sequence[Variable]:
+        """Return the variables, whose levels are numbered in turn as a state's fields are."""
+
+    def read(self, field: int, of_members: bool) -> Array:
+        """Return one field of the background (ny, nx), or of the members (K or 1, ny, nx)."""
+
+
+@dataclass(frozen=True)
+class Shift:
+    """A Shift brings one field from one ground to another."""
+
+    factor: Array | float = 1.0  # (ny, nx), like the next
+    offset: Array | float = 0.0
+
+    def __call__(self, values: Array) -> Array:
+        return self.factor * values + self.offset
+
+
 @dataclass(frozen=True, eq=False)
 class Coarse:
     """A Coarse describes an ensemble that has a coarser grid than the state, and interpolates between the two."""
@@ -85,6 +109,7 @@ class Coarse:
     from_fine: Regridding
     mask: Array | None
     mean: Array  # of the forecast members
+    shifts: Mapping[int, Shift] = field(default_factory=dict)  # by field: from the state's ground to the ensemble's
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +130,7 @@ class Space:
     air_pressures: Mapping[str, Array] = field(default_factory=dict)
     features: Mapping[str, Feature] = field(default_factory=dict)
     coarse: Coarse | None = None
+    surroundings: Surroundings | None = None
     maps: Mapping[tuple[str, str], Maps] = field(default_factory=dict)  # of σ and weights, by their name and use
 
     def __post_init__(self) -> None:
@@ -272,12 +298,15 @@ class Space:
         return self.coarse.mask if self.coarse else mask
 
     def centre_of_members(self, state: Array) -> Array:
-        """Return the centre for new members: the state at their points, and their forecast mean where it has none."""
+        """Return the centre for new members: the state at their points and on their ground, or else their old mean."""
         if not self.coarse:
             return state
         regridding = self.coarse.from_fine
         state_reaches = (regridding.missed == 0) & (regridding.scale > 0)
-        return np.where(state_reaches, regridding(state), self.coarse.mean)
+        centre = regridding(state)
+        for number, shift in self.coarse.shifts.items():
+            centre[number] = shift(centre[number])
+        return np.where(state_reaches, centre, self.coarse.mean)
 
     def spread_of(self, perturbations: Array) -> Array:
         """Return the standard deviation of the members' perturbations, on the state's grid."""

@@ -1,6 +1,7 @@
 """Compute the properties of moist air in hydrostatic balance, in SI units, for NumPy and JAX arrays alike.
 
 Saturation is over water, below freezing too, as it is in reports. Its formula is that of Bolton (1980).
+Saturation over ice is Tetens' formula with the constants of ECMWF's model.
 """
 
 import numpy as np
@@ -9,11 +10,13 @@ from hybridvar.arrays import Tensor, namespace
 from hybridvar.units import DRY_AIR, GRAVITY
 
 LAPSE_RATE = 0.0065  # K/m, of the standard atmosphere
+DEW_POINT_RANGE = 150, 350  # K, within which the formula for saturation can be used
 _SEA_LEVEL_TEMPERATURE = 288.15  # K, of the standard atmosphere
 _LOWEST_GROUND = -500  # m
 _TROPOPAUSE = 11000  # m, of the standard atmosphere
 _EXPONENT = DRY_AIR * LAPSE_RATE / GRAVITY  # at that lapse rate, T is proportional to this power of p
 _MASS_RATIO = 0.622  # of the molar masses of water and dry air
+KAPPA = 2 / 7  # R / cp of dry air
 _DRIEST = 1e-3  # Pa of vapour
 _FREEZING = 273.15  # K
 _SATURATION_AT_FREEZING = 611.2  # Pa
@@ -23,6 +26,22 @@ def saturation(temperature: Tensor) -> Tensor:
     """Return the vapour pressure at saturation, which is also that of air with this dew point."""
     exponent = 17.67 * (temperature - _FREEZING) / (temperature - 29.65)
     return _SATURATION_AT_FREEZING * namespace(temperature).exp(exponent)
+
+
+def saturation_over(ice: tuple[float, float] | None, temperature: Tensor) -> Tensor:
+    """Return the vapour pressure at saturation, for a humidity that is defined over ice in the cold.
+
+    `ice` holds the temperature up to which it is wholly over ice, and that from which it is wholly over water. Between
+    them the share of water grows as a square. With None it is always over water.
+    """
+    over_water = saturation(temperature)
+    if ice is None:
+        return over_water
+    library = namespace(temperature)
+    over_ice = 611.21 * library.exp(22.587 * (temperature - 273.16) / (temperature + 0.7))
+    all_ice, all_water = ice
+    share_of_water = library.clip((temperature - all_ice) / (all_water - all_ice), 0, 1) ** 2
+    return library.where(share_of_water == 1, over_water, over_ice + share_of_water * (over_water - over_ice))
 
 
 def dew_point(vapour: Tensor) -> Tensor:
@@ -49,6 +68,11 @@ def specific_humidity(vapour: Tensor, pressure: Tensor) -> Tensor:
 def virtual_temperature(temperature: Tensor, specific: Tensor) -> Tensor:
     """Return the virtual temperature of air with this temperature and this specific humidity."""
     return temperature * (1 + (1 / _MASS_RATIO - 1) * specific)
+
+
+def potential_temperature(temperature: Tensor, pressure: Tensor) -> Tensor:
+    """Return the temperature that dry air would have if it were brought to 1000 hPa without gaining heat."""
+    return temperature * (1e5 / pressure) ** KAPPA
 
 
 def standard_temperature(height: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from hybridvar.geometry import Variable
 from hybridvar.observations.derived import Derived, wind_speed
 from hybridvar.observations.ocean import ocean_operators
 from hybridvar.observations.potential import temperature_operator
+from hybridvar.observations.soil import soil_operators
 from hybridvar.observations.weather import weather_operators
 
 
@@ -50,10 +51,16 @@ def _ocean(holdings: Holdings) -> list[Derived]:
     return ocean_operators(dict(holdings.on_depths), dict(holdings.surface))
 
 
+def _soil(holdings: Holdings) -> list[Derived]:
+    """Return the operators for what probes measure in the soil."""
+    return soil_operators(holdings.variables)
+
+
 # Each entry returns the operators that a state allows, which may be none. For one quantity, the earlier entry wins.
 BUILT_IN: dict[str, Callable[[Holdings], Sequence[Derived]]] = {
     "wind_speed": _wind_speeds,
     "weather": _weather,
     "potential": _potential,
     "ocean": _ocean,
+    "soil": _soil,
 }

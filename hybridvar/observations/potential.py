@@ -11,19 +11,18 @@ from hybridvar.quantities import TEMPERATURE
 from hybridvar.units import DRY_AIR, conversion
 
 _REFERENCE = 1e5  # Pa: the pressure to which potential temperature refers
-_KAPPA = 2 / 7  # R / cp of dry air
 
 
 def pressure_of_exner(exner: Tensor) -> Tensor:
     """Return the pressure in Pa at which Exner's function, (p / 1000 hPa)^κ, has this value."""
-    return _REFERENCE * exner ** (1 / _KAPPA)
+    return _REFERENCE * exner ** (1 / air.KAPPA)
 
 
 def pressure_of_gas(dry_density: Tensor, theta: Tensor, mixing_ratio: Tensor) -> Tensor:
     """Return the pressure in Pa of moist air with this potential temperature, by the gas law p = ρ R T_v."""
     virtual_theta = air.virtual_temperature(theta, mixing_ratio / (1 + mixing_ratio))
     density = dry_density * (1 + mixing_ratio)
-    return _REFERENCE * (DRY_AIR * density * virtual_theta / _REFERENCE) ** (1 / (1 - _KAPPA))
+    return _REFERENCE * (DRY_AIR * density * virtual_theta / _REFERENCE) ** (1 / (1 - air.KAPPA))
 
 
 def temperature_operator(theta: Variable) -> Derived:
@@ -32,7 +31,7 @@ def temperature_operator(theta: Variable) -> Derived:
 
     def temperature(values: Sequence[Tensor], site: Site) -> Tensor:
         pressure: Tensor = site.pressure if theta.coordinate == PRESSURE else site.air_pressure
-        kelvin = (scale * values[0] + offset) * (pressure / _REFERENCE) ** _KAPPA
+        kelvin = (scale * values[0] + offset) * (pressure / _REFERENCE) ** air.KAPPA
         return (kelvin - offset) / scale
 
     return Derived("temperature", theta.units, [theta], temperature, quantity=TEMPERATURE)

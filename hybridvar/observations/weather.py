@@ -50,7 +50,6 @@ _HUMIDITY_FORMULAS: dict[str, _Formula] = {
     DEW_POINT: lambda q, t, p: air.dew_point(air.vapour_pressure(q, p)),
     VIRTUAL: lambda q, t, p: air.virtual_temperature(t, q),
 }
-_DEW_POINT_RANGE = 150, 350  # K
 
 
 def _in_si(variable: Variable, quantity: str, value: Tensor) -> Tensor:
@@ -106,14 +105,15 @@ def _humidity_inputs(held: Held, *, with_temperature: bool) -> Held | None:
     return None
 
 
-def _specific_humidity(values: Values, pressure: Tensor) -> Tensor:
-    """Return the specific humidity from whichever form of humidity `values` has, or 0 if they are of dry air."""
+def _specific_humidity(inputs: Held, values: Values, pressure: Tensor) -> Tensor:
+    """Return the specific humidity from whichever form of it the `inputs` have, or 0 if they are of dry air."""
     if SPECIFIC in values:
         return values[SPECIFIC]
     if MIXING_RATIO in values:
         return values[MIXING_RATIO] / (1 + values[MIXING_RATIO])
     if RELATIVE in values:
-        return air.specific_humidity(values[RELATIVE] * air.saturation(values[TEMPERATURE]), pressure)
+        saturation = air.saturation_over(inputs[RELATIVE].ice, values[TEMPERATURE])
+        return air.specific_humidity(values[RELATIVE] * saturation, pressure)
     if DEW_POINT in values:
         return air.specific_humidity(air.saturation(values[DEW_POINT]), pressure)
     return 0.0
@@ -121,7 +121,7 @@ def _specific_humidity(values: Values, pressure: Tensor) -> Tensor:
 
 def _vapour_at_dew_point(dew_point: Array) -> Array:
     """Return the vapour pressure of air with this dew point, which is first brought within a plausible range."""
-    return air.saturation(np.clip(dew_point, *_DEW_POINT_RANGE))
+    return air.saturation(np.clip(dew_point, *air.DEW_POINT_RANGE))
 
 
 def _station_rise(site: Site) -> Tensor:
@@ -158,7 +158,7 @@ class _Layer:
             if self.at_the_ground and form == VIRTUAL:
                 temperature -= air.LAPSE_RATE * _station_rise(site)
             input_pressure = site.pressure if self.lowest else pressure
-            return formula(_specific_humidity(values, input_pressure), temperature, pressure)
+            return formula(_specific_humidity(inputs, values, input_pressure), temperature, pressure)
 
         suffix = "_2m" if self.at_the_ground else ""
         function = partial(evaluate, _HUMIDITY_FORMULAS[form])
@@ -225,7 +225,7 @@ def _height_operator(aloft: Held, source: str, variable: Variable) -> Derived:
         base_pressure = values[source]
         base_height = site.ground if source == PRESSURE else 0.0
         levels = site.levels + slopes * (base_pressure - site.surface)
-        virtual = air.virtual_temperature(values[TEMPERATURE], _specific_humidity(values, levels))
+        virtual = air.virtual_temperature(values[TEMPERATURE], _specific_humidity(inputs, values, levels))
         return base_height + air.thickness(virtual[top_down], levels[top_down], base_pressure, site.pressure)
 
     on_same_levels = {quantity: other for quantity, other in aloft.items() if other.pressure == temperature.pressure}

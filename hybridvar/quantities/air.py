@@ -82,6 +82,7 @@ ROWS = (
         names="tv",
         codes={"dart air": ["VIRTUAL_TEMPERATURE"]},
         sensor_heights=_THERMOMETER,
+        with_height=WithHeight.LAPSE_RATE,
         errors=_TEMPERATURE_ERRORS,
     ),
     Quantity(
@@ -92,6 +93,7 @@ ROWS = (
         names="potential_temperature",
         field_names="theta th pt pot",
         sensor_heights=_THERMOMETER,
+        with_height=WithHeight.POTENTIAL,
     ),
     Quantity(
         name="air_equivalent_potential_temperature",
@@ -112,6 +114,7 @@ ROWS = (
         units="K",
         names="wet_bulb",
         sensor_heights=_THERMOMETER,
+        with_height=WithHeight.LAPSE_RATE,
     ),
     Quantity(
         name=DEW_POINT,
@@ -130,6 +133,7 @@ ROWS = (
         },
         plausible=(100.0, 320.0),
         sensor_heights=_THERMOMETER,
+        with_height=WithHeight.SAME_RELATIVE_HUMIDITY,
         errors=Errors(surface={"land": 4.0}, aloft={"sonde": [4.0] * 13}),
         forecast_error=1.5,
     ),
@@ -144,6 +148,7 @@ ROWS = (
         role="q",
         bounds=NOT_NEGATIVE,
         sensor_heights=_THERMOMETER,
+        with_height=WithHeight.SAME_RELATIVE_HUMIDITY,
         errors=_VAPOUR_ERRORS,
         starting_error=1e-3,
     ),
@@ -156,6 +161,7 @@ ROWS = (
         role="q",
         bounds=NOT_NEGATIVE,
         sensor_heights=_THERMOMETER,
+        with_height=WithHeight.SAME_RELATIVE_HUMIDITY,
         errors=_VAPOUR_ERRORS,
         starting_error=1e-3,
     ),

@@ -31,6 +31,8 @@ class WithHeight(StrEnum):
     UNCHANGED = "unchanged"
     LAPSE_RATE = "by the lapse rate"
     HYDROSTATIC = "hydrostatically"
+    POTENTIAL = "by the lapse rate and the pressure"
+    SAME_RELATIVE_HUMIDITY = "at the same relative humidity"
 
 
 @dataclass(frozen=True, kw_only=True)

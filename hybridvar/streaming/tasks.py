@@ -12,6 +12,8 @@ from hybridvar.errors import InputError
 from hybridvar.filters import rescaling
 from hybridvar.filters.base import FieldUpdate, Prior, Step
 from hybridvar.geometry import Regridding
+from hybridvar.geometry.space import Shift
+from hybridvar.streaming.bounding import Limits
 from hybridvar.streaming.fields import Field, FieldForecast, Stored, forecast_of_group, joined, pooled_perturbations
 from hybridvar.streaming.increments import Increments
 
@@ -52,11 +54,12 @@ class Regriddings:
     to_fine: Regridding
     from_fine: Regridding
     is_inside: Array  # (ny, nx): whether a point of the members lies on the state's grid
+    shifts: list[Shift]  # of each field, from the state's ground to the members'
 
 
 @dataclass(frozen=True)
 class Update:
-    """An Update analyses one field, or the two components of a wind that is turned between two grids."""
+    """An Update analyses one field, a wind that is turned between two grids, or a humidity with what limits it."""
 
     fields: list[Field]
     points: list[Array]  # flat, where the observations need each field
@@ -64,7 +67,8 @@ class Update:
     member_increments: list[Increments]  # one for each member, in batches, if each has an analysis of its own
     filters: list[FieldUpdate]  # of each field, or none
     steps: list[Step]
-    bounds: tuple[Array, Array]
+    limits: Limits
+    member_limits: Limits
     observed: Array | None  # in cycling: whether any observation touched each field
     regriddings: Regriddings | None
     from_host: Regridding | None  # to the members' grid, if the host has another
@@ -182,7 +186,8 @@ class Update:
             return analysis
         from_fine = self.regriddings.from_fine
         is_reached = self.regriddings.is_inside & (from_fine.scale > 0)
-        return np.where(is_reached, from_fine(analysis), forecast.centre)
+        shifted = [shift(values) for shift, values in zip(self.regriddings.shifts, from_fine(analysis), strict=True)]
+        return np.where(is_reached, shifted, forecast.centre)
 
     def _analyse_rows(
         self, shared: Shared, rows: slice, stored: list, shifted: list, host: list, states: Array, renewed: Array
@@ -203,7 +208,10 @@ class Update:
         backgrounds = [forecast.background for forecast in forecasts]
         masks = [forecast.state_mask for forecast in forecasts]
         analyses = np.stack([state + increment for state, increment in zip(backgrounds, unclipped, strict=True)])
-        clips = [rescaling.clip(analysis, *self.bounds, mask) for analysis, mask in zip(analyses, masks, strict=True)]
+        clips = [
+            self.limits(analysis, list(backgrounds[slot]), masks[slot], rows, is_now=slot == shared.slot)
+            for slot, analysis in enumerate(analyses)
+        ]
         increments = analyses - backgrounds
         states[0] = analyses[shared.slot]
         states[1] = increments[shared.slot]
@@ -218,7 +226,11 @@ class Update:
         if analysed is not None and shared.has_members:
             members = rescaled(self.steps, analysed, prior)
             members += self._centre_of_members(analyses[shared.slot], now)
-            members_clip = rescaling.clip(members, *self.bounds, now.mask)
+            as_forecast = [
+                centre if stored_members is None else stored_members
+                for (stored_members, _), centre in zip(stored[shared.slot], now.centre, strict=True)
+            ]
+            members_clip = self.member_limits(members, as_forecast, now.mask, rows)
             renewed[...] = members
             _blank(renewed, now.mask)
 

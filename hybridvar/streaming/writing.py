@@ -16,6 +16,8 @@ from hybridvar.filters.base import Prior
 from hybridvar.filters.etkf import GlobalWeights
 from hybridvar.filters.inflation import InflationState
 from hybridvar.geometry import Regridding, Space
+from hybridvar.geometry.space import Shift
+from hybridvar.streaming.bounding import limits_of, with_their_air
 from hybridvar.streaming.increments import Increments, increments_of, of_group
 from hybridvar.streaming.sampling import Sampled, by_field, is_carried
 from hybridvar.streaming.stored import StoredFields
@@ -149,14 +151,16 @@ def _updates(
     step_makers = [step.in_parts(prior, members, share) for step in scheme.steps] if scheme.filter and prior else []
     observed = prior.observed_fields if prior else None
     points = by_field(sampled.index, space)
-    lower, upper = scheme.bounds
+    limits = limits_of(scheme, space, groups, of_members=False)
+    member_limits = limits_of(scheme, space.of_members, groups, of_members=True)
     is_inside: Any = share(space.coarse.from_fine.missed == 0) if space.coarse else None
 
     def regriddings(group: list[int]) -> Regriddings | None:
         if not space.coarse:
             return None
         to_fine = space.coarse.to_fine.of_fields(group, share)
-        return Regriddings(to_fine, space.coarse.from_fine.of_fields(group, share), is_inside)
+        shifts = [space.coarse.shifts.get(number, Shift()) for number in group]
+        return Regriddings(to_fine, space.coarse.from_fine.of_fields(group, share), is_inside, shifts)
 
     return [
         Update(
@@ -166,7 +170,8 @@ def _updates(
             member_increments=member_increments[place],
             filters=of_group(filters, group),
             steps=[make_step(np.array(group)) for make_step in step_makers],
-            bounds=(lower[group], upper[group]),
+            limits=limits[place],
+            member_limits=member_limits[place],
             observed=None if observed is None else observed[group],
             regriddings=regriddings(group),
             from_host=source.from_host.of_fields(group, share) if source.from_host else None,
@@ -204,7 +209,7 @@ def second_pass(
     shared_node = dask.delayed(shared, traverse=False)
     state_count = 2 + (len(source.times) if shared.has_window else 0)
     member_count = len(source.now.labels)
-    groups = groups_of_fields(space, source.from_host)
+    groups = with_their_air(groups_of_fields(space, source.from_host), scheme)
     results_by_field: list[Any] = [None] * space.shape[0]
     for group, update in zip(groups, _updates(scheme, source, sampled, at_reports, prior, groups), strict=True):
         states, members, totals, moved = _update_task(update, shared_node, source, group)

@@ -29,6 +29,8 @@ CLIMATE = {
     "msl": ("hPa", [1015], 2),
     "t2m": ("degC", [14], 1),
     "d2m": ("K", [281], 1),
+    "stl1": ("K", [283], 1),
+    "stl2": ("K", [281], 1),
     "thetao": ("degC", [18, 12, 7, 4, 2], 0.5),
     "bigthetao": ("K", [291, 285, 280, 277, 275], 0.5),
     "so": ("psu", [36, 35.5, 35, 34.6, 34.7], 0.1),
@@ -55,7 +57,7 @@ SPACES = {
     "conservative": sea_of("bigthetao"),
     "sigma": space_of(["t", "q", "u", "v", "ps"], ["t", "q", "ps"], tuple(level / 1e5 for level in LEVELS)),
     "dry": space_of(["theta", "u", "v"], []),
-    "isobaric": space_of(["t", "rh", "u", "v", "msl", "t2m", "d2m"], ["t"]),
+    "isobaric": space_of(["t", "rh", "u", "v", "msl", "t2m", "d2m", "stl1", "stl2"], ["t"]),
 }
 
 

@@ -253,6 +253,7 @@ class Inputs:
             periodic=settings.periodic,
             coriolis=settings.coriolis,
             winds=settings.winds,
+            orography=settings.orography,
             everything=bool(covariance.function),
             reported=covariance.auto,
             maps=[field_map.field for _, _, field_map in self.config.maps() if field_map.file is None],
@@ -344,4 +345,5 @@ class Inputs:
             perturbations *= self.config.hybrid.ensemble_scale
             if not perturbations.any():
                 warn(NO_SPREAD)
-        return layout, Forecast(state, perturbations, layout.mask)
+        scale = self.config.hybrid.ensemble_scale
+        return layout, Forecast(state, perturbations, layout.mask, ensemble_mean=layout.ensemble_mean, scale=scale)

@@ -35,10 +35,11 @@ class Request:
     static: Sequence[str] = ()  # the variables that have a static entry
     balanced: bool = False  # whether wind and temperature follow the geopotential
     observed: Sequence[str] = ()  # the names in the reports
-    roles: Mapping[str, str] = field(default_factory=dict)  # this and the next three are those keys of `input`
+    roles: Mapping[str, str] = field(default_factory=dict)  # this and the next four are those keys of `input`
     periodic: bool = False
     coriolis: float | None = None
     winds: str | None = None
+    orography: str | None = None
     everything: bool = False  # without an ensemble: whether to take all that is on the grid
     reported: bool = False  # whether to take all that is of an observed quantity
     maps: Sequence[str] = ()  # the fields that are a σ or a weight, and so are not analysed

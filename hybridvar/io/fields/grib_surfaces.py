@@ -6,8 +6,10 @@ soil in cm in GRIB 1 and in m in GRIB 2.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 
-from hybridvar.quantities import PRESSURE, SEA_LEVEL
+from hybridvar.observations.soil import ECMWF_SOIL_EDGES
+from hybridvar.quantities import PRESSURE, SEA_LEVEL, SOIL_TEMPERATURE
 
 # The keys that `surface_of` takes, as floats. A message lacks those of the other edition.
 SURFACE_KEYS = (
@@ -22,7 +24,6 @@ SURFACE_KEYS = (
     "scaledValueOfSecondFixedSurface",
 )
 ECMWF = 98  # its number as a centre
-ECMWF_SOIL_DEPTHS = (0.035, 0.175, 0.64, 1.945)  # m: the middles of the layers 0–7, 7–28, 28–100 and 100–289 cm
 PRESSURE_LEVELS = "isobaricInhPa"
 PRESSURE_LAYERS = "isobaricLayer"
 
@@ -58,7 +59,8 @@ def _fixed_surface(keys: Mapping[str, float], which: str) -> float | None:
 def _middle(level_type: str, keys: Mapping[str, float]) -> float | None:
     """Return the depth in m or the pressure in Pa of a level in the soil or of a layer's middle, if it is known."""
     if level_type == _NUMBERED_SOIL_LAYERS and keys.get("centre") == ECMWF:
-        return dict(enumerate(ECMWF_SOIL_DEPTHS, start=1)).get(int(keys.get("level", 0)))
+        middles = [round((top + bottom) / 2, _DIGITS) for top, bottom in pairwise(ECMWF_SOIL_EDGES)]
+        return dict(enumerate(middles, start=1)).get(int(keys.get("level", 0)))
     if level_type not in _UNIT_IN_GRIB_1:
         return None
     if keys["edition"] == 1:
@@ -87,12 +89,15 @@ def surface_of(level_type: str, keys: Mapping[str, float]) -> Surface:
 def standard_name_at(short_name: str, level_type: str, levels: list[float]) -> str | None:
     """Return the CF standard name of a general parameter whose meaning is set by its level, and else None.
 
-    GRIB has one code for every pressure and one for every temperature.
+    GRIB has one code for every pressure and one for every temperature. ecCodes takes ECMWF's top layer of the soil for
+    the surface, which it is not.
     """
+    if short_name == "stl1":
+        return "unknown"
     if short_name == "pres" and levels == [0]:
         return _PRESSURE_AT_ZERO.get(level_type)
     if short_name == "t" and level_type.startswith(("depthBelowLand", _NUMBERED_SOIL_LAYERS)):
-        return "soil_temperature"
+        return SOIL_TEMPERATURE
     if short_name == "t" and level_type.startswith("depthBelowSea"):
         return "sea_water_temperature"
     return None

@@ -109,19 +109,21 @@ def fit_to_a_station(array: xr.DataArray, quantity: str) -> int:
     """Return how well a variable without levels fits a station's report of a quantity.
 
     The fit is good if the variable is at the height where a station measures, or if the quantity has no such height.
-    There is no fit if the variable is elsewhere, and a possible one if it does not say where it is.
+    There is no fit if the variable is elsewhere, and a possible one if it does not say where it is. A mean over
+    time fits no better than that, so that an instant goes before it.
     """
+    best = POSSIBLE_FIT if statistics.over_time(array) == statistics.MEAN else GOOD_FIT
     if medium_of(quantity) == Medium.SEA and depth_of_single_level(array) > SURFACE_LAYER:
         return NO_FIT
     sensor_heights = TABLE[quantity].sensor_heights if quantity in TABLE else None
     if sensor_heights is None or names_the_screen(str(array.name)):
-        return GOOD_FIT
+        return best
     lowest, highest = sensor_heights
     listed = own_coordinates(array)
     for name, coord in array.coords.items():
         is_one_height = coord.size == 1 and attribute(coord, "units") == "m" and attribute(coord, "positive")
         if name in listed and is_one_height:
-            return GOOD_FIT if lowest <= coord.item() <= highest else NO_FIT
+            return best if lowest <= coord.item() <= highest else NO_FIT
     # GRIB always says where a field is, and here that is no height.
     return NO_FIT if attribute(array, "GRIB_typeOfLevel") else POSSIBLE_FIT
 

@@ -1,7 +1,7 @@
 """Convert between the state array (fields, ny, nx) and datasets that line up with the user's."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -58,6 +58,8 @@ class Layout:
     member: Hashable = "member"  # the ensemble's member dimension
     mask: Array | None = None  # (fields, ny, nx), true where the state has no value
     zeros: Array | None = None  # those masked values that the file has as 0
+    # By field, where the background is not that mean, and a member's own forecast limits its humidity.
+    ensemble_mean: Mapping[int, Array] = field(default_factory=dict)
     # The layout of an ensemble on a coarser grid, with the state's field for each of that ensemble's fields.
     coarse: "tuple[Layout, Array] | None" = None
 

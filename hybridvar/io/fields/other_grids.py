@@ -14,6 +14,7 @@ from hybridvar.io.fields.conventions import same_units
 from hybridvar.io.fields.frame import horizontal_dimensions
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.members import Ensemble, conform, require_one_time
+from hybridvar.io.fields.own_ground import on_own_ground
 from hybridvar.io.fields.state import Request, read_fields
 
 _LEAST_AREA_RATIO = 1.02  # a grid is coarser than another if its cells are at least this much larger
@@ -128,7 +129,7 @@ def _with_coarse_ensemble(layout: Layout, coarse: Layout, coarse_mean: Array) ->
 
     coarsen = _scalar_regridding(space, member_space)
     coarse_labels = {name: np.exp(coarsen(np.log(labels))) for name, labels in space.own_levels.items()}
-    member_space = replace(member_space, own_levels=coarse_labels)
+    member_space = replace(member_space, own_levels=coarse_labels, surroundings=coarse.space.surroundings)
     mean = _as_state_fields(coarse_mean, state_fields, space)
     space = replace(space, coarse=Coarse(member_space, to_fine, from_fine, mask=member_mask, mean=mean))
     layout = replace(layout, space=space, ensemble=coarse.ensemble, member=coarse.member, coarse=(coarse, state_fields))
@@ -161,6 +162,7 @@ def read_coarse(
             "differ only if it is coarser."
         )
     layout, state_fields = _with_coarse_ensemble(layout, coarse, coarse_mean)
+    layout = on_own_ground(layout, request.orography)
     return layout, state, _as_state_fields(perturbations, state_fields, layout.space)
 
 

@@ -15,6 +15,7 @@ from hybridvar.geometry.vertical import DEPTH, PRESSURE
 from hybridvar.io.fields import conventions, identities, wrf
 from hybridvar.io.fields.air_pressure import air_pressure
 from hybridvar.io.fields.contents import Contents, Request, contents_of
+from hybridvar.io.fields.humidity import ice_of, sets_saturation, surroundings_of
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.levels import Levels
 from hybridvar.io.fields.members import Ensemble
@@ -22,7 +23,7 @@ from hybridvar.io.fields.missing import is_missing, sea_floor, warn_of_fills
 from hybridvar.io.fields.positions import warn_if_elsewhere
 from hybridvar.io.fields.quantities import cannot_be_averaged, physical_bounds
 from hybridvar.io.fields.statistics import why_no_state
-from hybridvar.quantities import POTENTIAL, TEMPERATURE, Identity, identify, quantity
+from hybridvar.quantities import POTENTIAL, RELATIVE, TEMPERATURE, Identity, identify, quantity
 from hybridvar.quantities.roles import role_of, with_role
 from hybridvar.units import same_units
 
@@ -132,6 +133,7 @@ def _describe_variable(contents: Contents, name: str, levels: Levels, identity: 
         maximum=maximum,
         quantity=identities.observed_as(array, has_levels=bool(levels.pressure), identity=identity),
         coordinate=levels.coordinate,
+        ice=ice_of(array, contents.fields) if identity.name == RELATIVE else None,
         identity=identity,
     )
 
@@ -274,6 +276,7 @@ def plan_fields(contents: Contents, request: Request) -> Layout:
     levels = {name: contents.levels(name) for name in _choose_variables(contents, request)}
     levels, request = _with_surface_pressure(contents.fields, levels, request)
     space = _build_space(contents, levels, request)
+    space = replace(space, surroundings=surroundings_of(contents, space))
     if contents.background is not None:
         _check_background_has(contents.background, list(levels))
     return Layout(
@@ -298,6 +301,7 @@ def read_contents(contents: Contents, request: Request) -> tuple[Layout, Array, 
     state = np.empty(space.shape)
     mask = np.zeros(space.shape, bool)
     perturbations = shareable_zeros((len(ensemble.labels), *space.shape)) if ensemble else None
+    ensemble_mean: dict[int, Array] = {}
     for name in space.names:
         fields = space.fields(name)
         level_dim = layout.vertical.get(name)
@@ -307,6 +311,8 @@ def read_contents(contents: Contents, request: Request) -> tuple[Layout, Array, 
             members = perturbations[:, fields]  # a view, which is centred in place
             members[...] = layout.frame.values(ensemble.dataset[name], ensemble.dimension, level_dim)
             given_state = state[fields] if background is not None and name in background else None
+            if given_state is not None and sets_saturation(space, name):
+                ensemble_mean.update(zip(space.indices(name).tolist(), members.mean(axis=0), strict=True))
             state[fields], mask[fields] = centre_members(members, given_state, name, ensemble.labels)
 
     floor = sea_floor(space, state, mask)
@@ -319,7 +325,7 @@ def read_contents(contents: Contents, request: Request) -> tuple[Layout, Array, 
         warn_of_fills(variable, state[fields][~mask[fields]])
     state[mask] = 0
     space.require_ground(state)
-    layout = replace(layout, mask=mask if mask.any() else None, zeros=floor)
+    layout = replace(layout, mask=mask if mask.any() else None, zeros=floor, ensemble_mean=ensemble_mean)
     return layout, state, perturbations
 
 

@@ -15,6 +15,7 @@ from hybridvar.io.observations.cells import column_of
 from hybridvar.io.observations.formats.columns import DUPLICATE, FLAGGED, SOURCE_STATUS
 from hybridvar.io.observations.forms import repeated_in_another_form
 from hybridvar.io.observations.metadata import for_placing, with_metadata
+from hybridvar.io.observations.over_ice import as_over_ice
 from hybridvar.io.observations.predictors import with_bias_model
 from hybridvar.io.observations.selection import texts_of
 from hybridvar.io.observations.usage import Usage
@@ -122,5 +123,6 @@ def to_observations(table: pd.DataFrame, atmosphere: Atmosphere, usage: Usage) -
     reports = with_metadata(table, names, usage.operators, reports)
     if usage.bias:
         reports = with_bias_model(table, names, usage.bias, reports)
+    reports = as_over_ice(table, names, atmosphere, reports)
     correction = terrain.height_correction(names, atmosphere, reports)
-    return replace(reports, value=value + correction), correction
+    return replace(reports, value=reports.value + correction), correction

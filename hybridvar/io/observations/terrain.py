@@ -8,26 +8,26 @@ from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning, suggest, warn
 from hybridvar.io.fields.atmosphere import Atmosphere
 from hybridvar.io.fields.conventions import attribute, grib_levels, long_dimensions
+from hybridvar.io.fields.identities import identity_of
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.names import Names
 from hybridvar.io.observations.cells import column_of
 from hybridvar.io.observations.formats.columns import NO_PRESSURE
 from hybridvar.observations import Observations, air
-from hybridvar.quantities import HEIGHT, PRESSURE, SEA_LEVEL, TEMPERATURE
-from hybridvar.units import GRAVITY, conversion, geopotential_scale, standard_pressure
+from hybridvar.observations.ascent import Ascent
+from hybridvar.quantities import HEIGHT, HUMIDITIES, OROGRAPHY, PRESSURE, SEA_LEVEL, TABLE, Quantity, WithHeight
+from hybridvar.units import GRAVITY, geopotential_scale, standard_pressure
 
 _HIGH_STATION = 500.0  # m: a station above this is seldom near the model's ground
 _LOWEST_GROUND = -500  # m, anywhere on Earth
 _HIGHEST_GROUND = 8900  # m
 _OROGRAPHY_FILL = 1e5  # m: a height of this size or more stands for a missing one
 _COLDEST_AIR = 100  # K: a background temperature is believed only above this
-_STANDARD_NAMES = {"surface_altitude", "surface_geopotential"}
-_NAMES = {"orog", "orography", "oro", "hsurf", "terrain", "topo", "topography", "hgt_m", "geopotential_height_surface"}
 
 
 def _is_orography(array: xr.DataArray) -> bool:
-    """Tell whether a field is the height or the geopotential of the ground, by its names or by its GRIB level."""
-    if attribute(array, "standard_name") in _STANDARD_NAMES or str(array.name).lower() in _NAMES:
+    """Tell whether a field is the height or the geopotential of the ground, by its quantity or by its GRIB level."""
+    if identity_of(array).name == OROGRAPHY:
         return True
     if attribute(array, "GRIB_shortName") == "z":  # the IFS puts it on model level 1, and HARMONIE at 0 m
         level_type = attribute(array, "GRIB_typeOfLevel")
@@ -143,47 +143,62 @@ def distance_moved(names: Names, reports: Observations) -> Array:
     return np.abs(moved) * np.isfinite(reports.y + reports.x)
 
 
-def _pressure_correction(atmosphere: Atmosphere, reports: Observations) -> Array:
-    """Return what to add to station pressures to move them to the model's ground, hydrostatically."""
+def air_at_the_ground(atmosphere: Atmosphere, y: Array, x: Array) -> Array:
+    """Return the air's temperature at the model's ground at each place: the background's, or else the standard one."""
+    ground = atmosphere.ground(y, x)
+    surface = atmosphere.surface_pressure(y, x)
+    temperature = atmosphere.ground_temperature(y, x, np.where(np.isnan(surface), standard_pressure(ground), surface))
+    return np.where(temperature > _COLDEST_AIR, temperature, air.standard_temperature(ground))
+
+
+def _moved_quantity(names: Names, index: int) -> Quantity | None:
+    """Return a target's quantity if its reports are moved to the model's ground, and else None.
+
+    The built-in operators for temperatures and pressures go to the station's height themselves. Those for humidities
+    stay at the model's ground.
+    """
+    row = TABLE.get(names.quantity_at(index) or "")
+    if row is None or row.with_height == WithHeight.UNCHANGED or names.has_levels(index):
+        return None
+    is_in_state = index < len(names.space.names)
+    return row if is_in_state or (names.is_built_in(index) and row.name in HUMIDITIES) else None
+
+
+def _change_to_the_ground(atmosphere: Atmosphere, quantity: Quantity, units: str, reports: Observations) -> Array:
+    """Return what reports of one quantity, in these units, gain from their stations to the model's ground."""
     assert reports.site is not None
-    surface, ground, elevation = reports.site.T
-    temperature = atmosphere.ground_temperature(reports.y, reports.x, surface)
-    temperature = np.where(temperature > _COLDEST_AIR, temperature, air.standard_temperature(ground))
-    station_over_ground = air.pressure_above(1.0, temperature, rise=elevation - ground)  # a ratio of pressures
-    return np.nan_to_num(reports.value * (1 / station_over_ground - 1))
+    _, ground, elevation = reports.site.T
+    rise = ground - elevation
+    needs_the_air = quantity.with_height != WithHeight.LAPSE_RATE
+    at_the_ground = air_at_the_ground(atmosphere, reports.y, reports.x) if needs_the_air else np.nan
+    ascent = Ascent(rise, temperature=at_the_ground + air.LAPSE_RATE * rise)
+    scale, offset = quantity.conversion(units, quantity.units) if quantity.is_measured_in(units) else (1.0, 0.0)
+    return np.nan_to_num(ascent.change(quantity, scale * reports.value + offset) / scale)
 
 
 def height_correction(names: Names, atmosphere: Atmosphere, reports: Observations) -> Array:
     """Return what to add to each report to move it from its station's height to the model's ground.
 
-    Only the temperatures and pressures of analysed variables without levels are moved. The rest get 0, as do those
+    The table of quantities says how each changes with height. Reports of variables with levels get 0, as do those
     where a height is not known.
     """
     assert reports.site is not None
     _, ground, elevation = reports.site.T
-    rise = elevation - ground
     is_placed = np.isfinite(reports.y + reports.x) & (reports.pressure != NO_PRESSURE)
     correction = np.zeros(len(reports))
-    for index, variable in enumerate(names.space.variables):
-        if variable.pressure:
+    for index, target in enumerate(names.targets):
+        quantity = _moved_quantity(names, index)
+        if quantity is None:
             continue
-        quantity = names.quantity_at(index)
-        if quantity not in (TEMPERATURE, PRESSURE):
-            continue
-        of_variable = (reports.variable == index) & is_placed
-        high = np.sum(elevation[of_variable] > _HIGH_STATION)
+        of_target = (reports.variable == index) & is_placed
+        high = np.sum(elevation[of_target] > _HIGH_STATION)
         if atmosphere.orography is None and high:
             warn(
-                f"The fields have no orography, so {high} reports of '{variable.name}' from stations above "
+                f"The fields have no orography, so {high} reports of '{target.name}' from stations above "
                 f"{_HIGH_STATION:g} m are not moved to the model's ground, and may be biased. "
                 "Add one, or set input.orography: none."
             )
-        rows = of_variable & np.isfinite(rise)
-        if not rows.any():
-            continue
-        if quantity == TEMPERATURE:
-            from_kelvin, _ = conversion("K", variable.units or "K")
-            correction[rows] = air.LAPSE_RATE * rise[rows] * from_kelvin
-        else:
-            correction[rows] = _pressure_correction(atmosphere, reports[rows])
+        rows = of_target & np.isfinite(elevation - ground)
+        if rows.any():
+            correction[rows] = _change_to_the_ground(atmosphere, quantity, target.units, reports[rows])
     return correction

@@ -10,6 +10,7 @@ from hybridvar.errors import InputError, concerning, suggest, warn
 from hybridvar.geometry import Variable, vertical
 from hybridvar.io.fields.atmosphere import Atmosphere
 from hybridvar.io.fields.identities import stated_by
+from hybridvar.io.fields.statistics import MEAN, over_time
 from hybridvar.io.names import AT_A_HEIGHT, Names, lookup
 from hybridvar.io.observations.cells import column_of
 from hybridvar.io.observations.defaults import default_errors, has_default
@@ -202,6 +203,13 @@ def _warn_of_other_quantity(names: Names, match: _Match) -> None:
         )
 
 
+def _warn_of_mean_over_time(names: Names, match: _Match) -> None:
+    """Warn if reports of the air's state, which changes by the hour, are compared with its mean over a period."""
+    name = match.target.name
+    if match.quantity in AT_A_HEIGHT and name in names.fields and over_time(names.fields[name]) == MEAN:
+        warn(f"'{name}' is a mean over time, so observations of '{match.name}' must be means over the same period.")
+
+
 def _warn_of_pressures(name: str, target: Variable, is_analysed: bool, pressure: Array) -> None:
     """Warn if the pressures of some reports are too high up for a variable without levels, or seem to be in hPa."""
     if is_analysed and not target.pressure and 0 < pressure.min() < _LEAST_STATION_PRESSURE:
@@ -267,6 +275,7 @@ def values_of(
             explain_conversion(names.space, operator, name)
         else:
             _warn_of_other_quantity(names, match)
+        _warn_of_mean_over_time(names, match)
         if aloft and target.coordinate == vertical.PRESSURE:
             _warn_of_pressures(name, target, is_analysed=match.index < len(names.space.names), pressure=pressure[rows])
 

@@ -320,3 +320,36 @@ def test_an_instant_keeps_its_name_beside_a_mean_over_time(tmp_path):
     over_time = message(270, 1, shortName="2t", timeRangeIndicator=3, P2=6)
     dataset = open_fields(saved(tmp_path / "a", over_time, message(280, 1, shortName="2t", P1=6)), None)
     assert (dataset["t2m"].mean(), dataset["t2m_avg"].mean()) == (280, 270)
+
+
+def test_a_report_of_an_instant_meets_no_extreme_and_no_mean_unawares(tmp_path):
+    def files(*statistics):
+        def member(offset):
+            period = {"productDefinitionTemplateNumber": 8}
+            headers = [
+                period | {"typeOfStatisticalProcessing": code, "stepRange": "0-6"}
+                for code in statistics
+                if code is not None
+            ]
+            instants = [message(280 + offset, **SCREEN, step=6)] if None in statistics else []
+            return [*instants, *(message(283 + offset, **header, **SCREEN) for header in headers)]
+
+        return [saved(tmp_path / f"{statistics}{n}", *member(offset)) for n, offset in enumerate(TOGETHER)]
+
+    mean, maximum = 0, 2
+    report = rows("air_temperature", 280)
+    assert analyse(files(None, mean, maximum), report).feedback["fg_depar"].item() == pytest.approx(0, abs=1e-3)
+    assert analyse(files(maximum), report).feedback["status"].item() == "unknown_variable"
+    assert "a mean over time" in said(analyse(files(mean), report))
+
+
+@pytest.mark.long
+def test_a_probe_meets_ecmwfs_layers_which_are_variables_of_their_own(tmp_path):
+    def member(offset):
+        return [message(280 + layer + offset, 1, shortName=f"stl{layer}") for layer in (1, 2, 3, 4)]
+
+    files = [saved(tmp_path / f"m{n}", *member(offset)) for n, offset in enumerate(TOGETHER)]
+    probes = rows("soil_temperature", [281, 281.5, 282, 284, 284], depth=[0.01, 0.105, 0.175, 2.5, 3.0])
+    feedback = analyse(files, probes).feedback
+    assert feedback["status"].values.tolist() == ["used"] * 4 + ["operator_failed"]
+    assert feedback["fg_depar"].values[:4] == pytest.approx(0, abs=1e-3)
