@@ -79,6 +79,7 @@ def test_a_time_that_is_not_read_is_named(read, header, cells, named):
         ("wind_speed_ms", "wind_speed", "m/s"),
         ("wind_speed_km_h", "wind_speed", "km/h"),
         ("rh_pct", "rh", "pct"),
+        ("wind_dir_degrees", "wind_dir", "degrees"),
         ("precip_in", "precip", "in"),
     ],
 )
