@@ -14,7 +14,7 @@ _PIXELS = 360  # along the longer side of the picture
 _MARGIN = 0.03  # around the points, as a share of the longer side
 _DOT_RADIUS = 1.5  # in pixels, of a point that has no triangle
 _GLOBAL_GAP = 40  # degrees of longitude; points that leave no wider gap are drawn on the whole globe
-_WIDEST_WITH_MARGINS = 350  # degrees of longitude; a wider picture gets no margins in the west and the east
+_WIDEST_WITH_MARGINS = 350  # degrees of longitude; a picture that would be wider shows all longitudes
 
 
 def _longitude_span(longitude: Array) -> tuple[float, float]:
@@ -38,6 +38,9 @@ def _pixel_grid(mesh: Mesh, shown: Array | slice) -> Grid:
     if east - west + 2 * margin < _WIDEST_WITH_MARGINS:
         west = west - margin
         east = east + margin
+    else:
+        west = (west + east) / 2 - 180
+        east = west + 360
     south = max(south - margin, -90)
     north = min(north + margin, 90)
 

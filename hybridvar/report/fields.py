@@ -173,9 +173,13 @@ def groups_of(space: Space, names: Sequence[str]) -> list[tuple[str, ...]]:
     return list(dict.fromkeys(groups))
 
 
-def _levels_to_map(pressure: Array, main_level: int, most: int) -> list[int]:
-    """Choose at most `most` evenly spaced levels, by falling pressure. `main_level` replaces the one nearest to it."""
+def _levels_to_map(pressure: Array, main_level: int, most: int, is_empty: Array) -> list[int]:
+    """Choose at most `most` evenly spaced levels, by falling pressure. `main_level` replaces the one nearest to it.
+
+    Other levels are left out if they are empty, as an ocean's deepest often is.
+    """
     by_pressure = np.argsort(-pressure)
+    by_pressure = by_pressure[~is_empty[by_pressure] | (by_pressure == main_level)]
     chosen_ranks = spread_out(len(by_pressure), most)
     main_rank = int(np.flatnonzero(by_pressure == main_level)[0])
     chosen_ranks[np.abs(chosen_ranks - main_rank).argmin()] = main_rank
@@ -189,7 +193,8 @@ def _map_section(view: AnalysisView, canvas: Canvas, names: Sequence[str], most_
     is_wind = len(names) > 1
     largest_by_level = np.nan_to_num([view.largest[space.fields(name)] for name in names]).max(axis=0)
     main_level = int(largest_by_level.argmax())
-    levels = _levels_to_map(space.pressure[fields], main_level, most_levels)
+    is_empty = np.zeros(len(largest_by_level), bool) if view.mask is None else view.mask[fields].all(axis=(1, 2))
+    levels = _levels_to_map(space.pressure[fields], main_level, most_levels, is_empty)
     labels = {level: field_name(space, "", fields.start + level).removeprefix(" at ") for level in levels}
     figures = {labels[level]: figure_of(view, canvas, names, level) for level in levels}
 

@@ -18,7 +18,7 @@ from hybridvar.io.fields.conventions import attribute, formula_terms, long_dimen
 from hybridvar.io.fields.formulas import has_height_formula, require_known_terms
 from hybridvar.io.fields.frame import Frame
 from hybridvar.io.fields.heights import gives_heights, heights_of
-from hybridvar.units import conversion, measures
+from hybridvar.units import conversion, measures, measures
 
 SIGMA = "atmosphere_sigma_coordinate"
 HYBRID = "atmosphere_hybrid_sigma_pressure_coordinate"
@@ -187,13 +187,11 @@ def _single_level(dataset: xr.Dataset, array: xr.DataArray) -> Levels:
 
     A scalar coordinate belongs to every variable, unless the file lists it for some and not for this one.
     """
-    of_others: set[Hashable] = set()
-    for other in dataset.data_vars.values():
-        of_others.update(own_coordinates(other))
-    of_others -= set(own_coordinates(array))
     for name, coord in array.coords.items():
-        pressure = pressure_levels(coord) if coord.size == 1 and name not in of_others else None
-        if pressure:
+        if coord.size > 1 or not measures(attribute(coord, "units"), "Pa"):
+            continue
+        is_listed = any(name in own_coordinates(other) for other in dataset.data_vars.values())
+        if (name in own_coordinates(array) or not is_listed) and (pressure := pressure_levels(coord)):
             return Levels(pressure=pressure)
     return Levels()
 
