@@ -52,6 +52,7 @@ CASES = {
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:Duplicate dimension names")
 @pytest.mark.parametrize("case", CASES)
 def test_a_report_at_a_grid_point_meets_that_points_value(case, data, tmp_path):
     files, name, report_of = CASES[case]

@@ -211,7 +211,7 @@ def contents_of(ensemble: Ensemble | None, background: xr.Dataset | None, reques
         if (reported_quantities & forms) - held_quantities:
             reported_quantities |= forms - OF_THE_SURFACE
     held_aloft = {identity_of(array).name for array in fields.values() if _has_levels(array)}
-    if TEMPERATURE in reported_quantities and TEMPERATURE not in held_aloft:
+    if TEMPERATURE in reported_quantities and TEMPERATURE not in held_aloft and POTENTIAL in held_aloft:
         reported_quantities.add(POTENTIAL)
     observed = [name for name in names if name.lower() in reported_names and not is_across_edges(fields[name])]
     gridded_first = sorted(names, key=lambda name: _rank_of_grid(fields[name]))

@@ -18,7 +18,7 @@ from hybridvar.io.fields.conventions import attribute, formula_terms, long_dimen
 from hybridvar.io.fields.formulas import has_height_formula, require_known_terms
 from hybridvar.io.fields.frame import Frame
 from hybridvar.io.fields.heights import gives_heights, heights_of
-from hybridvar.units import conversion, measures, measures
+from hybridvar.units import conversion, measures
 
 SIGMA = "atmosphere_sigma_coordinate"
 HYBRID = "atmosphere_hybrid_sigma_pressure_coordinate"

@@ -4,6 +4,7 @@ A long table has the columns 'variable' and 'value'. A wide one has a column for
 """
 
 import re
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -315,8 +316,10 @@ class Table:
 
 def is_table(path: Path) -> bool:
     """Tell whether a NetCDF file holds observations, and not fields."""
-    with suppress(OSError, ValueError), xr.open_dataset(path, engine="netcdf4", decode_times=False) as dataset:
-        return holds_reports(dataset)
+    with suppress(OSError, ValueError), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Duplicate dimension names")
+        with xr.open_dataset(path, engine="netcdf4", decode_times=False) as dataset:
+            return holds_reports(dataset)
     return False
 
 
