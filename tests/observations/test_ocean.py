@@ -114,7 +114,7 @@ def test_a_field_without_levels_takes_only_the_reports_from_its_own_depth():
     profile = rows("sea_water_temperature", [11.0, 12, 13], station="A", **{"pressure (dbar)": [4, 500, 1005]})
     differences, messages = departures(fields(sst=field(10, "degC")), profile)
     np.testing.assert_allclose(differences, [1], atol=1e-5)
-    assert "2 reports from the sea are not used" in messages
+    assert "2 reports from the sea are not used" in messages and "not an analysed variable" not in messages
     deep = fields({"depth": ((), 1000.0, {"units": "m", "positive": "down"})}, thetao=field(10, "degC"))
     deep["thetao"].encoding["coordinates"] = "depth"
     assert not len(departures(deep, profile)[0])

@@ -14,12 +14,12 @@ from hybridvar.io.fields.statistics import MEAN, over_time
 from hybridvar.io.names import AT_A_HEIGHT, Names, lookup
 from hybridvar.io.observations.cells import column_of
 from hybridvar.io.observations.defaults import default_errors, has_default
-from hybridvar.io.observations.formats.argo import MEASUREMENT_ERROR
-from hybridvar.io.observations.formats.columns import SOURCE
+from hybridvar.io.observations.formats.columns import MEASUREMENT_ERROR, NO_PRESSURE, SOURCE
 from hybridvar.io.observations.sea_forms import explain_conversion
 from hybridvar.io.observations.selection import texts_of
 from hybridvar.io.observations.usage import Usage
 from hybridvar.observations.derived import Derived
+from hybridvar.observations.ocean import converted_variable
 from hybridvar.quantities import (
     DIRECTION,
     GEOPOTENTIAL,
@@ -148,9 +148,9 @@ def _error_key(usage: Usage, names: Names, match: _Match) -> str:
             if key.lower() == name.lower():
                 return key
     keys = [key for key in usage.errors if names.index(key, match.aloft) == match.index]
-    if not keys and (operator := _sea_operator(usage, names, match)):
-        source = names.space.index(operator.inputs[0].name)
-        keys = [key for key in usage.errors if names.index(key, match.aloft) == source]
+    operator = _sea_operator(usage, names, match)
+    if not keys and operator and (source := converted_variable(operator)):
+        keys = [key for key in usage.errors if names.index(key, match.aloft) == names.space.index(source)]
     if not keys and quantity(match.name) in (U, V):
         keys = [key for key in usage.errors if quantity(key) == SPEED]
     return keys[0] if keys else ""
@@ -266,6 +266,9 @@ def values_of(
     kinds = table[["variable"]].assign(units=texts_of(table, "units"), aloft=~np.isnan(pressure))
     for (name, given_units, aloft), rows in kinds.groupby(list(kinds)).indices.items():
         match = _Match.of(names, name, aloft)
+        is_under_the_surface = medium_of(quantity(name)) == Medium.SEA and np.all(pressure[rows] == NO_PRESSURE)
+        if match is None and is_under_the_surface:  # their variable is known, though it has no level for them
+            match = _Match.of(names, name, aloft=False)
         if match is None:
             _warn_of_unknown(names, name, aloft)
             continue

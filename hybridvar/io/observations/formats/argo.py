@@ -15,12 +15,11 @@ import xarray as xr
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, warn
-from hybridvar.io.observations.formats.columns import SOURCE_STATUS, flagged
+from hybridvar.io.observations.formats.columns import MEASUREMENT_ERROR, SOURCE_STATUS, flagged
 from hybridvar.io.sea_pressure import SEA_PRESSURE
 from hybridvar.io.text import reading_as
 from hybridvar.observations.seawater import depth_at
 
-MEASUREMENT_ERROR = "measurement_error"  # a column with the part of an error that is the instrument's alone
 _PROFILE_VARIABLES = "STATION_PARAMETERS", "JULD", "LATITUDE", "LONGITUDE", "PRES"
 _BY_LEVEL = "N_PROF", "N_LEVELS"
 _GOOD_FLAGS = "1", "2", "5", "8"  # good, probably good, changed and estimated

@@ -9,6 +9,7 @@ FLAGGED = "flagged"
 DUPLICATE = "duplicate"
 NO_DIRECTION = "variable"  # of the direction of a variable wind, whose speed counts alone
 ALTITUDE = "height_above_sea_level"  # a column, in m, that places a report which has no pressure
+MEASUREMENT_ERROR = "measurement_error"  # a column with the part of an error that is the instrument's alone
 SOURCE = "_source"  # a column with the number of the table that a row came from
 NO_PRESSURE = 0.0  # of a report from off the ground that has none: it is then rejected, not put at the surface
 MAST = 10.5  # m: a report no higher than this above its station is a surface report
