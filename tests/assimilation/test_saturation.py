@@ -1,10 +1,14 @@
 """No analysis or member holds more vapour than its air can, unless its forecast did."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
+import yaml
 
 import hybridvar
+from hybridvar.config import load
+from hybridvar.factories.scheme import build_scheme
 from tests.small import APART, TOGETHER, analyse, field, fields, message, rows, said, saved
 
 # Published vapour pressures at saturation, in Pa: over water at 10 °C and at −40 °C, and over ice at −40 °C.
@@ -162,3 +166,43 @@ def test_streaming_holds_the_same_values_to_saturation(tmp_path, variables):
     assert set(in_memory.summary["clipped"]) == {"q", "d2m", "rh2m"} & set(variables)
     for name, moved in in_memory.summary["clipped"].items():
         assert streamed.summary["clipped"][name] == pytest.approx(moved)
+
+
+MODEL = """
+import hybridvar as hv
+
+def build():
+    space = hv.Space(hv.ring(12), [hv.Variable("rh", "%")])
+    return hv.Model(space, lambda state: 99 + 0.5 * (state - 99), lambda rng: 99 + rng.standard_normal(space.shape))
+"""
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("method", ["3dvar", "etkf", "ekf"])
+def test_a_run_on_real_reports_is_held_to_saturation(tmp_path, method):
+    (tmp_path / "damp.py").write_text(MODEL)
+    times = ["2021-03-04T06"]
+    table = pd.DataFrame({"variable": "rh", "x": 3, "value": 103, "error": 0.01, "time": times})
+    table.to_csv(tmp_path / "reports.csv", index=False)
+    first = 99 + np.outer(TOGETHER, np.ones(12))
+    xr.Dataset({"rh": (("member", "x"), first, {"units": "%"})}, {"x": np.arange(12)}).to_netcdf(tmp_path / "first.nc")
+    config = {
+        "method": method,
+        "model": "damp:build",
+        "input": {"ensemble": "first.nc"},
+        "cycling": {"start": "2021-03-04T00", "cycles": 1, "spin_up": 0},
+        "observations": {"files": ["reports.csv"], "quality_control": False},
+        "static": {"variables": {"rh": {"sigma": 1, "length": 1}}},
+    }
+    (tmp_path / "run.yaml").write_text(yaml.safe_dump(config))
+    result = hybridvar.run(tmp_path / "run.yaml", report=False)
+    assert result.analysis["rh"].max() == pytest.approx(100)
+
+
+@pytest.mark.parametrize(("bounds", "held"), [({}, ()), ({"rh": {"saturation": True}}, ("rh",))])
+def test_a_twin_is_held_to_saturation_only_if_it_asks(bounds, held):
+    static = {"variables": {"rh": {"sigma": 1, "length": 1}}}
+    twin = {"method": "3dvar", "model": "lorenz96", "cycling": {"cycles": 2}, "static": static, "bounds": bounds}
+    twin["observations"] = {"networks": {"all": {"placement": "grid", "errors": {"rh": 1}}}}
+    space = hybridvar.Space(hybridvar.ring(12), [hybridvar.Variable("rh", "%")])
+    assert build_scheme(load(twin), space, has_ensemble=False).saturation == held
