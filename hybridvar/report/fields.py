@@ -193,7 +193,9 @@ def _map_section(view: AnalysisView, canvas: Canvas, names: Sequence[str], most_
     is_wind = len(names) > 1
     largest_by_level = np.nan_to_num([view.largest[space.fields(name)] for name in names]).max(axis=0)
     main_level = int(largest_by_level.argmax())
-    is_empty = np.zeros(len(largest_by_level), bool) if view.mask is None else view.mask[fields].all(axis=(1, 2))
+    is_empty = np.zeros(len(largest_by_level), bool)
+    if view.mask is not None:
+        is_empty[:] = view.mask[fields].all(axis=(1, 2))
     levels = _levels_to_map(space.pressure[fields], main_level, most_levels, is_empty)
     labels = {level: field_name(space, "", fields.start + level).removeprefix(" at ") for level in levels}
     figures = {labels[level]: figure_of(view, canvas, names, level) for level in levels}
