@@ -91,7 +91,7 @@ ROWS = (
         form_of="temperature of the air",
         units="K",
         names="potential_temperature",
-        field_names="theta th pt pot",
+        field_names="theta th pt pot pot_temp",
         sensor_heights=_THERMOMETER,
         with_height=WithHeight.POTENTIAL,
     ),

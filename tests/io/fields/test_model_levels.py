@@ -10,6 +10,7 @@ import hybridvar as hv
 from hybridvar.io.fields.contents import Request, contents_of
 from hybridvar.io.fields.datasets import open_fields
 from hybridvar.io.fields.state import read_fields
+from hybridvar.quantities import Stated, identify
 from tests.small import EAST, NORTH, analyse, field, fields, rows, said, statuses
 
 KAPPA, GAS_CONSTANT = 2 / 7, 287.05
@@ -156,3 +157,8 @@ def test_reports_and_operators_take_each_points_own_pressures():
     assert result.feedback["pressure"][2] == pytest.approx(
         MIDDLES[-1, 0, 2] * np.exp(-3000 * 9.80665 / GAS_CONSTANT / 250), rel=1e-5
     )
+
+
+def test_wrfs_potential_temperature_at_2_m_is_the_airs_and_moms_is_the_seas():
+    assert identify(Stated(name="TH2", description="POT TEMP at 2 M", units="K")).name == "air_potential_temperature"
+    assert identify(Stated(name="pot_temp", units="degC")).name == "sea_water_potential_temperature"
