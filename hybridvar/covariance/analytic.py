@@ -36,6 +36,12 @@ class Statistics:
     length: Tensor  # of a Gaussian correlation
     vertical_length: float  # in ln(label)
     alike: tuple[Similarity, ...] = ()
+
+    @property
+    def horizontal(self) -> Correlation:
+        """Return the horizontal correlation, which the root and the closed form both have."""
+        return Correlation(self.length)
+
     factor: Maps | None = None  # on σ, by which the caller will multiply this variable's increment
 
 
@@ -56,9 +62,9 @@ def analytic_covariance(
 
     `discard` is the share of the variance that a truncation may drop.
     """
-    lengths = {_length_key(errors.length): errors.length for errors in statistics.values()}
+    correlations = {_length_key(errors.length): errors.horizontal for errors in statistics.values()}
     shared_roots = {
-        key: horizontal_roots(space.grid, [Correlation(length)], discard)[0] for key, length in lengths.items()
+        key: horizontal_roots(space.grid, [correlation], discard)[0] for key, correlation in correlations.items()
     }
     roots = {name: shared_roots[_length_key(errors.length)] for name, errors in statistics.items()}
     balance = _balance(space, statistics, roots, discard) if balanced else None
@@ -144,7 +150,7 @@ def _separable(
     def separable(name: str) -> Separable:
         polar = [list(polar_blocks[name].routes)] if name in polar_blocks else []
         errors = statistics[name]
-        return Separable(errors.length, errors.sigma, verticals[name], sources=[[independent[name]], *polar])
+        return Separable(errors.horizontal, errors.sigma, verticals[name], sources=[[independent[name]], *polar])
 
     variables = None if holds_balance else {name: separable(name) for name in statistics}
     return described(covariance, StaticFormula(space, blocks, variables, alike)), variance

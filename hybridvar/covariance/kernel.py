@@ -69,11 +69,11 @@ def has_kernel(grid: Grid, scales: Sequence[Correlation]) -> bool:
     return len(scales) == 1 and room_before_images(grid, scales[0]) >= 1
 
 
-def _wrapped_gaussian(axis: Axis, length: Tensor) -> Tensor:
+def _wrapped_gaussian(axis: Axis, inverse_length: Tensor) -> Tensor:
     """Return the Gaussian at each number of steps along a periodic axis, summed over its images."""
     points, step = axis
     gaps = step * (np.arange(points)[:, None] + points * _IMAGES)
-    return namespace(length).exp(-((gaps / length) ** 2) / 2).sum(axis=1)
+    return namespace(inverse_length).exp(-((gaps * inverse_length) ** 2) / 2).sum(axis=1)
 
 
 @pytree
@@ -102,6 +102,18 @@ class Kernel:
             dimensions=1 if grid.is_line else 2,
             sums_images=sums_images and any(points for points, _ in axes),
         )
+
+    def refined(self, parts: int) -> "Kernel":
+        """Return the kernel with each step of a periodic axis cut into parts, for places between the grid points."""
+        return replace(self, axes=tuple((points * parts, step / parts) for points, step in self.axes))
+
+    def snapped(self, places: Array) -> Array:
+        """Move places (p, dimensions) to the nearest step of each periodic axis, as the sum of images needs them."""
+        moved = places.copy()
+        for dimension, (points, step) in enumerate(self.axes):
+            if points:
+                moved[:, dimension] = np.round(places[:, dimension] / step) % points * step
+        return moved
 
     def __call__(self, corners: Corners, mixed: Tensor | None = None) -> Tensor:
         """Return H B Hᵀ, (p, p). Given the features times a symmetric matrix M as `mixed`, f·f′ becomes f·M f′."""
@@ -132,7 +144,7 @@ class Kernel:
         if not self.sums_images:
             return {}
         periodic = {dimension: axis for dimension, axis in enumerate(self.axes) if axis[0]}
-        return {dimension: _wrapped_gaussian(axis, 1 / inverse_length) for dimension, axis in periodic.items()}
+        return {dimension: _wrapped_gaussian(axis, inverse_length) for dimension, axis in periodic.items()}
 
     def _sum_of_images(self, inverse_length: Tensor) -> Tensor:
         """Return what a Gaussian's periodic images add up to at distance 0. It is 1 where there are none."""

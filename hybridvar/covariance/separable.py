@@ -10,6 +10,7 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.covariance.closed_form import ClosedForm, Features
+from hybridvar.covariance.kernel import has_kernel
 from hybridvar.covariance.static import Block, Route
 from hybridvar.geometry import Correlation, Points, Similarity, Space, SpectralRoot
 
@@ -18,7 +19,7 @@ from hybridvar.geometry import Correlation, Points, Similarity, Space, SpectralR
 class Separable:
     """A Separable holds the errors of one variable: independent fields that have the same correlations."""
 
-    length: float
+    horizontal: Correlation
     sigma: Array  # by level
     vertical: Array  # (levels, modes), with a variance of 1
     sources: list[list[Route]]  # the routes of each such field. There are two near a pole, one of which moves u and v.
@@ -58,6 +59,8 @@ class StaticFormula:
         """Return a term for each variable, unless there is balance or the levels differ from point to point."""
         if self.variables is None or any(similarity.is_vertical for similarity in self.alike):
             return None
+        if not all(has_kernel(self.space.grid, [errors.horizontal]) for errors in self.variables.values()):
+            return None
         fields = self.space.shape[0]
         forms = []
         for name, errors in self.variables.items():
@@ -65,7 +68,7 @@ class StaticFormula:
             for routes in errors.sources:
                 for route in routes:
                     vertical[route.fields] = errors.vertical
-            features = Features(Correlation(errors.length), vertical, partial(_sigma_at, errors, fields))
+            features = Features(errors.horizontal, vertical, partial(_sigma_at, errors, fields))
             forms.append(ClosedForm(self.space.grid, (features,), self.alike, variable=name))
         return forms
 

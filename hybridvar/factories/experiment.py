@@ -264,7 +264,7 @@ def build_experiment(config: Config, quiet: bool = False, real: tuple[Source, Sc
     scheme = build_scheme(config, model.space, has_ensemble=bool(schedule.members), quiet=quiet)
     if schedule.members and not scheme.makes_members:
         raise InputError("perturbations.method: none leaves no members for the next cycle. Use etkf or letkf.")
-    has_adaptive_weight = config.method == "hybrid" and config.hybrid.static_weight == "adaptive"
+    has_adaptive_weight = config.traits.covariance == "hybrid" and config.hybrid.static_weight == "adaptive"
     starts_from_climate = config.cycling.background == "climatology"
     return Experiment(
         scheme,

@@ -134,8 +134,8 @@ def check_names(config: Config, names: Sequence[str]) -> None:
         if name not in (*_FIXED_KEYS, *entry_keys) and not is_error(name):
             choices = [*_FIXED_KEYS, *entry_keys, "observations.errors.VARIABLE", "observations.error_factors.TYPE"]
             raise InputError(f"'{name}' cannot be fitted. {suggest(name, choices)} A sweep takes any key.")
-        if config.method == "3dvar" and name.startswith(("hybrid.", "localization.")):
-            raise InputError(f"'{name}' has no effect with method 3dvar. Use method: hybrid, or list other keys.")
+        if not config.traits.has_members and name.startswith(("hybrid.", "localization.")):
+            raise InputError(f"'{name}' has no effect with method {config.method}. Use a hybrid, or list other keys.")
     static_factors = [name for name in (STATIC_WEIGHT, "static.scale") if name in names]
     sigmas = [key for key in entry_keys if key.endswith(".sigma")]
     if sigmas and set(sigmas) <= set(names):  # together they scale the whole covariance

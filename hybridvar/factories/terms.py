@@ -22,6 +22,7 @@ from hybridvar.config.observations import Observations as ObservationKeys
 from hybridvar.covariance import Covariance, HybridCovariance, Localization, Stencils
 from hybridvar.covariance.closed_form import ClosedForm
 from hybridvar.covariance.kernel import Corners, Kernel, room_before_images
+from hybridvar.covariance.window import Persistent
 from hybridvar.errors import InputError
 from hybridvar.factories.parameters import (
     ENSEMBLE_SCALE,
@@ -69,10 +70,11 @@ class Sample:
         return self.sampled.count if self.sampled else self.forecast.members
 
     def ensemble_covariance(self, scheme: Scheme) -> Covariance:
-        """Return the members' covariance with this scheme's localisation, and without its weight."""
+        """Return the members' covariance between the times of the window, with this scheme's localisation."""
         if self.sampled:
             return self.sampled.covariance(scheme)
-        return scheme.covariance(self.forecast.perturbations, self.forecast.shifted).parts[-1]
+        assert scheme.variational is not None
+        return scheme.variational.carry(scheme, self.forecast.whole).parts[-1]
 
 
 # It gives a term's data for a block, from a function that builds a scheme's ensemble covariance, and from H.
@@ -126,7 +128,7 @@ class Terms:
         Such a weight enters through the amplitude instead.
         """
         weights = {}
-        if config.method == "hybrid":
+        if config.traits.has_members:
             for key in STATIC_WEIGHT, ENSEMBLE_WEIGHT:
                 is_fitted = key in self._fitted_keys or is_tied(self._fitted_keys)
                 weight = 1 if is_fitted else weight_of(config, key)
@@ -137,7 +139,7 @@ class Terms:
     def _scheme_at(self, moved: dict[int, float]) -> Scheme:
         """Build the scheme with the parameters of these indices at these entries of x, and the rest as configured."""
         settings = {self.names[index]: self.parameters[index].setting(x) for index, x in moved.items()}
-        has_ensemble = self.config.method != "3dvar"
+        has_ensemble = self.config.traits.has_members
         return build_scheme(variant(self.config, settings), self.space, has_ensemble, quiet=True)
 
     def _indicator(self, *names: str) -> Array:
@@ -175,9 +177,13 @@ class Terms:
             profiles=profiles,
         )
 
-    def _weighted(self, part: str, covariance: Covariance | None) -> Covariance:
+    def _static_of(self, scheme: Scheme) -> Covariance:
+        """Return a scheme's static covariance for reports at any time of a window, whose increments are the same."""
+        assert scheme.static is not None
+        return Persistent(scheme.static, self.space.shape[0], times=1)
+
+    def _weighted(self, part: str, covariance: Covariance) -> Covariance:
         """Return the covariance of the "static" or "ensemble" `part`, times as much of its weight as is not fitted."""
-        assert covariance is not None
         return HybridCovariance.of({part: (covariance, self.weights[part])})
 
     def _fitted_levels(self, modes: Array, correlation: Correlation, key: str) -> tuple[Array, FittedLevels | None]:
@@ -231,7 +237,7 @@ class Terms:
     def _add_static(self) -> None:
         """Add the static covariance: a kernel for each of its closed forms if it has them, and else one table."""
         config = self.config
-        forms = self._weighted("static", self._base.static).closed_forms
+        forms = self._weighted("static", self._static_of(self._base)).closed_forms
         if forms is not None and config.static.variables:
             terms_so_far: Counter[str] = Counter()
             for form in forms:
@@ -301,7 +307,11 @@ class Terms:
             forms = self._weighted("ensemble", ensemble_of(self._base)).closed_forms
             assert forms is not None
             (form,) = forms
-            split = [replace(form.scales[scale.place], vertical=scale.fields[:, None] * modes) for scale in scales]
+            times = len(form.scales[0].vertical) // len(modes)  # of a window, if each has members of its own
+            split = [
+                replace(form.scales[scale.place], vertical=np.tile(scale.fields[:, None] * modes, (times, 1)))
+                for scale in scales
+            ]
             return replace(form, scales=tuple(split)).corners(stencils)
 
         self._terms.append((self._amplitude("ensemble", ENSEMBLE_SCALE), kernel, corners))
@@ -327,7 +337,7 @@ class Terms:
         table = TabulatedMatrix(select=np.eye(len(self.names))[indices] / self.step, centre=self.centre)
 
         def matrices(ensemble_of: Callable[[Scheme], Covariance], stencils: Stencils) -> Array:
-            covariances = (scheme.static if part == "static" else ensemble_of(scheme) for scheme in schemes)
+            covariances = (self._static_of(scheme) if part == "static" else ensemble_of(scheme) for scheme in schemes)
             return np.stack([self._weighted(part, covariance).among(stencils) for covariance in covariances])
 
         self._terms.append((self._amplitude(part, *scale_keys), table, matrices))
@@ -370,7 +380,7 @@ class Terms:
 
         for group in groups:
             operator = sample.departures.operator[group]
-            stencils = stencils_of(self.space, operator.at_one_time(self.space))
+            stencils = stencils_of(self.space, operator)
             yield InnovationBlock(
                 innovation=sample.departures.innovation[group],
                 variance=error[group] ** 2,

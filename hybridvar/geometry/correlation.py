@@ -1,7 +1,8 @@
 """This module defines the isotropic correlation functions, which are all measured by the Daley length."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -12,17 +13,38 @@ HALF_WIDTH = float(np.sqrt(10 / 3))  # of the Gaspari-Cohn function, in Daley le
 TAIL = 1.4  # of its reach, out to which a correlation is sampled: a cut at the reach would ring in the spectrum
 
 
-def correlation_of(square: Tensor, shape: Shape, library: Any = np) -> Tensor:
-    """Return the correlation at squared distances (r/L)², computed by `library`, which is NumPy or `jax.numpy`."""
-    if shape == "gaussian":
-        return library.exp(-square / 2)
-    # The function of Gaspari and Cohn has one piece within a half-width, and another from there to two.
+def _gaussian(square: Tensor, library: Any) -> Tensor:
+    """Return exp(−r²/2L²) at squared distances (r/L)²."""
+    return library.exp(-square / 2)
+
+
+def _gaspari_cohn(square: Tensor, library: Any) -> Tensor:
+    """Return the compact function of Gaspari and Cohn at squared distances (r/L)²."""
+    # It has one piece within a half-width, and another from there to two.
     half_widths = library.sqrt(square + 1e-300) / HALF_WIDTH  # the tiny term keeps the derivative finite at r = 0
     near = library.minimum(half_widths, 1)
     far = library.clip(half_widths, 1, 2)
     inner_piece = 1 + near**2 * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
     outer_piece = ((2 - far) ** 2) ** 2 * (far**2 + 2 * far - 1 / 2) / (12 * far)
     return library.where(half_widths <= 1, inner_piece, outer_piece)
+
+
+class _Function(NamedTuple):
+    """A _Function is all that the roots, the tapers and the closed forms of HBHᵀ need to know of a shape."""
+
+    of_square: Callable[[Tensor, Any], Tensor]  # from (r/L)², by NumPy or `jax.numpy`; differentiable at 0
+    reach: Callable[[float], float]  # the r/L beyond which it is under a given value
+
+
+_FUNCTIONS: dict[Shape, _Function] = {
+    "gaussian": _Function(_gaussian, reach=lambda negligible: np.sqrt(-2 * np.log(negligible))),
+    "gaspari_cohn": _Function(_gaspari_cohn, reach=lambda negligible: 2 * HALF_WIDTH),
+}
+
+
+def correlation_of(square: Tensor, shape: Shape, library: Any = np) -> Tensor:
+    """Return the correlation at squared distances (r/L)², computed by `library`, which is NumPy or `jax.numpy`."""
+    return _FUNCTIONS[shape].of_square(square, library)
 
 
 @dataclass(frozen=True)
@@ -55,5 +77,4 @@ class Correlation:
 
     def reach(self, negligible: float) -> float:
         """Return the distance beyond which the correlation is under `negligible`."""
-        in_lengths = np.sqrt(-2 * np.log(negligible)) if self.shape == "gaussian" else 2 * HALF_WIDTH
-        return self.length * in_lengths
+        return self.length * _FUNCTIONS[self.shape].reach(negligible)

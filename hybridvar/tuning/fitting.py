@@ -17,7 +17,6 @@ _LEAST_SHARE = 1e-3  # the share of a flat direction from which a parameter coun
 _DAMPING = 4  # added to the Hessian's diagonal, to shorten steps in directions that the data say little about
 _TOLERANCE = 1e-5  # of the objective, for one block
 _MOST_ITERATIONS = 100
-_DIFFERENCE_STEP = 1e-4  # in x, for a Hessian by differences
 _ON_BOUND = 1e-7  # the distance within which a parameter is put on its bound
 _LEAP = 0.2  # a change of x from one run to the next that is large
 _REPEAT = 0.02  # and one that is as good as none
@@ -53,31 +52,10 @@ class FitProblem:
         return values + offset @ prior_gradient / 2, gradients + prior_gradient
 
     def moments(self, x: Array) -> tuple[Array, Array]:
-        """Return the expected Hessian at x and the covariance of the gradient, each with the prior's precision.
-
-        Only a `Quadratic` objective has them.
-        """
+        """Return the expected Hessian at x and the covariance of the gradient, each with the prior's precision."""
         hessian, scatter = np.sum([moments(self.objective, *batch, x) for batch in self.batches], axis=0)
         precision = 0 if self.prior is None else self.prior[1]
         return hessian + precision, scatter + precision
-
-    def hessian_by_differences(self, x: Array, free: Array) -> Array:
-        """Return the Hessian of any objective in the `free` entries of x, with zeros for the others.
-
-        It is made no flatter in any direction than the widest prior.
-        """
-
-        def gradient(point: Array) -> Array:
-            return self.by_block(point)[1].sum(axis=0)[free]
-
-        base = gradient(x)
-        steps = _DIFFERENCE_STEP * np.eye(len(x))[free]
-        rows = np.array([gradient(x + step) - base for step in steps]) / _DIFFERENCE_STEP
-        curvatures, directions = np.linalg.eigh((rows + rows.T) / 2)
-        least = 0 if self.prior is None else np.diag(self.prior[1])[free].min()
-        hessian = np.zeros((len(x), len(x)))
-        hessian[np.ix_(free, free)] = directions * np.maximum(np.abs(curvatures), least) @ directions.T
-        return hessian
 
 
 @dataclass(frozen=True)

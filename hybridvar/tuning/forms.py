@@ -5,6 +5,7 @@ A form says for each entry of x whether it is in use. Every entry is a logarithm
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,10 +14,18 @@ from hybridvar.tuning.fitting import Fit, FitProblem, fit, standard_errors
 
 _PRICE = 2.0  # by which each parameter must lower the objective
 _CANDIDATES = 2  # the least useful parts, which are tried for dropping in each round
-_TOLERANCE = 0.02  # of the objective, which a parameter changes by ½ over its standard error
-_FIRST_ITERATIONS = 40
-_TRIAL_ITERATIONS = 12
-_FINAL_ITERATIONS = 25
+
+
+class _Effort(NamedTuple):
+    """An _Effort says when a minimisation stops."""
+
+    tolerance: float  # of the objective, which a parameter changes by ½ over its standard error
+    most_iterations: int
+
+
+_FIRST = _Effort(0.1, 40)
+_TRIAL = _Effort(0.1, 12)
+_FINAL = _Effort(0.02, 25)
 
 
 @dataclass(frozen=True)
@@ -51,11 +60,11 @@ class Search:
                 simpler[list(part.entries)] = False
                 yield simpler
 
-    def minimum(self, problem: FitProblem, form: Array, start: Array, hessian: Array, iterations: int) -> Fit:
+    def minimum(self, problem: FitProblem, form: Array, start: Array, hessian: Array, effort: _Effort) -> Fit:
         """Minimise the problem of a form. The entries that it does not use stay as they are."""
         lower = np.where(form, self.lower, start)
         upper = np.where(form, self.upper, start)
-        return fit(problem, start, hessian, lower, upper, _TOLERANCE, iterations)
+        return fit(problem, start, hessian, lower, upper, effort.tolerance, effort.most_iterations)
 
 
 @dataclass(frozen=True)
@@ -70,10 +79,11 @@ class FittedForm:
 
 def _simpler(search: Search, form: Array, best: Fit, hessian: Array) -> tuple[Array, Fit] | None:
     """Return the form without one of its least useful parts and its fit, or None if those pay for their parameters."""
-    candidates = [(simpler, search.on_some(simpler)) for simpler in search.simpler_forms(form)]
-    candidates.sort(key=lambda candidate: candidate[1].by_block(best.x)[0].sum())
-    for simpler, problem in candidates[:_CANDIDATES]:
-        trial = search.minimum(problem, simpler, best.x, hessian, _TRIAL_ITERATIONS)
+    candidates = list(search.simpler_forms(form))
+    values = np.array([search.on_some(simpler).by_block(best.x)[0].sum() for simpler in candidates])
+    for rank in np.argsort(values)[: min(_CANDIDATES, np.isfinite(values).sum())]:
+        simpler = candidates[rank]
+        trial = search.minimum(search.on_some(simpler), simpler, best.x, hessian, _TRIAL)
         parameters_saved = search.free(form).sum() - search.free(simpler).sum()
         if trial.value - best.value < _PRICE * parameters_saved:
             return simpler, trial
@@ -88,17 +98,16 @@ def fit_form(search: Search) -> FittedForm:
     if not search.free(form).any():
         return FittedForm(form, x, errors, np.nan)
     whole = search.on_some(form)
-    hessian = whole.hessian_by_differences(x, search.free(form))
-    best = search.minimum(whole, form, x, hessian, _FIRST_ITERATIONS)
+    hessian, _ = whole.moments(x)
+    best = search.minimum(whole, form, x, hessian, _FIRST)
     while simpler := _simpler(search, form, best, hessian):
         form, best = simpler
 
     free = search.free(form)
     if free.any():
         final = search.on_all(form)
-        hessian = search.on_some(form).hessian_by_differences(best.x, free) * final.count / whole.count
-        best = search.minimum(final, form, best.x, hessian, _FINAL_ITERATIONS)
-        curvature = hessian[np.ix_(free, free)]
-        # Each pair of reports enters the objective twice, so its gradient has about twice a likelihood's variance.
-        errors[free] = standard_errors(curvature, 2 * curvature, best.gradients[:, free])
+        hessian, scatter = final.moments(best.x)
+        best = search.minimum(final, form, best.x, hessian, _FINAL)
+        among_free = np.ix_(free, free)
+        errors[free] = standard_errors(hessian[among_free], scatter[among_free], best.gradients[:, free])
     return FittedForm(form, best.x, errors, best.value)

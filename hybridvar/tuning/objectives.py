@@ -25,10 +25,6 @@ class Objective(Protocol):
     def value(self, covariance: Tensor, block: InnovationBlock) -> tuple[Tensor, Tensor]:
         """Return f and ∂f/∂S."""
 
-
-class Quadratic(Objective, Protocol):
-    """A Quadratic objective has the form f = c(x) + ½ dᵀ Q(x) d, so its moments are known."""
-
     def moments(
         self, covariance: Tensor, over_slopes: OverSlopes, block: InnovationBlock, probes: Tensor
     ) -> tuple[Tensor, Tensor]:
@@ -128,8 +124,32 @@ class LeaveOneOut:
         value, (by_weights, by_diagonal) = jax.value_and_grad(loss, (0, 1))(weights, jnp.diag(precision))
         return value, -jnp.outer(precision @ by_weights, weights) - (precision * by_diagonal) @ precision
 
+    def moments(
+        self, covariance: Tensor, over_slopes: OverSlopes, block: InnovationBlock, probes: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return Fisher's information of the predictions' means and spreads, and twice that.
 
-OBJECTIVES: dict[str, Quadratic] = {"likelihood": Likelihood(), "cross_validation": CrossValidation()}
+        Each pair of reports enters the objective twice, so its gradient has about twice a likelihood's variance.
+        """
+        inverse_root = whitening(covariance)
+        precision = inverse_root.T @ inverse_root
+        weights = precision @ block.innovation
+        diagonal = jnp.diag(precision)
+        freedom = _DEGREES_OF_FREEDOM
+        of_mean = (freedom + 1) / (freedom + 3) * freedom / (freedom - 2) * diagonal
+        of_log_variance = freedom / (freedom + 3) / 2
+
+        def scaled_changes(slope: Tensor) -> Tensor:
+            change = precision @ slope
+            log_variance = jnp.sum(change * precision, axis=1) / diagonal
+            departure = (weights * log_variance - change @ weights) / diagonal
+            return jnp.stack([of_mean**0.5 * departure, of_log_variance**0.5 * log_variance])
+
+        information = _inner_products(over_slopes(scaled_changes))
+        return information, 2 * information
+
+
+OBJECTIVES: dict[str, Objective] = {"likelihood": Likelihood(), "cross_validation": CrossValidation()}
 
 
 @partial(jax.jit, static_argnums=0)
@@ -145,7 +165,7 @@ def values_and_gradients(objective: Objective, innovations: Innovations, blocks:
 
 
 @partial(jax.jit, static_argnums=0)
-def moments(objective: Quadratic, innovations: Innovations, blocks: InnovationBlock, x: Tensor) -> Tensor:
+def moments(objective: Objective, innovations: Innovations, blocks: InnovationBlock, x: Tensor) -> Tensor:
     """Return the mean Hessian at x and the covariance of the gradient, each (n, n) and summed over the blocks."""
 
     def of_block(block_and_key: tuple[InnovationBlock, Tensor]) -> Tensor:

@@ -233,8 +233,8 @@ def test_the_buddy_check_follows_alpha_and_not_the_filters_length():
     assert found[0] == found[1] != found[2]
 
 
-def at_three_times(case, kind="limited"):
-    others = [Case(kind, seed=seed) for seed in (1, 2)]
+def at_three_times(case, kind="limited", **shape):
+    others = [Case(kind, seed=seed, **shape) for seed in (1, 2)]
     times = pd.date_range("2024-03-05", periods=3, freq="3h")
     return others, xr.concat([others[0].ensemble, case.ensemble, others[1].ensemble], pd.Index(times, name="time"))
 

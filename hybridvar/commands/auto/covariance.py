@@ -18,7 +18,7 @@ from hybridvar.arrays import Array
 from hybridvar.commands.auto.gathering import KNOTS, ReportGroup, evenly
 from hybridvar.commands.auto.search import Plan, Unknown, VariablePlan
 from hybridvar.covariance.kernel import Corners, Kernel
-from hybridvar.geometry import Correlation
+from hybridvar.geometry import Correlation, Grid
 from hybridvar.tuning.blocks import Batch, padded_alike, stacked
 from hybridvar.tuning.fitting import FitProblem
 from hybridvar.tuning.forms import Search
@@ -27,6 +27,7 @@ from hybridvar.tuning.kernels import FittedKernel
 from hybridvar.tuning.objectives import LeaveOneOut
 
 _CHOOSING = 6000  # reports on which the form is chosen; the final fit takes all
+_PARTS_OF_A_STEP = 4  # on a periodic axis, to which the reports' places are rounded
 _KNOT_STEP = 0.4  # in the logarithm: neighbouring knots of a profile differ by about a factor of 1.5
 
 
@@ -41,13 +42,18 @@ def _amplitude(plan: Plan, form: Array, factor: Unknown | None, power: int, *pro
     return Amplitude(np.float64(constant), np.zeros(len(form)), power * _indicator(plan, factor), profiles)
 
 
+def _gaussian_kernel(grid: Grid, horizontal: float = np.inf, *others: float) -> Kernel:
+    """Return the kernel of Gaussians with these lengths. Without its periodic images, it would not be positive."""
+    kernel = Kernel.of(grid, [Correlation(horizontal)], [Correlation(length) for length in others], sums_images=True)
+    return kernel.refined(_PARTS_OF_A_STEP)
+
+
 def _kernel(plan: Plan, form: Array, *lengths: Unknown | None) -> FittedKernel:
     """Return the kernel of a horizontal length, one in the orography and a vertical one. One not in use is infinite."""
     starts = [length.start if length and form[length.entry] else np.inf for length in lengths]
-    horizontal, *alike = map(Correlation, starts)
     stretch = np.stack([_indicator(plan, length) for length in lengths])
     # All count as moving, so that every variable and every form runs the same compiled code.
-    return FittedKernel(Kernel.of(plan.grid, [horizontal], alike), stretch, levels=None, moving=(True,) * len(lengths))
+    return FittedKernel(_gaussian_kernel(plan.grid, *starts), stretch, levels=None, moving=(True,) * len(lengths))
 
 
 def _profile(plan: Plan, variable: VariablePlan) -> Profile:
@@ -83,7 +89,8 @@ def innovations_of(plan: Plan, number: int, form: Array) -> Innovations:
 
 def block_of(plan: Plan, group: ReportGroup) -> InnovationBlock:
     """Return a group's innovations and errors, with its data for each term."""
-    corners_with = partial(Corners.at, group.places, coordinates=[group.height, group.level])
+    places = _gaussian_kernel(plan.grid).snapped(group.places)
+    corners_with = partial(Corners.at, places, coordinates=[group.height, group.level])
     variable = plan.variables.get(group.variable)
     data: list[Corners | Array] = []
     if variable:

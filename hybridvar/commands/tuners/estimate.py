@@ -258,9 +258,15 @@ def estimate_auto(inputs: Inputs, tuning: Tuning) -> Outcome:
 
 def _check_request(config: Config, tuning: Tuning) -> None:
     """Refuse a method or parameters that cannot be fitted, and warn of a weight that the fit replaces."""
-    if config.method not in ("hybrid", "3dvar"):
+    if not config.traits.is_variational:
         raise InputError(
-            f"tuning.method: {tuning.method} needs method hybrid or 3dvar. Tune {config.method} by a sweep."
+            f"tuning.method: {tuning.method} fits the covariance in J, and method {config.method} has none. "
+            "Tune it by a sweep."
+        )
+    if config.traits.needs_model:
+        raise InputError(
+            f"tuning.method: {tuning.method} cannot be used with method {config.method}, whose HBHᵀ takes a run of the "
+            "model's adjoint for each report. Tune it by a sweep."
         )
     with concerning("tuning.parameters"):
         check_names(config, tuning.parameters)

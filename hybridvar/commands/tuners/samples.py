@@ -64,7 +64,7 @@ def _streamed_sample(
 ) -> Sample:
     """Return the sample of a streamed date, which holds the members only at the reports."""
     localization = scheme.localization
-    if localization is None and config.method == "hybrid" and getattr(config.localization, "bands", None):
+    if localization is None and config.traits.has_members and getattr(config.localization, "bands", None):
         # The ensemble's weight is 0 now, but the fit may raise it, and will then need each band.
         with_ensemble = variant(config, {"hybrid.static_weight": 1, "hybrid.ensemble_weight": 1})
         localization = scheme_of(with_ensemble, date).localization
