@@ -334,13 +334,16 @@ class Config(Section):
             )
 
     def _check_adaptive_weight(self) -> None:
-        """Refuse an adaptive static weight without a model, or for any hybrid method but the plain one."""
+        """Refuse an adaptive static weight without a model, or where the model's adjoint carries the increment."""
         if self.hybrid.static_weight != "adaptive":
             return
         if not self.model:
             raise InputError("hybrid.static_weight: adaptive needs cycling. For files, use 'hybridvar tune'.")
-        if self.traits.covariance == "hybrid" and self.method != "hybrid":
-            raise InputError(f"hybrid.static_weight: adaptive needs method hybrid. Tune {self.method} by a sweep.")
+        if self.traits.covariance == "hybrid" and self.traits.needs_model:
+            raise InputError(
+                f"hybrid.static_weight: adaptive cannot be used with method {self.method}, whose HBHᵀ takes a run of "
+                "the model's adjoint for each report. Tune it by a sweep."
+            )
 
     def _check_need_for_model(self) -> None:
         """Refuse a method or a filter that runs the model itself, if there is no model."""
