@@ -17,14 +17,22 @@ from hybridvar.assimilation.departures import Departures, Forecast, departures_o
 from hybridvar.assimilation.ensemble import EnsembleOutcome, ensemble_departures, update_ensemble
 from hybridvar.assimilation.gain import Gain
 from hybridvar.assimilation.incremental import Problem
+from hybridvar.assimilation.original_units import (
+    TransformedFields,
+    original_departures,
+    original_parts,
+    original_states,
+)
 from hybridvar.assimilation.reach import within_reach
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.assimilation.solution import Solution, bias_control, solve, with_estimated_errors
 from hybridvar.filters.base import CycleContext, EnsembleDepartures
 from hybridvar.filters.rescaling import centred, variance
+from hybridvar.geometry.amounts import with_transforms
 from hybridvar.observations import Observations
 from hybridvar.observations.bias import BiasControl, Biases
 from hybridvar.observations.relocation import Fields, has_moving_levels, relocated_departures
+from hybridvar.quantities.box_cox import Transforms
 from hybridvar.variational import Minimum
 from hybridvar.variational.lbfgs import NO_MINIMUM
 
@@ -54,7 +62,10 @@ class Impact:
 
 @dataclass(frozen=True)
 class Analysis:
-    """An Analysis holds the analysed state and members, with all that is known of how they came about."""
+    """An Analysis holds the analysed state and members, with all that is known of how they came about.
+
+    Its fields, departures and residuals are in the original units. Its gain and its misfit are of transformed values.
+    """
 
     state: Array
     members: Array | None
@@ -70,6 +81,17 @@ class Analysis:
     uncertainty: Uncertainty | None = None  # if it has been asked for, like the next
     impact: Impact | None = None
     misfit: Array | None = None  # of the used reports at the minimum of J, before any value is clipped
+    transformed: tuple[Departures, Array] | None = (
+        None  # the departures and the residual, if a variable has a transform
+    )
+
+    @property
+    def as_analysed(self) -> "Analysis":
+        """Return the analysis with its departures and residuals as J and the checks have them: transformed."""
+        if self.transformed is None:
+            return self
+        departures, residual = self.transformed
+        return replace(self, departures=departures, residual=residual, transformed=None)
 
 
 @dataclass(frozen=True)
@@ -86,8 +108,8 @@ class AtReports:
 class Applied:
     """Applied holds the fields after an analysis has been applied to them. Those on the disk are left out."""
 
-    sampled_states: Array  # the analysis, as the departures' H takes it
-    fields: Fields  # the whole analysis, stacked over its times
+    sampled_states: Array  # the analysis, as the departures' H takes it, and so transformed
+    fields: Fields  # the whole analysis, stacked over its times, in the original units
     clipped: dict[str, tuple[Array, Array]]  # this and the rest are as in `Analysis`
     ensemble: EnsembleOutcome
     state: Array = field(default_factory=lambda: np.zeros(0))
@@ -117,6 +139,9 @@ class SampledForecast(Protocol):
     @property
     def has_members(self) -> bool: ...
 
+    def transforms(self, scheme: Scheme) -> Transforms:
+        """Return the transforms of states that are laid out as `background` is."""
+
     def problem(self, scheme: Scheme, departures: Departures, bias: BiasControl | None) -> Problem:
         """Return the variational problem of these departures."""
 
@@ -138,7 +163,7 @@ def analysed_departures(
     fields: Fields,
     times: int,
 ) -> tuple[Array, Biases | None]:
-    """Return observed minus the analysis at every report, and the analysed biases.
+    """Return observed minus the analysis at every report, as transformed, and the analysed biases.
 
     `background` and `states` are as the departures' H takes them, and `fields` are the whole analysis over its `times`.
     Sigma and hybrid levels lie where the analysis puts them, but a report that they no longer reach keeps its place.
@@ -158,9 +183,35 @@ def analysed_departures(
         bias_change = analysed_biases.of(departures.observations) - bias.prior.of(departures.observations)
 
     if has_moving_levels(scheme.space):
-        relocated = relocated_departures(scheme.observables, departures.observations, fields, times)
+        transformed = TransformedFields(scheme.space, fields)
+        relocated = relocated_departures(scheme.observables, departures.observations, transformed, times)
         residual = np.where(np.isfinite(relocated + residual), relocated, residual)
     return residual - bias_change, analysed_biases
+
+
+def with_original_departures(
+    scheme: Scheme, forecast: SampledForecast, analysis: Analysis, states: Array, fields: Fields
+) -> Analysis:
+    """Return the analysis with the departures of its fields as they are written, in the original units.
+
+    `states` and `fields` are as in `analysed_departures`.
+    """
+    if not scheme.space.transforms:
+        return analysis
+    transforms = forecast.transforms(scheme)
+    departures = original_departures(scheme, analysis.departures, transforms.inverse(forecast.background))
+    reports = analysis.departures.observations
+    corrected = reports.value
+    if analysis.biases:
+        corrected = corrected - analysis.biases.of(reports) + (forecast.biases.of(reports) if forecast.biases else 0)
+    reports = replace(reports, value=scheme.observables.transforms.at(reports.variable).inverse(corrected))
+    residual = replace(departures, observations=reports).residual(transforms.inverse(states))
+    if has_moving_levels(scheme.space):
+        observables = replace(scheme.observables, space=with_transforms(scheme.space, {}))
+        relocated = relocated_departures(observables, reports, fields, forecast.times)
+        residual = np.where(np.isfinite(relocated + residual), relocated, residual)
+    transformed = analysis.departures, analysis.residual
+    return replace(analysis, departures=departures, residual=residual, transformed=transformed)
 
 
 def _after_a_first_filtering(
@@ -214,7 +265,7 @@ def assimilate_sampled(
         fields=applied.fields,
         times=forecast.times,
     )
-    return Analysis(
+    analysis = Analysis(
         state=applied.state,
         members=applied.members,
         departures=departures,
@@ -228,6 +279,7 @@ def assimilate_sampled(
         gain=gain,
         misfit=misfit,
     )
+    return with_original_departures(scheme, forecast, analysis, applied.sampled_states, applied.fields)
 
 
 @dataclass(frozen=True)
@@ -252,6 +304,10 @@ class ForecastInMemory:
     @property
     def has_members(self) -> bool:
         return self.forecast.perturbations is not None
+
+    def transforms(self, scheme: Scheme) -> Transforms:
+        """Return the transforms of whole states."""
+        return scheme.space.transforms
 
     def problem(self, scheme: Scheme, departures: Departures, bias: BiasControl | None) -> Problem:
         """Return the variational problem of these departures."""
@@ -301,14 +357,16 @@ class ForecastInMemory:
         if members is not None:
             members += scheme.space.centre_of_members(by_time[window.slot])
             clipped["members"] = bound_members(scheme, members, forecast)
+            members = original_states(scheme, members)
+        by_time = original_states(scheme, by_time)
         return Applied(
             sampled_states=states,
-            fields=states,
+            fields=by_time.reshape(states.shape),
             clipped=clipped,
             ensemble=outcome,
             state=by_time[window.slot],
             members=members,
-            parts={name: part[now] for name, part in parts.items()},
+            parts=original_parts(scheme.space, forecast.background, {name: part[now] for name, part in parts.items()}),
             window=by_time if forecast.window else None,
         )
 

@@ -1,6 +1,7 @@
 """Hold an analysis and its members to what is possible: within each field's bounds, and not above saturation.
 
 The functions work in place. They return for each field the number of values that were moved, and the largest move.
+States and forecasts are transformed where their variables are, while bounds and moves are in the original units.
 """
 
 from collections.abc import Sequence
@@ -14,15 +15,27 @@ from hybridvar.assimilation.saturation import Cap, Reader, caps_of, desaturate
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.filters.rescaling import clip
 from hybridvar.geometry import Space
+from hybridvar.quantities.box_cox import NO_TRANSFORMS, Transforms
 
 
 def bound(
-    states: Array, bounds: tuple[Array, Array], caps: Sequence[Cap], forecast: Reader, mask: Array | None
+    states: Array,
+    bounds: tuple[Array, Array],
+    caps: Sequence[Cap],
+    forecast: Reader,
+    mask: Array | None,
+    transforms: Transforms = NO_TRANSFORMS,
 ) -> tuple[Array, Array]:
-    """Apply the bounds, and then the caps, to states (…, fields, ny, nx). `forecast` gives what the states were."""
+    """Apply the bounds, and then the caps, to states (…, fields, ny, nx).
+
+    `forecast` gives what the states were, in the original units.
+    """
     lower, upper = bounds
-    clipped, largest_clip = clip(states, lower, upper, mask)
-    capped, largest_cap = desaturate(caps, states, forecast, lower, mask)
+    amounts = transforms.inverse(states)
+    clipped, largest_clip = clip(amounts, lower, upper, mask)
+    capped, largest_cap = desaturate(caps, amounts, forecast, lower, mask)
+    if transforms and np.any(clipped + capped):
+        np.copyto(states, transforms.forward(amounts), where=amounts != transforms.inverse(states))
     return clipped + capped, np.maximum(largest_clip, largest_cap)
 
 
@@ -32,7 +45,8 @@ def _with_surroundings(space: Space, in_state: Reader, of_members: bool) -> Read
     @lru_cache(maxsize=4)
     def read(field: int) -> Array:
         if field < space.shape[0]:
-            return in_state(field)
+            transform = space.variable(space.name_of(field)).transform
+            return transform.inverse(in_state(field)) if transform else in_state(field)
         assert space.surroundings is not None
         return space.surroundings.read(field - space.shape[0], of_members)
 
@@ -48,7 +62,8 @@ def bound_state(
     """
     space = scheme.space
     caps = [cap for cap in caps_of(space, scheme.saturation) if is_now or cap.has_temperature_among(space.shape[0])]
-    return bound(state, scheme.bounds, caps, _with_surroundings(space, background.__getitem__, of_members=False), mask)
+    read = _with_surroundings(space, background.__getitem__, of_members=False)
+    return bound(state, scheme.bounds, caps, read, mask, space.transforms)
 
 
 def bound_members(scheme: Scheme, members: Array, forecast: Forecast) -> tuple[Array, Array]:
@@ -63,4 +78,4 @@ def bound_members(scheme: Scheme, members: Array, forecast: Forecast) -> tuple[A
     space = scheme.space.of_members
     read = _with_surroundings(space, as_forecast, of_members=True)
     mask = scheme.space.mask_of_members(forecast.mask)
-    return bound(members, scheme.bounds, caps_of(space, scheme.saturation), read, mask)
+    return bound(members, scheme.bounds, caps_of(space, scheme.saturation), read, mask, space.transforms)

@@ -47,9 +47,10 @@ def impact_of(analysis: Analysis, gradient: Array, actual: float) -> Impact:
 def on_withheld(analysis: Analysis) -> Impact:
     """Return the impact on Σ (departure / error)² at the withheld reports. It is unknown if none is used or withheld.
 
-    The departures are those of the feedback, so the change in the reports' biases counts with that in the state. Only
-    the states at the reports are needed.
+    The departures are those of the feedback, but transformed. So the change in the reports' biases counts with that in
+    the state. Only the states at the reports are needed.
     """
+    analysis = analysis.as_analysed
     departures = analysis.departures
     gain = analysis.gain
     error = departures.observations.error

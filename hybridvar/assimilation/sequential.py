@@ -7,15 +7,15 @@ from functools import partial
 import numpy as np
 
 from hybridvar.arrays import Array
-from hybridvar.assimilation.analysis import Analysis, analysed_departures
-from hybridvar.assimilation.bounding import bound_state
+from hybridvar.assimilation.analysis import Analysis, ForecastInMemory, analysed_departures, with_original_departures
+from hybridvar.assimilation.bounding import bound, bound_state
 from hybridvar.assimilation.departures import Departures, Forecast, departures_of
+from hybridvar.assimilation.original_units import original_states
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.assimilation.solution import with_estimated_errors
 from hybridvar.covariance.dense import leading_modes, times
 from hybridvar.errors import DivergenceError, InputError
 from hybridvar.filters.kalman import Full, Link, Reduced, smooth
-from hybridvar.filters.rescaling import clip
 from hybridvar.limits import require_few_observations, require_small_state
 from hybridvar.models.dynamics import Dynamics, propagate
 from hybridvar.observations import Observations, Status
@@ -29,7 +29,7 @@ class Filtered:
 
     analysis: Analysis
     covariance: Array  # at the end of the window
-    background: Array  # there, before the last update
+    background: Array  # there, before the last update. It is transformed, like the covariance and the variances.
     variances: Array  # of that background and of the analysis, stacked
 
 
@@ -42,6 +42,8 @@ def through_the_window(
     """
     window = forecast.whole
     stack = np.concatenate(states)
+    amounts = original_states(scheme, states)
+    fields = amounts.reshape(stack.shape)
     residual, biases = analysed_departures(
         scheme,
         forecast.biases,
@@ -49,16 +51,17 @@ def through_the_window(
         solution=None,
         background=window.background,
         states=stack,
-        fields=stack,
+        fields=fields,
         times=window.times,
     )
-    return Analysis(states[-1], None, departures, residual, {"analysis": clipped}, window=states, biases=biases)
+    analysis = Analysis(amounts[-1], None, departures, residual, {"analysis": clipped}, window=amounts, biases=biases)
+    return with_original_departures(scheme, ForecastInMemory(forecast, departures), analysis, stack, fields)
 
 
 def with_final_errors(filtered_with: Callable[[Departures], Filtered], departures: Departures) -> Filtered:
     """Filter a window, and do so again if that has given an estimate of the reports' errors."""
     filtered = filtered_with(departures)
-    estimated = with_estimated_errors(departures, filtered.analysis.residual[departures.used])
+    estimated = with_estimated_errors(departures, filtered.analysis.as_analysed.residual[departures.used])
     return filtered if estimated is None else filtered_with(estimated)
 
 
@@ -151,7 +154,7 @@ class Sequential:
             clipped = bound_state(scheme, states[slot], background)
         if links:
             states[:] = np.reshape(smooth(list(states.reshape(window.times, -1)), links), states.shape)
-            clip(states, *scheme.bounds, None)
+            bound(states, scheme.bounds, (), background.__getitem__, None, scheme.space.transforms)
 
         variances = np.reshape([background_variance, self.filter.variance(covariance)], (2, *background.shape))
         analysis = through_the_window(scheme, forecast, departures, states, clipped)

@@ -56,8 +56,8 @@ class Evidence:
     @cached_property
     def weighted_residual(self) -> Array:
         """Return R⁻¹ (y − H x_a) at the reports that were used, and 0 at the others."""
-        analysis = self.analysis
-        used = self.analysis.departures.used
+        analysis = self.analysis.as_analysed
+        used = analysis.departures.used
         weighted = np.zeros(len(analysis.residual))
         residual = analysis.residual[used] if analysis.misfit is None else analysis.misfit
         weighted[used] = analysis.departures.error.weigh(residual)
@@ -76,6 +76,7 @@ class _Reports:
     variable: Variable
     observed: Array
     innovation: Array
+    analysed_innovation: Array  # as J has it, and so transformed if the variable is, like the next three
     weighted_residual: Array  # R⁻¹ (y − H x_a), of those that were used
     error: Array
     size: Array  # of the innovation, in standard deviations
@@ -95,16 +96,17 @@ def _reports_of(evidence: Evidence, number: int) -> _Reports:
     """Gather the reports of the observable with this number."""
     scheme = evidence.scheme
     departures = evidence.analysis.departures
+    analysed = evidence.analysis.as_analysed.departures
     checked = np.isin(departures.status, [Status.USED, Status.THINNED, Status.AVERAGED, *REJECTED])
     rows = checked & (departures.observations.variable == number) & ~departures.observations.withheld
     return _Reports(
         variable=scheme.observables.variables[number],
         observed=departures.observations.value[rows],
         innovation=departures.innovation[rows],
+        analysed_innovation=analysed.innovation[rows],
         weighted_residual=evidence.weighted_residual[rows],
-        error=departures.observations.error[rows],
-        size=np.abs(departures.innovation[rows])
-        / np.hypot(departures.background_error, departures.observations.error)[rows],
+        error=analysed.observations.error[rows],
+        size=np.abs(analysed.innovation[rows]) / np.hypot(analysed.background_error, analysed.observations.error)[rows],
         status=departures.status[rows],
         has_huber_norm=bool(scheme.variational and scheme.variational.huber),
     )
@@ -192,7 +194,7 @@ def _inconsistent(reports: _Reports) -> str | None:
     count = int(counted.sum())
     if count < _ENOUGH:
         return None
-    ratio = np.mean((reports.innovation * reports.weighted_residual)[counted])
+    ratio = np.mean((reports.analysed_innovation * reports.weighted_residual)[counted])
     lowest, highest = consistent_interval(count)
     if not (ratio < min(lowest, _CONSISTENT[0]) or ratio > max(highest, _CONSISTENT[1])):
         return None
@@ -264,7 +266,7 @@ def _failed_minimisation(evidence: Evidence, reports: Mapping[str, _Reports]) ->
     if minimum.converged:
         return None
     first_cost = {
-        name: np.sum((of_one.innovation / of_one.error)[of_one.status == Status.USED] ** 2)
+        name: np.sum((of_one.analysed_innovation / of_one.error)[of_one.status == Status.USED] ** 2)
         for name, of_one in reports.items()
     }
     hardest = max(first_cost, key=first_cost.__getitem__)

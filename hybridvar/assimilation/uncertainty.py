@@ -19,7 +19,9 @@ from hybridvar.assimilation.departures import Forecast
 from hybridvar.assimilation.gain import Gain
 from hybridvar.assimilation.incremental import Problem
 from hybridvar.assimilation.on_grid import OnGrid
+from hybridvar.assimilation.original_units import TransformedFields
 from hybridvar.assimilation.scheme import Scheme
+from hybridvar.observations.relocation import Fields
 from hybridvar.observations.thinning import by_variable
 from hybridvar.variational import CostFunction
 from hybridvar.variational.inverse import adjoint
@@ -149,11 +151,25 @@ def _reduce(variance: Array, on_grid: OnGrid, root: Array) -> None:
         on_grid.add_squares(variance, _adjoints(cost, rows[batch]), -1)
 
 
-def uncertainty_on(on_grid: OnGrid, analysis: Analysis, draws: int, seed: int) -> Uncertainty:
-    """Return the analysis error and the reports' influence.
+def _in_original_units(scheme: Scheme, analysis: Analysis, state: Fields, transformed: Uncertainty) -> Uncertainty:
+    """Transform back the error of the analysed `state`, in place, and the departures from the other reports."""
+    space = scheme.space
+    for variable in space.variables:
+        for field in space.indices(variable.name):
+            if variable.transform:
+                values = np.nan_to_num(TransformedFields(space, state)[field])
+                transformed.error[field] = variable.transform.original_error(values, transformed.error[field])
+    reports = analysis.departures.observations
+    left_out = -scheme.observables.transforms.at(reports.variable).change(reports.value, -transformed.left_out)
+    return replace(transformed, left_out=left_out)
+
+
+def uncertainty_on(on_grid: OnGrid, analysis: Analysis, state: Fields, draws: int, seed: int) -> Uncertainty:
+    """Return the error of the analysed `state` and the reports' influence, in the original units.
 
     They are exact for a few thousand reports on a state of moderate size, and else come from random draws.
     """
+    analysis = analysis.as_analysed
     gain = on_grid.gain
     is_few = gain.count <= MOST_EXACT
     is_affordable = is_few and gain.count * on_grid.work_of_an_increment <= _AFFORDABLE
@@ -173,7 +189,8 @@ def uncertainty_on(on_grid: OnGrid, analysis: Analysis, draws: int, seed: int) -
             if not sample:
                 _reduce(variance, on_grid, root)
     np.maximum(variance, 0, out=variance)  # in place, since a state may be large
-    return Uncertainty(np.sqrt(variance, out=variance), draws if sample else 0, influence, left_out)
+    transformed = Uncertainty(np.sqrt(variance, out=variance), draws if sample else 0, influence, left_out)
+    return _in_original_units(on_grid.scheme, analysis, state, transformed)
 
 
 def uncertainty(scheme: Scheme, forecast: Forecast, analysis: Analysis, draws: int, seed: int = 0) -> Uncertainty:
@@ -181,6 +198,6 @@ def uncertainty(scheme: Scheme, forecast: Forecast, analysis: Analysis, draws: i
     gain = analysis.gain
     if gain is None:  # no report was used, so the error is the background's
         scheme = scheme.adapted(forecast.perturbations, forecast.shifted)
-        problem = Problem(scheme, forecast.whole, analysis.departures)
+        problem = Problem(scheme, forecast.whole, analysis.as_analysed.departures)
         gain = Gain(problem, problem.background)
-    return uncertainty_on(OnGrid(gain), analysis, draws, seed)
+    return uncertainty_on(OnGrid(gain), analysis, analysis.state, draws, seed)

@@ -16,7 +16,7 @@ from hybridvar.commands.auto.fit import fit_auto
 from hybridvar.commands.departures import given_departures
 from hybridvar.commands.diagnose import diagnostics_of
 from hybridvar.commands.reading.inputs import Fields, Inputs, Table
-from hybridvar.commands.reading.sampled import scheme_of
+from hybridvar.commands.reading.sampled import scheme_of, with_transforms_of
 from hybridvar.commands.reading.streaming import why_stream
 from hybridvar.commands.results.analysed import AnalysisResult, error_dataset, facts_of, feedback_of, seeded
 from hybridvar.commands.results.grib import grib_files, grib_sources
@@ -89,11 +89,12 @@ def _assessment(scheme: Scheme, analysis: Analysis, fields: AnalysedFields, feed
 def _find(inputs: Inputs, storage: Storage, context: CycleContext, has_page: bool) -> _Findings:
     """Read a date, analyse it, judge the analysis, and sum it up."""
     date = storage.read()
+    config, fitted = fit_auto(inputs.config, [date]) if inputs.config.has_auto else (inputs.config, {})
+    date = with_transforms_of(config, date)
     layout = date.layout
     space = date.space
     forecast = date.forecast
     members = len(layout.members_named)
-    config, fitted = fit_auto(inputs.config, [date]) if inputs.config.has_auto else (inputs.config, {})
     if config.diagnostics and members:
         space.of_members.grid.require_regular("diagnostics")
     scheme = scheme_of(config, date, quiet=False)

@@ -23,6 +23,7 @@ from hybridvar.diagnostics.structure import balance, control_names, spectrum
 from hybridvar.errors import InputError, warn
 from hybridvar.filters.rescaling import centred
 from hybridvar.geometry import Space
+from hybridvar.geometry.amounts import transformed
 from hybridvar.io.fields.datasets import by_valid_time
 from hybridvar.io.fields.members import Ensemble, open_ensemble, pair
 from hybridvar.io.paths import expand
@@ -102,7 +103,8 @@ def _from_cycling(config: Config, calibration: Calibration, progress: Progress |
     skipped_cycles = max([experiment.schedule.spin_up, *leads])
     for state, step in cycles(experiment, experiment.start(), last_cycle, progress):
         if state.cycle > skipped_cycles:
-            samples = step.forecasts[np.array(leads, int) - 1] if leads else step.prior.perturbations
+            forecasts = transformed(experiment.model.space, step.forecasts)
+            samples = forecasts[np.array(leads, int) - 1] if leads else step.prior.perturbations
             assert samples is not None
             yield experiment.model.space, centred(samples)
 

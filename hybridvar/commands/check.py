@@ -18,6 +18,7 @@ from hybridvar.commands.auto.fit import fit_auto
 from hybridvar.commands.reading.date import Date, read_date
 from hybridvar.commands.reading.forecasts import forecast_of
 from hybridvar.commands.reading.inputs import Fields, Inputs, Table
+from hybridvar.commands.reading.sampled import with_transforms_of
 from hybridvar.commands.results.output import Output, command, output_folder
 from hybridvar.commands.results.shown import Shown
 from hybridvar.config import Config, Source, dump
@@ -31,6 +32,7 @@ from hybridvar.factories.scheme import scheme_for
 from hybridvar.filters.base import CycleContext
 from hybridvar.filters.steps import HostMixing
 from hybridvar.geometry import Space
+from hybridvar.geometry.amounts import with_transforms
 from hybridvar.observations import Observations, Operator, QualityControl
 from hybridvar.observations.networks import scattered
 from hybridvar.variational import value_and_gradient
@@ -159,7 +161,7 @@ def _users_filter_checks(config: Config, space: Space, forecast: Forecast, repor
     """Test that the user's own filter and steps, if there are any, keep the members centred on the analysis."""
     if not any(section is config.perturbations for section, _ in config.own_code()):
         return []
-    scheme = scheme_for(config, space, forecast)
+    scheme = scheme_for(config, with_transforms(space, {}), forecast)  # so that its members stay transformed
     steps = tuple(step for step in scheme.steps if not isinstance(step, HostMixing))  # which needs a host
     unbounded = np.full(space.shape[0], np.inf)
     scheme = replace(scheme, steps=steps, bounds=(-unbounded, unbounded), saturation=(), checks=QualityControl())
@@ -226,6 +228,7 @@ def check(
         if date and inputs.config.has_auto:
             fitted, _ = fit_auto(inputs.config, [date])
             inputs = replace(inputs, config=fitted)
+            date = with_transforms_of(fitted, date)
         rows = [vars(result) | {"passed": result.passed} for result in _all_checks(inputs, date)]
         passed = all(row["passed"] for row in rows)
         summary = record.summary("check", inputs.config.method, 0.0, {"checks": rows, "passed": passed})

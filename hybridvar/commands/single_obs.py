@@ -23,6 +23,7 @@ from hybridvar.config.values import metres, number, pascals
 from hybridvar.errors import InputError, concerning, suggest, warn
 from hybridvar.factories.operators import observables_of
 from hybridvar.factories.scheme import scheme_for
+from hybridvar.geometry import Space
 from hybridvar.io.fields.atmosphere import Atmosphere
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.names import Names
@@ -104,7 +105,8 @@ def _position_columns(place: dict[str, Any]) -> dict[str, Any]:
 def _atmosphere(config: Config, layout: Layout, forecast: Forecast) -> Atmosphere:
     """Return the background's air, which places a height. A model's ground is taken to be at sea level."""
     if config.model:
-        return Atmosphere(layout.at(None, forecast.background), np.zeros(layout.space.grid.shape))
+        background = layout.space.transforms.inverse(forecast.background)
+        return Atmosphere(layout.at(None, background), np.zeros(layout.space.grid.shape))
     orography_name = config.input.orography if config.input else None
     return Atmosphere(layout, read_orography(layout, orography_name))
 
@@ -144,6 +146,20 @@ def _place(
         raise InputError(f"the observation {_ADVICE[Status(status[0])]}.")
     main_variable = observe.parts[0].derived.inputs[0] if observe.parts else space.variables[observation.variable[0]]
     return observation, operator, main_variable.name
+
+
+def _transformed(
+    space: Space, observation: Observations, modelled: Array, innovation: float, error: float
+) -> tuple[float, float]:
+    """Return the innovation and the error of the observation as they are analysed. `modelled` is H(x_b)."""
+    number = observation.variable[0]
+    transform = space.variables[number].transform if number < len(space.variables) else None
+    if transform is None:
+        return innovation, error
+    amount = transform.inverse(modelled) + innovation
+    if not transform.admits(amount):
+        raise InputError(f"the observation would be {amount[0]:.3g}, which its transform cannot take.")
+    return (transform.forward(amount) - modelled)[0], transform.error(amount, np.array([error]))[0]
 
 
 def _static_weight_at(scheme: Scheme, operator: Operator) -> float:
@@ -205,11 +221,12 @@ class Test:
         self, layout: Layout, forecast: Forecast, record: Record, folder: Path | None, report: bool
     ) -> SingleObsResult:
         """Analyse the observation against this forecast in each variant, and write the results if there is a folder."""
-        observation, operator, main_variable = _place(self.config, layout, forecast, {**self.row, "value": 0.0})
-        responses = [
-            _respond(config, layout, forecast, operator, self.innovation, self.row["error"]) for config in self.variants
-        ]
-        increments = np.stack([increment for increment, _ in responses])
+        space = layout.space
+        observation, operator, main_variable = _place(self.config, layout, forecast, {**self.row, "value": 1.0})
+        modelled = operator(forecast.background)
+        innovation, error = _transformed(space, observation, modelled, self.innovation, self.row["error"])
+        responses = [_respond(config, layout, forecast, operator, innovation, error) for config in self.variants]
+        increments = space.transforms.change(forecast.background, np.stack([increment for increment, _ in responses]))
         table = pd.DataFrame([row for _, row in responses])
         seconds = table.pop("seconds").sum()
         content = {"observation": {**self.row, "innovation": self.innovation}, "single_obs": table.to_dict("records")}
@@ -224,7 +241,7 @@ class Test:
                 files["report.html"] = single_obs_page(
                     space=layout.space,
                     mask=forecast.mask,
-                    background=forecast.background,
+                    background=space.transforms.inverse(forecast.background),
                     increments=increments,
                     observation=observation,
                     observed=main_variable,

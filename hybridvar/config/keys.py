@@ -9,6 +9,7 @@ from typing import Any, get_args, get_origin
 from hybridvar.config.covariances import LocalizationKeys
 from hybridvar.config.maps import FieldMap
 from hybridvar.config.schema import Config
+from hybridvar.config.transforms import Transform
 from hybridvar.config.values import Section
 from hybridvar.errors import InputError, suggest
 
@@ -43,6 +44,8 @@ def section_of(path: Sequence[object]) -> Any:
             continue  # This is a place in a list of sections, which are all of one class.
         elif container is Config and step == "localization":
             container = LocalizationKeys  # The schema has Any here, since a word will do as well.
+        elif container is Config and step == "transform":
+            container = dict[str, Transform]  # likewise
         elif step in container.model_fields:
             container = _container_within(container.model_fields[step].annotation)
         else:

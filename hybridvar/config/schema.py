@@ -14,6 +14,7 @@ from hybridvar.config.methods import METHODS, Method
 from hybridvar.config.observations import Observations
 from hybridvar.config.outside import OutsideModel
 from hybridvar.config.perturbations import Perturbations
+from hybridvar.config.transforms import Transform, as_transforms
 from hybridvar.config.tuning import Parallel, Tuning
 from hybridvar.config.twin import Cycling, ModelChoice, Study
 from hybridvar.config.values import (
@@ -200,6 +201,8 @@ class Config(Section):
     """See [Cycling experiments](cycling.md)."""
     observations: Observations = Observations()
     """See [Observations](observations.md)."""
+    transform: Annotated[Any, word_or("none", as_transforms)] | None = None
+    """By variable, the [transform](surface.md#transforms) under which it is analysed, or the word `none`."""
     static: Static = Static()
     """The static covariance B."""
     model_error: Static | None = None
@@ -241,6 +244,11 @@ class Config(Section):
     def traits(self) -> Method:
         """Return the traits of the chosen method."""
         return METHODS[self.method]
+
+    @property
+    def transforms(self) -> dict[str, Transform]:
+        """Return the transforms that are given, by variable."""
+        return self.transform if isinstance(self.transform, dict) else {}
 
     @property
     def has_auto(self) -> bool:
@@ -308,6 +316,7 @@ class Config(Section):
         self._check_static_lengths()
         self._check_error_and_impact()
         self._check_maps()
+        self._check_transforms()
         return self
 
     def _check_kind_of_run(self) -> None:
@@ -431,6 +440,17 @@ class Config(Section):
         for key, _, named in self.maps():
             if self.model and named.file is None:
                 raise InputError(f"{key}: a model has no field '{named.field}'. Name the map's file.")
+
+    def _check_transforms(self) -> None:
+        """Refuse a transform with what needs the variable in its original units inside the analysis."""
+        others = {
+            "perturbations.host, whose members are mixed in as they are": self.perturbations.host,
+            "perturbations.departures, which are of the original values": self.perturbations.departures,
+            "impact and a model, whose measure of error is of the original values": self.impact and self.model,
+        }
+        for other, is_given in others.items():
+            if self.transforms and is_given:
+                raise InputError(f"transform cannot be used with {other}.")
 
     def _check_error_and_impact(self) -> None:
         """Refuse `analysis_error` and `impact` without a variational method, and an impact that files cannot give."""

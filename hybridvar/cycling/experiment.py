@@ -9,6 +9,7 @@ from hybridvar.arrays import Array, is_sound
 from hybridvar.assimilation.analysis import Analysis, Impact, assimilate
 from hybridvar.assimilation.columns import Columns
 from hybridvar.assimilation.departures import Departures, Forecast, Window
+from hybridvar.assimilation.original_units import original_forecast, original_variance
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.assimilation.sequential import Sequential
 from hybridvar.assimilation.uncertainty import uncertainty
@@ -24,6 +25,7 @@ from hybridvar.errors import DivergenceError, InputError
 from hybridvar.filters.base import CycleContext
 from hybridvar.filters.inflation import InflationState
 from hybridvar.filters.rescaling import centred
+from hybridvar.geometry.amounts import transformed
 from hybridvar.models import forecast
 from hybridvar.models.dynamics import Dynamics
 from hybridvar.observations import Observations
@@ -48,7 +50,7 @@ class _Assimilated:
 
     scheme: Scheme  # with this cycle's weights
     analysis: Analysis
-    background: Forecast  # that the analysis is scored beside
+    background: Forecast  # that the analysis is scored beside, in the original units
     weight: Weight | None
     covariance: Array | None  # of a Kalman filter
     scores: scores.Scores  # that only this method has
@@ -136,7 +138,8 @@ class Experiment:
             states = self.model.nest.cut(hosts)
         covariance = None
         if self.sequential:
-            covariance = self.sequential.first_covariance(self._dynamics(hosts, self._time(0)), states[0])
+            control = transformed(self.model.space, states[0])
+            covariance = self.sequential.first_covariance(self._dynamics(hosts, self._time(0)), control)
         return State(
             cycle=0,
             truth=truth,
@@ -174,20 +177,26 @@ class Experiment:
         return run
 
     def _as_forecast(self, states: Array) -> Forecast:
-        """Return the background and the scaled perturbations of a stack of states.
+        """Return the background and the scaled perturbations of a stack of states, transformed.
 
         Each state may be at one time, or at several that are stacked along its fields.
         """
+        space = self.model.space
+        states = transformed(space, states)
         members = states[self._members]
         background = states[0]
         if self.climate is not None:
-            background = np.tile(self.climate, (len(background) // len(self.climate), 1, 1))
+            background = np.tile(transformed(space, self.climate), (len(background) // len(self.climate), 1, 1))
         elif self.members and self.schedule.from_mean:
             background = members.mean(axis=0)
         perturbations = self.schedule.ensemble_scale * centred(members) if self.members else None
         needs_mean = self.members and self.scheme.saturation
         mean = dict(enumerate(members.mean(axis=0))) if needs_mean else {}
         return Forecast(background, perturbations, ensemble_mean=mean, scale=self.schedule.ensemble_scale)
+
+    def _as_original_forecast(self, states: Array) -> Forecast:
+        """Return the forecast that `_as_forecast` gives, in the original units."""
+        return original_forecast(self.model.space, self._as_forecast(states))
 
     def _perturbations_at(self, state: State, run: _Trajectories, step: int) -> Array:
         """Return the scaled perturbations `step` time steps from the start of the window, or even beyond its end."""
@@ -199,7 +208,7 @@ class Experiment:
             members, _ = forecast(self.model, members, hosts, time=self._time(state.cycle, slot), steps=steps_left)
         if not is_sound(members):
             raise DivergenceError(f"a member blew up after cycle {state.cycle + 1}. Try a shorter time step.")
-        return self.schedule.ensemble_scale * centred(members)
+        return self.schedule.ensemble_scale * centred(transformed(self.model.space, members))
 
     def _prior(self, state: State, run: _Trajectories) -> Forecast:
         """Return the forecast at the slot of the analysis, with any window and time-shifted members that it needs."""
@@ -220,7 +229,8 @@ class Experiment:
 
     def observe(self, state: State, run: _Trajectories) -> Reports:
         """Return the reports of the window that has just been forecast."""
-        return self.source.observe(state.cycle + 1, run.truths, self._as_forecast(run.states[self.slot]), self.slot)
+        prior = self._as_original_forecast(run.states[self.slot])
+        return self.source.observe(state.cycle + 1, run.truths, prior, self.slot)
 
     def _next_hosts(self, cycle: int, run: _Trajectories) -> Array | None:
         """Return the hosts of the next cycle's states. In a twin experiment they are first drawn towards the truth."""
@@ -243,14 +253,17 @@ class Experiment:
             filtered = self.sequential.assimilate(prior, reports, covariance)
             analysis = filtered.analysis
             covariance = filtered.covariance
-            background = Forecast(filtered.background, None)
-            method_scores |= scores.spread_scores(scheme.space, *filtered.variances)
+            background = original_forecast(scheme.space, Forecast(filtered.background, None))
+            before = original_variance(scheme.space, background.background, filtered.variances[0])
+            after = original_variance(scheme.space, analysis.state, filtered.variances[1])
+            method_scores |= scores.spread_scores(scheme.space, before, after)
         else:
             analysis = assimilate(scheme, prior, reports, context)
-            background = prior
+            background = original_forecast(scheme.space, prior)
         if weight and self.follower:
             method_scores["static_weight"] = ((), weight.value)
-            weight = self.follower.update(weight, prior, reports, analysis.departures, context.random("blocks"))
+            departures = analysis.as_analysed.departures
+            weight = self.follower.update(weight, prior, reports, departures, context.random("blocks"))
         return _Assimilated(scheme, analysis, background, weight, covariance, method_scores)
 
     def _with_error(self, scheme: Scheme, prior: Forecast, analysis: Analysis, context: CycleContext) -> Analysis:
@@ -301,14 +314,15 @@ class Experiment:
         background = assimilated.background
         if is_inside_window:
             analysis = self._to_the_end(cycle, analysis, run)
-            background = self._as_forecast(run.states[-1])
+            background = self._as_original_forecast(run.states[-1])
 
         chain = run.states[-1][self._chain]
         has_begun = (self.leads <= cycle)[:, None, None, None]  # no forecast is older than the run
         scored_chain = np.where(has_begun, chain, np.nan)
         all_scores, feedback = self.scoring(cycle, run.truths, scored_chain, background, analysis, reports)
         all_scores |= cycle_scores(scheme.space, background, analysis) | assimilated.scores
-        record = CycleRecord(all_scores, prior, chain, analysis.minimum.seconds, reports, analysis.departures, feedback)
+        departures = analysis.as_analysed.departures
+        record = CycleRecord(all_scores, prior, chain, analysis.minimum.seconds, reports, departures, feedback)
 
         members = chain[:0] if analysis.members is None else analysis.members
         following = State(
@@ -340,16 +354,16 @@ class Experiment:
     def growth(self, state: State) -> dict[float, Array]:
         """Return the analysis perturbations, and what they become by 6, 12 and 24 h, or the nearest whole cycles.
 
-        The keys are the lead times in hours, from 0.
+        They are transformed. The keys are the lead times in hours, from 0.
         """
         if not self.members:
             raise InputError("perturbation diagnostics need an ensemble, and this experiment runs none.")
         wanted_leads = {max(round(hours / self.model.hours), 1) for hours in _GROWTH_HOURS}
         states = state.states
         hosts = state.hosts
-        by_hours = {0.0: centred(states[self._members])}
+        by_hours = {0.0: centred(transformed(self.model.space, states[self._members]))}
         for lead in range(1, max(wanted_leads) + 1):
             states, hosts = forecast(self.model, states, hosts, time=self._time(state.cycle + lead - 1))
             if lead in wanted_leads:
-                by_hours[lead * self.model.hours] = centred(states[self._members])
+                by_hours[lead * self.model.hours] = centred(transformed(self.model.space, states[self._members]))
         return by_hours

@@ -15,6 +15,7 @@ from hybridvar.cycling.source import Reports, climate_states, settled_draw
 from hybridvar.errors import InputError, warn
 from hybridvar.filters.rescaling import centred
 from hybridvar.geometry import Grid, Space
+from hybridvar.geometry.amounts import transformed
 from hybridvar.models import Model, forecast
 from hybridvar.observations import Observables, Observations, Operator, Status, observer
 from hybridvar.observations.bias import BiasModel
@@ -81,11 +82,13 @@ class Twin:
         start: float = 0.0,
         excluded: Mapping[str, Sequence[str]] | None = None,
         correlate: Correlate | None = None,
+        is_transformed: Array | None = None,
     ) -> None:
         """Check that `nature`, the model that makes the truth, fits the model of the forecasts.
 
-        `assumed_errors` are what the analysis is told of each group. `excluded` lists, under `station`, `type` or
-        `variable`, the reports that are left out. Any correlations hold for the true errors and the assumed ones alike.
+        `assumed_errors` are what the analysis is told of each group, and `is_transformed` which of them are in the
+        units of any transform already. `excluded` lists, under `station`, `type` or `variable`, the reports that are
+        left out. Any correlations hold for the true errors and the assumed ones alike.
         """
         if list(nature.space.variables) != list(model.space.variables) or not np.isclose(nature.hours, model.hours):
             raise InputError("the truth needs the same variables and the same length of cycle as the forecasts.")
@@ -100,6 +103,7 @@ class Twin:
         self.start = start
         self.groups = groups(networks)
         self._assumed_errors = assumed_errors
+        self._is_transformed = np.zeros(len(self.groups), bool) if is_transformed is None else is_transformed
         self._bias = bias
         self._excluded = excluded or {}
         self.correlate = correlate
@@ -123,7 +127,9 @@ class Twin:
             states = self.first_states(truth, members, error)
         else:
             assert scheme.unweighted_static is not None
-            states = self.drawn_states(truth, members, scheme.unweighted_static, scheme.unit)
+            space = self.model.space
+            drawn = self.drawn_states(transformed(space, truth), members, scheme.unweighted_static, scheme.unit)
+            states = space.transforms.inverse(drawn)
         return truth, self._without_the_truths_values(states, truth)
 
     def first_truth(self) -> Array:
@@ -212,7 +218,9 @@ class Twin:
         true_observables = replace(self.observables, space=self.nature.space)
         operator, status = observer(true_observables, replace(noise, y=y, x=x), truth)
         made = status == Status.USED  # nothing is reported from under the ground or beyond the levels
-        reports = replace(noise, value=operator(truth) + noise.value, error=self._assumed_errors[group])
+        reports = replace(
+            noise, value=operator.in_original_units()(truth) + noise.value, error=self._assumed_errors[group]
+        )
         if self.correlate and len(reports):
             reports = self.correlate(self._columns(reports, group), reports)
             reports = replace(reports, value=reports.value + self._change_by_correlating(reports, group, cycle))
@@ -224,7 +232,17 @@ class Twin:
             columns = self._columns(reports, group)
             bias_group = self._bias.groups(columns["station"], columns["type"], columns["variable"])
             reports = replace(reports, bias_group=bias_group, predictors=self._bias.values(reports.pressure, {}))
+        transforms = self.observables.transforms.at(reports.variable)
+        made &= transforms.admits(np.maximum(reports.value, 0))  # a gauge reads no less than 0
+        reports = replace(reports, value=transforms.forward(reports.value))
+        reports = replace(reports, error=self.errors_of(reports, group, self._assumed_errors, self._is_transformed))
         return Reports(reports[made], group[made])
+
+    def errors_of(self, reports: Observations, group: Array, assumed: Array, is_transformed: Array) -> Array:
+        """Return the reports' errors as an analysis takes them, from those `assumed` for each group."""
+        transforms = self.observables.transforms.at(reports.variable)
+        converted = transforms.error(transforms.inverse(reports.value), assumed[group])
+        return np.where(is_transformed[group], assumed[group], converted)
 
     def _change_by_correlating(self, reports: Observations, group: Array, cycle: int) -> Array:
         """Return what turns the reports' independent Gaussian errors Σ g into correlated ones, Σ C^½ g."""

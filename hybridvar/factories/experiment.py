@@ -48,6 +48,11 @@ def assumed_errors(keys: ObservationKeys, groups: list[tuple[str, str]]) -> Arra
     return np.array(errors)
 
 
+def are_transformed(keys: ObservationKeys, groups: list[tuple[str, str]]) -> Array:
+    """Return which of the `assumed_errors` are from `observations.errors`, and so in the units of any transform."""
+    return np.array([lookup(keys.errors, variable, None) is not None for _, variable in groups])
+
+
 def _network(name: str, settings: ObservationKeys, observables: Observables) -> Network:
     """Build one network of synthetic reports, and check its levels and errors against its variables."""
     entry = settings.networks[name]
@@ -142,6 +147,7 @@ def _twin(config: Config) -> Twin:
             start=start_of(config),
             excluded=excluded,
             correlate=correlate,
+            is_transformed=are_transformed(settings, groups(networks)),
         )
     _check_exclusions(excluded, twin, settings, observables)
     return twin

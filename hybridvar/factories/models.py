@@ -11,11 +11,14 @@ from hybridvar.arrays import Array, random_stream
 from hybridvar.config import Config
 from hybridvar.config.twin import ModelChoice
 from hybridvar.errors import DivergenceError, InputError, concerning
+from hybridvar.factories.transforms import transforms_of
 from hybridvar.factories.user_code import called, checked_arguments, chosen
 from hybridvar.geometry import Feature
+from hybridvar.geometry.amounts import with_transforms
 from hybridvar.io.times import parse_time
 from hybridvar.limits import require_small_state
 from hybridvar.models import BUILT_IN, Model, forecast
+from hybridvar.quantities.box_cox import BoxCox
 
 _CLIMATE_RUNS = 20  # free runs
 _CLIMATE_CYCLES = 500  # of each, after it has settled
@@ -61,6 +64,12 @@ def build_model(choice: ModelChoice, truth: bool = False) -> Model:
         return replace(model, space=replace(model.space, features=features))
 
 
+@lru_cache(maxsize=8)  # so that the runs of a study or a sweep share what is compiled
+def _with_transforms(model: Model, transforms: tuple[tuple[str, BoxCox], ...]) -> Model:
+    """Return the model with a space that has these transforms. Its own states stay in the original units."""
+    return replace(model, space=with_transforms(model.space, dict(transforms)))
+
+
 def cycled_model(config: Config, truth: bool = False) -> Model:
     """Build the model, and check that it suits the keys under `cycling`."""
     assert config.model is not None and config.cycling is not None
@@ -71,7 +80,7 @@ def cycled_model(config: Config, truth: bool = False) -> Model:
         raise InputError(f"cycling.slots: {slots} does not divide the model's {model.steps} {key} in a cycle.")
     if model.dated and config.cycling.start is None:
         raise InputError("cycling.start: the model knows the date, so give that of its first state.")
-    return model
+    return _with_transforms(model, tuple(transforms_of(config).items())) if config.transforms else model
 
 
 def start_of(config: Config) -> float:

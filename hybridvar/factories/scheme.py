@@ -25,6 +25,7 @@ from hybridvar.factories.maps import sigma_factors, weight_maps
 from hybridvar.factories.operators import observables_of
 from hybridvar.factories.screening import bias_model, checks_of
 from hybridvar.factories.static import model_error, static_covariance
+from hybridvar.factories.transforms import check_transforms
 from hybridvar.factories.unused import warn_of_unused
 from hybridvar.filters.base import Filter
 from hybridvar.filters.letkf import LETKF
@@ -167,6 +168,7 @@ def build_scheme(
     `masked` is the state's mask. `quiet` leaves out the warning about settings without effect, for commands that use
     only the covariance.
     """
+    check_transforms(config, space)
     weights = weights_of(config, space)
     needs_ensemble = list(weights) != ["static"] and config.traits.covariance != "kalman"
     if needs_ensemble and not has_ensemble:

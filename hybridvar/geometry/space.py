@@ -15,6 +15,7 @@ from hybridvar.geometry.maps import Maps
 from hybridvar.geometry.regridding import Regridding
 from hybridvar.geometry.vertical import DEPTH, PRESSURE, Coordinate, Vertical
 from hybridvar.quantities import Identity, Medium, Stated, identify
+from hybridvar.quantities.box_cox import BoxCox, Transforms
 from hybridvar.quantities.roles import with_role
 from hybridvar.units import conversion
 
@@ -37,6 +38,7 @@ class Variable:
     coordinate: Coordinate = PRESSURE  # of its levels. For a height or a depth, `pressure` holds their labels.
     # For a relative humidity over ice, in K: it is wholly so up to the first, and wholly over water from the second.
     ice: tuple[float, float] | None = None
+    transform: BoxCox | None = field(default=None, compare=False)  # for the analysis. Its units and bounds are of x.
     identity: Identity | None = field(default=None, compare=False, repr=False)  # what its file shows it to be, and how
 
     @property
@@ -95,8 +97,11 @@ class Shift:
 
     factor: Array | float = 1.0  # (ny, nx), like the next
     offset: Array | float = 0.0
+    transform: BoxCox | None = None  # of the values. The factor and the offset are for the original units.
 
     def __call__(self, values: Array) -> Array:
+        if self.transform:
+            return self.transform.forward(self.factor * self.transform.inverse(values) + self.offset)
         return self.factor * values + self.offset
 
 
@@ -155,6 +160,12 @@ class Space:
     def starts(self) -> list[int]:
         """Return the first field of each variable, followed by the number of all fields."""
         return np.cumsum([0, *(variable.levels for variable in self.variables)]).tolist()
+
+    @cached_property
+    def transforms(self) -> Transforms:
+        """Return the transforms of the fields of states (…, fields, ny, nx)."""
+        by_field = [variable.transform for variable in self.variables for _ in range(variable.levels)]
+        return Transforms.of(by_field, axis=-3)
 
     @property
     def shape(self) -> tuple[int, int, int]:

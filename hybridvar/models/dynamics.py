@@ -13,7 +13,10 @@ from hybridvar.models.base import Model
 
 @pytree
 class Dynamics:
-    """A Dynamics holds a model with all that it needs, besides a state, to run through the slots of a window."""
+    """A Dynamics holds a model with all that it needs, besides a state, to run through the slots of a window.
+
+    Its states are those of an analysis, and so are transformed where their variables are.
+    """
 
     host: Tensor | None  # at the start of the window; it drives the boundaries, and is not analysed
     model: Model = field(metadata=STATIC)
@@ -22,8 +25,10 @@ class Dynamics:
 
     def slot(self, state: Tensor) -> tuple[Tensor, "Dynamics"]:
         """Return the state one slot later, and the dynamics from there on."""
-        state, host = self.model.advance(state, self.host, steps=self.model.steps // self.slots, time=self.time)
-        return state, replace(self, host=host, time=self.time + self.model.seconds / self.slots)
+        transforms = self.model.space.transforms
+        steps = self.model.steps // self.slots
+        state, host = self.model.advance(transforms.inverse(state), self.host, steps=steps, time=self.time)
+        return transforms.forward(state), replace(self, host=host, time=self.time + self.model.seconds / self.slots)
 
     def trajectory(self, start: Tensor, forcing: Tensor | None = None) -> Tensor:
         """Return the start and the state after every slot, (slots + 1, fields, ny, nx).

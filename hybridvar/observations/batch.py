@@ -38,6 +38,7 @@ class Status(IntEnum):
     BUDDY_CHECK = 19
     EXCLUDED = 20
     FAR_FROM_GROUND = 21
+    NEGATIVE_AMOUNT = 22
 
 
 # A row with one of these is not used, but is still compared with the state.
@@ -81,8 +82,8 @@ def distinct_rows(*keys: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Observations:
-    """Observations hold one row for each report. Values and errors are in the units of the state, and winds are
-    relative to the earth."""
+    """Observations hold one row for each report. Values and errors are in the units of the state, transformed if
+    their variable is, and winds are relative to the earth."""
 
     variable: Array  # index among the observables; −1 if it is none of them
     value: Array

@@ -14,6 +14,7 @@ from hybridvar.arrays import Array, Tensor, padded_size
 from hybridvar.errors import InputError, suggest, users_code
 from hybridvar.geometry import Space, Variable
 from hybridvar.observations.batch import CHANNEL
+from hybridvar.quantities.box_cox import Transforms
 
 _SECOND_RADIATION_CONSTANT = 1.438776877  # cm K
 _SMALLEST_BATCH = 64  # of observations, in a compiled function
@@ -236,6 +237,11 @@ class Observables:
     def names(self) -> list[str]:
         """Return the name of each of `variables`."""
         return [variable.name for variable in self.variables]
+
+    @cached_property
+    def transforms(self) -> Transforms:
+        """Return the transforms of `variables`. One more place, with none, is for the number −1 of an unknown one."""
+        return Transforms.of([*(variable.transform for variable in self.variables), None])
 
     def index(self, name: str) -> int:
         """Return the place of a name among `variables`, or raise an InputError if it cannot be observed."""

@@ -15,6 +15,7 @@ from hybridvar.observations.interpolating import air_pressure_at, ground_pressur
 from hybridvar.observations.operator import Operator
 from hybridvar.observations.parts import Part
 from hybridvar.observations.stencils import ByElement, Columns, Interpolation, Stencils
+from hybridvar.quantities.box_cox import NO_TRANSFORMS
 
 _STANDARD_PRESSURE = 101325.0  # Pa, at sea level
 _SAME_PRESSURE = 1e-6  # the fraction by which a report may be above the top level, and still count as on it
@@ -60,6 +61,10 @@ class Observer:
         That is exact at both ends. The dew point's own tangent would send a dry q below 0, and stall the outer loops.
         """
         return replace(self, parts=[part.along_chords(state, observed[part.rows]) for part in self.parts])
+
+    def in_original_units(self) -> "Observer":
+        """Return H for states whose variables have been transformed back."""
+        return replace(self, parts=[replace(part, transforms=NO_TRANSFORMS) for part in self.parts])
 
     def linearised(self, state: Array) -> Operator:
         """Return the tangent of H at a state."""
@@ -236,6 +241,7 @@ def _part(
     firsts, footprint = distinct_rows(level, at_site.x, at_site.y, at_site.slot, at_site.status)
     to_inputs, status = _interpolation_to_inputs(space, derived, at_site[firsts], state, mask)
     levels = _levels(space, derived, reports[firsts], analysed_surface[firsts])
+    first_fields = [space.fields(variable.name).start for variable in derived.inputs]
     part = Part(
         derived=derived,
         rows=rows,
@@ -243,6 +249,7 @@ def _part(
         interpolation=to_inputs,
         levels=levels[:, :0] if derived.lowest else levels,
         site_without_levels=site,
+        transforms=space.transforms.at(np.repeat(first_fields, derived.widths)),
     )
     return part, status[footprint]
 
@@ -315,7 +322,7 @@ def _build_observer(
 def departures_from(observables: Observables, reports: Observations, state: Array, mask: Array | None = None) -> Array:
     """Return y − H(x) for a state x, for passive reports too, with NaN where H cannot reach.
 
-    Sigma and hybrid levels lie where this state puts them.
+    The reports and the state are in the original units. Sigma and hybrid levels lie where this state puts them.
     """
     observe, status = observer(observables, reports.with_passive(), state, mask)
-    return np.where(status == Status.USED, reports.value - observe(state), np.nan)
+    return np.where(status == Status.USED, reports.value - observe.in_original_units()(state), np.nan)

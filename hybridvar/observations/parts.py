@@ -12,6 +12,7 @@ from hybridvar.observations.batch import CHANNEL, distinct_rows
 from hybridvar.observations.derived import Derived, Site
 from hybridvar.observations.operator import Operator, Piece
 from hybridvar.observations.stencils import Block, ByElement, Interpolation, from_members
+from hybridvar.quantities.box_cox import NO_TRANSFORMS, Transforms
 
 _SHORTEST_CHORD = 1e-4  # in the units of the observed quantity
 _BATCH = 1 << 20  # inputs that the function is given at a time
@@ -28,6 +29,7 @@ class Part:
     levels: Array  # (footprints, levels): their pressures, if the function takes columns
     site_without_levels: Site  # of each row
     chord: Array | None = None  # (rows, 2): the offset and the slope on its `straight` operator, if that is used
+    transforms: Transforms = NO_TRANSFORMS  # of the inputs, which the function is given in their original units
 
     @property
     def site(self) -> Site:
@@ -60,6 +62,7 @@ class Part:
             levels=self.levels if keeps_all else self.levels[footprints],
             site_without_levels=self.site_without_levels.rows(chosen),
             chord=None if self.chord is None else self.chord[chosen],
+            transforms=self.transforms,
         )
 
     def batches(self, states: int = 1) -> Iterator["Part"]:
@@ -85,8 +88,8 @@ class Part:
         return interpolation(flat_states[..., interpolation.elements])
 
     def inputs(self, state: Array) -> Array:
-        """Interpolate one state to the inputs of each row, (rows, inputs)."""
-        return self.sampled(state.ravel())[self.footprint]
+        """Interpolate one state to the inputs of each row, (rows, inputs), in their original units."""
+        return self.transforms.inverse(self.sampled(state.ravel()))[self.footprint]
 
     def sum_of_inputs(self) -> Operator:
         """Return the linear operator that adds up the inputs of each row, and so tells what each row reads."""
@@ -96,6 +99,7 @@ class Part:
 
     def __call__(self, sampled: Array) -> Array:
         """Return the quantity (…, rows) from the inputs of the footprints, along the chords if there are any."""
+        sampled = self.transforms.inverse(sampled)
         if self.chord is not None and self.derived.straight is not None:
             straight, _ = self.derived.straight
             offset, slope = self.chord.T
@@ -120,7 +124,10 @@ class Part:
         block, outputs = Block.blank(self.interpolation, self.footprint)
         flat_state = state.ravel()
         for batch in replace(self, rows=outputs).batches():
-            block.slopes_by_output[batch.rows] = batch._jacobian(flat_state)
+            slopes = batch._jacobian(flat_state)
+            if self.transforms:
+                slopes = slopes * self.transforms.slope(batch.sampled(flat_state))[batch.footprint]
+            block.slopes_by_output[batch.rows] = slopes
         return Piece(self.rows, block, outputs)
 
     def along_chords(self, state: Array, observed: Array) -> "Part":
@@ -134,7 +141,7 @@ class Part:
         sampled = self.sampled(state.ravel())
         start = self(sampled)
         end = np.where(np.abs(observed - start) > _SHORTEST_CHORD, observed, start + _SHORTEST_CHORD)
-        straight_start = straight(sampled[self.footprint], self.site)
+        straight_start = straight(self.inputs(state), self.site)
         straight_change = straighten(end) - straight_start
         slope = (end - start) / np.where(straight_change == 0, np.inf, straight_change)
         offset = start - slope * straight_start

@@ -150,6 +150,7 @@ ROWS = (
         sensor_heights=_THERMOMETER,
         with_height=WithHeight.SAME_RELATIVE_HUMIDITY,
         errors=_VAPOUR_ERRORS,
+        log_offset=1e-7,
         starting_error=1e-3,
     ),
     Quantity(
@@ -163,6 +164,7 @@ ROWS = (
         sensor_heights=_THERMOMETER,
         with_height=WithHeight.SAME_RELATIVE_HUMIDITY,
         errors=_VAPOUR_ERRORS,
+        log_offset=1e-7,
         starting_error=1e-3,
     ),
     Quantity(
@@ -222,6 +224,7 @@ ROWS = (
     ),
     Quantity(
         name=SPEED,
+        log_offset=0.5,
         medium=Medium.AIR,
         units="m s-1",
         names="speed ff ws wspd wind_spd",
@@ -246,6 +249,7 @@ ROWS = (
         units="m s-1",
         names="gust wind_gust wind_speed_gust",
         screen_names="10fg i10fg fg10",
+        log_offset=0.5,
         is_extreme=True,
         bounds=NOT_NEGATIVE,
     ),
@@ -332,6 +336,7 @@ ROWS = (
         units="1",
         equivalents={"okta": 1 / 8},
         names="tcc clt clct tcdc cloud_cover total_cloud_cover",
+        log_offset=0.01,
         bounds=FRACTION,
     ),
     Quantity(
@@ -339,6 +344,7 @@ ROWS = (
         medium=Medium.AIR,
         units="1",
         field_names="cc clc cldfra cld_amt",
+        log_offset=0.01,
         bounds=FRACTION,
     ),
     Quantity(
@@ -346,6 +352,8 @@ ROWS = (
         medium=Medium.AIR,
         units="m",
         names="vis visibility",
+        box_cox=0.0,
+        log_offset=50.0,
         bounds=NOT_NEGATIVE,
     ),
     Quantity(

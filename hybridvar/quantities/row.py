@@ -88,6 +88,9 @@ class Quantity:
     sensor_heights: tuple[float, float] | None = None  # m: the lowest and highest that count as a station's
     with_height: WithHeight = WithHeight.UNCHANGED
 
+    box_cox: float | None = None  # for a skewed amount: the power λ of the transform that usually suits it
+    log_offset: float | None = None  # an amount that is barely measurable, which is added under the logarithm
+
     errors: Errors | None = None
     starting_error: float | None = None  # of a report, from which a fit starts
     forecast_error: float | None = None  # the usual error of a short forecast

@@ -17,6 +17,7 @@ from hybridvar.assimilation.scheme import Scheme
 from hybridvar.io.fields.lazy import OnDisk
 from hybridvar.observations.bias import BiasControl, Biases
 from hybridvar.observations.relocation import Fields
+from hybridvar.quantities.box_cox import Transforms
 from hybridvar.streaming.on_grid import StreamedOnGrid
 from hybridvar.streaming.sampling import Sampled, problem_of
 from hybridvar.streaming.stored import StoredFields
@@ -63,6 +64,10 @@ class ForecastOnDisk:
     def times(self) -> int:
         return len(self.source.times)
 
+    def transforms(self, scheme: Scheme) -> Transforms:
+        """Return the transforms of states that hold only the sampled elements."""
+        return scheme.space.transforms.at(scheme.space.field_of(self.sampled.index))
+
     def problem(self, scheme: Scheme, departures: Departures, bias: BiasControl | None) -> Problem:
         """Return the variational problem of these departures, with states that hold only the sampled elements."""
         return problem_of(scheme, replace(self.sampled, departures=departures), self.source.slot, bias)
@@ -71,7 +76,7 @@ class ForecastOnDisk:
         """Return what evaluates the B of an analysis of this forecast on the whole grid."""
         gain = analysis.gain
         if gain is None:  # no report was used
-            problem = self.problem(scheme, analysis.departures, bias=None)
+            problem = self.problem(scheme, analysis.as_analysed.departures, bias=None)
             gain = Gain(problem, problem.background)
         return StreamedOnGrid(gain, self.source, scheme)
 

@@ -6,10 +6,12 @@ from typing import Any
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.bounding import bound
+from hybridvar.assimilation.original_units import within_bounds
 from hybridvar.assimilation.saturation import Cap, caps_of
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.geometry import Space
 from hybridvar.io.fields.lazy import leaving_on_disk
+from hybridvar.quantities.box_cox import Transforms
 
 
 @dataclass(frozen=True)
@@ -22,14 +24,22 @@ class Limits:
     bounds: tuple[Array, Array]
     caps: list[Cap]
     surroundings: list[Any]  # (…, ny, nx) each, which Dask reads before the task runs
+    transforms: Transforms
+
+    def original(self, states: Array) -> Array:
+        """Return states that have been bounded, in the original units."""
+        return within_bounds(self.transforms, self.bounds, states)
 
     def __call__(
         self, states: Array, forecast: Sequence[Array], mask: Array, rows: slice, is_now: bool = True
     ) -> tuple[Array, Array]:
-        """Bound some rows of states (…, fields, rows, nx) in place, given those rows of each field's forecast."""
+        """Bound some rows of states (…, fields, rows, nx) in place, given those rows of each field's forecast.
+
+        The states are transformed, and the forecast is in the original units.
+        """
         caps = [cap for cap in self.caps if is_now or cap.has_temperature_among(len(forecast))]
         fields = [*forecast, *(values[..., rows, :] for values in self.surroundings)]
-        return bound(states, self.bounds, caps, fields.__getitem__, mask)
+        return bound(states, self.bounds, caps, fields.__getitem__, mask, self.transforms)
 
 
 def with_their_air(groups: Sequence[list[int]], scheme: Scheme) -> list[list[int]]:
@@ -63,5 +73,5 @@ def limits_of(scheme: Scheme, space: Space, groups: Sequence[list[int]], of_memb
             with leaving_on_disk():
                 surroundings = [space.surroundings.read(field - field_count, of_members) for field in beyond_state]
         renumbered = [cap.among([*group, *beyond_state]) for cap in caps]
-        limits.append(Limits((lower[group], upper[group]), renumbered, surroundings))
+        limits.append(Limits((lower[group], upper[group]), renumbered, surroundings, space.transforms.at(group, -3)))
     return limits

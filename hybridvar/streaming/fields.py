@@ -9,15 +9,17 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.covariance.empirical import Pairs, pair_sums
 from hybridvar.covariance.localization import Bands
+from hybridvar.io.fields.amounts import transformed_values
 from hybridvar.io.fields.missing import is_missing
 from hybridvar.io.fields.state import centre_members
+from hybridvar.quantities.box_cox import BoxCox, Transforms
 
 # One field at one time, as it is stored: its members (K, ny, nx) and its background (ny, nx). Either may be None.
 Stored = Sequence[Array | None]
 
 
 class FieldForecast(NamedTuple):
-    """A FieldForecast holds the forecast of one field, or of a few, at one time. Masked values are 0."""
+    """A FieldForecast holds the forecast of one field, or of a few, at one time, transformed. Masked values are 0."""
 
     background: Array  # (fields, ny, nx)
     state_mask: Array  # of the background
@@ -44,13 +46,14 @@ class Field:
     labels: list[str]  # of the members
     scale: float  # of the perturbations
     coarse: tuple[int, int] | None = None  # the shape of the members' grid, if it is not the background's
+    transform: BoxCox | None = None
 
     def forecast(self, members: Array | None, background: Array | None) -> FieldForecast:
         """Return the forecast of this one field, from its stored members (K, ny, nx) and background (ny, nx)."""
         if not self.coarse:
             return self._forecast_on_one_grid(members, background)
         assert background is not None
-        state = np.array(background, float)[None]
+        state = transformed_values(self.transform, background)[None]
         if members is None:
             members = np.zeros((len(self.labels), *self.coarse))
         ensemble = self._forecast_on_one_grid(members, None)
@@ -59,13 +62,13 @@ class Field:
 
     def _forecast_on_one_grid(self, members: Array | None, background: Array | None) -> FieldForecast:
         """Return the forecast. Without members the perturbations are 0, and without a background it is their mean."""
-        state = None if background is None else np.array(background, float)[None]
+        state = None if background is None else transformed_values(self.transform, background)[None]
         if members is None:
             assert state is not None
             perturbations = np.zeros((len(self.labels), *state.shape))
             mask = is_missing(state)
         else:
-            perturbations = np.array(members, float)[:, None]
+            perturbations = transformed_values(self.transform, members)[:, None]
             state, mask = centre_members(perturbations, state, self.name, self.labels)
         if self.scale != 1:
             perturbations *= self.scale
@@ -83,6 +86,11 @@ class Field:
         if like is None:
             return perturbations
         return perturbations * ~is_missing(np.asarray(like, float))
+
+    def spread(self, members: Array, background: Array | None) -> Array:
+        """Return the standard deviation (ny, nx) of the members as the analysis takes them, in the original units."""
+        forecast = self.forecast(members, background)
+        return transforms_of_group([self]).change(forecast.centre, forecast.perturbations).std(axis=0, ddof=1)[0]
 
     def background_at(self, points: Array, members: Array | None, background: Array | None) -> Array:
         """Return the background at some flat points, with NaN where it is masked."""
@@ -107,6 +115,11 @@ class Field:
         like = None if times[0] is None else times[0][0]
         pooled = np.concatenate([self.perturbations(members, shape, like) for members in times])
         return pair_sums(pairs, pooled)
+
+
+def transforms_of_group(fields: Sequence[Field]) -> Transforms:
+    """Return the transforms of arrays (…, fields, ny, nx) that hold these fields."""
+    return Transforms.of((field.transform for field in fields), axis=-3)
 
 
 def forecast_of_group(fields: Sequence[Field], stored: Sequence[Stored]) -> FieldForecast:

@@ -33,7 +33,25 @@ class StoredFields:
         """Return, for each field of the state, the `Field` whose methods are its tasks."""
         space = self.now.layout.space
         coarse_shape = space.of_members.grid.shape if space.coarse else None
-        return [Field(str(name), self.now.labels, self.scale, coarse_shape) for name in space.by_field(space.names)]
+        return [
+            Field(variable.name, self.now.labels, self.scale, coarse_shape, variable.transform)
+            for variable in space.variables
+            for _ in range(variable.levels)
+        ]
+
+    def spread(self, number: int) -> Any:
+        """Return the standard deviation of one field's scaled members in the original units, not yet computed."""
+        import dask
+        import dask.array
+
+        members = self.now.members[number]
+        space = self.now.layout.space
+        if members is None:
+            return np.zeros(space.grid.shape)
+        if not space.variable(space.name_of(number)).transform:
+            return self.scale * members.std(axis=0, ddof=1)
+        task = dask.delayed(self.fields[number].spread)(members, self.now.background[number])
+        return dask.array.from_delayed(task, space.grid.shape, float)
 
     def background(self, numbers: Array) -> Array:
         """Read these fields of the analysis's background, (fields, ny, nx), with NaN where they are masked."""

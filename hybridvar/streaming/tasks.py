@@ -13,6 +13,7 @@ from hybridvar.filters import rescaling
 from hybridvar.filters.base import FieldUpdate, Prior, Step
 from hybridvar.geometry import Regridding
 from hybridvar.geometry.space import Shift
+from hybridvar.io.fields.amounts import require_amounts
 from hybridvar.streaming.bounding import Limits
 from hybridvar.streaming.fields import Field, FieldForecast, Stored, forecast_of_group, joined, pooled_perturbations
 from hybridvar.streaming.increments import Increments
@@ -83,8 +84,9 @@ class Update:
         """Analyse the fields a few rows at a time. `stored` and `shifted` have each time, and within it each field.
 
         The four results are the analysis, its increment and any window, stacked; the new members; each field's totals;
-        and each field's increment at its `points`, (times, points).
+        and each field's transformed increment at its `points`, (times, points).
         """
+        self._require_amounts(stored, shifted)
         first_members, first_background = stored[0][0]
         on_state_grid = first_members if first_background is None else first_background
         assert on_state_grid is not None
@@ -118,6 +120,14 @@ class Update:
                 flat = increments[:, number].reshape(times, -1)
                 at_points[number][:, inside] = flat[:, points[inside] - start * nx]
         return states, renewed, _combined_totals(np.stack(totals)), at_points
+
+    def _require_amounts(self, stored: Sequence[Sequence[Stored]], shifted: Sequence[Sequence[Array | None]]) -> None:
+        """Refuse a field whose members or background, at any time, do not suit its transform."""
+        for number, field in enumerate(self.fields):
+            arrays = [values for time in stored for values in time[number]] + [time[number] for time in shifted]
+            for values in arrays:
+                if values is not None:
+                    require_amounts(field.transform, field.name, values)
 
     def _rows_in_cache(self, nx: int) -> int:
         """Return how many rows of all members fit in the cache, in whole cells of the LETKF's weights for speed."""
@@ -194,7 +204,7 @@ class Update:
     ) -> tuple[Array, Array]:
         """Fill in `states` and `renewed` for some rows. Return the increment at each time, and each field's totals.
 
-        All arguments hold only those rows, and are otherwise as in `__call__`.
+        All arguments hold only those rows, and are otherwise as in `__call__`. Only that increment stays transformed.
         """
         forecasts = [forecast_of_group(self.fields, time) for time in stored]
         now = forecasts[shared.slot]
@@ -205,17 +215,21 @@ class Update:
             unclipped, analysed = self._by_filter(shared, rows, forecasts)
 
         # The analysis at every time, within its bounds.
-        backgrounds = [forecast.background for forecast in forecasts]
+        transforms = self.limits.transforms
+        backgrounds = np.stack([forecast.background for forecast in forecasts])
+        original_backgrounds = transforms.inverse(backgrounds)
         masks = [forecast.state_mask for forecast in forecasts]
         analyses = np.stack([state + increment for state, increment in zip(backgrounds, unclipped, strict=True)])
         clips = [
-            self.limits(analysis, list(backgrounds[slot]), masks[slot], rows, is_now=slot == shared.slot)
+            self.limits(analysis, list(original_backgrounds[slot]), masks[slot], rows, is_now=slot == shared.slot)
             for slot, analysis in enumerate(analyses)
         ]
         increments = analyses - backgrounds
-        states[0] = analyses[shared.slot]
-        states[1] = increments[shared.slot]
-        states[2:] = analyses[: len(states) - 2]
+        original_analyses = self.limits.original(analyses)
+        original_increment = original_analyses[shared.slot] - original_backgrounds[shared.slot]
+        states[0] = original_analyses[shared.slot]
+        states[1] = original_increment
+        states[2:] = original_analyses[: len(states) - 2]
         for state, mask in zip(states, [masks[shared.slot], masks[shared.slot], *masks], strict=False):
             _blank(state, mask)
 
@@ -228,14 +242,18 @@ class Update:
             members += self._centre_of_members(analyses[shared.slot], now)
             as_forecast = [
                 centre if stored_members is None else stored_members
-                for (stored_members, _), centre in zip(stored[shared.slot], now.centre, strict=True)
+                for (stored_members, _), centre in zip(stored[shared.slot], transforms.inverse(now.centre), strict=True)
             ]
             members_clip = self.member_limits(members, as_forecast, now.mask, rows)
+            members = self.member_limits.original(members)
             renewed[...] = members
             _blank(renewed, now.mask)
 
         totals = np.empty(len(self.fields), _RECORD)
-        sums = field_totals(shared.area[rows], now.mask, increments[shared.slot], now.perturbations, members)
+        perturbations = now.perturbations
+        if transforms:
+            perturbations = rescaling.centred(transforms.change(now.centre, perturbations))
+        sums = field_totals(shared.area[rows], now.mask, original_increment, perturbations, members)
         totals[list(TOTALS.names or ())] = sums
         totals["clipped"], totals["moved"] = np.stack([clips[shared.slot], members_clip], axis=-1)
         totals["inflation"] = prior.reported.get("inflation", 1)

@@ -34,8 +34,9 @@ from hybridvar.observations import Observables, Observations
 
 @dataclass(frozen=True)
 class Date:
-    """A Date holds everything that one analysis of files reads."""
+    """A Date holds everything that one analysis of files reads. Its forecast and its reports come transformed."""
 
+    inputs: Inputs  # from which it was read
     layout: Layout
     forecast: Forecast
     table: pd.DataFrame  # of the reports, one value in each row
@@ -127,6 +128,7 @@ def date_of(
     names = _checked_names(settings, layout, observables)
     orography = read_orography(layout, inputs.keys.orography)
     return Date(
+        inputs=inputs,
         layout=layout,
         forecast=replace(forecast, biases=first_biases(settings, observables)),
         table=against_fields(tables, names),

@@ -21,6 +21,7 @@ from hybridvar.config.schema import Input
 from hybridvar.config.values import as_list
 from hybridvar.errors import InputError, concerning, suggest, warn
 from hybridvar.factories.maps import with_maps
+from hybridvar.factories.transforms import transforms_of
 from hybridvar.factories.user_code import called, chosen
 from hybridvar.io.fields.contents import Request
 from hybridvar.io.fields.datasets import open_fields, time_of
@@ -257,6 +258,7 @@ class Inputs:
             everything=bool(covariance.function),
             reported=covariance.auto,
             maps=[field_map.field for _, _, field_map in self.config.maps() if field_map.file is None],
+            transforms=transforms_of(self.config),
         )
 
     def host(self, layout: Layout, members: int) -> Array | None:

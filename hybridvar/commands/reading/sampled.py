@@ -22,6 +22,7 @@ from hybridvar.commands.running.parallel import graphs_on
 from hybridvar.config import Config
 from hybridvar.covariance.empirical import Pairs
 from hybridvar.covariance.localization import Bands
+from hybridvar.errors import quietly
 from hybridvar.factories.scheme import build_scheme, scheme_for
 from hybridvar.filters.base import CycleContext
 from hybridvar.observations import Observations
@@ -77,6 +78,15 @@ def open_date(inputs: Inputs) -> Date:
     return open_streamed(inputs, reason, partial(graphs_on, chosen.config.parallel, "streaming"))
 
 
+def with_transforms_of(config: Config, date: Date) -> Date:
+    """Return the date under the transforms of this configuration. It is read again if it has others."""
+    if config.transforms == date.inputs.config.transforms:
+        return date
+    inputs = replace(date.inputs, config=date.inputs.config.model_copy(update={"transform": config.transform}))
+    with quietly():  # its warnings have been given
+        return open_streamed(inputs, date.reason, date.graphs) if isinstance(date, StreamedDate) else read_date(inputs)
+
+
 def scheme_of(config: Config, date: Date, quiet: bool = True) -> Scheme:
     """Build the scheme for a date, with the localisation that its members call for."""
     if not isinstance(date, StreamedDate):
@@ -94,7 +104,7 @@ def departures_at(scheme: Scheme, date: Date, reports: Observations) -> Departur
 
 
 def background_of(date: Date, name: str) -> np.ma.MaskedArray:
-    """Return one variable of a date's background, (levels, ny, nx), masked where it has no value."""
+    """Return one variable of a date's background, (levels, ny, nx), transformed, and masked where it has no value."""
     if isinstance(date, StreamedDate):
         with date.graphs():
             values = date.source.background(date.space.indices(name))

@@ -30,9 +30,12 @@ def _require_model_grid(file_grid: Grid, model_grid: Grid) -> None:
 
 
 def read_onto(space: Space, inputs: Inputs) -> tuple[Layout, Array, Array | None]:
-    """Read the fields under `input`. Return their layout, and their background and perturbations in `space`'s order."""
+    """Read the fields under `input`. Return their layout, and their background and perturbations in `space`'s order.
+
+    They are in the original units, as a model takes them.
+    """
     periodic = space.grid.x.periodic and space.grid.earth is None
-    request = replace(inputs.request([], static=False), variables=space.names, periodic=periodic)
+    request = replace(inputs.request([], static=False), variables=space.names, periodic=periodic, transforms={})
     ensemble, background = inputs.open()
     if ensemble and background is not None and on_other_grids(ensemble.dataset, background):
         raise InputError("the background is on another grid than the ensemble, which a model's state cannot take.")

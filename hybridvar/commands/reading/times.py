@@ -10,6 +10,7 @@ from hybridvar.assimilation.departures import Forecast, Window
 from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.geometry import Variable
+from hybridvar.io.fields.amounts import transform_in_place
 from hybridvar.io.fields.datasets import by_valid_time, time_of
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.members import Ensemble, Opener, conform, open_ensemble
@@ -176,7 +177,10 @@ def _with_shifted(inputs: Inputs, now: np.datetime64 | None, layout: Layout, for
         for field, members in enumerate(layout.members_of(ensemble)):
             if members is not None:
                 perturbations[:, field] = members
-                centre_members(perturbations[:, field : field + 1], None, layout.space.name_of(field), ensemble.labels)
+                name = layout.space.name_of(field)
+                of_field = perturbations[:, field : field + 1]
+                transform_in_place(layout.space.variable(name).transform, name, of_field)
+                centre_members(of_field, None, name, ensemble.labels)
         perturbations *= inputs.config.hybrid.ensemble_scale * (1 if mask is None else ~mask)
         shifted.append(perturbations)
     return replace(forecast, shifted=np.concatenate(shifted)) if shifted else forecast

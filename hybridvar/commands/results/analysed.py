@@ -142,6 +142,9 @@ def feedback_of(date: Date, reports: Observations, correction: Array, analysis: 
         "an_depar": (analysis.residual - departures.shift, "observed minus analysis"),
         "spread": (departures.spread, "standard deviation of the scaled forecast ensemble"),
     }
+    if analysis.transformed:
+        error = analysis.as_analysed.departures.observations.error
+        columns["error_transformed"] = error, "that error as it was analysed, in the units of any transform"
     if np.any(departures.screening != departures.status):
         columns["screening"] = status_names(departures.screening), "the status, or why a withheld report would fail"
     if correction.any():
@@ -149,7 +152,8 @@ def feedback_of(date: Date, reports: Observations, correction: Array, analysis: 
     if np.any(departures.status == Status.AVERAGED):
         columns["averaging"] = departures.shift, "added to the observation, so that it stands for an average"
     if analysis.biases:
-        columns["bias"] = analysis.biases.of(reports), "as analysed, and taken from the observation in an_depar"
+        bias = -date.observables.transforms.at(reports.variable).change(reports.value, -analysis.biases.of(reports))
+        columns["bias"] = bias, "as analysed, and taken from the observation in an_depar"
     if analysis.uncertainty:
         columns["influence"] = analysis.uncertainty.influence, "diagonal of HK"
         left_out = analysis.uncertainty.left_out - departures.shift

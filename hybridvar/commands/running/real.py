@@ -94,7 +94,7 @@ class RealReports:
 
     def _perturbations(self, scheme: Scheme, members: int, error: float | None) -> Array:
         """Return the first perturbations: some of those given, `error` times climate states, or draws from B."""
-        _, given = self.given
+        control, given = self.given
         if given is not None:
             if len(given) < members:
                 raise InputError(f"cycling.members: input.ensemble has only {len(given)}.")
@@ -103,7 +103,9 @@ class RealReports:
         if error is not None:
             return error * np.stack(climate_states(self.model, members, self.seed, self.start))
         assert scheme.unweighted_static is not None
-        return draw(scheme.unweighted_static, (random_stream(self.seed, "start", member) for member in range(members)))
+        draws = draw(scheme.unweighted_static, (random_stream(self.seed, "start", member) for member in range(members)))
+        transforms = self.model.space.transforms
+        return transforms.change(transforms.forward(control), draws)
 
     def first(self, scheme: Scheme, members: int, error: float | None) -> tuple[None, Array]:
         """Return no truth, and the first states within their bounds: the control, and the members around it."""

@@ -188,7 +188,7 @@ class Streamed:
         """Return the error of the analysis that has been made, and the reports' influence on it."""
         assert self._forecast is not None
         with self._timed("analysis_error"):
-            return uncertainty_on(self._forecast.on_grid(scheme, analysis), analysis, draws, seed)
+            return uncertainty_on(self._forecast.on_grid(scheme, analysis), analysis, self._state, draws, seed)
 
     def perturbations(self, date: Date) -> Perturbations:
         """Return the perturbations of the forecast's members, which are read one field at a time."""
@@ -200,10 +200,7 @@ class Streamed:
         assert isinstance(date, StreamedDate)
         if date.layout.coarse:
             return None
-        source = date.source
-        none = np.zeros(date.space.grid.shape)
-        members = source.now.members
-        return OnDisk([none if field is None else source.scale * field.std(axis=0, ddof=1) for field in members])
+        return OnDisk([date.source.spread(number) for number in range(date.space.shape[0])])
 
     def publish(self, record: Record, config: Config, result: AnalysisResult, files: Files) -> AnalysisResult:
         """Move the results into their folder. Return them with large fields that are read when they are asked for."""

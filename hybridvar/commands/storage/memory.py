@@ -4,7 +4,9 @@ from dataclasses import dataclass, replace
 
 import xarray as xr
 
+from hybridvar.arrays import Array
 from hybridvar.assimilation.analysis import Analysis, Uncertainty, assimilate, field_totals
+from hybridvar.assimilation.original_units import original_forecast
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.assimilation.uncertainty import uncertainty
 from hybridvar.commands.reading.date import Date, read_date
@@ -16,8 +18,15 @@ from hybridvar.commands.storage.base import AnalysedFields
 from hybridvar.config import Config
 from hybridvar.diagnostics.structure import HeldPerturbations, Perturbations
 from hybridvar.filters.base import CycleContext, EnsembleDepartures
+from hybridvar.filters.rescaling import centred
 from hybridvar.observations import Observations
 from hybridvar.observations.relocation import Fields
+
+
+def _original_perturbations(date: Date) -> Array | None:
+    """Return the centred perturbations of any members, in the original units."""
+    perturbations = original_forecast(date.space, date.forecast).perturbations
+    return centred(perturbations) if date.space.transforms and perturbations is not None else perturbations
 
 
 @dataclass(frozen=True)
@@ -47,7 +56,7 @@ class InMemory:
         state = analysis.state
         members = analysis.members
         window = analysis.window
-        increment = state - forecast.background
+        increment = state - space.transforms.inverse(forecast.background)
         hours = hours_after(date.times, forecast.whole.slot)
         window_mask = forecast.whole.mask
 
@@ -60,7 +69,9 @@ class InMemory:
             return laid_out
 
         members_mask = space.mask_of_members(forecast.mask)
-        totals = field_totals(space.of_members.grid.area, members_mask, increment, forecast.perturbations, members)
+        totals = field_totals(
+            space.of_members.grid.area, members_mask, increment, _original_perturbations(date), members
+        )
         fields = AnalysedFields(state=state, increment=increment, mask=forecast.mask, totals=totals, datasets=datasets)
         return analysis, fields
 
@@ -75,7 +86,7 @@ class InMemory:
 
     def spread(self, date: Date) -> Fields | None:
         """Return the standard deviation of any members, on the state's grid."""
-        perturbations = date.forecast.perturbations
+        perturbations = _original_perturbations(date)
         return None if perturbations is None else date.space.spread_of(perturbations)
 
     def publish(self, record: Record, config: Config, result: AnalysisResult, files: Files) -> AnalysisResult:

@@ -119,6 +119,16 @@ def _quantities(space: Space) -> dict[str, dict[str, str]]:
     }
 
 
+def _transforms(space: Space) -> dict[str, dict[str, float]]:
+    """Return the power of each variable that has a transform, with the offset of a logarithm."""
+    entries = {}
+    for variable in space.variables:
+        if transform := variable.transform:
+            offset = {} if transform.power else {"offset": transform.offset or 0.0}
+            entries[variable.name] = {"box_cox": transform.power, **offset}
+    return entries
+
+
 def _spreads(scheme: Scheme, totals: Array) -> dict[str, dict[str, float]]:
     """Return each variable's RMS spread in the background and the analysis, where there are members."""
     spreads: dict[str, dict[str, float]] = {}
@@ -140,7 +150,7 @@ def summary_of(config: Config, scheme: Scheme, totals: Array, analysis: Analysis
         "units": _units(scheme, departure_scores),
         "quantities": _quantities(space),
         "observations": _status_counts(analysis.departures.status),
-        "cost": _cost(config, scheme, analysis),
+        "cost": _cost(config, scheme, analysis.as_analysed),
         "iterations": analysis.minimum.iterations,
         "converged": analysis.minimum.converged,
         "departures": departure_scores,
@@ -150,6 +160,8 @@ def summary_of(config: Config, scheme: Scheme, totals: Array, analysis: Analysis
         "inflation": analysis.ensemble.inflation,
         "clipped": clipping(scheme, analysis),
     }
+    if space.transforms:
+        summary["transform"] = _transforms(space)
     if analysis.ensemble.stride:
         summary["stride"] = analysis.ensemble.stride
     if analysis.ensemble.effective_size is not None:

@@ -22,8 +22,9 @@ from hybridvar.config import Config, variant
 from hybridvar.config.observations import Observations as ObservationKeys
 from hybridvar.config.tuning import Tuning
 from hybridvar.cycling.loop import Progress, cycles
+from hybridvar.cycling.twin import Twin
 from hybridvar.errors import InputError
-from hybridvar.factories.experiment import assumed_errors
+from hybridvar.factories.experiment import are_transformed, assumed_errors
 from hybridvar.factories.terms import Sample
 from hybridvar.geometry import Space
 from hybridvar.observations import Observations, Status
@@ -113,9 +114,10 @@ def _rms_innovations(sample: Sample) -> dict[int, float]:
     return {number: rms(innovation[is_used & (variable == number)]) for number in np.unique(variable[is_used])}
 
 
-def _twin_errors(groups: list[tuple[str, str]], group_of_report: Array, settings: ObservationKeys) -> Array:
+def _twin_errors(twin: Twin, reports: Observations, group_of_report: Array, settings: ObservationKeys) -> Array:
     """Return the error that these settings assume for each report of a twin experiment."""
-    return assumed_errors(settings, groups)[group_of_report]
+    assumed = assumed_errors(settings, twin.groups)
+    return twin.errors_of(reports, group_of_report, assumed, are_transformed(settings, twin.groups))
 
 
 def _cycles_of_outside_model(inputs: Inputs, tuning: Tuning) -> Iterator[_Cycle]:
@@ -136,7 +138,7 @@ def _cycles_of_built_in_model(inputs: Inputs, tuning: Tuning) -> Iterator[_Cycle
         reports = step.reports.observations
         origin = step.reports.origin
         if experiment.twin:
-            errors = partial(_twin_errors, experiment.twin.groups, origin)
+            errors = partial(_twin_errors, experiment.twin, reports, origin)
             sample = Sample(step.prior, reports, step.departures, errors, _folds(tuning, reports))
             yield space, sample, dict(enumerate(step.scores["rmse_analysis"][1]))
         else:

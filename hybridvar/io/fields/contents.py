@@ -22,6 +22,7 @@ from hybridvar.io.fields.meshes import EDGES, fields_of_mesh
 from hybridvar.io.fields.quantities import cannot_be_averaged, typical
 from hybridvar.io.fields.statistics import why_no_state
 from hybridvar.quantities import OROGRAPHY, POTENTIAL, TEMPERATURE, named
+from hybridvar.quantities.box_cox import BoxCox
 from hybridvar.quantities.sea import OF_THE_SURFACE, SALINITIES, SEA_TEMPERATURES
 
 OTHER_LEVELS = "on other levels"
@@ -43,6 +44,7 @@ class Request:
     everything: bool = False  # without an ensemble: whether to take all that is on the grid
     reported: bool = False  # whether to take all that is of an observed quantity
     maps: Sequence[str] = ()  # the fields that are a σ or a weight, and so are not analysed
+    transforms: Mapping[str, BoxCox] = field(default_factory=dict)  # by variable
 
 
 def _first_member_with_means(ensemble: Ensemble, background: xr.Dataset | None) -> xr.Dataset:

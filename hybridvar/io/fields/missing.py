@@ -266,6 +266,9 @@ def warn_of_fills(variable: Variable, values: Array) -> None:
     """
     if not values.size or not np.ptp(values):
         return
+    if variable.transform:
+        values = variable.transform.inverse(values)
+        values = np.where(np.isclose(values, values.round(), rtol=1e-12, atol=0), values.round(), values)
     for fill in _SUSPECT_FILLS:
         is_fill = values == fill
         count = int(np.count_nonzero(is_fill))

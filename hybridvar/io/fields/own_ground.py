@@ -139,5 +139,5 @@ def on_own_ground(layout: Layout, orography: str | None) -> Layout:
         for level, field in enumerate(space.indices(variable.name).tolist()):
             ascent = _ascent_of_level(layout, variable, level, ground, is_height)
             if np.any(ascent.rise):
-                shifts[field] = _shift(quantity, variable, ascent, weight)
+                shifts[field] = replace(_shift(quantity, variable, ascent, weight), transform=variable.transform)
     return replace(layout, space=replace(space, coarse=replace(space.coarse, shifts=shifts)))

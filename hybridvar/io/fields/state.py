@@ -11,9 +11,11 @@ import xarray as xr
 from hybridvar.arrays import Array, shareable_zeros
 from hybridvar.errors import InputError, warn
 from hybridvar.geometry import Grid, Mesh, Space, Variable, Wind
+from hybridvar.geometry.amounts import with_transforms
 from hybridvar.geometry.vertical import DEPTH, PRESSURE
 from hybridvar.io.fields import conventions, identities, wrf
 from hybridvar.io.fields.air_pressure import air_pressure
+from hybridvar.io.fields.amounts import transform_in_place
 from hybridvar.io.fields.contents import Contents, Request, contents_of
 from hybridvar.io.fields.humidity import ice_of, sets_saturation, surroundings_of
 from hybridvar.io.fields.layout import Layout
@@ -275,7 +277,7 @@ def plan_fields(contents: Contents, request: Request) -> Layout:
     ensemble = contents.ensemble
     levels = {name: contents.levels(name) for name in _choose_variables(contents, request)}
     levels, request = _with_surface_pressure(contents.fields, levels, request)
-    space = _build_space(contents, levels, request)
+    space = with_transforms(_build_space(contents, levels, request), request.transforms)
     space = replace(space, surroundings=surroundings_of(contents, space))
     if contents.background is not None:
         _check_background_has(contents.background, list(levels))
@@ -292,7 +294,8 @@ def plan_fields(contents: Contents, request: Request) -> Layout:
 def read_contents(contents: Contents, request: Request) -> tuple[Layout, Array, Array | None]:
     """Return the layout, the background (fields, ny, nx), and the ensemble's perturbations (K, fields, ny, nx).
 
-    Masked values are 0. The ensemble mean stands in for whatever the background lacks.
+    Masked values are 0. Variables with a transform are transformed first, and the ensemble mean then stands in for
+    whatever the background lacks.
     """
     ensemble = contents.ensemble
     background = contents.background
@@ -307,9 +310,12 @@ def read_contents(contents: Contents, request: Request) -> tuple[Layout, Array, 
         level_dim = layout.vertical.get(name)
         state[fields] = layout.frame.values(layout.background[name], level_dim)
         mask[fields] = is_missing(state[fields])
+        transform = space.variable(name).transform
+        transform_in_place(transform, name, state[fields])
         if ensemble and perturbations is not None and name in ensemble.dataset:
             members = perturbations[:, fields]  # a view, which is centred in place
             members[...] = layout.frame.values(ensemble.dataset[name], ensemble.dimension, level_dim)
+            transform_in_place(transform, name, members)
             given_state = state[fields] if background is not None and name in background else None
             if given_state is not None and sets_saturation(space, name):
                 ensemble_mean.update(zip(space.indices(name).tolist(), members.mean(axis=0), strict=True))

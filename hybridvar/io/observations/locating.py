@@ -24,6 +24,7 @@ from hybridvar.io.observations.vectors import with_vectors
 from hybridvar.io.observations.vertical import placed
 from hybridvar.observations import Observations, Status
 from hybridvar.observations.batch import reject
+from hybridvar.quantities.box_cox import Transforms
 from hybridvar.units import conversion
 
 
@@ -78,11 +79,19 @@ def _station_codes(table: pd.DataFrame) -> Array:
     return codes
 
 
+def _transformed(names: Names, reports: Observations) -> Observations:
+    """Transform the values of the reports whose variable has a transform. Reject, in place, those that are negative."""
+    transforms = Transforms.of([*(target.transform for target in names.targets), None]).at(reports.variable)
+    is_negative = ~transforms.admits(reports.value)
+    reject(reports.status, is_negative, Status.NEGATIVE_AMOUNT)
+    return replace(reports, value=np.where(is_negative, np.nan, transforms.forward(reports.value)))
+
+
 def to_observations(table: pd.DataFrame, atmosphere: Atmosphere, usage: Usage) -> tuple[Observations, Array]:
     """Return an observation for each row of a table, and what its value has gained for its station's height.
 
-    The observations are placed on the grid and are in the state's units. Each has its status, as far as that is known
-    before the state is.
+    The observations are placed on the grid and are in the state's units, transformed if their variable is. Each has its
+    status, as far as that is known before the state is.
     """
     layout = atmosphere.layout
     names = Names(layout.space, layout.background, usage.derived, usage.names)
@@ -125,4 +134,4 @@ def to_observations(table: pd.DataFrame, atmosphere: Atmosphere, usage: Usage) -
         reports = with_bias_model(table, names, usage.bias, reports)
     reports = as_over_ice(table, names, atmosphere, reports)
     correction = terrain.height_correction(names, atmosphere, reports)
-    return replace(reports, value=reports.value + correction), correction
+    return _transformed(names, replace(reports, value=reports.value + correction)), correction

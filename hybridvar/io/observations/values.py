@@ -36,6 +36,7 @@ from hybridvar.quantities import (
     named,
     quantity,
 )
+from hybridvar.quantities.box_cox import Transforms
 from hybridvar.quantities.kinds import is_water
 from hybridvar.units import conversion, measures, scale_of
 
@@ -253,6 +254,7 @@ def values_of(
 
     `place` has the y, x and pressure of each row. An error is the user's, or else the file's, or else a default, and is
     then multiplied by the factor for its type. A default gains, in quadrature, any error of the measurement alone.
+    The error of a variable with a transform comes out transformed, as the user's is given. Its value does not.
     """
     variable = np.full(len(table), -1)
     value = column_of(table, "value")
@@ -262,6 +264,7 @@ def values_of(
     type_codes, types = pd.factorize(texts_of(table, "type"))
     matched_names = set(table["variable"].unique())  # under which an entry of `observations.errors` has some use
     defaulted = set()
+    has_users_error = np.zeros(len(table), bool)
 
     kinds = table[["variable"]].assign(units=texts_of(table, "units"), aloft=~np.isnan(pressure))
     for (name, given_units, aloft), rows in kinds.groupby(list(kinds)).indices.items():
@@ -291,7 +294,8 @@ def values_of(
         key = _error_key(usage, names, match)
         matched_names |= {target.name, key}
         if key:
-            error[rows] = _users_error(usage, key, match)
+            error[rows] = usage.errors[key] if target.transform else _users_error(usage, key, match)
+            has_users_error[rows] = True
             continue
         lacking = _rows_without_errors(table, rows, error)
         if not len(lacking):
@@ -316,6 +320,8 @@ def values_of(
 
     if defaulted:
         warn(f"No error is given for {', '.join(sorted(defaulted))}, so default errors are used.")
+    transforms = Transforms.of([*(target.transform for target in names.targets), None]).at(variable)
+    error = np.where(has_users_error, error, transforms.error(value, error))
     factors = np.array([lookup(usage.error_factors, report_type, 1.0) for report_type in types])
     error *= factors[type_codes]
     if len(table):
