@@ -23,5 +23,5 @@ nav:
       - blocks.md
       - extending.md
       - other-systems.md
-  - Reference: [interface.md, configuration.md, quantities.md, python.md, glossary.md]
+  - Reference: [interface.md, configuration.md, combinations.md, quantities.md, python.md, glossary.md]
   - Explanation: [method.md, results.md, performance.md, architecture.md]

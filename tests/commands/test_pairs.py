@@ -1,6 +1,7 @@
 """Every two features together either work, or are refused by name."""
 
 import itertools
+import re
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import yaml
 
 import hybridvar
 from tests.cases import Case
+from tests.features import refused
 
 FEATURES = {
     "method": ["3dvar", "oi", "4denvar", "etkf", "letkf", "enkf"],
@@ -29,12 +31,10 @@ FILTERS, TIMES = ("etkf", "letkf", "enkf"), np.array(["2020-01-01T00", "2020-01-
 
 def refusal(pair):
     """The words that the message must have, if the pair cannot work."""
-    method = pair.get("method", "hybrid")
-    if pair.get("streaming") and "localization.winds" in pair:
-        return "streaming cannot be used with localization.winds"
-    if pair.get("tuning.method", "sweep") != "sweep" and method not in ("hybrid", "3dvar"):
-        return f"{pair['tuning.method']}.*{method}"
-    return None
+    features = {f"method: {pair.get('method', 'hybrid')}", *pair}
+    if pair.get("tuning.method", "sweep") != "sweep":
+        features.add("a fit by tune")
+    return next((re.escape(refusal.words) for listed, refusal in refused().items() if listed <= features), None)
 
 
 def ignored(pair):
