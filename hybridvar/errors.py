@@ -13,6 +13,14 @@ class InputError(ValueError):
     """The configuration or a file cannot be used. The message names the cause and the mend."""
 
 
+class PartlyReadError(InputError):
+    """A file is damaged, but a part of it is whole, which is held as `part`."""
+
+    def __init__(self, message: str, part: Any = None) -> None:
+        super().__init__(message)
+        self.part = part
+
+
 class DivergenceError(RuntimeError):
     """A forecast stopped being finite."""
 

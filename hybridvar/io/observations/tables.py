@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hybridvar.errors import InputError, concerning, suggest, warn
+from hybridvar.errors import InputError, PartlyReadError, concerning, suggest, warn
 from hybridvar.io.names import Names, lookup
 from hybridvar.io.observations import cells, marks, readings
 from hybridvar.io.observations.clock import calendar_headings, with_time
@@ -70,6 +70,7 @@ class Reading:
     units: Mapping[str, str] = field(default_factory=dict)  # of columns or variables, where the file gives none
     encoding: str | None = None
     reader: Callable[[Path], pd.DataFrame] | None = None  # the user's own, for every file
+    takes_part: bool = False  # whether the whole messages of a damaged file are used
 
 
 def _elevation_in_metres(column: pd.Series, unit: str) -> pd.Series:
@@ -153,6 +154,7 @@ class Table:
     units: Mapping[str, str]  # the user's, of columns or variables
     is_open: bool = True  # whether its columns are the user's, and not a reader's
     statements: Mapping[str, Statement] = field(default_factory=dict)  # by the name of a variable or a column
+    is_optional: bool = False  # whether the analysis can do without it
 
     @classmethod
     def of(cls, label: str, table: pd.DataFrame, notation: Notation, given: Mapping[str, str]) -> "Table":
@@ -333,7 +335,13 @@ def _read_file(label: str, path: Path, reading: Reading) -> Table:
         rows, notation = read_cells(text, as_header)
         return Table.of(label, rows, notation, reading.units)
     file_format = FORMATS[format_name]
-    rows = file_format.read(path, reading.units)
+    try:
+        rows = file_format.read(path, reading.units)
+    except PartlyReadError as error:
+        if not reading.takes_part:
+            raise
+        warn(f"Only the whole messages of an optional file are used: {label}: {error}")
+        rows = error.part
     users_units = reading.units if file_format.has_users_columns else {}  # or else the reader has applied them
     table = Table.of(label, rows, Notation(), users_units)
     return replace(table, is_open=file_format.has_users_columns)

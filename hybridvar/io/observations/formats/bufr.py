@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from hybridvar.arrays import Array
-from hybridvar.errors import InputError, optional, warn
+from hybridvar.errors import InputError, PartlyReadError, optional, warn
 from hybridvar.io.observations.formats import bufr_marks
 from hybridvar.io.observations.formats.bufr_elements import NEW_REPORT, VERDICT, VERDICT_ON_PRECEDING, Decoder, Element
 from hybridvar.io.observations.formats.columns import ALTITUDE, NO_PRESSURE, SOURCE_STATUS, flagged
@@ -345,6 +345,7 @@ class _Contents:
     message_count: int = 0
     unread_messages: Counter[str] = field(default_factory=Counter)  # by what they hold
     unread_elements: dict[str, None] = field(default_factory=dict)  # of the messages that were read, in order
+    fault: str = ""  # of the first message that could not be decoded
 
     def add(self, decoder: Decoder, message: Any) -> None:
         """Read the next message."""
@@ -371,28 +372,33 @@ def _listed(names: list[str]) -> str:
 
 
 def _read_messages(eccodes: Any, path: Path) -> _Contents:
-    """Read all the messages of a file."""
+    """Read all the messages of a file that are whole."""
     contents = _Contents()
     decoder = Decoder(eccodes, convertible={*_SURFACE, *_ALOFT, "timePeriod"})
     with path.open("rb") as file:
-        try:
-            while (message := eccodes.codes_bufr_new_from_file(file)) is not None:
+        for number in range(1, path.stat().st_size):  # the end of the file comes sooner, unless its disk is failing
+            try:
+                message = eccodes.codes_bufr_new_from_file(file)
+                if message is None:
+                    break
                 try:
                     contents.add(decoder, message)
                 finally:
                     eccodes.codes_release(message)
-                contents.message_count += 1
-        except eccodes.CodesInternalError as error:
-            raise InputError(
-                f"message {contents.message_count + 1} cannot be decoded ({error}). It may be cut short, or need local "
-                "tables, as NCEP's PrepBUFR does. Convert that to IODA."
-            ) from None
+            except eccodes.CodesInternalError as error:
+                contents.fault = contents.fault or (
+                    f"message {number} cannot be decoded ({error}). It may be cut short, or need local tables, as "
+                    "NCEP's PrepBUFR does. Convert that to IODA."
+                )
+            contents.message_count = number
     return contents
 
 
 def read_bufr(path: Path) -> pd.DataFrame:
     """Read a BUFR file as a long table. What is not read is named in a warning, or refused if there is nothing else."""
     contents = _read_messages(optional("eccodes", "bufr", "reading BUFR"), path)
+    if contents.fault:
+        raise PartlyReadError(contents.fault, _table(contents.rows)) if contents.rows else InputError(contents.fault)
     if contents.unread_messages:
         held = "; ".join(f"{count} with {what}" for what, count in contents.unread_messages.most_common(_MOST_SHOWN))
         reason = (
