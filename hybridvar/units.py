@@ -176,11 +176,16 @@ def geopotential_scale(units: str) -> float:
         return conversion(units, "m")[0] * GRAVITY
 
 
-def quantity(text: object, target: str, example: str) -> float:
-    """Return the value of a text such as '300 km' in the target unit. An error message shows `example`."""
+def number_and_unit(text: object, example: str) -> tuple[float, str]:
+    """Split a text such as '300 km' into its number and its unit. An error message shows `example`."""
     match = _QUANTITY.fullmatch(str(text))
     if match is None:
         raise InputError(f"'{text}' needs a number and a unit, as in '{example}'.")
-    number, unit = match.groups()
+    return float(match[1]), match[2]
+
+
+def quantity(text: object, target: str, example: str) -> float:
+    """Return the value of a text such as '300 km' in the target unit. An error message shows `example`."""
+    number, unit = number_and_unit(text, example)
     scale, offset = conversion(unit, target)
-    return float(number) * scale + offset
+    return number * scale + offset

@@ -8,17 +8,16 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.among_reports import Observed
-from hybridvar.assimilation.buddies import buddy_check
+from hybridvar.assimilation.checks.base import Screening
 from hybridvar.assimilation.scheme import Scheme, pooled
 from hybridvar.covariance import Covariance, HybridCovariance
 from hybridvar.filters.precise import floored_errors
 from hybridvar.models.dynamics import Dynamics
-from hybridvar.observations import Observations, Observer, Operator, Status, observer, screen
+from hybridvar.observations import Observations, Observer, Operator, Status, observer
 from hybridvar.observations.batch import reject
 from hybridvar.observations.bias import Biases
 from hybridvar.observations.errors import ObservationError
-from hybridvar.observations.quality import scoring, standardised
-from hybridvar.observations.thinning import averaged, leaders
+from hybridvar.observations.quality import reject_unusable, scoring
 from hybridvar.observations.vectors import rejected_together
 
 
@@ -193,10 +192,10 @@ def checked(
         total = modelled + static_variance + (0 if members is None else members.sum(axis=1))
         reject(status, ~np.isfinite(total), Status.OPERATOR_FAILED)
     innovation = np.where(status == Status.USED, observations.value - modelled, np.nan)
-    error = np.where(observations.error > 0, observations.error, np.nan)
-    size = standardised(innovation, error, static_variance, members)
     status = np.where(observations.status == Status.USED, status, observations.status)
-    status = screen(scheme.observables, observations, status, size, scheme.checks)
+    reject_unusable(status, observations)
+    status = rejected_together(observations, status)
+    reject(status, observations.withheld, Status.WITHHELD)
     variance = static_variance if members is None else np.maximum(static_variance, members.var(axis=1, ddof=1))
     departures = Departures(
         observer=observe,
@@ -211,12 +210,15 @@ def checked(
         background_error=np.sqrt(variance),
         screening=status,
     )
-    departures = _with_floored_errors(scheme, departures, static_variance)
-
-    averages = scheme.checks.thinning and scheme.checks.thinning.averages
-    # An average would hide a gross error from the buddy check, which therefore goes first.
-    for step in (_without_outliers, _thinned) if averages else (_thinned, _without_outliers):
-        departures = step(scheme, departures, has_window)
+    screening = Screening(scheme, departures, has_window)
+    for check in scheme.checks.steps:
+        if not check.weighs_reports:
+            screening = check(screening)
+    screening = replace(screening, departures=_with_floored_errors(scheme, screening.departures, static_variance))
+    for check in scheme.checks.steps:
+        if check.weighs_reports:
+            screening = check(screening)
+    departures = screening.departures
     uncensored = np.where(scoring(observations, innovation), Status.WITHHELD, departures.status)
     return replace(departures, status=uncensored, screening=departures.status)
 
@@ -238,54 +240,3 @@ def _with_floored_errors(scheme: Scheme, departures: Departures, static_variance
     has_variance = variance > 0
     least_error = np.min(error[used][has_variance] / np.sqrt(variance[has_variance]), initial=np.inf)
     return replace(departures, observations=replace(reports, error=error), least_error=float(least_error))
-
-
-def _reports_in(departures: Departures, rows: Array, has_window: bool) -> Observations:
-    """Return the reports in these rows. Without a window, all count as of one slot."""
-    reports = departures.observations[rows]
-    return replace(reports, slot=reports.slot * has_window)
-
-
-def _thinned(scheme: Scheme, departures: Departures, has_window: bool) -> Departures:
-    """Thin the reports. If they are averaged, each one that is kept takes the mean innovation of its group."""
-    thinning = scheme.checks.thinning
-    rows = departures.used
-    if not thinning or not len(rows):
-        return departures
-    leader = leaders(scheme.observables, _reports_in(departures, rows, has_window), thinning)
-    is_kept = leader == np.arange(len(rows))
-    status = departures.status.copy()
-    status[rows[~is_kept]] = Status.AVERAGED if thinning.averages else Status.THINNED
-    if not thinning.averages:
-        return replace(departures, status=rejected_together(departures.observations, status))
-
-    reports = departures.observations
-    mean, error = averaged(leader, departures.innovation[rows], reports.error[rows])
-    shift = departures.shift.copy()
-    shift[rows[is_kept]] = (mean - departures.innovation[rows])[is_kept]
-    sharpening = departures.sharpening.copy()
-    sharpening[rows[is_kept]] = (error / reports.error[rows])[is_kept]
-    return replace(
-        departures,
-        status=status,
-        innovation=departures.innovation + shift,
-        observations=replace(reports, value=reports.value + shift, error=reports.error * sharpening),
-        shift=shift,
-        sharpening=sharpening,
-    )
-
-
-def _without_outliers(scheme: Scheme, departures: Departures, has_window: bool) -> Departures:
-    """Make the buddy check. Withheld reports are judged in a second round, so that they have no say in the first."""
-    threshold = scheme.checks.buddy
-    if not threshold or not len(departures.used):
-        return departures
-    status = departures.status.copy()
-    for judged in Status.USED, Status.WITHHELD:
-        if np.any(status == judged):
-            rows = np.flatnonzero(np.isin(status, [Status.USED, judged]))
-            observed = replace(departures.observed(rows), reports=_reports_in(departures, rows, has_window))
-            failed = buddy_check(scheme, observed, departures.innovation[rows], threshold)
-            status[rows[failed & (status[rows] == judged)]] = Status.BUDDY_CHECK
-            status = rejected_together(departures.observations, status)
-    return replace(departures, status=status)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hybridvar.arrays import Array
+from hybridvar.assimilation.checks.base import QualityControl
 from hybridvar.assimilation.maps import Mapped
 from hybridvar.covariance import Covariance, HybridCovariance, Localization, ensemble_covariance
 from hybridvar.covariance.empirical import Summed, sums_in
@@ -17,7 +18,7 @@ from hybridvar.filters.precise import SMALL_ERROR_IN_SINGLE
 from hybridvar.geometry import Space, Taper
 from hybridvar.geometry.maps import Maps
 from hybridvar.limits import require_small_control
-from hybridvar.observations import Observables, QualityControl
+from hybridvar.observations import Observables
 from hybridvar.observations.bias import BiasModel
 from hybridvar.variational import CostFunction, Minimum, minimise
 from hybridvar.variational.linear import conjugate_gradients

@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.analysis import assimilate
+from hybridvar.assimilation.checks.base import QualityControl
 from hybridvar.assimilation.departures import Departures, Forecast, departures_of
 from hybridvar.assimilation.incremental import Problem
 from hybridvar.assimilation.scheme import Scheme
@@ -33,7 +34,7 @@ from hybridvar.filters.base import CycleContext
 from hybridvar.filters.steps import HostMixing
 from hybridvar.geometry import Space
 from hybridvar.geometry.amounts import with_transforms
-from hybridvar.observations import Observations, Operator, QualityControl
+from hybridvar.observations import Observations, Operator
 from hybridvar.observations.networks import scattered
 from hybridvar.variational import value_and_gradient
 

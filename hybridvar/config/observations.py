@@ -5,51 +5,19 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, model_validator
 
+from hybridvar.config.checks import QualityControl, as_names, true_means
 from hybridvar.config.correlations import Correlation
 from hybridvar.config.twin import Network
 from hybridvar.config.values import (
     Duration,
-    Height,
     Length,
     Listed,
     Positive,
     PositiveVerticalLength,
     Section,
-    as_list,
     number,
 )
 from hybridvar.errors import InputError
-
-
-def _true_means(default: float) -> BeforeValidator:
-    """Return a validator for a threshold that may be a flag: `true` stands for `default`, and `false` for none."""
-
-    def flag_to_threshold(value: Any) -> Any:
-        if not isinstance(value, bool):
-            return value
-        return default if value else None
-
-    return BeforeValidator(flag_to_threshold)
-
-
-def _as_names(value: Any) -> Any:
-    """Return one name or several as a list, with integers as text, since a station's name may be a number."""
-    return [str(name) if isinstance(name, int) else name for name in as_list(value)]
-
-
-class QualityControl(Section):
-    """The keys under `observations.quality_control` choose the checks that reject reports."""
-
-    background: bool = True
-    """Reject large innovations."""
-    threshold: Positive = 5.0
-    """The largest innovation that is kept, in its standard deviations."""
-    duplicates: bool = True
-    """Keep one of each set of duplicates."""
-    buddy: Annotated[Positive | None, _true_means(4.0)] = None
-    """The threshold of the [buddy check](observations.md#the-buddy-check), in standard deviations; `true` is 4."""
-    height_difference: Height = "500 m"
-    """The background check rejects a pressure that would be [moved](observations.md#station-height) further."""
 
 
 class Thinning(Section):
@@ -70,7 +38,7 @@ class Bias(Section):
     """Each of these has a bias of its own for each variable."""
     predictors: Annotated[list[str], Listed] = []
     """The predictors besides a constant: `log_pressure`, or columns of the table."""
-    anchors: Annotated[list[str], BeforeValidator(_as_names)] | None = None
+    anchors: Annotated[list[str], BeforeValidator(as_names)] | None = None
     """The types, networks, stations and channels that are not corrected. By default the sondes."""
     memory: Annotated[Positive, Field(ge=1)] | None = None
     """The most reports that a bias rests on. By default 400 by station, and 10,000 by type or channel."""
@@ -107,7 +75,7 @@ def _checked_exclude(value: Any) -> Any:
     """Return `exclude` unchanged if it lists stations, or maps columns to plain values. Refuse anything else."""
     by_column = value if isinstance(value, dict) else {"station": value}
     for excluded in by_column.values():
-        if not all(isinstance(name, str | int | float) for name in _as_names(excluded)):
+        if not all(isinstance(name, str | int | float) for name in as_names(excluded)):
             raise InputError("give a list of stations, or a column and its values, as in {type: [ship]}.")
     return value
 
@@ -187,7 +155,7 @@ class Observations(Section):
     """The encoding of tables that are not Unicode."""
     operators: dict[str, OperatorChoice] = {}
     """[Nonlinear operators](extending.md#observation-operators) by name."""
-    huber: Annotated[Positive | None, _true_means(1.5)] = None
+    huber: Annotated[Positive | None, true_means(1.5)] = None
     """The threshold of [Huber's norm](observations.md#gross-errors); `true` is 1.5."""
 
     @property

@@ -385,7 +385,7 @@ class Config(Section):
 
     def _check_buddies(self) -> None:
         """Refuse the buddy check with the simplified EKF."""
-        if self.method == "sekf" and self.observations.quality_control.buddy:
+        if self.method == "sekf" and self.observations.quality_control.has_buddies:
             raise InputError(
                 "observations.quality_control.buddy cannot be used with method sekf, whose columns are independent, "
                 "so that a report's neighbours predict nothing of it."

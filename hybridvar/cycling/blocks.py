@@ -19,7 +19,7 @@ from hybridvar.filters.base import CycleContext, Filter
 from hybridvar.filters.inflation import InflationRule
 from hybridvar.filters.rescaling import centred
 from hybridvar.filters.steps import Additive, Rotation
-from hybridvar.observations import QualityControl, Status, interpolation
+from hybridvar.observations import Status, interpolation
 from hybridvar.observations.networks import Network, schedule
 from hybridvar.variational import minimise
 from hybridvar.variational.linear import conjugate_gradients
@@ -46,7 +46,6 @@ class Block(NamedTuple):
 _KNOWN_FIELDS = {
     Scheme: "space observables checks bounds weights static static_variance model_error localization taper variational "
     "filter makes_members inflation steps",
-    QualityControl: "threshold duplicates",
     Variational: "carry minimiser tolerance max_iterations outer_loops",
     InflationRule: "factor",
     Schedule: "cycles spin_up members forecast_cycles slot has_window from_mean initial_error ensemble_scale "
@@ -111,7 +110,8 @@ def _has_plain_analysis(experiment: Experiment) -> bool:
     scheme = experiment.scheme
     return bool(
         (scheme.variational is None or _is_plain_hybrid(experiment))
-        and all(map(_is_known, [scheme, scheme.checks, scheme.inflation, experiment.schedule]))
+        and all(map(_is_known, [scheme, scheme.inflation, experiment.schedule]))
+        and scheme.checks.compiled_threshold(scheme.observables) is not None
         and all(step.is_fieldwise or isinstance(step, Additive) for step in scheme.steps)
         and (experiment.schedule.from_mean or (scheme.variational and experiment.climate is None))
         and not np.isfinite(scheme.bounds).any()
@@ -161,7 +161,7 @@ class Blocks:
             operator=operator.matrix(space.size).toarray().reshape(len(status), *space.shape),
             error=self.reports.error,
             tapers=tapers,
-            threshold=scheme.checks.threshold or np.inf,
+            threshold=scheme.checks.compiled_threshold(scheme.observables) or np.inf,
             static_variance=operator.mean(scheme.static_variance_at, power=2),
             scale=experiment.schedule.ensemble_scale,
             inflation=scheme.inflation.factor,

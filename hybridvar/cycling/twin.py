@@ -234,7 +234,8 @@ class Twin:
             reports = replace(reports, bias_group=bias_group, predictors=self._bias.values(reports.pressure, {}))
         transforms = self.observables.transforms.at(reports.variable)
         made &= transforms.admits(np.maximum(reports.value, 0))  # a gauge reads no less than 0
-        reports = replace(reports, value=transforms.forward(reports.value))
+        analysed = transforms.forward(reports.value)
+        reports = replace(reports, value=analysed, reported=transforms.inverse(analysed))
         reports = replace(reports, error=self.errors_of(reports, group, self._assumed_errors, self._is_transformed))
         return Reports(reports[made], group[made])
 

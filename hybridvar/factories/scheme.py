@@ -205,7 +205,7 @@ def build_scheme(
     scheme = Scheme(
         space=space,
         observables=observables,
-        checks=checks_of(config.observations, space),
+        checks=checks_of(config.observations, observables),
         bounds=_bounds(config, space),
         saturation=_held_to_saturation(config, space),
         weights=weights,

@@ -5,4 +5,3 @@ from hybridvar.observations.derived import Observables
 from hybridvar.observations.interpolating import interpolation
 from hybridvar.observations.observer import Observer, observer
 from hybridvar.observations.operator import Operator
-from hybridvar.observations.quality import QualityControl, screen

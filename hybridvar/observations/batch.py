@@ -39,12 +39,14 @@ class Status(IntEnum):
     EXCLUDED = 20
     FAR_FROM_GROUND = 21
     NEGATIVE_AMOUNT = 22
+    OUT_OF_RANGE = 23
+    ISOLATED = 24
 
 
 # A row with one of these is not used, but is still compared with the state.
 PASSIVE = Status.OUTSIDE_WINDOW, Status.DUPLICATE, Status.FLAGGED, Status.EXCLUDED, Status.FAR_FROM_GROUND
 # A row with one of these was rejected for its value.
-REJECTED = Status.BACKGROUND_CHECK, Status.BUDDY_CHECK
+REJECTED = Status.BACKGROUND_CHECK, Status.BUDDY_CHECK, Status.OUT_OF_RANGE
 
 
 def reject(status: Array, where: Array, reason: Status) -> None:
@@ -105,6 +107,8 @@ class Observations:
     channel: Array | None = None  # a code for each, if the table has them, be they numbers or texts such as 37V
     correlations: Correlations | None = None  # of the errors, if any are correlated
     vector: Array | None = None  # a number that the two components of one reported wind or current share; else −1
+    type: Array | None = None  # a text, such as `synop`; in a twin, the network's name
+    reported: Array | None = None  # the value in the field's units, before any correction or transform
 
     @classmethod
     def of(cls, variable: Array, value: Array, error: Array, y: Array, x: Array, pressure: Array) -> "Observations":
@@ -131,6 +135,11 @@ class Observations:
         """Return the reports in these rows."""
         columns = {column.name: getattr(self, column.name) for column in fields(self)}
         return replace(self, **{name: values[rows] for name, values in columns.items() if values is not None})
+
+    @property
+    def as_reported(self) -> Array:
+        """Return each value in the field's units, before any correction or transform."""
+        return self.value if self.reported is None else self.reported
 
     @property
     def columns(self) -> dict[str, Array]:

@@ -209,7 +209,9 @@ def schedule(
     observations = Observations.of(
         reports.variable, value=reports.noise, error=reports.error, y=reports.y, x=reports.x, pressure=reports.pressure
     )
-    return replace(observations, station=reports.station, time=reports.slot, slot=reports.slot), reports.group
+    types = np.array([network for network, _ in groups(networks)], str)[reports.group]
+    named = replace(observations, station=reports.station, type=types, time=reports.slot, slot=reports.slot)
+    return named, reports.group
 
 
 def scattered(observables: Observables, state: Array) -> Observations:

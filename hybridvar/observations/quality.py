@@ -1,29 +1,16 @@
-"""The checks that take each report alone, and withholding."""
-
-from dataclasses import dataclass
+"""This module finds the reports that are unusable, far from the background, repeated, or there to score."""
 
 import numpy as np
 
 from hybridvar.arrays import Array, Tensor, namespace
 from hybridvar.geometry import Space
 from hybridvar.observations.batch import Observations, Status, distinct_rows, reject
-from hybridvar.observations.derived import Observables
 from hybridvar.observations.neighbours import in_units_of, spaced
-from hybridvar.observations.thinning import Thinning, lots
-from hybridvar.observations.vectors import ranked_alike, rejected_together
+from hybridvar.observations.thinning import lots
+from hybridvar.observations.vectors import ranked_alike
 
 _SAME_STATION = 1000.0  # m: a position rounded to 0.01° moves less than this
 _SAME_PLACE = 0.01  # of a grid spacing, for reports without a name
-
-
-@dataclass(frozen=True)
-class QualityControl:
-    """A QualityControl says which checks are made."""
-
-    threshold: float | None = None  # of the background check, in standard deviations of the innovation
-    duplicates: bool = False
-    thinning: Thinning | None = None
-    buddy: float | None = None  # likewise of the buddy check, in standard deviations of the leave-one-out departure
 
 
 def reject_unusable(status: Array, observations: Observations) -> None:
@@ -39,26 +26,6 @@ def standardised(innovation: Tensor, error: Tensor, static_variance: Tensor, mem
     return abs(innovation) / library.sqrt(error**2 + variance)
 
 
-def screen(
-    observables: Observables, observations: Observations, status: Array, size: Array, checks: QualityControl
-) -> Array:
-    """Return the status of each row after the checks that take it alone. `size` is its `standardised` innovation.
-
-    A vector fails if either component does. A withheld report that passes is marked as withheld, and one that fails
-    has the reason.
-    """
-    status = status.copy()
-    reject_unusable(status, observations)
-    if checks.threshold is not None:
-        reject(status, size > checks.threshold, Status.BACKGROUND_CHECK)
-    status = rejected_together(observations, status)
-    rows = np.flatnonzero(status == Status.USED)
-    if checks.duplicates and rows.size:
-        status[rows[_repeated(observables.space, observations[rows])]] = Status.DUPLICATE
-    reject(status, observations.withheld, Status.WITHHELD)
-    return status
-
-
 def scoring(observations: Observations, innovation: Array) -> Array:
     """Return which reports score the analysis: all that are withheld and that H reaches, whatever our checks say.
 
@@ -68,7 +35,7 @@ def scoring(observations: Observations, innovation: Array) -> Array:
     return observations.withheld & is_offered & np.isfinite(innovation)
 
 
-def _repeated(space: Space, observations: Observations) -> Array:
+def repeated(space: Space, observations: Observations) -> Array:
     """Return which reports repeat one that is kept.
 
     A repeat has the same variable, level, time and place, and the same station or, if unnamed, the same value. It also
@@ -87,8 +54,8 @@ def _repeated(space: Space, observations: Observations) -> Array:
     ranked = ranked_alike(observations)
     best_first = np.lexsort([*lots(ranked), ranked.x, ranked.y, ranked.error, ~ranked.withheld])
     candidates = best_first[np.bincount(group)[group[best_first]] > 1]
-    repeated = np.zeros(len(group), bool)
+    is_repeat = np.zeros(len(group), bool)
     if len(candidates):
-        repeated[candidates] = True
-        repeated[candidates[spaced(places[candidates], None)]] = False
-    return repeated
+        is_repeat[candidates] = True
+        is_repeat[candidates[spaced(places[candidates], None)]] = False
+    return is_repeat

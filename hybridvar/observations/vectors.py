@@ -16,6 +16,8 @@ _SHARED_REASONS = (
     Status.BACKGROUND_CHECK,
     Status.BUDDY_CHECK,
     Status.THINNED,
+    Status.OUT_OF_RANGE,
+    Status.ISOLATED,
 )
 
 

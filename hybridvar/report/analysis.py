@@ -19,7 +19,11 @@ from hybridvar.report.tables import Summary, Table, with_units
 _MOST_VARIABLES = 8
 _MOST_ROWS = 15  # in the table of doubtful reports
 _SUSPECT_MISFIT = 3.0  # A used report is suspect if it lies more than this many times its error from the analysis.
-_REJECTION_REASONS = {"background_check": "far from the background", "buddy_check": "far from its neighbours"}
+_REJECTION_REASONS = {
+    "background_check": "far from the background",
+    "buddy_check": "far from its neighbours",
+    "out_of_range": "outside its range",
+}
 
 
 def _doubtful_table(worst: xr.Dataset) -> Table:

@@ -61,7 +61,7 @@ def _analysis_sentences(summary: Summary) -> Iterator[str]:
     """Judge one analysis by the reports that it used, its fit to them, its convergence and its final cost."""
     counts = summary["observations"]
     used = counts["used"]
-    rejected = counts.get("background_check", 0) + counts.get("buddy_check", 0)
+    rejected = sum(counts.get(reason, 0) for reason in ("background_check", "buddy_check", "out_of_range"))
     yield f"The analysis used {used:,} of {sum(counts.values()):,} reports, and its checks rejected {rejected:,}."
     if not used:
         if not any(summary["largest_increment"].values()):

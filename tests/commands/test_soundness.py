@@ -76,10 +76,12 @@ def test_each_fault_raises_a_doubt_that_names_the_variable(fault):
     assert summary["doubts"] and all("'t2m'" in doubt and doubt in summary["warnings"] for doubt in summary["doubts"])
 
 
-def test_rejecting_the_wettest_gauges_is_doubted():
-    static = {"variables": {"tp": {"sigma": 0.1, "length": "100 km"}}}
-    (doubt,) = analyse(*shower(), static).summary["doubts"]
-    assert "largest observations of 'tp'" in doubt
+def test_rejecting_the_largest_values_is_doubted():
+    """The checks spare a shower, but cannot know that a tracer comes in patches too."""
+    static = {"variables": {"tracer": {"sigma": 0.1, "length": "100 km"}}}
+    reports, _ = shower()
+    (doubt,) = analyse(reports.assign(variable="tracer"), forecast(tracer=(0.0, "mm")), static).summary["doubts"]
+    assert "largest observations of 'tracer'" in doubt
 
 
 def test_a_strict_command_writes_its_results_and_then_fails(tmp_path, command):

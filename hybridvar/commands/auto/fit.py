@@ -51,7 +51,7 @@ def _survey(date: Date) -> _Survey:
 
 def _compared(config: Config, date: Date) -> tuple[Scheme, Departures]:
     """Compare a date's forecast with its reports, with the thinning but without the checks that need a covariance."""
-    unchecked = variant(config, {f"observations.quality_control.{check}": False for check in ("background", "buddy")})
+    unchecked = variant(config, {"observations.quality_control": config.observations.quality_control.before_a_fit()})
     scheme = scheme_of(unchecked, date)
     return scheme, departures_at(scheme, date, date.observations(config.observations))
 

@@ -14,11 +14,11 @@ from hybridvar.commands.reading.states import read_onto
 from hybridvar.commands.reading.times import read_forecast, read_window, times_of
 from hybridvar.config import variant
 from hybridvar.config.observations import Observations as ObservationKeys
-from hybridvar.config.values import metres, seconds
+from hybridvar.config.values import seconds
 from hybridvar.errors import InputError, concerning, suggest
 from hybridvar.factories.correlations import rules_of
 from hybridvar.factories.operators import observables_of
-from hybridvar.factories.screening import bias_model, first_biases
+from hybridvar.factories.screening import bias_model, first_biases, height_differences
 from hybridvar.geometry import Space
 from hybridvar.io.fields.atmosphere import Atmosphere
 from hybridvar.io.fields.layout import Layout
@@ -59,7 +59,6 @@ class Date:
 
     def corrected(self, keys: ObservationKeys) -> tuple[Observations, Array]:
         """Return the placed reports, and the correction that each has had for the height of its station."""
-        checks = keys.quality_control
         usage = Usage(
             errors=keys.errors,
             error_factors=keys.error_factors,
@@ -71,7 +70,7 @@ class Date:
             names=keys.names,
             in_series=self.in_series,
             exclude=keys.excluded or None,
-            height_difference=metres(checks.height_difference) if checks.background else None,
+            height_differences=height_differences(keys, self.observables),
             bias=bias_model(keys, self.observables),
         )
         reports, correction = to_observations(self.table, self.atmosphere, usage)

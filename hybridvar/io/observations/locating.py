@@ -111,6 +111,8 @@ def to_observations(table: pd.DataFrame, atmosphere: Atmosphere, usage: Usage) -
         withheld=selection.withheld(table, usage.withhold, y, x),
         status=np.zeros(len(table), int),
         slot=slot,
+        type=texts_of(table, "type").to_numpy(str),
+        reported=value.copy(),
         late=selection.lateness(table, layout, usage.times, slot),
     )
     elevation = terrain.elevation_of(table, has_orography=atmosphere.orography is not None)
@@ -124,8 +126,9 @@ def to_observations(table: pd.DataFrame, atmosphere: Atmosphere, usage: Usage) -
     reject(reports.status, is_outside_window, Status.OUTSIDE_WINDOW)
     reject(reports.status, (source_status == FLAGGED).to_numpy(), Status.FLAGGED)
     reject(reports.status, selection.matching(table, usage.exclude, "exclude"), Status.EXCLUDED)
-    is_moved_too_far = terrain.distance_moved(names, reports) > (usage.height_difference or np.inf)
-    reject(reports.status, is_moved_too_far, Status.FAR_FROM_GROUND)
+    if usage.height_differences:
+        is_moved_too_far = terrain.distance_moved(names, reports) > np.array(usage.height_differences)[variable]
+        reject(reports.status, is_moved_too_far, Status.FAR_FROM_GROUND)
     reject(reports.status, repeated_in_another_form(names, reports), Status.DUPLICATE)
 
     reports = with_vectors(table, names, reports)

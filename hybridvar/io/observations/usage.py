@@ -25,7 +25,7 @@ class Usage:
     names: Mapping[str, str] = field(default_factory=dict)  # the user's own table
     in_series: bool = False  # whether the analysis is one of a series of dates
     exclude: Mapping[str, Any] | None = None  # from columns to values
-    height_difference: float | None = None  # m: the furthest that a pressure is moved
+    height_differences: Sequence[float] = ()  # m, by observable: the furthest that a pressure is moved
     bias: BiasModel | None = None
     operators: Sequence[Derived] = ()  # of `derived`, for the columns that they take
 
