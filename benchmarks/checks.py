@@ -185,11 +185,13 @@ def compare(network):
     """Tune each check on one network, and print what it finds and loses on the cases that it has not seen."""
     tuning, scored, spacing = cases_of(network)
     size = float(f"{tuning[0].query('not wrong')['value'].std():.2g}")
-    for_buddy = dict(radius=4 * spacing, fewest=4, threshold=2.5, height=400, least_std=size / 2, iterations=3)
-    for_sct = dict(inner=2 * spacing, outer=8 * spacing, most=40, length=2 * spacing, height=300, ratio=0.5)
-    for_sct |= dict(above=6, below=14, iterations=3)
-    for_ours = dict(sigma=size / 2, length=2 * spacing, height=300, wide_sigma=size, wide_length=8 * spacing)
-    for_ours |= dict(error=size / 2, below=4, above=2.7)
+    reach = {"length": 2 * spacing, "height": 300}
+    for_buddy = {"radius": 4 * spacing, "fewest": 4, "threshold": 2.5, "height": 400, "least_std": size / 2}
+    for_buddy |= {"iterations": 3}
+    for_sct = {"inner": 2 * spacing, "outer": 8 * spacing, "most": 40, **reach, "ratio": 0.5}
+    for_sct |= {"above": 6, "below": 14, "iterations": 3}
+    for_ours = {"sigma": size / 2, **reach, "wide_sigma": size, "wide_length": 8 * spacing}
+    for_ours |= {"error": size / 2, "below": 4, "above": 2.7}
     wrong = np.concatenate([table["wrong"] for table in scored])
     print(f"{network}: {wrong.sum()} wrong and {np.sum(~wrong)} good reports in {len(scored)} cases")
     # Ours may lose fewer, so that chance does not decide whether it loses more than the others on fresh cases.

@@ -16,7 +16,9 @@ _NEAREST = 20  # reports whose sizes set the scale at another
 _PRIOR_REPORTS = 10  # as so many of those, the scale of the whole group counts. A smaller group sets no scale.
 _LEAST_SCALE = 0.5
 _MEDIAN_SIZE = 0.6745  # of a standard normal number
-_ROUNDS = 3  # in which the scale is estimated again, without the outliers found so far
+# The rounds of the robust check: a factor on the thresholds, and whether the scale is local. Bad neighbours vouch for
+# each other, so the first round sets aside all that are in any doubt, and the second hears them one by one.
+_ROUNDS = (0.6, False), (1.0, False), (1.0, True), (1.0, True)
 
 
 @dataclass(frozen=True)
@@ -117,9 +119,9 @@ def outliers(covariance: Array, innovation: Array, limits: Limits) -> Array:
     jury = _Jury(covariance, innovation)
     scale = np.ones(len(innovation))
     may_return = np.zeros(len(innovation), bool)
-    for round_number in range(_ROUNDS if limits.peers else 1):
+    for factor, is_local in _ROUNDS if limits.peers else _ROUNDS[-1:]:
         for peers in limits.peers:
-            scale[peers.rows] = peers.scale(jury.size, jury.is_kept, is_local=round_number > 0)
+            scale[peers.rows] = factor * peers.scale(jury.size, jury.is_kept, is_local)
             may_return[peers.rows] = True
         jury.settle(scale * limits.below, scale * limits.above, may_return)
     return ~jury.is_kept

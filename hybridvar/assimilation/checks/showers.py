@@ -14,6 +14,8 @@ from hybridvar.observations import Observables
 from hybridvar.quantities import PRECIPITATION, TABLE, Quantity
 
 _GAUGES = 8  # the nearest, which speak for an amount
+_REACH = 100e3  # m: within which they must be,
+_REACH_IN_GAPS = 3  # or else within so many times the distance to the nearest
 # How far a root may lie beyond the roots of those gauges, in multiples of their range.
 _ABOVE = 2.0
 _BELOW = 0.5
@@ -52,10 +54,10 @@ def borne_out(screening: Screening) -> Array:
     is_borne_out = np.zeros(len(reports), bool)
     for rows in screening.groups(fallen_water(observables)[reports.variable] & (amount >= 0)):
         gauges, distance = nearest_sites(screening, rows, _GAUGES)
-        is_found = np.isfinite(distance)
+        is_near = np.isfinite(distance) & (distance <= np.maximum(_REACH, _REACH_IN_GAPS * distance[:, :1]))
         roots = np.sqrt(amount[gauges])
-        wettest = roots.max(axis=1, where=is_found, initial=0)
-        driest = np.minimum(roots.min(axis=1, where=is_found, initial=np.inf), wettest)
+        wettest = roots.max(axis=1, where=is_near, initial=0)
+        driest = np.minimum(roots.min(axis=1, where=is_near, initial=np.inf), wettest)
         lone_shower = _lone_shower(observables, reports.variable[rows[0]], distance[:, 0])
         highest = wettest + np.maximum(_ABOVE * (wettest - driest), np.sqrt(lone_shower))
         lowest = driest - _BELOW * (wettest - driest)
