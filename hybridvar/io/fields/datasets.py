@@ -14,7 +14,7 @@ from hybridvar.errors import InputError, concerning, optional
 from hybridvar.io.fields import conventions, wrf
 from hybridvar.io.fields.grib import open_grib
 from hybridvar.io.fields.grib_messages import messages_in
-from hybridvar.io.fields.handles import opened_once
+from hybridvar.io.fields.handles import is_open_elsewhere, opened_once, unshared
 from hybridvar.io.fields.meshes import on_its_mesh
 from hybridvar.io.fields.missing import with_gaps
 from hybridvar.io.fields.model_times import with_valid_time
@@ -52,7 +52,12 @@ def _open_netcdf(path: Path, is_classic: bool) -> xr.Dataset:
                 netcdf_file(path, mmap=True).close()
             except (ValueError, TypeError, IndexError):
                 raise OSError("it is cut short or damaged") from None
-        return _with_distinct_dimensions(xr.open_dataset(path, engine="netcdf4", cache=False, decode_timedelta=False))
+        if not (is_classic or STREAMING.get()) and is_open_elsewhere(path):  # Dask's workers need a path
+            dataset = xr.open_dataset(unshared(path), cache=False, decode_timedelta=False)
+            dataset.encoding["source"] = str(path)
+        else:
+            dataset = xr.open_dataset(path, engine="netcdf4", cache=False, decode_timedelta=False)
+        return _with_distinct_dimensions(dataset)
 
 
 def _open_zarr(path: Path) -> xr.Dataset:
