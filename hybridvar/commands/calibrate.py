@@ -144,7 +144,7 @@ def _variable_rows(space: Space, variance: Array, diagnostics: xr.Dataset) -> li
         rows.append(
             {
                 "variable": name,
-                "units": space.variable(name).units,
+                "units": space.variable(name).analysed_units,
                 "sigma": np.sqrt(variance[fields].mean()),
                 "control": control,
                 "explained_by_balance": explained[fields].mean(),

@@ -46,6 +46,11 @@ class Variable:
         """Return the number of its fields, which is 1 for a surface variable."""
         return max(len(self.pressure), 1)
 
+    @property
+    def analysed_units(self) -> str:
+        """Return the units of its values in an analysis, which are those of any transform."""
+        return self.transform.units_of(self.units) if self.transform else self.units
+
     def is_on(self, levels: Sequence[float] | Array) -> bool:
         """Return whether the variable has exactly these levels, in any order."""
         return len(levels) == len(self.pressure) and np.allclose(sorted(levels), sorted(self.pressure), rtol=1e-5)

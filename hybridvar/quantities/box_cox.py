@@ -43,6 +43,12 @@ class BoxCox:
         """Return whether x may be 0, which is then transformed to 0."""
         return bool(self.power or self.offset)
 
+    def units_of(self, units: str) -> str:
+        """Return a label for the units of the transformed values, which tells every two transforms apart."""
+        if self.power:
+            return f"({units or 1})^{self.power:g}"
+        return f"ln(1 + x / {f'{self.offset:g} {units}'.strip()})" if self.offset else f"ln({units or 1})"
+
     def forward(self, amount: Tensor) -> Tensor:
         """Transform amounts. A negative one counts as 0."""
         library = namespace(amount)

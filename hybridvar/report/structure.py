@@ -60,7 +60,7 @@ def _spectra_section(space: Space, structure: xr.Dataset) -> Section:
     figure, axes = panel_for_each(space.names[:_MOST_VARIABLES])
     for panel, name in axes:
         for label, at_lead in by_label.items():
-            _draw_spectrum(panel, at_lead, name, space.variable(name).units, label=label)
+            _draw_spectrum(panel, at_lead, name, space.variable(name).analysed_units, label=label)
     legend_above(figure)
     return Section.of("Variance spectra", figure, "In each band of total wavenumber, averaged over the levels.")
 
@@ -171,7 +171,7 @@ def _spread_section(space: Space, structure: xr.Dataset, name: str) -> Section:
     fields = space.indices(name)
     by_pressure = fields[np.argsort(space.pressure[fields])]
     mapped = by_pressure[spread_out(len(fields), _MOST_LEVELS)]
-    label = with_units("spread", space.variable(name).units)
+    label = with_units("spread", space.variable(name).analysed_units)
     chart = Map(space.grid)
     figure, axes = chart.panels(len(mapped))
     for panel, field in zip(axes, mapped, strict=True):

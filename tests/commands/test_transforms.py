@@ -3,9 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import hybridvar
 from tests.cases import Case, misfit
+from tests.marks import long
+from tests.small import analyse, field, fields, rows
 
 OFFSET = 0.1  # mm, of the table
 
@@ -45,7 +48,7 @@ class Rain:
         if method != "etkf":
             config["static"] = {"variables": {"tp": {"sigma": sigma, "length": "12 km"}}}
             config["solver"] = {"tolerance": 1e-6}
-        if method == "hybrid":
+        if method in ("hybrid", "4denvar"):
             config["localization"] = {"length": "20 km"}
         return config | sections
 
@@ -71,13 +74,9 @@ def rain():
     return Rain()
 
 
-def long(*values):
-    return pytest.param(*values, marks=pytest.mark.long)
-
-
 @pytest.mark.parametrize(
     ("method", "power"),
-    [("hybrid", 0.5), ("hybrid", 0), long("3dvar", 0.5), long("3dvar", 0), long("etkf", 0.5), long("etkf", 0)],
+    [("hybrid", 0.5), ("hybrid", 0), *long(("3dvar", 0.5), ("3dvar", 0), ("etkf", 0.5), ("etkf", 0))],
 )
 def test_a_transformed_analysis_equals_the_dense_update_of_the_transformed_values(rain, method, power):
     result = rain.analyse(rain.config(power, method))
@@ -200,6 +199,53 @@ def test_a_single_observation_moves_the_amount_by_the_transformed_gain(rain):
     assert result.increment["tp"].max() == pytest.approx((2 + gain) ** 2 - 4, 1e-3)
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("streaming", [False, True])
+@pytest.mark.parametrize("kind", ["window", "shifted", "coarse"])
+def test_other_times_and_grids_are_analysed_as_if_they_were_given_transformed(rain, kind, streaming, tmp_path):
+    times = pd.date_range("2020-01-01", periods=3, freq="h")
+    members = np.stack([rain.members * factor for factor in (0.5, 1, 1.7)])
+    members[..., 0, 0] = np.nan
+    table = rain.table.assign(time=np.resize(times, len(rain.table)) if kind == "window" else times[1])
+    sections = {"window": {"method": "4denvar"}, "shifted": {"hybrid": {"time_shift": "1 h"}}, "coarse": {}}[kind]
+    config = rain.config(0.5, **sections) | {"streaming": streaming}
+    config["observations"]["errors"] = {"tp": 0.4}
+
+    def run(name, function, **changes):
+        ensemble = rain.dataset(function(members), "time", "member").assign_coords(time=times)
+        data = {"ensemble": ensemble, "observations": table.assign(value=function(table["value"]))}
+        if kind == "coarse":
+            whole = rain.dataset(function(rain.members), "member")
+            data["ensemble"] = whole.isel(y=slice(None, None, 2), x=slice(0, 11, 2))
+            data["background"] = rain.dataset(function(rain.radar)).isel(x=slice(11))
+        return rain.analyse(config | changes, output=tmp_path / name, **data)
+
+    result = run("amounts", lambda values: values)
+    by_hand = run("z", lambda values: forward(values, 0.5), transform="none", bounds={"tp": {"minimum": -1e9}})
+    for name in "analysis", "members", *["window"] * (kind == "window"):
+        expected = back(getattr(by_hand, name)["tp"], 0.5)
+        np.testing.assert_allclose(getattr(result, name)["tp"], expected, atol=1e-3)
+
+
+@pytest.mark.long
+def test_the_logarithm_of_humidity_stops_at_saturation():
+    saturated = 622 * 1228.1 / (8e4 - 0.378 * 1228.1)  # g/kg at 10 °C and 800 hPa
+    air = {"t2m": field(283.15, "K", spread=0), "sp": field(800, "hPa", spread=0)}
+    ensemble = fields(q2m=field(saturated - 0.1, "g/kg", spread=0.1), **air)
+    result = analyse(ensemble, rows("q2m", saturated + 0.4, error=0.1), transform={"q2m": {"box_cox": 0}})
+    assert [result.analysis["q2m"].max(), result.members["q2m"].max()] == pytest.approx([saturated] * 2, rel=1e-3)
+
+
+@pytest.mark.long
+def test_a_covariance_that_was_calibrated_under_a_transform_is_refused_without_it(rain, tmp_path):
+    ensemble = rain.dataset(rain.members, "member")
+    hybridvar.calibrate({"transform": {"tp": {"box_cox": 0.5}}}, ensemble=ensemble, output=tmp_path, report=False)
+    config = rain.config(0.5, "3dvar", static={"file": str(tmp_path)})
+    assert rain.analyse(config).summary["converged"]
+    with pytest.raises(hybridvar.InputError, match=r"has 'tp' in '\(mm\)\^0.5'"):
+        rain.analyse(config | {"transform": "none"})
+
+
 PLUME = """
 import numpy as np
 import hybridvar
@@ -229,3 +275,35 @@ def test_a_twin_finds_a_lognormal_tracer(method, tmp_path):
     history = hybridvar.run(config, report=False).history
     assert history["rmse_background"][0] > 0.15
     assert history["rmse_analysis"][4:].max() < 0.075
+
+
+@pytest.mark.long
+def test_a_small_twin_does_not_drop_its_transform():
+    config = {"model": "lorenz96", "method": "etkf", "cycling": {"cycles": 3, "members": 5}}
+    config["observations"] = {"networks": {"all": {"placement": "grid", "errors": {"state": 1}}}}
+    with pytest.raises(hybridvar.InputError, match="never negative"):
+        hybridvar.run(config | {"transform": {"state": {"box_cox": 0.5}}}, report=False)
+
+
+@pytest.mark.long
+def test_a_run_on_real_reports_takes_the_dense_update(tmp_path):
+    (tmp_path / "tracer.py").write_text(PLUME)
+    first = 1 + np.arange(16.0)
+    xr.Dataset({"c": ("x", first)}, {"x": np.arange(16)}).to_netcdf(tmp_path / "first.nc")
+    report = {"variable": "c", "x": 4, "value": 9.0, "error": 1.0, "time": "2020-01-01T06:00"}
+    pd.DataFrame([report]).to_csv(tmp_path / "reports.csv", index=False)
+    config = {
+        "method": "3dvar",
+        "model": {"name": "tracer:plume", "folder": str(tmp_path)},
+        "input": {"background": str(tmp_path / "first.nc")},
+        "cycling": {"start": "2020-01-01T00:00", "cycles": 1, "spin_up": 0},
+        "transform": {"c": {"box_cox": 0.5}},
+        "observations": {"files": [str(tmp_path / "reports.csv")]},
+        "static": {"variables": {"c": {"sigma": 0.9, "length": 1}}},
+    }
+    result = hybridvar.run(config, output=tmp_path / "run")
+    expected = (2 + 0.81 / (0.81 + (10**0.5 - 8**0.5) ** 2)) ** 2  # the forecast there is 4
+    assert result.analysis["c"].values.ravel()[4] == pytest.approx(expected, 1e-3)
+    feedback = xr.load_dataset(tmp_path / "run/cycles/20200101T0600/feedback.nc")
+    departures = [feedback[name].item() for name in ("fg_depar", "forecast_depar", "an_depar")]
+    assert departures == pytest.approx([5, 5, 9 - expected], 1e-2)

@@ -143,8 +143,11 @@ def feedback_of(date: Date, reports: Observations, correction: Array, analysis: 
         "spread": (departures.spread, "standard deviation of the scaled forecast ensemble"),
     }
     if analysis.transformed:
-        error = analysis.as_analysed.departures.observations.error
-        columns["error_transformed"] = error, "that error as it was analysed, in the units of any transform"
+        analysed, residual = analysis.transformed
+        in_its_units = "in the units of any transform"
+        columns["error_transformed"] = analysed.observations.error, f"error_used, {in_its_units}"
+        columns["fg_depar_transformed"] = analysed.innovation - analysed.shift, f"fg_depar, {in_its_units}"
+        columns["an_depar_transformed"] = residual - analysed.shift, f"an_depar, {in_its_units}"
     if np.any(departures.screening != departures.status):
         columns["screening"] = status_names(departures.screening), "the status, or why a withheld report would fail"
     if correction.any():

@@ -33,3 +33,11 @@ def feedback(table: pd.DataFrame, status: Array, results: Mapping[str, tuple[Arr
         dataset[name] = ("obs", values, {"long_name": description})
     dataset["status"] = ("obs", status_names(status))
     return dataset
+
+
+def in_errors(feedback: xr.Dataset, departure: str) -> Array:
+    """Return the size of 'fg_depar' or 'an_depar' in units of each report's error, as the analysis weighed it."""
+    is_transformed = "error_transformed" in feedback
+    departures = feedback[f"{departure}_transformed" if is_transformed else departure]
+    error = feedback["error_transformed" if is_transformed else "error_used"]
+    return (abs(departures) / error.where(error > 0)).values

@@ -47,7 +47,7 @@ def _require_same_units(rows: list[dict[str, Any]], model: BiasModel) -> None:
     for row in rows:
         stored = row.get("units")
         now = model.units.get(str(row["variable"]))
-        if stored and now and not same_units(str(stored), now):
+        if stored and now and stored != now and not same_units(str(stored), now):
             raise InputError(f"has the biases of '{row['variable']}' in {stored}, but the fields now have it in {now}.")
 
 

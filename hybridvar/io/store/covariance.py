@@ -38,7 +38,7 @@ def field_coordinates(space: Space) -> dict[str, tuple]:
     )
     coordinates: dict[str, tuple] = {
         "variable": ("field", space.by_field(space.names)),
-        "units": ("field", space.by_field(variable.units for variable in space.variables)),
+        "units": ("field", space.by_field(variable.analysed_units for variable in space.variables)),
         "control": ("field", space.by_field(control_names(space).values())),
         "pressure": ("field", np.where(is_on_pressure, levels, np.nan), {"units": "Pa"}),
         "wavelength": wavelength,
@@ -123,8 +123,8 @@ def _calibrated_space(dataset: xr.Dataset, space: Space) -> Space:
         units = str(stored["units"].values[0])
         if kind != variable.coordinate.name or not variable.is_on(pressure):
             raise InputError(f"has '{name}' on other levels than the fields. Calibrate on these.")
-        if units != variable.units and not same_units(units, variable.units):
-            raise InputError(f"has '{name}' in '{units}', but the fields have it in '{variable.units}'.")
+        if units != variable.analysed_units and not same_units(units, variable.analysed_units):
+            raise InputError(f"has '{name}' in '{units}', but the fields have it in '{variable.analysed_units}'.")
         variables.append(Variable(name, units, tuple(pressure.tolist())))
         if partner := str(stored["partner"].values[0]):
             if (name, partner) not in [(wind.u, wind.v) for wind in space.winds]:
