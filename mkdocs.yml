@@ -12,6 +12,7 @@ nav:
       - files.md
       - observations.md
       - grids.md
+      - surface.md
       - ocean.md
       - tuning.md
       - scales.md

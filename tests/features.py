@@ -57,6 +57,7 @@ FEATURES = {  # each with its settings, in the order in which they are applied
     **OWN_ARRAYS,
     **STATIC_SOURCE,
     **STATIC_ENTRY,
+    "transform": ["transform={t2m: {box_cox: 1}}"],
     "static.reach": ["static.reach=$wave"],
     **WEIGHT,
     "hybrid.time_shift": ["hybrid.time_shift=3 h"],
@@ -116,9 +117,10 @@ GROUPS = {  # the manual's words for several features
 
 
 # These pairs need no run of their own, because the method has no use for the setting, and only names it in a warning.
-# Nor are there GRIB files here, so the tests of that format cover `grib_output`.
+# Nor are there GRIB files here, so the tests of that format cover `grib_output`, and nor are there amounts, so
+# test_transforms.py covers `transform`.
 IGNORED = [
-    (["grib_output"], FEATURES),
+    (["grib_output", "transform"], FEATURES),
     (methods_where(lambda traits: traits.covariance != "hybrid"), [*FILTER, *WEIGHT]),
     (methods_where(lambda traits: not traits.is_variational), SOLVER),
     (GROUPS["an ensemble filter"], STATIC_SOURCE),

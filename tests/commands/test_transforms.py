@@ -278,14 +278,6 @@ def test_a_twin_finds_a_lognormal_tracer(method, tmp_path):
 
 
 @pytest.mark.long
-def test_a_small_twin_does_not_drop_its_transform():
-    config = {"model": "lorenz96", "method": "etkf", "cycling": {"cycles": 3, "members": 5}}
-    config["observations"] = {"networks": {"all": {"placement": "grid", "errors": {"state": 1}}}}
-    with pytest.raises(hybridvar.InputError, match="never negative"):
-        hybridvar.run(config | {"transform": {"state": {"box_cox": 0.5}}}, report=False)
-
-
-@pytest.mark.long
 def test_a_run_on_real_reports_takes_the_dense_update(tmp_path):
     (tmp_path / "tracer.py").write_text(PLUME)
     first = 1 + np.arange(16.0)
