@@ -21,7 +21,7 @@ from hybridvar.io.text import read_bytes, read_text
 
 # The keys in which paired runs must agree: twin experiments, and runs on real reports.
 _TRUTH = ("model.name", "model.parameters", "model.truth", "cycling.seed", "observations.networks", "cycling.slots")
-_REPORTS = ("observations.files", "observations.withhold", "observations.exclude")
+_REPORTS = ("observations.files", "observations.optional", "observations.withhold", "observations.exclude")
 _TITLE_WITHIN = 400  # bytes from the start of a page
 
 

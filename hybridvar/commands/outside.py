@@ -261,7 +261,7 @@ class _Cycling:
             "observations.files": list(map(str, files)) or None,
             **forecast.settings,
         }
-        if not all(map(is_dated, config.observations.files or ())):
+        if not all(map(is_dated, config.observations.paths)):
             half_interval = seconds(config.forecast.interval) / 2
             settings["observations.window"] = config.observations.window or f"{half_interval:g} s"
         if config.observations.bias and state.cycle:

@@ -1,4 +1,4 @@
-"""The command `run` starts a cycling experiment, a run of an outside model, or a study of several experiments."""
+"""The command `run` starts a cycling experiment, a run of an outside model, a routine, or a study."""
 
 import tempfile
 from collections.abc import Iterable
@@ -9,6 +9,7 @@ from hybridvar.commands.cycled import RunResult, run_experiment
 from hybridvar.commands.outside import OutsideResult, run_outside
 from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.commands.results.output import Output, command, output_folder
+from hybridvar.commands.routine.call import RoutineResult, run_routine
 from hybridvar.commands.study import StudyResult, run_study
 from hybridvar.commands.summaries.doubts import unless_doubtful
 from hybridvar.config import Source
@@ -25,8 +26,8 @@ def run(
     report: bool = True,
     progress: Progress | None = None,
     strict: bool = False,
-) -> RunResult | StudyResult | OutsideResult:
-    """Run a cycling experiment. With an output folder it resumes from what is there, unless `overwrite` is set.
+) -> RunResult | StudyResult | OutsideResult | RoutineResult:
+    """Run a cycling experiment or a routine. With an output folder it resumes there, unless `overwrite` is set.
 
     `progress` is called after each cycle with the number done and the total. With `strict`, a doubt about a cycle after
     the spin-up raises `DoubtfulResult` once the run is finished and written.
@@ -36,11 +37,13 @@ def run(
         folder = output_folder(inputs, output, overwrite=True)  # each kind of run decides what it may resume
         workplace = folder or Path(scratch)
         report = report and folder is not None
-        result: RunResult | StudyResult | OutsideResult
-        if not inputs.config.forecast:
+        result: RunResult | StudyResult | OutsideResult | RoutineResult
+        if not (inputs.config.forecast or inputs.config.is_routine):
             warn_of_no_parallel(inputs.config)
         if inputs.config.forecast:
             result = run_outside(inputs, workplace, record, overwrite, report, progress)
+        elif inputs.config.is_routine:
+            result = run_routine(inputs, workplace, record, overwrite, report, progress)
         elif inputs.config.study:
             result = run_study(inputs.config, workplace, record, overwrite, report, progress)
             if folder is None:

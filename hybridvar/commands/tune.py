@@ -40,6 +40,8 @@ def _refuse_untunable(config: Config, tuning: Tuning) -> None:
     """Refuse a configuration that no method can tune."""
     if config.study:
         raise InputError("a study cannot be tuned. Tune one of its runs, whose config.yaml is in its folder.")
+    if config.is_routine:
+        raise InputError("a routine cannot be tuned. Set cycling=null, and give some of its times as tuning.times.")
     if config.forecast and tuning.times:
         raise InputError("tuning.times cannot be used with 'forecast', whose cycles give the dates.")
 

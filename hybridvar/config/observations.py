@@ -119,6 +119,8 @@ class Observations(Section):
 
     files: Annotated[list[Path], Listed] | None = None
     """Files or patterns."""
+    optional: Annotated[list[Path], Listed] | None = None
+    """Like `files`, but one that is [missing or damaged](surface.md#optional-feeds) gives a warning."""
     reader: str | None = None
     """[`module:function`](extending.md#a-format-of-observations), which turns each of the files into a table."""
     folder: Path | None = None
@@ -157,6 +159,11 @@ class Observations(Section):
     """[Nonlinear operators](extending.md#observation-operators) by name."""
     huber: Annotated[Positive | None, true_means(1.5)] = None
     """The threshold of [Huber's norm](observations.md#gross-errors); `true` is 1.5."""
+
+    @property
+    def paths(self) -> list[Path]:
+        """Return the files and patterns of all reports, the optional ones last."""
+        return [*(self.files or ()), *(self.optional or ())]
 
     @property
     def excluded(self) -> dict[str, Any]:

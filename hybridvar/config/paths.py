@@ -18,6 +18,7 @@ _PATH_KEYS = [
     "input.background",
     "input.mesh",
     "observations.files",
+    "observations.optional",
     "static.file",
     "model.folder",
     "calibration.forecasts",

@@ -74,6 +74,7 @@ _REPORTS_ONLY = {
 _TWIN_ONLY = {"model.truth", "observations.networks"}
 _SECTIONS_WITH_RESTRICTED_KEYS = {"observations", "static", "perturbations", "calibration", "tuning", "input", "model"}
 _CYCLING_KEYS_OF_OUTSIDE_MODEL = {"cycles", "spin_up", "forecast_cycles"}
+_ROUTINE_ONLY = {"interval", "wait", "refit", "monitor"}  # under `cycling`
 
 
 class Input(Section):
@@ -256,6 +257,11 @@ class Config(Section):
         return self.static.auto or self.localization == "auto"
 
     @property
+    def is_routine(self) -> bool:
+        """Return whether each new forecast that arrives is analysed, with no model to make it."""
+        return bool(self.cycling and self.cycling.interval)
+
+    @property
     def is_perturbed(self) -> bool:
         """Return whether the method takes the model's Jacobian from perturbed runs, and so needs no derivative."""
         return self.method == "sekf" and bool(self.kalman.perturbation)
@@ -303,6 +309,7 @@ class Config(Section):
     @model_validator(mode="after")
     def _require_compatible_keys(self) -> Self:
         """Refuse keys that do not go together. The order of the checks decides which fault the user hears of first."""
+        self._check_routine()
         self._check_kind_of_run()
         self._check_auto()
         self._check_adaptive_weight()
@@ -319,16 +326,29 @@ class Config(Section):
         self._check_transforms()
         return self
 
+    def _check_routine(self) -> None:
+        """Refuse the keys of a routine with a model, and those of a model in a routine."""
+        changed = set(self.cycling.changed()) if self.cycling else set()
+        if (self.model or self.forecast) and (refused := changed & _ROUTINE_ONLY):
+            raise InputError(f"cycling.{min(refused)} is for a routine, which has no 'model' and no 'forecast'.")
+        if not self.is_routine:
+            return
+        if refused := changed - _ROUTINE_ONLY - {"start", "cycles"}:
+            raise InputError(f"cycling.{min(refused)} needs a model, and cannot be used with cycling.interval.")
+        if "start" not in changed:
+            raise InputError("cycling.start: a routine needs the time of its first analysis.")
+
     def _check_kind_of_run(self) -> None:
         """Refuse a mixture of an analysis of files and a twin experiment, and a model or cycling without the other."""
-        if self.model and self.input and not self.observations.files:
+        if self.model and self.input and not self.observations.paths:
             raise InputError(
                 "give 'input' for an analysis of files, or 'model' for a twin experiment, not both. To cycle a model "
                 "from a first state, give observations.files too."
             )
-        if bool(self.model or self.forecast) != bool(self.cycling):
+        if bool(self.model or self.forecast or self.is_routine) != bool(self.cycling):
             raise InputError(
-                "'model' and 'cycling' go together, or 'forecast' and 'cycling', as in cycling: {cycles: 100}."
+                "'model' and 'cycling' go together, or 'forecast' and 'cycling', as in cycling: {cycles: 100}. "
+                "A routine, which has neither, needs cycling.start and cycling.interval."
             )
 
     def _check_auto(self) -> None:
@@ -416,7 +436,7 @@ class Config(Section):
             return
         if refused := changed & _FILES_ONLY:
             raise InputError(f"{min(refused)} cannot be used with 'model'.")
-        if self.cycling and self.observations.files:
+        if self.cycling and self.observations.paths:
             if refused := changed & _TWIN_ONLY:
                 raise InputError(
                     f"{min(refused)} is for a twin experiment, and cannot be used with observations.files."

@@ -6,8 +6,22 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, TypeAdapter, model_validator
 
-from hybridvar.config.values import Count, Listed, Number, Positive, Pressure, Section, Share, Time, Whole, word_or
+from hybridvar.config.values import (
+    Count,
+    Duration,
+    Listed,
+    Number,
+    Positive,
+    Pressure,
+    Section,
+    Share,
+    Time,
+    Whole,
+    word_or,
+)
 from hybridvar.errors import InputError
+
+_WITHOUT_END = 1_000_000_000  # cycles
 
 
 class ModelChoice(Section):
@@ -33,10 +47,18 @@ class Cycling(Section):
     """The keys under `cycling` give the length of a run, its start, its ensemble and its window."""
 
     cycles: Count
-    """The number of cycles in all, with the spin-up."""
+    """The number of cycles in all, with the spin-up. A routine needs none, and then has no end."""
     start: Time | None = None
     """The date of the first state, for [real reports](real-weather.md) or a model that knows the date. The first
-    analysis is one cycle later."""
+    analysis is one cycle later. In a routine it is the time of the first analysis."""
+    interval: Duration | None = None
+    """The time between the analyses of a [routine](surface.md#an-hourly-routine), which has no model."""
+    wait: Duration | None = None
+    """A routine stops waiting for a time once all has arrived for one so much later. By default two intervals."""
+    refit: Count = 6
+    """A routine fits `auto` again after so many cycles, and to their reports."""
+    monitor: bool = True
+    """A routine excludes a station while it keeps failing the checks."""
     members: Annotated[Count, Field(le=1_000_000)] | None = None
     """The size of the ensemble, if the method has one. By default all of `input.ensemble`."""
     seed: Whole = 0
@@ -54,6 +76,12 @@ class Cycling(Section):
     """The parts of the [window](method.md#windows-in-cycling)."""
     analysis_slot: Whole | None = None
     """The slot at which the analysis is valid. By default the middle one."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _leave_routine_open(cls, value: Any) -> Any:
+        """Give a routine more cycles than it will ever make, unless it has a number."""
+        return {"cycles": _WITHOUT_END, **value} if isinstance(value, dict) and "interval" in value else value
 
     @model_validator(mode="after")
     def _require_slot_in_window(self) -> Self:

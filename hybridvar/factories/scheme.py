@@ -107,7 +107,7 @@ def _held_to_saturation(config: Config, space: Space) -> tuple[str, ...]:
     In a twin experiment the model's own truth shows what is possible, so there only those that ask for it are held.
     """
     humidities = humidities_in(space)
-    is_twin = bool(config.model) and not config.observations.files
+    is_twin = bool(config.model) and not config.observations.paths
     held = dict.fromkeys(humidities, not is_twin)
     for name, entry in config.bounds.items():
         if entry.saturation and name not in humidities:

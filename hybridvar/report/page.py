@@ -169,7 +169,8 @@ def _facts(summary: Summary, configuration: str) -> dict[str, str]:
     uses_reports = summary["kind"] not in ("single_obs", "calibration")
     if uses_reports:
         networks = setting("observations", "networks") or ()
-        facts["Reports"] = _file_names(setting("observations", "files")) or ", ".join(networks)
+        paths = [*(setting("observations", "files") or ()), *(setting("observations", "optional") or ())]
+        facts["Reports"] = _file_names(paths) or ", ".join(networks)
     return {name: str(fact) for name, fact in facts.items() if fact}
 
 

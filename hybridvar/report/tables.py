@@ -226,6 +226,16 @@ def _outside_tables(summary: Summary) -> list[Table]:
     return [means, _forecast_table(summary), _withheld_table(summary)]
 
 
+def _routine_tables(summary: Summary) -> list[Table]:
+    """Return the tables of a routine: the new analyses, the excluded stations, its gaps, and what it waits for."""
+    return [
+        _records_table("Observed minus model in the new analyses", summary["departures"]),
+        _records_table("Stations that are excluded, since they keep failing the checks", summary["excluded"]),
+        _records_table("Times without an analysis", summary["skipped"]),
+        _records_table("Waiting for", [summary["waiting"]] if summary["waiting"] else []),
+    ]
+
+
 def _comparison_tables(summary: Summary) -> list[Table]:
     """Return the tables that compare single analyses, runs on real reports, or runs with a truth."""
     if "fits" in summary:
@@ -342,6 +352,8 @@ def summary_tables(summary: Summary) -> list[Table]:
             tables = _comparison_tables(summary)
         case "outside":
             tables = _outside_tables(summary)
+        case "routine":
+            tables = _routine_tables(summary)
         case "inspection":
             tables = _inspection_tables(summary)
         case "tuning":

@@ -202,6 +202,14 @@ def _single_obs_sentences(summary: Summary) -> Iterator[str]:
         yield "To compare the static and the ensemble covariance, give --weights 1,1/2,0."
 
 
+def _routine_sentences(summary: Summary) -> Iterator[str]:
+    """Say how far a routine has come, and what it waits for."""
+    if summary["cycles"]:
+        yield f"The last analysis is valid at {summary['valid_time']}. It is number {summary['cycles']}."
+    if waiting := summary["waiting"]:
+        yield f"The next is for {waiting['time']}. {waiting['reason']}"
+
+
 def _calibration_sentences(summary: Summary) -> Iterator[str]:
     """Say how many samples a calibrated covariance rests on, and how to use it."""
     times = "one time" if summary["times"] == 1 else f"{summary['times']} times"
@@ -223,6 +231,7 @@ _SENTENCES_BY_KIND = {
     "analysis": _analysis_sentences,
     "cycling": _cycling_sentences,
     "outside": _cycling_sentences,
+    "routine": _routine_sentences,
     "comparison": _comparison_sentences,
     "tuning": _tuning_sentences,
     "single_obs": _single_obs_sentences,

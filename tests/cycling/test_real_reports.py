@@ -349,3 +349,12 @@ def test_a_run_doubts_the_cycles_after_its_spin_up_and_remembers_them_when_it_re
     assert scores["withheld"]["analysis"]["rms"] > 300 and scores["withheld_screened"]["analysis"]["rms"] < 5
     with pytest.raises(hybridvar.DoubtfulResult, match=r"^In 2 cycles, first at 2021-03-05T03:00: .* 'c' .* units"):
         run(config, *settings, output=tmp_path / "run", strict=True)
+
+
+@pytest.mark.long
+def test_optional_files_give_the_same_run_and_one_that_is_missing_only_a_warning(config):
+    optional = run(
+        config, "observations.files=null", "observations.optional=[at{time:%m%d%H}.csv, members.nc, gone.csv]"
+    )
+    xr.testing.assert_allclose(optional.analysis, run(config).analysis)
+    assert sum("An optional file is left out" in message for message in optional.summary["warnings"]) == 2

@@ -25,11 +25,14 @@ from hybridvar.io.fields.layout import Layout
 from hybridvar.io.names import QUANTITIES, Names, lookup, quantity
 from hybridvar.io.observations.correlating import with_correlations
 from hybridvar.io.observations.locating import to_observations
+from hybridvar.io.observations.optional import without_unusable
+from hybridvar.io.observations.selection import texts_of
 from hybridvar.io.observations.tables import Table
 from hybridvar.io.observations.terrain import read_orography
 from hybridvar.io.observations.usage import Usage
 from hybridvar.io.observations.winds import against_fields
-from hybridvar.observations import Observables, Observations
+from hybridvar.observations import Observables, Observations, Status
+from hybridvar.observations.batch import reject
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,10 @@ class Date:
             bias=bias_model(keys, self.observables),
         )
         reports, correction = to_observations(self.table, self.atmosphere, usage)
+        if self.inputs.bad_stations:
+            variables = np.array([*self.observables.names, ""])[reports.variable]
+            pairs = pd.MultiIndex.from_arrays([texts_of(self.table, "station"), variables])
+            reject(reports.status, pairs.isin(self.inputs.bad_stations) & ~reports.withheld, Status.EXCLUDED)
         if rules := rules_of(keys, self.space.grid):
             reports = with_correlations(self.table, reports, self.observables, rules, keys.error_factors)
         return reports, correction
@@ -126,11 +133,11 @@ def date_of(
     observables = observables_of(inputs.config, layout.space)
     names = _checked_names(settings, layout, observables)
     orography = read_orography(layout, inputs.keys.orography)
-    return Date(
+    date = Date(
         inputs=inputs,
         layout=layout,
         forecast=replace(forecast, biases=first_biases(settings, observables)),
-        table=against_fields(tables, names),
+        table=pd.DataFrame(),
         observables=observables,
         names=names,
         times=times,
@@ -138,6 +145,13 @@ def date_of(
         in_series=inputs.in_series,
         forecasts=_earlier_forecasts(inputs, layout.space),
     )
+    # These keys name columns, which one table alone need not have.
+    of_any_table = settings.model_copy(update={"withhold": None, "exclude": None, "bias": None, "correlations": {}})
+
+    def with_reports(chosen: Sequence[Table]) -> Date:
+        return replace(date, table=against_fields(chosen, names))
+
+    return with_reports(without_unusable(tables, lambda chosen: with_reports(chosen).corrected(of_any_table)))
 
 
 def read_date(inputs: Inputs, tables: Sequence[Table] | None = None) -> Date:

@@ -31,6 +31,7 @@ from hybridvar.io.fields.members import Ensemble, Opener, conform, open_ensemble
 from hybridvar.io.fields.other_grids import on_other_grids, read_coarse, read_host, with_features
 from hybridvar.io.fields.state import read_fields
 from hybridvar.io.observations import tables
+from hybridvar.io.observations.optional import find_optional, open_optional
 from hybridvar.io.observations.terrain import read_orography
 from hybridvar.io.paths import any_date, dated, expand, is_dated
 from hybridvar.io.store.covariance import STATIC, calibrated_variables, open_covariance
@@ -115,6 +116,7 @@ class Inputs:
     data: Mapping[str, Sequence[Any]] = field(default_factory=dict)  # what was passed in memory, in place of files
     in_series: bool = False  # whether a report on the late edge of the window belongs to the next date
     forecasts: Mapping[float, Path | None] | None = None  # in a run: earlier ones that are valid now, by lead time in h
+    bad_stations: Sequence[tuple[str, str]] = ()  # in a routine: each excluded station, with the variable
 
     @classmethod
     def gather(cls, source: Source, settings: Iterable[str], **arguments: Any) -> "Inputs":
@@ -176,7 +178,8 @@ class Inputs:
 
     def is_dated(self, name: str) -> bool:
         """Return whether an input's path has a date pattern."""
-        return any(map(is_dated, self._configured(name)))
+        paths = self.config.observations.paths if name == "observations" else self._configured(name)
+        return any(map(is_dated, paths))
 
     def _patterns(self) -> list[Any]:
         """Return every path that the configuration names, unexpanded."""
@@ -186,6 +189,7 @@ class Inputs:
         bias = config.observations.bias
         entries: list[Any] = [
             *map(self._configured, _KEYS),
+            config.observations.optional,
             host and host.ensemble,
             *((config.calibration and config.calibration.forecasts) or ()),
             self.keys.mesh,
@@ -205,7 +209,7 @@ class Inputs:
         files = [self.source] if self.source and not is_generated(self.source) else []
         has_other_times = bool(config.time_shift or self.keys.times)
         for path in self._patterns():
-            is_series = has_other_times or (config.cycling and path in (config.observations.files or ()))
+            is_series = has_other_times or (config.cycling and path in config.observations.paths)
             for time in times if times and is_dated(path) else [self.time]:
                 with suppress(InputError):  # a missing file is reported by the command that needs it
                     files += expand([any_date(path) if is_series else dated(path, time)])
@@ -229,13 +233,22 @@ class Inputs:
                     digest.update(pd.util.hash_array(np.ravel(values.to_numpy())).tobytes())
         return digest.hexdigest()
 
-    def tables(self) -> list[tables.Table]:
-        """Read each source of observations, with the user's reader if one is configured."""
+    def reading(self) -> tables.Reading:
+        """Return how the observations are to be read, with the user's reader if one is configured."""
         settings = self.config.observations
         with concerning("observations.reader"):
             reader = partial(called, chosen(settings.reader, {}, settings.folder)) if settings.reader else None
-        reading = tables.Reading(settings.units, settings.encoding, reader)
-        return [tables.open_table(source, reading) for source in self.sources("observations")]
+        return tables.Reading(settings.units, settings.encoding, reader)
+
+    def tables(self) -> list[tables.Table]:
+        """Read each source of observations, and those of the optional files that can be read."""
+        reading = self.reading()
+        sources = self.sources("observations")
+        required = [tables.open_table(source, reading) for source in sources]
+        with concerning("observations.optional"):
+            patterns = [dated(path, self.time) for path in self.config.observations.optional or ()]
+        taken = [source for source in sources if isinstance(source, Path)]
+        return required + open_optional(find_optional(patterns, taken), reading)
 
     def request(self, observed: Sequence[str], static: bool = True) -> Request:
         """Return what the readers are to choose from the fields. With `static`, the static covariance has a say."""

@@ -12,7 +12,7 @@ from hybridvar.io.store import results
 from hybridvar.io.store.checkpoint import CHECKPOINT, read_checkpoint
 
 # The keys that may change.
-_FREE = re.compile(r"output|.*\.folder|cycling\.cycles|diagnostics|(tuning|parallel|forecast\.(command|time_limit)).*")
+_FREE = r"output|.*\.folder|cycling\.cycles|diagnostics|(tuning|parallel|forecast\.(command|time_limit)).*"
 _ADVICE = "Start again with --overwrite, or choose another --output."
 _CHANGES_SHOWN = 3
 
@@ -38,14 +38,16 @@ def stored_configuration(path: Path) -> str:
     return text
 
 
-def refuse_changes(folder: Path, stored: str, config: Config, done: int = 0) -> None:
+def refuse_changes(folder: Path, stored: str, config: Config, done: int = 0, also_free: str = "") -> None:
     """Refuse to continue the work in a folder under another configuration than the `stored` one, which began it.
 
     Keys that do not affect the results may change, and so may `cycling.cycles`, down to the number that are `done`.
+    `also_free` is a pattern of further keys that may.
     """
     with resuming(), concerning(f"{folder}: its stored configuration"):
         differing = differences(stored, config, folder)
-    changes = {key: old_and_new for key, old_and_new in differing.items() if not _FREE.fullmatch(key)}
+    free = re.compile(f"{_FREE}|{also_free}")
+    changes = {key: old_and_new for key, old_and_new in differing.items() if not free.fullmatch(key)}
     if config.cycling and config.cycling.cycles < done:
         changes["cycling.cycles"] = (done, config.cycling.cycles)
     if changes:

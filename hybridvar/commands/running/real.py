@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -34,14 +34,22 @@ from hybridvar.factories.operators import observables_of
 from hybridvar.filters.rescaling import centred, clip
 from hybridvar.io.fields.datasets import time_of
 from hybridvar.io.fields.layout import Layout
+from hybridvar.io.observations.optional import find_optional, open_optional, without_unusable
 from hybridvar.io.observations.selection import has_times
-from hybridvar.io.observations.tables import Table
-from hybridvar.io.paths import is_dated
+from hybridvar.io.observations.tables import Table, open_table
+from hybridvar.io.paths import dated, expand, is_dated
 from hybridvar.io.times import show_time
 from hybridvar.observations import Observations
 from hybridvar.observations.batch import REJECTED
 
 _FEWEST_CLIMATE_STATES = 10  # whose mean is the background of a cold start
+
+
+def _require_times(tables: Sequence[Table]) -> None:
+    """Refuse a table whose reports have no time, and so belong to no cycle."""
+    for table in tables:
+        if len(table.rows) and not has_times(table.rows):
+            raise InputError(f"{table.label}: needs a 'time' column, or a date pattern in its path.")
 
 
 class RealReports:
@@ -135,34 +143,39 @@ class RealReports:
                 self._warned.add(kind)
                 warn(f"From {show_time(time)}: {message}")
 
-    def _read(self, paths: Sequence[Path]) -> list[Table]:
+    def _read(self, required: Sequence[Path], optional: Sequence[Path]) -> list[Table]:
         """Read these files of reports."""
-        return Inputs(self.config, data={"observations": paths}).tables() if paths else []
+        reading = Inputs(self.config).reading()
+        return [open_table(path, reading) for path in required] + open_optional(optional, reading)
 
     @cached_property
     def _undated_tables(self) -> list[Table]:
         """Read the files whose path has no date pattern, once for all cycles."""
-        tables = self._read([path for path in self.config.observations.files or () if not is_dated(path)])
+        settings = self.config.observations
+        with concerning("observations.files"):
+            required = expand([path for path in settings.files or () if not is_dated(path)])
+        optional = find_optional([path for path in settings.optional or () if not is_dated(path)], required)
+        tables = list(without_unusable(self._read(required, optional), _require_times))
+        _require_times(tables)
         for table in tables:
-            if not len(table.rows):
-                continue
-            if not has_times(table.rows):
-                raise InputError(f"{table.label}: needs a 'time' column, or a date pattern in its path.")
-            timeless = table.rows["time"].isna().sum()
-            if timeless:
+            if len(table.rows) and (timeless := table.rows["time"].isna().sum()):
                 warn(f"{table.label}: {timeless} rows have no time, and are left out.")
         return tables
 
     def _dated_tables(self, cycle: int) -> list[Table]:
         """Read the files of a cycle's slots, each once. A row without a time gets that of its file's name."""
-        patterns = [path for path in self.config.observations.files or () if is_dated(path)]
+        patterns = list(filter(is_dated, self.config.observations.files or ()))
+        optional_patterns = list(filter(is_dated, self.config.observations.optional or ()))
         tables = []
         already_read: set[Path] = set()
         for time in self._slot_times(cycle):
             present, _ = files_at(patterns, time)
             paths = [path for path in present if path not in already_read]
             already_read.update(paths)
-            for table in self._read(paths):
+            with quietly() if self.slots > 1 else nullcontext():  # most slots of a window may have no file
+                optional = find_optional([dated(path, time) for path in optional_patterns], already_read)
+            already_read.update(optional)
+            for table in self._read(paths, optional):
                 times = table.rows["time"].fillna(time) if "time" in table.rows else time
                 tables.append(replace(table, rows=table.rows.assign(time=times)))
         return tables
@@ -234,7 +247,7 @@ def _compress(feedback: xr.Dataset) -> None:
 def experiment_of(config: Config, quiet: bool = False) -> Experiment:
     """Build the experiment of a built-in model: on real reports if it has their files, and else a twin."""
     cycling = config.cycling
-    if not (config.model and cycling and config.observations.files):
+    if not (config.model and cycling and config.observations.paths):
         return build_experiment(config, quiet)
     source = RealReports(config)
     background, perturbations = source.given

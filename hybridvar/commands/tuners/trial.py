@@ -115,7 +115,7 @@ def _losses(trial: Trial) -> pd.DataFrame:
     config = inputs.config
     if not config.cycling:
         table = pd.concat(_against_withheld(inputs, trial.tuning))
-    elif config.model and not config.observations.files:
+    elif config.model and not config.observations.paths:
         table = _against_truth(inputs)
     else:
         table = pd.concat(_against_reports(inputs))

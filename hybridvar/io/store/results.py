@@ -40,6 +40,7 @@ OPTIONAL: tuple[str, ...] = (
     "analysis.grib",
     "members.grib",
     "bias.json",
+    "routine.json",
     "verification.nc",
     "inflation.nc",
     "analysis_error.nc",

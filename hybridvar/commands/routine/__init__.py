@@ -1,0 +1,1 @@
+"""A routine analyses each new forecast that arrives, and carries on what it has learnt."""
