@@ -16,6 +16,7 @@ import xarray as xr
 import hybridvar
 from hybridvar import InputError
 from hybridvar.commands.routine.fits import _keeping
+from hybridvar.io.store.routine import Fit
 from tests.small import field, fields, rows, said
 
 START = pd.Timestamp("2024-03-05")
@@ -129,6 +130,22 @@ def test_a_bad_forecast_is_not_held_against_the_stations(tmp_path):
 def test_a_streamed_routine_gives_the_same(tmp_path):
     deliver(tmp_path, 0, 1)
     np.testing.assert_allclose(run(tmp_path, "streaming=true").analysis["t2m"], 282)
+
+
+@pytest.mark.long
+def test_a_variable_whose_transform_changes_learns_its_biases_anew(tmp_path, monkeypatch):
+    def refitted(inputs, earlier, memory):
+        settings = {"localization": "none", "static": {"variables": {"t2m": {"sigma": 1, "length": "100 km"}}}}
+        settings |= {"transform": {"t2m": {"box_cox": 1}}} if memory.cycles else {}
+        return Fit(
+            settings=settings, variables=["t2m"], fitted=["t2m"], skewed=["t2m"], times=[], cycle=memory.cycles + 1
+        )
+
+    monkeypatch.setattr("hybridvar.commands.routine.fits.refitted", refitted)
+    deliver(tmp_path, 0, 1, 2, reports=rows("t2m", 282.0, station="A"))
+    run(tmp_path, "method=3dvar", "static=auto", "observations.bias.by=station")
+    started_from = sorted(tmp_path.glob("out/cycles/*/first_bias.json"))
+    assert [len(json.loads(path.read_text())["biases"]) for path in started_from] == [0, 1]
 
 
 def test_a_damaged_memory_and_a_changed_configuration_are_refused(tmp_path):

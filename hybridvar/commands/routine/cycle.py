@@ -1,6 +1,7 @@
 """Make one analysis of a routine, from what the earlier ones have learnt."""
 
 import shutil
+from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,11 +20,25 @@ from hybridvar.filters.base import CycleContext
 from hybridvar.filters.inflation import InflationState
 from hybridvar.io.paths import dated
 from hybridvar.io.store import results
-from hybridvar.io.store.biases import BIASES
+from hybridvar.io.store.biases import BIASES, without_variables
 from hybridvar.io.store.routine import Fit, Memory
 from hybridvar.io.times import parse_time, show_time
 
 _FIRST_BIASES = "first_bias.json"  # in a cycle's folder: those that its analysis started from
+
+
+def _transforms(fit: Fit | None) -> dict[str, Any]:
+    """Return the settings of the transforms that a fit has chosen, by variable."""
+    chosen = fit.settings.get("transform") if fit else None
+    return chosen if isinstance(chosen, dict) else {}
+
+
+def _write_biases(memory: Memory, place: Path, but: Collection[str]) -> Path | None:
+    """Write the learnt biases, but for those of some variables, into a cycle's folder. Return their file, if any."""
+    if not memory.biases:
+        return None
+    results.write_file(place / _FIRST_BIASES, without_variables(memory.biases, but))
+    return place / _FIRST_BIASES
 
 
 def _inputs_at(timetable: Timetable, time: np.datetime64, memory: Memory, biases: Path | None) -> Inputs:
@@ -45,11 +60,14 @@ def _inputs_at(timetable: Timetable, time: np.datetime64, memory: Memory, biases
     return replace(inputs, in_series=True, forecasts={}, bad_stations=stations.excluded(memory.stations))
 
 
-def _fit_for(timetable: Timetable, inputs: Inputs, memory: Memory, biases: Path | None, every: int) -> Fit | None:
+def _fit_for(timetable: Timetable, time: np.datetime64, memory: Memory, place: Path, every: int) -> Fit | None:
     """Return the fit for this cycle: a new one if that is due and succeeds, and else the last."""
-    if not (inputs.config.has_auto and fits.is_due(memory, every)):
+    if not (timetable.inputs.config.has_auto and fits.is_due(memory, every)):
         return memory.fit
-    earlier = [_inputs_at(timetable, parse_time(time), memory, biases) for time in memory.recent[::-1][: every - 1]]
+    # A bias holds under one transform, and the fit may try others.
+    biases = _write_biases(memory, place, but=memory.fit.skewed) if memory.fit else None
+    inputs = _inputs_at(timetable, time, memory, biases)
+    earlier = [_inputs_at(timetable, parse_time(text), memory, biases) for text in memory.recent[::-1][: every - 1]]
     if memory.fit is None:
         return fits.refitted(inputs, earlier, memory)
     try:
@@ -66,15 +84,15 @@ def _analysed(
     """Analyse a time in its folder, and return the result with the fit that it used."""
     cycling = timetable.inputs.config.cycling
     assert cycling is not None
-    biases = None
-    if memory.biases:
-        biases = place / _FIRST_BIASES
-        results.write_file(biases, memory.biases)
     with quietly(), command() as record:
         for sentence in timetable.arrival(time, memory.forecast_files).lacking:
             warn(sentence)
-        inputs = _inputs_at(timetable, time, memory, biases)
-        fit = _fit_for(timetable, inputs, memory, biases, cycling.refit)
+        fit = _fit_for(timetable, time, memory, place, cycling.refit)
+        transforms = _transforms(fit)
+        changed = [
+            name for name in transforms | memory.transforms if transforms.get(name) != memory.transforms.get(name)
+        ]
+        inputs = _inputs_at(timetable, time, memory, _write_biases(memory, place, but=changed))
         if fit:
             inputs = inputs.varied(fit.settings)
         if fit and (unfitted := [name for name in fit.variables if name not in fit.fitted]):
@@ -107,7 +125,7 @@ def analyse_cycle(
     if memory.fit:
         memory = replace(memory, is_fit_wanted=fits.is_wanted(memory.fit, result.summary))
     if BIASES in result.summary["files"]:
-        memory = replace(memory, biases=(place / BIASES).read_text("utf-8"))
+        memory = replace(memory, biases=(place / BIASES).read_text("utf-8"), transforms=_transforms(fit))
     if cycling.monitor:
         memory = replace(memory, stations=stations.with_cycle(memory.stations, result.feedback, now))
     forecast_files = timetable.arrival(time).forecast_files

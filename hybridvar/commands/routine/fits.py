@@ -86,6 +86,15 @@ def _keeping(new: dict[str, Any], old: dict[str, Any], names: Sequence[str]) -> 
     return merged
 
 
+def _skewed(date: Date) -> list[str]:
+    """Return the variables for which `auto` may choose a transform."""
+    config = date.inputs.config
+    if not config.static.auto or config.transform is not None:
+        return []
+    rows = {name: date.space.identity(name).row for name in date.space.names}
+    return [name for name, row in rows.items() if row and row.box_cox is not None]
+
+
 def refitted(inputs: Inputs, earlier: Sequence[Inputs], memory: Memory) -> Fit:
     """Fit `auto` to this cycle and to the earlier ones. A variable with too few reports keeps its last fit."""
     last = memory.fit
@@ -115,6 +124,7 @@ def refitted(inputs: Inputs, earlier: Sequence[Inputs], memory: Memory) -> Fit:
         settings=settings,
         variables=variables,
         fitted=[name for name in variables if name in (*fitted, *kept)],
+        skewed=_skewed(latest),
         times=sorted(times),
         cycle=memory.cycles + 1,
     )

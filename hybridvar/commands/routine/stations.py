@@ -19,6 +19,11 @@ _ERRORS = 3  # of its own
 _DEPARTURES = 2  # RMS departures from the background, of the reports that were used
 _CROWD = 4  # stations, of which a majority that fails speaks against the forecast
 
+_TRANSFORMED = {  # the columns of the feedback, each with its counterpart under a transform
+    "fg_depar": "fg_depar_transformed",
+    "an_depar": "an_depar_transformed",
+    "error_used": "error_transformed",
+}
 _FAILED = status_names(np.array(REJECTED))
 _PASSED = status_names(np.array([Status.USED, Status.THINNED, Status.AVERAGED]))
 
@@ -30,18 +35,22 @@ def excluded(records: Records) -> list[tuple[str, str]]:
 
 def _is_far(reports: pd.DataFrame) -> pd.Series:
     """Return which reports are far from the analysis, both with their station's bias and without it."""
+    bias = reports.get("bias", 0)
+    if "error_transformed" in reports:  # then they are judged as they were analysed
+        bias = bias * reports["error_transformed"] / reports["error_used"]
+        reports = reports.assign(**{name: reports[transformed] for name, transformed in _TRANSFORMED.items()})
     squares = reports["fg_depar"].where(reports["status"] == "used") ** 2
     usual = np.sqrt(squares.groupby(reports["observable"]).transform("mean"))
     bound = np.fmax(_ERRORS * reports["error_used"], _DEPARTURES * usual)
     departure = reports["an_depar"]
-    return np.fmin(departure.abs(), (departure + reports.get("bias", 0)).abs()) > bound
+    return np.fmin(departure.abs(), (departure + bias).abs()) > bound
 
 
 def _verdicts(records: Records, feedback: xr.Dataset) -> dict[tuple[str, str], bool]:
     """Return whether each variable of each named station has failed in this cycle, in most of its reports."""
     if "station" not in feedback or not feedback.sizes["obs"]:
         return {}
-    columns = ["station", "observable", "status", "fg_depar", "an_depar", "error_used", "bias"]
+    columns = ["station", "observable", "status", "bias", *_TRANSFORMED, *_TRANSFORMED.values()]
     reports = pd.DataFrame({name: feedback[name].values for name in columns if name in feedback})
     is_listed = pd.MultiIndex.from_frame(reports[["station", "observable"]]).isin(excluded(records))
     is_monitored = is_listed & (reports["status"] == "excluded") & reports["an_depar"].notna()

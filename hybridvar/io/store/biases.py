@@ -1,6 +1,7 @@
 """`bias.json`: the biases that one analysis leaves for the next."""
 
 import json
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,12 @@ def stored_biases(biases: Biases, model: BiasModel) -> str:
         }
         lines.append(json.dumps(row))
     return json.dumps(head).removesuffix("}") + ', "biases": [\n' + ",\n".join(lines) + "\n]}\n"
+
+
+def without_variables(text: str, names: Collection[str]) -> str:
+    """Return the text of a `bias.json` without the biases of these variables."""
+    stored = json.loads(text)
+    return json.dumps(stored | {"biases": [row for row in stored["biases"] if row["variable"] not in names]})
 
 
 def _biases_in(rows: list[dict[str, Any]], predictor_count: int) -> Biases:

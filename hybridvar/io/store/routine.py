@@ -19,6 +19,7 @@ class Fit:
     settings: dict[str, Any]  # by dotted key
     variables: list[str]  # that the settings cover
     fitted: list[str]  # those of them whose numbers rest on reports, and are no defaults
+    skewed: list[str]  # those whose transform `auto` may choose
     times: list[str]  # of the reports, ending with the cycle in which the fit was made
     cycle: int  # the number of that cycle among those that were analysed, from 1
 
@@ -44,6 +45,7 @@ class Memory:
     fit: Fit | None = None
     is_fit_wanted: bool = False  # whether a variable that has only defaults had enough reports in the last cycle
     biases: str | None = None  # the text of a bias.json
+    transforms: dict[str, Any] = field(default_factory=dict)  # the settings by variable under which those were learnt
     stations: dict[tuple[str, str], StationRecord] = field(default_factory=dict)  # by station and variable
 
 
@@ -58,6 +60,7 @@ def _stored_fit(fit: Fit) -> dict[str, Any]:
         "settings": fit.settings,
         "variables": fit.variables,
         "fitted": fit.fitted,
+        "skewed": fit.skewed,
         "times": fit.times,
         "cycle": fit.cycle,
     }
@@ -69,6 +72,7 @@ def _fit_from(stored: dict[str, Any]) -> Fit:
         settings=stored["settings"],
         variables=stored["variables"],
         fitted=stored["fitted"],
+        skewed=stored["skewed"],
         times=stored["times"],
         cycle=stored["cycle"],
     )
@@ -90,6 +94,7 @@ def write_memory(folder: Path, memory: Memory) -> None:
         "fit": _stored_fit(memory.fit) if memory.fit else None,
         "fit_wanted": memory.is_fit_wanted,
         "biases": memory.biases,
+        "transforms": memory.transforms,
         "stations": stations,
     }
     stored = {"hybridvar_format_version": results.FORMAT_VERSION, "crc32": _checksum(content), "content": content}
@@ -123,5 +128,6 @@ def read_memory(folder: Path) -> Memory:
         fit=_fit_from(content["fit"]) if content["fit"] else None,
         is_fit_wanted=content["fit_wanted"],
         biases=content["biases"],
+        transforms=content["transforms"],
         stations=stations,
     )
