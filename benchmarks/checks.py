@@ -88,7 +88,7 @@ def cases_of(network):
     """Return the cases to tune on, those to score, and the usual distance between stations in km."""
     if network == "crowded":
         tuning = [planted(crowded(seed, 1000), seed, 1) for seed in range(4)]
-        return tuning, [planted(crowded(seed, 2000), seed, 1) for seed in range(100, 108)], 3
+        return tuning, [planted(crowded(seed, 2000), seed, 1) for seed in range(200, 208)], 3
     if network == "meps":
         times = real("meps/ensemble.nc", "meps/reports.csv")
         tuning = [planted(times[seed % 2], seed, 1.5) for seed in range(4)]
