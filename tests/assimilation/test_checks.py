@@ -12,6 +12,7 @@ import yaml
 import hybridvar as hv
 from hybridvar.assimilation.checks.outliers import Limits, outliers, peers_of
 from hybridvar.errors import InputError
+from tests.cases import Case
 
 AXIS = 10.0 * np.arange(21)  # km
 STATIC = {"t2m": {"sigma": 1, "length": "40 km"}, "tp": {"sigma": 0.2, "length": "20 km"}}
@@ -192,3 +193,18 @@ def test_a_twin_makes_the_checks_although_its_cycles_could_be_compiled(keys):
     settings.append(f"observations.quality_control.variables.state={keys}")
     result = hv.run(yaml.safe_load(hv.example("lorenz96_etkf")), settings=settings, report=False)
     assert result.history["rejected"].sum() > 0
+
+
+@pytest.mark.long
+def test_streaming_and_auto_make_the_same_checks(tmp_path):
+    case = Case()
+    highest = case.table.query("variable == 't'")["value"].quantile(0.8)
+    keys = (
+        f"{{range: [null, {highest}], buddy: 1.5, buddy_robust: true, isolation: {{length: 9000 km, neighbours: 2}}}}"
+    )
+    settings = ["input.variables=[t, rh, sst]", f"observations.quality_control.variables.t={keys}"]
+    status = case.analyse(settings=settings).feedback["status"].values
+    streamed = case.analyse(settings=[*settings, "streaming=true"], output=tmp_path, report=False)
+    assert "out_of_range" in status and streamed.feedback["status"].values.tolist() == status.tolist()
+    fitted = case.analyse(settings=[*settings, "static=auto"]).feedback["status"].values
+    assert np.array_equal(fitted == "out_of_range", status == "out_of_range")
