@@ -13,10 +13,10 @@ import hybridvar
 FOLDER = Path(__file__).parents[1] / "experiments"
 SCRIPTS = {"uwme": ["prepare_uwme.py"], "era5": ["prepare_era5.py"], "outside_model": ["drift.py", "prepare"]}
 SCRIPTS |= {name: ["prepare_february_2019.py"] for name in ("february_2019", "february_2019_study")}
-SCRIPTS |= {"hourly": ["hourly_feed.py"]}
+SCRIPTS |= {"hourly": ["hourly_feed.py"], "radar": ["prepare_radar.py"]}
 SCRIPTS |= {"fesom": ["prepare_fesom.py"], "uwme_season": ["prepare_uwme.py"]}
 LONG = "hirlam_study", "lorenz96_methods", "shallow_water_4d", "perturbation_generators", "fesom"
-LONG += "february_2019", "february_2019_study", "uwme_season", "limited_area", "tune_weights", "hourly"
+LONG += "february_2019", "february_2019_study", "uwme_season", "limited_area", "tune_weights", "hourly", "radar"
 SMALL_SEA = {"nx": 16, "ny": 16, "jet_pairs": 1, "jet_speed": 60}
 SMALLER = {
     "atmosphere": {"truncation": 8, "levels": 4},
@@ -57,7 +57,7 @@ def test_an_experiment_runs_and_draws_closer_to_its_observations(name, tmp_path,
         if name.startswith("february"):
             pytest.importorskip("jcm")
             monkeypatch.syspath_prepend(tmp_path)
-        if "forecast" not in config and name != "hourly":
+        if "forecast" not in config and name not in ("hourly", "radar"):
             request.getfixturevalue("data")
         monkeypatch.setattr(sys, "argv", words)
         runpy.run_path(shutil.copy(FOLDER / words[0], tmp_path), run_name="__main__")
@@ -66,6 +66,9 @@ def test_an_experiment_runs_and_draws_closer_to_its_observations(name, tmp_path,
     if name == "hourly":
         departures = hybridvar.run(path, settings=["cycling.cycles=1"]).summary["departures"]
         assert [row["analysis_RMS"] < row["background_RMS"] for row in departures] == [True]
+    elif name == "radar":
+        withheld = hybridvar.analyse(path).summary["departures"]["withheld"]["tp"]
+        assert withheld["analysis"]["rms"] < 0.5 * withheld["background"]["rms"]
     elif config.get("static") == "auto":
         found = hybridvar.tune(path, settings=["tuning.times=[2004-01-01, 2004-01-15]", "observations.withhold=0.2"])
         assert found.summary["withheld"]["t2m"]["rms"] < 2.2

@@ -12,6 +12,7 @@ from hybridvar.assimilation.checks.base import Screening
 from hybridvar.assimilation.scheme import Scheme, pooled
 from hybridvar.covariance import Covariance, HybridCovariance
 from hybridvar.filters.precise import floored_errors
+from hybridvar.geometry import Space
 from hybridvar.models.dynamics import Dynamics
 from hybridvar.observations import Observations, Observer, Operator, Status, observer
 from hybridvar.observations.batch import reject
@@ -68,6 +69,11 @@ class Forecast:
     def whole(self) -> Window:
         """Return the forecast as a window, which may have just the one time."""
         return replace(self.window or Window(self.background, self.perturbations, 1, 0), shifted=self.shifted)
+
+    def background_of(self, space: Space, name: str) -> np.ma.MaskedArray:
+        """Return one variable of the background, (levels, ny, nx), masked where it has no value."""
+        fields = space.fields(name)
+        return np.ma.masked_array(self.background[fields], self.mask is not None and self.mask[fields])
 
 
 @dataclass(frozen=True)

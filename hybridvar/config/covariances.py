@@ -23,6 +23,8 @@ from hybridvar.config.values import (
 )
 from hybridvar.errors import InputError
 
+StaticShape = Literal["gaussian", "exponential", "soar"]
+
 
 class StaticVariable(Section):
     """A StaticVariable describes one term of a variable's static covariance."""
@@ -30,7 +32,11 @@ class StaticVariable(Section):
     sigma: ProfileOrMap
     """The total standard deviation; a profile or a map."""
     length: Length | None = None
-    """The Daley length of a Gaussian correlation. Every method but `sekf` needs it."""
+    """The length L of the correlation. Every method but `sekf` needs it."""
+    shape: StaticShape | None = None
+    """The term's own [shape](surface.md#shapes), in place of the section's."""
+    proportional: bool = False
+    """Multiply σ by [the background's amount](surface.md#errors-in-proportion-to-the-amount), as transformed."""
     similarity: Differences = {}
     """A further [correlation in each of these fields](grids.md#similarity), as in `{orography: 350 m}`."""
 
@@ -48,6 +54,8 @@ class Static(Section):
     """The keys under `static` or `model_error` describe a fixed covariance, or say where it comes from."""
 
     variables: dict[str, Annotated[StaticVariable | list[StaticVariable], BeforeValidator(_one_term_or_several)]] = {}
+    shape: StaticShape = "gaussian"
+    """The [shape](surface.md#shapes) of the horizontal correlation: exp(−r²/2L²), exp(−r/L) or (1 + r/L) exp(−r/L)."""
     vertical_length: VerticalLength = 0.3
     """The vertical correlation length: in ln p, or on [heights and depths](grids.md#heights-and-depths) with a unit.
     0 leaves levels uncorrelated."""
@@ -132,6 +140,8 @@ class Hybrid(Section):
     """1/β_3D; a profile, a map, or in cycling [`adaptive`](tuning.md#the-adaptive-weight)."""
     ensemble_weight: ProfileOrMap | None = None
     """1/β_ens; a profile or a map. The two sum to 1 unless both are given."""
+    ensemble_factors: dict[str, Annotated[Number, Field(ge=0)]] = {}
+    """By variable, a factor on its ensemble weight. The static weight stays as it is."""
     ensemble_scale: Positive = 1.0
     """Multiplies the forecast perturbations before any use."""
     normalization: Literal["K-1", "K"] = "K-1"
@@ -158,6 +168,8 @@ class Hybrid(Section):
             self.static_weight = None
         if self.static_weight == "adaptive" and self.ensemble_weight is not None:
             raise InputError("with static_weight: adaptive the weights sum to 1, so leave ensemble_weight out.")
+        if self.static_weight == "adaptive" and self.ensemble_factors:
+            raise InputError("with static_weight: adaptive the weights sum to 1, so leave ensemble_factors out.")
         weights = [weight for weight in (self.starting_weight, self.ensemble_weight) if weight is not None]
         if len(weights) == 1 and not isinstance(weights[0], FieldMap) and _largest_value(weights[0]) > 1:
             raise InputError(

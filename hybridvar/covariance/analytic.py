@@ -1,6 +1,6 @@
 """A static covariance from a σ and a length for each variable, with geostrophic balance as an option."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, reduce
 from operator import add
@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import scipy.linalg
 
-from hybridvar.arrays import Array, Tensor, is_traced, namespace
+from hybridvar.arrays import Array, Tensor, is_traced, namespace, one_blas_thread
 from hybridvar.covariance.balance import balanced_routes
 from hybridvar.covariance.base import Covariance
 from hybridvar.covariance.described import described
@@ -19,13 +19,16 @@ from hybridvar.covariance.separable import Separable, StaticFormula
 from hybridvar.covariance.static import Block, Route, StaticCovariance
 from hybridvar.covariance.vertical import vertical_root
 from hybridvar.errors import InputError, warn
-from hybridvar.geometry import Correlation, Similarity, Space, SpectralRoot
+from hybridvar.geometry import Correlation, Shape, Similarity, Space, SpectralRoot
 from hybridvar.geometry.maps import Maps
+from hybridvar.geometry.rough import affordable_parts
 from hybridvar.geometry.traced import horizontal_roots
 from hybridvar.geometry.vertical import PRESSURE
 
 _ROUNDING = 1e-6  # the share of a variance by which balance may exceed it without a warning
 _LEAST_FACTOR = 1e-6  # of a map of σ, as a divisor
+
+Roots = tuple[tuple[float, SpectralRoot], ...]  # of the parts of one correlation, each with its share of the variance
 
 
 @dataclass(frozen=True)
@@ -33,16 +36,16 @@ class Statistics:
     """Statistics describe the background errors of one variable."""
 
     sigma: Tensor  # the total standard deviation at each level
-    length: Tensor  # of a Gaussian correlation
+    length: Tensor  # of the horizontal correlation
     vertical_length: float  # in ln(label)
     alike: tuple[Similarity, ...] = ()
+    factor: Maps | None = None  # on σ, by which the caller will multiply this variable's increment
+    shape: Shape = "gaussian"  # of the horizontal correlation
 
     @property
     def horizontal(self) -> Correlation:
         """Return the horizontal correlation, which the root and the closed form both have."""
-        return Correlation(self.length)
-
-    factor: Maps | None = None  # on σ, by which the caller will multiply this variable's increment
+        return Correlation(self.length, self.shape)
 
 
 @dataclass(frozen=True)
@@ -62,11 +65,9 @@ def analytic_covariance(
 
     `discard` is the share of the variance that a truncation may drop.
     """
-    correlations = {_length_key(errors.length): errors.horizontal for errors in statistics.values()}
-    shared_roots = {
-        key: horizontal_roots(space.grid, [correlation], discard)[0] for key, correlation in correlations.items()
-    }
-    roots = {name: shared_roots[_length_key(errors.length)] for name, errors in statistics.items()}
+    correlations = {_correlation_key(errors): errors.horizontal for errors in statistics.values()}
+    shared_roots = {key: _roots_of(space, correlation, discard) for key, correlation in correlations.items()}
+    roots = {name: shared_roots[_correlation_key(errors)] for name, errors in statistics.items()}
     balance = _balance(space, statistics, roots, discard) if balanced else None
     parts = []
     variances = []
@@ -98,9 +99,24 @@ def _by_similarities(
     return groups
 
 
-def _length_key(length: Tensor) -> Hashable:
-    """Return a key by which variables of one length share a root. A traced length is known only by its identity."""
-    return id(length) if is_traced(length) else length
+def _correlation_key(errors: Statistics) -> Hashable:
+    """Return a key by which variables of one correlation share its roots. A traced length has only its identity."""
+    return id(errors.length) if is_traced(errors.length) else errors.horizontal
+
+
+def _roots_of(space: Space, correlation: Correlation, discard: float) -> Roots:
+    """Return the root of each part of a horizontal correlation, with that part's share of the variance."""
+    parts = affordable_parts(space.grid, correlation, discard)
+    with one_blas_thread():  # since a root on the sphere takes many small matrices apart
+        return tuple((share, horizontal_roots(space.grid, [part], discard)[0]) for share, part in parts)
+
+
+def _blocks_of(roots: Roots, routes: Sequence[Route]) -> list[Block]:
+    """Return an independent block with these routes for each part of a correlation, in that part's basis."""
+    return [
+        Block(root, tuple(replace(route, mixing=share**0.5 * route.mixing, basis=root.basis) for route in routes))
+        for share, root in roots
+    ]
 
 
 def _vertical_modes(space: Space, name: str, errors: Statistics, discard: float) -> Array:
@@ -111,12 +127,12 @@ def _vertical_modes(space: Space, name: str, errors: Statistics, discard: float)
 def _separable(
     space: Space,
     statistics: Mapping[str, Statistics],
-    roots: Mapping[str, SpectralRoot],
+    roots: Mapping[str, Roots],
     alike: tuple[Similarity, ...],
     balance: _Balance | None,
     discard: float,
 ) -> tuple[Covariance, Array]:
-    """Return the covariance σ(p) σ(p′) exp(−(ln p/p′)²/2ℓ²) exp(−r²/2L²) of each variable, and each field's variance.
+    """Return the covariance σ(p) σ(p′) exp(−(ln p/p′)²/2ℓ²) c(r/L) of each variable, and each field's variance.
 
     It is multiplied by the similarities `alike`. With balance, geopotential also moves wind and temperature, whose
     independent parts shrink so that σ stays the total.
@@ -129,7 +145,8 @@ def _separable(
         fields = space.indices(name)
         vertical = _vertical_modes(space, name, errors, discard)
         scale = remaining.get(name, np.ones((1, 1, 1)))
-        independent[name] = Route(fields, errors.sigma[:, None] * vertical, roots[name].basis, scale)
+        _, first_root = roots[name][0]
+        independent[name] = Route(fields, errors.sigma[:, None] * vertical, first_root.basis, scale)
         verticals[name] = vertical
         variance[fields] = np.nan if is_traced(errors.sigma) else errors.sigma**2
 
@@ -139,16 +156,17 @@ def _separable(
         del independent[balance.geopotential]
         blocks.append(balance.block)
         variance += balance.variance
-    polar_blocks = _take_polar_blocks(space, statistics, roots, independent)
-    blocks += polar_blocks.values()
-    for root in dict.fromkeys(roots[name] for name in statistics):
-        routes = [route for name, route in independent.items() if roots[name] is root]
+    polar_routes = _take_polar_routes(space, statistics, independent)
+    for name, routes in polar_routes.items():
+        blocks += _blocks_of(roots[name], routes)
+    for shared in dict.fromkeys(roots[name] for name in statistics):
+        routes = [route for name, route in independent.items() if roots[name] is shared]
         if routes:
-            blocks.append(_side_by_side(root, routes))
+            blocks += _blocks_of(shared, [_side_by_side(routes)])
     covariance = modulated(jax.device_put(StaticCovariance(tuple(blocks), space.shape)), alike)
 
     def separable(name: str) -> Separable:
-        polar = [list(polar_blocks[name].routes)] if name in polar_blocks else []
+        polar = [polar_routes[name]] if name in polar_routes else []
         errors = statistics[name]
         return Separable(errors.horizontal, errors.sigma, verticals[name], sources=[[independent[name]], *polar])
 
@@ -172,15 +190,20 @@ def _geopotential_for_balance(space: Space, statistics: Mapping[str, Statistics]
             f"balance cannot be used with a map of σ or a similarity for '{name}', since a factor that varies in space "
             "does not commute with the derivative that gives the wind."
         )
+    if statistics[name].shape != "gaussian":
+        raise InputError(
+            f"balance cannot be used with the shape {statistics[name].shape} for '{name}', which is too rough for the "
+            "derivative that gives the wind. Give its terms shape: gaussian."
+        )
     return name
 
 
 def _balance(
-    space: Space, statistics: Mapping[str, Statistics], roots: Mapping[str, SpectralRoot], discard: float
+    space: Space, statistics: Mapping[str, Statistics], roots: Mapping[str, Roots], discard: float
 ) -> _Balance:
     """Return the block in which geopotential moves itself, wind and temperature, with what it leaves to those."""
     geopotential = _geopotential_for_balance(space, statistics)
-    root = roots[geopotential]
+    ((_, root),) = roots[geopotential]
     errors = statistics[geopotential]
     mixing = errors.sigma[:, None] * _vertical_modes(space, geopotential, errors, discard)
     routes = [Route(space.indices(geopotential), mixing, root.basis, np.ones((1, 1, 1)))]
@@ -196,11 +219,11 @@ def _balance(
     return _Balance(geopotential, Block(root, tuple(routes)), remaining, variance)
 
 
-def _take_polar_blocks(
-    space: Space, statistics: Mapping[str, Statistics], roots: Mapping[str, SpectralRoot], independent: dict[str, Route]
-) -> dict[str, Block]:
-    """Return the block of each wind's fixed components near a pole, and take their variance out of `independent`."""
-    blocks = {}
+def _take_polar_routes(
+    space: Space, statistics: Mapping[str, Statistics], independent: dict[str, Route]
+) -> dict[str, list[Route]]:
+    """Return the routes of each wind's fixed components near a pole, and take their variance out of `independent`."""
+    polar_routes = {}
     for wind in space.winds:
         if wind.u not in independent or wind.v not in independent:
             continue
@@ -210,9 +233,9 @@ def _take_polar_blocks(
         fixed_amplitude, angle, remaining_amplitude = cap
         fixed_components = across_the_pole(independent[wind.u], independent[wind.v], fixed_amplitude, angle)
         for name, routes in zip((wind.u, wind.v), fixed_components, strict=True):
-            blocks[name] = Block(roots[name], tuple(routes))
+            polar_routes[name] = list(routes)
             independent[name] = replace(independent[name], scale=independent[name].scale * remaining_amplitude)
-    return blocks
+    return polar_routes
 
 
 def _share_out(space: Space, name: str, explained: Array, errors: Statistics) -> tuple[Array, Array]:
@@ -232,7 +255,7 @@ def _share_out(space: Space, name: str, explained: Array, errors: Statistics) ->
     return 1 / (factor * np.sqrt(np.maximum(share, 1))), np.sqrt(np.maximum(1 - share, 0))
 
 
-def _side_by_side(root: SpectralRoot, routes: list[Route]) -> Block:
+def _side_by_side(routes: list[Route]) -> Route:
     """Join independent variables of one length into a single route, so that one transform serves them all."""
     scales = [route.scale for route in routes]
     mixings = [route.mixing for route in routes]
@@ -241,4 +264,4 @@ def _side_by_side(root: SpectralRoot, routes: list[Route]) -> Block:
     extent = np.broadcast_shapes(*(scale.shape[1:] for scale in scales))
     scale = library.concatenate([library.broadcast_to(route.scale, (len(route.fields), *extent)) for route in routes])
     fields = np.concatenate([route.fields for route in routes])
-    return Block(root, (Route(fields, block_diag(*mixings), root.basis, scale),))
+    return Route(fields, block_diag(*mixings), routes[0].basis, scale)

@@ -9,8 +9,9 @@ import xarray as xr
 
 from hybridvar.arrays import Array
 from hybridvar.config import Config
-from hybridvar.config.covariances import Static
+from hybridvar.config.covariances import Static, StaticVariable
 from hybridvar.config.maps import FieldMap
+from hybridvar.config.values import as_list
 from hybridvar.errors import InputError, concerning
 from hybridvar.geometry import Space
 from hybridvar.geometry.maps import Maps
@@ -20,6 +21,7 @@ from hybridvar.io.fields.maps import MaskOf, StoredMap, as_sigma, as_weight, map
 
 _LONE_WEIGHT = "the lone weight"
 _PAIRED_WEIGHT = "one of two weights"
+_AMOUNT = "the background's amount"  # the label of that map, for a proportional term
 
 
 def _weight_use(config: Config) -> str:
@@ -88,9 +90,46 @@ def weight_maps(config: Config, space: Space) -> dict[str, Maps]:
     return maps
 
 
-def split_sigma(config: Config, space: Space, name: str, named: FieldMap) -> tuple[Array, Maps]:
-    """Split a variable's map of σ into its root mean square at each level, and the factor on that at each point."""
-    sigma = _map_in(config, space, named, name)
+def with_amounts(config: Config, space: Space, background_of: Callable[[str], np.ma.MaskedArray]) -> Space:
+    """Return the space with a map of the background, as transformed, for each variable with a proportional term."""
+    maps = {}
+    for variable in space.variables:
+        name = variable.name
+        if not any(term.proportional for term in as_list(config.static.variables.get(name, []))):
+            continue
+        if variable.transform and not variable.transform.takes_zero:
+            raise InputError(
+                f"static.variables.{name}: proportional cannot be used with a logarithm that has no offset, under "
+                "which every error is in proportion to the amount already."
+            )
+        maps[_AMOUNT, name] = Maps(np.ma.filled(background_of(name), 0).astype(float), np.arange(variable.levels))
+    return replace(space, maps={**space.maps, **maps}) if maps else space
+
+
+def _amount_in(space: Space, name: str) -> Maps:
+    """Return the background's amount of a variable, which only the space of one forecast has."""
+    if (_AMOUNT, name) not in space.maps:
+        raise InputError(
+            "proportional follows the background of one analysis of files, so it cannot be used with a 'model', or in "
+            "a fit by likelihood or cross-validation. Fit it with 'static: auto', or tune it by a sweep."
+        )
+    return space.maps[_AMOUNT, name]
+
+
+def has_varying_sigma(entry: StaticVariable) -> bool:
+    """Return whether a term's σ varies over the grid, by a map or with the background's amount."""
+    return entry.proportional or isinstance(entry.sigma, FieldMap)
+
+
+def split_sigma(config: Config, space: Space, name: str, entry: StaticVariable) -> tuple[Array, Maps]:
+    """Split the varying part of a term's σ into its root mean square at each level, and the factor at each point."""
+    if isinstance(entry.sigma, FieldMap):
+        sigma = _map_in(config, space, entry.sigma, name)
+        if entry.proportional:
+            amount = _amount_in(space, name)
+            sigma = replace(amount, values=amount.values * sigma.on_grid())
+    else:
+        sigma = _amount_in(space, name)
     typical = np.sqrt(space.grid.mean(sigma.values**2))
     factor = sigma.values / np.where(typical > 0, typical, 1)[:, None, None]
     return typical[sigma.map_of_field], replace(sigma, values=factor)
@@ -100,12 +139,12 @@ def sigma_factors(config: Config, space: Space, settings: Static) -> list[Maps |
     """Return, for each term that has an analysed variable, the factor on every field's σ, or None if it has no map."""
     factors: list[Maps | None] = []
     for term in settings.terms:
-        entries = {name: entry.sigma for name, entry in term.items() if name in space.names}
-        mapped = {name: sigma for name, sigma in entries.items() if isinstance(sigma, FieldMap)}
+        entries = {name: entry for name, entry in term.items() if name in space.names}
+        mapped = {name: entry for name, entry in entries.items() if has_varying_sigma(entry)}
         if mapped:
             ones = np.ones((1, *space.grid.shape))
             by_variable = {variable.name: Maps(ones, np.zeros(variable.levels, int)) for variable in space.variables}
-            by_variable |= {name: split_sigma(config, space, name, named)[1] for name, named in mapped.items()}
+            by_variable |= {name: split_sigma(config, space, name, entry)[1] for name, entry in mapped.items()}
             factors.append(Maps.stacked(list(by_variable.values())))
         elif entries:
             factors.append(None)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from hybridvar.covariance.scaled import scaled
 from hybridvar.errors import InputError, concerning, quietly
 from hybridvar.factories.filters import filter_of, inflation_of, steps_of
 from hybridvar.factories.localization import configured_taper, is_empirical, localization_of
-from hybridvar.factories.maps import sigma_factors, weight_maps
+from hybridvar.factories.maps import sigma_factors, weight_maps, with_amounts
 from hybridvar.factories.operators import observables_of
 from hybridvar.factories.screening import bias_model, checks_of
 from hybridvar.factories.static import model_error, static_covariance
@@ -65,6 +65,9 @@ def weights_of(config: Config, space: Space) -> dict[str, Array]:
         given = {name: profile(weight, space) for name, weight in configured.items() if weight is not None}
     complement = 1 - next(iter(given.values()))
     weights = {name: given.get(name, complement) for name in configured}
+    for name, factor in config.hybrid.ensemble_factors.items():
+        with concerning(f"hybrid.ensemble_factors.{name}"):
+            weights["ensemble"][space.fields(name)] *= factor
     if not any(weight.any() for weight in weights.values()):
         raise InputError("hybrid: static_weight and ensemble_weight are both 0, so nothing could be analysed.")
     is_adaptive = config.hybrid.static_weight == "adaptive"
@@ -227,5 +230,6 @@ def build_scheme(
 
 def scheme_for(config: Config, space: Space, forecast: Forecast, quiet: bool = True) -> Scheme:
     """Build the scheme for one forecast, with the localisation that its members call for."""
+    space = with_amounts(config, space, partial(forecast.background_of, space))
     scheme = build_scheme(config, space, has_ensemble=bool(forecast.members), masked=forecast.mask, quiet=quiet)
     return scheme.adapted(forecast.perturbations, forecast.shifted)

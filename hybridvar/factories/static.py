@@ -19,7 +19,7 @@ from hybridvar.covariance.dense import DenseCovariance
 from hybridvar.covariance.function import require_root
 from hybridvar.covariance.scaled import scaled
 from hybridvar.errors import InputError, concerning, warn
-from hybridvar.factories.maps import sigma_factors, split_sigma
+from hybridvar.factories.maps import has_varying_sigma, sigma_factors, split_sigma
 from hybridvar.factories.models import build_model, climate, start_of
 from hybridvar.factories.similarity import similarities, vertical_length
 from hybridvar.factories.user_code import called, checked_arguments, chosen
@@ -51,11 +51,10 @@ def _statistics(
             raise InputError("sigma varies by level, but the variable is not on pressure levels, heights or depths.")
         variable_alone = Space(space.grid, [replace(variable, sigma=())])
         factor = None
-        if isinstance(entry.sigma, FieldMap):
-            typical_sigma, factor = split_sigma(config, space, name, entry.sigma)
-            sigma = settings.scale * typical_sigma
-        else:
-            sigma = settings.scale * profile(entry.sigma, variable_alone)
+        sigma = settings.scale * profile(1 if isinstance(entry.sigma, FieldMap) else entry.sigma, variable_alone)
+        if has_varying_sigma(entry):
+            typical_sigma, factor = split_sigma(config, space, name, entry)
+            sigma = sigma * typical_sigma
         # Without a length the points are uncorrelated.
         length = distance(entry.length, space.grid) if entry.length else min(space.grid.spacing) / 10
         alike = similarities(space, entry.similarity)
@@ -64,7 +63,8 @@ def _statistics(
         is_borrowed = variable.coordinate == PRESSURE and isinstance(settings.vertical_length, str)
         levels = space if is_borrowed else variable_alone
         depth = vertical_length(levels, settings.vertical_length, default=Static().vertical_length)
-    return Statistics(sigma, length, depth, alike, factor)
+    shape = (entry.shape or settings.shape) if entry.length else "gaussian"
+    return Statistics(sigma, length, depth, alike, factor, shape)
 
 
 def static_statistics(

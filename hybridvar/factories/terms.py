@@ -89,6 +89,12 @@ class _Scale(NamedTuple):
     fields: Array  # whether each field is in it
 
 
+def _may_meet_images(form: ClosedForm) -> bool:
+    """Return whether a static term is no Gaussian and lies on a periodic grid, where a kernel cannot sum its images."""
+    correlation = form.scales[0].correlation
+    return not correlation.is_gaussian and np.isfinite(room_before_images(form.grid, correlation))
+
+
 class Terms:
     """Terms holds S(x) around one centre. `lower` and `upper` are as far as it can be trusted.
 
@@ -238,6 +244,8 @@ class Terms:
         """Add the static covariance: a kernel for each of its closed forms if it has them, and else one table."""
         config = self.config
         forms = self._weighted("static", self._static_of(self._base)).closed_forms
+        if forms and any(map(_may_meet_images, forms)):
+            forms = None
         if forms is not None and config.static.variables:
             terms_so_far: Counter[str] = Counter()
             for form in forms:

@@ -1,14 +1,15 @@
-"""This module defines the isotropic correlation functions, which are all measured by the Daley length."""
+"""This module defines the isotropic correlation functions. All but the exponential have the Daley length L."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from scipy.special import lambertw
 
 from hybridvar.arrays import Array, Tensor, namespace
 
-Shape = Literal["gaussian", "gaspari_cohn"]
+Shape = Literal["gaussian", "gaspari_cohn", "exponential", "soar"]
 HALF_WIDTH = float(np.sqrt(10 / 3))  # of the Gaspari-Cohn function, in Daley lengths
 TAIL = 1.4  # of its reach, out to which a correlation is sampled: a cut at the reach would ring in the spectrum
 
@@ -29,6 +30,17 @@ def _gaspari_cohn(square: Tensor, library: Any) -> Tensor:
     return library.where(half_widths <= 1, inner_piece, outer_piece)
 
 
+def _exponential(square: Tensor, library: Any) -> Tensor:
+    """Return exp(−r/L) at squared distances (r/L)²."""
+    return library.exp(-library.sqrt(square + 1e-300))
+
+
+def _soar(square: Tensor, library: Any) -> Tensor:
+    """Return the second-order autoregressive function (1 + r/L) exp(−r/L) at squared distances (r/L)²."""
+    lengths = library.sqrt(square + 1e-300)
+    return (1 + lengths) * library.exp(-lengths)
+
+
 class _Function(NamedTuple):
     """A _Function is all that the roots, the tapers and the closed forms of HBHᵀ need to know of a shape."""
 
@@ -39,6 +51,8 @@ class _Function(NamedTuple):
 _FUNCTIONS: dict[Shape, _Function] = {
     "gaussian": _Function(_gaussian, reach=lambda negligible: np.sqrt(-2 * np.log(negligible))),
     "gaspari_cohn": _Function(_gaspari_cohn, reach=lambda negligible: 2 * HALF_WIDTH),
+    "exponential": _Function(_exponential, reach=lambda negligible: -np.log(negligible)),
+    "soar": _Function(_soar, reach=lambda negligible: -1 - lambertw(-negligible / np.e, -1).real),
 }
 
 
@@ -49,9 +63,10 @@ def correlation_of(square: Tensor, shape: Shape, library: Any = np) -> Tensor:
 
 @dataclass(frozen=True)
 class Correlation:
-    """A Correlation is a function of distance r with a Daley length L.
+    """A Correlation is a function of distance r with a length L.
 
-    It is exp(−r²/2L²), or the compact function of Gaspari and Cohn (1999) with the same curvature at r = 0.
+    It is exp(−r²/2L²); or with the same curvature at r = 0, the compact function of Gaspari and Cohn (1999) or
+    (1 + r/L) exp(−r/L); or exp(−r/L).
     """
 
     length: float

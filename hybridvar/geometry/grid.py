@@ -102,6 +102,10 @@ class Grid(ABC):
     ) -> list[SpectralRoot]:
         """Return the symmetric root of each correlation, so that one control vector is the same white noise to all."""
 
+    def affords_all_waves(self, reach: float) -> bool:
+        """Return whether the root of a correlation with this reach is cheap, even if none of its waves is dropped."""
+        return False
+
     def correlation_root(self, correlation: Correlation, discard: float, zero_mean: bool = False) -> SpectralRoot:
         """Return C^½ without the shortest waves, which hold the share `discard` of the variance.
 

@@ -15,7 +15,7 @@ from hybridvar.geometry.correlation import Correlation
 from hybridvar.geometry.earth import EARTH_RADIUS, Earth, unit_vectors
 from hybridvar.geometry.grid import Grid
 from hybridvar.geometry.harmonics import Harmonics, spherical_harmonics
-from hybridvar.geometry.latlon_roots import Rows, spherical_roots  # noqa: F401 (Rows is a released name here)
+from hybridvar.geometry.latlon_roots import Rows, has_few_waves, spherical_roots  # noqa: F401 (Rows is released)
 from hybridvar.geometry.spectral import SpectralRoot
 from hybridvar.geometry.waves import Waves, cells_of, modes_along, modes_in_latitude
 
@@ -70,6 +70,10 @@ class LatitudeLongitude(Grid):
         waves_y, wavenumber = modes_in_latitude(latitude, zonal_wavenumber, highest)
         _, row_area = cells_of(latitude)
         return Waves(y=waves_y, x=waves_x, wavenumber=wavenumber / EARTH_RADIUS, root=np.sqrt(row_area)[:, None])
+
+    def affords_all_waves(self, reach: float) -> bool:
+        """Return whether the grid is small, with any extension zone for this reach."""
+        return has_few_waves(self, reach)
 
     def correlation_roots(
         self, correlations: Sequence[Correlation], discard: float, zero_mean: bool = False

@@ -24,6 +24,7 @@ _LEAST_SAVING = 1.5  # the ratio of the grid's rows to the coarser ones, from wh
 _POLYNOMIAL_NODES = 8  # of the interpolation between the coarser rows
 _ROWS_PER_LENGTH = 3  # of the coarser rows; there are more if less than `_USUAL_DISCARD` may be lost
 _USUAL_DISCARD = 1e-5
+_FEW_VALUES = 2_000_000  # in the matrices of all zonal wavenumbers, of which a root may always keep every mode
 _SAMPLES_PER_LENGTH = 8  # along a row whose columns miss the samples
 
 
@@ -86,6 +87,13 @@ def _close_rows(x: Axis, shortest_length: float, reach: float, narrowest_scale: 
         angular_length = max(shortest_length / EARTH_RADIUS, step / _SAMPLES_PER_LENGTH)
         samples = max(samples, int(2 * _SAMPLES_PER_LENGTH * np.pi / angular_length)) | 1
     return _Circle(samples, 2 * np.pi / samples, offsets=np.arange(samples))
+
+
+def has_few_waves(grid: Grid, reach: float) -> bool:
+    """Return whether the rows close for this reach on few samples, among which the grid's columns are."""
+    circle = _close_rows(grid.x, np.inf, reach, narrowest_scale=grid.row_scale.min())
+    is_on_columns = np.isclose(circle.step, np.radians(grid.x.step), rtol=1e-6, atol=0)
+    return bool(is_on_columns and circle.samples * grid.y.size**2 <= _FEW_VALUES)
 
 
 def _covariances_in_latitude(correlation: Correlation, latitude: Array, circle: _Circle, discard: float) -> Array:

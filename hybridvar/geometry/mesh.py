@@ -14,7 +14,7 @@ from hybridvar.geometry.axis import EDGE, Axis
 from hybridvar.geometry.correlation import Correlation
 from hybridvar.geometry.earth import EARTH_RADIUS, Earth, grid_angle, unit_vectors
 from hybridvar.geometry.grid import Grid
-from hybridvar.geometry.mesh_roots import roots_at
+from hybridvar.geometry.mesh_roots import FEW_POINTS, roots_at
 from hybridvar.geometry.spectral import SpectralRoot
 from hybridvar.geometry.triangles import Triangles, boundary_points, delaunay
 
@@ -113,6 +113,10 @@ class Mesh(Grid):
     def waves(self, shortest: float) -> NoReturn:
         """Refuse, because a mesh has no spectrum."""
         self.require_regular("a split into bands")
+
+    def affords_all_waves(self, reach: float) -> bool:
+        """Return whether the points are so few that a root is that of the whole matrix between them."""
+        return self.size <= FEW_POINTS
 
     def correlation_roots(
         self, correlations: Sequence[Correlation], discard: float, zero_mean: bool = False

@@ -21,7 +21,7 @@ from hybridvar.geometry.latlon import latitude_longitude
 from hybridvar.geometry.spectral import Basis, SpectralRoot, turns
 from hybridvar.geometry.triangles import centre_of, frame_about
 
-_FEW = 2000  # points, up to which they are their own control grid
+FEW_POINTS = 2000  # points, up to which they are their own control grid
 _POINTS_IN_A_CHUNK = 20_000
 
 # These describe a control grid of latitudes and longitudes.
@@ -277,7 +277,7 @@ def roots_at(
     whose cost depends only on the number of points. A few points are their own control grid, and only they, with
     several correlations, call `area` for the share of the domain that each stands for.
     """
-    if len(vectors) <= _FEW:
+    if len(vectors) <= FEW_POINTS:
         return _dense_roots(vectors, correlations, discard, area)
 
     shortest = min(correlations, key=lambda correlation: correlation.length)

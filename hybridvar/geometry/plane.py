@@ -19,6 +19,7 @@ _MOST_SAMPLES = 1024  # across an extension zone; a wider one is sampled more co
 _WIDEST_RATIO = 50  # of two lengths, at which those samples still resolve the shorter
 _UNIFORM_REACH = 20  # periods of an axis: past this reach, the images of a correlation sum to a constant
 _ROWS_AT_ONCE = 256  # of a sampled correlation, before they are folded
+_FEW_WAVES = 400**2  # over a plane with its extension zone, of which a root may always keep all
 _LEAST_VARIANCE = 1e-3  # the share that must be left once the mean is taken out
 
 
@@ -116,6 +117,12 @@ class Plane(Grid):
         waves_x, wavenumber_x = modes_along(self.x, self.x.step, highest)
         wavenumber = np.hypot(wavenumber_y[:, None], wavenumber_x)
         return Waves(y=waves_y, x=waves_x, wavenumber=wavenumber, root=np.ones((self.y.size, 1)))
+
+    def affords_all_waves(self, reach: float) -> bool:
+        """Return whether the extension zone for this reach leaves few waves, or at most doubles their number."""
+        zones = [0 if axis.periodic or axis.size == 1 else reach / axis.step for axis in (self.y, self.x)]
+        waves = (self.y.size + zones[0]) * (self.x.size + zones[1])
+        return max(zones) <= _MOST_SAMPLES and waves <= max(_FEW_WAVES, 2 * self.size)
 
     def correlation_roots(
         self, correlations: Sequence[Correlation], discard: float, zero_mean: bool = False

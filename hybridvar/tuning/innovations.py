@@ -22,6 +22,7 @@ class InnovationBlock:
     fields: Tensor  # (p, fields): each observation's share in each field; (p, 0) where no profile is fitted
     data: tuple[Tensor, ...]  # for each term: the `Corners` of a kernel, or the matrices of a table
     error_correlation: Tensor | None = None  # (p, p), unless the observation errors are independent
+    observed: Tensor | None = None  # (p,), for an objective that is of the values themselves
 
 
 @pytree

@@ -10,11 +10,14 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 
 from hybridvar.arrays import Tensor, whitening
+from hybridvar.quantities.box_cox import BoxCox
 from hybridvar.tuning.innovations import InnovationBlock, Innovations
 
 _MOST_EXACT = 12  # parameters, beyond which the moments are estimated from random vectors
 _PROBES = 16  # such vectors
 _DEGREES_OF_FREEDOM = 8.0  # of Student's distribution
+_SCALE_WEIGHT = 0.25  # of the term that sets the scale of S, beside a likelihood's
+_LEAST_MISFIT = 1e-6  # a mean square error, as a share of the reports' mean square
 # It applies a function to ∂S/∂x_j for every j, and stacks the results.
 OverSlopes = Callable[[Callable[[Tensor], Tensor]], Tensor]
 
@@ -102,6 +105,22 @@ class CrossValidation:
         return _inner_products(changes), _inner_products(forms) / 2
 
 
+def _inverse(covariance: Tensor) -> Tensor:
+    """Return P = S⁻¹."""
+    inverse_root = whitening(covariance)
+    return inverse_root.T @ inverse_root
+
+
+def _left_out(
+    loss: Callable[[Tensor, Tensor], Tensor], covariance: Tensor, block: InnovationBlock
+) -> tuple[Tensor, Tensor]:
+    """Return a `loss` of the weights P d and the diagonal of P = S⁻¹, and its derivative by S."""
+    precision = _inverse(covariance)
+    weights = precision @ block.innovation
+    value, (by_weights, by_diagonal) = jax.value_and_grad(loss, (0, 1))(weights, jnp.diag(precision))
+    return value, -jnp.outer(precision @ by_weights, weights) - (precision * by_diagonal) @ precision
+
+
 @dataclass(frozen=True)
 class LeaveOneOut:
     """LeaveOneOut is the −log probability of each report given all the others, under Student's distribution.
@@ -112,17 +131,13 @@ class LeaveOneOut:
 
     def value(self, covariance: Tensor, block: InnovationBlock) -> tuple[Tensor, Tensor]:
         """Return f and ∂f/∂S."""
-        inverse_root = whitening(covariance)
-        precision = inverse_root.T @ inverse_root
 
         def loss(weights: Tensor, diagonal: Tensor) -> Tensor:
             misfit = jnp.log1p(weights**2 / diagonal / (_DEGREES_OF_FREEDOM - 2))
             by_report = (_DEGREES_OF_FREEDOM + 1) * misfit - jnp.log(diagonal)
             return jnp.sum(jnp.where(block.variance > 0, by_report, 0)) / 2
 
-        weights = precision @ block.innovation
-        value, (by_weights, by_diagonal) = jax.value_and_grad(loss, (0, 1))(weights, jnp.diag(precision))
-        return value, -jnp.outer(precision @ by_weights, weights) - (precision * by_diagonal) @ precision
+        return _left_out(loss, covariance, block)
 
     def moments(
         self, covariance: Tensor, over_slopes: OverSlopes, block: InnovationBlock, probes: Tensor
@@ -131,8 +146,7 @@ class LeaveOneOut:
 
         Each pair of reports enters the objective twice, so its gradient has about twice a likelihood's variance.
         """
-        inverse_root = whitening(covariance)
-        precision = inverse_root.T @ inverse_root
+        precision = _inverse(covariance)
         weights = precision @ block.innovation
         diagonal = jnp.diag(precision)
         freedom = _DEGREES_OF_FREEDOM
@@ -144,6 +158,55 @@ class LeaveOneOut:
             log_variance = jnp.sum(change * precision, axis=1) / diagonal
             departure = (weights * log_variance - change @ weights) / diagonal
             return jnp.stack([of_mean**0.5 * departure, of_log_variance**0.5 * log_variance])
+
+        information = _inner_products(over_slopes(scaled_changes))
+        return information, 2 * information
+
+
+@dataclass(frozen=True)
+class AmountError:
+    """AmountError is f = (p/2) ln MSE, of each report against the analysis of all the others, in the original units.
+
+    The errors of rain are far from Gaussian under any transform, and a likelihood is then ruled by the many light
+    amounts. The MSE does not change with the scale of S. So a further term, in proportion to m − ln m − 1, holds the
+    mean square m of the standardised departures at 1, where it is 0.
+    """
+
+    transform: BoxCox
+
+    def _residuals(self, block: InnovationBlock, weights: Tensor, diagonal: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return each report's error in the original units, their mean square, and m. Padding counts for nothing."""
+        is_report = block.variance > 0
+        amounts = self.transform.inverse(block.observed)
+        errors = jnp.where(is_report, self.transform.inverse(block.observed - weights / diagonal) - amounts, 0)
+        mean_square = jnp.mean(errors**2 + _LEAST_MISFIT * amounts**2, where=is_report) + 1e-100
+        return errors, mean_square, jnp.mean(weights**2 / diagonal, where=is_report) + _LEAST_MISFIT
+
+    def value(self, covariance: Tensor, block: InnovationBlock) -> tuple[Tensor, Tensor]:
+        """Return f and ∂f/∂S."""
+
+        def loss(weights: Tensor, diagonal: Tensor) -> Tensor:
+            _, mean_square, standardised = self._residuals(block, weights, diagonal)
+            of_scale = standardised - jnp.log(standardised) - 1
+            return jnp.sum(block.variance > 0) * (jnp.log(mean_square) + _SCALE_WEIGHT * of_scale) / 2
+
+        return _left_out(loss, covariance, block)
+
+    def moments(
+        self, covariance: Tensor, over_slopes: OverSlopes, block: InnovationBlock, probes: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return the Hessian of Gauss and Newton, and twice that, as in `LeaveOneOut`."""
+        precision = _inverse(covariance)
+        weights = precision @ block.innovation
+        (_, mean_square, standardised), tangent = jax.linearize(
+            partial(self._residuals, block), weights, jnp.diag(precision)
+        )
+        of_scale = (_SCALE_WEIGHT * jnp.sum(block.variance > 0) / 2) ** 0.5 / standardised
+
+        def scaled_changes(slope: Tensor) -> Tensor:
+            change = precision @ slope
+            errors, _, scale = tangent(-change @ weights, -jnp.sum(change * precision, axis=1))
+            return jnp.append(errors / mean_square**0.5, of_scale * scale)[None]
 
         information = _inner_products(over_slopes(scaled_changes))
         return information, 2 * information

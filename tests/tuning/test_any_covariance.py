@@ -7,7 +7,7 @@ import xarray as xr
 import yaml
 
 import hybridvar as hv
-from hybridvar.commands.auto import fit as auto
+from hybridvar.commands.auto import families as auto
 from hybridvar.factories.adaptive import Follower
 from hybridvar.tuning.adaptive import Weight
 from tests.assimilation.test_buddies import left_out_in_turn

@@ -6,7 +6,7 @@ import pytest
 
 import hybridvar as hv
 from hybridvar.arrays import double_precision
-from hybridvar.commands.auto import fit as auto
+from hybridvar.commands.auto import families as auto
 from tests.assimilation.test_correlated_errors import Network
 from tests.tuning.test_estimates import assert_minimum
 

@@ -2,10 +2,11 @@
 
 Between two reports of one variable, r apart, with the orography h and the vertical position z,
 
-    S = σ(z) σ(z′) g(Δz/ℓ) Σ_t a_t² g(r/L_t) g(Δh/H_t)  +  w_e P g(r/L) g(Δh/H) g(Δz/ℓ_e)  +  R
+    S = σ(z) σ(z′) g(Δz/ℓ) Σ_t a_t² c(r/L_t) g(Δh/H_t)  +  w_e P g(r/L) g(Δh/H) g(Δz/ℓ_e)  +  R
 
-where g(x) = exp(−x²/2) and P is the members' covariance. Where the static covariance or the localisation is
-configured, its own HBHᵀ takes the place of that sum, times a weight.
+where g(x) = exp(−x²/2), c is the plan's shape, and P is the members' covariance. A proportional term is also multiplied
+by the background at both reports. Where the static covariance or the localisation is configured, its own HBHᵀ takes the
+place of that sum, times a weight.
 """
 
 from collections.abc import Sequence
@@ -18,13 +19,13 @@ from hybridvar.arrays import Array
 from hybridvar.commands.auto.gathering import KNOTS, ReportGroup, evenly
 from hybridvar.commands.auto.search import Plan, Unknown, VariablePlan
 from hybridvar.covariance.kernel import Corners, Kernel
-from hybridvar.geometry import Correlation, Grid
+from hybridvar.geometry import Correlation, Grid, Shape
 from hybridvar.tuning.blocks import Batch, padded_alike, stacked
 from hybridvar.tuning.fitting import FitProblem
 from hybridvar.tuning.forms import Search
 from hybridvar.tuning.innovations import Amplitude, InnovationBlock, Innovations, Matrix, Profile, TabulatedMatrix
 from hybridvar.tuning.kernels import FittedKernel
-from hybridvar.tuning.objectives import LeaveOneOut
+from hybridvar.tuning.objectives import AmountError, LeaveOneOut
 
 _CHOOSING = 6000  # reports on which the form is chosen; the final fit takes all
 _PARTS_OF_A_STEP = 4  # on a periodic axis, to which the reports' places are rounded
@@ -42,18 +43,19 @@ def _amplitude(plan: Plan, form: Array, factor: Unknown | None, power: int, *pro
     return Amplitude(np.float64(constant), np.zeros(len(form)), power * _indicator(plan, factor), profiles)
 
 
-def _gaussian_kernel(grid: Grid, horizontal: float = np.inf, *others: float) -> Kernel:
-    """Return the kernel of Gaussians with these lengths. Without its periodic images, it would not be positive."""
-    kernel = Kernel.of(grid, [Correlation(horizontal)], [Correlation(length) for length in others], sums_images=True)
-    return kernel.refined(_PARTS_OF_A_STEP)
+def _fixed_kernel(grid: Grid, horizontal: float = np.inf, *others: float, shape: Shape = "gaussian") -> Kernel:
+    """Return the kernel with these lengths. Without its periodic images, it would not be positive."""
+    alike = [Correlation(length) for length in others]
+    return Kernel.of(grid, [Correlation(horizontal, shape)], alike, sums_images=True).refined(_PARTS_OF_A_STEP)
 
 
-def _kernel(plan: Plan, form: Array, *lengths: Unknown | None) -> FittedKernel:
+def _kernel(plan: Plan, form: Array, *lengths: Unknown | None, shape: Shape = "gaussian") -> FittedKernel:
     """Return the kernel of a horizontal length, one in the orography and a vertical one. One not in use is infinite."""
     starts = [length.start if length and form[length.entry] else np.inf for length in lengths]
     stretch = np.stack([_indicator(plan, length) for length in lengths])
     # All count as moving, so that every variable and every form runs the same compiled code.
-    return FittedKernel(_gaussian_kernel(plan.grid, *starts), stretch, levels=None, moving=(True,) * len(lengths))
+    kernel = _fixed_kernel(plan.grid, *starts, shape=shape)
+    return FittedKernel(kernel, stretch, levels=None, moving=(True,) * len(lengths))
 
 
 def _profile(plan: Plan, variable: VariablePlan) -> Profile:
@@ -75,7 +77,7 @@ def innovations_of(plan: Plan, number: int, form: Array) -> Innovations:
         has_profiles = any(other.profile for other in plan.variables.values())
         profiles = [_profile(plan, variable)] if has_profiles else []
         for term in variable.terms:
-            kernel = _kernel(plan, form, term.length, term.height, plan.vertical)
+            kernel = _kernel(plan, form, term.length, term.height, plan.vertical, shape=plan.shape)
             terms.append((_amplitude(plan, form, term.sigma, 2, *profiles), kernel))
     elif plan.has_static:
         terms.append((_amplitude(plan, form, plan.static_weight, 1), given))
@@ -89,13 +91,15 @@ def innovations_of(plan: Plan, number: int, form: Array) -> Innovations:
 
 def block_of(plan: Plan, group: ReportGroup) -> InnovationBlock:
     """Return a group's innovations and errors, with its data for each term."""
-    places = _gaussian_kernel(plan.grid).snapped(group.places)
+    places = _fixed_kernel(plan.grid).snapped(group.places)
     corners_with = partial(Corners.at, places, coordinates=[group.height, group.level])
     variable = plan.variables.get(group.variable)
     data: list[Corners | Array] = []
     if variable:
-        static = corners_with(np.sqrt(group.static_weight / variable.static_weight)[:, None])
-        data += [static] * len(variable.terms)
+        weight_root = np.sqrt(group.static_weight / variable.static_weight)
+        for term in variable.terms:
+            factor = weight_root * group.modelled / term.amount if term.amount else weight_root
+            data.append(corners_with(factor[:, None]))
     elif plan.has_static:
         data.append(group.given_static[None])
     if plan.has_ensemble:
@@ -111,6 +115,7 @@ def block_of(plan: Plan, group: ReportGroup) -> InnovationBlock:
         fields=group.knots,
         data=tuple(data),
         error_correlation=group.error_correlation,
+        observed=group.observed,
     )
 
 
@@ -131,11 +136,12 @@ def search_of(plan: Plan, groups: Sequence[ReportGroup]) -> Search:
     block_of_group = {group: stacked([block]) for group, block in zip(groups, blocks, strict=True)}
     numbers = {group.variable for group in groups}
     precision = _prior_precision(plan)
+    objective = AmountError(plan.transform) if plan.transform else LeaveOneOut()
 
     def problem(chosen: Sequence[ReportGroup], form: Array) -> FitProblem:
         by_variable = jax.device_put({number: innovations_of(plan, number, form) for number in numbers})
         batches = [Batch(by_variable[group.variable], block_of_group[group]) for group in chosen]
-        return FitProblem(LeaveOneOut(), batches, prior=(np.zeros(len(form)), precision * np.outer(form, form)))
+        return FitProblem(objective, batches, prior=(np.zeros(len(form)), precision * np.outer(form, form)))
 
     return Search(
         lower=np.log([unknown.lowest / unknown.start for unknown in plan.unknowns]),

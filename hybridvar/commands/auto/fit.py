@@ -1,6 +1,7 @@
 """Replace `static: auto` and `localization: auto` by numbers that are learned from the innovations of some dates."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,18 +10,17 @@ import numpy as np
 from hybridvar.arrays import Array, one_blas_thread
 from hybridvar.assimilation.departures import Departures
 from hybridvar.assimilation.scheme import Scheme
-from hybridvar.commands.auto.covariance import search_of
+from hybridvar.commands.auto.families import fit_families
 from hybridvar.commands.auto.gathering import ENOUGH, Gathered, ReportGroup, chosen
 from hybridvar.commands.auto.guesses import first_guess, fitted, guessed_length, written
-from hybridvar.commands.auto.search import Plan
 from hybridvar.commands.auto.settings import LearnedSettings
+from hybridvar.commands.auto.transforms import suits_reports, usual_transforms
 from hybridvar.commands.reading.date import Date
-from hybridvar.commands.reading.sampled import background_of, departures_at, scheme_of
+from hybridvar.commands.reading.sampled import background_of, departures_at, scheme_of, with_transforms_of
 from hybridvar.config import Config, settings_of, variant
-from hybridvar.errors import doubt, quietly, warn
+from hybridvar.errors import InputError, doubt, quietly, warn
 from hybridvar.io.observations.defaults import has_default
 from hybridvar.observations.plausibility import are_too_many
-from hybridvar.tuning.forms import fit_form
 
 _MOST_OF_A_SERIES = 20_000  # reports that are fitted on
 _MOST_OF_ONE_ANALYSIS = 6000
@@ -88,18 +88,43 @@ def _with_guesses(config: Config, date: Date, survey: _Survey) -> Config:
     return with_sigmas(survey.sigma | fitted(space, np.sqrt(scheme.static_variance), departures))
 
 
+def _gather_first(config: Config, date: Date) -> tuple[Config, Scheme, Gathered]:
+    """Return the configuration with a date's guesses, its scheme, and the date's innovations, under its transforms."""
+    date = with_transforms_of(config, date)
+    with quietly():
+        survey = _survey(date)
+        guessed = _with_guesses(config, date, survey)
+        scheme, departures = _compared(guessed, date)
+    gathered = Gathered(date.space, survey.mask)
+    gathered.add(config, date, scheme, departures)
+    return guessed, scheme, gathered
+
+
+def _gather_transformed(config: Config, date: Date) -> tuple[Config, Scheme, Gathered]:
+    """Gather the first date under those of the usual transforms that suit its reports.
+
+    There are none if another setting or the fields cannot take them. Any other fault shows again without them.
+    """
+    transforms = usual_transforms(config, date)
+    with suppress(InputError):
+        while transforms:
+            guessed, scheme, gathered = _gather_first(variant(config, {"transform": transforms}), date)
+            suitable = {name: transform for name, transform in transforms.items() if suits_reports(gathered, name)}
+            if suitable == transforms:
+                return guessed, scheme, gathered
+            transforms = suitable
+    return _gather_first(config, date)
+
+
 def _gather(config: Config, dates: Iterable[Date]) -> tuple[Config, Scheme, Gathered]:
     """Return the configuration with the first date's guesses, its scheme at the last, and the innovations of all."""
-    gathered = None
-    for date in dates:
+    remaining = iter(dates)
+    guessed, scheme, gathered = _gather_transformed(config, next(remaining))
+    for date in remaining:
+        date = with_transforms_of(guessed, date)
         with quietly():
-            if gathered is None:
-                survey = _survey(date)
-                guessed = _with_guesses(config, date, survey)
-                gathered = Gathered(date.space, survey.mask)
             scheme, departures = _compared(guessed, date)
         gathered.add(config, date, scheme, departures)
-    assert gathered is not None
     return guessed, scheme, gathered
 
 
@@ -107,12 +132,14 @@ def _learned(
     config: Config, guessed: Config, scheme: Scheme, gathered: Gathered, groups: list[ReportGroup]
 ) -> LearnedSettings:
     """Fit the covariance to the groups, and return its settings, with the reach of the static part."""
-    plan = Plan(config, scheme, gathered, groups)
-    fitted_form = fit_form(search_of(plan, groups))
-    learned = LearnedSettings(config, settings_of(guessed).get("static", {}), gathered, plan, fitted_form)
-    reach = max(filter(None, (gathered.reach([number]) for number in plan.variables)), default=None)
+    learned = LearnedSettings(config, settings_of(guessed).get("static", {}), gathered)
+    reaches = []
+    for plan, fitted_form in fit_families(config, scheme, gathered, groups):
+        learned.add(plan, fitted_form)
+        reaches += [gathered.reach([number]) for number in plan.variables]
+    reach = max(filter(None, reaches), default=None)
     if reach:
-        learned.settings["static"]["reach"] = f"{reach / 1e3:.4g} km" if plan.grid.units else round(reach, 1)
+        learned.settings["static"]["reach"] = f"{reach / 1e3:.4g} km" if gathered.space.grid.units else round(reach, 1)
     return learned
 
 

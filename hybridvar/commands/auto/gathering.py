@@ -21,7 +21,7 @@ from hybridvar.observations import Status
 from hybridvar.observations.coverage import coverage_of
 from hybridvar.observations.neighbours import neighbourhoods
 from hybridvar.observations.ocean import analysed_forms
-from hybridvar.observations.plausibility import in_another_unit, informative
+from hybridvar.observations.plausibility import in_another_unit, informative, is_intermittent
 from hybridvar.observations.thinning import log_pressure
 from hybridvar.tuning.blocks import error_correlation
 
@@ -29,6 +29,8 @@ KNOTS = 8  # of each variable's σ(z)
 ENOUGH = 30  # reports of a variable, for a fit
 _FEWEST_WET = 6  # of which so many must have had rain
 _GROUP = 384  # reports that are taken together
+_GROUP_OF_AMOUNTS = 768  # which are fewer, and whose score the few heaviest decide
+_TOWERING = 4  # times the third largest amount
 _GROSS = 8  # robust standard deviations from the median innovation
 
 
@@ -37,6 +39,7 @@ class ReportGroup:
     """A ReportGroup holds p reports of one variable that are taken together. Its covariances have any given weight."""
 
     variable: int  # its number
+    observed: Array  # as transformed, like all that follows
     innovation: Array
     error: Array
     error_correlation: Array | None  # (p, p), unless the reports' errors are independent
@@ -50,10 +53,15 @@ class ReportGroup:
     given_static: Array  # (p, p): HBHᵀ of a static covariance that is configured; or else just a 0
     given_ensemble: Array  # likewise, of the members under a localisation that is configured
 
+    @property
+    def modelled(self) -> Array:
+        """Return the background at the reports."""
+        return self.observed - self.innovation
+
 
 def has_given_weights(config: Config) -> bool:
     """Return whether the configuration gives a weight of its hybrid covariance, so that `auto` fits neither."""
-    given = {"static_weight", "ensemble_weight"} & set(config.hybrid.changed())
+    given = {"static_weight", "ensemble_weight", "ensemble_factors"} & set(config.hybrid.changed())
     return config.traits.covariance == "hybrid" and bool(given)
 
 
@@ -75,6 +83,12 @@ def _without_gross_errors(innovation: Array) -> Array:
     offset = np.abs(innovation - np.median(innovation))
     deviation = max(1.48 * np.median(offset), 0.1 * np.quantile(offset, 0.9))
     return offset <= _GROSS * deviation
+
+
+def _not_towering(observed: Array, modelled: Array) -> Array:
+    """Return which amounts are not far above all but two others. Right or wrong, such a one would decide the fit."""
+    third_largest = np.sort(np.maximum(observed, modelled))[-3:][0]
+    return (observed <= _TOWERING * third_largest) | (third_largest == 0)
 
 
 def _with_dry_neighbours(is_wet: Array, places: Array) -> Array:
@@ -103,6 +117,16 @@ class Gathered:
     by_channel: set[int] = field(default_factory=set)  # those with errors from a covariance between channels
     offered: Counter[int] = field(default_factory=Counter)  # the count of reports
     absurd: Counter[int] = field(default_factory=Counter)  # and of those that seem to be in another unit
+
+    @property
+    def amounts(self) -> set[int]:
+        """Return the variables of one level that are amounts: often 0, or under a transform that is no logarithm."""
+        amounts = set()
+        for number, variable in enumerate(self.space.variables):
+            is_skewed = variable.transform is not None and variable.transform.power > 0
+            if variable.levels == 1 and (is_skewed or number in self.intermittent):
+                amounts.add(number)
+        return amounts
 
     def knots(self, name: str) -> Array:
         """Return the levels, in ln p, between which a variable's σ is linear."""
@@ -142,7 +166,8 @@ class Gathered:
             self.single_errors[number] += list(reports.error[rows] / departures.sharpening[rows])
             if reports.correlations is not None and np.any(reports.correlations.footprint[rows] >= 0):
                 self.by_channel.add(number)
-            for neighbours in neighbourhoods(space.grid.cartesian(reports.y[rows], reports.x[rows]), _GROUP):
+            size = _GROUP_OF_AMOUNTS if number in self.amounts else _GROUP
+            for neighbours in neighbourhoods(space.grid.cartesian(reports.y[rows], reports.x[rows]), size):
                 together = rows[neighbours]
                 types = np.array([self.types.setdefault(label, len(self.types)) for label in labels[together]])
                 self.groups.append(self._group(config, date, scheme, departures, name, together, types))
@@ -153,7 +178,9 @@ class Gathered:
         rows = np.flatnonzero((departures.status == Status.USED) & (reports.variable == number))
         rows = rows[np.lexsort([reports.value[rows], reports.x[rows], reports.y[rows]])]
         modelled = reports.value - departures.innovation
-        is_absurd = in_another_unit(self.space.variables[number], reports.value[rows], modelled[rows])
+        variable = self.space.variables[number]
+        original = variable.transform.inverse if variable.transform else np.asarray
+        is_absurd = in_another_unit(variable, original(reports.value[rows]), original(modelled[rows]))
         self.offered[number] += len(rows)
         self.absurd[number] += int(is_absurd.sum())
         rows = rows[~is_absurd]
@@ -161,11 +188,14 @@ class Gathered:
             return rows
         self.positions[number].append(np.stack([reports.y[rows], reports.x[rows]]))
         is_informative = informative(reports.value[rows], modelled[rows])
-        if is_informative.all():
+        if is_informative.all() and not is_intermittent(reports.value[rows]):
             return rows[_without_gross_errors(departures.innovation[rows])]
         self.intermittent.add(number)
-        # The heaviest rain is far from the rest, and yet no error. Student's distribution limits what one value can do.
-        return rows[_with_dry_neighbours(is_informative, self.space.grid.cartesian(reports.y[rows], reports.x[rows]))]
+        # The heaviest rain is far from the rest, and yet no error.
+        is_usable = _not_towering(original(reports.value[rows]), original(modelled[rows]))
+        rows = rows[is_usable]
+        places = self.space.grid.cartesian(reports.y[rows], reports.x[rows])
+        return rows[_with_dry_neighbours(is_informative[is_usable], places)]
 
     def _group(
         self, config: Config, date: Date, scheme: Scheme, departures: Departures, name: str, rows: Array, types: Array
@@ -190,6 +220,7 @@ class Gathered:
         has_members = fits_localization and ensemble
         return ReportGroup(
             variable=space.index(name),
+            observed=reports.value,
             innovation=departures.innovation[rows],
             error=reports.error,
             error_correlation=error_correlation(reports),

@@ -1,6 +1,7 @@
 """Plan what `auto` may fit: where each parameter starts, how far it may go, and which parts may be dropped."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -8,9 +9,14 @@ from hybridvar.arrays import Array, rms
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.commands.auto.gathering import Gathered, ReportGroup, has_given_weights
 from hybridvar.config import Config
-from hybridvar.tuning.forms import Part
+from hybridvar.geometry import Mesh, Shape
+from hybridvar.quantities.box_cox import BoxCox
+from hybridvar.tuning.forms import FittedForm, Part
 
-_TERMS = 3  # static ones, of each variable
+_TERMS = 3  # static ones, of each variable but an amount
+_LEAST_SIGMA = 1e-3  # as a share of the RMS innovation
+_LEAST_SIGMA_OF_RAIN = 0.25  # of the term that draws a shower which the background lacks
+_MOST_UNLIKE = 7  # the ratio of a family's length of localisation to the first one's, or its inverse
 _OF_A_TYPE = 10  # reports, for an error of its own
 _LEAST_ERROR = 0.05  # as a share of the RMS innovation
 _LEAST_ERROR_OF_RAIN = 0.25  # since dry gauges agree exactly, which says nothing of a wet one's error
@@ -27,6 +33,19 @@ class Unknown:
     highest: float
     width: float  # of its prior about the start, in the logarithm
 
+    def value(self, fitted: FittedForm) -> float | None:
+        """Return the value that a fit gives it, or None if the fit's form has dropped it."""
+        return self.start * np.exp(fitted.x[self.entry]) if fitted.form[self.entry] else None
+
+
+@dataclass(frozen=True)
+class Decided:
+    """Decided holds what earlier families of variables have fitted, and later ones must share."""
+
+    type_factors: Mapping[int, float] = field(default_factory=dict)  # of every type that they had
+    localization_length: float | None = None  # of the first one that kept the ensemble
+    localization_height: float | None = None  # its length in the orography
+
 
 @dataclass(frozen=True)
 class StaticTerm:
@@ -35,6 +54,7 @@ class StaticTerm:
     sigma: Unknown
     length: Unknown
     height: Unknown | None  # the length of its similarity in orography
+    amount: float | None = None  # for a proportional term: the background's RMS at the reports, at which it has `sigma`
 
 
 @dataclass(frozen=True)
@@ -67,9 +87,12 @@ def _part(*unknowns: Unknown | None, kind: int | None = None) -> Part:
 
 
 class Plan:
-    """A Plan holds every unknown of `auto`, for some groups of reports. `scheme` is that of the first guesses."""
+    """A Plan holds every unknown of `auto`, for one family of variables. `scheme` is that of the first guesses."""
 
-    def __init__(self, config: Config, scheme: Scheme, gathered: Gathered, groups: list[ReportGroup]) -> None:
+    def __init__(
+        self, config: Config, scheme: Scheme, gathered: Gathered, groups: list[ReportGroup], decided: Decided
+    ) -> None:
+        self._decided = decided
         self._config = config
         self._scheme = scheme
         self._gathered = gathered
@@ -79,6 +102,13 @@ class Plan:
         # H smooths what is shorter than a spacing, unless the reports are on the grid's points.
         spacing = self.grid.spacing[1] if self.grid.is_line else max(self.grid.spacing)
         self._shortest = spacing * (1 if np.mean(gathered.between) > 0.5 else 0.25)
+
+        self.transform: BoxCox | None = None  # if the family is an amount: the way back to its original units
+        if config.static.auto and groups[0].variable in gathered.amounts:
+            self.transform = gathered.space.variables[groups[0].variable].transform or BoxCox(power=1.0)
+        # The exponential does not overshoot beside a shower, but only Gaussians can be summed over periodic images.
+        is_periodic = self.grid.box is not None and self.grid.box.any()
+        self.shape: Shape = "exponential" if self.transform and not is_periodic else "gaussian"
 
         self.unknowns: list[Unknown] = []
         self.variables: dict[int, VariablePlan] = {}  # by number, if the static covariance is fitted
@@ -103,18 +133,31 @@ class Plan:
 
     @property
     def parts(self) -> list[Part]:
-        """Return what may be dropped: a similarity, any static term but a variable's last, and the ensemble."""
+        """Return what may be dropped: a similarity, any static term but the last plain one, and the ensemble."""
         parts = []
         for number, variable in self.variables.items():
             for term in variable.terms:
-                parts += [_part(term.height), _part(term.sigma, term.length, term.height, kind=number)]
+                kind = None if term.amount else number
+                parts += [_part(term.height), _part(term.sigma, term.length, term.height, kind=kind)]
         lengths: list[Unknown | None] = []
         if self.localization:
             lengths = [self.localization.length, self.localization.height, self.localization.vertical]
-            parts += [_part(self.localization.height), _part(self.localization.vertical)]
+            if self._decided.localization_length is None:
+                parts.append(_part(self.localization.height))
+            parts.append(_part(self.localization.vertical))
         if self.ensemble_weight:
             parts.append(_part(self.ensemble_weight, *lengths))
         return [part for part in parts if part.entries]
+
+    def decided_by(self, fitted: FittedForm) -> Decided:
+        """Return what is decided for later families, once this plan has been fitted."""
+        factors = dict.fromkeys(_joined(self._groups, "type"), 1.0) | dict(self._decided.type_factors)
+        factors |= {number: factor.value(fitted) or 1.0 for number, factor in self.type_factors.items()}
+        decided = replace(self._decided, type_factors=factors)
+        if decided.localization_length or not self.localization:
+            return decided
+        height = self.localization.height
+        return Decided(factors, self.localization.length.value(fitted), height.value(fitted) if height else None)
 
     def _unknown(self, start: float, lowest: float, highest: float, width: float = 1.5) -> Unknown:
         """Add an unknown to x, and return it."""
@@ -143,15 +186,24 @@ class Plan:
         size = max(rms(_joined(groups, "innovation")), 1e-3 * usual_error)
         covers_grid = self._gathered.reach([number]) is None
         longest = 2 * self.grid.extent if covers_grid else max(self._gathered.breadth(number), self._shortest)
-        terms = [
-            StaticTerm(
+        lengths = self._starting_lengths(groups, longest)
+
+        def term(length: float, least_sigma: float = _LEAST_SIGMA, amount: float | None = None) -> StaticTerm:
+            return StaticTerm(
                 # No term is much larger than the innovations, which the reports alone could hardly tell of a long one.
-                sigma=self._unknown(size / 2, size / 1e3, 1.25 * size, width=1.0),
+                sigma=self._unknown(size / 2, least_sigma * size, 1.25 * size, width=1.0),
                 length=self._unknown(length, self._shortest, longest),
                 height=self._similarity(groups, reliefs=1),
+                amount=amount,
             )
-            for length in self._starting_lengths(groups, longest)
-        ]
+
+        if self.transform:
+            terms = [term(lengths[1], _LEAST_SIGMA_OF_RAIN)]
+            amount = rms(_joined(groups, "modelled"))
+            if amount > _LEAST_SIGMA * size:
+                terms.append(term(lengths[1], amount=amount))
+        else:
+            terms = [term(length) for length in lengths]
         return VariablePlan(
             terms=terms,
             profile=self._profile(number, groups),
@@ -194,7 +246,9 @@ class Plan:
         """
         settings = self._config.observations
         names = self._gathered.space.names
-        fixed: set[int] = set()
+        if self.transform:  # its objective says too little of them
+            return []
+        fixed = set(self._decided.type_factors)
         for group in self._groups:
             if names[group.variable] in settings.errors:
                 fixed.update(group.type)
@@ -215,8 +269,23 @@ class Plan:
         reach = self._gathered.reach(self._numbers)
         longest = 2 * self.grid.extent if reach is None else max(reach / _FADED, self._shortest)
         middle_length = self._starting_lengths(self._groups, longest)[1]
+        shortest = self._shortest
+        first_length = self._decided.localization_length
+        if first_length:
+            # All lengths of α share one control vector, which a large mesh has for only one length.
+            grid = self._gathered.space.of_members.grid
+            is_large_mesh = isinstance(grid, Mesh) and not grid.affords_all_waves(longest)
+            ratio = 1 if is_large_mesh else _MOST_UNLIKE
+            shortest, longest = np.clip([shortest, longest], first_length / ratio, first_length * ratio)
+        length = self._unknown(2 * middle_length, shortest, longest)
+        if not first_length:
+            height = self._similarity(self._groups, reliefs=2)
+        elif first_height := self._decided.localization_height:
+            height = self._unknown(first_height, first_height, first_height)
+        else:
+            height = None
         return LocalizationPlan(
-            length=self._unknown(2 * middle_length, self._shortest, longest),
-            height=self._similarity(self._groups, reliefs=2),
+            length=length,
+            height=height,
             vertical=self._unknown(0.5, 0.05, 10, width=1.0) if self._has_levels else None,
         )

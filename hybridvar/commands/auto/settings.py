@@ -5,12 +5,15 @@ from typing import Any, TypeGuard
 import numpy as np
 
 from hybridvar.commands.auto.gathering import Gathered, has_given_weights
-from hybridvar.commands.auto.search import LocalizationPlan, Plan, Unknown, VariablePlan
+from hybridvar.commands.auto.search import LocalizationPlan, Plan, Unknown
 from hybridvar.commands.tuners.outcome import Z_95
 from hybridvar.config import Config
 from hybridvar.tuning.forms import FittedForm
 
 _WIDEST_INTERVAL = 10  # to either side, in the logarithm
+_STATIC_WEIGHT = "hybrid.static_weight"
+_ENSEMBLE_WEIGHT = "hybrid.ensemble_weight"
+_FACTORS = "hybrid.ensemble_factors"
 
 
 def _rounded(value: float) -> float:
@@ -24,31 +27,36 @@ class LearnedSettings:
     `guessed_static` has the settings of the static covariance that a variable without a fit keeps.
     """
 
-    def __init__(
-        self, config: Config, guessed_static: dict[str, Any], gathered: Gathered, plan: Plan, fitted: FittedForm
-    ) -> None:
+    def __init__(self, config: Config, guessed_static: dict[str, Any], gathered: Gathered) -> None:
+        self._config = config
         self._gathered = gathered
         self._space = gathered.space
-        self._fitted = fitted
+        self._fits_weights = config.traits.covariance == "hybrid" and not has_given_weights(config)
+        self._first_length: float | None = None  # of the localisation
+        self._without_ensemble: list[str] = []  # the variables whose fit has dropped it
         self.settings: dict[str, Any] = {"static": guessed_static} if config.static.auto else {}
         self.rows: list[dict[str, Any]] = []
+        if self._fits_weights:
+            self.settings |= {_STATIC_WEIGHT: 1.0, _ENSEMBLE_WEIGHT: 0.0}
 
-        if config.traits.covariance == "hybrid" and not has_given_weights(config):
-            self._take_weight("hybrid.static_weight", plan.static_weight, without_fit=1.0)
-            self._take_weight("hybrid.ensemble_weight", plan.ensemble_weight, without_fit=0.0)
-        for number, variable in plan.variables.items():
-            self._take_variable(number, variable)
+    def add(self, plan: Plan, fitted: FittedForm) -> None:
+        """Enter the fit of one family of variables."""
+        self._fitted = fitted
+        names = [self._space.names[number] for number in plan.variables]
+        if self._fits_weights:
+            self._take_weights(plan, names)
+        for number in plan.variables:
+            self._take_variable(number, plan)
         if plan.vertical:
-            guessed_static["vertical_length"] = self._record_vertical_length("static.vertical_length", plan.vertical)
-        type_names = list(gathered.types)
-        factors = {
-            type_names[number]: self._record(f"observations.error_factors.{type_names[number]}", factor)
-            for number, factor in plan.type_factors.items()
-        }
-        if factors:
-            self.settings["observations.error_factors"] = config.observations.error_factors | factors
+            vertical_length = self._record_vertical_length("static.vertical_length", plan.vertical)
+            self.settings["static"]["vertical_length"] = vertical_length
+        type_names = list(self._gathered.types)
+        for number, factor in plan.type_factors.items():
+            key = "observations.error_factors"
+            factors = self.settings.setdefault(key, dict(self._config.observations.error_factors))
+            factors[type_names[number]] = self._record(f"{key}.{type_names[number]}", factor)
         if plan.localization and self._is_kept(plan.localization.length):
-            self.settings["localization"] = self._localization(plan.localization)
+            self._take_localization(plan.localization, names)
 
     def _is_kept(self, unknown: Unknown | None) -> TypeGuard[Unknown]:
         """Return whether there is such an unknown, and the chosen form uses it."""
@@ -78,23 +86,40 @@ class LearnedSettings:
         scale = scales.pop() if len(scales) == 1 else None
         return self._record(name, length, abs(scale), "m") if scale else self._record(name, length)
 
-    def _take_weight(self, name: str, weight: Unknown | None, without_fit: float) -> None:
-        """Enter a weight, which has the value `without_fit` if it was not fitted or its part was dropped."""
-        self.settings[name] = self._record(name, weight) if self._is_kept(weight) else without_fit
+    def _take_weights(self, plan: Plan, names: list[str]) -> None:
+        """Enter a family's weights. The first to keep the ensemble sets its weight, and the others a factor on that."""
+        if self._is_kept(plan.static_weight):
+            self.settings[_STATIC_WEIGHT] = self._record(_STATIC_WEIGHT, plan.static_weight)
+        factors = {}
+        if not self._is_kept(plan.ensemble_weight):
+            self._without_ensemble += names
+        elif first_weight := self.settings[_ENSEMBLE_WEIGHT]:
+            for name in names:
+                factors[name] = self._record(f"{_FACTORS}.{name}", plan.ensemble_weight, 1 / first_weight)
+        else:
+            self.settings[_ENSEMBLE_WEIGHT] = self._record(_ENSEMBLE_WEIGHT, plan.ensemble_weight)
+        factors |= dict.fromkeys(self._without_ensemble, 0.0)
+        if factors and self.settings[_ENSEMBLE_WEIGHT]:
+            self.settings.setdefault(_FACTORS, {}).update(factors)
 
-    def _take_variable(self, number: int, plan: VariablePlan) -> None:
+    def _take_variable(self, number: int, family: Plan) -> None:
         """Enter the static terms of one variable from the shortest to the longest, and its observation error."""
         variable = self._space.variables[number]
+        plan = family.variables[number]
         kept = [term for term in plan.terms if self._is_kept(term.sigma)]
         entries: list[dict[str, Any]] = []
         for rank, term in enumerate(sorted(kept, key=lambda term: self._value(term.length))):
             prefix = f"static.variables.{variable.name}.{rank}"
-            sigma = self._record(f"{prefix}.sigma", term.sigma, plan.static_weight**-0.5)
+            sigma = self._record(f"{prefix}.sigma", term.sigma, plan.static_weight**-0.5 / (term.amount or 1))
             if plan.profile:
                 levels = variable.coordinate.written(np.exp(self._gathered.knots(variable.name)))
                 profile = zip(levels, plan.profile, strict=True)
                 sigma = {level: _rounded(sigma * self._value(factor)) for level, factor in profile}
             entry = {"sigma": sigma, "length": self._record_length(f"{prefix}.length", term.length)}
+            if family.shape != "gaussian":
+                entry["shape"] = family.shape
+            if term.amount:
+                entry["proportional"] = True
             if self._is_kept(term.height):
                 height = self._record(f"{prefix}.similarity.orography", term.height, units="m")
                 entry["similarity"] = {"orography": height}
@@ -104,12 +129,18 @@ class LearnedSettings:
             key = f"observations.errors.{variable.name}"
             self.settings[key] = self._record(key, plan.error, self._gathered.single_errors[number][0])
 
-    def _localization(self, plan: LocalizationPlan) -> dict[str, Any]:
-        """Return the settings of the fitted localisation."""
+    def _take_localization(self, plan: LocalizationPlan, names: list[str]) -> None:
+        """Enter a family's localisation: the whole of it if it is the first, and else its variables' own length."""
+        if "localization" in self.settings:
+            for name in names if self._value(plan.length) != self._first_length else ():
+                length = self._record_length(f"localization.variables.{name}.length", plan.length)
+                self.settings["localization"].setdefault("variables", {})[name] = {"length": length}
+            return
+        self._first_length = self._value(plan.length)
         settings = {"length": self._record_length("localization.length", plan.length)}
         if self._is_kept(plan.height):
             height = self._record("localization.similarity.orography", plan.height, units="m")
             settings["similarity"] = {"orography": height}
         if self._is_kept(plan.vertical):
             settings["vertical_length"] = self._record_vertical_length("localization.vertical_length", plan.vertical)
-        return settings
+        self.settings["localization"] = settings

@@ -23,6 +23,7 @@ from hybridvar.config import Config
 from hybridvar.covariance.empirical import Pairs
 from hybridvar.covariance.localization import Bands
 from hybridvar.errors import quietly
+from hybridvar.factories.maps import with_amounts
 from hybridvar.factories.scheme import build_scheme, scheme_for
 from hybridvar.filters.base import CycleContext
 from hybridvar.observations import Observations
@@ -91,7 +92,8 @@ def scheme_of(config: Config, date: Date, quiet: bool = True) -> Scheme:
     """Build the scheme for a date, with the localisation that its members call for."""
     if not isinstance(date, StreamedDate):
         return scheme_for(config, date.space, date.forecast, quiet)
-    scheme = build_scheme(config, date.space, has_ensemble=True, masked=date.layout.mask, quiet=quiet)
+    space = with_amounts(config, date.space, partial(background_of, date))
+    scheme = build_scheme(config, space, has_ensemble=True, masked=date.layout.mask, quiet=quiet)
     require_streamable(scheme, date.reason)
     return scheme.for_members(date.pair_sums, len(date.source.now.labels), 1 + len(date.source.shifted))
 
@@ -109,9 +111,7 @@ def background_of(date: Date, name: str) -> np.ma.MaskedArray:
         with date.graphs():
             values = date.source.background(date.space.indices(name))
         return np.ma.masked_array(np.nan_to_num(values), np.isnan(values))
-    forecast = date.forecast
-    fields = date.space.fields(name)
-    return np.ma.masked_array(forecast.background[fields], forecast.mask is not None and forecast.mask[fields])
+    return date.forecast.background_of(date.space, name)
 
 
 def analysis_at_reports(scheme: Scheme, date: Date, reports: Observations) -> tuple[Departures, Array]:

@@ -252,7 +252,8 @@ def estimate_auto(inputs: Inputs, tuning: Tuning) -> Outcome:
             tuned = replace(inputs, config=config)
             summary["withheld"] = _withheld_scores(tuned, of_files(tuned, tuning))
     all_settings = settings_of(config)
-    settings = {section: all_settings.get(section) for section in ("static", "hybrid", "localization", "observations")}
+    sections = "transform", "static", "hybrid", "localization", "observations"
+    settings = {section: all_settings.get(section) for section in sections}
     return Outcome(settings, summary | learned | {"tuning": "auto"}, pd.DataFrame(learned["auto"]))
 
 
