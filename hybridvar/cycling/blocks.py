@@ -94,11 +94,11 @@ def _has_steady_reports(twin: Twin) -> bool:
 
 
 def _has_plain_models(twin: Twin) -> bool:
-    """Return whether the state has no winds, levels or host, and the truth's model differs only in its dynamics."""
+    """Return whether the state has no winds, levels, transform or host, and the truth differs only in dynamics."""
     space = twin.model.space
     has_levels = any(variable.pressure for variable in space.variables)
     return bool(
-        not (space.winds or space.roles or twin.model.nest or has_levels)
+        not (space.winds or space.roles or space.transforms or twin.model.nest or has_levels)
         and not (twin.model.dated or twin.nature.dated)
         and twin.nature.space.shape == space.shape
         and (twin.nature is twin.model or not space.grid.units)

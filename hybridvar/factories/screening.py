@@ -151,7 +151,7 @@ def bias_model(keys: Observations, observables: Observables) -> BiasModel | None
         predictors=bias.predictors,
         memory=bias.memory or _DEFAULT_MEMORY[bias.by],
         anchors=bias.anchors,
-        units={variable.name: variable.units for variable in observables.variables},
+        units={variable.name: variable.analysed_units for variable in observables.variables},
     )
 
 

@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.ticker import MaxNLocator
 
 from hybridvar.arrays import Array
+from hybridvar.io.observations.feedback import in_errors
 from hybridvar.report.canvas import Canvas
 from hybridvar.report.fields import AnalysisView, map_sections
 from hybridvar.report.impact import impact_sections
@@ -45,8 +46,7 @@ def _doubtful_sections(view: AnalysisView, feedback: xr.Dataset, canvas: Canvas)
     assert view.observations is not None
     status = feedback["status"].values
     reports = canvas.reports(view.observations)
-    error = feedback["error_used"].where(feedback["error_used"] > 0)
-    misfit = (abs(feedback["an_depar"]) / error).values
+    misfit = in_errors(feedback, "an_depar")
     used = status == "used"
     rejected = np.isin(status, list(_REJECTION_REASONS))
     suspect = used & (misfit > _SUSPECT_MISFIT)

@@ -221,9 +221,9 @@ def test_other_times_and_grids_are_analysed_as_if_they_were_given_transformed(ra
         return rain.analyse(config | changes, output=tmp_path / name, **data)
 
     result = run("amounts", lambda values: values)
-    by_hand = run("z", lambda values: forward(values, 0.5), transform="none", bounds={"tp": {"minimum": -1e9}})
+    by_hand = run("z", lambda values: 2 * values**0.5, transform="none", bounds={"tp": {"minimum": -1e9}})
     for name in "analysis", "members", *["window"] * (kind == "window"):
-        expected = back(getattr(by_hand, name)["tp"], 0.5)
+        expected = back(getattr(by_hand, name)["tp"] - 2, 0.5)
         np.testing.assert_allclose(getattr(result, name)["tp"], expected, atol=1e-3)
 
 
@@ -299,3 +299,11 @@ def test_a_run_on_real_reports_takes_the_dense_update(tmp_path):
     feedback = xr.load_dataset(tmp_path / "run/cycles/20200101T0600/feedback.nc")
     departures = [feedback[name].item() for name in ("fg_depar", "forecast_depar", "an_depar")]
     assert departures == pytest.approx([5, 5, 9 - expected], 1e-2)
+
+
+@pytest.mark.long
+def test_a_small_twin_does_not_drop_its_transform():
+    config = {"model": "lorenz96", "method": "etkf", "cycling": {"cycles": 3, "members": 5}}
+    config["observations"] = {"networks": {"all": {"placement": "grid", "errors": {"state": 1}}}}
+    with pytest.raises(hybridvar.InputError, match="never negative"):
+        hybridvar.run(config | {"transform": {"state": {"box_cox": 0.5}}}, report=False)

@@ -14,6 +14,7 @@ import xarray as xr
 from hybridvar.arrays import Array
 from hybridvar.commands.running.cycles import feedbacks_of
 from hybridvar.diagnostics import scores
+from hybridvar.io.observations.feedback import in_errors
 from hybridvar.io.store.history import after_spin_up, mean_of
 from hybridvar.quantities import TEMPERATURE
 
@@ -33,7 +34,7 @@ def _scored(feedback: xr.Dataset) -> pd.DataFrame:
     table = pd.DataFrame({name: feedback[name].values for name in _COLUMNS if name in feedback})
     table = table.reindex(columns=_COLUMNS)
     screening = table["screening" if "screening" in feedback else "status"]
-    is_near = screening.isin(_REJECTED) & (table["fg_depar"].abs() < _GROSS * table["error_used"])
+    is_near = screening.isin(_REJECTED) & (in_errors(feedback, "fg_depar") < _GROSS)
     table["verifies"] = screening.isin(_SOUND) | is_near
     table["is_screened"] = screening == "withheld"  # withheld, and no check would reject it
     is_compared = table["observable"].notna() & table["fg_depar"].notna()
