@@ -158,6 +158,9 @@ def test_a_fragment_runs_once_it_is_completed(language, text, command, request):
     table = table.assign(station=[f"0{1001 + own}" for own in range(39)] + ["02974"]).drop(
         columns=["depth"] * (name != "temp")
     )
+    if "tp:" in text:
+        ensemble["tp"] = ((ensemble["t2m"] - 275).clip(0) ** 2).assign_attrs(units="mm")
+        table = pd.concat([table, table.assign(variable="tp", value=(table["value"] - 275).clip(0) ** 2)])
     if "sigma_map" in text:
         ensemble["sigma_map"] = 1 + ensemble["lsm"]
         ensemble["lsm"].rename("weight_map").to_netcdf("maps.nc")
