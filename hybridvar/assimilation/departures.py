@@ -123,6 +123,13 @@ class Departures:
         """Return observed minus these states, by H itself."""
         return np.where(np.isnan(self.innovation), np.nan, self.observations.value - self.exact(states))
 
+    def scored(self, residual: Array) -> Array:
+        """Return observed minus a state as it is scored, in which passing a lower limit is no error."""
+        limit = self.observations.lower_limit
+        if limit is None:
+            return residual
+        return self.observations.censored(residual) + np.where(np.isnan(limit), 0, self.shift)
+
     @property
     def spread(self) -> Array:
         """Return the members' standard deviation at each report."""
@@ -197,6 +204,7 @@ def checked(
     if observe.parts:
         total = modelled + static_variance + (0 if members is None else members.sum(axis=1))
         reject(status, ~np.isfinite(total), Status.OPERATOR_FAILED)
+    observations = observations.raised_to(np.where(status == Status.USED, modelled, np.nan))
     innovation = np.where(status == Status.USED, observations.value - modelled, np.nan)
     status = np.where(observations.status == Status.USED, status, observations.status)
     reject_unusable(status, observations)

@@ -83,12 +83,13 @@ def original_departures(scheme: Scheme, departures: Departures, background: Arra
     modelled = reports.value - departures.innovation
     amounts = transforms.inverse(reports.value)
     errors = transforms.original_error(reports.value, reports.error)
+    limits = None if reports.lower_limit is None else transforms.inverse(reports.lower_limit)
     original = replace(
         departures,
         observer=departures.observer.in_original_units(),
-        observations=replace(reports, value=amounts, error=errors),
+        observations=replace(reports, value=amounts, error=errors, lower_limit=limits),
         members=None if departures.members is None else transforms.change(modelled, departures.members.T).T,
         shift=-transforms.change(reports.value, -departures.shift),
         background_error=transforms.original_error(modelled, departures.background_error),
     )
-    return replace(original, innovation=original.residual(background))
+    return replace(original, innovation=original.scored(original.residual(background)))

@@ -81,6 +81,7 @@ class _Reports:
     error: Array
     size: Array  # of the innovation, in standard deviations
     status: Array
+    exceeds_limit: Array  # whether it gives a lower limit that the background passes, and so has no departure
     has_huber_norm: bool
 
     @property
@@ -108,6 +109,7 @@ def _reports_of(evidence: Evidence, number: int) -> _Reports:
         error=analysed.observations.error[rows],
         size=np.abs(analysed.innovation[rows]) / np.hypot(analysed.background_error, analysed.observations.error)[rows],
         status=departures.status[rows],
+        exceeds_limit=analysed.observations.exceeds_limit[rows],
         has_huber_norm=bool(scheme.variational and scheme.variational.huber),
     )
 
@@ -189,6 +191,7 @@ def consistent_interval(count: int) -> tuple[float, float]:
 def _inconsistent(reports: _Reports) -> str | None:
     """Doubt assumed errors that do not suit the departures. A variable's part of 2J is dᵀR⁻¹(y − Hx_a)."""
     counted = (reports.status == Status.USED) & informative(reports.observed, reports.modelled)
+    counted &= ~reports.exceeds_limit
     if reports.has_huber_norm:
         counted &= np.abs(reports.weighted_residual) * reports.error < _OUTLIER
     count = int(counted.sum())

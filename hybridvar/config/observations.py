@@ -1,5 +1,6 @@
 """Define the keys under `observations`."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -12,12 +13,17 @@ from hybridvar.config.values import (
     Duration,
     Length,
     Listed,
+    Number,
     Positive,
     PositiveVerticalLength,
     Section,
+    checked_by,
     number,
 )
 from hybridvar.errors import InputError
+from hybridvar.units import quantity
+
+_STEEPEST_LAPSE_RATE = 0.1  # K/m, of either sign
 
 
 class Thinning(Section):
@@ -114,6 +120,16 @@ def _checked_encoding(name: str) -> str:
     return name
 
 
+def kelvins_per_metre(lapse_rate: object) -> float | None:
+    """Read a lapse rate such as "6.5 K/km", and return it in K/m, or None for `auto`."""
+    if str(lapse_rate).lower() == "auto":
+        return None
+    rate = quantity(re.sub(r"(°|deg)C(?= ?/)", "K", str(lapse_rate)), "K/m", "6.5 K/km")
+    if abs(rate) > _STEEPEST_LAPSE_RATE:
+        raise InputError(f"'{lapse_rate}' is steeper than any air. Is the unit right? The usual one is 6.5 K/km.")
+    return rate
+
+
 class Observations(Section):
     """The keys under `observations` say where the reports come from, how large their errors are, and which to use."""
 
@@ -145,6 +161,10 @@ class Observations(Section):
     """Rows not to use: a list of stations, or columns and values as in `{variable: geopotential}`."""
     lowest_level: bool = False
     """Compare surface reports with the [lowest level](observations.md#operators), where no field is at 2 or 10 m."""
+    lapse_rate: Annotated[Any, checked_by(kelvins_per_metre)] = "6.5 K/km"
+    """The [lapse rate](surface.md#the-lapse-rate) between a station and the model's ground, or `auto`."""
+    upper_limits: dict[str, Number] = {}
+    """By variable, in the units of the field: a report from here on means [that much or more](surface.md#limits)."""
     withhold: Annotated[Any, BeforeValidator(_checked_withhold)] | None = None
     """Rows to score but not use: `{fold: 0}`, `{station: [A, B]}`, or a fraction of the stations."""
     window: Duration | None = None

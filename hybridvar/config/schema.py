@@ -68,6 +68,8 @@ _REPORTS_ONLY = {
     "observations.reader",
     "observations.units",
     "observations.window",
+    "observations.lapse_rate",
+    "observations.upper_limits",
     "observations.withhold",
 }
 # These keys cannot be used with a `model` that runs on real reports.

@@ -18,6 +18,7 @@ from hybridvar.io.fields.identities import (
     observed_as,  # noqa: F401
     quantity_of,  # noqa: F401
 )
+from hybridvar.io.fields.statistics import period_of
 from hybridvar.quantities import (  # noqa: F401
     DEW_POINT,
     DIRECTION,
@@ -226,7 +227,8 @@ class Names:
     def _best_for(self, name: str, reported_quantity: str, aloft: bool) -> int:
         """Return the index of the target that best fits the reports of a name, if they are of this quantity, or −1.
 
-        If two of the state's variables fit equally well, the user is asked to choose.
+        If two of the state's variables fit equally well, the user is asked to choose, unless their periods differ. Each
+        report's own period then settles it later.
         """
         fits = [self._fit(index, target, reported_quantity, aloft) for index, target in enumerate(self.targets)]
         best_fit = max(fits, default=NO_FIT)
@@ -234,7 +236,8 @@ class Names:
             return _NO_INDEX
         best = [index for index, fit in enumerate(fits) if fit == best_fit]
         rivals = [self.space.names[index] for index in best if self._is_in_state(index)]
-        if len(rivals) > 1:
+        is_over_a_period = reported_quantity in TABLE and TABLE[reported_quantity].is_over_a_period
+        if len(rivals) > 1 and not (is_over_a_period and self.differ_in_period(best)):
             raise InputError(
                 f"observations of '{name}' could be of {' or '.join(rivals)}. Say which, as in "
                 f"observations.names: {{{name}: {rivals[0]}}}."
@@ -249,6 +252,15 @@ class Names:
             return derived.quantity or quantity(derived.name)
         name = space.names[index]
         return None if space.is_logarithmic(name) else space.identity(name).name or None
+
+    def period_at(self, index: int) -> float:
+        """Return the seconds over which a target is a sum, a mean or an extreme, or NaN if its file does not say."""
+        is_a_field = self._is_in_state(index) and self.space.names[index] in self.fields
+        return period_of(self.fields, self.space.names[index]) if is_a_field else np.nan
+
+    def differ_in_period(self, indices: Sequence[int]) -> bool:
+        """Return whether no two of these targets have the same period, or both lack one."""
+        return len(np.unique([self.period_at(index) for index in indices])) == len(indices)
 
     def misleading(self, name: str) -> str:
         """Say what a variable is taken for whose name suggests the quantity of these reports, and that is not that.

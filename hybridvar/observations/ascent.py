@@ -1,7 +1,7 @@
 """Move a quantity of the air to a higher or a lower ground, in the way that the table of quantities gives for it.
 
-The temperature changes at the standard lapse rate, the pressure hydrostatically, and every form of humidity so that the
-relative humidity stays as it is. All values are in SI units.
+The temperature changes at a lapse rate, the pressure hydrostatically, and every form of humidity so that the relative
+humidity stays as it is. All values are in SI units.
 """
 
 from dataclasses import dataclass
@@ -19,16 +19,18 @@ class Ascent:
 
     rise: Array  # m
     temperature: Array  # K, at the start
+    lapse_rate: Array | float = air.LAPSE_RATE  # K/m
 
     @property
     def _cooling(self) -> Array:
         """The fall in temperature, in K."""
-        return air.LAPSE_RATE * self.rise
+        return self.lapse_rate * self.rise
 
     @property
     def _pressure_ratio(self) -> Array:
-        """The pressure at the end over that at the start."""
-        return air.pressure_above(1.0, self.temperature, self.rise)
+        """The pressure at the end over that at the start, as in a standard layer of the same mean temperature."""
+        standard_start = self.temperature - (self.lapse_rate - air.LAPSE_RATE) * self.rise / 2
+        return air.pressure_above(1.0, standard_start, self.rise)
 
     @property
     def _vapour_ratio(self) -> Array:

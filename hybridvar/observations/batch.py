@@ -41,6 +41,7 @@ class Status(IntEnum):
     NEGATIVE_AMOUNT = 22
     OUT_OF_RANGE = 23
     ISOLATED = 24
+    OTHER_PERIOD = 25
 
 
 # A row with one of these is not used, but is still compared with the state.
@@ -107,6 +108,7 @@ class Observations:
     channel: Array | None = None  # a code for each, if the table has them, be they numbers or texts such as 37V
     correlations: Correlations | None = None  # of the errors, if any are correlated
     vector: Array | None = None  # a number that the two components of one reported wind or current share; else −1
+    lower_limit: Array | None = None  # like `value`, of a report that says only "this much or more"; else NaN
     type: Array | None = None  # a text, such as `synop`; in a twin, the network's name
     reported: Array | None = None  # the value in the field's units, before any correction or transform
 
@@ -160,6 +162,24 @@ class Observations:
     def covariance(self) -> ObservationError:
         """Return R, the covariance of these reports' errors."""
         return error_of(self.error, self.correlations)
+
+    @property
+    def exceeds_limit(self) -> Array:
+        """Return which reports have been raised from their lower limit, and so say nothing of the errors' size."""
+        return np.zeros(len(self), bool) if self.lower_limit is None else self.value > self.lower_limit
+
+    def raised_to(self, modelled: Array) -> "Observations":
+        """Give each report of a lower limit the modelled value, if that is above it, so that it does not pull."""
+        if self.lower_limit is None:
+            return self
+        return replace(self, value=np.where(modelled > self.lower_limit, modelled, self.value))
+
+    def censored(self, departure: Array) -> Array:
+        """Return `value` minus a state as it is scored: of a lower limit, only what the state falls short by."""
+        if self.lower_limit is None:
+            return departure
+        shortfall = np.maximum(departure + self.lower_limit - self.value, 0)
+        return np.where(np.isnan(self.lower_limit), departure, shortfall)
 
     def with_passive(self) -> "Observations":
         """Mark the passive reports as used, so that H compares them with the state too."""

@@ -325,4 +325,5 @@ def departures_from(observables: Observables, reports: Observations, state: Arra
     The reports and the state are in the original units. Sigma and hybrid levels lie where this state puts them.
     """
     observe, status = observer(observables, reports.with_passive(), state, mask)
-    return np.where(status == Status.USED, reports.value - observe.in_original_units()(state), np.nan)
+    departure = reports.censored(reports.value - observe.in_original_units()(state))
+    return np.where(status == Status.USED, departure, np.nan)

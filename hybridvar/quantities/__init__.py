@@ -5,9 +5,11 @@ A new quantity is one row in `air.py`, `sea.py` or `ground.py`. A new name or un
 
 from hybridvar.quantities.air import (
     AIR_PRESSURE,
+    CLOUD,
     DEW_POINT,
     DIRECTION,
     GEOPOTENTIAL,
+    GUST,
     HEIGHT,
     HUMIDITIES,
     MIXING_RATIO,
@@ -19,10 +21,11 @@ from hybridvar.quantities.air import (
     SPEED,
     TEMPERATURE,
     VIRTUAL,
+    VISIBILITY,
     U,
     V,
 )
-from hybridvar.quantities.ground import OROGRAPHY, PRECIPITATION, SOIL_TEMPERATURE
+from hybridvar.quantities.ground import OROGRAPHY, PRECIPITATION, SNOW_DEPTH, SOIL_TEMPERATURE
 from hybridvar.quantities.identity import Identity, Stated, identify
 from hybridvar.quantities.row import Errors, Medium, Quantity, WithHeight
 from hybridvar.quantities.table import (

@@ -26,6 +26,9 @@ EXNER = "dimensionless_exner_function"
 DENSITY = "air_density"
 GEOPOTENTIAL = "geopotential"
 HEIGHT = "geopotential_height"
+GUST = "wind_speed_of_gust"
+CLOUD = "cloud_area_fraction"
+VISIBILITY = "visibility_in_air"
 
 HUMIDITIES = (SPECIFIC, MIXING_RATIO, RELATIVE, DEW_POINT)  # from the most linear in q to the least
 
@@ -244,11 +247,14 @@ ROWS = (
         sensor_heights=_ANEMOMETER,
     ),
     Quantity(
-        name="wind_speed_of_gust",
+        name=GUST,
         medium=Medium.AIR,
         units="m s-1",
         names="gust wind_gust wind_speed_gust",
         screen_names="10fg i10fg fg10",
+        codes={"bufr surface": ["maximumWindGustSpeed"], "vobs": ["GX", "GM"]},
+        is_over_a_period=True,
+        is_read_on_demand=True,
         log_offset=0.5,
         is_extreme=True,
         bounds=NOT_NEGATIVE,
@@ -331,11 +337,14 @@ ROWS = (
     Quantity(name=EXNER, medium=Medium.AIR, units="1", field_names="exner exner_pressure exner_function"),
     Quantity(name=DENSITY, medium=Medium.AIR, units="kg m-3", field_names="rho dry_air_density"),
     Quantity(
-        name="cloud_area_fraction",
+        name=CLOUD,
         medium=Medium.AIR,
         units="1",
         equivalents={"okta": 1 / 8},
         names="tcc clt clct tcdc cloud_cover total_cloud_cover",
+        codes={"bufr surface": ["cloudCoverTotal"], "vobs": ["NN"]},
+        is_often_censored=True,
+        is_read_on_demand=True,
         log_offset=0.01,
         bounds=FRACTION,
     ),
@@ -348,10 +357,13 @@ ROWS = (
         bounds=FRACTION,
     ),
     Quantity(
-        name="visibility_in_air",
+        name=VISIBILITY,
         medium=Medium.AIR,
         units="m",
         names="vis visibility",
+        codes={"bufr surface": ["horizontalVisibility", "prevailingHorizontalVisibility"], "vobs": ["VI"]},
+        is_often_censored=True,
+        is_read_on_demand=True,
         box_cox=0.0,
         log_offset=50.0,
         bounds=NOT_NEGATIVE,

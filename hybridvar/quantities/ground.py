@@ -6,6 +6,7 @@ from hybridvar.units import GRAVITY
 OROGRAPHY = "surface_altitude"
 SOIL_TEMPERATURE = "soil_temperature"
 PRECIPITATION = "precipitation_amount"
+SNOW_DEPTH = "surface_snow_thickness"
 
 ROWS = (
     Quantity(
@@ -47,6 +48,16 @@ ROWS = (
         standard_names="lwe_thickness_of_precipitation_amount",
         names="tp apcp prcp precip rain rainfall precipitation total_precipitation",
         field_names="tot_prec",
+        codes={
+            "bufr surface": [
+                "totalPrecipitationOrTotalWaterEquivalent",
+                "totalPrecipitationPast1Hour",
+                *(f"totalPrecipitationPast{hours}Hours" for hours in (3, 6, 12, 24)),
+            ],
+            "vobs": ["PE", "PE1", "PE3", "PE6", "PE12", "PE24"],
+        },
+        is_over_a_period=True,
+        is_read_on_demand=True,
         box_cox=0.5,
         log_offset=0.1,
         is_fallen_water=True,
@@ -66,11 +77,13 @@ ROWS = (
         bounds=NOT_NEGATIVE,
     ),
     Quantity(
-        name="surface_snow_thickness",
+        name=SNOW_DEPTH,
         medium=Medium.SURFACE,
         units="m",
         names="sde snod snowh snow sd snow_depth",
         field_names="snd h_snow",
+        codes={"bufr surface": ["totalSnowDepth"]},
+        is_read_on_demand=True,
         box_cox=0.5,
         log_offset=0.01,
         is_fallen_water=True,

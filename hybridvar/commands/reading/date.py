@@ -14,6 +14,7 @@ from hybridvar.commands.reading.states import read_onto
 from hybridvar.commands.reading.times import read_forecast, read_window, times_of
 from hybridvar.config import variant
 from hybridvar.config.observations import Observations as ObservationKeys
+from hybridvar.config.observations import kelvins_per_metre
 from hybridvar.config.values import seconds
 from hybridvar.errors import InputError, concerning, suggest
 from hybridvar.factories.correlations import rules_of
@@ -75,6 +76,8 @@ class Date:
             exclude=keys.excluded or None,
             height_differences=height_differences(keys, self.observables),
             bias=bias_model(keys, self.observables),
+            lapse_rate=kelvins_per_metre(keys.lapse_rate),
+            upper_limits=keys.upper_limits,
         )
         reports, correction = to_observations(self.table, self.atmosphere, usage)
         if self.inputs.bad_stations:

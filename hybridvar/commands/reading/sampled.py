@@ -123,4 +123,4 @@ def analysis_at_reports(scheme: Scheme, date: Date, reports: Observations) -> tu
             analysis = assimilate_sampled(scheme, forecast, CycleContext())
     else:
         analysis = analysis_alone(scheme, date.forecast, reports)
-    return analysis.departures, analysis.residual
+    return analysis.departures, analysis.departures.scored(analysis.residual)

@@ -139,7 +139,7 @@ def feedback_of(date: Date, reports: Observations, correction: Array, analysis: 
         "quantity": (_quantities(date, reports), "CF standard name of what was compared"),
         "error_used": (departures.observations.error, "standard deviation of the observation error"),
         "fg_depar": (departures.innovation - departures.shift, "observed minus background"),
-        "an_depar": (analysis.residual - departures.shift, "observed minus analysis"),
+        "an_depar": (departures.scored(analysis.residual) - departures.shift, "observed minus analysis"),
         "spread": (departures.spread, "standard deviation of the scaled forecast ensemble"),
     }
     if analysis.transformed:
@@ -150,6 +150,8 @@ def feedback_of(date: Date, reports: Observations, correction: Array, analysis: 
         columns["an_depar_transformed"] = residual - analysed.shift, f"an_depar, {in_its_units}"
     if np.any(departures.screening != departures.status):
         columns["screening"] = status_names(departures.screening), "the status, or why a withheld report would fail"
+    if departures.observations.lower_limit is not None:
+        columns["lower_limit"] = departures.observations.lower_limit, "of a report that says this much or more"
     if correction.any():
         columns["height_correction"] = correction, "added to the observation, for the height of its station"
     if np.any(departures.status == Status.AVERAGED):
@@ -159,7 +161,7 @@ def feedback_of(date: Date, reports: Observations, correction: Array, analysis: 
         columns["bias"] = bias, "as analysed, and taken from the observation in an_depar"
     if analysis.uncertainty:
         columns["influence"] = analysis.uncertainty.influence, "diagonal of HK"
-        left_out = analysis.uncertainty.left_out - departures.shift
+        left_out = departures.scored(analysis.uncertainty.left_out) - departures.shift
         columns["loo_depar"] = left_out, "observed minus the analysis of the others"
     if analysis.impact:
         columns["impact"] = analysis.impact.shares, "share of the change in the measure of error; negative is good"

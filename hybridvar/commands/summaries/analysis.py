@@ -91,7 +91,7 @@ def _departure_scores(scheme: Scheme, analysis: Analysis) -> dict[str, dict[str,
             if not rows.any():
                 continue
             before = departures.innovation[rows]
-            after = analysis.residual[rows]
+            after = departures.scored(analysis.residual)[rows]
             scores.setdefault(selection, {})[variable.name] = {
                 "count": rows.sum(),
                 "background": {"mean": before.mean(), "rms": rms(before)},

@@ -4,9 +4,12 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 from hybridvar.io.fields.conventions import MEMBER_NAMES, TIME_NAMES, attribute
+from hybridvar.units import scale_of
 
 MEAN = "mean"
 _MEDIAN = "median"
@@ -59,6 +62,7 @@ _BY_CELL_METHOD = {
 # The groups are the names of the axes, each with its colon, and then the method.
 _CELL_METHOD = re.compile(r"((?:\w+:\s*)+)(\w+)")
 _TIME_AXES = {name.lower() for name in TIME_NAMES}
+_PERIOD_AXES = {*_TIME_AXES, "forecast_period"}
 
 
 def is_a_state(statistic: str | None) -> bool:
@@ -111,6 +115,36 @@ def over_time(array: xr.DataArray) -> str | None:
     if step_type.startswith("avg"):
         return MEAN
     return _BY_STEP_TYPE.get(step_type) or _by_cell_methods(array, _TIME_AXES)
+
+
+def _span(bounds: xr.DataArray, coordinate: xr.DataArray) -> float:
+    """Return the seconds between the two bounds of a time or of a forecast range, or NaN if they are not those."""
+    if bounds.shape[-1:] != (2,) or not bounds.size:
+        return np.nan
+    start, end = bounds.values.reshape(-1, 2)[0]
+    if bounds.dtype.kind in "fiu":
+        units = (attribute(bounds, "units") or attribute(coordinate, "units")).partition(" since ")[0]
+        return abs(float(end) - float(start)) * scale_of(units, "s", np.nan)
+    return abs(pd.Timedelta(end - start).total_seconds())
+
+
+def period_of(fields: xr.Dataset, name: str) -> float:
+    """Return the seconds over which a field is a sum, a mean or an extreme, or NaN if its file does not say.
+
+    GRIB says so by its range of steps, and CF by cell_methods together with the bounds of the time.
+    """
+    array = fields[name]
+    if minutes := attribute(array, "GRIB_periodInMinutes"):
+        return 60 * float(minutes)
+    for axes, method in _CELL_METHOD.findall(re.sub(r"\(.*?\)", "", attribute(array, "cell_methods"))):
+        for axis in re.findall(r"\w+", axes) if method.lower() != "point" else ():
+            for coordinate in fields.coords.values():
+                standard_name = attribute(coordinate, "standard_name")
+                is_time = coordinate.dtype.kind in "MmO" or {axis.lower(), standard_name} & _PERIOD_AXES
+                bounds = attribute(coordinate, "bounds")
+                if axis in (coordinate.name, standard_name) and is_time and bounds in fields.variables:
+                    return _span(fields[bounds], coordinate) or np.nan
+    return np.nan
 
 
 def why_no_state(array: xr.DataArray) -> str | None:

@@ -10,10 +10,12 @@ from hybridvar.errors import concerning
 from hybridvar.io.fields.atmosphere import Atmosphere
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.names import Names
-from hybridvar.io.observations import selection, terrain
+from hybridvar.io.observations import periods, selection, terrain
 from hybridvar.io.observations.cells import column_of
+from hybridvar.io.observations.censoring import values_and_limits
 from hybridvar.io.observations.formats.columns import DUPLICATE, FLAGGED, SOURCE_STATUS
 from hybridvar.io.observations.forms import repeated_in_another_form
+from hybridvar.io.observations.lapse_rates import lapse_rates
 from hybridvar.io.observations.metadata import for_placing, with_metadata
 from hybridvar.io.observations.over_ice import as_over_ice
 from hybridvar.io.observations.predictors import with_bias_model
@@ -97,7 +99,9 @@ def to_observations(table: pd.DataFrame, atmosphere: Atmosphere, usage: Usage) -
     names = Names(layout.space, layout.background, usage.derived, usage.names)
     y, x, has_no_position = _positions(table, layout)
     pressure = placed(for_placing(table, names, usage.operators), names, atmosphere, y, x)
-    variable, value, error = values_of(table, names, usage, atmosphere, place=np.column_stack([y, x, pressure]))
+    period = periods.periods_of(table, names)
+    variable, value, error = values_of(table, names, usage, atmosphere, np.column_stack([y, x, pressure]), period)
+    value, is_lower_limit = values_and_limits(table, names, usage.upper_limits, variable, value)
     slot, is_outside_window = _time_slots(table, layout, usage)
     reports = Observations(
         variable=variable,
@@ -122,6 +126,7 @@ def to_observations(table: pd.DataFrame, atmosphere: Atmosphere, usage: Usage) -
     source_status = texts_of(table, SOURCE_STATUS)
     reject(reports.status, (source_status == DUPLICATE).to_numpy(), Status.DUPLICATE)
     reject(reports.status, variable < 0, Status.UNKNOWN_VARIABLE)
+    reject(reports.status, periods.of_other_period(table, names, variable, period), Status.OTHER_PERIOD)
     reject(reports.status, has_no_position, Status.INVALID_POSITION)
     reject(reports.status, is_outside_window, Status.OUTSIDE_WINDOW)
     reject(reports.status, (source_status == FLAGGED).to_numpy(), Status.FLAGGED)
@@ -136,5 +141,8 @@ def to_observations(table: pd.DataFrame, atmosphere: Atmosphere, usage: Usage) -
     if usage.bias:
         reports = with_bias_model(table, names, usage.bias, reports)
     reports = as_over_ice(table, names, atmosphere, reports)
-    correction = terrain.height_correction(names, atmosphere, reports)
-    return _transformed(names, replace(reports, value=reports.value + correction)), correction
+    correction = terrain.height_correction(names, atmosphere, reports, lapse_rates(names, atmosphere, usage, reports))
+    reports = _transformed(names, replace(reports, value=reports.value + correction))
+    if is_lower_limit.any():
+        reports = replace(reports, lower_limit=np.where(is_lower_limit, reports.value, np.nan))
+    return reports, correction

@@ -57,7 +57,7 @@ def _headings_for(table: pd.DataFrame, name: str) -> list[str]:
     return sorted(headings, key=lambda heading: heading != name)
 
 
-def _column(table: pd.DataFrame, name: str, rows: Array) -> Array:
+def column_in_rows(table: pd.DataFrame, name: str, rows: Array) -> Array:
     """Return a column's numbers or texts in the chosen rows. They are NaN or '' where missing, and in the other rows.
 
     Files may head one column differently, so each row takes the first heading under which it has a value.
@@ -152,7 +152,7 @@ def with_metadata(
     if not rows_by_column:
         return reports
 
-    columns = {name: _column(table, name, rows) for name, rows in rows_by_column.items()}
+    columns = {name: column_in_rows(table, name, rows) for name, rows in rows_by_column.items()}
     if CHANNEL in columns:
         _require_whole_channels(columns[CHANNEL])
     for operator, rows in in_use:

@@ -12,10 +12,17 @@ from hybridvar.io.observations import cells
 from hybridvar.io.observations.headings import split
 from hybridvar.io.observations.readings import warn_of_cells
 from hybridvar.io.observations.statements import MEAN, Statement
-from hybridvar.quantities import DEW_POINT, DIRECTION, PRESSURE, RELATIVE, SEA_LEVEL, SPEED, TEMPERATURE
-
-_GUST = "wind_speed_of_gust"
-_VISIBILITY = "visibility_in_air"
+from hybridvar.quantities import (
+    DEW_POINT,
+    DIRECTION,
+    GUST,
+    PRESSURE,
+    RELATIVE,
+    SEA_LEVEL,
+    SPEED,
+    TEMPERATURE,
+    VISIBILITY,
+)
 
 
 def _columns(statistic: str = "", /, **meanings: tuple[str, str]) -> dict[str, Statement]:
@@ -32,13 +39,13 @@ _NETWORKS: dict[tuple[str, ...], dict[str, Statement]] = {
     ("WDIR", "WSPD", "ATMP"): _columns(
         WDIR=(DIRECTION, "degree"),
         WSPD=(SPEED, "m/s"),
-        GST=(_GUST, "m/s"),
+        GST=(GUST, "m/s"),
         PRES=(SEA_LEVEL, "hPa"),
         ATMP=(TEMPERATURE, "degC"),
         WTMP=("sea_surface_temperature", "degC"),
         DEWP=(DEW_POINT, "degC"),
         WVHT=("sea_surface_wave_significant_height", "m"),
-        VIS=(_VISIBILITY, "nmi"),
+        VIS=(VISIBILITY, "nmi"),
     ),
     # METAR and ASOS, as the Iowa Environmental Mesonet exports them
     ("station", "valid"): _columns(
@@ -48,9 +55,9 @@ _NETWORKS: dict[tuple[str, ...], dict[str, Statement]] = {
         dwpc=(DEW_POINT, "degC"),
         drct=(DIRECTION, "degree"),
         sknt=(SPEED, "knots"),
-        vsby=(_VISIBILITY, "mile"),
+        vsby=(VISIBILITY, "mile"),
     ),
-    ("station", "valid", "sknt"): _columns(relh=(RELATIVE, "%"), mslp=(SEA_LEVEL, "hPa"), gust=(_GUST, "knots")),
+    ("station", "valid", "sknt"): _columns(relh=(RELATIVE, "%"), mslp=(SEA_LEVEL, "hPa"), gust=(GUST, "knots")),
     # NOAA's Global Surface Summary of the Day, whose units depend on how it was ordered
     ("TEMP", "FRSHTT"): _columns(MEAN, TEMP=(TEMPERATURE, ""), DEWP=(DEW_POINT, ""), SLP=(SEA_LEVEL, "")),
 }
@@ -71,7 +78,7 @@ _ISD_GROUPS = {  # the form of each group, and its values
     "DEW": (r"[-+]\d{4},\w", [_Part("DEW", 0, DEW_POINT, "degC")]),
     "SLP": (r"\d{5},\w", [_Part("SLP", 0, SEA_LEVEL, "hPa")]),
     "MA1": (r"\d{5},\w,\d{5},\w", [_Part("MA1", 2, PRESSURE, "hPa")]),
-    "VIS": (r"\d{6},\w,\w,\w", [_Part("VIS", 0, _VISIBILITY, "m", divisor=1)]),
+    "VIS": (r"\d{6},\w,\w,\w", [_Part("VIS", 0, VISIBILITY, "m", divisor=1)]),
     "WND": (
         r"\d{3},\w,\w,\d{4},\w",
         [_Part("WND_speed", 3, SPEED, "m/s"), _Part("WND_direction", 0, DIRECTION, "degree", divisor=1)],

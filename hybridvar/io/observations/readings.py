@@ -15,11 +15,11 @@ from hybridvar.arrays import Array
 from hybridvar.errors import InputError, warn
 from hybridvar.io.names import lookup
 from hybridvar.io.observations import cells
-from hybridvar.io.observations.formats.columns import FLAGGED, NO_DIRECTION, SOURCE_STATUS
+from hybridvar.io.observations.formats.columns import AT_LEAST, FLAGGED, NO_DIRECTION, SOURCE_STATUS
 from hybridvar.io.observations.headings import NUMBERS
 from hybridvar.io.observations.marks import with_status
 from hybridvar.io.observations.notation import Notation, decimal_marks
-from hybridvar.quantities import DIRECTION, OROGRAPHY, SPEED, TABLE, Quantity, named
+from hybridvar.quantities import DIRECTION, OROGRAPHY, SPEED, TABLE, VISIBILITY, Quantity, named
 from hybridvar.units import conversion, measures
 
 _TRACE = re.compile(r"(0([.,]0*)? ?)?t|tr\.?|trace", re.IGNORECASE)
@@ -33,6 +33,8 @@ _DECORATED = re.compile(
     r"(?:(?P<below><=?|≤)|(?P<above>>=?|≥))? ?(?P<number>[-+\u2212]?[\d.,]*\d\.?) ?"
     r"(?P<suffix>[+*?#!]{1,2}|(?:[^\W\d_]|[°%/ ]){1,12}(?:-[12])?)?"
 )
+_AT_LEAST_IN_METAR = re.compile(r"P(\d+) ?SM")  # in statute miles
+_CAVOK = 10000.0  # m, or more
 _LONGEST_FLAG = 2  # characters
 
 
@@ -61,6 +63,11 @@ def _from_word(cell: str, units: str, quantities: list[Quantity]) -> _Reading | 
             return _Reading(np.nan, units, NO_DIRECTION)
         if cell.upper() in _COMPASS and (units or quantities[0].is_direction):
             return _Reading(_COMPASS[cell.upper()], "degree")
+    if standard_names == [VISIBILITY]:
+        if cell.upper() == "CAVOK":
+            return _Reading(_CAVOK, "m", AT_LEAST)
+        if miles := _AT_LEAST_IN_METAR.fullmatch(cell):
+            return _Reading(float(miles[1]), "mile", AT_LEAST)
     below_freezing = _BELOW_FREEZING.fullmatch(cell)
     if below_freezing and quantities and quantities[0].units == "K":
         return _Reading(-float(below_freezing[1]), units)
@@ -85,7 +92,8 @@ def _with_suffix(number: float, suffix: str, units: str, quantities: list[Quanti
 def _decoded(cell: str, name: str, units: str, notation: Notation) -> _Reading | None:
     """Read a cell of the variable `name` that is no plain number, or return None if it cannot be understood.
 
-    A limit such as >10000, and a number with a flag of unknown meaning, are flagged.
+    A limit such as >10000 or 10+ is marked as one, if its quantity is often censored. Any other limit, and a number
+    with a flag of unknown meaning, are flagged.
     """
     quantities = _possible_quantities(name, units)
     if reading := _from_word(cell, units, quantities):
@@ -97,9 +105,14 @@ def _decoded(cell: str, name: str, units: str, notation: Notation) -> _Reading |
         number = notation.number(parts["number"], decimal_marks([parts["number"]]))
         if parts["below"] and number <= _LARGEST_TRACE and any(row.is_fallen_water for row in named(name)):
             return _Reading(0.0, units)
+        suffix = (parts["suffix"] or "").strip()
+        is_lower_limit = parts["above"] or (suffix == "+" and not parts["below"])
+        if is_lower_limit and any(row.is_often_censored for row in named(name)):
+            limit = _Reading(number, units) if suffix in ("", "+") else _with_suffix(number, suffix, units, quantities)
+            return limit and limit._replace(status=limit.status or AT_LEAST)
         if parts["below"] or parts["above"]:
             return _Reading(number, units, FLAGGED)
-        return _with_suffix(number, (parts["suffix"] or "").strip(), units, quantities)
+        return _with_suffix(number, suffix, units, quantities)
     return None
 
 

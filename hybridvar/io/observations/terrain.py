@@ -15,7 +15,18 @@ from hybridvar.io.observations.cells import column_of
 from hybridvar.io.observations.formats.columns import NO_PRESSURE
 from hybridvar.observations import Observations, air
 from hybridvar.observations.ascent import Ascent
-from hybridvar.quantities import HEIGHT, HUMIDITIES, OROGRAPHY, PRESSURE, SEA_LEVEL, TABLE, Quantity, WithHeight
+from hybridvar.quantities import (
+    HEIGHT,
+    HUMIDITIES,
+    OROGRAPHY,
+    PRESSURE,
+    SEA_LEVEL,
+    TABLE,
+    TEMPERATURE,
+    VIRTUAL,
+    Quantity,
+    WithHeight,
+)
 from hybridvar.units import GRAVITY, geopotential_scale, standard_pressure
 
 _HIGH_STATION = 500.0  # m: a station above this is seldom near the model's ground
@@ -164,23 +175,32 @@ def _moved_quantity(names: Names, index: int) -> Quantity | None:
     return row if is_in_state or (names.is_built_in(index) and row.name in HUMIDITIES) else None
 
 
-def _change_to_the_ground(atmosphere: Atmosphere, quantity: Quantity, units: str, reports: Observations) -> Array:
+def _goes_to_the_station(names: Names, index: int) -> bool:
+    """Tell whether a target is a built-in operator that takes a temperature to the station's height, in K."""
+    is_a_temperature = names.quantity_at(index) in (TEMPERATURE, VIRTUAL)
+    return is_a_temperature and names.is_built_in(index) and not names.has_levels(index)
+
+
+def _change_to_the_ground(
+    atmosphere: Atmosphere, quantity: Quantity, units: str, reports: Observations, lapse_rate: Array
+) -> Array:
     """Return what reports of one quantity, in these units, gain from their stations to the model's ground."""
     assert reports.site is not None
     _, ground, elevation = reports.site.T
     rise = ground - elevation
     needs_the_air = quantity.with_height != WithHeight.LAPSE_RATE
     at_the_ground = air_at_the_ground(atmosphere, reports.y, reports.x) if needs_the_air else np.nan
-    ascent = Ascent(rise, temperature=at_the_ground + air.LAPSE_RATE * rise)
+    ascent = Ascent(rise, temperature=at_the_ground + lapse_rate * rise, lapse_rate=lapse_rate)
     scale, offset = quantity.conversion(units, quantity.units) if quantity.is_measured_in(units) else (1.0, 0.0)
     return np.nan_to_num(ascent.change(quantity, scale * reports.value + offset) / scale)
 
 
-def height_correction(names: Names, atmosphere: Atmosphere, reports: Observations) -> Array:
+def height_correction(names: Names, atmosphere: Atmosphere, reports: Observations, lapse_rate: Array) -> Array:
     """Return what to add to each report to move it from its station's height to the model's ground.
 
     The table of quantities says how each changes with height. Reports of variables with levels get 0, as do those
-    where a height is not known.
+    where a height is not known. `lapse_rate` has that at each report, in K/m. A built-in operator for a temperature
+    allows for the standard one itself, so its reports gain only the rest.
     """
     assert reports.site is not None
     _, ground, elevation = reports.site.T
@@ -188,9 +208,11 @@ def height_correction(names: Names, atmosphere: Atmosphere, reports: Observation
     correction = np.zeros(len(reports))
     for index, target in enumerate(names.targets):
         quantity = _moved_quantity(names, index)
-        if quantity is None:
-            continue
         of_target = (reports.variable == index) & is_placed
+        if quantity is None:
+            if _goes_to_the_station(names, index):
+                correction[of_target] = np.nan_to_num((lapse_rate - air.LAPSE_RATE) * (elevation - ground))[of_target]
+            continue
         high = np.sum(elevation[of_target] > _HIGH_STATION)
         if atmosphere.orography is None and high:
             warn(
@@ -200,5 +222,7 @@ def height_correction(names: Names, atmosphere: Atmosphere, reports: Observation
             )
         rows = of_target & np.isfinite(elevation - ground)
         if rows.any():
-            correction[rows] = _change_to_the_ground(atmosphere, quantity, target.units, reports[rows])
+            correction[rows] = _change_to_the_ground(
+                atmosphere, quantity, target.units, reports[rows], lapse_rate[rows]
+            )
     return correction

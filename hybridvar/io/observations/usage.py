@@ -8,6 +8,7 @@ import numpy as np
 
 from hybridvar.errors import suggest, warn
 from hybridvar.geometry import Variable
+from hybridvar.observations.air import LAPSE_RATE
 from hybridvar.observations.bias import BiasModel
 from hybridvar.observations.derived import Derived
 
@@ -28,6 +29,8 @@ class Usage:
     height_differences: Sequence[float] = ()  # m, by observable: the furthest that a pressure is moved
     bias: BiasModel | None = None
     operators: Sequence[Derived] = ()  # of `derived`, for the columns that they take
+    lapse_rate: float | None = LAPSE_RATE  # K/m; None if it is to be fitted
+    upper_limits: Mapping[str, float] = field(default_factory=dict)  # by variable: a report there means that or more
 
     def check(self, variables: Iterable[str], types: Iterable[str]) -> None:
         """Warn of each entry of `errors` or `error_factors` that matches none of the observed variables or types."""

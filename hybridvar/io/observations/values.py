@@ -15,6 +15,7 @@ from hybridvar.io.names import AT_A_HEIGHT, Names, lookup
 from hybridvar.io.observations.cells import column_of
 from hybridvar.io.observations.defaults import default_errors, has_default
 from hybridvar.io.observations.formats.columns import MEASUREMENT_ERROR, NO_PRESSURE, SOURCE
+from hybridvar.io.observations.periods import index_for_period
 from hybridvar.io.observations.sea_forms import explain_conversion
 from hybridvar.io.observations.selection import texts_of
 from hybridvar.io.observations.usage import Usage
@@ -59,14 +60,15 @@ class _Match:
     is_fraction: bool  # whether it is a built-in relative humidity, for which no field has units to go by
 
     @classmethod
-    def of(cls, names: Names, name: str, aloft: bool) -> "_Match | None":
-        """Match reports of this name with a variable, or return None if none fits.
+    def of(cls, names: Names, name: str, aloft: bool, period: float = np.nan) -> "_Match | None":
+        """Match reports of this name and period with a variable, or return None if none fits.
 
         `aloft` says that they are from above the surface. The built-in operator gives relative humidity from 0 to 1.
         """
         index = names.index(name, aloft)
         if index < 0:
             return None
+        index = index_for_period(names, name, index, period)
         target_quantity = names.quantity_at(index)
         is_fraction = target_quantity == RELATIVE and names.is_built_in(index)
         target = names.targets[index]
@@ -142,7 +144,8 @@ def _error_key(usage: Usage, names: Names, match: _Match) -> str:
     It is the reports' own name, or else their variable's, or any other name for that. The components of a wind fall
     back on the entry for its speed, and a temperature or a salinity of the sea on that for the state's form of it.
     """
-    for name in match.name, match.target.name:
+    is_of_another_period = match.name in names.space.names and names.index(match.name, match.aloft) != match.index
+    for name in [match.target.name] if is_of_another_period else [match.name, match.target.name]:
         if name in usage.errors:
             return name
         for key in usage.errors:
@@ -238,22 +241,26 @@ def _rows_without_errors(table: pd.DataFrame, rows: Array, error: Array) -> Arra
 def _report_no_default(table: pd.DataFrame, usage: Usage, match: _Match) -> None:
     """Warn that some reports have neither an error nor a default one, and so are not used.
 
-    An InputError is raised in its place if no error is given anywhere, and their variable is of an unknown kind.
+    An InputError is raised in its place if no error is given anywhere, and their variable is of an unknown kind. Rain
+    and the like, which come with other reports whether or not they are wanted, do not stop the analysis of those.
     """
     target = match.target
     is_known_kind = target.units and (has_default(match.quantity) or match.quantity == DIRECTION)
-    if "error" not in table and not usage.errors and not is_known_kind:
+    came_along = match.name in TABLE and TABLE[match.name].is_read_on_demand and table["variable"].nunique() > 1
+    if "error" not in table and not usage.errors and not (is_known_kind or came_along):
         raise InputError(f"observations of '{match.name}' have no error. Add a column 'error', or observations.errors.")
     warn(f"Observations of '{match.name}' have no error, and are not used. Set observations.errors.{target.name}.")
 
 
 def values_of(
-    table: pd.DataFrame, names: Names, usage: Usage, atmosphere: Atmosphere, place: Array
+    table: pd.DataFrame, names: Names, usage: Usage, atmosphere: Atmosphere, place: Array, period: Array
 ) -> tuple[Array, Array, Array]:
     """Return the index of each row's variable, which is −1 if none fits, and its value and error in that one's units.
 
-    `place` has the y, x and pressure of each row. An error is the user's, or else the file's, or else a default, and is
-    then multiplied by the factor for its type. A default gains, in quadrature, any error of the measurement alone.
+    `place` has the y, x and pressure of each row, and `period` its period in s, or NaN.
+
+    An error is the user's, or else the file's, or else a default, and is then multiplied by the factor for its type.
+    A default gains, in quadrature, any error of the measurement alone.
     The error of a variable with a transform comes out transformed, as the user's is given. Its value does not.
     """
     variable = np.full(len(table), -1)
@@ -267,8 +274,9 @@ def values_of(
     has_users_error = np.zeros(len(table), bool)
 
     kinds = table[["variable"]].assign(units=texts_of(table, "units"), aloft=~np.isnan(pressure))
-    for (name, given_units, aloft), rows in kinds.groupby(list(kinds)).indices.items():
-        match = _Match.of(names, name, aloft)
+    kinds["period"] = np.nan_to_num(period)
+    for (name, given_units, aloft, _), rows in kinds.groupby(list(kinds)).indices.items():
+        match = _Match.of(names, name, aloft, period[rows[0]])
         is_under_the_surface = medium_of(quantity(name)) == Medium.SEA and np.all(pressure[rows] == NO_PRESSURE)
         if match is None and is_under_the_surface:  # their variable is known, though it has no level for them
             match = _Match.of(names, name, aloft=False)

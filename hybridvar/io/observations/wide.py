@@ -9,7 +9,7 @@ import pandas as pd
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, warn
 from hybridvar.io.observations import cells, marks, readings
-from hybridvar.io.observations.formats.columns import FLAGGED, SOURCE_STATUS
+from hybridvar.io.observations.formats.columns import AT_LEAST, FLAGGED, PERIOD, SOURCE_STATUS
 from hybridvar.io.observations.headings import split, suffixed_units
 from hybridvar.io.observations.notation import Notation
 from hybridvar.io.observations.statements import Statement
@@ -90,6 +90,7 @@ class WideTable:
         is_flagged = (read[SOURCE_STATUS] == FLAGGED).to_numpy()
         for heading in marks.headings_of_marks(self.headings, column.spellings, column.statement):
             is_flagged = is_flagged | condemned(heading)
+        part = marks.with_status(part, (read[SOURCE_STATUS] == AT_LEAST).to_numpy(), AT_LEAST)
         return marks.with_status(part, is_flagged, FLAGGED)[part["value"].notna()]
 
     def _warn_of_missing_units(self, columns: Sequence[Column]) -> None:
@@ -104,6 +105,7 @@ class WideTable:
     def _warn_of_unread(self, read: Sequence[str]) -> None:
         """Warn of the columns that seem to hold measurements, and are neither among those `read` nor a level."""
         others = [heading for heading in self.headings if heading not in read and not kind_of(heading)]
+        others = [heading for heading in others if split(heading)[0].lower() != PERIOD]
         unread = [split(heading)[0] for heading in others if _holds_measurements(self.rows[heading])]
         if unread:
             warn(

@@ -13,8 +13,10 @@ from hybridvar.errors import InputError, concerning, warn
 from hybridvar.io.names import DIRECTION, SPEED, Names, U, V, lookup, names_the_screen
 from hybridvar.io.observations.cells import column_of
 from hybridvar.io.observations.formats.columns import DUPLICATE, FLAGGED, NO_DIRECTION, SOURCE_STATUS
+from hybridvar.io.observations.periods import with_given_period_units
 from hybridvar.io.observations.selection import texts_of
 from hybridvar.io.observations.tables import Table, joined
+from hybridvar.io.observations.unanalysed import without_unanalysed
 from hybridvar.units import conversion, scale_of
 
 # Rows that agree in all of these columns are parts of one report.
@@ -170,6 +172,7 @@ def against_fields(tables: Sequence[Table], names: Names) -> pd.DataFrame:
 
     `Names.heads_reports` says which columns of a wide table are variables.
     """
-    table = joined(tables, names.heads_reports, names)
+    wanted = [without_unanalysed(with_given_period_units(table), names) for table in tables]
+    table = joined(wanted, names.heads_reports, names)
     has_wind = any(names.quantity_at(index) == U for index in range(len(names.space.names)))
     return as_components(table, names) if has_wind else table

@@ -118,10 +118,10 @@ def test_messages_that_are_not_read_are_named_by_what_they_hold(tmp_path):
     delay = bufr([15031], 1, atmosphericPathDelayInSatelliteSignal=2.0)
     with pytest.raises(InputError, match="not read: 1 with atmosphericPathDelay"):
         read_tables([saved(tmp_path / "a", delay)])
-    synop = bufr([12101, 20001], 0, airTemperature=280.0, horizontalVisibility=1000)
+    synop = bufr([12101, 20013], 0, airTemperature=280.0, heightOfBaseOfCloud=1000)
     with collect_warnings() as said:
         assert len(read_tables([saved(tmp_path / "a", synop, delay, bufr([12101], 0), bufr([12101], 21))])) == 1
-    assert "2 of its 4 messages" in said[0] and "radiances" in said[0] and "horizontalVisibility" in said[1]
+    assert "2 of its 4 messages" in said[0] and "radiances" in said[0] and "heightOfBaseOfCloud" in said[1]
 
 
 def test_low_confidence_flags_what_the_library_shows(data, tmp_path):

@@ -31,10 +31,10 @@ TEXT = """   2   1   4
 def test_values_places_and_the_time_in_the_name(tmp_path, name):
     (path := tmp_path / name).write_bytes(gzip.compress(TEXT.encode()) if "gz" in name else TEXT.encode())
     table = read_tables([path])
-    np.testing.assert_array_equal(table["value"], [272.1, np.nan, 1003.8, 280, 360, 40])
-    assert table["station"].tolist() == ["01001"] * 3 + ["72451"] * 2 + ["01001"]
-    assert (table["longitude"][3], table["pressure"][5], table["units"][2]) == (-99, 1e5, "hPa")
-    assert np.isnan(table["elevation"][3]) and set(table["time"]) == {pd.Timestamp("2019-02-18 06:00")}
+    np.testing.assert_allclose(table["value"], [272.1, np.nan, 1003.8, 0.88, 280, 360, 40])
+    assert table["station"].tolist() == ["01001"] * 4 + ["72451"] * 2 + ["01001"]
+    assert (table["longitude"][4], table["pressure"][6], table["units"][2]) == (-99, 1e5, "hPa")
+    assert np.isnan(table["elevation"][4]) and set(table["time"]) == {pd.Timestamp("2019-02-18 06:00")}
 
 
 @pytest.mark.parametrize(

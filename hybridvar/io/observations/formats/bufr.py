@@ -4,6 +4,7 @@ An element holds until it is given again, so each message is read in order: plac
 measured element makes a row there. In a compressed message each element is an array over the reports.
 """
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -17,9 +18,10 @@ from hybridvar.arrays import Array
 from hybridvar.errors import InputError, PartlyReadError, optional, warn
 from hybridvar.io.observations.formats import bufr_marks
 from hybridvar.io.observations.formats.bufr_elements import NEW_REPORT, VERDICT, VERDICT_ON_PRECEDING, Decoder, Element
-from hybridvar.io.observations.formats.columns import ALTITUDE, NO_PRESSURE, SOURCE_STATUS, flagged
+from hybridvar.io.observations.formats.columns import ALTITUDE, AT_LEAST, FLAGGED, NO_PRESSURE, PERIOD, SOURCE_STATUS
+from hybridvar.io.observations.formats.weather_codes import decoded
 from hybridvar.io.observations.statements import LONGEST_MOMENT, MAXIMUM, MEAN, MINIMUM, SUM, statistic_name
-from hybridvar.quantities import DIRECTION, PRESSURE, SI, coded
+from hybridvar.quantities import DIRECTION, PRESSURE, SI, TABLE, coded
 from hybridvar.units import GRAVITY, standard_pressure
 
 _TYPES = {0: "synop", 1: "ship", 2: "temp", 4: "aircraft"}  # by data category
@@ -50,6 +52,10 @@ _MOST_SHOWN = 6  # elements, in a message
 # The quantity of each measured element, at the surface and aloft.
 _SURFACE = {str(element): name for element, name in (coded("bufr") | coded("bufr surface")).items()}
 _ALOFT = {str(element): name for element, name in (coded("bufr") | coded("bufr aloft")).items()}
+_PAST_HOURS = re.compile(r"Past(\d+)Hours?$")  # in the name of an element that has a period of its own
+_HOUR = 3600.0  # s
+# From these values on, in m, a visibility is that much or more. METAR's 9999 is held to the nearest ten.
+_CEILINGS = {"horizontalVisibility": 81900, "prevailingHorizontalVisibility": 9990}
 
 _CLOCK = "year", "month", "day", "hour", "minute", "second"
 _PLACE = "latitude", "longitude"
@@ -96,7 +102,10 @@ class _Measurement(NamedTuple):
 
     scene: dict[str, Any]
     level: dict[str, Any]
-    measured: dict[str, Any]  # its 'variable', 'value', 'units' and 'type', and any 'verdict'
+    measured: dict[str, Any]  # its 'variable', 'value', 'units' and 'type', and any 'verdict', 'period' and 'ceiling'
+
+
+_Slot = tuple[str, str, bytes]  # an element, its variable, and any periods that it is taken over
 
 
 @dataclass
@@ -105,8 +114,8 @@ class _Level:
 
     place: dict[str, Any] = field(default_factory=dict)
     placed_by: set[str] = field(default_factory=set)
-    measured: dict[tuple[str, str], dict[str, Any]] = field(default_factory=dict)  # by element and variable
-    given: set[tuple[str, str, str]] = field(default_factory=set)  # each element, variable and unit
+    measured: dict[_Slot, dict[str, Any]] = field(default_factory=dict)
+    given: set[tuple[_Slot, str]] = field(default_factory=set)  # each with its unit
     unjudged: list[dict[str, Any]] = field(default_factory=list)
 
     def ends_before(self, element: str) -> bool:
@@ -135,6 +144,7 @@ class _Report:
         self.scene: dict[str, Any] = {}
         self.level = _Level()
         self.qualifiers = dict.fromkeys(_QUALIFIERS, np.nan)
+        self.periods = np.array([np.nan])  # s: the last that was given, which may differ from report to report
         self.replaceable: set[str] = set()  # the parts of a time that is only that of a buoy's last known position
         self.judged: tuple[dict[str, Any], str] = {}, ""  # where a verdict on the last element goes
 
@@ -147,6 +157,10 @@ class _Report:
         if not np.isnan(self.qualifiers["differenceStatistics"]):
             return f"difference_of_{quantity}"
         period = abs(self.qualifiers["timePeriod"])
+        if TABLE[quantity].is_over_a_period and not self.is_climate:
+            own_statistic = MAXIMUM if TABLE[quantity].is_extreme else SUM
+            if np.isnan(first_order) or _STATISTICS.get(int(first_order)) == own_statistic:
+                return quantity
         if not np.isnan(first_order):
             statistic = _STATISTICS.get(int(first_order), "spread")
             is_short_mean = statistic == MEAN and 0 < period <= LONGEST_MOMENT and not self.is_climate
@@ -155,20 +169,32 @@ class _Report:
             return statistic_name(MEAN, quantity)
         return statistic_name(SUM if significance == _ACCUMULATED else "", quantity)
 
+    def _period(self, element: str) -> Array:
+        """Return the period of a sum or an extreme in s: that of the element itself, or else the one in force."""
+        if past := _PAST_HOURS.search(element):
+            return np.array([_HOUR * int(past[1])])
+        return np.where(self.periods == 0, np.nan, np.abs(self.periods))
+
     def _measure(self, element: Element) -> None:
-        """Take a measured element. On each level the first counts, but the same in another unit fills its gaps."""
+        """Take a measured element. The first of a level and period counts, but one in another unit fills its gaps."""
         level = self.level
         quantity = self.quantities[element.name]
         variable = self._variable(quantity)
         measured = {"variable": variable, "value": element.values, "units": SI[quantity], "type": self.report_type}
-        first = level.measured.setdefault((element.name, variable), measured)
+        periods = np.zeros(0)
+        if TABLE[quantity].is_over_a_period:
+            periods = measured[PERIOD] = self._period(element.name)
+        if element.name in _CEILINGS:
+            measured["ceiling"] = [_CEILINGS[element.name]]
+        slot = element.name, variable, periods.tobytes()
+        first = level.measured.setdefault(slot, measured)
         if first is measured:
             self.measurements.append(_Measurement(self.scene, level.place, measured))
             level.unjudged.append(measured)
-        elif (element.name, variable, element.units) not in level.given:
+        elif (slot, element.units) not in level.given:
             first["value"] = np.where(np.isnan(first["value"]), element.values, first["value"])
             measured = first
-        level.given.add((element.name, variable, element.units))
+        level.given.add((slot, element.units))
         self.judged = measured, "verdict"
 
     def _set_scene(self, element: Element) -> None:
@@ -201,6 +227,8 @@ class _Report:
                 _add_verdicts(self.level.unjudged.pop(), "verdict", element.values)
         elif element.name in _QUALIFIERS:
             self.qualifiers[element.name] = element.values[0]
+            if element.name == "timePeriod":
+                self.periods = element.values
         elif element.name in self.quantities:
             self._measure(element)
         if element.name in _OF_A_REPORT:
@@ -298,7 +326,8 @@ def _pressures(elements: pd.DataFrame) -> pd.Series:
 def _table(rows: list[dict[str, Any]]) -> pd.DataFrame:
     """Turn the rows of a file's elements into a long table with the standard columns."""
     verdicts = "verdict", "verdict_on_level", "verdict_on_place"
-    columns = {"variable", "value", "units", "type", *verdicts, *_OF_A_REPORT.values(), *_OF_A_FLIGHT_LEVEL}
+    columns = {"variable", "value", "units", "type", "ceiling", PERIOD, *verdicts}
+    columns |= {*_OF_A_REPORT.values(), *_OF_A_FLIGHT_LEVEL}
     elements = pd.DataFrame(rows).reindex(columns=sorted(columns))
     variable = elements["variable"]
     has_no_direction = (variable == DIRECTION) & (elements["value"] == 0)  # calm, or variable; north is 360
@@ -307,10 +336,12 @@ def _table(rows: list[dict[str, Any]]) -> pd.DataFrame:
     height = elements["geopotentialHeight"].fillna(elements["geopotential"] / GRAVITY).fillna(elements["height"])
     barometer = elements["barometer"].where(variable == PRESSURE)
     clock = elements[list(_CLOCK)].astype(float).fillna({"minute": 0, "second": 0})
-    return pd.DataFrame(
+    value = decoded(variable.to_numpy(), elements["value"].mask(has_no_direction).to_numpy())
+    is_lower_limit = elements["value"] >= elements["ceiling"]
+    table = pd.DataFrame(
         {
             "variable": variable,
-            "value": elements["value"].mask(has_no_direction),
+            "value": value,
             "units": elements["units"],
             "latitude": elements["latitude"] + elements["latitudeDisplacement"].fillna(0),
             "longitude": elements["longitude"] + elements["longitudeDisplacement"].fillna(0),
@@ -320,9 +351,10 @@ def _table(rows: list[dict[str, Any]]) -> pd.DataFrame:
             "time": pd.to_datetime(clock, errors="coerce"),
             "station": _stations(elements),
             "type": elements["type"],
-            SOURCE_STATUS: flagged(bufr_marks.is_condemned(elements)),
+            SOURCE_STATUS: np.select([bufr_marks.is_condemned(elements), is_lower_limit], [FLAGGED, AT_LEAST], ""),
         }
     )
+    return table.assign(**{PERIOD: elements[PERIOD]}) if elements[PERIOD].notna().any() else table
 
 
 def _category(eccodes: Any, message: Any) -> int:
@@ -403,7 +435,8 @@ def read_bufr(path: Path) -> pd.DataFrame:
         held = "; ".join(f"{count} with {what}" for what, count in contents.unread_messages.most_common(_MOST_SHOWN))
         reason = (
             f"{contents.unread_messages.total()} of its {contents.message_count} messages are not read: {held}. Only "
-            "the temperature, dew point, wind, pressure and height of surface, upper-air and aircraft reports are."
+            "the temperature, dew point, wind, pressure and height of surface, upper-air and aircraft reports are, "
+            "and the rain, snow depth, visibility, cloud and gusts at the surface."
         )
         if not contents.rows:
             raise InputError(reason)

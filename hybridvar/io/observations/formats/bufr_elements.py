@@ -34,8 +34,9 @@ _LAYOUT_KEYS = (
 _MOST_LAYOUTS = 1000  # whose keys are kept at one time
 _MEASURED_CLASSES = {*range(10, 16), *range(20, 25)}  # of table B
 _TEXT = "CCITT IA5"
-_TO_SI = {  # the scale and the offset for each of table B's other units of temperature, speed and duration
+_TO_SI = {  # the scale and the offset for each of table B's other units of temperature, cover, speed and duration
     **dict.fromkeys(("C", "Cel"), (1.0, 273.15)),
+    "%": (0.01, 0.0),
     "kt": (1852 / 3600, 0.0),
     "km/h": (1 / 3.6, 0.0),
     "min": (60.0, 0.0),

@@ -4,10 +4,12 @@ import numpy as np
 
 from hybridvar.arrays import Array
 
-SOURCE_STATUS = "source_status"  # a column with the status that its file gives a row: one of the next three, or ''
+SOURCE_STATUS = "source_status"  # a column with the status that its file gives a row: one of the next four, or ''
 FLAGGED = "flagged"
 DUPLICATE = "duplicate"
 NO_DIRECTION = "variable"  # of the direction of a variable wind, whose speed counts alone
+AT_LEAST = "at_least"  # of a value that is only a lower limit, such as a visibility of 10 km or more
+PERIOD = "period"  # a column, in s, with the time that a sum or an extreme is taken over. It ends at the row's time.
 ALTITUDE = "height_above_sea_level"  # a column, in m, that places a report which has no pressure
 MEASUREMENT_ERROR = "measurement_error"  # a column with the part of an error that is the instrument's alone
 SOURCE = "_source"  # a column with the number of the table that a row came from

@@ -2,6 +2,7 @@
 
 import re
 from collections import deque
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,9 +10,11 @@ import numpy as np
 import pandas as pd
 
 from hybridvar.errors import InputError, warn
+from hybridvar.io.observations.formats.columns import PERIOD
+from hybridvar.io.observations.formats.weather_codes import decoded
 from hybridvar.io.text import read_text
 from hybridvar.observations.batch import bare_station
-from hybridvar.quantities import DIRECTION, PRESSURE, RELATIVE, SEA_LEVEL, SI, coded
+from hybridvar.quantities import CLOUD, DIRECTION, PRESSURE, RELATIVE, SEA_LEVEL, SI, coded
 
 _MISSING = -99
 _NAMING_VERSION = 4  # the first that names its columns
@@ -19,6 +22,9 @@ _PLACE_SIZE = 3  # a station has a latitude, a longitude and a height
 _HEADING_WORDS = 2  # the most on a line in the heading of a block
 _QUANTITIES = {str(column): name for column, name in coded("vobs").items()}
 _UNITS = SI | {RELATIVE: "%", PRESSURE: "hPa", SEA_LEVEL: "hPa"}
+_OKTAS = 8
+_HOUR = 3600  # s
+_USUAL_HOURS = {"PE": 12, "PE1": 1, "PE3": 3, "PE6": 6, "PE12": 12, "PE24": 24}  # where the heading gives none
 # The earlier versions have the first so many of these columns, at the surface and aloft.
 _OLD_SURFACE_COLUMNS = "NN", "DD", "FF", "TT", "RH", "PS", "PE", "QQ", "VI", "TD", "TX", "TN", "GG", "GX", "FX"
 _OLD_SOUNDING_COLUMNS = "PP", "FI", "TT", "RH", "DD", "FF", "QQ", "TD"
@@ -46,6 +52,7 @@ class _Lines:
         numbered = enumerate(text.split("\n"), 1)
         self._remaining = deque((number, line) for number, line in numbered if line.strip())
         self.number = 0  # of the line that was read last
+        self.hours: dict[str, float] = dict(_USUAL_HOURS)  # over which each column is taken, by the headings so far
 
     def words(self, what: str) -> list[str]:
         """Read the next line as words. `what` says what it should hold, for the message if there is none."""
@@ -80,9 +87,14 @@ class _Lines:
         return int(words[0])
 
     def column_names(self) -> list[str]:
-        """Read the number of a block's columns, and then a line for each, which starts with its name."""
-        count = self.count("the number of columns")
-        return [self.words("the name of a column")[0].upper() for _ in range(count)]
+        """Read the number of a block's columns, and then a line for each, with its name and any period in hours."""
+        names = []
+        for _ in range(self.count("the number of columns")):
+            name, *period = self.words("the name of a column")
+            names.append(name.upper())
+            if period and period[0].isdecimal() and int(period[0]):
+                self.hours[name.upper()] = int(period[0])
+        return names
 
     def station(self, values: int, has_height: bool = True) -> _Record:
         """Read the next line as a station: its name, its place, and this many values.
@@ -106,8 +118,13 @@ class _Lines:
                 raise InputError(f"line {number}: is beyond the reports that line 1 counts. Is it two files in one?")
 
 
-def _long_table(records: list[_Record], column_names: list[str], report_type: str) -> pd.DataFrame:
-    """Return a row for each value that the records of one block hold. `report_type` is 'synop' or 'temp'."""
+def _long_table(
+    records: list[_Record], column_names: list[str], report_type: str, hours: Mapping[str, float]
+) -> pd.DataFrame:
+    """Return a row for each value that the records of one block hold.
+
+    `report_type` is 'synop' or 'temp', and `hours` has the periods of the columns that have one.
+    """
     is_surface = report_type == "synop"
     numbers = np.array([record.numbers for record in records]).reshape(-1, _PLACE_SIZE + len(column_names))
     longitude = numbers[:, 1]  # one of −99 is not missing, but in America
@@ -126,6 +143,8 @@ def _long_table(records: list[_Record], column_names: list[str], report_type: st
     row, column = np.nonzero(np.isfinite(measurements))
     value = measurements[row, column]
     variable = np.array([_QUANTITIES[name] for name in present], object)[column]
+    value = decoded(variable, np.where(variable == CLOUD, value / _OKTAS, value))
+    period = _HOUR * np.array([hours.get(name, np.nan) for name in present], float)[column]
     has_no_direction = (variable == DIRECTION) & (value == 0)  # north is 360
     pressure = np.nan if is_surface else np.nan_to_num(100 * all_columns[row, column_names.index("PP")])
     return pd.DataFrame(
@@ -139,6 +158,7 @@ def _long_table(records: list[_Record], column_names: list[str], report_type: st
             "elevation": elevation[row],
             "station": np.array([record.station for record in records], object)[row],
             "type": report_type,
+            PERIOD: period,
         }
     )
 
@@ -146,7 +166,7 @@ def _long_table(records: list[_Record], column_names: list[str], report_type: st
 def _read_surface(lines: _Lines, count: int, column_names: list[str]) -> pd.DataFrame:
     """Read the block of `count` surface stations, as a long table."""
     records = [lines.station(len(column_names)) for _ in range(count)]
-    return _long_table(records, column_names, "synop")
+    return _long_table(records, column_names, "synop", lines.hours)
 
 
 def _read_soundings(
@@ -161,7 +181,7 @@ def _read_soundings(
         for _ in range(level_count):
             values = lines.numbers(lines.words("a level"), len(column_names), "a level")
             records.append(_Record(station, place + values))
-    return _long_table(records, column_names, "temp")
+    return _long_table(records, column_names, "temp", hours={})
 
 
 def _read_blocks(lines: _Lines, surface_count: int, sounding_count: int) -> list[pd.DataFrame]:
@@ -222,4 +242,5 @@ def read_vobs(path: Path) -> pd.DataFrame:
     else:
         tables = _read_blocks(lines, surface_count, sounding_count)
     lines.require_end(most_words=0 if sounding_count else _HEADING_WORDS)
-    return pd.concat(tables, ignore_index=True).assign(time=_time_in_name(path))
+    table = pd.concat(tables, ignore_index=True).assign(time=_time_in_name(path))
+    return table if table[PERIOD].notna().any() else table.drop(columns=PERIOD)
