@@ -175,7 +175,9 @@ class Gathered:
     def _trusted_rows(self, departures: Departures, number: int) -> Array:
         """Choose the reports of one variable that the fit may learn from, in an order that the file's does not sway."""
         reports = departures.observations
-        rows = np.flatnonzero((departures.status == Status.USED) & (reports.variable == number))
+        rows = np.flatnonzero(
+            (departures.status == Status.USED) & (reports.variable == number) & ~reports.exceeds_limit
+        )
         rows = rows[np.lexsort([reports.value[rows], reports.x[rows], reports.y[rows]])]
         modelled = reports.value - departures.innovation
         variable = self.space.variables[number]
