@@ -15,6 +15,7 @@ from hybridvar.arrays import Array
 from hybridvar.assimilation.bounding import bound_members, bound_state
 from hybridvar.assimilation.departures import Departures, Forecast, departures_of
 from hybridvar.assimilation.ensemble import EnsembleOutcome, ensemble_departures, update_ensemble
+from hybridvar.assimilation.filter_gain import EnsembleGain, FilterGain, Members
 from hybridvar.assimilation.gain import Gain
 from hybridvar.assimilation.incremental import Problem
 from hybridvar.assimilation.original_units import (
@@ -26,7 +27,7 @@ from hybridvar.assimilation.original_units import (
 from hybridvar.assimilation.reach import within_reach
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.assimilation.solution import Solution, bias_control, solve, with_estimated_errors
-from hybridvar.filters.base import CycleContext, EnsembleDepartures
+from hybridvar.filters.base import CycleContext, EnsembleDepartures, Prior
 from hybridvar.filters.rescaling import centred, variance
 from hybridvar.geometry.amounts import with_transforms
 from hybridvar.observations import Observations
@@ -77,7 +78,7 @@ class Analysis:
     ensemble: EnsembleOutcome = field(default_factory=EnsembleOutcome)
     window: Array | None = None  # the analysis at every time, (times, fields, ny, nx)
     biases: Biases | None = None
-    gain: Gain | None = None  # of a variational method that used some report
+    gain: Gain | FilterGain | None = None  # None if a variational method used no report
     uncertainty: Uncertainty | None = None  # if it has been asked for, like the next
     impact: Impact | None = None
     misfit: Array | None = None  # of the used reports at the minimum of J, before any value is clipped
@@ -118,7 +119,7 @@ class Applied:
     window: Array | None = None
 
 
-class SampledForecast(Protocol):
+class SampledForecast(Members, Protocol):
     """A SampledForecast has been compared with the reports. Its fields may be in memory or on the disk."""
 
     @property
@@ -265,6 +266,7 @@ def assimilate_sampled(
         fields=applied.fields,
         times=forecast.times,
     )
+    filter_gain = EnsembleGain(scheme, forecast, for_filter, context) if for_filter and not solution else None
     analysis = Analysis(
         state=applied.state,
         members=applied.members,
@@ -276,7 +278,7 @@ def assimilate_sampled(
         ensemble=applied.ensemble,
         window=applied.window,
         biases=biases,
-        gain=gain,
+        gain=gain or filter_gain,
         misfit=misfit,
     )
     return with_original_departures(scheme, forecast, analysis, applied.sampled_states, applied.fields)
@@ -316,6 +318,20 @@ class ForecastInMemory:
     def unwritten(self) -> "ForecastInMemory":
         """Return the forecast itself, since it writes nothing."""
         return self
+
+    def members_at(self, scheme: Scheme, elements: Array) -> Array:
+        """Return the perturbations (elements, K) at some elements of a member's flat window."""
+        perturbations = self.forecast.whole.perturbations
+        assert perturbations is not None
+        return perturbations[:, *np.unravel_index(elements, perturbations.shape[1:])].T
+
+    def filtered_variance(self, scheme: Scheme, prior: Prior) -> Array:
+        """Return the variance of the perturbations as the filter leaves them, on the state's grid."""
+        perturbations = self.forecast.perturbations
+        assert scheme.filter is not None and perturbations is not None
+        if len(prior.observations) or not scheme.filter.needs_observations:
+            _, perturbations = scheme.filter(replace(prior, perturbations=perturbations))
+        return variance(scheme.space.from_members(perturbations))
 
     def _clip_states(self, scheme: Scheme, by_time: Array) -> tuple[Array, Array]:
         """Clip the states (times, fields, ny, nx) in place. Return what was moved at the time of the analysis."""

@@ -5,7 +5,8 @@ control variable perturbed in all of them gives its part of every column's Jacob
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import jax
@@ -15,11 +16,13 @@ import numpy as np
 from hybridvar.arrays import Array, Tensor, matrix_root
 from hybridvar.assimilation.bounding import bound_state
 from hybridvar.assimilation.departures import Departures, Forecast, departures_of
+from hybridvar.assimilation.filter_gain import FilterGain, influence_by
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.assimilation.sequential import Filtered, through_the_window, with_final_errors
 from hybridvar.covariance import Covariance
 from hybridvar.covariance.closed_form import Stencils
 from hybridvar.errors import DivergenceError, InputError, warn
+from hybridvar.filters.gain import FactoredGain, GainBlock, in_batches, whitening_matrix
 from hybridvar.geometry import Space
 from hybridvar.models.dynamics import Dynamics
 from hybridvar.observations import Observations
@@ -71,6 +74,44 @@ def _require_errors_within_columns(error: ObservationError, column: Array) -> No
         )
 
 
+@dataclass(frozen=True, kw_only=True)
+class ColumnGain(FilterGain):
+    """A ColumnGain is the gain of the simplified EKF, by which a report moves its nearest column alone."""
+
+    departures: Departures
+    responses: Array  # M U, (controls, times, fields, ny, nx)
+    inverse: Array  # (I + GᵀG)⁻¹ of each column, (ny, nx, controls, controls)
+    jacobian: Array  # G = R^−½ H M U, (p, controls)
+    column: Array  # of each report
+
+    def _for_each_block(self, elements: Array, work: Callable[[GainBlock], None]) -> None:
+        """Pass the gain's blocks in the rows of these elements to `work`."""
+        controls = len(self.responses)
+        inverse = self.inverse.reshape(-1, controls, controls)
+        for places in in_batches(len(elements)):
+            column = elements[places] % len(inverse)
+            near = np.flatnonzero(np.isin(self.column, column))
+            left = np.einsum("cn,ncd->nd", self.responses.reshape(controls, -1)[:, elements[places]], inverse[column])
+            work(GainBlock(places, near, left, taper=1.0 * (column[:, None] == self.column[near])))
+
+    @property
+    def _gain(self) -> FactoredGain:
+        """Return K, which gives the increment at every time of the window."""
+        return FactoredGain(self._for_each_block, self.jacobian, whitening_matrix(self.departures.error))
+
+    def variance(self) -> Array:
+        at_the_end = self.responses[:, -1]
+        return np.einsum("cfyx,yxcd,dfyx->fyx", at_the_end, self.inverse, at_the_end)
+
+    def influence(self) -> tuple[Array, Array]:
+        departures = self.departures
+        used = departures.used
+        return influence_by(self._gain, departures.operator[used], departures.error, departures.innovation[used])
+
+    def shares(self, elements: Array, gradient: Array) -> Array:
+        return self.departures.innovation[self.departures.used] * self._gain.adjoint(elements, gradient)
+
+
 @dataclass(frozen=True)
 class Columns:
     """Columns is the simplified EKF, which analyses every column of the grid by itself."""
@@ -114,23 +155,23 @@ class Columns:
             raise DivergenceError("the Jacobians of sekf are not finite. Try kalman.perturbation: 0.01.")
         return np.einsum("yxcd,ctfyx->dtfyx", matrix_root(self._covariances) / steps[:, None], runs)
 
-    def _normal_equations(self, departures: Departures, responses: Array) -> tuple[Array, Array]:
-        """Return I + GᵀG and Gᵀ R^−½ d of every column, with G = R^−½ H U. A report counts in its nearest column."""
+    def _gain(self, departures: Departures, responses: Array) -> ColumnGain:
+        """Invert I + GᵀG of every column, with G = R^−½ H M U. A report counts in its nearest column."""
         grid = self.scheme.space.grid
         used = departures.used
         controls = len(responses)
         stacked = responses.reshape(controls, -1, *grid.shape)
         jacobian = departures.error.whiten(departures.operator[used](stacked).T)
-        innovation = departures.error.whiten(departures.innovation[used])
         corners, weights = grid.stencil(departures.observations.y[used], departures.observations.x[used])
         nearest = corners[np.arange(len(used)), weights.argmax(axis=1)]
         _require_errors_within_columns(departures.error, nearest)
 
         hessian = np.tile(np.eye(controls), (grid.size, 1, 1))
-        right = np.zeros((grid.size, controls))
         np.add.at(hessian, nearest, jacobian[:, :, None] * jacobian[:, None])
-        np.add.at(right, nearest, jacobian * innovation[:, None])
-        return hessian.reshape(*grid.shape, controls, controls), right.reshape(*grid.shape, controls)
+        inverse = np.linalg.inv(hessian).reshape(*grid.shape, controls, controls)
+        return ColumnGain(
+            departures=departures, responses=responses, inverse=inverse, jacobian=jacobian, column=nearest
+        )
 
     def assimilate(self, forecast: Forecast, observations: Observations, covariance: Array) -> Filtered:
         """Analyse one window. The increment is at its start, and the Jacobians carry it to the end."""
@@ -142,14 +183,13 @@ class Columns:
         window = forecast.whole
         states = window.background.reshape(window.times, *self.scheme.space.shape)
         responses = self._responses(window.dynamics, states[0], covariance)
-        hessian, right = self._normal_equations(departures, responses)
-        inverse = np.linalg.inv(hessian)
-        analysed = states + np.einsum("ctfyx,yxcd,yxd->tfyx", responses, inverse, right)
+        gain = self._gain(departures, responses)
+        innovation = departures.error.whiten(departures.innovation[departures.used])
+        projection = np.zeros(gain.inverse.shape[:-1])  # Gᵀ R^−½ d of every column
+        np.add.at(projection.reshape(-1, len(responses)), gain.column, gain.jacobian * innovation[:, None])
+        analysed = states + np.einsum("ctfyx,yxcd,yxd->tfyx", responses, gain.inverse, projection)
         moves = [bound_state(self.scheme, *pair) for pair in zip(analysed, states, strict=True)]
 
-        at_the_end = responses[:, -1]
-        background_variance = np.sum(at_the_end**2, axis=0)
-        analysis_variance = np.einsum("cfyx,yxcd,dfyx->fyx", at_the_end, inverse, at_the_end)
-        variances = np.stack([background_variance, analysis_variance])
+        variances = np.stack([np.sum(responses[:, -1] ** 2, axis=0), gain.variance()])
         analysis = through_the_window(self.scheme, forecast, departures, analysed, moves[-1])
-        return Filtered(analysis, covariance, states[-1], variances)
+        return Filtered(replace(analysis, gain=gain), covariance, states[-1], variances)

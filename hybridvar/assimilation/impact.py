@@ -10,6 +10,7 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.assimilation.analysis import Analysis, Impact
 from hybridvar.assimilation.departures import Departures
+from hybridvar.assimilation.filter_gain import FilterGain, compact_matrix
 from hybridvar.assimilation.gain import pulled_back
 from hybridvar.observations import Status
 
@@ -29,41 +30,48 @@ def against_reports(departures: Departures, rows: Array) -> Measure:
     return measure
 
 
-def _shared_out(analysis: Analysis, by_control: Array, actual: float) -> Impact:
-    """Share out a change among the reports, from the measure's gradient in the control vector."""
-    assert analysis.gain is not None
+def _shared_out(analysis: Analysis, of_used: Array, actual: float) -> Impact:
+    """Return the impact in which the reports that were used have these shares."""
     shares = np.full(len(analysis.residual), np.nan)
-    shares[analysis.departures.used] = analysis.gain.shares(by_control)
+    shares[analysis.departures.used] = of_used
     return Impact(shares, actual)
 
 
 def impact_of(analysis: Analysis, gradient: Array, actual: float) -> Impact:
     """Share out the `actual` change in a measure whose mean gradient in the state is g, stacked like the window."""
-    if analysis.gain is None:
+    gain = analysis.gain
+    if gain is None or not len(analysis.departures.used):
         return Impact(np.full(len(analysis.residual), np.nan), actual)
-    return _shared_out(analysis, np.asarray(pulled_back(analysis.gain.linear.B, gradient)), actual)
+    if isinstance(gain, FilterGain):
+        elements = np.flatnonzero(gradient)
+        return _shared_out(analysis, gain.shares(elements, gradient.ravel()[elements]), actual)
+    return _shared_out(analysis, gain.shares(np.asarray(pulled_back(gain.linear.B, gradient))), actual)
 
 
 def on_withheld(analysis: Analysis) -> Impact:
     """Return the impact on Σ (departure / error)² at the withheld reports. It is unknown if none is used or withheld.
 
     The departures are those of the feedback, but transformed. So the change in the reports' biases counts with that in
-    the state. Only the states at the reports are needed.
+    the state, though a filter's shares leave it out. Only the states at the reports are needed.
     """
     analysis = analysis.as_analysed
     departures = analysis.departures
     gain = analysis.gain
     error = departures.observations.error
     rows = np.flatnonzero((departures.status == Status.WITHHELD) & np.isfinite(error) & (error > 0))
-    if gain is None or not len(rows):
+    if gain is None or not (len(rows) and len(departures.used)):
         return Impact.unknown(len(error))
     before = departures.innovation[rows] / error[rows]
     after = analysis.residual[rows] / error[rows]
     by_modelled = -(before + after) / error[rows]  # the mean of the measure's two gradients in H(x)
+    actual = float(after @ after - before @ before)
+    if isinstance(gain, FilterGain):
+        elements, operator = compact_matrix(departures.operator[rows])
+        return _shared_out(analysis, gain.shares(elements, operator.T @ by_modelled), actual)
 
     observer = departures.exact[rows]
     tangents = (observer.linearised(guess.states) for guess in (gain.problem.background, gain.guess))
     by_control = np.mean([gain.linear.adjoint_at(tangent, by_modelled) for tangent in tangents], axis=0)
     if gain.problem.bias:
         by_control = np.append(by_control, gain.problem.bias.adjoint(departures.observations[rows], by_modelled))
-    return _shared_out(analysis, by_control, float(after @ after - before @ before))
+    return _shared_out(analysis, gain.shares(by_control), actual)

@@ -10,6 +10,7 @@ from hybridvar.arrays import Array
 from hybridvar.assimilation.analysis import Analysis, ForecastInMemory, analysed_departures, with_original_departures
 from hybridvar.assimilation.bounding import bound, bound_state
 from hybridvar.assimilation.departures import Departures, Forecast, departures_of
+from hybridvar.assimilation.kalman_gain import SequentialGain, Slot, SlotReports
 from hybridvar.assimilation.original_units import original_states
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.assimilation.solution import with_estimated_errors
@@ -105,16 +106,22 @@ class Sequential:
             return leading_modes(self.scheme.static, self.rank, self.unit)
         return times(self.scheme.static, np.eye(state.size))
 
-    def _update(self, departures: Departures, rows: Array, stack: Array, covariance: Array) -> tuple[Array, Array]:
-        """Return the flat increment from the reports of one slot, and the covariance after them."""
+    def _reports_of(self, slot: int, departures: Departures, stack: Array) -> SlotReports | None:
+        """Compare the reports of one slot with the stacked states. Return None if it has none."""
+        rows = np.flatnonzero((departures.status == Status.USED) & (departures.observations.slot == slot))
+        if not rows.size:
+            return None
         if not self.rank:
             require_few_observations(self.name, len(rows), "rrkf or letkf")
         observer = departures.observer[rows]
         reports = departures.observations[rows]
-        error = reports.covariance
-        operator = error.whiten(observer.linearised(stack).matrix(self.scheme.space.size).toarray())
-        innovation = error.whiten(reports.value - observer(stack))
-        return self.filter.update(covariance, operator, innovation)
+        operator = observer.linearised(stack).matrix(self.scheme.space.size)
+        return SlotReports(rows, operator, reports.covariance, reports.value - observer(stack))
+
+    def _update(self, reports: SlotReports, covariance: Array) -> tuple[Array, Array]:
+        """Return the flat increment from the reports of one slot, and the covariance after them."""
+        whiten = reports.error.whiten
+        return self.filter.update(covariance, whiten(reports.operator.toarray()), whiten(reports.innovation))
 
     def assimilate(self, forecast: Forecast, observations: Observations, covariance: Array) -> Filtered:
         """Filter one window. The reports are checked against the forecast from its start, as for every method.
@@ -137,25 +144,36 @@ class Sequential:
         stack = states.reshape(window.background.shape)  # the same values, as H takes them
 
         links = []
+        slots = []
         for slot in range(1, window.times):
+            earlier_dynamics = dynamics
             background, propagated, dynamics = propagate(dynamics, states[slot - 1], self.filter.columns(covariance))
             if not (np.isfinite(background).all() and np.all(np.abs(propagated) < _BLOWN_UP)):
                 raise DivergenceError("the Kalman filter blew up. Try less inflation, or more slots.")
             earlier_covariance = covariance
-            covariance = self.filter.forecast(covariance, propagated)
+            covariance = forecast_covariance = self.filter.forecast(covariance, propagated)
             states[slot] = background
             background_variance = self.filter.variance(covariance)
             if self.smooths:
                 links.append(Link(earlier_covariance @ propagated.T, background.ravel(), covariance))
-            rows = np.flatnonzero((departures.status == Status.USED) & (departures.observations.slot == slot))
-            if rows.size:
-                increment, covariance = self._update(departures, rows, stack, covariance)
+            if reports := self._reports_of(slot, departures, stack):
+                increment, covariance = self._update(reports, covariance)
                 states[slot] += increment.reshape(background.shape)
             clipped = bound_state(scheme, states[slot], background)
+            slots.append(
+                Slot(
+                    dynamics=earlier_dynamics,
+                    start=states[slot - 1].copy(),
+                    forecast_covariance=forecast_covariance,
+                    analysis_covariance=covariance,
+                    reports=reports,
+                )
+            )
         if links:
             states[:] = np.reshape(smooth(list(states.reshape(window.times, -1)), links), states.shape)
             bound(states, scheme.bounds, (), background.__getitem__, None, scheme.space.transforms)
 
         variances = np.reshape([background_variance, self.filter.variance(covariance)], (2, *background.shape))
         analysis = through_the_window(scheme, forecast, departures, states, clipped)
-        return Filtered(analysis, covariance, background, variances)
+        gain = SequentialGain(self.filter, departures, slots, links, stack)
+        return Filtered(replace(analysis, gain=gain), covariance, background, variances)

@@ -16,6 +16,7 @@ from hybridvar.arrays import Array, Tensor, one_blas_thread, random_stream, whit
 from hybridvar.assimilation.among_reports import local_covariances
 from hybridvar.assimilation.analysis import Analysis, Uncertainty
 from hybridvar.assimilation.departures import Forecast
+from hybridvar.assimilation.filter_gain import FilterGain
 from hybridvar.assimilation.gain import Gain
 from hybridvar.assimilation.incremental import Problem
 from hybridvar.assimilation.on_grid import OnGrid
@@ -193,9 +194,22 @@ def uncertainty_on(on_grid: OnGrid, analysis: Analysis, state: Fields, draws: in
     return _in_original_units(on_grid.scheme, analysis, state, transformed)
 
 
+def uncertainty_of_filter(scheme: Scheme, gain: FilterGain, analysis: Analysis, state: Fields) -> Uncertainty:
+    """Return the error of the `state` that a filter has analysed and the reports' influence, in the original units."""
+    analysis = analysis.as_analysed
+    used = analysis.departures.used
+    influence, left_out = np.full((2, len(analysis.residual)), np.nan)
+    if len(used):
+        influence[used], left_out[used] = gain.influence()
+    error = np.sqrt(np.maximum(gain.variance(), 0))
+    return _in_original_units(scheme, analysis, state, Uncertainty(error, 0, influence, left_out))
+
+
 def uncertainty(scheme: Scheme, forecast: Forecast, analysis: Analysis, draws: int, seed: int = 0) -> Uncertainty:
     """Return the analysis error and the reports' influence, for a forecast that is in memory."""
     gain = analysis.gain
+    if isinstance(gain, FilterGain):
+        return uncertainty_of_filter(scheme, gain, analysis, analysis.state)
     if gain is None:  # no report was used, so the error is the background's
         scheme = scheme.adapted(forecast.perturbations, forecast.shifted)
         problem = Problem(scheme, forecast.whole, analysis.as_analysed.departures)

@@ -56,7 +56,7 @@ def forecast_impact(
 
     On real reports the result is None unless some were used, and some are there to verify the forecast.
     """
-    if truth is None and analysis.gain is None:
+    if truth is None and not len(analysis.departures.used):
         return None
     starts = np.stack([prior.background, analysis.state])
     from_background, from_analysis = forecasts(starts, [0, 0])  # the control's host drives both

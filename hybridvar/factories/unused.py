@@ -92,7 +92,7 @@ def warn_of_unused(
         unused.append("model_error")
     elif config.model_error and config.model_error.reach:
         unused.append("model_error.reach")
-    if "error_draws" in config.changed() and not config.analysis_error:
+    if "error_draws" in config.changed() and not (config.analysis_error and parts):
         unused.append("error_draws")
     unused += _unused_in_kalman(config)
     unused += _unused_in_solver(config, has_cost_function=bool(parts))

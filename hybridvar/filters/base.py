@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from hybridvar.arrays import Array, Tensor, random_stream
+from hybridvar.filters.gain import AtElements, FactoredGain
 from hybridvar.filters.inflation import InflationState
 from hybridvar.filters.precise import floored_errors
 from hybridvar.filters.transform import random_rotation, scaled_perturbations
@@ -78,6 +79,7 @@ class Prior:
     reported: dict[str, Tensor] = field(default_factory=dict)  # figures for the summary, such as effective_size
     rows: slice = field(default_factory=lambda: slice(None))  # in streaming: of the grid, that the arrays hold
     gain: Callable[[Array], Array] | None = None  # of the variational analysis: from rows of innovations to increments
+    read_field: Callable[[int], Array] | None = None  # in streaming: reads the x′ (K, ny, nx) of one field
 
     @property
     def scaled(self) -> tuple[Tensor, Tensor]:
@@ -101,6 +103,7 @@ class Filter:
     name: str
     needs_observations: ClassVar[bool] = True  # without any, the perturbations stay as they are
     is_localised: ClassVar[bool] = False
+    is_linear: ClassVar[bool] = True  # whether the increment of the mean is K d
     streams: ClassVar[bool] = False  # whether it offers `by_field` or `innovations_of_members`
 
     def __call__(self, prior: Prior) -> tuple[Tensor, Tensor]:
@@ -111,6 +114,13 @@ class Filter:
         """Return each field's `FieldUpdate`, from the departures alone, for streaming.
 
         `later(function, *arguments)` stands for a result that a worker is to compute.
+        """
+        raise NotImplementedError
+
+    def gain(self, prior: Prior, members_at: AtElements) -> FactoredGain:
+        """Return K, the derivative of the mean's increment in the innovations. A filter that is a `method` has one.
+
+        `members_at` gives the forecast perturbations, in place of the prior's.
         """
         raise NotImplementedError
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from hybridvar.arrays import Tensor, namespace
 from hybridvar.filters.base import Filter, Prior
+from hybridvar.filters.gain import AtElements, FactoredGain, global_blocks, whitening_matrix
 from hybridvar.filters.transform import Transform
 from hybridvar.filters.weights import weights_in_jax
 from hybridvar.geometry import Space
@@ -53,6 +54,14 @@ class ETKF(Filter):
     def by_field(self, prior: Prior, later: Callable[..., Any]) -> list[Any]:
         """Return the same weights for every field."""
         return [self._weights(prior)] * prior.space.shape[0]
+
+    def gain(self, prior: Prior, members_at: AtElements) -> FactoredGain:
+        """Return K = x′ (I + VᵀV)⁻¹ Vᵀ R^−½ / √(K − 1)."""
+        assert prior.departures is not None
+        scaled = np.asarray(prior.scaled[0], float)
+        reports, members = scaled.shape
+        right = np.linalg.solve(np.eye(members) + scaled.T @ scaled, scaled.T).T / np.sqrt(members - 1)
+        return FactoredGain(global_blocks(members_at, reports), right, whitening_matrix(prior.departures.error))
 
     def tapers(self, space: Space, observations: Observations) -> Tensor | None:
         """Return one row of ones, or None unless the transform is the plain one."""

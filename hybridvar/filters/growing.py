@@ -1,7 +1,9 @@
 """Perturbations that follow the dynamics and ignore the observations: bred vectors and singular vectors."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from hybridvar.arrays import Array, Tensor
 from hybridvar.errors import InputError
 from hybridvar.filters.base import Filter, Prior
+from hybridvar.filters.etkf import GlobalWeights
 from hybridvar.filters.rescaling import centred
 from hybridvar.geometry.energy import energy_weights
 from hybridvar.models.dynamics import Dynamics
@@ -61,26 +64,40 @@ class Breeding(Filter):
 
     name = "breeding"
     needs_observations = False
+    streams = True
 
     def _directions(self, prior: Prior, weights: Array) -> Array:
         """Return the perturbations that are to be scaled, which are the forecast's."""
         return prior.perturbations
 
+    def _factors(self, weights: Array, energy: Array) -> Array:
+        """Return the factor on each perturbation of this energy. One without energy is not scaled up."""
+        wanted_energy = weights.sum(axis=(1, 2)) @ self.variance
+        return np.sqrt(np.divide(wanted_energy, energy, out=0 * energy, where=energy > 0))
+
     def __call__(self, prior: Prior) -> tuple[Array, Array]:
-        """Return no increment, and the scaled perturbations, centred. One without energy is not scaled up."""
+        """Return no increment, and the scaled perturbations, centred."""
         assert prior.analysis is not None
         weights = energy_weights(prior.space, prior.analysis)
         directions = self._directions(prior, weights)
-        wanted_energy = weights.sum(axis=(1, 2)) @ self.variance
         energy = np.sum(weights * directions**2, axis=(1, 2, 3), keepdims=True)
-        factor = np.sqrt(np.divide(wanted_energy, energy, out=0 * energy, where=energy > 0))
-        return 0 * prior.analysis, centred(directions * factor)
+        return 0 * prior.analysis, centred(directions * self._factors(weights, energy))
+
+    def by_field(self, prior: Prior, later: Callable[..., Any]) -> list[Any]:
+        """Return the same scaling for every field. The energies take one pass over the fields that count in them."""
+        assert prior.analysis is not None and prior.read_field is not None
+        weights = energy_weights(prior.space, prior.analysis)
+        counted = np.flatnonzero(weights.any(axis=(1, 2)))
+        energy = sum(np.sum(weights[field] * prior.read_field(field) ** 2, axis=(1, 2)) for field in counted)
+        scaling = centred(np.diag(self._factors(weights, energy)))
+        return [GlobalWeights(np.column_stack([scaling.T, np.zeros(len(scaling))]))] * prior.space.shape[0]
 
 
 class SingularVectors(Breeding):
     """SingularVectors perturb along the fastest-growing directions, scaled as bred vectors are."""
 
     name = "singular_vectors"
+    streams = False
 
     def _directions(self, prior: Prior, weights: Array) -> Array:
         """Return one direction for each member: the leading singular vectors, in pairs of opposite sign."""

@@ -47,6 +47,10 @@ class Full:
         """Return the variance of each value of the state."""
         return np.diag(covariance)
 
+    def times(self, covariance: Array, vectors: Array) -> Array:
+        """Return P times a vector, or times each column of a matrix."""
+        return covariance @ vectors
+
 
 @dataclass(frozen=True)
 class Reduced:
@@ -80,6 +84,10 @@ class Reduced:
         """Return the variance of each value of the state."""
         return np.sum(covariance**2, axis=1)
 
+    def times(self, covariance: Array, vectors: Array) -> Array:
+        """Return P times a vector, or times each column of a matrix."""
+        return covariance @ (covariance.T @ vectors)
+
 
 @dataclass(frozen=True)
 class Link:
@@ -89,6 +97,14 @@ class Link:
     forecast: Array  # x_f
     covariance: Array  # P_f
 
+    def carried_back(self, corrections: Array) -> Array:
+        """Return P_a Mᵀ P_f⁻¹ times each column of `corrections`."""
+        # P_f has mixed units and may be singular, so its correlations are inverted, by least squares.
+        sigma = np.sqrt(np.maximum(np.diag(self.covariance), _LEAST_VARIANCE))[:, None]
+        correlation = self.covariance / sigma.T / sigma
+        weights = scipy.linalg.lstsq(correlation, corrections / sigma, cond=_SINGULAR)[0]
+        return self.crossed @ (weights / sigma)
+
 
 def smooth(filtered: Sequence[Array], links: Sequence[Link]) -> list[Array]:
     """Return the smoothed state at every time, from the filter's analyses and the links between them.
@@ -97,10 +113,15 @@ def smooth(filtered: Sequence[Array], links: Sequence[Link]) -> list[Array]:
     """
     backwards = [filtered[-1]]
     for analysis, link in zip(filtered[-2::-1], links[::-1], strict=True):
-        # P_f has mixed units and may be singular, so its correlations are inverted, by least squares.
-        sigma = np.sqrt(np.maximum(np.diag(link.covariance), _LEAST_VARIANCE))
-        correlation = link.covariance / sigma / sigma[:, None]
-        correction = (backwards[-1] - link.forecast) / sigma
-        weights = scipy.linalg.lstsq(correlation, correction, cond=_SINGULAR)[0]
-        backwards.append(analysis + link.crossed @ (weights / sigma))
+        correction = backwards[-1] - link.forecast
+        backwards.append(analysis + link.carried_back(correction[:, None])[:, 0])
+    return backwards[::-1]
+
+
+def smooth_covariances(filtered: Sequence[Array], links: Sequence[Link]) -> list[Array]:
+    """Return the covariance of the smoothed state at every time: P_s = P_a + G (P_s⁺ − P_f⁺) Gᵀ, G = P_a Mᵀ P_f⁻¹."""
+    backwards = [filtered[-1]]
+    for covariance, link in zip(filtered[-2::-1], links[::-1], strict=True):
+        correction = backwards[-1] - link.covariance
+        backwards.append(covariance + link.carried_back(link.carried_back(correction).T))
     return backwards[::-1]

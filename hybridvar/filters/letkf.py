@@ -18,6 +18,7 @@ import numpy as np
 
 from hybridvar.arrays import Array, Tensor, cores, is_traced, one_blas_thread
 from hybridvar.filters.base import Filter, Prior
+from hybridvar.filters.gain import AtElements, FactoredGain, LocalBlocks, whitening_matrix
 from hybridvar.filters.tapering import Layer, Nodes, Tile, for_each_tile, layers, tapers_between
 from hybridvar.filters.transform import Transform
 from hybridvar.filters.weights import (
@@ -197,6 +198,18 @@ class LETKF(Filter):
             for field_index in np.arange(len(updates))[layer.fields]:
                 updates[field_index] = weights
         return updates
+
+    def gain(self, prior: Prior, members_at: AtElements) -> FactoredGain:
+        """Return K, whose rows at a point with the tapers C are x′ (I + VᵀCV)⁻¹ VᵀC R^−½ / √(K − 1)."""
+        assert prior.departures is not None
+        scaled = np.asarray(prior.scaled[0], float)
+
+        def inverses(tapers: Array, near: Array) -> Array:
+            inverse_roots = local_weights(tapers, scaled[near], np.zeros(len(near)), Transform())[..., :-1]
+            return inverse_roots @ inverse_roots
+
+        blocks = LocalBlocks(prior.space, prior.observations, self.taper, members_at, inverses, self._stride(prior))
+        return FactoredGain(blocks, scaled / np.sqrt(scaled.shape[1] - 1), whitening_matrix(prior.departures.error))
 
     def _horizontal_tapers(self, grid: Grid, observations: Observations) -> Tensor:
         """Return the horizontal taper between every grid point and every report, (points, p)."""

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+from scipy.sparse import csr_array
 from scipy.special import softmax
 
 from hybridvar.arrays import Array
 from hybridvar.filters.base import Filter, Prior
 from hybridvar.filters.etkf import GlobalWeights
+from hybridvar.filters.gain import AtElements, FactoredGain, LocalBlocks, global_blocks, whitening_matrix
 from hybridvar.filters.rescaling import centred
 from hybridvar.filters.tapering import CHUNK, Layer, Nodes, at_observations, layers
 from hybridvar.geometry import Correlation, Taper
@@ -121,6 +123,20 @@ class EnKF(Filter):
                 updates[field] = update
         return updates
 
+    def gain(self, prior: Prior, members_at: AtElements) -> FactoredGain:
+        """Return K. The perturbations of the reports are centred, so they leave the mean alone."""
+        assert prior.departures is not None
+        error = prior.departures.error
+        at_reports = error.colour(np.asarray(prior.scaled[0]))
+        reports, members = at_reports.shape
+        first = np.zeros(1, int)
+        nodes = Nodes.of(prior.space.grid, prior.observations, first, first)
+        covariance = self._among_reports(prior, at_reports, nodes) + error.block(np.arange(reports))
+        blocks = global_blocks(members_at, reports)
+        if self.taper:
+            blocks = LocalBlocks(prior.space, prior.observations, self.taper, members_at)
+        return FactoredGain(blocks, at_reports / np.sqrt(members - 1), csr_array(np.linalg.inv(covariance)))
+
     def _among_reports(self, prior: Prior, scaled: Array, nodes: Nodes) -> Array:
         """Return C ∘ H P Hᵀ, (p, p), from the members at the reports over √(K − 1)."""
         space = prior.space
@@ -162,6 +178,7 @@ class ParticleFilter(Filter):
     """A ParticleFilter weights the members by their likelihood, and copies them in proportion to their weights."""
 
     name = "pf"
+    is_linear = False
     needs_observations = False
     streams = True
 
@@ -187,3 +204,11 @@ class ParticleFilter(Filter):
         weights, chosen = self._resampled(prior)
         copying = centred(np.eye(len(weights))[chosen])
         return [GlobalWeights(np.column_stack([copying.T, weights]))] * prior.space.shape[0]
+
+    def gain(self, prior: Prior, members_at: AtElements) -> FactoredGain:
+        """Return the derivative of the weighted mean, which is P Hᵀ R⁻¹ with the members' weighted covariance P."""
+        assert prior.departures is not None
+        weights, _ = self._resampled(prior)
+        at_reports = np.sqrt(len(weights) - 1) * prior.scaled[0]
+        right = weights * (at_reports - (at_reports @ weights)[:, None])
+        return FactoredGain(global_blocks(members_at, len(right)), right, whitening_matrix(prior.departures.error))

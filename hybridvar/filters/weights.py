@@ -90,6 +90,20 @@ def _cells(axis: Axis, stride: int) -> Array:
     return np.column_stack([before, after, share])
 
 
+def nodes_around(y: Axis, x: Axis, stride: int, points: Array) -> tuple[Array, Array]:
+    """Return the flat points (n, 4) whose weights are interpolated to some flat points, and the share of each."""
+
+    def along(axis: Axis, index: Array) -> tuple[Array, Array]:
+        cells = _cells(axis, stride)[index]
+        return every(axis, stride)[cells[:, :2].astype(int)], np.column_stack([1 - cells[:, 2], cells[:, 2]])
+
+    rows, row_shares = along(y, points // x.size)
+    columns, column_shares = along(x, points % x.size)
+    nodes = rows[:, :, None] * x.size + columns[:, None]
+    shares = row_shares[:, :, None] * column_shares[:, None]
+    return nodes.reshape(-1, 4), shares.reshape(-1, 4)
+
+
 @dataclass(frozen=True)
 class LocalProblems:
     """LocalProblems hold all that the weights at some points depend on."""

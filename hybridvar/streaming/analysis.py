@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,14 +14,18 @@ from hybridvar.assimilation.gain import Gain
 from hybridvar.assimilation.incremental import Problem
 from hybridvar.assimilation.on_grid import OnGrid
 from hybridvar.assimilation.scheme import Scheme
+from hybridvar.filters.base import FieldUpdate, Prior
+from hybridvar.filters.rescaling import variance
+from hybridvar.geometry import Regridding
 from hybridvar.io.fields.lazy import OnDisk
 from hybridvar.observations.bias import BiasControl, Biases
 from hybridvar.observations.relocation import Fields
 from hybridvar.quantities.box_cox import Transforms
+from hybridvar.streaming.fields import Field, joined
 from hybridvar.streaming.on_grid import StreamedOnGrid
 from hybridvar.streaming.sampling import Sampled, problem_of
 from hybridvar.streaming.stored import StoredFields
-from hybridvar.streaming.writing import Results, second_pass
+from hybridvar.streaming.writing import Results, field_filters, groups_of_fields, second_pass, sharing
 
 
 class Computed(NamedTuple):
@@ -39,6 +43,41 @@ def only_at_reports(results: Results) -> Computed:
     increments = dask.compute(*results.moved)
     fields = OnDisk([field for state in results.by_time for field in state])
     return Computed(np.concatenate(increments, axis=1), fields)
+
+
+def _filtered_variance(
+    fields: list[Field],
+    members: list[Array | None],
+    updates: list[FieldUpdate],
+    to_fine: Regridding | None,
+    shape: tuple[int, int],
+) -> Array:
+    """Filter the stored members of a group of fields, whose grid has this shape, and return their variance."""
+    by_field = [
+        update(field.perturbations(stored, shape)[:, None], slice(None))[:-1]
+        for field, stored, update in zip(fields, members, updates, strict=True)
+    ]
+    analysed = joined(by_field)
+    return variance(to_fine(analysed) if to_fine else analysed)
+
+
+@dataclass(frozen=True)
+class _UnwrittenAnalysis:
+    """An _UnwrittenAnalysis is the variational analysis on the members' grid, made only in the fields asked for."""
+
+    scheme: Scheme
+    forecast: "ForecastOnDisk"
+    at_reports: AtReports
+
+    def __getitem__(self, fields: slice) -> Array:
+        """Analyse some fields of scalars. Masked values are 0."""
+        scheme = replace(self.scheme, makes_members=False, steps=())
+        results = second_pass(scheme, self.forecast.source, self.forecast.sampled, self.at_reports, prior=None)
+        analysis = np.nan_to_num(np.asarray(results.states[0, fields], float))
+        if coarse := scheme.space.coarse:
+            numbers = list(range(scheme.space.shape[0])[fields])
+            return coarse.from_fine.of_fields(numbers, share=lambda array: array)(analysis)
+        return analysis
 
 
 @dataclass(frozen=True)
@@ -75,10 +114,39 @@ class ForecastOnDisk:
     def on_grid(self, scheme: Scheme, analysis: Analysis) -> OnGrid:
         """Return what evaluates the B of an analysis of this forecast on the whole grid."""
         gain = analysis.gain
-        if gain is None:  # no report was used
+        if not isinstance(gain, Gain):  # no report was used
             problem = self.problem(scheme, analysis.as_analysed.departures, bias=None)
             gain = Gain(problem, problem.background)
         return StreamedOnGrid(gain, self.source, scheme)
+
+    def members_at(self, scheme: Scheme, elements: Array) -> Array:
+        """Return the perturbations (elements, K) at some elements of a member's flat window that were sampled."""
+        slot, element = np.divmod(elements, scheme.space.of_members.size)
+        return self.sampled.perturbations[slot, 0, :, np.searchsorted(self.sampled.members_index, element)]
+
+    def filtered_variance(self, scheme: Scheme, prior: Prior) -> Array:
+        """Return the variance of the perturbations as the filter leaves them, from one more pass over the members."""
+        import dask
+
+        space = scheme.space
+        updates = field_filters(scheme, prior, len(self.source.now.labels))
+        fields = self.source.fields
+        share = sharing()
+        groups = groups_of_fields(space)
+        tasks = [
+            dask.delayed(_filtered_variance)(
+                [fields[number] for number in group],
+                [self.source.now.members[number] for number in group],
+                [updates[number] for number in group],
+                space.coarse.to_fine.of_fields(group, share) if space.coarse else None,
+                space.of_members.grid.shape,
+            )
+            for group in groups
+        ]
+        variances = np.empty(space.shape)
+        for group, of_group in zip(groups, dask.compute(*tasks), strict=True):
+            variances[group] = of_group
+        return variances
 
     def unwritten(self) -> "ForecastOnDisk":
         """Return the forecast whose second pass takes only the fields that the reports touch."""
@@ -90,6 +158,8 @@ class ForecastOnDisk:
         at_limit = False
         if at_reports.for_filter:
             prior, at_limit = prior_of(scheme, np.zeros(0), at_reports.for_filter, at_reports.context)
+            analysis: Any = _UnwrittenAnalysis(scheme, self, at_reports) if at_reports.solution else None
+            prior = replace(prior, analysis=analysis, read_field=self.source.perturbations)
         computed = self.compute(second_pass(scheme, self.source, self.sampled, at_reports, prior))
 
         clipped = {}

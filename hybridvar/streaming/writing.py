@@ -96,7 +96,7 @@ def _shared(scheme: Scheme, source: StoredFields, prior: Prior | None) -> Shared
     )
 
 
-def _field_filters(scheme: Scheme, prior: Prior | None, members: int) -> list[Any]:
+def field_filters(scheme: Scheme, prior: Prior | None, members: int) -> list[Any]:
     """Return each field's `FieldUpdate`, or none if there is no filter. Without observations they change nothing."""
     if not (scheme.filter and prior):
         return []
@@ -147,7 +147,7 @@ def _updates(
         increments = [only_batch for (only_batch,) in by_group]
         if member_controls is not None:
             member_increments = increments_of(scheme, members, member_controls, sizes, groups, share)
-    filters = _field_filters(scheme, prior, members) if member_controls is None else []
+    filters = field_filters(scheme, prior, members) if member_controls is None else []
     step_makers = [step.in_parts(prior, members, share) for step in scheme.steps] if scheme.filter and prior else []
     observed = prior.observed_fields if prior else None
     points = by_field(sampled.index, space)

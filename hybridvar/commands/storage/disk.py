@@ -17,8 +17,9 @@ import xarray as xr
 
 from hybridvar.arrays import Array, one_blas_thread
 from hybridvar.assimilation.analysis import Analysis, Uncertainty, assimilate_sampled
+from hybridvar.assimilation.filter_gain import FilterGain
 from hybridvar.assimilation.scheme import Scheme
-from hybridvar.assimilation.uncertainty import uncertainty_on
+from hybridvar.assimilation.uncertainty import uncertainty_of_filter, uncertainty_on
 from hybridvar.commands.reading.date import Date
 from hybridvar.commands.reading.inputs import NO_SPREAD, Inputs
 from hybridvar.commands.reading.sampled import StreamedDate, open_streamed
@@ -188,6 +189,8 @@ class Streamed:
         """Return the error of the analysis that has been made, and the reports' influence on it."""
         assert self._forecast is not None
         with self._timed("analysis_error"):
+            if isinstance(analysis.gain, FilterGain):
+                return uncertainty_of_filter(scheme, analysis.gain, analysis, self._state)
             return uncertainty_on(self._forecast.on_grid(scheme, analysis), analysis, self._state, draws, seed)
 
     def perturbations(self, date: Date) -> Perturbations:
