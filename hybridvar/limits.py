@@ -8,6 +8,7 @@ DENSE_OBSERVATIONS = 10_000
 MEMBERS = 5_000  # of a method that holds a matrix of members by members, 200 MB
 CONTROL = 100_000_000  # values; L-BFGS holds about 20 such vectors, 16 GB
 ENSEMBLE = 4_000_000_000  # values that a twin experiment forecasts at once, 32 GB
+ADJOINTS = 2_000_000_000  # reports, times values of the state, times the time steps of a window
 
 
 def require_small_control(size: int) -> None:
@@ -50,4 +51,15 @@ def require_few_observations(method: str, count: int, instead: str) -> None:
         raise InputError(
             f"{method} solves a dense system, so it takes at most {DENSE_OBSERVATIONS:,} observations at a time, and "
             f"there are {count:,}. Use {instead}."
+        )
+
+
+def require_few_adjoints(method: str, reports: int, space: Space, steps: int) -> None:
+    """Refuse to fit a 4D-Var whose HBHᵀ, at one run of the adjoint for each of these reports, would take too long."""
+    work = reports * int(space.size) * steps
+    if work > ADJOINTS:
+        raise InputError(
+            f"a fit or an adaptive weight with method {method} runs the model's adjoint once for each report. That is "
+            f"{reports:,} reports × {space.size:,} values × {steps:,} steps in a cycle, and the limit is {ADJOINTS:,}. "
+            "Tune it by a sweep."
         )

@@ -15,7 +15,7 @@ from hybridvar.arrays import Array
 from hybridvar.assimilation.bounding import bound_members, bound_state
 from hybridvar.assimilation.departures import Departures, Forecast, departures_of
 from hybridvar.assimilation.ensemble import EnsembleOutcome, ensemble_departures, update_ensemble
-from hybridvar.assimilation.filter_gain import EnsembleGain, FilterGain, Members
+from hybridvar.assimilation.filter_gain import EnsembleGain, FilterGain, GainFromElsewhere, Members
 from hybridvar.assimilation.gain import Gain
 from hybridvar.assimilation.incremental import Problem
 from hybridvar.assimilation.original_units import (
@@ -266,7 +266,12 @@ def assimilate_sampled(
         fields=applied.fields,
         times=forecast.times,
     )
-    filter_gain = EnsembleGain(scheme, forecast, for_filter, context) if for_filter and not solution else None
+    filter_gain = None
+    if for_filter and not solution:
+        filter_gain = EnsembleGain(scheme, forecast, for_filter, context)
+        if filter_departures:
+            innovation = departures.innovation[departures.used]
+            filter_gain = GainFromElsewhere(scheme, forecast, for_filter, context, innovation)
     analysis = Analysis(
         state=applied.state,
         members=applied.members,
@@ -323,7 +328,8 @@ class ForecastInMemory:
         """Return the perturbations (elements, K) at some elements of a member's flat window."""
         perturbations = self.forecast.whole.perturbations
         assert perturbations is not None
-        return perturbations[:, *np.unravel_index(elements, perturbations.shape[1:])].T
+        fields, rows, columns = np.unravel_index(elements, perturbations.shape[1:])
+        return perturbations[:, fields, rows, columns].T
 
     def filtered_variance(self, scheme: Scheme, prior: Prior) -> Array:
         """Return the variance of the perturbations as the filter leaves them, on the state's grid."""

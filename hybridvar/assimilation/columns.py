@@ -16,7 +16,7 @@ import numpy as np
 from hybridvar.arrays import Array, Tensor, matrix_root
 from hybridvar.assimilation.bounding import bound_state
 from hybridvar.assimilation.departures import Departures, Forecast, departures_of
-from hybridvar.assimilation.filter_gain import FilterGain, influence_by
+from hybridvar.assimilation.filter_gain import FilterGain, Predicted, influence_by
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.assimilation.sequential import Filtered, through_the_window, with_final_errors
 from hybridvar.covariance import Covariance
@@ -110,6 +110,14 @@ class ColumnGain(FilterGain):
 
     def shares(self, elements: Array, gradient: Array) -> Array:
         return self.departures.innovation[self.departures.used] * self._gain.adjoint(elements, gradient)
+
+    def predicted(self) -> Predicted:
+        departures = self.departures
+        root = np.zeros((len(departures.status), len(self.responses)))
+        root[departures.used] = departures.error.colour(self.jacobian)
+        column = np.zeros(len(root), int)
+        column[departures.used] = self.column
+        return Predicted(departures.innovation, root, group=column)
 
 
 @dataclass(frozen=True)

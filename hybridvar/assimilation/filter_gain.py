@@ -21,6 +21,19 @@ from hybridvar.observations import Operator
 from hybridvar.observations.errors import ObservationError
 
 
+@dataclass(frozen=True)
+class Predicted:
+    """Predicted holds what a Kalman filter expected of every report, just before it took that report."""
+
+    innovation: Array  # against the forecast for the report's slot
+    root: Array  # of HPHᵀ, (p, columns)
+    group: Array  # the innovations of different groups are independent
+
+    def among(self, rows: Array) -> Array:
+        """Return HPHᵀ among the reports in these rows."""
+        return self.root[rows] @ self.root[rows].T * (self.group[rows, None] == self.group[rows])
+
+
 class FilterGain:
     """A FilterGain tells what a filter's analysis owes to each report that it used. It works only when it is asked."""
 
@@ -35,6 +48,10 @@ class FilterGain:
     def shares(self, elements: Array, gradient: Array) -> Array:
         """Return each report's share d_i (Kᵀg)_i of a change. g is 0 except at these elements of the flat window."""
         raise NotImplementedError
+
+    def predicted(self) -> Predicted | None:
+        """Return what the filter expected of the reports, unless the forecast's members tell that."""
+        return None
 
 
 def compact_matrix(operator: Operator) -> tuple[Array, csr_array]:
@@ -110,3 +127,16 @@ class EnsembleGain(FilterGain):
             elements, interpolation = compact_matrix(picking.on_members(self.scheme.space))
             gradient = interpolation.T @ gradient
         return self.departures.innovation * self._gain.adjoint(elements, gradient)
+
+
+@dataclass(frozen=True)
+class GainFromElsewhere(EnsembleGain):
+    """A GainFromElsewhere is that of a filter which took another system's departures, and so none of the reports."""
+
+    innovation: Array  # of the reports that passed the checks
+
+    def influence(self) -> tuple[Array, Array]:
+        return np.zeros(len(self.innovation)), np.full(len(self.innovation), np.nan)
+
+    def shares(self, elements: Array, gradient: Array) -> Array:
+        return np.zeros(len(self.innovation))

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 
 from hybridvar.arrays import Array, Tensor
 from hybridvar.assimilation.departures import Departures
-from hybridvar.assimilation.filter_gain import FilterGain, left_out_departures
+from hybridvar.assimilation.filter_gain import FilterGain, Predicted, left_out_departures
 from hybridvar.filters.kalman import Full, Link, Reduced, smooth_covariances
 from hybridvar.models.dynamics import Dynamics
 from hybridvar.observations.errors import ObservationError
@@ -91,3 +91,12 @@ class SequentialGain(FilterGain):
                 by_state = by_state - reports.operator.T @ by_report[reports.rows]
             by_state = np.asarray(_adjoint_of_slot(slot.dynamics, slot.start, by_state))
         return (self.departures.innovation * by_report)[self.departures.used]
+
+    def predicted(self) -> Predicted:
+        innovation = self.departures.innovation.copy()
+        root = np.zeros((len(innovation), self.slots[0].forecast_covariance.shape[1]))
+        for slot in self.slots:
+            if reports := slot.reports:
+                innovation[reports.rows] = reports.innovation
+                root[reports.rows] = reports.operator @ self.filter.root(slot.forecast_covariance)
+        return Predicted(innovation, root, group=self.departures.observations.slot)

@@ -9,6 +9,7 @@ from hybridvar.arrays import Array, is_sound
 from hybridvar.assimilation.analysis import Analysis, Impact, assimilate
 from hybridvar.assimilation.columns import Columns
 from hybridvar.assimilation.departures import Departures, Forecast, Window
+from hybridvar.assimilation.filter_gain import FilterGain
 from hybridvar.assimilation.original_units import original_forecast, original_variance
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.assimilation.sequential import Sequential
@@ -323,6 +324,8 @@ class Experiment:
         all_scores |= cycle_scores(scheme.space, background, analysis) | assimilated.scores
         departures = analysis.as_analysed.departures
         record = CycleRecord(all_scores, prior, chain, analysis.minimum.seconds, reports, departures, feedback)
+        if self.sequential and isinstance(analysis.gain, FilterGain):
+            record = replace(record, kalman_gain=analysis.gain)
 
         members = chain[:0] if analysis.members is None else analysis.members
         following = State(

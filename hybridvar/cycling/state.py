@@ -5,6 +5,7 @@ from typing import Any
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.departures import Departures, Forecast
+from hybridvar.assimilation.filter_gain import FilterGain
 from hybridvar.cycling.source import Reports
 from hybridvar.diagnostics import scores
 from hybridvar.filters.inflation import InflationState
@@ -57,3 +58,4 @@ class CycleRecord:
     reports: Reports
     departures: Departures
     feedback: Any  # of real reports
+    kalman_gain: FilterGain | None = None  # if the method is a Kalman filter

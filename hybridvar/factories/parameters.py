@@ -15,6 +15,7 @@ from hybridvar.config.maps import FieldMap
 from hybridvar.config.values import distance, in_units, metres, number, pascals, profile
 from hybridvar.errors import InputError, concerning, suggest
 from hybridvar.factories import localization
+from hybridvar.factories.as_hybrid import reads_localization_key
 from hybridvar.factories.operators import observables_of
 from hybridvar.geometry import Space
 from hybridvar.io.names import lookup, quantity
@@ -127,6 +128,25 @@ def _refuse_confounded(factors: Sequence[str], covariance: str) -> None:
         )
 
 
+def _check_name_for_filter(config: Config, name: str) -> None:
+    """Refuse a key of a covariance, if the innovations of the filter that is the method cannot be fitted in it."""
+    method = config.method
+    if config.traits.covariance == "ensemble":
+        is_read = reads_localization_key(config, name) if name.startswith("localization.") else name == ENSEMBLE_SCALE
+        if not is_read:
+            raise InputError(
+                f"'{name}' cannot be fitted with method {method}, whose covariance is that of the members under its "
+                f"taper. Fit {ENSEMBLE_SCALE} or the errors. A sweep takes any key."
+            )
+    elif method != "sekf":
+        raise InputError(
+            f"'{name}' cannot be fitted with method {method}, which carries its own covariance through the cycling. "
+            "Fit the errors, and tune this key by a sweep."
+        )
+    elif name != "static.scale":
+        raise InputError(f"'{name}' cannot be fitted with method sekf. Fit static.scale. A sweep takes any key.")
+
+
 def check_names(config: Config, names: Sequence[str]) -> None:
     """Refuse a key that cannot be fitted, and a pair of which only the product matters."""
     entry_keys = list(_entry_values(config))
@@ -136,6 +156,8 @@ def check_names(config: Config, names: Sequence[str]) -> None:
             raise InputError(f"'{name}' cannot be fitted. {suggest(name, choices)} A sweep takes any key.")
         if not config.traits.has_members and name.startswith(("hybrid.", "localization.")):
             raise InputError(f"'{name}' has no effect with method {config.method}. Use a hybrid, or list other keys.")
+        if not config.traits.is_variational and not is_error(name):
+            _check_name_for_filter(config, name)
     static_factors = [name for name in (STATIC_WEIGHT, "static.scale") if name in names]
     sigmas = [key for key in entry_keys if key.endswith(".sigma")]
     if sigmas and set(sigmas) <= set(names):  # together they scale the whole covariance

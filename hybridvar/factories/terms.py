@@ -15,6 +15,7 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.assimilation.among_reports import stencils_of
 from hybridvar.assimilation.departures import Departures, Forecast
+from hybridvar.assimilation.filter_gain import Predicted
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.config import Config, variant
 from hybridvar.config.maps import FieldMap
@@ -22,8 +23,9 @@ from hybridvar.config.observations import Observations as ObservationKeys
 from hybridvar.covariance import Covariance, HybridCovariance, Localization, Stencils
 from hybridvar.covariance.closed_form import ClosedForm
 from hybridvar.covariance.kernel import Corners, Kernel, room_before_images
-from hybridvar.covariance.window import Persistent
+from hybridvar.covariance.window import Independent, Persistent
 from hybridvar.errors import InputError
+from hybridvar.factories.as_hybrid import as_hybrid
 from hybridvar.factories.parameters import (
     ENSEMBLE_SCALE,
     ENSEMBLE_WEIGHT,
@@ -39,12 +41,14 @@ from hybridvar.factories.parameters import (
 from hybridvar.factories.scheme import build_scheme, weights_of
 from hybridvar.factories.static import static_statistics
 from hybridvar.geometry import Correlation, Grid, Similarity, Space
+from hybridvar.limits import require_few_adjoints
 from hybridvar.observations import Observations, Operator
 from hybridvar.observations.neighbours import neighbourhoods
 from hybridvar.streaming.sampling import SampledMembers
 from hybridvar.tuning.blocks import error_correlation
 from hybridvar.tuning.innovations import Amplitude, InnovationBlock, Innovations, Matrix, Profile, TabulatedMatrix
 from hybridvar.tuning.kernels import FittedKernel, FittedLevels
+from hybridvar.variational.propagated import Propagated
 
 LOCAL = 256  # observations in a block, where there are too many to take at once
 _ROOM_TO_GROW = 0.2  # in the logarithm: how far a fitted length must be able to rise before periodic images matter
@@ -63,6 +67,7 @@ class Sample:
     errors: Callable[[ObservationKeys], Array]  # of the observations, as other settings would make them
     fold: Array | None = None
     sampled: SampledMembers | None = None  # in place of the forecast's members, if those are streamed
+    predicted: Predicted | None = None  # by a Kalman filter, whose covariance no forecast holds
 
     @property
     def members(self) -> int:
@@ -70,15 +75,32 @@ class Sample:
         return self.sampled.count if self.sampled else self.forecast.members
 
     def ensemble_covariance(self, scheme: Scheme) -> Covariance:
-        """Return the members' covariance between the times of the window, with this scheme's localisation."""
+        """Return the members' covariance with this scheme's localisation, at all times, or in 4D-Var at the first."""
         if self.sampled:
             return self.sampled.covariance(scheme)
         assert scheme.variational is not None
-        return scheme.variational.carry(scheme, self.forecast.whole).parts[-1]
+        root = scheme.variational.carry(scheme, self.forecast.whole)
+        return (root.covariance if isinstance(root, Propagated) else root).parts[-1]
+
+    def propagated(self, covariance: Covariance, model_error: Covariance | None = None) -> Propagated:
+        """Return the root that the model makes of a covariance at the window's start, and of any error in each slot."""
+        window = self.forecast.whole
+        assert window.dynamics is not None
+        in_each_slot = Independent(model_error, window.times - 1) if model_error else None
+        start = window.background[window.fields(0)]
+        return Propagated(start, HybridCovariance.holding(covariance), in_each_slot, window.dynamics)
 
 
-# It gives a term's data for a block, from a function that builds a scheme's ensemble covariance, and from H.
-_Data = Callable[[Callable[[Scheme], Covariance], Stencils], Corners | Array]
+class _Group(NamedTuple):
+    """A _Group holds the reports of one block, with what a term needs to make its data for them."""
+
+    sample: Sample
+    rows: Array
+    stencils: Stencils  # H
+    ensemble_of: Callable[[Scheme], Covariance]  # builds a scheme's ensemble covariance
+
+
+_Data = Callable[[_Group], Corners | Array]  # gives a term's data for a block
 
 
 class _Scale(NamedTuple):
@@ -100,6 +122,7 @@ class Terms:
 
     A covariance that acts point by point becomes kernels, which hold for any length. Any other, such as one
     with balance or transformed winds, is tabulated from its square root, at the centre and `step` either side of it.
+    So is every covariance of 4D-Var, which the model carries to the reports.
     """
 
     def __init__(self, config: Config, space: Space, parameters: Sequence[Parameter], centre: Array, step: float):
@@ -113,13 +136,19 @@ class Terms:
         self._fitted_keys = [parameter.key for parameter in parameters]
         self._terms: list[tuple[Amplitude, Matrix, _Data]] = []
 
-        self.config = self._with_unit_weights(config)
+        self._has_adjoint = config.traits.time == "adjoint"
+        is_ensemble_filter = config.traits.covariance == "ensemble"
+        self.config = self._with_unit_weights(as_hybrid(config, space) if is_ensemble_filter else config)
         self.weights = weights_of(self.config, space)
         self._base = self._scheme_at({})
         if "static" in self.weights:
             self._add_static()
         if "ensemble" in self.weights:
             self._add_ensemble()
+        if config.traits.covariance == "kalman":
+            self._add_fixed(self._indicator("static.scale"), self._among_predicted)
+        elif self._base.model_error:
+            self._add_fixed(self._indicator(), self._model_error_among)
         amplitudes, matrices, self._data_of_terms = zip(*self._terms, strict=True)
         self.innovations = Innovations(amplitudes, matrices)
 
@@ -159,6 +188,11 @@ class Terms:
         """
         if not any(parameter.level and parameter.key == key for parameter in self.parameters):
             return ()
+        if self._has_adjoint:
+            raise InputError(
+                f"tuning.parameters: {key} cannot be fitted by level with method {self.config.method}, since the model "
+                "mixes the levels, and it is then no factor on the whole covariance of its reports."
+            )
         shares = hats(self.space, self.parameters, key)
         ones = np.ones(self.space.shape[0])
         if key.endswith(".sigma"):
@@ -246,7 +280,7 @@ class Terms:
         forms = self._weighted("static", self._static_of(self._base)).closed_forms
         if forms and any(map(_may_meet_images, forms)):
             forms = None
-        if forms is not None and config.static.variables:
+        if forms is not None and config.static.variables and not self._has_adjoint:
             terms_so_far: Counter[str] = Counter()
             for form in forms:
                 assert form.variable is not None
@@ -275,7 +309,7 @@ class Terms:
         kernel = self._kernel(form.grid, [(features.correlation, [f"{prefix}.length"])], form.alike, prefix, levels)
         assert kernel is not None
         amplitude = self._amplitude("static", "static.scale", f"{prefix}.sigma")
-        self._terms.append((amplitude, kernel, lambda _, stencils: form.corners(stencils)))
+        self._terms.append((amplitude, kernel, lambda group: form.corners(group.stencils)))
 
     def _localization_scales(self, localization: Localization) -> list[_Scale]:
         """Return the localisation's scales, with one apart for each variable that has a key of its own."""
@@ -296,7 +330,7 @@ class Terms:
         """Add the localised ensemble covariance, as a kernel if it can be one, and else as a table."""
         localization = self._base.localization
         assert localization is not None
-        has_closed_form = localization.has_closed_form(self.space) and not self._base.adapt
+        has_closed_form = localization.has_closed_form(self.space) and not (self._base.adapt or self._has_adjoint)
         if not (has_closed_form and self._add_ensemble_kernel(localization)):
             self._add_table("ensemble", "localization.", ENSEMBLE_SCALE)
 
@@ -311,8 +345,8 @@ class Terms:
         if kernel is None:
             return False
 
-        def corners(ensemble_of: Callable[[Scheme], Covariance], stencils: Stencils) -> Corners:
-            forms = self._weighted("ensemble", ensemble_of(self._base)).closed_forms
+        def corners(group: _Group) -> Corners:
+            forms = self._weighted("ensemble", group.ensemble_of(self._base)).closed_forms
             assert forms is not None
             (form,) = forms
             times = len(form.scales[0].vertical) // len(modes)  # of a window, if each has members of its own
@@ -320,7 +354,7 @@ class Terms:
                 replace(form.scales[scale.place], vertical=np.tile(scale.fields[:, None] * modes, (times, 1)))
                 for scale in scales
             ]
-            return replace(form, scales=tuple(split)).corners(stencils)
+            return replace(form, scales=tuple(split)).corners(group.stencils)
 
         self._terms.append((self._amplitude("ensemble", ENSEMBLE_SCALE), kernel, corners))
         return True
@@ -344,11 +378,33 @@ class Terms:
         schemes = [self._scheme_at(moved) if moved else self._base for moved in (middle, *below, *above)]
         table = TabulatedMatrix(select=np.eye(len(self.names))[indices] / self.step, centre=self.centre)
 
-        def matrices(ensemble_of: Callable[[Scheme], Covariance], stencils: Stencils) -> Array:
-            covariances = (self._static_of(scheme) if part == "static" else ensemble_of(scheme) for scheme in schemes)
-            return np.stack([self._weighted(part, covariance).among(stencils) for covariance in covariances])
+        def matrix(group: _Group, scheme: Scheme) -> Array:
+            weighted = self._weighted(part, self._static_of(scheme) if part == "static" else group.ensemble_of(scheme))
+            return (group.sample.propagated(weighted) if self._has_adjoint else weighted).among(group.stencils)
+
+        def matrices(group: _Group) -> Array:
+            return np.stack([matrix(group, scheme) for scheme in schemes])
 
         self._terms.append((self._amplitude(part, *scale_keys), table, matrices))
+
+    def _add_fixed(self, is_scale: Array, matrix_of: Callable[[_Group], Array]) -> None:
+        """Add a term whose matrix no parameter changes. It goes with the square of any that `is_scale` marks."""
+        amplitude = Amplitude(constant=1.0, slope=0 * is_scale, power=2 * is_scale)
+        table = TabulatedMatrix(select=np.zeros((0, len(self.names))), centre=self.centre)
+        self._terms.append((amplitude, table, lambda group: matrix_of(group)[None]))
+
+    @staticmethod
+    def _among_predicted(group: _Group) -> Array:
+        """Return HPHᵀ, with the covariance that a Kalman filter had when it took the reports."""
+        assert group.sample.predicted is not None
+        return group.sample.predicted.among(group.rows)
+
+    def _model_error_among(self, group: _Group) -> Array:
+        """Return the covariance that the model's errors in the slots of the window give the reports."""
+        model_error = self._base.model_error
+        assert model_error is not None
+        no_first_error = HybridCovariance.of({"static": (model_error, np.zeros(self.space.shape[0]))})
+        return group.sample.propagated(no_first_error, model_error).among(group.stencils)
 
     def groups(self, sample: Sample, exact: int) -> list[Array]:
         """Return the rows of the used observations: together if there are at most `exact`, and else in local blocks."""
@@ -380,6 +436,9 @@ class Terms:
     def blocks(self, sample: Sample, groups: Sequence[Array]) -> Iterator[InnovationBlock]:
         """Yield a block for each group of a sample's rows, with their innovations, errors and data for every term."""
         error, error_power = self._observation_errors(sample)
+        innovation = (sample.predicted or sample.departures).innovation
+        if self._has_adjoint and (dynamics := sample.forecast.whole.dynamics):
+            require_few_adjoints(self.config.method, sum(map(len, groups)), self.space, dynamics.model.steps)
 
         base_ensemble = cache(lambda: sample.ensemble_covariance(self._base))  # all groups share it
 
@@ -388,13 +447,13 @@ class Terms:
 
         for group in groups:
             operator = sample.departures.operator[group]
-            stencils = stencils_of(self.space, operator)
+            reports = _Group(sample, group, stencils_of(self.space, operator), ensemble_of)
             yield InnovationBlock(
-                innovation=sample.departures.innovation[group],
+                innovation=innovation[group],
                 variance=error[group] ** 2,
                 error_power=error_power[group],
                 fold=np.zeros(len(group), int) if sample.fold is None else sample.fold[group],
                 fields=self._field_shares(operator),
-                data=tuple(data_of(ensemble_of, stencils) for data_of in self._data_of_terms),
+                data=tuple(data_of(reports) for data_of in self._data_of_terms),
                 error_correlation=error_correlation(sample.departures.observations[group]),
             )

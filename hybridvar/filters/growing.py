@@ -87,8 +87,9 @@ class Breeding(Filter):
         """Return the same scaling for every field. The energies take one pass over the fields that count in them."""
         assert prior.analysis is not None and prior.read_field is not None
         weights = energy_weights(prior.space, prior.analysis)
-        counted = np.flatnonzero(weights.any(axis=(1, 2)))
-        energy = sum(np.sum(weights[field] * prior.read_field(field) ** 2, axis=(1, 2)) for field in counted)
+        counted = np.flatnonzero(weights.any(axis=(1, 2))).tolist()
+        by_field = [np.sum(weights[field] * prior.read_field(field) ** 2, axis=(1, 2)) for field in counted]
+        energy = np.sum(by_field, axis=0)
         scaling = centred(np.diag(self._factors(weights, energy)))
         return [GlobalWeights(np.column_stack([scaling.T, np.zeros(len(scaling))]))] * prior.space.shape[0]
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from hybridvar.arrays import Array
+from hybridvar.arrays import Array, matrix_root
 from hybridvar.filters.transform import Transform
 
 _LEAST_VARIANCE = 1e-300
@@ -51,6 +51,10 @@ class Full:
         """Return P times a vector, or times each column of a matrix."""
         return covariance @ vectors
 
+    def root(self, covariance: Array) -> Array:
+        """Return a matrix whose product with its transpose is P."""
+        return np.asarray(matrix_root(covariance))
+
 
 @dataclass(frozen=True)
 class Reduced:
@@ -87,6 +91,10 @@ class Reduced:
     def times(self, covariance: Array, vectors: Array) -> Array:
         """Return P times a vector, or times each column of a matrix."""
         return covariance @ (covariance.T @ vectors)
+
+    def root(self, covariance: Array) -> Array:
+        """Return a matrix whose product with its transpose is P."""
+        return covariance
 
 
 @dataclass(frozen=True)

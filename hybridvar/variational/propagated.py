@@ -5,11 +5,15 @@
 The strong constraint has no η. An inner loop uses the tangent linear about the latest control vector.
 """
 
+from dataclasses import replace
+
 import jax
+import numpy as np
 from jax.tree_util import Partial
 
-from hybridvar.arrays import Tensor, pytree
-from hybridvar.covariance import HybridCovariance, Sampler
+from hybridvar.arrays import Array, Tensor, pytree
+from hybridvar.covariance import HybridCovariance, Sampler, Stencils
+from hybridvar.covariance.from_root import observed_root, times_transpose
 from hybridvar.covariance.window import Independent
 from hybridvar.geometry import Points
 from hybridvar.models.dynamics import Dynamics
@@ -57,6 +61,13 @@ class Propagated:
     def at(self, points: Points) -> Sampler:
         """Return the linear map from the control vector to the increment at these points of the stacked states."""
         return Partial(_tangent_at, self, _compiled_model_inputs(self, self.about), points)
+
+    def among(self, stencils: Stencils) -> Array:
+        """Return H M B Mᵀ Hᵀ about the background, with any model error. It takes one adjoint for each row."""
+        size = sum(self.sizes)
+        about_background = replace(self, about=np.zeros(size))
+        padded = times_transpose(observed_root(about_background.at, stencils), size)
+        return np.asarray(padded)[: stencils.count, : stencils.count]
 
 
 _compiled_model_inputs = jax.jit(Propagated._model_inputs)

@@ -244,7 +244,7 @@ def test_the_simplified_ekf_holds_the_soil_near_the_truth():
     ("sections", "message"),
     [
         ({"impact": True}, "withheld reports"),
-        ({"method": "letkf", "analysis_error": True}, "needs a variational method"),
+        ({"method": "pf", "impact": True, "observations": {"withhold": 0.2}}, "not linear in the innovations"),
         ({"impact": "adjoint", "observations": {"withhold": 0.2}}, "needs a 'model'"),
     ],
 )

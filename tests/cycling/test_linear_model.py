@@ -279,3 +279,55 @@ def test_a_twin_analyses_with_the_correlations_that_it_draws(method):
     weights = np.linalg.solve(operator @ total @ operator.T + errors, values - operator @ carried @ first)
     expected = carried @ first + total @ operator.T @ weights
     assert misfit(run(method, CORRELATED).analysis["tracer"], expected[-SIZE:]) < 1e-6
+
+
+def innovations_of_one_window(model_error, scale=1.0):
+    """The covariance of the trajectory, H, d and S."""
+    first, operator, values, errors = given(1)
+    times = range(SLOTS + 1)
+    carried = np.block([[shift(late - early) * (late >= early) for early in times] for late in times])
+    sources = np.kron(np.diag([0] + [model_error] * SLOTS), 0.3**2 * correlation(0.7))
+    sources[:SIZE, :SIZE] = (1.3 * scale) ** 2 * correlation(1.0)
+    total = carried @ sources @ carried.T
+    innovation = values - operator @ carried[:, :SIZE] @ first
+    return total, operator, innovation, operator @ total @ operator.T + errors
+
+
+@pytest.mark.parametrize("method", ["rts", *long("kf", "rrkf")])
+def test_a_kalman_filters_error_influence_and_impact_are_those_of_the_whole_window(method):
+    total, operator, _, covariance = innovations_of_one_window(model_error=True)
+    result = run(method, ERROR, "analysis_error=true", "impact=true", *[f"kalman.rank={SIZE}"] * (method == "rrkf"))
+    assert misfit(result.analysis_error["tracer"], np.sqrt(posterior(1, True)[1])) < 1e-6
+    assert result.summary["impact"]["estimated"] == pytest.approx(result.summary["impact"]["actual"], 1e-6)
+
+    slot = np.abs(operator).argmax(axis=1) // SIZE
+    observed = operator @ total @ operator.T
+    dfs = 0.0
+    for report in range(len(slot)):
+        known = np.full(len(slot), True) if method == "rts" else slot <= slot[report]
+        response = np.linalg.solve(covariance[np.ix_(known, known)], observed[known, report])
+        dfs += response[np.count_nonzero(known[:report])]
+    assert result.summary["dfs"] == pytest.approx(dfs, 1e-6)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::hybridvar.HybridvarWarning")
+@pytest.mark.parametrize(("method", "settings"), [("4dvar", []), ("weak_4dvar", [ERROR])])
+def test_a_fit_of_4dvar_finds_the_likeliest_scale(method, settings):
+    def misfit_at(scale):
+        *_, innovation, covariance = innovations_of_one_window(bool(settings), scale)
+        return innovation @ np.linalg.solve(covariance, innovation) + np.linalg.slogdet(covariance)[1]
+
+    tuning = "tuning={method: likelihood, parameters: [static.scale], rounds: 1}"
+    fitted = hybridvar.tune(CONFIG, settings=[f"method={method}", "cycling.spin_up=0", tuning, *settings])
+    assert fitted.best["static.scale"] == pytest.approx(min(np.geomspace(0.1, 10, 600), key=misfit_at), 2e-2)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::hybridvar.HybridvarWarning")
+@pytest.mark.parametrize(("method", "settings"), [("kf", []), ("etkf", [FULL])])
+def test_a_fit_of_a_filter_finds_a_wrong_observation_error(method, settings):
+    key = "observations.error_factors.buoys"
+    tuning = f"tuning={{method: likelihood, parameters: [{key}], rounds: 3}}"
+    common = [f"method={method}", "cycling.cycles=40", "cycling.spin_up=0", f"{key}=0.5", tuning]
+    assert hybridvar.tune(CONFIG, settings=[*common, *settings]).best[key] == pytest.approx(1, abs=0.12)

@@ -42,6 +42,7 @@ def assert_same(streamed, plain):
         ),
         ("periodic", ["method=letkf", "perturbations={stride: 2}"]),
         ("ring", ["method=etkf", "observations.withhold=0.3"]),
+        ("limited", ["perturbations={method: breeding, amplitude: 0.5}"]),
         ("limited", ["method=3dvar", "perturbations={method: none, inflation: 1.3}"]),
     ],
 )
@@ -87,7 +88,6 @@ def test_an_ensemble_too_large_for_memory_is_streamed_unasked(tmp_path, monkeypa
     ("settings", "message"),
     [
         (["localization.winds=potentials"], "localization.winds: potentials. The wind at a report"),
-        (["perturbations.method=breeding"], "perturbations.method: breeding, which is a function of all the fields"),
     ],
 )
 def test_what_cannot_stream_says_so(settings, message, tmp_path):

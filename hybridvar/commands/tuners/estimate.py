@@ -258,20 +258,11 @@ def estimate_auto(inputs: Inputs, tuning: Tuning) -> Outcome:
 
 
 def _check_request(config: Config, tuning: Tuning) -> None:
-    """Refuse a method or parameters that cannot be fitted, and warn of a weight that the fit replaces."""
-    if not config.traits.is_variational:
-        raise InputError(
-            f"tuning.method: {tuning.method} fits the covariance in J, and method {config.method} has none. "
-            "Tune it by a sweep."
-        )
-    if config.traits.needs_model:
-        raise InputError(
-            f"tuning.method: {tuning.method} cannot be used with method {config.method}, whose HBHᵀ takes a run of the "
-            "model's adjoint for each report. Tune it by a sweep."
-        )
+    """Refuse parameters that cannot be fitted, and warn of a weight that the fit replaces."""
     with concerning("tuning.parameters"):
         check_names(config, tuning.parameters)
-    if config.hybrid.static_weight == "adaptive" and STATIC_WEIGHT not in tuning.parameters:
+    is_adaptive = config.hybrid.static_weight == "adaptive" and config.traits.is_variational
+    if is_adaptive and STATIC_WEIGHT not in tuning.parameters:
         raise InputError("tuning.parameters: the static weight is adaptive. List it too, or give it a value.")
     if is_tied(tuning.parameters) and None not in (config.hybrid.static_weight, config.hybrid.ensemble_weight):
         warn("hybrid.ensemble_weight is replaced by 1 less the static weight. To fit the two apart, list both.")

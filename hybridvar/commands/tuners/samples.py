@@ -137,12 +137,13 @@ def _cycles_of_built_in_model(inputs: Inputs, tuning: Tuning) -> Iterator[_Cycle
     for _, step in cycles(experiment, experiment.start(), experiment.schedule.cycles):
         reports = step.reports.observations
         origin = step.reports.origin
+        predicted = step.kalman_gain.predicted() if step.kalman_gain else None
         if experiment.twin:
             errors = partial(_twin_errors, experiment.twin, reports, origin)
-            sample = Sample(step.prior, reports, step.departures, errors, _folds(tuning, reports))
+            sample = Sample(step.prior, reports, step.departures, errors, _folds(tuning, reports), predicted=predicted)
             yield space, sample, dict(enumerate(step.scores["rmse_analysis"][1]))
         else:
-            sample = _real_sample(tuning, origin[0], step.prior, reports, step.departures)
+            sample = replace(_real_sample(tuning, origin[0], step.prior, reports, step.departures), predicted=predicted)
             yield space, sample, _rms_innovations(sample)
 
 
@@ -152,6 +153,8 @@ def _sizes(config: Config, sample: Sample) -> list[int]:
     observations = len(sample.observations) if config.observations.networks else len(sample.departures.used)
     if sample.sampled:
         return [observations, sample.sampled.size]
+    if sample.predicted:
+        return [observations, forecast.whole.background.size + sample.predicted.root.size]
     states = 1 + (len(forecast.pooled) if forecast.members else 0)
     return [observations, states * forecast.background.size]
 
