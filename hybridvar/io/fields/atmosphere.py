@@ -124,7 +124,7 @@ class Atmosphere:
         """Return a quantity (levels, ny, nx) in SI units: from the top down if `aloft`, and else at the surface."""
         name, levels = self._sources[quantity, aloft]
         if name not in self._values_by_name:
-            values = self.layout.frame.values(self.layout.background[name], levels.dimension).astype(float)
+            values = np.array(self.layout.frame.values(self.layout.background[name], levels.dimension), float)
             values = np.where(is_missing(values), np.nan, values)
             scale, offset = self._conversion_to_si(name, quantity)
             values = np.exp(values) if Space.is_logarithmic(name) else scale * values + offset
