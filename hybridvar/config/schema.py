@@ -365,16 +365,11 @@ class Config(Section):
             )
 
     def _check_adaptive_weight(self) -> None:
-        """Refuse an adaptive static weight without a model, or where the model's adjoint carries the increment."""
+        """Refuse an adaptive static weight without a model."""
         if self.hybrid.static_weight != "adaptive":
             return
         if not self.model:
             raise InputError("hybrid.static_weight: adaptive needs cycling. For files, use 'hybridvar tune'.")
-        if self.traits.covariance == "hybrid" and self.traits.needs_model:
-            raise InputError(
-                f"hybrid.static_weight: adaptive cannot be used with method {self.method}, whose HBHᵀ takes a run of "
-                "the model's adjoint for each report. Tune it by a sweep."
-            )
 
     def _check_need_for_model(self) -> None:
         """Refuse a method or a filter that runs the model itself, if there is no model."""
@@ -475,10 +470,12 @@ class Config(Section):
                 raise InputError(f"transform cannot be used with {other}.")
 
     def _check_error_and_impact(self) -> None:
-        """Refuse `analysis_error` and `impact` without a variational method, and an impact that files cannot give."""
-        for key in "analysis_error", "impact":
-            if getattr(self, key) and not self.traits.is_variational:
-                raise InputError(f"{key} needs a variational method, and cannot be used with method {self.method}.")
+        """Refuse an impact that the particle filter, or an analysis of files, cannot give."""
+        if self.impact and self.method == "pf":
+            raise InputError(
+                "impact cannot be used with method pf, whose analysis is not linear in the innovations, and so is no "
+                "sum of a share from each report."
+            )
         if self.impact and not self.model and not self.observations.withhold:
             raise InputError(
                 "impact on files is measured at withheld reports. Give observations.withhold, such as 0.2."
