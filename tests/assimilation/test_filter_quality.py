@@ -61,7 +61,7 @@ CORRELATED = "observations.correlations.all={length: 15 km}"
 @pytest.mark.parametrize(
     "settings",
     [
-        ["letkf", "perturbations.stride=3", "localization.vertical_length=0.5"],
+        *long(["letkf", "perturbations.stride=3", "localization.vertical_length=0.5"]),
         *long(["letkf", CORRELATED], ["enkf", CORRELATED], ["enkf", "localization=none"], ["etkf", CORRELATED]),
     ],
     ids=" ".join,
