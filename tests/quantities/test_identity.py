@@ -121,6 +121,17 @@ def test_a_fraction_stays_within_the_whole(attrs, mean, highest):
     assert result.analysis["share"].max() == pytest.approx(highest)
 
 
+@pytest.mark.long
+def test_a_window_may_hold_a_clear_sky_and_a_cloudy_one_in_per_cent_with_the_unit_1():
+    times = np.array(["2024-03-05T00", "2024-03-05T01", "2024-03-05T02"], "datetime64[ns]")
+    cloud = field([0.5, 50, 50], "1", "time", spread=0.1, standard_name="cloud_area_fraction")
+    report = rows("tcc", 50.2, error=0.1, time=times[1])
+    sections = {"method": "4denvar", "hybrid": {"static_weight": 0}, "localization": "none"}
+    window = {"time": "2024-03-05T01:00"}
+    result = analyse(fields({"time": times}, tcc=cloud), report, input=window, **sections)
+    assert result.analysis["tcc"].mean() == pytest.approx(50.1)
+
+
 def test_a_run_says_what_it_takes_a_misleading_name_for():
     ensemble = fields(t=field(10, "degC", standard_name="sea_surface_temperature"))
     result = analyse(ensemble, rows(["air_temperature", "t"], [11, 11]))

@@ -78,11 +78,15 @@ def _is_same_mask(first: Array | None, second: Array | None) -> bool:
     return np.array_equal(first, second)
 
 
-def _without_positions(variables: Sequence[Variable], names: Collection[str]) -> list[Variable]:
-    """Return the variables, of which those with these names keep only the number of their levels."""
+def _as_compared(variables: Sequence[Variable], moving: Collection[str]) -> list[Variable]:
+    """Return the variables without what may differ between times.
+
+    That is their bounds, which go partly by the values, and the positions of the levels of those that are `moving`.
+    """
+    unbounded = [replace(variable, minimum=-np.inf, maximum=np.inf) for variable in variables]
     return [
-        replace(variable, pressure=(1.0,) * variable.levels) if variable.name in names else variable
-        for variable in variables
+        replace(variable, pressure=(1.0,) * variable.levels) if variable.name in moving else variable
+        for variable in unbounded
     ]
 
 
@@ -90,7 +94,7 @@ def require_alike(other: Layout, layout: Layout) -> None:
     """Refuse the `other` layout of a window unless it has the grid, variables and members of the analysis's."""
     conform(other.background, layout.background, "the analysis", any_time=True)
     moving = {*other.space.own_levels, *layout.space.own_levels}  # such levels are held where the analysis has them
-    if _without_positions(other.space.variables, moving) != _without_positions(layout.space.variables, moving):
+    if _as_compared(other.space.variables, moving) != _as_compared(layout.space.variables, moving):
         raise InputError("the variables or their levels are not those at the time of the analysis.")
     if layout.coarse and not (other.coarse and _is_same_mask(other.of_members.mask, layout.of_members.mask)):
         raise InputError("a coarser ensemble must have one grid and one mask throughout a window.")
