@@ -25,4 +25,4 @@ nav:
       - extending.md
       - other-systems.md
   - Reference: [interface.md, configuration.md, combinations.md, quantities.md, python.md, glossary.md]
-  - Explanation: [method.md, results.md, performance.md, architecture.md]
+  - Explanation: [method.md, results.md, performance.md, architecture.md, developing.md]

@@ -18,8 +18,8 @@ from hybridvar.factories import localization
 from hybridvar.factories.as_hybrid import reads_localization_key
 from hybridvar.factories.operators import observables_of
 from hybridvar.geometry import Space
-from hybridvar.io.names import lookup, quantity
-from hybridvar.quantities import HEIGHT, MIXING_RATIO, PRESSURE, RELATIVE, SEA_LEVEL, SI, SPECIFIC
+from hybridvar.io.names import lookup
+from hybridvar.quantities import RELATIVE, TABLE, quantity
 from hybridvar.units import conversion, measures
 
 STATIC_WEIGHT = "hybrid.static_weight"
@@ -40,8 +40,6 @@ _ERROR_KEY = re.compile(r"observations\.(errors|error_factors)\.(.+)")
 _RANGE = 30.0  # the factor, either way, within which a value other than a length is sought
 _HEAVIEST = 1000.0  # of a weight
 _LIGHTEST = 1e-3  # of a weight in a profile, whose square root is taken
-# Observation errors to start from, in SI units.
-_USUAL_ERRORS = {RELATIVE: 0.2, SPECIFIC: 1e-3, MIXING_RATIO: 1e-3, PRESSURE: 100.0, SEA_LEVEL: 100.0, HEIGHT: 20.0}
 
 
 @dataclass(frozen=True)
@@ -213,13 +211,13 @@ def _length_parameter(name: str, configured: Any, space: Space) -> Parameter:
 
 def _usual_error(config: Config, space: Space, name: str) -> float:
     """Return an observation error to start from. It is 1, unless the quantity's errors are far from 1 in its units."""
-    kind = quantity(name) or ""
-    variables = observables_of(config, space).variables
-    if kind not in _USUAL_ERRORS:
+    row = TABLE.get(quantity(name) or "")
+    if row is None or row.starting_error is None:
         return 1.0
+    variables = observables_of(config, space).variables
     for variable in sorted(variables, key=lambda variable: variable.name != name):  # the one of that name first
-        if kind == (variable.quantity or quantity(variable.name)) and measures(variable.units, SI[kind]):
-            return _USUAL_ERRORS[kind] * conversion(SI[kind], variable.units)[0]
+        if row.name == (variable.quantity or quantity(variable.name)) and measures(variable.units, row.units):
+            return row.starting_error * conversion(row.units, variable.units)[0]
     return 1.0
 
 

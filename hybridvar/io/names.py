@@ -15,28 +15,19 @@ from hybridvar.io.fields.identities import (
     NO_FIT,
     POSSIBLE_FIT,
     fit_to_a_station,
-    observed_as,  # noqa: F401
-    quantity_of,  # noqa: F401
 )
 from hybridvar.io.fields.statistics import period_of
-from hybridvar.quantities import (  # noqa: F401
-    DEW_POINT,
-    DIRECTION,
+from hybridvar.quantities import (
     PRESSURE,
     SEA_LEVEL,
-    SPEED,
     TABLE,
-    TEMPERATURE,
     Medium,
-    U,
-    V,
     is_same,
     named,
     names_the_screen,
     quantity,
     with_standard_name,
 )
-from hybridvar.quantities import SI as QUANTITIES  # noqa: F401
 from hybridvar.quantities.sea import SALINITIES
 
 T = TypeVar("T")

@@ -23,7 +23,7 @@ from hybridvar.factories.screening import bias_model, first_biases, height_diffe
 from hybridvar.geometry import Space
 from hybridvar.io.fields.atmosphere import Atmosphere
 from hybridvar.io.fields.layout import Layout
-from hybridvar.io.names import QUANTITIES, Names, lookup, quantity
+from hybridvar.io.names import Names, lookup
 from hybridvar.io.observations.correlating import with_correlations
 from hybridvar.io.observations.locating import to_observations
 from hybridvar.io.observations.optional import without_unusable
@@ -34,6 +34,7 @@ from hybridvar.io.observations.usage import Usage
 from hybridvar.io.observations.winds import against_fields
 from hybridvar.observations import Observables, Observations, Status
 from hybridvar.observations.batch import reject
+from hybridvar.quantities import TABLE, quantity
 
 
 @dataclass(frozen=True)
@@ -123,7 +124,7 @@ def _checked_names(settings: ObservationKeys, layout: Layout, observables: Obser
     names = Names(layout.space, layout.background, derived, settings.names)
     for name, target in settings.names.items():
         if not quantity(target) and not names.knows(name):
-            advice = suggest(target, [*observables.names, *QUANTITIES])
+            advice = suggest(target, [*observables.names, *TABLE])
             raise InputError(f"observations.names.{name}: '{target}' is neither analysed nor a standard name. {advice}")
     return names
 

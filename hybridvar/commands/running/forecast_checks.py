@@ -15,11 +15,12 @@ import xarray as xr
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError
 from hybridvar.io.fields import wrf
-from hybridvar.io.fields.conventions import attribute, same_units
+from hybridvar.io.fields.conventions import attribute
 from hybridvar.io.fields.datasets import loaded, open_fields
 from hybridvar.io.fields.members import conform
 from hybridvar.io.fields.missing import is_missing
 from hybridvar.io.text import reading_as
+from hybridvar.units import same_units
 
 # A temperature or a surface pressure that starts above these values everywhere stays within a factor of its start.
 _FAR_FROM_ZERO = {"K": 100.0, "Pa": 3e4}

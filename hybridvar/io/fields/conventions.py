@@ -12,7 +12,7 @@ from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning
 from hybridvar.io.sea_pressure import is_sea_pressure
 from hybridvar.io.times import model_time
-from hybridvar.units import conversion, same_units  # noqa: F401
+from hybridvar.units import conversion
 
 TIME_NAMES = ("valid_time", "time", "Time", "XTIME")
 REFERENCES = ("coordinates", "grid_mapping")  # the part of an encoding that names other variables

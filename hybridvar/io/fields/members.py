@@ -14,6 +14,7 @@ from hybridvar.io.fields import conventions
 from hybridvar.io.fields.datasets import FieldSource, loaded, open_fields, time_of
 from hybridvar.io.fields.statistics import are_members, over_members
 from hybridvar.io.times import show_time
+from hybridvar.units import same_units
 
 Opener = Callable[..., xr.Dataset]  # a function like `open_fields`
 _COORDINATE_TOLERANCE = 1e-6  # as a part of the coordinate's greatest magnitude
@@ -46,7 +47,7 @@ def _require_same_shape_and_units(
         )
     units = conventions.attribute(array, "units")
     reference_units = conventions.attribute(reference, "units")
-    if units and reference_units and not conventions.same_units(units, reference_units):
+    if units and reference_units and not same_units(units, reference_units):
         raise InputError(f"'{name}' is in {units}, but in {reference_units} in {other}.")
     period = conventions.attribute(array, "GRIB_periodInMinutes")
     reference_period = conventions.attribute(reference, "GRIB_periodInMinutes")

@@ -10,12 +10,12 @@ import xarray as xr
 from hybridvar.arrays import Array, ordered_like
 from hybridvar.errors import InputError, concerning
 from hybridvar.geometry import Coarse, Feature, Grid, Mesh, Regridding, Space, Variable
-from hybridvar.io.fields.conventions import same_units
 from hybridvar.io.fields.frame import horizontal_dimensions
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.members import Ensemble, conform, require_one_time
 from hybridvar.io.fields.own_ground import on_own_ground
 from hybridvar.io.fields.state import Request, read_fields
+from hybridvar.units import same_units
 
 _LEAST_AREA_RATIO = 1.02  # a grid is coarser than another if its cells are at least this much larger
 

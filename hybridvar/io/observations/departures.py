@@ -9,12 +9,13 @@ import pandas as pd
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning, warn
-from hybridvar.io.names import lookup, quantity
+from hybridvar.io.names import lookup
 from hybridvar.io.observations.formats import format_of
 from hybridvar.io.observations.formats.columns import SOURCE_STATUS
 from hybridvar.io.observations.formats.dart import read_sequence
 from hybridvar.io.observations.formats.odb import read_odb
 from hybridvar.io.observations.usage import Usage
+from hybridvar.quantities import quantity
 
 # The columns by which an observation is known again in another member's file.
 _IDENTITY = ["variable", "station", "type", "time", "latitude", "longitude", "level", "value"]

@@ -14,7 +14,7 @@ from hybridvar.arrays import Array
 from hybridvar.errors import warn
 from hybridvar.geometry.vertical import DEPTH, HEIGHT, PRESSURE, SURFACE_LAYER, Coordinate
 from hybridvar.io.fields.atmosphere import Atmosphere
-from hybridvar.io.names import AT_A_HEIGHT, Names, lookup, names_the_screen, quantity
+from hybridvar.io.names import AT_A_HEIGHT, Names, lookup
 from hybridvar.io.observations import cells
 from hybridvar.io.observations.depths import with_depths
 from hybridvar.io.observations.formats.columns import ALTITUDE, HIGHEST_STATION, MAST, NO_PRESSURE
@@ -27,7 +27,7 @@ from hybridvar.io.observations.vertical_columns import (
     metres_of,
     with_vertical,
 )
-from hybridvar.quantities import Medium, medium_of
+from hybridvar.quantities import Medium, medium_of, names_the_screen, quantity
 from hybridvar.units import standard_pressure
 
 __all__ = ["ABOVE_GROUND", "PRESSURE_ALTITUDE", "kind_of", "placed", "with_vertical"]

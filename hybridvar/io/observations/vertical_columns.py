@@ -9,12 +9,13 @@ import pandas as pd
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning
-from hybridvar.io.names import lookup, quantity
+from hybridvar.io.names import lookup
 from hybridvar.io.observations import cells
 from hybridvar.io.observations.formats.columns import ALTITUDE
 from hybridvar.io.observations.headings import STANDARD, key_of, split
 from hybridvar.io.observations.notation import Notation
 from hybridvar.io.sea_pressure import SEA_PRESSURE, is_sea_pressure, to_decibars
+from hybridvar.quantities import quantity
 from hybridvar.units import measures, scale_of
 
 # These two columns hold a height that is not from sea level, and so may not be taken for one that is.

@@ -10,13 +10,14 @@ import pandas as pd
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning, warn
-from hybridvar.io.names import DIRECTION, SPEED, Names, U, V, lookup, names_the_screen
+from hybridvar.io.names import Names, lookup
 from hybridvar.io.observations.cells import column_of
 from hybridvar.io.observations.formats.columns import DUPLICATE, FLAGGED, NO_DIRECTION, SOURCE_STATUS
 from hybridvar.io.observations.periods import with_given_period_units
 from hybridvar.io.observations.selection import texts_of
 from hybridvar.io.observations.tables import Table, joined
 from hybridvar.io.observations.unanalysed import without_unanalysed
+from hybridvar.quantities import DIRECTION, SPEED, U, V, names_the_screen
 from hybridvar.units import conversion, scale_of
 
 # Rows that agree in all of these columns are parts of one report.

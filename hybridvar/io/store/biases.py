@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from hybridvar.errors import InputError
-from hybridvar.io.fields.conventions import same_units
 from hybridvar.io.store.results import FORMAT_VERSION
 from hybridvar.observations.bias import SEPARATOR, Biases, BiasModel
+from hybridvar.units import same_units
 
 BIASES = "bias.json"
 

@@ -10,8 +10,8 @@ from hybridvar.diagnostics.structure import control_names, wavelengths
 from hybridvar.errors import InputError, concerning
 from hybridvar.geometry import EARTH_RADIUS, Grid, Space, Variable, Wind
 from hybridvar.geometry.vertical import PRESSURE
-from hybridvar.io.fields.conventions import same_units
 from hybridvar.io.store.results import read_stored
+from hybridvar.units import same_units
 
 STATIC = "static.nc"
 _STATISTICS = ("covariance", "regression", "mean_wind", "variance", "local_variance")  # in `BerreStatistics`' order
