@@ -459,15 +459,11 @@ class Config(Section):
                 raise InputError(f"{key}: a model has no field '{named.field}'. Name the map's file.")
 
     def _check_transforms(self) -> None:
-        """Refuse a transform with what needs the variable in its original units inside the analysis."""
-        others = {
-            "perturbations.host, whose members are mixed in as they are": self.perturbations.host,
-            "perturbations.departures, which are of the original values": self.perturbations.departures,
-            "impact and a model, whose measure of error is of the original values": self.impact and self.model,
-        }
-        for other, is_given in others.items():
-            if self.transforms and is_given:
-                raise InputError(f"transform cannot be used with {other}.")
+        """Refuse a transform with a model's impact, whose measure of error is of the original values."""
+        if self.transforms and self.impact and self.model:
+            raise InputError(
+                "transform cannot be used with impact and a model, whose measure of error is of the original values."
+            )
 
     def _check_error_and_impact(self) -> None:
         """Refuse an impact that the particle filter, or an analysis of files, cannot give."""

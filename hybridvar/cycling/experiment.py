@@ -297,11 +297,14 @@ class Experiment:
         prior = replace(self._prior(state, run), biases=state.biases)
         next_hosts = self._next_hosts(cycle, run)
         hosts = run.hosts[self.slot] if is_inside_window else next_hosts  # at the time of the analysis
+        host_members = None
+        if self.model.nest and hosts is not None:
+            host_members = transformed(self.model.space, self.model.nest.cut(hosts[self._members]))
         context = CycleContext(
             inflation=state.inflation,
             seed=self.source.seed,
             cycle=cycle,
-            host=self.model.nest.cut(hosts[self._members]) if self.model.nest and hosts is not None else None,
+            host=host_members,
             dynamics=self._dynamics(hosts, self._time(state.cycle, self.slot)),
         )
 

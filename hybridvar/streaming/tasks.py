@@ -13,7 +13,7 @@ from hybridvar.filters import rescaling
 from hybridvar.filters.base import FieldUpdate, Prior, Step
 from hybridvar.geometry import Regridding
 from hybridvar.geometry.space import Shift
-from hybridvar.io.fields.amounts import require_amounts
+from hybridvar.io.fields.amounts import require_amounts, transformed_values
 from hybridvar.streaming.bounding import Limits
 from hybridvar.streaming.fields import Field, FieldForecast, Stored, forecast_of_group, joined, pooled_perturbations
 from hybridvar.streaming.increments import Increments
@@ -174,7 +174,10 @@ class Update:
             unscaled = [replace(field, scale=1) for field in self.fields]
             by_field = [field.perturbations(members, ()) for field, members in zip(unscaled, host, strict=True)]
             return self.from_host(np.stack(by_field, axis=1))
-        members = np.where(forecast.mask, 0, np.stack(host, axis=1, dtype=float))
+        by_field = [
+            transformed_values(field.transform, members) for field, members in zip(self.fields, host, strict=True)
+        ]
+        members = np.where(forecast.mask, 0, np.stack(by_field, axis=1))
         if not np.isfinite(members).all():
             raise InputError("perturbations.host.ensemble: has missing values where the ensemble has none.")
         return members

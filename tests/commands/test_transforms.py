@@ -7,6 +7,7 @@ import xarray as xr
 
 import hybridvar
 from tests.cases import Case, misfit
+from tests.commands.test_pairs_of_options import MEMBERS, dart_sequence
 from tests.marks import long
 from tests.small import analyse, field, fields, rows
 
@@ -133,7 +134,6 @@ def test_bounds_hold_in_the_original_units(rain):
         ({"transform": {"pt": {"box_cox": 0.5}}}, "transform.pt.*not an analysed variable"),
         ({"transform": {"tp": {"box_cox": 2}}}, "transform.tp.box_cox"),
         ({"transform": {"tp": {"box_cox": 0.5, "offset": 1}}}, "only for the logarithm"),
-        ({"perturbations": {"departures": "other.nc"}}, "transform cannot be used with perturbations.departures"),
     ],
 )
 def test_what_cannot_be_transformed_is_refused_by_name(rain, sections, message):
@@ -197,6 +197,41 @@ def test_a_single_observation_moves_the_amount_by_the_transformed_gain(rain):
     result = hybridvar.single_obs(config, variable="tp", innovation=5, error=1, background=background, **place)
     gain = 0.81 / (0.81 + (10**0.5 - 8**0.5) ** 2)
     assert result.increment["tp"].max() == pytest.approx((2 + gain) ** 2 - 4, 1e-3)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("streaming", [False, True])
+@pytest.mark.parametrize("step", [1, 2])
+def test_a_host_is_mixed_in_as_if_it_were_given_transformed(rain, step, streaming, tmp_path):
+    def run(name, function, **changes):
+        def cut(values):
+            return rain.dataset(function(values), "member").isel(x=slice(11))
+
+        cut(2 * rain.members[::-1]).isel(y=slice(None, None, step), x=slice(None, None, step)).to_netcdf(
+            tmp_path / f"{name}.nc"
+        )
+        config = rain.config(0.5, "etkf") | {"streaming": streaming}
+        config["observations"]["errors"] = {"tp": 0.4}
+        config["perturbations"]["host"] = {"width": "30 km", "ensemble": str(tmp_path / f"{name}.nc")}
+        table = rain.table.assign(value=function(rain.table["value"]))
+        return rain.analyse(config | changes, output=tmp_path / name, ensemble=cut(rain.members), observations=table)
+
+    result = run("amounts", lambda values: values)
+    by_hand = run("z", lambda values: 2 * values**0.5, transform="none", bounds={"tp": {"minimum": -1e9}})
+    is_wet = by_hand.analysis["tp"].values > 0  # elsewhere only the transformed analysis is clipped before recentring
+    expected = back(by_hand.members["tp"].values - 2, 0.5)
+    np.testing.assert_allclose(result.members["tp"].values[:, is_wet], expected[:, is_wet], atol=1e-3)
+
+
+@pytest.mark.long
+def test_another_systems_departures_weight_the_transformed_members(rain, tmp_path):
+    (tmp_path / "obs_seq.final").write_text(dart_sequence())
+    amounts = rain.members[np.arange(MEMBERS) % len(rain.members)] + 1  # so that none is clipped
+    config = rain.config(0.5, "etkf")
+    config["perturbations"]["departures"] = str(tmp_path / "obs_seq.final")
+    result = rain.analyse(config, ensemble=rain.dataset(amounts, "member"))
+    by_hand = rain.analyse(config | {"transform": "none"}, ensemble=rain.dataset(2 * amounts**0.5, "member"))
+    np.testing.assert_allclose(result.members["tp"], back(by_hand.members["tp"] - 2, 0.5), atol=1e-6)
 
 
 @pytest.mark.long

@@ -10,6 +10,7 @@ import xarray as xr
 from hybridvar.arrays import Array, ordered_like
 from hybridvar.errors import InputError, concerning
 from hybridvar.geometry import Coarse, Feature, Grid, Mesh, Regridding, Space, Variable
+from hybridvar.geometry.amounts import transformed
 from hybridvar.io.fields.frame import horizontal_dimensions
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.members import Ensemble, conform, require_one_time
@@ -181,7 +182,8 @@ def with_features(space: Space, features: dict[str, Feature]) -> Space:
 
 def host_request(request: Request, space: Space) -> Request:
     """Return what to read of a host's ensemble on another grid, for the members of this space."""
-    return Request(variables=space.names, roles=request.roles, periodic=request.periodic)
+    transforms = {variable.name: variable.transform for variable in space.variables if variable.transform}
+    return Request(variables=space.names, roles=request.roles, periodic=request.periodic, transforms=transforms)
 
 
 def regridding_from_host(host: Layout, space: Space, mask: Array | None) -> tuple[Regridding, Array]:
@@ -204,7 +206,8 @@ def _regridded_host(host: Ensemble, request: Request, space: Space, mask: Array 
 def read_host(layout: Layout, host: Ensemble, request: Request) -> Array:
     """Return a host's ensemble of the analysed variables as (K, fields, ny, nx), on the grid of the layout's ensemble.
 
-    The host's mean is taken off if it has to be regridded, and is left in otherwise.
+    It is transformed as the members are. The host's mean is taken off if it has to be regridded, and is left in
+    otherwise.
     """
     space = layout.space.of_members
     member_layout = layout.of_members
@@ -223,4 +226,4 @@ def read_host(layout: Layout, host: Ensemble, request: Request) -> Array:
         np.copyto(members, 0, where=mask)
     if not np.isfinite(members).all():
         raise InputError("has missing values where the ensemble has none.")
-    return members
+    return transformed(space, members)
