@@ -53,7 +53,7 @@ def inside(count=25):
     ids=["globe", "compact", "date line", "2 km wide", "convolution"],
 )
 def test_the_increment_is_the_dense_update(points, places, lengths, shape, monkeypatch):
-    monkeypatch.setattr(mesh_roots, "_FEW", 0)  # as if there were many points
+    monkeypatch.setattr(mesh_roots, "FEW_POINTS", 0)  # as if there were many points
     ensemble, table, nodes, operator, innovation = case(points, places)
     config = s.hybrid("t2m", *lengths)
     config["localization"]["shape"] = shape
@@ -257,7 +257,7 @@ def test_what_needs_a_regular_grid_is_refused_by_name(setting, named, tmp_path):
 
 @pytest.mark.long
 def test_every_command_runs_on_a_mesh(tmp_path, command, monkeypatch):
-    monkeypatch.setattr(mesh_roots, "_FEW", 0)
+    monkeypatch.setattr(mesh_roots, "FEW_POINTS", 0)
     ensemble, table, *_ = case(s.patch(), inside(60))
     ensemble.to_netcdf("members.nc"), table.to_csv("reports.csv", index=False)
     (tmp_path / "own.yaml").write_text(command("inspect", "members.nc", "reports.csv", "--config").stdout)
