@@ -236,3 +236,8 @@ def test_a_listed_pair_is_refused_in_the_words_of_the_manual(pair, tmp_path):
 def test_the_schema_takes_every_pair_that_is_not_listed(tmp_path):
     for pair in unlisted_pairs():
         load(*Case(in_order(next(completions(pair))), tmp_path).configuration())
+
+
+def test_a_streamed_coarser_ensemble_keeps_its_ground_beside_a_similarity(tmp_path):
+    features = ["files", "method: etkf", "a coarser ensemble", "a static similarity", "a mask", "streaming"]
+    test_features_that_are_not_listed_run_together(features, tmp_path)
