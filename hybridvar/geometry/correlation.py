@@ -52,7 +52,7 @@ _FUNCTIONS: dict[Shape, _Function] = {
     "gaussian": _Function(_gaussian, reach=lambda negligible: np.sqrt(-2 * np.log(negligible))),
     "gaspari_cohn": _Function(_gaspari_cohn, reach=lambda negligible: 2 * HALF_WIDTH),
     "exponential": _Function(_exponential, reach=lambda negligible: -np.log(negligible)),
-    "soar": _Function(_soar, reach=lambda negligible: -1 - lambertw(-negligible / np.e, -1).real),
+    "soar": _Function(_soar, reach=lambda negligible: -1 - lambertw(-negligible / np.exp(1), -1).real),
 }
 
 
