@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hybridvar.arrays import Array
-from hybridvar.io.observations.formats import bufr_marks
+from hybridvar.io.observations.formats.bufr import marks
 
 NEW_REPORT = "subsetNumber"
 VERDICT = "verdict"  # on the element before it
@@ -65,9 +65,10 @@ class _Key(NamedTuple):
     units: str = ""
 
 
-class _Template(NamedTuple):
-    """A _Template holds what the descriptors of a message say of its elements."""
+class _Descriptors(NamedTuple):
+    """_Descriptors hold what the descriptors of a message say of its elements."""
 
+    names: set[str]
     units: Mapping[int, str]  # by descriptor
     texts: set[str]  # the names of the elements that are text
     converted: set[str]  # those that it has, at least once, in other units than SI
@@ -82,7 +83,7 @@ class Decoder:
         self.eccodes = eccodes
         self.convertible = convertible
         self._current: _Fingerprint = ()  # of the template of the message that was unpacked last
-        self._templates: dict[_Fingerprint, _Template] = {}
+        self._templates: dict[_Fingerprint, _Descriptors] = {}
         self._keys_by_layout: dict[_Fingerprint, list[_Key]] = {}
 
     def _fingerprint(self, message: Any, keys: tuple[str, ...]) -> _Fingerprint:
@@ -90,7 +91,7 @@ class Decoder:
         defined = [key for key in keys if self.eccodes.codes_is_defined(message, key)]
         return tuple((key, self.eccodes.codes_get_long_array(message, key).tobytes()) for key in defined)
 
-    def _new_template(self, message: Any) -> _Template:
+    def _new_template(self, message: Any) -> _Descriptors:
         """Return what the descriptors of an unpacked message say."""
         expanded = (f"expanded{part}" for part in ("OriginalCodes", "Abbreviations", "Units"))
         elements = list(zip(*(self.eccodes.codes_get_array(message, key) for key in expanded), strict=True))
@@ -99,7 +100,8 @@ class Decoder:
             for descriptor, name, units in elements
             if descriptor // 1000 in _MEASURED_CLASSES and "TABLE" not in units.upper() and units != _TEXT
         ]
-        return _Template(
+        return _Descriptors(
+            names={name for _, name, _ in elements},
             units={int(descriptor): units for descriptor, _, units in elements},
             texts={name for _, name, units in elements if units == _TEXT},
             converted={name for _, name, units in elements if name in self.convertible and units in _TO_SI},
@@ -110,7 +112,7 @@ class Decoder:
         """Return the descriptor of an element or a mark, which tells apart those that share a name."""
         return int(self.eccodes.codes_get(message, f"{key}->code", str))
 
-    def _key_names(self, message: Any) -> Iterator[str]:
+    def key_names(self, message: Any) -> Iterator[str]:
         """Yield all the keys of an unpacked message, in order."""
         iterator = self.eccodes.codes_bufr_keys_iterator_new(message)
         try:
@@ -119,19 +121,19 @@ class Decoder:
         finally:
             self.eccodes.codes_bufr_keys_iterator_delete(iterator)
 
-    def _list_keys(self, message: Any, template: _Template, wanted: set[str], marked: set[str]) -> Iterator[_Key]:
+    def _list_keys(self, message: Any, template: _Descriptors, wanted: set[str], marked: set[str]) -> Iterator[_Key]:
         """Yield the keys of the `wanted` elements, each of the `marked` ones followed by the keys of its marks."""
         waiting: list[_Key] = []  # the marks on the element that comes next
-        for text in self._key_names(message):
+        for text in self.key_names(message):
             element, _, mark = text.rpartition("#")[2].partition("->")
             if element == NEW_REPORT:
                 yield _Key(text, element)
             elif mark:
-                if element in marked and mark in bufr_marks.ATTACHED:
+                if element in marked and mark in marks.ATTACHED:
                     yield _Key(text, VERDICT)
-            elif element in bufr_marks.OF_THE_FOLLOWING:
+            elif element in marks.OF_THE_FOLLOWING:
                 waiting.append(_Key(text, VERDICT))
-            elif element == bufr_marks.OF_THE_PRECEDING:
+            elif element == marks.OF_THE_PRECEDING:
                 yield _Key(text, VERDICT_ON_PRECEDING)
             else:
                 if element in wanted and text.startswith("#"):
@@ -150,7 +152,12 @@ class Decoder:
             self._templates[self._current] = self._new_template(message)
         return is_first
 
-    def _numbers(self, message: Any, key: str) -> Array:
+    @property
+    def names(self) -> set[str]:
+        """Return the names of the elements in the template of the message that was unpacked last."""
+        return self._templates[self._current].names
+
+    def numbers(self, message: Any, key: str) -> Array:
         """Return the values of a key, with NaN for the missing ones."""
         values = self.eccodes.codes_get_double_array(message, key)
         return np.where(values == self.eccodes.CODES_MISSING_DOUBLE, np.nan, values)
@@ -159,16 +166,16 @@ class Decoder:
         """Return the names of the elements that measure something and have a value in a message, `but` for some."""
         names = [name for name in self._templates[self._current].measurements if name not in but]
         names = [name for name in names if self.eccodes.codes_is_defined(message, name)]
-        return [name for name in names if not np.isnan(self._numbers(message, name)).all()]
+        return [name for name in names if not np.isnan(self.numbers(message, name)).all()]
 
-    def _judge(self, message: Any, key: str) -> bufr_marks.Judge | None:
+    def _judge(self, message: Any, key: str) -> marks.Judge | None:
         """Return the function that turns the values of a mark into verdicts, or None if it is no mark of quality."""
         if key.endswith("->associatedField"):
-            significance = self._numbers(message, f"{key}->associatedFieldSignificance")[0]
-            return bufr_marks.BY_SIGNIFICANCE.get(significance)
+            significance = self.numbers(message, f"{key}->associatedFieldSignificance")[0]
+            return marks.BY_SIGNIFICANCE.get(significance)
         if key.endswith("->percentConfidence"):  # by far the commonest, so its descriptor is not looked up
-            return bufr_marks.BY_DESCRIPTOR[33007]
-        return bufr_marks.BY_DESCRIPTOR.get(self._descriptor(message, key))
+            return marks.BY_DESCRIPTOR[33007]
+        return marks.BY_DESCRIPTOR.get(self._descriptor(message, key))
 
     def elements(self, message: Any, wanted: set[str], marked: set[str]) -> Iterator[Element]:
         """Yield the `wanted` elements of a message in order, and after each of the `marked` ones any verdicts on it.
@@ -182,7 +189,7 @@ class Decoder:
                 self._keys_by_layout.clear()
             self._keys_by_layout[layout] = list(self._list_keys(message, template, wanted, marked))
 
-        numbers = cache(lambda key: self._numbers(message, key))
+        numbers = cache(lambda key: self.numbers(message, key))
         is_compressed = self.eccodes.codes_get(message, "compressedData")
         for key, element, units in self._keys_by_layout[layout]:
             if element == NEW_REPORT:
