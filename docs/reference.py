@@ -22,7 +22,7 @@ QUANTITIES_MARK = "<!-- From here on, `make docs` writes this page from the tabl
 GROUPS = {
     "Spaces and data": "Space Variable Wind ring plane latitude_longitude from_dataset to_dataset locate observe",
     "Covariances": "static_covariance ensemble_covariance square_root",
-    "Analyses": "solve etkf letkf enkf etkf_transform read_departures",
+    "Analyses": "solve etkf letkf getkf enkf etkf_transform read_departures",
     "Rescaling": "relax rotate inflate perturb recentre",
     "Models": "Model built_in_model",
     "Commands": "analyse single_obs run tune calibrate inspect compare check diagnose example",

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from hybridvar.errors import DivergenceError, DoubtfulResult, HybridvarWarning, InputError
 
 if TYPE_CHECKING:
-    from hybridvar.blocks.analysis import enkf, etkf, inflate, letkf, perturb, recentre, relax, rotate, solve
+    from hybridvar.blocks.analysis import enkf, etkf, getkf, inflate, letkf, perturb, recentre, relax, rotate, solve
     from hybridvar.blocks.covariances import ensemble_covariance, square_root, static_covariance
     from hybridvar.blocks.data import from_dataset, locate, observe, to_dataset
     from hybridvar.commands.analyse import analyse
@@ -46,6 +46,7 @@ __all__ = [
     "etkf_transform",
     "example",
     "from_dataset",
+    "getkf",
     "inflate",
     "inspect",
     "latitude_longitude",
@@ -74,7 +75,7 @@ _MODULES = {
     "models": "Model",
     "filters.transform": "etkf_transform",
     "factories.models": "built_in_model",
-    "blocks.analysis": "enkf etkf inflate letkf perturb recentre relax rotate solve",
+    "blocks.analysis": "enkf etkf getkf inflate letkf perturb recentre relax rotate solve",
     "blocks.covariances": "ensemble_covariance square_root static_covariance",
     "blocks.data": "from_dataset locate observe to_dataset",
     "commands.analyse": "analyse",

@@ -47,7 +47,7 @@ LOCALISATION_KEY = {
     "localization.variables": ["localization.variables={t2m: {length: $short}}"],
 }
 SOLVER = words("solver.method", "cg", "dual")
-FILTER = words("perturbations.method", "etkf", "letkf", "enkf", "eda", "breeding", "singular_vectors")
+FILTER = words("perturbations.method", "etkf", "letkf", "getkf", "enkf", "eda", "breeding", "singular_vectors")
 INFLATION = words("perturbations.inflation", "adaptive", "local")
 FEATURES = {  # each with its settings, in the order in which they are applied
     **RUNS,

@@ -223,7 +223,8 @@ def _after_a_first_filtering(
     correlations = departures.observations.correlations
     if correlations is None or not correlations.awaits_estimate:
         return departures
-    for_filter = filter_departures or ensemble_departures(scheme, departures, None)
+    members_at = partial(forecast.members_at, scheme)
+    for_filter = filter_departures or ensemble_departures(scheme, departures, members_at, None)
     mean_alone = replace(scheme, makes_members=False, steps=())
     applied = forecast.unwritten().apply(mean_alone, AtReports(None, None, for_filter, context))
     residual = departures.residual(applied.sampled_states)[departures.used]
@@ -253,7 +254,8 @@ def assimilate_sampled(
     for_filter = None
     if forecast.has_members and (scheme.makes_members or solution is None):
         states = solution.guess.states if solution else None
-        for_filter = filter_departures or ensemble_departures(scheme, departures, states)
+        members_at = partial(forecast.members_at, scheme)
+        for_filter = filter_departures or ensemble_departures(scheme, departures, members_at, states)
 
     applied = forecast.apply(scheme, AtReports(solution, gain, for_filter, context))
     residual, biases = analysed_departures(

@@ -9,6 +9,7 @@ from hybridvar.arrays import Array, Tensor
 from hybridvar.assimilation.departures import Departures, Forecast
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.filters.base import CycleContext, EnsembleDepartures, Prior, Step
+from hybridvar.filters.gain import AtElements
 from hybridvar.filters.inflation import InflationState
 from hybridvar.filters.tapering import on_levels
 from hybridvar.geometry import REFERENCE_PRESSURE
@@ -65,7 +66,9 @@ def _localised_reports(scheme: Scheme, departures: Departures) -> Observations:
     return replace(reports, pressure=pressure)
 
 
-def ensemble_departures(scheme: Scheme, departures: Departures, states: Array | None) -> EnsembleDepartures:
+def ensemble_departures(
+    scheme: Scheme, departures: Departures, members_at: AtElements, states: Array | None
+) -> EnsembleDepartures:
     """Return the reports as the filter takes them. `states` are the variational analysis, if there is one.
 
     Under Huber's norm, an outlier has the larger error that it had in the analysis, and adaptive inflation sees no
@@ -82,13 +85,13 @@ def ensemble_departures(scheme: Scheme, departures: Departures, states: Array | 
 
     huber = scheme.variational and scheme.variational.huber
     if not huber or states is None:
-        return EnsembleDepartures(reports, operator, members, innovation)
+        return EnsembleDepartures(reports, operator, members, innovation, members_at=members_at)
     residual = (departures.observations.value - departures.observer(states))[used]
     size = np.abs(departures.error.whiten(residual))
     rows = np.flatnonzero(size < _GROSS)
     sound = EnsembleDepartures(reports[rows], operator[rows], members[rows], innovation[rows])
     weakened = replace(reports, error=reports.error * weakening(size, huber))
-    return EnsembleDepartures(weakened, operator, members, innovation, sound)
+    return EnsembleDepartures(weakened, operator, members, innovation, sound, members_at)
 
 
 def prior_of(

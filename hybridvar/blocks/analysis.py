@@ -25,11 +25,12 @@ from hybridvar.covariance.function import require_root
 from hybridvar.errors import InputError, warn
 from hybridvar.filters.base import CycleContext, EnsembleDepartures, Filter, Prior, Step
 from hybridvar.filters.etkf import ETKF
+from hybridvar.filters.getkf import GETKF
 from hybridvar.filters.letkf import LETKF
 from hybridvar.filters.rescaling import centred
 from hybridvar.filters.steps import Additive, Inflation, Relaxation, Rotation
 from hybridvar.filters.stochastic import EnKF
-from hybridvar.geometry import Space
+from hybridvar.geometry import Space, Taper
 from hybridvar.observations import Operator
 from hybridvar.variational.implicit import ImplicitSolver
 from hybridvar.variational.problem import LinearProblem
@@ -168,7 +169,11 @@ def _filtered(filter: Filter, members: Tensor, observations: Located, seed: int 
     if not is_traced(observed, innovation, members) and not isinstance(members, jax.Array):
         observed = np.asarray(observed, float)
         innovation = np.asarray(innovation, float)
-    departures = EnsembleDepartures(observations=reports, operator=operator, members=observed.T, innovation=innovation)
+    members_at = None
+    if isinstance(filter, GETKF):  # which applies H's tangent to modulated members
+        operator = jax.device_get(observations.tangent(mean))
+        members_at = perturbations.reshape(len(members), -1).T.__getitem__
+    departures = EnsembleDepartures(reports, operator, observed.T, innovation, members_at=members_at)
     increment, analysed = filter(Prior(space, perturbations, departures, CycleContext(seed=seed)))
     return mean + increment + analysed
 
@@ -185,7 +190,19 @@ def _require_places(name: str, observations: Located, is_vertical: bool) -> None
         raise InputError(f"{name} cannot localise observations whose positions JAX traces. Use etkf or solve.")
     for part in placement.observer.parts:
         if is_vertical and part.derived.column and not part.derived.placed:
-            raise InputError(f"{name} takes no vertical_length with '{part.derived.name}', which has no level.")
+            raise InputError(
+                f"{name} takes no vertical_length with '{part.derived.name}', which has no level. Use getkf."
+            )
+
+
+def _local_taper(name: str, space: Space, length: Any, vertical_length: Any) -> Taper:
+    """Return the taper of the filter with this name, which needs a length."""
+    taper = taper_of(space, length, vertical_length)
+    if taper is None:
+        raise InputError(f"{name} needs a length. Without one, use etkf.")
+    if vertical_length is not None and not vertical_length_of(space, vertical_length):
+        raise InputError(f"{name} needs a vertical_length greater than 0, or none.")
+    return taper
 
 
 def etkf(members: Tensor, observations: Located) -> Tensor:
@@ -195,14 +212,26 @@ def etkf(members: Tensor, observations: Located) -> Tensor:
 
 def letkf(members: Tensor, observations: Located, length: Any, *, vertical_length: Any = None) -> Tensor:
     """Return the analysis members of the LETKF, whose R⁻¹ is tapered by a Gaussian of this length."""
-    space = _space_of(observations)
-    taper = taper_of(space, length, vertical_length)
-    if taper is None:
-        raise InputError("letkf needs a length. Without one, use etkf.")
-    if vertical_length is not None and not vertical_length_of(space, vertical_length):
-        raise InputError("letkf needs a vertical_length greater than 0, or none.")
+    taper = _local_taper("letkf", _space_of(observations), length, vertical_length)
     _require_places("letkf", observations, is_vertical=vertical_length is not None)
     return _filtered(LETKF(taper), members, observations)
+
+
+def getkf(
+    members: Tensor, observations: Located, length: Any, *, vertical_length: Any = None, modes: int | None = None
+) -> Tensor:
+    """Return the analysis members of the gain-form filter, whose `vertical_length` acts on the model's levels.
+
+    So it suits reports that sense a deep layer. `modes` is as `perturbations.modes`. JAX cannot trace it.
+    """
+    space = _space_of(observations)
+    members = numbers_of(members, "members")
+    if is_traced(members, length, *jax.tree.leaves(observations)):
+        raise InputError("getkf cannot run under jit, grad or vmap. Use etkf or letkf.")
+    taper = _local_taper("getkf", space, length, vertical_length)
+    _require_places("getkf", observations, is_vertical=False)
+    filter = GETKF(taper, modes=None if modes is None else whole_number_of(modes, "modes", least=1))
+    return _filtered(filter, np.asarray(members), observations)
 
 
 def enkf(members: Tensor, observations: Located, length: Any = None, *, seed: int = 0) -> Tensor:

@@ -185,7 +185,7 @@ def _as_variational(config: Config) -> Config:
         return config.model_copy(update={"method": "fgat" if config.is_perturbed else "4dvar"})
     if config.traits.is_variational:
         return config
-    localization = config.localization if config.method in ("letkf", "enkf") else None
+    localization = config.localization if config.method in ("letkf", "getkf", "enkf") else None
     hybrid = config.hybrid.model_copy(update={"static_weight": 0, "ensemble_weight": 1, "time_shift": None})
     return config.model_copy(update={"method": "4denvar", "hybrid": hybrid, "localization": localization or "none"})
 

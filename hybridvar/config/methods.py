@@ -48,7 +48,7 @@ METHODS = {
     "hybrid_4dvar": Method("hybrid", "adjoint"),
     "weak_4dvar": Method("static", "adjoint", model_error=True),
     "hybrid_weak_4dvar": Method("hybrid", "adjoint", model_error=True),
-    **dict.fromkeys(["etkf", "letkf", "enkf", "pf"], Method("ensemble", "members")),
+    **dict.fromkeys(["etkf", "letkf", "getkf", "enkf", "pf"], Method("ensemble", "members")),
     **dict.fromkeys(["kf", "ekf", "rts", "rrkf"], Method("kalman", "sequence", model_error=True)),
     "sekf": Method("kalman", "sequence"),
 }

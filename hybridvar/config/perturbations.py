@@ -84,15 +84,19 @@ class Perturbations(Section):
     """The keys under `perturbations` choose the filter that renews the members, and the steps that rescale them."""
 
     method: Annotated[str, AfterValidator(_word_or_function)] | None = None
-    """`etkf`, `letkf`, [`eda`, `enkf`, `breeding`, `singular_vectors`](method.md#other-perturbations), `none`, or
+    """`etkf`, `letkf`, [`getkf`](method.md#the-gain-form-filter),
+    [`eda`, `enkf`, `breeding`, `singular_vectors`](method.md#other-perturbations), `none`, or
     [`module:function`](extending.md#a-filter). By default `letkf` with a localisation, else `etkf`."""
     parameters: dict[str, Any] = {}
     """The keyword arguments of your own filter."""
     amplitude: Positive = 1.0
     """The size of bred and singular vectors, relative to the static σ."""
     stride: Count | None = None
-    """The LETKF takes its weights at every such point, and [interpolates them](performance.md#options). 1 is exact. By
-    default, the longest that stays within 1 %."""
+    """The LETKF and the GETKF take their weights at every such point, and [interpolate them](performance.md#options).
+    1 is exact. By default, the longest that stays within 1 %."""
+    modes: Count | None = None
+    """The most modes of the vertical localisation that the GETKF takes. By default, enough for 98 % of the variance on
+    every level."""
     transform: Literal["symmetric", "one_sided"] = "symmetric"
     """The second needs the global ETKF."""
     rotate: bool = False

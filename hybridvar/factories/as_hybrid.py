@@ -7,7 +7,7 @@ from hybridvar.config.covariances import LocalizationKeys
 from hybridvar.factories.localization import SIZES, configured_taper
 from hybridvar.geometry import Space
 
-_LOCALISED = "letkf", "enkf"
+_LOCALISED = "letkf", "getkf", "enkf"
 _ONLY_FOR_ALPHA = "bands", "variables", "winds", "zero_mean"
 
 

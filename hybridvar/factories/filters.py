@@ -17,6 +17,7 @@ from hybridvar.errors import InputError, concerning, warn
 from hybridvar.factories.user_code import checked_arguments, chosen, returned_array
 from hybridvar.filters.base import Filter, Prior, Step
 from hybridvar.filters.etkf import ETKF
+from hybridvar.filters.getkf import GETKF
 from hybridvar.filters.growing import Breeding, SingularVectors
 from hybridvar.filters.inflation import Adaptation, InflationRule
 from hybridvar.filters.letkf import LETKF
@@ -44,6 +45,13 @@ def _letkf(settings: Perturbations, taper: Taper | None, static: Static) -> Filt
     return LETKF(taper, _transform(settings), settings.stride)
 
 
+def _getkf(settings: Perturbations, taper: Taper | None, static: Static) -> Filter:
+    """Build the gain-form filter, which cannot do without a taper."""
+    if taper is None:
+        raise InputError("localization: the GETKF needs a length, as in {length: 500 km}. Without one, use etkf.")
+    return GETKF(taper, stride=settings.stride, modes=settings.modes)
+
+
 def _target_variance(settings: Perturbations, static: Static) -> Array:
     """Return the variance of each field to which bred and singular vectors are scaled."""
     _, static_variance = static()
@@ -54,6 +62,7 @@ def _target_variance(settings: Perturbations, static: Static) -> Array:
 FILTERS: dict[str, Callable[[Perturbations, Taper | None, Static], Filter]] = {
     "etkf": lambda settings, taper, static: ETKF(_transform(settings), wang=settings.non_leading == "wang"),
     "letkf": _letkf,
+    "getkf": _getkf,
     "enkf": lambda settings, taper, static: EnKF(taper),
     "eda": lambda settings, taper, static: EDA(),
     "pf": lambda settings, taper, static: ParticleFilter(),
@@ -107,7 +116,8 @@ def _filter_name(asked: str | None, settings: Perturbations, taper: Taper | None
         return asked or ("letkf" if taper else "etkf")
     global_setting, reason = obstacle
     if asked not in (None, "etkf"):
-        other = f"the LETKF, since {reason}" if asked == "letkf" else f"{asked}, which makes no ensemble transform"
+        is_local = asked in ("letkf", "getkf")
+        other = f"the {asked.upper()}, since {reason}" if is_local else f"{asked}, which makes no ensemble transform"
         raise InputError(f"perturbations.{global_setting} needs the global ETKF, and cannot be used with {other}.")
     if taper and asked is None and not settings.departures:
         warn(f"perturbations.{global_setting} needs the global ETKF, which is used in place of the LETKF.")

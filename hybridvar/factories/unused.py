@@ -8,7 +8,7 @@ from hybridvar.errors import warn
 from hybridvar.filters.base import Filter
 from hybridvar.filters.growing import Breeding
 
-_BUILT_IN_FILTERS = "etkf", "letkf", "enkf", "eda", "pf", "breeding", "singular_vectors"
+_BUILT_IN_FILTERS = "etkf", "letkf", "getkf", "enkf", "eda", "pf", "breeding", "singular_vectors"
 _ONLY_FOR_ALPHA = {"winds", "zero_mean", "variables"}  # keys under `localization` that no filter reads
 
 
@@ -69,12 +69,13 @@ def _unused_in_perturbations(config: Config, filter: Filter | None) -> Iterator[
         "adaptive": settings.inflation in ("adaptive", "local") or settings.non_leading == "wang",
         "amplitude": isinstance(filter, Breeding),
         "parameters": filter_name not in _BUILT_IN_FILTERS,
-        "stride": filter_name == "letkf",
+        "stride": filter_name in ("letkf", "getkf"),
+        "modes": filter_name == "getkf" and bool(getattr(config.localization, "vertical_length", None)),
         "non_leading": filter_name in ("etkf", "letkf"),
     }
     makes_members = filter is not None and settings.method != "none"
     for key in settings.changed():
-        moves_mean = filter is not None and key in ("stride", "departures")
+        moves_mean = filter is not None and key in ("stride", "modes", "departures")
         has_effect = makes_members or moves_mean or getattr(settings, key) == "none"
         if not (is_read.get(key, True) and has_effect):
             yield f"perturbations.{key}"

@@ -52,6 +52,7 @@ class EnsembleDepartures:
     members: Tensor  # H(x_b + x′) − H(x_b), (p, K)
     innovation: Tensor  # d = y − H(x_b), (p,)
     sound: "EnsembleDepartures | None" = None  # without the gross errors, where some are expected
+    members_at: AtElements | None = None  # gives the x′ of the members' window, at the elements that H reads
 
     @cached_property
     def error(self) -> ObservationError:

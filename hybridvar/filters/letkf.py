@@ -33,8 +33,8 @@ from hybridvar.geometry import Grid, Mesh, Space, Taper
 from hybridvar.observations import Observations
 
 _MANY_WEIGHTS = 400_000  # values of the weights of a whole grid, from which a stride is sought
-_HELD = 20_000_000  # values of the weights that are in memory at a time
-_WEIGHTS_IN_TASK = 2_000_000  # values of the weights that make one task of streaming
+HELD = 20_000_000  # values of the weights that are in memory at a time
+WEIGHTS_IN_TASK = 2_000_000  # values of the weights that make one task of streaming
 _TRIAL_STRIDES_IN_LENGTH = 2.5
 _TRIAL_STRIDES_IN_SIDE = 6  # at least, along each side of the grid
 _SHORTEST_TRIAL = 3  # grid points; a shorter stride does not repay its trial
@@ -71,7 +71,7 @@ class LETKF(Filter):
 
     def __call__(self, prior: Prior) -> tuple[Tensor, Tensor]:
         """Return the increment of the mean, and the analysis perturbations."""
-        all_layers = layers(prior.space, prior.observations, self.taper)
+        all_layers = self._layers(prior)
         if is_traced(prior.perturbations, *prior.scaled, self.taper.horizontal.length):
             return self._update_in_jax(prior, all_layers)
         stride = self._stride(prior)
@@ -80,6 +80,10 @@ class LETKF(Filter):
         else:
             updated = self._update_with_stride(prior, all_layers, stride)
         return updated[-1], updated[:-1]
+
+    def _layers(self, prior: Prior) -> list[Layer]:
+        """Return the groups of fields that each have a problem of their own at a point."""
+        return layers(prior.space, prior.observations, self.taper)
 
     def _problems(self, prior: Prior, stride: int) -> LocalProblems:
         """Return the local problems at every `stride`-th row and column of the grid."""
@@ -112,7 +116,7 @@ class LETKF(Filter):
         if trial < _SHORTEST_TRIAL:
             return 1
         problems = self._problems(prior, trial)
-        all_layers = layers(prior.space, prior.observations, self.taper)
+        all_layers = self._layers(prior)
         error = max(interpolation_error(problems.solve(layer)) for layer in all_layers)
         stride = int(np.clip(trial * np.sqrt(_ALLOWED_ERROR / max(error, 1e-30)), 1, trial))
         prior.reported["stride"] = stride
@@ -164,7 +168,7 @@ class LETKF(Filter):
 
         rows_in_block = _CELLS_IN_BLOCK * stride
         weights_in_block = _CELLS_IN_BLOCK * problems.nodes.points.shape[1] * members**2
-        rows_in_slab = rows_in_block * max(_HELD // weights_in_block, 1)
+        rows_in_slab = rows_in_block * max(HELD // weights_in_block, 1)
 
         def update_block(weights: CoarseWeights, fields: Array | slice, rows: slice) -> None:
             updated[:, fields, rows] = weights(perturbations[:, fields, rows], rows)
@@ -185,11 +189,11 @@ class LETKF(Filter):
         problems = self._problems(prior, stride)
         rows, columns, _ = problems.nodes.points.shape
         members = problems.scaled.shape[1]
-        tasks = math.ceil(rows * columns * members**2 / _WEIGHTS_IN_TASK)
+        tasks = math.ceil(rows * columns * members**2 / WEIGHTS_IN_TASK)
         threads = 1  # the workers fill the cores
 
         updates = [None] * prior.space.shape[0]
-        for layer in layers(prior.space, prior.observations, self.taper):
+        for layer in self._layers(prior):
             parts = [
                 later(LocalProblems.solve, part, layer_of_part, threads)
                 for part, layer_of_part in problems.in_parts(layer, tasks)

@@ -90,6 +90,11 @@ def _cells(axis: Axis, stride: int) -> Array:
     return np.column_stack([before, after, share])
 
 
+def coarse_rows_around(y: Axis, stride: int, rows: slice) -> Array:
+    """Return the numbers of the coarse rows that these rows of the grid lie between, ascending."""
+    return np.unique(_cells(y, stride)[rows, :2]).astype(int)
+
+
 def nodes_around(y: Axis, x: Axis, stride: int, points: Array) -> tuple[Array, Array]:
     """Return the flat points (n, 4) whose weights are interpolated to some flat points, and the share of each."""
 
@@ -184,7 +189,7 @@ class CoarseWeights:
         cls, y: Axis, x: Axis, stride: int, rows: slice, problems: LocalProblems, layer: Layer
     ) -> "CoarseWeights":
         """Solve for only those coarse rows that these rows of the grid lie between."""
-        coarse_rows = np.unique(_cells(y, stride)[rows, :2]).astype(int)
+        coarse_rows = coarse_rows_around(y, stride, rows)
         part, layer_of_part = problems.part(layer, coarse_rows)
         return cls(y, x, stride, dict(zip(coarse_rows, part.solve(layer_of_part), strict=True)))
 

@@ -70,7 +70,7 @@ def test_the_periodic_case_matches_other_systems(size, count, rmse, spread):
 
 @pytest.mark.parametrize(("kind", "stride"), [("limited", 3), ("periodic", 4), ("sphere", 2), ("ring", 5)])
 def test_coarse_weights_are_the_exact_ones_interpolated(kind, stride, monkeypatch):
-    monkeypatch.setattr("hybridvar.filters.letkf._HELD", 0)  # a few rows at a time
+    monkeypatch.setattr("hybridvar.filters.letkf.HELD", 0)  # a few rows at a time
     """With as many fields as members, the weights at each point can be read off the exact filter's result."""
     case = Case(kind, ny=13, nx=14)
     config = case.config(localization=3, perturbations={"method": "letkf"}) | {"method": "letkf"}

@@ -188,7 +188,7 @@ def _warn_of_immovable(scheme: Scheme, observed: Iterable[str]) -> None:
 
 def _warn_of_collapse(summary: dict[str, Any]) -> None:
     """Warn of each variable whose members have lost most of their spread."""
-    try_letkf = "" if summary["perturbations"] == "letkf" else "perturbations.method: letkf, "
+    try_letkf = "" if summary["perturbations"] in ("letkf", "getkf") else "perturbations.method: letkf, "
     for name, after in summary["spread"].get("analysis", {}).items():
         before = summary["spread"]["background"][name]
         if after < _COLLAPSE * before:
