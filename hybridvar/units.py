@@ -30,7 +30,7 @@ _SPELLINGS = {
     "g/kg": "gkg-1|‰|psu|pss(-?78)?",
     "inHg": "in ?hg",
     "mmHg": "mm ?hg",
-    "dimensionless": r"1|unitless|fraction|proportion|\(?0 ?- ?1\)?|kgkg-1",
+    "dimensionless": r"1|unitless|fraction|proportion|\(?0 ?- ?1\)?|kgkg-1|n[ _-]?units?",
     "okta": "o[ck]tas?|eighths?",
     "percent": "%|pct|per ?cent|% ?rh",
 }

@@ -18,6 +18,7 @@ from hybridvar.observations import Observations, Observer, Operator, Status, obs
 from hybridvar.observations.batch import reject
 from hybridvar.observations.bias import Biases
 from hybridvar.observations.errors import ObservationError
+from hybridvar.observations.nominal import with_nominal_levels
 from hybridvar.observations.quality import reject_unusable, scoring
 from hybridvar.observations.vectors import rejected_together
 
@@ -158,6 +159,7 @@ def departures_of(scheme: Scheme, forecast: Forecast, observations: Observations
     mask = forecast.mask if window.mask is None else window.mask
     observations = less_biases(forecast.biases, observations)
     observe, status = observer(scheme.observables, observations.with_passive(), window.background, mask)
+    observe.screen(window.background, status)
     observe = observe.along_chords(window.background, observations.value)
     members = None
     if window.perturbations is not None:
@@ -202,6 +204,7 @@ def checked(
     """
     static_variance = _static_variance(scheme, observe, operator)
     if observe.parts:
+        observations = with_nominal_levels(scheme.observables.space, scheme.observables.derived, observations)
         total = modelled + static_variance + (0 if members is None else members.sum(axis=1))
         reject(status, ~np.isfinite(total), Status.OPERATOR_FAILED)
     observations = observations.raised_to(np.where(status == Status.USED, modelled, np.nan))

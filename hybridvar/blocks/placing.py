@@ -19,6 +19,7 @@ from hybridvar.io.observations.locating import to_observations
 from hybridvar.io.observations.usage import Usage
 from hybridvar.observations import Observables, Observations, Observer, Operator, Status, observer
 from hybridvar.observations.derived import Derived
+from hybridvar.observations.nominal import nominal_labels
 from hybridvar.observations.operator import Piece
 from hybridvar.observations.quality import reject_unusable
 from hybridvar.observations.stencils import Block, Interpolation, Stencils
@@ -85,6 +86,7 @@ class Placement:
         """Place each row of a table, and build H."""
         reports, correction = to_observations(table, atmosphere, usage)
         observe, status = observer(observables, reports, state, atmosphere.layout.mask)
+        observe.screen(state, status)
         is_reached = status == Status.USED
         reject_unusable(status, reports)
         return cls(table, atmosphere, usage, observables, state, reports, correction, observe, is_reached, status)
@@ -152,7 +154,9 @@ class Placement:
         space = self.observables.space
         reports = on_levels(space, self.reports, self.observer.direct)
         for part in self.observer.parts:
-            if part.derived.placed:
+            if part.derived.nominal_pressure:
+                reports.pressure[part.rows] = nominal_labels(part, self.reports.pressure[part.rows])
+            elif part.derived.placed:
                 scale = REFERENCE_PRESSURE / part.site.surface if part.derived.deepest.sigma else 1
                 reports.pressure[part.rows] = part.site.pressure * scale
             else:

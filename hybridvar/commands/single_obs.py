@@ -32,6 +32,7 @@ from hybridvar.io.observations.locating import to_observations
 from hybridvar.io.observations.terrain import read_orography
 from hybridvar.io.observations.usage import Usage
 from hybridvar.observations import Observables, Observations, Operator, Status, observer
+from hybridvar.observations.batch import status_names
 from hybridvar.observations.errors import ObservationError
 from hybridvar.variational import minimise
 from hybridvar.variational.inverse import adjoint
@@ -139,11 +140,14 @@ def _place(
     _require_no_columns(observables, names, row)
     observation, _ = to_observations(table, _atmosphere(config, layout, forecast), usage)
     observe, status = observer(observables, observation, forecast.background, forecast.mask)
+    observe.screen(forecast.background, status)
     operator = observe.linearised(forecast.background)
     if status[0] == Status.USED and not np.isfinite(observe(forecast.background) + operator.magnitudes(np.ones_like)):
         status[0] = Status.OPERATOR_FAILED
     if status[0] != Status.USED:
-        raise InputError(f"the observation {_ADVICE[Status(status[0])]}.")
+        raise InputError(
+            f"the observation {_ADVICE.get(Status(status[0]), f'is rejected as {status_names(status)[0]}')}."
+        )
     main_variable = observe.parts[0].derived.inputs[0] if observe.parts else space.variables[observation.variable[0]]
     return observation, operator, main_variable.name
 

@@ -136,7 +136,7 @@ class Space:
     _: KW_ONLY
     # By variable, where its levels differ from point to point: their labels, (levels, ny, nx).
     own_levels: Mapping[str, Array] = field(default_factory=dict)
-    # By variable, for a potential temperature on heights: the background's pressure there in Pa, (levels, ny, nx).
+    # By variable, for a temperature or a θ on heights: the background's pressure there in Pa, (levels, ny, nx).
     air_pressures: Mapping[str, Array] = field(default_factory=dict)
     features: Mapping[str, Feature] = field(default_factory=dict)
     coarse: Coarse | None = None

@@ -42,6 +42,8 @@ class Status(IntEnum):
     OUT_OF_RANGE = 23
     ISOLATED = 24
     OTHER_PERIOD = 25
+    UNKNOWN_GROUND = 26
+    SUPER_REFRACTION = 27
 
 
 # A row with one of these is not used, but is still compared with the state.

@@ -1,28 +1,15 @@
 """List the operators that need no entry in a configuration. Each is offered wherever the state has its inputs."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import lru_cache
 
 from hybridvar.geometry import Variable
 from hybridvar.observations.derived import Derived, wind_speed
+from hybridvar.observations.holdings import Holdings
 from hybridvar.observations.ocean import ocean_operators
 from hybridvar.observations.potential import temperature_operator
 from hybridvar.observations.soil import soil_operators
 from hybridvar.observations.weather import weather_operators
-
-
-@dataclass(frozen=True)
-class Holdings:
-    """Holdings say what a state offers to the built-in operators. They are hashable, so that each compiles once."""
-
-    variables: tuple[Variable, ...]
-    aloft: tuple[tuple[str, Variable], ...]  # each known quantity on pressure levels, with its variable
-    surface: tuple[tuple[str, Variable], ...]  # likewise those without levels
-    on_depths: tuple[tuple[str, Variable], ...]  # and those on depths
-    winds: tuple[tuple[Variable, Variable], ...]  # the components u and v of each
-    theta: Variable | None  # a potential temperature on levels of known pressure, if there is no temperature on levels
-    lowest_level: bool  # whether that level stands in for what is not held at 2 or 10 m
 
 
 @lru_cache(maxsize=8)

@@ -64,7 +64,9 @@ class Site(NamedTuple):
     ground: Tensor  # m, the height of the model's ground
     elevation: Tensor  # m, of the station
     metadata: Mapping[str, Any] = {}  # the columns of the table that the operator takes; `channel` is an integer
-    air_pressure: Tensor | None = None  # Pa, in the background, if the space has that for an input on heights
+    # Pa, in the background, if the space has that for an input on heights. For a column it is that of each level.
+    air_pressure: Tensor | None = None
+    latitude: Tensor | None = None  # in degrees, for an operator that takes columns; 45 on a grid that has none
 
     def rows(self, chosen: Array) -> "Site":
         """Return the sites of the chosen observations."""
@@ -94,6 +96,13 @@ class Derived:
     optional: Sequence[str] = ()  # those of them that it can do without, and which are then NaN
     channels: Sequence[int] = ()  # if it returns a vector: the `channel` of the reports that each element is for
     example: Mapping[str, float | str] = field(default_factory=dict)  # for tests: a usual value of each column
+    # For a column: the pressure in Pa near which each report senses the air, from its `table_columns`, in NumPy.
+    nominal_pressure: Callable[[Mapping[str, Array]], Array] | None = None
+    # The error of reports that have none, in NumPy: from their `table_columns` and their values, in `units`.
+    default_error: Callable[[Mapping[str, Array], Array], Array] | None = None
+    # It is called as `function` is, on the background, and gives a `Status` for each number. NaN inputs give USED.
+    screen: Callable[[Sequence[Tensor], Site], Tensor] | None = None
+    needs_ground: bool = False  # whether a report is rejected where the height of the model's ground is not known
 
     @property
     def table_columns(self) -> list[str]:
@@ -156,7 +165,8 @@ class Derived:
         """
         numbers = {name: np.ones((), int if name == CHANNEL else float) for name in self.table_columns}
         levels = np.ones(len(self.deepest.pressure))
-        site = Site(pressure=1.0, levels=levels, surface=1.0, ground=0.0, elevation=0.0, metadata=numbers)
+        site = Site(1.0, levels, surface=1.0, ground=0.0, elevation=0.0, metadata=numbers, latitude=45.0)
+        site = site._replace(air_pressure=levels if self.column else 1.0)
         result = f"a number for each of its {len(self.channels)} channels" if self.channels else "one number"
         given = "".join(f" Its '{name}' was the text '{text}'." for name, text in texts.items())
         with users_code(f"must be a JAX function that gives {result}: ", given):
@@ -170,15 +180,22 @@ class Derived:
     def with_texts(self, texts: Mapping[str, str]) -> "Derived":
         """Return the operator for the reports that have these texts in its columns, since JAX cannot trace a text."""
 
-        def function(values: Sequence[Tensor], site: Site) -> Tensor:
-            return self.function(values, site._replace(metadata={**site.metadata, **texts}))
+        def given_texts(function: Callable[[Sequence[Tensor], Site], Tensor]) -> Any:
+            return lambda values, site: function(values, site._replace(metadata={**site.metadata, **texts}))
 
         key = tuple(texts.items())
         if key not in self._by_texts:
-            operator = replace(self, function=function)
+            operator = replace(
+                self, function=given_texts(self.function), screen=self.screen and given_texts(self.screen)
+            )
             operator.require_differentiable(texts)
             self._by_texts[key] = operator
         return self._by_texts[key]
+
+    @cached_property
+    def screening(self) -> "Derived | None":
+        """Return the operator whose value is the `Status` that `screen` gives, if there is a screen."""
+        return self.screen and replace(self, function=self.screen, screen=None, straight=None)
 
     @cached_property
     def _compiled_channels(self) -> Callable[[Array, Site], Tensor]:

@@ -18,6 +18,7 @@ from hybridvar.observations.stencils import ByElement, Columns, Interpolation, S
 from hybridvar.quantities.box_cox import NO_TRANSFORMS
 
 _STANDARD_PRESSURE = 101325.0  # Pa, at sea level
+_MIDDLE_LATITUDE = 45.0
 _SAME_PRESSURE = 1e-6  # the fraction by which a report may be above the top level, and still count as on it
 _MOST_CACHED = 2000  # H is not cached for more observations than this
 _CACHE_KEY = "variable", "y", "x", "pressure", "status", "slot"  # the fields of `Observations` that settle a cached H
@@ -54,6 +55,15 @@ class Observer:
                 member_inputs = background_inputs + batch.sampled(flat_perturbations, space)
                 values[:, batch.rows] = batch(member_inputs) - batch(background_inputs)
         return values.T
+
+    def screen(self, state: Array, status: Array) -> None:
+        """Reject, in place, the rows that their operators cannot model in this background, each with its reason."""
+        for part in self.parts:
+            if part.derived.screening is None:
+                continue
+            for batch in replace(part, derived=part.derived.screening, chord=None).batches():
+                verdict = batch(batch.sampled(state.ravel())).astype(int)
+                status[batch.rows] = np.where(status[batch.rows] == Status.USED, verdict, status[batch.rows])
 
     def along_chords(self, state: Array, observed: Array) -> "Observer":
         """Return H with each strongly curved operator replaced by its chord from this state to the observed value.
@@ -112,6 +122,14 @@ def _levels(space: Space, derived: Derived, observations: Observations, surface:
     return levels_above(space, derived.deepest, observations, surface)
 
 
+def _latitude(space: Space, observations: Observations) -> Array:
+    """Return the latitude of each observation, or a middle one if the grid is not on the Earth."""
+    earth = space.grid.earth
+    if earth is None:
+        return np.full(len(observations), _MIDDLE_LATITUDE)
+    return space.grid.sampled(earth.latitude, observations.y, observations.x)
+
+
 def _site(space: Space, derived: Derived, observations: Observations, analysed_surface: Array) -> Site:
     """Return the Site of each observation of a derived quantity, but for its levels.
 
@@ -136,8 +154,15 @@ def _site(space: Space, derived: Derived, observations: Observations, analysed_s
         numbers[CHANNEL] = np.nan_to_num(numbers[CHANNEL]).astype(int)
     no_levels = np.zeros((count, 0))
     site = Site(pressure, no_levels, surface=surface, ground=ground, elevation=elevation, metadata=numbers)
-    if derived.has_levels and derived.deepest.name in space.air_pressures:
+    air_pressures = space.air_pressures.get(derived.deepest.name)
+    if derived.column:
+        site = site._replace(latitude=_latitude(space, observations))
+    if air_pressures is None:
+        return site
+    if derived.has_levels:
         return site._replace(air_pressure=air_pressure_at(space, derived.deepest, observations))
+    if derived.column:
+        return site._replace(air_pressure=space.grid.sampled(air_pressures, observations.y, observations.x))
     return site
 
 
@@ -237,6 +262,8 @@ def _part(
     if derived.placed:
         top = _levels(space, derived, reports, analysed_surface).min(axis=1)
         _reject_outside_column(space, at_site, site, top)
+    if derived.needs_ground:
+        reject(at_site.status, np.isnan(site.ground) & np.isfinite(reports.y + reports.x), Status.UNKNOWN_GROUND)
     level = np.zeros(len(rows)) if derived.column else site.pressure
     firsts, footprint = distinct_rows(level, at_site.x, at_site.y, at_site.slot, at_site.status)
     to_inputs, status = _interpolation_to_inputs(space, derived, at_site[firsts], state, mask)
@@ -325,5 +352,7 @@ def departures_from(observables: Observables, reports: Observations, state: Arra
     The reports and the state are in the original units. Sigma and hybrid levels lie where this state puts them.
     """
     observe, status = observer(observables, reports.with_passive(), state, mask)
-    departure = reports.censored(reports.value - observe.in_original_units()(state))
+    observe = observe.in_original_units()
+    observe.screen(state, status)
+    departure = reports.censored(reports.value - observe(state))
     return np.where(status == Status.USED, departure, np.nan)

@@ -49,8 +49,10 @@ def lots(reports: Observations) -> list[Array]:
 
 
 def log_pressure(observables: Observables, reports: Observations) -> Array:
-    """Return ln p of each report, or 0 if its variable has no levels."""
+    """Return ln p of each report, or 0 if its variable has neither levels nor a nominal one."""
     has_levels = np.array([len(variable.pressure) > 0 for variable in observables.variables])
+    for number, operator in enumerate(observables.derived, len(observables.space.variables)):
+        has_levels[number] |= operator.nominal_pressure is not None
     is_aloft = has_levels[reports.variable] & (reports.pressure > 0)
     return np.log(np.where(is_aloft, reports.pressure, 1))
 

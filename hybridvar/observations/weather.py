@@ -52,7 +52,7 @@ _HUMIDITY_FORMULAS: dict[str, _Formula] = {
 }
 
 
-def _in_si(variable: Variable, quantity: str, value: Tensor) -> Tensor:
+def in_si(variable: Variable, quantity: str, value: Tensor) -> Tensor:
     """Convert a value of a variable, which may hold a logarithm, to its quantity's SI unit. No units means SI."""
     if Space.is_logarithmic(variable.name):
         return jnp.exp(value)
@@ -78,7 +78,7 @@ def _operator(
     def from_state_units(values: Sequence[Tensor], site: Site) -> Tensor:
         si_values = {}
         for (input_quantity, variable), value in zip(inputs.items(), values, strict=True):
-            si_values[input_quantity] = _in_si(variable, input_quantity, value)
+            si_values[input_quantity] = in_si(variable, input_quantity, value)
         return function(si_values, site)
 
     return Derived(
@@ -105,7 +105,7 @@ def _humidity_inputs(held: Held, *, with_temperature: bool) -> Held | None:
     return None
 
 
-def _specific_humidity(inputs: Held, values: Values, pressure: Tensor) -> Tensor:
+def specific_humidity_from(inputs: Held, values: Values, pressure: Tensor) -> Tensor:
     """Return the specific humidity from whichever form of it the `inputs` have, or 0 if they are of dry air."""
     if SPECIFIC in values:
         return values[SPECIFIC]
@@ -158,7 +158,7 @@ class _Layer:
             if self.at_the_ground and form == VIRTUAL:
                 temperature -= air.LAPSE_RATE * _station_rise(site)
             input_pressure = site.pressure if self.lowest else pressure
-            return formula(_specific_humidity(inputs, values, input_pressure), temperature, pressure)
+            return formula(specific_humidity_from(inputs, values, input_pressure), temperature, pressure)
 
         suffix = "_2m" if self.at_the_ground else ""
         function = partial(evaluate, _HUMIDITY_FORMULAS[form])
@@ -225,7 +225,7 @@ def _height_operator(aloft: Held, source: str, variable: Variable) -> Derived:
         base_pressure = values[source]
         base_height = site.ground if source == PRESSURE else 0.0
         levels = site.levels + slopes * (base_pressure - site.surface)
-        virtual = air.virtual_temperature(values[TEMPERATURE], _specific_humidity(inputs, values, levels))
+        virtual = air.virtual_temperature(values[TEMPERATURE], specific_humidity_from(inputs, values, levels))
         return base_height + air.thickness(virtual[top_down], levels[top_down], base_pressure, site.pressure)
 
     on_same_levels = {quantity: other for quantity, other in aloft.items() if other.pressure == temperature.pressure}

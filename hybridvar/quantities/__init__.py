@@ -1,6 +1,7 @@
 """This package holds the one table of physical quantities, and identifies fields and reports against it.
 
-A new quantity is one row in `air.py`, `sea.py` or `ground.py`. A new name or unit for one is a word in its row.
+A new quantity is one row in `air.py`, `remote.py`, `sea.py` or `ground.py`.
+A new name or unit for one is a word in its row.
 """
 
 from hybridvar.quantities.air import (
@@ -20,6 +21,7 @@ from hybridvar.quantities.air import (
     SPECIFIC,
     SPEED,
     TEMPERATURE,
+    VAPOUR_PRESSURE,
     VIRTUAL,
     VISIBILITY,
     U,
@@ -27,6 +29,14 @@ from hybridvar.quantities.air import (
 )
 from hybridvar.quantities.ground import OROGRAPHY, PRECIPITATION, SNOW_DEPTH, SOIL_TEMPERATURE
 from hybridvar.quantities.identity import Identity, Stated, identify
+from hybridvar.quantities.remote import (
+    BENDING_ANGLE,
+    BRIGHTNESS_TEMPERATURE,
+    RADIAL_WIND,
+    REFLECTIVITY,
+    REFRACTIVITY,
+    ZENITH_DELAY,
+)
 from hybridvar.quantities.row import Errors, Medium, Quantity, WithHeight
 from hybridvar.quantities.table import (
     SI,

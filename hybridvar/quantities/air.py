@@ -18,6 +18,7 @@ DEW_POINT = "dew_point_temperature"
 SPECIFIC = "specific_humidity"
 MIXING_RATIO = "humidity_mixing_ratio"
 RELATIVE = "relative_humidity"
+VAPOUR_PRESSURE = "water_vapor_partial_pressure_in_air"
 PRESSURE = "surface_air_pressure"
 SEA_LEVEL = "air_pressure_at_mean_sea_level"
 AIR_PRESSURE = "air_pressure"
@@ -183,6 +184,14 @@ ROWS = (
         sensor_heights=_THERMOMETER,
         errors=_RELATIVE_ERRORS,
         starting_error=0.2,
+    ),
+    Quantity(
+        name=VAPOUR_PRESSURE,
+        medium=Medium.AIR,
+        units="Pa",
+        standard_names="water_vapor_pressure",
+        field_names="e humidity vapour_pressure vapor_pressure",
+        bounds=NOT_NEGATIVE,
     ),
     Quantity(
         name=U,

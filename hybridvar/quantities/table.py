@@ -3,10 +3,10 @@
 import re
 from functools import lru_cache
 
-from hybridvar.quantities import air, ground, sea
+from hybridvar.quantities import air, ground, remote, sea
 from hybridvar.quantities.row import Medium, Quantity
 
-TABLE = {row.name: row for row in (*air.ROWS, *sea.ROWS, *ground.ROWS)}
+TABLE = {row.name: row for row in (*air.ROWS, *remote.ROWS, *sea.ROWS, *ground.ROWS)}
 SI = {name: row.units for name, row in TABLE.items()}
 
 # The end of a name that says on which levels the quantity is, as in t_isobaric or x_wind_10m.
@@ -50,8 +50,8 @@ def named(name: str, of_a_field: bool = False) -> tuple[Quantity, ...]:
     if rows := rows_by_name.get(normalised(name)):
         return tuple(rows)
     rows = rows_by_name.get(normalised(_LEVEL_SUFFIX.sub("", name)), [])
-    # Those kinds of level are the air's.
-    return tuple(row for row in rows if row.medium in (Medium.AIR, Medium.SURFACE))
+    # Those kinds of level are the air's. The number in brightnessTemperature_10 is a channel.
+    return tuple(row for row in rows if row.medium in (Medium.AIR, Medium.SURFACE) and not row.is_remote)
 
 
 def quantity(name: str) -> str | None:

@@ -164,6 +164,7 @@ def first_pass(scheme: Scheme, source: StoredFields, reports: Observations, band
 
     observe = _without_masked(observe.renumbered(in_samples), status, background)
     background = np.nan_to_num(background)[:, None]
+    observe.screen(background, status)
     observe = observe.along_chords(background, reports.value)
 
     from_sample = from_member.renumbered(members_index.searchsorted)

@@ -243,17 +243,28 @@ class Atmosphere:
         thicknesses = [air.thickness(virtual, level_pressures, base_pressure, top) for top in level_pressures.T]
         return base_height[:, None] + np.column_stack(thicknesses), level_pressures
 
+    def _heights(self, y: Array, x: Array, ground: Array) -> tuple[Array, Array]:
+        """Return the heights and the pressures of the levels, from the geopotential or else hydrostatically."""
+        if self._has_column(HEIGHT):
+            return self._column(HEIGHT, y, x)
+        if self._has_column(TEMPERATURE):
+            return self._hydrostatic_heights(y, x, ground)
+        unknown = np.full((len(y), 2), np.nan)
+        return unknown, unknown
+
+    def height_at(self, y: Array, x: Array, pressure: Array) -> Array:
+        """Return the height of a pressure at each place, from the geopotential or from the pressure at sea level."""
+        level_heights, level_pressures = self._heights(y, x, ground=np.full(len(y), np.nan))
+        is_known = np.isfinite(level_heights[:, ::-1])
+        log_levels = np.where(is_known, -np.log(level_pressures[:, ::-1]), np.nan)
+        return _interpolate_rows(-np.log(pressure), log_levels, level_heights[:, ::-1])
+
     def pressure_at(self, y: Array, x: Array, height: Array, ground: Array) -> Array:
         """Return the pressure at each place and height above sea level, with ln p linear in height between levels.
 
         The levels' heights come from the background's geopotential, or else hydrostatically from its virtual
         temperature, for which `ground` is the height of the model's ground.
         """
-        if self._has_column(HEIGHT):
-            level_heights, level_pressures = self._column(HEIGHT, y, x)
-        elif self._has_column(TEMPERATURE):
-            level_heights, level_pressures = self._hydrostatic_heights(y, x, ground)
-        else:
-            return np.full(len(y), np.nan)
+        level_heights, level_pressures = self._heights(y, x, ground)
         height = np.clip(height, *_HEIGHT_LIMITS)
         return np.exp(_interpolate_rows(height, level_heights[:, ::-1], np.log(level_pressures[:, ::-1])))

@@ -200,17 +200,16 @@ def _warn_of_components_along_a_mesh(contents: Contents, names: list[str], winds
 
 
 def _air_pressures(contents: Contents, variables: list[Variable], request: Request) -> dict[str, Array]:
-    """Return the pressure on the levels of each potential temperature that is on heights, if the fields give it."""
+    """Return the pressure on the levels of the temperature on heights, or else of θ, if the fields give it."""
     pressures = {}
     on_heights = [variable for variable in variables if variable.coordinate != PRESSURE]
-    if any(variable.quantity == TEMPERATURE for variable in on_heights):
-        return {}
-    for name in (variable.name for variable in on_heights if variable.quantity == POTENTIAL):
+    form = TEMPERATURE if any(variable.quantity == TEMPERATURE for variable in on_heights) else POTENTIAL
+    for name in (variable.name for variable in on_heights if variable.quantity == form):
         dim = contents.levels(name).dimension
         pressure = None if dim is None else air_pressure(contents.fields, dim, contents.frame)
         if pressure is not None:
             pressures[name] = pressure
-        elif TEMPERATURE in map(quantity, request.observed):
+        elif form == POTENTIAL and TEMPERATURE in map(quantity, request.observed):
             warn(f"'{name}' is a potential temperature, and gives no temperature without the pressure on its levels.")
     return pressures
 

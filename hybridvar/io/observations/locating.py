@@ -19,6 +19,7 @@ from hybridvar.io.observations.lapse_rates import lapse_rates
 from hybridvar.io.observations.metadata import for_placing, with_metadata
 from hybridvar.io.observations.over_ice import as_over_ice
 from hybridvar.io.observations.predictors import with_bias_model
+from hybridvar.io.observations.remote_sites import with_remote_sites
 from hybridvar.io.observations.selection import texts_of
 from hybridvar.io.observations.usage import Usage
 from hybridvar.io.observations.values import values_of
@@ -26,6 +27,7 @@ from hybridvar.io.observations.vectors import with_vectors
 from hybridvar.io.observations.vertical import placed
 from hybridvar.observations import Observations, Status
 from hybridvar.observations.batch import reject
+from hybridvar.observations.nominal import with_nominal_levels
 from hybridvar.quantities.box_cox import Transforms
 from hybridvar.units import conversion
 
@@ -136,8 +138,10 @@ def to_observations(table: pd.DataFrame, atmosphere: Atmosphere, usage: Usage) -
         reject(reports.status, is_moved_too_far, Status.FAR_FROM_GROUND)
     reject(reports.status, repeated_in_another_form(names, reports), Status.DUPLICATE)
 
+    reports = with_remote_sites(atmosphere, usage.operators, reports)
     reports = with_vectors(table, names, reports)
     reports = with_metadata(table, names, usage.operators, reports)
+    reports = with_nominal_levels(layout.space, usage.operators, reports)
     if usage.bias:
         reports = with_bias_model(table, names, usage.bias, reports)
     reports = as_over_ice(table, names, atmosphere, reports)

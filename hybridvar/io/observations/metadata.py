@@ -16,6 +16,7 @@ from hybridvar.io.observations.notation import Notation, decimal_marks
 from hybridvar.observations import Observations, Status
 from hybridvar.observations.batch import CHANNEL
 from hybridvar.observations.derived import Derived, is_missing
+from hybridvar.observations.nominal import is_complete_in
 from hybridvar.units import conversion, measures
 
 _STANDARD_UNITS = "m", "Pa", "s", "m/s", "K"
@@ -163,16 +164,31 @@ def with_metadata(
     return replace(reports, metadata=metadata)
 
 
+def operators_errors(table: pd.DataFrame, operator: Derived, rows: Array, value: Array) -> Array | None:
+    """Return the errors that an operator gives these rows, whose values are `value`, or None if it gives none."""
+    if operator.default_error is None:
+        return None
+    is_chosen = np.isin(np.arange(len(table)), rows)
+    columns = {name: column_in_rows(table, name, is_chosen)[rows] for name in operator.table_columns}
+    is_complete = is_complete_in(operator, columns, len(rows))
+    errors = np.full(len(rows), np.nan)
+    if is_complete.any():
+        complete = {name: values[is_complete] for name, values in columns.items()}
+        errors[is_complete] = operator.default_error(complete, value[is_complete])
+    return errors
+
+
 def for_placing(table: pd.DataFrame, names: Names, operators: Sequence[Derived]) -> pd.DataFrame:
     """Return the table without the heights and depths that an operator takes itself, in place of a level.
 
-    Such a report needs no place among the levels, and must not be rejected for the lack of one.
+    Such a report needs no place among the levels, and must not be rejected for the lack of one. A report with a nominal
+    level has no use for a pressure either.
     """
-    for heading in "height", "depth":
+    for heading in "height", "depth", "pressure":
         takers = [
             number
             for number, operator in enumerate(operators, len(names.space.names))
-            if heading in operator.table_columns and not operator.has_levels
+            if (heading in operator.table_columns or operator.nominal_pressure) and not operator.has_levels
         ]
         if takers and heading in table:
             spellings = [name for name in table["variable"].unique() if names.index(name) in takers]

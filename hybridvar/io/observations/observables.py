@@ -4,10 +4,11 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 from hybridvar.geometry import Space, Variable
-from hybridvar.geometry.vertical import DEPTH
+from hybridvar.geometry.vertical import ABOVE_GROUND, DEPTH, HEIGHT
 from hybridvar.io.names import held_quantities
-from hybridvar.observations.built_in import BUILT_IN, Holdings
+from hybridvar.observations.built_in import BUILT_IN
 from hybridvar.observations.derived import Derived, Observables
+from hybridvar.observations.holdings import Holdings
 from hybridvar.quantities import POTENTIAL, TEMPERATURE, U, quantity
 
 
@@ -32,6 +33,8 @@ def holdings_of(space: Space, lowest_level: bool) -> Holdings:
         winds=tuple((space.variable(wind.u), space.variable(wind.v)) for wind in winds),
         theta=_theta_for_thermometers(space),
         lowest_level=lowest_level,
+        on_heights=tuple((held_quantities(space, True, ABOVE_GROUND) | held_quantities(space, True, HEIGHT)).items()),
+        with_air_pressure=tuple(map(space.variable, space.air_pressures)),
     )
 
 

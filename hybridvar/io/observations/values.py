@@ -15,6 +15,7 @@ from hybridvar.io.names import AT_A_HEIGHT, Names, lookup
 from hybridvar.io.observations.cells import column_of
 from hybridvar.io.observations.defaults import default_errors, has_default
 from hybridvar.io.observations.formats.columns import MEASUREMENT_ERROR, NO_PRESSURE, SOURCE
+from hybridvar.io.observations.metadata import operators_errors
 from hybridvar.io.observations.periods import index_for_period
 from hybridvar.io.observations.sea_forms import explain_conversion
 from hybridvar.io.observations.selection import texts_of
@@ -317,6 +318,9 @@ def values_of(
             atmosphere=atmosphere,
             place=place[lacking],
         )
+        if defaults is None and names.is_built_in(match.index):
+            built_in = usage.operators[match.index - len(names.space.names)]
+            defaults = operators_errors(table, built_in, lacking, value[lacking])
         of_measurement = scale * measurement_error[lacking]
         if defaults is not None:
             error[lacking] = np.hypot(defaults, np.nan_to_num(of_measurement))

@@ -27,7 +27,7 @@ from hybridvar.io.observations.vertical_columns import (
     metres_of,
     with_vertical,
 )
-from hybridvar.quantities import Medium, medium_of, names_the_screen, quantity
+from hybridvar.quantities import Medium, medium_of, named, names_the_screen, quantity
 from hybridvar.units import standard_pressure
 
 __all__ = ["ABOVE_GROUND", "PRESSURE_ALTITUDE", "kind_of", "placed", "with_vertical"]
@@ -82,7 +82,8 @@ class _Evidence:
         # A name such as t2m or sst says where it is. One such as 'temperature' does not, and an unknown one may not.
         self.fits_any_height = self.by_name(lambda name: quantity(name) in AT_A_HEIGHT and not names_the_screen(name))
         is_unknown = self.by_name(lambda name: not (quantity(name) or names_the_screen(name)))
-        self.may_be_aloft = self.fits_any_height | is_unknown
+        is_remote = self.by_name(lambda name: any(row.is_remote for row in named(name)))
+        self.may_be_aloft = self.fits_any_height | is_unknown | is_remote
         self.is_of_the_sea = self.by_name(lambda name: medium_of(quantity(name)) == Medium.SEA)
         self.has_levels = self.by_name(lambda name: names.has_levels(names.index(name, aloft=True)))
 

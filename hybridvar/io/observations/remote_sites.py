@@ -1,0 +1,60 @@
+"""Give the reports of remote sensing the ground that their column of air stands on."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hybridvar.arrays import Array
+from hybridvar.errors import warn
+from hybridvar.io.fields.atmosphere import Atmosphere
+from hybridvar.io.observations.terrain import needed_ground
+from hybridvar.observations import Observations, Status
+from hybridvar.observations.derived import Derived
+from hybridvar.quantities import TABLE
+
+
+def _base(atmosphere: Atmosphere, operator: Derived, y: Array, x: Array) -> tuple[Array, Array]:
+    """Return the pressure and the height of the ground at each place, or NaN where the fields do not give them.
+
+    Either follows from the other by the background's geopotential, or by its pressure at sea level.
+    """
+    what = f"reports of '{operator.name}'"
+    surface = atmosphere.surface_pressure(y, x)
+    ground = atmosphere.ground(y, x)
+    if np.isfinite(surface).any():
+        if not atmosphere.has_orography:
+            ground = atmosphere.height_at(y, x, surface)
+        return surface, needed_ground(atmosphere, ground, what) if operator.needs_ground else ground
+
+    if not atmosphere.has_orography:
+        ground = np.zeros(len(y))
+    surface = atmosphere.pressure_at(y, x, ground, ground)
+    if np.isfinite(surface).any():
+        if not atmosphere.has_orography:
+            warn(f"The fields have no orography and no surface pressure, so for {what} the air goes down to sea level.")
+        return surface, ground
+    if operator.needs_ground:
+        warn(
+            "The fields have no surface pressure, sea-level pressure or geopotential, so the heights of their levels "
+            f"are not known, and {what} are not used."
+        )
+        return surface, np.full(len(y), np.nan)
+    warn(f"The fields have no surface pressure, so for {what} that of the standard atmosphere stands in.")
+    return surface, atmosphere.ground(y, x)
+
+
+def with_remote_sites(atmosphere: Atmosphere, operators: Sequence[Derived], reports: Observations) -> Observations:
+    """Return the reports with a base under each column of air whose pressure and height agree."""
+    assert reports.site is not None
+    site = reports.site.copy()
+    is_on_grid = np.isfinite(reports.y + reports.x)
+    for number, operator in enumerate(operators, len(atmosphere.layout.space.names)):
+        row = TABLE.get(operator.quantity or "")
+        if not (operator.column and row and row.is_remote and operator.deepest.coordinate.scale is None):
+            continue
+        rows = np.flatnonzero((reports.variable == number) & is_on_grid)
+        if (reports.status[rows] == Status.USED).any():
+            surface, site[rows, 1] = _base(atmosphere, operator, reports.y[rows], reports.x[rows])
+            site[rows, 0] = np.where(np.isnan(surface), site[rows, 0], surface)
+    return replace(reports, site=site)
