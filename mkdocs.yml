@@ -20,6 +20,7 @@ nav:
       - quality.md
       - calibration.md
       - cycling.md
+      - laboratory.md
       - real-weather.md
       - blocks.md
       - extending.md

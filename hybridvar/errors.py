@@ -84,8 +84,8 @@ def quietly() -> Iterator[list[str]]:
 
 @contextmanager
 def warning_of(subject: str) -> Iterator[None]:
-    """Name the run that the warnings inside are about."""
-    token = _subject.set(f"{subject}: ")
+    """Name the run that the warnings inside are about, after any run that it is a part of."""
+    token = _subject.set(f"{_subject.get()}{subject}: ")
     try:
         yield
     finally:

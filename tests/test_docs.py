@@ -84,7 +84,7 @@ def test_argos_profiles_draw_an_ocean_to_them(command, data):
     assert abs(far_below).max() < 0.01
 
 
-OTHERS = "method", "tuning", "extending", "grids", "interface", "real-weather", "surface"
+OTHERS = "method", "tuning", "extending", "grids", "interface", "real-weather", "surface", "laboratory"
 
 
 @pytest.mark.long

@@ -120,10 +120,11 @@ def report(
     runs: Annotated[list[Path], typer.Argument(metavar="RUN...", help="Output folders; the first is the reference.")],
     output: Annotated[Path, typer.Option(help="A folder, or an .html file.")] = Path("runs/comparison"),
     overwrite: Overwrite = False,
+    figures: Annotated[Path | None, typer.Option(metavar="DIR", help="Also write each figure as PDF and SVG.")] = None,
 ) -> None:
     """Compare runs on one page."""
     with reporting():
-        result = hybridvar.compare(runs, output=output, overwrite=overwrite)
+        result = hybridvar.compare(runs, output=output, overwrite=overwrite, figures=figures)
         show(result.summary, result.page)
 
 

@@ -1,5 +1,6 @@
 """Compare several finished runs side by side."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,16 +13,16 @@ import xarray as xr
 from hybridvar.commands.reading.inputs import PathLike
 from hybridvar.commands.results.output import command
 from hybridvar.commands.results.shown import Shown
-from hybridvar.config import differences, load
-from hybridvar.diagnostics.intervals import mean_interval
+from hybridvar.config import Config, differing_settings, load
 from hybridvar.errors import InputError, warn
-from hybridvar.io.store.history import StoredRun, after_spin_up, change_of, errors_of, has_truth, read_run
+from hybridvar.io.store.history import StoredRun, after_spin_up, change_of, errors_of, has_truth, over_seeds, read_run
 from hybridvar.io.store.results import SUMMARY, write_file
-from hybridvar.io.text import read_bytes, read_text
+from hybridvar.io.text import read_bytes
 
 # The keys in which paired runs must agree: twin experiments, and runs on real reports.
-_TRUTH = ("model.name", "model.parameters", "model.truth", "cycling.seed", "observations.networks", "cycling.slots")
+_TRUTH = ("model.name", "model.parameters", "model.truth", "truth", "observations.networks", "cycling.slots")
 _REPORTS = ("observations.files", "observations.optional", "observations.withhold", "observations.exclude")
+_NO_SETTING = re.compile(r"output|.*\.folder|(tuning|parallel)\..*")  # keys that do not affect a run's results
 _TITLE_WITHIN = 400  # bytes from the start of a page
 
 
@@ -72,17 +73,49 @@ def _page_path(output: PathLike, overwrite: bool) -> Path:
     return path
 
 
-def _warn_of_unpaired(folders: Sequence[Path], paired_keys: tuple[str, ...]) -> None:
-    """Warn of each run whose configuration differs from the first's in one of these keys."""
-    reference = read_text(folders[0] / "config.yaml")
-    for folder in folders[1:]:
-        changed = differences(reference, load(folder / "config.yaml"), folders[0])
-        key = next((key for key in changed if key.startswith(paired_keys)), None)
+def _differences(configs: dict[str, Config]) -> list[dict[str, Any]]:
+    """Return a row for each run and each setting in which it differs from the first run."""
+    reference = next(iter(configs.values()))
+    return [
+        {"run": name, "setting": key, "value": value, "in_the_first_run": in_reference}
+        for name, config in configs.items()
+        for key, (value, in_reference) in differing_settings(config, reference).items()
+        if not _NO_SETTING.fullmatch(key)
+    ]
+
+
+def _warn_of_unpaired(histories: dict[str, xr.Dataset], configs: Sequence[Config], folders: Sequence[Path]) -> None:
+    """Warn of each run that may have another truth, or other reports, than the first."""
+    paired_keys: tuple[str, ...] = _REPORTS
+    if has_truth(next(iter(histories.values()))):
+        has_seeds = any("seed" in history.dims for history in histories.values())  # which are matched one by one
+        paired_keys = _TRUTH if has_seeds else (*_TRUTH, "cycling.seed")
+    for folder, config in zip(folders[1:], configs[1:], strict=True):
+        key = next((key for key in differing_settings(config, configs[0]) if key.startswith(paired_keys)), None)
         if key:
             warn(f"{folder} differs from {folders[0]} in {key}, so their truth or observations may not be paired.")
 
 
-def _common_cycles(runs: dict[str, StoredRun], folders: Sequence[Path]) -> dict[str, xr.Dataset]:
+def _common_seeds(histories: dict[str, xr.Dataset], configs: dict[str, Config]) -> dict[str, xr.Dataset]:
+    """Return the histories of the seeds that all runs have, if any run has several. One seed alone is no dimension."""
+    if not any("seed" in history.dims for history in histories.values()):
+        return histories
+    stacked = {}
+    for name, history in histories.items():
+        cycling = configs[name].cycling
+        assert cycling is not None
+        stacked[name] = history if "seed" in history.dims else history.expand_dims(seed=[cycling.seed])
+    seeds_by_run = [set(history["seed"].values.tolist()) for history in stacked.values()]
+    common = sorted(set.intersection(*seeds_by_run))
+    if not common:
+        raise InputError("the runs share no seed, so they cannot be paired. Give them the same cycling.seeds.")
+    if len(common) < len(set.union(*seeds_by_run)):
+        warn(f"Only the seeds that all runs have are compared: {', '.join(map(str, common))}.")
+    chosen = common if len(common) > 1 else common[0]
+    return {name: history.sel(seed=chosen, drop=True) for name, history in stacked.items()}
+
+
+def _common_cycles(runs: dict[str, StoredRun]) -> dict[str, xr.Dataset]:
     """Return the histories over the cycles that are past the spin-up in all runs, or refuse runs that do not match."""
     histories = {name: run.history for name, run in runs.items() if run.history is not None}
     spin_up = max(run.summary["spin_up"] for run in runs.values())
@@ -101,7 +134,6 @@ def _common_cycles(runs: dict[str, StoredRun], folders: Sequence[Path]) -> dict[
         raise InputError("a twin experiment cannot be compared with a run on real reports.")
     elif len({tuple(history["time"].values[:last]) for history in histories.values()}) > 1:
         raise InputError("the runs have their cycles at different times, and cannot be compared.")
-    _warn_of_unpaired(folders, _TRUTH if all(is_twin) else _REPORTS)
     return {name: after_spin_up(history.isel(cycle=slice(last)), spin_up) for name, history in histories.items()}
 
 
@@ -131,7 +163,7 @@ def _scores(histories: dict[str, xr.Dataset], when: str | float) -> list[dict[st
                     "variable": str(label),
                     "run": name,
                     "lead_h": lead_of.get(str(when), when),
-                    "RMSE": mean_interval(errors.values)[0],
+                    "RMSE": float(errors.where(np.isfinite(errors)).mean()),
                     "change_%": change,
                     "from_%": change - half_width,
                     "to_%": change + half_width,
@@ -149,10 +181,12 @@ def _cycling_scores(histories: dict[str, xr.Dataset]) -> dict[str, Any]:
     scores: dict[str, Any] = {}
     if not has_truth(reference):
         scores["background_scores"] = _scores(histories, "background")
-        scores["commonest"] = reference["verifying_count"].sum("cycle").idxmax().item()
+        scores["commonest"] = over_seeds(reference)["verifying_count"].sum("cycle").idxmax().item()
     scores["scores"] = _scores(histories, "analysis")
     common_leads = set.intersection(*(set(history["lead"].values) for history in histories.values()))
     scores["forecast_scores"] = _scores(histories, float(max(common_leads))) if common_leads else []
+    if "seed" in reference.dims:
+        scores["seeds"] = reference["seed"].values
     return scores
 
 
@@ -176,21 +210,43 @@ def _fits(runs: dict[str, StoredRun]) -> list[dict[str, Any]]:
     return rows
 
 
-def compare(runs: Sequence[PathLike], *, output: PathLike | None = None, overwrite: bool = False) -> Comparison:
-    """Compare finished runs with the first. `output` is a folder or an .html file for the page."""
+def compare(
+    runs: Sequence[PathLike],
+    *,
+    output: PathLike | None = None,
+    overwrite: bool = False,
+    figures: PathLike | None = None,
+) -> Comparison:
+    """Compare finished runs with the first. `output` is a folder or an .html file for the page.
+
+    `figures` is a folder for the page's figures of cycling runs, each as PDF and as SVG.
+    """
     with command() as record:
         folders = [Path(runs)] if isinstance(runs, str | Path) else [Path(folder) for folder in runs]
         stored = _read_runs(folders)
         kind = _common_kind(stored)
         path = None if output is None else _page_path(output, overwrite)
-        histories = _common_cycles(stored, folders) if kind == "cycling" else {}
+        if figures is not None and kind != "cycling":
+            raise InputError("--figures needs cycling runs, since a comparison of analyses has only tables.")
+        configs = {name: load(folder / "config.yaml") for name, folder in zip(stored, folders, strict=True)}
+        histories = {}
+        if kind == "cycling":
+            histories = _common_cycles(stored)
+            _warn_of_unpaired(histories, list(configs.values()), folders)
+            histories = _common_seeds(histories, configs)
         content = _cycling_scores(histories) if histories else {"fits": _fits(stored)}
+        content["differences"] = _differences(configs)
         methods = ", ".join(run.summary["method"] for run in stored.values())
         summary = record.summary("comparison", methods, 0.0, content)
-        if path is not None:
-            from hybridvar.report.cycling import comparison_page
+        if path is not None or figures is not None:
+            from hybridvar.report.cycling import comparison_sections
+            from hybridvar.report.page import page, vector_files
 
-            structures = {name: run.diagnostics for name, run in stored.items()}
-            write_file(path, comparison_page(histories, summary, structures=structures))
+            sections = comparison_sections(histories, {name: run.diagnostics for name, run in stored.items()})
+            if path is not None:
+                write_file(path, page("Comparison", summary, sections))
+            if figures is not None:
+                for name, write in vector_files(sections).items():
+                    write_file(Path(figures) / name, write)
         main_rows = next(iter(content.values()))
         return Comparison(pd.DataFrame(main_rows), histories, summary, path)

@@ -7,10 +7,11 @@ from typing import Any
 
 from hybridvar.commands.calibrate import calibrate
 from hybridvar.commands.compare import compare
-from hybridvar.commands.cycled import RunResult, run_experiment
+from hybridvar.commands.cycled import RunResult
 from hybridvar.commands.results.output import Files, Record, command
 from hybridvar.commands.results.resuming import refuse_changes, resuming, stored_configuration
 from hybridvar.commands.results.shown import Shown
+from hybridvar.commands.seeds import SeedsResult, run_seeds
 from hybridvar.commands.single_obs import Test
 from hybridvar.config import Config, variant
 from hybridvar.cycling.loop import Progress
@@ -26,7 +27,7 @@ _CALIBRATION = "calibration"  # the folder of the covariance that all the runs s
 class StudyResult(Shown):
     """A StudyResult holds the result of each run of a study, by name, and the summary that compares them."""
 
-    runs: dict[str, RunResult]
+    runs: dict[str, RunResult | SeedsResult]
     summary: dict[str, Any]
     folder: Path | None
 
@@ -62,7 +63,7 @@ def _calibrate_once(config: Config, folder: Path, overwrite: bool, report: bool,
     assert config.calibration is not None and config.cycling is not None
     cycles = config.calibration.cycles or config.cycling.cycles
     settings = {"study": None, "diagnostics": None, "calibration.cycles": cycles, "cycling.cycles": cycles}
-    sampling = variant(config, settings)
+    sampling = variant(config, settings | {"cycling.seeds": None})
     if not config.calibration.leads:
         sampling = variant(sampling, {"cycling.forecast_cycles": 1})
     if (folder / SUMMARY).exists() and not overwrite:
@@ -74,23 +75,26 @@ def _calibrate_once(config: Config, folder: Path, overwrite: bool, report: bool,
 
 
 def _publish_comparison(
-    config: Config, folder: Path, record: Record, runs: dict[str, RunResult], report: bool
+    config: Config, folder: Path, record: Record, runs: dict[str, RunResult | SeedsResult], report: bool
 ) -> dict[str, Any]:
     """Compare the finished runs of a study, write its summary and any page, and return the summary."""
     assert config.study is not None
     compared = compare([folder / name for name in runs])
     minimising = sum(run.summary["timing"]["minimisation"] for run in runs.values())
-    scores = {key: table for key, table in compared.summary.items() if key.endswith("scores")}
+    scores = {key: table for key, table in compared.summary.items() if key.endswith(("scores", "seeds", "differences"))}
     summary = record.summary("comparison", config.method, minimising, scores)
     files: Files = {}
     if report:
-        from hybridvar.report.cycling import comparison_page
+        from hybridvar.report.cycling import comparison_sections
+        from hybridvar.report.page import page
 
         pages = [*runs, *config.study.single_obs]
         if config.calibration:
             pages.insert(0, _CALIBRATION)
-        structures = {name: run.diagnostics for name, run in runs.items()}
-        files["report.html"] = comparison_page(compared.histories, summary, pages, structures)
+        structures = {name: run.diagnostics for name, run in runs.items() if isinstance(run, RunResult)}
+        files["report.html"] = page(
+            "Comparison", summary, comparison_sections(compared.histories, structures), "", pages
+        )
     record.publish(folder, config, summary, files)
     return summary
 
@@ -117,7 +121,7 @@ def run_study(
     runs = {}
     for name, run_config in configs.items():
         with warning_of(name):
-            runs[name], next_forecast = run_experiment(run_config, folder / name, overwrite, report, progress)
+            runs[name], next_forecast = run_seeds(run_config, folder / name, overwrite, report, progress)
     if tests:
         layout, forecast = next_forecast()
         for name, test in tests.items():

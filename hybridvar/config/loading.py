@@ -25,6 +25,8 @@ Source = str | os.PathLike[str] | Mapping[str, Any]
 _HEADER = "# The configuration of this run, with its defaults. Written by hybridvar.\n"
 _MOST_BYTES = 4 * MOST_CHARACTERS  # since a character takes at most four
 _MOST_FAULTS = 4  # that one message explains
+# An override of one of these keys removes the other.
+_REPLACES: dict[tuple[str, ...], str] = {("cycling", "seed"): "seeds", ("cycling", "seeds"): "seed"}
 
 
 def _normalised(tree: Any, path: tuple[Any, ...] = ()) -> Any:
@@ -93,6 +95,8 @@ def _assign(tree: dict[str, Any], key: str, value: Any) -> None:
             is_model_name = section == "model" and section in branch
             branch[section] = {"name": branch[section]} if is_model_name else {}
         branch = branch[section]
+    if value is not None and tuple(path) in _REPLACES:
+        branch.pop(_REPLACES[tuple(path)], None)
     branch[path[-1]] = value
 
 
@@ -218,6 +222,20 @@ def differences(stored: str, config: Config, folder: Path) -> dict[str, tuple[An
     old = _by_dotted_key(parse(dump(stored_config)))
     new = _by_dotted_key(parse(dump(config)))
     return {key: (old.get(key), new.get(key)) for key in old | new if old.get(key) != new.get(key)}
+
+
+def differing_settings(config: Config, reference: Config) -> dict[str, tuple[Any, Any]]:
+    """Return each key on which two configurations differ, with its value in each, or None where it has no value.
+
+    A section that only one of them has is given by the keys that are not at their defaults.
+    """
+    values = _by_dotted_key(_tree_of(config))
+    reference_values = _by_dotted_key(_tree_of(reference))
+    chosen: dict[str, Any] = {}
+    for compared in reference, config:
+        chosen |= _by_dotted_key(compared.model_dump(mode="json", exclude_defaults=True, fallback=_as_plain_value))
+    pairs = {key: (values.get(key), reference_values.get(key)) for key in chosen}
+    return {key: (value, in_reference) for key, (value, in_reference) in pairs.items() if value != in_reference}
 
 
 def is_generated(path: Path) -> bool:

@@ -57,7 +57,7 @@ class Tuning(Section):
     """How much a fitted weight, or the logarithm of a σ, is expected to vary over a unit of ln p. It also
     ties the lengths of neighbouring bands together."""
     seeds: Annotated[list[Whole], Listed, Field(min_length=1)] | None = None
-    """For cycling: the seeds to pool. By default `cycling.seed`."""
+    """For cycling: the seeds to pool. By default `cycling.seeds`, or `cycling.seed`."""
     times: Annotated[list[Time], Listed, Field(min_length=1)] | None = None
     """For files: a series of dates. Each takes the reports within `observations.window`, by default 3 h."""
     folds: Annotated[Any, BeforeValidator(_checked_folds)] = 5

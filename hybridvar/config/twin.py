@@ -63,6 +63,9 @@ class Cycling(Section):
     """The size of the ensemble, if the method has one. By default all of `input.ensemble`."""
     seed: Whole = 0
     """The seed of the truth, the observations and every random draw."""
+    seeds: Annotated[list[Whole], Listed, Field(min_length=1, max_length=10_000)] | None = None
+    """In its place: [one run for each](laboratory.md#many-seeds), and pooled scores. An override of either key
+    replaces the other."""
     spin_up: Whole = 0
     """Cycles left out of the means. `single-obs` and `check` use the forecast that follows them."""
     initial_error: Annotated[Any, word_or("static", TypeAdapter(Positive).validate_python)] = 0.3
@@ -82,6 +85,15 @@ class Cycling(Section):
     def _leave_routine_open(cls, value: Any) -> Any:
         """Give a routine more cycles than it will ever make, unless it has a number."""
         return {"cycles": _WITHOUT_END, **value} if isinstance(value, dict) and "interval" in value else value
+
+    @model_validator(mode="after")
+    def _take_first_seed(self) -> Self:
+        """Refuse a repeated seed, and give the first of several to the commands that make only one run."""
+        if self.seeds and len(set(self.seeds)) < len(self.seeds):
+            raise InputError("seeds: give each once.")
+        if self.seeds and "seed" not in self.model_fields_set:
+            self.seed = self.seeds[0]
+        return self
 
     @model_validator(mode="after")
     def _require_slot_in_window(self) -> Self:

@@ -1,4 +1,4 @@
-"""Estimate confidence intervals for the mean of a series that is correlated in time."""
+"""Estimate confidence intervals for the mean of a series that is correlated in time, or of independent runs."""
 
 import numpy as np
 from scipy.special import stdtrit
@@ -39,6 +39,15 @@ def mean_interval(series: Array, confidence: float = 0.95, least: int = 8) -> tu
     variance_of_mean = 2 * np.mean((cosines @ anomaly) ** 2) / count**2
     t_quantile = stdtrit(freedom, (1 + confidence) / 2)
     return float(mean), float(t_quantile * np.sqrt(variance_of_mean))
+
+
+def independent_interval(values: Array, confidence: float = 0.95) -> tuple[float, float]:
+    """Return the mean of independent values, and the half-width of Student's interval, which is NaN for only one."""
+    count = len(values)
+    if count < 2:
+        return float(values.mean()), np.nan
+    t_quantile = stdtrit(count - 1, (1 + confidence) / 2)
+    return float(values.mean()), float(t_quantile * values.std(ddof=1) / np.sqrt(count))
 
 
 def relative_change(series: Array, reference: Array, least: int = 8) -> tuple[float, float]:

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hybridvar.diagnostics.intervals import independent_interval
 from hybridvar.geometry import Space
-from hybridvar.io.store.history import after_spin_up, change_of, has_truth, mean_of
+from hybridvar.io.store.history import after_spin_up, change_of, has_truth, mean_of, over_seeds
 from hybridvar.report.impact import impact_sections
 from hybridvar.report.page import COLOURS, Section, legend_above, lines_of, page, panel_for_each, style
 from hybridvar.report.soundings import Runs, moments_of, sounding_sections
@@ -200,7 +201,7 @@ def _with_busiest_groups(history: xr.Dataset) -> xr.Dataset:
     """Keep only the groups with the most reports, since real reports can come in more groups than a page can show."""
     if "verifying_count" not in history:
         return history
-    counts = history["verifying_count"].sum("cycle").values
+    counts = over_seeds(history)["verifying_count"].sum("cycle").values
     busiest = np.argsort(-counts)[:_MOST_GROUPS]
     return history.isel(group=np.sort(busiest))
 
@@ -208,7 +209,7 @@ def _with_busiest_groups(history: xr.Dataset) -> xr.Dataset:
 @style()
 def run_sections(history: xr.Dataset, spin_up: int) -> list[Section]:
     """Return the sections that show the history of one run, whose first `spin_up` cycles are left out of the means."""
-    history = _with_busiest_groups(history)
+    history = _with_busiest_groups(over_seeds(history))
     return list(_history_sections(whole={"": history}, scored={"": after_spin_up(history, spin_up)}))
 
 
@@ -227,6 +228,28 @@ def cycling_page(
     return page(f"Cycling: {summary['method']}", summary, sections, configuration)
 
 
+def seeds_page(history: xr.Dataset, summary: Summary, configuration: str, folders: Sequence[str]) -> str:
+    """Return the HTML page of a run with several seeds, which shows their means and links to the `folders` of each."""
+    sections = [*impact_sections(summary), *run_sections(history, summary["spin_up"])]
+    return page(f"Cycling: {summary['method']}", summary, sections, configuration, folders)
+
+
+def _by_seed_section(runs: Runs) -> Section:
+    """Plot each run's analysis error with each seed, and its mean over the seeds with a 95 % interval."""
+    first_run = next(iter(runs.values()))
+    figure, axes = panel_for_each(first_run["variable"].values, height=3.2)
+    for panel, name in axes:
+        errors = np.array([run["rmse_analysis"].sel(variable=name).mean("cycle") for run in runs.values()])
+        panel.plot(errors, ".-", color="0.75", linewidth=0.5, markersize=4)
+        for place, of_run in enumerate(errors):
+            panel.errorbar(place, *independent_interval(of_run), fmt="o", color=f"C{place}", capsize=4, zorder=3)
+        panel.set_xticks(range(len(runs)), list(runs), rotation=30, horizontalalignment="right")
+        title = with_units(str(name), str(first_run["units"].loc[name].item()))
+        panel.set(title=title, ylabel="analysis RMSE", xlim=(-0.5, len(runs) - 0.5))
+    caption = "The mean over the seeds, with its 95 % interval. A grey line joins the runs of one seed."
+    return Section.of("Error by seed", figure, caption)
+
+
 def _paired_differences_section(runs: Runs) -> Section:
     """Plot each run's change in RMSE from the first run against the lead time, in %, with its 95 % interval."""
     reference_name, reference = next(iter(runs.items()))
@@ -241,10 +264,10 @@ def _paired_differences_section(runs: Runs) -> Section:
         panel.fill_between(hours, change - half_width, change + half_width, color=line["color"], alpha=0.2, linewidth=0)
         panel.set(xlabel="lead time (h)", ylabel="change in RMSE (%)")
 
-    caption = (
-        f"From {reference_name}, paired by cycle, with 95 % intervals that allow for correlation in time. Below 0 is"
-        " better."
-    )
+    pairing = "by cycle, with 95 % intervals that allow for correlation in time"
+    if "seed" in reference.dims and has_truth(reference):
+        pairing = f"by seed, with 95 % intervals over the {reference.sizes['seed']} seeds"
+    caption = f"From {reference_name}, paired {pairing}. Below 0 is better."
     if dimension == "group":
         caption += (
             " At 0 h it is the analysis at withheld reports. Over a few days the intervals are only a rough guide."
@@ -269,23 +292,23 @@ def _in_batches(runs: Runs) -> Iterator[tuple[Runs, str]]:
         yield batch, f", runs {start + 1} to {start + len(others)}"
 
 
-def comparison_page(
-    runs: Runs, summary: Summary, folders: Sequence[str] = (), structures: Mapping[str, xr.Dataset | None] | None = None
-) -> str:
-    """Return the HTML page that compares runs with the first of them.
+def comparison_sections(runs: Runs, structures: Mapping[str, xr.Dataset | None]) -> list[Section]:
+    """Return the sections that compare runs with the first of them. Runs with several seeds are shown by their means.
 
-    `folders` are those beside the page that have a page of their own. `structures` holds the diagnostics of each
-    run's ensemble, or None for a run without them.
+    `structures` holds the diagnostics of each run's ensemble, or None for a run without them.
     """
     histories = {name: _with_busiest_groups(run) for name, run in runs.items()}
-    diagnosed = {name: structure for name, structure in (structures or {}).items() if structure is not None}
+    diagnosed = {name: structure for name, structure in structures.items() if structure is not None}
     sections = []
     with style():
         for batch, suffix in _in_batches(histories):
             batch_sections = [_paired_differences_section(batch)] if len(batch) > 1 else []
-            batch_sections += _history_sections(whole=batch, scored=batch)
+            if all("seed" in run.dims and has_truth(run) for run in batch.values()):
+                batch_sections.append(_by_seed_section(batch))
+            means = {name: over_seeds(run) for name, run in batch.items()}
+            batch_sections += _history_sections(whole=means, scored=means)
             sections += [replace(section, title=section.title + suffix) for section in batch_sections]
         for batch, suffix in _in_batches(diagnosed):
             spectra = spectra_side_by_side(batch)
             sections.append(replace(spectra, title=spectra.title + suffix))
-    return page("Comparison", summary, sections, folders=folders)
+    return sections

@@ -3,10 +3,12 @@
 import base64
 import io
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+import re
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import PurePath
+from functools import partial
+from pathlib import Path, PurePath
 from typing import Any, TypeVar
 
 import jinja2
@@ -36,6 +38,8 @@ _STYLE: Any = {
     "axes.formatter.useoffset": False,
     "legend.frameon": False,
     "text.parse_math": False,
+    "pdf.fonttype": 42,  # TrueType, which journals ask for
+    "svg.fonttype": "none",  # text stays text, and can be edited
 }
 
 
@@ -117,6 +121,7 @@ class Section:
     caption: str
     is_narrow: bool = False  # so that it can stand beside another
     table: Table | None = None
+    figure: Figure | None = None  # if there is only one
 
     @classmethod
     def with_choice(cls, title: str, figures: Mapping[str, Figure], shown: str, caption: str) -> "Section":
@@ -129,7 +134,23 @@ class Section:
         """Return a section with one figure, and with a table beside it if one is given."""
         images = {"": encoded(figure)}
         is_narrow = figure.get_figwidth() < _NARROW_WIDTH
-        return cls(title, images, shown="", caption=caption, is_narrow=is_narrow, table=table)
+        return cls(title, images, shown="", caption=caption, is_narrow=is_narrow, table=table, figure=figure)
+
+
+@style()
+def _save(figure: Figure, file_format: str, path: Path) -> None:
+    """Write a figure to a file of this format, whatever the file's name."""
+    figure.savefig(path, format=file_format, bbox_inches="tight")
+
+
+def vector_files(sections: Sequence[Section]) -> dict[str, Callable[[Path], None]]:
+    """Return a function that writes each section's figure as PDF, and one as SVG, by a file name made of its title."""
+    writers: dict[str, Callable[[Path], None]] = {}
+    for section in sections:
+        stem = "-".join(re.findall(r"\w+", section.title.lower()))
+        if section.figure is not None:
+            writers |= {f"{stem}.{suffix}": partial(_save, section.figure, suffix) for suffix in ("pdf", "svg")}
+    return writers
 
 
 def _file_names(paths: str | Sequence[str] | None) -> str:

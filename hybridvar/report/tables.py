@@ -46,8 +46,10 @@ def with_units(name: str, units: str) -> str:
 
 
 def scored_cycles(summary: Summary) -> str:
-    """Return the cycles after the spin-up in words, such as "cycles 21 to 100"."""
-    return f"cycles {summary['spin_up'] + 1} to {summary['cycles']}"
+    """Return the cycles after the spin-up in words, such as "cycles 21 to 100" or "cycles 21 to 100 of 3 seeds"."""
+    cycles = f"cycles {summary['spin_up'] + 1} to {summary['cycles']}"
+    seeds = len(summary.get("seeds", ()))
+    return f"{cycles} of {seeds} seeds" if seeds > 1 else cycles
 
 
 def _records_table(title: str, records: Sequence[Summary]) -> Table:
@@ -194,6 +196,17 @@ def _truth_table(summary: Summary) -> Table:
     return Table(f"Against the truth: means over {scored_cycles(summary)}", header, rows)
 
 
+def _seeds_table(summary: Summary) -> Table:
+    """Tabulate each seed's analysis error, and their mean with its interval. One run, or no truth, gives no rows."""
+    names = summary["variables"]
+    rows = []
+    if "by_seed" in summary and summary["rmse"]:
+        errors = {seed: scores["rmse"] for seed, scores in summary["by_seed"].items()}
+        errors |= {"mean": summary["rmse"], "± (95 %)": summary["rmse_interval"]}
+        rows = [[label, *(by_stage["analysis"][name] for name in names)] for label, by_stage in errors.items()]
+    return Table("Analysis RMSE by seed", ["seed", *(with_units(name, summary["units"][name]) for name in names)], rows)
+
+
 def _desroziers_table(summary: Summary) -> Table:
     """Tabulate each group's RMS departures over a run, and Desroziers's estimates of its errors over those assumed."""
     columns = "count", "background_rms", "analysis_rms", "observation_error_ratio", "spread_ratio"
@@ -212,6 +225,7 @@ def _cycling_tables(summary: Summary) -> list[Table]:
     weight_rows = [[summary["static_weight"]]] if "static_weight" in summary else []
     return [
         _truth_table(summary),
+        _seeds_table(summary),
         _forecast_table(summary),
         _withheld_table(summary),
         _desroziers_table(summary),
@@ -236,7 +250,7 @@ def _routine_tables(summary: Summary) -> list[Table]:
     ]
 
 
-def _comparison_tables(summary: Summary) -> list[Table]:
+def _compared_scores_tables(summary: Summary) -> list[Table]:
     """Return the tables that compare single analyses, runs on real reports, or runs with a truth."""
     if "fits" in summary:
         return [_records_table("Observed minus model", summary["fits"])]
@@ -247,10 +261,19 @@ def _comparison_tables(summary: Summary) -> list[Table]:
             _records_table("From the analysis at withheld reports, likewise", summary["scores"]),
             _records_table("From the longest forecast, likewise", summary["forecast_scores"]),
         ]
+    title = "Analysis RMSE, and its change from the first run with a 95 % interval"
+    if "seeds" in summary:
+        title += f" over {len(summary['seeds'])} seeds"
     return [
-        _records_table("Analysis RMSE, and its change from the first run with a 95 % interval", summary["scores"]),
+        _records_table(title, summary["scores"]),
         _records_table("Forecast RMSE, likewise", summary["forecast_scores"]),
     ]
+
+
+def _comparison_tables(summary: Summary) -> list[Table]:
+    """Return the tables of a comparison: the scores, and the settings in which the runs differ."""
+    differences = _records_table("Settings that differ from the first run's", summary.get("differences", []))
+    return [*_compared_scores_tables(summary), differences]
 
 
 def _inspection_tables(summary: Summary) -> list[Table]:

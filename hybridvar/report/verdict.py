@@ -135,10 +135,12 @@ def _cycling_sentences(summary: Summary) -> Iterator[str]:
         yield "Some minimisations did not converge, so raise solver.max_iterations."
 
 
-def _interval_sentence(low: float | None, high: float | None) -> str:
+def _interval_sentence(low: float | None, high: float | None, seeds: Sequence[int]) -> str:
     """Say whether a change may be chance, from the ends of its 95 % interval in %, which are None if unknown."""
     if low is None or high is None or low <= 0 <= high:
         return "That may be chance, since the 95 % interval does not rule out zero. Run more cycles, or other seeds."
+    if seeds:
+        return f"The 95 % interval is {low:+.0f} to {high:+.0f} %, from {len(seeds)} seeds."
     return f"The 95 % interval is {low:+.0f} to {high:+.0f} %. Confirm it with another seed or period."
 
 
@@ -166,7 +168,7 @@ def _comparison_sentences(summary: Summary) -> Iterator[str]:
     direction = "less" if change < 0 else "more"
     opening = f"The best of the other runs is {best['run']}, whose" if len(compared) > 1 else f"For {best['run']}, the"
     yield f"{opening} error in {variable} is {abs(change):.0f} % {direction} than for {reference['run']}."
-    yield _interval_sentence(best["from_%"], best["to_%"])
+    yield _interval_sentence(best["from_%"], best["to_%"], summary.get("seeds", ()))
 
 
 def _tuning_sentences(summary: Summary) -> Iterator[str]:

@@ -245,6 +245,18 @@ def test_runs_are_compared_against_the_reports(config, whole, tmp_path):
 
 
 @pytest.mark.long
+def test_seeds_that_share_their_weather_do_not_narrow_the_interval(config, tmp_path):
+    rows = []
+    for seeds in "cycling.seed=1", "cycling.seeds=[1, 2]":  # 3D-Var draws nothing, so both seeds give the same run
+        for scale in 1, 0.01:
+            settings = [seeds, f"static.scale={scale}", "cycling.spin_up=3"]
+            run(config, *settings, output=tmp_path / str(scale), overwrite=True, report=scale == 1)
+        compared = hybridvar.compare([tmp_path / "1", tmp_path / "0.01"], output=tmp_path)
+        rows.append(compared.summary["background_scores"][1])
+    assert rows[1] == pytest.approx(rows[0]) and rows[1]["from_%"] < rows[1]["to_%"]
+
+
+@pytest.mark.long
 def test_the_other_commands_take_a_run_on_real_reports(config, tmp_path):
     settings = within(config, [*HYBRID, "cycling.spin_up=2", "solver.tolerance=1e-3", "perturbations.additive=0.5"])
     assert hybridvar.check(config, settings=settings).passed

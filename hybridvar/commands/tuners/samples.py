@@ -167,7 +167,7 @@ def of_cycling(inputs: Inputs, tuning: Tuning, progress: Progress | None) -> Sam
     if cycling.spin_up >= cycling.cycles:
         raise InputError("cycling.spin_up leaves no cycle to tune on.")
     cycles_of = _cycles_of_outside_model if config.forecast else _cycles_of_built_in_model
-    seeds = tuning.seeds or [cycling.seed]
+    seeds = tuning.seeds or cycling.seeds or [cycling.seed]
     total = len(seeds) * (cycling.cycles - cycling.spin_up)
 
     # A cycle is kept if its draw is below the share that fits, which falls whenever a larger sample comes.

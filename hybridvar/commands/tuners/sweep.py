@@ -30,7 +30,7 @@ from hybridvar.tuning.ranking import Ranking, rank
 _FOLDER = "points"  # in which the runs are stored
 _NAME_LENGTH = 20  # hexadecimal digits
 _SAMPLE = ["part", "unit", "row", "variable"]  # the columns that identify a sample
-_FIXED = ("tuning", "parallel", "output", "study", "cycling.seed")  # keys that cannot be swept
+_FIXED = ("tuning", "parallel", "output", "study", "cycling.seed", "cycling.seeds")  # keys that cannot be swept
 _MOST_PAIRS = 3  # of parameters, over which the report draws the score
 Point = dict[str, Any]  # a value for each swept key
 
@@ -41,7 +41,8 @@ def _trials(inputs: Inputs, tuning: Tuning, points: list[Point]) -> list[Trial]:
         if any(key == fixed or key.startswith(f"{fixed}.") for fixed in _FIXED):
             raise InputError(f"tuning.parameters: '{key}' cannot be swept. Seeds go in tuning.seeds.")
     base = variant(inputs.config, {"tuning": None, "parallel": None, "output": None})
-    seeds = [{"cycling.seed": seed} for seed in tuning.seeds] if tuning.seeds else [{}]
+    listed = tuning.seeds or (base.cycling and base.cycling.seeds)
+    seeds = [{"cycling.seed": seed} for seed in listed] if listed else [{}]
     trials = []
     for point, seed in itertools.product(points, seeds):
         settings = point | seed

@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from hybridvar.diagnostics.intervals import relative_change
+from hybridvar.diagnostics.intervals import independent_interval, relative_change
 from hybridvar.errors import InputError
 from hybridvar.io.store.checkpoint import HISTORY
 from hybridvar.io.store.results import FORMAT_VERSION, SUMMARY, finish_publishing, read_stored
@@ -78,6 +78,19 @@ def mean_of(history: xr.Dataset, name: str, counts: str = "obs_count") -> xr.Dat
     return history[name].weighted(history[counts]).mean("cycle")
 
 
+def over_seeds(history: xr.Dataset) -> xr.Dataset:
+    """Return the mean over the seeds of each cycle's scores. The history of a single run comes back as it is."""
+    if "seed" not in history.dims:
+        return history
+    means = history.mean("seed", keep_attrs=True)
+    if "binned_count" in history:  # a bin holds other reports with each seed
+        counts = history["binned_count"].fillna(0)
+        binned = [name for name in history if str(name).startswith("binned_")]
+        means.update(history[binned].weighted(counts).mean("seed"))
+        means["binned_count"] = counts.sum("seed")
+    return means
+
+
 def has_truth(history: xr.Dataset) -> bool:
     """Return whether a history is that of a twin experiment."""
     return "rmse_analysis" in history
@@ -107,8 +120,16 @@ def change_of(history: xr.Dataset, reference: xr.Dataset, when: str | float) -> 
     """Return the change in error from a reference run, in %, and the half-width of its 95 % interval.
 
     Both histories are of one variable or group, and are compared over the cycles that they share. `when` is as in
-    `errors_of`.
+    `errors_of`. The seeds of a twin have independent truths, so the interval is Student's over their mean changes.
+    On real reports all seeds have the same weather, and the interval is that of their mean over time.
     """
     errors, reference_errors = xr.align(errors_of(history, when), errors_of(reference, when), join="inner")
+    if "seed" in errors.dims and has_truth(history):
+        change, half_width = independent_interval((errors - reference_errors).mean("cycle").values)
+        per_cent = 100 / float(reference_errors.mean())
+        return per_cent * change, per_cent * half_width
+    if "seed" in errors.dims:
+        errors = errors.mean("seed")
+        reference_errors = reference_errors.mean("seed")
     fewest = _FEWEST_WITH_TRUTH if has_truth(history) else _FEWEST_WITH_REPORTS
     return relative_change(errors.values, reference_errors.values, fewest)
