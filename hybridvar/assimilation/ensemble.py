@@ -14,6 +14,7 @@ from hybridvar.filters.inflation import InflationState
 from hybridvar.filters.tapering import on_levels
 from hybridvar.geometry import REFERENCE_PRESSURE
 from hybridvar.observations import Observations
+from hybridvar.observations.nominal import nominal_labels
 from hybridvar.observations.operator import among_members
 from hybridvar.variational.cost import weakening
 
@@ -45,8 +46,8 @@ class EnsembleOutcome:
 def _localised_reports(scheme: Scheme, departures: Departures) -> Observations:
     """Return the used reports, each with the pressure at which a filter localises it.
 
-    One that senses a whole column lies where it is most sensitive. The channels of a footprint whose errors are
-    correlated are mixed by R^−½, so they all lie at their mean level.
+    One that senses a whole column lies at its nominal level, or else where it is most sensitive. The channels of a
+    footprint whose errors are correlated are mixed by R^−½, so they all lie at their mean level.
     """
     space = scheme.space
     used = departures.used
@@ -54,7 +55,9 @@ def _localised_reports(scheme: Scheme, departures: Departures) -> Observations:
     reports = on_levels(space, departures.used_reports, operator)
     pressure = reports.pressure.copy()
     for part in departures.observer[used].parts if departures.observer.parts else ():
-        if part.derived.placed:
+        if part.derived.nominal_pressure:
+            pressure[part.rows] = nominal_labels(part, departures.used_reports.pressure[part.rows])
+        elif part.derived.placed:
             scale = REFERENCE_PRESSURE / part.site.surface if part.derived.deepest.sigma else 1
             pressure[part.rows] = part.site.pressure * scale
         elif part.derived.column:
