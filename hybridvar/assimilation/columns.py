@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from hybridvar.arrays import Array, Tensor, matrix_root
@@ -24,7 +23,7 @@ from hybridvar.covariance.closed_form import Stencils
 from hybridvar.errors import DivergenceError, InputError, warn
 from hybridvar.filters.gain import FactoredGain, GainBlock, in_batches, whitening_matrix
 from hybridvar.geometry import Space
-from hybridvar.models.dynamics import Dynamics
+from hybridvar.models.dynamics import Dynamics, trajectories
 from hybridvar.observations import Observations
 from hybridvar.observations.errors import ObservationError
 
@@ -39,10 +38,9 @@ def _tangents(dynamics: Dynamics, state: Tensor, changes: Tensor) -> Tensor:
     return jax.vmap(lambda change: jax.jvp(dynamics.trajectory, [state], [change])[1])(changes)
 
 
-@jax.jit
-def _differences(dynamics: Dynamics, state: Tensor, changes: Tensor) -> Tensor:
+def _differences(dynamics: Dynamics, state: Array, changes: Array) -> Array:
     """Return the true change in the trajectory for each change in its first state."""
-    runs = jax.vmap(dynamics.trajectory)(jnp.concatenate([state[None], state + changes]))
+    runs = trajectories(dynamics, np.concatenate([state[None], state + changes]))
     return runs[1:] - runs[0]
 
 
@@ -158,6 +156,7 @@ class Columns:
         controls = self._controls
         steps = (self.perturbation or 1) * sigma[controls]
         changes = np.multiply.outer(np.eye(len(sigma))[controls] * steps[:, None], np.ones(state.shape[1:]))
+        assert dynamics is not None
         runs = np.asarray((_differences if self.perturbation else _tangents)(dynamics, state, changes))
         if not np.isfinite(runs).all():
             raise DivergenceError("the Jacobians of sekf are not finite. Try kalman.perturbation: 0.01.")

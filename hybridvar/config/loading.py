@@ -193,11 +193,15 @@ def dump(config: Config) -> str:
 
 
 def variant(config: Config, settings: Mapping[str, Any]) -> Config:
-    """Return a checked copy of the configuration with some `key.path` entries replaced."""
+    """Return a checked copy of the configuration with some `key.path` entries replaced. It keeps any given models."""
     tree = settings_of(config)
     for key, value in settings.items():
         _assign(tree, key, copy.deepcopy(value))
-    return load(tree)
+    varied = load(tree)
+    for old, new in (config.model, varied.model), (config.truth_model, varied.truth_model):
+        if old and new and new.name == old.name and new.given is None:
+            new.give(old.given)
+    return varied
 
 
 def _by_dotted_key(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -15,6 +15,7 @@ from hybridvar.config.observations import Observations
 from hybridvar.config.outside import OutsideModel
 from hybridvar.config.perturbations import Perturbations
 from hybridvar.config.transforms import Transform, as_transforms
+from hybridvar.config.truth import Truth
 from hybridvar.config.tuning import Parallel, Tuning
 from hybridvar.config.twin import Cycling, ModelChoice, Study
 from hybridvar.config.values import (
@@ -41,6 +42,7 @@ _CYCLING_ONLY = {
     "observations.networks",
     "static.climatology",
     "study",
+    "truth",
     "tuning.seeds",
 }
 # These keys cannot be used with a `model`.
@@ -73,7 +75,7 @@ _REPORTS_ONLY = {
     "observations.withhold",
 }
 # These keys cannot be used with a `model` that runs on real reports.
-_TWIN_ONLY = {"model.truth", "observations.networks"}
+_TWIN_ONLY = {"model.truth", "truth", "observations.networks"}
 _SECTIONS_WITH_RESTRICTED_KEYS = {"observations", "static", "perturbations", "calibration", "tuning", "input", "model"}
 _CYCLING_KEYS_OF_OUTSIDE_MODEL = {"cycles", "spin_up", "forecast_cycles"}
 _ROUTINE_ONLY = {"interval", "wait", "refit", "monitor"}  # under `cycling`
@@ -198,6 +200,8 @@ class Config(Section):
     """The [fields](files.md#fields) of an analysis of files, or the first state of a run on real reports."""
     model: ModelChoice | None = None
     """The [model](cycling.md#models) of a twin experiment or a run on real reports; its name alone will do."""
+    truth: Truth | None = None
+    """An [independent truth](laboratory.md#an-independent-truth) for a twin experiment, in place of `model.truth`."""
     forecast: OutsideModel | None = None
     """A [program](extending.md#an-outside-model) that forecasts the files of `input`."""
     cycling: Cycling | None = None
@@ -254,6 +258,11 @@ class Config(Section):
         return self.transform if isinstance(self.transform, dict) else {}
 
     @property
+    def truth_model(self) -> ModelChoice | None:
+        """Return the keys under `truth.model`, if there are any."""
+        return self.truth.model if self.truth else None
+
+    @property
     def has_auto(self) -> bool:
         """Return whether the static covariance or the localisation is to be fitted by `auto`."""
         return self.static.auto or self.localization == "auto"
@@ -304,8 +313,9 @@ class Config(Section):
         named += [(covariance, covariance.function) for covariance in (self.static, self.model_error) if covariance]
         named += [(perturbations, name) for name in (perturbations.method, *perturbations.steps)]
         named.append((self.observations, self.observations.reader))
-        if self.model:
-            named.append((self.model, self.model.name))
+        named += [(model, model.name) for model in (self.model, self.truth_model) if model]
+        if self.truth and isinstance(self.truth.to_state, str):
+            named.append((self.truth, self.truth.to_state))
         return [(section, name) for section, name in named if name and ":" in name]
 
     @model_validator(mode="after")
@@ -347,6 +357,8 @@ class Config(Section):
                 "give 'input' for an analysis of files, or 'model' for a twin experiment, not both. To cycle a model "
                 "from a first state, give observations.files too."
             )
+        if self.truth and self.model and self.model.truth:
+            raise InputError("give 'truth' or model.truth, and not both. The first has truth.model.parameters.")
         if bool(self.model or self.forecast or self.is_routine) != bool(self.cycling):
             raise InputError(
                 "'model' and 'cycling' go together, or 'forecast' and 'cycling', as in cycling: {cycles: 100}. "

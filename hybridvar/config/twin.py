@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, TypeAdapter, model_validator
+from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, TypeAdapter, model_validator
 
 from hybridvar.config.values import (
     Count,
@@ -21,6 +21,7 @@ from hybridvar.config.values import (
 )
 from hybridvar.errors import InputError
 
+GIVEN = "(given in Python)"  # the name of a model that is an object
 _WITHOUT_END = 1_000_000_000  # cycles
 
 
@@ -28,7 +29,7 @@ class ModelChoice(Section):
     """The keys under `model` name the forecast model and give its parameters."""
 
     name: str
-    """A built-in model, or [`module:function`](extending.md#a-model-in-jax)."""
+    """A built-in model, or [`module:function`](laboratory.md#your-own-model)."""
     folder: Path | None = None
     """Where the module is. By default the configuration's folder."""
     parameters: dict[str, Any] = {}
@@ -36,11 +37,37 @@ class ModelChoice(Section):
     truth: dict[str, Any] = {}
     """The truth's parameters, where they differ."""
 
-    @model_validator(mode="before")
+    _given: Any = PrivateAttr(None)
+
+    @property
+    def given(self) -> Any:
+        """Return the model itself, if it was given as an object."""
+        return self._given
+
+    def give(self, model: Any) -> None:
+        """Keep the model itself, which a name cannot build."""
+        self._given = model
+
+    @model_validator(mode="wrap")
     @classmethod
-    def _expand_name(cls, value: Any) -> Any:
-        """Read a name alone as {name: name}."""
-        return {"name": value} if isinstance(value, str) else value
+    def _expand_name(cls, value: Any, validate: ModelWrapValidatorHandler[Self]) -> Self:
+        """Read a name alone as {name: name}. A `Model` may stand in the place of the name."""
+        keys = {"name": value} if isinstance(value, str) or hasattr(value, "step") else value
+        if not (isinstance(keys, dict) and hasattr(keys.get("name"), "step")):
+            return validate(keys)
+        choice = validate({**keys, "name": GIVEN})
+        choice.give(keys["name"])
+        return choice
+
+    @model_validator(mode="after")
+    def _require_function_for_parameters(self) -> Self:
+        """Refuse parameters for a model that no function builds."""
+        if self.name == GIVEN and (refused := set(self.changed()) - {"name", "folder"}):
+            raise InputError(
+                f"'{min(refused)}' is for the arguments of a function that builds the model, and this one is built "
+                "already. Name the function, as module:function."
+            )
+        return self
 
 
 class Cycling(Section):

@@ -1,15 +1,17 @@
 """A run as blocks of cycles. On a small state a cycle is nearly all Python, so they are compiled together."""
 
+import time
 from collections.abc import Iterator
 from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from hybridvar.arrays import Array, pad_rows
 from hybridvar.assimilation.scheme import Scheme, Variational
 from hybridvar.cycling.assessing import Assessing
-from hybridvar.cycling.compiled import CompiledHybrid, CompiledTwin, run_cycles
+from hybridvar.cycling.compiled import CompiledHybrid, CompiledTwin, analyse_forecasts, run_cycles
 from hybridvar.cycling.experiment import Experiment, State
 from hybridvar.cycling.loop import cycle
 from hybridvar.cycling.state import Schedule
@@ -19,12 +21,14 @@ from hybridvar.filters.base import CycleContext, Filter
 from hybridvar.filters.inflation import InflationRule
 from hybridvar.filters.rescaling import centred
 from hybridvar.filters.steps import Additive, Rotation
+from hybridvar.models import forecast
 from hybridvar.observations import Status, interpolation
 from hybridvar.observations.networks import Network, schedule
 from hybridvar.variational import minimise
 from hybridvar.variational.linear import conjugate_gradients
 
 _BLOCK = 200  # cycles, always, so that the compiled loop and its rounding do not depend on where a run stops
+_LONGEST_BLOCK = 1.0  # s, for a model in Python, so that a slow one shows its progress and is saved
 # The largest sizes for which the dense matrices of the compiled loop pay.
 _MOST_VALUES = 400  # in a state
 _MOST_MEMBERS = 100
@@ -39,6 +43,14 @@ class Block(NamedTuple):
     scores: scores.Scores  # with a leading axis of cycles
     seconds: float = 0.0  # spent minimising
     feedback: Any = None  # of real reports, whose blocks have one cycle
+
+
+class _Run(NamedTuple):
+    """A _Run holds the sound cycles of one block, before they are scored."""
+
+    truths: list[Array]  # at the end of each
+    states: Array  # after the last
+    records: dict[str, Array]  # with a leading axis of cycles
 
 
 # The fields of each part that the compiled loop implements, or whose values the functions below look at. Any other
@@ -94,14 +106,13 @@ def _has_steady_reports(twin: Twin) -> bool:
 
 
 def _has_plain_models(twin: Twin) -> bool:
-    """Return whether the state has no winds, levels, transform or host, and the truth differs only in dynamics."""
+    """Return whether the state has no winds, levels, transform or host, and the truth is on its grid."""
     space = twin.model.space
     has_levels = any(variable.pressure for variable in space.variables)
     return bool(
         not (space.winds or space.roles or space.transforms or twin.model.nest or has_levels)
-        and not (twin.model.dated or twin.nature.dated)
-        and twin.nature.space.shape == space.shape
-        and (twin.nature is twin.model or not space.grid.units)
+        and not twin.model.dated
+        and twin.nature.space.grid is space.grid
     )
 
 
@@ -142,13 +153,13 @@ class Blocks:
     It is `usable` only if the filter offers its tapers, and the reports are few and can all be made.
     """
 
-    def __init__(self, experiment: Experiment, twin: Twin, filter: Filter) -> None:
+    def __init__(self, experiment: Experiment, twin: Twin, filter: Filter, truth: Array) -> None:
         self.experiment = experiment
         self.twin = twin
         scheme = experiment.scheme
         space = experiment.model.space
         blank = np.zeros(space.shape)
-        first_reports = twin.observe(1, [blank, blank])  # every cycle's have the same places and errors
+        first_reports = twin.observe(1, [truth, truth])  # every cycle's have the same places and errors
         self.reports = first_reports.observations
         self.group = first_reports.origin
         operator, status = interpolation(space, self.reports, blank)
@@ -167,8 +178,8 @@ class Blocks:
             inflation=scheme.inflation.factor,
             hybrid=_compiled_hybrid(experiment),
             steps=tuple(None if isinstance(step, Additive) else step for step in scheme.steps),
-            model=experiment.model,
-            nature=twin.nature,
+            space=space,
+            model=experiment.model if experiment.model.traced else None,
             from_mean=experiment.schedule.from_mean,
         )
 
@@ -253,34 +264,69 @@ class Blocks:
         end_of_block = (done // _BLOCK + 1) * _BLOCK
         return range(done + 1, min(end_of_block, self.experiment.schedule.cycles) + 1)
 
+    def _start_of(self, number: int) -> float:
+        """Return the time at which a cycle starts."""
+        return self.twin.start + (number - 1) * self.twin.model.seconds
+
+    def _in_one_loop(self, state: State, cycles: range, random_numbers: list[Array | None]) -> _Run:
+        """Run cycles of a model in JAX as one compiled loop."""
+        twin = self.twin
+        truths = twin.truths(state.truth, [self._start_of(number) for number in cycles])[1:]
+        as_states = pad_rows(np.stack([twin.nature.as_state(truth) for truth in truths]), _BLOCK)
+        states, pending = run_cycles(self.cycles, state.states, len(cycles), as_states, *random_numbers)
+        if following := self._cycles_after(cycles[-1]):  # JAX returns at once, so these are drawn while it works
+            self.ahead = {following: self._random_numbers(following)}
+        count = int(np.asarray(pending["sound"]).sum())
+        records = {name: np.asarray(values)[:count] for name, values in pending.items()}
+        return _Run(truths[:count], np.asarray(states), records)
+
+    def _one_by_one(self, state: State, cycles: range, random_numbers: list[Array | None]) -> _Run:
+        """Run cycles of a model in Python, each with a compiled analysis."""
+        twin = self.twin
+        compiled = jax.device_put(self.cycles)
+        deadline = time.monotonic() + _LONGEST_BLOCK
+        truths: list[Any] = [state.truth]
+        states = state.states
+        records = []
+        for row, number in enumerate(cycles):
+            truth = twin.nature.later(truths[-1], self._start_of(number))
+            forecasts, _ = forecast(twin.model, states, time=self._start_of(number))
+            drawn = [None if draws is None else draws[row] for draws in random_numbers]
+            record = analyse_forecasts(compiled, forecasts, twin.nature.as_state(truth), *drawn)
+            if not np.asarray(record["sound"]):
+                break
+            truths.append(truth)
+            states = np.asarray(record["states"])
+            records.append(record)
+            if time.monotonic() > deadline:
+                break
+        stacked = {name: np.array([np.asarray(row[name]) for row in records]) for name in record}
+        return _Run(truths[1:], states, stacked)
+
     def advance(self, state: State) -> Block | None:
         """Run the next block of cycles, stopping before any that blows up. Return None if the first does."""
         cycles = self._cycles_after(state.cycle)
         random_numbers = self.ahead.get(cycles) or self._random_numbers(cycles)
-        (truth, states), pending = run_cycles(self.cycles, state.truth, state.states, len(cycles), *random_numbers)
-        if following := self._cycles_after(cycles[-1]):  # JAX returns at once, so these are drawn while it works
-            self.ahead = {following: self._random_numbers(following)}
-        count = int(np.asarray(pending["sound"]).sum())
-        if not count:
+        run = (self._in_one_loop if self.twin.model.traced else self._one_by_one)(state, cycles, random_numbers)
+        if not run.truths:
             return None
-        records = {name: np.asarray(values)[:count] for name, values in pending.items()}
         last = replace(
             state,
-            cycle=state.cycle + count,
-            truth=np.asarray(truth),
-            states=np.asarray(states),
-            background=records["background"][-1],
+            cycle=state.cycle + len(run.truths),
+            truth=run.truths[-1],
+            states=run.states,
+            background=run.records["background"][-1],
         )
-        return Block(last, self._scores(records))
+        return Block(last, self._scores(run.records))
 
 
-def _compiled_blocks(experiment: Experiment) -> Blocks | None:
+def _compiled_blocks(experiment: Experiment, state: State) -> Blocks | None:
     """Return the compiled form of an experiment, or None if it has none."""
     filter = experiment.scheme.filter
     twin = experiment.twin
-    if not (filter and twin and _is_small_and_steady(experiment, twin)):
+    if state.truth is None or not (filter and twin and _is_small_and_steady(experiment, twin)):
         return None
-    compiled = Blocks(experiment, twin, filter)
+    compiled = Blocks(experiment, twin, filter, state.truth)
     return compiled if compiled.usable else None
 
 
@@ -296,7 +342,7 @@ def blocks(experiment: Experiment, state: State) -> Iterator[Block]:
 
     A cycle that blows up in the compiled loop is run again by itself, so that the error can name what blew up.
     """
-    compiled = _compiled_blocks(experiment)
+    compiled = _compiled_blocks(experiment, state)
     while state.cycle < experiment.schedule.cycles:
         block = compiled.advance(state) if compiled else None
         if block is None:

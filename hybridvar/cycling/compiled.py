@@ -18,6 +18,7 @@ from hybridvar.filters.base import CycleContext, Prior, Step
 from hybridvar.filters.letkf import local_update
 from hybridvar.filters.rescaling import centred
 from hybridvar.filters.transform import scaled_perturbations
+from hybridvar.geometry import Space
 from hybridvar.models import Model
 from hybridvar.observations.quality import standardised
 from hybridvar.variational.cost import CostFunction, DenseCost
@@ -29,10 +30,10 @@ _REJECT_ALL = -1  # a threshold of the background check that no report passes
 
 
 class _Start(NamedTuple):
-    """A _Start holds the states that a compiled cycle starts from, and the random numbers that it will need."""
+    """A _Start holds the states that a compiled cycle starts from, and the truth and random numbers that it needs."""
 
-    truth: Tensor
     states: Tensor  # the analysis, then the members
+    truth: Tensor  # at the end of the cycle, as a state of the model
     noise: Tensor  # the errors of the reports, (p,)
     rotation: Tensor | None  # the matrix of the rotation step, if there is one
     added: Tensor | None  # the draws of the additive step, if there is one
@@ -115,30 +116,28 @@ class CompiledTwin:
     inflation: Tensor
     hybrid: CompiledHybrid | None  # None if the filter makes the analysis
     steps: tuple[Step | None, ...] = field(metadata=STATIC)  # None for the additive one, whose draws are given
-    model: Model = field(metadata=STATIC)
-    nature: Model = field(metadata=STATIC)
+    space: Space = field(metadata=STATIC)
+    model: Model | None = field(metadata=STATIC)  # None if JAX cannot trace it
     from_mean: bool = field(metadata=STATIC)  # whether the background is the members' mean, and not the control
 
     def _at_reports(self, states: Tensor) -> Tensor:
         """Apply H to states (…, fields, ny, nx), which gives (…, p)."""
         return jnp.tensordot(states, self.operator, ((-3, -2, -1), (1, 2, 3)))
 
-    def forecast(self, state: State) -> tuple[Tensor, Tensor]:
-        """Return the truth one cycle later, and the forecasts of the control and the members."""
-        start = _Start(*state)
-        truth, _ = self.nature.advance(start.truth)
-        forecasts, _ = jax.vmap(self.model.advance)(start.states)
-        return truth, forecasts
+    def forecast(self, state: State) -> Tensor:
+        """Return the forecasts of the control and the members."""
+        assert self.model is not None
+        forecasts, _ = jax.vmap(self.model.advance)(_Start(*state).states)
+        return forecasts
 
-    def observe(self, state: State, forecast: tuple[Tensor, Tensor]) -> Tensor:
+    def observe(self, state: State, forecasts: Tensor) -> Tensor:
         """Return the values of the reports: the truth at their places, plus their noise."""
-        truth, _ = forecast
-        return self._at_reports(truth) + _Start(*state).noise
+        start = _Start(*state)
+        return self._at_reports(start.truth) + start.noise
 
-    def analyse(self, state: State, forecast: tuple[Tensor, Tensor], values: Tensor) -> tuple[State, dict[str, Tensor]]:
+    def analyse(self, state: State, forecasts: Tensor, values: Tensor) -> tuple[State, dict[str, Tensor]]:
         """Check the reports, analyse them and renew the members. Return the next state, and the arrays to score."""
         start = _Start(*state)
-        truth, forecasts = forecast
         background = forecasts[1:].mean(axis=0) if self.from_mean else forecasts[0]
         perturbations = self.scale * centred(forecasts[1:])
         observed = self._at_reports(perturbations).T  # (p, K)
@@ -158,8 +157,8 @@ class CompiledTwin:
         analysed, inflation = self._rescaled(analysed, perturbations, used, start)
         control_and_members = jnp.concatenate([0 * analysed[:1], analysed])
         states = background + increment + control_and_members
-        return start._replace(truth=truth, states=states), {
-            "truth": truth,
+        return start._replace(states=states), {
+            "truth": start.truth,
             "forecasts": forecasts,
             "states": states,
             "background": background,
@@ -176,7 +175,7 @@ class CompiledTwin:
     def _rescaled(self, analysed: Tensor, forecast: Tensor, used: Tensor, start: _Start) -> tuple[Tensor, Tensor]:
         """Apply the rescaling steps to the analysis perturbations. Return the result, and the inflation in it."""
         prior = Prior(
-            self.model.space,
+            self.space,
             forecast,
             context=CycleContext(drawn_rotation=start.rotation),
             observed_fields=used @ jnp.any(self.operator != 0, axis=(2, 3)),
@@ -187,32 +186,45 @@ class CompiledTwin:
         return analysed, prior.reported.get("inflation", 1.0)
 
 
+def _is_sound(record: dict[str, Tensor]) -> Tensor:
+    """Return whether nothing has blown up in a cycle."""
+    return is_sound(record["truth"]) & is_sound(record["forecasts"]) & is_sound(record["states"])
+
+
 @jax.jit
 def run_cycles(
-    twin: CompiledTwin, truth: Tensor, states: Tensor, count: Tensor, noise: Tensor, *drawn: Tensor | None
-) -> tuple[tuple[Tensor, Tensor], dict[str, Tensor]]:
-    """Run a cycle for each row of `noise`. Return the last sound truth and states, and the stacked records.
+    twin: CompiledTwin, states: Tensor, count: Tensor, truths: Tensor, *drawn: Tensor | None
+) -> tuple[Tensor, dict[str, Tensor]]:
+    """Run a cycle for each of the `truths`. Return the last sound states, and the stacked records.
 
-    `drawn` holds the rotations and the additive draws of those cycles. A record is marked `sound` if it is among the
-    first `count`, and nothing has blown up so far. Later cycles use no report, and so cost little.
+    `drawn` holds the reports' noise, the rotations and the additive draws of those cycles. A record is marked `sound`
+    if it is among the first `count`, and nothing has blown up so far. Later cycles use no report, and so cost little.
 
     XLA may round the states that it records otherwise than those that it carries to the next cycle. So a run must go
     on from the states that are returned here, and not from a record's.
     """
 
     def run_cycle(carried: tuple[Tensor, ...], inputs: tuple[Tensor, ...]) -> tuple[tuple[Tensor, ...], dict]:
-        truth, states, sound = carried
-        number, *random_numbers = inputs
+        states, sound = carried
+        number, *given = inputs
         sound &= number < count
         threshold = jnp.where(sound, twin.threshold, _REJECT_ALL)
-        following, record = cycle(replace(twin, threshold=threshold), (truth, states, *random_numbers))
-        analysed = _Start(*following)
-        for name in "truth", "forecasts", "states":
-            sound &= is_sound(record[name])
-        truth = jnp.where(sound, analysed.truth, truth)
-        states = jnp.where(sound, analysed.states, states)
-        return (truth, states, sound), record | {"sound": sound}
+        following, record = cycle(replace(twin, threshold=threshold), (states, *given))
+        sound &= _is_sound(record)
+        states = jnp.where(sound, _Start(*following).states, states)
+        return (states, sound), record | {"sound": sound}
 
-    inputs = (jnp.arange(len(noise)), noise, *drawn)
-    (truth, states, _), records = jax.lax.scan(run_cycle, (truth, states, jnp.array(True)), inputs)
-    return (truth, states), records
+    inputs = (jnp.arange(len(truths)), truths, *drawn)
+    (states, _), records = jax.lax.scan(run_cycle, (states, jnp.array(True)), inputs)
+    return states, records
+
+
+@jax.jit
+def analyse_forecasts(twin: CompiledTwin, forecasts: Tensor, *given: Tensor | None) -> dict[str, Tensor]:
+    """Observe and analyse forecasts that were made outside JAX, and return the record of that one cycle.
+
+    `given` holds its truth and its random numbers, as `run_cycles` takes them.
+    """
+    state = (forecasts, *given)
+    _, record = twin.analyse(state, forecasts, twin.observe(state, forecasts))
+    return record | {"sound": _is_sound(record)}

@@ -69,7 +69,7 @@ class WeightFollower(Protocol):
 
 
 class Experiment:
-    """An Experiment is the `System` of a model in JAX, in a twin experiment or on real reports.
+    """An Experiment is the `System` of a model, in a twin experiment or on real reports.
 
     A cycle's window has `slots` equal parts. Slot 0 is its start and slot `slots` its end, and the analysis is made
     at `slot`. The states are stacked: the control, the members, and then the forecasts from earlier analyses.
@@ -203,10 +203,11 @@ class Experiment:
         """Return the scaled perturbations `step` time steps from the start of the window, or even beyond its end."""
         steps_in_a_slot = self.model.steps // self.slots
         slot = min(step // steps_in_a_slot, self.slots)
-        members = run.states[slot][self._members]
-        hosts = run.hosts[slot][self._members] if self.model.nest else None
+        states = run.states[slot][self._control_and_members]  # in their usual places, on which any noise depends
+        hosts = run.hosts[slot][self._control_and_members] if self.model.nest else None
         if steps_left := step - slot * steps_in_a_slot:
-            members, _ = forecast(self.model, members, hosts, time=self._time(state.cycle, slot), steps=steps_left)
+            states, _ = forecast(self.model, states, hosts, time=self._time(state.cycle, slot), steps=steps_left)
+        members = states[self._members]
         if not is_sound(members):
             raise DivergenceError(f"a member blew up after cycle {state.cycle + 1}. Try a shorter time step.")
         return self.schedule.ensemble_scale * centred(transformed(self.model.space, members))

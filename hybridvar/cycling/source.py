@@ -72,7 +72,8 @@ class Scorer(Protocol):
 
 def settled_draw(model: Model, rng: np.random.Generator, time: float) -> Array:
     """Draw a random first state of a model, and run it until it has reached the model's climate at `time`."""
-    return settled(model, np.asarray(model.initial(rng), float), time=time)
+    state = np.array(model.initial(rng), float)
+    return settled(model.seeded(int(rng.integers(2**63)), "settling"), state, time=time)
 
 
 @lru_cache(maxsize=4)  # for the runs of a study or a sweep
@@ -81,5 +82,5 @@ def climate_states(model: Model, count: int, seed: int, time: float, purpose: st
     states = [settled_draw(model, random_stream(seed, purpose), time)]
     while len(states) < count:
         cycles = _FIRST_APART if len(states) == 1 else _APART
-        states.append(settled(model, states[-1], cycles, time))
+        states.append(settled(model.seeded(seed, f"{purpose}'s noise", len(states)), states[-1], cycles, time))
     return states

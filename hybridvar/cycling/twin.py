@@ -11,13 +11,14 @@ from hybridvar.assimilation.departures import Forecast
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.covariance import Covariance, draw
 from hybridvar.covariance.dense import leading_modes
+from hybridvar.cycling.nature import Nature, interpolation_onto, positions_on
 from hybridvar.cycling.source import Reports, climate_states, settled_draw
 from hybridvar.errors import InputError, warn
 from hybridvar.filters.rescaling import centred
 from hybridvar.geometry import Grid, Space
 from hybridvar.geometry.amounts import transformed
-from hybridvar.models import Model, forecast
-from hybridvar.observations import Observables, Observations, Operator, Status, observer
+from hybridvar.models import Model
+from hybridvar.observations import Observables, Observations, Status, observer
 from hybridvar.observations.bias import BiasModel
 from hybridvar.observations.networks import Network, groups, schedule
 
@@ -25,21 +26,6 @@ _ROUNDING = 1e-9  # relative to a field's largest value
 
 # Gives reports the correlations of their errors, from their `station`, `type` and `variable`.
 Correlate = Callable[[Mapping[str, Array], Observations], Observations]
-
-
-def _positions_on(source: Grid, target: Grid, y: Array, x: Array) -> tuple[Array, Array]:
-    """Convert positions on the target grid to positions on the source grid."""
-    if source is target:
-        return y, x
-    return source.y.index(target.y.coordinate(y)), source.x.index(target.x.coordinate(x))
-
-
-def _interpolation(truth_grid: Grid, grid: Grid) -> Operator:
-    """Return the interpolation from the truth's grid to all the points of another, which it must cover."""
-    y, x = _positions_on(truth_grid, grid, *grid.nodes)
-    if np.isnan(y).any() or np.isnan(x).any():
-        raise InputError("the truth's grid does not cover the forecasts'.")
-    return Operator.of(*truth_grid.stencil(y, x))
 
 
 def _reported_levels(networks: list[Network], observables: Observables) -> Array:
@@ -72,7 +58,7 @@ class Twin:
     def __init__(
         self,
         model: Model,
-        nature: Model,
+        nature: Nature,
         observables: Observables,
         networks: list[Network],
         assumed_errors: Array,
@@ -84,17 +70,14 @@ class Twin:
         correlate: Correlate | None = None,
         is_transformed: Array | None = None,
     ) -> None:
-        """Check that `nature`, the model that makes the truth, fits the model of the forecasts.
+        """Check that `nature`, which makes the truth, covers the model of the forecasts.
 
         `assumed_errors` are what the analysis is told of each group, and `is_transformed` which of them are in the
         units of any transform already. `excluded` lists, under `station`, `type` or `variable`, the reports that are
         left out. Any correlations hold for the true errors and the assumed ones alike.
         """
-        if list(nature.space.variables) != list(model.space.variables) or not np.isclose(nature.hours, model.hours):
-            raise InputError("the truth needs the same variables and the same length of cycle as the forecasts.")
-        if not model.space.grid.units and nature.space.shape != model.space.shape:
-            raise InputError("on a ring the truth needs the same number of points as the forecasts.")
-        self.model = model
+        self.model = model.seeded(seed, "noise")
+        self._free_model = model.outermost  # whose climate the runs of a study share
         self.nature = nature
         self.observables = observables
         self.networks = networks
@@ -108,37 +91,35 @@ class Twin:
         self._excluded = excluded or {}
         self.correlate = correlate
         grids = {model.space.grid, model.outermost.space.grid}
-        self._onto = {grid: _interpolation(nature.space.grid, grid) for grid in grids}
+        self._onto = {grid: interpolation_onto(grid, nature.space.grid) for grid in grids - {nature.space.grid}}
         self.levels = _reported_levels(networks, observables)
 
     def on_grid(self, truth: Array, grid: Grid) -> Array:
-        """Return the truth at the points of the model's grid or its host's."""
+        """Return the truth in the model's variables, at the points of the model's grid or its host's."""
+        state = self.nature.as_state(truth)
         if grid is self.nature.space.grid:
-            return truth
-        return self._onto[grid](truth[:, None]).reshape(-1, *grid.shape)
+            return state
+        return self._onto[grid](state[:, None]).reshape(-1, *grid.shape)
 
     def first(self, scheme: Scheme, members: int, error: float | None) -> tuple[Array, Array]:
         """Return the first truth, and the control and the members, stacked on the outermost grid.
 
         `error` is a share of the climate's variability, or None for errors with the static covariance.
         """
-        truth = self.first_truth()
+        truth = self.nature.first()
         if error is not None:
             states = self.first_states(truth, members, error)
         else:
             assert scheme.unweighted_static is not None
             space = self.model.space
-            drawn = self.drawn_states(transformed(space, truth), members, scheme.unweighted_static, scheme.unit)
+            centre = transformed(space, self.on_grid(truth, space.grid))
+            drawn = self.drawn_states(centre, members, scheme.unweighted_static, scheme.unit)
             states = space.transforms.inverse(drawn)
         return truth, self._without_the_truths_values(states, truth)
 
-    def first_truth(self) -> Array:
-        """Return a state from the climate of the truth's model, which depends on the seed alone."""
-        return climate_states(self.nature, 1, self.seed, self.start, "truth")[0].copy()
-
     def first_states(self, truth: Array, members: int, size: float) -> Array:
         """Return a control near the truth, and members around it. Their errors are `size` times climate anomalies."""
-        model = self.model.outermost
+        model = self._free_model
         earlier, later, *samples = climate_states(model, members + 2, self.seed, self.start)
         control = self.on_grid(truth, model.space.grid) + size * (later - earlier) / np.sqrt(2)
         mean = sum(samples) / max(members, 1)
@@ -152,7 +133,7 @@ class Twin:
         if self.model.nest is not None:
             raise InputError("cycling.initial_error: static cannot perturb a host. Give a number.")
         error = draw(covariance, [random_stream(self.seed, "start")])  # (1, fields, ny, nx)
-        control = self.on_grid(truth, self.model.space.grid) + error
+        control = truth + error
         if not members:
             return control
         modes = leading_modes(covariance, min(members - 1, control.size), unit)
@@ -169,7 +150,7 @@ class Twin:
         the members spread as the model's random first states do. A field that does vary, but that the static
         covariance leaves at the truth, stays there with a warning.
         """
-        model = self.model.outermost
+        model = self._free_model
         truth = self.on_grid(truth, model.space.grid)
         at_truth = _agree(states[0], truth)
         if not at_truth.any():
@@ -191,7 +172,7 @@ class Twin:
 
     def _steady_perturbations(self, fields: Array, members: int) -> Array:
         """Return perturbations of the marked fields, from independent starts of the model. Warn where they are 0."""
-        model = self.model.outermost
+        model = self._free_model
         generators = (random_stream(self.seed, "first state", member) for member in range(members))
         draws = np.stack([settled_draw(model, rng, self.start) for rng in generators])
         for name in _variables_with(model.space, fields & _agree(draws.min(axis=0), draws.max(axis=0))):
@@ -204,17 +185,13 @@ class Twin:
     def truths(self, truth: Array | None, times: Sequence[float]) -> list[Array]:
         """Return the truth at the start of a window and at the end of each slot. The slots start at `times`."""
         assert truth is not None
-        truths = [truth]
-        for time in times:
-            advanced, _ = forecast(self.nature, truths[-1][None], slots=self.slots, time=time)
-            truths.append(advanced[0])
-        return truths
+        return [truth, *self.nature.run(truth, times)]
 
     def observe(self, cycle: int, truths: list[Array], prior: Forecast | None = None, slot: int = 0) -> Reports:
         """Return noisy reports of the truth at each slot, taken on the truth's grid. Their origin is their group."""
         noise, group = schedule(self.networks, self.observables, self.seed, cycle, self.slots)
-        y, x = _positions_on(self.nature.space.grid, self.model.space.grid, noise.y, noise.x)
-        truth = np.concatenate(truths) if self.slots > 1 else truths[-1]
+        y, x = positions_on(self.nature.space.grid, self.model.space.grid, noise.y, noise.x)
+        truth = np.concatenate([self.nature.as_state(state) for state in (truths if self.slots > 1 else truths[-1:])])
         true_observables = replace(self.observables, space=self.nature.space)
         operator, status = observer(true_observables, replace(noise, y=y, x=x), truth)
         made = status == Status.USED  # nothing is reported from under the ground or beyond the levels
@@ -264,9 +241,9 @@ class Twin:
     def verifying(self, cycle: int, lead: int, truth: Array | None, prior: Forecast) -> Array:
         """Return the truth on the model's grid, `lead` cycles after the end of this one, at which it is `truth`."""
         assert truth is not None
-        time = self.start + cycle * self.model.seconds
-        advanced, _ = forecast(self.nature, truth[None], time=time, steps=lead * self.nature.steps)
-        return self.on_grid(advanced[0], self.model.space.grid)
+        for slot in range(lead * self.slots):
+            truth = self.nature.later(truth, self.start + (cycle + slot / self.slots) * self.model.seconds)
+        return self.on_grid(truth, self.model.space.grid)
 
     def names_of(self, codes: Array) -> Array:
         """Return the names of stations from their codes. Each is its network's name and its number there."""

@@ -49,10 +49,15 @@ def _derivative_checks(
 def conformance(model: Model, rng: np.random.Generator) -> list[Check]:
     """Test that a model stays finite, forecasts a member alone as it does among others, and has the right derivatives.
 
-    A model without derivatives fails the test of its tangent linear, with a warning that says why.
+    A model in JAX without derivatives fails the test of its tangent linear, with a warning that says why. One that is
+    not traced must repeat its forecast, noise and all, or else a run could not resume.
     """
     states, hosts = _two_states(model, rng)
     together = forecast(model, states, hosts)[0]
+    stays_finite = Check("model: stays finite", float(np.mean(~np.isfinite(together))), tolerance=0)
+    if not model.traced:
+        again = forecast(model, states)[0]
+        return [stays_finite, Check("model: repeats its forecast", relative(again - together, together), tolerance=0)]
 
     @jax.jit
     def advance(state: Tensor) -> Tensor:
@@ -63,7 +68,7 @@ def conformance(model: Model, rng: np.random.Generator) -> list[Check]:
     direction = states[1] - states[0] + 1e-3 * scale * rng.standard_normal(states[0].shape)
     alone = advance(states[0])
     checks = [
-        Check("model: stays finite", float(np.mean(~np.isfinite(together))), tolerance=0),
+        stays_finite,
         Check("model: a member alone and among others", relative(alone - together[0], alone), tolerance=1e-9),
     ]
     try:

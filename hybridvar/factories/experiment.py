@@ -25,6 +25,7 @@ from hybridvar.factories.models import climate, cycled_model, start_of
 from hybridvar.factories.operators import observables_of
 from hybridvar.factories.scheme import build_scheme
 from hybridvar.factories.screening import bias_model, first_biases
+from hybridvar.factories.truth import nature_of
 from hybridvar.io.names import lookup
 from hybridvar.io.observations.correlating import with_correlations
 from hybridvar.io.observations.usage import Usage
@@ -126,7 +127,7 @@ def _twin(config: Config) -> Twin:
     assert config.model is not None and config.cycling is not None
     settings = config.observations
     model = cycled_model(config)
-    truth_model = cycled_model(config, truth=True) if config.model.truth else model
+    nature = nature_of(config, model)
     observables = observables_of(config, model.space)
     networks = _networks(settings, observables)
     Usage(settings.errors, settings.error_factors).check(observables.names, settings.networks)
@@ -134,10 +135,10 @@ def _twin(config: Config) -> Twin:
         raise InputError(f"observations.bias.predictors: synthetic reports have no columns, so only {LOG_PRESSURE}.")
     excluded = {column: list(map(str, np.atleast_1d(values))) for column, values in settings.excluded.items()}
     correlate = _correlate(settings, observables)
-    with concerning("model.truth"):
+    with concerning("truth" if config.truth else "model.truth"):
         twin = Twin(
             model,
-            truth_model.outermost,
+            nature,
             observables,
             networks,
             assumed_errors=assumed_errors(settings, groups(networks)),

@@ -5,11 +5,12 @@ from functools import lru_cache
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from hybridvar.arrays import Array, random_stream
 from hybridvar.config import Config
-from hybridvar.config.twin import ModelChoice
+from hybridvar.config.twin import GIVEN, ModelChoice
 from hybridvar.errors import DivergenceError, InputError, concerning
 from hybridvar.factories.transforms import transforms_of
 from hybridvar.factories.user_code import called, checked_arguments, chosen
@@ -22,6 +23,7 @@ from hybridvar.quantities.box_cox import BoxCox
 
 _CLIMATE_RUNS = 20  # free runs
 _CLIMATE_CYCLES = 500  # of each, after it has settled
+_MOST_TRACED_TWICE = 30_000  # values in a state: a larger model may take long to trace
 
 
 @lru_cache(maxsize=4)
@@ -30,24 +32,67 @@ def _built_in(parameters: Any) -> Model:
     return parameters.build()
 
 
+def _numbers_in(program: Any) -> list[Array]:
+    """Return the real constants that tracing has fixed in a program."""
+    literals = [getattr(term, "val", None) for equation in program.jaxpr.eqns for term in equation.invars]
+    constants = [value for value in (*program.consts, *literals) if value is not None]
+    return [np.asarray(value) for value in constants if jnp.issubdtype(jnp.result_type(value), jnp.floating)]
+
+
+def _require_traceable(model: Model, state: Array) -> None:
+    """Refuse a step that JAX cannot trace, or whose noise tracing would freeze. Say so if `traced=False` mends it."""
+    advice = "For a plain Python function, as in NumPy or PyTorch, give hybridvar.Model traced=False."
+    try:
+        program, stepped = called(jax.make_jaxpr(lambda start: model.stepped(start), return_shape=True), state)
+    except InputError as error:
+        forecast(replace(model, traced=False), state[None], steps=1)  # whose own fault is the one to hear of
+        raise InputError(f"JAX cannot trace its step ({str(error).rstrip('.')}). {advice}") from None
+    shape = getattr(stepped, "shape", type(stepped).__name__)
+    if shape != state.shape:
+        raise InputError(f"step must return (fields, ny, nx) = {state.shape}, not {shape}.")
+    if state.size > _MOST_TRACED_TWICE:
+        return
+    again = jax.make_jaxpr(lambda start: model.stepped(start))(state)
+    pairs = zip(_numbers_in(program), _numbers_in(again), strict=False)
+    if not all(np.array_equal(first, second, equal_nan=True) for first, second in pairs):
+        raise InputError(f"its step draws random numbers outside JAX, which would be the same in every step. {advice}")
+
+
 def _check_users_model(model: object) -> None:
-    """Refuse what a user's function returned, unless it is a model whose arrays have the shapes of its space."""
+    """Refuse what the user gave, unless it is a model whose arrays have the shapes of its space."""
     if not isinstance(model, Model):
         raise InputError(f"must return a hybridvar.Model, not {type(model).__name__}.")
+    if not (isinstance(model.steps, int | np.integer) and model.steps >= 1 and model.hours > 0 and model.settle >= 0):
+        raise InputError("needs a whole number of steps from 1, hours above 0, and a settle of 0 or more.")
     shape = model.space.shape
-    state = called(lambda: np.asarray(model.initial(np.random.default_rng(0)), float))
+    state = called(lambda: np.array(model.initial(np.random.default_rng(0)), float))
     if state.shape != shape:
         raise InputError(f"initial must return (fields, ny, nx) = {shape}, not {state.shape}.")
-    stepped = called(jax.eval_shape, model.stepped, state)
-    if stepped.shape != shape:
-        raise InputError(f"step must return (fields, ny, nx) = {shape}, not {stepped.shape}.")
+    if model.traced:
+        _require_traceable(model, state)
+    elif model.nest is not None:
+        raise InputError("a model with a host must be traced.")
     if model.orography is not None and np.shape(model.orography) != model.space.grid.shape:
         raise InputError(f"orography must be (ny, nx) = {model.space.grid.shape}, not {np.shape(model.orography)}.")
     model.space.require_plain("a model in JAX")
 
 
+def _users_model(model: Any) -> Model:
+    """Check the user's model, and return it with any orography among the features of its space."""
+    _check_users_model(model)
+    if model.orography is None:
+        return model
+    features = {"orography": Feature(np.asarray(model.orography, float), "m")}
+    return replace(model, space=replace(model.space, features=features))
+
+
 def build_model(choice: ModelChoice, truth: bool = False) -> Model:
-    """Build the forecast model or, with `truth`, the one that makes the truth."""
+    """Build the model that is chosen or, with `truth`, the same with the parameters under `model.truth`."""
+    if choice.name == GIVEN:
+        with concerning("model"):
+            if choice.given is None:
+                raise InputError("was a Python object, which a file cannot hold. Give it to hybridvar.run again.")
+            return _users_model(choice.given)
     with concerning("model.name"):
         factory = chosen(choice.name, BUILT_IN, choice.folder)
     with concerning("model.truth" if truth else "model.parameters"):
@@ -56,12 +101,7 @@ def build_model(choice: ModelChoice, truth: bool = False) -> Model:
     with concerning(f"model '{choice.name}'"):
         if choice.name in BUILT_IN:
             return _built_in(factory(**arguments))
-        model = called(factory, **arguments)
-        _check_users_model(model)
-        if model.orography is None:
-            return model
-        features = {"orography": Feature(np.asarray(model.orography, float), "m")}
-        return replace(model, space=replace(model.space, features=features))
+        return _users_model(called(factory, **arguments))
 
 
 @lru_cache(maxsize=8)  # so that the runs of a study or a sweep share what is compiled
@@ -70,16 +110,21 @@ def _with_transforms(model: Model, transforms: tuple[tuple[str, BoxCox], ...]) -
     return replace(model, space=with_transforms(model.space, dict(transforms)))
 
 
-def cycled_model(config: Config, truth: bool = False) -> Model:
+def require_date(model: Model, config: Config) -> None:
+    """Refuse a model that knows the date, unless the run has one."""
+    if model.dated and not (config.cycling and config.cycling.start):
+        raise InputError("cycling.start: the model knows the date, so give that of its first state.")
+
+
+def cycled_model(config: Config) -> Model:
     """Build the model, and check that it suits the keys under `cycling`."""
     assert config.model is not None and config.cycling is not None
-    model = build_model(config.model, truth)
+    model = build_model(config.model)
     slots = config.cycling.slots
     if model.steps % slots:
         key = "parts" if config.model.name == "atmosphere" else "steps"
         raise InputError(f"cycling.slots: {slots} does not divide the model's {model.steps} {key} in a cycle.")
-    if model.dated and config.cycling.start is None:
-        raise InputError("cycling.start: the model knows the date, so give that of its first state.")
+    require_date(model, config)
     return _with_transforms(model, tuple(transforms_of(config).items())) if config.transforms else model
 
 
@@ -104,8 +149,8 @@ def climate(model: Model, start: float = 0.0) -> Array:
     The runs settle before `start`, which is in seconds since 1970. A nested model's states are cut from its host's.
     """
     require_small_state("the climatology", model.space, "static.variables, or a calibrated covariance")
-    outermost = model.outermost
-    first_states = [outermost.initial(random_stream(0, "climatology", run)) for run in range(_CLIMATE_RUNS)]
+    outermost = model.outermost.seeded(0, "climatology's noise")
+    first_states = [np.array(outermost.initial(random_stream(0, "climatology", run))) for run in range(_CLIMATE_RUNS)]
     states = np.stack(first_states).astype(float)
     samples = []
     for cycle in range(-outermost.settle, _CLIMATE_CYCLES):

@@ -19,7 +19,7 @@ _LEAST_COVER = 1e-6  # the weight that the unmasked values of a stencil must hav
 _LEAST_ANGLE = 1e-6  # radians: if no wind is turned by more, none is turned at all
 
 
-def _positions_on_target(source: Grid, target: Grid, y: Array, x: Array) -> tuple[Array, Array]:
+def positions_on_target(source: Grid, target: Grid, y: Array, x: Array) -> tuple[Array, Array]:
     """Convert positions on the source grid to positions on the target grid, or to NaN outside it."""
     if source.earth and target.earth:
         return target.locate(*source.geographic(y, x))
@@ -40,7 +40,7 @@ def carried_over(source: Grid, target: Grid, y: Array, x: Array) -> tuple[Array,
 
     Return y, x, and the number of the target's spacings by which each position lies outside it.
     """
-    target_y, target_x = _positions_on_target(source, target, y, x)
+    target_y, target_x = positions_on_target(source, target, y, x)
     missed = np.zeros(len(y))
     outside = np.isnan(target_y + target_x)
     if outside.any():

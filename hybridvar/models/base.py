@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from hybridvar.arrays import Array, Tensor, cores
+from hybridvar.arrays import Array, Tensor, cores, is_traced
+from hybridvar.errors import InputError
 from hybridvar.geometry import Space
+from hybridvar.models.untraced import PythonStep, seeding_globals, takes_generator
 
 Step = Callable[[Tensor], Tensor]
 _LARGE_STATE = 30_000  # values: such states fill the processor's cache, and are faster one at a time than together
@@ -37,10 +39,13 @@ class Model:
     """A Model steps a state forward in time, and draws a random state to start from.
 
     A state is one array of `space.shape`: (fields, ny, nx). A time is in seconds since the start of 1970, UTC.
+
+    The `step` is written in JAX or, if it is not `traced`, is any Python function of a NumPy array. If that has an
+    argument `rng`, it gets a NumPy generator for its noise. A `batched` step takes (members, fields, ny, nx).
     """
 
     space: Space
-    step: Callable[..., Tensor]  # one time step of one state, in JAX
+    step: Callable[..., Tensor]  # one time step
     initial: Callable[[np.random.Generator], Array]  # a random state to start from
     steps: int = 1  # in a cycle
     hours: float = 6.0  # that a cycle stands for
@@ -48,6 +53,9 @@ class Model:
     nest: Nest | None = None
     dated: bool = False  # whether `step` takes the time at which it starts, after the state
     orography: Array | None = None  # (ny, nx) in m: the ground that the dynamics feel
+    _: KW_ONLY
+    traced: bool = True  # whether JAX may compile and differentiate `step`
+    batched: bool = False  # whether `step` takes all members at once
 
     @property
     def outermost(self) -> "Model":
@@ -59,9 +67,19 @@ class Model:
         """Return the length of a cycle in seconds."""
         return 3600 * self.hours
 
+    def seeded(self, seed: int, purpose: str, *indices: int) -> "Model":
+        """Return the model with noise that depends on these arguments, the time and the member alone."""
+        if self.traced:
+            return self
+        return replace(self, step=replace(self._python_step, stream=(seed, purpose, *indices)))
+
     def stepped(self, state: Tensor, time: Tensor = 0.0) -> Tensor:
         """Return a state after one time step that starts at `time`, without any relaxation towards a host."""
-        return self.step(state, time) if self.dated else self.step(state)
+        if not self.traced:
+            return self.advance(state, steps=1, time=time)[0]
+        given = state[None] if self.batched else state
+        stepped = self.step(given, time) if self.dated else self.step(given)
+        return stepped[0] if self.batched else stepped
 
     def advance(
         self, state: Tensor, host: Tensor | None = None, steps: int | None = None, time: Tensor = 0.0
@@ -70,6 +88,10 @@ class Model:
 
         For a limited area, `host` is the state that drives it, and both advance together.
         """
+        if not self.traced:
+            if is_traced(state, time):
+                raise InputError("a model with traced=False cannot run under jit, grad or vmap.")
+            return _advance_in_python(self, np.asarray(state)[None], steps or self.steps, float(time))[0], None
 
         @partial(jax.checkpoint, prevent_cse=False)  # an adjoint keeps one state for each step, and recomputes the rest
         def take_step(number: Tensor, states: tuple[Tensor, Any]) -> tuple[Tensor, Any]:
@@ -92,6 +114,32 @@ class Model:
     def _advance_one(self) -> Any:
         """Return `advance`, compiled for one state."""
         return jax.jit(self.advance, static_argnums=2)
+
+    @cached_property
+    def _python_step(self) -> PythonStep:
+        """Return a step that is not traced, with the source of its noise."""
+        return self.step if isinstance(self.step, PythonStep) else PythonStep(self.step, takes_generator(self.step))
+
+
+def _advance_in_python(model: Model, states: Array, steps: int, time: float) -> Array:
+    """Advance copies of states by a step that JAX does not trace: all at once if it is batched, and else one by one."""
+    step = model._python_step
+    step_seconds = model.seconds / model.steps
+    moment = round(time / step_seconds) % 2**64  # which is never negative
+
+    def advanced(stepped: Array, member: int) -> Array:
+        noise = {"rng": step.generator(moment, 1 + member)} if step.takes_generator else {}
+        for number in range(steps):
+            date = [time + number * step_seconds] if model.dated else []
+            stepped = step(stepped, *date, **noise)
+        return stepped
+
+    copies = np.array(states, float)
+    # A forecast that blows up is named afterwards.
+    with seeding_globals(step.generator(moment, 0)), np.errstate(over="ignore", invalid="ignore"):
+        if model.batched:
+            return advanced(copies, 0)
+        return np.stack([advanced(state, member) for member, state in enumerate(copies)])
 
 
 def _advance_in_threads(model: Model, states: Array, hosts: Array | None, steps: int, time: float) -> tuple[Array, Any]:
@@ -117,6 +165,8 @@ def forecast(
     They advance by `steps` if that is given, and otherwise by one of the `slots` equal parts of a cycle.
     """
     steps = steps or model.steps // slots
+    if not model.traced:
+        return _advance_in_python(model, states, steps, float(time)), None
     if states[0].size >= _LARGE_STATE:
         states, hosts = _advance_in_threads(model, states, hosts, steps, float(time))
     else:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hybridvar.arrays import STATIC, Array, Tensor, pytree
-from hybridvar.errors import users_code
+from hybridvar.errors import InputError, users_code
 from hybridvar.models.base import Model
 
 
@@ -50,6 +50,27 @@ class Dynamics:
 
 
 @jax.jit
+def _trajectories(dynamics: Dynamics, starts: Tensor) -> Tensor:
+    """Return the trajectory from each start, as compiled code."""
+    return jax.vmap(dynamics.trajectory)(starts)
+
+
+def trajectories(dynamics: Dynamics, starts: Array) -> Array:
+    """Return the trajectory of any model from each start, (starts, slots + 1, fields, ny, nx).
+
+    All get the same noise, so that they differ by their starts alone.
+    """
+    if dynamics.model.traced:
+        return np.asarray(_trajectories(dynamics, starts))
+    runs = [starts]
+    for _ in range(dynamics.slots):
+        advanced = [dynamics.slot(state) for state in runs[-1]]
+        runs.append(np.stack([state for state, _ in advanced]))
+        _, dynamics = advanced[0]
+    return np.stack(runs, axis=1)
+
+
+@jax.jit
 def _propagate(dynamics: Dynamics, state: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Dynamics]:
     """Advance a state over one slot, and flat perturbations (n, r) by the tangent linear, as compiled code."""
     next_state, tangent_linear, next_dynamics = jax.linearize(dynamics.slot, state, has_aux=True)
@@ -72,6 +93,11 @@ def propagate(dynamics: Dynamics, state: Array, columns: Array) -> tuple[Array, 
 
 def require_derivatives(model: Model) -> None:
     """Refuse, before any work, a step that JAX cannot differentiate both forward and in reverse."""
+    if not model.traced:
+        raise InputError(
+            "needs the model's tangent linear and adjoint, which a model with traced=False does not have. 4denvar and "
+            "the ensemble filters need neither."
+        )
 
     def adjoint_of_tangent(state: Tensor) -> Tensor:
         def tangent_linear(perturbation: Tensor) -> Tensor:

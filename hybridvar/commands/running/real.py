@@ -1,4 +1,4 @@
-"""Feed a model in JAX with real reports: read each cycle's files, place them on its forecast, and score them."""
+"""Feed a model with real reports: read each cycle's files, place them on its forecast, and score them."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -63,7 +63,7 @@ class RealReports:
         self.config = config
         self.seed = cycling.seed
         self.slots = cycling.slots
-        self.model = cycled_model(config)
+        self.model = cycled_model(config).seeded(self.seed, "noise")
         self.start = start_of(config)
         if self.model.nest is not None:
             raise InputError("a model with a host cannot be used with observations.files: only a truth can drive it.")

@@ -113,7 +113,7 @@ def _with_true_coordinates(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.reset_coords(_fields_among_coordinates(dataset)).set_coords(positions_and_times)
 
 
-def _open_all_times(source: FieldSource) -> xr.Dataset | None:
+def open_all_times(source: FieldSource) -> xr.Dataset | None:
     """Open a source lazily with all its times. The result is None for GRIB, which is a dataset only at one time."""
     dataset = _with_distinct_dimensions(source.copy()) if isinstance(source, xr.Dataset) else _open_file(source)
     if dataset is None:
@@ -125,7 +125,7 @@ def _open_all_times(source: FieldSource) -> xr.Dataset | None:
 def open_mesh(path: Path) -> xr.Dataset:
     """Open the file of `input.mesh`, which holds the positions of fields that are in other files."""
     with concerning(f"input.mesh: {path}"):
-        dataset = _open_all_times(path)
+        dataset = open_all_times(path)
         if dataset is None:
             raise InputError("is GRIB. Give the mesh as NetCDF.")
         return dataset
@@ -146,7 +146,7 @@ def by_valid_time(sources: Sequence[FieldSource]) -> dict[np.datetime64 | None, 
     sources_by_time: dict[Any, list[FieldSource]] = {}
     for source in sources:
         with concerning(source if isinstance(source, Path) else "ensemble"):
-            times: list[Any] = _valid_times(source, _open_all_times(source))
+            times: list[Any] = _valid_times(source, open_all_times(source))
         for time in times or [None]:
             sources_by_time.setdefault(time, []).append(source)
     if None in sources_by_time and len(sources_by_time) > 1:
@@ -196,7 +196,7 @@ def open_fields(
     keys of `input`. Unless `strict`, the fields may be on another grid than that mesh.
     """
     select = select or {}
-    all_times = _open_all_times(source)
+    all_times = open_all_times(source)
     _require_time_among(time, _valid_times(source, all_times))
     if all_times is None:
         dataset = selected(open_grib(cast(Path, source), time, whole=select), select)
