@@ -14,6 +14,7 @@ nav:
       - grids.md
       - surface.md
       - ocean.md
+      - radar.md
       - tuning.md
       - scales.md
       - doubts.md

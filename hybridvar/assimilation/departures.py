@@ -11,6 +11,7 @@ from hybridvar.assimilation.among_reports import Observed
 from hybridvar.assimilation.checks.base import Screening
 from hybridvar.assimilation.scheme import Scheme, pooled
 from hybridvar.covariance import Covariance, HybridCovariance
+from hybridvar.errors import warn
 from hybridvar.filters.precise import floored_errors
 from hybridvar.geometry import Space
 from hybridvar.models.dynamics import Dynamics
@@ -21,6 +22,8 @@ from hybridvar.observations.errors import ObservationError
 from hybridvar.observations.nominal import with_nominal_levels
 from hybridvar.observations.quality import reject_unusable, scoring
 from hybridvar.observations.vectors import rejected_together
+
+_LEAST_ERROR_ON_SECANT = 0.1  # as a share of the background's σ
 
 
 @dataclass(frozen=True)
@@ -240,6 +243,22 @@ def checked(
     return replace(departures, status=uncensored, screening=departures.status)
 
 
+def _within_reach_of_secant(error: Array, variance: Array, subject: str) -> Array:
+    """Raise errors to a share of the background's σ, and warn if that befalls many.
+
+    A secant is steep where an amount is tiny. Such a report would pin the amount far more closely than the secant
+    holds, and the minimisation would not converge.
+    """
+    floor = _LEAST_ERROR_ON_SECANT * np.sqrt(variance)
+    if np.mean(floor > 2 * error) > _LEAST_ERROR_ON_SECANT:
+        warn(
+            f"The errors of many {subject} are raised to {_LEAST_ERROR_ON_SECANT:g} of the background's standard "
+            "deviation, which is large beside their small amounts. Analysing the logarithm of the amount avoids that, "
+            "as with transform: {qr: {box_cox: 0}}."
+        )
+    return np.maximum(error, floor)
+
+
 def _with_floored_errors(scheme: Scheme, departures: Departures, static_variance: Array) -> Departures:
     """Raise the errors that are too small beside the background's σ to compute with, and warn of them."""
     reports = departures.observations
@@ -254,6 +273,8 @@ def _with_floored_errors(scheme: Scheme, departures: Departures, static_variance
         rows = used[is_of_variable]
         subject = f"reports of '{scheme.observables.names[variable]}'"
         error[rows] = floored_errors(error[rows], variance[is_of_variable].astype(float), subject)
+        if scheme.observables.has_secant[variable]:
+            error[rows] = _within_reach_of_secant(error[rows], variance[is_of_variable], subject)
     has_variance = variance > 0
     least_error = np.min(error[used][has_variance] / np.sqrt(variance[has_variance]), initial=np.inf)
     return replace(departures, observations=replace(reports, error=error), least_error=float(least_error))

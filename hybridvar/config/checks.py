@@ -64,6 +64,8 @@ class VariableChecks(Section):
     """As above, for this variable."""
     threshold: Positive | None = None
     """As above."""
+    folding: bool | None = None
+    """As above."""
     duplicates: bool | None = None
     """As above."""
     buddy: Annotated[Positive | Literal[False] | None, true_means(_BUDDY, off=False)] = None
@@ -83,6 +85,8 @@ class QualityControl(Section):
     """Reject large innovations."""
     threshold: Positive = 5.0
     """The largest innovation that is kept, in its standard deviations."""
+    folding: bool | None = None
+    """Reject a radar's [folded velocities](radar.md#folded-velocities). By default as `background`."""
     duplicates: bool = True
     """Keep one of each set of duplicates."""
     buddy: Annotated[Positive | None, true_means(_BUDDY)] = None
@@ -115,10 +119,15 @@ class QualityControl(Section):
 
     def completed(self, entry: VariableChecks) -> VariableChecks:
         """Return a variable's keys, with the general value of each that it leaves out."""
-        return entry.model_copy(update={key: getattr(self, key, None) for key, value in entry if value is None})
+        keys = entry.model_copy(update={key: getattr(self, key, None) for key, value in entry if value is None})
+        return keys.model_copy(update={"folding": keys.background}) if keys.folding is None else keys
 
     def before_a_fit(self) -> dict[str, Any]:
         """Return the settings of those checks alone that need no covariance."""
         kept = {"range", "isolation", "duplicates"}
-        variables = {name: entry.model_dump(include=kept) for name, entry in self.variables.items()}
-        return {"background": False, "duplicates": self.duplicates, "variables": variables}
+        variables = {
+            name: entry.model_dump(include=kept) | {"folding": self.completed(entry).folding}
+            for name, entry in self.variables.items()
+        }
+        folding = self.completed(VariableChecks()).folding
+        return {"background": False, "folding": folding, "duplicates": self.duplicates, "variables": variables}

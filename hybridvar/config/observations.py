@@ -8,6 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, model_
 
 from hybridvar.config.checks import QualityControl, as_names, true_means
 from hybridvar.config.correlations import Correlation
+from hybridvar.config.radar import Radar
 from hybridvar.config.twin import Network
 from hybridvar.config.values import (
     Duration,
@@ -155,6 +156,8 @@ class Observations(Section):
     """`false` turns off all of these [checks](observations.md#statuses)."""
     thinning: Thinning | None = None
     """[Thin or average](observations.md#thinning-and-averaging) crowded reports."""
+    radar: Radar = Radar()
+    """How the gates of [a radar's files](radar.md#super-observations) become reports."""
     bias: Bias | None = None
     """[Variational bias correction](observations.md#bias-correction)."""
     exclude: Annotated[Any, BeforeValidator(_checked_exclude)] | None = None

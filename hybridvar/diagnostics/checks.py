@@ -16,6 +16,7 @@ from hybridvar.observations import Operator
 from hybridvar.observations.parts import Part
 from hybridvar.variational import CostFunction, value_and_gradient
 
+_ALONG_SECANT = 10.0  # in the operator's units: how far above the state one with a secant is tested
 _ROUNDING_TOLERANCE = 1e-10  # for two results that differ only by rounding
 
 
@@ -89,6 +90,8 @@ def derived_quantity(part: Part, state: Array, rng: np.random.Generator) -> list
     derived = part.derived
     name = f"operator {derived.name}"
     inputs = part.inputs(state)
+    if derived.secant:  # its function may be flat at this state, where no test could fail
+        inputs, _ = derived.secants(inputs, part.site, derived(inputs, part.site) + _ALONG_SECANT)
     typical_size = inputs.std(axis=0) + 1e-2 * np.abs(inputs).mean(axis=0)
     direction = rng.standard_normal(inputs.shape) * typical_size
     function = jax.jit(lambda values: jax.vmap(derived.at)(values, part.site))

@@ -6,6 +6,7 @@ from hybridvar.assimilation.checks.alone import BackgroundCheck, DuplicateCheck,
 from hybridvar.assimilation.checks.base import Check, QualityControl
 from hybridvar.assimilation.checks.buddies import BuddyCheck
 from hybridvar.assimilation.checks.crowding import ThinningStep
+from hybridvar.assimilation.checks.folding import FoldingCheck
 from hybridvar.assimilation.checks.isolation import Isolation, IsolationCheck
 from hybridvar.config.checks import VariableChecks
 from hybridvar.config.observations import Observations
@@ -20,6 +21,7 @@ from hybridvar.observations import Observables
 from hybridvar.observations.bias import Biases, BiasModel
 from hybridvar.observations.thinning import Thinning
 from hybridvar.quantities import TABLE
+from hybridvar.quantities.remote import NYQUIST
 from hybridvar.units import conversion, number_and_unit
 
 _BY_VARIABLE = "observations.quality_control.variables"
@@ -70,6 +72,13 @@ def _range_check(settings: list[VariableChecks], observables: Observables) -> Ch
     return RangeCheck(*limits.T) if np.isfinite(limits).any() else None
 
 
+def _folding_check(settings: list[VariableChecks], observables: Observables) -> Check | None:
+    """Return the check for folded velocities, if it is on for an operator that takes the Nyquist velocity."""
+    can_fold = [False] * len(observables.space.names) + [NYQUIST in op.metadata for op in observables.derived]
+    is_checked = np.array([bool(keys.folding) for keys in settings]) & can_fold
+    return FoldingCheck(is_checked) if is_checked.any() else None
+
+
 def _background_check(settings: list[VariableChecks], observables: Observables) -> Check | None:
     """Return the background check, if any variable has it."""
     threshold = np.array([keys.threshold if keys.background else np.inf for keys in settings])
@@ -104,6 +113,7 @@ def _buddy_check(settings: list[VariableChecks], observables: Observables) -> Ch
 # These build the checks, in their order, from the keys of each observable.
 CHECKS = (
     _range_check,
+    _folding_check,
     _background_check,
     _duplicate_check,
     _isolation_check,

@@ -44,6 +44,7 @@ class Status(IntEnum):
     OTHER_PERIOD = 25
     UNKNOWN_GROUND = 26
     SUPER_REFRACTION = 27
+    FOLDED = 28
 
 
 # A row with one of these is not used, but is still compared with the state.

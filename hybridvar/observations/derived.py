@@ -102,6 +102,9 @@ class Derived:
     default_error: Callable[[Mapping[str, Array], Array], Array] | None = None
     # It is called as `function` is, on the background, and gives a `Status` for each number. NaN inputs give USED.
     screen: Callable[[Sequence[Tensor], Site], Tensor] | None = None
+    # For a function too steep and too flat for a tangent. It is called as `function` is, and with the observed value.
+    # It returns the inputs that would give that value, and how much each of them adds to the function on its way there.
+    secant: Callable[[Sequence[Tensor], Site, Tensor], tuple[Tensor, Tensor]] | None = None
     needs_ground: bool = False  # whether a report is rejected where the height of the model's ground is not known
 
     @property
@@ -212,6 +215,21 @@ class Derived:
         """Return the gradient of `at`, compiled for many observations."""
         return jax.jit(jax.vmap(jax.grad(self.at)))
 
+    @cached_property
+    def _compiled_secants(self) -> Callable[[Array, Site], Tensor]:
+        """Return `secant`, compiled for many observations, each of whose inputs are followed by its value."""
+
+        def of_row(row: Tensor, site: Site) -> Tensor:
+            assert self.secant is not None
+            return jnp.stack(self.secant(list(row[:-1]), site, row[-1]))
+
+        return jax.jit(jax.vmap(of_row))
+
+    def secants(self, values: Array, site: Site, observed: Array) -> tuple[Array, Array]:
+        """Return both results of `secant` for p observations. Each is (p, inputs), like `values`."""
+        results = _call_padded(self._compiled_secants, np.column_stack([values, observed]), site)
+        return results[:, 0], results[:, 1]
+
     def __call__(self, values: Array, site: Site) -> Array:
         """Evaluate the quantity for p observations, from inputs (…, p, inputs) to values (…, p)."""
         rows = values.reshape(-1, values.shape[-1])
@@ -259,6 +277,11 @@ class Observables:
     def transforms(self) -> Transforms:
         """Return the transforms of `variables`. One more place, with none, is for the number −1 of an unknown one."""
         return Transforms.of([*(variable.transform for variable in self.variables), None])
+
+    @cached_property
+    def has_secant(self) -> Array:
+        """Return which of `variables` are analysed along a secant."""
+        return np.array([False] * len(self.space.variables) + [bool(derived.secant) for derived in self.derived])
 
     def index(self, name: str) -> int:
         """Return the place of a name among `variables`, or raise an InputError if it cannot be observed."""

@@ -154,14 +154,13 @@ def _site(space: Space, derived: Derived, observations: Observations, analysed_s
         numbers[CHANNEL] = np.nan_to_num(numbers[CHANNEL]).astype(int)
     no_levels = np.zeros((count, 0))
     site = Site(pressure, no_levels, surface=surface, ground=ground, elevation=elevation, metadata=numbers)
-    air_pressures = space.air_pressures.get(derived.deepest.name)
     if derived.column:
         site = site._replace(latitude=_latitude(space, observations))
-    if air_pressures is None:
-        return site
-    if derived.has_levels:
-        return site._replace(air_pressure=air_pressure_at(space, derived.deepest, observations))
-    if derived.column:
+    with_air_pressure = [variable for variable in derived.inputs if variable.name in space.air_pressures]
+    if with_air_pressure and derived.has_levels:
+        return site._replace(air_pressure=air_pressure_at(space, with_air_pressure[0], observations))
+    if derived.column and derived.deepest in with_air_pressure:
+        air_pressures = space.air_pressures[derived.deepest.name]
         return site._replace(air_pressure=space.grid.sampled(air_pressures, observations.y, observations.x))
     return site
 

@@ -28,7 +28,9 @@ class Part:
     interpolation: Interpolation  # to the inputs of each footprint
     levels: Array  # (footprints, levels): their pressures, if the function takes columns
     site_without_levels: Site  # of each row
-    chord: Array | None = None  # (rows, 2): the offset and the slope on its `straight` operator, if that is used
+    # If a chord stands in for the function: its offset in each row, and then its slope on the `straight` operator or,
+    # for a `secant`, on each input as it is analysed.
+    chord: Array | None = None
     transforms: Transforms = NO_TRANSFORMS  # of the inputs, which the function is given in their original units
 
     @property
@@ -99,6 +101,8 @@ class Part:
 
     def __call__(self, sampled: Array) -> Array:
         """Return the quantity (…, rows) from the inputs of the footprints, along the chords if there are any."""
+        if self.chord is not None and self.derived.secant:
+            return self.chord[:, 0] + np.sum(self.chord[:, 1:] * sampled[..., self.footprint, :], axis=-1)
         sampled = self.transforms.inverse(sampled)
         if self.chord is not None and self.derived.straight is not None:
             straight, _ = self.derived.straight
@@ -122,6 +126,9 @@ class Part:
     def tangent(self, state: Array) -> Piece:
         """Return the derivative of these rows of H at a state."""
         block, outputs = Block.blank(self.interpolation, self.footprint)
+        if self.chord is not None and self.derived.secant:
+            block.slopes_by_output[outputs] = self.chord[:, 1:]
+            return Piece(self.rows, block, outputs)
         flat_state = state.ravel()
         for batch in replace(self, rows=outputs).batches():
             slopes = batch._jacobian(flat_state)
@@ -130,13 +137,27 @@ class Part:
             block.slopes_by_output[batch.rows] = slopes
         return Piece(self.rows, block, outputs)
 
+    def along_secants(self, state: Array, observed: Array) -> "Part":
+        """Return a Part that is linear in its inputs as they are analysed, and exact at the state and at `observed`.
+
+        If the quantity has no `secant`, this Part is returned as it is.
+        """
+        if self.derived.secant is None:
+            return self
+        sampled = self.sampled(state.ravel())
+        start = sampled[self.footprint]
+        end, rise = self.derived.secants(self.transforms.inverse(start), self.site, observed)
+        run = self.transforms.forward(end.astype(float)) - start
+        slopes = np.divide(rise, run, out=np.zeros(run.shape), where=run != 0)
+        return replace(self, chord=np.column_stack([self(sampled) - np.sum(slopes * start, axis=1), slopes]))
+
     def along_chords(self, state: Array, observed: Array) -> "Part":
         """Return a Part that is linear in the quantity's `straight` form, and exact at the state and at `observed`.
 
-        If the quantity has no such form, this Part is returned as it is.
+        If the quantity has no such form, any secant is taken.
         """
         if self.derived.straight is None:
-            return self
+            return self.along_secants(state, observed)
         straight, straighten = self.derived.straight
         sampled = self.sampled(state.ravel())
         start = self(sampled)

@@ -25,6 +25,9 @@ CLIMATE = {
     "rh": ("%", [30, 40, 50, 60, 70], 3),
     "u": ("m s-1", [25, 18, 12, 8, 5], 1),
     "v": ("m s-1", [-8, -6, 4, 3, 3], 1),
+    "w": ("m s-1", [0, 1, 2, 1, 0], 0.5),
+    "qr": ("g kg-1", [0.1, 0.2, 0.5, 1, 1], 0.01),
+    "qs": ("kg kg-1", [5e-4, 1e-3, 5e-4, 2e-4, 1e-4], 1e-5),
     "ps": ("Pa", [1.01e5], 200),
     "msl": ("hPa", [1015], 2),
     "t2m": ("degC", [14], 1),
@@ -56,6 +59,7 @@ SPACES = {
     "potential": sea_of("thetao", "so"),
     "conservative": sea_of("bigthetao"),
     "sigma": space_of(["t", "q", "u", "v", "ps"], ["t", "q", "ps"], tuple(level / 1e5 for level in LEVELS)),
+    "stormy": space_of(["u", "v", "w", "theta", "q", "qr", "qs"], []),
     "dry": space_of(["theta", "u", "v"], []),
     "isobaric": space_of(["t", "rh", "u", "v", "msl", "t2m", "d2m", "stl1", "stl2"], ["t"]),
 }

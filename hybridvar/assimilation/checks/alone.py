@@ -6,7 +6,7 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.checks.base import Check, Screening
-from hybridvar.assimilation.checks.showers import borne_out, fallen_water
+from hybridvar.assimilation.checks.showers import borne_out, fallen_water, least_errors
 from hybridvar.observations import Observables, Status
 from hybridvar.observations.quality import repeated, standardised
 
@@ -37,7 +37,8 @@ class BackgroundCheck(Check):
         departures = screening.departures
         reports = departures.observations
         error = np.where(reports.error > 0, reports.error, np.nan)
-        size = standardised(departures.innovation, error, departures.background_error**2, None)
+        background_error = np.maximum(departures.background_error, least_errors(screening)[reports.variable])
+        size = standardised(departures.innovation, error, background_error**2, None)
         failed = size > self.threshold[reports.variable]
         return screening.rejecting(failed & ~borne_out(screening), Status.BACKGROUND_CHECK)
 

@@ -21,6 +21,7 @@ from hybridvar.config.schema import Input
 from hybridvar.config.values import as_list
 from hybridvar.errors import InputError, concerning, suggest, warn
 from hybridvar.factories.maps import with_maps
+from hybridvar.factories.radar import superobbing
 from hybridvar.factories.transforms import transforms_of
 from hybridvar.factories.user_code import called, chosen
 from hybridvar.io.fields.contents import Request
@@ -238,7 +239,7 @@ class Inputs:
         settings = self.config.observations
         with concerning("observations.reader"):
             reader = partial(called, chosen(settings.reader, {}, settings.folder)) if settings.reader else None
-        return tables.Reading(settings.units, settings.encoding, reader)
+        return tables.Reading(settings.units, settings.encoding, reader, radar=superobbing(settings.radar))
 
     def tables(self) -> list[tables.Table]:
         """Read each source of observations, and those of the optional files that can be read."""

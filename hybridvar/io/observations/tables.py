@@ -20,10 +20,11 @@ from hybridvar.io.names import Names, lookup
 from hybridvar.io.observations import cells, marks, readings
 from hybridvar.io.observations.clock import calendar_headings, with_time
 from hybridvar.io.observations.csv import read_cells
-from hybridvar.io.observations.formats import FORMATS, format_of
+from hybridvar.io.observations.formats import FORMATS, Options, format_of
 from hybridvar.io.observations.formats.columns import FLAGGED, SOURCE, SOURCE_STATUS
 from hybridvar.io.observations.formats.netcdf import holds_reports
 from hybridvar.io.observations.formats.packed import sheet_as_text, unpacked
+from hybridvar.io.observations.formats.radar import Superobbing
 from hybridvar.io.observations.headings import (
     STANDARD,
     TEXTS,
@@ -71,6 +72,7 @@ class Reading:
     encoding: str | None = None
     reader: Callable[[Path], pd.DataFrame] | None = None  # the user's own, for every file
     takes_part: bool = False  # whether the whole messages of a damaged file are used
+    radar: Superobbing = field(default_factory=Superobbing)
 
 
 def _elevation_in_metres(column: pd.Series, unit: str) -> pd.Series:
@@ -336,7 +338,7 @@ def _read_file(label: str, path: Path, reading: Reading) -> Table:
         return Table.of(label, rows, notation, reading.units)
     file_format = FORMATS[format_name]
     try:
-        rows = file_format.read(path, reading.units)
+        rows = file_format.read(path, Options(reading.units, reading.radar))
     except PartlyReadError as error:
         if not reading.takes_part:
             raise

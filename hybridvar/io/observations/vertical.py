@@ -34,7 +34,7 @@ __all__ = ["ABOVE_GROUND", "PRESSURE_ALTITUDE", "kind_of", "placed", "with_verti
 
 _AIRBORNE = re.compile(
     r"air(craft|ep)|amdar|acars|tamdar|mode.?s|(radio|drop|rawin)?.?sonde|sounding|raob|temp|pilot|(wind.?)?profiler"
-    r"|upper.?air|amv|satob|balloon|drone",
+    r"|upper.?air|amv|satob|balloon|drone|radar.?profile|vad",
     re.IGNORECASE,
 )
 _TOWER = 300.0  # m: no mast is taller, and a station seldom further from the model's ground

@@ -4,7 +4,7 @@ Each reader gives one row for each value, in the standard columns, unless its fo
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import pandas as pd
@@ -17,6 +17,7 @@ from hybridvar.io.observations.formats.ioda import is_ioda, read_ioda
 from hybridvar.io.observations.formats.netcdf import read_netcdf
 from hybridvar.io.observations.formats.odb import read_odb
 from hybridvar.io.observations.formats.packed import packing
+from hybridvar.io.observations.formats.radar import Superobbing, is_cfradial, is_odim, read_cfradial, read_odim
 from hybridvar.io.observations.formats.vobs import is_vobs, read_vobs
 from hybridvar.io.text import read_bytes
 
@@ -50,11 +51,19 @@ def _has_wmo_message(start: bytes, signature: bytes) -> bool:
 
 
 @dataclass(frozen=True)
+class Options:
+    """Options hold what the user said that a format's reader may need."""
+
+    units: Mapping[str, str] = field(default_factory=dict)  # `observations.units`
+    radar: Superobbing = field(default_factory=Superobbing)
+
+
+@dataclass(frozen=True)
 class Format:
     """A Format holds the test that knows a kind of file, and the function that reads it."""
 
     matches: Callable[[Path, bytes], bool]  # by the file's first 1024 bytes
-    read: Callable[[Path, Mapping[str, str]], pd.DataFrame]  # which also takes `observations.units`
+    read: Callable[[Path, Options], pd.DataFrame]
     has_users_columns: bool = False  # and not the standard ones, in their standard units
 
 
@@ -67,6 +76,14 @@ FORMATS = {  # the first that matches is taken
         matches=lambda path, start: start.startswith(_NETCDF_SIGNATURES) and is_argo(path),
         read=lambda path, _: read_argo(path),
     ),
+    "ODIM": Format(
+        matches=lambda path, start: start.startswith(_NETCDF_SIGNATURES) and is_odim(path),
+        read=lambda path, options: read_odim(path, options.radar),
+    ),
+    "CfRadial": Format(
+        matches=lambda path, start: start.startswith(_NETCDF_SIGNATURES) and is_cfradial(path),
+        read=lambda path, options: read_cfradial(path, options.radar),
+    ),
     "NetCDF": Format(
         matches=lambda _, start: start.startswith(_NETCDF_SIGNATURES),
         read=lambda path, _: read_netcdf(path),
@@ -74,7 +91,7 @@ FORMATS = {  # the first that matches is taken
     ),
     "ODB-2": Format(
         matches=lambda _, start: start.startswith(b"\xff\xffODA"),
-        read=read_odb,
+        read=lambda path, options: read_odb(path, options.units),
     ),
     "Parquet": Format(
         matches=lambda _, start: start.startswith(b"PAR1"),

@@ -1,0 +1,64 @@
+"""Prepare reports of reflectivity for the fields that they are compared with."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from hybridvar.errors import warn
+from hybridvar.geometry.vertical import PRESSURE
+from hybridvar.io.fields.atmosphere import Atmosphere
+from hybridvar.io.fields.identities import identity_of
+from hybridvar.io.names import Names
+from hybridvar.observations import Observations, Status
+from hybridvar.observations.derived import Derived
+from hybridvar.quantities import REFLECTIVITY, TEMPERATURE
+from hybridvar.quantities.remote import GRAUPEL, NO_ECHO, SNOW
+
+_WEAKEST_ECHO = -40.0  # dBZ: a field's value under this is a fill value
+
+
+def with_floor(names: Names, reports: Observations) -> Observations:
+    """Give each reflectivity that stands for no echo the value that the state has where there is none.
+
+    That is the operator's floor or, for a field of reflectivity itself, the least in its background.
+    """
+    value = reports.value.copy()
+    for number, target in enumerate(names.targets):
+        is_in_state = number < len(names.space.names)
+        if names.quantity_at(number) != REFLECTIVITY or not (is_in_state or names.is_built_in(number)):
+            continue
+        is_clear = (reports.variable == number) & (value <= NO_ECHO) & np.isfinite(value)
+        if is_clear.any():
+            floor = float(names.fields[target.name].min()) if is_in_state else NO_ECHO
+            value[is_clear] = np.fmin(np.maximum(floor, _WEAKEST_ECHO), NO_ECHO)
+    return replace(reports, value=value)
+
+
+def _warn_of_ice(names: Names) -> None:
+    """Warn of the snow and the graupel that the fields have, and that add nothing because they are not analysed."""
+    for name, field in names.fields.items():
+        if name not in names.space.names and field.ndim > 2 and identity_of(field).name in (SNOW, GRAUPEL):
+            warn(f"'{name}' is not analysed, so it adds nothing to the reflectivity. List it in input.variables.")
+
+
+def with_air_at_gates(
+    table: pd.DataFrame, names: Names, operators: Sequence[Derived], atmosphere: Atmosphere, reports: Observations
+) -> pd.DataFrame:
+    """Return the table with the background's temperature, if the reflectivity's operator finds none in the state."""
+    for number, operator in enumerate(operators, len(names.space.names)):
+        rows = (reports.variable == number) & (reports.status == Status.USED) & np.isfinite(reports.y + reports.x)
+        rows &= reports.pressure > 0
+        if operator.quantity != REFLECTIVITY or not rows.any():
+            continue
+        _warn_of_ice(names)
+        if TEMPERATURE not in operator.metadata:
+            continue
+        temperature = np.full(len(table), np.nan)
+        if operator.deepest.coordinate == PRESSURE:
+            temperature[rows] = atmosphere.temperature(reports.y[rows], reports.x[rows], reports.pressure[rows])
+        if np.isnan(temperature).all():
+            warn("No temperature is analysed, so for the reflectivity the standard atmosphere's tells rain from snow.")
+        table = table.assign(**{TEMPERATURE: temperature})
+    return table
