@@ -14,6 +14,7 @@ nav:
       - grids.md
       - surface.md
       - ocean.md
+      - gnss.md
       - radar.md
       - tuning.md
       - scales.md

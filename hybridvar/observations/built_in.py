@@ -8,6 +8,8 @@ from hybridvar.observations.derived import Derived, wind_speed
 from hybridvar.observations.holdings import Holdings
 from hybridvar.observations.ocean import ocean_operators
 from hybridvar.observations.potential import temperature_operator
+from hybridvar.observations.remote.delay import delay_operators
+from hybridvar.observations.remote.occultation import occultation_operators
 from hybridvar.observations.remote.radar import radar_operators
 from hybridvar.observations.soil import soil_operators
 from hybridvar.observations.weather import weather_operators
@@ -51,5 +53,7 @@ BUILT_IN: dict[str, Callable[[Holdings], Sequence[Derived]]] = {
     "potential": _potential,
     "ocean": _ocean,
     "soil": _soil,
+    "occultation": occultation_operators,
+    "delay": delay_operators,
     "radar": radar_operators,
 }

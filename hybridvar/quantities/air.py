@@ -32,6 +32,7 @@ CLOUD = "cloud_area_fraction"
 VISIBILITY = "visibility_in_air"
 
 HUMIDITIES = (SPECIFIC, MIXING_RATIO, RELATIVE, DEW_POINT)  # from the most linear in q to the least
+HUMIDITY_FORMS = (*HUMIDITIES, VAPOUR_PRESSURE)  # from which a column of air can be made
 
 _THERMOMETER = (1.0, 3.0)
 _ANEMOMETER = (5.0, 15.0)

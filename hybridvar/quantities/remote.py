@@ -1,5 +1,6 @@
 """This module holds the table's rows for what satellites and radars measure of the air, and what a radar sees."""
 
+from hybridvar.quantities.air import HUMIDITY_FORMS, POTENTIAL, TEMPERATURE
 from hybridvar.quantities.row import ERROR_LEVELS, NOT_NEGATIVE, Errors, Medium, Quantity
 
 REFRACTIVITY = "refractivity"
@@ -16,6 +17,8 @@ GRAUPEL = "mass_fraction_of_graupel_in_air"
 NO_ECHO = 0.0  # dBZ: the floor of the reflectivity, which stands for any weaker echo and for none
 NYQUIST = "nyquist_velocity"  # a column, in m/s, with the fastest radial wind that its radar gives without folding
 
+_COLUMN_OF_AIR = (TEMPERATURE, POTENTIAL), HUMIDITY_FORMS
+
 ROWS = (
     Quantity(
         name=REFRACTIVITY,
@@ -24,12 +27,14 @@ ROWS = (
         equivalents={"N": 1.0},
         names="atmospheric_refractivity",
         is_remote=True,
+        senses=_COLUMN_OF_AIR,
     ),
     Quantity(
         name=BENDING_ANGLE,
         medium=Medium.AIR,
         units="rad",
         is_remote=True,
+        senses=_COLUMN_OF_AIR,
     ),
     Quantity(
         name=ZENITH_DELAY,
@@ -37,6 +42,7 @@ ROWS = (
         units="m",
         names="ztd total_zenith_delay",
         is_remote=True,
+        senses=_COLUMN_OF_AIR,
     ),
     Quantity(
         name=BRIGHTNESS_TEMPERATURE,
@@ -44,6 +50,7 @@ ROWS = (
         units="K",
         standard_names="toa_brightness_temperature",
         is_remote=True,
+        senses=_COLUMN_OF_AIR,
     ),
     Quantity(
         name=RADIAL_WIND,

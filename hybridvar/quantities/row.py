@@ -85,6 +85,7 @@ class Quantity:
     is_over_a_period: bool = False  # whether a report of it means little without its period
     is_often_censored: bool = False  # whether its reports may say only that it reaches some limit
     is_remote: bool = False  # whether a satellite or a radar senses it from afar, so that it is at no screen level
+    senses: Sequence[Sequence[str]] = ()  # what its operator takes on levels: each input in its forms, the best first
     is_read_on_demand: bool = False  # whether a format's reports of it are left out, unless it is analysed
 
     bounds: tuple[float, float] = UNBOUNDED  # that no analysis may pass

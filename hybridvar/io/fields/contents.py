@@ -3,7 +3,7 @@
 `analyse` chooses its variables from this description, and `inspect` shows it, so the two cannot disagree.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import xarray as xr
@@ -197,6 +197,14 @@ def _rank_of_grid(array: xr.DataArray) -> tuple[int, bool]:
     return -len(horizontal_dimensions(array)), is_staggered
 
 
+def _sensed(fields: xr.Dataset, names: Sequence[str], reported: Iterable[str]) -> list[str]:
+    """Return the fields on levels that the operators of remote reports take. Of several forms, the first counts."""
+    on_levels = {identity_of(fields[name]).name: name for name in reversed(names) if _has_levels(fields[name])}
+    choices = [forms for name in reported for row in named(name) for forms in row.senses]
+    held = ([on_levels[form] for form in forms if form in on_levels] for forms in choices)
+    return list(dict.fromkeys(candidates[0] for candidates in held if candidates))
+
+
 def contents_of(ensemble: Ensemble | None, background: xr.Dataset | None, request: Request) -> Contents:
     """Describe an ensemble and a background, of which one may be None.
 
@@ -218,6 +226,7 @@ def contents_of(ensemble: Ensemble | None, background: xr.Dataset | None, reques
     observed = [name for name in names if name.lower() in reported_names and not is_across_edges(fields[name])]
     gridded_first = sorted(names, key=lambda name: _rank_of_grid(fields[name]))
     of_observed_quantity = [name for name in gridded_first if identity_of(fields[name]).name in reported_quantities]
+    of_observed_quantity += _sensed(fields, gridded_first, request.observed)
     by_priority = [*(request.variables or ()), *observed, *request.static, *of_observed_quantity, *gridded_first]
     if not by_priority:
         raise InputError("the fields hold no variable.")

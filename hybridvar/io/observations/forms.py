@@ -6,7 +6,7 @@ import pandas as pd
 from hybridvar.arrays import Array
 from hybridvar.io.names import Names
 from hybridvar.observations import Observations, Status
-from hybridvar.quantities import HUMIDITIES, PRESSURE, SEA_LEVEL, TEMPERATURE, VIRTUAL
+from hybridvar.quantities import BENDING_ANGLE, HUMIDITIES, PRESSURE, REFRACTIVITY, SEA_LEVEL, TEMPERATURE, VIRTUAL
 
 _FORMS = HUMIDITIES, (TEMPERATURE, VIRTUAL), (PRESSURE, SEA_LEVEL)  # each from the best form to the worst
 
@@ -20,6 +20,16 @@ def _is_outranked(names: Names, reports: Observations, rank: Array) -> Array:
     return (ranks > best).to_numpy()
 
 
+def _made_from_bending(reports: Observations, quantities: Array, is_usable: Array) -> Array:
+    """Tell which refractivities are of an occultation, known by its station and time, whose bending angles count."""
+    is_named = is_usable & (reports.station >= 0)
+    is_bending = is_named & (quantities == BENDING_ANGLE)
+    if not is_bending.any():
+        return is_bending
+    has_bending = pd.Series(is_bending).groupby([reports.station, reports.time]).transform("any").to_numpy()
+    return is_named & (quantities == REFRACTIVITY) & has_bending
+
+
 def repeated_in_another_form(names: Names, reports: Observations) -> Array:
     """Tell which reports repeat a measurement that counts in another form, as a dew point does beside a humidity.
 
@@ -29,7 +39,8 @@ def repeated_in_another_form(names: Names, reports: Observations) -> Array:
     quantities = names.quantities(np.arange(len(names.targets)))
     is_complete = np.isfinite(reports.value + reports.y + reports.x) & (reports.error > 0)
     is_usable = (reports.status == Status.USED) & is_complete
-    repeated = np.zeros(len(reports), bool)
+    built_in = np.where(names.are_built_in(reports.variable), names.quantities(reports.variable), "")
+    repeated = _made_from_bending(reports, built_in, is_usable)
     for forms in _FORMS:
         variable_ranks = [forms.index(quantity) if quantity in forms else -1 for quantity in quantities]
         rank = np.array([*variable_ranks, -1])[reports.variable]  # the last is for an unknown variable

@@ -1,17 +1,23 @@
 """Give the reports of remote sensing the ground that their column of air stands on."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from hybridvar.arrays import Array
-from hybridvar.errors import warn
+from hybridvar.errors import InputError, warn
+from hybridvar.geometry.vertical import PRESSURE
 from hybridvar.io.fields.atmosphere import Atmosphere
+from hybridvar.io.observations.headings import key_of
 from hybridvar.io.observations.terrain import needed_ground
+from hybridvar.io.observations.vertical_columns import ABOVE_GROUND, PRESSURE_ALTITUDE, metres_of
 from hybridvar.observations import Observations, Status
 from hybridvar.observations.derived import Derived
 from hybridvar.quantities import TABLE
+from hybridvar.quantities.air import HUMIDITY_FORMS
 
 
 def _base(atmosphere: Atmosphere, operator: Derived, y: Array, x: Array) -> tuple[Array, Array]:
@@ -44,17 +50,33 @@ def _base(atmosphere: Atmosphere, operator: Derived, y: Array, x: Array) -> tupl
     return surface, atmosphere.ground(y, x)
 
 
+def refuse_other_heights(table: pd.DataFrame, is_refractivity: Array) -> None:
+    """Refuse refractivities whose height is no geometric one above sea level."""
+    if not is_refractivity.any():
+        return
+    height = metres_of(table, "height")[is_refractivity]
+    geopotential = [heading for heading in table.columns if re.match("geopotential|gph", key_of(heading))]
+    for heading in *geopotential, ABOVE_GROUND, PRESSURE_ALTITUDE:
+        if np.any((metres_of(table, heading)[is_refractivity] == height) & (height > 0)):
+            raise InputError(f"a refractivity needs its geometric height above sea level, and not '{heading}'.")
+
+
 def with_remote_sites(atmosphere: Atmosphere, operators: Sequence[Derived], reports: Observations) -> Observations:
     """Return the reports with a base under each column of air whose pressure and height agree."""
     assert reports.site is not None
+    space = atmosphere.layout.space
     site = reports.site.copy()
     is_on_grid = np.isfinite(reports.y + reports.x)
-    for number, operator in enumerate(operators, len(atmosphere.layout.space.names)):
+    for number, operator in enumerate(operators, len(space.names)):
         row = TABLE.get(operator.quantity or "")
-        if not (operator.column and row and row.is_remote and operator.deepest.coordinate.scale is None):
+        if not (operator.column and row and row.is_remote):
             continue
         rows = np.flatnonzero((reports.variable == number) & is_on_grid)
-        if (reports.status[rows] == Status.USED).any():
+        if not (reports.status[rows] == Status.USED).any():
+            continue
+        if not any(space.identity(variable.name).name in HUMIDITY_FORMS for variable in operator.inputs):
+            warn(f"No humidity is analysed on levels, so for reports of '{operator.name}' the air is taken to be dry.")
+        if operator.deepest.coordinate == PRESSURE:
             surface, site[rows, 1] = _base(atmosphere, operator, reports.y[rows], reports.x[rows])
             site[rows, 0] = np.where(np.isnan(surface), site[rows, 0], surface)
     return replace(reports, site=site)

@@ -18,15 +18,14 @@ from hybridvar.quantities import (
     AIR_PRESSURE,
     GEOPOTENTIAL,
     HEIGHT,
-    HUMIDITIES,
     POTENTIAL,
     PRESSURE,
     TEMPERATURE,
     VAPOUR_PRESSURE,
 )
+from hybridvar.quantities.air import HUMIDITY_FORMS
 from hybridvar.units import DRY_AIR, GRAVITY, geopotential_scale
 
-_HUMIDITY_FORMS = (*HUMIDITIES, VAPOUR_PRESSURE)
 _DRYING = 3  # above the humidity's top level, q falls with this power of the pressure
 
 
@@ -111,7 +110,7 @@ class AirInputs:
     @property
     def is_dry(self) -> bool:
         """Whether the state has no humidity that the column can take."""
-        return not self.held.keys() & set(_HUMIDITY_FORMS)
+        return not self.held.keys() & set(HUMIDITY_FORMS)
 
     @property
     def _is_on_heights(self) -> bool:
@@ -189,7 +188,7 @@ class AirInputs:
         self, profiles: Mapping[str, Tensor], pressure: Tensor, temperature: Tensor, is_above_ground: Tensor
     ) -> Tensor:
         """Return the specific humidity on the temperature's levels. One on other pressures is linear in ln p."""
-        form = next((form for form in _HUMIDITY_FORMS if form in profiles), None)
+        form = next((form for form in HUMIDITY_FORMS if form in profiles), None)
         if form is None:
             return jnp.zeros_like(temperature)
         variable = self.held[form]
@@ -210,26 +209,32 @@ class AirInputs:
         return drying * specific_humidity_from(self.held, {form: humidity, TEMPERATURE: temperature}, pressure)
 
     def _on_pressures(self, profiles: Mapping[str, Tensor], site: Site) -> AirColumn:
-        """Return the column of a state on pressure, sigma or hybrid levels."""
+        """Return the column of a state on pressure, sigma or hybrid levels.
+
+        A level that is under the background's ground stays unused, so that the column is continuous in the surface
+        pressure.
+        """
         surface = profiles.get(PRESSURE, site.surface)
         pressure = self._pressures_of(self.levels, site, surface)
         ground = site.ground if self.needs_heights else jnp.nan_to_num(site.ground)
-        is_above_ground = pressure <= surface
+        is_above_ground = self._pressures_of(self.levels, site, site.surface) <= site.surface
         if HEIGHT in profiles:
             height = geometric_height(profiles[HEIGHT], site.latitude)
+            is_above_ground |= jnp.isnan(ground)
             surface = jnp.where(jnp.isnan(ground), pressure[-1], surface)
             ground = jnp.where(jnp.isnan(ground), height[-1], ground)
-            is_above_ground = (pressure <= surface) & (height >= ground)
 
         temperature = self._temperature(profiles, pressure, is_above_ground)
         humidity = self._humidity(profiles, pressure, temperature, is_above_ground)
         lowest = _lowest_of(is_above_ground)
         at_ground = air.temperature_below(temperature[lowest], pressure[lowest], surface)
+        is_above_ground &= pressure <= surface
         temperature = _down_to_ground(temperature, at_ground, is_above_ground)
         humidity = _down_to_ground(humidity, humidity[lowest], is_above_ground)
         pressure = _down_to_ground(pressure, surface, is_above_ground)
         if HEIGHT in profiles:
-            return AirColumn(pressure, temperature, humidity, _down_to_ground(height, ground, is_above_ground))
+            height = _down_to_ground(jnp.maximum(height, ground), ground, is_above_ground)
+            return AirColumn(pressure, temperature, humidity, height)
         virtual = air.virtual_temperature(temperature, humidity)
         return AirColumn(
             pressure, temperature, humidity, _hydrostatic_heights(pressure, virtual, ground, site.latitude)
@@ -285,9 +290,9 @@ def _inputs_among(held: Mapping[str, Variable], holdings: Holdings, needs_height
         for quantity, variable in held.items()
         if variable.pressure == temperature.pressure and variable.coordinate == temperature.coordinate
     }
-    humidities = [(humidity, alongside[humidity]) for humidity in _HUMIDITY_FORMS if humidity in alongside]
+    humidities = [(humidity, alongside[humidity]) for humidity in HUMIDITY_FORMS if humidity in alongside]
     if _is_isobaric(temperature):
-        elsewhere = [(humidity, held[humidity]) for humidity in _HUMIDITY_FORMS if humidity in held]
+        elsewhere = [(humidity, held[humidity]) for humidity in HUMIDITY_FORMS if humidity in held]
         humidities += [(humidity, other) for humidity, other in elsewhere if _is_isobaric(other) and other.levels > 1]
     inputs = {form: temperature} | dict(humidities[:1])
 

@@ -14,6 +14,7 @@ from hybridvar.observations.nominal import nominal_labels, with_nominal_levels
 from hybridvar.observations.remote.column import air_inputs
 from hybridvar.observations.remote.gravity import geometric_height, geopotential_height
 from hybridvar.quantities import named
+from tests.marks import long
 
 pytestmark = pytest.mark.usefixtures("x64")
 GRID = hv.latitude_longitude(np.array([44.0, 46.0]), np.array([0.0, 2.0]))
@@ -69,7 +70,7 @@ def observed(kind, ground=GROUND, **description):
     return state, inputs, reports, *observer(Observables(space, [operator]), reports, state)
 
 
-@pytest.mark.parametrize("kind", STATES)
+@pytest.mark.parametrize("kind", ["isobaric", *long(*list(STATES)[1:])])
 def test_every_kind_of_state_gives_the_same_air(kind):
     state, inputs, _, observe, _ = observed(kind)
     (part,) = observe.parts
