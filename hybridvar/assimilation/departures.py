@@ -146,7 +146,10 @@ def less_biases(biases: Biases | None, observations: Observations) -> Observatio
     """Take what is known of their biases from the reports' values."""
     if not biases or observations.bias_group is None:
         return observations
-    return replace(observations, value=observations.value - biases.of(observations))
+    corrected = observations.value - biases.of(observations)
+    if observations.has_new_bias is None:
+        return replace(observations, value=corrected)
+    return replace(observations, value=corrected, has_new_bias=observations.has_new_bias & ~biases.knows(observations))
 
 
 def _ensemble_in(scheme: Scheme, window: Window) -> Covariance | None:

@@ -45,12 +45,12 @@ def bias_control(scheme: Scheme, biases: Biases | None, departures: Departures) 
     if scheme.bias is None or used.bias_group is None:
         return None
     is_first = not (biases and len(biases.groups))
-    if is_first and len(used) and np.all(used.bias_group != ""):
+    if is_first and len(used) and np.all(used.bias_group[:, 0] != ""):
         warn(
             "Every report is corrected for bias, so the biases can drift with the model. Name the types or stations "
             "that are to stay uncorrected in observations.bias.anchors."
         )
-    return BiasControl(scheme.bias, biases or Biases.unknown(1 + len(scheme.bias.predictors)), used)
+    return BiasControl(scheme.bias, biases or Biases.unknown(len(scheme.bias.terms)), used)
 
 
 def with_estimated_errors(departures: Departures, residual: Array) -> Departures | None:

@@ -35,6 +35,7 @@ from hybridvar.factories.unused import warn_of_no_parallel
 from hybridvar.filters.base import CycleContext
 from hybridvar.filters.inflation import InflationState
 from hybridvar.io.fields.layout import Layout
+from hybridvar.io.observations.radiances import channel_names
 from hybridvar.io.store.checkpoint import LOCAL_INFLATION
 from hybridvar.limits import require_few_members
 from hybridvar.observations import Observations
@@ -115,7 +116,8 @@ def _find(inputs: Inputs, storage: Storage, context: CycleContext, has_page: boo
     for message in doubts_about(Evidence(scheme, analysis, fields.state, fields.increment, fields.mask)):
         doubt(message)
     feedback = feedback_of(date, reports, height_correction, analysis)
-    figures = summary_of(config, scheme, fields.totals, analysis) | of_winds(scheme, forecast, fields.increment)
+    figures = summary_of(config, scheme, fields.totals, analysis, channel_names(date.table))
+    figures |= of_winds(scheme, forecast, fields.increment)
     figures |= fitted | fields.figures | facts_of(config, layout, members, analysis, context.cycle)
     return _Findings(
         config=config,

@@ -44,7 +44,8 @@ class Bias(Section):
     by: Literal["station", "type", "channel"]
     """Each of these has a bias of its own for each variable."""
     predictors: Annotated[list[str], Listed] = []
-    """The predictors besides a constant: `log_pressure`, or columns of the table."""
+    """The predictors besides a constant: `log_pressure`, or columns of the table. By channel also
+    [`scan_position`, `scan_angle` and `thickness`](satellites.md#bias-correction)."""
     anchors: Annotated[list[str], BeforeValidator(as_names)] | None = None
     """The types, networks, stations and channels that are not corrected. By default the sondes."""
     memory: Annotated[Positive, Field(ge=1)] | None = None
@@ -154,6 +155,9 @@ class Observations(Section):
     """By `type`: how the [errors are correlated](observations.md#correlated-errors)."""
     quality_control: Annotated[QualityControl, BeforeValidator(_expand_quality_flag)] = QualityControl()
     """`false` turns off all of these [checks](observations.md#statuses)."""
+    lowest_quality: Annotated[Number, Field(ge=0, le=100)] | None = None
+    """Flag reports whose [`quality_indicator`](satellites.md#satellite-winds) is under this, in %. By default it is 80
+    for the type `satwind`, and 0 for others."""
     thinning: Thinning | None = None
     """[Thin or average](observations.md#thinning-and-averaging) crowded reports."""
     radar: Radar = Radar()

@@ -19,13 +19,14 @@ from hybridvar.geometry import Grid, Space
 from hybridvar.geometry.amounts import transformed
 from hybridvar.models import Model
 from hybridvar.observations import Observables, Observations, Status, observer
-from hybridvar.observations.bias import BiasModel
 from hybridvar.observations.networks import Network, groups, schedule
 
 _ROUNDING = 1e-9  # relative to a field's largest value
 
 # Gives reports the correlations of their errors, from their `station`, `type` and `variable`.
 Correlate = Callable[[Mapping[str, Array], Observations], Observations]
+# This takes the reports' columns, the reports and the background, and gives each the groups and predictors of its bias.
+AddBiasTerms = Callable[[Mapping[str, Array], Observations, Array | None], Observations]
 
 
 def _reported_levels(networks: list[Network], observables: Observables) -> Array:
@@ -64,7 +65,7 @@ class Twin:
         assumed_errors: Array,
         seed: int,
         slots: int,
-        bias: BiasModel | None = None,
+        bias: AddBiasTerms | None = None,
         start: float = 0.0,
         excluded: Mapping[str, Sequence[str]] | None = None,
         correlate: Correlate | None = None,
@@ -206,9 +207,7 @@ class Twin:
             matches = [np.isin(columns[name], values) for name, values in self._excluded.items()]
             made &= ~np.all(matches, axis=0)
         if self._bias:
-            columns = self._columns(reports, group)
-            bias_group = self._bias.groups(columns["station"], columns["type"], columns["variable"])
-            reports = replace(reports, bias_group=bias_group, predictors=self._bias.values(reports.pressure, {}))
+            reports = self._bias(self._columns(reports, group), reports, prior.background if prior else None)
         transforms = self.observables.transforms.at(reports.variable)
         made &= transforms.admits(np.maximum(reports.value, 0))  # a gauge reads no less than 0
         analysed = transforms.forward(reports.value)

@@ -24,7 +24,8 @@ from hybridvar.factories.correlations import rules_of
 from hybridvar.factories.models import climate, cycled_model, start_of
 from hybridvar.factories.operators import observables_of
 from hybridvar.factories.scheme import build_scheme
-from hybridvar.factories.screening import bias_model, first_biases
+from hybridvar.factories.screening import first_biases
+from hybridvar.factories.synthetic_bias import bias_terms
 from hybridvar.factories.truth import nature_of
 from hybridvar.io.names import lookup
 from hybridvar.io.observations.correlating import with_correlations
@@ -33,7 +34,6 @@ from hybridvar.limits import require_few_members, require_small_ensemble
 from hybridvar.models import Model
 from hybridvar.models.dynamics import require_derivatives
 from hybridvar.observations import Observables, Observations
-from hybridvar.observations.bias import LOG_PRESSURE
 from hybridvar.observations.networks import Network, groups
 from hybridvar.quantities import RELATIVE
 
@@ -131,8 +131,7 @@ def _twin(config: Config) -> Twin:
     observables = observables_of(config, model.space)
     networks = _networks(settings, observables)
     Usage(settings.errors, settings.error_factors).check(observables.names, settings.networks)
-    if settings.bias and set(settings.bias.predictors) - {LOG_PRESSURE}:
-        raise InputError(f"observations.bias.predictors: synthetic reports have no columns, so only {LOG_PRESSURE}.")
+    bias = bias_terms(settings, observables, reported={variable for _, variable in groups(networks)})
     excluded = {column: list(map(str, np.atleast_1d(values))) for column, values in settings.excluded.items()}
     correlate = _correlate(settings, observables)
     with concerning("truth" if config.truth else "model.truth"):
@@ -144,7 +143,7 @@ def _twin(config: Config) -> Twin:
             assumed_errors=assumed_errors(settings, groups(networks)),
             seed=config.cycling.seed,
             slots=config.cycling.slots,
-            bias=bias_model(settings, observables),
+            bias=bias,
             start=start_of(config),
             excluded=excluded,
             correlate=correlate,

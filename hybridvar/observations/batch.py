@@ -104,8 +104,9 @@ class Observations:
     slot: Array  # which of a window's times it is nearest to
     late: Array | None = None  # s after the time of its slot; by default 0
     site: Array | None = None  # (p, 3): surface, ground and elevation of `Site`. By default all are at sea level.
-    bias_group: Array | None = None  # a text, shared by the rows with one bias; empty for a row that is not corrected
-    predictors: Array | None = None  # (p, m), of that bias
+    bias_group: Array | None = None  # (p, 1 or 2) texts, shared by the rows with one bias; empty if there is none
+    predictors: Array | None = None  # (p, m), of the first group's bias
+    has_new_bias: Array | None = None  # whether it is of a channel whose bias is still to be learnt
     # A record for each row, of the table's columns that its operator takes. Any other field of it is NaN or ''.
     metadata: Array | None = None
     channel: Array | None = None  # a code for each, if the table has them, be they numbers or texts such as 37V

@@ -2,6 +2,9 @@
 
 Each group of reports has one set of coefficients β. The first predictor p is 1. A β that rests on N reports has the
 prior variance σo² / (N mean p²).
+
+A radiance may be in a second group too, that of its channel at one scan position. Such a group has only an offset. So
+`bias_group` is (reports, 1 or 2), and `predictors` are those of the first group.
 """
 
 import re
@@ -14,8 +17,8 @@ from scipy.sparse import eye_array
 from scipy.sparse.linalg import spsolve
 
 from hybridvar.arrays import Array
-from hybridvar.errors import InputError
 from hybridvar.observations.batch import Observations, bare_station
+from hybridvar.observations.bias_predictors import SCAN_POSITION, TERMS
 from hybridvar.observations.errors import ObservationError
 from hybridvar.observations.operator import Operator
 
@@ -25,6 +28,20 @@ _SONDES = re.compile(r"sonde|sounding|raob|pilot|^temp$|^[12]2[01]$", re.IGNOREC
 _MID_PRESSURE = 5e4  # Pa, at which the predictor `LOG_PRESSURE` is 0
 # A report adds less than 1 to N, since the analysis takes up a part of its bias, which would then be learnt too slowly.
 _WORTH_OF_A_REPORT = 0.25
+_WELL_KNOWN = 10  # the N from which a bias is no longer new
+
+
+def _terms(place: Array, predictors: Array) -> tuple[Array, Array]:
+    """Return the terms of each report's bias: their indices among the flat coefficients, and their predictors.
+
+    `place` (reports, 1 or 2) has the row of each group's coefficients. A term of the row −1 gets the predictor 0.
+    """
+    width = predictors.shape[1]
+    offsets = place[:, 1:]
+    rows = np.hstack([place[:, :1].repeat(width, axis=1), offsets])
+    columns = np.append(np.arange(width), np.zeros(offsets.shape[1], int))
+    values = np.hstack([predictors, np.ones(offsets.shape)])
+    return np.maximum(rows, 0) * width + columns, values * (rows >= 0)
 
 
 @dataclass(frozen=True)
@@ -42,7 +59,7 @@ class Biases:
 
     def including(self, groups: Array) -> "Biases":
         """Return these Biases with any new ones of `groups` added. A new group has no bias, and one report's weight."""
-        labels = np.array(sorted({*self.groups, *groups} - {""}), object)
+        labels = np.array(sorted({*self.groups, *groups.ravel()} - {""}), object)
         known = np.searchsorted(labels, self.groups)
         coefficients = np.zeros((len(labels), self.coefficients.shape[1]))
         coefficients[known] = self.coefficients
@@ -53,14 +70,20 @@ class Biases:
     def places(self, groups: Array) -> Array:
         """Return the index of each of these labels in `self.groups`, or −1 if it is not there."""
         index_of = {label: index for index, label in enumerate(self.groups)}
-        return np.array([index_of.get(label, -1) for label in groups], int)
+        return np.array([index_of.get(label, -1) for label in groups.ravel()], int).reshape(groups.shape)
+
+    def knows(self, observations: Observations) -> Array:
+        """Tell for which reports the bias rests on enough earlier ones to be trusted by the checks."""
+        assert observations.bias_group is not None
+        return np.append(self.reports, 0)[self.places(observations.bias_group[:, 0])] >= _WELL_KNOWN
 
     def of(self, observations: Observations) -> Array:
         """Return the bias Σ_j β_j p_j of each report, which is 0 if its group is not known."""
-        assert observations.bias_group is not None
-        with_zero_row = np.vstack([self.coefficients, np.zeros(self.coefficients.shape[1])])  # for the index −1
-        coefficients = with_zero_row[self.places(observations.bias_group)]
-        return np.sum(coefficients * observations.predictors, axis=1)
+        assert observations.bias_group is not None and observations.predictors is not None
+        if not len(self.groups):
+            return np.zeros(len(observations))
+        index, predictors = _terms(self.places(observations.bias_group), observations.predictors)
+        return np.sum(self.coefficients.ravel()[index] * predictors, axis=1)
 
 
 @dataclass(frozen=True)
@@ -72,6 +95,20 @@ class BiasModel:
     memory: float  # the largest N
     anchors: Sequence[str] | None = None  # the types, stations and channels that are not corrected; by default sondes
     units: Mapping[str, str] = field(default_factory=dict)  # of each variable, and so of its biases
+
+    def terms_of(self, predictor: str) -> list[str]:
+        """Return the names of a predictor's coefficients. Only by channel can one stand for none or for several."""
+        return TERMS.get(predictor, [predictor]) if self.by == "channel" else [predictor]
+
+    @property
+    def terms(self) -> list[str]:
+        """Return the names of a group's coefficients, with the constant first."""
+        return ["constant", *(term for predictor in self.predictors for term in self.terms_of(predictor))]
+
+    @property
+    def has_scan_offsets(self) -> bool:
+        """Tell whether each channel has an offset for each scan position."""
+        return self.by == "channel" and SCAN_POSITION in self.predictors
 
     def _are_anchors(self, names: Array, *, sondes_by_default: bool) -> Array:
         """Tell which of these types, stations or channels are listed in `anchors`.
@@ -86,31 +123,33 @@ class BiasModel:
             anchors = {name for name in distinct if bare_station(name.lower()) in listed}
         return np.array([name in anchors for name in names], bool)
 
-    def groups(self, stations: Array, types: Array, variables: Array, channels: Array | None = None) -> Array:
+    def groups(self, stations: Array, types: Array, variables: Array, channels: Sequence[Array] = ()) -> Array:
         """Return the label of each report's group, from the texts of its station, type, variable and channel.
 
-        A channel's text names its instrument too, as in 'amsua 5'. The label is empty for a report that is not
-        corrected: an anchor, or one without a name.
+        `channels` has each way to name the reports' channels, as in 'amsua noaa19 5' and 'amsua 5'. The first names the
+        group, and any may name an anchor. The label is empty for an anchor, and for a report without a name.
         """
-        owners = {"station": stations, "type": types, "channel": channels}[self.by]
-        if owners is None:
-            raise InputError("observations.bias: is by channel, but these reports have no channels.")
+        owners = channels[0] if self.by == "channel" else {"station": stations, "type": types}[self.by]
         is_anchor = self._are_anchors(types, sondes_by_default=True)
-        is_anchor |= self._are_anchors(stations, sondes_by_default=False)
-        if self.by == "channel":
-            is_anchor |= self._are_anchors(owners, sondes_by_default=False)
+        for names in stations, *channels:
+            is_anchor |= self._are_anchors(names, sondes_by_default=False)
         is_unnamed = (owners == "") | (variables == "")
         return np.where(is_anchor | is_unnamed, "", owners + SEPARATOR + variables)
 
-    def values(self, pressure: Array, columns: Mapping[str, Array]) -> Array:
-        """Return the predictors of each report, (p, 1 + predictors), with the constant first. A missing one is 0.
 
-        The predictor `LOG_PRESSURE` is ln(p / 500 hPa). The others are taken from `columns`.
-        """
-        log_pressure = np.log(np.where(pressure > 0, pressure, _MID_PRESSURE) / _MID_PRESSURE)
-        available = {LOG_PRESSURE: log_pressure, **columns}
-        chosen = [available[name] for name in self.predictors]
-        return np.nan_to_num(np.column_stack([np.ones(len(pressure)), *chosen]))
+def groups_by_position(groups: Array, positions: Array) -> Array:
+    """Return the label of each report's group at its scan position, or '' if it lacks either text."""
+    pairs = list(zip(groups, positions, strict=True))
+    labels = {
+        (group, position): group.replace(SEPARATOR, f" at {position}{SEPARATOR}") if position else ""
+        for group, position in set(pairs)
+    }
+    return np.array([labels[pair] for pair in pairs], object)
+
+
+def log_pressure_predictor(pressure: Array) -> Array:
+    """Return ln(p / 500 hPa), or 0 for a report without a pressure."""
+    return np.log(np.where(pressure > 0, pressure, _MID_PRESSURE) / _MID_PRESSURE)
 
 
 class BiasControl:
@@ -126,24 +165,25 @@ class BiasControl:
         self.prior = prior.including(used.bias_group)
 
         prior_group = self.prior.places(used.bias_group)
-        is_corrected = prior_group >= 0
-        self._active_groups = np.unique(prior_group[is_corrected])
+        self._active_groups, self._report_counts = np.unique(prior_group[prior_group >= 0], return_counts=True)
         active_count = len(self._active_groups)
-        # A report that is not corrected falls in the first active group, but with predictors of 0.
-        group = np.searchsorted(self._active_groups, prior_group)
-        predictors = used.predictors * is_corrected[:, None]
-        self._report_counts = np.bincount(group[is_corrected], minlength=active_count)
+        self.index, predictors = self._active_terms(used)  # (p, terms), into η
 
         # The prior information is 1/σ_β² = N mean (p/σo)². Where there is none, σ_β is 0 and β stays as it is.
-        width = predictors.shape[1]
-        information = np.zeros((max(active_count, 1), width))
-        np.add.at(information, group, (predictors / used.error[:, None]) ** 2)
+        information = np.zeros((max(active_count, 1), used.predictors.shape[1]))
+        np.add.at(information.reshape(-1), self.index, (predictors / used.error[:, None]) ** 2)
         information[:active_count] *= (self.prior.reports[self._active_groups] / self._report_counts)[:, None]
         self._sigma = np.where(information > 0, information, np.inf) ** -0.5
 
-        self.index = group[:, None] * width + np.arange(width)  # (p, predictors), into η
-        self.weight = predictors * self._sigma[group]
+        self.weight = predictors * self._sigma.ravel()[self.index]
         self.size = self._sigma.size
+
+    def _active_terms(self, reports: Observations) -> tuple[Array, Array]:
+        """Return the index in η and the predictor of each term of these reports' biases. An idle one's is 0."""
+        assert reports.bias_group is not None and reports.predictors is not None
+        place = self.prior.places(reports.bias_group)
+        is_active = np.isin(place, self._active_groups)
+        return _terms(np.where(is_active, np.searchsorted(self._active_groups, place), -1), reports.predictors)
 
     def __call__(self, control: Array) -> Array:
         """Return the change that the control vector η makes in the bias of each report."""
@@ -151,13 +191,9 @@ class BiasControl:
 
     def adjoint(self, reports: Observations, gradient: Array) -> Array:
         """Take a gradient in the biases of any reports, used or not, to the gradient in η."""
-        assert reports.bias_group is not None and reports.predictors is not None
-        place = self.prior.places(reports.bias_group)
-        is_active = np.isin(place, self._active_groups)
-        by_coefficient = np.zeros(self._sigma.shape)
-        group = np.searchsorted(self._active_groups, place[is_active])
-        np.add.at(by_coefficient, group, (gradient[:, None] * reports.predictors)[is_active])
-        return np.ravel(self._sigma * by_coefficient)
+        index, predictors = self._active_terms(reports)
+        by_coefficient = np.bincount(index.ravel(), (gradient[:, None] * predictors).ravel(), self.size)
+        return self._sigma.ravel() * by_coefficient
 
     def fitted(self, residual: Array, error: ObservationError) -> Array:
         """Return the η that minimises J for a given analysis, from the reports' departures from that analysis.

@@ -7,7 +7,7 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError
-from hybridvar.observations.batch import CHANNEL, Observations
+from hybridvar.observations.batch import CHANNEL, Observations, distinct_rows
 from hybridvar.observations.derived import Observables
 from hybridvar.observations.neighbours import in_units_of, nearest, spaced, tree_of
 from hybridvar.observations.vectors import ranked_alike
@@ -78,11 +78,42 @@ def _require_comparable(observables: Observables, reports: Observations) -> None
                 )
 
 
+def _in_footprints(observables: Observables, reports: Observations) -> Array:
+    """Tell which reports are of a variable that has several channels and no levels."""
+    if reports.channel is None:
+        return np.zeros(len(reports), bool)
+    firsts, _ = distinct_rows(reports.channel, reports.variable)
+    has_channels = np.bincount(reports.variable[firsts], minlength=len(observables.variables)) > 1
+    has_levels = np.array([len(variable.pressure) > 0 for variable in observables.variables])
+    return (has_channels & ~has_levels)[reports.variable]
+
+
+def _of_kept_footprints(observables: Observables, reports: Observations, length: float) -> Array:
+    """Tell which reports are of the footprints that are kept. Each type and instrument is thinned apart in each slot.
+
+    The footprint with the most channels left wins, and then the nearest in time. The rest is settled by its place.
+    """
+    labels = [values for values in (reports.type, *reports.columns.values()) if values is not None]
+    _, family = distinct_rows(reports.variable, reports.slot, *(texts for texts in labels if texts.dtype.kind == "U"))
+    firsts, footprint = distinct_rows(family, reports.y, reports.x, reports.time)
+    y = reports.y[firsts]
+    x = reports.x[firsts]
+    late = np.zeros(len(firsts)) if reports.late is None else reports.late[firsts]
+    best_first = np.lexsort([late, _scrambled(y, x), np.abs(late), -np.bincount(footprint)])
+    points, box = in_units_of(observables.space.grid, y, x, length, np.zeros(len(firsts)))
+    is_kept = np.zeros(len(firsts), bool)
+    for number in np.unique(family):
+        candidates = best_first[family[firsts][best_first] == number]
+        is_kept[candidates[spaced(points[candidates], box)]] = True
+    return is_kept[footprint]
+
+
 def leaders(observables: Observables, reports: Observations, thinning: Thinning) -> Array:
     """Return, for each report, the row of the report that is kept in its place, or −1 if it is dropped.
 
     Each slot is thinned apart. The nearest in time wins, and then the most precise. The rest is settled by lot.
-    The two components of a vector have one rank.
+    The two components of a vector have one rank. The channels of a footprint are kept or dropped together, but
+    averaged apart.
     """
     if thinning.averages:
         _require_comparable(observables, reports)
@@ -96,7 +127,11 @@ def leaders(observables: Observables, reports: Observations, thinning: Thinning)
     grid = observables.space.grid
     points, box = in_units_of(grid, reports.y, reports.x, thinning.length, level / thinning.vertical_length)
     leader = np.arange(len(reports))
-    for rows in by_variable(reports, best_first):
+    in_footprint = _in_footprints(observables, reports) & (not thinning.averages)
+    if in_footprint.any():
+        is_kept = _of_kept_footprints(observables, reports[in_footprint], thinning.length)
+        leader[np.flatnonzero(in_footprint)[~is_kept]] = -1
+    for rows in by_variable(reports, best_first[~in_footprint[best_first]]):
         kept = rows[spaced(points[rows], box)]
         if thinning.averages:
             nearest_kept = nearest(tree_of(points[kept], box), points[rows])

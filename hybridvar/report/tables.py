@@ -63,16 +63,18 @@ def _records_table(title: str, records: Sequence[Summary]) -> Table:
 
 
 def _departures_table(summary: Summary) -> Table:
-    """Tabulate an analysis's mean and RMS departures from the background and the analysis, by status and variable."""
+    """Tabulate an analysis's mean and RMS departures from the background and the analysis, by status and variable.
+
+    Radiances have a row for each channel.
+    """
     rows = []
     for status, by_variable in summary["departures"].items():
-        for name, departures in by_variable.items():
-            label = with_units(name, summary["units"][name])
-            before = departures["background"]
-            after = departures["analysis"]
-            rows.append(
-                [label, status, departures["count"], before["mean"], before["rms"], after["mean"], after["rms"]]
-            )
+        for name, pooled in by_variable.items():
+            channels = pooled.get("channels", {})
+            is_all_in_channels = sum(entry["count"] for entry in channels.values()) == pooled["count"]
+            for label, departures in (channels if is_all_in_channels else {name: pooled} | channels).items():
+                moments = [departures[stage][key] for stage in ("background", "analysis") for key in ("mean", "rms")]
+                rows.append([with_units(label, summary["units"][name]), status, departures["count"], *moments])
     header = ["variable", "status", "count", "background mean", "background RMS", "analysis mean", "analysis RMS"]
     return Table("Observed minus model", header, rows)
 

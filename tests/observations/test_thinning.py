@@ -76,3 +76,16 @@ def test_excluded_stations_are_compared_but_not_used():
         [1, 2, 3]
     )
     assert statuses(analyse(STATE, table, {"exclude": {"type": "ship"}})) == ["used", "excluded", "used"]
+
+
+def test_a_footprints_channels_are_kept_together_and_the_one_with_most_wins():
+    table = rows(
+        "t2m",
+        [280, 280, 299, 280, 280, 280, 280, 280],  # the third fails the background check
+        channel=[5, 6, 7, 5, 6, 7, 1, 2],
+        instrument=["amsua"] * 6 + ["mhs"] * 2,
+        longitude=[22] * 3 + [22.1] * 3 + [22] * 2,
+        time=NOON + pd.to_timedelta([0] * 3 + [9] * 5, "min"),
+    )
+    result = analyse(STATE, table, {"thinning": {"length": "50 km"}})
+    assert statuses(result) == ["thinned", "thinned", "background_check"] + ["used"] * 5

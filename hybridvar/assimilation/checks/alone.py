@@ -11,6 +11,8 @@ from hybridvar.observations import Observables, Status
 from hybridvar.observations.quality import repeated, standardised
 
 _ROUNDING = 1e-9  # as a share of a value, by which a change of units may take it past a limit that it is on
+_FEWEST_OF_A_CHANNEL = 20  # reports, whose median innovation is a first guess of its bias
+_LARGEST_BIAS = 20  # errors of a report: a channel that is further off than this is faulty, or is in other units
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,27 @@ class RangeCheck(Check):
         return screening.rejecting(excess > _ROUNDING * np.abs(value), Status.OUT_OF_RANGE)
 
 
+def _guessed_biases(screening: Screening) -> Array:
+    """Return the median innovation of each report's channel if its bias is still to be learnt, and else 0.
+
+    Without that, the check would reject a precise channel for its bias, which would then never be learnt.
+    """
+    departures = screening.departures
+    reports = departures.observations
+    guess = np.zeros(len(reports))
+    if reports.has_new_bias is None or reports.bias_group is None:
+        return guess
+    new_rows = np.flatnonzero(reports.has_new_bias)
+    _, channel = np.unique(reports.bias_group[new_rows, 0].astype(str), return_inverse=True)
+    for number in np.unique(channel):
+        rows = new_rows[channel == number]
+        used = rows[departures.status[rows] == Status.USED]
+        if len(used) >= _FEWEST_OF_A_CHANNEL:
+            median = np.median(departures.innovation[used])
+            guess[rows] = median * (abs(median) < _LARGEST_BIAS * np.median(reports.error[used]))
+    return guess
+
+
 @dataclass(frozen=True, eq=False)
 class BackgroundCheck(Check):
     """A BackgroundCheck rejects an innovation of too many standard deviations, unless it is that of a shower."""
@@ -38,7 +61,8 @@ class BackgroundCheck(Check):
         reports = departures.observations
         error = np.where(reports.error > 0, reports.error, np.nan)
         background_error = np.maximum(departures.background_error, least_errors(screening)[reports.variable])
-        size = standardised(departures.innovation, error, background_error**2, None)
+        innovation = departures.innovation - _guessed_biases(screening)
+        size = standardised(innovation, error, background_error**2, None)
         failed = size > self.threshold[reports.variable]
         return screening.rejecting(failed & ~borne_out(screening), Status.BACKGROUND_CHECK)
 

@@ -9,10 +9,22 @@ from hybridvar.commands.inspecting.described import Described, period, span
 from hybridvar.errors import warn
 from hybridvar.io.observations.cells import column_of, typed
 from hybridvar.io.observations.defaults import has_default
-from hybridvar.io.observations.formats.columns import FLAGGED, SOURCE_STATUS
+from hybridvar.io.observations.formats.columns import FLAGGED, INSTRUMENT, QUALITY, SATELLITE, SOURCE_STATUS
+from hybridvar.io.observations.metadata import labels_of
+from hybridvar.io.observations.quality_indicators import of_low_quality
+from hybridvar.io.observations.radiances import channel_names, rows_called
 from hybridvar.io.observations.selection import texts_of
 from hybridvar.io.observations.tables import Table, joined
-from hybridvar.quantities import DIRECTION, Identity, Medium, named, quantity, with_standard_name
+from hybridvar.observations.bias_predictors import SCAN_POSITION
+from hybridvar.quantities import (
+    BRIGHTNESS_TEMPERATURE,
+    DIRECTION,
+    Identity,
+    Medium,
+    named,
+    quantity,
+    with_standard_name,
+)
 
 
 def _long_table(tables: list[Table]) -> pd.DataFrame:
@@ -97,15 +109,34 @@ def _guessed_error(standard_name: str, reports: pd.DataFrame) -> float | None:
     return float(f"{error:.1g}") if error > 0 else None
 
 
+def _satellite_facts(table: pd.DataFrame) -> dict[str, str]:
+    """Word the instruments, satellites, angles and quality indicators of the reports that have them."""
+    facts = {}
+    for name in INSTRUMENT, SATELLITE, "wind_method":
+        facts[name.replace("_", " ")] = ", ".join(sorted(set(labels_of(table, name)) - {""}))
+    for name, unit in ("zenith_angle", "degrees"), (SCAN_POSITION, ""), (QUALITY, "%"):
+        if name in table and table[name].dtype.kind in "fi":
+            facts[name.replace("_", " ")] = span(column_of(table, name), unit)
+    if facts.get("quality indicator") and (low := of_low_quality(table, None).sum()):
+        facts["quality indicator"] += f"; too low by default in {low} values"
+    return {name: fact for name, fact in facts.items() if fact}
+
+
 def of_reports(tables: list[Table], given: list[str]) -> Described:
     """Describe the reports in these tables. `given` are the names of their files, for the configuration."""
     table = _long_table(tables)
     coded = coded_names(tables)
     rows = []
     errors: dict[str, float] = {}
-    for (name, units), reports in _numbers(table).groupby([table["variable"], texts_of(table, "units")], sort=False):
+    channels = np.where(rows_called(table, BRIGHTNESS_TEMPERATURE), channel_names(table), "")
+    kinds = [table["variable"], texts_of(table, "units"), channels]
+    for (name, units, channel), reports in _numbers(table).groupby(kinds, sort=False):
         identity = _identity(name, units, reports, coded)
-        rows.append(_variable_row(name, units, reports, identity))
+        row = _variable_row(name, units, reports, identity)
+        if channel:
+            rows.append(row | {"variable": channel, "levels": ""})
+            continue  # its operator has its errors
+        rows.append(row)
         error = _guessed_error(identity.name, reports)
         if error is not None:
             errors[name] = error
@@ -113,6 +144,7 @@ def of_reports(tables: list[Table], given: list[str]) -> Described:
     stations = texts_of(table, "station")
     facts = {"values": len(table), "stations": stations[stations != ""].nunique(), "times": period(times)}
     facts |= {name: span(column_of(table, name)) for name in ("latitude", "longitude", "x", "y") if name in table}
+    facts |= _satellite_facts(table)
     settings = {"files": given, "errors": errors} if errors else {"files": given}
     middle = table["time"].median().to_datetime64() if len(times) else None
     return Described(facts, rows, {"observations": settings}, middle)

@@ -15,12 +15,13 @@ from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.config.observations import Thinning as ThinningKeys
 from hybridvar.errors import quietly, warn
 from hybridvar.factories.scheme import scheme_for
+from hybridvar.io.observations.radiances import channel_names, rows_called
 from hybridvar.io.observations.selection import FAR_IN_TIME, texts_of
 from hybridvar.io.observations.tables import Table
 from hybridvar.observations import Status
 from hybridvar.observations.batch import status_names
 from hybridvar.observations.thinning import Thinning, leaders
-from hybridvar.quantities import Identity, is_same, named
+from hybridvar.quantities import BRIGHTNESS_TEMPERATURE, Identity, is_same, named
 
 _MANY_REPORTS = 1000  # from which thinning is considered
 
@@ -50,10 +51,14 @@ def _identity(date: Date, name: str, index: int, coded: set[str]) -> Identity:
 
 
 def _counts(date: Date, departures: Departures, coded: set[str]) -> list[dict[str, Any]]:
-    """Return a row for each type and variable, with its usable reports, their RMS departure, and why others fail."""
+    """Return a row for each type and variable, with its usable reports, their RMS departure, and why others fail.
+
+    Each channel of radiances counts as a type.
+    """
+    channels = np.where(rows_called(date.table, BRIGHTNESS_TEMPERATURE), channel_names(date.table), "")
     reports = pd.DataFrame(
         {
-            "type": texts_of(date.table, "type"),
+            "type": texts_of(date.table, "type").mask(channels != "", channels),
             "variable": date.table["variable"],
             "status": status_names(departures.status),
         }
@@ -82,7 +87,7 @@ def _counts(date: Date, departures: Departures, coded: set[str]) -> list[dict[st
 
 
 def _suggested_thinning(date: Date, departures: Departures) -> dict[str, Any]:
-    """Return settings that average the reports over half a grid spacing, if that drops two thirds of a variable's.
+    """Return settings that thin the reports over half a grid spacing, if that drops two thirds of a variable's.
 
     Many reports to a grid cell add little, and slow the minimisation.
     """
@@ -96,7 +101,8 @@ def _suggested_thinning(date: Date, departures: Departures) -> dict[str, Any]:
     counts = np.bincount(used.variable)
     kept = np.bincount(used.variable, leader >= 0)
     is_crowded = np.any((counts > _MANY_REPORTS) & (kept < counts / 3))
-    return {"thinning": {"length": settings.length, "method": "average"}} if is_crowded else {}
+    method = "nearest" if used.columns else "average"  # reports that are seen from different angles have no mean
+    return {"thinning": {"length": settings.length, "method": method}} if is_crowded else {}
 
 
 def _needs_window(departures: Departures) -> bool:

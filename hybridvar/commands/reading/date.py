@@ -27,6 +27,7 @@ from hybridvar.io.names import Names, lookup
 from hybridvar.io.observations.correlating import with_correlations
 from hybridvar.io.observations.locating import to_observations
 from hybridvar.io.observations.optional import without_unusable
+from hybridvar.io.observations.radiances import names_of_channels, with_channels_as_variables
 from hybridvar.io.observations.selection import texts_of
 from hybridvar.io.observations.tables import Table
 from hybridvar.io.observations.terrain import read_orography
@@ -76,7 +77,9 @@ class Date:
             in_series=self.in_series,
             exclude=keys.excluded or None,
             height_differences=height_differences(keys, self.observables),
+            lowest_quality=keys.lowest_quality,
             bias=bias_model(keys, self.observables),
+            has_optional=bool(keys.optional),
             lapse_rate=kelvins_per_metre(keys.lapse_rate),
             upper_limits=keys.upper_limits,
         )
@@ -95,7 +98,7 @@ def observed_names(inputs: Inputs, tables: Sequence[Table]) -> list[str]:
     settings = inputs.config.observations
     names = []
     for table in tables:
-        names += [lookup(settings.names, name, name) for name in table.names]
+        names += [lookup(settings.names, name, name) for name in (*table.names, *names_of_channels(table))]
     for operator in settings.operators.values():
         names += operator.variables or ()
     return names
@@ -153,7 +156,8 @@ def date_of(
     of_any_table = settings.model_copy(update={"withhold": None, "exclude": None, "bias": None, "correlations": {}})
 
     def with_reports(chosen: Sequence[Table]) -> Date:
-        return replace(date, table=against_fields(chosen, names))
+        named = [with_channels_as_variables(table, observables, settings.names) for table in chosen]
+        return replace(date, table=against_fields(named, names))
 
     return with_reports(without_unusable(tables, lambda chosen: with_reports(chosen).corrected(of_any_table)))
 

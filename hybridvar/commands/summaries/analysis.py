@@ -76,8 +76,22 @@ def _status_counts(status: Array) -> dict[str, int]:
     return {kind.name.lower(): counts[kind] for kind in Status if counts[kind] or kind <= Status.WITHHELD}
 
 
-def _departure_scores(scheme: Scheme, analysis: Analysis) -> dict[str, dict[str, Any]]:
-    """Return the mean and RMS departures of the used and the withheld reports, by variable."""
+def _in_order_of_channels(name: str) -> list[str]:
+    """Return a key by which 'amsua 9' sorts before 'amsua 10'."""
+    return [word.zfill(8) if word.isdecimal() else word for word in name.split()]
+
+
+def _moments(before: Array, after: Array) -> dict[str, Any]:
+    """Return the count of some reports, and the mean and the RMS of their departures before and after the analysis."""
+    return {
+        "count": len(before),
+        "background": {"mean": before.mean(), "rms": rms(before)},
+        "analysis": {"mean": after.mean(), "rms": rms(after)},
+    }
+
+
+def _departure_scores(scheme: Scheme, analysis: Analysis, channels: Array) -> dict[str, dict[str, Any]]:
+    """Return the mean and RMS departures of the used and the withheld reports, by variable and by any channel."""
     departures = analysis.departures
     selections = {
         "used": departures.status == Status.USED,
@@ -92,11 +106,10 @@ def _departure_scores(scheme: Scheme, analysis: Analysis) -> dict[str, dict[str,
                 continue
             before = departures.innovation[rows]
             after = departures.scored(analysis.residual)[rows]
-            scores.setdefault(selection, {})[variable.name] = {
-                "count": rows.sum(),
-                "background": {"mean": before.mean(), "rms": rms(before)},
-                "analysis": {"mean": after.mean(), "rms": rms(after)},
-            }
+            entry = scores.setdefault(selection, {})[variable.name] = _moments(before, after)
+            names = channels[rows]
+            for name in sorted(set(names) - {""}, key=_in_order_of_channels):
+                entry.setdefault("channels", {})[name] = _moments(before[names == name], after[names == name])
     return scores
 
 
@@ -141,10 +154,13 @@ def _spreads(scheme: Scheme, totals: Array) -> dict[str, dict[str, float]]:
     return spreads
 
 
-def summary_of(config: Config, scheme: Scheme, totals: Array, analysis: Analysis) -> dict[str, Any]:
-    """Return the figures of an analysis, and warn of any that call for it. `totals` has a row for each field."""
+def summary_of(config: Config, scheme: Scheme, totals: Array, analysis: Analysis, channels: Array) -> dict[str, Any]:
+    """Return the figures of an analysis, and warn of any that call for it.
+
+    `totals` has a row for each field, and `channels` the name of each report's channel, or ''.
+    """
     space = scheme.space
-    departure_scores = _departure_scores(scheme, analysis)
+    departure_scores = _departure_scores(scheme, analysis, channels)
     summary: dict[str, Any] = {
         "variables": space.names,
         "units": _units(scheme, departure_scores),

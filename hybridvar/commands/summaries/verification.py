@@ -1,6 +1,6 @@
 """Score a run on real reports from the feedback of its cycles. Scores that a twin has too keep their names.
 
-The scores are by group, which is the reports of one type and one observable.
+The scores are by group, which is the reports of one type and one observable. Each channel counts as a type.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -15,7 +15,10 @@ from hybridvar.arrays import Array
 from hybridvar.commands.running.cycles import feedbacks_of
 from hybridvar.diagnostics import scores
 from hybridvar.io.observations.feedback import in_errors
+from hybridvar.io.observations.formats.columns import INSTRUMENT, SATELLITE
+from hybridvar.io.observations.radiances import channel_names
 from hybridvar.io.store.history import after_spin_up, mean_of
+from hybridvar.observations.batch import CHANNEL
 from hybridvar.quantities import TEMPERATURE
 
 _SOUND = ["used", "withheld", "thinned", "averaged"]
@@ -33,6 +36,10 @@ def _scored(feedback: xr.Dataset) -> pd.DataFrame:
     """Return the rows that score a cycle: every withheld one, and those marked `verifies`, which score forecasts."""
     table = pd.DataFrame({name: feedback[name].values for name in _COLUMNS if name in feedback})
     table = table.reindex(columns=_COLUMNS)
+    if CHANNEL in feedback:
+        naming = {name: feedback[name].values for name in ("type", INSTRUMENT, SATELLITE, CHANNEL) if name in feedback}
+        channels = channel_names(pd.DataFrame(naming))
+        table["type"] = np.where(channels == "", table["type"], channels)
     screening = table["screening" if "screening" in feedback else "status"]
     is_near = screening.isin(_REJECTED) & (in_errors(feedback, "fg_depar") < _GROSS)
     table["verifies"] = screening.isin(_SOUND) | is_near

@@ -170,6 +170,20 @@ class Atmosphere:
         within_column = np.clip(pressure, level_pressures[:, 0], level_pressures[:, -1])
         return _interpolate_rows(np.log(within_column), np.log(level_pressures), temperatures)
 
+    def temperatures(self, y: Array, x: Array, pressures: Array) -> Array:
+        """Return the temperature at each of some pressures above each place, (places, pressures).
+
+        It is as in `temperature`, but a level that is masked under the ground takes the value of the one above it.
+        """
+        if not self._has_column(TEMPERATURE) or not len(y):
+            return np.full((len(y), len(pressures)), np.nan)
+        temperatures, level_pressures = self._column(TEMPERATURE, y, x)
+        last_known = np.maximum.accumulate(np.isfinite(temperatures) * np.arange(temperatures.shape[1]), axis=1)
+        temperatures = np.take_along_axis(temperatures, last_known, axis=1)
+        log_levels = np.log(level_pressures)
+        within_column = np.clip(np.log(pressures)[:, None], log_levels[:, 0], log_levels[:, -1])
+        return np.column_stack([_interpolate_rows(wanted, log_levels, temperatures) for wanted in within_column])
+
     def ground_temperature(self, y: Array, x: Array, surface: Array) -> Array:
         """Return the air's temperature at the model's ground, where the pressure is `surface`.
 

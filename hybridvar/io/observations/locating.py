@@ -20,6 +20,7 @@ from hybridvar.io.observations.lapse_rates import lapse_rates
 from hybridvar.io.observations.metadata import for_placing, with_metadata
 from hybridvar.io.observations.over_ice import as_over_ice
 from hybridvar.io.observations.predictors import with_bias_model
+from hybridvar.io.observations.quality_indicators import of_low_quality
 from hybridvar.io.observations.remote_sites import with_remote_sites
 from hybridvar.io.observations.selection import texts_of
 from hybridvar.io.observations.usage import Usage
@@ -133,6 +134,7 @@ def to_observations(table: pd.DataFrame, atmosphere: Atmosphere, usage: Usage) -
     reject(reports.status, has_no_position, Status.INVALID_POSITION)
     reject(reports.status, is_outside_window, Status.OUTSIDE_WINDOW)
     reject(reports.status, (source_status == FLAGGED).to_numpy(), Status.FLAGGED)
+    reject(reports.status, of_low_quality(table, usage.lowest_quality), Status.FLAGGED)
     reject(reports.status, selection.matching(table, usage.exclude, "exclude"), Status.EXCLUDED)
     if usage.height_differences:
         is_moved_too_far = terrain.distance_moved(names, reports) > np.array(usage.height_differences)[variable]
@@ -146,7 +148,9 @@ def to_observations(table: pd.DataFrame, atmosphere: Atmosphere, usage: Usage) -
     reports = with_metadata(table, names, usage.operators, reports)
     reports = with_nominal_levels(layout.space, usage.operators, reports)
     if usage.bias:
-        reports = with_bias_model(table, names, usage.bias, reports)
+        variable_names = np.array([*(target.name for target in names.targets), ""], object)[variable]
+        is_partial = usage.in_series or usage.has_optional
+        reports = with_bias_model(table, variable_names, usage.bias, reports, atmosphere.temperatures, is_partial)
     reports = as_over_ice(table, names, atmosphere, reports)
     correction = terrain.height_correction(names, atmosphere, reports, lapse_rates(names, atmosphere, usage, reports))
     reports = _transformed(names, replace(reports, value=reports.value + correction))

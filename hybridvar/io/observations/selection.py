@@ -12,6 +12,7 @@ from hybridvar.errors import InputError, suggest, warn
 from hybridvar.io.fields.datasets import time_of
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.observations.formats.columns import SOURCE
+from hybridvar.io.observations.radiances import rows_called
 from hybridvar.observations import Observations
 from hybridvar.observations.batch import bare_station
 
@@ -84,7 +85,11 @@ def matching(table: pd.DataFrame, rule: Mapping[str, Any] | None, key: str) -> A
         if str(name).lower() not in headings:
             visible = [heading for heading in table.columns if heading != SOURCE]
             raise InputError(f"observations.{key}: there is no column '{name}'. {suggest(name, visible)}")
-        matches &= _is_among(table[headings[str(name).lower()]], wanted)
+        is_listed = _is_among(table[headings[str(name).lower()]], wanted)
+        if str(name).lower() == "variable":
+            for variable in np.atleast_1d(wanted):
+                is_listed = is_listed | rows_called(table, str(variable))
+        matches &= is_listed
     if not matches.any():
         warn(f"observations.{key} matches no observation.")
     return matches

@@ -27,7 +27,9 @@ class Usage:
     in_series: bool = False  # whether the analysis is one of a series of dates
     exclude: Mapping[str, Any] | None = None  # from columns to values
     height_differences: Sequence[float] = ()  # m, by observable: the furthest that a pressure is moved
+    lowest_quality: float | None = None  # %, of a satellite wind; None for the default
     bias: BiasModel | None = None
+    has_optional: bool = False  # whether a file of reports may be missing
     operators: Sequence[Derived] = ()  # of `derived`, for the columns that they take
     lapse_rate: float | None = LAPSE_RATE  # K/m; None if it is to be fitted
     upper_limits: Mapping[str, float] = field(default_factory=dict)  # by variable: a report there means that or more

@@ -17,6 +17,7 @@ from hybridvar.io.observations.defaults import default_errors, has_default
 from hybridvar.io.observations.formats.columns import MEASUREMENT_ERROR, NO_PRESSURE, SOURCE
 from hybridvar.io.observations.metadata import operators_errors
 from hybridvar.io.observations.periods import index_for_period
+from hybridvar.io.observations.radiances import rows_called
 from hybridvar.io.observations.sea_forms import explain_conversion
 from hybridvar.io.observations.selection import texts_of
 from hybridvar.io.observations.usage import Usage
@@ -330,6 +331,11 @@ def values_of(
         else:
             _report_no_default(table, usage, match)
 
+    for key in sorted(usage.errors.keys() - matched_names, key=len):  # the name of one channel goes last, and wins
+        if (is_called := rows_called(table, key) & (variable >= 0)).any():
+            error[is_called] = usage.errors[key]
+            has_users_error |= is_called
+            matched_names.add(key)
     if defaulted:
         warn(f"No error is given for {', '.join(sorted(defaulted))}, so default errors are used.")
     transforms = Transforms.of([*(target.transform for target in names.targets), None]).at(variable)

@@ -14,6 +14,7 @@ from hybridvar.io.names import Names, lookup
 from hybridvar.io.observations.cells import column_of
 from hybridvar.io.observations.formats.columns import DUPLICATE, FLAGGED, NO_DIRECTION, SOURCE_STATUS
 from hybridvar.io.observations.periods import with_given_period_units
+from hybridvar.io.observations.radiances import with_instruments_as_types
 from hybridvar.io.observations.selection import texts_of
 from hybridvar.io.observations.tables import Table, joined
 from hybridvar.io.observations.unanalysed import without_unanalysed
@@ -174,6 +175,6 @@ def against_fields(tables: Sequence[Table], names: Names) -> pd.DataFrame:
     `Names.heads_reports` says which columns of a wide table are variables.
     """
     wanted = [without_unanalysed(with_given_period_units(table), names) for table in tables]
-    table = joined(wanted, names.heads_reports, names)
+    table = with_instruments_as_types(joined(wanted, names.heads_reports, names))
     has_wind = any(names.quantity_at(index) == U for index in range(len(names.space.names)))
     return as_components(table, names) if has_wind else table

@@ -17,6 +17,8 @@ BIASES = "bias.json"
 def stored_biases(biases: Biases, model: BiasModel) -> str:
     """Return the text of `bias.json`, which has one line for each group."""
     head = {"hybridvar_format_version": FORMAT_VERSION, "by": model.by, "predictors": ["constant", *model.predictors]}
+    if model.terms != head["predictors"]:
+        head["terms"] = model.terms
     lines = []
     for label, coefficients, reports in zip(biases.groups, biases.coefficients, biases.reports, strict=True):
         name, _, variable = label.rpartition(SEPARATOR)
@@ -65,7 +67,8 @@ def biases_from(text: str, model: BiasModel | None = None) -> Biases:
         version = stored["hybridvar_format_version"]
         grouped_by = stored["by"]
         predictors = list(stored["predictors"])  # the first is the constant
-        biases = _biases_in(stored["biases"], len(predictors))
+        terms = list(stored.get("terms", predictors))  # what each coefficient multiplies
+        biases = _biases_in(stored["biases"], len(terms))
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"is not a {BIASES} that hybridvar wrote ({type(error).__name__}: {error}).") from None
     if version != FORMAT_VERSION:
@@ -75,5 +78,7 @@ def biases_from(text: str, model: BiasModel | None = None) -> Biases:
             raise InputError(
                 f"has biases by {grouped_by} with the predictors {predictors[1:]}. Set those, or leave the file out."
             )
+        if terms[1:] != model.terms[1:]:
+            raise InputError(f"has coefficients of {terms[1:]}, and not of {model.terms[1:]}. Leave the file out.")
         _require_same_units(stored["biases"], model)
     return biases

@@ -13,7 +13,7 @@ from hybridvar.errors import InputError, concerning, suggest
 from hybridvar.io.observations.correlating import Grouping
 from hybridvar.io.observations.metadata import channel_labels
 from hybridvar.io.text import reading_as
-from hybridvar.observations import Observables, Observations
+from hybridvar.observations import Observables, Observations, Status
 from hybridvar.observations.correlations import ByChannel
 
 
@@ -32,11 +32,15 @@ class Channels:
         with concerning(self.source):
             known, covariance = read_channel_covariance(self.source)
             number = pd.Index(known).get_indexer(channels)
-            if np.any(number < 0):
-                lacking = channels[number < 0][0]
-                raise InputError(f"has no channel '{lacking}'. {suggest(lacking, known)}")
-        sigma = np.sqrt(covariance.diagonal())[number]
-        return Grouping(ByChannel(name, known, covariance), footprint, number[:, None], sigma)
+            is_lacking = number < 0
+            if len(offered := channels[is_lacking & (reports.status == Status.USED)]):
+                raise InputError(
+                    f"has no channel '{offered[0]}'. {suggest(offered[0], known)} To leave it out, list it in "
+                    "observations.exclude."
+                )
+        sigma = np.where(is_lacking, reports.error, np.sqrt(covariance.diagonal())[number])
+        apart = np.cumsum(is_lacking) * is_lacking  # a channel that is not used stays out of its footprint
+        return Grouping(ByChannel(name, known, covariance), [*footprint, apart], np.maximum(number, 0)[:, None], sigma)
 
 
 def read_channel_covariance(path: Path) -> tuple[tuple[str, ...], Array]:

@@ -11,9 +11,13 @@ from hybridvar.errors import InputError, PartlyReadError, optional, warn
 from hybridvar.io.observations.formats.bufr.conventional import CONVENTIONAL, CONVERTIBLE
 from hybridvar.io.observations.formats.bufr.elements import Decoder
 from hybridvar.io.observations.formats.bufr.message import Message, Template
+from hybridvar.io.observations.formats.bufr.radiances import RADIANCES
+from hybridvar.io.observations.formats.bufr.satellite_winds import SATELLITE_WINDS
 
 TEMPLATES: list[Template] = [  # the first that matches a message reads it
     CONVENTIONAL,
+    RADIANCES,
+    SATELLITE_WINDS,
 ]
 
 _OTHER_CATEGORIES = {  # of table A

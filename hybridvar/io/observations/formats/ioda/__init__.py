@@ -13,6 +13,7 @@ import pandas as pd
 from hybridvar.errors import InputError, warn
 from hybridvar.io.observations.formats.ioda.conventional import conventional_tables
 from hybridvar.io.observations.formats.ioda.places import places_of
+from hybridvar.io.observations.formats.ioda.satellites import radiance_tables, satellite_wind_tables
 from hybridvar.io.observations.formats.ioda.variables import (
     DEPTHS,
     OBSERVED,
@@ -26,7 +27,10 @@ from hybridvar.io.text import reading_as
 # A reader takes a file's variables, the name of an observed one, and the table of the locations. It returns long
 # tables of that variable, or None if it is not of its kind.
 Reader = Callable[[Mapping[str, Any], str, pd.DataFrame], list[pd.DataFrame] | None]
-READERS: list[Reader] = []  # the first that knows a variable reads it
+READERS: list[Reader] = [  # the first that knows a variable reads it
+    radiance_tables,
+    satellite_wind_tables,
+]
 
 
 def is_ioda(path: Path) -> bool:
