@@ -21,6 +21,7 @@ from hybridvar.observations.batch import Observations, bare_station
 from hybridvar.observations.bias_predictors import SCAN_POSITION, TERMS
 from hybridvar.observations.errors import ObservationError
 from hybridvar.observations.operator import Operator
+from hybridvar.quantities import BENDING_ANGLE, REFRACTIVITY
 
 LOG_PRESSURE = "log_pressure"
 SEPARATOR = "\n"  # in a group's label, between its station, type or channel and its variable
@@ -93,7 +94,7 @@ class BiasModel:
     by: Literal["station", "type", "channel"]
     predictors: Sequence[str]  # besides the constant
     memory: float  # the largest N
-    anchors: Sequence[str] | None = None  # the types, stations and channels that are not corrected; by default sondes
+    anchors: Sequence[str] | None = None  # the types, stations and channels that are not corrected, if not the usual
     units: Mapping[str, str] = field(default_factory=dict)  # of each variable, and so of its biases
 
     def terms_of(self, predictor: str) -> list[str]:
@@ -131,6 +132,8 @@ class BiasModel:
         """
         owners = channels[0] if self.by == "channel" else {"station": stations, "type": types}[self.by]
         is_anchor = self._are_anchors(types, sondes_by_default=True)
+        if self.anchors is None:  # occultations need no calibration, so they are anchors as sondes are
+            is_anchor |= np.isin(variables, [BENDING_ANGLE, REFRACTIVITY])
         for names in stations, *channels:
             is_anchor |= self._are_anchors(names, sondes_by_default=False)
         is_unnamed = (owners == "") | (variables == "")

@@ -27,8 +27,8 @@ _TROPOPAUSE_TEMPERATURE = 216.65  # K
 
 
 def has_default(quantity: str | None) -> bool:
-    """Tell whether reports of a quantity have a default error, at any level."""
-    return quantity in TABLE and TABLE[quantity].errors is not None
+    """Tell whether reports of a quantity have a default error, at any level. A remote one's may be its operator's."""
+    return quantity in TABLE and (TABLE[quantity].errors is not None or TABLE[quantity].is_remote)
 
 
 def _platform(report_type: str) -> str:

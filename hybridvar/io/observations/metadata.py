@@ -13,10 +13,12 @@ from hybridvar.io.names import Names
 from hybridvar.io.observations import cells
 from hybridvar.io.observations.headings import TEXTS, key_of, split
 from hybridvar.io.observations.notation import Notation, decimal_marks
+from hybridvar.io.observations.remote_sites import refuse_other_heights
 from hybridvar.observations import Observations, Status
 from hybridvar.observations.batch import CHANNEL
 from hybridvar.observations.derived import Derived, is_missing
 from hybridvar.observations.nominal import is_complete_in
+from hybridvar.quantities import REFRACTIVITY
 from hybridvar.units import conversion, measures
 
 _STANDARD_UNITS = "m", "Pa", "s", "m/s", "K"
@@ -149,6 +151,8 @@ def with_metadata(
         offered_rows = rows & (reports.status == Status.USED)
         if offered_rows.any():
             _require_columns(table, operator)
+            if operator.quantity == REFRACTIVITY:
+                refuse_other_heights(table, offered_rows)
             in_use.append((operator, offered_rows))
     if not rows_by_column:
         return reports

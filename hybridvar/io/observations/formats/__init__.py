@@ -15,6 +15,7 @@ from hybridvar.io.observations.formats.bufr import read_bufr
 from hybridvar.io.observations.formats.dart import read_dart
 from hybridvar.io.observations.formats.ioda import is_ioda, read_ioda
 from hybridvar.io.observations.formats.netcdf import read_netcdf
+from hybridvar.io.observations.formats.occultations import is_occultations, read_occultations
 from hybridvar.io.observations.formats.odb import read_odb
 from hybridvar.io.observations.formats.packed import packing
 from hybridvar.io.observations.formats.radar import Superobbing, is_cfradial, is_odim, read_cfradial, read_odim
@@ -83,6 +84,10 @@ FORMATS = {  # the first that matches is taken
     "CfRadial": Format(
         matches=lambda path, start: start.startswith(_NETCDF_SIGNATURES) and is_cfradial(path),
         read=lambda path, options: read_cfradial(path, options.radar),
+    ),
+    "occultations": Format(
+        matches=lambda path, start: start.startswith(_NETCDF_SIGNATURES) and is_occultations(path),
+        read=lambda path, _: read_occultations(path),
     ),
     "NetCDF": Format(
         matches=lambda _, start: start.startswith(_NETCDF_SIGNATURES),

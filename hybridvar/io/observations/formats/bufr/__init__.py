@@ -9,12 +9,16 @@ import pandas as pd
 
 from hybridvar.errors import InputError, PartlyReadError, optional, warn
 from hybridvar.io.observations.formats.bufr.conventional import CONVENTIONAL, CONVERTIBLE
+from hybridvar.io.observations.formats.bufr.delays import DELAYS
 from hybridvar.io.observations.formats.bufr.elements import Decoder
 from hybridvar.io.observations.formats.bufr.message import Message, Template
+from hybridvar.io.observations.formats.bufr.occultations import OCCULTATIONS
 from hybridvar.io.observations.formats.bufr.radiances import RADIANCES
 from hybridvar.io.observations.formats.bufr.satellite_winds import SATELLITE_WINDS
 
 TEMPLATES: list[Template] = [  # the first that matches a message reads it
+    OCCULTATIONS,
+    DELAYS,
     CONVENTIONAL,
     RADIANCES,
     SATELLITE_WINDS,

@@ -12,6 +12,7 @@ import pandas as pd
 
 from hybridvar.errors import InputError, warn
 from hybridvar.io.observations.formats.ioda.conventional import conventional_tables
+from hybridvar.io.observations.formats.ioda.gnss import gnss_tables
 from hybridvar.io.observations.formats.ioda.places import places_of
 from hybridvar.io.observations.formats.ioda.satellites import radiance_tables, satellite_wind_tables
 from hybridvar.io.observations.formats.ioda.variables import (
@@ -28,6 +29,7 @@ from hybridvar.io.text import reading_as
 # tables of that variable, or None if it is not of its kind.
 Reader = Callable[[Mapping[str, Any], str, pd.DataFrame], list[pd.DataFrame] | None]
 READERS: list[Reader] = [  # the first that knows a variable reads it
+    gnss_tables,
     radiance_tables,
     satellite_wind_tables,
 ]
