@@ -11,7 +11,7 @@ from hybridvar.arrays import Array
 from hybridvar.assimilation.checks.base import Screening
 from hybridvar.assimilation.checks.sites import nearest_sites
 from hybridvar.observations import Observables
-from hybridvar.quantities import PRECIPITATION, REFLECTIVITY, TABLE, Quantity
+from hybridvar.quantities import PRECIPITATION, TABLE, Quantity
 
 _GAUGES = 8  # the nearest, which speak for an amount
 _REACH = 100e3  # m: within which they must be,
@@ -37,12 +37,13 @@ def fallen_water(observables: Observables) -> Array:
 
 
 def least_errors(screening: Screening) -> Array:
-    """Return the least σ of the background that each observable is checked with. Only a radar's echo has one.
+    """Return the least σ of the background that each observable is checked with. Only one on a secant has any.
 
     A forecast that lacks a shower is wrong by tens of dB, however sure it is of its dry air.
     """
-    rows = _quantities(screening.scheme.observables)
-    return np.array([row.forecast_error if row and row.name == REFLECTIVITY else 0.0 for row in rows])
+    observables = screening.scheme.observables
+    usual = [(row and row.forecast_error) or 0.0 for row in _quantities(observables)]
+    return np.where(observables.has_secant, usual, 0.0)
 
 
 def _lone_shower(observables: Observables, variable: int, distance: Array) -> Array:

@@ -22,17 +22,20 @@ _WEAKEST_ECHO = -40.0  # dBZ: a field's value under this is a fill value
 def with_floor(names: Names, reports: Observations) -> Observations:
     """Give each reflectivity that stands for no echo the value that the state has where there is none.
 
-    That is the operator's floor or, for a field of reflectivity itself, the least in its background.
+    The operator has its floor for any weaker echo. A field of reflectivity has its own least value, which only a
+    radar's report of exactly `NO_ECHO` is given.
     """
     value = reports.value.copy()
     for number, target in enumerate(names.targets):
-        is_in_state = number < len(names.space.names)
-        if names.quantity_at(number) != REFLECTIVITY or not (is_in_state or names.is_built_in(number)):
+        if names.quantity_at(number) != REFLECTIVITY:
             continue
-        is_clear = (reports.variable == number) & (value <= NO_ECHO) & np.isfinite(value)
-        if is_clear.any():
-            floor = float(names.fields[target.name].min()) if is_in_state else NO_ECHO
-            value[is_clear] = np.fmin(np.maximum(floor, _WEAKEST_ECHO), NO_ECHO)
+        rows = (reports.variable == number) & np.isfinite(value)
+        is_clear = rows & (value == NO_ECHO) & (reports.type == "radar")
+        if names.is_built_in(number):
+            value[rows] = np.maximum(value[rows], NO_ECHO)
+        elif target.name in names.fields and is_clear.any():
+            least = float(names.fields[target.name].min())
+            value[is_clear] = np.fmin(np.maximum(least, _WEAKEST_ECHO), NO_ECHO)
     return replace(reports, value=value)
 
 

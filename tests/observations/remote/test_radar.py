@@ -226,5 +226,5 @@ def test_the_other_commands_take_a_scan(storm):
 def test_no_echo_is_the_least_of_a_field_of_reflectivity():
     fields = near_the_radar(dbz=(np.where(np.arange(13) < 6, -30.0, 20.0), {"units": "dBZ"}))
     gates = {"variable": "reflectivity", "value": [0, -5, 25], "latitude": 60, "longitude": [9.6, 10.4, 10.4]}
-    located, values = modelled(fields, pd.DataFrame(gates).assign(height=1000), ["dbz"])
-    np.testing.assert_allclose(located.value - values, [0, -50, 5], atol=1e-4)
+    located, values = modelled(fields, pd.DataFrame(gates).assign(height=1000, type="radar"), ["dbz"])
+    np.testing.assert_allclose(located.value - values, [0, -25, 5], atol=1e-4)
