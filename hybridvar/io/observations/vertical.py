@@ -82,8 +82,8 @@ class _Evidence:
         # A name such as t2m or sst says where it is. One such as 'temperature' does not, and an unknown one may not.
         self.fits_any_height = self.by_name(lambda name: quantity(name) in AT_A_HEIGHT and not names_the_screen(name))
         is_unknown = self.by_name(lambda name: not (quantity(name) or names_the_screen(name)))
-        is_remote = self.by_name(lambda name: any(row.is_remote for row in named(name)))
-        self.may_be_aloft = self.fits_any_height | is_unknown | is_remote
+        self.is_remote = self.by_name(lambda name: any(row.is_remote for row in named(name)))
+        self.may_be_aloft = self.fits_any_height | is_unknown | self.is_remote
         self.is_of_the_sea = self.by_name(lambda name: medium_of(quantity(name)) == Medium.SEA)
         self.has_levels = self.by_name(lambda name: names.has_levels(names.index(name, aloft=True)))
 
@@ -92,10 +92,11 @@ class _Evidence:
         return np.array([bool(test(name)) for name in self._distinct_names], bool)[self._name_codes]
 
     def is_plainly_off_the_ground(self) -> Array:
-        """Tell which rows are off the ground by their type, by their height, or as levels of a profile."""
+        """Tell which rows are off the ground by their type or quantity, by their height, or as levels of a profile."""
         table = self.table
         tallest_mast = np.where(self.fits_any_height, MAST, _TOWER)
         is_off = _is_airborne(table) | (self.height > HIGHEST_STATION) | (self.from_station > tallest_mast)
+        is_off |= self.is_remote & self.has_levels
         for levels in self.height, self.depth:
             if np.isfinite(levels).any():
                 is_off |= _in_a_profile(table, levels) & ~(levels <= MAST)

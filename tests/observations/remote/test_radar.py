@@ -114,6 +114,13 @@ def test_snow_adds_to_rain_and_a_temperature_that_is_not_analysed_still_counts()
     assert frozen[0] == pytest.approx(10 * np.log10(snow * 1e-4**1.75), abs=1e-3)
 
 
+def test_a_gate_that_cannot_be_placed_or_aimed_says_why():
+    gates = {"latitude": [60, 70, 60, 60, 60], "height": [900, 900, np.nan, 900, 9e3], "azimuth": [0, 0, 0, np.nan, 0]}
+    table = pd.DataFrame(gates).assign(variable="radial_wind", value=1.0, longitude=10, elevation_angle=1)
+    located = hv.locate(hv.from_dataset(near_the_radar(u=(1, SPEED), v=(1, SPEED)), ["u", "v"]), table)
+    assert list(located.status) == ["used", "outside_domain", "invalid_pressure", "missing_value", "above_top"]
+
+
 @pytest.fixture
 def katrina(data):
     fields = xr.load_dataset(data / "remote/wrf_reflectivity.nc")
