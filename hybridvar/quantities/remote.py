@@ -1,6 +1,6 @@
 """This module holds the table's rows for what satellites and radars measure of the air, and what a radar sees."""
 
-from hybridvar.quantities.air import HUMIDITY_FORMS, POTENTIAL, TEMPERATURE
+from hybridvar.quantities.air import HUMIDITY_FORMS, POTENTIAL, TEMPERATURE, U, V
 from hybridvar.quantities.row import ERROR_LEVELS, NOT_NEGATIVE, Errors, Medium, Quantity
 
 REFRACTIVITY = "refractivity"
@@ -60,6 +60,7 @@ ROWS = (
         names="radial_velocity doppler_velocity vrad vradh",
         codes={"radar": ["VRADDH", "VRADDV", "VRADH", "VRAD", "VRADV", "VEL", "VELOCITY", "VR"]},
         errors=Errors(aloft={"radar": [2.0] * len(ERROR_LEVELS)}),
+        senses=((U,), (V,)),
         is_remote=True,
     ),
     Quantity(
@@ -71,6 +72,7 @@ ROWS = (
         codes={"radar": ["DBZH", "DBZ", "DBZV", "REFLECTIVITY", "REF"]},
         errors=Errors(aloft={"radar": [5.0] * len(ERROR_LEVELS)}),
         forecast_error=10.0,
+        senses=((RAIN,), (SNOW,), (GRAUPEL,)),
         is_remote=True,
     ),
     Quantity(
@@ -88,6 +90,7 @@ ROWS = (
         field_names="qr qrain crwc rwmr rainwat rain_mixing_ratio rain_water_mixing_ratio specific_rain_water_content",
         bounds=NOT_NEGATIVE,
         log_offset=3e-6,
+        forecast_error=3e-4,
     ),
     Quantity(
         name=SNOW,
@@ -96,6 +99,7 @@ ROWS = (
         field_names="qs qsnow cswc snmr snowwat snow_mixing_ratio specific_snow_water_content",
         bounds=NOT_NEGATIVE,
         log_offset=2e-5,
+        forecast_error=5e-4,
     ),
     Quantity(
         name=GRAUPEL,
@@ -104,6 +108,7 @@ ROWS = (
         field_names="qg qgraup grle graupel graupel_mixing_ratio",
         bounds=NOT_NEGATIVE,
         log_offset=7e-6,
+        forecast_error=3e-4,
     ),
     Quantity(  # which shares the name qs with snow
         name="saturation_specific_humidity",
