@@ -186,6 +186,8 @@ def _warn_of_unknown(names: Names, name: str, aloft: bool) -> None:
         advice = f"{misleading} If that is wrong, observations.names can map them to it."
     elif not aloft and meaning in AT_A_HEIGHT and names.index(meaning, True) >= 0:
         advice = "observations.lowest_level: true compares them with the lowest level."
+    elif meaning in TABLE and TABLE[meaning].senses and not where:
+        advice = f"Its operator needs an analysed {TABLE[meaning].senses[0][0]} on levels, with its units."
     else:
         advice = f"{suggest(name, names.space.names)} observations.names can map it."
     warn(f"Observations of '{name}' are not used: it is not an analysed variable{where}. {advice}")

@@ -121,6 +121,12 @@ def test_a_gate_that_cannot_be_placed_or_aimed_says_why():
     assert list(located.status) == ["used", "outside_domain", "invalid_pressure", "missing_value", "above_top"]
 
 
+def test_a_reflectivity_without_rain_in_the_state_says_what_it_needs():
+    gate = pd.DataFrame({"variable": ["dbz"], "value": 1.0, "latitude": 60, "longitude": 10, "height": 900})
+    with pytest.warns(hv.HybridvarWarning, match="needs an analysed mass_fraction_of_rain_in_air"):
+        hv.locate(hv.from_dataset(near_the_radar(), ["t"]), gate)
+
+
 @pytest.fixture
 def katrina(data):
     fields = xr.load_dataset(data / "remote/wrf_reflectivity.nc")
