@@ -123,11 +123,12 @@ def _require_no_columns(observables: Observables, names: Names, row: dict[str, A
 
 
 def _place(
-    config: Config, layout: Layout, forecast: Forecast, row: dict[str, Any]
+    config: Config, layout: Layout, forecast: Forecast, row: dict[str, Any], innovation: float
 ) -> tuple[Observations, Operator, str]:
     """Place the observation in one row of a table on the grid, or refuse it with advice.
 
-    Return it with H linearised about the background, and with the analysed variable that it is mainly of.
+    Return it with H linearised about the background, or along any secant that spans the innovation, and with the
+    analysed variable that it is mainly of.
     """
     space = layout.space
     observables = observables_of(config, space)
@@ -141,6 +142,8 @@ def _place(
     observation, _ = to_observations(table, _atmosphere(config, layout, forecast), usage)
     observe, status = observer(observables, observation, forecast.background, forecast.mask)
     observe.screen(forecast.background, status)
+    if observe.parts and observe.parts[0].derived.secant:
+        observe = observe.along_chords(forecast.background, observe(forecast.background) + innovation)
     operator = observe.linearised(forecast.background)
     if status[0] == Status.USED and not np.isfinite(observe(forecast.background) + operator.magnitudes(np.ones_like)):
         status[0] = Status.OPERATOR_FAILED
@@ -226,7 +229,8 @@ class Test:
     ) -> SingleObsResult:
         """Analyse the observation against this forecast in each variant, and write the results if there is a folder."""
         space = layout.space
-        observation, operator, main_variable = _place(self.config, layout, forecast, {**self.row, "value": 1.0})
+        row = {**self.row, "value": 1.0}
+        observation, operator, main_variable = _place(self.config, layout, forecast, row, self.innovation)
         modelled = operator(forecast.background)
         innovation, error = _transformed(space, observation, modelled, self.innovation, self.row["error"])
         responses = [_respond(config, layout, forecast, operator, innovation, error) for config in self.variants]

@@ -233,6 +233,10 @@ def test_the_other_commands_take_a_scan(storm):
     inspection = hv.inspect(files)
     assert "ODIM" in inspection.summary["facts"]["format"]
     assert inspection.table["usable"].tolist() == [56, 96]
+    single = hv.single_obs(storm, variable="reflectivity", innovation=30, error=5, lat=60, lon=10, height="1500 m")
+    made = single.increment["qr"].max()  # from a background that is under the floor
+    density = 1e5 * SIGMA[1] / (287.05 * TEMPERATURE)
+    assert 20 < single.table["obtained"].item() == pytest.approx(rain_in_dbz(float(made), density), abs=1)
 
 
 @pytest.mark.long
