@@ -17,6 +17,7 @@ SCRIPTS |= {"hourly": ["hourly_feed.py"], "radar": ["prepare_radar.py"]}
 SCRIPTS |= {"fesom": ["prepare_fesom.py"], "uwme_season": ["prepare_uwme.py"]}
 LONG = "hirlam_study", "lorenz96_methods", "shallow_water_4d", "perturbation_generators", "fesom"
 LONG += "february_2019", "february_2019_study", "uwme_season", "limited_area", "tune_weights", "hourly", "radar"
+LONG += "tune_search", "shallow_water_hirlam"
 SMALL_SEA = {"nx": 16, "ny": 16, "jet_pairs": 1, "jet_speed": 60}
 SMALLER = {
     "atmosphere": {"truncation": 8, "levels": 4},
@@ -34,7 +35,8 @@ def shortened(config):
     if "calibration" in config:
         config["calibration"]["cycles"] = 2
     if "tuning" in config:
-        config["cycling"]["cycles"], config["tuning"]["rounds"] = 30, 1
+        config["cycling"]["cycles"] = 30
+        config["tuning"] |= {"points": 1} if config["tuning"]["method"] == "search" else {"rounds": 1}
     return config
 
 

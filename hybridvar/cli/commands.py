@@ -111,7 +111,7 @@ def single_obs(
 
 
 _configured("run", "Run a cycling experiment. Run it again, and it resumes.")
-_configured("tune", "Choose weights, lengths and errors. A sweep resumes.")
+_configured("tune", "Choose weights, lengths and errors. A sweep or a search resumes.")
 _configured("calibrate", "Estimate a static covariance from samples.")
 
 

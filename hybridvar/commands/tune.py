@@ -14,6 +14,7 @@ from hybridvar.commands.results.shown import Shown
 from hybridvar.commands.summaries.doubts import unless_doubtful
 from hybridvar.commands.tuners.estimate import estimate, estimate_auto
 from hybridvar.commands.tuners.outcome import FILES, Outcome
+from hybridvar.commands.tuners.search import search
 from hybridvar.commands.tuners.sweep import sweep
 from hybridvar.config import Config, Source, dump, settings_of, variant
 from hybridvar.config.tuning import Tuning
@@ -31,7 +32,7 @@ class TuningResult(Shown):
     best: dict[str, Any]  # by full name, lengths in km
     standard_error: dict[str, float | None]
     tuned: dict[str, Any]  # the configuration with the best values, ready for `analyse` or `run`
-    table: pd.DataFrame  # a row for each point of a sweep, or else for each parameter
+    table: pd.DataFrame  # a row for each point of a sweep or a search, or else for each parameter
     summary: dict[str, Any]
     folder: Path | None
 
@@ -48,15 +49,16 @@ def _refuse_untunable(config: Config, tuning: Tuning) -> None:
 
 def _warn_of_unused(config: Config, tuning: Tuning) -> None:
     """Warn of the settings that this method of tuning does not read."""
-    is_sweep = tuning.method == "sweep"
+    runs_points = tuning.runs_points
     is_cycled = config.cycling is not None
-    sweeps_folds = is_sweep and not is_cycled and not config.observations.withhold
+    runs_folds = runs_points and not is_cycled and not config.observations.withhold
     is_read = {
-        "folds": tuning.method == "cross_validation" or sweeps_folds,
-        "rounds": is_cycled and not is_sweep,
-        **dict.fromkeys(["exact", "by_level", "roughness"], not is_sweep),
+        "folds": tuning.method == "cross_validation" or runs_folds,
+        "rounds": is_cycled and not runs_points,
+        **dict.fromkeys(["exact", "by_level", "roughness"], not runs_points),
+        **dict.fromkeys(["points", "search_seed"], tuning.method == "search"),
     }
-    uses_workers = is_sweep or bool(config.streaming)
+    uses_workers = runs_points or bool(config.streaming)
     unused = tuning.unread("tuning", is_read) + config.parallel.unread("parallel", {}, uses_workers)
     if unused:
         warn(f"With tuning.method {tuning.method} on this configuration, these have no effect: {', '.join(unused)}.")
@@ -87,8 +89,8 @@ def tune(
 ) -> TuningResult:
     """Choose the values that `tuning.parameters` names, for an analysis of files or a cycling experiment.
 
-    With an output folder a sweep resumes from the runs stored there, unless `overwrite` is set. With `strict`, a
-    doubt about the fit raises `DoubtfulResult` once the results are written.
+    With an output folder a sweep or a search resumes from the runs stored there, unless `overwrite` is set. With
+    `strict`, a doubt about the fit raises `DoubtfulResult` once the results are written.
     """
     with command() as record, one_blas_thread():
         inputs = Inputs.gather(config, settings, ensemble=ensemble, background=background, observations=observations)
@@ -98,11 +100,13 @@ def tune(
         _warn_of_unused(given, tuning)
         if tuning.times and not given.observations.window:
             given.observations = given.observations.model_copy(update={"window": _WINDOW})
-        is_sweep = tuning.method == "sweep"
-        folder = output_folder(inputs, output, overwrite or is_sweep, FILES, "-tuning")  # a sweep checks it itself
+        may_resume = tuning.runs_points  # and so checks the folder itself
+        folder = output_folder(inputs, output, overwrite or may_resume, FILES, "-tuning")
         if given.has_auto:
             outcome = estimate_auto(inputs, tuning)
-        elif is_sweep:
+        elif tuning.method == "search":
+            outcome = search(inputs, tuning, folder, overwrite, progress)
+        elif tuning.method == "sweep":
             outcome = sweep(inputs, tuning, folder, overwrite, progress)
         else:
             outcome = estimate(inputs, tuning, figures=report and folder is not None, progress=progress)

@@ -493,8 +493,8 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _tie_swept_weight(self) -> Self:
-        """Keep the weights' sum at 1 in a sweep of the ensemble weight alone, as setting that key alone does."""
-        is_swept = self.tuning and self.tuning.method == "sweep" and "hybrid.ensemble_weight" in self.tuning.parameters
+        """Keep the weights' sum at 1 if the ensemble weight alone is varied, as setting that key alone does."""
+        is_swept = self.tuning and self.tuning.runs_points and "hybrid.ensemble_weight" in self.tuning.parameters
         has_given_weight = self.hybrid.model_fields_set & {"static_weight", "ensemble_weight"}
         if is_swept and not has_given_weight:
             self.hybrid = self.hybrid.model_copy(update={"static_weight": None, "ensemble_weight": "1/2"})

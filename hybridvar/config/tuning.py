@@ -5,19 +5,25 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from hybridvar.config.ranges import Range
 from hybridvar.config.values import Count, Listed, Positive, Section, Time, Whole, as_list
-from hybridvar.errors import InputError
+from hybridvar.errors import InputError, concerning
 
 MOST_TRIALS = 10_000  # points of a sweep times seeds
 
 
-def _values_to_sweep(given: dict[Any, Any]) -> dict[str, list[Any]]:
-    """Return the list of values to try for each key of a sweep. Refuse a key that has no list, or an empty one."""
-    values_by_key = {str(key): values for key, values in given.items()}
-    for key, values in values_by_key.items():
-        if not isinstance(values, list | tuple) or not values:
-            raise InputError(f"'{key}' needs a list of values, as in hybrid.static_weight: [1, 1/2, 1/11].")
-    return {key: list(values) for key, values in values_by_key.items()}
+def _values_to_try(key: str, given: Any) -> list[Any] | dict[str, Any]:
+    """Return the values to try for one key, as a list or as the keys of a range. Refuse anything else."""
+    if isinstance(given, dict):
+        with concerning(key):
+            Range.of(given)
+        return given
+    if not isinstance(given, list | tuple) or not given:
+        raise InputError(
+            f"'{key}' needs a list of values, as in hybrid.static_weight: [1, 1/2, 1/11], or in a search a range, as "
+            "in {from: 0, to: 1}."
+        )
+    return list(given)
 
 
 def _keys_to_fit(given: Any) -> list[str]:
@@ -30,7 +36,11 @@ def _keys_to_fit(given: Any) -> list[str]:
 
 def _checked_parameters(given: Any) -> Any:
     """Return `parameters` as a list of keys, or as a mapping from keys to the values to try. It may not be empty."""
-    parameters = _values_to_sweep(given) if isinstance(given, dict) else _keys_to_fit(given)
+    parameters: Any
+    if isinstance(given, dict):
+        parameters = {str(key): _values_to_try(key, values) for key, values in given.items()}
+    else:
+        parameters = _keys_to_fit(given)
     if not parameters:
         raise InputError("name at least one key.")
     return parameters
@@ -47,10 +57,15 @@ def _checked_folds(folds: Any) -> Any:
 class Tuning(Section):
     """The keys under `tuning` say which parameters are tuned, by which score, and on which dates or seeds."""
 
-    method: Literal["likelihood", "cross_validation", "sweep"] = "likelihood"
+    method: Literal["likelihood", "cross_validation", "sweep", "search"] = "likelihood"
     """The score that is minimised."""
     parameters: Annotated[Any, BeforeValidator(_checked_parameters)] = ["hybrid.static_weight"]
-    """A list of keys; for a sweep, a mapping such as `{hybrid.static_weight: [1, 1/2, 1/11]}`."""
+    """A list of keys; for a sweep, a mapping such as `{hybrid.static_weight: [1, 1/2, 1/11]}`. A
+    [search](tuning.md#searches) also takes ranges, such as `{from: 0.01, to: 1, scale: log}`."""
+    points: Annotated[Count, Field(le=MOST_TRIALS)] = 40
+    """How many points a search tries. Each is run with every seed."""
+    search_seed: Annotated[Whole, Field(lt=2**32)] = 0
+    """The seed of a search's own random choices."""
     by_level: bool = False
     """Fit each listed weight and σ at [every level](tuning.md#profiles), and not as one number."""
     roughness: Positive = 0.5
@@ -67,18 +82,28 @@ class Tuning(Section):
     exact: Count = 3000
     """The most observations of one date that are taken together."""
 
+    @property
+    def runs_points(self) -> bool:
+        """Return whether the method makes a whole run for each point that it tries, and fits nothing."""
+        return self.method in ("sweep", "search")
+
     @model_validator(mode="after")
     def _require_parameters_for_method(self) -> Self:
         """Refuse parameters in the wrong form for the method, repeated seeds or times, and too large a sweep."""
-        if self.method == "sweep" and not isinstance(self.parameters, dict):
-            raise InputError("a sweep needs values, as in parameters: {hybrid.static_weight: [1, 1/2, 1/11]}.")
-        if self.method != "sweep" and isinstance(self.parameters, dict):
+        if self.runs_points and not isinstance(self.parameters, dict):
+            raise InputError(
+                f"a {self.method} needs values, as in parameters: {{hybrid.static_weight: [1, 1/2, 1/11]}}."
+            )
+        if not self.runs_points and isinstance(self.parameters, dict):
             raise InputError(f"{self.method} takes a list of keys, without values. For values, use method: sweep.")
         for key in "seeds", "times":
             listed = getattr(self, key) or ()
             if len(set(listed)) < len(listed):
                 raise InputError(f"{key}: give each once.")
         if self.method == "sweep":
+            for key, values in self.parameters.items():
+                if isinstance(values, dict):
+                    raise InputError(f"'{key}' needs a list of values. For a range, use method: search.")
             point_count = math.prod(len(values) for values in self.parameters.values())
             seed_count = len(self.seeds) if self.seeds else 1
             trials = point_count * seed_count

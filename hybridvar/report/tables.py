@@ -288,7 +288,7 @@ def _inspection_tables(summary: Summary) -> list[Table]:
 
 
 def _sweep_tables(summary: Summary) -> list[Table]:
-    """Return the tables of a sweep: all its points, and the best one."""
+    """Return the tables of a sweep or a search: all its points, and the best one."""
     best_rows = [
         [with_units(name, summary["units"][name]), value, summary["standard_error"][name]]
         for name, value in summary["best"].items()
@@ -382,7 +382,7 @@ def summary_tables(summary: Summary) -> list[Table]:
         case "inspection":
             tables = _inspection_tables(summary)
         case "tuning":
-            tables = _sweep_tables(summary) if summary["tuning"] == "sweep" else _fit_tables(summary)
+            tables = _sweep_tables(summary) if "points" in summary else _fit_tables(summary)
         case "calibration":
             tables = [_records_table(f"From {summary['samples']:g} independent samples", summary["statistics"])]
         case _:

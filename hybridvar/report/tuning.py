@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 from matplotlib.colors import PowerNorm
+from matplotlib.ticker import LogLocator
 
 from hybridvar.report.page import COLOURS, Section, page, panel_for_each, style
 from hybridvar.report.tables import Summary, text, with_units
 from hybridvar.tuning.landscape import Landscape, Span
 
 _MOST_TICKS = 12
+_WIDE = 3  # the ratio of the worst score to the best, beyond which the scores get a logarithmic axis
 _FAILURE_HEIGHT = 0.96  # as a share of the panel's height, at which a run that diverged is marked
 
 
@@ -50,6 +52,26 @@ def _draw_curve(panel: Any, landscape: Landscape) -> None:
     panel.set(xlabel=with_units(span.name, span.units), ylabel=landscape.label)
 
 
+def _draw_scatter(panel: Any, landscape: Landscape) -> None:
+    """Draw the score of each point of a search against one parameter. A star is the best, and a cross diverged."""
+    (span,) = landscape.spans
+    score = landscape.score
+    positions = np.array(span.values if _is_numeric(span) else [_tick_label(value) for value in span.values])
+    panel.plot(positions, score, "o", markersize=3)
+    best = np.nanargmin(score)
+    panel.plot(positions[best : best + 1], score[best], "*", color=COLOURS[1], markersize=12, zorder=3)
+    failed = positions[np.isnan(score)]
+    if failed.size:
+        panel.plot(failed, np.full(len(failed), _FAILURE_HEIGHT), "kx", transform=panel.get_xaxis_transform())
+    panel.set(xlabel=with_units(span.name, span.units), ylabel=landscape.label)
+    for axis, is_log in ("x", span.is_log), ("y", np.nanmax(score) > _WIDE * score[best] > 0):
+        if is_log:
+            panel.set(**{f"{axis}scale": "log"})
+            # The usual labels are formulas, which the pages do not typeset.
+            getattr(panel, f"{axis}axis").set(major_formatter="{x:g}", minor_formatter="")
+            getattr(panel, f"{axis}axis").set_major_locator(LogLocator(subs=(1, 2, 5)))
+
+
 def _draw_surface(panel: Any, landscape: Landscape) -> None:
     """Shade the score over two parameters, with one cell for each pair of values, however they are spaced.
 
@@ -83,10 +105,13 @@ def _landscape_section(
 
 def tuning_page(views: Sequence[Landscape], summary: Summary, configuration: str) -> str:
     """Return the HTML page of a tuning, with a panel for each landscape over one parameter or two."""
-    curves = [landscape for landscape in views if len(landscape.spans) == 1]
+    scatters = [landscape for landscape in views if landscape.is_scattered]
+    curves = [landscape for landscape in views if len(landscape.spans) == 1 and not landscape.is_scattered]
     surfaces = [landscape for landscape in views if len(landscape.spans) == 2]
     caption = "Lower is better, and the star is the best. Any other parameters are at their best."
     sections = []
+    if scatters:
+        sections.append(_landscape_section(scatters, _draw_scatter, "The points that were tried", scatters[0].note))
     if curves:
         curve_caption = f"{caption} {curves[0].note}"
         sections.append(_landscape_section(curves, _draw_curve, "Score against each parameter", curve_caption))

@@ -16,6 +16,7 @@ class Span:
     values: Sequence[Any]
     best: Any
     interval: tuple[float, float] | None = None  # of the estimate, 95 %
+    is_log: bool = False  # whether the values are spread on a logarithmic scale
 
 
 @dataclass(frozen=True)
@@ -27,3 +28,4 @@ class Landscape:
     label: str
     note: str
     half_width: Array | None = None  # of each score's 95 % interval
+    is_scattered: bool = False  # whether the other parameters differ from point to point, as in a search

@@ -12,7 +12,7 @@ import yaml
 import hybridvar
 from hybridvar import DivergenceError, InputError
 from hybridvar.commands.reading.inputs import Inputs
-from hybridvar.commands.tuners import sweep as module
+from hybridvar.commands.tuners import points as module
 from hybridvar.tuning.ranking import rank
 from tests.cases import Case
 
