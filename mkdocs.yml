@@ -14,6 +14,7 @@ nav:
       - grids.md
       - surface.md
       - ocean.md
+      - satellites.md
       - gnss.md
       - radar.md
       - tuning.md

@@ -68,7 +68,7 @@ def _with_slopes(values: Array, is_reached: Array, steps: Array) -> Array:
 
 def _same_rows(group: Group, placement: Placement) -> tuple[Group, Array]:
     """Return H for a group's rows in another placement, and which of them it reaches. The rest have no weight."""
-    other = next((other for other in placement.groups if other.derived is group.derived), None)
+    other = next((other for other in placement.groups_by_row if other.derived is group.derived), None)
     if other is None:
         stencils = group.interpolation.spelt_out()
         weightless = replace(stencils, weight=0 * stencils.weight)
@@ -160,7 +160,7 @@ def _placed_with_slopes(
     space = placement.observables.space
     groups = [
         _group_with_slopes(group, placements, steps, is_used, width=_widest(space, group) if is_hidden else None)
-        for group in placement.groups
+        for group in placement.groups_by_row
     ]
     corrections = np.stack([other.correction for other in placements])
     return groups, _with_slopes(corrections, np.stack([other.is_reached for other in placements]), steps)
@@ -173,7 +173,7 @@ def _shapes(placement: Placement, coordinates: Tensor) -> tuple[list[Group], Any
         return jax.ShapeDtypeStruct((1 + len(coordinates), *shape), coordinates.dtype)
 
     groups = []
-    for group in placement.groups:
+    for group in placement.groups_by_row:
         stencil = len(group.rows), group.interpolation.inputs, _widest(placement.observables.space, group)
         groups.append(
             Group(
@@ -246,7 +246,7 @@ def moved_to(placement: Placement, positions: Mapping[str, Tensor]) -> Moved:
         return following(with_slopes, rows) if original.dtype.kind == "f" else original
 
     moved = []
-    for original, group in zip(placement.groups, groups, strict=True):
+    for original, group in zip(placement.groups_by_row, groups, strict=True):
         site = jax.tree.map(partial(site_following, rows=original.rows), group.site, original.site)
         stencils = Stencils(group.interpolation.elements, following(group.interpolation.weight, original.rows))
         moved.append(replace(original, interpolation=stencils, site=site))

@@ -1,6 +1,6 @@
 """Place a table of reports in a state, and hold its H as arrays that JAX can trace."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -18,7 +18,7 @@ from hybridvar.io.fields.atmosphere import Atmosphere
 from hybridvar.io.observations.locating import to_observations
 from hybridvar.io.observations.usage import Usage
 from hybridvar.observations import Observables, Observations, Observer, Operator, Status, observer
-from hybridvar.observations.derived import Derived
+from hybridvar.observations.derived import BUNDLE, Derived, Site
 from hybridvar.observations.nominal import nominal_labels
 from hybridvar.observations.operator import Piece
 from hybridvar.observations.quality import reject_unusable
@@ -26,6 +26,15 @@ from hybridvar.observations.stencils import Block, Interpolation, Stencils
 
 GEOGRAPHIC = "latitude", "longitude"
 ON_AXES = "x", "y"
+
+
+def _by_bundles(function: Callable[[Tensor, Site], Tensor], inputs: Tensor, site: Site) -> Tensor:
+    """Apply a function to each footprint, a bundle at a time, so that even its derivative needs little memory."""
+    count = len(inputs)
+    rows = np.resize(np.arange(count), (-(-count // BUNDLE), min(count, BUNDLE)))  # the last is filled with repeats
+    of_bundle = jax.checkpoint(jax.vmap(function))
+    results = jax.lax.map(lambda bundle: of_bundle(*bundle), (inputs[rows], site.rows(rows)))
+    return results.reshape(-1, *results.shape[2:])[:count]
 
 
 @pytree
@@ -36,6 +45,9 @@ class Group:
     interpolation: Interpolation  # to the inputs of each row
     site: Any  # the `Site` of each row, or None without an operator
     derived: Derived | None = field(metadata=STATIC)
+    # If rows share the calls of a function with channels, the interpolation and the site are those of each call. This
+    # is then the place of each row in the calls' vectors, end to end.
+    output: Tensor | None = None
 
     def _inputs(self, state: Tensor) -> Tensor:
         """Interpolate one state to the inputs of each row, (rows, inputs)."""
@@ -44,13 +56,20 @@ class Group:
     def __call__(self, state: Tensor) -> Tensor:
         """Return H(x) in these rows, for one state."""
         inputs = self._inputs(state)
+        if self.derived is not None and self.output is not None:
+            return _by_bundles(self.derived.all_channels, inputs, self.site).ravel()[self.output]
         return inputs[:, 0] if self.derived is None else jax.vmap(self.derived.at)(inputs, self.site)
 
     @jax.jit
     def slopes(self, state: Tensor, is_used: Tensor) -> Tensor | None:
-        """Return any operator's derivative by its inputs at one state, (rows, 1, inputs), or 0 in an unused row."""
+        """Return any operator's derivative by its inputs at one state, (rows, 1, inputs), or 0 in an unused row.
+
+        If rows share their calls, it is (calls, channels, inputs).
+        """
         if self.derived is None:
             return None
+        if self.output is not None:
+            return jnp.nan_to_num(_by_bundles(jax.jacrev(self.derived.all_channels), self._inputs(state), self.site))
         slopes = jax.vmap(jax.grad(self.derived.at))(self._inputs(state), self.site)
         return jnp.where(is_used[:, None], slopes, 0)[:, None]
 
@@ -124,6 +143,15 @@ class Placement:
 
     @cached_property
     def groups(self) -> list[Group]:
+        """Return H for the rows that it reaches, operator by operator. The channels of a footprint share one call."""
+        return self._grouped(shares_calls=True)
+
+    @cached_property
+    def groups_by_row(self) -> list[Group]:
+        """Return `groups` with an interpolation for each row, so that each can move."""
+        return self._grouped(shares_calls=False)
+
+    def _grouped(self, shares_calls: bool) -> list[Group]:
         """Return H for the rows that it reaches, operator by operator."""
         groups = []
         is_direct = self.reports.variable < len(self.observables.space.variables)
@@ -133,7 +161,12 @@ class Placement:
             groups.append(Group(rows, Stencils(index[:, None], weight[:, None]), site=None, derived=None))
         for part in self.observer.parts:
             is_reached = self.is_reached[part.rows]
-            if is_reached.any():
+            if is_reached.any() and shares_calls and part.derived.channels:
+                reached = part.kept(part.rows, is_reached)
+                footprint, site, call = reached.calls
+                output = call * len(part.derived.channels) + reached.elements
+                groups.append(Group(reached.rows, reached.interpolation[footprint], site, part.derived, output))
+            elif is_reached.any():
                 interpolation = part.interpolation[part.footprint[is_reached]]
                 groups.append(Group(part.rows[is_reached], interpolation, part.site.rows(is_reached), part.derived))
         return groups
@@ -144,9 +177,10 @@ class Placement:
         row_among_used = np.cumsum(is_used) - 1
         pieces = []
         for unmoved, group in zip(self.groups, groups, strict=True):
-            outputs = np.flatnonzero(is_used[unmoved.rows])
+            used = np.flatnonzero(is_used[unmoved.rows])
+            outputs = used if group.output is None else group.output[used]
             block = Block(group.interpolation, group.slopes(state, is_used[unmoved.rows]))
-            pieces.append(Piece(row_among_used[unmoved.rows[outputs]], block, outputs))
+            pieces.append(Piece(row_among_used[unmoved.rows[used]], block, outputs))
         return Operator.of_pieces(int(is_used.sum()), pieces)
 
     def for_localising(self) -> Observations:

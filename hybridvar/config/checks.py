@@ -87,6 +87,8 @@ class QualityControl(Section):
     """The largest innovation that is kept, in its standard deviations."""
     folding: bool | None = None
     """Reject a radar's [folded velocities](radar.md#folded-velocities). By default as `background`."""
+    cloud: bool | None = None
+    """Reject radiances that [cloud or rain](satellites.md#cloud-and-rain) has spoilt. By default as `background`."""
     duplicates: bool = True
     """Keep one of each set of duplicates."""
     buddy: Annotated[Positive | None, true_means(_BUDDY)] = None
@@ -117,6 +119,11 @@ class QualityControl(Section):
         """Return whether any variable has the buddy check."""
         return bool(self.buddy) or any(entry.buddy for entry in self.variables.values())
 
+    @property
+    def rejects_cloud(self) -> bool:
+        """Return whether radiances are checked for cloud and rain."""
+        return self.background if self.cloud is None else self.cloud
+
     def completed(self, entry: VariableChecks) -> VariableChecks:
         """Return a variable's keys, with the general value of each that it leaves out."""
         keys = entry.model_copy(update={key: getattr(self, key, None) for key, value in entry if value is None})
@@ -130,4 +137,5 @@ class QualityControl(Section):
             for name, entry in self.variables.items()
         }
         folding = self.completed(VariableChecks()).folding
-        return {"background": False, "folding": folding, "duplicates": self.duplicates, "variables": variables}
+        general = {"folding": folding, "cloud": self.rejects_cloud, "duplicates": self.duplicates}
+        return {"background": False, **general, "variables": variables}

@@ -8,6 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, model_
 
 from hybridvar.config.checks import QualityControl, as_names, true_means
 from hybridvar.config.correlations import Correlation
+from hybridvar.config.instruments import ChannelKeys
 from hybridvar.config.radar import Radar
 from hybridvar.config.twin import Network
 from hybridvar.config.values import (
@@ -184,6 +185,8 @@ class Observations(Section):
     """The encoding of tables that are not Unicode."""
     operators: dict[str, OperatorChoice] = {}
     """[Nonlinear operators](extending.md#observation-operators) by name."""
+    instruments: dict[str, dict[int, ChannelKeys]] = {}
+    """By name and channel: [microwave sounders](satellites.md#instruments) to add, or changes to the built-in ones."""
     huber: Annotated[Positive | None, true_means(1.5)] = None
     """The threshold of [Huber's norm](observations.md#gross-errors); `true` is 1.5."""
 

@@ -8,6 +8,7 @@ from hybridvar.config import Config
 from hybridvar.config.observations import OperatorChoice
 from hybridvar.config.values import pascals
 from hybridvar.errors import InputError, concerning, suggest
+from hybridvar.factories.instruments import instruments_of
 from hybridvar.factories.user_code import checked_arguments, user_function
 from hybridvar.geometry import Space, Variable
 from hybridvar.geometry.vertical import PRESSURE
@@ -115,4 +116,4 @@ def observables_of(config: Config, space: Space) -> Observables:
     for name, entry in entries.items():
         with concerning(f"observations.operators.{name}"):
             operators.append(_configured_operator(name, space, entry))
-    return with_built_in(space, operators, config.observations.lowest_level)
+    return with_built_in(space, operators, config.observations.lowest_level, instruments_of(config.observations))

@@ -5,6 +5,7 @@ import numpy as np
 from hybridvar.assimilation.checks.alone import BackgroundCheck, DuplicateCheck, RangeCheck
 from hybridvar.assimilation.checks.base import Check, QualityControl
 from hybridvar.assimilation.checks.buddies import BuddyCheck
+from hybridvar.assimilation.checks.clouds import CloudCheck
 from hybridvar.assimilation.checks.crowding import ThinningStep
 from hybridvar.assimilation.checks.folding import FoldingCheck
 from hybridvar.assimilation.checks.isolation import Isolation, IsolationCheck
@@ -12,6 +13,7 @@ from hybridvar.config.checks import VariableChecks
 from hybridvar.config.observations import Observations
 from hybridvar.config.values import distance, metres
 from hybridvar.errors import InputError, concerning, suggest, warn
+from hybridvar.factories.instruments import instruments_of
 from hybridvar.factories.similarity import vertical_length
 from hybridvar.geometry import Space, Variable
 from hybridvar.io.names import lookup
@@ -21,7 +23,7 @@ from hybridvar.observations import Observables
 from hybridvar.observations.bias import Biases, BiasModel
 from hybridvar.observations.thinning import Thinning
 from hybridvar.quantities import TABLE
-from hybridvar.quantities.remote import NYQUIST
+from hybridvar.quantities.remote import BRIGHTNESS_TEMPERATURE, NYQUIST
 from hybridvar.units import conversion, number_and_unit
 
 _BY_VARIABLE = "observations.quality_control.variables"
@@ -138,6 +140,9 @@ def checks_of(keys: Observations, observables: Observables) -> QualityControl:
     _warn_of_idle_keys(keys, observables)
     settings = _by_observable(keys, observables)
     steps = [step for build in CHECKS if (step := build(settings, observables))]
+    for number, operator in enumerate(observables.derived, len(observables.space.names)):
+        if operator.quantity == BRIGHTNESS_TEMPERATURE and keys.quality_control.rejects_cloud:
+            steps.insert(0, CloudCheck(number, instruments_of(keys)))
     if thinning := _thinning(keys, observables.space):
         # Thinning makes the buddy check cheaper, but an average would hide a gross error from it.
         place = sum(thinning.averages or not step.weighs_reports for step in steps)

@@ -45,6 +45,9 @@ class Status(IntEnum):
     UNKNOWN_GROUND = 26
     SUPER_REFRACTION = 27
     FOLDED = 28
+    NO_HUMIDITY = 29
+    UNKNOWN_SURFACE = 30
+    CLOUD = 31
 
 
 # A row with one of these is not used, but is still compared with the state.

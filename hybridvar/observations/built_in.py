@@ -9,6 +9,7 @@ from hybridvar.observations.holdings import Holdings
 from hybridvar.observations.ocean import ocean_operators
 from hybridvar.observations.potential import temperature_operator
 from hybridvar.observations.remote.delay import delay_operators
+from hybridvar.observations.remote.microwave.operator import microwave_operators
 from hybridvar.observations.remote.occultation import occultation_operators
 from hybridvar.observations.remote.radar import radar_operators
 from hybridvar.observations.soil import soil_operators
@@ -55,5 +56,6 @@ BUILT_IN: dict[str, Callable[[Holdings], Sequence[Derived]]] = {
     "soil": _soil,
     "occultation": occultation_operators,
     "delay": delay_operators,
+    "microwave": microwave_operators,
     "radar": radar_operators,
 }

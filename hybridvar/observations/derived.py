@@ -13,11 +13,12 @@ from annotated_types import Gt
 from hybridvar.arrays import Array, Tensor, padded_size
 from hybridvar.errors import InputError, suggest, users_code
 from hybridvar.geometry import Space, Variable
-from hybridvar.observations.batch import CHANNEL
+from hybridvar.observations.batch import CHANNEL, Status
 from hybridvar.quantities.box_cox import Transforms
 
 _SECOND_RADIATION_CONSTANT = 1.438776877  # cm K
 _SMALLEST_BATCH = 64  # of observations, in a compiled function
+BUNDLE = 32  # footprints that a function with channels is given at a time
 
 
 def wind_speed(u: Tensor, v: Tensor) -> Tensor:
@@ -95,6 +96,8 @@ class Derived:
     metadata: Sequence[str] = ()  # the columns of the table that `function` finds in its Site
     optional: Sequence[str] = ()  # those of them that it can do without, and which are then NaN
     channels: Sequence[int] = ()  # if it returns a vector: the `channel` of the reports that each element is for
+    # If the channels depend on a column of texts: those that it gives for the texts, of which `channels` has all.
+    channels_for: Callable[[Mapping[str, str]], Sequence[int]] | None = None
     example: Mapping[str, float | str] = field(default_factory=dict)  # for tests: a usual value of each column
     # For a column: the pressure in Pa near which each report senses the air, from its `table_columns`, in NumPy.
     nominal_pressure: Callable[[Mapping[str, Array]], Array] | None = None
@@ -102,9 +105,11 @@ class Derived:
     default_error: Callable[[Mapping[str, Array], Array], Array] | None = None
     # It is called as `function` is, on the background, and gives a `Status` for each number. NaN inputs give USED.
     screen: Callable[[Sequence[Tensor], Site], Tensor] | None = None
+    reasons: Mapping[Status, str] = field(default_factory=dict)  # why the screen leaves channels out, for a warning
     # For a function too steep and too flat for a tangent. It is called as `function` is, and with the observed value.
     # It returns the inputs that would give that value, and how much each of them adds to the function on its way there.
     secant: Callable[[Sequence[Tensor], Site, Tensor], tuple[Tensor, Tensor]] | None = None
+    texts: Mapping[str, str] = field(default_factory=dict)  # those of its columns that `with_texts` has fixed
     needs_ground: bool = False  # whether a report is rejected where the height of the model's ground is not known
 
     @property
@@ -142,7 +147,7 @@ class Derived:
         """Return the input with the most levels, which give the pressure."""
         return max(self.inputs, key=lambda variable: len(variable.pressure))
 
-    def _all_channels(self, values: Tensor, site: Site) -> Tensor:
+    def all_channels(self, values: Tensor, site: Site) -> Tensor:
         """Return the function's number, or its vector of channels, from the inputs end to end in `values`."""
         pieces = jnp.split(values, np.cumsum(self.widths)[:-1].tolist())
         arguments = []
@@ -154,7 +159,7 @@ class Derived:
 
     def at(self, values: Tensor, site: Site) -> Tensor:
         """Evaluate the quantity for one observation, whose inputs lie end to end in the vector `values`."""
-        result = self._all_channels(values, site)
+        result = self.all_channels(values, site)
         return result[self.element_of(site.metadata[CHANNEL])] if self.channels else result
 
     def element_of(self, channel: Tensor) -> Tensor:
@@ -189,9 +194,12 @@ class Derived:
         key = tuple(texts.items())
         if key not in self._by_texts:
             operator = replace(
-                self, function=given_texts(self.function), screen=self.screen and given_texts(self.screen)
+                self, function=given_texts(self.function), screen=self.screen and given_texts(self.screen), texts=texts
             )
-            operator.require_differentiable(texts)
+            if self.channels_for:
+                operator = replace(operator, channels=self.channels_for(texts))
+            if operator.channels or not self.channels:
+                operator.require_differentiable(texts)
             self._by_texts[key] = operator
         return self._by_texts[key]
 
@@ -202,8 +210,13 @@ class Derived:
 
     @cached_property
     def _compiled_channels(self) -> Callable[[Array, Site], Tensor]:
-        """Return `_all_channels`, compiled for many footprints."""
-        return jax.jit(jax.vmap(self._all_channels))
+        """Return `all_channels`, compiled for many footprints."""
+        return jax.jit(jax.vmap(self.all_channels))
+
+    @cached_property
+    def _compiled_channel_jacobians(self) -> Callable[[Array, Site], Tensor]:
+        """Return the Jacobian of `all_channels`, compiled for many footprints."""
+        return jax.jit(jax.vmap(jax.jacrev(self.all_channels)))
 
     @cached_property
     def _compiled_values(self) -> Callable[[Array, Site], Tensor]:
@@ -238,7 +251,11 @@ class Derived:
     def in_all_channels(self, values: Array, site: Site) -> Array:
         """Evaluate the function's vector for n footprints, from inputs (…, n, inputs) to (…, n, channels)."""
         rows = values.reshape(-1, values.shape[-1])
-        return _call_padded(self._compiled_channels, rows, site).reshape(*values.shape[:-1], -1)
+        return _call_in_bundles(self._compiled_channels, rows, site).reshape(*values.shape[:-1], -1)
+
+    def jacobians_of_channels(self, values: Array, site: Site) -> Array:
+        """Return the derivative (n, channels, inputs) of the function's vector in n footprints."""
+        return _call_in_bundles(self._compiled_channel_jacobians, values, site)
 
     def jacobian(self, values: Array, site: Site) -> Array:
         """Return the derivative of each observation by each of its inputs. It is (p, inputs), like `values`."""
@@ -254,6 +271,14 @@ def _call_padded(compiled: Callable[[Array, Site], Tensor], values: Array, site:
     rows = np.arange(padded_size(count, _SMALLEST_BATCH)) % count
     padded_sites = site.rows(rows % len(site.pressure))
     return np.asarray(compiled(values[rows], padded_sites))[:count]
+
+
+def _call_in_bundles(compiled: Callable[[Array, Site], Tensor], values: Array, site: Site) -> Array:
+    """Do as `_call_padded` does, a bundle of rows at a time. So a costly function compiles once, and works in cache."""
+    count = len(values)
+    bundles = (np.arange(first, first + BUNDLE) % count for first in range(0, count, BUNDLE))
+    results = [np.asarray(compiled(values[rows], site.rows(rows % len(site.pressure)))) for rows in bundles]
+    return np.concatenate(results)[:count]
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from hybridvar.geometry import Variable
+from hybridvar.observations.remote.microwave.instruments import INSTRUMENTS, Instrument
 
 
 @dataclass(frozen=True)
@@ -18,3 +19,4 @@ class Holdings:
     lowest_level: bool  # whether that level stands in for what is not held at 2 or 10 m
     on_heights: tuple[tuple[str, Variable], ...] = ()  # each known quantity on heights, from sea level or the ground
     with_air_pressure: tuple[Variable, ...] = ()  # those on heights whose pressure the background gives
+    instruments: tuple[Instrument, ...] = INSTRUMENTS  # the microwave sounders that are known

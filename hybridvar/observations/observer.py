@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from hybridvar.arrays import Array
-from hybridvar.errors import InputError, concerning
+from hybridvar.errors import InputError, concerning, warn
 from hybridvar.geometry import Space
 from hybridvar.observations.batch import CHANNEL, Observations, Status, distinct_rows, reject
 from hybridvar.observations.derived import Derived, Observables, Site, is_missing
@@ -61,9 +61,13 @@ class Observer:
         for part in self.parts:
             if part.derived.screening is None:
                 continue
+            was_used = status[part.rows] == Status.USED
             for batch in replace(part, derived=part.derived.screening, chord=None).batches():
                 verdict = batch(batch.sampled(state.ravel())).astype(int)
                 status[batch.rows] = np.where(status[batch.rows] == Status.USED, verdict, status[batch.rows])
+            for reason, explanation in part.derived.reasons.items():
+                channel = part.site_without_levels.metadata[CHANNEL][was_used & (status[part.rows] == reason)]
+                _warn_of_channels(part.derived, channel, reason, explanation)
 
     def along_chords(self, state: Array, observed: Array) -> "Observer":
         """Return H with each strongly curved operator replaced by its chord from this state to the observed value.
@@ -113,6 +117,21 @@ class Observer:
             if is_kept.any():
                 parts.append(part.kept(part_rows, is_kept))
         return Observer(self.direct[rows], parts)
+
+
+def _as_ranges(numbers: Array) -> str:
+    """Write ascending whole numbers as in '1–5, 15'."""
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    return ", ".join(f"{run[0]}–{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+
+
+def _warn_of_channels(operator: Derived, channel: Array, status: Status, reason: str) -> None:
+    """Name the channels, if there are any, in which an operator leaves reports out for one reason."""
+    channels = np.unique(channel)
+    if len(channels):
+        source = " ".join(operator.texts.values()) or operator.name
+        listed = f"channel{'s' * (len(channels) > 1)} {_as_ranges(channels)}"
+        warn(f"Reports of '{source}' in {listed} are left out as {status.name.lower()} where {reason}.")
 
 
 def _levels(space: Space, derived: Derived, observations: Observations, surface: Array) -> Array:
@@ -232,6 +251,17 @@ def _by_texts(derived: Derived, observations: Observations, rows: Array) -> Iter
         yield operator, rows[text_set == number]
 
 
+def _in_its_channels(operator: Derived, observations: Observations, rows: Array) -> Array:
+    """Tell which rows are in a channel that an operator gives for its texts, and warn of the others."""
+    if operator.channels_for is None:
+        return np.ones(len(rows), bool)
+    channel = observations.columns[CHANNEL][rows].astype(int)
+    is_given = np.isin(channel, operator.channels)
+    if not is_given.all():
+        _warn_of_channels(operator, channel[~is_given], Status.OPERATOR_FAILED, "observations.instruments lacks them")
+    return is_given
+
+
 def _status_by_metadata(derived: Derived, observations: Observations, rows: Array) -> Array:
     """Return the status of an operator's rows, after rejecting any that lacks a value or has an unknown channel."""
     status = observations.status[rows]
@@ -241,7 +271,7 @@ def _status_by_metadata(derived: Derived, observations: Observations, rows: Arra
             raise InputError(f"the operator '{derived.name}' takes the column '{name}', which these reports lack.")
     for name in derived.required_columns:
         reject(status, is_missing(columns[name][rows]), Status.MISSING_VALUE)
-    if derived.channels:
+    if derived.channels and not derived.channels_for:
         reject(status, ~np.isin(columns[CHANNEL][rows], derived.channels), Status.OPERATOR_FAILED)
     return status
 
@@ -337,7 +367,11 @@ def _build_observer(
             continue
         status[rows] = _status_by_metadata(derived, observations, rows)
         rows = rows[status[rows] == Status.USED]
-        for operator, part_rows in _by_texts(derived, observations, rows) if rows.size else ():
+        for operator, text_rows in _by_texts(derived, observations, rows) if rows.size else ():
+            status[text_rows] = Status.OPERATOR_FAILED
+            part_rows = text_rows[_in_its_channels(operator, observations, text_rows)]
+            if not part_rows.size:
+                continue
             part, status[part_rows] = _part(space, operator, observations, part_rows, state, mask)
             is_used = status[part_rows] == Status.USED
             if is_used.any():

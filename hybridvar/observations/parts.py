@@ -15,6 +15,7 @@ from hybridvar.observations.stencils import Block, ByElement, Interpolation, fro
 from hybridvar.quantities.box_cox import NO_TRANSFORMS, Transforms
 
 _SHORTEST_CHORD = 1e-4  # in the units of the observed quantity
+_FEW_CHANNELS = 32  # up to which a footprint is differentiated in all of them at once, and not row by row
 _BATCH = 1 << 20  # inputs that the function is given at a time
 
 
@@ -39,7 +40,7 @@ class Part:
         return self.site_without_levels._replace(levels=self.levels[self.footprint])
 
     @cached_property
-    def _calls(self) -> tuple[Array, Site, Array]:
+    def calls(self) -> tuple[Array, Site, Array]:
         """Return the footprint and the Site of each call of a function with channels, and the call of each row.
 
         Rows share a call if they differ in nothing that the function is given.
@@ -51,6 +52,11 @@ class Part:
         )
         footprint = self.footprint[called]
         return footprint, site.rows(called)._replace(levels=self.levels[footprint]), call
+
+    @property
+    def elements(self) -> Array:
+        """Return the place of each row in the vector of a function with channels."""
+        return self.derived.element_of(self.site_without_levels.metadata[CHANNEL])
 
     def kept(self, rows: Array, chosen: Array) -> "Part":
         """Return the Part for the `chosen` ones of its observations, whose new row numbers are `rows[chosen]`."""
@@ -110,12 +116,18 @@ class Part:
             return offset + slope * straight(sampled[..., self.footprint, :], self.site)
         if not self.derived.channels:
             return self.derived(sampled[..., self.footprint, :], self.site)
-        footprint, site, call = self._calls
+        footprint, site, call = self.calls
         vectors = self.derived.in_all_channels(sampled[..., footprint, :], site)
-        return vectors[..., call, self.derived.element_of(self.site_without_levels.metadata[CHANNEL])]
+        return vectors[..., call, self.elements]
 
     def _jacobian(self, state: Array) -> Array:
         """Return the derivative (rows, inputs) of each value by its inputs, along the chords if there are any."""
+        if 0 < len(self.derived.channels) <= _FEW_CHANNELS:
+            footprint, site, call = self.calls
+            jacobians = self.derived.jacobians_of_channels(
+                self.transforms.inverse(self.sampled(state))[footprint], site
+            )
+            return jacobians[call, self.elements]
         inputs = self.inputs(state)
         if self.chord is None or self.derived.straight is None:
             return self.derived.jacobian(inputs, self.site)

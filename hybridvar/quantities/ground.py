@@ -7,6 +7,9 @@ OROGRAPHY = "surface_altitude"
 SOIL_TEMPERATURE = "soil_temperature"
 PRECIPITATION = "precipitation_amount"
 SNOW_DEPTH = "surface_snow_thickness"
+SKIN_TEMPERATURE = "surface_temperature"
+LAND_FRACTION = "land_area_fraction"
+SEA_ICE_FRACTION = "sea_ice_area_fraction"
 
 ROWS = (
     Quantity(
@@ -19,7 +22,7 @@ ROWS = (
         "phis geopotential_height_surface surface_geopotential_height",
     ),
     Quantity(
-        name="surface_temperature",
+        name=SKIN_TEMPERATURE,
         medium=Medium.SURFACE,
         units="K",
         names="skt skin_temperature",
@@ -103,11 +106,19 @@ ROWS = (
         bounds=NOT_NEGATIVE,
     ),
     Quantity(
-        name="sea_ice_area_fraction",
+        name=SEA_ICE_FRACTION,
         medium=Medium.SURFACE,
         units="1",
         names="siconc aice icec sic sea_ice_cover sea_ice_concentration",
-        field_names="ci seaice",
+        field_names="ci seaice fr_seaice",
+        bounds=FRACTION,
+    ),
+    Quantity(
+        name=LAND_FRACTION,
+        medium=Medium.SURFACE,
+        units="1",
+        standard_names="land_binary_mask",
+        field_names="lsm land landmask land_sea_mask land_fraction fr_land frland landfrac sftlf",
         bounds=FRACTION,
     ),
 )

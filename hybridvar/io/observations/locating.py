@@ -14,6 +14,7 @@ from hybridvar.io.observations import periods, selection, terrain
 from hybridvar.io.observations.cells import column_of
 from hybridvar.io.observations.censoring import values_and_limits
 from hybridvar.io.observations.echoes import with_air_at_gates, with_floor
+from hybridvar.io.observations.footprints import with_surfaces
 from hybridvar.io.observations.formats.columns import DUPLICATE, FLAGGED, SOURCE_STATUS
 from hybridvar.io.observations.forms import repeated_in_another_form
 from hybridvar.io.observations.lapse_rates import lapse_rates
@@ -146,6 +147,7 @@ def to_observations(table: pd.DataFrame, atmosphere: Atmosphere, usage: Usage) -
     reports = with_floor(names, reports)
     table = with_air_at_gates(table, names, usage.operators, atmosphere, reports)
     reports = with_metadata(table, names, usage.operators, reports)
+    reports = with_surfaces(atmosphere, usage.operators, reports)
     reports = with_nominal_levels(layout.space, usage.operators, reports)
     if usage.bias:
         variable_names = np.array([*(target.name for target in names.targets), ""], object)[variable]

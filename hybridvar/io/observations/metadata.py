@@ -120,7 +120,7 @@ def _warn_of_unusable(operator: Derived, columns: Mapping[str, Array], rows: Arr
     for name in operator.required_columns:
         if count := is_missing(columns[name][rows]).sum():
             warn(f"{count} reports of '{operator.name}' have no value in the column '{name}', and are not used.")
-    if operator.channels:
+    if operator.channels and not operator.channels_for:  # or else H names them, with their instrument
         channel = columns[CHANNEL][rows]
         others = np.setdiff1d(channel[~is_missing(channel)], operator.channels)
         if len(others):

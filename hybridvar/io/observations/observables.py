@@ -1,6 +1,7 @@
 """Join the built-in operators to a state, by the quantities that its variables hold."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import lru_cache
 
 from hybridvar.geometry import Space, Variable
@@ -9,6 +10,7 @@ from hybridvar.io.names import held_quantities
 from hybridvar.observations.built_in import BUILT_IN
 from hybridvar.observations.derived import Derived, Observables
 from hybridvar.observations.holdings import Holdings
+from hybridvar.observations.remote.microwave.instruments import INSTRUMENTS, Instrument
 from hybridvar.quantities import POTENTIAL, TEMPERATURE, U, quantity
 
 
@@ -44,9 +46,14 @@ def _offered(entry: Callable[[Holdings], Sequence[Derived]], holdings: Holdings)
     return entry(holdings)
 
 
-def with_built_in(space: Space, configured: Sequence[Derived] = (), lowest_level: bool = False) -> Observables:
+def with_built_in(
+    space: Space,
+    configured: Sequence[Derived] = (),
+    lowest_level: bool = False,
+    instruments: tuple[Instrument, ...] = INSTRUMENTS,
+) -> Observables:
     """Return the state's variables with the `configured` operators, and the built-in ones that those leave room for."""
-    holdings = holdings_of(space, lowest_level)
+    holdings = replace(holdings_of(space, lowest_level), instruments=instruments)
     operators = list(configured)
     taken_names = {*space.names, *(operator.name for operator in configured)}
     for entry in BUILT_IN.values():

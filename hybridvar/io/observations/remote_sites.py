@@ -74,7 +74,8 @@ def with_remote_sites(atmosphere: Atmosphere, operators: Sequence[Derived], repo
         rows = np.flatnonzero((reports.variable == number) & is_on_grid)
         if not (reports.status[rows] == Status.USED).any():
             continue
-        if not any(space.identity(variable.name).name in HUMIDITY_FORMS for variable in operator.inputs):
+        is_dry = not any(space.identity(variable.name).name in HUMIDITY_FORMS for variable in operator.inputs)
+        if is_dry and Status.NO_HUMIDITY not in operator.reasons:
             warn(f"No humidity is analysed on levels, so for reports of '{operator.name}' the air is taken to be dry.")
         if operator.deepest.coordinate == PRESSURE:
             surface, site[rows, 1] = _base(atmosphere, operator, reports.y[rows], reports.x[rows])

@@ -1,0 +1,1 @@
+"""This package models microwave sounders in clear sky: the absorption, the transfer, the sea, and the operator."""
