@@ -4,6 +4,7 @@ Each repeat runs a peer and then hybridvar, on the same cores. That gives two ra
 and of a second. NEDAS uses one core, and hybridvar all there are.
 """
 
+import dataclasses
 import json
 import os
 import subprocess
@@ -18,10 +19,12 @@ import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
+from peers.numpy_lorenz96 import step
 
 import hybridvar
 
 HERE, CYCLES = Path(__file__).parent, 5000
+NUMPY_CYCLES = 2000
 
 
 def peer(python, script, *arguments):
@@ -33,28 +36,28 @@ def peer(python, script, *arguments):
 
 
 def timed(function):
-    started = time.perf_counter()
-    return {"rmse": function(), "seconds": time.perf_counter() - started}
+    started, cpu_started = time.perf_counter(), time.process_time()
+    return {"rmse": function(), "seconds": time.perf_counter() - started, "cpu": time.process_time() - cpu_started}
 
 
-def cold_and_warm(function):
+def cold_and_warm(function, clock):
     jax.clear_caches()
-    return {"cold": timed(function)["seconds"], **timed(function)}
+    return {"cold": timed(function)[clock], **timed(function)}
 
 
-def compare(title, theirs, ours, repeats):
-    """`theirs` runs the peer, and `ours` holds functions by name."""
-    rounds = [(theirs(), {name: cold_and_warm(function) for name, function in ours.items()}) for _ in range(repeats)]
+def compare(title, theirs, ours, repeats, clock="seconds"):
+    """`theirs` runs the peer, and `ours` holds functions by name. The `clock` is the wall's "seconds", or "cpu"."""
+    rounds = [(theirs(), {name: cold_and_warm(run, clock) for name, run in ours.items()}) for _ in range(repeats)]
     other = pd.DataFrame([each for each, _ in rounds])
     for name in ours:
         own = pd.DataFrame([each[name] for _, each in rounds])
         warm, cold = (
-            "{:.1f} ({:.1f} to {:.1f})".format(*(other["seconds"] / own[when]).quantile([0.5, 0, 1]))
-            for when in ("seconds", "cold")
+            "{:.1f} ({:.1f} to {:.1f})".format(*(other[clock] / own[when]).quantile([0.5, 0, 1]))
+            for when in (clock, "cold")
         )
         print(
             f"{name}, against {title}: {warm} times as fast, and {cold} with compilation; "
-            f"{own['seconds'].median():.2f} s against {other['seconds'].median():.2f} s; "
+            f"{own[clock].median():.2f} s against {other[clock].median():.2f} s; "
             f"RMSE {own['rmse'].median():.6f} against {other['rmse'].median():.6f}",
             flush=True,
         )
@@ -77,6 +80,20 @@ def lorenz96(python, repeats):
     for method, ours in ("etkf", {"ETKF": run("etkf")}), ("letkf", local):
         theirs = partial(peer, python, "dapper_cycles.py", method, CYCLES)
         compare(f"DAPPER's {method.upper()} on Lorenz-96", theirs, ours, repeats)
+
+
+def in_numpy(python, repeats):
+    """The whole of `run` with a model in NumPy, which DAPPER is given too. The times are of the CPU."""
+    in_jax = hybridvar.built_in_model("lorenz96")
+    for method, calls in ("etkf", "batched"), ("etkf", "single"), ("letkf", "batched"), ("3dvar", "batched"):
+        model = dataclasses.replace(in_jax, step=step, traced=False, batched=calls == "batched")
+
+        def run(path=HERE.parent / f"experiments/lorenz96_{method}.yaml", model=model):
+            result = hybridvar.run(path, model=model, settings=[f"cycling.cycles={NUMPY_CYCLES}"])
+            return result.summary["rmse"]["analysis"]["state"]
+
+        theirs = partial(peer, python, "dapper_cycles.py", method, NUMPY_CYCLES, calls)
+        compare("DAPPER with that step", theirs, {f"{method}, {calls} NumPy step": run}, repeats, "cpu")
 
 
 def periodic_case(size=256, count=10_000):
@@ -139,6 +156,6 @@ def periodic(python, repeats):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hybridvar.HybridvarWarning)
     repeats = int(sys.argv[3]) if len(sys.argv) > 3 else 3
-    for part, python in (lorenz96, sys.argv[1]), (periodic, sys.argv[2]):
+    for part, python in (lorenz96, sys.argv[1]), (in_numpy, sys.argv[1]), (periodic, sys.argv[2]):
         if python != "-":
             part(python, repeats)
