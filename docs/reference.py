@@ -20,7 +20,7 @@ PYTHON = PAGE.with_name("python.md")
 QUANTITIES = PAGE.with_name("quantities.md")
 QUANTITIES_MARK = "<!-- From here on, `make docs` writes this page from the table of quantities. -->\n"
 GROUPS = {
-    "Spaces and data": "Space Variable Wind ring plane latitude_longitude from_dataset to_dataset locate observe",
+    "Spaces and data": "Space Variable Wind ring plane latitude_longitude mesh from_dataset to_dataset locate observe",
     "Covariances": "static_covariance ensemble_covariance square_root",
     "Analyses": "solve etkf letkf getkf enkf etkf_transform read_departures",
     "Rescaling": "relax rotate inflate perturb recentre",

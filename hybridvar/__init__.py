@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from hybridvar.blocks.analysis import enkf, etkf, getkf, inflate, letkf, perturb, recentre, relax, rotate, solve
     from hybridvar.blocks.covariances import ensemble_covariance, square_root, static_covariance
     from hybridvar.blocks.data import from_dataset, locate, observe, to_dataset
+    from hybridvar.blocks.grids import mesh
     from hybridvar.commands.analyse import analyse
     from hybridvar.commands.calibrate import calibrate
     from hybridvar.commands.check import check
@@ -52,6 +53,7 @@ __all__ = [
     "latitude_longitude",
     "letkf",
     "locate",
+    "mesh",
     "observe",
     "perturb",
     "plane",
@@ -77,6 +79,7 @@ _MODULES = {
     "factories.models": "built_in_model",
     "blocks.analysis": "enkf etkf getkf inflate letkf perturb recentre relax rotate solve",
     "blocks.covariances": "ensemble_covariance square_root static_covariance",
+    "blocks.grids": "mesh",
     "blocks.data": "from_dataset locate observe to_dataset",
     "commands.analyse": "analyse",
     "commands.calibrate": "calibrate",

@@ -99,6 +99,9 @@ ALTERNATIVES = [
     *({*STATIC_SOURCE, entry} for entry in STATIC_ENTRY),
     *({"localization: auto", "localization: none", key} for key in LOCALISATION_KEY),
     *({"a twin experiment", arrays} for arrays in OWN_ARRAYS),
+    # These make the program a model, which test_program_model.py holds equal to any other.
+    *({"an outside program", f"method: {name}"} for name in ("fgat", "hybrid_fgat", "4denvar")),
+    {"an outside program", "hybrid.static_weight: adaptive"},
     {"static: auto", "static.reach"},
     *({"a fit by tune", fit} for fit in ("static: auto", "localization: auto", "hybrid.static_weight: adaptive")),
 ]

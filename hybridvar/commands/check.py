@@ -22,6 +22,7 @@ from hybridvar.commands.reading.inputs import Fields, Inputs, Table
 from hybridvar.commands.reading.sampled import with_transforms_of
 from hybridvar.commands.results.output import Output, command, output_folder
 from hybridvar.commands.results.shown import Shown
+from hybridvar.commands.running.program_model import with_program
 from hybridvar.config import Config, Source, dump
 from hybridvar.covariance.modulated import Interpolated
 from hybridvar.covariance.scaled import Scaled
@@ -225,6 +226,7 @@ def check(
     with command() as record:
         inputs = Inputs.gather(config, settings, ensemble=ensemble, background=background, observations=observations)
         folder = None if output is None else output_folder(inputs, output, overwrite)
+        inputs = replace(inputs, config=with_program(inputs.config))
         date = None if inputs.config.model else read_date(inputs)
         if date and inputs.config.has_auto:
             fitted, _ = fit_auto(inputs.config, [date])

@@ -1,4 +1,4 @@
-"""A cycling experiment with a model in JAX is run here, with its checkpoints, and its results are made."""
+"""A cycling experiment with any model is run here, with its checkpoints, and its results are made."""
 
 import time
 from collections.abc import Callable
@@ -15,9 +15,11 @@ from hybridvar.commands.diagnose import diagnostics
 from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.commands.results.analysed import error_dataset
 from hybridvar.commands.results.output import Files, command, datasets_of
-from hybridvar.commands.results.resuming import resumed_state
+from hybridvar.commands.results.resuming import resumed_state, resuming
 from hybridvar.commands.results.shown import Shown
+from hybridvar.commands.results.trajectory import TRAJECTORY, Trajectory
 from hybridvar.commands.running.cycles import FEEDBACK, clear, feedbacks_of, place_of, refuse_to_replace
+from hybridvar.commands.running.program_model import layout_of
 from hybridvar.commands.running.real import RealReports, experiment_of
 from hybridvar.commands.summaries.assessment import assessment, mean_sums, sums_in_history
 from hybridvar.commands.summaries.doubts import doubt_cycles, doubts_in
@@ -26,10 +28,11 @@ from hybridvar.commands.summaries.verification import verification_means, verifi
 from hybridvar.config import Config, dump
 from hybridvar.cycling.blocks import Block, blocks
 from hybridvar.cycling.experiment import Experiment, State
+from hybridvar.cycling.kept import kept_of_cycle
 from hybridvar.cycling.loop import Progress
 from hybridvar.diagnostics.scores import Scores
 from hybridvar.diagnostics.winds import wind_variance_ratio
-from hybridvar.errors import DivergenceError, warn
+from hybridvar.errors import DivergenceError, InputError, warn
 from hybridvar.factories.experiment import assessing_of
 from hybridvar.filters.rescaling import centred
 from hybridvar.io.fields.layout import Layout
@@ -58,6 +61,7 @@ class RunResult(Shown):
     window: xr.Dataset | None = None  # the last analysis at every slot, for a method that has one
     verification: xr.Dataset | None = None  # the scores against real reports
     analysis_error: xr.Dataset | None = None  # the standard deviation of the last analysis's
+    trajectory: xr.Dataset | None = None  # the states that `cycling.keep` names, at every cycle
 
 
 def _real_reports(experiment: Experiment) -> RealReports | None:
@@ -65,22 +69,51 @@ def _real_reports(experiment: Experiment) -> RealReports | None:
     return experiment.source if isinstance(experiment.source, RealReports) else None
 
 
+def _trajectory_of(config: Config, experiment: Experiment, folder: Path) -> Trajectory | None:
+    """Return the keeper of an experiment's states, if it keeps any. Refuse to keep members that it does not have."""
+    if not experiment.kept:
+        return None
+    if not experiment.members and (refused := {"members", "spread"} & set(experiment.kept)):
+        raise InputError(f"cycling.keep: this run has no ensemble, and so no {min(refused)}.")
+    is_dated = bool(config.cycling and config.cycling.start) or experiment.source.start != 0
+    return Trajectory(experiment, layout_of(experiment.model), folder, is_dated)
+
+
+def _require_same_shape(state: State, experiment: Experiment, folder: Path) -> None:
+    """Refuse a checkpoint that the model cannot go on from, as after a change within the user's code."""
+    shape = experiment.model.space.shape
+    stack = experiment.members + len(experiment.leads)
+    if state.states.shape != (stack, *shape):
+        with resuming():
+            raise InputError(
+                f"{folder}: its checkpoint has {len(state.states)} states of the shape {state.states.shape[1:]}, and "
+                f"this run has {stack} of {shape}."
+            )
+
+
 class _Checkpoints:
     """_Checkpoints gathers the cycles that are not on the disk yet, and saves them."""
 
-    def __init__(self, config: Config, experiment: Experiment, folder: Path, done: int) -> None:
+    def __init__(self, config: Config, experiment: Experiment, folder: Path, state: State) -> None:
         self._experiment = experiment
         self._folder = folder
         self._configuration = results.located(dump(config), folder)
-        self._done = done  # the cycles that are on the disk
+        self._done = state.cycle  # the cycles that are on the disk
         self._saved_at = time.monotonic()
         self._records: list[Scores] = []
         self._feedbacks: dict[Path, xr.Dataset] = {}
+        self._trajectory = _trajectory_of(config, experiment, folder)
+        if self._trajectory and state.cycle:
+            self._trajectory.read(state.cycle)  # which refuses a damaged one before any work
+        elif self._trajectory:
+            self._trajectory.add(kept_of_cycle(experiment, state))
 
     def add(self, block: Block) -> None:
-        """Keep the scores of a block, and its feedback on real reports, for the next save."""
+        """Keep the scores of a block, its kept states and its feedback on real reports for the next save."""
         if real := _real_reports(self._experiment):
             self._feedbacks[place_of(self._folder, real.time(block.state.cycle)) / FEEDBACK] = block.feedback
+        if self._trajectory:
+            self._trajectory.add(block.kept)
         self._records.append(block.scores)
 
     def is_due(self) -> bool:
@@ -99,6 +132,8 @@ class _Checkpoints:
         while self._feedbacks:  # before the checkpoint, which says that they are there
             path, feedback = self._feedbacks.popitem()
             results.write_file(path, feedback, sealed=True)
+        if self._trajectory:
+            self._trajectory.save(self._done, state.cycle)
         labels = self._experiment.labels()
         bias = self._experiment.scheme.bias
         save_cycles(self._folder, self._done, self._records, labels, state, self._configuration, bias)
@@ -112,9 +147,9 @@ def _run_to_the_end(
 ) -> tuple[State, float]:
     """Run to the last cycle, and return its state and the seconds spent minimising.
 
-    If a blow-up or an interrupt stops the run, the cycles that were completed are on the disk.
+    If a blow-up, a faulty input or an interrupt stops the run, the cycles that were completed are on the disk.
     """
-    checkpoints = _Checkpoints(config, experiment, folder, done=state.cycle)
+    checkpoints = _Checkpoints(config, experiment, folder, state)
     last = experiment.schedule.cycles
     minimising = 0.0
     try:
@@ -126,7 +161,7 @@ def _run_to_the_end(
                 checkpoints.save(state)
             if progress:
                 progress(state.cycle, last)
-    except (DivergenceError, KeyboardInterrupt):
+    except (DivergenceError, InputError, KeyboardInterrupt):
         if checkpoints.can_save(state):
             checkpoints.save(state)
         raise
@@ -148,7 +183,8 @@ class _Finished:
         self.history = read_history(folder).isel(cycle=slice(state.cycle))
         # The analysis, and so its error, is valid this long before the end of the last cycle.
         self.hours_earlier = experiment.model.hours * (1 - experiment.slot / experiment.slots)
-        self.layout = Layout.of_model(self.space, experiment.model.orography)
+        self.layout = layout_of(experiment.model)
+        self.trajectory = _trajectory_of(config, experiment, folder)
         self.times: list[np.datetime64] = []  # of the cycles, on real reports
         self.verification = None
         if self.real:
@@ -230,6 +266,7 @@ class _Finished:
             window=self._window(),
             verification=self.verification,
             analysis_error=self._analysis_error(),
+            trajectory=self.trajectory.read(self.state.cycle) if self.trajectory else None,
         )
 
     def _page(self, result: RunResult) -> str:
@@ -272,12 +309,16 @@ def run_experiment(
     with command() as record, one_blas_thread():
         experiment = experiment_of(config)
         experiment.assessing = assessing_of(config, experiment)
+        experiment.kept = list(dict.fromkeys(config.cycling.keep)) if config.cycling else ()
         claim(folder)
         state = None if overwrite else resumed_state(folder, config)
         if state is None:
             if _real_reports(experiment):
                 refuse_to_replace(folder, overwrite, Inputs(config).files())
+            if experiment.kept:
+                results.check_folder(folder, overwrite, Inputs(config).files(), [TRAJECTORY])
             state = experiment.start()
+        _require_same_shape(state, experiment, folder)
         last_state, minimising = _run_to_the_end(config, experiment, state, folder, progress)
 
         finished = _Finished(config, experiment, last_state, folder)
@@ -290,4 +331,6 @@ def run_experiment(
         result = finished.result(structure, summary)
         if not is_published:
             record.publish(folder, config, summary, finished.files(result, report), keep=results.CYCLING)
+        if finished.trajectory:
+            finished.trajectory.tidy()
         return result, lambda: (finished.layout, experiment.next_forecast(last_state))

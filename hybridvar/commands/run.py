@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from hybridvar.commands.cycled import RunResult
-from hybridvar.commands.outside import OutsideResult, run_outside
+from hybridvar.commands.outside import run_outside
 from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.commands.results.output import Output, command, output_folder
 from hybridvar.commands.routine.call import RoutineResult, run_routine
@@ -49,7 +49,7 @@ def run(
     report: bool = True,
     progress: Progress | None = None,
     strict: bool = False,
-) -> RunResult | SeedsResult | StudyResult | OutsideResult | RoutineResult:
+) -> RunResult | SeedsResult | StudyResult | RoutineResult:
     """Run a cycling experiment or a routine. With an output folder it resumes there, unless `overwrite` is set.
 
     `model` takes the place of the configuration's, and `truth` that of its truth.
@@ -62,10 +62,10 @@ def run(
         folder = output_folder(inputs, output, overwrite=True)  # each kind of run decides what it may resume
         workplace = folder or Path(scratch)
         report = report and folder is not None
-        result: RunResult | SeedsResult | StudyResult | OutsideResult | RoutineResult
+        result: RunResult | SeedsResult | StudyResult | RoutineResult
         if not (inputs.config.forecast or inputs.config.is_routine):
             warn_of_no_parallel(inputs.config)
-        if inputs.config.forecast:
+        if inputs.config.cycles_on_files:
             result = run_outside(inputs, workplace, record, overwrite, report, progress)
         elif inputs.config.is_routine:
             result = run_routine(inputs, workplace, record, overwrite, report, progress)

@@ -17,7 +17,7 @@ from hybridvar.config.perturbations import Perturbations
 from hybridvar.config.transforms import Transform, as_transforms
 from hybridvar.config.truth import Truth
 from hybridvar.config.tuning import Parallel, Tuning
-from hybridvar.config.twin import Cycling, ModelChoice, Study
+from hybridvar.config.twin import PROGRAM, Cycling, ModelChoice, Study
 from hybridvar.config.values import (
     Count,
     Duration,
@@ -62,6 +62,11 @@ _FILES_ONLY = {
     "perturbations.host.ensemble",
     "streaming",
     "tuning.times",
+}
+# Of those, these can if the model is a program, whose grid and variables come from its files.
+_OF_PROGRAM = {
+    "forecast",
+    *(f"input.{key}" for key in ["coriolis", "mesh", "orography", "periodic", "roles", "variables"]),
 }
 # These keys can be used with a `model` only if it runs on real reports.
 _REPORTS_ONLY = {
@@ -197,13 +202,15 @@ class Config(Section):
     """The folder for results, by default `runs/<name of the file>`. `single-obs`, `calibrate` and `tune` add
     `-single-obs`, `-calibration` and `-tuning`."""
     input: Input | None = None
-    """The [fields](files.md#fields) of an analysis of files, or the first state of a run on real reports."""
+    """The [fields](files.md#fields) of an analysis of files, or a model's
+    [first states](laboratory.md#first-states-and-stations)."""
     model: ModelChoice | None = None
     """The [model](cycling.md#models) of a twin experiment or a run on real reports; its name alone will do."""
     truth: Truth | None = None
     """An [independent truth](laboratory.md#an-independent-truth) for a twin experiment, in place of `model.truth`."""
     forecast: OutsideModel | None = None
-    """A [program](extending.md#an-outside-model) that forecasts the files of `input`."""
+    """A [program](extending.md#an-outside-model) that forecasts the files of `input`, or
+    [is a model](laboratory.md#a-program)."""
     cycling: Cycling | None = None
     """See [Cycling experiments](cycling.md)."""
     observations: Observations = Observations()
@@ -273,6 +280,16 @@ class Config(Section):
         return bool(self.cycling and self.cycling.interval)
 
     @property
+    def has_program(self) -> bool:
+        """Return whether the model is the program under `forecast`."""
+        return bool(self.model and self.model.name == PROGRAM)
+
+    @property
+    def cycles_on_files(self) -> bool:
+        """Return whether a program forecasts files that are each analysed alone, with no state in memory."""
+        return bool(self.forecast and not self.model)
+
+    @property
     def is_perturbed(self) -> bool:
         """Return whether the method takes the model's Jacobian from perturbed runs, and so needs no derivative."""
         return self.method == "sekf" and bool(self.kalman.perturbation)
@@ -321,6 +338,7 @@ class Config(Section):
     @model_validator(mode="after")
     def _require_compatible_keys(self) -> Self:
         """Refuse keys that do not go together. The order of the checks decides which fault the user hears of first."""
+        self._take_program_as_model()
         self._check_routine()
         self._check_kind_of_run()
         self._check_auto()
@@ -338,6 +356,19 @@ class Config(Section):
         self._check_transforms()
         return self
 
+    def _take_program_as_model(self) -> None:
+        """Make the program a model if the run needs its states in memory: for a truth, a window or a learnt weight."""
+        traits = self.traits
+        has_window = (traits.is_variational and traits.time in ("background", "members")) or self.is_perturbed
+        has_slots = self.cycling and self.cycling.slots > 1
+        is_twin = self.truth or self.observations.networks
+        if self.cycles_on_files and (is_twin or has_window or has_slots or self.hybrid.static_weight == "adaptive"):
+            self.model = ModelChoice(name=PROGRAM)
+        if self.has_program and not (self.forecast and self.input):
+            raise InputError("model: program needs 'forecast' with its command, and 'input' with its first fields.")
+        if self.truth_model and self.truth_model.name == PROGRAM:
+            raise InputError("truth.model cannot be the program. Without 'truth', the model makes its own.")
+
     def _check_routine(self) -> None:
         """Refuse the keys of a routine with a model, and those of a model in a routine."""
         changed = set(self.cycling.changed()) if self.cycling else set()
@@ -352,10 +383,10 @@ class Config(Section):
 
     def _check_kind_of_run(self) -> None:
         """Refuse a mixture of an analysis of files and a twin experiment, and a model or cycling without the other."""
-        if self.model and self.input and not self.observations.paths:
+        if self.model and self.input and not (self.observations.paths or self.observations.networks):
             raise InputError(
                 "give 'input' for an analysis of files, or 'model' for a twin experiment, not both. To cycle a model "
-                "from a first state, give observations.files too."
+                "from a first state, give observations.files or observations.networks too."
             )
         if self.truth and self.model and self.model.truth:
             raise InputError("give 'truth' or model.truth, and not both. The first has truth.model.parameters.")
@@ -422,10 +453,12 @@ class Config(Section):
 
     def _check_outside_cycling(self) -> None:
         """Refuse the keys under `cycling` that do not apply to an outside model."""
-        if self.forecast and self.cycling:
+        if self.cycles_on_files and self.cycling:
             refused = set(self.cycling.changed()) - _CYCLING_KEYS_OF_OUTSIDE_MODEL
             if refused:
-                raise InputError(f"cycling.{min(refused)} is for a 'model', and cannot be used with 'forecast'.")
+                raise InputError(
+                    f"cycling.{min(refused)} is for a 'model'. To run 'forecast' as one, add model: program."
+                )
 
     def _changed_keys(self) -> set[str]:
         """Return the changed keys at the top level, and the dotted names of those in sections with restricted keys."""
@@ -443,14 +476,17 @@ class Config(Section):
             if refused := changed & _CYCLING_ONLY:
                 raise InputError(f"{min(refused)} cannot be used without 'model'.")
             return
-        if refused := changed & _FILES_ONLY:
-            raise InputError(f"{min(refused)} cannot be used with 'model'.")
+        if refused := changed & (_FILES_ONLY - _OF_PROGRAM if self.has_program else _FILES_ONLY):
+            reason = ", which this run's program must be" if self.has_program else ""
+            raise InputError(f"{min(refused)} cannot be used with 'model'{reason}.")
         if self.cycling and self.observations.paths:
             if refused := changed & _TWIN_ONLY:
                 raise InputError(
                     f"{min(refused)} is for a twin experiment, and cannot be used with observations.files."
                 )
-            if self.cycling.start is None:
+            if "truth" in self.cycling.keep:
+                raise InputError("cycling.keep: a run on observations.files has no truth.")
+            if self.cycling.start is None and not self.has_program:
                 raise InputError("cycling.start: a 'model' with observations.files needs the date of its first state.")
         elif refused := changed & _REPORTS_ONLY:
             raise InputError(f"{min(refused)} cannot be used with 'model', unless observations.files are given.")

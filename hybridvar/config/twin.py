@@ -22,6 +22,7 @@ from hybridvar.config.values import (
 from hybridvar.errors import InputError
 
 GIVEN = "(given in Python)"  # the name of a model that is an object
+PROGRAM = "program"  # that of the model which the keys under `forecast` describe
 _WITHOUT_END = 1_000_000_000  # cycles
 
 
@@ -29,7 +30,7 @@ class ModelChoice(Section):
     """The keys under `model` name the forecast model and give its parameters."""
 
     name: str
-    """A built-in model, or [`module:function`](laboratory.md#your-own-model)."""
+    """A built-in model, [`module:function`](laboratory.md#your-own-model), or [`program`](laboratory.md#a-program)."""
     folder: Path | None = None
     """Where the module is. By default the configuration's folder."""
     parameters: dict[str, Any] = {}
@@ -62,10 +63,10 @@ class ModelChoice(Section):
     @model_validator(mode="after")
     def _require_function_for_parameters(self) -> Self:
         """Refuse parameters for a model that no function builds."""
-        if self.name == GIVEN and (refused := set(self.changed()) - {"name", "folder"}):
+        if self.name in (GIVEN, PROGRAM) and (refused := set(self.changed()) - {"name", "folder"}):
             raise InputError(
-                f"'{min(refused)}' is for the arguments of a function that builds the model, and this one is built "
-                "already. Name the function, as module:function."
+                f"'{min(refused)}' is for the arguments of a function that builds the model, and this one has "
+                "none. Name the function, as module:function."
             )
         return self
 
@@ -102,6 +103,8 @@ class Cycling(Section):
     """`control` is the forecast from the last analysis, and the default; for an ensemble filter that is `mean`."""
     forecast_cycles: Annotated[Count, Field(le=10_000)] = 1
     """How far each analysis is forecast for verification."""
+    keep: Annotated[list[Literal["truth", "background", "analysis", "members", "spread"]], Listed] = []
+    """The states to [keep of every cycle](laboratory.md#keeping-the-states), in `trajectory.nc`."""
     slots: Count = 1
     """The parts of the [window](method.md#windows-in-cycling)."""
     analysis_slot: Whole | None = None

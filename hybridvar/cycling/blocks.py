@@ -13,6 +13,7 @@ from hybridvar.assimilation.scheme import Scheme, Variational
 from hybridvar.cycling.assessing import Assessing
 from hybridvar.cycling.compiled import CompiledHybrid, CompiledTwin, analyse_forecasts, run_cycles
 from hybridvar.cycling.experiment import Experiment, State
+from hybridvar.cycling.kept import kept_of_cycle, kept_states
 from hybridvar.cycling.loop import cycle
 from hybridvar.cycling.state import Schedule
 from hybridvar.cycling.twin import Twin
@@ -41,6 +42,7 @@ class Block(NamedTuple):
 
     state: State  # the last
     scores: scores.Scores  # with a leading axis of cycles
+    kept: dict[str, Array]  # the states that the run keeps, by kind
     seconds: float = 0.0  # spent minimising
     feedback: Any = None  # of real reports, whose blocks have one cycle
 
@@ -317,7 +319,8 @@ class Blocks:
             states=run.states,
             background=run.records["background"][-1],
         )
-        return Block(last, self._scores(run.records))
+        kept = kept_states(self.experiment, run.truths, run.records["background"], run.records["states"])
+        return Block(last, self._scores(run.records), kept)
 
 
 def _compiled_blocks(experiment: Experiment, state: State) -> Blocks | None:
@@ -332,9 +335,9 @@ def _compiled_blocks(experiment: Experiment, state: State) -> Blocks | None:
 
 def _single_cycle(experiment: Experiment, state: State) -> Block:
     """Run one cycle outside the compiled loop, and return it as a block."""
-    state, record = cycle(experiment, state)
+    following, record = cycle(experiment, state)
     stacked = {name: (dims, np.asarray(values)[None]) for name, (dims, values) in record.scores.items()}
-    return Block(state, stacked, record.seconds, record.feedback)
+    return Block(following, stacked, kept_of_cycle(experiment, following, state), record.seconds, record.feedback)
 
 
 def blocks(experiment: Experiment, state: State) -> Iterator[Block]:

@@ -1,5 +1,6 @@
 """A cycle maps one explicit state to the next: forecast through the window, observe, analyse, score at its end."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -15,6 +16,7 @@ from hybridvar.assimilation.scheme import Scheme
 from hybridvar.assimilation.sequential import Sequential
 from hybridvar.assimilation.uncertainty import uncertainty
 from hybridvar.cycling.assessing import Assessing, forecast_impact
+from hybridvar.cycling.first_states import GivenStates
 from hybridvar.cycling.loop import cycles
 from hybridvar.cycling.scoring import cycle_labels, cycle_scores
 from hybridvar.cycling.sensitivity import Forecasts
@@ -103,6 +105,8 @@ class Experiment:
         self.slots = source.slots
         self.slot = schedule.slot
         self.assessing = Assessing()  # only a run that keeps its results asks for more
+        self.kept: Sequence[str] = ()  # likewise: the kinds of state that it keeps of every cycle
+        self.given: GivenStates | None = None  # in place of the source's own first states
         self.twin = source if isinstance(source, Twin) else None
         self.leads = np.arange(1, schedule.forecast_cycles + 1)
         self._first_biases = biases
@@ -122,13 +126,21 @@ class Experiment:
         """Return the time, in seconds, of a slot of the window that follows the first `done` cycles."""
         return self.source.start + (done + slot / self.slots) * self.model.seconds
 
+    def slot_times(self, done: int) -> list[float]:
+        """Return the time at the start of each slot of the window that follows the first `done` cycles."""
+        return [self._time(done, slot) for slot in range(self.slots)]
+
     def _dynamics(self, hosts: Array | None, time: float) -> Dynamics:
         """Return the model from this time on, driven by the control's host if it has one."""
         return Dynamics(None if hosts is None else hosts[0], self.model, self.slots, time)
 
     def start(self) -> State:
         """Return the state before the first cycle."""
-        truth, first = self.source.first(self.scheme, self.members, self.schedule.initial_error)
+        if self.given:
+            truth = self.twin.nature.first() if self.twin else None
+            first = self.given.stacked(self.source, self.scheme, self.members, self.schedule.initial_error)
+        else:
+            truth, first = self.source.first(self.scheme, self.members, self.schedule.initial_error)
         if not np.isfinite(first).all() or (truth is not None and not np.isfinite(truth).all()):
             raise DivergenceError("the model blew up before the first cycle. Check its parameters and time step.")
         longer_forecasts = np.repeat(first[:1], len(self.leads) - 1, axis=0)  # the control stands in for them so far
@@ -168,7 +180,7 @@ class Experiment:
 
     def forecast(self, state: State) -> _Trajectories:
         """Forecast the truth and all the states through the next window."""
-        times = [self._time(state.cycle, slot) for slot in range(self.slots)]
+        times = self.slot_times(state.cycle)
         run = _Trajectories(self.source.truths(state.truth, times), [state.states], [state.hosts])
         for time in times:
             states, hosts = forecast(self.model, run.states[-1], run.hosts[-1], self.slots, time)

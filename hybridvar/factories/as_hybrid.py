@@ -23,7 +23,7 @@ def reads_localization_key(config: Config, name: str) -> bool:
 def as_hybrid(config: Config, space: Space) -> Config:
     """Return the configuration of the hybrid whose B is the members' covariance under this filter's taper."""
     settings: dict[str, Any] = {
-        "method": "hybrid" if config.forecast else "4denvar",
+        "method": "hybrid" if config.cycles_on_files else "4denvar",
         "hybrid": {"static_weight": 0, "ensemble_weight": 1, "ensemble_scale": config.hybrid.ensemble_scale},
     }
     keys = config.localization

@@ -74,7 +74,7 @@ def _check_users_model(model: object) -> None:
         raise InputError("a model with a host must be traced.")
     if model.orography is not None and np.shape(model.orography) != model.space.grid.shape:
         raise InputError(f"orography must be (ny, nx) = {model.space.grid.shape}, not {np.shape(model.orography)}.")
-    model.space.require_plain("a model in JAX")
+    model.space.require_pressure("a model")
 
 
 def _users_model(model: Any) -> Model:
@@ -88,7 +88,7 @@ def _users_model(model: Any) -> Model:
 
 def build_model(choice: ModelChoice, truth: bool = False) -> Model:
     """Build the model that is chosen or, with `truth`, the same with the parameters under `model.truth`."""
-    if choice.name == GIVEN:
+    if choice.given is not None or choice.name == GIVEN:
         with concerning("model"):
             if choice.given is None:
                 raise InputError("was a Python object, which a file cannot hold. Give it to hybridvar.run again.")

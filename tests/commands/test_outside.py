@@ -119,7 +119,7 @@ def test_3dvar_forecasts_its_analysis_and_a_date_without_reports_is_named(exampl
         ('forecast.command=["./absent", "{input}", "{output}"]', "not a program"),
         ("observations.files='nowhere/{time:%H}.csv'", "no cycle has any"),
         ("cycling.members=5", "is for a 'model'"),
-        ("method=4denvar", "no window"),
+        ("input.times=all", "For a window, give cycling.slots"),
     ],
 )
 def test_what_cannot_work_is_refused_before_any_forecast(example, setting, message, tmp_path):

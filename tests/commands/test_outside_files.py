@@ -63,7 +63,7 @@ def test_a_damaged_or_missing_file_of_an_earlier_cycle_is_refused(run, name, tmp
 
 def test_a_damaged_forecast_is_made_again(run, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("hybridvar.commands.outside._Cycling.tidy", lambda *_: None)
+        patch.setattr("hybridvar.commands.running.outside.system._Cycling.tidy", lambda *_: None)
         whole = run()
     shutil.rmtree(tmp_path / "out/cycles/20200101T0600")
     forecast = tmp_path / "out/cycles/20200101T0000/forecasts/member001.nc"

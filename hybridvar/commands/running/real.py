@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hybridvar.arrays import Array, random_stream
+from hybridvar.arrays import Array
 from hybridvar.assimilation.analysis import Analysis
 from hybridvar.assimilation.departures import Forecast
 from hybridvar.assimilation.scheme import Scheme
@@ -21,24 +21,24 @@ from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.commands.reading.states import read_onto
 from hybridvar.commands.results.analysed import feedback_of
 from hybridvar.commands.running.cycles import files_at, require_reports
+from hybridvar.commands.running.program_model import layout_of, with_program
 from hybridvar.commands.summaries.doubts import with_doubts
 from hybridvar.config import Config, variant
-from hybridvar.covariance import draw
 from hybridvar.cycling.experiment import Experiment
+from hybridvar.cycling.first_states import GivenStates, around
 from hybridvar.cycling.source import Reports, climate_states
 from hybridvar.diagnostics.scores import Scores
 from hybridvar.errors import InputError, concerning, quietly, warn
 from hybridvar.factories.experiment import build_experiment
 from hybridvar.factories.models import cycled_model, start_of
 from hybridvar.factories.operators import observables_of
-from hybridvar.filters.rescaling import centred, clip
 from hybridvar.io.fields.datasets import time_of
-from hybridvar.io.fields.layout import Layout
 from hybridvar.io.observations.optional import find_optional, open_optional, without_unusable
 from hybridvar.io.observations.selection import has_times
 from hybridvar.io.observations.tables import Table, open_table
 from hybridvar.io.paths import dated, expand, is_dated
 from hybridvar.io.times import show_time
+from hybridvar.models import Model
 from hybridvar.observations import Observations
 from hybridvar.observations.batch import REJECTED
 
@@ -70,7 +70,7 @@ class RealReports:
         if self.model.seconds % 60:
             raise InputError(f"the model's cycle of {self.model.hours:g} h must be a whole number of minutes.")
         self.observables = observables_of(config, self.model.space)
-        self.layout = Layout.of_model(self.model.space, self.model.orography)
+        self.layout = layout_of(self.model)
         self.leads = self.model.hours * (1 + np.arange(cycling.forecast_cycles))
         all_times = []
         for cycle in range(1, cycling.cycles + 1):
@@ -86,47 +86,10 @@ class RealReports:
         """Return the time at the end of each slot of a cycle."""
         return [self.time(cycle - 1 + slot / self.slots) for slot in range(1, self.slots + 1)]
 
-    @cached_property
-    def given(self) -> tuple[Array | None, Array | None]:
-        """Read the first background and perturbations, as far as `input` has them."""
-        if not self.config.input:
-            return None, None
-        with concerning("input"):
-            layout, state, perturbations = read_onto(self.model.space, Inputs(self.config))
-            if layout.mask is not None:
-                raise InputError("has missing values, and a model needs a whole state.")
-        valid = time_of(layout.background)
-        if valid is not None and valid != self.time(0):
-            warn(f"The first state is valid at {show_time(valid)}, and is taken for that of cycling.start.")
-        return state, perturbations
-
-    def _perturbations(self, scheme: Scheme, members: int, error: float | None) -> Array:
-        """Return the first perturbations: some of those given, `error` times climate states, or draws from B."""
-        control, given = self.given
-        if given is not None:
-            if len(given) < members:
-                raise InputError(f"cycling.members: input.ensemble has only {len(given)}.")
-            chosen = random_stream(self.seed, "start").permutation(len(given))[:members]
-            return given[np.sort(chosen)]
-        if error is not None:
-            return error * np.stack(climate_states(self.model, members, self.seed, self.start))
-        assert scheme.unweighted_static is not None
-        draws = draw(scheme.unweighted_static, (random_stream(self.seed, "start", member) for member in range(members)))
-        transforms = self.model.space.transforms
-        return transforms.change(transforms.forward(control), draws)
-
     def first(self, scheme: Scheme, members: int, error: float | None) -> tuple[None, Array]:
-        """Return no truth, and the first states within their bounds: the control, and the members around it."""
-        control, _ = self.given
-        if control is None:  # a cold start, which knows only the model's climate
-            climate = np.stack(climate_states(self.model, max(members, _FEWEST_CLIMATE_STATES), self.seed, self.start))
-            control = climate.mean(axis=0)
-            perturbations = climate[:members]
-        elif members:
-            perturbations = self._perturbations(scheme, members, error)
-        states = np.vstack([[control], control + centred(perturbations)]) if members else np.array([control])
-        clip(states, *scheme.bounds, None)
-        return None, states
+        """Return no truth, and the first states of a cold start, which knows only the model's climate."""
+        climate = np.stack(climate_states(self.model, max(members, _FEWEST_CLIMATE_STATES), self.seed, self.start))
+        return None, around(climate.mean(axis=0), climate[:members] if members else None, scheme)
 
     def truths(self, truth: Array | None, times: Sequence[float]) -> list[Array]:
         """Return no states, since the truth is unknown."""
@@ -244,17 +207,37 @@ def _compress(feedback: xr.Dataset) -> None:
             column.encoding["dtype"] = "S1"
 
 
+def _given_states(config: Config, model: Model) -> GivenStates | None:
+    """Read the first background and perturbations, if there is an `input`."""
+    if not config.input:
+        return None
+    if model.nest is not None:
+        raise InputError("input cannot start a model with a host, whose first states must be the host's.")
+    with concerning("input"):
+        layout, state, perturbations = read_onto(model.space, Inputs(config))
+        if layout.mask is not None:
+            raise InputError("has missing values, and a model needs a whole state.")
+    valid = time_of(layout.background)
+    has_start = config.cycling and config.cycling.start
+    if valid is not None and has_start and valid != np.datetime64(round(start_of(config)), "s"):
+        warn(f"The first state is valid at {show_time(valid)}, and is taken for that of cycling.start.")
+    return GivenStates(state, perturbations)
+
+
 def experiment_of(config: Config, quiet: bool = False) -> Experiment:
-    """Build the experiment of a built-in model: on real reports if it has their files, and else a twin."""
+    """Build the experiment of any model: on real reports if it has their files, and else a twin."""
+    config = with_program(config)
     cycling = config.cycling
-    if not (config.model and cycling and config.observations.paths):
+    if not (config.model and cycling and (config.observations.paths or config.input)):
         return build_experiment(config, quiet)
-    source = RealReports(config)
-    background, perturbations = source.given
-    if "initial_error" in cycling.changed() and (background is None or perturbations is not None):
-        warn("cycling.initial_error has no effect: on real reports it only sizes the members around input.background.")
-    if perturbations is not None and cycling.members is None and config.traits.has_members:
-        config = variant(config, {"cycling.members": len(perturbations)})
-    experiment = build_experiment(config, quiet, (source, source))
-    source.scheme = experiment.scheme
+    real = RealReports(config) if config.observations.paths else None
+    given = _given_states(config, real.model if real else cycled_model(config))
+    if "initial_error" in cycling.changed() and (given is None or given.perturbations is not None):
+        warn("cycling.initial_error has no effect: in this run it would only size the members around input.background.")
+    if given and given.perturbations is not None and cycling.members is None and config.traits.has_members:
+        config = variant(config, {"cycling.members": len(given.perturbations)})
+    experiment = build_experiment(config, quiet, (real, real) if real else None)
+    experiment.given = given
+    if real:
+        real.scheme = experiment.scheme
     return experiment

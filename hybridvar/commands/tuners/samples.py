@@ -12,11 +12,11 @@ import pandas as pd
 from hybridvar.arrays import Array, rms
 from hybridvar.assimilation.departures import Departures, Forecast, departures_of
 from hybridvar.assimilation.scheme import Scheme
-from hybridvar.commands.outside import outside_cycles
 from hybridvar.commands.reading.date import Date
 from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.commands.reading.sampled import StreamedDate, open_date, scheme_of
 from hybridvar.commands.reading.series import dates, folds_of
+from hybridvar.commands.running.outside.system import outside_cycles
 from hybridvar.commands.running.real import experiment_of
 from hybridvar.config import Config, variant
 from hybridvar.config.observations import Observations as ObservationKeys
@@ -166,7 +166,7 @@ def of_cycling(inputs: Inputs, tuning: Tuning, progress: Progress | None) -> Sam
     assert cycling is not None
     if cycling.spin_up >= cycling.cycles:
         raise InputError("cycling.spin_up leaves no cycle to tune on.")
-    cycles_of = _cycles_of_outside_model if config.forecast else _cycles_of_built_in_model
+    cycles_of = _cycles_of_outside_model if config.cycles_on_files else _cycles_of_built_in_model
     seeds = tuning.seeds or cycling.seeds or [cycling.seed]
     total = len(seeds) * (cycling.cycles - cycling.spin_up)
 

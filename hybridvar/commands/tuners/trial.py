@@ -15,13 +15,13 @@ import pandas as pd
 import xarray as xr
 
 from hybridvar.arrays import one_blas_thread
-from hybridvar.commands.outside import outside_cycles
 from hybridvar.commands.reading.date import Date
 from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.commands.reading.sampled import analysis_at_reports, scheme_of
 from hybridvar.commands.reading.series import dates, folds_of
 from hybridvar.commands.results.output import command
 from hybridvar.commands.running.cycles import FEEDBACK
+from hybridvar.commands.running.outside.system import outside_cycles
 from hybridvar.commands.running.real import experiment_of
 from hybridvar.commands.summaries.verification import verifying
 from hybridvar.config import variant

@@ -35,6 +35,7 @@ CYCLING = ("history.nc", "checkpoint.nc")
 # Only some runs write these, so a file of such a name counts as a result only if the summary beside it lists it.
 OPTIONAL: tuple[str, ...] = (
     "window.nc",
+    "trajectory.nc",
     "tuned.yaml",
     "tuning.csv",
     "analysis.grib",
@@ -47,7 +48,7 @@ OPTIONAL: tuple[str, ...] = (
 )
 _OF_CHANNELS = re.compile(r"channels-[\w%-]+\.nc")  # likewise; there is one for each type of report
 ORIGIN = "# Written for the folder "
-_SEALED_RESULTS = ("static.nc",)  # later runs start from them
+_SEALED_RESULTS = ("static.nc", "trajectory.nc")  # later runs start from them
 _STAGE = ".partial"  # the folder of results that are being written
 _READY = ".complete"  # its name once they are whole
 _MARK_WITHIN = 400  # bytes from the start of a text file of ours, within which it names hybridvar

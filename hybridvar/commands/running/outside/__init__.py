@@ -1,0 +1,1 @@
+"""A program that cycles on files, with every analysis a command of its own and every state on the disk."""

@@ -1,0 +1,107 @@
+"""The forecasts from one cycle's files to the next are chosen, run and deleted here."""
+
+import itertools
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hybridvar.commands.running.cycles import (
+    place_of,
+)
+from hybridvar.commands.running.outside.stored import checked_summary, load_state
+from hybridvar.commands.running.program import Forecasts
+from hybridvar.config import Config
+from hybridvar.config.values import seconds
+from hybridvar.io.fields.conventions import member_name
+from hybridvar.io.paths import dated
+from hybridvar.io.store import checksums
+
+_FORECASTS = "forecasts"  # the folder, within a cycle's, of the forecasts from its analysis
+_CONTROL = "control"
+_BY_TIME = "{time:%Y%m%dT%H%M%S}"
+
+
+@dataclass(frozen=True)
+class ForecastFiles:
+    """A ForecastFiles names the files that one analysis starts from, and those that it verifies."""
+
+    settings: dict[str, Any]  # the `input` of the analysis, where it differs from the configuration's
+    verified: dict[float, Path | None]  # by lead time in hours, if there are several; None if none is that old yet
+    being_analysed: AbstractContextManager[None] = field(default_factory=nullcontext)  # blames a forecast for a refusal
+
+
+def leads_of(config: Config) -> dict[float, str]:
+    """Return the lead times in hours, ascending, each with the name of the forecast that ends there."""
+    assert config.forecast is not None and config.cycling is not None
+    hours = seconds(config.forecast.interval) / 3600
+    longer = {lead * hours: f"lead{lead:03d}" for lead in range(2, config.cycling.forecast_cycles + 1)}
+    return {hours: _CONTROL, **longer}
+
+
+def _members_in(path: Path) -> dict[str, xr.Dataset]:
+    """Return each member of a stored ensemble, under the name of its forecast."""
+    ensemble = load_state(path)
+    dimension: Any = member_name(ensemble)
+    return {f"member{number:03d}": ensemble.isel({dimension: number}) for number in range(ensemble.sizes[dimension])}
+
+
+@contextmanager
+def _being_analysed(runs: list[tuple[Forecasts, dict[str, xr.Dataset]]]) -> Iterator[None]:
+    """Blame the forecasts of these runs for a refusal inside that names one of them."""
+    with ExitStack() as stack:
+        for program, states in runs:
+            stack.enter_context(program.being_analysed(list(states)))
+        yield
+
+
+def run_forecasts(config: Config, folder: Path, times: list[np.datetime64]) -> ForecastFiles:
+    """Forecast from the last but one of these times to the last, by the user's program.
+
+    The members are forecast, and the analysis if it is needed. The forecast from each earlier analysis goes one cycle
+    further, up to the longest lead time.
+    """
+    assert config.forecast is not None and config.input is not None
+    previous = place_of(folder, times[-2])
+    summary = checked_summary(previous)
+    leads = leads_of(config)
+    members = _members_in(previous / "members.nc") if "members.nc" in summary["files"] else {}
+    has_background = bool(config.input.background) or not members
+    starts = dict(members)
+    if has_background or len(leads) > 1:
+        starts[_CONTROL] = load_state(previous / "analysis.nc")
+    begun = list(leads.values())[: len(times) - 1]  # no forecast is older than the run
+    for younger, name in itertools.pairwise(begun):
+        starts[name] = load_state(place_of(folder, times[-3]) / _FORECASTS / f"{younger}.nc")
+
+    forecasts = Forecasts(config.forecast, previous / _FORECASTS, start=times[-2], end=times[-1])
+    runs = [(forecasts, starts)]
+    members_folder = forecasts.folder
+    if config.time_shift:  # the members have a folder for each of their three times
+        members_folder /= _BY_TIME
+        runs = [(forecasts, {name: start for name, start in starts.items() if name not in members})]
+        for end in times[-1] + np.timedelta64(round(config.time_shift), "s") * np.arange(-1, 2):
+            runs.append((Forecasts(config.forecast, dated(members_folder, end), times[-2], end), members))
+    for program, states in runs:
+        program.run(states, config.parallel, analysed=summary["variables"])
+    settings = {
+        "input.ensemble": [str(members_folder / forecasts.path(name).name) for name in members] or None,
+        "input.background": str(forecasts.path(_CONTROL)) if has_background else None,
+    }
+    verified = {}
+    if len(leads) > 1:
+        verified = {lead: forecasts.path(name) if name in begun else None for lead, name in leads.items()}
+    return ForecastFiles(settings, verified, _being_analysed(runs))
+
+
+def remove_forecasts(place: Path, keep: list[str]) -> None:
+    """Delete the forecasts from one cycle's analysis, but for those of the given names. Their logs stay."""
+    with suppress(OSError):
+        for path in (place / _FORECASTS).rglob("*.nc"):
+            if path.stem not in keep:
+                path.unlink()
+                checksums.checksum_path(path).unlink(missing_ok=True)
