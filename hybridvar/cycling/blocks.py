@@ -5,13 +5,12 @@ from collections.abc import Iterator
 from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from hybridvar.arrays import Array, pad_rows
 from hybridvar.assimilation.scheme import Scheme, Variational
 from hybridvar.cycling.assessing import Assessing
-from hybridvar.cycling.compiled import CompiledHybrid, CompiledTwin, analyse_forecasts, run_cycles
+from hybridvar.cycling.compiled import Analyser, CompiledHybrid, CompiledTwin, run_cycles
 from hybridvar.cycling.experiment import Experiment, State
 from hybridvar.cycling.kept import kept_of_cycle, kept_states
 from hybridvar.cycling.loop import cycle
@@ -285,25 +284,24 @@ class Blocks:
     def _one_by_one(self, state: State, cycles: range, random_numbers: list[Array | None]) -> _Run:
         """Run cycles of a model in Python, each with a compiled analysis."""
         twin = self.twin
-        compiled = jax.device_put(self.cycles)
+        analyser = Analyser(self.cycles)
         deadline = time.monotonic() + _LONGEST_BLOCK
         truths: list[Any] = [state.truth]
         states = state.states
-        records = []
+        vectors = []
         for row, number in enumerate(cycles):
             truth = twin.nature.later(truths[-1], self._start_of(number))
             forecasts, _ = forecast(twin.model, states, time=self._start_of(number))
             drawn = [None if draws is None else draws[row] for draws in random_numbers]
-            record = analyse_forecasts(compiled, forecasts, twin.nature.as_state(truth), *drawn)
-            if not np.asarray(record["sound"]):
+            vector = analyser(forecasts, twin.nature.as_state(truth), *drawn)
+            if not analyser.entry(vector, "sound"):
                 break
             truths.append(truth)
-            states = np.asarray(record["states"])
-            records.append(record)
+            states = analyser.entry(vector, "states")
+            vectors.append(vector)
             if time.monotonic() > deadline:
                 break
-        stacked = {name: np.array([np.asarray(row[name]) for row in records]) for name in record}
-        return _Run(truths[1:], states, stacked)
+        return _Run(truths[1:], states, analyser.records(np.array(vectors)) if vectors else {})
 
     def advance(self, state: State) -> Block | None:
         """Run the next block of cycles, stopping before any that blows up. Return None if the first does."""

@@ -219,12 +219,47 @@ def run_cycles(
     return states, records
 
 
-@jax.jit
-def analyse_forecasts(twin: CompiledTwin, forecasts: Tensor, *given: Tensor | None) -> dict[str, Tensor]:
-    """Observe and analyse forecasts that were made outside JAX, and return the record of that one cycle.
-
-    `given` holds its truth and its random numbers, as `run_cycles` takes them.
-    """
+def _record_of(twin: CompiledTwin, forecasts: Tensor, *given: Tensor | None) -> dict[str, Tensor]:
+    """Observe and analyse the forecasts of one cycle, and return its record."""
     state = (forecasts, *given)
     _, record = twin.analyse(state, forecasts, twin.observe(state, forecasts))
     return record | {"sound": _is_sound(record)}
+
+
+@jax.jit
+def _flat_record(twin: CompiledTwin, forecasts: Tensor, *given: Tensor | None) -> Tensor:
+    """Return the record of one cycle as one vector, in the order of its names."""
+    record = _record_of(twin, forecasts, *given)
+    return jnp.concatenate([jnp.ravel(jnp.astype(record[name], float)) for name in sorted(record)])
+
+
+_shapes_of_record = jax.jit(_record_of).eval_shape
+
+
+class Analyser:
+    """An Analyser observes and analyses forecasts that were made outside JAX, one cycle in each call.
+
+    Each array that leaves JAX costs about as much as a small analysis, so a record leaves as one vector.
+    """
+
+    def __init__(self, twin: CompiledTwin) -> None:
+        self._twin = jax.device_put(twin)
+        self._places: dict[str, tuple[slice, jax.ShapeDtypeStruct]] = {}
+
+    def __call__(self, forecasts: Array, *given: Array | None) -> Array:
+        """Return a cycle's record as a vector. `given` holds its truth and random numbers, as in `run_cycles`."""
+        if not self._places:
+            start = 0
+            for name, array in sorted(_shapes_of_record(self._twin, forecasts, *given).items()):
+                self._places[name] = slice(start, start + array.size), array
+                start += array.size
+        return np.asarray(_flat_record(self._twin, forecasts, *given))
+
+    def entry(self, vectors: Array, name: str) -> Array:
+        """Return one entry of the record in a vector, or of each of several."""
+        place, array = self._places[name]
+        return vectors[..., place].reshape(vectors.shape[:-1] + array.shape).astype(array.dtype)
+
+    def records(self, vectors: Array) -> dict[str, Array]:
+        """Return the stacked records in some vectors (cycles, n)."""
+        return {name: self.entry(vectors, name) for name in self._places}

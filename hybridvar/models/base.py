@@ -128,7 +128,7 @@ def _advance_in_python(model: Model, states: Array, steps: int, time: float) -> 
     moment = round(time / step_seconds) % 2**64  # which is never negative
 
     def advanced(stepped: Array, member: int) -> Array:
-        noise = {"rng": step.generator(moment, 1 + member)} if step.takes_generator else {}
+        noise = {"rng": step.generator(moment, member)} if step.takes_generator else {}
         for number in range(steps):
             date = [time + number * step_seconds] if model.dated else []
             stepped = step(stepped, *date, **noise)
@@ -136,7 +136,7 @@ def _advance_in_python(model: Model, states: Array, steps: int, time: float) -> 
 
     copies = np.array(states, float)
     # A forecast that blows up is named afterwards.
-    with seeding_globals(step.generator(moment, 0)), np.errstate(over="ignore", invalid="ignore"):
+    with seeding_globals(step.global_seed(moment)), np.errstate(over="ignore", invalid="ignore"):
         if model.batched:
             return advanced(copies, 0)
         return np.stack([advanced(state, member) for member, state in enumerate(copies)])

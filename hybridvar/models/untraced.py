@@ -1,10 +1,11 @@
 """This module calls a model's step that is plain Python, so that it changes nothing of ours and repeats its noise."""
 
+import hashlib
 import inspect
 import random
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,23 +27,30 @@ def takes_generator(step: Callable[..., Any]) -> bool:
 
 
 @contextmanager
-def seeding_globals(rng: np.random.Generator) -> Iterator[None]:
-    """Let the global generators of NumPy, Python and PyTorch follow from `rng` inside, and restore them afterwards."""
-    seed = int(rng.integers(2**63))
-    with ExitStack() as restoring:
-        restoring.callback(mtrand.set_bit_generator, mtrand.get_bit_generator())
+def seeding_globals(seed: int) -> Iterator[None]:
+    """Seed the global generators of NumPy, Python and PyTorch inside, and restore them afterwards."""
+    torch = sys.modules.get("torch")
+    numpy_generator = mtrand.get_bit_generator()
+    python_state = random.getstate()
+    torch_state = torch.get_rng_state() if torch else None
+    try:
         mtrand.set_bit_generator(_SPARE)
-        np.random.seed(seed % 2**32)
-        restoring.callback(random.setstate, random.getstate())
+        np.random.seed(seed % 2**32)  # noqa: NPY002
         random.seed(seed)
-        if torch := sys.modules.get("torch"):
-            restoring.callback(torch.set_rng_state, torch.get_rng_state())
+        if torch:
             torch.default_generator.manual_seed(seed)
         yield
+    finally:
+        mtrand.set_bit_generator(numpy_generator)
+        random.setstate(python_state)
+        if torch:
+            torch.set_rng_state(torch_state)
 
 
 def as_numbers(returned: Any) -> Array:
     """Return a copy, in double precision, of an array of NumPy, JAX, PyTorch or xarray. A masked value is NaN."""
+    if type(returned) is np.ndarray and returned.dtype.kind == "f":
+        return returned.astype(float)
     if hasattr(returned, "detach"):
         returned = returned.detach().cpu().double().numpy()
     if isinstance(returned, np.ma.MaskedArray):
@@ -65,6 +73,11 @@ class PythonStep:
     def generator(self, *indices: int) -> np.random.Generator:
         """Return the generator that depends on the stream and these numbers alone."""
         return random_stream(*self.stream, *indices)
+
+    def global_seed(self, moment: int) -> int:
+        """Return a seed that depends on the stream and this number alone. A hash costs less than a generator."""
+        digest = hashlib.blake2b(" ".join(map(str, (*self.stream, moment))).encode(), digest_size=8).digest()
+        return int.from_bytes(digest)
 
     def __call__(self, states: Array, *arguments: Any, **keywords: Any) -> Array:
         """Call the function on states that it may overwrite, and return new ones of the same shape."""
