@@ -35,7 +35,7 @@ def seeding_globals(seed: int) -> Iterator[None]:
     torch_state = torch.get_rng_state() if torch else None
     try:
         mtrand.set_bit_generator(_SPARE)
-        np.random.seed(seed % 2**32)  # noqa: NPY002
+        np.random.seed(seed % 2**32)
         random.seed(seed)
         if torch:
             torch.default_generator.manual_seed(seed)

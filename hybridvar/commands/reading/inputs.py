@@ -194,6 +194,7 @@ class Inputs:
             host and host.ensemble,
             *((config.calibration and config.calibration.forecasts) or ()),
             self.keys.mesh,
+            config.truth and config.truth.file,
             static_file,
             static_file and static_file / STATIC,
             config.perturbations.departures,
