@@ -24,6 +24,7 @@ from hybridvar.config.values import (
 from hybridvar.errors import InputError
 
 StaticShape = Literal["gaussian", "exponential", "soar"]
+Proportional = bool | Literal["anomaly"]
 
 
 class StaticVariable(Section):
@@ -35,8 +36,9 @@ class StaticVariable(Section):
     """The length L of the correlation. Every method but `sekf` needs it."""
     shape: StaticShape | None = None
     """The term's own [shape](surface.md#shapes), in place of the section's."""
-    proportional: bool = False
-    """Multiply σ by [the background's amount](surface.md#errors-in-proportion-to-the-amount), as transformed."""
+    proportional: Proportional = False
+    """Multiply σ by [the background's amount](surface.md#errors-in-proportion-to-the-amount), as transformed, or with
+    `anomaly` by its difference from its mean over the grid."""
     similarity: Differences = {}
     """A further [correlation in each of these fields](grids.md#similarity), as in `{orography: 350 m}`."""
 

@@ -13,7 +13,7 @@ from hybridvar.config.covariances import Static, StaticVariable
 from hybridvar.config.maps import FieldMap
 from hybridvar.config.values import as_list
 from hybridvar.errors import InputError, concerning
-from hybridvar.geometry import Space
+from hybridvar.geometry import Grid, Space
 from hybridvar.geometry.maps import Maps
 from hybridvar.io.fields.datasets import open_fields
 from hybridvar.io.fields.layout import Layout
@@ -21,7 +21,8 @@ from hybridvar.io.fields.maps import MaskOf, StoredMap, as_sigma, as_weight, map
 
 _LONE_WEIGHT = "the lone weight"
 _PAIRED_WEIGHT = "one of two weights"
-_AMOUNT = "the background's amount"  # the label of that map, for a proportional term
+# The labels of the maps of proportional terms, by the value of that key.
+_FOLLOWED = {True: "the background's amount", "anomaly": "the background's anomaly"}
 
 
 def _weight_use(config: Config) -> str:
@@ -90,35 +91,47 @@ def weight_maps(config: Config, space: Space) -> dict[str, Maps]:
     return maps
 
 
+def anomaly_of(grid: Grid, background: np.ma.MaskedArray) -> Array:
+    """Return a variable's background (levels, ny, nx) less each level's mean over the grid, and 0 where masked."""
+    values = np.ma.filled(background, 0).astype(float)
+    has_value = ~np.ma.getmaskarray(background)
+    share_with_value = np.maximum(grid.mean(has_value.astype(float)), np.finfo(float).tiny)
+    mean = grid.mean(values) / share_with_value
+    return np.where(has_value, values - mean[:, None, None], 0)
+
+
 def with_amounts(config: Config, space: Space, background_of: Callable[[str], np.ma.MaskedArray]) -> Space:
-    """Return the space with a map of the background, as transformed, for each variable with a proportional term."""
+    """Return the space with a map of the transformed background, or of its anomaly, for each proportional term."""
     maps = {}
     for variable in space.variables:
         name = variable.name
-        if not any(term.proportional for term in as_list(config.static.variables.get(name, []))):
-            continue
-        if variable.transform and not variable.transform.takes_zero:
+        kinds = {term.proportional for term in as_list(config.static.variables.get(name, []))} - {False}
+        if True in kinds and variable.transform and not variable.transform.takes_zero:
             raise InputError(
                 f"static.variables.{name}: proportional cannot be used with a logarithm that has no offset, under "
                 "which every error is in proportion to the amount already."
             )
-        maps[_AMOUNT, name] = Maps(np.ma.filled(background_of(name), 0).astype(float), np.arange(variable.levels))
+        for kind in kinds:
+            background = background_of(name)
+            values = anomaly_of(space.grid, background) if kind == "anomaly" else np.ma.filled(background, 0)
+            maps[_FOLLOWED[kind], name] = Maps(values.astype(float), np.arange(variable.levels))
     return replace(space, maps={**space.maps, **maps}) if maps else space
 
 
-def _amount_in(space: Space, name: str) -> Maps:
-    """Return the background's amount of a variable, which only the space of one forecast has."""
-    if (_AMOUNT, name) not in space.maps:
+def _amount_in(space: Space, name: str, entry: StaticVariable) -> Maps:
+    """Return the map that a proportional term follows, which only the space of one forecast has."""
+    key = _FOLLOWED[entry.proportional], name
+    if key not in space.maps:
         raise InputError(
             "proportional follows the background of one analysis of files, so it cannot be used with a 'model', or in "
             "a fit by likelihood or cross-validation. Fit it with 'static: auto', or tune it by a sweep."
         )
-    return space.maps[_AMOUNT, name]
+    return space.maps[key]
 
 
 def has_varying_sigma(entry: StaticVariable) -> bool:
     """Return whether a term's σ varies over the grid, by a map or with the background's amount."""
-    return entry.proportional or isinstance(entry.sigma, FieldMap)
+    return bool(entry.proportional) or isinstance(entry.sigma, FieldMap)
 
 
 def split_sigma(config: Config, space: Space, name: str, entry: StaticVariable) -> tuple[Array, Maps]:
@@ -126,10 +139,10 @@ def split_sigma(config: Config, space: Space, name: str, entry: StaticVariable) 
     if isinstance(entry.sigma, FieldMap):
         sigma = _map_in(config, space, entry.sigma, name)
         if entry.proportional:
-            amount = _amount_in(space, name)
+            amount = _amount_in(space, name, entry)
             sigma = replace(amount, values=amount.values * sigma.on_grid())
     else:
-        sigma = _amount_in(space, name)
+        sigma = _amount_in(space, name, entry)
     typical = np.sqrt(space.grid.mean(sigma.values**2))
     factor = sigma.values / np.where(typical > 0, typical, 1)[:, None, None]
     return typical[sigma.map_of_field], replace(sigma, values=factor)

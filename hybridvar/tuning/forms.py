@@ -12,7 +12,6 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.tuning.fitting import Fit, FitProblem, fit, standard_errors
 
-_PRICE = 2.0  # by which each parameter must lower the objective
 _CANDIDATES = 2  # the least useful parts, which are tried for dropping in each round
 
 
@@ -43,6 +42,7 @@ class Search:
     lower: Array
     upper: Array
     parts: Sequence[Part]
+    price: float  # by which each parameter of such a part must lower the objective
     on_some: Callable[[Array], FitProblem]  # on the reports by which the form is chosen
     on_all: Callable[[Array], FitProblem]
 
@@ -85,7 +85,7 @@ def _simpler(search: Search, form: Array, best: Fit, hessian: Array) -> tuple[Ar
         simpler = candidates[rank]
         trial = search.minimum(search.on_some(simpler), simpler, best.x, hessian, _TRIAL)
         parameters_saved = search.free(form).sum() - search.free(simpler).sum()
-        if trial.value - best.value < _PRICE * parameters_saved:
+        if trial.value - best.value < search.price * parameters_saved:
             return simpler, trial
     return None
 

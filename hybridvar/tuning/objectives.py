@@ -17,7 +17,7 @@ _MOST_EXACT = 12  # parameters, beyond which the moments are estimated from rand
 _PROBES = 16  # such vectors
 _DEGREES_OF_FREEDOM = 8.0  # of Student's distribution
 _SCALE_WEIGHT = 0.25  # of the term that sets the scale of S, beside a likelihood's
-_LEAST_MISFIT = 1e-6  # a mean square error, as a share of the reports' mean square
+_LEAST_MISFIT = 1e-6  # a mean square error, as a share of the mean square of the amounts, or else the innovations
 # It applies a function to ∂S/∂x_j for every j, and stacks the results.
 OverSlopes = Callable[[Callable[[Tensor], Tensor]], Tensor]
 
@@ -164,22 +164,27 @@ class LeaveOneOut:
 
 
 @dataclass(frozen=True)
-class AmountError:
-    """AmountError is f = (p/2) ln MSE, of each report against the analysis of all the others, in the original units.
+class SquareError:
+    """SquareError is f = (p/2) ln MSE, of each report against the analysis of all the others, in the original units.
 
-    The errors of rain are far from Gaussian under any transform, and a likelihood is then ruled by the many light
-    amounts. The MSE does not change with the scale of S. So a further term, in proportion to m − ln m − 1, holds the
-    mean square m of the standardised departures at 1, where it is 0.
+    A likelihood also rewards a term that only predicts where the errors are large, and for rain it is ruled by the many
+    light amounts. The MSE does not change with the scale of S. So a further term, in proportion to m − ln m − 1, holds
+    the mean square m of the standardised departures at 1, where it is 0.
     """
 
-    transform: BoxCox
+    transform: BoxCox | None = None  # of an amount, which cannot be negative
 
     def _residuals(self, block: InnovationBlock, weights: Tensor, diagonal: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return each report's error in the original units, their mean square, and m. Padding counts for nothing."""
         is_report = block.variance > 0
-        amounts = self.transform.inverse(block.observed)
-        errors = jnp.where(is_report, self.transform.inverse(block.observed - weights / diagonal) - amounts, 0)
-        mean_square = jnp.mean(errors**2 + _LEAST_MISFIT * amounts**2, where=is_report) + 1e-100
+        if self.transform:
+            sizes = self.transform.inverse(block.observed)
+            errors = self.transform.inverse(block.observed - weights / diagonal) - sizes
+        else:
+            sizes = block.innovation
+            errors = -weights / diagonal
+        errors = jnp.where(is_report, errors, 0)
+        mean_square = jnp.mean(errors**2 + _LEAST_MISFIT * sizes**2, where=is_report) + 1e-100
         return errors, mean_square, jnp.mean(weights**2 / diagonal, where=is_report) + _LEAST_MISFIT
 
     def value(self, covariance: Tensor, block: InnovationBlock) -> tuple[Tensor, Tensor]:

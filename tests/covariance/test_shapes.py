@@ -1,6 +1,7 @@
 """The exponential and the SOAR shape, proportional terms and factors on the ensemble weight, against dense updates."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -127,3 +128,21 @@ def test_what_a_proportional_term_cannot_do_is_refused():
     config = rain_config() | {"tuning": {"parameters": ["static.scale"]}}
     with pytest.raises(hv.InputError, match="or in a fit by likelihood"):
         hv.tune(config, background=at_points("tp", AMOUNT, "mm"), observations=gauges())
+
+
+def test_a_term_in_proportion_to_the_anomaly_gives_the_dense_update_and_ignores_what_is_masked():
+    axis = 10.0 * np.arange(8)
+    background = 280 + np.random.default_rng(1).standard_normal((8, 8))
+    background[:2, :3] = np.nan
+    coordinates = {name: (name, axis, {"units": "km"}) for name in "yx"}
+    fields = xr.Dataset({"t2m": (("y", "x"), background, {"units": "K"})}, coordinates)
+    y, x = np.reshape(np.meshgrid(axis, axis, indexing="ij"), (2, -1))
+    rows = np.array([29, 36, 45, 53])
+    table = pd.DataFrame({"variable": "t2m", "x": x[rows], "y": y[rows], "value": 280.5, "error": 0.7})
+    config = STATIC | {"static": {"variables": {"t2m": {"sigma": 0.8, "length": "30 km", "proportional": "anomaly"}}}}
+    result = hv.analyse(config, background=fields, observations=table)
+    anomaly = np.nan_to_num(background - np.nanmean(background)).ravel()
+    distance = np.hypot(np.subtract.outer(y, y), np.subtract.outer(x, x))
+    covariance = 0.64 * np.outer(anomaly, anomaly) * np.exp(-((distance / 30) ** 2) / 2)
+    expected = s.update(lambda used: covariance[:, used], np.eye(64)[rows], 280.5 - background.ravel()[rows])
+    assert s.misfit(result.increment["t2m"].fillna(0).values.ravel(), expected) < 1e-3

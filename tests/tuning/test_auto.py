@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 import yaml
 
 import hybridvar as hv
@@ -134,3 +135,16 @@ def test_auto_goes_with_levels_and_with_what_is_configured(keys, tmp_path):
 def test_what_auto_cannot_do_is_refused(config, message):
     with pytest.raises(hv.InputError, match=message):
         hv.tune(config)
+
+
+def test_sparse_reports_correct_a_forecast_whose_contrasts_are_too_strong():
+    fields, table, _ = season(1, 6)
+    pattern = 3 * np.random.default_rng(5).standard_normal(256)
+    fields["t2m"] += xr.DataArray(pattern, dims="cell")
+    table = table.assign(value=table["value"] + 0.4 * pattern, fold=np.arange(256) % 5)
+    config = AUTO | {"observations": {"withhold": {"fold": 0}, "errors": {"t2m": 0.7}}}
+    result = hv.analyse(config, ensemble=fields, observations=table)
+    withheld = table["fold"].to_numpy() == 0
+    # The background's departures have a slope of −0.6 in the pattern, which no smooth increment can remove.
+    slope = np.polyfit(pattern[withheld], result.feedback["an_depar"].values[withheld], 1)[0]
+    assert abs(slope) < 0.15

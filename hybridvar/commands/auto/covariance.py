@@ -5,8 +5,8 @@ Between two reports of one variable, r apart, with the orography h and the verti
     S = σ(z) σ(z′) g(Δz/ℓ) Σ_t a_t² c(r/L_t) g(Δh/H_t)  +  w_e P g(r/L) g(Δh/H) g(Δz/ℓ_e)  +  R
 
 where g(x) = exp(−x²/2), c is the plan's shape, and P is the members' covariance. A proportional term is also multiplied
-by the background at both reports. Where the static covariance or the localisation is configured, its own HBHᵀ takes the
-place of that sum, times a weight.
+by the background, or by its anomaly, at both reports. Where the static covariance or the localisation is configured,
+its own HBHᵀ takes the place of that sum, times a weight.
 """
 
 from collections.abc import Sequence
@@ -25,7 +25,7 @@ from hybridvar.tuning.fitting import FitProblem
 from hybridvar.tuning.forms import Search
 from hybridvar.tuning.innovations import Amplitude, InnovationBlock, Innovations, Matrix, Profile, TabulatedMatrix
 from hybridvar.tuning.kernels import FittedKernel
-from hybridvar.tuning.objectives import AmountError, LeaveOneOut
+from hybridvar.tuning.objectives import LeaveOneOut, SquareError
 
 _CHOOSING = 6000  # reports on which the form is chosen; the final fit takes all
 _PARTS_OF_A_STEP = 4  # on a periodic axis, to which the reports' places are rounded
@@ -98,7 +98,7 @@ def block_of(plan: Plan, group: ReportGroup) -> InnovationBlock:
     if variable:
         weight_root = np.sqrt(group.static_weight / variable.static_weight)
         for term in variable.terms:
-            factor = weight_root * group.modelled / term.amount if term.amount else weight_root
+            factor = weight_root * group.followed(term.proportional) / term.typical
             data.append(corners_with(factor[:, None]))
     elif plan.has_static:
         data.append(group.given_static[None])
@@ -136,7 +136,7 @@ def search_of(plan: Plan, groups: Sequence[ReportGroup]) -> Search:
     block_of_group = {group: stacked([block]) for group, block in zip(groups, blocks, strict=True)}
     numbers = {group.variable for group in groups}
     precision = _prior_precision(plan)
-    objective = AmountError(plan.transform) if plan.transform else LeaveOneOut()
+    objective = SquareError(plan.transform) if plan.is_lean else LeaveOneOut()
 
     def problem(chosen: Sequence[ReportGroup], form: Array) -> FitProblem:
         by_variable = jax.device_put({number: innovations_of(plan, number, form) for number in numbers})
@@ -147,6 +147,7 @@ def search_of(plan: Plan, groups: Sequence[ReportGroup]) -> Search:
         lower=np.log([unknown.lowest / unknown.start for unknown in plan.unknowns]),
         upper=np.log([unknown.highest / unknown.start for unknown in plan.unknowns]),
         parts=plan.parts,
+        price=plan.price,
         on_some=partial(problem, evenly(groups, _CHOOSING)),
         on_all=partial(problem, groups),
     )

@@ -57,11 +57,11 @@ def _compared(config: Config, date: Date) -> tuple[Scheme, Departures]:
 
 
 def _missing_errors(config: Config, date: Date, survey: _Survey) -> dict[str, float]:
-    """Return settings that give a hundredth of its range as the error of each variable that would have none."""
+    """Return settings that give a hundredth of its range as the error of each reported variable that has none."""
     if "error" in date.table:
         return {}
     settings = {}
-    for variable in date.space.variables:
+    for variable in date.reported_variables:
         if variable.name not in config.observations.errors and not has_default(variable.quantity):
             settings[f"observations.errors.{variable.name}"] = survey.value_range[variable.name] / 100 or 1
     return settings

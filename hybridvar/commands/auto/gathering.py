@@ -8,16 +8,19 @@ from functools import cache
 import numpy as np
 from scipy.spatial import KDTree
 
-from hybridvar.arrays import Array, spread_out
+from hybridvar.arrays import Array, rms, spread_out
 from hybridvar.assimilation.among_reports import Observed, Term, ensemble_terms, static_terms
 from hybridvar.assimilation.departures import Departures
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.commands.reading.date import Date
+from hybridvar.commands.reading.sampled import background_of
 from hybridvar.config import Config
+from hybridvar.config.covariances import Proportional
 from hybridvar.errors import InputError
+from hybridvar.factories.maps import anomaly_of
 from hybridvar.geometry import Space
 from hybridvar.io.observations.selection import texts_of
-from hybridvar.observations import Status
+from hybridvar.observations import Observations, Status
 from hybridvar.observations.coverage import coverage_of
 from hybridvar.observations.neighbours import neighbourhoods
 from hybridvar.observations.ocean import analysed_forms
@@ -45,6 +48,7 @@ class ReportGroup:
     error_correlation: Array | None  # (p, p), unless the reports' errors are independent
     type: Array  # the number of each report's type
     places: Array  # (p, dimensions), Cartesian
+    anomaly: Array  # of the background, from its mean over the grid; zeros for a variable with levels
     height: Array  # of the orography
     level: Array  # the vertical position
     knots: Array  # (p, KNOTS): the weights that give σ(z)
@@ -57,6 +61,12 @@ class ReportGroup:
     def modelled(self) -> Array:
         """Return the background at the reports."""
         return self.observed - self.innovation
+
+    def followed(self, proportional: Proportional) -> Array:
+        """Return what the σ of a term with this setting is in proportion to, at the reports."""
+        if proportional == "anomaly":
+            return self.anomaly
+        return self.modelled if proportional else np.ones(len(self.error))
 
 
 def has_given_weights(config: Config) -> bool:
@@ -113,6 +123,7 @@ class Gathered:
     between: list[bool] = field(default_factory=list)  # of each report: whether it lies between grid points
     positions: dict[int, list[Array]] = field(default_factory=lambda: defaultdict(list))  # y and x, of each date
     single_errors: dict[int, list[float]] = field(default_factory=lambda: defaultdict(list))  # before any averaging
+    variability: dict[int, float] = field(default_factory=dict)  # the RMS of the background's anomaly over the grid
     intermittent: set[int] = field(default_factory=set)  # the variables that are often 0, such as rain
     by_channel: set[int] = field(default_factory=set)  # those with errors from a covariance between channels
     offered: Counter[int] = field(default_factory=Counter)  # the count of reports
@@ -166,11 +177,25 @@ class Gathered:
             self.single_errors[number] += list(reports.error[rows] / departures.sharpening[rows])
             if reports.correlations is not None and np.any(reports.correlations.footprint[rows] >= 0):
                 self.by_channel.add(number)
+            anomaly = self._anomaly(config, date, number, reports)
             size = _GROUP_OF_AMOUNTS if number in self.amounts else _GROUP
             for neighbours in neighbourhoods(space.grid.cartesian(reports.y[rows], reports.x[rows]), size):
                 together = rows[neighbours]
                 types = np.array([self.types.setdefault(label, len(self.types)) for label in labels[together]])
-                self.groups.append(self._group(config, date, scheme, departures, name, together, types))
+                group = self._group(config, date, scheme, departures, name, together, types, anomaly[together])
+                self.groups.append(group)
+
+    def _anomaly(self, config: Config, date: Date, number: int, reports: Observations) -> Array:
+        """Return the anomaly of a variable's background at all reports, if a fitted term might follow it, or else 0."""
+        variable = date.space.variables[number]
+        at_reports = np.zeros(len(reports))
+        if config.static.auto and variable.levels == 1:
+            grid = date.space.grid
+            anomaly = anomaly_of(grid, background_of(date, variable.name))[0]
+            self.variability[number] = rms(anomaly)
+            on_grid = np.isfinite(reports.y + reports.x)
+            at_reports[on_grid] = grid.sampled(anomaly, reports.y[on_grid], reports.x[on_grid])
+        return at_reports
 
     def _trusted_rows(self, departures: Departures, number: int) -> Array:
         """Choose the reports of one variable that the fit may learn from, in an order that the file's does not sway."""
@@ -200,7 +225,15 @@ class Gathered:
         return rows[_with_dry_neighbours(is_informative[is_usable], places)]
 
     def _group(
-        self, config: Config, date: Date, scheme: Scheme, departures: Departures, name: str, rows: Array, types: Array
+        self,
+        config: Config,
+        date: Date,
+        scheme: Scheme,
+        departures: Departures,
+        name: str,
+        rows: Array,
+        types: Array,
+        anomaly: Array,
     ) -> ReportGroup:
         """Collect all that the objective needs of one group of neighbouring reports."""
         space = date.space
@@ -228,6 +261,7 @@ class Gathered:
             error_correlation=error_correlation(reports),
             type=types,
             places=grid.cartesian(reports.y, reports.x),
+            anomaly=anomaly,
             height=height * bool(at_the_ground),
             level=level,
             knots=knot_weights,

@@ -9,11 +9,17 @@ from hybridvar.arrays import Array, rms
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.commands.auto.gathering import Gathered, ReportGroup, has_given_weights
 from hybridvar.config import Config
+from hybridvar.config.covariances import Proportional
 from hybridvar.geometry import Mesh, Shape
 from hybridvar.quantities.box_cox import BoxCox
 from hybridvar.tuning.forms import FittedForm, Part
 
-_TERMS = 3  # static ones, of each variable but an amount
+_TERMS = 3  # Gaussian ones, of a variable with levels or with many reports
+_FEW = 2000  # reports at one level, with which those terms' parameters fit the noise
+_PRICE = 2.0  # by which each parameter must lower the objective
+_PRICE_WHEN_SPARSE = 5.0  # since a few large departures rule a square error, and a part can fit those by chance
+_WIDE = 1.5  # the width of a prior, in the logarithm
+_SAMPLED = 0.3  # the share of the background's variability that the reports must span, for a term that follows it
 _LEAST_SIGMA = 1e-3  # as a share of the RMS innovation
 _LEAST_SIGMA_OF_RAIN = 0.25  # of the term that draws a shower which the background lacks
 _MOST_UNLIKE = 7  # the ratio of a family's length of localisation to the first one's, or its inverse
@@ -54,7 +60,8 @@ class StaticTerm:
     sigma: Unknown
     length: Unknown
     height: Unknown | None  # the length of its similarity in orography
-    amount: float | None = None  # for a proportional term: the background's RMS at the reports, at which it has `sigma`
+    proportional: Proportional
+    typical: float  # the RMS at the reports of what σ is in proportion to, at which the term has `sigma`
 
 
 @dataclass(frozen=True)
@@ -106,9 +113,14 @@ class Plan:
         self.transform: BoxCox | None = None  # if the family is an amount: the way back to its original units
         if config.static.auto and groups[0].variable in gathered.amounts:
             self.transform = gathered.space.variables[groups[0].variable].transform or BoxCox(power=1.0)
+        self._is_flat = all(variable.levels == 1 for variable in gathered.space.variables)
+        has_few = len(_joined(groups, "error")) < _FEW * len(self._numbers)
+        self.is_sparse = config.static.auto and self._is_flat and has_few and not self.transform
+        self.is_lean = self.is_sparse or self.transform is not None  # it has few terms, judged by their square error
+        self.price = _PRICE_WHEN_SPARSE if self.is_sparse else _PRICE
         # The exponential does not overshoot beside a shower, but only Gaussians can be summed over periodic images.
         is_periodic = self.grid.box is not None and self.grid.box.any()
-        self.shape: Shape = "exponential" if self.transform and not is_periodic else "gaussian"
+        self.shape: Shape = "exponential" if self.is_lean and not is_periodic else "gaussian"
 
         self.unknowns: list[Unknown] = []
         self.variables: dict[int, VariablePlan] = {}  # by number, if the static covariance is fitted
@@ -133,11 +145,14 @@ class Plan:
 
     @property
     def parts(self) -> list[Part]:
-        """Return what may be dropped: a similarity, any static term but the last plain one, and the ensemble."""
+        """Return what may be dropped: a similarity, any static term but the last plain one, and the ensemble.
+
+        Sparse reports cannot tell whether a static part is real. Keeping it, held by its prior, then costs less.
+        """
         parts = []
-        for number, variable in self.variables.items():
+        for number, variable in () if self.is_sparse else self.variables.items():
             for term in variable.terms:
-                kind = None if term.amount else number
+                kind = None if term.proportional else number
                 parts += [_part(term.height), _part(term.sigma, term.length, term.height, kind=kind)]
         lengths: list[Unknown | None] = []
         if self.localization:
@@ -159,15 +174,15 @@ class Plan:
         height = self.localization.height
         return Decided(factors, self.localization.length.value(fitted), height.value(fitted) if height else None)
 
-    def _unknown(self, start: float, lowest: float, highest: float, width: float = 1.5) -> Unknown:
+    def _unknown(self, start: float, lowest: float, highest: float, width: float = _WIDE) -> Unknown:
         """Add an unknown to x, and return it."""
         self.unknowns.append(Unknown(len(self.unknowns), np.clip(start, lowest, highest), lowest, highest, width))
         return self.unknowns[-1]
 
-    def _similarity(self, groups: list[ReportGroup], reliefs: float) -> Unknown | None:
+    def _similarity(self, groups: list[ReportGroup], reliefs: float, width: float = _WIDE) -> Unknown | None:
         """Add a length in the orography, unless all reports are at one height. It starts at some times their σ."""
         relief = _joined(groups, "height").std()
-        return self._unknown(reliefs * relief, relief / 4, 30 * relief) if relief else None
+        return self._unknown(reliefs * relief, relief / 4, 30 * relief, width) if relief else None
 
     def _starting_lengths(self, groups: list[ReportGroup], longest: float) -> Array:
         """Return a length for each term, from a little over the distance between reports up to many times that."""
@@ -187,23 +202,28 @@ class Plan:
         covers_grid = self._gathered.reach([number]) is None
         longest = 2 * self.grid.extent if covers_grid else max(self._gathered.breadth(number), self._shortest)
         lengths = self._starting_lengths(groups, longest)
+        reliefs = 2 if self.is_sparse else 1
+        width = 1.0 if self.is_sparse else _WIDE
 
-        def term(length: float, least_sigma: float = _LEAST_SIGMA, amount: float | None = None) -> StaticTerm:
+        def term(length: float, least_sigma: float = _LEAST_SIGMA, proportional: Proportional = False) -> StaticTerm:
             return StaticTerm(
                 # No term is much larger than the innovations, which the reports alone could hardly tell of a long one.
                 sigma=self._unknown(size / 2, least_sigma * size, 1.25 * size, width=1.0),
-                length=self._unknown(length, self._shortest, longest),
-                height=self._similarity(groups, reliefs=1),
-                amount=amount,
+                length=self._unknown(length, self._shortest, longest, width),
+                height=None if proportional == "anomaly" else self._similarity(groups, reliefs, width),
+                proportional=proportional,
+                typical=rms(np.concatenate([group.followed(proportional) for group in groups])),
             )
 
         if self.transform:
             terms = [term(lengths[1], _LEAST_SIGMA_OF_RAIN)]
-            amount = rms(_joined(groups, "modelled"))
-            if amount > _LEAST_SIGMA * size:
-                terms.append(term(lengths[1], amount=amount))
+            if rms(_joined(groups, "modelled")) > _LEAST_SIGMA * size:
+                terms.append(term(lengths[1], proportional=True))
         else:
-            terms = [term(length) for length in lengths]
+            terms = [term(lengths[1])] if self.is_sparse else [term(length) for length in lengths]
+            least_span = max(_SAMPLED * self._gathered.variability.get(number, 0), _LEAST_SIGMA * size)
+            if self._is_flat and _joined(groups, "anomaly").std() > least_span:
+                terms.append(term(lengths[2], proportional="anomaly"))
         return VariablePlan(
             terms=terms,
             profile=self._profile(number, groups),

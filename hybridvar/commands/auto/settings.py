@@ -110,7 +110,7 @@ class LearnedSettings:
         entries: list[dict[str, Any]] = []
         for rank, term in enumerate(sorted(kept, key=lambda term: self._value(term.length))):
             prefix = f"static.variables.{variable.name}.{rank}"
-            sigma = self._record(f"{prefix}.sigma", term.sigma, plan.static_weight**-0.5 / (term.amount or 1))
+            sigma = self._record(f"{prefix}.sigma", term.sigma, plan.static_weight**-0.5 / term.typical)
             if plan.profile:
                 levels = variable.coordinate.written(np.exp(self._gathered.knots(variable.name)))
                 profile = zip(levels, plan.profile, strict=True)
@@ -118,8 +118,8 @@ class LearnedSettings:
             entry = {"sigma": sigma, "length": self._record_length(f"{prefix}.length", term.length)}
             if family.shape != "gaussian":
                 entry["shape"] = family.shape
-            if term.amount:
-                entry["proportional"] = True
+            if term.proportional:
+                entry["proportional"] = term.proportional
             if self._is_kept(term.height):
                 height = self._record(f"{prefix}.similarity.orography", term.height, units="m")
                 entry["similarity"] = {"orography": height}

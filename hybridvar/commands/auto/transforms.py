@@ -20,8 +20,7 @@ def usual_transforms(config: Config, date: Date) -> dict[str, Any]:
     if not config.static.auto or config.transform is not None:
         return {}
     space = date.space
-    reported = {date.names.index(name) for name in date.table["variable"].dropna().unique()}
-    names = [name for number, name in enumerate(space.names) if number in reported]
+    names = [variable.name for variable in date.reported_variables]
     rows = {name: space.identity(name).row for name in names if name not in config.observations.errors}
     return {name: {"box_cox": row.box_cox} for name, row in rows.items() if row and row.box_cox is not None}
 

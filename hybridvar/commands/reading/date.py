@@ -20,7 +20,7 @@ from hybridvar.errors import InputError, concerning, suggest
 from hybridvar.factories.correlations import rules_of
 from hybridvar.factories.operators import observables_of
 from hybridvar.factories.screening import bias_model, first_biases, height_differences
-from hybridvar.geometry import Space
+from hybridvar.geometry import Space, Variable
 from hybridvar.io.fields.atmosphere import Atmosphere
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.names import Names, lookup
@@ -57,6 +57,12 @@ class Date:
     def space(self) -> Space:
         """Return the space of the analysed state."""
         return self.layout.space
+
+    @property
+    def reported_variables(self) -> list[Variable]:
+        """Return the analysed variables that the table reports directly."""
+        reported = {self.names.index(name) for name in self.table["variable"].dropna().unique()}
+        return [variable for number, variable in enumerate(self.space.variables) if number in reported]
 
     def observations(self, keys: ObservationKeys) -> Observations:
         """Return the reports placed on the grid, with the errors and the selection of these settings."""
