@@ -100,7 +100,7 @@ ALTERNATIVES = [
     *({"localization: auto", "localization: none", key} for key in LOCALISATION_KEY),
     *({"a twin experiment", arrays} for arrays in OWN_ARRAYS),
     # These make the program a model, which test_program_model.py holds equal to any other.
-    *({"an outside program", f"method: {name}"} for name in ("fgat", "hybrid_fgat", "4denvar")),
+    *({"an outside program", f"method: {name}"} for name in ("fgat", "hybrid_fgat", "4denvar", "ienks")),
     {"an outside program", "hybrid.static_weight: adaptive"},
     {"static: auto", "static.reach"},
     *({"a fit by tune", fit} for fit in ("static: auto", "localization: auto", "hybrid.static_weight: adaptive")),
@@ -114,7 +114,7 @@ def methods_where(holds):
 GROUPS = {  # the manual's words for several features
     "a model": ["a twin experiment", "real reports"],
     "4D-Var": methods_where(lambda traits: traits.time == "adjoint"),
-    "an ensemble filter": methods_where(lambda traits: traits.covariance == "ensemble"),
+    "an ensemble filter": methods_where(lambda traits: traits.covariance == "ensemble" and not traits.needs_model),
     "a Kalman filter": methods_where(lambda traits: traits.covariance == "kalman"),
 }
 
@@ -126,7 +126,7 @@ IGNORED = [
     (["grib_output", "transform"], FEATURES),
     (methods_where(lambda traits: traits.covariance != "hybrid"), [*FILTER, *WEIGHT]),
     (methods_where(lambda traits: not traits.is_variational), SOLVER),
-    (GROUPS["an ensemble filter"], STATIC_SOURCE),
+    ([*GROUPS["an ensemble filter"], "method: ienks"], STATIC_SOURCE),
     (methods_where(lambda traits: traits.needs_model and not traits.has_members), [*LOCALISATION_SIZE, *INFLATION]),
 ]
 
@@ -138,6 +138,7 @@ ALIKE = [
     ("4dvar", "weak_4dvar"),
     ("hybrid_4dvar", "hybrid_weak_4dvar"),
     ("kf", "ekf", "rts"),
+    ("etkf", "enkf_n"),
 ]
 
 

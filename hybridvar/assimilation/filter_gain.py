@@ -85,6 +85,10 @@ def influence_by(
 class Members(Protocol):
     """Members give a forecast's perturbations, whether those are in memory or on the disk."""
 
+    @property
+    def times(self) -> int:
+        """Return the number of times in the window."""
+
     def members_at(self, scheme: Scheme, elements: Array) -> Array:
         """Return the perturbations (elements, K) at some elements of a member's flat window that the reports read."""
 
@@ -111,6 +115,16 @@ class EnsembleGain(FilterGain):
         """Return K, which gives the increment on the members' grid."""
         assert self.scheme.filter is not None
         return self.scheme.filter.gain(self._prior, lambda elements: self.members.members_at(self.scheme, elements))
+
+    @property
+    def error(self) -> ObservationError:
+        """Return R, as the filter took it."""
+        return self.departures.error
+
+    def in_window(self, innovations: Array) -> Array:
+        """Return K d at all the times of the window, flat, for each row d."""
+        elements = np.arange(self.members.times * self.scheme.space.size)
+        return np.stack([self._gain.increment(elements, innovation) for innovation in innovations])
 
     def variance(self) -> Array:
         return self.members.filtered_variance(self.scheme, self._prior)

@@ -12,6 +12,7 @@ import numpy as np
 from hybridvar.arrays import Array, Tensor, pad_rows, random_stream
 from hybridvar.assimilation.incremental import Guess, Problem
 from hybridvar.errors import warn
+from hybridvar.observations.errors import ObservationError
 from hybridvar.variational import CostFunction
 from hybridvar.variational.cost import in_single_precision, observed, weakening
 from hybridvar.variational.inverse import minima, sensitivity
@@ -112,6 +113,16 @@ class Gain:
     def __call__(self, innovations: Array) -> Array:
         """Return K d for each row d."""
         return np.concatenate([self.increments(controls) for controls in self._controls_in_batches(innovations)])
+
+    @property
+    def error(self) -> ObservationError:
+        """Return R, as the analysis took it."""
+        return self.linear.R
+
+    def in_window(self, innovations: Array) -> Array:
+        """Return K d at all the times of the window, for each row d."""
+        fields = len(self.problem.window.background)
+        return np.asarray(_increments(self.linear.B, self.controls(innovations), 0, fields))
 
     def shares(self, by_control: Array) -> Array:
         """Return each report's share d_i (Kᵀg)_i of a change, from the measure's gradient in the control vector."""

@@ -26,6 +26,9 @@ from hybridvar.variational.problem import LinearProblem
 
 _NEARLY_EXACT = 1e-3  # an error, as a share of the background's σ
 
+# From the background and the members to the factor on the static σ and the static weight, each shaped as a state.
+Blend = Callable[[Array, Array], tuple[Array, Array]]
+
 
 @dataclass(frozen=True)
 class Variational:
@@ -83,6 +86,7 @@ class Scheme:
     # If the localisation follows the ensemble: from its sums and its independent members, to the new parts.
     adapt: Callable[[Summed, int], Mapping[str, Any]] | None = None
     mapped: Mapped | None = None  # if a weight or a static σ varies in space
+    blend: Blend | None = None  # if those follow the forecast
 
     @property
     def unweighted_static(self) -> Covariance | None:
@@ -138,6 +142,17 @@ class Scheme:
         covariance = HybridCovariance.of(weighted)
         require_small_control(covariance.size)
         return covariance
+
+    def blended(self, background: Array, perturbations: Array | None) -> "Scheme":
+        """Return the scheme with the maps of σ and of the weights that its `blend` makes for this forecast."""
+        if self.blend is None or self.static is None or perturbations is None:
+            return self
+        factor, weight = self.blend(background, background + perturbations)
+        fields = np.arange(len(background))
+        static = scaled(self.static, Maps(factor, fields))
+        mapped = Mapped(static, static_root=Maps(weight, fields).root(), ensemble_root=Maps(1 - weight, fields).root())
+        weights = {name: np.ones(len(fields)) for name in self.weights}
+        return replace(self, blend=None, static=scaled(static, mapped.static_root), mapped=mapped, weights=weights)
 
     def adapted(self, perturbations: Array | None, shifted: Array | None = None) -> "Scheme":
         """Return the scheme for this ensemble, and for the members of the times before and after it, if those join."""

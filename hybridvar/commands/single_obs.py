@@ -85,7 +85,10 @@ def _variants(config: Config, weights: Weights) -> list[Config]:
     values = _static_weights(weights)
     if config.hybrid.ensemble_weight is not None:
         warn("hybrid.ensemble_weight is ignored: each of the weights given is paired with 1 less itself.")
-    hybrids = [config.hybrid.model_copy(update={"static_weight": value, "ensemble_weight": None}) for value in values]
+    if config.hybrid.function:
+        warn("hybrid.function is ignored: the weights that are given take its place.")
+    unweighted = config.hybrid.model_copy(update={"ensemble_weight": None, "function": None})
+    hybrids = [unweighted.model_copy(update={"static_weight": value}) for value in values]
     return [config.model_copy(update={"method": "hybrid", "hybrid": hybrid}) for hybrid in hybrids]
 
 

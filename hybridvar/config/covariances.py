@@ -151,6 +151,13 @@ class Hybrid(Section):
     time_shift: Duration | None = None
     """The members [this long before and after](scales.md#time-shifted-members) join the ensemble covariance."""
     adaptive: AdaptiveWeight = AdaptiveWeight()
+    function: str | None = None
+    """In cycling, in place of the weights: [`module:function`](laboratory.md#a-learned-blend), which makes maps of σ
+    and of the static weight from each forecast."""
+    parameters: dict[str, Any] = {}
+    """That function's keyword arguments."""
+    folder: Path | None = None
+    """Where the module is. By default the configuration's folder."""
 
     @property
     def starting_weight(self) -> Any:

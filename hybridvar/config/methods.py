@@ -14,11 +14,12 @@ class Method:
     - `background`: against the background at their own times, with an increment that is the same at all times;
     - `members`: likewise, and the members' trajectories carry the increment;
     - `adjoint`: the tangent-linear model carries it from the start of the window;
+    - `reruns`: the members are run again from the start of the window, for each guess;
     - `sequence`: one time after the other.
     """
 
     covariance: Literal["static", "hybrid", "ensemble", "kalman"]
-    time: Literal["ignored", "background", "members", "adjoint", "sequence"]
+    time: Literal["ignored", "background", "members", "adjoint", "reruns", "sequence"]
     model_error: bool = False
 
     @property
@@ -34,6 +35,11 @@ class Method:
     @property
     def needs_model(self) -> bool:
         """Return whether the analysis itself runs a model, so that it cannot be made from files alone."""
+        return self.time in ("adjoint", "reruns", "sequence")
+
+    @property
+    def needs_derivatives(self) -> bool:
+        """Return whether the analysis runs the model's tangent linear."""
         return self.time in ("adjoint", "sequence")
 
 
@@ -48,7 +54,8 @@ METHODS = {
     "hybrid_4dvar": Method("hybrid", "adjoint"),
     "weak_4dvar": Method("static", "adjoint", model_error=True),
     "hybrid_weak_4dvar": Method("hybrid", "adjoint", model_error=True),
-    **dict.fromkeys(["etkf", "letkf", "getkf", "enkf", "pf"], Method("ensemble", "members")),
+    **dict.fromkeys(["etkf", "letkf", "getkf", "enkf", "enkf_n", "pf"], Method("ensemble", "members")),
+    "ienks": Method("ensemble", "reruns"),
     **dict.fromkeys(["kf", "ekf", "rts", "rrkf"], Method("kalman", "sequence", model_error=True)),
     "sekf": Method("kalman", "sequence"),
 }

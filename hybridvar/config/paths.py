@@ -31,6 +31,7 @@ _PATH_KEYS = [
     "forecast.folder",
     "observations.bias.file",
     "static.folder",
+    "hybrid.folder",
     "model_error.folder",
     "perturbations.folder",
     "observations.folder",

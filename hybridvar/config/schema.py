@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, TypeAdapter, model_validator
 
 from hybridvar.config.covariances import Hybrid, Static, as_localization
+from hybridvar.config.learning import check_blending, check_estimate
 from hybridvar.config.maps import FieldMap
 from hybridvar.config.methods import METHODS, Method
 from hybridvar.config.observations import Observations
@@ -37,6 +38,7 @@ Role = Literal["u", "v", "t", "z", "q", "ps"]
 _CYCLING_ONLY = {
     "calibration.cycles",
     "calibration.leads",
+    "hybrid.function",
     "kalman",
     "model_error",
     "observations.networks",
@@ -81,7 +83,16 @@ _REPORTS_ONLY = {
 }
 # These keys cannot be used with a `model` that runs on real reports.
 _TWIN_ONLY = {"model.truth", "truth", "observations.networks"}
-_SECTIONS_WITH_RESTRICTED_KEYS = {"observations", "static", "perturbations", "calibration", "tuning", "input", "model"}
+_SECTIONS_WITH_RESTRICTED_KEYS = {
+    "hybrid",
+    "observations",
+    "static",
+    "perturbations",
+    "calibration",
+    "tuning",
+    "input",
+    "model",
+}
 _CYCLING_KEYS_OF_OUTSIDE_MODEL = {"cycles", "spin_up", "forecast_cycles"}
 _ROUTINE_ONLY = {"interval", "wait", "refit", "monitor"}  # under `cycling`
 
@@ -126,7 +137,7 @@ class Solver(Section):
     max_iterations: Count = 500
     """The most iterations in each outer loop."""
     outer_loops: Count | None = None
-    """See [Outer loops](method.md#outer-loops)."""
+    """See [Outer loops](method.md#outer-loops). For [`ienks`](method.md#the-iterative-smoother), its iterations."""
     precision: Literal["double", "single"] = "double"
     """The precision of the cost function; see [Options](performance.md#options)."""
 
@@ -330,6 +341,7 @@ class Config(Section):
         named += [(covariance, covariance.function) for covariance in (self.static, self.model_error) if covariance]
         named += [(perturbations, name) for name in (perturbations.method, *perturbations.steps)]
         named.append((self.observations, self.observations.reader))
+        named.append((self.hybrid, self.hybrid.function))
         named += [(model, model.name) for model in (self.model, self.truth_model) if model]
         if self.truth and isinstance(self.truth.to_state, str):
             named.append((self.truth, self.truth.to_state))
@@ -354,12 +366,15 @@ class Config(Section):
         self._check_error_and_impact()
         self._check_maps()
         self._check_transforms()
+        check_estimate(self)
+        check_blending(self)
         return self
 
     def _take_program_as_model(self) -> None:
         """Make the program a model if the run needs its states in memory: for a truth, a window or a learnt weight."""
         traits = self.traits
         has_window = (traits.is_variational and traits.time in ("background", "members")) or self.is_perturbed
+        has_window |= traits.time == "reruns"
         has_slots = self.cycling and self.cycling.slots > 1
         is_twin = self.truth or self.observations.networks
         if self.cycles_on_files and (is_twin or has_window or has_slots or self.hybrid.static_weight == "adaptive"):
@@ -514,11 +529,11 @@ class Config(Section):
             )
 
     def _check_error_and_impact(self) -> None:
-        """Refuse an impact that the particle filter, or an analysis of files, cannot give."""
-        if self.impact and self.method == "pf":
+        """Refuse an impact that a nonlinear filter, or an analysis of files, cannot give."""
+        if self.impact and self.method in ("pf", "ienks"):
             raise InputError(
-                "impact cannot be used with method pf, whose analysis is not linear in the innovations, and so is no "
-                "sum of a share from each report."
+                f"impact cannot be used with method {self.method}, whose analysis is not linear in the innovations, "
+                "and so is no sum of a share from each report."
             )
         if self.impact and not self.model and not self.observations.withhold:
             raise InputError(

@@ -10,6 +10,7 @@ from hybridvar.config.values import (
     Count,
     Duration,
     Listed,
+    NonNegative,
     Number,
     Positive,
     Pressure,
@@ -26,6 +27,17 @@ PROGRAM = "program"  # that of the model which the keys under `forecast` describ
 _WITHOUT_END = 1_000_000_000  # cycles
 
 
+class Estimated(Section):
+    """The keys of one parameter under `model.estimate` say what is known of it before any report."""
+
+    mean: Number
+    """The first guess, with which the forecasts and any climatology start."""
+    sigma: Positive
+    """The standard deviation of that guess's error."""
+    drift: NonNegative = 0.0
+    """The standard deviation of the parameter's change in a cycle. Above 0, old reports are forgotten."""
+
+
 class ModelChoice(Section):
     """The keys under `model` name the forecast model and give its parameters."""
 
@@ -37,6 +49,8 @@ class ModelChoice(Section):
     """The model's own parameters."""
     truth: dict[str, Any] = {}
     """The truth's parameters, where they differ."""
+    estimate: dict[str, Estimated] = {}
+    """The parameters that are [estimated with the state](laboratory.md#estimating-parameters)."""
 
     _given: Any = PrivateAttr(None)
 

@@ -10,7 +10,9 @@ from hybridvar.arrays import Array, is_sound
 from hybridvar.assimilation.analysis import Analysis, Impact, assimilate
 from hybridvar.assimilation.columns import Columns
 from hybridvar.assimilation.departures import Departures, Forecast, Window
+from hybridvar.assimilation.estimates import Estimate
 from hybridvar.assimilation.filter_gain import FilterGain
+from hybridvar.assimilation.iterative import IterativeSmoother, smoothed
 from hybridvar.assimilation.original_units import original_forecast, original_variance
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.assimilation.sequential import Sequential
@@ -39,8 +41,8 @@ _GROWTH_HOURS = (6, 12, 24)  # the lead times at which the growth of perturbatio
 
 
 @dataclass(frozen=True)
-class _Trajectories:
-    """_Trajectories holds the forecasts through one window. Each list runs over the slots, from the window's start."""
+class Trajectories:
+    """Trajectories holds the forecasts through one window. Each list runs over the slots, from the window's start."""
 
     truths: list[Array]  # empty without a truth
     states: list[Array]  # stacked as in a `State`
@@ -48,8 +50,8 @@ class _Trajectories:
 
 
 @dataclass(frozen=True)
-class _Assimilated:
-    """An _Assimilated holds one analysis, with what its method carries to the next cycle."""
+class Assimilated:
+    """An Assimilated holds one analysis, with what its method carries to the next cycle."""
 
     scheme: Scheme  # with this cycle's weights
     analysis: Analysis
@@ -57,6 +59,7 @@ class _Assimilated:
     weight: Weight | None
     covariance: Array | None  # of a Kalman filter
     scores: scores.Scores  # that only this method has
+    estimate: Estimate | None = None  # of the model's parameters
 
 
 class WeightFollower(Protocol):
@@ -178,10 +181,10 @@ class Experiment:
             f"{names[sound.argmin()]} blew up in cycle {cycle}. Try less inflation, or a shorter time step."
         )
 
-    def forecast(self, state: State) -> _Trajectories:
+    def forecast(self, state: State) -> Trajectories:
         """Forecast the truth and all the states through the next window."""
         times = self.slot_times(state.cycle)
-        run = _Trajectories(self.source.truths(state.truth, times), [state.states], [state.hosts])
+        run = Trajectories(self.source.truths(state.truth, times), [state.states], [state.hosts])
         for time in times:
             states, hosts = forecast(self.model, run.states[-1], run.hosts[-1], self.slots, time)
             run.states.append(states)
@@ -211,7 +214,7 @@ class Experiment:
         """Return the forecast that `_as_forecast` gives, in the original units."""
         return original_forecast(self.model.space, self._as_forecast(states))
 
-    def _perturbations_at(self, state: State, run: _Trajectories, step: int) -> Array:
+    def _perturbations_at(self, state: State, run: Trajectories, step: int) -> Array:
         """Return the scaled perturbations `step` time steps from the start of the window, or even beyond its end."""
         steps_in_a_slot = self.model.steps // self.slots
         slot = min(step // steps_in_a_slot, self.slots)
@@ -224,7 +227,7 @@ class Experiment:
             raise DivergenceError(f"a member blew up after cycle {state.cycle + 1}. Try a shorter time step.")
         return self.schedule.ensemble_scale * centred(transformed(self.model.space, members))
 
-    def _prior(self, state: State, run: _Trajectories) -> Forecast:
+    def _prior(self, state: State, run: Trajectories) -> Forecast:
         """Return the forecast at the slot of the analysis, with any window and time-shifted members that it needs."""
         prior = self._as_forecast(run.states[self.slot])
         shift = self.schedule.shift
@@ -241,12 +244,12 @@ class Experiment:
         window = Window(whole.background, whole.perturbations, len(run.states), self.slot, dynamics)
         return replace(prior, window=window)
 
-    def observe(self, state: State, run: _Trajectories) -> Reports:
+    def observe(self, state: State, run: Trajectories) -> Reports:
         """Return the reports of the window that has just been forecast."""
         prior = self._as_original_forecast(run.states[self.slot])
         return self.source.observe(state.cycle + 1, run.truths, prior, self.slot)
 
-    def _next_hosts(self, cycle: int, run: _Trajectories) -> Array | None:
+    def _next_hosts(self, cycle: int, run: Trajectories) -> Array | None:
         """Return the hosts of the next cycle's states. In a twin experiment they are first drawn towards the truth."""
         hosts = run.hosts[-1]
         if hosts is None or not self.twin:
@@ -254,9 +257,9 @@ class Experiment:
         nudged = self.twin.nudge(hosts[self._control_and_members], run.truths[-1], cycle)
         return np.concatenate([nudged, hosts[self._chain[:-1]]])
 
-    def _assimilate(self, state: State, prior: Forecast, reports: Observations, context: CycleContext) -> _Assimilated:
-        """Analyse the prior by any Kalman filter, or else by the scheme. Then move any adaptive weight."""
-        scheme = self.scheme
+    def _assimilate(self, state: State, prior: Forecast, reports: Observations, context: CycleContext) -> Assimilated:
+        """Analyse the prior by any Kalman filter or smoother, or else by the scheme. Then move any adaptive weight."""
+        scheme = self.scheme.blended(prior.background, prior.perturbations)
         weight = state.weight
         covariance = state.covariance
         method_scores: scores.Scores = {}
@@ -271,6 +274,10 @@ class Experiment:
             before = original_variance(scheme.space, background.background, filtered.variances[0])
             after = original_variance(scheme.space, analysis.state, filtered.variances[1])
             method_scores |= scores.spread_scores(scheme.space, before, after)
+        elif isinstance(scheme.filter, IterativeSmoother):
+            hosts = None if state.hosts is None else state.hosts[self._members]
+            analysis = smoothed(scheme, prior, reports, context, hosts)
+            background = original_forecast(scheme.space, prior)
         else:
             analysis = assimilate(scheme, prior, reports, context)
             background = original_forecast(scheme.space, prior)
@@ -278,7 +285,7 @@ class Experiment:
             method_scores["static_weight"] = ((), weight.value)
             departures = analysis.as_analysed.departures
             weight = self.follower.update(weight, prior, reports, departures, context.random("blocks"))
-        return _Assimilated(scheme, analysis, background, weight, covariance, method_scores)
+        return Assimilated(scheme, analysis, background, weight, covariance, method_scores)
 
     def _with_error(self, scheme: Scheme, prior: Forecast, analysis: Analysis, context: CycleContext) -> Analysis:
         """Return the analysis with an estimate of its error, if the run asks for one."""
@@ -292,7 +299,7 @@ class Experiment:
         cycles_ahead = len(self.leads) + 1 - self.slot / self.slots
         return Forecasts(self.model, hosts, self._time(done, self.slot), steps=round(cycles_ahead * self.model.steps))
 
-    def _to_the_end(self, cycle: int, analysis: Analysis, run: _Trajectories) -> Analysis:
+    def _to_the_end(self, cycle: int, analysis: Analysis, run: Trajectories) -> Analysis:
         """Forecast an analysis from inside the window, and its members, to the end of the window."""
         states = analysis.state[None] if analysis.members is None else np.vstack([[analysis.state], analysis.members])
         hosts = None if self.model.nest is None else run.hosts[self.slot][: len(states)]
@@ -302,7 +309,7 @@ class Experiment:
         state = states[1:].mean(axis=0) if self.members and self.schedule.from_mean else states[0]
         return replace(analysis, state=state, members=states[1:] if self.members else None)
 
-    def analyse(self, state: State, run: _Trajectories, reports: Reports) -> tuple[State, CycleRecord]:
+    def analyse(self, state: State, run: Trajectories, reports: Reports) -> tuple[State, CycleRecord]:
         """Analyse the window's reports, and score the result at its end. Return the next state, and the record."""
         cycle = state.cycle + 1
         truth = run.truths[-1] if run.truths else None
@@ -356,6 +363,7 @@ class Experiment:
             window=analysis.window,
             biases=analysis.biases,
             error=analysis.uncertainty.error if analysis.uncertainty else None,
+            estimate=assimilated.estimate,
         )
         return following, record
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.departures import Departures, Forecast
+from hybridvar.assimilation.estimates import Estimate
 from hybridvar.assimilation.filter_gain import FilterGain
 from hybridvar.cycling.source import Reports
 from hybridvar.diagnostics import scores
@@ -45,6 +46,7 @@ class State:
     window: Array | None = None  # this cycle's analysis at every slot
     biases: Biases | None = None
     error: Array | None = None  # the standard deviation of this cycle's analysis error
+    estimate: Estimate | None = None  # of the model's parameters
 
 
 @dataclass(frozen=True)

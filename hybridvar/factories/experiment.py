@@ -1,6 +1,7 @@
 """Build an experiment from a cycling configuration."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from hybridvar.config import Config
 from hybridvar.config.observations import Observations as ObservationKeys
 from hybridvar.config.values import pascals
 from hybridvar.cycling.assessing import Assessing
+from hybridvar.cycling.estimating import Estimating
 from hybridvar.cycling.experiment import Experiment, Schedule
 from hybridvar.cycling.scoring import Scoring
 from hybridvar.cycling.source import Scorer, Source
@@ -21,6 +23,7 @@ from hybridvar.cycling.twin import Correlate, Twin
 from hybridvar.errors import InputError, concerning, suggest, warn
 from hybridvar.factories.adaptive import Follower
 from hybridvar.factories.correlations import rules_of
+from hybridvar.factories.estimating import unknowns_of
 from hybridvar.factories.models import climate, cycled_model, start_of
 from hybridvar.factories.operators import observables_of
 from hybridvar.factories.scheme import build_scheme
@@ -203,8 +206,11 @@ def _schedule(config: Config, model: Model) -> Schedule:
         warn(f"cycling.members has no effect: with method {config.method} no ensemble is run.")
     if traits.needs_model and cycling.analysis_slot is not None:
         warn(f"cycling.analysis_slot has no effect: {config.method} analyses the whole window.")
-    if traits.needs_model and cycling.background not in (None, "control"):
-        raise InputError(f"cycling.background: {config.method} needs a trajectory of the model, so only 'control'.")
+    default_background = "mean" if traits.covariance == "ensemble" else "control"
+    if traits.needs_model and cycling.background not in (None, default_background):
+        raise InputError(
+            f"cycling.background: {config.method} needs a trajectory of the model, so only '{default_background}'."
+        )
 
     if traits.needs_model:
         slot = cycling.slots
@@ -213,7 +219,6 @@ def _schedule(config: Config, model: Model) -> Schedule:
     else:
         slot = cycling.analysis_slot
     has_other_times = cycling.slots > 1 or slot == 0
-    default_background = "mean" if traits.covariance == "ensemble" else "control"
     return Schedule(
         cycles=cycling.cycles,
         spin_up=cycling.spin_up,
@@ -243,9 +248,9 @@ def _kalman_filter(config: Config, scheme: Scheme) -> Sequential | Columns:
 
 def _require_needed_derivatives(config: Config, model: Model) -> None:
     """Refuse a model that JAX cannot differentiate, if the method or the singular vectors need that."""
-    needs_model = config.traits.needs_model
-    if (needs_model and not config.is_perturbed) or config.perturbations.method == "singular_vectors":
-        with concerning(f"method {config.method}" if needs_model else "singular_vectors"):
+    by_method = config.traits.needs_derivatives
+    if (by_method and not config.is_perturbed) or config.perturbations.method == "singular_vectors":
+        with concerning(f"method {config.method}" if by_method else "singular_vectors"):
             require_derivatives(model)
 
 
@@ -272,7 +277,10 @@ def build_experiment(config: Config, quiet: bool = False, real: tuple[Source, Sc
         raise InputError("perturbations.method: none leaves no members for the next cycle. Use etkf or letkf.")
     has_adaptive_weight = config.traits.covariance == "hybrid" and config.hybrid.static_weight == "adaptive"
     starts_from_climate = config.cycling.background == "climatology"
-    return Experiment(
+    kind: Callable[..., Experiment] = Experiment
+    if config.model and config.model.estimate:
+        kind = partial(Estimating, unknowns=unknowns_of(config, model))
+    return kind(
         scheme,
         source,
         scoring,

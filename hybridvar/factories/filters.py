@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hybridvar.arrays import Array
+from hybridvar.assimilation.iterative import IterativeSmoother
 from hybridvar.config import Config
 from hybridvar.config.perturbations import Host, Perturbations
 from hybridvar.config.values import distance, pascals
@@ -17,6 +18,7 @@ from hybridvar.errors import InputError, concerning, warn
 from hybridvar.factories.user_code import checked_arguments, chosen, returned_array
 from hybridvar.filters.base import Filter, Prior, Step
 from hybridvar.filters.etkf import ETKF
+from hybridvar.filters.finite_size import FiniteSize
 from hybridvar.filters.getkf import GETKF
 from hybridvar.filters.growing import Breeding, SingularVectors
 from hybridvar.filters.inflation import Adaptation, InflationRule
@@ -27,6 +29,7 @@ from hybridvar.filters.stochastic import EDA, EnKF, ParticleFilter
 from hybridvar.filters.transform import Transform
 from hybridvar.geometry import Space, Taper
 
+_SMOOTHER_ITERATIONS = 10
 _NO_PLACES = "its files give no places to localise at"
 
 Static = Callable[[], tuple[Covariance, Array]]  # builds the static covariance and its variances, if they are wanted
@@ -61,6 +64,7 @@ def _target_variance(settings: Perturbations, static: Static) -> Array:
 # The words of `perturbations.method`.
 FILTERS: dict[str, Callable[[Perturbations, Taper | None, Static], Filter]] = {
     "etkf": lambda settings, taper, static: ETKF(_transform(settings), wang=settings.non_leading == "wang"),
+    "enkf_n": lambda settings, taper, static: FiniteSize(_transform(settings), wang=settings.non_leading == "wang"),
     "letkf": _letkf,
     "getkf": _getkf,
     "enkf": lambda settings, taper, static: EnKF(taper),
@@ -115,13 +119,15 @@ def _filter_name(asked: str | None, settings: Perturbations, taper: Taper | None
     if obstacle is None:
         return asked or ("letkf" if taper else "etkf")
     global_setting, reason = obstacle
-    if asked not in (None, "etkf"):
+    if asked == "ienks":
+        raise InputError(f"perturbations.{global_setting} cannot be used with ienks, which inverts its transform.")
+    if asked not in (None, "etkf", "enkf_n"):
         is_local = asked in ("letkf", "getkf")
         other = f"the {asked.upper()}, since {reason}" if is_local else f"{asked}, which makes no ensemble transform"
         raise InputError(f"perturbations.{global_setting} needs the global ETKF, and cannot be used with {other}.")
     if taper and asked is None and not settings.departures:
         warn(f"perturbations.{global_setting} needs the global ETKF, which is used in place of the LETKF.")
-    return "etkf"
+    return asked or "etkf"
 
 
 def filter_of(config: Config, taper: Taper | None, static: Static) -> Filter | None:
@@ -133,6 +139,8 @@ def filter_of(config: Config, taper: Taper | None, static: Static) -> Filter | N
     if settings.method not in (None, "none", asked):
         warn(f"perturbations.method is ignored: with method {config.method} the perturbations are the filter's own.")
     name = _filter_name(asked, settings, taper)
+    if config.method == "ienks":
+        return IterativeSmoother(config.solver.outer_loops or _SMOOTHER_ITERATIONS, config.solver.tolerance)
     if name in FILTERS:
         return FILTERS[name](settings, taper, static)
     with concerning("perturbations.method"):

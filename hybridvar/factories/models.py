@@ -87,7 +87,7 @@ def _users_model(model: Any) -> Model:
 
 
 def build_model(choice: ModelChoice, truth: bool = False) -> Model:
-    """Build the model that is chosen or, with `truth`, the same with the parameters under `model.truth`."""
+    """Build the model that is chosen, with any first guesses; or with `truth`, the one that makes the truth."""
     if choice.given is not None or choice.name == GIVEN:
         with concerning("model"):
             if choice.given is None:
@@ -95,8 +95,10 @@ def build_model(choice: ModelChoice, truth: bool = False) -> Model:
             return _users_model(choice.given)
     with concerning("model.name"):
         factory = chosen(choice.name, BUILT_IN, choice.folder)
-    with concerning("model.truth" if truth else "model.parameters"):
-        parameters = choice.parameters | (choice.truth if truth else {})
+    forecast_keys = "model.parameters or model.estimate" if choice.estimate else "model.parameters"
+    with concerning("model.truth" if truth else forecast_keys):
+        first_guesses = {name: keys.mean for name, keys in choice.estimate.items()}
+        parameters = choice.parameters | (choice.truth if truth else first_guesses)
         arguments = checked_arguments(factory, parameters)
     with concerning(f"model '{choice.name}'"):
         if choice.name in BUILT_IN:

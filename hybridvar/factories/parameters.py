@@ -147,6 +147,8 @@ def _check_name_for_filter(config: Config, name: str) -> None:
 
 def check_names(config: Config, names: Sequence[str]) -> None:
     """Refuse a key that cannot be fitted, and a pair of which only the product matters."""
+    if config.hybrid.function and config.traits.covariance == "hybrid":
+        raise InputError("hybrid.function cannot be used in a fit, which needs fixed weights. A sweep takes any key.")
     entry_keys = list(_entry_values(config))
     for name in names:
         if name not in (*_FIXED_KEYS, *entry_keys) and not is_error(name):

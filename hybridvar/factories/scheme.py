@@ -19,6 +19,7 @@ from hybridvar.config.values import distance, profile
 from hybridvar.covariance.empirical import Mixture, Summed, empirical_correlation
 from hybridvar.covariance.scaled import scaled
 from hybridvar.errors import InputError, concerning, quietly
+from hybridvar.factories.blending import blend_of
 from hybridvar.factories.filters import filter_of, inflation_of, steps_of
 from hybridvar.factories.localization import configured_taper, is_empirical, localization_of
 from hybridvar.factories.maps import sigma_factors, weight_maps, with_amounts
@@ -221,6 +222,7 @@ def build_scheme(
         bias=bias_model(config.observations, observables),
         reach=_reach(config, space),
         adapt=adapt if is_empirical(config) and has_ensemble else None,
+        blend=blend_of(config),
         **parts,
     )
     if not quiet:
@@ -232,4 +234,4 @@ def scheme_for(config: Config, space: Space, forecast: Forecast, quiet: bool = T
     """Build the scheme for one forecast, with the localisation that its members call for."""
     space = with_amounts(config, space, partial(forecast.background_of, space))
     scheme = build_scheme(config, space, has_ensemble=bool(forecast.members), masked=forecast.mask, quiet=quiet)
-    return scheme.adapted(forecast.perturbations, forecast.shifted)
+    return scheme.blended(forecast.background, forecast.perturbations).adapted(forecast.perturbations, forecast.shifted)

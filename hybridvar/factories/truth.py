@@ -130,7 +130,8 @@ def nature_of(config: Config, model: Model) -> Nature:
     """Build the truth that a configuration asks for, beside the `model` of its forecasts."""
     assert config.model is not None
     if config.truth is None:
-        truth_model = build_model(config.model, truth=True) if config.model.truth else model
+        differs = config.model.truth or config.model.estimate
+        truth_model = build_model(config.model, truth=True) if differs else model
         with concerning("model.truth"):
             return _model_nature(config, model, truth_model)
     with concerning("truth"):

@@ -8,7 +8,7 @@ from hybridvar.errors import warn
 from hybridvar.filters.base import Filter
 from hybridvar.filters.growing import Breeding
 
-_BUILT_IN_FILTERS = "etkf", "letkf", "getkf", "enkf", "eda", "pf", "breeding", "singular_vectors"
+_BUILT_IN_FILTERS = "etkf", "letkf", "getkf", "enkf", "enkf_n", "ienks", "eda", "pf", "breeding", "singular_vectors"
 _ONLY_FOR_ALPHA = {"winds", "zero_mean", "variables"}  # keys under `localization` that no filter reads
 
 
@@ -58,6 +58,8 @@ def _unused_in_solver(config: Config, has_cost_function: bool) -> list[str]:
     is_read = {"method": False, "max_iterations": False} if config.method == "oi" else {}
     if config.traits.needs_model:
         is_read["precision"] = False
+    if config.traits.time == "reruns":
+        is_read |= {"outer_loops": True, "tolerance": True}
     return config.solver.unread("solver", is_read, has_cost_function)
 
 
@@ -71,7 +73,7 @@ def _unused_in_perturbations(config: Config, filter: Filter | None) -> Iterator[
         "parameters": filter_name not in _BUILT_IN_FILTERS,
         "stride": filter_name in ("letkf", "getkf"),
         "modes": filter_name == "getkf" and bool(getattr(config.localization, "vertical_length", None)),
-        "non_leading": filter_name in ("etkf", "letkf"),
+        "non_leading": filter_name in ("etkf", "enkf_n", "letkf"),
     }
     makes_members = filter is not None and settings.method != "none"
     for key in settings.changed():

@@ -159,6 +159,22 @@ def _scheme_section(runs: Runs) -> Section:
     return Section.of("Inflation, minimisation and balance", figure, "Inflation multiplies the analysis perturbations.")
 
 
+def _estimates_section(runs: Runs, names: Sequence[str]) -> Section:
+    """Plot the estimate of each of these parameters against the cycle, between two of its spreads to either side."""
+    figure, axes = panel_for_each(names, height=_PANEL_HEIGHT)
+    for panel, name in axes:
+        for run, line in lines_of(runs):
+            if "estimate" in run and name in run["parameter"].values:
+                estimate = run["estimate"].sel(parameter=name)
+                margin = 2 * run["estimate_spread"].sel(parameter=name)
+                _plot_series(panel, estimate, **line)
+                _plot_series(panel, estimate - margin, ":", color=line["color"])
+                _plot_series(panel, estimate + margin, ":", color=line["color"])
+        panel.set_ylabel(name)
+    legend_above(figure)
+    return Section.of("Estimated parameters", figure, "After each analysis. Dotted: two spreads to either side.")
+
+
 def _ensemble_sections(runs: Runs) -> Iterator[Section]:
     """Yield the sections that judge the spread against the truth and the innovations, as far as any run allows."""
     if any("rank_count" in run for run in runs.values()):
@@ -185,6 +201,9 @@ def _history_sections(whole: Runs, scored: Runs) -> Iterator[Section]:
         yield _panelled_section(whole, "variable", _draw_errors_by_cycle, "Analysis error", caption)
         caption = f"Against the truth, after the spin-up. {_LINE_KEY}"
         yield _panelled_section(scored, "variable", _draw_errors_by_lead, "Forecast error", caption)
+    estimated = [str(name) for run in whole.values() if "estimate" in run for name in run["parameter"].values]
+    if estimated:
+        yield _estimates_section(whole, list(dict.fromkeys(estimated)))
     yield from _ensemble_sections(scored)
     if "group" in first_run.dims:
         caption = _LINE_KEY

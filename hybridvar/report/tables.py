@@ -209,6 +209,12 @@ def _seeds_table(summary: Summary) -> Table:
     return Table("Analysis RMSE by seed", ["seed", *(with_units(name, summary["units"][name]) for name in names)], rows)
 
 
+def _estimates_table(summary: Summary) -> Table:
+    """Tabulate the last estimate of each of the model's parameters, with its spread. With seeds, both are means."""
+    rows = [[name, value, summary["estimate_spread"][name]] for name, value in summary.get("estimate", {}).items()]
+    return Table("Estimated parameters, after the last cycle", ["parameter", "estimate", "spread"], rows)
+
+
 def _desroziers_table(summary: Summary) -> Table:
     """Tabulate each group's RMS departures over a run, and Desroziers's estimates of its errors over those assumed."""
     columns = "count", "background_rms", "analysis_rms", "observation_error_ratio", "spread_ratio"
@@ -228,6 +234,7 @@ def _cycling_tables(summary: Summary) -> list[Table]:
     return [
         _truth_table(summary),
         _seeds_table(summary),
+        _estimates_table(summary),
         _forecast_table(summary),
         _withheld_table(summary),
         _desroziers_table(summary),

@@ -77,6 +77,9 @@ def time_means(history: xr.Dataset, spin_up: int) -> dict[str, Any]:
     for name in "inflation", "iterations", "static_weight", "effective_size":
         if name in kept:
             means[name] = float(kept[name].mean())
+    if "estimate" in history:
+        means["estimate"] = history["estimate"].isel(cycle=-1).to_series().to_dict()
+        means["estimate_spread"] = history["estimate_spread"].isel(cycle=-1).to_series().to_dict()
     means["converged"] = bool(history["converged"].all())
     if kept["imbalance"].notnull().any():
         means["imbalance"] = float(kept["imbalance"].mean())

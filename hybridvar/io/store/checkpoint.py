@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from hybridvar.arrays import Array
+from hybridvar.assimilation.estimates import Estimate
 from hybridvar.cycling.experiment import State
 from hybridvar.errors import InputError, concerning
 from hybridvar.filters.inflation import InflationState
@@ -68,6 +69,10 @@ def _checkpoint_of(state: State, configuration: str, bias: BiasModel | None) -> 
     if state.weight:
         arrays["weight_value"] = state.weight.value
         arrays["weight_information"] = state.weight.information
+    if state.estimate:
+        arrays["estimate_mean"] = state.estimate.mean
+        arrays["estimate_covariance"] = state.estimate.covariance
+        arrays["estimate_sensitivity"] = state.estimate.sensitivity
     variables = {
         name: ([f"{name}_{axis}" for axis in range(np.ndim(values))], values)
         for name, values in arrays.items()
@@ -85,6 +90,9 @@ def _state_from(checkpoint: xr.Dataset) -> State:
     weight = None
     if "weight_value" in arrays:
         weight = Weight(float(arrays["weight_value"]), float(arrays["weight_information"]))
+    estimate = None
+    if "estimate_mean" in arrays:
+        estimate = Estimate(arrays["estimate_mean"], arrays["estimate_covariance"], arrays["estimate_sensitivity"])
     return State(
         cycle=int(arrays["cycle"]),
         truth=arrays.get("truth"),
@@ -97,6 +105,7 @@ def _state_from(checkpoint: xr.Dataset) -> State:
         window=arrays.get("window"),
         biases=biases_from(checkpoint.attrs["biases"]) if "biases" in checkpoint.attrs else None,
         error=arrays.get("analysis_error"),
+        estimate=estimate,
     )
 
 
