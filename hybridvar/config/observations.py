@@ -44,6 +44,8 @@ class Bias(Section):
 
     by: Literal["station", "type", "channel"]
     """Each of these has a bias of its own for each variable."""
+    others_by: Literal["station", "type"] | None = None
+    """With `by: channel`: the same for the reports that have no channel. By default they are not corrected."""
     predictors: Annotated[list[str], Listed] = []
     """The predictors besides a constant: `log_pressure`, or columns of the table. By channel also
     [`scan_position`, `scan_angle` and `thickness`](satellites.md#bias-correction)."""
@@ -53,6 +55,13 @@ class Bias(Section):
     """The most reports that a bias rests on. By default 400 by station, and 10,000 by type or channel."""
     file: Path | None = None
     """The `bias.json` of an earlier analysis, to start from."""
+
+    @model_validator(mode="after")
+    def _require_channels_beside_others(self) -> "Bias":
+        """Refuse `others_by` where there are no others."""
+        if self.others_by and self.by != "channel":
+            raise InputError("others_by is for the reports that have no channel, so it needs by: channel.")
+        return self
 
     @model_validator(mode="after")
     def _require_distinct_predictors(self) -> "Bias":

@@ -166,6 +166,8 @@ def bias_model(keys: Observations, observables: Observables) -> BiasModel | None
         predictors=bias.predictors,
         memory=bias.memory or _DEFAULT_MEMORY[bias.by],
         anchors=bias.anchors,
+        others_by=bias.others_by,
+        others_memory=bias.memory or _DEFAULT_MEMORY[bias.others_by or bias.by],
         units={variable.name: variable.analysed_units for variable in observables.variables},
     )
 

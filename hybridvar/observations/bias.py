@@ -96,6 +96,13 @@ class BiasModel:
     memory: float  # the largest N
     anchors: Sequence[str] | None = None  # the types, stations and channels that are not corrected, if not the usual
     units: Mapping[str, str] = field(default_factory=dict)  # of each variable, and so of its biases
+    others_by: Literal["station", "type"] | None = None  # beside channels: what groups the reports that have none
+    others_memory: float = np.inf  # the largest N of those
+
+    def memory_of(self, groups: Array) -> Array:
+        """Return the largest N of each of these groups."""
+        is_other = [self.others_by is not None and label.startswith(f"{self.others_by} ") for label in groups]
+        return np.where(is_other, self.others_memory, self.memory)
 
     def terms_of(self, predictor: str) -> list[str]:
         """Return the names of a predictor's coefficients. Only by channel can one stand for none or for several."""
@@ -130,7 +137,11 @@ class BiasModel:
         `channels` has each way to name the reports' channels, as in 'amsua noaa19 5' and 'amsua 5'. The first names the
         group, and any may name an anchor. The label is empty for an anchor, and for a report without a name.
         """
-        owners = channels[0] if self.by == "channel" else {"station": stations, "type": types}[self.by]
+        by_column = {"station": stations, "type": types}
+        owners = channels[0] if self.by == "channel" else by_column[self.by]
+        if self.others_by:  # whose groups are named as in 'station 01001'
+            others = by_column[self.others_by]
+            owners = np.where((owners == "") & (others != ""), f"{self.others_by} " + others, owners)
         is_anchor = self._are_anchors(types, sondes_by_default=True)
         if self.anchors is None:  # occultations need no calibration, so they are anchors as sondes are
             is_anchor |= np.isin(variables, [BENDING_ANGLE, REFRACTIVITY])
@@ -216,4 +227,4 @@ class BiasControl:
         coefficients[self._active_groups] += change[: len(self._active_groups)]
         reports = self.prior.reports.copy()
         reports[self._active_groups] += _WORTH_OF_A_REPORT * self._report_counts
-        return Biases(self.prior.groups, coefficients, np.minimum(reports, self.model.memory))
+        return Biases(self.prior.groups, coefficients, np.minimum(reports, self.model.memory_of(self.prior.groups)))

@@ -87,6 +87,17 @@ def test_a_large_bias_is_learnt_from_the_scan_angle_and_the_background_and_then_
     np.testing.assert_allclose(of_another.feedback["fg_depar"], later["value"] - 250, atol=1e-6)
 
 
+def test_stations_are_corrected_beside_channels_without_their_predictors(tmp_path):
+    stations = rows("tb", np.full(2000, 251.0), station="A", type="gnss", time=pd.date_range("2024", periods=2000))
+    table = pd.concat([scanned(0).assign(error=1.0, scan_position=3), stations, rows("tb", 251.0, type="temp")])
+    bias = {"by": "channel", "others_by": "station", "predictors": ["scan_position", "thickness"]}
+    analyse(STATE, table, {"bias": bias}, tmp_path)
+    groups = {row["name"]: row for row in json.loads((tmp_path / "bias.json").read_text())["biases"]}
+    assert set(groups) == {"station A"} | {f"amsua noaa19 {name}" for name in ("5", "6", "5 at 3", "6 at 3")}
+    assert groups["station A"]["coefficients"] == pytest.approx([2000 / 2001, 0, 0, 0, 0], abs=1e-5)
+    assert (groups["station A"]["reports"], groups["amsua noaa19 5"]["reports"]) == (400, 101)
+
+
 def test_an_anchor_is_named_with_or_without_its_satellite(tmp_path):
     table = pd.concat([scanned(0), scanned(1).assign(satellite="metopb")]).assign(error=1.0)
     analyse(STATE, table, {"bias": {"by": "channel", "anchors": ["amsua 6", "amsua metopb 5"]}}, tmp_path)
@@ -99,6 +110,7 @@ def test_an_anchor_is_named_with_or_without_its_satellite(tmp_path):
         (STATE, {"predictors": "scan_position"}, {}, "no column of numbers called 'scan_position'"),
         (STATE, {"predictors": "scan_position"}, {"scan_position": 1.5}, "whole numbers"),
         (STATE[["tb"]], {"predictors": "thickness"}, {}, "needs the background's temperature"),
+        (STATE, {"by": "type", "others_by": "station"}, {}, "needs by: channel"),
         (STATE, {"by": "type", "predictors": "thickness"}, {}, "need by: channel"),
     ],
 )

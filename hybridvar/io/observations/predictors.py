@@ -90,27 +90,28 @@ def with_bias_model(
     has_owners = bool((owners != "").any())
     if len(table) and not has_owners and not (is_by_channel and is_partial):
         raise InputError(f"observations.bias: is by {model.by}, but the reports have no column '{model.by}'.")
-    if not has_owners:
+    if not has_owners and not model.others_by:
         groups = np.full((len(table), 1 + model.has_scan_offsets), "", object)
         return replace(reports, bias_group=groups, predictors=np.zeros((len(table), len(model.terms))))
 
     stations = texts_of(table, "station").to_numpy(object)
     groups = model.groups(stations, texts_of(table, "type").to_numpy(object), variables, channels)
-    is_corrected = groups != ""
+    is_radiance = (groups != "") & (channels[0] != "" if is_by_channel else False)
     predictors = [np.ones(len(table))]
     for name in model.predictors:
         if name == LOG_PRESSURE:
             predictors.append(log_pressure_predictor(reports.pressure))
         elif is_by_channel and name == SCAN_ANGLE:
-            predictors.append(scan_polynomials(_scan_column(table, name, is_corrected)))
+            predictors.append(scan_polynomials(_scan_column(table, name, is_radiance)))
         elif is_by_channel and name == THICKNESS:
-            predictors.append(_thicknesses(temperatures, reports, is_corrected))
+            predictors.append(_thicknesses(temperatures, reports, is_radiance))
         elif model.terms_of(name):
-            predictors.append(_predictor_column(table, name))
-    offsets = [groups_by_position(groups, _scan_positions(table, is_corrected))] if model.has_scan_offsets else []
+            is_of_absent_feed = not has_owners and name.lower() not in (str(heading).lower() for heading in table)
+            predictors.append(np.zeros(len(table)) if is_of_absent_feed else _predictor_column(table, name))
+    offsets = [groups_by_position(groups, _scan_positions(table, is_radiance))] if model.has_scan_offsets else []
     return replace(
         reports,
         bias_group=np.column_stack([groups, *offsets]),
         predictors=np.nan_to_num(np.column_stack(predictors)),
-        has_new_bias=is_corrected if is_by_channel else None,
+        has_new_bias=is_radiance if is_by_channel else None,
     )

@@ -38,7 +38,7 @@ def uncompressed(sequence, category, count, replications=(), **values):
     if replications:
         kind = "ExtendedDelayed" if sequence == 310061 else "Delayed"
         eccodes.codes_set_array(handle, f"input{kind}DescriptorReplicationFactor", list(replications))
-    eccodes.codes_set_array(handle, "unexpandedDescriptors", [sequence])
+    eccodes.codes_set_array(handle, "unexpandedDescriptors", np.atleast_1d(sequence).tolist())
     for key, given in ({"latitude": 60, "longitude": 22} | CLOCK | values).items():
         eccodes.codes_set_double_array(handle, key, np.resize(given, eccodes.codes_get_size(handle, key)).astype(float))
     eccodes.codes_set(handle, "pack", 1)
@@ -175,6 +175,17 @@ def test_what_an_ioda_file_states_of_its_instrument_outranks_its_name(tmp_path, 
     assert (table["instrument"][0], table.get("satellite", [None])[0]) == expected
 
 
+def test_a_files_own_surface_goes_with_its_footprints(tmp_path):
+    observed = {"brightness_temperature_3": [250.0, 240]}  # as the oldest files name a channel
+    metadata = {"landOrSeaQualifier": [1, 2], "landAreaFraction": [0.1, np.nan], "iceAreaFraction": [0.0, 0.9]}
+    table = read_tables([ioda(tmp_path / "a.nc", observed, metadata)])
+    surface = ["channel", "land_area_fraction", "sea_ice_area_fraction"]
+    assert table[surface].to_numpy().tolist() == [[3, 0.1, 0], [3, 0.5, 0.9]]
+    sequence = [301011, 301012, 301021, 13040, 5042, 12163]
+    message = uncompressed(sequence, 21, 2, surfaceFlag=[5, 9], channelNumber=3, brightnessTemperature=250)
+    assert read_tables([saved(tmp_path / "b", message)])[surface].to_numpy().tolist() == [[3, 0, 0], [3, 0, 1]]
+
+
 def test_satellite_winds_in_ioda_have_their_quality(tmp_path):
     metadata = {"pressure": [5e4, 4e4], "qiWithForecast": [99.0, 95], "qiWithoutForecast": [60.0, np.nan]}
     table = read_tables([ioda(tmp_path / "a.nc", {"windEastward": [3.0, 4], "windNorthward": [5.0, 6]}, metadata)])
@@ -225,3 +236,11 @@ def test_a_real_covariance_weighs_the_channels_of_a_footprint_and_need_not_have_
     assert abs(expected - np.linalg.solve(1 + np.diag(covariance.diagonal()), innovation).sum()) > 1e-3
     with pytest.raises(hybridvar.InputError, match=r"has no channel '2'.*observations\.exclude"):
         analyse(state, table, usage)
+
+
+def test_an_instrument_without_an_operator_is_named(tmp_path):
+    observed = {"brightnessTemperature": [[250.0, 240], [250, 241]]}
+    path = ioda(tmp_path / "a.nc", observed, {"sensorZenithAngle": [10.0, 20]}, {"sensor": 574})
+    state = fields({"level": ("level", [900.0, 300, 10], {"units": "hPa"})}, t=field([280, 230, 220], "K", "level"))
+    result = analyse(state, path, {"errors": {"brightness_temperature": 1}})
+    assert statuses(result) == ["operator_failed"] * 4 and "amsub" in said(result)

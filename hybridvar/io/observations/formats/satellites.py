@@ -24,7 +24,7 @@ INSTRUMENTS = {  # common code table C-8
     **{570: "amsua", 574: "amsub", 203: "mhs", 621: "atms", 908: "ssmis", 478: "amsr2", 519: "gmi", 953: "mwhs2"},
     **{605: "hirs2", 606: "hirs3", 607: "hirs4", 420: "airs", 221: "iasi", 620: "cris"},
 }
-LAND_OR_SEA = {0: "land", 1: "sea", 2: "coast"}  # code table 0 08 012
+LAND_BY_QUALIFIER = {0: 1.0, 1: 0.0, 2: 0.5}  # code table 0 08 012: land, sea and coast
 WIND_METHODS = {  # code table 0 02 023
     1: "infrared",
     2: "visible",
@@ -51,6 +51,11 @@ def names_for(codes: Array, names: Mapping[int, str], other: str = "{}") -> Arra
     index, distinct = pd.factorize(codes)
     texts = [names.get(int(code), other.format(int(code))) for code in distinct]
     return np.array([*texts, ""], object)[index]  # NaN has the index −1
+
+
+def fractions_for(codes: Array, fractions: Mapping[int, float]) -> Array:
+    """Return the fraction that each code stands for, or NaN if it says nothing of that."""
+    return pd.Series(codes).map(fractions).to_numpy(float)
 
 
 def _words(text: str) -> list[str]:

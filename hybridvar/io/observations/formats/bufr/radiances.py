@@ -13,12 +13,15 @@ from hybridvar.io.observations.formats.columns import INSTRUMENT, SATELLITE, SOU
 from hybridvar.observations.batch import CHANNEL
 from hybridvar.observations.bias_predictors import SCAN_ANGLE, SCAN_POSITION
 from hybridvar.quantities import BRIGHTNESS_TEMPERATURE
+from hybridvar.quantities.ground import LAND_FRACTION, SEA_ICE_FRACTION
 
 _ATOVS_CHANNEL = "tovsOrAtovsOrAvhrrInstrumentationChannelNumber"
 _ATOVS_SENSORS = {0: "hirs", 1: "msu", 2: "ssu", 3: "amsua", 4: "amsub", 5: "avhrr", 6: "ssmi", 11: "mhs"}  # 0 02 048
 # Code table 0 02 150 numbers the channels of all those instruments in one row. So many come before each one's first.
 _CHANNELS_BEFORE = {"msu": 20, "ssu": 24, "amsua": 27, "amsub": 42, "mhs": 42, "avhrr": 47}
-_SURFACES = {0: "land", 2: "coast", 3: "ice", 4: "ice", 5: "sea", 6: "coast", 8: "snow", 9: "ice", 11: "snow"}  # 13 040
+# These are by code table 0 13 040. A coast counts as half land, and possible ice as half ice.
+_LAND_BY_FLAG = {0: 1.0, 2: 0.5, 3: 0.0, 4: 0.0, 5: 0.0, 6: 0.5, 8: 1.0, 9: 0.0, 10: 1.0, 11: 1.0, 12: 1.0}
+_ICE_BY_FLAG = {3: 1.0, 4: 0.5, 5: 0.0, 9: 1.0}
 
 # Each flag table has its width, and the bits that say that a value was not calibrated or not located, or is in doubt.
 # That some of the calibration's samples were bad is no such bit: real files have it on every value.
@@ -103,9 +106,11 @@ def _read(message: Message) -> pd.DataFrame:
         SCAN_ANGLE: satellites.scan_angles(instruments, positions),
     }
     if message.has("surfaceFlag"):
-        footprints["surface"] = satellites.names_for(message.first("surfaceFlag"), _SURFACES, "other")
+        footprints[LAND_FRACTION] = satellites.fractions_for(message.first("surfaceFlag"), _LAND_BY_FLAG)
+        footprints[SEA_ICE_FRACTION] = satellites.fractions_for(message.first("surfaceFlag"), _ICE_BY_FLAG)
     elif message.has("landOrSeaQualifier"):
-        footprints["surface"] = satellites.names_for(message.first("landOrSeaQualifier"), satellites.LAND_OR_SEA, "")
+        qualifiers = message.first("landOrSeaQualifier")
+        footprints[LAND_FRACTION] = satellites.fractions_for(qualifiers, satellites.LAND_BY_QUALIFIER)
 
     values = _temperatures(message)
     channels = _channels(message, instruments)[:, : values.shape[1]]

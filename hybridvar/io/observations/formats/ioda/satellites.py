@@ -31,6 +31,7 @@ from hybridvar.io.observations.formats.ioda.variables import (
 from hybridvar.observations.batch import CHANNEL
 from hybridvar.observations.bias_predictors import SCAN_ANGLE, SCAN_POSITION
 from hybridvar.quantities import BRIGHTNESS_TEMPERATURE, DIRECTION, SPEED, U, V, quantity
+from hybridvar.quantities.ground import LAND_FRACTION, SEA_ICE_FRACTION
 from hybridvar.units import scale_of
 
 _ZENITH_ANGLES = "sensorZenithAngle", "satelliteZenithAngle", "sensor_zenith_angle", "sat_zenith_angle"
@@ -139,12 +140,16 @@ def radiance_tables(variables: Mapping[str, Any], name: str, places: pd.DataFram
     instruments = np.full(len(places), _instrument(variables), object)
     position = _by_location(variables, "sensorScanPosition", "scan_position", "fieldOfViewNumber")
     angle = _by_location(variables, "sensorViewAngle", "sensor_view_angle", units="degree")
+    land = _by_location(variables, "landAreaFraction", LAND_FRACTION, units="1")
+    by_qualifier = satellites.fractions_for(_by_location(variables, "landOrSeaQualifier"), satellites.LAND_BY_QUALIFIER)
     further = {
         SATELLITE: _satellites(variables),
         "zenith_angle": zenith_angle,
         SCAN_POSITION: position,
         SCAN_ANGLE: np.where(np.isnan(angle), satellites.scan_angles(instruments, position), angle),
-        "surface": satellites.names_for(_by_location(variables, "landOrSeaQualifier"), satellites.LAND_OR_SEA, ""),
+        LAND_FRACTION: np.where(np.isnan(land), by_qualifier, land),
+        SEA_ICE_FRACTION: _by_location(variables, "iceAreaFraction", "seaIceFraction", "ice_area_fraction", units="1"),
+        "skin_temperature": _by_location(variables, "skinTemperature", "surfaceSkinTemperature"),
     }
     footprints = places.filter(["latitude", "longitude", "time", "station"])
     footprints = footprints.assign(**{INSTRUMENT: instruments}, **_without_empty(further))
