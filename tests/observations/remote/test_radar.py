@@ -227,6 +227,20 @@ def test_folded_velocities_are_rejected_and_the_rest_give_the_wind_in_memory_and
 
 
 @pytest.mark.long
+def test_both_kinds_of_report_have_an_impact_and_move_a_filter(storm):
+    scan = storm["observations"]["files"][0]
+    echo = np.where(np.arange(RAYS)[:, None] < RAYS / 2, 30.0, UNDETECT) * np.ones(GATES)
+    odim(scan, {"VRADH": radial(9, -12), "DBZH": echo})  # since a withheld report is scored even if it is folded
+    result = hv.analyse(storm | {"impact": True}, settings=["observations.withhold={range: [2500]}"])
+    used = result.feedback.to_dataframe().query("status == 'used'")
+    assert (used.groupby("variable")["impact"].sum() < 0).to_dict() == {"radial_wind": True, "reflectivity": True}
+    del storm["static"]
+    filtered = hv.analyse(storm | {"method": "letkf"}).feedback.to_dataframe().query("status == 'used'")
+    squares = (filtered[["fg_depar", "an_depar"]] ** 2).groupby(filtered["variable"]).mean()
+    assert len(squares) == 2 and (squares["an_depar"] < 0.9 * squares["fg_depar"]).all()
+
+
+@pytest.mark.long
 def test_the_other_commands_take_a_scan(storm):
     assert hv.check(storm).passed
     files = [storm["input"]["ensemble"], *storm["observations"]["files"]]
