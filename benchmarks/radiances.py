@@ -1,8 +1,15 @@
-"""Narrow reports beside wide ones: python benchmarks/radiances.py [THERMOMETERS FOOTPRINTS CHANNELS MEMBERS].
+"""The cost of radiances. Times are summed over the cores, and include compiling. The state has 128 × 128 × 60 points.
 
-The state has 128 × 128 points, with the temperature on 60 levels and at 2 m. A thermometer reads four values of it,
-and each channel of an idealised sounder reads the four columns around its footprint. The method is 3D-Var, or with
-members the hybrid. The time is that of the whole call, with compilation, summed over the cores.
+    python benchmarks/radiances.py
+    python benchmarks/radiances.py amsua FOOTPRINTS [OUTER_LOOPS]
+    python benchmarks/radiances.py mixed THERMOMETERS FOOTPRINTS CHANNELS MEMBERS
+
+`amsua` analyses all 15 channels over the sea by 3D-Var, with the temperature and the humidity. It times the whole call,
+and within it the first comparison: placing H, screening, the brightness temperatures, their Jacobians and the checks.
+
+`mixed` puts narrow reports beside wide ones. A thermometer reads four values of the temperature at 2 m, and each
+channel of an idealised sounder reads the four columns around its footprint. The method is 3D-Var, or with members the
+hybrid.
 """
 
 import resource
@@ -20,12 +27,86 @@ PRESSURE = np.geomspace(1e3, 1e5, LEVELS)
 WEIGHTS = np.exp(-(np.log(PRESSURE / np.geomspace(2e3, 8e4, CHANNELS)[:, None]) ** 2))
 WEIGHTS /= WEIGHTS.sum(axis=1, keepdims=True)
 CASES = [
-    (100_000, 0, 0, 0),
-    (100_000, 10, 1, 0),
-    (10_000, 2_000, 15, 0),
-    (10_000, 10_000, 15, 20),
-    (100_000, 100_000, 15, 0),
+    ("amsua", 10_000),
+    ("amsua", 100_000),
+    ("mixed", 100_000, 0, 0, 0),
+    ("mixed", 100_000, 10, 1, 0),
+    ("mixed", 10_000, 2_000, 15, 0),
+    ("mixed", 10_000, 10_000, 15, 20),
+    ("mixed", 100_000, 100_000, 15, 0),
 ]
+
+
+def peak_gigabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def horizontal_axes():
+    return {axis: (axis, np.arange(float(SIZE)), {"units": "km"}) for axis in "yx"}
+
+
+def amsua(footprints, outer_loops=None):
+    import hybridvar as hv
+    from hybridvar.assimilation import departures
+    from hybridvar.observations.remote.microwave.climate import standard_air
+    from hybridvar.observations.remote.microwave.instruments import INSTRUMENTS
+    from hybridvar.observations.remote.microwave.line_by_line import line_by_line
+    from hybridvar.observations.remote.microwave.transfer import View
+
+    rng = np.random.default_rng(0)
+    air = standard_air(LEVELS)
+    ground = np.ones((SIZE, SIZE))
+    fields = {
+        "t": (("level", "y", "x"), air.temperature[:, None, None] * ground, {"units": "K"}),
+        "q": (("level", "y", "x"), 0.622 * air.moisture[:, None, None] * ground, {"units": "kg kg-1"}),
+        "sp": (("y", "x"), air.pressure[-1] * ground, {"units": "Pa"}),
+        "skt": (("y", "x"), air.temperature[-1] * ground, {"units": "K"}),
+        "lsm": (("y", "x"), 0 * ground, {"units": "1"}),
+    }
+    background = xr.Dataset(fields, horizontal_axes() | {"level": ("level", air.pressure, {"units": "Pa"})})
+    channels = INSTRUMENTS[0].channels
+    sea = [0.44, 0.47, *[0.53] * 12, 0.62]  # near enough to its emissivity for the reports to pass the checks
+    clear = [
+        line_by_line(channel, air, View(1.0, 288.15, emissivity))
+        for channel, emissivity in zip(channels, sea, strict=True)
+    ]
+    y, x, zenith = (rng.uniform(0, [SIZE - 1, SIZE - 1, 5], (footprints, 3)).T).repeat(CHANNELS, axis=1)
+    value = np.tile(clear, footprints) + 0.5 * np.sin(x / 9) * np.cos(y / 7) + 0.3 * rng.standard_normal(len(x))
+    table = pd.DataFrame({"y": y, "x": x, "zenith_angle": zenith, "value": value, "error": 5.0})
+    table["channel"] = np.tile(np.arange(1, CHANNELS + 1), footprints)
+    table = table.assign(variable="brightness_temperature", instrument="amsua")
+    sigmas = {"t": 0.3, "q": {"1000 hPa": 1e-4, "200 hPa": 1e-6, "100 hPa": 1e-8}}
+    config = {
+        "method": "3dvar",
+        "static": {"variables": {name: {"sigma": sigma, "length": "6 km"} for name, sigma in sigmas.items()}},
+        "solver": {"outer_loops": outer_loops},
+    }
+
+    marks = {}
+
+    def marking(name):
+        """Note when a step of the first comparison starts and ends, and the peak of memory by then."""
+        function = getattr(departures, name)
+
+        def marked(*arguments, **keywords):
+            started = time.process_time()
+            result = function(*arguments, **keywords)
+            marks.setdefault(name, (started, time.process_time(), peak_gigabytes()))
+            return result
+
+        setattr(departures, name, marked)
+
+    marking("observer")
+    marking("checked")
+    started = time.process_time()
+    result = hv.analyse(config, background=background, observations=table, report=False)
+    seconds = time.process_time() - started
+    _, compared, peak = marks["checked"]
+    print(
+        f"{footprints} footprints of AMSU-A, {np.mean(result.feedback['status'].values == 'used'):.1%} used:",
+        f"with their Jacobians {compared - marks['observer'][0]:.1f} s, {peak:.2f} GB;",
+        f"analysed {seconds:.1f} s, {peak_gigabytes():.2f} GB, {result.summary['iterations']} iterations",
+    )
 
 
 def sounder(t):
@@ -42,10 +123,10 @@ def reports(thermometers, footprints, channels):
     return pd.DataFrame({"variable": variable, "y": y, "x": x, "channel": channel, "value": value, "error": 5.0})
 
 
-def measure(thermometers, footprints, channels, members):
+def mixed(thermometers, footprints, channels, members):
     import hybridvar as hv
 
-    coords = {axis: (axis, np.arange(float(SIZE)), {"units": "km"}) for axis in "yx"}
+    coords = horizontal_axes()
     coords["level"] = ("level", PRESSURE, {"units": "Pa"})
     t = xr.DataArray(np.full((LEVELS, SIZE, SIZE), 250.0), dims=("level", "y", "x"), attrs={"units": "K"})
     background = xr.Dataset({"t": t, "t2m": t[0]}, coords)
@@ -66,7 +147,7 @@ def measure(thermometers, footprints, channels, members):
     started = time.process_time()
     summary = hv.analyse(config, background=background, ensemble=ensemble, observations=table).summary
     seconds = time.process_time() - started
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    peak = peak_gigabytes()
     print(
         f"{thermometers} thermometers, {footprints} footprints of {channels} channels, {members} members:",
         f"{seconds:.1f} s, {peak:.2f} GB, {summary['iterations']} iterations, J = {summary['cost']['final']:.6f}",
@@ -75,7 +156,7 @@ def measure(thermometers, footprints, channels, members):
 
 if __name__ == "__main__":
     if sys.argv[1:]:
-        measure(*map(int, sys.argv[1:]))
+        {"amsua": amsua, "mixed": mixed}[sys.argv[1]](*map(int, sys.argv[2:]))
     else:
         for case in CASES:
             subprocess.run([sys.executable, __file__, *map(str, case)], check=True)

@@ -320,7 +320,7 @@ class ForecastInMemory:
 
     def problem(self, scheme: Scheme, departures: Departures, bias: BiasControl | None) -> Problem:
         """Return the variational problem of these departures."""
-        return Problem(scheme, self.forecast.whole, departures, bias)
+        return Problem(scheme, self.forecast.whole, departures, bias, first_tangent=departures.operator)
 
     def unwritten(self) -> "ForecastInMemory":
         """Return the forecast itself, since it writes nothing."""

@@ -37,6 +37,7 @@ class Guess:
     control: Array
     states: Array  # stacked like the window
     parts: dict[str, Array]  # each covariance's share of the increment, where that is a sum
+    residual: Array | None = None  # as `Problem.residual` gives it, if that has been worked out
 
 
 def persistent(scheme: Scheme, window: Window) -> HybridCovariance:
@@ -72,15 +73,24 @@ def carried_by_model(scheme: Scheme, window: Window) -> Propagated:
 class Problem:
     """A Problem is one variational analysis of the reports that passed the checks. Its model and H may be nonlinear.
 
-    With a `bias`, the control values of the biases follow those of the state.
+    With a `bias`, the control values of the biases follow those of the state. If the departures' `operator` takes the
+    states of this window, it serves as the `first_tangent`.
     """
 
-    def __init__(self, scheme: Scheme, window: Window, departures: Departures, bias: BiasControl | None = None) -> None:
+    def __init__(
+        self,
+        scheme: Scheme,
+        window: Window,
+        departures: Departures,
+        bias: BiasControl | None = None,
+        first_tangent: Operator | None = None,
+    ) -> None:
         assert scheme.variational is not None
         self.scheme = scheme
         self.window = window
         self.departures = departures
         self.bias = bias
+        self._first_tangent = first_tangent
         self.observations = departures.used_reports
         self.observer = departures.observer[departures.used]
         self.error = departures.error
@@ -107,8 +117,14 @@ class Problem:
 
     def residual(self, guess: Guess) -> Array:
         """Return observed minus the guess, less any change in the biases."""
+        if guess.residual is not None:
+            return guess.residual
         residual = self.observations.value - self.observer(guess.states)
         return residual - self.bias(guess.control[self.of_bias]) if self.bias else residual
+
+    def _with_residual(self, guess: Guess) -> Guess:
+        """Return the guess with its residual, so that H is applied to it only once."""
+        return replace(guess, residual=self.residual(guess))
 
     def value(self, guess: Guess) -> float:
         """Return J with the nonlinear model and operators."""
@@ -119,6 +135,12 @@ class Problem:
         """Return whether one inner loop solves it."""
         return not (isinstance(self.control, Propagated) or self.observer.parts)
 
+    def _tangent(self, guess: Guess) -> Operator:
+        """Return the tangent of H at a guess."""
+        if guess is self.background and self._first_tangent is not None and self.observer.parts:
+            return self._first_tangent[self.departures.used]
+        return self.observer.linearised(guess.states)
+
     def linearised(self, guess: Guess) -> LinearProblem:
         """Return the linear problem about a guess."""
         root: Any = self.control
@@ -127,7 +149,7 @@ class Problem:
         return LinearProblem(
             space=self.scheme.space.repeated(self.window.times),
             B=root,
-            H=self.observer.linearised(guess.states),
+            H=self._tangent(guess),
             R=self.error,
             d=self.residual(guess),
             guess=None if guess is self.background else guess.control,
@@ -150,7 +172,7 @@ class Problem:
             )
         value_before = self.value(guess) * (1 + 1e-12)
         for halvings in range(_HALVINGS + 1):
-            moved = self.guess(guess.control + (control - guess.control) / 2**halvings)
+            moved = self._with_residual(self.guess(guess.control + (control - guess.control) / 2**halvings))
             if self.value(moved) <= value_before:
                 return moved
         return guess
@@ -160,7 +182,7 @@ class Problem:
         has_model = isinstance(self.control, Propagated)
         most = self.method.outer_loops or (_LOOPS_WITH_A_MODEL if has_model else _LOOPS_WITH_AN_OPERATOR)
         is_counted = has_model or self.method.outer_loops is not None  # a set number of loops is part of the method
-        guess = self.background
+        guess = self.background = self._with_residual(self.background)
         inner_loops: list[Minimum] = []
         for _ in range(most):
             inner_loops.append(self._inner_loop(guess))

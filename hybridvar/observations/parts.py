@@ -47,9 +47,9 @@ class Part:
         """
         site = self.site_without_levels
         arguments = [site.metadata[name] for name in self.derived.metadata if name in site.metadata]
-        called, call = distinct_rows(
-            self.footprint, site.pressure, site.surface, site.ground, site.elevation, *arguments
-        )
+        if not self.derived.nominal_pressure:  # which differs by channel, and which the function does not take
+            arguments.append(site.pressure)
+        called, call = distinct_rows(self.footprint, site.surface, site.ground, site.elevation, *arguments)
         footprint = self.footprint[called]
         return footprint, site.rows(called)._replace(levels=self.levels[footprint]), call
 

@@ -15,9 +15,11 @@ from hybridvar.io.observations.headings import key_of
 from hybridvar.io.observations.terrain import needed_ground
 from hybridvar.io.observations.vertical_columns import ABOVE_GROUND, PRESSURE_ALTITUDE, metres_of
 from hybridvar.observations import Observations, Status
+from hybridvar.observations.batch import distinct_rows
 from hybridvar.observations.derived import Derived
 from hybridvar.quantities import TABLE
 from hybridvar.quantities.air import HUMIDITY_FORMS
+from hybridvar.quantities.remote import BRIGHTNESS_TEMPERATURE
 
 
 def _base(atmosphere: Atmosphere, operator: Derived, y: Array, x: Array) -> tuple[Array, Array]:
@@ -29,7 +31,7 @@ def _base(atmosphere: Atmosphere, operator: Derived, y: Array, x: Array) -> tupl
     surface = atmosphere.surface_pressure(y, x)
     ground = atmosphere.ground(y, x)
     if np.isfinite(surface).any():
-        if not atmosphere.has_orography:
+        if not atmosphere.has_orography and operator.quantity != BRIGHTNESS_TEMPERATURE:  # which needs no heights
             ground = atmosphere.height_at(y, x, surface)
         return surface, needed_ground(atmosphere, ground, what) if operator.needs_ground else ground
 
@@ -78,6 +80,8 @@ def with_remote_sites(atmosphere: Atmosphere, operators: Sequence[Derived], repo
         if is_dry and Status.NO_HUMIDITY not in operator.reasons:
             warn(f"No humidity is analysed on levels, so for reports of '{operator.name}' the air is taken to be dry.")
         if operator.deepest.coordinate == PRESSURE:
-            surface, site[rows, 1] = _base(atmosphere, operator, reports.y[rows], reports.x[rows])
-            site[rows, 0] = np.where(np.isnan(surface), site[rows, 0], surface)
+            firsts, place = distinct_rows(reports.y[rows], reports.x[rows])
+            surface, ground = _base(atmosphere, operator, reports.y[rows[firsts]], reports.x[rows[firsts]])
+            site[rows, 0] = np.where(np.isnan(surface[place]), site[rows, 0], surface[place])
+            site[rows, 1] = ground[place]
     return replace(reports, site=site)

@@ -58,7 +58,10 @@ class AirColumn(NamedTuple):
 
 
 def _top_down(variable: Variable) -> Tensor:
-    """Return the order that puts a variable's levels from the top down."""
+    """Return the order that puts a variable's levels from the top down. A slice has a cheaper derivative."""
+    steps = np.diff(variable.pressure)
+    if np.all(steps > 0) or np.all(steps < 0):
+        return slice(None, None, 1 if np.all(steps > 0) else -1)
     return np.argsort(variable.pressure)
 
 

@@ -44,9 +44,9 @@ def test_the_absorption_at_sea_level_is_that_of_the_recommendations_chart():
 
 
 def test_an_isothermal_slab_over_a_mirror_has_its_closed_form():
-    log_pressure = np.array([9.0, 10, 10, 11])[:, None]  # of which one layer has no thickness
+    log_pressure = np.array([9.0, 9.01, 10, 10, 11])[:, None]  # of which one layer is thin, and one has no thickness
     view = View(secant=2.0, skin_temperature=300.0, emissivity=0.6)
-    seen = brightness(np.array([0.01]), np.full((4, 1), 0.25), log_pressure, np.full((4, 1), 250.0), view)
+    seen = brightness(np.array([0.01]), np.full((5, 1), 0.25), log_pressure, np.full((5, 1), 250.0), view)
     passed = np.exp(-1)
     sky = 250 * (1 - passed) + 2.728 * passed
     assert seen.item() == pytest.approx(250 * (1 - passed) + passed * (0.6 * 300 + 0.4 * sky), abs=1e-3)
@@ -56,9 +56,9 @@ def test_an_isothermal_slab_over_a_mirror_has_its_closed_form():
 def test_the_fast_form_is_within_a_twentieth_of_a_kelvin_on_columns_that_it_has_not_seen(instrument):
     air, view = random_scenes(np.random.default_rng(1), count=60, levels=45)
     model = fast_model(instrument.channels)
-    absorbed = model.table(Air(*map(np.ravel, air))).reshape(*air.pressure.shape, -1)
-    profiles = np.log(air.pressure)[..., None], air.temperature[..., None]
-    fast = brightness(model.frequency, absorbed, *profiles, View(*(part[:, None] for part in view))) @ model.weights
+    by_column = Air(*map(np.transpose, air)), view._replace(emissivity=np.outer(view.emissivity, model.weights.sum(0)))
+    with jax.enable_x64(instrument is not ATMS):  # which so stands for single precision, as the blocks may have it
+        fast = np.asarray(jax.jit(jax.vmap(model))(*by_column))
     reference = np.transpose([line_by_line(channel, air, view) for channel in instrument.channels])
     assert np.abs(fast - reference).max() < 0.05
 

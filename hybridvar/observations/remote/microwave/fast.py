@@ -4,12 +4,14 @@ A few frequencies stand for each channel. They are chosen to match line by line 
 spectral sampling of Moncet et al. (2008), and their absorption comes from a table. Both are made on first use.
 """
 
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 from hybridvar.arrays import Array, Tensor, random_stream
 from hybridvar.observations.remote.microwave.climate import random_scenes
@@ -64,14 +66,19 @@ class FastModel:
 
 
 @cache
-def fast_model(channels: tuple[Channel, ...]) -> FastModel:
-    """Return the fast form of these channels."""
+def _fitted(channels: tuple[Channel, ...]) -> FastModel:
+    """Choose the frequencies of these channels, and fit their table."""
     air, view = random_scenes(random_stream(0, "microwave"), _SCENES, _LEVELS)
     frequencies, weights = zip(*(_fewest_frequencies(channel, air, view) for channel in channels), strict=True)
     frequency = np.concatenate(frequencies)
     channel = np.repeat(np.arange(len(channels)), list(map(len, frequencies)))
     by_channel = np.concatenate(weights)[:, None] * np.eye(len(channels))[channel]
     return FastModel(frequency, channel, by_channel, AbsorptionTable.of(frequency))
+
+
+def fast_model(channels: tuple[Channel, ...]) -> FastModel:
+    """Return the fast form of these channels. It is a copy, as JAX ties an array to the precision of its first use."""
+    return deepcopy(_fitted(channels))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -83,7 +90,7 @@ def _in_channels(model: FastModel, air: Air, view: View) -> Tensor:
     return seen @ model.weights
 
 
-@_in_channels.defjvp
+@partial(_in_channels.defjvp, symbolic_zeros=True)
 def _with_tangent(model: FastModel, primals: tuple[Air, View], tangents: tuple[Air, View]) -> tuple[Tensor, Tensor]:
     """Return `_in_channels` and its change.
 
@@ -105,6 +112,9 @@ def _with_tangent(model: FastModel, primals: tuple[Air, View], tangents: tuple[A
         temperature=by_absorption * absorption_slopes.temperature + by_temperature,
         moisture=by_absorption * absorption_slopes.moisture,
     )
-    from_air = sum(change @ (slope @ model.weights) for change, slope in zip(air_change, by_air, strict=True))
-    from_view = sum(change * (slope @ model.weights) for change, slope in zip(view_change, by_view, strict=True))
-    return seen @ model.weights, from_air + from_view
+    change_seen = jnp.zeros(model.weights.shape[1])
+    for change, slope in zip((*air_change, *view_change), (*by_air, *by_view), strict=True):
+        if not isinstance(change, SymbolicZero):  # or else its slope is never computed
+            by_channel = slope @ model.weights
+            change_seen += change @ by_channel if slope.ndim > 1 else change * by_channel
+    return seen @ model.weights, change_seen

@@ -13,9 +13,12 @@ from hybridvar.arrays import Array, Tensor
 
 _SALINITY = 35.0
 _ORBIT = 1 + 830 / 6371  # the radius of a weather satellite's orbit, in the Earth's radii
-# These are the facets' slopes along and across the line of sight, in standard deviations, and their shares of the sea.
-_ALONG, _ACROSS = np.sqrt(3) * np.array([[-1, 0, 1, -1, 0, 1], [0, 0, 0, 1, 1, 1]])[:, :, None]
-_SHARES = np.outer([2 / 3, 1 / 3], [1 / 6, 2 / 3, 1 / 6]).reshape(-1, 1)
+
+
+def _facets() -> tuple[Array, Array, Array]:
+    """Return the facets' slopes along and across the line of sight, in standard deviations, and their shares."""
+    along, across = np.sqrt(3) * np.array([[-1, 0, 1, -1, 0, 1], [0, 0, 0, 1, 1, 1]])[:, :, None]
+    return along, across, np.outer([2 / 3, 1 / 3], [1 / 6, 2 / 3, 1 / 6]).reshape(-1, 1)
 
 
 def permittivity(frequency: Array, temperature: Tensor) -> Tensor:
@@ -53,8 +56,9 @@ def sea_emissivity(frequency: Array, is_vertical: Array, zenith: Tensor, tempera
     The frequencies are in GHz, the zenith angle in radians, the temperature in K, and the wind at 10 m in m/s.
     """
     slope_variance = (0.003 + 0.0048 * wind) * np.minimum(0.3 + 0.02 * frequency, 1)
-    along = _ALONG * jnp.sqrt(slope_variance / 2)
-    across = _ACROSS * jnp.sqrt(slope_variance / 2)
+    along, across, shares = _facets()
+    along = along * jnp.sqrt(slope_variance / 2)
+    across = across * jnp.sqrt(slope_variance / 2)
     facing = jnp.maximum(jnp.cos(zenith) - along * jnp.sin(zenith), 0)  # each facet's area, as the instrument sees it
     in_plane, across_plane = _fresnel(permittivity(frequency, temperature), facing / jnp.sqrt(1 + along**2 + across**2))
     turned = across**2 / (
@@ -65,7 +69,7 @@ def sea_emissivity(frequency: Array, is_vertical: Array, zenith: Tensor, tempera
     vertical = jnp.where(is_vertical, 1 - scanned, scanned)
     share_in_plane = vertical * (1 - turned) + (1 - vertical) * turned
     by_facet = share_in_plane * in_plane + (1 - share_in_plane) * across_plane
-    reflectivity = (_SHARES * facing * by_facet).sum(axis=0) / (_SHARES * facing).sum(axis=0)
+    reflectivity = (shares * facing * by_facet).sum(axis=0) / (shares * facing).sum(axis=0)
     foam = 1.95e-5 * wind**2.55
     ripples = 2.3e-4 * wind**0.85 * frequency / (1 + (frequency / 97) ** 3)
     return 1 - (1 - foam) * (1 - ripples) * reflectivity

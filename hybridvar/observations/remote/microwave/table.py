@@ -1,6 +1,7 @@
 """Fit the absorption at some frequencies by polynomials, so that a product of matrices takes the place of the lines.
 
 For each gas, ln(absorption / p²) is a polynomial in three variables, of the pressure, the temperature and the moisture.
+In the first it is a series of Chebyshev's, which single precision can sum.
 """
 
 from collections.abc import Callable, Mapping
@@ -10,7 +11,7 @@ from functools import cached_property
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.polynomial import chebyshev
+from numpy.polynomial import chebyshev, polynomial
 
 from hybridvar.arrays import Array, Tensor, namespace
 from hybridvar.observations.air import saturation
@@ -28,6 +29,28 @@ _ALWAYS_FITTED = 0.001  # the moisture up to which they are fitted, even if that
 _UNEARTHLY_WEIGHT = 0.001  # in the fit, of air beyond those bounds, which only keeps the polynomials tame there
 
 Variables = tuple[Tensor, Tensor, Tensor]  # of the pressure, from −1 to 1, and of the temperature and the moisture
+
+
+def _power(base: Tensor, exponents: Array) -> Tensor:
+    """Raise a number to several whole powers at once, by squaring."""
+    result = 1.0
+    for bit in range(int(exponents.max()).bit_length()):
+        result = result * namespace(base).where(exponents >> bit & 1, base**2**bit, 1)
+    return result
+
+
+def _chebyshev(x: Tensor, degrees: Array) -> Tensor:
+    """Return several of Chebyshev's polynomials at once, by doubling: T₂ₙ = 2 Tₙ² − 1 and T₂ₙ₊₁ = 2 Tₙ Tₙ₊₁ − x."""
+    library = namespace(x)
+    current = library.ones_like(x)
+    following = x
+    for bit in reversed(range(int(degrees.max()).bit_length())):
+        is_odd = degrees >> bit & 1
+        odd = 2 * current * following - x
+        even = 2 * library.where(is_odd, following, current) ** 2 - 1
+        current = library.where(is_odd, odd, even)
+        following = library.where(is_odd, even, odd)
+    return current
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,19 +75,18 @@ class _Form:
         return [(of_depth, *others) for others, length in self.lengths.items() for of_depth in range(length)]
 
     def terms(self, variables: Variables) -> Tensor:
-        """Return the value of each term, as (levels, terms). Powers come by squaring, which XLA does quickly."""
-        library = namespace(*variables)
-        terms = 1.0
-        for variable, powers in zip(variables, np.transpose(self.powers), strict=True):
-            for bit in range(int(powers.max()).bit_length()):
-                terms = terms * library.where(powers >> bit & 1, variable[:, None] ** 2**bit, 1)
-        return terms
+        """Return the value of each term, as (…, terms)."""
+        depth, warmth, wetness = (variable[..., None] for variable in variables)
+        degree, of_warmth, of_wetness = np.transpose(self.powers)
+        return _chebyshev(depth, degree) * _power(warmth, of_warmth) * _power(wetness, of_wetness)
 
     def derivative(self, variable: int) -> Array:
         """Return the matrix that takes a polynomial's coefficients to those of its derivative by one variable."""
         powers = np.array(self.powers)
-        lowered = powers - (np.arange(3) == variable)
-        return (powers[:, None] == lowered).all(axis=2) * powers[:, variable]
+        identity = np.eye(powers.max() + 2)
+        factors = [identity] * 3
+        factors[variable] = polynomial.polyder(identity) if variable else chebyshev.chebder(identity)
+        return np.prod([factor[np.ix_(power, power)] for factor, power in zip(factors, powers.T, strict=True)], axis=0)
 
 
 _DRY_AIR = _Form(10.0, 0.1, {(0, 0): 22, (1, 0): 16, (2, 0): 12, (3, 0): 9, (4, 0): 7, (5, 0): 5, (0, 1): 7, (1, 1): 5})
@@ -92,7 +114,7 @@ def _samples(lowest_pressure: float) -> tuple[Air, Array]:
 
 @dataclass(frozen=True, eq=False)
 class _Gas:
-    """A _Gas gives one gas's absorption for each unit of its share of the molecules, as (levels, frequencies)."""
+    """A _Gas gives one gas's absorption for each unit of its share of the molecules, as (…, frequencies)."""
 
     form: _Form
     coefficients: Array  # (terms, frequencies)
@@ -110,25 +132,26 @@ class _Gas:
     def __call__(self, air: Air) -> Tensor:
         """Return the absorption."""
         exponent = self.form.terms(self.form.variables(air)) @ self.coefficients
-        return air.pressure[:, None] ** 2 * namespace(exponent).exp(exponent)
+        return air.pressure[..., None] ** 2 * namespace(exponent).exp(exponent)
 
     def with_logarithmic_slopes(self, air: Air) -> tuple[Tensor, Air]:
         """Return the absorption, and its logarithm's derivatives by the pressure, the temperature and the moisture."""
         variables, tangent = jax.linearize(self.form.variables, air)
-        derivatives = [self.form.derivative(variable) @ self.coefficients for variable in range(3)]
-        side_by_side = self.form.terms(variables) @ np.hstack([self.coefficients, *derivatives])
-        exponent, *by_variable = jnp.split(side_by_side, 4, axis=1)
-        slopes = []
-        for unit_change in np.eye(len(air)):
-            changes = tangent(Air(*(jnp.full_like(air.pressure, part) for part in unit_change)))
-            slopes.append(sum(slope * change[:, None] for slope, change in zip(by_variable, changes, strict=True)))
-        pressure = air.pressure[:, None]
-        return pressure**2 * jnp.exp(exponent), Air(slopes[0] + 2 / pressure, *slopes[1:])
+        unit_changes = (Air(*(jnp.full_like(air.pressure, part) for part in unit)) for unit in np.eye(len(air)))
+        per_pascal, per_kelvin, per_moisture = (jnp.stack(tangent(change))[..., None] for change in unit_changes)
+        terms = self.form.terms(variables)
+        by_depth, by_warmth, by_wetness = (terms @ (self.form.derivative(at) @ self.coefficients) for at in range(3))
+        slopes = Air(
+            pressure=by_depth * per_pascal[0] + 2 / air.pressure[..., None],
+            temperature=by_warmth * per_kelvin[1] + by_wetness * per_kelvin[2],
+            moisture=by_wetness * per_moisture[2],
+        )
+        return air.pressure[..., None] ** 2 * jnp.exp(terms @ self.coefficients), slopes
 
 
 @dataclass(frozen=True, eq=False)
 class AbsorptionTable:
-    """An AbsorptionTable gives one column's optical depth in a unit of ln p, as (levels, frequencies)."""
+    """An AbsorptionTable gives the air's optical depth in a unit of ln p, as (…, frequencies)."""
 
     dry_air: _Gas
     vapour: _Gas
@@ -140,14 +163,14 @@ class AbsorptionTable:
 
     def __call__(self, air: Air) -> Tensor:
         """Return the absorption."""
-        moisture = air.moisture[:, None]
+        moisture = air.moisture[..., None]
         return (1 - moisture) * self.dry_air(air) + moisture * self.vapour(air)
 
     def with_slopes(self, air: Air) -> tuple[Tensor, Air]:
         """Return the absorption, and its derivatives by the pressure, the temperature and the moisture of its level."""
         of_dry_air, dry_slopes = self.dry_air.with_logarithmic_slopes(air)
         of_vapour, vapour_slopes = self.vapour.with_logarithmic_slopes(air)
-        dry_part = (1 - air.moisture[:, None]) * of_dry_air
-        vapour_part = air.moisture[:, None] * of_vapour
+        dry_part = (1 - air.moisture[..., None]) * of_dry_air
+        vapour_part = air.moisture[..., None] * of_vapour
         slopes = Air(*(dry_part * dry + vapour_part * wet for dry, wet in zip(dry_slopes, vapour_slopes, strict=True)))
         return dry_part + vapour_part, slopes._replace(moisture=slopes.moisture + of_vapour - of_dry_air)

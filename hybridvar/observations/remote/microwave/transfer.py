@@ -12,8 +12,8 @@ from hybridvar.arrays import Tensor, namespace
 
 _PHOTON_TEMPERATURE = 0.04799243  # K/GHz: Planck's constant over Boltzmann's
 _COSMIC_TEMPERATURE = 2.728  # K
-_THIN = 1e-5  # the optical depth under which a series takes the place of a quotient
-_ABOVE_THE_TOP = np.array([1 / 30, 1 / 4])  # of its pressure: levels that continue a column towards space
+_THIN = 0.02  # the optical depth under which a series takes the place of a quotient
+_ABOVE_THE_TOP = 1 / 30, 1 / 4  # of its pressure: levels that continue a column towards space
 
 
 class Air(NamedTuple):
@@ -26,9 +26,9 @@ class Air(NamedTuple):
     def continued(self) -> "Air":
         """Return one column with levels added above its top, which have the top's temperature and moisture."""
         library = namespace(*self)
-        with_top_repeated = np.append(np.zeros(len(_ABOVE_THE_TOP), int), np.arange(len(self.pressure)))
-        pressure = library.concatenate([self.pressure[0] * _ABOVE_THE_TOP, self.pressure])
-        return Air(pressure, self.temperature[with_top_repeated], self.moisture[with_top_repeated])
+        shares = np.array(_ABOVE_THE_TOP)
+        above = Air(self.pressure[0] * shares, *(profile[0] * np.ones_like(shares) for profile in self[1:]))
+        return Air(*(library.concatenate(parts) for parts in zip(above, self, strict=True)))
 
 
 class View(NamedTuple):
@@ -73,7 +73,8 @@ def _down_to(above: _Radiation, bottom: _Level, secant: Tensor) -> _Radiation:
     depth = secant * layer_mean(top.absorption, bottom.absorption) * (bottom.log_pressure - top.log_pressure)
     library = namespace(depth)
     passed = library.exp(-depth)
-    mean_passed = library.where(depth < _THIN, 1 - depth / 2, (1 - passed) / library.maximum(depth, _THIN))
+    series = 1 - depth * (1 / 2 - depth * (1 / 6 - depth * (1 / 24 - depth / 120)))
+    mean_passed = library.where(depth < _THIN, series, (1 - passed) / library.maximum(depth, _THIN))
     near_weight = 1 - mean_passed
     far_weight = mean_passed - passed
     return _Radiation(
