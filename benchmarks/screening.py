@@ -46,7 +46,7 @@ def cycled(seed, biased, corrected):
             return error, np.nan
         rows = json.loads(Path(folder, "bias.json").read_text())["biases"]
     found = [own["coefficients"][0] for own in sorted(rows, key=lambda own: int(own["name"].split()[1]))]
-    planted = Network("station", **station).biases("state", 40, seed)
+    planted = Network("station", **station).biases("state", 40, seed)[:, 0]
     return error, np.linalg.norm(found - planted) / np.linalg.norm(planted)
 
 

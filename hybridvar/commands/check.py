@@ -30,13 +30,14 @@ from hybridvar.diagnostics import checks
 from hybridvar.diagnostics.conformance import conformance
 from hybridvar.errors import warn
 from hybridvar.factories.models import build_model
+from hybridvar.factories.networks import networks_of
 from hybridvar.factories.scheme import scheme_for
 from hybridvar.filters.base import CycleContext
 from hybridvar.filters.steps import HostMixing
 from hybridvar.geometry import Space
 from hybridvar.geometry.amounts import with_transforms
 from hybridvar.observations import Observations, Operator
-from hybridvar.observations.networks import scattered
+from hybridvar.observations.synthetic import noise_and_exact, scattered
 from hybridvar.variational import value_and_gradient
 
 _CENTRING_TOLERANCE = 1e-8  # of the new perturbations' mean, relative to their size
@@ -191,6 +192,19 @@ def _as_variational(config: Config) -> Config:
     return config.model_copy(update={"method": "4denvar", "hybrid": hybrid, "localization": localization or "none"})
 
 
+def _with_columns(config: Config, scheme: Scheme, forecast: Forecast) -> list[Observations]:
+    """Return the reports of those of a twin's networks that have columns, close to the forecast, if there are any."""
+    if not config.observations.networks:
+        return []
+    assert config.model is not None
+    networks = networks_of(config.observations, scheme.observables, window=build_model(config.model).seconds)
+    networks = [network for network in networks if network.column_names]
+    if not networks:
+        return []
+    noise, exact = noise_and_exact(networks, scheme.observables, forecast.whole.background)
+    return [replace(noise, value=exact + noise.value)]
+
+
 def _all_checks(inputs: Inputs, date: Date | None) -> list[checks.Check]:
     """Run every test that applies: on the `date` that was read from files or, without one, on a model's forecast."""
     variational = _as_variational(inputs.config)
@@ -200,7 +214,7 @@ def _all_checks(inputs: Inputs, date: Date | None) -> list[checks.Check]:
     else:
         layout, forecast = forecast_of(inputs, [])
     scheme = scheme_for(variational, layout.space, forecast)
-    candidates = [date.observations(variational.observations)] if date else []
+    candidates = [date.observations(variational.observations)] if date else _with_columns(variational, scheme, forecast)
     # Without usable observations of the user's own, random ones exercise the operators.
     random_reports = scattered(scheme.observables, forecast.whole.background)
     results = _variational_checks(variational, scheme, forecast, [*candidates, random_reports])

@@ -172,6 +172,22 @@ def _scores(histories: dict[str, xr.Dataset], when: str | float) -> list[dict[st
     return rows
 
 
+def _region_scores(histories: dict[str, xr.Dataset]) -> list[dict[str, Any]]:
+    """Return the analyses' scores in each region that all the runs have scored."""
+    by_run: list[list[str]] = [
+        history["region"].values.tolist() if "region" in history.dims else [] for history in histories.values()
+    ]
+    rows = []
+    for region in by_run[0]:
+        if all(region in regions for regions in by_run):
+            in_region = {
+                name: history.assign(rmse_analysis=history["rmse_by_region"].sel(region=region, drop=True))
+                for name, history in histories.items()
+            }
+            rows += [{"region": region, **row} for row in _scores(in_region, "analysis")]
+    return rows
+
+
 def _cycling_scores(histories: dict[str, xr.Dataset]) -> dict[str, Any]:
     """Return the scores of the analyses and of the longest forecast that all runs have.
 
@@ -183,6 +199,8 @@ def _cycling_scores(histories: dict[str, xr.Dataset]) -> dict[str, Any]:
         scores["background_scores"] = _scores(histories, "background")
         scores["commonest"] = over_seeds(reference)["verifying_count"].sum("cycle").idxmax().item()
     scores["scores"] = _scores(histories, "analysis")
+    if region_scores := _region_scores(histories):
+        scores["region_scores"] = region_scores
     common_leads = set.intersection(*(set(history["lead"].values) for history in histories.values()))
     scores["forecast_scores"] = _scores(histories, float(max(common_leads))) if common_leads else []
     if "seed" in reference.dims:

@@ -9,8 +9,8 @@ from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, model_
 from hybridvar.config.checks import QualityControl, as_names, true_means
 from hybridvar.config.correlations import Correlation
 from hybridvar.config.instruments import ChannelKeys
+from hybridvar.config.networks import Network
 from hybridvar.config.radar import Radar
-from hybridvar.config.twin import Network
 from hybridvar.config.values import (
     Duration,
     Length,

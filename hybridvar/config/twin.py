@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, TypeAdapter, model_validator
 
+from hybridvar.config.networks import Area
 from hybridvar.config.values import (
     Count,
     Duration,
@@ -123,6 +124,8 @@ class Cycling(Section):
     """The parts of the [window](method.md#windows-in-cycling)."""
     analysis_slot: Whole | None = None
     """The slot at which the analysis is valid. By default the middle one."""
+    regions: dict[str, Area] = {}
+    """Named parts of the domain, in which a twin experiment [also scores](cycling.md#results) its analyses."""
 
     @model_validator(mode="before")
     @classmethod
@@ -144,64 +147,6 @@ class Cycling(Section):
         """Refuse an analysis slot beyond the end of the window."""
         if (self.analysis_slot or 1) > self.slots:
             raise InputError(f"analysis_slot is beyond the last of the {self.slots} slots.")
-        return self
-
-
-class GrossErrors(Section):
-    """The keys under a network's `gross` add large errors to some of its values."""
-
-    share: Share
-    """The share of the values that get a gross error."""
-    size: Positive = 10.0
-    """The standard deviation of a gross error, in σ."""
-
-
-class Network(Section):
-    """A Network describes synthetic reports: what they measure, where and when, and with what errors."""
-
-    errors: Annotated[dict[str, Positive], Field(min_length=1)]
-    """The variables reported, each with its true standard deviation."""
-    placement: Literal["grid", "fixed", "moving", "tracks"] = "fixed"
-    """Grid points; random sites; new sites in each cycle; straight routes."""
-    count: Annotated[Count, Field(le=10_000_000)] | None = None
-    """The number of sites."""
-    stride: Count = 1
-    """The step between grid points."""
-    tracks: Count = 1
-    """The number of routes."""
-    x: tuple[Share, Share] = (0.0, 1.0)
-    """The part of the domain that is covered along x."""
-    y: tuple[Share, Share] = (0.0, 1.0)
-    """The part that is covered along y."""
-    pressure: Annotated[list[Pressure], Listed] | None = None
-    """The levels reported. By default all."""
-    every: Count = 1
-    """Report in every such cycle."""
-    first: Count = 1
-    """The first cycle with reports."""
-    last: Count | None = None
-    """The last cycle with reports."""
-    when: Literal["spread", "all", "end"] = "spread"
-    """If there are several slots, each site reports at one of them, at all, or at the last."""
-    gross: GrossErrors | None = None
-    bias: dict[str, Number] = {}
-    """By variable: the bias that is added to every report."""
-    site_bias: dict[str, Positive] = {}
-    """By variable: the standard deviation of a further bias, which each site draws once."""
-
-    @model_validator(mode="after")
-    def _require_consistent_keys(self) -> Self:
-        """Refuse keys that do not suit the placement, a bias of a variable that is not reported, and an empty area."""
-        if (self.count is None) != (self.placement == "grid"):
-            raise InputError("give 'count', or else 'placement: grid', which takes a 'stride'.")
-        for key, placement in ("stride", "grid"), ("tracks", "tracks"):
-            if key in self.changed() and self.placement != placement:
-                raise InputError(f"'{key}' needs 'placement: {placement}'.")
-        unreported = {*self.bias, *self.site_bias} - set(self.errors)
-        if unreported:
-            raise InputError(f"'{min(unreported)}' has a bias, but is not among the variables under 'errors'.")
-        if self.x[0] >= self.x[1] or self.y[0] >= self.y[1]:
-            raise InputError("x and y are [from, to], in ascending fractions of the domain.")
         return self
 
 

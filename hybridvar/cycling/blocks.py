@@ -23,7 +23,8 @@ from hybridvar.filters.rescaling import centred
 from hybridvar.filters.steps import Additive, Rotation
 from hybridvar.models import forecast
 from hybridvar.observations import Status, interpolation
-from hybridvar.observations.networks import Network, schedule
+from hybridvar.observations.networks import Network
+from hybridvar.observations.synthetic import schedule
 from hybridvar.variational import minimise
 from hybridvar.variational.linear import conjugate_gradients
 
@@ -135,7 +136,7 @@ def _is_small_and_steady(experiment: Experiment, twin: Twin) -> bool:
     is_small = experiment.model.space.size <= _MOST_VALUES and experiment.members <= _MOST_MEMBERS
     has_one_time = twin.slots == experiment.schedule.slot == experiment.schedule.forecast_cycles == 1
     is_steady = _has_steady_reports(twin) and _has_plain_models(twin) and _has_plain_analysis(experiment)
-    return is_small and has_one_time and is_steady
+    return is_small and has_one_time and is_steady and not getattr(experiment.scoring, "regions", None)
 
 
 def _compiled_hybrid(experiment: Experiment) -> CompiledHybrid | None:
@@ -192,7 +193,7 @@ class Blocks:
         for network in self.twin.networks:
             for name, count in zip(network.errors, counts, strict=False):
                 noise = np.array([network.noise(name, count, seed, number) for number in cycles])
-                by_group.append(network.biases(name, count, seed) + noise)
+                by_group.append(network.biases(name, count, seed)[:, 0] + noise)
         return np.hstack(by_group)
 
     def _contexts(self, cycles: range) -> list[CycleContext]:

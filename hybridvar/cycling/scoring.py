@@ -1,6 +1,7 @@
 """The scores of each cycle, as `history.nc` holds them."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -66,6 +67,7 @@ class Scoring:
 
     twin: Twin
     leads: Array  # of the forecasts, in cycles
+    regions: Mapping[str, Array] = field(default_factory=dict)  # whether each point (ny, nx) lies in each
 
     def labels(self) -> tuple[dict[str, Any], dict[str, str]]:
         """Return the coordinates of the scores by lead time, group and level, and the name of any temperature."""
@@ -79,6 +81,8 @@ class Scoring:
         }
         if len(twin.levels):
             coords["level"] = ("level", twin.levels, {"units": "Pa"})
+        if self.regions:
+            coords["region"] = list(self.regions)
         return coords, {"temperature": twin.model.space.roles.get("t", "")}
 
     def _forecast_departures(self, chain: Array, reports: Observations, analysis: Analysis) -> Array:
@@ -132,6 +136,10 @@ class Scoring:
             spread=spread,
         )
         record |= groups.departures("forecast_depar", forecast_departures, ("lead",))
+        if self.regions:
+            weights = np.stack([is_inside / space.grid.mean(is_inside) for is_inside in self.regions.values()])
+            square = weights[:, None] * (analysis.state - truth) ** 2
+            record["rmse_by_region"] = scores.root_mean(space, square, ("region",))
         record["rejected"] = (), len(used) - used.sum()
         record |= self._influence_and_impact(analysis, group)
         if analysis.window is not None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -19,7 +19,9 @@ from hybridvar.geometry import Grid, Space
 from hybridvar.geometry.amounts import transformed
 from hybridvar.models import Model
 from hybridvar.observations import Observables, Observations, Status, observer
-from hybridvar.observations.networks import Network, groups, schedule
+from hybridvar.observations.batch import status_names
+from hybridvar.observations.networks import Network, Visits, groups
+from hybridvar.observations.synthetic import schedule
 
 _ROUNDING = 1e-9  # relative to a field's largest value
 
@@ -190,18 +192,15 @@ class Twin:
 
     def observe(self, cycle: int, truths: list[Array], prior: Forecast | None = None, slot: int = 0) -> Reports:
         """Return noisy reports of the truth at each slot, taken on the truth's grid. Their origin is their group."""
-        noise, group = schedule(self.networks, self.observables, self.seed, cycle, self.slots)
-        y, x = positions_on(self.nature.space.grid, self.model.space.grid, noise.y, noise.x)
         truth = np.concatenate([self.nature.as_state(state) for state in (truths if self.slots > 1 else truths[-1:])])
-        true_observables = replace(self.observables, space=self.nature.space)
-        operator, status = observer(true_observables, replace(noise, y=y, x=x), truth)
-        made = status == Status.USED  # nothing is reported from under the ground or beyond the levels
-        reports = replace(
-            noise, value=operator.in_original_units()(truth) + noise.value, error=self._assumed_errors[group]
-        )
+        air_mass = partial(self._air_mass, truth)
+        noise, group = schedule(self.networks, self.observables, self.seed, cycle, self.slots, air_mass)
+        exact, made = self._measured(truth, noise)
+        reports = replace(noise, value=exact + noise.value, error=self._assumed_errors[group])
         if self.correlate and len(reports):
             reports = self.correlate(self._columns(reports, group), reports)
-            reports = replace(reports, value=reports.value + self._change_by_correlating(reports, group, cycle))
+            change = self._change_by_correlating(replace(reports, error=noise.error), group, cycle)
+            reports = replace(reports, value=reports.value + change)
         if self._excluded:
             columns = self._columns(reports, group)
             matches = [np.isin(columns[name], values) for name, values in self._excluded.items()]
@@ -215,27 +214,50 @@ class Twin:
         reports = replace(reports, error=self.errors_of(reports, group, self._assumed_errors, self._is_transformed))
         return Reports(reports[made], group[made])
 
+    def _measured(self, truth: Array, reports: Observations) -> tuple[Array, Array]:
+        """Return H of the truth, and which reports are made. None is from under the ground or beyond the levels."""
+        y, x = positions_on(self.nature.space.grid, self.model.space.grid, reports.y, reports.x)
+        true_observables = replace(self.observables, space=self.nature.space)
+        operator, by_place = observer(true_observables, replace(reports, y=y, x=x), truth)
+        operator = operator.in_original_units()
+        status = by_place.copy()
+        operator.screen(truth, status)
+        is_screened = status != by_place
+        assert reports.type is not None
+        refusals = set(zip(reports.type[is_screened], status_names(status[is_screened]), strict=True))
+        for network, reason in sorted(refusals):
+            warn(f"Some reports of the network '{network}' are not made, since their operator refuses them: {reason}.")
+        return operator(truth), status == Status.USED
+
+    def _air_mass(self, truth: Array, visits: Visits) -> Array:
+        """Return the K by which the truth's mean temperature over its levels exceeds the domain's, at each visit."""
+        space = self.nature.space
+        by_time = truth.reshape(-1, *space.shape)[:, space.fields(space.roles["t"])].mean(axis=1)
+        anomalies = by_time - space.grid.mean(by_time)[:, None, None]
+        y, x = positions_on(space.grid, self.model.space.grid, visits.y, visits.x)
+        at_all_times = space.grid.sampled(anomalies, y, x)
+        return at_all_times[np.arange(len(visits.slot)), visits.slot % len(by_time)]
+
     def errors_of(self, reports: Observations, group: Array, assumed: Array, is_transformed: Array) -> Array:
         """Return the reports' errors as an analysis takes them, from those `assumed` for each group."""
         transforms = self.observables.transforms.at(reports.variable)
-        converted = transforms.error(transforms.inverse(reports.value), assumed[group])
+        scale = 1 if reports.error_scale is None else reports.error_scale
+        converted = transforms.error(transforms.inverse(reports.value), scale * assumed[group])
         return np.where(is_transformed[group], assumed[group], converted)
 
     def _change_by_correlating(self, reports: Observations, group: Array, cycle: int) -> Array:
-        """Return what turns the reports' independent Gaussian errors Σ g into correlated ones, Σ C^½ g."""
+        """Return what turns the reports' independent Gaussian errors Σ g into correlated ones, Σ C^½ g. Σ is theirs."""
         networks = {network.name: network for network in self.networks}
         independent = np.zeros(len(reports))
-        sigma = np.zeros(len(reports))
         for number, (name, variable) in enumerate(self.groups):
             rows = np.flatnonzero(group == number)
             independent[rows] = networks[name].gaussian_noise(variable, len(rows), self.seed, cycle)
-            sigma[rows] = networks[name].errors[variable]
-        return replace(reports, error=sigma).covariance.colour(independent) - sigma * independent
+        return reports.covariance.colour(independent) - reports.error * independent
 
     def _columns(self, reports: Observations, group: Array) -> dict[str, Array]:
-        """Return the names of each report's station, type and variable, as a table of real reports has them."""
+        """Return each report's station, type, variable and further columns, as a table of real reports has them."""
         types, variables = np.array(self.groups, object)[group].T
-        return {"station": self.names_of(reports.station), "type": types, "variable": variables}
+        return {**reports.columns, "station": self.names_of(reports.station), "type": types, "variable": variables}
 
     def verifying(self, cycle: int, lead: int, truth: Array | None, prior: Forecast) -> Array:
         """Return the truth on the model's grid, `lead` cycles after the end of this one, at which it is `truth`."""

@@ -149,9 +149,9 @@ def observation_scores(
 def profile_scores(groups: Groups, pressure: Array, levels: Array, departures: Array) -> Scores:
     """Return the count, mean and mean square of observed minus forecast (leads, observations), by group and level.
 
-    `levels` are the sorted pressures at which the networks report. Reports without a pressure are left out.
+    `levels` are the sorted pressures at which the networks report. Reports at any other, or none, are left out.
     """
-    aloft = np.isfinite(pressure)
+    aloft = np.isin(pressure, levels)
     level = np.searchsorted(levels, pressure[aloft])
     cells = Groups(groups.member[aloft] * len(levels) + level, groups.size * len(levels))
     departures = departures[:, aloft]

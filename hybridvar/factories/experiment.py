@@ -13,7 +13,6 @@ from hybridvar.assimilation.scheme import Scheme
 from hybridvar.assimilation.sequential import Sequential
 from hybridvar.config import Config
 from hybridvar.config.observations import Observations as ObservationKeys
-from hybridvar.config.values import pascals
 from hybridvar.cycling.assessing import Assessing
 from hybridvar.cycling.estimating import Estimating
 from hybridvar.cycling.experiment import Experiment, Schedule
@@ -25,6 +24,7 @@ from hybridvar.factories.adaptive import Follower
 from hybridvar.factories.correlations import rules_of
 from hybridvar.factories.estimating import unknowns_of
 from hybridvar.factories.models import climate, cycled_model, start_of
+from hybridvar.factories.networks import are_transformed, assumed_errors, networks_of, regions_of
 from hybridvar.factories.operators import observables_of
 from hybridvar.factories.scheme import build_scheme
 from hybridvar.factories.screening import first_biases
@@ -37,59 +37,9 @@ from hybridvar.limits import require_few_members, require_small_ensemble
 from hybridvar.models import Model
 from hybridvar.models.dynamics import require_derivatives
 from hybridvar.observations import Observables, Observations
-from hybridvar.observations.networks import Network, groups
-from hybridvar.quantities import RELATIVE
+from hybridvar.observations.networks import groups
 
 _STEP_ROUNDING = 1e-6  # time steps
-
-
-def assumed_errors(keys: ObservationKeys, groups: list[tuple[str, str]]) -> Array:
-    """Return the error that the analysis assumes for each pair of a network and a variable. It need not be true."""
-    errors = []
-    for network, variable in groups:
-        true_error = keys.networks[network].errors[variable]
-        errors.append(lookup(keys.errors, variable, true_error) * lookup(keys.error_factors, network, 1))
-    return np.array(errors)
-
-
-def are_transformed(keys: ObservationKeys, groups: list[tuple[str, str]]) -> Array:
-    """Return which of the `assumed_errors` are from `observations.errors`, and so in the units of any transform."""
-    return np.array([lookup(keys.errors, variable, None) is not None for _, variable in groups])
-
-
-def _network(name: str, settings: ObservationKeys, observables: Observables) -> Network:
-    """Build one network of synthetic reports, and check its levels and errors against its variables."""
-    entry = settings.networks[name]
-    pressure = entry.pressure and [pascals(level) for level in entry.pressure]
-    variables = [observables.variable(variable_name) for variable_name in entry.errors]
-    for operator in observables.derived:
-        if operator.name in entry.errors and operator.table_columns:
-            column = operator.table_columns[0]
-            raise InputError(
-                f"the operator '{operator.name}' takes the column '{column}', which synthetic reports lack."
-            )
-    if pressure and not any(variable.pressure for variable in variables):
-        raise InputError("gives pressures, but none of its variables has levels.")
-    for variable in variables:
-        largest_error = max(entry.errors[variable.name], lookup(settings.errors, variable.name, 0))
-        if variable.quantity == RELATIVE and variable.units == "1" and largest_error > 1:
-            raise InputError(f"{variable.name} is a fraction here, so give its error as 0.1, and not as 10.")
-    gross = entry.gross and (entry.gross.share, entry.gross.size)
-    arguments: dict[str, Any] = {**dict(entry), "pressure": pressure, "gross": gross}
-    return Network(name, **arguments)
-
-
-def _networks(settings: ObservationKeys, observables: Observables) -> list[Network]:
-    """Build the networks of a twin experiment, which needs at least one."""
-    if not settings.networks:
-        raise InputError(
-            "observations.networks: give at least one, as in {all: {placement: grid, errors: {state: 1}}}."
-        )
-    networks = []
-    for name in settings.networks:
-        with concerning(f"observations.networks.{name}"):
-            networks.append(_network(name, settings, observables))
-    return networks
 
 
 def _check_exclusions(
@@ -132,7 +82,7 @@ def _twin(config: Config) -> Twin:
     model = cycled_model(config)
     nature = nature_of(config, model)
     observables = observables_of(config, model.space)
-    networks = _networks(settings, observables)
+    networks = networks_of(settings, observables, window=model.seconds)
     Usage(settings.errors, settings.error_factors).check(observables.names, settings.networks)
     bias = bias_terms(settings, observables, reported={variable for _, variable in groups(networks)})
     excluded = {column: list(map(str, np.atleast_1d(values))) for column, values in settings.excluded.items()}
@@ -262,11 +212,14 @@ def build_experiment(config: Config, quiet: bool = False, real: tuple[Source, Sc
     if config.cycling is None:
         raise InputError("this configuration has no model, so it is a single analysis. Use 'hybridvar analyse'.")
     if real:
+        if config.cycling.regions:
+            raise InputError("cycling.regions is for a twin experiment, which has a truth to score against.")
         source, scoring = real
     else:
         twin = _twin(config)
         source = twin
-        scoring = Scoring(twin, 1 + np.arange(config.cycling.forecast_cycles))
+        regions = regions_of(config.cycling.regions, twin.model.space.grid)
+        scoring = Scoring(twin, 1 + np.arange(config.cycling.forecast_cycles), regions)
     model = source.model
     schedule = _schedule(config, model)
     require_small_ensemble((schedule.members + schedule.forecast_cycles) * source.slots, model.space)

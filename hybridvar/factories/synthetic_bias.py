@@ -33,7 +33,7 @@ def bias_terms(settings: ObservationKeys, observables: Observables, reported: se
             assert background is not None
             return Atmosphere(layout().at(None, np.asarray(background)), None).temperatures(y, x, pressures)
 
-        table = pd.DataFrame({**reports.columns, **columns})
+        table = pd.DataFrame(columns)
         return with_bias_model(table, columns["variable"], model, reports, temperatures, is_partial=True)
 
     return add

@@ -118,6 +118,7 @@ class Observations:
     lower_limit: Array | None = None  # like `value`, of a report that says only "this much or more"; else NaN
     type: Array | None = None  # a text, such as `synop`; in a twin, the network's name
     reported: Array | None = None  # the value in the field's units, before any correction or transform
+    error_scale: Array | None = None  # in a twin whose networks list their errors: each over the mean of its list
 
     @classmethod
     def of(cls, variable: Array, value: Array, error: Array, y: Array, x: Array, pressure: Array) -> "Observations":

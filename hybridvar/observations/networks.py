@@ -1,28 +1,40 @@
-"""Simulate observing networks. Positions and errors depend on the seed, the network's name and the cycle alone."""
+"""Describe observing networks. Positions and errors depend on the seed, the network's name and the cycle alone."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from hybridvar.arrays import Array, random_stream
-from hybridvar.geometry import Axis, Grid, Mesh
-from hybridvar.observations.batch import Observations
+from hybridvar.geometry import Axis, Grid, Mesh, Variable, vertical
 from hybridvar.observations.derived import Observables
-from hybridvar.observations.observer import observer
+from hybridvar.observations.platforms import Orbit, Radars
+from hybridvar.units import standard_pressure
 
-_SCATTERED_SITES = 50
-_LEAST_RELATIVE_ERROR = 1e-3  # of a scattered observation, as a fraction of its variable's mean
+HEIGHT = "height"  # the column that places a report of a variable with levels, in m
+
+
+class Visits(NamedTuple):
+    """Visits hold each time that a network looks at one of its sites in a cycle."""
+
+    y: Array
+    x: Array
+    slot: Array  # from 1
+    site: Array
+    columns: Mapping[str, Array]  # of a scanning instrument, which differ from site to site
 
 
 @dataclass(frozen=True)
 class Network:
-    """A Network describes synthetic observations: where and when they are made, of what, and with which errors."""
+    """A Network describes synthetic observations: where and when they are made, of what, and with which errors.
+
+    Each site makes one report of each variable for each entry, such as a channel. Without lists there is one entry.
+    """
 
     name: str
     errors: Mapping[str, float]  # the variables that it reports, each with its true standard deviation
-    placement: Literal["grid", "fixed", "moving", "tracks"] = "fixed"
+    placement: Literal["grid", "fixed", "moving", "tracks", "orbit", "radar"] = "fixed"
     count: int | None = None  # of sites
     stride: int = 1  # between the sites of a grid
     tracks: int = 1
@@ -34,8 +46,22 @@ class Network:
     last: int | None = None
     when: Literal["spread", "all", "end"] = "spread"  # each site at one slot of the window, at all, or at the last
     gross: tuple[float, float] | None = None  # the share of the values with a gross error, and its size in σ
-    bias: Mapping[str, float] = field(default_factory=dict)
+    bias: Mapping[str, float | Sequence[float]] = field(default_factory=dict)  # one for all entries, or one for each
     site_bias: Mapping[str, float] = field(default_factory=dict)  # the standard deviation of each site's own
+    air_mass_bias: Mapping[str, float] | None = None  # for each K by which the true column is warmer than the mean one
+    columns: Mapping[str, Array] | None = None  # that operators take, each with a number or a text for every entry
+    error_scales: Mapping[str, Array] | None = None  # by variable: each entry's error over that in `errors`
+    platform: Orbit | Radars | None = None
+
+    @property
+    def entries(self) -> int:
+        """Return the number of reports of one variable that a site makes at a time, on each level."""
+        return max(map(len, (self.columns or {}).values()), default=1)
+
+    @property
+    def column_names(self) -> list[str]:
+        """Return the names of the columns that its reports have."""
+        return [*(self.platform.columns if self.platform else ()), *(self.columns or ())]
 
     def reports_in(self, cycle: int) -> bool:
         """Tell whether the network reports in this cycle."""
@@ -71,7 +97,33 @@ class Network:
         x_share = self.x[0] + east * (self.x[1] - self.x[0])
         return _position(grid.y, y_share), _position(grid.x, x_share)
 
-    def visits(self, sites: int, slots: int, seed: int, cycle: int) -> tuple[Array, Array]:
+    def visits(self, grid: Grid, slots: int, seed: int, cycle: int) -> Visits:
+        """Return where and when the network looks in a cycle. A scanning instrument's looks off the grid are lost."""
+        if self.platform is None:
+            y, x = self.sites(grid, seed, cycle)
+            site, slot = self._sites_by_slot(len(y), slots, seed, cycle)
+            return Visits(y[site], x[site], slot, site, columns={})
+
+        assert self.count is not None
+        rng = random_stream(seed, f"sites {self.name}", cycle)
+        if isinstance(self.platform, Orbit):
+            looks = self.platform.footprints(self.count, cycle, rng)
+        else:
+            antennas = replace(self, count=self.platform.sites, placement="fixed").sites(grid, seed, cycle)
+            looks = self.platform.gates(self.count, *grid.geographic(*antennas), rng)
+        y, x = grid.locate(looks.latitude, looks.longitude)
+        if looks.elapsed is None:
+            site, slot = self._sites_by_slot(self.count, slots, seed, cycle)
+            is_seen = np.isfinite(y + x)[site]
+        else:
+            site = np.arange(self.count)
+            slot = 1 + (looks.elapsed * slots).astype(int)
+            is_seen = _is_within(grid.y, self.y, y) & _is_within(grid.x, self.x, x)
+        site = site[is_seen]
+        columns = {name: values[site] for name, values in looks.columns.items()}
+        return Visits(y[site], x[site], slot[is_seen], site, columns)
+
+    def _sites_by_slot(self, sites: int, slots: int, seed: int, cycle: int) -> tuple[Array, Array]:
         """Return the site and the slot of each report, given how many there are of both. Slots count from 1."""
         every_site = np.arange(sites)
         if self.when == "all":
@@ -100,19 +152,37 @@ class Network:
         return self.errors[name] * noise
 
     def biases(self, name: str, sites: int, seed: int) -> Array:
-        """Return each site's bias in the variable `name`: the network's, plus a random one that never changes."""
-        common = self.bias.get(name, 0.0)
+        """Return the biases (sites, entries) of a variable: the network's, plus random ones that never change."""
+        common = np.broadcast_to(self.bias.get(name, 0.0), (sites, self.entries))
         if name not in self.site_bias:
-            return np.full(sites, common)
-        draws = random_stream(seed, f"biases {self.name} {name}").standard_normal(sites)
+            return common
+        draws = random_stream(seed, f"biases {self.name} {name}").standard_normal(common.shape)
         return common + self.site_bias[name] * draws
 
+    def biases_in(self, visits: Visits, name: str, seed: int) -> Array:
+        """Return the biases (visits, entries) in a variable. On an orbit, each scan position counts as one site."""
+        site = visits.columns["scan_position"].astype(int) - 1 if isinstance(self.platform, Orbit) else visits.site
+        return self.biases(name, site.max(initial=0) + 1, seed)[site]
+
     def levels(self, observables: Observables, name: str) -> Sequence[float]:
-        """Return the pressures at which the variable `name` is reported, or one NaN if it has no levels."""
+        """Return the pressures at which the variable `name` is reported, or one NaN if it has no set levels."""
         model_levels = observables.variable(name).pressure
-        if not model_levels:
+        if not model_levels or HEIGHT in self.column_names:
             return [np.nan]
         return self.pressure or model_levels
+
+
+def label_of_height(variable: Variable, height: Array) -> Array:
+    """Return where heights in m lie among a variable's levels. Among pressures the standard atmosphere puts them."""
+    return standard_pressure(height) if variable.coordinate == vertical.PRESSURE else variable.coordinate.label(height)
+
+
+def groups(networks: Sequence[Network]) -> list[tuple[str, str]]:
+    """Return every pair of a network's name and a variable that it reports."""
+    pairs: list[tuple[str, str]] = []
+    for network in networks:
+        pairs += [(network.name, name) for name in network.errors]
+    return pairs
 
 
 def _length(axis: Axis) -> int:
@@ -125,11 +195,22 @@ def _position(axis: Axis, share: Array) -> Array:
     return axis.confine(share * _length(axis))
 
 
+def _is_within(axis: Axis, span: tuple[float, float], position: Array) -> Array:
+    """Return which fractional indices lie within a span that is given as shares of an axis's length. NaN does not."""
+    share = position / max(_length(axis), 1)
+    return ((span[0] <= share) | (span[0] == 0)) & ((share <= span[1]) | (span[1] == 1)) & np.isfinite(share)
+
+
+def points_within(grid: Grid, y: tuple[float, float], x: tuple[float, float]) -> Array:
+    """Return whether each point (ny, nx) of a grid lies within spans that are given as shares of its axes."""
+    rows, columns = np.indices(grid.shape)
+    return _is_within(grid.y, y, rows) & _is_within(grid.x, x, columns)
+
+
 def _strided_positions(axis: Axis, span: tuple[float, float], stride: int) -> Array:
     """Return every `stride`-th index of an axis, within a span that is given as shares of its length."""
     index = np.arange(0.0, axis.size, stride)
-    share = index / max(_length(axis), 1)
-    return index[(span[0] <= share) & (share <= span[1])]
+    return index[_is_within(axis, span, index)]
 
 
 def _even_in_area(grid: Grid, span: tuple[float, float], area_share: Array) -> Array:
@@ -139,98 +220,3 @@ def _even_in_area(grid: Grid, span: tuple[float, float], area_share: Array) -> A
     area_to_start, area_to_end = np.interp(span, row_share, area_to_row)
     area = area_to_start + area_share * (area_to_end - area_to_start)
     return np.interp(area, area_to_row, row_share)
-
-
-def groups(networks: Sequence[Network]) -> list[tuple[str, str]]:
-    """Return every pair of a network's name and a variable that it reports."""
-    pairs: list[tuple[str, str]] = []
-    for network in networks:
-        pairs += [(network.name, name) for name in network.errors]
-    return pairs
-
-
-class _Reports(NamedTuple):
-    """_Reports hold synthetic reports, with one element of each array for each report."""
-
-    variable: Array
-    noise: Array  # the random error and the bias together
-    error: Array  # standard deviation
-    y: Array
-    x: Array
-    pressure: Array
-    slot: Array
-    station: Array
-    group: Array  # index into `groups`
-
-    @classmethod
-    def joined(cls, batches: Sequence["_Reports"]) -> "_Reports":
-        """Join batches end to end. Even if there are none, the codes are integers."""
-        codes = np.zeros(0, int)
-        reals = np.zeros(0)
-        empty = cls(codes, reals, reals, reals, reals, reals, slot=codes, station=codes, group=codes)
-        return cls(*(np.concatenate(column) for column in zip(empty, *batches, strict=True)))
-
-
-def _batches(
-    networks: Sequence[Network], observables: Observables, seed: int, cycle: int, slots: int
-) -> Iterator[_Reports]:
-    """Yield the reports of each variable of each network that reports in this cycle, level by level."""
-    all_groups = groups(networks)
-    for number, network in enumerate(networks):
-        if not network.reports_in(cycle):
-            continue
-        y, x = network.sites(observables.space.grid, seed, cycle)
-        visited, slot = network.visits(len(y), slots, seed, cycle)
-        for name, error in network.errors.items():
-            levels = network.levels(observables, name)
-            site = np.tile(visited, len(levels))
-            size = len(site)
-            yield _Reports(
-                variable=np.full(size, observables.index(name)),
-                noise=network.noise(name, size, seed, cycle) + network.biases(name, len(y), seed)[site],
-                error=np.full(size, error),
-                y=y[site],
-                x=x[site],
-                pressure=np.repeat(levels, len(slot)),
-                slot=np.tile(slot, len(levels)),
-                station=site * len(networks) + number,
-                group=np.full(size, all_groups.index((network.name, name))),
-            )
-
-
-def schedule(
-    networks: Sequence[Network], observables: Observables, seed: int, cycle: int, slots: int = 1
-) -> tuple[Observations, Array]:
-    """Return the reports of a cycle, and the place of each in `groups`.
-
-    Their values are as yet their errors alone, to which the caller adds H of the truth.
-    """
-    reports = _Reports.joined(list(_batches(networks, observables, seed, cycle, slots)))
-    observations = Observations.of(
-        reports.variable, value=reports.noise, error=reports.error, y=reports.y, x=reports.x, pressure=reports.pressure
-    )
-    types = np.array([network for network, _ in groups(networks)], str)[reports.group]
-    named = replace(observations, station=reports.station, type=types, time=reports.slot, slot=reports.slot)
-    return named, reports.group
-
-
-def scattered(observables: Observables, state: Array) -> Observations:
-    """Return random observations of everything that can be observed, close to a state or to a stack of them.
-
-    The error of a variable is the standard deviation of its values at the sites, but at least a thousandth of their
-    mean, and 1 if both are 0. An operator that takes columns of a table is left out, since these reports have none.
-    """
-    last_slot = len(state) // observables.space.shape[0] - 1
-    left_out = {derived.name for derived in observables.derived if derived.table_columns}
-    names = [name for name in observables.names if name not in left_out]
-    network = Network("scattered", errors=dict.fromkeys(names, 1.0), count=_SCATTERED_SITES)
-    observations, _ = schedule([network], observables, seed=0, cycle=1, slots=max(last_slot, 1))
-    observe, _ = observer(observables, observations, state)
-    exact = observe(state)
-
-    scales = np.zeros(len(observables.names))
-    for variable in np.unique(observations.variable):
-        values = exact[observations.variable == variable]
-        scales[variable] = max(values.std(), _LEAST_RELATIVE_ERROR * abs(values.mean()))
-    error = np.where(scales > 0, scales, 1)[observations.variable]
-    return replace(observations, value=exact + error * observations.value, error=error)

@@ -230,9 +230,11 @@ def _desroziers_table(summary: Summary) -> Table:
 
 def _cycling_tables(summary: Summary) -> list[Table]:
     """Return the tables of a cycling run."""
+    by_region = summary.get("rmse_by_region", {})
     weight_rows = [[summary["static_weight"]]] if "static_weight" in summary else []
     return [
         _truth_table(summary),
+        _records_table("Analysis RMSE by region", [{"region": name, **errors} for name, errors in by_region.items()]),
         _seeds_table(summary),
         _estimates_table(summary),
         _forecast_table(summary),
@@ -275,6 +277,7 @@ def _compared_scores_tables(summary: Summary) -> list[Table]:
         title += f" over {len(summary['seeds'])} seeds"
     return [
         _records_table(title, summary["scores"]),
+        _records_table("Analysis RMSE by region, likewise", summary.get("region_scores", [])),
         _records_table("Forecast RMSE, likewise", summary["forecast_scores"]),
     ]
 

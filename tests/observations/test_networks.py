@@ -3,7 +3,8 @@ import pytest
 
 from hybridvar.geometry import Space, Variable, latitude_longitude, plane
 from hybridvar.observations import Observables
-from hybridvar.observations.networks import Network, schedule
+from hybridvar.observations.networks import Network
+from hybridvar.observations.synthetic import schedule
 
 SPACE = Space(plane(np.arange(21.0), np.arange(41.0)), [Variable("t", pressure=(9e4, 5e4)), Variable("ps")])
 

@@ -47,11 +47,12 @@ def _departure_means(kept: xr.Dataset) -> dict[str, dict[str, float]]:
     if "group" not in kept.dims:
         return {}
     names = [str(name) for name in kept if set(kept[name].dims) == {"cycle", "group"}]
+    means = {name: mean_of(kept, name).values for name in names}
+    counts = kept["obs_count"].sum("cycle").values
     by_group = {}
-    for group in kept["group"].values:
-        of_group = kept.sel(group=group)
-        if count := int(of_group["obs_count"].sum()):
-            mean = {name: float(mean_of(of_group, name)) for name in names}
+    for number, group in enumerate(kept["group"].values):
+        if count := int(counts[number]):
+            mean = {name: float(values[number]) for name, values in means.items()}
             by_group[str(group)] = {
                 "count": count,
                 "background_rms": np.sqrt(mean["fg_depar_square"]),
@@ -74,6 +75,11 @@ def time_means(history: xr.Dataset, spin_up: int) -> dict[str, Any]:
         **{score: _state_means(kept, score) for score in ("rmse", "bias", "spread")},
         "departures": _departure_means(kept),
     }
+    if "rmse_by_region" in kept:
+        by_region = kept["rmse_by_region"].mean("cycle")
+        means["rmse_by_region"] = {
+            str(name): _by_variable(by_region.sel(region=name)) for name in kept["region"].values
+        }
     for name in "inflation", "iterations", "static_weight", "effective_size":
         if name in kept:
             means[name] = float(kept[name].mean())

@@ -24,7 +24,7 @@ from hybridvar.config.tuning import Tuning
 from hybridvar.cycling.loop import Progress, cycles
 from hybridvar.cycling.twin import Twin
 from hybridvar.errors import InputError
-from hybridvar.factories.experiment import are_transformed, assumed_errors
+from hybridvar.factories.networks import are_transformed, assumed_errors
 from hybridvar.factories.terms import Sample
 from hybridvar.geometry import Space
 from hybridvar.observations import Observations, Status
