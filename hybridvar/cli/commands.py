@@ -93,6 +93,9 @@ def single_obs(
     pressure: Annotated[str | None, typer.Option(help='With its unit, as in "850 hPa".')] = None,
     height: Annotated[str | None, typer.Option(help='Above sea level, in place of --pressure, as in "1500 m".')] = None,
     depth: Annotated[str | None, typer.Option(help="On levels of depth, as in '100 m'.")] = None,
+    column: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="A column that the operator takes, in SI units.")
+    ] = None,
     innovation: Annotated[float, typer.Option(help="Observed minus background.")] = 1.0,
     error: Annotated[float, typer.Option(help="The observation's standard deviation.")] = 1.0,
     weights: Annotated[str | None, typer.Option(help="Static weights to compare, as in 1,1/2,1/11.")] = None,
@@ -105,7 +108,8 @@ def single_obs(
     with reporting():
         arguments = _common(output, settings, overwrite, no_report)
         arguments |= {"lat": lat, "lon": lon, "x": x, "y": y, "pressure": pressure, "height": height, "depth": depth}
-        arguments.update(innovation=innovation, error=error)
+        columns = {name.strip(): value for name, _, value in (entry.partition("=") for entry in column or ())}
+        arguments.update(innovation=innovation, error=error, columns=columns)
         result = hybridvar.single_obs(config, variable=variable, weights=weights, **arguments)
         show(result.summary, result.folder)
 

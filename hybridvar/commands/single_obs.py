@@ -1,7 +1,8 @@
 """Compute the increment from one observation, which is one column of the covariance, for several weights."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -47,9 +48,11 @@ _ADVICE = {
     Status.UNKNOWN_VARIABLE: "is of a variable that is analysed only at other heights. Add or leave out --pressure",
     Status.OPERATOR_FAILED: "has an operator that gives no number there",
     Status.OUTSIDE_DOMAIN: "is outside the grid",
-    Status.ABOVE_TOP: "is above the variable's top level",
+    Status.ABOVE_TOP: "is above the variable's top level, or senses too much of the air there",
     Status.BELOW_BOTTOM: "is below the variable's lowest level",
     Status.BELOW_GROUND: "is below the ground",
+    Status.UNKNOWN_GROUND: "needs the heights of the levels, for which the fields have no orography or geopotential",
+    Status.SUPER_REFRACTION: "is under a layer in which the background traps rays",
     Status.MASKED: "is at a masked point",
 }
 
@@ -115,18 +118,42 @@ def _atmosphere(config: Config, layout: Layout, forecast: Forecast) -> Atmospher
     return Atmosphere(layout, read_orography(layout, orography_name))
 
 
-def _require_no_columns(observables: Observables, names: Names, row: dict[str, Any]) -> None:
-    """Refuse an observation whose operator needs columns of a table, which a single observation does not have."""
-    number = names.index(row["variable"], aloft=bool(row.keys() & _LEVEL_READERS)) - len(observables.space.names)
-    if number >= 0 and (columns := observables.derived[number].required_columns):
-        raise InputError(
-            f"the operator '{row['variable']}' takes the column '{columns[0]}', which a single observation lacks. "
-            "Analyse a table of one row instead."
-        )
+def _further_columns(columns: Mapping[str, float | str] | None) -> dict[str, float | str]:
+    """Return the columns that an operator is to be given, as numbers where they are numbers."""
+    if not isinstance(columns or {}, Mapping):
+        raise InputError("columns must be a mapping from the name of a column to its value.")
+    further = dict(columns or {})
+    for name, value in further.items():
+        with suppress(TypeError, ValueError):
+            further[name] = float(value)
+    return further
+
+
+def _table_of(observables: Observables, names: Names, row: dict[str, Any], columns: Mapping[str, Any]) -> pd.DataFrame:
+    """Return the table of the observation, with the `columns` that its operator takes. Refuse too few or too many."""
+    name = row["variable"]
+    has_level = bool(row.keys() & _LEVEL_READERS)
+    index = names.index(name, aloft=has_level)
+    number = (names.index(name, aloft=not has_level) if index < 0 else index) - len(observables.space.names)
+    taken = observables.derived[number].table_columns if number >= 0 else []
+    for column in columns:
+        if column not in taken:
+            raise InputError(f"an observation of '{name}' takes no column '{column}'. {suggest(column, taken)}")
+    table = pd.DataFrame([row]).rename(columns={"height": ALTITUDE})
+    table = table.assign(**{column: row[column] for column in taken if column in row} | dict(columns))
+    for column in observables.derived[number].required_columns if number >= 0 else ():
+        if column not in table:
+            raise InputError(f"the operator '{name}' takes '{column}'. Give it, as in --column {column}=VALUE.")
+    return table
 
 
 def _place(
-    config: Config, layout: Layout, forecast: Forecast, row: dict[str, Any], innovation: float
+    config: Config,
+    layout: Layout,
+    forecast: Forecast,
+    row: dict[str, Any],
+    columns: Mapping[str, Any],
+    innovation: float,
 ) -> tuple[Observations, Operator, str]:
     """Place the observation in one row of a table on the grid, or refuse it with advice.
 
@@ -139,9 +166,8 @@ def _place(
     if not names.knows(row["variable"]):
         advice = suggest(row["variable"], observables.names)
         raise InputError(f"'{row['variable']}' is not an analysed variable, and has no operator. {advice}")
-    table = pd.DataFrame([row]).rename(columns={"height": ALTITUDE})
+    table = _table_of(observables, names, row, columns)
     usage = Usage(derived=names.derived, names=config.observations.names, operators=observables.derived)
-    _require_no_columns(observables, names, row)
     observation, _ = to_observations(table, _atmosphere(config, layout, forecast), usage)
     observe, status = observer(observables, observation, forecast.background, forecast.mask)
     observe.screen(forecast.background, status)
@@ -216,16 +242,21 @@ class Test:
     variants: list[Config]
     row: dict[str, Any]  # as in an observation table
     innovation: float
+    columns: dict[str, float | str] = field(default_factory=dict)  # that its operator takes
 
     @classmethod
     def of(
         cls, config: Config, variable: str, innovation: float, error: float, weights: Weights, **place: Any
     ) -> "Test":
-        """Check the arguments of `single_obs`, and return their test. `place` has those that say where it is."""
+        """Check the arguments of `single_obs`, and return their test.
+
+        `place` has those that say where it is, and `columns`.
+        """
         if not (np.isfinite(innovation) and 0 < error < np.inf):
             raise InputError("the innovation must be finite, and the error greater than 0.")
+        columns = _further_columns(place.pop("columns", None))
         row = {"variable": variable, "error": error, **_position_columns(place)}
-        return cls(config, _variants(config, weights), row, innovation)
+        return cls(config, _variants(config, weights), row, innovation, columns)
 
     def run(
         self, layout: Layout, forecast: Forecast, record: Record, folder: Path | None, report: bool
@@ -233,14 +264,15 @@ class Test:
         """Analyse the observation against this forecast in each variant, and write the results if there is a folder."""
         space = layout.space
         row = {**self.row, "value": 1.0}
-        observation, operator, main_variable = _place(self.config, layout, forecast, row, self.innovation)
+        observation, operator, main_variable = _place(self.config, layout, forecast, row, self.columns, self.innovation)
         modelled = operator(forecast.background)
         innovation, error = _transformed(space, observation, modelled, self.innovation, self.row["error"])
         responses = [_respond(config, layout, forecast, operator, innovation, error) for config in self.variants]
         increments = space.transforms.change(forecast.background, np.stack([increment for increment, _ in responses]))
         table = pd.DataFrame([row for _, row in responses])
         seconds = table.pop("seconds").sum()
-        content = {"observation": {**self.row, "innovation": self.innovation}, "single_obs": table.to_dict("records")}
+        described = {**self.row, **self.columns, "innovation": self.innovation}
+        content = {"observation": described, "single_obs": table.to_dict("records")}
         summary = record.summary("single_obs", self.variants[0].method, seconds, content)
         dataset = layout.increment(increments, ("static_weight",))
         dataset = dataset.assign_coords(static_weight=table["static_weight"].values)
@@ -276,6 +308,7 @@ def single_obs(
     pressure: str | None = None,
     height: str | None = None,
     depth: str | None = None,
+    columns: Mapping[str, float | str] | None = None,
     weights: str | Sequence[float | str] | None = None,
     ensemble: Fields | Sequence[Fields] | None = None,
     background: Fields | None = None,
@@ -287,6 +320,7 @@ def single_obs(
     """Return the increment from one observation that is `innovation` above the background, in the variable's units.
 
     `weights` are static weights to compare, the configuration's by default. No check or bound is applied.
+    `columns` are those of a table that the variable's operator takes, such as `{"elevation": 120}`, in SI units.
     """
     with command() as record:
         inputs = Inputs.gather(config, settings, ensemble=ensemble, background=background)
@@ -296,7 +330,7 @@ def single_obs(
             overrides = {"hybrid.ensemble_weight": None} if weights else {}
             inputs = replace(inputs, config=variant(fitted, overrides))
         place = {"lat": lat, "lon": lon, "x": x, "y": y, "pressure": pressure, "height": height, "depth": depth}
-        test = Test.of(inputs.config, variable, innovation, error, weights, **place)
+        test = Test.of(inputs.config, variable, innovation, error, weights, columns=columns, **place)
         if not inputs.config.model:  # the weights may make a hybrid of it, which reads the shifted members too
             inputs = replace(inputs, config=inputs.config.model_copy(update={"method": test.variants[0].method}))
         layout, forecast = forecast_of(inputs, [variable])

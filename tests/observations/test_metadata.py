@@ -227,7 +227,7 @@ def test_what_an_operator_cannot_use_is_refused_by_name(entry, change, settings,
 def test_reports_that_have_no_table_refuse_an_operator_with_columns():
     case = Case()
     config = case.config(observations={"operators": {"mine": RADIAL}})
-    with pytest.raises(InputError, match="'azimuth', which a single observation lacks"):
+    with pytest.raises(InputError, match=r"takes 'azimuth'.* as in --column azimuth="):
         hv.single_obs(config, ensemble=case.ensemble, variable="mine", x=20, y=20, pressure="500 hPa")
     twin = yaml.safe_load(hv.example("lorenz96_3dvar"))
     twin["observations"] = {

@@ -24,13 +24,16 @@ from hybridvar.io.observations.usage import Usage
 from hybridvar.observations.derived import Derived
 from hybridvar.observations.ocean import converted_variable
 from hybridvar.quantities import (
+    BENDING_ANGLE,
     DIRECTION,
     GEOPOTENTIAL,
     HEIGHT,
+    REFRACTIVITY,
     RELATIVE,
     SI,
     SPEED,
     TABLE,
+    ZENITH_DELAY,
     Medium,
     U,
     V,
@@ -184,6 +187,8 @@ def _warn_of_unknown(names: Names, name: str, aloft: bool) -> None:
     where = " at that height" if names.index(name, not aloft) >= 0 else ""
     if misleading := names.misleading(name):
         advice = f"{misleading} If that is wrong, observations.names can map them to it."
+    elif meaning in (BENDING_ANGLE, REFRACTIVITY, ZENITH_DELAY):
+        advice = "Its operator needs a temperature that is analysed on levels whose pressure is known."
     elif not aloft and meaning in AT_A_HEIGHT and names.index(meaning, True) >= 0:
         advice = "observations.lowest_level: true compares them with the lowest level."
     elif meaning in TABLE and TABLE[meaning].senses and not where:
