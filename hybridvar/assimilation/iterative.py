@@ -58,7 +58,7 @@ class _Reruns:
     def _are_forced_apart(self) -> bool:
         """Return whether members part even from one start, as they do with hosts or with a model's noise."""
         assert self.window.dynamics is not None
-        if self.window.dynamics.model.traced:
+        if self.window.dynamics.model.traced or self.hosts is not None:
             return self.hosts is not None
         start = self.window.background[self.window.fields(0)]
         return not np.array_equal(*self._trajectories(np.stack([start, start])))

@@ -289,6 +289,8 @@ class Twin:
         """
         nest = self.model.nest
         assert nest is not None
+        if nest.error is None:
+            return hosts
         noise = np.stack([nest.error(random_stream(self.seed, "host", cycle, number)) for number in range(len(hosts))])
         members_mean = noise[1:].sum(axis=0) / max(len(hosts) - 1, 1)
         noise[1:] += noise[0] - members_mean

@@ -18,7 +18,7 @@ from hybridvar.geometry import Feature
 from hybridvar.geometry.amounts import with_transforms
 from hybridvar.io.times import parse_time
 from hybridvar.limits import require_small_state
-from hybridvar.models import BUILT_IN, Model, forecast
+from hybridvar.models import BUILT_IN, Model, Nest, forecast
 from hybridvar.quantities.box_cox import BoxCox
 
 _CLIMATE_RUNS = 20  # free runs
@@ -58,6 +58,28 @@ def _require_traceable(model: Model, state: Array) -> None:
         raise InputError(f"its step draws random numbers outside JAX, which would be the same in every step. {advice}")
 
 
+def _check_nest(model: Model, nest: Nest) -> None:
+    """Refuse a host that the model cannot step beside, and a nest that does not fit the model's states."""
+    host = nest.host
+    shape = model.space.shape
+    if host.nest is not None:
+        raise InputError("its host has a host of its own. Run that pair first, and give its states as host.file.")
+    if model.traced and not host.traced:
+        raise InputError("its host has traced=False, so it needs that too.")
+    if host.hours != model.hours or model.steps % host.steps:
+        raise InputError(
+            f"its {model.steps} steps in {model.hours:g} h must be a multiple of its host's, in a cycle of the same "
+            f"length. The host has {host.steps} in {host.hours:g} h."
+        )
+    if np.shape(nest.weight) not in (shape, shape[1:]):
+        raise InputError(f"the weight of its host must be {shape[1:]} or {shape}, not {np.shape(nest.weight)}.")
+    if (nest.window is None) == (nest.onto is None):
+        raise InputError("its nest needs either a window of the host's grid, or the function 'onto'.")
+    cut = called(lambda: nest.cut(np.array(host.initial(np.random.default_rng(0)), float)))
+    if np.shape(cut) != shape:
+        raise InputError(f"its nest must take the host's state to (fields, ny, nx) = {shape}, not {np.shape(cut)}.")
+
+
 def _check_users_model(model: object) -> None:
     """Refuse what the user gave, unless it is a model whose arrays have the shapes of its space."""
     if not isinstance(model, Model):
@@ -70,8 +92,8 @@ def _check_users_model(model: object) -> None:
         raise InputError(f"initial must return (fields, ny, nx) = {shape}, not {state.shape}.")
     if model.traced:
         _require_traceable(model, state)
-    elif model.nest is not None:
-        raise InputError("a model with a host must be traced.")
+    if model.nest is not None:
+        _check_nest(model, model.nest)
     if model.orography is not None and np.shape(model.orography) != model.space.grid.shape:
         raise InputError(f"orography must be (ny, nx) = {model.space.grid.shape}, not {np.shape(model.orography)}.")
     model.space.require_pressure("a model")
@@ -114,7 +136,7 @@ def _with_transforms(model: Model, transforms: tuple[tuple[str, BoxCox], ...]) -
 
 def require_date(model: Model, config: Config) -> None:
     """Refuse a model that knows the date, unless the run has one."""
-    if model.dated and not (config.cycling and config.cycling.start):
+    if (model.dated or model.outermost.dated) and not (config.cycling and config.cycling.start):
         raise InputError("cycling.start: the model knows the date, so give that of its first state.")
 
 
@@ -126,6 +148,8 @@ def cycled_model(config: Config) -> Model:
     if model.steps % slots:
         key = "parts" if config.model.name == "atmosphere" else "steps"
         raise InputError(f"cycling.slots: {slots} does not divide the model's {model.steps} {key} in a cycle.")
+    if model.outermost.steps % slots:
+        raise InputError(f"cycling.slots: {slots} does not divide the host's {model.outermost.steps} steps in a cycle.")
     require_date(model, config)
     return _with_transforms(model, tuple(transforms_of(config).items())) if config.transforms else model
 

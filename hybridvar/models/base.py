@@ -4,7 +4,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Protocol, Self
 
 import jax
 import numpy as np
@@ -18,20 +18,55 @@ Step = Callable[[Tensor], Tensor]
 _LARGE_STATE = 30_000  # values: such states fill the processor's cache, and are faster one at a time than together
 
 
+class Hook(Protocol):
+    """A Hook follows a forecast through its time steps, and may change the state after each.
+
+    It is a pytree, and its arrays have an axis of states in front wherever the states do.
+    """
+
+    def __call__(self, number: Tensor, before: Tensor, after: Tensor) -> tuple[Tensor, Self]:
+        """Return the state to go on from after the step of this number, and the hook with what it has gathered."""
+
+
+Hooks = tuple[Any, ...]  # each is a `Hook`, and they are called in this order
+
+
+def _hooked(hooks: Hooks, number: Tensor, before: Tensor, after: Tensor) -> tuple[Tensor, Hooks]:
+    """Call each hook after a time step. Return the state that they leave, and the hooks for the next step."""
+    following = []
+    for hook in hooks:
+        after, hook = hook(number, before, after)
+        following.append(hook)
+    return after, tuple(following)
+
+
 @dataclass(frozen=True, eq=False)
 class Nest:
-    """A Nest says where a limited area lies in its host model, and how it is relaxed towards it (Davies 1976)."""
+    """A Nest says where a limited area lies in its host model, and how it is relaxed towards it (Davies 1976).
 
-    host: "Model"  # with the same variables, grid spacing and time step
-    window: tuple[slice, slice]  # of the host's grid
-    weight: Array  # (ny, nx): the share of the host's state taken after each step
-    error: Callable[[np.random.Generator], Array]  # a random error of the data that the host is drawn towards
-    gain: float  # how far it is drawn in each cycle
+    The host has a cycle of the same length. If it takes fewer steps, the boundaries are linear in time between them.
+    """
+
+    host: "Model"
+    window: tuple[slice, slice] | None  # of the host's grid, if the area is a part of that; otherwise give `onto`
+    weight: Array  # (ny, nx) or (fields, ny, nx): the share of the host's state taken after each step
+    # In a twin experiment: a random error of the data that the host is drawn towards, and how far in each cycle.
+    error: Callable[[np.random.Generator], Array] | None = None
+    gain: float = 0.0
+    _: KW_ONLY
+    onto: Step | None = None  # from the host's states (…, fields, ny, nx) to the area's, in NumPy or JAX
 
     def cut(self, host: Tensor) -> Tensor:
-        """Return the part of the host's states (…, ny, nx) that lies in the limited area."""
+        """Return the host's states (…, fields, ny, nx) as states of the limited area."""
+        if self.onto is not None:
+            return self.onto(host)
+        assert self.window is not None
         rows, columns = self.window
         return host[..., rows, columns]
+
+    def relaxed(self, state: Tensor, earlier: Tensor, later: Tensor, share: Tensor) -> Tensor:
+        """Relax a state towards the host, which has gone this share of the way between two states of the area."""
+        return state + self.weight * (share * later + (1 - share) * earlier - state)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +91,12 @@ class Model:
     _: KW_ONLY
     traced: bool = True  # whether JAX may compile and differentiate `step`
     batched: bool = False  # whether `step` takes all members at once
+    backward: Callable[..., Tensor] | None = None  # like `step`, but back in time and without heating or friction
+
+    @property
+    def stride(self) -> int:
+        """Return the number of time steps in one of the host's, or 1 without a host."""
+        return 1 if self.nest is None else self.steps // self.nest.host.steps
 
     @property
     def outermost(self) -> "Model":
@@ -71,7 +112,11 @@ class Model:
         """Return the model with noise that depends on these arguments, the time and the member alone."""
         if self.traced:
             return self
-        return replace(self, step=replace(self._python_step, stream=(seed, purpose, *indices)))
+        step = replace(self._python_step, stream=(seed, purpose, *indices))
+        if self.nest is None:
+            return replace(self, step=step)
+        host = self.nest.host.seeded(seed, f"host's {purpose}", *indices)
+        return replace(self, step=step, nest=replace(self.nest, host=host))
 
     def stepped(self, state: Tensor, time: Tensor = 0.0) -> Tensor:
         """Return a state after one time step that starts at `time`, without any relaxation towards a host."""
@@ -86,34 +131,73 @@ class Model:
     ) -> tuple[Tensor, Tensor | None]:
         """Advance one state from `time` by a cycle, or by some steps. Return the state and that of its host.
 
-        For a limited area, `host` is the state that drives it, and both advance together.
+        For a limited area, `host` is the state that drives it, and both advance together. If the steps end inside one
+        of the host's, the host is returned as it was before that one.
         """
-        if not self.traced:
-            if is_traced(state, time):
-                raise InputError("a model with traced=False cannot run under jit, grad or vmap.")
-            return _advance_in_python(self, np.asarray(state)[None], steps or self.steps, float(time))[0], None
-
-        @partial(jax.checkpoint, prevent_cse=False)  # an adjoint keeps one state for each step, and recomputes the rest
-        def take_step(number: Tensor, states: tuple[Tensor, Any]) -> tuple[Tensor, Any]:
-            state, host = states
-            now = time + number * (self.seconds / self.steps)
-            state = self.stepped(state, now)
-            if self.nest is not None:
-                host = self.nest.host.stepped(host, now)
-                state += self.nest.weight * (self.nest.cut(host) - state)
+        if self.traced:
+            state, host, _ = self._run(state, host, steps or self.steps, time, ())
             return state, host
+        if is_traced(state, time):
+            raise InputError("a model with traced=False cannot run under jit, grad or vmap.")
+        hosts = None if host is None else np.asarray(host)[None]
+        states, hosts = forecast(self, np.asarray(state)[None], hosts, time=float(time), steps=steps or self.steps)
+        return states[0], None if hosts is None else hosts[0]
 
-        return jax.lax.fori_loop(0, steps or self.steps, take_step, (state, host))
+    def _run(self, state: Tensor, host: Any, steps: int, time: Tensor, hooks: Hooks) -> tuple[Tensor, Any, Hooks]:
+        """Advance one state in JAX, with its host and its hooks, and return all three."""
+        nest = self.nest
+        step_seconds = self.seconds / self.steps
+        # An adjoint keeps one state for each step, and recomputes the rest.
+        recomputed = partial(jax.checkpoint, prevent_cse=False)
+
+        @recomputed
+        def take_step(number: Tensor, carried: Any) -> Any:
+            before, host, hooks = carried
+            now = time + number * step_seconds
+            state = self.stepped(before, now)
+            if nest is not None:
+                host = nest.host.stepped(host, now)
+                state += nest.weight * (nest.cut(host) - state)
+            state, hooks = _hooked(hooks, number, before, state)
+            return state, host, hooks
+
+        if nest is None or self.stride == 1:
+            return jax.lax.fori_loop(0, steps, take_step, (state, host, hooks))
+
+        def take_host_step(host_number: Tensor, carried: Any, count: int = self.stride) -> Any:
+            state, host, earlier, hooks = carried
+            first = host_number * self.stride
+            host = nest.host.stepped(host, time + first * step_seconds)
+            later = nest.cut(host)
+
+            @recomputed
+            def take_inner_step(inner: Tensor, carried: Any) -> Any:
+                before, hooks = carried
+                state = self.stepped(before, time + (first + inner) * step_seconds)
+                state = nest.relaxed(state, earlier, later, (inner + 1) / self.stride)
+                return _hooked(hooks, first + inner, before, state)
+
+            state, hooks = jax.lax.fori_loop(0, count, take_inner_step, (state, hooks))
+            return state, host, later, hooks
+
+        host_steps, steps_left = divmod(steps, self.stride)
+        carried = (state, host, nest.cut(host), hooks)
+        if host_steps:
+            carried = jax.lax.fori_loop(0, host_steps, take_host_step, carried)
+        state, host, _, hooks = carried
+        if steps_left:
+            state, _, _, hooks = take_host_step(host_steps, carried, steps_left)
+        return state, host, hooks
 
     @cached_property
-    def _advance_many(self) -> Any:
-        """Return `advance`, compiled for a batch of states and hosts that share their steps and time."""
-        return jax.jit(jax.vmap(self.advance, in_axes=(0, 0, None, None)), static_argnums=2)
+    def _run_many(self) -> Any:
+        """Return `_run`, compiled for a batch of states, hosts and hooks that share their steps and time."""
+        return jax.jit(jax.vmap(self._run, in_axes=(0, 0, None, None, 0)), static_argnums=2)
 
     @cached_property
-    def _advance_one(self) -> Any:
-        """Return `advance`, compiled for one state."""
-        return jax.jit(self.advance, static_argnums=2)
+    def _run_one(self) -> Any:
+        """Return `_run`, compiled for one state."""
+        return jax.jit(self._run, static_argnums=2)
 
     @cached_property
     def _python_step(self) -> PythonStep:
@@ -121,40 +205,90 @@ class Model:
         return self.step if isinstance(self.step, PythonStep) else PythonStep(self.step, takes_generator(self.step))
 
 
-def _advance_in_python(model: Model, states: Array, steps: int, time: float) -> Array:
+def _of_member(batch: Any, member: int) -> Any:
+    """Return one member's part of a pytree whose arrays have an axis of members."""
+    return jax.tree.map(lambda values: values[member], batch)
+
+
+def _stacked(members: list[Any]) -> Any:
+    """Join the members' pytrees into one whose arrays have an axis of members."""
+    return jax.tree.map(lambda *values: np.stack(values), *members)
+
+
+def _boundaries(model: Model, hosts: Array, steps: int, time: float) -> tuple[list[Array], Array]:
+    """Run the hosts over some of an area's steps. Return them on the area at each of their steps, and their end."""
+    nest = model.nest
+    assert nest is not None
+    by_step = [hosts]
+    for first in range(0, steps, model.stride):
+        start = time + first * model.seconds / model.steps
+        by_step.append(forecast(nest.host, by_step[-1], time=start, steps=1)[0])
+    return [np.asarray(nest.cut(states)) for states in by_step], by_step[steps // model.stride]
+
+
+def _run_in_python(
+    model: Model, states: Array, hosts: Array | None, steps: int, time: float, hooks: Hooks
+) -> tuple[Array, Array | None, Hooks]:
     """Advance copies of states by a step that JAX does not trace: all at once if it is batched, and else one by one."""
     step = model._python_step
     step_seconds = model.seconds / model.steps
     moment = round(time / step_seconds) % 2**64  # which is never negative
+    boundaries: list[Array] = []
+    if hosts is not None:
+        boundaries, hosts = _boundaries(model, hosts, steps, time)
 
-    def advanced(stepped: Array, member: int) -> Array:
+    def advanced(stepped: Array, boundaries: list[Array], hooks: Hooks, member: int) -> tuple[Array, Hooks]:
         noise = {"rng": step.generator(moment, member)} if step.takes_generator else {}
         for number in range(steps):
+            before = stepped.copy() if hooks else stepped  # the step may overwrite its argument
             date = [time + number * step_seconds] if model.dated else []
             stepped = step(stepped, *date, **noise)
-        return stepped
+            if model.nest and boundaries:
+                host_number, inner = divmod(number, model.stride)
+                earlier, later = boundaries[host_number : host_number + 2]
+                stepped = model.nest.relaxed(stepped, earlier, later, (inner + 1) / model.stride)
+            if hooks:
+                stepped, hooks = _hooked(hooks, number, before, stepped)
+        return stepped, hooks
 
     copies = np.array(states, float)
     # A forecast that blows up is named afterwards.
     with seeding_globals(step.global_seed(moment)), np.errstate(over="ignore", invalid="ignore"):
         if model.batched:
-            return advanced(copies, 0)
-        return np.stack([advanced(state, member) for member, state in enumerate(copies)])
+            states, hooks = advanced(copies, boundaries, hooks, 0)
+        elif boundaries or hooks:
+            parts = (_of_member((copies, boundaries, hooks), member) for member in range(len(copies)))
+            states, hooks = _stacked([advanced(*part, member) for member, part in enumerate(parts)])
+        else:  # for a small model, pytrees would take longer than the steps
+            states = np.stack([advanced(state, [], (), member)[0] for member, state in enumerate(copies)])
+    return states, hosts, hooks
 
 
-def _advance_in_threads(model: Model, states: Array, hosts: Array | None, steps: int, time: float) -> tuple[Array, Any]:
+def _run_in_threads(model: Model, states: Array, hosts: Array | None, steps: int, time: float, hooks: Hooks) -> Any:
     """Advance states one by one on all cores. The model is compiled once, however many states there are."""
     is_double = jax.config.read("jax_enable_x64")
 
     def advance_member(member: int) -> Any:
-        host = None if hosts is None else hosts[member]
+        state, host, member_hooks = _of_member((states, hosts, hooks), member)
         with jax.enable_x64(is_double):  # which a new thread does not inherit
-            return jax.device_get(model._advance_one(states[member], host, steps, time))
+            return jax.device_get(model._run_one(state, host, steps, time, member_hooks))
 
     first = advance_member(0)  # this compiles the model before the threads start
     with ThreadPoolExecutor(cores()) as pool:
         others = list(pool.map(advance_member, range(1, len(states))))
-    return jax.tree.map(lambda *members: np.stack(members), first, *others)
+    return _stacked([first, *others])
+
+
+def hooked_forecast(
+    model: Model, states: Array, hosts: Array | None, time: float, steps: int, hooks: Hooks
+) -> tuple[Array, Array | None, Hooks]:
+    """Advance several states and their hosts by some steps, and call the hooks after each. Return all three."""
+    if not model.traced:
+        return _run_in_python(model, states, hosts, steps, float(time), hooks)
+    if max(states[0].size, 0 if hosts is None else hosts[0].size) >= _LARGE_STATE:
+        return _run_in_threads(model, states, hosts, steps, float(time), hooks)
+    states, hosts, hooks = model._run_many(states, hosts, steps, float(time), hooks)
+    return np.asarray(states), None if hosts is None else np.asarray(hosts), hooks and jax.device_get(hooks)
 
 
 def forecast(
@@ -164,14 +298,8 @@ def forecast(
 
     They advance by `steps` if that is given, and otherwise by one of the `slots` equal parts of a cycle.
     """
-    steps = steps or model.steps // slots
-    if not model.traced:
-        return _advance_in_python(model, states, steps, float(time)), None
-    if states[0].size >= _LARGE_STATE:
-        states, hosts = _advance_in_threads(model, states, hosts, steps, float(time))
-    else:
-        states, hosts = model._advance_many(states, hosts, steps, float(time))
-    return np.asarray(states), None if hosts is None else np.asarray(hosts)
+    states, hosts, _ = hooked_forecast(model, states, hosts, time, steps or model.steps // slots, ())
+    return states, hosts
 
 
 def runge_kutta(tendency: Step, time_step: float) -> Step:

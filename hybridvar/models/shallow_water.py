@@ -94,7 +94,8 @@ class ShallowWater:
 
         variables = [Variable("u", "m s-1"), Variable("v", "m s-1"), Variable("h", "m")]
         space = Space(grid, variables, winds=[Wind("u", "v")], roles={"z": "h"})
-        return Model(space, step, initial, steps=steps, settle=100)
+        backward = self._step(grid, jets, time_step=-_CYCLE / steps)
+        return Model(space, step, initial, steps=steps, settle=100, backward=backward)
 
     def _tendency(self, calculus: Calculus, jets: Array) -> Step:
         """Return the function that gives ∂/∂t of a state (u, v, h), with advection and relaxation towards the jets."""
@@ -114,13 +115,16 @@ class ShallowWater:
         return tendency
 
     def _step(self, grid: Grid, jets: Array, time_step: float) -> Step:
-        """Return one time step in seconds: Runge-Kutta, then the filter, then the drag on the divergent wind."""
+        """Return one time step in seconds: Runge-Kutta, then the filter, then the drag on the divergent wind.
+
+        In a step back in time, the filter and the drag still damp.
+        """
         calculus = replace(grid.calculus, d_dy=_sixth_order_derivative(grid.y), d_dx=_sixth_order_derivative(grid.x))
         integrate = runge_kutta(self._tendency(calculus, jets), time_step)
-        filter_damping = time_step / (_HOUR * self.filter_hours)
+        filter_damping = abs(time_step) / (_HOUR * self.filter_hours)
         filter_y = _filter_matrix(grid.y, filter_damping)
         filter_x = _filter_matrix(grid.x, filter_damping)
-        divergence_loss = -np.expm1(-time_step / (_HOUR * self.damping_hours))
+        divergence_loss = -np.expm1(-abs(time_step) / (_HOUR * self.damping_hours))
 
         def step(state: Tensor) -> Tensor:
             u, v, h = filter_y @ integrate(state) @ filter_x

@@ -50,7 +50,7 @@ def test_on_a_nonlinear_model_it_finds_the_minimum_that_the_etkf_misses():
     def trajectory(weights):
         states = [members.mean(axis=0) + np.tensordot(weights, root, 1)]
         for _ in range(2):
-            states.append(np.asarray(experiment.model._advance_one(states[-1], None, 20, 0.0)[0]))
+            states.append(np.asarray(experiment.model._run_one(states[-1], None, 20, 0.0, ())[0]))
         return np.reshape(states, (3, 3))
 
     def residuals(weights):
