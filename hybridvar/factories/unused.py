@@ -10,6 +10,7 @@ from hybridvar.filters.growing import Breeding
 
 _BUILT_IN_FILTERS = "etkf", "letkf", "getkf", "enkf", "enkf_n", "ienks", "eda", "pf", "breeding", "singular_vectors"
 _ONLY_FOR_ALPHA = {"winds", "zero_mean", "variables"}  # keys under `localization` that no filter reads
+_SIZES = {"length", "half_width", "support", "bands"}  # and those that it reads unless it has a `filter_length`
 
 
 def _unused_in_hybrid(config: Config, has_alpha: bool, has_ensemble: bool) -> list[str]:
@@ -33,7 +34,8 @@ def _unused_in_localization(config: Config, has_alpha: bool, filter: Filter | No
         return ["localization.filter_length"] if settings.filter_length and not uses_taper else []
     if not uses_taper:
         return ["localization"]
-    return [f"localization.{key}" for key in sorted(set(settings.changed()) & _ONLY_FOR_ALPHA)]
+    unread = _ONLY_FOR_ALPHA | (_SIZES if settings.filter_length else set())
+    return [f"localization.{key}" for key in sorted(set(settings.changed()) & unread)]
 
 
 def _unused_in_kalman(config: Config) -> list[str]:
