@@ -55,10 +55,13 @@ bench: .venv/installed .peers/dapper/installed .peers/nedas/installed
 	$(BIN)/python benchmarks/quality.py cost
 	$(BIN)/python benchmarks/streaming.py $(SCRATCH)
 
-DEMO := $(BIN)/hybridvar run experiments/shallow_water.yaml --overwrite --set cycling.cycles=70 --set cycling.spin_up=20
+DEMO := $(BIN)/hybridvar run experiments/shallow_water.yaml --overwrite \
+	--set cycling.cycles=60 --set cycling.spin_up=20 --set cycling.forecast_cycles=4
 
 demo: .venv/installed
 	$(DEMO) --output runs/demo/3dvar --no-report --set method=3dvar \
 		--set cycling.members=null --set hybrid=null --set localization=null --set perturbations=null
+	$(DEMO) --output runs/demo/letkf --no-report --set method=letkf \
+		--set static=null --set hybrid=null --set localization.filter_length=null --set localization.length=1200km
 	$(DEMO) --output runs/demo/hybrid
-	$(BIN)/hybridvar report runs/demo/3dvar runs/demo/hybrid --output runs/demo
+	$(BIN)/hybridvar report runs/demo/3dvar runs/demo/letkf runs/demo/hybrid --output runs/demo

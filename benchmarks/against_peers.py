@@ -76,7 +76,7 @@ def lorenz96(python, repeats):
         "hybrid, 7": run("hybrid_letkf", *alike),
         "the same by cg": run("hybrid_letkf", *alike, "solver.method=cg"),
     }
-    local |= {"LETKF": run("letkf"), "hybrid, 5 members": run("hybrid")}
+    local |= {"LETKF": run("letkf"), "hybrid, 5 members": run("hirlam")}
     for method, ours in ("etkf", {"ETKF": run("etkf")}), ("letkf", local):
         theirs = partial(peer, python, "dapper_cycles.py", method, CYCLES)
         compare(f"DAPPER's {method.upper()} on Lorenz-96", theirs, ours, repeats)

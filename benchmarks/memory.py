@@ -24,6 +24,6 @@ def peak(example, *settings):
 if __name__ == "__main__":
     for members in 10, 20, 40, 80:
         settings = "cycling.cycles=2", f"cycling.members={members}", "perturbations.method=letkf"
-        print(f"{members} members: {peak('shallow_water.yaml', *settings)} MB", flush=True)
+        print(f"{members} members: {peak('shallow_water_hirlam.yaml', *settings)} MB", flush=True)
     for cycles in 1000, 10000:
         print(f"{cycles} cycles: {peak('lorenz96_etkf.yaml', f'cycling.cycles={cycles}')} MB", flush=True)

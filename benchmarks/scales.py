@@ -67,7 +67,8 @@ def calibrated(case, path, common, form, folder):
 
 
 def main(case, *chosen):
-    path, common = EXPERIMENTS / f"{case}.yaml", ["cycling.forecast_cycles=1"]
+    path = EXPERIMENTS / ("shallow_water_hirlam.yaml" if case == "shallow_water" else f"{case}.yaml")
+    common = ["cycling.forecast_cycles=1"]
     common += ["localization.winds=components", "cycling.cycles=200"] * (case == "shallow_water")
     if chosen == ("--fit",):
         lengths = ", ".join(f"localization.bands.{own}.length" for own in range(2 + (case == "shallow_water")))

@@ -20,11 +20,22 @@ NO_INFLATION = "perturbations.inflation=1"
 # The plain LETKF with the hybrid's members, at the best point of tune_baselines.py.
 LETKF = ["method=letkf", "static=null", "hybrid=null"]
 TUNED = {
-    "lorenz96_hybrid": ["localization.length=3", "perturbations={inflation: 1.06}"],
+    "lorenz96_hirlam": ["localization.length=3", "perturbations={inflation: 1.06}"],
     "shallow_water": ["localization={length: 1200 km}", "perturbations={relaxation: {spread: 0.4}}"],
     "limited_area": [
         "localization={length: 800 km}",
         "perturbations={relaxation: {spread: 0.4}, host: {width: 600 km}}",
+    ],
+}
+# HIRLAM's form of the hybrid, which the variants start from: an example, and its overrides.
+HIRLAM = {
+    "shallow_water": ["shallow_water_hirlam"],
+    "limited_area": [
+        "limited_area",
+        "cycling.background=control",
+        "hybrid.static_weight=1/25",
+        "localization={length: 1400 km, winds: vorticity_divergence}",
+        "perturbations={method: etkf, inflation: adaptive, host: {width: 600 km}}",
     ],
 }
 VARIANTS = {
@@ -56,8 +67,8 @@ def run(example, settings, output):
 
 
 def lorenz96(folder):
-    cases = {name: (f"lorenz96_{name}", []) for name in ("3dvar", "etkf", "letkf", "hybrid", "hybrid_letkf")}
-    cases["letkf, 5 members"] = "lorenz96_hybrid", LETKF + TUNED["lorenz96_hybrid"]
+    cases = {name: (f"lorenz96_{name}", []) for name in ("3dvar", "etkf", "letkf", "hirlam", "hybrid")}
+    cases["letkf, 5 members"] = "lorenz96_hirlam", LETKF + TUNED["lorenz96_hirlam"]
     for name, (example, settings) in cases.items():
         runs = [run(example, [*settings, f"cycling.seed={seed}"], folder / f"{name}-{seed}") for seed in (1, 2, 3)]
         print(name, *(f"{each.summary['rmse']['analysis']['state']:.3f}" for each in runs), flush=True)
@@ -85,7 +96,7 @@ def baselines(folder):
         "4denvar": ["lorenz96_4denvar"],
         "hybrid_4dvar": [
             *("lorenz96_4denvar", "method=hybrid_4dvar", "cycling.analysis_slot=null"),
-            *("localization.length=6.5", "perturbations={inflation: 1.05}"),
+            *("localization={length: 6.5}", "perturbations={inflation: 1.05}"),
             *("cycling.background=null", "hybrid.static_weight=0.15"),
         ],
     }.items():
@@ -95,7 +106,7 @@ def baselines(folder):
 
 def huber(folder):
     """5 % of the values have an added error of 10 σ, and there is no background check."""
-    for example, cycles in ("lorenz96_3dvar", 2000), ("lorenz96_hybrid_letkf", 2000), ("shallow_water", 160):
+    for example, cycles in ("lorenz96_3dvar", 2000), ("lorenz96_hybrid", 2000), ("shallow_water_hirlam", 160):
         networks = yaml.safe_load(hybridvar.example(example))["observations"]["networks"]
         common = [f"cycling.cycles={cycles}", "cycling.forecast_cycles=1"]
         gross = [f"observations.networks.{name}.gross.share=0.05" for name in networks]
@@ -114,10 +125,11 @@ def huber(folder):
         )
 
 
-def variants(example, folder):
-    for name, settings in VARIANTS[example].items():
+def variants(model, folder):
+    example, *form = HIRLAM[model]
+    for name, settings in VARIANTS[model].items():
         try:
-            summary = run(example, ["cycling.forecast_cycles=1", *settings], folder / name).summary
+            summary = run(example, ["cycling.forecast_cycles=1", *form, *settings], folder / name).summary
         except hybridvar.DivergenceError as error:
             print(f"{name}: {error}", flush=True)
             continue

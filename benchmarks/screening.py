@@ -34,7 +34,7 @@ def buddies(seed, count=4000):
 
 def cycled(seed, biased, corrected):
     """The analysis error over the second half, and the error of the biases over their size."""
-    config = yaml.safe_load(hybridvar.example("lorenz96_hybrid_letkf"))
+    config = yaml.safe_load(hybridvar.example("lorenz96_hybrid"))
     station = {"count": 40, "errors": {"state": 1}}
     station |= {"bias": {"state": 1}, "site_bias": {"state": 1}} if biased else {}
     networks = {"station": station, "sonde": {"placement": "grid", "stride": 4, "errors": {"state": 1}}}

@@ -26,7 +26,7 @@ def spread(*shares, **more):
 # The experiment, its fixed keys, the swept keys, the cycles and the seeds.
 CASES = {
     "lorenz96": (
-        "lorenz96_hybrid",
+        "lorenz96_hirlam",
         LETKF,
         {
             LENGTH: [1.5, 2, 2.5, 3, 4],

@@ -16,7 +16,7 @@ WEIGHTS = [step / 10 for step in range(11)]
 CASES = {
     "lorenz96": ("tune_weights.yaml", [], [1.5, 2.5, 4, 6, 10], 3100),
     "shallow_water": (
-        "shallow_water.yaml",
+        "shallow_water_hirlam.yaml",
         ["cycling.seed=101", "cycling.cycles=200", "cycling.forecast_cycles=1"],
         [f"{length} km" for length in (700, 1100, 1700, 2600, 4000)],
         240,

@@ -21,4 +21,4 @@ def save(name, command, experiment, **arguments):
 if __name__ == "__main__":
     save("analysis.png", hybridvar.analyse, "uwme.yaml")
     wind = {"variable": "u", "innovation": 2, "error": 2, "x": 1800, "y": 4200}
-    save("increments.png", hybridvar.single_obs, "shallow_water.yaml", weights="1,1/2,1/11", **wind)
+    save("increments.png", hybridvar.single_obs, "shallow_water_hirlam.yaml", weights="1,1/2,1/11", **wind)

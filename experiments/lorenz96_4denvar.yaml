@@ -10,5 +10,5 @@ static:
   variables:
     state: {sigma: 0.45, length: 0.45}
 hybrid: {static_weight: 0.1}
-localization: {length: 5.2}
-perturbations: {method: letkf, inflation: 1.33, rotate: true}
+localization: {length: 5.2, filter_length: 3}
+perturbations: {method: letkf, inflation: 1.22, rotate: true}

@@ -1,4 +1,4 @@
-# Lorenz-96, everything observed at every step: the hybrid with 5 members and the LETKF.
+# The same as lorenz96_hybrid, under a name that scripts may use.
 method: hybrid
 model: lorenz96
 cycling: {cycles: 10000, spin_up: 400, members: 5, seed: 1, initial_error: 0.01, background: mean}

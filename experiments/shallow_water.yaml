@@ -1,6 +1,6 @@
-# Unstable jets in shallow water, half land and half ocean: HIRLAM's hybrid with 12 members.
+# Unstable jets in shallow water, half land and half ocean: the hybrid with 12 members of the LETKF.
 model: shallow_water
-cycling: {cycles: 440, spin_up: 40, members: 12, seed: 1, initial_error: 0.1, forecast_cycles: 8}
+cycling: {cycles: 440, spin_up: 40, members: 12, seed: 1, initial_error: 0.1, forecast_cycles: 8, background: mean}
 observations:
   networks:               # land is the eastern half of the domain
     radiosonde: {count: 40, x: [0.5, 1], every: 2, errors: {u: 2.0, v: 2.0, h: 8.0}}
@@ -16,11 +16,10 @@ static:                   # tuned for 3D-Var by benchmarks/tune_static.py
     u: {sigma: 2.17, length: 214 km}
     v: {sigma: 2.17, length: 214 km}
 hybrid:
-  static_weight: 1/11
+  static_weight: 0.02
 localization:
-  length: 1700 km
-  winds: vorticity_divergence
-perturbations:
-  method: etkf
-  inflation: adaptive
-  additive: 0.05
+  length: 1700 km         # of α
+  filter_length: 1200 km  # of the LETKF, also with method: letkf
+perturbations:            # those of the tuned LETKF
+  method: letkf
+  relaxation: {spread: 0.4}

@@ -23,14 +23,20 @@ perturbations:
   method: etkf
   inflation: adaptive
   additive: 0.05
-study:                    # each run was tuned by benchmarks/methods.py or tune_baselines.py
+study:                    # the runs were tuned by benchmarks/methods.py or tune_baselines.py
   runs:
-    hybrid:               # larger errors make up for the reports' times, which it ignores
+    hybrid:               # HIRLAM's form; larger errors make up for the reports' times, which it ignores
       method: hybrid
       hybrid.static_weight: 0.15
       observations.error_factors: {radiosonde: 1.5, pilot: 1.5, station: 1.5, aircraft: 1.5, ship: 1.5}
-    hybrid_fgat: {method: hybrid_fgat, cycling.analysis_slot: 3}
-    4denvar: {method: 4denvar}
+    hybrid_fgat:
+      <<: &local          # the members of the tuned LETKF below, and their mean as the background
+        cycling.background: mean
+        localization: {length: 1300 km, filter_length: 800 km}
+        perturbations: {method: letkf, inflation: adaptive}
+      method: hybrid_fgat
+      cycling.analysis_slot: 3
+    4denvar: {<<: *local, method: 4denvar}
     hybrid_4dvar: {method: hybrid_4dvar, solver.outer_loops: 1}
     letkf: {method: letkf, static: null, hybrid: null, localization.length: 800 km, perturbations: {inflation: adaptive}}
     3dvar: {method: 3dvar, cycling.members: null, hybrid: null, localization: null, perturbations: null}

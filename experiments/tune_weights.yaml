@@ -1,4 +1,4 @@
-# The hybrid's weight and localisation on Lorenz-96 with 5 members, from the innovations alone: hybridvar tune.
+# The weight and localisation of lorenz96_hirlam, from the innovations alone: hybridvar tune.
 model: lorenz96
 cycling: {cycles: 1100, spin_up: 100, members: 5, seed: 101, initial_error: 0.01}
 observations:

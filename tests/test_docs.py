@@ -219,7 +219,8 @@ def test_the_demo_in_miniature(command):
         if line.startswith(".venv/bin/hybridvar"):
             words = [ROOT / word if word.startswith("experiments/") else word for word in shlex.split(line)[1:]]
             command(*words, *(smaller if words[0] == "run" else ()))
-    assert "Paired differences" in Path("runs/demo/report.html").read_text("utf-8")
+    page = Path("runs/demo/report.html").read_text("utf-8")
+    assert "Paired differences" in page and all(f"<td>{name}</td>" in page for name in ("3dvar", "letkf", "hybrid"))
 
 
 def test_the_reference_is_that_of_the_schema():

@@ -17,7 +17,9 @@ SCRIPTS |= {"hourly": ["hourly_feed.py"], "radar": ["prepare_radar.py"]}
 SCRIPTS |= {"fesom": ["prepare_fesom.py"], "uwme_season": ["prepare_uwme.py"]}
 LONG = "hirlam_study", "lorenz96_methods", "shallow_water_4d", "perturbation_generators", "fesom"
 LONG += "february_2019", "february_2019_study", "uwme_season", "limited_area", "tune_weights", "hourly", "radar"
-LONG += "tune_search", "shallow_water_hirlam"
+LONG += "tune_search", "shallow_water_hirlam", "lorenz96_hybrid_letkf"
+LONG += "lorenz63_etkf", "lorenz63_enkf_n", "lorenz63_ienks", "lorenz96_enkf_n", "lorenz96_ienks", "lorenz96_forcing"
+LONG += "kuramoto_sivashinsky_etkf", "kuramoto_sivashinsky_letkf"
 SMALL_SEA = {"nx": 16, "ny": 16, "jet_pairs": 1, "jet_speed": 60}
 SMALLER = {
     "atmosphere": {"truncation": 8, "levels": 4},
@@ -94,8 +96,22 @@ def test_an_experiment_runs_and_draws_closer_to_its_observations(name, tmp_path,
 
 def test_the_hybrid_beats_the_tuned_3dvar_on_lorenz96():
     short = ["cycling.cycles=400", "cycling.spin_up=100"]
-    hybrid, static = (
+    hirlam, hybrid, static = (
         hybridvar.run(yaml.safe_load(hybridvar.example(name)), settings=short).summary["rmse"]["analysis"]["state"]
-        for name in ("lorenz96_hybrid", "lorenz96_3dvar")
+        for name in ("lorenz96_hirlam", "lorenz96_hybrid", "lorenz96_3dvar")
     )
-    assert hybrid < 0.92 * static
+    assert hirlam < 0.92 * static and hybrid < 0.9 * hirlam
+
+
+@pytest.mark.long
+def test_a_filter_that_has_its_own_length_names_the_one_that_it_ignores():
+    settings = ["method=letkf", "hybrid=null", "static=null", "localization.filter_length=2", "cycling.cycles=1"]
+    warnings = hybridvar.run(yaml.safe_load(hybridvar.example("lorenz96_hybrid")), settings=settings).summary[
+        "warnings"
+    ]
+    assert any(warning.endswith("no effect: localization.length.") for warning in warnings)
+
+
+def test_the_lorenz96_hybrid_is_the_same_under_both_its_names():
+    first, second = (yaml.safe_load(hybridvar.example(name)) for name in ("lorenz96_hybrid", "lorenz96_hybrid_letkf"))
+    assert first == second

@@ -191,7 +191,7 @@ def test_a_station_with_a_planted_bias_is_the_most_harmful_and_excluding_it_help
 @pytest.mark.parametrize(("how", "cycles", "within"), [("adjoint", 4, 0.15), ("ensemble", 1, 0.3)])
 def test_in_shallow_water_the_impacts_are_near_the_true_change(how, cycles, within):
     settings = [f"impact={how}", "cycling.cycles=30", "cycling.spin_up=15", f"cycling.forecast_cycles={cycles}"]
-    impact = hv.run(EXPERIMENTS / "shallow_water.yaml", settings=settings).summary["impact"]
+    impact = hv.run(EXPERIMENTS / "shallow_water_hirlam.yaml", settings=settings).summary["impact"]
     assert impact["estimated"] == pytest.approx(impact["actual"], rel=within) and impact["actual"] < 0
 
 

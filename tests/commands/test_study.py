@@ -34,7 +34,7 @@ def test_the_hirlam_study_in_miniature(command, tmp_path):
 
 
 def lorenz(tmp_path, *settings):
-    config = yaml.safe_load(hybridvar.example("lorenz96_hybrid"))
+    config = yaml.safe_load(hybridvar.example("lorenz96_hirlam"))
     config["calibration"] = {"cycles": 40, "leads": ["24 h", "12 h"]}
     config["cycling"] |= {"cycles": 30, "spin_up": 10, "forecast_cycles": 4}
     config["study"] = {

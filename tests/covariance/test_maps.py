@@ -181,7 +181,7 @@ def test_cycling_with_even_maps_equals_cycling_with_their_numbers(tmp_path):
     even.to_netcdf(file := str(tmp_path / "maps.nc"))
 
     def analysis(weight, sigma):
-        config = yaml.safe_load(hv.example("lorenz96_hybrid"))
+        config = yaml.safe_load(hv.example("lorenz96_hirlam"))
         config["cycling"] |= {"cycles": 3, "spin_up": 0, "initial_error": "static"}
         config |= {"static": {"variables": {"state": {"sigma": sigma, "length": 1}}}, "solver": {"tolerance": 1e-7}}
         return hv.run(config | {"hybrid": {"static_weight": weight}}, report=False).analysis["state"]

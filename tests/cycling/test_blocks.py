@@ -20,7 +20,7 @@ def run(name, cycles, *settings, **arguments):
     ("name", "settings"),
     [
         ("lorenz96_etkf", []),
-        ("lorenz96_hybrid", []),
+        ("lorenz96_hirlam", []),
         ("lorenz96_hybrid_letkf", [SPARSE, "observations.quality_control=true", "solver.method=cg"]),
         ("lorenz96_hybrid_letkf", [SPARSE, "observations.quality_control=true", "cycling.background=control"]),
         (
@@ -48,7 +48,7 @@ def test_a_restart_inside_a_block_changes_no_bit(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "settings"), [("lorenz96_etkf", ["perturbations={inflation: 1.1}"]), ("lorenz96_hybrid", [])]
+    ("name", "settings"), [("lorenz96_etkf", ["perturbations={inflation: 1.1}"]), ("lorenz96_hirlam", [])]
 )
 def test_a_run_goes_on_from_the_bits_that_the_compiled_loop_carries(name, settings, tmp_path):
     settings = [SPARSE, "cycling.members=6", *settings]

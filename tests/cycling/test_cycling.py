@@ -16,6 +16,7 @@ from hybridvar.commands import cycled
 from tests.marks import long
 
 SMALL_AREA = "model.parameters={nx: 16, ny: 16, jet_pairs: 1, jet_speed: 60, window_nx: 13, window_ny: 12}"
+GLOBAL_ETKF = "perturbations={method: etkf, inflation: adaptive, host: {width: 600 km}}"
 NOISY = ["perturbations.inflation=adaptive", "perturbations.rotate=true"]
 
 COLUMN = """
@@ -53,7 +54,8 @@ def assert_same(first, second):
         ("lorenz96_3dvar", [], 0.43),
         ("lorenz96_etkf", [], 0.21),
         ("lorenz96_letkf", [], 0.24),
-        ("lorenz96_hybrid", [], 0.36),
+        ("lorenz96_hirlam", [], 0.36),
+        *long(("lorenz96_hybrid", [], 0.28)),
     ],
 )
 def test_lorenz96_is_near_its_published_score(name, settings, limit):
@@ -87,7 +89,8 @@ def test_the_hybrid_beats_3dvar_in_shallow_water_and_the_report_says_by_how_much
 def test_truth_and_observations_do_not_depend_on_the_method():
     settings = SMALL_AREA, "cycling.forecast_cycles=2"
     plain = experiment("limited_area", 3, *settings, "method=3dvar")
-    static = experiment("limited_area", 3, *settings, "hybrid={static_weight: 1}", "cycling.members=3")
+    of_control = "cycling.members=3", "cycling.background=control"
+    static = experiment("limited_area", 3, *settings, "hybrid={static_weight: 1}", *of_control)
     for name in "rmse_analysis", "rmse_forecast", "fg_depar_square":
         np.testing.assert_allclose(static.history[name], plain.history[name], rtol=1e-9)
     other = experiment("limited_area", 3, *settings, "method=3dvar", "cycling.seed=2")
@@ -116,7 +119,8 @@ def test_the_truth_may_come_from_another_model(name, settings, truth):
 
 
 @pytest.mark.parametrize(
-    ("name", "settings"), [("lorenz96_hybrid", NOISY), *long(("limited_area", [SMALL_AREA, "cycling.members=4"]))]
+    ("name", "settings"),
+    [("lorenz96_hirlam", NOISY), *long(("limited_area", [SMALL_AREA, "cycling.members=4", GLOBAL_ETKF]))],
 )
 def test_three_cycles_and_three_more_equal_six(name, settings, tmp_path):
     whole = experiment(name, 6, *settings)
@@ -128,7 +132,7 @@ def test_three_cycles_and_three_more_equal_six(name, settings, tmp_path):
 
 
 def test_a_kill_between_any_two_file_operations_changes_nothing(tmp_path, monkeypatch):
-    whole = experiment("lorenz96_hybrid", 4, *NOISY)
+    whole = experiment("lorenz96_hirlam", 4, *NOISY)
     monkeypatch.setattr(cycled, "_CYCLES", 2)
     original = os.replace
     for moment in range(12):
@@ -141,14 +145,14 @@ def test_a_kill_between_any_two_file_operations_changes_nothing(tmp_path, monkey
 
         with monkeypatch.context() as patch, pytest.raises(SystemExit):
             patch.setattr(os, "replace", replace)
-            experiment("lorenz96_hybrid", 4, *NOISY, output=tmp_path / str(moment), report=moment == 11)
+            experiment("lorenz96_hirlam", 4, *NOISY, output=tmp_path / str(moment), report=moment == 11)
         assert not (tmp_path / str(moment) / "summary.json").exists()
-        assert_same(experiment("lorenz96_hybrid", 4, *NOISY, output=tmp_path / str(moment)), whole)
+        assert_same(experiment("lorenz96_hirlam", 4, *NOISY, output=tmp_path / str(moment)), whole)
 
 
 @pytest.mark.long
 def test_a_killed_process_resumes_to_the_same_bits(tmp_path):
-    (config := tmp_path / "l96.yaml").write_text(hybridvar.example("lorenz96_hybrid"), "utf-8")
+    (config := tmp_path / "l96.yaml").write_text(hybridvar.example("lorenz96_hirlam"), "utf-8")
     arguments = [sys.executable, "-m", "hybridvar", "run", config, "--output", tmp_path / "out", "--set", NOISY[0]]
     with subprocess.Popen(arguments) as process:
         while process.poll() is None and not (tmp_path / "out" / "checkpoint.nc").exists():
@@ -162,13 +166,13 @@ def test_a_killed_process_resumes_to_the_same_bits(tmp_path):
 
 
 def test_a_changed_configuration_is_refused_by_key(tmp_path):
-    experiment("lorenz96_hybrid", 3, output=tmp_path)
+    experiment("lorenz96_hirlam", 3, output=tmp_path)
     for cycles, setting, key in (
         (5, "localization.length=4", "localization.length"),
         (2, "method=hybrid", "cycling.cycles"),
     ):
         with pytest.raises(InputError, match=f"{key} was"):
-            experiment("lorenz96_hybrid", cycles, setting, output=tmp_path)
+            experiment("lorenz96_hirlam", cycles, setting, output=tmp_path)
     assert experiment("lorenz96_3dvar", 2, output=tmp_path, overwrite=True).history.sizes["cycle"] == 2
     assert not (tmp_path / "members.nc").exists()
     (tmp_path / "checkpoint.nc").write_bytes(b"spoilt")
@@ -179,7 +183,7 @@ def test_a_changed_configuration_is_refused_by_key(tmp_path):
 def test_inflation_stays_within_its_limits_and_says_so():
     settings = "perturbations={method: etkf, inflation: adaptive, adaptive: {maximum: 1.4}}", "cycling.initial_error=1"
     result = experiment(
-        "lorenz96_hybrid", 8, *settings, "hybrid.ensemble_scale=1e-3", "observations.networks.everywhere.stride=2"
+        "lorenz96_hirlam", 8, *settings, "hybrid.ensemble_scale=1e-3", "observations.networks.everywhere.stride=2"
     )
     np.testing.assert_allclose(result.history.inflation[:3], [1.2, 1.4, 1.4])
     assert any("held at its limit of 1.4" in warning for warning in result.summary["warnings"])
@@ -215,7 +219,7 @@ def test_stored_inflation_is_not_applied_without_observations(tmp_path):
 
 def test_a_member_that_blows_up_is_named_and_the_last_good_cycle_is_kept(tmp_path):
     with pytest.raises(DivergenceError, match=r"member \d blew up in cycle (\d+)") as caught:
-        experiment("lorenz96_hybrid", 50, "perturbations.additive=1e4", output=tmp_path)
+        experiment("lorenz96_hirlam", 50, "perturbations.additive=1e4", output=tmp_path)
     last = int(str(caught.value).split("cycle ")[1].split(".")[0]) - 1
     assert (
         xr.load_dataset(tmp_path / "history.nc").sizes["cycle"]
@@ -247,12 +251,12 @@ def test_a_faulty_experiment_is_refused_before_anything_is_written(tmp_path, set
 
 @pytest.mark.long
 def test_single_obs_and_check_use_the_spun_up_ensemble():
-    config, settings = yaml.safe_load(hybridvar.example("lorenz96_hybrid")), ["cycling.spin_up=20"]
+    config, settings = yaml.safe_load(hybridvar.example("lorenz96_hirlam")), ["cycling.spin_up=20"]
     errors = [
         hybridvar.single_obs(config, variable="state", x=x, weights=[0], settings=settings).table.background_error[0]
         for x in range(40)[::8]
     ]
-    spread = experiment("lorenz96_hybrid", 21).history.spread_background[-1].item()
+    spread = experiment("lorenz96_hirlam", 21).history.spread_background[-1].item()
     assert np.mean(errors) == pytest.approx(spread, rel=0.4) and np.ptp(errors) > 0
     table = hybridvar.check(config, settings=settings).table
     assert table.passed.all() and "model: adjoint" in table.name.tolist()

@@ -39,7 +39,7 @@ def test_breeding_rescales_each_member_and_ignores_the_observations():
 
 @pytest.mark.long
 def test_the_generators_differ_in_growth_and_one_page_shows_their_spectra(tmp_path):
-    config = yaml.safe_load(hybridvar.example("lorenz96_hybrid"))
+    config = yaml.safe_load(hybridvar.example("lorenz96_hirlam"))
     config |= {"diagnostics": True, "perturbations": {}, "cycling": {"cycles": 30, "members": 6, "initial_error": 0.1}}
     names = "etkf", "breeding", "singular_vectors"
     config["study"] = {"runs": {name: {"perturbations.method": name} for name in names}}

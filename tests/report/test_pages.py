@@ -60,7 +60,7 @@ def every_page(folder, outside_example):
     hv.calibrate(path, output=folder / "calibration")
     hv.check(path, output=folder / "check")
     hv.run(outside_example, settings=["cycling={cycles: 2}"], output=folder / "outside")
-    config = yaml.safe_load(hv.example("lorenz96_hybrid")) | {"impact": True}
+    config = yaml.safe_load(hv.example("lorenz96_hirlam")) | {"impact": True}
     config["study"] = {"runs": {"hybrid": {}, "static": {"hybrid.static_weight": 1}}}
     hv.run(config, settings=["cycling.cycles=40", "cycling.spin_up=5"], output=folder / "study")
     return sorted(path.relative_to(folder) for path in folder.glob("**/report.html") if "cycles" not in path.parts)

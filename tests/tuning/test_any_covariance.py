@@ -67,7 +67,7 @@ def test_the_buddy_check_of_a_hybrid_is_exact_with_bands():
 def test_the_adaptive_weight_follows_the_dense_likelihood_with_a_map_of_sigma(method, tmp_path, monkeypatch):
     sigma = np.random.default_rng(0).uniform(0.3, 1.5, 40)
     xr.Dataset({"sigma": ("x", sigma)}, {"x": np.arange(40)}).to_netcdf(file := str(tmp_path / "maps.nc"))
-    config = yaml.safe_load(hv.example("lorenz96_hybrid"))
+    config = yaml.safe_load(hv.example("lorenz96_hirlam"))
     config["cycling"] |= {"cycles": 1, "spin_up": 0, "slots": 1 if method == "hybrid" else 2, "initial_error": 1}
     config["model"] = {"name": "lorenz96", "parameters": {"steps": 2}}
     config |= {"method": method, "hybrid": {"static_weight": "adaptive"}, "localization": {"length": 3}}
