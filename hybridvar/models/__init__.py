@@ -6,6 +6,7 @@ from hybridvar.models.base import Model, Nest, forecast, settled
 from hybridvar.models.kuramoto_sivashinsky import KuramotoSivashinsky
 from hybridvar.models.lorenz63 import Lorenz63
 from hybridvar.models.lorenz96 import Lorenz96, Lorenz96TwoScale
+from hybridvar.models.regional import Regional
 from hybridvar.models.shallow_water import LimitedArea, ShallowWater
 
 # Each class holds a model's parameters, and its method `build` makes the model.
@@ -18,4 +19,5 @@ BUILT_IN = {
     "shallow_water": ShallowWater,
     "limited_area": LimitedArea,
     "atmosphere": Atmosphere,
+    "regional": Regional,
 }

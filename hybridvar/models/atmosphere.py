@@ -53,6 +53,12 @@ def saturation(temperature: Tensor, pressure: Tensor) -> Tensor:
     return _MOLAR_MASS_RATIO * _VAPOUR_PRESSURE_AT_FREEZING * growth / pressure
 
 
+def rain(q: Tensor, saturated: Tensor, time_step: float) -> Tensor:
+    """Return the specific humidity that rains out in a time step in seconds. An excess takes 6 h to fall."""
+    onset = _RAIN_ONSET * saturated
+    return onset * jax.nn.softplus((q - saturated) / onset) * -np.expm1(-time_step / _CYCLE)
+
+
 class _Core:
     """A _Core holds dinosaur's coordinates and units, and converts states between this package's form and dinosaur's.
 
@@ -195,7 +201,6 @@ class Atmosphere:
         grid = core.grid
         sigma = core.sigma[:, None, None]
         is_lowest = sigma == sigma.max()
-        share_rained = -np.expm1(-time_step / _CYCLE)
         # Humidity has sharper edges than the grid can hold, and needs more diffusion than the rest.
         smoothing = np.exp(-time_step / _CYCLE * (grid.laplacian_eigenvalues / grid.laplacian_eigenvalues[-2]) ** 2)
 
@@ -205,9 +210,7 @@ class Atmosphere:
             pressure = sigma * jnp.exp(grid.to_nodal(state.log_surface_pressure)) / core.pascal
             saturated = saturation(temperature, pressure)
             evaporation = is_lowest * (self.surface_humidity * saturated - q) * time_step / _DAY
-            onset = _RAIN_ONSET * saturated
-            rain = onset * jax.nn.softplus((q - saturated) / onset) * share_rained
-            q = jnp.maximum(q + evaporation - rain, 0)
+            q = jnp.maximum(q + evaporation - rain(q, saturated, time_step), 0)
             return state.replace(tracers={"q": grid.clip_wavenumbers(grid.to_modal(q) * smoothing)})
 
         return moisten

@@ -14,7 +14,10 @@ from tests.cases import misfit
 pytestmark = pytest.mark.usefixtures("x64")
 
 
-SMALL = {"atmosphere": {"truncation": 10, "levels": 4}}
+SMALL = {
+    "atmosphere": {"truncation": 10, "levels": 4},
+    "regional": {"host_truncation": 10, "levels": 4, "nx": 20, "ny": 16, "spacing_km": 400, "boundary_points": 2},
+}
 
 
 @pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.long] * (name in SMALL)) for name in BUILT_IN])
