@@ -58,6 +58,39 @@ class Area(Section):
         return self
 
 
+def _as_numbers(value: Any) -> list[Any]:
+    """Return one number, or a list, a range or an array of them, as a list."""
+    if isinstance(value, range):
+        return list(value)
+    return as_list(value.tolist() if hasattr(value, "tolist") else value)
+
+
+_Coordinates = Annotated[list[Number], BeforeValidator(_as_numbers), Field(min_length=1)]
+
+
+class Sites(Section):
+    """The keys under a network's `sites` give the place of each station."""
+
+    x: _Coordinates | None = None
+    """In grid points on a ring, and in km on a plane."""
+    y: _Coordinates | None = None
+    """In km, on a plane with several rows."""
+    latitude: _Coordinates | None = None
+    """Degrees north, on the Earth."""
+    longitude: _Coordinates | None = None
+    """Degrees east."""
+
+    @model_validator(mode="after")
+    def _require_pairs(self) -> Self:
+        """Refuse coordinates that do not make up places."""
+        given = self.changed()
+        if given not in (["x"], ["x", "y"], ["latitude", "longitude"]):
+            raise InputError("give x, or x and y, or latitude and longitude.")
+        if len({len(getattr(self, name)) for name in given}) > 1:
+            raise InputError(f"{' and '.join(given)} must be equally long.")
+        return self
+
+
 class GrossErrors(Section):
     """The keys under a network's `gross` add large errors to some of its values."""
 
@@ -102,6 +135,8 @@ class Network(Area):
     """Grid points; random sites; new sites in each cycle; straight routes; a satellite's swath; radars' gates."""
     count: Annotated[Count, Field(le=10_000_000)] | None = None
     """The number of sites, of gates, or of footprints on the whole globe in a cycle."""
+    sites: Sites | None = None
+    """In place of `count`: [where the stations are](laboratory.md#first-states-and-stations)."""
     stride: Count = 1
     """The step between grid points."""
     tracks: Count = 1
@@ -137,8 +172,10 @@ class Network(Area):
     @model_validator(mode="after")
     def _require_consistent_keys(self) -> Self:
         """Refuse keys that do not suit the placement, and a bias of a variable that is not reported."""
-        if (self.count is None) != (self.placement == "grid"):
-            raise InputError("give 'count', or else 'placement: grid', which takes a 'stride'.")
+        if self.sites and (refused := {"placement", "count", "x", "y"} & set(self.changed())):
+            raise InputError(f"'sites' gives the places, so leave out '{min(refused)}'.")
+        if not self.sites and (self.count is None) != (self.placement == "grid"):
+            raise InputError("give 'sites' or 'count', or else 'placement: grid', which takes a 'stride'.")
         for key, placement in ("stride", "grid"), ("tracks", "tracks"), ("orbit", "orbit"), ("radar", "radar"):
             if key in self.changed() and self.placement != placement:
                 raise InputError(f"'{key}' needs 'placement: {placement}'.")

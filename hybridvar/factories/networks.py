@@ -13,6 +13,7 @@ from hybridvar.config.observations import Observations as ObservationKeys
 from hybridvar.config.values import as_list, metres, number, pascals
 from hybridvar.errors import InputError, concerning, suggest
 from hybridvar.geometry import Grid
+from hybridvar.geometry.axis import Axis
 from hybridvar.io.names import lookup
 from hybridvar.observations import Observables
 from hybridvar.observations.batch import CHANNEL
@@ -78,6 +79,32 @@ def _platform(entry: keys.Network, observables: Observables, window: float) -> O
     return orbit
 
 
+def _index_along(axis: Axis, coordinates: Array) -> Array:
+    """Return the index of each coordinate, or NaN beyond the axis. A periodic one does not wrap a mistaken unit."""
+    offset = coordinates - axis.coordinates[0]
+    is_beyond = axis.periodic & ((offset < 0) | (offset > axis.size * axis.step))
+    return np.where(is_beyond, np.nan, axis.index(coordinates))
+
+
+def _places(sites: keys.Sites, grid: Grid) -> tuple[Array, Array]:
+    """Return the positions (y, x) on the grid of the stations that are given. Refuse one that is outside it."""
+    off_the_earth = ["x"] if grid.is_line else ["x", "y"]
+    needed = ["latitude", "longitude"] if grid.earth else off_the_earth
+    if sites.changed() != needed:
+        raise InputError(f"sites: this model's grid takes {' and '.join(needed)}.")
+    if grid.earth:
+        y, x = grid.locate(np.array(sites.latitude), np.array(sites.longitude))
+    else:
+        scale = 1000 if grid.units else 1
+        x = _index_along(grid.x, scale * np.array(sites.x))
+        y = np.zeros(len(x)) if grid.is_line else _index_along(grid.y, scale * np.array(sites.y))
+    outside = np.flatnonzero(np.isnan(y + x))
+    if len(outside):
+        place = ", ".join(f"{name} {getattr(sites, name)[outside[0]]:g}" for name in needed)
+        raise InputError(f"sites: the model's grid leaves out {len(outside)} of them. The first is at {place}.")
+    return y, x
+
+
 def _check_columns(network: Network, settings: ObservationKeys, observables: Observables) -> None:
     """Refuse a network that lacks a column which an operator needs, or has one that nothing takes."""
     given = network.columns or {}
@@ -119,14 +146,21 @@ def _network(name: str, settings: ObservationKeys, observables: Observables, win
     if entry.air_mass_bias and "t" not in observables.space.roles:
         raise InputError("air_mass_bias needs a model with a temperature.")
 
+    grid = observables.space.grid
+    if entry.placement == "tracks":
+        grid.require_regular("placement: tracks")
+    if {"x", "y"} & set(entry.changed()):
+        grid.require_regular("a part of the domain")
+
     listed_errors = {key: np.array(errors) for key, errors in entry.errors.items() if isinstance(errors, list)}
-    arguments = {key: value for key, value in entry if key not in ("orbit", "radar")}
+    arguments = {key: value for key, value in entry if key not in ("orbit", "radar", "sites")}
     arguments |= {
         "errors": {key: float(np.mean(errors)) for key, errors in entry.errors.items()},
         "error_scales": {key: errors / errors.mean() for key, errors in listed_errors.items()} or None,
         "pressure": pressure,
         "gross": entry.gross and (entry.gross.share, entry.gross.size),
         "air_mass_bias": entry.air_mass_bias or None,
+        "places": _places(entry.sites, grid) if entry.sites else None,
         "columns": _columns(entry) or None,
         "platform": _platform(entry, observables, window),
     }

@@ -52,6 +52,7 @@ class Network:
     columns: Mapping[str, Array] | None = None  # that operators take, each with a number or a text for every entry
     error_scales: Mapping[str, Array] | None = None  # by variable: each entry's error over that in `errors`
     platform: Orbit | Radars | None = None
+    places: tuple[Array, Array] | None = None  # (y, x) of the sites, if the user gives them
 
     @property
     def entries(self) -> int:
@@ -69,10 +70,14 @@ class Network:
         return is_running and (cycle - self.first) % self.every == 0
 
     def sites(self, grid: Grid, seed: int, cycle: int) -> tuple[Array, Array]:
-        """Return the positions (y, x) of the sites on the grid: regular ones without a `count`, and else random ones.
+        """Return the positions (y, x) of the sites on the grid: any given ones, a `count` of random ones, or regular.
 
         Only moving sites, and aircraft along their tracks, differ between cycles.
         """
+        if self.places:
+            return self.places
+        if self.count is None and isinstance(grid, Mesh):
+            return grid.nodes[0][:: self.stride], grid.nodes[1][:: self.stride]
         if self.count is None:
             y = _strided_positions(grid.y, self.y, self.stride)
             x = _strided_positions(grid.x, self.x, self.stride)
@@ -80,8 +85,9 @@ class Network:
 
         fixed_rng = random_stream(seed, f"sites {self.name}")
         cycle_rng = random_stream(seed, f"sites {self.name}", cycle)
+        rng = cycle_rng if self.placement == "moving" else fixed_rng
         if isinstance(grid, Mesh):
-            nodes = fixed_rng.integers(grid.x.size, size=self.count)
+            nodes = rng.choice(grid.x.size, self.count, replace=self.count > grid.x.size)
             return grid.nodes[0][nodes], grid.nodes[1][nodes]
 
         # `north` and `east` run from 0 to 1 across the network's region.
@@ -91,7 +97,6 @@ class Network:
             east = cycle_rng.random(self.count)
             north = western_end + east * (eastern_end - western_end)
         else:
-            rng = cycle_rng if self.placement == "moving" else fixed_rng
             north, east = rng.random((2, self.count))
         y_share = _even_in_area(grid, self.y, north)
         x_share = self.x[0] + east * (self.x[1] - self.x[0])

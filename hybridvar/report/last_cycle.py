@@ -14,6 +14,7 @@ from hybridvar.io.times import show_time
 from hybridvar.observations import Observables, Observations
 from hybridvar.observations.observer import departures_from
 from hybridvar.quantities import HEIGHT
+from hybridvar.report.canvas import Canvas
 from hybridvar.report.maps import Map, about_zero, colour_bar, field_name
 from hybridvar.report.page import PAGE_WIDTH, Section, style
 
@@ -66,7 +67,8 @@ def last_cycle(
 
     `stated` is the error that the analysis gave itself, `earlier` hours before the end of the cycle.
     """
-    chart = Map(space.grid)
+    canvas = Canvas.of(space)
+    chart = Map(canvas.space.grid)
     columns = 2 + sum(optional is not None for optional in (truth, members, stated))
     figure, axes = chart.panels(columns * len(space.names), columns)
     for row, variable in enumerate(space.variables):
@@ -75,7 +77,8 @@ def last_cycle(
         name = field_name(space, variable.name, field)
         pictures = _pictures(field, truth, background, analysis, members, stated)
         for panel, picture in zip(axes[row * columns : (row + 1) * columns], pictures, strict=True):
-            chart.draw(panel, picture.values, f"{name}: {picture.title}", variable.units, picture.norm, picture.is_size)
+            values = canvas.fields(picture.values)
+            chart.draw(panel, values, f"{name}: {picture.title}", variable.units, picture.norm, picture.is_size)
     caption = "At the middle level." if truth is None else "The error and the increment share one scale."
     if stated is not None and earlier:
         caption += f" The stated error is that of the analysis itself, {earlier:g} h before the other maps."
@@ -128,11 +131,12 @@ def height_map(
     if not np.isfinite(height).any():
         return []
 
-    chart = Map(grid)
+    canvas = Canvas.of(observables.space)
+    chart = Map(canvas.space.grid)
     figure_height = float(np.clip(10 * chart.shape + 0.8, 3, 8))
     figure = Figure(figsize=(PAGE_WIDTH, figure_height), layout="constrained")
     panel = figure.subplots()
-    image = _contour_height(chart, panel, height)
+    image = _contour_height(chart, panel, canvas.fields(height))
     chart.frame(panel, f"Analysed 500 hPa height at {show_time(time).replace('T', ' ')} UTC")
     colour_bar(image, panel, "m")
 
