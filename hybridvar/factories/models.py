@@ -10,8 +10,8 @@ import numpy as np
 
 from hybridvar.arrays import Array, random_stream
 from hybridvar.config import Config
-from hybridvar.config.twin import GIVEN, ModelChoice
-from hybridvar.errors import DivergenceError, InputError, concerning
+from hybridvar.config.twin import GIVEN, PROGRAM, ModelChoice
+from hybridvar.errors import DivergenceError, InputError, concerning, warn
 from hybridvar.factories.transforms import transforms_of
 from hybridvar.factories.user_code import called, checked_arguments, chosen
 from hybridvar.geometry import Feature
@@ -24,6 +24,7 @@ from hybridvar.quantities.box_cox import BoxCox
 _CLIMATE_RUNS = 20  # free runs
 _CLIMATE_CYCLES = 500  # of each, after it has settled
 _MOST_TRACED_TWICE = 30_000  # values in a state: a larger model may take long to trace
+_MIXING = 0.01  # of a step's change. Members that share an adaptive time step affect each other less.
 
 
 @lru_cache(maxsize=4)
@@ -87,6 +88,8 @@ def _check_users_model(model: object) -> None:
     if not (isinstance(model.steps, int | np.integer) and model.steps >= 1 and model.hours > 0 and model.settle >= 0):
         raise InputError("needs a whole number of steps from 1, hours above 0, and a settle of 0 or more.")
     shape = model.space.shape
+    if not (callable(model.step) and callable(model.initial)):
+        raise InputError("step and initial must be functions. For a fixed first state, give lambda rng: state.")
     state = called(lambda: np.array(model.initial(np.random.default_rng(0)), float))
     if state.shape != shape:
         raise InputError(f"initial must return (fields, ny, nx) = {shape}, not {state.shape}.")
@@ -140,6 +143,25 @@ def require_date(model: Model, config: Config) -> None:
         raise InputError("cycling.start: the model knows the date, so give that of its first state.")
 
 
+def _warn_of_mixed_members(model: Model, time: float) -> None:
+    """Warn of a batched step in Python whose forecast of one member depends on the state of another."""
+    generators = (np.random.default_rng(seed) for seed in (0, 1))
+    first, second = (called(model.initial, rng) for rng in generators)
+
+    def first_beside(other: Array) -> Array:
+        stepped, _ = forecast(model, np.array([first, other], float), time=time, steps=1)
+        return stepped[0]
+
+    alone = first_beside(first)
+    tolerance = _MIXING * np.abs(alone - first).max()
+    is_affected = np.abs(first_beside(second) - alone).max() > tolerance
+    if is_affected and np.array_equal(first_beside(first), alone):  # and not by noise of the step's own
+        warn(
+            "The model's step mixes its members, since one's forecast depends on another's state. Give each roll, "
+            "sum and mean in it an axis, or leave out batched=True."
+        )
+
+
 def cycled_model(config: Config) -> Model:
     """Build the model, and check that it suits the keys under `cycling`."""
     assert config.model is not None and config.cycling is not None
@@ -151,6 +173,8 @@ def cycled_model(config: Config) -> Model:
     if model.outermost.steps % slots:
         raise InputError(f"cycling.slots: {slots} does not divide the host's {model.outermost.steps} steps in a cycle.")
     require_date(model, config)
+    if model.batched and not model.traced and model.nest is None and config.model.name != PROGRAM:
+        _warn_of_mixed_members(model, start_of(config))
     return _with_transforms(model, tuple(transforms_of(config).items())) if config.transforms else model
 
 

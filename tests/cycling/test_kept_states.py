@@ -63,6 +63,7 @@ def test_they_are_whole_after_an_interrupt_and_after_an_extension(settings, tmp_
         run(EVERYTHING, *settings, "cycling.cycles=9", **in_python)
 
 
+@pytest.mark.long
 def test_what_cannot_be_kept_or_resumed_is_refused(tmp_path):
     with pytest.raises(hv.InputError, match="no ensemble, and so no spread"):
         run("method=3dvar", "static.variables.state={sigma: 1, length: 1}", "cycling.keep=spread")

@@ -3,12 +3,15 @@
 import random
 import runpy
 from pathlib import Path
+from pickle import loads
 
 import numpy as np
 import pytest
 import xarray as xr
+from loky.backend.reduction import dumps
 
 import hybridvar as hv
+from hybridvar.config import load
 from tests.cycling.laboratory import CONFIG, SPACE, model, run, step
 from tests.marks import long
 from tests.test_docs import follow
@@ -65,6 +68,7 @@ def test_a_python_step_gives_the_scores_of_its_twin_in_jax(in_jax, function, bat
     [
         ["method=3dvar", STATIC],
         ["method=pf"],
+        ["method=ienks"],
         ["method=sekf", "kalman.perturbation=0.01", "static.variables.state={sigma: 0.3}", "cycling.slots=2"],
         [*HYBRID, "hybrid.time_shift=3 h", "impact=ensemble", "diagnostics=true"],
         [*HYBRID, "method=4denvar", "cycling.slots=2", "cycling.forecast_cycles=2", "perturbations.method=breeding"],
@@ -97,11 +101,29 @@ def test_what_needs_an_adjoint_refuses_it_by_name(setting):
         (lambda state: None, {"traced": False}, "must return one array"),
         (lambda state: 1 / 0, {"traced": False}, "the model's step raised ZeroDivisionError"),
         (step, {"steps": 0}, "whole number of steps"),
+        (np.zeros(12), {}, "step and initial must be functions"),
     ],
 )
 def test_a_faulty_step_is_named(function, options, message):
     with pytest.raises(hv.InputError, match=message):
         run(model=model(function, **options))
+
+
+UNSEEDED = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize(
+    ("function", "mixes"),
+    [
+        (lambda members: np.roll(members, 1), True),
+        (lambda members: members - members.mean(), True),
+        (lambda members, rng: np.roll(members, 1, axis=-1) + rng.normal(size=members.shape), False),
+        (lambda members: members + UNSEEDED.normal(size=members.shape), False),
+    ],
+)
+def test_a_batched_step_that_mixes_its_members_is_named(function, mixes):
+    summary = run("cycling.cycles=1", model=model(function, traced=False, batched=True)).summary
+    assert any("mixes its members" in warning for warning in summary["warnings"]) == mixes
 
 
 def with_generator(state, rng):
@@ -124,6 +146,7 @@ def test_a_noisy_model_resumes_to_the_same_bits(function, settings, tmp_path):
     assert random.getstate() == before[1]
 
 
+@pytest.mark.long
 def test_no_two_forecasts_share_their_noise():
     draws = []
 
@@ -136,6 +159,7 @@ def test_no_two_forecasts_share_their_noise():
     assert len(set(draws)) == len(draws) > 2 * 8 * 8 * 2
 
 
+@pytest.mark.long
 def test_a_blow_up_in_python_is_named_and_the_cycles_before_it_are_kept(tmp_path):
     calls = []
 
@@ -150,6 +174,7 @@ def test_a_blow_up_in_python_is_named_and_the_cycles_before_it_are_kept(tmp_path
     assert xr.load_dataset(tmp_path / "history.nc").sizes["cycle"] == 4
 
 
+@pytest.mark.long
 def test_a_given_model_is_not_in_the_stored_configuration(tmp_path):
     run(output=tmp_path)
     with pytest.raises(hv.InputError, match="was a Python object"):
@@ -167,9 +192,10 @@ def test_a_given_model_serves_a_study_a_sweep_and_the_checks():
     assert_same(study.runs["plain"], hv.run(config))
     tuning = {
         "tuning": {"method": "sweep", "parameters": {"perturbations.inflation": [1, 3]}},
-        "parallel": {"workers": 2},
+        "parallel": {"workers": 1},
     }
     assert hv.tune(config | tuning).best == {"perturbations.inflation": 1}
+    assert loads(dumps(load(config))).model.given.space.shape == SPACE.shape  # as it goes to a worker
     assert hv.check(config).passed
     unseeded = np.random.default_rng(0)
     table = hv.check(CONFIG | {"model": model(lambda state: state + unseeded.normal(), traced=False)}).table

@@ -130,7 +130,10 @@ class Inputs:
             if value is None:
                 continue
             if config.model:
-                raise InputError(f"{name} cannot be given for a cycling configuration, which makes its own.")
+                raise InputError(
+                    f"{name} cannot be given for a cycling configuration, which stores all that it needs to resume. "
+                    f"Write a file, and give its path as {'.'.join(_KEYS[name])}."
+                )
             config.input = config.input or Input()
             if _in_memory(value):
                 data[name] = _listed(value)
