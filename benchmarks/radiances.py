@@ -46,7 +46,7 @@ def horizontal_axes():
 
 
 def amsua(footprints, outer_loops=None):
-    import hybridvar as hv
+    from hybridvar import analyse
     from hybridvar.assimilation import departures
     from hybridvar.observations.remote.microwave.climate import standard_air
     from hybridvar.observations.remote.microwave.instruments import INSTRUMENTS
@@ -82,30 +82,25 @@ def amsua(footprints, outer_loops=None):
         "solver": {"outer_loops": outer_loops},
     }
 
-    marks = {}
+    compare = departures.departures_of
 
-    def marking(name):
-        """Note when a step of the first comparison starts and ends, and the peak of memory by then."""
-        function = getattr(departures, name)
+    def timed_comparison(*arguments):
+        started = time.process_time()
+        result = compare(*arguments)
+        seconds = time.process_time() - started
+        print(
+            f"{footprints} footprints of AMSU-A, with Jacobians: {seconds:.1f} s, {peak_gigabytes():.2f} GB", flush=True
+        )
+        return result
 
-        def marked(*arguments, **keywords):
-            started = time.process_time()
-            result = function(*arguments, **keywords)
-            marks.setdefault(name, (started, time.process_time(), peak_gigabytes()))
-            return result
-
-        setattr(departures, name, marked)
-
-    marking("observer")
-    marking("checked")
+    for module in list(sys.modules.values()):
+        if getattr(module, "__name__", "").startswith("hybridvar") and vars(module).get("departures_of") is compare:
+            module.departures_of = timed_comparison
     started = time.process_time()
-    result = hv.analyse(config, background=background, observations=table, report=False)
-    seconds = time.process_time() - started
-    _, compared, peak = marks["checked"]
+    result = analyse(config, background=background, observations=table, report=False)
     print(
-        f"{footprints} footprints of AMSU-A, {np.mean(result.feedback['status'].values == 'used'):.1%} used:",
-        f"with their Jacobians {compared - marks['observer'][0]:.1f} s, {peak:.2f} GB;",
-        f"analysed {seconds:.1f} s, {peak_gigabytes():.2f} GB, {result.summary['iterations']} iterations",
+        f"  analysed: {time.process_time() - started:.1f} s, {peak_gigabytes():.2f} GB,",
+        f"{np.mean(result.feedback['status'].values == 'used'):.1%} used, {result.summary['iterations']} iterations",
     )
 
 

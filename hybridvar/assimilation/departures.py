@@ -170,13 +170,14 @@ def departures_of(scheme: Scheme, forecast: Forecast, observations: Observations
     members = None
     if window.perturbations is not None:
         members = observe.perturbed(scheme.space, window.background, window.perturbations)
+    modelled, operator = observe.with_tangent(window.background)
     return checked(
         scheme,
         observations,
         observe,
-        operator=observe.linearised(window.background),
+        operator=operator,
         status=status,
-        modelled=observe(window.background),
+        modelled=modelled,
         members=members,
         ensemble=partial(_ensemble_in, scheme, window),
         has_window=window.times > 1,

@@ -215,8 +215,14 @@ class Derived:
 
     @cached_property
     def _compiled_channel_jacobians(self) -> Callable[[Array, Site], Tensor]:
-        """Return the Jacobian of `all_channels`, compiled for many footprints."""
-        return jax.jit(jax.vmap(jax.jacrev(self.all_channels)))
+        """Return `all_channels` with its Jacobian in further columns, compiled for many footprints."""
+
+        def of_footprint(values: Tensor, site: Site) -> Tensor:
+            vector, pullback = jax.vjp(lambda at: self.all_channels(at, site), values)
+            (jacobian,) = jax.vmap(pullback)(jnp.eye(len(vector), dtype=vector.dtype))
+            return jnp.column_stack([vector, jacobian])
+
+        return jax.jit(jax.vmap(of_footprint))
 
     @cached_property
     def _compiled_values(self) -> Callable[[Array, Site], Tensor]:
@@ -253,9 +259,10 @@ class Derived:
         rows = values.reshape(-1, values.shape[-1])
         return _call_in_bundles(self._compiled_channels, rows, site).reshape(*values.shape[:-1], -1)
 
-    def jacobians_of_channels(self, values: Array, site: Site) -> Array:
-        """Return the derivative (n, channels, inputs) of the function's vector in n footprints."""
-        return _call_in_bundles(self._compiled_channel_jacobians, values, site)
+    def with_jacobians(self, values: Array, site: Site) -> tuple[Array, Array]:
+        """Return the function's vector (n, channels) in n footprints, and its derivative (n, channels, inputs)."""
+        results = _call_in_bundles(self._compiled_channel_jacobians, values, site)
+        return results[..., 0], results[..., 1:]
 
     def jacobian(self, values: Array, site: Site) -> Array:
         """Return the derivative of each observation by each of its inputs. It is (p, inputs), like `values`."""

@@ -80,11 +80,16 @@ class Observer:
         """Return H for states whose variables have been transformed back."""
         return replace(self, parts=[replace(part, transforms=NO_TRANSFORMS) for part in self.parts])
 
-    def linearised(self, state: Array) -> Operator:
-        """Return the tangent of H at a state."""
+    def with_tangent(self, state: Array) -> tuple[Array, Operator]:
+        """Return H(x) for one state and the tangent there, which together cost less than apart."""
+        modelled = self.direct(state)
+        return modelled, self.linearised(state, modelled)
+
+    def linearised(self, state: Array, modelled: Array | None = None) -> Operator:
+        """Return the tangent of H at a state. The values of the derived quantities go into any vector `modelled`."""
         if not self.parts:
             return self.direct
-        tangents = [part.tangent(state) for part in self.parts]
+        tangents = [part.tangent(state, modelled) for part in self.parts]
         return Operator.of_pieces(len(self.direct), [*self.direct.pieces(), *tangents])
 
     def elements(self) -> Array:

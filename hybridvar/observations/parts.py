@@ -122,12 +122,6 @@ class Part:
 
     def _jacobian(self, state: Array) -> Array:
         """Return the derivative (rows, inputs) of each value by its inputs, along the chords if there are any."""
-        if 0 < len(self.derived.channels) <= _FEW_CHANNELS:
-            footprint, site, call = self.calls
-            jacobians = self.derived.jacobians_of_channels(
-                self.transforms.inverse(self.sampled(state))[footprint], site
-            )
-            return jacobians[call, self.elements]
         inputs = self.inputs(state)
         if self.chord is None or self.derived.straight is None:
             return self.derived.jacobian(inputs, self.site)
@@ -135,18 +129,29 @@ class Part:
         _, slope = self.chord.T
         return slope[:, None] * straight.jacobian(inputs, self.site)
 
-    def tangent(self, state: Array) -> Piece:
-        """Return the derivative of these rows of H at a state."""
+    def _with_jacobian(self, state: Array) -> tuple[Array | None, Array]:
+        """Return the values, if they come with the derivative for nothing, and that derivative (rows, inputs)."""
+        if not 0 < len(self.derived.channels) <= _FEW_CHANNELS:
+            return None, self._jacobian(state)
+        footprint, site, call = self.calls
+        vectors, jacobians = self.derived.with_jacobians(self.transforms.inverse(self.sampled(state))[footprint], site)
+        return vectors[call, self.elements], jacobians[call, self.elements]
+
+    def tangent(self, state: Array, modelled: Array | None = None) -> Piece:
+        """Return the derivative of these rows of H at a state. Their values there go into any vector `modelled`."""
         block, outputs = Block.blank(self.interpolation, self.footprint)
-        if self.chord is not None and self.derived.secant:
-            block.slopes_by_output[outputs] = self.chord[:, 1:]
-            return Piece(self.rows, block, outputs)
         flat_state = state.ravel()
-        for batch in replace(self, rows=outputs).batches():
-            slopes = batch._jacobian(flat_state)
-            if self.transforms:
-                slopes = slopes * self.transforms.slope(batch.sampled(flat_state))[batch.footprint]
-            block.slopes_by_output[batch.rows] = slopes
+        for batch in replace(self, rows=np.arange(len(self.rows))).batches():
+            if batch.chord is not None and self.derived.secant:
+                values = None
+                slopes = batch.chord[:, 1:]
+            else:
+                values, slopes = batch._with_jacobian(flat_state)
+                if self.transforms:
+                    slopes = slopes * self.transforms.slope(batch.sampled(flat_state))[batch.footprint]
+            block.slopes_by_output[outputs[batch.rows]] = slopes
+            if modelled is not None:
+                modelled[self.rows[batch.rows]] = batch(batch.sampled(flat_state)) if values is None else values
         return Piece(self.rows, block, outputs)
 
     def along_secants(self, state: Array, observed: Array) -> "Part":

@@ -46,7 +46,9 @@ def repeated(space: Space, observations: Observations) -> Array:
     is_named = observations.station >= 0
     level = np.round(np.nan_to_num(observations.pressure))
     identity = [observations.kind, level, observations.time, observations.station, observations.value * ~is_named]
-    _, group = distinct_rows(*identity, *observations.columns.values())
+    firsts, group = distinct_rows(*identity, *observations.columns.values())
+    if len(firsts) == len(group):
+        return np.zeros(len(group), bool)
 
     close = _SAME_PLACE * grid.spacing[1]
     radius = np.where(is_named, _SAME_STATION if grid.units else close, min(close, _SAME_STATION))

@@ -170,12 +170,12 @@ def first_pass(scheme: Scheme, source: StoredFields, reports: Observations, band
     from_sample = from_member.renumbered(members_index.searchsorted)
     at_elements = from_sample(perturbations[:times, 0, :, None, None])  # (times, K, elements)
     members_observed = observe.perturbed(elements(background.size), background, at_elements.swapaxes(0, 1)[:, :, None])
-    operator = observe.linearised(background).renumbered(in_window)
+    modelled, tangent = observe.with_tangent(background)
+    operator = tangent.renumbered(in_window)
 
     def ensemble() -> Covariance:
         return _ensemble_covariance(scheme, members_index, perturbations, times, source.slot)
 
-    modelled = observe(background)
     departures = checked(scheme, reports, observe, operator, status, modelled, members_observed, ensemble, times > 1)
     return Sampled(index, background, members_index, perturbations, departures)
 

@@ -82,7 +82,7 @@ class DuplicateCheck(Check):
         rows = np.flatnonzero(screening.is_standing & self.is_checked[reports.variable])
         failed = np.zeros(len(reports), bool)
         if len(rows):
-            failed[rows] = repeated(screening.scheme.space, reports[rows])
+            failed[rows] = repeated(screening.scheme.space, reports[rows] if len(rows) < len(reports) else reports)
         return screening.rejecting(failed, Status.DUPLICATE)
 
     def compiled_threshold(self, observables: Observables) -> float | None:

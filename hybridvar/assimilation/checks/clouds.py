@@ -1,9 +1,10 @@
 """This module holds the check for cloud and rain, which the operator for microwave sounders does not model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.lib.recfunctions import repack_fields
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.checks.base import Check, Screening
@@ -11,6 +12,7 @@ from hybridvar.observations import Observables, Observations, Status
 from hybridvar.observations.batch import CHANNEL, distinct_rows
 from hybridvar.observations.remote.microwave.instruments import INSTRUMENT, Instrument, instrument_named
 from hybridvar.observations.remote.microwave.sensing import sensing
+from hybridvar.observations.remote.microwave.surface import ZENITH_ANGLE
 
 
 def _is_cloudy(instrument: Instrument, reports: Observations, innovation: Array, has_a_say: Array) -> Array:
@@ -19,7 +21,7 @@ def _is_cloudy(instrument: Instrument, reports: Observations, innovation: Array,
     Its window channels show that by their departures from clear sky. Where none has a departure, as over land, two of
     them show the scattering by ice and large drops.
     """
-    firsts, footprint = distinct_rows(reports.y, reports.x, reports.time, reports.columns["zenith_angle"])
+    firsts, footprint = distinct_rows(reports.y, reports.x, reports.time, reports.columns[ZENITH_ANGLE])
 
     def by_footprint(values: Array, number: int) -> Array:
         """Return each footprint's value in one channel, or NaN if it has none."""
@@ -51,11 +53,14 @@ class CloudCheck(Check):
         if not (is_radiance & screening.is_standing).any():
             return screening
         names = reports.columns[INSTRUMENT]
+        # Only what the check reads is copied for each instrument, since radiances come in millions.
+        assert reports.metadata is not None
+        slim = replace(reports, metadata=repack_fields(reports.metadata[[CHANNEL, ZENITH_ANGLE]]), site=None, type=None)
         failed = np.zeros(len(reports), bool)
         for name in set(names[is_radiance].tolist()):
             if instrument := instrument_named(name, self.instruments):
                 rows = np.flatnonzero(is_radiance & (names == name))
-                failed[rows] = self.failures(instrument, reports[rows], screening.departures.innovation[rows])
+                failed[rows] = self.failures(instrument, slim[rows], screening.departures.innovation[rows])
         return screening.rejecting(failed, Status.CLOUD)
 
     @staticmethod
