@@ -23,6 +23,7 @@ _LEVEL_A = f"{NATIVE}a"  # a level is at the pressure a + b ps
 _LEVEL_B = f"{NATIVE}b"
 _LEVELS = "bottom_top"
 _STAGGERED_ALONG = {"U": "west_east", "V": "south_north"}
+_MASS_POINTS = "XLONG XLAT"  # and not CLAT, which is the latitude on the model's own, perhaps rotated, sphere
 _MIXING_RATIOS = ("QVAPOR", "Q2")
 _HELD_AS = {"T": TEMPERATURE, **dict.fromkeys(_MIXING_RATIOS, SPECIFIC)}  # in the state, unlike in WRF's files
 _DIAGNOSED = ("MU", "P", "P_HYD", "PH", "THM")
@@ -126,6 +127,7 @@ def as_state(dataset: xr.Dataset) -> xr.Dataset:
         if name in dataset and f"{dim}_stag" in dataset[name].dims:
             converted[NATIVE + name] = dataset[name].variable
             converted[name] = _midpoints(dataset[name].variable, f"{dim}_stag", dim)
+            converted[name].encoding["coordinates"] = _MASS_POINTS
     if "T" in dataset:
         native = dataset["T"].variable
         temperature = (native.astype(float) + _THETA_OFFSET) * _exner(_pressure(dataset))

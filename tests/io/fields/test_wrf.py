@@ -141,3 +141,14 @@ def test_both_time_levels_of_a_restart_file_get_the_increments(tmp_path):
         np.testing.assert_allclose(restarted[f"{name}_1"], analysis[name] - 0.5, rtol=1e-6, atol=1e-5)
         for time_level in "12":
             np.testing.assert_allclose(restart_increment[f"{name}_{time_level}"], increment[name], atol=1e-6)
+
+
+def test_the_wind_lies_at_the_true_latitudes_and_not_at_the_computational_ones(tmp_path):
+    write(path := tmp_path / "wrfinput")
+    with netCDF4.Dataset(path, "a") as file:
+        file.createVariable("CLAT", "f4", SURFACE).units = "degree_north"
+        file["CLAT"][:] = file["XLAT"][:] - 40
+        file["T"].coordinates = "XLONG XLAT"
+        latitude = file["XLAT"][0]
+    layout, _, _ = read_fields(None, open_fields(path, np.datetime64("2024-03-05T00")), Request(variables=["U", "T"]))
+    np.testing.assert_allclose(layout.space.grid.earth.latitude, latitude)
