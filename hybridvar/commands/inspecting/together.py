@@ -15,11 +15,13 @@ from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.config.observations import Thinning as ThinningKeys
 from hybridvar.errors import quietly, warn
 from hybridvar.factories.scheme import scheme_for
+from hybridvar.io.observations.metadata import column_in_rows
 from hybridvar.io.observations.radiances import channel_names, rows_called
 from hybridvar.io.observations.selection import FAR_IN_TIME, texts_of
 from hybridvar.io.observations.tables import Table
 from hybridvar.observations import Status
 from hybridvar.observations.batch import status_names
+from hybridvar.observations.bias_predictors import SCAN_POSITION
 from hybridvar.observations.thinning import Thinning, leaders
 from hybridvar.quantities import BRIGHTNESS_TEMPERATURE, Identity, is_same, named
 
@@ -105,6 +107,17 @@ def _suggested_thinning(date: Date, departures: Departures) -> dict[str, Any]:
     return {"thinning": {"length": settings.length, "method": method}} if is_crowded else {}
 
 
+def _suggested_bias(date: Date, departures: Departures) -> dict[str, Any]:
+    """Return settings that correct each channel's bias, if radiances are used, and at each scan position if known."""
+    is_radiance = rows_called(date.table, BRIGHTNESS_TEMPERATURE) & (channel_names(date.table) != "")
+    is_used = is_radiance & (departures.status == Status.USED)
+    if not is_used.any():
+        return {}
+    positions = column_in_rows(date.table, SCAN_POSITION, is_radiance)[is_radiance]
+    has_positions = positions.dtype.kind == "f" and np.all(positions % 1 == 0)
+    return {"bias": {"by": "channel", "predictors": [SCAN_POSITION]} if has_positions else {"by": "channel"}}
+
+
 def _needs_window(departures: Departures) -> bool:
     """Return whether some reports are far from the fields' time, while others are near it."""
     late = departures.observations.late
@@ -145,7 +158,7 @@ def together(fields: Described, reports: Described, tables: list[Table]) -> Desc
         if observation_settings.keys() & {"window", "lowest_level"}:
             date, scheme, departures = _compare(config, tables, date)
         sigmas = fitted(date.space, np.sqrt(scheme.static_variance), departures)
-        observation_settings |= _suggested_thinning(date, departures)
+        observation_settings |= _suggested_thinning(date, departures) | _suggested_bias(date, departures)
     fitted_names = [name for name in static_entries if name in sigmas]
     for name in fitted_names:
         static_entries[name]["sigma"] = written(date.space.variable(name), sigmas[name])

@@ -106,6 +106,7 @@ def test_an_operator_works_with_every_command(variable, tmp_path):
 
     inspected = hv.inspect([tmp_path / "members.nc", tmp_path / "reports.csv"])
     assert inspected.table["departure_RMS"].item() == pytest.approx(error, rel=1e-2)
+    assert ("bias: {by: channel}" in inspected.configuration) == ("channel" in columns)
 
 
 def test_a_stations_bias_is_carried_and_occultations_are_anchors(tmp_path):
@@ -120,3 +121,37 @@ def test_a_stations_bias_is_carried_and_occultations_are_anchors(tmp_path):
     second = hv.analyse(config, settings=[f"observations.bias.file={tmp_path / 'first' / 'bias.json'}"], report=False)
     assert (learnt > 1e-3).all()
     np.testing.assert_allclose(second.feedback["fg_depar"][:3], 0.01 - learnt, atol=1e-6)
+
+
+def test_one_analysis_learns_the_biases_of_channels_and_stations_and_the_errors_between_channels(tmp_path):
+    """B is tiny, so the departures are the planted biases and errors alone."""
+    rng = np.random.default_rng(0)
+    count, covariance = 600, 0.3**2 * np.array([[1, 0.7], [0.7, 1]])
+    footprints = pd.DataFrame({"latitude": rng.uniform(50, 53, count), "longitude": rng.uniform(5, 9, count)})
+    footprints = footprints.assign(scan_position=np.arange(count) % 2 + 1, zenith_angle=20.0, instrument="amsua")
+    radiances = footprints.merge(pd.DataFrame({"channel": [8, 9]}), how="cross")
+    radiances["departure"] = rng.multivariate_normal([0.9, -0.6], covariance, count).ravel()
+    radiances["departure"] += 0.4 * (radiances["scan_position"] == 2)
+    times = pd.DataFrame({"time": pd.date_range("2024-03-05", periods=50, freq="min")})
+    delays = pd.DataFrame(PLACES | {"departure": [0.02, -0.01, 0], "elevation": 350.0}).merge(times, how="cross")
+    table = pd.concat(
+        [radiances.assign(variable="brightness_temperature"), delays.assign(variable="zenith_total_delay")]
+    )
+    background = members().mean("member", keep_attrs=True)
+    fields = hv.from_dataset(background, variables=["t", "q"])
+    table["value"] = np.asarray(hv.locate(fields, table.assign(value=1.0))(fields.background)) + table.pop("departure")
+    config = {
+        "method": "3dvar",
+        "static": {"variables": {"t": {"sigma": 1e-3, "length": "100 km"}, "q": {"sigma": 1e-9, "length": "100 km"}}},
+        "observations": {
+            "bias": {"by": "channel", "predictors": ["scan_position"], "others_by": "station"},
+            "correlations": {"amsua": {"channels": "estimate"}},
+        },
+    }
+    hv.analyse(config, background=background, observations=table, output=tmp_path, report=False)
+    entries = json.loads((tmp_path / "bias.json").read_text())["biases"]
+    bias = {entry["name"]: entry["coefficients"][0] for entry in entries}
+    assert [bias[f"station {name}"] for name in "abc"] == pytest.approx([0.02, -0.01, 0], abs=1e-3)
+    by_position = [bias[f"amsua {channel}"] + bias[f"amsua {channel} at {at}"] for channel in (8, 9) for at in (1, 2)]
+    assert by_position == pytest.approx([0.9, 1.3, -0.6, -0.2], abs=0.05)
+    np.testing.assert_allclose(xr.load_dataset(tmp_path / "channels-amsua.nc")["covariance"], covariance, atol=0.015)
