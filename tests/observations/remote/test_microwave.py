@@ -1,10 +1,12 @@
 """The microwave operator meets CRTM and line by line, and leaves out the channels that it cannot model."""
 
+import runpy
 from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 import xarray as xr
 
@@ -25,15 +27,12 @@ from tests.marks import long
 
 pytestmark = pytest.mark.usefixtures("x64")
 AMSUA, ATMS, MHS = INSTRUMENTS
+CRTM = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[3] / "benchmarks" / "crtm.py")))
 # K, as the RMS difference from CRTM in each channel.
 TOLERANCES = {
     "amsua": [0.5] * 3 + [0.3] * 10 + [0.7, 2],
     "atms": [0.5] * 3 + [0.35] * 11 + [0.6, 2, 2] + [0.9] * 5,
 }
-
-
-def rms(values):
-    return np.sqrt(np.mean(values**2, axis=0))
 
 
 def test_the_absorption_at_sea_level_is_that_of_the_recommendations_chart():
@@ -92,42 +91,6 @@ def test_the_weighting_functions_peak_where_they_are_known_to():
     np.testing.assert_allclose(peaks, [400, 250, 150, 90, 50, 25, 10, 5, 2.5], rtol=0.22)
 
 
-def opened(data, name):
-    """Return one of CRTM's files, with each column's gaps under its ground filled by levels that have no thickness."""
-    columns = xr.load_dataset(data / "remote" / name)
-    for profile in "pressure", "temperature", "specific_humidity":
-        columns[profile] = columns[profile].copy(data=columns[profile].to_pandas().ffill(axis=1).to_numpy(float))
-    return columns
-
-
-def side_by_side(columns):
-    """Return a forecast with one of the columns at each longitude, on numbered levels with a field of pressures."""
-
-    def field(name, units):
-        return ("level", "lat", "lon"), np.repeat(columns[name].values.T[:, None], 2, axis=1), {"units": units}
-
-    count, levels = columns["pressure"].shape
-    fields = xr.Dataset(
-        {"t": field("temperature", "K"), "q": field("specific_humidity", "kg kg-1"), "pres": field("pressure", "Pa")},
-        {"level": np.arange(levels), "lat": [0.0, 1.0], "lon": np.arange(count) * 1.0},
-    )
-    fields["pres"] += 1e-3 * fields["level"]  # so that it rises through the filled levels too
-    return fields.assign(ps=(("lat", "lon"), fields["pres"].values[-1], {"units": "Pa"}))
-
-
-def footprints(instrument, **columns):
-    """Return a table of all of an instrument's channels, in one footprint for each value of these columns."""
-    places = pd.DataFrame({"latitude": 0.0, "longitude": np.arange(len(columns["zenith_angle"])) * 1.0, **columns})
-    channels = pd.DataFrame({"channel": instrument.numbers, "instrument": instrument.name})
-    return places.merge(channels, how="cross").assign(variable="brightness_temperature", value=250.0)
-
-
-def located_over(columns, instrument, **surface):
-    state = hv.from_dataset(side_by_side(columns), variables=["t", "q"])
-    table = footprints(instrument, **{name: columns[source].values for name, source in surface.items()})
-    return state, hv.locate(state, table.assign(land_area_fraction=0.0))
-
-
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "instrument"),
@@ -135,54 +98,25 @@ def located_over(columns, instrument, **surface):
     ids=lambda value: getattr(value, "name", value),
 )
 def test_real_columns_give_what_crtm_gives(data, name, instrument):
-    columns = opened(data, name)
-    given = {name: name for name in ("zenith_angle", "emissivity", "skin_temperature")}
-    state, located = located_over(columns, instrument, **given)
-    assert set(located.status) == {"used"}
-    seen = np.asarray(located(state.background)).reshape(-1, len(instrument.channels))
-    np.testing.assert_array_less(rms(seen - columns[f"{instrument.name}_tb"].values), TOLERANCES[instrument.name])
-    if name != "crtm_ecmwf.nc":
-        return
-
-    # The sea's one fitted term has seen only the other file.
-    surface = {"zenith_angle": "zenith_angle", "skin_temperature": "sea_temperature", "wind_speed": "wind_speed"}
-    _, at_sea = located_over(columns, instrument, **surface)
-    seen = np.asarray(at_sea(state.background)).reshape(seen.shape)
-    assert rms(seen - columns[f"{instrument.name}_tb_sea"].values).max() < 2
-
-    # A slab's Jacobian is the change when all its layers warm by 1 K. CRTM's layers are the means of two levels.
-    warming = located.tangent(state.background)
-    pressure = columns["pressure"].values
-    layer_pressure = np.sqrt(pressure[:, 1:] * pressure[:, :-1]) / 100
-    is_high = np.array([channel.frequency > 88 for channel in instrument.channels])
-    for top, bottom in (0, 3), (3, 30), (30, 200), (200, 600), (600, 2000):
-        on_levels = 1.0 * ((pressure >= 100 * top) & (pressure < 100 * bottom))
-        on_layers = np.where(np.isnan(layer_pressure), 0, on_levels[:, 1:] + on_levels[:, :-1]) / 2
-        expected = np.nansum(columns[f"{instrument.name}_dtb_dt"].values * on_layers[:, None], axis=2)
-        change = np.zeros(state.background.shape)
-        change[state.space.fields("t")] = on_levels.T[:, None]
-        difference = np.asarray(warming(change)).reshape(expected.shape) - expected
-        np.testing.assert_array_less(rms(difference), np.where(is_high, 0.1, 0.02))
-    change = np.zeros(state.background.shape)
-    change[state.space.fields("q")] = state.background[state.space.fields("q")]
-    expected = np.nansum(columns[f"{instrument.name}_dtb_dlnq"].values, axis=2)
-    difference = np.asarray(warming(change)).reshape(expected.shape) - expected
-    np.testing.assert_array_less(rms(difference), 0.1 + 0.1 * rms(expected))
+    table = CRTM.differences(CRTM.opened(data / "remote" / name), instrument)
+    np.testing.assert_array_less(table["given surface"], TOLERANCES[instrument.name])
+    assert table["line by line"].max() < 0.05
+    if name == "crtm_ecmwf.nc":  # which has Jacobians, and which the sea's one fitted term has not seen
+        assert table["sea"].max() < 2
+        is_high = np.array([channel.frequency > 88 for channel in instrument.channels])
+        np.testing.assert_array_less(table["dT"], np.where(is_high, 0.1, 0.02))
+        np.testing.assert_array_less(table["dlnq"], 0.1 + 0.1 * table["CRTM's dlnq"])
 
 
 @pytest.mark.long
 def test_real_footprints_are_as_near_as_the_distance_to_their_columns_allows(data):
-    columns = opened(data, "amsua_n19_near_columns.nc")
-    state, located = located_over(
-        columns.assign(land=0.9 + 0 * columns["zenith_angle"]),
-        AMSUA,
-        zenith_angle="zenith_angle",
-        skin_temperature="skin_temperature",
-        emissivity="land",
-    )
+    columns = CRTM.opened(data / "remote" / "amsua_n19_near_columns.nc")
+    columns["land"] = 0.9 + 0 * columns["zenith_angle"]
+    state = CRTM.side_by_side(columns)
+    located = CRTM.located_over(state, columns, AMSUA, skin_temperature="skin_temperature", emissivity="land")
     seen = np.asarray(located(state.background)).reshape(-1, 15)
     prototype = np.array([1.1, 1.5, 1.2, 1.1, 1.0, 1.2, 1.2, 1.8, 1.6])  # of channels 6 to 14, in NumPy
-    np.testing.assert_array_less(rms(seen - columns["observed"].values)[5:14], prototype + 0.15)
+    np.testing.assert_array_less(CRTM.rms(seen - columns["observed"].values)[5:14], prototype + 0.15)
 
 
 def forecast(top=0.1, humid=True):
@@ -216,7 +150,7 @@ def channels_with(status, statuses):
 @pytest.mark.long
 def test_what_cannot_be_modelled_is_left_out_by_name():
     state = hv.from_dataset(forecast(top=7), variables=["t", "q"])
-    table = footprints(AMSUA, zenith_angle=[10, -30, 50, 20])
+    table = CRTM.footprints(AMSUA, zenith_angle=[10, -30, 50, 20])
     with collect_warnings() as said:
         statuses = hv.locate(state, table).status
     assert channels_with("above_top", statuses) == [[11, 12, 13, 14]] * 4
@@ -245,7 +179,7 @@ def test_what_cannot_be_modelled_is_left_out_by_name():
 def test_a_dry_model_on_levels_from_the_bottom_up_keeps_the_channels_of_temperature():
     fields = forecast(humid=False).isel(level=slice(None, None, -1))
     state = hv.from_dataset(fields, variables=["t"])
-    located = hv.locate(state, footprints(AMSUA, zenith_angle=[0.0]).assign(emissivity=0.6))
+    located = hv.locate(state, CRTM.footprints(AMSUA, zenith_angle=[0.0]).assign(emissivity=0.6))
     assert channels_with("no_humidity", located.status) == [[1, 2, 3, 4, 15]]
     air = standard_air(200)
     expected = [line_by_line(channel, air, View(1.0, 288.15, 0.6)) for channel in AMSUA.channels[4:14]]
@@ -261,7 +195,7 @@ def test_a_users_instrument_is_analysed_with_its_errors_and_cloud_is_rejected():
     }
     (*_, mwts) = instruments_of(ObservationKeys(instruments={"MWTS-2": channels}))
     clear = [line_by_line(channel, standard_air(200), View(1.0, 288.15, 0.6)) for channel in mwts.channels]
-    table = footprints(mwts, zenith_angle=[0.0, 0.0]).assign(instrument="mwts2", emissivity=0.6)
+    table = CRTM.footprints(mwts, zenith_angle=[0.0, 0.0]).assign(instrument="mwts2", emissivity=0.6)
     table["value"] = np.tile(clear, 2) + np.array([0, 0, 1, 9, 0, 1])
     config = {
         "method": "3dvar",
