@@ -1,11 +1,12 @@
 """The cost of radiances. Times are summed over the cores, and include compiling. The state has 128 × 128 × 60 points.
 
     python benchmarks/radiances.py
-    python benchmarks/radiances.py amsua FOOTPRINTS [OUTER_LOOPS]
+    python benchmarks/radiances.py operator FOOTPRINTS
+    python benchmarks/radiances.py analysis FOOTPRINTS [OUTER_LOOPS]
     python benchmarks/radiances.py mixed THERMOMETERS FOOTPRINTS CHANNELS MEMBERS
 
-`amsua` analyses all 15 channels over the sea by 3D-Var, with the temperature and the humidity. It times the whole call,
-and within it the first comparison: placing H, screening, the brightness temperatures, their Jacobians and the checks.
+The first two take all 15 channels of AMSU-A over the sea. `operator` places and screens them, and computes their
+brightness temperatures and their Jacobians by the temperature and the humidity. `analysis` is a whole 3D-Var of them.
 
 `mixed` puts narrow reports beside wide ones. A thermometer reads four values of the temperature at 2 m, and each
 channel of an idealised sounder reads the four columns around its footprint. The method is 3D-Var, or with members the
@@ -17,6 +18,7 @@ import subprocess
 import sys
 import time
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -27,8 +29,10 @@ PRESSURE = np.geomspace(1e3, 1e5, LEVELS)
 WEIGHTS = np.exp(-(np.log(PRESSURE / np.geomspace(2e3, 8e4, CHANNELS)[:, None]) ** 2))
 WEIGHTS /= WEIGHTS.sum(axis=1, keepdims=True)
 CASES = [
-    ("amsua", 10_000),
-    ("amsua", 100_000),
+    ("operator", 10_000),
+    ("operator", 100_000),
+    ("analysis", 10_000),
+    ("analysis", 100_000),
     ("mixed", 100_000, 0, 0, 0),
     ("mixed", 100_000, 10, 1, 0),
     ("mixed", 10_000, 2_000, 15, 0),
@@ -45,9 +49,8 @@ def horizontal_axes():
     return {axis: (axis, np.arange(float(SIZE)), {"units": "km"}) for axis in "yx"}
 
 
-def amsua(footprints, outer_loops=None):
-    from hybridvar import analyse
-    from hybridvar.assimilation import departures
+def amsua_over_the_sea(footprints):
+    """Return a background of the standard atmosphere, and a table of footprints that are near it."""
     from hybridvar.observations.remote.microwave.climate import standard_air
     from hybridvar.observations.remote.microwave.instruments import INSTRUMENTS
     from hybridvar.observations.remote.microwave.line_by_line import line_by_line
@@ -74,32 +77,42 @@ def amsua(footprints, outer_loops=None):
     value = np.tile(clear, footprints) + 0.5 * np.sin(x / 9) * np.cos(y / 7) + 0.3 * rng.standard_normal(len(x))
     table = pd.DataFrame({"y": y, "x": x, "zenith_angle": zenith, "value": value, "error": 5.0})
     table["channel"] = np.tile(np.arange(1, CHANNELS + 1), footprints)
-    table = table.assign(variable="brightness_temperature", instrument="amsua")
+    return background, table.assign(variable="brightness_temperature", instrument="amsua")
+
+
+def operator(footprints):
+    from hybridvar import from_dataset, locate
+
+    background, table = amsua_over_the_sea(footprints)
+    fields = from_dataset(background, variables=["t", "q"])
+    started = time.process_time()
+    located = locate(fields, table)
+    placed = time.process_time()
+    np.asarray(located(fields.background))
+    evaluated = time.process_time()
+    jax.block_until_ready(located.tangent(fields.background))
+    ended = time.process_time()
+    print(
+        f"{footprints} footprints of AMSU-A: {ended - started:.1f} s, {peak_gigabytes():.2f} GB.",
+        f"Placing took {placed - started:.1f} s, H {evaluated - placed:.1f}, its Jacobians {ended - evaluated:.1f}.",
+    )
+
+
+def analysis(footprints, outer_loops=None):
+    from hybridvar import analyse
+
+    background, table = amsua_over_the_sea(footprints)
     sigmas = {"t": 0.3, "q": {"1000 hPa": 1e-4, "200 hPa": 1e-6, "100 hPa": 1e-8}}
     config = {
         "method": "3dvar",
         "static": {"variables": {name: {"sigma": sigma, "length": "6 km"} for name, sigma in sigmas.items()}},
         "solver": {"outer_loops": outer_loops},
     }
-
-    compare = departures.departures_of
-
-    def timed_comparison(*arguments):
-        started = time.process_time()
-        result = compare(*arguments)
-        seconds = time.process_time() - started
-        print(
-            f"{footprints} footprints of AMSU-A, with Jacobians: {seconds:.1f} s, {peak_gigabytes():.2f} GB", flush=True
-        )
-        return result
-
-    for module in list(sys.modules.values()):
-        if getattr(module, "__name__", "").startswith("hybridvar") and vars(module).get("departures_of") is compare:
-            module.departures_of = timed_comparison
     started = time.process_time()
     result = analyse(config, background=background, observations=table, report=False)
+    seconds = time.process_time() - started
     print(
-        f"  analysed: {time.process_time() - started:.1f} s, {peak_gigabytes():.2f} GB,",
+        f"{footprints} footprints of AMSU-A, analysed: {seconds:.1f} s, {peak_gigabytes():.2f} GB,",
         f"{np.mean(result.feedback['status'].values == 'used'):.1%} used, {result.summary['iterations']} iterations",
     )
 
@@ -125,10 +138,10 @@ def mixed(thermometers, footprints, channels, members):
     coords["level"] = ("level", PRESSURE, {"units": "Pa"})
     t = xr.DataArray(np.full((LEVELS, SIZE, SIZE), 250.0), dims=("level", "y", "x"), attrs={"units": "K"})
     background = xr.Dataset({"t": t, "t2m": t[0]}, coords)
-    operator = {"function": "radiances:sounder", "variables": "t", "column": True, "channels": list(range(CHANNELS))}
+    entry = {"function": "radiances:sounder", "variables": "t", "column": True, "channels": list(range(CHANNELS))}
     config = {
         "method": "3dvar",
-        "observations": {"operators": {"radiance": operator | {"units": "K"}}},
+        "observations": {"operators": {"radiance": entry | {"units": "K"}}},
         "static": {"variables": {name: {"sigma": 0.3, "length": "6 km"} for name in background}},
     }
     ensemble = None
@@ -151,7 +164,7 @@ def mixed(thermometers, footprints, channels, members):
 
 if __name__ == "__main__":
     if sys.argv[1:]:
-        {"amsua": amsua, "mixed": mixed}[sys.argv[1]](*map(int, sys.argv[2:]))
+        {"operator": operator, "analysis": analysis, "mixed": mixed}[sys.argv[1]](*map(int, sys.argv[2:]))
     else:
         for case in CASES:
             subprocess.run([sys.executable, __file__, *map(str, case)], check=True)

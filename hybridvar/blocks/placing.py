@@ -69,7 +69,8 @@ class Group:
         if self.derived is None:
             return None
         if self.output is not None:
-            return jnp.nan_to_num(_by_bundles(jax.jacrev(self.derived.all_channels), self._inputs(state), self.site))
+            jacobian = jax.jacrev(self.derived.all_channels)
+            return _by_bundles(lambda *call: jnp.nan_to_num(jacobian(*call)), self._inputs(state), self.site)
         slopes = jax.vmap(jax.grad(self.derived.at))(self._inputs(state), self.site)
         return jnp.where(is_used[:, None], slopes, 0)[:, None]
 
