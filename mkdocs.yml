@@ -25,6 +25,7 @@ nav:
       - cycling.md
       - laboratory.md
       - real-weather.md
+      - limited-area.md
       - blocks.md
       - extending.md
       - other-systems.md

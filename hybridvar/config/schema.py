@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, TypeAdapter, model_validator
 
 from hybridvar.config.covariances import Hybrid, Static, as_localization
+from hybridvar.config.initialisation import check_initialisation
 from hybridvar.config.learning import check_blending, check_estimate
 from hybridvar.config.maps import FieldMap
 from hybridvar.config.methods import METHODS, Method
@@ -93,7 +94,7 @@ _SECTIONS_WITH_RESTRICTED_KEYS = {
     "input",
     "model",
 }
-_CYCLING_KEYS_OF_OUTSIDE_MODEL = {"cycles", "spin_up", "forecast_cycles"}
+_CYCLING_KEYS_OF_OUTSIDE_MODEL = {"cycles", "spin_up", "forecast_cycles", "initialisation"}
 _ROUTINE_ONLY = {"interval", "wait", "refit", "monitor"}  # under `cycling`
 
 
@@ -368,6 +369,7 @@ class Config(Section):
         self._check_transforms()
         check_estimate(self)
         check_blending(self)
+        check_initialisation(self)
         return self
 
     def _take_program_as_model(self) -> None:

@@ -124,6 +124,12 @@ class Cycling(Section):
     """The parts of the [window](method.md#windows-in-cycling)."""
     analysis_slot: Whole | None = None
     """The slot at which the analysis is valid. By default the middle one."""
+    initialisation: Literal["iau", "dfi"] | None = None
+    """An [incremental update or a digital filter](limited-area.md#initialisation), for the control and the members."""
+    initialisation_span: Duration | None = None
+    """The time over which it acts. By default a cycle for `iau`, and about 3 h for `dfi`."""
+    noise: bool = False
+    """Measure the [tendency of the surface pressure or height](limited-area.md#noise) after each analysis."""
     regions: dict[str, Area] = {}
     """Named parts of the domain, in which a twin experiment [also scores](cycling.md#results) its analyses."""
 

@@ -328,6 +328,8 @@ def _compiled_blocks(experiment: Experiment, state: State) -> Blocks | None:
     twin = experiment.twin
     if type(experiment) is not Experiment:  # any other kind does more in a cycle
         return None
+    if experiment.initialisation or experiment.noise:
+        return None
     if state.truth is None or not (filter and twin and _is_small_and_steady(experiment, twin)):
         return None
     compiled = Blocks(experiment, twin, filter, state.truth)

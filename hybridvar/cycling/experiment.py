@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, Protocol
 
 import numpy as np
@@ -19,7 +20,9 @@ from hybridvar.assimilation.sequential import Sequential
 from hybridvar.assimilation.uncertainty import uncertainty
 from hybridvar.cycling.assessing import Assessing, forecast_impact
 from hybridvar.cycling.first_states import GivenStates
+from hybridvar.cycling.initialisation import Initialisation, Initialised
 from hybridvar.cycling.loop import cycles
+from hybridvar.cycling.noise import Noise
 from hybridvar.cycling.scoring import cycle_labels, cycle_scores
 from hybridvar.cycling.sensitivity import Forecasts
 from hybridvar.cycling.source import Reports, Scorer, Source
@@ -31,7 +34,7 @@ from hybridvar.filters.base import CycleContext
 from hybridvar.filters.inflation import InflationState
 from hybridvar.filters.rescaling import centred
 from hybridvar.geometry.amounts import transformed
-from hybridvar.models import forecast
+from hybridvar.models.base import Hooks, hooked_forecast
 from hybridvar.models.dynamics import Dynamics
 from hybridvar.observations import Observations
 from hybridvar.observations.bias import Biases
@@ -47,6 +50,7 @@ class Trajectories:
     truths: list[Array]  # empty without a truth
     states: list[Array]  # stacked as in a `State`
     hosts: list[Any]  # stacked likewise, or None without a host
+    restart: Any = None  # the states and the hosts at the step from which an incremental update runs again
 
 
 @dataclass(frozen=True)
@@ -73,6 +77,11 @@ class WeightFollower(Protocol):
         """Return the weight for the next cycle, from this cycle's weight and departures."""
 
 
+def _led_by_their_mean(members: Array) -> Array:
+    """Return the members, with their mean before them in the place of the control."""
+    return np.vstack([[members.mean(axis=0)], members])
+
+
 class Experiment:
     """An Experiment is the `System` of a model, in a twin experiment or on real reports.
 
@@ -90,6 +99,8 @@ class Experiment:
         sequential: Sequential | Columns | None = None,
         climate: Array | None = None,
         biases: Biases | None = None,
+        initialisation: Initialisation | None = None,
+        noise: Noise | None = None,
     ) -> None:
         """Keep the parts of an experiment.
 
@@ -103,6 +114,8 @@ class Experiment:
         self.follower = follower
         self.sequential = sequential
         self.climate = climate
+        self.initialisation = initialisation
+        self.noise = noise
         self.model = source.model
         self.members = schedule.members
         self.slots = source.slots
@@ -113,6 +126,11 @@ class Experiment:
         self.twin = source if isinstance(source, Twin) else None
         self.leads = np.arange(1, schedule.forecast_cycles + 1)
         self._first_biases = biases
+        self._steps_in_a_slot = self.model.steps // self.slots
+        self._analysis_step = self.slot * self._steps_in_a_slot
+        # An incremental update runs the model again from this step of the window, at which a step of any host starts.
+        first_forced = self._analysis_step - (initialisation.steps_before if initialisation else 0)
+        self._restart_step = first_forced - first_forced % self.model.stride
         # Places in the stack of states. The chain is the forecasts by lead time, of which the control is the first.
         self._members = slice(1, 1 + self.members)
         self._control_and_members = slice(1 + self.members)
@@ -123,9 +141,11 @@ class Experiment:
         coords, attrs = self.scoring.labels()
         if self.twin and self.assessing.impact:
             coords["station"] = self.twin.names_of(self.twin.stations).astype(str)
+        if self.noise:
+            coords |= self.noise.labels()
         return cycle_labels(self.model.space) | coords, attrs
 
-    def _time(self, done: int, slot: int = 0) -> float:
+    def _time(self, done: int, slot: float = 0) -> float:
         """Return the time, in seconds, of a slot of the window that follows the first `done` cycles."""
         return self.source.start + (done + slot / self.slots) * self.model.seconds
 
@@ -181,16 +201,50 @@ class Experiment:
             f"{names[sound.argmin()]} blew up in cycle {cycle}. Try less inflation, or a shorter time step."
         )
 
+    def _starts(self, state: State) -> Array:
+        """Return the states that the next window's forecasts start from, with any initialised ones in their places."""
+        if state.initialised is None:
+            return state.states
+        return np.concatenate([state.initialised.states, state.states[self._members.stop :]])
+
+    def _forcing(self, initialised: Initialised | None, states: Array, first: int, steps: int) -> Hooks:
+        """Return any hook that adds an analysis's increments over some steps, from `first` steps after it."""
+        if not (self.initialisation and initialised):
+            return ()
+        return self.initialisation.forcing(initialised.increments, states, first, steps)
+
+    def _advance(
+        self, state: State, states: Array, hosts: Any, first: int, last: int, initialised: Initialised | None = None
+    ) -> tuple[Array, Any]:
+        """Forecast states and their hosts from one time step to another, counted from the start of the next window.
+
+        They gain what is due of the last analysis's increments, and of this window's if those are `initialised`.
+        """
+        if first == last:
+            return states, hosts
+        steps = last - first
+        since_analysis = first - self._analysis_step
+        hooks = self._forcing(state.initialised, states, since_analysis + self.model.steps, steps)
+        hooks += self._forcing(initialised, states, since_analysis, steps)
+        time = self._time(state.cycle, first / self._steps_in_a_slot)
+        states, hosts, _ = hooked_forecast(self.model, states, hosts, time, steps, hooks)
+        return states, hosts
+
     def forecast(self, state: State) -> Trajectories:
         """Forecast the truth and all the states through the next window."""
-        times = self.slot_times(state.cycle)
-        run = Trajectories(self.source.truths(state.truth, times), [state.states], [state.hosts])
-        for time in times:
-            states, hosts = forecast(self.model, run.states[-1], run.hosts[-1], self.slots, time)
-            run.states.append(states)
-            run.hosts.append(hosts)
-        self._require_sound(state.cycle + 1, run.truths, run.states[-1])
-        return run
+        truths = self.source.truths(state.truth, self.slot_times(state.cycle))
+        slot_ends = range(0, self.model.steps + 1, self._steps_in_a_slot)
+        at_step = {0: (self._starts(state), state.hosts)}
+        for first, last in pairwise(sorted({*slot_ends, self._restart_step})):
+            at_step[last] = self._advance(state, *at_step[first], first, last)
+        states = [at_step[step][0] for step in slot_ends]
+        hosts = [at_step[step][1] for step in slot_ends]
+        self._require_sound(state.cycle + 1, truths, states[-1])
+        return Trajectories(truths, states, hosts, restart=at_step[self._restart_step])
+
+    def _of_ensemble(self, stack: Any) -> Any:
+        """Return the control's and the members' part of a stack of states or hosts, or None if there is no stack."""
+        return None if stack is None else stack[self._control_and_members]
 
     def _as_forecast(self, states: Array) -> Forecast:
         """Return the background and the scaled perturbations of a stack of states, transformed.
@@ -216,12 +270,9 @@ class Experiment:
 
     def _perturbations_at(self, state: State, run: Trajectories, step: int) -> Array:
         """Return the scaled perturbations `step` time steps from the start of the window, or even beyond its end."""
-        steps_in_a_slot = self.model.steps // self.slots
-        slot = min(step // steps_in_a_slot, self.slots)
-        states = run.states[slot][self._control_and_members]  # in their usual places, on which any noise depends
-        hosts = run.hosts[slot][self._control_and_members] if self.model.nest else None
-        if steps_left := step - slot * steps_in_a_slot:
-            states, _ = forecast(self.model, states, hosts, time=self._time(state.cycle, slot), steps=steps_left)
+        slot = min(step // self._steps_in_a_slot, self.slots)
+        states = self._of_ensemble(run.states[slot])  # in their usual places, on which any noise depends
+        states, _ = self._advance(state, states, self._of_ensemble(run.hosts[slot]), slot * self._steps_in_a_slot, step)
         members = states[self._members]
         if not is_sound(members):
             raise DivergenceError(f"a member blew up after cycle {state.cycle + 1}. Try a shorter time step.")
@@ -232,9 +283,8 @@ class Experiment:
         prior = self._as_forecast(run.states[self.slot])
         shift = self.schedule.shift
         if self.members and shift and "ensemble" in self.scheme.weights:
-            step = self.slot * self.model.steps // self.slots
-            earlier = self._perturbations_at(state, run, step - shift)
-            later = self._perturbations_at(state, run, step + shift)
+            earlier = self._perturbations_at(state, run, self._analysis_step - shift)
+            later = self._perturbations_at(state, run, self._analysis_step + shift)
             prior = replace(prior, shifted=np.vstack([earlier, later]))
         if not self.schedule.has_window:
             return prior
@@ -299,15 +349,45 @@ class Experiment:
         cycles_ahead = len(self.leads) + 1 - self.slot / self.slots
         return Forecasts(self.model, hosts, self._time(done, self.slot), steps=round(cycles_ahead * self.model.steps))
 
-    def _to_the_end(self, cycle: int, analysis: Analysis, run: Trajectories) -> Analysis:
-        """Forecast an analysis from inside the window, and its members, to the end of the window."""
-        states = analysis.state[None] if analysis.members is None else np.vstack([[analysis.state], analysis.members])
-        hosts = None if self.model.nest is None else run.hosts[self.slot][: len(states)]
-        for slot in range(self.slot, self.slots):
-            states, hosts = forecast(self.model, states, hosts, self.slots, self._time(cycle - 1, slot))
-        self._require_sound(cycle, run.truths, states)
-        state = states[1:].mean(axis=0) if self.members and self.schedule.from_mean else states[0]
-        return replace(analysis, state=state, members=states[1:] if self.members else None)
+    def _initialise(self, state: State, run: Trajectories, analysis: Analysis, hosts: Any) -> Initialised:
+        """Return the control and the members at the time of their analysis, as forecasts are to start from them."""
+        analyses = analysis.state[None] if analysis.members is None else np.vstack([[analysis.state], analysis.members])
+        if self.initialisation is None:
+            return Initialised(analyses, None)
+        backgrounds = self._of_ensemble(run.states[self.slot])
+        time = self._time(state.cycle, self.slot)
+        initialised = self.initialisation.of(analyses, backgrounds, self._of_ensemble(hosts), time)
+        if self.initialisation.steps_before:
+            earlier, earlier_hosts = map(self._of_ensemble, run.restart)
+            forced, _ = self._advance(
+                state, earlier, earlier_hosts, self._restart_step, self._analysis_step, initialised
+            )
+            initialised = replace(initialised, states=forced)
+        self._require_sound(state.cycle + 1, [], initialised.states)
+        return initialised
+
+    def _noise_scores(self, state: State, run: Trajectories, initialised: Initialised, hosts: Any) -> scores.Scores:
+        """Return any tendencies of the new control forecast, and of the oldest forecast that the run has."""
+        if self.noise is None:
+            return {}
+        oldest = self._chain[-1]
+        states = np.stack([initialised.states[0], run.states[self.slot][oldest]])
+        driving = None if hosts is None else np.stack([hosts[0], run.hosts[self.slot][oldest]])
+        increments = None if initialised.increments is None else initialised.increments[:1]
+        forcing = self._forcing(replace(initialised, increments=increments), states, 0, self.model.steps)
+        return self.noise.scores(states, driving, self._time(state.cycle, self.slot), forcing)
+
+    def _to_the_end(self, state: State, run: Trajectories, initialised: Initialised) -> Initialised:
+        """Forecast the control and the members from an analysis inside the window to the end of the window."""
+        states = initialised.states
+        hosts = self._of_ensemble(run.hosts[self.slot])
+        for first, last in pairwise(range(self._analysis_step, self.model.steps + 1, self._steps_in_a_slot)):
+            states, hosts = self._advance(state, states, hosts, first, last, initialised)
+        self._require_sound(state.cycle + 1, run.truths, states)
+        if not (self.members and self.schedule.from_mean):
+            return replace(initialised, states=states)
+        increments = None if initialised.increments is None else _led_by_their_mean(initialised.increments[1:])
+        return Initialised(_led_by_their_mean(states[1:]), increments)
 
     def analyse(self, state: State, run: Trajectories, reports: Reports) -> tuple[State, CycleRecord]:
         """Analyse the window's reports, and score the result at its end. Return the next state, and the record."""
@@ -336,15 +416,19 @@ class Experiment:
             impact = forecast_impact(how, scheme, self.source, ahead, (cycle, len(self.leads)), truth, prior, analysis)
             analysis = replace(analysis, impact=impact or Impact.unknown(len(reports.observations)))
         background = assimilated.background
+        initialised = self._initialise(state, run, analysis, hosts)
+        noise_scores = self._noise_scores(state, run, initialised, hosts)
         if is_inside_window:
-            analysis = self._to_the_end(cycle, analysis, run)
+            initialised = self._to_the_end(state, run, initialised)
+            at_the_end = initialised.states
+            analysis = replace(analysis, state=at_the_end[0], members=at_the_end[1:] if self.members else None)
             background = self._as_original_forecast(run.states[-1])
 
         chain = run.states[-1][self._chain]
         has_begun = (self.leads <= cycle)[:, None, None, None]  # no forecast is older than the run
         scored_chain = np.where(has_begun, chain, np.nan)
         all_scores, feedback = self.scoring(cycle, run.truths, scored_chain, background, analysis, reports)
-        all_scores |= cycle_scores(scheme.space, background, analysis) | assimilated.scores
+        all_scores |= cycle_scores(scheme.space, background, analysis) | assimilated.scores | noise_scores
         departures = analysis.as_analysed.departures
         record = CycleRecord(all_scores, prior, chain, analysis.minimum.seconds, reports, departures, feedback)
         if self.sequential and isinstance(analysis.gain, FilterGain):
@@ -364,6 +448,7 @@ class Experiment:
             biases=analysis.biases,
             error=analysis.uncertainty.error if analysis.uncertainty else None,
             estimate=assimilated.estimate,
+            initialised=initialised if self.initialisation else None,
         )
         return following, record
 
@@ -386,11 +471,11 @@ class Experiment:
         if not self.members:
             raise InputError("perturbation diagnostics need an ensemble, and this experiment runs none.")
         wanted_leads = {max(round(hours / self.model.hours), 1) for hours in _GROWTH_HOURS}
-        states = state.states
+        states = self._starts(state)
         hosts = state.hosts
-        by_hours = {0.0: centred(transformed(self.model.space, states[self._members]))}
+        by_hours = {0.0: centred(transformed(self.model.space, state.states[self._members]))}
         for lead in range(1, max(wanted_leads) + 1):
-            states, hosts = forecast(self.model, states, hosts, time=self._time(state.cycle + lead - 1))
+            states, hosts = self._advance(state, states, hosts, (lead - 1) * self.model.steps, lead * self.model.steps)
             if lead in wanted_leads:
                 by_hours[lead * self.model.hours] = centred(transformed(self.model.space, states[self._members]))
         return by_hours

@@ -7,6 +7,7 @@ from hybridvar.arrays import Array
 from hybridvar.assimilation.departures import Departures, Forecast
 from hybridvar.assimilation.estimates import Estimate
 from hybridvar.assimilation.filter_gain import FilterGain
+from hybridvar.cycling.initialisation import Initialised
 from hybridvar.cycling.source import Reports
 from hybridvar.diagnostics import scores
 from hybridvar.filters.inflation import InflationState
@@ -47,6 +48,7 @@ class State:
     biases: Biases | None = None
     error: Array | None = None  # the standard deviation of this cycle's analysis error
     estimate: Estimate | None = None  # of the model's parameters
+    initialised: Initialised | None = None  # what the forecasts start from, in place of the analysis and the members
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ from hybridvar.errors import InputError, concerning, suggest, warn
 from hybridvar.factories.adaptive import Follower
 from hybridvar.factories.correlations import rules_of
 from hybridvar.factories.estimating import unknowns_of
+from hybridvar.factories.initialisation import initialisation_of, noise_of
 from hybridvar.factories.models import climate, cycled_model, start_of
 from hybridvar.factories.networks import are_transformed, assumed_errors, networks_of, regions_of
 from hybridvar.factories.operators import observables_of
@@ -242,4 +243,6 @@ def build_experiment(config: Config, quiet: bool = False, real: tuple[Source, Sc
         sequential=_kalman_filter(config, scheme) if config.traits.covariance == "kalman" else None,
         climate=climate(model, source.start).mean(axis=0) if starts_from_climate else None,
         biases=first_biases(config.observations, source.observables),
+        initialisation=initialisation_of(config.cycling, model, schedule.slot, scheme.bounds),
+        noise=noise_of(config.cycling, model),
     )

@@ -5,7 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
-from collections.abc import Collection, Generator, Iterator, Mapping
+from collections.abc import Callable, Collection, Generator, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import closing, contextmanager, suppress
 from functools import partial
@@ -18,6 +18,7 @@ import xarray as xr
 from hybridvar.arrays import cores
 from hybridvar.commands.running.forecast_checks import Change, UnusableForecast, absurd_forecasts, examine
 from hybridvar.commands.running.parallel import completed
+from hybridvar.config.initialisation import INCREMENT
 from hybridvar.config.outside import OutsideModel
 from hybridvar.config.tuning import Parallel
 from hybridvar.config.values import seconds
@@ -50,17 +51,26 @@ class Forecasts:
     A member's output has its final name only while it is held to be whole and sound, so a rerun skips that member.
     """
 
-    def __init__(self, keys: OutsideModel, folder: Path, start: np.datetime64, end: np.datetime64) -> None:
+    def __init__(
+        self,
+        keys: OutsideModel,
+        folder: Path,
+        start: np.datetime64,
+        end: np.datetime64,
+        increment_of: Callable[[str, xr.Dataset], xr.Dataset] | None = None,
+    ) -> None:
+        """Keep the program's keys. `increment_of` takes a member's name and state, if the program wants increments."""
         self.keys = keys
         self.folder = folder.absolute()
         self.start = start
         self.end = end
+        self._increment_of = increment_of
         self._running: set[subprocess.Popen[bytes]] = set()
         self._stopped = False
         self._lock = Lock()  # for those two
 
     def path(self, member: str, suffix: str = "nc") -> Path:
-        """Return the path of a member's accepted forecast, or of its `input.nc`, `output.nc` or `log`."""
+        """Return the path of a member's accepted forecast, or of another of its files, such as `input.nc` or `log`."""
         return self.folder / f"{member}.{suffix}"
 
     def _arguments(self, member: str) -> list[str]:
@@ -70,6 +80,7 @@ class Forecasts:
             "{member}": member,
             "{hours}": f"{(self.end - self.start) / np.timedelta64(1, 'h'):g}",
             "{input}": str(self.path(member, "input.nc")),
+            INCREMENT: str(self.path(member, "increment.nc")),
             "{output}": str(self.path(member, "output.nc")),
         }
         words = [with_date(word, self.start) for word in self.keys.command]
@@ -123,6 +134,7 @@ class Forecasts:
         write_checksum(self.path(member), source=output)
         output.replace(self.path(member))
         self.path(member, "input.nc").unlink(missing_ok=True)
+        self.path(member, "increment.nc").unlink(missing_ok=True)
 
     def _take_back(self, member: str) -> None:
         """Let a rerun forecast this member again. Until then its forecast stays as `output.nc`, to be looked at."""
@@ -137,6 +149,8 @@ class Forecasts:
         members = list(states)
         for member in members:
             write_file(self.path(member, "input.nc"), states[member])
+            if self._increment_of:
+                write_file(self.path(member, "increment.nc"), self._increment_of(member, states[member]))
             self._take_back(member)
             self.path(member, "output.nc").unlink(missing_ok=True)
         if parallel.scheduler:

@@ -63,6 +63,18 @@ def _departure_means(kept: xr.Dataset) -> dict[str, dict[str, float]]:
     return by_group
 
 
+def _noise_means(kept: xr.Dataset) -> dict[str, Any]:
+    """Return the tendencies in the first hour, or in the first time step if that is longer, and their difference."""
+    hours = kept["step_end"]
+    first_hour = kept[["tendency", "settled_tendency"]].sel(step_end=hours <= max(1 + 1e-9, hours[0])).mean()
+    return {
+        "variable": hours.attrs["tendency_of"],
+        "tendency": float(first_hour["tendency"]),
+        "settled": float(first_hour["settled_tendency"]),
+        "excess": float(first_hour["tendency"] - first_hour["settled_tendency"]),
+    }
+
+
 def time_means(history: xr.Dataset, spin_up: int) -> dict[str, Any]:
     """Return the means of a run's scores after its spin-up, as the summary holds them, and warn of what looks wrong."""
     spin_up = usable_spin_up(history, spin_up)
@@ -86,6 +98,8 @@ def time_means(history: xr.Dataset, spin_up: int) -> dict[str, Any]:
     if "estimate" in history:
         means["estimate"] = history["estimate"].isel(cycle=-1).to_series().to_dict()
         means["estimate_spread"] = history["estimate_spread"].isel(cycle=-1).to_series().to_dict()
+    if "tendency" in kept:
+        means["noise"] = _noise_means(kept)
     means["converged"] = bool(history["converged"].all())
     if kept["imbalance"].notnull().any():
         means["imbalance"] = float(kept["imbalance"].mean())

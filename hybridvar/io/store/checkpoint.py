@@ -16,6 +16,7 @@ import xarray as xr
 from hybridvar.arrays import Array
 from hybridvar.assimilation.estimates import Estimate
 from hybridvar.cycling.experiment import State
+from hybridvar.cycling.initialisation import Initialised
 from hybridvar.errors import InputError, concerning
 from hybridvar.filters.inflation import InflationState
 from hybridvar.io.store import checksums
@@ -73,6 +74,9 @@ def _checkpoint_of(state: State, configuration: str, bias: BiasModel | None) -> 
         arrays["estimate_mean"] = state.estimate.mean
         arrays["estimate_covariance"] = state.estimate.covariance
         arrays["estimate_sensitivity"] = state.estimate.sensitivity
+    if state.initialised:
+        arrays["initialised_states"] = state.initialised.states
+        arrays["initialised_increments"] = state.initialised.increments
     variables = {
         name: ([f"{name}_{axis}" for axis in range(np.ndim(values))], values)
         for name, values in arrays.items()
@@ -93,6 +97,9 @@ def _state_from(checkpoint: xr.Dataset) -> State:
     estimate = None
     if "estimate_mean" in arrays:
         estimate = Estimate(arrays["estimate_mean"], arrays["estimate_covariance"], arrays["estimate_sensitivity"])
+    initialised = None
+    if "initialised_states" in arrays:
+        initialised = Initialised(arrays["initialised_states"], arrays.get("initialised_increments"))
     return State(
         cycle=int(arrays["cycle"]),
         truth=arrays.get("truth"),
@@ -106,6 +113,7 @@ def _state_from(checkpoint: xr.Dataset) -> State:
         biases=biases_from(checkpoint.attrs["biases"]) if "biases" in checkpoint.attrs else None,
         error=arrays.get("analysis_error"),
         estimate=estimate,
+        initialised=initialised,
     )
 
 

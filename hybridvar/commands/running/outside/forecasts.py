@@ -4,12 +4,14 @@ import itertools
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from hybridvar.commands.results.resuming import resuming
 from hybridvar.commands.running.cycles import (
     place_of,
 )
@@ -17,12 +19,15 @@ from hybridvar.commands.running.outside.stored import checked_summary, load_stat
 from hybridvar.commands.running.program import Forecasts
 from hybridvar.config import Config
 from hybridvar.config.values import seconds
-from hybridvar.io.fields.conventions import member_name
+from hybridvar.io.fields.conventions import describing, member_name
+from hybridvar.io.fields.datasets import open_fields
+from hybridvar.io.fields.members import conform
 from hybridvar.io.paths import dated
 from hybridvar.io.store import checksums
 
 _FORECASTS = "forecasts"  # the folder, within a cycle's, of the forecasts from its analysis
 _CONTROL = "control"
+_LONGER = "lead"  # the start of the names of the forecasts from earlier analyses
 _BY_TIME = "{time:%Y%m%dT%H%M%S}"
 
 
@@ -39,7 +44,7 @@ def leads_of(config: Config) -> dict[float, str]:
     """Return the lead times in hours, ascending, each with the name of the forecast that ends there."""
     assert config.forecast is not None and config.cycling is not None
     hours = seconds(config.forecast.interval) / 3600
-    longer = {lead * hours: f"lead{lead:03d}" for lead in range(2, config.cycling.forecast_cycles + 1)}
+    longer = {lead * hours: f"{_LONGER}{lead:03d}" for lead in range(2, config.cycling.forecast_cycles + 1)}
     return {hours: _CONTROL, **longer}
 
 
@@ -59,13 +64,45 @@ def _being_analysed(runs: list[tuple[Forecasts, dict[str, xr.Dataset]]]) -> Iter
         yield
 
 
+def _difference(analysis: xr.Dataset, forecast: xr.Dataset) -> xr.Dataset:
+    """Return a state with its fields less those of a forecast. They are unpacked, and keep only their units."""
+    forecast = conform(forecast, analysis, "the analysis", any_time=True)
+    increment = analysis.copy()
+    not_fields = describing(analysis)
+    for name, field_values in analysis.data_vars.items():
+        if name in not_fields or field_values.dtype.kind != "f":
+            continue
+        values = field_values.variable.astype(float)
+        difference = values - (forecast[name].variable.squeeze() if name in forecast else values)
+        units = {"units": values.attrs["units"]} if "units" in values.attrs else {}
+        increment[name] = values.dims, difference.transpose(*values.dims).values, units
+    return increment
+
+
+def _increment_of(config: Config, folder: Path, times: list[np.datetime64], name: str, start: xr.Dataset) -> xr.Dataset:
+    """Return what the analysis at the last of these times added to the program's forecast of this name.
+
+    It is 0 for a longer forecast, which no analysis changes, and in the first cycle, which follows no forecast.
+    """
+    if len(times) == 1 or name.startswith(_LONGER):
+        return _difference(start, start)
+    forecasts = place_of(folder, times[-2]) / _FORECASTS
+    if config.time_shift and name != _CONTROL:
+        forecasts = dated(forecasts / _BY_TIME, times[-1])
+    path = forecasts / f"{name}.nc"
+    with resuming():
+        checksums.require_unchanged(path)
+    with open_fields(path, times[-1], single=True) as forecast:
+        return _difference(start, forecast)
+
+
 def run_forecasts(config: Config, folder: Path, times: list[np.datetime64]) -> ForecastFiles:
     """Forecast from the last but one of these times to the last, by the user's program.
 
     The members are forecast, and the analysis if it is needed. The forecast from each earlier analysis goes one cycle
     further, up to the longest lead time.
     """
-    assert config.forecast is not None and config.input is not None
+    assert config.forecast is not None and config.input is not None and config.cycling is not None
     previous = place_of(folder, times[-2])
     summary = checked_summary(previous)
     leads = leads_of(config)
@@ -78,14 +115,18 @@ def run_forecasts(config: Config, folder: Path, times: list[np.datetime64]) -> F
     for younger, name in itertools.pairwise(begun):
         starts[name] = load_state(place_of(folder, times[-3]) / _FORECASTS / f"{younger}.nc")
 
-    forecasts = Forecasts(config.forecast, previous / _FORECASTS, start=times[-2], end=times[-1])
+    increment_of = None
+    if config.cycling.initialisation:
+        increment_of = partial(_increment_of, config, folder, times[:-1])
+    forecasts = Forecasts(config.forecast, previous / _FORECASTS, times[-2], times[-1], increment_of)
     runs = [(forecasts, starts)]
     members_folder = forecasts.folder
     if config.time_shift:  # the members have a folder for each of their three times
         members_folder /= _BY_TIME
         runs = [(forecasts, {name: start for name, start in starts.items() if name not in members})]
         for end in times[-1] + np.timedelta64(round(config.time_shift), "s") * np.arange(-1, 2):
-            runs.append((Forecasts(config.forecast, dated(members_folder, end), times[-2], end), members))
+            program = Forecasts(config.forecast, dated(members_folder, end), times[-2], end, increment_of)
+            runs.append((program, members))
     for program, states in runs:
         program.run(states, config.parallel, analysed=summary["variables"])
     settings = {

@@ -182,9 +182,13 @@ class _Cycling:
         return _State(state.cycle + 1, inflation), (Cycle(place, inputs, summary), warnings)
 
     def tidy(self, done: int) -> None:
-        """Delete the forecasts that the first `done` cycles have used, but for those that the next takes further."""
-        taken_further = list(leads_of(self.inputs.config).values())[:-1]
-        if done >= 2:
+        """Delete the forecasts that the first `done` cycles have used, but for those that the next takes further.
+
+        For an incremental update, the next cycle needs all of the last forecasts, since its increments are from them.
+        """
+        config = self.inputs.config
+        taken_further = list(leads_of(config).values())[:-1]
+        if done >= 2 and not (config.cycling and config.cycling.initialisation):
             remove_forecasts(self._place(done - 2), keep=taken_further)
         if done >= 3:
             remove_forecasts(self._place(done - 3), keep=[])

@@ -1,0 +1,61 @@
+"""These hooks force a forecast, sum it up, or measure its tendency, step by step. They work in NumPy and in JAX."""
+
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from hybridvar.arrays import Array, Tensor, namespace, pytree
+
+
+def for_each(states: Array, values: Array) -> Array:
+    """Repeat an array of a hook for each of the states."""
+    return np.broadcast_to(values, (len(states), *np.shape(values)))
+
+
+def _at_step(by_step: Tensor, number: Tensor) -> Tensor:
+    """Return one step's number out of (…, steps), shaped to multiply states (…, fields, ny, nx)."""
+    return by_step[..., number, None, None, None]
+
+
+@pytree
+class Forcing:
+    """A Forcing adds a share of an increment after each step, as far as the state's bounds allow."""
+
+    increment: Tensor  # (…, fields, ny, nx)
+    shares: Tensor  # (…, steps)
+    lower: Tensor  # (…, fields, 1, 1)
+    upper: Tensor
+
+    def __call__(self, number: Tensor, before: Tensor, after: Tensor) -> tuple[Tensor, Self]:
+        """Return the forced state. A value that the model itself has taken beyond a bound goes no further."""
+        library = namespace(after)
+        forced = after + _at_step(self.shares, number) * self.increment
+        return library.clip(forced, library.minimum(self.lower, after), library.maximum(self.upper, after)), self
+
+
+@pytree
+class WeightedSum:
+    """A WeightedSum adds up the state after each step, times that step's weight."""
+
+    total: Tensor  # (…, fields, ny, nx)
+    weights: Tensor  # (…, steps)
+
+    def __call__(self, number: Tensor, before: Tensor, after: Tensor) -> tuple[Tensor, Self]:
+        """Return the state as it is, and the sum with it."""
+        return after, replace(self, total=self.total + _at_step(self.weights, number) * after)
+
+
+@pytree
+class AbsoluteChange:
+    """An AbsoluteChange records, for each step, a weighted sum of how much the state's values change in it."""
+
+    by_step: Tensor  # (…, steps), which starts as zeros
+    weights: Tensor  # (…, fields, ny, nx)
+
+    def __call__(self, number: Tensor, before: Tensor, after: Tensor) -> tuple[Tensor, Self]:
+        """Return the state as it is, and the record with this step's change."""
+        library = namespace(after)
+        change = library.sum(self.weights * library.abs(after - before), axis=(-3, -2, -1))
+        is_this_step = library.arange(self.by_step.shape[-1]) == number
+        return after, replace(self, by_step=library.where(is_this_step, change[..., None], self.by_step))
