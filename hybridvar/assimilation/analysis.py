@@ -26,7 +26,7 @@ from hybridvar.assimilation.original_units import (
 )
 from hybridvar.assimilation.reach import within_reach
 from hybridvar.assimilation.scheme import Scheme
-from hybridvar.assimilation.solution import Solution, bias_control, solve, with_estimated_errors
+from hybridvar.assimilation.solution import Solution, bias_control, biases_of_new_channels, solve, with_estimated_errors
 from hybridvar.filters.base import CycleContext, EnsembleDepartures, Prior
 from hybridvar.filters.rescaling import centred, variance
 from hybridvar.geometry.amounts import with_transforms
@@ -215,6 +215,17 @@ def with_original_departures(
     return replace(analysis, departures=departures, residual=residual, transformed=transformed)
 
 
+def _for_filter(
+    scheme: Scheme, forecast: SampledForecast, departures: Departures, solution: Solution | None
+) -> EnsembleDepartures:
+    """Return what the filter is told. If it makes the analysis, new channels are first corrected for their biases."""
+    members_at = partial(forecast.members_at, scheme)
+    if solution:
+        return ensemble_departures(scheme, departures, members_at, solution.guess.states)
+    told = ensemble_departures(scheme, departures, members_at, None)
+    return replace(told, innovation=told.innovation - biases_of_new_channels(scheme, forecast.biases, departures))
+
+
 def _after_a_first_filtering(
     scheme: Scheme, forecast: SampledForecast, context: CycleContext, filter_departures: EnsembleDepartures | None
 ) -> Departures:
@@ -223,8 +234,7 @@ def _after_a_first_filtering(
     correlations = departures.observations.correlations
     if correlations is None or not correlations.awaits_estimate:
         return departures
-    members_at = partial(forecast.members_at, scheme)
-    for_filter = filter_departures or ensemble_departures(scheme, departures, members_at, None)
+    for_filter = filter_departures or _for_filter(scheme, forecast, departures, None)
     mean_alone = replace(scheme, makes_members=False, steps=())
     applied = forecast.unwritten().apply(mean_alone, AtReports(None, None, for_filter, context))
     residual = departures.residual(applied.sampled_states)[departures.used]
@@ -253,9 +263,7 @@ def assimilate_sampled(
         departures = _after_a_first_filtering(scheme, forecast, context, filter_departures)
     for_filter = None
     if forecast.has_members and (scheme.makes_members or solution is None):
-        states = solution.guess.states if solution else None
-        members_at = partial(forecast.members_at, scheme)
-        for_filter = filter_departures or ensemble_departures(scheme, departures, members_at, states)
+        for_filter = filter_departures or _for_filter(scheme, forecast, departures, solution)
 
     applied = forecast.apply(scheme, AtReports(solution, gain, for_filter, context))
     residual, biases = analysed_departures(

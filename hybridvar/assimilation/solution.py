@@ -53,6 +53,23 @@ def bias_control(scheme: Scheme, biases: Biases | None, departures: Departures) 
     return BiasControl(scheme.bias, biases or Biases.unknown(len(scheme.bias.terms)), used)
 
 
+def biases_of_new_channels(scheme: Scheme, biases: Biases | None, departures: Departures) -> Array:
+    """Return a first fit to the background of each used report's bias, if its channel is new, and else 0.
+
+    A filter fits the biases only after its analysis, which would otherwise take up a new channel's whole bias.
+    """
+    used = departures.used_reports
+    if scheme.bias is None or scheme.bias.by != "channel" or used.bias_group is None:
+        return np.zeros(len(used))
+    known = biases or Biases.unknown(len(scheme.bias.terms))
+    channel = used.bias_group[:, 0]
+    is_new = (channel != "") & (known.places(channel) < 0)
+    if not is_new.any():
+        return np.zeros(len(used))
+    control = BiasControl(scheme.bias, known, used)
+    return is_new * control(control.fitted(is_new * departures.innovation[departures.used], departures.error))
+
+
 def with_estimated_errors(departures: Departures, residual: Array) -> Departures | None:
     """Estimate the covariances between channels that are not given, or return None if all are.
 

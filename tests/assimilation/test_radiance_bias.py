@@ -162,3 +162,21 @@ def test_a_run_carries_the_offsets_estimates_the_errors_and_scores_each_channel(
     assert list(scores) == ["amsua 5 c", "amsua 6 c"] and scores["amsua 5 c"]["background"]["rms"] < 0.11
     last = xr.load_dataset(max((tmp_path / "run").glob("cycles/*/feedback.nc")))
     np.testing.assert_allclose(last["error_used"], 0.1, rtol=0.15)
+
+
+def test_a_filter_takes_a_new_channel_less_a_first_fit_of_its_bias_and_a_known_one_less_what_is_known(tmp_path):
+    case = Case("ring", count=60)
+    table = case.table.assign(instrument="mhs", channel=np.where(case.table["variable"] == "t", 3, np.nan))
+    is_radiance = table["channel"].notna().to_numpy()
+    table.loc[is_radiance, "value"] += 5
+    innovation = case.innovation + 5 * is_radiance
+    precision = case.error[is_radiance] ** -2.0
+    first_fit = precision @ innovation[is_radiance] / (precision.sum() + precision.mean())  # with one report's prior
+    gain = case.gain(np.cov(case.perturbations))
+
+    config = case.config(method="etkf", observations={"bias": {"by": "channel"}})
+    first = case.analyse(config, observations=table, output=tmp_path, report=False)
+    assert misfit(case.flat(first.increment), gain @ (innovation - first_fit * is_radiance)) < 1e-9
+    (learnt,) = np.ravel(stored(tmp_path)["mhs 3", "t"])
+    second = case.analyse(config, observations=table, settings=[f"observations.bias.file={tmp_path / 'bias.json'}"])
+    assert misfit(case.flat(second.increment), gain @ (innovation - learnt * is_radiance)) < 1e-9
