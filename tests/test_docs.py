@@ -16,6 +16,7 @@ import xarray as xr
 import yaml
 
 import hybridvar
+from tests.cycling.test_remote_networks import config_of
 from tests.test_experiments import SMALLER
 
 ROOT = Path(__file__).parents[1]
@@ -186,6 +187,10 @@ def test_a_fragment_runs_once_it_is_completed(language, text, command, request):
         Path("reports").mkdir()
         table.to_csv("reports/vobs2019021700", index=False)
         assert hybridvar.run(config | keys, settings=[*short, "cycling.initial_error=0.3"]).summary["verification"]
+    elif "placement: orbit" in text:
+        networks = keys["observations"]["networks"]
+        departures = hybridvar.run(config_of(networks, {"initial_error": 0.1})).summary["departures"]
+        assert all(any(group.startswith(network) for group in departures) for network in networks)
     elif "model" in keys or "networks" in keys.get("observations", {}):
         example = "lorenz96_hybrid" if "model" in keys else "shallow_water"
         assert hybridvar.run(yaml.safe_load(hybridvar.example(example)) | keys, settings=short).summary["rmse"]
