@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hybridvar.arrays import Array, Tensor, ordered_like, pad_rows
-from hybridvar.cycling.source import climate_states
+from hybridvar.cycling.source import settled_start
 from hybridvar.errors import InputError, warn
 from hybridvar.geometry import Grid, Mesh, Space, Variable
 from hybridvar.geometry.regridding import positions_on_target
@@ -169,7 +169,7 @@ class ModelNature(Nature):
 
     def first(self) -> Array:
         """Return a state from the model's climate."""
-        return climate_states(self.model, 1, self.seed, self.start, "truth")[0].copy()
+        return settled_start(self.model, self.seed, self.start, "truth").copy()
 
     def later(self, truth: Array, time: float) -> Array:
         """Forecast the truth through one slot."""

@@ -76,11 +76,17 @@ def settled_draw(model: Model, rng: np.random.Generator, time: float) -> Array:
     return settled(model.seeded(int(rng.integers(2**63)), "settling"), state, time=time)
 
 
-@lru_cache(maxsize=4)  # for the runs of a study or a sweep
-def climate_states(model: Model, count: int, seed: int, time: float, purpose: str = "climate") -> list[Array]:
+@lru_cache(maxsize=20)  # two for each of ten seeds, through which every run of a study or a sweep goes in turn
+def settled_start(model: Model, seed: int, time: float, purpose: str) -> Array:
+    """Return the state in the model's climate that a seed draws for one purpose. All callers share the array."""
+    return settled_draw(model, random_stream(seed, purpose), time)
+
+
+@lru_cache(maxsize=4)  # fewer, since each holds a whole ensemble
+def climate_states(model: Model, count: int, seed: int, time: float) -> list[Array]:
     """Return `count` states from one free run of a model. The first two lie furthest apart."""
-    states = [settled_draw(model, random_stream(seed, purpose), time)]
+    states = [settled_start(model, seed, time, "climate")]
     while len(states) < count:
         cycles = _FIRST_APART if len(states) == 1 else _APART
-        states.append(settled(model.seeded(seed, f"{purpose}'s noise", len(states)), states[-1], cycles, time))
+        states.append(settled(model.seeded(seed, "climate's noise", len(states)), states[-1], cycles, time))
     return states

@@ -121,3 +121,19 @@ def test_a_study_and_a_sweep_take_all_the_seeds(pooled, tmp_path):
     sweep = {"method": "sweep", "parameters": {"perturbations.inflation": [1.04]}}
     tuned = hybridvar.tune(CONFIG | {"tuning": sweep}, settings=["parallel.workers=1"])
     assert tuned.summary["score"] == pytest.approx(error(pooled.summary))
+
+
+def test_the_runs_of_a_study_spin_each_seed_up_only_once():
+    lorenz = hybridvar.built_in_model("lorenz96")
+    draws = []
+
+    def initial(rng):
+        draws.append(lorenz.initial(rng))
+        return draws[-1]
+
+    model = hybridvar.Model(lorenz.space, lorenz.step, initial)
+    run("cycling.cycles=3", model=model)
+    drawn_by_first_run = len(draws)
+    run("cycling.cycles=3", "cycling.members=5", model=model)
+    assert drawn_by_first_run >= 2 * len(SEEDS)  # a truth and a climate for each
+    assert len(draws) - drawn_by_first_run == drawn_by_first_run - 2 * len(SEEDS)
