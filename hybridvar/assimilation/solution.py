@@ -59,11 +59,11 @@ def biases_of_new_channels(scheme: Scheme, biases: Biases | None, departures: De
     A filter fits the biases only after its analysis, which would otherwise take up a new channel's whole bias.
     """
     used = departures.used_reports
-    if scheme.bias is None or scheme.bias.by != "channel" or used.bias_group is None:
+    if scheme.bias is None or used.bias_group is None or used.has_new_bias is None:
         return np.zeros(len(used))
     known = biases or Biases.unknown(len(scheme.bias.terms))
     channel = used.bias_group[:, 0]
-    is_new = (channel != "") & (known.places(channel) < 0)
+    is_new = used.has_new_bias & (channel != "") & (known.places(channel) < 0)
     if not is_new.any():
         return np.zeros(len(used))
     control = BiasControl(scheme.bias, known, used)

@@ -180,3 +180,8 @@ def test_a_filter_takes_a_new_channel_less_a_first_fit_of_its_bias_and_a_known_o
     (learnt,) = np.ravel(stored(tmp_path)["mhs 3", "t"])
     second = case.analyse(config, observations=table, settings=[f"observations.bias.file={tmp_path / 'bias.json'}"])
     assert misfit(case.flat(second.increment), gain @ (innovation - learnt * is_radiance)) < 1e-9
+
+    beside_stations = case.config(method="etkf", observations={"bias": {"by": "channel", "others_by": "station"}})
+    named = table.assign(station=[f"S{row}" for row in range(len(table))])
+    with_stations = case.analyse(beside_stations, observations=named)
+    assert misfit(case.flat(with_stations.increment), case.flat(first.increment)) < 1e-9
