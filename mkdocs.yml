@@ -24,6 +24,7 @@ nav:
       - calibration.md
       - cycling.md
       - laboratory.md
+      - regional.md
       - real-weather.md
       - limited-area.md
       - blocks.md

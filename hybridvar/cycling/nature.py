@@ -19,6 +19,7 @@ from hybridvar.observations import Operator
 from hybridvar.units import conversion, same_units
 
 _SAME_PLACE = 1e-6  # of a grid step
+_SAME_ANGLE = 0.005  # radians: the axes of a grid are known only from differences of its points
 _SAME_LEVEL = 1e-5  # in the logarithm of a level's label
 _SMALL_TRUTH = 1000  # values: for such a state, a call from Python takes as long as its forecast
 _SLOTS_AT_ONCE = 200
@@ -50,6 +51,17 @@ def _is_same_grid(truth_grid: Grid, grid: Grid) -> bool:
     return np.allclose(positions_on(truth_grid, grid, *grid.nodes), grid.nodes, rtol=0, atol=_SAME_PLACE)
 
 
+def _have_same_axes(truth_grid: Grid, grid: Grid) -> bool:
+    """Return whether a wind has the same components on two grids, as it has if one is a refinement of the other."""
+    if not (truth_grid.is_turned or grid.is_turned):
+        return True
+    y, x = positions_on(truth_grid, grid, *grid.nodes)
+    if isinstance(grid, Mesh) or isinstance(truth_grid, Mesh) or np.isnan(y + x).any():
+        return False
+    turn = truth_grid.angle(y, x) - grid.angle(*grid.nodes)
+    return bool(np.abs(np.sin(turn / 2)).max() < _SAME_ANGLE / 2)
+
+
 def on_grid_of(truth_space: Space, space: Space) -> Space:
     """Return a space with the variables of the model's `space`, on the truth's grid and over the truth's ground."""
     truth_grid = truth_space.grid
@@ -60,7 +72,7 @@ def on_grid_of(truth_space: Space, space: Space) -> Space:
         return replace(space, features=truth_space.features) if truth_space.features else space
     if space.own_levels or space.air_pressures:
         raise InputError("the model's levels differ from point to point, so the truth must be on the model's grid.")
-    if space.winds and (truth_grid.is_turned or grid.is_turned):
+    if space.winds and not _have_same_axes(truth_grid, grid):
         raise InputError("the winds of one grid are turned against the other's, so the truth must be on the model's.")
     if not (grid.units or truth_grid.units) and truth_grid.x.size % grid.x.size:
         warn(

@@ -12,6 +12,7 @@ from hybridvar.assimilation.scheme import Scheme
 from hybridvar.covariance import Covariance, draw
 from hybridvar.covariance.dense import leading_modes
 from hybridvar.cycling.nature import Nature, interpolation_onto, positions_on
+from hybridvar.cycling.nested_nature import NestedNature
 from hybridvar.cycling.source import Reports, climate_states, settled_draw
 from hybridvar.errors import InputError, warn
 from hybridvar.filters.rescaling import centred
@@ -93,12 +94,16 @@ class Twin:
         self._bias = bias
         self._excluded = excluded or {}
         self.correlate = correlate
-        grids = {model.space.grid, model.outermost.space.grid}
+        grids = {model.space.grid}
+        if not isinstance(nature, NestedNature):
+            grids.add(model.outermost.space.grid)
         self._onto = {grid: interpolation_onto(grid, nature.space.grid) for grid in grids - {nature.space.grid}}
         self.levels = _reported_levels(networks, observables)
 
     def on_grid(self, truth: Array, grid: Grid) -> Array:
         """Return the truth in the model's variables, at the points of the model's grid or its host's."""
+        if isinstance(self.nature, NestedNature) and grid is not self.model.space.grid:
+            return self.nature.as_host(truth)
         state = self.nature.as_state(truth)
         if grid is self.nature.space.grid:
             return state

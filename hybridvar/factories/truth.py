@@ -9,6 +9,7 @@ from hybridvar.arrays import Array
 from hybridvar.config import Config
 from hybridvar.config.truth import Truth
 from hybridvar.cycling.nature import ModelNature, Nature, StoredNature, by_names, on_grid_of
+from hybridvar.cycling.nested_nature import NestedNature
 from hybridvar.errors import InputError, concerning, suggest, users_code
 from hybridvar.factories.models import build_model, require_date, start_of
 from hybridvar.factories.user_code import user_function
@@ -88,18 +89,30 @@ def _steps_in_a_slot(truth_model: Model, slot_seconds: float) -> int:
     return round(steps)
 
 
-def _model_nature(config: Config, model: Model, truth_model: Model) -> ModelNature:
-    """Build the truth that a model makes."""
+def _model_nature(config: Config, model: Model, truth_model: Model) -> Nature:
+    """Build the truth that a model makes. That of a limited area which is a window of its host is the host's."""
     assert config.cycling is not None
     require_date(truth_model, config)
     outermost = truth_model.outermost
     start = start_of(config)
     steps = _steps_in_a_slot(outermost, model.seconds / config.cycling.slots)
 
-    def sample() -> Array:
-        return np.array(outermost.initial(np.random.default_rng(0)), float)
+    is_nested = bool(model.nest and truth_model.nest and truth_model.nest.onto)
+    observed = truth_model if is_nested else outermost
 
-    conversion = _conversion(config.truth, outermost.space, model.space, sample)
+    def sample() -> Array:
+        return np.array(observed.initial(np.random.default_rng(0)), float)
+
+    conversion = _conversion(config.truth, observed.space, model.space, sample)
+    if is_nested:
+        return NestedNature(
+            model=truth_model,
+            host_space=model.outermost.space,
+            seed=config.cycling.seed,
+            steps=steps * truth_model.stride,
+            start=start,
+            **conversion,
+        )
     return ModelNature(model=outermost, seed=config.cycling.seed, steps=steps, start=start, **conversion)
 
 

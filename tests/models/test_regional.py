@@ -41,6 +41,12 @@ def steady_host(**values):
     return hv.Model(space_on(GLOBE), lambda now: now, lambda _: state), state
 
 
+def solid_rotation(speed, temperature=270):
+    latitude = np.radians(GLOBE.earth.latitude)
+    fall = (EARTH_RADIUS * EARTH_ROTATION * speed + speed**2 / 2) * np.sin(latitude) ** 2 / (DRY_AIR * temperature)
+    return steady_host(u=speed * np.cos(latitude), t=temperature, ps=1e5 * np.exp(-fall))
+
+
 def after(model, host, cycles):
     states, hosts = model.nest.cut(host[None]), host[None]
     for _ in range(cycles):
@@ -117,10 +123,8 @@ def test_air_at_rest_over_mountains_stays_at_rest():
 
 @pytest.mark.long
 def test_a_solid_rotation_is_steady_and_carries_out_what_the_host_lacks():
-    speed, temperature = 40, 270
-    latitude = np.radians(GLOBE.earth.latitude)
-    fall = (EARTH_RADIUS * EARTH_ROTATION * speed + speed**2 / 2) * np.sin(latitude) ** 2 / (DRY_AIR * temperature)
-    host, rotating = steady_host(u=speed * np.cos(latitude), t=temperature, ps=1e5 * np.exp(-fall))
+    speed = 40
+    host, rotating = solid_rotation(speed)
     model = Regional(forcing="none", orography="host").within(host)
     change = after(model, rotating, 8) - model.nest.cut(rotating)
     assert np.abs(change[:16]).max() < 0.01 and np.abs(change[-1]).max() < 1

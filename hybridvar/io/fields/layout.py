@@ -211,12 +211,22 @@ class Layout:
                 vertical[variable.name] = level_dim
                 dims = (level_dim, *dims)
             attrs = {"units": variable.units} if variable.units else {}
+            attrs |= _wind_attributes(space, variable.name)
             dataset[variable.name] = (dims, np.zeros([dataset.sizes[dim] for dim in dims]), attrs)
         if orography is not None:
             ground = frame.to_file(np.asarray(orography, float))
             name = "model_orography" if "orography" in dataset else "orography"
             dataset[name] = (frame.dimensions, ground, {"standard_name": "surface_altitude", "units": "m"})
         return cls(space, frame, vertical, background=dataset, ensemble=None)
+
+
+def _wind_attributes(space: Space, name: str) -> dict[str, str]:
+    """Return the standard name that says which way a wind's component points, if the grid leaves that in doubt."""
+    for wind in space.winds if space.grid.is_turned else ():
+        standard_names = ("x_wind", "y_wind") if wind.grid_relative else ("eastward_wind", "northward_wind")
+        if name in (wind.u, wind.v):
+            return {"standard_name": standard_names[name == wind.v]}
+    return {}
 
 
 def _add_levels(dataset: xr.Dataset, dim: str, variable: Variable, space: Space) -> None:
@@ -240,7 +250,12 @@ def _empty_dataset(space: Space) -> tuple[xr.Dataset, Frame]:
         frame = Scattered(grid, directions=(), sizes={"point": grid.x.size}, order=np.arange(grid.x.size))
         return xr.Dataset(coords=positions), frame
 
-    if grid.units == "degrees":
+    if grid.units == "degrees" and grid.is_turned:
+        axes = {
+            "rlat": (grid.y.coordinates, {"standard_name": "grid_latitude", "units": "degrees"}),
+            "rlon": (grid.x.coordinates, {"standard_name": "grid_longitude", "units": "degrees"}),
+        }
+    elif grid.units == "degrees":
         axes = {"latitude": (grid.y.coordinates, north), "longitude": (grid.x.coordinates, east)}
     else:
         scale = 1e-3 if grid.units else 1.0
@@ -252,4 +267,7 @@ def _empty_dataset(space: Space) -> tuple[xr.Dataset, Frame]:
         dim = f"{name}_axis" if name in space.names else name  # a variable may be called x
         coords[dim] = (dim, values, attrs)
     dataset = xr.Dataset(coords=coords)
+    if grid.earth and "latitude" not in axes:
+        dataset.coords["latitude"] = (tuple(coords), grid.earth.latitude, north)
+        dataset.coords["longitude"] = (tuple(coords), grid.earth.longitude, east)
     return dataset, Frame(grid, tuple(Direction.of(dataset[dim]) for dim in coords))
