@@ -17,7 +17,7 @@ from hybridvar.cycling.loop import cycle
 from hybridvar.cycling.state import Schedule
 from hybridvar.cycling.twin import Twin
 from hybridvar.diagnostics import scores
-from hybridvar.filters.base import CycleContext, Filter
+from hybridvar.filters.base import CycleContext
 from hybridvar.filters.inflation import InflationRule
 from hybridvar.filters.rescaling import centred
 from hybridvar.filters.steps import Additive, Rotation
@@ -64,7 +64,7 @@ _KNOWN_FIELDS = {
     InflationRule: "factor",
     Schedule: "cycles spin_up members forecast_cycles slot has_window from_mean initial_error ensemble_scale "
     "first_inflation",
-    Network: "name errors placement count stride tracks x y pressure when gross bias site_bias",
+    Network: "name places errors placement count stride tracks x y pressure when gross bias site_bias",
 }
 
 
@@ -144,7 +144,8 @@ def _compiled_hybrid(experiment: Experiment) -> CompiledHybrid | None:
     method = experiment.scheme.variational
     if not method:
         return None
-    covariance = experiment.scheme.covariance(np.zeros((experiment.members, *experiment.model.space.shape)))
+    perturbations = np.zeros((experiment.members, *experiment.model.space.shape)) if experiment.members else None
+    covariance = experiment.scheme.covariance(perturbations)
     limits = (method.tolerance, method.max_iterations)
     return CompiledHybrid(covariance, limits, by_lbfgs=method.minimiser is minimise)
 
@@ -152,10 +153,10 @@ def _compiled_hybrid(experiment: Experiment) -> CompiledHybrid | None:
 class Blocks:
     """Blocks runs a small twin experiment through the compiled loop, many cycles at a time.
 
-    It is `usable` only if the filter offers its tapers, and the reports are few and can all be made.
+    It is `usable` only if any ensemble's filter offers its tapers, and the reports are few and can all be made.
     """
 
-    def __init__(self, experiment: Experiment, twin: Twin, filter: Filter, truth: Array) -> None:
+    def __init__(self, experiment: Experiment, twin: Twin, truth: Array) -> None:
         self.experiment = experiment
         self.twin = twin
         scheme = experiment.scheme
@@ -166,9 +167,10 @@ class Blocks:
         self.group = first_reports.origin
         operator, status = interpolation(space, self.reports, blank)
         planned, _ = schedule(twin.networks, twin.observables, twin.seed, 1)
-        tapers = filter.tapers(space, self.reports)
+        tapers = scheme.filter.tapers(space, self.reports) if scheme.filter and experiment.members else None
+        can_renew = tapers is not None or not experiment.members
         all_are_made = np.sum(status == Status.USED) == len(planned)
-        self.usable = tapers is not None and all_are_made and 0 < len(planned) <= _REPORTS_PER_VALUE * _MOST_VALUES
+        self.usable = can_renew and all_are_made and 0 < len(planned) <= _REPORTS_PER_VALUE * _MOST_VALUES
         self.ahead: dict[range, list[Array | None]] = {}  # the random numbers of the next block, by its cycles
         self.cycles = CompiledTwin(
             operator=operator.matrix(space.size).toarray().reshape(len(status), *space.shape),
@@ -233,7 +235,7 @@ class Blocks:
             innovation=records["innovation"][used],
             residual=records["residual"][used],
             error=np.broadcast_to(self.reports.error, used.shape)[used],
-            spread=records["spread"][used],
+            spread=records["spread"][used] if "spread" in records else None,
         )
         of_forecasts = groups.departures("forecast_depar", records["forecast_departure"][used], ("lead",))
         by_cycle: scores.Scores = {}
@@ -248,18 +250,20 @@ class Blocks:
         space = self.experiment.model.space
         truth = records["truth"]
         background = records["background"]
-        members = records["states"][:, 1:]
-        perturbations = self.cycles.scale * centred(records["forecasts"][:, 1:], axis=1)
         constants = {"inflation_at_limit": 0, "clipped": 0, "imbalance": np.nan}
-        return {
+        by_cycle: scores.Scores = {
             **scores.truth_scores(space, truth, records["states"][:, 0], background, records["forecasts"][:, :1]),
             **self._report_scores(records),
             **{name: ((), np.full(len(truth), value)) for name, value in constants.items()},
             **{name: ((), records[name]) for name in ("inflation", "iterations", "converged")},
             "rejected": ((), np.sum(~records["used"], axis=1)),
-            **scores.spread_scores(space, perturbations.var(axis=1, ddof=1), members.var(axis=1, ddof=1)),
-            **scores.rank_scores(space, background[:, None] + perturbations, truth),
         }
+        if self.experiment.members:
+            members = records["states"][:, 1:]
+            perturbations = self.cycles.scale * centred(records["forecasts"][:, 1:], axis=1)
+            by_cycle |= scores.spread_scores(space, perturbations.var(axis=1, ddof=1), members.var(axis=1, ddof=1))
+            by_cycle |= scores.rank_scores(space, background[:, None] + perturbations, truth)
+        return by_cycle
 
     def _cycles_after(self, done: int) -> range:
         """Return the cycles that follow the first `done`, up to the end of their block or of the run."""
@@ -324,15 +328,15 @@ class Blocks:
 
 def _compiled_blocks(experiment: Experiment, state: State) -> Blocks | None:
     """Return the compiled form of an experiment, or None if it has none."""
-    filter = experiment.scheme.filter
+    has_analysis = experiment.members or experiment.scheme.variational
     twin = experiment.twin
     if type(experiment) is not Experiment:  # any other kind does more in a cycle
         return None
-    if experiment.initialisation or experiment.noise:
+    if experiment.initialisation or experiment.noise or experiment.sequential:
         return None
-    if state.truth is None or not (filter and twin and _is_small_and_steady(experiment, twin)):
+    if state.truth is None or not (has_analysis and twin and _is_small_and_steady(experiment, twin)):
         return None
-    compiled = Blocks(experiment, twin, filter, state.truth)
+    compiled = Blocks(experiment, twin, state.truth)
     return compiled if compiled.usable else None
 
 

@@ -1,4 +1,4 @@
-"""Many cycles of a transform filter or a hybrid on a small state as one compiled loop, with no Python between them."""
+"""Many cycles of a transform filter, a hybrid or 3D-Var on a small state as one compiled loop, without Python."""
 
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -75,7 +75,7 @@ class CompiledHybrid:
     limits: tuple[float, int] = field(metadata=STATIC)  # the tolerance and the most iterations
     by_lbfgs: bool = field(metadata=STATIC)  # or else by conjugate gradients, which need not leave the compiled loop
 
-    def __call__(self, perturbations: Tensor, operator: Tensor, innovation: Tensor) -> tuple[Tensor, ...]:
+    def __call__(self, perturbations: Tensor | None, operator: Tensor, innovation: Tensor) -> tuple[Tensor, ...]:
         """Return the increment, whether it converged, and the iterations. `operator` is R^−½ H, `innovation` R^−½ d."""
         covariance = jax.tree.map(
             lambda part: replace(part, perturbations=perturbations) if _has_members(part) else part,
@@ -109,7 +109,7 @@ class CompiledTwin:
 
     operator: Tensor  # H, (p, fields, ny, nx)
     error: Tensor  # (p,)
-    tapers: Tensor  # the filter's
+    tapers: Tensor | None  # the filter's; None without an ensemble
     threshold: Tensor  # of the background check; infinite for none
     static_variance: Tensor  # (p,), for that check
     scale: Tensor  # of the forecast perturbations
@@ -139,37 +139,36 @@ class CompiledTwin:
         """Check the reports, analyse them and renew the members. Return the next state, and the arrays to score."""
         start = _Start(*state)
         background = forecasts[1:].mean(axis=0) if self.from_mean else forecasts[0]
-        perturbations = self.scale * centred(forecasts[1:])
-        observed = self._at_reports(perturbations).T  # (p, K)
+        perturbations = None if self.tapers is None else self.scale * centred(forecasts[1:])
+        observed = None if perturbations is None else self._at_reports(perturbations).T  # (p, K)
         innovation = values - self._at_reports(background)
         used = standardised(innovation, self.error, self.static_variance, observed) <= self.threshold
+        record: dict[str, Tensor] = {"converged": 1, "iterations": 0, "inflation": 1.0}
 
         # A rejected report keeps its row, with a weight of 0, so that all cycles have arrays of one shape.
-        scaled = scaled_perturbations(observed * used[:, None], self.error)
-        increment, analysed = local_update(perturbations, self.tapers, scaled, innovation / self.error)
-        converged = 1
-        iterations = 0
+        control_and_members = jnp.zeros_like(forecasts)
+        if observed is not None:
+            scaled = scaled_perturbations(observed * used[:, None], self.error)
+            increment, analysed = local_update(perturbations, self.tapers, scaled, innovation / self.error)
+            analysed, record["inflation"] = self._rescaled(analysed, perturbations, used, start)
+            control_and_members = jnp.concatenate([0 * analysed[:1], analysed])
+            record["spread"] = observed.std(axis=1, ddof=1)
         if self.hybrid:
             weight = used / self.error
             weighted_operator = self.operator * weight[:, None, None, None]
-            increment, converged, iterations = self.hybrid(perturbations, weighted_operator, innovation * weight)
+            minimum = self.hybrid(perturbations, weighted_operator, innovation * weight)
+            increment, record["converged"], record["iterations"] = minimum
 
-        analysed, inflation = self._rescaled(analysed, perturbations, used, start)
-        control_and_members = jnp.concatenate([0 * analysed[:1], analysed])
         states = background + increment + control_and_members
-        return start._replace(states=states), {
+        return start._replace(states=states), record | {
             "truth": start.truth,
             "forecasts": forecasts,
             "states": states,
             "background": background,
             "used": used,
-            "converged": converged,
-            "iterations": iterations,
-            "inflation": inflation,
             "innovation": innovation,
             "residual": innovation - self._at_reports(increment),
             "forecast_departure": values - self._at_reports(forecasts[0]),
-            "spread": observed.std(axis=1, ddof=1),
         }
 
     def _rescaled(self, analysed: Tensor, forecast: Tensor, used: Tensor, start: _Start) -> tuple[Tensor, Tensor]:

@@ -6,6 +6,7 @@ import yaml
 
 import hybridvar
 from hybridvar.cycling import blocks
+from tests.marks import long
 
 SPARSE = "observations={networks: {a: {count: 25, errors: {state: 1}, gross: {share: 0.1}}, "
 SPARSE += "b: {count: 9, errors: {state: 2}, bias: {state: 0.5}, site_bias: {state: 1}}}}"
@@ -21,6 +22,7 @@ def run(name, cycles, *settings, **arguments):
     [
         ("lorenz96_etkf", []),
         ("lorenz96_hirlam", []),
+        *long(("lorenz96_3dvar", []), ("lorenz96_3dvar", [SPARSE, "observations.quality_control=true"])),
         ("lorenz96_hybrid_letkf", [SPARSE, "observations.quality_control=true", "solver.method=cg"]),
         ("lorenz96_hybrid_letkf", [SPARSE, "observations.quality_control=true", "cycling.background=control"]),
         (
@@ -38,7 +40,10 @@ def test_every_score_and_state_is_the_same(name, settings, monkeypatch):
     assert len(calls) == 1
     assert plain.history["rejected"].any() == bool(settings)
     for part in "history", "analysis", "increment", "members":
-        xr.testing.assert_allclose(getattr(compiled, part), getattr(plain, part), rtol=1e-7, atol=1e-9)
+        if getattr(plain, part) is None:
+            assert getattr(compiled, part) is None
+        else:
+            xr.testing.assert_allclose(getattr(compiled, part), getattr(plain, part), rtol=1e-7, atol=1e-9)
     assert dict(compiled.history.dtypes) == dict(plain.history.dtypes)
 
 
