@@ -88,12 +88,15 @@ def in_numpy(python, repeats):
     for method, calls in ("etkf", "batched"), ("etkf", "single"), ("letkf", "batched"), ("3dvar", "batched"):
         model = dataclasses.replace(in_jax, step=step, traced=False, batched=calls == "batched")
 
-        def run(path=HERE.parent / f"experiments/lorenz96_{method}.yaml", model=model):
-            result = hybridvar.run(path, model=model, settings=[f"cycling.cycles={NUMPY_CYCLES}"])
+        def run(*settings, path=HERE.parent / f"experiments/lorenz96_{method}.yaml", model=model):
+            result = hybridvar.run(path, model=model, settings=[f"cycling.cycles={NUMPY_CYCLES}", *settings])
             return result.summary["rmse"]["analysis"]["state"]
 
         theirs = partial(peer, python, "dapper_cycles.py", method, NUMPY_CYCLES, calls)
-        compare("DAPPER with that step", theirs, {f"{method}, {calls} NumPy step": run}, repeats, "cpu")
+        ours = {f"{method}, {calls} NumPy step": run}
+        if method == "3dvar":
+            ours["the same by cg"] = partial(run, "solver.method=cg")
+        compare("DAPPER with that step", theirs, ours, repeats, "cpu")
 
 
 def periodic_case(size=256, count=10_000):

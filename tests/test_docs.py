@@ -144,6 +144,7 @@ MINE = """
 import hybridvar as hv
 dew_point = lambda t, q: t - 1e3 * q
 sounder = lambda t, q: t - 1e3 * q
+blend = lambda background, members, floor: (1, floor / (floor + members.var(axis=0)))
 space = hv.Space(hv.latitude_longitude([55.0, 60, 65], [5.0, 15, 25]), [hv.Variable("t2m", "K")])
 build = lambda: hv.Model(space, lambda state: state, lambda rng: 275 + rng.standard_normal(space.shape), settle=1)
 """

@@ -203,6 +203,14 @@ def test_a_given_model_serves_a_study_a_sweep_and_the_checks():
 
 
 @pytest.mark.long
+def test_the_manuals_model_in_numpy(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    follow("docs/laboratory.md", None)
+    runpy.run_path("plain.py")
+    assert 0.15 < float(capsys.readouterr().out) < 0.35  # the reports' error is 1
+
+
+@pytest.mark.long
 def test_the_manuals_emulator_in_pytorch(tmp_path, monkeypatch, capsys):
     torch = pytest.importorskip("torch")
     monkeypatch.chdir(tmp_path)
