@@ -24,7 +24,7 @@ GROUPS = {
     "Covariances": "static_covariance ensemble_covariance square_root",
     "Analyses": "solve etkf letkf getkf enkf etkf_transform read_departures",
     "Rescaling": "relax rotate inflate perturb recentre",
-    "Models": "Model built_in_model",
+    "Models": "Model Nest built_in_model",
     "Commands": "analyse single_obs run tune calibrate inspect compare check diagnose example",
     "Errors": "InputError DivergenceError DoubtfulResult HybridvarWarning",
 }

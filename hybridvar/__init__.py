@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from hybridvar.factories.models import built_in_model
     from hybridvar.filters.transform import etkf_transform
     from hybridvar.geometry import Space, Variable, Wind, latitude_longitude, plane, ring
-    from hybridvar.models import Model
+    from hybridvar.models import Model, Nest
 
 __all__ = [
     "DivergenceError",
@@ -32,6 +32,7 @@ __all__ = [
     "HybridvarWarning",
     "InputError",
     "Model",
+    "Nest",
     "Space",
     "Variable",
     "Wind",
@@ -74,7 +75,7 @@ __all__ = [
 # Loaded on first use, because JAX and xarray take seconds to import.
 _MODULES = {
     "geometry": "Space Variable Wind latitude_longitude plane ring",
-    "models": "Model",
+    "models": "Model Nest",
     "filters.transform": "etkf_transform",
     "factories.models": "built_in_model",
     "blocks.analysis": "enkf etkf getkf inflate letkf perturb recentre relax rotate solve",

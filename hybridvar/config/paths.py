@@ -22,6 +22,7 @@ _PATH_KEYS = [
     "static.file",
     "model.folder",
     "truth.model.folder",
+    "host.file",
     "truth.file",
     "truth.folder",
     "calibration.forecasts",

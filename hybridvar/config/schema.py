@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, TypeAdapter, model_validator
 
 from hybridvar.config.covariances import Hybrid, Static, as_localization
+from hybridvar.config.host import HostModel, check_host
 from hybridvar.config.initialisation import check_initialisation
 from hybridvar.config.learning import check_blending, check_estimate
 from hybridvar.config.maps import FieldMap
@@ -39,6 +40,7 @@ Role = Literal["u", "v", "t", "z", "q", "ps"]
 _CYCLING_ONLY = {
     "calibration.cycles",
     "calibration.leads",
+    "host",
     "hybrid.function",
     "kalman",
     "model_error",
@@ -73,6 +75,7 @@ _OF_PROGRAM = {
 }
 # These keys can be used with a `model` only if it runs on real reports.
 _REPORTS_ONLY = {
+    "host.file",
     "observations.encoding",
     "observations.names",
     "observations.reader",
@@ -85,6 +88,7 @@ _REPORTS_ONLY = {
 # These keys cannot be used with a `model` that runs on real reports.
 _TWIN_ONLY = {"model.truth", "truth", "observations.networks"}
 _SECTIONS_WITH_RESTRICTED_KEYS = {
+    "host",
     "hybrid",
     "observations",
     "static",
@@ -223,6 +227,8 @@ class Config(Section):
     forecast: OutsideModel | None = None
     """A [program](extending.md#an-outside-model) that forecasts the files of `input`, or
     [is a model](laboratory.md#a-program)."""
+    host: HostModel | None = None
+    """The host of a [limited area](limited-area.md#a-host-on-real-reports)."""
     cycling: Cycling | None = None
     """See [Cycling experiments](cycling.md)."""
     observations: Observations = Observations()
@@ -370,6 +376,7 @@ class Config(Section):
         check_estimate(self)
         check_blending(self)
         check_initialisation(self)
+        check_host(self)
         return self
 
     def _take_program_as_model(self) -> None:

@@ -94,6 +94,9 @@ class Cycling(Section):
     start: Time | None = None
     """The date of the first state, for [real reports](real-weather.md) or a model that knows the date. The first
     analysis is one cycle later. In a routine it is the time of the first analysis."""
+    every: Duration | None = None
+    """The [time between a model's analyses](limited-area.md#an-hourly-cycle), in whole time steps. By default the
+    model's own cycle."""
     interval: Duration | None = None
     """The time between the analyses of a [routine](surface.md#an-hourly-routine), which has no model."""
     wait: Duration | None = None

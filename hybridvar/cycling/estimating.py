@@ -95,9 +95,11 @@ class Estimating(Experiment):
             by_parameter.append((changed - reference) / spread)
         return np.stack(by_parameter, axis=1)
 
-    def _assimilate(self, state: State, prior: Forecast, reports: Observations, context: CycleContext) -> Assimilated:
+    def _assimilate(
+        self, state: State, run: Trajectories, prior: Forecast, reports: Observations, context: CycleContext
+    ) -> Assimilated:
         """Analyse the prior by the method, and then correct the parameters and the state together."""
-        assimilated = super()._assimilate(state, prior, reports, context)
+        assimilated = super()._assimilate(state, run, prior, reports, context)
         assert state.estimate is not None
         before = state.estimate.drifted(self.unknowns.drift)
         by_slot = self._sensitivities(before, state.states[0], state.cycle, first_slot=0)

@@ -14,12 +14,14 @@ from hybridvar.assimilation.departures import Departures, Forecast, Window
 from hybridvar.assimilation.estimates import Estimate
 from hybridvar.assimilation.filter_gain import FilterGain
 from hybridvar.assimilation.iterative import IterativeSmoother, smoothed
+from hybridvar.assimilation.large_scales import LargeScales, assimilate_towards
 from hybridvar.assimilation.original_units import original_forecast, original_variance
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.assimilation.sequential import Sequential
 from hybridvar.assimilation.uncertainty import uncertainty
 from hybridvar.cycling.assessing import Assessing, forecast_impact
 from hybridvar.cycling.first_states import GivenStates
+from hybridvar.cycling.hosts import StoredHosts
 from hybridvar.cycling.initialisation import Initialisation, Initialised
 from hybridvar.cycling.loop import cycles
 from hybridvar.cycling.noise import Noise
@@ -101,6 +103,7 @@ class Experiment:
         biases: Biases | None = None,
         initialisation: Initialisation | None = None,
         noise: Noise | None = None,
+        large_scales: LargeScales | None = None,
     ) -> None:
         """Keep the parts of an experiment.
 
@@ -116,6 +119,7 @@ class Experiment:
         self.climate = climate
         self.initialisation = initialisation
         self.noise = noise
+        self.large_scales = large_scales
         self.model = source.model
         self.members = schedule.members
         self.slots = source.slots
@@ -123,6 +127,7 @@ class Experiment:
         self.assessing = Assessing()  # only a run that keeps its results asks for more
         self.kept: Sequence[str] = ()  # likewise: the kinds of state that it keeps of every cycle
         self.given: GivenStates | None = None  # in place of the source's own first states
+        self.stored_hosts: StoredHosts | None = None  # of a limited area on real reports
         self.twin = source if isinstance(source, Twin) else None
         self.leads = np.arange(1, schedule.forecast_cycles + 1)
         self._first_biases = biases
@@ -157,6 +162,10 @@ class Experiment:
         """Return the model from this time on, driven by the control's host if it has one."""
         return Dynamics(None if hosts is None else hosts[0], self.model, self.slots, time)
 
+    def _with_longer_forecasts(self, first: Array) -> Array:
+        """Return the first control and members as a whole stack, in which the control stands in for older forecasts."""
+        return np.concatenate([first, np.repeat(first[:1], len(self.leads) - 1, axis=0)])
+
     def start(self) -> State:
         """Return the state before the first cycle."""
         if self.given:
@@ -166,10 +175,12 @@ class Experiment:
             truth, first = self.source.first(self.scheme, self.members, self.schedule.initial_error)
         if not np.isfinite(first).all() or (truth is not None and not np.isfinite(truth).all()):
             raise DivergenceError("the model blew up before the first cycle. Check its parameters and time step.")
-        longer_forecasts = np.repeat(first[:1], len(self.leads) - 1, axis=0)  # the control stands in for them so far
-        states = np.concatenate([first, longer_forecasts])
+        states = self._with_longer_forecasts(first)
         hosts = None
-        if self.model.nest is not None:
+        if self.given and self.stored_hosts:
+            _, first_hosts = self.source.first(self.scheme, self.members, self.schedule.initial_error)
+            hosts = self._with_longer_forecasts(first_hosts)
+        elif self.model.nest is not None:
             hosts = states
             states = self.model.nest.cut(hosts)
         covariance = None
@@ -230,11 +241,15 @@ class Experiment:
         states, hosts, _ = hooked_forecast(self.model, states, hosts, time, steps, hooks)
         return states, hosts
 
+    def _as_stored(self, hosts: Any, done: int) -> Any:
+        """Return the hosts at the end of so many cycles, with any stored ones in their places."""
+        return self.stored_hosts.driving(hosts, self._time(done), self.members) if self.stored_hosts else hosts
+
     def forecast(self, state: State) -> Trajectories:
         """Forecast the truth and all the states through the next window."""
         truths = self.source.truths(state.truth, self.slot_times(state.cycle))
         slot_ends = range(0, self.model.steps + 1, self._steps_in_a_slot)
-        at_step = {0: (self._starts(state), state.hosts)}
+        at_step = {0: (self._starts(state), self._as_stored(state.hosts, state.cycle))}
         for first, last in pairwise(sorted({*slot_ends, self._restart_step})):
             at_step[last] = self._advance(state, *at_step[first], first, last)
         states = [at_step[step][0] for step in slot_ends]
@@ -300,14 +315,18 @@ class Experiment:
         return self.source.observe(state.cycle + 1, run.truths, prior, self.slot)
 
     def _next_hosts(self, cycle: int, run: Trajectories) -> Array | None:
-        """Return the hosts of the next cycle's states. In a twin experiment they are first drawn towards the truth."""
+        """Return the hosts of the next cycle's states: drawn towards a twin's truth, or else as they are stored."""
         hosts = run.hosts[-1]
-        if hosts is None or not self.twin:
-            return hosts
-        nudged = self.twin.nudge(hosts[self._control_and_members], run.truths[-1], cycle)
-        return np.concatenate([nudged, hosts[self._chain[:-1]]])
+        if hosts is None:
+            return None
+        of_ensemble = hosts[self._control_and_members]
+        if self.twin:
+            of_ensemble = self.twin.nudge(of_ensemble, run.truths[-1], cycle)
+        return self._as_stored(np.concatenate([of_ensemble, hosts[self._chain[:-1]]]), cycle)
 
-    def _assimilate(self, state: State, prior: Forecast, reports: Observations, context: CycleContext) -> Assimilated:
+    def _assimilate(
+        self, state: State, run: Trajectories, prior: Forecast, reports: Observations, context: CycleContext
+    ) -> Assimilated:
         """Analyse the prior by any Kalman filter or smoother, or else by the scheme. Then move any adaptive weight."""
         scheme = self.scheme.blended(prior.background, prior.perturbations)
         weight = state.weight
@@ -325,8 +344,13 @@ class Experiment:
             after = original_variance(scheme.space, analysis.state, filtered.variances[1])
             method_scores |= scores.spread_scores(scheme.space, before, after)
         elif isinstance(scheme.filter, IterativeSmoother):
-            hosts = None if state.hosts is None else state.hosts[self._members]
+            hosts = None if state.hosts is None else run.hosts[0][self._members]
             analysis = smoothed(scheme, prior, reports, context, hosts)
+            background = original_forecast(scheme.space, prior)
+        elif self.large_scales and self.model.nest:
+            host = transformed(scheme.space, np.asarray(self.model.nest.cut(run.hosts[self.slot][0])))
+            constraint = self.large_scales.towards(host, prior.whole.slot)
+            analysis = assimilate_towards(constraint, scheme, prior, reports, context)
             background = original_forecast(scheme.space, prior)
         else:
             analysis = assimilate(scheme, prior, reports, context)
@@ -408,7 +432,7 @@ class Experiment:
             dynamics=self._dynamics(hosts, self._time(state.cycle, self.slot)),
         )
 
-        assimilated = self._assimilate(state, prior, reports.observations, context)
+        assimilated = self._assimilate(state, run, prior, reports.observations, context)
         scheme = assimilated.scheme
         analysis = self._with_error(scheme, prior, assimilated.analysis, context)
         if how := self.assessing.impact:

@@ -15,8 +15,7 @@ from hybridvar.diagnostics.scores import Scores
 from hybridvar.models import Model, settled
 from hybridvar.observations import Observables, Observations
 
-_APART = 5  # cycles between climate states
-_FIRST_APART = 20  # cycles between the first two, whose difference must be like that of unrelated states
+_FIRST_APART = 4  # times as far as later climate states: the first two must differ as unrelated states do
 
 
 @dataclass(frozen=True)
@@ -87,6 +86,6 @@ def climate_states(model: Model, count: int, seed: int, time: float) -> list[Arr
     """Return `count` states from one free run of a model. The first two lie furthest apart."""
     states = [settled_start(model, seed, time, "climate")]
     while len(states) < count:
-        cycles = _FIRST_APART if len(states) == 1 else _APART
+        cycles = model.apart * (_FIRST_APART if len(states) == 1 else 1)
         states.append(settled(model.seeded(seed, "climate's noise", len(states)), states[-1], cycles, time))
     return states

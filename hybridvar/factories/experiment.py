@@ -9,10 +9,12 @@ import pandas as pd
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.columns import Columns
+from hybridvar.assimilation.large_scales import LargeScales
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.assimilation.sequential import Sequential
 from hybridvar.config import Config
 from hybridvar.config.observations import Observations as ObservationKeys
+from hybridvar.config.values import distance
 from hybridvar.cycling.assessing import Assessing
 from hybridvar.cycling.estimating import Estimating
 from hybridvar.cycling.experiment import Experiment, Schedule
@@ -197,6 +199,17 @@ def _kalman_filter(config: Config, scheme: Scheme) -> Sequential | Columns:
     return Sequential(scheme, method, kalman.inflation, rank, is_linear=method == "kf", smooths=method == "rts")
 
 
+def _large_scales(config: Config, model: Model) -> LargeScales | None:
+    """Build any constraint towards the long waves of the model's host."""
+    keys = config.host and config.host.large_scales
+    if not keys:
+        return None
+    with concerning("host.large_scales"):
+        if model.nest is None:
+            raise InputError("needs a model with a host, or host.file.")
+        return LargeScales.of(model.space, distance(keys.length, model.space.grid), keys.errors)
+
+
 def _require_needed_derivatives(config: Config, model: Model) -> None:
     """Refuse a model that JAX cannot differentiate, if the method or the singular vectors need that."""
     by_method = config.traits.needs_derivatives
@@ -245,4 +258,5 @@ def build_experiment(config: Config, quiet: bool = False, real: tuple[Source, Sc
         biases=first_biases(config.observations, source.observables),
         initialisation=initialisation_of(config.cycling, model, schedule.slot, scheme.bounds),
         noise=noise_of(config.cycling, model),
+        large_scales=_large_scales(config, model),
     )

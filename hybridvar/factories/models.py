@@ -1,5 +1,6 @@
 """Build the model that a configuration names, and sample that model's climate."""
 
+import math
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from hybridvar.arrays import Array, random_stream
 from hybridvar.config import Config
 from hybridvar.config.twin import GIVEN, PROGRAM, ModelChoice
+from hybridvar.config.values import seconds
 from hybridvar.errors import DivergenceError, InputError, concerning, warn
 from hybridvar.factories.transforms import transforms_of
 from hybridvar.factories.user_code import called, checked_arguments, chosen
@@ -162,15 +164,45 @@ def _warn_of_mixed_members(model: Model, time: float) -> None:
         )
 
 
+@lru_cache(maxsize=4)  # so that the runs of a study or a sweep share what is compiled
+def _with_cycle(model: Model, cycle_seconds: float, runs_host: bool, whose: str = "model") -> Model:
+    """Return the model with a cycle of another length. Its time step stays, and so does its free run.
+
+    A host in a twin experiment is drawn towards the truth as fast as before, and so stays about as good.
+    """
+    ratio = cycle_seconds / model.seconds
+    steps = round(ratio * model.steps)
+    if not np.isclose(steps, ratio * model.steps):
+        minutes = model.seconds / model.steps / 60
+        raise InputError(f"cycling.every: give a multiple of the {whose}'s time step of {minutes:g} min.")
+    nest = model.nest
+    if nest and runs_host:
+        error = nest.error
+        nest = replace(
+            nest,
+            host=_with_cycle(nest.host, cycle_seconds, runs_host, "host"),
+            error=error and (lambda rng: error(rng) / np.sqrt(ratio)),
+            gain=1 - (1 - nest.gain) ** ratio,
+        )
+    settle = math.ceil(model.settle / ratio)
+    apart = math.ceil(model.apart / ratio)
+    return replace(model, steps=steps, hours=cycle_seconds / 3600, settle=settle, apart=apart, nest=nest)
+
+
 def cycled_model(config: Config) -> Model:
     """Build the model, and check that it suits the keys under `cycling`."""
     assert config.model is not None and config.cycling is not None
     model = build_model(config.model)
+    runs_host = not (config.host and config.host.boundaries == "file")  # or else the file will take its place
+    if config.cycling.every:
+        if config.has_program:
+            raise InputError("cycling.every: a program's cycle is forecast.interval.")
+        model = _with_cycle(model, seconds(config.cycling.every), runs_host)
     slots = config.cycling.slots
     if model.steps % slots:
         key = "parts" if config.model.name == "atmosphere" else "steps"
         raise InputError(f"cycling.slots: {slots} does not divide the model's {model.steps} {key} in a cycle.")
-    if model.outermost.steps % slots:
+    if runs_host and model.outermost.steps % slots:
         raise InputError(f"cycling.slots: {slots} does not divide the host's {model.outermost.steps} steps in a cycle.")
     require_date(model, config)
     if model.batched and not model.traced and model.nest is None and config.model.name != PROGRAM:

@@ -92,6 +92,7 @@ class Model:
     traced: bool = True  # whether JAX may compile and differentiate `step`
     batched: bool = False  # whether `step` takes all members at once
     backward: Callable[..., Tensor] | None = None  # like `step`, but back in time and without heating or friction
+    apart: int = 5  # cycles between the states of a free run that sample its climate
 
     @property
     def stride(self) -> int:

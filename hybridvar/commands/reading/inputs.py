@@ -198,6 +198,7 @@ class Inputs:
             *((config.calibration and config.calibration.forecasts) or ()),
             self.keys.mesh,
             config.truth and config.truth.file,
+            config.host and config.host.file,
             static_file,
             static_file and static_file / STATIC,
             config.perturbations.departures,

@@ -1,5 +1,6 @@
 """Read states from files onto a space that is known already, such as a model's."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -42,6 +43,14 @@ def _order_of_points(file_grid: Grid, model_grid: Grid) -> Array | slice:
     return nearest
 
 
+def rearrangement(file_space: Space, space: Space) -> Callable[[Array], Array]:
+    """Return the function that puts a file's states in a model's order. Refuse another grid, level or unit."""
+    _require_model_grid(file_space.grid, space.grid)
+    fields = np.concatenate([fields_in(file_space, variable, "the model") for variable in space.variables])
+    points = _order_of_points(file_space.grid, space.grid)
+    return lambda states: states[..., fields, :, :][..., points]
+
+
 def read_onto(space: Space, inputs: Inputs) -> tuple[Layout, Array, Array | None]:
     """Read the fields under `input`. Return their layout, and their background and perturbations in `space`'s order.
 
@@ -53,7 +62,5 @@ def read_onto(space: Space, inputs: Inputs) -> tuple[Layout, Array, Array | None
     if ensemble and background is not None and on_other_grids(ensemble.dataset, background):
         raise InputError("the background is on another grid than the ensemble, which a model's state cannot take.")
     layout, state, perturbations = read_fields(ensemble, background, request)
-    _require_model_grid(layout.space.grid, space.grid)
-    fields = np.concatenate([fields_in(layout.space, variable, "the model") for variable in space.variables])
-    points = _order_of_points(layout.space.grid, space.grid)
-    return layout, state[fields][..., points], None if perturbations is None else perturbations[:, fields][..., points]
+    rearranged = rearrangement(layout.space, space)
+    return layout, rearranged(state), None if perturbations is None else rearranged(perturbations)

@@ -15,6 +15,7 @@ from hybridvar.commands.results.resuming import resuming
 from hybridvar.cycling.experiment import Experiment
 from hybridvar.errors import InputError
 from hybridvar.io.fields.layout import Layout
+from hybridvar.io.fields.series import OROGRAPHY
 from hybridvar.io.store import results
 
 TRAJECTORY = "trajectory.nc"
@@ -60,6 +61,11 @@ class Trajectory:
             fields = self._layout.analysed(states, tuple(leading))
             names = {name: f"{name}_{kind}" for name in self._layout.space.names}
             dataset = dataset.merge(fields.rename(names), compat="override", join="override")
+        orography = self._experiment.model.orography
+        if orography is not None and OROGRAPHY not in self._layout.space.names:  # for a limited area in this run
+            frame = self._layout.frame
+            attrs = {"standard_name": "surface_altitude", "units": "m"}
+            dataset[OROGRAPHY] = frame.dimensions, frame.to_file(np.asarray(orography, float)), attrs
         return dataset
 
     def _piece(self, done: int) -> Path:

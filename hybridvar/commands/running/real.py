@@ -21,11 +21,13 @@ from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.commands.reading.states import read_onto
 from hybridvar.commands.results.analysed import feedback_of
 from hybridvar.commands.running.cycles import files_at, require_reports
+from hybridvar.commands.running.hosts import hosted, open_host_file
 from hybridvar.commands.running.program_model import layout_of, with_program
 from hybridvar.commands.summaries.doubts import with_doubts
 from hybridvar.config import Config, variant
 from hybridvar.cycling.experiment import Experiment
 from hybridvar.cycling.first_states import GivenStates, around
+from hybridvar.cycling.hosts import StoredHosts
 from hybridvar.cycling.source import Reports, climate_states
 from hybridvar.diagnostics.scores import Scores
 from hybridvar.errors import InputError, concerning, quietly, warn
@@ -63,10 +65,12 @@ class RealReports:
         self.config = config
         self.seed = cycling.seed
         self.slots = cycling.slots
-        self.model = cycled_model(config).seeded(self.seed, "noise")
         self.start = start_of(config)
-        if self.model.nest is not None:
-            raise InputError("a model with a host cannot be used with observations.files: only a truth can drive it.")
+        model = cycled_model(config)
+        self.hosts: StoredHosts | None = None
+        if host_file := open_host_file(config, model):
+            model, self.hosts = hosted(config, model, host_file, self.start)
+        self.model = model.seeded(self.seed, "noise")
         if self.model.seconds % 60:
             raise InputError(f"the model's cycle of {self.model.hours:g} h must be a whole number of minutes.")
         self.observables = observables_of(config, self.model.space)
@@ -87,7 +91,11 @@ class RealReports:
         return [self.time(cycle - 1 + slot / self.slots) for slot in range(1, self.slots + 1)]
 
     def first(self, scheme: Scheme, members: int, error: float | None) -> tuple[None, Array]:
-        """Return no truth, and the first states of a cold start, which knows only the model's climate."""
+        """Return no truth, and the host's first states, or those of a cold start, which knows only the climate."""
+        if self.hosts:
+            first_hosts = self.hosts.at(self.start, members)
+            assert first_hosts is not None
+            return None, first_hosts
         climate = np.stack(climate_states(self.model, max(members, _FEWEST_CLIMATE_STATES), self.seed, self.start))
         return None, around(climate.mean(axis=0), climate[:members] if members else None, scheme)
 
@@ -211,12 +219,15 @@ def _given_states(config: Config, model: Model) -> GivenStates | None:
     """Read the first background and perturbations, if there is an `input`."""
     if not config.input:
         return None
-    if model.nest is not None:
-        raise InputError("input cannot start a model with a host, whose first states must be the host's.")
+    if model.nest is not None and not config.observations.paths:
+        raise InputError("input cannot start a twin's model with a host, whose first states must be the host's.")
     with concerning("input"):
         layout, state, perturbations = read_onto(model.space, Inputs(config))
         if layout.mask is not None:
             raise InputError("has missing values, and a model needs a whole state.")
+    draws_from_climate = perturbations is None and config.cycling and config.cycling.initial_error != "static"
+    if model.nest is not None and config.traits.has_members and draws_from_climate:
+        raise InputError("input: a model with a host needs input.ensemble, or cycling.initial_error: static.")
     valid = time_of(layout.background)
     has_start = config.cycling and config.cycling.start
     if valid is not None and has_start and valid != np.datetime64(round(start_of(config)), "s"):
@@ -240,4 +251,5 @@ def experiment_of(config: Config, quiet: bool = False) -> Experiment:
     experiment.given = given
     if real:
         real.scheme = experiment.scheme
+        experiment.stored_hosts = real.hosts
     return experiment

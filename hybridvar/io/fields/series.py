@@ -15,23 +15,29 @@ from hybridvar.io.fields.missing import is_missing
 from hybridvar.io.fields.state import read_fields
 from hybridvar.units import conversion
 
-TRUTH = "_truth"  # the end of the names of the truth's variables in a kept trajectory
+OROGRAPHY = "orography"  # its name in a kept trajectory
 _TIME_DIMENSIONS = ("time", "valid_time", "cycle", "step", "t")
 _VALUES_AT_ONCE = 4_000_000
 _SAME_TIME = 1e-3  # of the shortest interval between the states
+
+
+def of_kind(trajectory: xr.Dataset, kind: str) -> xr.Dataset:
+    """Return one kind of state in a kept trajectory, such as `truth` or `members`, under the model's names."""
+    suffix = f"_{kind}"
+    names = {name: str(name).removesuffix(suffix) for name in trajectory.data_vars if str(name).endswith(suffix)}
+    if not names:
+        raise InputError(f"holds no {kind}. Make it with cycling.keep: [{kind}].")
+    timed = [name for name, array in trajectory.variables.items() if {"cycle", "moment"} & set(array.dims)]
+    dimension = trajectory[next(iter(names))].dims[0]
+    others = [name for name in timed if name in trajectory.data_vars or dimension not in trajectory[name].dims]
+    return trajectory.drop_vars([name for name in others if name not in names]).rename(names)
 
 
 def _truth_of(dataset: xr.Dataset) -> xr.Dataset:
     """Return the truth of a kept trajectory under the model's names, and any other dataset as it is."""
     if "kept" not in dataset.attrs:
         return dataset
-    names = {name: str(name).removesuffix(TRUTH) for name in dataset.data_vars if str(name).endswith(TRUTH)}
-    if not names:
-        raise InputError("holds no truth. Make it with cycling.keep: [truth].")
-    timed = [name for name, array in dataset.variables.items() if {"cycle", "moment"} & set(array.dims)]
-    truth_dimension = dataset[next(iter(names))].dims[0]
-    others = [name for name in timed if name in dataset.data_vars or truth_dimension not in dataset[name].dims]
-    return dataset.drop_vars([name for name in others if name not in names]).rename(names)
+    return of_kind(dataset.drop_vars(OROGRAPHY, errors="ignore"), "truth")
 
 
 def _time_coordinate(dataset: xr.Dataset) -> xr.DataArray:
