@@ -1,4 +1,4 @@
-"""Writes the manual's pictures, which are figures of reports: make docs. Run experiments/prepare_uwme.py first."""
+"""Writes the manual's pictures, from a result and from a report: make docs. Run experiments/prepare_uwme.py first."""
 
 import base64
 import re
@@ -19,6 +19,6 @@ def save(name, command, experiment, **arguments):
 
 
 if __name__ == "__main__":
-    save("analysis.png", hybridvar.analyse, "uwme.yaml")
+    hybridvar.analyse(EXPERIMENTS / "uwme.yaml").plot("t2m").savefig(HERE / "analysis.png", dpi=130)
     wind = {"variable": "u", "innovation": 2, "error": 2, "x": 1800, "y": 4200}
     save("increments.png", hybridvar.single_obs, "shallow_water_hirlam.yaml", weights="1,1/2,1/11", **wind)

@@ -38,8 +38,8 @@ from hybridvar.io.fields.layout import Layout
 from hybridvar.io.observations.radiances import channel_names
 from hybridvar.io.store.checkpoint import LOCAL_INFLATION
 from hybridvar.limits import require_few_members
-from hybridvar.observations import Observations
 from hybridvar.observations.relocation import Fields as StateFields
+from hybridvar.report.reports import Reports
 
 
 def optional_files(config: Config) -> list[str]:
@@ -59,7 +59,7 @@ class _Findings:
     config: Config  # with whatever `auto` has fitted
     scheme: Scheme
     layout: Layout
-    reports: Observations
+    reports: Reports
     analysis: Analysis
     fields: AnalysedFields
     feedback: xr.Dataset
@@ -123,7 +123,7 @@ def _find(inputs: Inputs, storage: Storage, context: CycleContext, has_page: boo
         config=config,
         scheme=scheme,
         layout=layout,
-        reports=reports,
+        reports=Reports.of(date.observables.variables, reports, feedback),
         analysis=replace(analysis, gain=None),
         fields=fields,
         feedback=feedback,
@@ -148,26 +148,27 @@ def _result_of(findings: _Findings, record: Record, folder: Path | None) -> Anal
         folder=folder,
         window=datasets.get("window"),
         analysis_error=error_dataset(findings.layout, error.error, error.draws) if error else None,
+        _reports=findings.reports,
     )
 
 
 def _page(findings: _Findings, summary: dict[str, Any]) -> str:
     """Return the report of an analysis, as HTML."""
     from hybridvar.report.analysis import analysis_page
-    from hybridvar.report.fields import AnalysisView
+    from hybridvar.report.sheets import AnalysisView
 
     analysis = findings.analysis
     fields = findings.fields
+    scale = findings.config.hybrid.ensemble_scale
     view = AnalysisView(
         space=findings.scheme.space,
         analysis=fields.state,
         increment=fields.increment,
         largest=fields.totals["largest"],
-        observations=findings.reports,
-        feedback=findings.feedback,
+        reports=findings.reports,
         mask=fields.mask,
         spread=findings.spread,
-        ensemble_scale=findings.config.hybrid.ensemble_scale,
+        spread_title="forecast spread" if scale == 1 else f"forecast spread × {scale:g}",
         parts=analysis.parts,
         error=analysis.uncertainty.error if analysis.uncertainty else None,
     )

@@ -16,7 +16,7 @@ from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.commands.results.analysed import error_dataset
 from hybridvar.commands.results.output import Files, command, datasets_of
 from hybridvar.commands.results.resuming import resumed_state, resuming
-from hybridvar.commands.results.shown import Shown
+from hybridvar.commands.results.shown import Mapped
 from hybridvar.commands.results.trajectory import TRAJECTORY, Trajectory
 from hybridvar.commands.running.cycles import FEEDBACK, clear, feedbacks_of, place_of, refuse_to_replace
 from hybridvar.commands.running.program_model import layout_of
@@ -48,7 +48,7 @@ _CYCLES = 2000  # or blocks of compiled cycles
 
 
 @dataclass(frozen=True)
-class RunResult(Shown):
+class RunResult(Mapped):
     """A RunResult holds the scores of each cycle of an experiment, the fields of its last, and its summary."""
 
     history: xr.Dataset
@@ -272,21 +272,28 @@ class _Finished:
     def _page(self, result: RunResult) -> str:
         """Return the text of `report.html`."""
         from hybridvar.report.cycling import cycling_page
-        from hybridvar.report.last_cycle import height_map, last_cycle
+        from hybridvar.report.last_cycle import LastCycle
+        from hybridvar.report.reports import Reports
 
         state = self.state
         twin = self.experiment.twin
-        truth = twin.on_grid(state.truth, self.space.grid) if twin and state.truth is not None else None
-        maps = [
-            last_cycle(
-                self.space, truth, state.background, self.analysis, self.members, state.error, self.hours_earlier
-            )
-        ]
+        last = LastCycle(
+            space=self.space,
+            truth=twin.on_grid(state.truth, self.space.grid) if twin and state.truth is not None else None,
+            background=state.background,
+            analysis=self.analysis,
+            members=self.members,
+            stated=state.error,
+            earlier=self.hours_earlier,
+        )
         if self.real:
             (feedback,) = feedbacks_of(self.folder, self.times[-1:])
+            reports = Reports.of_cycle(self.real.observables, self.layout, feedback)
             orography = self.experiment.model.orography
-            maps = [*height_map(self.real.observables, orography, self.analysis, feedback, self.times[-1]), *maps]
-        return cycling_page(self.scores, self.space, maps, result.diagnostics, result.summary, dump(self.config))
+            maps = last.with_reports(reports, self.real.observables, orography, self.times[-1])
+        else:
+            maps = last.without_reports()
+        return cycling_page(self.scores, self.space, *maps, result.diagnostics, result.summary, dump(self.config))
 
     def files(self, result: RunResult, report: bool) -> Files:
         """Return the files to publish, by name. The history and the checkpoint are in the folder already."""

@@ -57,10 +57,12 @@ def _error_and_impact(
 def _page(config: Config, folder: Path, times: list[np.datetime64], result: RunResult) -> str:
     """Return the text of the run's `report.html`, which links to the pages of its cycles."""
     from hybridvar.report.outside import outside_page
+    from hybridvar.report.page import MainMap
 
     places = [place_of(Path(), time) for time in times]
     pages = [place.as_posix() for place in places if (folder / place / "report.html").exists()]
-    return outside_page(result.history, result.verification, result.summary, dump(config), pages)
+    last_map = MainMap.on(folder / places[-1] / "report.html")
+    return outside_page(result.history, result.verification, result.summary, dump(config), pages, last_map)
 
 
 def run_outside(

@@ -18,7 +18,7 @@ from hybridvar.commands.reading.date import read_date
 from hybridvar.commands.reading.forecasts import forecast_of
 from hybridvar.commands.reading.inputs import Fields, Inputs
 from hybridvar.commands.results.output import Files, Output, Record, command, output_folder
-from hybridvar.commands.results.shown import Shown
+from hybridvar.commands.results.shown import Mapped
 from hybridvar.config import Config, Source, dump, variant
 from hybridvar.config.values import metres, number, pascals
 from hybridvar.errors import InputError, concerning, suggest, warn
@@ -58,7 +58,7 @@ _ADVICE = {
 
 
 @dataclass(frozen=True)
-class SingleObsResult(Shown):
+class SingleObsResult(Mapped):
     """A SingleObsResult holds the increment from one observation, and its size there, for each static weight."""
 
     increment: xr.Dataset  # with a leading static_weight dimension

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hybridvar.arrays import Array
-from hybridvar.geometry import EARTH_RADIUS, Grid, Mesh, Space, Wind, latitude_longitude, rotate
+from hybridvar.geometry import EARTH_RADIUS, Grid, Mesh, Space, latitude_longitude
 from hybridvar.geometry.earth import after_the_widest_gap
 from hybridvar.geometry.regridding import carried_over
 from hybridvar.observations import Observations
@@ -17,7 +17,7 @@ _GLOBAL_GAP = 40  # degrees of longitude; points that leave no wider gap are dra
 _WIDEST_WITH_MARGINS = 350  # degrees of longitude; a picture that would be wider shows all longitudes
 
 
-def _longitude_span(longitude: Array) -> tuple[float, float]:
+def longitude_span(longitude: Array) -> tuple[float, float]:
     """Return the western and eastern ends of the shortest span that holds all these longitudes, in degrees."""
     start, gaps = after_the_widest_gap(longitude)
     west = (start + 180) % 360 - 180
@@ -31,7 +31,7 @@ def _pixel_grid(mesh: Mesh, shown: Array | slice) -> Grid:
     latitude, longitude = mesh.nodes
     south = latitude[shown].min()
     north = latitude[shown].max()
-    west, east = _longitude_span(longitude[shown])
+    west, east = longitude_span(longitude[shown])
 
     mesh_spacing = np.degrees(mesh.spacing[0] / EARTH_RADIUS)
     margin = max(_MARGIN * max(north - south, east - west), mesh_spacing)
@@ -80,13 +80,6 @@ class Canvas:
         if self.nearest is None:
             return values
         return np.where(self.outside, np.nan, values[..., 0, self.nearest])
-
-    def components(self, wind: Wind, u: Array, v: Array) -> tuple[Array, Array]:
-        """Return a wind that is on the canvas, turned to east and north if it was along the axes of a mesh."""
-        if self.mesh is None or self.mesh.earth is None or not wind.grid_relative:
-            return u, v
-        angle = self.mesh.earth.angle[0, self.nearest]
-        return rotate(u, v, np.cos(angle), np.sin(angle))
 
     def reports(self, observations: Observations) -> Observations:
         """Return the observations with their positions given on the canvas."""

@@ -17,7 +17,7 @@ _MARGIN = 2e5  # m; the coast is kept this far beyond the extent of a small doma
 
 
 @cache
-def _world_coastlines() -> Array:
+def world_coastlines() -> Array:
     """Return the latitudes and longitudes (2, points) of all coasts, with NaN between one line and the next."""
     with files("hybridvar.report").joinpath("coastlines.npz").open("rb") as file, np.load(file) as packed:
         # The file holds the steps in longitude and latitude from point to point, in hundredths of a degree.
@@ -38,7 +38,7 @@ def _subdivided(points: Array) -> Array:
 def coastlines(grid: Grid) -> tuple[Array, Array]:
     """Return the coasts as positions (y, x) on a grid that lies on the Earth, with NaN wherever the pen is lifted."""
     assert grid.earth is not None
-    points = _world_coastlines()
+    points = world_coastlines()
     if grid.extent < EARTH_RADIUS:
         middle = grid.earth.vectors[grid.y.size // 2, grid.x.size // 2]
         distance = EARTH_RADIUS * np.linalg.norm(unit_vectors(*points) - middle, axis=1)

@@ -12,7 +12,7 @@ from hybridvar.diagnostics.intervals import independent_interval
 from hybridvar.geometry import Space
 from hybridvar.io.store.history import after_spin_up, change_of, has_truth, mean_of, over_seeds
 from hybridvar.report.impact import impact_sections
-from hybridvar.report.page import COLOURS, Section, legend_above, lines_of, page, panel_for_each, style
+from hybridvar.report.page import COLOURS, MainMap, Section, legend_above, lines_of, page, panel_for_each, style
 from hybridvar.report.soundings import Runs, moments_of, sounding_sections
 from hybridvar.report.structure import spectra_side_by_side, structure_sections
 from hybridvar.report.tables import Summary, with_units
@@ -31,7 +31,7 @@ def _plot_series(panel: Any, values: xr.DataArray, dashes: str = "-", **line: An
     values = values.dropna("cycle")
     if values.size:
         block_means = values.coarsen(cycle=math.ceil(values.size / _MOST_POINTS), boundary="trim").mean()
-        panel.plot(block_means["cycle"], block_means, dashes, linewidth=1, **line)
+        panel.plot(block_means["cycle"], block_means, dashes, linewidth=1, marker="." * (values.size == 1), **line)
     panel.set_xlabel("cycle")
 
 
@@ -126,6 +126,8 @@ def _draw_innovation_variance(panel: Any, run: xr.Dataset, line: dict[str, str])
     if not _has_ensemble(run):
         return
     well_filled = (run["binned_count"].sum("cycle") >= _FEWEST_IN_BIN).values
+    if well_filled.sum() < 2:  # one point shows no relation
+        return
     ensemble_variance = mean_of(run, "binned_ensemble_variance", "binned_count")[well_filled]
     innovation_variance = mean_of(run, "binned_fg_depar_square", "binned_count")[well_filled]
     # The bins are of spread over error, so they need not be in the order of the spread itself.
@@ -137,7 +139,7 @@ def _draw_innovation_variance(panel: Any, run: xr.Dataset, line: dict[str, str])
 
 
 def _scheme_section(runs: Runs) -> Section:
-    """Plot the figures that have one value in each cycle, such as the inflation factor, as far as any run has them."""
+    """Plot the figures that have one value in each cycle, such as the inflation factor, unless they never vary."""
     labels = {
         "inflation": "inflation factor",
         "static_weight": "static weight",
@@ -146,17 +148,23 @@ def _scheme_section(runs: Runs) -> Section:
         "imbalance": "ageostrophic / whole wind increment",
     }
 
-    def is_recorded(name: str) -> bool:
-        return any(name in run and run[name].notnull().any() for run in runs.values())
+    def varies(name: str) -> bool:
+        values = np.concatenate([[], *(run[name].values.ravel() for run in runs.values() if name in run)])
+        return len(np.unique(values[np.isfinite(values)])) > 1
 
-    figure, axes = panel_for_each([name for name in labels if is_recorded(name)], height=_PANEL_HEIGHT)
+    title = "Inflation, minimisation and balance"
+    caption = "Inflation multiplies the analysis perturbations." if varies("inflation") else ""
+    names = list(filter(varies, labels))
+    if not names:
+        return Section(title, caption)
+    figure, axes = panel_for_each(names, height=_PANEL_HEIGHT)
     for panel, name in axes:
         for run, line in lines_of(runs):
             if name in run:
                 _plot_series(panel, run[name], **line)
         panel.set_ylabel(labels[name])
     legend_above(figure)
-    return Section.of("Inflation, minimisation and balance", figure, "Inflation multiplies the analysis perturbations.")
+    return Section.of(title, figure, caption)
 
 
 def _estimates_section(runs: Runs, names: Sequence[str]) -> Section:
@@ -235,6 +243,7 @@ def run_sections(history: xr.Dataset, spin_up: int) -> list[Section]:
 def cycling_page(
     history: xr.Dataset,
     space: Space,
+    main_map: MainMap | None,
     maps: Sequence[Section],
     structure: xr.Dataset | None,
     summary: Summary,
@@ -244,7 +253,7 @@ def cycling_page(
     sections = [*maps, *impact_sections(summary), *run_sections(history, summary["spin_up"])]
     if structure is not None:
         sections += structure_sections(space, structure)
-    return page(f"Cycling: {summary['method']}", summary, sections, configuration)
+    return page(f"Cycling: {summary['method']}", summary, sections, configuration, main_map=main_map)
 
 
 def seeds_page(history: xr.Dataset, summary: Summary, configuration: str, folders: Sequence[str]) -> str:

@@ -1,5 +1,6 @@
 """Draw the reports' impact as bars."""
 
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,7 +9,7 @@ from hybridvar.report.tables import Summary
 
 _MOST_BARS = 16
 _FEWEST_ROWS = 4  # A panel has room for at least this many bars, so that a single one does not fill it.
-_LONGEST_LABEL = 24  # characters
+_LONGEST_LINE = 24  # characters, in a label of up to two lines
 _BREAKDOWN_TITLES = {"by_type": "by type", "by_level": "by level", "most_harmful": "the most harmful stations"}
 
 
@@ -20,7 +21,7 @@ def _draw_bars(panel: Any, title: str, impacts: Mapping[str, float]) -> None:
     helpful_colour, harmful_colour = COLOURS[:2]
     rows = range(len(names))
     panel.barh(rows, values, color=[harmful_colour if value > 0 else helpful_colour for value in values])
-    panel.set_yticks(rows, [name[:_LONGEST_LABEL] for name in names])
+    panel.set_yticks(rows, [textwrap.fill(name, _LONGEST_LINE, max_lines=2, placeholder="…") for name in names])
     panel.set(title=title, xlabel="change in the measure of error", ylim=(max(len(names), _FEWEST_ROWS) - 0.4, -0.6))
     panel.axvline(0, color="0.3", linewidth=0.7)
     panel.locator_params(axis="x", nbins=4)
@@ -33,7 +34,8 @@ def impact_sections(summary: Summary) -> list[Section]:
     breakdowns = [name for name in _BREAKDOWN_TITLES if impact.get(name)]
     if not breakdowns:
         return []
-    figure, axes = panel_for_each(breakdowns, height=3.4)
+    is_wrapped = any(len(name) > _LONGEST_LINE for breakdown in breakdowns for name in impact[breakdown])
+    figure, axes = panel_for_each(breakdowns, height=4.6 if is_wrapped else 3.4)
     for panel, breakdown in axes:
         _draw_bars(panel, _BREAKDOWN_TITLES[breakdown], impact[breakdown])
     caption = (

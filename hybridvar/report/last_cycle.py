@@ -14,9 +14,13 @@ from hybridvar.io.times import show_time
 from hybridvar.observations import Observables, Observations
 from hybridvar.observations.observer import departures_from
 from hybridvar.quantities import HEIGHT
+from hybridvar.report.analysis import report_sections
+from hybridvar.report.atlas import main_map
 from hybridvar.report.canvas import Canvas
 from hybridvar.report.maps import Map, about_zero, colour_bar, field_name
-from hybridvar.report.page import PAGE_WIDTH, Section, style
+from hybridvar.report.page import PAGE_WIDTH, MainMap, Section, style
+from hybridvar.report.reports import Reports
+from hybridvar.report.sheets import AnalysisView
 
 _HEIGHT_LEVEL = 5e4  # Pa
 _CONTOUR_INTERVAL = 80  # m
@@ -33,56 +37,95 @@ class _Picture:
     is_size: bool = False
 
 
-def _pictures(
-    field: int, truth: Array | None, background: Array, analysis: Array, members: Array | None, stated: Array | None
-) -> list[_Picture]:
-    """Return one field's pictures: the truth and the error or else the analysis, the increment, and any spreads."""
-    increment = analysis[field] - background[field]
-    if truth is None:
-        norm = about_zero(increment)
-        pictures = [_Picture("analysis", analysis[field])]
-    else:
-        error = analysis[field] - truth[field]
-        norm = about_zero(error, increment)
-        pictures = [_Picture("truth", truth[field]), _Picture("analysis error", error, norm)]
-    pictures.append(_Picture("increment", increment, norm))
-    if members is not None:
-        pictures.append(_Picture("spread", members[:, field].std(axis=0, ddof=1), is_size=True))
-    if stated is not None:
-        pictures.append(_Picture("stated error", stated[field], is_size=True))
-    return pictures
+@dataclass(frozen=True)
+class _Spread:
+    """A _Spread gives the standard deviation of members, one field at a time."""
+
+    members: Array
+
+    def __getitem__(self, field: int) -> Array:
+        """Return the standard deviation of one field."""
+        return self.members[:, field].std(axis=0, ddof=1)
 
 
-@style()
-def last_cycle(
-    space: Space,
-    truth: Array | None,
-    background: Array,
-    analysis: Array,
-    members: Array | None,
-    stated: Array | None,
-    earlier: float = 0,
-) -> Section:
-    """Return a section with a row of maps for each variable, at its middle level.
+@dataclass(frozen=True, kw_only=True)
+class LastCycle:
+    """A LastCycle holds the states at the end of a run, and draws them as a main map and as sections."""
 
-    `stated` is the error that the analysis gave itself, `earlier` hours before the end of the cycle.
-    """
-    canvas = Canvas.of(space)
-    chart = Map(canvas.space.grid)
-    columns = 2 + sum(optional is not None for optional in (truth, members, stated))
-    figure, axes = chart.panels(columns * len(space.names), columns)
-    for row, variable in enumerate(space.variables):
-        fields = space.fields(variable.name)
-        field = (fields.start + fields.stop) // 2
-        name = field_name(space, variable.name, field)
-        pictures = _pictures(field, truth, background, analysis, members, stated)
-        for panel, picture in zip(axes[row * columns : (row + 1) * columns], pictures, strict=True):
-            values = canvas.fields(picture.values)
-            chart.draw(panel, values, f"{name}: {picture.title}", variable.units, picture.norm, picture.is_size)
-    caption = "At the middle level." if truth is None else "The error and the increment share one scale."
-    if stated is not None and earlier:
-        caption += f" The stated error is that of the analysis itself, {earlier:g} h before the other maps."
-    return Section.of("The last cycle", figure, caption)
+    space: Space
+    truth: Array | None
+    background: Array
+    analysis: Array
+    members: Array | None
+    stated: Array | None  # the error that the analysis gave itself
+    earlier: float  # the hours before the end of the cycle at which that error is valid
+
+    def _view(self, reports: Reports | None) -> AnalysisView:
+        """Return what the main map shows."""
+        increment = self.analysis - self.background
+        return AnalysisView(
+            space=self.space,
+            analysis=self.analysis,
+            increment=increment,
+            largest=np.abs(increment).max(axis=(1, 2)),
+            reports=reports,
+            true_error=None if self.truth is None else self.analysis - self.truth,
+            spread=None if self.members is None else _Spread(self.members),
+            error=self.stated,
+            error_title=f"stated error, {self.earlier:g} h earlier" if self.earlier else "stated error",
+        )
+
+    def _pictures(self, field: int) -> list[_Picture]:
+        """Return a field's pictures: the truth and the error or else the analysis, the increment, and any spreads."""
+        increment = self.analysis[field] - self.background[field]
+        if self.truth is None:
+            norm = about_zero(increment)
+            pictures = [_Picture("analysis", self.analysis[field])]
+        else:
+            error = self.analysis[field] - self.truth[field]
+            norm = about_zero(error, increment)
+            pictures = [_Picture("truth", self.truth[field]), _Picture("analysis error", error, norm)]
+        pictures.append(_Picture("increment", increment, norm))
+        if self.members is not None:
+            pictures.append(_Picture("spread", _Spread(self.members)[field], is_size=True))
+        if self.stated is not None:
+            pictures.append(_Picture("stated error", self.stated[field], is_size=True))
+        return pictures
+
+    @style()
+    def _overview(self) -> Section:
+        """Return a section with a row of maps for each variable, at its middle level."""
+        space = self.space
+        canvas = Canvas.of(space)
+        chart = Map(canvas.space.grid)
+        columns = 2 + sum(optional is not None for optional in (self.truth, self.members, self.stated))
+        figure, axes = chart.panels(columns * len(space.names), columns)
+        for row, variable in enumerate(space.variables):
+            fields = space.fields(variable.name)
+            field = (fields.start + fields.stop) // 2
+            name = field_name(space, variable.name, field)
+            for panel, picture in zip(axes[row * columns : (row + 1) * columns], self._pictures(field), strict=True):
+                title = f"{name}: {picture.title}"
+                chart.draw(panel, canvas.fields(picture.values), title, variable.units, picture.norm, picture.is_size)
+        caption = "At the middle level." if self.truth is None else "The error and the increment share one scale."
+        if self.stated is not None and self.earlier:
+            caption += f" The stated error is that of the analysis itself, {self.earlier:g} h before the other maps."
+        return Section.of("The last cycle" if chart.is_line else "The last cycle, side by side", figure, caption)
+
+    def without_reports(self) -> tuple[MainMap | None, list[Section]]:
+        """Return the main map and the sections of a twin experiment."""
+        return None if self.space.grid.is_line else main_map(self._view(None), has_still=False), [self._overview()]
+
+    def with_reports(
+        self, reports: Reports, observables: Observables, orography: Array | None, time: np.datetime64
+    ) -> tuple[MainMap | None, list[Section]]:
+        """Return the main map and the sections of a run on real reports, with those of its last cycle."""
+        sections = _height_map(observables, orography, self.analysis, reports.feedback, time)
+        for section in report_sections(self.space, reports):
+            sections.append(replace(section, title=f"{section.title}, in the last cycle"))
+        if self.space.grid.is_line:
+            return None, [self._overview(), *sections]
+        return main_map(self._view(reports)), sections
 
 
 def _height_field(observables: Observables, observable: int, orography: Array | None, state: Array) -> Array:
@@ -118,7 +161,7 @@ def _mark_reports(chart: Map, panel: Any, reports: xr.Dataset, **markers: Any) -
 
 
 @style()
-def height_map(
+def _height_map(
     observables: Observables, orography: Array | None, analysis: Array, feedback: xr.Dataset, time: np.datetime64
 ) -> list[Section]:
     """Map the analysed 500 hPa height with the radiosondes on it, if the model's variables give that height."""

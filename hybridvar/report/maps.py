@@ -1,16 +1,16 @@
 """Draw fields in the grid's own coordinates, at true aspect. A ring is drawn as a line."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from contourpy import contour_generator
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from hybridvar.arrays import Array
+from hybridvar.arrays import Array, spread_out
 from hybridvar.geometry import Grid, Space, Wind
 from hybridvar.report.coast import coastlines
 from hybridvar.report.page import PAGE_WIDTH, panels
@@ -22,15 +22,15 @@ _ARROWS_ALONG_SIDE = 20  # roughly, along the longer one
 _POLAR_ROW_SCALE = 0.25  # A row is near a pole if it is shorter than this share of the longest.
 _WIDE_SHAPE = 0.6  # height over width; flatter maps go two in a row instead of four
 _STRIP_SHAPE = 0.3  # height over width; flatter maps go one under the other
-
-# These give the layout of packed maps, in inches.
-_LEFT_MARGIN = 0.8
-_RIGHT_MARGIN = 0.2
-_COLOUR_BAR_ROOM = 1.25
-_ROOM_BELOW = 0.5
-_ROOM_ABOVE = 0.3
-_TALLEST_MAP = 4.2
-_NARROWEST_COLUMN = 2.8
+_GRATICULE_POINTS = 60  # along each side, between which parallels and meridians are traced
+_LABEL_INSET = 0.05  # of a panel's side, so that the name of such a line stays within it
+_GRATICULE_LABEL = {
+    "fontsize": 6,
+    "horizontalalignment": "center",
+    "verticalalignment": "center",
+    "bbox": {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.6},
+    "zorder": 4,
+}
 
 
 def about_zero(*fields: Array) -> Normalize:
@@ -47,6 +47,17 @@ def field_name(space: Space, name: str, field: int) -> str:
         return name
     coordinate = space.coordinate_of(field)
     return f"{name} at {coordinate.shown(level):g} {coordinate.units}"
+
+
+def latitude_label(north: float) -> str:
+    """Return a latitude such as 20°S."""
+    return f"{abs(north):g}°{'' if north == 0 else 'N' if north > 0 else 'S'}"
+
+
+def longitude_label(east: float) -> str:
+    """Return a longitude such as 20°W."""
+    east = (east + 180) % 360 - 180
+    return f"{abs(east):g}°{'' if east % 180 == 0 else 'E' if east > 0 else 'W'}"
 
 
 def masked(state: Array, mask: Array | None) -> Array:
@@ -106,29 +117,6 @@ class Map:
         height = float(np.clip(map_width * shape + 0.85, 1.9, 5))
         return panels(count, columns, height=height, width=widest_panel)
 
-    def pack(self, figure: Figure, axes: list[Any]) -> None:
-        """Lay out maps that each have a colour bar, in half the time that matplotlib's own layout takes."""
-        if self.is_line:
-            return
-        rows, columns = axes[0].get_gridspec().get_geometry()
-        map_width = min((PAGE_WIDTH - _LEFT_MARGIN) / columns - _COLOUR_BAR_ROOM, _TALLEST_MAP / self.shape)
-        map_height = map_width * self.shape
-        column_width = max(map_width + _COLOUR_BAR_ROOM, _NARROWEST_COLUMN)
-        row_height = _ROOM_BELOW + map_height + _ROOM_ABOVE
-        figure_width = _LEFT_MARGIN + columns * column_width + _RIGHT_MARGIN
-        figure_height = rows * row_height
-        figure.set(layout_engine="none", size_inches=(figure_width, figure_height))
-        for number, panel in enumerate(axes):
-            row, column = divmod(number, columns)
-            left = _LEFT_MARGIN + column * column_width
-            bottom = _ROOM_BELOW + (rows - 1 - row) * row_height
-            panel.set_position(
-                [left / figure_width, bottom / figure_height, map_width / figure_width, map_height / figure_height]
-            )
-            if column > 0:
-                panel.set_ylabel("")
-                panel.tick_params(labelleft=False)
-
     def shape_of(self, across: Array, up: Array) -> float:
         """Return the height over the width of the part of the map that spans these drawn coordinates."""
         return float(self._aspect * np.ptp(up) / np.ptp(across))
@@ -161,28 +149,52 @@ class Map:
             return
         x, y = self.axes
         axes.set(xlim=x[[0, -1]], ylim=y[[0, -1]], aspect=self._aspect)
-        earth = self.grid.earth
-        if earth is None:
+        if self.grid.earth is None:
             return
         axes.plot(*self.position(*coastlines(self.grid)), color="0.15", linewidth=0.45, zorder=1.5)
-        if not earth.aligned:
-            self._draw_graticule(axes, earth.latitude, earth.longitude)
+        self.draw_graticule(axes)
 
-    def _draw_graticule(self, axes: Any, latitude: Array, longitude: Array) -> None:
-        """Draw a few labelled parallels and meridians, as contours of the latitude and longitude (ny, nx)."""
+    def graticule(self) -> list[dict[str, Any]]:
+        """Return a few parallels and meridians, each with its label and drawn points, if the axes run otherwise."""
+        earth = self.grid.earth
+        if earth is None or earth.aligned or min(self.grid.shape) < 2:
+            return []
+        rows, columns = (spread_out(size, _GRATICULE_POINTS) for size in self.grid.shape)
         x, y = self.axes
-
-        def draw_contours(degrees: Array, label_of: Callable[[float], str]) -> None:
-            levels = MaxNLocator(4).tick_values(np.nanmin(degrees), np.nanmax(degrees))
-            lines = axes.contour(x, y, degrees, levels, colors="0.35", linewidths=0.4, linestyles="dotted")
-            axes.clabel(lines, fmt=label_of, fontsize=6)
-
+        latitude = earth.latitude[np.ix_(rows, columns)]
+        longitude = earth.longitude[np.ix_(rows, columns)]
         # The longitude jumps opposite the centre, where all its contours would crowd, so that part is left blank.
-        centre = longitude[len(y) // 2, len(x) // 2]
+        centre = longitude[len(rows) // 2, len(columns) // 2]
         east_of_centre = (longitude - centre + 180) % 360 - 180
         smooth_longitude = np.where(np.abs(east_of_centre) < 170, east_of_centre + centre, np.nan)
-        draw_contours(latitude, lambda north: f"{north:g}°N")
-        draw_contours(smooth_longitude, lambda east: f"{(east + 180) % 360 - 180:g}°E")
+        lines = []
+        for degrees, label_of in (latitude, latitude_label), (smooth_longitude, longitude_label):
+            contours = contour_generator(x[columns], y[rows], degrees, line_type="Separate")
+            for level in MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(np.nanmin(degrees), np.nanmax(degrees)):
+                for points in contours.lines(level):
+                    label = label_of(level)
+                    lines.append(
+                        {
+                            "label": label,
+                            "points": np.asarray(points).round(3).tolist(),
+                            "isParallel": degrees is latitude,
+                        }
+                    )
+        return lines
+
+    def draw_graticule(self, axes: Any) -> None:
+        """Draw the `graticule` within a panel's limits. Each line is named at its western or southern end."""
+        limits = np.array([axes.get_xlim(), axes.get_ylim()])
+        for line in self.graticule():
+            points = np.array(line["points"])
+            axes.plot(*points.T, color="0.3", linewidth=0.4, linestyle=":", scalex=False, scaley=False)
+            shares = (points - limits[:, 0]) / np.ptp(limits, axis=1)
+            inside = shares[(np.abs(shares - 0.5) < 0.5 - _LABEL_INSET).all(axis=1)]
+            if not line["isParallel"]:  # the western edge is for the names of the parallels
+                inside = inside[inside[:, 0] > 3 * _LABEL_INSET]
+            if len(inside):
+                place = inside[inside[:, 0 if line["isParallel"] else 1].argmin()]
+                axes.text(*place, line["label"], transform=axes.transAxes, **_GRATICULE_LABEL)
 
     def shade(
         self, axes: Any, field: Array, title: str, units: str, norm: Normalize | None = None, is_size: bool = False
@@ -217,26 +229,6 @@ class Map:
         """Draw a field as `shade` does, with a colour bar of its own."""
         image = self.shade(axes, field, title, units, norm, is_size)
         colour_bar(image, axes, units)
-
-    def dots(self, axes: Any, y: Array, x: Array, values: Array, title: str, units: str) -> None:
-        """Draw values at fractional indices as dots on a diverging scale. The more there are, the smaller they get."""
-        across, up = self.position(y, x)
-        area = float(np.clip(12000 / max(len(y), 1), 2, 25))
-        image = axes.scatter(
-            across,
-            values if self.is_line else up,
-            s=area,
-            c=values,
-            cmap=DIVERGING,
-            norm=about_zero(values),
-            edgecolors="0.3",
-            linewidths=0.3 if area > 5 else 0.0,
-        )
-        self.frame(axes, title)
-        if self.is_line:
-            axes.set_ylabel(units)
-        else:
-            colour_bar(image, axes, units)
 
     def arrows(self, axes: Any, space: Space, wind: Wind, u: Array, v: Array) -> None:
         """Draw a wind as arrows at some of the points, scaled so that the longest about reaches its neighbour."""

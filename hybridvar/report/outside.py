@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from hybridvar.io.store.history import with_verification
 from hybridvar.report.cycling import run_sections
 from hybridvar.report.impact import impact_sections
-from hybridvar.report.page import COLOURS, Section, legend_above, page, panels, style
+from hybridvar.report.page import COLOURS, MainMap, Section, legend_above, page, panels, style
 from hybridvar.report.tables import Summary, with_units
 
 # Each series of the history is drawn with this label, colour and style of line.
@@ -39,13 +39,19 @@ def _departures_section(history: xr.Dataset) -> Section:
 
 
 def outside_page(
-    history: xr.Dataset, verified: xr.Dataset | None, summary: Summary, configuration: str, folders: Sequence[str]
+    history: xr.Dataset,
+    verified: xr.Dataset | None,
+    summary: Summary,
+    configuration: str,
+    folders: Sequence[str],
+    main_map: MainMap | None,
 ) -> str:
     """Return the HTML page of a run with an outside model, with links to the `folders` of its cycles.
 
-    `verified` holds the scores of its forecasts against the reports, if there are any.
+    `verified` holds the scores of its forecasts against the reports, if there are any. `main_map` is that of its
+    last cycle.
     """
     sections = [_departures_section(history), *impact_sections(summary)]
     if verified is not None:
         sections += run_sections(with_verification(history, verified), summary["spin_up"])
-    return page(f"Cycling: {summary['method']}", summary, sections, configuration, folders)
+    return page(f"Cycling: {summary['method']}", summary, sections, configuration, folders, main_map)

@@ -1,11 +1,10 @@
 """Write one HTML file, with its figures inside. Whatever a user named stays text."""
 
-import base64
-import io
+import json
 import math
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path, PurePath
@@ -15,10 +14,10 @@ import jinja2
 import matplotlib
 import numpy as np
 import yaml
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.image import imsave
 
+from hybridvar.report.messages import said_once
+from hybridvar.report.picture import Picture, encoded, without_empty_panels
 from hybridvar.report.tables import Summary, Table, summary_tables
 from hybridvar.report.verdict import verdict
 
@@ -27,8 +26,8 @@ T = TypeVar("T")
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 PAGE_WIDTH = 11.5  # inches
 _NARROW_WIDTH = 6  # inches; a narrower figure can stand beside another
-_WHITE = 0xFFFFFFFF  # as the four bytes of an RGBA pixel
-_BORDER = 4  # pixels of white that are left around a picture
+_ATLAS = re.compile(r'<script type="application/json" id="atlas">([^<]*)')
+_STILL = re.compile(r'class="still" src="data:image/png;base64,([^"]*)')
 _MOST_FILE_NAMES = 3  # in one fact of the heading
 _STYLE: Any = {
     "font.size": 9,
@@ -91,50 +90,45 @@ def legend_above(figure: Figure) -> None:
     figure.legend(list(line_by_label.values()), list(line_by_label), loc="outside upper center", ncols=columns)
 
 
-def _inked_span(has_ink: np.ndarray) -> slice:
-    """Return the slice from the first to the last row or column that has ink, with a small border."""
-    inked = np.flatnonzero(has_ink)
-    return slice(max(inked[0] - _BORDER, 0), inked[-1] + 1 + _BORDER)
+@dataclass(frozen=True)
+class Section:
+    """A Section is one titled part of a page: a picture or a table, and a caption. With neither it is left out."""
 
+    title: str
+    caption: str
+    picture: Picture | None = None
+    table: Table | None = None
+    figure: Figure | None = None  # that the picture shows
 
-def encoded(figure: Figure) -> str:
-    """Return a figure as a PNG in base 64, without the white margins that maps of a fixed shape leave."""
-    figure.set_dpi(100)
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    pixels = np.asarray(canvas.buffer_rgba())
-    has_ink = pixels.view(np.uint32)[..., 0] != _WHITE
-    rows = _inked_span(has_ink.any(axis=1))
-    columns = _inked_span(has_ink.any(axis=0))
-    png = io.BytesIO()
-    imsave(png, pixels[rows, columns].copy(), format="png", pil_kwargs={"compress_level": 3})
-    return base64.b64encode(png.getvalue()).decode()
+    @classmethod
+    def of(cls, title: str, figure: Figure, caption: str) -> "Section":
+        """Return a section with the panels of a figure in which anything is drawn."""
+        if not without_empty_panels(figure):
+            return cls(title, caption)
+        return cls(title, caption, encoded(figure), figure=figure)
+
+    @property
+    def is_narrow(self) -> bool:
+        """Return whether the section can stand beside another."""
+        return self.figure is not None and self.figure.get_figwidth() < _NARROW_WIDTH
 
 
 @dataclass(frozen=True)
-class Section:
-    """A Section is one titled part of a page: a picture or a choice of pictures, a caption, and perhaps a table."""
+class MainMap:
+    """A MainMap holds what the page's script draws its map from, and a PNG for a reader who cannot run the script."""
 
-    title: str
-    images: Mapping[str, str]  # encoded, by label; the reader sees one at a time
-    shown: str  # the label of the image that is seen at first
-    caption: str
-    is_narrow: bool = False  # so that it can stand beside another
-    table: Table | None = None
-    figure: Figure | None = None  # if there is only one
+    atlas: Mapping[str, Any]
+    still: str = ""  # in base 64
 
     @classmethod
-    def with_choice(cls, title: str, figures: Mapping[str, Figure], shown: str, caption: str) -> "Section":
-        """Return a section in which the reader chooses among labelled figures, and which opens at the one `shown`."""
-        images = {label: encoded(figure) for label, figure in figures.items()}
-        return cls(title, images, shown, caption, is_narrow=figures[shown].get_figwidth() < _NARROW_WIDTH)
-
-    @classmethod
-    def of(cls, title: str, figure: Figure, caption: str, table: Table | None = None) -> "Section":
-        """Return a section with one figure, and with a table beside it if one is given."""
-        images = {"": encoded(figure)}
-        is_narrow = figure.get_figwidth() < _NARROW_WIDTH
-        return cls(title, images, shown="", caption=caption, is_narrow=is_narrow, table=table, figure=figure)
+    def on(cls, path: Path) -> "MainMap | None":
+        """Return the main map of a page that has been written, if there is such a page and it has one."""
+        with suppress(OSError, ValueError):
+            text = path.read_text("utf-8")
+            if atlas := _ATLAS.search(text):
+                still = _STILL.search(text)
+                return cls(json.loads(atlas[1]), still[1] if still else "")
+        return None
 
 
 @style()
@@ -198,13 +192,24 @@ def _facts(summary: Summary, configuration: str) -> dict[str, str]:
 def _rendered(template: str, summary: Summary, **content: Any) -> str:
     """Fill a template of this package with a summary, its verdict, its tables and any other content, all escaped."""
     templates = jinja2.Environment(loader=jinja2.PackageLoader("hybridvar.report", "."), autoescape=True)
+    doubts = summary.get("doubts") or ()
     return templates.get_template(template).render(
-        summary=summary, verdict=verdict(summary), tables=summary_tables(summary), **content
+        summary=summary,
+        doubts=said_once(doubts),
+        verdict=verdict(summary),
+        tables=summary_tables(summary),
+        notes=said_once(warning for warning in summary.get("warnings") or () if warning not in doubts),
+        **content,
     )
 
 
 def page(
-    title: str, summary: Summary, sections: Sequence[Section], configuration: str = "", folders: Sequence[str] = ()
+    title: str,
+    summary: Summary,
+    sections: Sequence[Section],
+    configuration: str = "",
+    folders: Sequence[str] = (),
+    main_map: MainMap | None = None,
 ) -> str:
     """Return a whole HTML page, with the summary's verdict and tables, the sections, and the configuration's YAML.
 
@@ -215,7 +220,8 @@ def page(
         summary,
         title=title,
         facts=_facts(summary, configuration),
-        sections=sections,
+        main_map=main_map,
+        sections=[section for section in sections if section.picture or section.table],
         configuration=configuration,
         folders=folders,
     )

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +37,12 @@ def _weight_title(weight: float) -> str:
     return f"1/β_3D = {fraction if is_simple else round(weight, 3)}"
 
 
+def _say_if_unmoved(panel: Any, increment: Array) -> None:
+    """Say so in a panel whose increment is zero everywhere, which would else look empty."""
+    if not np.nan_to_num(increment).any():
+        panel.text(0.5, 0.9, "no increment", transform=panel.transAxes, ha="center", backgroundcolor="white", zorder=5)
+
+
 def _visible_span(increments: Array, axis: int) -> Array:
     """Return the first and last index along an axis (−2 or −1) where any increment is visible, with a margin."""
     size = np.nan_to_num(np.abs(increments))
@@ -62,6 +69,7 @@ def _map_section(scene: _Scene, name: str, titles: list[str]) -> Section:
     figure.set_layout_engine("compressed")
     for panel, increment, title in zip(axes, increments, titles, strict=True):
         image = chart.shade(panel, increment, title, label, norm)
+        _say_if_unmoved(panel, increment)
         flow_caption = chart.flow(panel, space, scene.background, name, field)
         panel.plot(*chart.position(observation.y, observation.x), **_OBSERVATION_MARK)
         if not chart.is_line:
@@ -92,6 +100,7 @@ def _cross_section(scene: _Scene, name: str, titles: list[str]) -> Section:
     figure, axes = panels(len(titles))
     for panel, cut, title in zip(axes, cuts, titles, strict=True):
         image = panel.pcolormesh(x, levels, cut, cmap=DIVERGING, norm=norm, shading="nearest")
+        _say_if_unmoved(panel, cut)
         panel.plot(observation_x, coordinate.shown(observation.pressure), **_OBSERVATION_MARK)
         panel.set(title=title, xlabel=chart.labels[0], ylabel=with_units(coordinate.name, coordinate.units))
         panel.set(xlim=x_limits, ylim=levels[[-1, 0]])

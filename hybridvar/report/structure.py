@@ -97,7 +97,8 @@ def _draw_explained_variance(panel: Any, explained: xr.DataArray, variable: Vari
         if (share > 0).any():
             panel.plot(100 * share, levels, "o-", markersize=4, color=f"C{number}", label=f" {predictor}")
     panel.plot(100 * explained.sum("predictor"), levels, "kx--", markersize=4, label="total")
-    panel.set(title=str(explained["control"].values[0]), xlabel="variance explained (%)", xlim=(0, 100))
+    panel.set(title=str(explained["control"].values[0]), xlabel="variance explained (%)")
+    panel.set_xlim(0, min(115 * float(explained.sum("predictor").max()), 100))
     if variable.pressure:
         _label_levels(panel, variable.coordinate)
     else:

@@ -65,11 +65,13 @@ def _records_table(title: str, records: Sequence[Summary]) -> Table:
 def _departures_table(summary: Summary) -> Table:
     """Tabulate an analysis's mean and RMS departures from the background and the analysis, by status and variable.
 
-    Radiances have a row for each channel.
+    Radiances have a row for each channel. The screened withheld reports have none if they are all of the withheld.
     """
     rows = []
     for status, by_variable in summary["departures"].items():
         for name, pooled in by_variable.items():
+            if status == "withheld_screened" and pooled == summary["departures"]["withheld"][name]:
+                continue
             channels = pooled.get("channels", {})
             is_all_in_channels = sum(entry["count"] for entry in channels.values()) == pooled["count"]
             for label, departures in (channels if is_all_in_channels else {name: pooled} | channels).items():
@@ -83,11 +85,13 @@ def _variables_table(summary: Summary) -> Table:
     """Tabulate each analysed variable's largest increment, and its spread before and after the analysis."""
     spread_before = summary["spread"].get("background", {})
     spread_after = summary["spread"].get("analysis", {})
-    header = ["variable", "largest increment", "spread before", "spread after"]
+    spreads = {"spread before": spread_before, "spread after": spread_after}
+    spreads = {heading: spread for heading, spread in spreads.items() if spread}
+    header = ["variable", "largest increment", *spreads]
     rows = []
     for name in summary["variables"]:
         label = with_units(name, summary["units"][name])
-        rows.append([label, summary["largest_increment"][name], spread_before.get(name), spread_after.get(name)])
+        rows.append([label, summary["largest_increment"][name], *(spread.get(name) for spread in spreads.values())])
     if quantities := summary.get("quantities"):  # which the summaries of early releases lack
         header.append("taken for")
         for row, name in zip(rows, summary["variables"], strict=True):
@@ -95,7 +99,7 @@ def _variables_table(summary: Summary) -> Table:
     scale = summary.get("ensemble_scale", 1)
     note = ""
     if scale != 1:
-        note = f"Both spreads are after hybrid.ensemble_scale, which multiplied the members' own by {scale:g}."
+        note = f"The spread is after hybrid.ensemble_scale, which multiplied the members' own by {scale:g}."
     return Table("Analysed variables", header, rows, note)
 
 

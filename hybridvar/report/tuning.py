@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.colors import PowerNorm
 from matplotlib.ticker import LogLocator
 
+from hybridvar.report.maps import colour_bar
 from hybridvar.report.page import COLOURS, Section, page, panel_for_each, style
 from hybridvar.report.tables import Summary, text, with_units
 from hybridvar.tuning.landscape import Landscape, Span
@@ -89,7 +90,7 @@ def _draw_surface(panel: Any, landscape: Landscape) -> None:
     panel.plot(best_column, best_row, "w*", markersize=12)
     failed_rows, failed_columns = np.nonzero(np.isnan(score))
     panel.plot(failed_columns, failed_rows, "kx")
-    panel.figure.colorbar(image, ax=panel, label=landscape.label)
+    colour_bar(image, panel, landscape.label)
 
 
 @style()

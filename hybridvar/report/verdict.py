@@ -21,7 +21,8 @@ def _quantity(value: float | None, units: str = "") -> str:
     """Return a value to three digits with its units, if it has any, or "not known" for None."""
     if value is None:
         return "not known"
-    return f"{value:.3g}" if units == "1" else f"{value:.3g} {units}".strip()
+    number = f"{float(f'{value:.3g}'):g}"  # which writes 1530 without an exponent
+    return number if units == "1" else f"{number} {units}".strip()
 
 
 def _departure_sentences(summary: Summary) -> Iterator[str]:

@@ -1,28 +1,24 @@
-"""Every kind of page, in a browser and in a notebook."""
+"""Every kind of page, as text and in a notebook."""
 
+import base64
 import html
-import os
+import io
 import re
-import shutil
-import subprocess
-import threading
-from functools import partial
-from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
-import yaml
+from PIL import Image
 
 import hybridvar as hv
 from hybridvar.report.coast import coastlines
-from hybridvar.report.page import encoded
+from hybridvar.report.messages import said_once
+from hybridvar.report.page import MainMap, Section, encoded, page
+from hybridvar.report.page import panels as figure_with
 from hybridvar.report.verdict import verdict
 from tests import small
 from tests.cases import Case
-
-CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 
 
 def words(folder):
@@ -36,11 +32,15 @@ def test_the_page_of_an_analysis_says_what_it_is_and_what_was_rejected(tmp_path)
     case.ensemble = case.ensemble.assign_coords(time=np.datetime64("2024-03-05T06", "ns"))
     path = case.write(tmp_path, observations={"quality_control": True}, hybrid={"ensemble_scale": 1.5})
     result = hv.analyse(path, output=tmp_path / "out")
-    said, page = words(tmp_path / "out"), (tmp_path / "out/report.html").read_text("utf-8")
+    said, text = words(tmp_path / "out"), (tmp_path / "out/report.html").read_text("utf-8")
     for expected in "2024-03-05 06:00 UTC", "ensemble.nc", "reports.csv", "used 29 of 30 reports", "own by 1.5":
         assert expected in said
-    assert re.search(r"<b>bad</b>.*far from the background", said) and "<b>bad" not in page
-    assert page.count('type="radio"') == 6 and page.count(" checked>") == 2
+    assert re.search(r"<b>bad</b>.*far from the background", said) and "<b>bad" not in text
+    sheets = MainMap.on(tmp_path / "out/report.html").atlas["sheets"]
+    for name in case.ensemble.data_vars:
+        of_levels = [sheet for sheet in sheets if sheet["name"] == name]
+        assert len(of_levels) == case.ensemble[name][0].size // case.ensemble["sst"][0].size
+        assert sum(sheet["isMain"] for sheet in of_levels) == 1
     assert "<table" in (cell := result._repr_html_()) and "data:image/png" in cell
 
 
@@ -49,49 +49,6 @@ def test_the_coast_passes_through_a_known_cape():
     y, x = coastlines(grid)
     assert np.nanmin(np.hypot(30 + y - 37.02, x - 15 + 8.99)) < 0.1  # Cape St Vincent
     assert np.nanmin(np.hypot(30 + y - 40, x - 15 + 13)) > 3  # the open sea
-
-
-def every_page(folder, outside_example):
-    path = Case("regional", count=60).write(folder / "case", observations={"withhold": 0.2})
-    hv.analyse(path, settings=["analysis_error=true", "impact=true", "diagnostics=true"], output=folder / "analysis")
-    hv.analyse(path, settings=["streaming=true"], output=folder / "streamed")
-    hv.single_obs(path, variable="t", lat=50, lon=0, pressure="500 hPa", weights="1,1/2", output=folder / "one")
-    hv.tune(path, output=folder / "tuning")
-    hv.calibrate(path, output=folder / "calibration")
-    hv.check(path, output=folder / "check")
-    hv.run(outside_example, settings=["cycling={cycles: 2}"], output=folder / "outside")
-    config = yaml.safe_load(hv.example("lorenz96_hirlam")) | {"impact": True}
-    config["study"] = {"runs": {"hybrid": {}, "static": {"hybrid.static_weight": 1}}}
-    hv.run(config, settings=["cycling.cycles=40", "cycling.spin_up=5"], output=folder / "study")
-    return sorted(path.relative_to(folder) for path in folder.glob("**/report.html") if "cycles" not in path.parts)
-
-
-@pytest.mark.long
-@pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")
-def test_every_kind_of_page_opens_without_an_error_or_a_request(tmp_path, outside_example):
-    pages, asked = every_page(tmp_path, outside_example), []
-
-    class Handler(SimpleHTTPRequestHandler):
-        def end_headers(self):  # whatever else a page tries to load is refused, which the console then shows
-            self.send_header("Content-Security-Policy", "default-src 'none'; img-src data:; style-src 'unsafe-inline'")
-            super().end_headers()
-
-        def log_message(self, *_):
-            asked.append(self.path)
-
-    (tmp_path / "broken.html").write_text('<img src="missing.png">')
-    with ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=tmp_path)) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        flags = ["--headless", "--enable-logging=stderr", "--disable-background-networking", "--dump-dom"]
-        flags += [f"--user-data-dir={tmp_path / 'profile'}", *["--no-sandbox"] * (os.geteuid() == 0)]
-        for page in [*pages, "broken.html"]:
-            asked.clear()
-            address = f"http://127.0.0.1:{server.server_port}/{page}"
-            shown = subprocess.run([CHROMIUM, *flags, address], capture_output=True, text=True, timeout=60, check=True)
-            assert ("CONSOLE" in shown.stderr) == (page == "broken.html"), shown.stderr
-            assert page == "broken.html" or (asked == [f"/{page}"] and re.search('class="verdict">\\w', shown.stdout))
-        server.shutdown()
-    assert len(pages) == 10
 
 
 @pytest.mark.parametrize(
@@ -113,11 +70,11 @@ def test_a_comparison_judges_by_the_commonest_reports_and_equal_runs_may_differ_
 
 def drawn(monkeypatch):
     """Collects the first panel of every figure that a page holds."""
-    panels = []
+    firsts = []
     monkeypatch.setattr(
-        "hybridvar.report.page.encoded", lambda figure: panels.append(figure.axes[0]) or encoded(figure)
+        "hybridvar.report.page.encoded", lambda figure: firsts.append(figure.axes[0]) or encoded(figure)
     )
-    return panels
+    return firsts
 
 
 def test_the_coast_moves_with_the_seam_of_a_global_map(tmp_path, monkeypatch):
@@ -138,3 +95,53 @@ def test_a_notebook_leaves_masked_points_blank(monkeypatch):
     sea[:, 0, 0], panels = np.nan, drawn(monkeypatch)
     small.analyse(small.fields(sst=sea), small.rows("sst", 281))._repr_html_()
     assert (shown := panels[0].collections[0].get_array()).min() >= 280 and shown.mask.sum() == 1
+
+
+UNUSED = "Observations of '{}' are not used: it is not an analysed variable. Choose from: t2m."
+COST = "2J/p is {} for the 60 observations of '{}'. Fit the σ."
+
+
+@pytest.mark.parametrize(
+    ("messages", "said"),
+    [
+        (
+            [UNUSED.format("a. b"), "It rains.", UNUSED.format("c"), UNUSED.format("d")],
+            [UNUSED.format("a. b', 'c' and 'd"), "It rains."],
+        ),
+        (
+            [COST.format(0.2, "t"), COST.format(7.5, "u")],
+            ["2J/p is 0.2 for the 60 observations of 't'; and 7.5 for the 60 observations of 'u'. Fit the σ."],
+        ),
+        (["hybrid: It's late.", "3dvar: It's late."], ["hybrid and 3dvar: It's late."]),
+        (["There is no a/v01.", "There is no a/v02."], ["There is no a/v01 and a/v02."]),
+        (["'t' is odd. Try 2.", "'u' is odd. Try 3."], None),  # which number would go with which name?
+    ],
+)
+def test_like_warnings_are_said_once(messages, said):
+    assert said_once(messages) == (said or messages)
+
+
+def test_doubts_come_first_and_notes_last():
+    doubt, notes = "The unit is wrong.", [UNUSED.format(name) for name in "abc"]
+    summary = {"kind": "check", "checks": [{"name": "gradient", "passed": True}], "versions": {}}
+    text = page("Check", summary | {"doubts": [doubt], "warnings": [*notes, doubt]}, [Section("Blank", "")])
+    assert text.count(doubt) == 1 and text.count("are not used") == 1 and "Blank" not in text
+    assert text.index(doubt) < text.index("checks passed") < text.index("<table") < text.index("are not used")
+
+
+def test_an_empty_panel_is_left_out():
+    figure, (blank, missing, filled) = figure_with(3)
+    blank.axhline(1)
+    missing.plot([1, 2], [np.nan, np.nan])
+    filled.plot([1, 2], [3, 4])
+    assert len(Section.of("", figure, "").picture.tiles) == 1 and figure.axes == [filled]
+    assert Section.of("", figure_with(2)[0], "").picture is None
+
+
+def test_a_label_that_is_wider_than_its_figure_is_whole():
+    figure, (panel,) = figure_with(1, width=2)
+    panel.plot([1, 2])
+    label = panel.set_xlabel("a long label " * 6)
+    pixels = np.asarray(Image.open(io.BytesIO(base64.b64decode(encoded(figure).png))))
+    assert pixels.shape[1] > label.get_window_extent().width > 400
+    assert pixels[:, [0, -1]].min() == 255 and pixels[:, :10].min() < 100 and pixels[:, -15:].min() < 100

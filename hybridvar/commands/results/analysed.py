@@ -1,6 +1,6 @@
 """Assemble what an analysis of files gives, whether it is made in memory or streamed."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from hybridvar.arrays import Array
 from hybridvar.assimilation.analysis import Analysis
 from hybridvar.assimilation.uncertainty import sampling_error
 from hybridvar.commands.reading.date import Date
-from hybridvar.commands.results.shown import Shown
+from hybridvar.commands.results.shown import Mapped
 from hybridvar.config import Config
 from hybridvar.filters.base import CycleContext
 from hybridvar.geometry.earth import degrees
@@ -26,10 +26,11 @@ from hybridvar.io.times import show_time
 from hybridvar.observations import Observations, Status
 from hybridvar.observations.batch import status_names
 from hybridvar.observations.observer import departures_from
+from hybridvar.report.reports import Reports
 
 
 @dataclass(frozen=True)
-class AnalysisResult(Shown):
+class AnalysisResult(Mapped):
     """An AnalysisResult holds the fields, the feedback and the summary of one analysis."""
 
     analysis: xr.Dataset
@@ -41,6 +42,7 @@ class AnalysisResult(Shown):
     folder: Path | None
     window: xr.Dataset | None = None  # the analysis at every time, for a method that takes several
     analysis_error: xr.Dataset | None = None  # its standard deviation
+    _reports: Reports | None = field(default=None, repr=False)  # for `plot`
 
 
 def seeded(context: CycleContext, layout: Layout) -> CycleContext:

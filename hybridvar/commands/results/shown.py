@@ -1,56 +1,16 @@
-"""Show a result in a notebook."""
+"""Show a result in a notebook, or as a figure."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import xarray as xr
 
-from hybridvar.errors import InputError, quietly
+from hybridvar.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _SMALL = 50_000_000  # bytes
-
-
-def _draw_map(name: str, increment: xr.Dataset, analysis: xr.Dataset | None) -> str:
-    """Return an encoded image of a variable's increment and any analysis, at the level of its largest increment."""
-    from hybridvar.arrays import double_precision
-    from hybridvar.blocks.data import from_dataset
-    from hybridvar.report.canvas import Canvas
-    from hybridvar.report.fields import AnalysisView, figure_of
-    from hybridvar.report.maps import field_name
-    from hybridvar.report.page import encoded, style
-
-    with quietly(), double_precision(), style():
-        arrays = from_dataset(increment, [name], periodic=True)
-        space = arrays.space
-        change = arrays.background
-        state = None if analysis is None else from_dataset(analysis, [name], periodic=True).background
-        largest = np.abs(change).max(axis=(1, 2))
-        level = int(largest.argmax())
-        view = AnalysisView(space, state, change, largest, mask=arrays._layout.mask)
-        figure = figure_of(view, Canvas.of(space), [name], level)
-        figure.suptitle(field_name(space, name, level))
-        return encoded(figure)
-
-
-def _main_map(result: Any) -> str | None:
-    """Return an encoded map of a result's first variable, or None if it has no increment that can be drawn."""
-    from hybridvar.io.fields.wrf import is_wrf
-
-    increment = getattr(result, "increment", None)
-    if increment is None:
-        return None
-    variables = result.summary.get("variables")
-    name = variables[0] if variables else result.summary.get("observation", {}).get("variable")
-    if not name:
-        return None
-    # Raw WRF output has staggered winds, and its T is a potential temperature less 300 K.
-    if is_wrf(increment) and "bottom_top" in increment.dims:
-        return None
-    increment = increment.isel(static_weight=-1, missing_dims="ignore", drop=True)
-    try:
-        return _draw_map(name, increment, getattr(result, "analysis", None))
-    except InputError:  # the fields need something that only their configuration has, such as a mesh
-        return None
 
 
 class Shown:
@@ -66,8 +26,59 @@ class Shown:
                 for name in dataset.variables if dataset.nbytes < _SMALL else dataset.coords:
                     dataset.variables[name].load()
 
+    def _image(self) -> str | None:
+        """Return the picture that a notebook shows under the tables, as a PNG in base 64, if there is one."""
+        return None
+
     def _repr_html_(self: Any) -> str:
-        """Return the summary as HTML, with a map if there is one."""
+        """Return the summary as HTML, with any picture."""
         from hybridvar.report.page import cell
 
-        return cell(self.summary, _main_map(self))
+        return cell(self.summary, self._image())
+
+
+class Mapped(Shown):
+    """A result that has an `increment` too inherits from Mapped, so that it can be plotted."""
+
+    def plot(
+        self: Any,
+        variable: str | Sequence[str] | None = None,
+        *,
+        level: float | str | None = None,
+        show: str | Sequence[str] | None = None,
+        whole: bool = False,
+    ) -> "Figure":
+        """Return a Matplotlib figure of a variable's analysis and increment, with its reports, at a journal's width.
+
+        `variable` is by default the first, and a pair such as ("u", "v") draws a wind. `level` is as in "500 hPa" or
+        "100 m", and by default that of the largest increment. `show` chooses the panels, as in "analysis". The maps
+        are framed on the reports, unless the `whole` grid is asked for.
+        """
+        from hybridvar.commands.results.plotting import figure_of
+
+        increment = self.increment.isel(static_weight=-1, missing_dims="ignore", drop=True)
+        analysed = self.summary.get("variables")
+        default = analysed[0] if analysed else self.summary["observation"]["variable"]
+        names = [variable] if isinstance(variable, str) else list(variable or [default])
+        choices = [name for name in analysed or increment.data_vars if name in increment]
+        for name in names:
+            if name not in choices:
+                raise InputError(f"'{name}' is not an analysed variable. {suggest(name, choices)}")
+        analysis = getattr(self, "analysis", None)
+        reports = getattr(self, "_reports", None)
+        panels = [show] if isinstance(show, str) else show
+        return figure_of(names, increment, analysis, reports, level=level, show=panels, whole=whole)
+
+    def _image(self: Any) -> str | None:
+        """Return the figure of the first variable, if there is one that is quick to draw."""
+        from hybridvar.commands.results.plotting import is_raw_wrf
+        from hybridvar.report.page import encoded, style
+
+        if is_raw_wrf(self.increment):  # which must be converted as a whole, to read any one field
+            return None
+        try:
+            figure = self.plot()
+        except InputError:  # as for one observation of what is no field
+            return None
+        with style():
+            return encoded(figure).png

@@ -173,12 +173,13 @@ def _figures(call: _Call) -> dict[str, Any]:
 
 def _page(config: Config, folder: Path, memory: Memory, summary: dict[str, Any]) -> str:
     """Return the routine's `report.html`, which links to the pages of its recent cycles."""
-    from hybridvar.report.page import page
+    from hybridvar.report.page import MainMap, page
 
     times = sorted({*memory.recent, *summary["analysed"], *filter(None, [memory.last])})
     places = [place_of(Path(), parse_time(time)) for time in times]
     pages = [place.as_posix() for place in places if (folder / place / "report.html").exists()]
-    return page(f"Routine: {config.method}", summary, [], dump(config), pages)
+    last_map = MainMap.on(folder / places[-1] / "report.html") if places else None
+    return page(f"Routine: {config.method}", summary, [], dump(config), pages, last_map)
 
 
 def run_routine(
