@@ -397,9 +397,12 @@ class Experiment:
         oldest = self._chain[-1]
         states = np.stack([initialised.states[0], run.states[self.slot][oldest]])
         driving = None if hosts is None else np.stack([hosts[0], run.hosts[self.slot][oldest]])
+        time = self._time(state.cycle, self.slot)
+        if self.stored_hosts and driving is not None:
+            driving = self.stored_hosts.driving(driving, time, members=0)
         increments = None if initialised.increments is None else initialised.increments[:1]
         forcing = self._forcing(replace(initialised, increments=increments), states, 0, self.model.steps)
-        return self.noise.scores(states, driving, self._time(state.cycle, self.slot), forcing)
+        return replace(self.noise, model=self.model).scores(states, driving, time, forcing)  # with any new estimate
 
     def _to_the_end(self, state: State, run: Trajectories, initialised: Initialised) -> Initialised:
         """Forecast the control and the members from an analysis inside the window to the end of the window."""

@@ -197,6 +197,16 @@ def test_a_run_resumes_once_the_hosts_file_has_grown(config, boundaries, tmp_pat
     xr.testing.assert_equal(resumed.members, whole.members)
 
 
+def test_the_noise_is_measured_inside_the_boundary_zone_with_the_boundaries_to_come(config):
+    model = replace(area(), space=replace(SPACE, roles={"z": "c"}))
+    result = run(config, "host.boundaries=file", "cycling.noise=true", "cycling.cycles=1", model=model)
+    boundaries = interpolated(ANALYSES[1], BACKGROUNDS[2])
+    for name, kind in ("tendency", "c_analysis"), ("settled_tendency", "c_background"):
+        states = [forecast(result.trajectory[kind].values[1], boundaries[:hours]) for hours in range(STEPS + 1)]
+        expected = np.abs(np.diff(states, axis=0))[..., 1:-1, 1:-1].reshape(STEPS, -1).mean(axis=1)
+        np.testing.assert_allclose(result.history[name][0], expected, atol=1e-10)
+
+
 @pytest.mark.long
 def test_the_trajectory_that_a_run_keeps_serves_as_a_host(config, tmp_path):
     ground = np.arange(72.0).reshape(6, 12)
