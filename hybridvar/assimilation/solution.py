@@ -100,10 +100,11 @@ def with_estimated_errors(departures: Departures, residual: Array) -> Departures
         error[estimated] = np.sqrt(covariance.diagonal())[channel[estimated]] * departures.sharpening[estimated]
         for unknown in np.flatnonzero(~is_known):
             covariance[unknown, unknown] = np.median(reports.error[is_of_type & (channel == unknown)] ** 2)
-        if not is_known.all():
+        too_rare = np.setdiff1d(channel[rows], np.flatnonzero(is_known))
+        if len(too_rare):
             warn(
                 f"observations.correlations.{kernel.name}: too few footprints were used to estimate the errors of "
-                f"{', '.join(np.array(kernel.channels)[~is_known])}. Those channels stay independent."
+                f"{', '.join(np.array(kernel.channels)[too_rare])}. Those channels stay independent."
             )
         kernels[number] = replace(kernel, covariance=covariance)
     if tuple(kernels) == correlations.kernels:

@@ -201,10 +201,12 @@ def _inconsistent(reports: _Reports) -> str | None:
     lowest, highest = consistent_interval(count)
     if not (ratio < min(lowest, _CONSISTENT[0]) or ratio > max(highest, _CONSISTENT[1])):
         return None
+    finding = f"2J/p is {ratio:.2g} for the {count} observations of '{reports.variable.name}', where 1 is right"
+    if ratio < 0:
+        return f"{finding}. The analysis overshoots them: other reports pull it further, or it has not converged."
     return (
-        f"2J/p is {ratio:.2g} for the {count} observations of '{reports.variable.name}', where 1 is right, so the "
-        f"assumed errors are too {'small' if ratio > 1 else 'large'}. Fit the σ and observations.errors with "
-        "static: auto or hybridvar tune, and see that an ensemble has the spread of its error."
+        f"{finding}, so the assumed errors are too {'small' if ratio > 1 else 'large'}. Fit the σ and "
+        "observations.errors with static: auto or hybridvar tune, and see that an ensemble has the spread of its error."
     )
 
 

@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import hybridvar as hv
+from tests.small import said
 
 pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore::hybridvar.errors.HybridvarWarning")]
 RAY = {"impact_parameter": 6.3775e6, "radius_of_curvature": 6.37e6, "geoid_undulation": 40.0}
@@ -140,6 +141,7 @@ def test_one_analysis_learns_the_biases_of_channels_and_stations_and_the_errors_
     background = members().mean("member", keep_attrs=True)
     fields = hv.from_dataset(background, variables=["t", "q"])
     table["value"] = np.asarray(hv.locate(fields, table.assign(value=1.0))(fields.background)) + table.pop("departure")
+    above_the_top = table.iloc[:1].assign(channel=14)
     config = {
         "method": "3dvar",
         "static": {"variables": {"t": {"sigma": 1e-3, "length": "100 km"}, "q": {"sigma": 1e-9, "length": "100 km"}}},
@@ -148,10 +150,13 @@ def test_one_analysis_learns_the_biases_of_channels_and_stations_and_the_errors_
             "correlations": {"amsua": {"channels": "estimate"}},
         },
     }
-    hv.analyse(config, background=background, observations=table, output=tmp_path, report=False)
+    reports = pd.concat([table, above_the_top])
+    result = hv.analyse(config, background=background, observations=reports, output=tmp_path, report=False)
+    assert "channel 14" in said(result) and "too few footprints" not in said(result)
     entries = json.loads((tmp_path / "bias.json").read_text())["biases"]
     bias = {entry["name"]: entry["coefficients"][0] for entry in entries}
     assert [bias[f"station {name}"] for name in "abc"] == pytest.approx([0.02, -0.01, 0], abs=1e-3)
     by_position = [bias[f"amsua {channel}"] + bias[f"amsua {channel} at {at}"] for channel in (8, 9) for at in (1, 2)]
     assert by_position == pytest.approx([0.9, 1.3, -0.6, -0.2], abs=0.05)
-    np.testing.assert_allclose(xr.load_dataset(tmp_path / "channels-amsua.nc")["covariance"], covariance, atol=0.015)
+    estimate = xr.load_dataset(tmp_path / "channels-amsua.nc")["covariance"].sel(channel=["8", "9"], other=["8", "9"])
+    np.testing.assert_allclose(estimate, covariance, atol=0.015)
