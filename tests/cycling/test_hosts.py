@@ -202,7 +202,7 @@ def test_the_noise_is_measured_inside_the_boundary_zone_with_the_boundaries_to_c
     result = run(config, "host.boundaries=file", "cycling.noise=true", "cycling.cycles=1", model=model)
     boundaries = interpolated(ANALYSES[1], BACKGROUNDS[2])
     for name, kind in ("tendency", "c_analysis"), ("settled_tendency", "c_background"):
-        states = [forecast(result.trajectory[kind].values[1], boundaries[:hours]) for hours in range(STEPS + 1)]
+        states = [forecast(result.trajectory[kind].values[1:], boundaries[:hours]) for hours in range(STEPS + 1)]
         expected = np.abs(np.diff(states, axis=0))[..., 1:-1, 1:-1].reshape(STEPS, -1).mean(axis=1)
         np.testing.assert_allclose(result.history[name][0], expected, atol=1e-10)
 
