@@ -182,7 +182,7 @@ def ensemble_terms(scheme: Scheme, observed: Observed, at_reports: bool = False)
 
 
 def _cores_and_buddies(
-    scheme: Scheme, reports: Observations, terms: Sequence[Term], nearest: int
+    scheme: Scheme, reports: Observations, terms: Sequence[Term], nearest: int, core_size: int
 ) -> Iterator[tuple[Array, Array]]:
     """Split the reports into compact cores of one variable. Yield the rows of each, and those of its neighbours."""
     if len(reports) <= _TOGETHER:
@@ -197,17 +197,19 @@ def _cores_and_buddies(
     for rows in by_variable(reports, order):
         ranks = list(range(1, 2 + min(nearest, len(rows) - 1)))
         buddies = tree_of(points[rows], box).query(points[rows], ranks)[1]
-        for core in neighbourhoods(points[rows], _CORE):
+        for core in neighbourhoods(points[rows], core_size):
             yield rows[core], rows[np.setdiff1d(buddies[core], core)]
 
 
-def local_covariances(scheme: Scheme, observed: Observed, nearest: int = _BUDDIES) -> Iterator[Neighbourhood]:
+def local_covariances(
+    scheme: Scheme, observed: Observed, nearest: int = _BUDDIES, core_size: int = _CORE
+) -> Iterator[Neighbourhood]:
     """Yield S in blocks, whose cores together hold every report. Different slots of a window count as independent."""
     reports = observed.reports
     terms = static_terms(scheme, observed) + ensemble_terms(scheme, observed)
     error = reports.covariance
     with one_blas_thread():
-        for core, buddies in _cores_and_buddies(scheme, reports, terms, nearest):
+        for core, buddies in _cores_and_buddies(scheme, reports, terms, nearest, core_size):
             rows = np.concatenate([core, buddies])
             slot = reports.slot[rows]
             sigma = reports.error[rows]

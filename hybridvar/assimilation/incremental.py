@@ -11,6 +11,7 @@ import numpy as np
 
 from hybridvar.arrays import Array, padded_size
 from hybridvar.assimilation.departures import Departures, Window
+from hybridvar.assimilation.preconditioning import preconditioner_of
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.covariance import HybridCovariance, ensemble_covariance
 from hybridvar.covariance.scaled import scaled
@@ -74,7 +75,8 @@ class Problem:
     """A Problem is one variational analysis of the reports that passed the checks. Its model and H may be nonlinear.
 
     With a `bias`, the control values of the biases follow those of the state. If the departures' `operator` takes the
-    states of this window, it serves as the `first_tangent`.
+    states of this window, it serves as the `first_tangent`. Where the states hold only some elements of the fields,
+    `on_grid` is the scheme that knows their places.
     """
 
     def __init__(
@@ -84,6 +86,7 @@ class Problem:
         departures: Departures,
         bias: BiasControl | None = None,
         first_tangent: Operator | None = None,
+        on_grid: Scheme | None = None,
     ) -> None:
         assert scheme.variational is not None
         self.scheme = scheme
@@ -97,8 +100,10 @@ class Problem:
         self.method = scheme.variational.for_errors(departures.least_error)
         self.huber = self.method.huber
         self.control = self.method.carry(scheme, window)
+        self._preconditioner = preconditioner_of(on_grid or scheme, departures)
         if isinstance(self.control, Propagated):  # a model holds constants of its own, in double precision
             self.method = replace(self.method, single_precision=False)
+            self._preconditioner = None  # which knows nothing of the model
 
         state_size = sum(self.control.sizes)
         require_small_control(state_size)
@@ -155,6 +160,7 @@ class Problem:
             guess=None if guess is self.background else guess.control,
             parameters=self._biases,
             huber=self.huber,
+            preconditioner=self._preconditioner,
         )
 
     def _inner_loop(self, guess: Guess) -> Minimum:

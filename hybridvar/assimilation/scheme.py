@@ -21,6 +21,7 @@ from hybridvar.limits import require_small_control
 from hybridvar.observations import Observables
 from hybridvar.observations.bias import BiasModel
 from hybridvar.variational import CostFunction, Minimum, minimise
+from hybridvar.variational.dual import dual_conjugate_gradients
 from hybridvar.variational.linear import conjugate_gradients
 from hybridvar.variational.problem import LinearProblem
 
@@ -57,7 +58,10 @@ class Variational:
     def solve(self, problem: LinearProblem) -> Minimum:
         """Minimise a problem's cost function, from its guess."""
         cost = problem.cost_in(self.single_precision)
-        return self.minimiser(cost, self.tolerance, self.max_iterations, problem.start)
+        arguments = cost, self.tolerance, self.max_iterations, problem.start
+        if self.minimiser is dual_conjugate_gradients:
+            return dual_conjugate_gradients(*arguments, problem.preconditioner)
+        return self.minimiser(*arguments)
 
 
 @dataclass(frozen=True)

@@ -135,8 +135,9 @@ class Input(Section):
 class Solver(Section):
     """The keys under `solver` say how the cost function is minimised."""
 
-    method: Literal["lbfgs", "cg", "dual"] = "lbfgs"
-    """SciPy's L-BFGS, conjugate gradients, or [the same among the observations](method.md#among-the-observations)."""
+    method: Literal["lbfgs", "cg", "dual", "auto"] = "lbfgs"
+    """SciPy's L-BFGS, conjugate gradients, or [the same among the observations](method.md#among-the-observations).
+    `auto` is `dual`, or `lbfgs` with Huber's norm. `static: auto` chooses it, unless you give another."""
     tolerance: Annotated[Number, Field(gt=0, lt=1)] = 1e-3
     """The gradient's norm over the control vector's. It also sets the truncation of the spectra."""
     max_iterations: Count = 500
@@ -456,7 +457,7 @@ class Config(Section):
 
     def _check_solver(self) -> None:
         """Refuse Huber's norm with a solver that needs a quadratic J."""
-        if self.observations.huber and (self.solver.method != "lbfgs" or self.method == "oi"):
+        if self.observations.huber and (self.solver.method in ("cg", "dual") or self.method == "oi"):
             raise InputError("observations.huber makes J non-quadratic, so it needs solver.method: lbfgs, and not oi.")
 
     def _check_correlations(self) -> None:

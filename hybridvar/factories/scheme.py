@@ -78,9 +78,10 @@ def weights_of(config: Config, space: Space) -> dict[str, Array]:
 def _variational(config: Config) -> Variational:
     """Return how J is set up and minimised."""
     solver = config.solver
+    fastest = "lbfgs" if config.observations.huber else "dual"
     return Variational(
         carry=CARRIERS[config.traits.time],
-        minimiser=MINIMISERS.get(config.method) or MINIMISERS[solver.method],
+        minimiser=MINIMISERS.get(config.method) or MINIMISERS[fastest if solver.method == "auto" else solver.method],
         tolerance=solver.tolerance,
         max_iterations=solver.max_iterations,
         outer_loops=solver.outer_loops,

@@ -326,4 +326,4 @@ def problem_of(scheme: Scheme, sampled: Sampled, slot: int, bias: BiasControl | 
     variational = replace(scheme.variational, carry=lambda *_: at_elements)
     sampled_scheme = replace(scheme, space=elements(len(sampled.index)), variational=variational)
     window = Window(sampled.background, perturbations=None, times=times, slot=slot)
-    return Problem(sampled_scheme, window, sampled.departures, bias)
+    return Problem(sampled_scheme, window, sampled.departures, bias, on_grid=scheme)

@@ -22,6 +22,7 @@ from hybridvar.variational.cost import (
     observed_covariance,
     with_parameters,
 )
+from hybridvar.variational.dual import Preconditioner
 from hybridvar.variational.inverse import adjoint
 
 Result_co = TypeVar("Result_co", covariant=True)
@@ -54,6 +55,7 @@ class LinearProblem:
     guess: Array | None = None  # the control vector at which H and d were taken, if that is not the background
     parameters: Parameters | None = None
     huber: float | None = None  # the threshold of Huber's norm, if that replaces the square
+    preconditioner: Preconditioner | None = None  # for the solver among the observations
 
     def cost_in(self, single_precision: bool) -> CostFunction:
         """Return J as a function that JAX can compile and differentiate."""
@@ -86,7 +88,7 @@ class LinearProblem:
 
     def with_errors(self, factor: Array) -> "LinearProblem":
         """Return the quadratic problem in which each report's error is multiplied by a factor."""
-        return replace(self, R=replace(self.R, sigma=self.R.sigma * factor), huber=None)
+        return replace(self, R=replace(self.R, sigma=self.R.sigma * factor), huber=None, preconditioner=None)
 
     def adjoint_at(self, operator: Operator, gradient: Array) -> Array:
         """Return Uᵀ Hᵀ `gradient` for another H, such as that of some withheld reports."""

@@ -172,4 +172,6 @@ def fit_auto(config: Config, dates: Iterable[Date], is_series: bool = False) -> 
         )
     count = sum(len(group.error) for group in groups)
     settings = learned.settings if learned else {}
+    if config.static.auto and config.method != "oi" and "method" not in config.solver.model_fields_set:
+        settings = settings | {"solver.method": "auto"}  # since a fit often finds the reports to be precise
     return variant(guessed, settings), {"auto": learned.rows if learned else [], "fitted_on": count}
