@@ -69,6 +69,7 @@ def test_the_readme(command, data):
     Path("synop.bufr").symlink_to(data / "observations/obs_3day.bufr")
     printed = follow("README.md", command)
     assert "635" in printed and "Fitted by auto" in printed and reports() == {"analysis", "uwme"}
+    assert "no observation matches" not in Path("runs/analysis/summary.json").read_text()
 
 
 @pytest.mark.long

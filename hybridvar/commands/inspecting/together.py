@@ -140,6 +140,14 @@ def _lowest_level_helps(config: dict[str, Any], tables: list[Table], date: Date,
     return bool(np.any(trial_departures.status[unmatched] == Status.USED))
 
 
+def _drop_needless_errors(observation_settings: dict[str, Any], date: Date) -> None:
+    """Remove the guessed errors of the quantities that are not read, since these fields do not hold them."""
+    read = set(date.table["variable"].unique())
+    errors = {name: error for name, error in observation_settings.pop("errors", {}).items() if name in read}
+    if errors:
+        observation_settings["errors"] = errors
+
+
 def together(fields: Described, reports: Described, tables: list[Table]) -> Described:
     """Describe which reports can be used with the fields, and fit the configuration's σ and selection to them.
 
@@ -151,6 +159,7 @@ def together(fields: Described, reports: Described, tables: list[Table]) -> Desc
     date = read_date(Inputs.gather(config, ()), tables)
     with quietly():
         date, scheme, departures = _compare(config, tables, date)
+        _drop_needless_errors(observation_settings, date)
         if _needs_window(departures):
             observation_settings["window"] = f"{FAR_IN_TIME // 3600} h"
         if _lowest_level_helps(config, tables, date, departures):
