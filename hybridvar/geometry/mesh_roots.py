@@ -77,8 +77,13 @@ class PointBasis:
         """Return the fields at all points, (batch, 1, points)."""
 
         def interpolate(values: Tensor) -> Tensor:
-            terms = (values[self.index[:, node]] * self.weight[:, node] for node in range(self.index.shape[1]))
-            return self.scale * sum(terms)
+            def add_node(total: Tensor, node: tuple[Tensor, Tensor]) -> tuple[Tensor, None]:
+                index, weight = node
+                return total + values[index] * weight, None
+
+            zeros = jnp.zeros(len(self.scale), jnp.result_type(values, self.weight))
+            total, _ = jax.lax.scan(add_node, zeros, (self.index.T, self.weight.T))  # whose body is compiled once
+            return self.scale * total
 
         return jax.lax.map(interpolate, self._on_control_grid(coefficients))[:, None]
 
