@@ -26,7 +26,7 @@ from hybridvar.observations.remote.microwave.transfer import Air, View, brightne
 from tests.marks import long
 
 pytestmark = pytest.mark.usefixtures("x64")
-AMSUA, ATMS, MHS = INSTRUMENTS
+AMSUA, ATMS, MHS = INSTRUMENTS[:3]
 CRTM = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[3] / "benchmarks" / "crtm.py")))
 # K, as the RMS difference from CRTM in each channel.
 TOLERANCES = {
