@@ -195,6 +195,8 @@ def dump(config: Config) -> str:
 def variant(config: Config, settings: Mapping[str, Any]) -> Config:
     """Return a checked copy of the configuration with some `key.path` entries replaced. It keeps any given models."""
     tree = settings_of(config)
+    if "method" not in config.solver.model_fields_set:  # so that `static: auto` may still choose it
+        del tree["solver"]["method"]
     for key, value in settings.items():
         _assign(tree, key, copy.deepcopy(value))
     varied = load(tree)

@@ -67,6 +67,9 @@ def test_a_fit_chooses_the_solver_unless_it_is_given_and_huber_still_goes_with_i
     for name, settings in {"auto": [], "lbfgs": ["solver.method=lbfgs"]}.items():
         analysed(table, *settings, static="auto", output=tmp_path / name, report=False)
         assert f"solver:\n  method: {name}\n" in (tmp_path / name / "config.yaml").read_text()
+    config = {"method": "3dvar", "static": "auto"}
+    tuned = hv.tune(config, background=BACKGROUND, observations=table).tuned
+    assert tuned["solver"]["method"] == "auto"
     table.loc[0, "value"] += 10
     robust = [analysed(table[:60], f"solver.method={name}", "observations.huber=2") for name in ("auto", "lbfgs")]
     xr.testing.assert_equal(robust[0].increment, robust[1].increment)

@@ -252,7 +252,7 @@ def estimate_auto(inputs: Inputs, tuning: Tuning) -> Outcome:
             tuned = replace(inputs, config=config)
             summary["withheld"] = _withheld_scores(tuned, of_files(tuned, tuning))
     all_settings = settings_of(config)
-    sections = "transform", "static", "hybrid", "localization", "observations"
+    sections = "transform", "static", "hybrid", "localization", "observations", "solver"
     settings = {section: all_settings.get(section) for section in sections}
     return Outcome(settings, summary | learned | {"tuning": "auto"}, pd.DataFrame(learned["auto"]))
 
