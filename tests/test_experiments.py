@@ -20,6 +20,7 @@ LONG += "february_2019", "february_2019_study", "uwme_season", "limited_area", "
 LONG += "tune_search", "shallow_water_hirlam", "lorenz96_hybrid_letkf"
 LONG += "lorenz63_etkf", "lorenz63_enkf_n", "lorenz63_ienks", "lorenz96_enkf_n", "lorenz96_ienks", "lorenz96_forcing"
 LONG += "kuramoto_sivashinsky_etkf", "kuramoto_sivashinsky_letkf"
+LONG += ("hirlam_regional",)
 SMALL_SEA = {"nx": 16, "ny": 16, "jet_pairs": 1, "jet_speed": 60}
 SMALLER = {
     "atmosphere": {"truncation": 8, "levels": 4},
@@ -34,6 +35,10 @@ def shortened(config):
         config["cycling"]["members"] = 4
     if parameters := SMALLER.get(str(config.get("model"))):
         config["model"] = {"name": config["model"], "parameters": parameters}
+    if isinstance(config.get("model"), dict) and config["model"]["name"] == "regional":
+        config["cycling"]["members"] = 4
+        area = {"nx": 18, "ny": 14, "spacing_km": 500, "boundary_points": 2}
+        config["model"]["parameters"] = area | {"host_truncation": 8, "host_parts": 1}
     if "calibration" in config:
         config["calibration"]["cycles"] = 2
     if "tuning" in config:
