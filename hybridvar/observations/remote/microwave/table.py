@@ -84,7 +84,7 @@ class _Form:
         """Return the matrix that takes a polynomial's coefficients to those of its derivative by one variable."""
         powers = np.array(self.powers)
         identity = np.eye(powers.max() + 2)
-        factors = [identity] * 3
+        factors: list[Array] = [identity] * 3
         factors[variable] = polynomial.polyder(identity) if variable else chebyshev.chebder(identity)
         return np.prod([factor[np.ix_(power, power)] for factor, power in zip(factors, powers.T, strict=True)], axis=0)
 
