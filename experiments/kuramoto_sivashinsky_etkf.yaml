@@ -6,4 +6,4 @@ observations:
   networks:
     everywhere: {placement: grid, errors: {state: 1.0}}
   quality_control: false
-perturbations: {inflation: 1.03, rotate: true}
+perturbations: {inflation: 1.05, rotate: true}  # the published 1.03 loses the truth in about a quarter of such runs

@@ -1,7 +1,8 @@
 # Lorenz-96, everything observed every 0.6, over which it is far from linear: the iterative smoother with 25 members.
+# It loses the truth for some tens of cycles now and then, so its mean error needs a long run.
 method: ienks
 model: {name: lorenz96, parameters: {steps: 12}}
-cycling: {cycles: 1000, spin_up: 50, members: 25, seed: 1, initial_error: 0.01}
+cycling: {cycles: 5000, spin_up: 50, members: 25, seed: 1, initial_error: 0.01}
 observations:
   networks:
     everywhere: {placement: grid, errors: {state: 1.0}}
