@@ -35,7 +35,7 @@ class _Guess:
     @property
     def control_square(self) -> float:
         """Return χᵀχ."""
-        return self.weights @ self.increment
+        return float(self.weights @ self.increment)
 
     def is_met(self, tolerance: float) -> bool:
         """Return whether ‖gradient‖ ≤ tolerance · ‖control‖."""
@@ -72,7 +72,8 @@ def _preconditioned_steps(cost: CostFunction, innovation: Array, inverse: Linear
     increment = np.zeros(len(innovation))
     iterate = Iterate.first(weights, residual=innovation, metric=inverse)
     while iterate.square > 0:
-        iterate = iterate.step(curvature=iterate.image + _spread(cost, iterate.image), metric=inverse)
+        direction = np.asarray(iterate.image)  # of the weights
+        iterate = iterate.step(curvature=direction + _spread(cost, direction), metric=inverse)
         aimed_weights = inverse(iterate.solution)
         change = aimed_weights - weights
         change_of_increment = innovation - iterate.residual - aimed_weights - increment
@@ -108,7 +109,7 @@ def dual_conjugate_gradients(
     history: list[tuple[float, float]] = []
     started = time.perf_counter()
     with one_blas_thread():
-        if preconditioner and first.image @ first.image > _STIFF * first.square:
+        if preconditioner and np.sum(np.asarray(first.image) ** 2) > _STIFF * first.square:
             steps = _preconditioned_steps(cost, innovation, preconditioner())
         else:
             steps = _plain_steps(cost, innovation, first)
