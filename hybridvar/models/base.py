@@ -258,8 +258,11 @@ def _run_in_python(
         if model.batched:
             states, hooks = advanced(copies, boundaries, hooks, 0)
         elif boundaries or hooks:
-            parts = (_of_member((copies, boundaries, hooks), member) for member in range(len(copies)))
-            states, hooks = _stacked([advanced(*part, member) for member, part in enumerate(parts)])
+            members = [
+                advanced(state, _of_member(boundaries, member), _of_member(hooks, member), member)
+                for member, state in enumerate(copies)
+            ]
+            states, hooks = _stacked(members)
         else:  # for a small model, pytrees would take longer than the steps
             states = np.stack([advanced(state, [], (), member)[0] for member, state in enumerate(copies)])
     return states, hosts, hooks

@@ -66,7 +66,7 @@ def _departure_means(kept: xr.Dataset) -> dict[str, dict[str, float]]:
 def _noise_means(kept: xr.Dataset) -> dict[str, Any]:
     """Return the tendencies in the first hour, or in the first time step if that is longer, and their difference."""
     hours = kept["step_end"]
-    first_hour = kept[["tendency", "settled_tendency"]].sel(step_end=hours <= max(1 + 1e-9, hours[0])).mean()
+    first_hour = kept[["tendency", "settled_tendency"]].sel(step_end=hours <= max(1 + 1e-9, float(hours[0]))).mean()
     return {
         "variable": hours.attrs["tendency_of"],
         "tendency": float(first_hour["tendency"]),
