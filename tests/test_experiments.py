@@ -20,7 +20,7 @@ LONG += "february_2019", "february_2019_study", "uwme_season", "limited_area", "
 LONG += "tune_search", "shallow_water_hirlam", "lorenz96_hybrid_letkf"
 LONG += "lorenz63_etkf", "lorenz63_enkf_n", "lorenz63_ienks", "lorenz96_enkf_n", "lorenz96_ienks", "lorenz96_forcing"
 LONG += "kuramoto_sivashinsky_etkf", "kuramoto_sivashinsky_letkf"
-LONG += ("hirlam_regional",)
+LONG += "hirlam_regional", "satellites"
 SMALL_SEA = {"nx": 16, "ny": 16, "jet_pairs": 1, "jet_speed": 60}
 SMALLER = {
     "atmosphere": {"truncation": 8, "levels": 4},
@@ -39,6 +39,11 @@ def shortened(config):
         config["cycling"]["members"] = 4
         area = {"nx": 18, "ny": 14, "spacing_km": 500, "boundary_points": 2}
         config["model"]["parameters"] = area | {"host_truncation": 8, "host_parts": 1}
+    if isinstance(config.get("model"), dict) and config["model"]["name"] == "atmosphere":  # whose channels need levels
+        config["cycling"]["members"] = 4
+        config["model"]["parameters"]["truncation"] = 8
+        for settings in config["study"]["runs"].values():
+            settings["cycling.seeds"] = [config["cycling"]["seed"]]
     if "calibration" in config:
         config["calibration"]["cycles"] = 2
     if "tuning" in config:
@@ -97,6 +102,10 @@ def test_an_experiment_runs_and_draws_closer_to_its_observations(name, tmp_path,
             scores = run.history if run.verification is None else run.verification
             before, after = (scores[f"{when}_depar_square"] / scores["obs_variance"] for when in ("fg", "an"))
             assert after.mean() < before.mean(), label
+        if name == "satellites":  # each of three channels and six rays reports at nearly every site
+            counts = result.runs["hybrid"].summary["impact"]["count"]
+            assert counts["morning amsua"] > 0.9 * 3 * 250 and counts["occultation"] > 0.9 * 6 * 100
+            assert not any("amsua" in group for group in result.runs["hybrid-conventional"].summary["departures"])
 
 
 def test_the_hybrid_beats_the_tuned_3dvar_on_lorenz96():
