@@ -18,7 +18,7 @@ import hybridvar
 COMMON = {"3dvar": ["method=3dvar"], "hybrid": [], "LETKF perturbations": ["perturbations.method=letkf"]}
 NO_INFLATION = "perturbations.inflation=1"
 # The plain LETKF with the hybrid's members, at the best point of tune_baselines.py.
-LETKF = ["method=letkf", "static=null", "hybrid=null"]
+LETKF = ["method=letkf", "static=null", "hybrid=null", "cycling.background=null"]
 TUNED = {
     "lorenz96_hirlam": ["localization.length=3", "perturbations={inflation: 1.06}"],
     "shallow_water": ["localization={length: 1200 km}", "perturbations={relaxation: {spread: 0.4}}"],

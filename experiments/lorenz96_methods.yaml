@@ -24,8 +24,8 @@ study:
       cycling.analysis_slot: 1
       cycling.background: mean
       hybrid.static_weight: 0.1
-      localization.length: 5.2
-      perturbations: {inflation: 1.33, rotate: true}
+      localization: {length: 5.2, filter_length: 3}
+      perturbations: {inflation: 1.22, rotate: true}
     fgat: {method: fgat, static.scale: 9}
     # The three-dimensional methods do better without the reports of the other time.
     hybrid:
