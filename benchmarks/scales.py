@@ -70,6 +70,7 @@ def main(case, *chosen):
     path = EXPERIMENTS / ("shallow_water_hirlam.yaml" if case == "shallow_water" else f"{case}.yaml")
     common = ["cycling.forecast_cycles=1"]
     common += ["localization.winds=components", "cycling.cycles=200"] * (case == "shallow_water")
+    common += ["cycling.initialisation=null", "model.parameters.parts=1"] * (case == "february_2019")
     if chosen == ("--fit",):
         lengths = ", ".join(f"localization.bands.{own}.length" for own in range(2 + (case == "shallow_water")))
         settings = [*common, "cycling.seed=101", *FITS[case], f"tuning.parameters=[{WEIGHTS}, {lengths}]"]

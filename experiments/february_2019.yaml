@@ -1,5 +1,7 @@
 # Real weather: SPEEDY cycled on the world's reports of February 2019. Run prepare_february_2019.py first.
-model: speedy:build
+model:
+  name: speedy:build
+  parameters: {parts: 6}  # so that the increment can be added hour by hour
 input:
   ensemble: data/february_2019/climate.nc   # 40 days of a free run, from which the seed picks the members
 cycling:
@@ -10,6 +12,7 @@ cycling:
   seed: 1
   forecast_cycles: 8
   background: mean
+  initialisation: iau
 observations:
   files: ["data/february_2019/vobs{time:%Y%m%d%H}"]
   exclude: {variable: [geopotential_height, air_pressure_at_mean_sea_level]}

@@ -1,4 +1,4 @@
-# february_2019 with 3D-Var, the LETKF and two hybrids, on one page. Run prepare_february_2019.py first.
+# february_2019 without initialisation, by 3D-Var, the LETKF and two hybrids, on one page. Run prepare_february_2019.py first.
 model: speedy:build
 input:
   ensemble: data/february_2019/climate.nc   # 40 days of a free run, from which the seed picks the members

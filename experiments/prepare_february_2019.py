@@ -50,6 +50,7 @@ CHECKSUMS = {
 NAMES = {"u": "u_component_of_wind", "v": "v_component_of_wind", "t": "temperature", "q": "specific_humidity"}
 FIRST, SETTLE, DAYS = "1959-01-23T18", 5, 40  # the free run's date, and its days before and with samples
 FIRST_CYCLES = [
+    *("cycling.initialisation=null", "model.parameters.parts=1"),
     *("cycling.cycles=7", "cycling.spin_up=3", "cycling.forecast_cycles=1", "cycling.seed=101"),
     *("static.scale=0.45", "hybrid.static_weight=1/2", "localization={length: 800 km, vertical_length: 0.4}"),
     *("perturbations.additive=0.6", "perturbations.relaxation={perturbations: 0.5}"),

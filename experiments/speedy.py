@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import hybridvar as hv
+from hybridvar.models import Regional
 
 HOURS, DAY = 6, 86400
 REFERENCE = 1e5  # Pa: jcm's surface pressure is a share of this
@@ -76,3 +77,18 @@ def build(parts: int = 1):
         return state
 
     return hv.Model(space, step, initial, parts, HOURS, settle=240, dated=True, orography=orography)
+
+
+def europe(nx: int = 40, ny: int = 34, spacing_km: float = 160):
+    """Build the limited area of february_2019_europe.yaml, on SPEEDY's levels and over its ground."""
+    area = Regional(
+        latitude=52,
+        longitude=5,
+        nx=nx,
+        ny=ny,
+        spacing_km=spacing_km,
+        orography="host",
+        forcing="host",
+        latent_heat=True,
+    )
+    return area.within(build(parts=6))

@@ -13,6 +13,7 @@ import hybridvar
 FOLDER = Path(__file__).parents[1] / "experiments"
 SCRIPTS = {"uwme": ["prepare_uwme.py"], "era5": ["prepare_era5.py"], "outside_model": ["drift.py", "prepare"]}
 SCRIPTS |= {name: ["prepare_february_2019.py"] for name in ("february_2019", "february_2019_study")}
+SCRIPTS |= {"february_2019_europe": ["prepare_february_2019.py"]}
 SCRIPTS |= {"hourly": ["hourly_feed.py"], "radar": ["prepare_radar.py"]}
 SCRIPTS |= {"fesom": ["prepare_fesom.py"], "uwme_season": ["prepare_uwme.py"]}
 LONG = "hirlam_study", "lorenz96_methods", "shallow_water_4d", "perturbation_generators", "fesom"
@@ -21,6 +22,7 @@ LONG += "tune_search", "shallow_water_hirlam", "lorenz96_hybrid_letkf"
 LONG += "lorenz63_etkf", "lorenz63_enkf_n", "lorenz63_ienks", "lorenz96_enkf_n", "lorenz96_ienks", "lorenz96_forcing"
 LONG += "kuramoto_sivashinsky_etkf", "kuramoto_sivashinsky_letkf"
 LONG += "hirlam_regional", "satellites"
+LONG += ("february_2019_europe",)
 SMALL_SEA = {"nx": 16, "ny": 16, "jet_pairs": 1, "jet_speed": 60}
 SMALLER = {
     "atmosphere": {"truncation": 8, "levels": 4},
@@ -75,6 +77,10 @@ def test_an_experiment_runs_and_draws_closer_to_its_observations(name, tmp_path,
             request.getfixturevalue("data")
         monkeypatch.setattr(sys, "argv", words)
         runpy.run_path(shutil.copy(FOLDER / words[0], tmp_path), run_name="__main__")
+    if name == "february_2019_europe":
+        path.write_text(yaml.safe_dump(shortened(yaml.safe_load(hybridvar.example("february_2019")))))
+        keep = "cycling.keep=[analysis, background, members]"
+        hybridvar.run(path, settings=[keep], output=tmp_path / "runs/host", report=False)
     path.write_text(yaml.safe_dump(shortened(config) if "cycling" in config else config, sort_keys=False))
 
     if name == "hourly":
