@@ -48,17 +48,17 @@ def cold_and_warm(function, clock):
 def compare(title, theirs, ours, repeats, clock="seconds"):
     """`theirs` runs the peer, and `ours` holds functions by name. The `clock` is the wall's "seconds", or "cpu"."""
     rounds = [(theirs(), {name: cold_and_warm(run, clock) for name, run in ours.items()}) for _ in range(repeats)]
-    other = pd.DataFrame([each for each, _ in rounds])
+    other = pd.DataFrame([of_peers for of_peers, _ in rounds])
     for name in ours:
-        own = pd.DataFrame([each[name] for _, each in rounds])
+        of_ours = pd.DataFrame([by_name[name] for _, by_name in rounds])
         warm, cold = (
-            "{:.1f} ({:.1f} to {:.1f})".format(*(other[clock] / own[when]).quantile([0.5, 0, 1]))
+            "{:.1f} ({:.1f} to {:.1f})".format(*(other[clock] / of_ours[when]).quantile([0.5, 0, 1]))
             for when in (clock, "cold")
         )
         print(
             f"{name}, against {title}: {warm} times as fast, and {cold} with compilation; "
-            f"{own[clock].median():.2f} s against {other[clock].median():.2f} s; "
-            f"RMSE {own['rmse'].median():.6f} against {other['rmse'].median():.6f}",
+            f"{of_ours[clock].median():.2f} s against {other[clock].median():.2f} s; "
+            f"RMSE {of_ours['rmse'].median():.6f} against {other['rmse'].median():.6f}",
             flush=True,
         )
 

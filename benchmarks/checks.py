@@ -167,8 +167,8 @@ def tuned(check, cases, settings, limit):
     """Search by random steps in the logarithms of the settings, which shrink, and keep each that is no worse."""
 
     def merit(trial):
-        found, lost = shares(check, cases, trial)
-        return found - PENALTY * max(lost - limit, 0)
+        detected, lost = shares(check, cases, trial)
+        return detected - PENALTY * max(lost - limit, 0)
 
     rng = np.random.default_rng(0)
     best = merit(settings)
@@ -201,9 +201,9 @@ def compare(network):
         (ours, ours_dense, for_ours, 0.008),
     ]:
         settings = tuned(to_tune, tuning, start, limit)
-        found, lost = shares(check, scored, settings)
+        detected, lost = shares(check, scored, settings)
         in_tuning = "{:.1%} and {:.2%}".format(*shares(to_tune, tuning, settings))
-        print(f"  {check.__name__} finds {found:.1%} and loses {lost:.2%} ({in_tuning} in tuning)")
+        print(f"  {check.__name__} finds {detected:.1%} and loses {lost:.2%} ({in_tuning} in tuning)")
         print(f"    {settings}", flush=True)
 
 

@@ -43,8 +43,8 @@ def prepare(folder, name):
     def field():
         k = rng.standard_normal((2, 60)) * 6371 / length * [[1], [0.5]]
         y, x = (
-            np.cos(np.radians(own)[:, None] * k.round() + rng.uniform(0, 7, 60))
-            for own, k in zip((north, east), k, strict=True)
+            np.cos(np.radians(axis)[:, None] * k.round() + rng.uniform(0, 7, 60))
+            for axis, k in zip((north, east), k, strict=True)
         )
         return (280 + y @ rng.standard_normal((60, 60)) @ x.T / 30).astype(np.float32)
 
@@ -98,7 +98,7 @@ def ensi(folder, name):
         gridpp.Points(table["latitude"].values, table["longitude"].values),
         members.transpose(..., "member"),
     )
-    there = np.column_stack([gridpp.bilinear(grid, points, own) for own in members.values])
+    there = np.column_stack([gridpp.bilinear(grid, points, member) for member in members.values])
     given = table["value"].values, table["error"].values, there, gridpp.BarnesStructure(1e3 * CASES[name][-1]), 50
     background.copy(data=gridpp.optimal_interpolation_ensi(grid, background.values, points, *given)).to_netcdf(
         folder / "ensi.nc"
@@ -125,7 +125,9 @@ def measured(name, *sides):
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run([sys.executable, __file__, "--prepare", folder, name], check=True)
         run = [sys.executable, "-W", "ignore", __file__, "--time", folder, name]
-        return pd.DataFrame({own: json.loads(subprocess.check_output([*run, own], env=environment)) for own in sides})
+        return pd.DataFrame(
+            {side: json.loads(subprocess.check_output([*run, side], env=environment)) for side in sides}
+        )
 
 
 if __name__ == "__main__":
@@ -138,10 +140,10 @@ if __name__ == "__main__":
             for name in names or [*CASES, "growth"]:
                 if name == "growth":
                     base = measured("base", "ours")["ours"]
-                    for own in list(GROWTH)[1:]:
+                    for grown in list(GROWTH)[1:]:
                         print(
-                            f"ten times the {own}:",
-                            (measured(own, "ours")["ours"] / base).round(2).to_dict(),
+                            f"ten times the {grown}:",
+                            (measured(grown, "ours")["ours"] / base).round(2).to_dict(),
                             flush=True,
                         )
                     continue

@@ -44,7 +44,7 @@ def errors(config: Path, letkf: Sequence[tuple[int, float]] = ()) -> pd.DataFram
         for name, settings in cases.items():
             states[name] = hybridvar.analyse(config, settings=[*settings, "perturbations.method=none"]).analysis
     squares = {name: ((state - truth) ** 2).weighted(area).mean() for name, state in states.items()}
-    return pd.DataFrame({name: {n: float(each[n]) ** 0.5 for n in "tz"} for name, each in squares.items()}).T
+    return pd.DataFrame({name: {n: float(square[n]) ** 0.5 for n in "tz"} for name, square in squares.items()}).T
 
 
 if __name__ == "__main__":

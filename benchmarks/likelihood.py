@@ -35,7 +35,9 @@ def case(seed, points, count):
     truth = np.sqrt(static) * fields(rng, 1, points, LENGTH)[0] + np.sqrt(ensemble) * localised
     axes = {name: (name, SPACING * np.arange(points), {"units": "km"}) for name in "yx"}
     place = {name: rng.uniform(0, SPACING * (points - 1), count) for name in "yx"}
-    value = xr.DataArray(truth, axes, list("yx")).interp({name: xr.DataArray(each) for name, each in place.items()})
+    value = xr.DataArray(truth, axes, list("yx")).interp(
+        {name: xr.DataArray(coordinate) for name, coordinate in place.items()}
+    )
     table = pd.DataFrame(
         {"variable": "t", "value": value + ERROR * rng.standard_normal(count), "error": ERROR, **place}
     )
@@ -55,10 +57,10 @@ def trial(seed, points, count):
 
 
 def coverage(points=60, count=500, trials=300):
-    for name, own in pd.concat(trial(seed, points, count)[0] for seed in range(trials)).groupby("parameter"):
-        covered = np.mean((own["from"] <= TRUTH[name]) & (TRUTH[name] <= own["to"]))
-        mean = f"{own['best'].mean():.4g} ± {own['best'].sem():.2g}"
-        print(f"{name}: true {TRUTH[name]}, mean {mean}, median {own['best'].median():.4g}, covered {covered:.1%}")
+    for name, fits in pd.concat(trial(seed, points, count)[0] for seed in range(trials)).groupby("parameter"):
+        covered = np.mean((fits["from"] <= TRUTH[name]) & (TRUTH[name] <= fits["to"]))
+        mean = f"{fits['best'].mean():.4g} ± {fits['best'].sem():.2g}"
+        print(f"{name}: true {TRUTH[name]}, mean {mean}, median {fits['best'].median():.4g}, covered {covered:.1%}")
 
 
 def size():

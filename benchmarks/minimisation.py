@@ -32,7 +32,7 @@ def amplitude(length):
 def make_case():
     rng = np.random.default_rng(0)
     noise = (rng.standard_normal((FIELDS, SIZE, SIZE)) for _ in range(MEMBERS + 1))
-    truth, *members = (np.fft.irfft2(np.fft.rfft2(each) * amplitude(STATIC)) for each in noise)
+    truth, *members = (np.fft.irfft2(np.fft.rfft2(white) * amplitude(STATIC)) for white in noise)
     observed = rng.choice(truth.size, COUNT, replace=False)
     return np.stack(members), observed, truth.ravel()[observed] + rng.standard_normal(COUNT)
 
@@ -42,7 +42,7 @@ def write_case(folder):
     coords = {axis: (axis, np.arange(float(SIZE)), {"units": "km"}) for axis in "yx"}
     coords["level"] = ("level", PRESSURE, {"units": "Pa"})
     fields = zip(NAMES, np.split(members, VARIABLES, axis=1), strict=True)
-    xr.Dataset({name: (("member", "level", "y", "x"), each) for name, each in fields}, coords).to_netcdf(
+    xr.Dataset({name: (("member", "level", "y", "x"), values) for name, values in fields}, coords).to_netcdf(
         folder / "in.nc"
     )
     variable, level, y, x = np.unravel_index(observed, (VARIABLES, LEVELS, SIZE, SIZE))

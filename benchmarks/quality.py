@@ -44,29 +44,29 @@ def cost():
         date = read_date(inputs)
         scheme, reports = build_scheme(inputs.config, date.space, True), date.observations(inputs.config.observations)
         runs = [analysis_alone(scheme, date.forecast, reports) for _ in range(3)]
-        unit = np.median([own.minimum.seconds for own in runs])
+        unit = np.median([result.minimum.seconds for result in runs])
         times = {
             "the whole analysis": seconds(lambda: analysis_alone(scheme, date.forecast, reports)),
             "impact": seconds(lambda: on_withheld(runs.pop())),
             "analysis error": seconds(lambda: drawn(OnGrid(runs[0].gain), 50, 0)),
             "analysis error and influence": seconds(lambda: uncertainty(scheme, date.forecast, runs[0], 50)),
         }
-    print(f"minimisation {unit:.2f} s;", {name: f"{own / unit:.1f} times that" for name, own in times.items()})
+    print(f"minimisation {unit:.2f} s;", {name: f"{seconds / unit:.1f} times that" for name, seconds in times.items()})
 
 
 def coverage(tuned=None):
-    fields, found = xr.load_dataset(EXPERIMENTS / "data/uwme/season.nc"), []
+    fields, by_date = xr.load_dataset(EXPERIMENTS / "data/uwme/season.nc"), []
     reports = pd.read_csv(EXPERIMENTS / "data/uwme/season.csv", parse_dates=["time"], dtype={"station": str})
     tuned = tuned or hv.tune(EXPERIMENTS / "uwme_season.yaml").tuned
     for number, date in enumerate(fields["time"].values[26:]):
         table = reports[reports["time"] == date]
-        own = [f"input.time={str(date)[:16]}", f"observations.withhold={{fold: {number % 5}}}"]
-        own += ["perturbations.method=none", "analysis_error=true"]
-        result = hv.analyse(tuned, ensemble=fields, observations=table, settings=own)
+        overrides = [f"input.time={str(date)[:16]}", f"observations.withhold={{fold: {number % 5}}}"]
+        overrides += ["perturbations.method=none", "analysis_error=true"]
+        result = hv.analyse(tuned, ensemble=fields, observations=table, settings=overrides)
         there = result.analysis_error["t2m"].sel(station=table["station"].to_numpy(str)).values
         size = result.feedback["an_depar"].values / np.hypot(there, result.feedback["error_used"].values)
-        found.append(size[table["fold"] == number % 5])
-    size = np.concatenate(found)
+        by_date.append(size[table["fold"] == number % 5])
+    size = np.concatenate(by_date)
     print(
         f"{np.mean(np.abs(size) < 1.645):.1%} of {len(size)} reports; RMS over the stated error"
         f" {np.sqrt(np.mean(size**2)):.2f}"
@@ -91,8 +91,8 @@ def fit():
     config["static"] = {"variables": {name: {"sigma": 0.7, "length": 0.3} for name in "ab"}, "vertical_length": 0}
     for by_level in False, True:
         names = ["hybrid.ensemble_weight", "static.variables.a.sigma", "static.variables.b.sigma"]
-        own = config | {"tuning": {"parameters": names, "by_level": by_level}}
-        result = hv.tune(own, ensemble=ensemble, observations=table)
+        fitted_config = config | {"tuning": {"parameters": names, "by_level": by_level}}
+        result = hv.tune(fitted_config, ensemble=ensemble, observations=table)
         print(f"{len(result.best)} numbers: {result.summary['timing']['total']:.0f} s")
 
 

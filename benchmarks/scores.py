@@ -71,7 +71,7 @@ def lorenz96(folder):
     cases["letkf, 5 members"] = "lorenz96_hirlam", LETKF + TUNED["lorenz96_hirlam"]
     for name, (example, settings) in cases.items():
         runs = [run(example, [*settings, f"cycling.seed={seed}"], folder / f"{name}-{seed}") for seed in (1, 2, 3)]
-        print(name, *(f"{each.summary['rmse']['analysis']['state']:.3f}" for each in runs), flush=True)
+        print(name, *(f"{result.summary['rmse']['analysis']['state']:.3f}" for result in runs), flush=True)
 
 
 def mean_errors(example, settings, folder):

@@ -45,16 +45,16 @@ def cycled(seed, biased, corrected):
         if not corrected:
             return error, np.nan
         rows = json.loads(Path(folder, "bias.json").read_text())["biases"]
-    found = [own["coefficients"][0] for own in sorted(rows, key=lambda own: int(own["name"].split()[1]))]
+    estimated = [bias["coefficients"][0] for bias in sorted(rows, key=lambda row: int(row["name"].split()[1]))]
     planted = Network("station", **station).biases("state", 40, seed)[:, 0]
-    return error, np.linalg.norm(found - planted) / np.linalg.norm(planted)
+    return error, np.linalg.norm(estimated - planted) / np.linalg.norm(planted)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hybridvar.HybridvarWarning)
     for seed in SEEDS:
         print("seed {}: the buddy check finds {:.1%}, and loses {:.2%}".format(seed, *buddies(seed)))
-        (clean, _), (ignored, _), (error, missed) = (cycled(seed, *own) for own in ((0, 0), (1, 0), (1, 1)))
+        (clean, _), (ignored, _), (error, missed) = (cycled(seed, *switches) for switches in ((0, 0), (1, 0), (1, 1)))
         print(
             f"  unbiased {clean:.3f}, biased {ignored:.3f}, corrected {error:.3f}; biases within {missed:.1%}",
             flush=True,

@@ -28,34 +28,36 @@ def rms(departures):
 
 
 def ours(config, settings=()):
-    found = []
+    departures = []
     for date in LAST:
         table = REPORTS[REPORTS["time"] == date]
         for fold in range(5):
-            own = [
+            overrides = [
                 f"input.time={str(date)[:16]}",
                 f"observations.withhold={{fold: {fold}}}",
                 "perturbations.method=none",
             ]
-            feedback = hv.analyse(config, ensemble=FIELDS, observations=table, settings=[*own, *settings]).feedback
-            found.append(feedback["an_depar"].values[table["fold"] == fold])
-    return rms(found), sum(map(len, found))
+            feedback = hv.analyse(
+                config, ensemble=FIELDS, observations=table, settings=[*overrides, *settings]
+            ).feedback
+            departures.append(feedback["an_depar"].values[table["fold"] == fold])
+    return rms(departures), sum(map(len, departures))
 
 
 def peer(dates, length, height, ratio, neighbours):
-    found, structure = [], gridpp.BarnesStructure(1e3 * length, height)
+    departures, structure = [], gridpp.BarnesStructure(1e3 * length, height)
     for date in dates:
         table = REPORTS[REPORTS["time"] == date]
         background = FIELDS["t2m"].sel(time=date, station=table["station"].to_numpy(str)).mean("member").values
         for out in (table["fold"].values == fold for fold in range(5)):
             there, here = (
-                gridpp.Points(*table[own][["latitude", "longitude", "elevation"]].to_numpy(float).T)
-                for own in (out, ~out)
+                gridpp.Points(*table[rows][["latitude", "longitude", "elevation"]].to_numpy(float).T)
+                for rows in (out, ~out)
             )
             given = table["value"].values[~out], np.full(np.sum(~out), ratio), background[~out]
             analysis = gridpp.optimal_interpolation(there, background[out], here, *given, structure, neighbours)
-            found.append(table["value"].values[out] - analysis)
-    return rms(found)
+            departures.append(table["value"].values[out] - analysis)
+    return rms(departures)
 
 
 if __name__ == "__main__":

@@ -46,7 +46,7 @@ def write(folder):
         for name, units in NAMES.items():
             file.createVariable(name, "f4", ("member", *axes)).units = units
             for member in range(MEMBERS):
-                y, x, modes, amplitudes = (each.astype(np.float32) for each in draw(rng))
+                y, x, modes, amplitudes = (part.astype(np.float32) for part in draw(rng))
                 file[name][member] = y @ np.tensordot(modes, amplitudes, 1) @ x.T
     tables = []
     for name in NAMES:  # of a truth drawn like a member
@@ -77,7 +77,7 @@ def main(folder, *settings):
             folder / "config.yaml",
             "--output",
             folder / "out",
-            *(f"--set={each}" for each in settings),
+            *(f"--set={setting}" for setting in settings),
         ]
         os.sync()
         started = time.perf_counter()

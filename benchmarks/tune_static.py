@@ -29,9 +29,9 @@ def score(*values):
         runs = [hybridvar.run(sys.argv[1], settings=[*common, f"cycling.seed={seed}"]) for seed in SEEDS]
     except hybridvar.DivergenceError:
         return np.inf
-    found = np.exp(np.mean([np.log(list(run.summary["rmse"]["analysis"].values())) for run in runs]))
-    print(f"{found:.4f}", *settings(*values), flush=True)
-    return found
+    geometric_mean = np.exp(np.mean([np.log(list(run.summary["rmse"]["analysis"].values())) for run in runs]))
+    print(f"{geometric_mean:.4f}", *settings(*values), flush=True)
+    return geometric_mean
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ FITTED += ["static.variables.t2m.length", "observations.errors.t2m"]
 
 def withheld(results):
     """The RMS over all folds."""
-    departures = [each.feedback["an_depar"][each.feedback["status"] == "withheld"] for each in results]
+    departures = [result.feedback["an_depar"][result.feedback["status"] == "withheld"] for result in results]
     return np.sqrt(np.mean(np.concatenate(departures) ** 2))
 
 
@@ -52,7 +52,7 @@ def main(config):
     for weight in "1", "1/2", "1/11", "0":
         row(config, [f"hybrid.static_weight={weight}"])
     for method, points in BASELINES.items():  # chosen on the withheld stations themselves, which favours them
-        row(config, min(([f"method={method}", *point] for point in points), key=lambda own: score(config, own)))
+        row(config, min(([f"method={method}", *point] for point in points), key=lambda trial: score(config, trial)))
     start = ["observations.errors.t2m=2", "perturbations.method=none", f"tuning.parameters={FITTED}"]
     fits = [hybridvar.tune(config, settings=[*start, fold]) for fold in FOLDS]
     for fit in fits:

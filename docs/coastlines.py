@@ -14,4 +14,4 @@ if __name__ == "__main__":
     lines = [line for shape in shapes for line in np.split(np.array(shape.points), shape.parts[1:])]
     steps = np.diff(np.round(100 * np.concatenate(lines)).astype(np.int32), axis=0, prepend=0)
     target = Path(__file__).parents[1] / "hybridvar/report/coastlines.npz"
-    np.savez_compressed(target, steps=steps.T, ends=np.cumsum([len(own) for own in lines]))
+    np.savez_compressed(target, steps=steps.T, ends=np.cumsum([len(line) for line in lines]))

@@ -18,7 +18,7 @@ def on_files(files, config):
 
 
 def on_page_markdown(markdown, **_):
-    def as_mathml(found):
-        return f"<div>{convert(found[1], display='block')}</div>"
+    def as_mathml(match):
+        return f"<div>{convert(match[1], display='block')}</div>"
 
     return re.sub(r"(?ms)^\$\$\n(.*?)\n\$\$$", as_mathml, markdown.replace("](../notebooks/", "](notebooks/"))

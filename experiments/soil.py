@@ -17,14 +17,14 @@ TOP, ROOTS = 70, 300  # mm
 def build(columns: int = 30, rain: float = 1.0):
     """`rain` multiplies every shower. A forecast that gets it wrong has soil that drifts."""
     units = {"top": "m3 m-3", "roots": "m3 m-3", "t2m": "K", "rh2m": "1"}
-    space = hv.Space(hv.ring(columns), [hv.Variable(name, own, minimum=0) for name, own in units.items()])
+    space = hv.Space(hv.ring(columns), [hv.Variable(name, unit, minimum=0) for name, unit in units.items()])
     phase = 2.4 * np.arange(columns)
 
     def step(state, time):
         top, roots, t2m, rh2m = state
         sun = jnp.maximum(-jnp.cos(2 * np.pi * time / DAY), 0)
         shower = 2 * rain * jnp.maximum(jnp.sin(time / DAY + phase) * jnp.sin(0.37 * time / DAY + 2 * phase) - 0.5, 0)
-        bare, plants = (0.5 + 0.5 * jnp.tanh(3 * (own - 0.25) / (CAPACITY - WILTING)) for own in (top, roots))
+        bare, plants = (0.5 + 0.5 * jnp.tanh(3 * (moisture - 0.25) / (CAPACITY - WILTING)) for moisture in (top, roots))
         down, drained = 2 * (top - roots), 0.5 * (roots / CAPACITY) ** 8  # mm in an hour, like the shower
         wet = 0.3 * bare + 0.7 * plants
         return jnp.stack(

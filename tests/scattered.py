@@ -78,10 +78,10 @@ def update(covariance, operator, innovation, error=0.7):
 
 
 def blended(nodes, members, static=400, localization=700, weight=0.5, sigma=1.2, shape="gaussian"):
-    own = (members - members.mean(axis=0)).T / np.sqrt(len(members) - 1)
+    anomalies = (members - members.mean(axis=0)).T / np.sqrt(len(members) - 1)
 
     def columns(used):
-        ensemble = correlation(nodes, nodes[used], localization, shape) * (own @ own[used].T)
+        ensemble = correlation(nodes, nodes[used], localization, shape) * (anomalies @ anomalies[used].T)
         return weight * sigma**2 * correlation(nodes, nodes[used], static) + (1 - weight) * ensemble
 
     return columns
@@ -90,13 +90,13 @@ def blended(nodes, members, static=400, localization=700, weight=0.5, sigma=1.2,
 def local_etkf(perturbations, observed, innovation, tapers, error=0.7):
     """The increment and new perturbations (K, values), from those at the reports (K, p) and tapers (values, p)."""
     count, increment, renewed = len(perturbations), [], []
-    for own, taper in zip(perturbations.T, tapers, strict=True):
+    for of_band, taper in zip(perturbations.T, tapers, strict=True):
         weighted = observed * taper / error**2
         values, basis = np.linalg.eigh((count - 1) * np.eye(count) + weighted @ observed.T)
-        increment.append(own @ (basis / values) @ basis.T @ weighted @ innovation)
-        renewed.append(own @ (basis * np.sqrt((count - 1) / values)) @ basis.T)
+        increment.append(of_band @ (basis / values) @ basis.T @ weighted @ innovation)
+        renewed.append(of_band @ (basis * np.sqrt((count - 1) / values)) @ basis.T)
     return np.array(increment), np.array(renewed).T
 
 
-def misfit(found, expected):
-    return np.nanmax(np.abs(np.ravel(found) - np.ravel(expected))) / np.nanmax(np.abs(expected))
+def misfit(computed, expected):
+    return np.nanmax(np.abs(np.ravel(computed) - np.ravel(expected))) / np.nanmax(np.abs(expected))

@@ -23,19 +23,19 @@ STORED = Path(__file__).parent / "stored"
 def functions():
     for name in hybridvar.__all__:
         yield name
-        if isinstance(own := getattr(hybridvar, name), type) and issubclass(own, Exception):
+        if isinstance(public := getattr(hybridvar, name), type) and issubclass(public, Exception):
             continue
-        for place, each in enumerate(inspect.signature(own).parameters.values()):
-            default = "" if each.default is each.empty else f"={each.default!r}"
-            yield f"{name}({'*' if each.kind is each.KEYWORD_ONLY else place}: {each.name}{default})"
-        returned = get_type_hints(own).get("return")
+        for place, parameter in enumerate(inspect.signature(public).parameters.values()):
+            default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
+            yield f"{name}({'*' if parameter.kind is parameter.KEYWORD_ONLY else place}: {parameter.name}{default})"
+        returned = get_type_hints(public).get("return")
         for result in filter(dataclasses.is_dataclass, get_args(returned) or [returned]):
-            yield from (f"{name}().{each.name}" for each in dataclasses.fields(result) if each.name[0] != "_")
+            yield from (f"{name}().{field.name}" for field in dataclasses.fields(result) if field.name[0] != "_")
 
 
 def commands():
     for name, command in typer.main.get_command(app).commands.items():
-        yield from (f"hybridvar {name} {option}" for each in command.params for option in each.opts)
+        yield from (f"hybridvar {name} {option}" for parameter in command.params for option in parameter.opts)
 
 
 def keys(*path):

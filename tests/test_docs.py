@@ -37,7 +37,7 @@ def follow(page, command, *shorter):
             line, _, target = line.partition(" > ")
             program, *arguments = shlex.split(line, comments=True)
             assert program in ("hybridvar", "python", "pip", "make")
-            arguments += [f"--set={own}" for own in shorter if arguments[0] == "run"]
+            arguments += [f"--set={setting}" for setting in shorter if arguments[0] == "run"]
             if program == "python":
                 printed += subprocess.run([sys.executable, *arguments], check=True, capture_output=True).stdout.decode()
             elif program == "hybridvar" and target:
@@ -125,7 +125,7 @@ def stand_in():
     coords |= {"depth": ("depth", [5.0, 200.0], {"units": "m", "positive": "down"})}
 
     def field(mean, spread, units, *levels):
-        shape = 3, 4, *(len(coords[own][1]) for own in levels), 6, 10
+        shape = 3, 4, *(len(coords[level][1]) for level in levels), 6, 10
         return ("time", "member", *levels, "lat", "lon"), mean + spread * rng.standard_normal(shape), {"units": units}
 
     fields = {"t2m": field(275, 1, "K"), "t": field(260, 1, "K", "level"), "q": field(2e-3, 1e-4, "kg kg-1", "level")}
@@ -158,7 +158,7 @@ def test_a_fragment_runs_once_it_is_completed(language, text, command, request):
     ensemble = stand_in()[[name] if name == "temp" else ["t2m", "t", "q", "orog", "lsm"]]
     table = pd.DataFrame({"latitude": rng.uniform(58, 63, 40), "longitude": rng.uniform(10, 19, 40), "variable": name})
     table = table.assign(value=275 + 5 * (name == "temp") + rng.standard_normal(40), error=1, depth=50, type="temp")
-    table = table.assign(station=[f"0{1001 + own}" for own in range(39)] + ["02974"]).drop(
+    table = table.assign(station=[f"0{1001 + number}" for number in range(39)] + ["02974"]).drop(
         columns=["depth"] * (name != "temp")
     )
     if "tp:" in text:

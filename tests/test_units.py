@@ -17,7 +17,12 @@ SAME = {
 
 @pytest.mark.parametrize(
     ("value", "spelling", "target", "expected"),
-    [(value, own, *plain) for plain, ways in SAME.items() for value, spelt in ways for own in spelt.split("|")],
+    [
+        (value, spelling, *plain)
+        for plain, ways in SAME.items()
+        for value, spelt in ways
+        for spelling in spelt.split("|")
+    ],
 )
 def test_everyday_spellings_convert_both_ways(value, spelling, target, expected):
     for number, units, result in (value, (spelling, target), expected), (expected, (target, spelling), value):

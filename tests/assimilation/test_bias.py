@@ -18,8 +18,8 @@ from tests.small import analyse, field, fields, rows, said
 
 def stored(folder):
     return {
-        (own["name"], own["variable"]): own["coefficients"]
-        for own in json.loads((folder / "bias.json").read_text())["biases"]
+        (bias["name"], bias["variable"]): bias["coefficients"]
+        for bias in json.loads((folder / "bias.json").read_text())["biases"]
     }
 
 
@@ -27,10 +27,10 @@ def test_the_biases_and_the_state_are_the_dense_update_of_both(tmp_path):
     case, rng = Case(count=60), np.random.default_rng(0)
     table = case.table.assign(type=rng.choice(["a", "b", "sonde"], 60), speed=rng.uniform(-30, 30, 60))
     columns, variances, groups = [], [], table[table["type"] != "sonde"].groupby(["type", "variable"]).groups
-    for own in groups.values():
+    for group in groups.values():
         for predictor in np.ones(60), table["speed"].to_numpy():
-            columns.append(predictor * table.index.isin(own))
-            variances.append(1 / np.mean((predictor / case.error)[own] ** 2))
+            columns.append(predictor * table.index.isin(group))
+            variances.append(1 / np.mean((predictor / case.error)[group] ** 2))
     operator = np.column_stack([case.H, *columns])
     crossed = scipy.linalg.block_diag(case.hybrid_covariance(), np.diag(variances)) @ operator.T
     expected = crossed @ np.linalg.solve(operator @ crossed + np.diag(case.error**2), case.innovation)
@@ -107,7 +107,7 @@ def test_a_restart_carries_the_biases(tmp_path):
 @pytest.mark.long
 def test_cycling_recovers_planted_biases():
     cycled = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "screening.py"))["cycled"]
-    (clean, _), (ignored, _), (corrected, missed) = (cycled(1, *own) for own in ((0, 0), (1, 0), (1, 1)))
+    (clean, _), (ignored, _), (corrected, missed) = (cycled(1, *switches) for switches in ((0, 0), (1, 0), (1, 1)))
     assert missed < 0.2 and corrected < 1.05 * clean < ignored / 2
 
 
@@ -122,5 +122,5 @@ def test_a_run_with_an_outside_model_carries_the_biases(outside_example, tmp_pat
         f"observations.files={tmp_path}/stations_{{time:%Y%m%d%H}}.csv",
     ]
     hybridvar.run(outside_example, settings=settings, output=(tmp_path := tmp_path / "run"), report=False)
-    first, last = (json.loads(own.read_text())["biases"][0] for own in sorted(tmp_path.glob("cycles/*/bias.json")))
+    first, last = (json.loads(file.read_text())["biases"][0] for file in sorted(tmp_path.glob("cycles/*/bias.json")))
     assert (first["reports"], last["reports"]) == (1.25, 1.5) and (tmp_path / "bias.json").exists()

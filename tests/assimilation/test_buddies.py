@@ -14,7 +14,7 @@ def left_out_in_turn(covariance, innovation, threshold):
     while True:
         sizes = []
         for row in kept:
-            others = [each for each in kept if each != row]
+            others = [other for other in kept if other != row]
             weights = np.linalg.solve(covariance[np.ix_(others, others)], covariance[others, row])
             variance = covariance[row, row] - weights @ covariance[others, row]
             sizes.append(abs(innovation[row] - weights @ innovation[others]) / np.sqrt(variance))
@@ -38,8 +38,8 @@ def test_it_rejects_what_the_dense_formula_does(method):
     assert np.flatnonzero(case.analyse(config).feedback["status"] == "buddy_check").tolist() == expected
 
 
-@pytest.mark.parametrize(("method", "own"), [("hybrid", False), ("3dvar", False), ("3dvar", True)])
-def test_it_finds_errors_that_the_background_check_cannot(method, own):
+@pytest.mark.parametrize(("method", "by_function"), [("hybrid", False), ("3dvar", False), ("3dvar", True)])
+def test_it_finds_errors_that_the_background_check_cannot(method, by_function):
     """σb is 5 σo, and one report in twenty is off by 10 σo."""
     rng, axis, count = np.random.default_rng(1), 20.0 * np.arange(50), 4000
     values, vectors = np.linalg.eigh(np.exp(-0.5 * ((axis[:, None] - axis) / 80) ** 2))
@@ -58,8 +58,8 @@ def test_it_finds_errors_that_the_background_check_cannot(method, own):
         "observations": {"quality_control": {"buddy": True}},
         "localization": {"length": "150 km"},
     }
-    config["static"] = {"function": "gaussian", "parameters": static} if own else {"variables": {"t": static}}
+    config["static"] = {"function": "gaussian", "parameters": static} if by_function else {"variables": {"t": static}}
     config |= {"perturbations": {"method": "none"}, "solver": {"max_iterations": 1}}
     result = hybridvar.analyse(config, ensemble=draws[1:], background=0 * draws[0], observations=table)
-    found = result.feedback["status"].values == "buddy_check"
-    assert found[wrong].mean() > 0.95 and found[~wrong].mean() < 0.005
+    is_rejected = result.feedback["status"].values == "buddy_check"
+    assert is_rejected[wrong].mean() > 0.95 and is_rejected[~wrong].mean() < 0.005

@@ -18,7 +18,7 @@ def tolerance(kind):
 RARER = "polar_cap", "stereographic", "mercator", "rotated_positions"
 
 
-@pytest.mark.parametrize("kind", [*(own for own in KINDS if own not in RARER), *long(*RARER)])
+@pytest.mark.parametrize("kind", [*(name for name in KINDS if name not in RARER), *long(*RARER)])
 @settings(max_examples=3)
 @given(
     ny=st.integers(5, 10),

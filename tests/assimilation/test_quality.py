@@ -21,7 +21,7 @@ EXPERIMENTS = Path(__file__).parents[2] / "experiments"
 
 def dense(covariance, operator, innovation, error, withheld):
     """The analysis error, and each used report's influence, leave-one-out departure and impact."""
-    (used, d, r), checked = (own[~withheld] for own in (operator, innovation, error)), operator[withheld]
+    (used, d, r), checked = (values[~withheld] for values in (operator, innovation, error)), operator[withheld]
     total = used @ covariance @ used.T + np.diag(r**2)
     gain = covariance @ used.T @ np.linalg.inv(total)
     left_out = []
@@ -35,9 +35,9 @@ def dense(covariance, operator, innovation, error, withheld):
 
 def assert_dense(result, field, expected, withheld):
     assert misfit(field, expected[0]) < 5e-3
-    for name, own in zip(("influence", "loo_depar", "impact"), expected[1:], strict=True):
+    for name, dense_values in zip(("influence", "loo_depar", "impact"), expected[1:], strict=True):
         assert (
-            misfit(result.feedback[name].values[~withheld], own) < 5e-3
+            misfit(result.feedback[name].values[~withheld], dense_values) < 5e-3
             and result.feedback[name][withheld].isnull().all()
         )
     summary = result.summary
@@ -93,9 +93,11 @@ def test_under_hubers_norm_and_with_a_covariance_of_ones_own_the_shares_still_su
     config = case.config(observations={"withhold": {"fold": 0}, "huber": 1.5}, **ASSESS)
     impact = case.analyse(config).summary["impact"]
     assert impact["estimated"] == pytest.approx(impact["actual"], rel=1e-3)
-    own = {"function": "gaussian", "parameters": {"sigma": 1.0, "length": 2.0}}
+    by_function = {"function": "gaussian", "parameters": {"sigma": 1.0, "length": 2.0}}
     listed = {"variables": dict.fromkeys(case.names, {"sigma": 1.0, "length": 2.0})}  # noqa: RUF024
-    one, other = (case.flat(case.analyse(config | {"static": each}).analysis_error) for each in (own, listed))
+    one, other = (
+        case.flat(case.analyse(config | {"static": static}).analysis_error) for static in (by_function, listed)
+    )
     assert misfit(one, other) < 1e-3
 
 
@@ -144,7 +146,9 @@ def linear(method, **sections):
         "solver": {"tolerance": 1e-6},
         "impact": True,
     }
-    return keys | {key: keys.get(key, {}) | own if isinstance(own, dict) else own for key, own in sections.items()}
+    return keys | {
+        key: keys.get(key, {}) | section if isinstance(section, dict) else section for key, section in sections.items()
+    }
 
 
 @pytest.mark.parametrize(
@@ -209,7 +213,7 @@ def test_the_stated_error_is_the_true_one_where_the_covariance_is_right():
         "static": {"variables": {"h": {"sigma": 1, "length": "1.5 km"}}},
     }
     background = xr.Dataset(
-        {"h": (("y", "x"), 0 * truth)}, {own: (own, np.arange(80), {"units": "km"}) for own in "yx"}
+        {"h": (("y", "x"), 0 * truth)}, {axis: (axis, np.arange(80), {"units": "km"}) for axis in "yx"}
     )
     result = hv.analyse(config | {"analysis_error": True}, background=background, observations=table)
     assert np.std((result.analysis["h"] - truth) / result.analysis_error["h"]) == pytest.approx(1, abs=0.1)
@@ -275,7 +279,7 @@ def test_a_twin_excludes_the_reports_that_match_in_every_column():
 def test_at_the_pole_the_wind_components_share_their_unequal_variances():
     north, east = np.arange(-90.0, 91, 30), np.arange(0.0, 360, 45)
     calm = xr.Dataset(
-        {own: (("lat", "lon"), np.zeros((7, 8)), {"units": "m/s"}) for own in "uv"}, {"lat": north, "lon": east}
+        {name: (("lat", "lon"), np.zeros((7, 8)), {"units": "m/s"}) for name in "uv"}, {"lat": north, "lon": east}
     )
     static = {name: {"sigma": sigma, "length": "1500 km"} for name, sigma in {"u": 1, "v": 3}.items()}
     far = pd.DataFrame({"variable": ["u"], "latitude": -30, "longitude": 0, "value": 1, "error": 1})

@@ -44,7 +44,7 @@ def test_4denvar_carries_alpha_with_the_members(window):
     result = window.analyse("4denvar")
     assert result.analysis["time"] == TIMES[1]
     assert misfit(case.flat(result.increment), expected[1]) < 1e-3
-    means = np.stack([each.members.mean(axis=0).ravel() for each in window.cases])
+    means = np.stack([at_time.members.mean(axis=0).ravel() for at_time in window.cases])
     assert misfit(case.flat(result.window, "slot") - means, expected) < 1e-3
     assert misfit(result.feedback["an_depar"], case.innovation - window.H @ expected.ravel()) < 1e-3
     first = window.analyse("4denvar", "input.time=2020-01-01T09:00")

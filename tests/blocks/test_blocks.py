@@ -49,19 +49,19 @@ def ours(observations, weight, sigma, length, reach, members, background, value,
 @pytest.mark.parametrize("weight", [0.5, 0.0])
 def test_every_derivative_of_solve_meets_finite_differences_of_the_dense_formula(weight):
     given, observations = GIVEN | {"weight": weight}, hv.locate(SPACE, TABLE)
-    value, slopes = jax.jit(jax.value_and_grad(lambda own: ours(observations, **own)))(given)
+    value, slopes = jax.jit(jax.value_and_grad(lambda arguments: ours(observations, **arguments)))(given)
     assert value == pytest.approx(dense(**given), 1e-8) == ours(observations, **given)
-    for name, own in given.items():
-        direction = np.random.default_rng(1).standard_normal(np.shape(own))
-        ahead, behind = (dense(**given | {name: own + step * direction}) for step in (1e-5, -1e-5))
+    for name, argument in given.items():
+        direction = np.random.default_rng(1).standard_normal(np.shape(argument))
+        ahead, behind = (dense(**given | {name: argument + step * direction}) for step in (1e-5, -1e-5))
         assert np.vdot(slopes[name], direction) == pytest.approx((ahead - behind) / 2e-5, 1e-5, 1e-10), name
 
 
 def test_solve_runs_over_a_batch_and_in_single_precision():
     observations, lengths = hv.locate(SPACE, TABLE), np.array([1.0, 3.0])
     with jax.enable_x64(False):
-        found = jax.vmap(lambda length: ours(observations, **GIVEN | {"length": length}))(lengths)
-    np.testing.assert_allclose(found, [dense(**GIVEN | {"length": own}) for own in lengths], 1e-3)
+        mapped = jax.vmap(lambda length: ours(observations, **GIVEN | {"length": length}))(lengths)
+    np.testing.assert_allclose(mapped, [dense(**GIVEN | {"length": one_length}) for one_length in lengths], 1e-3)
 
 
 def located(case):
@@ -81,8 +81,8 @@ def test_a_hybrid_from_a_dataset_is_the_kalman_update_whether_or_not_its_lengths
         return hv.solve(sum([np.float64(0.3) * static, ensemble * 0.7]), fields.background, observations).increment
 
     expected = case.gain(case.hybrid_covariance(0.3)) @ case.innovation
-    for found in increment(cell), jax.jit(increment)(cell):
-        assert misfit(case.flat(hv.to_dataset(fields, found)), expected) < 1e-5
+    for computed in increment(cell), jax.jit(increment)(cell):
+        assert misfit(case.flat(hv.to_dataset(fields, computed)), expected) < 1e-5
 
 
 def test_any_linear_function_is_a_covariance():
@@ -98,7 +98,9 @@ def test_any_linear_function_is_a_covariance():
         return GIVEN["value"] @ np.linalg.solve(scale**2 * H @ b @ H.T + 0.49 * np.eye(16), GIVEN["value"]) / 2
 
     assert solved(1.0).converged and solved(1.0).cost == pytest.approx(cost(1))
-    assert jax.grad(lambda own: solved(own).cost)(1.0) == pytest.approx((cost(1 + 1e-6) - cost(1 - 1e-6)) / 2e-6, 1e-5)
+    assert jax.grad(lambda argument: solved(argument).cost)(1.0) == pytest.approx(
+        (cost(1 + 1e-6) - cost(1 - 1e-6)) / 2e-6, 1e-5
+    )
 
 
 @pytest.mark.parametrize("method", ["etkf", "letkf"])
@@ -116,12 +118,12 @@ def test_the_filters_and_steps_give_what_the_command_gives_also_when_traced(meth
     expected = case.flat(case.analyse(config).members, "member")
 
     def analysed(members, length):
-        own = (
+        summed = (
             hv.etkf(members, observations)
             if method == "etkf"
             else hv.letkf(members, observations, length, vertical_length=0.4)
         )
-        return hv.inflate(hv.rotate(hv.relax(own, members, spread=0.4, perturbations=0.2)), 1.1)
+        return hv.inflate(hv.rotate(hv.relax(summed, members, spread=0.4, perturbations=0.2)), 1.1)
 
     for run in analysed, jax.jit(analysed):
         assert misfit(case.flat(hv.to_dataset(fields, run(fields.members, 2 * cell)), "member"), expected) < 1e-7
@@ -141,7 +143,7 @@ def test_random_steps_keep_the_mean_and_have_their_covariance():
     drawn = hv.perturb(members + 1, 4 * hv.static_covariance(SPACE, 0.5, 2))
     np.testing.assert_allclose(drawn.mean(axis=0), 1)
     np.testing.assert_allclose(np.cov(drawn.reshape(-1, 40).T), gaussian(2), atol=0.12)
-    np.testing.assert_allclose(*(own(drawn[:30], observations).mean(axis=0) for own in (hv.enkf, hv.etkf)))
+    np.testing.assert_allclose(*(method(drawn[:30], observations).mean(axis=0) for method in (hv.enkf, hv.etkf)))
     np.testing.assert_allclose(hv.recentre(drawn, TRUTH), drawn - 1 + TRUTH, atol=1e-12)
 
 
@@ -151,26 +153,26 @@ def test_a_row_that_cannot_be_used_keeps_its_place_and_has_no_effect():
     static = hv.static_covariance(SPACE, 1, 2)
     assert gappy.status[:2] == ["missing_value", "used"]
     np.testing.assert_allclose(
-        *(hv.solve(static, BACKGROUND, own).analysis for own in (gappy, hv.locate(SPACE, TABLE)))
+        *(hv.solve(static, BACKGROUND, reports).analysis for reports in (gappy, hv.locate(SPACE, TABLE)))
     )
-    slopes = jax.grad(lambda own: hv.solve(static, BACKGROUND, own).cost)(gappy)
+    slopes = jax.grad(lambda reports: hv.solve(static, BACKGROUND, reports).cost)(gappy)
     assert slopes.value[0] == 0 and np.isfinite(slopes.error).all() and slopes.value[1:].all()
 
 
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda own: hv.static_covariance(SPACE, 1, "300 km"), "number of grid points"),
-        (lambda own: hv.static_covariance(SPACE, 1, 0), "greater than 0"),
-        (lambda own: hv.static_covariance(SPACE, {"y": 1}, 2), "'y' is not an analysed variable"),
-        (lambda own: -1 * hv.static_covariance(SPACE, 1, 2), "not negative"),
-        (lambda own: hv.ensemble_covariance(SPACE, np.zeros((5, 40))), r"\(fields, ny, nx\)"),
-        (lambda own: hv.solve(hv.static_covariance(SPACE, 1, 2), BACKGROUND, TABLE), "come from locate"),
-        (lambda own: hv.solve(hv.square_root(lambda z: z, 40), BACKGROUND, own), r"states of \(40,\)"),
-        (lambda own: hv.solve(hv.square_root(lambda z: z[None, None] ** 2, 40), BACKGROUND, own), "linear"),
-        (lambda own: hv.letkf(np.array(MEMBERS), own, 3, vertical_length=0), "greater than 0"),
-        (lambda own: hv.static_covariance(SPACE, 1, 2, vertical_length=-1), "0 or more"),
-        (lambda own: own.replace(value=np.zeros(3)), "each of the 16"),
+        (lambda _: hv.static_covariance(SPACE, 1, "300 km"), "number of grid points"),
+        (lambda _: hv.static_covariance(SPACE, 1, 0), "greater than 0"),
+        (lambda _: hv.static_covariance(SPACE, {"y": 1}, 2), "'y' is not an analysed variable"),
+        (lambda _: -1 * hv.static_covariance(SPACE, 1, 2), "not negative"),
+        (lambda _: hv.ensemble_covariance(SPACE, np.zeros((5, 40))), r"\(fields, ny, nx\)"),
+        (lambda _: hv.solve(hv.static_covariance(SPACE, 1, 2), BACKGROUND, TABLE), "come from locate"),
+        (lambda reports: hv.solve(hv.square_root(lambda z: z, 40), BACKGROUND, reports), r"states of \(40,\)"),
+        (lambda reports: hv.solve(hv.square_root(lambda z: z[None, None] ** 2, 40), BACKGROUND, reports), "linear"),
+        (lambda reports: hv.letkf(np.array(MEMBERS), reports, 3, vertical_length=0), "greater than 0"),
+        (lambda _: hv.static_covariance(SPACE, 1, 2, vertical_length=-1), "0 or more"),
+        (lambda reports: reports.replace(value=np.zeros(3)), "each of the 16"),
     ],
 )
 def test_a_wrong_argument_is_named(call, message):

@@ -70,8 +70,8 @@ def test_bad_input_exits_with_2_and_writes_nothing(command, config, tmp_path, ar
 
 
 def test_an_input_is_never_replaced(command, config):
-    own = config.rename(config.with_name("config.yaml"))
-    assert "is an input" in command("analyse", own, "--output", own.parent, "--overwrite", code=2).stderr
+    in_place = config.rename(config.with_name("config.yaml"))
+    assert "is an input" in command("analyse", in_place, "--output", in_place.parent, "--overwrite", code=2).stderr
 
 
 def test_users_text_stays_text(command, tmp_path):

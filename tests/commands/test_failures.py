@@ -27,8 +27,8 @@ TWIN = {
 
 @pytest.mark.parametrize("keys", [{"inflation": 5}, {"inflation": "adaptive", "adaptive": {"initial": 5}}])
 def test_the_reported_inflation_is_the_one_that_was_applied(keys):
-    plain, inflated = (hybridvar.run(TWIN | {"perturbations": own}) for own in ({}, keys))
-    before, after = (float(own.members["state"].var("member").mean()) for own in (plain, inflated))
+    plain, inflated = (hybridvar.run(TWIN | {"perturbations": section}) for section in ({}, keys))
+    before, after = (float(result.members["state"].var("member").mean()) for result in (plain, inflated))
     assert inflated.summary["inflation"] == pytest.approx(np.sqrt(after / before)) != 5
 
 
@@ -81,11 +81,11 @@ def test_a_lost_cluster_ends_in_one_message(tmp_path, monkeypatch, work, victim,
     ]
     launched = {
         name: subprocess.Popen(
-            [sys.executable, "-m", f"distributed.cli.dask_{name}", *common, *own],
+            [sys.executable, "-m", f"distributed.cli.dask_{name}", *common, *arguments],
             cwd=tmp_path,
             stderr=subprocess.DEVNULL,
         )
-        for name, own in (("scheduler", ["--port", "0"]), ("worker", ["--no-nanny"]))
+        for name, arguments in (("scheduler", ["--port", "0"]), ("worker", ["--no-nanny"]))
     }
 
     def wait_for(name):

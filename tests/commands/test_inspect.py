@@ -44,11 +44,13 @@ def test_a_lone_wrf_file_gets_a_usual_sigma_and_keeps_its_humidity(data):
 def test_every_real_report_has_an_operator_and_an_error(data, name):
     era = xr.load_dataset(data / "february_2019" / "era5_tl31_19590102T00.nc").drop_vars("time")
     era = era.sel(level=[1000, 850, 500, 250, 100, 10]).assign_coords(
-        level=lambda own: own.level.assign_attrs(units="hPa")
+        level=lambda dataset: dataset.level.assign_attrs(units="hPa")
     )
     names = {"u": "u_component_of_wind", "v": "v_component_of_wind", "t": "temperature", "q": "specific_humidity"}
     units = {"u": "m/s", "v": "m/s", "t": "K", "q": "kg/kg"}
-    state = xr.Dataset({own: era[names[own]].drop_attrs(deep=False).assign_attrs(units=units[own]) for own in names})
+    state = xr.Dataset(
+        {alias: era[names[alias]].drop_attrs(deep=False).assign_attrs(units=units[alias]) for alias in names}
+    )
     state["ps"] = xr.full_like(era["sea_ice_cover"], 101300).drop_attrs(deep=False).assign_attrs(units="Pa")
     sigmas = {"u": 10, "v": 10, "t": 5, "q": 1e-3, "ps": 1500}
     config = {
@@ -56,12 +58,12 @@ def test_every_real_report_has_an_operator_and_an_error(data, name):
         "observations": {"lowest_level": True},
         "solver": {"max_iterations": 3, "outer_loops": 1},
     }
-    config["static"] = {"variables": {own: {"sigma": sigma, "length": "2000 km"} for own, sigma in sigmas.items()}}
-    found = hybridvar.analyse(config, background=state, observations=data / name).feedback.to_dataframe()
-    found = found[found["variable"] != "wind_from_direction"]  # without a speed
-    assert not found["status"].isin(["unknown_variable", "invalid_error", "operator_failed"]).any()
-    assert (found["fg_depar"].notna().groupby(found["quantity"]).mean() > 0.85).all()
-    humid = found[(found["status"] == "used") & found["quantity"].str.contains("humidity|dew")]
+    config["static"] = {"variables": {alias: {"sigma": sigma, "length": "2000 km"} for alias, sigma in sigmas.items()}}
+    reports = hybridvar.analyse(config, background=state, observations=data / name).feedback.to_dataframe()
+    reports = reports[reports["variable"] != "wind_from_direction"]  # without a speed
+    assert not reports["status"].isin(["unknown_variable", "invalid_error", "operator_failed"]).any()
+    assert (reports["fg_depar"].notna().groupby(reports["quantity"]).mean() > 0.85).all()
+    humid = reports[(reports["status"] == "used") & reports["quantity"].str.contains("humidity|dew")]
     assert len(humid) > 1000 and not humid.duplicated(["station", "latitude", "longitude", "time", "pressure"]).any()
 
 

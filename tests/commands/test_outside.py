@@ -148,7 +148,7 @@ def test_a_report_between_two_analyses_is_used_once(example, tmp_path):
 def test_a_request_to_end_stops_the_members(example, tmp_path):
     script = "import os, time; print(os.getpid(), flush=True); os.kill(os.getppid(), 15); time.sleep(60)"
     settings = [f'forecast.command=["{{python}}", -c, "{script}", "{{input}}", "{{output}}"]', "parallel.workers=1"]
-    arguments = ["run", example, "--output", tmp_path, "--no-report", *(f"--set={each}" for each in settings)]
+    arguments = ["run", example, "--output", tmp_path, "--no-report", *(f"--set={setting}" for setting in settings)]
     assert subprocess.run([sys.executable, "-m", "hybridvar", *arguments], capture_output=True).returncode == 143
     with pytest.raises(ProcessLookupError):
         os.kill(int((tmp_path / "cycles/20200101T0000/forecasts/member000.log").read_text()), 0)

@@ -55,7 +55,9 @@ def set_up(pair, folder):
         ensemble = xr.concat([ensemble, ensemble.roll(member=1)], "time", data_vars=["u", "v", "sst"])
         ensemble, table = ensemble.assign_coords(time=TIMES), table.assign(time=np.resize(TIMES, len(table)))
     config = case.config(solver={"tolerance": 1e-4})
-    config["static"]["variables"] = {names.get(name, name): own for name, own in config["static"]["variables"].items()}
+    config["static"]["variables"] = {
+        names.get(name, name): term for name, term in config["static"]["variables"].items()
+    }
     if method in FILTERS:
         del config["perturbations"]
     if "static.file" in pair:
@@ -66,7 +68,9 @@ def set_up(pair, folder):
         config["tuning"] = {"parameters": {key: [0.5, 2]} if tuning == "sweep" else [key], "folds": 2}
         config["parallel"] = {"workers": 1}
     settings = [
-        f"{key}={yaml.safe_dump([own])[2:]}" for key, own in pair.items() if key not in ("geometry", "static.file")
+        f"{key}={yaml.safe_dump([setting])[2:]}"
+        for key, setting in pair.items()
+        if key not in ("geometry", "static.file")
     ]
     return config, {"ensemble": ensemble, "observations": table}, settings
 

@@ -44,8 +44,8 @@ def test_uwme_matches_the_dense_solution(uwme, weight, expected):
     assert used["background"] == pytest.approx({"mean": 0.908, "rms": 3.087}, abs=1e-3)
     folds = [hybridvar.analyse(uwme, settings=[*settings, f"observations.withhold.fold={fold}"]) for fold in range(5)]
     withheld = np.concatenate([fold.feedback.an_depar[fold.feedback.status == "withheld"] for fold in folds])
-    found = [summary["cost"]["final"], used["analysis"]["rms"], summary["largest_increment"]["t2m"]]
-    assert [*found, np.sqrt(np.mean(withheld**2))] == pytest.approx(expected, rel=5e-3)
+    computed = [summary["cost"]["final"], used["analysis"]["rms"], summary["largest_increment"]["t2m"]]
+    assert [*computed, np.sqrt(np.mean(withheld**2))] == pytest.approx(expected, rel=5e-3)
 
 
 def test_uwme_departures_match_those_of_the_datas_authors(uwme, data):
@@ -74,7 +74,7 @@ def test_era5_analysis_is_closer_to_the_withheld_member(data, command, tmp_path)
         np.testing.assert_allclose(analysis[name] - increment[name], background, rtol=1e-6)
         area = np.cos(np.radians(truth.latitude))
         before, after = (
-            ((each - truth[name]) ** 2).weighted(area).mean() ** 0.5 for each in (background, analysis[name])
+            ((estimate - truth[name]) ** 2).weighted(area).mean() ** 0.5 for estimate in (background, analysis[name])
         )
         assert after < 0.92 * before
 

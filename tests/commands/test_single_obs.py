@@ -39,7 +39,7 @@ def flat_background(*names):
 
 
 def response(name, x, sigma=1.0, names=None):
-    variables = {each: {"sigma": sigma, "length": "60 km"} for each in names or [name]}
+    variables = {variable_name: {"sigma": sigma, "length": "60 km"} for variable_name in names or [name]}
     config = {"method": "3dvar", "static": {"variables": variables}}
     result = hybridvar.single_obs(
         config, background=flat_background(*variables), variable=name, x=x, y=300, error=sigma, innovation=sigma

@@ -14,7 +14,9 @@ def test_the_hirlam_study_in_miniature(command, tmp_path):
     del config["study"]["runs"]["hybrid-1-2"]
     (tmp_path / "study.yaml").write_text(yaml.safe_dump(config, sort_keys=False))
     short = [*TINY, "cycling.cycles=5", "cycling.forecast_cycles=2", "calibration.cycles=4"]
-    result = command("run", "study.yaml", "--output", "out", *(word for each in short for word in ("--set", each)))
+    result = command(
+        "run", "study.yaml", "--output", "out", *(word for setting in short for word in ("--set", setting))
+    )
     assert "hybrid-1-11" in result.stdout and "Forecast RMSE" in result.stdout
 
     def page(name):
@@ -78,6 +80,6 @@ def test_many_runs_are_drawn_in_sets_and_a_warning_names_its_run(tmp_path):
     runs = {f"scale{scale}": {"static.scale": scale} for scale in range(1, 8)} | {"odd": {"cycling.members": 3}}
     hybridvar.run(config | {"study": {"runs": runs}}, output=tmp_path, report=False)
     study = hybridvar.run(config | {"study": {"runs": runs}}, output=tmp_path)
-    assert any(each.startswith("odd: cycling.members has no effect") for each in study.summary["warnings"])
+    assert any(warning.startswith("odd: cycling.members has no effect") for warning in study.summary["warnings"])
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "Analysis error, runs 2 to 7" in page and "Analysis error, runs 8 to 8" in page

@@ -35,7 +35,7 @@ def plane_samples(count, crop=None, seed=0):
         "q": 1e-4 * (t / 2 + 0.3 * field(SHORT)),
     }
     coords = {axis: (axis, 15.0 * np.arange(size), {"units": "km"}) for axis in "yx"}
-    fields = {name: (("member", "level", "y", "x"), np.fft.ifft2(each).real) for name, each in spectra.items()}
+    fields = {name: (("member", "level", "y", "x"), np.fft.ifft2(spectrum).real) for name, spectrum in spectra.items()}
     samples = xr.Dataset(fields, coords | {"level": ("level", LEVELS, {"units": "hPa"})})
     if crop:
         return samples.isel(y=slice(crop), x=slice(crop + 4))
@@ -55,16 +55,16 @@ def column(samples, folder, variable, keys=None, **place):
 def test_a_known_covariance_is_recovered_on_the_plane(crop, tmp_path):
     samples, keys = plane_samples(120, crop), {"periodic": not crop}
     result = hybridvar.calibrate({"input": keys}, ensemble=samples, output=tmp_path, report=False)
-    found = column(samples, tmp_path, "t", keys, x=330, y=330, pressure="850 hPa")
-    dx, dy = found.x - 330, found.y - 330
+    response = column(samples, tmp_path, "t", keys, x=330, y=330, pressure="850 hPa")
+    dx, dy = response.x - 330, response.y - 330
     long, short = (np.exp(-(dx**2 + dy**2) / (2 * length**2)).transpose("y", "x") for length in (LENGTH, SHORT))
     with_psi = VERTICAL @ VERTICAL.T @ N[0]
     t = np.multiply.outer(N @ with_psi, long.values) + np.multiply.outer([0.25, 0], short.values)
     allowed = 0.12 if crop else 0.07
-    assert misfit(found.t, t) < allowed
-    assert misfit(found.q, 1e-4 * t / 2) < allowed
-    assert misfit(found.u, np.multiply.outer(with_psi, (long * dy).values / LENGTH)) < allowed
-    assert misfit(found.v, np.multiply.outer(with_psi, -(long * dx).values / LENGTH)) < allowed
+    assert misfit(response.t, t) < allowed
+    assert misfit(response.q, 1e-4 * t / 2) < allowed
+    assert misfit(response.u, np.multiply.outer(with_psi, (long * dy).values / LENGTH)) < allowed
+    assert misfit(response.v, np.multiply.outer(with_psi, -(long * dx).values / LENGTH)) < allowed
 
     wind = column(samples, tmp_path, "u", keys, x=330, y=330, pressure="500 hPa").u
     expected = np.multiply.outer([0.6, 1], (long * (1 - dy**2 / LENGTH**2)).values) + (0 if crop else 0.25)
@@ -92,18 +92,18 @@ def sphere_samples(count):
     z = np.sin(np.radians(latitude))[:, None] * synthesis(psi, value) + 0.2 * synthesis(noise[:, 2:], value)
     fields = {"u": synthesis(psi, slope[..., 0]), "v": synthesis(psi, slope[..., 1] / np.sin(colatitude)), "z": z}
     coords = {"level": ("level", LEVELS, {"units": "hPa"}), "lat": latitude, "lon": longitude}
-    return xr.Dataset({name: (("member", *coords), each) for name, each in fields.items()}, coords)
+    return xr.Dataset({name: (("member", *coords), values) for name, values in fields.items()}, coords)
 
 
 @pytest.mark.long
 def test_a_known_covariance_is_recovered_on_the_sphere(tmp_path):
     samples = sphere_samples(150)
-    found = hybridvar.calibrate({}, ensemble=samples, output=tmp_path, report=False).diagnostics
+    diagnosed = hybridvar.calibrate({}, ensemble=samples, output=tmp_path, report=False).diagnostics
     n = np.arange(5, 17)
-    np.testing.assert_allclose(found.vorticity_correlation[n, 0, 1], 1.2 - n / 15, atol=0.05)
-    np.testing.assert_allclose(found.spectrum[n, 0], n * (n + 1) * (2 * n + 1) / np.sum(2 * n + 1), rtol=0.1)
-    assert found.spectrum[:, 2:4].sum() < 1e-6 * found.spectrum[:, :2].sum()
-    assert found.explained.sel(predictor="rotational wind")[4:].values == pytest.approx(
+    np.testing.assert_allclose(diagnosed.vorticity_correlation[n, 0, 1], 1.2 - n / 15, atol=0.05)
+    np.testing.assert_allclose(diagnosed.spectrum[n, 0], n * (n + 1) * (2 * n + 1) / np.sum(2 * n + 1), rtol=0.1)
+    assert diagnosed.spectrum[:, 2:4].sum() < 1e-6 * diagnosed.spectrum[:, :2].sum()
+    assert diagnosed.explained.sel(predictor="rotational wind")[4:].values == pytest.approx(
         (1 / 3) / (1 / 3 + 0.04), abs=0.03
     )
 
@@ -150,7 +150,7 @@ def test_a_stored_covariance_is_used_only_where_it_fits(tmp_path):
     hybridvar.calibrate({"input": keys}, ensemble=samples, output=tmp_path, report=False)
     place = {"x": 60, "y": 60, "pressure": "850 hPa"}
     reordered = samples[["q", "v", "t", "u"]].isel(level=[1, 0], y=slice(None, None, -1))
-    plain, other = (column(each, tmp_path / "static.nc", "t", keys, **place) for each in (samples, reordered))
+    plain, other = (column(ensemble, tmp_path / "static.nc", "t", keys, **place) for ensemble in (samples, reordered))
     xr.testing.assert_allclose(other.sel(level=plain.level, y=plain.y), plain, atol=1e-9)
     config = {"input": keys, "static": {"file": tmp_path}, "localization": {"length": "100 km"}}
     assert hybridvar.check(config, ensemble=samples).passed

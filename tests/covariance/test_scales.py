@@ -42,7 +42,7 @@ def long_waves(case, below):
     return np.fft.ifft2(response * np.fft.fft2(np.eye(count).reshape(count, ny, nx))).real.reshape(count, count)
 
 
-def banded(case, boundaries, lengths, own=None):
+def banded(case, boundaries, lengths, by_variable=None):
     """`own` is the length of rh, if it has one."""
     count = np.prod(case.domain.shape)
     longer = [np.eye(count), *(long_waves(case, below) for below in boundaries), np.zeros((count, count))]
@@ -51,14 +51,16 @@ def banded(case, boundaries, lengths, own=None):
         (members @ (longer[j] - longer[j + 1]))[..., None] * root(case.domain.correlation(length))
         for j, length in enumerate(lengths)
     )
-    if own:
-        roots[:, 3:6] = members[:, 3:6, :, None] * root(case.domain.correlation(own))
-    return sum(each @ each.T for each in roots.reshape(len(members), -1, count)) / (len(members) - 1)
+    if by_variable:
+        roots[:, 3:6] = members[:, 3:6, :, None] * root(case.domain.correlation(by_variable))
+    return sum(root @ root.T for root in roots.reshape(len(members), -1, count)) / (len(members) - 1)
 
 
 def bands(case, boundaries, lengths):
-    below = [*({"below": case.domain.length(own)} for own in boundaries), {}]
-    return [keys | {"length": case.domain.length(own)} for keys, own in zip(below, lengths, strict=True)]
+    below = [*({"below": case.domain.length(boundary)} for boundary in boundaries), {}]
+    return [
+        keys | {"length": case.domain.length(band_length)} for keys, band_length in zip(below, lengths, strict=True)
+    ]
 
 
 def with_bands(case, boundaries, lengths, hybrid=ENSEMBLE, **keys):
@@ -80,7 +82,7 @@ def test_bands_and_variables_give_the_dense_update_and_pass_the_checks():
 
 
 @pytest.mark.parametrize(
-    "kind", [pytest.param(own, marks=[] if own == "regional" else pytest.mark.long) for own in KINDS]
+    "kind", [pytest.param(name, marks=[] if name == "regional" else pytest.mark.long) for name in KINDS]
 )
 def test_bands_of_one_length_give_the_analysis_and_members_of_that_length(kind):
     case = Case(kind)
@@ -106,7 +108,7 @@ def test_two_lengths_meet_in_the_convolution_of_their_roots(kind):
         roots = grid.correlation_roots([Correlation(unit), Correlation(2 * unit)], 1e-7)
         middle = np.ravel_multi_index(np.array(grid.shape) // 2, grid.shape)
         row = jax.grad(lambda control: roots[0].on_grid(control).ravel()[middle])(np.zeros((1, roots[0].size)))
-        alone, crossed = (np.ravel(own.on_grid(row)) for own in roots)
+        alone, crossed = (np.ravel(root.on_grid(row)) for root in roots)
     places = grid.cartesian(*grid.nodes)
     square = np.sum((places - places[middle]) ** 2, axis=1) / unit**2
     assert misfit(alone, np.exp(-square / 2)) < 2e-3
@@ -139,14 +141,14 @@ def test_jax_differentiates_the_lengths_of_bands_and_variables():
     table = pd.DataFrame({"variable": ["0", "3", "4"], "x": [3.0, 5.0, 6.0], "value": [1.0, -1, 2], "error": 1.0})
     rows, background = np.array([3, 77, 102]), np.zeros(space.shape)
 
-    def dense(short, own):
-        covariance = banded(case, [6], [short, 3.0], own)
+    def dense(short, variable_length):
+        covariance = banded(case, [6], [short, 3.0], variable_length)
         gain = covariance[:, rows] @ np.linalg.inv(covariance[np.ix_(rows, rows)] + np.eye(3))
         return np.sum((gain @ table["value"].values) ** 2)
 
-    def traced(short, own):
+    def traced(short, variable_length):
         split = [{"below": 6, "length": short}, {"length": 3.0}]
-        covariance = hv.ensemble_covariance(space, members, dict.fromkeys("345", own), bands=split)
+        covariance = hv.ensemble_covariance(space, members, dict.fromkeys("345", variable_length), bands=split)
         return (hv.solve(covariance, background, hv.locate(space, table)).increment ** 2).sum()
 
     with jax.enable_x64(True):
@@ -174,13 +176,13 @@ def test_refusals_give_the_reason(keys, message):
 def test_the_empirical_curve_is_the_best_weight_of_a_sampled_covariance():
     """For K members and a true correlation ρ, that is ρ² / (ρ² + (1 + ρ²)/(K − 1))."""
     space, gap = (
-        hv.Space(hv.ring(400), [hv.Variable(str(own)) for own in range(48)]),
+        hv.Space(hv.ring(400), [hv.Variable(str(number)) for number in range(48)]),
         np.abs(np.arange(400)[:, None] - np.arange(400)),
     )
     members = np.random.default_rng(0).standard_normal((20, 10, 48, 1, 400)) @ root(
         np.exp(-(np.minimum(gap, 400 - gap) ** 2) / 72)
     )
-    draws = [sampled_localization(space, sums_in(own - own.mean(axis=0)), 10) for own in members]
+    draws = [sampled_localization(space, sums_in(draws - draws.mean(axis=0)), 10) for draws in members]
     distance, curve, _ = np.mean(draws, axis=0)  # one draw scatters by 0.03
     square = np.exp(-(distance**2) / 36)
     missed = np.abs(curve - square / (square + (1 + square) / 9) * 11 / 9)
@@ -192,7 +194,7 @@ def test_the_empirical_localisation_is_as_good_as_the_best_gaussian(members, len
     rng, axis = np.random.default_rng(1), np.arange(40.0)
     places = np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(-1, 2)
     square = np.sum((places[:, None] - places) ** 2, axis=-1)
-    true = sum(np.exp(-square / (2 * own**2)) for own in lengths) / len(lengths)
+    true = sum(np.exp(-square / (2 * scale**2)) for scale in lengths) / len(lengths)
     draws, rows = rng.standard_normal((members, 1600)) @ root(true), rng.permutation(1600)[:200]
     coords = {name: (name, axis, {"units": "km"}) for name in "yx"}
     ensemble = xr.Dataset({"h": (("member", "y", "x"), draws.reshape(-1, 40, 40))}, coords)
@@ -212,7 +214,7 @@ def test_the_empirical_localisation_is_as_good_as_the_best_gaussian(members, len
         alpha = scheme.adapted((draws - draws.mean(axis=0)).reshape(-1, 1, 40, 40)).localization.scales[0].root
         alpha = np.asarray(alpha.on_grid(np.eye(alpha.size))).reshape(-1, 1600)
     empirical = alpha.T @ alpha * np.cov(draws.T)
-    best = min(error(np.exp(-square / (2 * own**2)) * np.cov(draws.T)) for own in np.geomspace(1.5, 15, 15))
+    best = min(error(np.exp(-square / (2 * scale**2)) * np.cov(draws.T)) for scale in np.geomspace(1.5, 15, 15))
     assert error(empirical) < 1.05 * best
 
     table = pd.DataFrame({"variable": "h", "y": places[rows, 0], "x": places[rows, 1], "value": 1.0, "error": 0.5})
@@ -226,11 +228,13 @@ def test_the_buddy_check_follows_alpha_and_not_the_filters_length():
     case = Case()
     localization = {"length": case.domain.length(6), "filter_length": case.domain.length(0.3)}
     checked = {"observations": {"quality_control": {"background": False, "buddy": 1.2}}}
-    found = [
-        case.analyse(case.config(hybrid=ENSEMBLE) | checked | {"localization": own}).feedback["status"].values.tolist()
-        for own in (localization, {"length": localization["length"]}, {"length": localization["filter_length"]})
+    computed = [
+        case.analyse(case.config(hybrid=ENSEMBLE) | checked | {"localization": section})
+        .feedback["status"]
+        .values.tolist()
+        for section in (localization, {"length": localization["length"]}, {"length": localization["filter_length"]})
     ]
-    assert found[0] == found[1] != found[2]
+    assert computed[0] == computed[1] != computed[2]
 
 
 def at_three_times(case, kind="limited", **shape):
@@ -242,7 +246,7 @@ def at_three_times(case, kind="limited", **shape):
 def test_time_shifted_members_are_each_centred_on_their_own_time():
     others, ensemble = at_three_times(case := Case())
     config = case.config(hybrid={"time_shift": "3 h"})
-    localised = sum(own.ensemble_covariance(case.domain.correlation(2.0)) for own in (case, *others)) / 3
+    localised = sum(at_time.ensemble_covariance(case.domain.correlation(2.0)) for at_time in (case, *others)) / 3
     result = case.analyse(config, ensemble=ensemble)
     assert (
         misfit(case.flat(result.increment), case.gain((case.static_covariance() + localised) / 2) @ case.innovation)
@@ -256,7 +260,7 @@ def test_time_shifted_members_are_each_centred_on_their_own_time():
             with pytest.raises(InputError, match="nothing valid at"):
                 case.analyse(config, ensemble=ensemble, background=background)
     alone = case.analyse()
-    moved = [case.flat(own.members, "member") - case.flat(own.analysis) for own in (result, alone)]
+    moved = [case.flat(outcome.members, "member") - case.flat(outcome.analysis) for outcome in (result, alone)]
     assert misfit(*moved) < 1e-10
     assert hv.check(config, ensemble=ensemble, observations=case.table).passed
     with pytest.raises(InputError, match=r"time_shift.*nothing valid at 2024-03-05.01"):
@@ -275,10 +279,12 @@ def test_in_cycling_the_shifted_members_are_the_forecasts_of_those_times():
     }
     with jax.enable_x64(True):
         experiment = build_experiment(load(keys))
-        states, found = (state := experiment.start()).states[1:], []
+        states, forecasts = (state := experiment.start()).states[1:], []
         for _ in range(5):
-            found.append((states := np.stack([experiment.model.step(own) for own in states])) - states.mean(axis=0))
-        assert misfit(experiment.next_forecast(state).shifted, np.vstack([found[2], found[4]])) < 1e-12
+            forecasts.append(
+                (states := np.stack([experiment.model.step(member) for member in states])) - states.mean(axis=0)
+            )
+        assert misfit(experiment.next_forecast(state).shifted, np.vstack([forecasts[2], forecasts[4]])) < 1e-12
     with pytest.raises(InputError, match=r"multiple of the model's step of 1\.5 h"):
         hv.run(keys, settings=["hybrid.time_shift=1 h"])
 
@@ -288,8 +294,10 @@ def stretched(shape, count, seed=0):
     length = 2 * 3 ** np.sin(np.pi * np.arange(shape[1]) / shape[1]) ** 2
     noise = np.fft.fft2(np.random.default_rng(seed).standard_normal((count, *shape)))
     square = (2 * np.pi) ** 2 * (np.fft.fftfreq(shape[0])[:, None] ** 2 + np.fft.fftfreq(shape[1]) ** 2)
-    responses = [(own := np.exp(-square * size**2 / 4)) / np.sqrt(np.mean(own**2)) for size in length]
-    return np.stack([np.fft.ifft2(noise * own).real[..., x] for x, own in enumerate(responses)], axis=-1), length
+    responses = [(filtered := np.exp(-square * size**2 / 4)) / np.sqrt(np.mean(filtered**2)) for size in length]
+    return np.stack(
+        [np.fft.ifft2(noise * response).real[..., x] for x, response in enumerate(responses)], axis=-1
+    ), length
 
 
 @pytest.mark.long
@@ -310,9 +318,9 @@ def test_wavelets_recover_a_length_that_varies_threefold_and_the_variance(period
     for x in 6, 64, 96:
         result = hv.single_obs(config, ensemble=ensemble, variable="h", x=x, y=24)
         column = result.increment["h"].values.squeeze()[:, x]
-        found = (2 - (column[23] + column[25]) / column[24]) ** -0.5
+        local_length = (2 - (column[23] + column[25]) / column[24]) ** -0.5
         assert result.summary["single_obs"][0]["background_error"] == pytest.approx(sigma[x], rel=0.25)
-        assert found == pytest.approx(length[x], rel=0.3)
+        assert local_length == pytest.approx(length[x], rel=0.3)
     with pytest.raises(InputError, match="in another place"):
         hv.single_obs(
             config, ensemble=ensemble.assign_coords(x=ensemble.x.copy(data=ensemble.x + 9)), variable="h", x=20, y=9
@@ -336,21 +344,24 @@ def test_wavelets_are_the_spectral_form_with_each_octave_scaled_point_by_point(k
         return columns.T @ columns
 
     with jax.enable_x64(True):
-        found = estimate(space, moments(space, samples, 12, wavelets=True))
-        bands, expected = np.arange(len(found.covariance)), 0
-        octave = np.clip(np.log2(np.maximum(bands, 1)) - 1, 0, len(found.local) - 1)
-        for number, local in enumerate(found.local):
+        estimated = estimate(space, moments(space, samples, 12, wavelets=True))
+        bands, expected = np.arange(len(estimated.covariance)), 0
+        octave = np.clip(np.log2(np.maximum(bands, 1)) - 1, 0, len(estimated.local) - 1)
+        for number, local in enumerate(estimated.local):
             share = np.cos(np.pi / 2 * np.minimum(np.abs(octave - number), 1)) ** 2
-            own = type(found)(
-                found.covariance * share[:, None, None], found.regression, found.mean_wind, found.variance
+            rebuilt = type(estimated)(
+                estimated.covariance * share[:, None, None],
+                estimated.regression,
+                estimated.mean_wind,
+                estimated.variance,
             )
-            expected += np.sqrt(np.outer(local, local)) * dense(own)
-        assert misfit(dense(found), expected) < 1e-8 and np.ptp(found.local) > 0.3
+            expected += np.sqrt(np.outer(local, local)) * dense(rebuilt)
+        assert misfit(dense(estimated), expected) < 1e-8 and np.ptp(estimated.local) > 0.3
 
 
 def test_the_empirical_length_is_reported_whatever_length_a_variable_has():
-    case, found = Case(), []
+    case, outcomes = Case(), []
     for more in {}, {"variables": {"rh": {"length": case.domain.length(5)}}}:
         config = case.config() | {"localization": {"length": "empirical", **more}}
-        found.append(case.analyse(config, observations=case.table[:0]).summary["localization_length"])
-    assert found[0] == pytest.approx(found[1])
+        outcomes.append(case.analyse(config, observations=case.table[:0]).summary["localization_length"])
+    assert outcomes[0] == pytest.approx(outcomes[1])

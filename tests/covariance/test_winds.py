@@ -120,14 +120,18 @@ def balanced(background, variable, variables=None, **place):
 @pytest.mark.parametrize("latitude", [55, -55])
 def test_increments_are_geostrophic_and_hydrostatic(latitude):
     background = atmosphere(latitude + np.arange(20, -20.1, -0.5), np.arange(-35, 35.1, 1.0))
-    found = balanced(background, "z", lat=latitude, lon=0, innovation=100).increment.squeeze()
-    f, metres = 2 * 7.292e-5 * np.sin(np.radians(found.lat)), np.radians(1) * 6371e3
-    assert misfit(found.u, -found.z.differentiate("lat") / metres / f) < 0.02
-    assert misfit(found.v, found.z.differentiate("lon") / metres / np.cos(np.radians(found.lat)) / f) < 0.02
+    increment = balanced(background, "z", lat=latitude, lon=0, innovation=100).increment.squeeze()
+    f, metres = 2 * 7.292e-5 * np.sin(np.radians(increment.lat)), np.radians(1) * 6371e3
+    assert misfit(increment.u, -increment.z.differentiate("lat") / metres / f) < 0.02
+    assert misfit(increment.v, increment.z.differentiate("lon") / metres / np.cos(np.radians(increment.lat)) / f) < 0.02
     assert (
-        misfit(found.t, -found.z.assign_coords(level=np.log(found.level)).differentiate("level").values / 287.05) < 1e-6
+        misfit(
+            increment.t,
+            -increment.z.assign_coords(level=np.log(increment.level)).differentiate("level").values / 287.05,
+        )
+        < 1e-6
     )
-    assert np.sign(found.u.sel(level=500, lon=0, lat=latitude + 4)) == np.sign(latitude)
+    assert np.sign(increment.u.sel(level=500, lon=0, lat=latitude + 4)) == np.sign(latitude)
 
 
 @pytest.mark.long
@@ -144,7 +148,7 @@ def test_sigma_is_the_total_and_the_equator_is_calm():
 def test_earth_relative_winds_on_a_turned_grid_get_the_same_balance():
     grid = domain("lambert", 15, 17)
     place = {key[:3]: float(value) for key, value in grid.place(7.0, 8.0).items()}
-    found = []
+    increments = []
     for frame in "grid", "earth":
         fields = {
             name: (grid.dims, np.zeros(grid.shape), grid.attrs | {"units": "m" if name == "h" else "m/s"})
@@ -152,16 +156,16 @@ def test_earth_relative_winds_on_a_turned_grid_get_the_same_balance():
         }
         static = {"balance": "geostrophic", "variables": {"h": {"sigma": 1, "length": "60 km"}}}
         config = {"method": "3dvar", "static": static, "input": {"winds": frame}}
-        found.append(
+        increments.append(
             hybridvar.single_obs(config, background=grid.template.assign(fields), variable="u", **place).increment
         )
-    assert misfit(found[0].h, found[1].h) < 1e-4
-    assert misfit(found[0].u, found[1].u) > 0.05
+    assert misfit(increments[0].h, increments[1].h) < 1e-4
+    assert misfit(increments[0].u, increments[1].u) > 0.05
 
 
 def test_a_warm_observation_in_a_real_forecast_turns_the_wind_above_it_clockwise(data):
     static = {"balance": "geostrophic", "variables": {"z": {"sigma": 30, "length": "40 km"}}}
     config = {"method": "3dvar", "input": {"background": data / "grids" / "arome_arctic.grib"}, "static": static}
-    found = hybridvar.single_obs(config, variable="t", x=50, y=50, pressure="700 hPa").increment.squeeze()
-    vorticity = (found.v.diff("x")[:, 1:] - found.u.diff("y")[:, :, 1:]).isel(x=50, y=50)
+    increment = hybridvar.single_obs(config, variable="t", x=50, y=50, pressure="700 hPa").increment.squeeze()
+    vorticity = (increment.v.diff("x")[:, 1:] - increment.u.diff("y")[:, :, 1:]).isel(x=50, y=50)
     assert vorticity.sel(isobaricInhPa=500) < 0 < vorticity.sel(isobaricInhPa=850)

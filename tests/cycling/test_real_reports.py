@@ -93,7 +93,7 @@ def config(tmp_path_factory):
 def within(config, settings):
     """With the paths of the settings in the configuration's folder."""
     for name in "members.nc", "at{time:%m%d%H}.csv":
-        settings = [each.replace(name, f"'{config.parent / name}'") for each in settings]
+        settings = [setting.replace(name, f"'{config.parent / name}'") for setting in settings]
     return settings
 
 
@@ -131,15 +131,15 @@ def test_the_cycle_and_its_scores_are_those_of_dense_algebra(whole):
     second = xr.load_dataset(whole.folder / "cycles/20210304T1500/feedback.nc")
     np.testing.assert_allclose(second["forecast_depar"], table.loc[7:13, [1, 2, 3]].T, atol=1e-5)
 
-    kept, found = table[21:], whole.summary["verification"]["buoy c"]
-    assert found["lead_h"] == [6, 12, 18]
-    np.testing.assert_allclose(found["forecast"]["rms"], [rms(kept[lead]) for lead in (1, 2, 3)], rtol=1e-4)
-    np.testing.assert_allclose(found["forecast"]["mean"], kept[[1, 2, 3]].mean(), atol=1e-5)
+    kept, verified = table[21:], whole.summary["verification"]["buoy c"]
+    assert verified["lead_h"] == [6, 12, 18]
+    np.testing.assert_allclose(verified["forecast"]["rms"], [rms(kept[lead]) for lead in (1, 2, 3)], rtol=1e-4)
+    np.testing.assert_allclose(verified["forecast"]["mean"], kept[[1, 2, 3]].mean(), atol=1e-5)
     persisted = [rms(table.groupby("station")["value"].diff(lead)[21:]) for lead in (1, 2, 3)]
-    np.testing.assert_allclose(found["persistence"]["rms"], persisted, rtol=1e-9)
+    np.testing.assert_allclose(verified["persistence"]["rms"], persisted, rtol=1e-9)
     withheld = kept[kept["station"] == "S3"]
-    assert found["withheld"]["analysis"]["rms"] == pytest.approx(rms(withheld[0]), rel=1e-4)
-    assert found["withheld"]["background"]["rms"] == pytest.approx(rms(withheld[1]), rel=1e-4)
+    assert verified["withheld"]["analysis"]["rms"] == pytest.approx(rms(withheld[0]), rel=1e-4)
+    assert verified["withheld"]["background"]["rms"] == pytest.approx(rms(withheld[1]), rel=1e-4)
     assert "persistence" in (whole.folder / "report.html").read_text()
 
 
@@ -185,10 +185,10 @@ def test_a_window_takes_each_report_at_its_nearest_slot(config, tmp_path, method
 )
 def test_every_method_draws_closer_to_the_reports(config, method):
     more = ["cycling.slots=2", "cycling.analysis_slot=2", "model_error.scale=0.3", "kalman.rank=6", "cycling.cycles=3"]
-    found = run(config, *HYBRID, *more, f"method={method}", "perturbations.additive=0.5").summary["departures"][
+    departures = run(config, *HYBRID, *more, f"method={method}", "perturbations.additive=0.5").summary["departures"][
         "buoy c"
     ]
-    assert found["analysis_rms"] < found["background_rms"]
+    assert departures["analysis_rms"] < departures["background_rms"]
 
 
 def test_a_run_that_is_stopped_and_resumed_gives_the_same_bits(config, tmp_path):
@@ -222,7 +222,9 @@ cycled.save_cycles = lambda folder, done, *rest: os._exit(9) if done == 3 else s
 hybridvar.run({str(config)!r}, settings={settings!r}, output={str(tmp_path)!r})
 """
     assert subprocess.run([sys.executable, "-c", killer], capture_output=True).returncode == 9
-    resumed, straight = (hybridvar.run(config, settings=settings, output=own, report=False) for own in (tmp_path, None))
+    resumed, straight = (
+        hybridvar.run(config, settings=settings, output=folder, report=False) for folder in (tmp_path, None)
+    )
     xr.testing.assert_identical(resumed.members, straight.members)
     xr.testing.assert_identical(resumed.verification, straight.verification)
 
@@ -236,9 +238,9 @@ def test_a_sweep_scores_the_backgrounds(config):
 
 def test_runs_are_compared_against_the_reports(config, whole, tmp_path):
     run(config, "cycling.forecast_cycles=2", "static.scale=0.01", output=tmp_path / "deaf")
-    found = hybridvar.compare([whole.folder, tmp_path / "deaf"], output=tmp_path)
-    first, second = found.summary["background_scores"]
-    assert found.summary["commonest"] == first["variable"] == found.table["variable"][0]
+    comparison = hybridvar.compare([whole.folder, tmp_path / "deaf"], output=tmp_path)
+    first, second = comparison.summary["background_scores"]
+    assert comparison.summary["commonest"] == first["variable"] == comparison.table["variable"][0]
     assert first["RMSE"] == pytest.approx(rms(dense()[1][1][21:]), rel=1e-4)
     assert second["change_%"] == pytest.approx(100 * (second["RMSE"] / first["RMSE"] - 1))
     assert second["from_%"] < second["change_%"] < second["to_%"]
@@ -280,9 +282,11 @@ def test_an_outside_program_has_the_same_lead_times_and_can_be_tuned(config, who
     outside["observations"] = CONFIG["observations"] | {"files": [str(config.parent / "all.csv")]}
     hybridvar.run(outside, output=tmp_path / "out", report=False)
     outside["cycling"]["cycles"] = CYCLES
-    found = hybridvar.run(outside, output=tmp_path / "out").summary["verification"]["buoy c"]
+    verified = hybridvar.run(outside, output=tmp_path / "out").summary["verification"]["buoy c"]
     for name in "forecast", "persistence":
-        np.testing.assert_allclose(found[name]["rms"], whole.summary["verification"]["buoy c"][name]["rms"], rtol=1e-4)
+        np.testing.assert_allclose(
+            verified[name]["rms"], whole.summary["verification"]["buoy c"][name]["rms"], rtol=1e-4
+        )
     assert len(list((tmp_path / "out").glob("cycles/*/forecasts/*.nc"))) == 2
     assert hybridvar.compare([whole.folder, tmp_path / "out"]).summary["background_scores"][1][
         "change_%"
@@ -290,9 +294,9 @@ def test_an_outside_program_has_the_same_lead_times_and_can_be_tuned(config, who
 
     sweep = "tuning={method: sweep, parameters: {static.scale: [0.01, 1]}}"
     result = hybridvar.tune(outside, settings=[sweep, "parallel.workers=1"])
-    assert result.summary["score"] == pytest.approx(found["background"]["rms"], rel=1e-4)
+    assert result.summary["score"] == pytest.approx(verified["background"]["rms"], rel=1e-4)
     fit = "tuning={parameters: [static.variables.c.sigma], rounds: 1}"
-    fits = [hybridvar.tune(own, settings=[fit, "cycling.spin_up=3"]).best for own in (outside, config)]
+    fits = [hybridvar.tune(configured, settings=[fit, "cycling.spin_up=3"]).best for configured in (outside, config)]
     assert fits[0] == pytest.approx(fits[1], rel=1e-3)
 
 
@@ -315,14 +319,14 @@ def test_what_cannot_work_is_refused_by_name(config, settings, message):
 
 def test_a_first_state_must_be_the_models_and_undated_reports_are_refused(config, tmp_path):
     first = xr.load_dataset(config.parent / "first.nc")
-    for number, (own, message) in enumerate(
+    for number, (faulty, message) in enumerate(
         [
             (first.isel(x=slice(10)), "10.* points"),
             (first.assign(c=first["c"].assign_attrs(units="degC")), "is in degC"),
             (first.where(first["x"] > 0), "missing values"),
         ]
     ):
-        own.to_netcdf(tmp_path / f"{number}.nc")
+        faulty.to_netcdf(tmp_path / f"{number}.nc")
         with pytest.raises(InputError, match=message):
             run(config, f"input.background={tmp_path}/{number}.nc")
     with pytest.raises(InputError, match="needs a 'time' column"):
@@ -344,7 +348,7 @@ def test_a_cycle_without_reports_is_left_out_of_both_the_impact_and_the_true_cha
 
 
 def test_the_error_of_an_analysis_inside_the_window_has_its_own_time(config):
-    window = [f"cycling.{own}" for own in ("slots=2", "analysis_slot=1", "cycles=1", "spin_up=0")]
+    window = [f"cycling.{setting}" for setting in ("slots=2", "analysis_slot=1", "cycles=1", "spin_up=0")]
     result = run(config, "analysis_error=true", *window)
     assert result.analysis["time"] - result.analysis_error["time"] == np.timedelta64(3, "h")
     assert result.analysis_error.attrs["hours_earlier"] == 3

@@ -17,7 +17,9 @@ def test_a_sound_set_up_passes(kind, method):
 
 def test_a_root_of_the_wrong_size_fails_the_impulse_test(monkeypatch):
     original = SpectralRoot.sharing
-    monkeypatch.setattr(SpectralRoot, "sharing", lambda parts: original([(basis, 1.01 * own) for basis, own in parts]))
+    monkeypatch.setattr(
+        SpectralRoot, "sharing", lambda parts: original([(basis, 1.01 * amplitude) for basis, amplitude in parts])
+    )
     case = Case()
     table = hybridvar.check(case.config(), ensemble=case.ensemble, observations=case.table).table
     assert (table.passed != table.name.str.contains("variance of")).all()

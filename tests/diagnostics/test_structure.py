@@ -14,27 +14,29 @@ def test_the_diagnostics_of_an_ensemble_with_two_times():
     samples["ps"] = 2 * noise
     times = np.datetime64("2020-01-01T00", "ns") + np.timedelta64(6, "h") * np.arange(2)
     ensemble = xr.concat([samples / 2, samples], xr.DataArray(times, dims="time"))
-    found = hybridvar.diagnose({"input": {"periodic": True}, "localization": {"length": "90 km"}}, ensemble=ensemble)
+    diagnosis = hybridvar.diagnose(
+        {"input": {"periodic": True}, "localization": {"length": "90 km"}}, ensemble=ensemble
+    )
 
-    assert found.lead.values.tolist() == [0, 6]
-    t = (found.variable == "t").values
+    assert diagnosis.lead.values.tolist() == [0, 6]
+    t = (diagnosis.variable == "t").values
     variance = samples.t.var("member", ddof=1)
     np.testing.assert_allclose(
-        found.spectrum.sum("band")[:, t], np.outer([1 / 4, 1], variance.mean(["y", "x"])), rtol=1e-6
+        diagnosis.spectrum.sum("band")[:, t], np.outer([1 / 4, 1], variance.mean(["y", "x"])), rtol=1e-6
     )
-    np.testing.assert_allclose(found.spread[t], variance**0.5)
-    assert found.wavelength[1] == pytest.approx(960, rel=0.2)
+    np.testing.assert_allclose(diagnosis.spread[t], variance**0.5)
+    assert diagnosis.wavelength[1] == pytest.approx(960, rel=0.2)
 
     # What balance leaves of t is ±noise and an independent part of variance 1/4.
     share = float(noise.var()) / (float(noise.var()) + 0.25)
-    assert found.temperature_correlation[0, 1] == pytest.approx(-share, abs=0.05)
-    assert found.temperature_pressure_correlation.values == pytest.approx([share**0.5, -(share**0.5)], abs=0.05)
+    assert diagnosis.temperature_correlation[0, 1] == pytest.approx(-share, abs=0.05)
+    assert diagnosis.temperature_pressure_correlation.values == pytest.approx([share**0.5, -(share**0.5)], abs=0.05)
 
-    assert found["size"].values.tolist() == [6, 12, 24]
+    assert diagnosis["size"].values.tolist() == [6, 12, 24]
     y, x = np.unravel_index(variance[1].values.argmax(), (64, 64))
     expected = xr.corr(samples.t[:12, 1], samples.t[:12, 1, y, x], "member")
-    assert misfit(found.correlation.sel(size=12), expected) < 1e-10
-    assert found.localised_correlation[1, y, x - 6] == pytest.approx(expected[y, x - 6] * np.exp(-0.5))
+    assert misfit(diagnosis.correlation.sel(size=12), expected) < 1e-10
+    assert diagnosis.localised_correlation[1, y, x - 6] == pytest.approx(expected[y, x - 6] * np.exp(-0.5))
 
 
 @pytest.mark.parametrize("kind", ["ring", "regional"])

@@ -16,8 +16,8 @@ STATIC = {"function": "mine:two_scales", "parameters": {"short": "12 km", "long"
 @pytest.fixture
 def config(command):
     follow("docs/extending.md", None)
-    own = Case().config(perturbations={"method": "mine:half_gain"})
-    return own | {"static": STATIC}
+    plugged = Case().config(perturbations={"method": "mine:half_gain"})
+    return plugged | {"static": STATIC}
 
 
 def test_in_an_analysis_they_give_their_dense_formulas(config):

@@ -17,8 +17,8 @@ def test_singular_vectors_are_those_of_the_finite_difference_propagator(x64):
     ahead, behind = (forecast(model, state + sign * 1e-6 * np.eye(12)[:, None, None])[0] for sign in (1, -1))
     root = np.sqrt(weights.ravel())
     expected = np.linalg.svd(root[:, None] * (ahead - behind).reshape(12, 12).T / 2e-6 / root)[2][:3]
-    found = singular_vectors(Dynamics(None, model, 2), state, weights, 3, rng).reshape(3, 12) * root
-    assert np.abs(np.sum(found * expected, axis=1)) == pytest.approx(1, abs=1e-4)
+    vectors = singular_vectors(Dynamics(None, model, 2), state, weights, 3, rng).reshape(3, 12) * root
+    assert np.abs(np.sum(vectors * expected, axis=1)) == pytest.approx(1, abs=1e-4)
 
 
 def test_the_energy_of_shallow_water():
@@ -33,8 +33,8 @@ def test_breeding_rescales_each_member_and_ignores_the_observations():
     result = case.analyse(settings=["perturbations={method: breeding, amplitude: 0.5}"])
     energy = 0.25 * np.diag(case.static_covariance()).sum()
     expected = case.perturbations * np.sqrt(energy / np.sum(case.perturbations**2, axis=0))
-    found = case.flat(result.members, "member") - case.flat(result.analysis)
-    assert misfit(found.T, expected - expected.mean(axis=1, keepdims=True)) < 1e-9
+    perturbations = case.flat(result.members, "member") - case.flat(result.analysis)
+    assert misfit(perturbations.T, expected - expected.mean(axis=1, keepdims=True)) < 1e-9
 
 
 @pytest.mark.long

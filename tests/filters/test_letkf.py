@@ -77,12 +77,12 @@ def test_coarse_weights_are_the_exact_ones_interpolated(kind, stride, monkeypatc
     shape, forecast = case.domain.shape, case.perturbations.reshape(7, -1, 5).swapaxes(0, 1)
     exact, coarse = (
         (
-            case.flat(case.analyse(config, settings=[f"perturbations.stride={each}"]).members, "member")
+            case.flat(case.analyse(config, settings=[f"perturbations.stride={step}"]).members, "member")
             - case.members.mean(axis=0).ravel()
         )
         .reshape(5, 7, -1)
         .T
-        for each in (1, stride)
+        for step in (1, stride)
     )
     weights = (np.linalg.pinv(forecast, 1e-10) @ exact).reshape(*shape, 5, 5)
     for axis, (size, periodic) in enumerate(zip(shape, case.domain.periodic, strict=True)):
@@ -98,7 +98,7 @@ def test_a_batch_of_transforms_equals_each_by_its_eigenvectors(size):
         np.sqrt(size) * np.random.default_rng(0).standard_normal((60, 4, 8)) * np.logspace(-3, 0, 60)[:, None, None]
     )
     gram, projection = observed.swapaxes(1, 2) @ observed, observed.sum(axis=1)
-    for found, expected in zip(
+    for computed, expected in zip(
         Transform().solve(gram, projection), zip(*map(Transform().solve, gram, projection), strict=True), strict=True
     ):
-        assert misfit(found, expected) < 1e-10
+        assert misfit(computed, expected) < 1e-10

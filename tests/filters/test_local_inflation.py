@@ -31,8 +31,8 @@ def test_the_update_is_miyoshis():
 def test_each_point_and_level_sums_the_reports_with_their_tapers():
     rng = np.random.default_rng(0)
     x, scaled, innovation = rng.uniform(0, 199, 60), rng.normal(0, 0.4, (60, 5)), rng.normal(0, 1.5, 60)
-    own = rule(taper=Taper(Correlation(4.0), Correlation(1.0)), uncertainty=0.1)
-    factor = own(InflationState(1.2), SPACE, reports(x), scaled, innovation)[1]
+    tapered_rule = rule(taper=Taper(Correlation(4.0), Correlation(1.0)), uncertainty=0.1)
+    factor = tapered_rule(InflationState(1.2), SPACE, reports(x), scaled, innovation)[1]
     gap = np.abs(np.arange(200)[:, None] - x)
     for field, vertical in enumerate([np.exp(-(np.log(3) ** 2) / 2), 1]):
         w = vertical * np.exp(-(np.minimum(gap, 200 - gap) ** 2) / 32)
@@ -56,8 +56,8 @@ def test_it_finds_the_factor_of_each_region():
 @pytest.mark.parametrize(("rests_at_one", "rest"), [(True, 1), (False, 4)])
 def test_far_from_reports_it_returns_to_rest(rests_at_one, rest):
     before = np.where(np.abs(np.arange(200) - 50) < 40, 2.0, 3.0).reshape(1, 1, 200)
-    own, x = rule(decay=0.1, rests_at_one=rests_at_one, uncertainty=1e-6), np.array([50.0])
-    factor = own(InflationState(local=before), SPACE, reports(x), np.ones((1, 3)), np.ones(1))[1]
+    local_rule, x = rule(decay=0.1, rests_at_one=rests_at_one, uncertainty=1e-6), np.array([50.0])
+    factor = local_rule(InflationState(local=before), SPACE, reports(x), np.ones((1, 3)), np.ones(1))[1]
     assert factor[0, 0, 150] ** 2 == pytest.approx(9 + 0.1 * (rest - 9))
 
 
@@ -69,7 +69,9 @@ def test_it_keeps_a_filter_on_the_truth_that_is_lost_without_it():
         "observations": {"networks": {"all": {"placement": "grid", "errors": {"state": 1}}}, "quality_control": False},
         "localization": {"length": 4},
     }
-    local, plain = (hybridvar.run(config, settings=[f"perturbations.inflation={own}"]).summary for own in ("local", 1))
+    local, plain = (
+        hybridvar.run(config, settings=[f"perturbations.inflation={inflation}"]).summary for inflation in ("local", 1)
+    )
     assert local["rmse"]["analysis"]["state"] < 0.33 < plain["rmse"]["analysis"]["state"]
     assert 0.7 < local["spread"]["background"]["state"] / local["rmse"]["background"]["state"] < 1.5
     with pytest.raises(InputError, match="local needs a localization"):

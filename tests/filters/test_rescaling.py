@@ -77,12 +77,12 @@ def test_inflation_gives_an_unobserved_field_no_more_than_the_transform_took():
 
 
 def test_each_member_takes_its_own_hosts_perturbation_at_the_boundary():
-    own, host = np.random.default_rng(0).standard_normal((2, 4, 1, 11, 13))
+    regional, host = np.random.default_rng(0).standard_normal((2, 4, 1, 11, 13))
     weight = plane(np.arange(11.0), np.arange(13.0)).boundary_weight(4)
     np.testing.assert_allclose(weight[5, :6], np.r_[np.cos(np.pi / 8 * np.arange(4)) ** 2, 0, 0])
-    mixed = HostMixing(weight, np.zeros(1))(own, Prior(None, own, context=CycleContext(host=host)))
+    mixed = HostMixing(weight, np.zeros(1))(regional, Prior(None, regional, context=CycleContext(host=host)))
     np.testing.assert_allclose(mixed[..., -1], (host - host.mean(axis=0))[..., -1])
-    np.testing.assert_array_equal(mixed[..., 4:-4, 4:-4], own[..., 4:-4, 4:-4])
+    np.testing.assert_array_equal(mixed[..., 4:-4, 4:-4], regional[..., 4:-4, 4:-4])
 
 
 def test_a_rotation_is_orthogonal_and_keeps_the_mean():

@@ -29,7 +29,7 @@ def dense(root):
 def test_the_diagonal_is_one_for_any_length(name, power, shape):
     grid = GRIDS[name]
     root = grid.correlation_root(Correlation(10**power * grid.spacing[1], shape), 1e-4)
-    y, x, amplitude = (np.asarray(each, float) ** 2 for each in (root.basis.y, root.basis.x, root.amplitude))
+    y, x, amplitude = (np.asarray(factor, float) ** 2 for factor in (root.basis.y, root.basis.x, root.amplitude))
     variance = np.einsum("yj,jm,xm->yx" if y.ndim == 2 else "myj,jm,xm->yx", y, amplitude, x)
     np.testing.assert_allclose(variance, 1, atol=1e-6)
 

@@ -12,7 +12,7 @@ from hybridvar.observations.batch import status_names
 from tests import scattered as s
 
 pytestmark = pytest.mark.filterwarnings("ignore::hybridvar.HybridvarWarning")
-NORTH, EAST = (own.ravel() for own in np.meshgrid(np.linspace(45, 50, 6), np.linspace(0, 8, 7), indexing="ij"))
+NORTH, EAST = (axis.ravel() for axis in np.meshgrid(np.linspace(45, 50, 6), np.linspace(0, 8, 7), indexing="ij"))
 NODES, GROUND = s.vectors(NORTH, EAST), np.random.default_rng(5).uniform(0, 900, 42)
 A, B = np.array([50.0, 400, 1000, 2000]), np.array([1, 0.8, 0.4, 0])
 S, C, BOTTOM = np.array([-0.9, -0.6, -0.3, -0.05]), np.array([-0.8, -0.4, -0.1, -0.01]), 1500 + GROUND
@@ -59,14 +59,14 @@ def case(kind, count=20):
     ensemble = xr.Dataset(fields | more | {"orog": on_the_grid(GROUND)}, {"lat": NORTH[::7], "lon": EAST[:7]})
     points, operator = rng.integers(42, size=count), np.zeros((count, 4, 42))
     level = rng.uniform(positions.min(axis=0)[points], positions.max(axis=0)[points])
-    for row, point, own in zip(operator, points, level, strict=True):
+    for row, point, at_point in zip(operator, points, level, strict=True):
         order = np.argsort(positions[:, point])
-        row[order, point] = [np.interp(own, positions[order, point], hat) for hat in np.eye(4)]
+        row[order, point] = [np.interp(at_point, positions[order, point], hat) for hat in np.eye(4)]
     operator, innovation = operator.reshape(count, -1), rng.standard_normal(count)
     value = operator @ members.mean(axis=0).ravel() + innovation
     table = s.reports(NORTH[points], EAST[points], value, "theta", **{column: level})
-    own = (members - members.mean(axis=0)).reshape(5, -1)
-    return ensemble, table, own, positions.ravel(), operator, innovation
+    at_point = (members - members.mean(axis=0)).reshape(5, -1)
+    return ensemble, table, at_point, positions.ravel(), operator, innovation
 
 
 def alike(first, second, length):
@@ -75,14 +75,16 @@ def alike(first, second, length):
 
 @pytest.mark.parametrize("kind", ["height", "depth", "negative", "hybrid height", "half levels", "ocean s"])
 def test_the_hybrid_and_the_letkf_go_by_each_values_own_height(kind):
-    ensemble, table, own, positions, operator, innovation = case(kind)
+    ensemble, table, spec, positions, operator, innovation = case(kind)
     config, nodes = s.hybrid("theta", 150, 250, perturbations={"method": "letkf"}), np.tile(NODES, (4, 1))
     config["static"]["vertical_length"], config["localization"]["vertical_length"] = "500 m", "0.8 km"
     result = hv.analyse(config, ensemble=ensemble, observations=table)
     np.testing.assert_allclose(result.feedback["fg_depar"], innovation, atol=1e-6)
     assert result.feedback["pressure"].isnull().all()
     static = 1.44 * s.correlation(nodes, nodes, 150) * alike(positions, positions, 500)
-    covariance = (static + s.correlation(nodes, nodes, 250) * alike(positions, positions, 800) * (own.T @ own) / 4) / 2
+    covariance = (
+        static + s.correlation(nodes, nodes, 250) * alike(positions, positions, 800) * (spec.T @ spec) / 4
+    ) / 2
     assert s.misfit(result.increment["theta"], s.update(lambda used: covariance[:, used], operator, innovation)) < 2e-3
     tapers = s.correlation(nodes, s.vectors(table["latitude"], table["longitude"]), 250) * alike(
         positions, table.iloc[:, -1], 800
@@ -90,7 +92,7 @@ def test_the_hybrid_and_the_letkf_go_by_each_values_own_height(kind):
     assert (
         s.misfit(
             result.members["theta"] - result.analysis["theta"],
-            s.local_etkf(own, own @ operator.T, innovation, tapers)[1],
+            s.local_etkf(spec, spec @ operator.T, innovation, tapers)[1],
         )
         < 1e-5
     )
@@ -98,7 +100,7 @@ def test_the_hybrid_and_the_letkf_go_by_each_values_own_height(kind):
 
 @pytest.mark.parametrize("method", ["letkf", "enkf"])
 def test_similarity_in_two_fields_multiplies_each_covariance_and_the_taper(method):
-    ensemble, table, own, _, operator, innovation = case("height")
+    ensemble, table, spec, _, operator, innovation = case("height")
     land = (np.arange(42) % 3 > 0) * 1.0
     ensemble["lsm"] = ("lat", "lon"), land.reshape(6, 7)
     config, nodes = s.hybrid("theta", 150, 250, perturbations={"method": method}), np.tile(NODES, (4, 1))
@@ -110,17 +112,22 @@ def test_similarity_in_two_fields_multiplies_each_covariance_and_the_taper(metho
     ground, land = np.tile(GROUND, 4), np.tile(land, 4)
     static = 1.44 * np.kron(np.eye(4), s.correlation(NODES, NODES, 150) * alike(GROUND, GROUND, 300))
     taper = s.correlation(nodes, nodes, 250) * alike(ground, ground, 500) * alike(land, land, 0.7)
-    covariance = (static + taper * (own.T @ own) / 4) / 2
+    covariance = (static + taper * (spec.T @ spec) / 4) / 2
     assert s.misfit(result.increment["theta"], s.update(lambda used: covariance[:, used], operator, innovation)) < 2e-3
     tapers = taper[:, operator.argmax(axis=1)]
     if method == "letkf":
-        renewed = s.local_etkf(own, own @ operator.T, innovation, tapers)[1]
+        renewed = s.local_etkf(spec, spec @ operator.T, innovation, tapers)[1]
         assert s.misfit(result.members["theta"] - result.analysis["theta"], renewed) < 1e-5
         assert hv.check(config, ensemble=ensemble, observations=table).passed
     else:
-        alone = {key: own for key, own in config.items() if key not in ("static", "hybrid")} | {"method": "enkf"}
-        found = hv.analyse(alone, ensemble=ensemble, observations=table).increment["theta"]
-        assert s.misfit(found, s.update(lambda used: (taper * (own.T @ own) / 4)[:, used], operator, innovation)) < 1e-6
+        alone = {key: section for key, section in config.items() if key not in ("static", "hybrid")} | {
+            "method": "enkf"
+        }
+        increment = hv.analyse(alone, ensemble=ensemble, observations=table).increment["theta"]
+        assert (
+            s.misfit(increment, s.update(lambda used: (taper * (spec.T @ spec) / 4)[:, used], operator, innovation))
+            < 1e-6
+        )
 
 
 def test_reports_beyond_the_levels_or_without_a_position_on_them_get_a_status():
@@ -162,32 +169,32 @@ def test_a_height_above_the_ground_and_a_pressure_are_placed_on_heights():
     at, mean = (45, 0), ensemble["theta"].mean("member")[:, 0, 0].values
     table = pd.concat(
         [
-            s.reports([45], [0], 281.0, "theta", **own)
-            for own in ({"height_agl": 100}, {"pressure": 1e5 * np.exp(-1 / 7)})
+            s.reports([45], [0], 281.0, "theta", **position)
+            for position in ({"height_agl": 100}, {"pressure": 1e5 * np.exp(-1 / 7)})
         ]
     )
-    found = hv.analyse(s.hybrid("theta"), ensemble=ensemble, observations=table).feedback
-    np.testing.assert_allclose(281 - found["fg_depar"], np.interp([GROUND[0] + 100, 1000], A, mean))
-    assert found["pressure"][1] == pytest.approx(1e5 * np.exp(-1 / 7))
+    feedback = hv.analyse(s.hybrid("theta"), ensemble=ensemble, observations=table).feedback
+    np.testing.assert_allclose(281 - feedback["fg_depar"], np.interp([GROUND[0] + 100, 1000], A, mean))
+    assert feedback["pressure"][1] == pytest.approx(1e5 * np.exp(-1 / 7))
     ensemble["lev"].attrs["standard_name"] = "height"  # which CF counts from the ground
-    found = hv.analyse(
+    feedback = hv.analyse(
         s.hybrid("theta"),
         ensemble=ensemble,
         observations=s.reports([at[0]], [at[1]], 281.0, "theta", height=GROUND[0] + 400),
     )
-    assert 281 - found.feedback["fg_depar"][0] == pytest.approx(mean[1])
+    assert 281 - feedback.feedback["fg_depar"][0] == pytest.approx(mean[1])
 
 
 def test_one_observation_at_a_depth_with_a_profile_of_sigma(tmp_path):
     config = s.hybrid("theta", sigma={"50 m": 2, "2 km": 0.5})
     config["static"]["vertical_length"] = "300 m"
-    found = hv.single_obs(
+    single = hv.single_obs(
         config, variable="theta", lat=47, lon=4, depth="1000 m", weights=[1], ensemble=case("depth")[0], output=tmp_path
     )
-    assert found.table["background_error"][0] == pytest.approx(np.interp(1000, [50, 2000], [2, 0.5]))
-    column = found.increment["theta"][0].sel(lat=47, lon=4)
+    assert single.table["background_error"][0] == pytest.approx(np.interp(1000, [50, 2000], [2, 0.5]))
+    column = single.increment["theta"][0].sel(lat=47, lon=4)
     assert column[1] / column[2] == pytest.approx(
-        np.exp(-2) * np.interp(400, [50, 2000], [2, 0.5]) / found.table["background_error"][0], 1e-3
+        np.exp(-2) * np.interp(400, [50, 2000], [2, 0.5]) / single.table["background_error"][0], 1e-3
     )
     assert "theta at 1000 m" in (tmp_path / "report.html").read_text()
 

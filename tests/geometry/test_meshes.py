@@ -67,28 +67,31 @@ def test_the_increment_is_the_dense_update(points, places, lengths, shape, monke
 
 @pytest.mark.parametrize("kind", ["sphere", *long("regional")])
 def test_a_regular_grid_as_a_shuffled_list_gets_its_usual_analysis(kind):
-    own = Case(kind)
-    y, x = np.random.default_rng(0).integers([[1], [0]], [[8], [12]], (2, len(own.table)))
-    table, config = own.table.assign(**own.domain.place(y, x)), own.config(perturbations={"method": "letkf"})
-    usual = hv.analyse(config, ensemble=own.ensemble, observations=table)
+    gridded = Case(kind)
+    y, x = np.random.default_rng(0).integers([[1], [0]], [[8], [12]], (2, len(gridded.table)))
+    table, config = (
+        gridded.table.assign(**gridded.domain.place(y, x)),
+        gridded.config(perturbations={"method": "letkf"}),
+    )
+    usual = hv.analyse(config, ensemble=gridded.ensemble, observations=table)
 
     def listed(dataset):
-        stacked = dataset.stack(point=own.domain.dims).reset_index("point")
+        stacked = dataset.stack(point=gridded.domain.dims).reset_index("point")
         return stacked.isel(point=np.random.default_rng(1).permutation(stacked.sizes["point"]))
 
-    found = hv.analyse(config, ensemble=listed(own.ensemble), observations=table)
-    for name in own.names:
-        assert s.misfit(found.increment[name], listed(usual.increment)[name]) < 4e-3
-        assert s.misfit(found.members[name], listed(usual.members)[name]) < 4e-3
+    on_points = hv.analyse(config, ensemble=listed(gridded.ensemble), observations=table)
+    for name in gridded.names:
+        assert s.misfit(on_points.increment[name], listed(usual.increment)[name]) < 4e-3
+        assert s.misfit(on_points.members[name], listed(usual.members)[name]) < 4e-3
 
 
 def test_the_letkf_is_the_dense_one_and_the_order_of_the_points_is_nothing():
     ensemble, table, nodes, operator, innovation = case(s.patch(), inside())
     config = s.EXACT | {"method": "letkf", "localization": {"length": "120 km"}, "perturbations": {}}
     result = hv.analyse(config, ensemble=ensemble, observations=table)
-    own = ensemble["t2m"].values - ensemble["t2m"].values.mean(axis=0)
+    anomalies = ensemble["t2m"].values - ensemble["t2m"].values.mean(axis=0)
     increment, renewed = s.local_etkf(
-        own, own @ operator.T, innovation, s.correlation(nodes, s.vectors(*inside()), 120)
+        anomalies, anomalies @ operator.T, innovation, s.correlation(nodes, s.vectors(*inside()), 120)
     )
     assert s.misfit(result.increment["t2m"], increment) < 1e-5
     assert s.misfit(result.members["t2m"] - result.analysis["t2m"], renewed) < 1e-5
@@ -179,24 +182,25 @@ def test_positions_in_radians(names, units):
     ensemble, table, *_ = case(s.patch(), inside())
     attrs = {"units": units} if units else {}
     given = {
-        name: ("cell", np.radians(ensemble[own].values), attrs) for name, own in zip(names, ("lat", "lon"), strict=True)
+        name: ("cell", np.radians(ensemble[coordinate].values), attrs)
+        for name, coordinate in zip(names, ("lat", "lon"), strict=True)
     }
     results = [
-        hv.analyse(s.hybrid(), ensemble=own, observations=table)
-        for own in (ensemble, ensemble.drop_vars(["lat", "lon"]).assign(given))
+        hv.analyse(s.hybrid(), ensemble=members, observations=table)
+        for members in (ensemble, ensemble.drop_vars(["lat", "lon"]).assign(given))
     ]
-    assert s.misfit(*(own.increment["t2m"] for own in results)) < 1e-4
+    assert s.misfit(*(outcome.increment["t2m"] for outcome in results)) < 1e-4
 
 
 def test_a_cubed_sphere_keeps_its_three_dimensions():
     ensemble, table, *_ = case(s.spiral(384), POLAR)
     tiled = ensemble.coarsen(cell=64).construct(cell=("tile", "own")).coarsen(own=8).construct(own=("j", "i"))
-    listed, found = (
-        hv.analyse(s.hybrid(static=1500, localization=3000), ensemble=own, observations=table)
-        for own in (ensemble, tiled)
+    listed, on_tiles = (
+        hv.analyse(s.hybrid(static=1500, localization=3000), ensemble=members, observations=table)
+        for members in (ensemble, tiled)
     )
-    assert found.increment["t2m"].dims == ("tile", "j", "i")
-    assert s.misfit(found.increment["t2m"], listed.increment["t2m"].values) < 1e-9
+    assert on_tiles.increment["t2m"].dims == ("tile", "j", "i")
+    assert s.misfit(on_tiles.increment["t2m"], listed.increment["t2m"].values) < 1e-9
 
 
 def test_a_wind_across_the_pole_has_no_innovation():
@@ -209,9 +213,11 @@ def test_a_wind_across_the_pole_has_no_innovation():
             "v": -10 * np.sin(np.radians(latitude)) * np.cos(np.radians(longitude)),
         }
 
-    fields = fields.assign({name: ("cell", own, {"units": "m/s"}) for name, own in wind(north, east).items()})
+    fields = fields.assign(
+        {name: ("cell", component, {"units": "m/s"}) for name, component in wind(north, east).items()}
+    )
     places = np.array([89.8, 89.0, -89.5, 90]), np.array([10.0, 200, 77, 45])
-    table = pd.concat([s.reports(*places, own, name) for name, own in wind(*places).items()])
+    table = pd.concat([s.reports(*places, component, name) for name, component in wind(*places).items()])
     static = {"variables": {name: {"sigma": 1, "length": "900 km"} for name in "uv"}}
     result = hv.analyse({"method": "3dvar", "static": static}, background=fields, observations=table)
     assert np.abs(result.feedback["fg_depar"]).max() < 0.02
@@ -309,8 +315,12 @@ def test_the_mask_may_differ_through_a_window():
 def test_real_files_give_the_dense_update(data, file, name, lengths):
     keys = {"engine": "cfgrib", "indexpath": ""} if file.endswith("grib") else {}
     fields = xr.load_dataset(data / file, **keys)
-    fields = fields.set_coords([own for own in ("lat", "lon", "latitude", "longitude") if own in fields])
-    north, east = (fields[own].values for own in (("lat", "lon") if "lat" in fields else ("latitude", "longitude")))
+    fields = fields.set_coords(
+        [coordinate for coordinate in ("lat", "lon", "latitude", "longitude") if coordinate in fields]
+    )
+    north, east = (
+        fields[coordinate].values for coordinate in (("lat", "lon") if "lat" in fields else ("latitude", "longitude"))
+    )
     nodes, rng = s.vectors(north, east), np.random.default_rng(0)
     if "member" in fields.dims:
         fields = fields.isel(time=3)
@@ -373,7 +383,7 @@ def test_awkward_input_has_its_usual_outcome_on_a_mesh(fault):
     elif fault == "dry":
         assert result.members["t2m"].min() == result.analysis["t2m"].min() == 279.9
     elif fault == "bad rows":
-        assert [counts[own] for own in ("missing_value", "invalid_error", "invalid_position")] == [1, 1, 1]
+        assert [counts[status] for status in ("missing_value", "invalid_error", "invalid_position")] == [1, 1, 1]
     elif fault == "precise":
         assert result.summary["converged"] and abs(result.feedback["an_depar"][0]) < 1e-3
     else:

@@ -27,7 +27,7 @@ def bilinear(source, target):
 
 
 def case(coarse_mesh=False):
-    rng, places = np.random.default_rng(0), [own.ravel() for own in np.meshgrid(*FINE, indexing="ij")]
+    rng, places = np.random.default_rng(0), [axis.ravel() for axis in np.meshgrid(*FINE, indexing="ij")]
     nodes, background = s.vectors(*places), 280 + rng.standard_normal(13 * 19)
     if coarse_mesh:
         points = s.patch(64, 33, -14, 28)
@@ -44,10 +44,10 @@ def case(coarse_mesh=False):
 
 @pytest.mark.parametrize("coarse_mesh", [False, True])
 def test_the_covariance_is_interpolated_and_the_members_stay_coarse(coarse_mesh, tmp_path):
-    given, nodes, own_nodes, own, to_fine, rows, innovation = case(coarse_mesh)
+    given, nodes, own_nodes, to_members, to_fine, rows, innovation = case(coarse_mesh)
     config = s.hybrid("t2m", 150, 400, perturbations={"method": "letkf"})
     result = hv.analyse(config, **given, output=tmp_path)
-    ensemble = to_fine @ (s.correlation(own_nodes, own_nodes, 400) * (own.T @ own) / 4) @ to_fine.T
+    ensemble = to_fine @ (s.correlation(own_nodes, own_nodes, 400) * (to_members.T @ to_members) / 4) @ to_fine.T
     covariance = (1.44 * s.correlation(nodes, nodes, 150) + ensemble) / 2
     expected = s.update(lambda used: covariance[:, used], np.eye(len(nodes))[rows], innovation)
     assert s.misfit(result.increment["t2m"], expected) < 2e-3
@@ -55,7 +55,7 @@ def test_the_covariance_is_interpolated_and_the_members_stay_coarse(coarse_mesh,
     members = result.members["t2m"]
     assert members.sizes == given["ensemble"]["t2m"].sizes
     increment, renewed = s.local_etkf(
-        own, own @ to_fine[rows].T, innovation, s.correlation(own_nodes, nodes[rows], 400)
+        to_members, to_members @ to_fine[rows].T, innovation, s.correlation(own_nodes, nodes[rows], 400)
     )
     assert s.misfit(members - members.mean("member"), renewed) < 1e-5
     centre = result.analysis["t2m"].interp(lat=members["lat"], lon=members["lon"])
@@ -113,8 +113,8 @@ def test_a_global_host_and_a_global_ensemble_are_turned_to_a_projected_grid(tmp_
     names = {"u": "eastward_wind", "v": "northward_wind"}
     host = xr.Dataset(
         {
-            name: (("member", "lat", "lon"), ones * (name == "u"), {"units": "m/s", "standard_name": own})
-            for name, own in names.items()
+            name: (("member", "lat", "lon"), ones * (name == "u"), {"units": "m/s", "standard_name": standard_name})
+            for name, standard_name in names.items()
         },
         axes,
     )
@@ -122,19 +122,21 @@ def test_a_global_host_and_a_global_ensemble_are_turned_to_a_projected_grid(tmp_
     attrs = {"units": "m/s"} | lambert.attrs
     calm = lambert.template.assign(
         {
-            name: (lambert.dims, np.zeros(lambert.shape), attrs | {"standard_name": f"{own}_wind"})
-            for name, own in ("ux", "vy")
+            name: (lambert.dims, np.zeros(lambert.shape), attrs | {"standard_name": f"{axis}_wind"})
+            for name, axis in ("ux", "vy")
         }
     )
     place = lambert.place(np.array([0.0, 8]), np.array([0.0, 11]))
     table = pd.concat([s.reports(*place.values(), 1.0, name) for name in "uv"])
     config = s.EXACT | {"method": "etkf", "perturbations": {}}
-    found = hv.analyse(config, ensemble=host, background=calm, observations=table)
-    np.testing.assert_allclose(found.feedback["spread"], [speeds.std(ddof=1)] * 2 + [0, 0], atol=1e-6)
-    assert np.abs(found.increment["v"]).min() > 0.1
+    nested = hv.analyse(config, ensemble=host, background=calm, observations=table)
+    np.testing.assert_allclose(nested.feedback["spread"], [speeds.std(ddof=1)] * 2 + [0, 0], atol=1e-6)
+    assert np.abs(nested.increment["v"]).min() > 0.1
 
     ensemble = xr.concat(
-        [calm.assign(u=calm["u"].copy(data=calm["u"].values + own)) for own in speeds], "member", data_vars=["u", "v"]
+        [calm.assign(u=calm["u"].copy(data=calm["u"].values + speed)) for speed in speeds],
+        "member",
+        data_vars=["u", "v"],
     )
     keys = {"host": {"ensemble": str(tmp_path / "host.nc"), "width": "60 km"}}
     mixed = hv.analyse(config | {"perturbations": keys}, ensemble=ensemble, observations=table).members

@@ -29,23 +29,30 @@ def as_grib(folder, choose, order):
     zigzag = edition == 2 and choose([0, 1])
     north, east = NORTH[:: 1 - 2 * south], (EAST % 360 if edition == 2 else EAST)[:: 1 - 2 * west]
     keys = {"jScansPositively": 1 - south, "iScansNegatively": west, "jPointsAreConsecutive": by_column}
-    for name, own in ("latitude", north), ("longitude", east):
-        keys |= {f"{name}OfFirstGridPointInDegrees": own[0], f"{name}OfLastGridPointInDegrees": own[-1]}
+    for name, entry in ("latitude", north), ("longitude", east):
+        keys |= {f"{name}OfFirstGridPointInDegrees": entry[0], f"{name}OfLastGridPointInDegrees": entry[-1]}
     keys |= {"productDefinitionTemplateNumber": 1, "alternativeRowScanning": int(zigzag)} if edition == 2 else {}
     contents = {}
     for member, level in order([(member, level) for member in range(4) for level in range(2)]):
         values = MEMBERS[member, level, :: 1 - 2 * south, :: 1 - 2 * west]
         values = (values.T if by_column else values).copy()
         values[1::2] = values[1::2, ::-1].copy() if zigzag else values[1::2]
-        own = {"shortName": "t", "typeOfLevel": "isobaricInhPa", "level": int(LEVELS[level]), "number": member}
-        contents.setdefault(member, []).append(message(values, edition, **keys, **own))
-    files = [b"".join(own) for own in contents.values()]
-    return [saved(folder / f"{n}.grib", own) for n, own in enumerate(choose([files, [b"".join(files)]]))], "t", 1
+        entry = {"shortName": "t", "typeOfLevel": "isobaricInhPa", "level": int(LEVELS[level]), "number": member}
+        contents.setdefault(member, []).append(message(values, edition, **keys, **entry))
+    files = [b"".join(messages) for messages in contents.values()]
+    return (
+        [saved(folder / f"{n}.grib", content) for n, content in enumerate(choose([files, [b"".join(files)]]))],
+        "t",
+        1,
+    )
 
 
 def as_netcdf(folder, choose, order):
     name, units, pascal = choose(["t", "ta", "air_temperature"]), choose(list(KELVIN)), choose(list(PASCAL))
-    dims = [choose(own) for own in (["member", "number"], ["level", "plev"], ["lat", "latitude"], ["lon", "longitude"])]
+    dims = [
+        choose(spellings)
+        for spellings in (["member", "number"], ["level", "plev"], ["lat", "latitude"], ["lon", "longitude"])
+    ]
     coords = [np.arange(4), (dims[1], LEVELS * PASCAL[pascal], {"units": pascal}), NORTH, choose([EAST, EAST % 360])]
     values = MEMBERS * KELVIN[units][0] + KELVIN[units][1]
     dataset = xr.Dataset({name: (dims, values, {"units": units})}, dict(zip(dims, coords, strict=True)))
@@ -84,11 +91,15 @@ def increment(ensemble, observations, name, scale):
     """In K, at the reports, and as (level, north, east)."""
     static = {"variables": {name: {"sigma": scale, "length": "150 km"}}}
     keys = {"method": "hybrid", "static": static, "localization": {"length": "200 km"}, "solver": {"tolerance": 1e-6}}
-    found = analyse(ensemble, observations, **keys).increment[name] / scale
+    analysed = analyse(ensemble, observations, **keys).increment[name] / scale
     level, north, east = (
-        next(dim for dim in found.dims if dim.startswith(own)) for own in (("lev", "p", "iso"), "lat", "lon")
+        next(dim for dim in analysed.dims if dim.startswith(prefix)) for prefix in (("lev", "p", "iso"), "lat", "lon")
     )
-    return found.sortby([-found[level], found[north], (found[east] + 180) % 360]).transpose(level, north, east).values
+    return (
+        analysed.sortby([-analysed[level], analysed[north], (analysed[east] + 180) % 360])
+        .transpose(level, north, east)
+        .values
+    )
 
 
 @cache
@@ -110,6 +121,6 @@ def test_the_analysis_does_not_depend_on_how_its_inputs_are_stored(store, data):
 
     with tempfile.TemporaryDirectory() as folder:
         files, name, scale = store(Path(folder), choose, order)
-        found = increment(files, as_table(Path(folder, "reports"), choose, order), name, scale)
+        computed = increment(files, as_table(Path(folder, "reports"), choose, order), name, scale)
     assert abs(reference()).max() > 0.3
-    np.testing.assert_allclose(found, reference(), atol=1e-3)
+    np.testing.assert_allclose(computed, reference(), atol=1e-3)

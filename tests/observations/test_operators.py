@@ -71,8 +71,8 @@ def best_increment(case, observe, values, norm=lambda size: size**2 / 2):
     def cost(control):
         return control @ control / 2 + norm(np.abs(values - observe(background + root @ control)) / case.error).sum()
 
-    found = scipy.optimize.minimize(cost, np.zeros(len(root)), jac="3-point", method="L-BFGS-B", tol=1e-13)
-    return root @ found.x, found.fun
+    minimum = scipy.optimize.minimize(cost, np.zeros(len(root)), jac="3-point", method="L-BFGS-B", tol=1e-13)
+    return root @ minimum.x, minimum.fun
 
 
 def small():
@@ -143,8 +143,8 @@ def test_brightness_temperature_is_the_radiative_transfer_integral(x64):
 
     levels = np.linspace(1e5, 1e2, 800)
     radiance = scipy.integrate.quad(emitted, 0, 1e5)[0] + np.exp(-4) * planck(profile(1e5))
-    found = float(brightness_temperature(profile(levels), pressure=levels, peak=5e4))
-    assert found == pytest.approx(scipy.optimize.brentq(lambda t: planck(t) - radiance, 200, 300), abs=0.005)
+    modelled = float(brightness_temperature(profile(levels), pressure=levels, peak=5e4))
+    assert modelled == pytest.approx(scipy.optimize.brentq(lambda t: planck(t) - radiance, 200, 300), abs=0.005)
 
 
 def test_a_radiance_is_assimilated_from_its_whole_column():
@@ -231,7 +231,7 @@ def test_under_hubers_norm_a_gross_error_does_not_raise_the_inflation():
         ["observations.huber=true", "perturbations={inflation: adaptive, adaptive: {minimum: 0.1}}"],
     )
     gross = pd.concat([case.table, case.table[:1].assign(value=100.0, error=2.0)])
-    clean, spoilt = (case.analyse(observations=each, settings=settings).summary for each in (case.table, gross))
+    clean, spoilt = (case.analyse(observations=reports, settings=settings).summary for reports in (case.table, gross))
     assert spoilt["inflation"] == pytest.approx(clean["inflation"]) and 0.85 < clean["inflation"] < 1
 
 
@@ -259,5 +259,5 @@ def test_in_cycling_hubers_norm_takes_away_most_of_the_harm_of_gross_errors():
         hybridvar.run(config, settings=["cycling={cycles: 500, spin_up: 50, initial_error: 0.1}", *settings]).summary
         for settings in ([], [gross], [gross, "observations.huber=true"])
     )
-    clean, plain, huber = (each["rmse"]["analysis"]["state"] for each in (clean, plain, huber))
+    clean, plain, huber = (summary["rmse"]["analysis"]["state"] for summary in (clean, plain, huber))
     assert huber - clean < 0.25 * (plain - clean)

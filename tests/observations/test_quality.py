@@ -83,4 +83,4 @@ def test_celsius_read_as_kelvin_is_pointed_out():
 def test_an_anchor_may_lack_the_leading_zeros_of_a_number_but_not_those_of_a_name():
     stations, same = np.array(["01001", "0AB", "ab"], object), np.full(3, "t", object)
     groups = BiasModel("station", (), 400, anchors=["1001", "AB"]).groups(stations, same, same)
-    assert [own == "" for own in groups] == [True, False, True]
+    assert [group == "" for group in groups] == [True, False, True]

@@ -80,12 +80,14 @@ def test_a_real_grib_forecast_on_137_levels(data):
 
 def test_the_public_letkf_localises_a_report_on_a_mountain_as_the_command_does():
     members = xr.concat(
-        [fields("sigma").assign(t=lambda own, by=by: own["t"] + by) for by in (-1, 0, 1)], "member", data_vars=["t"]
+        [fields("sigma").assign(t=lambda dataset, by=by: dataset["t"] + by) for by in (-1, 0, 1)],
+        "member",
+        data_vars=["t"],
     )
     report = pd.DataFrame({"variable": ["t"], "x": 300, "y": 100, "pressure": 70000, "value": 337, "error": 1})
     config = {"method": "letkf", "localization": {"length": "100 km", "vertical_length": 0.1}}
     expected = hybridvar.analyse(config, ensemble=members, observations=report).members["t"]
     read = hybridvar.from_dataset(members)
-    found = hybridvar.letkf(read.members, hybridvar.locate(read, report), "100 km", vertical_length=0.1)
+    analysed = hybridvar.letkf(read.members, hybridvar.locate(read, report), "100 km", vertical_length=0.1)
     assert np.abs(expected - members["t"]).max() > 1
-    np.testing.assert_allclose(hybridvar.to_dataset(read, found)["t"], expected, atol=1e-3)
+    np.testing.assert_allclose(hybridvar.to_dataset(read, analysed)["t"], expected, atol=1e-3)

@@ -25,8 +25,12 @@ def height(pressure):
 def standard(ground=95000.0, q=0.0, **more):
     """The standard atmosphere, over ground at this pressure."""
     moisture = field(np.full(7, q), "kg kg-1", "level", spread=q / 10, pattern=APART)
-    own = {"t": field(temperature(100 * HPA), "K", "level"), "q": moisture, "ps": field(ground, "Pa", spread=50)}
-    return fields(LEVELS, **own | {"orog": field(height(ground), "m", spread=0), **more})
+    analysed_fields = {
+        "t": field(temperature(100 * HPA), "K", "level"),
+        "q": moisture,
+        "ps": field(ground, "Pa", spread=50),
+    }
+    return fields(LEVELS, **analysed_fields | {"orog": field(height(ground), "m", spread=0), **more})
 
 
 def modelled(ensemble, table, **usage):
@@ -64,9 +68,12 @@ def test_the_conversions_give_what_real_reports_say_of_themselves(data):
     wide = table.pivot_table("value", ["station", "pressure"], "variable").reset_index()
     wide["pressure"] = wide["pressure"].where(wide["pressure"] > 0, 100 * wide["surface_air_pressure"])
     wide = wide[wide["air_temperature"] > 253].dropna(subset=["pressure", "specific_humidity", "relative_humidity"])
-    vapour, own = air.saturation(wide["dew_point_temperature"].to_numpy()), wide["air_temperature"].to_numpy()
+    vapour, air_temperature = (
+        air.saturation(wide["dew_point_temperature"].to_numpy()),
+        wide["air_temperature"].to_numpy(),
+    )
     assert len(wide) > 4000
-    assert np.nanquantile(abs(100 * vapour / air.saturation(own) - wide["relative_humidity"]), 0.95) < 0.305
+    assert np.nanquantile(abs(100 * vapour / air.saturation(air_temperature) - wide["relative_humidity"]), 0.95) < 0.305
     assert (
         np.nanquantile(abs(air.specific_humidity(vapour, wide["pressure"]) / wide["specific_humidity"] - 1), 0.95)
         < 0.0315
@@ -83,8 +90,8 @@ def test_each_form_of_humidity_is_observed_from_each_other(held):
     value, units = FORMS[held]
     state = standard().drop_vars("q").assign({held: field(np.full(7, value), units, "level", spread=0.01)})
     table = pd.concat(
-        rows(name, own[0], units=own[1], pressure=85000, station=name, error=own[0] / 1e4)
-        for name, own in FORMS.items()
+        rows(name, form[0], units=form[1], pressure=85000, station=name, error=form[0] / 1e4)
+        for name, form in FORMS.items()
     )
     feedback = analyse(state, table, {"quality_control": False}).feedback
     assert np.all(abs(feedback["fg_depar"] / feedback["error_used"]) < 10)
@@ -192,8 +199,8 @@ def test_a_far_drier_dew_point_is_met_and_does_not_stall_the_rest():
 def test_single_obs_check_and_tune_take_the_operators():
     state, config = standard(q=0.005), {"method": "hybrid", **HYBRID, "observations": {"lowest_level": True}}
     place = {"lat": 60, "lon": 22, "ensemble": state}
-    found = hybridvar.single_obs(config, variable="dew_point", height="1457 m", weights=[1], **place).table
-    assert found["background_error"][0] == pytest.approx(1e-3 / 0.005 / 0.0717, rel=0.02)  # σ_q/q over d ln e/dT
+    responses = hybridvar.single_obs(config, variable="dew_point", height="1457 m", weights=[1], **place).table
+    assert responses["background_error"][0] == pytest.approx(1e-3 / 0.005 / 0.0717, rel=0.02)  # σ_q/q over d ln e/dT
     checked = hybridvar.check(config, ensemble=state)
     assert checked.passed, checked.table.to_string()
     assert checked.table["name"].str.contains("geopotential_height: Taylor").any()

@@ -20,8 +20,8 @@ def true_westerly(grid):
 def departures(grid, u, v, attrs, y, x, **keys):
     background = grid.template.assign(
         {
-            name: (grid.dims, values, (grid.attrs or {}) | own)
-            for name, values, own in zip("uv", (u, v), attrs, strict=True)
+            name: (grid.dims, values, (grid.attrs or {}) | stated)
+            for name, values, stated in zip("uv", (u, v), attrs, strict=True)
         }
     )
     place = grid.place(np.tile(y, 2), np.tile(x, 2))
@@ -62,5 +62,5 @@ def test_the_usual_names_are_paired(name):
 
 def test_a_wind_across_the_pole_keeps_its_speed():
     grid = domain("stereographic")
-    found = departures(grid, np.full(grid.shape, 7.0), np.zeros(grid.shape), GRID, np.array([3.4]), np.array([5.2]))
-    assert np.hypot(10 - found[0], found[1]) == pytest.approx(7)
+    computed = departures(grid, np.full(grid.shape, 7.0), np.zeros(grid.shape), GRID, np.array([3.4]), np.array([5.2]))
+    assert np.hypot(10 - computed[0], computed[1]) == pytest.approx(7)

@@ -81,9 +81,9 @@ class Browser:
 
     def box(self, selector):
         """Bring an element into view, and return its left, top, width and height."""
-        found = f"document.querySelector({json.dumps(selector)})"
-        self.value(f"{found}.scrollIntoView({{block: 'nearest'}})")
-        box = self.value(f"{found}.getBoundingClientRect().toJSON()")
+        element = f"document.querySelector({json.dumps(selector)})"
+        self.value(f"{element}.scrollIntoView({{block: 'nearest'}})")
+        box = self.value(f"{element}.getBoundingClientRect().toJSON()")
         return box["x"], box["y"], box["width"], box["height"]
 
     def mouse(self, kind, x, y, **more):

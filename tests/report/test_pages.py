@@ -56,14 +56,17 @@ def test_the_coast_passes_through_a_known_cape():
     [([46], "For run 0, the error in t is 46 % more"), ([5, -20], "run 1, whose error in t is 20 % less")],
 )
 def test_a_comparison_says_which_way_the_error_went(changes, said):
-    rows = [{"run": f"run {n}", "change_%": own, "from_%": own - 1, "to_%": own + 1} for n, own in enumerate(changes)]
-    rows = [own | {"variable": "t"} for own in ({"run": "first"}, *rows)]
+    rows = [
+        {"run": f"run {n}", "change_%": change, "from_%": change - 1, "to_%": change + 1}
+        for n, change in enumerate(changes)
+    ]
+    rows = [entry | {"variable": "t"} for entry in ({"run": "first"}, *rows)]
     assert f"{said} than for first." in verdict({"kind": "comparison", "scores": rows})
 
 
 def test_a_comparison_judges_by_the_commonest_reports_and_equal_runs_may_differ_by_chance():
     same = {"run": "second", "change_%": 0.0, "from_%": 0.0, "to_%": 0.0}
-    rows = [own | {"variable": name} for name in ("ship t", "temp t") for own in ({"run": "first"}, same)]
+    rows = [entry | {"variable": name} for name in ("ship t", "temp t") for entry in ({"run": "first"}, same)]
     said = verdict({"kind": "comparison", "background_scores": rows, "commonest": "temp t"})
     assert "error in temp t" in said and "may be chance" in said
 

@@ -111,11 +111,13 @@ def mesh_sums_and_similarity(folder):
 def coarse_and_turned(folder):
     case, rng = Case("lambert"), np.random.default_rng(0)
     place = case.domain.place(*np.indices(case.domain.shape))
-    axes = {name: np.arange(np.floor(own.min()) - 1, own.max() + 2, 0.7) for name, own in place.items()}
+    axes = {
+        name: np.arange(np.floor(coordinate.min()) - 1, coordinate.max() + 2, 0.7) for name, coordinate in place.items()
+    }
     names = {"u": "x_wind", "v": "y_wind", "sst": "sea_surface_temperature"}
     fields = {
-        name: (("y", "x"), rng.standard_normal(case.domain.shape), case.domain.attrs | {"standard_name": own})
-        for name, own in names.items()
+        name: (("y", "x"), rng.standard_normal(case.domain.shape), case.domain.attrs | {"standard_name": standard_name})
+        for name, standard_name in names.items()
     }
     ensemble = xr.Dataset(
         {name: (("member", *axes), rng.standard_normal((4, *map(len, axes.values())))) for name in names}, axes
@@ -150,8 +152,8 @@ def as_grib(folder):
 QUICK = {"additive and host": additive_and_host, "operators": humidity_huber_and_bias, "4denvar": window("4denvar")}
 OPTIONS = QUICK | {"fgat": window("hybrid_fgat"), "letkf window": window("letkf")}
 OPTIONS |= {
-    own.__name__: own
-    for own in (
+    option.__name__: option
+    for option in (
         vertical_letkf,
         bands_and_shifts,
         empirical_and_wavelets,
@@ -172,7 +174,9 @@ def compare(name, folder, *settings):
         assert path.read_bytes() == (folder / "out" / path.name).read_bytes()
 
 
-@pytest.mark.parametrize("name", [pytest.param(own, marks=[] if own in QUICK else pytest.mark.long) for own in OPTIONS])
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[] if name in QUICK else pytest.mark.long) for name in OPTIONS]
+)
 def test_a_few_rows_at_a_time_give_what_memory_gives(name, tmp_path, monkeypatch):
     monkeypatch.setattr(tasks, "_CACHED", 130)
     compare(name, tmp_path / "case")
@@ -185,8 +189,14 @@ def test_so_does_a_cluster_that_loses_a_worker_in_each_analysis(tmp_path):
     with distributed.LocalCluster(n_workers=0, **keys) as cluster, ExitStack() as running:
 
         def start(name):
-            own = ["--no-nanny", "--no-dashboard", "--nthreads=1", "--host=127.0.0.1", f"--local-directory={tmp_path}"]
-            command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address, *own]
+            worker_options = [
+                "--no-nanny",
+                "--no-dashboard",
+                "--nthreads=1",
+                "--host=127.0.0.1",
+                f"--local-directory={tmp_path}",
+            ]
+            command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address, *worker_options]
             running.callback((worker := running.enter_context(subprocess.Popen([*command, f"--name={name}"]))).kill)
             deadline = time.monotonic() + 60
             while name not in cluster.scheduler.aliases:
@@ -223,10 +233,10 @@ def test_the_stride_that_is_chosen_stays_within_a_hundredth(count, error):
     )
     config = {"method": "letkf", "localization": {"length": "25 km"}}
     chosen, exact = (
-        hv.analyse(config | {"perturbations": own}, ensemble=ensemble, observations=table)
-        for own in ({}, {"stride": 1})
+        hv.analyse(config | {"perturbations": section}, ensemble=ensemble, observations=table)
+        for section in ({}, {"stride": 1})
     )
-    spreads = [own.members["h"].std("member") for own in (chosen, exact)]
+    spreads = [outcome.members["h"].std("member") for outcome in (chosen, exact)]
     assert chosen.summary["stride"] > 1 and "stride" not in exact.summary
     assert (
         misfit(chosen.increment["h"], exact.increment["h"]) < 0.01 and np.abs(spreads[0] / spreads[1] - 1).max() < 0.01
@@ -248,7 +258,9 @@ def test_the_stride_suits_the_level_that_needs_the_shortest():
     table = table.assign(value=fields[0, level, y, x], error=np.take([1, 0.2], level))
     config = {"method": "letkf", "localization": {"length": "20 km", "vertical_length": 0.2}}
     chosen, exact = (
-        hv.analyse(config | {"perturbations": own}, ensemble=ensemble, observations=table).members["h"].std("member")
-        for own in ({}, {"stride": 1})
+        hv.analyse(config | {"perturbations": section}, ensemble=ensemble, observations=table)
+        .members["h"]
+        .std("member")
+        for section in ({}, {"stride": 1})
     )
     assert np.abs(chosen / exact - 1).max() < 0.01

@@ -25,15 +25,15 @@ def season(dates, members=0, ensemble_weight=0.0):
     fields = s.ensemble_at(*POINTS, members or 1).expand_dims(time=times).copy(deep=True)
     fields["orog"], tables, good = ("cell", GROUND, {"units": "m"}), [], np.arange(256) % 2 == 0
     for number, time in enumerate(times):
-        own = rng.standard_normal((members or 1, 256))
-        own -= own.mean(axis=0)
-        fields["t2m"][number] = 280 + own
-        covariance = B + ensemble_weight * s.correlation(NODES, NODES, 200) * (own.T @ own) / max(members - 1, 1)
+        noise = rng.standard_normal((members or 1, 256))
+        noise -= noise.mean(axis=0)
+        fields["t2m"][number] = 280 + noise
+        covariance = B + ensemble_weight * s.correlation(NODES, NODES, 200) * (noise.T @ noise) / max(members - 1, 1)
         value = rng.multivariate_normal(np.full(256, 280), covariance) + np.where(good, 0.3, 1) * rng.standard_normal(
             256
         )
         tables.append(s.reports(*POINTS, value, time=time, type=np.where(good, "good", "poor")).drop(columns="error"))
-    return fields if members else fields.isel(member=0), pd.concat(tables), [str(own)[:10] for own in times]
+    return fields if members else fields.isel(member=0), pd.concat(tables), [str(time)[:10] for time in times]
 
 
 def test_a_list_is_a_sum_of_terms():
@@ -53,15 +53,16 @@ def test_a_series_gives_back_the_terms_and_the_errors_in_spite_of_gross_ones(tmp
     fields, table, times = season(12, 6, 0.5)
     table.iloc[::50, table.columns.get_loc("value")] += 40
     config = AUTO | {"tuning": {"times": times}}
-    found = hv.tune(config, ensemble=fields, observations=table, output=tmp_path)
+    tuning = hv.tune(config, ensemble=fields, observations=table, output=tmp_path)
     tuned = yaml.safe_load((tmp_path / "tuned.yaml").read_text())
     assert len(tuned["static"]["variables"]["t2m"]) == 2
     for key, truth in {"0.sigma": 1.5, "0.length": 90, "0.similarity.orography": 400}.items():
-        assert found.best[f"static.variables.t2m.{key}"] == pytest.approx(truth, rel=0.25)
-        assert 0 < found.standard_error[f"static.variables.t2m.{key}"] < 0.25 * truth
-    assert found.best["hybrid.ensemble_weight"] == pytest.approx(0.5, rel=0.3)
+        assert tuning.best[f"static.variables.t2m.{key}"] == pytest.approx(truth, rel=0.25)
+        assert 0 < tuning.standard_error[f"static.variables.t2m.{key}"] < 0.25 * truth
+    assert tuning.best["hybrid.ensemble_weight"] == pytest.approx(0.5, rel=0.3)
     errors = [
-        tuned["observations"]["errors"]["t2m"] * tuned["observations"]["error_factors"][own] for own in ("good", "poor")
+        tuned["observations"]["errors"]["t2m"] * tuned["observations"]["error_factors"][kind]
+        for kind in ("good", "poor")
     ]
     assert errors == pytest.approx([0.3, 1], abs=0.15)
 
@@ -118,9 +119,11 @@ def test_auto_goes_with_levels_and_with_what_is_configured(keys, tmp_path):
     stored = yaml.safe_load((tmp_path / "config.yaml").read_text())
     assert result.summary["auto"] and "auto" not in (stored["static"], stored["localization"])
     assert (result.feedback["an_depar"] ** 2).mean() < (result.feedback["fg_depar"] ** 2).mean()
-    for key in {"static", "localization", "hybrid"} - {name for name, own in keys.items() if own in ("auto", None)}:
-        for name, own in (case.config() | keys).get(key, {}).items():
-            assert name == "variables" or stored[key][name] == own
+    for key in {"static", "localization", "hybrid"} - {
+        name for name, setting in keys.items() if setting in ("auto", None)
+    }:
+        for name, section in (case.config() | keys).get(key, {}).items():
+            assert name == "variables" or stored[key][name] == section
 
 
 @pytest.mark.parametrize(

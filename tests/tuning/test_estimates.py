@@ -41,7 +41,7 @@ def assert_minimum(result, objective):
     best = np.array(list(result.best.values()))
     assert objective(*best) == pytest.approx(result.summary["objective"], abs=0.01)
     search = scipy.optimize.minimize(
-        lambda x: objective(*x), best, bounds=[(each / 2, each * 2) for each in best], tol=1e-5
+        lambda x: objective(*x), best, bounds=[(value / 2, value * 2) for value in best], tol=1e-5
     )
     assert search.fun > objective(*best) - 0.01
 
@@ -97,7 +97,7 @@ def test_cross_validation_minimises_the_departures_of_each_fold_from_the_analysi
             case.error**2
         )
         value = 0
-        for out in (fold == each for each in range(4)):
+        for out in (fold == number for number in range(4)):
             predicted = total[out][:, ~out] @ np.linalg.solve(total[~out][:, ~out], case.innovation[~out])
             value += np.sum(((case.innovation[out] - predicted) / case.error[out]) ** 2) / 2
         return value
@@ -114,11 +114,11 @@ def test_estimates_are_unbiased_and_their_intervals_cover_the_truth(method, exac
     trials = [
         tune(draw(case, covariance, seed), config, *truth, method=method, exact=exact).table for seed in range(40)
     ]
-    for name, own in pd.concat(trials).groupby("parameter"):
-        assert abs(own["best"].median() - truth[name]) < 3.5 * own["standard_error"].median() / np.sqrt(40)
-        assert np.mean((own["from"] <= truth[name]) & (truth[name] <= own["to"])) >= 0.85
-        spread = np.subtract(*own["best"].quantile([0.84, 0.16])) / 2
-        assert 0.65 < own["standard_error"].median() / spread < 1.5
+    for name, fits in pd.concat(trials).groupby("parameter"):
+        assert abs(fits["best"].median() - truth[name]) < 3.5 * fits["standard_error"].median() / np.sqrt(40)
+        assert np.mean((fits["from"] <= truth[name]) & (truth[name] <= fits["to"])) >= 0.85
+        spread = np.subtract(*fits["best"].quantile([0.84, 0.16])) / 2
+        assert 0.65 < fits["standard_error"].median() / spread < 1.5
 
 
 def test_a_series_of_dates_sums_their_likelihoods(tmp_path):

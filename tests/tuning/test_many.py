@@ -76,10 +76,10 @@ def test_a_hundred_numbers_are_found_within_their_errors(method):
     ensemble = xr.Dataset(fields, {"level": ("level", levels, {"units": "hPa"}), "x": np.arange(size)})
     result = hybridvar.tune(config, ensemble=ensemble, observations=table.assign(error=0.3))
     order = np.argsort([float(name.split("[")[1].split()[0]) for name in result.table["parameter"][:36]])
-    found, error = (result.table[key].to_numpy().reshape(3, 36)[:, order] for key in ("best", "standard_error"))
+    estimates, error = (result.table[key].to_numpy().reshape(3, 36)[:, order] for key in ("best", "standard_error"))
     true = np.stack([weight, *sigma.values()])
-    assert np.mean(np.abs(found - true) < 2 * error) > 0.9
+    assert np.mean(np.abs(estimates - true) < 2 * error) > 0.9
     if method == "likelihood":  # cross-validation sees only ratios of errors, and so has wide intervals
-        assert np.abs(found / true - 1).mean() < 0.12 and np.median(error / true) < 0.25
+        assert np.abs(estimates / true - 1).mean() < 0.12 and np.median(error / true) < 0.25
     assert len(result.tuned["hybrid"]["ensemble_weight"]) == 36
     hybridvar.analyse(result.tuned, ensemble=ensemble, observations=table.assign(error=0.3))

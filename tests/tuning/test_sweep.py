@@ -136,8 +136,10 @@ def test_local_processes_and_a_cluster_that_loses_a_worker_give_the_same_table(t
 
             def kill(done, total):
                 if done == 1:
-                    own = next(each for each in cluster.scheduler.workers.values() if each.pid == workers[0].pid)
-                    busy.append(len(own.processing))
+                    worker = next(
+                        candidate for candidate in cluster.scheduler.workers.values() if candidate.pid == workers[0].pid
+                    )
+                    busy.append(len(worker.processing))
                     os.kill(workers[0].pid, signal.SIGKILL)
 
             remote = sweep(parameters, longer, f"parallel={{scheduler: '{address}'}}", progress=kill).table

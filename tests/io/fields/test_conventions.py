@@ -85,7 +85,7 @@ def test_positions_under_the_mask_do_not_matter(blank):
     report, keys = rows("tos", 12, latitude=46, longitude=-19), {"method": "letkf", "localization": {"length": "50 km"}}
     whole, blanked = (
         analyse(
-            xr.Dataset({"tos": sea}, {k: (("y", "x"), np.where(gap, blank, own)) for k, own in places.items()}),
+            xr.Dataset({"tos": sea}, {k: (("y", "x"), np.where(gap, blank, values)) for k, values in places.items()}),
             report,
             **keys,
         )
@@ -155,7 +155,7 @@ def test_an_unmarked_patch_of_one_round_number_is_pointed_out(tmp_path, fill, st
 def test_physical_bounds_hold_by_default(name, mean, attrs, bounds):
     ensemble = fields(t2m=field(280, "K"), **{name: field(mean, **attrs)})
     results = (analyse(ensemble, rows("t2m", value), {"quality_control": False}) for value in (272, 288))
-    assert [own.analysis[name].mean() for own in results] == pytest.approx(bounds)
+    assert [outcome.analysis[name].mean() for outcome in results] == pytest.approx(bounds)
 
 
 def test_directions_and_categories_are_not_averaged():

@@ -17,26 +17,26 @@ eccodes = pytest.importorskip("eccodes")
 
 def messages(path, **wanted):
     """The values and positions of each matching GRIB message, by member number."""
-    found, numbers = [], []
+    decoded, numbers = [], []
     with open(path, "rb") as file:
         while (message := eccodes.codes_grib_new_from_file(file)) is not None:
             if all(eccodes.codes_get(message, key, type(value)) == value for key, value in wanted.items()):
                 eccodes.codes_set(message, "missingValue", 1e30)
                 numbers.append(eccodes.codes_is_defined(message, "number") and eccodes.codes_get(message, "number"))
-                found.append([eccodes.codes_get_array(message, key) for key in ("values", "latitudes", "longitudes")])
+                decoded.append([eccodes.codes_get_array(message, key) for key in ("values", "latitudes", "longitudes")])
             eccodes.codes_release(message)
-    return np.where(np.array(found) == 1e30, np.nan, found)[np.argsort(numbers, kind="stable")]
+    return np.where(np.array(decoded) == 1e30, np.nan, decoded)[np.argsort(numbers, kind="stable")]
 
 
 def from_grib(data, pattern, keys):
-    found = np.concatenate([messages(path, **keys) for path in sorted(data.glob(pattern))])
-    return found[:, 0].mean(axis=0), found[0, 1], found[0, 2]
+    decoded = np.concatenate([messages(path, **keys) for path in sorted(data.glob(pattern))])
+    return decoded[:, 0].mean(axis=0), decoded[0, 1], decoded[0, 2]
 
 
 def from_netcdf(data, name, variable, index):
     with netCDF4.Dataset(data / name) as file:
-        own = file[variable]
-        values = np.ma.filled(own[index].astype(float), np.nan)
+        stored = file[variable]
+        values = np.ma.filled(stored[index].astype(float), np.nan)
         values = values.reshape(-1, *values.shape[-2:]).mean(axis=0)
         if names := next(
             (
@@ -47,13 +47,13 @@ def from_netcdf(data, name, variable, index):
             None,
         ):
             latitude, longitude = (
-                np.array(file[each][index[0]] if each[0] == "X" else file[each][:], float) for each in names
+                np.array(file[key][index[0]] if key[0] == "X" else file[key][:], float) for key in names
             )
             return values, *(
                 np.meshgrid(latitude, longitude, indexing="ij") if latitude.ndim == 1 else (latitude, longitude)
             )
-        crs = pyproj.CRS.from_cf(file[own.grid_mapping].__dict__)
-        mesh = np.meshgrid(*(np.array(file[dim][:], float) for dim in own.dimensions[:-3:-1]))
+        crs = pyproj.CRS.from_cf(file[stored.grid_mapping].__dict__)
+        mesh = np.meshgrid(*(np.array(file[dim][:], float) for dim in stored.dimensions[:-3:-1]))
         return values, *pyproj.Transformer.from_crs(crs, crs.source_crs, always_xy=True).transform(*mesh)[::-1]
 
 
@@ -83,7 +83,7 @@ def listing(data):
 
 
 @pytest.mark.parametrize(
-    ("name", "time", "variable", "level", "length", "where"), FILES, ids=[each[0] for each in FILES]
+    ("name", "time", "variable", "level", "length", "where"), FILES, ids=[entry[0] for entry in FILES]
 )
 @pytest.mark.long
 def test_values_places_and_the_width_of_one_observation(data, name, time, variable, level, length, where):
@@ -145,10 +145,10 @@ def test_wrf_is_analysed_as_wind_and_temperature_and_written_back_in_its_own_ter
     raw = xr.load_dataset(data / "grids/wrf_mercator_sample.nc").isel(Time=[0])
 
     def observed(fields):
-        own, point = fields.squeeze().isel(bottom_top=5), {"south_north": 10, "west_east": 12}
-        pressure = float((own["P"] + own["PB"])[point])
-        t = (float(own["T"][point]) + 300) * (pressure / 1e5) ** (2 / 7)
-        return t, float(own["U"][10, 12:14].mean()), float(own["V"][10:12, 12].mean()), pressure
+        on_level, point = fields.squeeze().isel(bottom_top=5), {"south_north": 10, "west_east": 12}
+        pressure = float((on_level["P"] + on_level["PB"])[point])
+        t = (float(on_level["T"][point]) + 300) * (pressure / 1e5) ** (2 / 7)
+        return t, float(on_level["U"][10, 12:14].mean()), float(on_level["V"][10:12, 12].mean()), pressure
 
     *values, pressure = observed(raw)
     place = {
@@ -205,10 +205,13 @@ def test_grib_is_written_back_with_new_values(data, tmp_path, name, keys, variab
     given = np.concatenate([messages(path, **keys) for path in sorted(data.glob(name))])
     for file, fields in ("analysis", result.analysis), ("members", result.members):
         if fields is not None:
-            own = fields[variable].sel(isobaricInhPa=500) if "pressure" in place else fields[variable]
+            on_level = fields[variable].sel(isobaricInhPa=500) if "pressure" in place else fields[variable]
             written = messages(tmp_path / f"{file}.grib", **keys)
             np.testing.assert_allclose(
-                written[:, 0].ravel(), own.values.ravel(), atol=2e-5 * float(own.max() - own.min()), rtol=1e-6
+                written[:, 0].ravel(),
+                on_level.values.ravel(),
+                atol=2e-5 * float(on_level.max() - on_level.min()),
+                rtol=1e-6,
             )
             np.testing.assert_array_equal(written[0, 1:], given[0, 1:])
     assert np.nanmax(np.abs(messages(tmp_path / "analysis.grib", **keys)[0, 0] - given[:, 0].mean(axis=0))) > 0.1

@@ -56,22 +56,33 @@ def write(path, warmer=0.0, heavier=0.0):
 
 def read(path):
     with netCDF4.Dataset(path) as file:
-        form = file.data_model, {name: own.isunlimited() or len(own) for name, own in file.dimensions.items()}
-        described = [(name, own.dtype, own.dimensions, own.__dict__) for name, own in file.variables.items()]
-        return (*form, described), file.__dict__, {name: np.array(own[-1]) for name, own in file.variables.items()}
+        form = (
+            file.data_model,
+            {name: dimension.isunlimited() or len(dimension) for name, dimension in file.dimensions.items()},
+        )
+        described = [
+            (name, variable.dtype, variable.dimensions, variable.__dict__) for name, variable in file.variables.items()
+        ]
+        return (
+            (*form, described),
+            file.__dict__,
+            {name: np.array(variable[-1]) for name, variable in file.variables.items()},
+        )
 
 
 def require_balance(state):
-    state = {name: np.asarray(own, float) for name, own in state.items() if name != "Times"}
+    state = {name: np.asarray(values, float) for name, values in state.items() if name != "Times"}
     pressure = state["P"] + state["PB"]
     expected = balanced(state["MU"] + state["MUB"], (state["T"] + 300) * (pressure / 1e5) ** (2 / 7), state["QVAPOR"])
-    for found, own in zip((state["PSFC"], pressure, state["PH"]), expected, strict=True):
-        np.testing.assert_allclose(found, own, atol=0.2)
+    for written, wanted in zip((state["PSFC"], pressure, state["PH"]), expected, strict=True):
+        np.testing.assert_allclose(written, wanted, atol=0.2)
 
 
 def test_the_analysis_is_a_balanced_file_of_the_inputs_own_form(tmp_path):
     pressure, t = write(tmp_path / "in")
-    static = {name: {"sigma": own, "length": "50 km"} for name, own in {"PSFC": 200, "T": 2, "QVAPOR": 2e-3}.items()}
+    static = {
+        name: {"sigma": sigma, "length": "50 km"} for name, sigma in {"PSFC": 200, "T": 2, "QVAPOR": 2e-3}.items()
+    }
     table = rows(["T", "QVAPOR", "PSFC"], [t[3] + 2, 0.012, 99700], error=[1, 1e-3, 100], latitude=0.5, longitude=30.75)
     config = {"method": "3dvar", "input": {"time": "2024-03-05T06:00"}, "static": {"variables": static}}
     table["pressure"] = [pressure[3], pressure[1], None]
@@ -108,8 +119,8 @@ def test_the_analysis_error_is_that_of_the_analysed_temperature_and_wind(tmp_pat
 
 
 def test_each_member_is_balanced(tmp_path):
-    for number, own in enumerate([(-1, 100), (0, -200), (1, 100)]):
-        pressure, t = write(tmp_path / f"m{number}", *own)
+    for number, changes in enumerate([(-1, 100), (0, -200), (1, 100)]):
+        pressure, t = write(tmp_path / f"m{number}", *changes)
     table = rows("T", t[3], pressure=pressure[3], latitude=0.5, longitude=30.75)
     result = hybridvar.analyse(
         {"method": "etkf", "input": {"time": "2024-03-05"}}, ensemble=tmp_path / "m*", observations=table

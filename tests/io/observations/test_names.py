@@ -36,8 +36,8 @@ def test_a_standard_name_finds_the_variable_at_the_reports_height():
         "variable": ["air_temperature", "air_temperature", "Temperature", "geopotential"],
         "value": [251, 282, 283, 9.80665 * 5004],
     }
-    found = feedback(fields, rows | {"pressure": [7e4, np.nan, np.nan, 5e4], "units": ["K", "K", "K", "m2 s-2"]})
-    assert found["fg_depar"].values == pytest.approx([1, 2, 3, 4])
+    reports = feedback(fields, rows | {"pressure": [7e4, np.nan, np.nan, 5e4], "units": ["K", "K", "K", "m2 s-2"]})
+    assert reports["fg_depar"].values == pytest.approx([1, 2, 3, 4])
 
 
 def test_two_candidates_are_not_guessed_between_and_the_user_can_say():
@@ -60,11 +60,11 @@ def test_surface_reports_are_moved_to_the_height_of_the_models_ground(ground):
     fields = {"t2m": field(280, "K"), "sp": field(1e5, "Pa"), "t": field(280, "K", True)}
     rows = {"variable": ["t2m", "t2m", "sp", "t"], "value": [280, 280, 89875, 280], "pressure": [np.nan] * 3 + [9e4]}
     rows["Elevation (km)"] = [1.0, np.nan, 1.0, 1.0]
-    found = feedback(fields | ground, rows, analysed=fields)
+    reports = feedback(fields | ground, rows, analysed=fields)
     # The 800 m under the station have a mean temperature of 277.4 K, by the model's 280 K at its ground.
     moved = 89875 * np.exp(9.80665 * 800 / (287.05 * 277.4))
-    assert found["fg_depar"].values == pytest.approx([5.2, 0, moved - 1e5, 0], rel=1e-3, abs=1e-6)
-    assert found["height_correction"][0] == pytest.approx(5.2)
+    assert reports["fg_depar"].values == pytest.approx([5.2, 0, moved - 1e5, 0], rel=1e-3, abs=1e-6)
+    assert reports["height_correction"][0] == pytest.approx(5.2)
     assert "height_correction" not in feedback(fields | ground, rows, "input.orography=none", analysed=fields)
 
 
@@ -76,17 +76,17 @@ def test_speed_and_direction_are_paired_by_report_whatever_the_order():
         "value": [36, 360, 18, 270, 4, 9, 990],
         "units": ["km/h", "deg", "km/h", "deg", "m/s", "km/h", "deg"],
     }
-    found = feedback(fields, rows)
-    assert found["fg_depar"].values[:5] == pytest.approx([10, -5, 0, 0, 4], abs=1e-9)
-    assert found["error_used"].values[:4] == pytest.approx(1 / 3.6)
-    assert found["status"].values[5:].tolist() == ["missing_value"] * 2
+    reports = feedback(fields, rows)
+    assert reports["fg_depar"].values[:5] == pytest.approx([10, -5, 0, 0, 4], abs=1e-9)
+    assert reports["error_used"].values[:4] == pytest.approx(1 / 3.6)
+    assert reports["status"].values[5:].tolist() == ["missing_value"] * 2
 
 
 def test_other_heights_rival_columns_and_unknown_elevations_are_not_taken_in():
     fields = {"u10": field(0, "m/s"), "v10": field(0, "m/s"), "t2m": field(280, "K")}
     rows = {"wind_speed_100m": [20], "wind_speed_10m": 5, "wind_direction_10m": 270, "temperature_80m": 270, "t2m": 281}
-    found = feedback(fields | {"orog": field(0, "m")}, rows | {"elevation (m asl)": 9999}, analysed=fields)
-    assert found["fg_depar"].values == pytest.approx([5, 0, 1], abs=1e-9)
+    reports = feedback(fields | {"orog": field(0, "m")}, rows | {"elevation (m asl)": 9999}, analysed=fields)
+    assert reports["fg_depar"].values == pytest.approx([5, 0, 1], abs=1e-9)
     with pytest.raises(InputError, match="as dd and as direction"):
         feedback(fields, {"dd": [27], "speed": 10, "direction": 270})
 
@@ -101,7 +101,8 @@ def test_an_aircraft_in_ioda_is_no_surface_report(given, tmp_path):
         "ObsValue": {"airTemperature": 223},
     }
     tree = {
-        group: xr.Dataset({key: ("Location", [value]) for key, value in own.items()}) for group, own in groups.items()
+        group: xr.Dataset({key: ("Location", [value]) for key, value in contents.items()})
+        for group, contents in groups.items()
     }
     xr.DataTree.from_dict(tree).to_netcdf(tmp_path / "aircraft.nc")
     assert read_tables([tmp_path / "aircraft.nc"])["pressure"].tolist() == [26400 if "pressure" in given else 0]

@@ -100,9 +100,9 @@ def test_the_transform_from_a_dart_file_is_the_dense_one(folder):
     kept = copies[:, 166] == 0
     priors = copies[kept, 5:165:2]
     scaled = (priors - priors.mean(axis=1, keepdims=True)) / np.sqrt(79 * variance[kept, None])
-    found = hybridvar.read_departures(folder / "obs_seq.final.1000")
-    transform = hybridvar.etkf_transform(found.departures, found.errors)
-    assert found.departures.shape == (729, 80)
+    departures = hybridvar.read_departures(folder / "obs_seq.final.1000")
+    transform = hybridvar.etkf_transform(departures.departures, departures.errors)
+    assert departures.departures.shape == (729, 80)
     assert misfit(transform @ transform, np.linalg.inv(np.eye(80) + scaled.T @ scaled)) < 1e-10
 
     members = np.random.default_rng(0).standard_normal((80, 6))
@@ -146,14 +146,14 @@ def test_odb_members_are_matched_by_observation_and_not_by_row(folder, tmp_path)
     held = held[(held["datum_status@body"] == 1) & (held["varno@body"] != 7)].reset_index(drop=True)
     departures = rng.standard_normal((len(held), 4))
     for member in range(4):
-        own = held.assign(**{"fg_depar@body": departures[:, member]})
-        own.loc[member, "datum_status@body"] = 4  # each has rejected another row
+        of_member = held.assign(**{"fg_depar@body": departures[:, member]})
+        of_member.loc[member, "datum_status@body"] = 4  # each has rejected another row
         pyodc.encode_odb(
-            own.sample(frac=1, random_state=member), str(tmp_path / f"member{member}.odb"), rows_per_frame=200
+            of_member.sample(frac=1, random_state=member), str(tmp_path / f"member{member}.odb"), rows_per_frame=200
         )
-    found = hybridvar.read_departures(tmp_path / "member*.odb", errors={"t": 1, "u": 2, "v": 2})
+    from_odb = hybridvar.read_departures(tmp_path / "member*.odb", errors={"t": 1, "u": 2, "v": 2})
     expected = hybridvar.etkf_transform(departures[4:], np.where(held["varno@body"] == 2, 1, 2)[4:])
-    assert misfit(hybridvar.etkf_transform(found.departures, found.errors), expected) < 1e-12
+    assert misfit(hybridvar.etkf_transform(from_odb.departures, from_odb.errors), expected) < 1e-12
     with pytest.raises(InputError, match="have no error"):
         hybridvar.read_departures(tmp_path / "member*.odb")
     with pytest.raises(InputError, match="one ODB-2 file for each member"):
@@ -182,19 +182,19 @@ def test_bufr_gives_what_pdbufr_reads(folder, tmp_path, name, messages, key, tot
     pdbufr, path = pytest.importorskip("pdbufr"), first_messages(folder / name, messages, tmp_path / "part")
     columns = [key, "latitude", "longitude", "data_datetime", "pressure", "flightLevel", "WMO_station_id"]
     held = pdbufr.read_bufr(path, columns, required_columns=[key]).dropna(subset=key)
-    own = of(read_tables([path]), "air_temperature")
+    temperatures = of(read_tables([path]), "air_temperature")
     for column, theirs in (
         ("value", key),
         ("latitude", "latitude"),
         ("longitude", "longitude"),
         ("time", "data_datetime"),
     ):
-        assert own[column].tolist() == held[theirs].tolist()
+        assert temperatures[column].tolist() == held[theirs].tolist()
     if name == "temp.bufr":
-        assert own["pressure"].tolist() == held["pressure"].tolist()
-        assert own["station"].tolist() == [f"{number:05d}" for number in held["WMO_station_id"]]
+        assert temperatures["pressure"].tolist() == held["pressure"].tolist()
+        assert temperatures["station"].tolist() == [f"{number:05d}" for number in held["WMO_station_id"]]
     elif name == "obs_3day.bufr":
-        assert own["pressure"].isna().all()
+        assert temperatures["pressure"].isna().all()
         np.testing.assert_allclose(of(analyse(path), "air_temperature")["fg_depar"], held[key] - 283.15, atol=1e-9)
     else:  # against the table of the ICAO atmosphere
         table = np.interp(
@@ -202,7 +202,7 @@ def test_bufr_gives_what_pdbufr_reads(folder, tmp_path, name, messages, key, tot
             [0, 1457, 3012, 5574, 9164, 11784, 13608],
             np.log([1013.25, 850, 700, 500, 300, 200, 150]),
         )
-        np.testing.assert_allclose(own["pressure"], 100 * np.exp(table), rtol=0.007)
+        np.testing.assert_allclose(temperatures["pressure"], 100 * np.exp(table), rtol=0.007)
     assert len(of(read_tables([folder / name]), "air_temperature")) == total
 
 
@@ -251,7 +251,7 @@ def test_a_wide_table_in_celsius_and_knots(folder):
     assert from_speed.max() == pytest.approx(held["u_wind"][held["latitude"].notna()].max() * 1852 / 3600)
     with pytest.warns(hybridvar.HybridvarWarning) as said:
         analyse(path)
-    assert any("have no units" in str(each.message) for each in said)
+    assert any("have no units" in str(warning.message) for warning in said)
 
 
 def test_the_authors_own_table_is_used_through_the_table_of_names(data):

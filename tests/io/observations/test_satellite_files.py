@@ -141,8 +141,8 @@ def test_radiances_in_ioda_are_the_files_own(data):
     footprint, column = np.nonzero(~np.ma.getmaskarray(values))
     expected = [values[footprint, column], errors[footprint, column], column + 1]
     expected += [np.abs(zenith)[footprint], position[footprint], angle[footprint]]
-    found = table[["value", "error", "channel", "zenith_angle", "scan_position", "scan_angle"]]
-    np.testing.assert_array_equal(found.T, expected)
+    columns = table[["value", "error", "channel", "zenith_angle", "scan_position", "scan_angle"]]
+    np.testing.assert_array_equal(columns.T, expected)
     np.testing.assert_array_equal(table["source_status"] == "flagged", np.abs(marks[footprint, column]) > 3)
     assert table[["type", "instrument", "satellite"]].drop_duplicates().to_numpy().tolist() == [
         ["amsua", "amsua", "noaa19"]

@@ -25,8 +25,8 @@ def bufr(sequence, category, replications=(), **values):
     if replications:
         eccodes.codes_set_array(handle, "inputDelayedDescriptorReplicationFactor", list(replications))
     eccodes.codes_set_array(handle, "unexpandedDescriptors", sequence)
-    for key, own in values.items():
-        for rank, value in enumerate(np.atleast_1d(own).tolist(), 1):
+    for key, given in values.items():
+        for rank, value in enumerate(np.atleast_1d(given).tolist(), 1):
             eccodes.codes_set(handle, f"#{rank}#{key.replace('__', '->')}", value)
     eccodes.codes_set(handle, "pack", 1)
     return eccodes.codes_get_message(handle)
@@ -150,7 +150,7 @@ def ioda(path, **groups):
     groups["MetaData"] = {"latitude": [60.0, 61], "longitude": [20.0, 21]} | groups.get("MetaData", {})
     xr.Dataset().to_netcdf(path)
     for group, variables in groups.items():
-        xr.Dataset({name: ("Location", own) for name, own in variables.items()}).to_netcdf(path, "a", group=group)
+        xr.Dataset({name: ("Location", column) for name, column in variables.items()}).to_netcdf(path, "a", group=group)
     return read_tables([path])
 
 

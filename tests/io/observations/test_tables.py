@@ -132,7 +132,7 @@ def zipped():
 
 
 KEPT_AS = {
-    **{own.__name__: own.compress((HEAD + ROW).encode()) for own in (gzip, bz2, lzma)},
+    **{library.__name__: library.compress((HEAD + ROW).encode()) for library in (gzip, bz2, lzma)},
     "zip": zipped(),
     "workbook": workbook(),
     "aligned": "station      lat    lon  time              t2m (degC)\n" + "-" * 50 + "\n"
@@ -160,8 +160,8 @@ KEPT_AS = {
 @pytest.mark.parametrize("way", KEPT_AS)
 def test_a_station_table_as_services_keep_it(tmp_path, way):
     (row,) = read(tmp_path, KEPT_AS[way]).to_dict("records")
-    found = [row[name] for name in ("station", "latitude", "longitude", "time", "value")]
-    assert found == ["Great Bay", -47.5, -8.25, pd.Timestamp("2024-03-05 06:30"), 4.5]
+    cells = [row[name] for name in ("station", "latitude", "longitude", "time", "value")]
+    assert cells == ["Great Bay", -47.5, -8.25, pd.Timestamp("2024-03-05 06:30"), 4.5]
     assert conversion(row["units"], "K") == (1, 273.15)
 
 

@@ -61,8 +61,8 @@ def test_a_lone_height_is_the_stations_if_the_ground_is_there_or_nothing_has_lev
 
 def test_a_wide_sounding_keeps_its_height_as_a_value_and_as_a_position():
     table = pd.DataFrame({"pressure (hPa)": [850, None], "height (m)": [1500, 2000], "t (K)": [278, 274], **PLACE})
-    found = analyse(BOTH.assign(gh=field([100, 1499, 3000], "m", "level")), table).feedback.to_dataframe()
-    assert found["status"].tolist() == ["used", "used", "unknown_variable", "used"]
+    reports = analyse(BOTH.assign(gh=field([100, 1499, 3000], "m", "level")), table).feedback.to_dataframe()
+    assert reports["status"].tolist() == ["used", "used", "unknown_variable", "used"]
 
 
 def test_a_variable_without_levels_takes_no_sounding():

@@ -23,7 +23,9 @@ def on_levels(kind, template, dims, **profiles):
     """Return fields on one kind of level. Each profile is its values, which broadcast to the levels, and attributes."""
     shape = len(HEIGHTS), *(template.sizes[dim] for dim in dims)
     column = np.ones(shape)
-    fields = template.assign({name: (("level", *dims), column * own, attrs) for name, (own, attrs) in profiles.items()})
+    fields = template.assign(
+        {name: (("level", *dims), column * factor, attrs) for name, (factor, attrs) in profiles.items()}
+    )
     fields["t"] = ("level", *dims), TEMPERATURE * column, {"units": "K"}
     fields["ps"] = dims, 1e5 * column[0], {"units": "Pa"}
     fields["orog"] = dims, 0 * column[0], {"units": "m", "standard_name": "surface_altitude"}
