@@ -16,13 +16,14 @@ from matplotlib.figure import Figure
 
 import hybridvar
 
-MEMBERS = {"imperfect": (3, 5, 8, 12), "perfect": (3, 5, 8)}
+MEMBERS = 3, 5, 8, 12
 # Each round of a search has its points, its seeds, and the width of its ranges as a power of each key's reach.
 ROUNDS = (40, [101], 1), (30, [102, 103, 104], 1 / 2)
 # With the perfect model, the best points lie close to losing the truth. So the last round's best are tried again.
 FINALISTS = {"imperfect": 1, "perfect": 5}
 FINAL = f"cycling.seeds={list(range(105, 113))}"
 SCORING = [f"cycling.seeds={list(range(1, 11))}", "cycling.cycles=1100"]
+LOST = 3  # an error near the climate's, which only a run that has lost the truth has
 TRUTHS = {"imperfect": {"model": "lorenz96_two_scale", "to_state": {"state": "slow"}}, "perfect": None}
 EXPERIMENT = {
     "model": {"name": "lorenz96", "parameters": {"size": 36, "forcing": 10}},
@@ -111,7 +112,8 @@ def scored(search, finalists, folder):
     by_seed = [round(scores["rmse"]["analysis"]["state"], 3) for scores in summary["by_seed"].values()]
     print(folder, point, "scored", *by_seed, flush=True)
     error = summary["rmse"]["analysis"]["state"]
-    return {"error": error, "interval": summary["rmse_interval"]["analysis"]["state"]}
+    lost = sum(of_seed > LOST for of_seed in by_seed)
+    return {"error": error, "interval": summary["rmse_interval"]["analysis"]["state"], "seeds_lost": lost}
 
 
 def change(reference, run):
@@ -130,7 +132,7 @@ def scores(model, folder):
     search = searched(config, SETTINGS["3dvar"], FIRST_3DVAR, folders["3dvar"])
     errors = {"3dvar": scored(search, FINALISTS[model], folders["3dvar"])}
     best = {"letkf": FIRST_LETKF[model], "hybrid": FIRST_LETKF[model] | FIRST_BLEND}
-    for members in MEMBERS[model]:
+    for members in MEMBERS:
         for method in "letkf", "hybrid":
             folders[method] = folder / f"{method}-{members}"
             search = searched(config, [*SETTINGS[method], f"cycling.members={members}"], best[method], folders[method])
@@ -149,6 +151,9 @@ def draw(table):
     for (errors, changes), (model, of_model) in zip(axes.T, table.groupby("model", sort=False), strict=True):
         for method, rows in of_model.groupby("method", sort=False):
             errors.errorbar(rows["members"], rows["error"], rows["interval"], **LINES[method], **marks)
+            for row in rows.query("seeds_lost > 0").itertuples():
+                note = f"lost the truth  \non {row.seeds_lost} of the seeds  "
+                errors.text(row.members, row.error + 0.1, note, ha="right", color=LINES[method]["color"])
         rows = of_model.query("method == 'letkf'")
         changes.errorbar(rows["members"], rows["change"], rows["change_interval"], **LINES["hybrid"], **marks)
         changes.axhline(0, color=LINES["letkf"]["color"], linewidth=1)
@@ -157,7 +162,7 @@ def draw(table):
         changes.set_xticks(rows["members"], map(str, rows["members"]))
         changes.set_xticks([], minor=True)
     axes[0, 0].set(ylabel="analysis RMSE", ylim=(0, None))
-    axes[1, 0].set(ylabel="hybrid − LETKF, paired (%)")
+    axes[1, 0].set(ylabel="hybrid − LETKF, paired (%)", ylim=(-60, 15))
     axes[0, 0].legend(frameon=False, loc="lower left", ncols=3, columnspacing=1)
     return figure
 
