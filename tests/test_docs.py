@@ -151,6 +151,22 @@ build = lambda: hv.Model(space, lambda state: state, lambda rng: 275 + rng.stand
 """
 
 
+def follow_in_a_limited_area(keys, short):
+    """Run a fragment in a small limited_area. One that names a program or a file must get as far as missing it."""
+    config = yaml.safe_load(hybridvar.example("limited_area"))
+    config["model"] = {"name": "limited_area", "parameters": SMALLER["limited_area"]}
+    cycling = config["cycling"] | keys.get("cycling", {})
+    if "forecast" in keys:
+        with pytest.raises(hybridvar.InputError, match="model' is not a program"):
+            hybridvar.run(keys | {"input": {"ensemble": "members.nc"}, "observations": {"files": "reports.csv"}})
+    elif "file" in keys.get("host", {}):
+        real = {"observations": {"files": "reports.csv"}, "cycling": cycling | {"start": "2019-02-17T00"}}
+        with pytest.raises(hybridvar.InputError, match=r"host.file: .*trajectory.nc"):
+            hybridvar.run(config | keys | real)
+    else:
+        assert hybridvar.run(config | keys | {"cycling": cycling}, settings=short, report=False).summary["rmse"]
+
+
 @pytest.mark.long
 @pytest.mark.parametrize(("language", "text"), FRAGMENTS)
 def test_a_fragment_runs_once_it_is_completed(language, text, command, request):
@@ -178,7 +194,9 @@ def test_a_fragment_runs_once_it_is_completed(language, text, command, request):
                 shutil.copy(request.getfixturevalue("data") / "observations/example.odb", f"odb/member{member}.odb")
         return exec(text, {"hybridvar": hybridvar, "config": config, "dataset": ensemble.isel(time=1), "table": table})
     keys, short = yaml.safe_load(text), ["cycling.cycles=2", "cycling.spin_up=0", "cycling.forecast_cycles=1"]
-    if "study" in keys:
+    if "limited-area" in request.node.name:
+        follow_in_a_limited_area(keys, short)
+    elif "study" in keys:
         config = yaml.safe_load(hybridvar.example("hirlam_study")) | {
             "model": {"name": "atmosphere", "parameters": SMALLER["atmosphere"]}
         }
