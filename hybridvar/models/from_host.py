@@ -49,7 +49,7 @@ class Cubic:
         """Interpolate fields (…, ny, nx)."""
         by_point = fields.reshape(-1, fields.shape[-2] * fields.shape[-1]).T
         corners = zip(self._index.T, self._weight.T, strict=True)
-        interpolated = sum(weight[:, None] * by_point[index] for index, weight in corners)
+        interpolated: Tensor = sum(weight[:, None] * by_point[index] for index, weight in corners)
         return interpolated.T.reshape(*fields.shape[:-2], *self.missed.shape)
 
 

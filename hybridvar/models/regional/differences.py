@@ -43,7 +43,8 @@ def roughness(fields: Tensor) -> Tensor:
 
 def derivative_matrix(size: int, spacing: float) -> Array:
     """Return the derivative along an axis of `size` interior points, for a field that is 0 in the halo."""
-    return sum(weight * np.eye(size, k=start - HALO) for start, weight in enumerate(_FIRST_DERIVATIVE)) / spacing
+    diagonals = [weight * np.eye(size, k=start - HALO) for start, weight in enumerate(_FIRST_DERIVATIVE)]
+    return np.sum(diagonals, axis=0) / spacing
 
 
 class Differences:

@@ -134,7 +134,7 @@ class PrimitiveEquations:
         self._gravity_waves = GravityWaves(self._differences, self._column, _IMPLICITNESS * time_step)
         self._coriolis = interior(grid.earth.coriolis)
         self._ground = GRAVITY * orography
-        self._d_dlog_sigma = np.gradient(np.eye(len(sigma)), np.log(sigma), axis=0)
+        self._d_dlog_sigma = np.asarray(np.gradient(np.eye(len(sigma)), np.log(sigma), axis=0))
         self._time_step = time_step
 
     def tendency(self, air: Air) -> Air:
