@@ -1,0 +1,74 @@
+"""The runs of hirlam_regional, and what each part of its cycle is worth: python benchmarks/regional.py [ROW ...].
+
+All seeds share the covariance that is calibrated on the tuning seed. No forecast goes beyond 6 h.
+"""
+
+import argparse
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import yaml
+
+import hybridvar as hv
+
+STUDY = yaml.safe_load(hv.example("hirlam_regional"))
+TUNING_SEED = 101
+ZONE = 6  # rows, in which the area is relaxed towards its host
+HYBRID = STUDY["study"]["runs"]["hybrid-1-2"]
+CONVENTIONAL = {name: keys for name, keys in STUDY["observations"]["networks"].items() if "amsua" not in name}
+LARGE_SCALES = {"length": "3000 km", "errors": {"u": 1, "v": 1, "t": 1}}
+ROWS = STUDY["study"]["runs"] | {
+    "no-host": HYBRID | {"perturbations.host": None},
+    "no-radiances": HYBRID | {"observations.networks": CONVENTIONAL},
+    "dfi": HYBRID | {"cycling.initialisation": "dfi"},
+    "iau": HYBRID | {"cycling.initialisation": "iau"},
+    "large-scales": HYBRID | {"host.large_scales": LARGE_SCALES},
+}
+
+
+def experiment(seed):
+    config = {key: value for key, value in STUDY.items() if key not in ("study", "calibration", "diagnostics")}
+    return config | {"cycling": config["cycling"] | {"seed": seed, "forecast_cycles": 1}}
+
+
+def spread_over_error(trajectory):
+    """Return that ratio for the analysed wind, in the whole area and in the relaxation zone."""
+    scored = trajectory.isel(cycle=slice(STUDY["cycling"]["spin_up"] + 1, None))
+    error = sum((scored[f"{name}_analysis"] - scored[f"{name}_truth"]) ** 2 for name in "uv").values.mean(axis=(0, 1))
+    spread = sum(scored[f"{name}_spread"] ** 2 for name in "uv").values.mean(axis=(0, 1))
+    in_zone = np.pad(np.zeros(np.subtract(error.shape, 2 * ZONE), bool), ZONE, constant_values=True)
+    return np.sqrt(spread.sum() / error.sum()), np.sqrt(spread[in_zone].sum() / error[in_zone].sum())
+
+
+def score(row, overrides, seed, calibration, folder):
+    settings = [
+        f"{key}={yaml.safe_dump([value], default_flow_style=True).strip()[1:-1]}" for key, value in overrides.items()
+    ]
+    has_members = overrides.get("method") != "3dvar"
+    if has_members:
+        settings.append("cycling.keep=[truth, analysis, spread]")
+    config = experiment(seed) | {"static": {"file": str(calibration)}}
+    result = hv.run(config, settings=settings, output=folder, overwrite=True, report=False)
+    line = f"{row:13} seed {seed}"
+    for kind in "analysis", "background":
+        errors = result.summary["rmse"][kind]
+        line += f"  {kind}: wind {np.hypot(errors['u'], errors['v']):.3f} t {errors['t']:.3f} ps {errors['ps']:.1f}"
+    if has_members:
+        line += "  spread / error {:.2f}, in the zone {:.2f}".format(*spread_over_error(result.trajectory))
+    print(line, flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rows", nargs="*", default=list(ROWS), help=", ".join(ROWS))
+    parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3])
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", hv.HybridvarWarning)
+    with tempfile.TemporaryDirectory() as scratch:
+        calibration = Path(scratch) / "calibration"
+        hv.calibrate(experiment(TUNING_SEED) | {"calibration": STUDY["calibration"]}, output=calibration, report=False)
+        for seed in arguments.seeds:
+            for row in arguments.rows:
+                score(row, ROWS[row], seed, calibration, Path(scratch) / "run")
