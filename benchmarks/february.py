@@ -53,15 +53,15 @@ def in_europe(folders, days=(19, 20)):
 
 def score_of(table):
     checked = table["status"].isin(["used", "withheld", "averaged", "thinned", *REJECTED])
-    found = {"rejected %": 100 * table["status"][checked].isin(REJECTED).mean()}
+    scores = {"rejected %": 100 * table["status"][checked].isin(REJECTED).mean()}
     sondes = table[(table["type"] == "temp") & (table["latitude"] > 20) & table["pressure"].isin([85e3, 7e4, 5e4, 3e4])]
     for name, (quantities, limit) in KINDS.items():
-        own = sondes[sondes["quantity"].isin(quantities) & (sondes["fg_depar"].abs() <= limit)]
-        withheld = own[own["status"] == "withheld"]
-        found |= {name: rms(own["fg_depar"]), f"{name} count": len(own)}
-        found |= {f"withheld {name}": rms(withheld["fg_depar"]), f"analysed {name}": rms(withheld["an_depar"])}
+        of_quantity = sondes[sondes["quantity"].isin(quantities) & (sondes["fg_depar"].abs() <= limit)]
+        withheld = of_quantity[of_quantity["status"] == "withheld"]
+        scores |= {name: rms(of_quantity["fg_depar"]), f"{name} count": len(of_quantity)}
+        scores |= {f"withheld {name}": rms(withheld["fg_depar"]), f"analysed {name}": rms(withheld["an_depar"])}
     pressures = table[checked & (table["quantity"] == "surface_air_pressure") & (table["fg_depar"].abs() <= 2e3)]
-    return found | {"ps hPa": rms(pressures["fg_depar"]) / 100}
+    return scores | {"ps hPa": rms(pressures["fg_depar"]) / 100}
 
 
 if __name__ == "__main__":

@@ -72,7 +72,7 @@ def main(case, *chosen):
     common += ["localization.winds=components", "cycling.cycles=200"] * (case == "shallow_water")
     common += ["cycling.initialisation=null", "model.parameters.parts=1"] * (case == "february_2019")
     if chosen == ("--fit",):
-        lengths = ", ".join(f"localization.bands.{own}.length" for own in range(2 + (case == "shallow_water")))
+        lengths = ", ".join(f"localization.bands.{band}.length" for band in range(2 + (case == "shallow_water")))
         settings = [*common, "cycling.seed=101", *FITS[case], f"tuning.parameters=[{WEIGHTS}, {lengths}]"]
         return print(hv.tune(path, settings=settings).table)
     for name, settings in (WATER if case == "shallow_water" else FEBRUARY).items():
@@ -81,12 +81,12 @@ def main(case, *chosen):
                 continue
             if name in ("spectral", "wavelet"):
                 folder = calibrated(case, path, common, name, Path(scratch, "static"))
-                settings = [own.replace("CALIBRATED", folder) for own in settings]
+                settings = [setting.replace("CALIBRATED", folder) for setting in settings]
             for seed in (1, 2) if case == "shallow_water" else (1,):
-                own, folder = [*common, *settings, f"cycling.seed={seed}"], Path(scratch, str(seed))
-                found = hv.run(path, settings=own, output=folder, report=False).summary["rmse"].get("analysis")
-                found = found or runpy.run_path(str(Path(__file__).with_name("february.py")))["score"](folder)
-                print(name, seed, {key: round(float(value), 3) for key, value in found.items()}, flush=True)
+                overrides, folder = [*common, *settings, f"cycling.seed={seed}"], Path(scratch, str(seed))
+                errors = hv.run(path, settings=overrides, output=folder, report=False).summary["rmse"].get("analysis")
+                errors = errors or runpy.run_path(str(Path(__file__).with_name("february.py")))["score"](folder)
+                print(name, seed, {key: round(float(value), 3) for key, value in errors.items()}, flush=True)
 
 
 if __name__ == "__main__":

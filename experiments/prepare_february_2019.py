@@ -75,7 +75,7 @@ def on_the_model(era5: xr.Dataset, model: hv.Model) -> np.ndarray:
     )
     era5 = era5.transpose("latitude", "longitude", "level")
     levels, heights = np.log(100.0 * era5["level"].values), era5["geopotential"].values / 9.80665
-    columns, state = {name: era5[own].values for name, own in NAMES.items()}, np.empty(space.shape)
+    columns, state = {name: era5[era5_name].values for name, era5_name in NAMES.items()}, np.empty(space.shape)
     for point in np.ndindex(space.grid.shape):
         ground, lowest = model.orography[point], heights[point][-1]
         surface = np.interp(-ground, -heights[point], levels) + max(lowest - ground, 0) / 8000

@@ -21,7 +21,7 @@ ALOFT = {"u": "m s-1", "v": "m s-1", "t": "K", "q": "kg kg-1"}
 def _space(coords):
     horizontal, sigma = coords.horizontal, tuple(np.asarray(coords.vertical.centers, float).round(6).tolist())
     grid = hv.latitude_longitude(np.degrees(np.arcsin(horizontal.nodal_axes[1])), np.degrees(horizontal.nodal_axes[0]))
-    pressure = tuple(REFERENCE * each for each in sigma)
+    pressure = tuple(REFERENCE * level for level in sigma)
     variables = [
         hv.Variable(name, units, pressure, 0 if name == "q" else -np.inf, sigma) for name, units in ALOFT.items()
     ]
@@ -55,7 +55,7 @@ def build(parts: int = 1):
     space, orography, length = _space(coords), np.asarray(ground, float).T, f"{HOURS * 60 // parts} minutes"
 
     def step(state, time):
-        days, seconds = (jnp.astype(own, jnp.int32) for own in jnp.divmod(time, DAY))
+        days, seconds = (jnp.astype(part, jnp.int32) for part in jnp.divmod(time, DAY))
         single = jnp.astype(state, jnp.float32).swapaxes(1, 2)
         with jax.enable_x64(False):
             u, v, t, q, ps = jnp.split(single, coords.vertical.layers * np.arange(1, 5))

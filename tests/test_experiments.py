@@ -90,8 +90,8 @@ def test_an_experiment_runs_and_draws_closer_to_its_observations(name, tmp_path,
         withheld = hybridvar.analyse(path).summary["departures"]["withheld"]["tp"]
         assert withheld["analysis"]["rms"] < 0.5 * withheld["background"]["rms"]
     elif config.get("static") == "auto":
-        found = hybridvar.tune(path, settings=["tuning.times=[2004-01-01, 2004-01-15]", "observations.withhold=0.2"])
-        assert found.summary["withheld"]["t2m"]["rms"] < 2.2
+        tuning = hybridvar.tune(path, settings=["tuning.times=[2004-01-01, 2004-01-15]", "observations.withhold=0.2"])
+        assert tuning.summary["withheld"]["t2m"]["rms"] < 2.2
     elif "tuning" in config:
         assert 0 <= hybridvar.tune(path).best["hybrid.static_weight"] <= 1
     elif "cycling" not in config:
