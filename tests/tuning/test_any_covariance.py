@@ -94,20 +94,31 @@ def test_the_adaptive_weight_follows_the_dense_likelihood_with_a_map_of_sigma(me
     assert information == pytest.approx(np.trace(precision @ slope @ precision @ slope) / 2, 1e-4)
 
 
-def left_out_loss(total, innovation):
-    """Really leave out each report, and score the others' prediction of it under Student's distribution."""
-    loss = 0
+def left_out_loss(total, innovation, is_sparse):
+    """Really leave out each report, and score the others' prediction by its square error or Student's distribution."""
+    errors, variances = np.zeros((2, len(total)))
     for row, others in enumerate(~np.eye(len(total), dtype=bool)):
         weights = np.linalg.solve(total[np.ix_(others, others)], total[others, row])
-        variance = total[row, row] - weights @ total[others, row]
-        loss += (
-            4.5 * np.log1p((innovation[row] - weights @ innovation[others]) ** 2 / variance / 6) + np.log(variance) / 2
-        )
-    return loss
+        variances[row] = total[row, row] - weights @ total[others, row]
+        errors[row] = innovation[row] - weights @ innovation[others]
+    if is_sparse:
+        scale = np.mean(errors**2 / variances)
+        return len(total) / 2 * (np.log(np.mean(errors**2)) + (scale - np.log(scale) - 1) / 4)
+    return np.sum(4.5 * np.log1p(errors**2 / variances / 6) + np.log(variances) / 2)
 
 
-@pytest.mark.parametrize("pair", ["a map of the weight", *long("a map of sigma", "time_shift", "bands", "variables")])
-def test_auto_minimises_the_dense_loss_of_the_covariance_that_it_writes(pair, monkeypatch):
+@pytest.mark.parametrize(
+    ("pair", "is_sparse"),
+    [
+        ("a map of the weight", True),
+        *long(
+            *((pair, False) for pair in ("a map of the weight", "a map of sigma", "time_shift", "bands", "variables"))
+        ),
+    ],
+)
+def test_auto_minimises_the_dense_loss_of_the_covariance_that_it_writes(pair, is_sparse, monkeypatch):
+    if not is_sparse:
+        monkeypatch.setattr("hybridvar.commands.auto.search._FEW", 0)
     is_banded = pair == "bands"
     case = Case("periodic" if is_banded else "limited", ny=7, nx=10)
     rng = np.random.default_rng(1)
@@ -133,6 +144,14 @@ def test_auto_minimises_the_dense_loss_of_the_covariance_that_it_writes(pair, mo
     def gaussian(length):
         return case.domain.correlation(float(length.removesuffix(" km")) / 10)
 
+    def of_term(term):
+        correlation = gaussian(term["length"])
+        if term.get("shape") == "exponential":
+            correlation = np.exp(-np.sqrt(-2 * np.log(correlation)))
+        background = case.members.mean(axis=0)[6]
+        sigma = term["sigma"] * (background - background.mean() if term["proportional"] else np.ones(70)).ravel()
+        return np.outer(sigma, sigma) * correlation
+
     innovation = rng.multivariate_normal(np.zeros(70), 0.3 * gaussian("12 km") + 2 * gaussian("20 km") * members)
     innovation += 0.2 * rng.standard_normal(70)
     value = case.members.mean(axis=0)[6].ravel() + innovation
@@ -153,7 +172,7 @@ def test_auto_minimises_the_dense_loss_of_the_covariance_that_it_writes(pair, mo
     if pair == "a map of sigma":
         static = between(share, gaussian("12 km"))
     else:
-        static = sum(term["sigma"] ** 2 * gaussian(term["length"]) for term in tuned["static"]["variables"]["sst"])
+        static = sum(of_term(term) for term in tuned["static"]["variables"]["sst"])
     if is_banded:
         localised = banded(case, [5], [1.4, 3.0])[-70:, -70:]
     else:
@@ -163,4 +182,4 @@ def test_auto_minimises_the_dense_loss_of_the_covariance_that_it_writes(pair, mo
     else:
         assert tuned["hybrid"]["ensemble_weight"] == pytest.approx(2, rel=0.6)
         covariance = tuned["hybrid"]["static_weight"] * static + tuned["hybrid"]["ensemble_weight"] * localised
-    assert losses == pytest.approx([left_out_loss(covariance + 0.04 * np.eye(70), innovation)], abs=0.02)
+    assert losses == pytest.approx([left_out_loss(covariance + 0.04 * np.eye(70), innovation, is_sparse)], abs=0.02)
