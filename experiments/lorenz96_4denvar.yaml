@@ -9,6 +9,6 @@ observations:
 static:
   variables:
     state: {sigma: 0.45, length: 0.45}
-hybrid: {static_weight: 0.1}
-localization: {length: 5.2, filter_length: 3}
-perturbations: {method: letkf, inflation: 1.22, rotate: true}
+hybrid: {static_weight: 0.02}
+localization: {length: 7, filter_length: 4}
+perturbations: {method: letkf, inflation: 1.3, rotate: true}

@@ -23,9 +23,9 @@ study:
       cycling.members: 10
       cycling.analysis_slot: 1
       cycling.background: mean
-      hybrid.static_weight: 0.1
-      localization: {length: 5.2, filter_length: 3}
-      perturbations: {inflation: 1.22, rotate: true}
+      hybrid.static_weight: 0.02
+      localization: {length: 7, filter_length: 4}
+      perturbations: {inflation: 1.3, rotate: true}
     fgat: {method: fgat, static.scale: 9}
     # The three-dimensional methods do better without the reports of the other time.
     hybrid:
