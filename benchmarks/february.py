@@ -5,7 +5,7 @@ The score is the RMS of observed minus the 6 h background, at the radiosondes no
 over 15 K, 40 m/s or 20 hPa.
 
 With --europe, runs of february_2019_europe and of its host are scored on the reports that all of them reach: those
-from 35 to 70 N and from 10 W to 30 E, and then all in the limited area.
+from 40 to 72 N and from 15 W to 40 E, and then all in the limited area.
 """
 
 import sys
@@ -45,7 +45,7 @@ def in_europe(folders, days=(19, 20)):
     reached = np.all([table["fg_depar"].notna() for table in tables.values()], axis=0)
     scores = {}
     for folder, table in tables.items():
-        is_european = table["latitude"].between(35, 70) & ((table["longitude"] + 180) % 360).between(170, 210)
+        is_european = table["latitude"].between(40, 72) & ((table["longitude"] + 180) % 360).between(165, 220)
         scores["Europe", folder] = score_of(table[reached & is_european])
         scores["area", folder] = score_of(table[reached])
     return scores
