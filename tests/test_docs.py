@@ -17,6 +17,8 @@ import yaml
 
 import hybridvar
 from tests.cycling.test_remote_networks import config_of
+from tests.io.observations import radars
+from tests.observations.remote.test_features import members
 from tests.test_experiments import SMALLER
 
 ROOT = Path(__file__).parents[1]
@@ -167,6 +169,41 @@ def follow_in_a_limited_area(keys, short):
         assert hybridvar.run(config | keys | {"cycling": cycling}, settings=short, report=False).summary["rmse"]
 
 
+def follow_with_satellites(keys):
+    """Analyse two channels of AMSU-A and some satellite winds, of which a fragment may exclude a part."""
+    ensemble = members()
+    places = pd.DataFrame({"latitude": [50.5, 52.5, 51.5], "longitude": [5.5, 6.0, 8.5], "scan_position": [3, 9, 15]})
+    radiances = places.merge(pd.DataFrame({"channel": [3, 7]}), how="cross")
+    radiances = radiances.assign(variable="brightness_temperature", instrument="amsua", zenith_angle=20)
+    radiances = radiances.assign(emissivity=0.9, skin_temperature=288, value=1.0, error=1.0)
+    winds = places.assign(variable="u", pressure=5e4, value=1.0, error=2.0, type="satwind")
+    winds["wind_method"] = ["infrared", "infrared", "clear water vapour"]
+    table = pd.concat([radiances, winds], ignore_index=True)
+    fields = hybridvar.from_dataset(ensemble)
+    table["value"] = np.asarray(hybridvar.locate(fields, table)(fields.background)) + 0.3
+    table.to_csv("amsua.csv", index=False)
+    config = {"static": {"variables": {name: {"sigma": 1, "length": "100 km"} for name in "tuv"}}}
+    config["localization"] = {"length": "300 km"}
+    observations = {"files": ["amsua.csv"]} | keys["observations"]
+    counts = hybridvar.analyse(config | {"observations": observations}, ensemble=ensemble).summary["observations"]
+    assert counts["used"] >= 5 and bool(counts.get("excluded")) == ("exclude" in observations)
+
+
+def follow_with_a_radar(keys):
+    """Analyse one sweep of light rain and weak winds, with members that have some of both."""
+    ensemble = members().assign_coords(lat=np.linspace(59.5, 60.5, 8), lon=np.linspace(9, 11, 8))
+    ensemble["qr"] = (ensemble["q"] / 50).assign_attrs(units="kg kg-1")
+    for name in "uv":
+        ensemble[name] = (ensemble[name] - ensemble[name].mean("member")).assign_attrs(units="m s-1")
+    for folder in "members", "volumes":
+        Path(folder).mkdir()
+    ensemble.to_netcdf("members/all.nc")
+    sweep = np.zeros((radars.RAYS, radars.GATES))
+    radars.odim(Path("volumes/radar.h5"), {"VRADH": sweep + 2, "DBZH": sweep + 25}, elevation=8.0, NI=48.0)
+    reports = hybridvar.analyse(keys).feedback.to_dataframe()
+    assert set(reports.query("status == 'used'")["variable"]) == {"radial_wind", "reflectivity"}
+
+
 @pytest.mark.long
 @pytest.mark.parametrize(("language", "text"), FRAGMENTS)
 def test_a_fragment_runs_once_it_is_completed(language, text, command, request):
@@ -196,6 +233,13 @@ def test_a_fragment_runs_once_it_is_completed(language, text, command, request):
     keys, short = yaml.safe_load(text), ["cycling.cycles=2", "cycling.spin_up=0", "cycling.forecast_cycles=1"]
     if "limited-area" in request.node.name:
         follow_in_a_limited_area(keys, short)
+    elif "radar" in keys.get("observations", {}):
+        follow_with_a_radar(keys)
+    elif (
+        re.search("by: channel, predictors: .scan_position|instrument: amsua, channel|wind_method", text)
+        and "orbit" not in text
+    ):
+        follow_with_satellites(keys)
     elif "study" in keys:
         config = yaml.safe_load(hybridvar.example("hirlam_study")) | {
             "model": {"name": "atmosphere", "parameters": SMALLER["atmosphere"]}
