@@ -1,6 +1,7 @@
 """The runs of hirlam_regional, and what each part of its cycle is worth: python benchmarks/regional.py [ROW ...].
 
-All seeds share the covariance that is calibrated on the tuning seed. No forecast goes beyond 6 h.
+All seeds share the covariance that is calibrated on the tuning seed. No forecast goes beyond 6 h. The manual's
+worth of each part is from --seeds 1 2.
 """
 
 import argparse
@@ -33,13 +34,18 @@ def experiment(seed):
     return config | {"cycling": config["cycling"] | {"seed": seed, "forecast_cycles": 1}}
 
 
-def spread_over_error(trajectory):
-    """Return that ratio for the analysed wind, in the whole area and in the relaxation zone."""
+def by_region(trajectory):
+    """Describe the analysed wind's error in the relaxation zone and inside it, and any spread over that error."""
     scored = trajectory.isel(cycle=slice(STUDY["cycling"]["spin_up"] + 1, None))
     error = sum((scored[f"{name}_analysis"] - scored[f"{name}_truth"]) ** 2 for name in "uv").values.mean(axis=(0, 1))
-    spread = sum(scored[f"{name}_spread"] ** 2 for name in "uv").values.mean(axis=(0, 1))
     in_zone = np.pad(np.zeros(np.subtract(error.shape, 2 * ZONE), bool), ZONE, constant_values=True)
-    return np.sqrt(spread.sum() / error.sum()), np.sqrt(spread[in_zone].sum() / error[in_zone].sum())
+    text = f"  wind in the zone {np.sqrt(error[in_zone].mean()):.3f}, inside {np.sqrt(error[~in_zone].mean()):.3f}"
+    if "u_spread" not in scored:
+        return text
+    spread = sum(scored[f"{name}_spread"] ** 2 for name in "uv").values.mean(axis=(0, 1))
+    ratio = np.sqrt(spread.sum() / error.sum())
+    ratio_in_zone = np.sqrt(spread[in_zone].sum() / error[in_zone].sum())
+    return f"{text}  spread / error {ratio:.2f}, in the zone {ratio_in_zone:.2f}"
 
 
 def score(row, overrides, seed, calibration, folder):
@@ -47,23 +53,20 @@ def score(row, overrides, seed, calibration, folder):
         f"{key}={yaml.safe_dump([value], default_flow_style=True).strip()[1:-1]}" for key, value in overrides.items()
     ]
     has_members = overrides.get("method") != "3dvar"
-    if has_members:
-        settings.append("cycling.keep=[truth, analysis, spread]")
+    settings.append("cycling.keep=[truth, analysis, spread]" if has_members else "cycling.keep=[truth, analysis]")
     config = experiment(seed) | {"static": {"file": str(calibration)}}
     result = hv.run(config, settings=settings, output=folder, overwrite=True, report=False)
     line = f"{row:13} seed {seed}"
     for kind in "analysis", "background":
         errors = result.summary["rmse"][kind]
         line += f"  {kind}: wind {np.hypot(errors['u'], errors['v']):.3f} t {errors['t']:.3f} ps {errors['ps']:.1f}"
-    if has_members:
-        line += "  spread / error {:.2f}, in the zone {:.2f}".format(*spread_over_error(result.trajectory))
-    print(line, flush=True)
+    print(line + by_region(result.trajectory), flush=True)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", default=list(ROWS), help=", ".join(ROWS))
-    parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[4, 5, 6])
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", hv.HybridvarWarning)
     with tempfile.TemporaryDirectory() as scratch:

@@ -63,6 +63,7 @@ study:
       solver: null
       localization.length: 400 km
       perturbations.relaxation.spread: 0.95
+      perturbations.inflation: 1.03
       diagnostics: null
     hirlam-etkf:          # HIRLAM's own perturbations: a global transform, and one inflation factor
       hybrid.static_weight: 1/2
@@ -79,6 +80,7 @@ study:
       solver.tolerance: 0.03
       localization.length: 550 km
       perturbations.relaxation.spread: 0.95
+      perturbations.inflation: 1.03
   single_obs:
     wind: {variable: u, lat: 65, lon: -25, pressure: 300 hPa, weights: [1, 1/11]}
     temperature: {variable: t, lat: 40, lon: -30, pressure: 850 hPa, weights: [1, 1/11]}
