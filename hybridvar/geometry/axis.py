@@ -125,3 +125,15 @@ def difference_matrix(nodes: Array, targets: Array) -> Array:
         slope_of_each_power = np.eye(len(powers))[1]  # at the target, only the first power has a slope
         row[used] = np.linalg.solve(powers, slope_of_each_power) / typical_step
     return matrix
+
+
+def cubic_stencil(position: Array, size: int, periodic: bool) -> tuple[Array, Array]:
+    """Return the indices and Lagrange's weights, (positions, 4) each, on an even axis of `size` points.
+
+    Positions are counted in points. At an end the stencil is one-sided, and a shorter axis gives all the points it has.
+    """
+    nodes = min(4, size)
+    first = np.floor(position).astype(int) - 1
+    if not periodic:
+        first = np.clip(first, 0, size - nodes)
+    return (first[:, None] + np.arange(nodes)) % size, lagrange(position - first, nodes)

@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 
 from hybridvar.arrays import Array, Tensor, leading_root, pytree
 from hybridvar.errors import InputError
-from hybridvar.geometry.axis import lagrange
+from hybridvar.geometry.axis import cubic_stencil
 from hybridvar.geometry.correlation import Correlation
 from hybridvar.geometry.earth import EARTH_RADIUS, degrees, unit_vectors
 from hybridvar.geometry.latlon import latitude_longitude
@@ -100,10 +100,7 @@ def _chunks(count: int) -> list[slice]:
 def _cubic_stencil(axis: Array, coordinate: Array, periodic: bool) -> tuple[Array, Array]:
     """Return the four indices of an even axis around each coordinate, and Lagrange's weights, (points, 4) each."""
     position = (coordinate - axis[0]) / (axis[1] - axis[0])
-    first = np.floor(position).astype(int) - 1
-    if not periodic:
-        first = np.clip(first, 0, len(axis) - _CUBIC)
-    return (first[:, None] + np.arange(_CUBIC)) % len(axis), lagrange(position - first, _CUBIC)
+    return cubic_stencil(position, len(axis), periodic)
 
 
 def _stencil_covariances(root: SpectralRoot) -> Array:

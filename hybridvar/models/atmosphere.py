@@ -16,7 +16,7 @@ from annotated_types import Ge, Gt, Le
 
 from hybridvar.arrays import Array, Tensor
 from hybridvar.errors import optional
-from hybridvar.geometry import REFERENCE_PRESSURE, Correlation, Space, Variable, Wind, latitude_longitude
+from hybridvar.geometry import REFERENCE_PRESSURE, Correlation, Grid, Space, Variable, Wind, latitude_longitude
 from hybridvar.models.base import Model, Nest, Step
 
 _HOUR = 3600  # s
@@ -59,6 +59,20 @@ def rain(q: Tensor, saturated: Tensor, time_step: float) -> Tensor:
     return onset * jax.nn.softplus((q - saturated) / onset) * -np.expm1(-time_step / _CYCLE)
 
 
+def space_on_sigma(grid: Grid, sigma: Array) -> Space:
+    """Return the layout of a state: u, v, t and q on the sigma levels, and then the surface pressure."""
+    levels = tuple(sigma.tolist())
+    labels = tuple(REFERENCE_PRESSURE * level for level in levels)
+    variables = [
+        Variable("u", "m s-1", labels, sigma=levels),
+        Variable("v", "m s-1", labels, sigma=levels),
+        Variable("t", "K", labels, sigma=levels),
+        Variable("q", "kg kg-1", labels, minimum=0, sigma=levels),
+        Variable("ps", "Pa"),
+    ]
+    return Space(grid, variables, winds=[Wind("u", "v")], roles={"t": "t", "q": "q", "ps": "ps"})
+
+
 class _Core:
     """A _Core holds dinosaur's coordinates and units, and converts states between this package's form and dinosaur's.
 
@@ -83,19 +97,10 @@ class _Core:
         self.pascal = float(self.physics.nondimensionalize(1 * units.pascal))
 
     def space(self) -> Space:
-        """Return the layout of a state: u, v, t and q on the sigma levels, and then the surface pressure."""
-        sigma = tuple(self.sigma.tolist())
-        labels = tuple(REFERENCE_PRESSURE * level for level in sigma)
-        variables = [
-            Variable("u", "m s-1", labels, sigma=sigma),
-            Variable("v", "m s-1", labels, sigma=sigma),
-            Variable("t", "K", labels, sigma=sigma),
-            Variable("q", "kg kg-1", labels, minimum=0, sigma=sigma),
-            Variable("ps", "Pa"),
-        ]
+        """Return the layout of a state on the Gaussian grid."""
         longitude, sine_of_latitude = self.grid.nodal_axes
         sphere = latitude_longitude(np.degrees(np.arcsin(sine_of_latitude)), np.degrees(longitude))
-        return Space(sphere, variables, winds=[Wind("u", "v")], roles={"t": "t", "q": "q", "ps": "ps"})
+        return space_on_sigma(sphere, self.sigma)
 
     def to_spectral(self, state: Tensor) -> Any:
         """Convert a state on the grid to dinosaur's spectral state."""

@@ -11,24 +11,14 @@ import numpy as np
 
 from hybridvar.arrays import Array, Tensor, namespace
 from hybridvar.errors import InputError, concerning
-from hybridvar.geometry import REFERENCE_PRESSURE, Axis, Grid, Space, Variable, rotate
+from hybridvar.geometry import REFERENCE_PRESSURE, Grid, Space, Variable, rotate
+from hybridvar.geometry.axis import cubic_stencil
 from hybridvar.geometry.regridding import carried_over
 from hybridvar.geometry.vertical import PRESSURE
 from hybridvar.models.base import Step
 from hybridvar.units import DRY_AIR, GRAVITY, conversion, same_units
 
 _FARTHEST_OUTSIDE = 1.5  # of the host's spacings, up to which its nearest point may stand in
-
-
-def _cubic_stencil(axis: Axis, position: Array) -> tuple[Array, Array]:
-    """Return the indices and Lagrange's weights, (positions, 4) each. At an end, the stencil is one-sided."""
-    size = min(4, axis.size)
-    first = np.floor(position).astype(int) - 1
-    if not axis.periodic:
-        first = np.clip(first, 0, axis.size - size)
-    nodes = np.arange(size)
-    powers = (position - first)[:, None] ** nodes
-    return (first[:, None] + nodes) % axis.size, powers @ np.linalg.inv(np.vander(nodes, increasing=True))
 
 
 class Cubic:
@@ -38,8 +28,8 @@ class Cubic:
         """Find the sixteen points of the source around each point of the target."""
         source.require_regular("a host")
         y, x, missed = carried_over(target, source, *target.nodes)
-        rows, weight_y = _cubic_stencil(source.y, y)
-        columns, weight_x = _cubic_stencil(source.x, x)
+        rows, weight_y = cubic_stencil(y, source.y.size, source.y.periodic)
+        columns, weight_x = cubic_stencil(x, source.x.size, source.x.periodic)
         self._index = (rows[:, :, None] * source.x.size + columns[:, None, :]).reshape(len(y), -1)
         self._weight = (weight_y[:, :, None] * weight_x[:, None, :]).reshape(len(y), -1)
         self.missed = missed.reshape(target.shape)  # the source's spacings by which a point lies outside it

@@ -10,8 +10,8 @@ from annotated_types import Ge, Gt, Le
 
 from hybridvar.arrays import Array, Tensor
 from hybridvar.errors import InputError
-from hybridvar.geometry import EARTH_RADIUS, REFERENCE_PRESSURE, Feature, Grid, Space, Variable, Wind
-from hybridvar.models.atmosphere import Atmosphere
+from hybridvar.geometry import EARTH_RADIUS, REFERENCE_PRESSURE, Feature, Grid, Space
+from hybridvar.models.atmosphere import Atmosphere, space_on_sigma
 from hybridvar.models.base import Model, Nest, Step
 from hybridvar.models.from_host import Cubic, from_host
 from hybridvar.models.regional.differences import HALO
@@ -193,15 +193,5 @@ def _levels_of(host_space: Space) -> Array:
 
 
 def _space(grid: Grid, sigma: Array, orography: Array) -> Space:
-    """Return the layout of a state: u, v, t and q on the sigma levels, and then the surface pressure."""
-    levels = tuple(sigma.tolist())
-    labels = tuple(REFERENCE_PRESSURE * level for level in levels)
-    variables = [
-        Variable("u", "m s-1", labels, sigma=levels),
-        Variable("v", "m s-1", labels, sigma=levels),
-        Variable("t", "K", labels, sigma=levels),
-        Variable("q", "kg kg-1", labels, minimum=0, sigma=levels),
-        Variable("ps", "Pa"),
-    ]
-    roles = {"t": "t", "q": "q", "ps": "ps"}
-    return Space(grid, variables, [Wind("u", "v")], roles, features={"orography": Feature(orography, "m")})
+    """Return the layout of a state, which is that of `atmosphere`, with the area's ground."""
+    return replace(space_on_sigma(grid, sigma), features={"orography": Feature(orography, "m")})
