@@ -6,29 +6,12 @@ hooks: [docs/hooks.py]
 exclude_docs: "*.py"
 validation: {anchors: warn, omitted_files: warn, unrecognized_links: warn}
 nav:
-  - index.md
-  - Tutorial: [tutorial.md]
-  - How to:
-      - files.md
-      - observations.md
-      - grids.md
-      - surface.md
-      - ocean.md
-      - satellites.md
-      - gnss.md
-      - radar.md
-      - tuning.md
-      - scales.md
-      - doubts.md
-      - quality.md
-      - calibration.md
-      - cycling.md
-      - laboratory.md
-      - regional.md
-      - real-weather.md
-      - limited-area.md
-      - blocks.md
-      - extending.md
-      - other-systems.md
-  - Reference: [interface.md, configuration.md, combinations.md, quantities.md, python.md, glossary.md]
+  - Overview: index.md
+  - Five jobs: [tutorial.md]
+  - How to analyse files: [files.md, observations.md, grids.md]
+  - How to use each kind of report: [surface.md, ocean.md, satellites.md, gnss.md, radar.md]
+  - How to judge and improve: [doubts.md, quality.md, tuning.md, calibration.md]
+  - How to cycle: [cycling.md, laboratory.md, real-weather.md, limited-area.md]
+  - How to go further: [extending.md, blocks.md, scales.md]
+  - Reference: [interface.md, configuration.md, python.md, quantities.md, combinations.md, regional.md, other-systems.md, glossary.md]
   - Explanation: [method.md, results.md, performance.md, architecture.md, developing.md]
