@@ -19,7 +19,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 import hybridvar
-from hybridvar.assimilation.checks.outliers import Limits, outliers, peers_of
+from hybridvar.assimilation.checks.outliers import Thresholds, outliers, peers_of
 
 WRONG_SHARE = 0.08
 GROUP = 4  # stations side by side that have the sun on their sensors
@@ -152,7 +152,7 @@ def ours_dense(table, sigma, length, height, wide_sigma, wide_length, error, bel
     covariance = sigma**2 * np.exp(-0.5 * np.minimum(squared / length**2 + (rise / height) ** 2, 60))
     covariance += wide_sigma**2 * np.exp(-0.5 * np.minimum(squared / wide_length**2, 60)) + error**2 * np.eye(count)
     peers = peers_of(places, None, np.zeros(count, int), np.ones(count, bool))
-    limits = Limits(np.full(count, below), np.full(count, above), peers)
+    limits = Thresholds(np.full(count, below), np.full(count, above), peers)
     return outliers(covariance, table["value"].to_numpy(), limits)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any, TypeAlias, TypeVar, dataclass_transform
+from typing import Any, Protocol, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,13 @@ STATIC = {"static": True}  # metadata of a `pytree` field that is part of the co
 _BLOWN_UP = 1e30  # beyond this a forecast has blown up, though it is still finite
 _XLA_ALIGNMENT = 64  # bytes
 _FEW_ROWS = 1024  # up to which their cost hardly depends on their number
+
+
+class Fields(Protocol):
+    """Fields are a state that is read one field at a time, so that it may still be on the disk."""
+
+    def __getitem__(self, field: int, /) -> Array:
+        """Return one field (ny, nx)."""
 
 
 @dataclass_transform(frozen_default=True, eq_default=False)

@@ -184,7 +184,7 @@ def number_and_unit(text: object, example: str) -> tuple[float, str]:
     return float(match[1]), match[2]
 
 
-def quantity(text: object, target: str, example: str) -> float:
+def value_in(text: object, target: str, example: str) -> float:
     """Return the value of a text such as '300 km' in the target unit. An error message shows `example`."""
     number, unit = number_and_unit(text, example)
     scale, offset = conversion(unit, target)

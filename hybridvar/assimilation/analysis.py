@@ -11,7 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
-from hybridvar.arrays import Array
+from hybridvar.arrays import Array, Fields
 from hybridvar.assimilation.bounding import bound_members, bound_state
 from hybridvar.assimilation.departures import Departures, Forecast, departures_of
 from hybridvar.assimilation.ensemble import EnsembleOutcome, ensemble_departures, update_ensemble
@@ -26,13 +26,19 @@ from hybridvar.assimilation.original_units import (
 )
 from hybridvar.assimilation.reach import within_reach
 from hybridvar.assimilation.scheme import Scheme
-from hybridvar.assimilation.solution import Solution, bias_control, biases_of_new_channels, solve, with_estimated_errors
+from hybridvar.assimilation.solution import (
+    Solution,
+    bias_control,
+    biases_of_new_channels,
+    solve_at_reports,
+    with_estimated_errors,
+)
 from hybridvar.filters.base import CycleContext, EnsembleDepartures, Prior
 from hybridvar.filters.rescaling import centred, variance
 from hybridvar.geometry.amounts import with_transforms
 from hybridvar.observations import Observations
 from hybridvar.observations.bias import BiasControl, Biases
-from hybridvar.observations.relocation import Fields, has_moving_levels, relocated_departures
+from hybridvar.observations.relocation import has_moving_levels, relocated_departures
 from hybridvar.quantities.box_cox import Transforms
 from hybridvar.variational import Minimum
 from hybridvar.variational.lbfgs import NO_MINIMUM
@@ -255,7 +261,7 @@ def assimilate_sampled(
     solution = gain = misfit = None
     if scheme.variational:
         scheme = within_reach(scheme, departures)
-        solution = solve(scheme, forecast.biases, departures, partial(forecast.problem, scheme))
+        solution = solve_at_reports(scheme, forecast.biases, departures, partial(forecast.problem, scheme))
         departures = solution.problem.departures
         misfit = solution.residual
         gain = Gain(solution.problem, solution.guess) if len(departures.used) else None

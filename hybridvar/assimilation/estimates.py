@@ -22,8 +22,8 @@ from hybridvar.assimilation.scheme import Scheme
 
 
 @dataclass(frozen=True)
-class Estimate:
-    """An Estimate holds what is known of n parameters, and how the error of the state depends on theirs."""
+class ParameterEstimate:
+    """A ParameterEstimate holds what is known of n parameters, and how the error of the state depends on theirs."""
 
     mean: Array  # (n,)
     covariance: Array  # P, (n, n)
@@ -34,17 +34,17 @@ class Estimate:
         """Return the standard deviation of each parameter."""
         return np.sqrt(self.covariance.diagonal())
 
-    def drifted(self, drift: Array) -> "Estimate":
+    def drifted(self, drift: Array) -> "ParameterEstimate":
         """Return the estimate after each parameter has taken a random step of this standard deviation.
 
         The joint covariance s P stays as it was. The state's variance s P sᵀ so loses a little, which is neglected.
         """
         covariance = self.covariance + np.diag(drift**2)
         regression = np.linalg.solve(covariance, self.covariance)
-        return Estimate(self.mean, covariance, np.tensordot(regression, self.sensitivity, 1))
+        return ParameterEstimate(self.mean, covariance, np.tensordot(regression, self.sensitivity, 1))
 
 
-def updated(estimate: Estimate, analysis: Analysis) -> Estimate:
+def updated(estimate: ParameterEstimate, analysis: Analysis) -> ParameterEstimate:
     """Return the estimate after the reports of an analysis. Its sensitivity is at all the times that H takes."""
     analysis = analysis.as_analysed
     used = analysis.departures.used
@@ -66,7 +66,7 @@ def updated(estimate: Estimate, analysis: Analysis) -> Estimate:
     scale = np.outer(spread, spread)
     covariance = np.linalg.inv(np.linalg.inv(estimate.covariance / scale) + information)
     change = spread * (covariance @ weighted @ analysis.residual[used])
-    return Estimate(estimate.mean + change, scale * covariance, sensitivity)
+    return ParameterEstimate(estimate.mean + change, scale * covariance, sensitivity)
 
 
 def shifted(scheme: Scheme, prior: Forecast, analysis: Analysis, shift: Array) -> Analysis:

@@ -79,8 +79,8 @@ class _Reruns:
 
 
 @dataclass(frozen=True)
-class _Guess:
-    """A _Guess holds the members' run about one value of w."""
+class _MembersRun:
+    """A _MembersRun holds the members' run about one value of w."""
 
     trajectories: Array  # (K, times · fields, ny, nx)
     transform: Array  # T, by which their perturbations at the start came from the forecast's
@@ -101,7 +101,7 @@ class IterativeSmoother(Filter):
     name = "ienks"
     is_linear = False
 
-    def _minimum(self, prior: Prior) -> _Guess:
+    def _minimum(self, prior: Prior) -> _MembersRun:
         """Minimise J, starting from the forecast."""
         assert self.reruns and self.observer and prior.departures, "ienks is run by `smoothed`"
         window = self.reruns.window
@@ -123,7 +123,7 @@ class IterativeSmoother(Filter):
             weights = weights + step
             transform = next_transform
             trajectories = self.reruns(transform + weights / np.sqrt(members - 1))
-        return _Guess(trajectories, transform, slopes, iteration)
+        return _MembersRun(trajectories, transform, slopes, iteration)
 
     def __call__(self, prior: Prior) -> tuple[Tensor, Tensor]:
         """Return the increment of the mean and the perturbations of the last run, at the times that the prior has."""

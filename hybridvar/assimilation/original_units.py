@@ -8,11 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hybridvar.arrays import Array
+from hybridvar.arrays import Array, Fields
 from hybridvar.assimilation.departures import Departures, Forecast
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.geometry import Space
-from hybridvar.observations.relocation import Fields
 from hybridvar.quantities.box_cox import Transforms
 
 _ROUNDING = 1e-9  # relative

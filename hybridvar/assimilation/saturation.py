@@ -34,8 +34,8 @@ _LARGEST_FRACTION = 2.0  # a relative humidity above this is in per cent, whatev
 
 
 @dataclass(frozen=True)
-class Input:
-    """An Input gives a quantity in SI units, as scale · field + offset. Without a field it is the offset alone."""
+class CapInput:
+    """A CapInput gives a quantity in SI units, as scale · field + offset. Without a field it is the offset alone."""
 
     field: int | None
     scale: float = 1.0
@@ -55,9 +55,9 @@ class Cap:
     """A Cap limits one level of one humidity. It is plain data, so that it can be sent to another process."""
 
     form: str  # the humidity's standard name
-    humidity: Input
-    temperature: Input | None = None
-    pressure: Input | None = None
+    humidity: CapInput
+    temperature: CapInput | None = None
+    pressure: CapInput | None = None
     is_potential: bool = False  # whether the temperature is a potential one
 
     @property
@@ -139,15 +139,15 @@ class Cap:
 
 
 @dataclass(frozen=True)
-class _Level:
-    """A _Level is one level of a variable, which is in the state or in its surroundings."""
+class _VariableLevel:
+    """A _VariableLevel is one level of a variable, which is in the state or in its surroundings."""
 
     field: int
     variable: Variable
     number: int  # among the variable's levels
     quantity: str
 
-    def is_beside(self, other: "_Level") -> bool:
+    def is_beside(self, other: "_VariableLevel") -> bool:
         """Return whether two levels are the same air: one level of one kind, or both where stations measure."""
         mine = self.variable
         theirs = other.variable
@@ -157,16 +157,16 @@ class _Level:
         label = mine.pressure[self.number]
         return is_same_kind and abs(label - theirs.pressure[other.number]) <= 1e-6 * label
 
-    def as_input(self) -> Input | None:
+    def as_input(self) -> CapInput | None:
         """Return the input that gives this level in SI units, or None if its units are not known."""
         if Space.is_logarithmic(self.variable.name):
-            return Input(self.field, is_logarithm=True)
+            return CapInput(self.field, is_logarithm=True)
         row = TABLE[self.quantity]
         units = self.variable.units
-        return Input(self.field, *row.conversion(units, row.units)) if row.is_measured_in(units) else None
+        return CapInput(self.field, *row.conversion(units, row.units)) if row.is_measured_in(units) else None
 
 
-def _levels(space: Space) -> Iterator[_Level]:
+def _levels(space: Space) -> Iterator[_VariableLevel]:
     """Yield every level of the state, and then of its surroundings."""
     quantities = [PRESSURE if name == space.roles.get("ps") else space.identity(name).name for name in space.names]
     variables = list(space.variables)
@@ -176,17 +176,17 @@ def _levels(space: Space) -> Iterator[_Level]:
     field = 0
     for variable, quantity in zip(variables, quantities, strict=True):
         for number in range(variable.levels):
-            yield _Level(field, variable, number, quantity)
+            yield _VariableLevel(field, variable, number, quantity)
             field += 1
 
 
-def _best_input(levels: Sequence[_Level]) -> Input | None:
+def _best_input(levels: Sequence[_VariableLevel]) -> CapInput | None:
     """Return the input from the first of these levels that has units. One that says it is at 2 m goes before all."""
     best_first = sorted(levels, key=lambda level: not names_the_screen(level.variable.name))
     return next(filter(None, (level.as_input() for level in best_first)), None)
 
 
-def _pressure_at(humidity: _Level, space: Space, levels: Sequence[_Level]) -> Input | None:
+def _pressure_at(humidity: _VariableLevel, space: Space, levels: Sequence[_VariableLevel]) -> CapInput | None:
     """Return the input that gives the air's pressure on a level, or None if the fields do not give it."""
     variable = humidity.variable
     surface = _best_input([level for level in levels if level.quantity == PRESSURE and not level.variable.pressure])
@@ -198,11 +198,11 @@ def _pressure_at(humidity: _Level, space: Space, levels: Sequence[_Level]) -> In
     label = variable.pressure[humidity.number]
     slope = variable.sigma[humidity.number] if variable.sigma else 0.0
     if not slope:
-        return Input(None, offset=label)
+        return CapInput(None, offset=label)
     return surface and replace(surface, scale=slope * surface.scale, offset=label - slope * REFERENCE_PRESSURE)
 
 
-def _cap(humidity: _Level, space: Space, levels: Sequence[_Level]) -> Cap | None:
+def _cap(humidity: _VariableLevel, space: Space, levels: Sequence[_VariableLevel]) -> Cap | None:
     """Return the cap of one level of a humidity, or None if it lacks a temperature or a pressure that it needs."""
     in_si = humidity.as_input()
     if in_si is None:

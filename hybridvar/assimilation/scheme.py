@@ -8,7 +8,6 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.checks.base import QualityControl
-from hybridvar.assimilation.maps import Mapped
 from hybridvar.covariance import Covariance, HybridCovariance, Localization, ensemble_covariance
 from hybridvar.covariance.empirical import Summed, sums_in
 from hybridvar.covariance.scaled import scaled
@@ -65,6 +64,15 @@ class Variational:
 
 
 @dataclass(frozen=True)
+class SchemeMaps:
+    """SchemeMaps are the maps that a scheme's covariances already contain, for the parts that do not use the roots."""
+
+    unweighted_static: Covariance | None  # with its maps of σ, but not that of its weight
+    static_root: Maps | None  # √w of the static covariance, if that weight is a map
+    ensemble_root: Maps | None
+
+
+@dataclass(frozen=True)
 class Scheme:
     """A Scheme holds the covariances, the checks, the minimiser and the filter of an analysis."""
 
@@ -89,7 +97,7 @@ class Scheme:
     fading: Array | None = None  # (variables, ny, nx): the factor by which it has, once the reports are known
     # If the localisation follows the ensemble: from its sums and its independent members, to the new parts.
     adapt: Callable[[Summed, int], Mapping[str, Any]] | None = None
-    mapped: Mapped | None = None  # if a weight or a static σ varies in space
+    mapped: SchemeMaps | None = None  # if a weight or a static σ varies in space
     blend: Blend | None = None  # if those follow the forecast
 
     @property
@@ -154,9 +162,10 @@ class Scheme:
         factor, weight = self.blend(background, background + perturbations)
         fields = np.arange(len(background))
         static = scaled(self.static, Maps(factor, fields))
-        mapped = Mapped(static, static_root=Maps(weight, fields).root(), ensemble_root=Maps(1 - weight, fields).root())
+        static_root = Maps(weight, fields).root()
+        mapped = SchemeMaps(static, static_root, ensemble_root=Maps(1 - weight, fields).root())
         weights = {name: np.ones(len(fields)) for name in self.weights}
-        return replace(self, blend=None, static=scaled(static, mapped.static_root), mapped=mapped, weights=weights)
+        return replace(self, blend=None, static=scaled(static, static_root), mapped=mapped, weights=weights)
 
     def adapted(self, perturbations: Array | None, shifted: Array | None = None) -> "Scheme":
         """Return the scheme for this ensemble, and for the members of the times before and after it, if those join."""

@@ -14,7 +14,7 @@ from hybridvar.assimilation.kalman_gain import SequentialGain, Slot, SlotReports
 from hybridvar.assimilation.original_units import original_states
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.assimilation.solution import with_estimated_errors
-from hybridvar.covariance.dense import leading_modes, times
+from hybridvar.covariance.dense import covariance_times, leading_modes
 from hybridvar.errors import DivergenceError, InputError
 from hybridvar.filters.kalman import Full, Link, Reduced, smooth
 from hybridvar.limits import require_few_observations, require_small_state
@@ -66,8 +66,8 @@ def with_final_errors(filtered_with: Callable[[Departures], Filtered], departure
     return filtered if estimated is None else filtered_with(estimated)
 
 
-class Sequential:
-    """Sequential is a Kalman filter, which carries a covariance from one slot to the next.
+class KalmanFilter:
+    """A KalmanFilter carries the covariance of the state's error from one slot to the next.
 
     With a `rank` only so many modes are kept. `is_linear` refuses a model or an operator that is not, and `smooths`
     also corrects the earlier times of the window.
@@ -87,7 +87,7 @@ class Sequential:
             self.filter = Reduced(modes, inflation, self.unit)
         else:
             require_small_state(f"method {name}", scheme.space, "rrkf, letkf or weak_4dvar")
-            self.filter = Full(times(model_error, np.eye(len(self.unit))) if model_error else 0.0, inflation)
+            self.filter = Full(covariance_times(model_error, np.eye(len(self.unit))) if model_error else 0.0, inflation)
 
     def _require_linear(self, dynamics: Dynamics, state: Array) -> None:
         """Refuse a model whose tangent linear differs between two states."""
@@ -104,7 +104,7 @@ class Sequential:
             self._require_linear(dynamics, state)
         if self.rank:
             return leading_modes(self.scheme.static, self.rank, self.unit)
-        return times(self.scheme.static, np.eye(state.size))
+        return covariance_times(self.scheme.static, np.eye(state.size))
 
     def _reports_of(self, slot: int, departures: Departures, stack: Array) -> SlotReports | None:
         """Compare the reports of one slot with the stacked states. Return None if it has none."""

@@ -134,7 +134,7 @@ def _with_eased_errors(solution: Solution) -> Departures | None:
     return replace(departures, observations=replace(reports, error=error), least_error=np.inf, eased=tuple(stiff))
 
 
-def solve(scheme: Scheme, biases: Biases | None, departures: Departures, problem_of: ProblemOf) -> Solution:
+def solve_at_reports(scheme: Scheme, biases: Biases | None, departures: Departures, problem_of: ProblemOf) -> Solution:
     """Minimise J, and do so again if that shows that the reports' errors need revising."""
 
     def solution_of(departures: Departures) -> Solution:

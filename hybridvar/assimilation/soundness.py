@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtri
 
-from hybridvar.arrays import Array, rms
+from hybridvar.arrays import Array, Fields, rms
 from hybridvar.assimilation.analysis import Analysis
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.geometry import Variable
@@ -22,7 +22,6 @@ from hybridvar.observations.plausibility import (
     scale_mismatch,
     usual_error,
 )
-from hybridvar.observations.relocation import Fields
 
 _ENOUGH = 10  # reports of a variable, for their statistics to be judged
 _MANY = 0.2  # the share of a variable's reports that may be rejected
@@ -70,8 +69,8 @@ class Evidence:
 
 
 @dataclass(frozen=True)
-class _Reports:
-    """The _Reports are those of one variable that were offered to the analysis and reached its checks."""
+class _VariableReports:
+    """The _VariableReports are those of one variable that were offered to the analysis and reached its checks."""
 
     variable: Variable
     observed: Array
@@ -93,14 +92,14 @@ class _Reports:
         return np.isin(self.status, REJECTED)
 
 
-def _reports_of(evidence: Evidence, number: int) -> _Reports:
+def _reports_of(evidence: Evidence, number: int) -> _VariableReports:
     """Gather the reports of the observable with this number."""
     scheme = evidence.scheme
     departures = evidence.analysis.departures
     analysed = evidence.analysis.as_analysed.departures
     checked = np.isin(departures.status, [Status.USED, Status.THINNED, Status.AVERAGED, *REJECTED])
     rows = checked & (departures.observations.variable == number) & ~departures.observations.withheld
-    return _Reports(
+    return _VariableReports(
         variable=scheme.observables.variables[number],
         observed=departures.observations.value[rows],
         innovation=departures.innovation[rows],
@@ -119,7 +118,7 @@ def _amount(value: float, variable: Variable) -> str:
     return f"{value:.3g}" if variable.units in ("", "1") else f"{value:.3g} {variable.units}"
 
 
-def _wrong_unit(reports: _Reports) -> str | None:
+def _wrong_unit(reports: _VariableReports) -> str | None:
     """Doubt reports that are absurdly far from the background, or that nearly all lie far from it."""
     name = reports.variable.name
     count = len(reports.observed)
@@ -139,7 +138,7 @@ def _wrong_unit(reports: _Reports) -> str | None:
     return None
 
 
-def _wrong_time_or_level(reports: _Reports) -> str | None:
+def _wrong_time_or_level(reports: _VariableReports) -> str | None:
     """Doubt innovations that are offset or scattered far more than a short forecast's, whatever σ was assumed."""
     usual = usual_error(reports.variable)
     if usual is None or len(reports.innovation) < _ENOUGH:
@@ -155,7 +154,7 @@ def _wrong_time_or_level(reports: _Reports) -> str | None:
     )
 
 
-def _many_rejected(reports: _Reports) -> str | None:
+def _many_rejected(reports: _VariableReports) -> str | None:
     """Doubt checks that reject a large share of the reports."""
     rejected = reports.rejected.sum()
     count = len(reports.status)
@@ -168,7 +167,7 @@ def _many_rejected(reports: _Reports) -> str | None:
     )
 
 
-def _largest_rejected(reports: _Reports) -> str | None:
+def _largest_rejected(reports: _VariableReports) -> str | None:
     """Doubt checks that reject most of the largest tenth of the values, as they do with a shower."""
     above_the_least = np.flatnonzero(reports.observed > reports.observed.min(initial=np.inf))
     count = max(_LARGEST, len(above_the_least) // 10)
@@ -188,7 +187,7 @@ def consistent_interval(count: int) -> tuple[float, float]:
     return chdtri(count, 1 - _CHANCE / 2) / count, chdtri(count, _CHANCE / 2) / count
 
 
-def _inconsistent(reports: _Reports) -> str | None:
+def _inconsistent(reports: _VariableReports) -> str | None:
     """Doubt assumed errors that do not suit the departures. A variable's part of 2J is dᵀR⁻¹(y − Hx_a)."""
     counted = (reports.status == Status.USED) & informative(reports.observed, reports.modelled)
     counted &= ~reports.exceeds_limit
@@ -214,7 +213,7 @@ def _inconsistent(reports: _Reports) -> str | None:
 _CHECKS_OF_REPORTS = _wrong_unit, _wrong_time_or_level, _many_rejected, _largest_rejected, _inconsistent
 
 
-def _far_increment(evidence: Evidence, reports: _Reports) -> str | None:
+def _far_increment(evidence: Evidence, reports: _VariableReports) -> str | None:
     """Doubt large increments that no report is near enough to check.
 
     It goes by their RMS just beyond the network's reach, since any broad covariance leaves a few large values there.
@@ -258,7 +257,7 @@ def _unphysical(evidence: Evidence, variable: Variable) -> str | None:
     return None
 
 
-def _failed_minimisation(evidence: Evidence, reports: Mapping[str, _Reports]) -> str | None:
+def _failed_minimisation(evidence: Evidence, reports: Mapping[str, _VariableReports]) -> str | None:
     """Doubt a minimisation that stopped short, and name the variable whose reports made it hardest."""
     minimum = evidence.analysis.minimum
     if eased := [f"'{evidence.scheme.observables.names[number]}'" for number in evidence.analysis.departures.eased]:
@@ -282,7 +281,7 @@ def _failed_minimisation(evidence: Evidence, reports: Mapping[str, _Reports]) ->
     )
 
 
-def _nothing_usable(evidence: Evidence, reports: Mapping[str, _Reports]) -> str | None:
+def _nothing_usable(evidence: Evidence, reports: Mapping[str, _VariableReports]) -> str | None:
     """Doubt an analysis that was given reports, none of which came as far as the checks."""
     status = evidence.analysis.departures.status
     if not len(status) or np.any(status == Status.WITHHELD) or any(len(of_one.status) for of_one in reports.values()):

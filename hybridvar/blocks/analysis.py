@@ -42,8 +42,8 @@ _SETTLED = 1e-3  # the share of the increment by which the last of several outer
 
 
 @pytree
-class Solution:
-    """A Solution holds the result of `solve`."""
+class SolveResult:
+    """A SolveResult holds the result of `solve`."""
 
     analysis: Tensor
     increment: Tensor
@@ -109,7 +109,7 @@ def solve(
     tolerance: float | None = None,
     max_iterations: int = 1000,
     outer_loops: int = 1,
-) -> Solution:
+) -> SolveResult:
     """Return the Kalman update of a background (fields, ny, nx) with this covariance, by conjugate gradients.
 
     `tolerance` bounds the residual, relative to the innovations. By default it is 1e-10, or 1e-5 in single precision.
@@ -124,7 +124,7 @@ def solve(
     hybrid = HybridCovariance.holding(require_root(covariance, space.shape))
     reports, _ = observations.used()
     if not len(reports):
-        return Solution(background, 0 * background, jnp.zeros(()), jnp.array(True))
+        return SolveResult(background, 0 * background, jnp.zeros(()), jnp.array(True))
 
     guess = background
     increments = []
@@ -146,7 +146,7 @@ def solve(
             f"solve stopped at a residual of {seen_residual:.2g}. Raise max_iterations, or check whether some errors "
             "are too small for reports that disagree."
         )
-    return Solution(guess, increment, cost, converged)
+    return SolveResult(guess, increment, cost, converged)
 
 
 def _filtered(filter: Filter, members: Tensor, observations: Located, seed: int = 0) -> Tensor:

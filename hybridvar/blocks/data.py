@@ -44,8 +44,8 @@ from hybridvar.observations.correlations import CorrelationMatrix
 
 
 @dataclass(frozen=True)
-class Fields:
-    """Fields hold the arrays of a dataset, and remember how to write arrays back in its form."""
+class DatasetArrays:
+    """DatasetArrays hold the arrays of a dataset, and remember how to write arrays back in its form."""
 
     space: Space
     background: Array  # (fields, ny, nx): the one state, or the members' mean. A masked value is 0.
@@ -53,7 +53,9 @@ class Fields:
     _layout: Layout = field(repr=False)
 
 
-def from_dataset(dataset: xr.Dataset, variables: Sequence[str] | None = None, *, periodic: bool = False) -> Fields:
+def from_dataset(
+    dataset: xr.Dataset, variables: Sequence[str] | None = None, *, periodic: bool = False
+) -> DatasetArrays:
     """Return the `space` and the arrays of one time. An ensemble's variables are by default those that vary."""
     if not isinstance(dataset, xr.Dataset | Path):
         raise InputError(f"from_dataset needs an xarray Dataset, and not {type(dataset).__name__}.")
@@ -65,12 +67,12 @@ def from_dataset(dataset: xr.Dataset, variables: Sequence[str] | None = None, *,
     else:
         layout, state, perturbations = read_fields(None, opened, request)
     members = None if perturbations is None else state + perturbations
-    return Fields(layout.space, state, members, layout)
+    return DatasetArrays(layout.space, state, members, layout)
 
 
-def _layout_of(like: Fields | Space) -> Layout:
+def _layout_of(like: DatasetArrays | Space) -> Layout:
     """Return the layout of the dataset that the fields came from, or for a space one with CF's names."""
-    if isinstance(like, Fields):
+    if isinstance(like, DatasetArrays):
         return like._layout
     require_space(like)
     return Layout.of_model(like)
@@ -83,7 +85,7 @@ def _for_members(layout: Layout, count: int) -> Layout:
     return replace(layout, ensemble=None)
 
 
-def to_dataset(like: Fields | Space, states: Tensor) -> xr.Dataset:
+def to_dataset(like: DatasetArrays | Space, states: Tensor) -> xr.Dataset:
     """Return one state, or any number of members, as a dataset.
 
     It is laid out as the dataset that `like` came from, or else with CF's names.
@@ -99,8 +101,8 @@ def to_dataset(like: Fields | Space, states: Tensor) -> xr.Dataset:
 
 
 @dataclass(frozen=True, eq=False)
-class Sites:
-    """Sites hold what stays the same when the values and errors of the reports change."""
+class ReportSites:
+    """ReportSites hold what stays the same when the values and errors of the reports change."""
 
     space: Space
     reports: Observations  # with the pressures at which a filter localises them
@@ -110,7 +112,7 @@ class Sites:
     function: Callable[[Tensor], Tensor] | None = None  # if they come from `observe`: H, from one state to (p,)
 
     @classmethod
-    def of(cls, placement: Placement) -> "Sites":
+    def of(cls, placement: Placement) -> "ReportSites":
         """Return the sites of a table that has been placed."""
         space = placement.observables.space
         return cls(space, placement.for_localising(), placement.observer.direct, placement.status, placement)
@@ -147,7 +149,7 @@ class Located:
 
     value: Tensor
     error: Tensor
-    _sites: Sites = field(metadata=STATIC, repr=False)
+    _sites: ReportSites = field(metadata=STATIC, repr=False)
     _moved: Moved | None = field(default=None, repr=False)  # which then overrules the positions of `_sites`
     correlation: Tensor | None = field(default=None, repr=False)  # of the errors, (p, p), if they have one
 
@@ -241,7 +243,7 @@ class Located:
         with quietly():  # `locate` has said it all
             placed = placement.at({name: np.asarray(values, float) for name, values in positions.items()})
         _warn_of_unused(placed.status[placement.status == Status.USED])
-        return replace(self, value=uncorrected + placed.correction, _sites=Sites.of(placed), _moved=None)
+        return replace(self, value=uncorrected + placed.correction, _sites=ReportSites.of(placed), _moved=None)
 
     def replace(
         self,
@@ -308,7 +310,11 @@ def _errors_by_variable(errors: Mapping[str, float] | None) -> dict[str, float]:
 
 
 def locate(
-    space: Space | Fields, table: pd.DataFrame, *, background: Any = None, errors: Mapping[str, float] | None = None
+    space: Space | DatasetArrays,
+    table: pd.DataFrame,
+    *,
+    background: Any = None,
+    errors: Mapping[str, float] | None = None,
 ) -> Located:
     """Place a table of reports in a state, with the built-in operators. No value is checked against a background.
 
@@ -319,7 +325,7 @@ def locate(
     observables = with_built_in(layout.space)
     derived = observables.variables[len(layout.space.names) :]
     usage = Usage(_errors_by_variable(errors), derived=derived, operators=observables.derived)
-    if isinstance(space, Fields) and background is None:
+    if isinstance(space, DatasetArrays) and background is None:
         background = space.background
     if is_traced(background):
         raise InputError("the background of locate cannot be traced. Locate the reports once, outside.")
@@ -331,23 +337,25 @@ def locate(
         state = np.full(layout.space.shape, np.nan)
     else:
         state = np.asarray(state_of(background, "background", layout.space.shape))
-    with_state = layout if isinstance(space, Fields) else layout.at(None, state)
+    with_state = layout if isinstance(space, DatasetArrays) else layout.at(None, state)
     atmosphere = Atmosphere(with_state, read_orography(layout, None))
     placement = Placement.of(rows, atmosphere, usage, observables, state)
     _warn_of_unused(placement.status)
     is_at_the_ground = any(part.derived.quantity and not part.derived.has_levels for part in placement.observer.parts)
     if background is None and "ps" in layout.space.roles and is_at_the_ground:
         warn("locate has no background, so the operators near the ground take the standard atmosphere's pressure.")
-    return Located(placement.reports.value, placement.reports.error, Sites.of(placement))
+    return Located(placement.reports.value, placement.reports.error, ReportSites.of(placement))
 
 
-def observe(space: Space | Fields, function: Callable[[Tensor], Tensor], value: Tensor, error: Tensor) -> Located:
+def observe(
+    space: Space | DatasetArrays, function: Callable[[Tensor], Tensor], value: Tensor, error: Tensor
+) -> Located:
     """Return observations of any JAX function of a state (fields, ny, nx), which `solve` linearises.
 
     `value` and the standard deviation `error` have the shape of its result, or are one number for all. The result may
     have any shape, and the observations are its elements in a row.
     """
-    if isinstance(space, Fields):
+    if isinstance(space, DatasetArrays):
         space = space.space
     require_space(space)
     if not callable(function):
@@ -372,5 +380,5 @@ def observe(space: Space | Fields, function: Callable[[Tensor], Tensor], value: 
     reports = Observations.of(np.full(result.size, -1), zeros, zeros + 1, y=zeros, x=zeros, pressure=zeros + np.nan)
     nothing = Operator.of(np.zeros((result.size, 1), int), zeros[:, None])
     flattened = jax.jit(lambda state: jnp.asarray(function(state), state.dtype).ravel())
-    sites = Sites(space, reports, nothing, reports.status, function=flattened)
+    sites = ReportSites(space, reports, nothing, reports.status, function=flattened)
     return Located(reports.value, reports.error, sites).replace(**columns)

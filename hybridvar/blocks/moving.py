@@ -24,7 +24,7 @@ from hybridvar.geometry.earth import EARTH_RADIUS
 from hybridvar.io.observations.selection import texts_of
 from hybridvar.observations import Status
 from hybridvar.observations.batch import status_names
-from hybridvar.observations.stencils import Stencils
+from hybridvar.observations.stencils import StencilInterpolation
 from hybridvar.units import scale_of
 
 _STEP = 1e-5  # of a grid spacing
@@ -81,7 +81,7 @@ def _same_rows(group: Group, placement: Placement) -> tuple[Group, Array]:
     return replace(group, interpolation=stencils, site=site), is_reached
 
 
-def _on_one_stencil(versions: Sequence[Stencils], width: int | None) -> tuple[Array, Array]:
+def _on_one_stencil(versions: Sequence[StencilInterpolation], width: int | None) -> tuple[Array, Array]:
     """Return the indices (rows, inputs, width) of all that any version reads, and each version's weights.
 
     Without a `width` it is the least that serves. An input that needs more than the given one has weights of NaN.
@@ -132,7 +132,7 @@ def _group_with_slopes(
     weight = with_slopes(weights)
     weight[:, is_used[group.rows] & ~is_reached[0]] = np.nan
     site = jax.tree.map(lambda *values: with_slopes(np.array(values, float)), *(version.site for version in versions))
-    return replace(group, interpolation=Stencils(index, weight), site=site)
+    return replace(group, interpolation=StencilInterpolation(index, weight), site=site)
 
 
 def _placed_with_slopes(
@@ -178,7 +178,7 @@ def _shapes(placement: Placement, coordinates: Tensor) -> tuple[list[Group], Any
         groups.append(
             Group(
                 rows=jax.ShapeDtypeStruct(group.rows.shape, np.int32),
-                interpolation=Stencils(jax.ShapeDtypeStruct(stencil, np.int32), with_slopes(stencil)),
+                interpolation=StencilInterpolation(jax.ShapeDtypeStruct(stencil, np.int32), with_slopes(stencil)),
                 site=jax.tree.map(lambda values: with_slopes(values.shape), group.site),
                 derived=group.derived,
             )
@@ -248,6 +248,7 @@ def moved_to(placement: Placement, positions: Mapping[str, Tensor]) -> Moved:
     moved = []
     for original, group in zip(placement.groups_by_row, groups, strict=True):
         site = jax.tree.map(partial(site_following, rows=original.rows), group.site, original.site)
-        stencils = Stencils(group.interpolation.elements, following(group.interpolation.weight, original.rows))
+        weight = following(group.interpolation.weight, original.rows)
+        stencils = StencilInterpolation(group.interpolation.elements, weight)
         moved.append(replace(original, interpolation=stencils, site=site))
     return Moved(dict(positions), moved, following(correction, slice(None)))

@@ -22,7 +22,7 @@ from hybridvar.observations.derived import BUNDLE, Derived, Site
 from hybridvar.observations.nominal import nominal_labels
 from hybridvar.observations.operator import Piece
 from hybridvar.observations.quality import reject_unusable
-from hybridvar.observations.stencils import Block, Interpolation, Stencils
+from hybridvar.observations.stencils import Block, Interpolation, StencilInterpolation
 
 GEOGRAPHIC = "latitude", "longitude"
 ON_AXES = "x", "y"
@@ -159,7 +159,7 @@ class Placement:
         rows = np.flatnonzero(self.is_reached & is_direct)
         if len(rows):
             index, weight = self.observer.direct[rows].stencils()
-            groups.append(Group(rows, Stencils(index[:, None], weight[:, None]), site=None, derived=None))
+            groups.append(Group(rows, StencilInterpolation(index[:, None], weight[:, None]), site=None, derived=None))
         for part in self.observer.parts:
             is_reached = self.is_reached[part.rows]
             if is_reached.any() and shares_calls and part.derived.channels:

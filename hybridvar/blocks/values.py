@@ -9,7 +9,7 @@ import numpy as np
 from hybridvar.arrays import Array, Tensor, is_sound, is_traced, namespace
 from hybridvar.errors import InputError, concerning
 from hybridvar.geometry import Space
-from hybridvar.units import quantity
+from hybridvar.units import value_in
 
 
 def visible(values: Tensor) -> Array | None:
@@ -77,7 +77,7 @@ def length_of(space: Space, value: Any) -> Tensor:
         if isinstance(value, str):
             if not space.grid.units:
                 raise InputError(f"on a ring, give a number of grid points, and not '{value}'.")
-            value = quantity(value, "m", "300 km")
+            value = value_in(value, "m", "300 km")
         length = numbers_of(value, "it")
         if length.shape or not (is_traced(length) or 0 < np.asarray(length) < np.inf):
             raise InputError(f"must be one number greater than 0, not {value}.")
@@ -90,7 +90,7 @@ def vertical_length_of(space: Space, length: Any) -> float:
         scales = {variable.coordinate.scale for variable in space.variables if variable.levels > 1}
         if len(scales) != 1 or None in scales:
             raise InputError(f"a vertical_length of '{length}' needs all levels to be heights, or all to be depths.")
-        number = np.asarray(quantity(length, "m", "200 m") / abs(scales.pop() or 1))
+        number = np.asarray(value_in(length, "m", "200 m") / abs(scales.pop() or 1))
     else:
         number = np.asarray(numbers_of(length, "vertical_length"))
     if number.shape or not number >= 0:

@@ -17,7 +17,7 @@ from hybridvar.commands.running.real import experiment_of
 from hybridvar.config import Config, Source, dump
 from hybridvar.config.schema import Calibration
 from hybridvar.config.values import seconds
-from hybridvar.covariance.calibration import Moments, estimate, moments
+from hybridvar.covariance.calibration import Moments, estimate_statistics, moments
 from hybridvar.cycling.loop import Progress, cycles
 from hybridvar.diagnostics.structure import balance, control_names, spectrum
 from hybridvar.errors import InputError, warn
@@ -182,7 +182,7 @@ def calibrate(
             batches = _from_files(inputs, calibration)
         space, sums, times = _summed_moments(batches, wavelets=calibration.form == "wavelet")
 
-        statistics = estimate(space, sums)
+        statistics = estimate_statistics(space, sums)
         diagnostics = described(space, {"spectrum": (("band", "field"), spectrum(space, sums)), **balance(space, sums)})
         rows = _variable_rows(space, statistics.variance, diagnostics)
         content = {"times": times, "samples": sums.freedom, "statistics": rows}

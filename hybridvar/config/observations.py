@@ -23,7 +23,7 @@ from hybridvar.config.values import (
     number,
 )
 from hybridvar.errors import InputError
-from hybridvar.units import quantity
+from hybridvar.units import value_in
 
 _STEEPEST_LAPSE_RATE = 0.1  # K/m, of either sign
 
@@ -136,7 +136,7 @@ def kelvins_per_metre(lapse_rate: object) -> float | None:
     """Read a lapse rate such as "6.5 K/km", and return it in K/m, or None for `auto`."""
     if str(lapse_rate).lower() == "auto":
         return None
-    rate = quantity(re.sub(r"(°|deg)C(?= ?/)", "K", str(lapse_rate)), "K/m", "6.5 K/km")
+    rate = value_in(re.sub(r"(°|deg)C(?= ?/)", "K", str(lapse_rate)), "K/m", "6.5 K/km")
     if abs(rate) > _STEEPEST_LAPSE_RATE:
         raise InputError(f"'{lapse_rate}' is steeper than any air. Is the unit right? The usual one is 6.5 K/km.")
     return rate

@@ -4,12 +4,12 @@ from typing import Annotated, Any
 
 from hybridvar.config.values import Section, Share, checked_by, word_or
 from hybridvar.errors import InputError
-from hybridvar.units import quantity
+from hybridvar.units import value_in
 
 
 def beam_length(value: object) -> float:
     """Read a positive length with its unit, such as "5 km", and return it in m."""
-    length = quantity(value, "m", "5 km")
+    length = value_in(value, "m", "5 km")
     if not length > 0:
         raise InputError(f"'{value}' must be greater than 0.")
     return length
@@ -17,7 +17,7 @@ def beam_length(value: object) -> float:
 
 def speed(value: object) -> float:
     """Read a speed with its unit, such as "1 m/s", and return it in m/s. A bare 0 needs none."""
-    metres_per_second = 0.0 if value == 0 else quantity(value, "m/s", "1 m/s")
+    metres_per_second = 0.0 if value == 0 else value_in(value, "m/s", "1 m/s")
     if metres_per_second < 0:
         raise InputError(f"'{value}' must not be negative.")
     return metres_per_second

@@ -7,7 +7,7 @@ from typing import Any
 
 from hybridvar.config.values import number
 from hybridvar.errors import InputError, suggest
-from hybridvar.units import number_and_unit, quantity
+from hybridvar.units import number_and_unit, value_in
 
 _KEYS = "from", "to", "scale", "whole"
 _SCALES = "linear", "log"
@@ -26,7 +26,7 @@ def _unit_of(value: Any) -> str:
 
 def _in_unit(value: Any, unit: str) -> float:
     """Return a setting as a number in this unit, or as a bare number if the unit is ""."""
-    return quantity(value, unit, f"1 {unit}") if unit else number(value)
+    return value_in(value, unit, f"1 {unit}") if unit else number(value)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from hybridvar.errors import InputError, warn
 from hybridvar.geometry import Grid, Space
 from hybridvar.geometry.vertical import DEPTH, HEIGHT, PRESSURE, Coordinate
 from hybridvar.io.times import model_time, show_time
-from hybridvar.units import measures, quantity
+from hybridvar.units import measures, value_in
 
 _HUGE_EXPONENT = re.compile(r"[eE][-+]?[\d_]{5}")
 
@@ -100,23 +100,23 @@ def _require_positive(size: float, typed: object) -> float:
 
 def pascals(value: object) -> float:
     """Read a positive pressure with its unit, such as "850 hPa", and return it in Pa."""
-    return _require_positive(quantity(value, "Pa", "850 hPa"), value)
+    return _require_positive(value_in(value, "Pa", "850 hPa"), value)
 
 
 def seconds(value: object) -> float:
     """Read a positive duration with its unit, such as "3 h", and return it in s."""
-    return _require_positive(quantity(value, "s", "3 h"), value)
+    return _require_positive(value_in(value, "s", "3 h"), value)
 
 
 def _positive_length(value: object) -> float:
     """Read a positive length, and return it in m if it has a unit, or else as the bare number."""
-    size = number(value) if _is_number(value) else quantity(value, "m", "300 km")
+    size = number(value) if _is_number(value) else value_in(value, "m", "300 km")
     return _require_positive(size, value)
 
 
 def metres(value: object) -> float:
     """Read a height of either sign with its unit, such as "500 m", and return it in m."""
-    return quantity(value, "m", "500 m")
+    return value_in(value, "m", "500 m")
 
 
 def distance(value: object, grid: Grid) -> float:
@@ -223,7 +223,7 @@ def in_units(value: object, units: str) -> float:
         raise InputError(f"the field has no units, so give '{value}' as a bare number.")
     # Zero in the typed unit is taken off, since a difference has no offset: one of 2 °C is one of 2 K.
     typed_zero = re.sub(r"^\s*[-+.\d]+([eE][-+]?\d+)?", "0", str(value))
-    return quantity(value, units, "350 m") - quantity(typed_zero, units, "")
+    return value_in(value, units, "350 m") - value_in(typed_zero, units, "")
 
 
 def _require_positive_difference(value: object) -> None:

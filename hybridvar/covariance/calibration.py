@@ -168,7 +168,7 @@ def _regressed_in_sequence(space: Space, covariance: Array) -> tuple[Array, Arra
     return unbalanced, regression
 
 
-def estimate(space: Space, sums: Moments) -> BerreStatistics:
+def estimate_statistics(space: Space, sums: Moments) -> BerreStatistics:
     """Estimate Berre's statistics from the moments of all the samples."""
     samples_by_band = modes_by_band(space) * sums.freedom
     covariance = _regularised(sums.spectral / np.maximum(samples_by_band, _TINY)[:, None, None], samples_by_band)

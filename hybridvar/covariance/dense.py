@@ -49,7 +49,7 @@ def _times(covariance: Covariance, columns: Tensor) -> Tensor:
     return jax.lax.map(times_column, columns.T).T
 
 
-def times(covariance: Covariance, columns: Array) -> Array:
+def covariance_times(covariance: Covariance, columns: Array) -> Array:
     """Return B applied to flat columns (n, r)."""
     return np.asarray(_times(covariance, columns))
 
@@ -65,7 +65,7 @@ def leading_modes(covariance: Covariance, rank: int, unit: Array) -> Array:
     image = np.random.default_rng(0).standard_normal((size, width))
     for _ in range(1 if width == size else _POWER_STEPS):
         basis = np.linalg.qr(image)[0]
-        image = times(covariance, basis / unit) / unit
+        image = covariance_times(covariance, basis / unit) / unit
     eigenvalues, vectors = np.linalg.eigh(basis.T @ image)
     ascending_modes = unit * (basis @ vectors) * np.sqrt(np.maximum(eigenvalues, 0))
     return ascending_modes[:, ::-1][:, :rank]

@@ -20,8 +20,8 @@ _VERTICAL_DISCARD = 100  # times the share of the variance that a horizontal tru
 
 
 @dataclass(frozen=True)
-class Scale:
-    """A Scale is the part of the members that one correlation localises."""
+class LocalizedScale:
+    """A LocalizedScale is the part of the members that one correlation localises."""
 
     correlation: Correlation | None
     root: SpectralRoot
@@ -30,7 +30,7 @@ class Scale:
 
 
 class _PlannedScale(NamedTuple):
-    """A _PlannedScale is a `Scale` before its root is made, which is done for all of them together."""
+    """A _PlannedScale is a `LocalizedScale` before its root is made, which is done for all of them together."""
 
     correlation: Correlation
     fields: Array
@@ -86,7 +86,7 @@ def _require_whole_winds(space: Space, scales: Sequence[_PlannedScale], transfor
 class Localization:
     """A Localization holds the parts of an ensemble covariance that stay the same from one ensemble to the next."""
 
-    scales: Sequence[Scale]
+    scales: Sequence[LocalizedScale]
     vertical: Array  # (fields, modes): one column of ones if a single α serves all levels
     bands: Bands | None = None
     winds: Literal["components", "potentials", "vorticity_divergence"] = "components"
@@ -117,7 +117,7 @@ class Localization:
         modes = cls.modes_of(space, taper, discard)
         if taper is None:
             all_fields = np.ones(space.shape[0], bool)
-            return cls([Scale(None, SpectralRoot.constant(grid.shape), all_fields)], modes, **choices)
+            return cls([LocalizedScale(None, SpectralRoot.constant(grid.shape), all_fields)], modes, **choices)
 
         variables = variables or {}
         named = [space.variable(name).name for name in variables]  # which refuses an unknown name
@@ -131,7 +131,8 @@ class Localization:
         splitter = Bands(grid.waves(boundaries[0] / 2), boundaries) if boundaries and is_unnamed.any() else None
         roots = horizontal_roots(grid, [scale.correlation for scale in planned], discard, zero_mean)
         scales = [
-            Scale(scale.correlation, root, scale.fields, scale.band) for scale, root in zip(planned, roots, strict=True)
+            LocalizedScale(scale.correlation, root, scale.fields, scale.band)
+            for scale, root in zip(planned, roots, strict=True)
         ]
         return cls(scales, modes, splitter, alike=taper.alike, zero_mean=zero_mean, **choices)
 

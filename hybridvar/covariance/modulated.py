@@ -12,7 +12,7 @@ from hybridvar.arrays import STATIC, Tensor, pytree
 from hybridvar.covariance.base import Covariance, Sampler
 from hybridvar.covariance.closed_form import ClosedForm, Stencils
 from hybridvar.geometry import Points, Regridding, Similarity
-from hybridvar.geometry.similarity import Modes
+from hybridvar.geometry.similarity import SimilarityModes
 
 _SMALL = 100_000  # values, up to which all modes are taken at once
 
@@ -25,7 +25,7 @@ class Modulated(Covariance):
     """
 
     covariance: Covariance
-    modes: Modes
+    modes: SimilarityModes
 
     @property
     def size(self) -> int:

@@ -15,12 +15,12 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.covariance.base import Covariance, HybridCovariance, increment
 from hybridvar.covariance.described import Described
-from hybridvar.covariance.localization import Localization, Scale
+from hybridvar.covariance.localization import Localization, LocalizedScale
 from hybridvar.covariance.modulated import Interpolated, Modulated
 from hybridvar.covariance.scaled import Scaled
 from hybridvar.covariance.static import StaticCovariance
 from hybridvar.geometry import Regridding
-from hybridvar.geometry.similarity import Modes
+from hybridvar.geometry.similarity import SimilarityModes
 
 Piece = Callable[[slice], Array]  # from some rows to a batch of fields there, (batch, rows, nx)
 Share = Callable[[Any], Any]  # marks an object that many pieces hold, so that a cluster is sent it once
@@ -64,7 +64,7 @@ class _ModulatedPiece:
     """A _ModulatedPiece is a sum of pieces, weighted by one mode of a similarity."""
 
     pieces: list[Piece]
-    modes: Modes  # with the places of this field alone
+    modes: SimilarityModes  # with the places of this field alone
     mode: int
 
     def __call__(self, rows: slice) -> Array:
@@ -152,12 +152,13 @@ def _pieces_of_scaled(covariance: Scaled, controls: Array, share: Share) -> _ByF
 
 
 def _modulated_pieces(
-    unmodulated: Callable[[Array], _ByField], modes: Modes, controls: Array, share: Share
+    unmodulated: Callable[[Array], _ByField], modes: SimilarityModes, controls: Array, share: Share
 ) -> _ByField:
     """Return a piece for each mode of a similarity. `unmodulated` makes the pieces of one mode's control vectors."""
     by_mode = [unmodulated(mode_controls) for mode_controls in np.split(controls, modes.count, axis=-1)]
     table = share(modes.table)
-    modes_by_field = [Modes(table, share(place[None])) for place in np.asarray(modes.place)]  # or one for all fields
+    places = np.asarray(modes.place)  # of each field, or one for all
+    modes_by_field = [SimilarityModes(table, share(place[None])) for place in places]
     return [
         [_ModulatedPiece(pieces, field_modes, mode) for mode, pieces in enumerate(of_field) if pieces]
         for of_field, field_modes in zip(zip(*by_mode, strict=True), cycle(modes_by_field))
@@ -189,7 +190,7 @@ def _pieces_of_interpolated(covariance: Interpolated, controls: Array, share: Sh
     return by_field
 
 
-def _alpha_of_scale(scale: Scale, vertical: Array, controls: Array, share: Share) -> _ByField:
+def _alpha_of_scale(scale: LocalizedScale, vertical: Array, controls: Array, share: Share) -> _ByField:
     """Return for each field of a scale one piece: its α for all members. Fields with equal modes share theirs."""
     coefficients = np.asarray(scale.root.coefficients(controls.reshape(-1, scale.root.size)))
     spectrum = coefficients.shape[1:]

@@ -20,7 +20,7 @@ from hybridvar.filters.rescaling import centred
 from hybridvar.filters.transform import scaled_perturbations
 from hybridvar.geometry import Space
 from hybridvar.models import Model
-from hybridvar.observations.quality import standardised
+from hybridvar.observations.quality import innovation_size
 from hybridvar.variational.cost import CostFunction, DenseCost
 from hybridvar.variational.inverse import solved
 from hybridvar.variational.lbfgs import minimise
@@ -142,7 +142,7 @@ class CompiledTwin:
         perturbations = None if self.tapers is None else self.scale * centred(forecasts[1:])
         observed = None if perturbations is None else self._at_reports(perturbations).T  # (p, K)
         innovation = values - self._at_reports(background)
-        used = standardised(innovation, self.error, self.static_variance, observed) <= self.threshold
+        used = innovation_size(innovation, self.error, self.static_variance, observed) <= self.threshold
         record: dict[str, Tensor] = {"converged": 1, "iterations": 0, "inflation": 1.0}
 
         # A rejected report keeps its row, with a weight of 0, so that all cycles have arrays of one shape.

@@ -8,7 +8,7 @@ import numpy as np
 
 from hybridvar.arrays import Array, is_sound
 from hybridvar.assimilation.departures import Forecast
-from hybridvar.assimilation.estimates import Estimate, shifted, updated
+from hybridvar.assimilation.estimates import ParameterEstimate, shifted, updated
 from hybridvar.cycling.experiment import Assimilated, Experiment, Trajectories
 from hybridvar.cycling.state import State
 from hybridvar.diagnostics.scores import Scores
@@ -52,7 +52,8 @@ class Estimating(Experiment):
         """Return the state before the first cycle, whose error is independent of the first guess's."""
         unknowns = self.unknowns
         sensitivity = np.zeros((len(unknowns.names), *self.model.space.shape))
-        return replace(super().start(), estimate=Estimate(unknowns.mean, np.diag(unknowns.sigma**2), sensitivity))
+        estimate = ParameterEstimate(unknowns.mean, np.diag(unknowns.sigma**2), sensitivity)
+        return replace(super().start(), estimate=estimate)
 
     def forecast(self, state: State) -> Trajectories:
         """Forecast the truth, and with the estimated parameters all the states, through the next window."""
@@ -66,7 +67,7 @@ class Estimating(Experiment):
         self.model = self._model_with(state.estimate.mean)
         return super().growth(state)
 
-    def _sensitivities(self, estimate: Estimate, start: Array, done: int, first_slot: int) -> Array:
+    def _sensitivities(self, estimate: ParameterEstimate, start: Array, done: int, first_slot: int) -> Array:
         """Return the sensitivity (slots, n, fields, ny, nx) from a slot, where the state is `start`, to the last.
 
         Each is the difference that one standard deviation of a parameter makes to the forecast. Unlike a derivative,

@@ -9,15 +9,15 @@ import numpy as np
 
 from hybridvar.arrays import Array, is_sound
 from hybridvar.assimilation.analysis import Analysis, Impact, assimilate
-from hybridvar.assimilation.columns import Columns
 from hybridvar.assimilation.departures import Departures, Forecast, Window
-from hybridvar.assimilation.estimates import Estimate
+from hybridvar.assimilation.estimates import ParameterEstimate
 from hybridvar.assimilation.filter_gain import FilterGain
 from hybridvar.assimilation.iterative import IterativeSmoother, smoothed
 from hybridvar.assimilation.large_scales import LargeScales, assimilate_towards
 from hybridvar.assimilation.original_units import original_forecast, original_variance
 from hybridvar.assimilation.scheme import Scheme
-from hybridvar.assimilation.sequential import Sequential
+from hybridvar.assimilation.sequential import KalmanFilter
+from hybridvar.assimilation.simplified_kalman import SimplifiedKalmanFilter
 from hybridvar.assimilation.uncertainty import uncertainty
 from hybridvar.cycling.assessing import Assessing, forecast_impact
 from hybridvar.cycling.first_states import GivenStates
@@ -65,7 +65,7 @@ class Assimilated:
     weight: Weight | None
     covariance: Array | None  # of a Kalman filter
     scores: scores.Scores  # that only this method has
-    estimate: Estimate | None = None  # of the model's parameters
+    estimate: ParameterEstimate | None = None  # of the model's parameters
 
 
 class WeightFollower(Protocol):
@@ -98,7 +98,7 @@ class Experiment:
         scoring: Scorer,
         schedule: Schedule,
         follower: WeightFollower | None = None,
-        sequential: Sequential | Columns | None = None,
+        sequential: KalmanFilter | SimplifiedKalmanFilter | None = None,
         climate: Array | None = None,
         biases: Biases | None = None,
         initialisation: Initialisation | None = None,

@@ -5,7 +5,7 @@ from typing import Any
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.departures import Departures, Forecast
-from hybridvar.assimilation.estimates import Estimate
+from hybridvar.assimilation.estimates import ParameterEstimate
 from hybridvar.assimilation.filter_gain import FilterGain
 from hybridvar.cycling.initialisation import Initialised
 from hybridvar.cycling.source import Reports
@@ -47,7 +47,7 @@ class State:
     window: Array | None = None  # this cycle's analysis at every slot
     biases: Biases | None = None
     error: Array | None = None  # the standard deviation of this cycle's analysis error
-    estimate: Estimate | None = None  # of the model's parameters
+    estimate: ParameterEstimate | None = None  # of the model's parameters
     initialised: Initialised | None = None  # what the forecasts start from, in place of the analysis and the members
 
 

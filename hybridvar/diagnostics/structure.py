@@ -8,7 +8,7 @@ import numpy as np
 
 from hybridvar.arrays import Array, standardised
 from hybridvar.covariance.berre import BerreStatistics, leading_fields
-from hybridvar.covariance.calibration import Moments, estimate, modes_by_band, moments
+from hybridvar.covariance.calibration import Moments, estimate_statistics, modes_by_band, moments
 from hybridvar.covariance.empirical import Pairs, sums_in
 from hybridvar.diagnostics.scores import Scores
 from hybridvar.geometry import Correlation, Space
@@ -148,7 +148,7 @@ def _temperature_correlations(space: Space, statistics: BerreStatistics) -> Scor
 
 def balance(space: Space, sums: Moments) -> Scores:
     """Return the variance that the balance regressions explain, and the vertical correlations of what they leave."""
-    statistics = estimate(space, sums)
+    statistics = estimate_statistics(space, sums)
     scores: Scores = {"explained": (("field", "predictor"), _explained_shares(space, sums, statistics))}
     leading = leading_fields(space)
     if len(leading) > 1:

@@ -3,12 +3,11 @@
 import jax
 import numpy as np
 
-from hybridvar.arrays import Array
+from hybridvar.arrays import Array, Fields
 from hybridvar.covariance import Localization, ensemble_covariance, increment
 from hybridvar.covariance.balance import inverse_coriolis, to_geopotential
 from hybridvar.errors import InputError
 from hybridvar.geometry import Calculus, Space
-from hybridvar.observations.relocation import Fields
 
 _DRAWS = 64
 _HELD = 4_000_000  # values of a variable that are read at a time

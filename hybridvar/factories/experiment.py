@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from hybridvar.arrays import Array
-from hybridvar.assimilation.columns import Columns
 from hybridvar.assimilation.large_scales import LargeScales
 from hybridvar.assimilation.scheme import Scheme
-from hybridvar.assimilation.sequential import Sequential
+from hybridvar.assimilation.sequential import KalmanFilter
+from hybridvar.assimilation.simplified_kalman import SimplifiedKalmanFilter
 from hybridvar.config import Config
 from hybridvar.config.observations import Observations as ObservationKeys
 from hybridvar.config.values import distance
@@ -187,16 +187,16 @@ def _schedule(config: Config, model: Model) -> Schedule:
     )
 
 
-def _kalman_filter(config: Config, scheme: Scheme) -> Sequential | Columns:
+def _kalman_filter(config: Config, scheme: Scheme) -> KalmanFilter | SimplifiedKalmanFilter:
     """Build the Kalman filter or smoother that the method names."""
     method = config.method
     kalman = config.kalman
     if method == "sekf":
-        return Columns(scheme, kalman.perturbation)
+        return SimplifiedKalmanFilter(scheme, kalman.perturbation)
     if method == "rrkf" and kalman.rank is None:
         raise InputError("kalman.rank: rrkf needs the number of modes to keep, as in kalman: {rank: 20}.")
     rank = kalman.rank if method == "rrkf" else None
-    return Sequential(scheme, method, kalman.inflation, rank, is_linear=method == "kf", smooths=method == "rts")
+    return KalmanFilter(scheme, method, kalman.inflation, rank, is_linear=method == "kf", smooths=method == "rts")
 
 
 def _large_scales(config: Config, model: Model) -> LargeScales | None:

@@ -10,9 +10,8 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.assimilation.departures import Forecast
 from hybridvar.assimilation.incremental import carried_by_members, carried_by_model, persistent
-from hybridvar.assimilation.maps import Mapped
 from hybridvar.assimilation.saturation import caps_of, humidities_in
-from hybridvar.assimilation.scheme import Scheme, Variational
+from hybridvar.assimilation.scheme import Scheme, SchemeMaps, Variational
 from hybridvar.config import Config
 from hybridvar.config.maps import FieldMap
 from hybridvar.config.values import distance, profile
@@ -160,7 +159,7 @@ def _with_maps(config: Config, scheme: Scheme) -> Scheme:
         return scheme
     if roots and not any(part not in roots or roots[part].values.any() for part in scheme.weights):
         raise InputError("hybrid: static_weight and ensemble_weight are both 0, so nothing could be analysed.")
-    mapped = Mapped(scheme.static, static_root=roots.get("static"), ensemble_root=roots.get("ensemble"))
+    mapped = SchemeMaps(scheme.static, static_root=roots.get("static"), ensemble_root=roots.get("ensemble"))
     static = scheme.static and scaled(scheme.static, mapped.static_root)
     return replace(scheme, static=static, mapped=mapped)
 

@@ -11,8 +11,8 @@ _POLE_SCALE = 1e-6  # a row whose h is no larger than this is a pole
 
 
 @pytree
-class Modes:
-    """A Modes holds the eigenfunctions of the second derivative along one axis, with the constant first."""
+class AxisModes:
+    """AxisModes are the eigenfunctions of the second derivative along one axis, with the constant first."""
 
     synthesis: Tensor  # (points, modes)
     analysis: Tensor  # (points, modes): the weights that project a source on each mode
@@ -20,7 +20,7 @@ class Modes:
     uniform: Tensor  # (modes,): the projection of a source that is uniform, extension zone included
 
     @classmethod
-    def fourier(cls, axis: Axis, spacing: float) -> "Modes":
+    def fourier(cls, axis: Axis, spacing: float) -> "AxisModes":
         """Return the Fourier modes of an axis whose points are `spacing` metres apart.
 
         A bounded axis is extended by half its length, where the source is zero.
@@ -44,8 +44,8 @@ class Calculus:
     d_dx: Tensor  # (nx, nx), in m⁻¹ where h = 1
     h: Tensor  # (ny, 1): the relative spacing along each row
     over_h: Tensor  # (ny, ny): divides by h; a pole, where h = 0, takes its neighbour's value
-    modes_y: Modes
-    modes_x: Modes
+    modes_y: AxisModes
+    modes_x: AxisModes
 
     def gradient(self, scalar: Tensor) -> tuple[Tensor, Tensor]:
         """Return ∂/∂x and ∂/∂y of a scalar field."""

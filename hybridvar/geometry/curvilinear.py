@@ -116,8 +116,8 @@ def _y_direction(vectors: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Surface:
-    """A Surface holds the points of a curvilinear grid in one flat list, and the triangles between them.
+class TriangulatedGrid:
+    """A TriangulatedGrid holds the points of a curvilinear grid in one flat list, and the triangles between them.
 
     A point that repeats another, or has no position, lies exactly at its original, so the two get the same increment.
     Only originals are corners.
@@ -130,7 +130,7 @@ class Surface:
     y_direction: Array  # (points, 3)
 
 
-def surface_through(latitude: Array, longitude: Array, has_value: Array) -> Surface:
+def surface_through(latitude: Array, longitude: Array, has_value: Array) -> TriangulatedGrid:
     """Return the surface of a curvilinear grid. `has_value` (ny, nx) is false where a field shows no value."""
     vectors = unit_vectors(latitude, longitude)
     originals = _originals(vectors, has_value)
@@ -138,7 +138,7 @@ def surface_through(latitude: Array, longitude: Array, has_value: Array) -> Surf
     corners = _halved_cells(numbers)
     if closes(latitude, longitude):
         corners = np.concatenate([corners, _closing_triangles(vectors.reshape(-1, 3)[originals], corners)])
-    return Surface(
+    return TriangulatedGrid(
         latitude=latitude.ravel()[originals],
         longitude=longitude.ravel()[originals],
         corners=corners,

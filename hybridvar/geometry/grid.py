@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError
 from hybridvar.geometry.axis import Axis
-from hybridvar.geometry.calculus import Calculus, Modes, reciprocal
+from hybridvar.geometry.calculus import AxisModes, Calculus, reciprocal
 from hybridvar.geometry.correlation import Correlation
 from hybridvar.geometry.earth import Earth, degrees, grid_angle
 from hybridvar.geometry.harmonics import Harmonics, flat_harmonics
@@ -118,7 +118,7 @@ class Grid(ABC):
         """Return the grid's waves down to the wavelength `shortest`."""
 
     @abstractmethod
-    def _modes_y(self) -> Modes:
+    def _modes_y(self) -> AxisModes:
         """Return the eigenfunctions along y that invert the Laplacian."""
 
     @cached_property
@@ -132,7 +132,7 @@ class Grid(ABC):
             h=row_scale[:, None],
             over_h=reciprocal(row_scale),
             modes_y=self._modes_y(),
-            modes_x=Modes.fourier(self.x, dx),
+            modes_x=AxisModes.fourier(self.x, dx),
         )
         return jax.device_put(calculus)
 

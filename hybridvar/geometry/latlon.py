@@ -10,7 +10,7 @@ import scipy.linalg
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, warn
 from hybridvar.geometry.axis import Axis, difference_matrix
-from hybridvar.geometry.calculus import Modes
+from hybridvar.geometry.calculus import AxisModes
 from hybridvar.geometry.correlation import Correlation
 from hybridvar.geometry.earth import EARTH_RADIUS, Earth, unit_vectors
 from hybridvar.geometry.grid import Grid
@@ -94,7 +94,7 @@ class LatitudeLongitude(Grid):
         north = north[north <= 90]
         return np.radians(np.concatenate([south, latitude, north])), slice(len(south), len(south) + len(latitude))
 
-    def _modes_y(self) -> Modes:
+    def _modes_y(self) -> AxisModes:
         """Return the eigenvectors of h ∂/∂y (h ∂/∂y) by finite volumes, on rows extended towards the poles."""
         latitude, grid_rows = self._extended_latitudes()
         midpoints = (latitude[1:] + latitude[:-1]) / 2
@@ -105,7 +105,7 @@ class LatitudeLongitude(Grid):
         stiffness = slope.T @ ((np.cos(midpoints) * np.diff(latitude))[:, None] * slope)
         eigenvalues, eigenvectors = scipy.linalg.eigh(stiffness, np.diag(cell_width / cell_scale))
         analysis = eigenvectors * (cell_width * cell_scale)[:, None]
-        return Modes(
+        return AxisModes(
             synthesis=eigenvectors[grid_rows],
             analysis=analysis[grid_rows],
             eigenvalue=eigenvalues / EARTH_RADIUS**2,

@@ -8,7 +8,7 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError
 from hybridvar.geometry.axis import Axis
-from hybridvar.geometry.calculus import Modes
+from hybridvar.geometry.calculus import AxisModes
 from hybridvar.geometry.correlation import TAIL, Correlation
 from hybridvar.geometry.earth import EARTH_RADIUS
 from hybridvar.geometry.grid import Grid
@@ -106,9 +106,9 @@ class Plane(Grid):
         vectors = self._interpolate_vectors(self.earth.vectors, y, x)
         return EARTH_RADIUS * vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 
-    def _modes_y(self) -> Modes:
+    def _modes_y(self) -> AxisModes:
         """Return the Fourier modes along y, which invert the Laplacian."""
-        return Modes.fourier(self.y, self.y.step)
+        return AxisModes.fourier(self.y, self.y.step)
 
     def waves(self, shortest: float) -> Waves:
         """Return the waves along each axis down to the wavelength `shortest`."""

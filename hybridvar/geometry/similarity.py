@@ -20,8 +20,8 @@ _MOST_LENGTHS = 100  # that the range of h may span
 
 
 @pytree
-class Modes:
-    """A Modes holds the modes φ_m(h) as a table at even samples of h, and where each value of a state lies in it."""
+class SimilarityModes:
+    """SimilarityModes hold φ_m(h) as a table at even samples of h, and where each value of a state lies in it."""
 
     table: Tensor  # (samples, modes); a row that is used has a sum of squares of 1
     place: Tensor  # (fields or 1, ny, nx): each value's fractional index in the table
@@ -70,7 +70,7 @@ class Similarity:
         return cls("the vertical", space.vertical.point_positions, correlation, is_vertical=True)
 
     @cached_property
-    def modes(self) -> Modes:
+    def modes(self) -> SimilarityModes:
         """Return the leading eigenvectors of the correlation between even samples of h, scaled to a variance of 1."""
         lengths_spanned = np.ptp(self.values) / self.correlation.length
         if lengths_spanned > _MOST_LENGTHS:
@@ -92,7 +92,7 @@ class Similarity:
 
         table = np.zeros((len(samples), root.shape[1]))
         table[used] = root / np.linalg.norm(root, axis=1, keepdims=True)
-        return Modes(table, place)
+        return SimilarityModes(table, place)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from hybridvar.arrays import Array, Tensor
-from hybridvar.observations.kernels import Entries, Kernel, inverse_roots
+from hybridvar.observations.kernels import Entries, ErrorKernel, inverse_roots
 
 _FOOTPRINTS = 30  # that must hold each pair of channels, for their covariance to be estimated
 _CONDITION = 100  # the largest ratio between the eigenvalues of an estimated correlation
@@ -61,7 +61,7 @@ def _reconditioned(covariance: Array) -> Array:
 class Correlations:
     """Correlations say, for each report, with which others its error is correlated, and how."""
 
-    kernels: tuple[Kernel, ...]
+    kernels: tuple[ErrorKernel, ...]
     kernel: Array  # (p,): the number of each report's kernel
     group: Array  # (p,): −1 for a report whose error is independent
     coordinates: Array  # (p, dimensions), of which each kernel reads the first few

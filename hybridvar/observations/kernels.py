@@ -17,8 +17,8 @@ _BATCH = 1000  # small matrices at a time
 Entries = tuple[Array, Array, Array]  # the rows, columns and values of a part of a sparse matrix
 
 
-class Kernel(Protocol):
-    """A Kernel gives the correlation between the errors of one group."""
+class ErrorKernel(Protocol):
+    """An ErrorKernel gives the correlation between the errors of one group."""
 
     @property
     def name(self) -> str:
@@ -28,7 +28,7 @@ class Kernel(Protocol):
         """Return the correlations (…, n, n) among reports with these coordinates (…, n, dimensions)."""
 
 
-def inverse_roots(kernel: Kernel, coordinates: Array, groups: Array) -> Iterator[Entries]:
+def inverse_roots(kernel: ErrorKernel, coordinates: Array, groups: Array) -> Iterator[Entries]:
     """Yield the entries of C^−½ for some groups of one size, whose rows of `coordinates` are (groups, size)."""
     if groups.shape[1] <= _EXACT:
         yield _exact_roots(kernel, coordinates, groups)
@@ -37,7 +37,7 @@ def inverse_roots(kernel: Kernel, coordinates: Array, groups: Array) -> Iterator
         yield from _roots_from_neighbours(kernel, coordinates, rows)
 
 
-def _require_distinct(kernel: Kernel, variances: Array) -> None:
+def _require_distinct(kernel: ErrorKernel, variances: Array) -> None:
     """Refuse a correlation that is singular."""
     if not np.all(variances > _SINGULAR):
         raise InputError(
@@ -46,7 +46,7 @@ def _require_distinct(kernel: Kernel, variances: Array) -> None:
         )
 
 
-def _exact_roots(kernel: Kernel, coordinates: Array, groups: Array) -> Entries:
+def _exact_roots(kernel: ErrorKernel, coordinates: Array, groups: Array) -> Entries:
     """Return the symmetric inverse roots of some groups, whose rows are (groups, size)."""
     values, vectors = np.linalg.eigh(kernel(coordinates[groups]))
     _require_distinct(kernel, values)
@@ -55,7 +55,7 @@ def _exact_roots(kernel: Kernel, coordinates: Array, groups: Array) -> Entries:
     return rows.ravel(), columns.ravel(), roots.ravel()
 
 
-def _roots_from_neighbours(kernel: Kernel, coordinates: Array, rows: Array) -> Iterator[Entries]:
+def _roots_from_neighbours(kernel: ErrorKernel, coordinates: Array, rows: Array) -> Iterator[Entries]:
     """Yield a sparse inverse root of a large group, after Vecchia (1988).
 
     In a scrambled order, each report's error is regressed on those of its nearest predecessors. What is left of it,

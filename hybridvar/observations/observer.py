@@ -14,7 +14,7 @@ from hybridvar.observations.derived import Derived, Observables, Site, is_missin
 from hybridvar.observations.interpolating import air_pressure_at, ground_pressure, interpolation, levels_above
 from hybridvar.observations.operator import Operator
 from hybridvar.observations.parts import Part
-from hybridvar.observations.stencils import ByElement, Columns, Interpolation, Stencils
+from hybridvar.observations.stencils import ByElement, ColumnInterpolation, Interpolation, StencilInterpolation
 from hybridvar.quantities.box_cox import NO_TRANSFORMS
 
 _STANDARD_PRESSURE = 101325.0  # Pa, at sea level
@@ -201,13 +201,13 @@ def _reject_outside_column(space: Space, observations: Observations, site: Site,
 
 def _shared_columns(
     space: Space, derived: Derived, at_site: Observations, state: Array, mask: Array | None
-) -> tuple[Columns, Array]:
+) -> tuple[ColumnInterpolation, Array]:
     """Return the interpolation to the whole columns of an operator's inputs, and the status of each footprint."""
     count = len(at_site)
     of_input = replace(at_site, variable=np.full(count, space.index(derived.inputs[0].name)))
     in_first_field, status = interpolation(space, of_input, state, level=np.zeros(count, int))
     fields = np.concatenate([space.indices(variable.name) for variable in derived.inputs])
-    columns = Columns.of(*in_first_field.stencils(), offsets=fields * space.grid.size)
+    columns = ColumnInterpolation.of(*in_first_field.stencils(), offsets=fields * space.grid.size)
     if mask is not None:
         is_masked = mask.ravel()[columns.elements % mask.size].any(axis=1)
         reject(status, is_masked[columns.column].any(axis=1), Status.MASKED)
@@ -239,7 +239,7 @@ def _interpolation_to_inputs(
     first_failed = np.argmax(input_status != Status.USED, axis=1)
     status = input_status[np.arange(count), first_failed]
     index, weight = operator.stencils()
-    return Stencils(index.reshape(count, width, -1), weight.reshape(count, width, -1)), status
+    return StencilInterpolation(index.reshape(count, width, -1), weight.reshape(count, width, -1)), status
 
 
 def _by_texts(derived: Derived, observations: Observations, rows: Array) -> Iterator[tuple[Derived, Array]]:

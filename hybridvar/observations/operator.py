@@ -16,7 +16,7 @@ from hybridvar.arrays import Array, Tensor, is_traced, namespace, pad_rows, padd
 from hybridvar.geometry import Points, Space
 from hybridvar.geometry.regridding import carried_over
 from hybridvar.observations.batch import Observations
-from hybridvar.observations.stencils import Block, ByElement, Stencils, from_members
+from hybridvar.observations.stencils import Block, ByElement, StencilInterpolation, from_members
 
 _MANY = 8192  # elements read in all, beyond which those that reports share are evaluated once
 _FEW_WEIGHTS = 8192  # up to which the rows are padded to one width, so that fewer shapes are compiled
@@ -34,7 +34,7 @@ class Piece(NamedTuple):
 
 def _block_of(index: Tensor, weight: Tensor) -> Block:
     """Return the block whose outputs are sums over these flat indices with these weights, both (rows, stencil)."""
-    return Block(Stencils(index[:, None], weight[:, None]))
+    return Block(StencilInterpolation(index[:, None], weight[:, None]))
 
 
 def _by_width(rows: Array, index: Array, weight: Array) -> Iterator[Piece]:

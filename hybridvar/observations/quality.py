@@ -19,7 +19,7 @@ def reject_unusable(status: Array, observations: Observations) -> None:
     reject(status, ~(np.isfinite(observations.error) & (observations.error > 0)), Status.INVALID_ERROR)
 
 
-def standardised(innovation: Tensor, error: Tensor, static_variance: Tensor, members: Tensor | None) -> Tensor:
+def innovation_size(innovation: Tensor, error: Tensor, static_variance: Tensor, members: Tensor | None) -> Tensor:
     """Return |d| / √(σo² + σb²). σb is the larger of the static σ and the spread, so the weights do not change it."""
     library = namespace(innovation)
     variance = static_variance if members is None else library.maximum(static_variance, members.var(axis=1, ddof=1))

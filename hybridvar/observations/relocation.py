@@ -1,20 +1,12 @@
 """Departures from an analysis whose surface pressure has moved its sigma or hybrid levels."""
 
-from typing import Protocol
-
 import numpy as np
 
-from hybridvar.arrays import Array
+from hybridvar.arrays import Array, Fields
 from hybridvar.geometry import Space
 from hybridvar.observations.batch import Observations, Status
 from hybridvar.observations.derived import Observables
 from hybridvar.observations.observer import observer
-
-
-class Fields(Protocol):
-    """Fields give one field (ny, nx) at a time, from memory or from the disk."""
-
-    def __getitem__(self, field: int) -> Array: ...
 
 
 def has_moving_levels(space: Space) -> bool:

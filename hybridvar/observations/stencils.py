@@ -52,8 +52,8 @@ def _times_slopes(inputs: Tensor, slopes: Tensor) -> Tensor:
 
 
 @pytree
-class Stencils:
-    """Stencils interpolate each input of each footprint from elements of its own."""
+class StencilInterpolation:
+    """A StencilInterpolation takes each input of each footprint from elements of its own."""
 
     elements: Tensor  # (footprints, inputs, stencil)
     weight: Tensor
@@ -75,32 +75,32 @@ class Stencils:
         """Return the inputs (…, footprints, inputs) from the values of `elements`."""
         return _dot(values, self.weight)
 
-    def __getitem__(self, footprints: Array | slice) -> "Stencils":
+    def __getitem__(self, footprints: Array | slice) -> "StencilInterpolation":
         """Return the interpolation to some of the footprints."""
-        return Stencils(self.elements[footprints], self.weight[footprints])
+        return StencilInterpolation(self.elements[footprints], self.weight[footprints])
 
     def has_weight(self, is_needed: Array) -> Array:
         """Return which of `elements` count towards the inputs that are needed, which are (footprints, inputs)."""
         return (self.weight != 0) & is_needed[:, :, None]
 
-    def padded(self, count: int) -> "Stencils":
+    def padded(self, count: int) -> "StencilInterpolation":
         """Add footprints without any weight, up to this count."""
-        return Stencils(pad_rows(self.elements, count), pad_rows(self.weight, count))
+        return StencilInterpolation(pad_rows(self.elements, count), pad_rows(self.weight, count))
 
-    def spelt_out(self) -> "Stencils":
+    def spelt_out(self) -> "StencilInterpolation":
         """Return the stencil of every input, which these already are."""
         return self
 
-    def trimmed(self) -> "Stencils":
+    def trimmed(self) -> "StencilInterpolation":
         """Return the stencils without the places that none of them uses. The first place always stays."""
         is_used = self.weight.any(axis=(0, 1))
         is_used[0] = True
-        return Stencils(self.elements[..., is_used], self.weight[..., is_used])
+        return StencilInterpolation(self.elements[..., is_used], self.weight[..., is_used])
 
 
 @pytree
-class Columns:
-    """Columns interpolate whole columns of the state, with the same weights on every level.
+class ColumnInterpolation:
+    """A ColumnInterpolation takes whole columns of the state, with the same weights on every level.
 
     Each column is held once, however many footprints lie around it.
     """
@@ -110,7 +110,7 @@ class Columns:
     weight: Tensor
 
     @classmethod
-    def of(cls, first_elements: Array, weight: Array, offsets: Array) -> "Columns":
+    def of(cls, first_elements: Array, weight: Array, offsets: Array) -> "ColumnInterpolation":
         """Return the columns that start at `first_elements` (footprints, corners), and go on by these offsets."""
         heaviest = np.take_along_axis(first_elements, weight.argmax(axis=1)[:, None], axis=1)
         distinct, column = np.unique(np.where(weight != 0, first_elements, heaviest), return_inverse=True)
@@ -134,11 +134,11 @@ class Columns:
         corners = range(self.weight.shape[1])
         return sum(values[..., self.column[:, corner], :] * self.weight[:, corner, None] for corner in corners)
 
-    def __getitem__(self, footprints: Array | slice) -> "Columns":
+    def __getitem__(self, footprints: Array | slice) -> "ColumnInterpolation":
         """Return the interpolation to some of the footprints, with only the columns around those."""
         weight = self.weight[footprints]
         kept, column = np.unique(self.column[footprints], return_inverse=True)
-        return Columns(self.elements[kept], column.reshape(weight.shape), weight)
+        return ColumnInterpolation(self.elements[kept], column.reshape(weight.shape), weight)
 
     def has_weight(self, is_needed: Array) -> Array:
         """Return which of `elements` count: those of a column with a weight, for an input that any footprint needs."""
@@ -146,18 +146,18 @@ class Columns:
         is_read[self.column[self.weight != 0]] = True
         return is_read[:, None] & is_needed.any(axis=0)
 
-    def padded(self, count: int) -> "Columns":
+    def padded(self, count: int) -> "ColumnInterpolation":
         """Add footprints without any weight, up to this count, and columns up to one of a few sizes."""
         elements = pad_rows(self.elements, padded_count(len(self.elements)))
-        return Columns(elements, pad_rows(self.column, count), pad_rows(self.weight, count))
+        return ColumnInterpolation(elements, pad_rows(self.column, count), pad_rows(self.weight, count))
 
-    def spelt_out(self) -> Stencils:
+    def spelt_out(self) -> StencilInterpolation:
         """Return the stencil of every input."""
         elements = self.elements[self.column].swapaxes(1, 2)
-        return Stencils(elements, np.broadcast_to(self.weight[:, None], elements.shape))
+        return StencilInterpolation(elements, np.broadcast_to(self.weight[:, None], elements.shape))
 
 
-Interpolation = Stencils | Columns
+Interpolation = StencilInterpolation | ColumnInterpolation
 
 
 def from_members(interpolation: Interpolation, space: Space) -> Interpolation:
@@ -171,7 +171,7 @@ def from_members(interpolation: Interpolation, space: Space) -> Interpolation:
     elements = coarse_fields * space.coarse.space.grid.size + coarse_points
     weight = coarse_weight * fine.weight[..., None]
     shape = len(fine), fine.inputs, np.prod(weight.shape[2:])
-    return Stencils(elements.reshape(shape), weight.reshape(shape))
+    return StencilInterpolation(elements.reshape(shape), weight.reshape(shape))
 
 
 def _bundles(footprint: Array) -> tuple[Array, int, Array]:

@@ -18,8 +18,8 @@ _LEAST_RELATIVE_ERROR = 1e-3  # of a scattered observation, as a fraction of its
 AirMass = Callable[[Visits], Array]  # gives the K by which the true column at each visit is warmer than the mean one
 
 
-class _Reports(NamedTuple):
-    """_Reports hold synthetic reports, with one element of each array for each report."""
+class _SyntheticReports(NamedTuple):
+    """_SyntheticReports hold synthetic reports, with one element of each array for each report."""
 
     variable: Array
     noise: Array  # the random error and the bias together
@@ -33,7 +33,7 @@ class _Reports(NamedTuple):
     group: Array  # index into `groups`
 
     @classmethod
-    def joined(cls, batches: Sequence["_Reports"]) -> "_Reports":
+    def joined(cls, batches: Sequence["_SyntheticReports"]) -> "_SyntheticReports":
         """Join batches end to end. Even if there are none, the codes are integers."""
         codes = np.zeros(0, int)
         reals = np.zeros(0)
@@ -43,7 +43,7 @@ class _Reports(NamedTuple):
 
 def _batches(
     networks: Sequence[Network], observables: Observables, seed: int, cycle: int, slots: int, air_mass: AirMass | None
-) -> Iterator[tuple[_Reports, Mapping[str, Array]]]:
+) -> Iterator[tuple[_SyntheticReports, Mapping[str, Array]]]:
     """Yield the reports of each variable of each network that reports in this cycle, with their columns.
 
     They come entry by entry, and within that level by level.
@@ -66,7 +66,7 @@ def _batches(
             bias = network.biases_in(visits, name, seed)[visit, entry]
             if air_mass and name in (slopes := network.air_mass_bias or {}):
                 bias = bias + slopes[name] * air_mass(visits)[visit]
-            reports = _Reports(
+            reports = _SyntheticReports(
                 variable=np.full(size, observables.index(name)),
                 noise=scale * network.noise(name, size, seed, cycle) + bias,
                 error=scale * error,
@@ -81,7 +81,9 @@ def _batches(
             yield reports, columns
 
 
-def _metadata(batches: Sequence[tuple[_Reports, Mapping[str, Array]]], observables: Observables) -> Array | None:
+def _metadata(
+    batches: Sequence[tuple[_SyntheticReports, Mapping[str, Array]]], observables: Observables
+) -> Array | None:
     """Return a record for each report, of the columns that any has or that an operator may take, or else None."""
     kinds: dict[str, np.dtype] = {}
     for _, columns in batches:
@@ -115,7 +117,7 @@ def schedule(
     Their values are as yet their errors alone, to which the caller adds H of the truth.
     """
     batches = list(_batches(networks, observables, seed, cycle, slots, air_mass))
-    reports = _Reports.joined([batch for batch, _ in batches])
+    reports = _SyntheticReports.joined([batch for batch, _ in batches])
     observations = Observations.of(
         reports.variable, value=reports.noise, error=reports.error, y=reports.y, x=reports.x, pressure=reports.pressure
     )

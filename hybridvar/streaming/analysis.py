@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hybridvar.arrays import Array
+from hybridvar.arrays import Array, Fields
 from hybridvar.assimilation.analysis import Analysis, Applied, AtReports
 from hybridvar.assimilation.departures import Departures
 from hybridvar.assimilation.ensemble import EnsembleOutcome, prior_of
@@ -19,7 +19,6 @@ from hybridvar.filters.rescaling import variance
 from hybridvar.geometry import Regridding
 from hybridvar.io.fields.lazy import OnDisk
 from hybridvar.observations.bias import BiasControl, Biases
-from hybridvar.observations.relocation import Fields
 from hybridvar.quantities.box_cox import Transforms
 from hybridvar.streaming.fields import Field, joined
 from hybridvar.streaming.on_grid import StreamedOnGrid

@@ -28,8 +28,8 @@ _FINAL = _Effort(0.02, 25)
 
 
 @dataclass(frozen=True)
-class Part:
-    """A Part of a covariance may be dropped, with all its entries of x. The first entry says whether it is in use."""
+class OptionalPart:
+    """An OptionalPart of a covariance may be dropped, with all its entries of x. The first says if it is in use."""
 
     entries: Sequence[int]
     kind: Hashable | None = None  # the last part of a kind stays
@@ -41,7 +41,7 @@ class Search:
 
     lower: Array
     upper: Array
-    parts: Sequence[Part]
+    parts: Sequence[OptionalPart]
     price: float  # by which each parameter of such a part must lower the objective
     on_some: Callable[[Array], FitProblem]  # on the reports by which the form is chosen
     on_all: Callable[[Array], FitProblem]

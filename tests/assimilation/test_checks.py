@@ -10,7 +10,7 @@ import xarray as xr
 import yaml
 
 import hybridvar as hv
-from hybridvar.assimilation.checks.outliers import Limits, outliers, peers_of
+from hybridvar.assimilation.checks.outliers import Thresholds, outliers, peers_of
 from hybridvar.errors import InputError
 from tests.cases import Case
 
@@ -146,7 +146,7 @@ def town(seed, count=300):
 def robustly(places, below, above):
     count = len(places)
     peers = peers_of(places, None, np.zeros(count, int), np.ones(count, bool))
-    return Limits(np.full(count, below), np.full(count, above), peers)
+    return Thresholds(np.full(count, below), np.full(count, above), peers)
 
 
 @pytest.mark.parametrize("misjudged", [0.1, 1, 3])
@@ -165,13 +165,10 @@ def test_a_good_report_among_bad_ones_returns_once_they_are_gone():
     innovation = np.array([-0.5, 4, 4, 4, 4, 0, 0, 0, 0, 0, 0, 0, 0])
     threshold = np.full(13, 4.0)
     unscaled = peers_of(np.zeros((13, 2)), None, np.zeros(13, int), np.zeros(13, bool))
-    assert np.flatnonzero(outliers(covariance, innovation, Limits(threshold, threshold))).tolist() == [0, 1, 2, 3, 4]
-    assert np.flatnonzero(outliers(covariance, innovation, Limits(threshold, threshold, unscaled))).tolist() == [
-        1,
-        2,
-        3,
-        4,
-    ]
+    plain = outliers(covariance, innovation, Thresholds(threshold, threshold))
+    robust = outliers(covariance, innovation, Thresholds(threshold, threshold, unscaled))
+    assert np.flatnonzero(plain).tolist() == [0, 1, 2, 3, 4]
+    assert np.flatnonzero(robust).tolist() == [1, 2, 3, 4]
 
 
 def test_the_buddy_check_may_be_stricter_above_and_for_one_variable():

@@ -12,7 +12,7 @@ from hybridvar import InputError
 from hybridvar.config import load, settings_of
 from hybridvar.covariance import Localization
 from hybridvar.covariance.berre import berre_covariance
-from hybridvar.covariance.calibration import estimate, moments
+from hybridvar.covariance.calibration import estimate_statistics, moments
 from hybridvar.covariance.empirical import sampled_localization, sums_in
 from hybridvar.factories.experiment import build_experiment
 from hybridvar.factories.scheme import build_scheme
@@ -344,7 +344,7 @@ def test_wavelets_are_the_spectral_form_with_each_octave_scaled_point_by_point(k
         return columns.T @ columns
 
     with jax.enable_x64(True):
-        estimated = estimate(space, moments(space, samples, 12, wavelets=True))
+        estimated = estimate_statistics(space, moments(space, samples, 12, wavelets=True))
         bands, expected = np.arange(len(estimated.covariance)), 0
         octave = np.clip(np.log2(np.maximum(bands, 1)) - 1, 0, len(estimated.local) - 1)
         for number, local in enumerate(estimated.local):

@@ -9,7 +9,7 @@ import yaml
 import hybridvar
 from hybridvar import InputError
 from hybridvar.config import load
-from hybridvar.covariance.dense import times
+from hybridvar.covariance.dense import covariance_times
 from hybridvar.cycling import loop
 from hybridvar.factories.experiment import build_experiment
 from hybridvar.factories.static import static_covariance
@@ -57,7 +57,7 @@ def against_the_kalman_filter(config, cycles):
     state = experiment.start()
     mean = np.r_[state.states[0].ravel(), 0, 0.1]
     covariance = np.diag([0] * 5 + [4, 0.25])
-    covariance[:5, :5] = times(static_covariance(config, experiment.model.space)[0], np.eye(5))
+    covariance[:5, :5] = covariance_times(static_covariance(config, experiment.model.space)[0], np.eye(5))
     step = np.linalg.matrix_power(STEP, 2 // experiment.slots)
     for _ in range(cycles):
         state, record = loop.cycle(experiment, state)

@@ -8,7 +8,7 @@ from hybridvar.arrays import Array
 from hybridvar.assimilation.checks.base import Check, Screening
 from hybridvar.assimilation.checks.showers import borne_out, fallen_water, least_errors
 from hybridvar.observations import Observables, Status
-from hybridvar.observations.quality import repeated, standardised
+from hybridvar.observations.quality import innovation_size, repeated
 
 _ROUNDING = 1e-9  # as a share of a value, by which a change of units may take it past a limit that it is on
 _FEWEST_OF_A_CHANNEL = 20  # reports, whose median innovation is a first guess of its bias
@@ -62,7 +62,7 @@ class BackgroundCheck(Check):
         error = np.where(reports.error > 0, reports.error, np.nan)
         background_error = np.maximum(departures.background_error, least_errors(screening)[reports.variable])
         innovation = departures.innovation - _guessed_biases(screening)
-        size = standardised(innovation, error, background_error**2, None)
+        size = innovation_size(innovation, error, background_error**2, None)
         failed = size > self.threshold[reports.variable]
         return screening.rejecting(failed & ~borne_out(screening), Status.BACKGROUND_CHECK)
 

@@ -7,7 +7,7 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.assimilation.among_reports import local_covariances
 from hybridvar.assimilation.checks.base import Check, Screening
-from hybridvar.assimilation.checks.outliers import Limits, outliers, peers_of
+from hybridvar.assimilation.checks.outliers import Thresholds, outliers, peers_of
 from hybridvar.assimilation.checks.showers import borne_out
 from hybridvar.observations import Status
 from hybridvar.observations.neighbours import in_units_of
@@ -52,7 +52,7 @@ class BuddyCheck(Check):
         failed = np.zeros(len(rows), bool)
         for block in local_covariances(screening.scheme, observed):
             near = block.rows
-            limits = Limits(below[near], above[near], peers_of(places[near], box, group[near], is_telling[near]))
+            limits = Thresholds(below[near], above[near], peers_of(places[near], box, group[near], is_telling[near]))
             is_outlier = outliers(block.covariance, innovation[near] / reports.error[near], limits)
             failed[block.core] = is_outlier[: len(block.core)]
         return failed

@@ -56,8 +56,8 @@ def peers_of(places: Array, box: Array | None, group: Array, is_telling: Array) 
 
 
 @dataclass(frozen=True)
-class Limits:
-    """Limits hold the largest size that each report may have, below and above what the others predict."""
+class Thresholds:
+    """Thresholds hold the largest size that each report may have, below and above what the others predict."""
 
     below: Array
     above: Array
@@ -114,7 +114,7 @@ class _Jury:
                 return
 
 
-def outliers(covariance: Array, innovation: Array, limits: Limits) -> Array:
+def outliers(covariance: Array, innovation: Array, limits: Thresholds) -> Array:
     """Return which of some innovations with this covariance fail."""
     jury = _Jury(covariance, innovation)
     scale = np.ones(len(innovation))

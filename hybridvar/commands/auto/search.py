@@ -12,7 +12,7 @@ from hybridvar.config import Config
 from hybridvar.config.covariances import Proportional
 from hybridvar.geometry import Mesh, Shape
 from hybridvar.quantities.box_cox import BoxCox
-from hybridvar.tuning.forms import FittedForm, Part
+from hybridvar.tuning.forms import FittedForm, OptionalPart
 
 _TERMS = 3  # Gaussian ones, of a variable with levels or with many reports
 _FEW = 2000  # reports at one level, with which those terms' parameters fit the noise
@@ -88,9 +88,9 @@ def _joined(groups: list[ReportGroup], attribute: str) -> Array:
     return np.concatenate([getattr(group, attribute) for group in groups])
 
 
-def _part(*unknowns: Unknown | None, kind: int | None = None) -> Part:
+def _part(*unknowns: Unknown | None, kind: int | None = None) -> OptionalPart:
     """Return the part that has those of these unknowns that exist."""
-    return Part([unknown.entry for unknown in unknowns if unknown], kind)
+    return OptionalPart([unknown.entry for unknown in unknowns if unknown], kind)
 
 
 class Plan:
@@ -144,7 +144,7 @@ class Plan:
         return sorted({group.variable for group in self._groups})
 
     @property
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[OptionalPart]:
         """Return what may be dropped: a similarity, any static term but the last plain one, and the ensemble.
 
         Sparse reports cannot tell whether a static part is real. Keeping it, held by its prior, then costs less.

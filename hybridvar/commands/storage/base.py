@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import xarray as xr
 
-from hybridvar.arrays import Array
+from hybridvar.arrays import Array, Fields
 from hybridvar.assimilation.analysis import Analysis, Uncertainty
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.commands.reading.date import Date
@@ -16,7 +16,6 @@ from hybridvar.config import Config
 from hybridvar.diagnostics.structure import Perturbations
 from hybridvar.filters.base import CycleContext, EnsembleDepartures
 from hybridvar.observations import Observations
-from hybridvar.observations.relocation import Fields
 
 
 @dataclass(frozen=True, kw_only=True)

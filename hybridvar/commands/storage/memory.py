@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import xarray as xr
 
-from hybridvar.arrays import Array
+from hybridvar.arrays import Array, Fields
 from hybridvar.assimilation.analysis import Analysis, Uncertainty, assimilate, field_totals
 from hybridvar.assimilation.original_units import original_forecast
 from hybridvar.assimilation.scheme import Scheme
@@ -20,7 +20,6 @@ from hybridvar.diagnostics.structure import HeldPerturbations, Perturbations
 from hybridvar.filters.base import CycleContext, EnsembleDepartures
 from hybridvar.filters.rescaling import centred
 from hybridvar.observations import Observations
-from hybridvar.observations.relocation import Fields
 
 
 def _original_perturbations(date: Date) -> Array | None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hybridvar.arrays import Array, rms
+from hybridvar.arrays import Array, Fields, rms
 from hybridvar.assimilation.analysis import Analysis
 from hybridvar.assimilation.departures import Forecast
 from hybridvar.assimilation.scheme import Scheme
@@ -15,7 +15,6 @@ from hybridvar.errors import warn
 from hybridvar.factories.localization import is_empirical
 from hybridvar.geometry import Space
 from hybridvar.observations import Status
-from hybridvar.observations.relocation import Fields
 
 _COLLAPSE = 0.3  # of the forecast spread
 _DEGENERATE = 3  # particles

@@ -8,7 +8,7 @@ import pandas as pd
 from hybridvar.config.values import number
 from hybridvar.errors import InputError
 from hybridvar.tuning.landscape import Landscape
-from hybridvar.units import quantity
+from hybridvar.units import value_in
 
 FILES = "tuned.yaml", "tuning.csv"
 Z_95 = 1.96  # standard errors on either side of a 95 % interval
@@ -33,6 +33,6 @@ def plain_value(value: Any) -> tuple[Any, str]:
     except InputError:
         pass
     try:
-        return quantity(value, "km", ""), "km"
+        return value_in(value, "km", ""), "km"
     except InputError:
         return value, ""

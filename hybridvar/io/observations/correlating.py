@@ -14,14 +14,14 @@ from hybridvar.io.observations.selection import texts_of
 from hybridvar.observations import Observables, Observations
 from hybridvar.observations.batch import CHANNEL
 from hybridvar.observations.correlations import Correlations
-from hybridvar.observations.kernels import Kernel
+from hybridvar.observations.kernels import ErrorKernel
 
 
 @dataclass(frozen=True)
 class Grouping:
     """A Grouping holds how the errors of the reports of one type are correlated."""
 
-    kernel: Kernel
+    kernel: ErrorKernel
     keys: list[Array]  # reports that are equal in all of these make a group
     coordinates: Array  # (p, dimensions). The kernel may be given further dimensions, which are 0.
     sigma: Array | None = None  # in place of the reports' own errors
@@ -52,7 +52,7 @@ def with_correlations(
     is_placed = (reports.variable >= 0) & np.isfinite(reports.y + reports.x)
     factors = {name.lower(): factor for name, factor in error_factors.items()}
 
-    kernels: list[Kernel] = []
+    kernels: list[ErrorKernel] = []
     kernel = np.zeros(len(reports), int)
     group = np.full(len(reports), -1)
     coordinates = np.zeros((len(reports), 0))

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from hybridvar.arrays import Array
-from hybridvar.assimilation.estimates import Estimate
+from hybridvar.assimilation.estimates import ParameterEstimate
 from hybridvar.cycling.experiment import State
 from hybridvar.cycling.initialisation import Initialised
 from hybridvar.errors import InputError, concerning
@@ -96,7 +96,9 @@ def _state_from(checkpoint: xr.Dataset) -> State:
         weight = Weight(float(arrays["weight_value"]), float(arrays["weight_information"]))
     estimate = None
     if "estimate_mean" in arrays:
-        estimate = Estimate(arrays["estimate_mean"], arrays["estimate_covariance"], arrays["estimate_sensitivity"])
+        estimate = ParameterEstimate(
+            arrays["estimate_mean"], arrays["estimate_covariance"], arrays["estimate_sensitivity"]
+        )
     initialised = None
     if "initialised_states" in arrays:
         initialised = Initialised(arrays["initialised_states"], arrays.get("initialised_increments"))

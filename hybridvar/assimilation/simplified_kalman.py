@@ -119,8 +119,8 @@ class ColumnGain(FilterGain):
 
 
 @dataclass(frozen=True)
-class Columns:
-    """Columns is the simplified EKF, which analyses every column of the grid by itself."""
+class SimplifiedKalmanFilter:
+    """The SimplifiedKalmanFilter analyses every column of the grid by itself."""
 
     scheme: Scheme
     perturbation: float | None  # of each run, in σ; None for JAX's derivative
