@@ -22,6 +22,7 @@ from hybridvar.observations.errors import ObservationError
 from hybridvar.observations.nominal import with_nominal_levels
 from hybridvar.observations.quality import reject_unusable, scoring
 from hybridvar.observations.vectors import rejected_together
+from hybridvar.progress import working_on
 
 _LEAST_ERROR_ON_SECANT = 0.1  # as a share of the background's σ
 
@@ -159,6 +160,7 @@ def _ensemble_in(scheme: Scheme, window: Window) -> Covariance | None:
     return covariance.parts[-1] if isinstance(covariance, HybridCovariance) else None
 
 
+@working_on("Comparing the forecast with the reports")
 def departures_of(scheme: Scheme, forecast: Forecast, observations: Observations) -> Departures:
     """Return d = y − H(x_b), and the status of every report."""
     window = forecast.whole
@@ -194,6 +196,7 @@ def _static_variance(scheme: Scheme, observe: Observer, operator: Operator) -> A
     return variance
 
 
+@working_on("Checking the reports")
 def checked(
     scheme: Scheme,
     observations: Observations,

@@ -16,6 +16,7 @@ from hybridvar.geometry import REFERENCE_PRESSURE
 from hybridvar.observations import Observations
 from hybridvar.observations.nominal import nominal_labels
 from hybridvar.observations.operator import among_members
+from hybridvar.progress import working_on
 from hybridvar.variational.cost import weakening
 
 _GROSS = 3.0  # standard deviations from the analysis
@@ -132,6 +133,7 @@ def rescaled(steps: Iterable[Step], perturbations: Tensor, prior: Prior) -> Tens
     return perturbations
 
 
+@working_on("Renewing the members")
 def update_ensemble(
     scheme: Scheme,
     forecast: Forecast,

@@ -13,6 +13,7 @@ from hybridvar.assimilation.departures import Departures
 from hybridvar.assimilation.filter_gain import FilterGain, compact_matrix
 from hybridvar.assimilation.gain import pulled_back
 from hybridvar.observations import Status
+from hybridvar.progress import working_on
 
 Measure = Callable[[Array], tuple[float, Array]]  # from a state to the error's size, and its gradient
 
@@ -48,6 +49,7 @@ def impact_of(analysis: Analysis, gradient: Array, actual: float) -> Impact:
     return _shared_out(analysis, gain.shares(np.asarray(pulled_back(gain.linear.B, gradient))), actual)
 
 
+@working_on("Measuring the impact")
 def on_withheld(analysis: Analysis) -> Impact:
     """Return the impact on Σ (departure / error)² at the withheld reports. It is unknown if none is used or withheld.
 

@@ -20,6 +20,7 @@ from hybridvar.errors import DivergenceError
 from hybridvar.limits import require_small_control
 from hybridvar.observations import Operator
 from hybridvar.observations.bias import BiasControl
+from hybridvar.progress import working_on
 from hybridvar.variational import Minimum
 from hybridvar.variational.cost import misfit, terms_of
 from hybridvar.variational.problem import LinearProblem, Parameters
@@ -202,6 +203,7 @@ class Problem:
                 break  # more loops would only take as long
         return guess, inner_loops, is_counted
 
+    @working_on("Minimising")
     def solve(self) -> tuple[Guess, Minimum]:
         """Return the analysis, and the course of its minimisation."""
         if self.is_linear:

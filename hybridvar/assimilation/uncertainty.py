@@ -24,6 +24,7 @@ from hybridvar.assimilation.original_units import TransformedFields
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.observations.relocation import Fields
 from hybridvar.observations.thinning import by_variable
+from hybridvar.progress import working_on
 from hybridvar.variational import CostFunction
 from hybridvar.variational.inverse import adjoint
 from hybridvar.variational.problem import LinearProblem
@@ -165,6 +166,7 @@ def _in_original_units(scheme: Scheme, analysis: Analysis, state: Fields, transf
     return replace(transformed, left_out=left_out)
 
 
+@working_on("Estimating the analysis error")
 def uncertainty_on(on_grid: OnGrid, analysis: Analysis, state: Fields, draws: int, seed: int) -> Uncertainty:
     """Return the error of the analysed `state` and the reports' influence, in the original units.
 
@@ -194,6 +196,7 @@ def uncertainty_on(on_grid: OnGrid, analysis: Analysis, state: Fields, draws: in
     return _in_original_units(on_grid.scheme, analysis, state, transformed)
 
 
+@working_on("Estimating the analysis error")
 def uncertainty_of_filter(scheme: Scheme, gain: FilterGain, analysis: Analysis, state: Fields) -> Uncertainty:
     """Return the error of the `state` that a filter has analysed and the reports' influence, in the original units."""
     analysis = analysis.as_analysed

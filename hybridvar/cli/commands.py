@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 import hybridvar
-from hybridvar.cli.terminal import progress_bar, reporting, show, tell
+from hybridvar.cli.terminal import counting_runs, reporting, show, showing_progress, tell
 
 app = typer.Typer(
     help="Hybrid ensemble-variational data assimilation.",
@@ -64,7 +64,7 @@ def _configured(name: str, help: str, has_progress: bool = True) -> Callable[...
         strict: Strict = False,
     ) -> None:
         with reporting():
-            with progress_bar() if has_progress else nullcontext() as progress:
+            with showing_progress(), counting_runs() if has_progress else nullcontext() as progress:
                 arguments = _common(output, settings, overwrite, no_report)
                 if progress:
                     arguments["progress"] = progress
@@ -110,7 +110,8 @@ def single_obs(
         arguments |= {"lat": lat, "lon": lon, "x": x, "y": y, "pressure": pressure, "height": height, "depth": depth}
         columns = {name.strip(): value for name, _, value in (entry.partition("=") for entry in column or ())}
         arguments.update(innovation=innovation, error=error, columns=columns)
-        result = hybridvar.single_obs(config, variable=variable, weights=weights, **arguments)
+        with showing_progress():
+            result = hybridvar.single_obs(config, variable=variable, weights=weights, **arguments)
         show(result.summary, result.folder)
 
 
@@ -128,7 +129,8 @@ def report(
 ) -> None:
     """Compare runs on one page."""
     with reporting():
-        result = hybridvar.compare(runs, output=output, overwrite=overwrite, figures=figures)
+        with showing_progress():
+            result = hybridvar.compare(runs, output=output, overwrite=overwrite, figures=figures)
         show(result.summary, result.page)
 
 
@@ -144,7 +146,8 @@ def check(
     with reporting():
         arguments = _common(output, settings, overwrite, no_report)
         arguments["output"] = output  # it writes nothing unless it is asked to
-        result = hybridvar.check(config, **arguments)
+        with showing_progress():
+            result = hybridvar.check(config, **arguments)
         show(result.summary, result.folder)
     raise typer.Exit(0 if result.passed else 1)
 
@@ -159,7 +162,8 @@ def inspect(
 ) -> None:
     """Say what is understood of files, and print a configuration to start from."""
     with reporting():
-        result = hybridvar.inspect(files, time=time)
+        with showing_progress():
+            result = hybridvar.inspect(files, time=time)
         if not config:
             show(result.summary, None)
         print(result.configuration, end="")

@@ -10,6 +10,7 @@ from typing import Any
 import typer
 
 from hybridvar.errors import DivergenceError, HybridvarWarning, InputError
+from hybridvar.progress import watching, working_on
 
 
 def _printable(text: object) -> str:
@@ -39,21 +40,27 @@ def reporting() -> Iterator[None]:
 
 
 @contextmanager
-def progress_bar() -> Iterator[Callable[[int, int], None]]:
-    """Yield a function that shows the progress: as a bar on a terminal, and elsewhere as a line for each fifth."""
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
+def showing_progress() -> Iterator[None]:
+    """Show any work inside that takes a while, if standard error is a terminal."""
+    if not sys.stderr.isatty():
+        yield
+        return
+    from hybridvar.cli.bars import live_bars
 
-    console = Console(stderr=True)
-    with Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=console, transient=True) as bar:
-        task = bar.add_task("running", total=None)
+    with watching() as under_way, live_bars(under_way):
+        yield
+
+
+@contextmanager
+def counting_runs() -> Iterator[Callable[[int, int], None]]:
+    """Yield the `progress` of a command with cycles or trials. Away from a terminal it prints a line for each fifth."""
+    with working_on("Running") as running:
 
         def update(done: int, total: int) -> None:
-            before = int(bar.tasks[task].completed)
-            step = max(total // 5, 1)
-            bar.update(task, completed=done, total=total)
-            if not console.is_terminal and done // step != before // step:
+            fifth = max(total // 5, 1)
+            if not sys.stderr.isatty() and done // fifth != running.done // fifth:
                 tell(f"{done} of {total} done")
+            running.reach(done, total)
 
         yield update
 

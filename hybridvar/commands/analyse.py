@@ -39,6 +39,7 @@ from hybridvar.io.observations.radiances import channel_names
 from hybridvar.io.store.checkpoint import LOCAL_INFLATION
 from hybridvar.limits import require_few_members
 from hybridvar.observations.relocation import Fields as StateFields
+from hybridvar.progress import working_on
 from hybridvar.report.reports import Reports
 
 
@@ -152,6 +153,7 @@ def _result_of(findings: _Findings, record: Record, folder: Path | None) -> Anal
     )
 
 
+@working_on("Drawing the page")
 def _page(findings: _Findings, summary: dict[str, Any]) -> str:
     """Return the report of an analysis, as HTML."""
     from hybridvar.report.analysis import analysis_page

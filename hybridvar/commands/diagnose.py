@@ -22,6 +22,7 @@ from hybridvar.geometry.vertical import PRESSURE
 from hybridvar.io.fields.datasets import by_valid_time
 from hybridvar.io.fields.members import open_ensemble
 from hybridvar.io.store.covariance import field_coordinates
+from hybridvar.progress import working_on
 
 
 def described(space: Space, statistics: Scores) -> xr.Dataset:
@@ -39,6 +40,7 @@ def described(space: Space, statistics: Scores) -> xr.Dataset:
     return dataset.assign_coords({name: coord for name, coord in coords.items() if name in dataset.dims})
 
 
+@working_on("Diagnosing the perturbations")
 def diagnostics_of(config: Config, space: Space, by_lead: Mapping[float, Perturbations], is_masked: bool) -> xr.Dataset:
     """Compute the perturbation diagnostics, from centred perturbations at some lead times in hours.
 

@@ -18,6 +18,7 @@ from hybridvar.geometry import Correlation, Grid, Similarity, Space, Taper
 from hybridvar.geometry.correlation import correlation_of
 from hybridvar.geometry.grid import squared_distances
 from hybridvar.observations import Observations, Operator
+from hybridvar.progress import working_on
 
 CHUNK = 4_000_000  # values held at a time
 _NEGLIGIBLE = 1e-8  # where a Gaussian taper is cut
@@ -170,8 +171,11 @@ class Nodes:
                 near = np.unique(np.concatenate(tree.query_ball_point(points, reach))).astype(int)
             work(tile, near, tapers_between(self.box, points, self.places[near], correlation))
 
-        with one_blas_thread(), ThreadPoolExecutor(threads or cores()) as pool:
-            list(pool.map(work_on, self._tiles(members)))
+        tiles = self._tiles(members)
+        pool = ThreadPoolExecutor(threads or cores())
+        with one_blas_thread(), pool, working_on("tiles of the grid", len(tiles)) as activity:
+            for _ in pool.map(work_on, tiles):
+                activity.done += 1
 
 
 def _tile_size(members: int) -> int:

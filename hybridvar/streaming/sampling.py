@@ -25,6 +25,7 @@ from hybridvar.io.fields.missing import warn_of_fills
 from hybridvar.observations import Observations, Observer, Operator, Status, observer
 from hybridvar.observations.batch import reject
 from hybridvar.observations.bias import BiasControl
+from hybridvar.progress import working_on
 from hybridvar.streaming.stored import StoredFields
 
 
@@ -136,6 +137,7 @@ def _without_masked(observe: Observer, status: Array, background: Array) -> Obse
     return replace(observe, parts=parts)
 
 
+@working_on("Sampling the members at the reports")
 def first_pass(scheme: Scheme, source: StoredFields, reports: Observations, bands: Bands | None = None) -> Sampled:
     """Sample the background and the members where the reports need them, and check the reports' departures.
 

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.optimize
 
 from hybridvar.arrays import Array, whitening
+from hybridvar.progress import working_on
 from hybridvar.tuning.blocks import Batch
 from hybridvar.tuning.objectives import Objective, moments, values_and_gradients
 
@@ -112,6 +113,7 @@ def fit(
     def objective(z: Array) -> tuple[float, Array]:
         x = np.clip(start + basis @ z, lower, upper)
         values, gradients = problem.by_block(x)
+        trials.done += 1
         if not np.isfinite(values.sum() + gradients.sum()):
             return _NOT_FINITE, np.zeros(len(z))
         visited.append(Fit(x, values.sum(), gradients, converged=True))
@@ -124,9 +126,10 @@ def fit(
     }
     block_count, _ = problem.shape
     options = {"ftol": tolerance or _TOLERANCE * np.sqrt(block_count), "maxiter": most_iterations}
-    result = scipy.optimize.minimize(
-        objective, np.zeros(free.sum()), jac=True, method="SLSQP", constraints=within_bounds, options=options
-    )
+    with working_on("trials of the fit") as trials:
+        result = scipy.optimize.minimize(
+            objective, np.zeros(free.sum()), jac=True, method="SLSQP", constraints=within_bounds, options=options
+        )
     if not visited:
         raise np.linalg.LinAlgError("the covariance of the innovations is not positive definite")
     best = min(visited, key=lambda point: point.value)

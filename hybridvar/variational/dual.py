@@ -13,6 +13,7 @@ from functools import partial
 import numpy as np
 
 from hybridvar.arrays import Array, one_blas_thread
+from hybridvar.progress import working_on
 from hybridvar.variational.conjugate import Iterate, LinearMap
 from hybridvar.variational.cost import CostFunction, applied, observed, terms_of
 from hybridvar.variational.inverse import adjoint
@@ -108,12 +109,13 @@ def dual_conjugate_gradients(
     guess = _Guess(weights=zeros, increment=zeros, gradient_square=first.square)
     history: list[tuple[float, float]] = []
     started = time.perf_counter()
-    with one_blas_thread():
+    with one_blas_thread(), working_on("iterations") as activity:
         if preconditioner and np.sum(np.asarray(first.image) ** 2) > _STIFF * first.square:
             steps = _preconditioned_steps(cost, innovation, preconditioner())
         else:
             steps = _plain_steps(cost, innovation, first)
         for guess in steps if first.square > 0 else ():
+            activity.done += 1
             misfit = innovation - guess.increment
             history.append((guess.control_square / 2, misfit @ misfit / 2))
             if guess.is_met(tolerance) or len(history) == max_iterations or np.isnan(guess.gradient_square):

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.optimize
 
 from hybridvar.arrays import Array, one_blas_thread
+from hybridvar.progress import Activity, working_on
 from hybridvar.variational.cost import CostFunction, DenseCost, evaluate
 
 MEMORY = 5  # pairs of vectors; on a quadratic, more save few iterations and cost time in proportion
@@ -72,7 +73,7 @@ class _Search:
         """Return whether the best point meets the stopping rule."""
         return bool(np.linalg.norm(self.best.gradient) <= self.tolerance * np.linalg.norm(self.best.control))
 
-    def descend(self, iterations: int) -> None:
+    def descend(self, iterations: int, activity: Activity) -> None:
         """Run L-BFGS from the best point so far, for at most this many iterations."""
         start = self.best
 
@@ -89,6 +90,7 @@ class _Search:
         def accept(intermediate_result: object) -> None:  # SciPy looks at the argument's name
             self.best = self.latest
             self.history.append(self.best.terms)
+            activity.done += 1
             if self.converged:
                 raise StopIteration
 
@@ -104,10 +106,10 @@ def minimise(
     search = _Search(cost, tolerance, np.zeros(sum(cost.sizes)) if start is None else start)
     started = time.perf_counter()
     is_finite = np.isfinite(search.best.gradient).all()
-    with one_blas_thread():
+    with one_blas_thread(), working_on("iterations") as activity:
         while is_finite and not search.converged and search.iterations < max_iterations:
             iterations_before = search.iterations
-            search.descend(max_iterations - iterations_before)
+            search.descend(max_iterations - iterations_before, activity)
             if search.iterations == iterations_before:
                 break
     return Minimum(search.best.control, np.stack(search.history), search.converged, time.perf_counter() - started)

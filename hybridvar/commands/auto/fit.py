@@ -21,6 +21,7 @@ from hybridvar.config import Config, settings_of, variant
 from hybridvar.errors import InputError, doubt, quietly, warn
 from hybridvar.io.observations.defaults import has_default
 from hybridvar.observations.plausibility import are_too_many
+from hybridvar.progress import working_on
 
 _MOST_OF_A_SERIES = 20_000  # reports that are fitted on
 _MOST_OF_ONE_ANALYSIS = 6000
@@ -155,6 +156,7 @@ def _doubt_other_units(gathered: Gathered) -> None:
             )
 
 
+@working_on("Fitting the covariances")
 def fit_auto(config: Config, dates: Iterable[Date], is_series: bool = False) -> tuple[Config, dict[str, Any]]:
     """Return the configuration with numbers in place of `auto`, and what the summary says of them."""
     with one_blas_thread():

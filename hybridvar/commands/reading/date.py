@@ -35,6 +35,7 @@ from hybridvar.io.observations.usage import Usage
 from hybridvar.io.observations.winds import against_fields
 from hybridvar.observations import Observables, Observations, Status
 from hybridvar.observations.batch import reject
+from hybridvar.progress import working_on
 from hybridvar.quantities import TABLE, quantity
 
 
@@ -138,6 +139,7 @@ def _checked_names(settings: ObservationKeys, layout: Layout, observables: Obser
     return names
 
 
+@working_on("Placing the reports")
 def date_of(
     inputs: Inputs, tables: Sequence[Table], layout: Layout, forecast: Forecast, times: list[np.datetime64]
 ) -> Date:

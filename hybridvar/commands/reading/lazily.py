@@ -24,6 +24,7 @@ from hybridvar.io.fields.lazy import LazyFields, chunked, lazy_fields, leaving_o
 from hybridvar.io.fields.members import conform
 from hybridvar.io.fields.other_grids import host_request, on_other_grids, regridding_from_host
 from hybridvar.io.times import show_time
+from hybridvar.progress import working_on
 from hybridvar.streaming.stored import StoredFields
 
 
@@ -80,6 +81,7 @@ def _with_maps(inputs: Inputs, window: Sequence[LazyFields], slot: int) -> LazyF
     return replace(window[slot], layout=with_maps(inputs.config, window[slot].layout, mask_of))
 
 
+@working_on("Opening the fields")
 def open_source(inputs: Inputs, observed: Sequence[str]) -> tuple[StoredFields, list[np.datetime64]]:
     """Open all the fields that a streamed analysis needs. Return them with the times of the window, if there is one.
 

@@ -16,6 +16,7 @@ from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.members import Ensemble, Opener, conform, open_ensemble
 from hybridvar.io.fields.state import centre_members
 from hybridvar.io.times import model_time, show_time
+from hybridvar.progress import working_on
 
 _FIELD_INPUTS = "ensemble", "background"
 
@@ -102,6 +103,7 @@ def require_alike(other: Layout, layout: Layout) -> None:
         raise InputError("the members are not those at the time of the analysis, in number or in order.")
 
 
+@working_on("Reading the fields")
 def read_window(inputs: Inputs, times: list[np.datetime64], observed: list[str]) -> tuple[Layout, Forecast]:
     """Read the forecast at the time of the analysis, with a window that stacks the fields of all these times."""
     now = analysis_time(inputs, times)
@@ -190,6 +192,7 @@ def _with_shifted(inputs: Inputs, now: np.datetime64 | None, layout: Layout, for
     return replace(forecast, shifted=np.concatenate(shifted)) if shifted else forecast
 
 
+@working_on("Reading the fields")
 def read_forecast(inputs: Inputs, observed: Sequence[str]) -> tuple[Layout, Forecast]:
     """Read the forecast at one time, with any members of the times before and after it."""
     inputs = at_the_middle(inputs)

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from contextvars import copy_context
 from functools import partial
 from typing import Any, TypeVar
 
@@ -14,11 +15,13 @@ import loky  # unlike multiprocessing, it does not run the user's script again i
 from hybridvar.arrays import cores
 from hybridvar.config.tuning import Parallel
 from hybridvar.errors import InputError, optional
+from hybridvar.progress import working_on
 
 T = TypeVar("T")
 _CONNECT = 10  # s, to reach a scheduler
 _NO_WORKERS = 30  # s, for which a cluster may be without workers
 _POLL = 0.02  # s, between looks at the tasks on a cluster
+_COUNTING = 0.5  # s, between counts of those that are done
 _AGAIN = "Earlier results are whole, so run the command again."
 _MOST_THREADS = 8  # unless configured: each holds a field of every member, and all share one disk
 
@@ -84,6 +87,14 @@ def _watch_workers(client: Any, done: threading.Event, workers_lost: threading.E
                 return
 
 
+def _count_tasks(client: Any, done: threading.Event) -> None:
+    """Until `done` is set, show how many of the results that the client awaits from its cluster are there."""
+    while not done.wait(_COUNTING):
+        with working_on("tasks") as tasks:
+            while (awaited := list(client.futures.values())) and not done.wait(_COUNTING):
+                tasks.reach(sum(future.status == "finished" for future in awaited), len(awaited))
+
+
 @contextmanager
 def _cluster(address: str, as_default: bool) -> Iterator[Any]:
     """Yield a client of a Dask cluster. With `as_default`, all of Dask's graphs run on it meanwhile.
@@ -98,6 +109,8 @@ def _cluster(address: str, as_default: bool) -> Iterator[Any]:
     done = threading.Event()
     workers_lost = threading.Event()
     threading.Thread(target=_watch_workers, args=(client, done, workers_lost), daemon=True).start()
+    if as_default:
+        threading.Thread(target=copy_context().run, args=(_count_tasks, client, done), daemon=True).start()
     log = logging.getLogger("distributed.client")
     was_disabled = log.disabled
     log.disabled = True  # it would print the same loss as a traceback
@@ -124,9 +137,15 @@ def _cluster(address: str, as_default: bool) -> Iterator[Any]:
 def _on_threads(threads: int, graph: Any, keys: Any, **options: Any) -> Any:
     """Compute a Dask graph on local threads. If a task fails, wait for those that are running, which may be writing."""
     import dask.threaded
+    from dask.callbacks import Callback
 
-    with ThreadPoolExecutor(threads) as pool:
-        return dask.threaded.get(graph, keys, pool=pool, **options)
+    def count(key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
+        finished = len(state["finished"])
+        tasks.reach(finished, finished + sum(len(state[kind]) for kind in ("waiting", "ready", "running")))
+
+    with ThreadPoolExecutor(threads) as pool, working_on("tasks") as tasks:
+        callbacks = [*Callback.active, (None, None, None, count, None)]  # the fourth is called after each task
+        return dask.threaded.get(graph, keys, pool=pool, callbacks=callbacks, **options)
 
 
 @contextmanager

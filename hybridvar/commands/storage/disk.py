@@ -38,6 +38,7 @@ from hybridvar.io.fields.lazy import OnDisk, leaving_on_disk
 from hybridvar.io.store.results import staging, write_file, writing_lazily
 from hybridvar.observations import Observations
 from hybridvar.observations.relocation import Fields
+from hybridvar.progress import working_on
 from hybridvar.streaming.analysis import Computed, ForecastOnDisk
 from hybridvar.streaming.structure import PerturbationsOnDisk
 from hybridvar.streaming.writing import Results
@@ -150,6 +151,7 @@ class Streamed:
         self._increment = OnDisk(by_field.states[1])
         return sums, OnDisk([field for state in by_field.by_time for field in state])
 
+    @working_on("Updating and writing the fields")
     def _write(self, date: StreamedDate, results: Results) -> Computed:
         """Run the second pass, write its results aside, and open them."""
         write = self._write_by_state if wrf.is_state(date.layout.background) else self._write_by_field

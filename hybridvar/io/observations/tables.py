@@ -50,6 +50,7 @@ from hybridvar.io.observations.vertical_columns import kind_of, with_vertical
 from hybridvar.io.observations.wide import Column, WideTable
 from hybridvar.io.sea_pressure import SEA_PRESSURE, is_sea_pressure
 from hybridvar.io.text import read_text
+from hybridvar.progress import working_on
 from hybridvar.quantities import AIR_PRESSURE, quantity
 from hybridvar.units import conversion
 
@@ -356,6 +357,7 @@ def _from_dataframe(label: str, rows: object, reading: Reading) -> Table:
     return Table.of(label, rows, Notation(), reading.units)
 
 
+@working_on("Reading the reports")
 def open_table(source: Path | pd.DataFrame, reading: Reading) -> Table:
     """Return the Table of a pandas table or of a file, which may be compressed, or be for the user's own reader."""
     label = str(source) if isinstance(source, Path) else "observations"

@@ -17,6 +17,7 @@ import xarray as xr
 from hybridvar.errors import DivergenceError, InputError
 from hybridvar.io.fields.wrf_file import form_of
 from hybridvar.io.store import checksums
+from hybridvar.progress import working_on
 
 FORMAT_VERSION = 1
 SUMMARY = "summary.json"
@@ -309,6 +310,7 @@ def staging(folder: Path) -> Iterator[Path]:
             raise
 
 
+@working_on("Writing the results")
 def publish(
     folder: Path,
     files: Mapping[str, Content | None],
