@@ -15,7 +15,7 @@ from hybridvar.commands.results.output import Files, Output, command, output_fol
 from hybridvar.commands.results.shown import Shown
 from hybridvar.commands.running.real import experiment_of
 from hybridvar.config import Config, Source, dump
-from hybridvar.config.schema import Calibration
+from hybridvar.config.tuning import Calibration
 from hybridvar.config.values import seconds
 from hybridvar.covariance.calibration import Moments, estimate_statistics, moments
 from hybridvar.cycling.loop import Progress, cycles

@@ -162,7 +162,7 @@ def _variational_checks(
 
 def _users_filter_checks(config: Config, space: Space, forecast: Forecast, reports: Observations) -> list[checks.Check]:
     """Test that the user's own filter and steps, if there are any, keep the members centred on the analysis."""
-    if not any(section is config.perturbations for section, _ in config.own_code()):
+    if not any(section is config.perturbations for section, _ in config.user_functions()):
         return []
     scheme = scheme_for(config, with_transforms(space, {}), forecast)  # so that its members stay transformed
     steps = tuple(step for step in scheme.steps if not isinstance(step, HostMixing))  # which needs a host

@@ -42,7 +42,7 @@ def _checked_range(value: Any) -> Any:
     return ends
 
 
-class Isolation(Section):
+class IsolationKeys(Section):
     """The keys under `isolation` say how many other stations a report needs, and how near."""
 
     length: Length
@@ -58,7 +58,7 @@ class VariableChecks(Section):
 
     range: Annotated[list[Any] | None, BeforeValidator(_checked_range)] = None
     """The lowest and highest values that are kept, in the field's units or with a unit. An end may be `null`."""
-    isolation: Isolation | None = None
+    isolation: IsolationKeys | None = None
     """Reject reports that have [too few neighbours](observations.md#checks-by-variable)."""
     background: bool | None = None
     """As above, for this variable."""
@@ -78,7 +78,7 @@ class VariableChecks(Section):
     """As above."""
 
 
-class QualityControl(Section):
+class QualityControlKeys(Section):
     """The keys under `observations.quality_control` choose the checks that reject reports."""
 
     background: bool = True
@@ -105,7 +105,7 @@ class QualityControl(Section):
     @model_validator(mode="after")
     def _require_buddies(self) -> Self:
         """Refuse a setting of the buddy check where that check is not made."""
-        entries: dict[str, QualityControl | VariableChecks] = {"": self}
+        entries: dict[str, QualityControlKeys | VariableChecks] = {"": self}
         entries |= {f"variables.{name}.": entry for name, entry in self.variables.items()}
         for path, entry in entries.items():
             is_decided = self.has_buddies if entry is self else entry.buddy is not None or self.buddy

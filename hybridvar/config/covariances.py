@@ -197,8 +197,8 @@ class Band(Section):
     """The band's Daley length."""
 
 
-class OwnLength(Section):
-    """An OwnLength gives one variable its own length of localisation."""
+class VariableLength(Section):
+    """A VariableLength gives one variable its own length of localisation."""
 
     length: Length
     """The variable's own Daley length, for all wavelengths."""
@@ -215,7 +215,7 @@ class LocalizationKeys(Section):
     """The support, which is 3.651 L."""
     bands: Annotated[list[Band], Field(min_length=1, max_length=12)] | None = None
     """A [length for each band](scales.md#bands-and-variables) of wavelengths, from short waves to long."""
-    variables: dict[str, OwnLength] = {}
+    variables: dict[str, VariableLength] = {}
     filter_length: Length | None = None
     """The Daley length of the filters. By default α's, or the geometric mean over the bands."""
     shape: Literal["gaussian", "gaspari_cohn"] = "gaussian"

@@ -9,7 +9,7 @@ from typing import Any, get_args, get_origin
 from hybridvar.config.covariances import LocalizationKeys
 from hybridvar.config.maps import FieldMap
 from hybridvar.config.schema import Config
-from hybridvar.config.transforms import Transform
+from hybridvar.config.transforms import TransformKeys
 from hybridvar.config.values import Section
 from hybridvar.errors import InputError, suggest
 
@@ -45,7 +45,7 @@ def section_of(path: Sequence[object]) -> Any:
         elif container is Config and step == "localization":
             container = LocalizationKeys  # The schema has Any here, since a word will do as well.
         elif container is Config and step == "transform":
-            container = dict[str, Transform]  # likewise
+            container = dict[str, TransformKeys]  # likewise
         elif step in container.model_fields:
             container = _container_within(container.model_fields[step].annotation)
         else:

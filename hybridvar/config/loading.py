@@ -140,7 +140,7 @@ def _read_tree(path: Path) -> Any:
 
 def _default_folders(config: Config, folder: Path) -> None:
     """Give this folder to each section that names the user's code or program and has no `folder` of its own."""
-    for section, _ in config.own_code():
+    for section, _ in config.user_functions():
         section.folder = section.folder or folder
     if config.forecast and config.forecast.folder is None:
         config.forecast.folder = folder

@@ -68,7 +68,7 @@ def _as_numbers(value: Any) -> list[Any]:
 _Coordinates = Annotated[list[Number], BeforeValidator(_as_numbers), Field(min_length=1)]
 
 
-class Sites(Section):
+class SiteKeys(Section):
     """The keys under a network's `sites` give the place of each station."""
 
     x: _Coordinates | None = None
@@ -100,7 +100,7 @@ class GrossErrors(Section):
     """The standard deviation of a gross error, in σ."""
 
 
-class Orbit(Section):
+class OrbitKeys(Section):
     """The keys under a network's `orbit` describe a polar orbiter and its scan. The defaults are like AMSU-A's."""
 
     altitude: Annotated[Height, checked_by(_require_above_ground)] = "830 km"
@@ -115,7 +115,7 @@ class Orbit(Section):
     """The degrees between the nadir and the outermost of them."""
 
 
-class Radar(Section):
+class AntennaKeys(Section):
     """The keys under a network's `radar` describe its antennas, which stand at sea level."""
 
     sites: Count = 1
@@ -126,8 +126,8 @@ class Radar(Section):
     """The degrees above the horizon of each sweep."""
 
 
-class Network(Area):
-    """A Network describes synthetic reports: what they measure, where and when, and with what errors."""
+class NetworkKeys(Area):
+    """The keys of a network describe synthetic reports: what they measure, where and when, and with what errors."""
 
     errors: Annotated[dict[str, Annotated[Any, _one_or_list(Positive)]], Field(min_length=1)]
     """The variables reported, each with its true standard deviation, or with a list like those under `columns`."""
@@ -135,14 +135,14 @@ class Network(Area):
     """Grid points; random sites; new sites in each cycle; straight routes; a satellite's swath; radars' gates."""
     count: Annotated[Count, Field(le=10_000_000)] | None = None
     """The number of sites, of gates, or of footprints on the whole globe in a cycle."""
-    sites: Sites | None = None
+    sites: SiteKeys | None = None
     """In place of `count`: [where the stations are](laboratory.md#first-states-and-stations)."""
     stride: Count = 1
     """The step between grid points."""
     tracks: Count = 1
     """The number of routes."""
-    orbit: Orbit = Orbit()
-    radar: Radar = Radar()
+    orbit: OrbitKeys = OrbitKeys()
+    radar: AntennaKeys = AntennaKeys()
     pressure: Annotated[list[Pressure], Listed] | None = None
     """The levels reported. By default all."""
     columns: dict[str, Annotated[Any, checked_by(_require_cells)]] = {}

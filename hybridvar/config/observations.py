@@ -6,11 +6,11 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, model_validator
 
-from hybridvar.config.checks import QualityControl, as_names, true_means
+from hybridvar.config.checks import QualityControlKeys, as_names, true_means
 from hybridvar.config.correlations import Correlation
 from hybridvar.config.instruments import ChannelKeys
-from hybridvar.config.networks import Network
-from hybridvar.config.radar import Radar
+from hybridvar.config.networks import NetworkKeys
+from hybridvar.config.radar import RadarKeys
 from hybridvar.config.values import (
     Duration,
     Length,
@@ -28,7 +28,7 @@ from hybridvar.units import value_in
 _STEEPEST_LAPSE_RATE = 0.1  # K/m, of either sign
 
 
-class Thinning(Section):
+class ThinningKeys(Section):
     """The keys under `observations.thinning` say how crowded reports are thinned or averaged."""
 
     length: Length
@@ -73,7 +73,7 @@ class Bias(Section):
 
 def _expand_quality_flag(value: Any) -> Any:
     """Read `quality_control: true` or `false` as that setting of both the background check and the duplicates."""
-    if isinstance(value, dict | QualityControl):
+    if isinstance(value, dict | QualityControlKeys):
         return value
     is_on = TypeAdapter(bool).validate_python(value)
     return {"background": is_on, "duplicates": is_on}
@@ -142,7 +142,7 @@ def kelvins_per_metre(lapse_rate: object) -> float | None:
     return rate
 
 
-class Observations(Section):
+class ObservationKeys(Section):
     """The keys under `observations` say where the reports come from, how large their errors are, and which to use."""
 
     files: Annotated[list[Path], Listed] | None = None
@@ -153,7 +153,7 @@ class Observations(Section):
     """[`module:function`](extending.md#a-format-of-observations), which turns each of the files into a table."""
     folder: Path | None = None
     """Where that module is. By default the configuration's folder."""
-    networks: dict[str, Network] = {}
+    networks: dict[str, NetworkKeys] = {}
     """For cycling: the [synthetic reports](cycling.md#observing-networks)."""
     errors: dict[str, Positive] = {}
     """Standard deviations by variable, in the units of the field. They override the files', and the
@@ -163,14 +163,14 @@ class Observations(Section):
     """Multiply the errors of one `type`, or of one network."""
     correlations: dict[str, Correlation] = {}
     """By `type`: how the [errors are correlated](observations.md#correlated-errors)."""
-    quality_control: Annotated[QualityControl, BeforeValidator(_expand_quality_flag)] = QualityControl()
+    quality_control: Annotated[QualityControlKeys, BeforeValidator(_expand_quality_flag)] = QualityControlKeys()
     """`false` turns off all of these [checks](observations.md#statuses)."""
     lowest_quality: Annotated[Number, Field(ge=0, le=100)] | None = None
     """Flag reports whose [`quality_indicator`](satellites.md#satellite-winds) is under this, in %. By default it is 80
     for the type `satwind`, and 0 for others."""
-    thinning: Thinning | None = None
+    thinning: ThinningKeys | None = None
     """[Thin or average](observations.md#thinning-and-averaging) crowded reports."""
-    radar: Radar = Radar()
+    radar: RadarKeys = RadarKeys()
     """How the gates of [a radar's files](radar.md#super-observations) become reports."""
     bias: Bias | None = None
     """[Variational bias correction](observations.md#bias-correction)."""
@@ -210,3 +210,6 @@ class Observations(Section):
         if isinstance(self.exclude, dict):
             return self.exclude
         return {"station": self.exclude} if self.exclude else {}
+
+
+Observations = ObservationKeys  # its former name

@@ -8,6 +8,8 @@ from pydantic import BeforeValidator
 from hybridvar.config.values import Duration, Section
 from hybridvar.errors import InputError
 
+INCREMENT = "{increment}"  # in a program's command, the file of a member's increment
+
 
 def _checked_command(command: Any) -> Any:
     """Return a command as a list of strings. Refuse it unless it is a list that has both {input} and {output}."""

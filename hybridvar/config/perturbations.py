@@ -21,7 +21,7 @@ from hybridvar.config.values import (
 from hybridvar.errors import InputError
 
 
-class Adaptive(Section):
+class AdaptiveInflation(Section):
     """The keys under `perturbations.adaptive` govern an inflation that follows the innovations."""
 
     initial: Positive = 1.0
@@ -44,7 +44,7 @@ class Adaptive(Section):
     _require_ordered_limits = model_validator(mode="after")(within_limits)
 
 
-class Relaxation(Section):
+class RelaxationKeys(Section):
     """The keys under `perturbations.relaxation` draw the analysis perturbations back towards the forecast's."""
 
     spread: Annotated[Number, Field(ge=0, le=2)] = 0.0
@@ -53,7 +53,7 @@ class Relaxation(Section):
     """The share of the forecast's perturbations to restore."""
 
 
-class Host(Section):
+class HostMixingKeys(Section):
     """The keys under `perturbations.host` say where a nested model takes the perturbations of its host."""
 
     width: Length | None = None
@@ -80,7 +80,7 @@ def _word_or_function(name: str) -> str:
     return name if ":" in name else name.lower()
 
 
-class Perturbations(Section):
+class PerturbationKeys(Section):
     """The keys under `perturbations` choose the filter that renews the members, and the steps that rescale them."""
 
     method: Annotated[str, AfterValidator(_word_or_function)] | None = None
@@ -103,13 +103,13 @@ class Perturbations(Section):
     """Mix the members by a random rotation that keeps their mean and covariance."""
     non_leading: Annotated[Any, word_or("wang", TypeAdapter(Share).validate_python)] | None = None
     """The factor on the last eigenvector, or `wang` with the global ETKF."""
-    relaxation: Relaxation | None = None
+    relaxation: RelaxationKeys | None = None
     inflation: Annotated[Any, word_or(("adaptive", "local"), TypeAdapter(Positive).validate_python)] = 1.0
     """A factor; `adaptive`; or `local`, which is adaptive and [varies in space](method.md#local-inflation)."""
-    adaptive: Adaptive = Adaptive()
+    adaptive: AdaptiveInflation = AdaptiveInflation()
     additive: NonNegative | None = None
     """The size of added draws from the static covariance, as a share of its σ."""
-    host: Host | None = None
+    host: HostMixingKeys | None = None
     departures: Annotated[list[Path], Listed] | None = None
     """[ODB or DART files](observations.md#departures-from-another-system) for the global ETKF."""
     steps: dict[str, dict[str, Any]] = {}

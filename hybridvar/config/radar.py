@@ -31,7 +31,7 @@ def _checked_cell(value: object) -> object:
     return value
 
 
-class Radar(Section):
+class RadarKeys(Section):
     """The keys under `observations.radar` say which gates of a radar's file are read, and how they are averaged."""
 
     cell: Annotated[Any, word_or("none", _checked_cell)] = "5 km"

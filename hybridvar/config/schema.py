@@ -1,158 +1,36 @@
-"""Define the sections of a configuration, and which go together.
+"""Define the top level of a configuration. Most of its sections have modules of their own beside this one.
 
 `make docs` writes the reference from the docstrings of the keys.
 """
 
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, TypeAdapter, model_validator
 
 from hybridvar.config.covariances import Hybrid, Static, as_localization
-from hybridvar.config.host import HostModel, check_host
-from hybridvar.config.initialisation import check_initialisation
-from hybridvar.config.learning import check_blending, check_estimate
+from hybridvar.config.host import HostModel
+from hybridvar.config.input import InputKeys
 from hybridvar.config.maps import FieldMap
 from hybridvar.config.methods import METHODS, Method
-from hybridvar.config.observations import Observations
+from hybridvar.config.observations import ObservationKeys
 from hybridvar.config.outside import OutsideModel
-from hybridvar.config.perturbations import Perturbations
-from hybridvar.config.transforms import Transform, as_transforms
+from hybridvar.config.perturbations import PerturbationKeys
+from hybridvar.config.refusals import REFUSALS
+from hybridvar.config.solvers import Kalman, SolverKeys
+from hybridvar.config.transforms import TransformKeys, as_transforms
 from hybridvar.config.truth import Truth
-from hybridvar.config.tuning import Parallel, Tuning
+from hybridvar.config.tuning import Calibration, Parallel, Tuning
 from hybridvar.config.twin import PROGRAM, Cycling, ModelChoice, Study
 from hybridvar.config.values import (
     Count,
-    Duration,
-    Listed,
     Number,
-    Positive,
     Section,
-    Time,
     as_list,
     seconds,
     word_or,
 )
 from hybridvar.errors import InputError, suggest
-
-Role = Literal["u", "v", "t", "z", "q", "ps"]
-# These keys need a `model`.
-_CYCLING_ONLY = {
-    "calibration.cycles",
-    "calibration.leads",
-    "host",
-    "hybrid.function",
-    "kalman",
-    "model_error",
-    "observations.networks",
-    "static.climatology",
-    "study",
-    "truth",
-    "tuning.seeds",
-}
-# These keys cannot be used with a `model`.
-_FILES_ONLY = {
-    "calibration.forecasts",
-    "calibration.times",
-    "forecast",
-    "grib_output",
-    "input.coriolis",
-    "input.mesh",
-    "input.orography",
-    "input.periodic",
-    "input.roles",
-    "input.times",
-    "input.variables",
-    "perturbations.departures",
-    "perturbations.host.ensemble",
-    "streaming",
-    "tuning.times",
-}
-# Of those, these can if the model is a program, whose grid and variables come from its files.
-_OF_PROGRAM = {
-    "forecast",
-    *(f"input.{key}" for key in ["coriolis", "mesh", "orography", "periodic", "roles", "variables"]),
-}
-# These keys can be used with a `model` only if it runs on real reports.
-_REPORTS_ONLY = {
-    "host.file",
-    "observations.encoding",
-    "observations.names",
-    "observations.reader",
-    "observations.units",
-    "observations.window",
-    "observations.lapse_rate",
-    "observations.upper_limits",
-    "observations.withhold",
-}
-# These keys cannot be used with a `model` that runs on real reports.
-_TWIN_ONLY = {"model.truth", "truth", "observations.networks"}
-_SECTIONS_WITH_RESTRICTED_KEYS = {
-    "host",
-    "hybrid",
-    "observations",
-    "static",
-    "perturbations",
-    "calibration",
-    "tuning",
-    "input",
-    "model",
-}
-_CYCLING_KEYS_OF_OUTSIDE_MODEL = {"cycles", "spin_up", "forecast_cycles", "initialisation"}
-_ROUTINE_ONLY = {"interval", "wait", "refit", "monitor"}  # under `cycling`
-
-
-class Input(Section):
-    """The keys under `input` name the files of the fields, and say how to read them."""
-
-    ensemble: Annotated[list[Path], Listed] | None = None
-    """A file with a member dimension, a list of files, or a pattern. Optional for `3dvar`."""
-    background: Path | None = None
-    """One state. By default the ensemble mean. With it, the ensemble may be on a [coarser grid](grids.md)."""
-    mesh: Path | None = None
-    """The file with the positions, where the fields' own has none."""
-    variables: Annotated[list[str], Listed, Field(min_length=1)] | None = None
-    """The variables to analyse. By default [those that vary across the members](files.md#fields)."""
-    roles: dict[Role, str] | None = None
-    """Which variable is `u`, `v`, `t`, `z`, `q` and `ps`. By default from CF or usual names."""
-    time: Time | None = None
-    """The valid time, where files hold several."""
-    times: Annotated[Any, word_or("all", TypeAdapter(Annotated[list[Time], Listed]).validate_python)] | None = None
-    """The times of a [window](method.md#windows-on-files), or `all`."""
-    select: dict[str, int | float | str] = {}
-    """One value of each further dimension, as in `{month: 1}`."""
-    periodic: bool = False
-    """Whether a plain x, y grid or a ring is periodic."""
-    winds: Literal["grid", "earth"] | None = None
-    """The frame of the wind components. By default as the file says."""
-    coriolis: Number | None = None
-    """f in s⁻¹, for balance on a grid without latitudes."""
-    orography: str | None = None
-    """The field for the [station height](observations.md#station-height), or `none`. By default from CF or usual
-    names."""
-
-
-class Solver(Section):
-    """The keys under `solver` say how the cost function is minimised."""
-
-    method: Literal["lbfgs", "cg", "dual", "auto"] = "lbfgs"
-    """SciPy's L-BFGS, conjugate gradients, or [the same among the observations](method.md#among-the-observations).
-    `auto` is `dual`, or `lbfgs` with Huber's norm. `static: auto` chooses it, unless you give another."""
-    tolerance: Annotated[Number, Field(gt=0, lt=1)] = 1e-3
-    """The gradient's norm over the control vector's. It also sets the truncation of the spectra."""
-    max_iterations: Count = 500
-    """The most iterations in each outer loop."""
-    outer_loops: Count | None = None
-    """See [Outer loops](method.md#outer-loops). For [`ienks`](method.md#the-iterative-smoother), its iterations."""
-    precision: Literal["double", "single"] = "double"
-    """The precision of the cost function; see [Options](performance.md#options)."""
-
-    @model_validator(mode="after")
-    def _require_reachable_tolerance(self) -> Self:
-        """Refuse a tolerance that single precision cannot reach."""
-        if self.precision == "single" and self.tolerance < 1e-4:
-            raise InputError("single precision cannot reach a tolerance under 1e-4.")
-        return self
 
 
 class Bounds(Section):
@@ -166,48 +44,12 @@ class Bounds(Section):
     """[Hold a humidity to saturation](files.md#saturation). True by default, but not with a `maximum` or in a twin."""
 
 
-class Calibration(Section):
-    """The keys under `calibration` choose the samples and the form of a calibrated static covariance."""
-
-    form: Literal["spectral", "wavelet"] = "spectral"
-    """The second lets [variances and lengths vary in space](scales.md#a-wavelet-covariance)."""
-    times: Annotated[list[Time], Listed] | None = None
-    """For files: the valid times to use."""
-    forecasts: tuple[Annotated[list[Path], Listed], Annotated[list[Path], Listed]] | None = None
-    """For files: two lists or patterns, the longer forecasts first."""
-    cycles: Count | None = None
-    """For cycling: how many to run, with the spin-up."""
-    leads: tuple[Duration, Duration] | None = None
-    """For cycling: two forecast ranges, whose differences are the samples."""
-
-
-class Kalman(Section):
-    """The keys under `kalman` are the options of the Kalman filters."""
-
-    inflation: Positive = 1.0
-    """Multiplies the forecast covariance in each slot."""
-    rank: Count | None = None
-    """The modes that `rrkf` keeps."""
-    perturbation: Positive | None = None
-    """For [`sekf`](method.md#the-simplified-ekf): the Jacobians come from runs perturbed by this many σ."""
-
-
 def _known_method(name: str) -> str:
     """Return the name of a method in lower case. Refuse an unknown one, with the nearest that exists."""
     name = name.lower()
     if name not in METHODS:
         raise InputError(f"'{name}' is not available. {suggest(name, METHODS)}")
     return name
-
-
-def _term_without_length(covariance: Static) -> str | None:
-    """Return the key under `variables` of the first term that lacks a length, such as "t" or "t.1", or else None."""
-    for rank, term in enumerate(covariance.terms):
-        for name, variable in term.items():
-            if variable.length is None:
-                is_listed = isinstance(covariance.variables[name], list)
-                return f"{name}.{rank}" if is_listed else name
-    return None
 
 
 class Config(Section):
@@ -218,7 +60,7 @@ class Config(Section):
     output: Path | None = None
     """The folder for results, by default `runs/<name of the file>`. `single-obs`, `calibrate` and `tune` add
     `-single-obs`, `-calibration` and `-tuning`."""
-    input: Input | None = None
+    input: InputKeys | None = None
     """The [fields](files.md#fields) of an analysis of files, or a model's
     [first states](laboratory.md#first-states-and-stations)."""
     model: ModelChoice | None = None
@@ -232,7 +74,7 @@ class Config(Section):
     """The host of a [limited area](limited-area.md#a-host-on-real-reports)."""
     cycling: Cycling | None = None
     """See [Cycling experiments](cycling.md)."""
-    observations: Observations = Observations()
+    observations: ObservationKeys = ObservationKeys()
     """See [Observations](observations.md)."""
     transform: Annotated[Any, word_or("none", as_transforms)] | None = None
     """By variable, the [transform](surface.md#transforms) under which it is analysed, or the word `none`."""
@@ -244,9 +86,9 @@ class Config(Section):
     """How the covariances are [blended](method.md#the-hybrid-analysis)."""
     localization: Annotated[Any, word_or(("none", "auto"), as_localization)] | None = None
     """A mapping, or the word [`auto`](tuning.md#auto) or `none`. There is no default length."""
-    solver: Solver = Solver()
+    solver: SolverKeys = SolverKeys()
     """The minimisation."""
-    perturbations: Perturbations = Perturbations()
+    perturbations: PerturbationKeys = PerturbationKeys()
     """The new members. [The method](method.md#rescaling) gives the equations and the order of the steps."""
     kalman: Kalman = Kalman()
     """For the [Kalman filters](method.md#model-error-and-the-kalman-filters)."""
@@ -279,7 +121,7 @@ class Config(Section):
         return METHODS[self.method]
 
     @property
-    def transforms(self) -> dict[str, Transform]:
+    def transforms(self) -> dict[str, TransformKeys]:
         """Return the transforms that are given, by variable."""
         return self.transform if isinstance(self.transform, dict) else {}
 
@@ -341,7 +183,7 @@ class Config(Section):
                     settings.append((f"{section}.variables.{place}.sigma", name, term.sigma))
         return [(key, name, value) for key, name, value in settings if isinstance(value, FieldMap)]
 
-    def own_code(self) -> list[tuple[Any, str]]:
+    def user_functions(self) -> list[tuple[Any, str]]:
         """Return each `module:function` that is named, as a pair of the section that has its `folder` and the name."""
         perturbations = self.perturbations
         named: list[tuple[Any, str | None]] = []
@@ -357,27 +199,10 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _require_compatible_keys(self) -> Self:
-        """Refuse keys that do not go together. The order of the checks decides which fault the user hears of first."""
+        """Refuse keys that do not go together."""
         self._take_program_as_model()
-        self._check_routine()
-        self._check_kind_of_run()
-        self._check_auto()
-        self._check_adaptive_weight()
-        self._check_need_for_model()
-        self._check_time_shift()
-        self._check_solver()
-        self._check_correlations()
-        self._check_buddies()
-        self._check_outside_cycling()
-        self._check_restricted_keys()
-        self._check_static_lengths()
-        self._check_error_and_impact()
-        self._check_maps()
-        self._check_transforms()
-        check_estimate(self)
-        check_blending(self)
-        check_initialisation(self)
-        check_host(self)
+        for check in REFUSALS:
+            check(self)
         return self
 
     def _take_program_as_model(self) -> None:
@@ -393,164 +218,6 @@ class Config(Section):
             raise InputError("model: program needs 'forecast' with its command, and 'input' with its first fields.")
         if self.truth_model and self.truth_model.name == PROGRAM:
             raise InputError("truth.model cannot be the program. Without 'truth', the model makes its own.")
-
-    def _check_routine(self) -> None:
-        """Refuse the keys of a routine with a model, and those of a model in a routine."""
-        changed = set(self.cycling.changed()) if self.cycling else set()
-        if (self.model or self.forecast) and (refused := changed & _ROUTINE_ONLY):
-            raise InputError(f"cycling.{min(refused)} is for a routine, which has no 'model' and no 'forecast'.")
-        if not self.is_routine:
-            return
-        if refused := changed - _ROUTINE_ONLY - {"start", "cycles"}:
-            raise InputError(f"cycling.{min(refused)} needs a model, and cannot be used with cycling.interval.")
-        if "start" not in changed:
-            raise InputError("cycling.start: a routine needs the time of its first analysis.")
-
-    def _check_kind_of_run(self) -> None:
-        """Refuse a mixture of an analysis of files and a twin experiment, and a model or cycling without the other."""
-        if self.model and self.input and not (self.observations.paths or self.observations.networks):
-            raise InputError(
-                "give 'input' for an analysis of files, or 'model' for a twin experiment, not both. To cycle a model "
-                "from a first state, give observations.files or observations.networks too."
-            )
-        if self.truth and self.model and self.model.truth:
-            raise InputError("give 'truth' or model.truth, and not both. The first has truth.model.parameters.")
-        if bool(self.model or self.forecast or self.is_routine) != bool(self.cycling):
-            raise InputError(
-                "'model' and 'cycling' go together, or 'forecast' and 'cycling', as in cycling: {cycles: 100}. "
-                "A routine, which has neither, needs cycling.start and cycling.interval."
-            )
-
-    def _check_auto(self) -> None:
-        """Refuse `auto` with a model, and `static: auto` for a method that has no static part."""
-        if (self.model and self.has_auto) or (self.model_error and self.model_error.auto):
-            raise InputError(
-                "auto is for files, and cannot be used with 'model'. Fit its numbers with 'hybridvar tune'."
-            )
-        if self.static.auto and not self.traits.is_variational:
-            raise InputError(
-                f"static: auto cannot be used with method {self.method}, whose analysis has no static part."
-            )
-
-    def _check_adaptive_weight(self) -> None:
-        """Refuse an adaptive static weight without a model."""
-        if self.hybrid.static_weight != "adaptive":
-            return
-        if not self.model:
-            raise InputError("hybrid.static_weight: adaptive needs cycling. For files, use 'hybridvar tune'.")
-
-    def _check_need_for_model(self) -> None:
-        """Refuse a method or a filter that runs the model itself, if there is no model."""
-        if not self.model and (self.traits.needs_model or self.perturbations.method == "singular_vectors"):
-            choice = f"method {self.method}" if self.traits.needs_model else "perturbations.method: singular_vectors"
-            raise InputError(f"{choice} needs a model, and so a cycling configuration. On files, use 4denvar or letkf.")
-
-    def _check_time_shift(self) -> None:
-        """Refuse time-shifted members with a four-dimensional hybrid."""
-        if not self.time_shift:
-            return
-        if self.method not in ("hybrid", "hybrid_fgat"):
-            raise InputError(
-                f"hybrid.time_shift needs method hybrid or hybrid_fgat. Method {self.method} takes the members from "
-                "the start of the window, and they have no trajectory before that."
-            )
-
-    def _check_solver(self) -> None:
-        """Refuse Huber's norm with a solver that needs a quadratic J."""
-        if self.observations.huber and (self.solver.method in ("cg", "dual") or self.method == "oi"):
-            raise InputError("observations.huber makes J non-quadratic, so it needs solver.method: lbfgs, and not oi.")
-
-    def _check_correlations(self) -> None:
-        """Refuse correlated errors with Huber's norm, which needs each report's error to be its own."""
-        if self.observations.correlations and self.observations.huber:
-            raise InputError(
-                "observations.correlations cannot be used with observations.huber, since R^−½ would spread an outlier "
-                "over other reports."
-            )
-
-    def _check_buddies(self) -> None:
-        """Refuse the buddy check with the simplified EKF."""
-        if self.method == "sekf" and self.observations.quality_control.has_buddies:
-            raise InputError(
-                "observations.quality_control.buddy cannot be used with method sekf, whose columns are independent, "
-                "so that a report's neighbours predict nothing of it."
-            )
-
-    def _check_outside_cycling(self) -> None:
-        """Refuse the keys under `cycling` that do not apply to an outside model."""
-        if self.cycles_on_files and self.cycling:
-            refused = set(self.cycling.changed()) - _CYCLING_KEYS_OF_OUTSIDE_MODEL
-            if refused:
-                raise InputError(
-                    f"cycling.{min(refused)} is for a 'model'. To run 'forecast' as one, add model: program."
-                )
-
-    def _changed_keys(self) -> set[str]:
-        """Return the changed keys at the top level, and the dotted names of those in sections with restricted keys."""
-        changed = set(self.changed())
-        for section in changed & _SECTIONS_WITH_RESTRICTED_KEYS:
-            changed |= {f"{section}.{key}" for key in getattr(self, section).changed()}
-        if self.perturbations.host and self.perturbations.host.ensemble:
-            changed.add("perturbations.host.ensemble")
-        return changed
-
-    def _check_restricted_keys(self) -> None:
-        """Refuse keys that belong to another kind of run, and a run on real reports that has no starting date."""
-        changed = self._changed_keys()
-        if not self.model:
-            if refused := changed & _CYCLING_ONLY:
-                raise InputError(f"{min(refused)} cannot be used without 'model'.")
-            return
-        if refused := changed & (_FILES_ONLY - _OF_PROGRAM if self.has_program else _FILES_ONLY):
-            reason = ", which this run's program must be" if self.has_program else ""
-            raise InputError(f"{min(refused)} cannot be used with 'model'{reason}.")
-        if self.cycling and self.observations.paths:
-            if refused := changed & _TWIN_ONLY:
-                raise InputError(
-                    f"{min(refused)} is for a twin experiment, and cannot be used with observations.files."
-                )
-            if "truth" in self.cycling.keep:
-                raise InputError("cycling.keep: a run on observations.files has no truth.")
-            if self.cycling.start is None and not self.has_program:
-                raise InputError("cycling.start: a 'model' with observations.files needs the date of its first state.")
-        elif refused := changed & _REPORTS_ONLY:
-            raise InputError(f"{min(refused)} cannot be used with 'model', unless observations.files are given.")
-
-    def _check_static_lengths(self) -> None:
-        """Require a length for every term of the static covariance and the model error, unless the method is sekf."""
-        if self.method == "sekf":
-            return
-        for section, covariance in ("static", self.static), ("model_error", self.model_error):
-            key = _term_without_length(covariance) if covariance else None
-            if key is not None:
-                raise InputError(f"{section}.variables.{key}.length is missing, and has no default.")
-
-    def _check_maps(self) -> None:
-        """Refuse a map that is to come from the fields of a model, which has none."""
-        for key, _, named in self.maps():
-            if self.model and named.file is None:
-                raise InputError(f"{key}: a model has no field '{named.field}'. Name the map's file.")
-
-    def _check_transforms(self) -> None:
-        """Refuse a transform with a model's impact, whose measure of error is of the original values."""
-        if self.transforms and self.impact and self.model:
-            raise InputError(
-                "transform cannot be used with impact and a model, whose measure of error is of the original values."
-            )
-
-    def _check_error_and_impact(self) -> None:
-        """Refuse an impact that a nonlinear filter, or an analysis of files, cannot give."""
-        if self.impact and self.method in ("pf", "ienks"):
-            raise InputError(
-                f"impact cannot be used with method {self.method}, whose analysis is not linear in the innovations, "
-                "and so is no sum of a share from each report."
-            )
-        if self.impact and not self.model and not self.observations.withhold:
-            raise InputError(
-                "impact on files is measured at withheld reports. Give observations.withhold, such as 0.2."
-            )
-        if isinstance(self.impact, str) and not self.model:
-            raise InputError(f"impact: {self.impact} needs a 'model'. On files, write impact: true.")
 
     @model_validator(mode="after")
     def _tie_swept_weight(self) -> Self:

@@ -8,8 +8,8 @@ from hybridvar.config.values import Number, Positive, Section
 from hybridvar.errors import InputError
 
 
-class Transform(Section):
-    """A Transform is that of one variable."""
+class TransformKeys(Section):
+    """The keys under `transform` give the Box-Cox transform of one variable."""
 
     box_cox: Annotated[Number, Field(ge=0, le=1)]
     """The power λ of z = (x^λ − 1)/λ, from 0 to 1. With 0, z = ln(x + offset)."""
@@ -24,6 +24,6 @@ class Transform(Section):
         return self
 
 
-def as_transforms(value: Any) -> dict[str, Transform]:
+def as_transforms(value: Any) -> dict[str, TransformKeys]:
     """Validate a mapping from the names of variables to their transforms."""
-    return TypeAdapter(dict[str, Transform]).validate_python(value)
+    return TypeAdapter(dict[str, TransformKeys]).validate_python(value)

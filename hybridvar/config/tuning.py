@@ -1,12 +1,13 @@
-"""Define the keys of `hybridvar tune`, and of where work runs."""
+"""Define the keys of `hybridvar tune` and `hybridvar calibrate`, and of where work runs."""
 
 import math
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from hybridvar.config.ranges import Range
-from hybridvar.config.values import Count, Listed, Positive, Section, Time, Whole, as_list
+from hybridvar.config.values import Count, Duration, Listed, Positive, Section, Time, Whole, as_list
 from hybridvar.errors import InputError, concerning
 
 MOST_TRIALS = 10_000  # points of a sweep times seeds
@@ -110,6 +111,21 @@ class Tuning(Section):
             if trials > MOST_TRIALS:
                 raise InputError(f"the sweep has {trials:,} runs, and the limit is {MOST_TRIALS:,}. Try fewer values.")
         return self
+
+
+class Calibration(Section):
+    """The keys under `calibration` choose the samples and the form of a calibrated static covariance."""
+
+    form: Literal["spectral", "wavelet"] = "spectral"
+    """The second lets [variances and lengths vary in space](scales.md#a-wavelet-covariance)."""
+    times: Annotated[list[Time], Listed] | None = None
+    """For files: the valid times to use."""
+    forecasts: tuple[Annotated[list[Path], Listed], Annotated[list[Path], Listed]] | None = None
+    """For files: two lists or patterns, the longer forecasts first."""
+    cycles: Count | None = None
+    """For cycling: how many to run, with the spin-up."""
+    leads: tuple[Duration, Duration] | None = None
+    """For cycling: two forecast ranges, whose differences are the samples."""
 
 
 class Parallel(Section):

@@ -4,8 +4,10 @@ import numpy as np
 
 from hybridvar.assimilation.departures import Departures, Forecast
 from hybridvar.config import Config
-from hybridvar.factories.parameters import STATIC_WEIGHT, parameters_of
-from hybridvar.factories.terms import Sample, Terms
+from hybridvar.factories.fitting.keys import STATIC_WEIGHT
+from hybridvar.factories.fitting.parameters import parameters_of
+from hybridvar.factories.fitting.sample import Sample
+from hybridvar.factories.fitting.terms import Terms
 from hybridvar.geometry import Space
 from hybridvar.observations import Observations
 from hybridvar.tuning.adaptive import Weight

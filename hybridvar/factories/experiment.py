@@ -13,7 +13,7 @@ from hybridvar.assimilation.scheme import Scheme
 from hybridvar.assimilation.sequential import KalmanFilter
 from hybridvar.assimilation.simplified_kalman import SimplifiedKalmanFilter
 from hybridvar.config import Config
-from hybridvar.config.observations import Observations as ObservationKeys
+from hybridvar.config.observations import ObservationKeys
 from hybridvar.config.values import distance
 from hybridvar.cycling.assessing import Assessing
 from hybridvar.cycling.estimating import Estimating
@@ -46,12 +46,12 @@ _STEP_ROUNDING = 1e-6  # time steps
 
 
 def _check_exclusions(
-    excluded: Mapping[str, Sequence[str]], twin: Twin, settings: ObservationKeys, observables: Observables
+    excluded: Mapping[str, Sequence[str]], twin: Twin, keys: ObservationKeys, observables: Observables
 ) -> None:
     """Refuse an exclusion by a column, or by a value of it, that the synthetic reports do not have."""
     if not excluded:
         return
-    known = {"station": twin.names_of(twin.stations).tolist(), "type": settings.networks, "variable": observables.names}
+    known = {"station": twin.names_of(twin.stations).tolist(), "type": keys.networks, "variable": observables.names}
     for column, values in excluded.items():
         if column not in known:
             raise InputError(f"observations.exclude: synthetic reports have no '{column}'. {suggest(column, known)}")
@@ -61,19 +61,17 @@ def _check_exclusions(
                 raise InputError(f"observations.exclude: there is no {column} '{value}'. {advice}")
 
 
-def _correlate(settings: ObservationKeys, observables: Observables) -> Correlate | None:
+def _correlate(keys: ObservationKeys, observables: Observables) -> Correlate | None:
     """Return the function that correlates the errors of synthetic reports, whose `type` is their network's name."""
-    rules = rules_of(settings, observables.space.grid)
+    rules = rules_of(keys, observables.space.grid)
     for name in rules:
-        if lookup(settings.networks, name, None) is None:
-            raise InputError(
-                f"observations.correlations: there is no network '{name}'. {suggest(name, settings.networks)}"
-            )
+        if lookup(keys.networks, name, None) is None:
+            raise InputError(f"observations.correlations: there is no network '{name}'. {suggest(name, keys.networks)}")
 
     def correlate(columns: Mapping[str, Array], reports: Observations) -> Observations:
         types = {name.lower() for name in columns["type"]}
         reporting = {name: rule for name, rule in rules.items() if name.lower() in types}
-        return with_correlations(pd.DataFrame(columns), reports, observables, reporting, settings.error_factors)
+        return with_correlations(pd.DataFrame(columns), reports, observables, reporting, keys.error_factors)
 
     return correlate if rules else None
 
@@ -81,31 +79,31 @@ def _correlate(settings: ObservationKeys, observables: Observables) -> Correlate
 def _twin(config: Config) -> Twin:
     """Build the source of a twin experiment: the forecast model, the truth's model and the observing networks."""
     assert config.model is not None and config.cycling is not None
-    settings = config.observations
+    keys = config.observations
     model = cycled_model(config)
     nature = nature_of(config, model)
     observables = observables_of(config, model.space)
-    networks = networks_of(settings, observables, window=model.seconds)
-    Usage(settings.errors, settings.error_factors).check(observables.names, settings.networks)
-    bias = bias_terms(settings, observables, reported={variable for _, variable in groups(networks)})
-    excluded = {column: list(map(str, np.atleast_1d(values))) for column, values in settings.excluded.items()}
-    correlate = _correlate(settings, observables)
+    networks = networks_of(keys, observables, window=model.seconds)
+    Usage(keys.errors, keys.error_factors).check(observables.names, keys.networks)
+    bias = bias_terms(keys, observables, reported={variable for _, variable in groups(networks)})
+    excluded = {column: list(map(str, np.atleast_1d(values))) for column, values in keys.excluded.items()}
+    correlate = _correlate(keys, observables)
     with concerning("truth" if config.truth else "model.truth"):
         twin = Twin(
             model,
             nature,
             observables,
             networks,
-            assumed_errors=assumed_errors(settings, groups(networks)),
+            assumed_errors=assumed_errors(keys, groups(networks)),
             seed=config.cycling.seed,
             slots=config.cycling.slots,
             bias=bias,
             start=start_of(config),
             excluded=excluded,
             correlate=correlate,
-            is_transformed=are_transformed(settings, groups(networks)),
+            is_transformed=are_transformed(keys, groups(networks)),
         )
-    _check_exclusions(excluded, twin, settings, observables)
+    _check_exclusions(excluded, twin, keys, observables)
     return twin
 
 

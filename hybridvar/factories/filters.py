@@ -10,7 +10,7 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.assimilation.iterative import IterativeSmoother
 from hybridvar.config import Config
-from hybridvar.config.perturbations import Host, Perturbations
+from hybridvar.config.perturbations import HostMixingKeys, PerturbationKeys
 from hybridvar.config.values import distance, pascals
 from hybridvar.covariance import Covariance
 from hybridvar.covariance.modulated import Interpolated
@@ -32,46 +32,48 @@ from hybridvar.geometry import Space, Taper
 _SMOOTHER_ITERATIONS = 10
 _NO_PLACES = "its files give no places to localise at"
 
-Static = Callable[[], tuple[Covariance, Array]]  # builds the static covariance and its variances, if they are wanted
+StaticBuilder = Callable[
+    [], tuple[Covariance, Array]
+]  # builds the static covariance and its variances, if they are wanted
 
 
-def _transform(settings: Perturbations) -> Transform:
+def _transform(keys: PerturbationKeys) -> Transform:
     """Return the ensemble transform. With `non_leading: wang` its factor is 1 here, and the ETKF adapts it."""
-    non_leading = 1.0 if settings.non_leading in (None, "wang") else settings.non_leading
-    return Transform(settings.transform, non_leading)
+    non_leading = 1.0 if keys.non_leading in (None, "wang") else keys.non_leading
+    return Transform(keys.transform, non_leading)
 
 
-def _letkf(settings: Perturbations, taper: Taper | None, static: Static) -> Filter:
+def _letkf(keys: PerturbationKeys, taper: Taper | None, build_static: StaticBuilder) -> Filter:
     """Build the LETKF, which cannot do without a taper."""
     if taper is None:
         raise InputError("localization: the LETKF needs a length, as in {length: 500 km}. Without one, use etkf.")
-    return LETKF(taper, _transform(settings), settings.stride)
+    return LETKF(taper, _transform(keys), keys.stride)
 
 
-def _getkf(settings: Perturbations, taper: Taper | None, static: Static) -> Filter:
+def _getkf(keys: PerturbationKeys, taper: Taper | None, build_static: StaticBuilder) -> Filter:
     """Build the gain-form filter, which cannot do without a taper."""
     if taper is None:
         raise InputError("localization: the GETKF needs a length, as in {length: 500 km}. Without one, use etkf.")
-    return GETKF(taper, stride=settings.stride, modes=settings.modes)
+    return GETKF(taper, stride=keys.stride, modes=keys.modes)
 
 
-def _target_variance(settings: Perturbations, static: Static) -> Array:
+def _target_variance(keys: PerturbationKeys, build_static: StaticBuilder) -> Array:
     """Return the variance of each field to which bred and singular vectors are scaled."""
-    _, static_variance = static()
-    return settings.amplitude**2 * static_variance
+    _, static_variance = build_static()
+    return keys.amplitude**2 * static_variance
 
 
 # The words of `perturbations.method`.
-FILTERS: dict[str, Callable[[Perturbations, Taper | None, Static], Filter]] = {
-    "etkf": lambda settings, taper, static: ETKF(_transform(settings), wang=settings.non_leading == "wang"),
-    "enkf_n": lambda settings, taper, static: FiniteSize(_transform(settings), wang=settings.non_leading == "wang"),
+FILTERS: dict[str, Callable[[PerturbationKeys, Taper | None, StaticBuilder], Filter]] = {
+    "etkf": lambda keys, taper, build_static: ETKF(_transform(keys), wang=keys.non_leading == "wang"),
+    "enkf_n": lambda keys, taper, build_static: FiniteSize(_transform(keys), wang=keys.non_leading == "wang"),
     "letkf": _letkf,
     "getkf": _getkf,
-    "enkf": lambda settings, taper, static: EnKF(taper),
-    "eda": lambda settings, taper, static: EDA(),
-    "pf": lambda settings, taper, static: ParticleFilter(),
-    "breeding": lambda settings, taper, static: Breeding(_target_variance(settings, static)),
-    "singular_vectors": lambda settings, taper, static: SingularVectors(_target_variance(settings, static)),
+    "enkf": lambda keys, taper, build_static: EnKF(taper),
+    "eda": lambda keys, taper, build_static: EDA(),
+    "pf": lambda keys, taper, build_static: ParticleFilter(),
+    "breeding": lambda keys, taper, build_static: Breeding(_target_variance(keys, build_static)),
+    "singular_vectors": lambda keys, taper, build_static: SingularVectors(_target_variance(keys, build_static)),
 }
 # The words of `perturbations.steps`. Each class takes that entry's parameters.
 STEPS: dict[str, Callable[..., Step]] = {"relaxation": Relaxation, "rotate": Rotation}
@@ -102,20 +104,20 @@ class _UsersStep(Step):
             return returned_array(perturbations.shape, self.function, perturbations, prior)
 
 
-def _setting_for_global_etkf(settings: Perturbations) -> tuple[str, str] | None:
+def _setting_for_global_etkf(keys: PerturbationKeys) -> tuple[str, str] | None:
     """Return a setting that only the global ETKF can follow and why the LETKF cannot, or None if there is none."""
-    if settings.departures:
+    if keys.departures:
         return "departures", _NO_PLACES
-    if settings.non_leading == "wang":
+    if keys.non_leading == "wang":
         return "non_leading: wang", "its factor comes from the spectrum of one transform for all reports"
-    if settings.transform == "one_sided":
+    if keys.transform == "one_sided":
         return "transform: one_sided", "its eigenvectors change order and sign from one point to the next"
     return None
 
 
-def _filter_name(asked: str | None, settings: Perturbations, taper: Taper | None) -> str:
+def _filter_name(asked: str | None, keys: PerturbationKeys, taper: Taper | None) -> str:
     """Return the filter that is asked for. The default is the LETKF where it can be used, and else the ETKF."""
-    obstacle = _setting_for_global_etkf(settings)
+    obstacle = _setting_for_global_etkf(keys)
     if obstacle is None:
         return asked or ("letkf" if taper else "etkf")
     global_setting, reason = obstacle
@@ -125,31 +127,31 @@ def _filter_name(asked: str | None, settings: Perturbations, taper: Taper | None
         is_local = asked in ("letkf", "getkf")
         other = f"the {asked.upper()}, since {reason}" if is_local else f"{asked}, which makes no ensemble transform"
         raise InputError(f"perturbations.{global_setting} needs the global ETKF, and cannot be used with {other}.")
-    if taper and asked is None and not settings.departures:
+    if taper and asked is None and not keys.departures:
         warn(f"perturbations.{global_setting} needs the global ETKF, which is used in place of the LETKF.")
     return asked or "etkf"
 
 
-def filter_of(config: Config, taper: Taper | None, static: Static) -> Filter | None:
+def filter_of(config: Config, taper: Taper | None, build_static: StaticBuilder) -> Filter | None:
     """Build the filter that makes the new perturbations and, if the method is a filter, the analysis too."""
-    settings = config.perturbations
-    asked = config.method if config.traits.covariance == "ensemble" else settings.method
+    keys = config.perturbations
+    asked = config.method if config.traits.covariance == "ensemble" else keys.method
     if asked == "none":
         return None
-    if settings.method not in (None, "none", asked):
+    if keys.method not in (None, "none", asked):
         warn(f"perturbations.method is ignored: with method {config.method} the perturbations are the filter's own.")
-    name = _filter_name(asked, settings, taper)
+    name = _filter_name(asked, keys, taper)
     if config.method == "ienks":
         return IterativeSmoother(config.solver.outer_loops or _SMOOTHER_ITERATIONS, config.solver.tolerance)
     if name in FILTERS:
-        return FILTERS[name](settings, taper, static)
+        return FILTERS[name](keys, taper, build_static)
     with concerning("perturbations.method"):
-        function = chosen(name, FILTERS, settings.folder)
-        arguments = checked_arguments(function, settings.parameters, passed=1)
+        function = chosen(name, FILTERS, keys.folder)
+        arguments = checked_arguments(function, keys.parameters, passed=1)
         return _UsersFilter(name, partial(function, **arguments))
 
 
-def inflation_of(keys: Perturbations, taper: Taper | None, filter: Filter | None) -> InflationRule:
+def inflation_of(keys: PerturbationKeys, taper: Taper | None, filter: Filter | None) -> InflationRule:
     """Build the rule that gives each cycle's inflation: a fixed factor, an adaptive one, or one for each point."""
     adaptive = keys.adaptive
     limits = Adaptation(
@@ -180,7 +182,7 @@ def inflation_of(keys: Perturbations, taper: Taper | None, filter: Filter | None
     )
 
 
-def _host_mixing(host: Host, space: Space) -> HostMixing:
+def _host_mixing(host: HostMixingKeys, space: Space) -> HostMixing:
     """Build the step that blends in the host's perturbations.
 
     The host's share is 1 on the lateral boundary and above a pressure, and fades as cos² inwards and downwards.
@@ -198,25 +200,25 @@ def _host_mixing(host: Host, space: Space) -> HostMixing:
     return HostMixing(lateral, aloft)
 
 
-def _additive(size: float, space: Space, static: Static) -> Additive:
+def _additive(size: float, space: Space, build_static: StaticBuilder) -> Additive:
     """Build the step that adds draws from the static covariance, on the ensemble's grid."""
-    covariance, _ = static()
+    covariance, _ = build_static()
     if space.coarse:
         covariance = Interpolated(covariance, space.coarse.from_fine, space.grid.x.size)
     return Additive(covariance, size)
 
 
-def _listed_step(name: str, parameters: Any, settings: Perturbations) -> Step:
+def _listed_step(name: str, parameters: Any, keys: PerturbationKeys) -> Step:
     """Build one entry of `perturbations.steps`, which is a built-in word or the user's function."""
     with concerning(f"perturbations.steps.{name}"):
-        function = chosen(name, STEPS, settings.folder)
+        function = chosen(name, STEPS, keys.folder)
         if name in STEPS:
             return function(**checked_arguments(function, parameters))
         arguments = checked_arguments(function, parameters, passed=2)  # the perturbations and the prior
         return _UsersStep(name, partial(function, **arguments))
 
 
-def steps_of(keys: Perturbations, space: Space, static: Static) -> Iterator[Step]:
+def steps_of(keys: PerturbationKeys, space: Space, build_static: StaticBuilder) -> Iterator[Step]:
     """Yield the rescaling steps in their order: those with keys of their own, and then the ones under `steps`."""
     if keys.relaxation:
         yield Relaxation(keys.relaxation.perturbations, keys.relaxation.spread)
@@ -225,7 +227,7 @@ def steps_of(keys: Perturbations, space: Space, static: Static) -> Iterator[Step
     if keys.inflation != 1:
         yield LocalInflation() if keys.inflation == "local" else Inflation()
     if keys.additive:
-        yield _additive(keys.additive, space, static)
+        yield _additive(keys.additive, space, build_static)
     if keys.host:
         yield _host_mixing(keys.host, space.of_members)
     for name, parameters in keys.steps.items():

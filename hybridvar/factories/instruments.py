@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hybridvar.config.instruments import ChannelKeys, gigahertz
-from hybridvar.config.observations import Observations
+from hybridvar.config.observations import ObservationKeys
 from hybridvar.errors import InputError, concerning
 from hybridvar.observations.remote.microwave.instruments import INSTRUMENTS, Channel, Instrument, bare_name
 
@@ -29,7 +29,7 @@ def _channel(number: int, keys: ChannelKeys, built_in: Channel | None) -> Channe
     return channel
 
 
-def instruments_of(keys: Observations) -> tuple[Instrument, ...]:
+def instruments_of(keys: ObservationKeys) -> tuple[Instrument, ...]:
     """Return every instrument whose brightness temperatures the built-in operator gives."""
     instruments = {instrument.name: instrument for instrument in INSTRUMENTS}
     for name, entries in keys.instruments.items():

@@ -26,33 +26,33 @@ def is_empirical(config: Config) -> bool:
     return getattr(config.localization, "length", None) == "empirical"
 
 
-def _correlation(settings: LocalizationKeys, space: Space, key: str, size: object) -> Correlation:
+def _correlation(keys: LocalizationKeys, space: Space, key: str, size: object) -> Correlation:
     """Return the correlation of the configured shape whose size is given under `localization.<key>`."""
     with concerning(f"localization.{key}"):
         length = distance(size, space.of_members.grid) / SIZES.get(key, 1.0)
-        return Correlation(length, settings.shape)
+        return Correlation(length, keys.shape)
 
 
-def _bands(settings: LocalizationKeys, space: Space) -> list[tuple[float, Correlation]]:
+def _bands(keys: LocalizationKeys, space: Space) -> list[tuple[float, Correlation]]:
     """Return, for each band, the wavelength below which it lies and its correlation."""
-    bands = settings.bands or ()
+    bands = keys.bands or ()
     with concerning("localization.bands"):
         limits = [distance(band.below, space.of_members.grid) if band.below else np.inf for band in bands]
         if any(shorter >= longer for shorter, longer in pairwise(limits)):
             raise InputError("list them from short waves to long, so that 'below' grows.")
-    correlations = [_correlation(settings, space, "bands", band.length) for band in bands]
+    correlations = [_correlation(keys, space, "bands", band.length) for band in bands]
     return list(zip(limits, correlations, strict=True))
 
 
-def _horizontal(settings: LocalizationKeys, space: Space, empirical: Mixture | None) -> Correlation:
+def _horizontal(keys: LocalizationKeys, space: Space, empirical: Mixture | None) -> Correlation:
     """Return one correlation for all wavelengths and variables. Bands give the geometric mean of their lengths."""
-    if settings.bands:
-        log_lengths = [np.log(correlation.length) for _, correlation in _bands(settings, space)]
-        return Correlation(float(np.exp(np.mean(log_lengths))), settings.shape)
-    if settings.length == "empirical":  # until there is an ensemble with some spread, any length will do
+    if keys.bands:
+        log_lengths = [np.log(correlation.length) for _, correlation in _bands(keys, space)]
+        return Correlation(float(np.exp(np.mean(log_lengths))), keys.shape)
+    if keys.length == "empirical":  # until there is an ensemble with some spread, any length will do
         return empirical.simple if empirical else Correlation(space.of_members.grid.extent / 8)
-    key = next(key for key in SIZES if getattr(settings, key) is not None)
-    return _correlation(settings, space, key, getattr(settings, key))
+    key = next(key for key in SIZES if getattr(keys, key) is not None)
+    return _correlation(keys, space, key, getattr(keys, key))
 
 
 def configured_taper(config: Config, space: Space, empirical: Mixture | None = None) -> Taper | None:
@@ -60,20 +60,20 @@ def configured_taper(config: Config, space: Space, empirical: Mixture | None = N
 
     `empirical` is the correlation that was estimated from the ensemble, once there is one.
     """
-    settings = config.localization
-    if not isinstance(settings, LocalizationKeys):
+    keys = config.localization
+    if not isinstance(keys, LocalizationKeys):
         return None
-    horizontal = _horizontal(settings, space, empirical)
+    horizontal = _horizontal(keys, space, empirical)
     space = space.of_members
-    if settings.filter_length:
-        horizontal = _correlation(settings, space, "filter_length", settings.filter_length)
-    if settings.vertical_length is not None and len(np.unique(space.vertical.positions)) == 1:
+    if keys.filter_length:
+        horizontal = _correlation(keys, space, "filter_length", keys.filter_length)
+    if keys.vertical_length is not None and len(np.unique(space.vertical.positions)) == 1:
         warn("localization.vertical_length is ignored: the analysed variables have only one level.")
     with concerning("localization"):
         vertical = None
-        if settings.vertical_length:
-            vertical = Correlation(vertical_length(space, settings.vertical_length), settings.shape)
-        return Taper.on(space, horizontal, vertical, similarities(space, settings.similarity, settings.shape))
+        if keys.vertical_length:
+            vertical = Correlation(vertical_length(space, keys.vertical_length), keys.shape)
+        return Taper.on(space, horizontal, vertical, similarities(space, keys.similarity, keys.shape))
 
 
 def _check_transformed_winds(winds: str, space: Space, masked: Array | None) -> None:
@@ -96,30 +96,29 @@ def localization_of(
 
     `masked` is the state's mask, and `empirical` the correlation that was estimated from the ensemble, if any.
     """
-    settings = config.localization
+    keys = config.localization
     normalization = config.hybrid.normalization
-    if settings is None:
+    if keys is None:
         raise InputError("localization: give a length, as in {length: 500 km}, or write 'localization: none'.")
     if taper is None:
         return Localization.of(space, taper=None, discard=0.0, normalization=normalization)
-    if settings.winds != "components":
-        _check_transformed_winds(settings.winds, space, masked)
-    if len(settings.bands or ()) > 1:
+    if keys.winds != "components":
+        _check_transformed_winds(keys.winds, space, masked)
+    if len(keys.bands or ()) > 1:
         space.of_members.grid.require_regular("localization.bands")
     by_variable = {
-        name: _correlation(settings, space, f"variables.{name}", entry.length)
-        for name, entry in settings.variables.items()
+        name: _correlation(keys, space, f"variables.{name}", entry.length) for name, entry in keys.variables.items()
     }
-    taper = replace(taper, horizontal=empirical or _horizontal(settings, space, None))
+    taper = replace(taper, horizontal=empirical or _horizontal(keys, space, None))
     with concerning("localization"):
         localization = Localization.of(
             space,
             taper,
             discard=_EMPIRICAL_DISCARD if empirical else discard(config),
-            zero_mean=settings.zero_mean,
-            bands=_bands(settings, space),
+            zero_mean=keys.zero_mean,
+            bands=_bands(keys, space),
             variables=by_variable,
-            winds=settings.winds,
+            winds=keys.winds,
             normalization=normalization,
         )
     if not empirical:

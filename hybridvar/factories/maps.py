@@ -31,48 +31,48 @@ def _weight_use(config: Config) -> str:
     return _LONE_WEIGHT if is_lone else _PAIRED_WEIGHT
 
 
-def _stored(config: Config, space: Space, named: FieldMap, layout: Layout | None) -> StoredMap:
+def _stored(config: Config, space: Space, field_map: FieldMap, layout: Layout | None) -> StoredMap:
     """Read a map from its file or, if it has none, from the input, which has this layout."""
-    if named.file is None:
+    if field_map.file is None:
         if layout is None:
             raise InputError("the fields of the input are not at hand here. Name the map's file.")
-        return map_of_input(layout, named.field)
+        return map_of_input(layout, field_map.field)
     opener: Callable[..., xr.Dataset] = partial(open_fields, mesh=config.input.mesh if config.input else None)
-    return map_of_file(opener(named.file, None, single=True, strict=False), named.field, space.grid)
+    return map_of_file(opener(field_map.file, None, single=True, strict=False), field_map.field, space.grid)
 
 
-def _read(config: Config, space: Space, named: FieldMap, use: str, layout: Layout | None, mask_of: MaskOf) -> Maps:
+def _read(config: Config, space: Space, field_map: FieldMap, use: str, layout: Layout | None, mask_of: MaskOf) -> Maps:
     """Read and check a map. Its `use` is the name of the variable whose σ it is, or else that of a weight."""
-    with concerning(f"the map {named.label}"):
-        stored = _stored(config, space, named, layout)
+    with concerning(f"the map {field_map.label}"):
+        stored = _stored(config, space, field_map, layout)
         if use in (_LONE_WEIGHT, _PAIRED_WEIGHT):
             return as_weight(stored, space, use == _LONE_WEIGHT, mask_of)
         return as_sigma(stored, space, use, mask_of)
 
 
 def _needed(config: Config, space: Space) -> Iterator[tuple[str, FieldMap, str]]:
-    """Yield the key, the name and the use of each map that bears on an analysis in this space."""
-    for key, variable, named in config.maps():
+    """Yield the key, the map and the use of each one that bears on an analysis in this space."""
+    for key, variable, field_map in config.maps():
         if variable is None and config.traits.covariance == "hybrid":
-            yield key, named, _weight_use(config)
+            yield key, field_map, _weight_use(config)
         elif variable in space.names:
-            yield key, named, variable
+            yield key, field_map, variable
 
 
 def with_maps(config: Config, layout: Layout, mask_of: MaskOf) -> Layout:
     """Return the layout with the configuration's maps in its space. They may have gaps where the state is masked."""
     maps = {}
-    for key, named, use in _needed(config, layout.space):
+    for key, field_map, use in _needed(config, layout.space):
         with concerning(key):
-            maps[named.label, use] = _read(config, layout.space, named, use, layout, mask_of)
+            maps[field_map.label, use] = _read(config, layout.space, field_map, use, layout, mask_of)
     return replace(layout, space=replace(layout.space, maps=maps)) if maps else layout
 
 
-def _map_in(config: Config, space: Space, named: FieldMap, use: str) -> Maps:
+def _map_in(config: Config, space: Space, field_map: FieldMap, use: str) -> Maps:
     """Return a map that was read with the fields. A model's space has none and no mask, so there it is read now."""
-    if (named.label, use) in space.maps:
-        return space.maps[named.label, use]
-    return _read(config, space, named, use, layout=None, mask_of=lambda field: None)
+    if (field_map.label, use) in space.maps:
+        return space.maps[field_map.label, use]
+    return _read(config, space, field_map, use, layout=None, mask_of=lambda field: None)
 
 
 def weight_maps(config: Config, space: Space) -> dict[str, Maps]:
@@ -148,10 +148,10 @@ def split_sigma(config: Config, space: Space, name: str, entry: StaticVariable) 
     return typical[sigma.map_of_field], replace(sigma, values=factor)
 
 
-def sigma_factors(config: Config, space: Space, settings: Static) -> list[Maps | None]:
+def sigma_factors(config: Config, space: Space, keys: Static) -> list[Maps | None]:
     """Return, for each term that has an analysed variable, the factor on every field's σ, or None if it has no map."""
     factors: list[Maps | None] = []
-    for term in settings.terms:
+    for term in keys.terms:
         entries = {name: entry for name, entry in term.items() if name in space.names}
         mapped = {name: entry for name, entry in entries.items() if has_varying_sigma(entry)}
         if mapped:

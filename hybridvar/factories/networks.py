@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from hybridvar.arrays import Array
-from hybridvar.config import networks as keys
-from hybridvar.config.observations import Observations as ObservationKeys
+from hybridvar.config.networks import Area, NetworkKeys, SiteKeys
+from hybridvar.config.observations import ObservationKeys
 from hybridvar.config.values import as_list, metres, number, pascals
 from hybridvar.errors import InputError, concerning, suggest
 from hybridvar.geometry import Grid
@@ -25,21 +25,21 @@ _NUMBER_AND_UNIT = re.compile(r"\s*[-+]?[.\d]+\s+\S+\s*")
 _LABELS = CHANNEL, "instrument", "satellite"  # columns that name a bias or a correlation, even without an operator
 
 
-def assumed_errors(settings: ObservationKeys, groups: list[tuple[str, str]]) -> Array:
+def assumed_errors(keys: ObservationKeys, groups: list[tuple[str, str]]) -> Array:
     """Return the error that the analysis assumes for each pair of a network and a variable. It need not be true.
 
     Where the errors are a list, it is their mean.
     """
     errors = []
     for network, variable in groups:
-        true_error = np.mean(settings.networks[network].errors[variable])
-        errors.append(lookup(settings.errors, variable, true_error) * lookup(settings.error_factors, network, 1))
+        true_error = np.mean(keys.networks[network].errors[variable])
+        errors.append(lookup(keys.errors, variable, true_error) * lookup(keys.error_factors, network, 1))
     return np.array(errors)
 
 
-def are_transformed(settings: ObservationKeys, groups: list[tuple[str, str]]) -> Array:
+def are_transformed(keys: ObservationKeys, groups: list[tuple[str, str]]) -> Array:
     """Return which of the `assumed_errors` are from `observations.errors`, and so in the units of any transform."""
-    return np.array([lookup(settings.errors, variable, None) is not None for _, variable in groups])
+    return np.array([lookup(keys.errors, variable, None) is not None for _, variable in groups])
 
 
 def _cell(value: object) -> float | str:
@@ -49,7 +49,7 @@ def _cell(value: object) -> float | str:
     return metres(value) if _NUMBER_AND_UNIT.fullmatch(str(value)) else str(value)
 
 
-def _columns(entry: keys.Network) -> dict[str, Array]:
+def _columns(entry: NetworkKeys) -> dict[str, Array]:
     """Return each of a network's columns, with a value for every entry."""
     columns = {}
     for name, values in entry.columns.items():
@@ -63,7 +63,7 @@ def _columns(entry: keys.Network) -> dict[str, Array]:
     return columns
 
 
-def _platform(entry: keys.Network, observables: Observables, window: float) -> Orbit | Radars | None:
+def _platform(entry: NetworkKeys, observables: Observables, window: float) -> Orbit | Radars | None:
     """Build the scanning instrument of a network, if it has one. `window` is the length of a cycle in s."""
     if entry.placement not in ("orbit", "radar"):
         return None
@@ -86,7 +86,7 @@ def _index_along(axis: Axis, coordinates: Array) -> Array:
     return np.where(is_beyond, np.nan, axis.index(coordinates))
 
 
-def _places(sites: keys.Sites, grid: Grid) -> tuple[Array, Array]:
+def _places(sites: SiteKeys, grid: Grid) -> tuple[Array, Array]:
     """Return the positions (y, x) on the grid of the stations that are given. Refuse one that is outside it."""
     off_the_earth = ["x"] if grid.is_line else ["x", "y"]
     needed = ["latitude", "longitude"] if grid.earth else off_the_earth
@@ -105,10 +105,10 @@ def _places(sites: keys.Sites, grid: Grid) -> tuple[Array, Array]:
     return y, x
 
 
-def _check_columns(network: Network, settings: ObservationKeys, observables: Observables) -> None:
+def _check_columns(network: Network, keys: ObservationKeys, observables: Observables) -> None:
     """Refuse a network that lacks a column which an operator needs, or has one that nothing takes."""
     given = network.columns or {}
-    taken = {*_LABELS, *(settings.bias.predictors if settings.bias else ())}
+    taken = {*_LABELS, *(keys.bias.predictors if keys.bias else ())}
     if any(observables.variable(name).pressure for name in network.errors):
         taken.add(HEIGHT)
     operators = [operator for operator in observables.derived if operator.name in network.errors]
@@ -132,15 +132,15 @@ def _check_columns(network: Network, settings: ObservationKeys, observables: Obs
         raise InputError("its reports are placed by their height, so it takes no 'pressure'.")
 
 
-def _network(name: str, settings: ObservationKeys, observables: Observables, window: float) -> Network:
+def _network(name: str, keys: ObservationKeys, observables: Observables, window: float) -> Network:
     """Build one network of synthetic reports, and check its levels, columns and errors against its variables."""
-    entry = settings.networks[name]
+    entry = keys.networks[name]
     pressure = entry.pressure and [pascals(level) for level in entry.pressure]
     variables = [observables.variable(variable_name) for variable_name in entry.errors]
     if pressure and not any(variable.pressure for variable in variables):
         raise InputError("gives pressures, but none of its variables has levels.")
     for variable in variables:
-        largest_error = max(np.max(entry.errors[variable.name]), lookup(settings.errors, variable.name, 0))
+        largest_error = max(np.max(entry.errors[variable.name]), lookup(keys.errors, variable.name, 0))
         if variable.quantity == RELATIVE and variable.units == "1" and largest_error > 1:
             raise InputError(f"{variable.name} is a fraction here, so give its error as 0.1, and not as 10.")
     if entry.air_mass_bias and "t" not in observables.space.roles:
@@ -165,24 +165,24 @@ def _network(name: str, settings: ObservationKeys, observables: Observables, win
         "platform": _platform(entry, observables, window),
     }
     network = Network(name, **arguments)
-    _check_columns(network, settings, observables)
+    _check_columns(network, keys, observables)
     return network
 
 
-def networks_of(settings: ObservationKeys, observables: Observables, window: float) -> list[Network]:
+def networks_of(keys: ObservationKeys, observables: Observables, window: float) -> list[Network]:
     """Build the networks of a twin experiment, which needs at least one. `window` is the length of a cycle in s."""
-    if not settings.networks:
+    if not keys.networks:
         raise InputError(
             "observations.networks: give at least one, as in {all: {placement: grid, errors: {state: 1}}}."
         )
     networks = []
-    for name in settings.networks:
+    for name in keys.networks:
         with concerning(f"observations.networks.{name}"):
-            networks.append(_network(name, settings, observables, window))
+            networks.append(_network(name, keys, observables, window))
     return networks
 
 
-def regions_of(areas: Mapping[str, keys.Area], grid: Grid) -> dict[str, Array]:
+def regions_of(areas: Mapping[str, Area], grid: Grid) -> dict[str, Array]:
     """Return whether each point of the grid lies in each of the regions that are scored."""
     regions = {}
     for name, area in areas.items():

@@ -2,11 +2,11 @@
 
 from math import inf
 
-from hybridvar.config.radar import Radar, beam_length, speed
+from hybridvar.config.radar import RadarKeys, beam_length, speed
 from hybridvar.io.observations.formats.radar import Superobbing
 
 
-def superobbing(keys: Radar) -> Superobbing:
+def superobbing(keys: RadarKeys) -> Superobbing:
     """Return which gates are read, and how they are averaged."""
     return Superobbing(
         cell=None if keys.cell == "none" else beam_length(keys.cell),

@@ -152,7 +152,7 @@ def _reach(config: Config, space: Space) -> float | None:
         return distance(config.static.reach, space.grid) if config.static.reach else None
 
 
-def _with_maps(config: Config, scheme: Scheme) -> Scheme:
+def _with_weight_maps(config: Config, scheme: Scheme) -> Scheme:
     """Return the scheme with any maps of the weights in its covariances."""
     roots = {part: weight.root() for part, weight in weight_maps(config, scheme.space).items()}
     if not roots and not (scheme.static and any(sigma_factors(config, scheme.space, config.static))):
@@ -227,7 +227,7 @@ def build_scheme(
     )
     if not quiet:
         warn_of_unused(config, weights, has_static=static is not None, filter=filter, has_ensemble=has_ensemble)
-    return _with_maps(config, scheme)
+    return _with_weight_maps(config, scheme)
 
 
 def scheme_for(config: Config, space: Space, forecast: Forecast, quiet: bool = True) -> Scheme:

@@ -10,7 +10,7 @@ from hybridvar.assimilation.checks.crowding import ThinningStep
 from hybridvar.assimilation.checks.folding import FoldingCheck
 from hybridvar.assimilation.checks.isolation import Isolation, IsolationCheck
 from hybridvar.config.checks import VariableChecks
-from hybridvar.config.observations import Observations
+from hybridvar.config.observations import ObservationKeys
 from hybridvar.config.values import distance, metres
 from hybridvar.errors import InputError, concerning, suggest, warn
 from hybridvar.factories.instruments import instruments_of
@@ -30,9 +30,9 @@ _BY_VARIABLE = "observations.quality_control.variables"
 _DEFAULT_MEMORY = {"station": 400, "type": 10_000, "channel": 10_000}  # the most reports that a bias rests on
 
 
-def _thinning(settings: Observations, space: Space) -> Thinning | None:
+def _thinning(keys: ObservationKeys, space: Space) -> Thinning | None:
     """Return how crowded reports are thinned or averaged, or None if they are not."""
-    thinning = settings.thinning
+    thinning = keys.thinning
     if not thinning:
         return None
     with concerning("observations.thinning.length"):
@@ -43,7 +43,7 @@ def _thinning(settings: Observations, space: Space) -> Thinning | None:
     return Thinning(length, depth, averages=thinning.method == "average")
 
 
-def _by_observable(keys: Observations, observables: Observables) -> list[VariableChecks]:
+def _by_observable(keys: ObservationKeys, observables: Observables) -> list[VariableChecks]:
     """Return the keys of each observable's checks, with the general ones wherever it has none of its own."""
     checks = keys.quality_control
     return [checks.completed(lookup(checks.variables, name, VariableChecks())) for name in observables.names]
@@ -61,10 +61,10 @@ def _limit(typed: float | str, variable: Variable) -> float:
     return value * scale + offset
 
 
-def _range_check(settings: list[VariableChecks], observables: Observables) -> Check | None:
+def _range_check(by_observable: list[VariableChecks], observables: Observables) -> Check | None:
     """Return the check of the ranges, if any variable has one."""
-    limits = np.tile([-np.inf, np.inf], (len(settings), 1))
-    for number, (keys, variable) in enumerate(zip(settings, observables.variables, strict=True)):
+    limits = np.tile([-np.inf, np.inf], (len(by_observable), 1))
+    for number, (keys, variable) in enumerate(zip(by_observable, observables.variables, strict=True)):
         with concerning(f"{_BY_VARIABLE}.{variable.name}.range"):
             for end, typed in enumerate(keys.range or ()):
                 if typed is not None:
@@ -74,29 +74,29 @@ def _range_check(settings: list[VariableChecks], observables: Observables) -> Ch
     return RangeCheck(*limits.T) if np.isfinite(limits).any() else None
 
 
-def _folding_check(settings: list[VariableChecks], observables: Observables) -> Check | None:
+def _folding_check(by_observable: list[VariableChecks], observables: Observables) -> Check | None:
     """Return the check for folded velocities, if it is on for an operator that takes the Nyquist velocity."""
     can_fold = [False] * len(observables.space.names) + [NYQUIST in op.metadata for op in observables.derived]
-    is_checked = np.array([bool(keys.folding) for keys in settings]) & can_fold
+    is_checked = np.array([bool(keys.folding) for keys in by_observable]) & can_fold
     return FoldingCheck(is_checked) if is_checked.any() else None
 
 
-def _background_check(settings: list[VariableChecks], observables: Observables) -> Check | None:
+def _background_check(by_observable: list[VariableChecks], observables: Observables) -> Check | None:
     """Return the background check, if any variable has it."""
-    threshold = np.array([keys.threshold if keys.background else np.inf for keys in settings])
+    threshold = np.array([keys.threshold if keys.background else np.inf for keys in by_observable])
     return BackgroundCheck(threshold) if np.isfinite(threshold).any() else None
 
 
-def _duplicate_check(settings: list[VariableChecks], observables: Observables) -> Check | None:
+def _duplicate_check(by_observable: list[VariableChecks], observables: Observables) -> Check | None:
     """Return the check for duplicates, if any variable has it."""
-    is_checked = np.array([keys.duplicates for keys in settings])
+    is_checked = np.array([keys.duplicates for keys in by_observable])
     return DuplicateCheck(is_checked) if is_checked.any() else None
 
 
-def _isolation_check(settings: list[VariableChecks], observables: Observables) -> Check | None:
+def _isolation_check(by_observable: list[VariableChecks], observables: Observables) -> Check | None:
     """Return the check for isolated reports, if any variable has it."""
     rules = {}
-    for number, keys in enumerate(settings):
+    for number, keys in enumerate(by_observable):
         if keys.isolation:
             with concerning(f"{_BY_VARIABLE}.{observables.names[number]}.isolation.length"):
                 length = distance(keys.isolation.length, observables.space.grid)
@@ -104,11 +104,11 @@ def _isolation_check(settings: list[VariableChecks], observables: Observables) -
     return IsolationCheck(rules) if rules else None
 
 
-def _buddy_check(settings: list[VariableChecks], observables: Observables) -> Check | None:
+def _buddy_check(by_observable: list[VariableChecks], observables: Observables) -> Check | None:
     """Return the buddy check, if any variable has it."""
-    below = np.array([keys.buddy or np.inf for keys in settings])
-    above = np.array([keys.buddy_above or keys.buddy or np.inf for keys in settings])
-    is_robust = np.array([keys.buddy_robust for keys in settings])
+    below = np.array([keys.buddy or np.inf for keys in by_observable])
+    above = np.array([keys.buddy_above or keys.buddy or np.inf for keys in by_observable])
+    is_robust = np.array([keys.buddy_robust for keys in by_observable])
     return BuddyCheck(below, above, is_robust) if np.isfinite(below).any() else None
 
 
@@ -123,7 +123,7 @@ CHECKS = (
 )
 
 
-def _warn_of_idle_keys(keys: Observations, observables: Observables) -> None:
+def _warn_of_idle_keys(keys: ObservationKeys, observables: Observables) -> None:
     """Warn of a variable's entry that matches no observable, and of a threshold whose check is off."""
     checks = keys.quality_control
     known = [name.lower() for name in observables.names]
@@ -135,11 +135,11 @@ def _warn_of_idle_keys(keys: Observations, observables: Observables) -> None:
             warn(f"{_BY_VARIABLE}.{name}.threshold has no effect without background: true.")
 
 
-def checks_of(keys: Observations, observables: Observables) -> QualityControl:
+def checks_of(keys: ObservationKeys, observables: Observables) -> QualityControl:
     """Return the checks and the thinning that the reports go through."""
     _warn_of_idle_keys(keys, observables)
-    settings = _by_observable(keys, observables)
-    steps = [step for build in CHECKS if (step := build(settings, observables))]
+    by_observable = _by_observable(keys, observables)
+    steps = [step for build in CHECKS if (step := build(by_observable, observables))]
     for number, operator in enumerate(observables.derived, len(observables.space.names)):
         if operator.quantity == BRIGHTNESS_TEMPERATURE and keys.quality_control.rejects_cloud:
             steps.insert(0, CloudCheck(number, instruments_of(keys)))
@@ -150,13 +150,13 @@ def checks_of(keys: Observations, observables: Observables) -> QualityControl:
     return QualityControl(tuple(steps))
 
 
-def height_differences(keys: Observations, observables: Observables) -> list[float]:
+def height_differences(keys: ObservationKeys, observables: Observables) -> list[float]:
     """Return, for each observable, the furthest in m that a reported pressure may be moved."""
-    settings = _by_observable(keys, observables)
-    return [metres(checks.height_difference) if checks.background else np.inf for checks in settings]
+    by_observable = _by_observable(keys, observables)
+    return [metres(checks.height_difference) if checks.background else np.inf for checks in by_observable]
 
 
-def bias_model(keys: Observations, observables: Observables) -> BiasModel | None:
+def bias_model(keys: ObservationKeys, observables: Observables) -> BiasModel | None:
     """Return the model of the reports' biases, or None if they are not corrected."""
     bias = keys.bias
     if not bias:
@@ -172,7 +172,7 @@ def bias_model(keys: Observations, observables: Observables) -> BiasModel | None
     )
 
 
-def first_biases(keys: Observations, observables: Observables) -> Biases | None:
+def first_biases(keys: ObservationKeys, observables: Observables) -> Biases | None:
     """Read the biases that an earlier analysis left, if the configuration names their file."""
     if not (keys.bias and keys.bias.file):
         return None

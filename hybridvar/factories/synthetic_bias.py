@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hybridvar.arrays import Array
-from hybridvar.config.observations import Observations as ObservationKeys
+from hybridvar.config.observations import ObservationKeys
 from hybridvar.cycling.twin import AddBiasTerms
 from hybridvar.errors import InputError
 from hybridvar.factories.screening import bias_model
@@ -18,9 +18,12 @@ from hybridvar.observations import Observables, Observations
 from hybridvar.observations.batch import CHANNEL
 
 
-def bias_terms(settings: ObservationKeys, observables: Observables, reported: set[str]) -> AddBiasTerms | None:
-    """Return the function that does so, or None if no bias is corrected. `reported` are the networks' variables."""
-    model = bias_model(settings, observables)
+def bias_terms(keys: ObservationKeys, observables: Observables, reported: set[str]) -> AddBiasTerms | None:
+    """Return the function that adds the terms of the bias to reports, or None if no bias is corrected.
+
+    `reported` are the networks' variables.
+    """
+    model = bias_model(keys, observables)
     if model is None:
         return None
     with_channels = {operator.name for operator in observables.derived if CHANNEL in operator.table_columns}

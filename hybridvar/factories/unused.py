@@ -26,16 +26,16 @@ def _unused_in_hybrid(config: Config, has_alpha: bool, has_ensemble: bool) -> li
 
 def _unused_in_localization(config: Config, has_alpha: bool, filter: Filter | None) -> list[str]:
     """Return the unused keys under `localization`, or the section itself if neither α nor a taper reads it."""
-    settings = config.localization
-    if not isinstance(settings, LocalizationKeys):
+    keys = config.localization
+    if not isinstance(keys, LocalizationKeys):
         return []
     uses_taper = filter and (filter.is_localised or config.perturbations.inflation == "local")
     if has_alpha:
-        return ["localization.filter_length"] if settings.filter_length and not uses_taper else []
+        return ["localization.filter_length"] if keys.filter_length and not uses_taper else []
     if not uses_taper:
         return ["localization"]
-    unread = _ONLY_FOR_ALPHA | (_SIZES if settings.filter_length else set())
-    return [f"localization.{key}" for key in sorted(set(settings.changed()) & unread)]
+    unread = _ONLY_FOR_ALPHA | (_SIZES if keys.filter_length else set())
+    return [f"localization.{key}" for key in sorted(set(keys.changed()) & unread)]
 
 
 def _unused_in_kalman(config: Config) -> list[str]:
@@ -67,20 +67,20 @@ def _unused_in_solver(config: Config, has_cost_function: bool) -> list[str]:
 
 def _unused_in_perturbations(config: Config, filter: Filter | None) -> Iterator[str]:
     """Yield the keys under `perturbations` that this filter does not read, or that need new members to matter."""
-    settings = config.perturbations
+    keys = config.perturbations
     filter_name = filter.name if filter else ""
     is_read = {
-        "adaptive": settings.inflation in ("adaptive", "local") or settings.non_leading == "wang",
+        "adaptive": keys.inflation in ("adaptive", "local") or keys.non_leading == "wang",
         "amplitude": isinstance(filter, Breeding),
         "parameters": filter_name not in _BUILT_IN_FILTERS,
         "stride": filter_name in ("letkf", "getkf"),
         "modes": filter_name == "getkf" and bool(getattr(config.localization, "vertical_length", None)),
         "non_leading": filter_name in ("etkf", "enkf_n", "letkf"),
     }
-    makes_members = filter is not None and settings.method != "none"
-    for key in settings.changed():
+    makes_members = filter is not None and keys.method != "none"
+    for key in keys.changed():
         moves_mean = filter is not None and key in ("stride", "modes", "departures")
-        has_effect = makes_members or moves_mean or getattr(settings, key) == "none"
+        has_effect = makes_members or moves_mean or getattr(keys, key) == "none"
         if not (is_read.get(key, True) and has_effect):
             yield f"perturbations.{key}"
 

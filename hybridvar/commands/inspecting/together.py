@@ -12,7 +12,7 @@ from hybridvar.commands.inspecting.described import Described
 from hybridvar.commands.inspecting.reports import coded_names, name_evidence
 from hybridvar.commands.reading.date import Date, date_of, read_date
 from hybridvar.commands.reading.inputs import Inputs
-from hybridvar.config.observations import Thinning as ThinningKeys
+from hybridvar.config.observations import ThinningKeys
 from hybridvar.errors import quietly, warn
 from hybridvar.factories.scheme import scheme_for
 from hybridvar.io.observations.metadata import column_in_rows

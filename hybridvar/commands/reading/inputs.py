@@ -17,7 +17,7 @@ from hybridvar.arrays import Array
 from hybridvar.assimilation.departures import Forecast
 from hybridvar.config import Config, Source, is_generated, load, variant
 from hybridvar.config.covariances import Static
-from hybridvar.config.schema import Input
+from hybridvar.config.input import InputKeys
 from hybridvar.config.values import as_list
 from hybridvar.errors import InputError, concerning, suggest, warn
 from hybridvar.factories.maps import with_maps
@@ -134,7 +134,7 @@ class Inputs:
                     f"{name} cannot be given for a cycling configuration, which stores all that it needs to resume. "
                     f"Write a file, and give its path as {'.'.join(_KEYS[name])}."
                 )
-            config.input = config.input or Input()
+            config.input = config.input or InputKeys()
             if _in_memory(value):
                 data[name] = _listed(value)
             section, key = _KEYS[name]
@@ -151,9 +151,9 @@ class Inputs:
         return replace(self, config=variant(self.config, settings))
 
     @property
-    def keys(self) -> Input:
+    def keys(self) -> InputKeys:
         """Return the configuration's section `input`, or its defaults."""
-        return self.config.input or Input()
+        return self.config.input or InputKeys()
 
     def sources(self, name: str) -> list[Any]:
         """Return the objects of one input, or the files that its paths match at the configured time."""
@@ -223,7 +223,7 @@ class Inputs:
 
     def stamps(self, times: Sequence[str] | None = None) -> list[tuple[int, int]]:
         """Return the size and the time of change of every file that a result depends on, the user's code included."""
-        modules = [section.folder / f"{name.partition(':')[0]}.py" for section, name in self.config.own_code()]
+        modules = [section.folder / f"{name.partition(':')[0]}.py" for section, name in self.config.user_functions()]
         statuses = [path.stat() for path in self.files(times) + modules if path.is_file()]
         return [(status.st_size, status.st_mtime_ns) for status in statuses]
 

@@ -18,8 +18,7 @@ import xarray as xr
 from hybridvar.arrays import cores
 from hybridvar.commands.running.forecast_checks import Change, UnusableForecast, absurd_forecasts, examine
 from hybridvar.commands.running.parallel import completed
-from hybridvar.config.initialisation import INCREMENT
-from hybridvar.config.outside import OutsideModel
+from hybridvar.config.outside import INCREMENT, OutsideModel
 from hybridvar.config.tuning import Parallel
 from hybridvar.config.values import seconds
 from hybridvar.errors import DivergenceError, InputError

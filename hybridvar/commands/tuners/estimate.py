@@ -19,16 +19,10 @@ from hybridvar.config import Config, settings_of, variant
 from hybridvar.config.tuning import Tuning
 from hybridvar.cycling.loop import Progress
 from hybridvar.errors import DivergenceError, InputError, concerning, quietly, warn
-from hybridvar.factories.parameters import (
-    STATIC_WEIGHT,
-    Parameter,
-    check_names,
-    is_tied,
-    parameters_of,
-    settings_at,
-    smoothness,
-)
-from hybridvar.factories.terms import Terms
+from hybridvar.factories.fitting.keys import STATIC_WEIGHT, check_names, is_tied
+from hybridvar.factories.fitting.parameters import Parameter, parameters_of, settings_at
+from hybridvar.factories.fitting.profiles import smoothness
+from hybridvar.factories.fitting.terms import Terms
 from hybridvar.observations import Status
 from hybridvar.tuning.blocks import batch_of
 from hybridvar.tuning.fitting import Fit, FitProblem, confounded, fit, informed, next_trial, standard_errors

@@ -19,13 +19,13 @@ from hybridvar.commands.reading.series import dates, folds_of
 from hybridvar.commands.running.outside.system import outside_cycles
 from hybridvar.commands.running.real import experiment_of
 from hybridvar.config import Config, variant
-from hybridvar.config.observations import Observations as ObservationKeys
+from hybridvar.config.observations import ObservationKeys
 from hybridvar.config.tuning import Tuning
 from hybridvar.cycling.loop import Progress, cycles
 from hybridvar.cycling.twin import Twin
 from hybridvar.errors import InputError
+from hybridvar.factories.fitting.sample import Sample
 from hybridvar.factories.networks import are_transformed, assumed_errors
-from hybridvar.factories.terms import Sample
 from hybridvar.geometry import Space
 from hybridvar.observations import Observations, Status
 from hybridvar.streaming.sampling import SampledMembers

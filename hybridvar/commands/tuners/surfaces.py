@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from hybridvar.arrays import Array
-from hybridvar.factories.parameters import SIZES
-from hybridvar.factories.terms import Terms
+from hybridvar.factories.fitting.keys import SIZES
+from hybridvar.factories.fitting.terms import Terms
 from hybridvar.tuning.fitting import Fit, FitProblem
 from hybridvar.tuning.landscape import Landscape, Span
 

@@ -12,7 +12,7 @@ import xarray as xr
 
 import hybridvar as hv
 from hybridvar.assimilation.checks.clouds import CloudCheck
-from hybridvar.config.observations import Observations as ObservationKeys
+from hybridvar.config.observations import ObservationKeys
 from hybridvar.errors import collect_warnings
 from hybridvar.factories.instruments import instruments_of
 from hybridvar.observations import Observations

@@ -2,12 +2,11 @@
 
 from typing import TYPE_CHECKING
 
+from hybridvar.config.outside import INCREMENT
 from hybridvar.errors import InputError
 
 if TYPE_CHECKING:
     from hybridvar.config.schema import Config
-
-INCREMENT = "{increment}"  # in a program's command, the file of a member's increment
 
 
 def _check_program(config: "Config") -> None:

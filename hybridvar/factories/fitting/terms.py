@@ -6,7 +6,7 @@ matrix M, which is either a kernel or a table.
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
@@ -14,81 +14,43 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.among_reports import stencils_of
-from hybridvar.assimilation.departures import Departures, Forecast
-from hybridvar.assimilation.filter_gain import Predicted
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.config import Config, variant
 from hybridvar.config.maps import FieldMap
-from hybridvar.config.observations import Observations as ObservationKeys
 from hybridvar.covariance import Covariance, HybridCovariance, Localization, Stencils
 from hybridvar.covariance.closed_form import ClosedForm
 from hybridvar.covariance.kernel import Corners, Kernel, room_before_images
-from hybridvar.covariance.window import Independent, Persistent
+from hybridvar.covariance.window import Persistent
 from hybridvar.errors import InputError
-from hybridvar.factories.as_hybrid import as_hybrid
-from hybridvar.factories.parameters import (
+from hybridvar.factories.fitting.as_hybrid import as_hybrid
+from hybridvar.factories.fitting.keys import (
     ENSEMBLE_SCALE,
     ENSEMBLE_WEIGHT,
     SIZES,
     STATIC_WEIGHT,
-    Parameter,
-    hats,
     is_error,
     is_tied,
     static_prefix,
     weight_of,
 )
+from hybridvar.factories.fitting.parameters import Parameter
+from hybridvar.factories.fitting.profiles import hats
+from hybridvar.factories.fitting.sample import Sample
 from hybridvar.factories.scheme import build_scheme, weights_of
 from hybridvar.factories.static import static_statistics
 from hybridvar.geometry import Correlation, Grid, Similarity, Space
 from hybridvar.limits import require_few_adjoints
-from hybridvar.observations import Observations, Operator
+from hybridvar.observations import Operator
 from hybridvar.observations.neighbours import neighbourhoods
-from hybridvar.streaming.sampling import SampledMembers
 from hybridvar.tuning.blocks import error_correlation
 from hybridvar.tuning.innovations import Amplitude, InnovationBlock, Innovations, Matrix, Profile, TabulatedMatrix
 from hybridvar.tuning.kernels import FittedKernel, FittedLevels
-from hybridvar.variational.propagated import Propagated
 
 LOCAL = 256  # observations in a block, where there are too many to take at once
 _ROOM_TO_GROW = 0.2  # in the logarithm: how far a fitted length must be able to rise before periodic images matter
 _SHORTER = 1.0  # in the logarithm: how far a vertical length may fall before its basis is made anew
 _VERTICAL_DISCARD = 1e-5  # the variance of the vertical modes that are dropped
-Named = tuple[Correlation, Sequence[str]]  # with the keys that its length is proportional to
-
-
-@dataclass(frozen=True)
-class Sample:
-    """A Sample holds one forecast, and its departures from the observations."""
-
-    forecast: Forecast
-    observations: Observations
-    departures: Departures
-    errors: Callable[[ObservationKeys], Array]  # of the observations, as other settings would make them
-    fold: Array | None = None
-    sampled: SampledMembers | None = None  # in place of the forecast's members, if those are streamed
-    predicted: Predicted | None = None  # by a Kalman filter, whose covariance no forecast holds
-
-    @property
-    def members(self) -> int:
-        """Return the number of members, without any shifted ones."""
-        return self.sampled.count if self.sampled else self.forecast.members
-
-    def ensemble_covariance(self, scheme: Scheme) -> Covariance:
-        """Return the members' covariance with this scheme's localisation, at all times, or in 4D-Var at the first."""
-        if self.sampled:
-            return self.sampled.covariance(scheme)
-        assert scheme.variational is not None
-        root = scheme.variational.carry(scheme, self.forecast.whole)
-        return (root.covariance if isinstance(root, Propagated) else root).parts[-1]
-
-    def propagated(self, covariance: Covariance, model_error: Covariance | None = None) -> Propagated:
-        """Return the root that the model makes of a covariance at the window's start, and of any error in each slot."""
-        window = self.forecast.whole
-        assert window.dynamics is not None
-        in_each_slot = Independent(model_error, window.times - 1) if model_error else None
-        start = window.background[window.fields(0)]
-        return Propagated(start, HybridCovariance.holding(covariance), in_each_slot, window.dynamics)
+_KeyedCorrelation = tuple[Correlation, Sequence[str]]  # with the keys to which its length is proportional
 
 
 class _Group(NamedTuple):
@@ -106,7 +68,7 @@ _Data = Callable[[_Group], Corners | Array]  # gives a term's data for a block
 class _Scale(NamedTuple):
     """A _Scale is a scale of the localisation, or the part of one whose variable has a length of its own."""
 
-    named: Named
+    keyed_correlation: _KeyedCorrelation
     place: int  # among the localisation's scales
     fields: Array  # whether each field is in it
 
@@ -245,7 +207,7 @@ class Terms:
         on_fields[is_reached] = basis[level_of_field]
         return on_fields, FittedLevels(gaps / correlation.length, basis, replace(correlation, length=1.0))
 
-    def _limit_to_one_image(self, grid: Grid, scale: Named) -> bool:
+    def _limit_to_one_image(self, grid: Grid, scale: _KeyedCorrelation) -> bool:
         """Lower a length's upper limit so that its periodic images can be left out. Return False if they cannot be."""
         correlation, length_keys = scale
         stretch = self._indicator(*length_keys)
@@ -256,7 +218,12 @@ class Terms:
         return True
 
     def _kernel(
-        self, grid: Grid, scales: Sequence[Named], alike: Sequence[Similarity], prefix: str, levels: FittedLevels | None
+        self,
+        grid: Grid,
+        scales: Sequence[_KeyedCorrelation],
+        alike: Sequence[Similarity],
+        prefix: str,
+        levels: FittedLevels | None,
     ) -> FittedKernel | None:
         """Return the kernel of these horizontal scales and similarities, whose keys start with `prefix`.
 
@@ -341,7 +308,9 @@ class Terms:
         modes, levels = self._fitted_levels(localization.vertical, vertical, "localization.vertical_length")
         scales = self._localization_scales(localization)
         grid = self.space.of_members.grid
-        kernel = self._kernel(grid, [scale.named for scale in scales], localization.alike, "localization", levels)
+        kernel = self._kernel(
+            grid, [scale.keyed_correlation for scale in scales], localization.alike, "localization", levels
+        )
         if kernel is None:
             return False
 
@@ -445,15 +414,15 @@ class Terms:
         def ensemble_of(scheme: Scheme) -> Covariance:
             return base_ensemble() if scheme is self._base else sample.ensemble_covariance(scheme)
 
-        for group in groups:
-            operator = sample.departures.operator[group]
-            reports = _Group(sample, group, stencils_of(self.space, operator), ensemble_of)
+        for rows in groups:
+            operator = sample.departures.operator[rows]
+            block_reports = _Group(sample, rows, stencils_of(self.space, operator), ensemble_of)
             yield InnovationBlock(
-                innovation=innovation[group],
-                variance=error[group] ** 2,
-                error_power=error_power[group],
-                fold=np.zeros(len(group), int) if sample.fold is None else sample.fold[group],
+                innovation=innovation[rows],
+                variance=error[rows] ** 2,
+                error_power=error_power[rows],
+                fold=np.zeros(len(rows), int) if sample.fold is None else sample.fold[rows],
                 fields=self._field_shares(operator),
-                data=tuple(data_of(reports) for data_of in self._data_of_terms),
-                error_correlation=error_correlation(sample.departures.observations[group]),
+                data=tuple(data_of(block_reports) for data_of in self._data_of_terms),
+                error_correlation=error_correlation(sample.departures.observations[rows]),
             )

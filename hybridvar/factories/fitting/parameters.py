@@ -1,9 +1,7 @@
-"""The keys that can be fitted, and how each maps to an entry of the vector x that a fit moves."""
+"""Map each fitted key to entries of the vector x that a fit moves, and map x back to settings."""
 
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,31 +10,26 @@ from hybridvar.arrays import Array
 from hybridvar.config import Config
 from hybridvar.config.covariances import LocalizationKeys
 from hybridvar.config.maps import FieldMap
-from hybridvar.config.values import distance, in_units, metres, number, pascals, profile
-from hybridvar.errors import InputError, concerning, suggest
+from hybridvar.config.values import distance, in_units, metres, number, profile
+from hybridvar.errors import InputError, concerning
 from hybridvar.factories import localization
-from hybridvar.factories.as_hybrid import reads_localization_key
+from hybridvar.factories.fitting.keys import (
+    ENSEMBLE_SCALE,
+    ENSEMBLE_WEIGHT,
+    SIZES,
+    STATIC_WEIGHT,
+    WEIGHTS,
+    entry_values_of,
+    is_error,
+    is_tied,
+    weight_of,
+)
 from hybridvar.factories.operators import observables_of
 from hybridvar.geometry import Space
 from hybridvar.io.names import lookup
 from hybridvar.quantities import RELATIVE, TABLE, quantity
 from hybridvar.units import conversion, measures
 
-STATIC_WEIGHT = "hybrid.static_weight"
-ENSEMBLE_WEIGHT = "hybrid.ensemble_weight"
-ENSEMBLE_SCALE = "hybrid.ensemble_scale"
-SIZES = {f"localization.{key}": size for key, size in localization.SIZES.items()}
-_WEIGHTS = STATIC_WEIGHT, ENSEMBLE_WEIGHT
-# The keys that can be fitted whose names are the same in every configuration.
-_FIXED_KEYS = (
-    *_WEIGHTS,
-    ENSEMBLE_SCALE,
-    *SIZES,
-    "localization.vertical_length",
-    "static.scale",
-    "static.vertical_length",
-)
-_ERROR_KEY = re.compile(r"observations\.(errors|error_factors)\.(.+)")
 _RANGE = 30.0  # the factor, either way, within which a value other than a length is sought
 _HEAVIEST = 1000.0  # of a weight
 _LIGHTEST = 1e-3  # of a weight in a profile, whose square root is taken
@@ -64,7 +57,7 @@ class Parameter:
     @property
     def is_weight(self) -> bool:
         """Return whether this is the static or the ensemble weight."""
-        return self.key in _WEIGHTS
+        return self.key in WEIGHTS
 
     def coordinate(self, value: float) -> float:
         """Return the entry of x at which the parameter has this value."""
@@ -83,105 +76,6 @@ class Parameter:
         """Return the value at this entry of x as a configuration spells it: to five digits, and with any unit."""
         rounded = float(f"{self.at(x):.5g}")
         return f"{rounded:g} {self.units}" if self.units else rounded
-
-
-def is_error(name: str) -> bool:
-    """Return whether a key is an observation error, or a factor on one."""
-    return bool(_ERROR_KEY.fullmatch(name))
-
-
-def is_tied(names: Sequence[str]) -> bool:
-    """Return whether the weights sum to 1 when these keys are fitted, as they do if only the static one is listed."""
-    return STATIC_WEIGHT in names and ENSEMBLE_WEIGHT not in names
-
-
-def static_prefix(config: Config, name: str, rank: int) -> str:
-    """Return the start of the keys of a variable's static term number `rank`. Only a list of terms is numbered."""
-    prefix = f"static.variables.{name}"
-    return f"{prefix}.{rank}" if isinstance(config.static.variables[name], list) else prefix
-
-
-def _entry_values(config: Config) -> dict[str, Any]:
-    """Return, by key, every σ, length and similarity whose key names a variable, a band or a field."""
-    entries: dict[str, Any] = {}
-    for rank, term in enumerate(config.static.terms):
-        entries |= {static_prefix(config, name, rank): entry for name, entry in term.items()}
-    if isinstance(config.localization, LocalizationKeys):
-        entries |= {f"localization.bands.{rank}": band for rank, band in enumerate(config.localization.bands or ())}
-        entries |= {f"localization.variables.{name}": entry for name, entry in config.localization.variables.items()}
-    values: dict[str, Any] = {}
-    for prefix, entry in entries.items():
-        values |= {f"{prefix}.{key}": getattr(entry, key) for key in ("length", "sigma") if hasattr(entry, key)}
-    for prefix, entry in (entries | {"localization": config.localization}).items():
-        values |= {f"{prefix}.similarity.{name}": length for name, length in getattr(entry, "similarity", {}).items()}
-    return values
-
-
-def _refuse_confounded(factors: Sequence[str], covariance: str) -> None:
-    """Refuse to fit more than one of the keys that scale a whole covariance."""
-    if len(factors) > 1:
-        raise InputError(
-            f"{' and '.join(factors)} are confounded: they enter the {covariance} covariance only as a product, so the "
-            "data cannot tell them apart. Keep one."
-        )
-
-
-def _check_name_for_filter(config: Config, name: str) -> None:
-    """Refuse a key of a covariance, if the innovations of the filter that is the method cannot be fitted in it."""
-    method = config.method
-    if config.traits.covariance == "ensemble":
-        is_read = reads_localization_key(config, name) if name.startswith("localization.") else name == ENSEMBLE_SCALE
-        if not is_read:
-            raise InputError(
-                f"'{name}' cannot be fitted with method {method}, whose covariance is that of the members under its "
-                f"taper. Fit {ENSEMBLE_SCALE} or the errors. A sweep takes any key."
-            )
-    elif method != "sekf":
-        raise InputError(
-            f"'{name}' cannot be fitted with method {method}, which carries its own covariance through the cycling. "
-            "Fit the errors, and tune this key by a sweep."
-        )
-    elif name != "static.scale":
-        raise InputError(f"'{name}' cannot be fitted with method sekf. Fit static.scale. A sweep takes any key.")
-
-
-def check_names(config: Config, names: Sequence[str]) -> None:
-    """Refuse a key that cannot be fitted, and a pair of which only the product matters."""
-    if config.hybrid.function and config.traits.covariance == "hybrid":
-        raise InputError("hybrid.function cannot be used in a fit, which needs fixed weights. A sweep takes any key.")
-    entry_keys = list(_entry_values(config))
-    for name in names:
-        if name not in (*_FIXED_KEYS, *entry_keys) and not is_error(name):
-            choices = [*_FIXED_KEYS, *entry_keys, "observations.errors.VARIABLE", "observations.error_factors.TYPE"]
-            raise InputError(f"'{name}' cannot be fitted. {suggest(name, choices)} A sweep takes any key.")
-        if not config.traits.has_members and name.startswith(("hybrid.", "localization.")):
-            raise InputError(f"'{name}' has no effect with method {config.method}. Use a hybrid, or list other keys.")
-        if not config.traits.is_variational and not is_error(name):
-            _check_name_for_filter(config, name)
-    static_factors = [name for name in (STATIC_WEIGHT, "static.scale") if name in names]
-    sigmas = [key for key in entry_keys if key.endswith(".sigma")]
-    if sigmas and set(sigmas) <= set(names):  # together they scale the whole covariance
-        static_factors.append(", ".join(sigmas))
-    _refuse_confounded(static_factors, "static")
-    _refuse_confounded([name for name in (ENSEMBLE_WEIGHT, ENSEMBLE_SCALE) if name in names], "ensemble")
-
-
-def weight_of(config: Config, name: str) -> Any:
-    """Return a weight's configured number or profile. If it is not given, that is 1 less the other weight.
-
-    A weight that is a map, or 1 less a map, is returned as that map.
-    """
-    static = config.hybrid.starting_weight
-    ensemble = config.hybrid.ensemble_weight
-    weight = static if name == STATIC_WEIGHT else ensemble
-    if weight is not None:
-        return weight
-    other = ensemble if name == STATIC_WEIGHT else static
-    if isinstance(other, FieldMap):
-        return other
-    if isinstance(other, dict):
-        return {level: 1 - number(value) for level, value in other.items()}
-    return 1 - number(other)
 
 
 def _factor_parameter(name: str, value: float, units: str = "", level: str | None = None) -> Parameter:
@@ -267,16 +161,16 @@ def _fixed_key_parameter(config: Config, space: Space, name: str) -> Parameter:
     return _factor_parameter(name, _require_positive(number(configured or 0)))
 
 
-def _variable_in(space: Space, key: str) -> str:
+def variable_of_sigma(space: Space, key: str) -> str:
     """Return the name of the variable whose σ this key is. It may hold dots, and be followed by a term's number."""
     name = key.removeprefix("static.variables.").removesuffix(".sigma")
     return name if name in space.names else name.rpartition(".")[0] or name
 
 
-def _profile_space(space: Space, key: str) -> Space:
+def profile_space(space: Space, key: str) -> Space:
     """Return the space on which a profile is read: a σ's variable alone or, for a weight, that with the most levels."""
     if key.endswith(".sigma"):
-        variable = space.variable(_variable_in(space, key))
+        variable = space.variable(variable_of_sigma(space, key))
     else:
         variable = max(space.variables, key=lambda variable: variable.levels)
     return Space(space.grid, [replace(variable, sigma=())])
@@ -292,7 +186,7 @@ def _profile_parameters(space: Space, name: str, configured: Any, tied: bool, ev
         factor = ENSEMBLE_SCALE if name == ENSEMBLE_WEIGHT else "static.scale"
         raise InputError(f"it is a map, and has no one number to fit. List {factor}, which multiplies it.")
     if every_level:
-        column = _profile_space(space, name)
+        column = profile_space(space, name)
         variable = column.variables[0]
         if variable.levels > 1:
             levels = variable.coordinate.written(variable.pressure)
@@ -301,7 +195,7 @@ def _profile_parameters(space: Space, name: str, configured: Any, tied: bool, ev
     for level, text in by_level.items():
         value = number(text)
         label = name if level is None else f"{name}[{level}]"
-        if name in _WEIGHTS:
+        if name in WEIGHTS:
             lowest = 0 if level is None else _LIGHTEST
             highest = 1 - lowest if tied else _HEAVIEST
             yield Parameter(label, value, lowest, highest, level=level)
@@ -311,12 +205,12 @@ def _profile_parameters(space: Space, name: str, configured: Any, tied: bool, ev
 
 def parameters_of(config: Config, space: Space, names: Sequence[str], by_level: bool = False) -> list[Parameter]:
     """Return the parameters for these keys, in their order. With `by_level`, a weight or a σ has one at each level."""
-    entry_values = _entry_values(config)
+    entry_values = entry_values_of(config)
     tied = is_tied(names)
     parameters: list[Parameter] = []
     for name in names:
         with concerning(f"tuning.parameters: {name}"):
-            if name in _WEIGHTS:
+            if name in WEIGHTS:
                 parameters += _profile_parameters(space, name, weight_of(config, name), tied, by_level)
             elif is_error(name):
                 parameters.append(_error_parameter(config, space, name))
@@ -327,62 +221,6 @@ def parameters_of(config: Config, space: Space, names: Sequence[str], by_level: 
             else:
                 parameters.append(_fixed_key_parameter(config, space, name))
     return parameters
-
-
-def hats(space: Space, parameters: Sequence[Parameter], key: str) -> Array:
-    """Return the share that each level of this key's profile has in each field, (fields, parameters).
-
-    A column is the hat function that is 1 at its parameter's level and 0 at the others. Those of other keys are 0.
-    """
-    levels = [parameter.level for parameter in parameters if parameter.key == key]
-    is_sigma = key.endswith(".sigma")
-    fields = space.fields(_variable_in(space, key)) if is_sigma else slice(None)
-    profile_space = _profile_space(space, key) if is_sigma else space
-    shares = np.zeros((space.shape[0], len(parameters)))
-    for index, parameter in enumerate(parameters):
-        if parameter.key == key:
-            hat = {level: int(level == parameter.level) for level in levels}
-            shares[fields, index] = profile(hat, profile_space)
-    return shares
-
-
-def _vertical_position(space: Space, parameter: Parameter) -> float:
-    """Return the position of a parameter's level, in ln p or what stands for it."""
-    coordinate = _profile_space(space, parameter.key).variables[0].coordinate
-    read = pascals if coordinate.scale is None else metres
-    return float(np.log(coordinate.label(np.array(read(parameter.level)))))
-
-
-def _neighbours(places: Sequence[tuple[float, int]], rate: float) -> Iterator[tuple[int, int, float]]:
-    """Yield the indices of each two neighbours among pairs of a position and an index, and the variance between them.
-
-    That is the variance of a random walk, which grows by `rate`² in each unit of position.
-    """
-    for (start, first), (end, second) in pairwise(sorted(places)):
-        yield first, second, rate**2 * (end - start)
-
-
-def smoothness(space: Space, parameters: Sequence[Parameter], roughness: float) -> Array:
-    """Return the inverse covariance of a random walk in x: along each profile in ln p, and from band to band.
-
-    `roughness` is the standard deviation of a step over a unit of ln p. Between two bands it is twice that.
-    """
-    levels_by_key: dict[str, list[tuple[float, int]]] = {}
-    bands = []
-    for index, parameter in enumerate(parameters):
-        if parameter.level:
-            levels_by_key.setdefault(parameter.key, []).append((_vertical_position(space, parameter), index))
-        if parameter.name.startswith("localization.bands."):
-            rank = int(parameter.name.split(".")[2])
-            bands.append((rank, index))
-    steps: list[tuple[int, int, float]] = []
-    for levels in levels_by_key.values():
-        steps += _neighbours(levels, roughness)
-    steps += _neighbours(bands, 2 * roughness)
-    precision = np.zeros((len(parameters), len(parameters)))
-    for first, second, variance in steps:
-        precision[np.ix_([first, second], [first, second])] += np.array([[1, -1], [-1, 1]]) / variance
-    return precision
 
 
 def settings_at(config: Config, parameters: Sequence[Parameter], x: Array) -> dict[str, Any]:

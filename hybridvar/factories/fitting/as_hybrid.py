@@ -13,11 +13,11 @@ _ONLY_FOR_ALPHA = "bands", "variables", "winds", "zero_mean"
 
 def reads_localization_key(config: Config, name: str) -> bool:
     """Return whether the taper of the filter that is the method follows this key under `localization`."""
-    settings = config.localization
+    keys = config.localization
     key = name.split(".")[1]
     if config.method not in _LOCALISED or key in _ONLY_FOR_ALPHA:
         return False
-    return not (key in SIZES and getattr(settings, "filter_length", None))
+    return not (key in SIZES and getattr(keys, "filter_length", None))
 
 
 def as_hybrid(config: Config, space: Space) -> Config:
