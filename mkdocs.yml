@@ -3,6 +3,7 @@ theme: {name: readthedocs, highlightjs: false}
 use_directory_urls: false
 strict: true
 hooks: [docs/hooks.py]
+extra_css: [site.css]
 exclude_docs: "*.py"
 validation: {anchors: warn, omitted_files: warn, unrecognized_links: warn}
 nav:
