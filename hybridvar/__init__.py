@@ -6,10 +6,13 @@ from typing import TYPE_CHECKING, Any
 from hybridvar.errors import DivergenceError, DoubtfulResult, HybridvarWarning, InputError
 
 if TYPE_CHECKING:
-    from hybridvar.blocks.analysis import enkf, etkf, getkf, inflate, letkf, perturb, recentre, relax, rotate, solve
     from hybridvar.blocks.covariances import ensemble_covariance, square_root, static_covariance
-    from hybridvar.blocks.data import from_dataset, locate, observe, to_dataset
+    from hybridvar.blocks.datasets import from_dataset, to_dataset
+    from hybridvar.blocks.filters import enkf, etkf, getkf, letkf
     from hybridvar.blocks.grids import mesh
+    from hybridvar.blocks.observing import locate, observe
+    from hybridvar.blocks.rescaling import inflate, perturb, recentre, relax, rotate
+    from hybridvar.blocks.solving import solve
     from hybridvar.commands.analyse import analyse
     from hybridvar.commands.calibrate import calibrate
     from hybridvar.commands.check import check
@@ -78,10 +81,13 @@ _MODULES = {
     "models": "Model Nest",
     "filters.transform": "etkf_transform",
     "factories.models": "built_in_model",
-    "blocks.analysis": "enkf etkf getkf inflate letkf perturb recentre relax rotate solve",
+    "blocks.solving": "solve",
+    "blocks.filters": "enkf etkf getkf letkf",
+    "blocks.rescaling": "inflate perturb recentre relax rotate",
     "blocks.covariances": "ensemble_covariance square_root static_covariance",
     "blocks.grids": "mesh",
-    "blocks.data": "from_dataset locate observe to_dataset",
+    "blocks.datasets": "from_dataset to_dataset",
+    "blocks.observing": "locate observe",
     "commands.analyse": "analyse",
     "commands.calibrate": "calibrate",
     "commands.check": "check",

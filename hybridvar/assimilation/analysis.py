@@ -13,9 +13,10 @@ import numpy as np
 
 from hybridvar.arrays import Array, Fields
 from hybridvar.assimilation.bounding import bound_members, bound_state
-from hybridvar.assimilation.departures import Departures, Forecast, departures_of
+from hybridvar.assimilation.departures import Departures, departures_of
 from hybridvar.assimilation.ensemble import EnsembleOutcome, ensemble_departures, update_ensemble
 from hybridvar.assimilation.filter_gain import EnsembleGain, FilterGain, GainFromElsewhere, Members
+from hybridvar.assimilation.forecast import Forecast
 from hybridvar.assimilation.gain import Gain
 from hybridvar.assimilation.incremental import Problem
 from hybridvar.assimilation.original_units import (
@@ -25,14 +26,9 @@ from hybridvar.assimilation.original_units import (
     original_states,
 )
 from hybridvar.assimilation.reach import within_reach
+from hybridvar.assimilation.revised_errors import with_estimated_errors
 from hybridvar.assimilation.scheme import Scheme
-from hybridvar.assimilation.solution import (
-    Solution,
-    bias_control,
-    biases_of_new_channels,
-    solve_at_reports,
-    with_estimated_errors,
-)
+from hybridvar.assimilation.solution import Solution, bias_control, biases_of_new_channels, solve_at_reports
 from hybridvar.filters.base import CycleContext, EnsembleDepartures, Prior
 from hybridvar.filters.rescaling import centred, variance
 from hybridvar.geometry.amounts import with_transforms

@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from hybridvar.arrays import Array
-from hybridvar.assimilation.departures import Forecast
+from hybridvar.assimilation.forecast import Forecast
 from hybridvar.assimilation.saturation import Cap, Reader, caps_of, desaturate
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.filters.rescaling import clip

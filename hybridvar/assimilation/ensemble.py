@@ -6,7 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from hybridvar.arrays import Array, Tensor
-from hybridvar.assimilation.departures import Departures, Forecast
+from hybridvar.assimilation.departures import Departures
+from hybridvar.assimilation.forecast import Forecast
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.filters.base import CycleContext, EnsembleDepartures, Prior, Step
 from hybridvar.filters.gain import AtElements

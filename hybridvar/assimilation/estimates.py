@@ -14,8 +14,8 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.assimilation.analysis import Analysis
 from hybridvar.assimilation.bounding import bound_members, bound_state
-from hybridvar.assimilation.departures import Forecast
 from hybridvar.assimilation.filter_gain import EnsembleGain
+from hybridvar.assimilation.forecast import Forecast
 from hybridvar.assimilation.gain import Gain
 from hybridvar.assimilation.original_units import original_states
 from hybridvar.assimilation.scheme import Scheme

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from hybridvar.arrays import Array, padded_size
-from hybridvar.assimilation.departures import Departures, Window
+from hybridvar.assimilation.departures import Departures
+from hybridvar.assimilation.forecast import Window
 from hybridvar.assimilation.preconditioning import preconditioner_of
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.covariance import HybridCovariance, ensemble_covariance

@@ -15,7 +15,8 @@ import numpy as np
 
 from hybridvar.arrays import Array, Tensor, is_sound
 from hybridvar.assimilation.analysis import Analysis, ForecastInMemory, assimilate_sampled
-from hybridvar.assimilation.departures import Forecast, Window, departures_of
+from hybridvar.assimilation.departures import departures_of
+from hybridvar.assimilation.forecast import Forecast, Window
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.errors import DivergenceError
 from hybridvar.filters.base import CycleContext, Filter, Prior

@@ -13,7 +13,8 @@ from scipy.sparse import block_diag, csr_array, eye_array
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.analysis import Analysis, ForecastInMemory, assimilate_sampled
-from hybridvar.assimilation.departures import Departures, Forecast, departures_of
+from hybridvar.assimilation.departures import Departures, departures_of
+from hybridvar.assimilation.forecast import Forecast
 from hybridvar.assimilation.incremental import Guess, Problem
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.errors import InputError

@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hybridvar.arrays import Array, Fields
-from hybridvar.assimilation.departures import Departures, Forecast
+from hybridvar.assimilation.departures import Departures
+from hybridvar.assimilation.forecast import Forecast
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.geometry import Space
 from hybridvar.quantities.box_cox import Transforms

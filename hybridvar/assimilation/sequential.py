@@ -9,11 +9,12 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.assimilation.analysis import Analysis, ForecastInMemory, analysed_departures, with_original_departures
 from hybridvar.assimilation.bounding import bound, bound_state
-from hybridvar.assimilation.departures import Departures, Forecast, departures_of
+from hybridvar.assimilation.departures import Departures, departures_of
+from hybridvar.assimilation.forecast import Forecast
 from hybridvar.assimilation.kalman_gain import SequentialGain, Slot, SlotReports
 from hybridvar.assimilation.original_units import original_states
+from hybridvar.assimilation.revised_errors import with_estimated_errors
 from hybridvar.assimilation.scheme import Scheme
-from hybridvar.assimilation.solution import with_estimated_errors
 from hybridvar.covariance.dense import covariance_times, leading_modes
 from hybridvar.errors import DivergenceError, InputError
 from hybridvar.filters.kalman import Full, Link, Reduced, smooth

@@ -14,8 +14,9 @@ import numpy as np
 
 from hybridvar.arrays import Array, Tensor, matrix_root
 from hybridvar.assimilation.bounding import bound_state
-from hybridvar.assimilation.departures import Departures, Forecast, departures_of
+from hybridvar.assimilation.departures import Departures, departures_of
 from hybridvar.assimilation.filter_gain import FilterGain, Predicted, influence_by
+from hybridvar.assimilation.forecast import Forecast
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.assimilation.sequential import Filtered, through_the_window, with_final_errors
 from hybridvar.covariance import Covariance

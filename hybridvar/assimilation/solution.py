@@ -1,21 +1,18 @@
-"""The variational analysis at the reports, which is the same whether the fields are in memory or streamed."""
+"""Solve the variational analysis at the reports, in one way whether the fields are in memory or streamed."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.departures import Departures
 from hybridvar.assimilation.incremental import Guess, Problem
+from hybridvar.assimilation.revised_errors import with_eased_errors, with_estimated_errors
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.errors import warn
 from hybridvar.observations.bias import BiasControl, Biases
-from hybridvar.observations.correlations import ByChannel
 from hybridvar.variational import Minimum
-
-_STIFF = 20  # σb/σo of a variable's typical report, from which it is blamed for a minimisation that fails
-_EASED = 5  # and the ratio to which its errors are then raised
 
 ProblemOf = Callable[[Departures, BiasControl | None], Problem]
 
@@ -70,70 +67,6 @@ def biases_of_new_channels(scheme: Scheme, biases: Biases | None, departures: De
     return is_new * control(control.fitted(is_new * departures.innovation[departures.used], departures.error))
 
 
-def with_estimated_errors(departures: Departures, residual: Array) -> Departures | None:
-    """Estimate the covariances between channels that are not given, or return None if all are.
-
-    `residual` is observed minus a first analysis, at the reports that it used.
-    """
-    reports = departures.observations
-    used = departures.used
-    correlations = reports.correlations
-    if correlations is None:
-        return None
-    kernels = list(correlations.kernels)
-    error = reports.error.copy()
-    channel = correlations.coordinates[:, 0].astype(int)
-    for number, kernel in enumerate(correlations.kernels):
-        if not isinstance(kernel, ByChannel) or kernel.covariance is not None:
-            continue
-        is_of_type = (correlations.kernel == number) & (correlations.group >= 0)
-        rows = used[is_of_type[used]]
-        covariance = kernel.estimate(
-            footprint=correlations.group[rows],
-            channel=channel[rows],
-            innovation=departures.innovation[rows],
-            residual=residual[is_of_type[used]],
-        )
-        is_known = np.isfinite(covariance.diagonal())
-        estimated = is_of_type.copy()
-        estimated[is_of_type] = is_known[channel[is_of_type]]
-        error[estimated] = np.sqrt(covariance.diagonal())[channel[estimated]] * departures.sharpening[estimated]
-        for unknown in np.flatnonzero(~is_known):
-            covariance[unknown, unknown] = np.median(reports.error[is_of_type & (channel == unknown)] ** 2)
-        too_rare = np.setdiff1d(channel[rows], np.flatnonzero(is_known))
-        if len(too_rare):
-            warn(
-                f"observations.correlations.{kernel.name}: too few footprints were used to estimate the errors of "
-                f"{', '.join(np.array(kernel.channels)[too_rare])}. Those channels stay independent."
-            )
-        kernels[number] = replace(kernel, covariance=covariance)
-    if tuple(kernels) == correlations.kernels:
-        return None
-    correlations = replace(correlations, kernels=tuple(kernels))
-    return replace(departures, observations=replace(reports, error=error, correlations=correlations))
-
-
-def _with_eased_errors(solution: Solution) -> Departures | None:
-    """Raise the errors of the variables whose nearly exact reports have made the minimisation fail for the others.
-
-    Return None if it converged, if no variable has such reports, or if all have.
-    """
-    if solution.minimum.converged:
-        return None
-    departures = solution.problem.departures
-    reports = departures.observations
-    used = departures.used
-    stiffness = departures.background_error[used] / reports.error[used]
-    observed = np.unique(reports.variable[used])
-    stiff = [int(number) for number in observed if np.median(stiffness[reports.variable[used] == number]) > _STIFF]
-    if not 0 < len(stiff) < len(observed):
-        return None
-    rows = used[np.isin(reports.variable[used], stiff)]
-    error = reports.error.copy()
-    error[rows] = np.maximum(error[rows], departures.background_error[rows] / _EASED)
-    return replace(departures, observations=replace(reports, error=error), least_error=np.inf, eased=tuple(stiff))
-
-
 def solve_at_reports(scheme: Scheme, biases: Biases | None, departures: Departures, problem_of: ProblemOf) -> Solution:
     """Minimise J, and do so again if that shows that the reports' errors need revising."""
 
@@ -144,6 +77,6 @@ def solve_at_reports(scheme: Scheme, biases: Biases | None, departures: Departur
     solution = solution_of(departures)
     if departures.observations.correlations and (estimated := with_estimated_errors(departures, solution.residual)):
         solution = solution_of(estimated)
-    if eased := _with_eased_errors(solution):
+    if not solution.minimum.converged and (eased := with_eased_errors(solution.problem.departures)):
         solution = solution_of(eased)
     return solution

@@ -9,7 +9,14 @@ from jax.tree_util import Partial
 
 from hybridvar import covariance
 from hybridvar.arrays import Tensor, is_traced
-from hybridvar.blocks.values import length_of, members_of, numbers_of, require_finite, require_space, vertical_length_of
+from hybridvar.blocks.arguments import (
+    length_of,
+    members_of,
+    numbers_of,
+    require_finite,
+    require_space,
+    vertical_length_of,
+)
 from hybridvar.covariance import Covariance, Localization, Statistics, analytic_covariance
 from hybridvar.covariance.function import FunctionCovariance
 from hybridvar.errors import InputError

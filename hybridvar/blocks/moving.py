@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from hybridvar.arrays import Array, Tensor, pytree
+from hybridvar.blocks.arguments import visible
 from hybridvar.blocks.placing import GEOGRAPHIC, Group, Placement
-from hybridvar.blocks.values import visible
 from hybridvar.errors import InputError, quietly
 from hybridvar.geometry import Mesh, Space
 from hybridvar.geometry.earth import EARTH_RADIUS

@@ -8,6 +8,7 @@ from typing import Any
 
 import xarray as xr
 
+from hybridvar.arrays import Fields as StateFields
 from hybridvar.assimilation.analysis import Analysis
 from hybridvar.assimilation.impact import on_withheld
 from hybridvar.assimilation.scheme import Scheme
@@ -38,7 +39,6 @@ from hybridvar.io.fields.layout import Layout
 from hybridvar.io.observations.radiances import channel_names
 from hybridvar.io.store.checkpoint import LOCAL_INFLATION
 from hybridvar.limits import require_few_members
-from hybridvar.observations.relocation import Fields as StateFields
 from hybridvar.progress import working_on
 from hybridvar.report.reports import Reports
 

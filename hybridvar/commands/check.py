@@ -12,7 +12,8 @@ from jax.tree_util import Partial
 from hybridvar.arrays import Array
 from hybridvar.assimilation.analysis import assimilate
 from hybridvar.assimilation.checks.base import QualityControl
-from hybridvar.assimilation.departures import Departures, Forecast, departures_of
+from hybridvar.assimilation.departures import Departures, departures_of
+from hybridvar.assimilation.forecast import Forecast
 from hybridvar.assimilation.incremental import Problem
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.commands.auto.fit import fit_auto
@@ -24,9 +25,9 @@ from hybridvar.commands.results.output import Output, command, output_folder
 from hybridvar.commands.results.shown import Shown
 from hybridvar.commands.running.program_model import with_program
 from hybridvar.config import Config, Source, dump
-from hybridvar.covariance.modulated import Interpolated
+from hybridvar.covariance.interpolated import Interpolated
 from hybridvar.covariance.scaled import Scaled
-from hybridvar.diagnostics import checks
+from hybridvar.diagnostics import self_tests
 from hybridvar.diagnostics.conformance import conformance
 from hybridvar.errors import warn
 from hybridvar.factories.models import build_model
@@ -79,7 +80,7 @@ def _expected_variance(config: Config, scheme: Scheme, forecast: Forecast, part:
 
 def _covariance_checks(
     config: Config, scheme: Scheme, forecast: Forecast, operator: Operator, rng: np.random.Generator
-) -> list[checks.Check]:
+) -> list[self_tests.SelfTest]:
     """Test each covariance in J: its adjoint, its values at the operator's points, and its variances."""
     space = scheme.space
     hybrid = scheme.covariance(forecast.perturbations, forecast.shifted)
@@ -87,9 +88,9 @@ def _covariance_checks(
     for part, covariance in zip(hybrid.names, hybrid.parts, strict=True):
         title = f"{part} covariance"
         on_grid = Partial(type(covariance).on_grid, covariance)
-        results.append(checks.adjoint(f"{title}: adjoint", on_grid, covariance.size, rng))
+        results.append(self_tests.adjoint_test(f"{title}: adjoint", on_grid, covariance.size, rng))
         results.append(
-            checks.points_equal_grid(f"{title}: at points and on the grid", space, covariance, operator, rng)
+            self_tests.points_equal_grid(f"{title}: at points and on the grid", space, covariance, operator, rng)
         )
         names, expected = _expected_variance(config, scheme, forecast, part)
         native_space = space
@@ -99,13 +100,13 @@ def _covariance_checks(
             native_space = space.of_members
             covariance = covariance.covariance
         for name in names:
-            results.append(checks.impulse(f"{title}: variance of {name}", native_space, covariance, name, expected))
+            results.append(self_tests.impulse(f"{title}: variance of {name}", native_space, covariance, name, expected))
     return results
 
 
 def _nonlinear_operator_checks(
     scheme: Scheme, forecast: Forecast, candidates: list[Observations], rng: np.random.Generator
-) -> list[checks.Check]:
+) -> list[self_tests.SelfTest]:
     """Test the tangent and the adjoint of each nonlinear operator, without rejecting any report.
 
     The last set of reports serves for all, except those that take columns of a table, which need the first set.
@@ -125,14 +126,14 @@ def _nonlinear_operator_checks(
             )
     results = []
     for part in parts:
-        results += checks.derived_quantity(part, forecast.whole.background, rng)
+        results += self_tests.derived_quantity(part, forecast.whole.background, rng)
     return results
 
 
-def _cost_checks(config: Config, problem: Problem, rng: np.random.Generator) -> list[checks.Check]:
+def _cost_checks(config: Config, problem: Problem, rng: np.random.Generator) -> list[self_tests.SelfTest]:
     """Test the gradient of the linearised J, and also that of the full J if it has a model or nonlinear operators."""
     cost = replace(problem.linearised(problem.background).cost, huber=None)
-    results = [checks.gradient("cost function: gradient", cost, rng)]
+    results = [self_tests.gradient("cost function: gradient", cost, rng)]
     if config.traits.time == "adjoint" or problem.observer.parts:
         # The gradient that the inner loop starts from, against J with the nonlinear model and operators.
         origin = problem.background.control
@@ -142,25 +143,27 @@ def _cost_checks(config: Config, problem: Problem, rng: np.random.Generator) -> 
         def full_cost(control: Array) -> float:
             return problem.value(problem.guess(control))
 
-        results.append(checks.taylor("cost function", full_cost, origin, direction, slope=gradient @ direction))
+        results.append(self_tests.taylor("cost function", full_cost, origin, direction, slope=gradient @ direction))
     return results
 
 
 def _variational_checks(
     config: Config, scheme: Scheme, forecast: Forecast, candidates: list[Observations]
-) -> list[checks.Check]:
+) -> list[self_tests.SelfTest]:
     """Test H, the covariances and J, with the first usable set of reports. The last set exercises every operator."""
     rng = np.random.default_rng(0)
     departures = _first_usable(scheme, forecast, candidates)
     operator = departures.operator[departures.used].at_one_time(scheme.space)
-    results = [checks.operator_adjoint(scheme.space, operator, rng)]
+    results = [self_tests.operator_adjoint(scheme.space, operator, rng)]
     results += _covariance_checks(config, scheme, forecast, operator, rng)
     results += _nonlinear_operator_checks(scheme, forecast, candidates, rng)
     results += _cost_checks(config, Problem(scheme, forecast.whole, departures), rng)
     return results
 
 
-def _users_filter_checks(config: Config, space: Space, forecast: Forecast, reports: Observations) -> list[checks.Check]:
+def _users_filter_checks(
+    config: Config, space: Space, forecast: Forecast, reports: Observations
+) -> list[self_tests.SelfTest]:
     """Test that the user's own filter and steps, if there are any, keep the members centred on the analysis."""
     if not any(section is config.perturbations for section, _ in config.user_functions()):
         return []
@@ -172,8 +175,8 @@ def _users_filter_checks(config: Config, space: Space, forecast: Forecast, repor
     if analysis.members is None:
         return []
     perturbations = analysis.members - space.centre_of_members(analysis.state)
-    error = checks.relative(perturbations.mean(axis=0), perturbations)
-    return [checks.Check("new perturbations: mean of zero", error, _CENTRING_TOLERANCE)]
+    error = self_tests.relative(perturbations.mean(axis=0), perturbations)
+    return [self_tests.SelfTest("new perturbations: mean of zero", error, _CENTRING_TOLERANCE)]
 
 
 def _as_variational(config: Config) -> Config:
@@ -205,7 +208,7 @@ def _with_columns(config: Config, scheme: Scheme, forecast: Forecast) -> list[Ob
     return [replace(noise, value=exact + noise.value)]
 
 
-def _all_checks(inputs: Inputs, date: Date | None) -> list[checks.Check]:
+def _all_checks(inputs: Inputs, date: Date | None) -> list[self_tests.SelfTest]:
     """Run every test that applies: on the `date` that was read from files or, without one, on a model's forecast."""
     variational = _as_variational(inputs.config)
     if date:

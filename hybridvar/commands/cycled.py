@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from hybridvar.arrays import one_blas_thread
-from hybridvar.assimilation.departures import Forecast
+from hybridvar.assimilation.forecast import Forecast
 from hybridvar.commands.diagnose import diagnostics
 from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.commands.results.analysed import error_dataset

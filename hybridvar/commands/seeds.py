@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hybridvar.assimilation.departures import Forecast
+from hybridvar.assimilation.forecast import Forecast
 from hybridvar.commands.cycled import RunResult, run_experiment
 from hybridvar.commands.results.output import command, datasets_of
 from hybridvar.commands.results.resuming import refuse_changes, stored_configuration

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from hybridvar.arrays import Array
-from hybridvar.assimilation.departures import Forecast
+from hybridvar.assimilation.forecast import Forecast
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.commands.auto.fit import fit_auto
 from hybridvar.commands.reading.date import read_date

@@ -13,8 +13,9 @@ from hybridvar.arrays import STATIC, Array, Tensor, is_traced, pytree
 from hybridvar.covariance.base import Covariance, Sampler
 from hybridvar.covariance.closed_form import ClosedForm, Features
 from hybridvar.covariance.described import described
+from hybridvar.covariance.interpolated import Interpolated
 from hybridvar.covariance.localization import Localization
-from hybridvar.covariance.modulated import Interpolated, modulated
+from hybridvar.covariance.modulated import modulated
 from hybridvar.covariance.winds import WindTransform, wind_transforms
 from hybridvar.geometry import Points, Space, SpectralRoot
 

@@ -15,8 +15,9 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.covariance.base import Covariance, HybridCovariance, increment
 from hybridvar.covariance.described import Described
+from hybridvar.covariance.interpolated import Interpolated
 from hybridvar.covariance.localization import Localization, LocalizedScale
-from hybridvar.covariance.modulated import Interpolated, Modulated
+from hybridvar.covariance.modulated import Modulated
 from hybridvar.covariance.scaled import Scaled
 from hybridvar.covariance.static import StaticCovariance
 from hybridvar.geometry import Regridding

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from hybridvar.arrays import Array, Tensor
-from hybridvar.diagnostics.checks import Check, adjoint, relative, taylor
+from hybridvar.diagnostics.self_tests import SelfTest, adjoint_test, relative, taylor
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.models import Model, forecast, settled
 from hybridvar.models.dynamics import require_derivatives
@@ -28,7 +28,7 @@ def _two_states(model: Model, rng: np.random.Generator) -> tuple[Array, Array | 
 
 def _derivative_checks(
     advance: Callable[[Tensor], Tensor], state: Array, direction: Array, scale: Array, rng: np.random.Generator
-) -> list[Check]:
+) -> list[SelfTest]:
     """Test the tangent linear and the adjoint of `advance` at a state, along a direction.
 
     Each field is divided by its `scale` (fields, 1, 1) when the tangent is tested, so that all count alike.
@@ -41,12 +41,12 @@ def _derivative_checks(
     tangent_error = relative((centred_difference - slope) / scale, centred_difference / scale)
     return [
         taylor("model", lambda start: advance(start) / scale, state, direction, slope / scale),
-        Check("model: tangent linear", tangent_error, _TANGENT_TOLERANCE),
-        adjoint("model: adjoint", lambda flat: tangent_linear(flat.reshape(direction.shape)), direction.size, rng),
+        SelfTest("model: tangent linear", tangent_error, _TANGENT_TOLERANCE),
+        adjoint_test("model: adjoint", lambda flat: tangent_linear(flat.reshape(direction.shape)), direction.size, rng),
     ]
 
 
-def conformance(model: Model, rng: np.random.Generator) -> list[Check]:
+def conformance(model: Model, rng: np.random.Generator) -> list[SelfTest]:
     """Test that a model stays finite, forecasts a member alone as it does among others, and has the right derivatives.
 
     A model in JAX without derivatives fails the test of its tangent linear, with a warning that says why. One that is
@@ -54,10 +54,13 @@ def conformance(model: Model, rng: np.random.Generator) -> list[Check]:
     """
     states, hosts = _two_states(model, rng)
     together = forecast(model, states, hosts)[0]
-    stays_finite = Check("model: stays finite", float(np.mean(~np.isfinite(together))), tolerance=0)
+    stays_finite = SelfTest("model: stays finite", float(np.mean(~np.isfinite(together))), tolerance=0)
     if not model.traced:
         again = forecast(model, states)[0]
-        return [stays_finite, Check("model: repeats its forecast", relative(again - together, together), tolerance=0)]
+        return [
+            stays_finite,
+            SelfTest("model: repeats its forecast", relative(again - together, together), tolerance=0),
+        ]
 
     @jax.jit
     def advance(state: Tensor) -> Tensor:
@@ -69,12 +72,12 @@ def conformance(model: Model, rng: np.random.Generator) -> list[Check]:
     alone = advance(states[0])
     checks = [
         stays_finite,
-        Check("model: a member alone and among others", relative(alone - together[0], alone), tolerance=1e-9),
+        SelfTest("model: a member alone and among others", relative(alone - together[0], alone), tolerance=1e-9),
     ]
     try:
         with concerning("4D-Var"):
             require_derivatives(model)
     except InputError as error:
         warn(str(error))
-        return [*checks, Check("model: tangent linear", np.nan, _TANGENT_TOLERANCE)]
+        return [*checks, SelfTest("model: tangent linear", np.nan, _TANGENT_TOLERANCE)]
     return checks + _derivative_checks(advance, states[0], direction, scale, rng)

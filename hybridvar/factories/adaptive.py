@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from hybridvar.assimilation.departures import Departures, Forecast
+from hybridvar.assimilation.departures import Departures
+from hybridvar.assimilation.forecast import Forecast
 from hybridvar.config import Config
 from hybridvar.factories.fitting.keys import STATIC_WEIGHT
 from hybridvar.factories.fitting.parameters import parameters_of
@@ -11,7 +12,7 @@ from hybridvar.factories.fitting.terms import Terms
 from hybridvar.geometry import Space
 from hybridvar.observations import Observations
 from hybridvar.tuning.adaptive import Weight
-from hybridvar.tuning.blocks import batch_of
+from hybridvar.tuning.batches import batch_of
 from hybridvar.tuning.fitting import FitProblem
 from hybridvar.tuning.objectives import Likelihood
 

@@ -13,7 +13,7 @@ from hybridvar.config import Config
 from hybridvar.config.perturbations import HostMixingKeys, PerturbationKeys
 from hybridvar.config.values import distance, pascals
 from hybridvar.covariance import Covariance
-from hybridvar.covariance.modulated import Interpolated
+from hybridvar.covariance.interpolated import Interpolated
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.factories.user_code import checked_arguments, chosen, returned_array
 from hybridvar.filters.base import Filter, Prior, Step

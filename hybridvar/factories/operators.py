@@ -14,8 +14,10 @@ from hybridvar.geometry import Space, Variable
 from hybridvar.geometry.vertical import PRESSURE
 from hybridvar.io.observations.observables import with_built_in
 from hybridvar.observations.built_in import speed_of
-from hybridvar.observations.derived import Derived, Observables, Site, brightness_temperature
+from hybridvar.observations.derived import Derived, Site
 from hybridvar.observations.functions import further_arguments, named_columns, operator_from
+from hybridvar.observations.observables import Observables
+from hybridvar.observations.remote.idealised import brightness_temperature
 from hybridvar.units import conversion
 
 

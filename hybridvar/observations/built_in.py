@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 from hybridvar.geometry import Variable
-from hybridvar.observations.derived import Derived, wind_speed
+from hybridvar.observations.derived import Derived
 from hybridvar.observations.holdings import Holdings
 from hybridvar.observations.ocean import ocean_operators
 from hybridvar.observations.potential import temperature_operator
@@ -13,7 +13,7 @@ from hybridvar.observations.remote.microwave.operator import microwave_operators
 from hybridvar.observations.remote.occultation import occultation_operators
 from hybridvar.observations.remote.radar import radar_operators
 from hybridvar.observations.soil import soil_operators
-from hybridvar.observations.weather import weather_operators
+from hybridvar.observations.weather import weather_operators, wind_speed
 
 
 @lru_cache(maxsize=8)

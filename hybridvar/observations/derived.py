@@ -3,52 +3,19 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
-from typing import Annotated, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from annotated_types import Gt
 
 from hybridvar.arrays import Array, Tensor, padded_size
-from hybridvar.errors import InputError, suggest, users_code
-from hybridvar.geometry import Space, Variable
+from hybridvar.errors import users_code
+from hybridvar.geometry import Variable
 from hybridvar.observations.batch import CHANNEL, Status
-from hybridvar.quantities.box_cox import Transforms
 
-_SECOND_RADIATION_CONSTANT = 1.438776877  # cm K
 _SMALLEST_BATCH = 64  # of observations, in a compiled function
 BUNDLE = 32  # footprints that a function with channels is given at a time
-
-
-def wind_speed(u: Tensor, v: Tensor) -> Tensor:
-    """Return the speed of the wind with the components u and v, in their units."""
-    return jnp.sqrt(u**2 + v**2 + 1e-24)  # so that a calm has a derivative, of 0
-
-
-def brightness_temperature(
-    t: Tensor,
-    *,
-    pressure: Tensor,
-    peak: Annotated[float, Gt(0)],
-    wavenumber: Annotated[float, Gt(0)] = 700.0,
-    sharpness: Annotated[float, Gt(0)] = 2.0,
-) -> Tensor:
-    """Return the brightness temperature that an idealised channel sees above the profile `t`, both in K.
-
-    There are no clouds and no humidity, and the surface is black, at the lowest level's temperature.
-    The transmittance to space is exp(−(p/peak)^sharpness), whose weighting function in ln p is largest at `peak`.
-    Each layer emits by Planck's law at `wavenumber`, in cm⁻¹. The levels of `pressure` may be in any order.
-    """
-    top_down = jnp.argsort(pressure)
-    t = t[top_down]
-    pressure = pressure[top_down]
-    interfaces = jnp.sqrt(pressure[1:] * pressure[:-1])
-    transmittance = jnp.exp(-((interfaces / peak) ** sharpness))
-    weights = -jnp.diff(transmittance, prepend=1.0, append=0.0)
-    photon_energy = _SECOND_RADIATION_CONSTANT * wavenumber  # in K
-    radiance = weights @ (1 / jnp.expm1(photon_energy / t))  # without the constant factor of Planck's law
-    return photon_energy / jnp.log1p(1 / radiance)
 
 
 def is_missing(values: Array) -> Array:
@@ -286,41 +253,3 @@ def _call_in_bundles(compiled: Callable[[Array, Site], Tensor], values: Array, s
     bundles = (np.arange(first, first + BUNDLE) % count for first in range(0, count, BUNDLE))
     results = [np.asarray(compiled(values[rows], site.rows(rows % len(site.pressure)))) for rows in bundles]
     return np.concatenate(results)[:count]
-
-
-@dataclass(frozen=True, eq=False)
-class Observables:
-    """Observables list what can be observed: the state's variables, then what is derived from them."""
-
-    space: Space
-    derived: Sequence[Derived] = ()
-
-    @cached_property
-    def variables(self) -> list[Variable]:
-        """Return the state's variables, followed by one for each derived quantity."""
-        return [*self.space.variables, *(derived.variable for derived in self.derived)]
-
-    @cached_property
-    def names(self) -> list[str]:
-        """Return the name of each of `variables`."""
-        return [variable.name for variable in self.variables]
-
-    @cached_property
-    def transforms(self) -> Transforms:
-        """Return the transforms of `variables`. One more place, with none, is for the number −1 of an unknown one."""
-        return Transforms.of([*(variable.transform for variable in self.variables), None])
-
-    @cached_property
-    def has_secant(self) -> Array:
-        """Return which of `variables` are analysed along a secant."""
-        return np.array([False] * len(self.space.variables) + [bool(derived.secant) for derived in self.derived])
-
-    def index(self, name: str) -> int:
-        """Return the place of a name among `variables`, or raise an InputError if it cannot be observed."""
-        if name not in self.names:
-            raise InputError(f"'{name}' is not an analysed variable, and has no operator. {suggest(name, self.names)}")
-        return self.names.index(name)
-
-    def variable(self, name: str) -> Variable:
-        """Return the variable with this name, whether it is analysed or derived."""
-        return self.variables[self.index(name)]

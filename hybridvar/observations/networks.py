@@ -8,7 +8,7 @@ import numpy as np
 
 from hybridvar.arrays import Array, random_stream
 from hybridvar.geometry import Axis, Grid, Mesh, Variable, vertical
-from hybridvar.observations.derived import Observables
+from hybridvar.observations.observables import Observables
 from hybridvar.observations.platforms import Orbit, Radars
 from hybridvar.units import standard_pressure
 

@@ -10,8 +10,9 @@ from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.geometry import Space
 from hybridvar.observations.batch import CHANNEL, Observations, Status, distinct_rows, reject
-from hybridvar.observations.derived import Derived, Observables, Site, is_missing
+from hybridvar.observations.derived import Derived, Site, is_missing
 from hybridvar.observations.interpolating import air_pressure_at, ground_pressure, interpolation, levels_above
+from hybridvar.observations.observables import Observables
 from hybridvar.observations.operator import Operator
 from hybridvar.observations.parts import Part
 from hybridvar.observations.stencils import ByElement, ColumnInterpolation, Interpolation, StencilInterpolation

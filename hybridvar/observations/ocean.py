@@ -9,7 +9,8 @@ from hybridvar.arrays import Array, Tensor
 from hybridvar.geometry import REFERENCE_PRESSURE, Variable
 from hybridvar.geometry.vertical import DEPTH
 from hybridvar.observations import seawater
-from hybridvar.observations.derived import Derived, Observables, Site
+from hybridvar.observations.derived import Derived, Site
+from hybridvar.observations.observables import Observables
 from hybridvar.quantities import SI
 from hybridvar.quantities.sea import (
     ABSOLUTE_SALINITY,

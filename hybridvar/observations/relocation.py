@@ -5,7 +5,7 @@ import numpy as np
 from hybridvar.arrays import Array, Fields
 from hybridvar.geometry import Space
 from hybridvar.observations.batch import Observations, Status
-from hybridvar.observations.derived import Observables
+from hybridvar.observations.observables import Observables
 from hybridvar.observations.observer import observer
 
 

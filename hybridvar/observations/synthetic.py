@@ -8,8 +8,8 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.observations.batch import CHANNEL, Observations
-from hybridvar.observations.derived import Observables
 from hybridvar.observations.networks import HEIGHT, Network, Visits, groups, label_of_height
+from hybridvar.observations.observables import Observables
 from hybridvar.observations.observer import observer
 
 _SCATTERED_SITES = 50

@@ -8,8 +8,8 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError
 from hybridvar.observations.batch import CHANNEL, Observations, distinct_rows
-from hybridvar.observations.derived import Observables
 from hybridvar.observations.neighbours import in_units_of, nearest, spaced, tree_of
+from hybridvar.observations.observables import Observables
 from hybridvar.observations.vectors import ranked_alike
 
 SHARED = 0.5  # of the error variance of reports that are averaged: that of representation, which they have in common

@@ -10,7 +10,7 @@ import numpy as np
 from hybridvar.arrays import Array, Tensor
 from hybridvar.geometry import Space, Variable
 from hybridvar.observations import air
-from hybridvar.observations.derived import Derived, Site, wind_speed
+from hybridvar.observations.derived import Derived, Site
 from hybridvar.quantities import (
     DEW_POINT,
     GEOPOTENTIAL,
@@ -315,3 +315,8 @@ def weather_operators(aloft: Held, surface: Held, lowest_level: bool) -> list[De
     for quantity in TEMPERATURE, PRESSURE, SEA_LEVEL, U:
         setting_units += [held[quantity] for held in (aloft, surface) if quantity in held]
     return [_in_units_like(operator, setting_units) for operator in operators]
+
+
+def wind_speed(u: Tensor, v: Tensor) -> Tensor:
+    """Return the speed of the wind with the components u and v, in their units."""
+    return jnp.sqrt(u**2 + v**2 + 1e-24)  # so that a calm has a derivative, of 0

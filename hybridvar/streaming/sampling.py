@@ -10,7 +10,8 @@ import jax
 import numpy as np
 
 from hybridvar.arrays import Array, Tensor
-from hybridvar.assimilation.departures import Departures, Window, checked
+from hybridvar.assimilation.departures import Departures, checked
+from hybridvar.assimilation.forecast import Window
 from hybridvar.assimilation.incremental import Problem, carried_by_members
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.covariance import Covariance, HybridCovariance, Sampler

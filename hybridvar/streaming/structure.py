@@ -16,7 +16,7 @@ from hybridvar.covariance.berre import leading_fields
 from hybridvar.covariance.calibration import Moments
 from hybridvar.covariance.empirical import Pairs
 from hybridvar.geometry import Space
-from hybridvar.geometry.transform import is_closed, scalar_coefficients, wind_coefficients
+from hybridvar.geometry.harmonic_analysis import is_closed, scalar_coefficients, wind_coefficients
 from hybridvar.streaming.stored import StoredFields
 
 _HELD = 20_000_000  # coefficients that are read back at a time

@@ -8,7 +8,7 @@ import scipy.optimize
 
 from hybridvar.arrays import Array, whitening
 from hybridvar.progress import working_on
-from hybridvar.tuning.blocks import Batch
+from hybridvar.tuning.batches import Batch
 from hybridvar.tuning.objectives import Objective, moments, values_and_gradients
 
 _NOT_FINITE = 1e10  # what a minimiser is told where the objective has no value

@@ -9,7 +9,7 @@ import yaml
 
 import hybridvar
 from hybridvar import InputError
-from hybridvar.observations.derived import brightness_temperature
+from hybridvar.observations.remote.idealised import brightness_temperature
 from tests.cases import LEVELS, Case, misfit
 from tests.marks import long
 

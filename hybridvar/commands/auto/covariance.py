@@ -20,7 +20,7 @@ from hybridvar.commands.auto.gathering import KNOTS, ReportGroup, evenly
 from hybridvar.commands.auto.search import Plan, Unknown, VariablePlan
 from hybridvar.covariance.kernel import Corners, Kernel
 from hybridvar.geometry import Correlation, Grid, Shape
-from hybridvar.tuning.blocks import Batch, padded_alike, stacked
+from hybridvar.tuning.batches import Batch, padded_alike, stacked
 from hybridvar.tuning.fitting import FitProblem
 from hybridvar.tuning.forms import Search
 from hybridvar.tuning.innovations import Amplitude, InnovationBlock, Innovations, Matrix, Profile, TabulatedMatrix

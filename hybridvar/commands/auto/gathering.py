@@ -26,7 +26,7 @@ from hybridvar.observations.neighbours import neighbourhoods
 from hybridvar.observations.ocean import analysed_forms
 from hybridvar.observations.plausibility import in_another_unit, informative, is_intermittent
 from hybridvar.observations.thinning import log_pressure
-from hybridvar.tuning.blocks import error_correlation
+from hybridvar.tuning.batches import error_correlation
 
 KNOTS = 8  # of each variable's σ(z)
 ENOUGH = 30  # reports of a variable, for a fit

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hybridvar.arrays import Array
-from hybridvar.assimilation.departures import Forecast
+from hybridvar.assimilation.forecast import Forecast
 from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.commands.reading.states import read_onto
 from hybridvar.commands.reading.times import read_forecast, read_window, times_of

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from hybridvar.assimilation.departures import Forecast
+from hybridvar.assimilation.forecast import Forecast
 from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.commands.reading.times import read_forecast
 from hybridvar.commands.running.real import experiment_of

@@ -14,7 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from hybridvar.arrays import Array
-from hybridvar.assimilation.departures import Forecast
+from hybridvar.assimilation.forecast import Forecast
 from hybridvar.config import Config, Source, is_generated, load, variant
 from hybridvar.config.covariances import Static
 from hybridvar.config.input import InputKeys

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from hybridvar.arrays import Array
-from hybridvar.assimilation.departures import Forecast, Window
+from hybridvar.assimilation.forecast import Forecast, Window
 from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.geometry import Variable

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from hybridvar.arrays import double_precision
-from hybridvar.blocks.data import from_dataset
+from hybridvar.blocks.datasets import from_dataset
 from hybridvar.errors import InputError, quietly, suggest
 from hybridvar.geometry import Space
 from hybridvar.io.fields.wrf import is_wrf

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hybridvar.arrays import Array, one_blas_thread
+from hybridvar.arrays import Array, Fields, one_blas_thread
 from hybridvar.assimilation.analysis import Analysis, Uncertainty, assimilate_sampled
 from hybridvar.assimilation.filter_gain import FilterGain
 from hybridvar.assimilation.scheme import Scheme
@@ -37,7 +37,6 @@ from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.lazy import OnDisk, leaving_on_disk
 from hybridvar.io.store.results import staging, write_file, writing_lazily
 from hybridvar.observations import Observations
-from hybridvar.observations.relocation import Fields
 from hybridvar.progress import working_on
 from hybridvar.streaming.analysis import Computed, ForecastOnDisk
 from hybridvar.streaming.structure import PerturbationsOnDisk

@@ -7,7 +7,7 @@ import numpy as np
 
 from hybridvar.arrays import Array, Fields, rms
 from hybridvar.assimilation.analysis import Analysis
-from hybridvar.assimilation.departures import Forecast
+from hybridvar.assimilation.forecast import Forecast
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.config import Config
 from hybridvar.diagnostics.winds import imbalance, wind_variance_ratio

@@ -24,7 +24,7 @@ from hybridvar.factories.fitting.parameters import Parameter, parameters_of, set
 from hybridvar.factories.fitting.profiles import smoothness
 from hybridvar.factories.fitting.terms import Terms
 from hybridvar.observations import Status
-from hybridvar.tuning.blocks import batch_of
+from hybridvar.tuning.batches import batch_of
 from hybridvar.tuning.fitting import Fit, FitProblem, confounded, fit, informed, next_trial, standard_errors
 from hybridvar.tuning.innovations import InnovationBlock
 from hybridvar.tuning.objectives import OBJECTIVES

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from hybridvar.arrays import Array, rms
-from hybridvar.assimilation.departures import Departures, Forecast, departures_of
+from hybridvar.assimilation.departures import Departures, departures_of
+from hybridvar.assimilation.forecast import Forecast
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.commands.reading.date import Date
 from hybridvar.commands.reading.inputs import Inputs

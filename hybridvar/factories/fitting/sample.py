@@ -4,8 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from hybridvar.arrays import Array
-from hybridvar.assimilation.departures import Departures, Forecast
+from hybridvar.assimilation.departures import Departures
 from hybridvar.assimilation.filter_gain import Predicted
+from hybridvar.assimilation.forecast import Forecast
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.config.observations import ObservationKeys
 from hybridvar.covariance import Covariance, HybridCovariance

@@ -42,7 +42,7 @@ from hybridvar.geometry import Correlation, Grid, Similarity, Space
 from hybridvar.limits import require_few_adjoints
 from hybridvar.observations import Operator
 from hybridvar.observations.neighbours import neighbourhoods
-from hybridvar.tuning.blocks import error_correlation
+from hybridvar.tuning.batches import error_correlation
 from hybridvar.tuning.innovations import Amplitude, InnovationBlock, Innovations, Matrix, Profile, TabulatedMatrix
 from hybridvar.tuning.kernels import FittedKernel, FittedLevels
 

@@ -8,8 +8,9 @@ from hybridvar.geometry import Space, Variable
 from hybridvar.geometry.vertical import ABOVE_GROUND, DEPTH, HEIGHT
 from hybridvar.io.names import held_quantities
 from hybridvar.observations.built_in import BUILT_IN
-from hybridvar.observations.derived import Derived, Observables
+from hybridvar.observations.derived import Derived
 from hybridvar.observations.holdings import Holdings
+from hybridvar.observations.observables import Observables
 from hybridvar.observations.remote.microwave.instruments import INSTRUMENTS, Instrument
 from hybridvar.quantities import POTENTIAL, TEMPERATURE, U, quantity
 

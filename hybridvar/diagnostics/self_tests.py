@@ -21,8 +21,8 @@ _ROUNDING_TOLERANCE = 1e-10  # for two results that differ only by rounding
 
 
 @dataclass(frozen=True)
-class Check:
-    """A Check holds the outcome of one test."""
+class SelfTest:
+    """A SelfTest holds the outcome of one test."""
 
     name: str
     error: float  # relative; NaN if the test met only zeros, and so showed nothing
@@ -56,7 +56,7 @@ def _variances(sampler: Sampler, origin: Array) -> Tensor:
     return (jax.jacrev(sampler)(origin) ** 2).sum(axis=1)
 
 
-def adjoint(name: str, linear: Callable[[Tensor], Tensor], size: int, rng: np.random.Generator) -> Check:
+def adjoint_test(name: str, linear: Callable[[Tensor], Tensor], size: int, rng: np.random.Generator) -> SelfTest:
     """Test that ⟨Ax, y⟩ = ⟨x, Aᵀy⟩, for a linear map A of vectors of this size.
 
     JAX gives Aᵀ at another point than x, so that a nonlinear A fails.
@@ -69,20 +69,20 @@ def adjoint(name: str, linear: Callable[[Tensor], Tensor], size: int, rng: np.ra
     image, y, adjoint_of_y = _forward_and_adjoint(linear, x, elsewhere, factors)
     forward_product = np.vdot(image, y)
     adjoint_product = np.vdot(x, adjoint_of_y)
-    return Check(name, relative(forward_product - adjoint_product, forward_product), _ROUNDING_TOLERANCE)
+    return SelfTest(name, relative(forward_product - adjoint_product, forward_product), _ROUNDING_TOLERANCE)
 
 
-def taylor(name: str, function: Callable[[Array], Tensor], x: Array, direction: Array, slope: Tensor) -> Check:
+def taylor(name: str, function: Callable[[Array], Tensor], x: Array, direction: Array, slope: Tensor) -> SelfTest:
     """Test that (f(x + εd) − f(x))/ε tends to the `slope` f′d. The error is the least as ε falls from 0.1 to 1e-8."""
     value = function(x)
     errors = []
     for step in 0.1 ** np.arange(1, 9):
         finite_difference = (function(x + step * direction) - value) / step
         errors.append(relative(finite_difference - slope, slope))
-    return Check(f"{name}: Taylor test", float(np.fmin.reduce(errors)), tolerance=1e-4)
+    return SelfTest(f"{name}: Taylor test", float(np.fmin.reduce(errors)), tolerance=1e-4)
 
 
-def derived_quantity(part: Part, state: Array, rng: np.random.Generator) -> list[Check]:
+def derived_quantity(part: Part, state: Array, rng: np.random.Generator) -> list[SelfTest]:
     """Test the operator of a derived quantity at a state.
 
     Its function gets the Taylor test. If it has a tangent, the dot-product test compares that with the adjoint in use.
@@ -100,22 +100,22 @@ def derived_quantity(part: Part, state: Array, rng: np.random.Generator) -> list
     with suppress(TypeError):  # A function with only an adjoint of its own has no tangent, and needs none.
         tangent = np.asarray(jax.jvp(function, [inputs], [direction])[1])
         error = relative(tangent @ tangent - tangent @ slope, tangent @ tangent)
-        checks.append(Check(f"{name}: adjoint", error, _ROUNDING_TOLERANCE))
+        checks.append(SelfTest(f"{name}: adjoint", error, _ROUNDING_TOLERANCE))
     return checks
 
 
-def operator_adjoint(space: Space, operator: Operator, rng: np.random.Generator) -> Check:
+def operator_adjoint(space: Space, operator: Operator, rng: np.random.Generator) -> SelfTest:
     """Run the dot-product test between H, as departures use it, and its adjoint."""
     x = rng.standard_normal(space.shape)
     y = operator(x)
     adjoint_of_y = operator.adjoint(y, space.size)
     error = relative(y @ y - np.vdot(x, adjoint_of_y), y @ y)
-    return Check("observation operator: adjoint", error, _ROUNDING_TOLERANCE)
+    return SelfTest("observation operator: adjoint", error, _ROUNDING_TOLERANCE)
 
 
 def points_equal_grid(
     name: str, space: Space, covariance: Covariance, operator: Operator, rng: np.random.Generator
-) -> Check:
+) -> SelfTest:
     """Test that a covariance gives the same increment at points alone as on the whole grid.
 
     The points are those that the operator reads, and one random point in every field.
@@ -126,10 +126,10 @@ def points_equal_grid(
     control = rng.standard_normal(covariance.size)
     on_grid = increment(covariance, control)
     at_points = covariance.at(space.points(index))(control)
-    return Check(name, relative(at_points - on_grid.ravel()[index], on_grid), _ROUNDING_TOLERANCE)
+    return SelfTest(name, relative(at_points - on_grid.ravel()[index], on_grid), _ROUNDING_TOLERANCE)
 
 
-def impulse(name: str, space: Space, covariance: Covariance, variable: str, variance: Array) -> Check:
+def impulse(name: str, space: Space, covariance: Covariance, variable: str, variance: Array) -> SelfTest:
     """Test that B applied to an impulse in a variable gives the expected `variance` (fields, ny, nx) at that place.
 
     The places are two corners, the middle, and where the expected variance is largest. If it is zero at all of them,
@@ -148,10 +148,10 @@ def impulse(name: str, space: Space, covariance: Covariance, variable: str, vari
     obtained = np.asarray(_variances(covariance.at(space.points(index)), np.zeros(covariance.size)))
     expected = variance.ravel()[index]
     error = relative(obtained - expected, expected) if expected.any() else float(obtained.max())
-    return Check(name, error, tolerance=1e-8)
+    return SelfTest(name, error, tolerance=1e-8)
 
 
-def gradient(name: str, cost: CostFunction, rng: np.random.Generator) -> Check:
+def gradient(name: str, cost: CostFunction, rng: np.random.Generator) -> SelfTest:
     """Test the gradient of J at a random point against a centred difference, which is exact for a quadratic."""
 
     def total_cost(control: Array) -> float:
@@ -163,4 +163,4 @@ def gradient(name: str, cost: CostFunction, rng: np.random.Generator) -> Check:
     step = 1e-2 * slope / np.linalg.norm(slope) + 1e-3 * rng.standard_normal(len(control))
     actual_change = (total_cost(control + step) - total_cost(control - step)) / 2
     predicted_change = slope @ step
-    return Check(name, relative(actual_change - predicted_change, predicted_change), tolerance=1e-6)
+    return SelfTest(name, relative(actual_change - predicted_change, predicted_change), tolerance=1e-6)

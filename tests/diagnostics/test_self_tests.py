@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import hybridvar
-from hybridvar.diagnostics import checks
+from hybridvar.diagnostics import self_tests
 from hybridvar.geometry import Basis, SpectralRoot
 from tests.cases import Case
 
@@ -35,4 +35,4 @@ def test_points_that_differ_from_the_grid_fail(monkeypatch):
 
 @pytest.mark.parametrize("function", [lambda x: x + 0.01 * x**3, lambda x: 0 * x, lambda x: x + 1])
 def test_the_adjoint_test_fails_on_what_is_not_linear_or_is_zero(function, x64):
-    assert not checks.adjoint("", function, 20, np.random.default_rng(0)).passed
+    assert not self_tests.adjoint_test("", function, 20, np.random.default_rng(0)).passed

@@ -122,7 +122,7 @@ def nan_unless_positive(error: Tensor) -> Tensor:
     return namespace(error).where(error > 0, error, np.nan)
 
 
-def correlation_of(numbers: Any, count: int) -> Tensor:
+def correlation_matrix_of(numbers: Any, count: int) -> Tensor:
     """Return the matrix of correlations between so many errors, and refuse one that cannot be that."""
     matrix = numbers_of(numbers, "correlation")
     if matrix.shape != (count, count):

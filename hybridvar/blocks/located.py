@@ -1,103 +1,28 @@
-"""From datasets and tables to arrays, and back."""
+"""Hold the observations that the building blocks take, with their H, in a form that JAX can trace."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
-import xarray as xr
 
 from hybridvar.arrays import STATIC, Array, Tensor, is_sound, is_traced, pytree
-from hybridvar.blocks.functions import Tangent
-from hybridvar.blocks.moving import Moved, moved_to
-from hybridvar.blocks.placing import GEOGRAPHIC, Group, Placement, modelled
-from hybridvar.blocks.values import (
-    correlation_of,
-    members_of,
+from hybridvar.blocks.arguments import (
+    correlation_matrix_of,
     nan_unless_positive,
     numbers_of,
-    require_space,
-    state_of,
     visible,
 )
-from hybridvar.errors import InputError, quietly, users_code, warn
+from hybridvar.blocks.moving import Moved, moved_to
+from hybridvar.blocks.placing import GEOGRAPHIC, Group, Placement, modelled
+from hybridvar.blocks.tangents import Tangent
+from hybridvar.errors import InputError, quietly, warn
 from hybridvar.geometry import Space
-from hybridvar.io.fields.atmosphere import Atmosphere
-from hybridvar.io.fields.conventions import member_name
-from hybridvar.io.fields.datasets import open_fields
-from hybridvar.io.fields.layout import Layout
-from hybridvar.io.fields.members import open_ensemble
-from hybridvar.io.fields.state import Request, read_fields
-from hybridvar.io.names import Names
-from hybridvar.io.observations.observables import with_built_in
-from hybridvar.io.observations.tables import Reading, open_table
-from hybridvar.io.observations.terrain import read_orography
-from hybridvar.io.observations.usage import Usage
-from hybridvar.io.observations.winds import against_fields
 from hybridvar.observations import Observations, Operator, Status
 from hybridvar.observations.batch import status_names
 from hybridvar.observations.correlations import CorrelationMatrix
-
-
-@dataclass(frozen=True)
-class DatasetArrays:
-    """DatasetArrays hold the arrays of a dataset, and remember how to write arrays back in its form."""
-
-    space: Space
-    background: Array  # (fields, ny, nx): the one state, or the members' mean. A masked value is 0.
-    members: Array | None  # (K, fields, ny, nx)
-    _layout: Layout = field(repr=False)
-
-
-def from_dataset(
-    dataset: xr.Dataset, variables: Sequence[str] | None = None, *, periodic: bool = False
-) -> DatasetArrays:
-    """Return the `space` and the arrays of one time. An ensemble's variables are by default those that vary."""
-    if not isinstance(dataset, xr.Dataset | Path):
-        raise InputError(f"from_dataset needs an xarray Dataset, and not {type(dataset).__name__}.")
-    opened = open_fields(dataset, None)
-    names = [variables] if isinstance(variables, str) else variables
-    request = Request(names, periodic=periodic, everything=True)
-    if opened.sizes.get(member_name(opened), 1) > 1:
-        layout, state, perturbations = read_fields(open_ensemble([dataset], None), None, request)
-    else:
-        layout, state, perturbations = read_fields(None, opened, request)
-    members = None if perturbations is None else state + perturbations
-    return DatasetArrays(layout.space, state, members, layout)
-
-
-def _layout_of(like: DatasetArrays | Space) -> Layout:
-    """Return the layout of the dataset that the fields came from, or for a space one with CF's names."""
-    if isinstance(like, DatasetArrays):
-        return like._layout
-    require_space(like)
-    return Layout.of_model(like)
-
-
-def _for_members(layout: Layout, count: int) -> Layout:
-    """Return a layout for this many members. Unless its ensemble has as many, they do not take that one's labels."""
-    if layout.ensemble is None or layout.ensemble.sizes[layout.member] == count:
-        return layout
-    return replace(layout, ensemble=None)
-
-
-def to_dataset(like: DatasetArrays | Space, states: Tensor) -> xr.Dataset:
-    """Return one state, or any number of members, as a dataset.
-
-    It is laid out as the dataset that `like` came from, or else with CF's names.
-    """
-    layout = _layout_of(like)
-    states = numbers_of(states, "states")
-    if is_traced(states):
-        raise InputError("to_dataset cannot run under jit, grad or vmap. Call it on their result.")
-    if states.ndim != 4:
-        return layout.state(np.asarray(state_of(states, "states", layout.space.shape), float))
-    members = np.asarray(members_of(states, "states", layout.space.shape, fewest=1), float)
-    return _for_members(layout, len(members)).members(members)
 
 
 @dataclass(frozen=True, eq=False)
@@ -242,7 +167,7 @@ class Located:
             return replace(self, value=uncorrected + moved.correction, _moved=moved)
         with quietly():  # `locate` has said it all
             placed = placement.at({name: np.asarray(values, float) for name, values in positions.items()})
-        _warn_of_unused(placed.status[placement.status == Status.USED])
+        warn_of_unused(placed.status[placement.status == Status.USED])
         return replace(self, value=uncorrected + placed.correction, _sites=ReportSites.of(placed), _moved=None)
 
     def replace(
@@ -261,7 +186,7 @@ class Located:
         `correlation` is the matrix of the correlations between the errors of all the rows.
         """
         if correlation is not None:
-            correlated = replace(self, correlation=correlation_of(correlation, len(self)))
+            correlated = replace(self, correlation=correlation_matrix_of(correlation, len(self)))
             return correlated.replace(value=value, error=error, x=x, y=y, latitude=latitude, longitude=longitude)
         given = {"x": x, "y": y, "latitude": latitude, "longitude": longitude}
         positions = {name: self._column(values, name) for name, values in given.items() if values is not None}
@@ -286,7 +211,7 @@ class Located:
         return reports, sites.operator[rows]
 
 
-def _warn_of_unused(status: Array) -> None:
+def warn_of_unused(status: Array) -> None:
     """Warn of the reports that are not used, with their reasons."""
     unused = status[status != Status.USED]
     if len(unused):
@@ -294,91 +219,10 @@ def _warn_of_unused(status: Array) -> None:
         warn(f"{len(unused)} observations are not used: {reasons}.")
 
 
-def _errors_by_variable(errors: Mapping[str, float] | None) -> dict[str, float]:
-    """Return the errors that take the place of a table's, each a finite number greater than 0."""
-    if errors is None:
-        return {}
-    if not (isinstance(errors, Mapping) and all(isinstance(name, str) for name in errors)):
-        raise InputError("errors must be a mapping from the names of variables to numbers.")
-    for name, error in errors.items():
-        if is_traced(error):
-            raise InputError("the errors of locate cannot be traced. Give them to replace(error=…) on its result.")
-        number = numbers_of(error, f"the error of '{name}'")
-        if number.shape or not 0 < number < np.inf:
-            raise InputError(f"the error of '{name}' must be one finite number greater than 0, not {error}.")
-    return {name: float(error) for name, error in errors.items()}
-
-
-def locate(
-    space: Space | DatasetArrays,
-    table: pd.DataFrame,
-    *,
-    background: Any = None,
-    errors: Mapping[str, float] | None = None,
-) -> Located:
-    """Place a table of reports in a state, with the built-in operators. No value is checked against a background.
-
-    Levels that follow the terrain need a `background`, whose surface pressure then places them. The result of
-    `from_dataset` brings its own, with its mask and orography. `errors` are by variable, in place of the table's.
-    """
-    layout = _layout_of(space)
-    observables = with_built_in(layout.space)
-    derived = observables.variables[len(layout.space.names) :]
-    usage = Usage(_errors_by_variable(errors), derived=derived, operators=observables.derived)
-    if isinstance(space, DatasetArrays) and background is None:
-        background = space.background
-    if is_traced(background):
-        raise InputError("the background of locate cannot be traced. Locate the reports once, outside.")
-    if background is None and layout.space.vertical.follows_terrain.any():
-        raise InputError("the levels follow the terrain, so locate needs a background.")
-
-    rows = against_fields([open_table(table, Reading())], Names(layout.space, layout.background, derived))
-    if background is None:
-        state = np.full(layout.space.shape, np.nan)
-    else:
-        state = np.asarray(state_of(background, "background", layout.space.shape))
-    with_state = layout if isinstance(space, DatasetArrays) else layout.at(None, state)
-    atmosphere = Atmosphere(with_state, read_orography(layout, None))
-    placement = Placement.of(rows, atmosphere, usage, observables, state)
-    _warn_of_unused(placement.status)
-    is_at_the_ground = any(part.derived.quantity and not part.derived.has_levels for part in placement.observer.parts)
-    if background is None and "ps" in layout.space.roles and is_at_the_ground:
-        warn("locate has no background, so the operators near the ground take the standard atmosphere's pressure.")
-    return Located(placement.reports.value, placement.reports.error, ReportSites.of(placement))
-
-
-def observe(
-    space: Space | DatasetArrays, function: Callable[[Tensor], Tensor], value: Tensor, error: Tensor
-) -> Located:
-    """Return observations of any JAX function of a state (fields, ny, nx), which `solve` linearises.
-
-    `value` and the standard deviation `error` have the shape of its result, or are one number for all. The result may
-    have any shape, and the observations are its elements in a row.
-    """
-    if isinstance(space, DatasetArrays):
-        space = space.space
-    require_space(space)
-    if not callable(function):
-        raise InputError(f"observe needs a function of a state, and not a {type(function).__name__}.")
-    blank_state = jax.ShapeDtypeStruct(space.shape, jnp.zeros(()).dtype)
-    with users_code(f"observe needs a JAX function from a state {space.shape} to an array of real numbers: "):
-        result = jax.eval_shape(lambda state: jnp.asarray(function(state)), blank_state)
-        if result.dtype.kind != "f" or not result.size:
-            raise InputError(f"it gives {result.dtype} of the shape {result.shape}.")
-        jax.eval_shape(jax.grad(lambda state: jnp.asarray(function(state)).sum()), blank_state)
-
-    columns = {}
-    for name, given in ("value", value), ("error", error):
-        numbers = numbers_of(given, name)
-        if numbers.shape not in ((), result.shape, (result.size,)):
-            raise InputError(
-                f"{name} must be one number, or have the function's shape {result.shape}, not {numbers.shape}."
-            )
-        columns[name] = numbers.ravel() if numbers.shape else numbers
-
-    zeros = np.zeros(result.size)
-    reports = Observations.of(np.full(result.size, -1), zeros, zeros + 1, y=zeros, x=zeros, pressure=zeros + np.nan)
-    nothing = Operator.of(np.zeros((result.size, 1), int), zeros[:, None])
-    flattened = jax.jit(lambda state: jnp.asarray(function(state), state.dtype).ravel())
-    sites = ReportSites(space, reports, nothing, reports.status, function=flattened)
-    return Located(reports.value, reports.error, sites).replace(**columns)
+def space_of(observations: object) -> Space:
+    """Return the space in which the observations were located."""
+    if not isinstance(observations, Located):
+        raise InputError(
+            f"the observations must come from locate or observe, and not be a {type(observations).__name__}."
+        )
+    return observations._sites.space

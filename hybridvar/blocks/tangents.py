@@ -30,8 +30,8 @@ class Tangent:
 
 
 @pytree
-class _Observed(Covariance):
-    """An _Observed is a covariance whose points are the observations, at which it gives H U χ."""
+class _ObservedCovariance(Covariance):
+    """An _ObservedCovariance has the observations for its points, and gives H U χ there."""
 
     covariance: Covariance
     tangent: Tangent
@@ -53,5 +53,5 @@ class _Observed(Covariance):
 
 def observed_through(covariance: HybridCovariance, tangent: Tangent) -> HybridCovariance:
     """Return the covariance with each term seen through H, so that a stencil of one point serves for each report."""
-    terms = [weight * _Observed(term, tangent) for weight, term in covariance.terms()]
+    terms = [weight * _ObservedCovariance(term, tangent) for weight, term in covariance.terms()]
     return sum(terms[1:], start=terms[0])
