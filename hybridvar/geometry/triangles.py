@@ -12,6 +12,7 @@ from scipy.spatial import ConvexHull, Delaunay, KDTree, QhullError
 
 from hybridvar.arrays import Array, cores
 from hybridvar.geometry.axis import EDGE
+from hybridvar.geometry.rings import triangles_between_rings
 
 _HOLE_RATIO = 3.5  # a triangle this many times as long as those around it spans a hole, or lies beyond the edge
 _TRIANGLES_IN_A_CHUNK = 200_000
@@ -38,6 +39,15 @@ def centre_of(vectors: Array) -> Array | None:
     return None
 
 
+def _faces_of_the_hull(vectors: Array) -> Array:
+    """Return the corners (triangles, 3) of those faces of the points' convex hull that face away from the origin."""
+    between_rings = triangles_between_rings(vectors)
+    if between_rings is not None:
+        return between_rings
+    hull = ConvexHull(vectors)
+    return hull.simplices[hull.equations[:, 3] < 0]
+
+
 def all_delaunay_triangles(vectors: Array) -> Array:
     """Return the corners (triangles, 3) of all Delaunay triangles, including any that span a hole.
 
@@ -47,9 +57,7 @@ def all_delaunay_triangles(vectors: Array) -> Array:
     try:
         centre = centre_of(vectors)
         if centre is None:
-            hull = ConvexHull(vectors)
-            faces_away_from_origin = hull.equations[:, 3] < 0
-            return hull.simplices[faces_away_from_origin]
+            return _faces_of_the_hull(vectors)
         centred = vectors @ frame_about(centre)
         stereographic = centred[:, 1:] / (1 + centred[:, :1])
         return Delaunay(stereographic).simplices
