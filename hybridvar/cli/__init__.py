@@ -1,5 +1,7 @@
 """The command line. Heavy imports wait until a command runs, so that `--help` answers at once."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -11,7 +13,7 @@ from hybridvar.cli.commands import app
 
 
 def _keep_compiled_code() -> None:
-    """Between commands. The Python functions leave this to their caller, since it is global."""
+    """Keep compiled code between commands. The Python functions leave this to their caller, since it is global."""
     usual = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "hybridvar"
     if folder := os.environ.get("HYBRIDVAR_CACHE", str(usual)):
         with suppress(OSError):
@@ -26,4 +28,5 @@ def main() -> None:
     _keep_compiled_code()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a terminal that lacks σ must not lose the results
+    atexit.register(gc.freeze)  # so that Python does not search all objects for garbage as it ends
     app(prog_name="hybridvar")

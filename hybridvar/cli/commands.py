@@ -1,5 +1,6 @@
 """Each command passes its arguments to the Python function of the same name, and `report` to `compare`."""
 
+import gc
 from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
@@ -44,6 +45,17 @@ def _options(
     pass
 
 
+def _imported(name: str) -> Callable[..., Any]:
+    """Import a command's Python function. What the imports make stays alive, so no garbage is sought among it."""
+    gc.disable()
+    try:
+        function: Callable[..., Any] = getattr(hybridvar, name)
+        gc.freeze()
+    finally:
+        gc.enable()
+    return function
+
+
 def _common(output: Path | None, settings: list[str] | None, overwrite: bool, no_report: bool) -> dict[str, Any]:
     """Turn the options that all commands have into the arguments of their Python functions."""
     from hybridvar.commands.results.output import DefaultFolder
@@ -64,11 +76,12 @@ def _configured(name: str, help: str, has_progress: bool = True) -> Callable[...
         strict: Strict = False,
     ) -> None:
         with reporting():
+            function = _imported(name)
             with showing_progress(), counting_runs() if has_progress else nullcontext() as progress:
                 arguments = _common(output, settings, overwrite, no_report)
                 if progress:
                     arguments["progress"] = progress
-                result = getattr(hybridvar, name)(config, **arguments)
+                result = function(config, **arguments)
             show(result.summary, result.folder)
         if strict and result.summary["doubts"]:
             tell("error: the result is in doubt, for the reasons in the warnings above.")
@@ -106,12 +119,13 @@ def single_obs(
 ) -> None:
     """Show the increment from one observation."""
     with reporting():
+        function = _imported("single_obs")
         arguments = _common(output, settings, overwrite, no_report)
         arguments |= {"lat": lat, "lon": lon, "x": x, "y": y, "pressure": pressure, "height": height, "depth": depth}
         columns = {name.strip(): value for name, _, value in (entry.partition("=") for entry in column or ())}
         arguments.update(innovation=innovation, error=error, columns=columns)
         with showing_progress():
-            result = hybridvar.single_obs(config, variable=variable, weights=weights, **arguments)
+            result = function(config, variable=variable, weights=weights, **arguments)
         show(result.summary, result.folder)
 
 
@@ -130,7 +144,7 @@ def report(
     """Compare runs on one page."""
     with reporting():
         with showing_progress():
-            result = hybridvar.compare(runs, output=output, overwrite=overwrite, figures=figures)
+            result = _imported("compare")(runs, output=output, overwrite=overwrite, figures=figures)
         show(result.summary, result.page)
 
 
@@ -144,10 +158,11 @@ def check(
 ) -> None:
     """Run adjoint, gradient and impulse tests on your own set-up."""
     with reporting():
+        function = _imported("check")
         arguments = _common(output, settings, overwrite, no_report)
         arguments["output"] = output  # it writes nothing unless it is asked to
         with showing_progress():
-            result = hybridvar.check(config, **arguments)
+            result = function(config, **arguments)
         show(result.summary, result.folder)
     raise typer.Exit(0 if result.passed else 1)
 
@@ -163,7 +178,7 @@ def inspect(
     """Say what is understood of files, and print a configuration to start from."""
     with reporting():
         with showing_progress():
-            result = hybridvar.inspect(files, time=time)
+            result = _imported("inspect")(files, time=time)
         if not config:
             show(result.summary, None)
         print(result.configuration, end="")
