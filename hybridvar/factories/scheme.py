@@ -24,7 +24,7 @@ from hybridvar.factories.localization import configured_taper, is_empirical, loc
 from hybridvar.factories.maps import sigma_factors, weight_maps, with_amounts
 from hybridvar.factories.operators import observables_of
 from hybridvar.factories.screening import bias_model, checks_of
-from hybridvar.factories.static import model_error, static_covariance
+from hybridvar.factories.static import model_error, sigma_squared, static_covariance
 from hybridvar.factories.transforms import check_transforms
 from hybridvar.factories.unused import warn_of_unused
 from hybridvar.filters.base import Filter
@@ -165,12 +165,18 @@ def _with_weight_maps(config: Config, scheme: Scheme) -> Scheme:
 
 
 def build_scheme(
-    config: Config, space: Space, has_ensemble: bool, masked: Array | None = None, quiet: bool = False
+    config: Config,
+    space: Space,
+    has_ensemble: bool,
+    masked: Array | None = None,
+    quiet: bool = False,
+    sigma_only: bool = False,
 ) -> Scheme:
     """Build the covariances, the checks, the minimiser, the filter and the rescaling steps of a configuration.
 
     `masked` is the state's mask. `quiet` leaves out the warning about settings without effect, for commands that use
-    only the covariance.
+    only the covariance. With `sigma_only`, the static covariance is a guess of σ that serves to compare reports with
+    the forecast, and its root is not built.
     """
     check_transforms(config, space)
     weights = weights_of(config, space)
@@ -200,7 +206,10 @@ def build_scheme(
     steps = tuple(steps_of(config.perturbations, space, build_static)) if makes_members else ()
 
     used_by_perturbations = build_static.cache_info().currsize > 0
-    if used_by_perturbations or _needs_static(config, weights):
+    if sigma_only and not config.hybrid.function:
+        static = None
+        static_variance = sigma_squared(config, space)
+    elif used_by_perturbations or _needs_static(config, weights):
         static, static_variance = build_static()
     else:
         static = None
@@ -230,8 +239,10 @@ def build_scheme(
     return _with_weight_maps(config, scheme)
 
 
-def scheme_for(config: Config, space: Space, forecast: Forecast, quiet: bool = True) -> Scheme:
+def scheme_for(
+    config: Config, space: Space, forecast: Forecast, quiet: bool = True, sigma_only: bool = False
+) -> Scheme:
     """Build the scheme for one forecast, with the localisation that its members call for."""
     space = with_amounts(config, space, partial(forecast.background_of, space))
-    scheme = build_scheme(config, space, has_ensemble=bool(forecast.members), masked=forecast.mask, quiet=quiet)
+    scheme = build_scheme(config, space, bool(forecast.members), forecast.mask, quiet=quiet, sigma_only=sigma_only)
     return scheme.blended(forecast.background, forecast.perturbations).adapted(forecast.perturbations, forecast.shifted)

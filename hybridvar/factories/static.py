@@ -135,6 +135,15 @@ def static_covariance(config: Config, space: Space) -> tuple[Covariance, Array]:
     return _covariance(config, space, config.static, "static")
 
 
+def sigma_squared(config: Config, space: Space) -> Array:
+    """Return the mean variance of each field from `static.variables` alone, without building any root."""
+    variance = np.zeros(space.shape[0])
+    for term in static_statistics(config, space, config.static):
+        for name, statistics in term.items():
+            variance[space.fields(name)] += statistics.sigma**2
+    return variance
+
+
 def model_error(config: Config, space: Space) -> Covariance | None:
     """Return Q, if the method takes one. With only a scale, its σ is that multiple of the static covariance's."""
     if not config.traits.model_error:

@@ -50,10 +50,13 @@ def _survey(date: Date) -> _Survey:
     return _Survey(sigmas, ranges, np.stack(masks) if np.any(masks) else None)
 
 
-def _compared(config: Config, date: Date) -> tuple[Scheme, Departures]:
-    """Compare a date's forecast with its reports, with the thinning but without the checks that need a covariance."""
+def _compared(config: Config, date: Date, is_guess: bool) -> tuple[Scheme, Departures]:
+    """Compare a date's forecast with its reports, with the thinning but without the checks that need a covariance.
+
+    `is_guess` says whether the static covariance only stands in for the one that is to be fitted.
+    """
     unchecked = variant(config, {"observations.quality_control": config.observations.quality_control.before_a_fit()})
-    scheme = scheme_of(unchecked, date)
+    scheme = scheme_of(unchecked, date, sigma_only=is_guess)
     return scheme, departures_at(scheme, date, date.observations(config.observations))
 
 
@@ -85,7 +88,7 @@ def _with_guesses(config: Config, date: Date, survey: _Survey) -> Config:
         }
         return variant(config, settings | {"static": {"variables": terms}})
 
-    scheme, departures = _compared(with_sigmas(survey.sigma), date)
+    scheme, departures = _compared(with_sigmas(survey.sigma), date, is_guess=True)
     return with_sigmas(survey.sigma | fitted(space, np.sqrt(scheme.static_variance), departures))
 
 
@@ -95,7 +98,7 @@ def _gather_first(config: Config, date: Date) -> tuple[Config, Scheme, Gathered]
     with quietly():
         survey = _survey(date)
         guessed = _with_guesses(config, date, survey)
-        scheme, departures = _compared(guessed, date)
+        scheme, departures = _compared(guessed, date, is_guess=config.static.auto)
     gathered = Gathered(date.space, survey.mask)
     gathered.add(config, date, scheme, departures)
     return guessed, scheme, gathered
@@ -124,7 +127,7 @@ def _gather(config: Config, dates: Iterable[Date]) -> tuple[Config, Scheme, Gath
     for date in remaining:
         date = with_transforms_of(guessed, date)
         with quietly():
-            scheme, departures = _compared(guessed, date)
+            scheme, departures = _compared(guessed, date, is_guess=config.static.auto)
         gathered.add(config, date, scheme, departures)
     return guessed, scheme, gathered
 

@@ -32,7 +32,7 @@ def _compare(config: dict[str, Any], tables: list[Table], as_read: Date) -> tupl
     """Compare the reports with fields that have been read already, as an analysis with this configuration would."""
     inputs = Inputs.gather(config, ())
     date = date_of(inputs, tables, as_read.layout, as_read.forecast, [])
-    scheme = scheme_for(inputs.config, date.space, date.forecast)
+    scheme = scheme_for(inputs.config, date.space, date.forecast, sigma_only=True)
     reports = date.observations(inputs.config.observations)
     return date, scheme, departures_of(scheme, date.forecast, reports)
 

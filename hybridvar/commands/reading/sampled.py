@@ -88,12 +88,12 @@ def with_transforms_of(config: Config, date: Date) -> Date:
         return open_streamed(inputs, date.reason, date.graphs) if isinstance(date, StreamedDate) else read_date(inputs)
 
 
-def scheme_of(config: Config, date: Date, quiet: bool = True) -> Scheme:
+def scheme_of(config: Config, date: Date, quiet: bool = True, sigma_only: bool = False) -> Scheme:
     """Build the scheme for a date, with the localisation that its members call for."""
     if not isinstance(date, StreamedDate):
-        return scheme_for(config, date.space, date.forecast, quiet)
+        return scheme_for(config, date.space, date.forecast, quiet, sigma_only)
     space = with_amounts(config, date.space, partial(background_of, date))
-    scheme = build_scheme(config, space, has_ensemble=True, masked=date.layout.mask, quiet=quiet)
+    scheme = build_scheme(config, space, has_ensemble=True, masked=date.layout.mask, quiet=quiet, sigma_only=sigma_only)
     require_streamable(scheme, date.reason)
     return scheme.for_members(date.pair_sums, len(date.source.now.labels), 1 + len(date.source.shifted))
 
