@@ -1,7 +1,9 @@
 """This module holds the array types and the small numerical tools that all layers share."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any, Protocol, TypeAlias, TypeVar, dataclass_transform
@@ -19,6 +21,7 @@ Array: TypeAlias = np.ndarray[Any, Any]
 Tensor: TypeAlias = Any
 
 T = TypeVar("T")
+Result = TypeVar("Result")
 STATIC = {"static": True}  # metadata of a `pytree` field that is part of the compiled program
 
 _BLOWN_UP = 1e30  # beyond this a forecast has blown up, though it is still finite
@@ -159,6 +162,25 @@ def one_blas_thread() -> Iterator[None]:
 def cores() -> int:
     """Return the number of cores that this process may use, within its affinity and its container's quota."""
     return loky.cpu_count()
+
+
+def in_threads(function: Callable[[T], Result], arguments: Sequence[T]) -> list[Result]:
+    """Return the function of each argument, computed side by side with the caller's precision and one BLAS thread each.
+
+    A single argument stays on the caller's thread, and so may be one that JAX is tracing.
+    """
+    is_double = jax.config.read("jax_enable_x64")
+    context = copy_context()
+
+    def as_the_caller_would(argument: T) -> Result:
+        with jax.enable_x64(is_double):
+            return context.copy().run(function, argument)
+
+    with one_blas_thread():
+        if len(arguments) == 1:
+            return [function(arguments[0])]
+        with ThreadPoolExecutor(cores()) as pool:
+            return list(pool.map(as_the_caller_would, arguments))
 
 
 def random_stream(seed: int, purpose: str, *indices: int) -> np.random.Generator:

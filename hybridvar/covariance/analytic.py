@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import scipy.linalg
 
-from hybridvar.arrays import Array, Tensor, is_traced, namespace, one_blas_thread
+from hybridvar.arrays import Array, Tensor, in_threads, is_traced, namespace
 from hybridvar.covariance.balance import balanced_routes
 from hybridvar.covariance.base import Covariance
 from hybridvar.covariance.described import described
@@ -107,8 +107,9 @@ def _correlation_key(errors: Statistics) -> Hashable:
 def _roots_of(space: Space, correlation: Correlation, discard: float) -> Roots:
     """Return the root of each part of a horizontal correlation, with that part's share of the variance."""
     parts = affordable_parts(space.grid, correlation, discard)
-    with one_blas_thread():  # since a root on the sphere takes many small matrices apart
-        return tuple((share, horizontal_roots(space.grid, [part], discard)[0]) for share, part in parts)
+    shares = [share for share, _ in parts]
+    roots = in_threads(lambda part: horizontal_roots(space.grid, [part], discard)[0], [part for _, part in parts])
+    return tuple(zip(shares, roots, strict=True))
 
 
 def _blocks_of(roots: Roots, routes: Sequence[Route]) -> list[Block]:

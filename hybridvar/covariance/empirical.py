@@ -8,15 +8,15 @@ With sample covariances b of K independent Gaussian members, and means over the 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from scipy.optimize import isotonic_regression
 from scipy.spatial import KDTree
 
-from hybridvar.arrays import Array, Tensor, random_stream, spread_out
+from hybridvar.arrays import Array, random_stream, spread_out
 from hybridvar.errors import InputError
 from hybridvar.geometry import Correlation, Grid, Space
+from hybridvar.geometry.correlation import GaussianSum
 
 Pairs = tuple[Array, Array, Array]  # the flat indices of each pair of points, and its bin of distance
 Summed = Callable[[Pairs, Array], Array]  # the sum of `pair_sums` over some fields
@@ -35,20 +35,10 @@ _RIDGE = 0.02  # the penalty on the squares of the Gaussians' weights
 
 
 @dataclass(frozen=True)
-class Mixture(Correlation):
-    """A Mixture is a smooth sum of Gaussians, with weights of either sign. Its `length` is the shortest of theirs."""
+class Mixture(GaussianSum):
+    """A Mixture is the smooth sum of Gaussians, with weights of either sign, that is fitted as a localisation."""
 
-    weights: tuple[float, ...] = ()
-
-    def of_square(self, square: Tensor, library: Any = np) -> Tensor:
-        """Return the correlation at squared distances, which are in units of the shortest length."""
-        gaussians = zip(self.weights, _LENGTHS / _LENGTHS[0], strict=True)
-        return sum(weight * library.exp(-square / (2 * length**2)) for weight, length in gaussians)
-
-    def reach(self, negligible: float) -> float:
-        """Return the distance beyond which the correlation is negligible, sought within 8 of the longest length."""
-        distance = self.length * np.linspace(0, 8 * _LENGTHS[-1] / _LENGTHS[0], 400)
-        return float(distance[np.abs(self(distance)) > negligible].max())
+    ratios: tuple[float, ...] = tuple(_LENGTHS / _LENGTHS[0])
 
     @property
     def simple(self) -> Correlation:

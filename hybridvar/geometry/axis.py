@@ -1,6 +1,7 @@
 """This module locates, interpolates and differentiates along one direction of a grid."""
 
 from dataclasses import dataclass
+from itertools import permutations
 
 import numpy as np
 
@@ -93,11 +94,10 @@ class Axis:
 
 def lagrange(position: Array, count: int) -> Array:
     """Return the weights (points, count) that interpolate to each position by a polynomial through 0 … count − 1."""
-    weights = []
-    for node in range(count):
-        other_nodes = np.delete(np.arange(count), node)
-        weights.append(np.prod((position[:, None] - other_nodes) / (node - other_nodes), axis=1))
-    return np.stack(weights, axis=1)
+    weights = np.ones((count, len(position)))
+    for node, other_node in permutations(range(count), 2):
+        weights[node] *= (position - other_node) / (node - other_node)
+    return np.ascontiguousarray(weights.T)
 
 
 def _nodes_around(nodes: Array, target: float) -> slice:

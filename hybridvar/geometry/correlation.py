@@ -93,3 +93,26 @@ class Correlation:
     def reach(self, negligible: float) -> float:
         """Return the distance beyond which the correlation is under `negligible`."""
         return self.length * _FUNCTIONS[self.shape].reach(negligible)
+
+
+@dataclass(frozen=True)
+class GaussianSum(Correlation):
+    """A GaussianSum is a weighted sum of Gaussian correlations. Its `length` is the shortest of theirs."""
+
+    weights: tuple[float, ...] = ()
+    ratios: tuple[float, ...] = ()  # of each Gaussian's length to the shortest
+
+    def of_square(self, square: Tensor, library: Any = np) -> Tensor:
+        """Return the correlation at squared distances, which are in units of the shortest length."""
+        gaussians = zip(self.weights, self.ratios, strict=True)
+        return sum(weight * library.exp(square * (-0.5 / ratio**2)) for weight, ratio in gaussians)
+
+    def reach(self, negligible: float) -> float:
+        """Return the distance beyond which the correlation is negligible, sought within 8 of the longest length."""
+        distance = self.length * np.linspace(0, 8 * max(self.ratios), 400)
+        return float(distance[np.abs(self(distance)) > negligible].max())
+
+    @property
+    def simple(self) -> Correlation:
+        """Return the shortest of the Gaussians."""
+        return Correlation(self.length)

@@ -102,6 +102,11 @@ class Grid(ABC):
     ) -> list[SpectralRoot]:
         """Return the symmetric root of each correlation, so that one control vector is the same white noise to all."""
 
+    @property
+    def goes_round_the_globe(self) -> bool:
+        """Return whether the roots of correlations are made on whole circles of latitude."""
+        return self.units == "degrees" and self.x.periodic
+
     def affords_all_waves(self, reach: float) -> bool:
         """Return whether the root of a correlation with this reach is cheap, even if none of its waves is dropped."""
         return False

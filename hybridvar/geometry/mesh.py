@@ -16,7 +16,7 @@ from hybridvar.geometry.earth import EARTH_RADIUS, Earth, grid_angle, unit_vecto
 from hybridvar.geometry.grid import Grid
 from hybridvar.geometry.mesh_roots import FEW_POINTS, roots_at
 from hybridvar.geometry.spectral import SpectralRoot
-from hybridvar.geometry.triangles import Triangles, boundary_points, delaunay
+from hybridvar.geometry.triangles import Triangles, boundary_points, centre_of, delaunay
 
 _ROUNDING = 5.0  # m: how far single precision moves a position
 _MOST_ROUNDING = 50 * EDGE  # spacings: the most that is put down to rounding, on a very fine mesh
@@ -113,6 +113,11 @@ class Mesh(Grid):
     def waves(self, shortest: float) -> NoReturn:
         """Refuse, because a mesh has no spectrum."""
         self.require_regular("a split into bands")
+
+    @property
+    def goes_round_the_globe(self) -> bool:
+        """Return whether the points are too far apart to count as one region."""
+        return centre_of(self.vectors) is None
 
     def affords_all_waves(self, reach: float) -> bool:
         """Return whether the points are so few that a root is that of the whole matrix between them."""

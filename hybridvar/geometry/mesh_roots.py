@@ -9,6 +9,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
@@ -22,7 +23,7 @@ from hybridvar.geometry.spectral import Basis, SpectralRoot, turns
 from hybridvar.geometry.triangles import centre_of, frame_about
 
 FEW_POINTS = 2000  # points, up to which they are their own control grid
-_POINTS_IN_A_CHUNK = 20_000
+_POINTS_IN_A_CHUNK = 4000  # whose stencils stay in the cache
 
 # These describe a control grid of latitudes and longitudes.
 _STEPS_PER_LENGTH = 3  # at which cubic interpolation misses the correlation by under 1e-3
@@ -176,9 +177,14 @@ class _Lattice:
         rings = len(self.counts)
         steps = np.arange(_CENTRES_ACROSS) - _CENTRES_ACROSS // 2
         home_ring = ((latitude + 90) / 180 * rings).astype(int)
-        ring = np.clip(home_ring[:, None] + steps.repeat(_CENTRES_ACROSS), 0, rings - 1)
-        nearest_place = np.rint(longitude[:, None] / 360 * self.counts[ring]).astype(int)
-        place = (nearest_place + np.tile(steps, _CENTRES_ACROSS)) % self.counts[ring]
+        near_rings = np.clip(home_ring[:, None] + steps, 0, rings - 1)
+        counts = self.counts[near_rings]
+        first_place = (np.rint(longitude[:, None] / 360 * counts).astype(int) + steps[0]) % counts
+        place = first_place[:, :, None] + (steps - steps[0])
+        wraps = place[:, :, -1] >= counts
+        place[wraps] %= counts[wraps, None]
+        ring = near_rings.repeat(_CENTRES_ACROSS, axis=1)
+        place = place.reshape(ring.shape)
         polar = np.minimum(home_ring, rings - 1 - home_ring) < _CAP_RINGS - _CAP_MARGIN
         if polar.any():
             ring[polar], place[polar] = self._nearest_in_caps(latitude[polar], longitude[polar])
@@ -202,13 +208,13 @@ def _gaussian_stencil(
     A stencil is an index into the returned centres and a weight exp(−r²/L²) √area, (points, stencil) each.
     """
     ring, place = lattice.near(latitude, longitude)
-    centres, first_use, index = np.unique(lattice.starts[ring] + place, return_index=True, return_inverse=True)
+    index, centres = pd.factorize((lattice.starts[ring] + place).ravel())  # which hashes, where NumPy would sort
     index = index.reshape(ring.shape)
-    centre_vectors = lattice.vectors(ring.ravel()[first_use], place.ravel()[first_use])
-    offset = centre_vectors[index]
-    offset -= unit_vectors(latitude, longitude)[:, None]
-    squared_lengths = np.einsum("psc,psc->ps", offset, offset) * (EARTH_RADIUS / length) ** 2
-    return centres, index, np.exp(-squared_lengths) * np.sqrt(lattice.areas[ring])
+    ring_of_centre = np.searchsorted(lattice.starts, centres, side="right") - 1
+    centre_vectors = lattice.vectors(ring_of_centre, centres - lattice.starts[ring_of_centre])
+    cosines = (centre_vectors.take(index, axis=0) @ unit_vectors(latitude, longitude)[:, :, None])[..., 0]
+    squared_lengths = (2 - 2 * cosines) * (EARTH_RADIUS / length) ** 2
+    return centres, index, np.exp(-squared_lengths, dtype=np.float32) * np.sqrt(lattice.areas, dtype=np.float32)[ring]
 
 
 def _convolution_root(latitude: Array, longitude: Array, length: float) -> SpectralRoot:
@@ -227,7 +233,7 @@ def _convolution_root(latitude: Array, longitude: Array, length: float) -> Spect
         centres_by_chunk.append(centres)
 
     # Each chunk has numbered its centres by itself. Number them again, among those of all chunks.
-    used_centres = np.unique(np.concatenate(centres_by_chunk))
+    used_centres = np.sort(pd.unique(np.concatenate(centres_by_chunk)))
     for chunk, centres in zip(chunks, centres_by_chunk, strict=True):
         index[chunk] = np.searchsorted(used_centres, centres)[index[chunk]]
 

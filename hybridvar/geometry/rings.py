@@ -35,7 +35,7 @@ class _Edges:
 
 
 def _edges_of(vectors: Array) -> _Edges | None:
-    """Return the edges along the rings, or None unless there are rings on both hemispheres and each goes right round."""
+    """Return the edges along the rings, or None unless both hemispheres have some and each goes right round."""
     sines, ring, counts = np.unique(vectors[:, 2].round(_DIGITS_OF_A_RING), return_inverse=True, return_counts=True)
     if counts.min() < 3 or not sines[0] < 0 < sines[-1]:
         return None

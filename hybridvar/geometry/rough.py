@@ -7,7 +7,7 @@ exp(−π²/2h), for a step h in ln ℓ.
 
 import numpy as np
 
-from hybridvar.geometry.correlation import Correlation
+from hybridvar.geometry.correlation import Correlation, GaussianSum
 from hybridvar.geometry.grid import Grid
 
 _ORDERS = {"exponential": 0.5, "soar": 1.5}
@@ -19,6 +19,9 @@ _LEAST_ERROR_IF_LARGE = 8e-3
 _FINEST_IN_LENGTH = 10  # on a larger grid, the shortest Gaussian is this many times shorter than L
 _FINEST_IN_DOMAIN = 100  # or than the domain, if that gives a shorter one
 _RUNGS = np.arange(-60, 60)
+_LONG_ON_THE_GLOBE = 450e3  # m, from which the root of a sum of Gaussians is as cheap as that of the shortest
+
+Parts = list[tuple[float, Correlation]]  # of one correlation, each with its share of the variance
 
 
 def _shortest_length(grid: Grid, correlation: Correlation, error: float) -> float:
@@ -29,7 +32,20 @@ def _shortest_length(grid: Grid, correlation: Correlation, error: float) -> floa
     return max(uncorrelated, min(correlation.length / _FINEST_IN_LENGTH, grid.extent / _FINEST_IN_DOMAIN))
 
 
-def affordable_parts(grid: Grid, correlation: Correlation, discard: float) -> list[tuple[float, Correlation]]:
+def _with_long_parts_summed(parts: Parts) -> Parts:
+    """Join the long Gaussians into one part, since each root adds to the time of compiling.
+
+    That pays only round the globe, where a long reach needs no extension zone.
+    """
+    long_parts = [(share, part.length) for share, part in parts if part.length >= _LONG_ON_THE_GLOBE]
+    if len(long_parts) < 2:
+        return parts
+    shares, lengths = np.transpose(long_parts)
+    summed = GaussianSum(float(lengths[0]), weights=tuple(shares / shares.sum()), ratios=tuple(lengths / lengths[0]))
+    return [*parts[: -len(long_parts)], (float(shares.sum()), summed)]
+
+
+def affordable_parts(grid: Grid, correlation: Correlation, discard: float) -> Parts:
     """Return correlations whose roots are cheap on this grid, with the shares by which they sum to the given one.
 
     The shares sum to 1. A smooth correlation is its own only part, and so is one whose root the grid can afford.
@@ -44,4 +60,5 @@ def affordable_parts(grid: Grid, correlation: Correlation, discard: float) -> li
     shares = np.bincount(np.maximum(_RUNGS, 0), density / density.sum())
     is_kept = shares > error / 8
     kept = zip(shares[is_kept] / shares[is_kept].sum(), lengths[_RUNGS >= 0][is_kept], strict=True)
-    return [(float(share), Correlation(float(length))) for share, length in kept]
+    parts = [(float(share), Correlation(float(length))) for share, length in kept]
+    return _with_long_parts_summed(parts) if grid.goes_round_the_globe else parts

@@ -7,6 +7,7 @@ import xarray as xr
 
 import hybridvar as hv
 from hybridvar.geometry import Correlation, latitude_longitude, plane
+from hybridvar.geometry.mesh import mesh
 from hybridvar.geometry.rough import affordable_parts
 from tests import scattered as s
 
@@ -70,6 +71,26 @@ def test_a_rough_shape_gives_the_dense_update(kind, shape, bound):
     crossed = 2.25 * SHAPES[shape](chords(nodes, nodes[rows]) / 250)
     expected = crossed @ np.linalg.solve(crossed[rows] + 0.49 * np.eye(20), innovation)
     assert s.misfit(result.increment["t2m"], expected) < bound
+
+
+def test_round_the_globe_the_long_gaussians_share_a_root_and_give_the_dense_update():
+    rng = np.random.default_rng(0)
+    rings = np.linspace(-88, 88, 45)
+    counts = np.ceil(90 * np.cos(np.radians(rings))).astype(int)
+    latitude = rings.repeat(counts)
+    longitude = np.concatenate([np.arange(count) * 360 / count for count in counts])
+    parts = affordable_parts(mesh(latitude, longitude), Correlation(2e6, "exponential"), discard=1e-5)
+    assert [part.length > 450e3 for _, part in parts].count(True) == 1
+
+    fields = xr.full_like(s.ensemble_at(latitude, longitude, 1).isel(member=0), 280.0)
+    nodes = s.vectors(latitude, longitude)
+    rows, innovation = rng.choice(len(nodes), 20, replace=False), rng.standard_normal(20)
+    config = STATIC | {"static": {"shape": "exponential", "variables": {"t2m": {"sigma": 1.5, "length": "2000 km"}}}}
+    table = s.reports(latitude[rows], longitude[rows], 280 + innovation)
+    result = hv.analyse(config | {"solver": {"tolerance": 1e-3}}, background=fields, observations=table)
+    crossed = 2.25 * SHAPES["exponential"](chords(nodes, nodes[rows]) / 2000)
+    expected = crossed @ np.linalg.solve(crossed[rows] + 0.49 * np.eye(20), innovation)
+    assert s.misfit(result.increment["t2m"], expected) < 5e-3
 
 
 def rain_config():
