@@ -1,4 +1,4 @@
-"""How the package tells its user that something is wrong."""
+"""This module holds the errors and the warnings by which the package tells its user that something is wrong."""
 
 import difflib
 import warnings

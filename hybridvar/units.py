@@ -1,4 +1,7 @@
-"""This module reads units as files and people spell them, and converts them with pint."""
+"""This module reads units as files and people spell them, and converts them with pint.
+
+It also holds the constants that define some units, such as the geopotential metre and the pressure altitude.
+"""
 
 import re
 from contextlib import suppress
@@ -12,6 +15,7 @@ from hybridvar.errors import InputError
 
 GRAVITY = 9.80665  # m s⁻²
 DRY_AIR = 287.05  # J kg⁻¹ K⁻¹
+FREEZING = 273.15  # K
 
 # Spellings that pint does not know, or would read as something else (C is its coulomb, kt its kilotonne).
 _DEGREES = r"(?:[°ºo˚]|deg(?:ree)?s?\.?)?[ _-]*"
@@ -45,11 +49,11 @@ _FACTOR = re.compile(r"(?:10(?:\^|\*\*)([-+]?\d\d?)|(\d*\.?\d+(?:[eE][-+]?\d\d?)
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\d\s.,].*?)\s*")
 
 # These define the ICAO standard atmosphere.
-_SEA_LEVEL_PRESSURE = 101325  # Pa
-_SEA_LEVEL_TEMPERATURE = 288.15  # K
-_LAPSE_RATE = 0.0065  # K m⁻¹
+SEA_LEVEL_PRESSURE = 101325.0  # Pa
+SEA_LEVEL_TEMPERATURE = 288.15  # K
+LAPSE_RATE = 0.0065  # K m⁻¹
 _PRESSURE_EXPONENT = 5.25588  # g / (R · lapse rate)
-_TROPOPAUSE = 11000  # m
+TROPOPAUSE = 11000  # m
 _STRATOSPHERE_SCALE_HEIGHT = 6341.62  # m
 
 
@@ -162,9 +166,9 @@ def scale_of(units: str, target: str, otherwise: float = 1.0) -> float:
 
 def standard_pressure(altitude: Any) -> Any:
     """Return the pressure in Pa at a pressure altitude in m, which is defined by the ICAO atmosphere."""
-    cooling = _LAPSE_RATE * np.minimum(altitude, _TROPOPAUSE) / _SEA_LEVEL_TEMPERATURE
-    in_troposphere = _SEA_LEVEL_PRESSURE * (1 - cooling) ** _PRESSURE_EXPONENT
-    above_tropopause = np.maximum(altitude - _TROPOPAUSE, 0)
+    cooling = LAPSE_RATE * np.minimum(altitude, TROPOPAUSE) / SEA_LEVEL_TEMPERATURE
+    in_troposphere = SEA_LEVEL_PRESSURE * (1 - cooling) ** _PRESSURE_EXPONENT
+    above_tropopause = np.maximum(altitude - TROPOPAUSE, 0)
     return in_troposphere * np.exp(-above_tropopause / _STRATOSPHERE_SCALE_HEIGHT)
 
 

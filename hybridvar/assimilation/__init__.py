@@ -1,1 +1,1 @@
-"""One analysis, from arrays to arrays: departures, checks, the solve and the new members."""
+"""This package makes one analysis from arrays: the departures, their checks, the solve and the new members."""

@@ -1,4 +1,4 @@
-"""S = HBHᵀ + R among neighbouring reports, under the covariance of the analysis itself."""
+"""Compute S = HBHᵀ + R among neighbouring reports, under the covariance of the analysis itself."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -20,7 +20,8 @@ from hybridvar.observations.neighbours import in_units_of, neighbourhoods, tree_
 from hybridvar.observations.operator import among_members
 from hybridvar.observations.thinning import by_variable, log_pressure
 
-_TOGETHER = 1024  # reports that are taken in one block; also the number of random draws for more
+_TOGETHER = 1024  # reports that are taken in one block
+_DRAWS = 1024  # from a covariance without a closed form, by which HBHᵀ is estimated among more reports than that
 _CORE = 64  # reports in a block of a larger set
 _BUDDIES = 12  # nearest neighbours of each of those, which join the block
 _DEPTH = 0.3  # in ln p: counts as one length in the search for neighbours
@@ -53,7 +54,7 @@ class Term:
 
 @dataclass(frozen=True)
 class Neighbourhood:
-    """A Neighbourhood holds S among a core of reports and their neighbours, over the reports' standard deviations."""
+    """A Neighbourhood holds S among a core of reports and their neighbours, in units of the reports' errors."""
 
     core: Array  # the rows that it decides on
     rows: Array  # those, and after them their neighbours
@@ -80,11 +81,11 @@ def _drawn_features(covariance: Covariance, stencils: Stencils) -> Array:
     """Return random draws of H U χ, (p, draws), whose products sum to an estimate of HBHᵀ."""
     rng = random_stream(0, "buddies")
     linear_map = jax.device_put(observed_root(covariance.at, stencils))
-    features = np.empty((stencils.count, _TOGETHER), np.float32)
-    for first in range(0, _TOGETHER, _BATCH):
+    features = np.empty((stencils.count, _DRAWS), np.float32)
+    for first in range(0, _DRAWS, _BATCH):
         draws = np.asarray(_applied_to_rows(linear_map, rng.standard_normal((_BATCH, covariance.size))))
         features[:, first : first + _BATCH] = draws.T[: stencils.count]
-    features /= np.sqrt(_TOGETHER)
+    features /= np.sqrt(_DRAWS)
     return features
 
 
@@ -195,8 +196,8 @@ def _cores_and_buddies(
     points, box = in_units_of(grid, reports.y, reports.x, length, level / _DEPTH)
     order = np.lexsort([reports.error, reports.value, level, reports.x, reports.y])
     for rows in by_variable(reports, order):
-        ranks = list(range(1, 2 + min(nearest, len(rows) - 1)))
-        buddies = tree_of(points[rows], box).query(points[rows], ranks)[1]
+        ranks = list(range(1, 2 + min(nearest, len(rows) - 1)))  # the first is the report itself
+        _, buddies = tree_of(points[rows], box).query(points[rows], ranks)
         for core in neighbourhoods(points[rows], core_size):
             yield rows[core], rows[np.setdiff1d(buddies[core], core)]
 

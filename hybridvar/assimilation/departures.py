@@ -24,6 +24,7 @@ from hybridvar.observations.vectors import rejected_together
 from hybridvar.progress import working_on
 
 _LEAST_ERROR_ON_SECANT = 0.1  # as a share of the background's σ
+_MANY_RAISED = 0.1  # the share of a variable's errors that may be more than doubled by that, without a warning
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Departures:
     shift: Array  # what averaging has added to each value
     sharpening: Array  # and its factor on each error
     background_error: Array  # σb: the larger of the static σ and the spread, by which the background check goes
-    screening: Array  # like `status`, but a withheld report that a check would reject has that reason
+    screening: Array  # like `status`, except that a withheld report which a check would reject has that reason
     least_error: float = np.inf  # the smallest error of a report that is used, as a share of the background's σ
     eased: tuple[int, ...] = ()  # the variables whose errors were raised, so that the others could be analysed
 
@@ -191,8 +192,8 @@ def checked(
         if check.weighs_reports:
             screening = check(screening)
     departures = screening.departures
-    uncensored = np.where(scoring(observations, innovation), Status.WITHHELD, departures.status)
-    return replace(departures, status=uncensored, screening=departures.status)
+    status = np.where(scoring(observations, innovation), Status.WITHHELD, departures.status)
+    return replace(departures, status=status, screening=departures.status)
 
 
 def _within_reach_of_secant(error: Array, variance: Array, subject: str) -> Array:
@@ -202,7 +203,7 @@ def _within_reach_of_secant(error: Array, variance: Array, subject: str) -> Arra
     holds, and the minimisation would not converge.
     """
     floor = _LEAST_ERROR_ON_SECANT * np.sqrt(variance)
-    if np.mean(floor > 2 * error) > _LEAST_ERROR_ON_SECANT:
+    if np.mean(floor > 2 * error) > _MANY_RAISED:
         warn(
             f"The errors of many {subject} are raised to {_LEAST_ERROR_ON_SECANT:g} of the background's standard "
             "deviation, which is large beside their small amounts. Analysing the logarithm of the amount avoids that, "

@@ -1,6 +1,6 @@
-"""The new perturbations: what the filter is told, the filter, and then each rescaling step in its order."""
+"""Renew the perturbations: give the filter its reports, run it, and then apply each rescaling step in its order."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,10 +13,10 @@ from hybridvar.filters.base import CycleContext, EnsembleDepartures, Prior, Step
 from hybridvar.filters.gain import AtElements
 from hybridvar.filters.inflation import InflationState
 from hybridvar.filters.tapering import on_levels
-from hybridvar.geometry import REFERENCE_PRESSURE
 from hybridvar.observations import Observations
-from hybridvar.observations.nominal import nominal_labels
+from hybridvar.observations.nominal import localising_labels
 from hybridvar.observations.operator import among_members
+from hybridvar.observations.parts import Part
 from hybridvar.progress import working_on
 from hybridvar.variational.cost import weakening
 
@@ -45,6 +45,11 @@ class EnsembleOutcome:
         )
 
 
+def _used_parts(departures: Departures) -> Sequence[Part]:
+    """Return H of each derived quantity, for the reports that are used."""
+    return departures.observer[departures.used].parts if departures.observer.parts else ()
+
+
 def _localised_reports(scheme: Scheme, departures: Departures) -> Observations:
     """Return the used reports, each with the pressure at which a filter localises it.
 
@@ -56,18 +61,17 @@ def _localised_reports(scheme: Scheme, departures: Departures) -> Observations:
     operator = departures.operator[used]
     reports = on_levels(space, departures.used_reports, operator)
     pressure = reports.pressure.copy()
-    for part in departures.observer[used].parts if departures.observer.parts else ():
-        if part.derived.nominal_pressure:
-            pressure[part.rows] = nominal_labels(part, departures.used_reports.pressure[part.rows])
-        elif part.derived.placed:
-            scale = REFERENCE_PRESSURE / part.site.surface if part.derived.deepest.sigma else 1
-            pressure[part.rows] = part.site.pressure * scale
+    for part in _used_parts(departures):
+        labels = localising_labels(part, departures.used_reports.pressure[part.rows])
+        if labels is not None:
+            pressure[part.rows] = labels
         elif part.derived.column:
             pressure[part.rows] = space.pressure[space.field_of(operator[part.rows].strongest())]
     if reports.correlations is not None:
         rows = np.flatnonzero((reports.correlations.footprint >= 0) & np.isfinite(pressure) & (pressure > 0))
-        footprint = np.unique(reports.correlations.footprint[rows], return_inverse=True)[1]
-        pressure[rows] = np.exp(np.bincount(footprint, np.log(pressure[rows])) / np.bincount(footprint))[footprint]
+        _, footprint = np.unique(reports.correlations.footprint[rows], return_inverse=True)
+        mean_log_pressure = np.bincount(footprint, np.log(pressure[rows])) / np.bincount(footprint)
+        pressure[rows] = np.exp(mean_log_pressure)[footprint]
     return replace(reports, pressure=pressure)
 
 
@@ -85,7 +89,7 @@ def ensemble_departures(
     operator = departures.operator[used]
     members = departures.members[used]
     innovation = departures.innovation[used]
-    for part in departures.observer[used].parts if departures.observer.parts else ():
+    for part in _used_parts(departures):
         innovation[part.rows] -= members[part.rows].mean(axis=1)  # a nonlinear H of the mean is not the mean of H
 
     huber = scheme.variational and scheme.variational.huber
@@ -161,7 +165,8 @@ def update_ensemble(
         filtered = replace(prior, space=prior.space.repeated(window.times), perturbations=window.perturbations)
         now = window.fields()
     else:
-        prior = filtered = replace(prior, analysis=on_members_grid(analysis))
+        prior = replace(prior, analysis=on_members_grid(analysis))
+        filtered = prior
         now = slice(None)
 
     if len(departures.innovation) or not scheme.filter.needs_observations:

@@ -1,4 +1,4 @@
-"""The error of a filter's analysis, and the influence and the impact of its reports, from the gain that it applied.
+"""Find the error of a filter's analysis, and the influence and the impact of its reports, from its gain.
 
 With r = d − HKd, a report's departure from the analysis of the others is
 

@@ -1,4 +1,4 @@
-"""K, the linear map from the innovations to the increment of an analysis that has been made, and its adjoint."""
+"""Apply the gain K of a variational analysis, which takes innovations to increments, and apply its adjoint."""
 
 from collections.abc import Iterator
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Each report's share of the change that an analysis makes in a measure of error (Langland and Baker 2004).
+"""Share out among the reports the change that an analysis makes in a measure of error (Langland and Baker 2004).
 
 With g the mean of the measure's gradients at the background and at the analysis, report i has the share d_i (Kᵀg)_i.
 """

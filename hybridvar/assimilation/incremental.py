@@ -1,4 +1,4 @@
-"""The variational methods: outer loops that linearise, around inner loops that minimise.
+"""Solve a variational analysis by outer loops that linearise, around inner loops that minimise.
 
 The methods differ only in what carries the increment through the window, that is, in the map from the control vector
 to the increment at every time.
@@ -190,7 +190,8 @@ class Problem:
         has_model = isinstance(self.control, Propagated)
         most = self.method.outer_loops or (_LOOPS_WITH_A_MODEL if has_model else _LOOPS_WITH_AN_OPERATOR)
         is_counted = has_model or self.method.outer_loops is not None  # a set number of loops is part of the method
-        guess = self.background = self._with_residual(self.background)
+        self.background = self._with_residual(self.background)
+        guess = self.background
         inner_loops: list[Minimum] = []
         for _ in range(most):
             inner_loops.append(self._inner_loop(guess))

@@ -1,4 +1,4 @@
-"""The iterative ensemble Kalman smoother (Sakov, Oliver and Bertino 2012; Bocquet and Sakov 2014).
+"""Run the iterative ensemble Kalman smoother (Sakov, Oliver and Bertino 2012; Bocquet and Sakov 2014).
 
 With A the perturbations at the start of the window over √(K − 1), it minimises by Gauss-Newton
 

@@ -1,4 +1,4 @@
-"""The gain of a Kalman filter over a whole window, from the updates that it made slot by slot.
+"""Find the gain of a Kalman filter over a whole window, from the updates that it made slot by slot.
 
 The update of a slot has the gain K = P_a Hᵀ R⁻¹. Its increment is carried on by the model, and so changes the
 innovations of the later slots. The adjoint goes back through both.

@@ -56,7 +56,7 @@ def _tents(axis: Axis, apart: float) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class LargeScales:
-    """LargeScales holds L for one state, as the flat indices and weights (means, width), and the error of each mean."""
+    """LargeScales hold L for one state, as the flat indices and weights (means, width), and the error of each mean."""
 
     index: Array
     weight: Array
@@ -91,7 +91,7 @@ class LargeScales:
 
 @dataclass(frozen=True, eq=False)
 class _WithFurtherRows(ObservationError):
-    """A _WithFurtherRows is R as J takes it, for some reports and then further rows whose errors are independent."""
+    """_WithFurtherRows is R for some reports, and after them for further rows whose errors are independent."""
 
     reports: ObservationError
 

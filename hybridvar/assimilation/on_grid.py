@@ -1,4 +1,4 @@
-"""The variances on the whole grid that the analysis error is made of. All the rest of it needs only the reports."""
+"""Compute the variances on the whole grid that the analysis error is made of. The rest needs only the reports."""
 
 from dataclasses import dataclass
 

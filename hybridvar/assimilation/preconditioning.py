@@ -1,4 +1,4 @@
-"""An approximate inverse of S = HBHᵀ + R from its local blocks, which preconditions the solver among the observations.
+"""Invert S = HBHᵀ + R roughly from its local blocks, to precondition the solver that works among the observations.
 
 Each block of reports is regressed on its neighbours in the blocks before it (Vecchia 1988). The residuals of those
 regressions, whitened, are W d, and WᵀW is near the inverse of S. It is the inverse itself if there is only one block.

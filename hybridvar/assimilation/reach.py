@@ -1,4 +1,4 @@
-"""How far the static increment may reach beyond the reports."""
+"""Limit how far the static increment reaches beyond the reports."""
 
 from dataclasses import replace
 

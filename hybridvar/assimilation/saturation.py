@@ -212,9 +212,8 @@ def _cap(humidity: _VariableLevel, space: Space, levels: Sequence[_VariableLevel
         return cap
     pressure = _pressure_at(humidity, space, levels)
     for quantity in TEMPERATURE, POTENTIAL:
-        temperature = _best_input(
-            [level for level in levels if level.quantity == quantity and level.is_beside(humidity)]
-        )
+        beside = [level for level in levels if level.quantity == quantity and level.is_beside(humidity)]
+        temperature = _best_input(beside)
         needs_pressure = cap.form != DEW_POINT or quantity == POTENTIAL
         if temperature and (pressure or not needs_pressure):
             needed = pressure if needs_pressure else None
@@ -259,9 +258,8 @@ def desaturate(
             continue
         limited = np.maximum(limited, lower[cap.field])
         if mask is not None:
-            limited = np.where(
-                mask[[field for field in cap.fields if field < field_count]].any(axis=0), values, limited
-            )
+            fields_in_state = [field for field in cap.fields if field < field_count]
+            limited = np.where(mask[fields_in_state].any(axis=0), values, limited)
         moved[cap.field] = np.count_nonzero(limited != values)
         largest_move[cap.field] = np.abs(limited - values).max()
         values[...] = limited

@@ -1,4 +1,4 @@
-"""The parts of an analysis that stay the same from one ensemble to the next."""
+"""Hold the parts of an analysis that stay the same from one ensemble to the next."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""The Kalman filters and the smoother, slot by slot through one window."""
+"""Run the Kalman filters and the smoother through one window, slot by slot."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -152,7 +152,8 @@ class KalmanFilter:
             if not (np.isfinite(background).all() and np.all(np.abs(propagated) < _BLOWN_UP)):
                 raise DivergenceError("the Kalman filter blew up. Try less inflation, or more slots.")
             earlier_covariance = covariance
-            covariance = forecast_covariance = self.filter.forecast(covariance, propagated)
+            forecast_covariance = self.filter.forecast(earlier_covariance, propagated)
+            covariance = forecast_covariance
             states[slot] = background
             background_variance = self.filter.variance(covariance)
             if self.smooths:
@@ -171,8 +172,10 @@ class KalmanFilter:
                 )
             )
         if links:
-            states[:] = np.reshape(smooth(list(states.reshape(window.times, -1)), links), states.shape)
-            bound(states, scheme.bounds, (), background.__getitem__, None, scheme.space.transforms)
+            smoothed = smooth(list(states.reshape(window.times, -1)), links)
+            states[:] = np.reshape(smoothed, states.shape)
+            transforms = scheme.space.transforms
+            bound(states, scheme.bounds, caps=(), forecast=background.__getitem__, mask=None, transforms=transforms)
 
         variances = np.reshape([background_variance, self.filter.variance(covariance)], (2, *background.shape))
         analysis = through_the_window(scheme, forecast, departures, states, clipped)

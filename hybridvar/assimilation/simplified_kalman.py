@@ -1,4 +1,4 @@
-"""The simplified extended Kalman filter, as ECMWF uses it for the soil: each column alone, with a fixed B.
+"""Run the simplified extended Kalman filter as ECMWF does for the soil: on each column alone, with a fixed B.
 
 H is the Jacobian of the reports through the forecast. The columns are taken to be independent, so one run with a
 control variable perturbed in all of them gives its part of every column's Jacobian.

@@ -1,4 +1,4 @@
-"""The checks by which an analysis judges itself. Each doubt names the variable, the likely cause and what to do."""
+"""Judge whether an analysis is sound. Each doubt names the variable, the likely cause and what to do."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -70,7 +70,7 @@ class Evidence:
 
 @dataclass(frozen=True)
 class _VariableReports:
-    """The _VariableReports are those of one variable that were offered to the analysis and reached its checks."""
+    """_VariableReports are the reports of one variable that were offered to the analysis and reached its checks."""
 
     variable: Variable
     observed: Array
@@ -85,11 +85,18 @@ class _VariableReports:
 
     @property
     def modelled(self) -> Array:
+        """Return the background at each report."""
         return self.observed - self.innovation
 
     @property
     def rejected(self) -> Array:
+        """Return which reports a check has rejected for their value."""
         return np.isin(self.status, REJECTED)
+
+    @property
+    def first_cost(self) -> float:
+        """Return twice the J_o of these reports at the background, as if their errors were independent."""
+        return np.sum((self.analysed_innovation / self.error)[self.status == Status.USED] ** 2)
 
 
 def _reports_of(evidence: Evidence, number: int) -> _VariableReports:
@@ -182,7 +189,7 @@ def _largest_rejected(reports: _VariableReports) -> str | None:
     )
 
 
-def consistent_interval(count: int) -> tuple[float, float]:
+def _consistent_interval(count: int) -> tuple[float, float]:
     """Return the values between which 2J/p lies for this many reports, but for a small chance, if B and R are right."""
     return chdtri(count, 1 - _CHANCE / 2) / count, chdtri(count, _CHANCE / 2) / count
 
@@ -197,7 +204,7 @@ def _inconsistent(reports: _VariableReports) -> str | None:
     if count < _ENOUGH:
         return None
     ratio = np.mean((reports.analysed_innovation * reports.weighted_residual)[counted])
-    lowest, highest = consistent_interval(count)
+    lowest, highest = _consistent_interval(count)
     if not (ratio < min(lowest, _CONSISTENT[0]) or ratio > max(highest, _CONSISTENT[1])):
         return None
     finding = f"2J/p is {ratio:.2g} for the {count} observations of '{reports.variable.name}', where 1 is right"
@@ -260,7 +267,8 @@ def _unphysical(evidence: Evidence, variable: Variable) -> str | None:
 def _failed_minimisation(evidence: Evidence, reports: Mapping[str, _VariableReports]) -> str | None:
     """Doubt a minimisation that stopped short, and name the variable whose reports made it hardest."""
     minimum = evidence.analysis.minimum
-    if eased := [f"'{evidence.scheme.observables.names[number]}'" for number in evidence.analysis.departures.eased]:
+    eased = [f"'{evidence.scheme.observables.names[number]}'" for number in evidence.analysis.departures.eased]
+    if eased:
         return (
             f"The minimisation failed with the errors of {' and '.join(eased)}, which are far smaller than the "
             "background's. They were raised to the error_used of feedback.nc, for the sake of the other variables"
@@ -269,11 +277,7 @@ def _failed_minimisation(evidence: Evidence, reports: Mapping[str, _VariableRepo
         )
     if minimum.converged:
         return None
-    first_cost = {
-        name: np.sum((of_one.analysed_innovation / of_one.error)[of_one.status == Status.USED] ** 2)
-        for name, of_one in reports.items()
-    }
-    hardest = max(first_cost, key=first_cost.__getitem__)
+    hardest = max(reports, key=lambda name: reports[name].first_cost)
     return (
         f"The minimisation stopped after {minimum.iterations} iterations without converging. The observations of "
         f"'{hardest}' pull hardest, so see whether their errors are far too small. If not, raise "
@@ -284,7 +288,8 @@ def _failed_minimisation(evidence: Evidence, reports: Mapping[str, _VariableRepo
 def _nothing_usable(evidence: Evidence, reports: Mapping[str, _VariableReports]) -> str | None:
     """Doubt an analysis that was given reports, none of which came as far as the checks."""
     status = evidence.analysis.departures.status
-    if not len(status) or np.any(status == Status.WITHHELD) or any(len(of_one.status) for of_one in reports.values()):
+    any_were_checked = any(len(of_variable.status) for of_variable in reports.values())
+    if any_were_checked or not len(status) or np.any(status == Status.WITHHELD):
         return None
     names = ", ".join(f"'{name}'" for name in evidence.scheme.space.names)
     commonest = Status(int(np.bincount(status).argmax())).name.lower()
@@ -300,8 +305,8 @@ def _verdicts(evidence: Evidence) -> Iterator[str | None]:
     reports = {name: _reports_of(evidence, number) for number, name in enumerate(observables.names)}
     yield _failed_minimisation(evidence, reports)
     yield _nothing_usable(evidence, reports)
-    for of_one in reports.values():
-        yield next(filter(None, (check(of_one) for check in _CHECKS_OF_REPORTS)), None)
+    for of_variable in reports.values():
+        yield next(filter(None, (check(of_variable) for check in _CHECKS_OF_REPORTS)), None)
     for variable in observables.space.variables:
         yield _far_increment(evidence, reports[variable.name])
         yield _unphysical(evidence, variable)

@@ -1,4 +1,4 @@
-"""The error of an analysis, and the influence of each report on it. With S = HBHᵀ + R and z = S⁻¹d,
+"""Find the error of an analysis, and the influence of each report on it. With S = HBHᵀ + R and z = S⁻¹d,
 
     P_a = B − BHᵀS⁻¹HB        influence_i = 1 − (R S⁻¹)_ii        departure from the others_i = z_i / (S⁻¹)_ii
 

@@ -1,4 +1,4 @@
-"""The arguments of the building blocks. Shapes are always checked, and numbers wherever JAX lets them be seen."""
+"""Check the arguments of the building blocks: their shapes always, and their numbers wherever JAX shows them."""
 
 from typing import Any
 

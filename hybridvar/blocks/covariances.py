@@ -1,4 +1,4 @@
-"""Covariances that add and scale."""
+"""Build static and ensemble covariances from arrays. They can be added together, and scaled by weights."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal

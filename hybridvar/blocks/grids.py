@@ -1,4 +1,4 @@
-"""A grid of scattered points, from what a user has of it."""
+"""Build a mesh from the positions of scattered points, and from their triangles if the user has those."""
 
 import numpy as np
 from numpy.typing import ArrayLike

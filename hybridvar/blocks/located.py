@@ -53,9 +53,8 @@ class ReportSites:
         values = visible(value)
         if values is not None and (is_bad := is_used & ~is_sound(values, axis=())).any():
             row = is_bad.argmax()
-            advice = (
-                "" if self.function else " To leave a report out, give locate a table in which its value is missing."
-            )
+            leaving_out = " To leave a report out, give locate a table in which its value is missing."
+            advice = "" if self.function else leaving_out
             raise InputError(
                 f"the value of observation {row} is {values[row]:g}. It must be finite, and within 1e30.{advice}"
             )
@@ -67,9 +66,9 @@ class ReportSites:
 
 @pytree
 class Located:
-    """A Located has one entry for each observed value, in the state's units.
+    """Located observations have one entry for each observed value, in the state's units.
 
-    To JAX, it is its values and errors, and its positions if those have been traced.
+    To JAX, they are their values and errors, and their positions if those have been traced.
     """
 
     value: Tensor
@@ -157,9 +156,8 @@ class Located:
         if self._moved is not None:
             is_geographic = next(iter(positions)) in GEOGRAPHIC
             earlier = self._moved.positions
-            positions = {name: earlier[name] for name in earlier if (name in GEOGRAPHIC) == is_geographic} | dict(
-                positions
-            )
+            of_same_kind = {name: earlier[name] for name in earlier if (name in GEOGRAPHIC) == is_geographic}
+            positions = {**of_same_kind, **positions}
         placement.require_coordinates(list(positions))
         uncorrected = self.value - (self._moved or placement).correction
         if is_traced(*positions.values()):

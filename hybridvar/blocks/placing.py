@@ -13,13 +13,12 @@ import pandas as pd
 from hybridvar.arrays import STATIC, Array, Tensor, pytree
 from hybridvar.errors import InputError
 from hybridvar.filters.tapering import on_levels
-from hybridvar.geometry import REFERENCE_PRESSURE
 from hybridvar.io.fields.atmosphere import Atmosphere
 from hybridvar.io.observations.locating import to_observations
 from hybridvar.io.observations.usage import Usage
 from hybridvar.observations import Observables, Observations, Observer, Operator, Status, observer
 from hybridvar.observations.derived import BUNDLE, Derived, Site
-from hybridvar.observations.nominal import nominal_labels
+from hybridvar.observations.nominal import localising_labels
 from hybridvar.observations.operator import Piece
 from hybridvar.observations.quality import reject_unusable
 from hybridvar.observations.stencils import Block, Interpolation, StencilInterpolation
@@ -189,11 +188,8 @@ class Placement:
         space = self.observables.space
         reports = on_levels(space, self.reports, self.observer.direct)
         for part in self.observer.parts:
-            if part.derived.nominal_pressure:
-                reports.pressure[part.rows] = nominal_labels(part, self.reports.pressure[part.rows])
-            elif part.derived.placed:
-                scale = REFERENCE_PRESSURE / part.site.surface if part.derived.deepest.sigma else 1
-                reports.pressure[part.rows] = part.site.pressure * scale
-            else:
-                reports.pressure[part.rows] = on_levels(space, self.reports[part.rows], part.sum_of_inputs()).pressure
+            labels = localising_labels(part, self.reports.pressure[part.rows])
+            if labels is None:
+                labels = on_levels(space, self.reports[part.rows], part.sum_of_inputs()).pressure
+            reports.pressure[part.rows] = labels
         return reports

@@ -1,4 +1,4 @@
-"""Square roots of background-error covariances."""
+"""This package holds the covariances of the background's error, each as its square root."""
 
 from hybridvar.covariance.analytic import Statistics, analytic_covariance
 from hybridvar.covariance.base import Covariance, HybridCovariance, Sampler, draw, increment

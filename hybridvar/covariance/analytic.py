@@ -1,4 +1,4 @@
-"""A static covariance from a σ and a length for each variable, with geostrophic balance as an option."""
+"""Build a static covariance from a σ and a length for each variable, with geostrophic balance if it is wanted."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""Geostrophic and hydrostatic balance with the geopotential Φ:  f u = −∂Φ/∂y,  f v = ∂Φ/∂x,  R T = −∂Φ/∂ln p."""
+"""Balance wind and temperature with the geopotential Φ:  f u = −∂Φ/∂y,  f v = ∂Φ/∂x,  R T = −∂Φ/∂ln p."""
 
 from collections.abc import Iterator
 from typing import NamedTuple

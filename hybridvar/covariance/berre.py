@@ -1,4 +1,4 @@
-"""The statistical-balance, non-separable static covariance of Berre (2000).
+"""Build the static covariance of Berre (2000), whose balance is statistical and whose scales vary with height.
 
 In each band of total wavenumber, the variables are a sequence of vertical regressions on those before them:
 

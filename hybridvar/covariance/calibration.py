@@ -1,4 +1,4 @@
-"""Estimating Berre's statistics from samples of background error."""
+"""Estimate Berre's statistics from samples of the background's error."""
 
 from dataclasses import dataclass
 
@@ -77,7 +77,7 @@ def moments(space: Space, samples: Array, freedom: float, wavelets: bool = False
     )
 
 
-def sequence(space: Space) -> list[str]:
+def regression_order(space: Space) -> list[str]:
     """Return the order of the regressions: winds, geopotential, temperature, surface pressure, the rest, humidity."""
     names = []
     for wind in sorted(space.winds, key=lambda wind: -space.variable(wind.u).levels):
@@ -156,7 +156,7 @@ def _regressed_in_sequence(space: Space, covariance: Array) -> tuple[Array, Arra
     regression = np.zeros_like(unbalanced)
     unexplained = covariance
     is_later = np.ones(field_count, bool)
-    for name in sequence(space):
+    for name in regression_order(space):
         fields = space.indices(name)
         is_later[fields] = False
         unbalanced[:, fields[:, None], fields] = unexplained[:, fields[:, None], fields]

@@ -1,4 +1,4 @@
-"""Covariances as matrices, for small states and for methods that keep a few modes."""
+"""Treat a covariance as a matrix, for small states and for methods that keep a few modes."""
 
 from dataclasses import field
 

@@ -1,4 +1,4 @@
-"""A covariance that knows, beside its root, the formula that the root was made from."""
+"""Keep with a covariance the formula that its root was made from, which gives HBHᵀ and the variance cheaply."""
 
 from dataclasses import dataclass
 from functools import partial

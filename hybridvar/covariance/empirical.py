@@ -1,4 +1,4 @@
-"""The localisation that an ensemble's own sampling noise calls for (Ménétrier et al. 2015).
+"""Find the localisation that an ensemble's own sampling noise calls for (Ménétrier et al. 2015).
 
 With sample covariances b of K independent Gaussian members, and means over the pairs of points at a distance r,
 

@@ -1,4 +1,4 @@
-"""The localised ensemble covariance, through Lorenc's α control variables:  δx = Σ_k α_k ∘ x′_k."""
+"""Localise the ensemble's covariance through Lorenc's α control variables:  δx = Σ_k α_k ∘ x′_k."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field

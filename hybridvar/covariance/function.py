@@ -1,4 +1,4 @@
-"""A covariance from any square root of the user's."""
+"""Make a covariance from any square root that the user gives, and check that it is one."""
 
 from collections.abc import Callable
 from dataclasses import field

@@ -19,7 +19,7 @@ from hybridvar.geometry import Correlation, Grid
 NEGLIGIBLE_IMAGE = 1e-4  # the correlation half way round a periodic domain, up to which its images are left out
 _IMAGES = np.arange(-40, 41)  # the turns round a periodic axis that are summed
 
-Axis = tuple[int, float]  # one dimension of a place: its period in points, or 0 if it has none, and its step
+Period = tuple[int, float]  # of one dimension of a place: its points, or 0 if it is not periodic, and their step
 
 
 @pytree
@@ -41,8 +41,8 @@ class Corners:
         return Corners(self.places[rows], self.coordinates[rows], self.features[rows].astype(float, copy=False))
 
 
-def _axes_of(grid: Grid) -> tuple[Axis, ...]:
-    """Describe each dimension of the grid's Cartesian places."""
+def _periods_of(grid: Grid) -> tuple[Period, ...]:
+    """Return the period of each dimension of the grid's Cartesian places."""
     no_period = 0, 1.0
     if grid.box is None:
         return no_period, no_period, no_period
@@ -51,7 +51,7 @@ def _axes_of(grid: Grid) -> tuple[Axis, ...]:
 
 def room_before_images(grid: Grid, correlation: Correlation) -> float:
     """Return the factor by which a length may grow before the correlation's periodic images matter."""
-    periods = [points * step for points, step in _axes_of(grid) if points]
+    periods = [points * step for points, step in _periods_of(grid) if points]
     if not periods or np.isinf(correlation.length):
         return np.inf
     return min(periods) / 2 / correlation.reach(NEGLIGIBLE_IMAGE)
@@ -69,7 +69,7 @@ def has_kernel(grid: Grid, scales: Sequence[Correlation]) -> bool:
     return len(scales) == 1 and room_before_images(grid, scales[0]) >= 1
 
 
-def _wrapped_gaussian(axis: Axis, inverse_length: Tensor) -> Tensor:
+def _wrapped_gaussian(axis: Period, inverse_length: Tensor) -> Tensor:
     """Return the Gaussian at each number of steps along a periodic axis, summed over its images."""
     points, step = axis
     gaps = step * (np.arange(points)[:, None] + points * _IMAGES)
@@ -85,7 +85,7 @@ class Kernel:
 
     inverse_lengths: Tensor  # of each scale, and then of each similarity; 0 for a correlation of 1
     shapes: tuple[Correlation, ...] = field(metadata=STATIC)  # of length 1: that of the scales, then each similarity's
-    axes: tuple[Axis, ...] = field(metadata=STATIC)
+    axes: tuple[Period, ...] = field(metadata=STATIC)
     dimensions: int = field(metadata=STATIC)  # of the domain: 1 for a ring, and 2 for a sphere too
     sums_images: bool = field(metadata=STATIC)  # for Gaussians between grid points; else only the nearest image counts
 
@@ -94,7 +94,7 @@ class Kernel:
         cls, grid: Grid, scales: Sequence[Correlation], alike: Sequence[Correlation] = (), sums_images: bool = False
     ) -> "Kernel":
         """Return the kernel of some horizontal correlations of one shape, and of those of any similarities."""
-        axes = _axes_of(grid)
+        axes = _periods_of(grid)
         return cls(
             inverse_lengths=1 / np.array([correlation.length for correlation in (*scales, *alike)], float),
             shapes=tuple(replace(correlation, length=1.0) for correlation in (scales[0], *alike)),

@@ -1,4 +1,4 @@
-"""How an ensemble is localised: with one length, or with one for each band of wavelengths and group of variables."""
+"""Say how an ensemble is localised: with one length, or one for each band of wavelengths and group of variables."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -192,9 +192,8 @@ class Localization:
             overlap = self._overlaps.get((first_place, second_place))
             correlation = 1 if overlap is None else overlap[points.y, points.x]
             in_both = (first.fields & second.fields)[points.field]
-            squares += (
-                in_both * correlation * np.einsum("k...,k...->...", by_scale[first_place], by_scale[second_place])
-            )
+            products = np.einsum("k...,k...->...", by_scale[first_place], by_scale[second_place])
+            squares += in_both * correlation * products
         alpha_variance = np.sum(self.per_member(len(by_scale[0])) ** 2, axis=1)
         return squares * alpha_variance[points.field]
 

@@ -1,4 +1,4 @@
-"""An increment one field at a time, and a few rows at a time, from small arrays and with NumPy alone.
+"""Compute an increment one field and a few rows at a time, from small arrays and with NumPy alone.
 
 Streaming cannot hold a whole increment. So each of its fields is a list of pieces, which a worker sums on its rows.
 """
@@ -28,7 +28,7 @@ Share = Callable[[Any], Any]  # marks an object that many pieces hold, so that a
 _ByField = list[list[Piece]]  # for each field, the pieces that sum to it
 
 
-def total(pieces: Sequence[Piece], rows: slice) -> Array:
+def sum_of_pieces(pieces: Sequence[Piece], rows: slice) -> Array:
     """Return the sum of the pieces on some rows, (batch, rows, nx), or a zero that broadcasts if there are none."""
     if not pieces:
         return np.zeros((1, 1, 1))
@@ -69,7 +69,7 @@ class _ModulatedPiece:
     mode: int
 
     def __call__(self, rows: slice) -> Array:
-        return total(self.pieces, rows) * self.modes.of(self.modes.place[0, rows], self.mode)
+        return sum_of_pieces(self.pieces, rows) * self.modes.of(self.modes.place[0, rows], self.mode)
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class _ScaledPiece:
     factor: Array  # (ny, nx)
 
     def __call__(self, rows: slice) -> Array:
-        return total(self.pieces, rows) * self.factor[rows]
+        return sum_of_pieces(self.pieces, rows) * self.factor[rows]
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ class _RegriddedPiece:
     shape: tuple[int, ...]  # (batch, ny, nx) on the other grid
 
     def __call__(self, rows: slice) -> Array:
-        fields = [np.broadcast_to(total(pieces, slice(None)), self.shape) for pieces in self.pieces]
+        fields = [np.broadcast_to(sum_of_pieces(pieces, slice(None)), self.shape) for pieces in self.pieces]
         return self.regridding(np.stack(fields, axis=1))[:, self.field, rows]
 
 

@@ -1,4 +1,4 @@
-"""Static wind errors near a pole, where east and north turn from one grid point to the next.
+"""Give the static wind errors a form that holds near a pole, where east and north turn from point to point.
 
 Independent errors in u and v would give the pole another vector at every longitude. So within a cap their variance
 passes to two more fields, which are the components along two fixed directions across the pole.

@@ -1,4 +1,4 @@
-"""A covariance whose standard deviation is multiplied by maps:  D B D,  with the root  D U."""
+"""Multiply the standard deviation of a covariance by maps D. That gives D B D, whose root is D U."""
 
 import numpy as np
 from jax.tree_util import Partial

@@ -1,4 +1,4 @@
-"""The formula of an analytic static covariance, whose variables each have a σ, a length and a vertical correlation."""
+"""Give the formula of an analytic covariance, whose variables each have a σ, a length and a vertical correlation."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""The form of every static covariance: independent spectral fields, routed to the fields of the state."""
+"""Every static covariance is a sum of independent spectral fields, which routes take to the fields of the state."""
 
 from dataclasses import field
 from typing import Protocol

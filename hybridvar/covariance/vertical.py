@@ -1,4 +1,4 @@
-"""Correlations and interpolation in ln p."""
+"""Correlate levels, and interpolate between them, in ln p."""
 
 import numpy as np
 

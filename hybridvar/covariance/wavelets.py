@@ -1,4 +1,4 @@
-"""Berre's covariance with variances and lengths that vary in space.
+"""Let the variances and the lengths of Berre's covariance vary in space, by wavelets.
 
     δx = Σ_j T_j(x) ∘ (U Ψ_j χ_j)        Σ_j Ψ_j² = 1
 

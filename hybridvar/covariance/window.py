@@ -1,4 +1,4 @@
-"""Covariances of a trajectory, whose states are stacked along the axis of fields: (times · fields, ny, nx)."""
+"""Extend a covariance to a trajectory, whose states are stacked as (times · fields, ny, nx)."""
 
 from dataclasses import field, replace
 

@@ -1,4 +1,4 @@
-"""The scalars that α multiplies in place of u and v, so that localisation keeps more of the balance."""
+"""Turn a wind into two scalars that α multiplies in place of u and v, so that localisation keeps more balance."""
 
 from dataclasses import field
 from typing import Literal

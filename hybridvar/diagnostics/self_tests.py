@@ -22,7 +22,7 @@ _ROUNDING_TOLERANCE = 1e-10  # for two results that differ only by rounding
 
 @dataclass(frozen=True)
 class SelfTest:
-    """A SelfTest holds the outcome of one test."""
+    """A SelfTest holds the outcome of one test of a covariance, an operator, a model or a cost function."""
 
     name: str
     error: float  # relative; NaN if the test met only zeros, and so showed nothing

@@ -140,7 +140,7 @@ def checks_of(keys: ObservationKeys, observables: Observables) -> QualityControl
     _warn_of_idle_keys(keys, observables)
     by_observable = _by_observable(keys, observables)
     steps = [step for build in CHECKS if (step := build(by_observable, observables))]
-    for number, operator in enumerate(observables.derived, len(observables.space.names)):
+    for number, operator in observables.numbered_operators:
         if operator.quantity == BRIGHTNESS_TEMPERATURE and keys.quality_control.rejects_cloud:
             steps.insert(0, CloudCheck(number, instruments_of(keys)))
     if thinning := _thinning(keys, observables.space):

@@ -9,7 +9,7 @@ import numpy as np
 
 from hybridvar.arrays import Array, Tensor, namespace
 from hybridvar.covariance import Covariance, draw
-from hybridvar.covariance.pieces import Piece, pieces_of, total
+from hybridvar.covariance.pieces import Piece, pieces_of, sum_of_pieces
 from hybridvar.errors import InputError
 from hybridvar.filters.base import CycleContext, Prior, Step
 from hybridvar.filters.rescaling import centred, safe_inflation, spread_ratio
@@ -107,7 +107,7 @@ class _AddPieces(Step):
     def __call__(self, perturbations: Tensor, prior: Prior) -> Tensor:
         """Add the draws on the prior's rows to the perturbations, in place."""
         for field, pieces in enumerate(self.pieces):
-            perturbations[:, field] += total(pieces, prior.rows)
+            perturbations[:, field] += sum_of_pieces(pieces, prior.rows)
         return perturbations
 
 

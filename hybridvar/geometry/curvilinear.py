@@ -131,7 +131,7 @@ class TriangulatedGrid:
 
 
 def surface_through(latitude: Array, longitude: Array, has_value: Array) -> TriangulatedGrid:
-    """Return the surface of a curvilinear grid. `has_value` (ny, nx) is false where a field shows no value."""
+    """Return a curvilinear grid as triangles. `has_value` (ny, nx) is false where a field shows no value."""
     vectors = unit_vectors(latitude, longitude)
     originals = _originals(vectors, has_value)
     numbers = np.where(np.isfinite(vectors[..., 0]), originals.reshape(latitude.shape), -1)

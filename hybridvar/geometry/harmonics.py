@@ -24,7 +24,7 @@ _OFF_THE_POLE = 1e-3  # degrees: how far from a pole its row is evaluated, so th
 
 @pytree
 class Harmonics:
-    """A Harmonics holds the bases that synthesise a field and its gradient from coefficients (batch, J, M)."""
+    """Harmonics hold the bases that synthesise a field and its gradient from coefficients (batch, J, M)."""
 
     scalar: Basis
     d_dx: Basis

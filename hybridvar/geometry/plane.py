@@ -24,8 +24,8 @@ _LEAST_VARIANCE = 1e-3  # the share that must be left once the mean is taken out
 
 
 @dataclass(frozen=True)
-class _Circle:
-    """A _Circle is an axis that has been closed, by its own period or through an extension zone, and sampled evenly."""
+class _ClosedAxis:
+    """A _ClosedAxis is made a circle, by its own period or through an extension zone, and is sampled evenly."""
 
     samples: int
     step: float  # between samples, in metres
@@ -33,7 +33,7 @@ class _Circle:
     offsets: Array  # the samples, periodic images included, within reach of sample 0
 
     @classmethod
-    def around(cls, axis: Axis, reach: float, longest_reach: float) -> "_Circle":
+    def around(cls, axis: Axis, reach: float, longest_reach: float) -> "_ClosedAxis":
         """Close an axis for a correlation of this reach.
 
         `longest_reach` is that of the longest correlation that must have the same modes. It sets the extension zone.
@@ -57,7 +57,7 @@ class _Circle:
         return fourier_modes(self.phase, highest, self.samples)
 
 
-def _power_spectrum(correlation: Correlation, y: _Circle, x: _Circle) -> Array:
+def _power_spectrum(correlation: Correlation, y: _ClosedAxis, x: _ClosedAxis) -> Array:
     """Return the Fourier transform (y.samples, x.samples) of a correlation, as sampled and summed over its images."""
     block_count = -(-len(y.offsets) // _ROWS_AT_ONCE)  # rounded up
     folded_along_x = []
@@ -68,7 +68,7 @@ def _power_spectrum(correlation: Correlation, y: _Circle, x: _Circle) -> Array:
     return np.maximum(np.fft.fft2(folded).real, 0)
 
 
-def _negligible_waves(spectrum: Array, y: _Circle, x: _Circle, discard: float) -> Array:
+def _negligible_waves(spectrum: Array, y: _ClosedAxis, x: _ClosedAxis, discard: float) -> Array:
     """Mark the shortest waves of a spectrum, which together hold at most the share `discard` of its variance."""
     wavenumber = np.hypot(np.fft.fftfreq(y.samples, y.step)[:, None], np.fft.fftfreq(x.samples, x.step))
     longest_first = np.argsort(wavenumber, axis=None)
@@ -142,8 +142,8 @@ class Plane(Grid):
     ) -> tuple[Basis, Array]:
         """Return the basis and the amplitudes (J, M) of a correlation's root, truncated elliptically."""
         reach = correlation.reach(discard)
-        y = _Circle.around(self.y, reach, longest_reach)
-        x = _Circle.around(self.x, reach, longest_reach)
+        y = _ClosedAxis.around(self.y, reach, longest_reach)
+        x = _ClosedAxis.around(self.x, reach, longest_reach)
         spectrum = _power_spectrum(correlation, y, x)
         if zero_mean:
             variance_with_mean = spectrum.sum()

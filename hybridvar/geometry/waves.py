@@ -82,7 +82,7 @@ def modes_in_latitude(latitude: Array, zonal: Array, highest: float) -> tuple[Ar
 
 @dataclass(frozen=True)
 class Waves:
-    """A Waves holds a grid's long waves, as modes that are orthonormal once a field has been multiplied by `root`."""
+    """Waves hold a grid's long waves, as modes that are orthonormal once a field has been multiplied by `root`."""
 
     y: Array  # (ny, J), or (M, ny, J)
     x: Array  # (nx, M)

@@ -7,24 +7,21 @@ Saturation over ice is Tetens' formula with the constants of ECMWF's model.
 import numpy as np
 
 from hybridvar.arrays import Tensor, namespace
-from hybridvar.units import DRY_AIR, GRAVITY
+from hybridvar.units import DRY_AIR, FREEZING, GRAVITY, LAPSE_RATE, SEA_LEVEL_TEMPERATURE, TROPOPAUSE
 
-LAPSE_RATE = 0.0065  # K/m, of the standard atmosphere
 DEW_POINT_RANGE = 150, 350  # K, within which the formula for saturation can be used
-_SEA_LEVEL_TEMPERATURE = 288.15  # K, of the standard atmosphere
 _LOWEST_GROUND = -500  # m
-_TROPOPAUSE = 11000  # m, of the standard atmosphere
-_EXPONENT = DRY_AIR * LAPSE_RATE / GRAVITY  # at that lapse rate, T is proportional to this power of p
+_EXPONENT = DRY_AIR * LAPSE_RATE / GRAVITY  # at the standard lapse rate, T is proportional to this power of p
 _MASS_RATIO = 0.622  # of the molar masses of water and dry air
 KAPPA = 2 / 7  # R / cp of dry air
+EXNER_PRESSURE = 1e5  # Pa: the pressure to which potential temperature refers
 _DRIEST = 1e-3  # Pa of vapour
-_FREEZING = 273.15  # K
 _SATURATION_AT_FREEZING = 611.2  # Pa
 
 
 def saturation(temperature: Tensor) -> Tensor:
     """Return the vapour pressure at saturation, which is also that of air with this dew point."""
-    exponent = 17.67 * (temperature - _FREEZING) / (temperature - 29.65)
+    exponent = 17.67 * (temperature - FREEZING) / (temperature - 29.65)
     return _SATURATION_AT_FREEZING * namespace(temperature).exp(exponent)
 
 
@@ -52,7 +49,7 @@ def dew_point(vapour: Tensor) -> Tensor:
     library = namespace(vapour)
     log_ratio = library.log(library.maximum(vapour, _DRIEST) / _SATURATION_AT_FREEZING)
     log_ratio = log_ratio + library.minimum(vapour / _DRIEST - 1, 0)
-    return _FREEZING + 243.5 * log_ratio / (17.67 - log_ratio)
+    return FREEZING + 243.5 * log_ratio / (17.67 - log_ratio)
 
 
 def vapour_pressure(specific: Tensor, pressure: Tensor) -> Tensor:
@@ -70,14 +67,19 @@ def virtual_temperature(temperature: Tensor, specific: Tensor) -> Tensor:
     return temperature * (1 + (1 / _MASS_RATIO - 1) * specific)
 
 
+def exner(pressure: Tensor) -> Tensor:
+    """Return Exner's function (p / 1000 hPa)^κ, which takes a potential temperature to the temperature."""
+    return (pressure / EXNER_PRESSURE) ** KAPPA
+
+
 def potential_temperature(temperature: Tensor, pressure: Tensor) -> Tensor:
     """Return the temperature that dry air would have if it were brought to 1000 hPa without gaining heat."""
-    return temperature * (1e5 / pressure) ** KAPPA
+    return temperature * (EXNER_PRESSURE / pressure) ** KAPPA
 
 
 def standard_temperature(height: Tensor) -> Tensor:
     """Return the standard atmosphere's temperature at a height, which is constant below −500 m and above 11 km."""
-    return _SEA_LEVEL_TEMPERATURE - LAPSE_RATE * namespace(height).clip(height, _LOWEST_GROUND, _TROPOPAUSE)
+    return SEA_LEVEL_TEMPERATURE - LAPSE_RATE * namespace(height).clip(height, _LOWEST_GROUND, TROPOPAUSE)
 
 
 def temperature_below(temperature: Tensor, pressure: Tensor, lower: Tensor) -> Tensor:

@@ -23,18 +23,18 @@ class Ascent:
 
     @property
     def _cooling(self) -> Array:
-        """The fall in temperature, in K."""
+        """Return the fall in temperature, in K."""
         return self.lapse_rate * self.rise
 
     @property
     def _pressure_ratio(self) -> Array:
-        """The pressure at the end over that at the start, as in a standard layer of the same mean temperature."""
+        """Return the ratio of the last pressure to the first, as in a standard layer of the same mean temperature."""
         standard_start = self.temperature - (self.lapse_rate - air.LAPSE_RATE) * self.rise / 2
         return air.pressure_above(1.0, standard_start, self.rise)
 
     @property
     def _vapour_ratio(self) -> Array:
-        """The vapour pressure at the end over that at the start, at one relative humidity."""
+        """Return the ratio of the last vapour pressure to the first, at one relative humidity."""
         return air.saturation(self.temperature - self._cooling) / air.saturation(self.temperature)
 
     def _change_in_dew_point(self, dew_point: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The observations of one analysis, as arrays."""
+"""Hold the reports of one analysis as arrays, with the status of each."""
 
 import re
 from dataclasses import dataclass, fields, replace
@@ -91,8 +91,11 @@ def distinct_rows(*keys: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Observations:
-    """Observations hold one row for each report. Values and errors are in the units of the state, transformed if
-    their variable is, and winds are relative to the earth."""
+    """Observations hold one row for each report.
+
+    Values and errors are in the units of the state, and are transformed if their variable is. Winds are relative to
+    the earth.
+    """
 
     variable: Array  # index among the observables; −1 if it is none of them
     value: Array

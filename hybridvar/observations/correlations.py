@@ -1,4 +1,4 @@
-"""How the errors of reports are correlated. They fall into groups, which are independent of each other."""
+"""Say how the errors of reports are correlated. They fall into groups, which are independent of each other."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -33,14 +33,20 @@ class ByChannel:
 
         A channel that too few footprints hold has a variance of NaN, and such a pair a covariance of 0.
         """
-        footprint = np.unique(footprint, return_inverse=True)[1]
-        before, after, present = np.zeros((3, footprint.max(initial=-1) + 1, len(self.channels)))
-        present[footprint, channel] = 1
-        for table, departure in (before, innovation), (after, residual):
+        footprints, row = np.unique(footprint, return_inverse=True)
+        present = np.zeros((len(footprints), len(self.channels)))
+        present[row, channel] = 1
+
+        def anomalies(departure: Array) -> Array:
+            """Return departures less their channel's mean as (footprints, channels), with 0 where there is none."""
             mean = np.bincount(channel, departure, len(self.channels)) / np.maximum(present.sum(axis=0), 1)
-            table[footprint, channel] = departure - mean[channel]
+            table = np.zeros(present.shape)
+            table[row, channel] = departure - mean[channel]
+            return table
+
         pairs = present.T @ present
-        product = np.where(pairs >= _FOOTPRINTS, after.T @ before / np.maximum(pairs - 1, 1), 0)
+        mean_product = anomalies(residual).T @ anomalies(innovation) / np.maximum(pairs - 1, 1)
+        product = np.where(pairs >= _FOOTPRINTS, mean_product, 0)
         known = np.ix_(product.diagonal() > 0, product.diagonal() > 0)
         covariance = np.diag(np.full(len(self.channels), np.nan))
         if product[known].size:

@@ -1,4 +1,4 @@
-"""Which parts of a grid a network of reports covers, and which lie beyond anything that it can check."""
+"""Find which parts of a grid a network of reports covers, and which lie beyond anything that it can check."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""R, the covariance of the reports' errors, as an object:  R = Σ C Σ,  with standard deviations Σ and correlations C.
+"""Hold the covariance of the reports' errors, R = Σ C Σ, which has standard deviations Σ and correlations C.
 
 Every method takes R only through `whiten`, which applies R^−½ = C^−½ Σ⁻¹. C^−½ is the symmetric root, so that a
 whitened value still belongs mostly to its own report, and a filter can localise it there.

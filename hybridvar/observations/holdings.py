@@ -1,9 +1,12 @@
 """Describe what a state offers to the built-in operators."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from hybridvar.geometry import Variable
 from hybridvar.observations.remote.microwave.instruments import INSTRUMENTS, Instrument
+
+Held = Mapping[str, Variable]  # some of a state's variables, by their quantity
 
 
 @dataclass(frozen=True)

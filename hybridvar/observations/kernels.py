@@ -1,4 +1,4 @@
-"""The correlation C between the errors of one group of reports, and its inverse root C^−½ as a sparse matrix."""
+"""Compute the inverse root C^−½ of the correlation between the errors of a group of reports, as a sparse matrix."""
 
 from collections.abc import Iterator
 from typing import Protocol

@@ -19,7 +19,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from hybridvar.arrays import Array
-from hybridvar.observations.air import LAPSE_RATE
+from hybridvar.units import LAPSE_RATE
 
 FEWEST_STATIONS = 10
 _LIMITS = -0.06, 0.012  # K/m: from a sharp inversion to a little more than the dry adiabat

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from hybridvar.arrays import Array
-from hybridvar.geometry import Space, vertical
+from hybridvar.geometry import REFERENCE_PRESSURE, Space, vertical
 from hybridvar.observations.batch import Observations
 from hybridvar.observations.derived import Derived, is_missing
 from hybridvar.observations.parts import Part
@@ -69,3 +69,16 @@ def nominal_labels(part: Part, nominal: Array) -> Array:
     within_column = np.clip(np.log(nominal), log_levels[part.footprint, 0], log_levels[part.footprint, -1])
     along = (log_levels + stretch[:, None]).ravel()
     return np.exp(np.interp(within_column + stretch[part.footprint], along, np.tile(log_labels, len(log_levels))))
+
+
+def localising_labels(part: Part, pressure: Array) -> Array | None:
+    """Return the label at which a filter localises each row of a Part, or None if its operator gives it no level.
+
+    `pressure` is that of each row, which is the nominal one if the operator has one.
+    """
+    if part.derived.nominal_pressure:
+        return nominal_labels(part, pressure)
+    if not part.derived.placed:
+        return None
+    site = part.site_without_levels
+    return site.pressure * (REFERENCE_PRESSURE / site.surface if part.derived.deepest.sigma else 1)

@@ -30,6 +30,16 @@ class Observables:
         """Return the name of each of `variables`."""
         return [variable.name for variable in self.variables]
 
+    @property
+    def numbered_operators(self) -> list[tuple[int, Derived]]:
+        """Return each derived quantity, after the number that its reports have for their `variable`."""
+        return list(enumerate(self.derived, start=len(self.space.variables)))
+
+    @cached_property
+    def has_levels(self) -> Array:
+        """Return which of `variables` have levels."""
+        return np.array([len(variable.pressure) > 0 for variable in self.variables])
+
     @cached_property
     def transforms(self) -> Transforms:
         """Return the transforms of `variables`. One more place, with none, is for the number −1 of an unknown one."""

@@ -1,6 +1,6 @@
 """Make the built-in operators for the sea, which give each form of temperature and salinity from the state's own."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +10,7 @@ from hybridvar.geometry import REFERENCE_PRESSURE, Variable
 from hybridvar.geometry.vertical import DEPTH
 from hybridvar.observations import seawater
 from hybridvar.observations.derived import Derived, Site
+from hybridvar.observations.holdings import Held
 from hybridvar.observations.observables import Observables
 from hybridvar.quantities import SI
 from hybridvar.quantities.sea import (
@@ -23,7 +24,6 @@ from hybridvar.quantities.sea import (
 )
 from hybridvar.units import conversion, scale_of
 
-Held = Mapping[str, Variable]  # the state's variables, by quantity
 _IN_SITU = SEA_TEMPERATURE, SEA_SURFACE_TEMPERATURE
 
 
@@ -124,7 +124,7 @@ def analysed_forms(observables: Observables) -> Array:
     """
     space = observables.space
     indices = list(range(len(space.variables)))
-    for index, operator in enumerate(observables.derived, start=len(indices)):
+    for index, operator in observables.numbered_operators:
         source = converted_variable(operator)
         indices.append(space.index(source) if source else index)
     return np.array([*indices, -1])

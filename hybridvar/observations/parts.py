@@ -1,4 +1,4 @@
-"""H for the observations of one derived quantity: an interpolation to its inputs, and then its function."""
+"""Apply H for the reports of one derived quantity, which interpolates to its inputs and then calls its function."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""What can be said of reports without a covariance, which a fit could always stretch to explain a mistake."""
+"""Judge reports without a covariance, since a fit could always stretch one to explain a mistake."""
 
 import numpy as np
 

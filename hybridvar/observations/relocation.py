@@ -1,4 +1,4 @@
-"""Departures from an analysis whose surface pressure has moved its sigma or hybrid levels."""
+"""Compute the departures from an analysis whose surface pressure has moved its sigma or hybrid levels."""
 
 import numpy as np
 

@@ -9,6 +9,7 @@ every difference of entropies at one salinity, and in the enthalpy.
 import numpy as np
 
 from hybridvar.arrays import Array, Tensor, namespace
+from hybridvar.units import FREEZING
 
 STANDARD_SALINITY = 35.16504  # g/kg, of the standard ocean, whose practical salinity is 35
 ABSOLUTE_PER_PRACTICAL = STANDARD_SALINITY / 35  # g/kg, in sea water of the reference composition
@@ -17,7 +18,6 @@ MIDDLE_LATITUDE = 45.0  # degrees: gravity here is within 0.27 % of that anywher
 _SALINITY_UNIT = 40 * ABSOLUTE_PER_PRACTICAL  # g/kg
 _TEMPERATURE_UNIT = 40.0  # °C
 _PRESSURE_UNIT = 1e4  # dbar
-_FREEZING = 273.15  # K
 _HEAT_CAPACITY = 3991.86795711963  # J kg⁻¹ K⁻¹: potential enthalpy over this is conservative temperature
 _FRESHEST = 1e-6  # g/kg, so that x has a derivative
 _NEWTON_STEPS = 2  # which leave less than 1e-6 K anywhere in the ocean
@@ -60,7 +60,7 @@ _GIBBS_TERMS = {
 _POWER_COUNT = 8  # of x, of y and of z
 # Multiplied by this matrix, the coefficients of a polynomial in y become those of its derivative by t.
 _BY_TEMPERATURE = np.diag(np.arange(1.0, _POWER_COUNT), k=-1) / _TEMPERATURE_UNIT
-_TIMES_KELVIN = _FREEZING * np.eye(_POWER_COUNT) + _TEMPERATURE_UNIT * np.eye(_POWER_COUNT, k=1)  # and of T times it
+_TIMES_KELVIN = FREEZING * np.eye(_POWER_COUNT) + _TEMPERATURE_UNIT * np.eye(_POWER_COUNT, k=1)  # and of T times it
 
 
 def _gibbs_coefficients() -> Array:

@@ -1,4 +1,4 @@
-"""The arrays of which H is made, in NumPy or JAX.
+"""Hold the arrays of which H is made, in NumPy or JAX.
 
 An interpolation takes the state to the inputs of some footprints. A footprint is a place whose inputs serve one
 report or several. A Block adds the slopes that take those inputs on to the reports. An element is one value of the

@@ -89,7 +89,7 @@ def _metadata(
     for _, columns in batches:
         kinds |= {name: np.result_type(values, kinds.get(name, values)) for name, values in columns.items()}
     reported = {int(reports.variable[0]) for reports, _ in batches if len(reports.variable)}
-    for number, operator in enumerate(observables.derived, len(observables.space.variables)):
+    for number, operator in observables.numbered_operators:
         if number in reported:
             kinds = dict.fromkeys(operator.table_columns, np.dtype(float)) | kinds
     if not kinds:

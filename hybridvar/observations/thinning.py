@@ -1,4 +1,4 @@
-"""Thinning and averaging, in true distance, for each variable and level apart."""
+"""Thin or average reports by their true distances, for each variable and level apart."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -50,8 +50,8 @@ def lots(reports: Observations) -> list[Array]:
 
 def log_pressure(observables: Observables, reports: Observations) -> Array:
     """Return ln p of each report, or 0 if its variable has neither levels nor a nominal one."""
-    has_levels = np.array([len(variable.pressure) > 0 for variable in observables.variables])
-    for number, operator in enumerate(observables.derived, len(observables.space.variables)):
+    has_levels = observables.has_levels.copy()
+    for number, operator in observables.numbered_operators:
         has_levels[number] |= operator.nominal_pressure is not None
     is_aloft = has_levels[reports.variable] & (reports.pressure > 0)
     return np.log(np.where(is_aloft, reports.pressure, 1))
@@ -84,8 +84,7 @@ def _in_footprints(observables: Observables, reports: Observations) -> Array:
         return np.zeros(len(reports), bool)
     firsts, _ = distinct_rows(reports.channel, reports.variable)
     has_channels = np.bincount(reports.variable[firsts], minlength=len(observables.variables)) > 1
-    has_levels = np.array([len(variable.pressure) > 0 for variable in observables.variables])
-    return (has_channels & ~has_levels)[reports.variable]
+    return (has_channels & ~observables.has_levels)[reports.variable]
 
 
 def _of_kept_footprints(observables: Observables, reports: Observations, length: float) -> Array:

@@ -11,6 +11,7 @@ from hybridvar.arrays import Array, Tensor
 from hybridvar.geometry import Space, Variable
 from hybridvar.observations import air
 from hybridvar.observations.derived import Derived, Site
+from hybridvar.observations.holdings import Held
 from hybridvar.quantities import (
     DEW_POINT,
     GEOPOTENTIAL,
@@ -30,7 +31,6 @@ from hybridvar.quantities import (
 )
 from hybridvar.units import conversion, measures
 
-Held = Mapping[str, Variable]  # the state's variables, by quantity
 Values = Mapping[str, Tensor]  # by quantity, in SI units
 _Formula = Callable[[Tensor, Tensor, Tensor], Tensor]  # of the specific humidity q, the temperature and the pressure
 
@@ -216,10 +216,11 @@ def _height_operator(aloft: Held, source: str, variable: Variable) -> Derived:
     quantity is `source`. Sigma and hybrid levels move with the surface pressure.
     """
     temperature = aloft[TEMPERATURE]
+    on_same_levels = {quantity: other for quantity, other in aloft.items() if other.pressure == temperature.pressure}
+    humidity = _humidity_inputs(on_same_levels, with_temperature=True) or {}
+    inputs = {TEMPERATURE: temperature, **humidity, source: variable}
     top_down = np.argsort(temperature.pressure)
-    slopes = np.array(
-        temperature.sigma or np.zeros(temperature.levels)
-    )  # of each level's pressure by the surface pressure
+    slopes = np.array(temperature.sigma or np.zeros(temperature.levels))  # ∂p/∂ps of each level
 
     def height(values: Values, site: Site) -> Tensor:
         base_pressure = values[source]
@@ -228,9 +229,6 @@ def _height_operator(aloft: Held, source: str, variable: Variable) -> Derived:
         virtual = air.virtual_temperature(values[TEMPERATURE], specific_humidity_from(inputs, values, levels))
         return base_height + air.thickness(virtual[top_down], levels[top_down], base_pressure, site.pressure)
 
-    on_same_levels = {quantity: other for quantity, other in aloft.items() if other.pressure == temperature.pressure}
-    humidity = _humidity_inputs(on_same_levels, with_temperature=True) or {}
-    inputs = {TEMPERATURE: temperature, **humidity, source: variable}
     return _operator(HEIGHT, inputs, height, column=True, placed=True)
 
 

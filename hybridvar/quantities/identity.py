@@ -52,7 +52,7 @@ class Identity:
 
     @property
     def row(self) -> Quantity | None:
-        """The quantity's row, if the table has one."""
+        """Return the quantity's row, if the table has one."""
         return TABLE.get(self.name)
 
     def sentence(self, variable: str) -> str:

@@ -26,7 +26,7 @@ class Medium(StrEnum):
 
 
 class WithHeight(StrEnum):
-    """A WithHeight says how a station's report is moved from the station's height to the model's ground."""
+    """WithHeight says how a station's report is moved from the station's height to the model's ground."""
 
     UNCHANGED = "unchanged"
     LAPSE_RATE = "by the lapse rate"
@@ -37,7 +37,7 @@ class WithHeight(StrEnum):
 
 @dataclass(frozen=True, kw_only=True)
 class Errors:
-    """An Errors holds the default errors of a quantity's reports, as standard deviations in the quantity's units.
+    """Errors hold the default errors of a quantity's reports, as standard deviations in the quantity's units.
 
     They are given by platform. The first platform stands for all that are not listed.
     """

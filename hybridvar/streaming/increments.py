@@ -9,7 +9,7 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.covariance.localization import Bands
-from hybridvar.covariance.pieces import Piece, Share, alpha_pieces, pieces_of, total
+from hybridvar.covariance.pieces import Piece, Share, alpha_pieces, pieces_of, sum_of_pieces
 from hybridvar.geometry import Regridding
 
 _HELD = 20_000_000  # values of α on the grid that one task may hold at a time
@@ -31,7 +31,7 @@ class Increments:
     def static_part(self, rows: slice, shape: tuple[int, ...]) -> Array:
         """Return the static covariance's weighted share in these rows, as (count, fields, *shape)."""
         by_field = [
-            np.broadcast_to(amplitude * total(pieces, rows), (self.count, *shape))
+            np.broadcast_to(amplitude * sum_of_pieces(pieces, rows), (self.count, *shape))
             for amplitude, pieces in zip(self.amplitudes[0], self.static, strict=True)
         ]
         return np.stack(by_field, axis=1)
@@ -44,7 +44,7 @@ class Increments:
             members = perturbations if band is None else bands[band]
             for number, pieces in enumerate(alpha_by_field):
                 if pieces:
-                    alpha = total(pieces, rows)
+                    alpha = sum_of_pieces(pieces, rows)
                     by_control = alpha.reshape(self.count, len(members), *alpha.shape[1:])
                     increments[:, number] += np.einsum("nkyx,kyx->nyx", by_control, members[:, number])
         increments *= self.amplitudes[1][:, None, None]

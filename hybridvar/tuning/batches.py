@@ -10,7 +10,7 @@ import numpy as np
 from hybridvar.arrays import Array, pad_rows, padded_size
 from hybridvar.covariance.kernel import Corners
 from hybridvar.observations import Observations
-from hybridvar.tuning.innovations import InnovationBlock, Innovations
+from hybridvar.tuning.innovations import InnovationBlock, InnovationCovariance
 
 _SMALLEST_BLOCK = 16  # rows, after padding
 
@@ -18,7 +18,7 @@ _SMALLEST_BLOCK = 16  # rows, after padding
 class Batch(NamedTuple):
     """A Batch holds stacked blocks, and the model of their covariance."""
 
-    innovations: Innovations
+    innovations: InnovationCovariance
     blocks: InnovationBlock
 
 
@@ -75,14 +75,15 @@ def stacked(blocks: Sequence[InnovationBlock]) -> InnovationBlock:
     return jax.device_put(jax.tree.map(lambda *arrays: np.stack(arrays), *blocks))
 
 
-def batch_of(innovations: Innovations, blocks: Sequence[InnovationBlock]) -> Batch:
+def batch_of(innovations: InnovationCovariance, blocks: Sequence[InnovationBlock]) -> Batch:
     """Pad and stack the blocks, leaving out the terms that are zero throughout."""
 
     def is_zero(data: Corners | Array) -> bool:
         return not np.any(data.features if isinstance(data, Corners) else data)
 
-    terms = [term for term in range(len(innovations.matrices)) if not all(is_zero(b.data[term]) for b in blocks)]
-    kept = Innovations(
+    all_terms = range(len(innovations.matrices))
+    terms = [term for term in all_terms if not all(is_zero(block.data[term]) for block in blocks)]
+    kept = InnovationCovariance(
         amplitudes=tuple(innovations.amplitudes[term] for term in terms),
         matrices=tuple(innovations.matrices[term] for term in terms),
     )

@@ -9,7 +9,7 @@ import scipy.optimize
 from hybridvar.arrays import Array, whitening
 from hybridvar.progress import working_on
 from hybridvar.tuning.batches import Batch
-from hybridvar.tuning.objectives import Objective, moments, values_and_gradients
+from hybridvar.tuning.objectives import Objective, summed_moments, values_and_gradients
 
 _NOT_FINITE = 1e10  # what a minimiser is told where the objective has no value
 _GROUPS = 20  # of neighbouring blocks, whose gradients are taken as independent
@@ -54,7 +54,7 @@ class FitProblem:
 
     def moments(self, x: Array) -> tuple[Array, Array]:
         """Return the expected Hessian at x and the covariance of the gradient, each with the prior's precision."""
-        hessian, scatter = np.sum([moments(self.objective, *batch, x) for batch in self.batches], axis=0)
+        hessian, scatter = np.sum([summed_moments(self.objective, *batch, x) for batch in self.batches], axis=0)
         precision = 0 if self.prior is None else self.prior[1]
         return hessian + precision, scatter + precision
 

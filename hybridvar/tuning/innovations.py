@@ -60,8 +60,8 @@ class Amplitude:
         return (self.constant + self.slope @ x) * jnp.exp(self.power @ x) * jnp.outer(by_row, by_row)
 
 
-class Matrix(Protocol):
-    """A Matrix is one term's covariance between the observations of a block, as a function of x."""
+class TermMatrix(Protocol):
+    """A TermMatrix is one term's covariance between the observations of a block, as a function of x."""
 
     def __call__(self, x: Tensor, data: Tensor, /) -> Tensor:
         """Return H B Hᵀ, (p, p), from the block's data for this term."""
@@ -87,11 +87,11 @@ class TabulatedMatrix:
 
 
 @pytree
-class Innovations:
-    """Innovations holds the terms of S(x), each an amplitude times a matrix."""
+class InnovationCovariance:
+    """An InnovationCovariance holds the terms of S(x), each an amplitude times a matrix."""
 
     amplitudes: tuple[Amplitude, ...]
-    matrices: tuple[Matrix, ...]
+    matrices: tuple[TermMatrix, ...]
 
     def covariance(self, x: Tensor, block: InnovationBlock) -> Tensor:
         """Return S(x) of one block, (p, p). A row that is only padding has a variance of 1."""

@@ -11,7 +11,7 @@ from jax.scipy.linalg import cho_solve
 
 from hybridvar.arrays import Tensor, whitening
 from hybridvar.quantities.box_cox import BoxCox
-from hybridvar.tuning.innovations import InnovationBlock, Innovations
+from hybridvar.tuning.innovations import InnovationBlock, InnovationCovariance
 
 _MOST_EXACT = 12  # parameters, beyond which the moments are estimated from random vectors
 _PROBES = 16  # such vectors
@@ -35,6 +35,12 @@ class Objective(Protocol):
 
         Traces are taken with the `probes` Ω, for which the mean of ΩΩᵀ is I.
         """
+
+
+def _inverse(covariance: Tensor) -> Tensor:
+    """Return P = S⁻¹."""
+    inverse_root = whitening(covariance)
+    return inverse_root.T @ inverse_root
 
 
 def _inner_products(matrices: Tensor) -> Tensor:
@@ -75,8 +81,7 @@ class CrossValidation:
 
     def _departures(self, covariance: Tensor, block: InnovationBlock, innovations: Tensor) -> Tensor:
         """Return r / σ_o for each column of `innovations`, and 0 in the rows that are padding."""
-        inverse_root = whitening(covariance)
-        precision = inverse_root.T @ inverse_root
+        precision = _inverse(covariance)
         root_within_folds = jnp.linalg.cholesky(precision * (block.fold[:, None] == block.fold))
         inverse_error = jnp.where(block.variance > 0, jax.lax.rsqrt(block.variance), 0)
         return inverse_error[:, None] * cho_solve((root_within_folds, True), precision @ innovations)
@@ -103,12 +108,6 @@ class CrossValidation:
         if count < size:  # only two different probes are independent
             forms *= (1 - jnp.eye(count)) * (count / (count - 1)) ** 0.5
         return _inner_products(changes), _inner_products(forms) / 2
-
-
-def _inverse(covariance: Tensor) -> Tensor:
-    """Return P = S⁻¹."""
-    inverse_root = whitening(covariance)
-    return inverse_root.T @ inverse_root
 
 
 def _left_out(
@@ -221,7 +220,9 @@ OBJECTIVES: dict[str, Objective] = {"likelihood": Likelihood(), "cross_validatio
 
 
 @partial(jax.jit, static_argnums=0)
-def values_and_gradients(objective: Objective, innovations: Innovations, blocks: InnovationBlock, x: Tensor) -> Tensor:
+def values_and_gradients(
+    objective: Objective, innovations: InnovationCovariance, blocks: InnovationBlock, x: Tensor
+) -> Tensor:
     """Return the objective of each of the stacked blocks at x, (blocks,), and its gradient, (blocks, n)."""
 
     def of_block(block: InnovationBlock) -> Tensor:
@@ -233,7 +234,9 @@ def values_and_gradients(objective: Objective, innovations: Innovations, blocks:
 
 
 @partial(jax.jit, static_argnums=0)
-def moments(objective: Objective, innovations: Innovations, blocks: InnovationBlock, x: Tensor) -> Tensor:
+def summed_moments(
+    objective: Objective, innovations: InnovationCovariance, blocks: InnovationBlock, x: Tensor
+) -> Tensor:
     """Return the mean Hessian at x and the covariance of the gradient, each (n, n) and summed over the blocks."""
 
     def of_block(block_and_key: tuple[InnovationBlock, Tensor]) -> Tensor:

@@ -12,7 +12,7 @@ from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.covariance import Covariance, ensemble_covariance
 from hybridvar.covariance.base import increment
 from hybridvar.covariance.dense import DenseCovariance
-from hybridvar.covariance.pieces import pieces_of, total
+from hybridvar.covariance.pieces import pieces_of, sum_of_pieces
 from hybridvar.covariance.window import Persistent
 from hybridvar.factories.scheme import scheme_for
 from tests import scattered
@@ -108,7 +108,7 @@ def test_the_adjoint_the_points_the_pieces_and_the_closed_forms_agree_with_the_r
     control = rng.standard_normal(scheme.static.size)
     by_field = pieces_of(scheme.static, control[None], lambda shared: shared)
     for field, pieces in zip(increment(scheme.static, control), by_field, strict=True):
-        np.testing.assert_allclose(total(pieces, slice(None))[0] + 0 * field, field, atol=1e-10)
+        np.testing.assert_allclose(sum_of_pieces(pieces, slice(None))[0] + 0 * field, field, atol=1e-10)
 
     if has_forms:  # so the buddy check and the fits are exact, between grid points and levels too
         departures = departures_of(scheme, date.forecast, date.observations(inputs.config.observations))

@@ -52,7 +52,8 @@ class BuddyCheck(Check):
         failed = np.zeros(len(rows), bool)
         for block in local_covariances(screening.scheme, observed):
             near = block.rows
-            limits = Thresholds(below[near], above[near], peers_of(places[near], box, group[near], is_telling[near]))
-            is_outlier = outliers(block.covariance, innovation[near] / reports.error[near], limits)
+            peers = peers_of(places[near], box, group[near], is_telling[near])
+            thresholds = Thresholds(below[near], above[near], peers)
+            is_outlier = outliers(block.covariance, innovation[near] / reports.error[near], thresholds)
             failed[block.core] = is_outlier[: len(block.core)]
         return failed

@@ -114,14 +114,14 @@ class _Jury:
                 return
 
 
-def outliers(covariance: Array, innovation: Array, limits: Thresholds) -> Array:
+def outliers(covariance: Array, innovation: Array, thresholds: Thresholds) -> Array:
     """Return which of some innovations with this covariance fail."""
     jury = _Jury(covariance, innovation)
     scale = np.ones(len(innovation))
     may_return = np.zeros(len(innovation), bool)
-    for factor, is_local in _ROUNDS if limits.peers else _ROUNDS[-1:]:
-        for peers in limits.peers:
+    for factor, is_local in _ROUNDS if thresholds.peers else _ROUNDS[-1:]:
+        for peers in thresholds.peers:
             scale[peers.rows] = factor * peers.scale(jury.size, jury.is_kept, is_local)
             may_return[peers.rows] = True
-        jury.settle(scale * limits.below, scale * limits.above, may_return)
+        jury.settle(scale * thresholds.below, scale * thresholds.above, may_return)
     return ~jury.is_kept

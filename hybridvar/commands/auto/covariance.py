@@ -23,7 +23,14 @@ from hybridvar.geometry import Correlation, Grid, Shape
 from hybridvar.tuning.batches import Batch, padded_alike, stacked
 from hybridvar.tuning.fitting import FitProblem
 from hybridvar.tuning.forms import Search
-from hybridvar.tuning.innovations import Amplitude, InnovationBlock, Innovations, Matrix, Profile, TabulatedMatrix
+from hybridvar.tuning.innovations import (
+    Amplitude,
+    InnovationBlock,
+    InnovationCovariance,
+    Profile,
+    TabulatedMatrix,
+    TermMatrix,
+)
 from hybridvar.tuning.kernels import FittedKernel
 from hybridvar.tuning.objectives import LeaveOneOut, SquareError
 
@@ -67,11 +74,11 @@ def _profile(plan: Plan, variable: VariablePlan) -> Profile:
     return Profile(constant, slope=0 * growth, growth=growth, reference=np.ones(KNOTS), power=1.0)
 
 
-def innovations_of(plan: Plan, number: int, form: Array) -> Innovations:
+def innovations_of(plan: Plan, number: int, form: Array) -> InnovationCovariance:
     """Return the terms of S for the variable of this number, in the order in which `block_of` gives their data."""
     size = len(form)
     given = TabulatedMatrix(select=np.zeros((0, size)), centre=np.zeros(size))
-    terms: list[tuple[Amplitude, Matrix]] = []
+    terms: list[tuple[Amplitude, TermMatrix]] = []
     if plan.variables:
         variable = plan.variables[number]
         has_profiles = any(other.profile for other in plan.variables.values())
@@ -86,7 +93,7 @@ def innovations_of(plan: Plan, number: int, form: Array) -> Innovations:
         lengths = localization and (localization.length, localization.height, localization.vertical)
         matrix = _kernel(plan, form, *lengths) if lengths else given
         terms.append((_amplitude(plan, form, plan.ensemble_weight, 1), matrix))
-    return Innovations(tuple(amplitude for amplitude, _ in terms), tuple(matrix for _, matrix in terms))
+    return InnovationCovariance(tuple(amplitude for amplitude, _ in terms), tuple(matrix for _, matrix in terms))
 
 
 def block_of(plan: Plan, group: ReportGroup) -> InnovationBlock:

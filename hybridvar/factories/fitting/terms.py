@@ -43,7 +43,14 @@ from hybridvar.limits import require_few_adjoints
 from hybridvar.observations import Operator
 from hybridvar.observations.neighbours import neighbourhoods
 from hybridvar.tuning.batches import error_correlation
-from hybridvar.tuning.innovations import Amplitude, InnovationBlock, Innovations, Matrix, Profile, TabulatedMatrix
+from hybridvar.tuning.innovations import (
+    Amplitude,
+    InnovationBlock,
+    InnovationCovariance,
+    Profile,
+    TabulatedMatrix,
+    TermMatrix,
+)
 from hybridvar.tuning.kernels import FittedKernel, FittedLevels
 
 LOCAL = 256  # observations in a block, where there are too many to take at once
@@ -96,7 +103,7 @@ class Terms:
         self.lower, self.upper = np.array([parameter.limits for parameter in parameters], float).T
         self.tabulated = np.zeros(len(parameters), bool)  # whether each parameter enters through a table
         self._fitted_keys = [parameter.key for parameter in parameters]
-        self._terms: list[tuple[Amplitude, Matrix, _Data]] = []
+        self._terms: list[tuple[Amplitude, TermMatrix, _Data]] = []
 
         self._has_adjoint = config.traits.time == "adjoint"
         is_ensemble_filter = config.traits.covariance == "ensemble"
@@ -112,7 +119,7 @@ class Terms:
         elif self._base.model_error:
             self._add_fixed(self._indicator(), self._model_error_among)
         amplitudes, matrices, self._data_of_terms = zip(*self._terms, strict=True)
-        self.innovations = Innovations(amplitudes, matrices)
+        self.innovations = InnovationCovariance(amplitudes, matrices)
 
         # Doubling a fitted error shows which observations it applies to.
         errors = {parameter.name: parameter.value for parameter in parameters if is_error(parameter.name)}

@@ -11,10 +11,10 @@ from hybridvar.io.observations.formats.columns import NO_PRESSURE
 from hybridvar.io.observations.terrain import air_at_the_ground
 from hybridvar.io.observations.usage import Usage
 from hybridvar.observations import Observations, Status
-from hybridvar.observations.air import LAPSE_RATE
 from hybridvar.observations.batch import distinct_rows
 from hybridvar.observations.lapse_rate import FEWEST_STATIONS, Stations, fitted_lapse_rate
 from hybridvar.quantities import TABLE, TEMPERATURE
+from hybridvar.units import LAPSE_RATE
 
 
 def _screen_temperatures(names: Names, reports: Observations) -> Array:

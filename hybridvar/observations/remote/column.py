@@ -43,17 +43,17 @@ class AirColumn(NamedTuple):
 
     @property
     def surface_pressure(self) -> Tensor:
-        """The pressure at the ground."""
+        """Return the pressure at the ground."""
         return self.pressure[-1]
 
     @property
     def surface_height(self) -> Tensor:
-        """The height of the ground."""
+        """Return the height of the ground."""
         return self.height[-1]
 
     @property
     def vapour_pressure(self) -> Tensor:
-        """The partial pressure of water vapour on each level."""
+        """Return the partial pressure of water vapour on each level."""
         return air.vapour_pressure(self.humidity, self.pressure)
 
 
@@ -102,27 +102,27 @@ class AirInputs:
 
     @property
     def variables(self) -> list[Variable]:
-        """The inputs of an operator on this column."""
+        """Return the inputs of an operator on this column."""
         return list(self.held.values())
 
     @property
     def levels(self) -> Variable:
-        """The variable whose levels the column has."""
+        """Return the variable whose levels the column has."""
         return self.variables[0]
 
     @property
     def is_dry(self) -> bool:
-        """Whether the state has no humidity that the column can take."""
+        """Return whether the state has no humidity that the column can take."""
         return not self.held.keys() & set(HUMIDITY_FORMS)
 
     @property
     def _is_on_heights(self) -> bool:
-        """Whether the levels are of height."""
+        """Return whether the levels are of height."""
         return self.levels.coordinate != vertical.PRESSURE
 
     @property
     def needs_ground(self) -> bool:
-        """Whether the column is unknown without the height of the model's ground."""
+        """Return whether the column is unknown without the height of the model's ground."""
         if self._is_on_heights:
             return self.needs_heights and self.levels.coordinate == vertical.ABOVE_GROUND
         return self.needs_heights and HEIGHT not in self.held
@@ -184,8 +184,7 @@ class AirInputs:
         """Return the temperature on the levels, whether the state holds that or the potential temperature."""
         if TEMPERATURE in profiles:
             return _held_under_ground(profiles[TEMPERATURE], is_above_ground)
-        exner = (pressure / REFERENCE_PRESSURE) ** air.KAPPA
-        return _held_under_ground(profiles[POTENTIAL] * exner, is_above_ground)
+        return _held_under_ground(profiles[POTENTIAL] * air.exner(pressure), is_above_ground)
 
     def _humidity(
         self, profiles: Mapping[str, Tensor], pressure: Tensor, temperature: Tensor, is_above_ground: Tensor
@@ -198,9 +197,9 @@ class AirInputs:
         humidity = profiles[form]
         drying: Tensor = 1.0
         if variable.pressure != self.levels.pressure:
-            own_levels = np.sort(variable.pressure)
-            humidity = jnp.interp(jnp.log(pressure), np.log(own_levels), humidity)
-            top = own_levels[0]
+            humidity_levels = np.sort(variable.pressure)
+            humidity = jnp.interp(jnp.log(pressure), np.log(humidity_levels), humidity)
+            top = humidity_levels[0]
             drying = jnp.minimum(pressure / top, 1) ** _DRYING
             temperature_at_top = jnp.interp(np.log(top), jnp.log(pressure), temperature)
             temperature = jnp.where(pressure < top, temperature_at_top, temperature)
@@ -239,9 +238,8 @@ class AirInputs:
             height = _down_to_ground(jnp.maximum(height, ground), ground, is_above_ground)
             return AirColumn(pressure, temperature, humidity, height)
         virtual = air.virtual_temperature(temperature, humidity)
-        return AirColumn(
-            pressure, temperature, humidity, _hydrostatic_heights(pressure, virtual, ground, site.latitude)
-        )
+        height = _hydrostatic_heights(pressure, virtual, ground, site.latitude)
+        return AirColumn(pressure, temperature, humidity, height)
 
     def _on_heights(self, profiles: Mapping[str, Tensor], site: Site) -> AirColumn:
         """Return the column of a state on heights, whose pressure is the background's unless it is analysed.
@@ -272,10 +270,9 @@ class AirInputs:
         lowest = _lowest_of(is_above_ground)
         descent = height[lowest] - ground
         virtual = air.virtual_temperature(temperature[lowest], humidity[lowest])
+        surface_pressure = air.pressure_above(pressure[lowest], virtual, -descent)
         return AirColumn(
-            pressure=_down_to_ground(
-                pressure, air.pressure_above(pressure[lowest], virtual, -descent), is_above_ground
-            ),
+            pressure=_down_to_ground(pressure, surface_pressure, is_above_ground),
             temperature=_down_to_ground(temperature, temperature[lowest] + air.LAPSE_RATE * descent, is_above_ground),
             humidity=_down_to_ground(humidity, humidity[lowest], is_above_ground),
             height=_down_to_ground(height, ground, is_above_ground),

@@ -14,10 +14,8 @@ from hybridvar.observations.holdings import Holdings
 from hybridvar.observations.weather import in_si, specific_humidity_from
 from hybridvar.quantities import HUMIDITIES, POTENTIAL, RADIAL_WIND, REFLECTIVITY, SI, TEMPERATURE, U, V
 from hybridvar.quantities.remote import GRAUPEL, NO_ECHO, NYQUIST, RAIN, SNOW, UPWARD_WIND
-from hybridvar.units import DRY_AIR
+from hybridvar.units import DRY_AIR, FREEZING, SEA_LEVEL_PRESSURE
 
-_FREEZING = 273.15  # K
-_SEA_LEVEL_PRESSURE = 101325.0  # Pa, of the standard atmosphere
 _POWER = 1.75  # of the mass of water in a volume, to which Z is proportional
 _FLOOR = 10 ** (NO_ECHO / 10)  # mm⁶ m⁻³
 _ICE_OVER_WATER = 0.224  # the ratio of their dielectric factors
@@ -80,7 +78,7 @@ class _Echo:
 
     @property
     def species(self) -> list[str]:
-        """The hydrometeors that the state has."""
+        """Return the hydrometeors that the state has."""
         return [quantity for quantity in self.held if quantity in _COEFFICIENTS]
 
     def _air(self, values: Sequence[Tensor], site: Site) -> tuple[Tensor, Tensor]:
@@ -89,17 +87,17 @@ class _Echo:
         scale_height = self.held[RAIN].coordinate.scale
         if scale_height is None:
             pressure = site.pressure
-            standard = air.temperature_below(air.standard_temperature(0.0), _SEA_LEVEL_PRESSURE, pressure)
+            standard = air.temperature_below(air.standard_temperature(0.0), SEA_LEVEL_PRESSURE, pressure)
         else:
             height = scale_height * jnp.log(site.pressure / REFERENCE_PRESSURE)
             standard = air.standard_temperature(height)
-            pressure = air.pressure_above(_SEA_LEVEL_PRESSURE, air.standard_temperature(0.0), height)
+            pressure = air.pressure_above(SEA_LEVEL_PRESSURE, air.standard_temperature(0.0), height)
             pressure = pressure if site.air_pressure is None else site.air_pressure
 
         if TEMPERATURE in in_state:
             temperature = in_state[TEMPERATURE]
         elif POTENTIAL in in_state:
-            temperature = in_state[POTENTIAL] * (pressure / REFERENCE_PRESSURE) ** air.KAPPA
+            temperature = in_state[POTENTIAL] * air.exner(pressure)
         else:
             temperature = jnp.where(jnp.isnan(site.metadata[TEMPERATURE]), standard, site.metadata[TEMPERATURE])
         humidity = specific_humidity_from(self.held, {**in_state, TEMPERATURE: temperature}, pressure)
@@ -111,7 +109,7 @@ class _Echo:
         In a state without snow, the rain below freezing is snow.
         """
         temperature, density = self._air(values, site)
-        is_cold = temperature < _FREEZING
+        is_cold = temperature < FREEZING
         coefficients: dict[str, Tensor] = {name: _COEFFICIENTS[name] for name in self.species}
         if SNOW not in self.held:
             coefficients[RAIN] = jnp.where(is_cold, _COEFFICIENTS[SNOW], _COEFFICIENTS[RAIN])
