@@ -11,6 +11,7 @@ from hybridvar.errors import InputError, PartlyReadError, optional, warn
 from hybridvar.io.observations.formats.bufr.conventional import CONVENTIONAL, CONVERTIBLE
 from hybridvar.io.observations.formats.bufr.delays import DELAYS
 from hybridvar.io.observations.formats.bufr.elements import Decoder
+from hybridvar.io.observations.formats.bufr.layouts import Layouts
 from hybridvar.io.observations.formats.bufr.message import Message, Template
 from hybridvar.io.observations.formats.bufr.occultations import OCCULTATIONS
 from hybridvar.io.observations.formats.bufr.radiances import RADIANCES
@@ -48,9 +49,10 @@ _MOST_SHOWN = 6  # elements, in a message
 
 def _category(eccodes: Any, message: Any) -> int:
     """Return a message's data category, or raise an InputError if it is in NCEP's own BUFR."""
-    category: int = eccodes.codes_get(message, "dataCategory", int)
-    centre = eccodes.codes_get(message, "bufrHeaderCentre", int)
-    if category == _TABLES_CATEGORY or (category in _PREPBUFR_CATEGORIES and centre == _NCEP_CENTRE):
+    category: int = eccodes.codes_get_long(message, "dataCategory")
+    is_local = category in _PREPBUFR_CATEGORIES
+    is_prepbufr = is_local and eccodes.codes_get_long(message, "bufrHeaderCentre") == _NCEP_CENTRE
+    if category == _TABLES_CATEGORY or is_prepbufr:
         raise InputError(
             "is in NCEP's own BUFR, such as PrepBUFR, which carries its own tables and cannot be "
             "decoded here. Convert it to IODA, or to a DART sequence."
@@ -63,6 +65,7 @@ class _Contents:
     """A _Contents holds what has been read of a file, and what has been passed over."""
 
     parts: dict[Template, list[Any]] = field(default_factory=dict)  # what each template has made of its messages
+    layouts: Layouts = field(default_factory=Layouts)
     message_count: int = 0
     unread_messages: Counter[str] = field(default_factory=Counter)  # by what they hold
     unread_elements: dict[str, None] = field(default_factory=dict)  # of the messages that were read, in order
@@ -73,17 +76,18 @@ class _Contents:
         category = _category(decoder.eccodes, handle)
         candidates = [template for template in TEMPLATES if category in template.categories]
         is_new_template = bool(candidates) and decoder.unpack(handle)
-        message = Message(decoder, handle, category)
+        message = Message(decoder, self.layouts, handle, category)
         template = next((template for template in candidates if template.matches(message)), None)
         if template is None:
             self.unread_messages[f"{_OTHER_CATEGORIES.get(category, 'other data')} (data category {category})"] += 1
             return
         part = template.read(message)
-        if len(part):
+        has_values = len(part) > 0
+        if has_values:
             self.parts.setdefault(template, []).append(part)
-        if template.measured and (is_new_template or not len(part)):
+        if template.measured and (is_new_template or not has_values):
             others = decoder.measurements(handle, but=template.measured(message))
-            if len(part):
+            if has_values:
                 self.unread_elements |= dict.fromkeys(others)
             elif others:
                 self.unread_messages[_listed(others)] += 1

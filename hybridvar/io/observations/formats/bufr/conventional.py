@@ -1,13 +1,13 @@
 """Read surface, upper-air and aircraft reports from WMO BUFR. Values are in SI units, and there are no errors."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hybridvar.io.observations.formats.bufr import marks
 from hybridvar.io.observations.formats.bufr.message import CLOCK, Message, Template
+from hybridvar.io.observations.formats.bufr.rows import Fetched, rows_of
 from hybridvar.io.observations.formats.bufr.scenes import (
     ALOFT,
     CALL_SIGNS,
@@ -19,7 +19,8 @@ from hybridvar.io.observations.formats.bufr.scenes import (
     SURFACE_TYPES,
     WIGOS,
     elements_of_type,
-    rows_of,
+    is_climate,
+    wanted_of,
 )
 from hybridvar.io.observations.formats.columns import ALTITUDE, AT_LEAST, FLAGGED, NO_PRESSURE, PERIOD, SOURCE_STATUS
 from hybridvar.io.observations.formats.weather_codes import decoded
@@ -28,8 +29,6 @@ from hybridvar.units import GRAVITY, standard_pressure
 
 _TYPES = {0: "synop", 1: "ship", 2: "temp", 4: "aircraft"}  # by data category
 CONVERTIBLE = {*SURFACE, *ALOFT, "timePeriod"}  # the elements that some templates have in other units than SI
-
-_Rows = list[dict[str, Any]]
 
 
 def _identifier(elements: pd.DataFrame, *names: str) -> pd.Series:
@@ -42,9 +41,9 @@ def _identifier(elements: pd.DataFrame, *names: str) -> pd.Series:
 
 def _stations(elements: pd.DataFrame) -> pd.Series:
     """Return each row's station: its WMO number of five digits, or else the first other identifier that it has."""
-    has_number = elements["stationNumber"].notna() & elements["blockNumber"].notna()
-    wmo_number = (1000 * elements["blockNumber"] + elements["stationNumber"]).map("{:05.0f}".format)
-    stations = wmo_number.where(has_number, "").astype(str)
+    wmo_number = 1000 * elements["blockNumber"] + elements["stationNumber"]
+    written = {number: f"{number:05.0f}" for number in wmo_number.dropna().unique()}
+    stations = wmo_number.map(written).astype(object).where(wmo_number.notna(), "").astype(str)
     for names in (*zip(CALL_SIGNS), WIGOS, NATIONAL_NUMBER):
         stations = stations.where(stations != "", _identifier(elements, *names))
     is_aircraft = elements["type"] == "aircraft"  # the site in its report is that of the receiver
@@ -60,12 +59,12 @@ def _pressures(elements: pd.DataFrame) -> pd.Series:
     return elements["pressure"].astype(float).fillna(pd.Series(standard_pressure(altitude.to_numpy())))
 
 
-def _table(messages: Sequence[_Rows]) -> pd.DataFrame:
-    """Turn the rows of a file's messages into a long table with the standard columns."""
+def _table(messages: Sequence[Fetched]) -> pd.DataFrame:
+    """Turn a file's messages into a long table with the standard columns."""
     verdicts = "verdict", "verdict_on_level", "verdict_on_place"
     columns = {"variable", "value", "units", "type", "ceiling", PERIOD, *verdicts}
     columns |= {*OF_A_REPORT.values(), *OF_A_FLIGHT_LEVEL}
-    elements = pd.DataFrame([row for rows in messages for row in rows]).reindex(columns=sorted(columns))
+    elements = rows_of(messages, columns)
     variable = elements["variable"]
     has_no_direction = (variable == DIRECTION) & (elements["value"] == 0)  # calm, or variable; north is 360
 
@@ -94,9 +93,11 @@ def _table(messages: Sequence[_Rows]) -> pd.DataFrame:
     return table.assign(**{PERIOD: elements[PERIOD]}) if elements[PERIOD].notna().any() else table
 
 
-def _read(message: Message) -> _Rows:
-    """Return a row of elements for each value of a message."""
-    return list(rows_of(message.decoder, message.handle, _TYPES[message.category]))
+def _read(message: Message) -> Fetched:
+    """Fetch the elements of a message that its type of report calls for."""
+    report_type = _TYPES[message.category]
+    values = message.layouts.values(message.decoder, message.handle, wanted_of(report_type))
+    return Fetched(values, report_type, is_climate(message))
 
 
 CONVENTIONAL = Template(

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from hybridvar.arrays import Array
-from hybridvar.io.observations.formats.bufr.elements import NEW_REPORT, Decoder
+from hybridvar.io.observations.formats.bufr.elements import Decoder
+from hybridvar.io.observations.formats.bufr.layouts import NEW_REPORT, Layouts
 
 CLOCK = "year", "month", "day", "hour", "minute", "second"
 
@@ -20,12 +21,13 @@ class Message:
     """A Message holds one unpacked message. Its reports are BUFR's subsets, and its elements have ecCodes' names."""
 
     decoder: Decoder
+    layouts: Layouts  # of the file's messages so far
     handle: Any  # ecCodes'
     category: int  # of table A
 
     def has(self, *names: str) -> bool:
         """Tell whether the message's template has any of these elements."""
-        return not self.decoder.names.isdisjoint(names)
+        return not self.decoder.template.names.isdisjoint(names)
 
     @cached_property
     def report_count(self) -> int:

@@ -1,20 +1,21 @@
-"""Walk through a BUFR message of surface, upper-air or aircraft reports, and give a row for each value.
+"""Walk through a BUFR message of surface, upper-air or aircraft reports, and say where and what each value is.
 
 An element holds until it is given again, so each message is read in order: places and times set the scene, and every
-measured element makes a row there. In a compressed message each element is an array over the reports.
+measured element belongs to that scene. Each element is an array over all the reports that are read together.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.io.observations.formats.bufr import marks
-from hybridvar.io.observations.formats.bufr.elements import NEW_REPORT, VERDICT, VERDICT_ON_PRECEDING, Decoder, Element
-from hybridvar.io.observations.formats.bufr.message import CLOCK
+from hybridvar.io.observations.formats.bufr.layouts import NEW_REPORT, VERDICT, VERDICT_ON_PRECEDING, Element, Wanted
+from hybridvar.io.observations.formats.bufr.message import CLOCK, Message
 from hybridvar.io.observations.formats.columns import PERIOD
 from hybridvar.io.observations.statements import LONGEST_MOMENT, MAXIMUM, MEAN, MINIMUM, SUM, statistic_name
 from hybridvar.quantities import SI, TABLE, coded
@@ -67,8 +68,8 @@ _FROM_A_MODEL = {*range(4, 17), 27}
 _OF_THE_LAST_POSITION = 26
 
 
-class _Measurement(NamedTuple):
-    """A _Measurement holds one measured element with what places it, each part as a mapping from column to values.
+class Measurement(NamedTuple):
+    """A Measurement holds one measured element with what places it, each part as a mapping from column to values.
 
     `scene` and `level` are shared with other measurements, and may gain elements that come later in the message.
     """
@@ -106,14 +107,14 @@ def _add_verdicts(part: dict[str, Any], column: str, verdicts: Array) -> None:
 
 
 class _Report:
-    """A _Report takes the elements of one report in turn, or of all those of a compressed message at once."""
+    """A _Report takes the elements of one report in turn, or of many like it at once."""
 
     def __init__(self, report_type: str, is_climate: bool) -> None:
         """Start a report. One that `is_climate` holds the means of a month, unless it names another statistic."""
         self.report_type = report_type
         self.is_climate = is_climate
         self.quantities, self.of_a_level = elements_of_type(report_type)
-        self.measurements: list[_Measurement] = []
+        self.measurements: list[Measurement] = []
         self.scene: dict[str, Any] = {}
         self.level = _Level()
         self.qualifiers = dict.fromkeys(_QUALIFIERS, np.nan)
@@ -162,7 +163,7 @@ class _Report:
         slot = element.name, variable, periods.tobytes()
         first = level.measured.setdefault(slot, measured)
         if first is measured:
-            self.measurements.append(_Measurement(self.scene, level.place, measured))
+            self.measurements.append(Measurement(self.scene, level.place, measured))
             level.unjudged.append(measured)
         elif (slot, element.units) not in level.given:
             first["value"] = np.where(np.isnan(first["value"]), element.values, first["value"])
@@ -219,50 +220,35 @@ def elements_of_type(report_type: str) -> tuple[dict[str, str], set[str]]:
     return ALOFT, _OF_A_LEVEL
 
 
-def _is_climate(eccodes: Any, message: Any) -> bool:
-    """Tell whether a message is a CLIMAT report of a month, by its sequence or else by its subcategory."""
-    if not _CLIMATE_SEQUENCES.isdisjoint(eccodes.codes_get_long_array(message, "unexpandedDescriptors")):
-        return True
-    keys = "dataCategory", "internationalDataSubCategory"
-    kind = tuple(eccodes.codes_get(message, key, int) for key in keys if eccodes.codes_is_defined(message, key))
-    return kind in _CLIMATE_KINDS
-
-
-def _measurements(decoder: Decoder, message: Any, report_type: str) -> list[_Measurement]:
-    """Walk through a message, and return each measured element with the scene and the level that it belongs to."""
+@cache
+def wanted_of(report_type: str) -> Wanted:
+    """Return the elements that are read of a type of report."""
     quantities, of_a_level = elements_of_type(report_type)
-    wanted = {*quantities, *OF_A_REPORT, *of_a_level, *_QUALIFIERS}
-    marked = {*quantities, *_PLACE, *(of_a_level & _VERTICAL)}
-    is_climate = _is_climate(decoder.eccodes, message)
+    return Wanted(
+        elements=frozenset({*quantities, *OF_A_REPORT, *of_a_level, *_QUALIFIERS}),
+        measured=frozenset(quantities),
+        marked=frozenset({*quantities, *_PLACE, *(of_a_level & _VERTICAL)}),
+        qualifiers=frozenset(_QUALIFIERS),
+    )
+
+
+def is_climate(message: Message) -> bool:
+    """Tell whether a message is a CLIMAT report of a month, by its sequence or else by its subcategory."""
+    if not _CLIMATE_SEQUENCES.isdisjoint(message.decoder.template.sequences):
+        return True
+    eccodes = message.decoder.eccodes
+    key = "internationalDataSubCategory"
+    if not eccodes.codes_is_defined(message.handle, key):
+        return False
+    return (message.category, eccodes.codes_get_long(message.handle, key)) in _CLIMATE_KINDS
+
+
+def measurements_of(elements: Iterable[Element], report_type: str, is_climate: bool) -> list[Measurement]:
+    """Walk through a message's elements, and return each measured one with the scene and the level that it is of."""
     reports = [_Report(report_type, is_climate)]
-    for element in decoder.elements(message, wanted, marked):
+    for element in elements:
         if element.name == NEW_REPORT:
             reports.append(_Report(report_type, is_climate))
         else:
             reports[-1].take(element)
     return [measurement for report in reports for measurement in report.measurements]
-
-
-def _row(measurement: _Measurement, report: int) -> dict[str, Any]:
-    """Return the cells of a measurement for one report of its message, without the missing ones.
-
-    An element with one value has it for all the reports. What the level gives goes before what the scene does.
-    """
-    row = {}
-    for part in measurement:
-        for column, values in part.items():
-            cell = values if isinstance(values, str) else values[report % len(values)]
-            if cell == cell:  # it is not NaN
-                row[column] = cell
-    return row
-
-
-def rows_of(decoder: Decoder, message: Any, report_type: str) -> Iterator[dict[str, Any]]:
-    """Yield a row, as a mapping from column to cell, for each value that a message holds."""
-    is_compressed = decoder.eccodes.codes_get(message, "compressedData")
-    report_count = decoder.eccodes.codes_get(message, "numberOfSubsets") if is_compressed else 1
-    for measurement in _measurements(decoder, message, report_type):
-        values = measurement.measured["value"]
-        for report in range(report_count):
-            if not np.isnan(values[report % len(values)]):
-                yield _row(measurement, report)
