@@ -145,7 +145,8 @@ def _numbers_by_key(decoder: Decoder, message: Any, layout: Layout) -> Array:
             numbers[:, column] = fetch(key.text)
         else:  # one call fetches every occurrence of an element
             rank = int(key.text.split("#")[1])
-            numbers[0, column] = fetch(key.element)[rank - 1]
+            occurrences = fetch(key.element)  # beside some marks, ecCodes lists one more than there are
+            numbers[0, column] = occurrences[rank - 1] if rank <= len(occurrences) else np.nan
     return numbers
 
 
