@@ -5,10 +5,12 @@ import pandas as pd
 import pytest
 import xarray as xr
 import yaml
+from scipy.special import ndtri
 
 import hybridvar as hv
 from tests import scattered as s
 from tests.cases import Case
+from tests.observations.remote import test_radar as radar
 
 pytestmark = pytest.mark.filterwarnings("ignore::hybridvar.HybridvarWarning")
 AUTO = {"static": "auto", "localization": "auto", "perturbations": {"method": "none"}}
@@ -101,6 +103,34 @@ def test_too_few_reports_get_the_defaults_and_a_warning():
         result = hv.analyse({"method": "3dvar", "static": "Auto"}, background=fields, observations=table[:8])
     assert result.summary["variables"] == ["t2m"]
     assert result.summary["auto"] == [] and result.summary["cost"]["final"] < result.summary["cost"]["initial"]
+
+
+def test_a_missing_error_is_a_hundredth_of_the_range_of_the_values_that_are_not_masked():
+    fields = s.ensemble_at(*POINTS, 1, name="tsoil").isel(member=0)
+    fields["tsoil"][:40] = np.nan
+    table = s.reports(POINTS[0][100:108], POINTS[1][100:108], 281.0, name="tsoil").drop(columns="error")
+    result = hv.analyse({"method": "3dvar", "static": "auto"}, background=fields, observations=table, report=False)
+    value_range = float(fields["tsoil"].max() - fields["tsoil"].min())
+    np.testing.assert_allclose(result.feedback["error_used"], value_range / 100, rtol=1e-6)
+
+
+@pytest.mark.long
+def test_the_sigma_of_the_logarithm_of_rain_is_guessed_from_reflectivities(tmp_path):
+    """Z goes with the power 1.75 of the rain, so a σ of 0.8 in its logarithm is one of 6.08 dB."""
+    fields = radar.near_the_radar(qr=(1e-3, radar.MASS))
+    rng = np.random.default_rng(0)
+    count = 100
+    latitude = radar.SITE["lat"] + rng.uniform(-0.25, 0.25, count)
+    longitude = radar.SITE["lon"] + rng.uniform(-0.5, 0.5, count)
+    pressure = 1e5 * radar.SIGMA[1]
+    background = radar.rain_in_dbz(1e-3, density=pressure / (287.05 * radar.TEMPERATURE))
+    spread = np.hypot(0.8 * 17.5 / np.log(10), 2.0)
+    value = background + spread * ndtri(np.arange(0.5, count) / count)
+    table = s.reports(latitude, longitude, value, name="reflectivity", error=2.0, height=radar.HEIGHTS[1])
+    config = {"method": "3dvar", "static": "auto", "input": {"variables": ["qr"]}, "transform": {"qr": {"box_cox": 0}}}
+    hv.analyse(config, background=fields, observations=table, output=tmp_path, report=False)
+    guessed = yaml.safe_load((tmp_path / "config.yaml").read_text())["static"]["variables"]["qr"]
+    assert guessed["sigma"] == pytest.approx(0.8, rel=0.1)
 
 
 @pytest.mark.long

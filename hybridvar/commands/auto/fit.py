@@ -45,7 +45,7 @@ def _survey(date: Date) -> _Survey:
         values = background_of(date, variable.name)
         sigma = first_guess(variable, values, None)
         sigmas[variable.name] = sigma if sigma.any() else np.ones(variable.levels)
-        ranges[variable.name] = float(np.ptp(values.data))
+        ranges[variable.name] = float(np.ma.filled(values.max() - values.min(), 0))
         masks.append(np.ma.getmaskarray(values).all(axis=0))
     return _Survey(sigmas, ranges, np.stack(masks) if np.any(masks) else None)
 

@@ -41,6 +41,7 @@ def first_guess(variable: Variable, values: Array, perturbations: Array | None) 
     """Guess a variable's σ by level, from its `values` (levels, ny, nx), which may be masked.
 
     It is the members' spread, or else a fifth of the variability, kept within what short forecasts usually have.
+    That is known only in the original units, so it does not bind a variable with a transform.
     """
     if perturbations is not None:
         variance = np.ma.masked_array(perturbations.var(axis=0, ddof=1), np.ma.getmaskarray(values))
@@ -49,7 +50,7 @@ def first_guess(variable: Variable, values: Array, perturbations: Array | None) 
     usual: Any = usual_error(variable)
     if variable.coordinate == vertical.DEPTH:  # what a model cannot resolve fades with depth as its errors do
         usual = errors_at_depth(variable.quantity, variable.units, np.array(variable.pressure))
-    if usual is not None:
+    if usual is not None and variable.transform is None:
         return np.clip(sigma, usual, 2 * usual)
     if variable.minimum == 0:  # as of humidity, whose error grows with it
         return np.maximum(sigma, np.ma.filled(values.mean(axis=(1, 2)), 0) / 10)
@@ -75,7 +76,9 @@ def _telling_rows(space: Space, departures: Departures) -> Array:
         of_variable = is_telling & (reports.variable == number)
         observed = reports.value[of_variable]
         modelled = observed - departures.innovation[of_variable]
-        is_telling[of_variable] = informative(observed, modelled) & ~in_another_unit(variable, observed, modelled)
+        original = variable.transform.inverse if variable.transform else np.asarray
+        is_absurd = in_another_unit(variable, original(observed), original(modelled))
+        is_telling[of_variable] = informative(observed, modelled) & ~is_absurd
     return np.flatnonzero(is_telling)
 
 
