@@ -12,8 +12,8 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from hybridvar.arrays import Array
+from hybridvar.filters.stride import Stride
 from hybridvar.filters.tapering import CHUNK, Layer, Nodes, Tile, layers
-from hybridvar.filters.weights import nodes_around
 from hybridvar.geometry import Space, Taper
 from hybridvar.observations import Observations
 from hybridvar.observations.errors import ObservationError
@@ -123,7 +123,7 @@ class LocalBlocks:
     left_at: AtElements
     # From some points' tapers, and which reports those are on, to a matrix (K, K) by which each point's left is taken.
     local_matrices: Callable[[Array, Array], Array] | None = None
-    stride: int = 1
+    stride: Stride | None = None
 
     def __call__(self, elements: Array, work: Callable[[GainBlock], None]) -> None:
         """Pass each block in the rows of these elements to `work`."""
@@ -136,7 +136,8 @@ class LocalBlocks:
     def _in_layer(self, layer: Layer, elements: Array, places: Array, work: Callable[[GainBlock], None]) -> None:
         """Pass on the blocks of the elements at these `places`, which all lie in one layer."""
         grid = self.space.grid
-        around, shares = nodes_around(grid.y, grid.x, self.stride, elements[places] % grid.size)
+        stride = self.stride or Stride(grid.y, grid.x)
+        around, shares = stride.nodes_around(elements[places] % grid.size)
         # A pair joins an element to one of the nodes that it takes a share of. They are sorted by node.
         pairs = np.flatnonzero(shares)
         pairs = pairs[np.argsort(around.ravel()[pairs], kind="stable")]

@@ -8,21 +8,21 @@ and the mean moves by Z C (Γ + I)⁻¹ Cᵀ Yᵀ R^−½ d. R⁻¹ is tapered b
 problem serves a whole column. Its solution, the modal weights (M, K, K + 1), gives each level weights like the LETKF's.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.filters.base import Prior
 from hybridvar.filters.gain import AtElements, FactoredGain, LocalBlocks, whitening_matrix
-from hybridvar.filters.letkf import HELD, LETKF, WEIGHTS_IN_TASK
+from hybridvar.filters.letkf import LETKF
 from hybridvar.filters.modulation import VerticalModes
-from hybridvar.filters.tapering import Layer, Nodes, Tile, layers
-from hybridvar.filters.weights import CoarseWeights, LocalProblems, coarse_rows_around, every
-from hybridvar.geometry import Axis, Taper
+from hybridvar.filters.stride import Stride
+from hybridvar.filters.tapering import Layer, Tile, layers
+from hybridvar.filters.weights import LocalProblems, Use
+from hybridvar.geometry import Taper
 
 
 def _column_weights(taper: Array, modulated: Array, targets: Array) -> Array:
@@ -54,10 +54,13 @@ def _on_level(modal_weights: Array, modes: Array) -> Array:
     return np.eye(columns - 1, columns) + change
 
 
-def _weights_of_level(y: Axis, x: Axis, stride: int, modes: Array, *parts: Array) -> CoarseWeights:
-    """Return a level's weights on the whole grid, from the parts of the modal weights and the modes at their nodes."""
-    modal_weights = np.concatenate(parts, axis=1 if y.size == 1 else 0)
-    return CoarseWeights(y, x, stride, _on_level(modal_weights, modes))
+def _levels(modes: VerticalModes) -> list[tuple[Array, Array]]:
+    """Return the fields of each level, with the modes on that level."""
+    positions = modes.positions
+    fields_by_level: dict[bytes, list[int]] = {}
+    for field, of_field in enumerate(positions):
+        fields_by_level.setdefault(of_field.tobytes(), []).append(field)
+    return [(np.array(fields), modes.at(positions[fields[0]])) for fields in fields_by_level.values()]
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,21 @@ class ColumnProblems(LocalProblems):
     """ColumnProblems hold all that the modal weights of some columns depend on."""
 
     modulated: Array  # Y, (p, M K)
+    # The fields of each level, with the modes on that level at every point, (ny, nx, M) or (1, 1, M).
+    levels: list[tuple[Array, Array]]
+
+    @property
+    def solution_size(self) -> int:
+        """Return the number of values in the modal weights of one column."""
+        return self.modulated.shape[1] * (self.scaled.shape[1] + 1)
+
+    def part(self, layer: Layer, index: Array, axis: int = 0) -> tuple[LocalProblems, Layer]:
+        """Return the problems of only some rows or columns. They go without the levels, which solving does not need."""
+        return LocalProblems.part(replace(self, levels=[]), layer, index, axis)
+
+    def uses(self, layer: Layer) -> list[Use]:
+        """Return the fields of each level, whose weights follow from the modal ones by the modes there."""
+        return [Use(fields, partial(_on_level, modes=modes)) for fields, modes in self.levels]
 
     def for_each_tile(self, layer: Layer, work: Callable[[Tile, Array], None], threads: int = 0) -> None:
         """Call `work` with each tile of the nodes, and its modal weights (rows, columns, M K, K + 1)."""
@@ -95,12 +113,6 @@ class GETKF(LETKF):
 
     name = "getkf"
 
-    def __call__(self, prior: Prior) -> tuple[Array, Array]:
-        """Return the increment of the mean, and the analysis perturbations."""
-        stride = self._stride(prior)
-        updated = self._update_columns(prior) if stride == 1 else self._update_between_columns(prior, stride)
-        return updated[-1], updated[:-1]
-
     @property
     def _horizontal(self) -> Taper:
         """Return the taper of R⁻¹, which is the whole one but for the vertical."""
@@ -115,84 +127,27 @@ class GETKF(LETKF):
         """Return the one layer that all the fields of a column share."""
         return layers(prior.space, prior.observations, self._horizontal)
 
-    def _levels(self, prior: Prior) -> list[tuple[Array, Array]]:
-        """Return the fields of each level, with the modes on that level at every point, (ny, nx, M) or (1, 1, M)."""
-        modes = self._vertical_modes(prior)
-        positions = modes.positions
-        fields_by_level: dict[bytes, list[int]] = {}
-        for field, of_field in enumerate(positions):
-            fields_by_level.setdefault(of_field.tobytes(), []).append(field)
-        return [(np.array(fields), modes.at(positions[fields[0]])) for fields in fields_by_level.values()]
-
-    def _problems(self, prior: Prior, stride: int) -> ColumnProblems:
-        """Return the problems of every `stride`-th row and column of the grid."""
+    def _problems(self, prior: Prior, stride: Stride) -> ColumnProblems:
+        """Return the problems of the columns at the nodes of a stride."""
         assert prior.departures is not None
-        grid = prior.space.grid
-        scaled, innovation = prior.scaled
+        modes = self._vertical_modes(prior)
         return ColumnProblems(
-            nodes=Nodes.of(grid, prior.observations, every(grid.y, stride), every(grid.x, stride)),
-            scaled=np.asarray(scaled, float),
-            innovation=np.asarray(innovation, float),
-            correlation=self.taper.horizontal,
-            transform=self.transform,
-            modulated=self._vertical_modes(prior).observed(prior.departures),
+            **vars(super()._problems(prior, stride)), modulated=modes.observed(prior.departures), levels=_levels(modes)
         )
 
-    def _update_columns(self, prior: Prior) -> Array:
-        """Solve in every column, a tile at a time. Return the analysis perturbations and then the increment."""
-        perturbations = np.asarray(prior.perturbations, float)
-        updated = np.empty((len(perturbations) + 1, *prior.space.shape))
-        levels = self._levels(prior)
+    def _update_every_point(self, prior: Prior, perturbations: Array, updated: Array) -> None:
+        """Solve in every column, a tile at a time, and fill `updated`."""
+        grid = prior.space.grid
+        problems = self._problems(prior, Stride(grid.y, grid.x))
 
         def update_tile(tile: Tile, modal_weights: Array) -> None:
-            for fields, modes in levels:
-                in_tile = np.broadcast_to(modes, (*prior.space.grid.shape, modes.shape[-1]))[tile]
+            for fields, modes in problems.levels:
+                in_tile = np.broadcast_to(modes, (*grid.shape, modes.shape[-1]))[tile]
                 by_point = perturbations[:, fields, *tile].transpose(2, 3, 1, 0)  # (rows, columns, fields, K)
                 updated[:, fields, *tile] = (by_point @ _on_level(modal_weights, in_tile)).transpose(3, 2, 0, 1)
 
         (layer,) = self._layers(prior)
-        self._problems(prior, stride=1).for_each_tile(layer, update_tile)
-        return updated
-
-    def _update_between_columns(self, prior: Prior, stride: int) -> Array:
-        """Solve in every `stride`-th column and interpolate, a slab of rows at a time. Return what the last does."""
-        grid = prior.space.grid
-        perturbations = np.asarray(prior.perturbations, float)
-        updated = np.empty((len(perturbations) + 1, *prior.space.shape))
-        problems = self._problems(prior, stride)
-        levels = self._levels(prior)
-        (layer,) = self._layers(prior)
-
-        weights_in_row = problems.nodes.points.shape[1] * problems.modulated.shape[1] * len(perturbations)
-        rows_in_slab = stride * max(HELD // weights_in_row, 1)
-        for first_row in range(0, grid.y.size, rows_in_slab):
-            slab = slice(first_row, first_row + rows_in_slab)
-            coarse_rows = coarse_rows_around(grid.y, stride, slab)
-            part, layer_of_part = problems.part(layer, coarse_rows)
-            modal_weights = part.solve(layer_of_part)
-            for fields, modes in levels:
-                by_row = dict(zip(coarse_rows, _on_level(modal_weights, modes), strict=True))
-                weights = CoarseWeights(grid.y, grid.x, stride, by_row)
-                updated[:, fields, slab] = weights(perturbations[:, fields, slab], slab)
-        return updated
-
-    def by_field(self, prior: Prior, later: Callable[..., Any]) -> list[Any]:
-        """Return each field's `CoarseWeights`, which workers are to make from the modal weights, once for a level."""
-        grid = prior.space.grid
-        stride = self._stride(prior)
-        problems = self._problems(prior, stride)
-        rows, columns, _ = problems.nodes.points.shape
-        tasks = math.ceil(rows * columns * problems.modulated.shape[1] * problems.scaled.shape[1] / WEIGHTS_IN_TASK)
-        threads = 1  # the workers fill the cores
-        (layer,) = self._layers(prior)
-        parts = [later(ColumnProblems.solve, *part, threads) for part in problems.in_parts(layer, tasks)]
-
-        updates = [None] * prior.space.shape[0]
-        for fields, modes in self._levels(prior):
-            weights = later(_weights_of_level, grid.y, grid.x, stride, modes, *parts)
-            for field in fields:
-                updates[field] = weights
-        return updates
+        problems.for_each_tile(layer, update_tile)
 
     def gain(self, prior: Prior, members_at: AtElements) -> FactoredGain:
         """Return K, whose rows in a column with the tapers C are Z (I + YᵀCY)⁻¹ YᵀC R^−½."""

@@ -8,9 +8,8 @@ An array called `updated` is (K + 1, fields, ny, nx): the analysis perturbations
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import product
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,27 +18,24 @@ import numpy as np
 from hybridvar.arrays import Array, Tensor, cores, is_traced, one_blas_thread
 from hybridvar.filters.base import Filter, Prior
 from hybridvar.filters.gain import AtElements, FactoredGain, LocalBlocks, whitening_matrix
-from hybridvar.filters.tapering import Layer, Nodes, Tile, for_each_tile, layers, tapers_between
+from hybridvar.filters.stride import QUINTIC, ROWS_IN_PATCH, CoarseWeights, InterpolationError, Stride
+from hybridvar.filters.tapering import Layer, Nodes, Tile, for_each_tile, is_smooth, layers, tapers_between
 from hybridvar.filters.transform import Transform
-from hybridvar.filters.weights import (
-    CoarseWeights,
-    LocalProblems,
-    every,
-    interpolation_error,
-    local_weights,
-    weights_in_jax,
-)
-from hybridvar.geometry import Grid, Mesh, Space, Taper
+from hybridvar.filters.weights import LocalProblems, Use, local_weights, weights_in_jax
+from hybridvar.geometry import Grid, Space, Taper
 from hybridvar.observations import Observations
 
 _MANY_WEIGHTS = 400_000  # values of the weights of a whole grid, from which a stride is sought
 HELD = 20_000_000  # values of the weights that are in memory at a time
+_LEAST_SLAB = 6  # rows of cells, however many weights they have, since each slab solves some rows of the next again
 WEIGHTS_IN_TASK = 2_000_000  # values of the weights that make one task of streaming
 _TRIAL_STRIDES_IN_LENGTH = 2.5
 _TRIAL_STRIDES_IN_SIDE = 6  # at least, along each side of the grid
-_SHORTEST_TRIAL = 3  # grid points; a shorter stride does not repay its trial
-_ALLOWED_ERROR = 0.008  # what `interpolation_error` may be at the chosen stride
-_CELLS_IN_BLOCK = 4  # rows of coarse cells that one thread updates at a time
+_SHORTEST_TRIAL = 3  # grid points; a shorter stride seldom repays its trial
+_ALLOWED_ERROR = 0.005  # of interpolation, as it is estimated, which leaves room for the estimate to be wrong
+
+# It takes the uses of a layer's solutions, some rows of the grid, and the solutions at the nodes around those.
+SlabWork = Callable[[list[Use], slice, CoarseWeights], None]
 
 
 def local_update(perturbations: Tensor, tapers: Tensor, scaled: Tensor, innovation: Tensor) -> tuple[Tensor, Tensor]:
@@ -53,6 +49,20 @@ def local_update(perturbations: Tensor, tapers: Tensor, scaled: Tensor, innovati
     updated = jnp.tensordot(weights[0].T, flat, 1) if is_global else jnp.einsum("nkj,kfn->jfn", weights, flat)
     updated = updated.reshape(-1, *perturbations.shape[1:])
     return updated[-1], updated[:-1]
+
+
+def _update_slab(perturbations: Array, updated: Array, uses: list[Use], slab: slice, solutions: CoarseWeights) -> None:
+    """Fill some rows of `updated` from the solutions at the nodes around them. The threads share those rows."""
+    rows = range(updated.shape[2])[slab]
+    blocks = [slice(start, min(start + ROWS_IN_PATCH, rows.stop)) for start in rows[::ROWS_IN_PATCH]]
+
+    def update_block(weights: CoarseWeights, fields: Array | slice, block: slice) -> None:
+        updated[:, fields, block] = weights(perturbations[:, fields, block], block)
+
+    with one_blas_thread(), ThreadPoolExecutor(cores()) as pool:
+        for use in uses:
+            weights = replace(solutions, values=use.weights_from(solutions.values))
+            list(pool.map(partial(update_block, weights, use.fields), blocks))
 
 
 @dataclass(frozen=True)
@@ -71,76 +81,101 @@ class LETKF(Filter):
 
     def __call__(self, prior: Prior) -> tuple[Tensor, Tensor]:
         """Return the increment of the mean, and the analysis perturbations."""
-        all_layers = self._layers(prior)
         if is_traced(prior.perturbations, *prior.scaled, self.taper.horizontal.length):
-            return self._update_in_jax(prior, all_layers)
-        stride = self._stride(prior)
-        if stride == 1:
-            updated = self._update_every_point(prior, all_layers)
-        else:
-            updated = self._update_with_stride(prior, all_layers, stride)
+            return self._update_in_jax(prior)
+        perturbations = np.asarray(prior.perturbations, float)
+        updated = np.empty((len(perturbations) + 1, *prior.space.shape))
+        stride = self._solve_at_nodes(prior, self._first_stride(prior), partial(_update_slab, perturbations, updated))
+        if stride.step == 1:
+            self._update_every_point(prior, perturbations, updated)
         return updated[-1], updated[:-1]
 
     def _layers(self, prior: Prior) -> list[Layer]:
         """Return the groups of fields that each have a problem of their own at a point."""
         return layers(prior.space, prior.observations, self.taper)
 
-    def _problems(self, prior: Prior, stride: int) -> LocalProblems:
-        """Return the local problems at every `stride`-th row and column of the grid."""
-        grid = prior.space.grid
+    def _problems(self, prior: Prior, stride: Stride) -> LocalProblems:
+        """Return the local problems at the nodes of a stride."""
         scaled, innovation = prior.scaled
         return LocalProblems(
-            nodes=Nodes.of(grid, prior.observations, every(grid.y, stride), every(grid.x, stride)),
+            nodes=Nodes.of(prior.space.grid, prior.observations, stride.nodes(stride.y), stride.nodes(stride.x)),
             scaled=np.asarray(scaled, float),
             innovation=np.asarray(innovation, float),
             correlation=self.taper.horizontal,
             transform=self.transform,
         )
 
-    def _stride(self, prior: Prior) -> int:
-        """Return the configured stride, or else choose one, which goes into the summary if a trial chose it.
-
-        The error of interpolation grows as the stride squared, so one coarse trial tells how long it may be.
-        """
-        if self.stride:
-            return self.stride
+    def _first_stride(self, prior: Prior) -> Stride:
+        """Return the configured stride, which is linear, or else a quintic one to try first. That of 1 is exact."""
         grid = prior.space.grid
         members = prior.scaled[0].shape[1]
-        if isinstance(grid, Mesh) or self.taper.alike or grid.size * members**2 < _MANY_WEIGHTS:
-            return 1
+        if self.stride or not is_smooth(grid, self.taper) or grid.size * members**2 < _MANY_WEIGHTS:
+            return Stride(grid.y, grid.x, self.stride or 1)
         length = self.taper.horizontal.length
-        trial = min(
+        step = min(
             min(round(length / spacing / _TRIAL_STRIDES_IN_LENGTH), points // _TRIAL_STRIDES_IN_SIDE)
             for points, spacing in grid.sides
         )
-        if trial < _SHORTEST_TRIAL:
-            return 1
-        problems = self._problems(prior, trial)
-        all_layers = self._layers(prior)
-        error = max(interpolation_error(problems.solve(layer)) for layer in all_layers)
-        stride = int(np.clip(trial * np.sqrt(_ALLOWED_ERROR / max(error, 1e-30)), 1, trial))
-        prior.reported["stride"] = stride
+        return Stride(grid.y, grid.x, step if step >= _SHORTEST_TRIAL else 1, QUINTIC)
+
+    def _solve_at_nodes(self, prior: Prior, stride: Stride, work: SlabWork) -> Stride:
+        """Pass the solutions at the nodes to `work`, and return the stride that served. At 1 nothing is solved.
+
+        Unless it is configured, the stride is on trial. If it proves too long, all starts again with a shorter one.
+        """
+        is_on_trial = self.stride is None and stride.step > 1
+        while stride.step > 1 and (error := self._try_stride(prior, stride, work)):
+            shorter = int(stride.step * (_ALLOWED_ERROR / error) ** 0.25)  # the estimate goes as its fourth power
+            stride = replace(stride, step=max(shorter, 1))
+        if is_on_trial:
+            prior.reported["stride"] = stride.step
         return stride
 
-    def _update_in_jax(self, prior: Prior, all_layers: list[Layer]) -> tuple[Tensor, Tensor]:
+    def _try_stride(self, prior: Prior, stride: Stride, work: SlabWork) -> float:
+        """Solve each layer in slabs of rows, which go to `work`. Return 0, or else the error that ends a trial."""
+        problems = self._problems(prior, stride)
+        is_on_trial = self.stride is None
+        weights_in_row = problems.nodes.points.shape[1] * problems.solution_size
+        rows_in_slab = stride.step * max(HELD // weights_in_row, _LEAST_SLAB)
+        slabs = [slice(first_row, first_row + rows_in_slab) for first_row in range(0, stride.y.size, rows_in_slab)]
+        for layer in self._layers(prior):
+            error = InterpolationError()
+            for slab in slabs:
+                node_rows = stride.node_rows_around(slab)
+                part, layer_of_part = problems.part(layer, node_rows)
+                solutions = CoarseWeights(stride, part.solve(layer_of_part), node_rows)
+                if is_on_trial:
+                    error = error.joined(solutions.error(slab))
+                # The error of the mean is judged by the largest weights of the whole layer.
+                known_error = error.relative if slab is slabs[-1] else error.transform
+                if known_error > _ALLOWED_ERROR:
+                    return known_error
+                work(problems.uses(layer), slab, solutions)
+                del solutions  # before those of the next slab are made
+        return 0.0
+
+    def _stride(self, prior: Prior) -> Stride:
+        """Return the configured stride, or else the one that passes its trial."""
+        stride = self._first_stride(prior)
+        return stride if self.stride else self._solve_at_nodes(prior, stride, work=lambda *solved: None)
+
+    def _update_in_jax(self, prior: Prior) -> tuple[Tensor, Tensor]:
         """Return the increment and the analysis perturbations in a way that JAX can trace, with all tapers at once."""
         horizontal = self._horizontal_tapers(prior.space.grid, prior.observations)
         analysed = jnp.asarray(prior.perturbations)
         increment = 0 * analysed[0]
-        for layer in all_layers:
+        for layer in self._layers(prior):
             tapers = layer.tapered(horizontal)
             layer_increment, layer_analysed = local_update(analysed[:, layer.fields], tapers, *prior.scaled)
             increment = increment.at[layer.fields].set(layer_increment)
             analysed = analysed.at[:, layer.fields].set(layer_analysed)
         return increment, analysed
 
-    def _update_every_point(self, prior: Prior, all_layers: list[Layer]) -> Array:
-        """Solve at every point, a tile at a time. Return the analysis perturbations and then the increment."""
-        perturbations = np.asarray(prior.perturbations, float)
+    def _update_every_point(self, prior: Prior, perturbations: Array, updated: Array) -> None:
+        """Solve at every point, a tile at a time, and fill `updated`."""
         scaled = np.asarray(prior.scaled[0], float)
         innovation = np.asarray(prior.scaled[1], float)
-        members = len(perturbations)
-        updated = np.empty((members + 1, *prior.space.shape))
+        all_layers = self._layers(prior)
 
         def update_tile(tile: Tile, near: Array | slice, horizontal: Array) -> None:
             near_scaled = scaled[near]
@@ -152,55 +187,26 @@ class LETKF(Filter):
                 by_point = np.ascontiguousarray(forecast.reshape(*forecast.shape[:2], -1).T)  # (points, fields, K)
                 updated[:, layer.fields, *tile] = (by_point @ weights).T.reshape(-1, *forecast.shape[1:])
 
-        for_each_tile(prior.space.grid, prior.observations, self.taper.horizontal, members, update_tile)
-        return updated
-
-    def _update_with_stride(self, prior: Prior, all_layers: list[Layer], stride: int) -> Array:
-        """Solve at every `stride`-th point and interpolate. Return the analysis perturbations and then the increment.
-
-        The weights are held for one slab of rows at a time, and the threads share its blocks of rows.
-        """
-        grid = prior.space.grid
-        perturbations = np.asarray(prior.perturbations, float)
-        members = len(perturbations)
-        updated = np.empty((members + 1, *prior.space.shape))
-        problems = self._problems(prior, stride)
-
-        rows_in_block = _CELLS_IN_BLOCK * stride
-        weights_in_block = _CELLS_IN_BLOCK * problems.nodes.points.shape[1] * members**2
-        rows_in_slab = rows_in_block * max(HELD // weights_in_block, 1)
-
-        def update_block(weights: CoarseWeights, fields: Array | slice, rows: slice) -> None:
-            updated[:, fields, rows] = weights(perturbations[:, fields, rows], rows)
-
-        for layer, first_row in product(all_layers, range(0, grid.y.size, rows_in_slab)):
-            slab = slice(first_row, min(first_row + rows_in_slab, grid.y.size))
-            blocks = [slice(start, start + rows_in_block) for start in range(slab.start, slab.stop, rows_in_block)]
-            weights = CoarseWeights.around(grid.y, grid.x, stride, slab, problems, layer)
-            with one_blas_thread(), ThreadPoolExecutor(cores()) as pool:
-                list(pool.map(partial(update_block, weights, layer.fields), blocks))
-            del weights  # before those of the next slab are made
-        return updated
+        for_each_tile(prior.space.grid, prior.observations, self.taper.horizontal, len(perturbations), update_tile)
 
     def by_field(self, prior: Prior, later: Callable[..., Any]) -> list[Any]:
         """Return each field's `CoarseWeights`, which workers are to solve in parts and join, once for each layer."""
-        grid = prior.space.grid
         stride = self._stride(prior)
         problems = self._problems(prior, stride)
         rows, columns, _ = problems.nodes.points.shape
-        members = problems.scaled.shape[1]
-        tasks = math.ceil(rows * columns * members**2 / WEIGHTS_IN_TASK)
+        tasks = math.ceil(rows * columns * problems.solution_size / WEIGHTS_IN_TASK)
         threads = 1  # the workers fill the cores
 
         updates = [None] * prior.space.shape[0]
         for layer in self._layers(prior):
             parts = [
-                later(LocalProblems.solve, part, layer_of_part, threads)
+                later(type(problems).solve, part, layer_of_part, threads)
                 for part, layer_of_part in problems.in_parts(layer, tasks)
             ]
-            weights = later(CoarseWeights.joined, grid.y, grid.x, stride, *parts)
-            for field_index in np.arange(len(updates))[layer.fields]:
-                updates[field_index] = weights
+            for use in problems.uses(layer):
+                weights = later(Use.joined, use, stride, *parts)
+                for field_index in np.arange(len(updates))[use.fields]:
+                    updates[field_index] = weights
         return updates
 
     def gain(self, prior: Prior, members_at: AtElements) -> FactoredGain:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from hybridvar.arrays import Array, Tensor, cores, is_traced, one_blas_thread
-from hybridvar.geometry import Correlation, Grid, Similarity, Space, Taper
+from hybridvar.geometry import Correlation, Grid, Mesh, Similarity, Space, Taper
 from hybridvar.geometry.correlation import correlation_of
 from hybridvar.geometry.grid import squared_distances
 from hybridvar.observations import Observations, Operator
@@ -94,6 +94,16 @@ def layers(space: Space, observations: Observations, taper: Taper | None) -> lis
     if vertical or any(similarity.is_vertical for similarity in similarities):
         return [layer_of(np.flatnonzero(field_levels == level)) for level in np.unique(field_levels)]
     return [layer_of(slice(None))]
+
+
+def is_smooth(grid: Grid, taper: Taper) -> bool:
+    """Return whether the tapers change smoothly from point to point, so that weights can be interpolated.
+
+    A similarity makes them jump. On a periodic plane they have a kink halfway round, if they reach that far.
+    """
+    reach = taper.horizontal.reach(_NEGLIGIBLE)
+    reaches_halfway = grid.box is not None and any(0 < period < 2 * reach for period in grid.box)
+    return not (isinstance(grid, Mesh) or taper.alike or reaches_halfway)
 
 
 def tapers_between(box: Array | None, nodes: Array, places: Array, correlation: Correlation) -> Array:

@@ -1,24 +1,26 @@
-"""The LETKF's weights: at each point, or at every few points and interpolated between them (Yang et al. 2009).
+"""The LETKF's local problems, and their solutions.
 
 The weights of a point are (K, K + 1): the transform T, with the weights of the mean as one more column.
 """
 
-import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hybridvar.arrays import Array, Tensor
+from hybridvar.arrays import Array, Tensor, namespace
 from hybridvar.filters.precise import floored_rows, has_precise_report, weights_by_svd
+from hybridvar.filters.stride import CoarseWeights, Stride
 from hybridvar.filters.tapering import CHUNK, Layer, Nodes, Tile
 from hybridvar.filters.transform import Transform
-from hybridvar.geometry import Axis, Correlation
+from hybridvar.geometry import Correlation
 
 _FAINT = 1e-8  # a vertical taper, below which an observation is left out
+_FEW_REPORTS = 0.75  # for each member, up to which a problem is solved among the reports
 
 
 @cache
@@ -32,10 +34,15 @@ def _triangle(members: int) -> tuple[Array, Array, Array]:
 
 
 def local_weights(tapers: Tensor, scaled: Array, innovation: Array, transform: Transform) -> Array:
-    """Return the weights of each point, (points, K, K + 1), from its tapers (points, p), V (p, K) and R^−½ d.
+    """Return the weights of each point, (points, K, K + 1), from its tapers (points, p), V (p, K) and R^−½ d."""
+    reports, members = scaled.shape
+    if 0 < reports <= _FEW_REPORTS * members and namespace(tapers, scaled) is np and transform == Transform():
+        return _weights_in_span(tapers, scaled, innovation)
+    return transform.weights(_tapered_grams(tapers, scaled), tapers @ (scaled * innovation[:, None]))
 
-    Each point's VᵀV is the tapered sum of the reports' outer products, of which only a triangle is formed.
-    """
+
+def _tapered_grams(tapers: Tensor, scaled: Array) -> Array:
+    """Return each point's VᵀV: the tapered sum of the reports' outer products, of which only a triangle is formed."""
     row, column, place = _triangle(scaled.shape[1])
     reports_in_block = max(CHUNK // len(row), 1)
     triangles: Tensor = 0.0
@@ -43,9 +50,24 @@ def local_weights(tapers: Tensor, scaled: Array, innovation: Array, transform: T
         block = slice(start, start + reports_in_block)
         by_member = scaled[block].T.copy()
         triangles = triangles + tapers[:, block] @ (by_member[row] * by_member[column]).T
-    gram = triangles.take(place, axis=1)
-    projection = tapers @ (scaled * innovation[:, None])
-    return transform.weights(gram, projection)
+    return triangles.take(place, axis=1)
+
+
+def _weights_in_span(tapers: Array, scaled: Array, innovation: Array) -> Array:
+    """Return the `local_weights` of the plain transform from matrices of p × p, for fewer reports than members.
+
+    T is the identity outside the span of V's rows. So each problem is solved in a basis Q (K, p) of that span.
+    """
+    reports, members = scaled.shape
+    basis, triangle = np.linalg.qr(scaled.T)
+    in_basis = triangle.T  # V Q
+    mean_weights, matrix = Transform().solve(
+        _tapered_grams(tapers, in_basis), tapers @ (in_basis * innovation[:, None])
+    )
+    weights = np.empty((len(tapers), members, members + 1))
+    weights[..., :-1] = basis @ (matrix - np.eye(reports)) @ basis.T + np.eye(members)
+    weights[..., -1] = mean_weights @ basis.T / np.sqrt(members - 1)
+    return weights
 
 
 def weights_in_jax(tapers: Tensor | None, scaled: Tensor, innovation: Tensor) -> Tensor:
@@ -71,44 +93,6 @@ def _weights_in_single(tapers: Tensor | None, scaled: Tensor, innovation: Tensor
     return jax.lax.cond(has_precise_report(scaled), weights_by_svd, _weights_by_gram, tapers, scaled, innovation)
 
 
-def every(axis: Axis, stride: int) -> Array:
-    """Return the index of every `stride`-th point of an axis, and of the last, unless the axis closes on the first."""
-    indices = list(range(0, axis.size, stride))
-    if not axis.periodic:
-        indices.append(axis.size - 1)
-    return np.unique(indices)
-
-
-def _cells(axis: Axis, stride: int) -> Array:
-    """Return for each point of an axis the coarse points before and after it, and the share of the second: (n, 3)."""
-    coarse = every(axis, stride)
-    edges = np.append(coarse, axis.size)
-    point = np.arange(axis.size)
-    before = point // stride
-    after = (before + 1) % len(coarse)
-    share = (point - edges[before]) / np.diff(edges)[before]
-    return np.column_stack([before, after, share])
-
-
-def coarse_rows_around(y: Axis, stride: int, rows: slice) -> Array:
-    """Return the numbers of the coarse rows that these rows of the grid lie between, ascending."""
-    return np.unique(_cells(y, stride)[rows, :2]).astype(int)
-
-
-def nodes_around(y: Axis, x: Axis, stride: int, points: Array) -> tuple[Array, Array]:
-    """Return the flat points (n, 4) whose weights are interpolated to some flat points, and the share of each."""
-
-    def along(axis: Axis, index: Array) -> tuple[Array, Array]:
-        cells = _cells(axis, stride)[index]
-        return every(axis, stride)[cells[:, :2].astype(int)], np.column_stack([1 - cells[:, 2], cells[:, 2]])
-
-    rows, row_shares = along(y, points // x.size)
-    columns, column_shares = along(x, points % x.size)
-    nodes = rows[:, :, None] * x.size + columns[:, None]
-    shares = row_shares[:, :, None] * column_shares[:, None]
-    return nodes.reshape(-1, 4), shares.reshape(-1, 4)
-
-
 @dataclass(frozen=True)
 class LocalProblems:
     """LocalProblems hold all that the weights at some points depend on."""
@@ -118,6 +102,12 @@ class LocalProblems:
     innovation: Array  # R^−½ d
     correlation: Correlation  # the horizontal taper
     transform: Transform
+
+    @property
+    def solution_size(self) -> int:
+        """Return the number of values in the solution at one node."""
+        members = self.scaled.shape[1]
+        return members * (members + 1)
 
     def part(self, layer: Layer, index: Array, axis: int = 0) -> tuple["LocalProblems", Layer]:
         """Return the problems and the layer of only some rows, or with an `axis` of 1 some columns."""
@@ -135,109 +125,36 @@ class LocalProblems:
 
     def solve(self, layer: Layer, threads: int = 0) -> Array:
         """Return a layer's weights at all the nodes, (rows, columns, K, K + 1)."""
-        # The vertical taper is the same at all points, so it goes into V and R^−½ d once, and out of the layer.
         reports = np.flatnonzero(layer.vertical > _FAINT)
-        root_of_taper = np.sqrt(layer.vertical[reports])
-        scaled = self.scaled[reports] * root_of_taper[:, None]
-        innovation = self.innovation[reports] * root_of_taper
-        flat_layer = replace(layer, fields=slice(None))
-
         members = self.scaled.shape[1]
         weights = np.empty((*self.nodes.points.shape[:2], members, members + 1))
+        flat_layer = replace(layer, fields=slice(None))
 
         def solve_tile(tile: Tile, near: Array | slice, horizontal: Array) -> None:
-            tapers = flat_layer.tapered(horizontal, tile, reports[near])
-            by_point = local_weights(tapers, scaled[near], innovation[near], self.transform)
+            rows = reports[near]
+            # The vertical taper is the same at all points, so it goes into V and R^−½ d, and out of the layer.
+            root_of_taper = np.sqrt(layer.vertical[rows])
+            scaled = self.scaled[rows] * root_of_taper[:, None]
+            innovation = self.innovation[rows] * root_of_taper
+            by_point = local_weights(flat_layer.tapered(horizontal, tile, rows), scaled, innovation, self.transform)
             weights[tile] = by_point.reshape(weights[tile].shape)
 
         nodes = replace(self.nodes, places=self.nodes.places[reports])
         nodes.for_each_tile(self.correlation, members, solve_tile, threads)
         return weights
 
-
-def interpolation_error(values: Array) -> float:
-    """Estimate the worst relative error of interpolating between these weights, (rows, columns, K, K + 1).
-
-    Linear interpolation misses by an eighth of the second difference. The result is the larger of two errors: that of
-    T as a share of the spread, and that of the mean's weights as a share of their largest.
-    """
-    transform_error = np.zeros(values.shape[:2])
-    mean_error = np.zeros(values.shape[:2])
-    for axis in 0, 1:
-        if values.shape[axis] <= 3:
-            continue
-        # The last cell may be shorter, so its second difference is left out.
-        earlier_axes = (slice(None),) * axis
-        squares = np.diff(values, 2, axis)[*earlier_axes, :-1] ** 2
-        transform_error[*earlier_axes, 1:-2] += np.sqrt(squares[..., :-1].sum(axis=(2, 3))) / 8
-        mean_error[*earlier_axes, 1:-2] += np.sqrt(squares[..., -1].sum(axis=2)) / 8
-    largest_mean = np.sqrt(np.sum(values[..., -1] ** 2, axis=2).max())
-    return float(max(transform_error.max(), mean_error.max() / largest_mean if largest_mean else 0))
+    def uses(self, layer: Layer) -> list["Use"]:
+        """Return the groups of fields that share their weights, which here are those of the whole layer."""
+        return [Use(layer.fields, np.asarray)]
 
 
-@dataclass(frozen=True)
-class CoarseWeights:
-    """CoarseWeights hold the weights at every `stride`-th point, and interpolate them bilinearly in between."""
+class Use(NamedTuple):
+    """A Use says how some fields take their weights (…, K, K + 1) from the solutions of the local problems."""
 
-    y: Axis
-    x: Axis
-    stride: int
-    values: Array | dict[int, Array]  # for each coarse row, (columns, K, K + 1)
+    fields: Array | slice
+    weights_from: Callable[[Array], Array]
 
-    @classmethod
-    def around(
-        cls, y: Axis, x: Axis, stride: int, rows: slice, problems: LocalProblems, layer: Layer
-    ) -> "CoarseWeights":
-        """Solve for only those coarse rows that these rows of the grid lie between."""
-        coarse_rows = coarse_rows_around(y, stride, rows)
-        part, layer_of_part = problems.part(layer, coarse_rows)
-        return cls(y, x, stride, dict(zip(coarse_rows, part.solve(layer_of_part), strict=True)))
-
-    @classmethod
-    def joined(cls, y: Axis, x: Axis, stride: int, *parts: Array) -> "CoarseWeights":
-        """Join the solutions of the parts that `LocalProblems.in_parts` made."""
-        return cls(y, x, stride, np.concatenate(parts, axis=1 if y.size == 1 else 0))
-
-    @cached_property
-    def _cells_along_y(self) -> Array:
-        """Return for each row the coarse rows before and after it, and the share of the second."""
-        return _cells(self.y, self.stride)
-
-    @cached_property
-    def _cells_along_x(self) -> Array:
-        """Return for each column the coarse columns before and after it, and the share of the second."""
-        return _cells(self.x, self.stride)
-
-    def _with_change_along_x(self, coarse_row: int) -> Array:
-        """Return each cell's first weights on a coarse row, beside their change across it: (cells, K, 2K + 2)."""
-        weights = self.values[coarse_row]
-        next_column = self._cells_along_x[:: self.stride, 1].astype(int)
-        first = weights[: len(next_column)]
-        return np.concatenate([first, weights[next_column] - first], axis=-1)
-
-    def __call__(self, perturbations: Array, rows: slice = slice(None)) -> Array:
-        """Return the analysis perturbations and then the increment of the mean, from x′ (K, fields, rows, nx).
-
-        `rows` says which rows of the grid those are. Along y the weights are interpolated. Along x their products
-        with x′ are, which is the same and takes one matrix product for each cell.
-        """
-        members, fields, _, nx = perturbations.shape
-        cells = math.ceil(nx / self.stride)
-        x_share = np.resize(self._cells_along_x[:, 2], (cells, self.stride)).repeat(fields, axis=1)[:, :, None]
-        updated = np.empty((members + 1, *perturbations.shape[1:]))
-        line = np.zeros((cells * self.stride, fields, members))  # one row of x′, padded to whole cells
-        prepared_row = -1
-
-        for row, (before, after, y_share) in enumerate(self._cells_along_y[rows]):
-            line[:nx] = perturbations[:, :, row].T
-            if self.stride == 1:
-                updated_line = line @ self.values[int(before)]
-            else:
-                if before != prepared_row:
-                    weights = self._with_change_along_x(int(before))
-                    change_along_y = self._with_change_along_x(int(after)) - weights
-                    prepared_row = before
-                products = line.reshape(cells, -1, members) @ (weights + y_share * change_along_y)
-                updated_line = products[..., : members + 1] + x_share * products[..., members + 1 :]
-            updated[:, :, row] = updated_line.reshape(-1, fields, members + 1)[:nx].T
-        return updated
+    def joined(self, stride: Stride, *parts: Array) -> CoarseWeights:
+        """Return the weights at all nodes, from the solutions of the parts that `LocalProblems.in_parts` made."""
+        solutions = np.concatenate(parts, axis=1 if stride.y.size == 1 else 0)
+        return CoarseWeights(stride, self.weights_from(solutions), np.arange(len(solutions)))

@@ -11,6 +11,7 @@ from hybridvar.assimilation.ensemble import rescaled
 from hybridvar.errors import InputError
 from hybridvar.filters import rescaling
 from hybridvar.filters.base import FieldUpdate, Prior, Step
+from hybridvar.filters.stride import ROWS_IN_PATCH, CoarseWeights
 from hybridvar.geometry import Regridding
 from hybridvar.geometry.space import Shift
 from hybridvar.io.fields.amounts import require_amounts, transformed_values
@@ -130,10 +131,10 @@ class Update:
                     require_amounts(field.transform, field.name, values)
 
     def _rows_in_cache(self, nx: int) -> int:
-        """Return how many rows of all members fit in the cache, in whole cells of the LETKF's weights for speed."""
-        stride = getattr(self.filters[0], "stride", 1) if self.filters else 1
+        """Return how many rows of all members fit in the cache, or as many as the LETKF interpolates at once."""
+        least = ROWS_IN_PATCH if self.filters and isinstance(self.filters[0], CoarseWeights) else 1
         values_in_row = len(self.fields[0].labels) * nx * len(self.fields)
-        return max(_CACHED // (values_in_row * stride), 1) * stride
+        return max(_CACHED // (values_in_row * least), 1) * least
 
     def _filtered(self, rows: slice, perturbations: Array) -> Array:
         """Return the filter's analysis perturbations, and after them its increment: (K + 1, fields, rows, nx)."""

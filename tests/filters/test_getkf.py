@@ -137,8 +137,8 @@ def test_the_influence_and_the_impact_are_those_of_the_dense_gain():
 @pytest.mark.long
 @pytest.mark.parametrize("setting", ["perturbations.stride=3", CORRELATED])
 def test_streaming_changes_nothing_and_the_gain_is_the_response(setting, tmp_path, monkeypatch):
-    monkeypatch.setattr("hybridvar.filters.getkf.HELD", 0)  # a few rows at a time
-    monkeypatch.setattr("hybridvar.filters.getkf.WEIGHTS_IN_TASK", 500)
+    monkeypatch.setattr("hybridvar.filters.letkf.HELD", 0)  # a few rows at a time
+    monkeypatch.setattr("hybridvar.filters.letkf.WEIGHTS_IN_TASK", 500)
     case = Case(count=40)
     case.table["type"] = "all"
     withholding(case)

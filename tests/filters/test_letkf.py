@@ -1,11 +1,16 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.linalg
 import xarray as xr
 
 import hybridvar
+from hybridvar.filters.stride import QUINTIC, CoarseWeights, Stride
 from hybridvar.filters.transform import Transform
+from hybridvar.filters.weights import local_weights
+from hybridvar.geometry import Axis
 from tests.cases import LEVELS, Case, gaspari_cohn, misfit
+from tests.marks import long
 
 
 @pytest.mark.parametrize("vertical", [None, 0.4])
@@ -70,8 +75,8 @@ def test_the_periodic_case_matches_other_systems(size, count, rmse, spread):
 
 @pytest.mark.parametrize(("kind", "stride"), [("limited", 3), ("periodic", 4), ("sphere", 2), ("ring", 5)])
 def test_coarse_weights_are_the_exact_ones_interpolated(kind, stride, monkeypatch):
-    monkeypatch.setattr("hybridvar.filters.letkf.HELD", 0)  # a few rows at a time
     """With as many fields as members, the weights at each point can be read off the exact filter's result."""
+    monkeypatch.setattr("hybridvar.filters.letkf.HELD", 0)  # a few rows at a time
     case = Case(kind, ny=13, nx=14)
     config = case.config(localization=3, perturbations={"method": "letkf"}) | {"method": "letkf"}
     shape, forecast = case.domain.shape, case.perturbations.reshape(7, -1, 5).swapaxes(0, 1)
@@ -102,3 +107,72 @@ def test_a_batch_of_transforms_equals_each_by_its_eigenvectors(size):
         Transform().solve(gram, projection), zip(*map(Transform().solve, gram, projection), strict=True), strict=True
     ):
         assert misfit(computed, expected) < 1e-10
+
+
+@pytest.mark.parametrize("reports", [1, 5, 9, 30])
+def test_local_weights_are_the_dense_ones_with_fewer_reports_than_members_or_more(reports):
+    rng = np.random.default_rng(0)
+    scaled, innovation, tapers = rng.normal(size=(reports, 12)), rng.normal(size=reports), rng.random((50, reports))
+    scaled[-1] = scaled[0]  # so that they are not independent
+    for taper, weights in zip(tapers, local_weights(tapers, scaled, innovation, Transform()), strict=True):
+        inverse = np.linalg.inv(np.eye(12) + scaled.T * taper @ scaled)
+        assert misfit(weights[:, :-1], scipy.linalg.sqrtm(inverse)) < 1e-11
+        assert misfit(weights[:, -1], inverse @ (scaled.T * taper) @ innovation / np.sqrt(11)) < 1e-11
+
+
+def test_a_chosen_stride_is_exact_for_a_cubic_up_to_the_edges():
+    rng = np.random.default_rng(0)
+    y, x = Axis(np.cumsum(rng.uniform(0.5, 1.5, 23))), Axis(np.arange(131.0))  # one is uneven, and ends in a short cell
+    stride = Stride(y, x, 5, QUINTIC)
+    along_y, along_x = (np.vander(axis.coordinates / axis.size, 4) for axis in (y, x))
+    weights = np.einsum("ya,xb,abkj->yxkj", along_y, along_x, rng.normal(size=(4, 4, 3, 4)))
+    coarse = CoarseWeights(stride, weights[stride.nodes(y)][:, stride.nodes(x)], np.arange(6))
+    perturbations = rng.normal(size=(3, 2, 23, 131))
+    expected = np.einsum("kfyx,yxkj->jfyx", perturbations, weights)
+    assert misfit(coarse(perturbations), expected) < 1e-12
+    assert misfit(coarse(perturbations[:, :, 7:20], slice(7, 20)), expected[:, :, 7:20]) < 1e-12
+    assert coarse.error(slice(None)).relative < 1e-12
+
+
+def analysed_with_a_long_taper(shape, count, error, *settings, periodic=False, **arguments):
+    rng, k = np.random.default_rng(count), 2 * np.pi * np.fft.fftfreq(110)
+    fields = np.fft.ifft2(np.fft.fft2(rng.normal(size=(7, 110, 110))) * np.exp(-4 * np.add.outer(k**2, k**2))).real
+    fields, (y, x) = fields / fields.std(), rng.integers(110, size=(2, count))
+    axes = {name: (name, np.arange(110.0), {"units": "km"}) for name in "yx"}
+    table = pd.DataFrame({"variable": "h", "y": y, "x": x, "value": fields[0, y, x], "error": error})
+    config = {"method": "letkf", "localization": {"length": "15 km", "shape": shape}, "input": {"periodic": periodic}}
+    ensemble = xr.Dataset({"h": (("member", "y", "x"), fields[1:])}, axes)
+    settings = ["observations.quality_control=false", *settings]
+    return hybridvar.analyse(config, ensemble=ensemble, observations=table, settings=settings, **arguments)
+
+
+@pytest.mark.parametrize(
+    ("shape", "count", "error", "periodic", "strides"),
+    [
+        ("gaspari_cohn", 30, 1, True, [6]),
+        ("gaspari_cohn", 30, 0.1, False, [2, 3, 4, 5]),
+        *long(("gaspari_cohn", 3, 0.01, False, [1, 2]), ("gaussian", 3, 0.01, True, [None])),
+        *long(("gaussian", 300, 0.05, False, [6]), ("gaussian", 3, 1e-4, False, [1, 2])),
+    ],
+)
+def test_sharp_weights_shorten_the_stride_until_it_is_within_a_hundredth(
+    shape, count, error, periodic, strides, monkeypatch
+):
+    monkeypatch.setattr("hybridvar.filters.letkf.HELD", 0)  # a few rows at a time
+    chosen = analysed_with_a_long_taper(shape, count, error, periodic=periodic)
+    exact = analysed_with_a_long_taper(shape, count, error, "perturbations.stride=1", periodic=periodic)
+    assert chosen.summary.get("stride") in strides
+    assert misfit(chosen.increment["h"], exact.increment["h"]) < 0.01
+    assert np.abs(chosen.members["h"].std("member") / exact.members["h"].std("member") - 1).max() < 0.01
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("method", ["letkf", "getkf"])
+def test_streaming_and_the_gain_take_the_stride_that_is_chosen(method, tmp_path):
+    case = "gaspari_cohn", 30, 0.5, f"method={method}", "analysis_error=true"
+    held = analysed_with_a_long_taper(*case, periodic=True)
+    streamed = analysed_with_a_long_taper(*case, "streaming=true", periodic=True, output=tmp_path, report=False)
+    exact = analysed_with_a_long_taper(*case, "perturbations.stride=1", periodic=True)
+    assert held.summary["stride"] == streamed.summary["stride"] > 1
+    xr.testing.assert_allclose(streamed.members, held.members, atol=1e-9)
+    assert 0 < misfit(held.feedback["influence"], exact.feedback["influence"]) < 0.01
