@@ -5,7 +5,7 @@ Points and places are unit vectors.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.spatial import ConvexHull, Delaunay, KDTree, QhullError
@@ -15,7 +15,8 @@ from hybridvar.geometry.axis import EDGE
 from hybridvar.geometry.rings import triangles_between_rings
 
 _HOLE_RATIO = 3.5  # a triangle this many times as long as those around it spans a hole, or lies beyond the edge
-_TRIANGLES_IN_A_CHUNK = 200_000
+_TRIANGLES_IN_A_CHUNK = 10_000
+_FEW_PLACES = 5000  # up to which a search is over before threads have started
 _WIDEST_REGION = 80  # degrees from its centre
 _NEGLIGIBLE_WEIGHT = 1e-9
 _CENTRE_TO_CORNER = 0.7  # of the longest edge: a bound on the distance, which in a flat triangle is at most 2/3
@@ -32,7 +33,7 @@ def frame_about(pole: Array) -> Array:
 
 def centre_of(vectors: Array) -> Array | None:
     """Return the unit vector at the centre of some points, or None unless they all keep within 80° of it."""
-    middle = (vectors.min(axis=0) + vectors.max(axis=0)) / 2
+    middle = np.array([(component.min() + component.max()) / 2 for component in vectors.T])
     length = np.linalg.norm(middle)
     if length and (vectors @ middle).min() > np.cos(np.radians(_WIDEST_REGION)) * length:
         return middle / length
@@ -71,13 +72,14 @@ def _map_over_triangles(function: Callable[[Array], Array], vectors: Array, corn
     All of them at once would be many times the size of a field.
     """
     chunks = np.array_split(corners, len(corners) // _TRIANGLES_IN_A_CHUNK + 1)
-    return np.concatenate([function(vectors[chunk]) for chunk in chunks])
+    return np.concatenate([function(vectors.take(chunk, axis=0)) for chunk in chunks])
 
 
 def _longest_edge(corner_vectors: Array) -> Array:
     """Return the length of each triangle's longest edge, from its corners (triangles, 3, 3)."""
-    edges = corner_vectors - corner_vectors[:, _NEXT_CORNER]
-    return np.sqrt(np.einsum("tec,tec->te", edges, edges).max(axis=1, initial=0))
+    edges = corner_vectors - corner_vectors.take(_NEXT_CORNER, axis=1)
+    squared_lengths = np.einsum("tec,tec->et", edges, edges, order="C")
+    return np.sqrt(squared_lengths.max(axis=0))
 
 
 def longest_edges(vectors: Array, corners: Array) -> Array:
@@ -175,7 +177,7 @@ class Triangles:
         classes = []
         for octave in np.unique(octaves[np.isfinite(octaves)]):
             triangles = np.flatnonzero(octaves == octave).astype(np.int32)
-            centres = _map_over_triangles(lambda corners: corners.mean(axis=1), self.vectors, self.corners[triangles])
+            centres = _map_over_triangles(partial(np.einsum, "tec->tc"), self.vectors, self.corners[triangles])
             centres /= np.linalg.norm(centres, axis=1, keepdims=True)
             tree = KDTree(centres, compact_nodes=False, balanced_tree=False)
             longest = length[triangles].max()
@@ -205,7 +207,8 @@ class Triangles:
         tried = 0
         while len(sought):
             ranks = list(range(tried + 1, 3 * tried + 2))
-            _, neighbours = tree.query(places[sought], ranks, distance_upper_bound=size_class.radius, workers=cores())
+            workers = cores() if len(sought) > _FEW_PLACES else 1
+            _, neighbours = tree.query(places[sought], ranks, distance_upper_bound=size_class.radius, workers=workers)
             for neighbour in neighbours.T:
                 exists = neighbour < tree.n  # the tree answers its size where no centre is within the radius
                 asking = sought[exists]
