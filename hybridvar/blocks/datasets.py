@@ -16,11 +16,12 @@ from hybridvar.blocks.arguments import (
 )
 from hybridvar.errors import InputError
 from hybridvar.geometry import Space
+from hybridvar.io.fields.contents import Request
 from hybridvar.io.fields.conventions import member_name
 from hybridvar.io.fields.datasets import open_fields
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.members import open_ensemble
-from hybridvar.io.fields.state import Request, read_fields
+from hybridvar.io.fields.state import read_fields
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from hybridvar.blocks.placing import GEOGRAPHIC, Group, Placement
 from hybridvar.errors import InputError, quietly
 from hybridvar.geometry import Mesh, Space
 from hybridvar.geometry.earth import EARTH_RADIUS
-from hybridvar.io.observations.selection import texts_of
+from hybridvar.io.observations.cells import texts_of
 from hybridvar.observations import Status
 from hybridvar.observations.batch import status_names
 from hybridvar.observations.stencils import StencilInterpolation

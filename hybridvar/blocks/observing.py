@@ -21,11 +21,11 @@ from hybridvar.errors import InputError, users_code, warn
 from hybridvar.geometry import Space
 from hybridvar.io.fields.atmosphere import Atmosphere
 from hybridvar.io.names import Names
+from hybridvar.io.observations.joining import against_fields
 from hybridvar.io.observations.observables import with_built_in
-from hybridvar.io.observations.tables import Reading, open_table
+from hybridvar.io.observations.opening import Reading, open_table
 from hybridvar.io.observations.terrain import read_orography
 from hybridvar.io.observations.usage import Usage
-from hybridvar.io.observations.winds import against_fields
 from hybridvar.observations import Observations, Operator
 
 

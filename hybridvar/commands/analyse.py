@@ -96,7 +96,7 @@ def _find(inputs: Inputs, storage: Storage, context: CycleContext, has_page: boo
     layout = date.layout
     space = date.space
     forecast = date.forecast
-    members = len(layout.members_named)
+    members = len(layout.member_labels)
     if config.diagnostics and members:
         space.of_members.grid.require_regular("diagnostics")
     scheme = scheme_of(config, date, quiet=False)

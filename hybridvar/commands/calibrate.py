@@ -25,7 +25,7 @@ from hybridvar.filters.rescaling import centred
 from hybridvar.geometry import Space
 from hybridvar.geometry.amounts import transformed
 from hybridvar.io.fields.datasets import by_valid_time
-from hybridvar.io.fields.members import Ensemble, open_ensemble, pair
+from hybridvar.io.fields.members import Ensemble, open_ensemble, open_pair
 from hybridvar.io.paths import expand
 from hybridvar.io.store.covariance import STATIC, to_dataset
 from hybridvar.io.times import model_time, show_time
@@ -70,7 +70,7 @@ def _ensembles(inputs: Inputs, calibration: Calibration) -> Iterator[Ensemble]:
     if unpaired:
         warn(f"calibration.forecasts: {unpaired} forecasts have no partner at their valid time, and are left out.")
     times = _chosen_times([time for time in long if time in short], inputs, calibration)
-    return (pair(long[time], short[time], time, inputs.opener()) for time in times)
+    return (open_pair(long[time], short[time], time, inputs.opener()) for time in times)
 
 
 def _from_files(inputs: Inputs, calibration: Calibration) -> Iterator[Batch]:

@@ -16,7 +16,7 @@ from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.commands.results.analysed import error_dataset
 from hybridvar.commands.results.output import Files, command, datasets_of
 from hybridvar.commands.results.resuming import resumed_state, resuming
-from hybridvar.commands.results.shown import Mapped
+from hybridvar.commands.results.shown import Plottable
 from hybridvar.commands.results.trajectory import TRAJECTORY, Trajectory
 from hybridvar.commands.running.cycles import FEEDBACK, clear, feedbacks_of, place_of, refuse_to_replace
 from hybridvar.commands.running.program_model import layout_of
@@ -48,7 +48,7 @@ _CYCLES = 2000  # or blocks of compiled cycles
 
 
 @dataclass(frozen=True)
-class RunResult(Mapped):
+class RunResult(Plottable):
     """A RunResult holds the scores of each cycle of an experiment, the fields of its last, and its summary."""
 
     history: xr.Dataset

@@ -17,7 +17,7 @@ from hybridvar.config.syntax import Dumper
 from hybridvar.config.values import as_list
 from hybridvar.errors import InputError, concerning
 from hybridvar.io.observations.formats import format_of
-from hybridvar.io.observations.tables import Reading, is_table, open_table
+from hybridvar.io.observations.opening import Reading, is_table, open_table
 from hybridvar.io.paths import expand
 
 _GUESSES = "# To start from. Every sigma, length and error here is a first guess, which 'hybridvar tune' can fit.\n"

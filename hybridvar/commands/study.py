@@ -12,7 +12,7 @@ from hybridvar.commands.results.output import Files, Record, command
 from hybridvar.commands.results.resuming import refuse_changes, resuming, stored_configuration
 from hybridvar.commands.results.shown import Shown
 from hybridvar.commands.seeds import SeedsResult, run_seeds
-from hybridvar.commands.single_obs import Test
+from hybridvar.commands.single_obs import SingleObsTest
 from hybridvar.config import Config, variant
 from hybridvar.cycling.loop import Progress
 from hybridvar.errors import concerning, warning_of
@@ -113,7 +113,7 @@ def run_study(
     tests = {}
     for name, entry in study.single_obs.items():
         with concerning(f"study.single_obs.{name}"):
-            tests[name] = Test.of(list(configs.values())[-1], **dict(entry))
+            tests[name] = SingleObsTest.of(list(configs.values())[-1], **dict(entry))
     if config.calibration:
         _calibrate_once(config, folder / _CALIBRATION, overwrite, report, progress)
 

@@ -210,6 +210,3 @@ class ObservationKeys(Section):
         if isinstance(self.exclude, dict):
             return self.exclude
         return {"station": self.exclude} if self.exclude else {}
-
-
-Observations = ObservationKeys  # its former name

@@ -28,6 +28,7 @@ from hybridvar.quantities import (
     quantity,
     with_standard_name,
 )
+from hybridvar.quantities.box_cox import Transforms
 from hybridvar.quantities.sea import SALINITIES
 
 T = TypeVar("T")
@@ -101,9 +102,9 @@ class Names:
         """
         meant = lookup(self.aliases, name, name)
         by_spelling = self._index_by_spelling(meant, aloft)
-        if self._is_in_state(by_spelling) and self._is_another_quantity(meant, by_spelling):
+        if self.is_in_state(by_spelling) and self._is_another_quantity(meant, by_spelling):
             by_spelling = _NO_INDEX
-        if self._is_in_state(by_spelling):
+        if self.is_in_state(by_spelling):
             converted = self._index_of_conversion(name, by_spelling, aloft)
             if converted >= 0:
                 return converted
@@ -136,7 +137,7 @@ class Names:
         converted = self._index_by_quantity(name, aloft)
         return converted if self.is_built_in(converted) else _NO_INDEX
 
-    def _is_in_state(self, index: int) -> bool:
+    def is_in_state(self, index: int) -> bool:
         """Return whether an index is that of one of the state's variables."""
         return 0 <= index < len(self.space.names)
 
@@ -189,7 +190,7 @@ class Names:
             return NO_FIT
         if not aloft and reported_quantity in TABLE and TABLE[reported_quantity].role == "z":
             return NO_FIT
-        if not self._is_in_state(index):
+        if not self.is_in_state(index):
             return POSSIBLE_FIT
         if aloft:
             return GOOD_FIT if target.levels > 1 else POSSIBLE_FIT
@@ -226,7 +227,7 @@ class Names:
         if best_fit == NO_FIT:
             return _NO_INDEX
         best = [index for index, fit in enumerate(fits) if fit == best_fit]
-        rivals = [self.space.names[index] for index in best if self._is_in_state(index)]
+        rivals = [self.space.names[index] for index in best if self.is_in_state(index)]
         is_over_a_period = reported_quantity in TABLE and TABLE[reported_quantity].is_over_a_period
         if len(rivals) > 1 and not (is_over_a_period and self.differ_in_period(best)):
             raise InputError(
@@ -246,7 +247,7 @@ class Names:
 
     def period_at(self, index: int) -> float:
         """Return the seconds over which a target is a sum, a mean or an extreme, or NaN if its file does not say."""
-        is_a_field = self._is_in_state(index) and self.space.names[index] in self.fields
+        is_a_field = self.is_in_state(index) and self.space.names[index] in self.fields
         return period_of(self.fields, self.space.names[index]) if is_a_field else np.nan
 
     def differ_in_period(self, indices: Sequence[int]) -> bool:
@@ -271,6 +272,10 @@ class Names:
         """Return the quantity of the target of each index. It is '' where it is unknown, and for −1."""
         by_target = [self.quantity_at(index) or "" for index in range(len(self.targets))]
         return np.array([*by_target, ""], object)[indices]
+
+    def transforms_at(self, indices: Array) -> Transforms:
+        """Return the transform of the target of each index. There is none for −1."""
+        return Transforms.of([*(target.transform for target in self.targets), None]).at(indices)
 
     def coordinate_of(self, index: int) -> vertical.Coordinate:
         """Return the vertical coordinate of a target, or pressure for −1."""
@@ -298,7 +303,7 @@ class Names:
     def has_no_levels(self, name: str) -> bool:
         """Return whether a report of this name with a pressure would be of a state's variable that has no levels."""
         index = self.index(name, aloft=True)
-        return self._is_in_state(index) and not self.has_levels(index)
+        return self.is_in_state(index) and not self.has_levels(index)
 
     def has_only_the_screen(self, name: str) -> bool:
         """Return whether a report of this name with a pressure would be of a variable that says it is at 2 or 10 m."""

@@ -91,7 +91,7 @@ def _shared(scheme: Scheme, source: StoredFields, prior: Prior | None) -> Shared
         slot=source.slot,
         has_members=scheme.makes_members,
         is_carried=is_carried(scheme),
-        precision=np.float32 if source.now.layout.is_single else np.float64,
+        precision=np.float32 if source.now.layout.is_single_precision else np.float64,
         has_window=len(source.times) > 1,
     )
 

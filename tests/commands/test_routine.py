@@ -16,7 +16,7 @@ import xarray as xr
 import hybridvar
 from hybridvar import InputError
 from hybridvar.commands.routine.fits import _keeping
-from hybridvar.io.store.routine import Fit
+from hybridvar.io.store.routine import RoutineFit
 from tests.small import field, fields, rows, said
 
 START = pd.Timestamp("2024-03-05")
@@ -137,7 +137,7 @@ def test_a_variable_whose_transform_changes_learns_its_biases_anew(tmp_path, mon
     def refitted(inputs, earlier, memory):
         settings = {"localization": "none", "static": {"variables": {"t2m": {"sigma": 1, "length": "100 km"}}}}
         settings |= {"transform": {"t2m": {"box_cox": 1}}} if memory.cycles else {}
-        return Fit(
+        return RoutineFit(
             settings=settings, variables=["t2m"], fitted=["t2m"], skewed=["t2m"], times=[], cycle=memory.cycles + 1
         )
 

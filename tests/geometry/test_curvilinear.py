@@ -7,7 +7,7 @@ import xarray as xr
 
 import hybridvar as hv
 from hybridvar.geometry import Mesh
-from hybridvar.io.fields.frame import read_frame
+from hybridvar.io.fields.grids import read_frame
 from tests import scattered as s
 
 COLUMNS, ROWS = 48, 26

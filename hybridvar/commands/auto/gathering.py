@@ -19,7 +19,7 @@ from hybridvar.config.covariances import Proportional
 from hybridvar.errors import InputError
 from hybridvar.factories.maps import anomaly_of
 from hybridvar.geometry import Space
-from hybridvar.io.observations.selection import texts_of
+from hybridvar.io.observations.cells import texts_of
 from hybridvar.observations import Observations, Status
 from hybridvar.observations.coverage import coverage_of
 from hybridvar.observations.neighbours import neighbourhoods

@@ -18,12 +18,12 @@ from hybridvar.geometry import Grid, Mesh, Plane, Space, Variable, vertical
 from hybridvar.io.fields import conventions, wrf
 from hybridvar.io.fields.contents import OTHER_LEVELS, Contents, contents_of
 from hybridvar.io.fields.datasets import by_valid_time, open_fields, time_of
-from hybridvar.io.fields.frame import horizontal_dimensions, is_placed
 from hybridvar.io.fields.identities import identity_of, quantity_of
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.mesh_points import describes_cells, points_in
 from hybridvar.io.fields.meshes import EDGES
-from hybridvar.io.fields.slicing import own_meaning, selected
+from hybridvar.io.fields.positions import horizontal_dimensions, is_placed
+from hybridvar.io.fields.slicing import reserved_meaning, selected
 from hybridvar.io.fields.state import read_contents
 from hybridvar.io.observations.defaults import has_default
 from hybridvar.io.observations.formats import format_of
@@ -148,7 +148,7 @@ def _default_selection(dataset: xr.Dataset) -> dict[str, Any]:
         is_shared = dim in dataset.coords and dataset.sizes[dim] > 1 and all(dim in field.dims for field in fields)
         if not is_shared:
             continue
-        if own_meaning(dataset, dim) or "positive" in dataset[dim].attrs or _NAME_OF_LEVELS.search(str(dim)):
+        if reserved_meaning(dataset, dim) or "positive" in dataset[dim].attrs or _NAME_OF_LEVELS.search(str(dim)):
             continue
         value = _first_value(dataset[dim])
         warn(f"The fields vary along '{dim}', and are shown at {value}. input.select chooses another value.")

@@ -7,14 +7,14 @@ import pandas as pd
 
 from hybridvar.commands.inspecting.described import Described, period, span
 from hybridvar.errors import warn
-from hybridvar.io.observations.cells import column_of, typed
+from hybridvar.io.observations.cells import column_of, texts_of, typed
 from hybridvar.io.observations.defaults import has_default
 from hybridvar.io.observations.formats.columns import FLAGGED, INSTRUMENT, QUALITY, SATELLITE, SOURCE_STATUS
+from hybridvar.io.observations.joining import joined
 from hybridvar.io.observations.metadata import labels_of
 from hybridvar.io.observations.quality_indicators import of_low_quality
 from hybridvar.io.observations.radiances import channel_names, rows_called
-from hybridvar.io.observations.selection import texts_of
-from hybridvar.io.observations.tables import Table, joined
+from hybridvar.io.observations.tables import Table
 from hybridvar.observations.bias_predictors import SCAN_POSITION
 from hybridvar.quantities import (
     BRIGHTNESS_TEMPERATURE,
@@ -62,7 +62,7 @@ def _levels(reports: pd.DataFrame) -> str:
 
 def coded_names(tables: list[Table]) -> set[str]:
     """Return the names that a format's reader gave to reports, and that no user typed."""
-    return {name for table in tables if not table.is_open for name in table.names}
+    return {name for table in tables if not table.has_users_columns for name in table.names}
 
 
 def name_evidence(name: str, coded: set[str]) -> str:

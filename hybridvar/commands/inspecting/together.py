@@ -15,10 +15,11 @@ from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.config.observations import ThinningKeys
 from hybridvar.errors import quietly, warn
 from hybridvar.factories.scheme import scheme_for
+from hybridvar.io.observations.cells import texts_of
 from hybridvar.io.observations.metadata import column_in_rows
 from hybridvar.io.observations.radiances import channel_names, rows_called
-from hybridvar.io.observations.selection import FAR_IN_TIME, texts_of
 from hybridvar.io.observations.tables import Table
+from hybridvar.io.observations.timing import FAR_IN_TIME
 from hybridvar.observations import Status
 from hybridvar.observations.batch import status_names
 from hybridvar.observations.bias_predictors import SCAN_POSITION

@@ -13,8 +13,7 @@ from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.commands.reading.states import read_onto
 from hybridvar.commands.reading.times import read_forecast, read_window, times_of
 from hybridvar.config import variant
-from hybridvar.config.observations import Observations as ObservationKeys
-from hybridvar.config.observations import kelvins_per_metre
+from hybridvar.config.observations import ObservationKeys, kelvins_per_metre
 from hybridvar.config.values import seconds
 from hybridvar.errors import InputError, concerning, suggest
 from hybridvar.factories.correlations import rules_of
@@ -24,15 +23,15 @@ from hybridvar.geometry import Space, Variable
 from hybridvar.io.fields.atmosphere import Atmosphere
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.names import Names, lookup
+from hybridvar.io.observations.cells import texts_of
 from hybridvar.io.observations.correlating import with_correlations
+from hybridvar.io.observations.joining import against_fields
 from hybridvar.io.observations.locating import to_observations
 from hybridvar.io.observations.optional import without_unusable
 from hybridvar.io.observations.radiances import names_of_channels, with_channels_as_variables
-from hybridvar.io.observations.selection import texts_of
 from hybridvar.io.observations.tables import Table
 from hybridvar.io.observations.terrain import read_orography
 from hybridvar.io.observations.usage import Usage
-from hybridvar.io.observations.winds import against_fields
 from hybridvar.observations import Observables, Observations, Status
 from hybridvar.observations.batch import reject
 from hybridvar.progress import working_on
@@ -102,11 +101,11 @@ class Date:
 
 def observed_names(inputs: Inputs, tables: Sequence[Table]) -> list[str]:
     """Return the names of what the tables report, after `observations.names`, and of the operators' variables."""
-    settings = inputs.config.observations
+    keys = inputs.config.observations
     names = []
     for table in tables:
-        names += [lookup(settings.names, name, name) for name in (*table.names, *names_of_channels(table))]
-    for operator in settings.operators.values():
+        names += [lookup(keys.names, name, name) for name in (*table.names, *names_of_channels(table))]
+    for operator in keys.operators.values():
         names += operator.variables or ()
     return names
 
@@ -128,11 +127,11 @@ def _earlier_forecasts(inputs: Inputs, space: Space) -> dict[float, Array | None
     }
 
 
-def _checked_names(settings: ObservationKeys, layout: Layout, observables: Observables) -> Names:
+def _checked_names(keys: ObservationKeys, layout: Layout, observables: Observables) -> Names:
     """Return what each name of a report stands for, and refuse an entry of `observations.names` that leads nowhere."""
     derived = observables.variables[len(layout.space.names) :]
-    names = Names(layout.space, layout.background, derived, settings.names)
-    for name, target in settings.names.items():
+    names = Names(layout.space, layout.background, derived, keys.names)
+    for name, target in keys.names.items():
         if not quantity(target) and not names.knows(name):
             advice = suggest(target, [*observables.names, *TABLE])
             raise InputError(f"observations.names.{name}: '{target}' is neither analysed nor a standard name. {advice}")
@@ -144,14 +143,14 @@ def date_of(
     inputs: Inputs, tables: Sequence[Table], layout: Layout, forecast: Forecast, times: list[np.datetime64]
 ) -> Date:
     """Join a forecast that has been read with its reports, their operators, the orography and any stored biases."""
-    settings = inputs.config.observations
+    keys = inputs.config.observations
     observables = observables_of(inputs.config, layout.space)
-    names = _checked_names(settings, layout, observables)
+    names = _checked_names(keys, layout, observables)
     orography = read_orography(layout, inputs.keys.orography)
     date = Date(
         inputs=inputs,
         layout=layout,
-        forecast=replace(forecast, biases=first_biases(settings, observables)),
+        forecast=replace(forecast, biases=first_biases(keys, observables)),
         table=pd.DataFrame(),
         observables=observables,
         names=names,
@@ -161,10 +160,10 @@ def date_of(
         forecasts=_earlier_forecasts(inputs, layout.space),
     )
     # These keys name columns, which one table alone need not have.
-    of_any_table = settings.model_copy(update={"withhold": None, "exclude": None, "bias": None, "correlations": {}})
+    of_any_table = keys.model_copy(update={"withhold": None, "exclude": None, "bias": None, "correlations": {}})
 
     def with_reports(chosen: Sequence[Table]) -> Date:
-        named = [with_channels_as_variables(table, observables, settings.names) for table in chosen]
+        named = [with_channels_as_variables(table, observables, keys.names) for table in chosen]
         return replace(date, table=against_fields(named, names))
 
     return with_reports(without_unusable(tables, lambda chosen: with_reports(chosen).corrected(of_any_table)))

@@ -31,8 +31,9 @@ from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.members import Ensemble, Opener, conform, open_ensemble
 from hybridvar.io.fields.other_grids import on_other_grids, read_coarse, read_host, with_features
 from hybridvar.io.fields.state import read_fields
-from hybridvar.io.observations import tables
+from hybridvar.io.observations.opening import Reading, open_table
 from hybridvar.io.observations.optional import find_optional, open_optional
+from hybridvar.io.observations.tables import SourceTable
 from hybridvar.io.observations.terrain import read_orography
 from hybridvar.io.paths import any_date, dated, expand, is_dated
 from hybridvar.io.store.covariance import STATIC, calibrated_variables, open_covariance
@@ -65,11 +66,11 @@ def _without_objects(source: Mapping[str, Any], arguments: dict[str, Any]) -> di
     """Return the mapping without the data objects that stand in its keys. They fill the `arguments` that are None."""
     source = dict(source)
     for name, (section, key) in _KEYS.items():
-        settings = source.get(section)
-        if isinstance(settings, Mapping) and _in_memory(settings.get(key)):
+        keys = source.get(section)
+        if isinstance(keys, Mapping) and _in_memory(keys.get(key)):
             if arguments.get(name) is None:
-                arguments[name] = settings[key]
-            source[section] = {**settings, key: None}
+                arguments[name] = keys[key]
+            source[section] = {**keys, key: None}
     return source
 
 
@@ -239,18 +240,18 @@ class Inputs:
                     digest.update(pd.util.hash_array(np.ravel(values.to_numpy())).tobytes())
         return digest.hexdigest()
 
-    def reading(self) -> tables.Reading:
+    def reading(self) -> Reading:
         """Return how the observations are to be read, with the user's reader if one is configured."""
-        settings = self.config.observations
+        keys = self.config.observations
         with concerning("observations.reader"):
-            reader = partial(called, chosen(settings.reader, {}, settings.folder)) if settings.reader else None
-        return tables.Reading(settings.units, settings.encoding, reader, radar=superobbing(settings.radar))
+            reader = partial(called, chosen(keys.reader, {}, keys.folder)) if keys.reader else None
+        return Reading(keys.units, keys.encoding, reader, radar=superobbing(keys.radar))
 
-    def tables(self) -> list[tables.Table]:
+    def tables(self) -> list[SourceTable]:
         """Read each source of observations, and those of the optional files that can be read."""
         reading = self.reading()
         sources = self.sources("observations")
-        required = [tables.open_table(source, reading) for source in sources]
+        required = [open_table(source, reading) for source in sources]
         with concerning("observations.optional"):
             patterns = [dated(path, self.time) for path in self.config.observations.optional or ()]
         taken = [source for source in sources if isinstance(source, Path)]
@@ -258,22 +259,22 @@ class Inputs:
 
     def request(self, observed: Sequence[str], static: bool = True) -> Request:
         """Return what the readers are to choose from the fields. With `static`, the static covariance has a say."""
-        settings = self.keys
+        keys = self.keys
         covariance = self.config.static if static else Static()
         if covariance.file:
             static_variables = calibrated_variables(open_covariance(covariance.file))
         else:
             static_variables = list(covariance.variables)
         return Request(
-            variables=settings.variables,
+            variables=keys.variables,
             static=static_variables,
             balanced=covariance.balance != "none",
             observed=observed,
-            roles={str(role): name for role, name in (settings.roles or {}).items()},
-            periodic=settings.periodic,
-            coriolis=settings.coriolis,
-            winds=settings.winds,
-            orography=settings.orography,
+            roles={str(role): name for role, name in (keys.roles or {}).items()},
+            periodic=keys.periodic,
+            coriolis=keys.coriolis,
+            winds=keys.winds,
+            orography=keys.orography,
             everything=bool(covariance.function),
             reported=covariance.auto,
             maps=[field_map.field for _, _, field_map in self.config.maps() if field_map.file is None],
@@ -290,12 +291,12 @@ class Inputs:
 
     def open_host(self, layout: Layout, members: int, opener: Opener = open_fields) -> Ensemble | None:
         """Open any host ensemble at the layout's time. It must have so many `members`."""
-        settings = self.config.perturbations.host
+        keys = self.config.perturbations.host
         valid = time_of(layout.background)
-        if not (settings and settings.ensemble):
+        if not (keys and keys.ensemble):
             return None
         with concerning("perturbations.host.ensemble"):
-            files = expand([dated(path, self.time or valid) for path in settings.ensemble])
+            files = expand([dated(path, self.time or valid) for path in keys.ensemble])
             host = open_ensemble(files, valid, partial(self.opener(opener), strict=False))
             count = len(host.labels)
             if count != members:

@@ -20,7 +20,7 @@ from hybridvar.errors import InputError, concerning
 from hybridvar.factories.maps import with_maps
 from hybridvar.geometry import Regridding
 from hybridvar.io.fields.datasets import time_of
-from hybridvar.io.fields.lazy import LazyFields, chunked, lazy_fields, leaving_on_disk, plan_lazily
+from hybridvar.io.fields.lazy import LazyFields, lazy_fields, leaving_on_disk, open_chunked, plan_lazily
 from hybridvar.io.fields.members import conform
 from hybridvar.io.fields.other_grids import host_request, on_other_grids, regridding_from_host
 from hybridvar.io.times import show_time
@@ -30,7 +30,7 @@ from hybridvar.streaming.stored import StoredFields
 
 def _open_lazily(inputs: Inputs, observed: Sequence[str]) -> LazyFields:
     """Open the ensemble and any background of one time. `observed` names the variables that choose the grid."""
-    ensemble, background = inputs.open(chunked)
+    ensemble, background = inputs.open(open_chunked)
     assert ensemble is not None
     return lazy_fields(ensemble, background, inputs.request(observed))
 
@@ -55,7 +55,7 @@ def _open_host(inputs: Inputs, now: LazyFields) -> tuple[list[Any], Regridding |
     With them comes the regridding to the members of `now`, if the host is on another grid.
     """
     layout = now.layout
-    host = inputs.open_host(layout, len(now.labels), chunked)
+    host = inputs.open_host(layout, len(now.labels), open_chunked)
     if not host:
         return [], None
     space = layout.space.of_members
@@ -103,7 +103,7 @@ def open_source(inputs: Inputs, observed: Sequence[str]) -> tuple[StoredFields, 
     with leaving_on_disk():
         window = _open_window(inputs, times, slot, now, observed) if times else [now]
         valid = central.valid if central.time else time_of(now.layout.background)
-        ensembles = shifted_ensembles(inputs, valid, now.layout, inputs.opener(chunked))
+        ensembles = shifted_ensembles(inputs, valid, now.layout, inputs.opener(open_chunked))
         shifted = [replace(now, members=now.layout.members_of(ensemble)) for ensemble in ensembles]
         host, from_host = _open_host(inputs, now)
     window[slot] = _with_maps(central, window, slot)

@@ -12,7 +12,7 @@ from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.commands.reading.sampled import open_date
 from hybridvar.errors import InputError, concerning, suggest
 from hybridvar.io.fields.datasets import time_of
-from hybridvar.io.observations.selection import sites
+from hybridvar.io.observations.selection import site_numbers
 from hybridvar.observations import Observations
 
 
@@ -41,7 +41,7 @@ def dates(inputs: Inputs, times: list[str] | None, skip: int = 0) -> Iterator[Da
 def folds_of(observations: Observations, folds: int | str, table: pd.DataFrame | None = None) -> Array:
     """Return each row's fold, from 0: by the column `folds` of the table, or by dealing the stations into so many."""
     if isinstance(folds, int):
-        site = sites(observations)
+        site = site_numbers(observations)
         return np.random.default_rng(0).permutation(site.max(initial=0) + 1)[site] % folds
     columns = {} if table is None else {str(name).lower(): name for name in table}
     with concerning("tuning.folds"):

@@ -99,7 +99,7 @@ def require_alike(other: Layout, layout: Layout) -> None:
         raise InputError("the variables or their levels are not those at the time of the analysis.")
     if layout.coarse and not (other.coarse and _is_same_mask(other.of_members.mask, layout.of_members.mask)):
         raise InputError("a coarser ensemble must have one grid and one mask throughout a window.")
-    if other.members_named != layout.members_named:
+    if other.member_labels != layout.member_labels:
         raise InputError("the members are not those at the time of the analysis, in number or in order.")
 
 
@@ -156,7 +156,7 @@ def _open_shifted(inputs: Inputs, time: np.datetime64, layout: Layout, opener: O
         raise InputError(f"the ensemble has nothing valid at {show_time(time)}.")
     ensemble = open_ensemble(sources, time, opener)
     needed = {name for name in layout.space.names if name in layout.ensemble}
-    if len(ensemble.labels) != len(layout.members_named) or not needed <= set(ensemble.dataset):
+    if len(ensemble.labels) != len(layout.member_labels) or not needed <= set(ensemble.dataset):
         raise InputError(f"the members at {show_time(time)} differ in their number or their variables.")
     return replace(ensemble, dataset=conform(ensemble.dataset, layout.background, "the analysis", any_time=True))
 

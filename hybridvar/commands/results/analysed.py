@@ -12,7 +12,7 @@ from hybridvar.arrays import Array
 from hybridvar.assimilation.analysis import Analysis
 from hybridvar.assimilation.uncertainty import sampling_error
 from hybridvar.commands.reading.date import Date
-from hybridvar.commands.results.shown import Mapped
+from hybridvar.commands.results.shown import Plottable
 from hybridvar.config import Config
 from hybridvar.filters.base import CycleContext
 from hybridvar.geometry.earth import degrees
@@ -30,7 +30,7 @@ from hybridvar.report.reports import Reports
 
 
 @dataclass(frozen=True)
-class AnalysisResult(Mapped):
+class AnalysisResult(Plottable):
     """An AnalysisResult holds the fields, the feedback and the summary of one analysis."""
 
     analysis: xr.Dataset

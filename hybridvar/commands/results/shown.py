@@ -37,8 +37,8 @@ class Shown:
         return cell(self.summary, self._image())
 
 
-class Mapped(Shown):
-    """A result that has an `increment` too inherits from Mapped, so that it can be plotted."""
+class Plottable(Shown):
+    """A result that has an `increment` too inherits from Plottable, so that it can be plotted."""
 
     def plot(
         self: Any,

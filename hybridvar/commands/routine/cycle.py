@@ -21,13 +21,13 @@ from hybridvar.filters.inflation import InflationState
 from hybridvar.io.paths import dated
 from hybridvar.io.store import results
 from hybridvar.io.store.biases import BIASES, without_variables
-from hybridvar.io.store.routine import Fit, Memory
+from hybridvar.io.store.routine import Memory, RoutineFit
 from hybridvar.io.times import parse_time, show_time
 
 _FIRST_BIASES = "first_bias.json"  # in a cycle's folder: those that its analysis started from
 
 
-def _transforms(fit: Fit | None) -> dict[str, Any]:
+def _transforms(fit: RoutineFit | None) -> dict[str, Any]:
     """Return the settings of the transforms that a fit has chosen, by variable."""
     chosen = fit.settings.get("transform") if fit else None
     return chosen if isinstance(chosen, dict) else {}
@@ -60,7 +60,7 @@ def _inputs_at(timetable: Timetable, time: np.datetime64, memory: Memory, biases
     return replace(inputs, in_series=True, forecasts={}, bad_stations=stations.excluded(memory.stations))
 
 
-def _fit_for(timetable: Timetable, time: np.datetime64, memory: Memory, place: Path, every: int) -> Fit | None:
+def _fit_for(timetable: Timetable, time: np.datetime64, memory: Memory, place: Path, every: int) -> RoutineFit | None:
     """Return the fit for this cycle: a new one if that is due and succeeds, and else the last."""
     if not (timetable.inputs.config.has_auto and fits.is_due(memory, every)):
         return memory.fit
@@ -80,7 +80,7 @@ def _fit_for(timetable: Timetable, time: np.datetime64, memory: Memory, place: P
 
 def _analysed(
     timetable: Timetable, time: np.datetime64, memory: Memory, place: Path, report: bool
-) -> tuple[AnalysisResult, Fit | None]:
+) -> tuple[AnalysisResult, RoutineFit | None]:
     """Analyse a time in its folder, and return the result with the fit that it used."""
     cycling = timetable.inputs.config.cycling
     assert cycling is not None

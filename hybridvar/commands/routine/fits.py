@@ -11,7 +11,7 @@ from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.commands.reading.sampled import open_date
 from hybridvar.config import Config, settings_of, variant
 from hybridvar.errors import InputError, quietly, users_code
-from hybridvar.io.store.routine import Fit, Memory
+from hybridvar.io.store.routine import Memory, RoutineFit
 from hybridvar.io.times import parse_time, show_time
 
 _WEIGHT = "ensemble_weight"
@@ -26,7 +26,7 @@ def is_due(memory: Memory, every: int) -> bool:
     return memory.cycles + 1 - fit.cycle >= min(every, fit.cycle)
 
 
-def is_wanted(fit: Fit, summary: Mapping[str, Any]) -> bool:
+def is_wanted(fit: RoutineFit, summary: Mapping[str, Any]) -> bool:
     """Return whether the analysis of this summary used enough reports of a variable that has only defaults."""
     used = summary["departures"].get("used", {})
     return any(used.get(name, {}).get("count", 0) >= ENOUGH for name in fit.variables if name not in fit.fitted)
@@ -95,7 +95,7 @@ def _skewed(date: Date) -> list[str]:
     return [name for name, row in rows.items() if row and row.box_cox is not None]
 
 
-def refitted(inputs: Inputs, earlier: Sequence[Inputs], memory: Memory) -> Fit:
+def refitted(inputs: Inputs, earlier: Sequence[Inputs], memory: Memory) -> RoutineFit:
     """Fit `auto` to this cycle and to the earlier ones. A variable with too few reports keeps its last fit."""
     last = memory.fit
     with quietly():  # the analysis gives these warnings
@@ -120,7 +120,7 @@ def refitted(inputs: Inputs, earlier: Sequence[Inputs], memory: Memory) -> Fit:
     if last and kept:
         settings = _keeping(settings, last.settings, kept)
         variant(inputs.config, settings)  # which refuses them if they do not go together
-    return Fit(
+    return RoutineFit(
         settings=settings,
         variables=variables,
         fitted=[name for name in variables if name in (*fitted, *kept)],

@@ -60,8 +60,8 @@ def _row(parameter: Parameter, x: float, error: float) -> Row:
 
 
 @dataclass(frozen=True)
-class Estimate:
-    """An Estimate is a fit, with the problem that it solves and its uncertainty."""
+class FittedValues:
+    """FittedValues holds a fit, with the problem that it solves and its uncertainty."""
 
     terms: Terms
     problem: FitProblem
@@ -140,7 +140,9 @@ def _starting_x(parameters: Sequence[Parameter]) -> Array:
     return x
 
 
-def _fit(config: Config, tuning: Tuning, samples: Samples, polish: bool, first: Sequence[Parameter] = ()) -> Estimate:
+def _fit(
+    config: Config, tuning: Tuning, samples: Samples, polish: bool, first: Sequence[Parameter] = ()
+) -> FittedValues:
     """Fit the parameters that `tuning` names to the samples.
 
     A tabulated covariance holds only near its centre, so the centre moves until the minimum lies inside. `polish` then
@@ -181,10 +183,10 @@ def _fit(config: Config, tuning: Tuning, samples: Samples, polish: bool, first: 
     # What the data say nothing about stays as it was configured.
     x = np.where(informed(hessian), x, _configured_x(parameters))
     best = replace(best, x=x, converged=best.converged and not held_by_terms)
-    return Estimate(terms, problem, best, hessian, standard_errors(hessian, scatter, best.gradients))
+    return FittedValues(terms, problem, best, hessian, standard_errors(hessian, scatter, best.gradients))
 
 
-def _has_settled(result: Estimate, run_with: Array) -> bool:
+def _has_settled(result: FittedValues, run_with: Array) -> bool:
     """Return whether a fit gives back the x that its samples were cycled with, as nearly as it can tell."""
     # A run that lost the truth has huge errors, which excuse no move. A flat objective does.
     flatness = 1 / np.sqrt(np.maximum(np.diag(result.hessian), 1e-12))
@@ -192,7 +194,7 @@ def _has_settled(result: Estimate, run_with: Array) -> bool:
     return bool(np.all(np.abs(result.fit.x - run_with) <= allowed))
 
 
-def _fit_by_cycling(inputs: Inputs, tuning: Tuning, progress: Progress | None) -> tuple[Estimate, dict[str, Any]]:
+def _fit_by_cycling(inputs: Inputs, tuning: Tuning, progress: Progress | None) -> tuple[FittedValues, dict[str, Any]]:
     """Cycle and fit in turn, since the values change the next backgrounds, until the fit returns what was run.
 
     The second result is what the summary says of the rounds.

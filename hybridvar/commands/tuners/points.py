@@ -55,8 +55,8 @@ def trials_of(inputs: Inputs, tuning: Tuning, points: list[Point]) -> list[Trial
     return trials
 
 
-class Store:
-    """A Store runs trials, and keeps their results in any output folder, so that no trial is run twice."""
+class TrialStore:
+    """A TrialStore runs trials, and keeps their results in any output folder, so that no trial is run twice."""
 
     def __init__(self, inputs: Inputs, folder: Path | None) -> None:
         self._inputs = inputs

@@ -58,7 +58,7 @@ def _real_sample(
 ) -> Sample:
     """Return the sample of a forecast against the real reports of a date."""
     fold = _folds(tuning, reports, date.table)
-    return Sample(forecast, reports, departures, errors=lambda settings: date.observations(settings).error, fold=fold)
+    return Sample(forecast, reports, departures, errors=lambda keys: date.observations(keys).error, fold=fold)
 
 
 def _streamed_sample(
@@ -115,10 +115,10 @@ def _rms_innovations(sample: Sample) -> dict[int, float]:
     return {number: rms(innovation[is_used & (variable == number)]) for number in np.unique(variable[is_used])}
 
 
-def _twin_errors(twin: Twin, reports: Observations, group_of_report: Array, settings: ObservationKeys) -> Array:
+def _twin_errors(twin: Twin, reports: Observations, group_of_report: Array, keys: ObservationKeys) -> Array:
     """Return the error that these settings assume for each report of a twin experiment."""
-    assumed = assumed_errors(settings, twin.groups)
-    return twin.errors_of(reports, group_of_report, assumed, are_transformed(settings, twin.groups))
+    assumed = assumed_errors(keys, twin.groups)
+    return twin.errors_of(reports, group_of_report, assumed, are_transformed(keys, twin.groups))
 
 
 def _cycles_of_outside_model(inputs: Inputs, tuning: Tuning) -> Iterator[_Cycle]:

@@ -11,7 +11,16 @@ from typing import Any
 
 from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.commands.tuners.outcome import Outcome, plain_value
-from hybridvar.commands.tuners.points import Point, Ranked, Runs, Store, is_natural_limit, ranked, score_of, trials_of
+from hybridvar.commands.tuners.points import (
+    Point,
+    Ranked,
+    Runs,
+    TrialStore,
+    is_natural_limit,
+    ranked,
+    score_of,
+    trials_of,
+)
 from hybridvar.config import Config, settings_of
 from hybridvar.config.keys import path_of
 from hybridvar.config.ranges import Range
@@ -120,7 +129,7 @@ def search(inputs: Inputs, tuning: Tuning, folder: Path | None, overwrite: bool,
     first = _first_draw(config, domain)
     first_trials = trials_of(inputs, tuning, [_point(first, domain)])
     trials_of(inputs, tuning, [_point(draw, domain) for draw in _extreme_draws(first, domain)])  # to refuse bad values
-    store = Store(inputs, folder)
+    store = TrialStore(inputs, folder)
     store.open(overwrite, is_continued=not store.stored().isdisjoint(map(store.name, first_trials)))
     # New processes would compile the model again for every point, so they are used only if they are asked for.
     parallel = config.parallel if config.parallel.changed() else Parallel(workers=1)

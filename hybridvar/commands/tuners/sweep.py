@@ -9,7 +9,7 @@ import pandas as pd
 
 from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.commands.tuners.outcome import Outcome, plain_value
-from hybridvar.commands.tuners.points import Point, Store, is_natural_limit, ranked, trials_of
+from hybridvar.commands.tuners.points import Point, TrialStore, is_natural_limit, ranked, trials_of
 from hybridvar.config.tuning import Tuning
 from hybridvar.cycling.loop import Progress
 from hybridvar.errors import warn
@@ -66,7 +66,7 @@ def sweep(inputs: Inputs, tuning: Tuning, folder: Path | None, overwrite: bool, 
     combinations = itertools.product(*tuning.parameters.values())
     points = [dict(zip(tuning.parameters, values, strict=True)) for values in combinations]
     trials = trials_of(inputs, tuning, points)
-    store = Store(inputs, folder)
+    store = TrialStore(inputs, folder)
     store.open(overwrite, is_continued=store.stored() <= set(map(store.name, trials)))  # a sweep may grow
     all_runs = store.run(trials, inputs.config.parallel, progress)
     seeds = len(all_runs) // len(points)

@@ -28,7 +28,7 @@ from hybridvar.config import variant
 from hybridvar.config.tuning import Tuning
 from hybridvar.cycling.blocks import blocks
 from hybridvar.errors import DivergenceError, InputError, concerning, quietly
-from hybridvar.io.observations.selection import sites
+from hybridvar.io.observations.selection import site_numbers
 from hybridvar.io.store.results import read_stored
 from hybridvar.observations import Status
 
@@ -97,15 +97,15 @@ def withheld_departures(inputs: Inputs, date: Date, fold: np.ndarray | None = No
         is_scored = departures.status == Status.WITHHELD
         loss[is_scored] = residual[is_scored] ** 2
     variable = np.array(date.observables.names)[reports.variable]
-    columns = {"unit": sites(reports), "row": np.arange(len(reports)), "loss": loss, "variable": variable}
+    columns = {"unit": site_numbers(reports), "row": np.arange(len(reports)), "loss": loss, "variable": variable}
     return pd.DataFrame(columns).dropna()
 
 
 def _against_withheld(inputs: Inputs, tuning: Tuning) -> Iterator[pd.DataFrame]:
     """Yield the squared departures of each date: at the reports that are withheld, or else by cross-validation."""
-    settings = inputs.config.observations
+    keys = inputs.config.observations
     for number, date in enumerate(dates(inputs, tuning.times)):
-        fold = None if settings.withhold else folds_of(date.observations(settings), tuning.folds, date.table)
+        fold = None if keys.withhold else folds_of(date.observations(keys), tuning.folds, date.table)
         yield withheld_departures(inputs, date, fold).assign(part=number)
 
 

@@ -21,6 +21,7 @@ from hybridvar.units import GRAVITY, conversion, geopotential_scale
 
 _QUANTITY_BY_ROLE = {"t": TEMPERATURE, "q": SPECIFIC, "ps": PRESSURE, "z": HEIGHT}
 _USED_QUANTITIES = (*_QUANTITY_BY_ROLE.values(), SEA_LEVEL)
+COLDEST_AIR = 100  # K: a background temperature is believed only above this
 _LOWLAND = 94000.0  # Pa: weather alone seldom takes the pressure at sea level below this
 _HEIGHT_LIMITS = (-1e3, 2e5)  # m: a report's height is brought within these before its pressure is found
 

@@ -12,14 +12,16 @@ from hybridvar.errors import InputError, suggest
 from hybridvar.io.fields import wrf
 from hybridvar.io.fields.conventions import formula_terms, long_dimensions
 from hybridvar.io.fields.datasets import loaded
-from hybridvar.io.fields.frame import Frame, horizontal_dimensions, read_frame
+from hybridvar.io.fields.frame import Frame
+from hybridvar.io.fields.grids import read_frame
 from hybridvar.io.fields.heights import gives_heights
 from hybridvar.io.fields.identities import identity_of, is_across_edges
-from hybridvar.io.fields.layout import holding
+from hybridvar.io.fields.layout import variable_like
 from hybridvar.io.fields.levels import Levels, beside_pressure_levels, read_levels
 from hybridvar.io.fields.members import Ensemble
 from hybridvar.io.fields.meshes import EDGES, fields_of_mesh
-from hybridvar.io.fields.quantities import cannot_be_averaged, typical
+from hybridvar.io.fields.positions import horizontal_dimensions
+from hybridvar.io.fields.quantities import cannot_be_averaged, member_mean
 from hybridvar.io.fields.statistics import why_no_state
 from hybridvar.quantities import OROGRAPHY, POTENTIAL, TEMPERATURE, named
 from hybridvar.quantities.box_cox import BoxCox
@@ -57,10 +59,10 @@ def _first_member_with_means(ensemble: Ensemble, background: xr.Dataset | None) 
         is_in_background = background is not None and name in background
         if dim not in array.dims or array.dtype.kind not in "fiu" or is_in_background:
             continue
-        mean = typical(array, loaded(array.variable), str(dim))
+        mean = member_mean(array, loaded(array.variable), str(dim))
         stays_integer = array.dtype.kind != "f" and mean.equals(dataset[name].variable)
         if not stays_integer:
-            dataset[name] = holding(dataset[name], mean)
+            dataset[name] = variable_like(dataset[name], mean)
     return dataset
 
 

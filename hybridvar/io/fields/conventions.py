@@ -87,7 +87,7 @@ def long_dimensions(array: xr.DataArray) -> list[Hashable]:
     return [dim for dim, size in array.sizes.items() if size > 1]
 
 
-def own_coordinates(array: xr.DataArray) -> list[Hashable]:
+def declared_coordinates(array: xr.DataArray) -> list[Hashable]:
     """Return the names of a variable's dimensions, and of the coordinates that its file lists for it.
 
     `array.coords` will not do for this, because xarray also gives a variable the coordinates of others.
@@ -98,7 +98,7 @@ def own_coordinates(array: xr.DataArray) -> list[Hashable]:
 
 def grib_levels(array: xr.DataArray, kind: str) -> list[xr.DataArray]:
     """Return a list that holds the variable's coordinate of this GRIB type of level, or is empty if it has none."""
-    return [array[name] for name in own_coordinates(array) if str(name).startswith(kind) and name in array.coords]
+    return [array[name] for name in declared_coordinates(array) if str(name).startswith(kind) and name in array.coords]
 
 
 def formula_terms(coordinate: xr.DataArray) -> dict[str, str]:
@@ -134,7 +134,7 @@ def _too_small_for_fields(dataset: xr.Dataset) -> set[str]:
     return names
 
 
-def describing(dataset: xr.Dataset) -> set[str]:
+def auxiliary_names(dataset: xr.Dataset) -> set[str]:
     """Return the variables that are no fields, but describe the grid, the levels or the times of others."""
     cell_geometry = {
         str(name)

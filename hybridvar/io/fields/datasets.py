@@ -19,7 +19,7 @@ from hybridvar.io.fields.meshes import on_its_mesh
 from hybridvar.io.fields.missing import with_gaps
 from hybridvar.io.fields.model_times import with_valid_time
 from hybridvar.io.fields.slicing import selected
-from hybridvar.io.fields.wrf_file import with_form
+from hybridvar.io.fields.wrf_file import with_header
 from hybridvar.io.observations.formats import format_of
 from hybridvar.io.text import read_bytes, reading_as
 from hybridvar.io.times import show_time
@@ -85,7 +85,7 @@ def _open_file(path: Path) -> xr.Dataset | None:
     if file_format in ("NetCDF", "CSV"):  # a file of no known format counts as CSV, and is tried too
         is_classic = read_bytes(path, 4) in _CLASSIC_NETCDF_STARTS
         dataset = opened_once(path, lambda: _open_netcdf(path, is_classic))
-        return with_form(dataset, path) if wrf.is_wrf(dataset) else dataset
+        return with_header(dataset, path) if wrf.is_wrf(dataset) else dataset
     if file_format == "compressed":
         raise InputError("is compressed, which only a file of observations may be. Unpack it.")
     raise InputError(f"is {file_format}, which holds observations. Give it under observations.files.")

@@ -20,12 +20,12 @@ from hybridvar.errors import InputError, warn
 from hybridvar.io.fields import statistics
 from hybridvar.io.fields.grib_messages import (
     MISSING,
-    Message,
+    GribMessage,
     Place,
+    grid_of,
     keys_of,
     library,
     messages_in,
-    positions_of,
     values_of,
 )
 from hybridvar.io.fields.grib_surfaces import PRESSURE_LAYERS, PRESSURE_LEVELS, standard_name_at
@@ -34,7 +34,7 @@ _ABOVE_GROUND = "heightAboveGround"
 _STATION_HEIGHTS = {"u": 10, "v": 10, "ws": 10, "wdir": 10, "pres": 0}  # m; a station measures all else at 2 m
 _KEY_BY_CF_ATTRIBUTE = {"long_name": "name", "units": "units", "standard_name": "cfName"}
 
-_Positions = tuple[Array, Array] | None  # latitudes and longitudes, as `positions_of` gives them
+_Positions = tuple[Array, Array] | None  # latitudes and longitudes, as `grid_of` gives them
 
 
 @dataclass(frozen=True)
@@ -42,11 +42,11 @@ class Stack:
     """A Stack holds the messages of one variable."""
 
     name: str
-    messages: list[list[Message]]  # by member, and then by level
+    messages: list[list[GribMessage]]  # by member, and then by level
     members: tuple[Any, ...]  # what identifies each member
 
     @property
-    def first(self) -> Message:
+    def first(self) -> GribMessage:
         """The first level of the first member."""
         return self.messages[0][0]
 
@@ -56,17 +56,17 @@ class Stack:
         return [message.level for message in self.messages[0]]
 
 
-def _slot(message: Message) -> tuple[Any, ...]:
+def _slot(message: GribMessage) -> tuple[Any, ...]:
     """Return a message's variable, grid, level and member. A dataset has room for one message in each such slot."""
     return message.name, message.kind, message.grid, message.level, message.member
 
 
-def _grouped_by_header(messages: Sequence[Message]) -> dict[tuple[Any, ...], list[Message]]:
+def _grouped_by_header(messages: Sequence[GribMessage]) -> dict[tuple[Any, ...], list[GribMessage]]:
     """Group the messages whose headers agree, by (slot, −minutes, variant).
 
     If every repeat in the file is a copy, byte for byte, the copies are dropped.
     """
-    groups: dict[tuple[Any, ...], list[Message]] = defaultdict(list)
+    groups: dict[tuple[Any, ...], list[GribMessage]] = defaultdict(list)
     for message in messages:
         groups[_slot(message), -message.minutes, message.variant].append(message)
     repeated = [group for group in groups.values() if len(group) > 1]
@@ -74,7 +74,7 @@ def _grouped_by_header(messages: Sequence[Message]) -> dict[tuple[Any, ...], lis
     return {header: group[:1] for header, group in groups.items()} if are_copies else groups
 
 
-def _ranked(messages: Sequence[Message]) -> list[tuple[Message, int]]:
+def _ranked(messages: Sequence[GribMessage]) -> list[tuple[GribMessage, int]]:
     """Return each message with its rank among those of its name, level and member. The longest period comes first.
 
     Messages with one header and other values are further members if the file is an ensemble, and else further fields.
@@ -97,7 +97,7 @@ def _ranked(messages: Sequence[Message]) -> list[tuple[Message, int]]:
     return ranked
 
 
-def _build_stack(name: str, messages: Sequence[Message]) -> Stack:
+def _build_stack(name: str, messages: Sequence[GribMessage]) -> Stack:
     """Arrange the messages of one variable by member and level. Pressure levels run from the ground up.
 
     Members go by their numbers if those tell them apart, and else by all that does.
@@ -116,7 +116,9 @@ def _build_stack(name: str, messages: Sequence[Message]) -> Stack:
     return Stack(name, rows, tuple(members))
 
 
-def _split_off_screen_level(messages: list[Message], whole: Collection[str]) -> Iterator[tuple[str, list[Message]]]:
+def _split_off_screen_level(
+    messages: list[GribMessage], whole: Collection[str]
+) -> Iterator[tuple[str, list[GribMessage]]]:
     """Yield the name and messages of one variable, and before it those of its level at 0, 2 or 10 m, if split off.
 
     Stations measure there, so that level of a stack of heights becomes a variable such as t2m. Nothing is split if
@@ -157,7 +159,7 @@ class _VariableKey(NamedTuple):
         return by_statistic, by_level, self.step_type != "instant", self.rank, padded_parameter, all_the_rest
 
 
-def _difference(message: Message, namesake: Message) -> str:
+def _difference(message: GribMessage, namesake: GribMessage) -> str:
     """Return the word that best tells a message from another of its name: its statistic, period or type of level."""
     if message.statistic and message.statistic != namesake.statistic:
         return message.statistic
@@ -168,7 +170,7 @@ def _difference(message: Message, namesake: Message) -> str:
     return message.level_type
 
 
-def _unused_name(name: str, message: Message, stacks: dict[str, Stack]) -> str:
+def _unused_name(name: str, message: GribMessage, stacks: dict[str, Stack]) -> str:
     """Return a name for a message's variable that none of the stacks has, such as t2m_spread or tp_6h."""
     if name in stacks:
         name += "_" + _difference(message, stacks[name].first)
@@ -189,7 +191,7 @@ def stacks_in(path: Path, time: np.datetime64 | None, whole: Collection[str] = (
     parted. A variable must have the members of all the others, or only one.
     """
     at_time = [message for message in messages_in(path) if time is None or message.valid == time]
-    by_variable: dict[_VariableKey, list[Message]] = defaultdict(list)
+    by_variable: dict[_VariableKey, list[GribMessage]] = defaultdict(list)
     for message, rank in _ranked(at_time):
         key = _VariableKey(message.name, message.kind, message.grid, rank, message.statistic, message.step_type)
         by_variable[key].append(message)
@@ -363,7 +365,7 @@ def _lazy_variable(stack: Stack, field_shape: tuple[int, ...], grid_dims: tuple[
     return xr.Variable([*leading_dims, *grid_dims], data, _variable_attributes(stack))
 
 
-def _file_attributes(message: Message) -> dict[str, Any]:
+def _file_attributes(message: GribMessage) -> dict[str, Any]:
     """Return the global attributes that cfgrib would give the file of this message."""
     with message.place.opened() as handle:
         header = keys_of(handle, ["edition", "centre", "centreDescription", "subCentre"])
@@ -379,7 +381,7 @@ def open_grib(path: Path, time: np.datetime64 | None, whole: Collection[str] = (
     stacks = stacks_in(path, time, whole)
     dataset = xr.Dataset(attrs=_file_attributes(stacks[0].first))
     example_by_grid = {stack.first.grid: stack.first.place for stack in stacks}
-    grids = {grid: positions_of(place) for grid, place in example_by_grid.items()}
+    grids = {grid: grid_of(place) for grid, place in example_by_grid.items()}
     file_is_ensemble = len(_all_members(stacks)) > 1
     for stack in stacks:
         field_shape, positions = grids[stack.first.grid]

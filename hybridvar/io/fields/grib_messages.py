@@ -15,7 +15,7 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, optional
 from hybridvar.io.fields import statistics
-from hybridvar.io.fields.grib_surfaces import SURFACE_KEYS, Surface, surface_of
+from hybridvar.io.fields.grib_surfaces import SURFACE_KEYS, GribSurface, surface_of
 
 MISSING = float(np.finfo(np.float32).max)  # ecCodes is asked to give this where a field has no value
 
@@ -152,14 +152,14 @@ def _places(path: Path) -> Iterator[Place]:
 
 
 @dataclass(frozen=True)
-class Message:
-    """A Message holds all that tells one field of a GRIB file from the others, but not its values."""
+class GribMessage:
+    """A GribMessage holds all that tells one field of a GRIB file from the others, but not its values."""
 
     place: Place
     name: str
     kind: tuple[Any, ...]  # the same for all messages of one variable; it starts with the type of level
     grid: str  # a text that is the same for all messages on one grid
-    surface: Surface
+    surface: GribSurface
     statistic: str | None  # of an ensemble, such as its spread; None for a forecast itself
     step_type: str  # GRIB's stepType, such as instant or max
     coefficients: tuple[float, ...]  # a and b, if it gives them for its own level alone
@@ -239,14 +239,14 @@ def _variable_kind(texts: Mapping[str, str], numbers: Mapping[str, int]) -> tupl
     return *parameter, data_type
 
 
-def _surface(handle: Any, level_type: str) -> Surface:
+def _surface(handle: Any, level_type: str) -> GribSurface:
     """Return the level or the layer of a message."""
     values = keys_of(handle, SURFACE_KEYS, float)
     given = {key: value for key, value in values.items() if not library().codes_is_missing(handle, key)}
     return surface_of(level_type, given)
 
 
-def _read_header(place: Place, grids_by_hash: dict[str, str]) -> Message:
+def _read_header(place: Place, grids_by_hash: dict[str, str]) -> GribMessage:
     """Read what identifies the field at a place. `grids_by_hash` keeps the grids that have been described so far."""
     number_keys = [*_CODE_KEYS, *_MEMBER_KEYS, *_VARIANT_KEYS, *statistics.GRIB_NUMBER_KEYS]
     number_keys += ["validityDate", "validityTime", "NV"]
@@ -260,7 +260,7 @@ def _read_header(place: Place, grids_by_hash: dict[str, str]) -> Message:
         step_type = texts.get("stepType", "instant")
         minutes = 0 if step_type == "instant" else _period_in_minutes(handle)
     statistic = statistics.in_grib(numbers | texts)
-    return Message(
+    return GribMessage(
         place=place,
         name=_variable_name(texts),
         kind=(surface.type, *_variable_kind(texts, numbers), step_type, statistic),
@@ -278,14 +278,14 @@ def _read_header(place: Place, grids_by_hash: dict[str, str]) -> Message:
     )
 
 
-def messages_in(path: Path) -> list[Message]:
+def messages_in(path: Path) -> list[GribMessage]:
     """Return the fields of a file. Scanning it is slow, so the result is kept until the file changes."""
     status = path.stat()
     return _scan(path.absolute(), status.st_mtime_ns, status.st_size)
 
 
 @lru_cache(maxsize=32)
-def _scan(path: Path, *version: int) -> list[Message]:
+def _scan(path: Path, *version: int) -> list[GribMessage]:
     """Read the header of every field in a file. `version` serves only to tell the cache when the file has changed."""
     grids_by_hash: dict[str, str] = {}
     try:
@@ -299,7 +299,7 @@ def _scan(path: Path, *version: int) -> list[Message]:
     return messages
 
 
-def scanning(handle: Any) -> Array:
+def scanning_order(handle: Any) -> Array:
     """Return the index of each point among a message's values: (ny, nx), or one row if the grid is not rectangular."""
     wanted = ["Nx", "Ny", "Ni", "Nj", "numberOfValues", "numberOfPoints", _BY_COLUMNS, _BACK_AND_FORTH]
     header = keys_of(handle, wanted, int)
@@ -316,10 +316,10 @@ def scanning(handle: Any) -> Array:
 
 
 def values_of(place: Place) -> Array:
-    """Read a field in single precision, in the shape that `scanning` gives, with NaN where it has no value."""
+    """Read a field in single precision, in the shape that `scanning_order` gives, with NaN where it has no value."""
     with place.opened() as handle:
         library().codes_set(handle, "missingValue", MISSING)
-        values = library().codes_get_values(handle).astype(np.float32)[scanning(handle)]
+        values = library().codes_get_values(handle).astype(np.float32)[scanning_order(handle)]
     return np.where(values == np.float32(MISSING), np.float32(np.nan), values)
 
 
@@ -359,14 +359,14 @@ def _in_scanning_directions(handle: Any, latitude: Array, longitude: Array) -> t
     return latitude, longitude
 
 
-def positions_of(place: Place) -> tuple[tuple[int, ...], tuple[Array, Array] | None]:
+def grid_of(place: Place) -> tuple[tuple[int, ...], tuple[Array, Array] | None]:
     """Return the shape of a field, and its latitudes and longitudes, or None for those if ecCodes has none.
 
     A regular grid has one latitude for each row and one longitude for each column. Any other has both for each point.
     """
     eccodes = library()
     with place.opened() as handle:
-        shape = scanning(handle).shape
+        shape = scanning_order(handle).shape
         grid_type = eccodes.codes_get(handle, "gridType")
         is_spectral = grid_type in ("sh", "bifourier") or grid_type.endswith(("_sh", "_bf"))
         if is_spectral:

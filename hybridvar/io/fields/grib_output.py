@@ -13,14 +13,14 @@ from hybridvar.errors import InputError
 from hybridvar.io.fields.conventions import grib_levels
 from hybridvar.io.fields.datasets import time_of
 from hybridvar.io.fields.grib import Stack, stacks_in
-from hybridvar.io.fields.grib_messages import Message, library, positions_of, scanning
+from hybridvar.io.fields.grib_messages import GribMessage, grid_of, library, scanning_order
 from hybridvar.io.fields.statistics import are_members
 
 _LEAST_BITS = 16
 _MISSING = 9.999e20
 
 
-def _at_level(array: xr.DataArray, message: Message) -> xr.DataArray | None:
+def _at_level(array: xr.DataArray, message: GribMessage) -> xr.DataArray | None:
     """Return a variable at the level of a message, or None if `input.select` has left that level out."""
     level_coords = grib_levels(array, message.level_type)
     if not level_coords:
@@ -50,7 +50,7 @@ def _set_values(handle: Any, field: Array) -> None:
     eccodes = library()
     eccodes.codes_set(handle, "missingValue", _MISSING)
     values = np.empty(field.size)
-    values[scanning(handle)] = np.where(np.isnan(field), _MISSING, field.astype(float))
+    values[scanning_order(handle)] = np.where(np.isnan(field), _MISSING, field.astype(float))
     if np.array_equal(values.astype(np.float32), eccodes.codes_get_values(handle).astype(np.float32)):
         return
     # A constant field has no bits at all, and a coarse packing would swallow small increments.
@@ -73,7 +73,7 @@ def _move_in_time(handle: Any, start: np.datetime64) -> None:
 
 
 def _encoded(
-    message: Message, field: xr.DataArray, positions: tuple[Array, Array] | None, delay: np.timedelta64 | None
+    message: GribMessage, field: xr.DataArray, positions: tuple[Array, Array] | None, delay: np.timedelta64 | None
 ) -> bytes:
     """Return the bytes of a message, whose grid has these positions, with a field in the place of its values."""
     with message.place.opened() as handle:
@@ -88,7 +88,7 @@ def _encoded(
 
 def _messages_with_variables(
     stacks: list[Stack], dataset: xr.Dataset, member_dim: Any, first_member: int
-) -> list[tuple[Message, xr.DataArray]]:
+) -> list[tuple[GribMessage, xr.DataArray]]:
     """Pair each GRIB message that is to be written with the array that holds its new values, in the file's order.
 
     A stack holds one variable's messages, by member and level. Its members are the dataset's from
@@ -144,6 +144,6 @@ def write_grib(
                 if field is None:
                     continue
                 if message.grid not in positions_by_grid:
-                    _, positions_by_grid[message.grid] = positions_of(message.place)
+                    _, positions_by_grid[message.grid] = grid_of(message.place)
                 file.write(_encoded(message, field, positions_by_grid[message.grid], delay))
             earlier_members += max(len(stack.members) for stack in stacks)

@@ -40,8 +40,8 @@ _DIGITS = 10  # to which a level is rounded, so that 7 cm is 0.07 m and no hair 
 
 
 @dataclass(frozen=True)
-class Surface:
-    """A Surface is the level or the layer of one message."""
+class GribSurface:
+    """A GribSurface is the level or the layer of one message."""
 
     type: str  # GRIB's typeOfLevel, with isobaricInhPa for all levels of pressure
     level: float  # in the units of its type. For a layer it is the top.
@@ -75,15 +75,15 @@ def _middle(level_type: str, keys: Mapping[str, float]) -> float | None:
     return round((top + bottom) / 2, _DIGITS)
 
 
-def surface_of(level_type: str, keys: Mapping[str, float]) -> Surface:
+def surface_of(level_type: str, keys: Mapping[str, float]) -> GribSurface:
     """Return the level or the layer of a message, from its typeOfLevel and those `SURFACE_KEYS` that have a value."""
     level = keys.get("level", 0.0)
     if not level_type.startswith("isobaricIn"):
-        return Surface(level_type, level, _middle(level_type, keys))
+        return GribSurface(level_type, level, _middle(level_type, keys))
     pascals = _fixed_surface(keys, "First")
     if pascals is None:
         pascals = level * 100 if level_type == PRESSURE_LEVELS else level
-    return Surface(PRESSURE_LEVELS, pascals / 100)
+    return GribSurface(PRESSURE_LEVELS, pascals / 100)
 
 
 def standard_name_at(short_name: str, level_type: str, levels: list[float]) -> str | None:

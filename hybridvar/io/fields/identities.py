@@ -10,7 +10,7 @@ from hybridvar.errors import InputError, warn
 from hybridvar.geometry import Wind
 from hybridvar.geometry.vertical import SURFACE_LAYER
 from hybridvar.io.fields import statistics
-from hybridvar.io.fields.conventions import attribute, is_position, own_coordinates
+from hybridvar.io.fields.conventions import attribute, declared_coordinates, is_position
 from hybridvar.io.fields.meshes import EDGES
 from hybridvar.io.sea_pressure import is_sea_pressure, to_decibars
 from hybridvar.quantities import (
@@ -43,7 +43,7 @@ def _medium_of_levels(array: xr.DataArray) -> Medium | None:
     """Return the soil or the sea if a variable's own coordinates show that it lies there, and else None."""
     labels = [attribute(array, "GRIB_typeOfLevel")]
     goes_down = False
-    for name in own_coordinates(array):
+    for name in declared_coordinates(array):
         labels.append(str(name))
         if name in array.coords:
             coordinate = array.coords[name]
@@ -91,7 +91,7 @@ def quantity_of(array: xr.DataArray) -> str | None:
 
 def depth_of_single_level(array: xr.DataArray) -> float:
     """Return the depth in m that a variable without levels says it has, or 0. A dbar counts as a metre here."""
-    for name in own_coordinates(array):
+    for name in declared_coordinates(array):
         if name in array.coords and array[name].size == 1 and array[name].dtype.kind in "fiu":
             coordinate = array[name]
             standard_name = attribute(coordinate, "standard_name")
@@ -119,7 +119,7 @@ def fit_to_a_station(array: xr.DataArray, quantity: str) -> int:
     if sensor_heights is None or names_the_screen(str(array.name)):
         return best
     lowest, highest = sensor_heights
-    listed = own_coordinates(array)
+    listed = declared_coordinates(array)
     for name, coord in array.coords.items():
         is_one_height = coord.size == 1 and attribute(coord, "units") == "m" and attribute(coord, "positive")
         if name in listed and is_one_height:
@@ -167,7 +167,11 @@ def _are_at_one_place(first: xr.DataArray, second: xr.DataArray) -> bool:
     if set(first.dims) != set(second.dims):
         return False
     positions = [
-        {name for name in own_coordinates(array) if name in array.coords and is_position(name, array[name], "latitude")}
+        {
+            name
+            for name in declared_coordinates(array)
+            if name in array.coords and is_position(name, array[name], "latitude")
+        }
         for array in (first, second)
     ]
     return positions[0] == positions[1] or not all(positions)

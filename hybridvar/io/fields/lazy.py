@@ -15,11 +15,11 @@ from hybridvar.geometry.vertical import DEPTH
 from hybridvar.io.fields import wrf
 from hybridvar.io.fields.contents import Request, contents_of
 from hybridvar.io.fields.datasets import STREAMING, FieldSource, open_fields
-from hybridvar.io.fields.frame import horizontal_dimensions
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.members import Ensemble, Opener
 from hybridvar.io.fields.missing import is_missing, sea_floor
 from hybridvar.io.fields.other_grids import on_other_grids, read_coarse
+from hybridvar.io.fields.positions import horizontal_dimensions
 from hybridvar.io.fields.state import plan_fields
 
 _WHOLE_AXIS = -1  # as the size of a chunk
@@ -59,7 +59,7 @@ def _grid_dimensions(dataset: xr.Dataset, array: xr.DataArray) -> Sequence[Hasha
     return horizontal_dimensions(array) if array.ndim > 1 else ()
 
 
-def chunked(source: FieldSource, time: np.datetime64 | None, single: bool = False, **options: Any) -> xr.Dataset:
+def open_chunked(source: FieldSource, time: np.datetime64 | None, single: bool = False, **options: Any) -> xr.Dataset:
     """Open fields as `open_fields` does with these options, with one level of one member in each Dask chunk."""
     dataset = open_fields(source, time, single, raw=True, **options)
     fields = {}

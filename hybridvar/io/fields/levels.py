@@ -14,7 +14,13 @@ from hybridvar.errors import InputError, concerning
 from hybridvar.geometry import REFERENCE_PRESSURE
 from hybridvar.geometry.vertical import PRESSURE, Coordinate
 from hybridvar.io.fields.air_pressure import air_pressure
-from hybridvar.io.fields.conventions import attribute, formula_terms, long_dimensions, own_coordinates, pressure_levels
+from hybridvar.io.fields.conventions import (
+    attribute,
+    declared_coordinates,
+    formula_terms,
+    long_dimensions,
+    pressure_levels,
+)
 from hybridvar.io.fields.formulas import has_height_formula, require_known_terms
 from hybridvar.io.fields.frame import Frame
 from hybridvar.io.fields.heights import gives_heights, heights_of
@@ -190,8 +196,8 @@ def _single_level(dataset: xr.Dataset, array: xr.DataArray) -> Levels:
     for name, coord in array.coords.items():
         if coord.size > 1 or not measures(attribute(coord, "units"), "Pa"):
             continue
-        is_listed = any(name in own_coordinates(other) for other in dataset.data_vars.values())
-        if (name in own_coordinates(array) or not is_listed) and (pressure := pressure_levels(coord)):
+        is_listed = any(name in declared_coordinates(other) for other in dataset.data_vars.values())
+        if (name in declared_coordinates(array) or not is_listed) and (pressure := pressure_levels(coord)):
             return Levels(pressure=pressure)
     return Levels()
 

@@ -14,7 +14,8 @@ from hybridvar.geometry.earth import unit_vectors
 from hybridvar.geometry.maps import Maps
 from hybridvar.geometry.vertical import DEPTH
 from hybridvar.io.fields.conventions import attribute, long_dimensions
-from hybridvar.io.fields.frame import Frame, read_frame
+from hybridvar.io.fields.frame import Frame
+from hybridvar.io.fields.grids import read_frame
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.levels import Levels, read_levels
 from hybridvar.io.fields.missing import is_missing

@@ -196,7 +196,7 @@ def _concatenated(datasets: list[xr.Dataset], dimension: Hashable, member_count:
     The members are numbered from 0, unless they all have labels that differ.
     """
     first = datasets[0]
-    not_fields = conventions.describing(first)
+    not_fields = conventions.auxiliary_names(first)
     fields = [name for name, array in first.data_vars.items() if array.size > 1 and name not in not_fields]
     if not all(dimension in dataset.coords for dataset in datasets):
         datasets = [dataset.drop_vars([dimension], errors="ignore") for dataset in datasets]
@@ -254,7 +254,7 @@ def open_ensemble(
     return Ensemble(_concatenated(datasets, dimension, len(labels)), dimension, labels)
 
 
-def pair(
+def open_pair(
     first: Sequence[FieldSource], second: Sequence[FieldSource], time: np.datetime64 | None, opener: Opener
 ) -> Ensemble:
     """Open a longer and a shorter forecast for one time as an ensemble of two. More than two in all are refused."""

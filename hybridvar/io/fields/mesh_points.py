@@ -27,15 +27,17 @@ _SUPERGRID = ("nyp", "nxp")  # the dimensions of FMS's grid files, which hold co
 
 
 @dataclass
-class Points:
-    """Points holds one set of a mesh's points, such as its nodes or the centres of its cells."""
+class MeshPoints:
+    """MeshPoints holds one set of a mesh's points, such as its nodes or the centres of its cells."""
 
     positions: dict[Hashable, xr.Variable]  # by name: the latitudes, and then the longitudes
     cells: Array | None = None  # (cells, corners), from 0 and with −1 for none
-    corner_points: "Points | None" = None  # those that `cells` numbers, if these are the centres and not the corners
+    corner_points: "MeshPoints | None" = (
+        None  # those that `cells` numbers, if these are the centres and not the corners
+    )
 
     @classmethod
-    def at(cls, prefix: object, dims: tuple[Hashable, ...], latitude: Array, longitude: Array) -> "Points":
+    def at(cls, prefix: object, dims: tuple[Hashable, ...], latitude: Array, longitude: Array) -> "MeshPoints":
         """Return points for which a file lists no positions. Their names start with `prefix`."""
         north = xr.Variable(dims, latitude, {"standard_name": "latitude", "units": "degrees_north"})
         east = xr.Variable(dims, longitude, {"standard_name": "longitude", "units": "degrees_east"})
@@ -73,18 +75,18 @@ def _position_name(coords: Mapping[Hashable, xr.Variable], kind: str) -> Hashabl
     return next((name for name, coord in coords.items() if is_position(name, coord, kind)), None)
 
 
-def listed_points(mesh: xr.Dataset) -> list[Points]:
+def listed_points(mesh: xr.Dataset) -> list[MeshPoints]:
     """Return each set of points for which a dataset has a latitude and a longitude on the same dimensions."""
     point_sets = []
     for dims in dict.fromkeys(coord.squeeze().dims for coord in mesh.coords.values() if coord.size > 1):
         coords = {name: coord.variable.squeeze() for name, coord in mesh.coords.items() if coord.squeeze().dims == dims}
         names = [_position_name(coords, "latitude"), _position_name(coords, "longitude")]
         if all(names):
-            point_sets.append(Points({name: coords[name] for name in names}))
+            point_sets.append(MeshPoints({name: coords[name] for name in names}))
     return point_sets
 
 
-def _along(point_sets: list[Points], dim: Hashable) -> Points | None:
+def _along(point_sets: list[MeshPoints], dim: Hashable) -> MeshPoints | None:
     """Return the set of points that lies along this one dimension, or None if there is none."""
     return next((points for points in point_sets if list(points.sizes) == [dim]), None)
 
@@ -105,20 +107,20 @@ def _read_cells(table: xr.DataArray, start_index: int, cell_dim: str) -> tuple[H
     return table.dims[0], np.maximum(cells, -1)
 
 
-def _require_numbers_of(nodes: Points, cells: Array, table_name: str) -> None:
+def _require_numbers_of(nodes: MeshPoints, cells: Array, table_name: str) -> None:
     """Refuse cells that name more points than there are."""
     count = sum(nodes.sizes.values())
     if cells.max() >= count:
         raise InputError(f"the mesh's '{table_name}' names a point beyond its {count}. Is its start_index right?")
 
 
-def _centres(nodes: Points, dim: Hashable, cells: Array) -> Points:
+def _centres(nodes: MeshPoints, dim: Hashable, cells: Array) -> MeshPoints:
     """Return the centres, along `dim`, of cells that are given by the numbers (cells, corners) of their nodes."""
     is_corner = (cells >= 0)[..., None]
-    return Points.at(dim, (dim,), *degrees(np.sum(nodes.unit_vectors()[cells] * is_corner, axis=1)))
+    return MeshPoints.at(dim, (dim,), *degrees(np.sum(nodes.unit_vectors()[cells] * is_corner, axis=1)))
 
 
-def _join(nodes: Points, centres: Points | None, cells: Array) -> None:
+def _join(nodes: MeshPoints, centres: MeshPoints | None, cells: Array) -> None:
     """Give the cells to the nodes that are their corners, and to their centres."""
     nodes.cells = cells
     if centres is not None:
@@ -126,7 +128,7 @@ def _join(nodes: Points, centres: Points | None, cells: Array) -> None:
         centres.corner_points = nodes
 
 
-def _unprojected_nodes(mesh: xr.Dataset, coordinates: list[xr.DataArray]) -> Points | None:
+def _unprojected_nodes(mesh: xr.Dataset, coordinates: list[xr.DataArray]) -> MeshPoints | None:
     """Return the nodes at the projected x and y that a topology names, or None if the file states no projection."""
     named = [attribute(variable, "grid_mapping") for variable in (*coordinates, *mesh.data_vars.values())]
     stating = [name for name, variable in mesh.variables.items() if "grid_mapping_name" in variable.attrs]
@@ -136,10 +138,10 @@ def _unprojected_nodes(mesh: xr.Dataset, coordinates: list[xr.DataArray]) -> Poi
     x, y = sorted(coordinates[:2], key=lambda axis: attribute(axis, "standard_name") == "projection_y_coordinate")
     metres = scale_of(attribute(x, "units"), "m")
     with concerning(f"the mesh's '{mapping}'"):
-        return Points.at(x.dims[0], x.dims, *unprojected(mesh[mapping].attrs, y.values, x.values, metres))
+        return MeshPoints.at(x.dims[0], x.dims, *unprojected(mesh[mapping].attrs, y.values, x.values, metres))
 
 
-def _add_ugrid_topology(mesh: xr.Dataset, topology: xr.DataArray, point_sets: list[Points]) -> None:
+def _add_ugrid_topology(mesh: xr.Dataset, topology: xr.DataArray, point_sets: list[MeshPoints]) -> None:
     """Give a UGRID mesh's nodes and faces their cells, and add to `point_sets` those that the file does not list."""
     names = re.findall(r"[^\s,'\[\]]+", attribute(topology, "node_coordinates"))
     coordinates = [mesh[name].squeeze() for name in names if name in mesh.variables]
@@ -178,11 +180,13 @@ def describes_cells(dataset: xr.Dataset) -> bool:
     return is_ugrid or bool(_cell_tables(dataset))
 
 
-def points_in(mesh: xr.Dataset) -> list[Points]:
+def points_in(mesh: xr.Dataset) -> list[MeshPoints]:
     """Return every set of points in a mesh's file, with the cells that the file gives them."""
     point_sets = listed_points(mesh)
     if all(name in mesh.variables and mesh[name].dims == _SUPERGRID for name in "yx"):
-        point_sets.append(Points.at("centre", _SUPERGRID, mesh["y"].values[1::2, 1::2], mesh["x"].values[1::2, 1::2]))
+        point_sets.append(
+            MeshPoints.at("centre", _SUPERGRID, mesh["y"].values[1::2, 1::2], mesh["x"].values[1::2, 1::2])
+        )
     for name, variable in mesh.variables.items():
         if attribute(variable, "cf_role") == "mesh_topology":
             _add_ugrid_topology(mesh, mesh[name], point_sets)

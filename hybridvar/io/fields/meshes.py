@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from hybridvar.errors import InputError
-from hybridvar.io.fields.conventions import describing, member_name
-from hybridvar.io.fields.mesh_points import Points, describes_cells, listed_points, points_in
+from hybridvar.io.fields.conventions import auxiliary_names, member_name
+from hybridvar.io.fields.mesh_points import MeshPoints, describes_cells, listed_points, points_in
 from hybridvar.io.fields.projection import blank_positions
 
 # These are keys in the encoding of the latitudes, which so go wherever those go and into no file.
@@ -33,7 +33,7 @@ class _Unread:
         return self
 
 
-def _dimensions_of_size(array: xr.DataArray, points: Points) -> _Dims:
+def _dimensions_of_size(array: xr.DataArray, points: MeshPoints) -> _Dims:
     """Return the dimensions of a field that are as long as those of a set of points, or () if it has none.
 
     A list of points may be anywhere among them, and rows and columns must come last.
@@ -47,15 +47,15 @@ def _dimensions_of_size(array: xr.DataArray, points: Points) -> _Dims:
     return last_dims if [array.sizes[dim] for dim in last_dims] == shape else ()
 
 
-def _points_by_dimensions(dataset: xr.Dataset, point_sets: list[Points], by_size: bool) -> dict[_Dims, Points]:
+def _points_by_dimensions(dataset: xr.Dataset, point_sets: list[MeshPoints], by_size: bool) -> dict[_Dims, MeshPoints]:
     """Return the sets of points on which some field lies, by that field's horizontal dimensions.
 
     The dimensions must agree in name and length. Two files may call them by different names, so for the fields and the
     sets that are then left, `by_size` lets the lengths alone decide.
     """
-    not_fields = describing(dataset)
+    not_fields = auxiliary_names(dataset)
     fields = [array for name, array in dataset.data_vars.items() if name not in not_fields]
-    points_by_dims: dict[_Dims, Points] = {}
+    points_by_dims: dict[_Dims, MeshPoints] = {}
     for points in point_sets:
         if any(points.sizes.items() <= array.sizes.items() for array in fields):
             points_by_dims[tuple(points.sizes)] = points
@@ -67,7 +67,7 @@ def _points_by_dimensions(dataset: xr.Dataset, point_sets: list[Points], by_size
     return points_by_dims
 
 
-def _require_same_positions(existing: Points, points: Points) -> None:
+def _require_same_positions(existing: MeshPoints, points: MeshPoints) -> None:
     """Refuse a mesh whose points are not where the fields' own are, as far as the fields give positions."""
     misplacement = np.abs(existing.unit_vectors() - points.unit_vectors()).max(axis=-1)
     if misplacement.ndim == 2:
@@ -76,7 +76,7 @@ def _require_same_positions(existing: Points, points: Points) -> None:
         raise InputError("input.mesh: its positions are not those that the fields have themselves.")
 
 
-def _fields_of_mesh(mesh: xr.Dataset, points: Points, dims: _Dims, dataset: xr.Dataset) -> _Unread:
+def _fields_of_mesh(mesh: xr.Dataset, points: MeshPoints, dims: _Dims, dataset: xr.Dataset) -> _Unread:
     """Return the variables that a mesh's file has at these points, on the dimensions `dims` of a dataset of fields.
 
     Any other dimension is renamed if the dataset has one of that name and another length.
@@ -95,7 +95,7 @@ def _fields_of_mesh(mesh: xr.Dataset, points: Points, dims: _Dims, dataset: xr.D
     return _Unread(variables)
 
 
-def _with_points(dataset: xr.Dataset, dims: _Dims, points: Points, mesh: xr.Dataset | None) -> xr.Dataset:
+def _with_points(dataset: xr.Dataset, dims: _Dims, points: MeshPoints, mesh: xr.Dataset | None) -> xr.Dataset:
     """Return the dataset with the points as its coordinates along `dims`. Any that it has must agree, and are kept."""
     positions = {
         name: xr.Variable(dims, position.values, position.attrs) for name, position in points.positions.items()

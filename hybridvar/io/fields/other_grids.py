@@ -11,11 +11,12 @@ from hybridvar.arrays import Array, ordered_like
 from hybridvar.errors import InputError, concerning
 from hybridvar.geometry import Coarse, Feature, Grid, Mesh, Regridding, Space, Variable
 from hybridvar.geometry.amounts import transformed
-from hybridvar.io.fields.frame import horizontal_dimensions
+from hybridvar.io.fields.coarse_ground import with_ground_shifts
+from hybridvar.io.fields.contents import Request
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.members import Ensemble, conform, require_one_time
-from hybridvar.io.fields.own_ground import on_own_ground
-from hybridvar.io.fields.state import Request, read_fields
+from hybridvar.io.fields.positions import horizontal_dimensions
+from hybridvar.io.fields.state import read_fields
 from hybridvar.units import same_units
 
 _LEAST_AREA_RATIO = 1.02  # a grid is coarser than another if its cells are at least this much larger
@@ -163,7 +164,7 @@ def read_coarse(
             "differ only if it is coarser."
         )
     layout, state_fields = _with_coarse_ensemble(layout, coarse, coarse_mean)
-    layout = on_own_ground(layout, request.orography)
+    layout = with_ground_shifts(layout, request.orography)
     return layout, state, _as_state_fields(perturbations, state_fields, layout.space)
 
 

@@ -1,4 +1,4 @@
-"""Choose a variable's latitudes and longitudes, where its file has several."""
+"""Find a variable's horizontal dimensions, and choose its latitudes and longitudes where its file has several."""
 
 from collections.abc import Hashable
 
@@ -6,7 +6,15 @@ import numpy as np
 import xarray as xr
 
 from hybridvar.errors import warn
-from hybridvar.io.fields.conventions import attribute, has_position_name, in_degrees, is_position
+from hybridvar.io.fields.conventions import (
+    attribute,
+    axis_of,
+    has_position_name,
+    in_degrees,
+    is_position,
+    long_dimensions,
+    member_name,
+)
 
 Positions = tuple[xr.DataArray, xr.DataArray]  # the latitudes and the longitudes
 _SAME_ANGLE = 1e-4  # degrees
@@ -36,6 +44,35 @@ def _candidates(array: xr.DataArray, kind: str) -> list[xr.DataArray]:
 def position_of(array: xr.DataArray, kind: str) -> xr.DataArray | None:
     """Return the coordinate that is a variable's 'latitude' or 'longitude', as `kind` asks, or None if it has none."""
     return next(iter(_candidates(array, kind)), None)
+
+
+def is_placed(array: xr.DataArray) -> bool:
+    """Return whether a variable has latitudes and longitudes."""
+    return all(position_of(array, kind) is not None for kind in ("latitude", "longitude"))
+
+
+def horizontal_dimensions(array: xr.DataArray) -> tuple[Hashable, ...]:
+    """Return a variable's dimensions (y, x), or (x,), or those of a list of points; () if no grid is recognised."""
+    latitude = position_of(array, "latitude")
+    longitude = position_of(array, "longitude")
+    if latitude is None and attribute(array, "GRIB_gridType"):  # spectral, or unstructured
+        return ()
+
+    if latitude is not None and longitude is not None:
+        dims = tuple(dict.fromkeys(latitude.dims + longitude.dims))
+        if latitude.ndim == 1 or len(dims) != 2:
+            return dims
+        is_transposed = axis_of(array, dims[0]) == "x" or axis_of(array, dims[1]) == "y"
+        return dims[::-1] if is_transposed else dims
+
+    dim_of_axis = {axis_of(array, dim): dim for dim in long_dimensions(array)}
+    if "x" in dim_of_axis:
+        return tuple(dim_of_axis[axis] for axis in ("y", "x") if axis in dim_of_axis)
+
+    # A single dimension besides the members is a line, whatever its name.
+    member_dim = member_name(array.to_dataset(name="array"))
+    other_dims = [dim for dim in long_dimensions(array) if dim != member_dim]
+    return tuple(other_dims) if len(other_dims) == 1 else ()
 
 
 def _in_degrees(position: xr.DataArray) -> xr.DataArray:

@@ -106,7 +106,7 @@ def cannot_be_averaged(array: xr.DataArray) -> str | None:
     return None
 
 
-def typical(array: xr.DataArray, members: xr.Variable, dim: str) -> xr.Variable:
+def member_mean(array: xr.DataArray, members: xr.Variable, dim: str) -> xr.Variable:
     """Return the mean along `dim` of the members of the variable `array`.
 
     For a direction it is the direction of their mean unit vector, and for a category it is the first member.

@@ -13,7 +13,7 @@ from hybridvar.io.fields import conventions
 _MOST_VALUES_SHOWN = 12
 
 
-def own_meaning(dataset: xr.Dataset, dim: Hashable) -> str | None:
+def reserved_meaning(dataset: xr.Dataset, dim: Hashable) -> str | None:
     """Return in words what a dimension stands for, if `input.select` may not choose along it, and else None.
 
     It may not where the analysis needs the whole dimension, or where another key chooses along it.
@@ -93,7 +93,7 @@ def selected(dataset: xr.Dataset, select: Mapping[str, Any]) -> xr.Dataset:
     for key, wanted in select.items():
         indices = {name: _index_of(dataset[name], wanted) for name in _coordinates_meant(dataset, key)}
         for name in indices:
-            meaning = own_meaning(dataset, dataset[name].dims[0]) if dataset[name].ndim else None
+            meaning = reserved_meaning(dataset, dataset[name].dims[0]) if dataset[name].ndim else None
             if meaning:
                 raise InputError(f"input.select: '{key}' stands for {meaning}.")
         if indices and all(index is None for index in indices.values()):

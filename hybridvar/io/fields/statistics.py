@@ -85,14 +85,19 @@ def in_grib(keys: Mapping[str, Any]) -> str | None:
     return _BY_GENERATING_PROCESS.get(keys.get("typeOfGeneratingProcess", 0))
 
 
+def cell_methods(text: str) -> list[tuple[str, str]]:
+    """Return the axes and the method of each entry in CF's cell_methods, as in ("time: ", "mean")."""
+    without_comments = re.sub(r"\(.*?\)", "", text)
+    return _CELL_METHOD.findall(without_comments)
+
+
 def _by_cell_methods(array: xr.DataArray, axes: Collection[str]) -> str | None:
     """Return the statistic that CF's cell_methods give along any of these axes.
 
     Of several, one that is no state counts: the monthly mean of daily maxima is a maximum.
     """
-    without_comments = re.sub(r"\(.*?\)", "", attribute(array, "cell_methods").lower())
     statistics = []
-    for names, method in _CELL_METHOD.findall(without_comments):
+    for names, method in cell_methods(attribute(array, "cell_methods").lower()):
         if not set(re.findall(r"\w+", names)).isdisjoint(axes):
             statistics.append(_BY_CELL_METHOD.get(method, _OTHER))
     return min(filter(None, statistics), key=is_a_state, default=None)
@@ -136,7 +141,7 @@ def period_of(fields: xr.Dataset, name: str) -> float:
     array = fields[name]
     if minutes := attribute(array, "GRIB_periodInMinutes"):
         return 60 * float(minutes)
-    for axes, method in _CELL_METHOD.findall(re.sub(r"\(.*?\)", "", attribute(array, "cell_methods"))):
+    for axes, method in cell_methods(attribute(array, "cell_methods")):
         for axis in re.findall(r"\w+", axes) if method.lower() != "point" else ():
             for coordinate in fields.coords.values():
                 standard_name = attribute(coordinate, "standard_name")

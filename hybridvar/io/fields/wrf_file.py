@@ -8,12 +8,12 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-_FORM_KEY = "hybridvar_form"  # in the encoding of Times, which goes wherever the dataset does
+_HEADER_KEY = "hybridvar_header"  # in the encoding of Times, which goes wherever the dataset does
 
 
 @dataclass(frozen=True)
-class Form:
-    """A Form holds the header of a NetCDF file: its format, dimensions, variables and global attributes."""
+class FileHeader:
+    """A FileHeader holds a NetCDF file's format, dimensions, variables and global attributes."""
 
     data_model: Any
     dimensions: dict[str, int | None]  # None if unlimited
@@ -21,7 +21,7 @@ class Form:
     attrs: dict[str, Any]
 
     def fits(self, dataset: xr.Dataset) -> bool:
-        """Return whether a dataset can be written in this form.
+        """Return whether a dataset can be written under this header.
 
         It cannot if it has gained a dimension, as the members have, or if the input was packed.
         """
@@ -29,7 +29,7 @@ class Form:
         return set(dataset.dims) <= set(self.dimensions) and not is_packed
 
     def write(self, path: Path, dataset: xr.Dataset) -> None:
-        """Write those of the form's variables that the dataset has, with the form's order, types and attributes."""
+        """Write those of the header's variables that the dataset has, with its order, types and attributes."""
         names = [name for name in self.variables if name in dataset.variables]
         with netCDF4.Dataset(path, "w", format=self.data_model) as file:
             file.setncatts(self.attrs | dict(dataset.attrs))
@@ -58,21 +58,21 @@ class Form:
         return values
 
 
-def with_form(dataset: xr.Dataset, path: Path) -> xr.Dataset:
-    """Record the form of the WRF file at `path` in its dataset, which is changed in place and returned."""
+def with_header(dataset: xr.Dataset, path: Path) -> xr.Dataset:
+    """Record the header of the WRF file at `path` in its dataset, which is changed in place and returned."""
     with netCDF4.Dataset(path) as file:
         dimensions = {name: None if dim.isunlimited() else len(dim) for name, dim in file.dimensions.items()}
         variables = {
             name: (variable.dtype, variable.dimensions, variable.__dict__) for name, variable in file.variables.items()
         }
-        form = Form(file.data_model, dimensions, variables, attrs=file.__dict__)
-    dataset.variables["Times"].encoding[_FORM_KEY] = form
+        header = FileHeader(file.data_model, dimensions, variables, attrs=file.__dict__)
+    dataset.variables["Times"].encoding[_HEADER_KEY] = header
     return dataset
 
 
-def form_of(dataset: xr.Dataset) -> Form | None:
-    """Return the form of the WRF file that a dataset came from, or None if it came from none or no longer fits it."""
+def header_of(dataset: xr.Dataset) -> FileHeader | None:
+    """Return the header of the WRF file that a dataset came from, or None if there is none that it still fits."""
     if "Times" not in dataset.variables:
         return None
-    form = dataset.variables["Times"].encoding.get(_FORM_KEY)
-    return form if form and form.fits(dataset) else None
+    header = dataset.variables["Times"].encoding.get(_HEADER_KEY)
+    return header if header and header.fits(dataset) else None

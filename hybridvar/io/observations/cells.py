@@ -19,7 +19,7 @@ _ABSENT = re.compile(
 )
 _FILL_VALUES = [-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -99999.9, -999999, -888888, -32767, -32768]
 _FILL_VALUES += [999999, 2147483647, -2147483647, -2147483648, 1e11, 99999997952]  # the last is 1e11 in 32 bits
-_HUGE = 1e19  # any value of this size or more is taken for a fill value
+HUGE = 1e19  # any value of this size or more is taken for a fill value
 # An empty cell, or a number without leading zeros whose digits a float can hold.
 _LOSSLESS_NUMBER = re.compile(r"(-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]\d+)?)?")
 
@@ -42,9 +42,9 @@ def _distinct(column: pd.Series) -> tuple[Array, list[str]]:
     return codes, [*map(_trimmed, distinct), ""]
 
 
-def _first_place(column: pd.Series, codes: Array, code: int) -> str:
+def _first_row_name(column: pd.Series, codes: Array, code: int) -> str:
     """Name the first row of a column whose cell has this code, for a message."""
-    return place(column, int((codes == code).argmax()))
+    return row_name(column, int((codes == code).argmax()))
 
 
 def _parsed(column: pd.Series, parse: Callable[[str], float]) -> pd.Series:
@@ -55,11 +55,11 @@ def _parsed(column: pd.Series, parse: Callable[[str], float]) -> pd.Series:
         try:
             values[code] = parse(cell)
         except InputError as error:
-            raise InputError(f"{_first_place(column, codes, code)}: {error}") from None
+            raise InputError(f"{_first_row_name(column, codes, code)}: {error}") from None
     return pd.Series(values[codes], column.index)
 
 
-def place(column: pd.Series, row: int) -> str:
+def row_name(column: pd.Series, row: int) -> str:
     """Name the row at this position of a column, for a message, as in 'line 12' or 'row 3'."""
     return f"{column.index.name or 'row'} {column.index[row]}"
 
@@ -140,7 +140,7 @@ def times(column: pd.Series) -> pd.Series:
     filled_codes = [code for code, cell in enumerate(texts) if not is_absent(cell)]
     filled_texts = [texts[code] for code in filled_codes]
     values = np.full(len(texts), "NaT", "datetime64[us]")
-    values[filled_codes] = parse_times(filled_texts, lambda index: _first_place(column, codes, filled_codes[index]))
+    values[filled_codes] = parse_times(filled_texts, lambda index: _first_row_name(column, codes, filled_codes[index]))
     return pd.Series(values[codes], column.index)
 
 
@@ -168,6 +168,11 @@ def is_fill(values: Array) -> Array:
     return np.isin(np.round(values, 3), _FILL_VALUES)
 
 
+def texts_of(table: pd.DataFrame, name: str) -> pd.Series:
+    """Return a column of text, or empty texts if the table has no such column."""
+    return table[name] if name in table else pd.Series("", table.index, dtype=str)
+
+
 def column_of(table: pd.DataFrame, name: str) -> Array:
     """Return a copy of a numeric column, with NaN for fill values, and all NaN if the column is not there."""
     if name not in table:
@@ -175,5 +180,5 @@ def column_of(table: pd.DataFrame, name: str) -> Array:
     values = table[name].to_numpy(float, copy=True)
     if name not in ("x", "y"):  # there, −999 may be a true position
         values[is_fill(values)] = np.nan
-    values[~(np.abs(values) < _HUGE)] = np.nan
+    values[~(np.abs(values) < HUGE)] = np.nan
     return values

@@ -8,10 +8,9 @@ import pandas as pd
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, suggest
 from hybridvar.io.names import Names
-from hybridvar.io.observations.cells import column_of
+from hybridvar.io.observations.cells import column_of, texts_of
 from hybridvar.io.observations.formats.columns import AT_LEAST, SOURCE_STATUS
 from hybridvar.io.observations.formats.weather_codes import is_obscured
-from hybridvar.io.observations.selection import texts_of
 from hybridvar.quantities import CLOUD, TABLE, VISIBILITY
 
 _METAR_FIGURES = 9999  # for a visibility of the next or more

@@ -9,8 +9,8 @@ import pandas as pd
 
 from hybridvar.arrays import Array
 from hybridvar.errors import concerning, suggest, warn
+from hybridvar.io.observations.cells import texts_of
 from hybridvar.io.observations.metadata import labels_of
-from hybridvar.io.observations.selection import texts_of
 from hybridvar.observations import Observables, Observations
 from hybridvar.observations.batch import CHANNEL
 from hybridvar.observations.correlations import Correlations

@@ -8,7 +8,7 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.geometry.vertical import DEPTH, Coordinate
-from hybridvar.io.fields.atmosphere import Atmosphere
+from hybridvar.io.fields.atmosphere import COLDEST_AIR, Atmosphere
 from hybridvar.observations import air
 from hybridvar.quantities import SPECIFIC, TABLE
 from hybridvar.quantities.row import ERROR_DEPTHS, ERROR_LEVELS
@@ -19,7 +19,6 @@ _PLATFORMS = {  # by a word in the type, or by NCEP's number for it
     "sea": r"ship|buoy|dribu|marine|^[12]8[02]$",
 }
 _USUAL_SURFACE_PRESSURE = 1e5  # Pa, for a report whose pressure is not known
-_COLDEST_AIR = 100  # K: a background temperature is believed only above this
 # These three are of the standard atmosphere.
 _SEA_LEVEL_TEMPERATURE = 288.15  # K
 _SEA_LEVEL_PRESSURE = 101325  # Pa
@@ -51,7 +50,7 @@ def _saturation_humidity(atmosphere: Atmosphere, place: Array, aloft: bool) -> A
     background = atmosphere.temperature(y, x, pressure) if aloft else atmosphere.ground_temperature(y, x, pressure)
     standard = air.temperature_below(_SEA_LEVEL_TEMPERATURE, _SEA_LEVEL_PRESSURE, pressure)
     standard = np.maximum(standard, _TROPOPAUSE_TEMPERATURE)
-    temperature = np.where(background > _COLDEST_AIR, background, standard)
+    temperature = np.where(background > COLDEST_AIR, background, standard)
     vapour = np.minimum(air.saturation(temperature), pressure / 10)  # high up it could exceed the air's own pressure
     return air.specific_humidity(vapour, pressure)
 

@@ -10,8 +10,8 @@ from hybridvar.errors import concerning
 from hybridvar.io.fields.atmosphere import Atmosphere
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.names import Names
-from hybridvar.io.observations import periods, selection, terrain
-from hybridvar.io.observations.cells import column_of
+from hybridvar.io.observations import periods, selection, terrain, timing
+from hybridvar.io.observations.cells import column_of, texts_of
 from hybridvar.io.observations.censoring import values_and_limits
 from hybridvar.io.observations.echoes import with_air_at_gates, with_floor
 from hybridvar.io.observations.footprints import with_surfaces
@@ -23,15 +23,13 @@ from hybridvar.io.observations.over_ice import as_over_ice
 from hybridvar.io.observations.predictors import with_bias_model
 from hybridvar.io.observations.quality_indicators import of_low_quality
 from hybridvar.io.observations.remote_sites import with_remote_sites
-from hybridvar.io.observations.selection import texts_of
 from hybridvar.io.observations.usage import Usage
 from hybridvar.io.observations.values import values_of
 from hybridvar.io.observations.vectors import with_vectors
-from hybridvar.io.observations.vertical import placed
+from hybridvar.io.observations.vertical import vertical_positions
 from hybridvar.observations import Observations, Status
 from hybridvar.observations.batch import reject
 from hybridvar.observations.nominal import with_nominal_levels
-from hybridvar.quantities.box_cox import Transforms
 from hybridvar.units import conversion
 
 
@@ -73,9 +71,9 @@ def _time_slots(table: pd.DataFrame, layout: Layout, usage: Usage) -> tuple[Arra
     slot = np.zeros(len(table), int)
     is_outside = np.zeros(len(table), bool)
     if usage.times:
-        slot, is_outside = selection.slots(table, layout, usage.times)
+        slot, is_outside = timing.slots(table, layout, usage.times)
     if usage.window or not usage.times:
-        is_outside |= selection.outside_window(table, layout, usage.window, usage.in_series)
+        is_outside |= timing.outside_window(table, layout, usage.window, usage.in_series)
     return slot, is_outside
 
 
@@ -88,7 +86,7 @@ def _station_codes(table: pd.DataFrame) -> Array:
 
 def _transformed(names: Names, reports: Observations) -> Observations:
     """Transform the values of the reports whose variable has a transform. Reject, in place, those that are negative."""
-    transforms = Transforms.of([*(target.transform for target in names.targets), None]).at(reports.variable)
+    transforms = names.transforms_at(reports.variable)
     is_negative = ~transforms.admits(reports.value)
     reject(reports.status, is_negative, Status.NEGATIVE_AMOUNT)
     return replace(reports, value=np.where(is_negative, np.nan, transforms.forward(reports.value)))
@@ -103,7 +101,7 @@ def to_observations(table: pd.DataFrame, atmosphere: Atmosphere, usage: Usage) -
     layout = atmosphere.layout
     names = Names(layout.space, layout.background, usage.derived, usage.names)
     y, x, has_no_position = _positions(table, layout)
-    pressure = placed(for_placing(table, names, usage.operators), names, atmosphere, y, x)
+    pressure = vertical_positions(for_placing(table, names, usage.operators), names, atmosphere, y, x)
     period = periods.periods_of(table, names)
     variable, value, error = values_of(table, names, usage, atmosphere, np.column_stack([y, x, pressure]), period)
     value, is_lower_limit = values_and_limits(table, names, usage.upper_limits, variable, value)
@@ -116,13 +114,13 @@ def to_observations(table: pd.DataFrame, atmosphere: Atmosphere, usage: Usage) -
         x=x,
         pressure=pressure,
         station=_station_codes(table),
-        time=selection.time_codes(table, layout),
+        time=timing.time_codes(table, layout),
         withheld=selection.withheld(table, usage.withhold, y, x),
         status=np.zeros(len(table), int),
         slot=slot,
         type=texts_of(table, "type").to_numpy(str),
         reported=value.copy(),
-        late=selection.lateness(table, layout, usage.times, slot),
+        late=timing.lateness(table, layout, usage.times, slot),
     )
     elevation = terrain.elevation_of(table, has_orography=atmosphere.orography is not None)
     reports = replace(reports, site=terrain.sites(names, atmosphere, reports, elevation))

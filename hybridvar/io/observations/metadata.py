@@ -23,7 +23,6 @@ from hybridvar.units import conversion, measures
 
 _STANDARD_UNITS = "m", "Pa", "s", "m/s", "K"
 _ANGULAR_UNITS = "deg", "rad", "°"  # how such a unit starts. Since a radian is a pure number, so might 1 or % be.
-_LARGEST_NUMBER = 1e19  # beyond which a number is a fill value
 
 
 def _in_standard_units(values: Array, unit: str) -> Array:
@@ -47,7 +46,7 @@ def _cells_of(column: pd.Series) -> pd.Series:
         marks = frozenset() if pd.api.types.is_numeric_dtype(column) else decimal_marks(cells.text(column).unique())
         with suppress(InputError):
             numbers = cells.numbers(column, Notation(marks)).to_numpy(float)
-            is_number = (np.abs(numbers) < _LARGEST_NUMBER) & ~cells.is_fill(numbers)
+            is_number = (np.abs(numbers) < cells.HUGE) & ~cells.is_fill(numbers)
             converted = _in_standard_units(numbers, split(column.name)[1])
             return pd.Series(np.where(is_number, converted, np.nan), column.index)
     texts = cells.text(column).astype(object)

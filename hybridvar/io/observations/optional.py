@@ -5,7 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from hybridvar.errors import InputError, quietly, users_code, warn
-from hybridvar.io.observations.tables import Reading, Table, open_table
+from hybridvar.io.observations.opening import Reading, open_table
+from hybridvar.io.observations.tables import Table
 from hybridvar.io.paths import expand
 
 _LEFT_OUT = "An optional file is left out: "

@@ -50,7 +50,7 @@ def _has_periods(names: Names, index: int) -> bool:
 def with_given_period_units(table: Table) -> Table:
     """Return a user's table with its periods in s, if `observations.units` says what a bare heading's numbers are."""
     units = lookup(table.units, PERIOD, "")
-    if not (units and table.is_open and PERIOD in table.rows):
+    if not (units and table.has_users_columns and PERIOD in table.rows):
         return table
     with concerning(f"{table.label}: observations.units.{PERIOD}"):
         seconds = conversion(units, "s")[0] * numbers(table.rows[PERIOD], table.notation)

@@ -8,10 +8,9 @@ import pandas as pd
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, suggest
 from hybridvar.io.names import lookup
-from hybridvar.io.observations.cells import column_of
+from hybridvar.io.observations.cells import column_of, texts_of
 from hybridvar.io.observations.metadata import column_in_rows, labels_of
 from hybridvar.io.observations.radiances import channel_names
-from hybridvar.io.observations.selection import texts_of
 from hybridvar.observations import Observations
 from hybridvar.observations.batch import CHANNEL, distinct_rows
 from hybridvar.observations.bias import LOG_PRESSURE, BiasModel, groups_by_position, log_pressure_predictor

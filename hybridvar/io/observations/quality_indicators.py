@@ -5,10 +5,10 @@ import pandas as pd
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, warn
+from hybridvar.io.observations.cells import texts_of
 from hybridvar.io.observations.formats.columns import QUALITY
 from hybridvar.io.observations.formats.satellites import SATELLITE_WIND
 from hybridvar.io.observations.metadata import column_in_rows
-from hybridvar.io.observations.selection import texts_of
 
 _LOWEST_BY_DEFAULT = 80.0  # %
 

@@ -57,7 +57,7 @@ def rows_called(table: pd.DataFrame, name: str) -> Array:
 
 def names_of_channels(table: Table) -> list[str]:
     """Return the names such as brightnessTemperature_5 that the channels of a reader's table may go by."""
-    if table.is_open or CHANNEL not in table.rows:
+    if table.has_users_columns or CHANNEL not in table.rows:
         return []
     channels = table.rows[CHANNEL].dropna().unique()
     return [f"{stem}_{channel:g}" for channel in channels for stem in ("brightnessTemperature", BRIGHTNESS_TEMPERATURE)]
@@ -76,7 +76,7 @@ def with_channels_as_variables(table: Table, observables: Observables, aliases: 
     If any channel is named so, or all would be compared with one number, the others get such names too, and so are not
     used. Otherwise all stay `brightness_temperature`.
     """
-    if table.is_open or CHANNEL not in table.rows:
+    if table.has_users_columns or CHANNEL not in table.rows:
         return table
     rows = table.rows
     configured = sorted({*observables.names, *aliases} - {BRIGHTNESS_TEMPERATURE}, key=len)  # one channel's name wins

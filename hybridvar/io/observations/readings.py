@@ -38,8 +38,8 @@ _CAVOK = 10000.0  # m, or more
 _LONGEST_FLAG = 2  # characters
 
 
-class _Reading(NamedTuple):
-    """A _Reading holds what one cell says."""
+class _CellValue(NamedTuple):
+    """A _CellValue holds what one cell says."""
 
     value: float
     units: str
@@ -51,30 +51,30 @@ def _possible_quantities(name: str, units: str) -> list[Quantity]:
     return list(named(name)) or [row for row in TABLE.values() if not units or row.is_measured_in(units)]
 
 
-def _from_word(cell: str, units: str, quantities: list[Quantity]) -> _Reading | None:
+def _from_word(cell: str, units: str, quantities: list[Quantity]) -> _CellValue | None:
     """Read a cell that is a word for a value of one of these quantities, or return None if it is none."""
     standard_names = [row.name for row in quantities]
     if _TRACE.fullmatch(cell) and any(row.is_fallen_water for row in quantities):
-        return _Reading(0.0, units)
+        return _CellValue(0.0, units)
     if _CALM.fullmatch(cell) and (SPEED in standard_names or DIRECTION in standard_names):
-        return _Reading(0.0, units)
+        return _CellValue(0.0, units)
     if DIRECTION in standard_names:
         if _VARIABLE_WIND.fullmatch(cell):
-            return _Reading(np.nan, units, NO_DIRECTION)
+            return _CellValue(np.nan, units, NO_DIRECTION)
         if cell.upper() in _COMPASS and (units or quantities[0].is_direction):
-            return _Reading(_COMPASS[cell.upper()], "degree")
+            return _CellValue(_COMPASS[cell.upper()], "degree")
     if standard_names == [VISIBILITY]:
         if cell.upper() == "CAVOK":
-            return _Reading(_CAVOK, "m", AT_LEAST)
+            return _CellValue(_CAVOK, "m", AT_LEAST)
         if miles := _AT_LEAST_IN_METAR.fullmatch(cell):
-            return _Reading(float(miles[1]), "mile", AT_LEAST)
+            return _CellValue(float(miles[1]), "mile", AT_LEAST)
     below_freezing = _BELOW_FREEZING.fullmatch(cell)
     if below_freezing and quantities and quantities[0].units == "K":
-        return _Reading(-float(below_freezing[1]), units)
+        return _CellValue(-float(below_freezing[1]), units)
     return None
 
 
-def _with_suffix(number: float, suffix: str, units: str, quantities: list[Quantity]) -> _Reading | None:
+def _with_suffix(number: float, suffix: str, units: str, quantities: list[Quantity]) -> _CellValue | None:
     """Read a number that is followed by its unit or by a flag, or return None if the suffix is neither.
 
     A single letter may be either, so it counts as a unit only if the column has that unit too.
@@ -83,13 +83,13 @@ def _with_suffix(number: float, suffix: str, units: str, quantities: list[Quanti
     if units and measures(suffix, units):
         scale, offset = conversion(suffix, units)
         if not is_one_letter or (scale, offset) == (1, 0):
-            return _Reading(scale * number + offset, units)
+            return _CellValue(scale * number + offset, units)
     elif not units and not is_one_letter and any(row.is_measured_in(suffix) for row in quantities):
-        return _Reading(number, suffix)
-    return _Reading(number, units, FLAGGED) if len(suffix) <= _LONGEST_FLAG else None
+        return _CellValue(number, suffix)
+    return _CellValue(number, units, FLAGGED) if len(suffix) <= _LONGEST_FLAG else None
 
 
-def _decoded(cell: str, name: str, units: str, notation: Notation) -> _Reading | None:
+def _decoded(cell: str, name: str, units: str, notation: Notation) -> _CellValue | None:
     """Read a cell of the variable `name` that is no plain number, or return None if it cannot be understood.
 
     A limit such as >10000 or 10+ is marked as one, if its quantity is often censored. Any other limit, and a number
@@ -104,14 +104,16 @@ def _decoded(cell: str, name: str, units: str, notation: Notation) -> _Reading |
     with suppress(ValueError):
         number = notation.number(parts["number"], decimal_marks([parts["number"]]))
         if parts["below"] and number <= _LARGEST_TRACE and any(row.is_fallen_water for row in named(name)):
-            return _Reading(0.0, units)
+            return _CellValue(0.0, units)
         suffix = (parts["suffix"] or "").strip()
         is_lower_limit = parts["above"] or (suffix == "+" and not parts["below"])
         if is_lower_limit and any(row.is_often_censored for row in named(name)):
-            limit = _Reading(number, units) if suffix in ("", "+") else _with_suffix(number, suffix, units, quantities)
+            limit = (
+                _CellValue(number, units) if suffix in ("", "+") else _with_suffix(number, suffix, units, quantities)
+            )
             return limit and limit._replace(status=limit.status or AT_LEAST)
         if parts["below"] or parts["above"]:
-            return _Reading(number, units, FLAGGED)
+            return _CellValue(number, units, FLAGGED)
         return _with_suffix(number, suffix, units, quantities)
     return None
 
@@ -122,7 +124,7 @@ def warn_of_cells(label: str, column: pd.Series, rows: Array, fault: str) -> Non
         first = int(rows.argmax())
         warn(
             f"{label}: {rows.sum()} cells of the column '{column.name}' {fault}, and are not used. The first is "
-            f"'{cells.text(column).iloc[first]}', in {cells.place(column, first)}."
+            f"'{cells.text(column).iloc[first]}', in {cells.row_name(column, first)}."
         )
 
 

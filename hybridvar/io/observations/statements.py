@@ -9,7 +9,7 @@ from hybridvar.io.fields.conventions import attribute
 from hybridvar.io.fields.statistics import over_time
 from hybridvar.io.names import Names, lookup
 from hybridvar.io.observations.headings import suffixed_units
-from hybridvar.io.observations.vertical_columns import kind_of
+from hybridvar.io.observations.vertical_columns import coordinate_kind
 from hybridvar.quantities import TABLE, is_same, named, quantity
 
 STATEMENTS = "statements"  # the key of a table's `attrs` under which a reader leaves a Statement for each name
@@ -124,7 +124,7 @@ def unit_in_name(name: str, is_variable: Callable[[str], bool]) -> Statement | N
 
     After the name of an unknown quantity, a single letter is not taken for a unit.
     """
-    if is_variable(name) or kind_of(name):
+    if is_variable(name) or coordinate_kind(name):
         return None
     for stem, unit in suffixed_units(name):
         rows = named(stem) or (TABLE.values() if len(unit) > 1 else ())

@@ -1,34 +1,23 @@
-"""Read observation tables of any format, with their known columns named and typed alike, and one row for each value.
+"""Hold the reports of one source with their known columns named and typed alike, and give one row for each value.
 
 A long table has the columns 'variable' and 'value'. A wide one has a column for each variable.
 """
 
 import re
-import warnings
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from pathlib import Path
 
-import numpy as np
 import pandas as pd
-import xarray as xr
 
-from hybridvar.errors import InputError, PartlyReadError, concerning, suggest, warn
+from hybridvar.errors import InputError, concerning
 from hybridvar.io.names import Names, lookup
 from hybridvar.io.observations import cells, marks, readings
 from hybridvar.io.observations.clock import calendar_headings, with_time
-from hybridvar.io.observations.csv import read_cells
-from hybridvar.io.observations.formats import FORMATS, Options, format_of
-from hybridvar.io.observations.formats.columns import FLAGGED, SOURCE, SOURCE_STATUS
-from hybridvar.io.observations.formats.netcdf import holds_reports
-from hybridvar.io.observations.formats.packed import sheet_as_text, unpacked
-from hybridvar.io.observations.formats.radar import Superobbing
+from hybridvar.io.observations.formats.columns import FLAGGED, SOURCE_STATUS
+from hybridvar.io.observations.header_units import apply_header_unit
 from hybridvar.io.observations.headings import (
     STANDARD,
-    TEXTS,
-    as_header,
     has_positions,
     headings,
     key_of,
@@ -36,7 +25,7 @@ from hybridvar.io.observations.headings import (
     with_row_of_units,
 )
 from hybridvar.io.observations.networks import as_network_writes
-from hybridvar.io.observations.notation import HEMISPHERES, Notation
+from hybridvar.io.observations.notation import Notation
 from hybridvar.io.observations.statements import (
     STATEMENTS,
     Statement,
@@ -46,84 +35,11 @@ from hybridvar.io.observations.statements import (
     unit_in_name,
     warn_of_new_name,
 )
-from hybridvar.io.observations.vertical_columns import kind_of, with_vertical
-from hybridvar.io.observations.wide import Column, WideTable
-from hybridvar.io.sea_pressure import SEA_PRESSURE, is_sea_pressure
-from hybridvar.io.text import read_text
-from hybridvar.progress import working_on
+from hybridvar.io.observations.vertical_columns import coordinate_kind, with_vertical
+from hybridvar.io.observations.wide import ObservedColumn, WideTable
 from hybridvar.quantities import AIR_PRESSURE, quantity
-from hybridvar.units import conversion
 
 _STATISTIC_HEADING = re.compile(r"statistics?|cell_methods?|aggregation")
-_ABOVE_SEA_LEVEL = re.compile(r"\s*(a\.?m?\.?s\.?l\.?|msl)$")  # after a unit, as in 'm a.s.l.'
-_UNIT_AND_HEMISPHERE = re.compile(r"(.*?)[ _]?(s|south|w|west|n|north|e|east)?")
-_RESCALED = "pressure", "elevation", "latitude", "longitude", "error"  # the columns that a header's unit converts
-_REFUSALS = {  # by format, for those that hold no table
-    "Zarr": "is a folder, not a table.",
-    "GRIB": "is GRIB, which holds fields. Give it under 'input'.",
-    "compressed": "is compressed twice. Unpack it.",
-}
-
-
-@dataclass(frozen=True)
-class Reading:
-    """A Reading holds what the user said about how the files are to be read."""
-
-    units: Mapping[str, str] = field(default_factory=dict)  # of columns or variables, where the file gives none
-    encoding: str | None = None
-    reader: Callable[[Path], pd.DataFrame] | None = None  # the user's own, for every file
-    takes_part: bool = False  # whether the whole messages of a damaged file are used
-    radar: Superobbing = field(default_factory=Superobbing)
-
-
-def _elevation_in_metres(column: pd.Series, unit: str) -> pd.Series:
-    """Convert elevations to m. If that fails, the column is the user's own text, and each cell gets the unit."""
-    try:
-        scale, _ = conversion(_ABOVE_SEA_LEVEL.sub("", unit.lower()), "m")
-        return column * scale
-    except (InputError, TypeError):
-        return cells.text(column) + f" {unit}"
-
-
-def _scale_to_degrees(unit: str) -> float:
-    """Return the factor that takes a latitude or a longitude to degrees north or east. It is −1 for '°W' or '°S'."""
-    parts = _UNIT_AND_HEMISPHERE.fullmatch(unit.lower().replace("degrees", "°"))
-    assert parts is not None
-    angular_unit, hemisphere = parts.groups()
-    if unit.lower().startswith("rad"):  # the last letter of 'radians' is no hemisphere
-        angular_unit = unit
-    scale, _ = conversion(angular_unit or "degree", "degree")
-    is_south_or_west = hemisphere in ("s", "south", "w", "west")
-    return -scale if scale == 1 and is_south_or_west else scale
-
-
-def _apply_header_unit(table: pd.DataFrame, name: str, units: Mapping[str, str]) -> None:
-    """Apply its unit to the standard column `name`, in place. `units` has the unit of each column that has one.
-
-    Pressures become Pa, elevations m, positions degrees, and errors take the unit of the values. The units of x and y
-    wait for the grid, and that of the values for the fields, in columns of their own.
-    """
-    unit = units[name]
-    if name in _RESCALED and table[name].dtype.kind == "f":
-        # A fill value would not be known again after conversion. Infinity is unchanged by it, and is no number either.
-        table[name] = table[name].mask(cells.is_fill(table[name].to_numpy()), np.inf)
-    if name == "pressure" and is_sea_pressure(name, unit):
-        table[SEA_PRESSURE] = table[name]
-        table[name] *= conversion("dbar", "Pa")[0]
-    elif name == "pressure":
-        table[name] *= conversion(unit, "Pa")[0]
-    elif name == "elevation":
-        table[name] = _elevation_in_metres(table[name], unit)
-    elif name in HEMISPHERES:
-        table[name] *= _scale_to_degrees(unit)
-    elif name in ("x", "y"):
-        table[f"{name}_units"] = unit
-    elif name == "value" and "units" not in table:
-        table["units"] = unit
-    elif name == "error" and "value" in units:
-        table[name] *= conversion(unit, units["value"])[0]
-    elif name != "time":
-        raise InputError("this unit would be ignored. Give units in the header of 'value', or in one column.")
 
 
 def _check_header(names: Sequence[str], has_rows: bool) -> None:
@@ -155,13 +71,13 @@ class Table:
     rows: pd.DataFrame
     notation: Notation
     units: Mapping[str, str]  # the user's, of columns or variables
-    is_open: bool = True  # whether its columns are the user's, and not a reader's
+    has_users_columns: bool = True  # whether its columns are the user's, and not a reader's
     statements: Mapping[str, Statement] = field(default_factory=dict)  # by the name of a variable or a column
     is_optional: bool = False  # whether the analysis can do without it
 
     @classmethod
     def of(cls, label: str, table: pd.DataFrame, notation: Notation, given: Mapping[str, str]) -> "Table":
-        """Make a Table from raw cells: give the standard columns their names, types and units, and find the time.
+        """Make a SourceTable from raw cells: give the standard columns their names, types and units, and find the time.
 
         `given` has the user's units, which count where a heading has none.
         """
@@ -186,7 +102,7 @@ class Table:
         table = with_time(label, table, units.get("time", ""))
         for name, unit in units.items():
             with concerning(f"the column '{name} ({unit})'"):
-                _apply_header_unit(table, name, units)
+                apply_header_unit(table, name, units)
         if "value" in table:
             table = readings.with_values(label, table, notation, given)
         return cls(label, table, notation, given, statements=merged(by_network, statements))
@@ -214,7 +130,7 @@ class Table:
     def _all_statements(self, is_variable: Callable[[str], bool]) -> dict[str, Statement]:
         """Return the file's statements, with what the unit at the end of a name says where the file says nothing."""
         statements = dict(self.statements)
-        for name in self._written_names if self.is_open else ():
+        for name in self._written_names if self.has_users_columns else ():
             stated = statements.get(name, Statement())
             if not stated.meaning and (suffixed := unit_in_name(name, is_variable)):
                 statements[name] = replace(stated, meaning=suffixed.meaning, units=suffixed.units)
@@ -222,13 +138,13 @@ class Table:
 
     def _observed_columns(
         self, is_variable: Callable[[str], bool], statements: Mapping[str, Statement], names: Names | None
-    ) -> list[Column]:
+    ) -> list[ObservedColumn]:
         """Return the columns of a wide table that hold observed variables.
 
         Of those that give one variable in several units, such as temp_c and temp_f, the first is taken. A column that
         has the variable's bare name goes before them all.
         """
-        columns: list[Column] = []
+        columns: list[ObservedColumn] = []
         for heading in self._other_headings:
             name, unit = split(heading)
             statement = statements.get(name, Statement())
@@ -240,7 +156,9 @@ class Table:
             if not is_repeat:
                 units = unit or lookup(self.units, name, "") or statement.units
                 meaning = lookup(names.aliases, meaning, meaning) if names else meaning
-                columns.append(Column(heading=heading, name=name, meaning=meaning, units=units, statement=statement))
+                columns.append(
+                    ObservedColumn(heading=heading, name=name, meaning=meaning, units=units, statement=statement)
+                )
         return columns
 
     def _from_wide(
@@ -250,7 +168,9 @@ class Table:
         columns = self._observed_columns(is_variable, statements, names)
         # The pressure of the air places the other values, unless it is analysed itself.
         levels = {
-            column.name for column in columns if kind_of(column.heading) and quantity(column.meaning) == AIR_PRESSURE
+            column.name
+            for column in columns
+            if coordinate_kind(column.heading) and quantity(column.meaning) == AIR_PRESSURE
         }
         observed = {column.name for column in columns if column.name not in levels or is_variable(column.name)}
         placed = with_vertical(self.rows, observed.__contains__, self.units, self.notation)
@@ -314,93 +234,6 @@ class Table:
         with concerning(self.label):
             if "variable" not in table:
                 table = self._from_wide(is_variable, statements, names)
-            elif self.is_open:
+            elif self.has_users_columns:
                 table = self._from_long(is_variable)
             return self._with_stated_names(self._with_given_units(table, statements), statements, names)
-
-
-def is_table(path: Path) -> bool:
-    """Tell whether a NetCDF file holds observations, and not fields."""
-    with suppress(OSError, ValueError), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Duplicate dimension names")
-        with xr.open_dataset(path, engine="netcdf4", decode_times=False) as dataset:
-            return holds_reports(dataset)
-    return False
-
-
-def _read_file(label: str, path: Path, reading: Reading) -> Table:
-    """Read a file that is not compressed, with the reader for its format."""
-    format_name = format_of(path)
-    if format_name in _REFUSALS:
-        raise InputError(_REFUSALS[format_name])
-    if format_name in ("CSV", "Excel"):
-        text = read_text(path, reading.encoding) if format_name == "CSV" else sheet_as_text(path, as_header)
-        rows, notation = read_cells(text, as_header)
-        return Table.of(label, rows, notation, reading.units)
-    file_format = FORMATS[format_name]
-    try:
-        rows = file_format.read(path, Options(reading.units, reading.radar))
-    except PartlyReadError as error:
-        if not reading.takes_part:
-            raise
-        warn(f"Only the whole messages of an optional file are used: {label}: {error}")
-        rows = error.part
-    users_units = reading.units if file_format.has_users_columns else {}  # or else the reader has applied them
-    table = Table.of(label, rows, Notation(), users_units)
-    return replace(table, is_open=file_format.has_users_columns)
-
-
-def _from_dataframe(label: str, rows: object, reading: Reading) -> Table:
-    """Make a Table from what the user's own code gave, or raise an InputError if that is no pandas table."""
-    if not isinstance(rows, pd.DataFrame):
-        raise InputError(f"a pandas table is needed, and not {type(rows).__name__}.")
-    return Table.of(label, rows, Notation(), reading.units)
-
-
-@working_on("Reading the reports")
-def open_table(source: Path | pd.DataFrame, reading: Reading) -> Table:
-    """Return the Table of a pandas table or of a file, which may be compressed, or be for the user's own reader."""
-    label = str(source) if isinstance(source, Path) else "observations"
-    with concerning(label):
-        if not isinstance(source, Path):
-            return _from_dataframe(label, source, reading)
-        if reading.reader:
-            return _from_dataframe(label, reading.reader(source), reading)
-        if format_of(source) != "compressed":
-            return _read_file(label, source, reading)
-        with unpacked(source) as path:
-            return _read_file(label, path, reading)
-
-
-def _warn_of_unused_units(tables: Sequence[Table]) -> None:
-    """Warn of each key of `observations.units` that names no column and no variable of any table."""
-    known: set[str] = set()
-    keys: list[str] = []
-    for table in tables:
-        known.update(name.lower() for name in (*table.names, *table.rows.columns))
-        known.update(kind for kind in map(kind_of, table.rows.columns) if kind)
-        if len(table.rows):
-            keys += table.units
-    for key in dict.fromkeys(keys):
-        if key.lower() not in known:
-            warn(f"observations.units: no column or variable is called '{key}'. {suggest(key, sorted(known))}")
-
-
-def joined(
-    tables: Sequence[Table],
-    is_variable: Callable[[str], bool] = lambda name: bool(quantity(name)),
-    names: Names | None = None,
-) -> pd.DataFrame:
-    """Join tables into one long table, with all rows in order, pressures in Pa and times in UTC.
-
-    `is_variable` tells which columns of a wide table hold observed variables: by default those of known quantities.
-    `names` has the fields, if they are known. The column `SOURCE` has the number of each row's table.
-    """
-    _warn_of_unused_units(tables)
-    if not tables:
-        tables = [Table.of("", pd.DataFrame(columns=["variable", "value"]), Notation(), {})]
-    parts = [table.long(is_variable, names).assign(**{SOURCE: number}) for number, table in enumerate(tables)]
-    rows = pd.concat(parts, ignore_index=True)
-    for name in rows.columns:
-        rows[name] = cells.text(rows[name]) if name in TEXTS else cells.typed(rows[name])
-    return rows

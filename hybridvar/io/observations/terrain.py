@@ -6,7 +6,7 @@ import xarray as xr
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning, suggest, warn
-from hybridvar.io.fields.atmosphere import Atmosphere
+from hybridvar.io.fields.atmosphere import COLDEST_AIR, Atmosphere
 from hybridvar.io.fields.conventions import attribute, grib_levels, long_dimensions
 from hybridvar.io.fields.identities import identity_of
 from hybridvar.io.fields.layout import Layout
@@ -33,7 +33,6 @@ _HIGH_STATION = 500.0  # m: a station above this is seldom near the model's grou
 _LOWEST_GROUND = -500  # m, anywhere on Earth
 _HIGHEST_GROUND = 8900  # m
 _OROGRAPHY_FILL = 1e5  # m: a height of this size or more stands for a missing one
-_COLDEST_AIR = 100  # K: a background temperature is believed only above this
 
 
 def _is_orography(array: xr.DataArray) -> bool:
@@ -159,7 +158,7 @@ def air_at_the_ground(atmosphere: Atmosphere, y: Array, x: Array) -> Array:
     ground = atmosphere.ground(y, x)
     surface = atmosphere.surface_pressure(y, x)
     temperature = atmosphere.ground_temperature(y, x, np.where(np.isnan(surface), standard_pressure(ground), surface))
-    return np.where(temperature > _COLDEST_AIR, temperature, air.standard_temperature(ground))
+    return np.where(temperature > COLDEST_AIR, temperature, air.standard_temperature(ground))
 
 
 def _moved_quantity(names: Names, index: int) -> Quantity | None:
@@ -171,8 +170,7 @@ def _moved_quantity(names: Names, index: int) -> Quantity | None:
     row = TABLE.get(names.quantity_at(index) or "")
     if row is None or row.with_height == WithHeight.UNCHANGED or names.has_levels(index):
         return None
-    is_in_state = index < len(names.space.names)
-    return row if is_in_state or (names.is_built_in(index) and row.name in HUMIDITIES) else None
+    return row if names.is_in_state(index) or (names.is_built_in(index) and row.name in HUMIDITIES) else None
 
 
 def _goes_to_the_station(names: Names, index: int) -> bool:

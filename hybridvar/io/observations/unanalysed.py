@@ -15,7 +15,7 @@ def without_unanalysed(table: Table, names: Names) -> Table:
 
     A user's own table stays whole, and so does one that has nothing else, so that its reports get a status.
     """
-    if table.is_open:
+    if table.has_users_columns:
         return table
     rows = table.rows
     unwanted = [name for name in rows["variable"].unique() if str(name).endswith(_ON_DEMAND) and not names.knows(name)]

@@ -7,7 +7,7 @@ import pandas as pd
 
 from hybridvar.arrays import Array
 from hybridvar.io.names import Names
-from hybridvar.io.observations.selection import texts_of
+from hybridvar.io.observations.cells import texts_of
 from hybridvar.observations import Observations, Status
 from hybridvar.observations.vectors import partner_rows, rejected_together
 from hybridvar.quantities import TABLE
@@ -27,7 +27,7 @@ def _vector_of_each_target(names: Names) -> Array:
     vectors = []
     for index, target in enumerate(names.targets):
         row = TABLE.get(names.quantity_at(index) or "")
-        if index < len(names.space.names) and target.name in first_component:
+        if names.is_in_state(index) and target.name in first_component:
             vectors.append(numbers.setdefault(first_component[target.name], len(numbers)))
         elif row is not None and row.partner:
             both_quantities = frozenset([row.name, row.partner])

@@ -16,21 +16,17 @@ from hybridvar.geometry.vertical import DEPTH, HEIGHT, PRESSURE, SURFACE_LAYER, 
 from hybridvar.io.fields.atmosphere import Atmosphere
 from hybridvar.io.names import AT_A_HEIGHT, Names, lookup
 from hybridvar.io.observations import cells
+from hybridvar.io.observations.cells import texts_of
 from hybridvar.io.observations.depths import with_depths
 from hybridvar.io.observations.formats.columns import ALTITUDE, HIGHEST_STATION, MAST, NO_PRESSURE
-from hybridvar.io.observations.selection import texts_of
 from hybridvar.io.observations.terrain import needed_ground
 from hybridvar.io.observations.vertical_columns import (
     ABOVE_GROUND,
     PRESSURE_ALTITUDE,
-    kind_of,
     metres_of,
-    with_vertical,
 )
 from hybridvar.quantities import Medium, medium_of, named, names_the_screen, quantity
 from hybridvar.units import standard_pressure
-
-__all__ = ["ABOVE_GROUND", "PRESSURE_ALTITUDE", "kind_of", "placed", "with_vertical"]
 
 _AIRBORNE = re.compile(
     r"air(craft|ep)|amdar|acars|tamdar|mode.?s|(radio|drop|rawin)?.?sonde|sounding|raob|temp|pilot|(wind.?)?profiler"
@@ -220,7 +216,7 @@ def _warn_of_doubts(taken_for_stations: int, too_deep: int, unplaced: int) -> No
         )
 
 
-def placed(table: pd.DataFrame, names: Names, atmosphere: Atmosphere, y: Array, x: Array) -> Array:
+def vertical_positions(table: pd.DataFrame, names: Names, atmosphere: Atmosphere, y: Array, x: Array) -> Array:
     """Return the pressure of each row in Pa, or its label if its variable is on heights or depths.
 
     A report from the surface that gives no pressure gets NaN. One that is off the ground, and that nothing can place,

@@ -76,7 +76,7 @@ def _kind_and_unit(heading: str, given_units: Mapping[str, str]) -> tuple[str | 
     return kind, unit
 
 
-def kind_of(heading: str) -> str | None:
+def coordinate_kind(heading: str) -> str | None:
     """Return 'pressure', 'height', 'depth' or `SEA_PRESSURE` if a heading names such a coordinate, and else None."""
     kind, _ = _kind_and_unit(heading, {})
     return kind

@@ -13,7 +13,7 @@ from hybridvar.io.observations.formats.columns import AT_LEAST, FLAGGED, PERIOD,
 from hybridvar.io.observations.headings import split, suffixed_units
 from hybridvar.io.observations.notation import Notation
 from hybridvar.io.observations.statements import Statement
-from hybridvar.io.observations.vertical_columns import kind_of
+from hybridvar.io.observations.vertical_columns import coordinate_kind
 from hybridvar.quantities import TABLE
 from hybridvar.units import conversion, measures
 
@@ -23,8 +23,8 @@ _ROWS_SAMPLED = 1000  # to see whether a column holds measurements
 
 
 @dataclass(frozen=True, kw_only=True)
-class Column:
-    """A Column holds what is known of one observed variable of a wide table."""
+class ObservedColumn:
+    """An ObservedColumn holds what is known of one observed variable of a wide table."""
 
     heading: str
     name: str  # in the heading
@@ -38,7 +38,7 @@ class Column:
         return {self.name.lower(), self.statement.meaning.lower()} - {""}
 
 
-def _error_heading(column: Column, headings: Sequence[str]) -> tuple[str, str] | None:
+def _error_heading(column: ObservedColumn, headings: Sequence[str]) -> tuple[str, str] | None:
     """Return the heading of a variable's errors, such as t_error or t_error_K, with their units, if there is one."""
     for heading in headings:
         name, unit = split(heading)
@@ -71,7 +71,9 @@ class WideTable:
     notation: Notation
     statements: Mapping[str, Statement]
 
-    def _variable(self, column: Column, common: pd.DataFrame, condemned: Callable[[str], Array]) -> pd.DataFrame:
+    def _variable(
+        self, column: ObservedColumn, common: pd.DataFrame, condemned: Callable[[str], Array]
+    ) -> pd.DataFrame:
         """Return the long table of one variable, without its empty cells.
 
         `common` has the columns that all the variables share, and `condemned` reads the column of marks of a heading.
@@ -93,7 +95,7 @@ class WideTable:
         part = marks.with_status(part, (read[SOURCE_STATUS] == AT_LEAST).to_numpy(), AT_LEAST)
         return marks.with_status(part, is_flagged, FLAGGED)[part["value"].notna()]
 
-    def _warn_of_missing_units(self, columns: Sequence[Column]) -> None:
+    def _warn_of_missing_units(self, columns: Sequence[ObservedColumn]) -> None:
         """Warn of the variables for which no units are given anywhere."""
         unitless = [column.name for column in columns if not column.units]
         if unitless and "units" not in self.rows:
@@ -104,7 +106,7 @@ class WideTable:
 
     def _warn_of_unread(self, read: Sequence[str]) -> None:
         """Warn of the columns that seem to hold measurements, and are neither among those `read` nor a level."""
-        others = [heading for heading in self.headings if heading not in read and not kind_of(heading)]
+        others = [heading for heading in self.headings if heading not in read and not coordinate_kind(heading)]
         others = [heading for heading in others if split(heading)[0].lower() != PERIOD]
         unread = [split(heading)[0] for heading in others if _holds_measurements(self.rows[heading])]
         if unread:
@@ -113,7 +115,7 @@ class WideTable:
                 "variable. If one is, map it under observations.names."
             )
 
-    def stacked(self, columns: Sequence[Column], placed: pd.DataFrame) -> pd.DataFrame:
+    def stacked(self, columns: Sequence[ObservedColumn], placed: pd.DataFrame) -> pd.DataFrame:
         """Return a long table of these variables, row by row. `placed` is `rows` with its standard vertical columns."""
         if not columns:
             names = ", ".join(split(heading)[0] for heading in self.headings)

@@ -3,21 +3,14 @@
 The tables here are indexed by row number, so that one label finds a row both in the table and in its columns' arrays.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.io.names import Names, lookup
-from hybridvar.io.observations.cells import column_of
+from hybridvar.io.observations.cells import column_of, texts_of
 from hybridvar.io.observations.formats.columns import DUPLICATE, FLAGGED, NO_DIRECTION, SOURCE_STATUS
-from hybridvar.io.observations.periods import with_given_period_units
-from hybridvar.io.observations.radiances import with_instruments_as_types
-from hybridvar.io.observations.selection import texts_of
-from hybridvar.io.observations.tables import Table, joined
-from hybridvar.io.observations.unanalysed import without_unanalysed
 from hybridvar.quantities import DIRECTION, SPEED, U, V, names_the_screen
 from hybridvar.units import conversion, scale_of
 
@@ -69,7 +62,7 @@ def _is_analysed(names: Names, name: str, aloft: bool) -> bool:
     """Tell whether the state has this variable itself, at that kind of level."""
     index = names.index(name, aloft)
     needs_levels = aloft and not names_the_screen(lookup(names.aliases, name, name))
-    return 0 <= index < len(names.space.names) and names.has_levels(index) == needs_levels
+    return names.is_in_state(index) and names.has_levels(index) == needs_levels
 
 
 def _pairs_to_convert(table: pd.DataFrame, winds: pd.DataFrame, names: Names) -> pd.DataFrame:
@@ -167,14 +160,3 @@ def as_components(table: pd.DataFrame, names: Names) -> pd.DataFrame:
         _mark_pairs(table, speed_rows, direction_rows, is_duplicate=has_components)
     _convert_pairs(table, value, speed_rows[~has_components], direction_rows[~has_components])
     return table
-
-
-def against_fields(tables: Sequence[Table], names: Names) -> pd.DataFrame:
-    """Join tables into one with a row for each value, and with winds as components if the state has such a wind.
-
-    `Names.heads_reports` says which columns of a wide table are variables.
-    """
-    wanted = [without_unanalysed(with_given_period_units(table), names) for table in tables]
-    table = with_instruments_as_types(joined(wanted, names.heads_reports, names))
-    has_wind = any(names.quantity_at(index) == U for index in range(len(names.space.names)))
-    return as_components(table, names) if has_wind else table

@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from hybridvar.errors import DivergenceError, InputError
-from hybridvar.io.fields.wrf_file import form_of
+from hybridvar.io.fields.wrf_file import header_of
 from hybridvar.io.store import checksums
 from hybridvar.progress import working_on
 
@@ -158,8 +158,8 @@ def _write(path: Path, content: Content | Mapping[str, Any], sealed: bool = Fals
         path.write_text(content, encoding="utf-8")
     elif not isinstance(content, xr.Dataset):
         path.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n", encoding="utf-8")
-    elif wrf_form := form_of(content):
-        wrf_form.write(path, content.assign_attrs(hybridvar_format_version=np.int32(FORMAT_VERSION)))
+    elif wrf_header := header_of(content):
+        wrf_header.write(path, content.assign_attrs(hybridvar_format_version=np.int32(FORMAT_VERSION)))
     elif sealed:
         _prepared(content).assign_attrs({checksums.SEALED: 1}).to_netcdf(path, engine="netcdf4")
         checksums.seal(path)

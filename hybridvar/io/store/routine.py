@@ -13,8 +13,8 @@ ROUTINE = "routine.json"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Fit:
-    """A Fit holds the settings that take the place of `auto`."""
+class RoutineFit:
+    """A RoutineFit holds the settings that take the place of `auto`."""
 
     settings: dict[str, Any]  # by dotted key
     variables: list[str]  # that the settings cover
@@ -42,7 +42,7 @@ class Memory:
     forecast_files: int = 0  # how many it had
     recent: list[str] = field(default_factory=list)  # the last times that had no doubt, which a fit may use
     skipped: list[dict[str, str]] = field(default_factory=list)  # the last gaps: 'from', 'to' and 'reason'
-    fit: Fit | None = None
+    fit: RoutineFit | None = None
     is_fit_wanted: bool = False  # whether a variable that has only defaults had enough reports in the last cycle
     biases: str | None = None  # the text of a bias.json
     transforms: dict[str, Any] = field(default_factory=dict)  # the settings by variable under which those were learnt
@@ -54,7 +54,7 @@ def _checksum(content: dict[str, Any]) -> int:
     return zlib.crc32(json.dumps(content).encode())
 
 
-def _stored_fit(fit: Fit) -> dict[str, Any]:
+def _stored_fit(fit: RoutineFit) -> dict[str, Any]:
     """Return a fit under its stored keys."""
     return {
         "settings": fit.settings,
@@ -66,9 +66,9 @@ def _stored_fit(fit: Fit) -> dict[str, Any]:
     }
 
 
-def _fit_from(stored: dict[str, Any]) -> Fit:
+def _fit_from(stored: dict[str, Any]) -> RoutineFit:
     """Return the fit that was stored."""
-    return Fit(
+    return RoutineFit(
         settings=stored["settings"],
         variables=stored["variables"],
         fitted=stored["fitted"],

@@ -5,7 +5,7 @@ import pytest
 
 import hybridvar as hv
 from hybridvar.geometry.vertical import ABOVE_GROUND, DEPTH, HEIGHT
-from hybridvar.io.fields.frame import read_frame
+from hybridvar.io.fields.grids import read_frame
 from hybridvar.io.fields.levels import read_levels
 from tests.small import field, fields
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hybridvar as hv
-from hybridvar.io.fields.frame import read_frame
+from hybridvar.io.fields.grids import read_frame
 from hybridvar.io.fields.levels import HYBRID, SIGMA, read_levels
 from tests.small import field, fields
 

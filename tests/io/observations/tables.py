@@ -1,4 +1,5 @@
-from hybridvar.io.observations.tables import Reading, joined, open_table
+from hybridvar.io.observations.joining import joined
+from hybridvar.io.observations.opening import Reading, open_table
 
 
 def read_tables(sources, reading=None):

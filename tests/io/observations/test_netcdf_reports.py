@@ -7,7 +7,7 @@ import xarray as xr
 
 from hybridvar import InputError
 from hybridvar.errors import collect_warnings
-from hybridvar.io.observations.tables import is_table
+from hybridvar.io.observations.opening import is_table
 from tests.io.observations.tables import read_tables
 from tests.small import analyse, field, fields, statuses
 

@@ -13,7 +13,7 @@ import xradar
 from hybridvar.errors import HybridvarWarning, InputError
 from hybridvar.io.observations.formats import format_of
 from hybridvar.io.observations.formats.radar import Superobbing
-from hybridvar.io.observations.tables import Reading
+from hybridvar.io.observations.opening import Reading
 from tests.io.observations.radars import GATES, NODATA, RAYS, UNDETECT, cfradial, folded, odim, radial
 from tests.io.observations.tables import read_tables
 

@@ -7,7 +7,7 @@ import xarray as xr
 
 from hybridvar import HybridvarWarning, InputError
 from hybridvar.errors import collect_warnings
-from hybridvar.io.observations.tables import Reading
+from hybridvar.io.observations.opening import Reading
 from tests.io.observations.tables import read_tables
 from tests.io.observations.test_observation_files import first_messages
 from tests.small import saved

@@ -11,7 +11,7 @@ import pytest
 
 from hybridvar import InputError
 from hybridvar.io.observations.csv import as_csv
-from hybridvar.io.observations.tables import Reading
+from hybridvar.io.observations.opening import Reading
 from hybridvar.units import conversion
 from tests.io.observations.tables import read_tables
 

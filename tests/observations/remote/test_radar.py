@@ -6,7 +6,8 @@ import pytest
 import xarray as xr
 
 import hybridvar as hv
-from hybridvar.io.observations.tables import Reading, joined, open_table
+from hybridvar.io.observations.joining import joined
+from hybridvar.io.observations.opening import Reading, open_table
 from tests.cases import domain
 from tests.io.observations.radars import GATES, RAYS, SITE, UNDETECT, folded, odim, radial
 from tests.observations.test_winds import true_westerly

@@ -19,7 +19,7 @@ from hybridvar.commands.running.outside.stored import checked_summary, load_stat
 from hybridvar.commands.running.program import Forecasts
 from hybridvar.config import Config
 from hybridvar.config.values import seconds
-from hybridvar.io.fields.conventions import describing, member_name
+from hybridvar.io.fields.conventions import auxiliary_names, member_name
 from hybridvar.io.fields.datasets import open_fields
 from hybridvar.io.fields.members import conform
 from hybridvar.io.paths import dated
@@ -68,7 +68,7 @@ def _difference(analysis: xr.Dataset, forecast: xr.Dataset) -> xr.Dataset:
     """Return a state with its fields less those of a forecast. They are unpacked, and keep only their units."""
     forecast = conform(forecast, analysis, "the analysis", any_time=True)
     increment = analysis.copy()
-    not_fields = describing(analysis)
+    not_fields = auxiliary_names(analysis)
     for name, field_values in analysis.data_vars.items():
         if name in not_fields or field_values.dtype.kind != "f":
             continue

@@ -52,8 +52,8 @@ def _has_wmo_message(start: bytes, signature: bytes) -> bool:
 
 
 @dataclass(frozen=True)
-class Options:
-    """Options hold what the user said that a format's reader may need."""
+class FormatOptions:
+    """FormatOptions hold what the user said that a format's reader may need."""
 
     units: Mapping[str, str] = field(default_factory=dict)  # `observations.units`
     radar: Superobbing = field(default_factory=Superobbing)
@@ -64,7 +64,7 @@ class Format:
     """A Format holds the test that knows a kind of file, and the function that reads it."""
 
     matches: Callable[[Path, bytes], bool]  # by the file's first 1024 bytes
-    read: Callable[[Path, Options], pd.DataFrame]
+    read: Callable[[Path, FormatOptions], pd.DataFrame]
     has_users_columns: bool = False  # and not the standard ones, in their standard units
 
 

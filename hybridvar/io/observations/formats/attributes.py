@@ -6,9 +6,10 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 
+from hybridvar.io.fields.statistics import cell_methods
 from hybridvar.io.observations.headings import headings
 from hybridvar.io.observations.statements import LONGEST_MOMENT, MEAN, Statement
-from hybridvar.io.observations.vertical_columns import kind_of
+from hybridvar.io.observations.vertical_columns import coordinate_kind
 from hybridvar.io.sea_pressure import SEA_PRESSURE
 from hybridvar.quantities import Stated, identify, quantity
 from hybridvar.units import measures, scale_of
@@ -40,7 +41,6 @@ _DEGREES = re.compile(r"degrees?_?(?:(n|north)|e|east)", re.IGNORECASE)
 _TIME_OF_A_REPORT = re.compile(r"time_?obs|(obs|observation|valid)_?time", re.IGNORECASE)
 _MOVES_VERTICALLY = re.compile("profile|trajectory", re.IGNORECASE)  # in the type of a file's features
 
-_CELL_METHOD = re.compile(r"((?:\w+:\s*)+)(\w+)")
 _INTERVAL = re.compile(r"interval:\s*(\d+\.?\d*)\s*([a-z]+)", re.IGNORECASE)
 _AVERAGES = MEAN, "median"
 _LONG_MEAN = re.compile(r"\b(daily|weekly|monthly|annual|yearly|24.?h\w*)\W+(mean|average)", re.IGNORECASE)
@@ -56,12 +56,12 @@ def _vertical_heading(name: str, variable: xr.Variable) -> str:
     """Return the heading for a vertical axis that has no telling standard name, by its units and its direction."""
     units = text_of(variable, "units")
     if measures(units, "Pa"):
-        return SEA_PRESSURE if kind_of(f"pressure ({units})") == SEA_PRESSURE else "pressure"
+        return SEA_PRESSURE if coordinate_kind(f"pressure ({units})") == SEA_PRESSURE else "pressure"
     if not measures(units, "m"):
-        return "" if kind_of(name) else "level"
+        return "" if coordinate_kind(name) else "level"
     if text_of(variable, "positive").lower() == "down":
         return "depth"
-    return "" if kind_of(name) else "altitude"
+    return "" if coordinate_kind(name) else "altitude"
 
 
 def _stated_heading(name: str, dataset: xr.Dataset) -> str:
@@ -76,7 +76,7 @@ def _stated_heading(name: str, dataset: xr.Dataset) -> str:
     is_vertical_axis = text_of(variable, "axis") == "Z" or text_of(variable, "positive").lower() in ("up", "down")
     if standard_name == "air_pressure":
         is_a_level = name in dataset.coords or _MOVES_VERTICALLY.search(text_of(dataset, "featureType"))
-        return "pressure" if is_vertical_axis or is_a_level or kind_of(name) else ""
+        return "pressure" if is_vertical_axis or is_a_level or coordinate_kind(name) else ""
     if is_vertical_axis and (name in dataset.coords or not standard_name):
         return _vertical_heading(name, variable)
     if standard_name:
@@ -125,7 +125,7 @@ def _statistic(variable: xr.Variable, dataset: xr.Dataset, time: xr.Variable | N
     period = _period(dataset, time)
     # An interval is that between the samples of a mean, so it shows a short one only if nothing else tells.
     is_short = step < LONGEST_MOMENT if np.isnan(period) else period <= LONGEST_MOMENT and not step > LONGEST_MOMENT
-    for axes, method in _CELL_METHOD.findall(re.sub(r"\(.*?\)", "", methods)):
+    for axes, method in cell_methods(methods):
         is_over_time = "time" in axes.lower() or (time is not None and any(f"{dim}:" in axes for dim in time.dims))
         if method != "point" and not (method in _AVERAGES and (is_short or not is_over_time)):
             return str(method)

@@ -54,8 +54,8 @@ _REPEATED = re.compile(r"(?<![^\s,])(?P<times>\d{1,4})\*(?P<word>[^\s,]{1,40})")
 
 
 @dataclass(frozen=True)
-class Sequence:
-    """A Sequence holds the observations of a DART file, with the prior members' values of each."""
+class DartSequence:
+    """A DartSequence holds the observations of a DART file, with the prior members' values of each."""
 
     table: pd.DataFrame
     priors: Array  # (observations, members); no columns in a file without them
@@ -213,7 +213,7 @@ def _table(definitions: Array, types: dict[int, str], value: Array, is_bad: Arra
     return table
 
 
-def read_sequence(path: Path) -> Sequence:
+def read_sequence(path: Path) -> DartSequence:
     """Read a DART sequence, with its prior members. A row is flagged if its first incoming mark, or DART's, is bad."""
     if b"\0" in read_bytes(path, 8):
         raise InputError(
@@ -236,7 +236,7 @@ def read_sequence(path: Path) -> Sequence:
     is_bad |= (dart_marks > _LAST_GOOD).any(axis=1)
     assimilated = ~is_bad & (dart_marks % 2 == 0).all(axis=1)  # an odd mark means that it was only evaluated
     table = _table(numbers[:, -_DEFINITION_SIZE:], header.types, numbers[:, observed], is_bad)
-    return Sequence(table, priors=numbers[:, header.prior_columns()], assimilated=assimilated)
+    return DartSequence(table, priors=numbers[:, header.prior_columns()], assimilated=assimilated)
 
 
 def read_dart(path: Path) -> pd.DataFrame:

@@ -17,7 +17,7 @@ from hybridvar.io.observations.formats import sampling
 from hybridvar.io.observations.formats.attributes import POSITIONS, VERTICAL, coordinates_of, statements_of, text_of
 from hybridvar.io.observations.headings import headings
 from hybridvar.io.observations.statements import STATEMENTS
-from hybridvar.io.observations.vertical_columns import kind_of
+from hybridvar.io.observations.vertical_columns import coordinate_kind
 from hybridvar.io.text import reading_as
 from hybridvar.quantities import quantity
 
@@ -32,8 +32,8 @@ _MOST_SHOWN = 8  # variables, in a warning
 _Kind = tuple[tuple[Hashable, ...], frozenset[str]]  # the dimensions of some values, and the levels that are not theirs
 
 
-class _Reports:
-    """A _Reports holds a NetCDF file of reports, and knows which of its variables belong in the same rows."""
+class _ReportFile:
+    """A _ReportFile holds a NetCDF file of reports, and knows which of its variables belong in the same rows."""
 
     def __init__(self, dataset: xr.Dataset) -> None:
         """Identify the variables of a dataset, and the links between its dimensions."""
@@ -56,14 +56,14 @@ class _Reports:
         variables = [self.variables[first[kind]] for kind in kinds if kind in first]
         return {dimension for variable in variables for dimension in variable.dims if self.sizes[dimension] != 1}
 
-    def _links_to_positions(self) -> list[sampling.Link]:
+    def _links_to_positions(self) -> list[sampling.DimensionLink]:
         """Return links from the times to positions that have dimensions of their own, as OceanSITES writes them."""
         times = self._dimensions_of("time")
         others = [variable for name, variable in self.variables.items() if name not in self.coordinates]
         unused = self._dimensions_of(*POSITIONS) - times - {dim for variable in others for dim in variable.dims}
         pairs = [(time, dimension) for time in times for dimension in unused]
         alike = [pair for pair in pairs if len({self.sizes[dimension] for dimension in pair}) == 1]
-        return [sampling.Link(time, position, np.arange(self.sizes[time])) for time, position in alike]
+        return [sampling.DimensionLink(time, position, np.arange(self.sizes[time])) for time, position in alike]
 
     def _reach(self, name: str) -> set[Hashable]:
         """Return the dimensions on which each value of a variable has one place."""
@@ -84,7 +84,7 @@ class _Reports:
         if self.is_flat:
             return True
         reached = self._reach(name)
-        levels = [other for other in self.variables if other in self.coordinates or kind_of(other)]
+        levels = [other for other in self.variables if other in self.coordinates or coordinate_kind(other)]
         told_apart = {dimension for other in levels for dimension in self.variables[other].dims}
         told_apart |= {link.source for link in self.links}
         is_told_apart = all(dimension in told_apart or self.sizes[dimension] == 1 for dimension in reached)
@@ -117,7 +117,7 @@ class _Reports:
         names = []
         for name, variable in self.variables.items():
             is_structure = any(key in variable.attrs for key in (*sampling.RAGGED_ATTRIBUTES, "flag_meanings"))
-            is_companion = name.lower().endswith("error") or (kind_of(name) and not self.is_observed(name))
+            is_companion = name.lower().endswith("error") or (coordinate_kind(name) and not self.is_observed(name))
             if variable.dtype.kind in "fiu" and not (name in aside or is_structure or is_companion):
                 names.append(name)
         return names
@@ -151,7 +151,7 @@ class _Reports:
         for name in names:
             by_name, _ = headings([name])[0]
             standard_name = text_of(self.variables[name], "standard_name")
-            seems_a_coordinate = kind_of(name) or by_name in ("time", "elevation")
+            seems_a_coordinate = coordinate_kind(name) or by_name in ("time", "elevation")
             is_lone_value = by_name == "value" and "variable" not in self.variables
             is_belied = standard_name and "level_" not in standard_name and quantity(name) != standard_name
             if name not in self.coordinates and is_belied and (seems_a_coordinate or is_lone_value):
@@ -197,7 +197,7 @@ def holds_reports(dataset: xr.Dataset) -> bool:
     """
     if len(dataset.sizes) == 1 and "value" in [name for name, _ in headings(list(dataset.variables))]:
         return True
-    reports = _Reports(dataset)
+    reports = _ReportFile(dataset)
     if reports.is_flat:
         is_mesh = any(_MESH_DIMENSION.fullmatch(str(dimension)) for dimension in dataset.sizes)
         has_values = len(dataset.variables) > len(POSITIONS)
@@ -214,7 +214,7 @@ def read_netcdf(path: Path) -> pd.DataFrame:
         raise InputError(_NO_TABLE)
     with reading_as("NetCDF", OverflowError):
         dataset = with_gaps(xr.load_dataset(path, engine="netcdf4", decode_timedelta=False))
-    reports = _Reports(dataset)
+    reports = _ReportFile(dataset)
     kinds = {} if reports.is_a_grid() else reports.kinds()
     if not kinds and len(dataset.sizes) == 1:  # its header will show what it lacks
         kinds = {(tuple(dataset.sizes), frozenset()): []}

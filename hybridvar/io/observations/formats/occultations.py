@@ -40,7 +40,7 @@ def occultation_table(variable: str, flags: Array | float, is_bad: Array | bool,
     A row is flagged if it `is_bad`, or if the `flags` of its profile, as BUFR has them, condemn this variable.
     """
     table = pd.DataFrame({"variable": variable, "units": SI[variable], "type": OCCULTATION, **columns})
-    is_condemned = np.nan_to_num(flags).astype(int) & _BAD_BITS[variable] > 0
+    is_condemned = (np.nan_to_num(flags).astype(int) & _BAD_BITS[variable]) > 0
     table[SOURCE_STATUS] = flagged(np.broadcast_to(is_condemned | is_bad, len(table)))
     return table[table["value"].notna()]
 

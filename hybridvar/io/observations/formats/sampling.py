@@ -16,15 +16,15 @@ from hybridvar.errors import InputError
 RAGGED_ATTRIBUTES = "sample_dimension", "instance_dimension"
 
 
-class Link(NamedTuple):
-    """A Link holds, for each place on the dimension `source`, its place on `target`, which is −1 if it has none."""
+class DimensionLink(NamedTuple):
+    """A DimensionLink holds, for each place on the dimension `source`, its place on `target`, or −1 for none."""
 
     source: Hashable
     target: Hashable
     places: Array
 
 
-def _contiguous(name: Hashable, counts: xr.Variable, sizes: Mapping[Hashable, int]) -> Link:
+def _contiguous(name: Hashable, counts: xr.Variable, sizes: Mapping[Hashable, int]) -> DimensionLink:
     """Return the link of a ragged array whose variable `name` counts the samples of each instance."""
     source = counts.attrs["sample_dimension"]
     numbers = np.nan_to_num(counts.values).astype(int)
@@ -32,19 +32,19 @@ def _contiguous(name: Hashable, counts: xr.Variable, sizes: Mapping[Hashable, in
         raise InputError(f"the counts in '{name}' do not fit the dimension '{source}'.")
     places = np.full(sizes[source], -1)
     places[: numbers.sum()] = np.repeat(np.arange(len(numbers)), numbers)
-    return Link(source, counts.dims[0], places)
+    return DimensionLink(source, counts.dims[0], places)
 
 
-def _indexed(name: Hashable, indices: xr.Variable, sizes: Mapping[Hashable, int]) -> Link:
+def _indexed(name: Hashable, indices: xr.Variable, sizes: Mapping[Hashable, int]) -> DimensionLink:
     """Return the link of a ragged array whose variable `name` gives the instance of each sample, counted from 0."""
     target = indices.attrs["instance_dimension"]
     places = np.nan_to_num(indices.values, nan=-1).astype(int)
     if target not in sizes or (places >= sizes[target]).any():
         raise InputError(f"the indices in '{name}' do not fit the dimension '{target}'. They must count from 0.")
-    return Link(indices.dims[0], target, places)
+    return DimensionLink(indices.dims[0], target, places)
 
 
-def ragged_links(dataset: xr.Dataset) -> list[Link]:
+def ragged_links(dataset: xr.Dataset) -> list[DimensionLink]:
     """Return the links of a dataset's ragged arrays."""
     links = []
     for name, variable in dataset.variables.items():
@@ -55,7 +55,7 @@ def ragged_links(dataset: xr.Dataset) -> list[Link]:
     return links
 
 
-def reach(dimensions: Iterable[Hashable], links: list[Link]) -> set[Hashable]:
+def reach(dimensions: Iterable[Hashable], links: list[DimensionLink]) -> set[Hashable]:
     """Return these dimensions, and all that links lead to from them."""
     reached = set(dimensions)
     for _ in links:
@@ -63,7 +63,7 @@ def reach(dimensions: Iterable[Hashable], links: list[Link]) -> set[Hashable]:
     return reached
 
 
-def places_of_rows(sizes: Mapping[Hashable, int], links: list[Link]) -> dict[Hashable, Array]:
+def places_of_rows(sizes: Mapping[Hashable, int], links: list[DimensionLink]) -> dict[Hashable, Array]:
     """Return the place of each row on each dimension that it reaches, for one row for each value of an array.
 
     `sizes` are those of the array's dimensions. A value that a link leads nowhere from is padding, and gets no row.

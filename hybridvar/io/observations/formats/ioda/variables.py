@@ -46,8 +46,8 @@ def variables_of(file: netCDF4.Dataset) -> dict[str, Any]:
     return variables
 
 
-class _Spread:
-    """A _Spread holds a variable's values for each level of each location, as if those were all locations."""
+class _LevelsAsLocations:
+    """A _LevelsAsLocations holds a variable's values as if each level of each location were a location."""
 
     def __init__(self, variable: Any, levels: str, shape: tuple[int, int]) -> None:
         """Spread a variable that lies along the locations, along the dimension `levels`, or along both."""
@@ -67,7 +67,7 @@ class _Spread:
         """Return a part of the values, as a NetCDF variable does."""
         return self.values[index]
 
-    def first_level(self, level_count: int) -> "_Spread":
+    def first_level(self, level_count: int) -> "_LevelsAsLocations":
         """Keep only the value on each location's first level, as that of a sonde's launch."""
         self.values = self.values[::level_count]
         self.shape = self.values.shape
@@ -106,11 +106,11 @@ def views(variables: Mapping[str, Any]) -> list[Mapping[str, Any]]:
         is_flat = variable.ndim <= 1 + has_levels or not is_numeric(variable)
         is_observed_elsewhere = key.startswith(OBSERVED) and not has_levels
         if (has_levels or is_of_locations) and is_flat and not is_observed_elsewhere and variable.size:
-            on_levels[key] = _Spread(variable, dimension, shape)
+            on_levels[key] = _LevelsAsLocations(variable, dimension, shape)
         if not has_levels:
             off_levels[key] = variable
         elif key.startswith("MetaData/") and key not in (*PRESSURES, *HEIGHTS, *DEPTHS) and key in on_levels:
-            off_levels[key] = _Spread(variable, dimension, shape).first_level(level_count)
+            off_levels[key] = _LevelsAsLocations(variable, dimension, shape).first_level(level_count)
     return [on_levels, off_levels]
 
 

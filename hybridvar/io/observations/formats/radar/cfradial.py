@@ -61,7 +61,7 @@ def _sweep(rays: xr.Dataset, antenna: Antenna) -> Sweep:
     return Sweep(rays=rays, undetected=undetected, antenna=antenna, nyquist=nyquist)
 
 
-def read_cfradial(path: Path, settings: Superobbing) -> pd.DataFrame:
+def read_cfradial(path: Path, superobbing: Superobbing) -> pd.DataFrame:
     """Read a CfRadial file as a long table."""
     backends = optional("xradar.io", "radar", "reading CfRadial")
     open_tree = backends.open_cfradial1_datatree if _version(path) == 1 else backends.open_cfradial2_datatree
@@ -73,4 +73,4 @@ def read_cfradial(path: Path, settings: Superobbing) -> pd.DataFrame:
             station = str(tree.attrs.get("instrument_name") or "").replace("None", "")
             groups = [group for name, group in tree.children.items() if name.startswith("sweep")]
             sweeps = (_sweep(group.to_dataset().compute(), antenna) for group in groups)
-            return table_of(sweeps, station or str(tree.attrs.get("site_name") or ""), settings)
+            return table_of(sweeps, station or str(tree.attrs.get("site_name") or ""), superobbing)

@@ -153,7 +153,7 @@ def _wind_profile(file: Any) -> pd.DataFrame:
     return pd.concat(components, ignore_index=True)
 
 
-def read_odim(path: Path, settings: Superobbing) -> pd.DataFrame:
+def read_odim(path: Path, superobbing: Superobbing) -> pd.DataFrame:
     """Read an ODIM file as a long table. A composite or any other image is refused."""
     h5py = optional("h5py", "radar", _PURPOSE)
     with reading_as("ODIM", KeyError, IndexError, TypeError, RuntimeError), h5py.File(path, "r") as file:
@@ -163,4 +163,4 @@ def read_odim(path: Path, settings: Superobbing) -> pd.DataFrame:
             return _wind_profile(file)
         if kind not in _POLAR_OBJECTS:
             raise InputError(f"is ODIM's object '{kind}'. Only polar volumes, scans and wind profiles can be read.")
-        return table_of(_sweeps(path, file), _station(attributes), settings)
+        return table_of(_sweeps(path, file), _station(attributes), superobbing)

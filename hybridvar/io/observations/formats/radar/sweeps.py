@@ -60,14 +60,14 @@ def _ranked_moments(rays: xr.Dataset) -> Iterator[tuple[tuple[bool, int], str, s
             yield (not parts[1], place), quantity, name
 
 
-def _values(sweep: Sweep, name: str, quantity: str, settings: Superobbing) -> Array:
+def _values(sweep: Sweep, name: str, quantity: str, superobbing: Superobbing) -> Array:
     """Return a moment as (rays, gates) in the units of its quantity, with NaN where it gives no report."""
     moment = sweep.rays[name]
     units = str(moment.attrs.get("units", "")).replace("_", " ") or SI[quantity]
     with concerning(f"the field '{name}'"):
         scale, _ = conversion(units.lower(), SI[quantity].lower())
     sign = -1 if _TOWARDS in str(moment.attrs.get("standard_name", "")) else 1
-    is_no_echo_a_report = quantity == REFLECTIVITY and settings.no_echo
+    is_no_echo_a_report = quantity == REFLECTIVITY and superobbing.no_echo
     values = sign * scale * moment.values.astype(float)
     values = np.where(sweep.undetected[name], NO_ECHO if is_no_echo_a_report else np.nan, values)
     values = np.where(np.isfinite(values), values, np.nan)
@@ -91,18 +91,18 @@ def _gates(sweep: Sweep, values: Array, nyquist: Array | float, farthest: float)
     return gates[has_direction & (gates["range"] > 0) & (gates["range"] <= farthest)]
 
 
-def _reports(sweep: Sweep, name: str, quantity: str, settings: Superobbing) -> pd.DataFrame:
+def _reports(sweep: Sweep, name: str, quantity: str, superobbing: Superobbing) -> pd.DataFrame:
     """Return the reports of one moment of one sweep: its gates, or their averages."""
     is_velocity = quantity == RADIAL_WIND
-    values = _values(sweep, name, quantity, settings)
-    gates = _gates(sweep, values, sweep.nyquist if is_velocity else np.nan, settings.farthest)
-    if settings.cell is None or gates.empty:
+    values = _values(sweep, name, quantity, superobbing)
+    gates = _gates(sweep, values, sweep.nyquist if is_velocity else np.nan, superobbing.farthest)
+    if superobbing.cell is None or gates.empty:
         cells = gates[gates["value"].notna()].assign(gates=1, scatter=0.0)
     else:
         value = gates["value"]
         # Clutter often outnumbers the moving gates of a cell, and a weak echo must not count as less than none.
-        value = value.mask(value.abs() < settings.clutter) if is_velocity else value.clip(lower=NO_ECHO)
-        cells = averaged(gates.assign(value=value), settings.cell, settings.coverage, _TOLERANCES[quantity])
+        value = value.mask(value.abs() < superobbing.clutter) if is_velocity else value.clip(lower=NO_ECHO)
+        cells = averaged(gates.assign(value=value), superobbing.cell, superobbing.coverage, _TOLERANCES[quantity])
 
     place = gates_of(sweep.antenna, *(cells[column].to_numpy() for column in ("range", "azimuth", "elevation")))
     scatter = cells["scatter"].to_numpy()
@@ -125,7 +125,7 @@ def _reports(sweep: Sweep, name: str, quantity: str, settings: Superobbing) -> p
     return pd.DataFrame(columns)
 
 
-def table_of(sweeps: Iterable[Sweep], station: str, settings: Superobbing) -> pd.DataFrame:
+def table_of(sweeps: Iterable[Sweep], station: str, superobbing: Superobbing) -> pd.DataFrame:
     """Return the long table of a radar's sweeps, with the best velocity and the best reflectivity of each."""
     parts = []
     names: set[str] = set()
@@ -134,7 +134,7 @@ def table_of(sweeps: Iterable[Sweep], station: str, settings: Superobbing) -> pd
             raise InputError("does not give the latitude, the longitude and the height of its antenna.")
         names.update(moments_of(sweep.rays))
         best = {quantity: name for _, quantity, name in sorted(_ranked_moments(sweep.rays), reverse=True)}
-        parts += [_reports(sweep, name, quantity, settings) for quantity, name in sorted(best.items())]
+        parts += [_reports(sweep, name, quantity, superobbing) for quantity, name in sorted(best.items())]
     if not parts:
         fields = ", ".join(sorted(names)) or "no field"
         raise InputError(

@@ -107,7 +107,7 @@ def _ascent_of_ground(layout: Layout, fine_ground: Array, coarse_ground: Array) 
     return Ascent(coarse_ground[..., None] - start, temperature)
 
 
-def on_own_ground(layout: Layout, orography: str | None) -> Layout:
+def with_ground_shifts(layout: Layout, orography: str | None) -> Layout:
     """Return the layout with the shifts that bring a state to the ground of its coarser ensemble, if it has one.
 
     `orography` is the user's name for that field. If only one of the two grids has one, a warning says so.
