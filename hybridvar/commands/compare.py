@@ -20,7 +20,15 @@ from hybridvar.io.store.results import SUMMARY, write_file
 from hybridvar.io.text import read_bytes
 
 # The keys in which paired runs must agree: twin experiments, and runs on real reports.
-_TRUTH = ("model.name", "model.parameters", "model.truth", "truth", "observations.networks", "cycling.slots")
+_TRUTH = (
+    "model.name",
+    "model.parameters",
+    "model.truth",
+    "truth",
+    "observations.networks",
+    "cycling.slots",
+    "cycling.every",
+)
 _REPORTS = ("observations.files", "observations.optional", "observations.withhold", "observations.exclude")
 _NO_SETTING = re.compile(r"output|.*\.folder|(tuning|parallel)\..*")  # keys that do not affect a run's results
 _TITLE_WITHIN = 400  # bytes from the start of a page

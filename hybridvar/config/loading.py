@@ -7,6 +7,7 @@ import copy
 import os
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ import yaml
 from pydantic import ValidationError
 
 from hybridvar.config.keys import path_of, require_known, section_of, spelt, unknown_key
+from hybridvar.config.observations import expand_quality_flag
 from hybridvar.config.paths import anchor, moved_along
 from hybridvar.config.schema import Config
 from hybridvar.config.syntax import DEEPEST, MOST_CHARACTERS, Dumper, parse
@@ -84,8 +86,9 @@ def _assign(tree: dict[str, Any], key: str, value: Any) -> None:
     branch = tree
     for depth, section in enumerate(path[:-1]):
         next_step = path[depth + 1]
-        if section == "quality_control" and branch.get(section) is False:
-            branch[section] = {"background": False, "duplicates": False}
+        if section == "quality_control" and isinstance(branch.get(section), bool | int | str):
+            with suppress(ValidationError):
+                branch[section] = expand_quality_flag(branch[section])
         if isinstance(branch.get(section), list) and next_step.isdigit():
             branch = _entries_by_index(branch, section, int(next_step), ends_path=depth + 2 == len(path))
             continue

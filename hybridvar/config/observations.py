@@ -71,7 +71,7 @@ class Bias(Section):
         return self
 
 
-def _expand_quality_flag(value: Any) -> Any:
+def expand_quality_flag(value: Any) -> Any:
     """Read `quality_control: true` or `false` as that setting of both the background check and the duplicates."""
     if isinstance(value, dict | QualityControlKeys):
         return value
@@ -163,7 +163,7 @@ class ObservationKeys(Section):
     """Multiply the errors of one `type`, or of one network."""
     correlations: dict[str, Correlation] = {}
     """By `type`: how the [errors are correlated](observations.md#correlated-errors)."""
-    quality_control: Annotated[QualityControlKeys, BeforeValidator(_expand_quality_flag)] = QualityControlKeys()
+    quality_control: Annotated[QualityControlKeys, BeforeValidator(expand_quality_flag)] = QualityControlKeys()
     """`false` turns off all of these [checks](observations.md#statuses)."""
     lowest_quality: Annotated[Number, Field(ge=0, le=100)] | None = None
     """Flag reports whose [`quality_indicator`](satellites.md#satellite-winds) is under this, in %. By default it is 80

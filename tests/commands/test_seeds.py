@@ -137,3 +137,11 @@ def test_the_runs_of_a_study_spin_each_seed_up_only_once():
     run("cycling.cycles=3", "cycling.members=5", model=model)
     assert drawn_by_first_run >= 2 * len(SEEDS)  # a truth and a climate for each
     assert len(draws) - drawn_by_first_run == drawn_by_first_run - 2 * len(SEEDS)
+
+
+def test_twins_whose_cycles_differ_in_length_are_not_compared_as_if_paired(tmp_path):
+    folders = [tmp_path / "short", tmp_path / "long"]
+    for folder, every in zip(folders, ["6 h", "12 h"], strict=True):
+        run("cycling.seed=4", f"cycling.every={every}", output=folder)
+    warnings = hybridvar.compare(folders).summary["warnings"]
+    assert any("in cycling.every, so their truth or observations may not be paired" in text for text in warnings)

@@ -60,6 +60,13 @@ def test_what_is_dumped_loads_the_same(tmp_path, encoding):
     assert load(path).model_dump() == config.model_dump()
 
 
+@pytest.mark.parametrize("flag", ["off", "no", 0])
+def test_a_setting_leaves_off_the_checks_that_a_word_turned_off(flag):
+    config = load({"observations": {"quality_control": flag}}, ["observations.quality_control.buddy=true"])
+    checks = config.observations.quality_control
+    assert (checks.background, checks.duplicates, checks.buddy) == (False, False, 4)
+
+
 def test_settings_change_only_what_they_name(tmp_path):
     checks = load({"observations": {"quality_control": False}}, ["observations.quality_control.duplicates=true"])
     assert (checks.observations.quality_control.background, checks.observations.quality_control.duplicates) == (

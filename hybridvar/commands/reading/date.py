@@ -88,6 +88,7 @@ class Date:
             has_optional=bool(keys.optional),
             lapse_rate=kelvins_per_metre(keys.lapse_rate),
             upper_limits=keys.upper_limits,
+            analysis_time=self.inputs.time_of_undated_fields,
         )
         reports, correction = to_observations(self.table, self.atmosphere, usage)
         if self.inputs.bad_stations:

@@ -33,7 +33,7 @@ from hybridvar.io.fields.other_grids import on_other_grids, read_coarse, read_ho
 from hybridvar.io.fields.state import read_fields
 from hybridvar.io.observations.opening import Reading, open_table
 from hybridvar.io.observations.optional import find_optional, open_optional
-from hybridvar.io.observations.tables import SourceTable
+from hybridvar.io.observations.tables import Table as SourceTable
 from hybridvar.io.observations.terrain import read_orography
 from hybridvar.io.paths import any_date, dated, expand, is_dated
 from hybridvar.io.store.covariance import STATIC, calibrated_variables, open_covariance
@@ -333,9 +333,15 @@ class Inputs:
             assert perturbations is not None
             yield layout, perturbations
 
+    @property
+    def time_of_undated_fields(self) -> np.datetime64 | None:
+        """Return `input.time` as the valid time of fields that state none, if it chooses their files or the reports."""
+        is_used = self.config.observations.window or any(map(self.is_dated, _KEYS))
+        return self.valid if is_used else None
+
     def warn_of_no_time(self, layout: Layout) -> None:
-        """Warn if `input.time` chooses neither among the fields' times nor among files."""
-        if self.time and time_of(layout.background) is None and not any(map(self.is_dated, _KEYS)):
+        """Warn if `input.time` chooses neither among the fields' times, nor among files or reports."""
+        if self.time and time_of(layout.background) is None and self.time_of_undated_fields is None:
             warn("input.time is ignored: the fields have no valid time.")
 
     def with_features(self, layout: Layout) -> Layout:

@@ -8,6 +8,7 @@ import pandas as pd
 from hybridvar.arrays import Array
 from hybridvar.errors import concerning
 from hybridvar.io.fields.atmosphere import Atmosphere
+from hybridvar.io.fields.datasets import time_of
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.names import Names
 from hybridvar.io.observations import periods, selection, terrain, timing
@@ -66,14 +67,14 @@ def _positions(table: pd.DataFrame, layout: Layout) -> tuple[Array, Array, Array
     return y, x, ~is_valid
 
 
-def _time_slots(table: pd.DataFrame, layout: Layout, usage: Usage) -> tuple[Array, Array]:
+def _time_slots(table: pd.DataFrame, valid_time: np.datetime64 | None, usage: Usage) -> tuple[Array, Array]:
     """Return the slot of each row among the fields' times, and which rows are outside those times or the window."""
     slot = np.zeros(len(table), int)
     is_outside = np.zeros(len(table), bool)
     if usage.times:
-        slot, is_outside = timing.slots(table, layout, usage.times)
+        slot, is_outside = timing.slots(table, valid_time, usage.times)
     if usage.window or not usage.times:
-        is_outside |= timing.outside_window(table, layout, usage.window, usage.in_series)
+        is_outside |= timing.outside_window(table, valid_time, usage.window, usage.in_series)
     return slot, is_outside
 
 
@@ -105,7 +106,10 @@ def to_observations(table: pd.DataFrame, atmosphere: Atmosphere, usage: Usage) -
     period = periods.periods_of(table, names)
     variable, value, error = values_of(table, names, usage, atmosphere, np.column_stack([y, x, pressure]), period)
     value, is_lower_limit = values_and_limits(table, names, usage.upper_limits, variable, value)
-    slot, is_outside_window = _time_slots(table, layout, usage)
+    valid_time = time_of(layout.background)
+    if valid_time is None:
+        valid_time = usage.analysis_time
+    slot, is_outside_window = _time_slots(table, valid_time, usage)
     reports = Observations(
         variable=variable,
         value=value,
@@ -114,13 +118,13 @@ def to_observations(table: pd.DataFrame, atmosphere: Atmosphere, usage: Usage) -
         x=x,
         pressure=pressure,
         station=_station_codes(table),
-        time=timing.time_codes(table, layout),
+        time=timing.time_codes(table, valid_time),
         withheld=selection.withheld(table, usage.withhold, y, x),
         status=np.zeros(len(table), int),
         slot=slot,
         type=texts_of(table, "type").to_numpy(str),
         reported=value.copy(),
-        late=timing.lateness(table, layout, usage.times, slot),
+        late=timing.lateness(table, valid_time, usage.times, slot),
     )
     elevation = terrain.elevation_of(table, has_orography=atmosphere.orography is not None)
     reports = replace(reports, site=terrain.sites(names, atmosphere, reports, elevation))

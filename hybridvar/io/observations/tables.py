@@ -7,6 +7,8 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -237,3 +239,10 @@ class Table:
             elif self.has_users_columns:
                 table = self._from_long(is_variable)
             return self._with_stated_names(self._with_given_units(table, statements), statements, names)
+
+
+def open_table(source: Path, reading: Any) -> Table:
+    """Open a file as `opening.open_table` does."""
+    from hybridvar.io.observations import opening
+
+    return opening.open_table(source, reading)

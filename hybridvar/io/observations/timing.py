@@ -8,8 +8,6 @@ import pandas as pd
 
 from hybridvar.arrays import Array
 from hybridvar.errors import warn
-from hybridvar.io.fields.datasets import time_of
-from hybridvar.io.fields.layout import Layout
 
 FAR_IN_TIME = 3 * 3600  # s
 _SECOND = np.timedelta64(1, "s")
@@ -20,15 +18,16 @@ def has_times(table: pd.DataFrame) -> bool:
     return "time" in table and bool(table["time"].notna().any())
 
 
-def outside_window(table: pd.DataFrame, layout: Layout, window: float | None, in_series: bool) -> Array:
+def outside_window(
+    table: pd.DataFrame, valid_time: np.datetime64 | None, window: float | None, in_series: bool
+) -> Array:
     """Tell which rows are more than `window` seconds from the valid time of the fields. Without a window, none is.
 
     In a series, a report on the late edge is left to the next date, so that it is not used twice.
     """
-    valid_time = time_of(layout.background)
     if valid_time is None or "time" not in table:
         if window is not None:
-            warn("observations.window is ignored: it needs a valid time in the fields and a 'time' column.")
+            warn("observations.window is ignored: it needs a 'time' column, and the fields' valid time or input.time.")
         return np.zeros(len(table), bool)
     seconds_late = (table["time"].to_numpy() - valid_time) / _SECOND
     seconds_apart = np.abs(seconds_late)
@@ -42,7 +41,7 @@ def outside_window(table: pd.DataFrame, layout: Layout, window: float | None, in
     undated = np.isnan(seconds_apart).sum()
     if undated:
         warn(f"{undated} observations have no time, so observations.window keeps them, at every date.")
-    is_outside = seconds_apart > (window or np.inf)
+    is_outside = seconds_apart > window
     if in_series:
         is_outside |= seconds_late == window
     return is_outside
@@ -53,13 +52,12 @@ def _seconds_after(times: Any, origin: np.datetime64) -> Array:
     return (np.asarray(times, "datetime64[us]") - origin) / _SECOND
 
 
-def slots(table: pd.DataFrame, layout: Layout, times: Sequence[np.datetime64]) -> tuple[Array, Array]:
+def slots(table: pd.DataFrame, valid_time: np.datetime64 | None, times: Sequence[np.datetime64]) -> tuple[Array, Array]:
     """Return the index of the nearest of the fields' `times` to each row, and which rows are outside them all.
 
     A row is outside if it lies more than half a step beyond the first time or the last. One without a time counts as
     valid at the time of the analysis.
     """
-    valid_time = time_of(layout.background)
     if len(table) and not has_times(table):
         warn("The observations have no time, so all count as valid at the time of the analysis.")
     report_times = table["time"].fillna(valid_time).to_numpy() if "time" in table else np.full(len(table), valid_time)
@@ -73,27 +71,28 @@ def slots(table: pd.DataFrame, layout: Layout, times: Sequence[np.datetime64]) -
     return np.searchsorted(edges[1:-1], report_seconds), is_outside
 
 
-def lateness(table: pd.DataFrame, layout: Layout, times: Sequence[np.datetime64], slot: Array) -> Array:
+def lateness(
+    table: pd.DataFrame, valid_time: np.datetime64 | None, times: Sequence[np.datetime64], slot: Array
+) -> Array:
     """Return how many seconds each row is after the time of its slot, with 0 for a row that has no time.
 
     If the fields have no time, the reports' median stands in.
     """
     if not has_times(table):
         return np.zeros(len(table))
-    slot_time = np.array(times)[slot] if times else time_of(layout.background)
+    slot_time = np.array(times)[slot] if times else valid_time
     if slot_time is None:
         slot_time = table["time"].median().to_datetime64()
     return np.nan_to_num((table["time"].to_numpy() - slot_time) / _SECOND)
 
 
-def time_codes(table: pd.DataFrame, layout: Layout) -> Array:
+def time_codes(table: pd.DataFrame, valid_time: np.datetime64 | None) -> Array:
     """Return a code for each row, which is the same for rows with the same time.
 
     A report without a time is taken to be at the valid time, or else at the commonest time.
     """
     if not has_times(table):
         return np.zeros(len(table), int)
-    valid_time = time_of(layout.background)
     assumed_time = table["time"].mode()[0] if valid_time is None else valid_time
     codes, _ = pd.factorize(table["time"].fillna(assumed_time))
     return codes

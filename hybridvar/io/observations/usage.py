@@ -33,6 +33,7 @@ class Usage:
     operators: Sequence[Derived] = ()  # of `derived`, for the columns that they take
     lapse_rate: float | None = LAPSE_RATE  # K/m; None if it is to be fitted
     upper_limits: Mapping[str, float] = field(default_factory=dict)  # by variable: a report there means that or more
+    analysis_time: np.datetime64 | None = None  # for fields that state no valid time
 
     def check(self, variables: Iterable[str], types: Iterable[str]) -> None:
         """Warn of each entry of `errors` or `error_factors` that matches none of the observed variables or types."""
