@@ -24,7 +24,7 @@ from hybridvar.observations.quality import reject_unusable
 from hybridvar.observations.stencils import Block, Interpolation, StencilInterpolation
 
 GEOGRAPHIC = "latitude", "longitude"
-ON_AXES = "x", "y"
+_ON_AXES = "x", "y"
 
 
 def _by_bundles(function: Callable[[Tensor, Site], Tensor], inputs: Tensor, site: Site) -> Tensor:
@@ -118,7 +118,7 @@ class Placement:
             raise InputError("give the positions as latitude and longitude or as x and y, not both.")
         if is_geographic and frame.grid.earth is None:
             raise InputError("the grid has no latitudes and longitudes. Give positions as x and y.")
-        needed = GEOGRAPHIC if is_geographic else ON_AXES[: len(frame.directions)]
+        needed = GEOGRAPHIC if is_geographic else _ON_AXES[: len(frame.directions)]
         if not needed:
             raise InputError("a mesh has no x and y. Give positions as latitude and longitude.")
         if not set(names) <= set(needed):

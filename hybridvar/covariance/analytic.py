@@ -1,6 +1,6 @@
 """Build a static covariance from a σ and a length for each variable, with geostrophic balance if it is wanted."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, reduce
 from operator import add
@@ -16,7 +16,7 @@ from hybridvar.covariance.described import described
 from hybridvar.covariance.modulated import modulated
 from hybridvar.covariance.polar import across_the_pole, polar_cap
 from hybridvar.covariance.separable import Separable, StaticFormula
-from hybridvar.covariance.static import Block, Route, StaticCovariance
+from hybridvar.covariance.static import Route, SpectralBlock, StaticCovariance
 from hybridvar.covariance.vertical import vertical_root
 from hybridvar.errors import InputError, warn
 from hybridvar.geometry import Correlation, Shape, Similarity, Space, SpectralRoot
@@ -53,7 +53,7 @@ class _Balance:
     """A _Balance holds how the geopotential moves wind and temperature, and what that leaves of their variances."""
 
     geopotential: str  # its name
-    block: Block
+    block: SpectralBlock
     remaining: Mapping[str, Array]  # by variable: the factor on its independent part
     variance: Array  # by field: the mean of each variable that has no statistics, and so is purely balanced
 
@@ -65,9 +65,9 @@ def analytic_covariance(
 
     `discard` is the share of the variance that a truncation may drop.
     """
-    correlations = {_correlation_key(errors): errors.horizontal for errors in statistics.values()}
+    correlations = {errors.horizontal.key: errors.horizontal for errors in statistics.values()}
     shared_roots = {key: _roots_of(space, correlation, discard) for key, correlation in correlations.items()}
-    roots = {name: shared_roots[_correlation_key(errors)] for name, errors in statistics.items()}
+    roots = {name: shared_roots[errors.horizontal.key] for name, errors in statistics.items()}
     balance = _balance(space, statistics, roots, discard) if balanced else None
     parts = []
     variances = []
@@ -99,11 +99,6 @@ def _by_similarities(
     return groups
 
 
-def _correlation_key(errors: Statistics) -> Hashable:
-    """Return a key by which variables of one correlation share its roots. A traced length has only its identity."""
-    return id(errors.length) if is_traced(errors.length) else errors.horizontal
-
-
 def _roots_of(space: Space, correlation: Correlation, discard: float) -> Roots:
     """Return the root of each part of a horizontal correlation, with that part's share of the variance."""
     parts = affordable_parts(space.grid, correlation, discard)
@@ -112,12 +107,13 @@ def _roots_of(space: Space, correlation: Correlation, discard: float) -> Roots:
     return tuple(zip(shares, roots, strict=True))
 
 
-def _blocks_of(roots: Roots, routes: Sequence[Route]) -> list[Block]:
+def _blocks_of(roots: Roots, routes: Sequence[Route]) -> list[SpectralBlock]:
     """Return an independent block with these routes for each part of a correlation, in that part's basis."""
-    return [
-        Block(root, tuple(replace(route, mixing=share**0.5 * route.mixing, basis=root.basis) for route in routes))
-        for share, root in roots
-    ]
+    blocks = []
+    for share, root in roots:
+        scaled_routes = tuple(replace(route, mixing=share**0.5 * route.mixing, basis=root.basis) for route in routes)
+        blocks.append(SpectralBlock(root, scaled_routes))
+    return blocks
 
 
 def _vertical_modes(space: Space, name: str, errors: Statistics, discard: float) -> Array:
@@ -217,7 +213,7 @@ def _balance(
         else:
             variance[space.fields(name)] = space.grid.mean(explained)
         routes += balanced
-    return _Balance(geopotential, Block(root, tuple(routes)), remaining, variance)
+    return _Balance(geopotential, SpectralBlock(root, tuple(routes)), remaining, variance)
 
 
 def _take_polar_routes(

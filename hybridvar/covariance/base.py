@@ -138,7 +138,7 @@ class HybridCovariance(Covariance):
 
     def on_grid(self, control: Tensor) -> Tensor:
         """Return the weighted sum of the parts' increments."""
-        terms = zip(self.parts, self.roots, split(control, self.sizes), strict=True)
+        terms = zip(self.parts, self.roots, split_control(control, self.sizes), strict=True)
         return sum(root[:, None, None] * part.on_grid(part_control) for part, root, part_control in terms)
 
     def increments(self, control: Array) -> dict[str, Array]:
@@ -192,7 +192,7 @@ class _WeightedSamplers:
     sizes: tuple[int, ...] = field(metadata=STATIC)
 
     def __call__(self, control: Tensor) -> Tensor:
-        terms = zip(self.samplers, self.amplitudes, split(control, self.sizes), strict=True)
+        terms = zip(self.samplers, self.amplitudes, split_control(control, self.sizes), strict=True)
         return sum(amplitude * sampler(part_control) for sampler, amplitude, part_control in terms)
 
 
@@ -222,7 +222,7 @@ def _picked_from_grid(covariance: Covariance, points: Points, control: Tensor) -
     return covariance.on_grid(control)[points.field, points.y, points.x]
 
 
-def split(control: Tensor, sizes: Sequence[int]) -> list[Tensor]:
+def split_control(control: Tensor, sizes: Sequence[int]) -> list[Tensor]:
     """Split a control vector into parts of these sizes, in JAX."""
     return jnp.split(control, np.cumsum(sizes)[:-1].tolist()) if sizes else []
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hybridvar.arrays import STATIC, Array, Tensor, matrix_root, ordered_like, pytree
-from hybridvar.covariance.static import Block, Route, StaticCovariance
+from hybridvar.covariance.static import Route, SpectralBlock, StaticCovariance
 from hybridvar.covariance.wavelets import octaves, truncated
 from hybridvar.geometry import Basis, Space, SpectralRoot
 from hybridvar.geometry.harmonics import Harmonics
@@ -172,12 +172,13 @@ def berre_covariance(
         # The balance on the sphere reaches the next band, so one more is kept.
         needed = harmonics if share[-2:].any() else truncated(harmonics, np.r_[0, share[:-1]])
         root = _banded_root(calibrated, needed, statistics, scale * np.sqrt(share))
-        blocks.append(Block(root, _routes(space, calibrated, state_field, needed, np.sqrt(local_variance))))
+        blocks.append(SpectralBlock(root, _routes(space, calibrated, state_field, needed, np.sqrt(local_variance))))
     if statistics.mean_wind.any():
         constant = SpectralRoot.constant(space.grid.shape)
         is_wind = calibrated.is_wind
         mixing = scale * matrix_root(statistics.mean_wind[np.ix_(is_wind, is_wind)])
-        blocks.append(Block(constant, (Route(state_field[is_wind], mixing, constant.basis, np.ones((1, 1, 1))),)))
+        route = Route(state_field[is_wind], mixing, constant.basis, scale=np.ones((1, 1, 1)))
+        blocks.append(SpectralBlock(constant, (route,)))
 
     variance = np.zeros(space.shape[0])
     variance[state_field] = scale**2 * statistics.variance

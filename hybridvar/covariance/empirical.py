@@ -21,7 +21,7 @@ from hybridvar.geometry.correlation import GaussianSum
 Pairs = tuple[Array, Array, Array]  # the flat indices of each pair of points, and its bin of distance
 Summed = Callable[[Pairs, Array], Array]  # the sum of `pair_sums` over some fields
 
-FEWEST = 3  # members
+_FEWEST = 3  # members
 _ANCHORS = 1024  # points that are paired in each thinning of the grid
 _NEIGHBOURS = 28  # that each anchor is paired with
 _MOST_SUBSETS = 32  # of the points, in each thinning
@@ -133,8 +133,8 @@ def empirical_correlation(space: Space, summed: Summed, members: int) -> Mixture
 
     Return None if they have no spread, or the grid has a single point.
     """
-    if members < FEWEST:
-        raise InputError(f"localization.length: empirical needs at least {FEWEST} members.")
+    if members < _FEWEST:
+        raise InputError(f"localization.length: empirical needs at least {_FEWEST} members.")
     if space.grid.size < 2:
         return None
     distance, curve, counts = sampled_localization(space, summed, members)

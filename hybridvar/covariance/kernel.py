@@ -16,7 +16,7 @@ import numpy as np
 from hybridvar.arrays import STATIC, Array, Tensor, namespace, pytree
 from hybridvar.geometry import Correlation, Grid
 
-NEGLIGIBLE_IMAGE = 1e-4  # the correlation half way round a periodic domain, up to which its images are left out
+_NEGLIGIBLE_IMAGE = 1e-4  # the correlation half way round a periodic domain, up to which its images are left out
 _IMAGES = np.arange(-40, 41)  # the turns round a periodic axis that are summed
 
 Period = tuple[int, float]  # of one dimension of a place: its points, or 0 if it is not periodic, and their step
@@ -54,7 +54,7 @@ def room_before_images(grid: Grid, correlation: Correlation) -> float:
     periods = [points * step for points, step in _periods_of(grid) if points]
     if not periods or np.isinf(correlation.length):
         return np.inf
-    return min(periods) / 2 / correlation.reach(NEGLIGIBLE_IMAGE)
+    return min(periods) / 2 / correlation.reach(_NEGLIGIBLE_IMAGE)
 
 
 def has_kernel(grid: Grid, scales: Sequence[Correlation]) -> bool:

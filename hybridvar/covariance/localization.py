@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from hybridvar.arrays import Array, Tensor, is_traced, namespace
+from hybridvar.arrays import Array, Tensor, namespace
 from hybridvar.covariance.kernel import has_kernel
 from hybridvar.covariance.vertical import vertical_root
 from hybridvar.errors import InputError
@@ -68,8 +68,7 @@ def _scales_of_variables(space: Space, variables: Mapping[str, Correlation]) -> 
     """Plan a scale for each correlation that some variables have. Those of equal length so stay correlated."""
     groups: dict[object, tuple[Correlation, list[str]]] = {}
     for name, correlation in variables.items():
-        key = id(correlation.length) if is_traced(correlation.length) else correlation  # a tracer has only its identity
-        _, names = groups.setdefault(key, (correlation, []))
+        _, names = groups.setdefault(correlation.key, (correlation, []))
         names.append(name)
     variable_of_field = space.by_field(space.names)
     return [_PlannedScale(correlation, np.isin(variable_of_field, names)) for correlation, names in groups.values()]

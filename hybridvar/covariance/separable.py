@@ -11,7 +11,7 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.covariance.closed_form import ClosedForm, Features
 from hybridvar.covariance.kernel import has_kernel
-from hybridvar.covariance.static import Block, Route
+from hybridvar.covariance.static import Route, SpectralBlock
 from hybridvar.geometry import Correlation, Points, Similarity, Space, SpectralRoot
 
 
@@ -49,7 +49,7 @@ class StaticFormula:
     """A StaticFormula gives the variance of any analytic covariance, and the terms of one without balance."""
 
     space: Space
-    blocks: Sequence[Block]
+    blocks: Sequence[SpectralBlock]
     variables: Mapping[str, Separable] | None  # None with balance
     alike: tuple[Similarity, ...]
     has_variance = True

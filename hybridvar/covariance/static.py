@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from hybridvar.arrays import STATIC, Tensor, pytree
-from hybridvar.covariance.base import Covariance, Sampler, split
+from hybridvar.covariance.base import Covariance, Sampler, split_control
 from hybridvar.geometry import Basis, Points
 
 
@@ -52,8 +52,8 @@ class Root(Protocol):
 
 
 @pytree
-class Block:
-    """A Block holds control fields that share one set of spectral modes, and their routes to the state."""
+class SpectralBlock:
+    """A SpectralBlock holds control fields that share one set of modes, and their routes to the state."""
 
     root: Root
     routes: tuple[Route, ...]
@@ -68,7 +68,7 @@ class Block:
 class StaticCovariance(Covariance):
     """A StaticCovariance is the sum of independent blocks."""
 
-    blocks: tuple[Block, ...]
+    blocks: tuple[SpectralBlock, ...]
     shape: tuple[int, int, int] = field(metadata=STATIC)
 
     @property
@@ -78,7 +78,7 @@ class StaticCovariance(Covariance):
 
     def routed(self, control: Tensor) -> list[tuple[Route, Tensor]]:
         """Return every route, with the spectral coefficients that this control vector gives its block."""
-        controls = split(control, [block.size for block in self.blocks])
+        controls = split_control(control, [block.size for block in self.blocks])
         routed = []
         for block, block_control in zip(self.blocks, controls, strict=True):
             coefficients = block.root.coefficients(block_control.reshape(-1, block.root.size))

@@ -10,7 +10,7 @@ from hybridvar.arrays import Array, Tensor
 from hybridvar.geometry import Space
 
 Scores = dict[str, tuple[tuple[str, ...], Tensor]]  # by name: the names of a score's dimensions, and its values
-SPREAD_BINS = 2 ** np.arange(-5.0, 2.5, 0.5)  # inner edges, of the spread over the observation error
+_SPREAD_BINS = 2 ** np.arange(-5.0, 2.5, 0.5)  # inner edges, of the spread over the observation error
 
 
 def _mean_by_variable(space: Space, values: Array) -> Array:
@@ -79,13 +79,13 @@ def rank_scores(space: Space, members: Array, truth: Array) -> Scores:
 class Groups:
     """Groups sort the observations into numbered groups, and average values within each."""
 
-    member: Array  # for each observation, the number of its group
+    number: Array  # of each observation's group
     size: int  # the number of groups
 
     @cached_property
     def count(self) -> Array:
         """Return the number of observations in each group."""
-        return np.bincount(self.member, minlength=self.size)
+        return np.bincount(self.number, minlength=self.size)
 
     @cached_property
     def _count_or_nan(self) -> Array:
@@ -98,9 +98,9 @@ class Groups:
             return np.stack([self.mean(row) for row in values])
         is_finite = np.isfinite(values)
         if is_finite.all():
-            return np.bincount(self.member, weights=values, minlength=self.size) / self._count_or_nan
-        sums = np.bincount(self.member, weights=np.where(is_finite, values, 0), minlength=self.size)
-        counts = np.bincount(self.member, weights=is_finite, minlength=self.size)
+            return np.bincount(self.number, weights=values, minlength=self.size) / self._count_or_nan
+        sums = np.bincount(self.number, weights=np.where(is_finite, values, 0), minlength=self.size)
+        counts = np.bincount(self.number, weights=is_finite, minlength=self.size)
         return sums / np.where(counts, counts, np.nan)
 
     def departures(self, name: str, values: Array, dims: tuple[str, ...] = ()) -> Scores:
@@ -113,9 +113,9 @@ class Groups:
 
 def _binned_scores(groups: Groups, innovation: Array, error: Array, spread: Array) -> Scores:
     """Return the count, mean square innovation and ensemble variance in each group and bin of spread over error."""
-    bin_count = len(SPREAD_BINS) + 1
-    spread_bin = np.searchsorted(SPREAD_BINS, spread / error)
-    cells = Groups(groups.member * bin_count + spread_bin, groups.size * bin_count)
+    bin_count = len(_SPREAD_BINS) + 1
+    spread_bin = np.searchsorted(_SPREAD_BINS, spread / error)
+    cells = Groups(groups.number * bin_count + spread_bin, groups.size * bin_count)
     dims = "group", "spread_bin"
     return {
         "binned_count": (dims, cells.count.reshape(-1, bin_count)),
@@ -153,7 +153,7 @@ def profile_scores(groups: Groups, pressure: Array, levels: Array, departures: A
     """
     aloft = np.isin(pressure, levels)
     level = np.searchsorted(levels, pressure[aloft])
-    cells = Groups(groups.member[aloft] * len(levels) + level, groups.size * len(levels))
+    cells = Groups(groups.number[aloft] * len(levels) + level, groups.size * len(levels))
     departures = departures[:, aloft]
     shape = groups.size, len(levels)
     return {

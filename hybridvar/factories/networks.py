@@ -17,7 +17,7 @@ from hybridvar.geometry.axis import Axis
 from hybridvar.io.names import lookup
 from hybridvar.observations import Observables
 from hybridvar.observations.batch import CHANNEL
-from hybridvar.observations.networks import HEIGHT, Network, points_within
+from hybridvar.observations.networks import HEIGHT_COLUMN, Network, points_within
 from hybridvar.observations.platforms import Orbit, Radars
 from hybridvar.quantities import RELATIVE
 
@@ -57,7 +57,7 @@ def _columns(entry: NetworkKeys) -> dict[str, Array]:
             cells = [_cell(value) for value in as_list(values)]
             if len(set(map(type, cells))) > 1:
                 raise InputError("has both numbers and texts.")
-            if name == HEIGHT and isinstance(cells[0], str):
+            if name == HEIGHT_COLUMN and isinstance(cells[0], str):
                 raise InputError(f"'{cells[0]}' is no height. Write one as in '2 km'.")
         columns[name] = np.resize(cells, entry.entries)
     return columns
@@ -110,7 +110,7 @@ def _check_columns(network: Network, keys: ObservationKeys, observables: Observa
     given = network.columns or {}
     taken = {*_LABELS, *(keys.bias.predictors if keys.bias else ())}
     if any(observables.variable(name).pressure for name in network.errors):
-        taken.add(HEIGHT)
+        taken.add(HEIGHT_COLUMN)
     operators = [operator for operator in observables.derived if operator.name in network.errors]
     for operator in operators:
         taken.update(operator.table_columns)
@@ -128,7 +128,7 @@ def _check_columns(network: Network, keys: ObservationKeys, observables: Observa
                 )
         if operator.channels and len(unknown := np.setdiff1d(given[CHANNEL], operator.channels)):
             raise InputError(f"columns.{CHANNEL}: the operator '{operator.name}' has no channel {unknown[0]}.")
-    if network.pressure and HEIGHT in network.column_names:
+    if network.pressure and HEIGHT_COLUMN in network.column_names:
         raise InputError("its reports are placed by their height, so it takes no 'pressure'.")
 
 

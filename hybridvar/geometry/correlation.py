@@ -1,13 +1,13 @@
 """This module defines the isotropic correlation functions. All but the exponential have the Daley length L."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy.special import lambertw
 
-from hybridvar.arrays import Array, Tensor, namespace
+from hybridvar.arrays import Array, Tensor, is_traced, namespace
 
 Shape = Literal["gaussian", "gaspari_cohn", "exponential", "soar"]
 HALF_WIDTH = float(np.sqrt(10 / 3))  # of the Gaspari-Cohn function, in Daley lengths
@@ -65,8 +65,8 @@ def correlation_of(square: Tensor, shape: Shape, library: Any = np) -> Tensor:
 class Correlation:
     """A Correlation is a function of distance r with a length L.
 
-    It is exp(−r²/2L²); or with the same curvature at r = 0, the compact function of Gaspari and Cohn (1999) or
-    (1 + r/L) exp(−r/L); or exp(−r/L).
+    The `gaussian` is exp(−r²/2L²). Two other shapes have its curvature at r = 0: `gaspari_cohn`, the compact function
+    of Gaspari and Cohn (1999), and `soar`, which is (1 + r/L) exp(−r/L). The `exponential` is exp(−r/L).
     """
 
     length: float
@@ -79,6 +79,11 @@ class Correlation:
     def of_square(self, square: Tensor, library: Any = np) -> Tensor:
         """Return the correlation at squared distances (r/L)², computed by NumPy or `jax.numpy`."""
         return correlation_of(square, self.shape, library)
+
+    @property
+    def key(self) -> Hashable:
+        """Return a key by which equal correlations can share a root. A traced length has only its identity."""
+        return id(self.length) if is_traced(self.length) else self
 
     @property
     def is_gaussian(self) -> bool:

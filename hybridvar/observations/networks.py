@@ -12,7 +12,7 @@ from hybridvar.observations.observables import Observables
 from hybridvar.observations.platforms import Orbit, Radars
 from hybridvar.units import standard_pressure
 
-HEIGHT = "height"  # the column that places a report of a variable with levels, in m
+HEIGHT_COLUMN = "height"  # the column that places a report of a variable with levels, in m
 
 
 class Visits(NamedTuple):
@@ -172,7 +172,7 @@ class Network:
     def levels(self, observables: Observables, name: str) -> Sequence[float]:
         """Return the pressures at which the variable `name` is reported, or one NaN if it has no set levels."""
         model_levels = observables.variable(name).pressure
-        if not model_levels or HEIGHT in self.column_names:
+        if not model_levels or HEIGHT_COLUMN in self.column_names:
             return [np.nan]
         return self.pressure or model_levels
 

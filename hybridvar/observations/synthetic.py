@@ -8,7 +8,7 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.observations.batch import CHANNEL, Observations
-from hybridvar.observations.networks import HEIGHT, Network, Visits, groups, label_of_height
+from hybridvar.observations.networks import HEIGHT_COLUMN, Network, Visits, groups, label_of_height
 from hybridvar.observations.observables import Observables
 from hybridvar.observations.observer import observer
 
@@ -59,7 +59,7 @@ def _batches(
             columns = {column: values[visit] for column, values in visits.columns.items()}
             columns |= {column: values[entry] for column, values in (network.columns or {}).items()}
             variable = observables.variable(name)
-            is_placed_by_height = variable.pressure and HEIGHT in columns
+            is_placed_by_height = variable.pressure and HEIGHT_COLUMN in columns
 
             size = len(visit)
             scale = (network.error_scales or {}).get(name, np.ones(network.entries))[entry]
@@ -73,7 +73,7 @@ def _batches(
                 error_scale=scale,
                 y=visits.y[visit],
                 x=visits.x[visit],
-                pressure=label_of_height(variable, columns[HEIGHT]) if is_placed_by_height else levels[level],
+                pressure=label_of_height(variable, columns[HEIGHT_COLUMN]) if is_placed_by_height else levels[level],
                 slot=visits.slot[visit],
                 station=visits.site[visit] * len(networks) + number,
                 group=np.full(size, all_groups.index((network.name, name))),

@@ -13,7 +13,7 @@ PRACTICAL_SALINITY = "sea_water_practical_salinity"
 ABSOLUTE_SALINITY = "sea_water_absolute_salinity"
 SEA_SURFACE_SALINITY = "sea_surface_salinity"
 SEA_SURFACE_HEIGHT = "sea_surface_height_above_geoid"
-THICKNESS = "cell_thickness"
+CELL_THICKNESS = "cell_thickness"
 U_CURRENT = "eastward_sea_water_velocity"
 V_CURRENT = "northward_sea_water_velocity"
 
@@ -127,7 +127,7 @@ ROWS = (
         field_names="sossheig zeta free_surface",
     ),
     Quantity(
-        name=THICKNESS,
+        name=CELL_THICKNESS,
         medium=Medium.SEA,
         units="m",
         equivalents={"Pa": 1 / 9806, "kg m-2": 1 / 1035},  # as HYCOM and MOM6 reckon them

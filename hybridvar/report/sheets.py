@@ -3,12 +3,11 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from hybridvar.arrays import Array, spread_out
+from hybridvar.arrays import Array, Fields, spread_out
 from hybridvar.geometry import Space, Variable
 from hybridvar.report.maps import field_name
 from hybridvar.report.raster import Plan, Raster
@@ -26,13 +25,6 @@ _PIXELS_ALONG = 120, 1000  # the fewest and the most along a side
 _MOST_CHANNELS = 60  # of one variable
 _HEIGHT_BANDS = 6
 _SAME_LEVEL = 0.02  # in the logarithm of a level's label; a report so near has its value on that level's scale
-
-
-class Fields(Protocol):
-    """Fields are a state that is read one field at a time, so that it may still be on the disk."""
-
-    def __getitem__(self, field: int, /) -> Array:
-        """Return one field (ny, nx)."""
 
 
 @dataclass(frozen=True, kw_only=True)

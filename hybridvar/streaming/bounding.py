@@ -16,7 +16,7 @@ from hybridvar.quantities.box_cox import Transforms
 
 @dataclass(frozen=True)
 class Limits:
-    """Limits holds what bounds a group of fields, in the analysis or in the members.
+    """Limits hold what bounds a group of fields, in the analysis or in the members.
 
     Its caps number the group's fields first, and then the `surroundings`.
     """

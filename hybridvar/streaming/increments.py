@@ -1,4 +1,4 @@
-"""The variational increment U χ of some control vectors, one group of fields at a time."""
+"""Compute the variational increment U χ of some control vectors, one group of fields at a time."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

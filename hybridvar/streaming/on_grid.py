@@ -1,4 +1,4 @@
-"""The variances that the analysis error is made of, from members that stay on the disk."""
+"""Compute the variances that the analysis error is made of, from members that stay on the disk."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""The fields of a streamed analysis, as Dask arrays that are still on the disk."""
+"""Hold the fields of a streamed analysis, as Dask arrays that are still on the disk."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +14,7 @@ from hybridvar.streaming.fields import Field
 
 @dataclass(frozen=True)
 class StoredFields:
-    """StoredFields holds all the fields that an analysis needs, as Dask arrays that are still on the disk."""
+    """StoredFields hold all the fields that an analysis needs, as Dask arrays that are still on the disk."""
 
     times: list[LazyFields]  # of the window, or the analysis's alone
     slot: int  # of the analysis, among them

@@ -1,4 +1,4 @@
-"""The perturbation diagnostics of an ensemble that stays on the disk.
+"""Compute the diagnostics of the perturbations, for an ensemble that stays on the disk.
 
 They need the products of all fields with each other, band by band. So each field is transformed in turn, its spectral
 coefficients go to a temporary file, and that is then read back a few modes at a time.

@@ -16,7 +16,7 @@ from scipy.sparse import csr_array
 
 from hybridvar.arrays import STATIC, Array, Tensor, pad_rows, padded_count, padded_size, pytree
 from hybridvar.covariance import Covariance, Sampler
-from hybridvar.covariance.base import split
+from hybridvar.covariance.base import split_control
 from hybridvar.covariance.from_root import times_transpose
 from hybridvar.geometry import Points, Space
 from hybridvar.observations import Operator
@@ -67,7 +67,7 @@ class CostFunction:
 
     def terms(self, control: Tensor) -> Tensor:
         """Return the terms of J: that of each covariance, and then J_o."""
-        background_terms = [jnp.vdot(part, part) / 2 for part in split(control, self.sizes)]
+        background_terms = [jnp.vdot(part, part) / 2 for part in split_control(control, self.sizes)]
         observation_term = misfit(self.observe(control) - self.innovation, self.huber)
         return jnp.stack([*background_terms, observation_term])
 

@@ -74,8 +74,8 @@ def _profile(plan: Plan, variable: VariablePlan) -> Profile:
     return Profile(constant, slope=0 * growth, growth=growth, reference=np.ones(KNOTS), power=1.0)
 
 
-def innovations_of(plan: Plan, number: int, form: Array) -> InnovationCovariance:
-    """Return the terms of S for the variable of this number, in the order in which `block_of` gives their data."""
+def _covariance_of(plan: Plan, number: int, form: Array) -> InnovationCovariance:
+    """Return the terms of S for the variable of this number, in the order in which `_block_of` gives their data."""
     size = len(form)
     given = TabulatedMatrix(select=np.zeros((0, size)), centre=np.zeros(size))
     terms: list[tuple[Amplitude, TermMatrix]] = []
@@ -96,7 +96,7 @@ def innovations_of(plan: Plan, number: int, form: Array) -> InnovationCovariance
     return InnovationCovariance(tuple(amplitude for amplitude, _ in terms), tuple(matrix for _, matrix in terms))
 
 
-def block_of(plan: Plan, group: ReportGroup) -> InnovationBlock:
+def _block_of(plan: Plan, group: ReportGroup) -> InnovationBlock:
     """Return a group's innovations and errors, with its data for each term."""
     places = _fixed_kernel(plan.grid).snapped(group.places)
     corners_with = partial(Corners.at, places, coordinates=[group.height, group.level])
@@ -138,7 +138,7 @@ def _prior_precision(plan: Plan) -> Array:
 
 def search_of(plan: Plan, groups: Sequence[ReportGroup]) -> Search:
     """Return the search among the forms of a plan, judged by how well each report is predicted by the others."""
-    blocks = padded_alike([block_of(plan, group) for group in groups])
+    blocks = padded_alike([_block_of(plan, group) for group in groups])
     # Each block is a batch of its own, so that the objective is compiled once for any number of them.
     block_of_group = {group: stacked([block]) for group, block in zip(groups, blocks, strict=True)}
     numbers = {group.variable for group in groups}
@@ -146,7 +146,7 @@ def search_of(plan: Plan, groups: Sequence[ReportGroup]) -> Search:
     objective = SquareError(plan.transform) if plan.is_lean else LeaveOneOut()
 
     def problem(chosen: Sequence[ReportGroup], form: Array) -> FitProblem:
-        by_variable = jax.device_put({number: innovations_of(plan, number, form) for number in numbers})
+        by_variable = jax.device_put({number: _covariance_of(plan, number, form) for number in numbers})
         batches = [Batch(by_variable[group.variable], block_of_group[group]) for group in chosen]
         return FitProblem(objective, batches, prior=(np.zeros(len(form)), precision * np.outer(form, form)))
 

@@ -27,7 +27,8 @@ def _families(config: Config, gathered: Gathered, groups: Sequence[ReportGroup])
     families: dict[int | None, list[ReportGroup]] = {}
     for group in groups:
         is_apart = group.variable in gathered.amounts or not has_levels
-        families.setdefault(partner.get(group.variable, group.variable) if is_apart else None, []).append(group)
+        family = partner.get(group.variable, group.variable) if is_apart else None
+        families.setdefault(family, []).append(group)
 
     def rank(family: list[ReportGroup]) -> tuple[bool, int]:
         return family[0].variable in gathered.amounts, -sum(len(group.error) for group in family)
@@ -45,8 +46,8 @@ def fit_families(
 ) -> Iterator[tuple[Plan, FittedForm]]:
     """Yield the plan of each family, with its fit. What all must share is decided by the first that has it."""
     decided = Decided()
-    for family in _families(config, gathered, groups):
-        family = [_with_factors(group, decided) for group in family]
+    for groups_of_family in _families(config, gathered, groups):
+        family = [_with_factors(group, decided) for group in groups_of_family]
         plan = Plan(config, scheme, gathered, family, decided)
         fitted = fit_form(search_of(plan, family))
         yield plan, fitted

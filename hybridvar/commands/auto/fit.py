@@ -12,7 +12,7 @@ from hybridvar.assimilation.departures import Departures
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.commands.auto.families import fit_families
 from hybridvar.commands.auto.gathering import ENOUGH, Gathered, ReportGroup, chosen
-from hybridvar.commands.auto.guesses import first_guess, fitted, guessed_length, written
+from hybridvar.commands.auto.guesses import first_guess, guessed_length, scaled_to_innovations, written
 from hybridvar.commands.auto.settings import LearnedSettings
 from hybridvar.commands.auto.transforms import suits_reports, usual_transforms
 from hybridvar.commands.reading.date import Date
@@ -89,7 +89,7 @@ def _with_guesses(config: Config, date: Date, survey: _Survey) -> Config:
         return variant(config, settings | {"static": {"variables": terms}})
 
     scheme, departures = _compared(with_sigmas(survey.sigma), date, is_guess=True)
-    return with_sigmas(survey.sigma | fitted(space, np.sqrt(scheme.static_variance), departures))
+    return with_sigmas(survey.sigma | scaled_to_innovations(space, np.sqrt(scheme.static_variance), departures))
 
 
 def _gather_first(config: Config, date: Date) -> tuple[Config, Scheme, Gathered]:

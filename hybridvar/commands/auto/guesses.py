@@ -90,7 +90,7 @@ def _factor(squared_innovation: Array, error: Array, variance: Array) -> float:
     return max(matching, least)
 
 
-def fitted(space: Space, sigma: Array, departures: Departures) -> dict[str, Array]:
+def scaled_to_innovations(space: Space, sigma: Array, departures: Departures) -> dict[str, Array]:
     """Scale `sigma`, which is by field, to the innovations, with one factor for each variable.
 
     The result has the σ by level of each variable that has enough reports, or that enough reports mainly depend on.

@@ -150,7 +150,8 @@ class Plan:
         Sparse reports cannot tell whether a static part is real. Keeping it, held by its prior, then costs less.
         """
         parts = []
-        for number, variable in () if self.is_sparse else self.variables.items():
+        droppable = {} if self.is_sparse else self.variables
+        for number, variable in droppable.items():
             for term in variable.terms:
                 kind = None if term.proportional else number
                 parts += [_part(term.height), _part(term.sigma, term.length, term.height, kind=kind)]

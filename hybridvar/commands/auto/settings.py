@@ -132,7 +132,9 @@ class LearnedSettings:
     def _take_localization(self, plan: LocalizationPlan, names: list[str]) -> None:
         """Enter a family's localisation: the whole of it if it is the first, and else its variables' own length."""
         if "localization" in self.settings:
-            for name in names if self._value(plan.length) != self._first_length else ():
+            if self._value(plan.length) == self._first_length:
+                return
+            for name in names:
                 length = self._record_length(f"localization.variables.{name}.length", plan.length)
                 self.settings["localization"].setdefault("variables", {})[name] = {"length": length}
             return

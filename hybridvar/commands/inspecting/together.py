@@ -7,7 +7,7 @@ import pandas as pd
 
 from hybridvar.assimilation.departures import Departures, departures_of
 from hybridvar.assimilation.scheme import Scheme
-from hybridvar.commands.auto.guesses import fitted, written
+from hybridvar.commands.auto.guesses import scaled_to_innovations, written
 from hybridvar.commands.inspecting.described import Described
 from hybridvar.commands.inspecting.reports import coded_names, name_evidence
 from hybridvar.commands.reading.date import Date, date_of, read_date
@@ -167,7 +167,7 @@ def together(fields: Described, reports: Described, tables: list[Table]) -> Desc
             observation_settings["lowest_level"] = True
         if observation_settings.keys() & {"window", "lowest_level"}:
             date, scheme, departures = _compare(config, tables, date)
-        sigmas = fitted(date.space, np.sqrt(scheme.static_variance), departures)
+        sigmas = scaled_to_innovations(date.space, np.sqrt(scheme.static_variance), departures)
         observation_settings |= _suggested_thinning(date, departures) | _suggested_bias(date, departures)
     fitted_names = [name for name in static_entries if name in sigmas]
     for name in fitted_names:

@@ -13,7 +13,7 @@ from hybridvar.io.fields.frame import Frame
 from hybridvar.io.fields.identities import quantity_of
 from hybridvar.io.fields.missing import is_missing
 from hybridvar.quantities import TABLE, Medium, medium_of
-from hybridvar.quantities.sea import THICKNESS
+from hybridvar.quantities.sea import CELL_THICKNESS
 
 _LEAST_SPACING = 1e-3  # m, between the mean depths of two layers
 _ROUNDING = 1e-4  # the share of a depth by which two sums of thicknesses may differ, and still count as equal
@@ -27,9 +27,9 @@ def _thickness_field(dataset: xr.Dataset, dim: Hashable, frame: Frame) -> xr.Dat
     on_layers = [dataset[name] for name in sorted(dataset.variables, key=str) if dim in dataset[name].dims]
     if any(medium_of(attribute(array, "standard_name")) == Medium.AIR for array in on_layers):
         return None
-    thicknesses = [array for array in on_layers if quantity_of(array) == THICKNESS]
+    thicknesses = [array for array in on_layers if quantity_of(array) == CELL_THICKNESS]
     for array in thicknesses:
-        has_units = TABLE[THICKNESS].is_measured_in(attribute(array, "units") or "m")
+        has_units = TABLE[CELL_THICKNESS].is_measured_in(attribute(array, "units") or "m")
         if has_units and set(long_dimensions(array)) - set(frame.dimensions) == {dim}:
             return array
     if thicknesses:
@@ -41,7 +41,7 @@ def _in_metres(thickness: xr.DataArray, dim: Hashable, frame: Frame) -> Array:
     """Return thicknesses (layers, ny, nx) in m, with NaN where they are missing. They may be pressures or masses."""
     is_on_grid = set(frame.dimensions) <= set(thickness.dims)
     values = np.asarray(frame.values(thickness, dim)) if is_on_grid else thickness.values.reshape(-1, 1, 1)
-    to_metres, _ = TABLE[THICKNESS].conversion(attribute(thickness, "units") or "m", "m")
+    to_metres, _ = TABLE[CELL_THICKNESS].conversion(attribute(thickness, "units") or "m", "m")
     return np.where(is_missing(values) | (values < 0), np.nan, to_metres * values.astype(float))
 
 
