@@ -1,1 +1,1 @@
-"""One file for each command: read the inputs, build the objects, call them, and write the results."""
+"""Each command has one file here, which reads the inputs, builds the objects, calls them and writes the results."""

@@ -21,12 +21,12 @@ from hybridvar.commands.reading.sampled import scheme_of, with_transforms_of
 from hybridvar.commands.reading.streaming import why_stream
 from hybridvar.commands.results.analysed import AnalysisResult, error_dataset, facts_of, feedback_of, seeded
 from hybridvar.commands.results.grib import grib_files, grib_sources
-from hybridvar.commands.results.learned import files_of_what_was_learned, names_of_what_is_learned
+from hybridvar.commands.results.learned import learned_file_names, learned_files
 from hybridvar.commands.results.output import Files, Output, Record, command, output_folder
 from hybridvar.commands.storage.base import AnalysedFields, Storage
 from hybridvar.commands.storage.disk import streamed
 from hybridvar.commands.storage.memory import InMemory
-from hybridvar.commands.summaries.analysis import of_winds, summary_of
+from hybridvar.commands.summaries.analysis import summary_of, wind_figures
 from hybridvar.commands.summaries.assessment import assessment, sums_of
 from hybridvar.commands.summaries.doubts import unless_doubtful
 from hybridvar.config import Config, Source, dump
@@ -50,7 +50,7 @@ def optional_files(config: Config) -> list[str]:
         files.append("window.nc")
     if config.analysis_error:
         files.append("analysis_error.nc")
-    return files + names_of_what_is_learned(config)
+    return files + learned_file_names(config)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,7 +118,7 @@ def _find(inputs: Inputs, storage: Storage, context: CycleContext, has_page: boo
         doubt(message)
     feedback = feedback_of(date, reports, height_correction, analysis)
     figures = summary_of(config, scheme, fields.totals, analysis, channel_names(date.table))
-    figures |= of_winds(scheme, forecast, fields.increment)
+    figures |= wind_figures(scheme, forecast, fields.increment)
     figures |= fitted | fields.figures | facts_of(config, layout, members, analysis, context.cycle)
     return _Findings(
         config=config,
@@ -182,7 +182,7 @@ def _page(findings: _Findings, summary: dict[str, Any]) -> str:
 
 def _files_for_later(findings: _Findings, context: CycleContext) -> Files:
     """Return what a later analysis may start from: what was learned of the reports, and in a run local inflation."""
-    files = files_of_what_was_learned(findings.config, findings.scheme, findings.analysis)
+    files = learned_files(findings.config, findings.scheme, findings.analysis)
     local_inflation = findings.analysis.ensemble.state.local
     if context.cycle and local_inflation is not None:
         files[LOCAL_INFLATION] = xr.Dataset({"local": (("layer", "y", "x"), local_inflation)})

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from hybridvar.arrays import Array, one_blas_thread
-from hybridvar.commands.diagnose import described
+from hybridvar.commands.diagnose import statistics_dataset
 from hybridvar.commands.reading.inputs import Fields, Inputs
 from hybridvar.commands.results.output import Files, Output, command, output_folder
 from hybridvar.commands.results.shown import Shown
@@ -183,7 +183,9 @@ def calibrate(
         space, sums, times = _summed_moments(batches, wavelets=calibration.form == "wavelet")
 
         statistics = estimate_statistics(space, sums)
-        diagnostics = described(space, {"spectrum": (("band", "field"), spectrum(space, sums)), **balance(space, sums)})
+        diagnostics = statistics_dataset(
+            space, {"spectrum": (("band", "field"), spectrum(space, sums)), **balance(space, sums)}
+        )
         rows = _variable_rows(space, statistics.variance, diagnostics)
         content = {"times": times, "samples": sums.freedom, "statistics": rows}
         summary = record.summary("calibration", inputs.config.method, 0.0, content)

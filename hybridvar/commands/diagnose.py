@@ -25,7 +25,7 @@ from hybridvar.io.store.covariance import field_coordinates
 from hybridvar.progress import working_on
 
 
-def described(space: Space, statistics: Scores) -> xr.Dataset:
+def statistics_dataset(space: Space, statistics: Scores) -> xr.Dataset:
     """Return statistics as a dataset, with coordinates for the fields, levels and predictors that they run along."""
     levels = {"wind_level": leading_fields(space)}
     if "t" in space.roles:
@@ -55,7 +55,9 @@ def diagnostics_of(config: Config, space: Space, by_lead: Mapping[float, Perturb
     taper = configured_taper(config, space, empirical)
     localization = empirical or (taper.horizontal if taper else None)
     statistics, sizes, correlated_field = structure(space, by_lead, localization)
-    dataset = described(space, statistics).assign_coords(lead=("lead", list(by_lead), {"units": "h"}), size=sizes)
+    dataset = statistics_dataset(space, statistics).assign_coords(
+        lead=("lead", list(by_lead), {"units": "h"}), size=sizes
+    )
     dataset["correlation"].attrs["field"] = correlated_field
     return dataset
 

@@ -1,4 +1,4 @@
-"""The results of a program that cycles on files are made here."""
+"""Make the results of a program that cycles on files."""
 
 from pathlib import Path
 from typing import Any
@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hybridvar.commands.cycled import RunResult
 from hybridvar.commands.reading.inputs import Inputs
+from hybridvar.commands.results.finished import RunResult
 from hybridvar.commands.results.grib import grib_files
 from hybridvar.commands.results.output import Record, datasets_of
 from hybridvar.commands.running.cycles import (

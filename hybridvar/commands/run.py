@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
-from hybridvar.commands.cycled import RunResult
 from hybridvar.commands.outside import run_outside
 from hybridvar.commands.reading.inputs import Inputs
+from hybridvar.commands.results.finished import RunResult
 from hybridvar.commands.results.output import Output, command, output_folder
 from hybridvar.commands.routine.call import RoutineResult, run_routine
 from hybridvar.commands.seeds import SeedsResult, run_seeds, without_folder

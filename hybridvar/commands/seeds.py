@@ -11,7 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from hybridvar.assimilation.forecast import Forecast
-from hybridvar.commands.cycled import RunResult, run_experiment
+from hybridvar.commands.cycled import run_experiment
+from hybridvar.commands.results.finished import RunResult
 from hybridvar.commands.results.output import command, datasets_of
 from hybridvar.commands.results.resuming import refuse_changes, stored_configuration
 from hybridvar.commands.results.shown import Shown

@@ -7,7 +7,7 @@ from typing import Any
 
 from hybridvar.commands.calibrate import calibrate
 from hybridvar.commands.compare import compare
-from hybridvar.commands.cycled import RunResult
+from hybridvar.commands.results.finished import RunResult
 from hybridvar.commands.results.output import Files, Record, command
 from hybridvar.commands.results.resuming import refuse_changes, resuming, stored_configuration
 from hybridvar.commands.results.shown import Shown

@@ -13,7 +13,7 @@ from hybridvar.covariance import Localization
 from hybridvar.covariance.empirical import Mixture
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.factories.similarity import similarities, vertical_length
-from hybridvar.factories.static import discard
+from hybridvar.factories.static import discarded_variance
 from hybridvar.geometry import HALF_WIDTH, Correlation, Space, Taper
 
 # The keys that can give the size of a localisation, each with its ratio to the Daley length.
@@ -114,7 +114,7 @@ def localization_of(
         localization = Localization.of(
             space,
             taper,
-            discard=_EMPIRICAL_DISCARD if empirical else discard(config),
+            discard=_EMPIRICAL_DISCARD if empirical else discarded_variance(config),
             zero_mean=keys.zero_mean,
             bands=_bands(keys, space),
             variables=by_variable,
@@ -124,6 +124,6 @@ def localization_of(
     if not empirical:
         return localization
     # Only the horizontal spectrum is rough. It changes with every ensemble, so it is padded to one of a few sizes.
-    vertical = Localization.modes_of(space.of_members, taper, discard(config))
+    vertical = Localization.modes_of(space.of_members, taper, discarded_variance(config))
     scales = [replace(scale, root=scale.root.padded()) for scale in localization.scales]
     return replace(localization, vertical=vertical, scales=scales)

@@ -32,17 +32,17 @@ COVARIANCES: dict[str, Callable[..., Covariance]] = {"gaussian": covariances.sta
 _VARIANCE_DRAWS = 64  # that give the variances of such a covariance
 
 
-def discard(config: Config) -> float:
+def discarded_variance(config: Config) -> float:
     """Return the share of variance that truncation may drop, so little that the solver's tolerance limits the error."""
     return float(np.clip(config.solver.tolerance / 100, 1e-10, 1e-5))
 
 
 def _statistics(
-    config: Config, space: Space, settings: Static, name: str, entry: StaticVariable, section: str
+    config: Config, space: Space, keys: Static, name: str, entry: StaticVariable, section: str
 ) -> Statistics:
     """Return the σ by level, the lengths and the similarities of one variable's `entry`.
 
-    `settings` are the keys that hold the entry, and `section` is their name in messages. A map of σ counts with its
+    `keys` are the keys that hold the entry, and `section` is their name in messages. A map of σ counts with its
     root mean square at each level.
     """
     with concerning(f"{section}.variables.{name}"):
@@ -51,7 +51,7 @@ def _statistics(
             raise InputError("sigma varies by level, but the variable is not on pressure levels, heights or depths.")
         variable_alone = Space(space.grid, [replace(variable, sigma=())])
         factor = None
-        sigma = settings.scale * profile(1 if isinstance(entry.sigma, FieldMap) else entry.sigma, variable_alone)
+        sigma = keys.scale * profile(1 if isinstance(entry.sigma, FieldMap) else entry.sigma, variable_alone)
         if has_varying_sigma(entry):
             typical_sigma, factor = split_sigma(config, space, name, entry)
             sigma = sigma * typical_sigma
@@ -60,10 +60,10 @@ def _statistics(
         alike = similarities(space, entry.similarity)
     with concerning(section):
         # A vertical length with a unit is meant for the variables on heights or depths, and is converted as for them.
-        is_borrowed = variable.coordinate == PRESSURE and isinstance(settings.vertical_length, str)
+        is_borrowed = variable.coordinate == PRESSURE and isinstance(keys.vertical_length, str)
         levels = space if is_borrowed else variable_alone
-        depth = vertical_length(levels, settings.vertical_length, default=Static().vertical_length)
-    shape = (entry.shape or settings.shape) if entry.length else "gaussian"
+        depth = vertical_length(levels, keys.vertical_length, default=Static().vertical_length)
+    shape = (entry.shape or keys.shape) if entry.length else "gaussian"
     return Statistics(sigma, length, depth, alike, factor, shape)
 
 
@@ -75,7 +75,7 @@ def static_statistics(
     if config.input and config.input.variables:
         ignored = {name for name in keys.variables if name not in space.names}
     for name in sorted(ignored):
-        warn(f"static.variables.{name} is ignored: input.variables leaves it out.")
+        warn(f"{section}.variables.{name} is ignored: input.variables leaves it out.")
     terms = []
     for term in keys.terms:
         entries = {name: entry for name, entry in term.items() if name not in ignored}
@@ -89,15 +89,15 @@ def static_statistics(
     return [term for term in terms if term]
 
 
-def _from_function(space: Space, settings: Static) -> tuple[Covariance, Array]:
+def _from_function(space: Space, keys: Static) -> tuple[Covariance, Array]:
     """Build the covariance that `function` names, and estimate the mean variance of each field.
 
     The variances come from random draws, since only the background check and the size of perturbations need them.
     """
-    build = chosen(settings.function or "", COVARIANCES, settings.folder)
-    arguments = checked_arguments(build, settings.parameters, passed=1)
+    build = chosen(keys.function or "", COVARIANCES, keys.folder)
+    arguments = checked_arguments(build, keys.parameters, passed=1)
     unscaled = require_root(called(build, space, **arguments), space.shape)
-    covariance = settings.scale**2 * unscaled
+    covariance = keys.scale**2 * unscaled
     states = (draw(covariance, [random_stream(0, "variance", number)])[0] for number in range(_VARIANCE_DRAWS))
     variance = sum(space.grid.mean(state**2) for state in states) / _VARIANCE_DRAWS
     if not np.isfinite(variance).all():
@@ -105,28 +105,28 @@ def _from_function(space: Space, settings: Static) -> tuple[Covariance, Array]:
     return covariance, np.asarray(variance)
 
 
-def _covariance(config: Config, space: Space, settings: Static, section: str) -> tuple[Covariance, Array]:
+def _covariance(config: Config, space: Space, keys: Static, section: str) -> tuple[Covariance, Array]:
     """Build a covariance from a function, a calibrated file, the model's climate, or σ and lengths by variable.
 
-    The mean variance of each field is returned with it. `section` is the name of `settings` in messages.
+    The mean variance of each field is returned with it. `section` is the name of `keys` in messages.
     """
-    if settings.function:
+    if keys.function:
         with concerning(f"{section}.function"):
-            return _from_function(space, settings)
-    if settings.file:
+            return _from_function(space, keys)
+    if keys.file:
         with concerning(f"{section}.file"):
             space.grid.require_regular("a calibrated covariance")
-            return berre_covariance(space, *read_covariance(settings.file, space), settings.scale)
-    if settings.climatology and config.model:
+            return berre_covariance(space, *read_covariance(keys.file, space), keys.scale)
+    if keys.climatology and config.model:
         with concerning(f"{section}.climatology"):
-            samples = settings.scale * climate(build_model(config.model), start_of(config))
+            samples = keys.scale * climate(build_model(config.model), start_of(config))
         return DenseCovariance.of_samples(samples), space.grid.mean(samples.var(axis=0, ddof=1))
-    statistics = static_statistics(config, space, settings, section)
+    statistics = static_statistics(config, space, keys, section)
     with concerning(section):
-        balanced = settings.balance == "geostrophic"
-        terms = [analytic_covariance(space, term, balanced, discard(config)) for term in statistics]
+        balanced = keys.balance == "geostrophic"
+        terms = [analytic_covariance(space, term, balanced, discarded_variance(config)) for term in statistics]
     term_covariances, term_variances = zip(*terms, strict=True)
-    with_maps = map(scaled, term_covariances, sigma_factors(config, space, settings))
+    with_maps = map(scaled, term_covariances, sigma_factors(config, space, keys))
     return reduce(add, with_maps), np.sum(term_variances, axis=0)
 
 
@@ -148,12 +148,12 @@ def model_error(config: Config, space: Space) -> Covariance | None:
     """Return Q, if the method takes one. With only a scale, its σ is that multiple of the static covariance's."""
     if not config.traits.model_error:
         return None
-    settings = config.model_error
-    if settings is None:
+    keys = config.model_error
+    if keys is None:
         if config.traits.is_variational:
             raise InputError(f"method {config.method} needs the model's error, as in model_error: {{scale: 0.1}}.")
         return None
-    if set(settings.changed()) <= {"scale"}:
-        settings = config.static.model_copy(update={"scale": config.static.scale * settings.scale})
-    covariance, _ = _covariance(config, space, settings, "model_error")
+    if set(keys.changed()) <= {"scale"}:
+        keys = config.static.model_copy(update={"scale": config.static.scale * keys.scale})
+    covariance, _ = _covariance(config, space, keys, "model_error")
     return covariance

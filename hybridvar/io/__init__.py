@@ -1,1 +1,1 @@
-"""Files to xarray to arrays, and back."""
+"""This package reads files through xarray into arrays, and writes arrays back."""

@@ -90,7 +90,7 @@ class Names:
 
     @property
     def targets(self) -> list[Variable]:
-        """The state's variables, and then the derived ones."""
+        """Return the state's variables, and then the derived ones."""
         return [*self.space.variables, *self.derived]
 
     def index(self, name: str, aloft: bool = False) -> int:

@@ -124,7 +124,7 @@ def parse_time(value: object) -> np.datetime64:
     return parse_times([value])[0]
 
 
-def counted(values: Array, unit: str, parse: Callable[[str], Any] = parse_time) -> Array:
+def times_of_counts(values: Array, unit: str, parse: Callable[[str], Any] = parse_time) -> Array:
     """Return the times of numbers in a CF unit such as 'hours since 2024-03-05', whose date `parse` reads.
 
     A number that is missing, or that stands for more than some 285 years, gives NaT.

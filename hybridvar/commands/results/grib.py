@@ -1,4 +1,4 @@
-"""With `grib_output`, the results are written into copies of the input's GRIB messages."""
+"""With `grib_output`, write the results into copies of the input's GRIB messages."""
 
 from collections.abc import Hashable
 from functools import partial

@@ -1,4 +1,4 @@
-"""The files that hold what an analysis has learned of its reports, for a later one to start from."""
+"""Make the files that hold what an analysis has learned of its reports, for a later one to start from."""
 
 import re
 
@@ -20,12 +20,12 @@ def _estimates(config: Config) -> dict[str, str]:
     }
 
 
-def names_of_what_is_learned(config: Config) -> list[str]:
-    """Return the names of these files."""
+def learned_file_names(config: Config) -> list[str]:
+    """Return the names of the files that will hold the biases and the estimated covariances between channels."""
     return ([BIASES] if config.observations.bias else []) + list(_estimates(config).values())
 
 
-def files_of_what_was_learned(config: Config, scheme: Scheme, analysis: Analysis) -> Files:
+def learned_files(config: Config, scheme: Scheme, analysis: Analysis) -> Files:
     """Return the analysed biases and the estimated covariances between channels, by the names of their files."""
     files: Files = {}
     if analysis.biases and scheme.bias:

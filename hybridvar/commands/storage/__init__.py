@@ -1,1 +1,1 @@
-"""Where an analysis keeps its fields: in memory, or on the disk. Nothing else in the command differs."""
+"""An analysis keeps its fields in memory or on the disk. Nothing else in the command differs."""

@@ -1,4 +1,4 @@
-"""What the analysis of files asks of the place in which its fields are kept."""
+"""Define what the analysis of files asks of the place in which its fields are kept."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field

@@ -1,4 +1,4 @@
-"""An analysis that holds the whole ensemble in memory."""
+"""Analyse files with the whole ensemble in memory."""
 
 from dataclasses import dataclass, replace
 

@@ -46,7 +46,7 @@ def _cost(config: Config, scheme: Scheme, analysis: Analysis) -> dict[str, Any]:
     return {"initial": before @ before / 2, "final": final, "static": 0.0, "ensemble": final - fit, "observations": fit}
 
 
-def of_winds(scheme: Scheme, forecast: Forecast, increment: Fields) -> dict[str, float]:
+def wind_figures(scheme: Scheme, forecast: Forecast, increment: Fields) -> dict[str, float]:
     """Return the increment's imbalance, and what a localisation of transformed winds does to their variance."""
     figures = {}
     ageostrophic = imbalance(scheme.space, increment)

@@ -1,4 +1,4 @@
-"""The doubts of a whole run, gathered from those of its cycles, and what `strict` makes of a command's doubts."""
+"""Gather the doubts of a run from those of its cycles, and raise a command's doubts if it is `strict`."""
 
 import json
 import re

@@ -1,4 +1,4 @@
-"""The figures that sum up a cycling run, and the warnings that they call for."""
+"""Sum up a cycling run in figures, and give the warnings that they call for."""
 
 from typing import Any
 

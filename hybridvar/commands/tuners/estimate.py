@@ -12,7 +12,7 @@ from hybridvar.commands.auto.fit import fit_auto
 from hybridvar.commands.reading.inputs import Inputs
 from hybridvar.commands.reading.series import dates
 from hybridvar.commands.tuners.outcome import Z_95, Outcome
-from hybridvar.commands.tuners.samples import Samples, of_cycling, of_files
+from hybridvar.commands.tuners.samples import Samples, samples_of_cycling, samples_of_files
 from hybridvar.commands.tuners.surfaces import landscapes
 from hybridvar.commands.tuners.trial import withheld_departures
 from hybridvar.config import Config, settings_of, variant
@@ -205,7 +205,7 @@ def _fit_by_cycling(inputs: Inputs, tuning: Tuning, progress: Progress | None) -
     first: Sequence[Parameter] = ()
     for number in range(1, tuning.rounds + 1):
         try:
-            samples = of_cycling(replace(inputs, config=config), tuning, progress)
+            samples = samples_of_cycling(replace(inputs, config=config), tuning, progress)
         except DivergenceError as error:
             raise DivergenceError(f"in round {number} of the tuning, {error}") from None
         result = _fit(config, tuning, samples, polish=False, first=first)
@@ -246,7 +246,7 @@ def estimate_auto(inputs: Inputs, tuning: Tuning) -> Outcome:
     if config.observations.withhold:
         with quietly():
             tuned = replace(inputs, config=config)
-            summary["withheld"] = _withheld_scores(tuned, of_files(tuned, tuning))
+            summary["withheld"] = _withheld_scores(tuned, samples_of_files(tuned, tuning))
     all_settings = settings_of(config)
     sections = "transform", "static", "hybrid", "localization", "observations", "solver"
     settings = {section: all_settings.get(section) for section in sections}
@@ -284,7 +284,7 @@ def estimate(inputs: Inputs, tuning: Tuning, figures: bool, progress: Progress |
     if config.cycling:
         result, details = _fit_by_cycling(inputs, tuning, progress)
     else:
-        samples = of_files(inputs, tuning)
+        samples = samples_of_files(inputs, tuning)
         result = _fit(config, tuning, samples, polish=True)
         details = {}
 

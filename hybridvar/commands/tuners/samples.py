@@ -84,7 +84,7 @@ def _sample_of_date(config: Config, tuning: Tuning, date: Date) -> Sample:
     return _real_sample(tuning, date, date.forecast, reports, departures_of(scheme, date.forecast, reports))
 
 
-def of_files(inputs: Inputs, tuning: Tuning) -> Samples:
+def samples_of_files(inputs: Inputs, tuning: Tuning) -> Samples:
     """Return the samples of the tuning's dates. The first date is read once, and the others whenever needed."""
     first = next(dates(inputs, tuning.times))
     space = first.space
@@ -160,7 +160,7 @@ def _sizes(config: Config, sample: Sample) -> list[int]:
     return [observations, states * forecast.background.size]
 
 
-def of_cycling(inputs: Inputs, tuning: Tuning, progress: Progress | None) -> Samples:
+def samples_of_cycling(inputs: Inputs, tuning: Tuning, progress: Progress | None) -> Samples:
     """Cycle with each seed, and return the samples after the spin-up, thinned at random if too many to keep."""
     config = inputs.config
     cycling = config.cycling

@@ -56,7 +56,7 @@ class Atmosphere:
 
     @cached_property
     def _sources(self) -> dict[tuple[str, bool], tuple[str, Levels]]:
-        """The name and levels of the variable to use, by its quantity and by whether it has several levels.
+        """Return the name and levels of the variable to use, by its quantity and by whether it has several levels.
 
         An analysed variable goes before another, and then a larger before a smaller. A geopotential counts as a height.
         """
@@ -160,7 +160,7 @@ class Atmosphere:
 
     @cached_property
     def seems_flat(self) -> bool:
-        """Whether there is a surface pressure, and it shows no high ground."""
+        """Return whether there is a surface pressure, and it shows no high ground."""
         return self._has_surface(PRESSURE) and not np.any(self._field(PRESSURE, aloft=False) < _LOWLAND)
 
     def temperature(self, y: Array, x: Array, pressure: Array) -> Array:
@@ -238,7 +238,7 @@ class Atmosphere:
 
     @property
     def needs_ground(self) -> bool:
-        """Whether a height can be placed only with the orography: the surface pressure is the only anchor."""
+        """Return whether a height can be placed only with the orography: the surface pressure is the only anchor."""
         return self._has_surface(PRESSURE) and not self._has_column(HEIGHT) and not self._has_surface(SEA_LEVEL)
 
     def _hydrostatic_heights(self, y: Array, x: Array, ground: Array) -> tuple[Array, Array]:

@@ -101,7 +101,7 @@ class Frame:
 
     @property
     def dimensions(self) -> tuple[Hashable, ...]:
-        """The file's horizontal dimensions."""
+        """Return the file's horizontal dimensions."""
         return tuple(direction.dimension for direction in self.directions)
 
     def values(self, array: xr.DataArray, *leading: Hashable | None) -> Array:
@@ -176,7 +176,7 @@ class Scattered(Frame):
 
     @property
     def dimensions(self) -> tuple[Hashable, ...]:
-        """The file's dimensions along which the points lie."""
+        """Return the file's dimensions along which the points lie."""
         return tuple(self.sizes)
 
     def _to_grid(self, values: Array) -> Array:

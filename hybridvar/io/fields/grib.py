@@ -47,12 +47,12 @@ class Stack:
 
     @property
     def first(self) -> GribMessage:
-        """The first level of the first member."""
+        """Return the first level of the first member."""
         return self.messages[0][0]
 
     @property
     def levels(self) -> list[float]:
-        """The value of each level, in the units of its type."""
+        """Return the value of each level, in the units of its type."""
         return [message.level for message in self.messages[0]]
 
 

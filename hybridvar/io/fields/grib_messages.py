@@ -172,12 +172,12 @@ class GribMessage:
 
     @property
     def level_type(self) -> str:
-        """GRIB's typeOfLevel, such as isobaricInhPa."""
+        """Return GRIB's typeOfLevel, such as isobaricInhPa."""
         return self.surface.type
 
     @property
     def level(self) -> float:
-        """The level, or the top of the layer, in the units of its type."""
+        """Return the level, or the top of the layer, in the units of its type."""
         return self.surface.level
 
 

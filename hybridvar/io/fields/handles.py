@@ -1,4 +1,4 @@
-"""The files of fields that a command has open. Each is opened once, and closed when the command ends.
+"""Open each file of fields once for a command, and close it when the command ends.
 
 The NetCDF library can crash the process when one of several handles on a file with strings is closed, so no handle
 may be left for the garbage collector to close at a moment of its choosing.

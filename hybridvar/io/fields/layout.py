@@ -58,17 +58,17 @@ class Layout:
 
     @property
     def of_members(self) -> "Layout":
-        """The layout of the ensemble: this one, unless the ensemble is on a coarser grid."""
+        """Return the layout of the ensemble: this one, unless the ensemble is on a coarser grid."""
         return self.coarse[0] if self.coarse else self
 
     @property
     def member_labels(self) -> list[Any]:
-        """The values of the ensemble's member coordinate, or none if there is no ensemble."""
+        """Return the values of the ensemble's member coordinate, or none if there is no ensemble."""
         return [] if self.ensemble is None else self.ensemble[self.member].values.tolist()
 
     @property
     def is_single_precision(self) -> bool:
-        """Whether every analysed value is written in single precision."""
+        """Return whether every analysed value is written in single precision."""
         analysed = []
         for dataset in (self.background, self.ensemble):
             if dataset is not None:

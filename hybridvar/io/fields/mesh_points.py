@@ -45,13 +45,13 @@ class MeshPoints:
 
     @property
     def sizes(self) -> dict[Hashable, int]:
-        """The dimensions along which the points lie, with their lengths."""
+        """Return the dimensions along which the points lie, with their lengths."""
         latitude = next(iter(self.positions.values()))
         return dict(latitude.sizes)
 
     @property
     def degrees(self) -> list[Array]:
-        """The latitudes and the longitudes, in degrees."""
+        """Return the latitudes and the longitudes, in degrees."""
         return [in_degrees(name, position) for name, position in self.positions.items()]
 
     def unit_vectors(self) -> Array:
@@ -60,7 +60,7 @@ class MeshPoints:
 
     @cached_property
     def triangles(self) -> Array | None:
-        """The corners (triangles, 3) of the triangles between these points, or None if the cells give none."""
+        """Return the corners (triangles, 3) of the triangles between these points, or None if the cells give none."""
         if self.cells is None:
             return None
         if self.corner_points is None:

@@ -122,7 +122,7 @@ class _StoredFill:
 
     @cached_property
     def _marks_gaps(self) -> bool:
-        """Whether the number marks gaps. An undeclared one is a value if packing uses the range right up to it.
+        """Return whether the number marks gaps. An undeclared one is a value if packing uses the range right up to it.
 
         The whole variable is read to tell, so this is asked only once the number has turned up.
         """

@@ -14,7 +14,7 @@ from hybridvar.io.observations.headings import key_of, split
 from hybridvar.io.observations.marks import with_status
 from hybridvar.io.observations.notation import Notation
 from hybridvar.io.observations.readings import warn_of_cells
-from hybridvar.io.times import counted
+from hybridvar.io.times import times_of_counts
 
 _HEADINGS = {  # of each part of a time
     "time": "time",  # which may be a whole time, or a time of day
@@ -179,7 +179,7 @@ def _times(table: pd.DataFrame, columns: Mapping[str, list[str]], time_unit: str
         column = table[columns["time"][0]]
         if " since " in time_unit.lower():
             counts = cells.numbers(column, Notation()).to_numpy()
-            return pd.Series(counted(counts, time_unit), table.index)
+            return pd.Series(times_of_counts(counts, time_unit), table.index)
         has_dates_beside = "date" in columns or "day" in columns
         if not (has_dates_beside and _is_time_of_day(column)):
             return _in_utc(cells.times(column), column, time_unit)

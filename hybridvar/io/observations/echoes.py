@@ -19,7 +19,7 @@ from hybridvar.quantities.remote import GRAUPEL, NO_ECHO, SNOW
 _WEAKEST_ECHO = -40.0  # dBZ: a field's value under this is a fill value
 
 
-def with_floor(names: Names, reports: Observations) -> Observations:
+def with_no_echo_floor(names: Names, reports: Observations) -> Observations:
     """Give each reflectivity that stands for no echo the value that the state has where there is none.
 
     The operator has its floor for any weaker echo. A field of reflectivity has its own least value, which only a

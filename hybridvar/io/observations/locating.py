@@ -14,7 +14,7 @@ from hybridvar.io.names import Names
 from hybridvar.io.observations import periods, selection, terrain, timing
 from hybridvar.io.observations.cells import column_of, texts_of
 from hybridvar.io.observations.censoring import values_and_limits
-from hybridvar.io.observations.echoes import with_air_at_gates, with_floor
+from hybridvar.io.observations.echoes import with_air_at_gates, with_no_echo_floor
 from hybridvar.io.observations.footprints import with_surfaces
 from hybridvar.io.observations.formats.columns import DUPLICATE, FLAGGED, SOURCE_STATUS
 from hybridvar.io.observations.forms import repeated_in_another_form
@@ -93,6 +93,24 @@ def _transformed(names: Names, reports: Observations) -> Observations:
     return replace(reports, value=np.where(is_negative, np.nan, transforms.forward(reports.value)))
 
 
+def _completed(
+    table: pd.DataFrame, names: Names, atmosphere: Atmosphere, usage: Usage, reports: Observations
+) -> Observations:
+    """Return the reports with their vectors, and with all that their operators and the model of their biases take."""
+    reports = with_remote_sites(atmosphere, usage.operators, reports)
+    reports = with_vectors(table, names, reports)
+    reports = with_no_echo_floor(names, reports)
+    table = with_air_at_gates(table, names, usage.operators, atmosphere, reports)
+    reports = with_metadata(table, names, usage.operators, reports)
+    reports = with_surfaces(atmosphere, usage.operators, reports)
+    reports = with_nominal_levels(names.space, usage.operators, reports)
+    if usage.bias:
+        variable_names = np.array([*(target.name for target in names.targets), ""], object)[reports.variable]
+        is_partial = usage.in_series or usage.has_optional
+        reports = with_bias_model(table, variable_names, usage.bias, reports, atmosphere.temperatures, is_partial)
+    return reports
+
+
 def to_observations(table: pd.DataFrame, atmosphere: Atmosphere, usage: Usage) -> tuple[Observations, Array]:
     """Return an observation for each row of a table, and what its value has gained for its station's height.
 
@@ -138,23 +156,13 @@ def to_observations(table: pd.DataFrame, atmosphere: Atmosphere, usage: Usage) -
     reject(reports.status, is_outside_window, Status.OUTSIDE_WINDOW)
     reject(reports.status, (source_status == FLAGGED).to_numpy(), Status.FLAGGED)
     reject(reports.status, of_low_quality(table, usage.lowest_quality), Status.FLAGGED)
-    reject(reports.status, selection.matching(table, usage.exclude, "exclude"), Status.EXCLUDED)
+    reject(reports.status, selection.rows_matching(table, usage.exclude, "exclude"), Status.EXCLUDED)
     if usage.height_differences:
         is_moved_too_far = terrain.distance_moved(names, reports) > np.array(usage.height_differences)[variable]
         reject(reports.status, is_moved_too_far, Status.FAR_FROM_GROUND)
     reject(reports.status, repeated_in_another_form(names, reports), Status.DUPLICATE)
 
-    reports = with_remote_sites(atmosphere, usage.operators, reports)
-    reports = with_vectors(table, names, reports)
-    reports = with_floor(names, reports)
-    table = with_air_at_gates(table, names, usage.operators, atmosphere, reports)
-    reports = with_metadata(table, names, usage.operators, reports)
-    reports = with_surfaces(atmosphere, usage.operators, reports)
-    reports = with_nominal_levels(layout.space, usage.operators, reports)
-    if usage.bias:
-        variable_names = np.array([*(target.name for target in names.targets), ""], object)[variable]
-        is_partial = usage.in_series or usage.has_optional
-        reports = with_bias_model(table, variable_names, usage.bias, reports, atmosphere.temperatures, is_partial)
+    reports = _completed(table, names, atmosphere, usage, reports)
     reports = as_over_ice(table, names, atmosphere, reports)
     correction = terrain.height_correction(names, atmosphere, reports, lapse_rates(names, atmosphere, usage, reports))
     reports = _transformed(names, replace(reports, value=reports.value + correction))

@@ -60,7 +60,7 @@ def _is_among(column: pd.Series, wanted: Any) -> Array:
     return _without_leading_zeros(column).isin(_without_leading_zeros(values)).to_numpy()
 
 
-def matching(table: pd.DataFrame, rule: Mapping[str, Any] | None, key: str) -> Array:
+def rows_matching(table: pd.DataFrame, rule: Mapping[str, Any] | None, key: str) -> Array:
     """Tell which rows have one of the listed values in each of the columns that a rule lists. No rule matches none.
 
     Messages name the rule as `observations.<key>`.
@@ -91,7 +91,7 @@ def withheld(table: pd.DataFrame, rule: Any, y: Array, x: Array) -> Array:
     if not rule or table.empty:
         return np.zeros(len(table), bool)
     if isinstance(rule, Mapping):
-        return matching(table, rule, "withhold")
+        return rows_matching(table, rule, "withhold")
     y_text = pd.Series(np.round(y, _PLACE_DECIMALS), table.index).astype(str)
     x_text = pd.Series(np.round(x, _PLACE_DECIMALS), table.index).astype(str)
     places = (y_text + " " + x_text).fillna("")

@@ -133,7 +133,7 @@ def unit_in_name(name: str, is_variable: Callable[[str], bool]) -> Statement | N
     return None
 
 
-def merged(by_network: Mapping[str, Statement], by_file: Mapping[str, Statement]) -> dict[str, Statement]:
+def merged_statements(by_network: Mapping[str, Statement], by_file: Mapping[str, Statement]) -> dict[str, Statement]:
     """Return a file's statements, and its network's for the columns that the file gives no meaning or legend."""
     explained = {name: statement for name, statement in by_file.items() if statement.legend or statement.meaning}
     return {**by_file, **by_network, **explained}

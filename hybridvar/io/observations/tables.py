@@ -31,7 +31,7 @@ from hybridvar.io.observations.notation import Notation
 from hybridvar.io.observations.statements import (
     STATEMENTS,
     Statement,
-    merged,
+    merged_statements,
     stated_name,
     statistic_in,
     unit_in_name,
@@ -107,7 +107,7 @@ class Table:
                 apply_header_unit(table, name, units)
         if "value" in table:
             table = readings.with_values(label, table, notation, given)
-        return cls(label, table, notation, given, statements=merged(by_network, statements))
+        return cls(label, table, notation, given, statements=merged_statements(by_network, statements))
 
     @property
     def names(self) -> list[str]:

@@ -1,1 +1,1 @@
-"""What hybridvar writes and reads again. Every stored key is spelt out here."""
+"""This package writes what hybridvar will read again. Every stored key is spelt out here."""

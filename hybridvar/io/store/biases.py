@@ -1,4 +1,4 @@
-"""`bias.json`: the biases that one analysis leaves for the next."""
+"""Write and read `bias.json`, which holds the biases that one analysis leaves for the next."""
 
 import json
 from collections.abc import Collection

@@ -1,4 +1,4 @@
-"""Checksums, by which a run knows that the files it resumes from are as they were written.
+"""Make and compare the checksums by which a run knows that the files it resumes from are unchanged.
 
 A checksum is one line of text that holds its format's version and the CRC-32 of a file's bytes. It is compared before
 any library opens the file, since HDF5 reads most damage as values.

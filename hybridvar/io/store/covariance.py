@@ -1,4 +1,4 @@
-"""A calibrated static covariance as NetCDF."""
+"""Write and read a calibrated static covariance as NetCDF."""
 
 from pathlib import Path
 

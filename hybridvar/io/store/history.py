@@ -1,4 +1,4 @@
-"""The results of a cycling run are read back here, and its errors compared with another's."""
+"""Read back the results of a cycling run, and compare its errors with another's."""
 
 import json
 from dataclasses import dataclass

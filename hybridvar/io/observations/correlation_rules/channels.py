@@ -1,4 +1,4 @@
-"""Errors that are correlated between the channels of a footprint, and the file that holds their covariance."""
+"""Correlate errors between the channels of a footprint, and read and write the file of their covariance."""
 
 from dataclasses import dataclass
 from pathlib import Path

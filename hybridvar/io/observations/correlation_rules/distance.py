@@ -1,4 +1,4 @@
-"""Errors that are correlated by the distance between the reports."""
+"""Correlate errors by the distance between the reports."""
 
 from dataclasses import dataclass
 

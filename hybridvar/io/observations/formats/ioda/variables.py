@@ -15,7 +15,7 @@ import pandas as pd
 from hybridvar.arrays import Array
 from hybridvar.io.observations.cells import is_fill
 from hybridvar.io.observations.formats.columns import WORST_GOOD_MARK
-from hybridvar.io.times import counted
+from hybridvar.io.times import times_of_counts
 from hybridvar.quantities import DIRECTION, SPEED, U, V, quantity
 from hybridvar.units import conversion
 
@@ -148,7 +148,7 @@ def times(variable: Any) -> Any:
         return texts(variable)
     counts = np.ma.filled(variable[:].astype(float), np.nan)
     unit = getattr(variable, "units", "seconds since 1970-01-01")
-    return counted(counts, unit, lambda origin: pd.to_datetime(origin, utc=True).tz_localize(None))
+    return times_of_counts(counts, unit, lambda origin: pd.to_datetime(origin, utc=True).tz_localize(None))
 
 
 def in_group(variables: Mapping[str, Any], group: str, name: str) -> Array:
