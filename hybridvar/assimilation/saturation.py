@@ -19,12 +19,13 @@ from hybridvar.quantities import (
     HUMIDITIES,
     MIXING_RATIO,
     POTENTIAL,
-    PRESSURE,
     RELATIVE,
+    SURFACE_PRESSURE,
     TABLE,
     TEMPERATURE,
     names_the_screen,
 )
+from hybridvar.quantities.air import SETTING_SATURATION
 
 # From the number of a field to its values (…, ny, nx). The state's fields come first, and then its surroundings'.
 Reader = Callable[[int], Array]
@@ -168,7 +169,8 @@ class _VariableLevel:
 
 def _levels(space: Space) -> Iterator[_VariableLevel]:
     """Yield every level of the state, and then of its surroundings."""
-    quantities = [PRESSURE if name == space.roles.get("ps") else space.identity(name).name for name in space.names]
+    in_role_ps = space.roles.get("ps")
+    quantities = [SURFACE_PRESSURE if name == in_role_ps else space.identity(name).name for name in space.names]
     variables = list(space.variables)
     if space.surroundings:
         variables += space.surroundings.variables
@@ -189,7 +191,8 @@ def _best_input(levels: Sequence[_VariableLevel]) -> CapInput | None:
 def _pressure_at(humidity: _VariableLevel, space: Space, levels: Sequence[_VariableLevel]) -> CapInput | None:
     """Return the input that gives the air's pressure on a level, or None if the fields do not give it."""
     variable = humidity.variable
-    surface = _best_input([level for level in levels if level.quantity == PRESSURE and not level.variable.pressure])
+    at_surface = [level for level in levels if level.quantity == SURFACE_PRESSURE and not level.variable.pressure]
+    surface = _best_input(at_surface)
     if not variable.pressure:
         return surface
     has_fixed_labels = variable.coordinate == vertical.PRESSURE and variable.name not in space.own_levels
@@ -231,7 +234,7 @@ def caps_of(space: Space, names: Collection[str]) -> list[Cap]:
     if not names:
         return []
     levels = list(_levels(space))
-    of_the_air = [level for level in levels if level.quantity in (TEMPERATURE, POTENTIAL, PRESSURE, AIR_PRESSURE)]
+    of_the_air = [level for level in levels if level.quantity in SETTING_SATURATION]
     caps = [_cap(level, space, of_the_air) for level in levels if level.variable.name in names]
     return [cap for cap in caps if cap is not None]
 

@@ -33,7 +33,7 @@ _MOST_EACH_WAY = 3  # grid points or levels along one direction, that a report r
 
 @pytree
 class Moved:
-    """A Moved holds H, and the corrections for the stations' heights, at positions that JAX has traced."""
+    """Moved observations hold H, and the corrections for the stations' heights, at positions that JAX has traced."""
 
     positions: Mapping[str, Tensor]
     groups: list[Group]

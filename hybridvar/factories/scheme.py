@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hybridvar.arrays import Array
-from hybridvar.assimilation.departures import Forecast
+from hybridvar.assimilation.forecast import Forecast
 from hybridvar.assimilation.incremental import carried_by_members, carried_by_model, persistent
 from hybridvar.assimilation.saturation import caps_of, humidities_in
 from hybridvar.assimilation.scheme import Scheme, SchemeMaps, Variational

@@ -130,7 +130,7 @@ class TriangulatedGrid:
     y_direction: Array  # (points, 3)
 
 
-def surface_through(latitude: Array, longitude: Array, has_value: Array) -> TriangulatedGrid:
+def triangulated_grid(latitude: Array, longitude: Array, has_value: Array) -> TriangulatedGrid:
     """Return a curvilinear grid as triangles. `has_value` (ny, nx) is false where a field shows no value."""
     vectors = unit_vectors(latitude, longitude)
     originals = _originals(vectors, has_value)

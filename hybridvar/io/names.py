@@ -18,8 +18,8 @@ from hybridvar.io.fields.identities import (
 )
 from hybridvar.io.fields.statistics import period_of
 from hybridvar.quantities import (
-    PRESSURE,
     SEA_LEVEL,
+    SURFACE_PRESSURE,
     TABLE,
     Medium,
     is_same,
@@ -207,7 +207,7 @@ class Names:
         if not possible:
             return self._best_for(name, name, aloft)
         for row in possible:
-            if row.name in (PRESSURE, SEA_LEVEL) or names_the_screen(name):
+            if row.name in (SURFACE_PRESSURE, SEA_LEVEL) or names_the_screen(name):
                 aloft = False
             if not aloft and row.medium != Medium.AIR and possible[0].medium == Medium.AIR:
                 continue

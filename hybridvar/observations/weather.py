@@ -18,12 +18,12 @@ from hybridvar.quantities import (
     HEIGHT,
     HUMIDITIES,
     MIXING_RATIO,
-    PRESSURE,
     RELATIVE,
     SEA_LEVEL,
     SI,
     SPECIFIC,
     SPEED,
+    SURFACE_PRESSURE,
     TEMPERATURE,
     VIRTUAL,
     U,
@@ -41,7 +41,7 @@ _SHORT_NAMES = {
     U: "u",
     V: "v",
     SEA_LEVEL: "sea_level_pressure",
-    PRESSURE: "station_pressure",
+    SURFACE_PRESSURE: "station_pressure",
 }
 _HUMIDITY_FORMULAS: dict[str, _Formula] = {
     SPECIFIC: lambda q, t, p: q,
@@ -203,7 +203,7 @@ def _pressure_operator(wanted: str, source: str, variable: Variable, layer: _Lay
         if source == SEA_LEVEL:
             sea_level_temperature = temperature + air.LAPSE_RATE * ground
             return air.pressure_above(values[source], sea_level_temperature, site.elevation)
-        rise = _station_rise(site) if wanted == PRESSURE else -site.ground
+        rise = _station_rise(site) if wanted == SURFACE_PRESSURE else -site.ground
         return air.pressure_above(values[source], temperature, rise)
 
     return _operator(wanted, inputs, moved_pressure, lowest=layer.lowest and has_temperature)
@@ -224,7 +224,7 @@ def _height_operator(aloft: Held, source: str, variable: Variable) -> Derived:
 
     def height(values: Values, site: Site) -> Tensor:
         base_pressure = values[source]
-        base_height = site.ground if source == PRESSURE else 0.0
+        base_height = site.ground if source == SURFACE_PRESSURE else 0.0
         levels = site.levels + slopes * (base_pressure - site.surface)
         virtual = air.virtual_temperature(values[TEMPERATURE], specific_humidity_from(inputs, values, levels))
         return base_height + air.thickness(virtual[top_down], levels[top_down], base_pressure, site.pressure)
@@ -274,7 +274,7 @@ def _hydrostatic_operators(aloft: Held, surface: Held) -> list[Derived]:
 
     All of them need one of those two pressures in the state.
     """
-    source = PRESSURE if PRESSURE in surface else SEA_LEVEL
+    source = SURFACE_PRESSURE if SURFACE_PRESSURE in surface else SEA_LEVEL
     if source not in surface:
         return []
     temperature = aloft.get(TEMPERATURE)
@@ -285,7 +285,7 @@ def _hydrostatic_operators(aloft: Held, surface: Held) -> list[Derived]:
         layer = _Layer(surface, at_the_ground=True)
 
     operators = []
-    for wanted in PRESSURE, SEA_LEVEL:
+    for wanted in SURFACE_PRESSURE, SEA_LEVEL:
         if wanted not in surface or Space.is_logarithmic(surface[wanted].name):
             operators.append(_pressure_operator(wanted, source, surface[source], layer))
     holds_height = HEIGHT in aloft or GEOPOTENTIAL in aloft
@@ -310,7 +310,7 @@ def weather_operators(aloft: Held, surface: Held, lowest_level: bool) -> list[De
     operators += _hydrostatic_operators(aloft, surface)
 
     setting_units: list[Variable] = []
-    for quantity in TEMPERATURE, PRESSURE, SEA_LEVEL, U:
+    for quantity in TEMPERATURE, SURFACE_PRESSURE, SEA_LEVEL, U:
         setting_units += [held[quantity] for held in (aloft, surface) if quantity in held]
     return [_in_units_like(operator, setting_units) for operator in operators]
 

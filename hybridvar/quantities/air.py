@@ -19,7 +19,7 @@ SPECIFIC = "specific_humidity"
 MIXING_RATIO = "humidity_mixing_ratio"
 RELATIVE = "relative_humidity"
 VAPOUR_PRESSURE = "water_vapor_partial_pressure_in_air"
-PRESSURE = "surface_air_pressure"
+SURFACE_PRESSURE = "surface_air_pressure"
 SEA_LEVEL = "air_pressure_at_mean_sea_level"
 AIR_PRESSURE = "air_pressure"
 PRESSURE_THICKNESS = "air_pressure_thickness"
@@ -33,6 +33,7 @@ VISIBILITY = "visibility_in_air"
 
 HUMIDITIES = (SPECIFIC, MIXING_RATIO, RELATIVE, DEW_POINT)  # from the most linear in q to the least
 HUMIDITY_FORMS = (*HUMIDITIES, VAPOUR_PRESSURE)  # from which a column of air can be made
+SETTING_SATURATION = (TEMPERATURE, POTENTIAL, SURFACE_PRESSURE, AIR_PRESSURE)  # which limit a humidity
 
 _THERMOMETER = (1.0, 3.0)
 _ANEMOMETER = (5.0, 15.0)
@@ -298,7 +299,7 @@ ROWS = (
         starting_error=20.0,
     ),
     Quantity(
-        name=PRESSURE,
+        name=SURFACE_PRESSURE,
         medium=Medium.AIR,
         units="Pa",
         names="ps sp psfc pressfc surface_pressure station_pressure",

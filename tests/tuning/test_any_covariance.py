@@ -118,7 +118,7 @@ def left_out_loss(total, innovation, is_sparse):
 )
 def test_auto_minimises_the_dense_loss_of_the_covariance_that_it_writes(pair, is_sparse, monkeypatch):
     if not is_sparse:
-        monkeypatch.setattr("hybridvar.commands.auto.search._FEW", 0)
+        monkeypatch.setattr("hybridvar.commands.auto.plan._FEW", 0)
     is_banded = pair == "bands"
     case = Case("periodic" if is_banded else "limited", ny=7, nx=10)
     rng = np.random.default_rng(1)

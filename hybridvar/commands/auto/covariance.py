@@ -17,7 +17,7 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.commands.auto.gathering import KNOTS, ReportGroup, evenly
-from hybridvar.commands.auto.search import Plan, Unknown, VariablePlan
+from hybridvar.commands.auto.plan import FamilyPlan, Unknown, VariablePlan
 from hybridvar.covariance.kernel import Corners, Kernel
 from hybridvar.geometry import Correlation, Grid, Shape
 from hybridvar.tuning.batches import Batch, padded_alike, stacked
@@ -39,12 +39,12 @@ _PARTS_OF_A_STEP = 4  # on a periodic axis, to which the reports' places are rou
 _KNOT_STEP = 0.4  # in the logarithm: neighbouring knots of a profile differ by about a factor of 1.5
 
 
-def _indicator(plan: Plan, unknown: Unknown | None) -> Array:
+def _indicator(plan: FamilyPlan, unknown: Unknown | None) -> Array:
     """Return 1 at an unknown's entry of x and 0 at the others, or all zeros if there is no such unknown."""
     return 1.0 * (np.arange(len(plan.unknowns)) == (unknown.entry if unknown else -1))
 
 
-def _amplitude(plan: Plan, form: Array, factor: Unknown | None, power: int, *profiles: Profile) -> Amplitude:
+def _amplitude(plan: FamilyPlan, form: Array, factor: Unknown | None, power: int, *profiles: Profile) -> Amplitude:
     """Return the amplitude factor^power. It is 1 without such an unknown, and 0 in a form that has dropped it."""
     constant = 1.0 if factor is None else form[factor.entry] * factor.start**power
     return Amplitude(np.float64(constant), np.zeros(len(form)), power * _indicator(plan, factor), profiles)
@@ -56,7 +56,7 @@ def _fixed_kernel(grid: Grid, horizontal: float = np.inf, *others: float, shape:
     return Kernel.of(grid, [Correlation(horizontal, shape)], alike, sums_images=True).refined(_PARTS_OF_A_STEP)
 
 
-def _kernel(plan: Plan, form: Array, *lengths: Unknown | None, shape: Shape = "gaussian") -> FittedKernel:
+def _kernel(plan: FamilyPlan, form: Array, *lengths: Unknown | None, shape: Shape = "gaussian") -> FittedKernel:
     """Return the kernel of a horizontal length, one in the orography and a vertical one. One not in use is infinite."""
     starts = [length.start if length and form[length.entry] else np.inf for length in lengths]
     stretch = np.stack([_indicator(plan, length) for length in lengths])
@@ -65,7 +65,7 @@ def _kernel(plan: Plan, form: Array, *lengths: Unknown | None, shape: Shape = "g
     return FittedKernel(kernel, stretch, levels=None, moving=(True,) * len(lengths))
 
 
-def _profile(plan: Plan, variable: VariablePlan) -> Profile:
+def _profile(plan: FamilyPlan, variable: VariablePlan) -> Profile:
     """Return σ(z), in which the knots stand for fields. It is 1 for a variable without levels."""
     growth = np.zeros((KNOTS, len(plan.unknowns)))
     for knot, unknown in enumerate(variable.profile):
@@ -74,7 +74,7 @@ def _profile(plan: Plan, variable: VariablePlan) -> Profile:
     return Profile(constant, slope=0 * growth, growth=growth, reference=np.ones(KNOTS), power=1.0)
 
 
-def _covariance_of(plan: Plan, number: int, form: Array) -> InnovationCovariance:
+def _covariance_of(plan: FamilyPlan, number: int, form: Array) -> InnovationCovariance:
     """Return the terms of S for the variable of this number, in the order in which `_block_of` gives their data."""
     size = len(form)
     given = TabulatedMatrix(select=np.zeros((0, size)), centre=np.zeros(size))
@@ -96,7 +96,7 @@ def _covariance_of(plan: Plan, number: int, form: Array) -> InnovationCovariance
     return InnovationCovariance(tuple(amplitude for amplitude, _ in terms), tuple(matrix for _, matrix in terms))
 
 
-def _block_of(plan: Plan, group: ReportGroup) -> InnovationBlock:
+def _block_of(plan: FamilyPlan, group: ReportGroup) -> InnovationBlock:
     """Return a group's innovations and errors, with its data for each term."""
     places = _fixed_kernel(plan.grid).snapped(group.places)
     corners_with = partial(Corners.at, places, coordinates=[group.height, group.level])
@@ -126,7 +126,7 @@ def _block_of(plan: Plan, group: ReportGroup) -> InnovationBlock:
     )
 
 
-def _prior_precision(plan: Plan) -> Array:
+def _prior_precision(plan: FamilyPlan) -> Array:
     """Return the precision of the prior on x, which also keeps a profile's neighbouring knots near each other."""
     precision = np.diag([unknown.width**-2 for unknown in plan.unknowns])
     for variable in plan.variables.values():
@@ -136,7 +136,7 @@ def _prior_precision(plan: Plan) -> Array:
     return precision
 
 
-def search_of(plan: Plan, groups: Sequence[ReportGroup]) -> Search:
+def search_of(plan: FamilyPlan, groups: Sequence[ReportGroup]) -> Search:
     """Return the search among the forms of a plan, judged by how well each report is predicted by the others."""
     blocks = padded_alike([_block_of(plan, group) for group in groups])
     # Each block is a batch of its own, so that the objective is compiled once for any number of them.

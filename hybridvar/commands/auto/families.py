@@ -8,7 +8,7 @@ import numpy as np
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.commands.auto.covariance import search_of
 from hybridvar.commands.auto.gathering import Gathered, ReportGroup
-from hybridvar.commands.auto.search import Decided, Plan
+from hybridvar.commands.auto.plan import Decided, FamilyPlan
 from hybridvar.config import Config
 from hybridvar.tuning.forms import FittedForm, fit_form
 
@@ -43,12 +43,12 @@ def _with_factors(group: ReportGroup, decided: Decided) -> ReportGroup:
 
 def fit_families(
     config: Config, scheme: Scheme, gathered: Gathered, groups: Sequence[ReportGroup]
-) -> Iterator[tuple[Plan, FittedForm]]:
+) -> Iterator[tuple[FamilyPlan, FittedForm]]:
     """Yield the plan of each family, with its fit. What all must share is decided by the first that has it."""
     decided = Decided()
     for groups_of_family in _families(config, gathered, groups):
         family = [_with_factors(group, decided) for group in groups_of_family]
-        plan = Plan(config, scheme, gathered, family, decided)
+        plan = FamilyPlan(config, scheme, gathered, family, decided)
         fitted = fit_form(search_of(plan, family))
         yield plan, fitted
         decided = plan.decided_by(fitted)

@@ -11,7 +11,7 @@ from hybridvar.arrays import Array, one_blas_thread
 from hybridvar.assimilation.departures import Departures
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.commands.auto.families import fit_families
-from hybridvar.commands.auto.gathering import ENOUGH, Gathered, ReportGroup, chosen
+from hybridvar.commands.auto.gathering import ENOUGH, Gathered, ReportGroup, groups_to_fit
 from hybridvar.commands.auto.guesses import first_guess, guessed_length, scaled_to_innovations, written
 from hybridvar.commands.auto.settings import LearnedSettings
 from hybridvar.commands.auto.transforms import suits_reports, usual_transforms
@@ -164,7 +164,7 @@ def fit_auto(config: Config, dates: Iterable[Date], is_series: bool = False) -> 
     """Return the configuration with numbers in place of `auto`, and what the summary says of them."""
     with one_blas_thread():
         guessed, scheme, gathered = _gather(config, dates)
-        groups = chosen(gathered.groups, _MOST_OF_A_SERIES if is_series else _MOST_OF_ONE_ANALYSIS)
+        groups = groups_to_fit(gathered.groups, _MOST_OF_A_SERIES if is_series else _MOST_OF_ONE_ANALYSIS)
         learned = _learned(config, guessed, scheme, gathered, groups) if groups else None
     if is_series:  # a single analysis doubts them itself
         _doubt_other_units(gathered)

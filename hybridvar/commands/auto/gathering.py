@@ -283,7 +283,7 @@ def evenly(groups: Sequence[ReportGroup], most: int) -> list[ReportGroup]:
     return chosen
 
 
-def chosen(groups: list[ReportGroup], most: int) -> list[ReportGroup]:
+def groups_to_fit(groups: list[ReportGroup], most: int) -> list[ReportGroup]:
     """Return the groups of the variables that have enough reports, or an even share of each if there are too many."""
     counts: Counter[int] = Counter()
     for group in groups:

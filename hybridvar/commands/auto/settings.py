@@ -5,7 +5,7 @@ from typing import Any, TypeGuard
 import numpy as np
 
 from hybridvar.commands.auto.gathering import Gathered, has_given_weights
-from hybridvar.commands.auto.search import LocalizationPlan, Plan, Unknown
+from hybridvar.commands.auto.plan import FamilyPlan, LocalizationPlan, Unknown
 from hybridvar.commands.tuners.outcome import Z_95
 from hybridvar.config import Config
 from hybridvar.tuning.forms import FittedForm
@@ -39,7 +39,7 @@ class LearnedSettings:
         if self._fits_weights:
             self.settings |= {_STATIC_WEIGHT: 1.0, _ENSEMBLE_WEIGHT: 0.0}
 
-    def add(self, plan: Plan, fitted: FittedForm) -> None:
+    def add(self, plan: FamilyPlan, fitted: FittedForm) -> None:
         """Enter the fit of one family of variables."""
         self._fitted = fitted
         names = [self._space.names[number] for number in plan.variables]
@@ -86,7 +86,7 @@ class LearnedSettings:
         scale = scales.pop() if len(scales) == 1 else None
         return self._record(name, length, abs(scale), "m") if scale else self._record(name, length)
 
-    def _take_weights(self, plan: Plan, names: list[str]) -> None:
+    def _take_weights(self, plan: FamilyPlan, names: list[str]) -> None:
         """Enter a family's weights. The first to keep the ensemble sets its weight, and the others a factor on that."""
         if self._is_kept(plan.static_weight):
             self.settings[_STATIC_WEIGHT] = self._record(_STATIC_WEIGHT, plan.static_weight)
@@ -102,7 +102,7 @@ class LearnedSettings:
         if factors and self.settings[_ENSEMBLE_WEIGHT]:
             self.settings.setdefault(_FACTORS, {}).update(factors)
 
-    def _take_variable(self, number: int, family: Plan) -> None:
+    def _take_variable(self, number: int, family: FamilyPlan) -> None:
         """Enter the static terms of one variable from the shortest to the longest, and its observation error."""
         variable = self._space.variables[number]
         plan = family.variables[number]

@@ -12,7 +12,7 @@ from hybridvar.io.fields.frame import Frame
 from hybridvar.io.fields.identities import identity_of
 from hybridvar.io.fields.missing import is_missing
 from hybridvar.observations.potential import pressure_of_exner, pressure_of_gas
-from hybridvar.quantities import AIR_PRESSURE, POTENTIAL, PRESSURE, TABLE, TEMPERATURE
+from hybridvar.quantities import AIR_PRESSURE, POTENTIAL, SURFACE_PRESSURE, TABLE, TEMPERATURE
 from hybridvar.quantities.air import DENSITY, EXNER, PRESSURE_THICKNESS
 from hybridvar.units import measures, scale_of
 
@@ -92,7 +92,7 @@ def _from_thicknesses(columns: _Columns) -> Array | None:
         return None
     top_down = slice(None, None, -1 if attribute(columns.dataset[columns.dim], "positive") == "up" else 1)
     thickness = np.abs(thickness[top_down])
-    surface = columns.of(PRESSURE, dim=None)
+    surface = columns.of(SURFACE_PRESSURE, dim=None)
     if surface is not None:
         top = surface - thickness.sum(axis=0)
     elif "ak" in columns.dataset.variables:

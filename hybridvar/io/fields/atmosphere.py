@@ -16,10 +16,19 @@ from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.levels import Levels, read_levels
 from hybridvar.io.fields.missing import is_missing
 from hybridvar.observations import air
-from hybridvar.quantities import AIR_PRESSURE, GEOPOTENTIAL, HEIGHT, PRESSURE, SEA_LEVEL, SI, SPECIFIC, TEMPERATURE
+from hybridvar.quantities import (
+    AIR_PRESSURE,
+    GEOPOTENTIAL,
+    HEIGHT,
+    SEA_LEVEL,
+    SI,
+    SPECIFIC,
+    SURFACE_PRESSURE,
+    TEMPERATURE,
+)
 from hybridvar.units import GRAVITY, conversion, geopotential_scale
 
-_QUANTITY_BY_ROLE = {"t": TEMPERATURE, "q": SPECIFIC, "ps": PRESSURE, "z": HEIGHT}
+_QUANTITY_BY_ROLE = {"t": TEMPERATURE, "q": SPECIFIC, "ps": SURFACE_PRESSURE, "z": HEIGHT}
 _USED_QUANTITIES = (*_QUANTITY_BY_ROLE.values(), SEA_LEVEL)
 COLDEST_AIR = 100  # K: a background temperature is believed only above this
 _LOWLAND = 94000.0  # Pa: weather alone seldom takes the pressure at sea level below this
@@ -69,7 +78,7 @@ class Atmosphere:
         )
         for name in best_last:
             if Space.is_logarithmic(name):
-                quantity = PRESSURE
+                quantity = SURFACE_PRESSURE
             else:
                 quantity = by_role.get(name) or observed_as(background[name], has_levels=True)
             if quantity == GEOPOTENTIAL:
@@ -96,7 +105,7 @@ class Atmosphere:
             return None
         if levels.pressure:
             return levels if len(levels.pressure) > 1 else None
-        is_at_the_surface = quantity == PRESSURE or observed_as(background[name], has_levels=False)
+        is_at_the_surface = quantity == SURFACE_PRESSURE or observed_as(background[name], has_levels=False)
         return levels if is_at_the_surface else None
 
     def _has_column(self, quantity: str) -> bool:
@@ -152,7 +161,7 @@ class Atmosphere:
 
     def surface_pressure(self, y: Array, x: Array) -> Array:
         """Return the pressure at the model's ground at each place."""
-        return self._at_the_surface(PRESSURE, y, x)
+        return self._at_the_surface(SURFACE_PRESSURE, y, x)
 
     def ground(self, y: Array, x: Array) -> Array:
         """Return the height of the model's ground at each place, by its orography."""
@@ -161,7 +170,7 @@ class Atmosphere:
     @cached_property
     def seems_flat(self) -> bool:
         """Return whether there is a surface pressure, and it shows no high ground."""
-        return self._has_surface(PRESSURE) and not np.any(self._field(PRESSURE, aloft=False) < _LOWLAND)
+        return self._has_surface(SURFACE_PRESSURE) and not np.any(self._field(SURFACE_PRESSURE, aloft=False) < _LOWLAND)
 
     def temperature(self, y: Array, x: Array, pressure: Array) -> Array:
         """Return the temperature at each place and pressure: linear in ln p, and constant beyond the last levels."""
@@ -239,7 +248,7 @@ class Atmosphere:
     @property
     def needs_ground(self) -> bool:
         """Return whether a height can be placed only with the orography: the surface pressure is the only anchor."""
-        return self._has_surface(PRESSURE) and not self._has_column(HEIGHT) and not self._has_surface(SEA_LEVEL)
+        return self._has_surface(SURFACE_PRESSURE) and not self._has_column(HEIGHT) and not self._has_surface(SEA_LEVEL)
 
     def _hydrostatic_heights(self, y: Array, x: Array, ground: Array) -> tuple[Array, Array]:
         """Return the heights and the pressures (places, levels) of the temperature's levels, from the top down.

@@ -14,7 +14,7 @@ from hybridvar.io.fields.layout import Layout
 from hybridvar.io.observations.terrain import air_at_the_ground, read_orography
 from hybridvar.observations import air
 from hybridvar.observations.ascent import Ascent
-from hybridvar.quantities import AIR_PRESSURE, PRESSURE, TABLE, TEMPERATURE, Medium, Quantity, WithHeight
+from hybridvar.quantities import AIR_PRESSURE, SURFACE_PRESSURE, TABLE, TEMPERATURE, Medium, Quantity, WithHeight
 
 _TROPOPAUSE = 22632.0  # Pa, of the standard atmosphere, above which the temperature does not fall with height
 _SAME_GROUND = 0.01  # m: two grounds that differ by less are one
@@ -27,7 +27,7 @@ def _moves_like(space: Space, variable: Variable) -> Quantity | None:
     the ground. Nothing changes on levels of fixed pressure or height.
     """
     if variable.name == space.roles.get("ps"):
-        return TABLE[PRESSURE]
+        return TABLE[SURFACE_PRESSURE]
     row = space.identity(variable.name).row
     if row is None:
         return None
@@ -35,7 +35,7 @@ def _moves_like(space: Space, variable: Variable) -> Quantity | None:
         return TABLE[TEMPERATURE] if row.units == "K" else None
     follows_terrain = bool(variable.sigma) or (variable.name in space.own_levels and row.medium == Medium.AIR)
     if follows_terrain and row.name == AIR_PRESSURE:
-        return TABLE[PRESSURE]
+        return TABLE[SURFACE_PRESSURE]
     if follows_terrain and row.role == "z":
         return row
     is_near_the_ground = variable.coordinate == vertical.ABOVE_GROUND or not (
@@ -135,7 +135,7 @@ def with_ground_shifts(layout: Layout, orography: str | None) -> Layout:
         return layout
     shifts = {}
     for variable, quantity in moved:
-        is_height = quantity.role == "z" or quantity.name == PRESSURE
+        is_height = quantity.role == "z" or quantity.name == SURFACE_PRESSURE
         for level, field in enumerate(space.indices(variable.name).tolist()):
             ascent = _ascent_of_level(layout, variable, level, ground, is_height)
             if np.any(ascent.rise):

@@ -9,7 +9,7 @@ import xarray as xr
 from hybridvar.arrays import Array
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.geometry import Axis, Grid, mesh
-from hybridvar.geometry.curvilinear import surface_through
+from hybridvar.geometry.curvilinear import triangulated_grid
 from hybridvar.geometry.earth import after_the_widest_gap
 from hybridvar.geometry.mesh import compact_order
 from hybridvar.io.fields.conventions import attribute
@@ -163,7 +163,7 @@ class Scattered(Frame):
         Of the points at one place, reports are compared with one at which that field has a value other than 0.
         """
         values = first_field.values.astype(float)
-        surface = surface_through(latitude, longitude, has_value=~is_missing(values) & (values != 0))
+        surface = triangulated_grid(latitude, longitude, has_value=~is_missing(values) & (values != 0))
         order = compact_order(surface.latitude, surface.longitude)
         grid = mesh(
             surface.latitude[order],

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from hybridvar.observations.soil import ECMWF_SOIL_EDGES
-from hybridvar.quantities import PRESSURE, SEA_LEVEL, SOIL_TEMPERATURE
+from hybridvar.quantities import SEA_LEVEL, SOIL_TEMPERATURE, SURFACE_PRESSURE
 
 # The keys that `surface_of` takes, as floats. A message lacks those of the other edition.
 SURFACE_KEYS = (
@@ -31,8 +31,8 @@ _NUMBERED_SOIL_LAYERS = "soilLayer"
 # The size in SI of the unit in which GRIB 1 counts each type of level that needs placing. GRIB 2 counts in SI.
 _UNIT_IN_GRIB_1 = {"depthBelowLand": 0.01, "depthBelowLandLayer": 0.01, PRESSURE_LAYERS: 1000.0}
 _PRESSURE_AT_ZERO = {
-    "surface": PRESSURE,
-    "heightAboveGround": PRESSURE,
+    "surface": SURFACE_PRESSURE,
+    "heightAboveGround": SURFACE_PRESSURE,
     "meanSea": SEA_LEVEL,
     "heightAboveSea": SEA_LEVEL,
 }

@@ -16,7 +16,8 @@ from hybridvar.io.fields.conventions import attribute
 from hybridvar.io.fields.frame import Frame
 from hybridvar.io.fields.identities import identity_of, observed_as
 from hybridvar.io.fields.levels import Levels
-from hybridvar.quantities import AIR_PRESSURE, HUMIDITIES, POTENTIAL, PRESSURE, RELATIVE, TEMPERATURE
+from hybridvar.quantities import AIR_PRESSURE, HUMIDITIES, RELATIVE, SURFACE_PRESSURE
+from hybridvar.quantities.air import SETTING_SATURATION
 
 # In K: the temperature up to which saturation is wholly over ice, and that from which it is wholly over water.
 _ECMWF_ICE = (250.16, 273.16)
@@ -26,7 +27,6 @@ _ECMWF_RELATIVE_HUMIDITY = "157"  # its paramId. That at 2 m has another, and is
 _SAYS_ICE = re.compile(r"(over|respect to|w\.?r\.?t\.?|relative to) (liquid water \w+ |water \w+ )?ice\b")
 _SAYS_MIXED = re.compile(r"mixed.phase")
 _SAYS_WATER = re.compile(r"(over|respect to|w\.?r\.?t\.?|relative to) (liquid|water)\b")
-_SETTING_SATURATION = (TEMPERATURE, POTENTIAL, PRESSURE, AIR_PRESSURE)
 
 
 def _is_from_ecmwf(array: xr.DataArray, dataset: xr.Dataset) -> bool:
@@ -99,7 +99,7 @@ def sets_saturation(space: Space, name: str) -> bool:
     """Return whether a variable of a state that has a humidity is one, or a temperature or a pressure of the air."""
     if not any(space.identity(other).name in HUMIDITIES for other in space.names):
         return False
-    return name == space.roles.get("ps") or space.identity(name).name in (*HUMIDITIES, *_SETTING_SATURATION)
+    return name == space.roles.get("ps") or space.identity(name).name in (*HUMIDITIES, *SETTING_SATURATION)
 
 
 def surroundings_of(contents: Contents, space: Space) -> _UnanalysedAir | None:
@@ -111,14 +111,14 @@ def surroundings_of(contents: Contents, space: Space) -> _UnanalysedAir | None:
     surroundings = _UnanalysedAir(contents.frame, ensemble.dimension if ensemble else None)
     for name in contents.names:
         array = contents.fields[name]
-        quantity = PRESSURE if Space.is_logarithmic(name) else identity_of(array).name
-        if name in space.names or name.startswith(wrf.NATIVE) or quantity not in _SETTING_SATURATION:
+        quantity = SURFACE_PRESSURE if Space.is_logarithmic(name) else identity_of(array).name
+        if name in space.names or name.startswith(wrf.NATIVE) or quantity not in SETTING_SATURATION:
             continue
         try:
             levels = contents.levels(name)
         except InputError:  # it is on another grid, or on levels of no known kind
             continue
-        if quantity == PRESSURE or observed_as(array, has_levels=bool(levels.pressure)):
+        if quantity == SURFACE_PRESSURE or observed_as(array, has_levels=bool(levels.pressure)):
             members = ensemble.dataset[name] if ensemble and name in ensemble.dataset else array
             surroundings.add(quantity, levels, array, members)
     for levels in map(contents.levels, humidities):

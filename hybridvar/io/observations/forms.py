@@ -6,9 +6,17 @@ import pandas as pd
 from hybridvar.arrays import Array
 from hybridvar.io.names import Names
 from hybridvar.observations import Observations, Status
-from hybridvar.quantities import BENDING_ANGLE, HUMIDITIES, PRESSURE, REFRACTIVITY, SEA_LEVEL, TEMPERATURE, VIRTUAL
+from hybridvar.quantities import (
+    BENDING_ANGLE,
+    HUMIDITIES,
+    REFRACTIVITY,
+    SEA_LEVEL,
+    SURFACE_PRESSURE,
+    TEMPERATURE,
+    VIRTUAL,
+)
 
-_FORMS = HUMIDITIES, (TEMPERATURE, VIRTUAL), (PRESSURE, SEA_LEVEL)  # each from the best form to the worst
+_FORMS = HUMIDITIES, (TEMPERATURE, VIRTUAL), (SURFACE_PRESSURE, SEA_LEVEL)  # each from the best form to the worst
 
 
 def _is_outranked(names: Names, reports: Observations, rank: Array) -> Array:

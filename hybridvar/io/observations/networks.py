@@ -16,10 +16,10 @@ from hybridvar.quantities import (
     DEW_POINT,
     DIRECTION,
     GUST,
-    PRESSURE,
     RELATIVE,
     SEA_LEVEL,
     SPEED,
+    SURFACE_PRESSURE,
     TEMPERATURE,
     VISIBILITY,
 )
@@ -77,7 +77,7 @@ _ISD_GROUPS = {  # the form of each group, and its values
     "TMP": (r"[-+]\d{4},\w", [_Part("TMP", 0, TEMPERATURE, "degC")]),
     "DEW": (r"[-+]\d{4},\w", [_Part("DEW", 0, DEW_POINT, "degC")]),
     "SLP": (r"\d{5},\w", [_Part("SLP", 0, SEA_LEVEL, "hPa")]),
-    "MA1": (r"\d{5},\w,\d{5},\w", [_Part("MA1", 2, PRESSURE, "hPa")]),
+    "MA1": (r"\d{5},\w,\d{5},\w", [_Part("MA1", 2, SURFACE_PRESSURE, "hPa")]),
     "VIS": (r"\d{6},\w,\w,\w", [_Part("VIS", 0, VISIBILITY, "m", divisor=1)]),
     "WND": (
         r"\d{3},\w,\w,\d{4},\w",

@@ -19,8 +19,8 @@ from hybridvar.quantities import (
     HEIGHT,
     HUMIDITIES,
     OROGRAPHY,
-    PRESSURE,
     SEA_LEVEL,
+    SURFACE_PRESSURE,
     TABLE,
     TEMPERATURE,
     VIRTUAL,
@@ -127,10 +127,10 @@ def sites(names: Names, atmosphere: Atmosphere, reports: Observations, elevation
         needs_ground = is_built_in & np.isin(quantities, [SEA_LEVEL, HEIGHT]) & is_on_grid
         what = "sea-level pressures and geopotential heights"
         ground[needs_ground] = needed_ground(atmosphere, ground[needs_ground], what)
-    elif count := np.sum(is_built_in & (quantities == PRESSURE) & np.isnan(elevation)):
+    elif count := np.sum(is_built_in & (quantities == SURFACE_PRESSURE) & np.isnan(elevation)):
         warn(f"{count} station pressures have no elevation, so they cannot be compared with the pressure at sea level.")
 
-    needs_surface = is_built_in | (quantities == PRESSURE)
+    needs_surface = is_built_in | (quantities == SURFACE_PRESSURE)
     surface = np.full(len(reports), np.nan)
     surface[needs_surface] = atmosphere.surface_pressure(reports.y[needs_surface], reports.x[needs_surface])
     best_known_height = np.where(np.isnan(ground), np.nan_to_num(elevation), ground)
@@ -149,7 +149,7 @@ def distance_moved(names: Names, reports: Observations) -> Array:
     is_built_in = names.are_built_in(reports.variable)
     analysed_height = ground if _counts_from_the_ground(names) else np.where(is_built_in, 0, ground)
     to_sea_level = np.where(is_built_in & (quantities == SEA_LEVEL), analysed_height, 0)
-    moved = np.where(quantities == PRESSURE, elevation - analysed_height, to_sea_level)
+    moved = np.where(quantities == SURFACE_PRESSURE, elevation - analysed_height, to_sea_level)
     return np.abs(moved) * np.isfinite(reports.y + reports.x)
 
 

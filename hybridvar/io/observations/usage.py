@@ -8,9 +8,9 @@ import numpy as np
 
 from hybridvar.errors import suggest, warn
 from hybridvar.geometry import Variable
-from hybridvar.observations.air import LAPSE_RATE
 from hybridvar.observations.bias import BiasModel
 from hybridvar.observations.derived import Derived
+from hybridvar.units import LAPSE_RATE
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from hybridvar.quantities import (
     GEOPOTENTIAL,
     HEIGHT,
     POTENTIAL,
-    PRESSURE,
+    SURFACE_PRESSURE,
     TEMPERATURE,
     VAPOUR_PRESSURE,
 )
@@ -216,7 +216,7 @@ class AirInputs:
         A level that is under the background's ground stays unused, so that the column is continuous in the surface
         pressure.
         """
-        surface = profiles.get(PRESSURE, site.surface)
+        surface = profiles.get(SURFACE_PRESSURE, site.surface)
         pressure = self._pressures_of(self.levels, site, surface)
         ground = site.ground if self.needs_heights else jnp.nan_to_num(site.ground)
         is_above_ground = self._pressures_of(self.levels, site, site.surface) <= site.surface
@@ -302,8 +302,8 @@ def _inputs_among(held: Mapping[str, Variable], holdings: Holdings, needs_height
         elif temperature not in holdings.with_air_pressure:
             return None
         return AirInputs(inputs, needs_heights)
-    if surface_pressure := dict(holdings.surface).get(PRESSURE):
-        inputs[PRESSURE] = surface_pressure
+    if surface_pressure := dict(holdings.surface).get(SURFACE_PRESSURE):
+        inputs[SURFACE_PRESSURE] = surface_pressure
     height = alongside.get(HEIGHT) or alongside.get(GEOPOTENTIAL)
     if needs_heights and height and height.units:
         inputs[HEIGHT] = height

@@ -17,7 +17,7 @@ from hybridvar.errors import InputError
 from hybridvar.io.observations.formats.columns import ALTITUDE, NO_PRESSURE, SOURCE_STATUS, WORST_GOOD_MARK, flagged
 from hybridvar.io.observations.statements import STATEMENTS, Statement
 from hybridvar.io.text import read_bytes, read_text
-from hybridvar.quantities import PRESSURE, SI, TEMPERATURE, Medium, coded, medium_of
+from hybridvar.quantities import SI, SURFACE_PRESSURE, TEMPERATURE, Medium, coded, medium_of
 
 _MISSING = -888888.0
 _EPOCH = np.datetime64("1601-01-01", "us")
@@ -153,7 +153,7 @@ def _variable(type_name: str) -> str:
         return type_name
     if measured == "TEMPERATURE":
         return type_name if type_name == "TEMPERATURE" else TEMPERATURE  # alone, it does not say of what
-    return PRESSURE if _AT_THE_SURFACE.search(type_name) else type_name
+    return SURFACE_PRESSURE if _AT_THE_SURFACE.search(type_name) else type_name
 
 
 def _of_the_sea(type_names: Collection[str]) -> dict[str, str]:

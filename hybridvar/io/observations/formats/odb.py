@@ -10,7 +10,7 @@ from hybridvar.arrays import Array
 from hybridvar.errors import InputError, optional, warn
 from hybridvar.io.observations.formats.columns import ALTITUDE, NO_PRESSURE, SOURCE_STATUS, flagged
 from hybridvar.io.observations.statements import STATEMENTS, Statement
-from hybridvar.quantities import DIRECTION, GEOPOTENTIAL, PRESSURE, RELATIVE, SI, SPEED, coded, quantity
+from hybridvar.quantities import DIRECTION, GEOPOTENTIAL, RELATIVE, SI, SPEED, SURFACE_PRESSURE, coded, quantity
 from hybridvar.units import GRAVITY
 
 # The quantity of each varno, aloft and at the surface.
@@ -158,8 +158,9 @@ def read_odb(path: Path, units: Mapping[str, str] | None = None) -> pd.DataFrame
     pressure = level.where(level_kind.isin(_PRESSURES), NO_PRESSURE).fillna(NO_PRESSURE)
     height = (level / GRAVITY).where(level_kind == _GEOPOTENTIAL, level.where(level_kind == _TANGENT_HEIGHT))
     # A surface pressure may have been reduced to another height than the station's, which its level then gives.
-    elevation = _numbers(odb, "stalt").mask((variable == PRESSURE) & (_numbers(odb, "ppcode") == _AT_SEA_LEVEL), 0)
-    elevation = elevation.mask((variable == PRESSURE) & height.notna(), height)
+    is_at_sea_level = (variable == SURFACE_PRESSURE) & (_numbers(odb, "ppcode") == _AT_SEA_LEVEL)
+    elevation = _numbers(odb, "stalt").mask(is_at_sea_level, 0)
+    elevation = elevation.mask((variable == SURFACE_PRESSURE) & height.notna(), height)
 
     table = pd.DataFrame(
         {

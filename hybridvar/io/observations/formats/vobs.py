@@ -14,14 +14,14 @@ from hybridvar.io.observations.formats.columns import PERIOD
 from hybridvar.io.observations.formats.weather_codes import decoded
 from hybridvar.io.text import read_text
 from hybridvar.observations.batch import bare_station
-from hybridvar.quantities import CLOUD, DIRECTION, PRESSURE, RELATIVE, SEA_LEVEL, SI, coded
+from hybridvar.quantities import CLOUD, DIRECTION, RELATIVE, SEA_LEVEL, SI, SURFACE_PRESSURE, coded
 
 _MISSING = -99
 _NAMING_VERSION = 4  # the first that names its columns
 _PLACE_SIZE = 3  # a station has a latitude, a longitude and a height
 _HEADING_WORDS = 2  # the most on a line in the heading of a block
 _QUANTITIES = {str(column): name for column, name in coded("vobs").items()}
-_UNITS = SI | {RELATIVE: "%", PRESSURE: "hPa", SEA_LEVEL: "hPa"}
+_UNITS = SI | {RELATIVE: "%", SURFACE_PRESSURE: "hPa", SEA_LEVEL: "hPa"}
 _OKTAS = 8
 _HOUR = 3600  # s
 _USUAL_HOURS = {"PE": 12, "PE1": 1, "PE3": 3, "PE6": 6, "PE12": 12, "PE24": 24}  # where the heading gives none

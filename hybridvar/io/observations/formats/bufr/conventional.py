@@ -24,7 +24,7 @@ from hybridvar.io.observations.formats.bufr.scenes import (
 )
 from hybridvar.io.observations.formats.columns import ALTITUDE, AT_LEAST, FLAGGED, NO_PRESSURE, PERIOD, SOURCE_STATUS
 from hybridvar.io.observations.formats.weather_codes import decoded
-from hybridvar.quantities import DIRECTION, PRESSURE
+from hybridvar.quantities import DIRECTION, SURFACE_PRESSURE
 from hybridvar.units import GRAVITY, standard_pressure
 
 _TYPES = {0: "synop", 1: "ship", 2: "temp", 4: "aircraft"}  # by data category
@@ -70,7 +70,7 @@ def _table(messages: Sequence[Fetched]) -> pd.DataFrame:
 
     pressure = _pressures(elements)
     height = elements["geopotentialHeight"].fillna(elements["geopotential"] / GRAVITY).fillna(elements["height"])
-    barometer = elements["barometer"].where(variable == PRESSURE)
+    barometer = elements["barometer"].where(variable == SURFACE_PRESSURE)
     clock = elements[list(CLOCK)].astype(float).fillna({"minute": 0, "second": 0})
     value = decoded(variable.to_numpy(), elements["value"].mask(has_no_direction).to_numpy())
     is_lower_limit = elements["value"] >= elements["ceiling"]

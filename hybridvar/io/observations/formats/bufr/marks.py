@@ -7,7 +7,7 @@ import pandas as pd
 
 from hybridvar.arrays import Array
 from hybridvar.errors import warn
-from hybridvar.quantities import DEW_POINT, DIRECTION, PRESSURE, SEA_LEVEL, SPEED, TEMPERATURE, U, V
+from hybridvar.quantities import DEW_POINT, DIRECTION, SEA_LEVEL, SPEED, SURFACE_PRESSURE, TEMPERATURE, U, V
 
 SUSPECT = 1
 BAD = 2
@@ -64,7 +64,8 @@ ATTACHED = {  # the names of the marks that a bitmap, or an operator, can attach
 OF_A_REPORT = "qualityInformationAwsData", "qualityOfBuoyLocation"
 OF_A_FLIGHT_LEVEL = "aircraftRollAngleQuality", "moistureQuality"
 _WINDS = [DIRECTION, SPEED, U, V]
-_STATION_BITS = {PRESSURE: 2, SEA_LEVEL: 2, **dict.fromkeys(_WINDS, 3), TEMPERATURE: 4, DEW_POINT: 6}  # of 0 33 005
+# These are the bits of 0 33 005.
+_STATION_BITS = {SURFACE_PRESSURE: 2, SEA_LEVEL: 2, **dict.fromkeys(_WINDS, 3), TEMPERATURE: 4, DEW_POINT: 6}
 _STATION_BIT_COUNT = 30  # which are counted from the highest
 _DUBIOUS_LOCATION = 2
 _ROLLING = 1

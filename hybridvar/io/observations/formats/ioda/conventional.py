@@ -8,7 +8,7 @@ import pandas as pd
 
 from hybridvar.io.observations.formats.columns import SOURCE_STATUS, flagged
 from hybridvar.io.observations.formats.ioda.variables import OBSERVED, in_group, is_condemned
-from hybridvar.quantities import PRESSURE, SI, Medium, named, names_the_screen
+from hybridvar.quantities import SI, SURFACE_PRESSURE, Medium, named, names_the_screen
 from hybridvar.quantities.sea import SEA_SURFACE_TEMPERATURE
 from hybridvar.units import scale_of
 
@@ -43,14 +43,14 @@ def conventional_tables(variables: Mapping[str, Any], name: str, places: pd.Data
     units = getattr(observed, "units", SI[standard_name] if standard_name else "")
     errors *= scale_of(getattr(variables.get(f"ObsError/{name}"), "units", ""), units) if units else 1
     common = places.drop(columns="barometer")
-    if standard_name == PRESSURE:
+    if standard_name == SURFACE_PRESSURE:
         common["elevation"] = places["barometer"].fillna(places["elevation"])
 
     labels = [standard_name or name]
     if values.shape[1] > 1:
         channels = variables.get(observed.dimensions[1], 1 + np.arange(values.shape[1]))[:]
         labels = [f"{name}_{channel:g}" for channel in channels]
-    has_no_level = standard_name == PRESSURE or names_the_screen(name) or len(labels) > 1
+    has_no_level = standard_name == SURFACE_PRESSURE or names_the_screen(name) or len(labels) > 1
 
     tables = []
     for channel, label in enumerate(labels):

@@ -18,7 +18,7 @@ from hybridvar.io.observations.formats.ioda.variables import (
     texts,
     times,
 )
-from hybridvar.quantities import PRESSURE, quantity
+from hybridvar.quantities import SURFACE_PRESSURE, quantity
 
 # Of each of these lists, the first that a file has is taken.
 _TIMES = "MetaData/dateTime", "MetaData/datetime"
@@ -35,7 +35,7 @@ def _barometer_heights(variables: Mapping[str, Any], height: Array, elevation: p
     """
     observed = (key for key in variables if key.startswith(OBSERVED))
     station_pressure = first_of(
-        variables, (key for key in observed if quantity(key.removeprefix(OBSERVED)) == PRESSURE)
+        variables, (key for key in observed if quantity(key.removeprefix(OBSERVED)) == SURFACE_PRESSURE)
     )
     if station_pressure is None:
         return np.full(len(height), np.nan)

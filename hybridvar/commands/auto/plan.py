@@ -93,8 +93,8 @@ def _part(*unknowns: Unknown | None, kind: int | None = None) -> OptionalPart:
     return OptionalPart([unknown.entry for unknown in unknowns if unknown], kind)
 
 
-class Plan:
-    """A Plan holds every unknown of `auto`, for one family of variables. `scheme` is that of the first guesses."""
+class FamilyPlan:
+    """A FamilyPlan holds every unknown of one family of variables. `scheme` is that of the first guesses."""
 
     def __init__(
         self, config: Config, scheme: Scheme, gathered: Gathered, groups: list[ReportGroup], decided: Decided
