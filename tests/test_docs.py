@@ -1,12 +1,16 @@
 """The commands of the manual are run as they stand, and its links and reference are checked."""
 
 import ast
+import io
+import json
 import re
 import runpy
 import shlex
 import shutil
 import subprocess
 import sys
+import tomllib
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +18,13 @@ import pandas as pd
 import pytest
 import xarray as xr
 import yaml
+from markdown_it import MarkdownIt
+from PIL import Image
+from typer.main import get_command
 
 import hybridvar
+from hybridvar.cli import app
+from hybridvar.report.page import MainMap
 from tests.cycling.test_remote_networks import config_of
 from tests.io.observations import radars
 from tests.observations.remote.test_features import members
@@ -23,25 +32,44 @@ from tests.test_experiments import SMALLER
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"(?:as `(?P<file>[\w.]+)`:\n\n)?```(?P<language>\w+)\n(?P<text>.*?)```", re.DOTALL)
+BLOCK = runpy.run_path(str(ROOT / "docs" / "picture.py"))["BLOCK"]
+SHORT = "cycling.cycles=2", "cycling.spin_up=0"
+
+
+def blocks_of(page):
+    return list(BLOCK.finditer((ROOT / page).read_text("utf-8")))
+
+
+def commands_of(block):
+    """Yield the words of each of a block's commands, with the file that takes its output, if any."""
+    for line in block["text"].replace("\\\n", "").splitlines() if block["language"] == "sh" else ():
+        line, _, target = line.partition(" > ")
+        yield shlex.split(line, comments=True), "".join(shlex.split(target, comments=True))
+
+
+def run_script(*arguments):
+    """Run a script as `python` would, but in this process, which has compiled much already. Return what it printed."""
+    with pytest.MonkeyPatch.context() as patch, redirect_stdout(io.StringIO()) as printed:
+        patch.setattr(sys, "argv", list(arguments))
+        patch.syspath_prepend(Path.cwd())
+        runpy.run_path(str(Path(arguments[0]).absolute()), run_name="__main__")
+    return printed.getvalue()
 
 
 def follow(page, command, *shorter):
     """Save the page's files, and run its commands but those that install. Returns what they printed.
 
-    `shorter` are settings for each `hybridvar run`.
+    `shorter` are settings for each command that cycles.
     """
     printed = ""
-    for block in BLOCK.finditer((ROOT / page).read_text("utf-8")):
+    for block in blocks_of(page):
         if block["file"]:
             Path(block["file"]).write_text(block["text"], "utf-8")
-        for line in block["text"].replace("\\\n", "").splitlines() if block["language"] == "sh" and command else ():
-            line, _, target = line.partition(" > ")
-            program, *arguments = shlex.split(line, comments=True)
-            assert program in ("hybridvar", "python", "pip", "make")
-            arguments += [f"--set={setting}" for setting in shorter if arguments[0] == "run"]
+        for (program, *arguments), target in commands_of(block) if command else ():
+            if arguments[0] == "run" or (arguments[0] in ("tune", "single-obs") and "job-" in page):
+                arguments += [f"--set={setting}" for setting in shorter]
             if program == "python":
-                printed += subprocess.run([sys.executable, *arguments], check=True, capture_output=True).stdout.decode()
+                printed += run_script(*arguments)
             elif program == "hybridvar" and target:
                 Path(target).write_text(command(*arguments).stdout, "utf-8")
             elif program == "hybridvar":
@@ -53,12 +81,63 @@ def reports():
     return {path.parent.name for path in Path("runs").glob("*/report.html")}
 
 
+def summary_of(run):
+    return json.loads(Path("runs", run, "summary.json").read_text("utf-8"))
+
+
+def has_colours(picture):
+    return len(Image.open(picture).getcolors(1 << 24)) > 100
+
+
 @pytest.mark.long
-def test_the_tutorial(command):
-    printed = follow("docs/tutorial.md", command)
-    assert reports() == {"plain", "hybrid", "comparison", "t2m", "t2m-single-obs", "t2m-tuning", "tuned", "waves"}
-    assert float(re.search(r"state +hybrid +0 +\S+ +(\S+)", printed)[1]) < 0  # the change in error
-    assert "'final'" in printed
+def test_the_surface_job(command):
+    follow("docs/job-surface.md", command)
+    summary = summary_of("surface")
+    assert summary["analysed"] == ["2024-03-05T02:00", "2024-03-05T03:00"]
+    assert [row["station"] for row in summary["excluded"]] == ["S007"]
+    assert "t2m" in summary_of("surface/cycles/20240305T0000")["doubts"][0]
+    rain = xr.load_dataset("runs/surface/cycles/20240305T0300/analysis.nc")["tp"]
+    shower, between = (rain.sel(latitude=59, longitude=east, method="nearest") for east in (14.4, 12.4))
+    assert shower > 3 and between < 0.1 and has_colours("surface.png")
+
+
+@pytest.mark.long
+def test_the_regional_job(command):
+    errors = re.findall(r"the RMS error goes from (\S+) to (\S+)", follow("docs/job-regional.md", command))
+    assert [float(after) < float(before) for before, after in errors] == [True] * 4
+    summary = summary_of("regional")
+    assert len(summary["departures"]["used"]) == 4 and not summary["warnings"]
+    before, after = (xr.load_dataset(path) for path in ("data/regional/wrfinput_d01", "runs/regional/analysis.nc"))
+    assert {name: field.dims for name, field in before.items()} == {name: field.dims for name, field in after.items()}
+    assert not before["PH"].equals(after["PH"]) and has_colours("regional.png")
+
+
+@pytest.mark.long
+def test_the_ocean_job(command):
+    follow("docs/job-ocean.md", command)
+    summary = summary_of("ocean")
+    withheld = summary["departures"]["withheld"].values()
+    assert [fit["analysis"]["rms"] < fit["background"]["rms"] / 2 for fit in withheld] == [True] * 2
+    assert summary["observations"]["flagged"] == 13 and has_colours("ocean.png")
+    sheets = MainMap.on(Path("runs/ocean/report.html")).atlas["sheets"]
+    assert {sheet["name"] for sheet in sheets if sum(sheet["counts"])} == {"thetao", "so"}  # the floats are on the maps
+
+
+@pytest.mark.long
+def test_the_twin_job(command):
+    follow("docs/job-twin.md", command, "cycling.cycles=80", "cycling.spin_up=40", "cycling.seeds=[1, 2]")
+    scores = summary_of("twin")["scores"]
+    assert [row["run"] for row in scores if (row["change_%"] or 0) < -20] == ["letkf", "hybrid"]
+    assert "analysis RMSE" in Path("figures/error-by-seed.svg").read_text("utf-8")
+
+
+@pytest.mark.long
+def test_the_hybrid_job(command):
+    follow("docs/job-hybrid.md", command, *SHORT)
+    assert reports() == {"jets", "jets-single-obs", "jets-tuning", "tuned"}
+    increments = summary_of("jets-single-obs")["single_obs"]
+    assert [row["obtained"] for row in increments] == pytest.approx([row["expected"] for row in increments], rel=1e-3)
+    assert len({row["score"] for row in summary_of("jets-tuning")["points"]}) == 6
 
 
 def test_the_example_of_the_building_blocks(command):
@@ -88,7 +167,13 @@ def test_argos_profiles_draw_an_ocean_to_them(command, data):
     assert abs(far_below).max() < 0.01
 
 
-OTHERS = "method", "tuning", "extending", "grids", "interface", "real-weather", "surface", "laboratory"
+# The pages above have tests of their own. Any other with a command is run below, as soon as it is written.
+TESTED = "README", "blocks", "ocean", "job-surface", "job-regional", "job-ocean", "job-twin", "job-hybrid"
+OTHERS = [
+    page.stem
+    for page in PAGES
+    if page.stem not in TESTED and any(block["language"] == "sh" for block in blocks_of(page))
+]
 
 
 @pytest.mark.long
@@ -101,22 +186,77 @@ def test_the_commands_of_the_other_pages(name, command, request):
     if name == "interface":
         for example in "era5.yaml", "prepare_era5.py":
             Path(example).write_text(hybridvar.example(example), "utf-8")
-        subprocess.run([sys.executable, "prepare_era5.py"], check=True)
+        run_script("prepare_era5.py")
         Path("vobs2019021800").symlink_to(data / "february_2019/vobs2019021800")
         stand_in().isel(time=0, member=0, drop=True)[["t2m"]].to_netcdf("forecast.nc")
-    assert follow(f"docs/{name}.md", command, "cycling.cycles=2", "cycling.spin_up=0") and reports()
+    assert follow(f"docs/{name}.md", command, *SHORT) and reports()
 
 
-def test_every_command_is_run_or_at_least_parsed():
-    with_commands = {page.stem for page in PAGES if "```sh" in page.read_text("utf-8")}
-    assert with_commands == {"README", "tutorial", "blocks", "ocean", *OTHERS}
+# Files that no command of their page uses, with the module of the test that runs them.
+RUN_ELSEWHERE = dict.fromkeys(("plain.py", "emulator.py"), "tests/cycling/test_python_models.py")
+
+
+def blocks_that_nothing_runs(text):
+    """Return the code blocks that are neither commands, nor files that a later block uses, nor fragments."""
+    found = list(BLOCK.finditer(text))
+    is_run = {}
+    for number, block in enumerate(found):
+        if block["file"] in RUN_ELSEWHERE:
+            is_used = f'run_path("{block["file"]}")' in (ROOT / RUN_ELSEWHERE[block["file"]]).read_text("utf-8")
+        elif block["file"]:
+            use = rf"{re.escape(block['file'])}|\b{Path(block['file']).stem}:\w"
+            is_used = any(re.search(use, later["text"]) for later in found[number + 1 :] if is_followed(later))
+        elif block["language"] == "sh":
+            is_used = all(words[0] in ("hybridvar", "python", "pip", "make") for words, _ in commands_of(block))
+        elif block["language"] == "text":  # which is a diagram or some output, and may hide no command
+            is_used = not re.search(r"^\W*(hybridvar|python|pip|make) ", block["text"], re.MULTILINE)
+        else:
+            is_used = block["language"] in ("yaml", "python")
+        is_run[block["text"]] = is_used
+    code = [token.content for token in MarkdownIt().parse(text) if token.type in ("fence", "code_block")]
+    return [content for content in code if not is_run.get(content)]
+
+
+def is_followed(block):
+    return block["file"] or block["language"] == "sh"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_every_code_block_is_run(page):
+    assert not blocks_that_nothing_runs(page.read_text("utf-8"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "```\nhybridvar run a.yaml\n```\n",
+        "```bash\nhybridvar run a.yaml\n```\n",
+        "```text\n$ hybridvar run a.yaml\n```\n",
+        "```sh\ncp a b\n```\n",
+        "Run:\n\n    hybridvar run a.yaml\n",
+        "Save this as `a.py`:\n\n```python\nprint(1)\n```\n",
+    ],
+)
+def test_a_block_that_nothing_runs_would_be_noticed(text):
+    assert blocks_that_nothing_runs(text)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_installs_benchmarks_and_commands_within_sentences_name_what_exists(page):
+    text = page.read_text("utf-8")
     targets = re.findall(r"^([\w-]+):", (ROOT / "Makefile").read_text("utf-8"), re.MULTILINE)
-    for page in PAGES:
-        text = page.read_text("utf-8")
-        assert set(re.findall(r"`make ([\w-]+)", text)) <= set(targets)
-        for script in re.findall(r"`(?:python |hybridvar run )?((?:benchmarks|experiments)/[\w.]+\.(?:py|yaml))", text):
-            source = (ROOT / script).read_text("utf-8")
-            assert ast.parse(source) if script.endswith(".py") else yaml.safe_load(source)
+    assert set(re.findall(r"(?:`|^)make ([\w-]+)(?=`|  |$)", text, re.MULTILINE)) <= set(targets)
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["optional-dependencies"]
+    for names in re.findall(r"pip install \S*\[(.*?)\]", text):
+        assert set(names.split(",")) <= set(extras)
+    for script in re.findall(r"`(?:python |hybridvar run )?((?:benchmarks|experiments)/[\w.]+\.(?:py|yaml))", text):
+        source = (ROOT / script).read_text("utf-8")
+        assert ast.parse(source) if script.endswith(".py") else yaml.safe_load(source)
+    for name, rest in re.findall(r"`hybridvar ([a-z-]+)([^`]*)`", text):
+        options = {option for parameter in get_command(app).commands[name].params for option in parameter.opts}
+        assert set(re.findall(r"--[\w-]+", rest)) <= options
+        if name == "example" and (example := re.match(r" ([a-z][\w.]+)", rest)):
+            assert hybridvar.example(example[1])
 
 
 def stand_in():
@@ -140,7 +280,7 @@ def stand_in():
 FRAGMENTS = [
     pytest.param(block["language"], block["text"], id=f"{page.stem}-{number}")
     for page in PAGES
-    for number, block in enumerate(BLOCK.finditer(page.read_text("utf-8")))
+    for number, block in enumerate(blocks_of(page))
     if block["language"] in ("yaml", "python") and not block["file"]
 ]
 MINE = """

@@ -58,6 +58,8 @@ def test_every_script_belongs_to_an_experiment():
     assert {path.name for path in FOLDER.glob("*.py")} == {
         "speedy.py",
         "soil.py",
+        "prepare_ocean.py",  # of a page of the manual, like the next
+        "prepare_regional.py",
         *(words[0] for words in SCRIPTS.values()),
     }
 

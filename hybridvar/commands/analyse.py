@@ -124,7 +124,7 @@ def _find(inputs: Inputs, storage: Storage, context: CycleContext, has_page: boo
         config=config,
         scheme=scheme,
         layout=layout,
-        reports=Reports.of(date.observables.variables, reports, feedback),
+        reports=Reports.of(date.observables, reports, feedback),
         analysis=replace(analysis, gain=None),
         fields=fields,
         feedback=feedback,

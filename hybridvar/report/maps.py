@@ -46,7 +46,8 @@ def field_name(space: Space, name: str, field: int) -> str:
     if not np.isfinite(level):
         return name
     coordinate = space.coordinate_of(field)
-    return f"{name} at {coordinate.shown(level):g} {coordinate.units}"
+    rounded = float(f"{coordinate.shown(level):.4g}")
+    return f"{name} at {rounded:g} {coordinate.units}"
 
 
 def latitude_label(north: float) -> str:

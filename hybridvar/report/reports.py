@@ -16,6 +16,7 @@ from hybridvar.io.fields.layout import Layout
 from hybridvar.io.observations.feedback import in_errors
 from hybridvar.io.observations.radiances import channel_names
 from hybridvar.observations import Observables, Observations
+from hybridvar.observations.ocean import analysed_forms
 
 SUSPECT_MISFIT = 3.0  # A used report is suspect if it lies more than this many times its error from the analysis.
 REJECTION_REASONS = {
@@ -49,18 +50,20 @@ class Reports:
     x: Array
     label: Array  # of its level, or NaN
     value: Array  # in the units of its variable
+    forms: Array | None = None  # for each variable, the index of the field that it is a form of, or else its own
 
     @classmethod
-    def of(cls, variables: Sequence[Variable], observations: Observations, feedback: xr.Dataset) -> "Reports":
+    def of(cls, observables: Observables, observations: Observations, feedback: xr.Dataset) -> "Reports":
         """Join the observations of an analysis to its feedback."""
         return cls(
             feedback=feedback,
-            variables=variables,
+            variables=observables.variables,
             variable=observations.variable,
             y=observations.y,
             x=observations.x,
             label=observations.pressure,
             value=observations.as_reported,
+            forms=analysed_forms(observables),
         )
 
     @classmethod
@@ -77,9 +80,15 @@ class Reports:
             coordinate = observable.coordinate
             if coordinate != PRESSURE:
                 label = np.where(variable == number, coordinate.label(_numbers(feedback, coordinate.name)), label)
-        value = feedback["value_used"].values
         return cls(
-            feedback=feedback, variables=observables.variables, variable=variable, y=y, x=x, label=label, value=value
+            feedback=feedback,
+            variables=observables.variables,
+            variable=variable,
+            y=y,
+            x=x,
+            label=label,
+            value=feedback["value_used"].values,
+            forms=analysed_forms(observables),
         )
 
     def numbers(self, column: str) -> Array:
@@ -139,9 +148,13 @@ class Reports:
         return np.where(np.isfinite(impact_height), impact_height, self.numbers("height"))
 
     def rows_of(self, name: str) -> Array:
-        """Return the rows of a variable's reports that lie on the grid."""
+        """Return the rows of a variable's reports that lie on the grid.
+
+        Those of another form of a field, as a temperature in situ is of a potential one, count as that field's.
+        """
         numbers = [number for number, variable in enumerate(self.variables) if variable.name == name]
-        return np.flatnonzero(np.isin(self.variable, numbers) & self.is_placed)
+        mapped = self.variable if self.forms is None else self.forms[self.variable]
+        return np.flatnonzero(np.isin(mapped, numbers) & self.is_placed)
 
     def sample(self, rows: Array, most: int) -> Array:
         """Choose at most so many of these rows, and return their places among them, in the order of their marks.

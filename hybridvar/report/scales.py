@@ -12,6 +12,7 @@ from hybridvar.arrays import Array
 from hybridvar.errors import InputError
 from hybridvar.geometry import Space
 from hybridvar.quantities import PRECIPITATION
+from hybridvar.quantities.remote import GRAUPEL, RAIN, SNOW
 from hybridvar.quantities.table import TABLE
 
 _MOST_BANDS = 22
@@ -82,9 +83,9 @@ def _amounts(least: float, largest: float) -> Array:
 
 
 def least_amount(space: Space, name: str) -> float | None:
-    """Return the least that is measurable of rain or snow, in a variable's units, or None for any other variable."""
+    """Return the least that is measurable of rain or snow, fallen or falling, in a variable's units, or else None."""
     quantity = TABLE.get(space.identity(name).name or "")
-    if quantity is None or not quantity.is_fallen_water:
+    if quantity is None or not (quantity.is_fallen_water or quantity.name in (RAIN, SNOW, GRAUPEL)):
         return None
     least = quantity.log_offset or TABLE[PRECIPITATION].log_offset
     assert least is not None

@@ -119,11 +119,12 @@ def _without_blanks(sheet: Sheet) -> Sheet:
 
 
 def _values_on_level(view: AnalysisView, name: str, field: int, rows: Array) -> Array:
-    """Return the values of some reports that may share a field's scale, and NaN for those of another level or axis."""
+    """Return the values of some reports that may share a field's scale, and NaN for another level, axis or form."""
     assert view.reports is not None
     space = view.space
     is_turned = space.grid.is_turned and any(wind.grid_relative and name in (wind.u, wind.v) for wind in space.winds)
-    is_comparable = np.full(len(rows), not is_turned)
+    is_named = np.array([variable.name == name for variable in view.reports.variables])
+    is_comparable = is_named[view.reports.variable[rows]] & (not is_turned)
     if space.variable(name).levels > 1:
         offset = space.vertical.position_of(view.reports.label[rows]) - space.vertical.positions[field]
         is_comparable &= np.abs(offset) < _SAME_LEVEL
@@ -145,7 +146,10 @@ def _scalar_layers(view: AnalysisView, raster: Raster, name: str, level: int, ro
         scaled_innovations = innovations[view.reports.is_used[rows]]
     changes = [raster.in_frame(pictures[title]) for title, (kind, _) in states.items() if kind == "change"]
     about_zero = scale_of_changes(np.array(changes), scaled_innovations, least)
-    dots = {"analysis": (observed, "observed"), "increment": (innovations, "observed − background")}
+    dots = {
+        "analysis": (observed, "observed" if np.isfinite(observed).any() else "places of the reports"),
+        "increment": (innovations, "observed − background"),
+    }
 
     layers = []
     for title, (kind, _) in states.items():

@@ -52,6 +52,17 @@ def test_a_plot_is_framed_on_the_reports_of_the_level_with_the_largest_increment
     assert (drawn.min >= 0).all() and (drawn.max <= figure.get_size_inches()).all()
 
 
+def test_a_plot_of_the_second_variable_colours_its_reports():
+    coords = {"lat": np.arange(40.0, 60), "lon": np.arange(20.0)}
+    forecast = xr.Dataset({name: (tuple(coords), np.zeros((20, 20))) for name in "ab"}, coords)
+    table = pd.DataFrame({"latitude": [45, 55], "longitude": [5, 15], "variable": "b", "value": [-1, 1], "error": 1})
+    config = {"method": "3dvar", "static": {"variables": {name: {"sigma": 1, "length": "200 km"} for name in "ab"}}}
+    panel, _colour_bar = hv.analyse(config, background=forecast, observations=table).plot("b", show="analysis").axes
+    (dots,) = (dots for dots in panel.collections if isinstance(dots, PathCollection))
+    (cold_red, _, cold_blue, _), (warm_red, _, warm_blue, _) = dots.get_facecolors()
+    assert cold_blue > cold_red and warm_red > warm_blue
+
+
 def test_a_plot_takes_a_level_a_panel_and_the_whole_grid(result):
     panel, _colour_bar = result.plot(level="85000 Pa", show="increment", whole=True).axes
     assert "850 hPa: increment" in panel.get_title() and panel.get_xlim() == (-180, 180)
