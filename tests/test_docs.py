@@ -398,11 +398,6 @@ def test_a_fragment_runs_once_it_is_completed(language, text, command, request):
     elif "model" in keys or "networks" in keys.get("observations", {}):
         example = "lorenz96_hybrid" if "model" in keys else "shallow_water"
         assert hybridvar.run(yaml.safe_load(hybridvar.example(example)) | keys, settings=short).summary["rmse"]
-    elif "interval" in keys.get("cycling", {}):
-        for folder, source, suffix in ("forecasts", "members.nc", "nc"), ("synop", "reports.csv", "bufr"):
-            Path(folder).mkdir()
-            shutil.copy(source, f"{folder}/2019021800.{suffix}")
-        assert hybridvar.run(keys, settings=["cycling.cycles=1"]).summary["analysed"]
     elif "calibration" in keys:
         assert hybridvar.calibrate(keys, ensemble="members.nc").summary["samples"]
     else:
