@@ -11,10 +11,10 @@ from hybridvar.arrays import Array, pad_rows
 from hybridvar.assimilation.scheme import Scheme, Variational
 from hybridvar.cycling.assessing import Assessing
 from hybridvar.cycling.compiled import Analyser, CompiledHybrid, CompiledTwin, run_cycles
-from hybridvar.cycling.experiment import Experiment, State
+from hybridvar.cycling.experiment import Experiment
 from hybridvar.cycling.kept import kept_of_cycle, kept_states
 from hybridvar.cycling.loop import cycle
-from hybridvar.cycling.state import Schedule
+from hybridvar.cycling.state import Schedule, State
 from hybridvar.cycling.twin import Twin
 from hybridvar.diagnostics import scores
 from hybridvar.filters.base import CycleContext
@@ -90,7 +90,7 @@ def _is_plain_hybrid(experiment: Experiment) -> bool:
         method
         and _is_known(method)
         and method.minimiser in (minimise, conjugate_gradients)
-        and not (experiment.follower or experiment.schedule.has_window)
+        and not (experiment.method.follower or experiment.schedule.has_window)
         and not (experiment.assessing != Assessing() or scheme.space.features)
         and not (scheme.localization and scheme.localization.bands)
         and experiment.members * scheme.space.size <= _MOST_CONTROLS
@@ -126,7 +126,7 @@ def _has_plain_analysis(experiment: Experiment) -> bool:
         and all(map(_is_known, [scheme, scheme.inflation, experiment.schedule]))
         and scheme.checks.compiled_threshold(scheme.observables) is not None
         and all(step.is_fieldwise or isinstance(step, Additive) for step in scheme.steps)
-        and (experiment.schedule.from_mean or (scheme.variational and experiment.climate is None))
+        and (experiment.schedule.from_mean or (scheme.variational and experiment.priors.climate is None))
         and not np.isfinite(scheme.bounds).any()
     )
 
@@ -332,7 +332,7 @@ def _compiled_blocks(experiment: Experiment, state: State) -> Blocks | None:
     twin = experiment.twin
     if type(experiment) is not Experiment:  # any other kind does more in a cycle
         return None
-    if experiment.initialisation or experiment.noise or experiment.sequential:
+    if experiment.forecaster.initialisation or experiment.noise or experiment.method.kalman_filter:
         return None
     if state.truth is None or not (has_analysis and twin and _is_small_and_steady(experiment, twin)):
         return None

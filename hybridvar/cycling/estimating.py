@@ -9,7 +9,9 @@ import numpy as np
 from hybridvar.arrays import Array, is_sound
 from hybridvar.assimilation.departures import Forecast
 from hybridvar.assimilation.estimates import ParameterEstimate, shifted, updated
-from hybridvar.cycling.experiment import Assimilated, Experiment, Trajectories
+from hybridvar.cycling.experiment import Experiment
+from hybridvar.cycling.forecasting import Trajectories
+from hybridvar.cycling.methods import Assimilated
 from hybridvar.cycling.state import State
 from hybridvar.diagnostics.scores import Scores
 from hybridvar.errors import DivergenceError
@@ -58,13 +60,13 @@ class Estimating(Experiment):
     def forecast(self, state: State) -> Trajectories:
         """Forecast the truth, and with the estimated parameters all the states, through the next window."""
         assert state.estimate is not None
-        self.model = self._model_with(state.estimate.mean)
+        self.forecaster.model = self._model_with(state.estimate.mean)
         return super().forecast(state)
 
     def growth(self, state: State) -> dict[float, Array]:
         """Return the growth of the analysis perturbations, with the estimated parameters."""
         assert state.estimate is not None
-        self.model = self._model_with(state.estimate.mean)
+        self.forecaster.model = self._model_with(state.estimate.mean)
         return super().growth(state)
 
     def _sensitivities(self, estimate: ParameterEstimate, start: Array, done: int, first_slot: int) -> Array:
@@ -78,7 +80,8 @@ class Estimating(Experiment):
         def trajectory(model: Model, state: Array) -> Array:
             states = [state[None]]
             for slot in range(first_slot, self.slots):
-                states.append(forecast(model, states[-1], slots=self.slots, time=self._time(done, slot))[0])
+                time = self.forecaster.time(done, slot)
+                states.append(forecast(model, states[-1], slots=self.slots, time=time)[0])
             return transformed(space, np.concatenate(states))
 
         reference = trajectory(self.model, start)
@@ -109,7 +112,7 @@ class Estimating(Experiment):
         after = updated(replace(before, sensitivity=sensitivity), assimilated.analysis)
         shift = np.tensordot(after.mean - before.mean, after.sensitivity, 1)
         analysis = shifted(assimilated.scheme, prior, assimilated.analysis, shift)
-        self.model = self._model_with(after.mean)
+        self.forecaster.model = self._model_with(after.mean)
 
         after = replace(after, sensitivity=after.sensitivity[:, prior.whole.fields()])
         if self.slot < self.slots:

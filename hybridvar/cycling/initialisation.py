@@ -3,6 +3,9 @@
 An incremental update and a digital filter share one form. Each gives the states at the time of the analysis, and
 increments that are still to be added, in fixed shares, after the steps that follow. Steps are counted from the
 analysis: step 0 begins at its time.
+
+A host's own update excites such waves too, and they enter a limited area through its boundaries. So it is spread over
+time likewise.
 """
 
 from abc import ABC, abstractmethod
@@ -16,7 +19,7 @@ from hybridvar.arrays import Array
 from hybridvar.filters.rescaling import clip
 from hybridvar.models import Model, Nest, forecast
 from hybridvar.models.base import hooked_forecast
-from hybridvar.models.hooks import Forcing, WeightedSum, for_each
+from hybridvar.models.hooks import Forcing, HostForcing, WeightedSum, for_each
 
 
 @dataclass(frozen=True)
@@ -53,10 +56,7 @@ class Initialisation(ABC):
         shares = self.shares(first + np.arange(steps))
         if increments is None or not shares.any():
             return ()
-        for_all = np.zeros(states.shape)
-        for_all[: len(increments)] = increments
-        lower, upper = (for_each(states, bound[:, None, None]) for bound in self.bounds)
-        return (Forcing(for_all, for_each(states, shares), lower, upper),)
+        return (Forcing.of(increments, states, shares, self.bounds),)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -151,3 +151,36 @@ class DigitalFilter(Initialisation):
         filtered = analyses + change
         clip(filtered, *self.bounds, None)
         return Initialised(filtered, None)
+
+
+@dataclass(frozen=True)
+class HostUpdate:
+    """A HostUpdate spreads the increments of a limited area's host evenly over the cycle around their time.
+
+    It counts the host's steps. Those may be hours long, so a share that is due at either end of that cycle is halved,
+    and the update is not late on average.
+    """
+
+    host: Model
+
+    @property
+    def steps_before(self) -> int:
+        """Return the number of steps before the increments' time that are run again."""
+        return self.host.steps // 2
+
+    def forcing(self, increments: Array, hosts: Array, first: int, steps: int) -> tuple[HostForcing, ...]:
+        """Return the hook, if one is needed, that adds increments to the first of these hosts over some steps."""
+        step_ends = first + 1 + np.arange(steps)
+        shares = np.clip((self.host.steps + 1) / 2 - np.abs(step_ends), 0, 1) / self.host.steps
+        return (HostForcing.of(increments, hosts, shares, self.host.space.bounds),) if shares.any() else ()
+
+    def rerun(self, earlier: Array, increments: Array, time: float) -> Initialised:
+        """Return the hosts at `time`, with the shares that are due by then, from those `steps_before` earlier."""
+        host = self.host
+        (first_share,) = self.forcing(increments, earlier, -self.steps_before - 1, 1)
+        hosts, _ = first_share(0, earlier, earlier)
+        for step in range(-self.steps_before, 0):  # singly, as beside the area, so that any noise is the same
+            hosts, _ = forecast(host, hosts, time=time + step * host.seconds / host.steps, steps=1)
+            (share,) = self.forcing(increments, hosts, step, 1)
+            hosts, _ = share(0, hosts, hosts)
+        return Initialised(hosts, increments)

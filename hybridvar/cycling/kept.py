@@ -31,5 +31,5 @@ def kept_of_cycle(experiment: Experiment, state: State, before: State | None = N
     """Return the kept states of the cycle that leads from the state `before` to this one, or else of the start."""
     truths = [] if state.truth is None else [state.truth]
     if before and "truth" in experiment.kept and experiment.slots > 1:
-        truths = experiment.source.truths(before.truth, experiment.slot_times(before.cycle))[1:]
+        truths = experiment.forecaster.truths(before)[1:]
     return kept_states(experiment, truths, state.background[None], state.states[None])

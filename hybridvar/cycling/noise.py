@@ -19,7 +19,6 @@ _RELAXED = 0.01  # the host's weight, from which a point belongs to the boundary
 class Noise:
     """A Noise measures the forecast from an analysis, and beside it an older one for the same times, over a cycle."""
 
-    model: Model
     name: str  # of the variable
     weights: Array  # (fields, ny, nx): of the mean over the area, in one field
 
@@ -37,19 +36,18 @@ class Noise:
             weights *= model.nest.weight < _RELAXED
         if not weights.any():
             raise InputError(f"the host drives '{name}' everywhere, so no point is left to measure it at.")
-        return cls(model, name, weights / weights.sum())
+        return cls(name, weights / weights.sum())
 
-    def labels(self) -> dict[str, Any]:
+    def labels(self, model: Model) -> dict[str, Any]:
         """Return the coordinate of its scores: the hours from the analysis to the end of each time step."""
-        hours = self.model.hours * np.arange(1, self.model.steps + 1) / self.model.steps
+        hours = model.hours * np.arange(1, model.steps + 1) / model.steps
         return {"step_end": ("step_end", hours, {"units": "h", "tendency_of": self.name})}
 
-    def scores(self, states: Array, hosts: Array | None, time: float, forcing: Hooks) -> Scores:
+    def scores(self, model: Model, states: Array, hosts: Array | None, time: float, forcing: Hooks) -> Scores:
         """Return the tendencies per hour, in each step, of two forecasts from `time`: the new one and the settled one.
 
         They include what the `forcing` adds.
         """
-        model = self.model
         hook = AbsoluteChange(np.zeros((len(states), model.steps)), for_each(states, self.weights))
         _, _, (*_, changes) = hooked_forecast(model, states, hosts, time, model.steps, (*forcing, hook))
         tendency, settled = changes.by_step * model.steps / model.hours

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from hybridvar.arrays import Array
 from hybridvar.assimilation.departures import Departures, Forecast
 from hybridvar.assimilation.estimates import ParameterEstimate
@@ -31,6 +33,21 @@ class Schedule:
     first_inflation: float  # if it is adaptive
     shift: int = 0  # time steps before and after the analysis, at which the members join α's ensemble
 
+    @property
+    def leads(self) -> Array:
+        """Return the lead times of the forecasts, in cycles."""
+        return np.arange(1, self.forecast_cycles + 1)
+
+    @property
+    def member_places(self) -> slice:
+        """Return the places of the members in a stack of states."""
+        return slice(1, 1 + self.members)
+
+    @property
+    def chain_places(self) -> Array:
+        """Return the places in a stack of the chain: the forecasts by lead time, of which the control is the first."""
+        return np.r_[0, self.members + self.leads[:-1]]
+
 
 @dataclass(frozen=True)
 class State:
@@ -49,6 +66,7 @@ class State:
     error: Array | None = None  # the standard deviation of this cycle's analysis error
     estimate: ParameterEstimate | None = None  # of the model's parameters
     initialised: Initialised | None = None  # what the forecasts start from, in place of the analysis and the members
+    initialised_hosts: Initialised | None = None  # likewise, in place of their hosts
 
 
 @dataclass(frozen=True)

@@ -17,15 +17,18 @@ from hybridvar.config.observations import ObservationKeys
 from hybridvar.config.values import distance
 from hybridvar.cycling.assessing import Assessing
 from hybridvar.cycling.estimating import Estimating
-from hybridvar.cycling.experiment import Experiment, Schedule
+from hybridvar.cycling.experiment import Experiment
+from hybridvar.cycling.forecasting import Forecaster
+from hybridvar.cycling.methods import Method
 from hybridvar.cycling.scoring import Scoring
 from hybridvar.cycling.source import Scorer, Source
+from hybridvar.cycling.state import Schedule
 from hybridvar.cycling.twin import Correlate, Twin
 from hybridvar.errors import InputError, concerning, suggest, warn
 from hybridvar.factories.adaptive import Follower
 from hybridvar.factories.correlations import rules_of
 from hybridvar.factories.estimating import unknowns_of
-from hybridvar.factories.initialisation import initialisation_of, noise_of
+from hybridvar.factories.initialisation import host_update_of, initialisation_of, noise_of
 from hybridvar.factories.models import climate, cycled_model, start_of
 from hybridvar.factories.networks import are_transformed, assumed_errors, networks_of, regions_of
 from hybridvar.factories.operators import observables_of
@@ -245,16 +248,20 @@ def build_experiment(config: Config, quiet: bool = False, real: tuple[Source, Sc
     kind: Callable[..., Experiment] = Experiment
     if config.model and config.model.estimate:
         kind = partial(Estimating, unknowns=unknowns_of(config, model))
-    return kind(
-        scheme,
-        source,
-        scoring,
-        schedule,
+    initialisation = initialisation_of(config.cycling, model, schedule.slot, scheme.bounds)
+    method = Method(
+        scheme=scheme,
+        schedule=schedule,
+        nest=model.nest,
         follower=Follower(config, model.space) if has_adaptive_weight else None,
-        sequential=_kalman_filter(config, scheme) if config.traits.covariance == "kalman" else None,
+        kalman_filter=_kalman_filter(config, scheme) if config.traits.covariance == "kalman" else None,
+        large_scales=_large_scales(config, model),
+    )
+    return kind(
+        Forecaster(source, schedule, initialisation, host_update_of(config, model)),
+        method,
+        scoring,
         climate=climate(model, source.start).mean(axis=0) if starts_from_climate else None,
         biases=first_biases(config.observations, source.observables),
-        initialisation=initialisation_of(config.cycling, model, schedule.slot, scheme.bounds),
         noise=noise_of(config.cycling, model),
-        large_scales=_large_scales(config, model),
     )

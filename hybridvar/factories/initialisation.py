@@ -1,9 +1,10 @@
 """Build the initialisation of a cycling run, and its measure of noise."""
 
 from hybridvar.arrays import Array
+from hybridvar.config import Config
 from hybridvar.config.twin import Cycling
 from hybridvar.config.values import seconds
-from hybridvar.cycling.initialisation import DigitalFilter, IncrementalUpdate, Initialisation
+from hybridvar.cycling.initialisation import DigitalFilter, HostUpdate, IncrementalUpdate, Initialisation
 from hybridvar.cycling.noise import Noise
 from hybridvar.errors import InputError, concerning
 from hybridvar.models import Model
@@ -47,6 +48,18 @@ def initialisation_of(cycling: Cycling, model: Model, slot: int, bounds: tuple[A
     if cycling.initialisation == "dfi":
         return DigitalFilter(model=model, bounds=bounds, span=span)
     return IncrementalUpdate(model=model, bounds=bounds, span=span, analysis_step=slot * model.steps // cycling.slots)
+
+
+def host_update_of(config: Config, model: Model) -> HostUpdate | None:
+    """Build the update that spreads a host's own increments over a cycle, if the run is initialised.
+
+    Boundaries from a file have no model to excite, and a host with one step in a cycle has none to spread them over.
+    """
+    assert config.cycling is not None
+    is_from_file = config.host is not None and config.host.boundaries == "file"
+    if config.cycling.initialisation is None or model.nest is None or is_from_file or model.nest.host.steps == 1:
+        return None
+    return HostUpdate(model.nest.host)
 
 
 def noise_of(cycling: Cycling, model: Model) -> Noise | None:

@@ -205,6 +205,13 @@ class Space:
         """Repeat one value for each variable over that variable's levels, to give one for each field."""
         return np.repeat(list(values), np.diff(self.starts))
 
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        """Return the physical minimum and maximum of each field."""
+        lower = self.by_field(variable.minimum for variable in self.variables)
+        upper = self.by_field(variable.maximum for variable in self.variables)
+        return lower, upper
+
     def index(self, name: str) -> int:
         """Return the place of a name among the variables, or refuse a name that is not there."""
         if name not in self.names:

@@ -12,6 +12,7 @@ import numpy as np
 from hybridvar.arrays import Array, Tensor, cores, is_traced
 from hybridvar.errors import InputError
 from hybridvar.geometry import Space
+from hybridvar.models.hooks import HostForcing
 from hybridvar.models.untraced import PythonStep, seeding_globals, takes_generator
 
 Step = Callable[[Tensor], Tensor]
@@ -35,9 +36,18 @@ def _hooked(hooks: Hooks, number: Tensor, before: Tensor, after: Tensor) -> tupl
     """Call each hook after a time step. Return the state that they leave, and the hooks for the next step."""
     following = []
     for hook in hooks:
-        after, hook = hook(number, before, after)
+        if not isinstance(hook, HostForcing):
+            after, hook = hook(number, before, after)
         following.append(hook)
     return after, tuple(following)
+
+
+def _forced_host(hooks: Hooks, number: Tensor, host: Tensor) -> Tensor:
+    """Return a host with what any of the hooks add to it after its time step of this number."""
+    for hook in hooks:
+        if isinstance(hook, HostForcing):
+            host, _ = hook(number, host, host)
+    return host
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,7 +167,7 @@ class Model:
             now = time + number * step_seconds
             state = self.stepped(before, now)
             if nest is not None:
-                host = nest.host.stepped(host, now)
+                host = _forced_host(hooks, number, nest.host.stepped(host, now))
                 state += nest.weight * (nest.cut(host) - state)
             state, hooks = _hooked(hooks, number, before, state)
             return state, host, hooks
@@ -168,7 +178,7 @@ class Model:
         def take_host_step(host_number: Tensor, carried: Any, count: int = self.stride) -> Any:
             state, host, earlier, hooks = carried
             first = host_number * self.stride
-            host = nest.host.stepped(host, time + first * step_seconds)
+            host = _forced_host(hooks, host_number, nest.host.stepped(host, time + first * step_seconds))
             later = nest.cut(host)
 
             @recomputed
@@ -216,14 +226,15 @@ def _stacked(members: list[Any]) -> Any:
     return jax.tree.map(lambda *values: np.stack(values), *members)
 
 
-def _boundaries(model: Model, hosts: Array, steps: int, time: float) -> tuple[list[Array], Array]:
+def _boundaries(model: Model, hosts: Array, steps: int, time: float, hooks: Hooks) -> tuple[list[Array], Array]:
     """Run the hosts over some of an area's steps. Return them on the area at each of their steps, and their end."""
     nest = model.nest
     assert nest is not None
     by_step = [hosts]
     for first in range(0, steps, model.stride):
         start = time + first * model.seconds / model.steps
-        by_step.append(forecast(nest.host, by_step[-1], time=start, steps=1)[0])
+        stepped, _ = forecast(nest.host, by_step[-1], time=start, steps=1)
+        by_step.append(_forced_host(hooks, first // model.stride, stepped))
     return [np.asarray(nest.cut(states)) for states in by_step], by_step[steps // model.stride]
 
 
@@ -236,7 +247,7 @@ def _run_in_python(
     moment = round(time / step_seconds) % 2**64  # which is never negative
     boundaries: list[Array] = []
     if hosts is not None:
-        boundaries, hosts = _boundaries(model, hosts, steps, time)
+        boundaries, hosts = _boundaries(model, hosts, steps, time, hooks)
 
     def advanced(stepped: Array, boundaries: list[Array], hooks: Hooks, member: int) -> tuple[Array, Hooks]:
         noise = {"rng": step.generator(moment, member)} if step.takes_generator else {}

@@ -27,11 +27,24 @@ class Forcing:
     lower: Tensor  # (…, fields, 1, 1)
     upper: Tensor
 
+    @classmethod
+    def of(cls, increments: Array, states: Array, shares: Array, bounds: tuple[Array, Array]) -> Self:
+        """Return the hook that adds increments to the first of these states. The `bounds` are by field."""
+        for_all = np.zeros(states.shape)
+        for_all[: len(increments)] = increments
+        lower, upper = (for_each(states, bound[:, None, None]) for bound in bounds)
+        return cls(for_all, for_each(states, shares), lower, upper)
+
     def __call__(self, number: Tensor, before: Tensor, after: Tensor) -> tuple[Tensor, Self]:
         """Return the forced state. A value that the model itself has taken beyond a bound goes no further."""
         library = namespace(after)
         forced = after + _at_step(self.shares, number) * self.increment
         return library.clip(forced, library.minimum(self.lower, after), library.maximum(self.upper, after)), self
+
+
+@pytree
+class HostForcing(Forcing):
+    """A HostForcing forces the host of a limited area in the area's place, after each of the host's steps."""
 
 
 @pytree

@@ -1,6 +1,7 @@
 """A linear limited area, cycled in its host on files of reports, against the same cycles in dense algebra."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -34,8 +35,8 @@ def step(state):
     return 0.6 * state + 0.35 * state[..., np.maximum(np.arange(state.shape[-1]) - 1, 0)]
 
 
-def area(traced=False, nested=True):
-    host = hv.Model(HOST_SPACE, step, lambda rng: rng.standard_normal(HOST_SPACE.shape), STEPS, traced=traced)
+def area(traced=False, nested=True, host_steps=STEPS):
+    host = hv.Model(HOST_SPACE, step, lambda rng: rng.standard_normal(HOST_SPACE.shape), host_steps, traced=traced)
     nest = hv.Nest(host, WINDOW, WEIGHT) if nested else None
     return hv.Model(SPACE, step, lambda rng: rng.standard_normal(SPACE.shape), STEPS, nest=nest, traced=traced)
 
@@ -195,6 +196,59 @@ def test_a_run_resumes_once_the_hosts_file_has_grown(config, boundaries, tmp_pat
         grown = [f"host.file={tmp_path}/host.nc", f"cycling.cycles={cycles}"]
         resumed = run(config, *settings, *grown, output=tmp_path / "out")
     xr.testing.assert_equal(resumed.members, whole.members)
+
+
+SHARES = {2: np.array([1, 2, 1]) / 4, 3: np.array([1, 1, 1]) / 3, 6: np.array([1, 2, 2, 2, 2, 2, 1]) / 12}
+
+
+def replayed(host_steps, analyses):
+    """Yield the host at each of its steps through a cycle. It gains each increment in shares around that one's time."""
+    shares = SHARES[host_steps]
+    hosts = [analyses[0], *by_host_model(analyses[0], host_steps)]
+    for analysis in analyses[1:]:
+        increment = analysis - hosts[-1]
+        hosts = [hosts[-1 - len(shares) // 2] + shares[0] * increment]
+        for share in [*shares[1:], *np.zeros(host_steps - len(shares) // 2)]:
+            hosts.append(step(hosts[-1]) + share * increment)
+        yield hosts[-host_steps - 1 :]
+
+
+def hourly(hosts):
+    ramp = np.linspace(0, 1, STEPS // (len(hosts) - 1) + 1)[1:]
+    return [earlier + (later - earlier) * share for earlier, later in pairwise(hosts) for share in ramp]
+
+
+@pytest.mark.parametrize(("traced", "host_steps"), [(False, 6), (False, 3), *long((True, 6), (True, 2))])
+@pytest.mark.parametrize("initialisation", ["iau", "dfi"])
+def test_initialisation_spreads_the_hosts_own_update_over_a_cycle(config, initialisation, traced, host_steps):
+    """With no report used, the area has no increment, and feels only its host's."""
+    model = replace(area(traced, host_steps=host_steps), space=replace(SPACE, roles={"z": "c"}))
+    settings = [f"cycling.initialisation={initialisation}", "cycling.noise=true", "observations.exclude={variable: c}"]
+    result = run(config, *settings, model=model)
+    state = forecast(cut(ANALYSES[0]), hourly([ANALYSES[0], *by_host_model(ANALYSES[0], host_steps)]))
+    for cycle, hosts in enumerate(replayed(host_steps, ANALYSES[:3]), 1):
+        states = [forecast(state, hourly(hosts)[:hours]) for hours in range(STEPS + 1)]
+        tendency = np.abs(np.diff(states, axis=0))[..., 1:-1, 1:-1].reshape(STEPS, -1).mean(axis=1)
+        np.testing.assert_allclose(result.history["tendency"].sel(cycle=cycle), tendency, atol=1e-10)
+        state = states[-1]
+        np.testing.assert_allclose(result.trajectory["c_background"].sel(cycle=cycle + 1), state[0], atol=1e-10)
+
+
+@pytest.mark.parametrize("slot", [0, 1, 2])
+def test_a_twins_host_gains_its_whole_update_once_wherever_the_analysis_is(slot):
+    """The host stands still and the area copies it, so each background shows how much the host has gained."""
+    space = hv.Space(hv.ring(4), [hv.Variable("c")])
+    host = hv.Model(space, lambda x: x, lambda rng: np.zeros(space.shape), 4, settle=0, traced=False)
+    nest = hv.Nest(host, (slice(None), slice(None)), np.ones((1, 4)), error=lambda rng: np.ones(space.shape), gain=0.5)
+    config = {
+        "method": "3dvar",
+        "cycling": {"cycles": 3, "slots": 2, "analysis_slot": slot, "keep": ["background"], "initial_error": 0.1},
+        "observations": {"networks": {"all": {"placement": "grid", "errors": {"c": 1e6}}}},
+        "static": {"variables": {"c": {"sigma": 1e-3, "length": 1}}},
+    }
+    result = laboratory.run("cycling.initialisation=iau", model=replace(host, nest=nest), config=config)
+    backgrounds = result.trajectory["c_background"].values[1:].reshape(3, 4)
+    np.testing.assert_allclose(backgrounds[:, 0], [0, 0.5, 0.75], atol=1e-6)
 
 
 def test_the_noise_is_measured_inside_the_boundary_zone_with_the_boundaries_to_come(config):

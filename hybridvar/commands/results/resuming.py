@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from hybridvar.config import Config, differences
-from hybridvar.cycling.experiment import State
+from hybridvar.cycling.state import State
 from hybridvar.errors import InputError, concerning
 from hybridvar.io.store import results
 from hybridvar.io.store.checkpoint import CHECKPOINT, read_checkpoint

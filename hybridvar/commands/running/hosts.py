@@ -48,13 +48,11 @@ def _onto_area(file: HostFile, model: Model) -> Conversion:
 
 def _reader(file: HostFile, convert: Conversion, space: Space) -> Callable[[int, int, bool], Array]:
     """Return the function that reads the control and the members as states of a space, within its bounds."""
-    lower = space.by_field(variable.minimum for variable in space.variables)
-    upper = space.by_field(variable.maximum for variable in space.variables)
 
     @lru_cache(maxsize=3)
     def states(rank: int, members: int, as_forecast: bool) -> Array:
         converted = np.array(convert(file.states(rank, members, as_forecast)))
-        clip(converted, lower, upper, None)
+        clip(converted, *space.bounds, None)
         return converted
 
     return states

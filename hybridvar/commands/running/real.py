@@ -251,5 +251,5 @@ def experiment_of(config: Config, quiet: bool = False) -> Experiment:
     experiment.given = given
     if real:
         real.scheme = experiment.scheme
-        experiment.stored_hosts = real.hosts
+        experiment.forecaster.stored_hosts = real.hosts
     return experiment

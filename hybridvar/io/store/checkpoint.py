@@ -15,8 +15,8 @@ import xarray as xr
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.estimates import ParameterEstimate
-from hybridvar.cycling.experiment import State
 from hybridvar.cycling.initialisation import Initialised
+from hybridvar.cycling.state import State
 from hybridvar.errors import InputError, concerning
 from hybridvar.filters.inflation import InflationState
 from hybridvar.io.store import checksums
@@ -74,9 +74,10 @@ def _checkpoint_of(state: State, configuration: str, bias: BiasModel | None) -> 
         arrays["estimate_mean"] = state.estimate.mean
         arrays["estimate_covariance"] = state.estimate.covariance
         arrays["estimate_sensitivity"] = state.estimate.sensitivity
-    if state.initialised:
-        arrays["initialised_states"] = state.initialised.states
-        arrays["initialised_increments"] = state.initialised.increments
+    for name, initialised in ("initialised", state.initialised), ("initialised_host", state.initialised_hosts):
+        if initialised:
+            arrays[f"{name}_states"] = initialised.states
+            arrays[f"{name}_increments"] = initialised.increments
     variables = {
         name: ([f"{name}_{axis}" for axis in range(np.ndim(values))], values)
         for name, values in arrays.items()
@@ -86,6 +87,12 @@ def _checkpoint_of(state: State, configuration: str, bias: BiasModel | None) -> 
     if state.biases and bias:
         attrs["biases"] = stored_biases(state.biases, bias)
     return xr.Dataset(variables, attrs=attrs)
+
+
+def _initialised_from(arrays: Mapping[str, Array], name: str) -> Initialised | None:
+    """Return any initialised states that a checkpoint holds under this name, with their increments."""
+    states = arrays.get(f"{name}_states")
+    return None if states is None else Initialised(states, arrays.get(f"{name}_increments"))
 
 
 def _state_from(checkpoint: xr.Dataset) -> State:
@@ -99,9 +106,6 @@ def _state_from(checkpoint: xr.Dataset) -> State:
         estimate = ParameterEstimate(
             arrays["estimate_mean"], arrays["estimate_covariance"], arrays["estimate_sensitivity"]
         )
-    initialised = None
-    if "initialised_states" in arrays:
-        initialised = Initialised(arrays["initialised_states"], arrays.get("initialised_increments"))
     return State(
         cycle=int(arrays["cycle"]),
         truth=arrays.get("truth"),
@@ -115,7 +119,8 @@ def _state_from(checkpoint: xr.Dataset) -> State:
         biases=biases_from(checkpoint.attrs["biases"]) if "biases" in checkpoint.attrs else None,
         error=arrays.get("analysis_error"),
         estimate=estimate,
-        initialised=initialised,
+        initialised=_initialised_from(arrays, "initialised"),
+        initialised_hosts=_initialised_from(arrays, "initialised_host"),
     )
 
 

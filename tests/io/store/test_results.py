@@ -12,7 +12,7 @@ import yaml
 
 import hybridvar
 from hybridvar import InputError
-from hybridvar.cycling.experiment import State
+from hybridvar.cycling.state import State
 from hybridvar.filters.inflation import InflationState
 from hybridvar.io.store import results
 from hybridvar.io.store.checkpoint import save_cycles
