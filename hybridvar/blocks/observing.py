@@ -23,7 +23,7 @@ from hybridvar.io.fields.atmosphere import Atmosphere
 from hybridvar.io.names import Names
 from hybridvar.io.observations.joining import against_fields
 from hybridvar.io.observations.observables import with_built_in
-from hybridvar.io.observations.opening import Reading, open_table
+from hybridvar.io.observations.opening import ReadingOptions, open_table
 from hybridvar.io.observations.terrain import read_orography
 from hybridvar.io.observations.usage import Usage
 from hybridvar.observations import Observations, Operator
@@ -67,7 +67,7 @@ def locate(
     if background is None and layout.space.vertical.follows_terrain.any():
         raise InputError("the levels follow the terrain, so locate needs a background.")
 
-    rows = against_fields([open_table(table, Reading())], Names(layout.space, layout.background, derived))
+    rows = against_fields([open_table(table, ReadingOptions())], Names(layout.space, layout.background, derived))
     if background is None:
         state = np.full(layout.space.shape, np.nan)
     else:

@@ -17,9 +17,10 @@ from hybridvar.commands.running.cycles import FEEDBACK, clear, place_of, refuse_
 from hybridvar.commands.running.real import experiment_of
 from hybridvar.config import Config, dump
 from hybridvar.cycling.blocks import Block, blocks
-from hybridvar.cycling.experiment import Experiment, State
+from hybridvar.cycling.experiment import Experiment
 from hybridvar.cycling.kept import kept_of_cycle
 from hybridvar.cycling.loop import Progress
+from hybridvar.cycling.state import State
 from hybridvar.diagnostics.scores import Scores
 from hybridvar.errors import DivergenceError, InputError, warn
 from hybridvar.factories.experiment import assessing_of

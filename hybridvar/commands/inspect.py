@@ -17,7 +17,7 @@ from hybridvar.config.syntax import Dumper
 from hybridvar.config.values import as_list
 from hybridvar.errors import InputError, concerning
 from hybridvar.io.observations.formats import format_of
-from hybridvar.io.observations.opening import Reading, is_table, open_table
+from hybridvar.io.observations.opening import ReadingOptions, is_table, open_table
 from hybridvar.io.paths import expand
 
 _GUESSES = "# To start from. Every sigma, length and error here is a first guess, which 'hybridvar tune' can fit.\n"
@@ -75,7 +75,7 @@ def inspect(files: PathLike | Sequence[PathLike], *, time: str | None = None) ->
             raise InputError("give files of fields, of observations, or of both.")
         field_paths, field_names = _files_of_kind(given, formats, gridded=True)
         report_paths, report_names = _files_of_kind(given, formats, gridded=False)
-        tables = [open_table(path, Reading()) for path in report_paths]
+        tables = [open_table(path, ReadingOptions()) for path in report_paths]
         reports = of_reports(tables, report_names) if tables else None
         fields = None
         if field_paths:

@@ -20,8 +20,8 @@ _MOST_IN_ONE_BLOCK = 512  # observations; more are split into local blocks
 _MOST_BLOCKS = 4  # chosen at random, so that a dense network costs no more
 
 
-class Follower:
-    """A Follower moves the static weight, cycle by cycle, towards the value that makes the innovations likeliest."""
+class WeightFollower:
+    """A WeightFollower moves the static weight in each cycle towards the likeliest one for the innovations."""
 
     def __init__(self, config: Config, space: Space) -> None:
         self.keys = config.hybrid.adaptive

@@ -25,7 +25,7 @@ from hybridvar.cycling.source import Scorer, Source
 from hybridvar.cycling.state import Schedule
 from hybridvar.cycling.twin import Correlate, Twin
 from hybridvar.errors import InputError, concerning, suggest, warn
-from hybridvar.factories.adaptive import Follower
+from hybridvar.factories.adaptive import WeightFollower
 from hybridvar.factories.correlations import rules_of
 from hybridvar.factories.estimating import unknowns_of
 from hybridvar.factories.initialisation import host_update_of, initialisation_of, noise_of
@@ -253,7 +253,7 @@ def build_experiment(config: Config, quiet: bool = False, real: tuple[Source, Sc
         scheme=scheme,
         schedule=schedule,
         nest=model.nest,
-        follower=Follower(config, model.space) if has_adaptive_weight else None,
+        follower=WeightFollower(config, model.space) if has_adaptive_weight else None,
         kalman_filter=_kalman_filter(config, scheme) if config.traits.covariance == "kalman" else None,
         large_scales=_large_scales(config, model),
     )

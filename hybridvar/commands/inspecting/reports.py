@@ -14,7 +14,7 @@ from hybridvar.io.observations.joining import joined
 from hybridvar.io.observations.metadata import labels_of
 from hybridvar.io.observations.quality_indicators import of_low_quality
 from hybridvar.io.observations.radiances import channel_names, rows_called
-from hybridvar.io.observations.tables import Table
+from hybridvar.io.observations.tables import SourceTable
 from hybridvar.observations.bias_predictors import SCAN_POSITION
 from hybridvar.quantities import (
     BRIGHTNESS_TEMPERATURE,
@@ -27,7 +27,7 @@ from hybridvar.quantities import (
 )
 
 
-def _long_table(tables: list[Table]) -> pd.DataFrame:
+def _long_table(tables: list[SourceTable]) -> pd.DataFrame:
     """Join the tables, with one value in each row. If no quantity is recognised, every column of numbers is taken."""
     if any("variable" in table.rows or any(map(quantity, table.names)) for table in tables):
         return joined(tables)
@@ -60,7 +60,7 @@ def _levels(reports: pd.DataFrame) -> str:
     return ", ".join(text for text in levels if text)
 
 
-def coded_names(tables: list[Table]) -> set[str]:
+def coded_names(tables: list[SourceTable]) -> set[str]:
     """Return the names that a format's reader gave to reports, and that no user typed."""
     return {name for table in tables if not table.has_users_columns for name in table.names}
 
@@ -122,7 +122,7 @@ def _satellite_facts(table: pd.DataFrame) -> dict[str, str]:
     return {name: fact for name, fact in facts.items() if fact}
 
 
-def of_reports(tables: list[Table], given: list[str]) -> Described:
+def of_reports(tables: list[SourceTable], given: list[str]) -> Described:
     """Describe the reports in these tables. `given` are the names of their files, for the configuration."""
     table = _long_table(tables)
     coded = coded_names(tables)

@@ -18,7 +18,7 @@ from hybridvar.factories.scheme import scheme_for
 from hybridvar.io.observations.cells import texts_of
 from hybridvar.io.observations.metadata import column_in_rows
 from hybridvar.io.observations.radiances import channel_names, rows_called
-from hybridvar.io.observations.tables import Table
+from hybridvar.io.observations.tables import SourceTable
 from hybridvar.io.observations.timing import FAR_IN_TIME
 from hybridvar.observations import Status
 from hybridvar.observations.batch import status_names
@@ -29,7 +29,7 @@ from hybridvar.quantities import BRIGHTNESS_TEMPERATURE, Identity, is_same, name
 _MANY_REPORTS = 1000  # from which thinning is considered
 
 
-def _compare(config: dict[str, Any], tables: list[Table], as_read: Date) -> tuple[Date, Scheme, Departures]:
+def _compare(config: dict[str, Any], tables: list[SourceTable], as_read: Date) -> tuple[Date, Scheme, Departures]:
     """Compare the reports with fields that have been read already, as an analysis with this configuration would."""
     inputs = Inputs.gather(config, ())
     date = date_of(inputs, tables, as_read.layout, as_read.forecast, [])
@@ -127,7 +127,7 @@ def _needs_window(departures: Departures) -> bool:
     return bool(np.any(np.abs(late) <= FAR_IN_TIME) and np.any(np.abs(late) > FAR_IN_TIME))
 
 
-def _lowest_level_helps(config: dict[str, Any], tables: list[Table], date: Date, departures: Departures) -> bool:
+def _lowest_level_helps(config: dict[str, Any], tables: list[SourceTable], date: Date, departures: Departures) -> bool:
     """Return whether `observations.lowest_level` makes some reports usable that match no analysed variable.
 
     That is tried only on levels that follow the terrain, or if no report can be compared at all.
@@ -149,7 +149,7 @@ def _drop_needless_errors(observation_settings: dict[str, Any], date: Date) -> N
         observation_settings["errors"] = errors
 
 
-def together(fields: Described, reports: Described, tables: list[Table]) -> Described:
+def together(fields: Described, reports: Described, tables: list[SourceTable]) -> Described:
     """Describe which reports can be used with the fields, and fit the configuration's σ and selection to them.
 
     The result's table counts the reports of each variable. The configurations of the arguments are changed in place.

@@ -29,7 +29,7 @@ from hybridvar.io.observations.joining import against_fields
 from hybridvar.io.observations.locating import to_observations
 from hybridvar.io.observations.optional import without_unusable
 from hybridvar.io.observations.radiances import names_of_channels, with_channels_as_variables
-from hybridvar.io.observations.tables import Table
+from hybridvar.io.observations.tables import SourceTable
 from hybridvar.io.observations.terrain import read_orography
 from hybridvar.io.observations.usage import Usage
 from hybridvar.observations import Observables, Observations, Status
@@ -100,7 +100,7 @@ class Date:
         return reports, correction
 
 
-def observed_names(inputs: Inputs, tables: Sequence[Table]) -> list[str]:
+def observed_names(inputs: Inputs, tables: Sequence[SourceTable]) -> list[str]:
     """Return the names of what the tables report, after `observations.names`, and of the operators' variables."""
     keys = inputs.config.observations
     names = []
@@ -141,7 +141,7 @@ def _checked_names(keys: ObservationKeys, layout: Layout, observables: Observabl
 
 @working_on("Placing the reports")
 def date_of(
-    inputs: Inputs, tables: Sequence[Table], layout: Layout, forecast: Forecast, times: list[np.datetime64]
+    inputs: Inputs, tables: Sequence[SourceTable], layout: Layout, forecast: Forecast, times: list[np.datetime64]
 ) -> Date:
     """Join a forecast that has been read with its reports, their operators, the orography and any stored biases."""
     keys = inputs.config.observations
@@ -163,14 +163,14 @@ def date_of(
     # These keys name columns, which one table alone need not have.
     of_any_table = keys.model_copy(update={"withhold": None, "exclude": None, "bias": None, "correlations": {}})
 
-    def with_reports(chosen: Sequence[Table]) -> Date:
+    def with_reports(chosen: Sequence[SourceTable]) -> Date:
         named = [with_channels_as_variables(table, observables, keys.names) for table in chosen]
         return replace(date, table=against_fields(named, names))
 
     return with_reports(without_unusable(tables, lambda chosen: with_reports(chosen).corrected(of_any_table)))
 
 
-def read_date(inputs: Inputs, tables: Sequence[Table] | None = None) -> Date:
+def read_date(inputs: Inputs, tables: Sequence[SourceTable] | None = None) -> Date:
     """Read the fields and the reports of one analysis. `tables` are the reports, if they have been read already."""
     if tables is None:
         tables = inputs.tables()

@@ -31,9 +31,9 @@ from hybridvar.io.fields.layout import Layout
 from hybridvar.io.fields.members import Ensemble, Opener, conform, open_ensemble
 from hybridvar.io.fields.other_grids import on_other_grids, read_coarse, read_host, with_features
 from hybridvar.io.fields.state import read_fields
-from hybridvar.io.observations.opening import Reading, open_table
+from hybridvar.io.observations.opening import ReadingOptions, open_table
 from hybridvar.io.observations.optional import find_optional, open_optional
-from hybridvar.io.observations.tables import Table as SourceTable
+from hybridvar.io.observations.tables import SourceTable
 from hybridvar.io.observations.terrain import read_orography
 from hybridvar.io.paths import any_date, dated, expand, is_dated
 from hybridvar.io.store.covariance import STATIC, calibrated_variables, open_covariance
@@ -240,12 +240,12 @@ class Inputs:
                     digest.update(pd.util.hash_array(np.ravel(values.to_numpy())).tobytes())
         return digest.hexdigest()
 
-    def reading(self) -> Reading:
+    def reading(self) -> ReadingOptions:
         """Return how the observations are to be read, with the user's reader if one is configured."""
         keys = self.config.observations
         with concerning("observations.reader"):
             reader = partial(called, chosen(keys.reader, {}, keys.folder)) if keys.reader else None
-        return Reading(keys.units, keys.encoding, reader, radar=superobbing(keys.radar))
+        return ReadingOptions(keys.units, keys.encoding, reader, radar=superobbing(keys.radar))
 
     def tables(self) -> list[SourceTable]:
         """Read each source of observations, and those of the optional files that can be read."""

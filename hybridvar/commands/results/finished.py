@@ -20,7 +20,8 @@ from hybridvar.commands.summaries.doubts import doubt_cycles, doubts_in
 from hybridvar.commands.summaries.twin import time_means
 from hybridvar.commands.summaries.verification import verification_means, verification_of
 from hybridvar.config import Config, dump
-from hybridvar.cycling.experiment import Experiment, State
+from hybridvar.cycling.experiment import Experiment
+from hybridvar.cycling.state import State
 from hybridvar.diagnostics.winds import wind_variance_ratio
 from hybridvar.errors import InputError
 from hybridvar.filters.rescaling import centred

@@ -1,4 +1,4 @@
-"""The conditions under which work that is on the disk may be continued."""
+"""Decide whether work that is on the disk may be continued."""
 
 import re
 from collections.abc import Iterator

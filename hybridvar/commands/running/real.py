@@ -35,9 +35,10 @@ from hybridvar.factories.experiment import build_experiment
 from hybridvar.factories.models import cycled_model, start_of
 from hybridvar.factories.operators import observables_of
 from hybridvar.io.fields.datasets import time_of
+from hybridvar.io.observations.opening import open_table
 from hybridvar.io.observations.optional import find_optional, open_optional, without_unusable
-from hybridvar.io.observations.selection import has_times
-from hybridvar.io.observations.tables import Table, open_table
+from hybridvar.io.observations.tables import SourceTable
+from hybridvar.io.observations.timing import has_times
 from hybridvar.io.paths import dated, expand, is_dated
 from hybridvar.io.times import show_time
 from hybridvar.models import Model
@@ -47,7 +48,7 @@ from hybridvar.observations.batch import REJECTED
 _FEWEST_CLIMATE_STATES = 10  # whose mean is the background of a cold start
 
 
-def _require_times(tables: Sequence[Table]) -> None:
+def _require_times(tables: Sequence[SourceTable]) -> None:
     """Refuse a table whose reports have no time, and so belong to no cycle."""
     for table in tables:
         if len(table.rows) and not has_times(table.rows):
@@ -114,13 +115,13 @@ class RealReports:
                 self._warned.add(kind)
                 warn(f"From {show_time(time)}: {message}")
 
-    def _read(self, required: Sequence[Path], optional: Sequence[Path]) -> list[Table]:
+    def _read(self, required: Sequence[Path], optional: Sequence[Path]) -> list[SourceTable]:
         """Read these files of reports."""
         reading = Inputs(self.config).reading()
         return [open_table(path, reading) for path in required] + open_optional(optional, reading)
 
     @cached_property
-    def _undated_tables(self) -> list[Table]:
+    def _undated_tables(self) -> list[SourceTable]:
         """Read the files whose path has no date pattern, once for all cycles."""
         settings = self.config.observations
         with concerning("observations.files"):
@@ -133,7 +134,7 @@ class RealReports:
                 warn(f"{table.label}: {timeless} rows have no time, and are left out.")
         return tables
 
-    def _dated_tables(self, cycle: int) -> list[Table]:
+    def _dated_tables(self, cycle: int) -> list[SourceTable]:
         """Read the files of a cycle's slots, each once. A row without a time gets that of its file's name."""
         patterns = list(filter(is_dated, self.config.observations.files or ()))
         optional_patterns = list(filter(is_dated, self.config.observations.optional or ()))
@@ -151,7 +152,7 @@ class RealReports:
                 tables.append(replace(table, rows=table.rows.assign(time=times)))
         return tables
 
-    def _tables(self, cycle: int) -> list[Table]:
+    def _tables(self, cycle: int) -> list[SourceTable]:
         """Return the rows that are nearest to the slots of this cycle, without the tables that have none."""
         half_a_slot = 0.5 / self.slots
         first = self.time(cycle - 1 + half_a_slot)

@@ -14,14 +14,14 @@ from hybridvar.io.observations.headings import (
 from hybridvar.io.observations.notation import Notation
 from hybridvar.io.observations.periods import with_given_period_units
 from hybridvar.io.observations.radiances import with_instruments_as_types
-from hybridvar.io.observations.tables import Table
+from hybridvar.io.observations.tables import SourceTable
 from hybridvar.io.observations.unanalysed import without_unanalysed
 from hybridvar.io.observations.vertical_columns import coordinate_kind
 from hybridvar.io.observations.winds import as_components
 from hybridvar.quantities import U, quantity
 
 
-def _warn_of_unused_units(tables: Sequence[Table]) -> None:
+def _warn_of_unused_units(tables: Sequence[SourceTable]) -> None:
     """Warn of each key of `observations.units` that names no column and no variable of any table."""
     known: set[str] = set()
     keys: list[str] = []
@@ -36,7 +36,7 @@ def _warn_of_unused_units(tables: Sequence[Table]) -> None:
 
 
 def joined(
-    tables: Sequence[Table],
+    tables: Sequence[SourceTable],
     is_variable: Callable[[str], bool] = lambda name: bool(quantity(name)),
     names: Names | None = None,
 ) -> pd.DataFrame:
@@ -47,7 +47,7 @@ def joined(
     """
     _warn_of_unused_units(tables)
     if not tables:
-        tables = [Table.of("", pd.DataFrame(columns=["variable", "value"]), Notation(), {})]
+        tables = [SourceTable.of("", pd.DataFrame(columns=["variable", "value"]), Notation(), {})]
     parts = [table.long(is_variable, names).assign(**{SOURCE: number}) for number, table in enumerate(tables)]
     rows = pd.concat(parts, ignore_index=True)
     for name in rows.columns:
@@ -55,7 +55,7 @@ def joined(
     return rows
 
 
-def against_fields(tables: Sequence[Table], names: Names) -> pd.DataFrame:
+def against_fields(tables: Sequence[SourceTable], names: Names) -> pd.DataFrame:
     """Join tables into one with a row for each value, and with winds as components if the state has such a wind.
 
     `Names.heads_reports` says which columns of a wide table are variables.

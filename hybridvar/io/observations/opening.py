@@ -19,7 +19,7 @@ from hybridvar.io.observations.headings import (
     as_header,
 )
 from hybridvar.io.observations.notation import Notation
-from hybridvar.io.observations.tables import Table
+from hybridvar.io.observations.tables import SourceTable
 from hybridvar.io.text import read_text
 from hybridvar.progress import working_on
 
@@ -31,8 +31,8 @@ _REFUSALS = {  # by format, for those that hold no table
 
 
 @dataclass(frozen=True)
-class Reading:
-    """A Reading holds what the user said about how the files are to be read."""
+class ReadingOptions:
+    """ReadingOptions hold what the user said about how the files are to be read."""
 
     units: Mapping[str, str] = field(default_factory=dict)  # of columns or variables, where the file gives none
     encoding: str | None = None
@@ -50,7 +50,7 @@ def is_table(path: Path) -> bool:
     return False
 
 
-def _read_file(label: str, path: Path, reading: Reading) -> Table:
+def _read_file(label: str, path: Path, reading: ReadingOptions) -> SourceTable:
     """Read a file that is not compressed, with the reader for its format."""
     format_name = format_of(path)
     if format_name in _REFUSALS:
@@ -58,7 +58,7 @@ def _read_file(label: str, path: Path, reading: Reading) -> Table:
     if format_name in ("CSV", "Excel"):
         text = read_text(path, reading.encoding) if format_name == "CSV" else sheet_as_text(path, as_header)
         rows, notation = read_cells(text, as_header)
-        return Table.of(label, rows, notation, reading.units)
+        return SourceTable.of(label, rows, notation, reading.units)
     file_format = FORMATS[format_name]
     try:
         rows = file_format.read(path, FormatOptions(reading.units, reading.radar))
@@ -68,19 +68,19 @@ def _read_file(label: str, path: Path, reading: Reading) -> Table:
         warn(f"Only the whole messages of an optional file are used: {label}: {error}")
         rows = error.part
     users_units = reading.units if file_format.has_users_columns else {}  # or else the reader has applied them
-    table = Table.of(label, rows, Notation(), users_units)
+    table = SourceTable.of(label, rows, Notation(), users_units)
     return replace(table, has_users_columns=file_format.has_users_columns)
 
 
-def _from_dataframe(label: str, rows: object, reading: Reading) -> Table:
+def _from_dataframe(label: str, rows: object, reading: ReadingOptions) -> SourceTable:
     """Make a SourceTable from what the user's own code gave, or raise an InputError if that is no pandas table."""
     if not isinstance(rows, pd.DataFrame):
         raise InputError(f"a pandas table is needed, and not {type(rows).__name__}.")
-    return Table.of(label, rows, Notation(), reading.units)
+    return SourceTable.of(label, rows, Notation(), reading.units)
 
 
 @working_on("Reading the reports")
-def open_table(source: Path | pd.DataFrame, reading: Reading) -> Table:
+def open_table(source: Path | pd.DataFrame, reading: ReadingOptions) -> SourceTable:
     """Return the reports of a pandas table or of a file, which may be compressed, or be for the user's own reader."""
     label = str(source) if isinstance(source, Path) else "observations"
     with concerning(label):

@@ -5,14 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from hybridvar.errors import InputError, quietly, users_code, warn
-from hybridvar.io.observations.opening import Reading, open_table
-from hybridvar.io.observations.tables import Table
+from hybridvar.io.observations.opening import ReadingOptions, open_table
+from hybridvar.io.observations.tables import SourceTable
 from hybridvar.io.paths import expand
 
 _LEFT_OUT = "An optional file is left out: "
 
 
-def open_optional(paths: Iterable[Path], reading: Reading) -> list[Table]:
+def open_optional(paths: Iterable[Path], reading: ReadingOptions) -> list[SourceTable]:
     """Return the table of each file that can be read, and warn of the others."""
     tables = []
     for path in paths:
@@ -37,13 +37,15 @@ def find_optional(patterns: Iterable[Path], taken: Collection[Path] = ()) -> lis
     return [path for path in dict.fromkeys(paths) if path not in taken]
 
 
-def without_unusable(tables: Sequence[Table], use: Callable[[Sequence[Table]], object]) -> Sequence[Table]:
+def without_unusable(
+    tables: Sequence[SourceTable], use: Callable[[Sequence[SourceTable]], object]
+) -> Sequence[SourceTable]:
     """Return the tables without the optional ones on which `use` fails, and warn of each of those.
 
     Some damage, such as a garbled unit, shows only once the reports are compared with the fields.
     """
 
-    def fault_of(chosen: Sequence[Table]) -> str | None:
+    def fault_of(chosen: Sequence[SourceTable]) -> str | None:
         try:
             with quietly(), users_code():
                 use(chosen)

@@ -12,7 +12,7 @@ from hybridvar.io.names import Names, lookup
 from hybridvar.io.observations.cells import numbers
 from hybridvar.io.observations.formats.columns import PERIOD
 from hybridvar.io.observations.metadata import column_in_rows
-from hybridvar.io.observations.tables import Table
+from hybridvar.io.observations.tables import SourceTable
 from hybridvar.quantities import TABLE
 from hybridvar.units import conversion
 
@@ -47,7 +47,7 @@ def _has_periods(names: Names, index: int) -> bool:
     return np.isfinite(names.period_at(index)) or (row is not None and row.is_over_a_period)
 
 
-def with_given_period_units(table: Table) -> Table:
+def with_given_period_units(table: SourceTable) -> SourceTable:
     """Return a user's table with its periods in s, if `observations.units` says what a bare heading's numbers are."""
     units = lookup(table.units, PERIOD, "")
     if not (units and table.has_users_columns and PERIOD in table.rows):

@@ -13,7 +13,7 @@ from hybridvar.arrays import Array
 from hybridvar.io.observations.cells import text
 from hybridvar.io.observations.formats.columns import INSTRUMENT, RADIANCE_NAME, SATELLITE
 from hybridvar.io.observations.metadata import labels_of
-from hybridvar.io.observations.tables import Table
+from hybridvar.io.observations.tables import SourceTable
 from hybridvar.observations import Observables
 from hybridvar.observations.batch import CHANNEL
 from hybridvar.quantities import BRIGHTNESS_TEMPERATURE
@@ -55,7 +55,7 @@ def rows_called(table: pd.DataFrame, name: str) -> Array:
     return is_radiance & (labels_of(table, CHANNEL) == str(int(match[1]))) if match[1] else is_radiance
 
 
-def names_of_channels(table: Table) -> list[str]:
+def names_of_channels(table: SourceTable) -> list[str]:
     """Return the names such as brightnessTemperature_5 that the channels of a reader's table may go by."""
     if table.has_users_columns or CHANNEL not in table.rows:
         return []
@@ -70,7 +70,7 @@ def _would_mix_channels(observables: Observables) -> bool:
     return BRIGHTNESS_TEMPERATURE in observables.names and not is_for_channels
 
 
-def with_channels_as_variables(table: Table, observables: Observables, aliases: Iterable[str]) -> Table:
+def with_channels_as_variables(table: SourceTable, observables: Observables, aliases: Iterable[str]) -> SourceTable:
     """Return a reader's table in which a channel has the name that a field, an operator or an alias has for it.
 
     If any channel is named so, or all would be compared with one number, the others get such names too, and so are not

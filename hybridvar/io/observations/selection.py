@@ -12,7 +12,6 @@ from hybridvar.errors import InputError, suggest, warn
 from hybridvar.io.observations.cells import texts_of
 from hybridvar.io.observations.formats.columns import SOURCE
 from hybridvar.io.observations.radiances import rows_called
-from hybridvar.io.observations.timing import has_times  # noqa: F401
 from hybridvar.observations import Observations
 from hybridvar.observations.batch import bare_station
 

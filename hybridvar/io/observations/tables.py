@@ -7,8 +7,6 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -63,8 +61,8 @@ def _name_in(heading: str) -> str:
 
 
 @dataclass(frozen=True)
-class Table:
-    """A Table holds the reports of one source, long or wide as the source has them.
+class SourceTable:
+    """A SourceTable holds the reports of one source, long or wide as the source has them.
 
     A wide one has a column for each variable, and which columns those are depends on the fields.
     """
@@ -78,7 +76,7 @@ class Table:
     is_optional: bool = False  # whether the analysis can do without it
 
     @classmethod
-    def of(cls, label: str, table: pd.DataFrame, notation: Notation, given: Mapping[str, str]) -> "Table":
+    def of(cls, label: str, table: pd.DataFrame, notation: Notation, given: Mapping[str, str]) -> "SourceTable":
         """Make a SourceTable from raw cells: give the standard columns their names, types and units, and find the time.
 
         `given` has the user's units, which count where a heading has none.
@@ -239,10 +237,3 @@ class Table:
             elif self.has_users_columns:
                 table = self._from_long(is_variable)
             return self._with_stated_names(self._with_given_units(table, statements), statements, names)
-
-
-def open_table(source: Path, reading: Any) -> Table:
-    """Open a file as `opening.open_table` does."""
-    from hybridvar.io.observations import opening
-
-    return opening.open_table(source, reading)

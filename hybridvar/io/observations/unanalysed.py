@@ -4,13 +4,13 @@ from dataclasses import replace
 
 from hybridvar.io.names import Names
 from hybridvar.io.observations.formats.columns import PERIOD
-from hybridvar.io.observations.tables import Table
+from hybridvar.io.observations.tables import SourceTable
 from hybridvar.quantities import TABLE
 
 _ON_DEMAND = tuple(row.name for row in TABLE.values() if row.is_read_on_demand)
 
 
-def without_unanalysed(table: Table, names: Names) -> Table:
+def without_unanalysed(table: SourceTable, names: Names) -> SourceTable:
     """Return a reader's table without the quantities that are read on demand and that no variable fits.
 
     A user's own table stays whole, and so does one that has nothing else, so that its reports get a status.

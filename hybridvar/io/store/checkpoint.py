@@ -1,4 +1,4 @@
-"""The two files that let a cycling run resume. Each is replaced whole, so a kill at any moment leaves both valid.
+"""Keep the two files from which a cycling run resumes. Each is replaced whole, so a kill leaves both valid.
 
 The history is written first. Cycles that it holds beyond the checkpoint are written again, with the same values. Both
 files are sealed with a checksum.
@@ -32,7 +32,7 @@ _MARKS = {"hybridvar_format_version": FORMAT_VERSION, checksums.SEALED: 1}
 _CYCLES_IN_A_CHUNK = 128
 
 # The scores of one or more cycles: each has its dimensions, and values with an axis of cycles in front of those.
-Record = Mapping[str, tuple[tuple[str, ...], Any]]
+ScoreRecord = Mapping[str, tuple[tuple[str, ...], Any]]
 Labels = tuple[Mapping[str, Any], Mapping[str, str]]  # the coordinates of the scores, and the history's attributes
 _Columns = dict[str, tuple[tuple[str, ...], Array]]  # like a record, with `cycle` among the dimensions
 
@@ -124,7 +124,7 @@ def _state_from(checkpoint: xr.Dataset) -> State:
     )
 
 
-def _columns_of(records: Sequence[Record], done: int) -> _Columns:
+def _columns_of(records: Sequence[ScoreRecord], done: int) -> _Columns:
     """Join the records of the cycles after the first `done`, and number those cycles."""
     columns = {
         name: (("cycle", *dims), np.concatenate([record[name][1] for record in records]))
@@ -149,7 +149,7 @@ def _append(history: Path, columns: _Columns, done: int) -> bool:
     return True
 
 
-def _write_history(target: Path, folder: Path, done: int, records: Sequence[Record], labels: Labels) -> None:
+def _write_history(target: Path, folder: Path, done: int, records: Sequence[ScoreRecord], labels: Labels) -> None:
     """Write to `target` the first `done` cycles of the folder's history, followed by the records."""
     columns = _columns_of(records, done)
     if done:
@@ -169,7 +169,7 @@ def _write_history(target: Path, folder: Path, done: int, records: Sequence[Reco
 def save_cycles(
     folder: Path,
     done: int,
-    records: Sequence[Record],
+    records: Sequence[ScoreRecord],
     labels: Labels,
     state: State,
     configuration: str,

@@ -13,7 +13,7 @@ import xradar
 from hybridvar.errors import HybridvarWarning, InputError
 from hybridvar.io.observations.formats import format_of
 from hybridvar.io.observations.formats.radar import Superobbing
-from hybridvar.io.observations.opening import Reading
+from hybridvar.io.observations.opening import ReadingOptions
 from tests.io.observations.radars import GATES, NODATA, RAYS, UNDETECT, cfradial, folded, odim, radial
 from tests.io.observations.tables import read_tables
 
@@ -21,7 +21,7 @@ AWAY = "radial_velocity_of_scatterers_away_from_instrument"
 
 
 def read(path, **settings):
-    return read_tables([path], Reading(radar=Superobbing(**settings)))
+    return read_tables([path], ReadingOptions(radar=Superobbing(**settings)))
 
 
 def seen(table, u, v):

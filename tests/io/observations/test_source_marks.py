@@ -7,7 +7,7 @@ import xarray as xr
 
 from hybridvar import HybridvarWarning, InputError
 from hybridvar.errors import collect_warnings
-from hybridvar.io.observations.opening import Reading
+from hybridvar.io.observations.opening import ReadingOptions
 from tests.io.observations.tables import read_tables
 from tests.io.observations.test_observation_files import first_messages
 from tests.small import saved
@@ -233,7 +233,7 @@ def test_dart_types_and_repeat_counts(tmp_path, kind, vertical, variable, pressu
 def test_odb_heights_and_humidities_in_either_centres_units(tmp_path, values, given, units):
     held = {"varno": [1, 29], "obsvalue": values, "lat": 60.0, "lon": 20.0, "vertco_type": 1, "vertco_reference_1": 5e4}
     pytest.importorskip("pyodc").encode_odb(pd.DataFrame(held), str(tmp_path / "a"))
-    assert read_tables([tmp_path / "a"], Reading(given))["units"].tolist() == units
+    assert read_tables([tmp_path / "a"], ReadingOptions(given))["units"].tolist() == units
 
 
 def test_odb_places_a_report_by_each_of_its_vertical_codes(tmp_path):

@@ -11,7 +11,7 @@ import pytest
 
 from hybridvar import InputError
 from hybridvar.io.observations.csv import as_csv
-from hybridvar.io.observations.opening import Reading
+from hybridvar.io.observations.opening import ReadingOptions
 from hybridvar.units import conversion
 from tests.io.observations.tables import read_tables
 
@@ -87,8 +87,8 @@ WIDE = """station,latitude,longitude,t2m (degC),t2m_error,note,rh2m (%)
     [
         (WIDE, None),
         ("Export\nsep=;\n" + WIDE.replace(",", ";").replace(".", ","), None),
-        (WIDE.encode("cp1250"), Reading(encoding="cp1250")),
-        (WIDE.replace(" (degC)", ""), Reading(units={"T2M": "degC"})),
+        (WIDE.encode("cp1250"), ReadingOptions(encoding="cp1250")),
+        (WIDE.replace(" (degC)", ""), ReadingOptions(units={"T2M": "degC"})),
     ],
 )
 def test_a_wide_table_gives_a_row_for_each_value(tmp_path, content, reading):

@@ -7,7 +7,7 @@ import xarray as xr
 
 import hybridvar as hv
 from hybridvar.io.observations.joining import joined
-from hybridvar.io.observations.opening import Reading, open_table
+from hybridvar.io.observations.opening import ReadingOptions, open_table
 from tests.cases import domain
 from tests.io.observations.radars import GATES, RAYS, SITE, UNDETECT, folded, odim, radial
 from tests.observations.test_winds import true_westerly
@@ -167,7 +167,7 @@ def test_an_analysis_makes_rain_and_removes_it(katrina, start, power):
 
 @pytest.mark.long
 def test_a_volume_agrees_with_the_profile_that_was_made_from_it(data):
-    winds = joined([open_table(data / "remote/seang_profile.h5", Reading())])
+    winds = joined([open_table(data / "remote/seang_profile.h5", ReadingOptions())])
     winds = winds.pivot(index="height", columns="variable", values="value")
     template = around(56.37, 12.85).assign_coords(z=("z", winds.index, {"units": "m", "standard_name": "altitude"}))
     columns = np.ones((len(winds), 13, 13))
