@@ -185,7 +185,7 @@ class ObservationKeys(Section):
     withhold: Annotated[Any, BeforeValidator(_checked_withhold)] | None = None
     """Rows to score but not use: `{fold: 0}`, `{station: [A, B]}`, or a fraction of the stations."""
     window: Duration | None = None
-    """Reject reports further than this from the valid time. Without it, over 3 h gives a warning."""
+    """Reject reports further than this from the valid time. Without it, over 3 h gives a warning, or at sea 120 h."""
     names: dict[str, str] = {}
     """From the files' [names](observations.md#names) to variables or CF standard names."""
     units: dict[str, str] = {}

@@ -73,3 +73,18 @@ def test_the_configuration_reads_the_files_that_were_described_where_a_pattern_m
     field.drop_vars("t2m").rename(cell="n").to_netcdf(tmp_path / "mesh.nc")
     settings = yaml.safe_load(hybridvar.inspect(tmp_path / "*.nc").configuration)["input"]
     assert settings == {"background": str(tmp_path / "bare.nc"), "mesh": str(tmp_path / "mesh.nc")}
+
+
+@pytest.mark.parametrize(("quantity", "window"), [("air_temperature", "3 h"), ("sea_surface_temperature", "120 h")])
+def test_the_window_suits_the_air_or_the_sea(tmp_path, quantity, window):
+    now = np.datetime64("2020-01-10T00", "ns")
+    field = ("latitude", "longitude"), 285 + np.eye(5), {"units": "K", "standard_name": quantity}
+    axes = {"latitude": 50.0 + np.arange(5), "longitude": 1.0 * np.arange(5), "time": now}
+    xr.Dataset({"analysed": field}, axes).to_netcdf(tmp_path / "state.nc")
+    times = now + np.array([0, 48, 200]) * np.timedelta64(1, "h")
+    rows(quantity, [286.0] * 3, latitude=[51, 52, 53], longitude=2, time=times).to_csv(tmp_path / "t.csv", index=False)
+
+    inspection = hybridvar.inspect([tmp_path / "state.nc", tmp_path / "t.csv"])
+
+    assert yaml.safe_load(inspection.configuration)["observations"]["window"] == window
+    assert inspection.table["usable"].tolist() == [1 if window == "3 h" else 2]

@@ -19,7 +19,7 @@ from hybridvar.io.observations.cells import texts_of
 from hybridvar.io.observations.metadata import column_in_rows
 from hybridvar.io.observations.radiances import channel_names, rows_called
 from hybridvar.io.observations.tables import SourceTable
-from hybridvar.io.observations.timing import FAR_IN_TIME
+from hybridvar.io.observations.timing import near_hours
 from hybridvar.observations import Status
 from hybridvar.observations.batch import status_names
 from hybridvar.observations.bias_predictors import SCAN_POSITION
@@ -119,12 +119,12 @@ def _suggested_bias(date: Date, departures: Departures) -> dict[str, Any]:
     return {"bias": {"by": "channel", "predictors": [SCAN_POSITION]} if has_positions else {"by": "channel"}}
 
 
-def _needs_window(departures: Departures) -> bool:
-    """Return whether some reports are far from the fields' time, while others are near it."""
+def _needs_window(departures: Departures, hours: int) -> bool:
+    """Return whether some reports are over so many hours from the fields' time, while others are not."""
     late = departures.observations.late
     if late is None:
         return False
-    return bool(np.any(np.abs(late) <= FAR_IN_TIME) and np.any(np.abs(late) > FAR_IN_TIME))
+    return bool(np.any(np.abs(late) <= 3600 * hours) and np.any(np.abs(late) > 3600 * hours))
 
 
 def _lowest_level_helps(config: dict[str, Any], tables: list[SourceTable], date: Date, departures: Departures) -> bool:
@@ -161,8 +161,9 @@ def together(fields: Described, reports: Described, tables: list[SourceTable]) -
     with quietly():
         date, scheme, departures = _compare(config, tables, date)
         _drop_needless_errors(observation_settings, date)
-        if _needs_window(departures):
-            observation_settings["window"] = f"{FAR_IN_TIME // 3600} h"
+        hours = near_hours(date.space)
+        if _needs_window(departures, hours):
+            observation_settings["window"] = f"{hours} h"
         if _lowest_level_helps(config, tables, date, departures):
             observation_settings["lowest_level"] = True
         if observation_settings.keys() & {"window", "lowest_level"}:

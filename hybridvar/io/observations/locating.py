@@ -67,14 +67,16 @@ def _positions(table: pd.DataFrame, layout: Layout) -> tuple[Array, Array, Array
     return y, x, ~is_valid
 
 
-def _time_slots(table: pd.DataFrame, valid_time: np.datetime64 | None, usage: Usage) -> tuple[Array, Array]:
+def _time_slots(
+    table: pd.DataFrame, layout: Layout, valid_time: np.datetime64 | None, usage: Usage
+) -> tuple[Array, Array]:
     """Return the slot of each row among the fields' times, and which rows are outside those times or the window."""
     slot = np.zeros(len(table), int)
     is_outside = np.zeros(len(table), bool)
     if usage.times:
         slot, is_outside = timing.slots(table, valid_time, usage.times)
     if usage.window or not usage.times:
-        is_outside |= timing.outside_window(table, valid_time, usage.window, usage.in_series)
+        is_outside |= timing.outside_window(table, layout.space, valid_time, usage.window, usage.in_series)
     return slot, is_outside
 
 
@@ -127,7 +129,7 @@ def to_observations(table: pd.DataFrame, atmosphere: Atmosphere, usage: Usage) -
     valid_time = time_of(layout.background)
     if valid_time is None:
         valid_time = usage.analysis_time
-    slot, is_outside_window = _time_slots(table, valid_time, usage)
+    slot, is_outside_window = _time_slots(table, layout, valid_time, usage)
     reports = Observations(
         variable=variable,
         value=value,

@@ -8,8 +8,11 @@ import pandas as pd
 
 from hybridvar.arrays import Array
 from hybridvar.errors import warn
+from hybridvar.geometry import Space
+from hybridvar.quantities import Medium, medium_of
 
-FAR_IN_TIME = 3 * 3600  # s
+_NEAR_HOURS = 3
+_NEAR_HOURS_AT_SEA = 120  # half the time between two profiles of an Argo float
 _SECOND = np.timedelta64(1, "s")
 
 
@@ -18,8 +21,15 @@ def has_times(table: pd.DataFrame) -> bool:
     return "time" in table and bool(table["time"].notna().any())
 
 
+def near_hours(space: Space) -> int:
+    """Return the hours within which a report counts as near the time of these fields. The sea changes slowly."""
+    media = {medium_of(variable.quantity) for variable in space.variables}
+    is_ocean = Medium.SEA in media and Medium.AIR not in media
+    return _NEAR_HOURS_AT_SEA if is_ocean else _NEAR_HOURS
+
+
 def outside_window(
-    table: pd.DataFrame, valid_time: np.datetime64 | None, window: float | None, in_series: bool
+    table: pd.DataFrame, space: Space, valid_time: np.datetime64 | None, window: float | None, in_series: bool
 ) -> Array:
     """Tell which rows are more than `window` seconds from the valid time of the fields. Without a window, none is.
 
@@ -32,10 +42,12 @@ def outside_window(
     seconds_late = (table["time"].to_numpy() - valid_time) / _SECOND
     seconds_apart = np.abs(seconds_late)
     if window is None:
-        far = np.sum(seconds_apart > FAR_IN_TIME)
+        hours = near_hours(space)
+        far = np.sum(seconds_apart > 3600 * hours)
         if far:
             warn(
-                f"{far} observations are over 3 h from the fields' valid time. Set observations.window to reject them."
+                f"{far} observations are over {hours} h from the fields' valid time. "
+                "Set observations.window to reject them."
             )
         return np.zeros(len(table), bool)
     undated = np.isnan(seconds_apart).sum()
