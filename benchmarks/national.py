@@ -5,11 +5,11 @@
 
 The first form runs a million reports on 320 × 320 points, then a tenth of the reports, then a tenth of the points, and
 prints the growth. The second runs one case. The domain is always 8,000 km wide, with four variables on 40 levels and 50
-members, which are 3.3 GB on the largest grid. Half of the reports are AMSU-A's 15 channels over the sea, and the rest are
-temperatures and winds. All lie at random places, and are of a truth that is drawn like a member.
+members, which are 3.3 GB on the largest grid. Half of the reports are AMSU-A's 15 channels over the sea, and the
+rest are temperatures and winds. All lie at random places, and are of a truth that is drawn like a member.
 
-Memory and CPU time are summed over the client, which holds the scheduler, and both workers. Everything that it writes in
-FOLDER is deleted, unless KEEP=1 is set.
+Memory and CPU time are summed over the client, which holds the scheduler, and both workers. Everything that it
+writes in FOLDER is deleted, unless KEEP=1 is set.
 """
 
 import json
@@ -98,7 +98,9 @@ def write_reports(path, air, count):
     conventional = {"variable": variable, "y": y, "x": x, "pressure": pressure, "error": variable.map(ERROR)}
     table = pd.concat([pd.DataFrame(radiances), pd.DataFrame(conventional)], ignore_index=True)
     fields = hv.from_dataset(truth, variables=list(UNITS))
-    located = hv.locate(fields, table.assign(value=np.where(table["channel"].isna(), np.nan, 250.0)).fillna({"value": 200}))
+    located = hv.locate(
+        fields, table.assign(value=np.where(table["channel"].isna(), np.nan, 250.0)).fillna({"value": 200})
+    )
     table["value"] = np.asarray(located(fields.background)) + table["error"] * rng.standard_normal(count)
     table.to_parquet(path)
 

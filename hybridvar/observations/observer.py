@@ -43,8 +43,8 @@ class Observer:
                 values[..., batch.rows] = batch(batch.sampled(flat_states))
         return values
 
-    def perturbed(self, space: Space, background: Array, perturbations: Array) -> Array:
-        """Return H(x_b + x′) − H(x_b) for the perturbation x′ of each member, as (p, members)."""
+    def perturbed(self, space: Space, background: Array, perturbations: Array, modelled: Array | None = None) -> Array:
+        """Return H(x_b + x′) − H(x_b) for each member's x′, as (p, members). `modelled` is H(x_b), if it is known."""
         values = self.direct.on_members(space)(perturbations)
         if not self.parts:
             return values.T
@@ -54,7 +54,8 @@ class Observer:
             for batch in part.batches(states=len(perturbations)):
                 background_inputs = batch.sampled(flat_background)
                 member_inputs = background_inputs + batch.sampled(flat_perturbations, space)
-                values[:, batch.rows] = batch(member_inputs) - batch(background_inputs)
+                of_background = batch(background_inputs) if modelled is None else modelled[batch.rows]
+                values[:, batch.rows] = batch(member_inputs) - of_background
         return values.T
 
     def screen(self, state: Array, status: Array) -> None:

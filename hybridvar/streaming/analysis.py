@@ -1,7 +1,7 @@
 """A forecast whose fields stay on the disk, as an analysis takes it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from hybridvar.observations.bias import BiasControl, Biases
 from hybridvar.quantities.box_cox import Transforms
 from hybridvar.streaming.fields import Field, joined
 from hybridvar.streaming.on_grid import StreamedOnGrid
+from hybridvar.streaming.parcels import Post
 from hybridvar.streaming.sampling import Sampled, problem_of
 from hybridvar.streaming.stored import StoredFields
 from hybridvar.streaming.writing import Results, field_filters, groups_of_fields, second_pass, sharing
@@ -71,7 +72,9 @@ class _UnwrittenAnalysis:
     def __getitem__(self, fields: slice) -> Array:
         """Analyse some fields of scalars. Masked values are 0."""
         scheme = replace(self.scheme, makes_members=False, steps=())
-        results = second_pass(scheme, self.forecast.source, self.forecast.sampled, self.at_reports, prior=None)
+        results = second_pass(
+            scheme, self.forecast.source, self.forecast.sampled, self.at_reports, None, self.forecast.post
+        )
         analysis = np.nan_to_num(np.asarray(results.states[0, fields], float))
         if coarse := scheme.space.coarse:
             numbers = list(range(scheme.space.shape[0])[fields])
@@ -87,6 +90,7 @@ class ForecastOnDisk:
     sampled: Sampled
     biases: Biases | None
     compute: Callable[[Results], Computed] = only_at_reports  # runs the second pass, and may write its results
+    post: Post = field(default_factory=Post)  # takes the filter's problems to the workers
 
     has_members = True
 
@@ -121,14 +125,14 @@ class ForecastOnDisk:
     def members_at(self, scheme: Scheme, elements: Array) -> Array:
         """Return the perturbations (elements, K) at some elements of a member's flat window that were sampled."""
         slot, element = np.divmod(elements, scheme.space.of_members.size)
-        return self.sampled.perturbations[slot, 0, :, np.searchsorted(self.sampled.members_index, element)]
+        return np.asarray(self.sampled.perturbations[slot, 0, :, self.sampled.bundles.place_of(element)], float)
 
     def filtered_variance(self, scheme: Scheme, prior: Prior) -> Array:
         """Return the variance of the perturbations as the filter leaves them, from one more pass over the members."""
         import dask
 
         space = scheme.space
-        updates = field_filters(scheme, prior, len(self.source.now.labels))
+        updates = field_filters(scheme, prior, len(self.source.now.labels), self.post)
         fields = self.source.fields
         share = sharing()
         groups = groups_of_fields(space)
@@ -159,7 +163,7 @@ class ForecastOnDisk:
             prior, at_limit = prior_of(scheme, np.zeros(0), at_reports.for_filter, at_reports.context)
             analysis: Any = _UnwrittenAnalysis(scheme, self, at_reports) if at_reports.solution else None
             prior = replace(prior, analysis=analysis, read_field=self.source.perturbations)
-        computed = self.compute(second_pass(scheme, self.source, self.sampled, at_reports, prior))
+        computed = self.compute(second_pass(scheme, self.source, self.sampled, at_reports, prior, self.post))
 
         clipped = {}
         totals = computed.totals

@@ -30,7 +30,7 @@ class FieldForecast(NamedTuple):
 
 def _at(values: Array | None, points: Array) -> Array | None:
     """Return fields (…, ny, nx) at some flat points, as a grid of one row: (…, 1, points). None stays None."""
-    return None if values is None else values.reshape(*values.shape[:-2], 1, -1)[..., points]
+    return None if values is None else values.reshape(*values.shape[:-2], 1, -1).take(points, axis=-1)
 
 
 def joined(fields: Sequence[Array]) -> Array:
@@ -98,7 +98,9 @@ class Field:
         forecast = self._forecast_on_one_grid(members_there, _at(background, points))
         return np.where(forecast.mask, np.nan, forecast.background).ravel()
 
-    def members_at(self, points: Array, bands: Bands | None, members: Array | None, like: Array | None) -> Array:
+    def members_at(
+        self, points: Array, bands: Bands | None, members: Array | None, like: Array | None, precision: type
+    ) -> Array:
         """Return the perturbations at some flat points, and after them those of each band: (1 + bands, K, points).
 
         Bands are split on the whole grid, where `like` gives the mask, as in `perturbations`.
@@ -106,9 +108,10 @@ class Field:
         if bands is None or members is None:
             sampled = self.perturbations(_at(members, points), (1, len(points)))[None, :, 0]
             band_count = 1 + len(bands.boundaries) if bands else 0
-            return sampled.repeat(1 + band_count, axis=0)
+            return sampled.astype(precision, copy=False).repeat(1 + band_count, axis=0)
         whole = self.perturbations(members, (), like)
-        return np.stack([band.reshape(len(band), -1)[:, points] for band in (whole, *bands.split(whole))])
+        by_band = [band.reshape(len(band), -1)[:, points] for band in (whole, *bands.split(whole))]
+        return np.stack(by_band, dtype=precision)
 
     def pair_sums(self, pairs: Pairs, shape: tuple[int, int], times: Sequence[Array | None]) -> Array:
         """Return the sums for an empirical localisation, from the members of the analysis's time and shifted ones."""

@@ -4,30 +4,34 @@ An element is one value of the flat state: one field at one point.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from hybridvar.arrays import Array, Tensor
+from hybridvar.arrays import Array, Tensor, shareable_zeros
 from hybridvar.assimilation.departures import Departures, checked
 from hybridvar.assimilation.forecast import Window
 from hybridvar.assimilation.incremental import Problem, carried_by_members
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.covariance import Covariance, HybridCovariance, Sampler
 from hybridvar.covariance.empirical import Summed
-from hybridvar.covariance.ensemble import OneScale, combined, sampler_of
+from hybridvar.covariance.ensemble import combined
 from hybridvar.covariance.localization import Bands
 from hybridvar.covariance.scaled import scaled
 from hybridvar.covariance.window import Persistent
-from hybridvar.geometry import Points, Space, SpectralRoot, Variable, ring
-from hybridvar.io.fields.lazy import LazyFields
+from hybridvar.geometry import Points, Space, Variable, ring
 from hybridvar.io.fields.missing import warn_of_fills
 from hybridvar.observations import Observations, Observer, Operator, Status, observer
 from hybridvar.observations.batch import reject
 from hybridvar.observations.bias import BiasControl
 from hybridvar.progress import working_on
+from hybridvar.streaming.samples import Bundles, SampledEnsemble
 from hybridvar.streaming.stored import StoredFields
+
+_MANY_SAMPLES = 1 << 25  # values, beyond which those of files in single precision are held so, and gathered in rounds
+_ROUNDS = 4
 
 
 def by_field(index: Array, space: Space) -> list[Array]:
@@ -48,8 +52,8 @@ class Sampled:
 
     index: Array  # the elements of the flat state that the observations touch at any time, ascending
     background: Array  # (times, 1, elements)
-    members_index: Array  # the elements of a member that those need
-    perturbations: Array  # (times and then any shifted ones, 1 + bands, K, those elements)
+    bundles: Bundles  # the elements of a member that those need
+    perturbations: Array  # (times and then any shifted ones, 1 + bands, K, those elements in their order)
     departures: Departures
 
 
@@ -82,40 +86,58 @@ def _sampled_fields(index: Array, space: Space) -> dict[int, Array]:
     return {number: points for number, points in enumerate(by_field(index, space)) if len(points)}
 
 
+def _of_field(index: Array, number: int, space: Space) -> slice:
+    """Return which of some ascending elements are in one field."""
+    return slice(*np.searchsorted(index, space.grid.size * np.array([number, number + 1])))
+
+
 def _read_samples(
-    scheme: Scheme, source: StoredFields, index: Array, members_index: Array, bands: Bands | None
+    scheme: Scheme, source: StoredFields, index: Array, bundles: Bundles, bands: Bands | None
 ) -> tuple[Array, Array]:
-    """Read the background at `index`, and the perturbations at `members_index`, in one pass over the files.
+    """Read the background at `index`, and the perturbations at the elements of `bundles`, in one pass over the files.
 
     The background is (times, elements), and NaN where it is masked. The perturbations are as in `Sampled`.
     """
     import dask
 
     fields = source.fields
-    shared_bands = dask.delayed(scheme.localization.bands if scheme.localization else bands, traverse=False)
+    bands = scheme.localization.bands if scheme.localization else bands
+    shared_bands = dask.delayed(bands, traverse=False)
     state_points = _sampled_fields(index, scheme.space)
-    member_points = _sampled_fields(members_index, scheme.space.of_members)
+    member_points = _sampled_fields(bundles.index, scheme.space.of_members)
+    member_times = [*source.times, *source.shifted]
+    shape = len(member_times), 2 + len(bands.boundaries) if bands else 1, len(source.now.labels), len(bundles.index)
+    is_many = np.prod(shape) > _MANY_SAMPLES
+    precision = np.float32 if is_many and source.now.layout.is_single else np.float64
+    background = np.empty((len(source.times), len(index)))
+    perturbations = shareable_zeros(shape, precision)
 
-    def background_tasks(time: LazyFields) -> list[Any]:
-        return [
-            dask.delayed(fields[number].background_at)(points, time.members[number], time.background[number])
-            for number, points in state_points.items()
-        ]
+    def background_tasks(number: int) -> list[Any]:
+        at_points = dask.delayed(fields[number].background_at)
+        return [at_points(state_points[number], time.members[number], time.background[number]) for time in source.times]
 
-    def member_tasks(time: LazyFields, is_shifted: bool) -> list[Any]:
-        tasks = []
-        for number, points in member_points.items():
-            members_now = source.now.members[number]
-            like = members_now[0] if is_shifted and members_now is not None else None  # it gives the analysis's mask
-            tasks.append(dask.delayed(fields[number].members_at)(points, shared_bands, time.members[number], like))
-        return tasks
+    def member_tasks(number: int) -> list[Any]:
+        at_points = partial(dask.delayed(fields[number].members_at), member_points[number], shared_bands)
+        members_now = source.now.members[number]
+        like = members_now[0] if bands and source.shifted and members_now is not None else None  # it gives the mask
+        tasks = [at_points(time.members[number], None, precision) for time in source.times]
+        return tasks + [at_points(time.members[number], like, precision) for time in source.shifted]
 
-    backgrounds = [background_tasks(time) for time in source.times]
-    members = [member_tasks(time, is_shifted=False) for time in source.times]
-    members += [member_tasks(time, is_shifted=True) for time in source.shifted]
-    backgrounds, members = dask.compute(backgrounds, members)
-    background = np.stack([np.concatenate(samples, axis=-1) for samples in backgrounds])
-    perturbations = np.stack([np.concatenate(samples, axis=-1) for samples in members])
+    def gather(numbers: list[int]) -> None:
+        backgrounds, members = dask.compute(
+            {number: background_tasks(number) for number in numbers if number in state_points},
+            {number: member_tasks(number) for number in numbers if number in member_points},
+        )
+        for number, by_time in backgrounds.items():
+            background[:, _of_field(index, number, scheme.space)] = by_time
+        for number, by_time in members.items():
+            places = bundles.place[_of_field(bundles.index, number, scheme.space.of_members)]
+            for at_time, samples in zip(perturbations, by_time, strict=True):
+                for band, member in np.ndindex(shape[1:3]):
+                    at_time[band, member, places] = samples[band, member]
+
+    for numbers in np.array_split(sorted({*state_points, *member_points}), _ROUNDS if is_many else 1):
+        gather(numbers.tolist())
     return background, perturbations
 
 
@@ -138,6 +160,20 @@ def _without_masked(observe: Observer, status: Array, background: Array) -> Obse
     return replace(observe, parts=parts)
 
 
+def _members_observed(observe: Observer, background: Array, perturbations: Array, from_samples: Operator) -> Array:
+    """Return H(x_b + x′) − H(x_b), (p, K), from the samples (times, K, elements), a few members at a time."""
+    _, members, _ = perturbations.shape
+    space = elements(background.size)
+    modelled = observe(background)
+    observed = np.empty((len(modelled), members))
+    step = max(_MANY_SAMPLES // (background.size + observe.direct.size), 1)
+    for first in range(0, members, step):
+        some = slice(first, first + step)
+        at_elements = from_samples(perturbations[:, some, None, None])  # (times, members, elements)
+        observed[:, some] = observe.perturbed(space, background, at_elements.swapaxes(0, 1)[:, :, None], modelled)
+    return observed
+
+
 @working_on("Sampling the members at the reports")
 def first_pass(scheme: Scheme, source: StoredFields, reports: Observations, bands: Bands | None = None) -> Sampled:
     """Sample the background and the members where the reports need them, and check the reports' departures.
@@ -151,9 +187,9 @@ def first_pass(scheme: Scheme, source: StoredFields, reports: Observations, band
     index = _touched_elements(observe, space.size)
     # This takes a member to those elements, which for a coarser ensemble is an interpolation.
     from_member = Operator.of(index[:, None], np.ones((len(index), 1))).on_members(space)
-    members_index = np.unique(from_member.stencils()[0])
+    bundles = Bundles.of(np.unique(from_member.stencils()[0]), space.of_members.grid.size)
 
-    background, perturbations = _read_samples(scheme, source, index, members_index, bands)
+    background, perturbations = _read_samples(scheme, source, index, bundles, bands)
     _warn_of_sampled_fills(space, index, background[source.slot])
 
     def in_samples(in_window: Array) -> Array:
@@ -170,42 +206,18 @@ def first_pass(scheme: Scheme, source: StoredFields, reports: Observations, band
     observe.screen(background, status)
     observe = observe.along_chords(background, reports.value)
 
-    from_sample = from_member.renumbered(members_index.searchsorted)
-    at_elements = from_sample(perturbations[:times, 0, :, None, None])  # (times, K, elements)
-    members_observed = observe.perturbed(elements(background.size), background, at_elements.swapaxes(0, 1)[:, :, None])
+    with working_on("the members through H"):
+        observed = _members_observed(
+            observe, background, perturbations[:times, 0], from_member.renumbered(bundles.place_of)
+        )
     modelled, tangent = observe.with_tangent(background)
     operator = tangent.renumbered(in_window)
 
     def ensemble() -> Covariance:
-        return _ensemble_covariance(scheme, members_index, perturbations, times, source.slot)
+        return _ensemble_covariance(scheme, bundles, perturbations, times, source.slot)
 
-    departures = checked(scheme, reports, observe, operator, status, modelled, members_observed, ensemble, times > 1)
-    return Sampled(index, background, members_index, perturbations, departures)
-
-
-@dataclass(frozen=True)
-class _SampledEnsemble(OneScale):
-    """This is one scale of the localised ensemble covariance, which can be evaluated only at the sampled elements."""
-
-    root: SpectralRoot
-    vertical: Array  # (fields, modes), with α's standard deviation
-    index: Array  # the elements that were sampled, ascending
-    perturbations: Array  # (K, elements)
-    shape: tuple[int, int, int]  # of a member
-
-    @property
-    def size(self) -> int:
-        """Return the length of the control vector."""
-        return self.vertical.shape[1] * len(self.perturbations) * self.root.size
-
-    def at(self, points: Points) -> Sampler:
-        """Return χ ↦ U χ at these points."""
-        return sampler_of(self.root, self.vertical, self.members_at(points), points)
-
-    def members_at(self, points: Points) -> Array:
-        """Return the perturbations (points, K). At a point that was not sampled, they have no meaning."""
-        wanted = np.ravel_multi_index((points.field, points.y, points.x), self.shape)
-        return self.perturbations.T.take(np.searchsorted(self.index, wanted), axis=0, mode="clip")
+    departures = checked(scheme, reports, observe, operator, status, modelled, observed, ensemble, times > 1)
+    return Sampled(index, background, bundles, perturbations, departures)
 
 
 @jax.jit
@@ -243,9 +255,7 @@ def is_carried(scheme: Scheme) -> bool:
     return bool(scheme.variational and scheme.variational.carry is carried_by_members)
 
 
-def _ensemble_covariance(
-    scheme: Scheme, members_index: Array, samples: Array, window_times: int, slot: int
-) -> Covariance:
+def _ensemble_covariance(scheme: Scheme, bundles: Bundles, samples: Array, window_times: int, slot: int) -> Covariance:
     """Return the localised ensemble covariance of the whole window, from `samples` as in `Sampled.perturbations`.
 
     Unless the members of each time carry the increment, those at the analysis's `slot` serve at all times, together
@@ -255,18 +265,20 @@ def _ensemble_covariance(
     times = window_times if is_carried(scheme) else 1
     if times > 1:
         perturbations = np.concatenate(samples, axis=-1)  # the times, along the elements
+    elif len(samples) == window_times:
+        perturbations = samples[slot]
     else:
         pooled = [slot, *range(window_times, len(samples))]
         perturbations = np.concatenate(samples[pooled], axis=1)  # the shifted times, as more members
     space = scheme.space.repeated(times)
     localization = scheme.localization.repeated(times)
-    index = np.add.outer(scheme.space.of_members.size * np.arange(times), members_index).ravel()
+    bundles = bundles.repeated(times, scheme.space.of_members.size)
     vertical = localization.per_member(perturbations.shape[1])
     parts = []
     for scale in localization.scales:
         band = perturbations[0 if scale.band is None else 1 + scale.band]
         parts.append(
-            _SampledEnsemble(scale.root, vertical * scale.fields[:, None], index, band, space.of_members.shape)
+            SampledEnsemble(scale.root, vertical * scale.fields[:, None], bundles, band, space.of_members.shape)
         )
     covariance = scaled(combined(space, localization, parts), scheme.ensemble_root, times)
     return covariance if times == window_times else Persistent(covariance, scheme.space.shape[0], window_times)
@@ -277,10 +289,10 @@ def covariance_of_fields(scheme: Scheme, source: StoredFields, fields: list[int]
     if scheme.localization is None:
         return scheme.weighted(None)
     points = scheme.space.of_members.grid.size
-    members_index = np.add.outer(points * np.array(fields), np.arange(points)).ravel()
+    bundles = Bundles.of(np.add.outer(points * np.array(fields), np.arange(points)).ravel(), points)
     only_now = replace(source, times=[source.now], slot=0)
-    _, samples = _read_samples(scheme, only_now, np.zeros(1, int), members_index, bands=None)
-    return scheme.weighted(_ensemble_covariance(scheme, members_index, samples, window_times=1, slot=0))
+    _, samples = _read_samples(scheme, only_now, np.zeros(1, int), bundles, bands=None)
+    return scheme.weighted(_ensemble_covariance(scheme, bundles, samples, window_times=1, slot=0))
 
 
 @dataclass(frozen=True)
@@ -310,9 +322,7 @@ class SampledMembers:
         """Return the ensemble covariance with this scheme's localisation. It holds at the sampled elements alone."""
         scheme = scheme.for_members(self.pair_sums, self.count, len(self._pooled_times))
         sampled = self.sampled
-        return _ensemble_covariance(
-            scheme, sampled.members_index, sampled.perturbations, len(sampled.background), self.slot
-        )
+        return _ensemble_covariance(scheme, sampled.bundles, sampled.perturbations, len(sampled.background), self.slot)
 
 
 def problem_of(scheme: Scheme, sampled: Sampled, slot: int, bias: BiasControl | None) -> Problem:
@@ -322,7 +332,7 @@ def problem_of(scheme: Scheme, sampled: Sampled, slot: int, bias: BiasControl | 
     static = scheme.static and Persistent(scheme.static, scheme.space.shape[0], times)
     ensemble = None
     if scheme.localization:
-        ensemble = _ensemble_covariance(scheme, sampled.members_index, sampled.perturbations, times, slot)
+        ensemble = _ensemble_covariance(scheme, sampled.bundles, sampled.perturbations, times, slot)
     covariance = replace(scheme, static=static).weighted(ensemble)
     index = np.add.outer(scheme.space.size * np.arange(times), sampled.index)[:, None]
     at_elements = _AtElements(covariance, scheme.space.repeated(times), index)

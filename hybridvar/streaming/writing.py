@@ -19,6 +19,7 @@ from hybridvar.geometry import Regridding, Space
 from hybridvar.geometry.space import Shift
 from hybridvar.streaming.bounding import limits_of, with_their_air
 from hybridvar.streaming.increments import Increments, increments_of, of_group
+from hybridvar.streaming.parcels import Post
 from hybridvar.streaming.sampling import Sampled, by_field, is_carried
 from hybridvar.streaming.stored import StoredFields
 from hybridvar.streaming.tasks import Regriddings, Shared, Update
@@ -48,17 +49,6 @@ def sharing() -> Share:
         return nodes[id(value)][1]
 
     return share
-
-
-def _later(function: Any, *arguments: Any) -> Any:
-    """Return a call as a Dask task. Dask does not look inside an argument that is not a task itself."""
-    import dask
-
-    nodes = [
-        argument if dask.is_dask_collection(argument) else dask.delayed(argument, traverse=False)
-        for argument in arguments
-    ]
-    return dask.delayed(function)(*nodes)
 
 
 @dataclass(frozen=True)
@@ -96,13 +86,13 @@ def _shared(scheme: Scheme, source: StoredFields, prior: Prior | None) -> Shared
     )
 
 
-def field_filters(scheme: Scheme, prior: Prior | None, members: int) -> list[Any]:
+def field_filters(scheme: Scheme, prior: Prior | None, members: int, post: Post) -> list[Any]:
     """Return each field's `FieldUpdate`, or none if there is no filter. Without observations they change nothing."""
     if not (scheme.filter and prior):
         return []
     if not len(prior.observations) and scheme.filter.needs_observations:
         return [GlobalWeights(np.eye(members, members + 1))] * scheme.space.shape[0]
-    return scheme.filter.by_field(prior, _later)
+    return scheme.filter.by_field(prior, post.later)
 
 
 def groups_of_fields(space: Space, from_host: Regridding | None = None) -> list[list[int]]:
@@ -132,6 +122,7 @@ def _updates(
     at_reports: AtReports,
     prior: Prior | None,
     groups: Sequence[list[int]],
+    post: Post,
 ) -> list[Update]:
     """Return an update for each group of fields, with its part of the increments, the filter and the steps."""
     space = scheme.space
@@ -147,7 +138,7 @@ def _updates(
         increments = [only_batch for (only_batch,) in by_group]
         if member_controls is not None:
             member_increments = increments_of(scheme, members, member_controls, sizes, groups, share)
-    filters = field_filters(scheme, prior, members) if member_controls is None else []
+    filters = field_filters(scheme, prior, members, post) if member_controls is None else []
     step_makers = [step.in_parts(prior, members, share) for step in scheme.steps] if scheme.filter and prior else []
     observed = prior.observed_fields if prior else None
     points = by_field(sampled.index, space)
@@ -195,7 +186,7 @@ def _update_task(update: Update, shared: Any, source: StoredFields, group: list[
 
 
 def second_pass(
-    scheme: Scheme, source: StoredFields, sampled: Sampled, at_reports: AtReports, prior: Prior | None
+    scheme: Scheme, source: StoredFields, sampled: Sampled, at_reports: AtReports, prior: Prior | None, post: Post
 ) -> Results:
     """Build the Dask graph that makes the analysis and the new members, with one task for each field.
 
@@ -211,7 +202,7 @@ def second_pass(
     member_count = len(source.now.labels)
     groups = with_their_air(groups_of_fields(space, source.from_host), scheme)
     results_by_field: list[Any] = [None] * space.shape[0]
-    for group, update in zip(groups, _updates(scheme, source, sampled, at_reports, prior, groups), strict=True):
+    for group, update in zip(groups, _updates(scheme, source, sampled, at_reports, prior, groups, post), strict=True):
         states, members, totals, moved = _update_task(update, shared_node, source, group)
         states_shape = state_count, len(group), *space.grid.shape
         members_shape = member_count, len(group), *space.of_members.grid.shape

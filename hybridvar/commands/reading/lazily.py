@@ -20,7 +20,7 @@ from hybridvar.errors import InputError, concerning
 from hybridvar.factories.maps import with_maps
 from hybridvar.geometry import Regridding
 from hybridvar.io.fields.datasets import time_of
-from hybridvar.io.fields.lazy import LazyFields, lazy_fields, leaving_on_disk, open_chunked, plan_lazily
+from hybridvar.io.fields.lazy import LazyFields, lazy_fields, leaving_on_disk, open_chunked, plan_lazily, unread_members
 from hybridvar.io.fields.members import conform
 from hybridvar.io.fields.other_grids import host_request, on_other_grids, regridding_from_host
 from hybridvar.io.times import show_time
@@ -64,10 +64,10 @@ def _open_host(inputs: Inputs, now: LazyFields) -> tuple[list[Any], Regridding |
             raise InputError(f"has no variable '{lacking[0]}'.")
         if not (layout.coarse or on_other_grids(host.dataset, layout.background)):
             dataset = conform(host.dataset, layout.background, "the ensemble")
-            return layout.members_of(replace(host, dataset=dataset)), None
+            return unread_members(layout, replace(host, dataset=dataset)), None
         host_layout = plan_lazily(host, None, host_request(inputs.request([]), space))
         regridding, state_fields = regridding_from_host(host_layout, space, layout.space.mask_of_members(layout.mask))
-        members = host_layout.members_of(host)
+        members = unread_members(host_layout, host)
         return [members[number] for number in np.argsort(state_fields)], regridding
 
 
@@ -104,7 +104,7 @@ def open_source(inputs: Inputs, observed: Sequence[str]) -> tuple[StoredFields, 
         window = _open_window(inputs, times, slot, now, observed) if times else [now]
         valid = central.valid if central.time else time_of(now.layout.background)
         ensembles = shifted_ensembles(inputs, valid, now.layout, inputs.opener(open_chunked))
-        shifted = [replace(now, members=now.layout.members_of(ensemble)) for ensemble in ensembles]
+        shifted = [replace(now, members=unread_members(now.layout, ensemble)) for ensemble in ensembles]
         host, from_host = _open_host(inputs, now)
     window[slot] = _with_maps(central, window, slot)
     scale = inputs.config.hybrid.ensemble_scale

@@ -3,6 +3,7 @@
 import logging
 import threading
 import time
+import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -115,7 +116,9 @@ def _cluster(address: str, as_default: bool) -> Iterator[Any]:
     was_disabled = log.disabled
     log.disabled = True  # it would print the same loss as a traceback
     try:
-        yield client
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # it must hold the places of all the reports
+            yield client
     except distributed.KilledWorker:
         raise InputError(f"one task killed several Dask workers. Give them more memory. {_AGAIN}") from None
     except Exception as error:

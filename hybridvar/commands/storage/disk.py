@@ -4,6 +4,7 @@ The first pass samples the members at the reports. The second applies the analys
 each as it goes, into the folder in which results are set aside.
 """
 
+import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -39,6 +40,7 @@ from hybridvar.io.store.results import staging, write_file, writing_lazily
 from hybridvar.observations import Observations
 from hybridvar.progress import working_on
 from hybridvar.streaming.analysis import Computed, ForecastOnDisk
+from hybridvar.streaming.parcels import Post
 from hybridvar.streaming.structure import PerturbationsOnDisk
 from hybridvar.streaming.writing import Results
 
@@ -159,6 +161,13 @@ class Streamed:
         self._totals = np.array(totals)
         return Computed(np.concatenate(increments, axis=1), fields, self._totals)
 
+    def _post(self) -> Post:
+        """Return what takes large arguments to the tasks: on a cluster, a folder that goes before the results move."""
+        if not self.inputs.config.parallel.scheduler:
+            return Post()
+        folder = tempfile.TemporaryDirectory(dir=self.stage, ignore_cleanup_errors=True)
+        return Post(Path(self.opened.enter_context(folder)))
+
     def assimilate(
         self,
         scheme: Scheme,
@@ -171,7 +180,8 @@ class Streamed:
         assert isinstance(date, StreamedDate)
         with self._timed("sampling"):
             sampled = date.sample(scheme, reports)
-        self._forecast = ForecastOnDisk(date.source, sampled, date.forecast.biases, partial(self._write, date))
+        write = partial(self._write, date)
+        self._forecast = ForecastOnDisk(date.source, sampled, date.forecast.biases, write, self._post())
         with self._timed("transform"):
             analysis = assimilate_sampled(scheme, self._forecast, context, filter_departures)
         self._timing["transform"] -= self._timing["writing"] + analysis.minimum.seconds

@@ -21,7 +21,9 @@ from hybridvar.io.fields.missing import is_missing, sea_floor
 from hybridvar.io.fields.other_grids import on_other_grids, read_coarse
 from hybridvar.io.fields.positions import horizontal_dimensions
 from hybridvar.io.fields.state import plan_fields
+from hybridvar.io.fields.whole_tasks import in_one_task_each
 
+_HELD = 20_000_000  # values that are read at a time to find the mask
 _WHOLE_AXIS = -1  # as the size of a chunk
 
 
@@ -82,10 +84,19 @@ class LazyFields:
     background: list[Any]  # for each field (ny, nx), or None where it is the ensemble mean
 
 
+def _in_turn(fields: Sequence[Any], points: int) -> Iterator[Array]:
+    """Yield fields of so many points, which are read a few at a time, since each of Dask's graphs costs time."""
+    import dask
+
+    step = max(_HELD // points, 1)
+    for first in range(0, len(fields), step):
+        yield from dask.compute(*fields[first : first + step])
+
+
 def _with_mask(layout: Layout, ensemble: Ensemble | None, background: xr.Dataset | None) -> Layout:
     """Return the layout with the mask and the sea floor that `read_fields` would find.
 
-    It reads the background or else the first member, one field at a time. Other members are read only for their zeros.
+    It reads the background or else the first member, a few fields at a time, and other members only for their zeros.
     """
     space = layout.space
     backgrounds = layout.by_level(background)
@@ -93,13 +104,14 @@ def _with_mask(layout: Layout, ensemble: Ensemble | None, background: xr.Dataset
     is_on_depths = space.by_field(variable.coordinate == DEPTH for variable in space.variables)
     mask = np.zeros(space.shape, bool)  # its memory is not touched where nothing is missing
     is_not_zero = np.zeros(space.shape, bool)
-    for number, stored in enumerate(backgrounds):
-        values = np.asarray(members[number][0] if stored is None else stored, float)
+    state = [members[number][0] if stored is None else stored for number, stored in enumerate(backgrounds)]
+    for number, field in enumerate(_in_turn(state, space.grid.size)):
+        values = np.asarray(field, float)
         missing = is_missing(values)
         if missing.any():
             mask[number] = missing
         if is_on_depths[number]:
-            if stored is None and not values.all():
+            if backgrounds[number] is None and not values.all():
                 values = np.asarray(members[number], float).mean(axis=0)
             is_not_zero[number] = values != 0
     floor = sea_floor(space, is_not_zero, mask) if is_on_depths.any() else None
@@ -126,15 +138,18 @@ def _without_values(
     return layout, no_values, no_values
 
 
+def unread_members(layout: Layout, ensemble: Ensemble) -> list[Any]:
+    """Return what `Layout.members_of` does, with one Dask task for all the members of each field."""
+    return in_one_task_each(layout.members_of(ensemble))
+
+
 def lazy_fields(ensemble: Ensemble, background: xr.Dataset | None, request: Request) -> LazyFields:
     """Choose what is to be analysed, and return its fields unread. The ensemble may be on a coarser grid."""
     if background is not None and on_other_grids(ensemble.dataset, background):
         layout, _, _ = read_coarse(ensemble, background, request, read=_without_values)
     else:
         layout = plan_lazily(ensemble, background, request)
-    return LazyFields(
-        layout, labels=ensemble.labels, members=layout.members_of(ensemble), background=layout.by_level(background)
-    )
+    return LazyFields(layout, ensemble.labels, unread_members(layout, ensemble), layout.by_level(background))
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,85 @@
+"""The ways in which a streamed analysis saves memory and tasks, taken at sizes that would not call for them."""
+
+import pickle
+
+import numpy as np
+import pytest
+
+from hybridvar.io.fields.whole_tasks import in_one_task_each
+from hybridvar.streaming import samples, sampling
+from hybridvar.streaming.parcels import Post
+from tests.cases import Case
+from tests.streaming.test_options import compare
+from tests.streaming.test_streaming import assert_same
+
+dask = pytest.importorskip("dask")
+
+
+@pytest.fixture
+def as_if_many(monkeypatch):
+    """Have small samples treated as large ones are, and return the runs of each sampler that works on them all."""
+    runs = []
+    sampler = samples._FromAllSamples
+
+    def noted(*arguments):
+        runs.append(arguments[-1])
+        return sampler(*arguments)
+
+    monkeypatch.setattr(samples, "_FromAllSamples", noted)
+    monkeypatch.setattr(samples, "_MOST_FACTORS", 0)
+    monkeypatch.setattr(samples, "_LENGTHS", (4, 2, 1))
+    monkeypatch.setattr(samples, "_MEMBERS_AT_A_TIME", 3)
+    monkeypatch.setattr(sampling, "_MANY_SAMPLES", 0)
+    return runs
+
+
+def test_each_bundle_holds_elements_of_one_point():
+    index = np.flatnonzero(np.random.default_rng(0).random((40, 7)) < np.linspace(0, 1, 7))
+    bundles = samples.Bundles.of(index, grid_size=7)
+    in_order = bundles.in_order()
+    assert [length for _, length in bundles.runs] == [16, 4, 1]
+    np.testing.assert_array_equal(in_order[bundles.place_of(index)], index)
+    for count, length in bundles.runs:
+        points = in_order[: count * length].reshape(count, length) % 7
+        assert (points == points[:, :1]).all()
+        in_order = in_order[count * length :]
+    assert not len(in_order)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["4denvar", "bands_and_shifts", "mesh_sums_and_similarity", "coarse_and_turned"])
+def test_working_on_all_the_samples_gives_what_memory_gives(name, as_if_many, tmp_path):
+    compare(name, tmp_path / "case")
+    assert as_if_many
+
+
+@pytest.mark.long
+def test_so_do_samples_in_single_precision_with_a_vertical_localisation(as_if_many, tmp_path):
+    case = Case("sphere")
+    given = {"ensemble": case.ensemble.astype(np.float32), "report": False}
+    settings = ["localization.vertical_length=0.5"]
+    streamed = case.analyse(settings=[*settings, "streaming=true"], output=tmp_path, **given)
+    assert_same(streamed, case.analyse(settings=settings, **given))
+    assert max(map(len, as_if_many)) > 1
+
+
+def test_fields_are_read_in_one_task_each_and_share_what_they_have_in_common():
+    import dask.array
+
+    calls = []
+    ground = dask.array.from_delayed(dask.delayed(lambda: calls.append(1) or np.full((2, 2), 100.0))(), (2, 2), float)
+    values = np.arange(60.0).reshape(5, 3, 2, 2)
+    members = dask.array.from_array(values, chunks=(1, 1, 2, 2)) + ground
+    *fields, absent = in_one_task_each([members[:, level] for level in range(3)] + [None])
+    assert absent is None and all(len(field.dask) <= 3 for field in fields)
+    np.testing.assert_array_equal(np.stack(dask.compute(*fields), axis=1), values + 100)
+    assert len(calls) == 1
+
+
+def test_a_large_argument_goes_through_one_file_and_not_through_the_graph(tmp_path):
+    large = np.arange(200_000.0)
+    post = Post(tmp_path)
+    tasks = [post.later(lambda rows, step: rows["all"][::step].sum(), {"all": large}, step) for step in (1, 2)]
+    assert dask.compute(post.later(np.subtract, *tasks)) == (large[1::2].sum(),)
+    assert len(list(tmp_path.iterdir())) == 1
+    assert len(pickle.dumps(tasks)) < large.nbytes / 10
