@@ -2,6 +2,7 @@
 
 960 × 1080 points 2.5 km apart, 65 levels, 4 variables and 20 members: 22 GB in, and 24 GB out. There are 100,000
 observations between the grid points and levels. Everything that it writes in FOLDER is deleted, unless KEEP=1 is set.
+LEVELS=n in the environment gives a smaller case, with reports in proportion.
 """
 
 import json
@@ -16,7 +17,8 @@ import netCDF4
 import numpy as np
 import pandas as pd
 
-NY, NX, LEVELS, MEMBERS, COUNT, SPACING = 960, 1080, 65, 20, 100_000, 2.5
+LEVELS = int(os.environ.get("LEVELS", "65"))
+NY, NX, MEMBERS, COUNT, SPACING = 960, 1080, 20, 100_000 * LEVELS // 65, 2.5
 NAMES, PRESSURE = {"t": "K", "u": "m s-1", "v": "m s-1", "z": "m"}, np.linspace(1e4, 1e5, LEVELS)
 WAVES = 60
 
@@ -63,6 +65,7 @@ def write(folder):
         "observations": {"files": "reports.csv"},
         "static": {"variables": {name: {"sigma": 1, "length": "40 km"} for name in NAMES}},
         "localization": {"length": "100 km"},
+        "streaming": True,
     }
     (folder / "config.yaml").write_text(json.dumps(config))
 
