@@ -14,6 +14,7 @@ from hybridvar.io.fields.missing import is_missing
 from hybridvar.io.fields.state import centre_members
 from hybridvar.quantities.box_cox import BoxCox, Transforms
 
+CACHED = 250_000  # values of the members that are worked on at a time, so that they stay in the processor's cache
 # One field at one time, as it is stored: its members (K, ny, nx) and its background (ny, nx). Either may be None.
 Stored = Sequence[Array | None]
 
@@ -89,8 +90,14 @@ class Field:
 
     def spread(self, members: Array, background: Array | None) -> Array:
         """Return the standard deviation (ny, nx) of the members as the analysis takes them, in the original units."""
-        forecast = self.forecast(members, background)
-        return transforms_of_group([self]).change(forecast.centre, forecast.perturbations).std(axis=0, ddof=1)[0]
+        spread = np.empty(members.shape[1:])
+        height = max(CACHED // members[:, 0].size, 1)
+        for start in range(0, len(spread), height):
+            rows = slice(start, start + height)
+            forecast = self.forecast(members[:, rows], None if background is None else background[rows])
+            changes = transforms_of_group([self]).change(forecast.centre, forecast.perturbations)
+            spread[rows] = changes.std(axis=0, ddof=1)[0]
+        return spread
 
     def background_at(self, points: Array, members: Array | None, background: Array | None) -> Array:
         """Return the background at some flat points, with NaN where it is masked."""

@@ -21,7 +21,7 @@ class Increments:
 
     count: int  # of the control vectors
     static: list[list[Piece]]  # for each field, what sums to its static increment
-    alpha: list[list[list[Piece]]]  # for each scale and field, what sums to α
+    alpha: list[list[tuple[list[int], list[Piece]]]]  # for each scale: the fields that share an α, and what sums to it
     amplitudes: Array  # (2, fields): the roots of the static weight and the ensemble's
     ensemble_roots: list[Array]  # if the ensemble's weight is a map: its root (ny, nx) for each field
     bands: Bands | None
@@ -40,12 +40,12 @@ class Increments:
         """Return the ensemble's weighted share, Σ α x′, on the state's grid: (count, fields, rows, nx)."""
         increments = np.zeros((self.count, *perturbations.shape[1:]))
         bands = self.bands.split(perturbations) if self.bands else []
-        for band, alpha_by_field in zip(self.band_of, self.alpha, strict=True):
+        for band, distinct_alphas in zip(self.band_of, self.alpha, strict=True):
             members = perturbations if band is None else bands[band]
-            for number, pieces in enumerate(alpha_by_field):
-                if pieces:
-                    alpha = sum_of_pieces(pieces, rows)
-                    by_control = alpha.reshape(self.count, len(members), *alpha.shape[1:])
+            for numbers, pieces in distinct_alphas:
+                alpha = sum_of_pieces(pieces, rows)
+                by_control = alpha.reshape(self.count, len(members), *alpha.shape[1:])
+                for number in numbers:
                     increments[:, number] += np.einsum("nkyx,kyx->nyx", by_control, members[:, number])
         increments *= self.amplitudes[1][:, None, None]
         if self.to_fine:
@@ -63,6 +63,15 @@ class Increments:
 def of_group(values_by_field: Sequence[Any], group: list[int]) -> list[Any]:
     """Return the values of the fields in one group. If no field has one, there are none."""
     return [values_by_field[number] for number in group] if len(values_by_field) else []
+
+
+def _distinct(pieces_by_field: Sequence[list[Piece]]) -> list[tuple[list[int], list[Piece]]]:
+    """Return each distinct list of pieces that is not empty, after the places of the fields that have it."""
+    places: dict[tuple[int, ...], list[int]] = {}
+    for place, pieces in enumerate(pieces_by_field):
+        if pieces:
+            places.setdefault(tuple(map(id, pieces)), []).append(place)
+    return [(sharing, pieces_by_field[sharing[0]]) for sharing in places.values()]
 
 
 def _of_one_batch(
@@ -87,7 +96,7 @@ def _of_one_batch(
         Increments(
             count=len(next(iter(controls.values()))),
             static=of_group(static, group),
-            alpha=[of_group(scale, group) for scale in alpha],
+            alpha=[_distinct(of_group(scale, group)) for scale in alpha],
             amplitudes=amplitudes[:, group],
             ensemble_roots=of_group(ensemble_roots, group),
             bands=share(localization.bands) if localization and localization.bands else None,

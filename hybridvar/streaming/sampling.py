@@ -23,6 +23,7 @@ from hybridvar.covariance.scaled import scaled
 from hybridvar.covariance.window import Persistent
 from hybridvar.geometry import Points, Space, Variable, ring
 from hybridvar.io.fields.missing import warn_of_fills
+from hybridvar.io.fields.whole_tasks import as_argument
 from hybridvar.observations import Observations, Observer, Operator, Status, observer
 from hybridvar.observations.batch import reject
 from hybridvar.observations.bias import BiasControl
@@ -114,13 +115,13 @@ def _read_samples(
 
     def background_tasks(number: int) -> list[Any]:
         at_points = dask.delayed(fields[number].background_at)
-        return [at_points(state_points[number], time.members[number], time.background[number]) for time in source.times]
+        return [at_points(state_points[number], *time.stored(number)) for time in source.times]
 
     def member_tasks(number: int) -> list[Any]:
         at_points = partial(dask.delayed(fields[number].members_at), member_points[number], shared_bands)
         members_now = source.now.members[number]
         like = members_now[0] if bands and source.shifted and members_now is not None else None  # it gives the mask
-        tasks = [at_points(time.members[number], None, precision) for time in source.times]
+        tasks = [at_points(as_argument(time.members[number]), None, precision) for time in source.times]
         return tasks + [at_points(time.members[number], like, precision) for time in source.shifted]
 
     def gather(numbers: list[int]) -> None:

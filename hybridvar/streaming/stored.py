@@ -44,13 +44,10 @@ class StoredFields:
         import dask
         import dask.array
 
-        members = self.now.members[number]
         space = self.now.layout.space
-        if members is None:
+        if self.now.members[number] is None:
             return np.zeros(space.grid.shape)
-        if not space.variable(space.name_of(number)).transform:
-            return self.scale * members.std(axis=0, ddof=1)
-        task = dask.delayed(self.fields[number].spread)(members, self.now.background[number])
+        task = dask.delayed(self.fields[number].spread)(*self.now.stored(number))
         return dask.array.from_delayed(task, space.grid.shape, float)
 
     def background(self, numbers: Array) -> Array:
@@ -60,10 +57,7 @@ class StoredFields:
         fields = self.fields
         grid = self.now.layout.space.grid
         points = dask.delayed(np.arange(grid.size), traverse=False)
-        tasks = [
-            dask.delayed(fields[number].background_at)(points, self.now.members[number], self.now.background[number])
-            for number in numbers
-        ]
+        tasks = [dask.delayed(fields[number].background_at)(points, *self.now.stored(number)) for number in numbers]
         return np.stack(dask.compute(*tasks)).reshape(-1, *grid.shape)
 
     def perturbations(self, number: int) -> Array:

@@ -16,10 +16,17 @@ from hybridvar.geometry import Regridding
 from hybridvar.geometry.space import Shift
 from hybridvar.io.fields.amounts import require_amounts, transformed_values
 from hybridvar.streaming.bounding import Limits
-from hybridvar.streaming.fields import Field, FieldForecast, Stored, forecast_of_group, joined, pooled_perturbations
+from hybridvar.streaming.fields import (
+    CACHED,
+    Field,
+    FieldForecast,
+    Stored,
+    forecast_of_group,
+    joined,
+    pooled_perturbations,
+)
 from hybridvar.streaming.increments import Increments
 
-_CACHED = 250_000  # values of the members that are worked on at a time, so that they stay in the processor's cache
 # A field's totals, with the number of values clipped and the largest move, of the analysis and of the members.
 _RECORD = np.dtype([*TOTALS.descr, ("clipped", float, 2), ("moved", float, 2), ("inflation", float)])
 _GREATEST = "largest", "moved", "inflation"  # are the maximum over a field's rows; the others add up
@@ -61,7 +68,7 @@ class Regriddings:
 
 @dataclass(frozen=True)
 class Update:
-    """An Update analyses one field, a wind that is turned between two grids, or a humidity with what limits it."""
+    """An Update analyses a group of fields: one alone, or a few that need each other or share their weights."""
 
     fields: list[Field]
     points: list[Array]  # flat, where the observations need each field
@@ -74,6 +81,7 @@ class Update:
     observed: Array | None  # in cycling: whether any observation touched each field
     regriddings: Regriddings | None
     from_host: Regridding | None  # to the members' grid, if the host has another
+    is_whole: bool  # whether it takes all rows at once
 
     def __call__(
         self,
@@ -95,17 +103,15 @@ class Update:
         times = len(stored)
         window_times = times if shared.has_window else 0
         new_members = len(self.fields[0].labels) if shared.has_members else 0
-        states = np.empty((2 + window_times, len(self.fields), ny, nx), shared.precision)
-        renewed = np.empty((new_members, len(self.fields), *shared.area.shape), shared.precision)
+        # Each field lies together in memory, so that it is written without a copy.
+        states = np.empty((len(self.fields), 2 + window_times, ny, nx), shared.precision).swapaxes(0, 1)
+        renewed = np.empty((len(self.fields), new_members, *shared.area.shape), shared.precision).swapaxes(0, 1)
         at_points = [np.empty((times, len(points))) for points in self.points]
 
-        # Interpolation, bands of wavelengths and the limit on inflation in cycling all need whole fields.
-        has_bands = self.increment and self.increment.bands
-        is_whole = self.regriddings or self.from_host or has_bands or (self.observed is not None and self.steps)
-        height = ny if is_whole else self._rows_in_cache(nx)
+        height = ny if self.is_whole else self._rows_in_cache(nx)
         totals = []
         for start in range(0, ny, height):
-            rows = slice(None) if is_whole else slice(start, start + height)
+            rows = slice(None) if self.is_whole else slice(start, start + height)
             increments, totals_of_rows = self._analyse_rows(
                 shared,
                 rows,
@@ -134,10 +140,12 @@ class Update:
         """Return how many rows of all members fit in the cache, or as many as the LETKF interpolates at once."""
         least = ROWS_IN_PATCH if self.filters and isinstance(self.filters[0], CoarseWeights) else 1
         values_in_row = len(self.fields[0].labels) * nx * len(self.fields)
-        return max(_CACHED // (values_in_row * least), 1) * least
+        return max(CACHED // (values_in_row * least), 1) * least
 
     def _filtered(self, rows: slice, perturbations: Array) -> Array:
         """Return the filter's analysis perturbations, and after them its increment: (K + 1, fields, rows, nx)."""
+        if all(filter is self.filters[0] for filter in self.filters):
+            return self.filters[0](perturbations, rows)
         return joined(
             [filter(perturbations[:, number : number + 1], rows) for number, filter in enumerate(self.filters)]
         )

@@ -24,6 +24,9 @@ from hybridvar.streaming.sampling import Sampled, by_field, is_carried
 from hybridvar.streaming.stored import StoredFields
 from hybridvar.streaming.tasks import Regriddings, Shared, Update
 
+_JOINED_VALUES = 100_000_000  # of the members, that a task may hold so that its fields share their weights
+_JOINED_FIELDS = 4
+
 
 def require_streamable(scheme: Scheme, reason: str) -> None:
     """Refuse by name a filter or a step that cannot take the fields one at a time. `reason` opens the message."""
@@ -107,6 +110,33 @@ def groups_of_fields(space: Space, from_host: Regridding | None = None) -> list[
     return [list(group) for group in dict.fromkeys(groups)]
 
 
+def _needs_whole_fields(scheme: Scheme, source: StoredFields, prior: Prior | None) -> bool:
+    """Return whether there is an interpolation, bands of wavelengths, or the limit on inflation in cycling."""
+    has_bands = scheme.localization and scheme.localization.bands
+    has_limit = prior and prior.observed_fields is not None and scheme.filter and scheme.steps
+    return bool(scheme.space.coarse or source.from_host or has_bands or has_limit)
+
+
+def _joined_by_weights(groups: Sequence[list[int]], filters: Sequence[Any], most_fields: int) -> list[list[int]]:
+    """Join groups whose fields have the same local weights, which cost more to interpolate than to apply.
+
+    Local weights are those that the workers solve for.
+    """
+    import dask
+
+    joined: list[list[int]] = []
+    last_with_weights: dict[frozenset[int], list[int]] = {}
+    for group in groups:
+        weights = frozenset(id(filters[number]) for number in group)
+        last = last_with_weights.get(weights)
+        if last and len(last) + len(group) <= most_fields and dask.is_dask_collection(filters[group[0]]):
+            last[:] = sorted({*last, *group})
+        else:
+            joined.append(list(group))
+            last_with_weights[weights] = joined[-1]
+    return joined
+
+
 def _member_controls(scheme: Scheme, at_reports: AtReports, prior: Prior | None) -> Array | None:
     """Return the control vector of each member's own analysis, if the filter gives them any."""
     if not (scheme.filter and prior and at_reports.gain):
@@ -116,29 +146,28 @@ def _member_controls(scheme: Scheme, at_reports: AtReports, prior: Prior | None)
 
 
 def _updates(
-    scheme: Scheme,
-    source: StoredFields,
-    sampled: Sampled,
-    at_reports: AtReports,
-    prior: Prior | None,
-    groups: Sequence[list[int]],
-    post: Post,
-) -> list[Update]:
-    """Return an update for each group of fields, with its part of the increments, the filter and the steps."""
+    scheme: Scheme, source: StoredFields, sampled: Sampled, at_reports: AtReports, prior: Prior | None, post: Post
+) -> list[tuple[list[int], Update]]:
+    """Return each task's group of fields and its update, with its part of the increments, the filter and the steps."""
     space = scheme.space
     share = sharing()
     fields = source.fields
     members = len(source.now.labels)
+    member_controls = _member_controls(scheme, at_reports, prior)
+    filters = field_filters(scheme, prior, members, post) if member_controls is None else []
+    is_whole = _needs_whole_fields(scheme, source, prior)
+    groups = with_their_air(groups_of_fields(space, source.from_host), scheme)
+    if filters and not is_whole:
+        values_in_field = members * space.grid.size * (len(source.times) + len(source.shifted) + bool(source.host))
+        groups = _joined_by_weights(groups, filters, min(_JOINED_VALUES // values_in_field, _JOINED_FIELDS))
     increments: Sequence[Increments | None] = [None] * len(groups)
     member_increments: list[list[Increments]] = [[] for _ in groups]
-    member_controls = _member_controls(scheme, at_reports, prior)
     if solution := at_reports.solution:
         sizes = solution.problem.control.sizes
         by_group = increments_of(scheme, members, solution.guess.control[None], sizes, groups, share)
         increments = [only_batch for (only_batch,) in by_group]
         if member_controls is not None:
             member_increments = increments_of(scheme, members, member_controls, sizes, groups, share)
-    filters = field_filters(scheme, prior, members, post) if member_controls is None else []
     step_makers = [step.in_parts(prior, members, share) for step in scheme.steps] if scheme.filter and prior else []
     observed = prior.observed_fields if prior else None
     points = by_field(sampled.index, space)
@@ -153,7 +182,7 @@ def _updates(
         shifts = [space.coarse.shifts.get(number, Shift()) for number in group]
         return Regriddings(to_fine, space.coarse.from_fine.of_fields(group, share), is_inside, shifts)
 
-    return [
+    updates = [
         Update(
             fields=of_group(fields, group),
             points=of_group(points, group),
@@ -166,9 +195,11 @@ def _updates(
             observed=None if observed is None else observed[group],
             regriddings=regriddings(group),
             from_host=source.from_host.of_fields(group, share) if source.from_host else None,
+            is_whole=is_whole,
         )
         for place, group in enumerate(groups)
     ]
+    return list(zip(groups, updates, strict=True))
 
 
 def _update_task(update: Update, shared: Any, source: StoredFields, group: list[int]) -> Any:
@@ -179,7 +210,7 @@ def _update_task(update: Update, shared: Any, source: StoredFields, group: list[
     """
     import dask
 
-    stored = [[[fields.members[number], fields.background[number]] for number in group] for fields in source.times]
+    stored = [[fields.stored(number) for number in group] for fields in source.times]
     shifted = [[fields.members[number] for number in group] for fields in source.shifted]
     host = [source.host[number] for number in group] if source.host else []
     return dask.delayed(Update.__call__, nout=4)(update, shared, stored, shifted, host)
@@ -188,7 +219,7 @@ def _update_task(update: Update, shared: Any, source: StoredFields, group: list[
 def second_pass(
     scheme: Scheme, source: StoredFields, sampled: Sampled, at_reports: AtReports, prior: Prior | None, post: Post
 ) -> Results:
-    """Build the Dask graph that makes the analysis and the new members, with one task for each field.
+    """Build the Dask graph that makes the analysis and the new members, with one task for each group of fields.
 
     `prior` is for the filter, if there is one.
     """
@@ -200,17 +231,19 @@ def second_pass(
     shared_node = dask.delayed(shared, traverse=False)
     state_count = 2 + (len(source.times) if shared.has_window else 0)
     member_count = len(source.now.labels)
-    groups = with_their_air(groups_of_fields(space, source.from_host), scheme)
+    states_shape = state_count, 1, *space.grid.shape
+    members_shape = member_count, 1, *space.of_members.grid.shape
     results_by_field: list[Any] = [None] * space.shape[0]
-    for group, update in zip(groups, _updates(scheme, source, sampled, at_reports, prior, groups, post), strict=True):
+    for group, update in _updates(scheme, source, sampled, at_reports, prior, post):
         states, members, totals, moved = _update_task(update, shared_node, source, group)
-        states_shape = state_count, len(group), *space.grid.shape
-        members_shape = member_count, len(group), *space.of_members.grid.shape
-        states = dask.array.from_delayed(states, states_shape, shared.precision)
-        members = dask.array.from_delayed(members, members_shape, shared.precision)
         for place, number in enumerate(group):
             field = slice(place, place + 1)
-            results_by_field[number] = states[:, field], members[:, field], totals[place], moved[place]
+            results_by_field[number] = (
+                dask.array.from_delayed(states[:, field], states_shape, shared.precision),
+                dask.array.from_delayed(members[:, field], members_shape, shared.precision),
+                totals[place],
+                moved[place],
+            )
     states, members, totals, moved = map(list, zip(*results_by_field, strict=True))
     return Results(
         states=dask.array.concatenate(states, axis=1),

@@ -117,7 +117,7 @@ def test_a_mesh_takes_both_weights_and_converts_units(tmp_path):
 
 @pytest.mark.parametrize("streaming", [False, *long(True)])
 def test_the_members_of_a_window_carry_the_weight(streaming, monkeypatch, tmp_path):
-    monkeypatch.setattr("hybridvar.streaming.tasks._CACHED", 1)
+    monkeypatch.setattr("hybridvar.streaming.tasks.CACHED", 1)
     window = Window()
     mapped = Mapped(case := window.case)
     config = mapped.config(method="4denvar", streaming=streaming)

@@ -18,7 +18,7 @@ from tests.streaming.test_streaming import assert_same
 
 @pytest.fixture(autouse=True)
 def in_small_parts(monkeypatch):
-    monkeypatch.setattr(tasks, "_CACHED", 130)
+    monkeypatch.setattr(tasks, "CACHED", 130)
     monkeypatch.setattr(increments, "_HELD", 2200)
     monkeypatch.setattr(structure, "_HELD", 200)
 

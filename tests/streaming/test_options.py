@@ -178,7 +178,7 @@ def compare(name, folder, *settings):
     "name", [pytest.param(name, marks=[] if name in QUICK else pytest.mark.long) for name in OPTIONS]
 )
 def test_a_few_rows_at_a_time_give_what_memory_gives(name, tmp_path, monkeypatch):
-    monkeypatch.setattr(tasks, "_CACHED", 130)
+    monkeypatch.setattr(tasks, "CACHED", 130)
     compare(name, tmp_path / "case")
 
 

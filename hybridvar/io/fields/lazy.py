@@ -21,7 +21,7 @@ from hybridvar.io.fields.missing import is_missing, sea_floor
 from hybridvar.io.fields.other_grids import on_other_grids, read_coarse
 from hybridvar.io.fields.positions import horizontal_dimensions
 from hybridvar.io.fields.state import plan_fields
-from hybridvar.io.fields.whole_tasks import in_one_task_each
+from hybridvar.io.fields.whole_tasks import as_argument, in_one_task_each
 
 _HELD = 20_000_000  # values that are read at a time to find the mask
 _WHOLE_AXIS = -1  # as the size of a chunk
@@ -82,6 +82,10 @@ class LazyFields:
     labels: list[str]  # of the members
     members: list[Any]  # for each field (K, ny, nx), or None if the ensemble lacks it
     background: list[Any]  # for each field (ny, nx), or None where it is the ensemble mean
+
+    def stored(self, field: int) -> list[Any]:
+        """Return the members and the background of one field, as the arguments of a task that does not change them."""
+        return [as_argument(self.members[field]), as_argument(self.background[field])]
 
 
 def _in_turn(fields: Sequence[Any], points: int) -> Iterator[Array]:

@@ -76,3 +76,9 @@ def in_one_task_each(arrays: Sequence[Any]) -> list[Any]:
         in_one_task(number) if number in lazy and array.npartitions > 1 else array
         for number, array in enumerate(arrays)
     ]
+
+
+def as_argument(array: Any) -> Any:
+    """Return an array, or None, as a task is to be given it. Dask would copy one that has a single chunk."""
+    has_one_chunk = getattr(array, "npartitions", 0) == 1
+    return array.to_delayed(optimize_graph=False).item() if has_one_chunk else array

@@ -141,10 +141,12 @@ def writing_lazily(datasets: Mapping[Path, xr.Dataset], on_cluster: bool) -> Ite
     with ExitStack() as opened:
         deferred = _Deferred()
         for path, content in datasets.items():
-            store = xr.backends.NetCDF4DataStore.open(str(path.absolute()), "w", autoclose=on_cluster)
+            store = xr.backends.NetCDF4DataStore.open(str(path.absolute()), "w")
             opened.callback(store.close)
+            store.ds.set_fill_off()  # or NetCDF would first write every variable whole, with its fill value
             _prepared(content).dump_to_store(store, writer=deferred)
             if on_cluster:
+                store.autoclose = True  # after each write, so that the workers take turns
                 store.close()
         sources, targets = zip(*deferred, strict=True)
         yield dask.array.store(sources, targets, lock=False, compute=False)
