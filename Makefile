@@ -55,6 +55,7 @@ bench: .venv/installed .peers/dapper/installed .peers/nedas/installed
 	$(BIN)/python benchmarks/radiances.py
 	$(BIN)/python benchmarks/quality.py cost
 	$(BIN)/python benchmarks/streaming.py $(SCRATCH)
+	$(BIN)/python benchmarks/national.py $(SCRATCH)
 
 DEMO := $(BIN)/hybridvar run experiments/shallow_water.yaml --overwrite \
 	--set cycling.cycles=60 --set cycling.spin_up=20 --set cycling.forecast_cycles=4

@@ -3,10 +3,10 @@
     python benchmarks/national.py FOLDER
     python benchmarks/national.py FOLDER REPORTS SIDE [SETTING ...]
 
-The first form runs a million reports on 320 × 320 points, then a tenth of the reports, then a tenth of the points, and
-prints the growth. The second runs one case. The domain is always 8,000 km wide, with four variables on 40 levels and 50
-members, which are 3.3 GB on the largest grid. Half of the reports are AMSU-A's 15 channels over the sea, and the
-rest are temperatures and winds. All lie at random places, and are of a truth that is drawn like a member.
+The first form runs 100,000 reports on 101 × 101 points, then on 320 × 320, then a million on those, and prints the
+growth. The second runs one case. The domain is always 8,000 km wide, with four variables on 40 levels and 50 members,
+which are 3.3 GB on the larger grid. Half of the reports are AMSU-A's 15 channels over the sea, and the rest are
+temperatures and winds. All lie at random places, and are of a truth that is drawn like a member.
 
 Memory and CPU time are summed over the client, which holds the scheduler, and both workers. Everything that it
 writes in FOLDER is deleted, unless KEEP=1 is set.
@@ -98,9 +98,7 @@ def write_reports(path, air, count):
     conventional = {"variable": variable, "y": y, "x": x, "pressure": pressure, "error": variable.map(ERROR)}
     table = pd.concat([pd.DataFrame(radiances), pd.DataFrame(conventional)], ignore_index=True)
     fields = hv.from_dataset(truth, variables=list(UNITS))
-    located = hv.locate(
-        fields, table.assign(value=np.where(table["channel"].isna(), np.nan, 250.0)).fillna({"value": 200})
-    )
+    located = hv.locate(fields, table.assign(value=200.0))
     table["value"] = np.asarray(located(fields.background)) + table["error"] * rng.standard_normal(count)
     table.to_parquet(path)
 
@@ -128,6 +126,7 @@ def configuration(folder, reports, side):
         "observations": {"files": str(folder / f"reports-{reports}.parquet")},
         "static": {"variables": static, "vertical_length": 0.5},
         "localization": {"length": f"{LOCALISATION} km"},
+        "perturbations": {"relaxation": {"spread": 0.9}},
     }
 
 
@@ -194,11 +193,14 @@ def measured(folder, *case):
 def main(folder, *case):
     folder.mkdir(parents=True, exist_ok=True)
     try:
-        whole = measured(folder, *(case or (REPORTS, SIDE)))
-        tenths = {"reports": (REPORTS // 10, SIDE), "points": (REPORTS, round(SIDE / np.sqrt(10)))}
-        for name, smaller in () if case else tenths.items():
-            seconds, cpu_seconds, memory = whole / measured(folder, *smaller)
-            print(f"ten times the {name}: time × {seconds:.1f}, CPU time × {cpu_seconds:.1f}, memory × {memory:.1f}")
+        if case:
+            measured(folder, *case)
+            return
+        small = measured(folder, REPORTS // 10, round(SIDE / np.sqrt(10)))
+        with_all_points = measured(folder, REPORTS // 10, SIDE)
+        whole = measured(folder, REPORTS, SIDE)
+        for name, growth in ("points", with_all_points / small), ("reports", whole / with_all_points):
+            print("ten times the {}: time × {:.1f}, CPU time × {:.1f}, memory × {:.1f}".format(name, *growth))
     finally:
         shutil.rmtree(folder / "out", ignore_errors=True)
         if not os.environ.get("KEEP"):

@@ -41,10 +41,9 @@ class _LocalisedGain:
     at_reports: Array  # the members over √(K − 1), (p, K)
     weights: Array  # (p, K)
 
-    def of_one_field(self, layer: Layer) -> "_LocalisedGain":
-        """Return the gain of a single field, which is in this layer."""
-        fields = layer.fields if isinstance(layer.fields, slice) else np.zeros(1, int)
-        return replace(self, layers=[replace(layer, fields=fields)])
+    def of_layer(self, layer: Layer) -> "_LocalisedGain":
+        """Return the gain of one layer, which may be called with any of that layer's fields."""
+        return replace(self, layers=[layer])
 
     def increments(self, perturbations: Array, rows: slice = slice(None)) -> Array:
         """Return each member's increment in these rows of the grid, a part of a row at a time."""
@@ -65,7 +64,10 @@ class _LocalisedGain:
 
     def __call__(self, perturbations: Array, rows: slice) -> Array:
         """Return the K analysis perturbations of these rows and, after them, the increment of the mean."""
-        increments = self.increments(perturbations, rows)
+        (layer,) = self.layers
+        if not isinstance(layer.fields, slice):
+            layer = replace(layer, fields=np.arange(perturbations.shape[1]))
+        increments = self.of_layer(layer).increments(perturbations, rows)
         return np.concatenate([perturbations + centred(increments), increments.mean(axis=0, keepdims=True)])
 
 
@@ -118,7 +120,7 @@ class EnKF(Filter):
         for_all_layers = later(replace, replace(gain, layers=[]))  # a copy, which a worker is sent only once
         updates = [None] * prior.space.shape[0]
         for layer in gain.layers:
-            update = later(_LocalisedGain.of_one_field, for_all_layers, layer)
+            update = later(_LocalisedGain.of_layer, for_all_layers, layer)
             for field in np.arange(len(updates))[layer.fields]:
                 updates[field] = update
         return updates

@@ -136,7 +136,8 @@ class SampledEnsemble(OneScale):
 
     def _places(self, points: Points) -> Array:
         """Return where these points are among the samples."""
-        return self.bundles.place_of(np.ravel_multi_index((points.field, points.y, points.x), self.shape))
+        elements = np.ravel_multi_index((points.field, points.y, points.x), self.shape)
+        return self.bundles.place_of(np.asarray(elements))
 
     @cached_property
     def _positions(self) -> tuple[Array, Array, Array]:

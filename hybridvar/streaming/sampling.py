@@ -109,7 +109,7 @@ def _read_samples(
     member_times = [*source.times, *source.shifted]
     shape = len(member_times), 2 + len(bands.boundaries) if bands else 1, len(source.now.labels), len(bundles.index)
     is_many = np.prod(shape) > _MANY_SAMPLES
-    precision = np.float32 if is_many and source.now.layout.is_single else np.float64
+    precision = np.float32 if is_many and source.now.layout.is_single_precision else np.float64
     background = np.empty((len(source.times), len(index)))
     perturbations = shareable_zeros(shape, precision)
 
