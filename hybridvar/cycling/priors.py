@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hybridvar.arrays import Array, is_sound
-from hybridvar.assimilation.departures import Forecast, Window
+from hybridvar.assimilation.forecast import Forecast, Window
 from hybridvar.assimilation.original_units import original_forecast
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.cycling.forecasting import Forecaster, Trajectories

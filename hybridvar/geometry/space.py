@@ -70,7 +70,7 @@ class Wind:
 
 @pytree
 class Points:
-    """A Points holds some elements of the state, as integer arrays of one length."""
+    """Points hold some elements of the state, as integer arrays of one length."""
 
     field: Tensor
     y: Tensor
@@ -298,11 +298,6 @@ class Space:
     def coordinate_of(self, field: int) -> Coordinate:
         """Return the vertical coordinate of the variable that a field belongs to."""
         return self.variable(self.name_of(field)).coordinate
-
-    def require_plain(self, what: str) -> None:
-        """Refuse the feature named `what`, unless the grid is regular and all levels are of pressure."""
-        self.grid.require_regular(what)
-        self.require_pressure(what)
 
     def require_pressure(self, what: str) -> None:
         """Refuse the feature named `what`, if any variable has levels of height or depth, or from a field."""

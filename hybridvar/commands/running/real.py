@@ -13,7 +13,7 @@ import xarray as xr
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.analysis import Analysis
-from hybridvar.assimilation.departures import Forecast
+from hybridvar.assimilation.forecast import Forecast
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.assimilation.soundness import Evidence, doubts_about
 from hybridvar.commands.reading.date import date_of
