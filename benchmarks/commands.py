@@ -1,10 +1,12 @@
 """Whole analyses, from file to file and with default settings: python benchmarks/commands.py [CASE ...].
 
 `surface` and `small` are set beside gridpp's ensemble scheme, and `globe` beside a copy of the ensemble
-through xarray. Each side runs in a process of its own. The cold time is its first call with the imports, and the warm
-time its second call. No page is drawn, and no compiled code is kept. `growth` takes ten times the work on the sphere.
+through xarray. Each side runs in processes of its own, in turn with the other, and the medians count. The cold time is
+a first call with the imports, and the warm time a second call. No page is drawn, and no compiled code is kept.
+`growth`, which runs only if it is named, takes ten times the work on the sphere.
 """
 
+import itertools
 import json
 import os
 import resource
@@ -21,6 +23,7 @@ CASES = {
     "small": ((90, 90), 1, 10, 700, 25, 60),
     "globe": ((721, 1440), 5, 20, 50_000, 200, 400),
 }
+RUNS = {"surface": (3, 1), "small": (5, 5), "globe": (3, 3)}  # ours and the peer's
 GROWTH = {
     "base": ((181, 360), 2, 8, 5000, 400, 800),
     "points": ((571, 1140), 2, 8, 5000, 400, 800),
@@ -105,47 +108,57 @@ def ensi(folder, name):
     )
 
 
-def timed(function, folder, name):
-    function(folder, name)
-    cold, peak = time.perf_counter() - STARTED, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    started, used = time.perf_counter(), time.process_time()
-    more = function(folder, name) or {}
-    warm = time.perf_counter() - started
-    print(
-        json.dumps(
-            {"cold s": cold, "warm s": warm, "cores": (time.process_time() - used) / warm, "peak GB": peak, **more}
-        )
-    )
+def timed(function, folder, name, again):
+    figures = function(folder, name) or {}
+    figures["cold s"], figures["cold CPU s"] = time.perf_counter() - STARTED, time.process_time()
+    figures["peak GB"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    if again:
+        started, used = time.perf_counter(), time.process_time()
+        function(folder, name)
+        figures["warm s"] = time.perf_counter() - started
+        figures["cores"] = (time.process_time() - used) / figures["warm s"]
+    print(json.dumps(figures))
 
 
-def measured(name, *sides):
+def measured(name, **runs):
+    """The medians of each side's runs, of which only the first makes a second call."""
     import pandas as pd
 
     environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
+    figures = {side: [] for side in runs}
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run([sys.executable, __file__, "--prepare", folder, name], check=True)
-        run = [sys.executable, "-W", "ignore", __file__, "--time", folder, name]
-        return pd.DataFrame(
-            {side: json.loads(subprocess.check_output([*run, side], env=environment)) for side in sides}
-        )
+        for run, side in itertools.product(range(max(runs.values())), runs):
+            if run < runs[side]:
+                command = [sys.executable, "-W", "ignore", __file__, "--time", folder, name, side, str(run)]
+                figures[side].append(json.loads(subprocess.check_output(command, env=environment)))
+    return pd.DataFrame({side: pd.DataFrame(rows).median() for side, rows in figures.items()})
+
+
+def beside_its_peer(name):
+    peer = "copy" if name == "globe" else "ensi"
+    table = measured(name, **dict(zip(("ours", peer), RUNS[name], strict=True)))
+    print(name, table.round(2), sep="\n")
+    speed = table[peer] / table["ours"]
+    if name == "globe":
+        ratio = f"{1 / speed['cold s']:.1f} times as long as the copy, in {table['ours']['peak GB']:.2f} GB"
+    else:
+        ratio = f"{speed['cold s']:.2f} times as fast as gridpp ({speed['warm s']:.1f} when warm)"
+    print(f"{name}, as a whole process: {ratio}\n", flush=True)
+
+
+def growth():
+    base = measured("base", ours=1)["ours"]
+    for grown in list(GROWTH)[1:]:
+        print(f"ten times the {grown}:", (measured(grown, ours=1)["ours"] / base).round(2).to_dict(), flush=True)
 
 
 if __name__ == "__main__":
     match sys.argv[1:]:
         case ["--prepare", folder, name]:
             prepare(Path(folder), name)
-        case ["--time", folder, name, side]:
-            timed(globals()[side], Path(folder), name)
+        case ["--time", folder, name, side, run]:
+            timed(globals()[side], Path(folder), name, again=run == "0")
         case names:
-            for name in names or [*CASES, "growth"]:
-                if name == "growth":
-                    base = measured("base", "ours")["ours"]
-                    for grown in list(GROWTH)[1:]:
-                        print(
-                            f"ten times the {grown}:",
-                            (measured(grown, "ours")["ours"] / base).round(2).to_dict(),
-                            flush=True,
-                        )
-                    continue
-                table = measured(name, "ours", peer := "copy" if name == "globe" else "ensi")
-                print(name, table.assign(ratio=table[peer] / table["ours"]).round(3), sep="\n", flush=True)
+            for name in names or CASES:
+                growth() if name == "growth" else beside_its_peer(name)

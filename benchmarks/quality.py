@@ -18,8 +18,8 @@ import pandas as pd
 import xarray as xr
 
 import hybridvar as hv
-from hybridvar.assimilation.analysis import analysis_alone
 from hybridvar.assimilation.impact import on_withheld
+from hybridvar.assimilation.in_memory import analysis_alone
 from hybridvar.assimilation.on_grid import OnGrid
 from hybridvar.assimilation.uncertainty import drawn, uncertainty
 from hybridvar.commands.reading.date import read_date

@@ -146,6 +146,23 @@ def double_precision() -> Iterator[None]:
 
 
 @cache
+def _quick_options() -> dict[str, Any]:
+    """Return the options of XLA that compile in half the time for the CPU, or none if it no longer knows them."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None, compiler_options=options)()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
+@cache
+def quickly_compiled(function: Callable[..., Any], static_argnums: int | None = None) -> Callable[..., Any]:
+    """Return the function as `jax.jit` does, with less time spent on compiling. JAX cannot trace what is returned."""
+    return jax.jit(function, static_argnums=static_argnums, compiler_options=_quick_options())
+
+
+@cache
 def _thread_pools() -> ThreadpoolController:
     """Return the controller of the native libraries' thread pools, which is made only once."""
     return ThreadpoolController()

@@ -176,3 +176,13 @@ def update_ensemble(
         analysed = filtered.perturbations.copy()
     analysed = np.require(rescaled(scheme.steps, analysed[:, now], prior), requirements="W")
     return scheme.space.from_members(increment), analysed, EnsembleOutcome.of(prior, at_limit)
+
+
+def members_in_single_precision(
+    scheme: Scheme, forecast: Forecast, departures: EnsembleDepartures, context: CycleContext, centre: Array
+) -> tuple[Array, EnsembleOutcome]:
+    """Return the new members around a centre, from a filter that `rounds` them, and what the next cycle needs."""
+    assert forecast.perturbations is not None and scheme.filter is not None
+    prior, at_limit = prior_of(scheme, forecast.perturbations, departures, context)
+    members = scheme.filter.rounded_members(prior, centre)
+    return members, EnsembleOutcome.of(prior, at_limit)

@@ -43,6 +43,7 @@ class Forecast:
     shifted: Array | None = None  # (2K, fields, ny, nx): the perturbations of the times before and after, for α alone
     ensemble_mean: Mapping[int, Array] = field(default_factory=dict)  # of the fields where it is not the background
     scale: float = 1.0  # by which the perturbations have been multiplied
+    is_single: bool = False  # whether the new members are to be written in single precision
 
     @property
     def members(self) -> int:

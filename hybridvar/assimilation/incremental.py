@@ -104,7 +104,7 @@ class Problem:
         self.control = self.method.carry(scheme, window)
         self._preconditioner = preconditioner_of(on_grid or scheme, departures)
         if isinstance(self.control, Propagated):  # a model holds constants of its own, in double precision
-            self.method = replace(self.method, single_precision=False)
+            self.method = self.method.in_double
             self._preconditioner = None  # which knows nothing of the model
 
         state_size = sum(self.control.sizes)

@@ -14,9 +14,10 @@ from functools import cached_property
 import numpy as np
 
 from hybridvar.arrays import Array, Tensor, is_sound
-from hybridvar.assimilation.analysis import Analysis, ForecastInMemory, assimilate_sampled
+from hybridvar.assimilation.analysis import Analysis, assimilate_sampled
 from hybridvar.assimilation.departures import departures_of
 from hybridvar.assimilation.forecast import Forecast, Window
+from hybridvar.assimilation.in_memory import ForecastInMemory
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.errors import DivergenceError
 from hybridvar.filters.base import CycleContext, Filter, Prior

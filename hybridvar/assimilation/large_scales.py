@@ -12,9 +12,10 @@ import numpy as np
 from scipy.sparse import block_diag, csr_array, eye_array
 
 from hybridvar.arrays import Array
-from hybridvar.assimilation.analysis import Analysis, ForecastInMemory, assimilate_sampled
+from hybridvar.assimilation.analysis import Analysis, assimilate_sampled
 from hybridvar.assimilation.departures import Departures, departures_of
 from hybridvar.assimilation.forecast import Forecast
+from hybridvar.assimilation.in_memory import ForecastInMemory
 from hybridvar.assimilation.incremental import Guess, Problem
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.errors import InputError

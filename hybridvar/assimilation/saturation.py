@@ -250,7 +250,7 @@ def desaturate(
     field_count = states.shape[-3]
 
     def analysed(field: int) -> Array:
-        return states[..., field, :, :] if field < field_count else forecast(field)
+        return np.asarray(states[..., field, :, :], float) if field < field_count else forecast(field)
 
     moved = np.zeros(field_count, int)
     largest_move = np.zeros(field_count)
@@ -265,5 +265,5 @@ def desaturate(
             limited = np.where(mask[fields_in_state].any(axis=0), values, limited)
         moved[cap.field] = np.count_nonzero(limited != values)
         largest_move[cap.field] = np.abs(limited - values).max()
-        values[...] = limited
+        states[..., cap.field, :, :] = limited
     return moved, largest_move

@@ -19,9 +19,10 @@ from hybridvar.geometry.maps import Maps
 from hybridvar.limits import require_small_control
 from hybridvar.observations import Observables
 from hybridvar.observations.bias import BiasModel
-from hybridvar.variational import CostFunction, Minimum, minimise
+from hybridvar.variational import Minimum, minimise
 from hybridvar.variational.dual import dual_conjugate_gradients
 from hybridvar.variational.linear import conjugate_gradients
+from hybridvar.variational.mixed import Minimiser, in_mixed_precision, is_worth_mixing
 from hybridvar.variational.problem import LinearProblem
 
 _NEARLY_EXACT = 1e-3  # an error, as a share of the background's σ
@@ -35,12 +36,18 @@ class Variational:
     """A Variational method says how J is set up, and is the solver of its linear problems."""
 
     carry: Callable[["Scheme", Any], Any]  # from a window to the map from the control vector to δx at its times
-    minimiser: Callable[[CostFunction, float, int, Array], Minimum]
+    minimiser: Minimiser
     tolerance: float
     max_iterations: int
     outer_loops: int | None = None
     single_precision: bool = False
     huber: float | None = None
+    needs_double: bool = False  # whether single precision cannot even serve for the first iterations
+
+    @property
+    def in_double(self) -> "Variational":
+        """Return the method with all its iterations in double precision."""
+        return replace(self, single_precision=False, needs_double=True)
 
     def for_errors(self, least_error: float) -> "Variational":
         """Return a method that can cope with the smallest error, which is a share of the background's σ.
@@ -49,7 +56,7 @@ class Variational:
         """
         method = self
         if least_error < SMALL_ERROR_IN_SINGLE:
-            method = replace(method, single_precision=False)
+            method = method.in_double
         if least_error < _NEARLY_EXACT and self.minimiser is minimise and self.huber is None:
             method = replace(method, minimiser=conjugate_gradients)
         return method
@@ -60,6 +67,8 @@ class Variational:
         arguments = cost, self.tolerance, self.max_iterations, problem.start
         if self.minimiser is dual_conjugate_gradients:
             return dual_conjugate_gradients(*arguments, problem.preconditioner)
+        if not (self.single_precision or self.needs_double) and is_worth_mixing(cost):
+            return in_mixed_precision(self.minimiser, *arguments)
         return self.minimiser(*arguments)
 
 

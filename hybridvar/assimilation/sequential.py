@@ -7,10 +7,11 @@ from functools import partial
 import numpy as np
 
 from hybridvar.arrays import Array
-from hybridvar.assimilation.analysis import Analysis, ForecastInMemory, analysed_departures, with_original_departures
+from hybridvar.assimilation.analysis import Analysis, analysed_departures, with_original_departures
 from hybridvar.assimilation.bounding import bound, bound_state
 from hybridvar.assimilation.departures import Departures, departures_of
 from hybridvar.assimilation.forecast import Forecast
+from hybridvar.assimilation.in_memory import ForecastInMemory
 from hybridvar.assimilation.kalman_gain import SequentialGain, Slot, SlotReports
 from hybridvar.assimilation.original_units import original_states
 from hybridvar.assimilation.revised_errors import with_estimated_errors

@@ -125,7 +125,7 @@ def _find(inputs: Inputs, storage: Storage, context: CycleContext, has_page: boo
         scheme=scheme,
         layout=layout,
         reports=Reports.of(date.observables, reports, feedback),
-        analysis=replace(analysis, gain=None),
+        analysis=analysis.without_forecast,
         fields=fields,
         feedback=feedback,
         diagnostics=structure,

@@ -10,10 +10,10 @@ import pandas as pd
 from jax.tree_util import Partial
 
 from hybridvar.arrays import Array
-from hybridvar.assimilation.analysis import assimilate
 from hybridvar.assimilation.checks.base import QualityControl
 from hybridvar.assimilation.departures import Departures, departures_of
 from hybridvar.assimilation.forecast import Forecast
+from hybridvar.assimilation.in_memory import assimilate
 from hybridvar.assimilation.incremental import Problem
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.commands.auto.fit import fit_auto

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from hybridvar.arrays import STATIC, Array, Tensor, is_traced, pytree
+from hybridvar.arrays import STATIC, Array, Tensor, is_traced, pytree, quickly_compiled
 from hybridvar.covariance.closed_form import ByPoint, ClosedForm, Stencils
 from hybridvar.covariance.from_root import Sampler, observed_root, squared_rows, times_transpose
 from hybridvar.geometry import Points
@@ -227,9 +227,8 @@ def split_control(control: Tensor, sizes: Sequence[int]) -> list[Tensor]:
     return jnp.split(control, np.cumsum(sizes)[:-1].tolist()) if sizes else []
 
 
-@jax.jit
 def _on_grid(covariance: Covariance, control: Tensor) -> Tensor:
-    """Return U χ, compiled."""
+    """Return U χ, for any class of covariance."""
     return covariance.on_grid(control)
 
 
@@ -241,7 +240,7 @@ def _rows_on_grid(covariance: Covariance, controls: Tensor) -> Tensor:
 
 def increment(covariance: Covariance, control: Array) -> Array:
     """Return U χ as a NumPy array (fields, ny, nx), by compiled code."""
-    return np.asarray(_on_grid(covariance, control))
+    return np.asarray(quickly_compiled(_on_grid)(covariance, control))
 
 
 def draw(covariance: Covariance, generators: Iterable[np.random.Generator]) -> Array:

@@ -6,9 +6,10 @@ from typing import Protocol
 import numpy as np
 
 from hybridvar.arrays import Array
-from hybridvar.assimilation.analysis import Analysis, assimilate
+from hybridvar.assimilation.analysis import Analysis
 from hybridvar.assimilation.departures import Departures, Forecast
 from hybridvar.assimilation.estimates import ParameterEstimate
+from hybridvar.assimilation.in_memory import assimilate
 from hybridvar.assimilation.iterative import IterativeSmoother, smoothed
 from hybridvar.assimilation.large_scales import LargeScales, assimilate_towards
 from hybridvar.assimilation.original_units import original_forecast, original_variance

@@ -106,9 +106,14 @@ class Filter:
     is_localised: ClassVar[bool] = False
     is_linear: ClassVar[bool] = True  # whether the increment of the mean is K d
     streams: ClassVar[bool] = False  # whether it offers `by_field` or `innovations_of_members`
+    rounds: ClassVar[bool] = False  # whether it offers `rounded_members`
 
     def __call__(self, prior: Prior) -> tuple[Tensor, Tensor]:
         """Return the increment of the mean (fields, ny, nx), and the analysis perturbations (K, fields, ny, nx)."""
+        raise NotImplementedError
+
+    def rounded_members(self, prior: Prior, centre: Array) -> Array:
+        """Return the analysis perturbations plus a centre in single precision, and never hold all in double."""
         raise NotImplementedError
 
     def by_field(self, prior: Prior, later: Callable[..., Any]) -> list[Any]:

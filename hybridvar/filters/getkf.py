@@ -17,7 +17,7 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.filters.base import Prior
 from hybridvar.filters.gain import AtElements, FactoredGain, LocalBlocks, whitening_matrix
-from hybridvar.filters.letkf import LETKF
+from hybridvar.filters.letkf import LETKF, Keep
 from hybridvar.filters.modulation import VerticalModes
 from hybridvar.filters.stride import Stride
 from hybridvar.filters.tapering import Layer, Tile, layers
@@ -135,8 +135,8 @@ class GETKF(LETKF):
             **vars(super()._problems(prior, stride)), modulated=modes.observed(prior.departures), levels=_levels(modes)
         )
 
-    def _update_every_point(self, prior: Prior, perturbations: Array, updated: Array) -> None:
-        """Solve in every column, a tile at a time, and fill `updated`."""
+    def _update_every_point(self, prior: Prior, perturbations: Array, keep: Keep) -> None:
+        """Solve and update in every column, a tile at a time."""
         grid = prior.space.grid
         problems = self._problems(prior, Stride(grid.y, grid.x))
 
@@ -144,7 +144,7 @@ class GETKF(LETKF):
             for fields, modes in problems.levels:
                 in_tile = np.broadcast_to(modes, (*grid.shape, modes.shape[-1]))[tile]
                 by_point = perturbations[:, fields, *tile].transpose(2, 3, 1, 0)  # (rows, columns, fields, K)
-                updated[:, fields, *tile] = (by_point @ _on_level(modal_weights, in_tile)).transpose(3, 2, 0, 1)
+                keep(fields, tile, (by_point @ _on_level(modal_weights, in_tile)).transpose(3, 2, 0, 1))
 
         (layer,) = self._layers(prior)
         problems.for_each_tile(layer, update_tile)

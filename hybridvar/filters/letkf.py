@@ -34,6 +34,8 @@ _TRIAL_STRIDES_IN_SIDE = 6  # at least, along each side of the grid
 _SHORTEST_TRIAL = 3  # grid points; a shorter stride seldom repays its trial
 _ALLOWED_ERROR = 0.005  # of interpolation, as it is estimated, which leaves room for the estimate to be wrong
 
+# It takes some fields, a tile of the grid, and their `updated` there.
+Keep = Callable[[Array | slice, Tile, Array], None]
 # It takes the uses of a layer's solutions, some rows of the grid, and the solutions at the nodes around those.
 SlabWork = Callable[[list[Use], slice, CoarseWeights], None]
 
@@ -51,13 +53,13 @@ def local_update(perturbations: Tensor, tapers: Tensor, scaled: Tensor, innovati
     return updated[-1], updated[:-1]
 
 
-def _update_slab(perturbations: Array, updated: Array, uses: list[Use], slab: slice, solutions: CoarseWeights) -> None:
-    """Fill some rows of `updated` from the solutions at the nodes around them. The threads share those rows."""
-    rows = range(updated.shape[2])[slab]
+def _update_slab(perturbations: Array, keep: Keep, uses: list[Use], slab: slice, solutions: CoarseWeights) -> None:
+    """Update some rows from the solutions at the nodes around them. The threads share those rows."""
+    rows = range(perturbations.shape[2])[slab]
     blocks = [slice(start, min(start + ROWS_IN_PATCH, rows.stop)) for start in rows[::ROWS_IN_PATCH]]
 
     def update_block(weights: CoarseWeights, fields: Array | slice, block: slice) -> None:
-        updated[:, fields, block] = weights(perturbations[:, fields, block], block)
+        keep(fields, (block, slice(None)), weights(perturbations[:, fields, block], block))
 
     with one_blas_thread(), ThreadPoolExecutor(cores()) as pool:
         for use in uses:
@@ -78,17 +80,36 @@ class LETKF(Filter):
     name = "letkf"
     is_localised = True
     streams = True
+    rounds = True
 
     def __call__(self, prior: Prior) -> tuple[Tensor, Tensor]:
         """Return the increment of the mean, and the analysis perturbations."""
         if is_traced(prior.perturbations, *prior.scaled, self.taper.horizontal.length):
             return self._update_in_jax(prior)
-        perturbations = np.asarray(prior.perturbations, float)
-        updated = np.empty((len(perturbations) + 1, *prior.space.shape))
-        stride = self._solve_at_nodes(prior, self._first_stride(prior), partial(_update_slab, perturbations, updated))
-        if stride.step == 1:
-            self._update_every_point(prior, perturbations, updated)
+        updated = np.empty((len(prior.perturbations) + 1, *prior.space.shape))
+
+        def keep(fields: Array | slice, tile: Tile, in_tile: Array) -> None:
+            updated[:, fields, *tile] = in_tile
+
+        self._update(prior, keep)
         return updated[-1], updated[:-1]
+
+    def rounded_members(self, prior: Prior, centre: Array) -> Array:
+        """Return the analysis perturbations plus a centre, which are rounded to single precision a tile at a time."""
+        members = np.empty(prior.perturbations.shape, np.float32)
+
+        def keep(fields: Array | slice, tile: Tile, in_tile: Array) -> None:
+            members[:, fields, *tile] = np.add(in_tile[:-1], centre[fields, *tile], out=in_tile[:-1])
+
+        self._update(prior, keep)
+        return members
+
+    def _update(self, prior: Prior, keep: Keep) -> None:
+        """Pass every tile to `keep`, as it is updated. One that comes again replaces what a failed trial gave."""
+        perturbations = np.asarray(prior.perturbations, float)
+        stride = self._solve_at_nodes(prior, self._first_stride(prior), partial(_update_slab, perturbations, keep))
+        if stride.step == 1:
+            self._update_every_point(prior, perturbations, keep)
 
     def _layers(self, prior: Prior) -> list[Layer]:
         """Return the groups of fields that each have a problem of their own at a point."""
@@ -171,8 +192,8 @@ class LETKF(Filter):
             analysed = analysed.at[:, layer.fields].set(layer_analysed)
         return increment, analysed
 
-    def _update_every_point(self, prior: Prior, perturbations: Array, updated: Array) -> None:
-        """Solve at every point, a tile at a time, and fill `updated`."""
+    def _update_every_point(self, prior: Prior, perturbations: Array, keep: Keep) -> None:
+        """Solve and update at every point, a tile at a time."""
         scaled = np.asarray(prior.scaled[0], float)
         innovation = np.asarray(prior.scaled[1], float)
         all_layers = self._layers(prior)
@@ -185,7 +206,7 @@ class LETKF(Filter):
                 weights = local_weights(tapers, near_scaled, near_innovation, self.transform)
                 forecast = perturbations[:, layer.fields, *tile]
                 by_point = np.ascontiguousarray(forecast.reshape(*forecast.shape[:2], -1).T)  # (points, fields, K)
-                updated[:, layer.fields, *tile] = (by_point @ weights).T.reshape(-1, *forecast.shape[1:])
+                keep(layer.fields, tile, (by_point @ weights).T.reshape(-1, *forecast.shape[1:]))
 
         for_each_tile(prior.space.grid, prior.observations, self.taper.horizontal, len(perturbations), update_tile)
 

@@ -7,10 +7,11 @@ degree the length needs.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from hybridvar.arrays import Array, Tensor, leading_root
+from hybridvar.arrays import Array, Tensor, in_threads, leading_root, one_blas_thread, shareable_zeros
 from hybridvar.geometry.axis import Axis, lagrange
 from hybridvar.geometry.correlation import TAIL, Correlation
 from hybridvar.geometry.earth import EARTH_RADIUS
@@ -138,7 +139,7 @@ def _roots_in_latitude(
         remove_mean = identity - grid.area.sum(axis=1) @ rows.onto_grid(identity)
         covariances[0] = remove_mean @ covariances[0] @ remove_mean.T
         require_variance(np.einsum("myy->y", covariances).min())
-    return [leading_root(covariance, discard / (4 * len(covariances))) for covariance in covariances]
+    return in_threads(partial(leading_root, discard=discard / (4 * len(covariances))), list(covariances))
 
 
 def _align_roots(all_roots: list[list[Array]], all_rows: list[Rows], row_area: Array) -> None:
@@ -161,7 +162,9 @@ def _basis_and_amplitude(x: Axis, roots: list[Array], rows: Rows, circle: _Circl
     phase = 2 * np.pi * np.arange(x.size) * np.radians(x.step) / (circle.samples * circle.step)
     waves, wavenumbers = fourier_modes(phase, len(roots) - 1, circle.samples)
     most_modes = max(root.shape[1] for root in roots)
-    modes_y = np.stack([np.pad(roots[m], [(0, 0), (0, most_modes - roots[m].shape[1])]) for m in wavenumbers])
+    modes_y = shareable_zeros((len(wavenumbers), len(rows.latitude), most_modes))
+    for of_wave, wavenumber in zip(modes_y, wavenumbers, strict=True):
+        of_wave[:, : roots[wavenumber].shape[1]] = roots[wavenumber]
 
     wave_counts = np.bincount(wavenumbers)  # 2 for a wavenumber that has both a cosine and a sine
     covariance = sum(count * root @ root.T for count, root in zip(wave_counts, roots, strict=True))
@@ -175,6 +178,7 @@ def _basis_and_amplitude(x: Axis, roots: list[Array], rows: Rows, circle: _Circl
     return basis, np.where(modes_y.any(axis=1), 1.0, 0).T
 
 
+@one_blas_thread()
 def spherical_roots(
     grid: Grid, correlations: Sequence[Correlation], discard: float, zero_mean: bool
 ) -> list[SpectralRoot]:

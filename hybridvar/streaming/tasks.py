@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hybridvar.arrays import Array
-from hybridvar.assimilation.analysis import TOTALS, field_totals
 from hybridvar.assimilation.ensemble import rescaled
+from hybridvar.assimilation.totals import TOTALS, field_totals
 from hybridvar.errors import InputError
 from hybridvar.filters import rescaling
 from hybridvar.filters.base import FieldUpdate, Prior, Step

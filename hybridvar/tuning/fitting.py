@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.optimize
 
-from hybridvar.arrays import Array, whitening
+from hybridvar.arrays import Array, quickly_compiled, whitening
 from hybridvar.progress import working_on
 from hybridvar.tuning.batches import Batch
 from hybridvar.tuning.objectives import Objective, summed_moments, values_and_gradients
@@ -43,7 +43,8 @@ class FitProblem:
 
     def by_block(self, x: Array) -> tuple[Array, Array]:
         """Return each block's value (blocks,) and gradient (blocks, n) at x, with an equal share of the prior."""
-        by_batch = [values_and_gradients(self.objective, *batch, x) for batch in self.batches]
+        compiled = quickly_compiled(values_and_gradients, static_argnums=0)
+        by_batch = [compiled(self.objective, *batch, x) for batch in self.batches]
         values, gradients = (np.concatenate(parts) for parts in zip(*by_batch, strict=True))
         if self.prior is None:
             return values, gradients
@@ -54,7 +55,8 @@ class FitProblem:
 
     def moments(self, x: Array) -> tuple[Array, Array]:
         """Return the expected Hessian at x and the covariance of the gradient, each with the prior's precision."""
-        hessian, scatter = np.sum([summed_moments(self.objective, *batch, x) for batch in self.batches], axis=0)
+        compiled = quickly_compiled(summed_moments, static_argnums=0)
+        hessian, scatter = np.sum([compiled(self.objective, *batch, x) for batch in self.batches], axis=0)
         precision = 0 if self.prior is None else self.prior[1]
         return hessian + precision, scatter + precision
 

@@ -14,7 +14,17 @@ import numpy as np
 from jax.tree_util import Partial
 from scipy.sparse import csr_array
 
-from hybridvar.arrays import STATIC, Array, Tensor, pad_rows, padded_count, padded_size, pytree
+from hybridvar.arrays import (
+    STATIC,
+    Array,
+    Tensor,
+    pad_rows,
+    padded_count,
+    padded_size,
+    pytree,
+    quickly_compiled,
+    shareable_zeros,
+)
 from hybridvar.covariance import Covariance, Sampler
 from hybridvar.covariance.base import split_control
 from hybridvar.covariance.from_root import times_transpose
@@ -116,10 +126,15 @@ def in_single_precision(cost: CostFunction) -> CostFunction:
     single_of_kind = {"f": np.float32, "i": np.int32, "b": bool}
 
     def narrowed(leaf: Tensor) -> Tensor:
-        array = jnp.asarray(leaf)
-        return array.astype(single_of_kind[array.dtype.kind])
+        array = np.asarray(leaf)  # JAX would compile a conversion for each shape
+        single = shareable_zeros(array.shape, single_of_kind[array.dtype.kind])
+        single[...] = array
+        return jax.device_put(single)
 
-    return jax.tree.map(narrowed, cost)
+    leaves, structure = jax.tree.flatten(cost)
+    distinct = {id(leaf): leaf for leaf in leaves}  # a basis may be in a cost several times
+    by_identity = {identity: narrowed(leaf) for identity, leaf in distinct.items()}
+    return jax.tree.unflatten(structure, [by_identity[id(leaf)] for leaf in leaves])
 
 
 def cost_function(
@@ -151,12 +166,13 @@ observed = jax.jit(CostFunction.observe)
 
 
 def applied(function: Callable[[CostFunction, Tensor], Any], cost: CostFunction, vector: Array) -> Any:
-    """Call a compiled function of a cost and a vector in the precision of the cost's arrays. Return NumPy doubles."""
+    """Compile and call a function of a cost and a vector in the cost's own precision. Return NumPy doubles."""
+    compiled = quickly_compiled(function)
     if cost.weight.dtype == np.float32:
         with jax.enable_x64(False):
-            result = function(cost, vector.astype(np.float32))
+            result = compiled(cost, vector.astype(np.float32))
     else:
-        result = function(cost, vector)
+        result = compiled(cost, vector)
     return jax.tree.map(lambda values: np.asarray(values, float), result)
 
 

@@ -11,9 +11,10 @@ from functools import partial
 import numpy as np
 
 from hybridvar.arrays import Array
-from hybridvar.assimilation.analysis import analysis_alone, assimilate_sampled
+from hybridvar.assimilation.analysis import assimilate_sampled
 from hybridvar.assimilation.departures import Departures, departures_of, less_biases
 from hybridvar.assimilation.forecast import Forecast
+from hybridvar.assimilation.in_memory import analysis_alone
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.commands.reading.date import Date, date_of, observed_names, read_date
 from hybridvar.commands.reading.inputs import Inputs

@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 import xarray as xr
 
 from hybridvar.arrays import Array, Fields
-from hybridvar.assimilation.analysis import Analysis, Uncertainty, assimilate, field_totals
+from hybridvar.assimilation.analysis import Analysis, Uncertainty
+from hybridvar.assimilation.in_memory import assimilate
 from hybridvar.assimilation.original_units import original_forecast
 from hybridvar.assimilation.scheme import Scheme
+from hybridvar.assimilation.totals import field_totals
 from hybridvar.assimilation.uncertainty import uncertainty
 from hybridvar.commands.reading.date import Date, read_date
 from hybridvar.commands.reading.inputs import Inputs
@@ -51,6 +53,7 @@ class InMemory:
         space = date.space
         forecast = date.forecast
         context = replace(context, host=self.inputs.host(layout, forecast.members))
+        forecast = replace(forecast, is_single=layout.of_members.is_single_precision)
         analysis = assimilate(scheme, forecast, reports, context, filter_departures)
         state = analysis.state
         members = analysis.members

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hybridvar.arrays import Array, shareable_zeros
+from hybridvar.arrays import Array, in_threads, shareable_zeros
 from hybridvar.errors import InputError, warn
 from hybridvar.geometry.amounts import with_transforms
 from hybridvar.io.fields.amounts import transform_in_place
@@ -74,6 +74,12 @@ def plan_fields(contents: Contents, request: Request) -> Layout:
     )
 
 
+def _fill(members: Array, values: Array) -> None:
+    """Copy values into the members on all cores, since memory is slow when it is first touched."""
+    by_member = np.broadcast_to(values, members.shape)
+    in_threads(lambda member: np.copyto(members[member], by_member[member], "unsafe"), range(len(members)))
+
+
 def read_contents(contents: Contents, request: Request) -> tuple[Layout, Array, Array | None]:
     """Return the layout, the background (fields, ny, nx), and the ensemble's perturbations (K, fields, ny, nx).
 
@@ -97,7 +103,7 @@ def read_contents(contents: Contents, request: Request) -> tuple[Layout, Array, 
         transform_in_place(transform, name, state[fields])
         if ensemble and perturbations is not None and name in ensemble.dataset:
             members = perturbations[:, fields]  # a view, which is centred in place
-            members[...] = layout.frame.values(ensemble.dataset[name], ensemble.dimension, level_dim)
+            _fill(members, layout.frame.values(ensemble.dataset[name], ensemble.dimension, level_dim))
             transform_in_place(transform, name, members)
             given_state = state[fields] if background is not None and name in background else None
             if given_state is not None and sets_saturation(space, name):
