@@ -109,6 +109,7 @@ def test_the_regional_job(command):
     assert len(summary["departures"]["used"]) == 4 and not summary["warnings"]
     before, after = (xr.load_dataset(path) for path in ("data/regional/wrfinput_d01", "runs/regional/analysis.nc"))
     assert {name: field.dims for name, field in before.items()} == {name: field.dims for name, field in after.items()}
+    assert MainMap.on(Path("runs/regional/report.html")).atlas["sheets"][0]["name"] != "PSFC"  # which nothing senses
     assert not before["PH"].equals(after["PH"]) and has_colours("regional.png")
 
 

@@ -18,7 +18,7 @@ from hybridvar.report.reports import REJECTION_REASONS, SUSPECT_MISFIT, Mark, Re
 from hybridvar.report.scales import least_amount
 from hybridvar.report.sheets import MOST_VARIABLES, AnalysisView, sheets_of
 from hybridvar.report.structure import structure_sections
-from hybridvar.report.tables import Summary, Table, with_units
+from hybridvar.report.text import Summary, Table, with_units
 
 _MOST_ROWS = 15  # in the table of doubtful reports
 _MOST_HISTOGRAMS = 12
@@ -35,9 +35,8 @@ def _doubtful_table(worst: xr.Dataset) -> Table:
     table["o − a"] = worst["an_depar"].values
     table["error"] = worst["error_used"].values
     table["verdict"] = [REJECTION_REASONS.get(status, "used, but suspect") for status in worst["status"].values]
-    table = table.loc[:, (table.notna() & (table != "")).any()]
     rows = table.astype(object).to_numpy().tolist()
-    return Table("Those furthest from the analysis", list(table), rows)
+    return Table("Those furthest from the analysis", list(table), rows).without_blank_columns()
 
 
 def _doubtful_sections(reports: Reports) -> list[Section]:

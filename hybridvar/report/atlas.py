@@ -177,16 +177,14 @@ def _atlas(view: AnalysisView, raster: Raster, sheets: Sequence[Sheet], thinning
     }
 
 
-def main_map(view: AnalysisView, has_still: bool = True) -> MainMap:
-    """Return the main map of a page. With `has_still`, a picture of its first sheet stands in if no script may run."""
+def main_map(view: AnalysisView) -> MainMap:
+    """Return the main map of a page. A picture of its first sheet stands in if no script may run."""
     raster, sheets = sheets_of(view)
     thinning = 1
     atlas = _atlas(view, raster, sheets, thinning)
     while len(json.dumps(atlas)) > _MOST_BYTES and thinning < len(raster.across) + len(raster.up):
         thinning *= 2
         atlas = _atlas(view, raster, sheets, thinning)
-    if not has_still:
-        return MainMap(atlas)
     first = next(sheet for sheet in sheets if sheet.is_main)
     with style():
         return MainMap(atlas, encoded(sheet_figure(raster, first, first.layers[:2], view.reports)).png)

@@ -12,10 +12,10 @@ from hybridvar.diagnostics.intervals import independent_interval
 from hybridvar.geometry import Space
 from hybridvar.io.store.history import after_spin_up, change_of, has_truth, mean_of, over_seeds
 from hybridvar.report.impact import impact_sections
-from hybridvar.report.page import COLOURS, MainMap, Section, legend_above, lines_of, page, panel_for_each, style
+from hybridvar.report.page import COLOURS, MainMap, Section, legend_above, lines_of, page, panel_for_each, panels, style
 from hybridvar.report.soundings import Runs, moments_of, sounding_sections
 from hybridvar.report.structure import spectra_side_by_side, structure_sections
-from hybridvar.report.tables import Summary, with_units
+from hybridvar.report.text import Summary, with_units
 
 # A Draw takes a panel, one run's history of one variable or group, and the colour and label of that run's line.
 Draw = Callable[[Any, xr.Dataset, dict[str, str]], None]
@@ -33,6 +33,7 @@ def _plot_series(panel: Any, values: xr.DataArray, dashes: str = "-", **line: An
         block_means = values.coarsen(cycle=math.ceil(values.size / _MOST_POINTS), boundary="trim").mean()
         panel.plot(block_means["cycle"], block_means, dashes, linewidth=1, marker="." * (values.size == 1), **line)
     panel.set_xlabel("cycle")
+    panel.locator_params(axis="x", integer=True)
 
 
 def _panelled_section(runs: Runs, dimension: str, draw: Draw, title: str, caption: str, columns: int = 3) -> Section:
@@ -167,6 +168,23 @@ def _scheme_section(runs: Runs) -> Section:
     return Section.of(title, figure, caption)
 
 
+def _noise_section(runs: Runs) -> Section:
+    """Plot the mean absolute tendency in each time step after the analysis, beside that of a settled forecast."""
+    figure, (panel,) = panels(1, height=_PANEL_HEIGHT)
+    for run, line in lines_of(runs):
+        if "tendency" in run:
+            hours = run["step_end"]
+            panel.plot(hours, run["tendency"].mean("cycle"), ".-", markersize=3, **line)
+            panel.plot(hours, run["settled_tendency"].mean("cycle"), ":", color=line["color"])
+            name = hours.attrs["tendency_of"]
+            units = run["units"].to_series().get(name, "")
+            panel.set(xlabel="time since the analysis (h)", ylabel=with_units(f"|tendency| of {name}", f"{units}/h"))
+    panel.set_ylim(bottom=0)
+    legend_above(figure)
+    caption = "Solid: the forecast from the analysis. Dotted: the oldest one, which has settled."
+    return Section.of("Noise", figure, caption)
+
+
 def _estimates_section(runs: Runs, names: Sequence[str]) -> Section:
     """Plot the estimate of each of these parameters against the cycle, between two of its spreads to either side."""
     figure, axes = panel_for_each(names, height=_PANEL_HEIGHT)
@@ -218,9 +236,12 @@ def _history_sections(whole: Runs, scored: Runs) -> Iterator[Section]:
         yield _panelled_section(whole, "group", _draw_departures_by_cycle, "Departures by cycle", caption, columns=4)
         if not has_truth(first_run):
             caption += " Grey: persistence, the station's own last report before the forecast began."
-        title = "Departures by lead time"
-        yield _panelled_section(scored, "group", _draw_departures_by_lead, title, caption, columns=4)
+        if has_truth(first_run) or any(run.sizes["lead"] > 1 for run in scored.values()):  # or it would be one point
+            title = "Departures by lead time"
+            yield _panelled_section(scored, "group", _draw_departures_by_lead, title, caption, columns=4)
     yield from sounding_sections(scored)
+    if any("tendency" in run for run in scored.values()):
+        yield _noise_section(scored)
     yield _scheme_section(whole)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from hybridvar.report.page import COLOURS, Section, panel_for_each, style
-from hybridvar.report.tables import Summary
+from hybridvar.report.text import Summary
 
 _MOST_BARS = 16
 _FEWEST_ROWS = 4  # A panel has room for at least this many bars, so that a single one does not fill it.
@@ -31,7 +31,7 @@ def _draw_bars(panel: Any, title: str, impacts: Mapping[str, float]) -> None:
 def impact_sections(summary: Summary) -> list[Section]:
     """Return a section with the impact by type, level and station, or no section if the summary has no impact."""
     impact = summary.get("impact", {})
-    breakdowns = [name for name in _BREAKDOWN_TITLES if impact.get(name)]
+    breakdowns = [name for name in _BREAKDOWN_TITLES if len(impact.get(name) or ()) > 1]  # one bar compares nothing
     if not breakdowns:
         return []
     is_wrapped = any(len(name) > _LONGEST_LINE for breakdown in breakdowns for name in impact[breakdown])

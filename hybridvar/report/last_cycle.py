@@ -1,11 +1,11 @@
 """Draw the maps of the last cycle of a run."""
 
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from hybridvar.arrays import Array
@@ -17,24 +17,15 @@ from hybridvar.quantities import HEIGHT
 from hybridvar.report.analysis import report_sections
 from hybridvar.report.atlas import main_map
 from hybridvar.report.canvas import Canvas
-from hybridvar.report.maps import Map, about_zero, colour_bar, field_name
-from hybridvar.report.page import PAGE_WIDTH, MainMap, Section, style
+from hybridvar.report.maps import Map, colour_bar, field_name
+from hybridvar.report.page import PAGE_WIDTH, MainMap, Section, legend_above, panel_for_each, style
 from hybridvar.report.reports import Reports
-from hybridvar.report.sheets import AnalysisView
+from hybridvar.report.sheets import AnalysisView, states_of
+from hybridvar.report.text import with_units
 
 _HEIGHT_LEVEL = 5e4  # Pa
 _CONTOUR_INTERVAL = 80  # m
 _STANDARD_PRESSURE = 101325  # Pa
-
-
-@dataclass(frozen=True)
-class _Picture:
-    """A _Picture is one field with its title and its colour scale, as `Map.draw` takes them."""
-
-    title: str
-    values: Array
-    norm: Normalize | None = None
-    is_size: bool = False
 
 
 @dataclass(frozen=True)
@@ -69,52 +60,17 @@ class LastCycle:
             increment=increment,
             largest=np.abs(increment).max(axis=(1, 2)),
             reports=reports,
+            truth=self.truth,
             true_error=None if self.truth is None else self.analysis - self.truth,
             spread=None if self.members is None else _Spread(self.members),
             error=self.stated,
             error_title=f"stated error, {self.earlier:g} h earlier" if self.earlier else "stated error",
         )
 
-    def _pictures(self, field: int) -> list[_Picture]:
-        """Return a field's pictures: the truth and the error or else the analysis, the increment, and any spreads."""
-        increment = self.analysis[field] - self.background[field]
-        if self.truth is None:
-            norm = about_zero(increment)
-            pictures = [_Picture("analysis", self.analysis[field])]
-        else:
-            error = self.analysis[field] - self.truth[field]
-            norm = about_zero(error, increment)
-            pictures = [_Picture("truth", self.truth[field]), _Picture("analysis error", error, norm)]
-        pictures.append(_Picture("increment", increment, norm))
-        if self.members is not None:
-            pictures.append(_Picture("spread", _Spread(self.members)[field], is_size=True))
-        if self.stated is not None:
-            pictures.append(_Picture("stated error", self.stated[field], is_size=True))
-        return pictures
-
-    @style()
-    def _overview(self) -> Section:
-        """Return a section with a row of maps for each variable, at its middle level."""
-        space = self.space
-        canvas = Canvas.of(space)
-        chart = Map(canvas.space.grid)
-        columns = 2 + sum(optional is not None for optional in (self.truth, self.members, self.stated))
-        figure, axes = chart.panels(columns * len(space.names), columns)
-        for row, variable in enumerate(space.variables):
-            fields = space.fields(variable.name)
-            field = (fields.start + fields.stop) // 2
-            name = field_name(space, variable.name, field)
-            for panel, picture in zip(axes[row * columns : (row + 1) * columns], self._pictures(field), strict=True):
-                title = f"{name}: {picture.title}"
-                chart.draw(panel, canvas.fields(picture.values), title, variable.units, picture.norm, picture.is_size)
-        caption = "At the middle level." if self.truth is None else "The error and the increment share one scale."
-        if self.stated is not None and self.earlier:
-            caption += f" The stated error is that of the analysis itself, {self.earlier:g} h before the other maps."
-        return Section.of("The last cycle" if chart.is_line else "The last cycle, side by side", figure, caption)
-
     def without_reports(self) -> tuple[MainMap | None, list[Section]]:
-        """Return the main map and the sections of a twin experiment."""
-        return None if self.space.grid.is_line else main_map(self._view(None), has_still=False), [self._overview()]
+        """Return the main map of a twin experiment, or on a grid that is a line the section that stands for it."""
+        view = self._view(None)
+        return (None, [_lines_section(view)]) if self.space.grid.is_line else (main_map(view), [])
 
     def with_reports(
         self, reports: Reports, observables: Observables, orography: Array | None, time: np.datetime64
@@ -124,8 +80,28 @@ class LastCycle:
         for section in report_sections(self.space, reports):
             sections.append(replace(section, title=f"{section.title}, in the last cycle"))
         if self.space.grid.is_line:
-            return None, [self._overview(), *sections]
+            return None, [_lines_section(self._view(reports)), *sections]
         return main_map(self._view(reports)), sections
+
+
+@style()
+def _lines_section(view: AnalysisView) -> Section:
+    """Draw each variable of a line at its middle level, with a panel each for its values, changes and deviations."""
+    space = view.space
+    chart = Map(space.grid)
+    states = states_of(view)
+    kinds = list(dict.fromkeys(kind for kind, _ in states.values()))
+    figure, axes = panel_for_each(list(product(space.variables, kinds)), columns=len(kinds), height=2.8)
+    for panel, (variable, kind) in axes:
+        fields = space.fields(variable.name)
+        field = (fields.start + fields.stop) // 2
+        for number, (title, (its_kind, state)) in enumerate(states.items()):
+            if its_kind == kind:
+                marks = "." if title == "truth" else ".-"  # whose line would hide the analysis
+                panel.plot(chart.axes[0], state[field][0], marks, markersize=4, color=f"C{number}", label=title)
+        panel.set(xlabel=chart.labels[0], ylabel=with_units(field_name(space, variable.name, field), variable.units))
+    legend_above(figure)
+    return Section.of("The last cycle", figure, "The increment is the analysis minus the background.")
 
 
 def _height_field(observables: Observables, observable: int, orography: Array | None, state: Array) -> Array:

@@ -14,7 +14,7 @@ from hybridvar.arrays import Array, spread_out
 from hybridvar.geometry import Grid, Space, Wind
 from hybridvar.report.coast import coastlines
 from hybridvar.report.page import PAGE_WIDTH, panels
-from hybridvar.report.tables import with_units
+from hybridvar.report.text import with_units
 
 DIVERGING = "RdBu_r"
 _MOST_PIXELS = 480  # the most values that are drawn along a side
@@ -197,13 +197,10 @@ class Map:
                 place = inside[inside[:, 0 if line["isParallel"] else 1].argmin()]
                 axes.text(*place, line["label"], transform=axes.transAxes, **_GRATICULE_LABEL)
 
-    def shade(
-        self, axes: Any, field: Array, title: str, units: str, norm: Normalize | None = None, is_size: bool = False
-    ) -> Any:
+    def shade(self, axes: Any, field: Array, title: str, units: str, norm: Normalize | None = None) -> Any:
         """Draw a field in colour, and return what a colour bar needs. On a line, draw a curve and return None.
 
-        The scale is diverging if `norm` is given. `is_size` is for a spread, an error or a speed, whose scale runs
-        from light to dark.
+        The scale is diverging if `norm` is given, and else runs from light to dark, as suits a spread.
         """
         x, y = self.axes
         if self.is_line:
@@ -213,23 +210,13 @@ class Map:
             if norm and norm.vmin and norm.vmax:
                 axes.set_ylim(1.1 * norm.vmin, 1.1 * norm.vmax)
             return None
-        if norm:
-            colours = DIVERGING
-        elif is_size:
-            colours = "YlGnBu"
-        else:
-            colours = "Spectral_r"
+        colours = DIVERGING if norm else "YlGnBu"
         stride = math.ceil(max(field.shape) / _MOST_PIXELS)
         thinned = field[::stride, ::stride]
         image = axes.pcolormesh(x[::stride], y[::stride], thinned, norm=norm, shading="nearest", cmap=colours)
         axes.set_facecolor("0.8")  # Missing values show as grey.
         self.frame(axes, title)
         return image
-
-    def draw(self, axes: Any, field: Array, title: str, units: str, norm: Any = None, is_size: bool = False) -> None:
-        """Draw a field as `shade` does, with a colour bar of its own."""
-        image = self.shade(axes, field, title, units, norm, is_size)
-        colour_bar(image, axes, units)
 
     def arrows(self, axes: Any, space: Space, wind: Wind, u: Array, v: Array) -> None:
         """Draw a wind as arrows at some of the points, scaled so that the longest about reaches its neighbour."""

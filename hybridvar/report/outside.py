@@ -9,7 +9,7 @@ from hybridvar.io.store.history import with_verification
 from hybridvar.report.cycling import run_sections
 from hybridvar.report.impact import impact_sections
 from hybridvar.report.page import COLOURS, MainMap, Section, legend_above, page, panels, style
-from hybridvar.report.tables import Summary, with_units
+from hybridvar.report.text import Summary, with_units
 
 # Each series of the history is drawn with this label, colour and style of line.
 _LINES = {

@@ -18,7 +18,8 @@ from matplotlib.figure import Figure
 
 from hybridvar.report.messages import said_once
 from hybridvar.report.picture import Picture, encoded, without_empty_panels
-from hybridvar.report.tables import Summary, Table, summary_tables
+from hybridvar.report.tables import summary_tables
+from hybridvar.report.text import Summary, Table
 from hybridvar.report.verdict import verdict
 
 T = TypeVar("T")
@@ -28,6 +29,7 @@ PAGE_WIDTH = 11.5  # inches
 _NARROW_WIDTH = 6  # inches; a narrower figure can stand beside another
 _ATLAS = re.compile(r'<script type="application/json" id="atlas">([^<]*)')
 _STILL = re.compile(r'class="still" src="data:image/png;base64,([^"]*)')
+_MAIN_TABLES = 3  # that stand before the figures
 _MOST_FILE_NAMES = 3  # in one fact of the heading
 _STYLE: Any = {
     "font.size": 9,
@@ -193,11 +195,14 @@ def _rendered(template: str, summary: Summary, **content: Any) -> str:
     """Fill a template of this package with a summary, its verdict, its tables and any other content, all escaped."""
     templates = jinja2.Environment(loader=jinja2.PackageLoader("hybridvar.report", "."), autoescape=True)
     doubts = summary.get("doubts") or ()
+    tables = [table.without_blank_columns() for table in summary_tables(summary)]
+    main_tables = [table for table in tables if not table.is_detail][:_MAIN_TABLES]
     return templates.get_template(template).render(
         summary=summary,
         doubts=said_once(doubts),
         verdict=verdict(summary),
-        tables=summary_tables(summary),
+        main_tables=main_tables,
+        more_tables=[table for table in tables if table not in main_tables],
         notes=said_once(warning for warning in summary.get("warnings") or () if warning not in doubts),
         **content,
     )

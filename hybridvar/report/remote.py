@@ -13,7 +13,7 @@ from hybridvar.quantities import BENDING_ANGLE, REFRACTIVITY
 from hybridvar.report.maps import DIVERGING, colour_bar
 from hybridvar.report.page import COLOURS, Section, legend_above, panels
 from hybridvar.report.reports import Reports
-from hybridvar.report.tables import with_units
+from hybridvar.report.text import with_units
 
 _STAGES = {"background": "fg_depar", "analysis": "an_depar"}
 # The first of these columns that varies says where in its scan a footprint lies.

@@ -9,11 +9,12 @@ from matplotlib.ticker import MaxNLocator
 
 from hybridvar.arrays import Array, Fields, spread_out
 from hybridvar.geometry import Space, Variable
+from hybridvar.quantities.table import TABLE
 from hybridvar.report.maps import field_name
 from hybridvar.report.raster import Plan, Raster
 from hybridvar.report.reports import Mark, Reports
 from hybridvar.report.scales import Scale, least_amount, scale_of_changes, scale_of_values
-from hybridvar.report.tables import with_units
+from hybridvar.report.text import with_units
 
 MOST_VARIABLES = 12
 _MOST_LEVELS = 12  # of one variable
@@ -37,6 +38,7 @@ class AnalysisView:
     largest: Array  # the size of the increment in each field
     reports: Reports | None = None
     mask: Array | None = None  # true where a value is missing
+    truth: Fields | None = None
     true_error: Fields | None = None  # the analysis minus the truth
     spread: Fields | None = None
     spread_title: str = "spread"
@@ -90,11 +92,12 @@ class Sheet:
         return f"{self.name} at {self.level}" if self.level else self.name
 
 
-def _states_of(view: AnalysisView) -> dict[str, tuple[str, Fields]]:
+def states_of(view: AnalysisView) -> dict[str, tuple[str, Fields]]:
     """Return the states that the view has, by title, each with its kind: "value", "change" or "deviation"."""
     states: dict[str, tuple[str, Fields | None]] = {
         "analysis": ("value", view.analysis),
         "increment": ("change", view.increment),
+        "truth": ("value", view.truth),
         "analysis − truth": ("change", view.true_error),
         view.spread_title: ("deviation", view.spread),
         view.error_title: ("deviation", view.error),
@@ -137,7 +140,7 @@ def _scalar_layers(view: AnalysisView, raster: Raster, name: str, level: int, ro
     field = space.fields(name).start + level
     label = with_units(name, space.variable(name).units)
     least = least_amount(space, name)
-    states = _states_of(view)
+    states = states_of(view)
     pictures = {title: raster.sample(_field(view, state, field)) for title, (_, state) in states.items()}
     observed = innovations = scaled_innovations = np.zeros(0)
     if view.reports is not None:
@@ -164,7 +167,7 @@ def _wind_layers(view: AnalysisView, raster: Raster, u_name: str, level: int) ->
     space = view.space
     wind = next(wind for wind in space.winds if wind.u == u_name)
     layers = []
-    for title, (kind, state) in _states_of(view).items():
+    for title, (kind, state) in states_of(view).items():
         u, v = (_field(view, state, space.fields(name).start + level) for name in (wind.u, wind.v))
         size = raster.sample(np.hypot(u, v))
         label = with_units("speed" if kind == "value" else "size of the vector", space.variable(u_name).units)
@@ -255,12 +258,27 @@ def _report_sheets(reports: Reports, variable: Variable) -> Iterator[Sheet]:
         yield Sheet(variable.name, part, layers, rows, is_main=part == main)
 
 
+def _sensed_counts(space: Space, reports: Reports) -> dict[str, int]:
+    """Return how many used reports of a satellite or a radar sense each variable, by the table of quantities."""
+    counts = dict.fromkeys(space.names, 0)
+    for observed in reports.variables[len(space.variables) :]:
+        quantity = TABLE.get(observed.name)
+        sensed_forms = {form for forms in quantity.senses for form in forms} if quantity else set()
+        for name in space.names:
+            if space.identity(name).name in sensed_forms:
+                counts[name] += int(reports.is_used[reports.rows_of(observed.name)].sum())
+    return counts
+
+
 def _groups(view: AnalysisView) -> list[tuple[str, ...]]:
     """Return the variables that are mapped, the most observed first. A wind comes before its two components."""
     space = view.space
     reports = view.reports
     used = {name: 0 if reports is None else reports.is_used[reports.rows_of(name)].sum() for name in space.names}
-    names = sorted(space.names, key=lambda name: (-used[name], not view.largest[space.fields(name)].any()))
+    sensed = used if reports is None else _sensed_counts(space, reports)
+    names = sorted(
+        space.names, key=lambda name: (-used[name], -sensed[name], not view.largest[space.fields(name)].any())
+    )
     groups: list[tuple[str, ...]] = []
     for name in names[:MOST_VARIABLES]:
         wind = next((wind for wind in space.winds if name in (wind.u, wind.v)), None)
@@ -275,7 +293,7 @@ def sheets_of(view: AnalysisView) -> tuple[Raster, list[Sheet]]:
     most_levels = int(np.clip(most_sheets // len(groups), 1, _MOST_LEVELS))
     main = {names: main_level(view, names) for names in groups}
     levels = {names: _levels_to_map(view, names, main[names], most_levels) for names in groups}
-    picture_count = len(_states_of(view)) * sum(len(names) * len(chosen) for names, chosen in levels.items())
+    picture_count = len(states_of(view)) * sum(len(names) * len(chosen) for names, chosen in levels.items())
     raster = Raster.of(view.plan(), most=int(np.clip(math.sqrt(_MOST_PIXELS / picture_count), *_PIXELS_ALONG)))
     sheets = []
     for names, chosen in levels.items():

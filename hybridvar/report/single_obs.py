@@ -12,7 +12,7 @@ from hybridvar.observations import Observations
 from hybridvar.report.canvas import Canvas
 from hybridvar.report.maps import DIVERGING, Map, about_zero, colour_bar, field_name, masked
 from hybridvar.report.page import Section, page, panels, style
-from hybridvar.report.tables import Summary, with_units
+from hybridvar.report.text import Summary, with_units
 
 _MOST_VARIABLES = 6
 _VISIBLE_SHARE = 0.08  # of the largest increment; a map is cut to where the increment is at least this

@@ -8,7 +8,7 @@ import xarray as xr
 
 from hybridvar.io.store.history import mean_of
 from hybridvar.report.page import Section, legend_above, lines_of, panels
-from hybridvar.report.tables import with_units
+from hybridvar.report.text import with_units
 
 Runs = Mapping[str, xr.Dataset]  # the history of each run, by its name
 _PROFILE_LEADS = 12, 24, 36, 48  # h

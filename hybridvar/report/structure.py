@@ -18,7 +18,7 @@ from hybridvar.geometry import Space, Variable
 from hybridvar.geometry.vertical import DEPTH, PRESSURE, Coordinate
 from hybridvar.report.maps import DIVERGING, Map, colour_bar, field_name
 from hybridvar.report.page import Section, legend_above, lines_of, panel_for_each, style
-from hybridvar.report.tables import with_units
+from hybridvar.report.text import with_units
 
 _MOST_VARIABLES = 6
 _MOST_LEVELS = 6  # in the maps of the spread
@@ -76,7 +76,9 @@ def spectra_side_by_side(runs: Mapping[str, xr.Dataset]) -> Section:
                 _draw_spectrum(panel, structure.isel(lead=0), name, units[name], **line)
                 _draw_spectrum(panel, structure.isel(lead=-1), name, units[name], color=line["color"], linestyle=":")
     legend_above(figure)
-    caption = f"Solid: each run's last perturbations. Dotted: {float(first_run['lead'][-1]):g} h later."
+    caption = "Of each run's last perturbations."
+    if lead := float(first_run["lead"][-1]):
+        caption += f" Dotted: {lead:g} h later."
     return Section.of("Variance spectra of the perturbations", figure, caption)
 
 
@@ -176,7 +178,8 @@ def _spread_section(space: Space, structure: xr.Dataset, name: str) -> Section:
     chart = Map(space.grid)
     figure, axes = chart.panels(len(mapped))
     for panel, field in zip(axes, mapped, strict=True):
-        chart.draw(panel, structure["spread"].values[field], field_name(space, name, field), label, is_size=True)
+        image = chart.shade(panel, structure["spread"].values[field], field_name(space, name, field), label)
+        colour_bar(image, panel, label)
     return Section.of(f"Spread of {name}", figure, "Each level has its own scale.")
 
 

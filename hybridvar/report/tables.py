@@ -1,55 +1,9 @@
-"""Turn a summary into tables of text, which the terminal and the page both show."""
+"""Turn a summary of any kind into the tables that the terminal and the page both show."""
 
-import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
 
-Summary = Mapping[str, Any]  # the content of summary.json, or a part of it
-_MISSING = "–"
-
-
-@dataclass(frozen=True)
-class Table:
-    """A Table holds rows of values under a title and a header."""
-
-    title: str
-    header: Sequence[str]
-    rows: Sequence[Sequence[Any]]
-    note: str = ""  # what the figures mean, for the page
-
-    @property
-    def cells(self) -> list[list[str]]:
-        """Return the rows with every value as text."""
-        return [[text(value) for value in row] for row in self.rows]
-
-
-def text(value: Any) -> str:
-    """Return a value as a table shows it: a flag as yes or no, None and NaN as a dash, and a float to four digits.
-
-    A float from ten thousand up to a thousand million is shown as a whole number.
-    """
-    if value is None:
-        return _MISSING
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if not isinstance(value, float):
-        return str(value)
-    if math.isnan(value):
-        return _MISSING
-    return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
-
-
-def with_units(name: str, units: str) -> str:
-    """Return a name with its units in brackets, if it has any."""
-    return f"{name} ({units})" if units else name
-
-
-def scored_cycles(summary: Summary) -> str:
-    """Return the cycles after the spin-up in words, such as "cycles 21 to 100" or "cycles 21 to 100 of 3 seeds"."""
-    cycles = f"cycles {summary['spin_up'] + 1} to {summary['cycles']}"
-    seeds = len(summary.get("seeds", ()))
-    return f"{cycles} of {seeds} seeds" if seeds > 1 else cycles
+from hybridvar.report.text import Summary, Table, scored_cycles, with_units
 
 
 def _records_table(title: str, records: Sequence[Summary]) -> Table:
@@ -232,6 +186,16 @@ def _desroziers_table(summary: Summary) -> Table:
     return Table("Against the observations", header, rows, note)
 
 
+def _noise_table(summary: Summary) -> Table:
+    """Tabulate the tendency in the first hour after an analysis beside a settled forecast's, if they were measured."""
+    rows = []
+    if noise := summary.get("noise"):
+        units = summary["units"].get(noise["variable"], "")
+        rows.append([with_units(noise["variable"], f"{units}/h"), noise["tendency"], noise["settled"], noise["excess"]])
+    note = "The settled one is that of the oldest forecast. A large excess calls for cycling.initialisation."
+    return Table("Noise: mean absolute tendency", ["variable", "first hour", "settled", "excess"], rows, note)
+
+
 def _cycling_tables(summary: Summary) -> list[Table]:
     """Return the tables of a cycling run."""
     by_region = summary.get("rmse_by_region", {})
@@ -245,6 +209,7 @@ def _cycling_tables(summary: Summary) -> list[Table]:
         _withheld_table(summary),
         _desroziers_table(summary),
         Table("Adaptive weight", ["mean static weight"], weight_rows),
+        _noise_table(summary),
         _winds_table(summary),
     ]
 
@@ -268,7 +233,8 @@ def _routine_tables(summary: Summary) -> list[Table]:
 def _compared_scores_tables(summary: Summary) -> list[Table]:
     """Return the tables that compare single analyses, runs on real reports, or runs with a truth."""
     if "fits" in summary:
-        return [_records_table("Observed minus model", summary["fits"])]
+        withheld = [fit | {"status": "withheld_screened"} for fit in summary["fits"] if fit["status"] == "withheld"]
+        return [_records_table("Observed minus model", [fit for fit in summary["fits"] if fit not in withheld])]
     if "background_scores" in summary:
         title = "RMS departure from the background, and its change from the first run with a 95 % interval"
         return [
@@ -289,7 +255,7 @@ def _compared_scores_tables(summary: Summary) -> list[Table]:
 def _comparison_tables(summary: Summary) -> list[Table]:
     """Return the tables of a comparison: the scores, and the settings in which the runs differ."""
     differences = _records_table("Settings that differ from the first run's", summary.get("differences", []))
-    return [*_compared_scores_tables(summary), differences]
+    return [*_compared_scores_tables(summary), replace(differences, is_detail=True)]
 
 
 def _inspection_tables(summary: Summary) -> list[Table]:
@@ -307,10 +273,8 @@ def _sweep_tables(summary: Summary) -> list[Table]:
         [with_units(name, summary["units"][name]), value, summary["standard_error"][name]]
         for name, value in summary["best"].items()
     ]
-    return [
-        _records_table("Points, with the 95 % interval of their difference from the best", summary["points"]),
-        Table("Best point", ["parameter", "value", "standard error"], best_rows),
-    ]
+    points = _records_table("Points, with the 95 % interval of their difference from the best", summary["points"])
+    return [replace(points, is_detail=True), Table("Best point", ["parameter", "value", "standard error"], best_rows)]
 
 
 def _fit_tables(summary: Summary) -> list[Table]:

@@ -10,7 +10,7 @@ from matplotlib.ticker import LogLocator
 
 from hybridvar.report.maps import colour_bar
 from hybridvar.report.page import COLOURS, Section, page, panel_for_each, style
-from hybridvar.report.tables import Summary, text, with_units
+from hybridvar.report.text import Summary, text, with_units
 from hybridvar.tuning.landscape import Landscape, Span
 
 _MOST_TICKS = 12
@@ -50,6 +50,7 @@ def _draw_curve(panel: Any, landscape: Landscape) -> None:
         panel.axvspan(low, high, color=COLOURS[0], alpha=0.15, linewidth=0)
     if not is_numeric:
         panel.set_xticks(positions, map(_tick_label, span.values))
+        panel.set_xlim(-0.5, len(positions) - 0.5)
     panel.set(xlabel=with_units(span.name, span.units), ylabel=landscape.label)
 
 
@@ -65,6 +66,10 @@ def _draw_scatter(panel: Any, landscape: Landscape) -> None:
     if failed.size:
         panel.plot(failed, np.full(len(failed), _FAILURE_HEIGHT), "kx", transform=panel.get_xaxis_transform())
     panel.set(xlabel=with_units(span.name, span.units), ylabel=landscape.label)
+    if not _is_numeric(span):
+        panel.set_xlim(-0.5, len(set(positions)) - 0.5)
+    elif positions.dtype.kind == "i":
+        panel.locator_params(axis="x", integer=True)
     for axis, is_log in ("x", span.is_log), ("y", np.nanmax(score) > _WIDE * score[best] > 0):
         if is_log:
             panel.set(**{f"{axis}scale": "log"})
@@ -98,7 +103,7 @@ def _landscape_section(
     landscapes: Sequence[Landscape], draw: Callable[[Any, Landscape], None], title: str, caption: str
 ) -> Section:
     """Return a section in which `draw` draws each landscape in a panel of its own."""
-    figure, axes = panel_for_each(landscapes, columns=2, height=3.6)
+    figure, axes = panel_for_each(landscapes, columns=3 if len(landscapes) > 4 else 2, height=3.6)
     for panel, landscape in axes:
         draw(panel, landscape)
     return Section.of(title, figure, caption)

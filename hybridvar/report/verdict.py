@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from hybridvar.report.tables import Summary, scored_cycles
+from hybridvar.report.text import Summary, scored_cycles
 
 # If B and R are right, 2J/p has the standard deviation √(2/p). Within so many of those, or this close, it counts as 1.
 _COST_DEVIATIONS = 2.5

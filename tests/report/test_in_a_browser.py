@@ -17,6 +17,7 @@ from hybridvar.report.page import MainMap
 from tests.cases import Case
 from tests.report.browser import CHROMIUM, LAPTOP, PHONE, browser
 from tests.report.synthetic import page_of, view_of
+from tests.test_experiments import SMALL_SEA
 
 pytestmark = [pytest.mark.long, pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")]
 MAP = ".stage > canvas"
@@ -68,6 +69,25 @@ def runs_on_a_map(folder):
     hv.run(folder / "hourly.yaml", settings=[f"static={static}"], output=folder / "routine")
 
 
+def runs_with_many_parts(folder):
+    """A comparison over two seeds, a sweep, a search, and a twin that measures its noise."""
+    short = ["cycling.cycles=40", "cycling.spin_up=5"]
+    config = yaml.safe_load(hv.example("lorenz96_hybrid"))
+    study = {"study": {"runs": {"seeds": {}, "other-seeds": {"hybrid.static_weight": 1}}}}
+    hv.run(config | study, settings=[*short, "cycling.seeds=[1, 2]"], output=folder / "paired")
+    values = {"hybrid.static_weight": [0.2, 0.5], "perturbations.inflation": [1.06, 1.1]}
+    hv.tune(config | {"tuning": {"method": "sweep", "parameters": values}}, settings=short, output=folder / "sweep")
+    ranges = {"hybrid.static_weight": {"from": 0.1, "to": 1, "scale": "log"}, "cycling.background": ["control", "mean"]}
+    search = {"tuning": {"method": "search", "points": 4, "parameters": ranges}}
+    hv.tune(config | search, settings=short, output=folder / "search")
+    sea = yaml.safe_load(hv.example("shallow_water")) | {"model": {"name": "shallow_water", "parameters": SMALL_SEA}}
+    sea = {key: sea[key] for key in ("model", "observations", "static")} | {"method": "3dvar"}
+    cycling = {"cycles": 3, "spin_up": 0, "forecast_cycles": 2, "noise": True}
+    hv.run(sea | {"cycling": cycling}, output=folder / "noise")
+    page = (folder / "noise" / "report.html").read_text("utf-8")
+    assert "<td>h (m/h)</td>" in page and 'alt="Noise"' in page
+
+
 def every_page(folder, outside_example):
     case = Case("regional", count=60)
     case.table["station"] = [f"S{number}" for number in range(60)]
@@ -82,6 +102,8 @@ def every_page(folder, outside_example):
     config = yaml.safe_load(hv.example("lorenz96_hybrid")) | {"impact": True}
     config["study"] = {"runs": {"hybrid": {}, "static": {"hybrid.static_weight": 1}}}
     hv.run(config, settings=["cycling.cycles=40", "cycling.spin_up=5"], output=folder / "study")
+    runs_with_many_parts(folder)
+    hv.compare([folder / "analysis", folder / "streamed"], output=folder / "analyses")
     runs_on_a_map(folder)
     return sorted(path for path in folder.glob("**/report.html") if "cycles" not in path.parts)
 
@@ -132,8 +154,8 @@ def test_every_kind_of_page_opens_without_an_error_or_a_request(chromium, tmp_pa
                     assert card_of(chromium)[-1].startswith(("used", "withheld")), page
                     pointed.add(page.parent.name)
             assert not chromium.faults(), page
-    assert len(pages) == 13
-    assert pointed == {"analysis", "streamed", "outside", "real", "routine"} and zoomed == pointed | {"twin"}
+    assert len(pages) == 24
+    assert pointed == {"analysis", "streamed", "outside", "real", "routine"} and zoomed == pointed | {"twin", "noise"}
 
 
 def test_a_faulty_page_would_be_noticed(chromium, tmp_path):

@@ -132,6 +132,14 @@ def test_doubts_come_first_and_notes_last():
     assert text.index(doubt) < text.index("checks passed") < text.index("<table") < text.index("are not used")
 
 
+def test_a_page_shows_the_best_point_before_all_the_points_and_no_blank_column():
+    points = [{"a.<b>": 1, "score": 2.0, "interval": None}]
+    summary = {"kind": "tuning", "points": points, "best": {"a": 1}, "units": {"a": ""}, "standard_error": {"a": None}}
+    text = page("Tuning", summary | {"versions": {}}, [])
+    assert text.index("Best point") < text.index("More tables") < text.index("<th>score</th>")
+    assert "<th>interval" not in text and "standard error" not in text and "<b>" not in text
+
+
 def test_an_empty_panel_is_left_out():
     figure, (blank, missing, filled) = figure_with(3)
     blank.axhline(1)
