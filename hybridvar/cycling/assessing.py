@@ -10,7 +10,7 @@ from hybridvar.assimilation.analysis import Analysis, Impact
 from hybridvar.assimilation.departures import Forecast, departures_of
 from hybridvar.assimilation.impact import Measure, against_reports, impact_of
 from hybridvar.assimilation.scheme import Scheme
-from hybridvar.cycling.sensitivity import Forecasts, against_truth
+from hybridvar.cycling.sensitivity import ImpactForecasts, against_truth
 from hybridvar.cycling.source import Source
 from hybridvar.observations import Observations, Status
 
@@ -43,7 +43,7 @@ def forecast_impact(
     how: str,
     scheme: Scheme,
     source: Source,
-    forecasts: Forecasts,
+    forecasts: ImpactForecasts,
     when: tuple[int, int],
     truth: Array | None,
     prior: Forecast,

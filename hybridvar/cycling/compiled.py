@@ -25,7 +25,7 @@ from hybridvar.variational.cost import CostFunction, DenseCost
 from hybridvar.variational.inverse import solved
 from hybridvar.variational.lbfgs import minimise
 
-State = tuple[Tensor, ...]  # the fields of a `_Start`
+_StartFields = tuple[Tensor, ...]  # those of a `_Start`, as `jax.lax.scan` carries them
 _REJECT_ALL = -1  # a threshold of the background check that no report passes
 
 
@@ -52,8 +52,8 @@ def _by_scipy(tolerance: float, max_iterations: int, packed: Tensor) -> Array:
 
 
 @dataclass(frozen=True)
-class Given(Step):
-    """A Given is the additive step of a compiled cycle, whose random numbers were drawn beforehand."""
+class _DrawnAdditive(Step):
+    """A _DrawnAdditive is the additive step of a compiled cycle, whose random numbers were drawn beforehand."""
 
     draws: Tensor
 
@@ -124,18 +124,18 @@ class CompiledTwin:
         """Apply H to states (…, fields, ny, nx), which gives (…, p)."""
         return jnp.tensordot(states, self.operator, ((-3, -2, -1), (1, 2, 3)))
 
-    def forecast(self, state: State) -> Tensor:
+    def forecast(self, state: _StartFields) -> Tensor:
         """Return the forecasts of the control and the members."""
         assert self.model is not None
         forecasts, _ = jax.vmap(self.model.advance)(_Start(*state).states)
         return forecasts
 
-    def observe(self, state: State, forecasts: Tensor) -> Tensor:
+    def observe(self, state: _StartFields, forecasts: Tensor) -> Tensor:
         """Return the values of the reports: the truth at their places, plus their noise."""
         start = _Start(*state)
         return self._at_reports(start.truth) + start.noise
 
-    def analyse(self, state: State, forecasts: Tensor, values: Tensor) -> tuple[State, dict[str, Tensor]]:
+    def analyse(self, state: _StartFields, forecasts: Tensor, values: Tensor) -> tuple[_StartFields, dict[str, Tensor]]:
         """Check the reports, analyse them and renew the members. Return the next state, and the arrays to score."""
         start = _Start(*state)
         background = forecasts[1:].mean(axis=0) if self.from_mean else forecasts[0]
@@ -180,7 +180,7 @@ class CompiledTwin:
             observed_fields=used @ jnp.any(self.operator != 0, axis=(2, 3)),
             inflation=jnp.where(used.any(), self.inflation, 1),
         )
-        steps = [step or Given(start.added) for step in self.steps]
+        steps = [step or _DrawnAdditive(start.added) for step in self.steps]
         analysed = rescaled(steps, analysed, prior)
         return analysed, prior.reported.get("inflation", 1.0)
 

@@ -57,16 +57,19 @@ class Estimating(Experiment):
         estimate = ParameterEstimate(unknowns.mean, np.diag(unknowns.sigma**2), sensitivity)
         return replace(super().start(), estimate=estimate)
 
-    def forecast(self, state: State) -> Trajectories:
-        """Forecast the truth, and with the estimated parameters all the states, through the next window."""
+    def _use_estimate_of(self, state: State) -> None:
+        """Give the model the parameters of a state."""
         assert state.estimate is not None
         self.forecaster.model = self._model_with(state.estimate.mean)
+
+    def forecast(self, state: State) -> Trajectories:
+        """Forecast the truth, and with the estimated parameters all the states, through the next window."""
+        self._use_estimate_of(state)
         return super().forecast(state)
 
     def growth(self, state: State) -> dict[float, Array]:
         """Return the growth of the analysis perturbations, with the estimated parameters."""
-        assert state.estimate is not None
-        self.forecaster.model = self._model_with(state.estimate.mean)
+        self._use_estimate_of(state)
         return super().growth(state)
 
     def _sensitivities(self, estimate: ParameterEstimate, start: Array, done: int, first_slot: int) -> Array:

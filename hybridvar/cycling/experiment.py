@@ -20,7 +20,7 @@ from hybridvar.cycling.methods import Assimilated, Method
 from hybridvar.cycling.noise import Noise
 from hybridvar.cycling.priors import Priors
 from hybridvar.cycling.scoring import cycle_labels, cycle_scores
-from hybridvar.cycling.sensitivity import Forecasts
+from hybridvar.cycling.sensitivity import ImpactForecasts
 from hybridvar.cycling.source import Reports, Scorer
 from hybridvar.cycling.state import CycleRecord, State
 from hybridvar.cycling.twin import Twin
@@ -157,11 +157,11 @@ class Experiment:
         seed = int(context.random("draws").integers(2**31))
         return replace(analysis, uncertainty=uncertainty(scheme, prior, analysis, self.assessing.draws, seed))
 
-    def _forecasts_for_impact(self, done: int, hosts: Array | None) -> Forecasts:
+    def _forecasts_for_impact(self, done: int, hosts: Array | None) -> ImpactForecasts:
         """Return the model that runs from the analysis to the longest lead time after the end of its window."""
         cycles_ahead = len(self.leads) + 1 - self.slot / self.slots
         time = self.forecaster.time(done, self.slot)
-        return Forecasts(self.model, hosts, time, steps=round(cycles_ahead * self.model.steps))
+        return ImpactForecasts(self.model, hosts, time, steps=round(cycles_ahead * self.model.steps))
 
     def analyse(self, state: State, run: Trajectories, reports: Reports) -> tuple[State, CycleRecord]:
         """Analyse the window's reports, and score the result at its end. Return the next state, and the record."""

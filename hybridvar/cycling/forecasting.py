@@ -19,8 +19,9 @@ from hybridvar.cycling.state import Schedule, State
 from hybridvar.cycling.twin import Twin
 from hybridvar.diagnostics.scores import Scores
 from hybridvar.errors import DivergenceError
-from hybridvar.models.base import Hooks, hooked_forecast
+from hybridvar.models.base import hooked_forecast
 from hybridvar.models.dynamics import Dynamics
+from hybridvar.models.hooks import Hooks
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from hybridvar.arrays import Array
 from hybridvar.diagnostics.scores import Scores
 from hybridvar.errors import InputError
 from hybridvar.models import Model
-from hybridvar.models.base import Hooks, hooked_forecast
-from hybridvar.models.hooks import AbsoluteChange, for_each
+from hybridvar.models.base import hooked_forecast
+from hybridvar.models.hooks import AbsoluteChange, Hooks, for_each
 
 _RELAXED = 0.01  # the host's weight, from which a point belongs to the boundary zone
 

@@ -52,8 +52,8 @@ def _flat_increment(covariance: HybridCovariance, control: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Forecasts:
-    """Forecasts runs a model from `time` for a number of time steps, and carries gradients back over them."""
+class ImpactForecasts:
+    """ImpactForecasts run a model from `time` for a number of time steps, and carry gradients back over them."""
 
     model: Model
     hosts: Array | None  # of the control and the members

@@ -9,22 +9,17 @@ import numpy as np
 from hybridvar.arrays import Array, random_stream
 from hybridvar.assimilation.departures import Forecast
 from hybridvar.assimilation.scheme import Scheme
-from hybridvar.covariance import Covariance, draw
-from hybridvar.covariance.dense import leading_modes
 from hybridvar.cycling.nature import Nature, interpolation_onto, positions_on
 from hybridvar.cycling.nested_nature import NestedNature
-from hybridvar.cycling.source import Reports, climate_states, settled_draw
+from hybridvar.cycling.source import Reports
+from hybridvar.cycling.twin_start import TwinStart
 from hybridvar.errors import InputError, warn
-from hybridvar.filters.rescaling import centred
-from hybridvar.geometry import Grid, Space
-from hybridvar.geometry.amounts import transformed
+from hybridvar.geometry import Grid
 from hybridvar.models import Model
 from hybridvar.observations import Observables, Observations, Status, observer
 from hybridvar.observations.batch import status_names
 from hybridvar.observations.networks import Network, Visits, groups
 from hybridvar.observations.synthetic import schedule
-
-_ROUNDING = 1e-9  # relative to a field's largest value
 
 # Gives reports the correlations of their errors, from their `station`, `type` and `variable`.
 Correlate = Callable[[Mapping[str, Array], Observations], Observations]
@@ -39,17 +34,6 @@ def _reported_levels(networks: list[Network], observables: Observables) -> Array
         for name in network.errors:
             pressures.extend(network.levels(observables, name))
     return np.unique([pressure for pressure in pressures if np.isfinite(pressure)])
-
-
-def _agree(first: Array, second: Array) -> Array:
-    """Return, for each field of two states, whether they are equal but for rounding."""
-    size = np.maximum(np.abs(first), np.abs(second)).max(axis=(1, 2))
-    return np.abs(first - second).max(axis=(1, 2)) <= _ROUNDING * size
-
-
-def _variables_with(space: Space, fields: Array) -> list[str]:
-    """Return the names of the variables that have any of the marked fields."""
-    return [name for name in space.names if fields[space.fields(name)].any()]
 
 
 class Twin:
@@ -115,80 +99,12 @@ class Twin:
         `error` is a share of the climate's variability, or None for errors with the static covariance.
         """
         truth = self.nature.first()
+        start = TwinStart(self._free_model, self.seed, self.start, self.on_grid(truth, self._free_model.space.grid))
         if error is not None:
-            states = self.first_states(truth, members, error)
-        else:
-            assert scheme.unweighted_static is not None
-            space = self.model.space
-            centre = transformed(space, self.on_grid(truth, space.grid))
-            drawn = self.drawn_states(centre, members, scheme.unweighted_static, scheme.unit)
-            states = space.transforms.inverse(drawn)
-        return truth, self._without_the_truths_values(states, truth)
-
-    def first_states(self, truth: Array, members: int, size: float) -> Array:
-        """Return a control near the truth, and members around it. Their errors are `size` times climate anomalies."""
-        model = self._free_model
-        earlier, later, *samples = climate_states(model, members + 2, self.seed, self.start)
-        control = self.on_grid(truth, model.space.grid) + size * (later - earlier) / np.sqrt(2)
-        mean = sum(samples) / max(members, 1)
-        return np.stack([control, *(control + size * (sample - mean) for sample in samples)])
-
-    def drawn_states(self, truth: Array, members: int, covariance: Covariance, unit: Array) -> Array:
-        """Return a control whose error is drawn from a covariance, and members that have exactly its leading modes.
-
-        The modes are those of the state divided by `unit`, so that no variable leads for its units alone.
-        """
+            return truth, start.with_climate_errors(members, error)
         if self.model.nest is not None:
             raise InputError("cycling.initial_error: static cannot perturb a host. Give a number.")
-        error = draw(covariance, [random_stream(self.seed, "start")])  # (1, fields, ny, nx)
-        control = truth + error
-        if not members:
-            return control
-        modes = leading_modes(covariance, min(members - 1, control.size), unit)
-        random_weights = random_stream(self.seed, "modes").standard_normal((members, modes.shape[1]))
-        mixing, _ = np.linalg.qr(centred(random_weights))  # orthonormal columns, each of which sums to 0
-        perturbations = np.sqrt(members - 1) * (mixing @ modes.T).reshape(-1, *control.shape[1:])
-        return np.vstack([control, control + perturbations])
-
-    def _without_the_truths_values(self, states: Array, truth: Array) -> Array:
-        """Return the first states, with the model's values in any steady field that would start at the truth's.
-
-        First errors are sized by how much a free run varies, so a field that never varies, such as a parameter, gets
-        none. If the model starts that field elsewhere than the truth does, the control takes the model's value, and
-        the members spread as the model's random first states do. A field that does vary, but that the static
-        covariance leaves at the truth, stays there with a warning.
-        """
-        model = self._free_model
-        truth = self.on_grid(truth, model.space.grid)
-        at_truth = _agree(states[0], truth)
-        if not at_truth.any():
-            return states
-        earlier, later = climate_states(model, 2, self.seed, self.start)
-        given_away = at_truth & ~_agree(earlier, truth)
-        steady = _agree(earlier, later) | _agree(earlier - truth, later - truth)
-        for name in _variables_with(model.space, given_away & ~steady):
-            warn(
-                f"'{name}' starts exactly at the truth, with no spread, since it has no static covariance. Give it "
-                "one, or give cycling.initial_error a number."
-            )
-        restarted = given_away & steady
-        states = states.copy()
-        states[:, restarted] = earlier[restarted]
-        if restarted.any() and len(states) > 1:
-            states[1:, restarted] += self._steady_perturbations(restarted, len(states) - 1)
-        return states
-
-    def _steady_perturbations(self, fields: Array, members: int) -> Array:
-        """Return perturbations of the marked fields, from independent starts of the model. Warn where they are 0."""
-        model = self._free_model
-        generators = (random_stream(self.seed, "first state", member) for member in range(members))
-        draws = np.stack([settled_draw(model, rng, self.start) for rng in generators])
-        for name in _variables_with(model.space, fields & _agree(draws.min(axis=0), draws.max(axis=0))):
-            warn(
-                f"'{name}' never varies in the model, and differs from the truth's. It starts at the model's "
-                "value with no spread, so the members cannot correct it. Let 'initial' draw it at random."
-            )
-        return centred(draws)[:, fields]
+        return truth, start.with_static_errors(members, scheme)
 
     def truths(self, truth: Array | None, times: Sequence[float]) -> list[Array]:
         """Return the truth at the start of a window and at the end of each slot. The slots start at `times`."""

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Protocol, Self
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,42 +12,11 @@ import numpy as np
 from hybridvar.arrays import Array, Tensor, cores, is_traced
 from hybridvar.errors import InputError
 from hybridvar.geometry import Space
-from hybridvar.models.hooks import HostForcing
+from hybridvar.models.hooks import Hooks, forced_host, hooked
 from hybridvar.models.untraced import PythonStep, seeding_globals, takes_generator
 
 Step = Callable[[Tensor], Tensor]
 _LARGE_STATE = 30_000  # values: such states fill the processor's cache, and are faster one at a time than together
-
-
-class Hook(Protocol):
-    """A Hook follows a forecast through its time steps, and may change the state after each.
-
-    It is a pytree, and its arrays have an axis of states in front wherever the states do.
-    """
-
-    def __call__(self, number: Tensor, before: Tensor, after: Tensor) -> tuple[Tensor, Self]:
-        """Return the state to go on from after the step of this number, and the hook with what it has gathered."""
-
-
-Hooks = tuple[Any, ...]  # each is a `Hook`, and they are called in this order
-
-
-def _hooked(hooks: Hooks, number: Tensor, before: Tensor, after: Tensor) -> tuple[Tensor, Hooks]:
-    """Call each hook after a time step. Return the state that they leave, and the hooks for the next step."""
-    following = []
-    for hook in hooks:
-        if not isinstance(hook, HostForcing):
-            after, hook = hook(number, before, after)
-        following.append(hook)
-    return after, tuple(following)
-
-
-def _forced_host(hooks: Hooks, number: Tensor, host: Tensor) -> Tensor:
-    """Return a host with what any of the hooks add to it after its time step of this number."""
-    for hook in hooks:
-        if isinstance(hook, HostForcing):
-            host, _ = hook(number, host, host)
-    return host
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,9 +136,9 @@ class Model:
             now = time + number * step_seconds
             state = self.stepped(before, now)
             if nest is not None:
-                host = _forced_host(hooks, number, nest.host.stepped(host, now))
+                host = forced_host(hooks, number, nest.host.stepped(host, now))
                 state += nest.weight * (nest.cut(host) - state)
-            state, hooks = _hooked(hooks, number, before, state)
+            state, hooks = hooked(hooks, number, before, state)
             return state, host, hooks
 
         if nest is None or self.stride == 1:
@@ -178,7 +147,7 @@ class Model:
         def take_host_step(host_number: Tensor, carried: Any, count: int = self.stride) -> Any:
             state, host, earlier, hooks = carried
             first = host_number * self.stride
-            host = _forced_host(hooks, host_number, nest.host.stepped(host, time + first * step_seconds))
+            host = forced_host(hooks, host_number, nest.host.stepped(host, time + first * step_seconds))
             later = nest.cut(host)
 
             @recomputed
@@ -186,7 +155,7 @@ class Model:
                 before, hooks = carried
                 state = self.stepped(before, time + (first + inner) * step_seconds)
                 state = nest.relaxed(state, earlier, later, (inner + 1) / self.stride)
-                return _hooked(hooks, first + inner, before, state)
+                return hooked(hooks, first + inner, before, state)
 
             state, hooks = jax.lax.fori_loop(0, count, take_inner_step, (state, hooks))
             return state, host, later, hooks
@@ -234,7 +203,7 @@ def _boundaries(model: Model, hosts: Array, steps: int, time: float, hooks: Hook
     for first in range(0, steps, model.stride):
         start = time + first * model.seconds / model.steps
         stepped, _ = forecast(nest.host, by_step[-1], time=start, steps=1)
-        by_step.append(_forced_host(hooks, first // model.stride, stepped))
+        by_step.append(forced_host(hooks, first // model.stride, stepped))
     return [np.asarray(nest.cut(states)) for states in by_step], by_step[steps // model.stride]
 
 
@@ -260,7 +229,7 @@ def _run_in_python(
                 earlier, later = boundaries[host_number : host_number + 2]
                 stepped = model.nest.relaxed(stepped, earlier, later, (inner + 1) / model.stride)
             if hooks:
-                stepped, hooks = _hooked(hooks, number, before, stepped)
+                stepped, hooks = hooked(hooks, number, before, stepped)
         return stepped, hooks
 
     copies = np.array(states, float)

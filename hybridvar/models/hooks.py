@@ -1,11 +1,24 @@
 """These hooks force a forecast, sum it up, or measure its tendency, step by step. They work in NumPy and in JAX."""
 
 from dataclasses import replace
-from typing import Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
 from hybridvar.arrays import Array, Tensor, namespace, pytree
+
+
+class Hook(Protocol):
+    """A Hook follows a forecast through its time steps, and may change the state after each.
+
+    It is a pytree, and its arrays have an axis of states in front wherever the states do.
+    """
+
+    def __call__(self, number: Tensor, before: Tensor, after: Tensor) -> tuple[Tensor, Self]:
+        """Return the state to go on from after the step of this number, and the hook with what it has gathered."""
+
+
+Hooks = tuple[Any, ...]  # each is a `Hook`, and they are called in this order
 
 
 def for_each(states: Array, values: Array) -> Array:
@@ -72,3 +85,21 @@ class AbsoluteChange:
         change = library.sum(self.weights * library.abs(after - before), axis=(-3, -2, -1))
         is_this_step = library.arange(self.by_step.shape[-1]) == number
         return after, replace(self, by_step=library.where(is_this_step, change[..., None], self.by_step))
+
+
+def hooked(hooks: Hooks, number: Tensor, before: Tensor, after: Tensor) -> tuple[Tensor, Hooks]:
+    """Call each hook after a time step. Return the state that they leave, and the hooks for the next step."""
+    following = []
+    for hook in hooks:
+        if not isinstance(hook, HostForcing):
+            after, hook = hook(number, before, after)
+        following.append(hook)
+    return after, tuple(following)
+
+
+def forced_host(hooks: Hooks, number: Tensor, host: Tensor) -> Tensor:
+    """Return a host with what any of the hooks add to it after its time step of this number."""
+    for hook in hooks:
+        if isinstance(hook, HostForcing):
+            host, _ = hook(number, host, host)
+    return host

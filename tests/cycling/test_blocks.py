@@ -5,7 +5,7 @@ import xarray as xr
 import yaml
 
 import hybridvar
-from hybridvar.cycling import blocks
+from hybridvar.cycling import blocks, compilable
 from tests.marks import long
 
 SPARSE = "observations={networks: {a: {count: 25, errors: {state: 1}, gross: {share: 0.1}}, "
@@ -35,7 +35,7 @@ def test_every_score_and_state_is_the_same(name, settings, monkeypatch):
     calls, original = [], blocks.run_cycles
     monkeypatch.setattr(blocks, "run_cycles", lambda *arguments: calls.append(1) or original(*arguments))
     compiled = run(name, 15, *settings)
-    monkeypatch.setattr(blocks, "_MOST_VALUES", 0)
+    monkeypatch.setattr(compilable, "_MOST_VALUES", 0)
     plain = run(name, 15, *settings)
     assert len(calls) == 1
     assert plain.history["rejected"].any() == bool(settings)

@@ -6,7 +6,7 @@ import xarray as xr
 
 import hybridvar as hv
 from hybridvar.commands import cycled
-from hybridvar.cycling import blocks
+from hybridvar.cycling import blocks, compilable
 from tests.cycling.laboratory import SIZE, SPACE, model, run, step
 from tests.marks import long
 
@@ -17,7 +17,7 @@ FIRST = np.random.default_rng(0).standard_normal((6, *SPACE.shape))
 
 @pytest.mark.parametrize("is_compiled", [True, *long(False)])
 def test_the_kept_states_are_those_that_were_scored(is_compiled, monkeypatch):
-    monkeypatch.setattr(blocks, "_MOST_VALUES", 400 * is_compiled)
+    monkeypatch.setattr(compilable, "_MOST_VALUES", 400 * is_compiled)
     result = run(EVERYTHING)
     kept = result.trajectory
     assert kept["state_members"].dims == ("cycle", "member", "x")

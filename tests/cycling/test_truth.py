@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import hybridvar as hv
-from hybridvar.cycling import blocks
+from hybridvar.cycling import blocks, compilable
 from hybridvar.cycling.nature import by_names
 from tests.cycling.laboratory import CONFIG, SIZE, model, run
 
@@ -132,7 +132,7 @@ def test_two_scales_are_the_truth_of_one_in_the_compiled_loop(monkeypatch, tmp_p
     monkeypatch.setattr(blocks, "run_cycles", lambda *arguments: calls.append(1) or original(*arguments))
     hv.run(config, settings=["cycling.cycles=3"], output=tmp_path, report=False)
     compiled = hv.run(config, output=tmp_path)
-    monkeypatch.setattr(blocks, "_MOST_VALUES", 0)
+    monkeypatch.setattr(compilable, "_MOST_VALUES", 0)
     xr.testing.assert_allclose(compiled.history, hv.run(config).history, rtol=1e-7, atol=1e-9)
     assert len(calls) == 2
     assert xr.load_dataset(tmp_path / "checkpoint.nc")["truth"].shape == (11, 1, 36)

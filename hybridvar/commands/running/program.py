@@ -44,8 +44,8 @@ def require_program(keys: OutsideModel) -> None:
         )
 
 
-class Forecasts:
-    """Forecasts runs the user's program for each member of one cycle, from the time `start` to the time `end`.
+class ProgramForecasts:
+    """ProgramForecasts run the user's program for each member of one cycle, from the time `start` to the time `end`.
 
     A member's output has its final name only while it is held to be whole and sound, so a rerun skips that member.
     """
@@ -213,7 +213,7 @@ class Forecasts:
 
 def _on_worker(keys: OutsideModel, folder: Path, start: np.datetime64, end: np.datetime64, member: str) -> str | None:
     """Run the program for one member on a Dask worker. Return what went wrong, if anything."""
-    return Forecasts(keys, folder, start, end)._run_program(member)
+    return ProgramForecasts(keys, folder, start, end)._run_program(member)
 
 
 @contextmanager

@@ -11,7 +11,7 @@ import xarray as xr
 
 from hybridvar.arrays import Array
 from hybridvar.commands.reading.inputs import Inputs
-from hybridvar.commands.running.program import Forecasts, require_program
+from hybridvar.commands.running.program import ProgramForecasts, require_program
 from hybridvar.config import Config, variant
 from hybridvar.config.twin import PROGRAM
 from hybridvar.config.values import seconds
@@ -98,7 +98,7 @@ class _Step:
         shared = keys.folder if self.config.parallel.scheduler else None  # which a cluster's workers see too
         with writing(shared or Path(tempfile.gettempdir())):
             folder = Path(tempfile.mkdtemp(prefix="forecasts-", dir=shared))
-        program = Forecasts(keys, folder, start, end)
+        program = ProgramForecasts(keys, folder, start, end)
         program.run(starts, self.config.parallel, analysed=self.layout.space.names)
         try:
             return np.stack([self._read(program.path(name), starts[name], end) for name in names])

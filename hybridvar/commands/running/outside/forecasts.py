@@ -12,11 +12,9 @@ import numpy as np
 import xarray as xr
 
 from hybridvar.commands.results.resuming import resuming
-from hybridvar.commands.running.cycles import (
-    place_of,
-)
+from hybridvar.commands.running.cycles import place_of
 from hybridvar.commands.running.outside.stored import checked_summary, load_state
-from hybridvar.commands.running.program import Forecasts
+from hybridvar.commands.running.program import ProgramForecasts
 from hybridvar.config import Config
 from hybridvar.config.values import seconds
 from hybridvar.io.fields.conventions import auxiliary_names, member_name
@@ -56,7 +54,7 @@ def _members_in(path: Path) -> dict[str, xr.Dataset]:
 
 
 @contextmanager
-def _being_analysed(runs: list[tuple[Forecasts, dict[str, xr.Dataset]]]) -> Iterator[None]:
+def _being_analysed(runs: list[tuple[ProgramForecasts, dict[str, xr.Dataset]]]) -> Iterator[None]:
     """Blame the forecasts of these runs for a refusal inside that names one of them."""
     with ExitStack() as stack:
         for program, states in runs:
@@ -118,14 +116,14 @@ def run_forecasts(config: Config, folder: Path, times: list[np.datetime64]) -> F
     increment_of = None
     if config.cycling.initialisation:
         increment_of = partial(_increment_of, config, folder, times[:-1])
-    forecasts = Forecasts(config.forecast, previous / _FORECASTS, times[-2], times[-1], increment_of)
+    forecasts = ProgramForecasts(config.forecast, previous / _FORECASTS, times[-2], times[-1], increment_of)
     runs = [(forecasts, starts)]
     members_folder = forecasts.folder
     if config.time_shift:  # the members have a folder for each of their three times
         members_folder /= _BY_TIME
         runs = [(forecasts, {name: start for name, start in starts.items() if name not in members})]
         for end in times[-1] + np.timedelta64(round(config.time_shift), "s") * np.arange(-1, 2):
-            program = Forecasts(config.forecast, dated(members_folder, end), times[-2], end, increment_of)
+            program = ProgramForecasts(config.forecast, dated(members_folder, end), times[-2], end, increment_of)
             runs.append((program, members))
     for program, states in runs:
         program.run(states, config.parallel, analysed=summary["variables"])

@@ -6,9 +6,7 @@ from typing import Any
 import xarray as xr
 
 from hybridvar.commands.results.resuming import resuming
-from hybridvar.commands.running.cycles import (
-    FEEDBACK,
-)
+from hybridvar.commands.running.cycles import FEEDBACK
 from hybridvar.errors import concerning
 from hybridvar.io.store import checksums, results
 from hybridvar.io.store.biases import BIASES
