@@ -15,7 +15,7 @@ from hybridvar.observations.air import vapour_pressure
 from hybridvar.observations.remote.microwave.fast import fast_model
 from hybridvar.observations.remote.microwave.instruments import INSTRUMENTS
 from hybridvar.observations.remote.microwave.line_by_line import line_by_line
-from hybridvar.observations.remote.microwave.transfer import Air, View
+from hybridvar.observations.remote.microwave.transfer import AirProfile, View
 
 SLABS = (0, 3), (3, 30), (30, 200), (200, 600), (600, 2000)  # hPa
 
@@ -66,12 +66,12 @@ def from_line_by_line(columns, instrument):
     pressure, temperature, humidity = (
         columns[name].values for name in ("pressure", "temperature", "specific_humidity")
     )
-    air = Air(pressure, temperature, vapour_pressure(humidity, pressure) / pressure)
+    air = AirProfile(pressure, temperature, vapour_pressure(humidity, pressure) / pressure)
     secant = 1 / np.cos(np.radians(columns["zenith_angle"].values.astype(float)))
     view = View(secant, *(columns[name].values.astype(float) for name in ("skin_temperature", "emissivity")))
     by_channel = view._replace(emissivity=np.outer(view.emissivity, np.ones(len(instrument.channels))))
     fast = jax.jit(jax.vmap(fast_model(instrument.channels)))(air, by_channel)
-    reference = [line_by_line(channel, Air(*map(np.transpose, air)), view) for channel in instrument.channels]
+    reference = [line_by_line(channel, AirProfile(*map(np.transpose, air)), view) for channel in instrument.channels]
     return np.abs(fast - np.transpose(reference)).max(axis=0)
 
 

@@ -1,4 +1,4 @@
-"""How any layer says what it is working on, without knowing whether anyone watches.
+"""Let any layer say what it is working on, without knowing whether anyone watches.
 
 The work only keeps a list of what is under way. A watcher, such as the terminal, looks at that list when it likes.
 """

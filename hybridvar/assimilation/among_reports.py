@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import jax
 import numpy as np
 
-from hybridvar.arrays import Array, Tensor, matrix_root, one_blas_thread, random_stream
+from hybridvar.arrays import Array, Tensor, one_blas_thread, random_stream
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.covariance import Covariance, HybridCovariance, Localization, Sampler, Stencils
 from hybridvar.covariance.closed_form import ClosedForm, matrix_of
@@ -15,6 +15,7 @@ from hybridvar.covariance.kernel import Corners, Kernel
 from hybridvar.filters.tapering import at_observations
 from hybridvar.filters.transform import scaled_perturbations
 from hybridvar.geometry import Correlation, Space
+from hybridvar.matrices import matrix_root
 from hybridvar.observations import Observations, Operator
 from hybridvar.observations.neighbours import in_units_of, neighbourhoods, tree_of
 from hybridvar.observations.operator import among_members

@@ -1,4 +1,4 @@
-"""One analysis, from arrays to arrays. Files and cycling share it.
+"""Make one analysis from arrays, in the same way for files and for cycling.
 
 It has three steps: sample the forecast at the reports, analyse there, and apply the result to the fields. Only the
 first and the last depend on where the members are, and a `SampledForecast` takes care of those.

@@ -1,4 +1,4 @@
-"""The analysis of a forecast that is wholly in memory."""
+"""Analyse a forecast that is wholly in memory."""
 
 from dataclasses import dataclass, replace
 

@@ -12,7 +12,7 @@ from functools import cached_property, partial
 import jax
 import numpy as np
 
-from hybridvar.arrays import Array, Tensor, matrix_root
+from hybridvar.arrays import Array, Tensor
 from hybridvar.assimilation.bounding import bound_state
 from hybridvar.assimilation.departures import Departures, departures_of
 from hybridvar.assimilation.filter_gain import FilterGain, Predicted, influence_by
@@ -24,6 +24,7 @@ from hybridvar.covariance.closed_form import Stencils
 from hybridvar.errors import DivergenceError, InputError, warn
 from hybridvar.filters.gain import FactoredGain, GainBlock, in_batches, whitening_matrix
 from hybridvar.geometry import Space
+from hybridvar.matrices import matrix_root
 from hybridvar.models.dynamics import Dynamics, trajectories
 from hybridvar.observations import Observations
 from hybridvar.observations.errors import ObservationError

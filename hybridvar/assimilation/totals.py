@@ -1,4 +1,4 @@
-"""The sums over each field by which the summary describes an analysis, in memory or streamed."""
+"""Compute the sums over each field by which the summary describes an analysis, in memory or streamed."""
 
 import numpy as np
 

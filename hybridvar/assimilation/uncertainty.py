@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from hybridvar.arrays import Array, Fields, Tensor, one_blas_thread, random_stream, whitening
+from hybridvar.arrays import Array, Fields, Tensor, one_blas_thread, random_stream
 from hybridvar.assimilation.among_reports import local_covariances
 from hybridvar.assimilation.analysis import Analysis, Uncertainty
 from hybridvar.assimilation.filter_gain import FilterGain
@@ -22,6 +22,7 @@ from hybridvar.assimilation.incremental import Problem
 from hybridvar.assimilation.on_grid import OnGrid
 from hybridvar.assimilation.original_units import TransformedFields
 from hybridvar.assimilation.scheme import Scheme
+from hybridvar.matrices import whitening
 from hybridvar.observations.thinning import by_variable
 from hybridvar.progress import working_on
 from hybridvar.variational import CostFunction

@@ -16,7 +16,7 @@ from hybridvar.commands.results.trajectory import TRAJECTORY
 from hybridvar.commands.running.cycles import FEEDBACK, clear, place_of, refuse_to_replace
 from hybridvar.commands.running.real import experiment_of
 from hybridvar.config import Config, dump
-from hybridvar.cycling.blocks import Block, blocks
+from hybridvar.cycling.blocks import CycleBlock, blocks
 from hybridvar.cycling.experiment import Experiment
 from hybridvar.cycling.kept import kept_of_cycle
 from hybridvar.cycling.loop import Progress
@@ -63,7 +63,7 @@ class _Checkpoints:
         elif self._trajectory:
             self._trajectory.add(kept_of_cycle(experiment, state))
 
-    def add(self, block: Block) -> None:
+    def add(self, block: CycleBlock) -> None:
         """Keep the scores of a block, its kept states and its feedback on real reports for the next save."""
         if real := real_reports_of(self._experiment):
             self._feedbacks[place_of(self._folder, real.time(block.state.cycle)) / FEEDBACK] = block.feedback

@@ -5,8 +5,8 @@ from typing import Literal
 
 
 @dataclass(frozen=True)
-class Method:
-    """A Method holds the traits of one method of analysis: its covariance, its use of time, and any model error.
+class MethodTraits:
+    """MethodTraits describe one method of analysis: its covariance, its use of time, and any model error.
 
     `time` is how observations at other times than the analysis's are taken:
 
@@ -44,18 +44,18 @@ class Method:
 
 
 METHODS = {
-    "hybrid": Method("hybrid", "ignored"),
-    "3dvar": Method("static", "ignored"),
-    "oi": Method("static", "ignored"),
-    "fgat": Method("static", "background"),
-    "hybrid_fgat": Method("hybrid", "background"),
-    "4denvar": Method("hybrid", "members"),
-    "4dvar": Method("static", "adjoint"),
-    "hybrid_4dvar": Method("hybrid", "adjoint"),
-    "weak_4dvar": Method("static", "adjoint", model_error=True),
-    "hybrid_weak_4dvar": Method("hybrid", "adjoint", model_error=True),
-    **dict.fromkeys(["etkf", "letkf", "getkf", "enkf", "enkf_n", "pf"], Method("ensemble", "members")),
-    "ienks": Method("ensemble", "reruns"),
-    **dict.fromkeys(["kf", "ekf", "rts", "rrkf"], Method("kalman", "sequence", model_error=True)),
-    "sekf": Method("kalman", "sequence"),
+    "hybrid": MethodTraits("hybrid", "ignored"),
+    "3dvar": MethodTraits("static", "ignored"),
+    "oi": MethodTraits("static", "ignored"),
+    "fgat": MethodTraits("static", "background"),
+    "hybrid_fgat": MethodTraits("hybrid", "background"),
+    "4denvar": MethodTraits("hybrid", "members"),
+    "4dvar": MethodTraits("static", "adjoint"),
+    "hybrid_4dvar": MethodTraits("hybrid", "adjoint"),
+    "weak_4dvar": MethodTraits("static", "adjoint", model_error=True),
+    "hybrid_weak_4dvar": MethodTraits("hybrid", "adjoint", model_error=True),
+    **dict.fromkeys(["etkf", "letkf", "getkf", "enkf", "enkf_n", "pf"], MethodTraits("ensemble", "members")),
+    "ienks": MethodTraits("ensemble", "reruns"),
+    **dict.fromkeys(["kf", "ekf", "rts", "rrkf"], MethodTraits("kalman", "sequence", model_error=True)),
+    "sekf": MethodTraits("kalman", "sequence"),
 }

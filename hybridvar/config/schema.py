@@ -12,7 +12,7 @@ from hybridvar.config.covariances import Hybrid, Static, as_localization
 from hybridvar.config.host import HostModel
 from hybridvar.config.input import InputKeys
 from hybridvar.config.maps import FieldMap
-from hybridvar.config.methods import METHODS, Method
+from hybridvar.config.methods import METHODS, MethodTraits
 from hybridvar.config.observations import ObservationKeys
 from hybridvar.config.outside import OutsideModel
 from hybridvar.config.perturbations import PerturbationKeys
@@ -116,7 +116,7 @@ class Config(Section):
     """Where sweeps, streaming and an outside model run."""
 
     @property
-    def traits(self) -> Method:
+    def traits(self) -> MethodTraits:
         """Return the traits of the chosen method."""
         return METHODS[self.method]
 

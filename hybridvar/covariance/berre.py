@@ -15,11 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hybridvar.arrays import STATIC, Array, Tensor, matrix_root, ordered_like, pytree
+from hybridvar.arrays import STATIC, Array, Tensor, ordered_like, pytree
 from hybridvar.covariance.static import Route, SpectralBlock, StaticCovariance
 from hybridvar.covariance.wavelets import octaves, truncated
 from hybridvar.geometry import Basis, Space, SpectralRoot
 from hybridvar.geometry.harmonics import Harmonics
+from hybridvar.matrices import matrix_root
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybridvar.arrays import Array, standardised
+from hybridvar.arrays import Array
 from hybridvar.covariance.berre import BerreStatistics, leading_fields
 from hybridvar.covariance.wavelets import local_squares, local_variance
 from hybridvar.geometry import Space
 from hybridvar.geometry.harmonic_analysis import is_closed, scalar_coefficients, wind_coefficients
+from hybridvar.matrices import standardised
 
 _SAMPLES_PER_FIELD = 10  # fewer than this in a band, and its neighbours share in its correlations
 _LEAST_SHRINKAGE = 1e-9  # which keeps a correlation matrix definite

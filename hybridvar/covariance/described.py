@@ -29,8 +29,8 @@ class Formula(Protocol):
 
 @partial(jax.tree_util.register_dataclass, data_fields=["covariance"], meta_fields=[], drop_fields=["formula"])
 @dataclass(frozen=True, eq=False)
-class Described(Covariance):
-    """A Described covariance is another one together with its formula.
+class DescribedCovariance(Covariance):
+    """A DescribedCovariance is another covariance together with its formula.
 
     The formula is no part of the pytree, so it never causes a compilation. What JAX has transformed goes by its root.
     """
@@ -70,4 +70,4 @@ class Described(Covariance):
 
 def described(covariance: Covariance, formula: Formula) -> Covariance:
     """Return the covariance with its formula. That is in NumPy, so it is left out if JAX traces the covariance."""
-    return Described(covariance, None if is_traced(*jax.tree.leaves(covariance)) else formula)
+    return DescribedCovariance(covariance, None if is_traced(*jax.tree.leaves(covariance)) else formula)

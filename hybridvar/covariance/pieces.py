@@ -14,7 +14,7 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.covariance.base import Covariance, HybridCovariance, increment
-from hybridvar.covariance.described import Described
+from hybridvar.covariance.described import DescribedCovariance
 from hybridvar.covariance.interpolated import Interpolated
 from hybridvar.covariance.localization import Localization, LocalizedScale
 from hybridvar.covariance.modulated import Modulated
@@ -128,7 +128,7 @@ def _pieces_of_static(covariance: StaticCovariance, controls: Array, share: Shar
 
 
 @pieces_of.register
-def _pieces_of_described(covariance: Described, controls: Array, share: Share) -> _ByField:
+def _pieces_of_described(covariance: DescribedCovariance, controls: Array, share: Share) -> _ByField:
     """Return the pieces of the root."""
     return pieces_of(covariance.covariance, controls, share)
 

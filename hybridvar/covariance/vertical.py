@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from hybridvar.arrays import Array, leading_root
+from hybridvar.arrays import Array
 from hybridvar.geometry import Correlation
+from hybridvar.matrices import leading_root
 
 
 def vertical_root(log_pressure: Array, correlation: Correlation, discard: float) -> Array:

@@ -7,7 +7,8 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.analysis import Analysis, Impact
-from hybridvar.assimilation.departures import Forecast, departures_of
+from hybridvar.assimilation.departures import departures_of
+from hybridvar.assimilation.forecast import Forecast
 from hybridvar.assimilation.impact import Measure, against_reports, impact_of
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.cycling.sensitivity import ImpactForecasts, against_truth

@@ -28,8 +28,8 @@ _BLOCK = 200  # cycles, always, so that the compiled loop and its rounding do no
 _LONGEST_BLOCK = 1.0  # s, for a model in Python, so that a slow one shows its progress and is saved
 
 
-class Block(NamedTuple):
-    """A Block holds what one or more cycles in a row gave."""
+class CycleBlock(NamedTuple):
+    """A CycleBlock holds what one or more cycles in a row gave."""
 
     state: State  # the last
     scores: scores.Scores  # with a leading axis of cycles
@@ -216,7 +216,7 @@ class Blocks:
                 break
         return _Run(truths[1:], states, analyser.records(np.array(vectors)) if vectors else {})
 
-    def advance(self, state: State) -> Block | None:
+    def advance(self, state: State) -> CycleBlock | None:
         """Run the next block of cycles, stopping before any that blows up. Return None if the first does."""
         cycles = self._cycles_after(state.cycle)
         random_numbers = self.ahead.get(cycles) or self._random_numbers(cycles)
@@ -231,7 +231,7 @@ class Blocks:
             background=run.records["background"][-1],
         )
         kept = kept_states(self.experiment, run.truths, run.records["background"], run.records["states"])
-        return Block(last, self._scores(run.records), kept)
+        return CycleBlock(last, self._scores(run.records), kept)
 
 
 def _compiled_blocks(experiment: Experiment, state: State) -> Blocks | None:
@@ -243,14 +243,14 @@ def _compiled_blocks(experiment: Experiment, state: State) -> Blocks | None:
     return compiled if compiled.usable else None
 
 
-def _single_cycle(experiment: Experiment, state: State) -> Block:
+def _single_cycle(experiment: Experiment, state: State) -> CycleBlock:
     """Run one cycle outside the compiled loop, and return it as a block."""
     following, record = cycle(experiment, state)
     stacked = {name: (dims, np.asarray(values)[None]) for name, (dims, values) in record.scores.items()}
-    return Block(following, stacked, kept_of_cycle(experiment, following, state), record.seconds, record.feedback)
+    return CycleBlock(following, stacked, kept_of_cycle(experiment, following, state), record.seconds, record.feedback)
 
 
-def blocks(experiment: Experiment, state: State) -> Iterator[Block]:
+def blocks(experiment: Experiment, state: State) -> Iterator[CycleBlock]:
     """Yield the cycles from this state to the last, many in a block if they can be compiled, and else one by one.
 
     A cycle that blows up in the compiled loop is run again by itself, so that the error can name what blew up.

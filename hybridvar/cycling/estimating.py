@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from hybridvar.arrays import Array, is_sound
-from hybridvar.assimilation.departures import Forecast
 from hybridvar.assimilation.estimates import ParameterEstimate, shifted, updated
+from hybridvar.assimilation.forecast import Forecast
 from hybridvar.cycling.experiment import Experiment
 from hybridvar.cycling.forecasting import Trajectories
 from hybridvar.cycling.methods import Assimilated

@@ -8,8 +8,8 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.analysis import Analysis, Impact
-from hybridvar.assimilation.departures import Forecast
 from hybridvar.assimilation.filter_gain import FilterGain
+from hybridvar.assimilation.forecast import Forecast
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.assimilation.uncertainty import uncertainty
 from hybridvar.cycling.assessing import Assessing, forecast_impact
@@ -21,7 +21,7 @@ from hybridvar.cycling.noise import Noise
 from hybridvar.cycling.priors import Priors
 from hybridvar.cycling.scoring import cycle_labels, cycle_scores
 from hybridvar.cycling.sensitivity import ImpactForecasts
-from hybridvar.cycling.source import Reports, Scorer
+from hybridvar.cycling.source import CycleReports, Scorer
 from hybridvar.cycling.state import CycleRecord, State
 from hybridvar.cycling.twin import Twin
 from hybridvar.errors import DivergenceError, InputError
@@ -126,7 +126,7 @@ class Experiment:
         """Forecast the truth and all the states through the next window."""
         return self.forecaster.through_window(state)
 
-    def observe(self, state: State, run: Trajectories) -> Reports:
+    def observe(self, state: State, run: Trajectories) -> CycleReports:
         """Return the reports of the window that has just been forecast."""
         prior = self.priors.in_original_units(run.states[self.slot])
         return self.source.observe(state.cycle + 1, run.truths, prior, self.slot)
@@ -163,7 +163,7 @@ class Experiment:
         time = self.forecaster.time(done, self.slot)
         return ImpactForecasts(self.model, hosts, time, steps=round(cycles_ahead * self.model.steps))
 
-    def analyse(self, state: State, run: Trajectories, reports: Reports) -> tuple[State, CycleRecord]:
+    def analyse(self, state: State, run: Trajectories, reports: CycleReports) -> tuple[State, CycleRecord]:
         """Analyse the window's reports, and score the result at its end. Return the next state, and the record."""
         forecaster = self.forecaster
         cycle = state.cycle + 1

@@ -7,8 +7,9 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.analysis import Analysis
-from hybridvar.assimilation.departures import Departures, Forecast
+from hybridvar.assimilation.departures import Departures
 from hybridvar.assimilation.estimates import ParameterEstimate
+from hybridvar.assimilation.forecast import Forecast
 from hybridvar.assimilation.in_memory import assimilate
 from hybridvar.assimilation.iterative import IterativeSmoother, smoothed
 from hybridvar.assimilation.large_scales import LargeScales, assimilate_towards
@@ -23,7 +24,7 @@ from hybridvar.filters.base import CycleContext
 from hybridvar.geometry.amounts import transformed
 from hybridvar.models import Nest
 from hybridvar.observations import Observations
-from hybridvar.tuning.adaptive import Weight
+from hybridvar.tuning.adaptive import WeightEstimate
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Assimilated:
     analysis: Analysis
     background: Forecast  # that the analysis is scored beside, in the original units
     scores: Scores  # that only this method has
-    weight: Weight | None = None  # the static weight, if it is adaptive
+    weight: WeightEstimate | None = None  # the static weight, if it is adaptive
     covariance: Array | None = None  # of a Kalman filter
     estimate: ParameterEstimate | None = None  # of the model's parameters
 
@@ -42,11 +43,16 @@ class Assimilated:
 class WeightFollower(Protocol):
     """A WeightFollower moves the static weight of a hybrid with the innovations, from cycle to cycle."""
 
-    first: Weight
+    first: WeightEstimate
 
     def update(
-        self, weight: Weight, prior: Forecast, reports: Observations, departures: Departures, rng: np.random.Generator
-    ) -> Weight:
+        self,
+        weight: WeightEstimate,
+        prior: Forecast,
+        reports: Observations,
+        departures: Departures,
+        rng: np.random.Generator,
+    ) -> WeightEstimate:
         """Return the weight for the next cycle, from this cycle's weight and departures."""
 
 

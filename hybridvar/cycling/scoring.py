@@ -8,8 +8,8 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.assimilation.analysis import Analysis
-from hybridvar.assimilation.departures import Forecast
-from hybridvar.cycling.source import Reports
+from hybridvar.assimilation.forecast import Forecast
+from hybridvar.cycling.source import CycleReports
 from hybridvar.cycling.twin import Twin
 from hybridvar.diagnostics import scores
 from hybridvar.diagnostics.winds import imbalance
@@ -113,7 +113,7 @@ class Scoring:
         return record
 
     def __call__(
-        self, cycle: int, truths: list[Array], chain: Array, prior: Forecast, analysis: Analysis, given: Reports
+        self, cycle: int, truths: list[Array], chain: Array, prior: Forecast, analysis: Analysis, given: CycleReports
     ) -> tuple[scores.Scores, None]:
         """Return the scores of one cycle, and no feedback. `chain` holds the forecasts by lead time."""
         twin = self.twin

@@ -9,7 +9,7 @@ import numpy as np
 
 from hybridvar.arrays import Array, random_stream
 from hybridvar.assimilation.analysis import Analysis
-from hybridvar.assimilation.departures import Forecast
+from hybridvar.assimilation.forecast import Forecast
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.diagnostics.scores import Scores
 from hybridvar.models import Model, settled
@@ -19,8 +19,8 @@ _FIRST_APART = 4  # times as far as later climate states: the first two must dif
 
 
 @dataclass(frozen=True)
-class Reports:
-    """Reports holds the observations of one cycle, with a note for the scorer on where they came from."""
+class CycleReports:
+    """CycleReports hold the observations of one cycle, with a note for the scorer on where they came from."""
 
     observations: Observations
     origin: Any  # what their source needs to know of them again, to score them
@@ -47,7 +47,7 @@ class Source(Protocol):
         The list is empty if there is no truth.
         """
 
-    def observe(self, cycle: int, truths: list[Array], prior: Forecast, slot: int) -> Reports:
+    def observe(self, cycle: int, truths: list[Array], prior: Forecast, slot: int) -> CycleReports:
         """Return the reports of a cycle's window. `prior` is the forecast for `slot`, the slot of the analysis."""
 
     def verifying(self, cycle: int, lead: int, truth: Array | None, prior: Forecast) -> Array | Observations:
@@ -61,7 +61,7 @@ class Scorer(Protocol):
         """Return the coordinates of its scores, and their attributes."""
 
     def __call__(
-        self, cycle: int, truths: list[Array], chain: Array, prior: Forecast, analysis: Analysis, given: Reports
+        self, cycle: int, truths: list[Array], chain: Array, prior: Forecast, analysis: Analysis, given: CycleReports
     ) -> tuple[Scores, Any]:
         """Return the scores of a cycle, and any feedback to keep.
 

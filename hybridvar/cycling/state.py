@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 from hybridvar.arrays import Array
-from hybridvar.assimilation.departures import Departures, Forecast
+from hybridvar.assimilation.departures import Departures
 from hybridvar.assimilation.estimates import ParameterEstimate
 from hybridvar.assimilation.filter_gain import FilterGain
+from hybridvar.assimilation.forecast import Forecast
 from hybridvar.cycling.initialisation import Initialised
-from hybridvar.cycling.source import Reports
+from hybridvar.cycling.source import CycleReports
 from hybridvar.diagnostics import scores
 from hybridvar.filters.inflation import InflationState
 from hybridvar.observations.bias import Biases
-from hybridvar.tuning.adaptive import Weight
+from hybridvar.tuning.adaptive import WeightEstimate
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class State:
     hosts: Array | None  # the host state that drives each of them
     background: Array  # of this cycle's analysis
     inflation: InflationState
-    weight: Weight | None = None  # the static weight, if it is adaptive
+    weight: WeightEstimate | None = None  # the static weight, if it is adaptive
     covariance: Array | None = None  # of a Kalman filter
     window: Array | None = None  # this cycle's analysis at every slot
     biases: Biases | None = None
@@ -77,7 +78,7 @@ class CycleRecord:
     prior: Forecast
     forecasts: Array  # valid at this cycle, by lead time
     seconds: float  # spent minimising
-    reports: Reports
+    reports: CycleReports
     departures: Departures
     feedback: Any  # of real reports
     kalman_gain: FilterGain | None = None  # if the method is a Kalman filter

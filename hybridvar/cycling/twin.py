@@ -7,18 +7,18 @@ from functools import cached_property, partial
 import numpy as np
 
 from hybridvar.arrays import Array, random_stream
-from hybridvar.assimilation.departures import Forecast
+from hybridvar.assimilation.forecast import Forecast
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.cycling.nature import Nature, interpolation_onto, positions_on
 from hybridvar.cycling.nested_nature import NestedNature
-from hybridvar.cycling.source import Reports
+from hybridvar.cycling.source import CycleReports
 from hybridvar.cycling.twin_start import TwinStart
 from hybridvar.errors import InputError, warn
 from hybridvar.geometry import Grid
 from hybridvar.models import Model
 from hybridvar.observations import Observables, Observations, Status, observer
 from hybridvar.observations.batch import status_names
-from hybridvar.observations.networks import Network, Visits, groups
+from hybridvar.observations.networks import Network, Visits, network_variables
 from hybridvar.observations.synthetic import schedule
 
 # Gives reports the correlations of their errors, from their `station`, `type` and `variable`.
@@ -72,7 +72,7 @@ class Twin:
         self.seed = seed
         self.slots = slots
         self.start = start
-        self.groups = groups(networks)
+        self.groups = network_variables(networks)
         self._assumed_errors = assumed_errors
         self._is_transformed = np.zeros(len(self.groups), bool) if is_transformed is None else is_transformed
         self._bias = bias
@@ -111,7 +111,7 @@ class Twin:
         assert truth is not None
         return [truth, *self.nature.run(truth, times)]
 
-    def observe(self, cycle: int, truths: list[Array], prior: Forecast | None = None, slot: int = 0) -> Reports:
+    def observe(self, cycle: int, truths: list[Array], prior: Forecast | None = None, slot: int = 0) -> CycleReports:
         """Return noisy reports of the truth at each slot, taken on the truth's grid. Their origin is their group."""
         truth = np.concatenate([self.nature.as_state(state) for state in (truths if self.slots > 1 else truths[-1:])])
         air_mass = partial(self._air_mass, truth)
@@ -133,7 +133,7 @@ class Twin:
         analysed = transforms.forward(reports.value)
         reports = replace(reports, value=analysed, reported=transforms.inverse(analysed))
         reports = replace(reports, error=self.errors_of(reports, group, self._assumed_errors, self._is_transformed))
-        return Reports(reports[made], group[made])
+        return CycleReports(reports[made], group[made])
 
     def _measured(self, truth: Array, reports: Observations) -> tuple[Array, Array]:
         """Return H of the truth, and which reports are made. None is from under the ground or beyond the levels."""

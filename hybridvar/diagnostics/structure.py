@@ -6,12 +6,13 @@ from typing import Protocol
 
 import numpy as np
 
-from hybridvar.arrays import Array, standardised
+from hybridvar.arrays import Array
 from hybridvar.covariance.berre import BerreStatistics, leading_fields
 from hybridvar.covariance.calibration import Moments, estimate_statistics, modes_by_band, moments
 from hybridvar.covariance.empirical import Pairs, sums_in
 from hybridvar.diagnostics.scores import Scores
 from hybridvar.geometry import Correlation, Space
+from hybridvar.matrices import standardised
 
 _FEWEST_MEMBERS = 3  # in a subset of the ensemble whose correlations are shown
 

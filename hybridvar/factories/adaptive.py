@@ -11,7 +11,7 @@ from hybridvar.factories.fitting.sample import Sample
 from hybridvar.factories.fitting.terms import Terms
 from hybridvar.geometry import Space
 from hybridvar.observations import Observations
-from hybridvar.tuning.adaptive import Weight
+from hybridvar.tuning.adaptive import WeightEstimate
 from hybridvar.tuning.batches import batch_of
 from hybridvar.tuning.fitting import FitProblem
 from hybridvar.tuning.objectives import Likelihood
@@ -20,18 +20,23 @@ _MOST_IN_ONE_BLOCK = 512  # observations; more are split into local blocks
 _MOST_BLOCKS = 4  # chosen at random, so that a dense network costs no more
 
 
-class WeightFollower:
-    """A WeightFollower moves the static weight in each cycle towards the likeliest one for the innovations."""
+class LikelihoodFollower:
+    """A LikelihoodFollower moves the static weight in each cycle towards the likeliest one for the innovations."""
 
     def __init__(self, config: Config, space: Space) -> None:
         self.keys = config.hybrid.adaptive
-        self.first = Weight(config.hybrid.starting_weight)
+        self.first = WeightEstimate(config.hybrid.starting_weight)
         parameters = parameters_of(config, space, [STATIC_WEIGHT])
         self.terms = Terms(config, space, parameters, centre=np.zeros(1), step=1.0)
 
     def update(
-        self, weight: Weight, prior: Forecast, reports: Observations, departures: Departures, rng: np.random.Generator
-    ) -> Weight:
+        self,
+        weight: WeightEstimate,
+        prior: Forecast,
+        reports: Observations,
+        departures: Departures,
+        rng: np.random.Generator,
+    ) -> WeightEstimate:
         """Return the next cycle's weight, from the gradient and expected curvature of this cycle's −log likelihood."""
         sample = Sample(prior, reports, departures, errors=lambda _: reports.error)
         groups = self.terms.groups(sample, _MOST_IN_ONE_BLOCK)

@@ -25,7 +25,7 @@ from hybridvar.cycling.source import Scorer, Source
 from hybridvar.cycling.state import Schedule
 from hybridvar.cycling.twin import Correlate, Twin
 from hybridvar.errors import InputError, concerning, suggest, warn
-from hybridvar.factories.adaptive import WeightFollower
+from hybridvar.factories.adaptive import LikelihoodFollower
 from hybridvar.factories.correlations import rules_of
 from hybridvar.factories.estimating import unknowns_of
 from hybridvar.factories.initialisation import host_update_of, initialisation_of, noise_of
@@ -43,7 +43,7 @@ from hybridvar.limits import require_few_members, require_small_ensemble
 from hybridvar.models import Model
 from hybridvar.models.dynamics import require_derivatives
 from hybridvar.observations import Observables, Observations
-from hybridvar.observations.networks import groups
+from hybridvar.observations.networks import network_variables
 
 _STEP_ROUNDING = 1e-6  # time steps
 
@@ -88,7 +88,7 @@ def _twin(config: Config) -> Twin:
     observables = observables_of(config, model.space)
     networks = networks_of(keys, observables, window=model.seconds)
     Usage(keys.errors, keys.error_factors).check(observables.names, keys.networks)
-    bias = bias_terms(keys, observables, reported={variable for _, variable in groups(networks)})
+    bias = bias_terms(keys, observables, reported={variable for _, variable in network_variables(networks)})
     excluded = {column: list(map(str, np.atleast_1d(values))) for column, values in keys.excluded.items()}
     correlate = _correlate(keys, observables)
     with concerning("truth" if config.truth else "model.truth"):
@@ -97,14 +97,14 @@ def _twin(config: Config) -> Twin:
             nature,
             observables,
             networks,
-            assumed_errors=assumed_errors(keys, groups(networks)),
+            assumed_errors=assumed_errors(keys, network_variables(networks)),
             seed=config.cycling.seed,
             slots=config.cycling.slots,
             bias=bias,
             start=start_of(config),
             excluded=excluded,
             correlate=correlate,
-            is_transformed=are_transformed(keys, groups(networks)),
+            is_transformed=are_transformed(keys, network_variables(networks)),
         )
     _check_exclusions(excluded, twin, keys, observables)
     return twin
@@ -253,7 +253,7 @@ def build_experiment(config: Config, quiet: bool = False, real: tuple[Source, Sc
         scheme=scheme,
         schedule=schedule,
         nest=model.nest,
-        follower=WeightFollower(config, model.space) if has_adaptive_weight else None,
+        follower=LikelihoodFollower(config, model.space) if has_adaptive_weight else None,
         kalman_filter=_kalman_filter(config, scheme) if config.traits.covariance == "kalman" else None,
         large_scales=_large_scales(config, model),
     )

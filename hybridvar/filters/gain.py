@@ -13,7 +13,7 @@ from scipy.sparse import csr_array, diags_array
 
 from hybridvar.arrays import Array
 from hybridvar.filters.stride import Stride
-from hybridvar.filters.tapering import CHUNK, Layer, Nodes, Tile, layers
+from hybridvar.filters.tapering import CHUNK, Nodes, TaperedLayer, Tile, layers
 from hybridvar.geometry import Space, Taper
 from hybridvar.observations import Observations
 from hybridvar.observations.errors import ObservationError
@@ -133,7 +133,7 @@ class LocalBlocks:
             if len(places):
                 self._in_layer(layer, elements, places, work)
 
-    def _in_layer(self, layer: Layer, elements: Array, places: Array, work: Callable[[GainBlock], None]) -> None:
+    def _in_layer(self, layer: TaperedLayer, elements: Array, places: Array, work: Callable[[GainBlock], None]) -> None:
         """Pass on the blocks of the elements at these `places`, which all lie in one layer."""
         grid = self.space.grid
         stride = self.stride or Stride(grid.y, grid.x)

@@ -20,7 +20,7 @@ from hybridvar.filters.gain import AtElements, FactoredGain, LocalBlocks, whiten
 from hybridvar.filters.letkf import LETKF, Keep
 from hybridvar.filters.modulation import VerticalModes
 from hybridvar.filters.stride import Stride
-from hybridvar.filters.tapering import Layer, Tile, layers
+from hybridvar.filters.tapering import TaperedLayer, Tile, layers
 from hybridvar.filters.weights import LocalProblems, Use
 from hybridvar.geometry import Taper
 
@@ -76,15 +76,15 @@ class ColumnProblems(LocalProblems):
         """Return the number of values in the modal weights of one column."""
         return self.modulated.shape[1] * (self.scaled.shape[1] + 1)
 
-    def part(self, layer: Layer, index: Array, axis: int = 0) -> tuple[LocalProblems, Layer]:
+    def part(self, layer: TaperedLayer, index: Array, axis: int = 0) -> tuple[LocalProblems, TaperedLayer]:
         """Return the problems of only some rows or columns. They go without the levels, which solving does not need."""
         return LocalProblems.part(replace(self, levels=[]), layer, index, axis)
 
-    def uses(self, layer: Layer) -> list[Use]:
+    def uses(self, layer: TaperedLayer) -> list[Use]:
         """Return the fields of each level, whose weights follow from the modal ones by the modes there."""
         return [Use(fields, partial(_on_level, modes=modes)) for fields, modes in self.levels]
 
-    def for_each_tile(self, layer: Layer, work: Callable[[Tile, Array], None], threads: int = 0) -> None:
+    def for_each_tile(self, layer: TaperedLayer, work: Callable[[Tile, Array], None], threads: int = 0) -> None:
         """Call `work` with each tile of the nodes, and its modal weights (rows, columns, M K, K + 1)."""
         members = self.scaled.shape[1]
         targets = np.column_stack([self.scaled, self.innovation / np.sqrt(members - 1)])
@@ -98,7 +98,7 @@ class ColumnProblems(LocalProblems):
 
         self.nodes.for_each_tile(self.correlation, members, solve_tile, threads)
 
-    def solve(self, layer: Layer, threads: int = 0) -> Array:
+    def solve(self, layer: TaperedLayer, threads: int = 0) -> Array:
         """Return the modal weights at all the nodes, (rows, columns, M K, K + 1)."""
         weights = np.empty((*self.nodes.points.shape[:2], self.modulated.shape[1], self.scaled.shape[1] + 1))
         self.for_each_tile(layer, weights.__setitem__, threads)
@@ -123,7 +123,7 @@ class GETKF(LETKF):
         """Return the modes by which the members are modulated."""
         return VerticalModes.of(prior.space, self.taper, self.modes)
 
-    def _layers(self, prior: Prior) -> list[Layer]:
+    def _layers(self, prior: Prior) -> list[TaperedLayer]:
         """Return the one layer that all the fields of a column share."""
         return layers(prior.space, prior.observations, self._horizontal)
 

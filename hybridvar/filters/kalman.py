@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from hybridvar.arrays import Array, matrix_root
+from hybridvar.arrays import Array
 from hybridvar.filters.transform import Transform
+from hybridvar.matrices import matrix_root
 
 _LEAST_VARIANCE = 1e-300
 _SINGULAR = 1e-13  # the share of the largest singular value, below which the smoother leaves a direction out

@@ -19,7 +19,7 @@ from hybridvar.arrays import Array, Tensor, cores, is_traced, one_blas_thread
 from hybridvar.filters.base import Filter, Prior
 from hybridvar.filters.gain import AtElements, FactoredGain, LocalBlocks, whitening_matrix
 from hybridvar.filters.stride import QUINTIC, ROWS_IN_PATCH, CoarseWeights, InterpolationError, Stride
-from hybridvar.filters.tapering import Layer, Nodes, Tile, for_each_tile, is_smooth, layers, tapers_between
+from hybridvar.filters.tapering import Nodes, TaperedLayer, Tile, for_each_tile, is_smooth, layers, tapers_between
 from hybridvar.filters.transform import Transform
 from hybridvar.filters.weights import LocalProblems, Use, local_weights, weights_in_jax
 from hybridvar.geometry import Grid, Space, Taper
@@ -111,7 +111,7 @@ class LETKF(Filter):
         if stride.step == 1:
             self._update_every_point(prior, perturbations, keep)
 
-    def _layers(self, prior: Prior) -> list[Layer]:
+    def _layers(self, prior: Prior) -> list[TaperedLayer]:
         """Return the groups of fields that each have a problem of their own at a point."""
         return layers(prior.space, prior.observations, self.taper)
 

@@ -9,13 +9,14 @@ from functools import cached_property
 
 import numpy as np
 
-from hybridvar.arrays import Array, leading_root
+from hybridvar.arrays import Array
 from hybridvar.errors import InputError
 from hybridvar.filters.base import EnsembleDepartures
 from hybridvar.filters.gain import AtElements
 from hybridvar.filters.rescaling import centred
 from hybridvar.filters.tapering import at_observations
 from hybridvar.geometry import Correlation, Space, Taper
+from hybridvar.matrices import leading_root
 from hybridvar.observations import Observations
 
 _LOST_VARIANCE = 0.02  # the most that a level loses to the modes left out by default, before it is scaled back to 1

@@ -15,7 +15,7 @@ from hybridvar.filters.base import Filter, Prior
 from hybridvar.filters.etkf import GlobalWeights
 from hybridvar.filters.gain import AtElements, FactoredGain, LocalBlocks, global_blocks, whitening_matrix
 from hybridvar.filters.rescaling import centred
-from hybridvar.filters.tapering import CHUNK, Layer, Nodes, at_observations, layers
+from hybridvar.filters.tapering import CHUNK, Nodes, TaperedLayer, at_observations, layers
 from hybridvar.geometry import Correlation, Taper
 from hybridvar.geometry.grid import squared_distances
 from hybridvar.limits import require_few_observations
@@ -37,11 +37,11 @@ class _LocalisedGain:
 
     nodes: Nodes
     correlation: Correlation | None  # the horizontal taper
-    layers: list[Layer]
+    layers: list[TaperedLayer]
     at_reports: Array  # the members over √(K − 1), (p, K)
     weights: Array  # (p, K)
 
-    def of_layer(self, layer: Layer) -> "_LocalisedGain":
+    def of_layer(self, layer: TaperedLayer) -> "_LocalisedGain":
         """Return the gain of one layer, which may be called with any of that layer's fields."""
         return replace(self, layers=[layer])
 

@@ -55,8 +55,8 @@ def at_observations(space: Space, similarity: Similarity, observations: Observat
 
 
 @dataclass(frozen=True)
-class Layer:
-    """A Layer holds fields that share their tapers, with what those need beside the horizontal distance."""
+class TaperedLayer:
+    """A TaperedLayer holds fields that share their tapers, with what those need beside the horizontal distance."""
 
     fields: Array | slice  # a slice if it has all fields, and so no vertical taper
     vertical: Array  # the taper of each observation, as far as it is the same at all points
@@ -71,7 +71,7 @@ class Layer:
         return tapers if isinstance(self.fields, slice) else tapers * self.vertical[near]
 
 
-def layers(space: Space, observations: Observations, taper: Taper | None) -> list[Layer]:
+def layers(space: Space, observations: Observations, taper: Taper | None) -> list[TaperedLayer]:
     """Group the fields by their tapers: a layer for each level if the taper depends on height, and else one in all."""
     similarities = taper.alike if taper else ()
     vertical = taper.vertical if taper else None
@@ -79,7 +79,7 @@ def layers(space: Space, observations: Observations, taper: Taper | None) -> lis
     field_levels = space.vertical.positions
     report_levels = space.vertical.position_of(observations.pressure)
 
-    def layer_of(fields: Array | slice) -> Layer:
+    def layer_of(fields: Array | slice) -> TaperedLayer:
         first_field = np.arange(len(field_levels))[fields][0]
         if vertical:
             vertical_tapers = np.maximum(vertical(report_levels - field_levels[first_field]), 0)
@@ -89,7 +89,7 @@ def layers(space: Space, observations: Observations, taper: Taper | None) -> lis
             (similarity.correlation, similarity.values[first_field % len(similarity.values)], at_reports)
             for similarity, at_reports in zip(similarities, coordinates_at_reports, strict=True)
         )
-        return Layer(fields, vertical_tapers, alike)
+        return TaperedLayer(fields, vertical_tapers, alike)
 
     if vertical or any(similarity.is_vertical for similarity in similarities):
         return [layer_of(np.flatnonzero(field_levels == level)) for level in np.unique(field_levels)]
@@ -204,7 +204,9 @@ def for_each_tile(grid: Grid, observations: Observations, correlation: Correlati
         Nodes.of(grid, observations, np.arange(ny), np.arange(nx)).for_each_tile(correlation, members, work)
 
 
-def tapered_sums(grid: Grid, observations: Observations, taper: Taper, groups: list[Layer], values: Array) -> Array:
+def tapered_sums(
+    grid: Grid, observations: Observations, taper: Taper, groups: list[TaperedLayer], values: Array
+) -> Array:
     """Sum the reports' values times their tapers at every point, from (values, p) to (values, layers, ny, nx)."""
     sums = np.empty((len(values), len(groups), *grid.shape))
 

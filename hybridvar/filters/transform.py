@@ -12,10 +12,11 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hybridvar.arrays import Array, Tensor, is_sound, namespace, symmetric_root
+from hybridvar.arrays import Array, Tensor, is_sound, namespace
 from hybridvar.errors import InputError
 from hybridvar.filters.precise import floored_errors
 from hybridvar.filters.rescaling import centred
+from hybridvar.matrices import symmetric_root
 
 Form = Literal["symmetric", "one_sided"]
 _LARGE_BATCH = 1_000  # values in a batch of matrices, beyond which matrix products are quicker than eigenvectors

@@ -15,7 +15,7 @@ import numpy as np
 from hybridvar.arrays import Array, Tensor, namespace
 from hybridvar.filters.precise import floored_rows, has_precise_report, weights_by_svd
 from hybridvar.filters.stride import CoarseWeights, Stride
-from hybridvar.filters.tapering import CHUNK, Layer, Nodes, Tile
+from hybridvar.filters.tapering import CHUNK, Nodes, TaperedLayer, Tile
 from hybridvar.filters.transform import Transform
 from hybridvar.geometry import Correlation
 
@@ -109,7 +109,7 @@ class LocalProblems:
         members = self.scaled.shape[1]
         return members * (members + 1)
 
-    def part(self, layer: Layer, index: Array, axis: int = 0) -> tuple["LocalProblems", Layer]:
+    def part(self, layer: TaperedLayer, index: Array, axis: int = 0) -> tuple["LocalProblems", TaperedLayer]:
         """Return the problems and the layer of only some rows, or with an `axis` of 1 some columns."""
         alike = tuple(
             (correlation, at_points.take(index, axis), at_reports) for correlation, at_points, at_reports in layer.alike
@@ -117,13 +117,13 @@ class LocalProblems:
         nodes = replace(self.nodes, points=self.nodes.points.take(index, axis))
         return replace(self, nodes=nodes), replace(layer, alike=alike)
 
-    def in_parts(self, layer: Layer, count: int) -> Iterator[tuple["LocalProblems", Layer]]:
+    def in_parts(self, layer: TaperedLayer, count: int) -> Iterator[tuple["LocalProblems", TaperedLayer]]:
         """Yield at most `count` parts, each with some of the rows or, on a mesh, some of the points."""
         axis = 1 if len(self.nodes.points) == 1 else 0
         size = self.nodes.points.shape[axis]
         return (self.part(layer, index, axis) for index in np.array_split(np.arange(size), min(count, size)))
 
-    def solve(self, layer: Layer, threads: int = 0) -> Array:
+    def solve(self, layer: TaperedLayer, threads: int = 0) -> Array:
         """Return a layer's weights at all the nodes, (rows, columns, K, K + 1)."""
         reports = np.flatnonzero(layer.vertical > _FAINT)
         members = self.scaled.shape[1]
@@ -143,7 +143,7 @@ class LocalProblems:
         nodes.for_each_tile(self.correlation, members, solve_tile, threads)
         return weights
 
-    def uses(self, layer: Layer) -> list["Use"]:
+    def uses(self, layer: TaperedLayer) -> list["Use"]:
         """Return the groups of fields that share their weights, which here are those of the whole layer."""
         return [Use(layer.fields, np.asarray)]
 

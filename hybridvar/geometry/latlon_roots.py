@@ -11,14 +11,15 @@ from functools import partial
 
 import numpy as np
 
-from hybridvar.arrays import Array, Tensor, in_threads, leading_root, one_blas_thread, shareable_zeros
+from hybridvar.arrays import Array, Tensor, in_threads, one_blas_thread, shareable_zeros
 from hybridvar.geometry.axis import Axis, lagrange
 from hybridvar.geometry.correlation import TAIL, Correlation
 from hybridvar.geometry.earth import EARTH_RADIUS
 from hybridvar.geometry.grid import Grid
 from hybridvar.geometry.plane import require_variance
-from hybridvar.geometry.spectral import Basis, SpectralRoot, fold, fourier_modes, turns
+from hybridvar.geometry.spectral import Basis, SpectralRoot, aligning_rotations, fold, fourier_modes
 from hybridvar.geometry.waves import cells_of
+from hybridvar.matrices import leading_root
 
 _MANY_ROWS = 150  # of a grid, from which the control may have coarser rows
 _LEAST_SAVING = 1.5  # the ratio of the grid's rows to the coarser ones, from which those are used
@@ -31,7 +32,7 @@ _SAMPLES_PER_LENGTH = 8  # along a row whose columns miss the samples
 
 @dataclass(frozen=True)
 class Rows:
-    """A Rows holds the latitudes at which a root is computed: the grid's, or coarser ones."""
+    """Rows hold the latitudes at which a root is computed: the grid's, or coarser ones."""
 
     latitude: Array  # in radians
     between: tuple[Array, Array] | None  # as in `Basis`; None if these are the grid's rows
@@ -150,7 +151,7 @@ def _align_roots(all_roots: list[list[Array]], all_rows: list[Rows], row_area: A
     for wavenumber in range(max(len(roots) for roots in all_roots)):
         present = [number for number, roots in enumerate(all_roots) if wavenumber < len(roots)]
         on_grid_rows = [all_rows[number].onto_grid(all_roots[number][wavenumber]) for number in present]
-        for number, rotation in zip(present, turns(on_grid_rows, row_area), strict=True):
+        for number, rotation in zip(present, aligning_rotations(on_grid_rows, row_area), strict=True):
             all_roots[number][wavenumber] = all_roots[number][wavenumber] @ rotation
 
 

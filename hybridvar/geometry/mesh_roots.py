@@ -13,14 +13,15 @@ import pandas as pd
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from hybridvar.arrays import Array, Tensor, leading_root, pytree
+from hybridvar.arrays import Array, Tensor, pytree
 from hybridvar.errors import InputError
 from hybridvar.geometry.axis import cubic_stencil
 from hybridvar.geometry.correlation import Correlation
 from hybridvar.geometry.earth import EARTH_RADIUS, degrees, unit_vectors
 from hybridvar.geometry.latlon import latitude_longitude
-from hybridvar.geometry.spectral import Basis, SpectralRoot, turns
+from hybridvar.geometry.spectral import Basis, SpectralRoot, aligning_rotations
 from hybridvar.geometry.triangles import centre_of, frame_about
+from hybridvar.matrices import leading_root
 
 FEW_POINTS = 2000  # points, up to which they are their own control grid
 _POINTS_IN_A_CHUNK = 4000  # whose stencils stay in the cache
@@ -254,7 +255,7 @@ def _dense_roots(
     distances = EARTH_RADIUS * cdist(vectors, vectors)
     roots = [leading_root(correlation(distances), discard, unit_diagonal=True) for correlation in correlations]
     if len(roots) > 1:
-        roots = [root @ rotation for root, rotation in zip(roots, turns(roots, area()), strict=True)]
+        roots = [root @ rotation for root, rotation in zip(roots, aligning_rotations(roots, area()), strict=True)]
     return SpectralRoot.sharing([(Basis(np.ones((1, 1)), root), np.ones((1, root.shape[1]))) for root in roots])
 
 

@@ -9,10 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
-from hybridvar.arrays import Array, Tensor, leading_root, namespace, pytree
+from hybridvar.arrays import Array, Tensor, namespace, pytree
 from hybridvar.errors import InputError
 from hybridvar.geometry.correlation import Correlation
 from hybridvar.geometry.space import Space
+from hybridvar.matrices import leading_root
 
 _SAMPLES_PER_LENGTH = 24  # of the modes
 _DISCARD = 2e-4  # the most variance that a value may lose before it is rescaled

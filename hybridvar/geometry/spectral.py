@@ -48,7 +48,7 @@ def fold(values: Array, offsets: Array, samples: int, axis: int) -> Array:
     return np.moveaxis(folded, -1, axis)
 
 
-def turns(roots: Sequence[Array], weight: Array) -> list[Array]:
+def aligning_rotations(roots: Sequence[Array], weight: Array) -> list[Array]:
     """Return the rotations that make the roots (points, modes) of several correlations act as symmetric roots would.
 
     Each root U is rotated onto the one with the most modes, as closely as possible under the points' weights. That

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from hybridvar.arrays import Tensor, is_traced, symmetric_root
+from hybridvar.arrays import Tensor, is_traced
 from hybridvar.errors import InputError
 from hybridvar.geometry.axis import Axis
 from hybridvar.geometry.correlation import Correlation, correlation_of
@@ -16,6 +16,7 @@ from hybridvar.geometry.earth import EARTH_RADIUS
 from hybridvar.geometry.grid import Grid
 from hybridvar.geometry.spectral import Basis, SpectralRoot, fourier_modes
 from hybridvar.geometry.waves import cells_of
+from hybridvar.matrices import symmetric_root
 
 _IMAGES = 6  # each way round a periodic axis
 _MOST_VALUES = 100_000_000  # samples of longitude · rows²

@@ -1,7 +1,7 @@
 """This package holds the forecast models."""
 
 from hybridvar.models.advection import Advection
-from hybridvar.models.atmosphere import Atmosphere
+from hybridvar.models.atmosphere import GlobalAtmosphere
 from hybridvar.models.base import Model, Nest, forecast, settled
 from hybridvar.models.kuramoto_sivashinsky import KuramotoSivashinsky
 from hybridvar.models.lorenz63 import Lorenz63
@@ -18,6 +18,6 @@ BUILT_IN = {
     "kuramoto_sivashinsky": KuramotoSivashinsky,
     "shallow_water": ShallowWater,
     "limited_area": LimitedArea,
-    "atmosphere": Atmosphere,
+    "atmosphere": GlobalAtmosphere,
     "regional": Regional,
 }

@@ -130,8 +130,8 @@ class _Core:
 
 
 @dataclass(frozen=True)
-class Atmosphere:
-    """An Atmosphere holds the parameters of the global model."""
+class GlobalAtmosphere:
+    """A GlobalAtmosphere holds the parameters of the global model."""
 
     truncation: Annotated[int, Ge(8), Le(700)] = 21
     levels: Annotated[int, Ge(2), Le(200)] = 8

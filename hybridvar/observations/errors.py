@@ -12,7 +12,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import spsolve
 
-from hybridvar.arrays import Array, Tensor, is_traced, symmetric_root
+from hybridvar.arrays import Array, Tensor, is_traced
+from hybridvar.matrices import symmetric_root
 from hybridvar.observations.correlations import CorrelationMatrix, Correlations
 
 

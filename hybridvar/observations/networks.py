@@ -182,7 +182,7 @@ def label_of_height(variable: Variable, height: Array) -> Array:
     return standard_pressure(height) if variable.coordinate == vertical.PRESSURE else variable.coordinate.label(height)
 
 
-def groups(networks: Sequence[Network]) -> list[tuple[str, str]]:
+def network_variables(networks: Sequence[Network]) -> list[tuple[str, str]]:
     """Return every pair of a network's name and a variable that it reports."""
     pairs: list[tuple[str, str]] = []
     for network in networks:

@@ -1,4 +1,4 @@
-"""A linear H, from a state to the observations. An element is one value of the flat state.
+"""Apply a linear H, which takes a state to the observations. An element is one value of the flat state.
 
 Rows of like width share a Block, so that the memory and the time of H go with the sum of the rows' widths.
 """

@@ -8,7 +8,7 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.observations.batch import CHANNEL, Observations
-from hybridvar.observations.networks import HEIGHT_COLUMN, Network, Visits, groups, label_of_height
+from hybridvar.observations.networks import HEIGHT_COLUMN, Network, Visits, label_of_height, network_variables
 from hybridvar.observations.observables import Observables
 from hybridvar.observations.observer import observer
 
@@ -30,7 +30,7 @@ class _SyntheticReports(NamedTuple):
     pressure: Array
     slot: Array
     station: Array
-    group: Array  # index into `groups`
+    group: Array  # index into `network_variables`
 
     @classmethod
     def joined(cls, batches: Sequence["_SyntheticReports"]) -> "_SyntheticReports":
@@ -48,7 +48,7 @@ def _batches(
 
     They come entry by entry, and within that level by level.
     """
-    all_groups = groups(networks)
+    all_groups = network_variables(networks)
     for number, network in enumerate(networks):
         if not network.reports_in(cycle):
             continue
@@ -112,7 +112,7 @@ def schedule(
     slots: int = 1,
     air_mass: AirMass | None = None,
 ) -> tuple[Observations, Array]:
-    """Return the reports of a cycle, and the place of each in `groups`.
+    """Return the reports of a cycle, and the place of each in `network_variables`.
 
     Their values are as yet their errors alone, to which the caller adds H of the truth.
     """
@@ -124,7 +124,7 @@ def schedule(
     observations = replace(
         observations,
         station=reports.station,
-        type=np.array([network for network, _ in groups(networks)], str)[reports.group],
+        type=np.array([network for network, _ in network_variables(networks)], str)[reports.group],
         time=reports.slot,
         slot=reports.slot,
         metadata=_metadata(batches, observables),

@@ -12,8 +12,8 @@ from hybridvar.units import measures
 
 
 @dataclass(frozen=True, kw_only=True)
-class Kind:
-    """A Kind is a family of quantities, which is known by words in a description or by whole names."""
+class QuantityKind:
+    """A QuantityKind is a family of quantities, which is known by words in a description or by whole names."""
 
     name: str
     words: str  # a pattern that is sought in the standard name, or else the long name, with underscores for spaces
@@ -24,26 +24,26 @@ class Kind:
 
 
 KINDS = (
-    Kind(
+    QuantityKind(
         name="a change, or a component",
         words=r"tendency|anomal|change|difference|increment|perturbation|bias|diverg|converg|advec|log|(^|_)ln(_|$)"
         r"|transport|(east|north|up|down)ward|^net_",
     ),
-    Kind(
+    QuantityKind(
         name="a direction",
         words=r"(^|_)direction|azimuth",
         names=r"\w*dir(ection)?_?\d*m?|mdts|mdww",
         units="degree",
         is_direction=True,
     ),
-    Kind(
+    QuantityKind(
         name="a fraction",
         words=r"area_fraction|cloud_(cover|fraction)|albedo|sea_ice_(cover|concentration)",
         names=r"[hml]cc|[hml]cdc|fal|albedo|snowc",
         units="1",
         bounds=FRACTION,
     ),
-    Kind(
+    QuantityKind(
         name="an amount",
         words=r"(mass|mole|volume)_(fraction|concentration|content)|number_concentration|mixing_ratio|humidity|salinity"
         r"|(precipitation|rainfall|snowfall|snow|graupel|runoff)_(amount|rate|flux|thickness|depth)|precipitable_water"
@@ -72,7 +72,7 @@ def _description_and_name(stated: Stated) -> tuple[str, str]:
     return description, "" if standard_name else (stated.code or stated.name).lower()
 
 
-def kind_of(stated: Stated) -> Kind | None:
+def kind_of(stated: Stated) -> QuantityKind | None:
     """Return the first kind that a variable belongs to. A temperature or a logarithm belongs to none."""
     units = stated.units
     if measures(units, "K") or units.lower().startswith(("db", "log", "ln")):

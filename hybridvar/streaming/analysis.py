@@ -1,4 +1,4 @@
-"""A forecast whose fields stay on the disk, as an analysis takes it."""
+"""Offer an analysis a forecast whose fields stay on the disk."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace

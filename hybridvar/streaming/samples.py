@@ -1,4 +1,4 @@
-"""The members where the reports need them, and their localised covariance there.
+"""Hold the members where the reports need them, and give their localised covariance there.
 
 Under many radiances these samples are the largest thing that a streamed analysis holds. So they are held once, and in
 an order in which JAX can work on them where they lie.
@@ -121,7 +121,7 @@ class _FromAllSamples:
 
 @dataclass(frozen=True)
 class SampledEnsemble(OneScale):
-    """This is one scale of the localised ensemble covariance, which can be evaluated only at the sampled elements."""
+    """A _SampledEnsemble is one scale of the localised covariance, which holds only at the sampled elements."""
 
     root: SpectralRoot
     vertical: Array  # (fields, modes), with α's standard deviation

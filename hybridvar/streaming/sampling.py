@@ -1,4 +1,4 @@
-"""The first pass, and the minimisation. They know the states only at the elements that the observations touch.
+"""Make the first pass and the minimisation, which know the states only at the elements that the reports touch.
 
 An element is one value of the flat state: one field at one point.
 """
@@ -49,7 +49,7 @@ def elements(count: int) -> Space:
 
 @dataclass(frozen=True)
 class Sampled:
-    """This is the outcome of the first pass. The `observer` of its departures takes a state of these elements alone."""
+    """Sampled holds what the first pass has read. The `observer` of its departures takes these elements alone."""
 
     index: Array  # the elements of the flat state that the observations touch at any time, ascending
     background: Array  # (times, 1, elements)
@@ -229,7 +229,7 @@ def _evaluate(sampler: Sampler, control: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class _AtElements:
-    """This presents a window's covariance as that of a state which holds only some of the window's elements."""
+    """_AtElements presents a window's covariance as that of a state which holds only some of its elements."""
 
     covariance: HybridCovariance
     space: Space  # of the whole window

@@ -1,4 +1,4 @@
-"""The task that the second pass runs on one group of fields. Dask sends it, so it holds plain data."""
+"""Define the task that the second pass runs on one group of fields. Dask sends it, so it holds plain data."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

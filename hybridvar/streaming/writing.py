@@ -1,4 +1,4 @@
-"""The second pass, which builds the analysis and the new members one field at a time."""
+"""Make the second pass, which builds the analysis and the new members one field at a time."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

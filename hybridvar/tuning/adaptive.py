@@ -8,13 +8,15 @@ _LARGEST_STEP = 0.1  # in one cycle
 
 
 @dataclass(frozen=True)
-class Weight:
-    """A Weight is an adaptive static weight, with how much the past cycles have said about it."""
+class WeightEstimate:
+    """A WeightEstimate is the static weight of the next cycle, with how much the past cycles have said about it."""
 
     value: float
     information: float = 0.0  # the sum of the past cycles' expected curvatures, faded
 
-    def updated(self, gradient: float, information: float, memory: float, minimum: float, maximum: float) -> "Weight":
+    def updated(
+        self, gradient: float, information: float, memory: float, minimum: float, maximum: float
+    ) -> "WeightEstimate":
         """Return the weight after a cycle whose −log likelihood has this gradient and expected curvature in it.
 
         The step is Newton's, with the curvature of about the last `memory` cycles.
@@ -23,4 +25,4 @@ class Weight:
         if not (total > 0 and np.isfinite(gradient)):
             return self
         step = np.clip(-gradient / total, -_LARGEST_STEP, _LARGEST_STEP)
-        return Weight(float(np.clip(self.value + step, minimum, maximum)), total)
+        return WeightEstimate(float(np.clip(self.value + step, minimum, maximum)), total)

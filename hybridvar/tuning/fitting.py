@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.optimize
 
-from hybridvar.arrays import Array, quickly_compiled, whitening
+from hybridvar.arrays import Array, quickly_compiled
+from hybridvar.matrices import whitening
 from hybridvar.progress import working_on
 from hybridvar.tuning.batches import Batch
 from hybridvar.tuning.objectives import Objective, summed_moments, values_and_gradients

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 
-from hybridvar.arrays import Tensor, whitening
+from hybridvar.arrays import Tensor
+from hybridvar.matrices import whitening
 from hybridvar.quantities.box_cox import BoxCox
 from hybridvar.tuning.innovations import InnovationBlock, InnovationCovariance
 

@@ -9,7 +9,7 @@ import pytest
 import hybridvar as hv
 from hybridvar.geometry import EARTH_RADIUS, Feature
 from hybridvar.geometry.earth import EARTH_ROTATION, unit_vectors
-from hybridvar.models import Atmosphere, Regional, forecast
+from hybridvar.models import GlobalAtmosphere, Regional, forecast
 from hybridvar.models.from_host import from_host
 from hybridvar.models.regional.domain import hills, rotated_grid
 from hybridvar.units import DRY_AIR, GRAVITY
@@ -180,7 +180,7 @@ def jet_with_a_bump(space):
 
 @pytest.mark.long
 def test_a_baroclinic_wave_grows_as_in_the_host_and_leaves():
-    host = Atmosphere(truncation=31, parts=2, damping_hours=1e9).build()
+    host = GlobalAtmosphere(truncation=31, parts=2, damping_hours=1e9).build()
     model = Regional(latitude=45, longitude=90, nx=52, orography="host").within(host)
     jet, bump = jet_with_a_bump(host.space)
     states = model.nest.cut(np.stack([jet, bump, bump]))

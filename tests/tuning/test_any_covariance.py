@@ -8,8 +8,8 @@ import yaml
 
 import hybridvar as hv
 from hybridvar.commands.auto import families as auto
-from hybridvar.factories.adaptive import WeightFollower
-from hybridvar.tuning.adaptive import Weight
+from hybridvar.factories.adaptive import LikelihoodFollower
+from hybridvar.tuning.adaptive import WeightEstimate
 from tests.assimilation.test_buddies import left_out_in_turn
 from tests.assimilation.test_windows import Window
 from tests.cases import Case
@@ -73,7 +73,7 @@ def test_the_adaptive_weight_follows_the_dense_likelihood_with_a_map_of_sigma(me
     config |= {"method": method, "hybrid": {"static_weight": "adaptive"}, "localization": {"length": 3}}
     config["static"] = {"variables": {"state": {"sigma": {"field": "sigma", "file": file}, "length": 1}}}
     seen = []
-    for owner, name in (WeightFollower, "update"), (Weight, "updated"):
+    for owner, name in (LikelihoodFollower, "update"), (WeightEstimate, "updated"):
         original = getattr(owner, name)
         monkeypatch.setattr(owner, name, lambda *given, original=original: seen.append(given) or original(*given))
     hv.run(config, report=False)

@@ -7,7 +7,7 @@ import yaml
 
 import hybridvar
 from hybridvar import InputError
-from hybridvar.tuning.adaptive import Weight
+from hybridvar.tuning.adaptive import WeightEstimate
 from hybridvar.tuning.fitting import next_trial
 from tests.cases import Case
 
@@ -73,7 +73,7 @@ def test_the_adaptive_weight_survives_a_restart_and_cycles_without_observations(
 
 
 def test_without_fading_the_recursion_is_the_running_mean_of_a_quadratic():
-    weight, targets = Weight(0.5), [0.45, 0.52, 0.4, 0.47]
+    weight, targets = WeightEstimate(0.5), [0.45, 0.52, 0.4, 0.47]
     for target in targets:
         weight = weight.updated(3 * (weight.value - target), 3, np.inf, 0, 1)
     assert weight.value == pytest.approx(np.mean(targets))

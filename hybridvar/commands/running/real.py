@@ -28,7 +28,7 @@ from hybridvar.config import Config, variant
 from hybridvar.cycling.experiment import Experiment
 from hybridvar.cycling.first_states import GivenStates, around
 from hybridvar.cycling.hosts import StoredHosts
-from hybridvar.cycling.source import Reports, climate_states
+from hybridvar.cycling.source import CycleReports, climate_states
 from hybridvar.diagnostics.scores import Scores
 from hybridvar.errors import InputError, concerning, quietly, warn
 from hybridvar.factories.experiment import build_experiment
@@ -166,7 +166,7 @@ class RealReports:
                 tables.append(replace(table, rows=rows.reset_index(drop=True)))
         return tables
 
-    def observe(self, cycle: int, truths: list[Array], prior: Forecast, slot: int) -> Reports:
+    def observe(self, cycle: int, truths: list[Array], prior: Forecast, slot: int) -> CycleReports:
         """Place a cycle's reports on its forecast. Their origin is their `Date` and their corrections for height."""
         times = self._slot_times(cycle)
         settings = self.config.observations
@@ -181,7 +181,7 @@ class RealReports:
             _, missing = files_at(settings.files or (), times[-1])
             for path in missing:
                 warn(f"There is no {path}.")
-        return Reports(replace(reports, slot=reports.slot + 1), (date, correction))
+        return CycleReports(replace(reports, slot=reports.slot + 1), (date, correction))
 
     def verifying(self, cycle: int, lead: int, truth: Array | None, prior: Forecast) -> Observations:
         """Return the reports at the end of the cycle that is `lead` cycles later."""
@@ -196,7 +196,7 @@ class RealReports:
         return {}, {}
 
     def __call__(
-        self, cycle: int, truths: list[Array], chain: Array, prior: Forecast, analysis: Analysis, given: Reports
+        self, cycle: int, truths: list[Array], chain: Array, prior: Forecast, analysis: Analysis, given: CycleReports
     ) -> tuple[Scores, xr.Dataset]:
         """Return a cycle's count of rejected reports, and its feedback with its doubts. `chain` has its forecasts."""
         date, correction = given.origin

@@ -23,7 +23,7 @@ from hybridvar.io.store import checksums
 from hybridvar.io.store.biases import biases_from, stored_biases
 from hybridvar.io.store.results import CYCLING, FORMAT_VERSION, earlier_results, read_stored, remove, replacing
 from hybridvar.observations.bias import BiasModel
-from hybridvar.tuning.adaptive import Weight
+from hybridvar.tuning.adaptive import WeightEstimate
 
 HISTORY = "history.nc"
 CHECKPOINT = "checkpoint.nc"
@@ -100,7 +100,7 @@ def _state_from(checkpoint: xr.Dataset) -> State:
     arrays = {str(name): variable.values for name, variable in checkpoint.variables.items()}
     weight = None
     if "weight_value" in arrays:
-        weight = Weight(float(arrays["weight_value"]), float(arrays["weight_information"]))
+        weight = WeightEstimate(float(arrays["weight_value"]), float(arrays["weight_information"]))
     estimate = None
     if "estimate_mean" in arrays:
         estimate = ParameterEstimate(

@@ -11,7 +11,7 @@ from annotated_types import Ge, Gt, Le
 from hybridvar.arrays import Array, Tensor
 from hybridvar.errors import InputError
 from hybridvar.geometry import EARTH_RADIUS, REFERENCE_PRESSURE, Feature, Grid, Space
-from hybridvar.models.atmosphere import Atmosphere, space_on_sigma
+from hybridvar.models.atmosphere import GlobalAtmosphere, space_on_sigma
 from hybridvar.models.base import Model, Nest, Step
 from hybridvar.models.from_host import Cubic, from_host
 from hybridvar.models.regional.differences import HALO
@@ -58,7 +58,7 @@ class Regional:
 
     def build(self) -> Model:
         """Build the model within the global `atmosphere`, whose ensemble a twin experiment draws towards the truth."""
-        atmosphere = Atmosphere(
+        atmosphere = GlobalAtmosphere(
             truncation=self.host_truncation,
             levels=self.levels,
             parts=self.host_parts,
@@ -158,8 +158,8 @@ class Regional:
             sigma=sigma,
             latitude=grid.earth.latitude,
             time_step=time_step,
-            contrast=Atmosphere.contrast if self.forcing == "held_suarez" else None,
-            surface_humidity=Atmosphere.surface_humidity,
+            contrast=GlobalAtmosphere.contrast if self.forcing == "held_suarez" else None,
+            surface_humidity=GlobalAtmosphere.surface_humidity,
             latent_heat=self.latent_heat,
         )
 

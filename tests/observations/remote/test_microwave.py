@@ -22,7 +22,7 @@ from hybridvar.observations.remote.microwave.instruments import INSTRUMENTS, ins
 from hybridvar.observations.remote.microwave.line_by_line import line_by_line, spectrum
 from hybridvar.observations.remote.microwave.lines import absorption
 from hybridvar.observations.remote.microwave.sensing import sensing
-from hybridvar.observations.remote.microwave.transfer import Air, View, brightness
+from hybridvar.observations.remote.microwave.transfer import AirProfile, View, brightness
 from tests.marks import long
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -55,7 +55,10 @@ def test_an_isothermal_slab_over_a_mirror_has_its_closed_form():
 def test_the_fast_form_is_within_a_twentieth_of_a_kelvin_on_columns_that_it_has_not_seen(instrument):
     air, view = random_scenes(np.random.default_rng(1), count=60, levels=45)
     model = fast_model(instrument.channels)
-    by_column = Air(*map(np.transpose, air)), view._replace(emissivity=np.outer(view.emissivity, model.weights.sum(0)))
+    by_column = (
+        AirProfile(*map(np.transpose, air)),
+        view._replace(emissivity=np.outer(view.emissivity, model.weights.sum(0))),
+    )
     with jax.enable_x64(instrument is not ATMS):  # which so stands for single precision, as the blocks may have it
         fast = np.asarray(jax.jit(jax.vmap(model))(*by_column))
     reference = np.transpose([line_by_line(channel, air, view) for channel in instrument.channels])

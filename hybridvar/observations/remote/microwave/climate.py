@@ -4,7 +4,7 @@ import numpy as np
 
 from hybridvar.arrays import Array, Tensor, namespace
 from hybridvar.observations.air import saturation
-from hybridvar.observations.remote.microwave.transfer import Air, View
+from hybridvar.observations.remote.microwave.transfer import AirProfile, View
 
 # The corners of the US Standard Atmosphere of 1976, in Pa and K.
 _PRESSURES = np.array([0.3734, 3.956, 66.94, 110.9, 868.0, 5475.0, 22632.0, 101325.0])
@@ -27,14 +27,14 @@ def usual_moisture(pressure: Tensor, temperature: Tensor) -> Tensor:
     return _STRATOSPHERIC_MOISTURE + at_ground * (pressure / pressure[-1]) ** _DRYING
 
 
-def standard_air(levels: int) -> Air:
+def standard_air(levels: int) -> AirProfile:
     """Return the standard atmosphere with the usual moisture, on levels that are closest near the ground."""
     pressure = _PRESSURES[-1] * np.exp(-12 * np.linspace(1, 0, levels) ** 1.5)
     temperature = _standard_temperature(pressure)
-    return Air(pressure, temperature, usual_moisture(pressure, temperature))
+    return AirProfile(pressure, temperature, usual_moisture(pressure, temperature))
 
 
-def random_scenes(rng: np.random.Generator, count: int, levels: int) -> tuple[Air, View]:
+def random_scenes(rng: np.random.Generator, count: int, levels: int) -> tuple[AirProfile, View]:
     """Return columns (levels, count) and their views, which range from the Antarctic plateau to a tropical sea."""
     height = 10 * np.linspace(1, 0, levels)[:, None] ** 1.5  # in scale heights
 
@@ -53,4 +53,4 @@ def random_scenes(rng: np.random.Generator, count: int, levels: int) -> tuple[Ai
         skin_temperature=temperature[-1] + rng.uniform(-10, 10, count),
         emissivity=rng.uniform(0.4, 1, count),
     )
-    return Air(pressure, temperature, moisture), view
+    return AirProfile(pressure, temperature, moisture), view

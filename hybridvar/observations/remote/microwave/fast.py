@@ -18,7 +18,7 @@ from hybridvar.observations.remote.microwave.climate import random_scenes
 from hybridvar.observations.remote.microwave.instruments import Channel
 from hybridvar.observations.remote.microwave.line_by_line import spectrum
 from hybridvar.observations.remote.microwave.table import AbsorptionTable
-from hybridvar.observations.remote.microwave.transfer import Air, View, brightness
+from hybridvar.observations.remote.microwave.transfer import AirProfile, View, brightness
 
 _TOLERANCE = 0.018  # K, on every one of the random columns
 _KEPT_SUBSETS = 100  # of frequencies: the best of one size, which are each tried with one more
@@ -26,7 +26,7 @@ _SCENES = 48
 _LEVELS = 30
 
 
-def _fewest_frequencies(channel: Channel, air: Air, view: View) -> tuple[Array, Array]:
+def _fewest_frequencies(channel: Channel, air: AirProfile, view: View) -> tuple[Array, Array]:
     """Return the fewest of a channel's frequencies whose weighted mean matches it in these scenes, with the weights.
 
     For each subset, the weights that sum to 1 and leave the least squared error are proportional to G⁻¹1, where G holds
@@ -60,7 +60,7 @@ class FastModel:
     weights: Array  # (frequencies, channels)
     table: AbsorptionTable
 
-    def __call__(self, air: Air, view: View) -> Tensor:
+    def __call__(self, air: AirProfile, view: View) -> Tensor:
         """Return the brightness temperature in each channel above one column. The view has an emissivity for each."""
         return _in_channels(self, air, view)
 
@@ -82,7 +82,7 @@ def fast_model(channels: tuple[Channel, ...]) -> FastModel:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _in_channels(model: FastModel, air: Air, view: View) -> Tensor:
+def _in_channels(model: FastModel, air: AirProfile, view: View) -> Tensor:
     """Return the brightness temperature in each channel."""
     view = view._replace(emissivity=view.emissivity[model.channel])
     log_pressure = jnp.log(air.pressure)
@@ -91,7 +91,9 @@ def _in_channels(model: FastModel, air: Air, view: View) -> Tensor:
 
 
 @partial(_in_channels.defjvp, symbolic_zeros=True)
-def _with_tangent(model: FastModel, primals: tuple[Air, View], tangents: tuple[Air, View]) -> tuple[Tensor, Tensor]:
+def _with_tangent(
+    model: FastModel, primals: tuple[AirProfile, View], tangents: tuple[AirProfile, View]
+) -> tuple[Tensor, Tensor]:
     """Return `_in_channels` and its change.
 
     No frequency depends on another. So if each has a copy of the inputs to itself, one backward pass gives the
@@ -107,7 +109,7 @@ def _with_tangent(model: FastModel, primals: tuple[Air, View], tangents: tuple[A
     seen, pullback = jax.vjp(partial(brightness, model.frequency), absorption, log_pressure, temperature, view)
     by_absorption, by_log_pressure, by_temperature, by_view = pullback(jnp.ones_like(seen))
 
-    by_air = Air(
+    by_air = AirProfile(
         pressure=by_absorption * absorption_slopes.pressure + by_log_pressure / air.pressure[:, None],
         temperature=by_absorption * absorption_slopes.temperature + by_temperature,
         moisture=by_absorption * absorption_slopes.moisture,

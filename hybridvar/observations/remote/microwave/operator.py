@@ -17,7 +17,7 @@ from hybridvar.observations.remote.microwave.fast import fast_model
 from hybridvar.observations.remote.microwave.instruments import INSTRUMENT, Channel, Instrument, instrument_named
 from hybridvar.observations.remote.microwave.sensing import sensing
 from hybridvar.observations.remote.microwave.surface import SURFACE_COLUMNS, ZENITH_ANGLE, Surface
-from hybridvar.observations.remote.microwave.transfer import Air, layer_mean
+from hybridvar.observations.remote.microwave.transfer import AirProfile, layer_mean
 from hybridvar.quantities.air import HUMIDITY_FORMS
 from hybridvar.quantities.remote import BRIGHTNESS_TEMPERATURE
 
@@ -55,14 +55,14 @@ class _Sounders:
         """Return the channel numbers of the instrument that these texts name."""
         return [channel.number for channel in self._channels(texts.get(INSTRUMENT))]
 
-    def _air(self, column: AirColumn) -> Air:
+    def _air(self, column: AirColumn) -> AirProfile:
         """Return a column as the radiative transfer takes it. That of a dry model has the usual moisture."""
         temperature = jnp.clip(column.temperature, *_TEMPERATURES)
         moisture = column.vapour_pressure / column.pressure
         if self.inputs.is_dry:
             moisture = usual_moisture(column.pressure, temperature)
         moisture = jnp.where(moisture < 0, 0, jnp.minimum(moisture, _MOST_MOISTURE))
-        return Air(column.pressure, temperature, moisture).continued()
+        return AirProfile(column.pressure, temperature, moisture).continued()
 
     def brightness(self, column: AirColumn, site: Site) -> Tensor:
         """Return the brightness temperature in every channel."""
@@ -87,7 +87,7 @@ class _Sounders:
         """Tell which channels see the ground through this column."""
         model = fast_model(channels)
         air = self._air(column)
-        air = Air(*(profile[spread_out(len(profile), _SCREENING_LEVELS)] for profile in air))
+        air = AirProfile(*(profile[spread_out(len(profile), _SCREENING_LEVELS)] for profile in air))
         absorption = model.table(air)
         depth = jnp.diff(jnp.log(air.pressure)) @ layer_mean(absorption[:-1], absorption[1:])
         return jnp.exp(-depth) @ model.weights > _SEES_THE_SURFACE

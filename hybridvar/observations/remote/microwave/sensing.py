@@ -9,7 +9,7 @@ from hybridvar.observations.remote.microwave.climate import standard_air
 from hybridvar.observations.remote.microwave.instruments import Channel
 from hybridvar.observations.remote.microwave.line_by_line import line_by_line
 from hybridvar.observations.remote.microwave.lines import absorption
-from hybridvar.observations.remote.microwave.transfer import Air, View, layer_mean
+from hybridvar.observations.remote.microwave.transfer import AirProfile, View, layer_mean
 
 _LEVELS = 100
 _SECANT = 1.2  # of a usual zenith angle
@@ -32,8 +32,8 @@ class Sensing:
 
 def _change_by_humidity(channel: Channel) -> float:
     """Return the most that the standard atmosphere's vapour changes a channel, over land or over the sea."""
-    moist = Air(*(profile[:, None] for profile in standard_air(levels=12)))
-    air = Air(*np.broadcast_arrays(moist.pressure, moist.temperature, moist.moisture * [0, 1, 0, 1]))
+    moist = AirProfile(*(profile[:, None] for profile in standard_air(levels=12)))
+    air = AirProfile(*np.broadcast_arrays(moist.pressure, moist.temperature, moist.moisture * [0, 1, 0, 1]))
     view = View(_SECANT, air.temperature[-1], emissivity=np.repeat([0.5, 0.95], 2))
     by_surface = line_by_line(channel, air, view).reshape(2, 2)
     return np.abs(np.diff(by_surface)).max()

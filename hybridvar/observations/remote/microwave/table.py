@@ -16,7 +16,7 @@ from numpy.polynomial import chebyshev, polynomial
 from hybridvar.arrays import Array, Tensor, namespace
 from hybridvar.observations.air import saturation
 from hybridvar.observations.remote.microwave.lines import by_dry_air, by_vapour
-from hybridvar.observations.remote.microwave.transfer import Air
+from hybridvar.observations.remote.microwave.transfer import AirProfile
 
 _HIGHEST_PRESSURE = 1.15e5  # Pa
 _NODES = 40  # in pressure, at which the polynomials are fitted
@@ -62,7 +62,7 @@ class _Form:
     # By the powers of the temperature's variable and the moisture's: how many powers of the pressure's go with them.
     lengths: Mapping[tuple[int, int], int]
 
-    def variables(self, air: Air) -> Variables:
+    def variables(self, air: AirProfile) -> Variables:
         """Return the variables of the polynomial."""
         library = namespace(*air)
         depth = library.log(air.pressure / self.lowest_pressure) / np.log(_HIGHEST_PRESSURE / self.lowest_pressure)
@@ -97,7 +97,7 @@ _VAPOUR = _Form(
 )
 
 
-def _samples(lowest_pressure: float) -> tuple[Air, Array]:
+def _samples(lowest_pressure: float) -> tuple[AirProfile, Array]:
     """Return the air (nodes, samples) to which a polynomial is fitted, and the weight of each sample."""
     depth = (chebyshev.chebpts1(_NODES)[:, None, None] + 1) / 2
     pressure = lowest_pressure * (_HIGHEST_PRESSURE / lowest_pressure) ** depth
@@ -107,7 +107,7 @@ def _samples(lowest_pressure: float) -> tuple[Air, Array]:
     moisture = np.clip(1.3 * saturation(temperature) / pressure, _ALWAYS_FITTED, moistest) * [0, 0.2, 0.6, 1]
     earthly = np.broadcast_arrays(pressure, temperature, moisture)
     unearthly = np.broadcast_arrays(pressure, np.array([[130.0], [230.0], [350.0]]), [0, 0.01, 0.04, 0.1])
-    air = Air(*(np.hstack(pair).reshape(_NODES, -1) for pair in zip(earthly, unearthly, strict=True)))
+    air = AirProfile(*(np.hstack(pair).reshape(_NODES, -1) for pair in zip(earthly, unearthly, strict=True)))
     is_earthly = np.arange(air.pressure.shape[1]) < moisture[0].size
     return air, np.where(is_earthly, 1, _UNEARTHLY_WEIGHT) * np.sqrt(0.03 + air.pressure / _HIGHEST_PRESSURE)
 
@@ -124,24 +124,24 @@ class _Gas:
         """Fit a polynomial to a gas's absorption line by line, by least squares."""
         air, weight = _samples(form.lowest_pressure)
         by_node = [line_by_line(frequency, *(part[:, None] for part in node)) for node in zip(*air, strict=True)]
-        air = Air(*map(np.ravel, air))
+        air = AirProfile(*map(np.ravel, air))
         wanted = np.log(np.concatenate(by_node) / air.pressure[:, None] ** 2)
         weight = weight.reshape(-1, 1)
         return cls(form, np.linalg.lstsq(weight * form.terms(form.variables(air)), weight * wanted)[0])
 
-    def __call__(self, air: Air) -> Tensor:
+    def __call__(self, air: AirProfile) -> Tensor:
         """Return the absorption."""
         exponent = self.form.terms(self.form.variables(air)) @ self.coefficients
         return air.pressure[..., None] ** 2 * namespace(exponent).exp(exponent)
 
-    def with_logarithmic_slopes(self, air: Air) -> tuple[Tensor, Air]:
+    def with_logarithmic_slopes(self, air: AirProfile) -> tuple[Tensor, AirProfile]:
         """Return the absorption, and its logarithm's derivatives by the pressure, the temperature and the moisture."""
         variables, tangent = jax.linearize(self.form.variables, air)
-        unit_changes = (Air(*(jnp.full_like(air.pressure, part) for part in unit)) for unit in np.eye(len(air)))
+        unit_changes = (AirProfile(*(jnp.full_like(air.pressure, part) for part in unit)) for unit in np.eye(len(air)))
         per_pascal, per_kelvin, per_moisture = (jnp.stack(tangent(change))[..., None] for change in unit_changes)
         terms = self.form.terms(variables)
         by_depth, by_warmth, by_wetness = (terms @ (self.form.derivative(at) @ self.coefficients) for at in range(3))
-        slopes = Air(
+        slopes = AirProfile(
             pressure=by_depth * per_pascal[0] + 2 / air.pressure[..., None],
             temperature=by_warmth * per_kelvin[1] + by_wetness * per_kelvin[2],
             moisture=by_wetness * per_moisture[2],
@@ -161,16 +161,18 @@ class AbsorptionTable:
         """Fit the table to the absorption line by line."""
         return cls(_Gas.fitted(_DRY_AIR, by_dry_air, frequency), _Gas.fitted(_VAPOUR, by_vapour, frequency))
 
-    def __call__(self, air: Air) -> Tensor:
+    def __call__(self, air: AirProfile) -> Tensor:
         """Return the absorption."""
         moisture = air.moisture[..., None]
         return (1 - moisture) * self.dry_air(air) + moisture * self.vapour(air)
 
-    def with_slopes(self, air: Air) -> tuple[Tensor, Air]:
+    def with_slopes(self, air: AirProfile) -> tuple[Tensor, AirProfile]:
         """Return the absorption, and its derivatives by the pressure, the temperature and the moisture of its level."""
         of_dry_air, dry_slopes = self.dry_air.with_logarithmic_slopes(air)
         of_vapour, vapour_slopes = self.vapour.with_logarithmic_slopes(air)
         dry_part = (1 - air.moisture[..., None]) * of_dry_air
         vapour_part = air.moisture[..., None] * of_vapour
-        slopes = Air(*(dry_part * dry + vapour_part * wet for dry, wet in zip(dry_slopes, vapour_slopes, strict=True)))
+        slopes = AirProfile(
+            *(dry_part * dry + vapour_part * wet for dry, wet in zip(dry_slopes, vapour_slopes, strict=True))
+        )
         return dry_part + vapour_part, slopes._replace(moisture=slopes.moisture + of_vapour - of_dry_air)

@@ -16,19 +16,19 @@ _THIN = 0.02  # the optical depth under which a series takes the place of a quot
 _ABOVE_THE_TOP = 1 / 30, 1 / 4  # of its pressure: levels that continue a column towards space
 
 
-class Air(NamedTuple):
-    """An Air holds a column from the top down. Its last level is the ground, and a layer may have no thickness."""
+class AirProfile(NamedTuple):
+    """An AirProfile runs from the top down. Its last level is the ground, and a layer may have no thickness."""
 
     pressure: Tensor  # Pa, (levels, …)
     temperature: Tensor  # K
     moisture: Tensor  # e/p, the vapour's share of the molecules
 
-    def continued(self) -> "Air":
+    def continued(self) -> "AirProfile":
         """Return one column with levels added above its top, which have the top's temperature and moisture."""
         library = namespace(*self)
         shares = np.array(_ABOVE_THE_TOP)
-        above = Air(self.pressure[0] * shares, *(profile[0] * np.ones_like(shares) for profile in self[1:]))
-        return Air(*(library.concatenate(parts) for parts in zip(above, self, strict=True)))
+        above = AirProfile(self.pressure[0] * shares, *(profile[0] * np.ones_like(shares) for profile in self[1:]))
+        return AirProfile(*(library.concatenate(parts) for parts in zip(above, self, strict=True)))
 
 
 class View(NamedTuple):
@@ -39,8 +39,8 @@ class View(NamedTuple):
     emissivity: Tensor
 
 
-class _Level(NamedTuple):
-    """A _Level holds the air on one level, or on each."""
+class _AirLevel(NamedTuple):
+    """An _AirLevel holds the air on one level, or on each."""
 
     absorption: Tensor  # the optical depth in a unit of ln p
     log_pressure: Tensor
@@ -50,7 +50,7 @@ class _Level(NamedTuple):
 class _Radiation(NamedTuple):
     """A _Radiation holds what the layers above some level do, along the path."""
 
-    level: _Level
+    level: _AirLevel
     transmittance: Tensor  # from that level to space
     upward: Tensor  # their emission that reaches space
     downward: Tensor  # the radiance that comes down to that level
@@ -67,7 +67,7 @@ def layer_mean(at_top: Tensor, at_bottom: Tensor) -> Tensor:
     return (at_top + 4 * namespace(at_top).sqrt(at_top * at_bottom) + at_bottom) / 6
 
 
-def _down_to(above: _Radiation, bottom: _Level, secant: Tensor) -> _Radiation:
+def _down_to(above: _Radiation, bottom: _AirLevel, secant: Tensor) -> _Radiation:
     """Add one layer under those `above`. Its source is linear in optical depth."""
     top = above.level
     depth = secant * layer_mean(top.absorption, bottom.absorption) * (bottom.log_pressure - top.log_pressure)
@@ -93,14 +93,14 @@ def brightness(frequency: Tensor, absorption: Tensor, log_pressure: Tensor, temp
     """
     library = namespace(absorption, log_pressure, temperature, *view)
     photon = _PHOTON_TEMPERATURE * frequency
-    levels = _Level(absorption, log_pressure, _planck(frequency, temperature))
-    lower_levels = _Level(*(profile[1:] for profile in levels))
+    levels = _AirLevel(absorption, log_pressure, _planck(frequency, temperature))
+    lower_levels = _AirLevel(*(profile[1:] for profile in levels))
     nothing = library.zeros_like(absorption[0])
     cosmic = nothing + photon / np.expm1(photon / _COSMIC_TEMPERATURE)
-    radiation = _Radiation(_Level(*(profile[0] for profile in levels)), nothing + 1, nothing, cosmic)
+    radiation = _Radiation(_AirLevel(*(profile[0] for profile in levels)), nothing + 1, nothing, cosmic)
     if library is np:
         for level in zip(*lower_levels, strict=True):
-            radiation = _down_to(radiation, _Level(*level), view.secant)
+            radiation = _down_to(radiation, _AirLevel(*level), view.secant)
     else:
         step = jax.checkpoint(lambda above, level: (_down_to(above, level, view.secant), None), prevent_cse=False)
         radiation, _ = jax.lax.scan(step, radiation, lower_levels)

@@ -57,8 +57,8 @@ class _Key(NamedTuple):
 
 
 @dataclass(kw_only=True, eq=False)
-class Layout:
-    """A Layout lists the wanted keys of all messages that have the same template, replications and bitmaps."""
+class MessageLayout:
+    """A MessageLayout lists the wanted keys of all messages that have the same template, replications and bitmaps."""
 
     keys: list[_Key]
     number_keys: list[_Key]  # those of them that hold numbers
@@ -72,7 +72,7 @@ class Layout:
 class Values(NamedTuple):
     """Values hold the wanted elements of one message. Unless it is compressed, all its reports are in one row."""
 
-    layout: Layout
+    layout: MessageLayout
     numbers: Array  # (rows, number keys)
     texts: list[Sequence[str]]  # for each text key, by row or one for all rows
 
@@ -80,7 +80,7 @@ class Values(NamedTuple):
 class _Positions(NamedTuple):
     """_Positions say where a layout's numbers are among all those of a message, and how that layout is known."""
 
-    layout: Layout
+    layout: MessageLayout
     of_numbers: Array
     of_structure: Array
     structure: bytes  # the values there
@@ -119,13 +119,13 @@ def _wanted_keys(decoder: Decoder, message: Any, wanted: Wanted) -> Iterator[_Ke
             waiting.clear()
 
 
-def _layout_of(decoder: Decoder, message: Any, wanted: Wanted) -> Layout:
+def _layout_of(decoder: Decoder, message: Any, wanted: Wanted) -> MessageLayout:
     """List the wanted keys of a message."""
     keys = list(_wanted_keys(decoder, message, wanted))
     text_keys = [key for key in keys if key.element in decoder.template.texts]
     number_keys = [key for key in keys if key.element not in decoder.template.texts and key.element != NEW_REPORT]
     qualifiers = wanted.qualifiers | {_SIGNIFICANCE}
-    return Layout(
+    return MessageLayout(
         keys=keys,
         number_keys=number_keys,
         text_keys=text_keys,
@@ -135,7 +135,7 @@ def _layout_of(decoder: Decoder, message: Any, wanted: Wanted) -> Layout:
     )
 
 
-def _numbers_by_key(decoder: Decoder, message: Any, layout: Layout) -> Array:
+def _numbers_by_key(decoder: Decoder, message: Any, layout: MessageLayout) -> Array:
     """Fetch the numbers of a message's layout, as (rows, number keys), by asking for their keys."""
     fetch = cache(lambda key: decoder.numbers(message, key))
     row_count = decoder.eccodes.codes_get_long(message, "numberOfSubsets") if layout.is_compressed else 1
@@ -150,7 +150,7 @@ def _numbers_by_key(decoder: Decoder, message: Any, layout: Layout) -> Array:
     return numbers
 
 
-def _positions_in(decoder: Decoder, message: Any, layout: Layout, all_numbers: Array) -> _Positions | None:
+def _positions_in(decoder: Decoder, message: Any, layout: MessageLayout, all_numbers: Array) -> _Positions | None:
     """Ask ecCodes where a layout's keys are among all numbers. Return None unless each is indeed there."""
     structure_keys = [key for key in decoder.key_names(message) if key.rpartition("#")[2] in _STRUCTURE]
     keys = [key.text for key in layout.number_keys] + structure_keys
@@ -170,10 +170,10 @@ def _positions_in(decoder: Decoder, message: Any, layout: Layout, all_numbers: A
 class Layouts:
     """Layouts remember how the messages of one file are laid out."""
 
-    by_structure: dict[Fingerprint, Layout] = field(default_factory=dict)
+    by_structure: dict[Fingerprint, MessageLayout] = field(default_factory=dict)
     positions: dict[tuple[Fingerprint, int], list[_Positions]] = field(default_factory=dict)  # by count of numbers
 
-    def _layout_and_numbers(self, decoder: Decoder, message: Any, wanted: Wanted) -> tuple[Layout, Array]:
+    def _layout_and_numbers(self, decoder: Decoder, message: Any, wanted: Wanted) -> tuple[MessageLayout, Array]:
         """Return the layout of the message that was unpacked last, and its wanted numbers."""
         all_numbers = decoder.numbers(message, "numericValues")
         candidates = self.positions.setdefault((decoder.fingerprint, len(all_numbers)), [])
