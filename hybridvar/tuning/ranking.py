@@ -7,8 +7,8 @@ import numpy as np
 from hybridvar.arrays import Array
 from hybridvar.diagnostics.intervals import mean_interval
 
-_BATCHES = 20  # of neighbouring units, which the bootstrap takes as independent
-_RESAMPLES = 400
+_DRAWS = 400
+_NORMAL_QUANTILE = 1.96  # of a 95 % interval
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class Ranking:
     errors: Array  # (points, variables)
     score: Array  # their geometric mean, in which no variable's unit matters
     half_width: Array  # of the 95 % interval of each score's difference from the best
-    winners: Array  # the best point in each bootstrap resample
+    winners: Array  # the best point in each draw of the scores within their intervals
 
     @property
     def best(self) -> int:
@@ -26,12 +26,20 @@ class Ranking:
         return int(self.score.argmin())
 
 
-def _bootstrap_winners(series: Array) -> Array:
-    """Return the best point in each resample of batches of units. `series` is (points, units)."""
-    count = min(_BATCHES, series.shape[1])
-    batches = np.stack([batch.sum(axis=1) for batch in np.array_split(series, count, axis=1)])
-    times_drawn = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), _RESAMPLES)
-    return (times_drawn @ batches).argmin(axis=1)
+def _drawn_winners(differences: Array, half_width: Array) -> Array:
+    """Return the best point in each of many draws of the scores, which scatter as widely as their intervals say.
+
+    `differences` are from the best point, (points, units). The draws are correlated between the points as those are.
+    Without intervals, nothing is drawn.
+    """
+    if not np.isfinite(half_width).all():
+        return np.zeros(0, int)
+    means = differences.mean(axis=1)
+    triangle = np.linalg.qr((differences - means[:, None]).T, mode="r")  # a square root of the points' covariance
+    lengths = np.linalg.norm(triangle, axis=0)
+    root = triangle / np.where(lengths > 0, lengths, 1) * half_width / _NORMAL_QUANTILE
+    noise = np.random.default_rng(0).standard_normal((_DRAWS, len(root)))
+    return (means + noise @ root).argmin(axis=1)
 
 
 def rank(losses: Array, variable: Array, unit: Array, power: float) -> Ranking:
@@ -48,5 +56,8 @@ def rank(losses: Array, variable: Array, unit: Array, power: float) -> Ranking:
     anomalies = (losses / means[:, variable] - 1) * power / (count[variable] * len(count))
     shares = np.stack([np.bincount(unit, of_point) for of_point in anomalies])
     series = score[:, None] * (1 + shares * shares.shape[1])
-    half_width = np.array([mean_interval(of_point - series[score.argmin()])[1] for of_point in series])
-    return Ranking(errors=means**power, score=score, half_width=half_width, winners=_bootstrap_winners(series))
+    differences = series - series[score.argmin()]
+    half_width = np.array([mean_interval(of_point)[1] for of_point in differences])
+    return Ranking(
+        errors=means**power, score=score, half_width=half_width, winners=_drawn_winners(differences, half_width)
+    )

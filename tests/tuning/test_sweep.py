@@ -105,6 +105,26 @@ def test_intervals_are_paired_and_cover_the_true_difference():
     assert 0.9 < np.mean(covered) < 0.99
 
 
+def test_the_standard_error_is_the_scatter_of_the_best_value_when_the_cycles_are_correlated():
+    rng = np.random.default_rng(0)
+    values = np.linspace(-3, 3, 25)
+    cycles = np.arange(40)
+    root = np.linalg.cholesky(0.8 ** np.abs(cycles - cycles[:, None]))
+    best, errors = [], []
+    for _ in range(100):
+        best_by_cycle = root @ rng.standard_normal(40)
+        losses = 50 + values[:, None] ** 2 - 2 * values[:, None] * best_by_cycle
+        ranking = rank(losses, np.zeros(40, int), cycles, 1)
+        best.append(values[ranking.best])
+        errors.append(values[ranking.winners].std())
+    assert 0.8 < np.median(errors) / np.std(best) < 1.6  # Student's intervals are a little wider than the scatter
+
+
+def test_too_few_cycles_give_no_standard_error():
+    result = sweep({WEIGHT: [1, 0.5]}, "cycling.cycles=4", "cycling.spin_up=1", seeds=[1])
+    assert result.standard_error == {WEIGHT: None}
+
+
 @pytest.mark.long
 def test_local_processes_and_a_cluster_that_loses_a_worker_give_the_same_table(tmp_path):
     distributed = pytest.importorskip("distributed")

@@ -163,7 +163,9 @@ def _repeat_warnings(runs_of_best: Runs) -> None:
 
 
 def _standard_errors(winners: pd.DataFrame) -> pd.Series:
-    """Return the standard deviation of each numeric parameter among the winners of the bootstrap's resamples."""
+    """Return the standard deviation of each numeric parameter among the winners of the draws, if there are any."""
+    if winners.empty:
+        return pd.Series()
     numbers = winners.select_dtypes("number")
     return (numbers - numbers.iloc[0]).std(ddof=0)  # exactly 0 if one point always wins
 
