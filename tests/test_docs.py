@@ -130,12 +130,15 @@ def test_the_twin_job(command):
     scores = summary_of("twin")["scores"]
     assert [row["run"] for row in scores if (row["change_%"] or 0) < -20] == ["letkf", "hybrid"]
     assert "analysis RMSE" in Path("figures/error-by-seed.svg").read_text("utf-8")
+    assert len({row["score"] for row in summary_of("letkf-tuning")["points"]}) == 3
+    weights = [row for row in summary_of("twin")["differences"] if row["setting"] == "hybrid.static_weight"]
+    assert [(row["value"], row["in_the_first_run"]) for row in weights] == [(0.2, None)]  # 3D-Var has no weight
 
 
 @pytest.mark.long
 def test_the_hybrid_job(command):
     follow("docs/job-hybrid.md", command, *SHORT)
-    assert reports() == {"jets", "jets-single-obs", "jets-tuning", "tuned"}
+    assert reports() == {"jets", "jets-single-obs", "jets-tuning", "tuned", "untuned", "comparison"}
     increments = summary_of("jets-single-obs")["single_obs"]
     assert [row["obtained"] for row in increments] == pytest.approx([row["expected"] for row in increments], rel=1e-3)
     assert len({row["score"] for row in summary_of("jets-tuning")["points"]}) == 6

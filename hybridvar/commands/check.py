@@ -24,6 +24,7 @@ from hybridvar.commands.reading.sampled import with_transforms_of
 from hybridvar.commands.results.output import Output, command, output_folder
 from hybridvar.commands.results.shown import Shown
 from hybridvar.commands.running.program_model import with_program
+from hybridvar.commands.study import configs_of_runs
 from hybridvar.config import Config, Source, dump
 from hybridvar.covariance.interpolated import Interpolated
 from hybridvar.covariance.scaled import Scaled
@@ -243,6 +244,8 @@ def check(
     with command() as record:
         inputs = Inputs.gather(config, settings, ensemble=ensemble, background=background, observations=observations)
         folder = None if output is None else output_folder(inputs, output, overwrite)
+        if inputs.config.study:
+            configs_of_runs(inputs.config, Path())  # which refuses a faulty key in any of them
         inputs = replace(inputs, config=with_program(inputs.config))
         date = None if inputs.config.model else read_date(inputs)
         if date and inputs.config.has_auto:

@@ -81,15 +81,24 @@ def _page_path(output: PathLike, overwrite: bool) -> Path:
     return path
 
 
+def _reads(config: Config, key: str) -> bool:
+    """Return whether a key can affect a run's results. Only a hybrid has weights."""
+    if key.startswith(("hybrid.static_weight", "hybrid.ensemble_weight")):
+        return config.traits.covariance == "hybrid"
+    return not _NO_SETTING.fullmatch(key)
+
+
 def _differences(configs: dict[str, Config]) -> list[dict[str, Any]]:
     """Return a row for each run and each setting in which it differs from the first run."""
     reference = next(iter(configs.values()))
-    return [
-        {"run": name, "setting": key, "value": value, "in_the_first_run": in_reference}
-        for name, config in configs.items()
-        for key, (value, in_reference) in differing_settings(config, reference).items()
-        if not _NO_SETTING.fullmatch(key)
-    ]
+    rows = []
+    for name, config in configs.items():
+        for key, (value, in_reference) in differing_settings(config, reference).items():
+            value = value if _reads(config, key) else None
+            in_reference = in_reference if _reads(reference, key) else None
+            if value != in_reference:
+                rows.append({"run": name, "setting": key, "value": value, "in_the_first_run": in_reference})
+    return rows
 
 
 def _warn_of_unpaired(histories: dict[str, xr.Dataset], configs: Sequence[Config], folders: Sequence[Path]) -> None:

@@ -15,7 +15,7 @@ from hybridvar.commands.seeds import SeedsResult, run_seeds
 from hybridvar.commands.single_obs import SingleObsTest
 from hybridvar.config import Config, variant
 from hybridvar.cycling.loop import Progress
-from hybridvar.errors import concerning, warning_of
+from hybridvar.errors import InputError, concerning, warning_of
 from hybridvar.io.store.covariance import STATIC
 from hybridvar.io.store.history import read_run
 from hybridvar.io.store.results import SUMMARY, check_folder, read_stored, remove
@@ -45,7 +45,7 @@ def _check_folders(folder: Path, single_obs: Iterable[str], overwrite: bool) -> 
         check_folder(folder / name, overwrite or _holds(folder / name, "single_obs"), [])
 
 
-def _configs_of_runs(config: Config, folder: Path) -> dict[str, Config]:
+def configs_of_runs(config: Config, folder: Path) -> dict[str, Config]:
     """Return the configuration of each run: the study's, with any calibrated covariance and the run's settings."""
     assert config.study is not None
     common: dict[str, Any] = {"study": None, "calibration": None}
@@ -56,6 +56,19 @@ def _configs_of_runs(config: Config, folder: Path) -> dict[str, Config]:
         with concerning(f"study.runs.{name}"):
             configs[name] = variant(variant(config, common), settings)
     return configs
+
+
+def _refuse_changed_runs(configs: dict[str, Config], folder: Path) -> None:
+    """Refuse a finished run whose settings have changed, while the study's comparison is still whole."""
+    for name, config in configs.items():
+        run_folder = folder / name
+        if not _holds(run_folder, "cycling"):
+            continue
+        stored = stored_configuration(run_folder / "config.yaml")
+        try:
+            refuse_changes(run_folder, stored, config, also_free=r"cycling\.seeds?")
+        except InputError as error:
+            raise InputError(f"{error} To keep the study's other runs, delete that folder instead.") from None
 
 
 def _calibrate_once(config: Config, folder: Path, overwrite: bool, report: bool, progress: Progress | None) -> None:
@@ -109,13 +122,15 @@ def run_study(
     study = config.study
     assert study is not None
     _check_folders(folder, study.single_obs, overwrite)
-    configs = _configs_of_runs(config, folder)
+    configs = configs_of_runs(config, folder)
     tests = {}
     for name, entry in study.single_obs.items():
         with concerning(f"study.single_obs.{name}"):
             tests[name] = SingleObsTest.of(list(configs.values())[-1], **dict(entry))
     if config.calibration:
         _calibrate_once(config, folder / _CALIBRATION, overwrite, report, progress)
+    if not overwrite:
+        _refuse_changed_runs(configs, folder)
 
     remove(folder, [SUMMARY])
     runs = {}

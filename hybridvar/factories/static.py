@@ -105,6 +105,19 @@ def _from_function(space: Space, keys: Static) -> tuple[Covariance, Array]:
     return covariance, np.asarray(variance)
 
 
+def _warn_of_unanalysed(config: Config, space: Space) -> None:
+    """Warn of variables that a twin observes, if its covariance is the static one alone and leaves them out."""
+    if config.traits.covariance != "static" or config.traits.needs_model or config.static.balance != "none":
+        return
+    observed = {name for network in config.observations.networks.values() for name in network.errors}
+    left_out = [name for name in space.names if name in observed and name not in config.static.variables]
+    if left_out:
+        warn(
+            f"static.variables has no entry for {', '.join(left_out)}, so {config.method} draws nothing from those "
+            "reports. Give each a sigma and a length."
+        )
+
+
 def _covariance(config: Config, space: Space, keys: Static, section: str) -> tuple[Covariance, Array]:
     """Build a covariance from a function, a calibrated file, the model's climate, or σ and lengths by variable.
 
@@ -122,6 +135,8 @@ def _covariance(config: Config, space: Space, keys: Static, section: str) -> tup
             samples = keys.scale * climate(build_model(config.model), start_of(config))
         return DenseCovariance.of_samples(samples), space.grid.mean(samples.var(axis=0, ddof=1))
     statistics = static_statistics(config, space, keys, section)
+    if section == "static":
+        _warn_of_unanalysed(config, space)
     with concerning(section):
         balanced = keys.balance == "geostrophic"
         terms = [analytic_covariance(space, term, balanced, discarded_variance(config)) for term in statistics]

@@ -16,6 +16,12 @@ from hybridvar.arrays import Array
 from hybridvar.errors import InputError, suggest, users_code
 
 
+def _path_of(name: str, folder: Path | None) -> Path:
+    """Return the file in which `module:function` is looked for first."""
+    module_name, _, _ = name.partition(":")
+    return (folder or Path.cwd()) / f"{module_name}.py"
+
+
 def _import(module_name: str, path: Path) -> ModuleType:
     """Run the file at `path` afresh as a module. If there is no such file, import the module by its name."""
     spec = importlib.util.spec_from_file_location(f"_hybridvar_{module_name}", path) if path.is_file() else None
@@ -30,7 +36,9 @@ def _import(module_name: str, path: Path) -> ModuleType:
 def user_function(name: str, folder: Path | None) -> Callable[..., Any]:
     """Load `module:function` from the configuration's folder, or else from the installed packages."""
     module_name, _, function_name = name.partition(":")
-    path = (folder or Path.cwd()) / f"{module_name}.py"
+    path = _path_of(name, folder)
+    if module_name.endswith(".py") and path.with_name(path.stem).is_file():
+        raise InputError(f"leave out '.py', as in {module_name.removesuffix('.py')}:{function_name}.")
     sys.path.insert(0, str(path.parent))
     try:
         module = _import(module_name, path)

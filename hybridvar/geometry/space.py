@@ -144,7 +144,11 @@ class Space:
     maps: Mapping[tuple[str, str], Maps] = field(default_factory=dict)  # of σ and weights, by their name and use
 
     def __post_init__(self) -> None:
-        """Refuse roles, levels and winds that do not fit the variables."""
+        """Refuse a grid or variables of another type, and roles, levels and winds that do not fit the variables."""
+        if not isinstance(self.grid, Grid):
+            raise InputError(f"a Space needs a grid, such as hybridvar.ring(40), not {type(self.grid).__name__}.")
+        if isinstance(self.variables, Variable) or not all(isinstance(entry, Variable) for entry in self.variables):
+            raise InputError('a Space needs a list of variables, such as [hybridvar.Variable("x")].')
         for name in self.roles.values():
             self.variable(name)  # which refuses an unknown name
         for variable in self.variables:

@@ -82,6 +82,8 @@ class PythonStep:
     def __call__(self, states: Array, *arguments: Any, **keywords: Any) -> Array:
         """Call the function on states that it may overwrite, and return new ones of the same shape."""
         shape = states.shape
+        is_batch = len(shape) == 4
+        axes = "(members, fields, ny, nx)" if is_batch else "(fields, ny, nx)"
         try:
             stepped = as_numbers(self.function(states, *arguments, **keywords))
         except DivergenceError:
@@ -89,8 +91,9 @@ class PythonStep:
         except InputError as error:
             raise InputError(f"the model's step: {error}") from error
         except Exception as error:  # the user's code may raise anything
-            raise InputError(f"the model's step raised {type(error).__name__}: {error}".splitlines()[0]) from error
+            cause = f"{type(error).__name__}: {error}".splitlines()[0].rstrip(". ")
+            reason = ", because of batched=True" if is_batch else ""
+            raise InputError(f"the model's step raised {cause}. It was given {axes} = {shape}{reason}.") from error
         if stepped.shape != shape:
-            axes = "(members, fields, ny, nx)" if len(shape) == 4 else "(fields, ny, nx)"
             raise InputError(f"the model's step must return {axes} = {shape}, not {stepped.shape}.")
         return stepped

@@ -181,7 +181,8 @@ def _desroziers_table(summary: Summary) -> Table:
         rows.append([group, *(departures[column] for column in columns)])
     header = ["network", "count", "background RMS", "analysis RMS", "σo diagnosed / assumed", "σb diagnosed / spread"]
     note = (
-        "The ratios are Desroziers's estimates, and 1 is right. Above 1, the assumed error or the spread is too small."
+        "The ratios are Desroziers's estimates, and 1 is right. Above 1, the assumed error or the spread is too small. "
+        "Both lean towards what the analysis assumed, so a large static part raises the second whatever the spread."
     )
     return Table("Against the observations", header, rows, note)
 

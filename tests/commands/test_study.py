@@ -1,3 +1,5 @@
+import shutil
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -54,6 +56,31 @@ def test_a_study_resumes_and_each_run_is_what_its_configuration_gives(tmp_path):
         xr.testing.assert_equal(hybridvar.run(tmp_path / name / "config.yaml").history, run.history)
     with pytest.raises(hybridvar.InputError, match=r"calibration\.cycles was 40"):
         lorenz(tmp_path, "calibration.cycles=50")
+
+
+def small_study():
+    config = yaml.safe_load(hybridvar.example("lorenz96_3dvar"))
+    config["cycling"] |= {"cycles": 4, "spin_up": 0}
+    config["study"] = {"runs": {"plain": {}, "wider": {"static": {"variables": {"state": {"sigma": 1, "length": 1}}}}}}
+    return config
+
+
+def test_a_changed_run_is_refused_before_anything_is_lost_and_can_be_repeated_alone(tmp_path):
+    hybridvar.run(small_study(), output=tmp_path, report=False)
+    comparison = (tmp_path / "summary.json").read_bytes()
+    changed = {"settings": ["study.runs.wider.static.variables.state.sigma=2"], "output": tmp_path, "report": False}
+    with pytest.raises(hybridvar.InputError, match=r"wider: .*sigma was 1.*delete that folder"):
+        hybridvar.run(small_study(), **changed)
+    assert (tmp_path / "summary.json").read_bytes() == comparison
+
+    shutil.rmtree(tmp_path / "wider")
+    differences = hybridvar.run(small_study(), **changed).summary["differences"]
+    assert {row["setting"]: row["value"] for row in differences}["static.variables.state.sigma"] == 2
+
+
+def test_check_finds_a_faulty_key_in_any_run_of_a_study():
+    with pytest.raises(hybridvar.InputError, match=r"study\.runs\.wider: .*Did you mean 'localization'"):
+        hybridvar.check(small_study(), settings=["study.runs.wider.localisation.length=3"])
 
 
 @pytest.mark.long

@@ -100,6 +100,11 @@ def test_what_needs_an_adjoint_refuses_it_by_name(setting):
         (lambda state: state[0], {"traced": False}, r"must return \(fields, ny, nx\) = \(1, 1, 12\), not \(1, 12\)"),
         (lambda state: None, {"traced": False}, "must return one array"),
         (lambda state: 1 / 0, {"traced": False}, "the model's step raised ZeroDivisionError"),
+        (
+            lambda state: state[5],
+            {"traced": False, "batched": True},
+            r"IndexError.* given \(members, fields, ny, nx\) = \(2, 1, 1, 12\), because of batched=True",
+        ),
         (step, {"steps": 0}, "whole number of steps"),
         (np.zeros(12), {}, "step and initial must be functions"),
     ],
@@ -107,6 +112,32 @@ def test_what_needs_an_adjoint_refuses_it_by_name(setting):
 def test_a_faulty_step_is_named(function, options, message):
     with pytest.raises(hv.InputError, match=message):
         run(model=model(function, **options))
+
+
+@pytest.mark.parametrize(
+    ("grid", "variables", "message"),
+    [
+        (3, SPACE.variables, "needs a grid"),
+        (SPACE.grid, ["x", "y"], "needs a list of variables"),
+        (SPACE.grid, hv.Variable("x"), "needs a list of variables"),
+    ],
+)
+def test_a_space_says_what_it_is_made_of(grid, variables, message):
+    with pytest.raises(hv.InputError, match=message):
+        hv.Space(grid, variables)
+
+
+def test_an_observed_variable_that_3dvar_cannot_move_is_named():
+    pair = model(space=hv.Space(SPACE.grid, [*SPACE.variables, hv.Variable("other")]))
+    result = run("method=3dvar", STATIC, "observations.networks.all.errors.other=1", model=pair)
+    assert not result.increment["other"].any()
+    assert [line for line in result.summary["warnings"] if "static.variables has no entry for other," in line]
+
+
+def test_the_ending_of_a_file_is_no_part_of_a_module(tmp_path):
+    (tmp_path / "mine.py").touch()
+    with pytest.raises(hv.InputError, match=r"leave out '\.py', as in mine:build"):
+        hv.run(CONFIG | {"model": {"name": "mine.py:build", "folder": tmp_path}})
 
 
 UNSEEDED = np.random.default_rng(0)

@@ -136,7 +136,8 @@ def _warn_of_held_inflation(history: xr.Dataset) -> None:
     if held := int(history["inflation_at_limit"].sum()):
         applied = history["inflation"][history["inflation_at_limit"] > 0].values
         limits = " and ".join(dict.fromkeys(f"{limit:.3g}" for limit in (applied.min(), applied.max())))
-        warn(f"Adaptive inflation was held at its limit of {limits} in {held} cycles. See perturbations.adaptive.")
+        cycles = f"{held} of {history.sizes['cycle']} cycles"
+        warn(f"Adaptive inflation was held at its limit of {limits} in {cycles}. See perturbations.adaptive.")
 
 
 def _warn_of_rejections(kept: xr.Dataset) -> None:
