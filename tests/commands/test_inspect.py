@@ -88,3 +88,19 @@ def test_the_window_suits_the_air_or_the_sea(tmp_path, quantity, window):
 
     assert yaml.safe_load(inspection.configuration)["observations"]["window"] == window
     assert inspection.table["usable"].tolist() == [1 if window == "3 h" else 2]
+
+
+@pytest.mark.parametrize(("moves", "window", "departure"), [(False, "30 min", 1), (True, None, 14**0.5 / 3**0.5)])
+def test_the_window_keeps_one_report_of_a_stations_series(tmp_path, moves, window, departure):
+    now = np.datetime64("2020-01-10T00", "ns")
+    axes = {"latitude": 50.0 + np.arange(5), "longitude": 1.0 * np.arange(5), "time": now}
+    xr.Dataset({"t2m": (("latitude", "longitude"), 285 + np.eye(5), {"units": "K"})}, axes).to_netcdf(tmp_path / "b.nc")
+    hours = np.arange(3)
+    place = {"latitude": 54, "longitude": hours * moves}
+    table = rows("t2m", 286.0 + hours, station="A", time=now + hours * np.timedelta64(1, "h"), **place)
+    table.to_csv(tmp_path / "t.csv", index=False)
+
+    inspection = hybridvar.inspect([tmp_path / "b.nc", tmp_path / "t.csv"])
+
+    assert yaml.safe_load(inspection.configuration)["observations"].get("window") == window
+    assert inspection.table["departure_RMS"].item() == pytest.approx(departure)

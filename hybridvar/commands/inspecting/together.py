@@ -119,12 +119,38 @@ def _suggested_bias(date: Date, departures: Departures) -> dict[str, Any]:
     return {"bias": {"by": "channel", "predictors": [SCAN_POSITION]} if has_positions else {"by": "channel"}}
 
 
-def _needs_window(departures: Departures, hours: int) -> bool:
-    """Return whether some reports are over so many hours from the fields' time, while others are not."""
+def _reporting_interval(departures: Departures) -> float | None:
+    """Return the usual seconds between a place's reports, if most places have a series around the fields' time.
+
+    A place is a variable at one position and level, so a moving platform has no series.
+    """
+    used = departures.observations[departures.used]
+    columns = {"variable": used.variable, "y": used.y, "x": used.x, "level": used.pressure}
+    reports = pd.DataFrame(columns | {"late": used.late}).drop_duplicates().sort_values("late")
+    place = reports.groupby(list(columns), dropna=False).ngroup()
+    gaps = reports["late"].groupby(place).diff().dropna()
+    if gaps.empty:
+        return None
+    interval = float(gaps.median())
+    nearest = reports["late"].abs().groupby(place).min()
+    has_series = place.value_counts().sort_index() > 1
+    return interval if (has_series & (nearest <= interval / 2)).mean() > 0.5 else None
+
+
+def _suggested_window(date: Date, departures: Departures) -> dict[str, str]:
+    """Return a window that keeps one report of each station's series, or else those near the fields' time.
+
+    There is none if all the reports are near that time, or if none is.
+    """
     late = departures.observations.late
     if late is None:
-        return False
-    return bool(np.any(np.abs(late) <= 3600 * hours) and np.any(np.abs(late) > 3600 * hours))
+        return {}
+    hours = near_hours(date.space)
+    interval = _reporting_interval(departures)
+    if interval is not None and interval / 2 < 3600 * hours:
+        return {"window": f"{interval / 120:g} min"}
+    is_near = np.abs(late) <= 3600 * hours
+    return {"window": f"{hours} h"} if is_near.any() and not is_near.all() else {}
 
 
 def _lowest_level_helps(config: dict[str, Any], tables: list[SourceTable], date: Date, departures: Departures) -> bool:
@@ -161,9 +187,7 @@ def together(fields: Described, reports: Described, tables: list[SourceTable]) -
     with quietly():
         date, scheme, departures = _compare(config, tables, date)
         _drop_needless_errors(observation_settings, date)
-        hours = near_hours(date.space)
-        if _needs_window(departures, hours):
-            observation_settings["window"] = f"{hours} h"
+        observation_settings |= _suggested_window(date, departures)
         if _lowest_level_helps(config, tables, date, departures):
             observation_settings["lowest_level"] = True
         if observation_settings.keys() & {"window", "lowest_level"}:
