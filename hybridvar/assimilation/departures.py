@@ -206,8 +206,8 @@ def _within_reach_of_secant(error: Array, variance: Array, subject: str) -> Arra
     if np.mean(floor > 2 * error) > _MANY_RAISED:
         warn(
             f"The errors of many {subject} are raised to {_LEAST_ERROR_ON_SECANT:g} of the background's standard "
-            "deviation, which is large beside their small amounts. Analysing the logarithm of the amount avoids that, "
-            "as with transform: {qr: {box_cox: 0}}."
+            "deviation, which is large beside their small amounts. Analysing the logarithm of the amount avoids that: "
+            "give it {box_cox: 0} under 'transform'."
         )
     return np.maximum(error, floor)
 

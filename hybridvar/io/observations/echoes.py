@@ -17,6 +17,7 @@ from hybridvar.quantities import REFLECTIVITY, TEMPERATURE
 from hybridvar.quantities.remote import GRAUPEL, NO_ECHO, SNOW
 
 _WEAKEST_ECHO = -40.0  # dBZ: a field's value under this is a fill value
+_IF_NOT_ANALYSED = {SNOW: "echoes below freezing are written as rain", GRAUPEL: "it adds nothing to the reflectivity"}
 
 
 def with_no_echo_floor(names: Names, reports: Observations) -> Observations:
@@ -40,10 +41,12 @@ def with_no_echo_floor(names: Names, reports: Observations) -> Observations:
 
 
 def _warn_of_ice(names: Names) -> None:
-    """Warn of the snow and the graupel that the fields have, and that add nothing because they are not analysed."""
+    """Warn of the snow and the graupel that the fields have, and that are not analysed."""
     for name, field in names.fields.items():
-        if name not in names.space.names and field.ndim > 2 and identity_of(field).name in (SNOW, GRAUPEL):
-            warn(f"'{name}' is not analysed, so it adds nothing to the reflectivity. List it in input.variables.")
+        if name in names.space.names or field.ndim <= 2:
+            continue
+        if effect := _IF_NOT_ANALYSED.get(identity_of(field).name):
+            warn(f"'{name}' is not analysed, so {effect}. Give it a σ and a transform like the rain's.")
 
 
 def with_air_at_gates(

@@ -112,9 +112,24 @@ def test_snow_adds_to_rain_and_a_temperature_that_is_not_analysed_still_counts()
     snow = 720e18 * (np.pi * 100) ** -1.75 * 2e7**-0.75 * 0.00224 * density**1.75
     _, both = modelled(fields, gate, ["qr", "qs"])
     assert both[0] == pytest.approx(10 * np.log10(rain + snow * 2e-3**1.75), abs=1e-3)
-    with pytest.warns(hv.HybridvarWarning, match="'qs' is not analysed"):
+    with pytest.warns(hv.HybridvarWarning, match="'qs' is not analysed, so echoes below freezing are written as rain"):
         _, frozen = modelled(fields, gate, ["qr"])
     assert frozen[0] == pytest.approx(10 * np.log10(snow * 1e-4**1.75), abs=1e-3)
+
+
+@pytest.mark.long
+def test_snow_with_a_sigma_takes_the_echoes_below_freezing():
+    fields = near_the_radar(qr=(0, MASS), qs=(0, MASS))
+    fields["t"] -= 20
+    gate = pd.DataFrame({"variable": ["dbz"], "value": 25.0, "latitude": 60, "longitude": 10, "pressure": 9e4})
+    config = {
+        "method": "3dvar",
+        "static": {"variables": {name: {"sigma": 2, "length": "20 km"} for name in ("qr", "qs")}},
+        "transform": {name: {"box_cox": 0} for name in ("qr", "qs")},
+    }
+    result = hv.analyse(config, background=fields, observations=gate)
+    assert result.analysis["qr"].max() == 0 < result.analysis["qs"].max()
+    assert abs(result.feedback["an_depar"].item()) < 5  # the report's error
 
 
 def test_a_gate_that_cannot_be_placed_or_aimed_says_why():
