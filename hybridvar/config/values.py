@@ -119,8 +119,8 @@ def metres(value: object) -> float:
     return value_in(value, "m", "500 m")
 
 
-def distance(value: object, grid: Grid) -> float:
-    """Return a length in the grid's measure, with a warning if it is under a tenth of the grid's spacing.
+def distance(value: object, grid: Grid, *, may_be_short: bool = False) -> float:
+    """Return a length in the grid's measure. Unless it may be short, one under a tenth of the spacing gives a warning.
 
     Only on a ring may it be a bare number, which counts grid points.
     """
@@ -133,7 +133,7 @@ def distance(value: object, grid: Grid) -> float:
     length = _positive_length(value)
     x_spacing = grid.spacing[1]
     finest_spacing = min(x_spacing, grid.spacing[0]) if grid.shape[0] > 1 else x_spacing
-    if length < finest_spacing / 10:
+    if length < finest_spacing / 10 and not may_be_short:
         warn(f"The length {value} is far below the grid's spacing of {x_spacing / 1e3:.3g} km. Is its unit right?")
     return length
 

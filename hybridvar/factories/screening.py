@@ -35,10 +35,11 @@ def _thinning(keys: ObservationKeys, space: Space) -> Thinning | None:
     thinning = keys.thinning
     if not thinning:
         return None
+    default_depth = type(thinning).model_fields["vertical_length"].default
+    thins_profiles = thinning.vertical_length != default_depth  # for which the length need only span one profile
     with concerning("observations.thinning.length"):
-        length = distance(thinning.length, space.grid)
+        length = distance(thinning.length, space.grid, may_be_short=thins_profiles)
     with concerning("observations.thinning"):
-        default_depth = type(thinning).model_fields["vertical_length"].default
         depth = vertical_length(space, thinning.vertical_length, default_depth)
     return Thinning(length, depth, averages=thinning.method == "average")
 

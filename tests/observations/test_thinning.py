@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from hybridvar.observations.neighbours import spaced
 from tests.cases import Case
-from tests.small import analyse, field, fields, rows, statuses
+from tests.small import analyse, field, fields, rows, said, statuses
 
 NOON = pd.Timestamp("2024-03-05 12:00")
 LEVELS = {"level": ("level", [850.0, 500], {"units": "hPa"}), "time": NOON}
@@ -89,3 +89,10 @@ def test_a_footprints_channels_are_kept_together_and_the_one_with_most_wins():
     )
     result = analyse(STATE, table, {"thinning": {"length": "50 km"}})
     assert statuses(result) == ["thinned", "thinned", "background_check"] + ["used"] * 5
+
+
+def test_a_length_that_only_spans_a_profile_is_not_taken_for_a_wrong_unit():
+    table = rows("t", [280.0, 280.0], pressure=[85000, 84900])
+    by_level = analyse(STATE, table, {"thinning": {"length": "1 km", "vertical_length": 0.2}})
+    assert sorted(statuses(by_level)) == ["thinned", "used"] and "far below" not in said(by_level)
+    assert "far below" in said(analyse(STATE, table, {"thinning": {"length": "1 km"}}))
