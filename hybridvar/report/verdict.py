@@ -14,6 +14,7 @@ _MANY_REJECTIONS = 0.1  # as a share of the used reports
 _LOW_SPREAD = 0.8  # as a share of the error
 _HIGH_SPREAD = 1.25
 _MOST_PARAMETERS = 3  # that the verdict of a tuning names
+_PURE_NUMBERS = "1", "1e-3", "0.001"  # CF's units of a fraction and of a salinity, which would read as a second number
 _SAME_GAIN = 0.005  # Gains that differ by less are given as one.
 
 
@@ -22,7 +23,7 @@ def _quantity(value: float | None, units: str = "") -> str:
     if value is None:
         return "not known"
     number = f"{float(f'{value:.3g}'):g}"  # which writes 1530 without an exponent
-    return number if units == "1" else f"{number} {units}".strip()
+    return number if units in _PURE_NUMBERS else f"{number} {units}".strip()
 
 
 def _departure_sentences(summary: Summary) -> Iterator[str]:

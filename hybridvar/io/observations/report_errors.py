@@ -167,7 +167,8 @@ class ReportErrors:
         """Return the errors under any transform and times their type's factor. Warn of defaults and unused keys."""
         self._assign_by_channel(variable)
         if self._defaulted:
-            warn(f"No error is given for {', '.join(sorted(self._defaulted))}, so default errors are used.")
+            listed = ", ".join(f"'{name}'" for name in sorted(self._defaulted))
+            warn(f"No error is given for {listed}, so default errors are used.")
         transformed = self._names.transforms_at(variable).error(value, self._error)
         error = np.where(self._has_users_error, self._error, transformed)
         factors = np.array([lookup(self._usage.error_factors, report_type, 1.0) for report_type in self._types])
