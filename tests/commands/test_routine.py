@@ -120,6 +120,13 @@ def test_a_station_that_keeps_failing_is_excluded_and_comes_back(tmp_path):
     assert statuses == ["background_check"] * 3 + ["excluded"] * 4 + ["used"]
 
 
+def test_a_routine_scores_its_withheld_reports(tmp_path):
+    deliver(tmp_path, 0, reports=rows("t2m", [282.0, 284.0], station=["A", "B"], longitude=[22, 23]))
+    result = run(tmp_path, "observations.withhold={station: B}")
+    (row,) = result.summary["withheld"]
+    assert (row["count"], row["background_RMS"], row["analysis_RMS"]) == pytest.approx((1, 4, 3))
+
+
 @pytest.mark.long
 def test_a_bad_forecast_is_not_held_against_the_stations(tmp_path):
     deliver(tmp_path, 0, 1, 2, reports=rows("t2m", [300.0] * 4, station=list("ABCD"), longitude=[20.0, 21, 22, 23]))

@@ -138,8 +138,8 @@ def _reason(error: Exception) -> str:
     return f"It failed: {error if isinstance(error, InputError) else repr(error)}"
 
 
-def _departures(time: str, summary: dict[str, Any]) -> list[dict[str, Any]]:
-    """Return a row for each variable of one analysis, with the RMS departures of the reports that it used."""
+def _departures(call: _Call, status: str) -> list[dict[str, Any]]:
+    """Return a row for each new analysis and variable, with the RMS departures of the reports of one status."""
     return [
         {
             "time": time,
@@ -148,7 +148,8 @@ def _departures(time: str, summary: dict[str, Any]) -> list[dict[str, Any]]:
             "background_RMS": departures["background"]["rms"],
             "analysis_RMS": departures["analysis"]["rms"],
         }
-        for name, departures in summary["departures"].get("used", {}).items()
+        for time, summary in call.summaries.items()
+        for name, departures in summary["departures"].get(status, {}).items()
     ]
 
 
@@ -167,7 +168,8 @@ def _figures(call: _Call) -> dict[str, Any]:
         "skipped": memory.skipped,
         "excluded": excluded,
         "fit": {"times": memory.fit.times, "variables": memory.fit.fitted} if memory.fit else None,
-        "departures": [row for time, summary in call.summaries.items() for row in _departures(time, summary)],
+        "departures": _departures(call, "used"),
+        "withheld": _departures(call, "withheld"),
     }
 
 
