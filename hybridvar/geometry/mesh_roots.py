@@ -9,7 +9,6 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
@@ -201,6 +200,12 @@ class _Lattice:
         return ring[nearest], place[nearest]
 
 
+def _distinct(indices: Array) -> Array:
+    """Return the distinct ones among some indices, in order. This plain sort is faster than `np.unique`."""
+    in_order = np.sort(indices, axis=None)
+    return in_order[np.diff(in_order, prepend=-1) > 0]
+
+
 def _gaussian_stencil(
     lattice: _Lattice, latitude: Array, longitude: Array, length: float
 ) -> tuple[Array, Array, Array]:
@@ -209,8 +214,9 @@ def _gaussian_stencil(
     A stencil is an index into the returned centres and a weight exp(−r²/L²) √area, (points, stencil) each.
     """
     ring, place = lattice.near(latitude, longitude)
-    index, centres = pd.factorize((lattice.starts[ring] + place).ravel())  # which hashes, where NumPy would sort
-    index = index.reshape(ring.shape)
+    centre_of_node = lattice.starts[ring] + place
+    centres = _distinct(centre_of_node)
+    index = np.searchsorted(centres, centre_of_node)
     ring_of_centre = np.searchsorted(lattice.starts, centres, side="right") - 1
     centre_vectors = lattice.vectors(ring_of_centre, centres - lattice.starts[ring_of_centre])
     cosines = (centre_vectors.take(index, axis=0) @ unit_vectors(latitude, longitude)[:, :, None])[..., 0]
@@ -234,7 +240,7 @@ def _convolution_root(latitude: Array, longitude: Array, length: float) -> Spect
         centres_by_chunk.append(centres)
 
     # Each chunk has numbered its centres by itself. Number them again, among those of all chunks.
-    used_centres = np.sort(pd.unique(np.concatenate(centres_by_chunk)))
+    used_centres = _distinct(np.concatenate(centres_by_chunk))
     for chunk, centres in zip(chunks, centres_by_chunk, strict=True):
         index[chunk] = np.searchsorted(used_centres, centres)[index[chunk]]
 
