@@ -17,8 +17,8 @@ from hybridvar.observations.operator import Operator
 from hybridvar.observations.parts import Part
 from hybridvar.observations.stencils import ByElement, ColumnInterpolation, Interpolation, StencilInterpolation
 from hybridvar.quantities.box_cox import NO_TRANSFORMS
+from hybridvar.units import SEA_LEVEL_PRESSURE
 
-_STANDARD_PRESSURE = 101325.0  # Pa, at sea level
 _MIDDLE_LATITUDE = 45.0
 _SAME_PRESSURE = 1e-6  # the fraction by which a report may be above the top level, and still count as on it
 _MOST_CACHED = 2000  # H is not cached for more observations than this
@@ -165,7 +165,7 @@ def _site(space: Space, derived: Derived, observations: Observations, analysed_s
     count = len(observations)
     sites = observations.site
     if sites is None:
-        sites = np.tile([_STANDARD_PRESSURE, 0, 0], (count, 1))
+        sites = np.tile([SEA_LEVEL_PRESSURE, 0, 0], (count, 1))
     given_surface, ground, elevation = sites.T
     surface = np.where(np.isnan(analysed_surface), given_surface, analysed_surface)
 

@@ -22,10 +22,10 @@ from hybridvar.report.page import PAGE_WIDTH, MainMap, Section, legend_above, pa
 from hybridvar.report.reports import Reports
 from hybridvar.report.sheets import AnalysisView, states_of
 from hybridvar.report.text import with_units
+from hybridvar.units import SEA_LEVEL_PRESSURE
 
 _HEIGHT_LEVEL = 5e4  # Pa
 _CONTOUR_INTERVAL = 80  # m
-_STANDARD_PRESSURE = 101325  # Pa
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,7 @@ def _height_field(observables: Observables, observable: int, orography: Array | 
     ground = zeros if orography is None else np.ravel(orography)
     # Every point gets a report of zero, whose departure is then minus the model's height.
     reports = Observations.of(np.full(len(y), observable), zeros, zeros + 1, y, x, zeros + _HEIGHT_LEVEL)
-    reports = replace(reports, site=np.column_stack([zeros + _STANDARD_PRESSURE, ground, ground]))
+    reports = replace(reports, site=np.column_stack([zeros + SEA_LEVEL_PRESSURE, ground, ground]))
     return -departures_from(observables, reports, state).reshape(grid.shape)
 
 

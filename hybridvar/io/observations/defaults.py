@@ -12,6 +12,7 @@ from hybridvar.io.fields.atmosphere import COLDEST_AIR, Atmosphere
 from hybridvar.observations import air
 from hybridvar.quantities import SPECIFIC, TABLE
 from hybridvar.quantities.row import ERROR_DEPTHS, ERROR_LEVELS
+from hybridvar.units import SEA_LEVEL_PRESSURE
 
 _PLATFORMS = {  # by a word in the type, or by NCEP's number for it
     "aircraft": r"air(craft|ep)|amdar|acars|mode.?s|^[12]3\d$",
@@ -21,7 +22,6 @@ _PLATFORMS = {  # by a word in the type, or by NCEP's number for it
 _USUAL_SURFACE_PRESSURE = 1e5  # Pa, for a report whose pressure is not known
 # These three are of the standard atmosphere.
 _SEA_LEVEL_TEMPERATURE = 288.15  # K
-_SEA_LEVEL_PRESSURE = 101325  # Pa
 _TROPOPAUSE_TEMPERATURE = 216.65  # K
 
 
@@ -48,7 +48,7 @@ def _saturation_humidity(atmosphere: Atmosphere, place: Array, aloft: bool) -> A
         pressure = atmosphere.surface_pressure(y, x)
     pressure = np.where(pressure > 0, pressure, _USUAL_SURFACE_PRESSURE)
     background = atmosphere.temperature(y, x, pressure) if aloft else atmosphere.ground_temperature(y, x, pressure)
-    standard = air.temperature_below(_SEA_LEVEL_TEMPERATURE, _SEA_LEVEL_PRESSURE, pressure)
+    standard = air.temperature_below(_SEA_LEVEL_TEMPERATURE, SEA_LEVEL_PRESSURE, pressure)
     standard = np.maximum(standard, _TROPOPAUSE_TEMPERATURE)
     temperature = np.where(background > COLDEST_AIR, background, standard)
     vapour = np.minimum(air.saturation(temperature), pressure / 10)  # high up it could exceed the air's own pressure

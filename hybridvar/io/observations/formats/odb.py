@@ -11,7 +11,7 @@ from hybridvar.errors import InputError, optional, warn
 from hybridvar.io.observations.formats.columns import ALTITUDE, NO_PRESSURE, SOURCE_STATUS, flagged
 from hybridvar.io.observations.statements import STATEMENTS, Statement
 from hybridvar.quantities import DIRECTION, GEOPOTENTIAL, RELATIVE, SI, SPEED, SURFACE_PRESSURE, coded, quantity
-from hybridvar.units import GRAVITY
+from hybridvar.units import GRAVITY, SEA_LEVEL_PRESSURE
 
 # The quantity of each varno, aloft and at the surface.
 _ALOFT = coded("odb aloft")
@@ -32,7 +32,6 @@ _ACTIVE = 0b0001  # of a status
 _NOT_ACTIVE = 0b1110  # of a status: passive, rejected or blacklisted
 
 _SCALE_HEIGHT = 7500.0  # m
-_SEA_LEVEL_PRESSURE = 101325  # Pa
 _WELL_ABOVE_GROUND = 100, 9e4  # Pa: where a height follows roughly from its pressure
 
 
@@ -62,7 +61,7 @@ def _numbers(odb: pd.DataFrame, name: str) -> pd.Series:
 def _evident_geopotential_unit(values: pd.Series, pressure: pd.Series) -> str | None:
     """Return 'm' or 'm2 s-2' if the size of geopotentials at their pressures shows which they are in, and else None."""
     is_high = pressure.between(*_WELL_ABOVE_GROUND)
-    rough_height = _SCALE_HEIGHT * np.log(_SEA_LEVEL_PRESSURE / pressure[is_high])
+    rough_height = _SCALE_HEIGHT * np.log(SEA_LEVEL_PRESSURE / pressure[is_high])
     ratio = (values[is_high] / rough_height).median()  # about 1 in m, and else 9.8
     if 0.5 < ratio < 2:
         return "m"
