@@ -225,6 +225,7 @@ def _routine_tables(summary: Summary) -> list[Table]:
     """Return the tables of a routine: the new analyses, the excluded stations, its gaps, and what it waits for."""
     return [
         _records_table("Observed minus model in the new analyses", summary["departures"]),
+        _records_table("The same at withheld reports", summary.get("withheld", [])),
         _records_table("Stations that are excluded, since they keep failing the checks", summary["excluded"]),
         _records_table("Times without an analysis", summary["skipped"]),
         _records_table("Waiting for", [summary["waiting"]] if summary["waiting"] else []),

@@ -17,6 +17,7 @@ import hybridvar
 from hybridvar import InputError
 from hybridvar.commands.routine.fits import _keeping
 from hybridvar.io.store.routine import RoutineFit
+from hybridvar.report.tables import summary_tables
 from tests.small import field, fields, rows, said
 
 START = pd.Timestamp("2024-03-05")
@@ -125,6 +126,8 @@ def test_a_routine_scores_its_withheld_reports(tmp_path):
     result = run(tmp_path, "observations.withhold={station: B}")
     (row,) = result.summary["withheld"]
     assert (row["count"], row["background_RMS"], row["analysis_RMS"]) == pytest.approx((1, 4, 3))
+    (table,) = (table for table in summary_tables(result.summary) if "withheld" in table.title)
+    assert table.rows == [list(row.values())]
 
 
 @pytest.mark.long
