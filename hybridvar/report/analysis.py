@@ -31,6 +31,8 @@ def _doubtful_table(worst: xr.Dataset) -> Table:
     table = pd.DataFrame({name: worst[name].values for name in names})
     if worst["pressure"].notnull().any():
         table["hPa"] = worst["pressure"].values / 100
+    if "depth" in worst:
+        table["depth"] = worst["depth"].values
     table["o − b"] = worst["fg_depar"].values
     table["o − a"] = worst["an_depar"].values
     table["error"] = worst["error_used"].values
