@@ -95,7 +95,9 @@ def test_the_surface_job(command):
     summary = summary_of("surface")
     assert summary["analysed"] == ["2024-03-05T02:00", "2024-03-05T03:00"]
     assert [row["station"] for row in summary["excluded"]] == ["S007"]
-    assert "t2m" in summary_of("surface/cycles/20240305T0000")["doubts"][0]
+    assert not summary_of("surface/cycles/20240305T0000")["doubts"]
+    (private,) = json.loads(Path("runs/surface/bias.json").read_text("utf-8"))["biases"]
+    assert private["coefficients"] == pytest.approx([1], abs=0.1)  # K, as planted
     rain = xr.load_dataset("runs/surface/cycles/20240305T0300/analysis.nc")["tp"]
     shower, between = (rain.sel(latitude=59, longitude=east, method="nearest") for east in (14.4, 12.4))
     assert shower > 3 and between < 0.1 and has_colours("surface.png")
@@ -122,6 +124,8 @@ def test_the_ocean_job(command):
     assert summary["observations"]["flagged"] == 13 and has_colours("ocean.png")
     sheets = MainMap.on(Path("runs/ocean/report.html")).atlas["sheets"]
     assert {sheet["name"] for sheet in sheets if sum(sheet["counts"])} == {"thetao", "so"}  # the floats are on the maps
+    page = Path("runs/ocean/report.html").read_text("utf-8")
+    assert re.search(r">depth</th>", page) and not re.search(r"\d 1e-3", page)
 
 
 @pytest.mark.long
