@@ -24,6 +24,7 @@ from hybridvar.cycling.state import State
 from hybridvar.diagnostics.scores import Scores
 from hybridvar.errors import DivergenceError, InputError, warn
 from hybridvar.factories.experiment import assessing_of
+from hybridvar.factories.user_code import code_digests
 from hybridvar.io.fields.layout import Layout
 from hybridvar.io.store import results
 from hybridvar.io.store.checkpoint import save_cycles
@@ -49,10 +50,13 @@ def _require_same_shape(state: State, experiment: Experiment, folder: Path) -> N
 class _Checkpoints:
     """_Checkpoints gathers the cycles that are not on the disk yet, and saves them."""
 
-    def __init__(self, config: Config, experiment: Experiment, folder: Path, state: State) -> None:
+    def __init__(
+        self, config: Config, experiment: Experiment, folder: Path, state: State, code: dict[str, str]
+    ) -> None:
         self._experiment = experiment
         self._folder = folder
         self._configuration = results.located(dump(config), folder)
+        self._code = code
         self._done = state.cycle  # the cycles that are on the disk
         self._saved_at = time.monotonic()
         self._records: list[Scores] = []
@@ -91,20 +95,20 @@ class _Checkpoints:
             self._trajectory.save(self._done, state.cycle)
         labels = self._experiment.labels()
         bias = self._experiment.scheme.bias
-        save_cycles(self._folder, self._done, self._records, labels, state, self._configuration, bias)
+        save_cycles(self._folder, self._done, self._records, labels, state, self._configuration, bias, self._code)
         self._records.clear()
         self._done = state.cycle
         self._saved_at = time.monotonic()
 
 
 def _run_to_the_end(
-    config: Config, experiment: Experiment, state: State, folder: Path, progress: Progress | None
+    config: Config, experiment: Experiment, state: State, code: dict[str, str], folder: Path, progress: Progress | None
 ) -> tuple[State, float]:
     """Run to the last cycle, and return its state and the seconds spent minimising.
 
     If a blow-up, a faulty input or an interrupt stops the run, the cycles that were completed are on the disk.
     """
-    checkpoints = _Checkpoints(config, experiment, folder, state)
+    checkpoints = _Checkpoints(config, experiment, folder, state, code)
     last = experiment.schedule.cycles
     minimising = 0.0
     try:
@@ -135,22 +139,23 @@ def run_experiment(
         experiment.assessing = assessing_of(config, experiment)
         experiment.kept = list(dict.fromkeys(config.cycling.keep)) if config.cycling else ()
         claim(folder)
-        state = None if overwrite else resumed_state(folder, config)
+        state, code = (None, {}) if overwrite else resumed_state(folder, config)
         if state is None:
+            code = code_digests(config.user_functions())
             if real_reports_of(experiment):
                 refuse_to_replace(folder, overwrite, Inputs(config).files())
             if experiment.kept:
                 results.check_folder(folder, overwrite, Inputs(config).files(), [TRAJECTORY])
             state = experiment.start()
         _require_same_shape(state, experiment, folder)
-        last_state, minimising = _run_to_the_end(config, experiment, state, folder, progress)
+        last_state, minimising = _run_to_the_end(config, experiment, state, code, folder, progress)
 
         finished = FinishedRun(config, experiment, last_state, folder)
         figures = finished.figures()
         structure = finished.diagnostics()
         is_published = (folder / results.SUMMARY).exists()
         if is_published:
-            warn(f"{folder} is already finished, and was left as it is. Raise cycling.cycles to go on.")
+            warn("This run is already finished, and was left as it is. Raise cycling.cycles to go on.")
         summary = record.summary("cycling", config.method, minimising, figures)
         result = finished.result(structure, summary)
         if not is_published:

@@ -1,10 +1,12 @@
 """Load and call the functions that a configuration names, and check their arguments."""
 
+import ast
+import hashlib
 import importlib
 import importlib.util
 import inspect
 import sys
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -53,6 +55,21 @@ def user_function(name: str, folder: Path | None) -> Callable[..., Any]:
         offered = [key for key, value in vars(module).items() if inspect.isfunction(value)]
         raise InputError(f"'{module_name}' has no function '{function_name}'. {suggest(function_name, offered)}")
     return function
+
+
+def code_digests(functions: Iterable[tuple[Any, str]]) -> dict[str, str]:
+    """Return, by file name, a digest of the statements in each of the user's own files. Comments do not count.
+
+    `functions` are those of `Config.user_functions`. Installed packages, and what the files import, are left out.
+    """
+    digests = {}
+    for section, name in functions:
+        path = _path_of(name, section.folder)
+        if path.is_file():
+            with users_code(f"{path}: "):
+                statements = ast.unparse(ast.parse(path.read_bytes()))
+            digests[path.name] = hashlib.sha256(statements.encode()).hexdigest()
+    return digests
 
 
 def chosen(name: str, table: Mapping[str, Any], folder: Path | None) -> Any:

@@ -255,3 +255,22 @@ def test_the_manuals_emulator_in_pytorch(tmp_path, monkeypatch, capsys):
     assert_same(run(model=tracked), run(model=model(traced=False)))
     with pytest.raises(hv.InputError, match="traced=False"):
         run(model=model(lambda state: torch.from_numpy(state).tanh()))
+
+
+def test_a_run_that_resumes_says_if_the_users_statements_have_changed(tmp_path):
+    source = "from tests.cycling.laboratory import model\ndef build():\n    return model(traced=False, steps=2)\n"
+    config = CONFIG | {"model": {"name": "mine:build", "folder": tmp_path}}
+
+    def warns_of(text, cycles, **arguments):
+        (tmp_path / "mine.py").write_text(text)
+        result = run(f"cycling.cycles={cycles}", model=None, config=config, output=tmp_path / "out", **arguments)
+        return any("mine.py has changed" in line for line in result.summary["warnings"])
+
+    changed = source.replace("steps=2", "steps=3")
+    assert not warns_of(source, 2)
+    assert not warns_of(f"# A comment.\n\n{source}", 3)
+    assert warns_of(changed, 3)  # which is finished
+    assert warns_of(changed, 4)
+    assert warns_of(changed, 5)  # since its first cycles are still those of the earlier code
+    assert not warns_of(changed, 5, overwrite=True)
+    assert not warns_of(changed, 6)

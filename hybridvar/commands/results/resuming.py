@@ -7,7 +7,8 @@ from pathlib import Path
 
 from hybridvar.config import Config, differences
 from hybridvar.cycling.state import State
-from hybridvar.errors import InputError, concerning
+from hybridvar.errors import InputError, concerning, warn
+from hybridvar.factories.user_code import code_digests
 from hybridvar.io.store import results
 from hybridvar.io.store.checkpoint import CHECKPOINT, read_checkpoint
 
@@ -56,12 +57,22 @@ def refuse_changes(folder: Path, stored: str, config: Config, done: int = 0, als
         raise InputError(f"{folder}: cannot resume with a changed configuration: {listed}. {_ADVICE}")
 
 
-def resumed_state(folder: Path, config: Config) -> State | None:
-    """Return the state in the folder's checkpoint. Return None if it has none, and a new run would replace nothing."""
+def resumed_state(folder: Path, config: Config) -> tuple[State | None, dict[str, str]]:
+    """Return the state in the folder's checkpoint, and the digests of the user's code as it was when the run began.
+
+    The state is None if there is no checkpoint, and a new run would replace nothing. A change of the code gets a
+    warning and no refusal, since it may be the mend of a fault that stopped the run.
+    """
     if not (folder / CHECKPOINT).exists():
         results.check_folder(folder, False, [])
-        return None
+        return None, {}
     with resuming():
-        state, stored = read_checkpoint(folder)
+        state, stored, first_code = read_checkpoint(folder)
     refuse_changes(folder, stored, config, state.cycle)
-    return state
+    for name, digest in code_digests(config.user_functions()).items():
+        if first_code.get(name, digest) != digest:
+            warn(
+                f"{name} has changed since this run began, so its scores are wholly or partly those of the earlier "
+                "code. If the change matters, start again with --overwrite."
+            )
+    return state, first_code

@@ -4,6 +4,7 @@ The history is written first. Cycles that it holds beyond the checkpoint are wri
 files are sealed with a checksum.
 """
 
+import json
 import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -174,12 +175,17 @@ def save_cycles(
     state: State,
     configuration: str,
     bias: BiasModel | None = None,
+    code: Mapping[str, str] | None = None,
 ) -> None:
     """Add the records to the `done` cycles that the history holds, and make `state` the checkpoint.
+
+    `code` has a digest of each of the user's files, as it was when the run began.
 
     Both files are whole on the disk before anything that the folder held is touched. Earlier results then go.
     """
     checkpoint = _checkpoint_of(state, configuration, bias)
+    if code:
+        checkpoint.attrs["code"] = json.dumps(code)
     with (
         replacing(folder / "config.yaml") as config_file,
         replacing(folder / CHECKPOINT) as checkpoint_file,
@@ -194,15 +200,19 @@ def save_cycles(
         remove(folder, [name for name in earlier_results(folder) if name not in continued])
 
 
-def read_checkpoint(folder: Path) -> tuple[State, str]:
-    """Return the stored state, and the configuration that made it. Refuse a damaged checkpoint or history."""
+def read_checkpoint(folder: Path) -> tuple[State, str, dict[str, str]]:
+    """Return the stored state, with the configuration and the digests of the code that began the run.
+
+    Refuse a damaged checkpoint or history.
+    """
     checkpoint = read_stored(folder / CHECKPOINT, resuming=True)
     try:
         with concerning(folder / CHECKPOINT):
             state = _state_from(checkpoint)
         configuration = checkpoint.attrs["configuration"]
+        code = json.loads(checkpoint.attrs.get("code", "{}"))
     except (KeyError, TypeError):
         raise checksums.damaged(folder / CHECKPOINT) from None
     if read_stored(folder / HISTORY, resuming=True).sizes.get("cycle", 0) < state.cycle:
         raise InputError(f"{folder / HISTORY}: is shorter than the checkpoint.")
-    return state, configuration
+    return state, configuration, code
