@@ -17,6 +17,7 @@ from hybridvar.commands.auto.fit import fit_auto
 from hybridvar.commands.departures import given_departures
 from hybridvar.commands.diagnose import diagnostics_of
 from hybridvar.commands.reading.inputs import Fields, Inputs, Table
+from hybridvar.commands.reading.reporting import warn_of_series
 from hybridvar.commands.reading.sampled import scheme_of, with_transforms_of
 from hybridvar.commands.reading.streaming import why_stream
 from hybridvar.commands.results.analysed import AnalysisResult, error_dataset, facts_of, feedback_of, seeded
@@ -116,6 +117,7 @@ def _find(inputs: Inputs, storage: Storage, context: CycleContext, has_page: boo
 
     for message in doubts_about(Evidence(scheme, analysis, fields.state, fields.increment, fields.mask)):
         doubt(message)
+    warn_of_series(date, analysis.departures)
     feedback = feedback_of(date, reports, height_correction, analysis)
     figures = summary_of(config, scheme, fields.totals, analysis, channel_names(date.table))
     figures |= wind_figures(scheme, forecast, fields.increment)

@@ -104,3 +104,8 @@ def test_the_window_keeps_one_report_of_a_stations_series(tmp_path, moves, windo
 
     assert yaml.safe_load(inspection.configuration)["observations"].get("window") == window
     assert inspection.table["departure_RMS"].item() == pytest.approx(departure)
+
+    config = yaml.safe_load(inspection.configuration)
+    config["observations"].pop("window", None)
+    advice = [text for text in hybridvar.analyse(config).summary["warnings"] if "several times" in text]
+    assert [text.endswith(f"{window}.") for text in advice] == [True] * (not moves)

@@ -5,9 +5,10 @@ from typing import Any, TypeGuard
 import numpy as np
 
 from hybridvar.commands.auto.gathering import Gathered, has_given_weights
-from hybridvar.commands.auto.plan import FamilyPlan, LocalizationPlan, Unknown
+from hybridvar.commands.auto.plan import FamilyPlan, LocalizationPlan, StaticTerm, Unknown, VariablePlan
 from hybridvar.commands.tuners.outcome import Z_95
 from hybridvar.config import Config
+from hybridvar.geometry import Variable
 from hybridvar.tuning.forms import FittedForm
 
 _WIDEST_INTERVAL = 10  # to either side, in the logarithm
@@ -86,6 +87,17 @@ class LearnedSettings:
         scale = scales.pop() if len(scales) == 1 else None
         return self._record(name, length, abs(scale), "m") if scale else self._record(name, length)
 
+    def _record_sigma(self, name: str, variable: Variable, plan: VariablePlan, term: StaticTerm) -> Any:
+        """Record a term's σ, and return it as a number or by level. Of a profile, the row has the largest value."""
+        factor = plan.static_weight**-0.5 / term.typical
+        if not plan.profile:
+            return self._record(name, term.sigma, factor)
+        levels = variable.coordinate.written(np.exp(self._gathered.knots(variable.name)))
+        factors = {level: factor * self._value(knot) for level, knot in zip(levels, plan.profile, strict=True)}
+        level_of_largest = max(factors, key=factors.__getitem__)
+        self._record(f"{name}.{level_of_largest}", term.sigma, factors[level_of_largest])
+        return {level: _rounded(of_level * self._value(term.sigma)) for level, of_level in factors.items()}
+
     def _take_weights(self, plan: FamilyPlan, names: list[str]) -> None:
         """Enter a family's weights. The first to keep the ensemble sets its weight, and the others a factor on that."""
         if self._is_kept(plan.static_weight):
@@ -110,11 +122,7 @@ class LearnedSettings:
         entries: list[dict[str, Any]] = []
         for rank, term in enumerate(sorted(kept, key=lambda term: self._value(term.length))):
             prefix = f"static.variables.{variable.name}.{rank}"
-            sigma = self._record(f"{prefix}.sigma", term.sigma, plan.static_weight**-0.5 / term.typical)
-            if plan.profile:
-                levels = variable.coordinate.written(np.exp(self._gathered.knots(variable.name)))
-                profile = zip(levels, plan.profile, strict=True)
-                sigma = {level: _rounded(sigma * self._value(factor)) for level, factor in profile}
+            sigma = self._record_sigma(f"{prefix}.sigma", variable, plan, term)
             entry = {"sigma": sigma, "length": self._record_length(f"{prefix}.length", term.length)}
             if family.shape != "gaussian":
                 entry["shape"] = family.shape

@@ -12,6 +12,7 @@ from hybridvar.commands.inspecting.described import Described
 from hybridvar.commands.inspecting.reports import coded_names, name_evidence
 from hybridvar.commands.reading.date import Date, date_of, read_date
 from hybridvar.commands.reading.inputs import Inputs
+from hybridvar.commands.reading.reporting import window_for_series
 from hybridvar.config.observations import ThinningKeys
 from hybridvar.errors import quietly, warn
 from hybridvar.factories.scheme import scheme_for
@@ -119,24 +120,6 @@ def _suggested_bias(date: Date, departures: Departures) -> dict[str, Any]:
     return {"bias": {"by": "channel", "predictors": [SCAN_POSITION]} if has_positions else {"by": "channel"}}
 
 
-def _reporting_interval(departures: Departures) -> float | None:
-    """Return the usual seconds between a place's reports, if most places have a series around the fields' time.
-
-    A place is a variable at one position and level, so a moving platform has no series.
-    """
-    used = departures.observations[departures.used]
-    columns = {"variable": used.variable, "y": used.y, "x": used.x, "level": used.pressure}
-    reports = pd.DataFrame(columns | {"late": used.late}).drop_duplicates().sort_values("late")
-    place = reports.groupby(list(columns), dropna=False).ngroup()
-    gaps = reports["late"].groupby(place).diff().dropna()
-    if gaps.empty:
-        return None
-    interval = float(gaps.median())
-    nearest = reports["late"].abs().groupby(place).min()
-    has_series = place.value_counts().sort_index() > 1
-    return interval if (has_series & (nearest <= interval / 2)).mean() > 0.5 else None
-
-
 def _suggested_window(date: Date, departures: Departures) -> dict[str, str]:
     """Return a window that keeps one report of each station's series, or else those near the fields' time.
 
@@ -145,10 +128,9 @@ def _suggested_window(date: Date, departures: Departures) -> dict[str, str]:
     late = departures.observations.late
     if late is None:
         return {}
+    if window := window_for_series(date, departures):
+        return {"window": window}
     hours = near_hours(date.space)
-    interval = _reporting_interval(departures)
-    if interval is not None and interval / 2 < 3600 * hours:
-        return {"window": f"{interval / 120:g} min"}
     is_near = np.abs(late) <= 3600 * hours
     return {"window": f"{hours} h"} if is_near.any() and not is_near.all() else {}
 
