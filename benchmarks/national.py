@@ -156,12 +156,15 @@ class Meter(threading.Thread):
 
 def analyse(folder, reports, side, *settings):
     """Run one case, print its steps, and leave its totals in the folder."""
+    import dask
     from distributed import LocalCluster
 
     import hybridvar as hv
     from hybridvar.progress import watching
 
     config = configuration(folder, reports, side)
+    # With Dask's own setting, every temporary array of over 128 kB costs its page faults again.
+    dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
     workers = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": 0}
     with LocalCluster(host="127.0.0.1", dashboard_address=None, **workers) as cluster, watching() as under_way:
         config["parallel"] = {"scheduler": cluster.scheduler_address}

@@ -121,7 +121,7 @@ class _FromAllSamples:
 
 @dataclass(frozen=True)
 class SampledEnsemble(OneScale):
-    """A _SampledEnsemble is one scale of the localised covariance, which holds only at the sampled elements."""
+    """A SampledEnsemble is one scale of the localised covariance, which holds only at the sampled elements."""
 
     root: SpectralRoot
     vertical: Array  # (fields, modes), with α's standard deviation

@@ -17,6 +17,7 @@ from hybridvar.filters.etkf import GlobalWeights
 from hybridvar.filters.inflation import InflationState
 from hybridvar.geometry import Regridding, Space
 from hybridvar.geometry.space import Shift
+from hybridvar.io.fields.whole_tasks import as_unread_argument, read
 from hybridvar.streaming.bounding import limits_of, with_their_air
 from hybridvar.streaming.increments import Increments, increments_of, of_group
 from hybridvar.streaming.parcels import Post
@@ -25,7 +26,7 @@ from hybridvar.streaming.stored import StoredFields
 from hybridvar.streaming.tasks import Regriddings, Shared, Update
 
 _JOINED_VALUES = 100_000_000  # of the members, that a task may hold so that its fields share their weights
-_JOINED_FIELDS = 4
+_JOINED_FIELDS = 8
 
 
 def require_streamable(scheme: Scheme, reason: str) -> None:
@@ -202,6 +203,13 @@ def _updates(
     return list(zip(groups, updates, strict=True))
 
 
+def _read_and_update(update: Update, shared: Shared, *unread: list) -> tuple[Array, Array, Array, list[Array]]:
+    """Read a group's members, backgrounds and shifted members at each time, and its host's members, and update it."""
+    members, backgrounds, shifted, host = read(list(unread))
+    stored = [list(zip(*at_time, strict=True)) for at_time in zip(members, backgrounds, strict=True)]
+    return update(shared, stored, shifted, host)
+
+
 def _update_task(update: Update, shared: Any, source: StoredFields, group: list[int]) -> Any:
     """Return the Dask task that reads a group of fields and updates them.
 
@@ -210,10 +218,13 @@ def _update_task(update: Update, shared: Any, source: StoredFields, group: list[
     """
     import dask
 
-    stored = [[fields.stored(number) for number in group] for fields in source.times]
-    shifted = [[fields.members[number] for number in group] for fields in source.shifted]
-    host = [source.host[number] for number in group] if source.host else []
-    return dask.delayed(Update.__call__, nout=4)(update, shared, stored, shifted, host)
+    def unread(fields: Sequence[Any]) -> list[Any]:
+        return [as_unread_argument(field) for field in of_group(fields, group)]
+
+    members = [unread(time.members) for time in source.times]
+    backgrounds = [unread(time.background) for time in source.times]
+    shifted = [unread(time.members) for time in source.shifted]
+    return dask.delayed(_read_and_update, nout=4)(update, shared, members, backgrounds, shifted, unread(source.host))
 
 
 def second_pass(

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 
-from hybridvar.io.fields.whole_tasks import in_one_task_each
+from hybridvar.io.fields.whole_tasks import as_unread_argument, in_one_task_each, read
 from hybridvar.streaming import samples, sampling
 from hybridvar.streaming.parcels import Post
 from tests.cases import Case
@@ -71,9 +71,12 @@ def test_fields_are_read_in_one_task_each_and_share_what_they_have_in_common():
     values = np.arange(60.0).reshape(5, 3, 2, 2)
     members = dask.array.from_array(values, chunks=(1, 1, 2, 2)) + ground
     *fields, absent = in_one_task_each([members[:, level] for level in range(3)] + [None])
-    assert absent is None and all(len(field.dask) <= 3 for field in fields)
+    assert absent is None and all(len(field.dask) <= 4 for field in fields)
     np.testing.assert_array_equal(np.stack(dask.compute(*fields), axis=1), values + 100)
     assert len(calls) == 1
+    unread = as_unread_argument(fields[1]).compute()
+    assert callable(unread)
+    np.testing.assert_array_equal(read(unread), values[:, 1] + 100)
 
 
 def test_a_large_argument_goes_through_one_file_and_not_through_the_graph(tmp_path):

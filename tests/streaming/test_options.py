@@ -206,7 +206,7 @@ def test_so_does_a_cluster_that_loses_a_worker_in_each_analysis(tmp_path):
 
         def kill(worker, killed):
             """As soon as the second pass has been submitted."""
-            while not any("__call__" in str(key) for key in list(cluster.scheduler.tasks)):
+            while not any("read_and_update" in str(key) for key in list(cluster.scheduler.tasks)):
                 time.sleep(0.002)
             worker.kill()
             killed.set()

@@ -4,15 +4,19 @@ Their files are opened in chunks of one level of one member. A cluster would spe
 than on reading them, and would then send them from worker to worker.
 """
 
+import operator
 import uuid
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from hybridvar.arrays import Array
+
+_UNREAD = "-unread"  # after the name of an array, it is the key of the function that reads it
 
 
 @dataclass(frozen=True)
@@ -69,8 +73,11 @@ def in_one_task_each(arrays: Sequence[Any]) -> list[Any]:
         chunks = list(zip(keys[number], dask.array.core.slices_from_chunks(array.chunks), strict=True))
         reader = _Reader(private, shared_keys, chunks, array.shape, array.dtype)
         name = f"read-{uuid.uuid4().hex}"
-        task = {(name, *[0] * array.ndim): (reader, *shared_keys)}
-        return dask.array.Array(shared | task, name, [(size,) for size in array.shape], array.dtype)
+        tasks = {
+            name + _UNREAD: (partial, reader, *shared_keys),
+            (name, *[0] * array.ndim): (operator.call, name + _UNREAD),
+        }
+        return dask.array.Array(shared | tasks, name, [(size,) for size in array.shape], array.dtype)
 
     return [
         in_one_task(number) if number in lazy and array.npartitions > 1 else array
@@ -82,3 +89,21 @@ def as_argument(array: Any) -> Any:
     """Return an array, or None, as a task is to be given it. Dask would copy one that has a single chunk."""
     has_one_chunk = getattr(array, "npartitions", 0) == 1
     return array.to_delayed(optimize_graph=False).item() if has_one_chunk else array
+
+
+def as_unread_argument(array: Any) -> Any:
+    """Return what `as_argument` does or, if it can, a function with which the task reads the array itself.
+
+    Otherwise idle workers would read field after field, while the task waits for another of its arguments.
+    """
+    from dask.delayed import Delayed
+
+    key = getattr(array, "name", "") + _UNREAD
+    return Delayed(key, dict(array.dask)) if key in getattr(array, "dask", ()) else as_argument(array)
+
+
+def read(arguments: Any) -> Any:
+    """Return an argument from `as_unread_argument` as an array. Lists of them, however nested, stay lists."""
+    if isinstance(arguments, list):
+        return [read(argument) for argument in arguments]
+    return arguments() if callable(arguments) else arguments
