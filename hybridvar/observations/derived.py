@@ -15,6 +15,7 @@ from hybridvar.geometry import Variable
 from hybridvar.observations.batch import CHANNEL, Status
 
 _SMALLEST_BATCH = 64  # of observations, in a compiled function
+WANTED = "wanted_channels"  # in a Site's metadata: the numbers that an operator with `channels_for` is to give
 BUNDLE = 32  # footprints that a function with channels is given at a time
 
 
@@ -148,23 +149,27 @@ class Derived:
             jax.eval_shape(jax.grad(self.at), np.ones(sum(self.widths)), site)
 
     @cached_property
-    def _by_texts(self) -> dict[tuple[tuple[str, str], ...], "Derived"]:
+    def _by_texts(self) -> dict[tuple[tuple[str, Any], ...], "Derived"]:
         """Return the results of `with_texts` so far, which are kept so that each is checked and compiled once."""
         return {}
 
-    def with_texts(self, texts: Mapping[str, str]) -> "Derived":
-        """Return the operator for the reports that have these texts in its columns, since JAX cannot trace a text."""
+    def with_texts(self, texts: Mapping[str, str], wanted: Sequence[int] = ()) -> "Derived":
+        """Return the operator for the reports that have these texts in its columns, since JAX cannot trace a text.
+
+        If its channels depend on the texts, it computes only those of them that are `wanted`.
+        """
+        channels = self.channels
+        fixed: dict[str, Any] = dict(texts)
+        if self.channels_for:
+            channels = fixed[WANTED] = tuple(number for number in self.channels_for(texts) if number in wanted)
 
         def given_texts(function: Callable[[Sequence[Tensor], Site], Tensor]) -> Any:
-            return lambda values, site: function(values, site._replace(metadata={**site.metadata, **texts}))
+            return lambda values, site: function(values, site._replace(metadata={**site.metadata, **fixed}))
 
-        key = tuple(texts.items())
+        key = tuple(fixed.items())
         if key not in self._by_texts:
-            operator = replace(
-                self, function=given_texts(self.function), screen=self.screen and given_texts(self.screen), texts=texts
-            )
-            if self.channels_for:
-                operator = replace(operator, channels=self.channels_for(texts))
+            screen = self.screen and given_texts(self.screen)
+            operator = replace(self, function=given_texts(self.function), screen=screen, texts=texts, channels=channels)
             if operator.channels or not self.channels:
                 operator.require_differentiable(texts)
             self._by_texts[key] = operator

@@ -253,9 +253,11 @@ def _by_texts(derived: Derived, observations: Observations, rows: Array) -> Iter
     texts = {name: columns[name][rows] for name in derived.table_columns if columns[name].dtype.kind == "U"}
     firsts, text_set = distinct_rows(observations.variable[rows], *texts.values())
     for number, first in enumerate(firsts):
+        text_rows = rows[text_set == number]
+        wanted = np.unique(columns[CHANNEL][text_rows]).tolist() if derived.channels_for else ()
         with concerning(f"the operator '{derived.name}'"):
-            operator = derived.with_texts({name: str(values[first]) for name, values in texts.items()})
-        yield operator, rows[text_set == number]
+            operator = derived.with_texts({name: str(values[first]) for name, values in texts.items()}, wanted)
+        yield operator, text_rows
 
 
 def _in_its_channels(operator: Derived, observations: Observations, rows: Array) -> Array:

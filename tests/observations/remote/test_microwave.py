@@ -16,6 +16,7 @@ from hybridvar.config.observations import ObservationKeys
 from hybridvar.errors import collect_warnings
 from hybridvar.factories.instruments import instruments_of
 from hybridvar.observations import Observations
+from hybridvar.observations.remote.microwave import operator
 from hybridvar.observations.remote.microwave.climate import random_scenes, standard_air
 from hybridvar.observations.remote.microwave.fast import fast_model
 from hybridvar.observations.remote.microwave.instruments import INSTRUMENTS, instrument_named
@@ -179,7 +180,7 @@ def test_what_cannot_be_modelled_is_left_out_by_name():
 
 
 @pytest.mark.long
-def test_a_dry_model_on_levels_from_the_bottom_up_keeps_the_channels_of_temperature():
+def test_a_dry_model_on_levels_from_the_bottom_up_keeps_the_channels_of_temperature(monkeypatch):
     fields = forecast(humid=False).isel(level=slice(None, None, -1))
     state = hv.from_dataset(fields, variables=["t"])
     located = hv.locate(state, CRTM.footprints(AMSUA, zenith_angle=[0.0]).assign(emissivity=0.6))
@@ -187,6 +188,12 @@ def test_a_dry_model_on_levels_from_the_bottom_up_keeps_the_channels_of_temperat
     air = standard_air(200)
     expected = [line_by_line(channel, air, View(1.0, 288.15, 0.6)) for channel in AMSUA.channels[4:14]]
     np.testing.assert_allclose(located(state.background)[4:14], expected, atol=0.4)
+
+    computed = set()
+    monkeypatch.setattr(operator, "fast_model", lambda channels: computed.add(channels) or fast_model(channels))
+    two = hv.locate(state, CRTM.footprints(AMSUA, zenith_angle=[0.0]).assign(emissivity=0.6).iloc[[8, 5]])
+    np.testing.assert_allclose(two(state.background), np.asarray(located(state.background))[[8, 5]], atol=1e-9)
+    assert computed == {(AMSUA.channels[5], AMSUA.channels[8])}
 
 
 @pytest.mark.long

@@ -9,7 +9,7 @@ import numpy as np
 from hybridvar.arrays import Array, Tensor, spread_out
 from hybridvar.geometry import vertical
 from hybridvar.observations.batch import CHANNEL, Status
-from hybridvar.observations.derived import Derived, Site
+from hybridvar.observations.derived import WANTED, Derived, Site
 from hybridvar.observations.holdings import Holdings
 from hybridvar.observations.remote.column import AirColumn, AirInputs, air_inputs
 from hybridvar.observations.remote.microwave.climate import usual_moisture
@@ -51,6 +51,11 @@ class _Sounders:
         instrument = instrument_named(name, self.instruments)
         return instrument.channels if instrument else ()
 
+    def _wanted(self, site: Site) -> tuple[Channel, ...]:
+        """Return the channels of a site's instrument in which there are reports."""
+        channels = self._channels(site.metadata[INSTRUMENT])
+        return tuple(channel for channel in channels if channel.number in site.metadata[WANTED])
+
     def numbers_for(self, texts: Mapping[str, str]) -> list[int]:
         """Return the channel numbers of the instrument that these texts name."""
         return [channel.number for channel in self._channels(texts.get(INSTRUMENT))]
@@ -65,8 +70,8 @@ class _Sounders:
         return AirProfile(column.pressure, temperature, moisture).continued()
 
     def brightness(self, column: AirColumn, site: Site) -> Tensor:
-        """Return the brightness temperature in every channel."""
-        channels = self._channels(site.metadata[INSTRUMENT])
+        """Return the brightness temperature in each channel that is wanted."""
+        channels = self._wanted(site)
         view = Surface.of(site.metadata).view(channels, air_temperature=column.temperature[-1])
         return fast_model(channels)(self._air(column), view)
 
@@ -93,8 +98,8 @@ class _Sounders:
         return jnp.exp(-depth) @ model.weights > _SEES_THE_SURFACE
 
     def status(self, column: AirColumn, site: Site) -> Tensor:
-        """Return the status of every channel, as far as the model and the surface decide it."""
-        channels = self._channels(site.metadata[INSTRUMENT])
+        """Return the status of each channel that is wanted, as far as the model and the surface decide it."""
+        channels = self._wanted(site)
         surface = Surface.of(site.metadata)
         top = np.array([sensing(channel).top for channel in channels])
         needs_humidity = np.array([sensing(channel).needs_humidity for channel in channels])
