@@ -1,5 +1,7 @@
 """This module holds the array types and the small numerical tools that all layers share."""
 
+import ctypes
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -172,3 +174,9 @@ def shareable_zeros(shape: tuple[int, ...], dtype: type = float) -> Array:
     bytes_to_skip = -buffer.ctypes.data % _XLA_ALIGNMENT
     start = bytes_to_skip // buffer.itemsize
     return buffer[start : start + count].reshape(shape)
+
+
+def release_freed_memory() -> None:
+    """Give the system back the memory that arrays have freed, which GNU's C library keeps for each thread."""
+    if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
+        library.malloc_trim(0)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from hybridvar.arrays import Array, Tensor
+from hybridvar.arrays import Array, Tensor, release_freed_memory
 from hybridvar.assimilation.departures import Departures
 from hybridvar.assimilation.forecast import Forecast
 from hybridvar.assimilation.scheme import Scheme
@@ -184,5 +184,6 @@ def members_in_single_precision(
     """Return the new members around a centre, from a filter that `rounds` them, and what the next cycle needs."""
     assert forecast.perturbations is not None and scheme.filter is not None
     prior, at_limit = prior_of(scheme, forecast.perturbations, departures, context)
+    release_freed_memory()  # that of the minimisation, since the peak comes now
     members = scheme.filter.rounded_members(prior, centre)
     return members, EnsembleOutcome.of(prior, at_limit)

@@ -16,9 +16,9 @@ from hybridvar.arrays import Array
 from hybridvar.assimilation.ensemble import prior_of
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.filters.base import CycleContext, EnsembleDepartures, Prior
-from hybridvar.filters.gain import FactoredGain, whitening_matrix
+from hybridvar.filters.gain import FactoredGain
 from hybridvar.observations import Operator
-from hybridvar.observations.errors import ObservationError
+from hybridvar.observations.errors import ObservationError, whitening_matrix
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from hybridvar.assimilation.forecast import Window
 from hybridvar.assimilation.preconditioning import preconditioner_of
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.covariance import HybridCovariance, ensemble_covariance
+from hybridvar.covariance.explicit import ExplicitRoot
 from hybridvar.covariance.scaled import scaled
 from hybridvar.covariance.window import Independent, Persistent
 from hybridvar.errors import DivergenceError
@@ -119,7 +120,10 @@ class Problem:
         """Return the states that a control vector gives, by the nonlinear model if there is one."""
         if isinstance(self.control, Propagated):
             return Guess(control, np.asarray(trajectory(self.control, control[self.of_state])), {})
-        parts = self.control.increments(control[self.of_state])
+        if self.method.is_used_once and (in_numpy := ExplicitRoot.of(self.control)):
+            parts = in_numpy.increments(control[self.of_state], self.window.background.shape)
+        else:
+            parts = self.control.increments(control[self.of_state])
         return Guess(control, self.window.background + sum(parts.values()), parts)
 
     def residual(self, guess: Guess) -> Array:

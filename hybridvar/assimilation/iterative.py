@@ -21,12 +21,13 @@ from hybridvar.assimilation.in_memory import ForecastInMemory
 from hybridvar.assimilation.scheme import Scheme
 from hybridvar.errors import DivergenceError
 from hybridvar.filters.base import CycleContext, Filter, Prior
-from hybridvar.filters.gain import AtElements, FactoredGain, global_blocks, whitening_matrix
+from hybridvar.filters.gain import AtElements, FactoredGain, global_blocks
 from hybridvar.filters.rescaling import centred
 from hybridvar.filters.transform import Transform
 from hybridvar.geometry.amounts import transformed
 from hybridvar.models import forecast
 from hybridvar.observations import Observations, Observer
+from hybridvar.observations.errors import whitening_matrix
 from hybridvar.variational.lbfgs import NO_MINIMUM
 
 

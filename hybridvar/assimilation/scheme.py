@@ -43,6 +43,7 @@ class Variational:
     single_precision: bool = False
     huber: float | None = None
     needs_double: bool = False  # whether single precision cannot even serve for the first iterations
+    is_used_once: bool = False  # so that compiling J is not repaid by later analyses
 
     @property
     def in_double(self) -> "Variational":
@@ -63,6 +64,9 @@ class Variational:
 
     def solve(self, problem: LinearProblem) -> Minimum:
         """Minimise a problem's cost function, from its guess."""
+        may_be_in_numpy = self.is_used_once and self.minimiser is minimise and not self.single_precision
+        if may_be_in_numpy and (in_numpy := problem.cost_in_numpy()):
+            return minimise(in_numpy, self.tolerance, self.max_iterations, problem.start)
         cost = problem.cost_in(self.single_precision)
         arguments = cost, self.tolerance, self.max_iterations, problem.start
         if self.minimiser is dual_conjugate_gradients:

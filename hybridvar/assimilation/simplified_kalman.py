@@ -22,12 +22,12 @@ from hybridvar.assimilation.sequential import Filtered, through_the_window, with
 from hybridvar.covariance import Covariance
 from hybridvar.covariance.closed_form import Stencils
 from hybridvar.errors import DivergenceError, InputError, warn
-from hybridvar.filters.gain import FactoredGain, GainBlock, in_batches, whitening_matrix
+from hybridvar.filters.gain import FactoredGain, GainBlock, in_batches
 from hybridvar.geometry import Space
 from hybridvar.matrices import matrix_root
 from hybridvar.models.dynamics import Dynamics, trajectories
 from hybridvar.observations import Observations
-from hybridvar.observations.errors import ObservationError
+from hybridvar.observations.errors import ObservationError, whitening_matrix
 
 _PROBE = 0.01  # of σ: the change in one column by which the model's coupling is tested
 _COUPLED = 0.01  # of that column's response: the most by which another column may respond

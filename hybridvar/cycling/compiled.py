@@ -21,7 +21,7 @@ from hybridvar.filters.transform import scaled_perturbations
 from hybridvar.geometry import Space
 from hybridvar.models import Model
 from hybridvar.observations.quality import innovation_size
-from hybridvar.variational.cost import CostFunction, DenseCost
+from hybridvar.variational.cost import CostFunction, MatrixCost
 from hybridvar.variational.inverse import solved
 from hybridvar.variational.lbfgs import minimise
 
@@ -46,7 +46,8 @@ def _by_scipy(tolerance: float, max_iterations: int, packed: Tensor) -> Array:
     from a thread that knows no doubles, so they come and go as pairs of integers.
     """
     columns = np.asarray(packed).view(float)[..., 0]
-    minimum = minimise(DenseCost(columns[:, :-1], columns[:, -1]), tolerance, max_iterations)
+    cost = MatrixCost(columns[:, :-1], columns[:, -1], sizes=(columns.shape[1] - 1,))
+    minimum = minimise(cost, tolerance, max_iterations)
     result = np.append(minimum.control, [minimum.converged, minimum.iterations])
     return result[:, None].view(np.uint32)
 

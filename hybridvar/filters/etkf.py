@@ -8,11 +8,12 @@ import numpy as np
 
 from hybridvar.arrays import Tensor, namespace
 from hybridvar.filters.base import Filter, Prior
-from hybridvar.filters.gain import AtElements, FactoredGain, global_blocks, whitening_matrix
+from hybridvar.filters.gain import AtElements, FactoredGain, global_blocks
 from hybridvar.filters.transform import Transform
 from hybridvar.filters.weights import weights_in_jax
 from hybridvar.geometry import Space
 from hybridvar.observations import Observations
+from hybridvar.observations.errors import whitening_matrix
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array
 
 from hybridvar.arrays import Array
 from hybridvar.filters.stride import Stride
 from hybridvar.filters.tapering import CHUNK, Nodes, TaperedLayer, Tile, layers
 from hybridvar.geometry import Space, Taper
 from hybridvar.observations import Observations
-from hybridvar.observations.errors import ObservationError
 
 _IN_BLOCK = 512  # elements, at most
 
@@ -35,12 +34,6 @@ class GainBlock:
 
 # It passes each block of L in the rows of some elements to a function.
 ForEachBlock = Callable[[Array, Callable[[GainBlock], None]], None]
-
-
-def whitening_matrix(error: ObservationError) -> csr_array:
-    """Return R^−½ as a sparse matrix."""
-    scaling = csr_array(diags_array(1 / np.asarray(error.sigma)))
-    return scaling if error.decorrelation is None else csr_array(error.decorrelation @ scaling)
 
 
 @dataclass(frozen=True)

@@ -16,13 +16,14 @@ import numpy as np
 
 from hybridvar.arrays import Array
 from hybridvar.filters.base import Prior
-from hybridvar.filters.gain import AtElements, FactoredGain, LocalBlocks, whitening_matrix
+from hybridvar.filters.gain import AtElements, FactoredGain, LocalBlocks
 from hybridvar.filters.letkf import LETKF, Keep
 from hybridvar.filters.modulation import VerticalModes
 from hybridvar.filters.stride import Stride
 from hybridvar.filters.tapering import TaperedLayer, Tile, layers
 from hybridvar.filters.weights import LocalProblems, Use
 from hybridvar.geometry import Taper
+from hybridvar.observations.errors import whitening_matrix
 
 
 def _column_weights(taper: Array, modulated: Array, targets: Array) -> Array:

@@ -17,16 +17,17 @@ import numpy as np
 
 from hybridvar.arrays import Array, Tensor, cores, is_traced, one_blas_thread
 from hybridvar.filters.base import Filter, Prior
-from hybridvar.filters.gain import AtElements, FactoredGain, LocalBlocks, whitening_matrix
+from hybridvar.filters.gain import AtElements, FactoredGain, LocalBlocks
 from hybridvar.filters.stride import QUINTIC, ROWS_IN_PATCH, CoarseWeights, InterpolationError, Stride
 from hybridvar.filters.tapering import Nodes, TaperedLayer, Tile, for_each_tile, is_smooth, layers, tapers_between
 from hybridvar.filters.transform import Transform
 from hybridvar.filters.weights import LocalProblems, Use, local_weights, weights_in_jax
 from hybridvar.geometry import Grid, Space, Taper
 from hybridvar.observations import Observations
+from hybridvar.observations.errors import whitening_matrix
 
 _MANY_WEIGHTS = 400_000  # values of the weights of a whole grid, from which a stride is sought
-HELD = 20_000_000  # values of the weights that are in memory at a time
+HELD = 10_000_000  # values of the weights that are in memory at a time
 _LEAST_SLAB = 6  # rows of cells, however many weights they have, since each slab solves some rows of the next again
 WEIGHTS_IN_TASK = 2_000_000  # values of the weights that make one task of streaming
 _TRIAL_STRIDES_IN_LENGTH = 2.5
@@ -132,11 +133,10 @@ class LETKF(Filter):
         members = prior.scaled[0].shape[1]
         if self.stride or not is_smooth(grid, self.taper) or grid.size * members**2 < _MANY_WEIGHTS:
             return Stride(grid.y, grid.x, self.stride or 1)
-        length = self.taper.horizontal.length
-        step = min(
-            min(round(length / spacing / _TRIAL_STRIDES_IN_LENGTH), points // _TRIAL_STRIDES_IN_SIDE)
-            for points, spacing in grid.sides
-        )
+        spacing_y, spacing_x = grid.spacing
+        sides = zip(grid.shape, (spacing_y, spacing_x * grid.row_scale.max()), strict=True)
+        wanted = self.taper.horizontal.length / _TRIAL_STRIDES_IN_LENGTH
+        step = min(min(round(wanted / spacing), size // _TRIAL_STRIDES_IN_SIDE) for size, spacing in sides if size > 1)
         return Stride(grid.y, grid.x, step if step >= _SHORTEST_TRIAL else 1, QUINTIC)
 
     def _solve_at_nodes(self, prior: Prior, stride: Stride, work: SlabWork) -> Stride:

@@ -13,12 +13,13 @@ from scipy.special import softmax
 from hybridvar.arrays import Array
 from hybridvar.filters.base import Filter, Prior
 from hybridvar.filters.etkf import GlobalWeights
-from hybridvar.filters.gain import AtElements, FactoredGain, LocalBlocks, global_blocks, whitening_matrix
+from hybridvar.filters.gain import AtElements, FactoredGain, LocalBlocks, global_blocks
 from hybridvar.filters.rescaling import centred
 from hybridvar.filters.tapering import CHUNK, Nodes, TaperedLayer, at_observations, layers
 from hybridvar.geometry import Correlation, Taper
 from hybridvar.geometry.grid import squared_distances
 from hybridvar.limits import require_few_observations
+from hybridvar.observations.errors import whitening_matrix
 
 
 def _pairwise_differences(values: Array) -> Array:

@@ -119,7 +119,7 @@ class Basis:
         row_spectra = basis.onto_rows(basis._row_spectra(coefficients))
         return np.tensordot(row_spectra, self.x, (2, 1))
 
-    def _grid_is_cheaper(self, values_per_field: float) -> bool:
+    def grid_is_cheaper(self, values_per_field: float) -> bool:
         """Return whether synthesising a whole field costs less than summing the modes at this many of its points."""
         return _GATHER_COST * values_per_field > self.held
 
@@ -147,7 +147,7 @@ class Basis:
     def one_at(self, coefficients: Tensor, which: Tensor, y: Tensor, x: Tensor) -> Tensor:
         """Return the value of field `which[i]` at grid point (y[i], x[i]), as (points,)."""
         row_spectra = self._row_spectra(coefficients)
-        if not self._grid_is_cheaper(len(y) / len(coefficients)):
+        if not self.grid_is_cheaper(len(y) / len(coefficients)):
             on_grid_rows = self.onto_rows(row_spectra)
 
             def sum_modes(which: Tensor, row: Tensor, column: Tensor) -> Tensor:
@@ -162,7 +162,7 @@ class Basis:
     def all_at(self, coefficients: Tensor, y: Tensor, x: Tensor) -> Tensor:
         """Return the value of every field at each grid point (y[i], x[i]), as (points, batch)."""
         row_spectra = self._row_spectra(coefficients)
-        if not self._grid_is_cheaper(len(y)):
+        if not self.grid_is_cheaper(len(y)):
             by_row = self.onto_rows(row_spectra).transpose(1, 0, 2)
 
             def sum_modes(row: Tensor, column: Tensor) -> Tensor:

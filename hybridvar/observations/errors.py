@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import spsolve
 
 from hybridvar.arrays import Array, Tensor, is_traced
@@ -130,3 +130,9 @@ def error_of(sigma: Tensor, correlations: Correlations | CorrelationMatrix | Non
     if correlations is None or not np.any(correlations.group >= 0):
         return ObservationError(sigma)
     return CorrelatedError(sigma, correlations)
+
+
+def whitening_matrix(error: ObservationError) -> csr_array:
+    """Return R^−½ as a sparse matrix."""
+    scaling = csr_array(diags_array(1 / np.asarray(error.sigma)))
+    return scaling if error.decorrelation is None else csr_array(error.decorrelation @ scaling)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from scipy.sparse import csr_array
+from scipy.sparse.linalg import LinearOperator
 
 from hybridvar.arrays import (
     STATIC,
@@ -83,17 +84,13 @@ class CostFunction:
 
 
 @dataclass(frozen=True)
-class DenseCost:
-    """A DenseCost is a small quadratic J whose G is a matrix. NumPy evaluates it sooner than JAX can be called."""
+class MatrixCost:
+    """A MatrixCost is a quadratic J that NumPy evaluates, whose G is a matrix or a product of some."""
 
-    matrix: Array  # G, (p, size of the control vector)
+    matrix: Array | LinearOperator  # G, (p, size of the control vector)
     innovation: Array  # R^−½ d
+    sizes: tuple[int, ...]  # of each covariance's part of the control vector
     huber = None
-
-    @property
-    def sizes(self) -> tuple[int, ...]:
-        """Return the size of the control vector, which has one part."""
-        return (self.matrix.shape[1],)
 
 
 def observe(sampler: Sampler, weight: Tensor, control: Tensor) -> Tensor:
@@ -189,11 +186,12 @@ def value_and_gradient(cost: CostFunction, control: Tensor) -> tuple[Tensor, Ten
     return terms, pullback(jnp.ones_like(terms))[0]
 
 
-def evaluate(cost: CostFunction | DenseCost, control: Array) -> tuple[Array, Array]:
+def evaluate(cost: CostFunction | MatrixCost, control: Array) -> tuple[Array, Array]:
     """Return the terms of J and its gradient as NumPy doubles, computed in the precision of the cost's arrays."""
-    if isinstance(cost, DenseCost):
+    if isinstance(cost, MatrixCost):
         residual = cost.matrix @ control - cost.innovation
-        terms = np.array([control @ control / 2, residual @ residual / 2])
+        parts = [control] if len(cost.sizes) == 1 else np.split(control, np.cumsum(cost.sizes)[:-1])
+        terms = np.array([vector @ vector / 2 for vector in (*parts, residual)])
         return terms, control + residual @ cost.matrix
     return applied(value_and_gradient, cost, control)
 

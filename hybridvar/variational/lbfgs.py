@@ -13,7 +13,7 @@ import scipy.optimize
 
 from hybridvar.arrays import Array, one_blas_thread
 from hybridvar.progress import Activity, working_on
-from hybridvar.variational.cost import CostFunction, DenseCost, evaluate
+from hybridvar.variational.cost import CostFunction, MatrixCost, evaluate
 
 MEMORY = 5  # pairs of vectors; on a quadratic, more save few iterations and cost time in proportion
 _EVALUATIONS = 20  # of J for each iteration, at most
@@ -51,7 +51,7 @@ class _Point:
 class _Search:
     """A _Search keeps the best point and the history of J over one or more runs of L-BFGS."""
 
-    def __init__(self, cost: CostFunction | DenseCost, tolerance: float, start: Array) -> None:
+    def __init__(self, cost: CostFunction | MatrixCost, tolerance: float, start: Array) -> None:
         self.cost = cost
         self.tolerance = tolerance
         self.rounding = _ROUNDING_IN_SINGLE if cost.innovation.dtype == np.float32 else _ROUNDING
@@ -100,7 +100,7 @@ class _Search:
 
 
 def minimise(
-    cost: CostFunction | DenseCost, tolerance: float, max_iterations: int, start: Array | None = None
+    cost: CostFunction | MatrixCost, tolerance: float, max_iterations: int, start: Array | None = None
 ) -> Minimum:
     """Minimise J by L-BFGS, from `start` or else from zero. A run that stalls is restarted while that gains a step."""
     search = _Search(cost, tolerance, np.zeros(sum(cost.sizes)) if start is None else start)

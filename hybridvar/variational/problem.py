@@ -8,14 +8,17 @@ from functools import cached_property
 from typing import Protocol, TypeVar
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from hybridvar.arrays import Array
+from hybridvar.covariance.explicit import ExplicitRoot
 from hybridvar.geometry import Space
 from hybridvar.observations import Operator
-from hybridvar.observations.errors import ObservationError
+from hybridvar.observations.errors import ObservationError, whitening_matrix
 from hybridvar.variational.cost import (
     Control,
     CostFunction,
+    MatrixCost,
     about,
     cost_function,
     decorrelated,
@@ -26,6 +29,7 @@ from hybridvar.variational.dual import Preconditioner
 from hybridvar.variational.inverse import adjoint
 
 Result_co = TypeVar("Result_co", covariant=True)
+_NARROW = 32  # weights of H for each report, up to which it is worth holding as a sparse matrix
 
 
 class Solver(Protocol[Result_co]):
@@ -66,6 +70,20 @@ class LinearProblem:
         if self.R.decorrelation is not None:
             cost = decorrelated(cost, self.R.decorrelation)
         return cost if self.guess is None else about(cost, self.guess)
+
+    def cost_in_numpy(self) -> MatrixCost | None:
+        """Return J in a form that needs no compiling, if it is quadratic and has a plain B and a narrow H."""
+        root = ExplicitRoot.of(self.B)
+        if not root or self.huber or self.parameters or not 0 < self.H.size <= _NARROW * len(self.d):
+            return None
+        on_state = whitening_matrix(self.R) @ self.H.matrix(self.space.size)
+        elements, columns = np.unique(on_state.indices, return_inverse=True)
+        on_elements = csr_array((on_state.data, columns, on_state.indptr), shape=(len(self.d), len(elements)))
+        matrix = root.observed(on_elements, self.space.points(elements))
+        if matrix is None:
+            return None
+        innovation = self.R.whiten(self.d)
+        return MatrixCost(matrix, innovation if self.guess is None else innovation + matrix @ self.guess, self.B.sizes)
 
     @cached_property
     def cost(self) -> CostFunction:
