@@ -71,6 +71,7 @@ def _histogram_sections(space: Space, reports: Reports, is_counted: Array) -> li
         panel.stairs(*np.histogram(innovation, edges), fill=True, alpha=0.45, color="C0", label="background")
         panel.stairs(*np.histogram(residual, edges), linewidth=1.6, color="C1", label="analysis")
         panel.set(xlabel=f"observed − model, {with_units(variable.name, variable.units)}", ylabel="count")
+        panel.locator_params(axis="x", nbins=5)
         if variable.name in space.names and least_amount(space, variable.name):  # the dry gauges would hide the rest
             panel.set(yscale="log", ylim=(0.7, None))
             panel.yaxis.set(major_formatter="{x:g}", minor_formatter="")

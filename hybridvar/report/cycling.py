@@ -23,6 +23,7 @@ _MOST_POINTS = 400  # on a line; a longer series is averaged in blocks
 _MOST_GROUPS = 12
 _FEWEST_IN_BIN = 50  # reports; a bin of spread with fewer is not drawn
 _PANEL_HEIGHT = 2.7  # inches
+_TITLE_PAD = 13  # points, which leave room for a factor such as 1e−7 above the axis
 _LINE_KEY = "Solid: RMS. Dotted: mean."
 
 
@@ -45,7 +46,7 @@ def _panelled_section(runs: Runs, dimension: str, draw: Draw, title: str, captio
     figure, axes = panel_for_each(first_run[dimension].values, columns, height=_PANEL_HEIGHT)
     units = first_run["observed_units" if dimension == "group" else "units"]
     for panel, name in axes:
-        panel.set_title(with_units(str(name), str(units.loc[name].item())))
+        panel.set_title(with_units(str(name), str(units.loc[name].item())), pad=_TITLE_PAD)
         for run, line in lines_of(runs):
             if name in run[dimension].values:
                 draw(panel, run.sel({dimension: name}), line)
@@ -137,6 +138,7 @@ def _draw_innovation_variance(panel: Any, run: xr.Dataset, line: dict[str, str])
     panel.plot(ensemble_variance, innovation_variance[order], "o-", markersize=3, **line)
     panel.plot(ensemble_variance, ensemble_variance + mean_of(run, "obs_variance"), ":", color="0.3")
     panel.set(xlabel="ensemble variance", ylabel="innovation variance")
+    panel.locator_params(axis="x", nbins=3)
 
 
 def _scheme_section(runs: Runs) -> Section:

@@ -74,6 +74,8 @@ def encoded(figure: Figure) -> Picture:
     else:
         wider = io.BytesIO()
         figure.set_layout_engine("none")
+        for legend in figure.legends:  # which would move with the picture's new edges, and out of its tiles
+            legend.set_bbox_to_anchor((0, 0, 1, 1), figure.transFigure)
         inches = Bbox(np.array([[left, bottom], [right, top]]) / _DPI)
         figure.savefig(wider, format="png", dpi=_DPI, bbox_inches=inches)
         image = Image.open(wider).convert("RGB")

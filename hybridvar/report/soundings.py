@@ -12,6 +12,7 @@ from hybridvar.report.text import with_units
 
 Runs = Mapping[str, xr.Dataset]  # the history of each run, by its name
 _PROFILE_LEADS = 12, 24, 36, 48  # h
+_MOST_COLUMNS = 4
 _TEMPERATURE_LEVEL = 7e4  # Pa
 
 
@@ -34,10 +35,13 @@ def _draw_profile(panel: Any, profile: xr.Dataset, line: dict[str, Any]) -> None
 
 
 def _profile_section(runs: Runs, groups: list[str], leads: list[float], network: str) -> Section:
-    """Plot the profiles of all runs, with a row of panels for each group of reports and a column for each lead time."""
+    """Plot the profiles of all runs, with a row of panels for each group of reports and a column for each lead time.
+
+    With one lead time, the groups stand side by side.
+    """
     first_run = next(iter(runs.values()))
     columns = len(leads)
-    figure, axes = panels(len(groups) * columns, columns, height=2.5)
+    figure, axes = panels(len(groups) * columns, columns if columns > 1 else _MOST_COLUMNS, height=2.5)
     for row, group in enumerate(groups):
         row_panels = axes[row * columns : (row + 1) * columns]
         variable = first_run["observed"].sel(group=group).item()
@@ -64,7 +68,8 @@ def _temperature_section(runs: Runs, group: str, lead: float) -> Section:
         days = (at_level["cycle"] * hours_per_cycle / 24).values
         for moment, power, dashes, moment_line in moments_of(line):
             over_all_cycles = mean_of(at_level, f"profile_{moment}", "profile_count") ** power
-            by_lead.plot(at_level["lead"], over_all_cycles, dashes, **moment_line)
+            if at_level.sizes["lead"] > 1:  # or else its panel, which would have one point, is left out
+                by_lead.plot(at_level["lead"], over_all_cycles, dashes, **moment_line)
             series = at_level[f"profile_{moment}"].sel(lead=lead).values ** power
             has_reports = np.isfinite(series)
             by_day.plot(days[has_reports], series[has_reports], dashes, **moment_line)

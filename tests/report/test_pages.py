@@ -14,7 +14,7 @@ from PIL import Image
 import hybridvar as hv
 from hybridvar.report.coast import coastlines
 from hybridvar.report.messages import said_once
-from hybridvar.report.page import MainMap, Section, encoded, page
+from hybridvar.report.page import MainMap, Section, encoded, legend_above, page
 from hybridvar.report.page import panels as figure_with
 from hybridvar.report.verdict import verdict
 from tests import small
@@ -156,3 +156,16 @@ def test_a_label_that_is_wider_than_its_figure_is_whole():
     pixels = np.asarray(Image.open(io.BytesIO(base64.b64decode(encoded(figure).png))))
     assert pixels.shape[1] > label.get_window_extent().width > 400
     assert pixels[:, [0, -1]].min() == 255 and pixels[:, :10].min() < 100 and pixels[:, -15:].min() < 100
+
+
+@pytest.mark.parametrize("label", ["short", "a long label " * 9])
+def test_each_tile_of_a_legend_holds_its_whole_entry(label):
+    figure, (panel,) = figure_with(1)
+    panel.plot([1, 2], label="hybrid")
+    panel.set_xlabel(label)
+    legend_above(figure)
+    picture = encoded(figure)
+    left, top, width, height = picture.tiles[0]
+    pixels = np.asarray(Image.open(io.BytesIO(base64.b64decode(picture.png))))
+    tile = pixels[top : top + height, left : left + width]
+    assert tile.min() < 100 and tile[[0, -1]].min() == 255 and tile[:, -1].min() == 255
