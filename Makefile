@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-long lint docs site bench
+.PHONY: demo test test-long test-extras lint docs site bench
 PYTHON312 ?= python3.12
 SCRATCH ?= runs
 
@@ -24,6 +24,12 @@ test: .venv/installed-dev
 
 test-long: .venv/installed-dev
 	$(BIN)/python -m pytest --numprocesses 2 -m long
+
+# The manual's code that needs SPEEDY or PyTorch. The import makes a broken install fail, where its tests would skip.
+test-extras: .venv/installed-dev
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[speedy]' torch==2.13.0
+	$(BIN)/python -c "import jcm, torch"
+	$(BIN)/python -m pytest tests/test_docs.py tests/cycling/test_python_models.py -k "(other_pages and real-weather) or pytorch"
 
 docs: .venv/installed
 	$(BIN)/python docs/reference.py
