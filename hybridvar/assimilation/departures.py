@@ -137,7 +137,7 @@ def _static_variance(scheme: Scheme, observe: Observer, operator: Operator) -> A
     if not observe.parts:
         return operator.mean(scheme.static_variance_at, power=2)
     variance = operator.magnitudes(lambda index: np.sqrt(scheme.static_variance_at(index))) ** 2
-    direct_rows = np.setdiff1d(np.arange(len(operator)), np.concatenate([part.rows for part in observe.parts]))
+    direct_rows = np.delete(np.arange(len(operator)), np.concatenate([part.rows for part in observe.parts]))
     variance[direct_rows] = operator[direct_rows].mean(scheme.static_variance_at, power=2)
     return variance
 
@@ -219,7 +219,7 @@ def _with_floored_errors(scheme: Scheme, departures: Departures, static_variance
     is_filter = scheme.filter is not None and scheme.variational is None
     variance = np.zeros(len(used)) if is_filter else static_variance[used]
     if departures.members is not None:
-        variance = np.maximum(variance, departures.members[used].var(axis=1, ddof=1))
+        variance = np.maximum(variance, departures.members.var(axis=1, ddof=1)[used])
     error = reports.error.astype(float)
     for variable in np.unique(reports.variable[used]):
         is_of_variable = reports.variable[used] == variable

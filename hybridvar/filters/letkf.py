@@ -29,6 +29,7 @@ from hybridvar.observations.errors import whitening_matrix
 _MANY_WEIGHTS = 400_000  # values of the weights of a whole grid, from which a stride is sought
 HELD = 10_000_000  # values of the weights that are in memory at a time
 _LEAST_SLAB = 6  # rows of cells, however many weights they have, since each slab solves some rows of the next again
+_KEPT = 2 * HELD  # values of the solutions that streaming keeps from a trial
 WEIGHTS_IN_TASK = 2_000_000  # values of the weights that make one task of streaming
 _TRIAL_STRIDES_IN_LENGTH = 2.5
 _TRIAL_STRIDES_IN_SIDE = 6  # at least, along each side of the grid
@@ -210,17 +211,38 @@ class LETKF(Filter):
 
         for_each_tile(prior.space.grid, prior.observations, self.taper.horizontal, len(perturbations), update_tile)
 
+    def _stride_and_solutions(self, prior: Prior) -> tuple[Stride, list[Array]]:
+        """Return what `_stride` does, and each layer's solutions from its trial, unless they are too many to keep."""
+        if self.stride:
+            return self._stride(prior), []
+        layer_count = len(self._layers(prior))
+        kept: dict[int, list[Array]] = {}  # by the step of the latest trial
+
+        def keep(uses: list[Use], slab: slice, solutions: CoarseWeights) -> None:
+            stride = solutions.stride
+            shape = len(stride.nodes(stride.y)), *solutions.values.shape[1:]
+            if stride.step not in kept:
+                kept.clear()
+            if layer_count * math.prod(shape) <= _KEPT:
+                by_layer = kept.setdefault(stride.step, [])
+                if slab.start == 0:
+                    by_layer.append(np.empty(shape))
+                by_layer[-1][solutions.node_rows] = solutions.values
+
+        stride = self._solve_at_nodes(prior, self._first_stride(prior), keep)
+        return stride, kept.get(stride.step, [])
+
     def by_field(self, prior: Prior, later: Callable[..., Any]) -> list[Any]:
-        """Return each field's `CoarseWeights`, which workers are to solve in parts and join, once for each layer."""
-        stride = self._stride(prior)
+        """Return each field's `CoarseWeights`, for which workers solve in parts unless the trial's were kept."""
+        stride, solutions = self._stride_and_solutions(prior)
         problems = self._problems(prior, stride)
         rows, columns, _ = problems.nodes.points.shape
         tasks = math.ceil(rows * columns * problems.solution_size / WEIGHTS_IN_TASK)
         threads = 1  # the workers fill the cores
 
         updates = [None] * prior.space.shape[0]
-        for layer in self._layers(prior):
-            parts = [
+        for number, layer in enumerate(self._layers(prior)):
+            parts = solutions[number : number + 1] or [
                 later(type(problems).solve, part, layer_of_part, threads)
                 for part, layer_of_part in problems.in_parts(layer, tasks)
             ]

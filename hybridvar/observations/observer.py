@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from hybridvar.arrays import Array
+from hybridvar.arrays import Array, distinct
 from hybridvar.errors import InputError, concerning, warn
 from hybridvar.geometry import Space
 from hybridvar.observations.batch import CHANNEL, Observations, Status, distinct_rows, reject
@@ -97,7 +97,7 @@ class Observer:
     def elements(self) -> Array:
         """Return the elements of the flat state that H reads, ascending."""
         operators = [self.direct, *(part.sum_of_inputs() for part in self.parts)]
-        return np.unique(np.concatenate([operator.elements() for operator in operators]))
+        return distinct(np.concatenate([operator.elements() for operator in operators]))
 
     def reads(self, is_marked: Array) -> Array:
         """Return whether each row reads any of the marked elements of the flat state."""

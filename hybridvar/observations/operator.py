@@ -12,7 +12,7 @@ import numpy as np
 from jax.tree_util import Partial
 from scipy.sparse import csr_array, vstack
 
-from hybridvar.arrays import Array, Tensor, is_traced, namespace, pad_rows, padded_size, pytree
+from hybridvar.arrays import Array, Tensor, distinct, is_traced, namespace, pad_rows, padded_size, pytree
 from hybridvar.geometry import Points, Space
 from hybridvar.geometry.regridding import carried_over
 from hybridvar.observations.batch import Observations
@@ -162,7 +162,7 @@ class Operator:
 
     def elements(self) -> Array:
         """Return the elements that have a weight, ascending."""
-        return np.unique(np.concatenate([block.elements[block.has_weight()] for block in self._blocks]))
+        return distinct(np.concatenate([block.elements[block.has_weight()] for block in self._blocks]))
 
     def magnitudes(self, values_at: ByElement, power: int = 1) -> Array:
         """Return Σ_j |H_ij|^power v_j for each row i, where `values_at` gives v."""
@@ -234,9 +234,9 @@ class Operator:
             return points, Partial(Operator._of_values, self)
         if sum(map(len, elements)) <= _MANY:
             return space.points(np.concatenate(elements)), Partial(Operator._of_values, self)
-        distinct, place = _distinct_by_row(space, np.concatenate(elements))
+        listed, place = _distinct_by_row(space, np.concatenate(elements))
         blocks = tuple(map(Block.reading, self._blocks, self._by_block(place)))
-        points = space.points(pad_rows(distinct, padded_size(len(distinct))))
+        points = space.points(pad_rows(listed, padded_size(len(listed))))
         return points, Partial(Operator._of_flat, replace(self, _blocks=blocks))
 
 

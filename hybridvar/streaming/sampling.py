@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from hybridvar.arrays import Array, Tensor, shareable_zeros
+from hybridvar.arrays import Array, Tensor, distinct, shareable_zeros
 from hybridvar.assimilation.departures import Departures, checked
 from hybridvar.assimilation.forecast import Window
 from hybridvar.assimilation.incremental import Problem, carried_by_members
@@ -79,7 +79,7 @@ def _surface_pressure_as_state(space: Space, source: StoredFields) -> Array:
 
 def _touched_elements(observe: Observer, state_size: int) -> Array:
     """Return the elements of the flat state that H reads at any time, ascending. Element 0 is always among them."""
-    return np.union1d([0], observe.elements() % state_size)
+    return distinct(np.append(0, observe.elements() % state_size))
 
 
 def _sampled_fields(index: Array, space: Space) -> dict[int, Array]:
@@ -188,7 +188,7 @@ def first_pass(scheme: Scheme, source: StoredFields, reports: Observations, band
     index = _touched_elements(observe, space.size)
     # This takes a member to those elements, which for a coarser ensemble is an interpolation.
     from_member = Operator.of(index[:, None], np.ones((len(index), 1))).on_members(space)
-    bundles = Bundles.of(np.unique(from_member.stencils()[0]), space.of_members.grid.size)
+    bundles = Bundles.of(distinct(from_member.stencils()[0]), space.of_members.grid.size)
 
     background, perturbations = _read_samples(scheme, source, index, bundles, bands)
     _warn_of_sampled_fills(space, index, background[source.slot])

@@ -1,10 +1,16 @@
 """The ways in which a streamed analysis saves memory and tasks, taken at sizes that would not call for them."""
 
 import pickle
+from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.ndimage
+import xarray as xr
 
+import hybridvar as hv
+from hybridvar.filters import letkf
 from hybridvar.io.fields.whole_tasks import as_unread_argument, in_one_task_each, read
 from hybridvar.streaming import samples, sampling
 from hybridvar.streaming.parcels import Post
@@ -86,3 +92,21 @@ def test_a_large_argument_goes_through_one_file_and_not_through_the_graph(tmp_pa
     assert dask.compute(post.later(np.subtract, *tasks)) == (large[1::2].sum(),)
     assert len(list(tmp_path.iterdir())) == 1
     assert len(pickle.dumps(tasks)) < large.nbytes / 10
+
+
+@pytest.mark.long
+def test_the_weights_of_the_strides_trial_are_not_solved_again(tmp_path, monkeypatch):
+    rng = np.random.default_rng(0)
+    fields = scipy.ndimage.gaussian_filter(rng.standard_normal((8, 2, 90, 90)), (0, 0, 10, 10))
+    axes = {name: (name, np.arange(90.0), {"units": "km"}) for name in "yx"}
+    axes["level"] = ("level", [500.0, 850.0], {"units": "hPa"})
+    ensemble = xr.Dataset({"h": (("member", "level", "y", "x"), fields / fields.std())}, axes)
+    y, x, value = rng.uniform([0, 0, -1], [89, 89, 1], (60, 3)).T
+    table = pd.DataFrame({"variable": "h", "y": y, "x": x, "pressure": 6e4, "value": value, "error": 1.0})
+    config = {"method": "letkf", "localization": {"length": "15 km", "vertical_length": 0.5}}
+    analyse = partial(hv.analyse, config, ensemble=ensemble, observations=table, report=False)
+    monkeypatch.setattr(letkf, "HELD", 0)  # so that the trial has several slabs
+    monkeypatch.setattr(letkf.LocalProblems, "in_parts", lambda *_: pytest.fail("the workers solve again"))
+    streamed = analyse(settings=["streaming=true"], output=tmp_path)
+    assert streamed.summary["stride"] > 1
+    assert_same(streamed, analyse())
