@@ -184,6 +184,7 @@ def members_in_single_precision(
     """Return the new members around a centre, from a filter that `rounds` them, and what the next cycle needs."""
     assert forecast.perturbations is not None and scheme.filter is not None
     prior, at_limit = prior_of(scheme, forecast.perturbations, departures, context)
-    release_freed_memory()  # that of the minimisation, since the peak comes now
+    release_freed_memory()  # the peak comes now, so neither the minimisation nor the filter is to leave any behind
     members = scheme.filter.rounded_members(prior, centre)
+    release_freed_memory()
     return members, EnsembleOutcome.of(prior, at_limit)
