@@ -1,7 +1,10 @@
 """Writes the tables of configuration.md and quantities.md from the code, and python.md from the docstrings."""
 
+import ast
 import inspect
 import re
+from functools import cache
+from itertools import pairwise
 from pathlib import Path
 from typing import Literal, get_args, get_origin
 
@@ -11,6 +14,7 @@ import hybridvar
 from hybridvar.config.keys import section_of
 from hybridvar.config.maps import FieldMap
 from hybridvar.config.schema import Config
+from hybridvar.config.values import Section
 from hybridvar.quantities import TABLE, Medium, WithHeight
 from hybridvar.quantities.row import UNBOUNDED
 
@@ -37,10 +41,25 @@ def choices(annotation):
     return [] if get_origin(annotation) is dict else [word for inner in get_args(annotation) for word in choices(inner)]
 
 
-def meaning(field):
+@cache
+def docstrings(section):
+    """The docstring under each key of a section and of its bases. Pydantic could read them, but at every import."""
+    texts = {name: field.description for name, field in section.model_fields.items() if field.description}
+    if texts:  # it was made from a table, and has no source
+        return texts
+    for base in reversed(section.__mro__[: section.__mro__.index(Section)]):
+        (definition,) = ast.parse(inspect.getsource(base)).body
+        for key, below in pairwise(definition.body):
+            if isinstance(key, ast.AnnAssign) and isinstance(below, ast.Expr):
+                texts[key.target.id] = below.value.value
+    return texts
+
+
+def meaning(section, name):
+    field = section.model_fields[name]
     words = [f"`{word}`" for word in choices(field.annotation)]
     listed = f"{', '.join(words[:-1])} or {words[-1]}. " if len(words) > 1 else ""
-    return listed + " ".join(field.description.split())
+    return listed + " ".join(docstrings(section)[name].split())
 
 
 def default(field):
@@ -61,9 +80,9 @@ def rows(path, shown):
     section, path = inside(path)
     for name, field in section.model_fields.items():
         nested = inside([*path, name])[0]
-        if field.description or not nested:
+        if name in docstrings(section) or not nested:
             usual = default(field) if nested in (None, FieldMap) else ""
-            yield f"| `{'.'.join([*path[shown:], name])}` | {usual} | {meaning(field)} |"
+            yield f"| `{'.'.join([*path[shown:], name])}` | {usual} | {meaning(section, name)} |"
         if nested and path:
             yield from rows([*path, name], shown)
 
@@ -76,7 +95,7 @@ def page():
         if section:
             first = seen.setdefault(section, name)
             table = [*HEADER, *rows([name], 1)] if first == name else [f"It has the keys of [`{first}`](#{first})."]
-            lines += ["", f"## `{name}`", "", meaning(Config.model_fields[name]), "", *table]
+            lines += ["", f"## `{name}`", "", meaning(Config, name), "", *table]
     return PAGE.read_text("utf-8").partition(MARK)[0] + MARK + "\n".join(lines) + "\n"
 
 

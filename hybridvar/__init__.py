@@ -1,5 +1,6 @@
 """Hybrid ensemble-variational data assimilation. `__all__` is the whole public interface."""
 
+import gc
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -108,7 +109,13 @@ def __getattr__(name: str) -> Any:
         return import_module("importlib.metadata").version(__name__)
     if name not in _HOMES:
         raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    was_collecting = gc.isenabled()
+    gc.disable()  # since what imports make stays alive, and the search for garbage would take a seventh of their time
+    try:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 def __dir__() -> list[str]:

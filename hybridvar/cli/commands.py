@@ -47,12 +47,8 @@ def _options(
 
 def _imported(name: str) -> Callable[..., Any]:
     """Import a command's Python function. What the imports make stays alive, so no garbage is sought among it."""
-    gc.disable()
-    try:
-        function: Callable[..., Any] = getattr(hybridvar, name)
-        gc.freeze()
-    finally:
-        gc.enable()
+    function: Callable[..., Any] = getattr(hybridvar, name)
+    gc.freeze()
     return function
 
 

@@ -35,7 +35,7 @@ class Section(BaseModel):
     The docstring under each key is its entry in docs/configuration.md.
     """
 
-    model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True, use_attribute_docstrings=True)
+    model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True)
 
     @model_validator(mode="before")
     @classmethod
