@@ -1,5 +1,6 @@
 """Every static covariance is a sum of independent spectral fields, which routes take to the fields of the state."""
 
+import math
 from dataclasses import field
 from typing import Protocol
 
@@ -9,6 +10,8 @@ from jax.tree_util import Partial
 from hybridvar.arrays import STATIC, Tensor, pytree
 from hybridvar.covariance.base import Covariance, Sampler, split_control
 from hybridvar.geometry import Basis, Points
+
+_MANY_POINTS = 1 << 20
 
 
 @pytree
@@ -97,5 +100,11 @@ class StaticCovariance(Covariance):
         return sum(route.at(coefficients, points, self.shape[0]) for route, coefficients in self.routed(control))
 
     def at(self, points: Points) -> Sampler:
-        """Return a sampler that sums the spectral modes at these points alone."""
+        """Return a sampler that sums the spectral modes at these points alone.
+
+        Every route goes through all the points, so millions that fill much of the state cost less by way of the grid.
+        """
+        routes = sum(len(block.routes) for block in self.blocks)
+        if len(points.x) > _MANY_POINTS and len(points.x) * routes > math.prod(self.shape):
+            return super().at(points)
         return Partial(StaticCovariance._sampled, self, points)

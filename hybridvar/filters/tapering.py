@@ -162,7 +162,17 @@ class Nodes:
         return [(slice(row, row + height), slice(column, column + width)) for row, column in corners]
 
     def for_each_tile(self, correlation: Correlation, members: int, work: Work, threads: int = 0) -> None:
-        """Call `work` with each tile of the points, the reports near it, and their horizontal tapers.
+        """Call `work` with each tile of the points, the reports near it, and their horizontal tapers."""
+
+        def with_tapers(tile: Tile, near: Array, points: Array) -> None:
+            work(tile, near, tapers_between(self.box, points, self.places[near], correlation))
+
+        self.for_each_neighbourhood(correlation, members, with_tapers, threads)
+
+    def for_each_neighbourhood(
+        self, correlation: Correlation, members: int, work: Callable[[Tile, Array, Array], None], threads: int = 0
+    ) -> None:
+        """Call `work` with each tile, the reports near it, and the positions of its points.
 
         The tiles are shared among threads, by default one for each core.
         """
@@ -179,7 +189,7 @@ class Nodes:
                 near = np.array(tree.query_ball_point(centre, reach + radius, return_sorted=True), int)
             else:  # its points lie far apart, as those of a mesh may
                 near = np.unique(np.concatenate(tree.query_ball_point(points, reach))).astype(int)
-            work(tile, near, tapers_between(self.box, points, self.places[near], correlation))
+            work(tile, near, points)
 
         tiles = self._tiles(members)
         pool = ThreadPoolExecutor(threads or cores())

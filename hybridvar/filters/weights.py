@@ -3,7 +3,7 @@
 The weights of a point are (K, K + 1): the transform T, with the weights of the mean as one more column.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
@@ -15,10 +15,11 @@ import numpy as np
 from hybridvar.arrays import Array, Tensor, namespace
 from hybridvar.filters.precise import floored_rows, has_precise_report, weights_by_svd
 from hybridvar.filters.stride import CoarseWeights, Stride
-from hybridvar.filters.tapering import CHUNK, Nodes, TaperedLayer, Tile
+from hybridvar.filters.tapering import CHUNK, Nodes, TaperedLayer, Tile, tapers_between
 from hybridvar.filters.transform import Transform
 from hybridvar.geometry import Correlation
 
+_REPORTS_AT_A_TIME = 15_000  # whose tapers a tile holds
 _FAINT = 1e-8  # a vertical taper, below which an observation is left out
 _FEW_REPORTS = 0.75  # for each member, up to which a problem is solved among the reports
 
@@ -39,6 +40,16 @@ def local_weights(tapers: Tensor, scaled: Array, innovation: Array, transform: T
     if 0 < reports <= _FEW_REPORTS * members and namespace(tapers, scaled) is np and transform == Transform():
         return _weights_in_span(tapers, scaled, innovation)
     return transform.weights(_tapered_grams(tapers, scaled), tapers @ (scaled * innovation[:, None]))
+
+
+def _summed_weights(blocks: Iterable[tuple[Array, Array, Array]], transform: Transform) -> Array:
+    """Return the `local_weights` of very many reports, from the tapers, V and R^−½ d of a few at a time."""
+    gram: Tensor = 0.0
+    projection: Tensor = 0.0
+    for tapers, scaled, innovation in blocks:
+        gram = gram + _tapered_grams(tapers, scaled)
+        projection = projection + tapers @ (scaled * innovation[:, None])
+    return transform.weights(gram, projection)
 
 
 def _tapered_grams(tapers: Tensor, scaled: Array) -> Array:
@@ -130,17 +141,23 @@ class LocalProblems:
         weights = np.empty((*self.nodes.points.shape[:2], members, members + 1))
         flat_layer = replace(layer, fields=slice(None))
 
-        def solve_tile(tile: Tile, near: Array | slice, horizontal: Array) -> None:
-            rows = reports[near]
-            # The vertical taper is the same at all points, so it goes into V and R^−½ d, and out of the layer.
+        def terms(tile: Tile, points: Array, rows: Array) -> tuple[Array, Array, Array]:
+            """Return the tapers, V and R^−½ d of some reports. The vertical taper goes into the last two."""
+            horizontal = tapers_between(self.nodes.box, points, self.nodes.places[rows], self.correlation)
             root_of_taper = np.sqrt(layer.vertical[rows])
             scaled = self.scaled[rows] * root_of_taper[:, None]
-            innovation = self.innovation[rows] * root_of_taper
-            by_point = local_weights(flat_layer.tapered(horizontal, tile, rows), scaled, innovation, self.transform)
+            return flat_layer.tapered(horizontal, tile, rows), scaled, self.innovation[rows] * root_of_taper
+
+        def solve_tile(tile: Tile, near: Array, points: Array) -> None:
+            if len(near) <= _REPORTS_AT_A_TIME:
+                by_point = local_weights(*terms(tile, points, reports[near]), self.transform)
+            else:
+                blocks = np.array_split(reports[near], len(near) // _REPORTS_AT_A_TIME + 1)
+                by_point = _summed_weights((terms(tile, points, rows) for rows in blocks), self.transform)
             weights[tile] = by_point.reshape(weights[tile].shape)
 
         nodes = replace(self.nodes, places=self.nodes.places[reports])
-        nodes.for_each_tile(self.correlation, members, solve_tile, threads)
+        nodes.for_each_neighbourhood(self.correlation, members, solve_tile, threads)
         return weights
 
     def uses(self, layer: TaperedLayer) -> list["Use"]:

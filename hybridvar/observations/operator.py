@@ -16,7 +16,7 @@ from hybridvar.arrays import Array, Tensor, distinct, is_traced, namespace, pad_
 from hybridvar.geometry import Points, Space
 from hybridvar.geometry.regridding import carried_over
 from hybridvar.observations.batch import Observations
-from hybridvar.observations.stencils import Block, ByElement, StencilInterpolation, from_members
+from hybridvar.observations.stencils import Block, ByElement, StencilInterpolation, from_members, picked
 
 _MANY = 8192  # elements read in all, beyond which those that reports share are evaluated once
 _FEW_WEIGHTS = 8192  # up to which the rows are padded to one width, so that fewer shapes are compiled
@@ -121,7 +121,7 @@ class Operator:
 
     def _of_flat(self, states: Tensor) -> Tensor:
         """Apply the operator to flat states (…, elements)."""
-        return self._in_rows([batch(states[..., batch.elements]) for batch in self._batches()])
+        return self._in_rows([batch(picked(states, batch.elements)) for batch in self._batches()])
 
     def _of_values(self, values: Tensor) -> Tensor:
         """Apply the operator to the values of its blocks' elements, which lie end to end."""

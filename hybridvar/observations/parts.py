@@ -11,7 +11,7 @@ from hybridvar.geometry import Space
 from hybridvar.observations.batch import CHANNEL, distinct_rows
 from hybridvar.observations.derived import Derived, Site
 from hybridvar.observations.operator import Operator, Piece
-from hybridvar.observations.stencils import Block, ByElement, Interpolation, from_members
+from hybridvar.observations.stencils import Block, ByElement, Interpolation, from_members, picked
 from hybridvar.quantities.box_cox import NO_TRANSFORMS, Transforms
 
 _SHORTEST_CHORD = 1e-4  # in the units of the observed quantity
@@ -93,7 +93,7 @@ class Part:
         With a `space`, the states are perturbations on its ensemble's grid.
         """
         interpolation = from_members(self.interpolation, space) if space else self.interpolation
-        return interpolation(flat_states[..., interpolation.elements])
+        return interpolation(picked(flat_states, interpolation.elements))
 
     def inputs(self, state: Array) -> Array:
         """Interpolate one state to the inputs of each row, (rows, inputs), in their original units."""

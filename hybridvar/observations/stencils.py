@@ -22,6 +22,13 @@ _INTERPOLATION_COST = 4  # rows of slopes that cost as much as one more interpol
 ByElement = Callable[[Array], Array]  # from flat indices of any shape to a number for each
 
 
+def picked(flat_states: Tensor, elements: Tensor) -> Tensor:
+    """Return the values of some elements in flat states (…, elements). In NumPy, `take` is quicker than an index."""
+    if namespace(flat_states, elements) is np and flat_states.flags.c_contiguous:  # or `take` would copy them
+        return flat_states.take(elements, axis=-1)
+    return flat_states[..., elements]
+
+
 def _dot(first: Tensor, second: Tensor) -> Tensor:
     """Return the sum over the last axis of the product of two arrays, which broadcast."""
     if namespace(first, second) is np:

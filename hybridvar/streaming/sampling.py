@@ -32,7 +32,7 @@ from hybridvar.streaming.samples import Bundles, SampledEnsemble
 from hybridvar.streaming.stored import StoredFields
 
 _MANY_SAMPLES = 1 << 25  # values, beyond which those of files in single precision are held so, and gathered in rounds
-_ROUNDS = 4
+_ROUNDS = 8
 
 
 def by_field(index: Array, space: Space) -> list[Array]:

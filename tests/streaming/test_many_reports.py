@@ -10,7 +10,8 @@ import scipy.ndimage
 import xarray as xr
 
 import hybridvar as hv
-from hybridvar.filters import letkf
+from hybridvar.covariance import static
+from hybridvar.filters import letkf, weights
 from hybridvar.io.fields.whole_tasks import as_unread_argument, in_one_task_each, read
 from hybridvar.streaming import samples, sampling
 from hybridvar.streaming.parcels import Post
@@ -60,12 +61,14 @@ def test_working_on_all_the_samples_gives_what_memory_gives(name, as_if_many, tm
 
 
 @pytest.mark.long
-def test_so_do_samples_in_single_precision_with_a_vertical_localisation(as_if_many, tmp_path):
+def test_so_do_samples_in_single_precision_with_a_vertical_localisation(as_if_many, tmp_path, monkeypatch):
     case = Case("sphere")
     given = {"ensemble": case.ensemble.astype(np.float32), "report": False}
     settings = ["localization.vertical_length=0.5"]
-    streamed = case.analyse(settings=[*settings, "streaming=true"], output=tmp_path, **given)
-    assert_same(streamed, case.analyse(settings=settings, **given))
+    in_memory = case.analyse(settings=settings, **given)
+    monkeypatch.setattr(static, "_MANY_POINTS", 0)
+    monkeypatch.setattr(weights, "_REPORTS_AT_A_TIME", 3)
+    assert_same(case.analyse(settings=[*settings, "streaming=true"], output=tmp_path, **given), in_memory)
     assert max(map(len, as_if_many)) > 1
 
 
