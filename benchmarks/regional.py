@@ -1,18 +1,21 @@
 """The runs of hirlam_regional, and what each part of its cycle is worth: python benchmarks/regional.py [ROW ...].
 
-All seeds share the covariance that is calibrated on the tuning seed. No forecast goes beyond 6 h. The manual's
-worth of each part is from --seeds 1 2.
+All seeds share the covariance that is calibrated on the tuning seed. No forecast goes beyond 6 h, but for the settled
+one beside which the rows of noise measure the tendency.
 """
 
 import argparse
 import tempfile
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import yaml
 
 import hybridvar as hv
+from hybridvar.cycling.twin import Twin
 
 STUDY = yaml.safe_load(hv.example("hirlam_regional"))
 TUNING_SEED = 101
@@ -20,13 +23,24 @@ ZONE = 6  # rows, in which the area is relaxed towards its host
 HYBRID = STUDY["study"]["runs"]["hybrid-1-2"]
 CONVENTIONAL = {name: keys for name, keys in STUDY["observations"]["networks"].items() if "amsua" not in name}
 LARGE_SCALES = {"length": "3000 km", "errors": {"u": 1, "v": 1, "t": 1}}
+UNINITIALISED = HYBRID | {"cycling.initialisation": None}
+NOISE = STUDY["study"]["runs"]["3dvar"] | {"cycling.noise": True, "cycling.forecast_cycles": 4, "cycling.cycles": 16}
 ROWS = STUDY["study"]["runs"] | {
-    "no-host": HYBRID | {"perturbations.host": None},
-    "no-radiances": HYBRID | {"observations.networks": CONVENTIONAL},
-    "dfi": HYBRID | {"cycling.initialisation": "dfi"},
-    "iau": HYBRID | {"cycling.initialisation": "iau"},
-    "large-scales": HYBRID | {"host.large_scales": LARGE_SCALES},
+    "uninitialised": UNINITIALISED,
+    "no-host": UNINITIALISED | {"perturbations.host": None},
+    "one-host": HYBRID | {"perturbations.host": None},  # and all members take the control's boundaries
+    "no-radiances": UNINITIALISED | {"observations.networks": CONVENTIONAL},
+    "large-scales": UNINITIALISED | {"host.large_scales": LARGE_SCALES},
+    "noise": NOISE | {"cycling.initialisation": None},
+    "noise-iau": NOISE,
+    "noise-dfi": NOISE | {"cycling.initialisation": "dfi"},
 }
+
+
+def one_host_for_all():
+    """Return a context in which each update of the hosts gives every member the control's."""
+    nudge = Twin.nudge
+    return patch.object(Twin, "nudge", lambda twin, hosts, *rest: nudge(twin, hosts, *rest)[[0] * len(hosts)])
 
 
 def experiment(seed):
@@ -55,18 +69,22 @@ def score(row, overrides, seed, calibration, folder):
     has_members = overrides.get("method") != "3dvar"
     settings.append("cycling.keep=[truth, analysis, spread]" if has_members else "cycling.keep=[truth, analysis]")
     config = experiment(seed) | {"static": {"file": str(calibration)}}
-    result = hv.run(config, settings=settings, output=folder, overwrite=True, report=False)
+    with one_host_for_all() if row == "one-host" else nullcontext():
+        result = hv.run(config, settings=settings, output=folder, overwrite=True, report=False)
     line = f"{row:13} seed {seed}"
     for kind in "analysis", "background":
         errors = result.summary["rmse"][kind]
         line += f"  {kind}: wind {np.hypot(errors['u'], errors['v']):.3f} t {errors['t']:.3f} ps {errors['ps']:.1f}"
+    if noise := result.summary.get("noise"):
+        by_step = (result.history["tendency"] - result.history["settled_tendency"])[STUDY["cycling"]["spin_up"] :]
+        line += f"  excess {noise['excess']:.1f} Pa/h over {noise['settled']:.1f}, in 6 h {float(by_step.mean()):.1f}"
     print(line + by_region(result.trajectory), flush=True)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", default=list(ROWS), help=", ".join(ROWS))
-    parser.add_argument("--seeds", nargs="+", type=int, default=[4, 5, 6])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[7, 8, 9])
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", hv.HybridvarWarning)
     with tempfile.TemporaryDirectory() as scratch:

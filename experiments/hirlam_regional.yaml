@@ -2,7 +2,15 @@
 model:
   name: regional
   truth: {refinement: 2}  # the truth has a grid of 100 km, and the forecasts one of 200 km
-cycling: {cycles: 32, spin_up: 8, members: 12, seed: 1, initial_error: 0.12, forecast_cycles: 8, background: mean}
+cycling:
+  cycles: 32
+  spin_up: 8
+  members: 12
+  seed: 1
+  initial_error: 0.12
+  forecast_cycles: 8
+  background: mean
+  initialisation: iau     # of the area and of its host, in all runs alike
 observations:
   networks:               # x and y are fractions of the area, whose eastern two fifths are Europe and North Africa
     radiosonde:
