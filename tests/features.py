@@ -49,6 +49,11 @@ LOCALISATION_KEY = {
 SOLVER = words("solver.method", "cg", "dual")
 FILTER = words("perturbations.method", "etkf", "letkf", "getkf", "enkf", "eda", "breeding", "singular_vectors")
 INFLATION = words("perturbations.inflation", "adaptive", "local")
+INITIALISATION = words("cycling.initialisation", "iau", "dfi")
+CYCLING = {**INITIALISATION, "cycling.noise": ["cycling.noise=true"], "cycling.every": ["cycling.every=3 h"]}
+HOST_FILE = "host.file=$folder/hosts.nc"
+STORED_HOST = {"host.file": [HOST_FILE], "host.boundaries: file": [HOST_FILE, "host.boundaries=file"]}
+HOST = {**STORED_HOST, "host.large_scales": ["host.large_scales={length: $wave, errors: {t: 1, t2m: 1}}"]}
 FEATURES = {  # each with its settings, in the order in which they are applied
     **RUNS,
     **METHOD,
@@ -77,14 +82,13 @@ FEATURES = {  # each with its settings, in the order in which they are applied
     **words("perturbations.transform", "one_sided"),
     **words("perturbations.non_leading", "wang"),
     **INFLATION,
-    "the other rescaling steps": [
-        "perturbations.relaxation={spread: 0.3}",
-        "perturbations.rotate=true",
-        "perturbations.additive=0.1",
-    ],
+    "perturbations.rotate": ["perturbations.rotate=true"],
+    "the other rescaling steps": ["perturbations.relaxation={spread: 0.3}", "perturbations.additive=0.1"],
     "a step of your own": ["perturbations.steps={'rolling:shrunk': {}}", "perturbations.folder=$folder"],
     "perturbations.host.ensemble": ["perturbations.host={width: $long, ensemble: $folder/host.nc}"],
     "perturbations.departures": ["perturbations.departures=$folder/obs_seq.final"],
+    **CYCLING,
+    **HOST,
     "grib_output": ["grib_output=true"],
     "analysis_error": ["analysis_error=true"],
     "impact": ["impact=true"],
@@ -95,7 +99,8 @@ FEATURES = {  # each with its settings, in the order in which they are applied
 
 # Alternatives for one thing make no pair, and neither do a twin experiment and what only files can hold.
 ALTERNATIVES = [
-    *map(set, [RUNS, METHOD, GRID, WEIGHT, LOCALISATION_SIZE, SOLVER, FILTER, INFLATION]),
+    *map(set, [RUNS, METHOD, GRID, WEIGHT, LOCALISATION_SIZE, SOLVER, FILTER, INFLATION, INITIALISATION, STORED_HOST]),
+    *({"files", key} for key in CYCLING),
     *({*STATIC_SOURCE, entry} for entry in STATIC_ENTRY),
     *({"localization: auto", "localization: none", key} for key in LOCALISATION_KEY),
     *({"a twin experiment", arrays} for arrays in OWN_ARRAYS),
@@ -103,6 +108,7 @@ ALTERNATIVES = [
     *({"an outside program", f"method: {name}"} for name in ("fgat", "hybrid_fgat", "4denvar", "ienks")),
     {"an outside program", "hybrid.static_weight: adaptive"},
     {"static: auto", "static.reach"},
+    {"cycling.initialisation: iau", "impact"},  # which only a model refuses, and not an outside program
     *({"a fit by tune", fit} for fit in ("static: auto", "localization: auto", "hybrid.static_weight: adaptive")),
 ]
 

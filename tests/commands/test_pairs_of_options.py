@@ -11,7 +11,7 @@ import xarray as xr
 import hybridvar
 from hybridvar.config import load
 from hybridvar.config.methods import METHODS
-from tests.features import FEATURES, completions, covering_runs, in_order, refused, unlisted_pairs
+from tests.features import FEATURES, HOST, INITIALISATION, completions, covering_runs, in_order, refused, unlisted_pairs
 
 pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore::hybridvar.HybridvarWarning")]
 MEMBERS = 8
@@ -20,9 +20,11 @@ HOURS = pd.to_timedelta([-3, 0, 3], "h")
 MEANS = {"z": [14e3, 54e3], "t": [280, 255], "u": [8, 15], "v": [3, 5], "t2m": 285}
 UNITS = {"z": "m2 s-2", "t": "K", "u": "m s-1", "v": "m s-1", "t2m": "K"}
 MODEL = """
+from dataclasses import replace
 from pathlib import Path
 
 import jax.numpy as jnp
+import numpy as np
 import xarray as xr
 
 import hybridvar as hv
@@ -37,13 +39,21 @@ def build():
         return mean + rng.standard_normal(fields.space.shape)
 
     ground = dataset["orog"].values.reshape(fields.space.grid.shape)
-    return hv.Model(fields.space, lambda state: jnp.roll(state, 1, -1), initial, steps=2, settle=1, orography=ground)
+    return hv.Model(fields.space, lambda state: jnp.roll(state, 1, -1), initial, steps=4, settle=1, orography=ground)
+
+
+def nested():
+    host = build()
+    weight = np.zeros(host.space.grid.shape)
+    weight[:, 0] = 0.5
+    nest = hv.Nest(host, (slice(None), slice(None)), weight, lambda rng: rng.standard_normal(host.space.shape), 0.3)
+    return replace(host, nest=nest)
 
 
 def shrunk(perturbations, prior):
     return 0.9 * perturbations
 """
-PROGRAM = "import shutil, sys; shutil.copy(*sys.argv[1:])"
+PROGRAM = "import shutil, sys; shutil.copy(*sys.argv[1:3])"
 
 
 def dart_sequence(count=5):
@@ -69,6 +79,8 @@ class Case:
         self.is_global = "a global grid" in features
         self.has_heights = "heights or depths" in features
         self.is_coarse = "a coarser ensemble" in features
+        self.has_host = not set(features).isdisjoint(HOST)
+        self.is_initialised = not set(features).isdisjoint(INITIALISATION)
         self.spacing = 3000 if self.is_global else 200  # km
 
     def positions(self, refinement=1):
@@ -128,6 +140,10 @@ class Case:
         for time in TIME, TIME + 2 * HOURS[2]:
             self.reports(time).to_csv(self.folder / f"reports_{time:%H}.csv", index=False)
         self.ensemble(seed=1, is_masked=is_masked).to_netcdf(self.folder / "host.nc")
+        if self.has_host:
+            times = pd.Index(TIME + 2 * HOURS, name="time")
+            hosts = [self.ensemble(time.hour).drop_vars("orog") for time in times]
+            xr.concat(hosts, times).to_netcdf(self.folder / "hosts.nc")
         (self.folder / "obs_seq.final").write_text(dart_sequence())
         (self.folder / "rolling.py").write_text(MODEL)
         if "static.file" in self.features:
@@ -143,19 +159,24 @@ class Case:
                 files["times"] = [time.isoformat() for time in TIME + HOURS]
             return {"input": files | {"variables": list(MEANS)}, "observations": reports}
         if "an outside program" in self.features:
+            command = ["{python}", "-Sc", PROGRAM, "{input}", "{output}"]
+            command += ["{increment}"] * ("cycling.initialisation: iau" in self.features)
             return {
                 "input": files | {"variables": list(MEANS)},
                 "observations": reports | {"files": [self.folder / "reports_{time:%H}.csv"]},
-                "forecast": {"command": ["{python}", "-Sc", PROGRAM, "{input}", "{output}"], "interval": "6 h"},
+                "forecast": {"command": command, "interval": "6 h"},
                 "cycling": {"cycles": 2, "spin_up": 0},
             }
+        cycles = 2 if self.is_initialised else 1  # only the second starts from what was initialised
         model = {
-            "model": {"name": "rolling:build", "folder": self.folder},
-            "cycling": {"cycles": 1, "spin_up": 0, "slots": 2, "members": MEMBERS, "start": "2020-01-01T00"},
+            "model": {"name": "rolling:nested" if self.has_host else "rolling:build", "folder": self.folder},
+            "cycling": {"cycles": cycles, "spin_up": 0, "slots": 2, "members": MEMBERS, "start": "2020-01-01T00"},
             "model_error": {"scale": 0.1},
             "kalman": {"rank": 6},
         }
         if "real reports" in self.features:
+            if self.has_host:
+                model["host"] = {"file": self.folder / "hosts.nc"}
             return model | {"input": files, "observations": reports | {"files": [self.folder / "reports_*.csv"]}}
         errors = {"u": 1, "wind_speed" if "a nonlinear operator" in self.features else "v": 1}
         networks = {
@@ -214,6 +235,8 @@ def test_features_that_are_not_listed_run_together(features, tmp_path):
     assert 0 < abs(result.increment["t"]).max() < 10
     if result.members is not None:
         assert 0 < result.members["t"].std("member").mean() < 10
+    if "cycling.noise" in features:
+        assert 0 < result.summary["noise"]["tendency"] < np.inf
     if "files" not in features:
         return
     if METHODS[case.method].is_variational:
