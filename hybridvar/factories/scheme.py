@@ -91,8 +91,7 @@ def _variational(config: Config) -> Variational:
 
 def _bounds(config: Config, space: Space) -> tuple[Array, Array]:
     """Return each field's lower and upper bound: the one under `bounds`, or else its variable's physical one."""
-    lower = space.by_field(variable.minimum for variable in space.variables)
-    upper = space.by_field(variable.maximum for variable in space.variables)
+    lower, upper = space.bounds
     for name, entry in config.bounds.items():
         with concerning(f"bounds.{name}"):
             fields = space.fields(name)
