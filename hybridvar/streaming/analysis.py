@@ -21,6 +21,7 @@ from hybridvar.io.fields.lazy import OnDisk
 from hybridvar.observations.bias import BiasControl, Biases
 from hybridvar.quantities.box_cox import Transforms
 from hybridvar.streaming.fields import Field, joined
+from hybridvar.streaming.heap import release_freed_memory
 from hybridvar.streaming.on_grid import StreamedOnGrid
 from hybridvar.streaming.parcels import Post
 from hybridvar.streaming.sampling import Sampled, problem_of
@@ -163,7 +164,9 @@ class ForecastOnDisk:
             prior, at_limit = prior_of(scheme, np.zeros(0), at_reports.for_filter, at_reports.context)
             analysis: Any = _UnwrittenAnalysis(scheme, self, at_reports) if at_reports.solution else None
             prior = replace(prior, analysis=analysis, read_field=self.source.perturbations)
-        computed = self.compute(second_pass(scheme, self.source, self.sampled, at_reports, prior, self.post))
+        results = second_pass(scheme, self.source, self.sampled, at_reports, prior, self.post)
+        release_freed_memory()
+        computed = self.compute(results)
 
         clipped = {}
         totals = computed.totals

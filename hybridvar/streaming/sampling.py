@@ -28,6 +28,7 @@ from hybridvar.observations import Observations, Observer, Operator, Status, obs
 from hybridvar.observations.batch import reject
 from hybridvar.observations.bias import BiasControl
 from hybridvar.progress import working_on
+from hybridvar.streaming.heap import release_freed_memory
 from hybridvar.streaming.samples import Bundles, SampledEnsemble
 from hybridvar.streaming.stored import StoredFields
 
@@ -218,6 +219,7 @@ def first_pass(scheme: Scheme, source: StoredFields, reports: Observations, band
         return _ensemble_covariance(scheme, bundles, perturbations, times, source.slot)
 
     departures = checked(scheme, reports, observe, operator, status, modelled, observed, ensemble, times > 1)
+    release_freed_memory()
     return Sampled(index, background, bundles, perturbations, departures)
 
 

@@ -19,6 +19,7 @@ from hybridvar.geometry import Regridding, Space
 from hybridvar.geometry.space import Shift
 from hybridvar.io.fields.whole_tasks import as_unread_argument, read
 from hybridvar.streaming.bounding import limits_of, with_their_air
+from hybridvar.streaming.heap import release_freed_memory
 from hybridvar.streaming.increments import Increments, increments_of, of_group
 from hybridvar.streaming.parcels import Post
 from hybridvar.streaming.sampling import Sampled, by_field, is_carried
@@ -26,7 +27,7 @@ from hybridvar.streaming.stored import StoredFields
 from hybridvar.streaming.tasks import Regriddings, Shared, Update
 
 _JOINED_VALUES = 100_000_000  # of the members, that a task may hold so that its fields share their weights
-_JOINED_FIELDS = 8
+_JOINED_FIELDS = 4
 
 
 def require_streamable(scheme: Scheme, reason: str) -> None:
@@ -205,6 +206,7 @@ def _updates(
 
 def _read_and_update(update: Update, shared: Shared, *unread: list) -> tuple[Array, Array, Array, list[Array]]:
     """Read a group's members, backgrounds and shifted members at each time, and its host's members, and update it."""
+    release_freed_memory()
     members, backgrounds, shifted, host = read(list(unread))
     stored = [list(zip(*at_time, strict=True)) for at_time in zip(members, backgrounds, strict=True)]
     return update(shared, stored, shifted, host)
