@@ -226,7 +226,10 @@ def _update_task(update: Update, shared: Any, source: StoredFields, group: list[
     members = [unread(time.members) for time in source.times]
     backgrounds = [unread(time.background) for time in source.times]
     shifted = [unread(time.members) for time in source.shifted]
-    return dask.delayed(_read_and_update, nout=4)(update, shared, members, backgrounds, shifted, unread(source.host))
+    with dask.annotate(priority=-1):  # or a cluster would update all the fields before it writes any
+        return dask.delayed(_read_and_update, nout=4)(
+            update, shared, members, backgrounds, shifted, unread(source.host)
+        )
 
 
 def second_pass(

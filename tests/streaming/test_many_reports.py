@@ -1,6 +1,7 @@
 """The ways in which a streamed analysis saves memory and tasks, taken at sizes that would not call for them."""
 
 import pickle
+import time
 from functools import partial
 
 import numpy as np
@@ -13,7 +14,7 @@ import hybridvar as hv
 from hybridvar.covariance import static
 from hybridvar.filters import letkf, weights
 from hybridvar.io.fields.whole_tasks import as_unread_argument, in_one_task_each, read
-from hybridvar.streaming import samples, sampling
+from hybridvar.streaming import samples, sampling, writing
 from hybridvar.streaming.parcels import Post
 from tests.cases import Case
 from tests.streaming.test_options import compare
@@ -113,3 +114,32 @@ def test_the_weights_of_the_strides_trial_are_not_solved_again(tmp_path, monkeyp
     streamed = analyse(settings=["streaming=true"], output=tmp_path)
     assert streamed.summary["stride"] > 1
     assert_same(streamed, analyse())
+
+
+@pytest.mark.long
+def test_a_cluster_writes_the_first_fields_before_it_has_updated_the_last(tmp_path, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    axes = {name: (name, np.arange(12.0), {"units": "km"}) for name in "yx"}
+    axes["level"] = ("level", np.linspace(100, 1000, 64), {"units": "hPa"})
+    values = np.random.default_rng(0).standard_normal((5, 64, 12, 12))
+    ensemble = xr.Dataset({"h": (("member", "level", "y", "x"), values)}, axes)
+    table = pd.DataFrame({"variable": ["h"], "y": 3.0, "x": 3.0, "pressure": 5e4, "value": 1.0, "error": 1.0})
+    keys = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    monkeypatch.setattr(writing, "release_freed_memory", lambda: time.sleep(0.3))  # as if an update took a while
+    finished = []
+
+    class Log(distributed.SchedulerPlugin):
+        def transition(self, key, start, finish, *_, **__):
+            if finish == "memory":
+                finished.append(str(key))
+
+    with distributed.LocalCluster(
+        n_workers=1, threads_per_worker=1, processes=False, protocol="tcp", **keys
+    ) as cluster:
+        cluster.scheduler.add_plugin(Log())
+        config = {"method": "letkf", "localization": {"length": "3 km"}}
+        config["parallel"] = {"scheduler": cluster.scheduler_address}
+        hv.analyse(config, ensemble=ensemble, observations=table, output=tmp_path, report=False)
+    order = "".join("u" * ("read_and_update" in key) + "w" * ("store" in key) for key in finished)
+    assert order.count("u") == 16
+    assert order.index("w") < 10
