@@ -54,6 +54,7 @@ lint: .venv/installed-dev
 bench: .venv/installed .peers/dapper/installed .peers/nedas/installed
 	$(BIN)/python -m pip install --quiet gridpp --editable '.[dask]'
 	$(if $(HYBRIDVAR_DATA),$(BIN)/python benchmarks/first_commands.py $(HYBRIDVAR_DATA))
+	$(BIN)/python benchmarks/reading.py
 	$(BIN)/python benchmarks/commands.py
 	$(BIN)/python benchmarks/commands.py growth
 	$(BIN)/python benchmarks/against_peers.py .peers/dapper/bin/python .peers/nedas/bin/python

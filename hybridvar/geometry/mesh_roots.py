@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from hybridvar.arrays import Array, Tensor, pytree
+from hybridvar.arrays import Array, Tensor, distinct, pytree
 from hybridvar.errors import InputError
 from hybridvar.geometry.axis import cubic_stencil
 from hybridvar.geometry.correlation import Correlation
@@ -200,12 +200,6 @@ class _Lattice:
         return ring[nearest], place[nearest]
 
 
-def _distinct(indices: Array) -> Array:
-    """Return the distinct ones among some indices, in order. This plain sort is faster than `np.unique`."""
-    in_order = np.sort(indices, axis=None)
-    return in_order[np.diff(in_order, prepend=-1) > 0]
-
-
 def _gaussian_stencil(
     lattice: _Lattice, latitude: Array, longitude: Array, length: float
 ) -> tuple[Array, Array, Array]:
@@ -215,7 +209,7 @@ def _gaussian_stencil(
     """
     ring, place = lattice.near(latitude, longitude)
     centre_of_node = lattice.starts[ring] + place
-    centres = _distinct(centre_of_node)
+    centres = distinct(centre_of_node)
     index = np.searchsorted(centres, centre_of_node)
     ring_of_centre = np.searchsorted(lattice.starts, centres, side="right") - 1
     centre_vectors = lattice.vectors(ring_of_centre, centres - lattice.starts[ring_of_centre])
@@ -240,7 +234,7 @@ def _convolution_root(latitude: Array, longitude: Array, length: float) -> Spect
         centres_by_chunk.append(centres)
 
     # Each chunk has numbered its centres by itself. Number them again, among those of all chunks.
-    used_centres = _distinct(np.concatenate(centres_by_chunk))
+    used_centres = distinct(np.concatenate(centres_by_chunk))
     for chunk, centres in zip(chunks, centres_by_chunk, strict=True):
         index[chunk] = np.searchsorted(used_centres, centres)[index[chunk]]
 
