@@ -9,7 +9,7 @@ validation: {anchors: warn, omitted_files: warn, unrecognized_links: warn}
 nav:
   - Overview: index.md
   - Five jobs: [job-surface.md, job-regional.md, job-ocean.md, job-twin.md, job-hybrid.md]
-  - How to analyse files: [files.md, observations.md, grids.md]
+  - How to analyse files: [files.md, observations.md, grids.md, streaming.md]
   - How to use each kind of report: [surface.md, ocean.md, satellites.md, gnss.md, radar.md]
   - How to judge and improve: [doubts.md, quality.md, tuning.md, calibration.md]
   - How to cycle: [cycling.md, laboratory.md, real-weather.md, limited-area.md]

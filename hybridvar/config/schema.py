@@ -105,7 +105,7 @@ class Config(Section):
     grib_output: bool = False
     """Also write the results as [GRIB](files.md#results)."""
     streaming: bool | None = None
-    """Take the fields [one at a time](performance.md#streaming). By default, if they do not fit in memory."""
+    """Take the fields [one at a time](streaming.md). By default, if they do not fit in memory."""
     calibration: Calibration | None = None
     """The [samples](calibration.md) for `calibrate`."""
     study: Study | None = None
