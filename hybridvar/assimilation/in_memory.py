@@ -158,8 +158,6 @@ def assimilate(
     The filter uses `filter_departures` in place of the observations, if they are given.
     """
     scheme = scheme.adapted(forecast.perturbations, forecast.shifted)
-    if scheme.variational and context.cycle is None:
-        scheme = replace(scheme, variational=replace(scheme.variational, is_used_once=True))
     sampled = ForecastInMemory(forecast, departures_of(scheme, forecast, observations))
     return assimilate_sampled(scheme, sampled, context, filter_departures)
 

@@ -95,7 +95,7 @@ def test_rounded_members_are_held_to_saturation(monkeypatch):
         *long(("periodic", ["method=3dvar"]), ("ring", ["hybrid.static_weight=0"])),
     ],
 )
-def test_an_analysis_in_numpy_is_the_one_in_jax(kind, settings, monkeypatch):
+def test_an_analysis_in_numpy_is_the_one_in_jax(kind, settings, monkeypatch, tmp_path):
     case = Case(kind, members=13)
     case.table["type"] = "all"
     in_jax = case.analyse(settings=settings)
@@ -103,7 +103,8 @@ def test_an_analysis_in_numpy_is_the_one_in_jax(kind, settings, monkeypatch):
     monkeypatch.setattr(explicit, "_ROWS_IN_BLOCK", 4)
     monkeypatch.setattr("hybridvar.variational.cost.applied", None)  # so that JAX cannot stand in
     monkeypatch.setattr("hybridvar.covariance.base.increment", None)
-    result = case.analyse(settings=settings)
+    case.ensemble.to_netcdf(tmp_path / "members.nc")
+    result = case.analyse(ensemble=tmp_path / "members.nc", settings=settings)
     assert misfit(case.flat(result.increment), case.flat(in_jax.increment)) < 1e-5
     assert result.summary["cost"]["final"] == pytest.approx(in_jax.summary["cost"]["final"], rel=1e-9)
 

@@ -156,6 +156,11 @@ class Inputs:
         """Return the configuration's section `input`, or its defaults."""
         return self.config.input or InputKeys()
 
+    @property
+    def has_fields_in_memory(self) -> bool:
+        """Return whether the ensemble or the background was passed as an object, and not as files."""
+        return "ensemble" in self.data or "background" in self.data
+
     def sources(self, name: str) -> list[Any]:
         """Return the objects of one input, or the files that its paths match at the configured time."""
         sources: list[Any] = []

@@ -54,6 +54,9 @@ class InMemory:
         forecast = date.forecast
         context = replace(context, host=self.inputs.host(layout, forecast.members))
         forecast = replace(forecast, is_single=layout.of_members.is_single_precision)
+        # Fields that are passed from Python are often one of many, which share what is compiled.
+        if scheme.variational and context.cycle is None and not self.inputs.has_fields_in_memory:
+            scheme = replace(scheme, variational=replace(scheme.variational, is_used_once=True))
         analysis = assimilate(scheme, forecast, reports, context, filter_departures)
         state = analysis.state
         members = analysis.members
