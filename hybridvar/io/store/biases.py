@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hybridvar.errors import InputError
-from hybridvar.io.store.results import FORMAT_VERSION
+from hybridvar.io.store.results import FORMAT_VERSION, require_known_format
 from hybridvar.observations.bias import SEPARATOR, Biases, BiasModel
 from hybridvar.units import same_units
 
@@ -71,8 +71,7 @@ def biases_from(text: str, model: BiasModel | None = None) -> Biases:
         biases = _biases_in(stored["biases"], len(terms))
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"is not a {BIASES} that hybridvar wrote ({type(error).__name__}: {error}).") from None
-    if version != FORMAT_VERSION:
-        raise InputError(f"has format version {version}. Upgrade hybridvar.")
+    require_known_format(version)
     if model:
         if grouped_by != model.by or predictors[1:] != list(model.predictors):
             raise InputError(

@@ -8,9 +8,9 @@ from typing import Any
 import xarray as xr
 
 from hybridvar.diagnostics.intervals import independent_interval, relative_change
-from hybridvar.errors import InputError
+from hybridvar.errors import InputError, concerning
 from hybridvar.io.store.checkpoint import HISTORY
-from hybridvar.io.store.results import FORMAT_VERSION, SUMMARY, finish_publishing, read_stored
+from hybridvar.io.store.results import SUMMARY, finish_publishing, read_stored, require_known_format
 
 VERIFICATION = "verification.nc"
 # The fewest cycles that give an interval. Soundings come twice a day, so against reports four of those do.
@@ -46,8 +46,8 @@ def read_run(folder: Path) -> StoredRun:
         raise InputError(
             f"{folder}: is not the output folder of a finished run: it has no readable {SUMMARY}."
         ) from None
-    if version != FORMAT_VERSION:
-        raise InputError(f"{folder}: has format version {version}. Upgrade hybridvar.")
+    with concerning(folder):
+        require_known_format(version)
     diagnostics = read_stored(folder / "diagnostics.nc") if (folder / "diagnostics.nc").exists() else None
     history = None
     if VERIFICATION in summary.get("files", ()):

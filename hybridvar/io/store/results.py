@@ -14,7 +14,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from hybridvar.errors import DivergenceError, InputError
+from hybridvar.errors import DivergenceError, InputError, concerning
 from hybridvar.io.fields.wrf_file import header_of
 from hybridvar.io.store import checksums
 from hybridvar.progress import working_on
@@ -76,6 +76,12 @@ def plain(summary: Mapping[str, Any]) -> dict[str, Any]:
     return _jsonable(summary)
 
 
+def require_known_format(version: object) -> None:
+    """Refuse what was stored in a format that this release does not know."""
+    if version != FORMAT_VERSION:
+        raise InputError(f"has format version {version}. Upgrade hybridvar.")
+
+
 def read_stored(path: Path, resuming: bool = False) -> xr.Dataset:
     """Load a NetCDF file that hybridvar wrote. Refuse it if it is damaged, or has a format that is not known.
 
@@ -91,8 +97,8 @@ def read_stored(path: Path, resuming: bool = False) -> xr.Dataset:
     version = dataset.attrs.get("hybridvar_format_version")
     if version is None:
         raise InputError(f"{path}: was not written by hybridvar.")
-    if version != FORMAT_VERSION:
-        raise InputError(f"{path}: has format version {version}. Upgrade hybridvar.")
+    with concerning(path):
+        require_known_format(version)
     was_sealed = dataset.attrs.pop(checksums.SEALED, False)
     if resuming and was_sealed and not has_checksum:
         raise checksums.damaged(path)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from hybridvar.errors import InputError
+from hybridvar.errors import concerning
 from hybridvar.io.store import checksums, results
 
 ROUTINE = "routine.json"
@@ -109,8 +109,8 @@ def read_memory(folder: Path) -> Memory:
         version = stored["hybridvar_format_version"]
     except (OSError, ValueError, KeyError, TypeError):
         raise checksums.damaged(path) from None
-    if version != results.FORMAT_VERSION:
-        raise InputError(f"{path}: has format version {version}. Upgrade hybridvar.")
+    with concerning(path):
+        results.require_known_format(version)
     content = stored.get("content")
     if stored.get("crc32") != _checksum(content):
         raise checksums.damaged(path)
