@@ -112,7 +112,7 @@ def schedule(
     slots: int = 1,
     air_mass: AirMass | None = None,
 ) -> tuple[Observations, Array]:
-    """Return the reports of a cycle, and the place of each in `network_variables`.
+    """Return the reports of a cycle, and for each report its index into `network_variables`.
 
     Their values are as yet their errors alone, to which the caller adds H of the truth.
     """

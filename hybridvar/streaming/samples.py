@@ -31,7 +31,7 @@ class Bundles:
     """
 
     index: Array  # the elements of the flat state, ascending
-    place: Array  # of each in the order
+    place: Array  # where each element of `index` stands in the order of the bundles
     runs: tuple[tuple[int, int], ...]  # the number and the length of the bundles in each
 
     @classmethod
